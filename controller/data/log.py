@@ -1,0 +1,33 @@
+"""An experiment as the identification sees it."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from controller.arrays import Matrix
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that the user should know about a log or a design, in plain words."""
+
+    code: str  # stable, for programs: "single_sine", "feedback", ...
+    level: Literal["note", "warning"]
+    message: str
+    remedy: str
+
+
+@dataclass(frozen=True)
+class Log:
+    """Signals on an even time grid, in the user's units. ``drives[t]`` first shows in ``outputs[t + 1]``.
+
+    NaN marks a value that is not known. A gap in time is one or more rows of NaN; a very long one may be shortened.
+    """
+
+    period: float
+    drives: Matrix  # (rows, inputs + disturbances), inputs first
+    outputs: Matrix  # (rows, outputs)
+    input_names: tuple[str, ...]
+    disturbance_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    sha256: str = ""  # of the file or the arrays that it came from
+    findings: tuple[Finding, ...] = ()

@@ -1,0 +1,88 @@
+"""What the user asks for: the tables of a problem file, in the user's own units.
+
+``None`` means "not given". A design holds a copy in which the defaults have been filled in.
+"""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+Column = str | int
+Estimator = Literal["auto", "gls", "ols", "propagated"]
+RuleName = Literal["halfspace", "predictive", "ellipsoid", "nominal"]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of a problem file."""
+
+
+class Data(Table, frozen=True, kw_only=True):
+    file: str | None = None
+    time: Column | None = None
+    time_unit: Literal["s", "ms", "min", "h"] = "s"
+    period: float | None = None
+    rows: tuple[int, int] | None = None
+
+
+class Input(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+    min: float | None = None
+    max: float | None = None
+    weight: float = 0.0
+    target: float = 0.0
+    move_weight: float | None = None
+    max_move: float | None = None
+    safe: float | None = None
+
+
+class Output(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+    setpoint: float | None = None
+    weight: float | None = None
+    min: float | None = None
+    max: float | None = None
+    probability: float | None = None
+    two_sided: bool = False
+    trip: float | tuple[float, float] | None = None
+
+
+class Disturbance(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+
+
+class Limit(Table, frozen=True, kw_only=True):
+    """``min <= sum(coefficient * signal) <= max``: a chance constraint over outputs, a hard one over inputs."""
+
+    coefficients: dict[str, float]
+    min: float | None = None
+    max: float | None = None
+    probability: float | None = None
+    two_sided: bool = False
+
+
+class ModelSettings(Table, frozen=True, kw_only=True):
+    order: int | Literal["auto"] = "auto"
+    estimator: Estimator = "auto"
+
+
+class Control(Table, frozen=True, kw_only=True):
+    horizon: int | None = None
+    probability: float = 0.9
+    tightening: RuleName = "halfspace"
+    delta: float | None = None
+    epsilon: float | None = None
+    offset_free: bool | None = None
+    adapt_margin: bool = True
+    budget: float | None = None
+
+
+class Problem(Table, frozen=True, kw_only=True):
+    """A control problem. Signals keep the order in which they are given."""
+
+    data: Data
+    inputs: dict[str, Input]
+    outputs: dict[str, Output]
+    disturbances: dict[str, Disturbance] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()
+    model: ModelSettings = field(default_factory=ModelSettings)
+    control: Control = field(default_factory=Control)

@@ -1,0 +1,1 @@
+"""The estimator, the control step, the run log and the daemon."""

@@ -1,0 +1,1 @@
+"""Cone program to plan; one module a solver."""

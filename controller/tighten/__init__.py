@@ -1,0 +1,1 @@
+"""Predictors and limits to cone rows; one module a rule."""

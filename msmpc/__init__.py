@@ -1,0 +1,1 @@
+"""Chance-constrained predictive control from one logged experiment."""

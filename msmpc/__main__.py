@@ -1,0 +1,3 @@
+from msmpc.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Simulated plants. They are the truth in tests, so they share no mathematics with the controller."""

@@ -1,0 +1,16 @@
+import os
+from pathlib import Path
+
+import pytest
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+REAL_LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
+
+
+@pytest.fixture(scope="session")
+def real_logs():
+    """The folder of other people's measured logs, which is not part of the project."""
+    if not (REAL_LOGS / "index.json").exists():
+        pytest.skip("the folder of real logs is absent")
+    return REAL_LOGS
