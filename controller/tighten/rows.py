@@ -1,0 +1,86 @@
+"""A chance constraint ``normal @ y <= b`` as one cone row a step: ``g @ z + c * sqrt(z @ V @ z + v) <= b - m``.
+
+``z = [1, x, v[0], ..., v[k-1]]`` is the predictor's regressor. ``g``, ``V`` and ``c`` never change. The margins ``v``
+and ``m`` depend on the covariance ``Sigma0`` of ``x``, through the state's parts ``g0`` and ``V0`` of ``g`` and ``V``.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Predictor
+from controller.problem import RuleName
+from controller.tighten import ellipsoid, halfspace, nominal, predictive
+from controller.tighten.promise import Factors, Promise, Rule
+from controller.tighten.quadratic import SquaredNorm, square_root
+
+__all__ = ["RULES", "ChanceRow", "Promise", "chance_rows", "exact_margins", "margins", "stack_constants"]
+
+RULES: dict[RuleName, Rule] = {
+    "nominal": nominal,
+    "ellipsoid": ellipsoid,
+    "halfspace": halfspace,
+    "predictive": predictive,
+}
+
+
+@dataclass(frozen=True)
+class ChanceRow:
+    slope: Vector  # g
+    covariance: Matrix  # V
+    noise: float  # d: the variance from noise and from the disturbances' forecast
+    factors: Factors
+    promise: Promise
+
+    @property
+    def cone(self) -> float:
+        """``c``."""
+        return self.factors.cone
+
+
+def chance_rows(predictors: Sequence[Predictor], normal: Vector, promise: Promise) -> tuple[ChanceRow, ...]:
+    """One row for each predictor. The other side of a two-sided promise is the same row with ``-slope``."""
+    rule = RULES[promise.rule]
+    return tuple(
+        ChanceRow(
+            *predictor.along(normal),
+            noise=float(normal @ (predictor.noise + predictor.forecast) @ normal),
+            factors=rule.factors(promise, predictor),
+            promise=promise,
+        )
+        for predictor in predictors
+    )
+
+
+def stack_constants(rows: Sequence[ChanceRow]) -> Matrix:
+    """What ``margins`` needs to know of any mix of rows, with one line a row."""
+    return np.array([(row.factors.noise, row.factors.reach, row.factors.pooled) for row in rows], float).reshape(-1, 3)
+
+
+def margins(constants: Matrix, noise: Vector, f_bar: Vector, trace: Vector) -> tuple[Vector, Vector]:
+    """``(v, m)`` in closed form from ``d``, ``g0 @ Sigma0 @ g0`` and ``trace(V0 @ Sigma0)``, for use online.
+
+    Never below ``exact_margins``, and equal to them where ``Sigma0`` is zero or the rule is not a robust one.
+    """
+    f_bar, trace = np.maximum(f_bar, 0.0), np.maximum(trace, 0.0)  # rounding can leave either just below zero
+    reach, pooled = constants[:, 1], constants[:, 2]
+    return _place(constants, noise + (np.sqrt(f_bar) + reach * np.sqrt(trace)) ** 2 + pooled * trace)
+
+
+def exact_margins(rows: Sequence[ChanceRow], state_covariance: Matrix) -> tuple[Vector, Vector]:
+    """``(v, m)`` with each rule's own ``f``, which takes a root search a row."""
+    root = square_root(state_covariance)
+    return _place(stack_constants(rows), np.array([row.noise + _state_variance(row, root) for row in rows]))
+
+
+def _state_variance(row: ChanceRow, root: Matrix) -> float:
+    state = slice(1, 1 + len(root))
+    variance = SquaredNorm.of(row.slope[state] @ root, root.T @ row.covariance[state, state] @ root)
+    return RULES[row.promise.rule].state_variance(row.promise, row.factors, variance)
+
+
+def _place(constants: Matrix, variance: Vector) -> tuple[Vector, Vector]:
+    """Put each row's variance ``d + f`` under the cone's root or beside it."""
+    return constants[:, 2] * variance, constants[:, 0] * np.sqrt(variance)
