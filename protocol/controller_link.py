@@ -1,0 +1,174 @@
+"""The controller's end of the wire: of all that arrives, the one sample to answer."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, Self
+
+import zmq
+from zmq.backend import zmq_poll
+
+from protocol.drops import Drops
+from protocol.endpoints import parse_endpoint
+from protocol.errors import InputError
+from protocol.inbox import POLLIN, Inbox, fast_sender
+from protocol.messages import Command, Encoder, Sample, decode_sample
+from protocol.security import Security
+from protocol.sequence import Sequence
+from protocol.sockets import Sockets
+
+PERIOD_TOLERANCE = 0.005  # relative
+# With a sample in hand, the search for a newer one ends after so many messages without one, or so many in all.
+MAX_FRUITLESS = 200
+MAX_DRAIN = 5000
+TEND_SECONDS = 0.1
+
+
+@dataclass(slots=True)
+class Arrival:
+    """A sample that has not been answered yet."""
+
+    sample: Sample
+    received: float  # perf_counter() before it was read and decoded
+    reset: bool  # it does not continue the last arrival; otherwise its k is higher than that one's
+
+
+class ControllerLink:
+    """Connects to a plant, whenever that appears. Call ``receive`` and ``answer`` in turn, from one thread.
+
+    Bad, unfitting, old and overtaken samples are counted in ``dropped``, and repeats are answered again from here:
+    the caller sees none of them. A sample fits if it has the ``period`` and at least the names given.
+    """
+
+    def __init__(
+        self,
+        samples: str,
+        commands: str,
+        *,
+        period: float,
+        measured: Iterable[str],
+        inputs: Iterable[str],
+        security: Security | None = None,
+        busy_poll: bool = False,
+    ) -> None:
+        if parse_endpoint(samples) == parse_endpoint(commands):
+            raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
+        self._period, self._measured, self._inputs = period, frozenset(measured), frozenset(inputs)
+        self._drops = Drops()
+        self._sockets = Sockets(security)
+        try:
+            # An XPUB is a PUB that tells when the plant has subscribed; what is sent before that is lost.
+            self._commands = self._sockets.connect(zmq.XPUB, commands)
+            subscriber = self._sockets.connect(zmq.SUB, samples)
+        except BaseException:
+            self._sockets.close()
+            raise
+        self._inbox = Inbox(subscriber, decode_sample, self._drops, busy_poll)
+        self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
+        self._send = fast_sender(self._commands)
+        self._encode = Encoder().command
+        self._sequence = Sequence()
+        self._answer: bytes | None = None  # to the current sample
+        self._subscribed = False
+        self._next_tending = 0.0
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Messages that were not answered, by reason."""
+        return dict(self._drops.counts)
+
+    def receive(self, timeout: float) -> Arrival | None:
+        """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
+        now = perf_counter()
+        deadline = now + timeout
+        if now >= self._next_tending:
+            self._next_tending = now + TEND_SECONDS
+            self._sockets.tend()
+            self._greet_subscriber()
+        if not self._subscribed and self._answer is not None:
+            zmq_poll(self._both, max(0, int(timeout * 1e3)))
+            self._greet_subscriber()
+        while self._inbox.wait(deadline):
+            arrival = self._take(None)
+            if arrival is not None:
+                return self._newest(arrival) if self._inbox.pending() else arrival
+            if perf_counter() >= deadline:
+                break
+        return None
+
+    def answer(self, command: Command) -> None:
+        """Send the command for the last arrival. It never blocks."""
+        self._answer = frame = self._encode(command)
+        self._send(frame)
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _newest(self, held: Arrival) -> Arrival:
+        fruitless = 0
+        for _ in range(MAX_DRAIN):
+            newer = self._take(held)
+            held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
+            if fruitless >= MAX_FRUITLESS or not self._inbox.pending():
+                break
+        return held
+
+    def _take(self, held: Arrival | None) -> Arrival | None:
+        """Read one message. If it is a sample to answer, it takes the place of ``held``."""
+        received = perf_counter()
+        sample = self._inbox.take()
+        if sample is None:
+            return None
+        misfit = self._misfit(sample)
+        if misfit is not None:
+            self._drops.warn_once("misfit", f"samples are not answered: {misfit}")
+            return None
+        order = self._sequence.place(sample)
+        if order == "old":
+            self._drops.counts["old"] += 1
+            return None
+        if order == "repeat":
+            if self._answer is not None:
+                self._send(self._answer)
+            return None
+        self._answer = None
+        reset = order == "reset"
+        if reset or not self._subscribed:
+            self._greet_subscriber()
+        if held is not None:
+            self._drops.counts["overtaken"] += 1
+            reset = reset or held.reset
+        return Arrival(sample, received, reset)
+
+    def _misfit(self, sample: Sample) -> str | None:
+        if abs(sample.period - self._period) > PERIOD_TOLERANCE * self._period:
+            return (
+                f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
+                "Change the plant's period, or `period` in the problem file."
+            )
+        if not sample.measured.keys() >= self._measured:
+            return _lacks("measured", self._measured, sample.measured)
+        if sample.applied and not sample.applied.keys() >= self._inputs:
+            return _lacks("applied", self._inputs, sample.applied)
+        return None
+
+    def _greet_subscriber(self) -> None:
+        """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
+        listened = self._subscribed
+        while zmq_poll(self._both[1:], 0):
+            self._subscribed = self._commands.recv()[:1] == b"\x01"
+            listened = listened and self._subscribed
+        if self._subscribed and not listened and self._answer is not None:
+            self._send(self._answer)
+
+
+def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:
+    missing = ", ".join(repr(name) for name in sorted(wanted - given.keys()))
+    present = ", ".join(repr(name[:40]) for name in sorted(given)[:12]) or "nothing"
+    return f"`{key}` lacks {missing}; it has {present}. Use the same names in the plant and in the problem file."

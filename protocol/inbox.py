@@ -1,0 +1,72 @@
+"""Reading messages from a subscriber socket, with as little as possible between the wire and the caller."""
+
+import select
+from collections.abc import Callable
+from time import perf_counter, sleep
+from typing import Any, Generic, TypeVar
+
+import zmq
+from zmq.backend import zmq_poll
+
+from protocol.drops import Drops
+from protocol.messages import BadMessage
+
+POLLIN = int(zmq.POLLIN)  # pyzmq's flags are enums, which cost a microsecond at each use
+_SELECT_LIMIT = 1024  # select() takes no higher descriptor
+
+Message = TypeVar("Message")
+
+
+class Inbox(Generic[Message]):
+    """Decodes what arrives on ``socket``; what is not valid is counted in ``drops``."""
+
+    def __init__(
+        self, socket: "zmq.Socket[bytes]", decode: Callable[[Any], Message], drops: Drops, busy_poll: bool
+    ) -> None:
+        self._receive = socket.recv
+        self._items: Any = [(socket, POLLIN)]
+        self._descriptor = socket.fileno()
+        self._decode = decode
+        self._drops = drops
+        self._busy_poll = busy_poll
+
+    def pending(self) -> bool:
+        return bool(zmq_poll(self._items, 0))
+
+    def wait(self, deadline: float) -> bool:
+        """Wait until a message is there, or until ``perf_counter()`` reaches ``deadline``."""
+        while True:
+            left = deadline - perf_counter()
+            milliseconds = 0 if left <= 0.0 or self._busy_poll else int(left * 1e3)
+            if zmq_poll(self._items, milliseconds):
+                return True
+            if left <= 0.0:
+                return False
+            if milliseconds == 0 and not self._busy_poll:
+                self._nap(left)
+
+    def take(self) -> Message | None:
+        """The message that is there, or None if it had to be dropped."""
+        frame = self._receive(0, False)  # uncopied: its size is not yet known, and this tells of further parts
+        if frame.more:
+            while self._receive(0, False).more:
+                pass
+            self._drops.warn("multipart", "a message must be one frame")
+            return None
+        try:
+            return self._decode(frame)
+        except BadMessage as error:
+            self._drops.warn(error.reason, str(error))
+            return None
+
+    def _nap(self, seconds: float) -> None:
+        """ZeroMQ counts whole milliseconds, which is too coarse for a loop at 1 kHz."""
+        if self._descriptor < _SELECT_LIMIT:
+            select.select([self._descriptor], [], [], seconds)
+        else:
+            sleep(min(seconds, 5e-5))
+
+
+def fast_sender(socket: "zmq.Socket[bytes]") -> Callable[[bytes], object]:
+    """``socket.send`` without pyzmq's Python wrapper."""
+    return zmq.backend.Socket.send.__get__(socket)

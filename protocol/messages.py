@@ -1,0 +1,203 @@
+"""The two messages of wire version 1, and their codec.
+
+A decoder accepts whatever a careful reader of the protocol might send (integers for reals, 32-bit floats, unknown
+keys) and raises ``BadMessage`` for all else. These functions run once a step, so the usual case is tested first.
+"""
+
+from dataclasses import dataclass
+from math import inf, isfinite, nan
+from typing import Any
+
+import msgpack
+
+from protocol.errors import MsmpcError
+
+VERSION = 1
+MAX_SAMPLE_BYTES = 64 * 1024
+MAX_COMMAND_BYTES = 1024 * 1024
+MAX_SIGNALS = 256  # names in one map
+MAX_ARRAY = 10_000  # entries in one array
+MAX_TEXT = 128  # characters in ``run`` and ``controller``
+MAX_K = 2**53  # what a language without integers can still count
+STATUSES = ("optimal", "softened", "fallback", "safe")
+
+
+class BadMessage(MsmpcError):
+    """A frame is not a valid message. ``reason`` is one of a few stable words, fit to count by."""
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(detail)
+        self.reason = reason
+
+
+@dataclass(slots=True)
+class Sample:
+    """What the plant read at step ``k``. Once decoded, every value is a ``float``."""
+
+    run: str
+    k: int
+    t: float
+    period: float
+    measured: dict[str, float]  # NaN: no reading. May be infinite or absurd: that is for the estimator to judge
+    applied: dict[str, float]  # from k-1 to k; NaN or left out where the plant does not know
+    setpoints: dict[str, float]  # finite
+    lockstep: bool = False
+
+
+@dataclass(slots=True)
+class Command:
+    """The answer to sample ``k``. Once decoded, every value is a finite number."""
+
+    run: str
+    k: int
+    inputs: dict[str, float]  # u[k]
+    plan: dict[str, list[float]]  # u[k+1] onwards
+    status: str
+    controller: str
+
+
+class Encoder:
+    """Turns messages into frames, reusing one buffer; so it belongs to one thread. Values must be Python's own."""
+
+    def __init__(self) -> None:
+        self._pack = msgpack.Packer().pack
+
+    def sample(self, sample: Sample) -> bytes:
+        fields = {
+            "v": VERSION,
+            "type": "sample",
+            "run": sample.run,
+            "k": sample.k,
+            "t": sample.t,
+            "period": sample.period,
+            "measured": sample.measured,
+            "applied": sample.applied,
+        }
+        if sample.setpoints:
+            fields["setpoints"] = sample.setpoints
+        if sample.lockstep:
+            fields["lockstep"] = True
+        return self._pack(fields)
+
+    def command(self, command: Command) -> bytes:
+        return self._pack(
+            {
+                "v": VERSION,
+                "type": "command",
+                "run": command.run,
+                "k": command.k,
+                "inputs": command.inputs,
+                "plan": command.plan,
+                "status": command.status,
+                "controller": command.controller,
+            }
+        )
+
+
+def decode_sample(frame: Any) -> Sample:
+    """The sample in ``frame``, which is bytes or any other buffer."""
+    get = _envelope(frame, "sample", MAX_SAMPLE_BYTES).get
+    k, t, period = get("k"), get("t"), get("period")
+    if type(k) is not int or not 0 <= k <= MAX_K:
+        k = _whole_step(k)
+    if type(t) is not float or not isfinite(t):
+        t = _finite(t, "t")
+    if type(period) is not float or not 0.0 < period < inf:
+        period = _finite(period, "period")
+        if period <= 0.0:
+            raise BadMessage("bad_field", "`period` is not positive")
+    applied, setpoints, lockstep = get("applied"), get("setpoints"), get("lockstep")
+    if lockstep is not None and lockstep not in (True, False):
+        raise BadMessage("bad_field", "`lockstep` is neither true nor false")
+    return Sample(
+        get("run"),
+        k,
+        t,
+        period,
+        _readings(get("measured"), "measured"),
+        # Lua and PHP cannot tell an empty map from an empty array.
+        {} if applied is None or applied == [] else _readings(applied, "applied"),
+        {} if setpoints is None or setpoints == [] else _setpoints(setpoints),
+        bool(lockstep),
+    )
+
+
+def decode_command(frame: Any) -> Command:
+    """The command in ``frame``, which is bytes or any other buffer."""
+    get = _envelope(frame, "command", MAX_COMMAND_BYTES).get
+    k, status, controller, plan = get("k"), get("status"), get("controller"), get("plan")
+    if type(k) is not int or not 0 <= k <= MAX_K:
+        k = _whole_step(k)
+    if status not in STATUSES:
+        raise BadMessage("bad_field", f"`status` is none of {', '.join(STATUSES)}")
+    if type(controller) is not str or len(controller) > MAX_TEXT:
+        raise BadMessage("bad_field", f"`controller` is not a string of at most {MAX_TEXT} characters")
+    inputs = _readings(get("inputs"), "inputs")
+    if not isfinite(sum(inputs.values())):
+        raise BadMessage("not_finite", "`inputs` holds a value that is not finite")
+    return Command(get("run"), k, inputs, {} if plan is None or plan == [] else _plan(plan), status, controller)
+
+
+def _envelope(frame: Any, kind: str, max_bytes: int) -> Any:
+    """The map in a frame, with the keys that both messages share checked."""
+    if len(frame) > max_bytes:
+        raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {max_bytes}")
+    try:
+        fields = msgpack.unpackb(frame, strict_map_key=False, max_array_len=MAX_ARRAY)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise BadMessage("malformed", "not one whole msgpack value") from error
+    if type(fields) is not dict:
+        raise BadMessage("malformed", "not a msgpack map")
+    version, run = fields.get("v"), fields.get("run")
+    if version != VERSION or version is True:
+        raise BadMessage("wrong_version", f"`v` is not {VERSION}")
+    if fields.get("type") != kind:
+        raise BadMessage("wrong_type", f'`type` is not "{kind}"')
+    if type(run) is not str or len(run) > MAX_TEXT:
+        raise BadMessage("bad_field", f"`run` is not a string of at most {MAX_TEXT} characters")
+    return fields
+
+
+def _whole_step(value: object) -> int:
+    if type(value) is float and value.is_integer() and 0 <= value <= MAX_K:
+        return int(value)
+    raise BadMessage("bad_field", "`k` is not a whole number from 0 to 2^53")
+
+
+def _finite(value: Any, key: str) -> float:
+    if type(value) in (int, float) and isfinite(value):
+        return float(value)
+    raise BadMessage("bad_field", f"`{key}` is not a finite number")
+
+
+def _readings(values: object, key: str) -> dict[str, float]:
+    if type(values) is not dict or len(values) > MAX_SIGNALS:
+        raise BadMessage("bad_field", f"`{key}` is not a map of at most {MAX_SIGNALS} names")
+    for name, value in values.items():
+        if type(name) is not str:
+            raise BadMessage("bad_field", f"a name in `{key}` is not a string")
+        if type(value) is not float:
+            if value is not None and type(value) is not int:
+                raise BadMessage("bad_field", f"a value in `{key}` is neither a number nor nil")
+            values[name] = nan if value is None else float(value)
+    return values
+
+
+def _setpoints(values: object) -> dict[str, float]:
+    # A set-point that is no use must not cost the plant its answer.
+    return {name: value for name, value in _readings(values, "setpoints").items() if isfinite(value)}
+
+
+def _plan(plan: object) -> dict[str, list[float]]:
+    if type(plan) is not dict or len(plan) > MAX_SIGNALS:
+        raise BadMessage("bad_field", f"`plan` is not a map of at most {MAX_SIGNALS} names")
+    for name, values in plan.items():
+        if type(name) is not str or type(values) is not list:
+            raise BadMessage("bad_field", "`plan` does not map names to arrays")
+        try:
+            total = sum(values, 0.0)  # one pass in C finds anything that is not a finite number
+        except TypeError:
+            raise BadMessage("bad_field", "`plan` holds something that is not a number") from None
+        if not isfinite(total):
+            raise BadMessage("not_finite", "`plan` holds a value that is not finite")
+    return plan

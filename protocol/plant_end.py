@@ -1,0 +1,91 @@
+"""The plant's two sockets, on which both ``PlantLink`` and the simulator are built."""
+
+import os
+from collections.abc import Callable
+from time import perf_counter
+
+import zmq
+
+from protocol.clock import STOP_CHECK_SECONDS
+from protocol.following import Follower
+from protocol.inbox import Inbox, fast_sender
+from protocol.messages import Command, decode_command
+from protocol.security import Security
+from protocol.sockets import Sockets
+
+REPEAT_SECONDS = 0.05  # between two copies of an unanswered sample in lockstep
+SILENT_SECONDS = 1.0  # without an answer in lockstep, before another controller may take over
+GRACE_MESSAGES = 100  # read after a deadline, if they are already there
+
+
+def new_identity() -> str:
+    """A value for ``run`` or ``controller``: unique to this start, and never made from a seed."""
+    return os.urandom(6).hex()
+
+
+class PlantEnd:
+    """Publishes samples and reads commands. What to do with a command is for ``follower`` to say."""
+
+    def __init__(
+        self,
+        samples: str,
+        commands: str,
+        follower: Follower,
+        security: Security | None = None,
+        busy_poll: bool = False,
+        stopped: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.follower = follower
+        self.stopped = stopped
+        self.received = 0.0  # perf_counter() when the last command was there to be read
+        self._sockets = Sockets(security)
+        try:
+            self._inbox = Inbox(self._sockets.bind(zmq.SUB, commands), decode_command, follower.drops, busy_poll)
+            self.publish = fast_sender(self._sockets.bind(zmq.PUB, samples))
+        except BaseException:
+            self._sockets.close()
+            raise
+        self._grace = (0.0, 0)  # a deadline, and the messages read since it passed
+
+    def next_command(self, deadline: float) -> Command | None:
+        """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
+        while not self.stopped():
+            if self._inbox.wait(min(deadline, perf_counter() + STOP_CHECK_SECONDS)):
+                self.received = perf_counter()
+                if self.received > deadline and not self._in_grace(deadline):
+                    break
+                command = self._inbox.take()
+                if command is not None:
+                    return command
+            elif perf_counter() >= deadline:
+                break
+        return None
+
+    def collect(self, k: int, deadline: float) -> bool:
+        """In real time: offer commands to the follower until step ``k`` is answered, or else until ``deadline``."""
+        while (command := self.next_command(deadline)) is not None:
+            if self.follower.offer(command, k):
+                return True
+        return False
+
+    def insist(self, frame: bytes, k: int) -> Command | None:
+        """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped."""
+        began = perf_counter()
+        while not self.stopped():
+            self.publish(frame)
+            deadline = perf_counter() + REPEAT_SECONDS
+            while (command := self.next_command(deadline)) is not None:
+                if self.follower.admits(command, k) and command.k == k:
+                    return command
+            if deadline - began > SILENT_SECONDS:
+                self.follower.release()
+        return None
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def _in_grace(self, deadline: float) -> bool:
+        """A command that came in time must not be lost because this process was slow to look."""
+        read = self._grace[1] + 1 if self._grace[0] == deadline else 1
+        self._grace = (deadline, read)
+        return read <= GRACE_MESSAGES

@@ -1,0 +1,58 @@
+"""Asking the system to leave a loop undisturbed. A refusal is a warning, never an error."""
+
+import gc
+import logging
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+logger = logging.getLogger("msmpc")
+
+
+def tune_thread(cpu: int | None, priority: int | None) -> None:
+    """Pin the calling thread and give it a real-time priority. Call it last, once sockets and logs are open."""
+    if cpu is not None:
+        _pin(cpu)
+    if priority is not None:
+        _prioritise(priority)
+
+
+@contextmanager
+def no_collection() -> Iterator[None]:
+    """Switch off the cycle collector, for a loop that makes no cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+def _pin(cpu: int) -> None:
+    try:
+        os.sched_setaffinity(0, {cpu})
+    except AttributeError:
+        logger.warning("--cpu %d was refused: this system cannot pin a thread. Running unpinned.", cpu)
+    except (OSError, OverflowError, ValueError):
+        allowed = ", ".join(map(str, sorted(os.sched_getaffinity(0))))
+        logger.warning("--cpu %d was refused: this process may use CPUs %s. Running unpinned.", cpu, allowed)
+
+
+def _prioritise(priority: int) -> None:
+    try:
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+    except (AttributeError, OSError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "this system has no such scheduling"
+        logger.warning(
+            "--priority %d was refused (%s): it needs CAP_SYS_NICE or an rtprio limit. Running at normal priority.",
+            priority,
+            cause,
+        )
+        return
+    # ZeroMQ's thread carries the loop's messages and the others can hold the interpreter's lock: a loop that
+    # outranked them could starve itself.
+    with suppress(OSError):
+        for thread in set(map(int, os.listdir("/proc/self/task"))) - {threading.get_native_id()}:
+            os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(priority + 1))

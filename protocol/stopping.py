@@ -1,0 +1,52 @@
+"""Turning SIGTERM, SIGINT and SIGHUP into a flag that a loop looks at."""
+
+import signal
+import threading
+from typing import Any, Self
+
+SIGNALS = frozenset(getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name))
+
+
+class StopFlag:
+    """Within ``with StopFlag() as stop:`` on the main thread, a signal sets ``stop.requested`` and does nothing else.
+
+    A handler is not enough, because ECOS swaps in its own for SIGINT while it solves. So the signals are blocked, and
+    a thread waits for them. Threads started inside the block inherit that; a handler covers the earlier ones.
+    Child processes inherit it too: start them before the block, unless they use a ``StopFlag`` themselves.
+    """
+
+    def __init__(self) -> None:
+        self.requested = False
+        self._handlers: dict[int, Any] = {}
+        self._mask: set[Any] = set()
+        self._leaving = False
+        self._lock = threading.Lock()
+        self._watcher = threading.Thread(target=self._watch, name="signals", daemon=True)
+
+    def __enter__(self) -> Self:
+        self._handlers = {number: signal.signal(number, self._handle) for number in SIGNALS}
+        if hasattr(signal, "pthread_sigmask"):
+            self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
+            self._watcher.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._watcher.ident is not None:
+            with self._lock:  # the watcher cannot end between these two lines
+                self._leaving = True
+                signal.pthread_kill(self._watcher.ident, signal.SIGTERM)
+            self._watcher.join()
+            signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _handle(self, *_: object) -> None:
+        self.requested = True
+
+    def _watch(self) -> None:
+        while True:
+            signal.sigwait(SIGNALS)
+            with self._lock:
+                if self._leaving:
+                    return
+                self.requested = True
