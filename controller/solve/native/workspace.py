@@ -1,0 +1,199 @@
+"""All the memory that a solve touches, allocated once.
+
+Kernels see each array as a bare pointer, and a matrix as a table of pointers to its rows, so ``matrix[i][j]`` reads
+the same in Python and in a kernel. Rows are the chance rows, then the hard rows, then the box; each is one-sided:
+``normal @ u <= bound``.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.solve.program import Instance, Program
+
+LANES = 8
+
+STATE = np.dtype(
+    [
+        ("stage", np.int64),  # how often the penalty has been raised to look for a plan without slack
+        ("iteration", np.int64),  # Newton steps in this stage
+        ("pivots", np.int64),  # changes of the working set in this Newton step
+        ("enforcing", np.int64),  # whether a Newton step's QP is under way
+        ("work", np.int64),  # multiplications in this slice, roughly
+        ("held", np.int64),  # rows in the working set
+        ("stale", np.int64),  # whether the basis must be built afresh
+        ("cap", np.float64),  # the largest multiplier of a chance row: the penalty on its slack
+        ("step", np.float64),  # length of the last Newton step
+        ("trust", np.float64),
+        ("rebuilds", np.int64),
+        ("changes", np.int64),
+        ("linearised", np.int64),
+        ("steps", np.int64),
+    ]
+)
+
+
+class Workspace(NamedTuple):
+    size: int  # len(u)
+    knowns: int
+    chances: int
+    rows: int
+    state: np.record
+    tune: Vector
+
+    # The program
+    hessian: Matrix
+    lower: Vector
+    upper: Vector
+    reach: Indices  # by row: how many entries of u it involves
+    norm: Vector  # by row: a length of its normal, by which violations are compared
+    slopes: Matrix  # by chance row: the slope along u
+    known_slopes: Matrix  # (knowns, chances)
+    cones: list[Matrix]  # by chance row, the cone's blocks: u with u,
+    couplings: list[Matrix]  # known with u,
+    known_cones: Matrix  # and (pairs of knowns, chances)
+    steepness: Vector  # by chance row: the most that its root changes when u moves by 1
+
+    # The instance
+    gradient: Vector
+    known: Vector
+    room: Vector
+    hard_bounds: Vector
+    floor: Vector
+    penalty: Vector
+    hard_rows: int
+    free_room: Vector  # the room that the knowns leave
+    free_square: Vector  # the root's square at u = 0
+
+    # The linearisation
+    point: Vector  # where the Newton step began
+    normals: Matrix
+    columns: Matrix  # the transpose of the normals, to evaluate all rows at once
+    bounds: Vector
+    root: Vector  # by chance row: its root where it was last linearised; 0 if not yet in this solve
+    drift: Vector  # and how far u has moved since, at most
+    bend: Vector  # and how much of its exact curvature to trust, from 0 to 1
+    leans: Matrix  # and the root's gradient
+    curvature: Matrix  # the Hessian of the Lagrangian, B
+
+    # The iterate, which is the next solve's warm start
+    plan: Vector
+    multipliers: Vector
+    side: Vector  # by row: 1 / norm with no multiplier, -1 / norm at the cap, 0 in the working set
+    working: Indices
+    basis: Matrix  # see the module of that name
+    softened_plan: Vector
+    softened_multipliers: Vector
+
+    # Scratch
+    values: Vector  # by row
+    pairs: Vector
+    coordinates: Vector
+    direction: Vector
+    targets: Vector
+    spare: Vector
+
+
+def padded(*shape: int) -> Matrix:
+    """Zeros whose rows start on a cache line and end with a whole block, which the shape leaves out."""
+    width = max(-(-shape[-1] // LANES), 1) * LANES
+    count = int(np.prod(shape[:-1], dtype=np.int64)) * width
+    memory = np.zeros(count + LANES)
+    skip = -memory.ctypes.data // 8 % LANES
+    return memory[skip : skip + count].reshape(*shape[:-1], width)[..., : shape[-1]]
+
+
+def padded_copy(array: Matrix) -> Matrix:
+    copy = padded(*array.shape)
+    copy[...] = array
+    return copy
+
+
+def make_workspace(program: Program, instance: Instance) -> Workspace:
+    """A workspace for ``program`` whose kernels read each step's data from ``instance``."""
+    size, knowns, chances = program.size, program.knowns, len(program.chances)
+    slopes = np.zeros((chances, knowns + size))
+    for j, row in enumerate(program.chances):
+        slopes[j, : len(row.slope)] = row.slope
+    box, box_bounds = np.vstack([np.eye(size), -np.eye(size)]), np.concatenate([program.upper, -program.lower])
+    finite = np.isfinite(box_bounds)
+    normals = np.vstack([slopes[:, knowns:], program.hard, box[finite]])
+    rows = len(normals)
+    reach = size - np.argmax(normals[:, ::-1] != 0, axis=1)
+    reach[:chances] = [len(row.slope) - knowns for row in program.chances]
+    cones = [padded_copy(row.cone[knowns:, knowns:]) for row in program.chances]
+    steepness = np.sqrt([np.abs(cone).sum(axis=1).max(initial=0.0) for cone in cones])
+    first, second = np.tril_indices(knowns)
+    known_cones = np.reshape([row.cone[first, second] for row in program.chances], (chances, len(first)))
+
+    by_input = ("point", "plan", "softened_plan", "coordinates", "direction", "targets", "spare")
+    by_row = ("root", "drift", "bend", "free_room", "free_square", "multipliers", "softened_multipliers", "side", "values")
+    blank: dict[str, Any] = {name: padded(size) for name in by_input} | {name: padded(rows) for name in by_row}
+    return Workspace(
+        size=size,
+        knowns=knowns,
+        chances=chances,
+        rows=rows,
+        state=np.zeros(1, STATE).view(np.recarray)[0],
+        tune=np.zeros(16),
+        hessian=padded_copy(program.hessian),
+        lower=padded_copy(program.lower),
+        upper=padded_copy(program.upper),
+        reach=reach.astype(np.int64),
+        norm=_norms(program.hessian, normals, steepness),
+        slopes=padded_copy(slopes[:, knowns:]),
+        known_slopes=padded_copy(slopes[:, :knowns].T),
+        cones=cones,
+        couplings=[padded_copy(row.cone[:knowns, knowns:]) for row in program.chances],
+        known_cones=padded_copy((known_cones * np.where(first == second, 1.0, 2.0)).T),
+        steepness=steepness,
+        gradient=instance.gradient,
+        known=instance.known,
+        room=instance.room,
+        hard_bounds=instance.bounds,
+        floor=instance.floor,
+        penalty=instance.penalty,
+        hard_rows=len(program.hard),
+        normals=padded_copy(normals),
+        columns=padded_copy(normals.T),
+        bounds=np.concatenate([np.zeros(chances + len(program.hard)), box_bounds[finite]]),
+        leans=padded(chances, size),
+        curvature=padded(size, size),
+        working=np.zeros(size, dtype=np.int64),
+        basis=padded(size, size),
+        pairs=padded(len(first)),
+        **blank,
+    )
+
+
+def _norms(hessian: Matrix, normals: Matrix, steepness: Vector) -> Vector:
+    """Lengths in the metric of the inverse Hessian, scaled to be about the Euclidean ones, and never zero."""
+    inverse = np.linalg.inv(hessian)
+    norms = np.sqrt(np.abs(((normals @ inverse) * normals).sum(axis=1)) * len(inverse) / np.trace(inverse))
+    norms[: len(steepness)] += steepness
+    return np.maximum(norms, 1e-6)
+
+
+class Addresses:
+    """A workspace as the kernels see it: one machine word a field. It keeps alive all that it points to."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._kept: list[object] = [workspace]
+        self.start = self._table([self._word(field) for field in workspace])
+
+    def _word(self, field: Any) -> int:
+        if isinstance(field, int):
+            return field
+        if isinstance(field, np.record):
+            return int(field.base.ctypes.data)  # type: ignore[union-attr]
+        if isinstance(field, list):
+            return self._table([self._word(matrix) for matrix in field])
+        if field.ndim == 2:
+            return self._table(field.ctypes.data + field.strides[0] * np.arange(len(field)))
+        return int(field.ctypes.data)
+
+    def _table(self, words: Any) -> int:
+        table = np.array(words, dtype=np.int64)
+        self._kept.append(table)
+        return int(table.ctypes.data)
