@@ -1,0 +1,129 @@
+"""The recursions over rows, which NumPy cannot vectorise. Every array is C-contiguous.
+
+The filter's matrices vary only after a start or a missing value. Row ``t`` finds its own at ``slot[t]``, and all rows
+at which the filter has settled share slot 0.
+"""
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from controller.arrays import Indices, Matrix
+
+Mask = NDArray[np.bool_]
+
+
+@njit(cache=True)
+def _inverse_root(F: Matrix, seen: Mask, root: Matrix) -> None:
+    """Fill ``root`` with the inverse Cholesky factor of F's ``seen`` rows and columns, and zeros elsewhere."""
+    size = len(F)
+    for i in range(size):
+        for j in range(size):
+            root[i, j] = 0.0
+        if not seen[i]:
+            continue
+        root[i, i] = 1.0
+        pivot = F[i, i]
+        for j in range(i):
+            overlap = 0.0
+            for k in range(j + 1):
+                overlap += root[j, k] * F[k, i]
+            pivot -= overlap * overlap
+            for k in range(j + 1):
+                root[i, k] -= overlap * root[j, k]
+        scale = 1.0 / np.sqrt(max(pivot, 1e-15 * F[i, i], 1e-300))
+        for k in range(i + 1):
+            root[i, k] *= scale
+
+
+@njit(cache=True)
+def _add(target: Matrix, term: Matrix, factor: float) -> Matrix:
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j] += factor * term[i, j]
+    return target
+
+
+@njit(cache=True)
+def riccati(
+    A: Matrix, B: Matrix, C: Matrix, K: Matrix, S: Matrix, seen: Mask, doubt: Matrix, regular: Mask, settled: float,
+    slot: Indices, excess: Matrix, gain: Matrix, root: Matrix,
+) -> int:  # fmt: skip
+    """Run the covariance from ``excess[1]``, filling the last four arrays. Returns the number of slots used.
+
+    ``excess[slots]`` is left holding the covariance for the row after the last.
+    """
+    used = 1
+    cross = np.dot(K, S)
+    for t in range(len(slot)):
+        P = excess[used]
+        size = 0.0
+        for i in range(len(P)):
+            size += P[i, i]
+        if regular[t] and size < settled:
+            slot[t] = 0
+            continue
+        PC = np.dot(P, C.T)
+        _inverse_root(_add(np.dot(C, PC), S, 1.0), seen[t], root[used])
+        np.dot(_add(np.dot(A, PC), cross, 1.0), np.dot(root[used].T, root[used]), gain[used])
+        # Joseph's form, a sum of squares, stays positive however precise the sensors are.
+        L = _add(np.dot(gain[used], C), A, -1.0)
+        M = _add(gain[used].copy(), K, -1.0)
+        following = excess[used + 1]
+        np.dot(np.dot(L, P), L.T, following)
+        _add(following, np.dot(np.dot(M, S), M.T), 1.0)
+        for k in range(B.shape[1]):
+            if doubt[t, k] > 0.0:
+                for i in range(len(P)):
+                    for j in range(len(P)):
+                        following[i, j] += doubt[t, k] * B[i, k] * B[j, k]
+        slot[t] = used
+        used += 1
+    return used
+
+
+@njit(cache=True)
+def accumulate(transition: Matrix, slot: Indices, values: Matrix) -> None:
+    """In place and in rising order of t: ``values[t + 1] += transition[slot[t]] @ values[t]``."""
+    size = values.shape[1]
+    for t in range(len(slot)):
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += transition[slot[t], i, j] * values[t, j]
+            values[t + 1, i] += total
+
+
+@njit(cache=True)
+def accumulate_information(transition: Matrix, linked: Mask, values: Matrix) -> None:
+    """In place and in falling order of t: ``values[t] += transition[t].T @ values[t + 1] @ transition[t]``."""
+    for t in range(len(values) - 2, -1, -1):
+        if linked[t]:
+            _add(values[t], np.dot(np.dot(transition[t].T, values[t + 1]), transition[t]), 1.0)
+
+
+@njit(cache=True)
+def sensitivities(
+    A: Matrix, C: Matrix, gain: Matrix, root: Matrix, slot: Indices, signals: Matrix, row: Indices, column: Indices,
+    whitened: Matrix, states: Matrix,
+) -> None:  # fmt: skip
+    """Derivatives of the whitened one-step predictions, and of the next state if ``states`` has room for them.
+
+    Parameter j adds ``signals[t, column[j]]`` to entry ``row[j]`` of the next state stacked on the output.
+    """
+    order, count = len(A), len(row)
+    state, following, fed = np.zeros((order, count)), np.zeros((order, count)), np.zeros((order, count))
+    output = np.zeros((len(C), count))
+    for t in range(len(slot)):
+        np.dot(C, state, output)
+        np.dot(A, state, following)
+        for j in range(count):
+            if row[j] < order:
+                following[row[j], j] += signals[t, column[j]]
+            else:
+                output[row[j] - order, j] += signals[t, column[j]]
+        np.dot(root[slot[t]], output, whitened[t])
+        np.dot(gain[slot[t]], output, fed)
+        state, following = _add(following, fed, -1.0), state
+        if len(states):
+            _add(states[t], state, 1.0)

@@ -1,0 +1,60 @@
+"""Maximum likelihood by Levenberg and Marquardt's method."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Matrix
+from controller.identify.kalman import Stretch
+from controller.identify.likelihood import Core, Entries, Slope, cost, free_entries, slope
+
+PRIOR_PRECISION = 1.0  # entries of a normalised table are of order 1 or less, whatever the log leaves open
+_NEW_BASIS_EVERY = 6
+
+
+def _step(
+    core: Core, stretches: list[Stretch], free: Entries, local: Slope, current: float, damping: float
+) -> tuple[Core, float, float]:
+    """A model that costs less than ``current`` if there is one nearby, its cost, and the damping to try next."""
+    values, vectors = np.linalg.eigh(local.information)
+    values, along = np.maximum(values, 0.0), vectors.T @ local.gradient
+    for attempt in range(9):
+        table = core.table()
+        table[free] -= vectors @ (along / (values + damping)) / 2
+        trial = Core.from_table(table, local.S)
+        reached = cost(trial, stretches)
+        if reached < current:
+            return trial, reached, max(damping / (3 if attempt else 10), PRIOR_PRECISION)
+        damping *= 10
+    trial = replace(core, S=local.S)
+    reached = cost(trial, stretches)
+    return (trial, reached, damping) if reached < current else (core, current, damping)
+
+
+def refine(
+    core: Core, stretches: list[Stretch], tolerance: float, iterations: int, target: float = np.inf
+) -> tuple[Core, float]:
+    """The most likely model near ``core``, and its cost.
+
+    It stops once two steps in a row gain less than ``tolerance``, or too little to bring the cost below ``target``.
+    """
+    current, damping, last_gain = cost(core, stretches), 100.0, np.inf
+    if not np.isfinite(current):
+        return core, current
+    for iteration in range(iterations):
+        if iteration % _NEW_BASIS_EVERY == 0:
+            core = core.normalised()
+            free = free_entries(core)
+        before = current
+        core, current, damping = _step(core, stretches, free, slope(core, stretches, free), current, damping)
+        gain = before - current
+        if gain == 0 or max(gain, last_gain) < max(tolerance, (current - target) / 8):
+            break
+        last_gain = gain
+    return core.normalised(), current
+
+
+def parameter_covariance(core: Core, stretches: list[Stretch], free: Entries) -> Matrix:
+    """The covariance of the free entries of a normalised model at the likelihood's maximum."""
+    values, vectors = np.linalg.eigh(slope(core, stretches, free).information)
+    return vectors / (np.maximum(values, 0.0) + PRIOR_PRECISION) @ vectors.T
