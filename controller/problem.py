@@ -18,8 +18,9 @@ class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 class Data(Table, frozen=True, kw_only=True):
     file: str | None = None
+    sheet: str | None = None
     time: Column | None = None
-    time_unit: Literal["s", "ms", "min", "h"] = "s"
+    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
     period: float | None = None
     rows: tuple[int, int] | None = None
 

@@ -1,4 +1,4 @@
-"""The largest problems and logs that are accepted. docs/logs.md states them."""
+"""The sizes of problems and logs that are accepted. docs/logs.md states them."""
 
 MAX_INPUTS = 20
 MAX_DISTURBANCES = 20
@@ -10,6 +10,7 @@ MAX_NAME_LENGTH = 64
 MAX_COVARIANCE_BYTES = 2_000_000_000
 
 MAX_FILE_BYTES = 1_000_000_000
+MIN_ROWS = 20
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 2_000
 

@@ -1,0 +1,181 @@
+"""From a problem and its log, in a file or in memory, to the signals that a design is made from."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.data import stamps
+from controller.data.cells import CellError, numbers
+from controller.data.diagnose import diagnosed
+from controller.data.grid import Grid, timed_grid, untimed_grid
+from controller.data.log import Finding, Log
+from controller.data.sources import choose_table, read_tables, table_from_arrays
+from controller.data.table import Cells, Table
+from controller.data.timeline import in_order
+from controller.problem import Column, Data, Problem
+from controller.wording import counted, quoted, toml_key
+from protocol.errors import InputError
+
+_TIME_KEY = "data.time"
+
+
+def load_log(problem: Problem) -> Log:
+    """The problem's log file, diagnosed. Raises InputError if no sound design can come from it."""
+    if problem.data.file is None:
+        raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
+    table, sha256 = _open(problem, Path(problem.data.file))
+    return replace(diagnosed_log(problem, table), sha256=sha256)
+
+
+def log_from_table(problem: Problem, table: Any) -> Log:
+    """The same from a DataFrame, a mapping of vectors, or a 2-D array with one row a sample.
+
+    Where an array's columns have no names, signals without a ``column`` take the free ones in the problem's order:
+    inputs, disturbances, outputs.
+    """
+    log = diagnosed_log(problem, table_from_arrays(table))
+    return replace(log, sha256=hashlib.sha256(np.hstack([log.drives, log.outputs]).tobytes()).hexdigest())
+
+
+def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
+    """All rows of any log that has the problem's columns, as they are, and the data row of each sample or -1."""
+    table, _ = _open(problem, path)
+    return _signals(problem, table, range(table.rows))
+
+
+def diagnosed_log(problem: Problem, table: Table) -> Log:
+    """The problem's rows of a table, diagnosed."""
+    first, end = problem.data.rows or (0, table.rows)
+    if end > table.rows:
+        cause = f"{[first, end]} goes beyond the log's {counted(table.rows, 'data row')}"
+        raise InputError(f"{table.source}: data.rows: {cause}. Give an end of at most {table.rows}.")
+    log, rows = _signals(problem, table, range(first, end))
+    with _naming(table):
+        return diagnosed(log, lambda sample: table.place(int(rows[: sample + 1].max(initial=first))))
+
+
+def _wanted(problem: Problem) -> dict[str, Column]:
+    """The column for each key of the problem: inputs, disturbances, outputs, then the time."""
+    wanted = {
+        toml_key(kind, name): name if signal.column is None else signal.column
+        for kind in ("inputs", "disturbances", "outputs")
+        for name, signal in getattr(problem, kind).items()
+    }
+    return wanted if problem.data.time is None else {**wanted, _TIME_KEY: problem.data.time}
+
+
+def _open(problem: Problem, path: Path) -> tuple[Table, str]:
+    wanted = list(_wanted(problem).values())
+    tables, sha256 = read_tables(path, wanted)
+    return choose_table(tables, problem.data.sheet, wanted), sha256
+
+
+def _find_columns(problem: Problem, table: Table) -> list[int]:
+    wanted = _wanted(problem)
+    if table.lines is None and not any(header.name for header in table.headers):
+        free = [number for number in range(1, len(table.headers) + 1) if number not in wanted.values()]
+        unplaced = [key for key, column in wanted.items() if isinstance(column, str)]
+        if len(free) == len(unplaced) and _TIME_KEY not in unplaced:
+            wanted |= dict(zip(unplaced, free, strict=True))
+    taken: dict[int, str] = {}
+    for key, column in wanted.items():
+        found = table.find(column, key)
+        if taken.setdefault(found, key) != key:
+            cause = f"{table.label(found)} is also that of {taken[found]}"
+            raise InputError(f"{table.source}: {key}: {cause}. Give each its own column.")
+    return list(taken)
+
+
+def _signals(problem: Problem, table: Table, rows: range) -> tuple[Log, Indices]:
+    data, columns = problem.data, _find_columns(problem, table)
+    if data.time is None and data.period is None:
+        raise InputError(f"{table.source}: data.period: this is missing. Give the seconds between rows, or data.time.")
+    if not rows:
+        raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
+    cells = [column[rows.start : rows.stop] for column in table.read(columns)]
+    names = [*problem.inputs, *problem.disturbances, *problem.outputs]
+    values = np.empty((len(rows), len(names)))
+    for place in range(len(names)):
+        with _naming(table, columns[place], rows):
+            values[:, place] = numbers(cells[place], table.decimal)
+    if data.time is None:
+        grid = _untimed(table, rows, values, data)
+    else:
+        grid = _timed(table, rows, values, problem, columns[-1], cells[-1])
+    drives = len(problem.inputs) + len(problem.disturbances)
+    log = Log(
+        period=grid.period,
+        drives=np.ascontiguousarray(grid.values[:, :drives]),
+        outputs=np.ascontiguousarray(grid.values[:, drives:]),
+        input_names=tuple(problem.inputs),
+        disturbance_names=tuple(problem.disturbances),
+        output_names=tuple(problem.outputs),
+        findings=(*table.findings, *_missing_cells(table, rows, names, values), *grid.findings),
+    )
+    return log, np.where(grid.rows < 0, -1, grid.rows + rows.start)
+
+
+def _untimed(table: Table, rows: range, values: Matrix, data: Data) -> Grid:
+    assert data.period is not None
+    restarts, blanks = ([row for row in marked if row in rows[1:]] for marked in (table.restarts, table.blanks))
+    with _naming(table):
+        grid = untimed_grid(values, data.period, [row - rows.start for row in restarts])
+    findings = []
+    if restarts:
+        message = f"The header is repeated above {table.place(restarts[0])}. What follows counts as a new experiment."
+        findings.append(Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))
+    if blanks:
+        message = f"An empty row above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
+        findings.append(Finding("empty_rows", "note", message, "If a sample was lost there, write NaN in its cells."))
+    return replace(grid, findings=tuple(findings))
+
+
+def _timed(table: Table, rows: range, values: Matrix, problem: Problem, column: int, cells: Cells) -> Grid:
+    data, inputs = problem.data, len(problem.inputs)
+    unit = data.time_unit or stamps.stated_unit(table.headers[column], cells)
+    times = read_times(table, rows, column, cells, unit)
+    line = in_order(times, values, inputs, lambda row: table.place(rows[row]))
+    numeric = not stamps.is_spelled_time(cells)
+    with _naming(table):
+        grid = timed_grid(line, data.period, inputs, (unit or "s") if numeric else None)
+    if numeric and data.time_unit is None and unit not in (None, "s"):
+        message = f'The times in {table.label(column)} were taken to be in "{unit}".'
+        return replace(
+            grid, findings=(Finding("time_unit", "note", message, "If not, set data.time_unit."), *grid.findings)
+        )
+    return grid
+
+
+def read_times(table: Table, rows: range, column: int, cells: Cells, unit: str | None) -> Vector:
+    """The seconds of a time column. A date and a time of day in neighbouring columns belong together."""
+    for other in (column - 1, column + 1):
+        if stamps.is_half(cells) and 0 <= other < len(table.headers):
+            cells = stamps.joined(cells, table.read([other])[0][rows.start : rows.stop])
+    with _naming(table, column, rows):
+        return stamps.seconds(cells, unit, table.decimal)
+
+
+def _missing_cells(table: Table, rows: range, names: list[str], values: Matrix) -> Iterator[Finding]:
+    for name, missing in zip(names, np.isnan(values).T, strict=True):
+        if missing.any():
+            count, first = counted(int(missing.sum()), "row"), table.place(rows[int(np.argmax(missing))])
+            message = f"{quoted(name)} has no value in {count}, the first at {first}. Those count as unknown."
+            remedy = "If an empty cell means that the value has not changed, fill the column down."
+            yield Finding("missing_values", "warning" if missing.mean() > 0.2 else "note", message, remedy)
+
+
+@contextmanager
+def _naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[None]:
+    """Start an error's message with the file, and for a cell with its line and column."""
+    try:
+        yield
+    except CellError as error:
+        raise InputError(f"{table.source}, {table.place(rows[error.row])}, {table.label(column)}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None

@@ -1,0 +1,52 @@
+"""The variables of a MATLAB file."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.io import loadmat
+
+from controller.data.table import Cells, Table, held_table
+from protocol.errors import InputError
+
+
+def read_matfile(content: bytes, source: str) -> list[Table]:
+    """A table for each length of variable, longest first.
+
+    A vector is a column under its name, a matrix ``m`` gives ``m.1``, ``m.2``, ..., a struct ``s`` gives ``s.field``.
+    """
+    if content.startswith(b"MATLAB 7.3"):
+        raise InputError(f"{source}: MAT files of version 7.3 cannot be read. Save it with save(..., '-v7').")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            variables = loadmat(io.BytesIO(content), simplify_cells=True)
+    except Exception as error:  # SciPy lets a damaged file raise nearly anything
+        raise InputError(f"{source}: this MAT file is damaged ({error}). Save it again, with '-v7'.") from error
+    groups: dict[int, dict[str, Cells]] = {}
+    for name, value in variables.items():
+        if not name.startswith("__"):
+            for label, column in _columns(name, value):
+                groups.setdefault(len(column), {})[label] = column
+    if not groups:
+        cause = "it holds no vector or matrix of numbers"
+        raise InputError(f"{source}: {cause}. Save a table or timeseries as plain arrays, or export it as CSV.")
+    ordered = [groups[length] for length in sorted(groups, reverse=True)]
+    return [held_table(source, list(group), list(group.values()), next(iter(group)).split(".")[0]) for group in ordered]
+
+
+def _columns(name: str, value: Any) -> Iterator[tuple[str, Cells]]:
+    if isinstance(value, dict):
+        for field, item in value.items():
+            yield from _columns(f"{name}.{field}", item)
+    elif isinstance(value, list):
+        for place, item in enumerate(value, start=1):
+            yield from _columns(f"{name}.{place}", item)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.size > 1:
+        if value.ndim == 1:
+            yield name, value
+        elif value.ndim == 2:
+            # Simulink saves one signal a row; a log is always longer than it is wide.
+            for place, column in enumerate(value.T if len(value) >= value.shape[1] else value, start=1):
+                yield f"{name}.{place}", column

@@ -1,0 +1,78 @@
+"""The sheets of a spreadsheet's workbook."""
+
+import io
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from python_calamine import CalamineError, CalamineWorkbook
+
+from controller import size_limits
+from controller.data import layout
+from controller.data.cells import decimal_mark
+from controller.data.table import Cells, Table, check_size
+from protocol.errors import InputError
+
+SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive (.xlsx, .ods), and the old .xls
+
+
+def read_workbook(content: bytes, source: str) -> list[Table]:
+    """A table for each sheet that holds one."""
+    try:
+        _check_unpacked_size(content, source)
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
+    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+        cause = f"this is not a workbook that can be read ({error})"
+        raise InputError(f"{source}: {cause}. Save it again without a password, as .xlsx or CSV.") from error
+    tables = [table for name, rows in sheets.items() if (table := _sheet(rows, source, name))]
+    if not tables:
+        raise InputError(f"{source}: no sheet has rows of numbers. Give a table with one sample in each row.")
+    return tables
+
+
+def _check_unpacked_size(content: bytes, source: str) -> None:
+    if content.startswith(SIGNATURES[0]):
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > size_limits.MAX_FILE_BYTES:
+                limit = f"{size_limits.MAX_FILE_BYTES / 1e6:,.0f} MB"
+                raise InputError(f"{source}: unpacked, it is larger than the limit of {limit}. Export it as CSV.")
+
+
+def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
+    def texts(numbers: Sequence[int]) -> list[list[str]]:
+        return [[str(cell) for cell in rows[n]] for n in numbers]
+
+    check_size(source, len(rows), len(rows[0]) if rows else 0)
+    filled = [n for n, row in enumerate(rows) if row.count("") < len(row) and not str(row[0]).startswith("# ")]
+    sample = [filled[place] for place in layout.sampled(len(filled))]
+    shape = layout.Shape.of(texts(sample))
+    start = layout.data_start(texts(filled[: layout.HEAD]), shape)
+    if start is None or start == len(filled):
+        return None
+    body = filled[start:]
+    body = body[: len(body) - layout.footer_rows(texts(body[-layout.TAIL :]), shape)]
+    empty = np.array([n for n in range(body[0], body[-1]) if rows[n].count("") == len(rows[n])], dtype=np.int64)
+    lost = layout.lost_samples(empty)
+    kept = np.union1d(body, lost)
+
+    def read(wanted: Sequence[int]) -> list[Cells]:
+        return [_cells([rows[n][column] for n in kept]) for column in wanted]
+
+    return Table(
+        source,
+        layout.headers(texts(filled[:start]), shape, len(rows[0])),
+        len(kept),
+        read,
+        lines=kept + 1,
+        sheet=name,
+        decimal=decimal_mark(cell for n in sample for cell in rows[n] if isinstance(cell, str)),
+        blanks=tuple(np.unique(np.searchsorted(kept, np.setdiff1d(empty, lost))).tolist()),
+    )
+
+
+def _cells(column: list[Any]) -> Cells:
+    if all(isinstance(cell, float | int) or cell == "" for cell in column):
+        return np.array([np.nan if cell == "" else cell for cell in column], dtype=float)
+    return np.array(column, dtype=object)
