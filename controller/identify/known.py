@@ -1,0 +1,82 @@
+"""A plant whose matrices are given: its steady Kalman filter, and predictors with no uncertainty."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_discrete_are
+
+from controller.arrays import Matrix, Vector
+from controller.identify.kalman import observability
+from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
+from controller.identify.propagated import ModelJacobian, noise_covariances, propagated_predictors
+from protocol.errors import InputError
+
+_RANGE = 3.0  # spreads either side of zero that stand in for a log's range
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """A plant in discrete time, with signals counted from its operating point::
+
+        x[k+1] = A x[k] + B u[k] + w[k]        w ~ N(0, process_noise)
+        y[k]   = C x[k] + v[k]                 v ~ N(0, sensor_noise)
+
+    The columns of B are the problem's inputs and then its disturbances; the rows of C are its outputs.
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    process_noise: Matrix
+    sensor_noise: Matrix
+
+
+def in_spreads(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearModel:
+    """The same plant and the same state, with each signal counted in its spread."""
+    sensor_noise = plant.sensor_noise / np.outer(outputs, outputs)
+    return replace(plant, B=plant.B * drives, C=plant.C / outputs[:, None], sensor_noise=sensor_noise)
+
+
+def innovation_form(plant: LinearModel) -> Model:
+    """The plant as its steady Kalman filter sees it. The model's ``x`` is the estimate of the plant's own state."""
+    A, C = plant.A, plant.C
+    unit = np.trace(plant.sensor_noise)  # the Riccati solver loses digits on noise that is far from 1
+    process_noise, sensor_noise = ((noise + noise.T) / (2 * unit) for noise in (plant.process_noise, plant.sensor_noise))
+    try:
+        predicted = unit * solve_discrete_are(A.T, C.T, process_noise, sensor_noise)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(
+            "the model has no steady Kalman filter. Every mode that does not die out must show in the outputs and "
+            "have some process noise; add a little, or take the mode out."
+        ) from error
+    S = C @ predicted @ C.T + plant.sensor_noise
+    L = np.linalg.solve(S, C @ predicted).T
+    readout = np.hstack([np.eye(len(A)), L])
+    return Model(A, plant.B, C, A @ L, S, np.zeros(len(A)), readout, state_error=predicted - L @ S @ L.T)
+
+
+def about_zero(spread: Vector) -> Scaling:
+    return Scaling(np.zeros(len(spread)), spread, -_RANGE * spread, _RANGE * spread)
+
+
+def unchecked(
+    drives: Scaling, outputs: Scaling, model: Model, predictors: tuple[Predictor, ...], estimator: str, reason: str
+) -> Identified:
+    """The result for a model whose form is given: it has no dead time beside its states, and no rows are held out."""
+    shape = len(predictors), len(model.C)
+    unknown = np.full(shape, np.nan)
+    checks = Checks(rows=0, level=0.9, fit=unknown, raw_coverage=unknown, coverage=unknown, widening=np.ones(shape))
+    delays = np.zeros((len(model.C), model.B.shape[1]), dtype=np.int64)
+    return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks)
+
+
+def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int) -> Identified:
+    """With no log, an output's spread is what noise and white inputs of ``input_spreads`` cause over the horizon."""
+    impulses = observability(plant.A, plant.C, horizon) @ plant.B * input_spreads
+    noise = noise_covariances(innovation_form(plant), horizon)[-1]
+    output_spreads = np.sqrt(np.sum(impulses**2, axis=(0, 2)) + np.diag(noise))
+    model = innovation_form(in_spreads(plant, input_spreads, output_spreads))
+    fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in (model.A, model.B, model.C, model.drift, model.A)))
+    predictors = propagated_predictors(model, fixed, np.zeros((1, 1)), horizon)
+    scalings = about_zero(input_spreads), about_zero(output_spreads)
+    return unchecked(*scalings, model, predictors, "known", "the model was given")
