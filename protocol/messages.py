@@ -4,6 +4,7 @@ A decoder accepts whatever a careful reader of the protocol might send (integers
 keys) and raises ``BadMessage`` for all else. These functions run once a step, so the usual case is tested first.
 """
 
+import os
 from dataclasses import dataclass
 from math import inf, isfinite, nan
 from typing import Any
@@ -54,6 +55,11 @@ class Command:
     plan: dict[str, list[float]]  # u[k+1] onwards
     status: str
     controller: str
+
+
+def new_identity() -> str:
+    """A value for ``run`` or ``controller``: unique to this start, and never made from a seed."""
+    return os.urandom(6).hex()
 
 
 class Encoder:

@@ -1,7 +1,7 @@
 """The plant's two sockets, on which both ``PlantLink`` and the simulator are built."""
 
-import os
 from collections.abc import Callable
+from math import nan
 from time import perf_counter
 
 import zmq
@@ -18,11 +18,6 @@ SILENT_SECONDS = 1.0  # without an answer in lockstep, before another controller
 GRACE_MESSAGES = 100  # read after a deadline, if they are already there
 
 
-def new_identity() -> str:
-    """A value for ``run`` or ``controller``: unique to this start, and never made from a seed."""
-    return os.urandom(6).hex()
-
-
 class PlantEnd:
     """Publishes samples and reads commands. What to do with a command is for ``follower`` to say."""
 
@@ -37,7 +32,7 @@ class PlantEnd:
     ) -> None:
         self.follower = follower
         self.stopped = stopped
-        self.received = 0.0  # perf_counter() when the last command was there to be read
+        self.round_trip = nan  # of the last ``insist``; NaN for the first, which waits for a controller to start
         self._sockets = Sockets(security)
         try:
             self._inbox = Inbox(self._sockets.bind(zmq.SUB, commands), decode_command, follower.drops, busy_poll)
@@ -45,14 +40,14 @@ class PlantEnd:
         except BaseException:
             self._sockets.close()
             raise
+        self._answered = False
         self._grace = (0.0, 0)  # a deadline, and the messages read since it passed
 
     def next_command(self, deadline: float) -> Command | None:
         """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
         while not self.stopped():
             if self._inbox.wait(min(deadline, perf_counter() + STOP_CHECK_SECONDS)):
-                self.received = perf_counter()
-                if self.received > deadline and not self._in_grace(deadline):
+                if perf_counter() > deadline and not self._in_grace(deadline):
                     break
                 command = self._inbox.take()
                 if command is not None:
@@ -76,6 +71,8 @@ class PlantEnd:
             deadline = perf_counter() + REPEAT_SECONDS
             while (command := self.next_command(deadline)) is not None:
                 if self.follower.admits(command, k) and command.k == k:
+                    self.round_trip = perf_counter() - began if self._answered else nan
+                    self._answered = True
                     return command
             if deadline - began > SILENT_SECONDS:
                 self.follower.release()

@@ -11,8 +11,8 @@ from protocol.clock import Clock
 from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.errors import InputError
 from protocol.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Follower
-from protocol.messages import Encoder, Sample
-from protocol.plant_end import PlantEnd, new_identity
+from protocol.messages import Encoder, Sample, new_identity
+from protocol.plant_end import PlantEnd
 from protocol.security import PathLike, load_security
 
 

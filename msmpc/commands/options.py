@@ -31,3 +31,4 @@ Cpu = Annotated[int | None, typer.Option("--cpu", min=0, max=4095, metavar="N", 
 Priority = Annotated[
     int | None, typer.Option("--priority", min=1, max=98, metavar="N", help="Run at this real-time priority (FIFO).")
 ]
+Seed = Annotated[int, typer.Option("--seed", min=0, metavar="N", help="The same seed gives the same random draws.")]

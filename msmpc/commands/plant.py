@@ -1,0 +1,65 @@
+"""``msmpc plant``."""
+
+import math
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.commands import options
+from msmpc.console import say
+from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
+from protocol.errors import InputError
+
+
+def command(
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[PLANT.toml]", help="A plant file, or a design file for its model.")
+    ] = None,
+    steps: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many steps.")] = None,
+    seed: options.Seed = 0,
+    lockstep: Annotated[bool, typer.Option("--lockstep", help="Wait for each answer, and never sleep.")] = False,
+    speed: Annotated[float, typer.Option(metavar="X", help="Run this many times faster than real time.")] = 1.0,
+    log: Annotated[Path | None, typer.Option(metavar="LOG.csv", help="Log the signals, for `design`.")] = None,
+    timing: Annotated[
+        Path | None, typer.Option(metavar="TIMING.csv", help="Log each step's round trip and tick jitter.")
+    ] = None,
+    samples: options.Samples = DEFAULT_SAMPLES,
+    commands: options.Commands = DEFAULT_COMMANDS,
+    key: options.Key = None,
+    allow: options.Allow = None,
+    insecure: options.Insecure = False,
+    busy_poll: options.BusyPoll = False,
+    cpu: options.Cpu = None,
+    priority: options.Priority = None,
+) -> None:
+    """Simulate a plant on the wire. With no file, it is the three-mass chain."""
+    from protocol.stopping import StopFlag
+
+    if not 0 < speed < math.inf:
+        raise InputError(f"--speed: {speed:g} is not allowed. Give a finite number above 0.")
+    with StopFlag() as stop, ExitStack() as resources:
+        from msmpc.plantfile import load_plant
+        from plant_sim.pacing import Lockstep, RealTime
+        from plant_sim.rig import Rig
+        from plant_sim.serving import Server
+        from protocol.linelog import LineLog
+        from protocol.plant_end import PlantEnd
+        from protocol.realtime import no_collection, tune_thread
+        from protocol.security import load_security
+
+        rig = Rig(load_plant(file), seed)
+        security = load_security(key, allow, None, insecure)
+        logs = [None if path is None else resources.enter_context(LineLog(path)) for path in (log, timing)]
+        end = PlantEnd(samples, commands, rig.follower, security, busy_poll, lambda: stop.requested)
+        resources.enter_context(closing(end))
+        resources.enter_context(no_collection())
+        tune_thread(cpu, priority)
+        server = Server(rig, Lockstep(rig, end) if lockstep else RealTime(rig, end, speed, busy_poll), *logs)
+        pace = "in lockstep" if lockstep else f"at {speed:g} times real time"
+        say(f"ready: period {rig.spec.period:g} s {pace}; samples on {samples}, commands on {commands}")
+        try:
+            server.serve(steps, stop)
+        finally:
+            say(server.summary())

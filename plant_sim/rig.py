@@ -1,0 +1,69 @@
+"""A simulator behind a plant's end of the wire: plan following, limits and a faulty network. No sockets."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from plant_sim.channel import Channel
+from plant_sim.simulator import Simulator
+from plant_sim.spec import TIME_ROUNDING, PlantSpec
+from protocol.following import Follower
+from protocol.messages import Command, Sample, new_identity
+
+
+class Rig:
+    """``step`` does one step in lockstep. A loop in real time feeds the channels itself, and calls ``finish``."""
+
+    def __init__(self, spec: PlantSpec, seed: int = 0) -> None:
+        self.spec = spec
+        self.plant = Simulator(spec, seed)
+        inputs = spec.all_inputs
+        safe = {name: signal.allowed(0.0) if signal.safe is None else signal.safe for name, signal in inputs.items()}
+        limits = {name: signal.limits for name, signal in inputs.items()}
+        self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps)
+        outward, inward = self.plant.spare_seed.spawn(2)
+        self.samples: Channel[Sample] = Channel("samples", outward)
+        self.commands: Channel[Command] = Channel("commands", inward)
+        self.source = "safe"  # of the last inputs: "command", "plan" or "safe"
+        self.sources: Counter[str] = Counter()
+        self._newest_delivered = -1
+
+    def sample(self, lockstep: bool) -> Sample:
+        plant, period = self.plant, self.spec.period
+        k = plant.k
+        return Sample(
+            self.follower.run, k, k * period, period, plant.measured, plant.applied, plant.setpoints, lockstep
+        )
+
+    def step(
+        self, ask: Callable[[Sample], Command | None], tell: Callable[[Sample], object] = lambda sample: None
+    ) -> None:
+        """One step with a controller that takes no time."""
+        self.finish(self.exchange(ask, tell))
+
+    def exchange(self, ask: Callable[[Sample], Command | None], tell: Callable[[Sample], object]) -> float | None:
+        """Returns the share of the period after which this step's command arrives, if that is by the cut-off.
+
+        A sample that gets through the network goes to ``ask``; to ``tell`` if it is a copy or has been overtaken.
+        """
+        sample, faults = self.sample(lockstep=True), self.plant.faults
+        self.samples.put(sample, sample.t, faults)
+        for time, delivered in self.samples.arrivals(sample.t + (1 - TIME_ROUNDING) * sample.period):
+            if delivered.k <= self._newest_delivered:
+                tell(delivered)
+                continue
+            self._newest_delivered = delivered.k
+            if (answer := ask(delivered)) is not None:
+                self.commands.put(answer, time, faults)
+        arrival = None
+        for time, command in self.commands.arrivals(sample.t + self.spec.link.cutoff * sample.period):
+            if self.follower.offer(command, sample.k):
+                arrival = (time - sample.t) / sample.period
+        return arrival
+
+    def finish(self, arrival: float | None) -> None:
+        """Apply the command that came after the share ``arrival`` of the period; with none, the plan or safe input."""
+        link = self.spec.link
+        inputs, self.source = self.follower.decide(self.plant.k)
+        after = link.cutoff if arrival is None else min(max(arrival, 0.0), link.cutoff)
+        self.plant.advance(inputs, after if link.true_arrival else 0.0)
+        self.sources[self.source] += 1

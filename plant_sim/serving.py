@@ -1,0 +1,58 @@
+"""The loop of ``msmpc plant``, and what it records."""
+
+from itertools import count
+from math import isnan
+
+from plant_sim.pacing import Lockstep, RealTime
+from plant_sim.rig import Rig
+from protocol.csvlog import SignalLog
+from protocol.drops import describe_drops
+from protocol.durations import Durations
+from protocol.linelog import LineLog
+from protocol.stopping import StopFlag
+
+TIMING_HEADER = b"run,k,source,round_trip_s,tick_jitter_s\n"
+
+
+class Server:
+    """Steps a rig at the given pace. Timing has a log of its own, so that the signals' log repeats byte for byte."""
+
+    def __init__(self, rig: Rig, pace: Lockstep | RealTime, log: LineLog | None, timing: LineLog | None) -> None:
+        self._rig, self._pace, self._timing = rig, pace, timing
+        self._log = None if log is None else SignalLog(log, rig.plant.applied, rig.plant.measured)
+        self._round_trips, self._tick_jitter = Durations(), Durations()
+
+    def serve(self, steps: int | None, stop: StopFlag) -> None:
+        rig, plant = self._rig, self._rig.plant
+        for k in count() if steps is None else range(steps):
+            measured = plant.measured
+            arrival = self._pace.exchange()
+            if stop.requested:
+                return
+            rig.finish(arrival)
+            if self._log is not None:
+                self._log.write(k * rig.spec.period, plant.applied, measured)
+            self._record_timing(k)
+
+    def summary(self) -> str:
+        sources, follower = self._rig.sources, self._rig.follower
+        lines = [
+            f"steps: {sources.total()} ({sources['command']} on a command, {sources['plan']} on the plan, "
+            f"{sources['safe']} on the safe input)"
+        ]
+        if self._round_trips.count:
+            lines.append(f"round trip: {self._round_trips}")
+        if self._tick_jitter.count:
+            lines.append(f"tick jitter: {self._tick_jitter}; late ticks: {self._pace.late_ticks}")
+        lines.append(f"inputs clipped: {follower.clipped}; commands dropped: {describe_drops(follower.drops.counts)}")
+        return "\n".join(lines)
+
+    def _record_timing(self, k: int) -> None:
+        times = self._pace.round_trip, self._pace.tick_jitter
+        self._round_trips.add(times[0])
+        self._tick_jitter.add(times[1])
+        if self._timing is not None:
+            if k == 0:
+                self._timing.write(TIMING_HEADER)
+            cells = ",".join(["" if isnan(seconds) else f"{seconds:.7f}" for seconds in times])
+            self._timing.write(f"{self._rig.follower.run},{k},{self._rig.source},{cells}\n".encode())

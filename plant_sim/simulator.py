@@ -1,0 +1,67 @@
+"""A seeded plant that is stepped by hand. No sockets and no clock."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from plant_sim.body import Body
+from plant_sim.drives import Drives, Weather
+from plant_sim.faults import Timetable
+from plant_sim.instruments import Sensors, actuate
+from plant_sim.spec import PlantSpec, scheduled
+
+_STREAM = 0x504C  # keeps the noise unrelated to whatever else is drawn from the same seed
+
+
+class Simulator:
+    """Read ``measured``, then call ``advance`` with the inputs. The dicts are new at each step; do not change them.
+
+    Attributes:
+        k: The step.
+        measured: The readings of outputs and disturbances at ``k``; NaN for none.
+        outputs: The outputs at ``k``, noise included, as sound sensors would have read them.
+        applied: What the actuators did from ``k - 1`` to ``k``, as a mean.
+        setpoints: Those that the plant sends at ``k``.
+        faults: Those that act from ``k`` to ``k + 1``.
+    """
+
+    def __init__(self, spec: PlantSpec, seed: int = 0) -> None:
+        self.spec = spec
+        body, sensors, weather, faults, self.spare_seed = np.random.SeedSequence([_STREAM, seed]).spawn(5)
+        outputs = spec.all_outputs
+        self._names = tuple(outputs)
+        self._offsets = np.array([output.offset for output in outputs.values()])
+        self._schedules = {name: output.setpoint for name, output in outputs.items() if output.setpoint is not None}
+        self._body = Body(spec, body)
+        self._drives = Drives(spec)
+        self._sensors = Sensors(self._names, sensors)
+        self._weather = Weather(spec.disturbances, spec.period, weather)
+        self._timetable = Timetable(spec.faults, spec.period, faults)
+        self.k = 0
+        self.applied = self._actuators = {name: item.allowed(item.offset) for name, item in spec.all_inputs.items()}
+        self._read()
+
+    def advance(self, inputs: Mapping[str, float], after: float = 0.0) -> None:
+        """Go on by one period. The old inputs act for the share ``after`` of it, and then the new ones."""
+        old = self._actuators
+        self._actuators = new = actuate({name: float(inputs[name]) for name in old}, old, self.faults)
+        self.applied = {name: value + after * (old[name] - value) for name, value in new.items()} if after else new
+        changes = {name: (old[name], after, value) for name, value in new.items()}
+        for name, value in self._disturbances.items():
+            changes[name] = (value, 0.0, value)
+        self._body.advance(self._drives.pieces(changes, self.faults), self.faults)
+        self.k += 1
+        self._read()
+
+    def _read(self) -> None:
+        k, period = self.k, self.spec.period
+        self.faults = self._timetable.active(k)
+        self._disturbances = self._weather.at(k)
+        values = (self._body.observe(self.faults) + self._offsets).tolist()
+        self.outputs: dict[str, float] = dict(zip(self._names, values, strict=True))
+        self.measured = self._sensors.read(self.outputs | self._disturbances, self.faults)
+        self.setpoints = {
+            name: value
+            for name, schedule in self._schedules.items()
+            if (value := scheduled(schedule, k, period)) is not None
+        }

@@ -1,0 +1,239 @@
+"""What a plant file says. docs/plant.md explains each key. Times are the plant's own seconds."""
+
+from bisect import bisect_right
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from protocol.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
+from protocol.messages import MAX_SIGNALS
+
+CHAIN_INPUT = "force"
+CHAIN_PERIOD = 0.5
+TIME_ROUNDING = 1e-6  # of a period: 3 * 0.1 counts as 0.3
+
+Positive = Annotated[float, Meta(gt=0)]
+NotNegative = Annotated[float, Meta(ge=0)]
+Rows = list[list[float]]
+Covariance = NotNegative | list[NotNegative | list[float]]  # one variance for all, one for each, or a matrix
+Schedule = float | list[tuple[float, float]]  # a constant, or (time, value) pairs
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of a plant file."""
+
+
+class Chain(Table, frozen=True, kw_only=True):
+    """Masses in a row. Spring and damper i tie mass i to the one before it, and the first to a wall."""
+
+    masses: Annotated[int, Meta(ge=1, le=MAX_SIGNALS)] = 3
+    mass: Positive | list[Positive] = 1.0
+    spring: NotNegative | list[NotNegative] = 10.0
+    damping: NotNegative | list[NotNegative] = 2.0
+    process_noise: Covariance = 1e-3  # added to the velocities at each step
+    sensor_noise: Covariance = 1e-3
+    initial: list[float] | None = None  # positions, then velocities
+
+
+class StateSpace(Table, frozen=True, kw_only=True):
+    """``x' = A x + B v + drift`` and ``y = C x + e``, about the signals' offsets; ``v`` is inputs, then disturbances.
+
+    ``x'`` is the next state, or the derivative if ``continuous``. Each step adds process noise and ``K e``.
+    """
+
+    A: Rows
+    B: Rows
+    C: Rows
+    continuous: bool = False
+    drift: list[float] | None = None
+    K: Rows | None = None
+    process_noise: Covariance = 0.0
+    sensor_noise: Covariance = 0.0
+    initial: list[float] | None = None
+
+
+class Input(Table, frozen=True, kw_only=True):
+    min: float | None = None
+    max: float | None = None
+    safe: float | None = None
+    offset: float = 0.0
+    dead_time: NotNegative = 0.0
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return bounds(self.min, self.max)
+
+    def allowed(self, value: float) -> float:
+        low, high = self.limits
+        return min(max(value, low), high)
+
+
+class Output(Table, frozen=True, kw_only=True):
+    offset: float = 0.0
+    setpoint: Schedule | None = None
+
+
+class Disturbance(Table, frozen=True, kw_only=True):
+    offset: float = 0.0
+    dead_time: NotNegative = 0.0
+    value: Schedule | None = None
+    spread: NotNegative = 0.0  # the standard deviation of a random part
+    time_constant: NotNegative = 0.0  # of that part
+
+
+class Link(Table, frozen=True, kw_only=True):
+    cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
+    plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
+    true_arrival: bool = False
+
+
+class Fault(Table, frozen=True, kw_only=True, tag_field="kind"):
+    """Acts from ``start`` to ``end``: throughout, or with a ``rate`` in episodes that begin at random steps."""
+
+    start: NotNegative = 0.0
+    end: Positive | None = None
+    rate: Annotated[float, Meta(ge=0, le=1)] | None = None
+    duration: Positive | None = None  # of an episode; one step if not given
+
+
+class MessageFault(Fault, frozen=True, kw_only=True):
+    messages: Literal["samples", "commands", "both"] = "commands"
+
+
+class Loss(MessageFault, frozen=True, kw_only=True, tag="loss"):
+    pass
+
+
+class Delay(MessageFault, frozen=True, kw_only=True, tag="delay"):
+    seconds: NotNegative
+
+
+class Jitter(MessageFault, frozen=True, kw_only=True, tag="jitter"):
+    seconds: NotNegative
+
+
+class Reorder(MessageFault, frozen=True, kw_only=True, tag="reorder"):
+    pass
+
+
+class Duplicate(MessageFault, frozen=True, kw_only=True, tag="duplicate"):
+    pass
+
+
+class SensorFault(Fault, frozen=True, kw_only=True):
+    signal: str | None = None  # an output or a disturbance; all outputs if not given
+
+
+class Dropout(SensorFault, frozen=True, kw_only=True, tag="dropout"):
+    pass
+
+
+class Bias(SensorFault, frozen=True, kw_only=True, tag="bias"):
+    size: float
+
+
+class Spike(SensorFault, frozen=True, kw_only=True, tag="spike"):
+    size: float
+
+
+class StuckSensor(SensorFault, frozen=True, kw_only=True, tag="stuck_sensor"):
+    value: float | None = None
+
+
+class Quantisation(SensorFault, frozen=True, kw_only=True, tag="quantisation"):
+    size: Positive
+
+
+class ActuatorFault(Fault, frozen=True, kw_only=True):
+    signal: str | None = None  # all inputs if not given
+
+
+class Saturation(ActuatorFault, frozen=True, kw_only=True, tag="saturation"):
+    min: float | None = None
+    max: float | None = None
+
+
+class StuckActuator(ActuatorFault, frozen=True, kw_only=True, tag="stuck_actuator"):
+    value: float | None = None
+
+
+class Gain(ActuatorFault, frozen=True, kw_only=True, tag="gain"):
+    factor: float
+
+
+class Force(Fault, frozen=True, kw_only=True, tag="force"):
+    size: float
+    signal: str | None = None  # the input that it adds to, or the position of the mass that it pushes
+
+
+class Noise(Fault, frozen=True, kw_only=True, tag="noise"):
+    factor: NotNegative  # on the standard deviation
+    source: Literal["process", "sensor", "both"] = "both"
+
+
+class ChainFault(Fault, frozen=True, kw_only=True):
+    signal: str | None = None  # a mass's position, for that mass or the spring or damper before it; all if not given
+
+
+class Mass(ChainFault, frozen=True, kw_only=True, tag="mass"):
+    factor: Positive
+
+
+class Spring(ChainFault, frozen=True, kw_only=True, tag="spring"):
+    factor: NotNegative
+
+
+class Damping(ChainFault, frozen=True, kw_only=True, tag="damping"):
+    factor: NotNegative
+
+
+class Stiffening(ChainFault, frozen=True, kw_only=True, tag="stiffening"):
+    size: NotNegative  # the spring pulls with size * stretch**3 more
+
+
+AnyFault = (
+    (Loss | Delay | Jitter | Reorder | Duplicate)
+    | (Dropout | Bias | Spike | StuckSensor | Quantisation)
+    | (Saturation | StuckActuator | Gain)
+    | (Force | Noise | Mass | Spring | Damping | Stiffening)
+)
+
+
+class PlantSpec(Table, frozen=True, kw_only=True):
+    """A plant: a ``model``, or else a ``chain``. With no argument, the paper's three masses."""
+
+    period: Annotated[float, Meta(ge=1e-9, le=1e9)] = CHAIN_PERIOD
+    chain: Chain | None = None
+    model: StateSpace | None = None
+    inputs: dict[str, Input] = field(default_factory=dict)
+    outputs: dict[str, Output] = field(default_factory=dict)
+    disturbances: dict[str, Disturbance] = field(default_factory=dict)
+    link: Link = field(default_factory=Link)
+    faults: tuple[AnyFault, ...] = ()
+
+    @property
+    def body(self) -> Chain | StateSpace:
+        return self.model or self.chain or Chain()
+
+    @property
+    def all_inputs(self) -> dict[str, Input]:
+        """With those of a chain, which need no table."""
+        return self.inputs if self.model else {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, Input())}
+
+    @property
+    def all_outputs(self) -> dict[str, Output]:
+        if isinstance(body := self.body, StateSpace):
+            return self.outputs
+        return {f"x{i}": self.outputs.get(f"x{i}", Output()) for i in range(1, body.masses + 1)}
+
+
+def bounds(low: float | None, high: float | None) -> tuple[float, float]:
+    return float("-inf") if low is None else low, float("inf") if high is None else high
+
+
+def scheduled(schedule: Schedule | None, k: int, period: float) -> float | None:
+    """The value at step ``k``; None before the first pair."""
+    if not isinstance(schedule, list):
+        return schedule
+    passed = bisect_right(schedule, (k + TIME_ROUNDING) * period, key=lambda pair: pair[0])
+    return schedule[passed - 1][1] if passed else None

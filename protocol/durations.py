@@ -1,0 +1,33 @@
+"""Percentiles of a run of any length, in fixed memory."""
+
+from collections import Counter
+from math import exp, log
+
+BINS_PER_E_FOLD = 100  # so a percentile is within half a percent
+SHORTEST = 1e-9
+
+
+class Durations:
+    def __init__(self) -> None:
+        self.count = 0
+        self.longest = 0.0
+        self._bins: Counter[int] = Counter()
+
+    def add(self, seconds: float) -> None:
+        """NaN stands for no measurement, and is left out."""
+        if seconds >= 0.0:
+            self.count += 1
+            self.longest = max(self.longest, seconds)
+            self._bins[round(BINS_PER_E_FOLD * log(max(seconds, SHORTEST)))] += 1
+
+    def percentile(self, percent: float) -> float:
+        seen = 0
+        for place, count in sorted(self._bins.items()):
+            seen += count
+            if seen >= self.count * percent / 100:
+                return min(exp(place / BINS_PER_E_FOLD), self.longest)
+        return float("nan")
+
+    def __str__(self) -> str:
+        figures = {"median": self.percentile(50), "p99": self.percentile(99), "max": self.longest}
+        return ", ".join(f"{name} {seconds * 1e3:.3f} ms" for name, seconds in figures.items())
