@@ -59,12 +59,20 @@ def load_security(
     return Security(public, secret, allowed, server, insecure)
 
 
-def make_keys(stem: Path) -> tuple[Path, Path]:
-    """Write ``stem.key`` and ``stem.key_secret``, which only its owner can read. Replaces neither."""
+def check_new_keys(stem: Path) -> tuple[Path, Path]:
+    """The paths of a public and a secret key, if both are free."""
+    if stem.name in ("", "..") or os.path.isdir(stem):
+        raise InputError(f"{stem}: this is a folder. Add a name for the key, as in {stem / 'plant'}.")
     public, secret = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")
     for path in (public, secret):
         if os.path.lexists(path):
             raise InputError(f"{path}: this key exists already. Choose another name, or delete it first.")
+    return public, secret
+
+
+def make_keys(stem: Path) -> tuple[Path, Path]:
+    """Write ``stem.key`` and ``stem.key_secret``, which only its owner can read. Replaces neither."""
+    public, secret = check_new_keys(stem)
     try:
         stem.parent.mkdir(parents=True, exist_ok=True)
         # The draft folder is private, so the secret is never readable by others, even for a moment.

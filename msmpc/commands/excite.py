@@ -1,0 +1,120 @@
+"""``msmpc excite``."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from controller.wording import counted, quoted, suggestion
+from msmpc.commands import options
+from msmpc.console import say
+from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
+from protocol.errors import InputError, MsmpcError
+
+if TYPE_CHECKING:
+    from msmpc.excitation import Swing
+
+_EACH = "[NAME=]VALUE"
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="It needs only `period` and the signals.")],
+    steps: Annotated[int, typer.Option(min=1, metavar="N", help="How many rows to log.")],
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="LOG.csv", help="The log. It must be a new file.")],
+    centre: Annotated[
+        list[str] | None,
+        typer.Option("--centre", "--center", metavar=_EACH, help="Default: midway between the input's bounds."),
+    ] = None,
+    amplitude: Annotated[
+        list[str] | None,
+        typer.Option(metavar=_EACH, help="The largest distance from the centre. Default: 80 % of the way to a bound."),
+    ] = None,
+    hold: Annotated[
+        list[str] | None,
+        typer.Option(metavar="[NAME=]SECONDS", help="How long each level lasts. Default: a mix of 1 to 32 periods."),
+    ] = None,
+    seed: options.Seed = 0,
+    samples: options.Samples = DEFAULT_SAMPLES,
+    commands: options.Commands = DEFAULT_COMMANDS,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Drive a plant open loop with random levels, and log it. It goes safe if an output crosses its `trip`.
+
+    --centre, --amplitude and --hold take one value for all inputs, or NAME=VALUE for one, and may be repeated.
+    """
+    from protocol.stopping import StopFlag
+
+    with StopFlag() as stop:
+        from msmpc.excitation import Excitation
+        from msmpc.experiment import Experiment
+        from msmpc.problemfile import load_problem
+        from msmpc.trips import Trips
+        from protocol.controller_link import ControllerLink
+        from protocol.csvlog import SignalLog
+        from protocol.linelog import LineLog
+        from protocol.security import load_security
+
+        problem = load_problem(file)
+        period, inputs, measured = problem.data.period, problem.inputs, [*problem.outputs, *problem.disturbances]
+        if period is None:
+            raise InputError(f"{file}: data.period: this is missing. Add the plant's period, in seconds.")
+        excitation = Excitation(
+            problem,
+            _for_each("--centre", centre, inputs, positive=False),
+            _for_each("--amplitude", amplitude, inputs, positive=True),
+            {
+                name: max(1, round(min(seconds / period, steps)))
+                for name, seconds in _for_each("--hold", hold, inputs, positive=True).items()
+            },
+            seed,
+        )
+        security = load_security(key, None, server_key, insecure)
+        with (
+            LineLog(out) as lines,
+            ControllerLink(
+                samples, commands, period=period, measured=measured, inputs=inputs, security=security
+            ) as link,
+        ):
+            say(f"ready: waiting for a plant on {samples}")
+            for name, swing in excitation.swings.items():
+                say(_described(name, swing, period))
+            log = SignalLog(lines, inputs, measured)
+            cause = Experiment(link, excitation, Trips(problem.outputs), log, stop).run(steps)
+    if lines.dropped:
+        raise MsmpcError(f"{out}: {counted(lines.dropped, 'line')} could not be written. Use a disk that has room.")
+    if cause is not None:
+        kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}" if log.rows else "Nothing was logged"
+        raise MsmpcError(f"{cause}. {kept}.")
+    say(f"wrote {counted(log.rows, 'row')} to {out}")
+
+
+def _for_each(flag: str, given: list[str] | None, inputs: Collection[str], *, positive: bool) -> dict[str, float]:
+    """A value with a name outranks one without, in whichever order they come."""
+    common: dict[str, float] = {}
+    named: dict[str, float] = {}
+    for text in given or ():
+        name, equals, number = text.rpartition("=")
+        if equals and name not in inputs:
+            raise InputError(f"{flag}: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if not abs(value) < 1e100 or (positive and value <= 0):
+            wanted = "a number above 0" if positive else "a finite number"
+            raise InputError(f"{flag}: {quoted(number)} is not allowed. Give {wanted}, alone or as NAME=VALUE.")
+        if equals:
+            named[name] = value
+        else:
+            common = dict.fromkeys(inputs, value)
+    return common | named
+
+
+def _described(name: str, swing: "Swing", period: float) -> str:
+    seconds = " to ".join(dict.fromkeys(f"{steps * period:g}" for steps in (swing.holds[0], swing.holds[-1])))
+    low, high = swing.centre - swing.amplitude, swing.centre + swing.amplitude
+    return f"{name}: levels from {low:g} to {high:g}, each held for {seconds} s"

@@ -1,0 +1,22 @@
+"""``msmpc keys``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def command(
+    names: Annotated[
+        list[Path], typer.Argument(metavar="NAME...", help="One for each process, with a folder if you like.")
+    ],
+) -> None:
+    """Make CURVE keys for a loop that crosses a network: NAME.key to hand out, and NAME.key_secret to keep."""
+    from protocol.security import check_new_keys, make_keys
+
+    for name in names:
+        check_new_keys(name)
+    for name in dict.fromkeys(names):
+        public, secret = make_keys(name)
+        print(f"{secret}: keep it private, and give it to its own process as --key")
+        print(f"{public}: give it to the other side, as --allow or --server-key")
