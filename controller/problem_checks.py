@@ -35,7 +35,7 @@ def check_problem(problem: Problem, source: str = "") -> None:
 
 def _faults(problem: Problem) -> Faults:
     """Lazily, so that each check may rely on those before it."""
-    yield from _number_faults(problem, ())
+    yield from number_faults(problem, ())
     yield from _size_faults(problem)
     yield from _name_faults(problem)
     yield from _data_faults(problem.data)
@@ -50,12 +50,12 @@ def _faults(problem: Problem) -> Faults:
         yield ("limits",), "no input keeps all the limits over inputs and each input's min and max. Loosen one of them."
 
 
-def _number_faults(value: Any, key: Key) -> Faults:
+def number_faults(value: Any, key: Key) -> Faults:
     if isinstance(value, msgspec.Struct):
         value = msgspec.structs.asdict(value)
     if isinstance(value, dict | tuple | list):
         for part, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _number_faults(item, (*key, part))
+            yield from number_faults(item, (*key, part))
     elif isinstance(value, float) and not math.isfinite(value):
         yield key, f"{value} is not a finite number. Give one, or leave the key out."
     elif isinstance(value, float | int) and abs(value) > _LARGEST_NUMBER:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.problem_checks import Faults, Key, _number_faults, name_fault
+from controller.problem_checks import Faults, Key, number_faults, name_fault
 from controller.wording import counted, suggestion, toml_key
 from plant_sim import spec as tables
 from plant_sim.body import correlation
@@ -25,7 +25,7 @@ def check_plant(spec: PlantSpec, source: str) -> None:
 
 def _faults(spec: PlantSpec) -> Faults:
     """Lazily, so that each check may rely on those before it."""
-    yield from _number_faults(spec, ())
+    yield from number_faults(spec, ())
     if spec.model and spec.chain:
         yield ("chain",), "a plant is either a [chain] or a [model]. Remove one of them."
     yield from _name_faults(spec)

@@ -49,9 +49,9 @@ def read_delimited(text: str, source: str) -> Table:
     body, findings = _without_footer(lines, filled[start:], separator, shape, width)
     body, restarts, blanks = _interruptions(lines, body, {lines[n] for n in filled[:start]}, separator)
     headers = layout.headers(above, shape, max([width, *map(len, above[-2:])]))
-    headers = headers[: max([width, *(column + 1 for column, header in enumerate(headers) if header.name)])]
     named = max((column + 1 for column, header in enumerate(headers) if header.name), default=width)
-    if separator == "," and named < width and sum(column >= named for column in shape.valued) > 0:
+    headers = headers[: max(width, named)]
+    if separator == "," and named <= shape.valued[-1]:
         raise InputError(_too_wide(source, body[0], shape.valued[-1] + 1, named))
     rows = [_checked(lines[n], n, separator, len(headers), width, source) for n in body]
 

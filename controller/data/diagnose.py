@@ -11,6 +11,7 @@ from controller.arrays import Matrix
 from controller.data.excitation import excitation_findings
 from controller.data.log import Finding, Log
 from controller.data.sensors import sensor_findings, spikes
+from controller.data.timeline import moves
 from controller.wording import counted, quoted
 from protocol.errors import InputError
 
@@ -52,8 +53,7 @@ def _length_findings(log: Log) -> Iterator[Finding]:
 
 def _after_rare_moves(drives: Matrix) -> NDArray[np.bool_]:
     """The rows in which a quick plant may really leap and return. Where moves are common, such leaps are too."""
-    moved = (np.abs(np.diff(drives, axis=0, prepend=drives[:1])) > 0).any(axis=1)
-    after = np.convolve(moved, np.ones(_RESPONSE_ROWS))[: len(moved)] > 0
+    after = np.convolve(moves(drives), np.ones(_RESPONSE_ROWS))[: len(drives)] > 0
     return after & (after.mean() < 0.2)
 
 

@@ -29,7 +29,7 @@ def untimed_grid(values: Matrix, period: float, restarts: list[int]) -> Grid:
     rows = np.arange(len(values))
     ticks = rows + LONGEST_GAP * np.searchsorted(restarts, rows, side="right")
     _check_length(ticks[-1])
-    return Grid(period, *resample.placed(Timeline(ticks * period, values, rows), ticks), ())
+    return Grid(period, *resample.placed(Timeline(ticks * np.float64(period), values, rows), ticks), ())
 
 
 def timed_grid(line: Timeline, period: float | None, inputs: int, unit: str | None) -> Grid:
@@ -39,7 +39,7 @@ def timed_grid(line: Timeline, period: float | None, inputs: int, unit: str | No
     even = even_ticks(line.times, period)
     step = even[1] if even else usual_step(line.times)
     period = period or (step if even else roundest(step, 1.0))
-    turns = resample.shortened(even[0] * (step / period) if even else (line.times - line.times[0]) / period)
+    turns = resample.shortened(np.multiply(even[0], step / period) if even else (line.times - line.times[0]) / period)
     _check_rate(step, period, turns[-1], len(turns), unit)
     _check_length(turns[-1])
     findings = list(line.findings)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.data.timeline import LONGEST_GAP, Timeline
+from controller.data.timeline import LONGEST_GAP, Timeline, moves
 
 _ROUNDING = 1e-6  # periods
 
@@ -45,10 +45,10 @@ def resampled(line: Timeline, turns: Vector, step: float, reach: float, inputs: 
 
 def _origin(turns: Vector, inputs: Matrix) -> float:
     """The first grid point. Where the inputs were held for whole periods, the grid is laid on their moves."""
-    moves = turns[1:][(np.abs(np.diff(inputs, axis=0)) > 0).any(axis=1)]
-    if len(moves):
-        phase = float((moves[0] - turns[0] + _ROUNDING) % 1 - _ROUNDING)
-        offsets = moves - turns[0] - phase
+    moved = turns[moves(inputs)]
+    if len(moved):
+        phase = float((moved[0] - turns[0] + _ROUNDING) % 1 - _ROUNDING)
+        offsets = moved - turns[0] - phase
         if np.mean(np.abs(offsets - np.round(offsets)) < 0.01) > 0.9:
             return turns[0] + phase
     return float(turns[0])
@@ -79,7 +79,7 @@ def _held_means(times: Vector, signal: Vector, grid: Vector, step: float, reach:
     covered = integrals(np.ones(len(times)))
     means = signal[0] + integrals(signal - signal[0]) / np.maximum(covered, _ROUNDING)
     # An input that does not move within a period keeps its value to the last digit.
-    moves = np.cumsum(np.diff(signal, prepend=signal[0]) != 0)
+    changes = np.cumsum(np.diff(signal, prepend=signal[0]) != 0)
     last = np.maximum(np.searchsorted(times, edges[1:]) - 1, 0)
-    means = np.where(moves[last] == moves[before[:-1]], signal[before[:-1]], means)
+    means = np.where(changes[last] == changes[before[:-1]], signal[before[:-1]], means)
     return np.where(covered > 0.75, means, np.nan)

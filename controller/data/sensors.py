@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from controller.arrays import Indices, Vector
@@ -11,6 +13,7 @@ from controller.wording import quoted
 from protocol.errors import InputError
 
 _WINDOW = 7  # rows; its median ignores up to three outliers in a row
+_NEIGHBOURS = 15
 _SPIKE = 4.0  # times the departure from the median that nine rows in ten stay within; about 7 standard deviations
 _ABSURD = 20.0  # times the range of nearly all values
 _COARSE_LEVELS = 20
@@ -35,10 +38,14 @@ def spikes(signal: Vector, may_jump: bool, is_chosen: bool) -> Indices:
         return rows[:0]
     usual = max(np.quantile(departure, 0.9), np.quantile(moves, 0.8), np.quantile(moves[moves > 0], 0.1))
     leaps = departure > max(_SPIKE * usual, 0.1 * (high - low))
+    # Where the signal is lively all around, as sunshine is between clouds, a leap is no fault.
+    around = np.pad(departure, _NEIGHBOURS, mode="reflect")
+    lively = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
+    leaps[leaps] = departure[leaps] > 2 * _SPIKE * lively
     return rows[leaps | (absurd & _is_code(values))]
 
 
-def _is_code(values: Vector) -> Vector:
+def _is_code(values: Vector) -> NDArray[np.bool_]:
     """Whether each value is one that loggers write for a failed reading."""
     return np.isin(np.abs(values), [999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535])
 

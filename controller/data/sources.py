@@ -80,7 +80,7 @@ def _vector(name: str, column: Any) -> Cells:
     if isinstance(getattr(column, "dtype", None), pd.DatetimeTZDtype):
         column = pd.DatetimeIndex(column).tz_convert(None)
     if np.ma.isMaskedArray(column):
-        column = column.astype(float).filled(np.nan)
+        column = np.ma.filled(column.astype(float), np.nan)
     vector = np.asarray(column, dtype=None if hasattr(column, "dtype") else object)
     if vector.ndim == 0 or vector.size != len(vector):
         raise InputError(f"{_IN_MEMORY}: {quoted(name)} has the shape {vector.shape}. Give one vector for each signal.")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.log import Finding
@@ -48,6 +49,11 @@ def in_order(times: Vector, values: Matrix, inputs: int, place: Callable[[int], 
         message = f"{counted(merged, 'row')} with the time of the row before: the last value of each signal counts."
         findings.append(Finding("repeated_time", "note", message, "Check the logger's clock if that is unexpected."))
     return Timeline(line.times, line.values, line.rows, tuple(findings))
+
+
+def moves(values: Matrix) -> NDArray[np.bool_]:
+    """Whether each row differs from the one before in a value that both have."""
+    return np.asarray((np.abs(np.diff(values, axis=0, prepend=values[:1])) > 0).any(axis=1))
 
 
 def usual_step(times: Vector) -> float:
@@ -94,16 +100,16 @@ def _ticks(times: Vector, step: float) -> Indices | None:
     ticks = np.round(centred)
     if np.all(np.diff(ticks) > 0) and np.quantile(np.abs(centred - ticks), 0.8) < 0.34:
         return (ticks - ticks[0]).astype(np.int64)
-    moves = np.maximum(np.round(np.diff(turns)), 1)
-    error = np.abs(np.diff(turns) - moves)
+    jumps = np.maximum(np.round(np.diff(turns)), 1)
+    error = np.abs(np.diff(turns) - jumps)
     if np.mean(error > 0.3) < 0.05 and np.mean(np.diff(turns) < 0.5) < 0.005:
-        return np.concatenate([[0], np.cumsum(moves)]).astype(np.int64)
+        return np.concatenate([[0], np.cumsum(jumps)]).astype(np.int64)
     return None
 
 
 def _is_coarse(times: Vector, readings: Matrix) -> bool:
     shared = np.diff(times) == 0
-    differ = (np.abs(np.diff(readings, axis=0)) > 0).any(axis=1)
+    differ = moves(readings)[1:]
     return bool(len(shared) and 0.15 < shared.mean() < 1 and differ[shared].mean() > 0.25 * differ[~shared].mean())
 
 
@@ -142,7 +148,7 @@ def _untangled(times: Vector, rows: Indices, values: Matrix, where: str) -> tupl
 
 def _merged(times: Vector, values: Matrix, rows: Indices, inputs: int) -> Timeline:
     # A step test often logs the input before and after its step under the first time. Merged, it would have no step.
-    if len(times) > 2 and times[0] == times[1] and (np.abs(values[0, :inputs] - values[1, :inputs]) > 0).any():
+    if len(times) > 2 and times[0] == times[1] and moves(values[:2, :inputs])[1]:
         times = np.append(times[0] - usual_step(times), times[1:])
     last = np.diff(times, append=np.inf) > 0
     if not last.all():

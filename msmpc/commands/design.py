@@ -1,0 +1,59 @@
+"""``msmpc design``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.console import say
+from msmpc.files import check_target, write_whole
+from protocol.errors import InputError
+
+
+def command(
+    problem_file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="The problem, which names its log.")],
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="DESIGN.npz", help="Where to save the design.")],
+    report: Annotated[
+        Path | None, typer.Option(metavar="F.html", help="Also write a page that shows the checks.")
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
+) -> None:
+    """Identify the predictors from a log, check them, and compute the tightening."""
+    from msmpc.problemfile import load_problem
+    from msmpc.progress import progress_bar
+
+    problem = load_problem(problem_file)
+    if problem.data.file is None:
+        raise InputError(f'{problem_file}: data.file: this is missing. Add it under [data], as file = "log.csv".')
+    for target in filter(None, (out, report)):
+        check_target(target, [problem_file, Path(problem.data.file)])
+    if report is not None and report.resolve() == out.resolve():
+        raise InputError(f"{report}: --report and -o name the same file. Give each its own.")
+
+    with progress_bar("Reading the log") as progress:
+        from controller.data.load import load_log
+
+        log = load_log(problem)
+
+        from controller.design import build_design
+        from msmpc.designfile import save_design
+        from msmpc.reports import design_summary, design_text
+
+        try:
+            design = build_design(problem, log, progress)
+        except InputError as error:
+            raise InputError(f"{problem_file}: {error}") from None
+        summary = design_summary.summarise(design, log)
+        if report is not None:
+            from msmpc.reports.design_page import design_page
+
+            progress("Drawing the report", 0.99)
+            write_whole(report, design_page(design, log, summary))
+        save_design(design, out)
+
+    if json:
+        say(design_summary.as_json(summary))
+    else:
+        say(design_text.summary_text(summary))
+        say(f"\nSaved {out}" + (f" and {report}." if report else ". Add --report F.html to see the checks as plots."))
+    design_text.print_findings(design.findings)

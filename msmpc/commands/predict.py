@@ -1,0 +1,28 @@
+"""``msmpc predict``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.console import say
+from protocol.errors import InputError
+
+
+def command(
+    design_file: Annotated[Path, typer.Argument(metavar="DESIGN.npz", help="A design, from `msmpc design`.")],
+    log_file: Annotated[Path, typer.Argument(metavar="LOG", help="Any log that has the problem's columns.")],
+    ahead: Annotated[int, typer.Option(min=1, metavar="K", help="Predict this many periods ahead.")],
+    level: Annotated[float, typer.Option(metavar="P", help="The probability of the two-sided band.")] = 0.9,
+) -> None:
+    """Predict each row of a log, with a band. Prints CSV: row,output,measured,predicted,low,high."""
+    if not 0 < level < 1:
+        raise InputError(f"--level: {level:g} is not allowed. Give a fraction between 0 and 1, such as 0.9.")
+    from msmpc.designfile import load_design
+    from msmpc.prediction import csv_blocks, predict_log
+    from msmpc.reports.design_text import print_findings
+
+    table, findings = predict_log(load_design(design_file), log_file, ahead, level)
+    print_findings(finding for finding in findings if finding.level == "warning")
+    for block in csv_blocks(table):
+        say(block)

@@ -1,0 +1,46 @@
+"""A progress bar on standard error."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Progress = Callable[[str, float], None]
+
+_LINE_INTERVAL = 5.0  # seconds between plain lines
+
+
+@contextmanager
+def progress_bar(stage: str) -> Iterator[Progress]:
+    """Gives a function to call with what is being done and the share, from 0 to 1, that is finished.
+
+    On a terminal the bar vanishes when the work ends. Elsewhere only long work writes, a plain line now and then.
+    """
+    if not sys.stderr.isatty():
+        yield _plain_lines()
+        return
+    from rich import progress
+    from rich.console import Console
+
+    columns = (
+        progress.SpinnerColumn(),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+    )
+    with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(stage, total=1.0)
+        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+
+
+def _plain_lines() -> Progress:
+    due = time.monotonic() + _LINE_INTERVAL
+
+    def write(doing: str, share: float) -> None:
+        nonlocal due
+        if time.monotonic() >= due:
+            due = time.monotonic() + _LINE_INTERVAL
+            print(f"{share:4.0%} {doing}", file=sys.stderr, flush=True)
+
+    return write

@@ -1,0 +1,1 @@
+"""What users read about a design or a run: summaries, and self-contained HTML pages."""

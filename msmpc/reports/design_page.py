@@ -1,0 +1,134 @@
+"""The design report: the verdict, then the evidence."""
+
+from statistics import NormalDist
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from controller.arrays import Vector
+from controller.data.log import Log
+from controller.design import Design
+from controller.identify.forecast import step_responses
+from msmpc.reports import design_text
+from msmpc.reports.charts import BLUE, GREEN, GREY, INK, ORANGE, chart, thinned, time_axis
+from msmpc.reports.design_summary import DesignSummary
+from msmpc.reports.page import render
+
+_MOST_PANELS = 36  # of step responses or of limits
+
+
+def design_page(design: Design, log: Log, summary: DesignSummary) -> str:
+    checked = design.identified.checks.trace is not None
+    return render(
+        "design.html",
+        summary=summary,
+        facts=design_text.design_facts(summary),
+        check_rows=design_text.check_rows(summary),
+        limit_rows=design_text.limit_rows(summary),
+        input_rows=_input_rows(design),
+        shown_step=design.identified.checks.shown_step,
+        most_panels=_MOST_PANELS,
+        pairs=design.identified.delays.size,
+        data=_data_chart(design, log),
+        steps=_step_chart(design, log),
+        predictions=_prediction_chart(design, log) if checked else None,
+        checks=_checks_chart(summary) if summary.held_out_rows else None,
+        room=_room_chart(summary) if summary.limits else None,
+    )
+
+
+def _input_rows(design: Design) -> design_text.Rows:
+    keys = ("min", "max", "safe", "max_move", "weight", "target", "move_weight")
+    rows = [["Input", *keys]]
+    for name, signal in design.problem.inputs.items():
+        rows.append([name, *("-" if (value := getattr(signal, key)) is None else f"{value:.6g}" for key in keys)])
+    return rows
+
+
+def _data_chart(design: Design, log: Log) -> str:
+    groups = (
+        ("output", log.output_names, BLUE),
+        ("input", log.input_names, ORANGE),
+        ("disturbance", log.disturbance_names, GREEN),
+    )
+    panels = [(f"{name} ({role})", colour) for role, names, colour in groups for name in names]
+    signals = [*log.outputs.T, *log.drives.T]
+    unit, label = time_axis(len(log.outputs) * log.period)
+    times = np.arange(len(log.outputs)) * log.period / unit
+
+    def draw(axes: Axes, number: int) -> None:
+        colour = panels[number][1]
+        style = "steps-post" if colour == ORANGE else "default"
+        axes.plot(*thinned(times, signals[number]), color=colour, linewidth=0.8, drawstyle=style)
+        axes.set_xlim(times[0], times[-1])
+
+    return chart([title for title, _ in panels], draw, label, columns=1 + (len(panels) > 5), height=1.25)
+
+
+def _band(axes: Axes, x: Vector, mean: Vector, deviation: Vector, level: float, label: str) -> None:
+    half = NormalDist().inv_cdf((1 + level) / 2) * deviation
+    axes.plot(x, mean, color=BLUE, label=label)
+    axes.fill_between(
+        x, mean - half, mean + half, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:.0f} % band"
+    )
+
+
+def _step_chart(design: Design, log: Log) -> str:
+    found, drives = design.identified, (*log.input_names, *log.disturbance_names)
+    mean, deviation = (np.concatenate([np.zeros_like(part[:1]), part]) for part in step_responses(found))
+    strength = np.abs(mean).max(axis=0) * found.drives.spread / found.outputs.spread[:, None]
+    pairs = [divmod(int(pair), len(drives)) for pair in np.sort(np.argsort(-strength, axis=None)[:_MOST_PANELS])]
+    unit, label = time_axis(design.horizon * design.period)
+    times = np.arange(design.horizon + 1) * design.period / unit
+
+    def draw(axes: Axes, number: int) -> None:
+        output, drive = pairs[number]
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        _band(axes, times, mean[:, output, drive], deviation[:, output, drive], found.checks.level, "response")
+
+    titles = [f"{drives[drive]} → {log.output_names[output]}" for output, drive in pairs]
+    columns = len(drives) if 1 < len(drives) <= 4 else min(len(pairs), 3)
+    return chart(titles, draw, label, columns, height=2.2 if len(pairs) <= columns else 1.6)
+
+
+def _prediction_chart(design: Design, log: Log) -> str:
+    checks = design.identified.checks
+    assert checks.trace is not None
+    mean, deviation = checks.trace
+    rows = checks.first_row + np.arange(len(mean))
+    unit, label = time_axis(len(log.outputs) * log.period)
+    times = rows * log.period / unit
+
+    def draw(axes: Axes, output: int) -> None:
+        _band(axes, times, mean[:, output], deviation[:, output], checks.level, "predicted")
+        axes.plot(times, log.outputs[rows, output], ".", color=INK, markersize=2.2, label="measured")
+
+    return chart(log.output_names, draw, label, columns=1 + (len(log.output_names) > 4), height=1.9)
+
+
+def _checks_chart(summary: DesignSummary) -> str:
+    outputs, steps = list(summary.outputs.values()), np.arange(1, summary.horizon + 1)
+
+    def draw(axes: Axes, number: int) -> None:
+        checks = outputs[number]
+        axes.axhline(100 * summary.level, color=GREY, linewidth=0.8, linestyle="--", label="promised coverage")
+        axes.plot(steps, 100 * np.array(checks.raw_coverage), ".-", color=ORANGE, markersize=3, label="as fitted")
+        axes.plot(steps, 100 * np.array(checks.coverage), ".-", color=BLUE, markersize=3, label="after widening")
+        axes.plot(steps, np.maximum(checks.fit, 0), ".-", color=GREEN, markersize=3, label="fit (0 if negative)")
+        axes.set(ylim=(-3, 103), ylabel="%")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    return chart(list(summary.outputs), draw, "steps ahead", columns=min(len(outputs), 3), height=2.2)
+
+
+def _room_chart(summary: DesignSummary) -> str:
+    limits, steps = summary.limits[:_MOST_PANELS], np.arange(1, summary.horizon + 1)
+
+    def draw(axes: Axes, number: int) -> None:
+        room = limits[number]
+        axes.bar(steps, room.by_noise, color=BLUE, label="for noise")
+        axes.bar(steps, room.by_model, bottom=room.by_noise, color=ORANGE, label="for the model's uncertainty")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+
+    return chart([room.name for room in limits], draw, "steps ahead", columns=min(len(limits), 3), height=1.9)
