@@ -13,6 +13,7 @@ from controller.arrays import Indices, Matrix, Vector
 from controller.solve.program import Instance, Program
 
 LANES = 8
+RUNNING, OPTIMAL, SOFTENED, FAILED = range(4)
 
 STATE = np.dtype(
     [
