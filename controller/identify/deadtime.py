@@ -14,7 +14,8 @@ def _moments(record: Record, lags: int, reach: int) -> tuple[Matrix, int]:
         rows = np.maximum(np.arange(start, stop)[:, None] + MAX_DELAY - 1 - np.arange(reach), 0)
         drives = record.held[rows].transpose(0, 2, 1).reshape(len(rows), -1)
         block = np.column_stack([outputs, np.ones(len(rows)), lagged(outputs, lags).reshape(len(rows), -1), drives])
-        blocks.append(block[np.isfinite(record.outputs[start:stop]).any(axis=1)][min(lags, len(rows) // 4) :])
+        skipped = 0 if record.lead(start) else min(lags, len(rows) // 4)
+        blocks.append(block[np.isfinite(record.outputs[start:stop]).any(axis=1)][skipped:])
     data = np.vstack(blocks)
     return data.T @ data + 1e-9 * len(data) * np.eye(data.shape[1]), len(data)
 

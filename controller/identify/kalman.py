@@ -15,6 +15,7 @@ START_VARIANCE = 4.0  # of each mode's free response at an unknown start, in squ
 START_WINDOW = 20  # steps, beyond the order, over which that response is measured
 LONG_GAP = 8  # rows with nothing known after which the state is unknown too; the log may have shortened the gap
 LONG_BLINDNESS = 100  # the same for rows with drives but no output
+_SETTLED = 1e-6  # share of the innovations' variance below which the state's own error is dropped
 
 
 class Dynamics(Protocol):
@@ -136,7 +137,7 @@ def sweep(model: Dynamics, stretch: Stretch, state: Vector, excess: Matrix) -> S
     gain, root = np.empty((rows + 1, order, outputs)), np.empty((rows + 1, outputs, outputs))
     P[0], P[1], gain[0], root[0] = 0.0, excess, K, np.linalg.inv(np.linalg.cholesky(S))
     regular = seen.all(axis=1) & ~doubt.any(axis=1)
-    settled = 1e-7 / float(np.sum((root[0] @ C) ** 2) + 1e-300)
+    settled = _SETTLED / float(np.sum((root[0] @ C) ** 2) + 1e-300)
     used = kernels.riccati(A, B, C, K, S, seen, doubt, regular, settled, slot, P, gain, root)
     gain, root = gain[:used], root[:used]
 

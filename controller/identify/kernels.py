@@ -60,7 +60,7 @@ def riccati(
         size = 0.0
         for i in range(len(P)):
             size += P[i, i]
-        if regular[t] and size < settled:
+        if t > 0 and regular[t] and size < settled:
             slot[t] = 0
             continue
         PC = np.dot(P, C.T)
@@ -107,16 +107,16 @@ def sensitivities(
     A: Matrix, C: Matrix, gain: Matrix, root: Matrix, slot: Indices, signals: Matrix, row: Indices, column: Indices,
     whitened: Matrix, states: Matrix,
 ) -> None:  # fmt: skip
-    """Derivatives of the whitened one-step predictions, and of the next state if ``states`` has room for them.
+    """Fill in the derivatives of the whitened one-step predictions, and of the states after ``states[0]``.
 
     Parameter j adds ``signals[t, column[j]]`` to entry ``row[j]`` of the next state stacked on the output.
     """
     order, count = len(A), len(row)
-    state, following, fed = np.zeros((order, count)), np.zeros((order, count)), np.zeros((order, count))
-    output = np.zeros((len(C), count))
+    fed, output = np.zeros((order, count)), np.zeros((len(C), count))
     for t in range(len(slot)):
-        np.dot(C, state, output)
-        np.dot(A, state, following)
+        following = states[t + 1]
+        np.dot(C, states[t], output)
+        np.dot(A, states[t], following)
         for j in range(count):
             if row[j] < order:
                 following[row[j], j] += signals[t, column[j]]
@@ -124,6 +124,4 @@ def sensitivities(
                 output[row[j] - order, j] += signals[t, column[j]]
         np.dot(root[slot[t]], output, whitened[t])
         np.dot(gain[slot[t]], output, fed)
-        state, following = _add(following, fed, -1.0), state
-        if len(states):
-            _add(states[t], state, 1.0)
+        _add(following, fed, -1.0)

@@ -3,6 +3,7 @@
 The cost is minus twice the log-likelihood, without its constant. The derivatives follow Durbin and Koopman's smoother.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,14 @@ from controller.identify.kalman import (
     sweep,
     visibility,
 )
+
+NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
+_BLOCK = 2_000_000  # derivatives that are held at once
+
+
+def floored(S: Matrix) -> Matrix:
+    values, vectors = np.linalg.eigh((S + S.T) / 2)
+    return vectors * np.maximum(values, NOISE_FLOOR) @ vectors.T
 
 
 @dataclass(frozen=True)
@@ -86,8 +95,11 @@ def free_entries(core: Core) -> Entries:
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
 
-def _from_start(core: Core, stretch: Stretch, start: Matrix) -> Sweep:
-    return sweep(core, stretch, np.zeros(core.order), start)
+def sweeps(core: Core, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
+    """Each stretch, with the filter's pass over it from an unknown start."""
+    start = start_covariance(core)
+    for stretch in stretches:
+        yield stretch, sweep(core, stretch, np.zeros(core.order), start)
 
 
 def cost(core: Core, stretches: list[Stretch]) -> float:
@@ -95,11 +107,9 @@ def cost(core: Core, stretches: list[Stretch]) -> float:
     total = 0.0
     with np.errstate(all="ignore"):
         try:
-            start = start_covariance(core)
-            if not np.linalg.cond(start) < 1e10:
+            if not np.linalg.cond(visibility(core.A, core.C)) < 1e10:
                 return np.inf
-            for stretch in stretches:
-                done = _from_start(core, stretch, start)
+            for _, done in sweeps(core, stretches):
                 diagonal = np.diagonal(done.root, axis1=1, axis2=2)
                 log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
                 total += np.sum(done.whitened**2) - 2 * log_roots[done.slot].sum()
@@ -134,7 +144,7 @@ def smooth(core: Core, stretch: Stretch, done: Sweep) -> Smoothed:
 
 def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix, Matrix, Matrix]:
     """Derivatives of the innovations' log-determinants by the table, by S and by the start's covariance."""
-    rows = np.flatnonzero(done.slot)
+    rows = np.flatnonzero(done.slot)  # never empty: the first row always has a slot of its own
     precision = done.root.mT @ done.root
     L, P, gain = done.transition[1:], done.excess[1:], done.gain[1:]
     linked = np.r_[np.diff(rows) == 1, False]
@@ -159,11 +169,21 @@ def _start_gradient(core: Core, start: Matrix, by_start: Matrix) -> Matrix:
     return np.vstack([np.sum(blocks[:-1].mT @ by_blocks[1:], axis=0), by_blocks[0]])
 
 
-def _sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries, states: Matrix) -> Matrix:
-    whitened = np.empty((len(signals), len(core.C), len(free[0])))
-    A, C = np.ascontiguousarray(core.A), np.ascontiguousarray(core.C)
-    kernels.sensitivities(A, C, done.gain, done.root, done.slot, signals, *free, whitened, states)
-    return whitened.reshape(-1, len(free[0]))
+def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> Iterator[tuple[slice, Matrix, Matrix]]:
+    """For blocks of rows t, the derivatives of the whitened prediction of ``y[t]`` and of ``s[t + 1]``.
+
+    Both are (rows, signals, free entries).
+    """
+    A, C, count = np.ascontiguousarray(core.A), np.ascontiguousarray(core.C), len(free[0])
+    size, last = max(1, _BLOCK // (count * (core.order + len(C)))), np.zeros((core.order, count))
+    for first in range(0, len(signals), size):
+        rows = slice(first, first + size)
+        slot = done.slot[rows]
+        whitened, states = np.empty((len(slot), len(C), count)), np.empty((len(slot) + 1, core.order, count))
+        states[0] = last
+        kernels.sensitivities(A, C, done.gain, done.root, slot, signals[rows], *free, whitened, states)
+        last = states[-1]
+        yield rows, whitened, states[1:]
 
 
 @dataclass(frozen=True)
@@ -179,28 +199,15 @@ def slope(core: Core, stretches: list[Stretch], free: Entries) -> Slope:
     order, start = core.order, start_covariance(core)
     by_table, by_S, by_start = np.zeros_like(core.table()), np.zeros_like(core.S), np.zeros_like(start)
     information = np.zeros((len(free[0]), len(free[0])))
-    for stretch in stretches:
-        done = _from_start(core, stretch, start)
+    for stretch, done in sweeps(core, stretches):
         seen = smooth(core, stretch, done)
         volume_by_table, volume_by_S, volume_by_start = _volume_gradient(core, stretch, done)
         by_table += volume_by_table - 2 * np.hstack([seen.pull_state[1:], seen.pull_output]).T @ seen.signals
         by_S += volume_by_S - seen.pull_noise.T @ seen.pull_noise
         by_start += volume_by_start - np.outer(seen.pull_state[0], seen.pull_state[0])
-        jacobian = _sensitivities(core, done, seen.signals, free, np.empty((0, 0, 0)))
-        information += jacobian.T @ jacobian
+        for _, whitened, _ in sensitivities(core, done, seen.signals, free):
+            jacobian = whitened.reshape(-1, len(information))
+            information += jacobian.T @ jacobian
     by_table[:, :order] += _start_gradient(core, start, by_start)
     S = core.S - core.S @ by_S @ core.S / sum(len(stretch.outputs) for stretch in stretches)
-    return Slope(by_table[free], information, (S + S.T) / 2)
-
-
-def state_sensitivities(core: Core, stretch: Stretch, free: Entries) -> tuple[Sweep, Matrix]:
-    """The filter's pass, and the derivative of each ``s[t + 1]`` by the free entries: (rows, order, entries)."""
-    done = _from_start(core, stretch, start_covariance(core))
-    states = np.zeros((len(stretch.outputs), core.order, len(free[0])))
-    _sensitivities(core, done, smooth(core, stretch, done).signals, free, states)
-    return done, states
-
-
-def reading_pulls(core: Core, stretch: Stretch) -> Matrix:
-    """For each reading, a multiple of its distance from what all the other readings imply for it."""
-    return smooth(core, stretch, _from_start(core, stretch, start_covariance(core))).pull_output
+    return Slope(by_table[free], information, floored(S))

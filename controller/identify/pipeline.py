@@ -12,9 +12,8 @@ from controller.identify.kalman import filter_log
 from controller.identify.model import Checks, Identified, Scaling
 from controller.identify.propagated import propagated_predictors
 from controller.identify.record import Record
-from controller.identify.refine import refine
-from controller.identify.search import search
-from controller.identify.surrogate import dead_times, surrogate_of
+from controller.identify.fitting import fit_surrogate
+from controller.identify.surrogate import dead_times
 
 _SEARCH_ROWS = 3000
 
@@ -37,9 +36,7 @@ def identify(
         drive_scaling, output_scaling = _scaling(log.drives), _scaling(log.outputs)
         drives, outputs = drive_scaling.scaled(log.drives), output_scaling.scaled(log.outputs)
         record = Record.of(drives, outputs)
-        fit = search(record.excerpt(_SEARCH_ROWS), order if isinstance(order, int) else None, lambda: None)
-        core, _ = refine(fit.core, record.stretches(fit.taps), 0.05, 20)
-        surrogate = surrogate_of(core, fit.taps, record)
+        surrogate = fit_surrogate(record, order if isinstance(order, int) else None, lambda: None).surrogate()
         delays, model = dead_times(surrogate), surrogate.model
         horizon = horizon or max(20, int(delays.max()) + 10)
         if estimator in ("gls", "ols"):

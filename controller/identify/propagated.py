@@ -71,7 +71,8 @@ def _observed(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[t
 
 def impulse_responses(model: Model, jacobian: ModelJacobian, horizon: int) -> tuple[Matrix, Matrix]:
     """``C A^k B`` as (horizon, outputs, drives), and its derivatives as (horizon, parameters, outputs, drives)."""
-    pairs = [(seen @ model.B, change @ model.B + seen @ jacobian.B) for seen, change in _observed(model, jacobian, horizon)]
+    observed = _observed(model, jacobian, horizon)
+    pairs = [(seen @ model.B, change @ model.B + seen @ jacobian.B) for seen, change in observed]
     return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
 
 

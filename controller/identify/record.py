@@ -8,7 +8,7 @@ from controller.arrays import Matrix
 from controller.identify.kalman import Stretch, hold_missing, spans
 
 MAX_DELAY = 200  # steps of dead time that are looked for
-_LONGEST_STRETCH = 5000  # rows; bounds the memory of the derivatives at the price of a few more unknown starts
+_LONGEST_STRETCH = 10_000  # rows; bounds the filter's memory at the price of a few more unknown starts
 
 Taps = tuple[tuple[int, int], ...]  # (drive, delay) for each column of a core's B, sorted
 
@@ -21,6 +21,7 @@ class Record:
     doubt: Matrix
     outputs: Matrix
     spans: tuple[tuple[int, int], ...]
+    rest: int = 0  # rows before the first for which the drives are taken to have stood still
 
     @staticmethod
     def of(drives: Matrix, outputs: Matrix) -> "Record":
@@ -33,16 +34,28 @@ class Record:
         """Rows with a reading."""
         return sum(int(np.isfinite(self.outputs[start:stop]).any(axis=1).sum()) for start, stop in self.spans)
 
+    def lead(self, start: int) -> int:
+        """Rows at rest that precede the span which begins at ``start``."""
+        return self.rest if start == 0 else 0
+
+    def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
+        """A column of ``held`` or ``doubt`` for each tap, over a span and its lead."""
+        drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
+        rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
+        return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
+
     def stretches(self, taps: Taps) -> list[Stretch]:
-        drive, delay = np.array(taps).T
         result = []
         for start, stop in self.spans:
-            rows = np.arange(start, stop)[:, None] + MAX_DELAY - delay
-            result.append(Stretch(self.held[rows, drive], self.doubt[rows, drive], self.outputs[start:stop]))
+            outputs = np.pad(self.outputs[start:stop], ((self.lead(start), 0), (0, 0)), constant_values=np.nan)
+            held, doubt = (self.delayed(signal, (start, stop), taps) for signal in (self.held, self.doubt))
+            result.append(Stretch(held, doubt, outputs))
         return result
 
-    def before(self, row: int) -> "Record":
-        return replace(self, spans=tuple((start, min(stop, row)) for start, stop in self.spans if start < row))
+    def without(self, rows: range) -> "Record":
+        sides = [(start, min(stop, rows.start)) for start, stop in self.spans]
+        sides += [(max(start, rows.stop), stop) for start, stop in self.spans]
+        return replace(self, spans=tuple((start, stop) for start, stop in sides if start < stop))
 
     def excerpt(self, rows: int) -> "Record":
         """About ``rows`` rows, in pieces chosen one by one for what they add to the movement of the drives."""

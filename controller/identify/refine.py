@@ -32,17 +32,25 @@ def _step(
 
 
 def refine(
-    core: Core, stretches: list[Stretch], tolerance: float, iterations: int, target: float = np.inf
+    core: Core,
+    stretches: list[Stretch],
+    tolerance: float,
+    iterations: int,
+    target: float = np.inf,
+    only: Entries | None = None,
 ) -> tuple[Core, float]:
     """The most likely model near ``core``, and its cost.
 
     It stops once two steps in a row gain less than ``tolerance``, or too little to bring the cost below ``target``.
+    The result is normalised, unless ``only`` names the entries that may change: then the basis is kept.
     """
     current, damping, last_gain = cost(core, stretches), 100.0, np.inf
     if not np.isfinite(current):
         return core, current
     for iteration in range(iterations):
-        if iteration % _NEW_BASIS_EVERY == 0:
+        if only is not None:
+            free = only
+        elif iteration % _NEW_BASIS_EVERY == 0:
             core = core.normalised()
             free = free_entries(core)
         before = current
@@ -51,7 +59,7 @@ def refine(
         if gain == 0 or max(gain, last_gain) < max(tolerance, (current - target) / 8):
             break
         last_gain = gain
-    return core.normalised(), current
+    return (core.normalised() if only is None else core), current
 
 
 def parameter_covariance(core: Core, stretches: list[Stretch], free: Entries) -> Matrix:

@@ -82,10 +82,10 @@ class _Search:
                 break
         self.attempt(taps, [start], np.inf)
 
-    def vary_order(self, taps: Taps) -> None:
+    def vary_order(self, taps: Taps, directions: tuple[int, ...] = (-1, 1)) -> None:
         """Go down and then up from the best order, each way until two orders in a row bring nothing."""
         stretches = self.record.stretches(taps)
-        for direction in (-1, 1):
+        for direction in directions:
             core, failures = self.best(taps).core, 0
             while failures < 2 and (order := core.order + direction) in self.orders:
                 if direction < 0:
@@ -137,6 +137,14 @@ def _tap_moves(fit: Fit, drive: int) -> Iterator[tuple[Taps, Core]]:
     for variant in variants:
         taps = tuple(sorted(variant))
         yield taps, replace(fit.core, B=np.column_stack([variant[tap] for tap in taps]))
+
+
+def search_upwards(record: Record, fit: Fit, tick: Callable[[], None]) -> Fit:
+    """The best model of a longer record than ``fit`` was chosen on, in which fainter modes show."""
+    state = _Search(record, None, tick)
+    state.attempt(fit.taps, [fit.core], np.inf)
+    state.vary_order(fit.taps, directions=(1,))
+    return state.best()
 
 
 def search(record: Record, order: int | None, tick: Callable[[], None]) -> Fit:

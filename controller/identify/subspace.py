@@ -10,8 +10,8 @@ from scipy.linalg import block_diag, solve_triangular
 
 from controller.arrays import Matrix
 from controller.identify import kernels
-from controller.identify.kalman import Stretch, observability, start_covariance, sweep
-from controller.identify.likelihood import Core
+from controller.identify.kalman import Stretch, observability
+from controller.identify.likelihood import Core, floored, sweeps
 from controller.identify.record import bridged, lagged
 
 _RIDGE = 1e-10  # of a scaled signal's variance: below the noise floor, above the rounding
@@ -35,8 +35,9 @@ class Subspace:
         states = self.states[:, :order]
         C = _regress(states, self.outputs)
         errors = self.outputs - states @ C.T
-        top = _regress(np.column_stack([states, errors, self.drives, np.ones(len(states))]), self.following[:, :order])
-        S = errors.T @ errors / len(errors) + _RIDGE * np.eye(len(C))
+        regressors = np.column_stack([states, errors, self.drives, np.ones(len(states))])
+        top = _regress(regressors, self.following[:, :order])
+        S = floored(errors.T @ errors / len(errors))
         table = np.vstack([top, np.pad(C, ((0, 0), (0, top.shape[1] - order)))])
         return Core.from_table(table, S).normalised()
 
@@ -59,7 +60,7 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
     regressors = np.column_stack([past, np.ones(len(past))])
     arx = _regress(regressors, readings)
     errors = readings - regressors @ arx.T
-    root = np.linalg.cholesky(errors.T @ errors / len(errors) + _RIDGE * np.eye(outputs))
+    root = np.linalg.cholesky(floored(errors.T @ errors / len(errors)))
     whitened = solve_triangular(root, arx[:, :-1], lower=True)
     # Block i holds what the past adds to the prediction i steps on; together the blocks span the state.
     reach = np.vstack([np.pad(whitened[:, i * width :], ((0, 0), (0, i * width))) for i in range(lags)])
@@ -73,10 +74,10 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
 
 def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
     """The model with one more state, at ``pole``, aimed at what its innovations leave unexplained."""
-    start, filtered, errors = start_covariance(core), [], []
+    filtered, errors = [], []
     root = np.linalg.cholesky(core.S)
-    for stretch in stretches:
-        whitened = sweep(core, stretch, np.zeros(core.order), start).whitened
+    for stretch, done in sweeps(core, stretches):
+        whitened = done.whitened
         lagging = np.pad(np.hstack([whitened, stretch.drives])[:-1], ((1, 0), (0, 0)))
         decay = pole * np.eye(lagging.shape[1])[None]
         kernels.accumulate(decay, np.zeros(len(lagging) - 1, dtype=np.int64), lagging)
@@ -94,8 +95,7 @@ def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
 
 def shrunk(core: Core, stretches: list[Stretch], order: int) -> Core:
     """The model cut down to the states that matter most to its predictions of the log."""
-    start = start_covariance(core)
-    states = np.vstack([sweep(core, stretch, np.zeros(core.order), start).states for stretch in stretches])
+    states = np.vstack([done.states for _, done in sweeps(core, stretches)])
     root = np.linalg.cholesky(states.T @ states / len(states) + _RIDGE * np.eye(core.order))
     whitened = solve_triangular(np.linalg.cholesky(core.S), core.C, lower=True)
     seen = observability(core.A - core.K @ core.C, whitened, 2 * core.order + 20).reshape(-1, core.order) @ root

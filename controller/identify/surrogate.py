@@ -1,19 +1,26 @@
 """From a fitted core to the surrogate that others use: dead time as states, a stable filter, and its uncertainty."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from controller.arrays import Indices, Matrix
-from controller.identify.likelihood import Core, Entries, free_entries, state_sensitivities
+from controller.identify.kalman import visibility
+from controller.identify.kernels import Mask
+from controller.identify.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
 from controller.identify.model import Model
 from controller.identify.propagated import ModelJacobian, covariance_root, impulse_responses
-from controller.identify.record import MAX_DELAY, Record, Taps
+from controller.identify.record import Record, Taps
 from controller.identify.refine import parameter_covariance
 
-_SLOWEST_FILTER = 0.999
+_SLOWEST_FILTER = 0.98
+_HARMLESS_NOISE = 2e-3
 _SENSITIVITY_ROWS = 4000
+CLEAR = 3.5  # standard deviations beyond which an estimate is not chance
+_ONSET = 50  # steps
+_SUDDEN = 8.0  # growth in one step that no chain of two or three lags shows
 
 
 @dataclass(frozen=True)
@@ -30,26 +37,35 @@ def spectral_radius(matrix: Matrix) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def with_stable_filter(core: Core) -> Core:
-    """The core with the least extra process noise that makes its filter forget the start.
+def _filter_radius(core: Core) -> float:
+    return spectral_radius(core.A - core.K @ core.C)
 
-    The likelihood cannot tell a filter pole from its mirror image, and a noise-free integrator leaves one at 1.
+
+def _with_process_noise(core: Core, share: float) -> Core:
+    """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
+    size = np.trace(core.S)
+    S = core.S / size
+    seen = visibility(core.A, np.linalg.solve(np.linalg.cholesky(S), core.C))
+    noise = core.K @ S @ core.K.T + share * np.linalg.inv(seen)
+    P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
+    innovation = core.C @ P @ core.C.T + S
+    K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
+    return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
+
+
+def with_forgetful_filter(core: Core) -> Core:
+    """The core with the least extra process noise that makes its filter forget the start and follow a push.
+
+    A log without process noise favours a filter that never listens to the sensors, which is of no use on a plant.
+    Listening a little adds about 1 % to the innovations' variance.
     """
-    stable = core
-    for share in 10.0 ** np.arange(-9, 3):
-        if spectral_radius(stable.A - stable.K @ stable.C) < _SLOWEST_FILTER:
+    result = core
+    for share in 10.0 ** np.arange(-7, 3, 0.5):
+        if _filter_radius(result) < (_SLOWEST_FILTER if share <= _HARMLESS_NOISE else 1 - 1e-5):
             break
-        size = np.trace(core.S)
-        S = core.S / size
-        noise = core.K @ S @ core.K.T + share * np.eye(core.order)
-        try:
-            P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
-        except (np.linalg.LinAlgError, ValueError):
-            continue
-        innovation = core.C @ P @ core.C.T + S
-        K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
-        stable = replace(core, K=K, S=size * (innovation + innovation.T) / 2)
-    return stable
+        with suppress(np.linalg.LinAlgError, ValueError):  # more noise makes the equation easier
+            result = _with_process_noise(core, share)
+    return result
 
 
 def _registers(taps: Taps) -> list[tuple[int, int]]:
@@ -96,19 +112,18 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
     would depend on the basis in which the parameters happen to be counted.
     """
     direct = np.array([delay == 0 for _, delay in taps])
-    past = np.array([(drive, delay - 1) for drive, delay in _registers(taps) if delay > 1], dtype=int).reshape(-1, 2)
+    past = tuple((drive, delay - 1) for drive, delay in _registers(taps) if delay > 1)
     width = 1 + core.order + len(past)
     gram, cross = 1e-6 * np.eye(width), np.zeros((width, core.order, len(free[0])))
-    for (start, stop), stretch in zip(record.spans, record.stretches(taps), strict=True):
-        done, moved = state_sensitivities(core, stretch, free)
-        now = stretch.drives * direct
-        held = record.held[np.arange(start, stop)[:, None] + MAX_DELAY - past[:, 1], past[:, 0]]
+    for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
+        now, held = stretch.drives * direct, record.delayed(record.held, span, past)
         z = np.column_stack([np.ones(len(now)), done.states[1:] - now @ core.B.T - core.drift, held])
         # Rows at which the state is still unknown say little about it.
         doubt = np.trace(done.excess, axis1=1, axis2=2)[done.slot] / np.trace(core.S)
         weighted = z / (1 + doubt[:, None])
         gram += weighted.T @ z
-        cross += np.tensordot(weighted, moved, (0, 0))
+        for rows, _, moved in sensitivities(core, done, smooth(core, stretch, done).signals, free):
+            cross += np.tensordot(weighted[rows], moved, (0, 0))
         cross -= (changes.B @ (now.T @ weighted) + changes.drift[..., None] * weighted.sum(axis=0)).T
     gram += 1e-10 * np.trace(gram) / width * np.eye(width)
     return np.linalg.solve(gram, cross.reshape(width, -1)).reshape(cross.shape).T
@@ -116,8 +131,10 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
 
 def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     """The surrogate for a normalised core that has been fitted to ``record``."""
-    core = with_stable_filter(core)
     free = free_entries(core)
+    # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
+    used = min(len(free[0]) / (record.rows * len(core.S)), 0.5)
+    core = with_forgetful_filter(replace(core, S=core.S / (1 - used)))
     root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
     units = np.zeros((len(root), *core.table().shape))
     units[np.arange(len(root)), *free] = 1.0
@@ -128,14 +145,36 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     return Surrogate(model, ModelJacobian(A, B, C, drift, shift[..., 1:], shift[..., 0]), core.order, taps)
 
 
+def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
+    """Mean and standard deviation of the response to a unit step, as (steps, outputs, drives)."""
+    impulses, changes = impulse_responses(surrogate.model, surrogate.jacobian, steps)
+    return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
+
+
+def _onset(surrogate: Surrogate) -> tuple[Matrix, Matrix]:
+    """The size of the step response and its deviation, over steps enough for any pair to have begun."""
+    mean, deviation = step_response(surrogate, max(delay for _, delay in surrogate.taps) + surrogate.order + _ONSET)
+    return np.abs(mean), deviation
+
+
+def responding(surrogate: Surrogate) -> Mask:
+    """For each output and drive, whether the log shows a response beyond doubt."""
+    size, deviation = _onset(surrogate)
+    return (size > CLEAR * deviation).any(axis=0)
+
+
 def dead_times(surrogate: Surrogate) -> Indices:
-    """For each output and drive, the steps for which the response is both negligible and within its own error."""
-    shortest = np.array(list(dict(reversed(surrogate.taps)).values())[::-1])
-    longest = np.array(list(dict(surrogate.taps).values()))
-    impulses, changes = impulse_responses(surrogate.model, surrogate.jacobian, longest.max() + surrogate.order + 20)
-    steps, deviations = np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
-    clear = np.abs(steps) > 3.5 * deviations
-    begun = clear | (np.abs(steps) > 0.05 * np.abs(steps).max(axis=0))
-    # A pair that never clearly responds has no dead time to speak of: its gains keep their variance.
-    delays = np.where(clear.any(axis=0), begun.argmax(axis=0), shortest)
-    return np.clip(delays, shortest, longest + surrogate.order - 1).astype(np.int64)
+    """For each output and drive, the steps without a response, where the response then sets in at once.
+
+    A response that merely starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
+    """
+    size, deviation = _onset(surrogate)
+    clear = size > CLEAR * deviation
+    begun = np.logical_or.accumulate(clear | (size > 0.05 * size.max(axis=0)), axis=0)
+    sudden = np.zeros(size.shape, dtype=bool)
+    sudden[1:] = size[1:] > _SUDDEN * (size + deviation)[:-1]
+    for drive, delay in surrogate.taps:
+        sudden[delay, :, drive] = True
+    sudden[1:] &= ~begun[:-1] & clear.any(axis=0)
+    shortest = [min(delay for other, delay in surrogate.taps if other == drive) for drive in range(size.shape[2])]
+    return np.maximum((sudden * np.arange(len(size))[:, None, None]).max(axis=0), shortest).astype(np.int64)

@@ -1,0 +1,78 @@
+"""The whole fit of a surrogate: its structure from an excerpt of the log, its parameters from all of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.identify.likelihood import Core
+from controller.identify.record import MAX_DELAY, Record, Taps
+from controller.identify.refine import refine
+from controller.identify.search import Fit, search, search_upwards
+from controller.identify.slow import with_plain_slow_modes
+from controller.identify.strays import stray_readings
+from controller.identify.surrogate import Surrogate, surrogate_of
+
+_SEARCH_ROWS = 3000
+_ORDER_ROWS = 15_000
+_FIT_ROWS = 200_000
+_STEP_TEST_MOVES = 3.5
+_LONGEST_REST = 2000  # rows
+_CLEANINGS = 3
+
+
+@dataclass(frozen=True)
+class Fitted:
+    core: Core
+    taps: Taps
+    record: Record  # without its stray readings
+
+    def surrogate(self) -> Surrogate:
+        return surrogate_of(self.core, self.taps, self.record.excerpt(_FIT_ROWS))
+
+    def refitted(self, record: Record) -> "Fitted":
+        """The most likely model of the same structure for other rows."""
+        stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
+        core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25)
+        return Fitted(with_plain_slow_modes(core, stretches), self.taps, record)
+
+
+def _is_step_test(record: Record) -> bool:
+    """Whether some drive owes its movement to so few steps that the level it started from matters."""
+    squares = np.diff(record.held[MAX_DELAY:], axis=0) ** 2
+    return bool(np.any(squares.sum(axis=0) ** 2 < _STEP_TEST_MOVES * np.sum(squares**2, axis=0)))
+
+
+def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> tuple[Fit, Record]:
+    """The best structure, and the record with or without a rest before its first row, whichever is more likely.
+
+    From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
+    """
+    records = [record]
+    if _is_step_test(record):
+        records.append(replace(record, rest=min(2 * len(record.outputs), _LONGEST_REST)))
+    return min(((search(r.excerpt(_SEARCH_ROWS), order, tick), r) for r in records), key=lambda pair: pair[0].score)
+
+
+def _cleaned(fit: Fit, record: Record) -> Record:
+    """The record without its stray readings; itself if it has none. Large ones hide small ones, so it takes passes."""
+    core = fit.core
+    for _ in range(_CLEANINGS):
+        strays = stray_readings(core, fit.taps, record)
+        if not strays.any():
+            break
+        record = replace(record, outputs=np.where(strays, np.nan, record.outputs))
+        core, _ = refine(core, record.excerpt(_SEARCH_ROWS).stretches(fit.taps), tolerance=0.5, iterations=15)
+    return record
+
+
+def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -> Fitted:
+    """Choose the dead times, and the order unless it is given, and fit the model. ``tick`` follows each trial fit."""
+    fit, record = _best_start(record, order, tick)
+    for _ in range(2):
+        if (clean := _cleaned(fit, record)) is record:
+            break
+        fit, record = _best_start(replace(clean, rest=0), order, tick)
+    if order is None and record.excerpt(_SEARCH_ROWS) is not record:
+        fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
+    return Fitted(fit.core, fit.taps, record).refitted(record)
