@@ -25,7 +25,7 @@ def explain(value: Any, kind: Any) -> str:
 
 def _faults(value: Any, kind: Any, key: Key, root: Any) -> Iterator[str]:
     try:
-        msgspec.convert(value, kind)
+        msgspec.convert(value, kind, strict=False)
         return
     except msgspec.ValidationError as error:
         cause = str(error).partition(" - at `")[0]

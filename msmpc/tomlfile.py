@@ -47,9 +47,9 @@ def read_toml(path: Path | str, kind: type[T]) -> T:
 
 
 def convert_tables(tables: Any, kind: type[T], source: str) -> T:
-    """Nested dicts and lists as a ``kind``. Messages call them ``source``."""
+    """Nested dicts and lists as a ``kind``. Messages call them ``source``. 20.0 will do for 20, and "0.5" for 0.5."""
     try:
-        return msgspec.convert(tables, kind)
+        return msgspec.convert(tables, kind, strict=False)
     except msgspec.ValidationError:
         raise InputError(f"{source}: {explain(tables, kind)}") from None
 

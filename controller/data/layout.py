@@ -65,10 +65,9 @@ def data_start(head: Sequence[Row], shape: Shape) -> int | None:
 
 
 def _is_damaged_data(row: Row, shape: Shape) -> bool:
-    has_numbers = sum(bool(re.fullmatch(r"[-+\d.,:eE /T]+", cell)) for cell in row)
-    return (
-        shape.count(row, "text") == 1 and has_numbers >= max(1, len(shape.valued) - 1) and len(row) > shape.valued[-1]
-    )
+    """Numbers but for one cell, which is no unit."""
+    texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
+    return shape.count(row, "value") >= max(1, len(shape.valued) - 1) and not any(map(_UNIT.fullmatch, texts))
 
 
 def footer_rows(tail: Sequence[Row], shape: Shape) -> int:

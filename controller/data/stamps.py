@@ -72,13 +72,24 @@ def _sample(cells: Cells) -> list[str]:
 
 
 def stated_unit(header: Header, cells: Cells) -> str | None:
-    """The unit that the header or the cells name. A count of milliseconds since 1970 gives itself away too."""
+    """The unit that the header or the cells name. Milliseconds since 1970 and day numbers give themselves away."""
     middle = cells[len(cells) // 2]
     words = [*header.units, header.name.casefold(), *re.findall(r"(?<=\d) ?([a-zμ]+)$", plain(str(middle)))]
     for unit, pattern in _UNIT_WORDS.items():
         if any(re.fullmatch(pattern, word) for word in words if word != header.name.casefold() or len(word) > 1):
             return unit
-    return "ms" if cells.dtype.kind in "fiu" and 9e11 < middle < 4e12 else None
+    return _evident_unit(cells[np.isfinite(cells)]) if cells.dtype.kind in "fiu" else None
+
+
+def _evident_unit(times: Vector) -> str | None:
+    if len(times) < 2:
+        return None
+    if 9e11 < times[0] < 4e12:
+        return "ms"
+    # A spreadsheet counts days since 1900. Its steps are whole seconds, and are not round as they stand.
+    step = abs(float(np.median(np.diff(times))))
+    is_whole = [abs(count - round(count)) < 0.01 < count for count in (step * _DAY, step * 1e4)]
+    return "d" if 36_526 < times[0] < 60_000 and step < 0.011 and is_whole == [True, False] else None
 
 
 def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
