@@ -29,7 +29,7 @@ class Arrival:
     """A sample that has not been answered yet."""
 
     sample: Sample
-    received: float  # perf_counter() before it was read and decoded
+    received: float  # perf_counter() before it was decoded
     reset: bool  # it does not continue the last arrival; otherwise its k is higher than that one's
 
 
@@ -88,8 +88,8 @@ class ControllerLink:
         if not self._subscribed and self._answer is not None:
             zmq_poll(self._both, max(0, int(timeout * 1e3)))
             self._greet_subscriber()
-        while self._inbox.wait(deadline):
-            arrival = self._take(None)
+        while (frame := self._inbox.next_frame(deadline)) is not None:
+            arrival = self._admit(frame, None)
             if arrival is not None:
                 return self._newest(arrival) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
@@ -113,16 +113,16 @@ class ControllerLink:
     def _newest(self, held: Arrival) -> Arrival:
         fruitless = 0
         for _ in range(MAX_DRAIN):
-            newer = self._take(held)
+            newer = self._admit(self._inbox.take(), held)
             held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
             if fruitless >= MAX_FRUITLESS or not self._inbox.pending():
                 break
         return held
 
-    def _take(self, held: Arrival | None) -> Arrival | None:
-        """Read one message. If it is a sample to answer, it takes the place of ``held``."""
+    def _admit(self, frame: "zmq.Frame", held: Arrival | None) -> Arrival | None:
+        """If the message is a sample to answer, it takes the place of ``held``."""
         received = perf_counter()
-        sample = self._inbox.take()
+        sample = self._inbox.message(frame)
         if sample is None:
             return None
         misfit = self._misfit(sample)

@@ -2,6 +2,7 @@
 
 import select
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter, sleep
 from typing import Any, Generic, TypeVar
 
@@ -23,7 +24,9 @@ class Inbox(Generic[Message]):
     def __init__(
         self, socket: "zmq.Socket[bytes]", decode: Callable[[Any], Message], drops: Drops, busy_poll: bool
     ) -> None:
-        self._receive = socket.recv
+        # Uncopied: a frame's size is not yet known, and this tells of further parts.
+        self.take: Callable[[], zmq.Frame] = partial(socket.recv, 0, False)  # type: ignore[call-overload]
+        self._socket, self._timeout = socket, -1
         self._items: Any = [(socket, POLLIN)]
         self._descriptor = socket.fileno()
         self._decode = decode
@@ -33,23 +36,30 @@ class Inbox(Generic[Message]):
     def pending(self) -> bool:
         return bool(zmq_poll(self._items, 0))
 
-    def wait(self, deadline: float) -> bool:
-        """Wait until a message is there, or until ``perf_counter()`` reaches ``deadline``."""
+    def next_frame(self, deadline: float) -> "zmq.Frame | None":
+        """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""
         while True:
             left = deadline - perf_counter()
-            milliseconds = 0 if left <= 0.0 or self._busy_poll else int(left * 1e3)
-            if zmq_poll(self._items, milliseconds):
-                return True
+            milliseconds = int(left * 1e3)
+            if milliseconds > 0 and not self._busy_poll:
+                # Waiting within recv saves the system calls of a poll.
+                if milliseconds != self._timeout:
+                    self._socket.rcvtimeo = self._timeout = milliseconds
+                try:
+                    return self.take()
+                except zmq.Again:
+                    continue
+            if zmq_poll(self._items, 0):
+                return self.take()
             if left <= 0.0:
-                return False
-            if milliseconds == 0 and not self._busy_poll:
+                return None
+            if not self._busy_poll:
                 self._nap(left)
 
-    def take(self) -> Message | None:
-        """The message that is there, or None if it had to be dropped."""
-        frame = self._receive(0, False)  # uncopied: its size is not yet known, and this tells of further parts
+    def message(self, frame: "zmq.Frame") -> Message | None:
+        """What ``frame`` says, or None if it has to be dropped."""
         if frame.more:
-            while self._receive(0, False).more:
+            while self.take().more:
                 pass
             self._drops.warn("multipart", "a message must be one frame")
             return None

@@ -46,11 +46,11 @@ class PlantEnd:
     def next_command(self, deadline: float) -> Command | None:
         """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
         while not self.stopped():
-            if self._inbox.wait(min(deadline, perf_counter() + STOP_CHECK_SECONDS)):
-                if perf_counter() > deadline and not self._in_grace(deadline):
-                    break
-                command = self._inbox.take()
-                if command is not None:
+            now = perf_counter()
+            if now > deadline and not self._in_grace(deadline):
+                break
+            if (frame := self._inbox.next_frame(min(deadline, now + STOP_CHECK_SECONDS))) is not None:
+                if (command := self._inbox.message(frame)) is not None:
                     return command
             elif perf_counter() >= deadline:
                 break
