@@ -1,0 +1,57 @@
+"""The study's tables, in Markdown, beside the values that the paper prints."""
+
+from scripts.study.summary import Scores
+
+# Feasible percent and design seconds (Table 1); violation percent and solve milliseconds (Table 2).
+PAPER_TABLE_1 = {
+    "sequential": (0.0, 44.9),
+    "ellipsoid_as_published": (58.9, 25.9),
+    "halfspace_as_published": (99.2, 33.5),
+}
+PAPER_TABLE_2 = {"exact": (10.0, 5.1), "halfspace_as_published": (3.7, 40.4)}
+_ABSENT = ("", "")
+
+
+def paper_tables(scores: Scores, rows: int) -> str:
+    first, second = [], []
+    for name, score in scores.items():
+        feasible, seconds = PAPER_TABLE_1.get(name, _ABSENT)
+        first.append([name, score.trials, _shown(score.feasible, 1, 100), feasible, _shown(score.design_s, 2), seconds])
+        violation, milliseconds = PAPER_TABLE_2.get(name, _ABSENT)
+        ours = _shown(score.violation, 2, 100), _shown(score.solve_s, 2, 1000)
+        second.append([name, ours[0], violation, _shown(score.cost, 3), ours[1], milliseconds])
+    return (
+        f"## Table 1: feasibility and design time, at {rows:,} rows\n\n"
+        + _table(["rule", "trials", "feasible %", "paper", "design s", "paper"], first)
+        + "\n## Table 2: violations, cost and solve time\n\n"
+        + _table(["rule", "violation %", "paper", "cost", "solve ms", "paper"], second)
+        + "\n`sequential` is slow and may get fewer trials; each rule's count is in Table 1. Times are medians of\n"
+        "processor time on one core. The paper's are from its own machine and solver.\n"
+    )
+
+
+def length_table(by_rows: dict[int, Scores]) -> str:
+    lengths = sorted(by_rows)
+    lines = [
+        [name, *(_cell(by_rows[rows], name) for rows in lengths)] for name in next(iter(by_rows.values()))
+    ]
+    for label, name in (("trials", "exact"), ("trials of sequential", "sequential")):
+        lines.append([label, *(f"{by_rows[rows][name].trials:,}" for rows in lengths)])
+    header = ["rule", *(f"{rows:,} rows" for rows in lengths)]
+    return "## Feasible % / violation % / cost, by the log's length\n\n" + _table(header, lines)
+
+
+def _cell(scores: Scores, name: str) -> str:
+    score = scores[name]
+    return f"{_shown(score.feasible, 0, 100)} / {_shown(score.violation, 1, 100)} / {_shown(score.cost, 2)}"
+
+
+def _shown(value: float | None, decimals: int, factor: float = 1.0) -> str:
+    return "-" if value is None else f"{factor * value:.{decimals}f}"
+
+
+def _table(header: list[str], lines: list[list]) -> str:
+    cells = [[str(cell) for cell in line] for line in [header, *lines]]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    cells.insert(1, ["-" * width for width in widths])
+    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in cells)
