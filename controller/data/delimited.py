@@ -196,9 +196,7 @@ def _columns(
 
     try:
         with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
-            frame = parse(
-                sorted(set(wanted)), decimal="," if decimal == "," != separator else "."
-            )
+            frame = parse(sorted(set(wanted)), decimal="," if decimal == "," != separator else ".")
         # Pandas converts a column piece by piece, so one that is not all numbers is read again as it is spelled.
         if spelled := [column for column in frame if frame[column].dtype.kind not in "fiub"]:
             frame[spelled] = parse(spelled, dtype=object, na_filter=False)
