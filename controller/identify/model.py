@@ -7,6 +7,8 @@ import numpy as np
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.log import Finding
 
+CHECKED_LEVEL = 0.9
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -42,6 +44,7 @@ class Model:
     S: Matrix
     drift: Vector
     readout: Matrix  # (len(x), len(s) + outputs)
+    state_error: Matrix | None = None  # covariance of x about the plant's own state, where a given form defines one
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,15 @@ class Checks:
     raw_coverage: Matrix  # before widening
     coverage: Matrix
     widening: Matrix  # factor on the noise's standard deviation, at least 1
+    # A sample of the held-out predictions, for the report. The design file does not keep it.
+    shown_step: int = 1
+    first_row: int = 0
+    trace: tuple[Matrix, Matrix] | None = None  # mean and widened deviation, (rows, outputs) in the user's units
+
+    @staticmethod
+    def empty(horizon: int, outputs: int) -> "Checks":
+        unknown = np.full((horizon, outputs), np.nan)
+        return Checks(0, CHECKED_LEVEL, unknown, unknown, unknown, np.ones_like(unknown))
 
 
 @dataclass(frozen=True)
