@@ -20,7 +20,7 @@ class Data(Table, frozen=True, kw_only=True):
     file: str | None = None
     sheet: str | None = None
     time: Column | None = None
-    time_unit: Literal["us", "ms", "s", "min", "h", "d"] | None = None
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
     period: float | None = None
     rows: tuple[int, int] | None = None
 

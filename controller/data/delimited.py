@@ -22,20 +22,16 @@ from protocol.errors import InputError
 _SPACES = " "  # as a separator: any run of spaces and tabs
 _SEPARATORS = (";", "\t", "|", ",", _SPACES)  # the first wins a tie
 _COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})(#+|%+|//|!|```)', re.I)
+_ONE_CELL = re.compile(r'"((?:[^"]|"")*)"')
 _LONGEST_LINE = 100_000
 _LONGEST_CELL = 20  # lines that a quoted cell may span
 
 
 def read_delimited(text: str, source: str) -> Table:
-    check_size(source, text.count("\n") - layout.HEAD, 0)
-    lines = text.split("\n")
-    if max(map(len, lines)) > _LONGEST_LINE:
-        raise InputError(f"{source}: a line has over {_LONGEST_LINE:,} characters. Write one sample on each line.")
-    if '"' in text:
-        _join_quoted_lines(lines)
+    lines = _lines(text, source)
     filled = [n for n, line in enumerate(lines) if line.strip(' \t,;|"\xa0') and not _COMMENT.match(line)]
     sample = [lines[filled[place]] for place in layout.sampled(len(filled))]
-    separator = max(_SEPARATORS, key=partial(_merit, sample))
+    separator = _separator(sample)
     cells = [_split(line, separator) for line in sample]
     check_size(source, 0, max(map(len, cells), default=0))
     shape = Shape.of(cells)
@@ -46,20 +42,45 @@ def read_delimited(text: str, source: str) -> Table:
     usual = Counter(len(row) for row in cells if shape.is_data(row)).most_common(1) or [(len(cells[-1]), 0)]
     width = usual[0][0]
     above = _preamble(lines, filled[:start], filled[start], separator, shape, cells[-1])
-    body, findings = _without_footer(lines, filled[start:], separator, shape, width)
-    body, restarts, blanks = _interruptions(lines, body, {lines[n] for n in filled[:start]}, separator)
+    if separator == "," and (named := _too_few_names(above, shape, sample)):
+        raise InputError(_too_wide(source, filled[start], shape.valued[-1] + 1, named))
     headers = layout.headers(above, shape, max([width, *map(len, above[-2:])]))
-    named = max((column + 1 for column, header in enumerate(headers) if header.name), default=width)
-    headers = headers[: max(width, named)]
-    if separator == "," and named <= shape.valued[-1]:
-        raise InputError(_too_wide(source, body[0], shape.valued[-1] + 1, named))
+    headers = headers[: max([width, *(column + 1 for column, header in enumerate(headers) if header.name)])]
+    body, cut_short = _without_footer(lines, filled[start:], separator, shape, width)
+    body, restarts, blanks = _interruptions(lines, body, {lines[n] for n in filled[:start]}, separator)
     rows = [_checked(lines[n], n, separator, len(headers), width, source) for n in body]
 
     decimal = decimal_mark(cell for row in cells for cell in row)
     if decimal is None and separator == ";" and any("," in line for line in sample):
         decimal = ","
     read = partial(_columns, "\n".join(rows).encode(), separator, decimal, len(headers), source)
-    return Table(source, headers, len(body), read, np.array(body) + 1, "", decimal, restarts, blanks, findings)
+    return Table(source, headers, len(body), read, np.array(body) + 1, "", decimal, restarts, blanks, cut_short)
+
+
+def _lines(text: str, source: str) -> list[str]:
+    """A row on each line, where it starts in the file."""
+    check_size(source, text.count("\n") - layout.HEAD, 0)
+    lines = text.split("\n")
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise InputError(f"{source}: a line has over {_LONGEST_LINE:,} characters. Write one sample on each line.")
+    if '"' not in text:
+        return lines
+    _join_quoted_lines(lines)
+    # A spreadsheet that expected another separator holds each line in one cell, and saves it so.
+    sample = [line for place in layout.sampled(len(lines)) if (line := lines[place].strip())]
+    if all(map(_ONE_CELL.fullmatch, sample)):
+        return [cell[1].replace('""', '"') if (cell := _ONE_CELL.fullmatch(line.strip())) else line for line in lines]
+    return lines
+
+
+def _too_few_names(above: list[Row], shape: Shape, sample: list[str]) -> int:
+    """The number of names, if the rows have more cells, as they do where a number's own comma is not quoted."""
+    chosen = layout.names_row(above, shape)
+    if chosen is not None:
+        names = len(above[chosen])
+    else:
+        names = len(above[-1]) if above and not any("." in line for line in sample) else 0
+    return names if 1 < names <= shape.valued[-1] else 0
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -70,15 +91,16 @@ def _split(line: str, separator: str) -> list[str]:
     return line.split(None if separator == _SPACES else separator)
 
 
+def _separator(sample: Sequence[str]) -> str:
+    merits = {separator: _merit(sample, separator) for separator in _SEPARATORS}
+    return next(separator for separator, merit in merits.items() if merit >= 0.97 * max(merits.values()))
+
+
 def _merit(sample: Sequence[str], separator: str) -> float:
-    """How well a separator cuts lines into equally many values."""
-    rows = [_split(line, separator) for line in sample]
-    kinds = Counter(kind_of(cell) for row in rows if len(row) > 1 for cell in row)
-    if not kinds["value"]:
-        return 0.0
-    alike = Counter(map(len, rows)).most_common(1)[0][1] / len(rows)
-    cut = sum(len(row) > 1 for row in rows) / len(rows)
-    return round(cut * (3 + alike) * kinds["value"] / (kinds["value"] + kinds["text"]), 1)
+    """How many digits a separator leaves in cells that are values; fewer if the rows come out unequally long."""
+    rows = [row for line in sample if len(row := _split(_uncommented(line), separator)) > 1]
+    digits = sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if kind_of(cell) == "value")
+    return digits and digits * (3 + max(Counter(map(len, rows)).values()) / len(rows))
 
 
 def _join_quoted_lines(lines: list[str]) -> None:
@@ -137,17 +159,31 @@ def _without_footer(
 def _interruptions(
     lines: list[str], body: list[int], preamble: set[str], separator: str
 ) -> tuple[list[int], tuple[int, ...], tuple[int, ...]]:
-    """The lines that are data rows, the rows below a repeated header, and those below a skipped empty row."""
+    """The lines that are data rows, the rows below a repeated header, and those below a skipped remark or empty row."""
     repeats = [n for n in body if lines[n] in preamble]
+    remarks = [n for n in body if _is_remark(lines[n], separator) and lines[n] not in preamble]
     between = np.setdiff1d(np.arange(body[0], body[-1]), body, assume_unique=True)
     bare = [n for n in between if separator != _SPACES and separator in lines[n] and not _COMMENT.match(lines[n])]
     empty = np.array(bare, dtype=np.int64)
     lost = layout.lost_samples(empty)
-    rows = np.sort(np.concatenate([np.setdiff1d(body, repeats, assume_unique=True), lost]))
+    rows = np.sort(np.concatenate([np.setdiff1d(body, repeats + remarks, assume_unique=True), lost]))
     restarts, blanks = (
-        np.unique(np.searchsorted(rows, above)).tolist() for above in (repeats, np.setdiff1d(empty, lost))
+        np.unique(np.searchsorted(rows, above)).tolist() for above in (repeats, [*remarks, *np.setdiff1d(empty, lost)])
     )
     return rows.tolist(), tuple(restarts), tuple(blanks)
+
+
+def _is_remark(line: str, separator: str) -> bool:
+    """Words alone on a line, such as an operator's note."""
+    if not line[0].isalpha():
+        return False
+    words = line.rstrip(separator + " ")
+    alone = (
+        not any(map(str.isdigit, words)) and "nan" not in words.lower()
+        if separator == _SPACES
+        else separator not in words
+    )
+    return alone and kind_of(words) == "text"
 
 
 def _checked(line: str, number: int, separator: str, most: int, usual: int, source: str) -> str:

@@ -131,7 +131,7 @@ def _untimed(table: Table, rows: range, values: Matrix, data: Data) -> Grid:
         message = f"The header is repeated above {table.place(restarts[0])}. What follows counts as a new experiment."
         findings.append(Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))
     if blanks:
-        message = f"An empty row above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
+        message = f"A row without values above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
         findings.append(Finding("empty_rows", "note", message, "If a sample was lost there, write NaN in its cells."))
     return replace(grid, findings=tuple(findings))
 
@@ -139,10 +139,10 @@ def _untimed(table: Table, rows: range, values: Matrix, data: Data) -> Grid:
 def _timed(table: Table, rows: range, values: Matrix, problem: Problem, column: int, cells: Cells) -> Grid:
     data, inputs = problem.data, len(problem.inputs)
     unit = data.time_unit or stamps.stated_unit(table.headers[column], cells)
-    times = read_times(table, rows, column, cells, unit)
-    line = in_order(times, values, inputs, lambda row: table.place(rows[row]))
+    times = _read_times(table, rows, column, cells, unit)
     numeric = not stamps.is_spelled_time(cells)
     with _naming(table):
+        line = in_order(times, values, inputs, lambda row: table.place(rows[row]))
         grid = timed_grid(line, data.period, inputs, (unit or "s") if numeric else None)
     if numeric and data.time_unit is None and unit not in (None, "s"):
         message = f'The times in {table.label(column)} were taken to be in "{unit}".'
@@ -152,7 +152,7 @@ def _timed(table: Table, rows: range, values: Matrix, problem: Problem, column: 
     return grid
 
 
-def read_times(table: Table, rows: range, column: int, cells: Cells, unit: str | None) -> Vector:
+def _read_times(table: Table, rows: range, column: int, cells: Cells, unit: str | None) -> Vector:
     """The seconds of a time column. A date and a time of day in neighbouring columns belong together."""
     for other in (column - 1, column + 1):
         if stamps.is_half(cells) and 0 <= other < len(table.headers):

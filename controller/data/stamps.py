@@ -13,9 +13,10 @@ from controller.data.cells import CellError, is_missing, numbers, plain
 from controller.data.table import Cells, Header
 from controller.wording import quoted
 
-SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 _UNIT_WORDS = {
+    "ns": r"ns|nsec|nanos(econds)?",
     "us": r"[uμ]s|[uμ]sec|micros(econds)?",
     "ms": r"ms|msec|millis(econds)?",
     "s": r"s|secs?|seconds?",
@@ -27,19 +28,21 @@ _CLOCK = re.compile(
     r"(?P<date>.*?)[t ,_]*(?<![\d:])(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,:](?P<fraction>\d+))?"
     r" ?(?P<half>[ap]m)? ?(?:[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?P<year> \d{4})?"
 )
+_SPELLED = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\.\d\d?\.\d|[a-z]{3}.* \d{4}|\d{8}t\d")
+# 20250131134500 and 31.01.2025 13.45.00: the date, then the hours, minutes and seconds.
+_WITHOUT_COLONS = re.compile(
+    r"^((?:19|20)\d\d[01]\d[0-3]\d|\d+[-./]\d+[-./]\d+(?=[ t_]))[ t_-]?([0-2]\d)[-.]?([0-5]\d)[-.]?([0-5]\d)(?!\d)"
+)
 _DAY = SECONDS["d"]
 _NOT_A_TIME = "is not a time. Write seconds, or a date such as 2025-01-31 13:45:00."
 
 
 def is_spelled_time(cells: Cells) -> bool:
     """Whether a column holds dates or times of day, and not plain numbers."""
-    if cells.dtype.kind not in "OUS":
-        return cells.dtype.kind in "mM"
+    if cells.dtype.kind in "mM":
+        return True
     texts = _sample(cells)
-    dated = sum(
-        bool(re.search(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\.\d\d?\.\d|[a-z]{3}.* \d{4}|\d{8}t\d", text)) for text in texts
-    )
-    return dated > len(texts) / 2
+    return sum(bool(_SPELLED.search(text)) for text in texts) > len(texts) / 2
 
 
 def is_half(cells: Cells) -> bool:
@@ -68,11 +71,15 @@ def _half(cells: Cells) -> str | None:
 
 
 def _sample(cells: Cells) -> list[str]:
-    return [plain(str(cell)) for cell in cells[:: max(1, len(cells) // 50)] if not is_missing(str(cell))]
+    return [_spelling(str(cell)) for cell in cells[:: max(1, len(cells) // 50)] if not is_missing(str(cell))]
+
+
+def _spelling(cell: str) -> str:
+    return _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", plain(cell))
 
 
 def stated_unit(header: Header, cells: Cells) -> str | None:
-    """The unit that the header or the cells name. Milliseconds since 1970 and day numbers give themselves away."""
+    """The unit that the header or the cells name. Fractions of a second since 1970 and day numbers give themselves away."""
     middle = cells[len(cells) // 2]
     words = [*header.units, header.name.casefold(), *re.findall(r"(?<=\d) ?([a-zμ]+)$", plain(str(middle)))]
     for unit, pattern in _UNIT_WORDS.items():
@@ -84,8 +91,9 @@ def stated_unit(header: Header, cells: Cells) -> str | None:
 def _evident_unit(times: Vector) -> str | None:
     if len(times) < 2:
         return None
-    if 9e11 < times[0] < 4e12:
-        return "ms"
+    for unit in ("ms", "us", "ns"):
+        if 9e8 < times[0] * SECONDS[unit] < 4e9:  # the years 1998 to 2096
+            return unit
     # A spreadsheet counts days since 1900. Its steps are whole seconds, and are not round as they stand.
     step = abs(float(np.median(np.diff(times))))
     is_whole = [abs(count - round(count)) < 0.01 < count for count in (step * _DAY, step * 1e4)]
@@ -100,7 +108,7 @@ def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
     if not is_spelled_time(cells):
         return numbers(cells, decimal) * SECONDS[unit or "s"]
     texts = pd.Series(cells, dtype=object).fillna("").astype(str)
-    if texts[:100].str.fullmatch(r"\d{4}-?\d\d-?\d\d([T ].*)?|").all():
+    if texts[:100].str.fullmatch(r"\d{4}-?\d\d-?\d\d([T ]\d\d:?\d\d.*)?|").all():
         with suppress(ValueError):
             return seconds(pd.to_datetime(texts, format="ISO8601", utc=True).dt.tz_convert(None).to_numpy(), None, None)
     return _spelled_seconds(texts.tolist(), unit)
@@ -108,7 +116,7 @@ def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
 
 def _spelled_seconds(texts: list[str], unit: str | None) -> Vector:
     clock, dates = np.full(len(texts), np.nan), np.full(len(texts), None, dtype=object)
-    for row, text in enumerate(map(plain, texts)):
+    for row, text in enumerate(map(_spelling, texts)):
         if found := _CLOCK.fullmatch(text):
             dates[row] = found["date"] + (found["year"] or "")
             clock[row] = _clock_seconds(found, unit, row)

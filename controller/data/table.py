@@ -56,7 +56,7 @@ class Table:
     sheet: str = ""
     decimal: str | None = None  # the decimal mark, where the file as a whole shows it
     restarts: tuple[int, ...] = ()  # rows above which the header is repeated
-    blanks: tuple[int, ...] = ()  # rows above which a row of bare separators was skipped
+    blanks: tuple[int, ...] = ()  # rows above which a row without values was skipped
     findings: tuple[Finding, ...] = ()
 
     def place(self, row: int) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.log import Finding
 from controller.wording import counted
+from protocol.errors import InputError
 
 LONGEST_GAP = 200  # periods; a longer gap is shortened to this, which no horizon or dead time spans
 RATE_TOLERANCE = 0.03  # a log whose step is this close to the period was logged at the period
@@ -27,11 +28,12 @@ class Timeline:
 
 def in_order(times: Vector, values: Matrix, inputs: int, place: Callable[[int], str]) -> Timeline:
     """Rows with a time, sorted and each time once. The first ``inputs`` columns of ``values`` are inputs."""
+    times = _without_strays(times)
     rows = np.flatnonzero(np.isfinite(times))
     findings = []
     if (untimed := np.isnan(times) & np.isfinite(values).any(axis=1)).any():
         first = place(int(np.argmax(untimed)))
-        message = f"Left out for want of a time: {counted(int(untimed.sum()), 'row')}, the first at {first}."
+        message = f"Left out for want of a valid time: {counted(int(untimed.sum()), 'row')}, the first at {first}."
         findings.append(Finding("no_time", "warning", message, "Fill in the times to use those rows."))
     steps = np.diff(times[rows])
     if np.sum(steps < 0) > np.sum(steps > 0):
@@ -107,6 +109,15 @@ def _ticks(times: Vector, step: float) -> Indices | None:
     return None
 
 
+def _without_strays(times: Vector) -> Vector:
+    """NaN for a lone stamp that lies far outside all others, as when a clock fails to answer and gives 0."""
+    known = np.sort(times[np.isfinite(times)])
+    if len(known) < 10:
+        return times
+    far = max(known[-2] - known[1], LONGEST_GAP * usual_step(known))
+    return np.where((times < known[1] - far) | (times > known[-2] + far), np.nan, times)
+
+
 def _is_coarse(times: Vector, readings: Matrix) -> bool:
     shared = np.diff(times) == 0
     differ = moves(readings)[1:]
@@ -133,6 +144,9 @@ def _untangled(times: Vector, rows: Indices, values: Matrix, where: str) -> tupl
     steps, order = np.diff(times), np.argsort(times, kind="stable")
     step, back = usual_step(times), steps < 0
     crowded = np.sum(np.diff(times[order]) < 0.6 * step) - np.sum(~back & (steps < 0.6 * step))
+    if back.sum() > 0.25 * len(steps) and even_ticks(np.unique(times), None) is None:
+        cause = f"the column does not rise as a time does; it first goes back at {where}"
+        raise InputError(f"data.time: {cause}. Name another column, or sort the rows.")
     if back.sum() > 0.1 * len(steps) or crowded <= back.sum():
         message = f"The time goes back at {where}. The rows were sorted by time, and copies dropped."
         return (
