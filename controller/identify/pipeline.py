@@ -1,21 +1,82 @@
 """From a log to predictors that have been checked."""
 
 from collections.abc import Callable
+from itertools import count
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix
-from controller.data.log import Log
-from controller.identify.direct import Regression, gls_predictors, ols_predictors
-from controller.identify.kalman import filter_log
-from controller.identify.model import Checks, Identified, Scaling
-from controller.identify.propagated import propagated_predictors
-from controller.identify.record import Record
+from controller.data.log import Finding, Log
+from controller.identify import findings
+from controller.identify.disturbances import with_holding_error
+from controller.identify.estimators import Evidence, choose, objection
+from controller.identify.feedback import find_feedback
 from controller.identify.fitting import fit_surrogate
+from controller.identify.heldout import held_out_checks, widened
+from controller.identify.horizon import default_horizon
+from controller.identify.model import Identified, Scaling
+from controller.identify.record import Record
+from controller.identify.search import parameter_count
 from controller.identify.surrogate import dead_times
+from controller.wording import counted
+from protocol.errors import InputError
 
-_SEARCH_ROWS = 3000
+Progress = Callable[[str, float], None]
+
+_SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
+_USUAL_FITS = 20
+
+
+def identify(
+    log: Log,
+    horizon: int | None = None,
+    order: int | str | None = "auto",
+    estimator: str = "auto",
+    progress: Progress | None = None,
+) -> Identified:
+    """Identify a plant from its log. Whatever is left open is chosen from the log."""
+    with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
+        return _identify(log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent)
+
+
+def _silent(doing: str, share: float) -> None:
+    pass
+
+
+def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress) -> Identified:
+    drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
+    drives = drive_scaling.scaled(log.drives)
+    record = Record.of(drives, output_scaling.scaled(log.outputs))
+    _check_order(record, order)
+    fitted = fit_surrogate(record, order, _search_ticker(progress))
+
+    progress("Fitting the predictors", _SEARCH_SHARE)
+    surrogate = fitted.surrogate()
+    delays = dead_times(surrogate)
+    horizon = horizon or default_horizon(surrogate, delays, inputs)
+    evidence = Evidence(surrogate, drives, fitted.record.outputs, delays, horizon)
+    feedback = find_feedback(evidence.filtered, drives)
+    estimator, reason, doubts = _estimator(evidence, estimator, bool(feedback.reacting.any()))
+    predictors = evidence.predictors(estimator)
+
+    def checking(share: float) -> None:
+        progress("Checking on held-out rows", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE))
+
+    checks = held_out_checks(fitted, evidence, estimator, output_scaling, checking)
+    predictors = with_holding_error(widened(predictors, checks.widening), drives, inputs)
+    found = (
+        *findings.feedback_findings(log, feedback),
+        *doubts,
+        *findings.pole_findings(surrogate, log),
+        *findings.response_findings(surrogate, log),
+        *findings.horizon_findings(surrogate, delays, horizon, log),
+        *findings.stray_findings(log, evidence.outputs),
+        *findings.widening_findings(log, checks),
+    )
+    checking(1.0)
+    model = surrogate.model
+    return Identified(drive_scaling, output_scaling, model, predictors, delays, estimator, reason, checks, found)
 
 
 def _scaling(values: Matrix) -> Scaling:
@@ -24,28 +85,34 @@ def _scaling(values: Matrix) -> Scaling:
     return Scaling(np.nanmean(values, axis=0), np.where(high > low, spread, 1.0), low, high)
 
 
-def identify(
-    log: Log,
-    horizon: int | None = None,
-    order: int | str | None = "auto",
-    estimator: str = "auto",
-    progress: Callable[[str, float], None] | None = None,
-) -> Identified:
-    """Identify a plant from its log."""
-    with threadpool_limits(1):
-        drive_scaling, output_scaling = _scaling(log.drives), _scaling(log.outputs)
-        drives, outputs = drive_scaling.scaled(log.drives), output_scaling.scaled(log.outputs)
-        record = Record.of(drives, outputs)
-        surrogate = fit_surrogate(record, order if isinstance(order, int) else None, lambda: None).surrogate()
-        delays, model = dead_times(surrogate), surrogate.model
-        horizon = horizon or max(20, int(delays.max()) + 10)
-        if estimator in ("gls", "ols"):
-            data = Regression.of(filter_log(model, drives, outputs), drives, outputs, horizon)
-            predictors = (gls_predictors if estimator == "gls" else ols_predictors)(model, data, delays)
-        else:
-            estimator = "propagated"
-            unit = np.eye(len(surrogate.jacobian.A))
-            predictors = propagated_predictors(model, surrogate.jacobian, unit, horizon, delays)
-    unknown = np.full((horizon, outputs.shape[1]), np.nan)
-    checks = Checks(0, 0.9, unknown, unknown, unknown, np.ones_like(unknown))
-    return Identified(drive_scaling, output_scaling, model, predictors, delays, estimator, "", checks)
+def _search_ticker(progress: Progress) -> Callable[[], None]:
+    """The number of trial fits is not known beforehand, so each takes a share of what is left of the bar."""
+    fits = count(1)
+    return lambda: progress("Choosing order and dead time", _SEARCH_SHARE * (1 - 0.5 ** (next(fits) / _USUAL_FITS)))
+
+
+def _check_order(record: Record, order: int | None) -> None:
+    outputs = record.outputs.shape[1]
+    most = max(record.rows * outputs // (2 * parameter_count(1, record.held.shape[1], outputs)), 1)
+    if order is not None and order > most:
+        raise InputError(
+            f"model.order: {order} is too high for a log of {counted(record.rows, 'usable row')}. "
+            f'Give at most {most}, or "auto", or log a longer experiment.'
+        )
+
+
+def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[str, str, list[Finding]]:
+    """The estimator to use, why, and a warning if the user's own choice does not suit the log."""
+    if wanted == "auto":
+        return *choose(evidence, reacting), []
+    if wanted != "propagated" and evidence.rows_per_gain < 1.5:
+        raise InputError(
+            f"model.estimator: the log has {counted(len(evidence.regression.origins), 'unbroken window')} of "
+            f'{counted(evidence.horizon, "step")}, too few for "{wanted}". Choose "auto", shorten control.horizon, '
+            "or log a longer experiment."
+        )
+    doubts = []
+    if cause := objection(evidence, wanted, reacting):
+        message = f'The estimator "{wanted}" is likely to be overconfident here: {cause}.'
+        doubts.append(Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".'))
+    return wanted, "The problem asks for it.", doubts

@@ -1,0 +1,146 @@
+"""Checks on rows that the parameters were not fitted to, and the widening that those rows ask for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from controller.arrays import Matrix, Vector
+from controller.identify.direct import error_autocovariance
+from controller.identify.estimators import Evidence
+from controller.identify.fitting import Fitted
+from controller.identify.forecast import predict, state_gain
+from controller.identify.kalman import filter_log
+from controller.identify.model import CHECKED_LEVEL, Checks, Model, Predictor, Scaling
+from controller.identify.record import MAX_DELAY, Record
+
+_FOLDS = 4
+_LONG_LOG = 12_000  # rows from which the last fold alone is evidence enough
+_MOST_PREDICTIONS = 2_000_000  # in one fold
+_LEAST_MOVEMENT = 0.2  # the share of each drive's movement that must be left to fit on
+_LEAD_IN = 1000  # rows for the filter to settle on
+_LEAST_ROWS = 10  # for a figure
+_SIGNIFICANT = 3.0  # standard errors
+_SHOWN_STEP, _SHOWN_ROWS = 10, 1500
+_BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
+
+
+@dataclass(frozen=True)
+class _Predictions:
+    """Held-out predictions as (horizon, rows, outputs), by the row that is predicted. NaN where there is none."""
+
+    mean: Matrix
+    noise: Matrix  # the variance that widening acts on
+    rest: Matrix  # the variance from the parameters and an unsettled filter
+
+
+def held_out_checks(
+    fitted: Fitted, evidence: Evidence, estimator: str, scaling: Scaling, done: Callable[[float], None]
+) -> Checks:
+    """Leave out each block of rows in turn, fit the parameters to the others, and predict the block."""
+    horizon, outputs = evidence.horizon, evidence.outputs.shape[1]
+    blocks = _blocks(fitted.record, horizon)
+    if not blocks:
+        return Checks.empty(horizon, outputs)
+    first, stop = blocks[0].start, blocks[-1].stop
+    found = _Predictions(*np.full((3, horizon, stop - first, outputs), np.nan))
+    for number, block in enumerate(blocks):
+        done(number / len(blocks))
+        model, predictors = _fitted_without(block, fitted, evidence, estimator)
+        _predict_block(model, predictors, evidence, block, found, first)
+    return _judged(found, evidence.outputs[first:stop], evidence.surrogate.model, scaling, first)
+
+
+def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
+    return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
+
+
+def _blocks(record: Record, horizon: int) -> list[range]:
+    """Blocks with equal numbers of readings, but for those without which a drive would hardly have moved."""
+    read = np.flatnonzero(np.isfinite(record.outputs).any(axis=1))
+    parts = np.array_split(read, _FOLDS)
+    longest = max(_MOST_PREDICTIONS // (horizon * record.outputs.shape[1]), 5 * horizon)
+    blocks = [range(max(part[0], part[-1] + 1 - longest), part[-1] + 1) for part in parts if len(part)]
+    moves = np.diff(record.held[MAX_DELAY - 1 :], axis=0) ** 2
+    spare = (1 - _LEAST_MOVEMENT) * moves.sum(axis=0)
+    blocks = [block for block in blocks if np.all(moves[block.start : block.stop].sum(axis=0) <= spare)]
+    return blocks[-1:] if len(record.outputs) > min(_LONG_LOG, _FOLDS * longest) else blocks
+
+
+def _fitted_without(
+    block: range, fitted: Fitted, evidence: Evidence, estimator: str
+) -> tuple[Model, tuple[Predictor, ...]]:
+    surrogate = fitted.refitted(fitted.record.without(block)).surrogate()
+    outputs = evidence.outputs.copy()
+    outputs[block.start : block.stop] = np.nan
+    rest = replace(evidence, surrogate=surrogate, outputs=outputs)
+    enough = estimator == "propagated" or rest.rows_per_gain >= 1
+    return surrogate.model, rest.predictors(estimator if enough else "propagated")
+
+
+def _predict_block(
+    model: Model, predictors: tuple[Predictor, ...], evidence: Evidence, block: range, found: _Predictions, first: int
+) -> None:
+    """Fill in the block's rows of ``found``, whose row 0 is the log's row ``first``."""
+    start = max(block.start - _LEAD_IN, 0)
+    drives, outputs = evidence.drives[start : block.stop], evidence.outputs[start : block.stop]
+    watch = np.vstack([state_gain(predictor, len(model.readout)) for predictor in predictors])
+    filtered = filter_log(model, drives, outputs, watch=watch)
+    watched = filtered.watched.reshape(len(outputs), len(predictors), -1)
+    # Just after a start the bands are so wide that they would flatter the coverage, and the means spoil the fit.
+    known = np.isfinite(filtered.unsettled)
+    settled = known & (filtered.unsettled <= 1 + 2 * np.median(filtered.unsettled[known]))
+    for index, predictor in enumerate(predictors):
+        step = index + 1
+        origins = np.arange(max(block.start - start - step, 0), len(outputs) - step)
+        origins = origins[settled[origins]]
+        rows = origins + step + start - first
+        found.mean[index, rows], variance = predict(predictor, filtered.x, drives, origins, step)
+        found.noise[index, rows], found.rest[index, rows] = (
+            predictor.noise.diagonal(),
+            variance + watched[origins, index],
+        )
+
+
+def _judged(found: _Predictions, readings: Matrix, model: Model, scaling: Scaling, first: int) -> Checks:
+    horizon, _, outputs = found.mean.shape
+    fit, raw, coverage, shortfall = np.full((4, horizon, outputs), np.nan)
+    needed, errors = np.ones((horizon, outputs)), readings - found.mean
+    known = np.isfinite(errors)
+    cells = [(k, j, known[k, :, j]) for k, j in np.argwhere(known.sum(axis=1) >= _LEAST_ROWS)]
+    if not cells:
+        return Checks.empty(horizon, outputs)
+    persistence = np.array([_persistence(model, step) for step in range(1, horizon + 1)])
+    # The factor on the noise's variance at which each reading would just lie in its band.
+    reach = ((errors / _BAND) ** 2 - found.rest) / found.noise
+    for k, j, rows in cells:
+        error = errors[k, rows, j]
+        fit[k, j] = 100 * (1 - np.sqrt(np.mean(error**2)) / max(readings[rows, j].std(), 1e-12))
+        raw[k, j] = np.mean(reach[k, rows, j] <= 1)
+        needed[k, j] = np.sqrt(max(np.quantile(reach[k, rows, j], CHECKED_LEVEL, method="higher"), 1.0))
+        scores = error / np.sqrt(found.noise[k, rows, j] + found.rest[k, rows, j])
+        shortfall[k, j] = _shortfall(scores, len(scores) / persistence[k, j])
+    widening = np.where((shortfall > _SIGNIFICANT).any(axis=0), needed, 1.0)
+    for k, j, rows in cells:
+        coverage[k, j] = np.mean(reach[k, rows, j] <= widening[k, j] ** 2 * (1 + 1e-9))
+    shown, tail = min(_SHOWN_STEP, horizon) - 1, max(len(readings) - _SHOWN_ROWS, 0)
+    deviation = np.sqrt(found.noise[shown] * widening[shown] ** 2 + found.rest[shown]) * scaling.spread
+    trace = scaling.physical(found.mean[shown, tail:]), deviation[tail:]
+    rows_held = int(known.any(axis=(0, 2)).sum())
+    return Checks(rows_held, CHECKED_LEVEL, fit, raw, coverage, widening, shown + 1, first + tail, trace)
+
+
+def _persistence(model: Model, step: int) -> Vector:
+    """For each output, the rows that together say as much about the errors' size as one independent row."""
+    autocovariance = error_autocovariance(model, step).diagonal(axis1=1, axis2=2)
+    return 2 * np.sum((autocovariance / autocovariance[0]) ** 2, axis=0) - 1
+
+
+def _shortfall(scores: Vector, independent: float) -> float:
+    """By how many standard errors the errors are too large: in their mean square, or in how often they leave the band."""
+    spread = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
+    by_size = (np.cbrt(np.mean(scores**2)) - 1 + spread) / np.sqrt(spread)
+    missed, allowed = np.mean(np.abs(scores) > _BAND), 1 - CHECKED_LEVEL
+    by_count = 2 * np.sqrt(independent) * (np.arcsin(np.sqrt(missed)) - np.arcsin(np.sqrt(allowed)))
+    return float(max(by_size, by_count))
