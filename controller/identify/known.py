@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from controller.arrays import Matrix, Vector
 from controller.identify.kalman import observability
@@ -37,22 +37,34 @@ def in_spreads(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearMod
     return replace(plant, B=plant.B * drives, C=plant.C / outputs[:, None], sensor_noise=sensor_noise)
 
 
-def innovation_form(plant: LinearModel) -> Model:
-    """The plant as its steady Kalman filter sees it. The model's ``x`` is the estimate of the plant's own state."""
+def innovation_form(plant: LinearModel, near: Model | None = None) -> Model:
+    """The plant as its steady Kalman filter sees it. The model's ``x`` is the estimate of the plant's own state.
+
+    ``near`` is the form of a plant that differs by a hair. Its gain is then optimal to first order, which turns the
+    Riccati equation into a much cheaper linear one.
+    """
     A, C = plant.A, plant.C
+    if near is None:
+        predicted = _steady_covariance(plant)
+    else:
+        noise = plant.process_noise + near.K @ plant.sensor_noise @ near.K.T
+        predicted = solve_discrete_lyapunov(A - near.K @ C, noise)
+    S = C @ predicted @ C.T + plant.sensor_noise
+    L = np.linalg.solve(S, C @ predicted).T
+    readout = np.hstack([np.eye(len(A)), L])
+    return Model(A, plant.B, C, A @ L, S, np.zeros(len(A)), readout, state_error=predicted - L @ S @ L.T)
+
+
+def _steady_covariance(plant: LinearModel) -> Matrix:
     unit = np.trace(plant.sensor_noise)  # the Riccati solver loses digits on noise that is far from 1
-    process_noise, sensor_noise = ((noise + noise.T) / (2 * unit) for noise in (plant.process_noise, plant.sensor_noise))
+    noises = ((noise + noise.T) / (2 * unit) for noise in (plant.process_noise, plant.sensor_noise))
     try:
-        predicted = unit * solve_discrete_are(A.T, C.T, process_noise, sensor_noise)
+        return unit * solve_discrete_are(plant.A.T, plant.C.T, *noises)
     except (np.linalg.LinAlgError, ValueError) as error:
         raise InputError(
             "the model has no steady Kalman filter. Every mode that does not die out must show in the outputs and "
             "have some process noise; add a little, or take the mode out."
         ) from error
-    S = C @ predicted @ C.T + plant.sensor_noise
-    L = np.linalg.solve(S, C @ predicted).T
-    readout = np.hstack([np.eye(len(A)), L])
-    return Model(A, plant.B, C, A @ L, S, np.zeros(len(A)), readout, state_error=predicted - L @ S @ L.T)
 
 
 def about_zero(spread: Vector) -> Scaling:

@@ -1,6 +1,6 @@
 """The paper's surrogate: a plant of given form, whose two noise covariances are each known up to a factor.
 
-The fit is maximum likelihood by Fisher's scoring. Its parameters are the form's own, then the logarithms of the factors.
+The fit is maximum likelihood by Fisher's scoring. Its parameters are the form's own, then the factors' logarithms.
 """
 
 from collections.abc import Callable
@@ -69,8 +69,8 @@ class _Likelihood:
         process, sensor = np.exp(parameters[-_NOISE_FACTORS:])
         return replace(plant, process_noise=process * plant.process_noise, sensor_noise=sensor * plant.sensor_noise)
 
-    def at(self, parameters: Vector) -> _Point:
-        model = innovation_form(in_spreads(self.plant(parameters), self.drives.spread, self.outputs.spread))
+    def at(self, parameters: Vector, near: Model | None = None) -> _Point:
+        model = innovation_form(in_spreads(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
         order, start = len(model.A), start_covariance(model)
         whitened, roots = [], []
         for stretch in self.stretches:
@@ -92,7 +92,7 @@ class _Likelihood:
     def slope(self, point: _Point) -> tuple[Vector, Matrix, ModelJacobian]:
         """The log-likelihood's gradient, Fisher's information and the model's derivatives, by forward differences."""
         steps = _DIFFERENCE * np.maximum(np.abs(point.parameters), self.sizes)
-        near = [self.at(point.parameters + step) for step in np.diag(steps)]
+        near = [self.at(point.parameters + step, point.model) for step in np.diag(steps)]
 
         def derivative(part: Callable[[_Point], Matrix]) -> Matrix:
             return np.array([(part(other) - part(point)) / step for other, step in zip(near, steps, strict=True)])

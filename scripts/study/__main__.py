@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from msmpc.commands.options import Seed
+from msmpc.progress import progress_bar
 from protocol.errors import InputError, MsmpcError
 
 
@@ -26,7 +27,9 @@ def command(
         raise InputError(f"{out}: cannot make this folder ({error.strerror}). Choose another --out.") from error
     from scripts.study.run import run_study
 
-    print(run_study(trials, out, seed, jobs or -1))
+    with progress_bar("Computing the reachable sets") as progress:
+        study = run_study(trials, out, seed, jobs or -1, progress)
+    print(study.tables())
     print(f"The tables, the figures and study.json are in {out}")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller import reachable
 from controller.arrays import Vector
-from controller.identify.structured import fit_structure, identify_structured
+from controller.identify.structured import identify_structured
 from controller.openloop import open_loop_predictors
 from controller.problem import RuleName
 from scripts.study import chain, sequential
@@ -27,7 +27,7 @@ def bands(seed: int, rows: int) -> dict[str, Band]:
     """From the first trial's log. ``sequential`` is left out if that log allows no tube."""
     rng = random_stream(seed, rows, 0)
     log = chain.experiment(rows, rng)
-    fit = fit_structure(log, chain.structure, chain.GUESS)
+    fit = chain.fit(log)
     rest, covariance, forces = np.zeros(chain.STATES), chain.INITIAL_COVARIANCE, np.full((chain.HORIZON, 1), FORCE)
     found = {}
     if tube := sequential.design_tube(uncertain_model(fit), covariance, chain.HORIZON):

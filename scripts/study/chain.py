@@ -9,6 +9,7 @@ from scipy.special import ndtr
 from controller.arrays import Matrix, Vector
 from controller.data.log import Log
 from controller.identify.known import LinearModel, innovation_form
+from controller.identify.structured import StructuredFit, fit_structure
 from controller.problem import Control, Data, Estimator, Input, ModelSettings, Output, Problem, RuleName
 from controller.tighten.promise import Promise
 
@@ -22,6 +23,7 @@ PROBABILITY, DELTA, EPSILON = 0.9, 0.95, 0.975
 INPUT_LIMIT, OUTPUT_LIMIT, INPUT_WEIGHT = 2.5, 0.05, 0.1
 OUTPUTS = ("x1", "x2", "x3")
 
+PARAMETERS = MASSES * (STATES + 1)
 NEWEST = np.eye(STATES)[:, -MASSES:]  # where the unknown coefficients and the process noise enter the state
 
 
@@ -49,7 +51,6 @@ def _true_plant() -> LinearModel:
 
 
 PLANT = _true_plant()
-GUESS = np.zeros(MASSES * (STATES + 1))  # the fit is told nothing of the truth
 INITIAL_MEAN = np.full(STATES, -0.2)
 INITIAL_COVARIANCE = np.asarray(innovation_form(PLANT).state_error)
 
@@ -79,6 +80,13 @@ def experiment(rows: int, rng: np.random.Generator) -> Log:
         states[t + 1] = PLANT.A @ states[t] + pushes[t]
     outputs = states @ PLANT.C.T + np.sqrt(NOISE) * rng.standard_normal((rows, MASSES))
     return Log(PERIOD, forces, outputs, ("force",), (), OUTPUTS)
+
+
+def fit(log: Log) -> StructuredFit:
+    """The most likely plant, searched for from the least-squares fit that ignores the sensors' noise."""
+    u, y = log.drives, log.outputs
+    guess = np.linalg.lstsq(np.hstack([u[:-2], y[:-2], y[1:-1], u[1:-1]]), y[2:])[0]
+    return fit_structure(log, structure, guess.T.ravel())
 
 
 @dataclass(frozen=True)

@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from statistics import median
 
 from joblib import Parallel, delayed
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 
 from msmpc.files import write_whole
+from msmpc.progress import Progress
 from scripts.study import figures, tables
 from scripts.study.bands import Band, bands
 from scripts.study.summary import Scores, summarise
@@ -22,6 +22,26 @@ FEWEST_SEQUENTIAL = 5
 WRITE_EVERY = 100  # trials
 
 
+@dataclass(frozen=True)
+class Study:
+    seed: int
+    reachable_sets: dict[str, Band]
+    by_rows: dict[int, Scores]
+    trial_s: float  # the median at the paper's rows
+
+    def tables(self) -> str:
+        paper = tables.paper_tables(self.by_rows[PAPER_ROWS], PAPER_ROWS, self.trial_s)
+        return f"{paper}\n{tables.length_table(self.by_rows)}"
+
+    def write(self, out: Path) -> None:
+        results = asdict(self)
+        results = {"rules": results["by_rows"][PAPER_ROWS]} | results
+        write_whole(out / "study.json", json.dumps(results, indent=1, allow_nan=False, default=list) + "\n")
+        write_whole(out / "tables.md", self.tables())
+        write_whole(out / "reachable-sets.png", figures.reachable_figure(self.reachable_sets))
+        write_whole(out / "cost-against-violations.png", figures.cost_figure(self.by_rows))
+
+
 def trial_counts(trials: int) -> dict[int, int]:
     return {PAPER_ROWS: trials} | dict.fromkeys(OTHER_ROWS, min(trials, MOST_OTHER_TRIALS))
 
@@ -31,41 +51,22 @@ def sequential_count(trials: int) -> int:
     return min(trials, max(FEWEST_SEQUENTIAL, trials // 10))
 
 
-def run_study(trials: int, out: Path, seed: int, jobs: int) -> str:
-    """Write every result into ``out``, and return the tables."""
-    counts, by_rows = trial_counts(trials), dict[int, Scores]()
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as progress:
-        bars = {rows: progress.add_task(f"{rows:,} rows", total=count) for rows, count in counts.items()}
-        reach = bands(seed, PAPER_ROWS)
-        write_whole(out / "reachable-sets.png", figures.reachable_figure(reach))
-        for rows, count in counts.items():
-            done = []
-            for trial in _trials(seed, rows, count, jobs):
-                done.append(trial)
-                progress.advance(bars[rows])
-                if len(done) % WRITE_EVERY == 0 or len(done) == count:
-                    by_rows[rows] = summarise(done)
-                    _write(out, seed, reach, by_rows)
-    return _tables(by_rows)
+def run_study(trials: int, out: Path, seed: int, jobs: int, progress: Progress) -> Study:
+    """Run every trial. ``out`` gets the results so far now and then, so that an interrupted run leaves them."""
+    counts, reach = trial_counts(trials), bands(seed, PAPER_ROWS)
+    done: dict[int, list[Trial]] = {}
+    for rows, count in counts.items():
+        for number, trial in enumerate(_trials(seed, rows, count, jobs), start=1):
+            done.setdefault(rows, []).append(trial)
+            share = sum(map(len, done.values())) / sum(counts.values())
+            progress(f"trial {number:,} of {count:,} at {rows:,} rows", share)
+            if number % WRITE_EVERY == 0 or number == count:
+                scores = {length: summarise(done[length]) for length in sorted(done)}
+                study = Study(seed, reach, scores, median(trial.seconds for trial in done[PAPER_ROWS]))
+                study.write(out)
+    return study
 
 
 def _trials(seed: int, rows: int, count: int, jobs: int) -> Iterator[Trial]:
     calls = (delayed(run_trial)(seed, rows, index, index < sequential_count(count)) for index in range(count))
     return Parallel(jobs, return_as="generator")(calls)
-
-
-def _tables(by_rows: dict[int, Scores]) -> str:
-    return f"{tables.paper_tables(by_rows[PAPER_ROWS], PAPER_ROWS)}\n{tables.length_table(by_rows)}"
-
-
-def _write(out: Path, seed: int, reach: dict[str, Band], by_rows: dict[int, Scores]) -> None:
-    plain = {rows: {name: asdict(score) for name, score in by_rows[rows].items()} for rows in sorted(by_rows)}
-    results = {
-        "seed": seed,
-        "rules": plain[PAPER_ROWS],
-        "by_rows": plain,
-        "reachable_sets": {name: asdict(band) for name, band in reach.items()},
-    }
-    write_whole(out / "study.json", json.dumps(results, indent=1, allow_nan=False, default=list) + "\n")
-    write_whole(out / "tables.md", _tables(by_rows))
-    write_whole(out / "cost-against-violations.png", figures.cost_figure(by_rows))

@@ -14,7 +14,7 @@ from controller.design import assemble
 from controller.formulation import Backoff, Formulation, Situation
 from controller.identify.known import identify_known
 from controller.identify.model import Identified
-from controller.identify.structured import StructuredFit, fit_structure, identify_structured
+from controller.identify.structured import StructuredFit, identify_structured
 from controller.problem import Estimator, RuleName
 from controller.solve import make_solver
 from controller.tighten.ellipsoid import radius
@@ -30,6 +30,7 @@ RULES: dict[Estimator, dict[str, RuleName]] = {
         "ellipsoid_propagated": "ellipsoid",
         "halfspace_propagated": "halfspace",
         "predictive_propagated": "predictive",
+        "nominal_propagated": "nominal",
     },
 }
 PUBLISHED = {"ellipsoid": "ellipsoid_as_published", "halfspace": "halfspace_as_published"}
@@ -43,9 +44,16 @@ class Attempt:
     result: chain.Result | None = None  # None where there is no plan
     design_seconds: float | None = None
     solve_seconds: float | None = None
+    failed: bool = False  # the fit or the solver gave no answer
 
 
-Trial = dict[str, Attempt]
+Attempts = dict[str, Attempt]
+
+
+@dataclass(frozen=True)
+class Trial:
+    attempts: Attempts
+    seconds: float  # for the log and all its attempts but the sequential one
 
 
 def random_stream(seed: int, rows: int, index: int) -> np.random.Generator:
@@ -55,21 +63,23 @@ def random_stream(seed: int, rows: int, index: int) -> np.random.Generator:
 
 def run_trial(seed: int, rows: int, index: int, with_sequential: bool, solver: str = "native") -> Trial:
     with threadpool_limits(1):
+        began = time.process_time()
         log = chain.experiment(rows, random_stream(seed, rows, index))
+        attempts = {name: Attempt(failed=True) for name in NAMES if with_sequential or name != "sequential"}
         known, seconds = _timed(identify_known, chain.PLANT, np.array([chain.EXCITATION]), chain.HORIZON)
-        trial = {name: Attempt() for name in NAMES if with_sequential or name != "sequential"}
-        trial |= _attempts("exact", "nominal", known, seconds, solver)
+        attempts |= _attempts("exact", "nominal", known, seconds, solver)
         try:
-            fit, fit_seconds = _timed(fit_structure, log, chain.structure, chain.GUESS)
+            fit, fit_seconds = _timed(chain.fit, log)
         except MsmpcError:  # no model, so no plan: the trial counts against every rule
-            return trial
-        if with_sequential:
-            trial["sequential"] = _sequential(fit, fit_seconds)
+            return Trial(attempts, time.process_time() - began)
         for estimator, rules in RULES.items():
             identified, seconds = _timed(identify_structured, fit, log, chain.HORIZON, estimator)
             for name, rule in rules.items():
-                trial |= _attempts(name, rule, identified, fit_seconds + seconds, solver)
-        return trial
+                attempts |= _attempts(name, rule, identified, fit_seconds + seconds, solver)
+        seconds = time.process_time() - began
+        if with_sequential:
+            attempts["sequential"] = _sequential(fit, fit_seconds)
+        return Trial(attempts, seconds)
 
 
 def as_published(formulation: Formulation, margins: Backoff) -> Backoff:
@@ -86,7 +96,7 @@ def as_published(formulation: Formulation, margins: Backoff) -> Backoff:
 
 def uncertain_model(fit: StructuredFit) -> sequential.UncertainModel:
     """The one-step model with its confidence ellipsoid."""
-    count = len(chain.GUESS)
+    count = chain.PARAMETERS
     ellipsoid = radius(count, chain.DELTA) ** 2 * fit.covariance[:count, :count]
     return sequential.UncertainModel(fit.plant, chain.NEWEST, ellipsoid)
 
@@ -96,7 +106,7 @@ def noise_factor(two_sided: bool) -> float:
     return chain.promise("ellipsoid", two_sided).quantile(chain.PROBABILITY / chain.DELTA)
 
 
-def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float, solver_name: str) -> Trial:
+def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float, solver_name: str) -> Attempts:
     """By the rule, and by its published form if it has one. ``seconds`` is what the predictors took."""
     began = time.process_time()
     formulation = openloop.formulate(assemble(chain.problem(rule), identified))
@@ -107,7 +117,11 @@ def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float,
     backoffs = {name: margins} | ({PUBLISHED[name]: as_published(formulation, margins)} if name in PUBLISHED else {})
     attempts = {}
     for variant, backoff in backoffs.items():
-        plan, solve_seconds = _timed(openloop.plan, formulation, solver, situation, backoff)
+        try:
+            plan, solve_seconds = _timed(openloop.plan, formulation, solver, situation, backoff)
+        except MsmpcError:
+            attempts[variant] = Attempt(failed=True)
+            continue
         attempts[variant] = _judged(None if plan is None else formulation.physical_plan(plan), seconds, solve_seconds)
     return attempts
 
