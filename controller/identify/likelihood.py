@@ -107,7 +107,8 @@ def cost(core: Core, stretches: list[Stretch]) -> float:
     total = 0.0
     with np.errstate(all="ignore"):
         try:
-            if not np.linalg.cond(visibility(core.A, core.C)) < 1e10:
+            seen = visibility(core.A, core.C)
+            if not (np.isfinite(seen).all() and np.linalg.cond(seen) < 1e10):  # LAPACK prints if it meets a NaN
                 return np.inf
             for _, done in sweeps(core, stretches):
                 diagonal = np.diagonal(done.root, axis1=1, axis2=2)
