@@ -1,9 +1,12 @@
 """Driving a plant open loop over the wire, and logging what it does."""
 
+import logging
+from collections import Counter
 from collections.abc import Callable, Mapping
 from math import isfinite, nan
 from time import perf_counter
 
+from controller.wording import quoted
 from msmpc.excitation import Excitation
 from msmpc.trips import Trips
 from protocol.clock import STOP_CHECK_SECONDS
@@ -18,6 +21,9 @@ from protocol.stopping import StopFlag
 LOST_AFTER = 5.0
 LAST_WAIT = 2.0  # for the sample after the last row, which a plant with as many steps never sends
 PARTING_SECONDS = 0.2
+UNMOVED_LEVELS = 10  # that an input may ignore in a row, before a warning
+
+logger = logging.getLogger("msmpc")
 
 
 class Experiment:
@@ -29,6 +35,8 @@ class Experiment:
         self._link, self._excitation, self._trips, self._log, self._stop = link, excitation, trips, log, stop
         self._identity = new_identity()
         self._longest_wait = 0.0
+        self._sent: dict[str, float] = {}
+        self._unmoved: Counter[str] = Counter()
 
     def run(self, steps: int, progress: Callable[[str, float], None] | None = None) -> str | None:
         """Log ``steps`` rows and leave the plant on its safe input. Returns the cause if it ended early."""
@@ -54,10 +62,11 @@ class Experiment:
             following = None if arrival is None or arrival.reset else arrival.sample
             self._write(sample, inputs, following, steps)
             if progress is not None:
-                progress("exciting", self._log.rows / steps)
+                progress("Exciting", self._log.rows / steps)
             if following is None or self._log.rows == steps:
                 self._go_safe(arrival)
                 return None if self._log.rows == steps else self._interruption(arrival)
+            self._watch_actuators(sample, inputs, following)
             sample = following
         self._answer(sample, self._excitation.safe, "safe")
         self._write(sample, self._excitation.safe, None, steps)
@@ -81,6 +90,22 @@ class Experiment:
         log.write(log.rows * sample.period, sent if missed else sent | reported, sample.measured)
         for row in range(1, min(missed, steps - log.rows) + 1):
             log.write(log.rows * sample.period, reported if row == missed else {}, dict.fromkeys(sample.measured, nan))
+
+    def _watch_actuators(self, sample: Sample, sent: dict[str, float], following: Sample) -> None:
+        """Say so early if the log will be useless, since an experiment can take hours."""
+        for name, value in sent.items():
+            if following.applied.get(name, nan) != sample.applied.get(name, nan):
+                self._unmoved[name] = 0
+            elif value != self._sent.get(name):
+                self._unmoved[name] += 1
+                if self._unmoved[name] == UNMOVED_LEVELS:
+                    logger.warning(
+                        "%s does not follow its commands: the plant keeps reporting %g. Check the actuator, the "
+                        "plant's own limits, and that no other controller is in charge.",
+                        quoted(name),
+                        sample.applied[name],
+                    )
+        self._sent = sent
 
     def _interruption(self, arrival: Arrival | None) -> str:
         if self._stop.requested:

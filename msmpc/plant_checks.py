@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.problem_checks import Faults, Key, number_faults, name_fault
+from controller.problem_checks import Faults, Key, name_fault, number_faults
 from controller.wording import counted, suggestion, toml_key
 from plant_sim import spec as tables
 from plant_sim.body import correlation

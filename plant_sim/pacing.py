@@ -42,7 +42,6 @@ class RealTime:
         self._rig, self._end, self._speed = rig, end, speed
         self._encode = Encoder().sample
         self._clock = Clock(rig.spec.period / speed, catch_up=CATCH_UP_SECONDS, busy_poll=busy_poll)
-        self._clock.due = perf_counter() + JOIN_SECONDS
         self._faulty = any(isinstance(fault, MessageFault) for fault in rig.spec.faults)
         self._origin = 0.0  # perf_counter() at the plant's time 0, as the last tick puts it
 
@@ -55,7 +54,9 @@ class RealTime:
         rig, end, clock = self._rig, self._end, self._clock
         sample = rig.sample(lockstep=False)
         frame = self._encode(sample)
-        if self._faulty and sample.k:
+        if not sample.k:
+            end.admit_peers(perf_counter() + JOIN_SECONDS)
+        elif self._faulty:
             self._carry(sample.k - 1, clock.due, until_answered=False)
         clock.tick(end.stopped)
         if end.stopped():

@@ -1,8 +1,10 @@
 """The controller's end of the wire: of all that arrives, the one sample to answer."""
 
+import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
-from time import perf_counter
+from math import inf
+from time import perf_counter, thread_time
 from typing import Any, Self
 
 import zmq
@@ -18,10 +20,13 @@ from protocol.sequence import Sequence
 from protocol.sockets import Sockets
 
 PERIOD_TOLERANCE = 0.005  # relative
-# With a sample in hand, the search for a newer one ends after so many messages without one, or so many in all.
+# With a sample in hand, the search for a newer one ends after so many messages without one, or so much work in all.
 MAX_FRUITLESS = 200
-MAX_DRAIN = 5000
+DRAIN_CPU_SECONDS = 0.05
 TEND_SECONDS = 0.1
+UNHEARD_SECONDS = 2.0
+
+logger = logging.getLogger("msmpc")
 
 
 @dataclass(slots=True)
@@ -70,6 +75,8 @@ class ControllerLink:
         self._sequence = Sequence()
         self._answer: bytes | None = None  # to the current sample
         self._subscribed = False
+        self._address = commands
+        self._complain_at: float | None = None  # if the plant has not subscribed by then
         self._next_tending = 0.0
 
     @property
@@ -100,6 +107,8 @@ class ControllerLink:
         """Send the command for the last arrival. It never blocks."""
         self._answer = frame = self._encode(command)
         self._send(frame)
+        if not self._subscribed:
+            self._note_unheard()
 
     def close(self) -> None:
         self._sockets.close()
@@ -111,13 +120,12 @@ class ControllerLink:
         self.close()
 
     def _newest(self, held: Arrival) -> Arrival:
-        fruitless = 0
-        for _ in range(MAX_DRAIN):
+        fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
+        while True:
             newer = self._admit(self._inbox.take(), held)
             held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
-            if fruitless >= MAX_FRUITLESS or not self._inbox.pending():
-                break
-        return held
+            if fruitless >= MAX_FRUITLESS or not self._inbox.pending() or thread_time() > enough:
+                return held
 
     def _admit(self, frame: "zmq.Frame", held: Arrival | None) -> Arrival | None:
         """If the message is a sample to answer, it takes the place of ``held``."""
@@ -136,6 +144,8 @@ class ControllerLink:
         if order == "repeat":
             if self._answer is not None:
                 self._send(self._answer)
+                if not self._subscribed:
+                    self._note_unheard()
             return None
         self._answer = None
         reset = order == "reset"
@@ -164,8 +174,21 @@ class ControllerLink:
         while zmq_poll(self._both[1:], 0):
             self._subscribed = self._commands.recv()[:1] == b"\x01"
             listened = listened and self._subscribed
+            self._complain_at = None
         if self._subscribed and not listened and self._answer is not None:
             self._send(self._answer)
+
+    def _note_unheard(self) -> None:
+        """A mistyped endpoint is otherwise silent: samples come in, and every answer is lost."""
+        if self._complain_at is None:
+            self._complain_at = perf_counter() + UNHEARD_SECONDS
+        elif perf_counter() > self._complain_at:
+            self._complain_at = inf
+            logger.warning(
+                "%s: samples arrive, but no plant listens for commands there, so no input moves. "
+                "Give both sides the same --commands.",
+                self._address,
+            )
 
 
 def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:

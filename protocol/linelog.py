@@ -5,15 +5,18 @@ import os
 import stat
 import threading
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
+from time import monotonic
 from typing import Self
 
 from protocol.errors import InputError
 
 MAX_WAITING_BYTES = 3 * 2**20
 FLUSH_SECONDS = 0.05
-CLOSE_SECONDS = 0.4
+CLOSE_SECONDS = 0.3
+UNHURRIED_CLOSE_SECONDS = 5.0
 
 logger = logging.getLogger("msmpc")
 
@@ -33,11 +36,13 @@ class LineLog:
 
     The thread wakes on a timer, not for each line, and does little but one ``write``: so the loop pays for no system
     call and next to never waits for the interpreter's lock.
+
+    ``close`` waits ``CLOSE_SECONDS`` for the disk, or ``UNHURRIED_CLOSE_SECONDS`` as long as ``hurried()`` is false.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, hurried: Callable[[], bool] = lambda: True) -> None:
         check_new_log(path)
-        self._path = path
+        self._path, self._hurried = path, hurried
         # Opening a pipe waits for its reader, so that is left to the thread.
         self._descriptor = None if _is_stream(path) else _create(path)
         self._created = self._descriptor is not None
@@ -68,11 +73,14 @@ class LineLog:
         self._lines.append(line)
 
     def close(self) -> None:
-        """Write what waits, for ``CLOSE_SECONDS`` at most. A file that was never given a line is removed."""
+        """Write what waits, if the disk takes it in time. A file that was never given a line is removed."""
         if self._closing.is_set():
             return
         self._closing.set()
+        deadline = monotonic() + UNHURRIED_CLOSE_SECONDS
         self._thread.join(CLOSE_SECONDS)
+        while self._thread.is_alive() and not self._hurried() and monotonic() < deadline:
+            self._thread.join(FLUSH_SECONDS)
         if self.dropped:
             self._warn("the disk is too slow")
         if self._created and not self._offered_lines:

@@ -17,10 +17,12 @@ VERSION = 1
 MAX_SAMPLE_BYTES = 64 * 1024
 MAX_COMMAND_BYTES = 1024 * 1024
 MAX_SIGNALS = 256  # names in one map
-MAX_ARRAY = 10_000  # entries in one array
 MAX_TEXT = 128  # characters in ``run`` and ``controller``
 MAX_K = 2**53  # what a language without integers can still count
 STATUSES = ("optimal", "softened", "fallback", "safe")
+
+_SHORT_ARRAY = 64  # entries
+_NOT_MSGPACK = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 
 
 class BadMessage(MsmpcError):
@@ -149,9 +151,9 @@ def _envelope(frame: Any, kind: str, max_bytes: int) -> Any:
     if len(frame) > max_bytes:
         raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {max_bytes}")
     try:
-        fields = msgpack.unpackb(frame, strict_map_key=False, max_array_len=MAX_ARRAY)
-    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
-        raise BadMessage("malformed", "not one whole msgpack value") from error
+        fields = msgpack.unpackb(frame, strict_map_key=False, max_array_len=_SHORT_ARRAY)
+    except _NOT_MSGPACK:
+        fields = _unpack_warily(frame)
     if type(fields) is not dict:
         raise BadMessage("malformed", "not a msgpack map")
     version, run = fields.get("v"), fields.get("run")
@@ -162,6 +164,17 @@ def _envelope(frame: Any, kind: str, max_bytes: int) -> Any:
     if type(run) is not str or len(run) > MAX_TEXT:
         raise BadMessage("bad_field", f"`run` is not a string of at most {MAX_TEXT} characters")
     return fields
+
+
+def _unpack_warily(frame: Any) -> Any:
+    """msgpack allocates an array at its stated length, so long ones are built only once they are seen to be there."""
+    try:
+        reader = msgpack.Unpacker(max_buffer_size=len(frame) + 1)
+        reader.feed(frame)
+        reader.skip()
+        return msgpack.unpackb(frame, strict_map_key=False)
+    except _NOT_MSGPACK:
+        raise BadMessage("malformed", "not one whole msgpack value") from None
 
 
 def _whole_step(value: object) -> int:

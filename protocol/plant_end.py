@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from math import nan
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import zmq
 
@@ -15,7 +15,7 @@ from protocol.sockets import Sockets
 
 REPEAT_SECONDS = 0.05  # between two copies of an unanswered sample in lockstep
 SILENT_SECONDS = 1.0  # without an answer in lockstep, before another controller may take over
-GRACE_MESSAGES = 100  # read after a deadline, if they are already there
+GRACE_CPU_SECONDS = 0.002  # for messages that are already there when a deadline has passed
 
 
 class PlantEnd:
@@ -41,7 +41,7 @@ class PlantEnd:
             self._sockets.close()
             raise
         self._answered = False
-        self._grace = (0.0, 0)  # a deadline, and the messages read since it passed
+        self._grace = (0.0, 0.0)  # a deadline that has passed, and the thread_time() at which its grace ends
 
     def next_command(self, deadline: float) -> Command | None:
         """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
@@ -55,6 +55,11 @@ class PlantEnd:
             elif perf_counter() >= deadline:
                 break
         return None
+
+    def admit_peers(self, deadline: float) -> None:
+        """Before the first sample. A bound subscriber tells a new peer that it listens only while it is being read."""
+        while self.next_command(deadline) is not None:
+            pass
 
     def collect(self, k: int, deadline: float) -> bool:
         """In real time: offer commands to the follower until step ``k`` is answered, or else until ``deadline``."""
@@ -83,6 +88,6 @@ class PlantEnd:
 
     def _in_grace(self, deadline: float) -> bool:
         """A command that came in time must not be lost because this process was slow to look."""
-        read = self._grace[1] + 1 if self._grace[0] == deadline else 1
-        self._grace = (deadline, read)
-        return read <= GRACE_MESSAGES
+        if self._grace[0] != deadline:
+            self._grace = (deadline, thread_time() + GRACE_CPU_SECONDS)
+        return thread_time() <= self._grace[1]

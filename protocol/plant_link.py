@@ -83,6 +83,11 @@ class PlantLink:
         return self._clock.late_ticks
 
     @property
+    def clipped(self) -> int:
+        """Inputs that were asked for outside their limits."""
+        return self._follower.clipped
+
+    @property
     def dropped(self) -> dict[str, int]:
         """Commands that were ignored, by reason."""
         return dict(self._follower.drops.counts)

@@ -23,6 +23,10 @@ class StopFlag:
         self._lock = threading.Lock()
         self._watcher = threading.Thread(target=self._watch, name="signals", daemon=True)
 
+    def is_set(self) -> bool:
+        """``requested``, for what takes a function."""
+        return self.requested
+
     def __enter__(self) -> Self:
         self._handlers = {number: signal.signal(number, self._handle) for number in SIGNALS}
         if hasattr(signal, "pthread_sigmask"):

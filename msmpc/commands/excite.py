@@ -46,44 +46,41 @@ def command(
 
     --centre, --amplitude and --hold take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
+    from msmpc.excitation import Excitation
+    from msmpc.experiment import Experiment
+    from msmpc.problemfile import load_problem
+    from msmpc.progress import progress_bar
+    from msmpc.trips import Trips
+    from protocol.controller_link import ControllerLink
+    from protocol.csvlog import SignalLog
+    from protocol.linelog import LineLog
+    from protocol.security import load_security
     from protocol.stopping import StopFlag
 
-    with StopFlag() as stop:
-        from msmpc.excitation import Excitation
-        from msmpc.experiment import Experiment
-        from msmpc.problemfile import load_problem
-        from msmpc.trips import Trips
-        from protocol.controller_link import ControllerLink
-        from protocol.csvlog import SignalLog
-        from protocol.linelog import LineLog
-        from protocol.security import load_security
-
-        problem = load_problem(file)
-        period, inputs, measured = problem.data.period, problem.inputs, [*problem.outputs, *problem.disturbances]
-        if period is None:
-            raise InputError(f"{file}: data.period: this is missing. Add the plant's period, in seconds.")
-        excitation = Excitation(
-            problem,
-            _for_each("--centre", centre, inputs, positive=False),
-            _for_each("--amplitude", amplitude, inputs, positive=True),
-            {
-                name: max(1, round(min(seconds / period, steps)))
-                for name, seconds in _for_each("--hold", hold, inputs, positive=True).items()
-            },
-            seed,
-        )
-        security = load_security(key, None, server_key, insecure)
-        with (
-            LineLog(out) as lines,
-            ControllerLink(
-                samples, commands, period=period, measured=measured, inputs=inputs, security=security
-            ) as link,
-        ):
-            say(f"ready: waiting for a plant on {samples}")
-            for name, swing in excitation.swings.items():
-                say(_described(name, swing, period))
-            log = SignalLog(lines, inputs, measured)
-            cause = Experiment(link, excitation, Trips(problem.outputs), log, stop).run(steps)
+    problem = load_problem(file)
+    period, inputs, measured = problem.data.period, problem.inputs, [*problem.outputs, *problem.disturbances]
+    if period is None:
+        raise InputError(f"{file}: data.period: this is missing. Add the plant's period, in seconds.")
+    holds = _for_each("--hold", hold, inputs, positive=True)
+    excitation = Excitation(
+        problem,
+        _for_each("--centre", centre, inputs, positive=False),
+        _for_each("--amplitude", amplitude, inputs, positive=True),
+        {name: max(1, round(min(seconds / period, steps))) for name, seconds in holds.items()},
+        seed,
+    )
+    security = load_security(key, None, server_key, insecure)
+    with (
+        StopFlag() as stop,
+        LineLog(out, stop.is_set) as lines,
+        ControllerLink(samples, commands, period=period, measured=measured, inputs=inputs, security=security) as link,
+    ):
+        say(f"ready: waiting for a plant on {samples}")
+        for name, swing in excitation.swings.items():
+            say(_described(name, swing, period))
+        log = SignalLog(lines, inputs, measured)
+        with progress_bar("Waiting for the plant") as progress:
+            cause = Experiment(link, excitation, Trips(problem.outputs), log, stop).run(steps, progress)
     if lines.dropped:
         raise MsmpcError(f"{out}: {counted(lines.dropped, 'line')} could not be written. Use a disk that has room.")
     if cause is not None:

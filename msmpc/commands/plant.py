@@ -35,24 +35,23 @@ def command(
     priority: options.Priority = None,
 ) -> None:
     """Simulate a plant on the wire. With no file, it is the three-mass chain."""
-    from protocol.stopping import StopFlag
-
     if not 0 < speed < math.inf:
         raise InputError(f"--speed: {speed:g} is not allowed. Give a finite number above 0.")
-    with StopFlag() as stop, ExitStack() as resources:
-        from msmpc.plantfile import load_plant
-        from plant_sim.pacing import Lockstep, RealTime
-        from plant_sim.rig import Rig
-        from plant_sim.serving import Server
-        from protocol.linelog import LineLog
-        from protocol.plant_end import PlantEnd
-        from protocol.realtime import no_collection, tune_thread
-        from protocol.security import load_security
+    from msmpc.plantfile import load_plant
+    from plant_sim.pacing import Lockstep, RealTime
+    from plant_sim.rig import Rig
+    from plant_sim.serving import Server
+    from protocol.linelog import LineLog
+    from protocol.plant_end import PlantEnd
+    from protocol.realtime import no_collection, tune_thread
+    from protocol.security import load_security
+    from protocol.stopping import StopFlag
 
-        rig = Rig(load_plant(file), seed)
-        security = load_security(key, allow, None, insecure)
-        logs = [None if path is None else resources.enter_context(LineLog(path)) for path in (log, timing)]
-        end = PlantEnd(samples, commands, rig.follower, security, busy_poll, lambda: stop.requested)
+    rig = Rig(load_plant(file), seed)
+    security = load_security(key, allow, None, insecure)
+    with StopFlag() as stop, ExitStack() as resources:
+        logs = [None if path is None else resources.enter_context(LineLog(path, stop.is_set)) for path in (log, timing)]
+        end = PlantEnd(samples, commands, rig.follower, security, busy_poll, stop.is_set)
         resources.enter_context(closing(end))
         resources.enter_context(no_collection())
         tune_thread(cpu, priority)
