@@ -18,6 +18,7 @@ from controller.tighten.rows import ChanceRow, margins, stack_constants
 
 REGULARISER = 1e-6
 PENALTY = 1e3
+INSET = 1e-11  # spreads by which a plan keeps inside the input polytope, so that rounding does not take it outside
 
 Backoff = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for each of ``Formulation.rows``
 
@@ -84,6 +85,11 @@ class Formulation:
         none = np.zeros(len(self.rows))
         return margins(self._constants, self._noise + noise, none + f_bar, none + trace)
 
+    def shift(self, change: Instance, old: Backoff, new: Backoff) -> None:
+        """Make ``change`` what must be added to an instance to take it from one backoff to another."""
+        change.floor[:] = np.maximum(self._cone_factors**2 * (new[0] - old[0]), 0.0)
+        change.room[:] = old[1] - new[1]
+
     def predict(self, situation: Situation, plan: Vector) -> Matrix:
         """The outputs' mean at steps 1 to horizon."""
         return self._gains @ np.concatenate([[1.0], situation.state, situation.disturbances, plan]) + situation.offsets
@@ -127,7 +133,7 @@ class Formulation:
         normals, offsets = input_polytope(problem)
         length = np.linalg.norm(normals * self._spread, axis=1)
         polytope = np.kron(np.eye(horizon, horizon + 1, 1), normals * self._spread / length[:, None])
-        room = np.tile((offsets - normals @ self._centre) / length, horizon)
+        room = np.tile((offsets - normals @ self._centre) / length - INSET, horizon)
         reach = np.tile([signal.max_move or np.inf for signal in problem.inputs.values()] / self._spread, horizon)
         if not self._first_move:
             reach[: self._inputs] = np.inf

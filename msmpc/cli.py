@@ -1,29 +1,65 @@
 """The ``msmpc`` command."""
 
 import importlib
+import importlib.util
 import os
-import pkgutil
+import signal
 import sys
+from typing import Annotated
 
 import typer
 
-from msmpc import commands
+from msmpc import __version__
+from msmpc.diagnostics import log_to_stderr
 from protocol.errors import InputError, MsmpcError
+
+# In the order in which a user meets them. Each is a module of ``msmpc.commands``.
+COMMANDS = (
+    "demo",
+    "init",
+    "excite",
+    "design",
+    "predict",
+    "verify",
+    "run",
+    "plant",
+    "watch",
+    "set",
+    "report",
+    "replay",
+    "keys",
+)
 
 
 def main() -> None:
     # The matrices are small: a BLAS thread pool would only add wake-ups. It must be said before NumPy loads.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
-    app.callback()(lambda: None)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    for name in [name for name in names if name in sys.argv[1:2]] or names:
-        module = importlib.import_module(f"msmpc.commands.{name}")
-        if hasattr(module, "command"):
-            app.command(name)(module.command)
+    app.callback()(_options)
+    for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
+        if importlib.util.find_spec(f"msmpc.commands.{name}"):
+            app.command(name)(importlib.import_module(f"msmpc.commands.{name}").command)
     try:
-        app(prog_name="msmpc")
+        with log_to_stderr():
+            app(prog_name="msmpc")
     except MsmpcError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"msmpc {__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
+) -> None:
+    """From one logged experiment to a real-time controller that keeps limits with a stated probability.
+
+    New here? Try `msmpc demo`.
+    """

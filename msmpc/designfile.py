@@ -1,5 +1,6 @@
 """The design file: one ``.npz`` of plain arrays, with a JSON text for all that is not an array."""
 
+import hashlib
 import io
 from collections.abc import Mapping
 from dataclasses import fields
@@ -56,6 +57,14 @@ def save_design(design: Design, path: Path | str) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
     write_whole(Path(path), buffer.getvalue())
+
+
+def fingerprint(design: Design) -> str:
+    """A short text that two designs share only if they control alike."""
+    digest = hashlib.sha256(msgspec.json.encode(design.problem, enc_hook=lambda number: number.item()))
+    for predictor in design.identified.predictors:
+        digest.update(predictor.gain.tobytes() + predictor.noise.tobytes())
+    return digest.hexdigest()[:16]
 
 
 def load_design(path: Path | str) -> Design:
@@ -134,6 +143,7 @@ def _model(arrays: Mapping[str, Any], drives: int, outputs: int) -> Model:
         _covariance(arrays, "model.S", outputs),
         _array(arrays, "model.drift", order),
         _array(arrays, "model.readout", states, order + outputs),
+        _covariance(arrays, "model.state_error", states) if "model.state_error" in arrays else None,
     )
     if np.linalg.eigvalsh(model.S).min() <= 0:
         raise ValueError("model.S is not positive definite")

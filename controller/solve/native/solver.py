@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from controller.solve.native.machine_code import load_entry
-from controller.solve.native.workspace import FAILED, RUNNING, Addresses, make_workspace
+from controller.solve.native.workspace import FAILED, RUNNING, Addresses, changing_memory, make_workspace
 from controller.solve.program import Instance, Outcome, Program
 
 _OUTCOMES: tuple[Outcome, ...] = ("late", "optimal", "softened", "failed")
@@ -27,23 +27,36 @@ class NativeSolver:
         self._advance = partial(load_entry(self._workspace), result, result + 8, self._addresses.start)
         self.plan = self._workspace.plan
         self._workspace.tune[: len(TUNE)] = TUNE
+        self._pristine = [(memory, memory.copy()) for memory in changing_memory(self._workspace)]
         self.reset()
 
     def solve(self, instance: Instance, deadline: float = math.inf) -> Outcome:
         self._instance.values[:] = instance.values
         verdict = self._verdict
-        self._advance(True)
+        verdict[0], self._begin, self._warm = RUNNING, True, True
         while verdict[0] == RUNNING and perf_counter() < deadline:
-            self._advance(False)
+            self._work()
         return _OUTCOMES[verdict[0]]
 
     def recover(self) -> None:
+        """Finish a late solve: its answer is the best start for the next."""
         while self._verdict[0] == RUNNING:
-            self._advance(False)
+            self._work()
 
     def reset(self) -> None:
-        w = self._workspace
-        w.plan[:] = w.multipliers[:] = 0.0
-        w.side[:] = 1.0
-        w.state.stale = True
-        self._verdict[0] = FAILED
+        for memory, pristine in self._pristine:
+            memory[:] = pristine
+        self._verdict[0], self._begin, self._warm = FAILED, True, False
+
+    def _work(self) -> None:
+        self._advance(self._begin)
+        self._begin = False
+        if self._verdict[0] == FAILED:
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        """A failed solve may have left anything in the workspace. It gets one more try, from nothing."""
+        retry = self._warm and np.isfinite(self._instance.values).all()
+        self.reset()
+        if retry:
+            self._verdict[0] = RUNNING

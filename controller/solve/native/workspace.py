@@ -131,6 +131,7 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
     by_input = ("point", "plan", "softened_plan", "coordinates", "direction", "targets", "spare")
     by_row = ("root", "drift", "bend", "free_room", "free_square", "multipliers", "softened_multipliers", "side", "values")
     blank: dict[str, Any] = {name: padded(size) for name in by_input} | {name: padded(rows) for name in by_row}
+    blank["side"][:] = 1.0
     return Workspace(
         size=size,
         knowns=knowns,
@@ -166,6 +167,12 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
         pairs=padded(len(first)),
         **blank,
     )
+
+
+def changing_memory(workspace: Workspace) -> list[Any]:
+    """The memory of every array that a solve writes to, with its padding."""
+    fields = workspace[Workspace._fields.index("free_room") :]
+    return [field if field.base is None else field.base for field in fields]
 
 
 def _norms(hessian: Matrix, normals: Matrix, steepness: Vector) -> Vector:

@@ -1,0 +1,25 @@
+"""What a step answers, and when it gives up."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+Status = Literal["optimal", "softened", "fallback", "safe"]
+Cause = Literal["late", "failed", "blind"]
+
+
+@dataclass(slots=True)
+class Decision:
+    """The answer to one step's readings, in the user's units."""
+
+    inputs: dict[str, float]  # to apply now
+    plan: dict[str, list[float]]  # for the steps after that
+    status: Status
+    cause: Cause | None  # why there is no fresh plan
+
+
+@dataclass(frozen=True)
+class Patience:
+    """For how many steps the controller goes on by prediction before it gives the safe input."""
+
+    blind: int = 10  # with no reading of any output
+    partly_blind: int = 50  # with no reading of one output that has a limit or a set-point

@@ -1,0 +1,77 @@
+"""Whether the plant still behaves like its log, judged by the size and the mean of the filter's innovations."""
+
+from collections.abc import Sequence
+from math import sqrt
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Predictor
+
+WINDOW = 200  # steps that the running means remember
+BATCH = 20  # steps between two verdicts
+DEVIATIONS = 4.5  # of a running mean, that chance alone is allowed
+NOISE_ALLOWANCE, BIAS_ALLOWANCE = 0.2, 0.1  # what is not worth a new experiment, in the innovations' own units
+LARGEST = 5.0  # one innovation counts for at most so many deviations, so that a spike is no verdict
+RECOVERED = 0.7
+
+_CHANCE = DEVIATIONS / sqrt(2 * WINDOW)
+
+
+class Health:
+    """``mismatch`` is near 0 on the plant of the log. From 1 on the model is ``drifted``, and ``cause`` says how."""
+
+    def __init__(self, predictor: Predictor, names: Sequence[str]) -> None:
+        self._names, outputs = names, len(names)
+        self._deviation = np.sqrt(predictor.noise.diagonal())
+        correlation = predictor.noise / np.outer(self._deviation, self._deviation)
+        # The ridge keeps two sensors that agreed closely in the log from turning a hair's difference into a verdict.
+        whiten = np.linalg.inv(np.linalg.cholesky(correlation + 0.01 * np.eye(outputs)))
+        self._whiten = whiten.T
+        self._doubt = sum(predictor.along(row / self._deviation)[1] for row in whiten)
+        self._batch = np.zeros((BATCH, outputs + predictor.gain.shape[1]))
+        self._noise_bounds = NOISE_ALLOWANCE + _CHANCE * np.sqrt(2 / np.array([*[1] * outputs, outputs]))
+        self.reset()
+
+    def reset(self) -> None:
+        self.drifted, self.mismatch, self.cause = False, 0.0, ""
+        self._count = 0
+        self._squares = np.ones(len(self._names) + 1)  # each output's, then all together
+        self._means = np.zeros(self._batch.shape[1])
+
+    def note(self, evidence: Vector) -> None:
+        """Take one step's innovations, NaN where there was no reading, followed by the predictor's regressor."""
+        self._batch[self._count] = evidence
+        self._count += 1
+        if self._count == BATCH:
+            self._count = 0
+            self._judge()
+
+    def _judge(self) -> None:
+        outputs = len(self._names)
+        innovations = (self._batch[:, :outputs] / self._deviation).clip(-LARGEST, LARGEST)
+        whitened = (innovations @ self._whiten).clip(-LARGEST, LARGEST)
+        _follow(self._squares, np.column_stack([innovations**2, np.mean(whitened**2, axis=1)]))
+        _follow(self._means, np.hstack([innovations, self._batch[:, outputs:]]))
+        bias, regressor = self._means[:outputs], self._means[outputs:]
+        # The bias that the parameters' known uncertainty explains at this operating point is no news.
+        explained = 2 * sqrt(max(regressor @ self._doubt @ regressor, 0.0))
+        allowed = BIAS_ALLOWANCE + _CHANCE + sqrt((outputs - 1) / (2 * WINDOW) + explained**2)
+        biased = float(np.linalg.norm(bias @ self._whiten)) / allowed
+        noisy = float(np.max((self._squares - 1) / self._noise_bounds))
+        self.mismatch = max(biased, noisy)
+        self.drifted = self.mismatch >= (RECOVERED if self.drifted else 1.0)
+        self.cause = self._describe(bias, biased > noisy) if self.drifted else ""
+
+    def _describe(self, bias: Vector, is_biased: bool) -> str:
+        if is_biased:
+            worst = int(np.argmax(np.abs(bias)))
+            return f"{self._names[worst]!r} stays {'above' if bias[worst] > 0 else 'below'} its prediction"
+        worst = int(np.argmax(self._squares[:-1]))
+        return f"{self._names[worst]!r} strays {sqrt(self._squares[worst]):.1f} times as far as in the log"
+
+
+def _follow(means: Vector, batch: Matrix) -> None:
+    """Move running means by a batch of rows, of which NaN entries are left out."""
+    steps = batch - means
+    means += np.sum(steps, axis=0, where=steps == steps) / (WINDOW + BATCH / 2)

@@ -1,0 +1,46 @@
+"""Designing from Python."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from msgspec.structs import replace
+
+from controller.data.load import load_log, log_from_table
+from controller.design import Design, build_design
+from controller.problem import Problem
+from controller.problem_checks import check_problem
+from msmpc.problemfile import load_problem
+from msmpc.tomlfile import convert_tables
+
+
+def design(problem: Problem | Mapping[str, Any] | str | os.PathLike[str], log: Any = None) -> Design:
+    """Identify the predictors, check them and compute the tightening. ``findings`` says what deserves a look.
+
+    ``problem`` is a problem file, its tables as nested dicts, or what ``load_problem`` gives. ``log`` takes the place
+    of its ``data.file``: another file, a DataFrame, a mapping of vectors, or an array with one row a sample.
+    """
+    problem = as_problem(problem)
+    if isinstance(log, str | os.PathLike):
+        problem, log = replace(problem, data=replace(problem.data, file=os.fspath(log))), None
+    return build_design(problem, load_log(problem) if log is None else log_from_table(problem, log))
+
+
+def as_problem(problem: Problem | Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
+    if isinstance(problem, str | os.PathLike):
+        return load_problem(os.fspath(problem))
+    if not isinstance(problem, Problem):
+        problem = convert_tables(_plain(problem), Problem, "the problem")
+    check_problem(problem, "the problem")
+    return problem
+
+
+def _plain(value: Any) -> Any:
+    """Nested tables with Python's own values in place of paths and NumPy's."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value.tolist() if hasattr(value, "tolist") else value
