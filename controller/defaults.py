@@ -16,7 +16,7 @@ from controller.wording import listed, quoted
 BUDGET_SHARE = 0.1  # of the period
 # A move costs this share of the tracking cost that the same step would run up over the horizon. That makes the loop
 # settle in about a third of the horizon, whatever the plant's gain and speed.
-MOVE_SHARE = 0.05
+MOVE_SHARE = 0.005
 # An input that hardly shows in the tracked outputs must not be nearly free: it would be used to chase noise.
 WEAKEST_INPUT = 0.25
 

@@ -3,6 +3,9 @@
 Whatever pushes a plant steadily, at its input or its output, shows as a steady innovation. So the surrogate's
 innovation is split into a bias ``b`` and a white rest ``e``. The filter carries ``[s, b]`` from step to step, and
 its *estimate* after a reading is ``[s, b, e]``. Without ``offset_free``, ``b`` has no entries.
+
+A bias that follows quickly is noisy, and near a limit that noise costs room. So it follows slowly, but is kept on a
+*leash* from a quick average of the innovations: noise alone leaves the leash slack, and a real change pulls it tight.
 """
 
 from dataclasses import dataclass
@@ -12,15 +15,18 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified, Model
 
-SLOWEST, FASTEST = 0.01, 0.15  # the share of an innovation that the bias takes up
-ADDED_VARIANCE = 0.2  # the most that the bias's own noise may add to a prediction's variance
+RATE = 0.01  # the share of an innovation that the bias takes up
+QUICKEST = 0.15  # and the most for the quick average,
+ADDED_VARIANCE = 0.2  # whose noise must not add more than this share to a prediction's variance
+LEASH = 3.0  # deviations of the quick average
 
 
 @dataclass(frozen=True)
 class Dynamics:
     """Matrices over the estimate ``[s, b, e]``, in scaled signals."""
 
-    rate: float  # at which the bias and the trend follow; 0 without them
+    quick_rate: float  # at which the trend follows; 0 without one
+    leash: Vector  # by entry of b
     noise: Matrix  # the covariance of e
     measure: Matrix  # the outputs
     advance: Matrix  # the next [s, b], to which come ``drive @ v + drift``
@@ -44,7 +50,8 @@ def make_dynamics(identified: Identified, offset_free: bool) -> Dynamics:
     outputs, order = model.C.shape
     sums = _summed_responses(model, horizon)
     spread = sums @ model.S @ sums.transpose(0, 2, 1)
-    rate = _rate(spread, np.array([predictor.noise for predictor in identified.predictors])) if offset_free else 0.0
+    noise = np.array([predictor.noise for predictor in identified.predictors])
+    rate, quick_rate = (RATE, _quick_rate(spread, noise)) if offset_free else (0.0, 0.0)
     bias = np.eye(outputs, outputs if offset_free else 0)
     plain = np.block(
         [
@@ -54,7 +61,8 @@ def make_dynamics(identified: Identified, offset_free: bool) -> Dynamics:
     )
     next_bias = np.hstack([np.zeros((bias.shape[1], order)), bias.T @ bias, rate * bias.T])
     return Dynamics(
-        rate=rate,
+        quick_rate=quick_rate,
+        leash=LEASH * np.sqrt(quick_rate / (2 - quick_rate) * model.S.diagonal()) @ bias,
         noise=model.S,
         measure=np.hstack([model.C, np.eye(outputs)]) @ plain,
         advance=np.vstack([np.hstack([model.A, model.K]) @ plain, next_bias]),
@@ -98,10 +106,10 @@ def _summed_responses(model: Model, horizon: int) -> Matrix:
     return np.array(sums)
 
 
-def _rate(spread: Matrix, noise: Matrix) -> float:
-    """The fastest rate that costs little: a bias that follows at rate r has the covariance ``r / (2 - r) * S``."""
+def _quick_rate(spread: Matrix, noise: Matrix) -> float:
+    """The fastest rate that costs little: an average that follows at rate r has the covariance ``r / (2 - r) * S``."""
     share = ADDED_VARIANCE * np.min(np.einsum("kii->ki", noise) / np.einsum("kii->ki", spread))
-    return float(np.clip(2 * share / (1 + share), SLOWEST, FASTEST))
+    return float(np.clip(2 * share / (1 + share), RATE, QUICKEST))
 
 
 def _mismatch(identified: Identified) -> Matrix:

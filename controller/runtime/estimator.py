@@ -16,9 +16,10 @@ LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fres
 
 
 def next_trend(dynamics: Dynamics, frame: Frame) -> Vector:
-    if not dynamics.rate:
+    if not dynamics.quick_rate:
         return frame.trend
-    return frame.trend + dynamics.rate * (np.concatenate([dynamics.plain @ frame.estimate, frame.drives]) - frame.trend)
+    now = np.concatenate([dynamics.plain @ frame.estimate, frame.drives])
+    return frame.trend + dynamics.quick_rate * (now - frame.trend)
 
 
 class Estimator:
@@ -32,10 +33,11 @@ class Estimator:
         self._outputs, self._inputs = len(frame.outputs), len(frame.applied)
         self._gains = Gains(identified, dynamics, self._inputs)
         self._early_steps = len(identified.model.A) // self._outputs + 2  # until readings have shown the whole state
+        self._order = len(identified.model.A)
         self._write = writer(frame.readings)
         self._carry = frame.matrix_of(self._carried)
         self._results = np.zeros(len(self._carry))
-        self._memory, self.evidence = np.split(self._results, [len(frame.memory)])
+        self._memory, self._pull, self.evidence = np.split(self._results, np.cumsum([len(frame.memory), len(dynamics.leash)]))
         """``evidence`` is the surrogate's innovation and the one-step predictor's regressor, after ``advance``."""
         scalings = identified.outputs, identified.drives
         self._low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
@@ -98,6 +100,8 @@ class Estimator:
     def _step_on(self) -> None:
         self._carry.dot(self._frame.values, self._results)
         self._frame.memory[:] = self._memory
+        if hypot(*self._pull.tolist()) > 1.0:
+            self._frame.pending[self._order :] += (self._pull - self._pull.clip(-1.0, 1.0)) * self._dynamics.leash
 
     def _prepare(self, prior: Matrix | None) -> None:
         if self._gains.is_lost(prior) or min(self.unread) > LONGEST_UNREAD:
@@ -154,4 +158,6 @@ class Estimator:
         pending = dynamics.advance @ frame.estimate + dynamics.drive[:, self._inputs :] @ frame.disturbances
         innovation = dynamics.plain[-self._outputs :] @ frame.estimate
         regressor = frame.one, dynamics.state @ frame.estimate, frame.drives
-        return np.concatenate([next_trend(dynamics, frame), pending + dynamics.drift, innovation, *regressor])
+        trend, bias = next_trend(dynamics, frame), slice(self._order, len(pending))
+        pull = (trend[bias] - pending[bias]) / dynamics.leash
+        return np.concatenate([trend, pending + dynamics.drift, pull, innovation, *regressor])
