@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from controller.arrays import Matrix, Vector
 from controller.design import Design
 from controller.formulation import Backoff, Formulation, Situation
-from controller.identify.kalman import observability
-from controller.identify.model import Identified, Predictor
+from controller.identify.kalman import filter_log, observability
+from controller.identify.model import Identified, Model, Predictor
 from controller.solve.program import Solver
+from controller.tighten.quadratic import square_root
 from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
 
@@ -24,6 +27,17 @@ def open_loop_predictors(identified: Identified) -> tuple[Predictor, ...]:
     responses = observability(model.A, model.C, len(predictors) + 1)[1:]
     shares = responses @ model.state_error @ responses.mT
     return tuple(replace(p, noise=p.noise - share) for p, share in zip(predictors, shares, strict=True))
+
+
+def filtered_start(model: Model, drives: Matrix, outputs: Matrix) -> tuple[Vector, Matrix]:
+    """The mean and covariance of the state at the last row of scaled signals, in the terms that a plan takes them."""
+    unit = np.eye(len(model.readout))
+    filtered = filter_log(model, drives, outputs, watch=unit)
+    # The filter tells only variances, and that of a sum gives away the covariance of its two terms.
+    own = filtered.watched[-1]
+    sums = np.array([filter_log(model, drives, outputs, watch=unit + entry).watched[-1] for entry in unit])
+    root = square_root((sums - own - own[:, None]) / 2)
+    return filtered.x[-1], root @ root.T + (0.0 if model.state_error is None else model.state_error)
 
 
 def formulate(design: Design, first_move: bool = False) -> Formulation:

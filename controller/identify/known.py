@@ -6,12 +6,19 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from controller.arrays import Matrix, Vector
+from controller.data.log import Finding
 from controller.identify.kalman import observability
 from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
 from controller.identify.propagated import ModelJacobian, noise_covariances, propagated_predictors
 from protocol.errors import InputError
 
 _RANGE = 3.0  # spreads either side of zero that stand in for a log's range
+_HELD = Finding(
+    "disturbances_held",
+    "warning",
+    "With no log to show how the disturbances move, the promise holds only while they stay as last read.",
+    "Add their changes to the model's process noise, or design from a log.",
+)
 
 
 @dataclass(frozen=True)
@@ -72,17 +79,21 @@ def about_zero(spread: Vector) -> Scaling:
 
 
 def unchecked(
-    drives: Scaling, outputs: Scaling, model: Model, predictors: tuple[Predictor, ...], estimator: str, reason: str
+    drives: Scaling,
+    outputs: Scaling,
+    model: Model,
+    predictors: tuple[Predictor, ...],
+    estimator: str,
+    reason: str,
+    findings: tuple[Finding, ...],
 ) -> Identified:
     """The result for a model whose form is given: it has no dead time beside its states, and no rows are held out."""
-    shape = len(predictors), len(model.C)
-    unknown = np.full(shape, np.nan)
-    checks = Checks(rows=0, level=0.9, fit=unknown, raw_coverage=unknown, coverage=unknown, widening=np.ones(shape))
+    checks = Checks.empty(len(predictors), len(model.C))
     delays = np.zeros((len(model.C), model.B.shape[1]), dtype=np.int64)
-    return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks)
+    return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks, findings)
 
 
-def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int) -> Identified:
+def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int, disturbances: int = 0) -> Identified:
     """With no log, an output's spread is what noise and white inputs of ``input_spreads`` cause over the horizon."""
     impulses = observability(plant.A, plant.C, horizon) @ plant.B * input_spreads
     noise = noise_covariances(innovation_form(plant), horizon)[-1]
@@ -91,4 +102,4 @@ def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int) -> I
     fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in (model.A, model.B, model.C, model.drift, model.A)))
     predictors = propagated_predictors(model, fixed, np.zeros((1, 1)), horizon)
     scalings = about_zero(input_spreads), about_zero(output_spreads)
-    return unchecked(*scalings, model, predictors, "known", "the model was given")
+    return unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())

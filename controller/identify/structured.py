@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.data.log import Log
-from controller.identify.direct import Regression, gls_predictors, ols_predictors
-from controller.identify.kalman import Stretch, filter_log, start_covariance, sweep
+from controller.data.log import Finding, Log
+from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.identify.disturbances import with_holding_error
+from controller.identify.feedback import find_feedback
+from controller.identify.kalman import Filtered, Stretch, filter_log, start_covariance, sweep
 from controller.identify.known import LinearModel, in_spreads, innovation_form, unchecked
 from controller.identify.model import Identified, Model, Predictor, Scaling
 from controller.identify.propagated import ModelJacobian, propagated_predictors
@@ -127,24 +129,39 @@ def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFi
 
 def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: Estimator) -> Identified:
     """Predictors from the fit and the log that it was made from."""
-    reason = "the problem asks for it"
+    reason = "The problem asks for it."
     if estimator == "auto":
-        estimator, reason = "propagated", "the structure is given, and this estimator makes the most of it"
-    predictors = _predictors(fit, log, horizon, estimator)
-    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason)
-
-
-def _predictors(fit: StructuredFit, log: Log, horizon: int, estimator: Estimator) -> tuple[Predictor, ...]:
-    if estimator == "propagated":
-        return propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon)
+        estimator, reason = "propagated", "The structure is given, and this estimator makes the most of it."
     drives, outputs = fit.drives.scaled(log.drives), fit.outputs.scaled(log.outputs)
-    data = Regression.of(filter_log(fit.model, drives, outputs), drives, outputs, horizon)
-    if len(data.origins) < data.width(horizon):
+    if estimator == "propagated":
+        predictors, doubts = propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon), []
+    else:
+        filtered = filter_log(fit.model, drives, outputs)
+        predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
+        doubts = _doubts(fit.model, filtered, drives, horizon, estimator)
+    predictors = with_holding_error(predictors, drives, len(log.input_names))
+    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, tuple(doubts))
+
+
+def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> tuple[Predictor, ...]:
+    if len(data.origins) < (needed := data.width(data.horizon)):
         raise InputError(
-            f"the log has {counted(len(data.origins), 'usable row')}, and {estimator} needs {data.width(horizon)} "
-            'for this horizon. Give a longer log, or choose estimator = "propagated".'
+            f"model.estimator: the log has {counted(len(data.origins), 'unbroken window')}, and {estimator} needs "
+            f'{needed} for this horizon. Choose "auto", shorten control.horizon, or log a longer experiment.'
         )
-    return (gls_predictors if estimator == "gls" else ols_predictors)(fit.model, data, constant=False)
+    return (gls_predictors if estimator == "gls" else ols_predictors)(model, data, constant=False)
+
+
+def _doubts(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: Estimator) -> list[Finding]:
+    """A warning where the covariance of a direct estimator cannot be trusted on this log."""
+    if find_feedback(filtered, drives).reacting.any():
+        cause = "the log was taken under feedback"
+    elif estimator == "gls" and any(moving_average_radius(model, step) >= 1 for step in range(1, horizon + 1)):
+        cause = "the errors' moving average is not invertible"
+    else:
+        return []
+    message = f'The estimator "{estimator}" is likely to be overconfident here: {cause}.'
+    return [Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".')]
 
 
 def _scaling(values: Matrix) -> Scaling:

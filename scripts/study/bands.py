@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller import reachable
-from controller.arrays import Vector
+from controller.arrays import Matrix, Vector
 from controller.identify.structured import identify_structured
 from controller.openloop import open_loop_predictors
 from controller.problem import RuleName
@@ -42,4 +42,10 @@ def bands(seed: int, rows: int) -> dict[str, Band]:
         found[rule] = Band(centre, unit * half_widths[:, -1])
     promise = chain.promise("halfspace", two_sided=True)
     half_widths = reachable.sampled_half_widths(predictors, rest, covariance, drives, promise, SAMPLES, rng)
-    return found | {"sampling": Band(centre, unit * half_widths[:, -1])}
+    return found | {"sampling": Band(centre, unit * half_widths[:, -1]), "exact": _exact_band(forces)}
+
+
+def _exact_band(forces: Matrix) -> Band:
+    means, deviations = chain.output_moments(np.zeros(chain.STATES), forces)
+    quantile = chain.promise("nominal", two_sided=True).quantile(chain.PROBABILITY)
+    return Band(means[:, -1], quantile * deviations[:, -1])

@@ -97,13 +97,17 @@ class Result:
     cost: float  # expected, with the noise
 
 
-def evaluate(inputs: Matrix) -> Result:
-    """In closed form. It judges the product, so it shares none of the product's mathematics."""
-    mean, covariance = INITIAL_MEAN, INITIAL_COVARIANCE
-    violation, cost = [], INPUT_WEIGHT * np.sum(inputs**2)
+def output_moments(mean: Vector, inputs: Matrix) -> tuple[Matrix, Matrix]:
+    """The true outputs' means and standard deviations. They judge the product, so they use none of its predictors."""
+    covariance, means, variances = INITIAL_COVARIANCE, [], []
     for applied in inputs:
         mean, covariance = PLANT.A @ mean + PLANT.B @ applied, PLANT.A @ covariance @ PLANT.A.T + PLANT.process_noise
-        outputs, variances = PLANT.C @ mean, np.diag(PLANT.C @ covariance @ PLANT.C.T + PLANT.sensor_noise)
-        violation.append(ndtr((outputs - OUTPUT_LIMIT) / np.sqrt(variances)))
-        cost += outputs @ outputs + variances.sum()
-    return Result(np.array(violation), float(cost))
+        means.append(PLANT.C @ mean)
+        variances.append(np.diag(PLANT.C @ covariance @ PLANT.C.T + PLANT.sensor_noise))
+    return np.array(means), np.sqrt(variances)
+
+
+def evaluate(inputs: Matrix) -> Result:
+    means, deviations = output_moments(INITIAL_MEAN, inputs)
+    cost = np.sum(means**2 + deviations**2) + INPUT_WEIGHT * np.sum(inputs**2)
+    return Result(ndtr((means - OUTPUT_LIMIT) / deviations), float(cost))
