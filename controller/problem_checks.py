@@ -1,6 +1,7 @@
 """Whether a problem makes sense. Types are checked where it is read; this checks the values."""
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,6 +32,21 @@ def check_problem(problem: Problem, source: str = "") -> None:
         safe_input(problem)
     except InputError as error:
         raise InputError(f"{source}: {error}" if source else str(error)) from None
+
+
+def without_infinite_bounds(problem: Problem) -> Problem:
+    """``min = -inf`` and ``max = inf`` say the same as no bound."""
+
+    def opened(table: Any) -> Any:
+        infinite = {key: None for key, end in (("min", -math.inf), ("max", math.inf)) if getattr(table, key) == end}
+        return msgspec.structs.replace(table, **infinite)
+
+    return msgspec.structs.replace(
+        problem,
+        inputs={name: opened(signal) for name, signal in problem.inputs.items()},
+        outputs={name: opened(signal) for name, signal in problem.outputs.items()},
+        limits=tuple(map(opened, problem.limits)),
+    )
 
 
 def _faults(problem: Problem) -> Faults:
@@ -122,6 +138,8 @@ def _column_faults(column: str | int | None, key: Key) -> Faults:
 def _data_faults(data: Data) -> Faults:
     if data.file is not None and not data.file.strip():
         yield ("data", "file"), "this is empty. Give the path of the log."
+    if data.file is not None and re.search(r"[\x00-\x1f]", data.file):
+        yield ("data", "file"), f"{quoted(data.file)} holds a control character. Write a path with forward slashes."
     yield from _column_faults(data.time, ("data", "time"))
     if data.period is not None and not _PERIODS[0] <= data.period <= _PERIODS[1]:
         yield ("data", "period"), f"{data.period:g} is not a period. Give seconds, from 1e-9 to 1e9."

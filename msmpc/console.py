@@ -2,12 +2,24 @@
 
 import os
 import sys
+from contextlib import suppress
+
+from protocol.errors import MsmpcError
 
 
 def say(text: str) -> None:
     """Print at once. A closed pipe or a terminal that has hung up is no reason to stop, or to fail."""
+    with suppress(MsmpcError):
+        deliver(text)
+
+
+def deliver(text: str) -> None:
+    """Print a result that may be bound for a file. A reader may leave early, but a full disk is an error."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     try:
-        print(text, flush=True)
-    except OSError:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
         # Python flushes again at exit, and would turn the same error into an exit code.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        if not isinstance(error, BrokenPipeError):
+            raise MsmpcError(f"cannot write to standard output ({error.strerror}).") from error

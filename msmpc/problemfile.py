@@ -6,14 +6,14 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from controller.problem import Problem
-from controller.problem_checks import check_problem
+from controller.problem_checks import check_problem, without_infinite_bounds
 from msmpc.tomlfile import read_toml
 
 
 def load_problem(path: Path | str) -> Problem:
     """The checked problem in a TOML file. ``data.file`` is taken relative to that file, and need not exist yet."""
     path = Path(path)
-    problem = read_toml(path, Problem)
+    problem = without_infinite_bounds(read_toml(path, Problem))
     check_problem(problem, str(path))
     if problem.data.file is None:
         return problem

@@ -36,6 +36,8 @@ def _faults(value: Any, kind: Any, key: Key, root: Any) -> Iterator[str]:
         yield _at(key, cause)  # raised by the struct's own __post_init__
     for option in options:
         for part, item, item_kind in _items(value, option):
+            if part in getattr(item_kind, "__struct_fields__", ()) and not isinstance(item, dict):
+                yield _at((*key, part), f"this key needs a name above it. Put it under [{toml_key(*key)}.NAME].")
             yield from _faults(item, item_kind, (*key, part), root)
     yield _at(key, _mismatch(value, kind))
 

@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from controller import size_limits
-from controller.data.load import diagnosed_log
+from controller.data.load import diagnosed_log, has_known_unit
 from controller.data.roles import Guess, guess_roles
 from controller.data.sources import read_tables
 from controller.data.table import Table
 from controller.problem import Problem
 from controller.problem_checks import name_fault
-from controller.wording import counted, quoted, toml_key, toml_string
+from controller.wording import counted, listed, quoted, toml_key, toml_string
 from msmpc.tomlfile import convert_tables
 from protocol.errors import InputError
 
@@ -48,33 +48,49 @@ def start_problem(log: Path, folder: Path) -> Starter:
     tables, _ = read_tables(log)
     table = max(tables, key=lambda table: table.rows)
     guesses = guess_roles(table)
-    if not {"input", "output"} <= {guess.role for guess in guesses}:
-        unused = "".join(
-            f" {table.label(g.column).capitalize()}: {g.reason.rstrip('.')}."
-            for g in guesses[:10]
-            if g.role == "unused"
-        )
-        raise InputError(f"{log}: fewer than two columns hold a signal that moves.{unused} Log an input and an output.")
+    _check_roles(table, guesses)
     time = next((guess for guess in guesses if guess.role == "time"), None)
     signals = _signal_tables(table, guesses)
-    warnings = [] if time else ["the log has no time column, so data.period is a placeholder. Set it."]
 
-    def text(period: str) -> str:
+    def text(period: float | None) -> str:
         return "\n".join([_data_table(_relative(log, folder), table, len(tables) > 1, time, period), *signals])
 
-    period = "1.0"
+    period, warnings = _tried(text(None), table)
+    if time is None:
+        period = None
+        warnings.insert(0, "The log has no time column, so data.period is a placeholder. Set it.")
+    elif period is not None and not has_known_unit(table, time.column):
+        cause = (
+            f"The times in {table.label(time.column)} were taken for seconds, which gives a row every {period:.4g} s"
+        )
+        warnings.insert(0, f"{cause}. If that is wrong, set data.time_unit.")
+    return Starter(text(period), _overview(table, guesses), tuple(warnings))
+
+
+def _check_roles(table: Table, guesses: list[Guess]) -> None:
+    if not {"input", "output"} <= {guess.role for guess in guesses}:
+        unused = _unused(table, guesses)
+        cause = "fewer than two columns hold a signal that moves" + f"; of no use: {listed(unused)}" * bool(unused)
+        raise InputError(f"{table.source}: {cause}. Log an input and an output while the input steps.")
+
+
+def _unused(table: Table, guesses: list[Guess]) -> list[str]:
+    return [f"{table.label(guess.column)} ({guess.reason.rstrip('.')})" for guess in guesses if guess.role == "unused"]
+
+
+def _tried(text: str, table: Table) -> tuple[float | None, list[str]]:
+    """The period that ``design`` will find with this problem, and what it will say about the log."""
     try:
-        checked = diagnosed_log(convert_tables(tomllib.loads(text("" if time else period)), Problem, str(log)), table)
-        period = f"{checked.period:.15g}"
-        warnings += [f"{found.message} {found.remedy}" for found in checked.findings if found.level == "warning"]
+        log = diagnosed_log(convert_tables(tomllib.loads(text), Problem, table.source), table)
     except InputError as error:
-        period = "" if time else period
-        warnings.append(f"`design` will refuse the file as it stands: {error}")
+        return None, [f"`design` will refuse the file as it stands: {error}"]
+    return log.period, [f"{found.message} {found.remedy}" for found in log.findings if found.level == "warning"]
+
+
+def _overview(table: Table, guesses: list[Guess]) -> str:
     labels = [table.label(guess.column) for guess in guesses]
-    overview = (
-        f"  {g.role:<12}{label:<{max(map(len, labels))}}  {g.reason}" for g, label in zip(guesses, labels, strict=True)
-    )
-    return Starter(text(period), "\n".join(overview), tuple(warnings))
+    width = max(map(len, labels))
+    return "\n".join(f"  {g.role:<13}{label:<{width}}  {g.reason}" for g, label in zip(guesses, labels, strict=True))
 
 
 def _relative(log: Path, folder: Path) -> str:
@@ -96,18 +112,18 @@ def _column(table: Table, column: int) -> str:
     return toml_string(name) if name and table.matches(name) == [column] else str(column + 1)
 
 
-def _data_table(file: str, table: Table, has_sheets: bool, time: Guess | None, period: str) -> str:
+def _data_table(file: str, table: Table, has_sheets: bool, time: Guess | None, period: float | None) -> str:
     text = "# Check which columns are inputs (what the controller sets), outputs and measured disturbances,\n"
     text += "# then set the limits and set-points. All values are in the log's own units.\n\n[data]\n"
     text += _line(f"file = {toml_string(file)}", "relative to this file")
     if has_sheets:
         text += f"sheet = {toml_string(table.sheet)}\n"
     if time is None:
-        text += _line(f"period = {period}", "SET THIS: the seconds between rows")
+        text += _line("period = 1.0", "SET THIS: the seconds between rows")
     else:
         text += f"time = {_column(table, time.column)}\n"
-        text += _line('# time_unit = "s"', 'or "us", "ms", "min", "h", "d"; default: as the header says, else "s"')
-        text += _line(f"# period = {period or 1.0}", "seconds; default: the log's own. A faster log is resampled")
+        text += _line('# time_unit = "s"', 'or "ms", "min", "h" and others; default: as the header says, else "s"')
+        text += _line(f"# period = {period or 1:.6g}", "seconds; default: the log's own. A faster log is resampled")
     return text + _line(f"# rows = [0, {table.rows}]", f"use only some of the {counted(table.rows, 'data row')}")
 
 
@@ -125,7 +141,7 @@ def _signal_tables(table: Table, guesses: list[Guess]) -> list[str]:
             elif role == "output":
                 text += _output_settings(guess, tracked=place < len(groups["input"]))
             parts.append(text)
-    unused = [f"# Not used: {table.label(g.column)} ({g.reason.rstrip('.')})\n" for g in guesses if g.role == "unused"]
+    unused = [f"# Not used: {column}\n" for column in _unused(table, guesses)]
     longest = size_limits.longest_horizon(len(names) - len(groups["output"]), len(groups["output"]))
     horizon = "# horizon = 20" if longest >= 20 else f"horizon = {longest}"
     return [*parts, *filter(None, ["".join(unused)]), _SETTINGS.format(output=toml_key(names[-1]), horizon=horizon)]

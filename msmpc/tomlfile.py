@@ -16,10 +16,11 @@ T = TypeVar("T")
 
 MAX_BYTES = 10_000_000
 
+_QUOTED_OR_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\u00a0\u200b\u202f\u3000\ufeff]""")
+
 # What a line that does not parse may look like, and what to do about it. The first match counts.
 _SYNTAX_REMEDIES = (
     (r"[“”‘’„]", 'Replace the curly quotes with straight ones (").'),
-    (r"[\u00a0\u200b\u202f\ufeff]", "Replace the non-breaking or invisible space with an ordinary one."),
     (r"[−–—]\s*\d", "Replace the dash with a plain minus sign (-)."),
     (r'=\s*"[^"]*\\', "Write a path with forward slashes, or put it in single quotes."),
     (r"=\s*[-+]?\d+,\d", "Write numbers with a decimal point, not a comma."),
@@ -37,6 +38,7 @@ def read_toml(path: Path | str, kind: type[T]) -> T:
     """The file's content as a ``kind``. Any ordinary encoding and line end will do."""
     path = Path(path)
     text = decode(read_bytes(path, MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
+    text = _without_paste_marks(text)
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -52,6 +54,12 @@ def convert_tables(tables: Any, kind: type[T], source: str) -> T:
         return msgspec.convert(tables, kind, strict=False)
     except msgspec.ValidationError:
         raise InputError(f"{source}: {explain(tables, kind)}") from None
+
+
+def _without_paste_marks(text: str) -> str:
+    """What comes along when settings are copied from a page: a code fence, and odd spaces outside of quotes."""
+    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
+    return _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", text)
 
 
 def _syntax_message(path: Path, text: str, error: str) -> str:

@@ -167,23 +167,18 @@ def _interruptions(
     empty = np.array(bare, dtype=np.int64)
     lost = layout.lost_samples(empty)
     rows = np.sort(np.concatenate([np.setdiff1d(body, repeats + remarks, assume_unique=True), lost]))
-    restarts, blanks = (
-        np.unique(np.searchsorted(rows, above)).tolist() for above in (repeats, [*remarks, *np.setdiff1d(empty, lost)])
-    )
-    return rows.tolist(), tuple(restarts), tuple(blanks)
+    blanks = layout.rows_below(rows, [*remarks, *np.setdiff1d(empty, lost)])
+    return rows.tolist(), layout.rows_below(rows, repeats), blanks
 
 
 def _is_remark(line: str, separator: str) -> bool:
     """Words alone on a line, such as an operator's note."""
     if not line[0].isalpha():
         return False
+    if separator == _SPACES:
+        return all(map(layout.is_words, line.split()))
     words = line.rstrip(separator + " ")
-    alone = (
-        not any(map(str.isdigit, words)) and "nan" not in words.lower()
-        if separator == _SPACES
-        else separator not in words
-    )
-    return alone and kind_of(words) == "text"
+    return separator not in words and layout.is_words(words)
 
 
 def _checked(line: str, number: int, separator: str, most: int, usual: int, source: str) -> str:

@@ -4,20 +4,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from controller import size_limits
-from controller.arrays import Matrix
 from controller.data.excitation import excitation_findings
 from controller.data.log import Finding, Log
-from controller.data.sensors import sensor_findings, spikes
-from controller.data.timeline import moves
+from controller.data.outliers import without_outliers
+from controller.data.sensors import sensor_findings
 from controller.wording import counted, quoted
 from protocol.errors import InputError
 
 _ROWS_PER_SIGNAL = 5  # fewer cannot even fit a first-order model and check it
 _AMPLE_ROWS_PER_SIGNAL = 50
-_RESPONSE_ROWS = 6
 
 
 def diagnosed(log: Log, place: Callable[[int], str]) -> Log:
@@ -26,7 +23,7 @@ def diagnosed(log: Log, place: Callable[[int], str]) -> Log:
     ``place`` says where the user finds a sample.
     """
     length = list(_length_findings(log))
-    log = _without_outliers(log, place)
+    log = without_outliers(log, place)
     return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log)))
 
 
@@ -35,6 +32,8 @@ def _length_findings(log: Log) -> Iterator[Finding]:
     known = np.isfinite(np.hstack([log.drives, log.outputs]))
     least = max(size_limits.MIN_ROWS, _ROWS_PER_SIGNAL * len(names))
     for name, count in zip(names, known.sum(axis=0), strict=True):
+        if not count:
+            raise InputError(f"{quoted(name)} has no value in any row. Check its column, and data.rows.")
         if count < least <= len(known):
             cause = f"{quoted(name)} has a value in only {counted(int(count), 'row')}, and at least {least} are needed"
             raise InputError(f"too few rows: {cause}. Check its column, and fill it down if it shows only changes.")
@@ -49,29 +48,3 @@ def _length_findings(log: Log) -> Iterator[Finding]:
     if rows < ample:
         message = f"The log has only {rows} usable rows, so the model is rough and little is left to check it on."
         yield Finding("few_rows", "warning", message, remedy)
-
-
-def _after_rare_moves(drives: Matrix) -> NDArray[np.bool_]:
-    """The rows in which a quick plant may really leap and return. Where moves are common, such leaps are too."""
-    after = np.convolve(moves(drives), np.ones(_RESPONSE_ROWS))[: len(drives)] > 0
-    return after & (after.mean() < 0.2)
-
-
-def _without_outliers(log: Log, place: Callable[[int], str]) -> Log:
-    inputs = len(log.input_names)
-    values, findings = np.hstack([log.drives, log.outputs]), list(log.findings)
-    provoked = _after_rare_moves(log.drives)
-    for column, name in enumerate((*log.input_names, *log.disturbance_names, *log.output_names)):
-        wild = spikes(values[:, column], may_jump=column < log.drives.shape[1], is_chosen=column < inputs)
-        if column >= log.drives.shape[1]:
-            wild = wild[~provoked[wild]]
-        if len(wild):
-            first = f"{values[wild[0], column]:g} at {place(int(wild[0]))}"
-            message = (
-                f"{quoted(name)} has {counted(len(wild), 'outlier')}, the first {first}, which the fit leaves out."
-            )
-            remedy = "Check the sensor and its wiring: the running controller will meet such spikes too."
-            findings.append(Finding("outliers", "warning", message, remedy))
-            values[wild, column] = np.nan
-    drives, outputs = map(np.ascontiguousarray, np.hsplit(values, [log.drives.shape[1]]))
-    return replace(log, drives=drives, outputs=outputs, findings=tuple(findings))

@@ -120,3 +120,13 @@ def lost_samples(empty: Indices) -> Indices:
     """Those of the empty rows, given by their rising numbers, that stand for samples without readings."""
     runs = np.cumsum(np.diff(empty, prepend=-2) > 1)
     return empty[np.bincount(runs)[runs] >= _LOST_ROWS]
+
+
+def is_words(cell: str) -> bool:
+    """Whether a cell that stands alone among the data is a remark, and not a damaged sample."""
+    return cell[:1].isalpha() and kind_of(cell) == "text"
+
+
+def rows_below(lines: Indices, skipped: Sequence[int]) -> tuple[int, ...]:
+    """The data rows, which stand on ``lines``, that follow a skipped line."""
+    return tuple(np.unique(np.searchsorted(lines, skipped)).tolist())

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from msgspec import structs
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.data import stamps
@@ -23,13 +24,16 @@ from controller.wording import counted, quoted, toml_key
 from protocol.errors import InputError
 
 _TIME_KEY = "data.time"
+_KINDS = ("inputs", "disturbances", "outputs")
 
 
 def load_log(problem: Problem) -> Log:
     """The problem's log file, diagnosed. Raises InputError if no sound design can come from it."""
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
-    table, sha256 = _open(problem, Path(problem.data.file))
+    wanted = list(_wanted(problem).values())
+    tables, sha256 = read_tables(Path(problem.data.file), wanted)
+    table = choose_table(tables, problem.data.sheet, wanted)
     return replace(diagnosed_log(problem, table), sha256=sha256)
 
 
@@ -45,7 +49,12 @@ def log_from_table(problem: Problem, table: Any) -> Log:
 
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     """All rows of any log that has the problem's columns, as they are, and the data row of each sample or -1."""
-    table, _ = _open(problem, path)
+    wanted = list(_wanted(problem).values())
+    tables, _ = read_tables(path, wanted)
+    sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
+    table = choose_table(tables, sheet, wanted)
+    if _is_plant_log(problem, table):
+        problem = _by_own_names(problem)
     return _signals(problem, table, range(table.rows))
 
 
@@ -60,20 +69,37 @@ def diagnosed_log(problem: Problem, table: Table) -> Log:
         return diagnosed(log, lambda sample: table.place(int(rows[: sample + 1].max(initial=first))))
 
 
+def has_known_unit(table: Table, column: int) -> bool:
+    """Whether a time column shows its unit."""
+    cells = table.read([column])[0]
+    return stamps.is_spelled_time(cells) or stamps.stated_unit(table.headers[column], cells) is not None
+
+
+def _is_plant_log(problem: Problem, table: Table) -> bool:
+    """Whether the table is headed as ``msmpc plant`` heads its log, and the problem's columns are another log's."""
+    headers = [header.name for header in table.headers]
+    columns = _wanted(problem).values()
+    if set(headers) != {"time", *problem.inputs, *problem.disturbances, *problem.outputs} or headers[0] != "time":
+        return False
+    return not all(isinstance(column, str) and table.matches(column) for column in columns)
+
+
+def _by_own_names(problem: Problem) -> Problem:
+    tables = {
+        kind: {name: structs.replace(signal, column=None) for name, signal in getattr(problem, kind).items()}
+        for kind in _KINDS
+    }
+    return structs.replace(problem, data=Data(time="time", period=problem.data.period), **tables)
+
+
 def _wanted(problem: Problem) -> dict[str, Column]:
     """The column for each key of the problem: inputs, disturbances, outputs, then the time."""
     wanted = {
         toml_key(kind, name): name if signal.column is None else signal.column
-        for kind in ("inputs", "disturbances", "outputs")
+        for kind in _KINDS
         for name, signal in getattr(problem, kind).items()
     }
     return wanted if problem.data.time is None else {**wanted, _TIME_KEY: problem.data.time}
-
-
-def _open(problem: Problem, path: Path) -> tuple[Table, str]:
-    wanted = list(_wanted(problem).values())
-    tables, sha256 = read_tables(path, wanted)
-    return choose_table(tables, problem.data.sheet, wanted), sha256
 
 
 def _find_columns(problem: Problem, table: Table) -> list[int]:

@@ -1,14 +1,16 @@
 """The variables of a MATLAB file."""
 
 import io
+import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.io import loadmat
 
-from controller.data.table import Cells, Table, held_table
+from controller.data.table import Cells, Header, Table, held_table
 from protocol.errors import InputError
 
 
@@ -33,7 +35,13 @@ def read_matfile(content: bytes, source: str) -> list[Table]:
         cause = "it holds no vector or matrix of numbers"
         raise InputError(f"{source}: {cause}. Save a table or timeseries as plain arrays, or export it as CSV.")
     ordered = [groups[length] for length in sorted(groups, reverse=True)]
-    return [held_table(source, list(group), list(group.values()), next(iter(group)).split(".")[0]) for group in ordered]
+    return [_table(source, group) for group in ordered]
+
+
+def _table(source: str, columns: dict[str, Cells]) -> Table:
+    table = held_table(source, list(columns), list(columns.values()), next(iter(columns)).split(".")[0])
+    # A struct's field also goes by its own name.
+    return replace(table, headers=tuple(Header(name, tuple(re.findall(r"\.([^\d.][^.]*)$", name))) for name in columns))
 
 
 def _columns(name: str, value: Any) -> Iterator[tuple[str, Cells]]:

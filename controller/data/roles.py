@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from controller import size_limits
 from controller.arrays import Matrix, Vector
@@ -25,7 +26,9 @@ _WORDS: dict[Role, str] = {
     "input": r"u|in|input|mv|op|cmd|command|control|pwm|duty|heater|valve|throttle|force|torque",
     "output": r"x|y|out|output|pv|temp|temperature|level|pos|position|angle|speed|velocity",
 }
-_TIME_WORDS = r"time|timestamp|datetime|date|stamp|elapsed|zeit|temps|tiempo|tout|secs?|seconds|millis|minutes|hours"
+_TIME_WORDS = (
+    r"time|timestamp|datetime|date|stamp|elapsed|zeit|temps|tiempo|tout|secs?|seconds|millis|micros|minutes|hours"
+)
 _MOST: dict[Role, int] = {
     "input": size_limits.MAX_INPUTS,
     "disturbance": size_limits.MAX_DISTURBANCES,
@@ -92,45 +95,56 @@ def _is_held(values: Vector) -> bool:
 
 
 def _settled(signals: list[Guess]) -> list[Guess]:
+    """Give the open roles by which column follows which."""
     if len(signals) < 2:
         return signals
-    following = _following(np.column_stack([np.asarray(guess.values)[:_EXAMINED_ROWS] for guess in signals]))
-    has_input = any(guess.role == "input" for guess in signals)
-    settled = [
-        guess
-        if guess.role
-        else replace(guess, role="output", reason="it follows other columns")
-        if follows > 0 or has_input
-        else replace(guess, role="input", reason="it follows no other column")
-        for guess, follows in zip(signals, following, strict=True)
-    ]
-    for role, order in (("input", following), ("output", -following)):
-        if all(guess.role != role for guess in settled):
-            place = min(range(len(signals)), key=lambda place: (signals[place].role is not None, order[place]))
-            settled[place] = replace(settled[place], role=role, reason=f"it is the likeliest {role}")  # type: ignore[arg-type]
-    return settled
+    evidence = _following(np.column_stack([np.asarray(guess.values)[:_EXAMINED_ROWS] for guess in signals]))
+    follows = evidence > 0
+    settled = list(signals)
+    if all(guess.role != "input" for guess in signals):
+        for place, guess in enumerate(signals):
+            # With no evidence either way a column goes with its neighbour, since logs list their inputs together.
+            leads = follows[:, place].any() or place == 0 or settled[place - 1].role == "input"
+            if guess.role is None and leads and not follows[place].any():
+                settled[place] = replace(guess, role="input", reason="it follows no other column")
+    reached = np.isfinite(shortest_path(follows))  # [j, i]: column j follows column i, perhaps through others
+    is_input = np.array([guess.role == "input" for guess in settled])
+    moved = reached[:, is_input].any(axis=1) & ~is_input
+    for place, guess in enumerate(settled):
+        if guess.role is None and not moved[place] and reached[moved, place].any():
+            settled[place] = replace(guess, role="disturbance", reason="an output follows it, but it follows no input")
+        elif guess.role is None:
+            reason = "it follows other columns" if follows[place].any() else "it does not look like an input"
+            settled[place] = replace(guess, role="output", reason=reason)
+    return _with_both_kinds(settled, [guess.role is not None for guess in signals], evidence.max(axis=1))
 
 
-def _following(values: Matrix) -> Vector:
-    """How much the past of the most telling other column adds to each column's own past; below 0 it is chance."""
-    values = (
-        np.nan_to_num(values - np.nanmedian(values, axis=0))
-        if np.isfinite(values).any(axis=0).all()
-        else np.nan_to_num(values)
-    )
+def _with_both_kinds(guesses: list[Guess], is_sure: list[bool], following: Vector) -> list[Guess]:
+    needed: tuple[tuple[Role, Vector], ...] = (("input", following), ("output", -following))
+    for role, order in needed:
+        roles = [guess.role for guess in guesses]
+        if role not in roles:
+            is_last = [other in ("input", "output") and roles.count(other) == 1 for other in roles]
+            place = min(range(len(guesses)), key=lambda place: (is_last[place], is_sure[place], order[place]))
+            guesses[place] = replace(guesses[place], role=role, reason=f"it is the likeliest {role}")
+    return guesses
+
+
+def _following(values: Matrix) -> Matrix:
+    """``[j, i]``: how much the past of column i adds to column j's own past. Below 0 it is chance."""
+    values = np.ma.masked_invalid(values).anom(axis=0).filled(0.0)
     values = values / np.maximum(values.std(axis=0), 1e-300)
     rows, count = len(values) - _LAGS, values.shape[1]
     if rows < 4 * _LAGS or count > sum(_MOST.values()):
-        return np.arange(count, dtype=float)
+        return np.tri(count, k=-1)  # too little or too much to examine, so each is taken to follow those before it
     past = np.lib.stride_tricks.sliding_window_view(values[:-1], _LAGS, axis=0)
 
-    def error(target: int, *sources: int) -> float:
-        basis = np.column_stack([np.ones(rows), *(past[:, source] for source in sources)])
-        now = values[_LAGS:, target]
+    def error(target: int, source: int) -> float:
+        basis, now = np.column_stack([np.ones(rows), past[:, target], past[:, source]]), values[_LAGS:, target]
         return float(np.log(np.var(now - basis @ np.linalg.lstsq(basis, now)[0]) + 1e-12))
 
-    gains = [error(j, j) - min(error(j, j, other) for other in range(count) if other != j) for j in range(count)]
-    return np.array(gains) - _LAGS * np.log(rows) / rows
+    errors = np.array([[error(j, i) for i in range(count)] for j in range(count)])
+    return errors.diagonal()[:, None] - errors - _LAGS * np.log(rows) / rows
 
 
 def _within_limits(signals: list[Guess]) -> list[Guess]:

@@ -1,53 +1,15 @@
-"""Faults of single signals: outliers, and sensors that are dead, stuck, clipped or coarse."""
+"""Sensors that are dead, stuck, clipped or coarse."""
 
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
-from controller.arrays import Indices, Vector
+from controller.arrays import Vector
 from controller.data.log import Finding, Log
 from controller.wording import quoted
 from protocol.errors import InputError
 
-_WINDOW = 7  # rows; its median ignores up to three outliers in a row
-_NEIGHBOURS = 15
-_SPIKE = 4.0  # times the departure from the median that nine rows in ten stay within; about 7 standard deviations
-_ABSURD = 20.0  # times the range of nearly all values
 _COARSE_LEVELS = 20
-
-
-def spikes(signal: Vector, may_jump: bool, is_chosen: bool) -> Indices:
-    """The rows that leap away from both neighbours and back, by far more than the signal ever moves otherwise.
-
-    A signal that ``may_jump`` may really pulse, so only absurd values count, such as a logger's -9999.
-    """
-    rows = np.flatnonzero(np.isfinite(signal))
-    values = signal[rows]
-    low, high = np.quantile(values, [0.05, 0.95])
-    absurd = (np.abs(values - np.median(values)) > _ABSURD * (high - low)) & (high > low)
-    if is_chosen:
-        return rows[absurd & _is_code(values)]
-    departure = np.abs(values - median_filter(values, _WINDOW, mode="mirror"))
-    if may_jump:
-        return rows[absurd & (_is_code(values) | (departure > _ABSURD * (high - low)))]
-    moves = np.abs(np.diff(values))
-    if not moves.any():
-        return rows[:0]
-    usual = max(np.quantile(departure, 0.9), np.quantile(moves, 0.8), np.quantile(moves[moves > 0], 0.1))
-    leaps = departure > max(_SPIKE * usual, 0.1 * (high - low))
-    # Where the signal is lively all around, as sunshine is between clouds, a leap is no fault.
-    around = np.pad(departure, _NEIGHBOURS, mode="reflect")
-    lively = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
-    leaps[leaps] = departure[leaps] > 2 * _SPIKE * lively
-    return rows[leaps | (absurd & _is_code(values))]
-
-
-def _is_code(values: Vector) -> NDArray[np.bool_]:
-    """Whether each value is one that loggers write for a failed reading."""
-    return np.isin(np.abs(values), [999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535])
 
 
 def sensor_findings(log: Log) -> Iterator[Finding]:
@@ -72,8 +34,11 @@ def _clipping(name: str, values: Vector) -> Iterator[Finding]:
     levels, counts = np.unique(values[np.argmax(values != values[0]) :], return_counts=True)
     if len(levels) < 8:
         return
+    moves = np.abs(np.diff(values))
     for end, inner, side in ((0, slice(1, 5), "below"), (-1, slice(-5, -1), "above")):
-        if counts[end] >= max(8, 0.01 * counts.sum()) and counts[end] > 3 * counts[inner].max():
+        piled = counts[end] >= max(8, 0.01 * counts.sum()) and counts[end] > 3 * counts[inner].max()
+        # A plant that settles creeps onto its last level; a sensor's end is hit at speed.
+        if piled and np.median(moves[(values[1:] == levels[end]) & (moves > 0)]) > 0.05 * moves[moves > 0].mean():
             share = f"{counts[end] / counts.sum():.0%} of its readings are exactly {levels[end]:g}"
             message = f"{quoted(name)} looks clipped: {share}, and none is {side}. A linear model is wrong there."
             remedy = "Log again within the sensor's range, and keep set-points and limits inside that range."

@@ -19,6 +19,14 @@ from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
 
 _IN_MEMORY = "the data"
+_PACKED = "this is a compressed file. Unpack it first."
+_UNREADABLE = {
+    **dict.fromkeys((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
+    **{
+        mark: f"{kind} files cannot be read. Export the log as CSV, or load it in Python and design from the arrays."
+        for mark, kind in ((b"PAR1\x15", "Parquet"), (b"\x89HDF", "HDF5"), (b"\x93NUMPY", "NumPy"), (b"TDSm", "TDMS"))
+    },
+}
 
 
 def read_tables(path: Path, wanted: Sequence[Column] = ()) -> tuple[list[Table], str]:
@@ -28,6 +36,8 @@ def read_tables(path: Path, wanted: Sequence[Column] = ()) -> tuple[list[Table],
         tables = read_workbook(content, str(path))
     elif content.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in content[:20]):
         tables = read_matfile(content, str(path))
+    elif remedy := next((remedy for mark, remedy in _UNREADABLE.items() if content.startswith(mark)), None):
+        raise InputError(f"{path}: {remedy}")
     else:
         names = [column for column in wanted if isinstance(column, str)]
         tables = [read_delimited(decode(content, str(path), names), str(path))]
@@ -36,7 +46,7 @@ def read_tables(path: Path, wanted: Sequence[Column] = ()) -> tuple[list[Table],
 
 def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Column]) -> Table:
     """The sheet that is named, or else the only one that has all the wanted columns."""
-    if len(tables) == 1:
+    if len(tables) == 1 and (sheet is None or not tables[0].sheet):
         return tables[0]
     source, sheets = tables[0].source, [table.sheet for table in tables]
     if sheet is not None:
@@ -56,8 +66,11 @@ def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Co
 
 def table_from_arrays(data: Any) -> Table:
     """A DataFrame, whose index counts as a last column, a mapping of vectors, or an array with one row a sample."""
+    if isinstance(data, Sequence) and data and isinstance(data[0], Mapping):
+        data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
-        names, columns = list(data.columns), [data.iloc[:, place] for place in range(data.shape[1])]
+        names = [""] * data.shape[1] if isinstance(data.columns, pd.RangeIndex) else list(data.columns)
+        columns = [data.iloc[:, place] for place in range(data.shape[1])]
         if not isinstance(data.index, pd.RangeIndex | pd.MultiIndex):
             names, columns = [*names, data.index.name or "index"], [*columns, data.index]
     elif isinstance(data, Mapping):
@@ -66,8 +79,8 @@ def table_from_arrays(data: Any) -> Table:
         names, columns = list(data.dtype.names), [data[name] for name in data.dtype.names]
     else:
         matrix = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
-        if matrix.ndim != 2:
-            cause = f"this is not a table, but has the shape {matrix.shape}"
+        if matrix.ndim != 2 or len(matrix) < min(size_limits.MIN_ROWS, matrix.shape[1]):
+            cause = f"this is not a table with one row a sample, but has the shape {matrix.shape}"
             raise InputError(f"{_IN_MEMORY}: {cause}. Give a DataFrame, a dict of vectors or a 2-D array.")
         names, columns = [""] * matrix.shape[1], list(np.asanyarray(matrix).T)
     vectors = [_vector(str(name), column) for name, column in zip(names, columns, strict=True)]

@@ -79,7 +79,7 @@ def _spelling(cell: str) -> str:
 
 
 def stated_unit(header: Header, cells: Cells) -> str | None:
-    """The unit that the header or the cells name. Fractions of a second since 1970 and day numbers give themselves away."""
+    """The unit that the header or the cells name. Counts since 1970 and day numbers give themselves away."""
     middle = cells[len(cells) // 2]
     words = [*header.units, header.name.casefold(), *re.findall(r"(?<=\d) ?([a-zμ]+)$", plain(str(middle)))]
     for unit, pattern in _UNIT_WORDS.items():

@@ -3,6 +3,7 @@
 import io
 import zipfile
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from controller import size_limits
 from controller.data import layout
 from controller.data.cells import decimal_mark
+from controller.data.delimited import read_delimited
 from controller.data.table import Cells, Table, check_size
 from protocol.errors import InputError
 
@@ -25,7 +27,8 @@ def read_workbook(content: bytes, source: str) -> list[Table]:
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
     except (CalamineError, zipfile.BadZipFile, OSError) as error:
         cause = f"this is not a workbook that can be read ({error})"
-        raise InputError(f"{source}: {cause}. Save it again without a password, as .xlsx or CSV.") from error
+        remedy = "Save it again without a password, as .xlsx or CSV; if it is an archive, unpack it."
+        raise InputError(f"{source}: {cause}. {remedy}") from error
     tables = [table for name, rows in sheets.items() if (table := _sheet(rows, source, name))]
     if not tables:
         raise InputError(f"{source}: no sheet has rows of numbers. Give a table with one sample in each row.")
@@ -48,6 +51,8 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
     filled = [n for n, row in enumerate(rows) if row.count("") < len(row) and not str(row[0]).startswith("# ")]
     sample = [filled[place] for place in layout.sampled(len(filled))]
     shape = layout.Shape.of(texts(sample))
+    if sample and all(isinstance(rows[n][0], str) and rows[n].count("") == len(rows[n]) - 1 for n in sample):
+        return _unsplit(rows, source, name)
     start = layout.data_start(texts(filled[: layout.HEAD]), shape)
     if start is None or start == len(filled):
         return None
@@ -55,7 +60,10 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
     body = body[: len(body) - layout.footer_rows(texts(body[-layout.TAIL :]), shape)]
     empty = np.array([n for n in range(body[0], body[-1]) if rows[n].count("") == len(rows[n])], dtype=np.int64)
     lost = layout.lost_samples(empty)
-    kept = np.union1d(body, lost)
+    above = [rows[n] for n in filled[:start]]
+    repeats = [n for n in body if rows[n] in above]
+    remarks = [n for n in body if _is_remark(rows[n]) and rows[n] not in above]
+    kept = np.union1d(np.setdiff1d(body, repeats + remarks), lost).astype(np.int64)
 
     def read(wanted: Sequence[int]) -> list[Cells]:
         return [_cells([rows[n][column] for n in kept]) for column in wanted]
@@ -68,8 +76,21 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
         lines=kept + 1,
         sheet=name,
         decimal=decimal_mark(cell for n in sample for cell in rows[n] if isinstance(cell, str)),
-        blanks=tuple(np.unique(np.searchsorted(kept, np.setdiff1d(empty, lost))).tolist()),
+        restarts=layout.rows_below(kept, repeats),
+        blanks=layout.rows_below(kept, [*remarks, *np.setdiff1d(empty, lost)]),
     )
+
+
+def _unsplit(rows: list[list[Any]], source: str, name: str) -> Table | None:
+    """A text log that the spreadsheet put into one column, since it expected another separator."""
+    try:
+        return replace(read_delimited("".join(f"{row[0]}\n" for row in rows), source), sheet=name)
+    except InputError:
+        return None
+
+
+def _is_remark(row: list[Any]) -> bool:
+    return isinstance(row[0], str) and 0 < row.count("") == len(row) - 1 and layout.is_words(row[0])
 
 
 def _cells(column: list[Any]) -> Cells:

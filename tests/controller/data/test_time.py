@@ -187,9 +187,9 @@ def test_an_uneven_log_is_interpolated_but_not_across_a_gap():
 
 
 def test_a_wrong_time_unit_is_suggested():
-    with pytest.raises(InputError, match='set data.time_unit = "h"'):
+    with pytest.raises(InputError, match=r'set data.time_unit = "h"'):
         timed(SECONDS / 3600, period=30)
-    with pytest.raises(InputError, match='slower than the period.* set data.time_unit = "ms"'):
+    with pytest.raises(InputError, match=r'slower than the period.* set data.time_unit = "ms"'):
         timed(SECONDS * 1e3, period=30)
 
 
@@ -202,5 +202,5 @@ def test_a_column_that_is_no_clock(times, cause):
 
 
 def test_a_signal_named_as_the_time_is_refused():
-    with pytest.raises(InputError, match="data.time: .* does not rise"):
+    with pytest.raises(InputError, match=r"data.time: .* does not rise"):
         timed(response(steps(seed=3), seed=5))

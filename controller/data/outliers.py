@@ -1,0 +1,101 @@
+"""Readings that cannot be the plant's own: spikes, and the codes that loggers write for a failed reading."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy.ndimage import median_filter
+
+from controller.arrays import Matrix, Vector
+from controller.data.log import Finding, Log
+from controller.wording import counted, quoted
+
+Mask = NDArray[np.bool_]
+
+_WINDOW = 7  # rows; its median ignores up to three outliers in a row
+_NEIGHBOURS = 15
+_SPIKE = 4.0  # times the departure from the median that nine rows in ten stay within; about 7 standard deviations
+_ABSURD = 20.0  # times the range of nearly all values
+# The same for a lone value. An input may really pulse, and an output may answer that.
+_ALONE = {"input": np.inf, "disturbance": _ABSURD, "output": 1000.0}
+_CODES = (999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535)
+_LAGS, _COEFFICIENTS, _FITTED_ROWS = 50, 400, 20_000  # the most, for the rough response to the drives
+
+
+def without_outliers(log: Log, place: Callable[[int], str]) -> Log:
+    """The log with NaN for each outlier, and a finding for each signal that has any."""
+    inputs, count = len(log.input_names), log.drives.shape[1]
+    values, findings = np.hstack([log.drives, log.outputs]), list(log.findings)
+    for column, name in enumerate((*log.input_names, *log.disturbance_names, *log.output_names)):
+        signal = values[:, column]
+        wild = _failed_readings(signal, "input" if column < inputs else "disturbance" if column < count else "output")
+        if column >= count:
+            wild |= _spikes(np.where(wild, np.nan, signal), values[:, :count])
+        if wild.any():
+            first = f"{signal[wild][0]:g} at {place(int(np.argmax(wild)))}"
+            outliers = counted(int(wild.sum()), "outlier")
+            message = f"{quoted(name)} has {outliers}, the first {first}, which the fit leaves out."
+            remedy = "Check the sensor and its wiring: the running controller will meet such spikes too."
+            findings.append(Finding("outliers", "warning", message, remedy))
+            signal[wild] = np.nan
+    drives, outputs = map(np.ascontiguousarray, np.hsplit(values, [count]))
+    return replace(log, drives=drives, outputs=outputs, findings=tuple(findings))
+
+
+def _failed_readings(signal: Vector, kind: str) -> Mask:
+    """Values absurdly far from all others that are codes, or that stand alone."""
+    code = np.isin(np.abs(signal), _CODES)
+    usual = np.isfinite(signal) & (~code | (kind == "input"))  # an input may well switch between 0 and 32767
+    low, middle, high = np.quantile(signal[usual], [0.05, 0.5, 0.95]) if usual.any() else np.zeros(3)
+    spread = high - low if high > low else np.inf
+    return (code & (np.abs(signal - middle) > _ABSURD * spread)) | (_departure(signal) > _ALONE[kind] * spread)
+
+
+def _departure(signal: Vector) -> Vector:
+    """Each reading's distance from the median of its neighbours."""
+    known, departure = np.isfinite(signal), np.zeros(len(signal))
+    departure[known] = np.abs(signal[known] - median_filter(signal[known], _WINDOW, mode="mirror"))
+    return departure
+
+
+def _spikes(signal: Vector, drives: Matrix) -> Mask:
+    """The readings that leap away from their neighbours and back, unless a move of the drives explains it."""
+    known, departure = np.isfinite(signal), _departure(signal)
+    leaps = np.zeros(len(signal), dtype=bool)
+    leaps[known] = _leaps(signal[known], departure[known])
+    if leaps.any():
+        leaps &= _departure(signal - _response(signal, drives, int(np.argmax(leaps)))) > 0.25 * departure
+    return leaps
+
+
+def _leaps(values: Vector, departure: Vector) -> Mask:
+    moves = np.abs(np.diff(values))
+    if not moves.any() or len(values) <= _WINDOW:
+        return np.zeros(len(values), dtype=bool)
+    spread = np.ptp(np.quantile(values, [0.05, 0.95]))
+    usual = max(np.quantile(departure, 0.9), np.quantile(moves, 0.8), np.quantile(moves[moves > 0], 0.1))
+    leaps = departure > max(_SPIKE * usual, 0.1 * spread)
+    # Where the signal is lively all around, as sunshine is between clouds, a leap is no fault.
+    around = np.pad(departure, _NEIGHBOURS, mode="reflect")
+    lively = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
+    leaps[leaps] = departure[leaps] > 2 * _SPIKE * lively
+    # The first rows may answer a move that came before the log, and the last rows show no leap back.
+    ends = np.r_[: min(_LAGS // 2, len(values) // 4), -(_WINDOW // 2) : 0]
+    inner = np.delete(values, ends)
+    low, high = np.quantile(inner, [0.002, 0.998])
+    leaps[ends] &= np.maximum(low - values[ends], values[ends] - high) > high - low
+    return leaps
+
+
+def _response(signal: Vector, drives: Matrix, near: int) -> Vector:
+    """What the drives' moves do to a signal, by a finite impulse response that is fitted around the row ``near``."""
+    moves = np.nan_to_num(np.diff(drives, axis=0, prepend=drives[:1]))
+    moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
+    lags = max(1, min(_LAGS, min(_COEFFICIENTS, len(signal) // 5) // drives.shape[1]))
+    past = sliding_window_view(np.pad(moves, ((lags - 1, 0), (0, 0))), lags, axis=0)
+    change = np.diff(signal, prepend=np.nan)
+    rows = np.flatnonzero(np.isfinite(change) & (np.abs(np.arange(len(signal)) - near) < _FITTED_ROWS / 2))
+    gains = np.linalg.lstsq(past[rows].reshape(len(rows), past[0].size), change[rows], rcond=1e-6)[0]
+    return np.cumsum(np.einsum("tdl,dl->t", past, gains.reshape(-1, lags)))
