@@ -9,7 +9,9 @@ from controller.arrays import Indices, Matrix
 from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
 from controller.identify.kalman import Filtered, filter_log
 from controller.identify.model import Predictor
+from controller.identify.model_error import MOST_TERMS, ModelError, model_error
 from controller.identify.propagated import propagated_predictors
+from controller.identify.record import Record
 from controller.identify.surrogate import Surrogate
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
@@ -21,10 +23,18 @@ _MOST_WHITENING = 2e10  # multiplications: a few seconds
 
 
 @dataclass(frozen=True)
+class Choice:
+    estimator: str
+    reason: str
+    corrected: bool = False  # whether propagated predictors allow for an error in the surrogate's structure
+
+
+@dataclass(frozen=True)
 class Evidence:
     """A surrogate, and the scaled signals that it was fitted to."""
 
     surrogate: Surrogate
+    record: Record
     drives: Matrix
     outputs: Matrix
     delays: Indices
@@ -42,20 +52,28 @@ class Evidence:
     def _ols(self) -> tuple[Predictor, ...]:
         return ols_predictors(self.surrogate.model, self.regression, self.delays)
 
+    @cached_property
+    def _propagated(self) -> tuple[Predictor, ...]:
+        model, jacobian = self.surrogate.model, self.surrogate.jacobian
+        return propagated_predictors(model, jacobian, np.eye(len(jacobian.A)), self.horizon, self.delays)
+
+    @cached_property
+    def _model_error(self) -> ModelError:
+        return model_error(self.surrogate, self.record, self.delays, self.horizon)
+
     @property
     def rows_per_gain(self) -> float:
         """Unbroken windows for each coefficient that a direct fit of the last step has."""
         return len(self.regression.origins) / self.regression.width(self.horizon)
 
-    def predictors(self, estimator: str) -> tuple[Predictor, ...]:
-        model, jacobian = self.surrogate.model, self.surrogate.jacobian
+    def predictors(self, estimator: str, corrected: bool = False) -> tuple[Predictor, ...]:
         if estimator == "propagated":
-            return propagated_predictors(model, jacobian, np.eye(len(jacobian.A)), self.horizon, self.delays)
-        return gls_predictors(model, self.regression, self.delays) if estimator == "gls" else self._ols
+            return self._model_error.added_to(self._propagated) if corrected else self._propagated
+        return gls_predictors(self.surrogate.model, self.regression, self.delays) if estimator == "gls" else self._ols
 
-    def direct_uncertainty(self) -> float:
-        """The most that ols adds to an output's noise variance at the last step, as a share, for white drives."""
-        last, head = self._ols[-1], 1 + len(self.surrogate.model.readout)
+    def uncertainty(self, estimator: str, corrected: bool = False) -> float:
+        """The largest share that the gains add to an output's noise variance at the last step, for white drives."""
+        last, head = self.predictors(estimator, corrected)[-1], 1 + len(self.surrogate.model.readout)
         variances = last.covariance.diagonal().reshape(-1, len(last.noise))[head:].sum(axis=0)
         return float(np.max(variances / last.noise.diagonal()))
 
@@ -69,18 +87,23 @@ class Evidence:
         return largest
 
 
-def choose(evidence: Evidence, reacting: bool) -> tuple[str, str]:
+def choose(evidence: Evidence, reacting: bool) -> Choice:
     """A valid estimator, and why. A direct one comes first, since it does not rest on the surrogate's order."""
     if obstacle := _direct_obstacle(evidence, reacting):
-        return "propagated", f"{obstacle}, so the predictors come from the state-space model."
+        reason = f"{obstacle}, so the predictors come from the state-space model"
+        if _correctable(evidence):
+            return Choice("propagated", f"{reason}, corrected for what its order leaves out.", corrected=True)
+        return Choice("propagated", f"{reason}.")
     rich = "The log is open loop and its inputs are rich"
-    if evidence.direct_uncertainty() < _NEGLIGIBLE:
-        return "ols", f"{rich}; it is so long that whitening (gls) would gain nothing."
+    if evidence.uncertainty("ols") < _NEGLIGIBLE:
+        return Choice("ols", f"{rich}; it is so long that whitening (gls) would gain nothing.")
     if _whitening_work(evidence) > _MOST_WHITENING:
-        return "ols", f"{rich}; with so many signals and steps, whitening (gls) would take long and gain little."
+        return Choice(
+            "ols", f"{rich}; with so many signals and steps, whitening (gls) would take long and gain little."
+        )
     if (radius := evidence.radius()) >= _INVERTIBLE:
-        return "ols", f"{rich}, but {_not_invertible(radius)}, so gls would be overconfident."
-    return "gls", f"{rich}, and the errors' moving average is invertible (radius {radius:.2f})."
+        return Choice("ols", f"{rich}, but {_not_invertible(radius)}, so gls would be overconfident.")
+    return Choice("gls", f"{rich}, and the errors' moving average is invertible (radius {radius:.2f}).")
 
 
 def objection(evidence: Evidence, estimator: str, reacting: bool) -> str | None:
@@ -105,9 +128,16 @@ def _direct_obstacle(evidence: Evidence, reacting: bool) -> str | None:
         return "The log has too few unbroken stretches to fit each step on its own"
     if evidence.rows_per_gain < _ROWS_PER_GAIN:
         return "The log is too short to fit each step on its own"
-    if evidence.direct_uncertainty() > _RICH:
+    if evidence.uncertainty("ols") > _RICH:
         return "The inputs change too seldom or too smoothly to fit each step on its own"
     return None
+
+
+def _correctable(evidence: Evidence) -> bool:
+    """Whether the log is rich enough to pin down a free term for each step, input and output."""
+    enough = evidence.record.rows >= _ROWS_PER_GAIN * evidence.horizon * evidence.drives.shape[1]
+    few = evidence.horizon * evidence.delays.size <= MOST_TERMS
+    return enough and few and evidence.uncertainty("propagated", corrected=True) <= _RICH
 
 
 def _whitening_work(evidence: Evidence) -> float:

@@ -41,13 +41,10 @@ def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:
 
 
 def pole_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
-    order = surrogate.order
     poles, left = np.linalg.eig(surrogate.model.A.T)
     if (radius := np.abs(poles).max()) > 1 + _EXACT:
-        message = (
-            f"The fitted model is unstable: left alone, it doubles every {np.log(2) / np.log(radius) * log.period:.3g} s"
-            f" (a pole of size {radius:.5g})."
-        )
+        doubling = np.log(2) / np.log(radius) * log.period
+        message = f"The fitted model is unstable: left alone, it doubles every {doubling:.3g} s (pole {radius:.6g})."
         remedy = (
             "If the plant is stable, log for longer, from rest and without drift, or set a lower model.order. "
             "If it is not, its safe input will not hold it: guard it by other means."
@@ -56,7 +53,7 @@ def pole_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
     modes = left[:, np.abs(poles - 1) <= _EXACT]
     if not modes.size:
         return
-    driven = np.abs(modes.T @ surrogate.model.B).max() > _EXACT * np.abs(modes[:order]).max()
+    driven = np.abs(modes.T @ surrogate.model.B).max() > _EXACT * np.abs(modes).max()
     if driven:
         message = "The plant integrates, or settles too slowly for this log to show it: a held input gives a ramp."
         remedy = "Give each input a safe value at which the plant stands still. If it does settle, log for longer."
@@ -82,10 +79,8 @@ def horizon_findings(surrogate: Surrogate, delays: Indices, horizon: int, log: L
     dead = dead_steps(surrogate, delays, inputs)
     output, drive = np.unravel_index(dead.argmax(), dead.shape)
     if horizon <= dead.max():
-        code, pair = (
-            "horizon_within_dead_time",
-            f"{quoted(log.input_names[drive])} to {quoted(log.output_names[output])}",
-        )
+        code = "horizon_within_dead_time"
+        pair = f"{quoted(log.input_names[drive])} to {quoted(log.output_names[output])}"
         message = (
             f"The horizon of {counted(horizon, 'step')} is too short for the dead time of "
             f"{counted(int(dead.max()), 'step')} from {pair}, so the controller never sees that effect."

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.identify.likelihood import Core
+from controller.identify.likelihood import Core, Entries
 from controller.identify.record import MAX_DELAY, Record, Taps
 from controller.identify.refine import refine
 from controller.identify.search import Fit, search, search_upwards
@@ -16,7 +16,8 @@ from controller.identify.surrogate import Surrogate, surrogate_of
 _SEARCH_ROWS = 3000
 _ORDER_ROWS = 15_000
 _FIT_ROWS = 200_000
-_STEP_TEST_MOVES = 3.5
+_STEP_TEST_MOVES = 3
+_SMALL_MOVE = 0.2  # of the largest
 _LONGEST_REST = 2000  # rows
 _CLEANINGS = 3
 
@@ -26,21 +27,22 @@ class Fitted:
     core: Core
     taps: Taps
     record: Record  # without its stray readings
+    free: Entries | None = None  # of the core's table, where some slow modes have been given plain values
 
     def surrogate(self) -> Surrogate:
-        return surrogate_of(self.core, self.taps, self.record.excerpt(_FIT_ROWS))
+        return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
 
     def refitted(self, record: Record) -> "Fitted":
         """The most likely model of the same structure for other rows."""
         stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
-        core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25)
-        return Fitted(with_plain_slow_modes(core, stretches), self.taps, record)
+        core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25, only=self.free)
+        return replace(self, core=core, record=record)
 
 
 def _is_step_test(record: Record) -> bool:
     """Whether some drive owes its movement to so few steps that the level it started from matters."""
     squares = np.diff(record.held[MAX_DELAY:], axis=0) ** 2
-    return bool(np.any(squares.sum(axis=0) ** 2 < _STEP_TEST_MOVES * np.sum(squares**2, axis=0)))
+    return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
 
 
 def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> tuple[Fit, Record]:
@@ -75,4 +77,6 @@ def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -
         fit, record = _best_start(replace(clean, rest=0), order, tick)
     if order is None and record.excerpt(_SEARCH_ROWS) is not record:
         fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
-    return Fitted(fit.core, fit.taps, record).refitted(record)
+    core = Fitted(fit.core, fit.taps, record).refitted(record).core
+    core, free = with_plain_slow_modes(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
+    return Fitted(core, fit.taps, record, free)

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from controller.arrays import Matrix, Vector
 from controller.identify.direct import error_autocovariance
-from controller.identify.estimators import Evidence
+from controller.identify.estimators import Choice, Evidence
 from controller.identify.fitting import Fitted
 from controller.identify.forecast import predict, state_gain
 from controller.identify.kalman import filter_log
@@ -36,7 +36,7 @@ class _Predictions:
 
 
 def held_out_checks(
-    fitted: Fitted, evidence: Evidence, estimator: str, scaling: Scaling, done: Callable[[float], None]
+    fitted: Fitted, evidence: Evidence, choice: Choice, scaling: Scaling, done: Callable[[float], None]
 ) -> Checks:
     """Leave out each block of rows in turn, fit the parameters to the others, and predict the block."""
     horizon, outputs = evidence.horizon, evidence.outputs.shape[1]
@@ -47,7 +47,7 @@ def held_out_checks(
     found = _Predictions(*np.full((3, horizon, stop - first, outputs), np.nan))
     for number, block in enumerate(blocks):
         done(number / len(blocks))
-        model, predictors = _fitted_without(block, fitted, evidence, estimator)
+        model, predictors = _fitted_without(block, fitted, evidence, choice)
         _predict_block(model, predictors, evidence, block, found, first)
     return _judged(found, evidence.outputs[first:stop], evidence.surrogate.model, scaling, first)
 
@@ -69,14 +69,15 @@ def _blocks(record: Record, horizon: int) -> list[range]:
 
 
 def _fitted_without(
-    block: range, fitted: Fitted, evidence: Evidence, estimator: str
+    block: range, fitted: Fitted, evidence: Evidence, choice: Choice
 ) -> tuple[Model, tuple[Predictor, ...]]:
-    surrogate = fitted.refitted(fitted.record.without(block)).surrogate()
+    record = fitted.record.without(block)
+    surrogate = fitted.refitted(record).surrogate()
     outputs = evidence.outputs.copy()
     outputs[block.start : block.stop] = np.nan
-    rest = replace(evidence, surrogate=surrogate, outputs=outputs)
-    enough = estimator == "propagated" or rest.rows_per_gain >= 1
-    return surrogate.model, rest.predictors(estimator if enough else "propagated")
+    rest = replace(evidence, surrogate=surrogate, record=record, outputs=outputs)
+    enough = choice.estimator == "propagated" or rest.rows_per_gain >= 1
+    return surrogate.model, rest.predictors(choice.estimator if enough else "propagated", choice.corrected)
 
 
 def _predict_block(
@@ -97,10 +98,8 @@ def _predict_block(
         origins = origins[settled[origins]]
         rows = origins + step + start - first
         found.mean[index, rows], variance = predict(predictor, filtered.x, drives, origins, step)
-        found.noise[index, rows], found.rest[index, rows] = (
-            predictor.noise.diagonal(),
-            variance + watched[origins, index],
-        )
+        found.noise[index, rows] = predictor.noise.diagonal()
+        found.rest[index, rows] = variance + watched[origins, index]
 
 
 def _judged(found: _Predictions, readings: Matrix, model: Model, scaling: Scaling, first: int) -> Checks:
@@ -138,7 +137,7 @@ def _persistence(model: Model, step: int) -> Vector:
 
 
 def _shortfall(scores: Vector, independent: float) -> float:
-    """By how many standard errors the errors are too large: in their mean square, or in how often they leave the band."""
+    """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
     spread = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
     by_size = (np.cbrt(np.mean(scores**2)) - 1 + spread) / np.sqrt(spread)
     missed, allowed = np.mean(np.abs(scores) > _BAND), 1 - CHECKED_LEVEL

@@ -22,7 +22,7 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
     mean, deviation = (part[..., :inputs] for part in step_response(surrogate, MAX_HORIZON))
     strongest = np.arange(mean.shape[1]), np.abs(mean).max(axis=0).argmax(axis=1)
     mean, deviation = mean[:, *strongest], deviation[:, *strongest]
-    steady = mean[MAX_HORIZON // 2 :].mean(axis=0)
+    steady = mean[len(mean) // 2 :].mean(axis=0)
     along = mean * np.sign(steady)
     dips = (-along > np.maximum(CLEAR * deviation, _INVERSE_SHARE * np.abs(steady))).any(axis=0)
     lasting = np.abs(steady) > np.maximum(2 * deviation[-1], 0.3 * np.abs(mean).max(axis=0))

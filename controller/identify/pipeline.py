@@ -10,7 +10,7 @@ from controller.arrays import Matrix
 from controller.data.log import Finding, Log
 from controller.identify import findings
 from controller.identify.disturbances import with_holding_error
-from controller.identify.estimators import Evidence, choose, objection
+from controller.identify.estimators import Choice, Evidence, choose, objection
 from controller.identify.feedback import find_feedback
 from controller.identify.fitting import fit_surrogate
 from controller.identify.heldout import held_out_checks, widened
@@ -55,15 +55,15 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     surrogate = fitted.surrogate()
     delays = dead_times(surrogate)
     horizon = horizon or default_horizon(surrogate, delays, inputs)
-    evidence = Evidence(surrogate, drives, fitted.record.outputs, delays, horizon)
+    evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives)
-    estimator, reason, doubts = _estimator(evidence, estimator, bool(feedback.reacting.any()))
-    predictors = evidence.predictors(estimator)
+    choice, doubts = _estimator(evidence, estimator, bool(feedback.reacting.any()))
+    predictors = evidence.predictors(choice.estimator, choice.corrected)
 
     def checking(share: float) -> None:
         progress("Checking on held-out rows", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE))
 
-    checks = held_out_checks(fitted, evidence, estimator, output_scaling, checking)
+    checks = held_out_checks(fitted, evidence, choice, output_scaling, checking)
     predictors = with_holding_error(widened(predictors, checks.widening), drives, inputs)
     found = (
         *findings.feedback_findings(log, feedback),
@@ -75,8 +75,8 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
         *findings.widening_findings(log, checks),
     )
     checking(1.0)
-    model = surrogate.model
-    return Identified(drive_scaling, output_scaling, model, predictors, delays, estimator, reason, checks, found)
+    scalings = drive_scaling, output_scaling
+    return Identified(*scalings, surrogate.model, predictors, delays, choice.estimator, choice.reason, checks, found)
 
 
 def _scaling(values: Matrix) -> Scaling:
@@ -101,10 +101,10 @@ def _check_order(record: Record, order: int | None) -> None:
         )
 
 
-def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[str, str, list[Finding]]:
+def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[Choice, list[Finding]]:
     """The estimator to use, why, and a warning if the user's own choice does not suit the log."""
     if wanted == "auto":
-        return *choose(evidence, reacting), []
+        return choose(evidence, reacting), []
     if wanted != "propagated" and evidence.rows_per_gain < 1.5:
         raise InputError(
             f"model.estimator: the log has {counted(len(evidence.regression.origins), 'unbroken window')} of "
@@ -115,4 +115,4 @@ def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[str, st
     if cause := objection(evidence, wanted, reacting):
         message = f'The estimator "{wanted}" is likely to be overconfident here: {cause}.'
         doubts.append(Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".'))
-    return wanted, "The problem asks for it.", doubts
+    return Choice(wanted, "The problem asks for it."), doubts

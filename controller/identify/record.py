@@ -1,6 +1,7 @@
 """Scaled signals cut into the stretches that models are fitted to."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -74,7 +75,7 @@ class Record:
 
 def _cut(span: tuple[int, int], longest: int) -> list[tuple[int, int]]:
     edges = np.linspace(*span, num=-(-(span[1] - span[0]) // longest) + 1).astype(int).tolist()
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(pairwise(edges))
 
 
 def bridged(outputs: Matrix) -> Matrix:

@@ -14,6 +14,8 @@ from controller.identify.subspace import Subspace, grown, shrunk, subspace
 MAX_AUTO_ORDER = 24
 _MAX_PARAMETERS = 700
 _READINGS_PER_PARAMETER = 5
+_PRICE_OF_A_STATE = 0.25  # each step of dead time is one more state for the controller to carry
+_SECOND_CHANCE = 20.0  # a score this far behind a neighbour's may be a local minimum
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class _Search:
         most = affordable // parameter_count(1, record.held.shape[1], self.outputs)
         self.orders = range(order, order + 1) if order else range(1, int(np.clip(most, 1, MAX_AUTO_ORDER)) + 1)
         self.fits: dict[tuple[Taps, int], Fit] = {}
+        self.retried: set[Taps] = set()
         self.subspaces: dict[Taps, list[Subspace]] = {}
 
     def best(self, taps: Taps | None = None) -> Fit:
@@ -46,7 +49,9 @@ class _Search:
     def penalty(self, taps: Taps, order: int) -> float:
         """Hannan and Quinn's price for each parameter, and a price for dead time, which the data must earn."""
         price = 2 * np.log(np.log(max(self.rows, 16)))
-        return float(price * parameter_count(order, len(taps), self.outputs) + 2 * np.log1p(taps)[:, 1].sum())
+        delays = np.array(taps)[:, 1]
+        dead_time = np.sum(price * (delays > 0) + 2 * np.log1p(delays) + _PRICE_OF_A_STATE * delays)
+        return float(price * parameter_count(order, len(taps), self.outputs) + dead_time)
 
     def guesses(self, taps: Taps, order: int) -> list[Core]:
         """Subspace estimates from a short and a long past."""
@@ -111,7 +116,11 @@ class _Search:
     def _moves(self, drive: int) -> Iterator[tuple[Taps, Core]]:
         fit = self.best()
         for taps, core in _tap_moves(fit, drive):
-            if (taps, core.order) not in self.fits:
+            known = self.fits.get((taps, core.order))
+            if known is None:
+                yield taps, core
+            elif known.score > fit.score + _SECOND_CHANCE and taps < fit.taps and taps not in self.retried:
+                self.retried.add(taps)
                 yield taps, core
             # A state may have stood in for a step of dead time.
             later = len(taps) == len(fit.taps) and taps > fit.taps

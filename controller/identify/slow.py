@@ -63,21 +63,24 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
     return _pinned(core, free, stretches, reached) if reached < fit.cost + _PRICE else fit
 
 
-def with_plain_slow_modes(core: Core, stretches: list[Stretch]) -> Core:
-    """The normalised core with its integrators made exact and its drift cut off from the drives."""
+def with_plain_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
+    """The core with its integrators made exact and its drift cut off from the drives.
+
+    With it come the entries that a refit may change without undoing that; None if nothing was set.
+    """
     modes = _slow_modes(core.A)
     if not len(modes):
-        return core
+        return core, None
     left = np.vstack([modes, null_space(modes).T])
-    core = core.projected(left, np.linalg.inv(left))
+    modal = core.projected(left, np.linalg.inv(left))
     free = np.ones(core.table().shape, dtype=bool)
     free[core.order :, core.order :] = False
     free[: len(modes), : core.order] = np.eye(len(modes), core.order, dtype=bool)
-    fit = _pinned(core, free, stretches, cost(core, stretches))
+    fit = first = _pinned(modal, free, stretches, cost(modal, stretches))
     rows = sum(int(np.isfinite(stretch.outputs).any(axis=1).sum()) for stretch in stretches)
     for mode in range(len(modes)):
         for column in range(core.B.shape[1]):
             fit = _pin(fit, stretches, (mode, core.order + len(core.C) + column), 0.0)
         if fit.core.A[mode, mode] > 1 - 2 / rows:  # a time constant beyond half the log's length cannot show in it
             fit = _pin(fit, stretches, (mode, mode), 1.0)
-    return fit.core.normalised()
+    return (core, None) if fit is first else (fit.core, _entries(fit.free))

@@ -20,6 +20,8 @@ _HARMLESS_NOISE = 2e-3
 _SENSITIVITY_ROWS = 4000
 CLEAR = 3.5  # standard deviations beyond which an estimate is not chance
 _ONSET = 50  # steps
+_SLOW_ONSET = 400
+_MOST_GROWTH = 50.0  # e-foldings
 _SUDDEN = 8.0  # growth in one step that no chain of two or three lags shows
 
 
@@ -29,8 +31,9 @@ class Surrogate:
 
     model: Model
     jacobian: ModelJacobian
-    order: int  # the leading states; the others hold past drives
+    core: Core  # the leading states; the others hold past drives
     taps: Taps
+    root: Matrix  # takes the parameters to the core's free entries
 
 
 def spectral_radius(matrix: Matrix) -> float:
@@ -131,10 +134,10 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
 
 def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     """The surrogate for a normalised core that has been fitted to ``record``."""
-    free = free_entries(core)
     # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
-    used = min(len(free[0]) / (record.rows * len(core.S)), 0.5)
+    used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
     core = with_forgetful_filter(replace(core, S=core.S / (1 - used)))
+    free = free_entries(core)
     root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
     units = np.zeros((len(root), *core.table().shape))
     units[np.arange(len(root)), *free] = 1.0
@@ -142,33 +145,33 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     model = full_model(core, taps)
     shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
     A, B, C, drift = _spread_out(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
-    return Surrogate(model, ModelJacobian(A, B, C, drift, shift[..., 1:], shift[..., 0]), core.order, taps)
+    return Surrogate(model, ModelJacobian(A, B, C, drift, shift[..., 1:], shift[..., 0]), core, taps, root)
 
 
 def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
-    """Mean and standard deviation of the response to a unit step, as (steps, outputs, drives)."""
+    """Mean and standard deviation of the response to a unit step, as (steps, outputs, drives).
+
+    That of an unstable model ends early, before it can overflow.
+    """
+    growth = np.log(max(spectral_radius(surrogate.core.A), 1 + 1e-9))
+    steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
     impulses, changes = impulse_responses(surrogate.model, surrogate.jacobian, steps)
     return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
 
 
-def _onset(surrogate: Surrogate) -> tuple[Matrix, Matrix]:
-    """The size of the step response and its deviation, over steps enough for any pair to have begun."""
-    mean, deviation = step_response(surrogate, max(delay for _, delay in surrogate.taps) + surrogate.order + _ONSET)
-    return np.abs(mean), deviation
-
-
 def responding(surrogate: Surrogate) -> Mask:
     """For each output and drive, whether the log shows a response beyond doubt."""
-    size, deviation = _onset(surrogate)
-    return (size > CLEAR * deviation).any(axis=0)
+    mean, deviation = step_response(surrogate, _SLOW_ONSET)
+    return (np.abs(mean) > CLEAR * deviation).any(axis=0)
 
 
 def dead_times(surrogate: Surrogate) -> Indices:
     """For each output and drive, the steps without a response, where the response then sets in at once.
 
-    A response that merely starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
+    A response that starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
     """
-    size, deviation = _onset(surrogate)
+    mean, deviation = step_response(surrogate, max(tap[1] for tap in surrogate.taps) + surrogate.core.order + _ONSET)
+    size = np.abs(mean)
     clear = size > CLEAR * deviation
     begun = np.logical_or.accumulate(clear | (size > 0.05 * size.max(axis=0)), axis=0)
     sudden = np.zeros(size.shape, dtype=bool)
