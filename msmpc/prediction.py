@@ -11,13 +11,14 @@ from controller.data.load import read_whole
 from controller.data.log import Finding
 from controller.design import Design
 from controller.identify.forecast import forecast
+from controller.wording import counted
 from protocol.errors import InputError
 
 _BLOCK = 100_000  # lines
 
 
 def predict_log(design: Design, path: Path, ahead: int, level: float) -> tuple[pd.DataFrame, tuple[Finding, ...]]:
-    """A line for each data row and output that can be predicted, and what was noticed in reading the log."""
+    """A line for each data row and output that can be predicted, and what a reader of those lines should know."""
     log, rows = read_whole(design.problem, path)
     mean, deviation = forecast(design.identified, log, ahead)
     samples, outputs = np.nonzero(np.isfinite(mean + deviation) & (rows >= 0)[:, None])
@@ -34,7 +35,11 @@ def predict_log(design: Design, path: Path, ahead: int, level: float) -> tuple[p
         "low": predicted - half,
         "high": predicted + half,
     }
-    return pd.DataFrame(columns).sort_values("row", kind="stable"), log.findings
+    findings = [found for found in log.findings if found.level == "warning" or found.code == "resampled"]
+    if skipped := int(np.sum(np.isnan(mean[ahead:]).all(axis=1) & (rows[ahead:] >= 0))):
+        message = f"There is no line for {counted(skipped, 'row')}, since an input in the steps before is not known."
+        findings.append(Finding("not_predicted", "note", message, "Fill in the inputs to predict those too."))
+    return pd.DataFrame(columns).sort_values("row", kind="stable"), tuple(findings)
 
 
 def csv_blocks(table: pd.DataFrame) -> Iterator[str]:

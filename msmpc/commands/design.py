@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import say
+from msmpc.console import deliver, say
 from msmpc.files import check_target, write_whole
 from protocol.errors import InputError
 
@@ -33,7 +33,7 @@ def command(
     with progress_bar("Reading the log") as progress:
         from controller.data.load import load_log
 
-        log = load_log(problem)
+        log = load_log(problem)  # before the slow imports, so that a bad log is refused at once
 
         from controller.design import build_design
         from msmpc.designfile import save_design
@@ -52,7 +52,7 @@ def command(
         save_design(design, out)
 
     if json:
-        say(design_summary.as_json(summary))
+        deliver(design_summary.as_json(summary))
     else:
         say(design_text.summary_text(summary))
         say(f"\nSaved {out}" + (f" and {report}." if report else ". Add --report F.html to see the checks as plots."))

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import say
+from msmpc.console import deliver
 from protocol.errors import InputError
 
 
@@ -23,6 +23,6 @@ def command(
     from msmpc.reports.design_text import print_findings
 
     table, findings = predict_log(load_design(design_file), log_file, ahead, level)
-    print_findings(finding for finding in findings if finding.level == "warning")
+    print_findings(findings)
     for block in csv_blocks(table):
-        say(block)
+        deliver(block)

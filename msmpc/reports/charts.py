@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,8 +17,9 @@ from controller.arrays import Vector
 INK, GREY, BLUE, ORANGE, GREEN, RED = "#1c2733", "#66727f", "#1f6fb2", "#d9822b", "#2b8a5f", "#c23b3b"
 
 _WIDTH = 10.5  # inches
+_DPI = 170  # of the parts that are drawn with rasterized=True, to keep the page light
 _POINTS = 2_000  # of a line; more would only make the page heavier
-_STYLE: dict[Any, Any] = {
+STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a name is a $
     "text.usetex": False,
     "svg.fonttype": "none",  # the browser has glyphs for every script
@@ -52,11 +54,11 @@ def chart(
     The labels of the first panel's lines become the legend.
     """
     rows = -(-len(titles) // columns)
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(_WIDTH, height * rows + 0.6), layout="constrained")
         for number, title in enumerate(titles):
-            axes = figure.add_subplot(rows, columns, number + 1, title=_shortened(title, 110 // columns))
+            axes = figure.add_subplot(rows, columns, number + 1, title=_fitted(title, 96 // columns))
             draw(axes, number)
             if number >= len(titles) - columns:
                 axes.set_xlabel(xlabel)
@@ -64,7 +66,7 @@ def chart(
         if handles:
             figure.legend(handles, labels, loc="outside upper right", ncols=len(labels))
         picture = io.BytesIO()
-        figure.savefig(picture, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        figure.savefig(picture, format="svg", dpi=_DPI, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 
@@ -84,5 +86,11 @@ def time_axis(span: float) -> tuple[float, str]:
     return size, f"time ({name})"
 
 
-def _shortened(text: str, most: int) -> str:
+def _fitted(title: str, most: int) -> str:
+    """A title that is too long breaks at an arrow or a colon, and what is still too long loses its middle."""
+    lines = [title] if len(title) <= most else re.split(r" (?=→ )|(?<=:) (?!.*: )", title, maxsplit=1)
+    return "\n".join(shortened(line, most) for line in lines)
+
+
+def shortened(text: str, most: int) -> str:
     return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"

@@ -1,6 +1,7 @@
 """The design report: the verdict, then the evidence."""
 
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,11 +12,12 @@ from controller.data.log import Log
 from controller.design import Design
 from controller.identify.forecast import step_responses
 from msmpc.reports import design_text
-from msmpc.reports.charts import BLUE, GREEN, GREY, INK, ORANGE, chart, thinned, time_axis
+from msmpc.reports.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, chart, thinned, time_axis
 from msmpc.reports.design_summary import DesignSummary
 from msmpc.reports.page import render
 
 _MOST_PANELS = 36  # of step responses or of limits
+_CLOSE_ROWS = 200
 
 
 def design_page(design: Design, log: Log, summary: DesignSummary) -> str:
@@ -66,12 +68,14 @@ def _data_chart(design: Design, log: Log) -> str:
     return chart([title for title, _ in panels], draw, label, columns=1 + (len(panels) > 5), height=1.25)
 
 
-def _band(axes: Axes, x: Vector, mean: Vector, deviation: Vector, level: float, label: str) -> None:
+def _band(axes: Axes, x: Vector, mean: Vector, deviation: Vector, level: float, label: str) -> Vector:
+    """Draws a line with its band, and gives the band's half width."""
     half = NormalDist().inv_cdf((1 + level) / 2) * deviation
     axes.plot(x, mean, color=BLUE, label=label)
     axes.fill_between(
         x, mean - half, mean + half, color=BLUE, alpha=0.2, linewidth=0, label=f"{100 * level:.0f} % band"
     )
+    return half
 
 
 def _step_chart(design: Design, log: Log) -> str:
@@ -93,33 +97,53 @@ def _step_chart(design: Design, log: Log) -> str:
 
 
 def _prediction_chart(design: Design, log: Log) -> str:
+    """For each output a close look at the predictions, and beside it the errors, where a narrow band still shows."""
     checks = design.identified.checks
     assert checks.trace is not None
     mean, deviation = checks.trace
     rows = checks.first_row + np.arange(len(mean))
+    measured = log.outputs[rows]
     unit, label = time_axis(len(log.outputs) * log.period)
     times = rows * log.period / unit
+    close = slice(0, len(rows))
+    if len(known := np.flatnonzero(np.isfinite(mean).any(axis=1))):
+        close = slice(max(known[0], known[-1] - _CLOSE_ROWS), known[-1] + 1)
 
-    def draw(axes: Axes, output: int) -> None:
-        _band(axes, times, mean[:, output], deviation[:, output], checks.level, "predicted")
-        axes.plot(times, log.outputs[rows, output], ".", color=INK, markersize=2.2, label="measured")
+    def draw(axes: Axes, number: int) -> None:
+        output, is_error = divmod(number, 2)
+        shown = slice(None) if is_error else close
+        x, centre, spread = times[shown], mean[shown, output], deviation[shown, output]
+        origin = centre if is_error else 0.0
+        half = _band(axes, x, centre - origin, spread, checks.level, "predicted")
+        y, outside = measured[shown, output] - origin, np.abs(measured[shown, output] - centre) > half
+        dots: dict[str, Any] = {"marker": ".", "linestyle": "", "rasterized": len(x) > 2 * _CLOSE_ROWS}
+        axes.plot(x[~outside], y[~outside], color=INK, markersize=1.5 if is_error else 2.5, label="measured", **dots)
+        axes.plot(x[outside], y[outside], color=RED, markersize=2.5, label="outside the band", **dots)
+        axes.locator_params(axis="x", nbins=6)
 
-    return chart(log.output_names, draw, label, columns=1 + (len(log.output_names) > 4), height=1.9)
+    titles = [title for name in log.output_names for title in (name, f"{name}: measured − predicted")]
+    return chart(titles, draw, label, columns=2, height=2.2 if len(titles) == 2 else 1.6)
 
 
 def _checks_chart(summary: DesignSummary) -> str:
     outputs, steps = list(summary.outputs.values()), np.arange(1, summary.horizon + 1)
 
     def draw(axes: Axes, number: int) -> None:
-        checks = outputs[number]
-        axes.axhline(100 * summary.level, color=GREY, linewidth=0.8, linestyle="--", label="promised coverage")
-        axes.plot(steps, 100 * np.array(checks.raw_coverage), ".-", color=ORANGE, markersize=3, label="as fitted")
-        axes.plot(steps, 100 * np.array(checks.coverage), ".-", color=BLUE, markersize=3, label="after widening")
-        axes.plot(steps, np.maximum(checks.fit, 0), ".-", color=GREEN, markersize=3, label="fit (0 if negative)")
-        axes.set(ylim=(-3, 103), ylabel="%")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        checks = outputs[number // 2]
+        if number % 2:
+            axes.plot(steps, checks.fit, ".-", color=GREEN, markersize=3)
+            axes.set_ylim(np.nanmin([*checks.fit, 0]) - 3, 103)
+        else:
+            raw, widened = 100 * np.array([checks.raw_coverage, checks.coverage])
+            axes.axhline(100 * summary.level, color=GREY, linewidth=0.8, linestyle="--", label="promised")
+            axes.plot(steps, raw, ".-", color=ORANGE, markersize=3, label="as fitted")
+            axes.plot(steps, widened, ".-", color=BLUE, markersize=3, label="as the controller uses it")
+            axes.set_ylim(np.nanmin([*raw, 75]) - 3, 101)
+        axes.set_xlim(0.5, summary.horizon + 0.5)
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
-    return chart(list(summary.outputs), draw, "steps ahead", columns=min(len(outputs), 3), height=2.2)
+    titles = [f"{name}: {what} (%)" for name in summary.outputs for what in ("coverage", "fit")]
+    return chart(titles, draw, "steps ahead", *((2, 1.9) if len(outputs) == 1 else (4, 1.5)))
 
 
 def _room_chart(summary: DesignSummary) -> str:
@@ -129,6 +153,6 @@ def _room_chart(summary: DesignSummary) -> str:
         room = limits[number]
         axes.bar(steps, room.by_noise, color=BLUE, label="for noise")
         axes.bar(steps, room.by_model, bottom=room.by_noise, color=ORANGE, label="for the model's uncertainty")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
     return chart([room.name for room in limits], draw, "steps ahead", columns=min(len(limits), 3), height=1.9)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import textwrap
 from collections.abc import Iterable
 
 import numpy as np
@@ -15,10 +16,10 @@ Rows = list[list[str]]  # the first is the header
 
 
 def summary_text(summary: DesignSummary) -> str:
-    facts = [[name, value] for name, value in design_facts(summary).items()]
+    facts = design_facts(summary).items()
     parts = [f"{summary.verdict.headline}.\n" + "\n".join(summary.verdict.reasons)]
-    parts += ["\n".join(f"{name:<11}{value}" for name, value in facts)]
-    parts += [_aligned(rows) for rows in (check_rows(summary), limit_rows(summary)) if len(rows) > 1]
+    parts += ["\n".join(textwrap.fill(f"{name:<11}{value}", 100, subsequent_indent=" " * 11) for name, value in facts)]
+    parts += [aligned(rows) for rows in (check_rows(summary), limit_rows(summary)) if len(rows) > 1]
     return "\n\n".join(parts)
 
 
@@ -40,13 +41,15 @@ def design_facts(summary: DesignSummary) -> dict[str, str]:
 
 def check_rows(summary: DesignSummary) -> Rows:
     steps = shown_steps(summary.horizon)
-    rows = [["Held out", *(f"fit, step {step}" for step in steps), "coverage as fitted", "widened by", "coverage"]]
+    fits, band = (f"fit, step {step}" for step in steps), f"band, step {steps[-1]}"
+    rows = [["Held out", *fits, band, "coverage", "widened by", "coverage before"]]
     for name, checks in summary.outputs.items():
         if np.isfinite(checks.coverage).any():
-            fits = [_percent(checks.fit[step - 1]) for step in steps]
+            fit = [_percent(checks.fit[step - 1]) for step in steps]
             raw, covered = (_percent(100 * np.nanmean(shares)) for shares in (checks.raw_coverage, checks.coverage))
-            rows.append([name, *fits, raw, f"{max(checks.widening):.2f}", covered])
-    return rows
+            widened = [f"{most:.2f}", raw] if (most := max(checks.widening)) > 1 else ["-", "-"]
+            rows.append([name, *fit, f"±{checks.band[-1]:.3g}", covered, *widened])
+    return rows if any(row[-1] != "-" for row in rows[1:]) else [row[:-2] for row in rows]
 
 
 def limit_rows(summary: DesignSummary) -> Rows:
@@ -62,7 +65,7 @@ def _percent(value: float) -> str:
     return f"{value:.0f} %" if math.isfinite(value) else "-"
 
 
-def _aligned(rows: Rows) -> str:
+def aligned(rows: Rows) -> str:
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = []
     for row in rows:
