@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from controller.runtime.operator_messages import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.console import say
 from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
@@ -34,7 +35,12 @@ def command(
     ] = 50,
     samples: options.Samples = DEFAULT_SAMPLES,
     commands: options.Commands = DEFAULT_COMMANDS,
+    operator: Annotated[
+        str | None,
+        typer.Option(metavar="ENDPOINT", help=f"Listen here for `watch` and `set`, which try {DEFAULT_OPERATOR}."),
+    ] = None,
     key: options.Key = None,
+    allow: options.Allow = None,
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
     busy_poll: options.BusyPoll = False,
@@ -51,6 +57,7 @@ def command(
         from controller.runtime.decision import Patience
         from controller.runtime.step import Stepper
         from msmpc.designfile import load_design
+        from msmpc.operator_setup import operator_chores, operator_socket
         from msmpc.runheader import header_line
         from protocol.controller_link import ControllerLink
         from protocol.linelog import LineLog, check_new_log
@@ -61,7 +68,7 @@ def command(
         design = load_design(design_file)
         problem, identity = design.problem, new_identity()
         budget = budget or problem.control.budget or math.inf
-        security = load_security(key, None, server_key, insecure)
+        security = load_security(key, allow, server_key, insecure)
         if log is not None:
             check_new_log(log)
         stepper = Stepper(design, solver, Patience(blind_steps, partly_blind_steps), shadow)
@@ -80,16 +87,19 @@ def command(
             busy_poll=busy_poll,
         )
         resources.enter_context(link)
+        listener = resources.enter_context(operator_socket(operator, security, (samples, commands)))
         lines = None if log is None else resources.enter_context(LineLog(log, stop.is_set))
         if lines is not None:
             lines.write(header_line(stepper, solver, identity, budget))
         daemon = Daemon(stepper, link, identity, budget, lines)
+        chores = resources.enter_context(operator_chores(listener, daemon, identity, design_file, samples))
         if solver == "native":  # cvxpy makes cycles at every solve
             resources.enter_context(no_collection())
         tune_thread(cpu, priority)
         mode = "in shadow, sending nothing" if shadow else f"commands to {commands}"
+        mode += f"; operator at {operator}" if operator else ""
         say(f"ready: solver {solver}, budget {budget * 1e3:g} ms; samples from {samples}, {mode}")
         try:
-            daemon.serve(stop, steps)
+            daemon.serve(stop, steps, chores)
         finally:
             say(daemon.tally.summary(link.dropped))

@@ -1,0 +1,44 @@
+"""``msmpc watch``."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from controller.runtime.operator_messages import DEFAULT_OPERATOR
+from msmpc.commands import options
+from msmpc.console import say
+
+
+def command(
+    operator: Annotated[
+        str, typer.Option(metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
+    ] = DEFAULT_OPERATOR,
+    once: Annotated[bool, typer.Option("--once", help="Print the view once, and exit.")] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print each status as one line of JSON.")] = False,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    insecure: options.Insecure = False,
+) -> None:
+    """Show a running loop: signals against limits, violations against the promise, health and latency."""
+    from rich.console import Console
+
+    from msmpc.operator_client import OperatorClient
+    from msmpc.watching import follow, lines, view
+    from protocol.security import load_security
+    from protocol.stopping import StopFlag
+
+    console, security = Console(highlight=False), load_security(key, None, server_key, insecure)
+    if once:
+        with OperatorClient(operator, security) as client:
+            status = client.status_or_error()
+        if json:
+            say(lines.json_line(status))
+        else:
+            console.print(view.dashboard(status, console))
+        return
+    with StopFlag() as stop, OperatorClient(operator, security) as client:
+        if json or not sys.stdout.isatty() or console.is_dumb_terminal:
+            follow.print_lines(client, lines.json_line if json else lines.plain_line, stop.is_set)
+        else:
+            follow.show_live(client, console, stop.is_set)

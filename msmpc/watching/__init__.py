@@ -1,0 +1,1 @@
+"""Showing a running loop to its operator."""
