@@ -1,7 +1,9 @@
 """Running msmpc's commands as real processes."""
 
+import csv
 import os
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
@@ -103,3 +105,22 @@ class Process:
         self.popen.wait()
         print(self.stderr, end="", file=sys.stderr)  # pytest shows it if the test fails
         self._folder.cleanup()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def read_csv(path):
+    """A plant's log as a list of dicts of floats, with NaN for an empty cell."""
+    with open(path, newline="") as file:
+        return [{name: float(cell or "nan") for name, cell in row.items()} for row in csv.DictReader(file)]
+
+
+def refusal(result):
+    """The message of a command that must have refused its input."""
+    assert result.returncode == 2, result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr

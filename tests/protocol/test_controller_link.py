@@ -1,0 +1,140 @@
+import time
+
+import msgpack
+import pytest
+
+from protocol import controller_link
+from protocol.controller_link import ControllerLink
+from protocol.errors import InputError
+from protocol.messages import Command
+from tests.peers import BarePlant, repeating, sample
+from tests.processes import PATIENCE, wait_until
+
+
+def link_on(wire, **options):
+    return ControllerLink(wire.samples, wire.commands, period=0.5, measured=["x1", "x3"], inputs=["force"], **options)
+
+
+def reply(link, arrival, force=1.0):
+    link.answer(Command(arrival.sample.run, arrival.sample.k, {"force": force}, {}, "optimal", "c"))
+
+
+def next_arrival(link):
+    return wait_until(lambda: link.receive(0.02), "a sample")
+
+
+def next_answer(link, plant):
+    """The link works only within ``receive``."""
+    return wait_until(lambda: link.receive(0.005) or plant.receive(0), "an answer")
+
+
+def first_step(link, plant, run="r"):
+    assert wait_until(lambda: link.receive(0.005) or plant.subscribed(0.005)) is True
+    plant.send(sample(0, run=run))
+    arrival = next_arrival(link)
+    reply(link, arrival)
+    assert arrival.reset and next_answer(link, plant)["run"] == run
+
+
+@pytest.fixture
+def pair(wire):
+    with link_on(wire) as link, BarePlant(wire) as plant:
+        first_step(link, plant)
+        yield link, plant
+
+
+@pytest.mark.parametrize("busy_poll", [False, True])
+@pytest.mark.parametrize("timeout", [0.0, 0.0004, 0.02])
+def test_receive_waits_out_its_timeout_and_no_more(wire, busy_poll, timeout):
+    with link_on(wire, busy_poll=busy_poll) as link:
+        began = time.perf_counter()
+        assert link.receive(timeout) is None
+        assert time.perf_counter() - began >= timeout
+
+
+def test_a_repeat_gets_the_same_command_and_is_not_shown(pair):
+    link, plant = pair
+    plant.send(sample(1))
+    reply(link, next_arrival(link), 0.7)
+    first = plant.receive()
+    plant.send(sample(1, measured={"x1": 9.0, "x3": 9.0}))
+    assert next_answer(link, plant) == first
+    assert first["inputs"] == {"force": 0.7}
+
+
+def test_of_the_samples_that_wait_the_newest_is_shown(pair):
+    link, plant = pair
+    for k in (1, 2, 4, 3):
+        plant.send(sample(k))
+    time.sleep(0.2)
+    shown = [next_arrival(link)]
+    while "old" not in link.dropped:  # only a stalled machine comes here
+        shown += filter(None, [link.receive(0.01)])
+    assert shown[-1].sample.k == 4 and len(shown) < 3
+    assert link.dropped == {"overtaken": 3 - len(shown), "old": 1}
+
+
+def test_a_reset_is_not_lost_when_its_sample_is_overtaken(pair):
+    link, plant = pair
+    for k in range(3):
+        plant.send(sample(k, run="restarted"))
+    time.sleep(0.05)
+    assert next_arrival(link).reset
+
+
+def test_bad_messages_are_counted_by_reason_and_logged_once(pair, caplog):
+    link, plant = pair
+    for _ in range(20):
+        for message in (b"\xc1", sample(1, v=2), sample(1, pad=bytes(70_000)), sample(1, period=1.0)):
+            plant.send(message)
+        plant.send(sample(1, measured={"X1": 0.0, "x3": 0.0}))
+        plant.out.send_multipart([b"topic", msgpack.packb(sample(1))])
+    plant.send(sample(2))
+    arrival = next_arrival(link)
+    assert (arrival.sample.k, arrival.reset) == (2, False)
+    assert link.dropped == {"malformed": 20, "wrong_version": 20, "oversized": 20, "misfit": 40, "multipart": 20}
+    assert len(caplog.records) == 6
+    assert "period is 1 s, not 0.5 s" in caplog.text and "lacks 'x1'" in caplog.text
+
+
+def test_a_flood_does_not_hold_receive(pair):
+    link, plant = pair
+    plant.out.sndhwm = 1000
+    plant.send(sample(1))
+    with repeating(lambda: plant.send(b"\xc1")):
+        assert next_arrival(link).sample.k == 1
+        wait_until(lambda: link.receive(0.01) is None and link.dropped.get("malformed", 0) > 100)
+
+
+def test_a_restarted_plant_is_answered_at_its_first_sample(wire):
+    with link_on(wire) as link:
+        for run in ("first", "second"):
+            with BarePlant(wire) as plant:
+                first_step(link, plant, run)
+
+
+def test_a_connection_that_was_cut_for_a_huge_frame_comes_back(wire, monkeypatch):
+    monkeypatch.setattr("protocol.sockets.CLIENT_CUT_BYTES", 100_000)
+    with link_on(wire) as link, BarePlant(wire) as plant:
+        first_step(link, plant)
+        plant.send(bytes(200_000))
+        assert wait_until(lambda: plant.send(sample(1)) or link.receive(0.02), timeout=PATIENCE).sample.k == 1
+        assert "oversized" not in link.dropped
+
+
+def test_a_wrong_commands_endpoint_is_named(wire, monkeypatch, caplog):
+    monkeypatch.setattr(controller_link, "UNHEARD_SECONDS", 0.05)
+    with BarePlant(wire) as plant:
+        wire.commands += "-mistyped"
+        with link_on(wire) as link:
+            assert plant.subscribed()
+            plant.send(sample(0))
+            reply(link, next_arrival(link))
+            wait_until(lambda: plant.send(sample(0)) or link.receive(0.01) or caplog.text)
+    assert "mistyped: samples arrive, but no plant listens" in caplog.text
+
+
+def test_one_endpoint_for_both_is_refused(wire):
+    wire.commands = wire.samples
+    with pytest.raises(InputError, match="the same"):
+        link_on(wire)

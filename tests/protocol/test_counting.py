@@ -1,0 +1,27 @@
+import math
+
+import numpy as np
+import pytest
+
+from protocol import drops
+from protocol.durations import Durations
+
+
+def test_percentiles_are_within_a_percent_of_numpys():
+    values, durations = np.random.default_rng(0).lognormal(-8, 1, 20_000), Durations()
+    for value in [*values, math.nan]:
+        durations.add(value)
+    assert (durations.count, durations.longest) == (len(values), values.max())
+    for percent in (1, 50, 99, 99.9):
+        expected = np.percentile(values, percent, method="inverted_cdf")
+        assert durations.percentile(percent) == pytest.approx(expected, rel=0.01)
+
+
+def test_a_day_of_bad_messages_writes_a_few_lines(monkeypatch, caplog):
+    counter = drops.Drops()
+    for second in range(86_400):
+        monkeypatch.setattr(drops, "monotonic", lambda second=second: second)
+        counter.warn("malformed", "bad")
+        counter.warn_once("misfit", f"cause {second}")
+    assert counter.counts == {"malformed": 86_400, "misfit": 86_400}
+    assert 24 < len(caplog.records) < 50

@@ -1,0 +1,176 @@
+import gc
+import math
+import random
+import tracemalloc
+from contextlib import suppress
+
+import msgpack
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from protocol.messages import (
+    MAX_COMMAND_BYTES,
+    MAX_K,
+    MAX_SAMPLE_BYTES,
+    STATUSES,
+    BadMessage,
+    Command,
+    Encoder,
+    Sample,
+    decode_command,
+    decode_sample,
+)
+from tests.bad_messages import VALUES, mutated
+from tests.peers import command, sample
+
+quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
+NAMES, NUMBERS = st.text(max_size=8), st.floats(-1e100, 1e100)
+SIGNALS = st.dictionaries(NAMES, NUMBERS, max_size=3)
+
+
+def check_sample(decoded):
+    assert type(decoded.run) is str and type(decoded.k) is int and 0 <= decoded.k <= MAX_K
+    assert math.isfinite(decoded.t) and 0 < decoded.period < math.inf
+    for signals in (decoded.measured, decoded.applied, decoded.setpoints):
+        assert all(type(name) is str and type(value) is float for name, value in signals.items())
+    assert all(map(math.isfinite, decoded.setpoints.values()))
+
+
+def check_command(decoded):
+    assert type(decoded.run) is type(decoded.controller) is str and type(decoded.k) is int
+    assert decoded.status in STATUSES
+    assert all(map(math.isfinite, decoded.inputs.values()))
+    assert all(math.isfinite(value) for values in decoded.plan.values() for value in values)
+
+
+BOTH = pytest.mark.parametrize(
+    ("good", "decode", "check"),
+    [
+        (sample(3, setpoints={"x3": 0.1}, lockstep=True), decode_sample, check_sample),
+        (command(3, 0.25, [0.2, 0.1]), decode_command, check_command),
+    ],
+    ids=["sample", "command"],
+)
+
+
+def reason_for(decode, message):
+    with pytest.raises(BadMessage) as caught:
+        decode(message if isinstance(message, bytes) else msgpack.packb(message))
+    return caught.value.reason
+
+
+def test_the_encoder_writes_the_documented_maps():
+    made = Sample("r", 4, 0.0, 0.5, {"x1": 0.0, "x2": 0.0, "x3": 0.0}, {"force": 0.0}, {})
+    assert msgpack.unpackb(Encoder().sample(made)) == sample(4)
+    answer = Command("r", 4, {"force": 0.25}, {"force": [0.2]}, "optimal", "c")
+    assert msgpack.unpackb(Encoder().command(answer)) == command(4, 0.25, [0.2])
+
+
+@quick
+@given(st.builds(Sample, NAMES, st.integers(0, MAX_K), NUMBERS, st.floats(1e-9, 1e9), *[SIGNALS] * 3, st.booleans()))
+def test_a_sample_survives_the_wire(message):
+    assert decode_sample(Encoder().sample(message)) == message
+
+
+@pytest.mark.parametrize("length", [0, 1, 64, 65, 200, 20_000])
+def test_a_plan_of_any_length_survives_the_wire(length):
+    message = Command("r", 1, {"u": 1.0}, {"u": [0.5 * i for i in range(length)]}, "softened", "c")
+    assert decode_command(Encoder().command(message)) == message
+
+
+def test_what_other_languages_send_is_understood():
+    message = sample(7.0, t=3, period=1, measured={"a": 2, "b": None, "c": 0.5}, applied=[], extra={1: [None] * 999})
+    decoded = decode_sample(msgpack.packb(message | {"setpoints": {"a": 1, "b": None}}, use_single_float=True))
+    check_sample(decoded)
+    assert (decoded.k, decoded.t, decoded.period, decoded.applied, decoded.setpoints) == (7, 3, 1, {}, {"a": 1})
+    assert decoded.measured["a"] == 2 and math.isnan(decoded.measured["b"]) and decoded.measured["c"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("message", "reason"),
+    [
+        (b"", "malformed"),
+        (b'{"v": 1}', "malformed"),
+        ([sample()], "malformed"),
+        (sample(v=2), "wrong_version"),
+        (sample(v=True), "wrong_version"),
+        (command(), "wrong_type"),
+        (sample(-1), "bad_field"),
+        (sample(period=0), "bad_field"),
+        (sample(measured={"x1": "0.1"}), "bad_field"),
+        (sample(measured={"x1": True}), "bad_field"),
+        (sample(measured={f"x{i}": 0 for i in range(257)}), "bad_field"),
+        (sample(lockstep="yes"), "bad_field"),
+        (sample(padding=bytes(MAX_SAMPLE_BYTES)), "oversized"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_sample_is_refused_with_its_reason(message, reason):
+    assert reason_for(decode_sample, message) == reason
+
+
+@pytest.mark.parametrize(
+    ("message", "reason"),
+    [
+        (command(force=math.nan), "not_finite"),
+        (command(force=None), "not_finite"),
+        (command(inputs={"a": math.inf, "b": -math.inf}), "not_finite"),
+        (command(later=[0.0, math.inf]), "not_finite"),
+        (command(later=[0.0, "1"]), "bad_field"),
+        (command(later=[[0.0]]), "bad_field"),
+        (command(plan={"force": 1.0}), "bad_field"),
+        (command(status="fine"), "bad_field"),
+        (command(controller=None), "bad_field"),
+        (command(padding=bytes(MAX_COMMAND_BYTES)), "oversized"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_command_is_refused_with_its_reason(message, reason):
+    assert reason_for(decode_command, message) == reason
+
+
+@BOTH
+@quick
+@given(data=st.data())
+def test_any_value_in_any_field_gives_a_sound_message_or_a_refusal(good, decode, check, data):
+    key, value = data.draw(st.sampled_from(sorted(good))), data.draw(VALUES)
+    if isinstance(good[key], dict) and data.draw(st.booleans()):
+        value = dict.fromkeys(good[key], value)
+    with suppress(BadMessage):
+        check(decode(msgpack.packb(good | {key: value})))
+
+
+@BOTH
+def test_fuzzed_bytes_give_a_sound_message_or_a_refusal(good, decode, check):
+    source, frame, accepted = random.Random(0), msgpack.packb(good), 0
+    for _ in range(30_000):
+        with suppress(BadMessage):
+            check(decode(mutated(frame, source)))
+            accepted += 1
+    assert 100 < accepted < 15_000  # the mutants reach both outcomes
+
+
+def test_a_frame_that_only_claims_long_arrays_takes_little_memory():
+    tracemalloc.start()
+    try:
+        for frame in (b"\xdc\x27\x10" * 1000, b"\xdc\x00\x40" * 1000, b"\xdd\x7f\xff\xff\xff", b"\xdb\x7f\xff\xff\xff"):
+            assert reason_for(decode_sample, frame) == "malformed"
+        assert tracemalloc.get_traced_memory()[1] < 2e6
+    finally:
+        tracemalloc.stop()
+
+
+@BOTH
+def test_refusals_leave_nothing_for_the_cycle_collector(good, decode, check):
+    """The loops run with the collector off."""
+    source, frame = random.Random(1), msgpack.packb(good)
+    gc.collect()
+    gc.disable()
+    try:
+        for _ in range(3000):
+            with suppress(BadMessage):
+                decode(mutated(frame, source))
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
