@@ -9,10 +9,11 @@ from controller.arrays import Matrix, Vector
 from controller.data.log import Finding
 from controller.identify.kalman import observability
 from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
-from controller.identify.propagated import ModelJacobian, noise_covariances, propagated_predictors
+from controller.identify.propagated import ModelJacobian, propagated_predictors
 from protocol.errors import InputError
 
 _RANGE = 3.0  # spreads either side of zero that stand in for a log's range
+_MOST_GROWTH = 10_000  # over the horizon; the condition number of the program is its square
 _HELD = Finding(
     "disturbances_held",
     "warning",
@@ -93,11 +94,22 @@ def unchecked(
     return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks, findings)
 
 
+def _output_spreads(plant: LinearModel, input_spreads: Vector, horizon: int) -> Vector:
+    """What noise and white inputs cause over the horizon, without the growth that feedback will take out."""
+    growth = max(np.abs(np.linalg.eigvals(plant.A)).max(), 1.0)
+    if growth > _MOST_GROWTH ** (1 / horizon):
+        raise InputError(
+            f"control.horizon: a mode of the model grows {growth:.3g} times a step, so more than {_MOST_GROWTH:,} "
+            f"times in {horizon} steps, which no plan can cancel precisely. Shorten the horizon or the period."
+        )
+    responses = observability(plant.A / growth, plant.C, horizon)
+    pushes = plant.B * input_spreads**2 @ plant.B.T + plant.process_noise
+    return np.sqrt(np.diag(np.sum(responses @ pushes @ responses.mT, axis=0) + plant.sensor_noise))
+
+
 def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int, disturbances: int = 0) -> Identified:
-    """With no log, an output's spread is what noise and white inputs of ``input_spreads`` cause over the horizon."""
-    impulses = observability(plant.A, plant.C, horizon) @ plant.B * input_spreads
-    noise = noise_covariances(innovation_form(plant), horizon)[-1]
-    output_spreads = np.sqrt(np.sum(impulses**2, axis=(0, 2)) + np.diag(noise))
+    """Predictors with no uncertainty. ``input_spreads`` is how far each drive typically moves."""
+    output_spreads = _output_spreads(plant, input_spreads, horizon)
     model = innovation_form(in_spreads(plant, input_spreads, output_spreads))
     fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in (model.A, model.B, model.C, model.drift, model.A)))
     predictors = propagated_predictors(model, fixed, np.zeros((1, 1)), horizon)

@@ -9,15 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.data.log import Finding, Log
-from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.data.log import Log
+from controller.identify.direct import Regression, gls_predictors, ols_predictors
 from controller.identify.disturbances import with_holding_error
-from controller.identify.feedback import find_feedback
-from controller.identify.kalman import Filtered, Stretch, filter_log, start_covariance, sweep
+from controller.identify.kalman import Stretch, filter_log, start_covariance, sweep
 from controller.identify.known import LinearModel, in_spreads, innovation_form, unchecked
 from controller.identify.model import Identified, Model, Predictor, Scaling
 from controller.identify.propagated import ModelJacobian, propagated_predictors
 from controller.identify.record import Record
+from controller.identify.structured_doubts import estimator_doubts, form_doubts
 from controller.problem import Estimator
 from controller.wording import counted, listed
 from protocol.errors import InputError, MsmpcError
@@ -30,6 +30,7 @@ _SETTLED = 1e-2  # a step's squared length in standard errors, below which the f
 _DIFFERENCE = 1e-6  # of a parameter's size
 _LARGEST_LOG_STEP = 2.0  # scoring overshoots wildly on a noise factor that starts far too small
 _FACTOR_RIDGE = 1e-2  # where one noise vanishes beside the other, its factor is arbitrary and harmless
+_NOISELESS = 1e-14  # of the outputs' variance
 _DEPENDENT = 1e-9  # an eigenvalue of the information's correlation matrix that is zero but for rounding
 
 
@@ -118,6 +119,7 @@ def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFi
     point = likelihood.at(np.r_[guess, np.zeros(_NOISE_FACTORS)])
     for _ in range(_ITERATIONS):
         point = _with_best_noise_level(likelihood, point)
+        _check_noise(point.model)
         gradient, information, jacobian = likelihood.slope(point)
         better = _climb(likelihood, point, gradient, information)
         if better is None:
@@ -133,14 +135,17 @@ def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: E
     if estimator == "auto":
         estimator, reason = "propagated", "The structure is given, and this estimator makes the most of it."
     drives, outputs = fit.drives.scaled(log.drives), fit.outputs.scaled(log.outputs)
+    filtered = filter_log(fit.model, drives, outputs)
     if estimator == "propagated":
-        predictors, doubts = propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon), []
+        predictors = propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon)
     else:
-        filtered = filter_log(fit.model, drives, outputs)
         predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
-        doubts = _doubts(fit.model, filtered, drives, horizon, estimator)
+    doubts = (
+        *form_doubts(fit.model, filtered, drives, log.output_names),
+        *estimator_doubts(fit.model, filtered, drives, horizon, estimator),
+    )
     predictors = with_holding_error(predictors, drives, len(log.input_names))
-    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, tuple(doubts))
+    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, doubts)
 
 
 def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> tuple[Predictor, ...]:
@@ -150,18 +155,6 @@ def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> 
             f'{needed} for this horizon. Choose "auto", shorten control.horizon, or log a longer experiment.'
         )
     return (gls_predictors if estimator == "gls" else ols_predictors)(model, data, constant=False)
-
-
-def _doubts(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: Estimator) -> list[Finding]:
-    """A warning where the covariance of a direct estimator cannot be trusted on this log."""
-    if find_feedback(filtered, drives).reacting.any():
-        cause = "the log was taken under feedback"
-    elif estimator == "gls" and any(moving_average_radius(model, step) >= 1 for step in range(1, horizon + 1)):
-        cause = "the errors' moving average is not invertible"
-    else:
-        return []
-    message = f'The estimator "{estimator}" is likely to be overconfident here: {cause}.'
-    return [Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".')]
 
 
 def _scaling(values: Matrix) -> Scaling:
@@ -177,6 +170,15 @@ def _check_length(stretches: list[Stretch], order: int, parameters: int) -> None
         raise InputError(
             f"the log has {counted(readings, 'usable reading')}, too few for {counted(parameters, 'parameter')} and "
             "the noise. Give a longer log."
+        )
+
+
+def _check_noise(model: Model) -> None:
+    """Without noise the likelihood has no maximum, and the fit would run into rounding."""
+    if np.trace(model.S) < _NOISELESS:
+        raise InputError(
+            "the structure explains the log exactly, so there is no noise to fit. If the log is simulated, add noise "
+            "to it, or design from the model itself."
         )
 
 

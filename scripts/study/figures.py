@@ -1,11 +1,11 @@
 """The study's figures, as PNG."""
 
 import io
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from scripts.study import chain
 from scripts.study.bands import FORCE, Band
@@ -18,9 +18,12 @@ COLOURS = {
     "predictive": "#009E73",
     "nominal": "#E69F00",
     "sampling": "black",
-    "exact": "black",
+    "exact": "#555555",
 }
-MARKERS = {"": ("o", "gls"), "as_published": ("s", "gls, as published"), "propagated": ("^", "propagated")}
+_LINES = {"sampling": "--", "exact": ":"}
+_MARKERS = {"": "o", "as_published": "s", "propagated": "^"}
+_SHADED = ("sequential", "ellipsoid", "halfspace")
+_LOG_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50)
 
 
 def reachable_figure(bands: dict[str, Band]) -> bytes:
@@ -28,60 +31,85 @@ def reachable_figure(bands: dict[str, Band]) -> bytes:
     sets, widths = figure.subplots(1, 2)
     steps = np.arange(1, chain.HORIZON + 1)
     for name, band in bands.items():
-        style = {"color": COLOURS[name], "linestyle": "--" if name == "sampling" else "-", "linewidth": 1.2}
+        style: dict[str, Any] = {"color": COLOURS[name], "linestyle": _LINES.get(name, "-"), "linewidth": 1.3}
         edges = band.centre - band.half_width, band.centre + band.half_width
-        sets.fill_between(steps, *edges, color=COLOURS[name], alpha=0.1, linewidth=0)
-        sets.plot(steps, np.column_stack(edges), **style)
-        widths.plot(steps, band.half_width, label=name, **style)
-    top = 1.6 * bands["sampling"].centre.max()
-    sets.set(title=f"{chain.PROBABILITY:.0%} band under a force of {FORCE:g}", ylabel="x3", ylim=(-0.25 * top, top))
-    widths.set(title="Half its width", yscale="log")
-    widths.yaxis.set_major_formatter("{x:g}")
+        if name in _SHADED:
+            sets.fill_between(steps, *edges, color="white", linewidth=0)
+            sets.fill_between(steps, *edges, color=COLOURS[name], alpha=0.2, linewidth=0)
+        if name in (*_SHADED, "sampling"):
+            sets.plot(steps, np.column_stack(edges), **style)
+        widths.plot(steps, band.half_width, label="exact model" if name == "exact" else name, **style)
+    sets.plot(steps, bands["exact"].centre, "k.", markersize=4, label="true mean")
+    top = 1.5 * bands["exact"].centre.max()
+    sets.set(title=f"{chain.PROBABILITY:.0%} band on the last mass, under a force of {FORCE:g}", ylabel="position")
+    sets.set_ylim(-0.15 * top, top)
+    widths.set_title("Half the band's width")
+    _log_scale(widths)
     for axes in (sets, widths):
         axes.set(xlabel="step", xticks=[1, 5, 10, 15, 20], xlim=(1, chain.HORIZON))
-        axes.grid(alpha=0.25, which="both")
-    figure.legend(loc="outside right upper", frameon=False)
+        axes.grid(alpha=0.25)
+    figure.legend(handles=[*widths.lines, sets.lines[-1]], loc="outside right center", frameon=False)
     return _png(figure)
 
 
 def cost_figure(by_rows: dict[int, Scores]) -> bytes:
-    figure = Figure(figsize=(3.5 + 2.2 * len(by_rows), 4.4), layout="constrained")
-    panels = figure.subplots(1, len(by_rows), sharex=True, sharey=True, squeeze=False)[0]
-    for axes, rows in zip(panels, sorted(by_rows), strict=True):
-        _draw_scores(axes, by_rows[rows])
-        axes.set_title(f"{rows:,} rows, {by_rows[rows]['exact'].trials:,} trials", fontsize=11)
-    panels[0].set(ylabel="expected cost", yscale="log", yticks=[0.5, 1, 2, 5], xlim=(0, None))
-    panels[0].yaxis.set_major_formatter("{x:g}")
-    panels[0].yaxis.set_minor_formatter("")
-    keys = [_key(name, "o", COLOURS[name]) for name in COLOURS if name not in ("sampling", "exact")]
-    keys += [_key("exact model", "+", "black"), *(_key(label, marker, "grey") for marker, label in MARKERS.values())]
-    figure.legend(handles=keys, loc="outside right upper", frameon=False)
-    figure.supxlabel(
-        "violation % (dashed: the promise). A hollow mark had a plan in only the share of trials beside it; "
-        "a rule with none is absent.",
-        fontsize=10,
-    )
+    """A column for each length of log. The lower row, of how often each rule has a plan, is also the key."""
+    figure = Figure(figsize=(2.6 + 2.1 * len(by_rows), 6.4), layout="constrained")
+    upper, lower = figure.subplots(2, len(by_rows), sharex="row", sharey="row", squeeze=False, height_ratios=(5, 4))
+    for costs, shares, rows in zip(upper, lower, sorted(by_rows), strict=True):
+        costs.set_title(f"{rows:,} rows\n{by_rows[rows]['exact'].trials:,} trials", fontsize=11)
+        _draw_costs(costs, by_rows[rows])
+        _draw_shares(shares, by_rows[rows])
+    upper[0].set(ylabel="expected cost", xlim=(0, upper[0].get_xlim()[1] + 0.5))
+    _log_scale(upper[0])
+    lower[0].invert_yaxis()
     return _png(figure)
 
 
-def _draw_scores(axes: Axes, scores: Scores) -> None:
+def _draw_costs(axes: Axes, scores: Scores) -> None:
     axes.axvline(100 * (1 - chain.PROBABILITY), color="grey", linestyle="--", linewidth=1)
+    beside: dict[str, Any] = {
+        "xycoords": ("data", "axes fraction"),
+        "textcoords": "offset points",
+        "rotation": 90,
+        "va": "top",
+    }
+    axes.annotate("promise", (100 * (1 - chain.PROBABILITY), 1), (3, -4), color="grey", size=9, **beside)
+    axes.set_xlabel("violation %")
     axes.grid(alpha=0.25)
     for name, score in scores.items():
-        if score.violation is None or score.cost is None:
-            continue
-        rule, _, variant = name.partition("_")
-        place, always = (100 * score.violation, score.cost), score.feasible == 1
-        marker = "+" if name == "exact" else MARKERS[variant][0]
-        fill = "full" if always else "none"
-        axes.plot(*place, marker=marker, color=COLOURS[rule], fillstyle=fill, zorder=2 + (name == "exact"))
-        if not always:
-            share = f"{100 * score.feasible:.3g}%"
-            axes.annotate(share, place, (6, 0), textcoords="offset points", va="center", size=8, color=COLOURS[rule])
+        if score.violation is not None and score.cost is not None:
+            axes.plot(100 * score.violation, score.cost, **_mark(name))
 
 
-def _key(label: str, marker: str, colour: str) -> Line2D:
-    return Line2D([], [], label=label, marker=marker, color=colour, linestyle="none")
+def _draw_shares(axes: Axes, scores: Scores) -> None:
+    names = sorted(scores, key=lambda name: list(COLOURS).index(name.partition("_")[0]))
+    for place, name in enumerate(names):
+        share, mark = 100 * scores[name].feasible, _mark(name)
+        axes.plot([0, share], [place, place], color=mark["color"], linewidth=1, alpha=0.5)
+        axes.plot(share, place, **mark)
+    axes.set_yticks(range(len(names)), [name.replace("_", ", ", 1).replace("_", " ") for name in names])
+    axes.set(xlabel="trials with a plan %", xticks=[0, 50, 100], xlim=(-8, 108))
+    axes.grid(alpha=0.25, axis="x")
+
+
+def _mark(name: str) -> dict[str, Any]:
+    """``nominal`` is hollow and larger, since it often falls on ``predictive``."""
+    rule, _, variant = name.partition("_")
+    mark = {"marker": _MARKERS[variant], "color": COLOURS[rule], "linestyle": "none"}
+    special: dict[str, dict[str, Any]] = {
+        "exact": {"marker": "+", "color": "black", "markersize": 9, "zorder": 3},
+        "nominal": {"fillstyle": "none", "markersize": 9},
+    }
+    return mark | special.get(rule, {})
+
+
+def _log_scale(axes: Axes) -> None:
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.set_yticks([tick for tick in _LOG_TICKS if low <= tick <= high])
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
 
 
 def _png(figure: Figure) -> bytes:

@@ -202,6 +202,15 @@ def test_a_design_from_a_log_alone_plans_from_its_estimated_state(exact, black_b
     assert theirs.outputs - 100 == pytest.approx(ours.outputs, abs=0.06)
 
 
+@pytest.mark.parametrize("pole", [0.5, 1.0, 1.3])
+def test_a_known_model_controls_its_plant_in_closed_loop(pole):
+    problem = {"data": {"period": 1}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {"setpoint": 1.0}}}
+    controller, y = msmpc.Controller(design_from_model(problem, LinearModel(pole, 1, 1, 1e-4, 1e-4))), 0.0
+    for _ in range(150):
+        y = pole * y + controller.step({"y": y}).inputs["u"]
+    assert y == pytest.approx(1, abs=0.01)
+
+
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
 def test_the_outputs_unit_changes_no_plan(exact, unit):
     problem = tables(y={"setpoint": unit, "max": LIMIT * unit, "weight": unit**-2})
@@ -223,6 +232,7 @@ def test_the_outputs_unit_changes_no_plan(exact, unit):
         ({"process_noise": None}, "a value is missing"),
         ({"sensor_noise": 0}, r"model\.sensor_noise: the variance is zero"),
         ({"A": np.diag([0.5, 1.1])}, "no steady Kalman filter"),
+        ({"A": 50 * A}, "grows 44.2 times a step"),
     ],
 )
 def test_a_bad_model_is_refused_by_name(change, message):

@@ -57,7 +57,9 @@ def test_every_estimators_covariance_matches_its_error():
         impulses = GAIN * POLE ** np.arange(horizon)[::-1] * fit.drives.spread
         truth = np.r_[0.0, POLE**horizon, impulses] / fit.outputs.spread
         for estimator, values in statistics.items():
-            last = identify_structured(fit, log, horizon, estimator).predictors[-1]
+            identified = identify_structured(fit, log, horizon, estimator)
+            assert not identified.findings
+            last = identified.predictors[-1]
             error, rank = last.gain[0] - truth, 2 if estimator == "propagated" else 1 + horizon
             values.append(error @ np.linalg.pinv(last.covariance, rcond=1e-9) @ error / rank)
     for values in statistics.values():
@@ -102,9 +104,34 @@ def test_a_direct_estimator_is_warned_of_a_log_under_feedback():
     assert (codes(closed, "ols"), codes(closed, "auto"), codes(opened, "gls")) == (["estimator_invalid"], [], [])
 
 
+@pytest.mark.parametrize("fault", ["offset", "delay"])
+def test_a_form_that_the_log_contradicts_is_warned_of(fault):
+    log = logged(1000)
+    log = replace(log, outputs=log.outputs + 3 if fault == "offset" else np.roll(log.outputs, 1))
+    (finding,) = identify_structured(fit_structure(log, form, GUESS), log, 3, "auto").findings
+    assert finding.code == "structure_misfit"
+    assert "foretell" in finding.message
+
+
+def test_a_sensor_that_is_noisier_than_the_form_allows_is_named():
+    log = logged(1000)
+    noise = np.random.default_rng(1).normal(size=(1000, 1))
+    log = replace(log, outputs=np.hstack([log.outputs, noise]), output_names=("y", "other"))
+    fit = fit_structure(log, lambda p: replace(form(p), C=np.eye(2, 1), sensor_noise=np.diag([100.0, 1])), GUESS)
+    assert any(
+        '"other": its one-step errors have' in f.message for f in identify_structured(fit, log, 3, "auto").findings
+    )
+
+
 def test_a_parameter_that_the_log_cannot_tell_is_named():
     with pytest.raises(InputError, match=r"does not determine parameters\[1\] and parameters\[2\]"):
         fit_structure(logged(200), lambda p: form([p[0], p[1] + p[2]]), np.array([0.1, 0.1, 0.1]))
+
+
+def test_a_log_without_noise_is_refused():
+    u = np.random.default_rng(0).normal(size=200)
+    with pytest.raises(InputError, match="no noise to fit"):
+        fit_structure(as_log(u, signal.lfilter([0, GAIN], [1, -POLE], u)), form, GUESS)
 
 
 def test_too_short_a_log_is_refused():
