@@ -15,6 +15,7 @@ from protocol.sockets import Sockets
 
 REPEAT_SECONDS = 0.05  # between two copies of an unanswered sample in lockstep
 SILENT_SECONDS = 1.0  # without an answer in lockstep, before another controller may take over
+WAITING_COMMANDS = 64  # from each peer; nobody reads them between an answer and the next tick
 GRACE_CPU_SECONDS = 0.002  # for messages that are already there when a deadline has passed
 
 
@@ -35,7 +36,8 @@ class PlantEnd:
         self.round_trip = nan  # of the last ``insist``; NaN for the first, which waits for a controller to start
         self._sockets = Sockets(security)
         try:
-            self._inbox = Inbox(self._sockets.bind(zmq.SUB, commands), decode_command, follower.drops, busy_poll)
+            subscriber = self._sockets.bind(zmq.SUB, commands, queue=WAITING_COMMANDS)
+            self._inbox = Inbox(subscriber, decode_command, follower.drops, busy_poll)
             self.publish = fast_sender(self._sockets.bind(zmq.PUB, samples))
         except BaseException:
             self._sockets.close()

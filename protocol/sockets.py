@@ -17,7 +17,7 @@ LINGER_MS = 100  # for the last message to leave
 RECONNECT_MS = 20
 # Past these sizes ZeroMQ cuts the connection. They lie far above the messages' own limits, so that an oversized message
 # is merely counted. A listener is stricter, since it has many peers and they come back by themselves.
-LISTENER_CUT_BYTES = 16 * 2**20
+LISTENER_CUT_BYTES = 4 * 2**20
 CLIENT_CUT_BYTES = 256 * 2**20
 
 logger = logging.getLogger("msmpc")
@@ -37,12 +37,16 @@ class Sockets:
         self._files: list[str] = []
         self._authenticator: Any = None
 
-    def bind(self, socket_type: int, address: str) -> "zmq.Socket[bytes]":
+    def bind(
+        self, socket_type: int, address: str, *, cut_bytes: int = LISTENER_CUT_BYTES, queue: int = 1000
+    ) -> "zmq.Socket[bytes]":
+        """Each peer can make this process hold ``queue`` messages of ``cut_bytes``; a larger one cuts it off."""
         endpoint, security = parse_endpoint(address), self._security
         secured = bool(security.allowed)
         check_reach(endpoint, secured=secured, insecure=security.insecure, key_flags="--key and --allow")
         check_free(endpoint)
-        socket = self._open(socket_type, endpoint, LISTENER_CUT_BYTES)
+        socket = self._open(socket_type, endpoint, cut_bytes)
+        socket.sndhwm = socket.rcvhwm = queue
         if secured:
             self._authenticate()
             socket.curve_server = True
