@@ -1,0 +1,81 @@
+"""``msmpc report``."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.console import say
+from msmpc.files import check_target, write_whole
+from protocol.errors import InputError
+
+_KEPT_SUFFIXES = (".jsonl", ".csv", ".npz", ".toml")
+
+
+def command(
+    run_files: Annotated[
+        list[Path], typer.Argument(metavar="RUN.jsonl...", help="From `msmpc run --log`. Several are compared.")
+    ],
+    out: Annotated[
+        Path | None, typer.Option("-o", "--out", metavar="F.html", help="Also write a page with the plots.")
+    ] = None,
+    trace: Annotated[
+        Path | None, typer.Option(metavar="F.json", help="Also write each step's phases, for Perfetto.")
+    ] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+    timing: Annotated[
+        list[Path] | None, typer.Option(metavar="TIMING.csv", help="From `msmpc plant --timing`. May be repeated.")
+    ] = None,
+) -> None:
+    """Report a run: control quality, violations against the promise, and latency."""
+    for target in filter(None, (out, trace)):
+        _check_result(target, [*run_files, *(timing or [])])
+    if out is not None and trace is not None and out.resolve() == trace.resolve():
+        raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
+
+    from msmpc.progress import progress_bar
+    from msmpc.reports.run_data import load_run
+    from msmpc.reports.run_summary import as_json, summarise
+    from msmpc.reports.run_text import plain, report_text
+    from msmpc.reports.run_timing import load_timings
+
+    with progress_bar("Reading") as progress:
+        runs = []
+        for path in run_files:
+            progress(f"Reading {plain(path.name)}", 0.5 * len(runs) / len(run_files))
+            runs.append(load_run(path))
+        timings = load_timings(timing or [], runs)
+        summaries = [summarise(*pair) for pair in zip(runs, timings, strict=True)]
+        if out is not None:
+            progress("Drawing the page", 0.5)
+            from msmpc.reports.run_page import run_page
+
+            write_whole(out, run_page(runs, timings, summaries))
+        if trace is not None:
+            progress("Writing the trace", 0.8)
+            from msmpc.reports.trace import chrome_trace
+
+            write_whole(trace, chrome_trace(runs))
+
+    if json:
+        say(as_json(summaries))
+        return
+    notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
+    notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []
+    say(f"{report_text(summaries)}\n\n{plain(' '.join(notes))}")
+
+
+def _check_result(target: Path, sources: Sequence[Path]) -> None:
+    """``report -o *.jsonl`` is one slip away, and would write over the first log."""
+    check_target(target, sources)
+    if target.is_file() and (target.suffix.lower() in _KEPT_SUFFIXES or _is_run_log(target)):
+        raise InputError(f"{target}: this file exists, and looks like a log, design or problem. Choose another name.")
+
+
+def _is_run_log(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return b'"format_version"' in file.read(64)
+    except OSError:
+        return False

@@ -1,0 +1,103 @@
+"""The demo's plant and problem, and the experiment on it."""
+
+import csv
+import io
+from pathlib import Path
+
+from controller.problem import Problem
+from controller.wording import listed, quoted
+from msmpc.demo.folder import DESIGN, LOG, PROBLEM
+from msmpc.excitation import Excitation
+from msmpc.plantfile import load_plant
+from plant_sim.simulator import Simulator
+from plant_sim.spec import CHAIN_PERIOD, PlantSpec
+from protocol.errors import InputError
+
+ROWS = 2000
+EXPERIMENT_SEED, RUN_SEED = 0, 1  # so the loop meets other noise than the design saw
+SETPOINTS = (-0.3, 0.3, -0.15)
+
+_PROBLEM = """\
+# Three masses in a row, tied to a wall and to each other by springs and dampers. The force pushes the last one.
+# Change anything here, then: msmpc design {problem} -o {design}
+
+[data]
+file = "{log}"
+time = "time"
+
+[inputs.force]
+min = -2.5
+max = 2.5
+
+[outputs.x1]
+max = 0.05
+
+[outputs.x2]
+max = 0.05
+
+[outputs.x3]
+max = 0.05
+setpoint = 0.0  # unless the plant sends one
+
+[control]
+horizon = 20
+probability = 0.9  # each limit holds on at least this share of the steps
+tightening = "{rule}"  # {remark}
+"""
+
+_PLANT = """\
+# The three-mass chain, with set-points for x3 as [time, value]. The second lies beyond the limit of 0.05.
+
+[outputs.x3]
+setpoint = {schedule}
+
+# Take the # from these lines to double the noise, and see the margin and the health signal answer.
+# [[faults]]
+# kind = "noise"
+# factor = 2.0
+"""
+
+
+def problem_text(solver: str) -> str:
+    rule, remark = "halfspace", 'or "predictive", "ellipsoid", "nominal"'
+    if solver == "osqp":
+        rule, remark = "nominal", "osqp takes no cones, so the model's uncertainty is ignored"
+    return _PROBLEM.format(problem=PROBLEM, design=DESIGN, log=LOG, rule=rule, remark=remark)
+
+
+def plant_text(steps: int) -> str:
+    """Each set-point lasts for an equal part of the run."""
+    length = max(steps // len(SETPOINTS), 1) * CHAIN_PERIOD
+    return _PLANT.format(schedule=[[place * length, value] for place, value in enumerate(SETPOINTS)])
+
+
+def experiment_log(problem: Problem) -> str:
+    """What ``msmpc excite`` would log on the sound chain."""
+    plant, excitation = Simulator(PlantSpec(), EXPERIMENT_SEED), Excitation(problem, {}, {}, {}, EXPERIMENT_SEED)
+    text = io.StringIO()
+    rows = csv.writer(text, lineterminator="\n")
+    rows.writerow(["time", *plant.applied, *plant.measured])
+    for k in range(ROWS):
+        measured = list(plant.measured.values())
+        plant.advance(excitation.next_inputs(plant.applied))
+        rows.writerow([k * CHAIN_PERIOD, *(f"{value:.6f}" for value in (*plant.applied.values(), *measured))])
+    return text.getvalue()
+
+
+def load_scenario(path: Path) -> PlantSpec:
+    """A plant whose samples the demo's controller would answer."""
+    spec, chain = load_plant(path), PlantSpec()
+    remedy = "For another plant, use `msmpc excite`, `design` and `run`."
+    if spec.all_inputs.keys() != chain.all_inputs.keys() or not spec.all_outputs.keys() >= chain.all_outputs.keys():
+        names = listed(map(quoted, [*spec.all_inputs, *spec.all_outputs]))
+        raise InputError(f"{path}: the demo controls force, x1, x2 and x3, but this plant has {names}. {remedy}")
+    if spec.period != chain.period:
+        raise InputError(f"{path}: period: the demo is designed for {chain.period:g} s, not {spec.period:g}. {remedy}")
+    return spec
+
+
+def steps_to_cover(spec: PlantSpec) -> int:
+    """Until a little after the last thing that a scenario schedules."""
+    times = [fault.start if fault.end is None else fault.end for fault in spec.faults]
+    times += [y.setpoint[-1][0] for y in spec.all_outputs.values() if isinstance(y.setpoint, list) and y.setpoint]
+    return round(1.2 * min(max(times, default=0.0), 1e9) / spec.period)

@@ -1,0 +1,151 @@
+"""The demo from start to end: experiment, design, loop, report."""
+
+import shlex
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+
+from controller.design import Design
+from controller.wording import counted
+from msmpc.console import say
+from msmpc.demo import chain
+from msmpc.demo.folder import DESIGN, LOG, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING, claim_folder
+from msmpc.demo.pace import Pace, measure_pace
+from msmpc.demo.processes import Child, Processes, wait_until
+from msmpc.designfile import load_design
+from msmpc.files import write_whole
+from msmpc.problemfile import load_problem
+from msmpc.progress import progress_bar
+from msmpc.reports.run_data import load_run
+from msmpc.reports.run_summary import summarise
+from msmpc.reports.run_tables import duration
+from msmpc.reports.run_text import plain, run_text
+from msmpc.reports.run_timing import load_timings
+from protocol.errors import MsmpcError
+
+NATIVE_STEPS, CVXPY_STEPS = 1000, 150  # by default: some seconds with either
+MOST_SCENARIO_STEPS = 6000
+
+
+@dataclass(frozen=True)
+class Options:
+    steps: int | None
+    lockstep: bool
+    solver: str
+    out: Path
+    scenario: Path | None
+
+
+def tour(options: Options) -> None:
+    needed = 0 if options.scenario is None else chain.steps_to_cover(chain.load_scenario(options.scenario))
+    usual = NATIVE_STEPS if options.solver == "native" else CVXPY_STEPS
+    steps = options.steps or max(usual, min(needed, MOST_SCENARIO_STEPS))
+    folder = claim_folder(options.out)
+    if folder != options.out:
+        say(plain(f"{options.out} holds earlier files, which stay as they are. This demo writes to {folder}."))
+    with Processes() as processes:
+        compiler = processes.start("compiler", "msmpc.demo.precompile") if options.solver == "native" else None
+        _experiment(folder, options.solver)
+        design = _design(processes, folder, compiler)
+        pace = None if options.lockstep else measure_pace(design, options.solver)
+        if options.scenario is None:
+            write_whole(folder / PLANT, chain.plant_text(steps))
+        _loop(processes, folder, options, steps, pace)
+    _report(folder)
+    say(_next_steps(folder, options))
+
+
+def _experiment(folder: Path, solver: str) -> None:
+    say(f"[1/4] Experiment: pushing a simulated chain of three masses at random, for {chain.ROWS:,} samples")
+    write_whole(folder / PROBLEM, chain.problem_text(solver))
+    write_whole(folder / LOG, chain.experiment_log(load_problem(folder / PROBLEM)))
+
+
+def _design(processes: Processes, folder: Path, compiler: Child | None) -> Design:
+    say("[2/4] Design: from that log alone, to keep each position under 0.05 with probability 0.9")
+    here = folder.absolute()
+    designer = processes.start("design", "msmpc", "design", here / PROBLEM, "-o", here / DESIGN)
+    with progress_bar("Designing; the first time, this also compiles") as progress:
+        import_module("msmpc.reports.run_page")  # now, while there is only waiting to do
+        wait_until(designer.is_done)
+        if compiler is not None:
+            progress("Compiling the solver; this happens once", 0.5)
+            wait_until(compiler.is_done)
+    _pass_on(designer)
+    return load_design(folder / DESIGN)
+
+
+def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace: Pace | None) -> None:
+    how = "in lockstep" if pace is None else f"at {pace.speed:g} times real time, budget {duration(pace.budget)}"
+    say(f"[3/4] Loop: `msmpc run` and `msmpc plant` as two processes, {counted(steps, 'step')} {how}")
+    here = folder.absolute()
+    wire = [f"--{name}=ipc://{processes.folder / name}" for name in ("samples", "commands")]
+    budget = [] if pace is None else ["--budget", pace.budget]
+    arguments = [here / DESIGN, "--solver", options.solver, "--log", here / RUN, *budget, *wire]
+    controller = processes.start("run", "msmpc", "run", *arguments)
+    with progress_bar("Starting the controller") as progress:
+        wait_until(controller.is_ready)  # first, since a plant in real time waits for nobody
+        clock = ["--lockstep"] if pace is None else ["--speed", pace.speed]
+        file = (options.scenario or folder / PLANT).absolute()
+        arguments = [file, "--steps", steps, "--seed", chain.RUN_SEED, "--timing", here / TIMING, *clock, *wire]
+        plant = processes.start("plant", "msmpc", "plant", *arguments)
+        ticks = _LineCounter(here / TIMING)
+
+        def is_over() -> bool:
+            controller.check_alive()
+            progress("Controlling", ticks.count() / (steps + 1))
+            return plant.is_done()
+
+        wait_until(is_over)
+    controller.stop()
+    _pass_on(controller)
+    _pass_on(plant)
+
+
+def _report(folder: Path) -> None:
+    from msmpc.reports.run_figures import picture
+    from msmpc.reports.run_page import run_page
+
+    run = load_run(folder / RUN)
+    if not run.steps:
+        raise MsmpcError("no sample reached the controller. Give more --steps, or a plant that loses fewer messages.")
+    (timing,) = load_timings([folder / TIMING], [run])
+    summary = summarise(run, timing)
+    say(f"[4/4] Report\n\n{run_text(summary, brief=True)}\n")
+    write_whole(folder / PICTURE, picture(run, timing, summary))
+    write_whole(folder / REPORT, run_page([run], [timing], [summary]))
+
+
+def _next_steps(folder: Path, options: Options) -> str:
+    plant = PLANT if options.scenario is None else shlex.quote(str(options.scenario.absolute()))
+    lines = [
+        f"Open {folder / REPORT}, or the picture {folder / PICTURE}. To go on from here:",
+        f"  cd {shlex.quote(str(folder))}",
+        f"  msmpc design {PROBLEM} -o {DESIGN} --report design.html  # after changing a limit or the rule",
+        f"  msmpc run {DESIGN} --log mine.jsonl  # and in a second terminal:",
+        f"  msmpc plant {plant} --speed 10",
+        f"  msmpc report {RUN} mine.jsonl -o compared.html",
+        "For a plant of your own, begin with: msmpc init YOUR_LOG.csv -o PROBLEM.toml",
+    ]
+    return "\n".join(map(plain, lines))
+
+
+def _pass_on(child: Child) -> None:
+    for line in child.warnings.splitlines():
+        print(f"      {child.name}: {line}", file=sys.stderr)
+
+
+class _LineCounter:
+    """Of a file that grows, and may not be there yet."""
+
+    def __init__(self, path: Path) -> None:
+        self._path, self._bytes, self._lines = path, 0, 0
+
+    def count(self) -> int:
+        if self._path.exists():
+            with self._path.open("rb") as file:
+                file.seek(self._bytes)
+                new = file.read()
+            self._bytes, self._lines = self._bytes + len(new), self._lines + new.count(b"\n")
+        return self._lines

@@ -1,0 +1,109 @@
+"""A run's panels laid out: as images for the page, and as one picture."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from msmpc.reports.charts import GREY, INK, STYLE, shortened
+from msmpc.reports.run_data import RunData
+from msmpc.reports.run_plots import Panel, Timeline, histogram
+from msmpc.reports.run_summary import RunSummary
+from msmpc.reports.run_tables import duration
+from msmpc.reports.run_text import plain
+from msmpc.reports.run_timing import PlantTiming
+
+MOST_PANELS = 24  # in one image
+
+_WIDTH = 10.5  # inches, as are the next ones
+_LEFT, _RIGHT, _BELOW, _LEGEND_ROW = 0.95, 0.15, 0.5, 0.22
+_BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.55, 0.75
+_LEGEND_CHARACTERS = 150
+
+
+def image(panels: Sequence[Panel], xlabel: str, columns: int = 1, height: float = 1.15) -> str | None:
+    """The ``src`` of an image. The margins are fixed, so that the time axes of a page's images line up."""
+    panels = panels[:MOST_PANELS]
+    if not panels:
+        return None
+    columns = min(columns, len(panels))
+    rows = -(-len(panels) // columns)
+    with _style():
+        figure = Figure()
+        grid = figure.add_gridspec(rows, columns)
+        for place, panel in enumerate(panels):
+            _fill(figure.add_subplot(grid[place]), panel, xlabel if place >= len(panels) - columns else "", columns)
+        above = 0.3 + _LEGEND_ROW * _legend(figure, 1.0)
+        _arrange(figure, rows, columns, height, above)
+        content = io.BytesIO()
+        figure.savefig(content, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> bytes:
+    """A PNG of the signals and the latency. The run has at least one step."""
+    timeline, times = Timeline(run), summary.timing
+    panels = timeline.signals()[:MOST_PANELS]
+    latency = (
+        f"Latency: median {duration(times.latency_s.p50)}, p99 {duration(times.latency_s.p99)}, "
+        f"max {duration(times.latency_s.max)}; budget {duration(times.budget_s)}"
+    )
+    spread = histogram(run.seconds["latency"], times.budget_s, None if timing is None else timing.round_trip)
+    with _style():
+        figure = Figure()
+        *over_time, last = figure.subplots(len(panels) + 1, squeeze=False)[:, 0]
+        for axes, panel in zip(over_time, panels, strict=True):
+            _fill(axes, panel, "", 1)
+        over_time[-1].set_xlabel(timeline.label, loc="right", labelpad=2)
+        _arrange(figure, len(panels) + 1, 1, 1.15, 1.2)
+        width, height = figure.get_size_inches()
+        figure.text(_LEFT / width, 1 - 0.35 / height, summary.verdict.headline, color=INK, size=15, weight="bold")
+        figure.text(_LEFT / width, 1 - 0.6 / height, plain(summary.verdict.reasons[0]), color=GREY, size=10)
+        _legend(figure, 1 - 0.72 / height)
+        _fill(last, Panel(latency, spread.draw), "", 1)
+        last.legend(loc="upper right", bbox_to_anchor=(1.0, -0.17), ncols=3, borderaxespad=0)
+        content = io.BytesIO()
+        figure.savefig(content, format="png", dpi=130, facecolor="white")
+    return content.getvalue()
+
+
+@contextmanager
+def _style() -> Iterator[None]:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def _fill(axes: Axes, panel: Panel, xlabel: str, columns: int) -> None:
+    axes.set_title(shortened(panel.title, 100 // columns), y=1.0)  # a given height spares a search for one
+    axes.set_xlabel(xlabel)
+    panel.draw(axes)
+
+
+def _legend(figure: Figure, top: float) -> int:
+    """One legend of all the panels' labels. Gives the number of its rows."""
+    entries = {
+        shortened(label, 60): handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    if not entries:
+        return 0
+    fits = sum(len(label) + 8 for label in entries) <= _LEGEND_CHARACTERS
+    columns = len(entries) if fits else _LEGEND_CHARACTERS // (max(map(len, entries)) + 8)
+    anchor = (1 - _RIGHT / _WIDTH, top)
+    figure.legend(entries.values(), entries, loc="upper right", bbox_to_anchor=anchor, ncols=columns, borderaxespad=0)
+    return -(-len(entries) // columns)
+
+
+def _arrange(figure: Figure, rows: int, columns: int, height: float, above: float) -> None:
+    total = above + rows * height + (rows - 1) * _BETWEEN_ROWS + _BELOW
+    width = (_WIDTH - _LEFT - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
+    figure.set_size_inches(_WIDTH, total)
+    edges = (_LEFT / _WIDTH, _BELOW / total, 1 - _RIGHT / _WIDTH, 1 - above / total)
+    figure.subplots_adjust(*edges, wspace=_BETWEEN_COLUMNS / width, hspace=_BETWEEN_ROWS / height)

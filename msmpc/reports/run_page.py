@@ -1,0 +1,66 @@
+"""The run report as a page: the verdict, then the evidence."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from msgspec.structs import replace
+
+from msmpc.reports import run_tables as tables
+from msmpc.reports.page import render
+from msmpc.reports.run_data import RunData
+from msmpc.reports.run_figures import MOST_PANELS, image
+from msmpc.reports.run_plots import Timeline, histogram, tails
+from msmpc.reports.run_summary import RunSummary
+from msmpc.reports.run_text import plain, run_labels
+from msmpc.reports.run_timing import PlantTiming
+
+
+def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], summaries: Sequence[RunSummary]) -> str:
+    labels = run_labels(summaries)
+    compared = len(runs) > 1
+    drawn = compared and any(run.steps for run in runs)
+    return render(
+        "run.html",
+        runs=[_run(*each) for each in zip(runs, timings, summaries, labels, strict=True)],
+        comparison=_plain_rows(tables.comparison_rows(summaries, labels)) if compared else None,
+        tails=image([tails(runs, labels)], "latency; each run's budget is dashed", height=2.6) if drawn else None,
+        most_panels=MOST_PANELS,
+    )
+
+
+def _run(run: RunData, timing: PlantTiming | None, summary: RunSummary, label: str) -> dict[str, Any]:
+    verdict = replace(summary.verdict, reasons=[plain(reason) for reason in summary.verdict.reasons])
+    origin = plain(f"{label}: started {summary.started} by msmpc {run.header.msmpc}, with design {summary.design}")
+    context = {"label": label, "summary": summary, "verdict": verdict, "origin": origin}
+    return context | _evidence(run, timing, summary) if run.steps else context
+
+
+def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> dict[str, Any]:
+    timeline = Timeline(run)
+    signals, errors, time = timeline.signals(), timeline.errors(), timeline.label
+    spread = histogram(run.seconds["latency"], run.header.budget_s, None if timing is None else timing.round_trip)
+    return {
+        "facts": _plain_facts(tables.run_facts(summary)),
+        "timing_facts": tables.timing_facts(summary),
+        "limit_rows": _plain_rows(tables.limit_rows(summary)),
+        "signal_rows": _plain_rows(tables.signal_rows(summary)),
+        "input_rows": _plain_rows(tables.input_rows(summary)),
+        "latency_rows": tables.latency_rows(summary),
+        "worst_rows": tables.worst_rows(summary),
+        "crowded": max(len(signals), len(run.limits)) > MOST_PANELS,
+        "signals": image(signals, time, columns=1 + (len(signals) > 6)),
+        "errors": image(errors, time, columns=1 + (len(errors) > 2)),
+        "promises": image(timeline.promises(), time, columns=3),
+        "margins": image(timeline.margins(), time, columns=3, height=0.9),
+        "condition": image(timeline.condition(), time, height=1.25),
+        "histogram": image([spread], "", height=1.9),
+        "latency": image([timeline.latency()], time, height=1.4),
+    }
+
+
+def _plain_rows(rows: tables.Rows) -> tables.Rows:
+    return [[plain(cell) for cell in row] for row in rows]
+
+
+def _plain_facts(facts: Mapping[str, str]) -> dict[str, str]:
+    return {name: plain(value) for name, value in facts.items()}
