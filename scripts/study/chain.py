@@ -86,7 +86,7 @@ def fit(log: Log) -> StructuredFit:
     """The most likely plant, searched for from the least-squares fit that ignores the sensors' noise."""
     u, y = log.drives, log.outputs
     guess = np.linalg.lstsq(np.hstack([u[:-2], y[:-2], y[1:-1], u[1:-1]]), y[2:])[0]
-    return fit_structure(log, structure, guess.T.ravel())
+    return fit_structure(log, structure, guess.T.ravel().astype(float))
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,8 @@ def length_table(by_rows: dict[int, Scores]) -> str:
     lines = [[name, *(_cell(by_rows[rows], name) for rows in lengths)] for name in next(iter(by_rows.values()))]
     for label, name in (("trials", "exact"), ("trials of sequential", "sequential")):
         lines.append([label, *(f"{by_rows[rows][name].trials:,}" for rows in lengths)])
-    lines.append(["most failures of a rule", *(max(score.failures for score in by_rows[n].values()) for n in lengths)])
+    failures = (max(score.failures for score in by_rows[rows].values()) for rows in lengths)
+    lines.append(["most failures of a rule", *map(str, failures)])
     header = ["rule", *(f"{rows:,} rows" for rows in lengths)]
     return "## Feasible % / violation % / cost, by the log's length\n\n" + _table(header, lines)
 

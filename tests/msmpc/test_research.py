@@ -204,9 +204,9 @@ def test_a_design_from_a_log_alone_plans_from_its_estimated_state(exact, black_b
 
 @pytest.mark.parametrize("pole", [0.5, 1.0, 1.3])
 def test_a_known_model_controls_its_plant_in_closed_loop(pole):
-    problem = {"data": {"period": 1}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {"setpoint": 1.0}}}
+    problem = tables(u={"weight": 0, "move_weight": 1.0}, y={"max": None})
     controller, y = msmpc.Controller(design_from_model(problem, LinearModel(pole, 1, 1, 1e-4, 1e-4))), 0.0
-    for _ in range(150):
+    for _ in range(60):
         y = pole * y + controller.step({"y": y}).inputs["u"]
     assert y == pytest.approx(1, abs=0.01)
 
