@@ -1,13 +1,15 @@
 """Closed loops without sockets: log an experiment on a simulated plant, design from it, and run the controller."""
 
+import random
 from dataclasses import dataclass
 from functools import cache
 
+import msgspec
 import numpy as np
 
 import msmpc
-from msmpc.plantfile import load_plant
 from plant_sim.simulator import Simulator
+from plant_sim.spec import PlantSpec
 
 OUTPUTS = ("x1", "x2", "x3")
 
@@ -26,7 +28,7 @@ def experiment(plant, inputs, rows, seed=0, hold=1):
 
 @cache
 def chain_log(seed=0):
-    return experiment(Simulator(load_plant(None), seed), {"force": (0.0, 2.0)}, 1000, seed)
+    return experiment(simulated(seed), {"force": (0.0, 2.0)}, 1000, seed)
 
 
 def chain_tables(force=None, x3=None, **control):
@@ -72,3 +74,34 @@ def close_loop(controller, plant, steps, each=None):
         run.margins.append(controller.margins)
     run.signals = {name: np.array([line[name] for line in lines]) for name in lines[0]}
     return run
+
+
+def simulated(seed=0, **tables):
+    """The plant that these tables of a plant file describe; with none, the three-mass chain."""
+    return Simulator(msgspec.convert(tables, PlantSpec), seed)
+
+
+def lag_plant(seed=0, pole=0.9, gain=2.0, dead_time=0, noise=0.02, **tables):
+    """One first-order lag from ``u`` to ``y``, with a period of 1. A pole of 1 makes it an integrator."""
+    push = gain * (1 - pole if pole < 1 else 0.05)
+    model = {"A": [[pole]], "B": [[push]], "C": [[1]], "process_noise": (noise / 4) ** 2, "sensor_noise": noise**2}
+    return simulated(seed, period=1, model=model, inputs={"u": {"dead_time": dead_time}}, outputs={"y": {}}, **tables)
+
+
+class Heaters:
+    """The emulator of the ``tclab`` package, stepped by hand."""
+
+    def __init__(self, period, seed=0):
+        import tclab
+
+        random.seed(seed)
+        self.lab, self.period, self.time = tclab.TCLabModel(synced=False), period, 0.0
+        self.lab.tlast = 0.0
+        self.applied = {"Q1": 0.0, "Q2": 0.0}
+        self.measured = {"T1": self.lab.T1, "T2": self.lab.T2}
+
+    def advance(self, inputs):
+        self.applied = {"Q1": self.lab.Q1(inputs["Q1"]), "Q2": self.lab.Q2(inputs["Q2"])}
+        self.time += self.period
+        self.lab.update(self.time)
+        self.measured = {"T1": self.lab.T1, "T2": self.lab.T2}

@@ -3,9 +3,6 @@
 Whatever pushes a plant steadily, at its input or its output, shows as a steady innovation. So the surrogate's
 innovation is split into a bias ``b`` and a white rest ``e``. The filter carries ``[s, b]`` from step to step, and
 its *estimate* after a reading is ``[s, b, e]``. Without ``offset_free``, ``b`` has no entries.
-
-A bias that follows quickly is noisy, and near a limit that noise costs room. So it follows slowly, but is kept on a
-*leash* from a quick average of the innovations: noise alone leaves the leash slack, and a real change pulls it tight.
 """
 
 from dataclasses import dataclass
@@ -16,9 +13,8 @@ from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified, Model
 
 RATE = 0.01  # the share of an innovation that the bias takes up
-QUICKEST = 0.15  # and the most for the quick average,
+QUICKEST = 0.15  # and the most for the trend,
 ADDED_VARIANCE = 0.2  # whose noise must not add more than this share to a prediction's variance
-LEASH = 3.0  # deviations of the quick average
 
 
 @dataclass(frozen=True)
@@ -26,7 +22,6 @@ class Dynamics:
     """Matrices over the estimate ``[s, b, e]``, in scaled signals."""
 
     quick_rate: float  # at which the trend follows; 0 without one
-    leash: Vector  # by entry of b
     noise: Matrix  # the covariance of e
     measure: Matrix  # the outputs
     advance: Matrix  # the next [s, b], to which come ``drive @ v + drift``
@@ -62,7 +57,6 @@ def make_dynamics(identified: Identified, offset_free: bool) -> Dynamics:
     next_bias = np.hstack([np.zeros((bias.shape[1], order)), bias.T @ bias, rate * bias.T])
     return Dynamics(
         quick_rate=quick_rate,
-        leash=LEASH * np.sqrt(quick_rate / (2 - quick_rate) * model.S.diagonal()) @ bias,
         noise=model.S,
         measure=np.hstack([model.C, np.eye(outputs)]) @ plain,
         advance=np.vstack([np.hstack([model.A, model.K]) @ plain, next_bias]),

@@ -9,6 +9,7 @@ from controller.identify.model import Identified
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.frame import Frame, writer
 from controller.runtime.gains import Gains, Seen
+from controller.runtime.haste import Haste
 
 ABSURD = 50.0  # spreads from all that a signal is known to reach, and from its prediction
 DOUBTED = 2  # surprising readings in a row that are taken for spikes; the next is believed
@@ -34,11 +35,13 @@ class Estimator:
         self._gains = Gains(identified, dynamics, self._inputs)
         self._early_steps = len(identified.model.A) // self._outputs + 2  # until readings have shown the whole state
         self._order = len(identified.model.A)
+        self._haste, self._bias, self._white = Haste(dynamics), frame.pending[self._order :], frame.estimate[-self._outputs :]
         self._write = writer(frame.readings)
         self._carry = frame.matrix_of(self._carried)
         self._results = np.zeros(len(self._carry))
-        self._memory, self._pull, self.evidence = np.split(self._results, np.cumsum([len(frame.memory), len(dynamics.leash)]))
-        """``evidence`` is the surrogate's innovation and the one-step predictor's regressor, after ``advance``."""
+        parts = np.split(self._results, np.cumsum([len(frame.memory), 2 * len(self._bias)]))
+        self._memory, self._signs, self.evidence = parts
+        """``evidence`` is the surrogate's innovation, the outputs and the one-step predictor's regressor, after ``advance``."""
         scalings = identified.outputs, identified.drives
         self._low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
         self._high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
@@ -52,6 +55,7 @@ class Estimator:
         self.gain = self._gains.first(self._gains.all_seen)[1]
         self._doubts = [0] * self._outputs
         self._age = 0
+        self._haste.reset()
         self._frame.readings[:] = self._frame.memory[:] = self._frame.conclusions[:] = 0.0
 
     def expect(self, output: int, values: list[float]) -> None:
@@ -100,8 +104,8 @@ class Estimator:
     def _step_on(self) -> None:
         self._carry.dot(self._frame.values, self._results)
         self._frame.memory[:] = self._memory
-        if hypot(*self._pull.tolist()) > 1.0:
-            self._frame.pending[self._order :] += (self._pull - self._pull.clip(-1.0, 1.0)) * self._dynamics.leash
+        if self._dynamics.quick_rate:
+            self._haste.apply(self._signs, self._bias, self._white)
 
     def _prepare(self, prior: Matrix | None) -> None:
         if self._gains.is_lost(prior) or min(self.unread) > LONGEST_UNREAD:
@@ -159,5 +163,5 @@ class Estimator:
         innovation = dynamics.plain[-self._outputs :] @ frame.estimate
         regressor = frame.one, dynamics.state @ frame.estimate, frame.drives
         trend, bias = next_trend(dynamics, frame), slice(self._order, len(pending))
-        pull = (trend[bias] - pending[bias]) / dynamics.leash
-        return np.concatenate([trend, pending + dynamics.drift, pull, innovation, *regressor])
+        signs = self._haste.signs(innovation, trend[bias], pending[bias]) if dynamics.quick_rate else np.zeros(0)
+        return np.concatenate([trend, pending + dynamics.drift, signs, innovation, frame.outputs, *regressor])

@@ -29,7 +29,7 @@ class Health:
         whiten = np.linalg.inv(np.linalg.cholesky(correlation + 0.01 * np.eye(outputs)))
         self._whiten = whiten.T
         self._doubt = sum(predictor.along(row / self._deviation)[1] for row in whiten)
-        self._batch = np.zeros((BATCH, outputs + predictor.gain.shape[1]))
+        self._batch = np.zeros((BATCH, 2 * outputs + predictor.gain.shape[1]))
         self._noise_bounds = NOISE_ALLOWANCE + _CHANCE * np.sqrt(2 / np.array([*[1] * outputs, outputs]))
         self.reset()
 
@@ -37,10 +37,11 @@ class Health:
         self.drifted, self.mismatch, self.cause = False, 0.0, ""
         self._count = 0
         self._squares = np.ones(len(self._names) + 1)  # each output's, then all together
-        self._means = np.zeros(self._batch.shape[1])
+        self._means = np.zeros(self._batch.shape[1] - len(self._names))
+        self._resolution = np.full(len(self._names), sqrt(12))  # in deviations; no coarser sensor gives the log's noise
 
     def note(self, evidence: Vector) -> None:
-        """Take one step's innovations, NaN where there was no reading, followed by the predictor's regressor."""
+        """Take one step's innovations, NaN where there was no reading, then its outputs and regressor."""
         self._batch[self._count] = evidence
         self._count += 1
         if self._count == BATCH:
@@ -49,11 +50,13 @@ class Health:
 
     def _judge(self) -> None:
         outputs = len(self._names)
-        innovations = (self._batch[:, :outputs] / self._deviation).clip(-LARGEST, LARGEST)
+        innovations = self._normalised(self._batch[:, :outputs], self._batch[:, outputs : 2 * outputs])
         whitened = (innovations @ self._whiten).clip(-LARGEST, LARGEST)
         _follow(self._squares, np.column_stack([innovations**2, np.mean(whitened**2, axis=1)]))
-        _follow(self._means, np.hstack([innovations, self._batch[:, outputs:]]))
+        _follow(self._means, np.hstack([innovations, self._batch[:, 2 * outputs :]]))
         bias, regressor = self._means[:outputs], self._means[outputs:]
+        # A coarse sensor that is held at one level can be off by half its resolution for good.
+        bias = bias - bias.clip(-self._resolution / 2, self._resolution / 2)
         # The bias that the parameters' known uncertainty explains at this operating point is no news.
         explained = 2 * sqrt(max(regressor @ self._doubt @ regressor, 0.0))
         allowed = BIAS_ALLOWANCE + _CHANCE + sqrt((outputs - 1) / (2 * WINDOW) + explained**2)
@@ -62,6 +65,12 @@ class Health:
         self.mismatch = max(biased, noisy)
         self.drifted = self.mismatch >= (RECOVERED if self.drifted else 1.0)
         self.cause = self._describe(bias, biased > noisy) if self.drifted else ""
+
+    def _normalised(self, innovations: Matrix, readings: Matrix) -> Matrix:
+        """Innovations in deviations. A sensor that flips between two levels is three times as noisy as one in motion."""
+        changes = np.abs(readings[1:] - readings[:-1]) / self._deviation
+        self._resolution = np.minimum(self._resolution, changes.min(axis=0, where=changes > 1e-9, initial=np.inf))
+        return (innovations / (self._deviation * np.sqrt(1 + self._resolution**2 / 6))).clip(-LARGEST, LARGEST)
 
     def _describe(self, bias: Vector, is_biased: bool) -> str:
         if is_biased:
