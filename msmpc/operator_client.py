@@ -35,7 +35,7 @@ class OperatorClient:
         reply = self._ask("status", {}, timeout)
         if reply is not None and reply.status is None:
             raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
-        return reply and reply.status
+        return None if reply is None else reply.status
 
     def status_or_error(self, timeout: float = PATIENCE_SECONDS) -> Status:
         if (status := self.status(timeout)) is None:

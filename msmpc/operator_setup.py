@@ -8,7 +8,7 @@ from pathlib import Path
 import zmq
 
 from controller.runtime.daemon import Daemon
-from controller.runtime.operator_endpoint import OperatorEndpoint, spelled
+from controller.runtime.operator_endpoint import CUT_BYTES, QUEUE, OperatorEndpoint, spelled
 from controller.runtime.operator_status import Observer
 from msmpc.designfile import fingerprint
 from msmpc.setpointfile import BackgroundKeeper, SetpointFile
@@ -38,7 +38,7 @@ def operator_socket(
     if parse_endpoint(address) in map(parse_endpoint, taken):
         raise InputError(f"{address}: this is one of the plant's endpoints. Give --operator its own.")
     with Sockets(security) as sockets:
-        yield sockets.bind(zmq.ROUTER, address)
+        yield sockets.bind(zmq.ROUTER, address, cut_bytes=CUT_BYTES, queue=QUEUE)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ _SHORTEST_TREND = 8
 
 def dashboard(status: Status, console: Console, stale: bool = False) -> RenderableType:
     """The verdicts come before the tables, which a small terminal may cut off."""
-    parts = [_headline(status), _condition(status), Text(), _signals(status, console)]
+    parts: list[RenderableType] = [_headline(status), _condition(status), Text(), _signals(status, console)]
     if status.limits:
         parts += [Text(), _limits(status)]
     return Styled(Group(*parts), "dim" if stale else "none")

@@ -1,0 +1,69 @@
+"""``msmpc verify``."""
+
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.commands import options
+from msmpc.console import say
+from protocol.errors import InputError
+
+
+def command(
+    design_file: Annotated[Path, typer.Argument(metavar="DESIGN.npz", help="From `msmpc design`.")],
+    plant: Annotated[
+        Path | None,
+        typer.Option(metavar="PLANT.toml", help="A plant file or a design. Default: plants drawn from the design."),
+    ] = None,
+    trials: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="Independent closed loops.")] = 32,
+    steps: Annotated[
+        int | None,
+        typer.Option(min=1, max=10**7, metavar="N", help="In each. Default: 1,000, or as a plant file needs."),
+    ] = None,
+    seed: options.Seed = 0,
+    setpoints: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Try another set-point. May be repeated.")
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one a core.")
+    ] = None,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run the trials on a Dask cluster.")] = None,
+    json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
+) -> None:
+    """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
+    import msgspec
+
+    from controller.runtime.controller import Controller
+    from controller.runtime.setpoints import check_setpoints
+    from msmpc.assignments import parse_setpoints
+    from msmpc.designfile import load_design
+    from msmpc.plantfile import load_plant
+    from msmpc.progress import progress_bar
+    from msmpc.verifying.campaign import plan_campaign
+    from msmpc.verifying.text import result_text
+    from msmpc.verifying.verdict import judge
+    from msmpc.verifying.workers import run_trials
+
+    if jobs is not None and scheduler is not None:
+        raise InputError("--jobs: a cluster has its own workers. Give either --jobs or --scheduler.")
+    design, chosen = load_design(design_file), parse_setpoints(setpoints or ())
+    check_setpoints(design.problem, chosen)
+    spec = None if plant is None else load_plant(plant)
+    try:
+        campaign = plan_campaign(design, spec, chosen, steps, seed)
+    except InputError as error:
+        raise InputError(f"{plant}: {error}") from None
+    for name in ("SIGTERM", "SIGHUP"):  # unwinding ends the workers too; the default action would leave them
+        if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
+            signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
+    with progress_bar("Starting the trials") as progress:
+        if scheduler is None:
+            Controller(design)  # so that a first use compiles the solver once, and not in every worker
+        finished = run_trials(campaign, trials, jobs, scheduler, progress)
+    result = judge(campaign, finished, None if plant is None else str(plant).encode(errors="replace").decode())
+    say(msgspec.json.format(msgspec.json.encode(result)).decode() if json else result_text(result))
+    if result.verdict != "pass":
+        raise typer.Exit(1)

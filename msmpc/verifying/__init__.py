@@ -1,0 +1,1 @@
+"""Closed-loop Monte Carlo of a design."""

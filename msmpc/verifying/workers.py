@@ -1,0 +1,101 @@
+"""Running the trials: on this machine's cores, or on a Dask cluster. Either gives them back in their own order."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import closing
+from typing import Any
+
+from controller.wording import counted, quoted
+from msmpc import __version__
+from msmpc.verifying.campaign import Campaign
+from msmpc.verifying.trial import Trial, run_trial
+from protocol.errors import InputError, MsmpcError
+
+CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
+
+_SAME_VERSION = f"Install msmpc[cluster] {__version__} for the scheduler and every worker."
+
+
+def run_trials(
+    campaign: Campaign,
+    count: int,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> list[Trial]:
+    finished: dict[int, Trial] = {}
+    source = _on_cores(campaign, count, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
+    with closing(source):  # type: ignore[type-var]
+        for number, trial in source:
+            finished[number] = trial
+            if progress is not None:
+                progress(f"{len(finished):,} of {counted(count, 'trial')}", len(finished) / count)
+    return [finished[number] for number in range(count)]
+
+
+def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Trial]:
+    return number, run_trial(campaign, number)
+
+
+def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Iterator[tuple[int, Trial]]:
+    import joblib
+    from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+    parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), count), return_as="generator_unordered")
+    try:
+        yield from parallel(joblib.delayed(_numbered_trial)(number, campaign) for number in range(count))
+    except TerminatedWorkerError as error:
+        raise MsmpcError("a worker was killed, perhaps for lack of memory. Try fewer with --jobs.") from error
+
+
+def _on_cluster(campaign: Campaign, count: int, address: str) -> Iterator[tuple[int, Trial]]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("--scheduler: this needs Dask. Install it with `pip install 'msmpc[cluster]'`.") from error
+
+    with _connect(distributed, address) as client:
+        _check_workers(client, address)
+        try:
+            shared = client.scatter([campaign], hash=False)[0]
+            futures = client.map(_numbered_trial, range(count), campaign=shared, pure=False)
+            for future in distributed.as_completed(futures):
+                yield future.result()
+        except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
+            raise MsmpcError(
+                f"{address}: the cluster did not finish the trials ({quoted(str(error))}). Its logs say why. "
+                f"{_SAME_VERSION}"
+            ) from error
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+    if not address.strip():  # Dask would start a cluster of its own
+        raise InputError(f"--scheduler: it is empty. {remedy}")
+    try:
+        return distributed.Client(address, timeout=CLUSTER_SECONDS, set_as_default=False)
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(f"--scheduler: {quoted(address)} is not an address. {remedy}") from error
+    except (OSError, RuntimeError) as error:
+        raise MsmpcError(f"{address}: no Dask scheduler answers. {remedy}") from error
+
+
+def _check_workers(client: Any, address: str) -> None:
+    """Another version could give other figures, or fail in a way that explains nothing."""
+
+    def version() -> str:  # nested, so that it travels as code and runs where msmpc is absent
+        try:
+            import msmpc
+        except ImportError:
+            return "no msmpc"
+        return f"msmpc {msmpc.__version__}"
+
+    try:
+        client.wait_for_workers(1, timeout=CLUSTER_SECONDS)
+    except TimeoutError as error:
+        raise MsmpcError(
+            f"{address}: the scheduler has no workers. Start some with `dask worker {address}`."
+        ) from error
+    for worker, found in client.run(version).items():
+        if found != f"msmpc {__version__}":
+            raise MsmpcError(f"{address}: the worker at {worker} has {found}. {_SAME_VERSION}")
