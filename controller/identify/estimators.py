@@ -7,17 +7,20 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.identify.feedback import Feedback
 from controller.identify.kalman import Filtered, filter_log
 from controller.identify.model import Predictor
 from controller.identify.model_error import MOST_TERMS, ModelError, model_error
 from controller.identify.propagated import propagated_predictors
 from controller.identify.record import Record
-from controller.identify.surrogate import Surrogate
+from controller.identify.surrogate import Surrogate, spectral_radius
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
 _USABLE_SHARE = 0.5  # of the log's rows; with fewer unbroken windows a direct fit wastes most of it
 _RICH = 0.15  # the most that a direct fit's uncertainty may add to the noise's variance
 _NEGLIGIBLE = 0.01  # an uncertainty of this share is not worth the work of whitening
+_LEAST_MOVES = 20
+_UNSTABLE = 1.02
 _INVERTIBLE = 0.98  # the radius is itself an estimate, so it must be clear of 1
 _MOST_WHITENING = 2e10  # multiplications: a few seconds
 
@@ -87,9 +90,9 @@ class Evidence:
         return largest
 
 
-def choose(evidence: Evidence, reacting: bool) -> Choice:
+def choose(evidence: Evidence, feedback: Feedback) -> Choice:
     """A valid estimator, and why. A direct one comes first, since it does not rest on the surrogate's order."""
-    if obstacle := _direct_obstacle(evidence, reacting):
+    if obstacle := _direct_obstacle(evidence, feedback):
         reason = f"{obstacle}, so the predictors come from the state-space model"
         if _correctable(evidence):
             return Choice("propagated", f"{reason}, corrected for what its order leaves out.", corrected=True)
@@ -106,12 +109,12 @@ def choose(evidence: Evidence, reacting: bool) -> Choice:
     return Choice("gls", f"{rich}, and the errors' moving average is invertible (radius {radius:.2f}).")
 
 
-def objection(evidence: Evidence, estimator: str, reacting: bool) -> str | None:
+def objection(evidence: Evidence, estimator: str, feedback: Feedback) -> str | None:
     """Why the covariance of an estimator that the user asked for cannot be trusted on this log."""
     if estimator == "propagated":
         return None
-    if reacting:
-        return "the log was taken under feedback"
+    if feedback.reacting.any():
+        return "the log shows feedback"
     if estimator == "gls" and (radius := evidence.radius()) >= _INVERTIBLE:
         return _not_invertible(radius)
     return None
@@ -121,23 +124,36 @@ def _not_invertible(radius: float) -> str:
     return f"the errors' moving average is not safely invertible (radius {radius:.2f})"
 
 
-def _direct_obstacle(evidence: Evidence, reacting: bool) -> str | None:
-    if reacting:
-        return "Feedback ties the inputs or disturbances to past outputs, which biases a fit of each step"
+def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
+    if feedback.suspected.any():
+        return "Inputs or disturbances go with the outputs' noise, as under feedback, which biases a fit of each step"
+    if spectral_radius(evidence.surrogate.core.A) > _UNSTABLE:
+        return "An unstable plant cannot have been logged open loop"
     if len(evidence.regression.origins) < _USABLE_SHARE * np.isfinite(evidence.outputs).any(axis=1).sum():
         return "The log has too few unbroken stretches to fit each step on its own"
     if evidence.rows_per_gain < _ROWS_PER_GAIN:
         return "The log is too short to fit each step on its own"
-    if evidence.uncertainty("ols") > _RICH:
+    if _seldom_moved(evidence.record) or evidence.uncertainty("ols") > _RICH:
         return "The inputs change too seldom or too smoothly to fit each step on its own"
     return None
+
+
+def _seldom_moved(record: Record) -> bool:
+    """Whether some drive owes its movement to a handful of steps, whose errors are too few to average out."""
+    squares = np.diff(record.held, axis=0) ** 2
+    return bool(np.any(squares.sum(axis=0) ** 2 < _LEAST_MOVES * np.sum(squares**2, axis=0)))
 
 
 def _correctable(evidence: Evidence) -> bool:
     """Whether the log is rich enough to pin down a free term for each step, input and output."""
     enough = evidence.record.rows >= _ROWS_PER_GAIN * evidence.horizon * evidence.drives.shape[1]
     few = evidence.horizon * evidence.delays.size <= MOST_TERMS
-    return enough and few and evidence.uncertainty("propagated", corrected=True) <= _RICH
+    return (
+        enough
+        and few
+        and not _seldom_moved(evidence.record)
+        and evidence.uncertainty("propagated", corrected=True) <= _RICH
+    )
 
 
 def _whitening_work(evidence: Evidence) -> float:

@@ -10,7 +10,10 @@ from controller.identify.kalman import Filtered
 from controller.identify.kernels import Mask
 from controller.identify.record import lagged
 
+NO_EXCITATION = 0.02  # an own share below which a controller alone moved the drive
 _FALSE_ALARM = 1e-4  # for each drive of an open-loop log
+_SUSPICION = 1e-2  # a false one only changes the estimator
+_ROUNDING = 1e-6
 _OWN_LAGS = 8
 _LAG_GROUPS = (0, 1, 2, 4, 12)  # innovations are summed from each of these lags up to the next
 _MOST_ROWS = 50_000
@@ -19,12 +22,19 @@ _SETTLED = 1.0
 
 @dataclass(frozen=True)
 class Feedback:
-    reacting: Mask  # for each drive, whether it follows the innovations beyond doubt
-    own_share: Vector  # of each drive's unforeseen moves, the share of variance that innovations do not explain
+    """Each array has an entry for each drive."""
+
+    suspected: Mask  # enough of a link to the innovations to avoid the estimators that it would bias
+    reacting: Mask  # a link beyond doubt
+    same_row: Mask  # a link that looks more like the drive showing at once in the outputs than like a controller
+    own_share: Vector  # of the drive's unforeseen moves, the share of variance that innovations do not explain
 
 
-def find_feedback(filtered: Filtered, drives: Matrix) -> Feedback:
-    """Test whether the innovations up to row t explain any of ``drives[t]`` that the drives' own past does not."""
+def find_feedback(filtered: Filtered, drives: Matrix, effects: Matrix) -> Feedback:
+    """Test whether the innovations up to row t explain any of ``drives[t]`` that the drives' own past does not.
+
+    ``effects`` (outputs, drives) tells which way each drive moves each output.
+    """
     innovations = np.where(filtered.unsettled[:, None] < _SETTLED, np.nan_to_num(filtered.innovations), 0.0)
     drives, innovations = drives[:_MOST_ROWS], innovations[:_MOST_ROWS]
     count = drives.shape[1]
@@ -34,11 +44,16 @@ def find_feedback(filtered: Filtered, drives: Matrix) -> Feedback:
     causes = np.add.reduceat(recent, _LAG_GROUPS[:-1], axis=1).reshape(len(drives), -1)
     rows = np.isfinite(past).all(axis=1) & np.isfinite(drives).all(axis=1) & innovations.any(axis=1)
     if rows.sum() <= past.shape[1] + 2 * causes.shape[1]:
-        return Feedback(np.zeros(count, dtype=bool), np.ones(count))
+        none = np.zeros(count, dtype=bool)
+        return Feedback(none, none, none, np.ones(count))
     moves, causes = np.hsplit(_unexplained(np.hstack([drives, causes])[rows], past[rows]), [count])
-    reacting = np.array([_chance(move, causes) < _FALSE_ALARM for move in moves.T])
+    present, earlier = np.hsplit(causes, [len(effects)])
+    at_once, later = (np.array([_chance(move, part) for move in moves.T]) for part in (present, earlier))
+    chance = np.where(moves.std(axis=0) > _ROUNDING, 2 * np.minimum(at_once, later), 1.0)
+    # A controller pushes against what it sees.
+    opposing = np.sum(np.linalg.lstsq(moves, present)[0] * effects.T, axis=1) < 0
     own = np.sum(_unexplained(moves, causes) ** 2, axis=0) / (np.sum(moves**2, axis=0) + 1e-300)
-    return Feedback(reacting & (moves.std(axis=0) > 1e-6), own)
+    return Feedback(chance < _SUSPICION / count, chance < _FALSE_ALARM, (at_once < later) & ~opposing, own)
 
 
 def _unexplained(targets: Matrix, regressors: Matrix) -> Matrix:

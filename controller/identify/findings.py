@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.data.log import Finding, Log
-from controller.identify.feedback import Feedback
+from controller.identify.feedback import NO_EXCITATION, Feedback
 from controller.identify.horizon import dead_steps, default_horizon, inverse_steps
 from controller.identify.kernels import Mask
 from controller.identify.model import Checks
@@ -14,7 +14,7 @@ from controller.identify.surrogate import Surrogate, responding
 from controller.wording import counted, listed, quoted
 
 _EXACT = 1e-7  # a pole that the fit has set to 1 is this near to it
-_NO_EXCITATION = 0.02  # share of an input's moves below which feedback alone made them
+_FAINT = 0.9  # an own share above which a link to the same row does little harm
 _WIDE = 1.5
 
 
@@ -23,21 +23,23 @@ def _named(names: tuple[str, ...], chosen: Mask) -> str:
 
 
 def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:
-    reacting = feedback.reacting[: len(log.input_names)]
-    if not reacting.any():
-        return
-    message = (
-        f"The log was taken under feedback (closed loop): {_named(log.input_names, reacting)} followed the outputs. "
-    )
-    remedy = (
-        "Log open loop if you can, or add random steps to the input or the set-point. If there was no controller, "
-        "check that each row holds the outputs as they were before its inputs acted."
-    )
-    if np.any(feedback.own_share[: len(reacting)][reacting] < _NO_EXCITATION):
-        message += "Next to nothing else moved the input, so the fit may describe that controller and not the plant."
-    else:
-        message += "The predictors then rest on the state-space model having the right order."
-    yield Finding("feedback", "warning", message, remedy)
+    inputs = len(log.input_names)
+    own, reacting = feedback.own_share[:inputs], feedback.reacting[:inputs]
+    same_row = reacting & feedback.same_row[:inputs]
+    if (followed := reacting & ~same_row).any():
+        names = _named(log.input_names, followed)
+        message = f"The log was taken under feedback (closed loop): {names} followed the outputs."
+        if own[followed].min() < NO_EXCITATION:
+            message += " Next to nothing else moved it, so the fit may describe that controller and not the plant."
+        remedy = "Log open loop if you can, or with larger random steps added to the input or the set-point."
+        yield Finding("feedback", "warning", message, remedy)
+    if same_row.any():
+        message = (
+            f"Moves of {_named(log.input_names, same_row)} show in the outputs of the same row, before they can have "
+            "acted. The logger may read the outputs after it writes the inputs; or else there was feedback."
+        )
+        remedy = "If a row holds the input that led up to its outputs, move that column up by one row."
+        yield Finding("input_in_same_row", "warning" if own[same_row].min() < _FAINT else "note", message, remedy)
 
 
 def pole_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:

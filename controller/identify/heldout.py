@@ -1,19 +1,18 @@
-"""Checks on rows that the parameters were not fitted to, and the widening that those rows ask for."""
+"""Checks on rows that the parameters were not fitted to."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
 
-from controller.arrays import Matrix, Vector
-from controller.identify.direct import error_autocovariance
+from controller.arrays import Matrix
 from controller.identify.estimators import Choice, Evidence
 from controller.identify.fitting import Fitted
 from controller.identify.forecast import predict, state_gain
 from controller.identify.kalman import filter_log
 from controller.identify.model import CHECKED_LEVEL, Checks, Model, Predictor, Scaling
 from controller.identify.record import MAX_DELAY, Record
+from controller.identify.widening import BAND, needed_widening
 
 _FOLDS = 4
 _LONG_LOG = 12_000  # rows from which the last fold alone is evidence enough
@@ -21,9 +20,7 @@ _MOST_PREDICTIONS = 2_000_000  # in one fold
 _LEAST_MOVEMENT = 0.2  # the share of each drive's movement that must be left to fit on
 _LEAD_IN = 1000  # rows for the filter to settle on
 _LEAST_ROWS = 10  # for a figure
-_SIGNIFICANT = 3.0  # standard errors
 _SHOWN_STEP, _SHOWN_ROWS = 10, 1500
-_BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
 
 
 @dataclass(frozen=True)
@@ -49,11 +46,8 @@ def held_out_checks(
         done(number / len(blocks))
         model, predictors = _fitted_without(block, fitted, evidence, choice)
         _predict_block(model, predictors, evidence, block, found, first)
-    return _judged(found, evidence.outputs[first:stop], evidence.surrogate.model, scaling, first)
-
-
-def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
-    return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
+    within = [slice(block.start - first, block.stop - first) for block in blocks]
+    return _judged(found, evidence.outputs[first:stop], within, evidence.surrogate.model, scaling, first)
 
 
 def _blocks(record: Record, horizon: int) -> list[range]:
@@ -102,44 +96,24 @@ def _predict_block(
         found.rest[index, rows] = variance + watched[origins, index]
 
 
-def _judged(found: _Predictions, readings: Matrix, model: Model, scaling: Scaling, first: int) -> Checks:
+def _judged(
+    found: _Predictions, readings: Matrix, blocks: list[slice], model: Model, scaling: Scaling, first: int
+) -> Checks:
     horizon, _, outputs = found.mean.shape
-    fit, raw, coverage, shortfall = np.full((4, horizon, outputs), np.nan)
-    needed, errors = np.ones((horizon, outputs)), readings - found.mean
-    known = np.isfinite(errors)
-    cells = [(k, j, known[k, :, j]) for k, j in np.argwhere(known.sum(axis=1) >= _LEAST_ROWS)]
-    if not cells:
+    errors = readings - found.mean
+    enough = np.isfinite(errors).sum(axis=1) >= _LEAST_ROWS
+    if not enough.any():
         return Checks.empty(horizon, outputs)
-    persistence = np.array([_persistence(model, step) for step in range(1, horizon + 1)])
-    # The factor on the noise's variance at which each reading would just lie in its band.
-    reach = ((errors / _BAND) ** 2 - found.rest) / found.noise
-    for k, j, rows in cells:
-        error = errors[k, rows, j]
-        fit[k, j] = 100 * (1 - np.sqrt(np.mean(error**2)) / max(readings[rows, j].std(), 1e-12))
-        raw[k, j] = np.mean(reach[k, rows, j] <= 1)
-        needed[k, j] = np.sqrt(max(np.quantile(reach[k, rows, j], CHECKED_LEVEL, method="higher"), 1.0))
-        scores = error / np.sqrt(found.noise[k, rows, j] + found.rest[k, rows, j])
-        shortfall[k, j] = _shortfall(scores, len(scores) / persistence[k, j])
-    widening = np.where((shortfall > _SIGNIFICANT).any(axis=0), needed, 1.0)
-    for k, j, rows in cells:
-        coverage[k, j] = np.mean(reach[k, rows, j] <= widening[k, j] ** 2 * (1 + 1e-9))
+    widening = needed_widening(errors, found.noise, found.rest, blocks, model)
+    deviation = np.sqrt(found.noise * widening[:, None] ** 2 + found.rest)
+    fit, raw, coverage = np.full((3, horizon, outputs), np.nan)
+    for k, j in np.argwhere(enough):
+        cell = k, np.isfinite(errors[k, :, j]), j
+        size = np.abs(errors[cell])
+        fit[k, j] = 100 * (1 - np.sqrt(np.mean(size**2)) / max(readings[cell[1:]].std(), 1e-12))
+        raw[k, j] = np.mean(size <= BAND * np.sqrt(found.noise[cell] + found.rest[cell]))
+        coverage[k, j] = np.mean(size <= BAND * deviation[cell] * (1 + 1e-9))
     shown, tail = min(_SHOWN_STEP, horizon) - 1, max(len(readings) - _SHOWN_ROWS, 0)
-    deviation = np.sqrt(found.noise[shown] * widening[shown] ** 2 + found.rest[shown]) * scaling.spread
-    trace = scaling.physical(found.mean[shown, tail:]), deviation[tail:]
-    rows_held = int(known.any(axis=(0, 2)).sum())
-    return Checks(rows_held, CHECKED_LEVEL, fit, raw, coverage, widening, shown + 1, first + tail, trace)
-
-
-def _persistence(model: Model, step: int) -> Vector:
-    """For each output, the rows that together say as much about the errors' size as one independent row."""
-    autocovariance = error_autocovariance(model, step).diagonal(axis1=1, axis2=2)
-    return 2 * np.sum((autocovariance / autocovariance[0]) ** 2, axis=0) - 1
-
-
-def _shortfall(scores: Vector, independent: float) -> float:
-    """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
-    spread = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
-    by_size = (np.cbrt(np.mean(scores**2)) - 1 + spread) / np.sqrt(spread)
-    missed, allowed = np.mean(np.abs(scores) > _BAND), 1 - CHECKED_LEVEL
-    by_count = 2 * np.sqrt(independent) * (np.arcsin(np.sqrt(missed)) - np.arcsin(np.sqrt(allowed)))
-    return float(max(by_size, by_count))
+    trace = scaling.physical(found.mean[shown, tail:]), deviation[shown, tail:] * scaling.spread
+    rows = int(np.isfinite(errors).any(axis=(0, 2)).sum())
+    return Checks(rows, CHECKED_LEVEL, fit, raw, coverage, widening, shown + 1, first + tail, trace)

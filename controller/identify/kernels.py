@@ -12,6 +12,8 @@ from controller.arrays import Indices, Matrix
 
 Mask = NDArray[np.bool_]
 
+_WORTH_BLAS = 100  # multiplications; fewer take less time than the call
+
 
 @njit(cache=True)
 def _inverse_root(F: Matrix, seen: Mask, root: Matrix) -> None:
@@ -45,6 +47,27 @@ def _add(target: Matrix, term: Matrix, factor: float) -> Matrix:
 
 
 @njit(cache=True)
+def _transpose(matrix: Matrix, result: Matrix) -> Matrix:
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result[j, i] = matrix[i, j]
+    return result
+
+
+@njit(cache=True)
+def _multiply(left: Matrix, right: Matrix, result: Matrix) -> Matrix:
+    if left.size * right.shape[1] > _WORTH_BLAS:
+        return np.dot(left, right, result)
+    for i in range(left.shape[0]):
+        for j in range(right.shape[1]):
+            total = 0.0
+            for k in range(left.shape[1]):
+                total += left[i, k] * right[k, j]
+            result[i, j] = total
+    return result
+
+
+@njit(cache=True)
 def riccati(
     A: Matrix, B: Matrix, C: Matrix, K: Matrix, S: Matrix, seen: Mask, doubt: Matrix, regular: Mask, settled: float,
     slot: Indices, excess: Matrix, gain: Matrix, root: Matrix,
@@ -53,8 +76,12 @@ def riccati(
 
     ``excess[slots]`` is left holding the covariance for the row after the last.
     """
-    used = 1
-    cross = np.dot(K, S)
+    used, (order, outputs) = 1, K.shape
+    cross, PC, M = np.empty((order, outputs)), np.empty((order, outputs)), np.empty((order, outputs))
+    L, Lt, work = np.empty((order, order)), np.empty((order, order)), np.empty((order, order))
+    F, root_t, Mt = np.empty((outputs, outputs)), np.empty((outputs, outputs)), np.empty((outputs, order))
+    Ct = _transpose(C, np.empty((order, outputs)))
+    _multiply(K, S, cross)
     for t in range(len(slot)):
         P = excess[used]
         size = 0.0
@@ -63,15 +90,17 @@ def riccati(
         if t > 0 and regular[t] and size < settled:
             slot[t] = 0
             continue
-        PC = np.dot(P, C.T)
-        _inverse_root(_add(np.dot(C, PC), S, 1.0), seen[t], root[used])
-        np.dot(_add(np.dot(A, PC), cross, 1.0), np.dot(root[used].T, root[used]), gain[used])
+        _multiply(P, Ct, PC)
+        _inverse_root(_add(_multiply(C, PC, F), S, 1.0), seen[t], root[used])
+        _multiply(_transpose(root[used], root_t), root[used], F)
+        _multiply(_add(_multiply(A, PC, M), cross, 1.0), F, gain[used])
         # Joseph's form, a sum of squares, stays positive however precise the sensors are.
-        L = _add(np.dot(gain[used], C), A, -1.0)
-        M = _add(gain[used].copy(), K, -1.0)
-        following = excess[used + 1]
-        np.dot(np.dot(L, P), L.T, following)
-        _add(following, np.dot(np.dot(M, S), M.T), 1.0)
+        _add(_multiply(gain[used], C, L), A, -1.0)
+        following = _multiply(_multiply(L, P, work), _transpose(L, Lt), excess[used + 1])
+        for i in range(order):
+            for j in range(outputs):
+                M[i, j] = gain[used, i, j] - K[i, j]
+        _add(following, _multiply(_multiply(M, S, PC), _transpose(M, Mt), work), 1.0)
         for k in range(B.shape[1]):
             if doubt[t, k] > 0.0:
                 for i in range(len(P)):

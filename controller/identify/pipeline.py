@@ -11,14 +11,15 @@ from controller.data.log import Finding, Log
 from controller.identify import findings
 from controller.identify.disturbances import with_holding_error
 from controller.identify.estimators import Choice, Evidence, choose, objection
-from controller.identify.feedback import find_feedback
+from controller.identify.feedback import NO_EXCITATION, Feedback, find_feedback
 from controller.identify.fitting import fit_surrogate
-from controller.identify.heldout import held_out_checks, widened
+from controller.identify.heldout import held_out_checks
 from controller.identify.horizon import default_horizon
 from controller.identify.model import Identified, Scaling
 from controller.identify.record import Record
 from controller.identify.search import parameter_count
-from controller.identify.surrogate import dead_times
+from controller.identify.surrogate import Surrogate, dead_times, first_effects, responding, spectral_radius
+from controller.identify.widening import widened
 from controller.wording import counted
 from protocol.errors import InputError
 
@@ -26,6 +27,7 @@ Progress = Callable[[str, float], None]
 
 _SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
 _USUAL_FITS = 20
+_WILD = 1.5  # a pole that no sampled plant under control has
 
 
 def identify(
@@ -56,8 +58,9 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     delays = dead_times(surrogate)
     horizon = horizon or default_horizon(surrogate, delays, inputs)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
-    feedback = find_feedback(evidence.filtered, drives)
-    choice, doubts = _estimator(evidence, estimator, bool(feedback.reacting.any()))
+    feedback = find_feedback(evidence.filtered, drives, first_effects(surrogate))
+    _check_excitation(log, surrogate, feedback)
+    choice, doubts = _estimator(evidence, estimator, feedback)
     predictors = evidence.predictors(choice.estimator, choice.corrected)
 
     def checking(share: float) -> None:
@@ -101,10 +104,21 @@ def _check_order(record: Record, order: int | None) -> None:
         )
 
 
-def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[Choice, list[Finding]]:
+def _check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None:
+    """Where a controller alone moved the inputs, any plant may fit; only a clear and sane response rules that out."""
+    inputs = len(log.input_names)
+    alone = (feedback.reacting & (feedback.own_share < NO_EXCITATION))[:inputs].all()
+    if alone and (spectral_radius(surrogate.core.A) > _WILD or not responding(surrogate)[:, :inputs].any()):
+        raise InputError(
+            "the log was taken under feedback (closed loop) and nothing else moved the inputs, so it shows the "
+            "controller and not the plant. Log again with random steps added to the input or the set-point."
+        )
+
+
+def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Choice, list[Finding]]:
     """The estimator to use, why, and a warning if the user's own choice does not suit the log."""
     if wanted == "auto":
-        return choose(evidence, reacting), []
+        return choose(evidence, feedback), []
     if wanted != "propagated" and evidence.rows_per_gain < 1.5:
         raise InputError(
             f"model.estimator: the log has {counted(len(evidence.regression.origins), 'unbroken window')} of "
@@ -112,7 +126,7 @@ def _estimator(evidence: Evidence, wanted: str, reacting: bool) -> tuple[Choice,
             "or log a longer experiment."
         )
     doubts = []
-    if cause := objection(evidence, wanted, reacting):
+    if cause := objection(evidence, wanted, feedback):
         message = f'The estimator "{wanted}" is likely to be overconfident here: {cause}.'
         doubts.append(Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".'))
     return Choice(wanted, "The problem asks for it."), doubts

@@ -159,10 +159,16 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
     return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
 
 
+def first_effects(surrogate: Surrogate) -> Matrix:
+    """For each output and drive, the step response where it is clearest; 0 where it never is."""
+    mean, deviation = step_response(surrogate, _SLOW_ONSET)
+    clarity = np.abs(mean) / (deviation + 1e-12)
+    return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
+
+
 def responding(surrogate: Surrogate) -> Mask:
     """For each output and drive, whether the log shows a response beyond doubt."""
-    mean, deviation = step_response(surrogate, _SLOW_ONSET)
-    return (np.abs(mean) > CLEAR * deviation).any(axis=0)
+    return first_effects(surrogate) != 0
 
 
 def dead_times(surrogate: Surrogate) -> Indices:
