@@ -27,7 +27,7 @@ def write_case(folder: Path, rows: int) -> Path:
     names = ["time", *(f"{kind}{j}" for kind in "uy" for j in range(SIGNALS))]
     table = pd.DataFrame(np.column_stack([0.1 * np.arange(rows), u, y]), columns=names)
     table.to_csv(folder / "log.csv", index=False, float_format="%.8g")
-    signals = "".join(f"[inputs.u{j}]\n[outputs.y{j}]\nmax = 1\n" for j in range(SIGNALS))
+    signals = "".join(f"[inputs.u{j}]\nmin = -1\nmax = 1\n[outputs.y{j}]\nmax = 1\n" for j in range(SIGNALS))
     problem = folder / "problem.toml"
     problem.write_text(f'[data]\nfile = "log.csv"\ntime = "time"\n{signals}[control]\nhorizon = {HORIZON}\n')
     return problem

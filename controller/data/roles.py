@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
 from controller import size_limits
@@ -107,9 +108,10 @@ def _settled(signals: list[Guess]) -> list[Guess]:
             leads = follows[:, place].any() or place == 0 or settled[place - 1].role == "input"
             if guess.role is None and leads and not follows[place].any():
                 settled[place] = replace(guess, role="input", reason="it follows no other column")
-    reached = np.isfinite(shortest_path(follows))  # [j, i]: column j follows column i, perhaps through others
     is_input = np.array([guess.role == "input" for guess in settled])
-    moved = reached[:, is_input].any(axis=1) & ~is_input
+    # An output also tells a little about a noisy disturbance's future, so only the stronger direction counts here.
+    moved = _through_others(follows & (evidence > evidence.T))[:, is_input].any(axis=1) & ~is_input
+    reached = _through_others(follows)
     for place, guess in enumerate(settled):
         if guess.role is None and not moved[place] and reached[moved, place].any():
             settled[place] = replace(guess, role="disturbance", reason="an output follows it, but it follows no input")
@@ -117,6 +119,11 @@ def _settled(signals: list[Guess]) -> list[Guess]:
             reason = "it follows other columns" if follows[place].any() else "it does not look like an input"
             settled[place] = replace(guess, role="output", reason=reason)
     return _with_both_kinds(settled, [guess.role is not None for guess in signals], evidence.max(axis=1))
+
+
+def _through_others(follows: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """``[j, i]``: whether column j follows column i, directly or not."""
+    return np.isfinite(shortest_path(follows))
 
 
 def _with_both_kinds(guesses: list[Guess], is_sure: list[bool], following: Vector) -> list[Guess]:
