@@ -98,6 +98,6 @@ def load_scenario(path: Path) -> PlantSpec:
 
 def steps_to_cover(spec: PlantSpec) -> int:
     """Until a little after the last thing that a scenario schedules."""
-    times = [fault.start if fault.end is None else fault.end for fault in spec.faults]
+    times = [fault.end or fault.start + (fault.duration or 0.0) for fault in spec.faults]
     times += [y.setpoint[-1][0] for y in spec.all_outputs.values() if isinstance(y.setpoint, list) and y.setpoint]
     return round(1.2 * min(max(times, default=0.0), 1e9) / spec.period)

@@ -1,6 +1,8 @@
 """The demo from start to end: experiment, design, loop, report."""
 
+import re
 import shlex
+import shutil
 import sys
 from dataclasses import dataclass
 from importlib import import_module
@@ -119,21 +121,34 @@ def _report(folder: Path) -> None:
 
 def _next_steps(folder: Path, options: Options) -> str:
     plant = PLANT if options.scenario is None else shlex.quote(str(options.scenario.absolute()))
+    setup, msmpc = _invocation()
     lines = [
         f"Open {folder / REPORT}, or the picture {folder / PICTURE}. To go on from here:",
+        *setup,
         f"  cd {shlex.quote(str(folder))}",
-        f"  msmpc design {PROBLEM} -o {DESIGN} --report design.html  # after changing a limit or the rule",
-        f"  msmpc run {DESIGN} --log mine.jsonl  # and in a second terminal:",
-        f"  msmpc plant {plant} --speed 10",
-        f"  msmpc report {RUN} mine.jsonl -o compared.html",
-        "For a plant of your own, begin with: msmpc init YOUR_LOG.csv -o PROBLEM.toml",
+        f"  {msmpc} design {PROBLEM} -o {DESIGN} --report design.html  # after changing a limit or the rule",
+        f"  {msmpc} run {DESIGN} --log mine.jsonl  # and in a second terminal:",
+        f"  {msmpc} plant {plant} --speed 10",
+        f"  {msmpc} report {RUN} mine.jsonl -o compared.html",
+        f"For a plant of your own, begin with: {msmpc} init YOUR_LOG.csv -o PROBLEM.toml",
     ]
     return "\n".join(map(plain, lines))
 
 
+def _invocation() -> tuple[list[str], str]:
+    """What to do first and what to type to reach this msmpc. After ``scripts/demo`` it is not on the path."""
+    own, found = Path(sys.executable).with_name("msmpc"), shutil.which("msmpc")
+    if found is not None and (not own.exists() or own.samefile(found)):
+        return [], "msmpc"
+    if own.exists() and (activate := own.with_name("activate")).exists():
+        return [f"  . {shlex.quote(str(activate))}  # in each terminal"], "msmpc"
+    return [], f"{shlex.quote(sys.executable)} -m msmpc"
+
+
 def _pass_on(child: Child) -> None:
     for line in child.warnings.splitlines():
-        print(f"      {child.name}: {line}", file=sys.stderr)
+        if not re.match(r" *\d+% ", line):  # its progress is no news by now
+            print(f"      {child.name}: {line}", file=sys.stderr)
 
 
 class _LineCounter:

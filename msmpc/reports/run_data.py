@@ -1,5 +1,6 @@
 """A run log as arrays, one entry a step."""
 
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
@@ -93,7 +94,8 @@ def load_run(path: Path) -> RunData:
     _check_times(path, seconds, columns["k"])
     signals = {field: {name: columns.pop((field, name)) for name in wanted} for field, wanted in names.items()}
     restart, advance = _continuity(columns["k"], columns["plant"], columns.pop("reset"))
-    facts = (str(path), header, problem.data.period, limits, list(plants), dropped)
+    file = os.fsencode(path).decode(errors="replace")  # a name need not be valid text
+    facts = (file, header, problem.data.period, limits, list(plants), dropped)
     return RunData(*facts, restart=restart, advance=advance, seconds=seconds, **signals, **columns)
 
 

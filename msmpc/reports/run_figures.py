@@ -12,17 +12,18 @@ from matplotlib.figure import Figure
 
 from msmpc.reports.charts import GREY, INK, STYLE, shortened
 from msmpc.reports.run_data import RunData
-from msmpc.reports.run_plots import Panel, Timeline, histogram
+from msmpc.reports.run_panels import Panel, histogram
 from msmpc.reports.run_summary import RunSummary
 from msmpc.reports.run_tables import duration
-from msmpc.reports.run_text import plain
+from msmpc.reports.run_timeline import Timeline
 from msmpc.reports.run_timing import PlantTiming
 
 MOST_PANELS = 24  # in one image
 
 _WIDTH = 10.5  # inches, as are the next ones
-_LEFT, _RIGHT, _BELOW, _LEGEND_ROW = 0.95, 0.15, 0.5, 0.22
+_LEFT, _RIGHT, _BELOW, _LEGEND_ROW = 0.95, 0.3, 0.5, 0.22
 _BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.55, 0.75
+_APART = 0.3  # between the picture's signals and its histogram
 _LEGEND_CHARACTERS = 150
 
 
@@ -59,11 +60,12 @@ def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> by
         *over_time, last = figure.subplots(len(panels) + 1, squeeze=False)[:, 0]
         for axes, panel in zip(over_time, panels, strict=True):
             _fill(axes, panel, "", 1)
-        over_time[-1].set_xlabel(timeline.label, loc="right", labelpad=2)
-        _arrange(figure, len(panels) + 1, 1, 1.15, 1.2)
+        over_time[-1].set_xlabel(timeline.label)
+        _arrange(figure, len(panels) + 1, 1, 1.15, 1.2, below=_BELOW + _APART)
         width, height = figure.get_size_inches()
+        last.set_position(last.get_position().translated(0, -_APART / height))
         figure.text(_LEFT / width, 1 - 0.35 / height, summary.verdict.headline, color=INK, size=15, weight="bold")
-        figure.text(_LEFT / width, 1 - 0.6 / height, plain(summary.verdict.reasons[0]), color=GREY, size=10)
+        figure.text(_LEFT / width, 1 - 0.6 / height, summary.verdict.reasons[0], color=GREY, size=10)
         _legend(figure, 1 - 0.72 / height)
         _fill(last, Panel(latency, spread.draw), "", 1)
         last.legend(loc="upper right", bbox_to_anchor=(1.0, -0.17), ncols=3, borderaxespad=0)
@@ -101,9 +103,9 @@ def _legend(figure: Figure, top: float) -> int:
     return -(-len(entries) // columns)
 
 
-def _arrange(figure: Figure, rows: int, columns: int, height: float, above: float) -> None:
-    total = above + rows * height + (rows - 1) * _BETWEEN_ROWS + _BELOW
+def _arrange(figure: Figure, rows: int, columns: int, height: float, above: float, below: float = _BELOW) -> None:
+    total = above + rows * height + (rows - 1) * _BETWEEN_ROWS + below
     width = (_WIDTH - _LEFT - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
     figure.set_size_inches(_WIDTH, total)
-    edges = (_LEFT / _WIDTH, _BELOW / total, 1 - _RIGHT / _WIDTH, 1 - above / total)
+    edges = (_LEFT / _WIDTH, below / total, 1 - _RIGHT / _WIDTH, 1 - above / total)
     figure.subplots_adjust(*edges, wspace=_BETWEEN_COLUMNS / width, hspace=_BETWEEN_ROWS / height)

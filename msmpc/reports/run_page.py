@@ -1,17 +1,16 @@
 """The run report as a page: the verdict, then the evidence."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-from msgspec.structs import replace
 
 from msmpc.reports import run_tables as tables
 from msmpc.reports.page import render
 from msmpc.reports.run_data import RunData
 from msmpc.reports.run_figures import MOST_PANELS, image
-from msmpc.reports.run_plots import Timeline, histogram, tails
+from msmpc.reports.run_panels import histogram, tails
 from msmpc.reports.run_summary import RunSummary
-from msmpc.reports.run_text import plain, run_labels
+from msmpc.reports.run_text import run_labels
+from msmpc.reports.run_timeline import Timeline
 from msmpc.reports.run_timing import PlantTiming
 
 
@@ -22,16 +21,15 @@ def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], sum
     return render(
         "run.html",
         runs=[_run(*each) for each in zip(runs, timings, summaries, labels, strict=True)],
-        comparison=_plain_rows(tables.comparison_rows(summaries, labels)) if compared else None,
+        comparison=_unbroken(tables.comparison_rows(summaries, labels)) if compared else None,
         tails=image([tails(runs, labels)], "latency; each run's budget is dashed", height=2.6) if drawn else None,
         most_panels=MOST_PANELS,
     )
 
 
 def _run(run: RunData, timing: PlantTiming | None, summary: RunSummary, label: str) -> dict[str, Any]:
-    verdict = replace(summary.verdict, reasons=[plain(reason) for reason in summary.verdict.reasons])
-    origin = plain(f"{label}: started {summary.started} by msmpc {run.header.msmpc}, with design {summary.design}")
-    context = {"label": label, "summary": summary, "verdict": verdict, "origin": origin}
+    origin = f"{label}: started {summary.started} by msmpc {run.header.msmpc}, with design {summary.design}"
+    context = {"label": label, "summary": summary, "verdict": summary.verdict, "origin": origin}
     return context | _evidence(run, timing, summary) if run.steps else context
 
 
@@ -40,13 +38,13 @@ def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> 
     signals, errors, time = timeline.signals(), timeline.errors(), timeline.label
     spread = histogram(run.seconds["latency"], run.header.budget_s, None if timing is None else timing.round_trip)
     return {
-        "facts": _plain_facts(tables.run_facts(summary)),
+        "facts": tables.run_facts(summary),
         "timing_facts": tables.timing_facts(summary),
-        "limit_rows": _plain_rows(tables.limit_rows(summary)),
-        "signal_rows": _plain_rows(tables.signal_rows(summary)),
-        "input_rows": _plain_rows(tables.input_rows(summary)),
-        "latency_rows": tables.latency_rows(summary),
-        "worst_rows": tables.worst_rows(summary),
+        "limit_rows": _unbroken(tables.limit_rows(summary)),
+        "signal_rows": _unbroken(tables.signal_rows(summary)),
+        "input_rows": _unbroken(tables.input_rows(summary)),
+        "latency_rows": _unbroken(tables.latency_rows(summary)),
+        "worst_rows": _unbroken(tables.worst_rows(summary)),
         "crowded": max(len(signals), len(run.limits)) > MOST_PANELS,
         "signals": image(signals, time, columns=1 + (len(signals) > 6)),
         "errors": image(errors, time, columns=1 + (len(errors) > 2)),
@@ -58,9 +56,9 @@ def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> 
     }
 
 
-def _plain_rows(rows: tables.Rows) -> tables.Rows:
-    return [[plain(cell) for cell in row] for row in rows]
-
-
-def _plain_facts(facts: Mapping[str, str]) -> dict[str, str]:
-    return {name: plain(value) for name, value in facts.items()}
+def _unbroken(rows: tables.Rows) -> tables.Rows:
+    """Beside a long name, a figure must not part from its unit."""
+    return [
+        rows[0],
+        *([name, *(cell.replace(" ", "\N{NO-BREAK SPACE}") for cell in cells)] for name, *cells in rows[1:]),
+    ]

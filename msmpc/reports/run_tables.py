@@ -90,7 +90,8 @@ def latency_rows(summary: RunSummary) -> Rows:
 def worst_rows(summary: RunSummary) -> Rows:
     rows = [["Slowest steps", "status", "latency", *PHASES]]
     for step in summary.timing.worst_steps:
-        rows.append([f"k = {step.k}", step.status, *map(duration, (step.latency_s, *step.phases_s.values()))])
+        which = f"k = {step.k}" + f", n = {step.n}" * bool(summary.restarts)
+        rows.append([which, step.status, *map(duration, (step.latency_s, *step.phases_s.values()))])
     return rows
 
 
@@ -111,7 +112,10 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
     return [
         {"solver": summary.solver + ", in shadow" * summary.shadow, "rule": summary.tightening},
         {"steps": f"{summary.steps:,}"},
-        {f"{limit.name} violated": f"{percent(limit.share)} of {percent(limit.promised)}" for limit in summary.limits},
+        {
+            f"{limit.name} violated ({percent(limit.promised)} allowed)": percent(limit.share)
+            for limit in summary.limits
+        },
         {f"{name}: RMS error": _number(error) for name, error in tracked.items()},
         {status: percent(count / steps) for status, count in summary.statuses.items()},
         {"model drifted": percent(summary.health.drifted_steps / steps)},

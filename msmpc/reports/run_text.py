@@ -18,7 +18,7 @@ def report_text(summaries: Sequence[RunSummary]) -> str:
 
 def run_text(summary: RunSummary, brief: bool = False) -> str:
     """With ``brief``, the signals, the inputs and the slowest steps are left to the page."""
-    parts = ["\n".join(map(plain, [f"{summary.verdict.headline}.", *summary.verdict.reasons]))]
+    parts = ["\n".join([f"{summary.verdict.headline}.", *summary.verdict.reasons])]
     if summary.steps:
         parts += [_facts(tables.run_facts(summary)), _table(tables.limit_rows(summary))]
         parts += [] if brief else [_table(tables.signal_rows(summary)), _table(tables.input_rows(summary))]
