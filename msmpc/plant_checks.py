@@ -10,6 +10,7 @@ from controller.problem_checks import Faults, Key, name_fault, number_faults
 from controller.wording import counted, suggestion, toml_key
 from plant_sim import spec as tables
 from plant_sim.body import correlation
+from plant_sim.motion import chain_motion, model_motion
 from plant_sim.spec import TIME_ROUNDING, PlantSpec
 from protocol.errors import InputError
 from protocol.messages import MAX_SIGNALS
@@ -31,6 +32,7 @@ def _faults(spec: PlantSpec) -> Faults:
     yield from _name_faults(spec)
     body = spec.body
     yield from _chain_faults(spec, body) if isinstance(body, tables.Chain) else _model_faults(spec, body)
+    yield from _motion_faults(spec)
     for name, signal in spec.inputs.items():
         yield from _range_faults(signal, ("inputs", name))
         if signal.safe is not None and signal.allowed(signal.safe) != signal.safe:
@@ -85,6 +87,18 @@ def _model_faults(spec: PlantSpec, model: tables.StateSpace) -> Faults:
         yield from _length_faults(getattr(model, name), *state, ("model", name))
     yield from _covariance_faults(model.process_noise, *state, ("model", "process_noise"))
     yield from _covariance_faults(model.sensor_noise, *output, ("model", "sensor_noise"))
+
+
+def _motion_faults(spec: PlantSpec) -> Faults:
+    body = spec.body
+    with np.errstate(all="ignore"):
+        if isinstance(body, tables.Chain):
+            key, motion, shape = "chain", chain_motion(body, spec.period), (2 * body.masses, body.masses)
+        else:
+            key, motion, shape = "model", model_motion(body, spec.period), np.shape(body.B)
+        state = motion.advance(np.ones(shape[0]), [(1.0, np.ones(shape[1]))])
+    if not np.isfinite(state).all():
+        yield (key,), f"its numbers overflow within one period of {spec.period:g} s. Check their signs and units."
 
 
 def _length_faults(values: Any, length: int, each: str, key: Key, noun: str = "value") -> Faults:

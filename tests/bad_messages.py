@@ -5,14 +5,15 @@ import math
 import msgpack
 from hypothesis import strategies as st
 
-SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text() | st.binary()
+TEXT = st.text('ak1 "\0\né√🙂', max_size=6)
+SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | TEXT | st.binary()
 VALUES = st.recursive(
     SCALARS | st.builds(msgpack.ExtType, st.integers(0, 127), st.binary(max_size=8)),
-    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.text(max_size=4) | st.integers(0, 9), inner),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(TEXT | st.integers(0, 9), inner),
     max_leaves=6,
 )
 
-_NOT_A_NUMBER = st.text(max_size=4) | st.binary(max_size=4) | st.just([1.0]) | st.just({"a": 1})
+_NOT_A_NUMBER = TEXT | st.binary(max_size=4) | st.just([1.0]) | st.just({"a": 1})
 _NOT_FINITE = st.sampled_from([math.nan, math.inf, -math.inf])
 _WRONG = {
     "v": st.integers(2, 99) | st.sampled_from([0, None, "1", True, 1.5]),

@@ -21,12 +21,12 @@ from protocol.messages import (
     decode_command,
     decode_sample,
 )
-from tests.bad_messages import VALUES, mutated
+from tests.bad_messages import TEXT, VALUES, mutated
 from tests.peers import command, sample
 
 quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
-NAMES, NUMBERS = st.text(max_size=8), st.floats(-1e100, 1e100)
-SIGNALS = st.dictionaries(NAMES, NUMBERS, max_size=3)
+NUMBERS = st.floats(-1e100, 1e100)
+SIGNALS = st.dictionaries(TEXT, NUMBERS, max_size=3)
 
 
 def check_sample(decoded):
@@ -68,7 +68,7 @@ def test_the_encoder_writes_the_documented_maps():
 
 
 @quick
-@given(st.builds(Sample, NAMES, st.integers(0, MAX_K), NUMBERS, st.floats(1e-9, 1e9), *[SIGNALS] * 3, st.booleans()))
+@given(st.builds(Sample, TEXT, st.integers(0, MAX_K), NUMBERS, st.floats(1e-9, 1e9), *[SIGNALS] * 3, st.booleans()))
 def test_a_sample_survives_the_wire(message):
     assert decode_sample(Encoder().sample(message)) == message
 
