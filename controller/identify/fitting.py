@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.identify.likelihood import Core, Entries
+from controller.identify.plain import with_plain_values
 from controller.identify.record import MAX_DELAY, Record, Taps
 from controller.identify.refine import refine
 from controller.identify.search import Fit, search, search_upwards
-from controller.identify.slow import with_plain_slow_modes
 from controller.identify.strays import stray_readings
 from controller.identify.surrogate import Surrogate, surrogate_of
 
@@ -78,5 +78,5 @@ def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -
     if order is None and record.excerpt(_SEARCH_ROWS) is not record:
         fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
     core = Fitted(fit.core, fit.taps, record).refitted(record).core
-    core, free = with_plain_slow_modes(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
+    core, free = with_plain_values(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
     return Fitted(core, fit.taps, record, free)

@@ -8,7 +8,7 @@ from controller.size_limits import MAX_HORIZON, longest_horizon
 
 _USUAL = 20
 _BEYOND_DEAD_TIME = 15
-_LONGEST_FOR_INVERSE = 60
+_LONGEST_FOR_INVERSE = 100
 _INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
 
 
@@ -33,5 +33,5 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
 def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int) -> int:
     """Twenty steps, or more where dead time or an inverse response would take up most of them."""
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
-    past_inverse = min(2 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
+    past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
     return min(max(_USUAL, past_dead_time, past_inverse), longest_horizon(delays.shape[1], delays.shape[0]))
