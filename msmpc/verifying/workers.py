@@ -59,7 +59,7 @@ def _on_cluster(campaign: Campaign, count: int, address: str) -> Iterator[tuple[
         try:
             shared = client.scatter([campaign], hash=False)[0]
             futures = client.map(_numbered_trial, range(count), campaign=shared, pure=False)
-            for future in distributed.as_completed(futures):
+            for future in distributed.as_completed(futures, loop=client.loop):
                 yield future.result()
         except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
             raise MsmpcError(

@@ -60,6 +60,7 @@ def _headline(status: Status) -> Text:
 def _condition(status: Status) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
     if (step := status.last) is not None:
         health = Text(f"ok (mismatch {step.mismatch:.2f}; it has drifted at 1)", "green")
         if step.health != "ok":
@@ -81,7 +82,7 @@ def _table(first: str, *figures: str) -> Table:
     table = Table(box=None, pad_edge=False, header_style="bold underline")
     table.add_column(first, overflow="fold")
     for title in figures:
-        table.add_column(title, justify="right", no_wrap=True)
+        table.add_column(title, justify="right", overflow="fold")
     return table
 
 
@@ -93,7 +94,7 @@ def _signals(status: Status, console: Console) -> Table:
     widths = [max(len(title), *(row[i].cell_len for row in rows)) for i, title in enumerate(titles)]
     room = console.width - sum(widths) - max(11 - widths[1], 0) - 2 * len(titles)
     if room >= _SHORTEST_TREND:
-        table.add_column("trend", no_wrap=True)
+        table.add_column("trend", no_wrap=True, overflow="crop")
         bars = _ASCII_BARS if console.options.ascii_only else _BARS
         for place, (signal, row) in enumerate(zip(status.signals, rows, strict=True)):
             row.append(sparkline([values[place] for values in status.trend[-room:]], signal, bars))

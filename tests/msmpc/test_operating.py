@@ -1,0 +1,146 @@
+"""``run --operator``, ``set`` and ``watch`` as a user meets them."""
+
+import json
+import os
+import pty
+import select
+import signal
+import subprocess
+
+import pytest
+
+from msmpc.assignments import parse_setpoints
+from msmpc.designfile import save_design
+from msmpc.operator_client import OperatorClient
+from msmpc.operator_setup import operator_socket
+from protocol.errors import InputError, MsmpcError
+from protocol.security import Security, load_security, make_keys
+from tests.operating import operator_address, served_loop, small_design, small_loop, small_sample
+from tests.peers import BarePlant
+from tests.processes import MSMPC, PATIENCE, Process, environment, free_port, msmpc, private_wire, refusal, wait_until
+
+
+@pytest.fixture
+def design_file(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    save_design(small_design(), tmp_path / "small.npz")
+    return tmp_path / "small.npz"
+
+
+def test_a_set_point_survives_sigkill_and_watch_survives_the_restarts(design_file):
+    with private_wire() as wire, BarePlant(wire) as plant:
+        operator, run = ("--operator", operator_address(wire)), ("run", design_file, *wire.flags)
+        with Process("watch", "--json", *operator) as watch:
+            with Process(*run, *operator) as first:
+                assert abs(plant.ask(small_sample(0))["inputs"]["u"]) < 0.05
+                wait_until(lambda: watch.stdout, "a line from watch")
+                done = msmpc("set", "a=1.5", "b=0.5", *operator)
+                first.stop(signal.SIGKILL)
+            assert (done.returncode, done.stdout) == (0, "a = 1.5\nb = 0.5\n")
+            assert "beyond its limit" in done.stderr
+
+            with Process(*run) as second:
+                assert plant.ask(small_sample(1))["inputs"]["u"] > 0.5
+                wait_until(lambda: "no controller answers" in watch.stderr, "watch to miss the controller")
+                assert second.stop() == 0
+                assert "restored a=1.5, b=0.5" in second.stderr and "--reset" in second.stderr
+
+            with Process(*run, *operator) as third:
+                identity = plant.ask(small_sample(2))["controller"]
+                wait_until(lambda: identity in watch.stdout, "watch to find the new controller")
+                assert msmpc("set", "--reset", *operator).stdout.startswith("a = 0 (from the design)")
+                assert third.stop() == 0
+            assert watch.stop(signal.SIGINT) == 0
+            assert json.loads(watch.stdout.splitlines()[0])["design"] == "small.npz"
+    assert json.loads(next(design_file.parent.glob("setpoints-*.json")).read_text())["setpoints"] == {}
+
+
+def test_a_refusal_exits_with_2_and_once_prints_the_view():
+    with served_loop() as loop, BarePlant(loop.wire) as plant:
+        plant.ask(small_sample(0, 0.125, setpoints={"b": 0.2}))
+        assert "the plant sends" in refusal(msmpc("set", "a=0.5", "b=0.5", "--operator", loop.address))
+        view = msmpc("watch", "--once", "--operator", loop.address).stdout
+    assert "0.125" in view and "0.2 (plant)" in view and "(operator)" not in view and "\x1b" not in view
+
+
+def test_the_live_view_draws_and_gives_the_terminal_back():
+    master, slave = pty.openpty()
+    screen = bytearray()
+
+    def shows(text):
+        while select.select([master], [], [], 0)[0]:
+            screen.extend(os.read(master, 65536))
+        return text in screen
+
+    with served_loop() as loop, BarePlant(loop.wire) as plant:
+        command, terminal = [*MSMPC, "watch", "--operator", loop.address], environment() | {"TERM": "xterm"}
+        with subprocess.Popen(command, stdin=slave, stdout=slave, stderr=slave, env=terminal) as watch:
+            try:
+                wait_until(lambda: shows(b"waiting for the plant"), "the first view")
+                plant.ask(small_sample(0, 0.625))
+                wait_until(lambda: shows(b"0.625"), "the reading")
+                watch.terminate()
+                wait_until(lambda: shows(b"\x1b[?1049l") and shows(b"\x1b[?25h"), "the old screen and the cursor")
+                assert watch.wait(PATIENCE) == 0
+            finally:
+                watch.kill()
+                os.close(master)
+                os.close(slave)
+
+
+def test_watch_ends_quietly_when_its_pipe_closes():
+    with served_loop() as loop:
+        command = [*MSMPC, "watch", "--operator", loop.address]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment()) as watch:
+            assert b"waiting for the plant" in watch.stdout.readline()
+            watch.stdout.close()
+            watch.wait(PATIENCE)
+            assert b"Error" not in watch.stderr.read()
+
+
+def test_a_change_is_not_left_for_a_hung_controller_to_find():
+    with small_loop() as loop, OperatorClient(loop.address) as client:
+        with pytest.raises(MsmpcError, match=f"only when it is given --operator {loop.address}"):
+            client.change({"a": 0.5}, timeout=0.3)
+        while loop.socket.poll(50):
+            loop.chore()
+        assert loop.daemon.setpoints.by_operator == {}
+
+
+def test_with_keys_only_an_allowed_operator_is_served(design_file, tmp_path):
+    run, friend, stranger, plant = (make_keys(tmp_path / name) for name in ("run", "friend", "stranger", "plant"))
+    address = f"tcp://127.0.0.1:{free_port()}"
+    keys = ("--key", run[1], "--server-key", plant[0], "--allow", friend[0])
+    with private_wire() as wire, Process("run", design_file, *wire.flags, "--operator", address, *keys) as daemon:
+        daemon.ready()
+        for security in (Security(), load_security(stranger[1], None, run[0])):
+            with OperatorClient(address, security) as client:
+                assert client.status(0.3) is None
+        done = msmpc("set", "a=0.5", "--operator", address, "--key", friend[1], "--server-key", run[0])
+        assert done.stdout == "a = 0.5\n"
+        assert daemon.stop() == 0
+
+
+def test_the_endpoint_is_guarded(tmp_path):
+    public, secret = make_keys(tmp_path / "k")
+    own = f"tcp://127.0.0.1:{free_port()}"
+    for address, security, taken, cause in [
+        (own.replace("127.0.0.1", "*"), Security(), [], "not a loopback address"),
+        (own, load_security(secret, None, public), [], "needs --allow"),
+        (None, load_security(secret, [public]), [], "Add --operator"),
+        (own, Security(), [own], "one of the plant's endpoints"),
+    ]:
+        with pytest.raises(InputError, match=cause), operator_socket(address, security, taken):
+            pass
+
+
+def test_set_points_are_parsed():
+    assert parse_setpoints(["T1=45", "a=b=-1e-3", "tank level = 2"]) == {"T1": 45, "a=b": -1e-3, "tank level": 2}
+
+
+@pytest.mark.parametrize(
+    "words", [["T1"], ["=4"], ["T1="], ["T1=4,5"], ["T1=nan"], ["T1=1e999"], ["a=1", "a=2"], ["\udcff=1"]]
+)
+def test_bad_set_points_are_refused(words):
+    with pytest.raises(InputError):
+        parse_setpoints(words)
