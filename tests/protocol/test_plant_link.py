@@ -11,7 +11,7 @@ import pytest
 from protocol import plant_end
 from protocol.errors import InputError
 from protocol.plant_link import PlantLink
-from tests.peers import BareController, repeating
+from tests.peers import BareController, repeating, sample
 from tests.processes import environment, wait_until
 
 SAFE = {"force": -0.5}
@@ -63,18 +63,8 @@ def test_a_device_publishes_numpy_values_and_gets_inputs_within_its_limits(wire)
     assert inputs == [0, 3, 5] and link.clipped == 2
     assert [seen[k]["applied"]["force"] for k in range(4)] == [-0.5, 0, 3, 4]
     assert math.isnan(seen[2]["measured"].pop("c"))
-    assert seen[2] | {"run": ""} == {
-        "v": 1,
-        "type": "sample",
-        "run": "",
-        "k": 2,
-        "t": 0.04,
-        "period": 0.02,
-        "lockstep": True,
-        "measured": {"a": 0.5, "b": 2},
-        "applied": {"force": 3},
-        "setpoints": {"a": 1},
-    }
+    signals = {"measured": {"a": 0.5, "b": 2}, "applied": {"force": 3}, "setpoints": {"a": 1}}
+    assert seen[2] == sample(2, run=seen[0]["run"], t=0.04, period=0.02, lockstep=True, **signals)
 
 
 def test_when_the_controller_dies_the_plan_is_followed_and_then_the_safe_input(wire):

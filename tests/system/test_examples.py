@@ -1,0 +1,106 @@
+import shutil
+import signal
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+
+import msmpc
+from msmpc.plantfile import load_plant
+from plant_sim.rig import Rig
+from protocol.messages import Command
+from tests.peers import BareController
+from tests.processes import ROOT, Process, read_csv, wait_until
+from tests.system.records import steps_of
+
+EXAMPLES = ROOT / "examples"
+ADAPTER = (sys.executable, EXAMPLES / "tclab/adapter.py", "--emulator", "--lockstep")
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("scenarios/*.toml")), ids=lambda path: path.stem)
+def test_each_fault_of_a_scenario_happens_and_the_controller_copes(design_file, path):
+    rig, controller, last = Rig(load_plant(path)), msmpc.Controller(msmpc.load_design(design_file)), [-1]
+
+    def ask(sample):
+        decision = controller.step(sample.measured, sample.applied, steps=sample.k - last[0])
+        last[0] = sample.k
+        return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "c")
+
+    happened, x3 = set(), []
+    for _ in range(500):
+        happened.update(rig.plant.faults)
+        rig.step(ask)
+        x3.append(rig.plant.outputs["x3"])
+    assert happened == set(rig.spec.faults)
+    assert sum(x3[-100:]) / 100 == pytest.approx(-0.3, abs=0.05)
+
+
+def test_the_tank_settles_where_its_model_says():
+    plant = Rig(load_plant(EXAMPLES / "tank.toml")).plant
+    readings = [plant.advance({"heat": 70}) or plant.measured["temperature"] for _ in range(3000)]
+    assert sum(readings[200:]) / 2800 == pytest.approx(50, abs=1)
+
+
+def design_from(example, order, folder, wire, *options):
+    """The order is given only to save the search for it."""
+    (folder / "problem.toml").write_text(
+        (EXAMPLES / example / "problem.toml").read_text() + f"[model]\norder = {order}"
+    )
+    with Process("excite", "problem.toml", "-o", "log.csv", *wire.flags, *options, cwd=folder) as excite:
+        assert excite.wait() == 0
+    msmpc.save_design(msmpc.design(msmpc.load_problem(folder / "problem.toml")), folder / "design.npz")
+    return partial(Process, "run", "design.npz", "--log", "run.jsonl", *wire.flags, cwd=folder)
+
+
+def mean(steps, name):
+    return sum(step["measured"][name] for step in steps) / len(steps)
+
+
+def test_the_tclab_emulator_is_identified_and_held_at_its_set_points(tmp_path, wire):
+    with Process(*wire.flags, program=ADAPTER) as lab:
+        run = design_from("tclab", 4, tmp_path, wire, "--steps", 600, "--hold", 100)
+        assert lab.stop(signal.SIGHUP) == 0 and "disconnected" in lab.stdout  # which switches the heaters off
+    with run() as controller, Process("--steps", 400, "--ambient", 1500, 26, *wire.flags, program=ADAPTER) as lab:
+        assert lab.wait() == 0 and controller.stop() == 0
+    steps = steps_of(tmp_path / "run.jsonl")
+    assert (mean(steps[-100:], "T1"), mean(steps[-100:], "T2")) == pytest.approx((45, 35), abs=0.3)
+    assert steps[-1]["inputs"]["Q1"] < steps[140]["inputs"]["Q1"] - 3  # the room has warmed
+    assert len(read_csv(tmp_path / "log.csv")) == 600
+
+
+def test_the_tclab_adapter_switches_the_heaters_off_when_it_is_too_hot(wire):
+    with Process("--ambient", 0, 60, *wire.flags, program=ADAPTER), BareController(wire) as controller:
+        full = {"inputs": {"Q1": 500, "Q2": 500}}
+        samples = [controller.drive(k, 0, **full) for k in range(60)]
+    assert {message["applied"]["Q1"] for message in samples} == {0, 100}
+    assert 85 < max(message["measured"]["T1"] for message in samples) < 90
+
+
+@pytest.fixture
+def c_plant(tmp_path):
+    def build(source, **options):
+        command = ["cc", "-Wall", "-Wextra", "-Werror", "-o", tmp_path / "plant", "-xc", source, "-lzmq", "-lmsgpackc"]
+        return subprocess.run([*command, "-lm"], capture_output=True, text=True, **options)
+
+    probe = "#include <msgpack.h>\n#include <zmq.h>\nint main(void) { return 0; }"
+    if not shutil.which("cc") or build("-", input=probe).returncode:
+        pytest.skip("it needs a C compiler, libzmq3-dev and libmsgpack-dev")
+    result = build(EXAMPLES / "c/plant.c")
+    assert result.returncode == 0, result.stderr
+    return tmp_path / "plant"
+
+
+def test_a_plant_in_c_is_identified_controlled_and_goes_safe(c_plant, tmp_path, wire):
+    with Process(200, wire.samples, wire.commands, program=[c_plant]).ready() as plant:
+        run = design_from("c", 1, tmp_path, wire, "--steps", 300)
+        with run("--budget", 1), BareController(wire) as stranger:
+            wait_until(lambda: len(steps_of(tmp_path / "run.jsonl")) > 150)
+            for frame in (b"", b"\xc1", b"\x81\xa1v\x01", bytes(100_000)):
+                stranger.send(frame)
+            wait_until(lambda: len(steps_of(tmp_path / "run.jsonl")) > 200)
+        wait_until(lambda: plant.stdout.endswith(",0.0000,safe\n"))
+        assert plant.stop() == 0
+        assert ",plan\n" in plant.stdout
+    readings = sorted(step["measured"]["temperature"] for step in steps_of(tmp_path / "run.jsonl")[50:])
+    assert readings[len(readings) * 3 // 4] == pytest.approx(50, abs=0.5)  # a stalled controller only lets it cool
