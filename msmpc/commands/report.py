@@ -35,13 +35,13 @@ def command(
         raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
 
     from msmpc.progress import progress_bar
-    from msmpc.reports.run_data import load_run
+    from msmpc.reports.run_data import RunData, load_run
     from msmpc.reports.run_summary import as_json, summarise
     from msmpc.reports.run_text import plain, report_text
     from msmpc.reports.run_timing import load_timings
 
     with progress_bar("Reading") as progress:
-        runs = []
+        runs: list[RunData] = []
         for path in run_files:
             progress(f"Reading {plain(path.name)}", 0.5 * len(runs) / len(run_files))
             runs.append(load_run(path))

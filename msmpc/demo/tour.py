@@ -71,7 +71,7 @@ def _design(processes: Processes, folder: Path, compiler: Child | None) -> Desig
     with progress_bar("Designing; the first time, this also compiles") as progress:
         import_module("msmpc.reports.run_page")  # now, while there is only waiting to do
         wait_until(designer.is_done)
-        if compiler is not None:
+        if compiler is not None and not compiler.is_done():
             progress("Compiling the solver; this happens once", 0.5)
             wait_until(compiler.is_done)
     _pass_on(designer)

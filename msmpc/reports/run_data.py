@@ -65,11 +65,12 @@ class RunData:
     def time(self) -> Vector:
         """The plant's seconds, which here run on through its restarts."""
         first = self.k[0] if self.steps and self.k[0] < _LONGEST_GAP else 0
-        return (first - 1 + np.cumsum(self.advance)) * self.period
+        return np.multiply(first - 1 + np.cumsum(self.advance), self.period, dtype=float)
 
 
 def load_run(path: Path) -> RunData:
     header, steps = read_run(path)
+    batch = list(islice(steps, _BATCH))  # before any check: only a reader that has begun closes its file
     problem = header.problem
     check_problem(problem, f"{path}: line 1")
     if problem.data.period is None or not 0 < header.budget_s < inf:
@@ -85,18 +86,20 @@ def load_run(path: Path) -> RunData:
     plants: dict[str, int] = {}
     dropped: dict[str, int] = {}
     batches = [_columns([], names, plants)]
-    while batch := list(islice(steps, _BATCH)):
+    while batch:
         _check_counts(path, batch)
         batches.append(_columns(batch, names, plants))
         dropped = next((step.dropped for step in reversed(batch) if step.dropped is not None), dropped)
-    columns = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
+        batch = list(islice(steps, _BATCH))
+    columns: dict[Any, Any] = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
     seconds = {name: columns.pop(f"{name}_s") for name in _TIMES}
     _check_times(path, seconds, columns["k"])
-    signals = {field: {name: columns.pop((field, name)) for name in wanted} for field, wanted in names.items()}
+    for field, wanted in names.items():
+        columns[field] = {name: columns.pop((field, name)) for name in wanted}
     restart, advance = _continuity(columns["k"], columns["plant"], columns.pop("reset"))
     file = os.fsencode(path).decode(errors="replace")  # a name need not be valid text
     facts = (file, header, problem.data.period, limits, list(plants), dropped)
-    return RunData(*facts, restart=restart, advance=advance, seconds=seconds, **signals, **columns)
+    return RunData(*facts, restart=restart, advance=advance, seconds=seconds, **columns)
 
 
 def _columns(batch: list[Step], names: Mapping[str, Iterable[str]], plants: dict[str, int]) -> dict[Any, Any]:

@@ -43,9 +43,10 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
 def timing_facts(summary: RunSummary) -> dict[str, str]:
     timing = summary.timing
     share = f" ({percent(timing.missed / summary.steps)})" if timing.missed else ""
-    basis = "the controller's latency alone" if timing.plant is None else "the plant's tick jitter and round trip"
+    basis = "the controller's latency alone"
     facts = {"Budget": f"{duration(timing.budget_s)}, missed on {counted(timing.missed, 'step')}{share}"}
     if timing.plant is not None:
+        basis = "the plant's round trip" + " and tick jitter" * (not summary.lockstep)
         facts["Plant"] = _tally({_SOURCES[source]: count for source, count in timing.plant.sources.items()})
     return facts | {"Shortest period": f"{duration(timing.shortest_period_s)} on this machine, by p99.9 of {basis}"}
 

@@ -155,9 +155,9 @@ class Timeline:
         axes.set(yscale="log", ylim=time_range([latency], budget))
         time_ticks(axes.yaxis)
 
-    def _line(self, axes: Axes, values: Vector, **style: Any) -> None:
+    def _line(self, axes: Axes, values: Vector, linewidth: float = 0.8, **style: Any) -> None:
         marker = "." if self._run.steps < 30 else ""
-        axes.plot(*thinned(self._times, values), **({"linewidth": 0.8, "marker": marker} | style))
+        axes.plot(*thinned(self._times, values), linewidth=linewidth, marker=marker, **style)
 
     def _noisy(self, axes: Axes, values: Vector, label: str = "") -> None:
         """A long run would be a solid block of ink, so it is drawn as its mean within its range."""
