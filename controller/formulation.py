@@ -11,7 +11,7 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.defaults import tracking_weights
 from controller.design import Design, tightened_limits
-from controller.input_set import input_bounds, input_polytope
+from controller.input_set import input_bounds, input_polytope, nearest_allowed
 from controller.solve import program
 from controller.solve.program import Instance, Program
 from controller.tighten.rows import ChanceRow, margins, stack_constants
@@ -133,7 +133,9 @@ class Formulation:
         normals, offsets = input_polytope(problem)
         length = np.linalg.norm(normals * self._spread, axis=1)
         polytope = np.kron(np.eye(horizon, horizon + 1, 1), normals * self._spread / length[:, None])
-        room = np.tile((offsets - normals @ self._centre) / length - INSET, horizon)
+        low, high = input_bounds(problem)
+        roomy = nearest_allowed(self._centre, low, high, normals, offsets - 1e-6 * length) is not None
+        room = np.tile((offsets - normals @ self._centre) / length - INSET * roomy, horizon)
         reach = np.tile([signal.max_move or np.inf for signal in problem.inputs.values()] / self._spread, horizon)
         if not self._first_move:
             reach[: self._inputs] = np.inf

@@ -13,6 +13,7 @@ from controller.input_set import input_bounds, input_polytope, nearest_allowed
 from controller.problem import Problem
 
 _EPSILON = float(np.finfo(float).eps)
+_INSET = 1e-11  # of a row's terms; more than the rounding that `nearest_allowed` puts up with
 _HUGE = 1e300
 
 
@@ -29,8 +30,10 @@ class Confinement:
         self._slow = [(place, reach) for place, reach in enumerate(self._reach.tolist()) if reach < inf]
         self._normals, self._offsets = input_polytope(problem)
         self._has_polytope = bool(len(self._offsets))
-        self._rounding = 16 * _EPSILON * (np.abs(self._normals) @ size)
-        self._outer = (self._offsets + self._rounding)[:, None]
+        terms = np.abs(self._normals) @ size
+        self._outer, self._inner = (self._offsets + 16 * _EPSILON * terms)[:, None], self._offsets - _INSET * terms
+        if self._has_polytope:  # the first projection loads a library, which must not happen within a step
+            nearest_allowed(np.ones(1), np.zeros(1), np.ones(1), np.ones((1, 1)), np.zeros(1))
 
     def project(self, inputs: list[float]) -> list[float]:
         """The allowed input that is nearest these finite ones."""
@@ -68,7 +71,7 @@ class Confinement:
 
     def _nearest(self, point: Vector, low: Vector, high: Vector) -> Vector | None:
         """Strictly inside if there is room for that, so that no order of summation makes it look outside."""
-        for offsets in (self._offsets - self._rounding, self._offsets):
+        for offsets in (self._inner, self._offsets):
             found = nearest_allowed(point, low, high, self._normals, offsets)
             if found is not None:
                 return found

@@ -24,6 +24,8 @@ def advance(w: Workspace, begin: bool) -> int:
     state = w.state
     state.work = 0
     if begin:
+        if not math.isfinite(dot(w.instance, w.instance, w.entries)):
+            return FAILED
         load_instance(w)
         state.stage = 0
         _begin_stage(w, w.penalty[0])

@@ -7,7 +7,7 @@ from time import perf_counter
 import numpy as np
 
 from controller.solve.native.machine_code import load_entry
-from controller.solve.native.workspace import FAILED, RUNNING, Addresses, changing_memory, make_workspace
+from controller.solve.native.workspace import FAILED, RUNNING, Addresses, changing_memory, make_workspace, padded_copy
 from controller.solve.program import Instance, Outcome, Program
 
 _OUTCOMES: tuple[Outcome, ...] = ("late", "optimal", "softened", "failed")
@@ -18,7 +18,7 @@ class NativeSolver:
     """Each solve starts from the last one's plan and multipliers."""
 
     def __init__(self, program: Program) -> None:
-        self._instance = Instance(program)
+        self._instance = Instance(program, padded_copy(Instance(program).values))
         self._workspace = make_workspace(program, self._instance)
         self._addresses = Addresses(self._workspace)
         self._result = np.zeros(2, dtype=np.int64)
@@ -56,7 +56,7 @@ class NativeSolver:
 
     def _start_afresh(self) -> None:
         """A failed solve may have left anything in the workspace. It gets one more try, from nothing."""
-        retry = self._warm and np.isfinite(self._instance.values).all()
+        retry = self._warm
         self.reset()
         if retry:
             self._verdict[0] = RUNNING

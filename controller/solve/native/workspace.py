@@ -57,6 +57,8 @@ class Workspace(NamedTuple):
     steepness: Vector  # by chance row: the most that its root changes when u moves by 1
 
     # The instance
+    instance: Vector  # all of it, and
+    entries: int  # its length
     gradient: Vector
     known: Vector
     room: Vector
@@ -150,6 +152,8 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
         couplings=[padded_copy(row.cone[:knowns, knowns:]) for row in program.chances],
         known_cones=padded_copy((known_cones * np.where(first == second, 1.0, 2.0)).T),
         steepness=steepness,
+        instance=instance.values,
+        entries=len(instance.values),
         gradient=instance.gradient,
         known=instance.known,
         room=instance.room,
