@@ -12,7 +12,7 @@ from protocol.errors import InputError
 
 def command(
     steps: Annotated[
-        int | None, typer.Option(min=1, metavar="N", help="Steps of the loop. Default: 1,000, or 150 through cvxpy.")
+        int | None, typer.Option(min=1, metavar="N", help="Steps of the loop. Default: some seconds' worth.")
     ] = None,
     lockstep: Annotated[bool, typer.Option("--lockstep", help="The plant waits for each answer.")] = False,
     solver: Annotated[str, typer.Option(metavar="S", help="native, ecos, clarabel or osqp.")] = "native",

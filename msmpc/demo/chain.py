@@ -13,7 +13,7 @@ from plant_sim.simulator import Simulator
 from plant_sim.spec import CHAIN_PERIOD, PlantSpec
 from protocol.errors import InputError
 
-ROWS = 2000
+ROWS = 1000
 EXPERIMENT_SEED, RUN_SEED = 0, 1  # so the loop meets other noise than the design saw
 SETPOINTS = (-0.3, 0.3, -0.15)
 

@@ -15,9 +15,9 @@ from plant_sim.spec import PlantSpec
 SPEEDS = (100, 50, 25, 20, 10, 5, 4, 2)  # times real time
 BUDGET_SHARE = 0.7  # of the sped-up period; the plant waits for 0.8 of it
 
-_HEADROOM = 2.5  # a softened step is solved twice
+_STEP_HEADROOM, _DELAY_HEADROOM = 2.5, 1.3  # a softened step is solved twice
 _REHEARSED_STEPS = 9
-_NAPS, _NAP_SECONDS = 40, 1e-3
+_NAPS, _NAP_SECONDS = 100, 5e-4
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Pace:
 
 
 def measure_pace(design: Design, solver: str) -> Pace:
-    return fitting_pace(design.period, _HEADROOM * (_step_seconds(design, solver) + _waking_seconds()))
+    needed = _STEP_HEADROOM * _step_seconds(design, solver) + _DELAY_HEADROOM * _delay_seconds()
+    return fitting_pace(design.period, needed)
 
 
 def fitting_pace(period: float, needed: float) -> Pace:
@@ -47,11 +48,14 @@ def _step_seconds(design: Design, solver: str) -> float:
     return float(np.quantile(seconds, 0.75))
 
 
-def _waking_seconds() -> float:
-    """How late a busy machine wakes a process that sleeps."""
+def _delay_seconds() -> float:
+    """How long a busy machine holds up a process that sleeps and works by turns, as the loop's do."""
     seconds = []
     for _ in range(_NAPS):
         began = perf_counter()
         sleep(_NAP_SECONDS)
-        seconds.append(perf_counter() - began - _NAP_SECONDS)
-    return float(np.quantile(seconds, 0.95))
+        woken = perf_counter()
+        while perf_counter() < woken + _NAP_SECONDS:
+            pass
+        seconds.append(perf_counter() - began - 2 * _NAP_SECONDS)
+    return float(np.quantile(seconds, 0.97))

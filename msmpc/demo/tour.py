@@ -26,8 +26,9 @@ from msmpc.reports.run_text import plain, run_text
 from msmpc.reports.run_timing import load_timings
 from protocol.errors import MsmpcError
 
-NATIVE_STEPS, CVXPY_STEPS = 1000, 150  # by default: some seconds with either
-MOST_SCENARIO_STEPS = 6000
+# Without --steps:
+LOOP_SECONDS = 4.5
+USUAL_STEPS, FEWEST_STEPS, MOST_SCENARIO_STEPS = 900, 150, 6000
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,7 @@ class Options:
 
 
 def tour(options: Options) -> None:
-    needed = 0 if options.scenario is None else chain.steps_to_cover(chain.load_scenario(options.scenario))
-    usual = NATIVE_STEPS if options.solver == "native" else CVXPY_STEPS
-    steps = options.steps or max(usual, min(needed, MOST_SCENARIO_STEPS))
+    scenario_steps = 0 if options.scenario is None else chain.steps_to_cover(chain.load_scenario(options.scenario))
     folder = claim_folder(options.out)
     if folder != options.out:
         say(plain(f"{options.out} holds earlier files, which stay as they are. This demo writes to {folder}."))
@@ -51,6 +50,9 @@ def tour(options: Options) -> None:
         _experiment(folder, options.solver)
         design = _design(processes, folder, compiler)
         pace = None if options.lockstep else measure_pace(design, options.solver)
+        steps = options.steps or max(
+            _usual_steps(design, options.solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS)
+        )
         if options.scenario is None:
             write_whole(folder / PLANT, chain.plant_text(steps))
         _loop(processes, folder, options, steps, pace)
@@ -76,6 +78,13 @@ def _design(processes: Processes, folder: Path, compiler: Child | None) -> Desig
             wait_until(compiler.is_done)
     _pass_on(designer)
     return load_design(folder / DESIGN)
+
+
+def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
+    """Some seconds' worth. In lockstep the number does not depend on the machine, so that the run repeats."""
+    if pace is None:
+        return USUAL_STEPS if solver == "native" else FEWEST_STEPS
+    return max(round(LOOP_SECONDS * pace.speed / design.period), FEWEST_STEPS)
 
 
 def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace: Pace | None) -> None:
