@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from controller import size_limits
-from controller.data.load import diagnosed_log, has_known_unit
+from controller.data.load import diagnosed_log
 from controller.data.roles import Guess, guess_roles
 from controller.data.sources import read_tables
 from controller.data.table import Table
+from controller.data.timing import has_known_unit
 from controller.problem import Problem
 from controller.problem_checks import name_fault
 from controller.wording import counted, listed, quoted, toml_key, toml_string

@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from numbers import Real
 from typing import Literal
@@ -11,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Vector
-from controller.data.table import Cells
+from controller.data.table import Cells, Table
 from controller.wording import quoted
+from protocol.errors import InputError
 
 Kind = Literal["empty", "missing", "value", "text"]
 
@@ -40,6 +42,17 @@ class CellError(Exception):
     def __init__(self, row: int, message: str) -> None:
         super().__init__(message)
         self.row = row
+
+
+@contextmanager
+def naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[None]:
+    """Start an error's message with the file, and for a cell with its line and column."""
+    try:
+        yield
+    except CellError as error:
+        raise InputError(f"{table.source}, {table.place(rows[error.row])}, {table.label(column)}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None
 
 
 def plain(cell: str) -> str:

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,15 +9,13 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Indices, Matrix, Vector
-from controller.data import stamps
-from controller.data.cells import CellError, numbers
+from controller.arrays import Indices, Matrix
+from controller.data.cells import naming, numbers
 from controller.data.diagnose import diagnosed
-from controller.data.grid import Grid, timed_grid, untimed_grid
 from controller.data.log import Finding, Log
 from controller.data.sources import choose_table, read_tables, table_from_arrays
-from controller.data.table import Cells, Table
-from controller.data.timeline import in_order
+from controller.data.table import Table
+from controller.data.timing import Samples, by_period, by_time_column
 from controller.problem import Column, Data, Problem
 from controller.wording import counted, quoted, toml_key
 from protocol.errors import InputError
@@ -65,14 +62,8 @@ def diagnosed_log(problem: Problem, table: Table) -> Log:
         cause = f"{[first, end]} goes beyond the log's {counted(table.rows, 'data row')}"
         raise InputError(f"{table.source}: data.rows: {cause}. Give an end of at most {table.rows}.")
     log, rows = _signals(problem, table, range(first, end))
-    with _naming(table):
+    with naming(table):
         return diagnosed(log, lambda sample: table.place(int(rows[: sample + 1].max(initial=first))))
-
-
-def has_known_unit(table: Table, column: int) -> bool:
-    """Whether a time column shows its unit."""
-    cells = table.read([column])[0]
-    return stamps.is_spelled_time(cells) or stamps.stated_unit(table.headers[column], cells) is not None
 
 
 def _is_plant_log(problem: Problem, table: Table) -> bool:
@@ -120,20 +111,15 @@ def _find_columns(problem: Problem, table: Table) -> list[int]:
 
 def _signals(problem: Problem, table: Table, rows: range) -> tuple[Log, Indices]:
     data, columns = problem.data, _find_columns(problem, table)
-    if data.time is None and data.period is None:
-        raise InputError(f"{table.source}: data.period: this is missing. Give the seconds between rows, or data.time.")
     if not rows:
         raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
-    cells = [column[rows.start : rows.stop] for column in table.read(columns)]
     names = [*problem.inputs, *problem.disturbances, *problem.outputs]
     values = np.empty((len(rows), len(names)))
-    for place in range(len(names)):
-        with _naming(table, columns[place], rows):
-            values[:, place] = numbers(cells[place], table.decimal)
-    if data.time is None:
-        grid = _untimed(table, rows, values, data)
-    else:
-        grid = _timed(table, rows, values, problem, columns[-1], cells[-1])
+    for place, cells in enumerate(table.read(columns[: len(names)])):
+        with naming(table, columns[place], rows):
+            values[:, place] = numbers(cells[rows.start : rows.stop], table.decimal)
+    samples = Samples(table, rows, values, len(problem.inputs))
+    grid = by_period(samples, data, columns) if data.time is None else by_time_column(samples, data, columns[-1])
     drives = len(problem.inputs) + len(problem.disturbances)
     log = Log(
         period=grid.period,
@@ -147,46 +133,6 @@ def _signals(problem: Problem, table: Table, rows: range) -> tuple[Log, Indices]
     return log, np.where(grid.rows < 0, -1, grid.rows + rows.start)
 
 
-def _untimed(table: Table, rows: range, values: Matrix, data: Data) -> Grid:
-    assert data.period is not None
-    restarts, blanks = ([row for row in marked if row in rows[1:]] for marked in (table.restarts, table.blanks))
-    with _naming(table):
-        grid = untimed_grid(values, data.period, [row - rows.start for row in restarts])
-    findings = []
-    if restarts:
-        message = f"The header is repeated above {table.place(restarts[0])}. What follows counts as a new experiment."
-        findings.append(Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))
-    if blanks:
-        message = f"A row without values above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
-        findings.append(Finding("empty_rows", "note", message, "If a sample was lost there, write NaN in its cells."))
-    return replace(grid, findings=tuple(findings))
-
-
-def _timed(table: Table, rows: range, values: Matrix, problem: Problem, column: int, cells: Cells) -> Grid:
-    data, inputs = problem.data, len(problem.inputs)
-    unit = data.time_unit or stamps.stated_unit(table.headers[column], cells)
-    times = _read_times(table, rows, column, cells, unit)
-    numeric = not stamps.is_spelled_time(cells)
-    with _naming(table):
-        line = in_order(times, values, inputs, lambda row: table.place(rows[row]))
-        grid = timed_grid(line, data.period, inputs, (unit or "s") if numeric else None)
-    if numeric and data.time_unit is None and unit not in (None, "s"):
-        message = f'The times in {table.label(column)} were taken to be in "{unit}".'
-        return replace(
-            grid, findings=(Finding("time_unit", "note", message, "If not, set data.time_unit."), *grid.findings)
-        )
-    return grid
-
-
-def _read_times(table: Table, rows: range, column: int, cells: Cells, unit: str | None) -> Vector:
-    """The seconds of a time column. A date and a time of day in neighbouring columns belong together."""
-    for other in (column - 1, column + 1):
-        if stamps.is_half(cells) and 0 <= other < len(table.headers):
-            cells = stamps.joined(cells, table.read([other])[0][rows.start : rows.stop])
-    with _naming(table, column, rows):
-        return stamps.seconds(cells, unit, table.decimal)
-
-
 def _missing_cells(table: Table, rows: range, names: list[str], values: Matrix) -> Iterator[Finding]:
     for name, missing in zip(names, np.isnan(values).T, strict=True):
         if missing.any():
@@ -194,14 +140,3 @@ def _missing_cells(table: Table, rows: range, names: list[str], values: Matrix) 
             message = f"{quoted(name)} has no value in {count}, the first at {first}. Those count as unknown."
             remedy = "If an empty cell means that the value has not changed, fill the column down."
             yield Finding("missing_values", "warning" if missing.mean() > 0.2 else "note", message, remedy)
-
-
-@contextmanager
-def _naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[None]:
-    """Start an error's message with the file, and for a cell with its line and column."""
-    try:
-        yield
-    except CellError as error:
-        raise InputError(f"{table.source}, {table.place(rows[error.row])}, {table.label(column)}: {error}") from None
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from None

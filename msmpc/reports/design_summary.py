@@ -30,6 +30,7 @@ _TOPICS = {
     "coarse_sensor": "a coarse sensor",
     "stuck_sensor": "a stuck sensor",
     "no_time": "rows without a time",
+    "period_mismatch": "a period that the log's times contradict",
     "clock_restart": "a clock that restarts",
     "feedback": "a log taken under feedback",
     "unstable_fit": "an unstable model",

@@ -141,7 +141,7 @@ def test_switch_words_are_numbers(tmp_path):
 
 @pytest.mark.parametrize(("line", "lost"), [(",,\n" * 5, 5), ("NaN,NaN,NaN\n", 1), (HEADER, 200)])
 def test_an_untimed_log_keeps_its_interruptions_as_gaps(tmp_path, line, lost):
-    log = read(tmp_path, inserted(line), UNTIMED)
+    log = read(tmp_path, inserted(line).replace("Time", "Other"), UNTIMED)
     np.testing.assert_array_equal(log.outputs[:, 0], np.insert(Y, 50, np.full(lost, np.nan)))
 
 

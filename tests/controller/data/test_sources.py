@@ -183,4 +183,4 @@ def test_one_column_cannot_be_two_signals():
 
 def test_an_untimed_log_needs_a_period():
     with pytest.raises(InputError, match=r"data\.period: this is missing"):
-        log_from_table(problem({}), FRAME)
+        log_from_table(problem({}), FRAME.drop(columns="Time"))

@@ -204,3 +204,25 @@ def test_a_column_that_is_no_clock(times, cause):
 def test_a_signal_named_as_the_time_is_refused():
     with pytest.raises(InputError, match=r"data.time: .* does not rise"):
         timed(response(steps(seed=3), seed=5))
+
+
+@pytest.mark.parametrize(
+    ("times", "data", "levels"),
+    [
+        (T, {}, {"time_column": "note"}),
+        (T, {"period": PERIOD}, {}),
+        (T * 1e3, {"period": PERIOD}, {}),
+        (np.arange(ROWS), {"period": PERIOD}, {"period_mismatch": "note"}),
+        (T / 4, {"period": PERIOD}, {"period_mismatch": "warning"}),
+    ],
+)
+def test_a_time_column_that_the_problem_does_not_name_still_shows_a_gap(tmp_path, times, data, levels):
+    rows = cells(times)
+    log = read(tmp_path, text(rows[:50] + rows[60:]), data)
+    np.testing.assert_array_equal(log.outputs[:, 0], np.where(np.arange(ROWS) // 10 == 5, np.nan, Y))
+    assert log.period == PERIOD and {found.code: found.level for found in log.findings} == {"gaps": "note", **levels}
+
+
+@pytest.mark.parametrize("times", [Y, ["soon"] * ROWS, np.floor(T / 30), [""] * ROWS])
+def test_the_faults_of_a_time_column_that_is_not_named_refuse_nothing(tmp_path, times):
+    assert_clean(read(tmp_path, text(cells(times)), {"period": PERIOD}))
