@@ -31,7 +31,7 @@ def load_plant(path: Path | str | None = None) -> PlantSpec:
 
 
 def plant_of_design(design: "Design") -> PlantSpec:
-    """The design's identified model with its noise, in the user's units. Disturbances rest at their mean in the log."""
+    """The design's identified model with its noise, in the user's units. It starts at the mean of the log."""
     problem, identified = design.problem, design.identified
     model, drives, outputs = identified.model, identified.drives, identified.outputs
     offsets = dict(zip([*problem.inputs, *problem.disturbances], drives.centre.tolist(), strict=True))
@@ -44,6 +44,8 @@ def plant_of_design(design: "Design") -> PlantSpec:
             C=(outputs.spread[:, None] * model.C).tolist(),
             K=(model.K / outputs.spread).tolist(),
             drift=model.drift.tolist(),
+            # Where the model's filter rests at the log's mean. The model alone has no such place if it integrates.
+            initial=np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, model.drift)[0].tolist(),
             sensor_noise=(model.S * np.outer(outputs.spread, outputs.spread)).tolist(),
         ),
         inputs={

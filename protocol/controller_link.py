@@ -16,7 +16,7 @@ from protocol.errors import InputError
 from protocol.inbox import POLLIN, Inbox, fast_sender
 from protocol.messages import Command, Encoder, Sample, decode_sample
 from protocol.security import Security
-from protocol.sequence import Sequence
+from protocol.sequence import MAX_JUMP, Sequence
 from protocol.sockets import Sockets
 
 PERIOD_TOLERANCE = 0.005  # relative
@@ -24,6 +24,7 @@ PERIOD_TOLERANCE = 0.005  # relative
 MAX_FRUITLESS = 200
 DRAIN_CPU_SECONDS = 0.05
 TEND_SECONDS = 0.1
+RESEND_SECONDS = 1.0  # for which an answer waits for the plant to subscribe
 UNHEARD_SECONDS = 2.0
 
 logger = logging.getLogger("msmpc")
@@ -35,7 +36,7 @@ class Arrival:
 
     sample: Sample
     received: float  # perf_counter() before it was decoded
-    reset: bool  # it does not continue the last arrival; otherwise its k is higher than that one's
+    reset: bool  # it does not continue the last arrival; otherwise its k is higher, by MAX_JUMP at most
 
 
 class ControllerLink:
@@ -75,6 +76,7 @@ class ControllerLink:
         self._sequence = Sequence()
         self._answer: bytes | None = None  # to the current sample
         self._subscribed = False
+        self._resend_until = 0.0
         self._address = commands
         self._complain_at: float | None = None  # if the plant has not subscribed by then
         self._next_tending = 0.0
@@ -92,13 +94,14 @@ class ControllerLink:
             self._next_tending = now + TEND_SECONDS
             self._sockets.tend()
             self._greet_subscriber()
-        if not self._subscribed and self._answer is not None:
+        if now < self._resend_until:
             zmq_poll(self._both, max(0, int(timeout * 1e3)))
             self._greet_subscriber()
+        last_k = self._sequence.k
         while (frame := self._inbox.next_frame(deadline)) is not None:
             arrival = self._admit(frame, None)
             if arrival is not None:
-                return self._newest(arrival) if self._inbox.pending() else arrival
+                return self._newest(arrival, last_k) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break
         return None
@@ -119,12 +122,13 @@ class ControllerLink:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _newest(self, held: Arrival) -> Arrival:
+    def _newest(self, held: Arrival, last_k: int) -> Arrival:
         fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
         while True:
             newer = self._admit(self._inbox.take(), held)
             held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
             if fruitless >= MAX_FRUITLESS or not self._inbox.pending() or thread_time() > enough:
+                held.reset = held.reset or held.sample.k - last_k > MAX_JUMP
                 return held
 
     def _admit(self, frame: "zmq.Frame", held: Arrival | None) -> Arrival | None:
@@ -170,19 +174,21 @@ class ControllerLink:
 
     def _greet_subscriber(self) -> None:
         """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
-        listened = self._subscribed
         while zmq_poll(self._both[1:], 0):
             self._subscribed = self._commands.recv()[:1] == b"\x01"
-            listened = listened and self._subscribed
             self._complain_at = None
-        if self._subscribed and not listened and self._answer is not None:
-            self._send(self._answer)
+        if self._subscribed:
+            if self._answer is not None and perf_counter() < self._resend_until:
+                self._send(self._answer)
+            self._resend_until = 0.0
 
     def _note_unheard(self) -> None:
-        """A mistyped endpoint is otherwise silent: samples come in, and every answer is lost."""
+        """An answer is lost: the plant has yet to subscribe, or an endpoint is mistyped, which nothing else shows."""
+        now = perf_counter()
+        self._resend_until = now + RESEND_SECONDS
         if self._complain_at is None:
-            self._complain_at = perf_counter() + UNHEARD_SECONDS
-        elif perf_counter() > self._complain_at:
+            self._complain_at = now + UNHEARD_SECONDS
+        elif now > self._complain_at:
             self._complain_at = inf
             logger.warning(
                 "%s: samples arrive, but no plant listens for commands there, so no input moves. "

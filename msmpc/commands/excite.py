@@ -75,7 +75,7 @@ def command(
         LineLog(out, stop.is_set) as lines,
         ControllerLink(samples, commands, period=period, measured=measured, inputs=inputs, security=security) as link,
     ):
-        say(f"ready: waiting for a plant on {samples}")
+        say(f"ready: listening for the plant on {samples}")
         for name, swing in excitation.swings.items():
             say(_described(name, swing, period))
         log = SignalLog(lines, inputs, measured)
@@ -84,8 +84,8 @@ def command(
     if lines.dropped:
         raise MsmpcError(f"{out}: {counted(lines.dropped, 'line')} could not be written. Use a disk that has room.")
     if cause is not None:
-        kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}" if log.rows else "Nothing was logged"
-        raise MsmpcError(f"{cause}. {kept}.")
+        kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}, so give the next try another name."
+        raise MsmpcError(f"{cause}. {kept if log.rows else 'Nothing was logged.'}")
     say(f"wrote {counted(log.rows, 'row')} to {out}")
 
 

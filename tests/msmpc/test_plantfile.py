@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from msmpc.designfile import save_design
-from msmpc.plantfile import load_plant
+from msmpc.plantfile import load_plant, plant_of_design
 from plant_sim.simulator import Simulator
 from protocol.errors import InputError
 from tests.designs import design_of, innovation_model
@@ -53,6 +55,17 @@ def test_a_faulty_plant_file_is_refused_with_its_key_and_cause(tmp_path, text, p
 def test_an_empty_file_is_the_default_chain(tmp_path):
     (tmp_path / "plant.toml").touch()
     assert load_plant(tmp_path / "plant.toml") == load_plant()
+
+
+def test_a_design_starts_at_the_mean_of_its_log():
+    """That need not be state 0: here the second state rests at 6."""
+    model = replace(
+        innovation_model([[0.5, 1], [0, 0.5]], [[0], [1]], [[1, 0]], 1e-8, 1e-8), drift=np.array([-6.0, 3.0])
+    )
+    plant = Simulator(plant_of_design(design_of(model, {"inputs": {"u": {}}, "outputs": {"y": {"setpoint": 0}}})))
+    for _ in range(5):
+        plant.advance({"u": 0})
+        assert plant.measured["y"] == pytest.approx(0, abs=0.01)
 
 
 def test_a_design_file_is_its_model_with_its_noise_and_input_limits(tmp_path):

@@ -7,6 +7,7 @@ from protocol import controller_link
 from protocol.controller_link import ControllerLink
 from protocol.errors import InputError
 from protocol.messages import Command
+from protocol.sequence import MAX_JUMP
 from tests.peers import BarePlant, repeating, sample
 from tests.processes import PATIENCE, wait_until
 
@@ -82,6 +83,24 @@ def test_a_reset_is_not_lost_when_its_sample_is_overtaken(pair):
     assert next_arrival(link).reset
 
 
+def test_overtaken_samples_count_towards_the_bound_on_a_jump(pair):
+    link, plant = pair
+    for k in range(1, MAX_JUMP + 2):
+        plant.send(sample(k))
+    time.sleep(0.1)
+    arrival = next_arrival(link)
+    assert arrival.reset == (arrival.sample.k > MAX_JUMP)
+
+
+def test_an_answer_that_came_before_the_plant_listened_is_sent_again(wire, monkeypatch):
+    monkeypatch.setattr(controller_link, "RESEND_SECONDS", PATIENCE)
+    with link_on(wire) as link, BarePlant(wire) as plant:
+        assert plant.out.recv() == b"\x01"  # its other socket subscribes only once it is read
+        plant.send(sample(0))
+        reply(link, next_arrival(link))
+        assert next_answer(link, plant)["k"] == 0
+
+
 def test_bad_messages_are_counted_by_reason_and_logged_once(pair, caplog):
     link, plant = pair
     for _ in range(20):
@@ -106,11 +125,12 @@ def test_a_flood_does_not_hold_receive(pair):
         wait_until(lambda: link.receive(0.01) is None and link.dropped.get("malformed", 0) > 100)
 
 
-def test_a_restarted_plant_is_answered_at_its_first_sample(wire):
+def test_a_restarted_plant_gets_an_answer_at_once_and_no_stale_one(wire):
     with link_on(wire) as link:
         for run in ("first", "second"):
             with BarePlant(wire) as plant:
                 first_step(link, plant, run)
+            link.receive(0.15)
 
 
 def test_a_connection_that_was_cut_for_a_huge_frame_comes_back(wire, monkeypatch):
