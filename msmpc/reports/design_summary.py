@@ -34,6 +34,7 @@ _TOPICS = {
     "clock_restart": "a clock that restarts",
     "feedback": "a log taken under feedback",
     "unstable_fit": "an unstable model",
+    "input_in_same_row": "an input that shows in its own row",
     "no_effect": "an input without effect",
     "no_response": "an output that does not respond",
     "horizon_within_inverse_response": "a short horizon",
