@@ -25,7 +25,7 @@ class Inbox(Generic[Message]):
         self, socket: "zmq.Socket[bytes]", decode: Callable[[Any], Message], drops: Drops, busy_poll: bool
     ) -> None:
         # Uncopied: a frame's size is not yet known, and this tells of further parts.
-        self.take: Callable[[], zmq.Frame] = partial(socket.recv, 0, False)  # type: ignore[call-overload]
+        self.take: Callable[[], zmq.Frame] = partial(socket.recv, 0, False)  # type: ignore[assignment]
         self._socket, self._timeout = socket, -1
         self._items: Any = [(socket, POLLIN)]
         self._descriptor = socket.fileno()
