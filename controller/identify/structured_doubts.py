@@ -47,7 +47,7 @@ def _contradiction(errors: Vector, past: Matrix) -> str | None:
 
 def estimator_doubts(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: str) -> list[Finding]:
     """A warning where the covariance of a direct estimator cannot be trusted on this log."""
-    if estimator != "propagated" and find_feedback(filtered, drives).reacting.any():
+    if estimator != "propagated" and find_feedback(filtered, drives, model.C @ model.B).reacting.any():
         cause = "the log was taken under feedback"
     elif estimator == "gls" and any(moving_average_radius(model, step) >= 1 for step in range(1, horizon + 1)):
         cause = "the errors' moving average is not invertible"
