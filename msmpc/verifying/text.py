@@ -85,6 +85,8 @@ def _notes(result: Result) -> list[str]:
                 f"note: {limit.name} is down to {_percent(limit.last_tenth, limit)} in the last tenth of a trial. "
                 "Raise --steps to see the long run."
             )
+    if result.plant is not None and not result.diverged and 2 * result.drifted > result.trials:
+        notes.append("note: this plant differs from the design's model, so `run` would ask for a new experiment.")
     if result.plant is None:
         notes.append("note: drawn plants are linear and do not drift. To try faults or other physics, give --plant.")
     return notes

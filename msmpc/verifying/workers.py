@@ -1,6 +1,8 @@
 """Running the trials: on this machine's cores, or on a Dask cluster. Either gives them back in their own order."""
 
-from collections.abc import Callable, Iterator
+import logging
+import re
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
 from typing import Any
@@ -13,7 +15,7 @@ from protocol.errors import InputError, MsmpcError
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
 
-_SAME_VERSION = f"Install msmpc[cluster] {__version__} for the scheduler and every worker."
+_ADDRESS = re.compile(r"((tcp|tls|wss?|ucx)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
 
 
 def run_trials(
@@ -25,7 +27,7 @@ def run_trials(
 ) -> list[Trial]:
     finished: dict[int, Trial] = {}
     source = _on_cores(campaign, count, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
-    with closing(source):  # type: ignore[type-var]
+    with closing(source):
         for number, trial in source:
             finished[number] = trial
             if progress is not None:
@@ -37,7 +39,7 @@ def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Trial]:
     return number, run_trial(campaign, number)
 
 
-def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Iterator[tuple[int, Trial]]:
+def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Trial]]:
     import joblib
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
@@ -48,7 +50,7 @@ def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Iterator[tupl
         raise MsmpcError("a worker was killed, perhaps for lack of memory. Try fewer with --jobs.") from error
 
 
-def _on_cluster(campaign: Campaign, count: int, address: str) -> Iterator[tuple[int, Trial]]:
+def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Trial]]:
     try:
         import distributed
     except ImportError as error:
@@ -63,19 +65,19 @@ def _on_cluster(campaign: Campaign, count: int, address: str) -> Iterator[tuple[
                 yield future.result()
         except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
             raise MsmpcError(
-                f"{address}: the cluster did not finish the trials ({quoted(str(error))}). Its logs say why. "
-                f"{_SAME_VERSION}"
+                f"{address}: the cluster did not finish the trials ({type(error).__name__}). Look in its logs, and check "
+                "that the scheduler and the workers still run, and that all of them can import msmpc."
             ) from error
 
 
 def _connect(distributed: Any, address: str) -> Any:
     remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
-    if not address.strip():  # Dask would start a cluster of its own
-        raise InputError(f"--scheduler: it is empty. {remedy}")
+    # Given a malformed address, Dask hangs as it closes; given none, it starts a cluster of its own.
+    if not (match := _ADDRESS.fullmatch(address)) or not 0 < int(match["port"]) < 65536:
+        raise InputError(f"--scheduler: {quoted(address)} is not an address. {remedy}")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks of what is reported here
     try:
         return distributed.Client(address, timeout=CLUSTER_SECONDS, set_as_default=False)
-    except (ValueError, TypeError, OverflowError) as error:
-        raise InputError(f"--scheduler: {quoted(address)} is not an address. {remedy}") from error
     except (OSError, RuntimeError) as error:
         raise MsmpcError(f"{address}: no Dask scheduler answers. {remedy}") from error
 
@@ -98,4 +100,4 @@ def _check_workers(client: Any, address: str) -> None:
         ) from error
     for worker, found in client.run(version).items():
         if found != f"msmpc {__version__}":
-            raise MsmpcError(f"{address}: the worker at {worker} has {found}. {_SAME_VERSION}")
+            raise MsmpcError(f"{address}: the worker at {worker} has {found}. Install msmpc {__version__} there.")

@@ -51,6 +51,18 @@ def test_drawn_plants_scatter_as_the_one_step_predictor_says():
     assert errors[:, ~drawn] == pytest.approx(0, abs=2e-3)
 
 
+def test_they_start_at_rest():
+    model = innovation_model([[0.7, 0.2], [0.0, 0.6]], [[0.3], [0.6]], [[1, 0], [0.5, 1]], 1e-9, 1e-9)
+    # It rests at the state [5, 5]. At [0, 0] its outputs are the same, but they would not stay.
+    hidden = replace(model, C=np.array([[1.0, -1.0], [2.0, -2.0]]), drift=(np.eye(2) - model.A) @ [5.0, 5.0])
+    design = design_of(replace(hidden, K=np.zeros((2, 2)), readout=np.eye(2, 4)), TABLES, doubt=0.0)
+    first = replace(design.identified.predictors[0], gain=hidden.C @ np.column_stack([hidden.drift, model.A, model.B]))
+    plant = Simulator(DrawnPlants.of(with_identified(design, predictors=(first,))).draw(0))
+    for _ in range(5):
+        plant.advance({"u": 0.0})
+        assert plant.outputs == pytest.approx({"a": 0, "b": 0}, abs=1e-3)
+
+
 def test_their_noise_is_the_widened_one():
     design = design_of(innovation_model([[0.8]], [[0.2]], [[1], [0.5]]), TABLES)
     first, *later = design.identified.predictors

@@ -1,5 +1,6 @@
 import json
 import signal
+import socket
 import sys
 from contextlib import ExitStack
 from functools import cache
@@ -163,6 +164,19 @@ def test_the_command_gives_the_same_result_on_one_core_on_two_and_on_a_cluster(d
             verified(None, scheduler=address)
     assert (on_cores.returncode, json.loads(on_cores.stdout)) == (0, msgspec.to_builtins(alone))
     assert verified(None, trials=8, seed=6).cost != alone.cost
+
+
+def test_a_malformed_or_silent_scheduler_is_named(monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setattr(workers, "CLUSTER_SECONDS", 0.2)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        port = deaf.getsockname()[1]
+        for address in ("", f"foo://127.0.0.1:{port}", "tcp://127.0.0.1:x"):
+            with pytest.raises(InputError, match="is not an address"):
+                verified(None, scheduler=address)
+        with pytest.raises(MsmpcError, match="no Dask scheduler answers"):
+            verified(None, scheduler=f"tcp://127.0.0.1:{port}")
 
 
 def test_without_dask_the_extra_is_named(monkeypatch):
