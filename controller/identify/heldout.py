@@ -12,14 +12,13 @@ from controller.identify.forecast import predict, state_gain
 from controller.identify.kalman import filter_log
 from controller.identify.model import CHECKED_LEVEL, Checks, Model, Predictor, Scaling
 from controller.identify.record import MAX_DELAY, Record
-from controller.identify.widening import BAND, needed_widening
+from controller.identify.widening import BAND, LEAST_ROWS, needed_widening
 
 _FOLDS = 4
 _LONG_LOG = 12_000  # rows from which the last fold alone is evidence enough
 _MOST_PREDICTIONS = 2_000_000  # in one fold
 _LEAST_MOVEMENT = 0.2  # the share of each drive's movement that must be left to fit on
 _LEAD_IN = 1000  # rows for the filter to settle on
-_LEAST_ROWS = 10  # for a figure
 _SHOWN_STEP, _SHOWN_ROWS = 10, 1500
 
 
@@ -101,7 +100,7 @@ def _judged(
 ) -> Checks:
     horizon, _, outputs = found.mean.shape
     errors = readings - found.mean
-    enough = np.isfinite(errors).sum(axis=1) >= _LEAST_ROWS
+    enough = np.isfinite(errors).sum(axis=1) >= LEAST_ROWS
     if not enough.any():
         return Checks.empty(horizon, outputs)
     widening = needed_widening(errors, found.noise, found.rest, blocks, model)

@@ -3,15 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtrc, ndtri
 
 from controller.arrays import Matrix, Vector
 from controller.identify.direct import error_autocovariance
 from controller.identify.model import CHECKED_LEVEL, Model, Predictor
 
+LEAST_ROWS = 10  # for a figure
 BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
-_SIGNIFICANT = 3.3  # standard errors; there is a test for each step, output and block
-_LEAST_ROWS = 10
+_SIGNIFICANT = 3.8  # standard errors; there is a test for each step, output and block
+_FALSE_ALARM = 1e-4
+_WORST_BLOCK = 1.5  # the most that one block may ask for beyond all rows together
+_ESTIMATED = 4 / 3  # a block's sampling variance, plus that of the three which its noise was fitted to
+_SPELL, _MOST_SPELLS = 20, 12  # rows, and how many such runs are compared
+_FAINT = 1e-3  # errors far inside their bands are all alike
 
 
 def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
@@ -22,26 +27,44 @@ def needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[sl
     """The factor on the noise's standard deviation for each step and output.
 
     The arrays are (horizon, rows, outputs); ``noise + rest`` is the variance that the model claims for ``errors``.
-    An output keeps a factor of 1 unless it falls short beyond chance at some step, over all rows or in one block.
-    A block counts on its own, since a plant that was noisier for a quarter of its log will be so again.
+    Every factor is 1 unless the errors contradict that claim beyond chance. If they do, the model is not to be taken
+    at its word, and the bands must cover each block: a plant that was noisier for a while will be so again.
     """
-    horizon, _, outputs = errors.shape
-    persistence = np.array([_persistence(model, step) for step in range(1, horizon + 1)])
-    widening = np.ones((horizon, outputs))
-    for rows, fits in [(slice(None), len(blocks)), *((block, 1) for block in blocks)]:
-        needed, shortfall = np.ones((horizon, outputs)), np.zeros((horizon, outputs))
-        for k, j in np.argwhere(np.isfinite(errors[:, rows]).sum(axis=1) >= _LEAST_ROWS):
-            known = np.isfinite(errors[k, rows, j])
-            error, of_noise, of_rest = (part[k, rows, j][known] for part in (errors, noise, rest))
-            # The factor on the noise's variance at which each reading would just lie in its band.
-            reach = ((error / BAND) ** 2 - of_rest) / of_noise
-            needed[k, j] = np.sqrt(max(np.quantile(reach, CHECKED_LEVEL, method="higher"), 1.0))
-            # A fit's own error is shared by all the rows that it predicts.
-            shared = np.mean(of_rest / (of_noise + of_rest))
-            independent = 1 / (min(persistence[k, j] / len(error), 1.0) + shared**2 / fits + 1 / errors.shape[1])
-            shortfall[k, j] = _shortfall(error / np.sqrt(of_noise + of_rest), independent)
-        widening = np.maximum(widening, np.where((shortfall > _SIGNIFICANT).any(axis=0), needed, 1.0))
-    return widening
+    persistence = np.array([_persistence(model, step) for step in range(1, len(errors) + 1)])
+    parts = [(slice(None), len(blocks)), *((block, 1) for block in blocks)]
+    results = [_compare(errors[:, rows], noise[:, rows], rest[:, rows], persistence, fits) for rows, fits in parts]
+    needed, shortfall = np.array(results).swapaxes(0, 1)
+    if shortfall.max() < _SIGNIFICANT and not _is_uneven(errors[0] ** 2 / (noise[0] + rest[0])):
+        return np.ones(needed.shape[1:])
+    return np.minimum(needed.max(axis=0), _WORST_BLOCK * needed[0])
+
+
+def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, fits: int) -> tuple[Matrix, Matrix]:
+    """For each step and output, the factor that these rows need, and how significant their shortfall is."""
+    needed, shortfall = np.ones(persistence.shape), np.zeros(persistence.shape)
+    for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
+        known = np.isfinite(errors[k, :, j])
+        error, of_noise, of_rest = (part[k, known, j] for part in (errors, noise, rest))
+        # The factor on the noise's variance at which each reading would just lie in its band.
+        reach = ((error / BAND) ** 2 - of_rest) / of_noise
+        needed[k, j] = np.sqrt(max(np.quantile(reach, CHECKED_LEVEL, method="higher"), 1.0))
+        # The claimed noise is itself an estimate, and a fit's own error is shared by all the rows that it predicts.
+        shared = np.mean(of_rest / (of_noise + of_rest))
+        independent = 1 / (min(_ESTIMATED * persistence[k, j] / len(error), 1.0) + shared**2 / fits)
+        shortfall[k, j] = _shortfall(error / np.sqrt(of_noise + of_rest), independent)
+    return needed, shortfall
+
+
+def _is_uneven(squares: Matrix) -> bool:
+    """Bartlett's test of whether any output's one-step errors change in size along the log."""
+    for column in squares.T:
+        known = column[np.isfinite(column)] + _FAINT
+        if len(known) >= 2 * _SPELL:
+            spells = np.array_split(known / known.mean(), min(len(known) // _SPELL, _MOST_SPELLS))
+            statistic = -sum(len(spell) * np.log(spell.mean()) for spell in spells)
+            if chdtrc(len(spells) - 1, max(statistic, 0.0)) < _FALSE_ALARM / squares.shape[1]:
+                return True
+    return False
 
 
 def _persistence(model: Model, step: int) -> Vector:

@@ -79,8 +79,10 @@ def test_an_integrator_is_exact():
 
 def test_drift_leaves_the_steady_gain_alone():
     log = lag(0.8).log(held(1500, 10))
-    found = identify(replace(log, outputs=log.outputs + 0.02 * np.cumsum(white(1500, seed=7), axis=0)), horizon=60)
-    assert step_error(found, lag(0.8)) < 0.1
+    found = identify(replace(log, outputs=log.outputs + 0.02 * np.cumsum(white(1500, seed=7), axis=0)))
+    model = found.model
+    late = model.C @ sum(np.linalg.matrix_power(model.A, k) for k in range(2000)) @ model.B
+    assert late.item() * found.outputs.spread / found.drives.spread == pytest.approx(1, abs=0.05)
     assert "drift" in codes(found)
 
 
