@@ -48,7 +48,7 @@ def length_table(by_rows: dict[int, Scores]) -> str:
 
 def _cell(scores: Scores, name: str) -> str:
     score = scores[name]
-    return f"{_shown(score.feasible, 0, 100)} / {_shown(score.violation, 1, 100)} / {_shown(score.cost, 2)}"
+    return f"{100 * score.feasible:.3g} / {_shown(score.violation, 1, 100)} / {_shown(score.cost, 2)}"
 
 
 def _shown(value: float | None, decimals: int, factor: float = 1.0) -> str:
