@@ -93,7 +93,15 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(sample: Sequence[str]) -> str:
     merits = {separator: _merit(sample, separator) for separator in _SEPARATORS}
+    # Spaces would also cut up a column of notes, and win by the numbers in them.
+    if any(_cuts_a_table(sample, separator) for separator in ";\t|"):
+        del merits[_SPACES]
     return next(separator for separator, merit in merits.items() if merit >= 0.97 * max(merits.values()))
+
+
+def _cuts_a_table(sample: Sequence[str], separator: str) -> bool:
+    rows = [_split(line, separator) for line in sample]
+    return len(set(map(len, rows))) == 1 and len(Shape.of(rows).valued) > 1
 
 
 def _merit(sample: Sequence[str], separator: str) -> float:

@@ -25,8 +25,8 @@ def sensor_findings(log: Log) -> Iterator[Finding]:
 
 
 def is_constant(values: Vector) -> bool:
-    """Whether a signal moves by no more than rounding."""
-    return bool(np.nanmax(values) - np.nanmin(values) <= 1e-13 * np.nanmax(np.abs(values)))
+    """Whether a signal moves by no more than rounding, or by so little that its variance would underflow."""
+    return bool(np.nanmax(values) - np.nanmin(values) <= max(1e-13 * np.nanmax(np.abs(values)), 1e-100))
 
 
 def _clipping(name: str, values: Vector) -> Iterator[Finding]:

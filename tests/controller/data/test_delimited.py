@@ -97,6 +97,9 @@ VARIANTS = {
     "notes over two lines": with_columns(["Note"], lambda k: ['"a\nb"' if k == 9 else "ok"]),
     "notes with an inch mark": with_columns(["Note"], lambda k: ['the 3" pipe' if k in (9, 12) else "ok"]),
     "a column without a name": with_columns([""], lambda k: [str(k / 3)]),
+    "notes with numbers": with_columns(["Note"], lambda k: ["23 °C, 71 m2, batch 2024 11"], separator="\t"),
+    "aligned by tabs": "Time\tHeater Power\tTemp °C\n"
+    + "".join(f"{t}\t{u}{chr(9) * (1 + (len(u) < 6))}{y}\n" for t, u, y in cells()),
     "notes in few rows": with_columns(["Note"], lambda k: ["check"] * (k == 9)),
     "mostly text": with_columns(list("abcde"), lambda k: ["2024-05-03 10:00:00", "pump 1 on", "auto", "ok", "a b c d"]),
     "a date and a short note": with_columns(["Date", "Note"], lambda k: ["2024-05-03 10:00:00", "ok"]),

@@ -96,6 +96,7 @@ def test_the_response_to_a_pulse_is_no_outlier():
     ("make", "cause"),
     [
         (lambda: siso(np.full(ROWS, 2.5), Y), 'the input "u" is constant at 2.5'),
+        (lambda: siso(1e-300 * U, Y), 'the input "u" is constant'),
         (lambda: siso(y=np.full(ROWS, 7.0)), 'the output "y" is constant at 7'),
         (lambda: siso(y=changed(np.full(ROWS, 7.0), 5, np.nan)), 'the output "y" is constant at 7'),
         (lambda: from_columns({"u": U}, {"y": Y}, {"d": np.zeros(ROWS)}), 'the disturbance "d" is constant'),
