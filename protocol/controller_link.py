@@ -1,7 +1,7 @@
 """The controller's end of the wire: of all that arrives, the one sample to answer."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter, thread_time
@@ -69,10 +69,10 @@ class ControllerLink:
         except BaseException:
             self._sockets.close()
             raise
-        self._inbox = Inbox(subscriber, decode_sample, self._drops, busy_poll)
+        decode, self._encode = _codec()
+        self._inbox = Inbox(subscriber, decode, self._drops, busy_poll)
         self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
         self._send = fast_sender(self._commands)
-        self._encode = Encoder().command
         self._sequence = Sequence()
         self._answer: bytes | None = None  # to the current sample
         self._subscribed = False
@@ -195,6 +195,14 @@ class ControllerLink:
                 "Give both sides the same --commands.",
                 self._address,
             )
+
+
+def _codec() -> tuple[Callable[[Any], Sample], Callable[[Command], bytes]]:
+    try:
+        from protocol import quick
+    except ImportError:
+        return decode_sample, Encoder().command
+    return quick.decode_sample, quick.encode_command
 
 
 def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:

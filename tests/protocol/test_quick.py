@@ -1,0 +1,84 @@
+"""The short cut through msgspec must say what the plain codec says."""
+
+import math
+import random
+import subprocess
+import sys
+from dataclasses import fields
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from protocol import messages, quick
+from tests.bad_messages import VALUES, mutated
+from tests.peers import sample
+from tests.processes import environment
+
+GOOD = sample(3, setpoints={"x3": 0.1}, lockstep=True)
+
+
+def outcome(decode, frame):
+    """As text, so that NaN equals itself and 1 differs from 1.0."""
+    try:
+        decoded = decode(frame)
+    except messages.BadMessage as error:
+        return error.reason
+    return repr([getattr(decoded, field.name) for field in fields(messages.Sample)])
+
+
+def check(frame):
+    assert outcome(quick.decode_sample, frame) == outcome(messages.decode_sample, frame)
+
+
+def test_a_usual_sample_takes_the_short_cut(monkeypatch):
+    monkeypatch.setattr(messages, "decode_sample", None)
+    assert quick.decode_sample(msgpack.packb(sample(3))).k == 3
+
+
+@pytest.mark.parametrize("key", GOOD)
+def test_both_agree_at_the_edges(key):
+    edges = [math.nan, math.inf, -math.inf, 0, 1, 1.0, -1, True, None, 2**53 + 1, 2**64 - 1, "é" * 128, "r" * 129, b"r"]
+    for value in [*edges, *({"x": edge} for edge in edges), {str(i): 0 for i in range(257)}, [], bytes(70_000)]:
+        check(msgpack.packb(GOOD | {key: value}))
+        check(msgpack.packb(GOOD | {"unknown": value}))
+    check(msgpack.packb({name: value for name, value in GOOD.items() if name != key}))
+
+
+@settings(max_examples=200, deadline=None, derandomize=True, database=None)
+@given(st.sampled_from(sorted(GOOD)), VALUES)
+def test_both_agree_on_any_value(key, value):
+    check(msgpack.packb(GOOD | {key: value}))
+
+
+def test_both_agree_on_fuzzed_bytes():
+    """Except that the short cut does not look inside what it ignores."""
+    source, frame = random.Random(2), msgpack.packb(GOOD)
+    for _ in range(20_000):
+        mutant = mutated(frame, source)
+        if outcome(messages.decode_sample, mutant) != "malformed":
+            check(mutant)
+        elif outcome(quick.decode_sample, mutant) != "malformed":
+            assert msgpack.unpackb(mutant, raw=True, strict_map_key=False, object_pairs_hook=list)
+
+
+def test_deep_nesting_under_an_unknown_key_is_refused():
+    frame = msgpack.packb(GOOD | {"z": 0})[:-1] + b"\x91" * 60_000 + b"\x00"
+    assert outcome(quick.decode_sample, frame) == "malformed"
+
+
+def test_both_encode_the_same_bytes():
+    command = messages.Command("r", 300, {"é": np.float64(0.1)}, {"é": [0.5] * 70}, "optimal", "c")
+    assert quick.encode_command(command) == messages.Encoder().command(command)
+
+
+def test_a_controllers_link_opens_without_msgspec(wire):
+    program = f"""
+import sys
+sys.modules["msgspec"] = None
+from protocol.controller_link import ControllerLink
+ControllerLink({wire.samples!r}, {wire.commands!r}, period=1, measured=[], inputs=[]).close()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment(), timeout=60)
