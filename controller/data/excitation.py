@@ -12,6 +12,7 @@ from controller.wording import counted, listed, quoted
 from protocol.errors import InputError
 
 _FEW_MOVES = 3
+_RAMP = 0.5  # the slope's standard deviation, over its mean
 _SINE_SHARE = 0.97  # of the variance; a square wave's first harmonic has 0.81
 _SINE_ROWS = 20_000
 _TOGETHER = 0.05  # share of a signal's variance that the others leave unexplained
@@ -23,9 +24,10 @@ def excitation_findings(log: Log) -> Iterator[Finding]:
     """Raises InputError for a signal whose effect cannot be known at all."""
     names = (*log.input_names, *log.disturbance_names)
     for name, signal in zip(names, log.drives.T, strict=True):
-        if is_constant(signal):
+        acted = signal[np.isfinite(signal)][:-1]  # the last value shows in no reading
+        if is_constant(acted):
             kind = "input" if name in log.input_names else "disturbance"
-            cause = f"the {kind} {quoted(name)} is constant at {np.nanmax(signal):g}, so the log cannot show its effect"
+            cause = f"the {kind} {quoted(name)} is constant at {acted[0]:g}, so the log cannot show its effect"
             raise InputError(f"{cause}. Log an experiment in which it moves, or take it out of the problem.")
     for name, signal in zip(log.input_names, log.drives.T, strict=False):
         yield from _poor_input(name, signal, log.period)
@@ -33,13 +35,18 @@ def excitation_findings(log: Log) -> Iterator[Finding]:
 
 
 def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:
-    moves = int(np.count_nonzero(np.diff(signal[np.isfinite(signal)])))
+    known = np.flatnonzero(np.isfinite(signal))
+    slopes = np.diff(signal[known]) / np.diff(known)
+    moves = int(np.count_nonzero(slopes))
     if moves <= _FEW_MOVES:
         message = (
             f"The input {quoted(name)} is constant but for {counted(moves, 'step')}. "
             "That gives a rough model, and cannot tell the plant's response from drift."
         )
         yield Finding("few_steps", "warning", message, _RICHER)
+    elif slopes.std() < _RAMP * abs(slopes.mean()):
+        message = f"The input {quoted(name)} is a single ramp, which shows next to nothing of how fast the plant is."
+        yield Finding("single_ramp", "warning", message, _RICHER)
     elif (cycle := _sine_cycle(signal)) is not None:
         message = (
             f"The input {quoted(name)} is a single sine, with a period of {cycle * period:.3g} s. "

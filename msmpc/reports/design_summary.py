@@ -25,6 +25,7 @@ _TOPICS = {
     "few_rows": "a short log",
     "few_steps": "an input that hardly moves",
     "single_sine": "an input that is a single sine",
+    "single_ramp": "an input that is a single ramp",
     "collinear_inputs": "signals that move together",
     "clipped_sensor": "a clipped sensor",
     "coarse_sensor": "a coarse sensor",

@@ -41,6 +41,7 @@ def test_a_simulation_without_noise_is_not_called_clipped_or_coarse():
 FAULTS = {
     "few_steps": lambda: siso(1.0 * (K > 100)),
     "single_sine": lambda: siso(50 + 20 * np.sin(K / 9), Y),
+    "single_ramp": lambda: siso(K / 10, Y),
     "few_rows": lambda: siso(U[:60]),
     "collinear_inputs": lambda: from_columns({"u": U, "v": 3 - 2 * U + 0.1 * OTHER}, {"y": Y}),
     "clipped_sensor": lambda: siso(y=np.minimum(Y, 0.4)),
@@ -96,6 +97,7 @@ def test_the_response_to_a_pulse_is_no_outlier():
     ("make", "cause"),
     [
         (lambda: siso(np.full(ROWS, 2.5), Y), 'the input "u" is constant at 2.5'),
+        (lambda: siso(1.0 * (K == ROWS - 1), Y), 'the input "u" is constant at 0'),
         (lambda: siso(1e-300 * U, Y), 'the input "u" is constant'),
         (lambda: siso(y=np.full(ROWS, 7.0)), 'the output "y" is constant at 7'),
         (lambda: siso(y=changed(np.full(ROWS, 7.0), 5, np.nan)), 'the output "y" is constant at 7'),
