@@ -62,7 +62,7 @@ class Formulation:
         hard = self._state_input_limits()
         chances = self._state_chance_rows()
         low, high = (np.tile(self.scaled_inputs(bound), design.horizon) for bound in input_bounds(problem))
-        self.program = Program(hessian, low, high, hard, self._knowns, chances)
+        self.program = Program(hessian, low, high, hard, self._knowns, chances, self._inputs)
 
     def instance(self, situation: Situation, backoff: Backoff | None = None) -> Instance:
         """``backoff`` is that of a settled filter unless it is given."""

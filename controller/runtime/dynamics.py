@@ -91,6 +91,15 @@ def wandering(model: Model, push: Matrix, steps: int) -> Matrix:
     return covariance
 
 
+def stirred(model: Model, steps: int) -> Matrix:
+    """The second moment of ``s`` some time after the drives have stepped by a spread, and while they jump about."""
+    state, total = np.zeros_like(model.B), np.zeros_like(model.A)
+    for _ in range(steps):
+        state = model.A @ state + model.B
+        total += state @ state.T
+    return total / steps + wandering(model, model.B @ model.B.T, steps)
+
+
 def _summed_responses(model: Model, horizon: int) -> Matrix:
     """The outputs at steps 1 to horizon, when every innovation from step 1 on is 1."""
     state, sums = np.zeros_like(model.K), []

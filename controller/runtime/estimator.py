@@ -33,7 +33,7 @@ class Estimator:
         self._dynamics, self._frame = dynamics, frame
         self._outputs, self._inputs = len(frame.outputs), len(frame.applied)
         self._gains = Gains(identified, dynamics, self._inputs)
-        self._early_steps = len(identified.model.A) // self._outputs + 2  # until readings have shown the whole state
+        self._early_steps = max(len(identified.predictors), len(identified.model.A))  # until any motion has shown
         self._order = len(identified.model.A)
         self._haste, self._bias, self._white = Haste(dynamics), frame.pending[self._order :], frame.estimate[-self._outputs :]
         self._write = writer(frame.readings)
@@ -49,7 +49,7 @@ class Estimator:
         self.reset()
 
     def reset(self) -> None:
-        self.started = self._routine = False
+        self.started = self._routine = self._at_rest = False
         self.unread = [0] * self._outputs  # by output: steps since a reading of it was last believed
         self.seen: Seen = (False,) * self._outputs
         self.gain = self._gains.first(self._gains.all_seen)[1]
@@ -77,10 +77,10 @@ class Estimator:
         if not self.started:
             return
         self._step_on()
-        if self.gain.posterior is None and self._routine:
+        self._age += 1
+        if self.gain.posterior is None and self._routine and self._age > self._early_steps:
             return
         self.evidence[: self._outputs] *= self.gain.trust
-        self._age += 1
         self._prepare(self._gains.advanced(self.gain.posterior))
 
     def bridge(self, inputs: Matrix, reported: Vector) -> None:
@@ -145,7 +145,8 @@ class Estimator:
         early = self._age < self._early_steps
         if not early and max(self._doubts) <= DOUBTED:
             return seen & ~surprising
-        self.gain = self._gains.at(self._gains.widened(self.gain.prior, innovations), tuple(seen.tolist()), early)
+        prior = self._gains.widened(self.gain.prior, innovations, moving=early and self._at_rest)
+        self.gain, self._at_rest = self._gains.at(prior, tuple(seen.tolist()), early), False
         return seen
 
     def _start(self) -> None:
@@ -155,7 +156,7 @@ class Estimator:
         rest = rest_map @ frame.premises[carried:]
         frame.pending[:] = rest[:carried] - self._dynamics.drive[:, : self._inputs] @ frame.applied
         frame.trend[:] = np.concatenate([rest, frame.drives])[: len(frame.trend)]
-        self.started, self._age, self._doubts = True, 0, [0] * self._outputs
+        self.started, self._at_rest, self._age, self._doubts = True, True, 0, [0] * self._outputs
 
     def _carried(self, frame: Frame) -> Vector:
         dynamics = self._dynamics

@@ -9,7 +9,7 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified
-from controller.runtime.dynamics import Dynamics, rest_map, wandering
+from controller.runtime.dynamics import Dynamics, rest_map, stirred, wandering
 
 Seen = tuple[bool, ...]  # by output: whether its reading is used
 
@@ -51,7 +51,7 @@ class Gains:
         self._rest = rest_map(model, np.ones(outputs))
         level = self._rest[:carried, 1 : 1 + outputs]
         # The ways in which a state can be wrong: as inputs or noise move it, or by resting at another level.
-        moved = np.pad(wandering(model, model.B @ model.B.T, horizon), bias) + self._restless
+        self._moved = moved = np.pad(stirred(model, horizon), bias) + self._restless
         self._astray = sum(part / max(self._variances(part).max(), 1e-12) for part in (moved, level @ level.T))
         self._steady = self._compute(None, self.all_seen, early=False)
         self._first = self._compute(self._first_covariance(self._rest), self.all_seen, early=True)
@@ -85,11 +85,11 @@ class Gains:
     def is_lost(self, prior: Matrix | None) -> bool:
         return prior is not None and not np.vdot(self._visibility, prior) < LOST
 
-    def widened(self, prior: Matrix | None, innovations: Vector) -> Matrix:
-        """A prior under which these innovations are no surprise."""
+    def widened(self, prior: Matrix | None, innovations: Vector, moving: bool) -> Matrix:
+        """A prior under which these innovations are no surprise. ``moving``: the plant was wrongly taken to rest."""
         variances = self._variances(self._astray)
         factor = np.max(innovations**2 / np.maximum(variances, 1e-3 * variances.max() + 1e-12))
-        return factor * self._astray + (0.0 if prior is None else prior)
+        return factor * self._astray + moving * self._moved + (0.0 if prior is None else prior)
 
     def _compute(self, prior: Matrix | None, seen: Seen, early: bool) -> Gain:
         joint, measure, used = self.unread(prior), self._dynamics.measure, np.array(seen, dtype=float)

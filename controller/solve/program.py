@@ -37,6 +37,7 @@ class Program:
     hard: Matrix  # (hard rows, len(u))
     knowns: int  # len(known)
     chances: tuple[ChanceRow, ...]
+    stride: int = 0  # entries of u a step, if one instance follows the last by a step; it only guides a warm start
 
     @property
     def size(self) -> int:

@@ -27,7 +27,6 @@ def rebuild(w: Workspace) -> None:
                 continue
             w.multipliers[row] = 0.0
         w.side[row] = (1.0 if w.multipliers[row] <= 0.0 else -1.0) / w.norm[row]
-    w.state.rebuilds += 1
 
 
 @kernel
@@ -60,7 +59,6 @@ def worst_row(w: Workspace) -> int:
 def enforce(w: Workspace, row: int) -> None:
     """Move a row's multiplier off its bound until the row is tight or the multiplier reaches its other bound."""
     sign = math.copysign(1.0, w.side[row])
-    w.state.changes += 1
     while True:
         give = resolve_row(w, row)
         excess = sign * (dot(w.normals[row], w.plan, w.reach[row]) - w.bounds[row])

@@ -93,4 +93,3 @@ def release_slot(w: Workspace, slot: int, force: float) -> None:
     assign(freed, math.sqrt(inverse), freed, w.size)
     w.state.held = last
     w.state.work += 3 * w.size**2
-    w.state.changes += 1

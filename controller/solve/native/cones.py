@@ -6,6 +6,7 @@ from controller.solve.native.lanes import add, assign, combine, dot, kernel
 from controller.solve.native.workspace import Workspace
 
 SMALLEST_ROOT = 1e-9  # rounds off the tip of a cone, where it has no tangent
+MOST_BEND = 1.0 - 1e-9  # keeps the curvature positive despite rounding
 
 
 @kernel
@@ -40,7 +41,7 @@ def linearise(w: Workspace, moved: float) -> None:
             w.drift[row] += moved
             gap = (w.steepness[row] * w.drift[row]) ** 2 / (2.0 * w.root[row])
         else:
-            gap = w.tune[3] * w.steepness[row] * distance
+            gap = 2.0 * w.steepness[row] * distance
         if w.multipliers[row] > 0.0 or w.side[row] == 0.0 or w.values[row] + gap > w.bounds[row]:
             _lay_tangent(w, row)
 
@@ -78,7 +79,6 @@ def _lay_tangent(w: Workspace, row: int) -> None:
     # Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted
     # only as far as the last tangent foretold this value; with no trust it is that of a parabola above the root.
     surprise = (dot(normal, w.plan, reach) - bound) - (w.values[row] - w.bounds[row])
-    w.bend[row] = min(max(1.0 - surprise * inverse, 0.0), 1.0 - 1e-9) if w.root[row] > 0.0 else w.tune[4]
+    w.bend[row] = min(max(1.0 - surprise * inverse, 0.0), MOST_BEND) if w.root[row] > 0.0 else MOST_BEND
     w.bounds[row], w.root[row], w.drift[row] = bound, root, 0.0
     w.state.work += reach * (reach + w.knowns)
-    w.state.linearised += 1

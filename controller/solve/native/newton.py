@@ -13,6 +13,9 @@ from controller.solve.native.workspace import FAILED, OPTIMAL, RUNNING, SOFTENED
 
 SLICE = 300_000  # multiplications; some tens of microseconds
 ITERATIONS = 100
+STILL = 3e-5  # a Newton step shorter than this is the last
+# The factorisation is kept from step to step, unless one is longer than FAR or than SLOW times the last.
+FAR, SLOW = 0.3, 0.2
 RAISE = 100.0
 STAGES = 3
 SLACK = 1e-8  # less than this is none
@@ -27,6 +30,7 @@ def advance(w: Workspace, begin: bool) -> int:
         if not math.isfinite(dot(w.instance, w.instance, w.entries)):
             return FAILED
         load_instance(w)
+        _shift(w)
         state.stage = 0
         _begin_stage(w, w.penalty[0])
     while state.work < SLICE:
@@ -44,12 +48,21 @@ def advance(w: Workspace, begin: bool) -> int:
 
 
 @kernel
+def _shift(w: Workspace) -> None:
+    """The last answer, one step on, is the guess for this one."""
+    for i in range(w.size - w.stride):
+        w.plan[i] = w.plan[i + w.stride]
+    for row in range(w.rows):
+        w.multipliers[row], w.side[row] = w.multipliers[w.later[row]], w.side[w.later[row]]
+
+
+@kernel
 def _begin_stage(w: Workspace, cap: float) -> None:
     state = w.state
     for row in range(w.chances):
         w.multipliers[row] = cap if w.side[row] < 0.0 else min(w.multipliers[row], cap)
     state.cap, state.iteration, state.enforcing = cap, 0, False
-    if w.tune[2] > 0: state.stale = True
+    state.stale = True
 
 
 @kernel
@@ -63,7 +76,6 @@ def _begin_step(w: Workspace) -> None:
         state.stale = False
     settle(w)
     state.enforcing, state.pivots = True, 0
-    state.steps += 1
 
 
 @kernel
@@ -74,11 +86,11 @@ def _end_step(w: Workspace, solved: bool) -> int:
     last, step = state.step, math.sqrt(dot(w.spare, w.spare, w.size))
     state.step, state.enforcing = step, False
     state.iteration += 1
-    if solved and step < w.tune[0] and state.iteration > 1:
+    if solved and step < STILL and state.iteration > 1:
         return _end_stage(w)
     if not math.isfinite(step) or state.iteration == ITERATIONS:
         return FAILED if state.stage == 0 else _keep_softened(w)
-    if step > w.tune[1] or not solved or (state.iteration > 1 and step > w.tune[5] * last):
+    if step > FAR or not solved or (state.iteration > 1 and step > SLOW * last):
         state.stale = True
     return RUNNING
 
@@ -99,7 +111,6 @@ def _end_stage(w: Workspace) -> int:
         return SOFTENED if state.stage == 0 else _keep_softened(w)
     state.stage += 1
     _begin_stage(w, state.cap * RAISE)
-    state.stale = True
     return RUNNING
 
 
@@ -123,5 +134,4 @@ def _keep_softened(w: Workspace) -> int:
     assign(w.multipliers, 1.0, w.softened_multipliers, w.rows)
     for row in range(w.chances):
         w.side[row] = -1.0 if w.multipliers[row] >= w.penalty[0] else 1.0
-    w.state.stale = True
     return SOFTENED

@@ -11,7 +11,6 @@ from controller.solve.native.workspace import FAILED, RUNNING, Addresses, changi
 from controller.solve.program import Instance, Outcome, Program
 
 _OUTCOMES: tuple[Outcome, ...] = ("late", "optimal", "softened", "failed")
-TUNE = [1e-5, 0.02, 1, 2.0, 1 - 1e-9, 0.1]
 
 
 class NativeSolver:
@@ -26,7 +25,6 @@ class NativeSolver:
         result = self._result.ctypes.data
         self._advance = partial(load_entry(self._workspace), result, result + 8, self._addresses.start)
         self.plan = self._workspace.plan
-        self._workspace.tune[: len(TUNE)] = TUNE
         self._pristine = [(memory, memory.copy()) for memory in changing_memory(self._workspace)]
         self.reset()
 

@@ -26,11 +26,6 @@ STATE = np.dtype(
         ("stale", np.int64),  # whether the basis must be built afresh
         ("cap", np.float64),  # the largest multiplier of a chance row: the penalty on its slack
         ("step", np.float64),  # length of the last Newton step
-        ("trust", np.float64),
-        ("rebuilds", np.int64),
-        ("changes", np.int64),
-        ("linearised", np.int64),
-        ("steps", np.int64),
     ]
 )
 
@@ -40,14 +35,15 @@ class Workspace(NamedTuple):
     knowns: int
     chances: int
     rows: int
+    stride: int
     state: np.record
-    tune: Vector
 
     # The program
     hessian: Matrix
     lower: Vector
     upper: Vector
     reach: Indices  # by row: how many entries of u it involves
+    later: Indices  # by row: the same limit one step later, or else the row itself
     norm: Vector  # by row: a length of its normal, by which violations are compared
     slopes: Matrix  # by chance row: the slope along u
     known_slopes: Matrix  # (knowns, chances)
@@ -139,12 +135,13 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
         knowns=knowns,
         chances=chances,
         rows=rows,
+        stride=program.stride,
         state=np.zeros(1, STATE).view(np.recarray)[0],
-        tune=np.zeros(16),
         hessian=padded_copy(program.hessian),
         lower=padded_copy(program.lower),
         upper=padded_copy(program.upper),
         reach=reach.astype(np.int64),
+        later=_later_rows(program, normals),
         norm=_norms(program.hessian, normals, steepness),
         slopes=padded_copy(slopes[:, knowns:]),
         known_slopes=padded_copy(slopes[:, :knowns].T),
@@ -177,6 +174,16 @@ def changing_memory(workspace: Workspace) -> list[Any]:
     """The memory of every array that a solve writes to, with its padding."""
     fields = workspace[Workspace._fields.index("free_room") :]
     return [field if field.base is None else field.base for field in fields]
+
+
+def _later_rows(program: Program, normals: Matrix) -> Indices:
+    later, stride, chances = np.arange(len(normals), dtype=np.int64), program.stride, len(program.chances)
+    later[: max(chances - 1, 0)] += np.diff([len(row.slope) for row in program.chances]) == stride
+    places = {(normals[row] + 0.0).tobytes(): row for row in range(chances, len(normals))}  # adding 0 turns -0 into 0
+    for row in range(chances, len(normals)):
+        if not normals[row, program.size - stride :].any():
+            later[row] = max(places.get((np.roll(normals[row], stride) + 0.0).tobytes(), row), row)
+    return later
 
 
 def _norms(hessian: Matrix, normals: Matrix, steepness: Vector) -> Vector:
