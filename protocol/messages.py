@@ -14,8 +14,7 @@ import msgpack
 from protocol.errors import MsmpcError
 
 VERSION = 1
-MAX_SAMPLE_BYTES = 64 * 1024
-MAX_COMMAND_BYTES = 1024 * 1024
+MAX_BYTES = 64 * 1024  # in one message; this also bounds the time that decoding a bad one takes
 MAX_SIGNALS = 256  # names in one map
 MAX_TEXT = 128  # characters in ``run`` and ``controller``
 MAX_K = 2**53  # what a language without integers can still count
@@ -104,7 +103,7 @@ class Encoder:
 
 def decode_sample(frame: Any) -> Sample:
     """The sample in ``frame``, which is bytes or any other buffer."""
-    get = _envelope(frame, "sample", MAX_SAMPLE_BYTES).get
+    get = _envelope(frame, "sample").get
     k, t, period = get("k"), get("t"), get("period")
     if type(k) is not int or not 0 <= k <= MAX_K:
         k = _whole_step(k)
@@ -132,7 +131,7 @@ def decode_sample(frame: Any) -> Sample:
 
 def decode_command(frame: Any) -> Command:
     """The command in ``frame``, which is bytes or any other buffer."""
-    get = _envelope(frame, "command", MAX_COMMAND_BYTES).get
+    get = _envelope(frame, "command").get
     k, status, controller, plan = get("k"), get("status"), get("controller"), get("plan")
     if type(k) is not int or not 0 <= k <= MAX_K:
         k = _whole_step(k)
@@ -146,10 +145,10 @@ def decode_command(frame: Any) -> Command:
     return Command(get("run"), k, inputs, {} if plan is None or plan == [] else _plan(plan), status, controller)
 
 
-def _envelope(frame: Any, kind: str, max_bytes: int) -> Any:
+def _envelope(frame: Any, kind: str) -> Any:
     """The map in a frame, with the keys that both messages share checked."""
-    if len(frame) > max_bytes:
-        raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {max_bytes}")
+    if len(frame) > MAX_BYTES:
+        raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {MAX_BYTES}")
     try:
         fields = msgpack.unpackb(frame, strict_map_key=False, max_array_len=_SHORT_ARRAY)
     except _NOT_MSGPACK:

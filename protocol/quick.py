@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal
 from msgspec import DecodeError, Meta, Struct, msgpack
 
 from protocol import messages
-from protocol.messages import MAX_K, MAX_SAMPLE_BYTES, MAX_SIGNALS, MAX_TEXT, VERSION, Command, Sample
+from protocol.messages import MAX_BYTES, MAX_K, MAX_SIGNALS, MAX_TEXT, VERSION, Command, Sample
 
 _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 _Readings = Annotated[dict[str, float], Meta(max_length=MAX_SIGNALS)]
@@ -47,7 +47,7 @@ _encode = msgpack.Encoder(enc_hook=float).encode
 
 
 def decode_sample(frame: Any) -> Sample:
-    if len(frame) <= MAX_SAMPLE_BYTES:
+    if len(frame) <= MAX_BYTES:
         try:
             return _decode(frame)
         except (DecodeError, ValueError, RecursionError):

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from controller import size_limits
 from protocol.messages import (
-    MAX_COMMAND_BYTES,
+    MAX_BYTES,
     MAX_K,
-    MAX_SAMPLE_BYTES,
     STATUSES,
     BadMessage,
     Command,
@@ -73,9 +73,16 @@ def test_a_sample_survives_the_wire(message):
     assert decode_sample(Encoder().sample(message)) == message
 
 
-@pytest.mark.parametrize("length", [0, 1, 64, 65, 200, 20_000])
+@pytest.mark.parametrize("length", [0, 1, 64, 65, 200, 5000])
 def test_a_plan_of_any_length_survives_the_wire(length):
     message = Command("r", 1, {"u": 1.0}, {"u": [0.5 * i for i in range(length)]}, "softened", "c")
+    assert decode_command(Encoder().command(message)) == message
+
+
+def test_the_largest_design_fits_in_a_command():
+    names = [f"{i:02}".ljust(size_limits.MAX_NAME_LENGTH, "🙂") for i in range(size_limits.MAX_INPUTS)]
+    plan = {name: [0.1] * size_limits.MAX_HORIZON for name in names}
+    message = Command("r" * 128, MAX_K, dict.fromkeys(names, 0.1), plan, "softened", "c" * 128)
     assert decode_command(Encoder().command(message)) == message
 
 
@@ -102,7 +109,7 @@ def test_what_other_languages_send_is_understood():
         (sample(measured={"x1": True}), "bad_field"),
         (sample(measured={f"x{i}": 0 for i in range(257)}), "bad_field"),
         (sample(lockstep="yes"), "bad_field"),
-        (sample(padding=bytes(MAX_SAMPLE_BYTES)), "oversized"),
+        (sample(padding=bytes(MAX_BYTES)), "oversized"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -122,7 +129,7 @@ def test_a_bad_sample_is_refused_with_its_reason(message, reason):
         (command(plan={"force": 1.0}), "bad_field"),
         (command(status="fine"), "bad_field"),
         (command(controller=None), "bad_field"),
-        (command(padding=bytes(MAX_COMMAND_BYTES)), "oversized"),
+        (command(padding=bytes(MAX_BYTES)), "oversized"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
