@@ -1,5 +1,6 @@
 """Turning SIGTERM, SIGINT and SIGHUP into a flag that a loop looks at."""
 
+import gc
 import signal
 import threading
 from typing import Any, Self
@@ -43,6 +44,8 @@ class StopFlag:
             signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if self.requested:
+            gc.freeze()  # the process is about to end, and its last collections would take most of that time
 
     def _handle(self, *_: object) -> None:
         self.requested = True
