@@ -65,8 +65,8 @@ def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple
                 yield future.result()
         except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
             raise MsmpcError(
-                f"{address}: the cluster did not finish the trials ({type(error).__name__}). Look in its logs, and check "
-                "that the scheduler and the workers still run, and that all of them can import msmpc."
+                f"{address}: the cluster did not finish the trials ({type(error).__name__}). Look in its logs, and "
+                "check that the scheduler and the workers still run, and that all of them can import msmpc."
             ) from error
 
 

@@ -25,7 +25,7 @@ def with_identified(design, **changes):
 def one_step_fit(identified, spec, rows):
     """Log the plant, filter the log with the design's model, and regress the next outputs on [1, x, v]."""
     model, plant, rng = identified.model, Simulator(spec), np.random.default_rng(0)
-    state, regressors, readings = np.zeros(len(model.A)), [], []
+    state, regressors, readings = np.array(spec.model.initial[: len(model.A)]), [], []
     for drive in rng.normal(size=(rows, 1)):
         readings.append(identified.outputs.scaled(np.array(list(plant.measured.values()))))
         innovation = readings[-1] - model.C @ state
