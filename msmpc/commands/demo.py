@@ -26,6 +26,8 @@ def command(
     """See it all work: an experiment, a design, the loop as two processes, and its report."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _leave)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
+        signal.signal(signal.SIGHUP, _leave)
     from controller.solve import SOLVERS
 
     if solver not in SOLVERS:

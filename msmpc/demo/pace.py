@@ -12,7 +12,7 @@ from msmpc.demo.chain import RUN_SEED, SETPOINTS
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 
-SPEEDS = (100, 50, 25, 20, 10, 5, 4, 2)  # times real time
+SPEEDS = (100, 50, 25, 20, 10, 8, 5, 4, 3, 2)  # times real time
 BUDGET_SHARE = 0.7  # of the sped-up period; the plant waits for 0.8 of it
 
 _STEP_HEADROOM, _DELAY_HEADROOM = 2.5, 1.3  # a softened step is solved twice

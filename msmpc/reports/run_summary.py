@@ -24,6 +24,7 @@ from protocol.messages import STATUSES
 
 NOTABLE = 0.01  # the share of steps from which misses and fallbacks colour the verdict
 OFTEN_SOFTENED = 0.1
+FEWEST_ALLOWED = 3  # violations; a run that allows fewer could well show none although the promise is broken
 
 Grade = Literal["good", "caution", "poor", "note"]
 
@@ -144,6 +145,13 @@ def _promise(summary: RunSummary) -> tuple[Grade, str, str]:
         return "poor", "The promise was broken", f"{fact}."
     if worst.promise == "close":
         return "caution", "At the edge of the promise", f"{fact}. In a run of this length, chance can explain that."
+    fewest = min(read, key=lambda limit: limit.read * limit.promised)
+    if fewest.read * fewest.promised < FEWEST_ALLOWED:
+        return (
+            "caution",
+            "Too short to judge the promise",
+            f"{fact}, but {fewest.name} had only {counted(fewest.read, 'reading')}.",
+        )
     return "good", "The promise held", f"{'At worst, ' * (len(read) > 1)}{fact}."
 
 

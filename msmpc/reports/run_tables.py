@@ -46,7 +46,8 @@ def timing_facts(summary: RunSummary) -> dict[str, str]:
     basis = "the controller's latency alone"
     facts = {"Budget": f"{duration(timing.budget_s)}, missed on {counted(timing.missed, 'step')}{share}"}
     if timing.plant is not None:
-        basis = "the plant's round trip" + " and tick jitter" * (not summary.lockstep)
+        basis = "the plant's round trip" if isfinite(timing.plant.round_trip_s.max) else "the controller's latency"
+        basis += " plus the tick jitter" * isfinite(timing.plant.tick_jitter_s.max)
         facts["Plant"] = _tally({_SOURCES[source]: count for source, count in timing.plant.sources.items()})
     return facts | {"Shortest period": f"{duration(timing.shortest_period_s)} on this machine, by p99.9 of {basis}"}
 

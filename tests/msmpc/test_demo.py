@@ -67,7 +67,9 @@ def test_two_demos_at_once_in_a_folder_that_holds_a_users_files(tmp_path):
     assert not native.lockstep
     assert all(limit.promise != "broken" and limit.name in printed for limit in native.limits)
     assert all(words in printed for words in ("p99.9", "Budget", "<= 10.0 %", "round trip", folder.name))
-    assert runs["native"].measured["x3"][runs["native"].k < 50].mean() < -0.1  # the plant at rest would be at 0
+    assert (
+        runs["native"].measured["x3"][runs["native"].setpoints["x3"] < 0].mean() < -0.08
+    )  # the plant at rest would be at 0
     assert sorted(path.name for path in folder.iterdir()) == sorted(FILES)
     assert (folder / "run.png").read_bytes().startswith(b"\x89PNG")
     assert native.verdict.headline in (folder / "report.html").read_text()

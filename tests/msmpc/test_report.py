@@ -19,7 +19,7 @@ def test_a_log_with_a_cut_last_line_gives_json_and_a_page(log, tmp_path):
     assert (result.returncode, result.stderr.count("Warning")) == (0, 0)
     (run,) = json.loads(result.stdout)["runs"]
     assert (run["steps"], run["timing"]["missed"], run["timing"]["latency_s"]["max"]) == (9, 1, 0.002)
-    assert "The promise held" in (tmp_path / "run.html").read_text()
+    assert "Too short to judge" in (tmp_path / "run.html").read_text()
 
 
 def test_several_runs_stand_side_by_side(log, tmp_path, capsys):

@@ -89,6 +89,7 @@ def test_trouble_colours_the_verdict(summary_of, change, grade, words):
 def test_a_shadow_run_is_not_blamed_and_a_blind_one_not_praised(summary_of):
     assert summary_of(levels([2.0] * 50), header(shadow=True)).verdict.headline == "A shadow run"
     assert summary_of(levels([None] * 50)).verdict.headline == "The promise cannot be judged"
+    assert summary_of(levels([0.5] * 20)).verdict.headline == "Too short to judge the promise"
 
 
 def test_a_sensor_that_is_absurd_for_long_does_not_spoil_the_error(summary_of):
