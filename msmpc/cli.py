@@ -1,7 +1,7 @@
 """The ``msmpc`` command."""
 
 import importlib
-import importlib.util
+import io
 import os
 import signal
 import sys
@@ -35,11 +35,12 @@ def main() -> None:
     # The matrices are small: a BLAS thread pool would only add wake-ups. It must be said before NumPy loads.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell is no reason to fail
+        sys.stdout.reconfigure(errors="backslashreplace")
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
     app.callback()(_options)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
-        if importlib.util.find_spec(f"msmpc.commands.{name}"):
-            app.command(name)(importlib.import_module(f"msmpc.commands.{name}").command)
+        app.command(name)(importlib.import_module(f"msmpc.commands.{name}").command)
     try:
         with log_to_stderr():
             app(prog_name="msmpc")

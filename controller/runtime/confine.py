@@ -26,7 +26,9 @@ class Confinement:
         self.safe: list[float] = [float(signal.safe or 0.0) for signal in problem.inputs.values()]
         size = np.maximum(np.abs(self._low), np.abs(self._high))
         # A little less than max_move, so that the difference of two rounded inputs does not exceed it.
-        self._reach = np.maximum([signal.max_move or inf for signal in problem.inputs.values()] - 4 * _EPSILON * size, 0)
+        self._reach = np.maximum(
+            [signal.max_move or inf for signal in problem.inputs.values()] - 4 * _EPSILON * size, 0
+        )
         self._slow = [(place, reach) for place, reach in enumerate(self._reach.tolist()) if reach < inf]
         self._normals, self._offsets = input_polytope(problem)
         self._has_polytope = bool(len(self._offsets))

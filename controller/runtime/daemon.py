@@ -20,7 +20,9 @@ RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
 
 
 class Daemon:
-    def __init__(self, stepper: Stepper, link: ControllerLink, identity: str, budget: float, log: LineLog | None) -> None:
+    def __init__(
+        self, stepper: Stepper, link: ControllerLink, identity: str, budget: float, log: LineLog | None
+    ) -> None:
         self.stepper, self.link = stepper, link
         self.setpoints = Setpoints(stepper.design.problem)
         self.tally = Tally(stepper.limits, budget)
@@ -63,7 +65,9 @@ class Daemon:
             inf if sample.lockstep else received + self._allowance,
         )
         if not stepper.shadow:
-            self.link.answer(Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, self._identity))
+            self.link.answer(
+                Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, self._identity)
+            )
         sent = perf_counter()
 
         self._k, self._fresh = sample.k, False

@@ -1,6 +1,6 @@
 """The running filter: which readings to believe, and the estimate that they give. All in scaled signals."""
 
-from math import hypot
+from math import hypot, log1p
 
 import numpy as np
 
@@ -27,21 +27,24 @@ class Estimator:
     """Call ``update`` with each step's readings, and ``advance`` once the estimate has been used.
 
     ``advance`` also prepares the next gain, so that ``update`` is one product unless a reading needs a closer look.
+    It leaves in ``evidence`` what ``Health.note`` takes.
     """
 
     def __init__(self, identified: Identified, dynamics: Dynamics, frame: Frame) -> None:
         self._dynamics, self._frame = dynamics, frame
         self._outputs, self._inputs = len(frame.outputs), len(frame.applied)
         self._gains = Gains(identified, dynamics, self._inputs)
-        self._early_steps = max(len(identified.predictors), len(identified.model.A))  # until any motion has shown
-        self._order = len(identified.model.A)
-        self._haste, self._bias, self._white = Haste(dynamics), frame.pending[self._order :], frame.estimate[-self._outputs :]
+        model = identified.model
+        self._early_steps = max(len(identified.predictors), len(model.A))  # until any motion has shown
+        slowest = np.abs(np.linalg.eigvals(model.A - model.K @ model.C)).max()
+        self._time_constant = 1 / max(1 - slowest, 1 / LONGEST_UNREAD)
+        self._haste, self._bias = Haste(dynamics), frame.pending[len(model.A) :]
+        self._least_deviation = float(self._haste.deviation.min())
         self._write = writer(frame.readings)
         self._carry = frame.matrix_of(self._carried)
         self._results = np.zeros(len(self._carry))
-        parts = np.split(self._results, np.cumsum([len(frame.memory), 2 * len(self._bias)]))
-        self._memory, self._signs, self.evidence = parts
-        """``evidence`` is the surrogate's innovation, the outputs and the one-step predictor's regressor, after ``advance``."""
+        parts = np.split(self._results, np.cumsum([len(frame.memory), self._outputs]))
+        self._memory, self._white, self.evidence = parts
         scalings = identified.outputs, identified.drives
         self._low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
         self._high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
@@ -54,7 +57,7 @@ class Estimator:
         self.seen: Seen = (False,) * self._outputs
         self.gain = self._gains.first(self._gains.all_seen)[1]
         self._doubts = [0] * self._outputs
-        self._age = 0
+        self._age, self._quiet_steps, self._offset = 0, 0.0, 0.0
         self._haste.reset()
         self._frame.readings[:] = self._frame.memory[:] = self._frame.conclusions[:] = 0.0
 
@@ -78,9 +81,9 @@ class Estimator:
             return
         self._step_on()
         self._age += 1
-        if self.gain.posterior is None and self._routine and self._age > self._early_steps:
+        if self.gain.posterior is None and self._routine and self._age > self._quiet_steps:
             return
-        self.evidence[: self._outputs] *= self.gain.trust
+        self.evidence[: self._outputs] *= np.nan if self._age <= self._quiet_steps else self.gain.trust
         self._prepare(self._gains.advanced(self.gain.posterior))
 
     def bridge(self, inputs: Matrix, reported: Vector) -> None:
@@ -105,7 +108,7 @@ class Estimator:
         self._carry.dot(self._frame.values, self._results)
         self._frame.memory[:] = self._memory
         if self._dynamics.quick_rate:
-            self._haste.apply(self._signs, self._bias, self._white)
+            self._haste.apply(self._white, self._bias)
 
     def _prepare(self, prior: Matrix | None) -> None:
         if self._gains.is_lost(prior) or min(self.unread) > LONGEST_UNREAD:
@@ -145,7 +148,9 @@ class Estimator:
         early = self._age < self._early_steps
         if not early and max(self._doubts) <= DOUBTED:
             return seen & ~surprising
-        prior = self._gains.widened(self.gain.prior, innovations, moving=early and self._at_rest)
+        prior = self._gains.widened(self.gain.prior, innovations)
+        if early and self._at_rest:
+            prior += self._gains.in_motion(self._offset)
         self.gain, self._at_rest = self._gains.at(prior, tuple(seen.tolist()), early), False
         return seen
 
@@ -156,6 +161,9 @@ class Estimator:
         rest = rest_map @ frame.premises[carried:]
         frame.pending[:] = rest[:carried] - self._dynamics.drive[:, : self._inputs] @ frame.applied
         frame.trend[:] = np.concatenate([rest, frame.drives])[: len(frame.trend)]
+        self._offset = hypot(*rest[-self._outputs :].tolist())
+        # If the plant did not rest, that offset is an error of the state, which says nothing of the model's health.
+        self._quiet_steps = self._early_steps + self._time_constant * log1p(self._offset / self._least_deviation)
         self.started, self._at_rest, self._age, self._doubts = True, True, 0, [0] * self._outputs
 
     def _carried(self, frame: Frame) -> Vector:
@@ -163,6 +171,5 @@ class Estimator:
         pending = dynamics.advance @ frame.estimate + dynamics.drive[:, self._inputs :] @ frame.disturbances
         innovation = dynamics.plain[-self._outputs :] @ frame.estimate
         regressor = frame.one, dynamics.state @ frame.estimate, frame.drives
-        trend, bias = next_trend(dynamics, frame), slice(self._order, len(pending))
-        signs = self._haste.signs(innovation, trend[bias], pending[bias]) if dynamics.quick_rate else np.zeros(0)
-        return np.concatenate([trend, pending + dynamics.drift, signs, innovation, frame.outputs, *regressor])
+        trend, white = next_trend(dynamics, frame), frame.estimate[-self._outputs :] / self._haste.deviation
+        return np.concatenate([trend, pending + dynamics.drift, white, innovation, frame.outputs, *regressor])

@@ -17,7 +17,7 @@ SETTLED = 0.01  # an excess that adds less than this share to the predictions' v
 LOST = 1e10  # and one that adds more than this leaves no estimate worth keeping
 UNKNOWN_LEVEL = 10.0  # the deviation, in spreads, of an output before its first reading
 # A reading is a surprise beyond these many deviations of its prediction. At first the plant is only assumed to rest.
-EARLY_SURPRISE, SURPRISE = 4.0, 10.0
+EARLY_SURPRISE, SURPRISE = 4.5, 10.0
 SURPRISE_SPREADS = 1.0  # added later on, so that a quiet log does not make every real change look like a spike
 
 
@@ -85,11 +85,15 @@ class Gains:
     def is_lost(self, prior: Matrix | None) -> bool:
         return prior is not None and not np.vdot(self._visibility, prior) < LOST
 
-    def widened(self, prior: Matrix | None, innovations: Vector, moving: bool) -> Matrix:
-        """A prior under which these innovations are no surprise. ``moving``: the plant was wrongly taken to rest."""
+    def widened(self, prior: Matrix | None, innovations: Vector) -> Matrix:
+        """A prior under which these innovations are no surprise."""
         variances = self._variances(self._astray)
         factor = np.max(innovations**2 / np.maximum(variances, 1e-3 * variances.max() + 1e-12))
-        return factor * self._astray + moving * self._moved + (0.0 if prior is None else prior)
+        return factor * self._astray + (0.0 if prior is None else prior)
+
+    def in_motion(self, offset: float) -> Matrix:
+        """What to add to a prior when a plant that was taken to rest, ``offset`` from its model, turns out to move."""
+        return self._moved + 4 * offset**2 * self._astray
 
     def _compute(self, prior: Matrix | None, seen: Seen, early: bool) -> Gain:
         joint, measure, used = self.unread(prior), self._dynamics.measure, np.array(seen, dtype=float)

@@ -97,4 +97,6 @@ def _steps(path: Path, file: BinaryIO) -> Iterator[Step]:
                 yield decode(line)
             except (msgspec.DecodeError, UnicodeError) as error:
                 if line.endswith(b"\n") and line.strip():
-                    raise InputError(f"{path}: line {number}: this is not a step ({error}). Remove the line.") from error
+                    raise InputError(
+                        f"{path}: line {number}: this is not a step ({error}). Remove the line."
+                    ) from error

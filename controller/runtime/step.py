@@ -30,7 +30,11 @@ class Stepper:
     ) -> None:
         problem, identified = design.problem, design.identified
         self.design, self.patience, self.shadow = design, patience or Patience(), shadow
-        self._outputs, self._disturbances, count = list(problem.outputs), list(problem.disturbances), len(problem.inputs)
+        self._outputs, self._disturbances, count = (
+            list(problem.outputs),
+            list(problem.disturbances),
+            len(problem.inputs),
+        )
         self.formulation = Formulation(design)
         self.solver = make_solver(solver, self.formulation.program)
         self.limits = [item.limit for item in self.formulation.limits]

@@ -39,5 +39,9 @@ class Tally:
         ]
         for limit, counts in zip(self.limits, self.verdicts, strict=True):
             share = counts[True] / max(counts[True] + counts[False], 1)
-            lines.append(f"  {limit.name}: violated on {share:.1%} of steps; promised at most {1 - limit.probability:.1%}")
-        return "\n".join([*lines, f"  model health: {self.last.health}", f"  dropped messages: {describe_drops(dropped)}"])
+            lines.append(
+                f"  {limit.name}: violated on {share:.1%} of steps; promised at most {1 - limit.probability:.1%}"
+            )
+        return "\n".join(
+            [*lines, f"  model health: {self.last.health}", f"  dropped messages: {describe_drops(dropped)}"]
+        )

@@ -89,7 +89,9 @@ def direct_qoco(program: Program, soft: bool, tolerance: float) -> Callable[[Ins
             solvers.append(qoco.QOCO())
             shape = form.variables, len(h), 0
             cones = form.linear, len(form.cones), form.cones
-            solvers[0].setup(*shape, form.P, q, None, None, form.G, h, *cones, abstol=tolerance, reltol=tolerance, verbose=0)
+            solvers[0].setup(
+                *shape, form.P, q, None, None, form.G, h, *cones, abstol=tolerance, reltol=tolerance, verbose=0
+            )
         return partial(solve, q, h)
 
     return prepare

@@ -57,7 +57,9 @@ def add(typing: Any, out: Any, factor: Any, x: Any, length: Any) -> Any:
 
     def emit(builder: ir.IRBuilder, out: ir.Value, factor: ir.Value, x: ir.Value, length: ir.Value) -> None:
         with _loop(builder, _INDEX(0), length, LANES) as i:
-            _store(builder, out, i, _fma(builder, _splat(builder, factor), _load(builder, x, i), _load(builder, out, i)))
+            _store(
+                builder, out, i, _fma(builder, _splat(builder, factor), _load(builder, x, i), _load(builder, out, i))
+            )
 
     return types.void(_ROW, types.float64, _ROW, types.int64), _lowering(emit)
 

@@ -127,7 +127,17 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
     known_cones = np.reshape([row.cone[first, second] for row in program.chances], (chances, len(first)))
 
     by_input = ("point", "plan", "softened_plan", "coordinates", "direction", "targets", "spare")
-    by_row = ("root", "drift", "bend", "free_room", "free_square", "multipliers", "softened_multipliers", "side", "values")
+    by_row = (
+        "root",
+        "drift",
+        "bend",
+        "free_room",
+        "free_square",
+        "multipliers",
+        "softened_multipliers",
+        "side",
+        "values",
+    )
     blank: dict[str, Any] = {name: padded(size) for name in by_input} | {name: padded(rows) for name in by_row}
     blank["side"][:] = 1.0
     return Workspace(

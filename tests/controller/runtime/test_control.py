@@ -49,7 +49,9 @@ def test_on_the_unchanged_plant_the_margin_costs_little_and_the_health_is_quiet(
         close_loop(msmpc.Controller(chain_design(paper_tables(adapt_margin=adapt))), simulated(7), 6000)
         for adapt in (True, False)
     ]
-    adaptive, fixed = (sum(np.sum(run[name] ** 2) for name in OUTPUTS) + 0.1 * np.sum(run["force"] ** 2) for run in runs)
+    adaptive, fixed = (
+        sum(np.sum(run[name] ** 2) for name in OUTPUTS) + 0.1 * np.sum(run["force"] ** 2) for run in runs
+    )
     assert adaptive < 1.02 * fixed
     assert set(runs[0].health) == {"ok"}
 
@@ -167,7 +169,9 @@ def test_a_general_limit_and_a_two_sided_one_keep_their_own_probabilities():
     assert 0.002 < np.mean((run["x3"] - run["x2"])[3000:] > 0.2) <= 0.015
 
 
-@pytest.mark.parametrize(("name", "factor", "offset"), [("force", 1e3, 0), ("x3", 1e-3, 0), ("x1", 1, 1e4), ("force", 1, 1e4)])
+@pytest.mark.parametrize(
+    ("name", "factor", "offset"), [("force", 1e3, 0), ("x3", 1e-3, 0), ("x1", 1, 1e4), ("force", 1, 1e4)]
+)
 def test_a_change_of_units_changes_no_input(name, factor, offset):
     tables, log = chain_tables({"safe": 0.0, "max_move": 1.0}, {"setpoint": 0.1}), dict(chain_log())
     plain = msmpc.Controller(msmpc.design(tables, log))
