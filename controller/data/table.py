@@ -98,7 +98,7 @@ class Table:
 def check_size(source: str, rows: int, columns: int) -> None:
     for count, most, noun in ((rows, size_limits.MAX_ROWS, "row"), (columns, size_limits.MAX_COLUMNS, "column")):
         if count > most:
-            raise InputError(f"{source}: it has {counted(count, noun)}, and the limit is {most:,}. Export fewer.")
+            raise InputError(f"{source}: it has too many {noun}s; the limit is {most:,}. Export fewer.")
 
 
 def held_table(source: str, names: Sequence[str], columns: Sequence[Cells], sheet: str = "") -> Table:

@@ -1,13 +1,14 @@
 """The sheets of a spreadsheet's workbook."""
 
 import io
+import re
 import zipfile
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from python_calamine import CalamineError, CalamineWorkbook
+from python_calamine import CalamineWorkbook
 
 from controller import size_limits
 from controller.data import layout
@@ -17,6 +18,7 @@ from controller.data.table import Cells, Table, check_size
 from protocol.errors import InputError
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive (.xlsx, .ods), and the old .xls
+_MOST_CELLS = 100_000_000
 
 
 def read_workbook(content: bytes, source: str) -> list[Table]:
@@ -25,7 +27,9 @@ def read_workbook(content: bytes, source: str) -> list[Table]:
         _check_unpacked_size(content, source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    except (CalamineError, zipfile.BadZipFile, OSError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib and calamine each have several ways to say that bytes are wrong
         cause = f"this is not a workbook that can be read ({error})"
         remedy = "Save it again without a password, as .xlsx or CSV; if it is an archive, unpack it."
         raise InputError(f"{source}: {cause}. {remedy}") from error
@@ -36,11 +40,28 @@ def read_workbook(content: bytes, source: str) -> list[Table]:
 
 
 def _check_unpacked_size(content: bytes, source: str) -> None:
-    if content.startswith(SIGNATURES[0]):
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > size_limits.MAX_FILE_BYTES:
-                limit = f"{size_limits.MAX_FILE_BYTES / 1e6:,.0f} MB"
-                raise InputError(f"{source}: unpacked, it is larger than the limit of {limit}. Export it as CSV.")
+    if not content.startswith(SIGNATURES[0]):
+        return
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > size_limits.MAX_FILE_BYTES:
+            limit = f"{size_limits.MAX_FILE_BYTES / 1e6:,.0f} MB"
+            raise InputError(f"{source}: unpacked, it is larger than the limit of {limit}. Export it as CSV.")
+        for name in archive.namelist():
+            if name.startswith("xl/worksheets/"):
+                _check_area(archive.read(name), source)
+
+
+def _check_area(sheet: bytes, source: str) -> None:
+    """A sheet is held as a full rectangle, so one stray cell in a far corner could take all memory."""
+    wide = set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', sheet))
+    if not wide:
+        return
+    letters = max(wide, key=lambda name: (len(name), name)).decode()
+    columns = sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(letters)))
+    rows = max(map(int, re.findall(rb'<c r="[A-Z]+(\d{1,9})"[^>/]*>', sheet)), default=0)
+    if rows * columns > _MOST_CELLS:
+        cause = f"a sheet reaches to column {letters} and row {rows:,}, which is over {_MOST_CELLS:,} cells"
+        raise InputError(f"{source}: {cause}. Delete any stray cell far from the table, or export it as CSV.")
 
 
 def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:

@@ -72,6 +72,14 @@ def test_a_misnamed_sheet_is_refused_although_there_is_only_one(tmp_path):
         read_book(tmp_path, BOOKS["plain"], {"time": "Time", "sheet": "Tuesday"})
 
 
+def test_a_stray_cell_in_the_far_corner_is_refused_before_it_takes_all_memory(tmp_path):
+    book = openpyxl.Workbook()
+    book.active["A1"] = book.active["XFD1048576"] = 1
+    book.save(tmp_path / "log.xlsx")
+    with pytest.raises(InputError, match="column XFD and row 1,048,576"):
+        read(tmp_path, None, name="log.xlsx")
+
+
 def test_a_bad_cell_is_named_by_its_row_on_the_sheet(tmp_path):
     with pytest.raises(InputError, match=r'line 33, column "Heater Power": "high" is not a number'):
         read_book(tmp_path, {"Log": [["Title"], NAMES, *DATA[:30], [T[30], "high", 1.0], *DATA[31:]]})
@@ -90,6 +98,14 @@ def test_a_bad_cell_is_named_by_its_row_on_the_sheet(tmp_path):
 def test_a_mat_file(tmp_path, variables, columns, packed):
     savemat(tmp_path / "log.mat", variables, do_compression=packed)
     assert_clean(read(tmp_path, None, {"time": columns[0]}, "log.mat", u=columns[1], y=columns[2]))
+
+
+def test_a_damaged_tag_does_not_reach_scipy_which_would_crash(tmp_path):
+    savemat(tmp_path / "log.mat", {"data": MATRIX})
+    content = bytearray((tmp_path / "log.mat").read_bytes())
+    content[-MATRIX.nbytes - 8] = 255
+    with pytest.raises(InputError, match="wrong tag"):
+        read(tmp_path, bytes(content), name="log.mat")
 
 
 def test_a_mat_file_of_version_4(tmp_path):
