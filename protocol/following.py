@@ -11,6 +11,8 @@ from protocol.messages import Command
 DEFAULT_PLAN_STEPS = 3
 DEFAULT_CUTOFF = 0.8  # of the period
 
+Bounds = tuple[float | None, float | None]  # None: open on that side
+
 logger = logging.getLogger("msmpc")
 
 
@@ -21,14 +23,19 @@ class Follower:
         self,
         run: str,
         safe: Mapping[str, float],
-        limits: Mapping[str, tuple[float, float]],
+        limits: Mapping[str, Bounds],
         plan_steps: int = DEFAULT_PLAN_STEPS,
     ) -> None:
         self.run = run
-        self.safe = {name: float(value) for name, value in safe.items()}
+        try:
+            self.safe = {name: float(value) for name, value in safe.items()}
+            self._limits = dict.fromkeys(safe, (-inf, inf)) | {name: _closed(*pair) for name, pair in limits.items()}
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(
+                '`safe` or `limits` has the wrong form. Write safe={"heat": 0.0} and limits={"heat": (0.0, 100.0)}.'
+            ) from None
         self.drops = Drops()
         self.clipped = 0  # inputs that were asked for outside their limits
-        self._limits = dict.fromkeys(safe, (-inf, inf)) | {n: (float(a), float(b)) for n, (a, b) in limits.items()}
         self._plan_steps = plan_steps
         self._held: Command | None = None
         self._owner: str | None = None
@@ -101,3 +108,7 @@ class Follower:
                 raise InputError(f"{name!r} has limits but no safe value. Add it to `safe`.")
             if not (isfinite(self.safe[name]) and low <= self.safe[name] <= high):
                 raise InputError(f"{name!r}: the safe value {self.safe[name]:g} is not within [{low:g}, {high:g}].")
+
+
+def _closed(low: float | None, high: float | None) -> tuple[float, float]:
+    return -inf if low is None else float(low), inf if high is None else float(high)

@@ -10,7 +10,7 @@ from typing import Self
 from protocol.clock import Clock
 from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.errors import InputError
-from protocol.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Follower
+from protocol.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Bounds, Follower
 from protocol.messages import Encoder, Sample, new_identity
 from protocol.plant_end import PlantEnd
 from protocol.security import PathLike, load_security
@@ -32,7 +32,7 @@ class PlantLink:
     Args:
         period: Seconds between two samples.
         safe: Each input's value for when no controller can be followed. It names the inputs.
-        limits: ``(low, high)`` for any of the inputs. No input outside them is ever returned.
+        limits: ``(low, high)`` for any of the inputs, with None for an open side. No input outside them is returned.
         samples, commands: The two endpoints to bind.
         cutoff: The part of the period for which ``exchange`` waits for a command.
         plan_steps: For how many steps after a command its plan may be followed.
@@ -50,7 +50,7 @@ class PlantLink:
         self,
         period: float,
         safe: Mapping[str, float],
-        limits: Mapping[str, tuple[float, float]] | None = None,
+        limits: Mapping[str, Bounds] | None = None,
         *,
         samples: str = DEFAULT_SAMPLES,
         commands: str = DEFAULT_COMMANDS,

@@ -87,7 +87,10 @@ def test_inputs_and_plans_are_clipped_to_the_plants_own_limits():
         ({"u": math.nan}, {}, "not within"),
         ({"u": 0}, {"u": (1, 2)}, "not within"),
         ({"u": 0}, {"u": (math.nan, 2)}, "not within"),
+        ({"u": 0}, {"u": (None, -1)}, r"not within \[-inf, -1\]"),
         ({"u": 0}, {"v": (0, 1)}, "no safe value"),
+        ({"u": 0}, {"u": 100}, "wrong form"),
+        (0.0, {}, "wrong form"),
     ],
 )
 def test_an_unsafe_set_up_is_refused(safe, limits, cause):
