@@ -24,6 +24,7 @@ from controller.identify.kalman import (
 )
 
 NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
+_WILD = 1e16  # a variance of the state beside which the noise is lost to rounding
 _BLOCK = 2_000_000  # derivatives that are held at once
 
 
@@ -77,8 +78,11 @@ class Core:
 Entries = tuple[Indices, Indices]  # rows and columns in a core's table
 
 
-def free_entries(core: Core) -> Entries:
-    """Entries of the table that span every change of the model other than a change of basis."""
+def free_entries(core: Core, modes: int = 0) -> Entries:
+    """Entries of the table that span every change of the model other than a change of basis.
+
+    The first ``modes`` states are modes, and stay so: their rows of A change only on the diagonal.
+    """
     table, order = core.table(), core.order
     # A change of basis I + E moves the table by E table - table E, with E acting on the states alone.
     moves = np.zeros((order, order, *table.shape))
@@ -86,10 +90,13 @@ def free_entries(core: Core) -> Entries:
         moves[i, :, i, :] += table[:order]
         moves[:, i, :, i] -= table[:, :order].T
     # Hold entries of A and C, which depend least on the noise; the slope settles ties whatever the rounding.
-    candidates = moves[..., :order].reshape(order**2, -1)
-    held = qr(candidates * np.linspace(1.0, 1.01, candidates.shape[1]), mode="r", pivoting=True)[1][: order**2]
+    allowed = np.ones((order, order), dtype=bool)
+    allowed[:modes] = np.eye(modes, order, dtype=bool)
+    moves[:, :, :modes] = 0.0
+    candidates = moves[allowed][..., :order].reshape(allowed.sum(), -1)
+    held = qr(candidates * np.linspace(1.0, 1.01, candidates.shape[1]), mode="r", pivoting=True)[1][: allowed.sum()]
     free = np.ones(table.shape, dtype=bool)
-    free[order:, order:] = False
+    free[order:, order:], free[:order, :order] = False, allowed
     free[held // order, held % order] = False
     rows, columns = np.nonzero(free)
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
@@ -111,6 +118,8 @@ def cost(core: Core, stretches: list[Stretch]) -> float:
             if not (np.isfinite(seen).all() and np.linalg.cond(seen) < 1e10):  # LAPACK prints if it meets a NaN
                 return np.inf
             for _, done in sweeps(core, stretches):
+                if not np.abs(done.excess).max() < _WILD:
+                    return np.inf
                 diagonal = np.diagonal(done.root, axis1=1, axis2=2)
                 log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
                 total += np.sum(done.whitened**2) - 2 * log_roots[done.slot].sum()
@@ -211,4 +220,4 @@ def slope(core: Core, stretches: list[Stretch], free: Entries) -> Slope:
             information += jacobian.T @ jacobian
     by_table[:, :order] += _start_gradient(core, start, by_start)
     S = core.S - core.S @ by_S @ core.S / sum(len(stretch.outputs) for stretch in stretches)
-    return Slope(by_table[free], information, floored(S))
+    return Slope(by_table[free], information, floored(S) if np.isfinite(S).all() else core.S)

@@ -27,6 +27,7 @@ Progress = Callable[[str, float], None]
 
 _SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
 _USUAL_FITS = 20
+_GRID = 2.0**-20
 _WILD = 1.5  # a pole that no sampled plant under control has
 
 
@@ -48,8 +49,8 @@ def _silent(doing: str, share: float) -> None:
 
 def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
-    drives = drive_scaling.scaled(log.drives)
-    record = Record.of(drives, output_scaling.scaled(log.outputs))
+    drives = _rounded(drive_scaling.scaled(log.drives))
+    record = Record.of(drives, _rounded(output_scaling.scaled(log.outputs)))
     _check_order(record, order)
     fitted = fit_surrogate(record, order, _search_ticker(progress))
 
@@ -86,6 +87,11 @@ def _scaling(values: Matrix) -> Scaling:
     spread = np.nanstd(values, axis=0)
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     return Scaling(np.nanmean(values, axis=0), np.where(high > low, spread, 1.0), low, high)
+
+
+def _rounded(scaled: Matrix) -> Matrix:
+    """On a grid far finer than any noise, the same log in other units is the same numbers, and gets the same fit."""
+    return np.round(scaled / _GRID) * _GRID
 
 
 def _search_ticker(progress: Progress) -> Callable[[], None]:

@@ -97,10 +97,9 @@ def _with_plain_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, 
         return None
     left = np.vstack([modes, null_space(modes).T])
     modal = core.projected(left, np.linalg.inv(left))
-    free = np.ones(core.table().shape, dtype=bool)
-    free[core.order :, core.order :] = False
+    free = np.zeros(core.table().shape, dtype=bool)
+    free[free_entries(modal, len(modes))] = True
     free[: core.order, core.order : core.order + len(core.C)] = core.K.any()
-    free[: len(modes), : core.order] = np.eye(len(modes), core.order, dtype=bool)
     fit = first = _pinned(modal, free, stretches, cost(modal, stretches))
     rows = _readings(stretches)
     for mode in range(len(modes)):

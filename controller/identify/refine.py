@@ -54,7 +54,11 @@ def refine(
             core = core.normalised()
             free = free_entries(core)
         before = current
-        core, current, damping = _step(core, stretches, free, slope(core, stretches, free), current, damping)
+        with np.errstate(all="ignore"):
+            local = slope(core, stretches, free)
+        if not (np.isfinite(local.gradient).all() and np.isfinite(local.information).all()):
+            return core, np.inf
+        core, current, damping = _step(core, stretches, free, local, current, damping)
         gain = before - current
         if gain == 0 or max(gain, last_gain) < max(tolerance, (current - target) / 8):
             break
