@@ -11,15 +11,25 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 
 from msmpc import cli
-from tests.controller.data.samples import response, steps
+from tests.controller.data.samples import steps
 from tests.processes import msmpc
 
 Result = namedtuple("Result", "code out err")
 ROWS = 600
-LOG = pd.DataFrame({"Time (s)": 0.5 * np.arange(ROWS), "Heater": 50 + 40 * steps(ROWS), "Wind": steps(ROWS, 1, 9)})
-LOG["Temp (°C)"] = 20 + 0.3 * response(LOG.Heater.to_numpy() - 50 - 20 * LOG.Wind.to_numpy())
+PROCESS, SENSOR = 0.15, 0.1  # the noise's standard deviations
+
+
+def experiment(rows, seed):
+    rng, heater, wind = np.random.default_rng(seed), 50 + 40 * steps(rows, seed), steps(rows, seed + 1, 9)
+    state = lfilter([0, 1], [1, -0.8], 0.06 * (heater - 50 - 20 * wind) + rng.normal(0, PROCESS, rows))
+    temperature = 20 + state + rng.normal(0, SENSOR, rows)
+    return pd.DataFrame({"Time (s)": 0.5 * np.arange(rows), "Heater": heater, "Wind": wind, "Temp (°C)": temperature})
+
+
+LOG = experiment(ROWS, 0)
 PROBLEM = """\
 [data]
 file = "log.csv"
@@ -83,19 +93,16 @@ def test_the_summary_as_json(designed):
     summary = designed[1]
     assert (summary["verdict"]["grade"], summary["rows"], summary["period"]) == ("good", ROWS, 0.5)
     checks = summary["outputs"]["temp"]
-    assert len(checks["fit"]) == 6 and min(checks["fit"]) > 90 and 0.85 < np.mean(checks["coverage"]) < 0.95
-    assert checks["band"][-1] == pytest.approx(1.645 * 0.3 * 0.02 * (LOG.Heater - 20 * LOG.Wind).std(), rel=0.15)
+    assert len(checks["fit"]) == 6 and min(checks["fit"]) > 85 and 0.85 < np.mean(checks["coverage"]) < 0.95
+    assert checks["band"][-1] == pytest.approx(1.645 * np.hypot(PROCESS / 0.6, SENSOR), rel=0.15)
     assert summary["limits"][0]["name"] == "temp <= 30"
 
 
 @pytest.mark.parametrize("level", [0.5, 0.9])
 def test_the_band_holds_its_level_on_a_fresh_log(designed, level):
-    u, wind = 50 + 40 * steps(3000, 5), steps(3000, 6, 9)
-    fresh = pd.DataFrame(
-        {"t": 0.5 * np.arange(3000), "u": u, "w": wind, "y": 20 + 0.3 * response(u - 50 - 20 * wind, 7)}
-    )
+    fresh = experiment(3000, 5)
     table = predict(designed[0], fresh, 3, "--level", level)
-    np.testing.assert_allclose(table.measured, fresh.y[table.index], rtol=1e-13)
+    np.testing.assert_allclose(table.measured, fresh["Temp (°C)"][table.index], rtol=1e-13)
     assert table.measured.between(table.low, table.high).mean() == pytest.approx(level, abs=0.06)
 
 
