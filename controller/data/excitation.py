@@ -28,7 +28,8 @@ def excitation_findings(log: Log) -> Iterator[Finding]:
         if is_constant(acted):
             kind = "input" if name in log.input_names else "disturbance"
             cause = f"the {kind} {quoted(name)} is constant at {acted[0]:g}, so the log cannot show its effect"
-            raise InputError(f"{cause}. Log an experiment in which it moves, or take it out of the problem.")
+            remedy = "Log an experiment in which it moves, from before its first step, or take it out of the problem."
+            raise InputError(f"{cause}. {remedy}")
     for name, signal in zip(log.input_names, log.drives.T, strict=False):
         yield from _poor_input(name, signal, log.period)
     yield from _moving_together(names, log.drives, len(log.input_names))
