@@ -2,9 +2,11 @@
 
 import logging
 import re
-from collections.abc import Callable, Generator
+import signal
+import warnings
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import closing
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from controller.wording import counted, quoted
@@ -12,6 +14,7 @@ from msmpc import __version__
 from msmpc.verifying.campaign import Campaign
 from msmpc.verifying.trial import Trial, run_trial
 from protocol.errors import InputError, MsmpcError
+from protocol.stopping import SIGNALS
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
 
@@ -44,10 +47,30 @@ def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tup
     from joblib.externals.loky.process_executor import TerminatedWorkerError
 
     parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), count), return_as="generator_unordered")
+    tasks = (joblib.delayed(_numbered_trial)(number, campaign) for number in range(count))
     try:
-        yield from parallel(joblib.delayed(_numbered_trial)(number, campaign) for number in range(count))
+        with warnings.catch_warnings(), ExitStack() as stack:
+            warnings.filterwarnings(
+                "ignore", category=UserWarning, module="joblib"
+            )  # of the trials that Ctrl-C cancels
+            with _signals_deferred():  # a pool that is interrupted while it starts cannot end its workers
+                results = stack.enter_context(closing(parallel(tasks)))
+            yield from results
     except TerminatedWorkerError as error:
         raise MsmpcError("a worker was killed, perhaps for lack of memory. Try fewer with --jobs.") from error
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    caught: list[int] = []
+    handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in SIGNALS}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if caught:
+        signal.raise_signal(caught[0])
 
 
 def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Trial]]:

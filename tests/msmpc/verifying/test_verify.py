@@ -210,4 +210,5 @@ def test_sigterm_leaves_no_worker_behind(design_file):
         wait_until(lambda: sum(b"LokyProcess" in command_line(child) for child in children()) == 2, "the workers")
         started = children()
         assert verify.stop(signal.SIGTERM) == 128 + signal.SIGTERM
+        assert "Traceback" not in verify.stderr
         wait_until(lambda: not any(map(command_line, started)), "the workers to end")
