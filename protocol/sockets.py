@@ -3,11 +3,11 @@
 import errno
 import logging
 import os
+import struct
 from contextlib import suppress
 from typing import Any, Self
 
 import zmq
-from zmq.utils.monitor import parse_monitor_message
 
 from protocol.endpoints import Endpoint, check_free, check_reach, in_use, parse_endpoint
 from protocol.errors import InputError
@@ -165,7 +165,8 @@ class _Connection:
     def tend(self) -> None:
         was_down = self._down
         while self._events.poll(0):
-            event = parse_monitor_message(self._events.recv_multipart())["event"]
+            # pyzmq's own parser would load asyncio.
+            (event,) = struct.unpack_from("=H", self._events.recv_multipart()[0])
             self._down = event not in (zmq.EVENT_CONNECTED, zmq.EVENT_HANDSHAKE_SUCCEEDED)
             was_down = was_down and self._down
             if event == zmq.EVENT_HANDSHAKE_SUCCEEDED:

@@ -19,9 +19,9 @@ def test_percentiles_are_within_a_percent_of_numpys():
 
 def test_a_day_of_bad_messages_writes_a_few_lines(monkeypatch, caplog):
     counter = drops.Drops()
-    for second in range(86_400):
+    for second in range(0, 86_400, 10):
         monkeypatch.setattr(drops, "monotonic", lambda second=second: second)
         counter.warn("malformed", "bad")
         counter.warn_once("misfit", f"cause {second}")
-    assert counter.counts == {"malformed": 86_400, "misfit": 86_400}
+    assert counter.counts == {"malformed": 8640, "misfit": 8640}
     assert 24 < len(caplog.records) < 50

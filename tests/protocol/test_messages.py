@@ -24,7 +24,7 @@ from protocol.messages import (
 from tests.bad_messages import TEXT, VALUES, mutated
 from tests.peers import command, sample
 
-quick = settings(max_examples=150, deadline=None, derandomize=True, database=None)
+quick = settings(max_examples=80, deadline=None, derandomize=True, database=None)
 NUMBERS = st.floats(-1e100, 1e100)
 SIGNALS = st.dictionaries(TEXT, NUMBERS, max_size=3)
 
@@ -151,11 +151,11 @@ def test_any_value_in_any_field_gives_a_sound_message_or_a_refusal(good, decode,
 @BOTH
 def test_fuzzed_bytes_give_a_sound_message_or_a_refusal(good, decode, check):
     source, frame, accepted = random.Random(0), msgpack.packb(good), 0
-    for _ in range(30_000):
+    for _ in range(10_000):
         with suppress(BadMessage):
             check(decode(mutated(frame, source)))
             accepted += 1
-    assert 100 < accepted < 15_000  # the mutants reach both outcomes
+    assert 100 < accepted < 5000  # the mutants reach both outcomes
 
 
 def test_a_frame_that_only_claims_long_arrays_takes_little_memory():

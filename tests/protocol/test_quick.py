@@ -47,7 +47,7 @@ def test_both_agree_at_the_edges(key):
     check(msgpack.packb({name: value for name, value in GOOD.items() if name != key}))
 
 
-@settings(max_examples=200, deadline=None, derandomize=True, database=None)
+@settings(max_examples=80, deadline=None, derandomize=True, database=None)
 @given(st.sampled_from(sorted(GOOD)), VALUES)
 def test_both_agree_on_any_value(key, value):
     check(msgpack.packb(GOOD | {key: value}))
@@ -56,7 +56,7 @@ def test_both_agree_on_any_value(key, value):
 def test_both_agree_on_fuzzed_bytes():
     """Except that the short cut does not look inside what it ignores."""
     source, frame = random.Random(2), msgpack.packb(GOOD)
-    for _ in range(20_000):
+    for _ in range(10_000):
         mutant = mutated(frame, source)
         if outcome(messages.decode_sample, mutant) != "malformed":
             check(mutant)

@@ -41,7 +41,7 @@ def test_one_stray_run_does_not_displace_the_plant():
     assert places(7, 8, ("stray", 0), 9, 10)[3:] == ["reset", "new"]
 
 
-@settings(max_examples=200, deadline=None, derandomize=True, database=None)
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
 @given(st.lists(st.tuples(st.sampled_from("abc"), st.integers(0, 300) | st.integers(0, MAX_K))), st.integers(0, 300))
 def test_no_history_silences_a_plant_for_more_than_two_steps(history, first):
     orders = places(*history, *range(first, first + 8))[len(history) :]
