@@ -14,8 +14,8 @@ from controller.problem import Control, Input, Problem
 from controller.wording import listed, quoted
 
 BUDGET_SHARE = 0.1  # of the period
-# A move costs this share of the tracking cost that the same step would run up over the horizon. That makes the loop
-# settle in about a third of the horizon, whatever the plant's gain and speed.
+# A move costs this share of the tracking cost that the same step would run up over the horizon. So the loop is
+# as lively whatever the plant's gain and speed.
 MOVE_SHARE = 0.005
 # An input that hardly shows in the tracked outputs must not be nearly free: it would be used to chase noise.
 WEAKEST_INPUT = 0.25
@@ -93,6 +93,9 @@ def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
             for k, predictor in enumerate(identified.predictors, start=1)
         ]
     )
+    # An unstable plant's own growth is not the input's doing: the loop never lets it happen.
+    growth = np.abs(np.linalg.eigvals(identified.model.A)).max(initial=1.0)
+    steps /= growth ** np.arange(len(steps))[:, None, None]
     energy = np.einsum("kij,i->j", steps**2, tracking_weights(problem) * identified.outputs.spread**2)
     scaled = MOVE_SHARE * np.maximum(energy, WEAKEST_INPUT * energy.max()) if energy.any() else np.ones(count)
     return scaled / identified.drives.spread[:count] ** 2

@@ -98,7 +98,10 @@ def _read(arrays: Mapping[str, Any]) -> Design:
     horizon, outputs = problem.control.horizon or 0, len(problem.outputs)
     drives = len(problem.inputs) + len(problem.disturbances)
     model = _model(arrays, drives, outputs)
-    scores = ("fit", "raw_coverage", "coverage", "widening")
+    fit, raw_coverage, coverage, widening = (
+        _array(arrays, f"checks.{name}", horizon, outputs, finite=False)
+        for name in ("fit", "raw_coverage", "coverage", "widening")
+    )
     identified = Identified(
         _scaling(arrays, "drives", drives),
         _scaling(arrays, "outputs", outputs),
@@ -110,7 +113,10 @@ def _read(arrays: Mapping[str, Any]) -> Design:
         Checks(
             text.held_out_rows,
             text.checked_level,
-            *(_array(arrays, f"checks.{name}", horizon, outputs, finite=False) for name in scores),
+            fit,
+            raw_coverage,
+            coverage,
+            widening,
         ),
         text.model_findings,
     )

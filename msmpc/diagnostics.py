@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from protocol.stopping import SIGNALS
 
@@ -28,17 +29,18 @@ class _Handler(logging.Handler):
         if hasattr(signal, "pthread_sigmask"):  # signals are for the thread that waits for them
             signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
         while (line := self.lines.get()) is not None:
-            with suppress(OSError, ValueError):
+            with suppress(OSError, ValueError, AttributeError):
                 _write(line)
 
 
 def _write(line: str) -> None:
-    if sys.stderr is not sys.__stderr__:  # a live display is in charge of it
-        sys.stderr.write(line)
+    stream: Any = sys.stderr
+    if stream is not sys.__stderr__:  # a live display is in charge of it
+        stream.write(line)
         return
     # Past the buffer, whose lock a stalled write would still hold when the interpreter shuts down.
-    with open(sys.stderr.fileno(), "wb", buffering=0, closefd=False) as raw:
-        raw.write(line.encode(sys.stderr.encoding, "backslashreplace"))
+    with open(stream.fileno(), "wb", buffering=0, closefd=False) as raw:
+        raw.write(line.encode(stream.encoding, "backslashreplace"))
 
 
 @contextmanager

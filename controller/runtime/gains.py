@@ -51,8 +51,9 @@ class Gains:
         self._rest = rest_map(model, np.ones(outputs))
         level = self._rest[:carried, 1 : 1 + outputs]
         # The ways in which a state can be wrong: as inputs or noise move it, or by resting at another level.
-        self._moved = moved = np.pad(stirred(model, horizon), bias) + self._restless
-        self._astray = sum(part / max(self._variances(part).max(), 1e-12) for part in (moved, level @ level.T))
+        self._moved = np.pad(stirred(model, horizon), bias) + self._restless
+        ways = [part / max(self._variances(part).max(), 1e-12) for part in (self._moved, level @ level.T)]
+        self._astray = ways[0] + ways[1]
         self._steady = self._compute(None, self.all_seen, early=False)
         self._first = self._compute(self._first_covariance(self._rest), self.all_seen, early=True)
 

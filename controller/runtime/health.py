@@ -58,7 +58,7 @@ class Health:
         # A coarse sensor that is held at one level can be off by half its resolution for good.
         bias = bias - bias.clip(-self._resolution / 2, self._resolution / 2)
         # The bias that the parameters' known uncertainty explains at this operating point is no news.
-        explained = 2 * sqrt(max(regressor @ self._doubt @ regressor, 0.0))
+        explained = 2 * sqrt(abs(float(regressor @ self._doubt @ regressor)))
         allowed = BIAS_ALLOWANCE + _CHANCE + sqrt((outputs - 1) / (2 * WINDOW) + explained**2)
         biased = float(np.linalg.norm(bias @ self._whiten)) / allowed
         noisy = float(np.max((self._squares - 1) / self._noise_bounds))
@@ -67,7 +67,7 @@ class Health:
         self.cause = self._describe(bias, biased > noisy) if self.drifted else ""
 
     def _normalised(self, innovations: Matrix, readings: Matrix) -> Matrix:
-        """Innovations in deviations. A sensor that flips between two levels is three times as noisy as one in motion."""
+        """Innovations in deviations, allowing for a coarse sensor that flips between two levels."""
         changes = np.abs(readings[1:] - readings[:-1]) / self._deviation
         self._resolution = np.minimum(self._resolution, changes.min(axis=0, where=changes > 1e-9, initial=np.inf))
         return (innovations / (self._deviation * np.sqrt(1 + self._resolution**2 / 6))).clip(-LARGEST, LARGEST)

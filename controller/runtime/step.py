@@ -20,6 +20,8 @@ from controller.runtime.outlook import Outlook
 from controller.solve import make_solver
 
 FARTHEST_SETPOINT = 1e4  # spreads; a set-point beyond this asks for no more, and would cost the solver its digits
+# What a factorisation or a projection may raise. The estimate then starts afresh, and the loop goes on.
+_BREAKDOWNS = (np.linalg.LinAlgError, ArithmeticError, RuntimeError)
 
 
 class Stepper:
@@ -111,6 +113,22 @@ class Stepper:
         ``measured`` has every output and disturbance, with NaN for no reading. ``deadline`` is a time of
         ``perf_counter``. With ``discard``, the solver's plan is set aside for that cause, as a replay needs.
         """
+        self._measured, self._solved_hard = measured, False
+        try:
+            return self._decide(measured, applied, steps, deadline, discard)
+        except _BREAKDOWNS:
+            self.estimator.reset()
+            self.solve_began = self.solve_ended = perf_counter()
+            return self._actuation.go_safe("failed")
+
+    def _decide(
+        self,
+        measured: Mapping[str, float],
+        applied: Mapping[str, float],
+        steps: int,
+        deadline: float,
+        discard: Cause | None,
+    ) -> Decision:
         actuation, estimator, read = self._actuation, self.estimator, measured.__getitem__
         actuation.hear(applied, steps)
         if steps > 1:
@@ -118,7 +136,6 @@ class Stepper:
             estimator.bridge(scaled(actuation.unreported(steps)), scaled(np.array(actuation.acted)))
         readings = [*map(read, self._outputs), *actuation.acted, *map(read, self._disturbances)]
         estimator.update(list(map(mul, map(sub, readings, self._centres), self._factors)))
-        self._measured, self._solved_hard = measured, False
         if not estimator.started or (any(estimator.unread) and self._is_blind()):
             self.solve_began = self.solve_ended = perf_counter()
             return actuation.go_safe("blind")
@@ -148,9 +165,12 @@ class Stepper:
                 self._write_margins(*self._margins.scaled)
         self._solved_hard_before = self._solved_hard
         if estimator.started:
-            estimator.advance()
-            self.health.note(estimator.evidence)
-            self.outlook.prepare(estimator.gain)
+            try:
+                estimator.advance()
+                self.health.note(estimator.evidence)
+                self.outlook.prepare(estimator.gain)
+            except _BREAKDOWNS:
+                estimator.reset()
 
     def _is_blind(self) -> bool:
         unread = self.estimator.unread

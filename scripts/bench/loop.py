@@ -1,5 +1,6 @@
 """The daemon on the paper's problem, over TCP on loopback and with its log on, beside a bare echo."""
 
+import compileall
 import csv
 import subprocess
 import sys
@@ -52,6 +53,8 @@ def real_time(design: Path, folder: Path, seconds: int = 60) -> str:
 
 
 def start_up(design: Path, folder: Path) -> str:
+    for package in ("msmpc", "controller", "protocol"):  # as an installation does, and as the libraries are
+        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
     imports, ready, first = [], [], []
     for number in range(12):
         wire, log = endpoints(), folder / f"start-{number}.jsonl"
@@ -84,7 +87,8 @@ def endurance(design: Path, folder: Path, steps: int = 200_000) -> str:
     early, late = np.median(latency[1000 : 1000 + tenth]), np.median(latency[-tenth:])
     return (
         f"Over {steps:,} steps the memory went from {before:.1f} to {after:.1f} MB. The median latency went from "
-        f"{microseconds(early)} µs in the first tenth to {microseconds(late)} µs in the last ({late / early - 1:+.1%}).\n"
+        f"{microseconds(early)} µs in the first tenth"
+        f" to {microseconds(late)} µs in the last ({late / early - 1:+.1%}).\n"
     )
 
 

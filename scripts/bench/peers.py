@@ -22,7 +22,7 @@ Call = Callable[[], Vector]  # one solve, which gives the plan followed by anyth
 
 
 class StandardForm:
-    """Minimise ``x' P x / 2 + q' x`` with ``h - G x`` in ``linear`` half-lines and then cones of the sizes ``cones``."""
+    """Minimise ``x' P x / 2 + q' x`` with ``h - G x`` in ``linear`` half-lines and then in ``cones``."""
 
     def __init__(self, program: Program, soft: bool) -> None:
         self._program, size, knowns = program, program.size, program.knowns
@@ -98,7 +98,7 @@ def direct_qoco(program: Program, soft: bool, tolerance: float) -> Callable[[Ins
 
 
 def direct_ecos(program: Program, soft: bool, tolerance: float) -> Callable[[Instance], Call]:
-    """ECOS takes no quadratic cost, so ``u' H u / 2 <= t`` becomes one more cone. It repeats its set-up on each call."""
+    """ECOS takes no quadratic cost, so ``u' H u / 2 <= t`` becomes one more cone. It sets up anew each call."""
     form, size = StandardForm(program, soft), program.size
     root = np.linalg.cholesky(program.hessian)
     bowl = np.zeros((size + 2, form.variables + 1))

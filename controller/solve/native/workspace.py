@@ -182,7 +182,7 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
 
 def changing_memory(workspace: Workspace) -> list[Any]:
     """The memory of every array that a solve writes to, with its padding."""
-    fields = workspace[Workspace._fields.index("free_room") :]
+    fields: Any = workspace[Workspace._fields.index("free_room") :]
     return [field if field.base is None else field.base for field in fields]
 
 
@@ -215,7 +215,7 @@ class Addresses:
         if isinstance(field, int):
             return field
         if isinstance(field, np.record):
-            return int(field.base.ctypes.data)  # type: ignore[union-attr]
+            return int(np.asarray(field.base).ctypes.data)
         if isinstance(field, list):
             return self._table([self._word(matrix) for matrix in field])
         if field.ndim == 2:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import msmpc
+from tests.designs import ModelPlant, design_of, innovation_model
 from tests.loops import (
     OUTPUTS,
     Heaters,
@@ -65,20 +66,25 @@ def test_the_margin_and_the_health_recover_when_the_plant_does():
 
 
 @pytest.fixture(scope="module")
-def heater_run():
+def heater_design():
     log = experiment(Heaters(5, seed=1), {"Q1": (45, 25), "Q2": (45, 25)}, 1200, seed=1, hold=20)
     tables = {
         "data": {"period": 5},
         "inputs": {name: {"min": 0, "max": 100, "max_move": 10} for name in ("Q1", "Q2")},
         "outputs": {"T1": {"setpoint": 45, "max": 55}, "T2": {"setpoint": 38}},
     }
+    return msmpc.design(tables, log)
+
+
+@pytest.fixture(scope="module")
+def heater_run(heater_design):
     plant = Heaters(5, seed=2)
 
     def schedule(k, _):
         plant.lab.Ta = 26 if k >= 600 else 21
         return {300: {"T1": 50, "T2": 36}, 900: {"T1": 60, "T2": 43}}.get(k)
 
-    return close_loop(msmpc.Controller(msmpc.design(tables, log)), plant, 1800, schedule)
+    return close_loop(msmpc.Controller(heater_design), plant, 1800, schedule)
 
 
 def test_the_heaters_settle_after_setpoint_steps_and_a_change_of_ambient(heater_run):
@@ -97,6 +103,27 @@ def test_a_heater_rides_its_limit(heater_run):
 def test_a_coarse_sensor_at_rest_is_no_drift_but_a_new_ambient_is(heater_run):
     assert set(heater_run.health[:600]) == {"ok"}
     assert heater_run.health[700] == "drifted"
+
+
+@pytest.mark.parametrize("history", [[(100, 8)], [(80, 40), (0, 3)]], ids=["heating", "cooling"])
+def test_joining_heaters_that_are_on_the_move(heater_design, history):
+    plant = Heaters(5, seed=3)
+    for power, steps in history:
+        for _ in range(steps):
+            plant.advance({"Q1": power, "Q2": power})
+    run = close_loop(msmpc.Controller(heater_design), plant, 200)
+    assert np.abs(run["T1"][60:] - 45).max() < 1
+    assert set(run.health) == {"ok"}
+
+
+def test_an_unstable_plant_is_held_with_default_weights():
+    model = innovation_model([[1.3]], [[1.0]], [[1.0]], process=1e-5, sensor=1e-5)
+    tables = {"inputs": {"u": {"min": -5, "max": 5}}, "outputs": {"y": {"setpoint": 1.0}}}
+    controller, plant = msmpc.Controller(design_of(model, tables)), ModelPlant(model)
+    for _ in range(40):
+        y = plant.read()[0]
+        plant.drive([controller.step({"y": y}).inputs["u"]])
+    assert y == pytest.approx(1, abs=0.02)
 
 
 def lag_design(plant=None, inputs=None, outputs=None, **control):

@@ -185,3 +185,15 @@ def test_inputs_that_must_add_up_do_so():
         assert {decision.status for decision in decisions} == {"optimal"}
         assert [sum(decision.inputs.values()) for decision in decisions] == pytest.approx([1] * 8, abs=1e-11)
         assert decisions[-1].inputs["a"] > 0.9
+
+
+def test_a_numerical_breakdown_costs_one_safe_step(design, monkeypatch):
+    def singular(*_):
+        raise np.linalg.LinAlgError
+
+    controller, plant = msmpc.Controller(design), simulated(1)
+    close_loop(controller, plant, 5)
+    with monkeypatch.context() as patch:
+        patch.setattr(np.linalg, "solve", singular)
+        assert controller.step(plant.measured | {"x1": None}, plant.applied).inputs == {"force": 0.5}
+    assert set(close_loop(controller, plant, 5).statuses) <= USEFUL

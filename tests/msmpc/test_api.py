@@ -1,0 +1,91 @@
+"""What ``msmpc`` exports."""
+
+import math
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import msmpc
+from tests.loops import OUTPUTS, chain_design, chain_log, chain_tables, close_loop, simulated
+from tests.processes import ROOT, environment
+
+AT_REST = dict.fromkeys(OUTPUTS, 0.0)
+
+
+@pytest.fixture(scope="module")
+def design():
+    return chain_design(chain_tables())
+
+
+def python(code, cwd):
+    return subprocess.run([sys.executable, "-c", code], cwd=cwd, env=environment(), capture_output=True, text=True)
+
+
+def test_every_promised_name_is_there():
+    promised = "Controller Decision Design InputError MsmpcError PlantLink Problem"
+    promised += " design load_design load_problem plan_open_loop save_design"
+    assert set(promised.split()) <= set(msmpc.__all__)
+    assert all(callable(getattr(msmpc, name)) for name in msmpc.__all__)
+
+
+@pytest.mark.parametrize("name", ["controller", "protocol", "plant_sim"])
+def test_a_users_module_that_shadows_a_package_is_named(name, tmp_path):
+    (tmp_path / f"{name}.py").write_text("raise SystemExit('this must not run')")
+    assert f"{name}.py shadows msmpc's own package" in python("import msmpc", tmp_path).stderr
+
+
+def test_a_file_a_frame_and_an_array_give_one_design(design, tmp_path):
+    frame = pd.DataFrame(chain_log())[["force", *OUTPUTS]]
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    for log in (tmp_path / "log.csv", frame, frame.to_numpy()):
+        gain = msmpc.design(chain_tables({"max": np.float64(2.5)}), log).identified.predictors[-1].gain
+        assert gain == pytest.approx(design.identified.predictors[-1].gain, abs=1e-6)
+
+
+def test_a_mistyped_key_is_refused_with_the_nearest():
+    with pytest.raises(msmpc.InputError, match="max_move"):
+        msmpc.design(chain_tables({"maxmove": 1}), chain_log())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"measured": {"x1": 0, "x2": 0}}, 'lacks "x3"'),
+        ({"measured": [0, 0, 0]}, "must map names to numbers"),
+        ({"measured": AT_REST | {"x1": "high"}}, "must map names to numbers"),
+        ({"measured": AT_REST, "applied": {"push": 0}}, 'lacks "force"'),
+        ({"measured": AT_REST, "setpoints": {"x1": 0}}, "does not track"),
+        ({"measured": AT_REST, "setpoints": {"x9": 0}}, "no output"),
+        ({"measured": AT_REST, "setpoints": {"x3": math.nan}}, "finite"),
+        ({"measured": AT_REST, "steps": 0}, "whole number"),
+    ],
+)
+def test_a_bad_step_is_refused_and_changes_nothing(design, arguments, message):
+    controller = msmpc.Controller(design)
+    with pytest.raises(msmpc.InputError, match=message):
+        controller.step(**arguments)
+    assert controller.step(AT_REST) == msmpc.Controller(design).step(AT_REST)
+
+
+def test_after_a_reset_a_run_repeats_exactly(design):
+    controller, runs = msmpc.Controller(design), []
+    for _ in range(2):
+        runs.append(close_loop(controller, simulated(1, faults=[{"kind": "noise", "factor": 3}]), 300)["force"])
+        controller.reset()
+    assert (runs[0] == runs[1]).all()
+
+
+def test_a_budget_that_no_solve_meets_gives_the_safe_input(design):
+    decision = msmpc.Controller(design, budget=1e-9).step(AT_REST)
+    assert (decision.status, decision.cause, decision.inputs) == ("safe", "late", {"force": 0.0})
+
+
+def test_the_example_in_the_manual_runs(tmp_path):
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[1]
+    result = python(code, tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert 0.8 < float(result.stdout) < 1.0
