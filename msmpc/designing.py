@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from controller.data.load import load_log, log_from_table
 from controller.design import Design, build_design
 from controller.problem import Problem
-from controller.problem_checks import check_problem
+from controller.problem_checks import check_problem, without_infinite_bounds
 from msmpc.problemfile import load_problem
 from msmpc.tomlfile import convert_tables
 
@@ -31,6 +31,7 @@ def as_problem(problem: Problem | Mapping[str, Any] | str | os.PathLike[str]) ->
         return load_problem(os.fspath(problem))
     if not isinstance(problem, Problem):
         problem = convert_tables(_plain(problem), Problem, "the problem")
+    problem = without_infinite_bounds(problem)
     check_problem(problem, "the problem")
     return problem
 
