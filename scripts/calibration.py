@@ -71,7 +71,7 @@ def trial(case: Case, seed: int) -> tuple[float, str, bool]:
 
 
 def command(
-    logs: Annotated[int, typer.Option(min=2, help="Logs for each case.")] = 50,
+    logs: Annotated[int, typer.Option(min=2, help="Logs for each case.")] = 30,
     jobs: Annotated[int, typer.Option(help="Processes; -1 for one a core.")] = -1,
 ) -> None:
     """Print the table of docs/identification.md. Exit 1 if `auto` is not calibrated."""

@@ -14,7 +14,7 @@ from controller.arrays import Indices, Matrix
 from controller.identify.kalman import Filtered, age
 from controller.identify.kernels import Mask
 from controller.identify.model import Model, Predictor
-from controller.identify.propagated import covariance_root, free_gains, noise_covariances, noise_response
+from controller.identify.propagated import free_gains, noise_covariances, noise_response
 
 _SETTLED = 0.1  # a state whose own error adds a larger share to the innovations is left out
 _BLOCK = 4_000_000  # numbers in the largest array that is built at once
@@ -68,13 +68,16 @@ def moving_average_radius(model: Model, step: int) -> float:
     return float(np.abs(np.linalg.eigvals(companion)).max())
 
 
+def _ridged(moments: Matrix) -> Matrix:
+    """The ridge turns a direction that the log never moved in into a huge variance rather than a failure."""
+    diagonal = np.diag(moments)
+    return moments + np.diag(1e-11 * diagonal + 1e-14 * diagonal.max())
+
+
 def _inverse(information: Matrix, free: Mask) -> Matrix:
     """The inverse over the free entries of vec(gain), with zeros for the others."""
     index = np.flatnonzero(free.T)
-    block = information[np.ix_(index, index)]
-    # The ridge turns a direction that the log never moved in into a huge variance rather than a failure.
-    diagonal = np.diag(block)
-    factor = cho_factor(block + np.diag(1e-11 * diagonal + 1e-14 * diagonal.max()), check_finite=False)
+    factor = cho_factor(_ridged(information[np.ix_(index, index)]), check_finite=False)
     inverse = np.zeros_like(information)
     inverse[np.ix_(index, index)] = cho_solve(factor, np.eye(len(index)), check_finite=False)
     return inverse
@@ -159,10 +162,13 @@ def ols_predictors(
     for step, noise in enumerate(noise_covariances(model, data.horizon), start=1):
         width, autocovariance = data.width(step), error_autocovariance(model, step)
         autocovariance[0] /= 2
-        half = np.tensordot(products[:step, :width, :width], autocovariance, (0, 0))
-        half = half.transpose(0, 2, 1, 3).reshape(width * outputs, -1)
-        gram = np.kron(products[0, :width, :width], np.eye(outputs))
-        bread = _inverse(gram, free_gains(model, step, delays, constant))
-        spread = bread @ covariance_root(half + half.T)
-        predictors.append(_predictor(bread @ targets[step - 1, :width].ravel(), spread @ spread.T, noise))
+        half = np.tensordot(autocovariance, products[:step, :width, :width], (0, 0))
+        meat = half + half.transpose(1, 0, 3, 2)  # a block for each pair of outputs
+        for j in range(outputs):
+            meat[j, j] = _ridged(meat[j, j])
+        free = free_gains(model, step, delays, constant)
+        bread = np.array([_inverse(products[0, :width, :width], row) for row in free])
+        covariance = (bread[:, None] @ meat @ bread).transpose(2, 0, 3, 1).reshape(width * outputs, -1)
+        estimate = np.einsum("jab,bj->aj", bread, targets[step - 1, :width])
+        predictors.append(_predictor(estimate, covariance, noise))
     return tuple(predictors)

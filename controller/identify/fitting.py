@@ -13,7 +13,7 @@ from controller.identify.search import Fit, search, search_upwards
 from controller.identify.strays import stray_readings
 from controller.identify.surrogate import Surrogate, surrogate_of
 
-_SEARCH_ROWS = 3000
+_SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
 _ORDER_ROWS = 15_000
 _FIT_ROWS = 200_000
 _STEP_TEST_MOVES = 3
@@ -39,6 +39,10 @@ class Fitted:
         return replace(self, core=core, record=record)
 
 
+def _search_excerpt(record: Record) -> Record:
+    return record.excerpt(int(np.clip(_SEARCH_READINGS // record.outputs.shape[1], *_SEARCH_ROWS)))
+
+
 def _is_step_test(record: Record) -> bool:
     """Whether some drive owes its movement to so few steps that the level it started from matters."""
     squares = np.diff(record.held[MAX_DELAY:], axis=0) ** 2
@@ -53,7 +57,7 @@ def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> 
     records = [record]
     if _is_step_test(record):
         records.append(replace(record, rest=min(2 * len(record.outputs), _LONGEST_REST)))
-    return min(((search(r.excerpt(_SEARCH_ROWS), order, tick), r) for r in records), key=lambda pair: pair[0].score)
+    return min(((search(_search_excerpt(r), order, tick), r) for r in records), key=lambda pair: pair[0].score)
 
 
 def _cleaned(fit: Fit, record: Record) -> Record:
@@ -64,7 +68,7 @@ def _cleaned(fit: Fit, record: Record) -> Record:
         if not strays.any():
             break
         record = replace(record, outputs=np.where(strays, np.nan, record.outputs))
-        core, _ = refine(core, record.excerpt(_SEARCH_ROWS).stretches(fit.taps), tolerance=0.5, iterations=15)
+        core, _ = refine(core, _search_excerpt(record).stretches(fit.taps), tolerance=0.5, iterations=15)
     return record
 
 
@@ -75,7 +79,7 @@ def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -
         if (clean := _cleaned(fit, record)) is record:
             break
         fit, record = _best_start(replace(clean, rest=0), order, tick)
-    if order is None and record.excerpt(_SEARCH_ROWS) is not record:
+    if order is None and _search_excerpt(record) is not record:
         fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
     core = Fitted(fit.core, fit.taps, record).refitted(record).core
     core, free = with_plain_values(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))

@@ -63,7 +63,10 @@ def refine(
         if gain == 0 or max(gain, last_gain) < max(tolerance, (current - target) / 8):
             break
         last_gain = gain
-    return (core.normalised() if only is None else core), current
+    if only is not None:
+        return core, current
+    core = core.normalised()
+    return core, cost(core, stretches)  # a model on the edge of overflow may not survive the change of basis
 
 
 def parameter_covariance(core: Core, stretches: list[Stretch], free: Entries) -> Matrix:
