@@ -32,7 +32,7 @@ class Regression:
 
     @staticmethod
     def of(filtered: Filtered, drives: Matrix, outputs: Matrix, horizon: int) -> "Regression":
-        read = np.isfinite(outputs).all(axis=1)
+        read = np.asarray(np.isfinite(outputs).all(axis=1))
         broken = ~(np.isfinite(drives[:-1]).all(axis=1) & read[1:])
         whole = age(broken)[horizon - 1 :] >= horizon
         usable = whole & (read & (filtered.unsettled < _SETTLED))[: len(whole)]

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from controller.arrays import Indices, Matrix
 from controller.data.log import Finding, Log
 from controller.identify.feedback import NO_EXCITATION, Feedback
 from controller.identify.horizon import dead_steps, default_horizon, inverse_steps
-from controller.identify.kernels import Mask
 from controller.identify.model import Checks
 from controller.identify.surrogate import Surrogate, responding
 from controller.wording import counted, listed, quoted
@@ -18,8 +18,8 @@ _FAINT = 0.9  # an own share above which a link to the same row does little harm
 _WIDE = 1.5
 
 
-def _named(names: tuple[str, ...], chosen: Mask) -> str:
-    return listed(quoted(name) for name, wanted in zip(names, chosen, strict=False) if wanted)
+def _named(names: tuple[str, ...], chosen: ArrayLike) -> str:
+    return listed(quoted(name) for name, wanted in zip(names, np.ravel(chosen), strict=False) if wanted)
 
 
 def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:

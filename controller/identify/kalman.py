@@ -122,7 +122,7 @@ def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
 
 def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
     """The ranges of rows between gaps so long that nothing carries over them."""
-    read = np.isfinite(outputs).any(axis=1)
+    read = np.asarray(np.isfinite(outputs).any(axis=1))
     lost = (age(read | np.isfinite(drives).all(axis=1)) >= LONG_GAP) | (age(read) >= LONG_BLINDNESS)
     edges = np.flatnonzero(np.diff(np.r_[0, ~lost, 0])).reshape(-1, 2)
     return [(int(start), int(stop)) for start, stop in edges if read[start:stop].any()]

@@ -28,7 +28,7 @@ Progress = Callable[[str, float], None]
 _SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
 _USUAL_FITS = 20
 _GRID = 2.0**-20
-_WILD = 1.5  # a pole that no sampled plant under control has
+_STABLE = 1 + 1e-7  # an integrator counts
 
 
 def identify(
@@ -111,10 +111,10 @@ def _check_order(record: Record, order: int | None) -> None:
 
 
 def _check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None:
-    """Where a controller alone moved the inputs, any plant may fit; only a clear and sane response rules that out."""
+    """Where a controller alone moved the inputs, any plant may fit; only a clear, stable response rules that out."""
     inputs = len(log.input_names)
     alone = (feedback.reacting & (feedback.own_share < NO_EXCITATION))[:inputs].all()
-    if alone and (spectral_radius(surrogate.core.A) > _WILD or not responding(surrogate)[:, :inputs].any()):
+    if alone and (spectral_radius(surrogate.core.A) > _STABLE or not responding(surrogate)[:, :inputs].any()):
         raise InputError(
             "the log was taken under feedback (closed loop) and nothing else moved the inputs, so it shows the "
             "controller and not the plant. Log again with random steps added to the input or the set-point."

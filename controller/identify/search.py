@@ -9,7 +9,7 @@ from controller.identify.deadtime import candidate_taps
 from controller.identify.likelihood import Core, cost
 from controller.identify.record import MAX_DELAY, Record, Taps
 from controller.identify.refine import refine
-from controller.identify.subspace import Subspace, grown, shrunk, subspace
+from controller.identify.subspace import Subspace, blank, grown, shrunk, subspace
 
 MAX_AUTO_ORDER = 24
 _MAX_PARAMETERS = 700
@@ -85,7 +85,8 @@ class _Search:
             score, start = min(scored, key=lambda pair: pair[0])
             if order >= start.order + 4 and np.isfinite(score):
                 break
-        self.attempt(taps, [start], np.inf)
+        if not self.attempt(taps, [start], np.inf):
+            self.attempt(taps, [blank(self.orders[0], len(taps), self.outputs)], np.inf)
 
     def vary_order(self, taps: Taps, directions: tuple[int, ...] = (-1, 1)) -> None:
         """Go down and then up from the best order, each way until two orders in a row bring nothing."""
@@ -162,9 +163,6 @@ def search(record: Record, order: int | None, tick: Callable[[], None]) -> Fit:
     candidates = candidate_taps(record)
     for taps in candidates:
         state.open(taps)
-    candidates = [taps for taps in candidates if np.isfinite(state.best(taps).score)]
-    if not candidates:
-        return state.best()
     for taps in candidates:
         state.vary_order(taps)
     for _ in range(3):

@@ -19,7 +19,7 @@ _RIDGE = 1e-10  # of a scaled signal's variance: below the noise floor, above th
 
 def _regress(regressors: Matrix, targets: Matrix) -> Matrix:
     gram = regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1])
-    return np.linalg.solve(gram, regressors.T @ targets).T
+    return np.asarray(np.linalg.solve(gram, regressors.T @ targets)).T
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,12 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
     to_state /= (past @ to_state.T).std(axis=0)[:, None] + 1e-12
     following = np.hstack([present, past[:, :-width]]) @ to_state.T
     return Subspace(past @ to_state.T, following, present[:, outputs:], readings)
+
+
+def blank(order: int, columns: int, outputs: int) -> Core:
+    """A model that predicts nothing yet: the start of last resort, whose filter cannot overflow."""
+    A, C = 0.9 * np.roll(np.eye(order), 1, axis=1), np.eye(order)[np.arange(outputs) % order]
+    return Core(A, np.zeros((order, outputs)), np.zeros((order, columns)), np.zeros(order), C, np.eye(outputs))
 
 
 def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
+from scipy.linalg import solve_discrete_are, solve_triangular
 
 from controller.arrays import Indices, Matrix
 from controller.identify.kalman import visibility
@@ -48,7 +48,7 @@ def _with_process_noise(core: Core, share: float) -> Core:
     """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
     size = np.trace(core.S)
     S = core.S / size
-    seen = visibility(core.A, np.linalg.solve(np.linalg.cholesky(S), core.C))
+    seen = visibility(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
     noise = core.K @ S @ core.K.T + share * np.linalg.inv(seen)
     P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
     innovation = core.C @ P @ core.C.T + S
@@ -129,7 +129,7 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
             cross += np.tensordot(weighted[rows], moved, (0, 0))
         cross -= (changes.B @ (now.T @ weighted) + changes.drift[..., None] * weighted.sum(axis=0)).T
     gram += 1e-10 * np.trace(gram) / width * np.eye(width)
-    return np.linalg.solve(gram, cross.reshape(width, -1)).reshape(cross.shape).T
+    return np.asarray(np.linalg.solve(gram, cross.reshape(width, -1))).reshape(cross.shape).T
 
 
 def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:

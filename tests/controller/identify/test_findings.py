@@ -19,9 +19,10 @@ def test_a_plain_open_loop_log_has_none(seed):
     assert not codes(lag().log(held(500, 1 + 5 * seed, seed=seed), seed))
 
 
-def test_feedback_with_integral_action():
-    rng, drives, outputs, state, integral = np.random.default_rng(0), [], [], 0.0, 0.0
-    for setpoint in held(1500, 50)[:, 0]:
+@pytest.mark.parametrize("size", [1.0, 0.0], ids=["set-point steps", "collinear signals spoil every first guess"])
+def test_feedback_with_integral_action(size):
+    rng, drives, outputs, state, integral = np.random.default_rng(2), [], [], 0.0, 0.0
+    for setpoint in size * held(1500, 50)[:, 0]:
         outputs.append(state + 0.05 * rng.normal())
         integral += 0.2 * (setpoint - outputs[-1])
         drives.append(integral + 1.5 * (setpoint - outputs[-1]))
