@@ -17,11 +17,11 @@ FOLLOWED_STEPS = 3  # for which a plant that hears nothing is taken to follow th
 
 
 class Actuation:
-    """In the user's units. Every ``Decision`` is made here, so none escapes the confinement."""
+    """In the user's units."""
 
     def __init__(self, design: Design, shadow: bool) -> None:
         self._names, self._horizon, self._shadow = list(design.problem.inputs), design.horizon, shadow
-        self._confinement = Confinement(design.problem, design.horizon)
+        self.confinement = Confinement(design.problem, design.horizon)
         count, logged = len(self._names), design.identified.drives
         low, high = input_bounds(design.problem)
         beyond = ABSURD * logged.spread[:count]
@@ -30,8 +30,8 @@ class Actuation:
         self.reset()
 
     def reset(self) -> None:
-        self.acted = self.previous = self._confinement.safe  # over the last period; and the allowed input nearest that
-        self._sent = [[value] for value in self._confinement.safe]  # the last plan, by input
+        self.acted = self.previous = self.confinement.safe  # over the last period; and the allowed input nearest that
+        self._sent = [[value] for value in self.confinement.safe]  # the last plan, by input
         self._good: list[list[float]] = []  # the last one that came from the solver
         self._age = 0
 
@@ -41,7 +41,7 @@ class Actuation:
         for name, low, high in self._credible:
             value = applied.get(name, nan)
             acted.append(value if low <= value <= high else self._presumed(len(acted), steps - 1))
-        self.acted, self.previous = acted, self._confinement.project(acted)
+        self.acted, self.previous = acted, self.confinement.project(acted)
         self._age += steps
 
     def unreported(self, steps: int) -> Matrix:
@@ -52,9 +52,11 @@ class Actuation:
 
     def follow(self, plan: Matrix, status: Status) -> Decision:
         """Send the solver's plan, which is (inputs, horizon)."""
-        rows = self._confinement.confine(plan, self.previous)
-        if rows is None:
-            return self.fall_back("failed")
+        rows = self.confinement.confine(plan, self.previous)
+        return self.fall_back("failed") if rows is None else self.accept(rows, status)
+
+    def accept(self, rows: list[list[float]], status: Status) -> Decision:
+        """Send a plan of the solver's that has been confined."""
         self._good, self._age = rows, 0
         return self._decision(rows, status, None)
 
@@ -63,20 +65,20 @@ class Actuation:
         age = self._age
         if self._good and age <= min(FALLBACK_STEPS, self._horizon - 1):
             shifted = np.array([row[age:] + row[-1:] * age for row in self._good])
-            rows = self._confinement.confine(shifted, self.previous)
+            rows = self.confinement.confine(shifted, self.previous)
             if rows is not None:
                 return self._decision(rows, "fallback", cause)
         return self.go_safe(cause)
 
     def go_safe(self, cause: Cause) -> Decision:
         self._good = []
-        return self._decision([[value] * self._horizon for value in self._confinement.safe], "safe", cause)
+        return self._decision([[value] * self._horizon for value in self.confinement.safe], "safe", cause)
 
     def _presumed(self, place: int, ahead: int) -> float:
         if self._shadow:  # nothing that is decided here reaches the plant
             return self.acted[place]
         row = self._sent[place]
-        return row[ahead] if ahead < min(len(row), FOLLOWED_STEPS + 1) else self._confinement.safe[place]
+        return row[ahead] if ahead < min(len(row), FOLLOWED_STEPS + 1) else self.confinement.safe[place]
 
     def _decision(self, rows: list[list[float]], status: Status, cause: Cause | None) -> Decision:
         self._sent = rows

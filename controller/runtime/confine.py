@@ -26,10 +26,8 @@ class Confinement:
         self.safe: list[float] = [float(signal.safe or 0.0) for signal in problem.inputs.values()]
         size = np.maximum(np.abs(self._low), np.abs(self._high))
         # A little less than max_move, so that the difference of two rounded inputs does not exceed it.
-        self._reach = np.maximum(
-            [signal.max_move or inf for signal in problem.inputs.values()] - 4 * _EPSILON * size, 0
-        )
-        self._slow = [(place, reach) for place, reach in enumerate(self._reach.tolist()) if reach < inf]
+        self.reach = np.maximum([signal.max_move or inf for signal in problem.inputs.values()] - 4 * _EPSILON * size, 0)
+        self._slow = [(place, reach) for place, reach in enumerate(self.reach.tolist()) if reach < inf]
         self._normals, self._offsets = input_polytope(problem)
         self._has_polytope = bool(len(self._offsets))
         terms = np.abs(self._normals) @ size
@@ -62,7 +60,7 @@ class Confinement:
 
     def _repair(self, plan: Matrix, last: Vector) -> list[list[float]] | None:
         for column in plan.T:
-            low, high = np.maximum(self._low, last - self._reach), np.minimum(self._high, last + self._reach)
+            low, high = np.maximum(self._low, last - self.reach), np.minimum(self._high, last + self.reach)
             found: Vector | None = np.clip(column, low, high)
             if found is not None and not self._within_polytope(found[:, None]):
                 found = self._nearest(column, low, high)

@@ -43,7 +43,7 @@ class Controller:
     @property
     def health(self) -> str:
         """Either "ok", or "drifted" when it is time to identify the plant again."""
-        return "drifted" if self._stepper.health.drifted else "ok"
+        return "drifted" if self._stepper.health.verdict.drifted else "ok"
 
     def step(
         self,

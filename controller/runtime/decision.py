@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from msgspec import Struct
+
 Status = Literal["optimal", "softened", "fallback", "safe"]
 Cause = Literal["late", "failed", "blind"]
 
 
-@dataclass(slots=True)
-class Decision:
+class Decision(Struct):
     """The answer to one step's readings, in the user's units."""
 
     inputs: dict[str, float]  # to apply now

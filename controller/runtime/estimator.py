@@ -40,6 +40,7 @@ class Estimator:
         self._time_constant = 1 / max(1 - slowest, 1 / LONGEST_UNREAD)
         self._haste, self._bias = Haste(dynamics), frame.pending[len(model.A) :]
         self._least_deviation = float(self._haste.deviation.min())
+        self.steady_gain = self._gains.steady
         self._write = writer(frame.readings)
         self._carry = frame.matrix_of(self._carried)
         self._results = np.zeros(len(self._carry))
@@ -60,6 +61,11 @@ class Estimator:
         self._age, self._quiet_steps, self._offset = 0, 0.0, 0.0
         self._haste.reset()
         self._frame.readings[:] = self._frame.memory[:] = self._frame.conclusions[:] = 0.0
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the next readings, if they raise no alarm, need nothing but the steady gain."""
+        return self._routine and self.gain is self.steady_gain
 
     def expect(self, output: int, values: list[float]) -> None:
         """Say which values an output may reach besides those of the log: its limits and its set-point."""

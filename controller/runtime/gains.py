@@ -54,12 +54,12 @@ class Gains:
         self._moved = np.pad(stirred(model, horizon), bias) + self._restless
         ways = [part / max(self._variances(part).max(), 1e-12) for part in (self._moved, level @ level.T)]
         self._astray = ways[0] + ways[1]
-        self._steady = self._compute(None, self.all_seen, early=False)
+        self.steady = self._compute(None, self.all_seen, early=False)
         self._first = self._compute(self._first_covariance(self._rest), self.all_seen, early=True)
 
     def at(self, prior: Matrix | None, seen: Seen, early: bool) -> Gain:
         if prior is None and seen == self.all_seen and not early:
-            return self._steady
+            return self.steady
         return self._compute(prior, seen, early)
 
     def first(self, seen: Seen) -> tuple[Matrix, Gain]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from math import sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,15 @@ RECOVERED = 0.7
 _CHANCE = DEVIATIONS / sqrt(2 * WINDOW)
 
 
-class Health:
+class Verdict(NamedTuple):
     """``mismatch`` is near 0 on the plant of the log. From 1 on the model is ``drifted``, and ``cause`` says how."""
 
+    mismatch: float
+    drifted: bool
+    cause: str
+
+
+class Health:
     def __init__(self, predictor: Predictor, names: Sequence[str]) -> None:
         self._names, outputs = names, len(names)
         self._deviation = np.sqrt(predictor.noise.diagonal())
@@ -34,7 +41,7 @@ class Health:
         self.reset()
 
     def reset(self) -> None:
-        self.drifted, self.mismatch, self.cause = False, 0.0, ""
+        self.verdict = Verdict(0.0, False, "")
         self._count = 0
         self._squares = np.ones(len(self._names) + 1)  # each output's, then all together
         self._means = np.zeros(self._batch.shape[1] - len(self._names))
@@ -62,9 +69,9 @@ class Health:
         allowed = BIAS_ALLOWANCE + _CHANCE + sqrt((outputs - 1) / (2 * WINDOW) + explained**2)
         biased = float(np.linalg.norm(bias @ self._whiten)) / allowed
         noisy = float(np.max((self._squares - 1) / self._noise_bounds))
-        self.mismatch = max(biased, noisy)
-        self.drifted = self.mismatch >= (RECOVERED if self.drifted else 1.0)
-        self.cause = self._describe(bias, biased > noisy) if self.drifted else ""
+        mismatch = max(biased, noisy)
+        drifted = mismatch >= (RECOVERED if self.verdict.drifted else 1.0)
+        self.verdict = Verdict(mismatch, drifted, self._describe(bias, biased > noisy) if drifted else "")
 
     def _normalised(self, innovations: Matrix, readings: Matrix) -> Matrix:
         """Innovations in deviations, allowing for a coarse sensor that flips between two levels."""

@@ -4,7 +4,7 @@ import logging
 from time import monotonic
 
 from controller.runtime.decision import Cause, Decision
-from controller.runtime.health import Health
+from controller.runtime.health import Verdict
 
 FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between two notices of one kind; the pause doubles each time
 
@@ -22,7 +22,7 @@ class Notices:
         self._quiet: dict[str, tuple[float, float]] = {}  # kind: (until when, the next pause)
         self._owes_all_clear = self._drifted = False
 
-    def note(self, k: int, decision: Decision, health: Health) -> None:
+    def note(self, k: int, decision: Decision, health: Verdict) -> None:
         if decision.cause is not None:
             if self._may_tell(decision.status + decision.cause):
                 action = "sending the safe input" if decision.status == "safe" else "following the last good plan"

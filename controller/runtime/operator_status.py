@@ -68,7 +68,7 @@ class Observer:
             latency_s=self._percentiles(),
             last=tally.last and self._without_strangers(tally.last),
             age_s=monotonic() - self._seen_at,
-            health_cause=stepper.health.cause,
+            health_cause=stepper.health.verdict.cause,
             dropped=daemon.link.dropped,
             bad_requests=bad_requests,
         )

@@ -3,6 +3,7 @@
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.compiled.memory import padded
 from controller.formulation import Formulation, Situation
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.estimator import next_trend
@@ -23,8 +24,8 @@ class Outlook:
         self._doubts = np.reshape([row.covariance[part, part] for row in formulation.rows], (-1, states * states))
         self._added_noise = np.einsum("ri,rij,rj->r", normals, dynamics.added_noise[steps], normals)
         self._settled = formulation.backoff(self._added_noise)
-        self._matrix = frame.matrix_of(lambda probe: formulation.instance(self.situation(probe), self._settled).values)
-        self.instance = Instance(formulation.program)
+        self.matrix = frame.matrix_of(lambda probe: formulation.instance(self.situation(probe), self._settled).values)
+        self.instance = Instance(formulation.program, padded(len(self.matrix)))
         self._shift = Instance(formulation.program)
         self._shifted_for: Gain | None = None
 
@@ -38,7 +39,7 @@ class Outlook:
     def fill(self, gain: Gain) -> Instance:
         """The instance for the frame as it stands, whose estimate came from ``gain``."""
         values = self.instance.values
-        self._matrix.dot(self._frame.values, values)
+        self.matrix.dot(self._frame.values, values)
         if gain.posterior is not None:
             self.prepare(gain)
             values += self._shift.values

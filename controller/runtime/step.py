@@ -9,6 +9,7 @@ import numpy as np
 
 from controller.design import Design
 from controller.formulation import Formulation
+from controller.input_set import input_polytope
 from controller.runtime.actuation import Actuation
 from controller.runtime.decision import Cause, Decision, Patience
 from controller.runtime.dynamics import make_dynamics
@@ -17,6 +18,7 @@ from controller.runtime.frame import Frame, writer
 from controller.runtime.health import Health
 from controller.runtime.margin import Margins, is_violated
 from controller.runtime.outlook import Outlook
+from controller.runtime.shortcut import Shortcut
 from controller.solve import make_solver
 
 FARTHEST_SETPOINT = 1e4  # spreads; a set-point beyond this asks for no more, and would cost the solver its digits
@@ -32,11 +34,8 @@ class Stepper:
     ) -> None:
         problem, identified = design.problem, design.identified
         self.design, self.patience, self.shadow = design, patience or Patience(), shadow
-        self._outputs, self._disturbances, count = (
-            list(problem.outputs),
-            list(problem.disturbances),
-            len(problem.inputs),
-        )
+        self._outputs, self._disturbances = list(problem.outputs), list(problem.disturbances)
+        count = len(problem.inputs)
         self.formulation = Formulation(design)
         self.solver = make_solver(solver, self.formulation.program)
         self.limits = [item.limit for item in self.formulation.limits]
@@ -58,6 +57,12 @@ class Stepper:
         self._solved = self.solver.plan.reshape(-1, count).T
         self._plan = np.zeros(self._solved.shape)
         self._plan_spread, self._plan_centre = (self._plan + v[:count, None] for v in (drives.spread, drives.centre))
+        self.shortcut: Shortcut | None = None
+        if solver == "native" and not shadow and not len(input_polytope(problem)[1]):
+            reach = self._actuation.confinement.reach
+            self.shortcut = Shortcut(
+                design, self.frame, self.estimator.steady_gain, self.outlook, self.solver.plan, reach
+            )
 
         self.aim({name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None})
         watched = {*self.setpoints, *(name for limit in self.limits for name in limit.coefficients)}
@@ -74,6 +79,7 @@ class Stepper:
         for part in (self.estimator, self.solver, self.health, self._margins, self._actuation):
             part.reset()
         self.frame.margins[:] = 0.0
+        self._open_shortcut: Shortcut | None = None
         self.violated: list[bool | None] = [None] * len(self.limits)  # by the readings of the last digested step
         self._solved_hard = self._solved_hard_before = False
         self.outlook.prepare(self.estimator.gain)
@@ -115,11 +121,25 @@ class Stepper:
         """
         self._measured, self._solved_hard = measured, False
         try:
+            if self._open_shortcut is not None and steps == 1 and self._open_shortcut.sense(measured, applied):
+                return self._decide_briefly(self._open_shortcut, applied, deadline, discard)
             return self._decide(measured, applied, steps, deadline, discard)
         except _BREAKDOWNS:
             self.estimator.reset()
             self.solve_began = self.solve_ended = perf_counter()
             return self._actuation.go_safe("failed")
+
+    def _decide_briefly(
+        self, shortcut: Shortcut, applied: Mapping[str, float], deadline: float, discard: Cause | None
+    ) -> Decision:
+        self.solve_began = perf_counter()
+        outcome = self.solver.solve(self.outlook.instance, deadline)
+        self.solve_ended = perf_counter()
+        if discard is None and outcome != "late" and outcome != "failed" and (rows := shortcut.plan()):
+            self._solved_hard = outcome == "optimal"
+            return self._actuation.accept(rows, outcome)
+        self._actuation.hear(applied, 1)
+        return self._actuation.fall_back(discard or ("late" if outcome == "late" else "failed"))
 
     def _decide(
         self,
@@ -171,6 +191,7 @@ class Stepper:
                 self.outlook.prepare(estimator.gain)
             except _BREAKDOWNS:
                 estimator.reset()
+        self._open_shortcut = self.shortcut if estimator.is_steady else None
 
     def _is_blind(self) -> bool:
         unread = self.estimator.unread

@@ -6,8 +6,8 @@ variables: a chance row has no multiplier, or is in the working set, or has its 
 
 import math
 
+from controller.compiled.lanes import add, combine, dot, kernel
 from controller.solve.native.basis import hold_row, is_independent, release_slot, resolve_row, start_basis
-from controller.solve.native.lanes import add, combine, dot, kernel
 from controller.solve.native.workspace import Workspace
 
 VIOLATION = 1e-9  # as a distance in u

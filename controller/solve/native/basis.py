@@ -8,7 +8,7 @@ condition number of the working rows is not squared.
 
 import math
 
-from controller.solve.native.lanes import add, assign, combine, dot, kernel
+from controller.compiled.lanes import add, assign, combine, dot, kernel
 from controller.solve.native.workspace import Workspace
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from controller.solve.native.lanes import add, assign, combine, dot, kernel
+from controller.compiled.lanes import add, assign, combine, dot, kernel
 from controller.solve.native.workspace import Workspace
 
 SMALLEST_ROOT = 1e-9  # rounds off the tip of a cone, where it has no tangent

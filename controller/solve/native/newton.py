@@ -6,9 +6,9 @@ until a plan without slack appears or the multipliers prove that there is none.
 
 import math
 
+from controller.compiled.lanes import add, assign, dot, kernel
 from controller.solve.native.active_set import enforce, pull_of_rows, rebuild, settle, worst_row
 from controller.solve.native.cones import add_up_curvature, linearise, load_instance
-from controller.solve.native.lanes import add, assign, dot, kernel
 from controller.solve.native.workspace import FAILED, OPTIMAL, RUNNING, SOFTENED, Workspace
 
 SLICE = 300_000  # multiplications; some tens of microseconds

@@ -1,13 +1,11 @@
 """The native solver as Python sees it."""
 
 import math
-from functools import partial
 from time import perf_counter
 
-import numpy as np
-
-from controller.solve.native.machine_code import load_entry
-from controller.solve.native.workspace import FAILED, RUNNING, Addresses, changing_memory, make_workspace, padded_copy
+from controller.compiled.machine_code import Compiled
+from controller.compiled.memory import padded_copy
+from controller.solve.native.workspace import FAILED, RUNNING, changing_memory, make_workspace
 from controller.solve.program import Instance, Outcome, Program
 
 _OUTCOMES: tuple[Outcome, ...] = ("late", "optimal", "softened", "failed")
@@ -19,11 +17,8 @@ class NativeSolver:
     def __init__(self, program: Program) -> None:
         self._instance = Instance(program, padded_copy(Instance(program).values))
         self._workspace = make_workspace(program, self._instance)
-        self._addresses = Addresses(self._workspace)
-        self._result = np.zeros(2, dtype=np.int64)
-        self._verdict = self._result.data
-        result = self._result.ctypes.data
-        self._advance = partial(load_entry(self._workspace), result, result + 8, self._addresses.start)
+        self._kernel = Compiled("controller.solve.native.newton.advance", self._workspace)
+        self._advance, self._verdict = self._kernel.call, self._kernel.result
         self.plan = self._workspace.plan
         self._pristine = [(memory, memory.copy()) for memory in changing_memory(self._workspace)]
         self.reset()

@@ -1,8 +1,6 @@
 """All the memory that a solve touches, allocated once.
 
-Kernels see each array as a bare pointer, and a matrix as a table of pointers to its rows, so ``matrix[i][j]`` reads
-the same in Python and in a kernel. Rows are the chance rows, then the hard rows, then the box; each is one-sided:
-``normal @ u <= bound``.
+Rows are the chance rows, then the hard rows, then the box; each is one-sided: ``normal @ u <= bound``.
 """
 
 from typing import Any, NamedTuple
@@ -10,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
+from controller.compiled.memory import padded, padded_copy
 from controller.solve.program import Instance, Program
 
-LANES = 8
 RUNNING, OPTIMAL, SOFTENED, FAILED = range(4)
 
 STATE = np.dtype(
@@ -92,21 +90,6 @@ class Workspace(NamedTuple):
     direction: Vector
     targets: Vector
     spare: Vector
-
-
-def padded(*shape: int) -> Matrix:
-    """Zeros whose rows start on a cache line and end with a whole block, which the shape leaves out."""
-    width = max(-(-shape[-1] // LANES), 1) * LANES
-    count = int(np.prod(shape[:-1], dtype=np.int64)) * width
-    memory = np.zeros(count + LANES)
-    skip = -memory.ctypes.data // 8 % LANES
-    return memory[skip : skip + count].reshape(*shape[:-1], width)[..., : shape[-1]]
-
-
-def padded_copy(array: Matrix) -> Matrix:
-    copy = padded(*array.shape)
-    copy[...] = array
-    return copy
 
 
 def make_workspace(program: Program, instance: Instance) -> Workspace:
@@ -202,27 +185,3 @@ def _norms(hessian: Matrix, normals: Matrix, steepness: Vector) -> Vector:
     norms = np.sqrt(np.abs(((normals @ inverse) * normals).sum(axis=1)) * len(inverse) / np.trace(inverse))
     norms[: len(steepness)] += steepness
     return np.maximum(norms, 1e-6)
-
-
-class Addresses:
-    """A workspace as the kernels see it: one machine word a field. It keeps alive all that it points to."""
-
-    def __init__(self, workspace: Workspace) -> None:
-        self._kept: list[object] = [workspace]
-        self.start = self._table([self._word(field) for field in workspace])
-
-    def _word(self, field: Any) -> int:
-        if isinstance(field, int):
-            return field
-        if isinstance(field, np.record):
-            return int(np.asarray(field.base).ctypes.data)
-        if isinstance(field, list):
-            return self._table([self._word(matrix) for matrix in field])
-        if field.ndim == 2:
-            return self._table(field.ctypes.data + field.strides[0] * np.arange(len(field)))
-        return int(field.ctypes.data)
-
-    def _table(self, words: Any) -> int:
-        table = np.array(words, dtype=np.int64)
-        self._kept.append(table)
-        return int(table.ctypes.data)

@@ -1,4 +1,4 @@
-"""The compiled solver, kept on disk as plain machine code.
+"""Compiled kernels, kept on disk as plain machine code.
 
 Loading that takes milliseconds. Numba's own cache would have every start of the daemon import and set up the whole
 compiler, and it overlooks changes to the files that a cached function calls into.
@@ -10,38 +10,53 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import llvmlite
+import numpy as np
 from llvmlite import binding as llvm
 
-from controller.solve.native.workspace import Workspace
+from controller.compiled.memory import Addresses
 
-_ENTRY = "msmpc_advance"
+_ENTRY = "msmpc_entry"
 _SIGNATURE = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 _DIGEST_BYTES = 32
 
-_engines: list[Any] = []  # the code lives as long as its engine
+_engines: dict[str, Any] = {}  # the code lives as long as its engine
 
 logger = logging.getLogger("msmpc")
 
 
-def load_entry(example: Workspace) -> Callable[[int, int, int, int], int]:
-    """The function of ``entry.compile_entry``. Any workspace will do as the example of its argument."""
-    if not _engines:
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        name = f"native-{_fingerprint()}.bin"
-        code = next((code for folder in _folders() if (code := _read(folder / name))), None)
-        if code is None:
-            code = _compile(example)
-            _write(name, code)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        _engines.append(engine)
-    return _SIGNATURE(_engines[0].get_function_address(_ENTRY))
+class Compiled:
+    """The kernel ``name``, such as "package.module.function", on one workspace.
+
+    ``call(flag)`` runs it and leaves its result in ``result[0]``. It may call kernels of its own package only.
+    """
+
+    def __init__(self, name: str, workspace: tuple[Any, ...]) -> None:
+        if name not in _engines:
+            _engines[name] = _load(name, workspace)
+        self._addresses, self._result = Addresses(workspace), np.zeros(2, dtype=np.int64)
+        self.result = self._result.data
+        function, result = _SIGNATURE(_engines[name].get_function_address(_ENTRY)), self._result.ctypes.data
+        self.call: Callable[[bool], object] = partial(function, result, result + 8, self._addresses.start)
+
+
+def _load(name: str, example: tuple[Any, ...]) -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    file = f"{name}-{_fingerprint(name)}.bin"
+    code = next((code for folder in _folders() if (code := _read(folder / file))), None)
+    if code is None:
+        code = _compile(name, example)
+        _write(file, code)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return engine
 
 
 def _features() -> str:
@@ -56,10 +71,11 @@ def _machine() -> Any:
     return target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=_features(), opt=3, jit=True)
 
 
-def _fingerprint() -> str:
+def _fingerprint(name: str) -> str:
     digest = hashlib.sha256(f"{llvmlite.__version__} {llvm.get_process_triple()} {llvm.get_host_cpu_name()}".encode())
     digest.update(_features().encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    here = Path(__file__).parent
+    for source in sorted([*here.glob("*.py"), *here.parents[1].joinpath(*name.split(".")[:-2]).glob("*.py")]):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:24]
 
@@ -70,14 +86,16 @@ def _folders() -> Iterator[Path]:
         yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "msmpc"
 
 
-def _compile(example: Workspace) -> bytes:
-    logger.info("Compiling the solver. This happens once.")
-    from controller.solve.native.entry import compile_entry
+def _compile(name: str, example: tuple[Any, ...]) -> bytes:
+    if not _engines:
+        logger.info("Compiling the solver. This happens once.")
+    from controller.compiled.entry import compile_entry
 
-    text, name = compile_entry(example)
+    home, _, kernel = name.rpartition(".")
+    text, mangled = compile_entry(getattr(import_module(home), kernel), example)
     module = llvm.parse_assembly(text)
     for function in module.functions:
-        if function.name == name:
+        if function.name == mangled:
             function.name = _ENTRY
         elif not function.is_declaration:
             function.linkage = "internal"

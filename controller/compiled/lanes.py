@@ -15,7 +15,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from controller.solve.native.workspace import LANES
+from controller.compiled.memory import LANES
 
 _NUMBER = ir.DoubleType()
 _BLOCK = ir.VectorType(_NUMBER, LANES)

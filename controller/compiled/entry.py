@@ -1,30 +1,28 @@
-"""The one kernel that Python calls, compiled to a module of LLVM code that needs nothing from Numba to run."""
+"""A kernel that Python calls, compiled to a module of LLVM code that needs nothing from Numba to run."""
 
 from typing import Any
 
 from numba import from_dtype, types
 from numba.extending import intrinsic
 
-from controller.solve.native.lanes import kernel
-from controller.solve.native.newton import advance
-from controller.solve.native.workspace import STATE, Workspace
+from controller.compiled.lanes import kernel
 
 
 def _kernel_type(field: Any) -> Any:
-    """What ``workspace.Addresses`` makes of a field."""
+    """What ``memory.Addresses`` makes of a field."""
     if isinstance(field, int):
         return types.int64
     if isinstance(field, list):
         return types.CPointer(types.CPointer(types.CPointer(types.float64)))
     if field.dtype.names:
-        return from_dtype(STATE)
+        return from_dtype(field.dtype)
     row = types.CPointer(from_dtype(field.dtype))
     return row if field.ndim == 1 else types.CPointer(row)
 
 
-def compile_entry(example: Workspace) -> tuple[str, str]:
-    """LLVM code, and the name in it of ``int f(int64 *verdict, void **error, int64 address, int64 begin)``."""
-    kind = types.NamedTuple([_kernel_type(field) for field in example], Workspace)
+def compile_entry(function: Any, example: tuple[Any, ...]) -> tuple[str, str]:
+    """LLVM code, and the name in it of ``int f(int64 *verdict, void **error, int64 address, int64 flag)``."""
+    kind = types.NamedTuple([_kernel_type(field) for field in example], type(example))
 
     @intrinsic
     def workspace_at(typing: Any, address: Any) -> Any:
@@ -34,8 +32,8 @@ def compile_entry(example: Workspace) -> tuple[str, str]:
         return kind(types.int64), emit
 
     @kernel
-    def entry(address: int, begin: int) -> int:
-        return advance(workspace_at(address), begin != 0)
+    def entry(address: int, flag: int) -> int:
+        return function(workspace_at(address), flag != 0)
 
     signature = (types.int64, types.int64)
     entry.compile(types.int64(*signature))
