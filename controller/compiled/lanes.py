@@ -1,7 +1,7 @@
 """Vector operations on padded rows, eight numbers at a time.
 
 The solver's rows hold some twenty numbers. At that length a compiler's own vectorisation, with its checks and
-remainder loops, costs more than the arithmetic. So rows are padded with zeros to whole blocks, and these four
+remainder loops, costs more than the arithmetic. So rows are padded with zeros to whole blocks, and these
 operations are given to LLVM as plain block loops, which it lowers to the registers of whichever processor it runs on.
 ``length`` need not be a whole number of blocks, but everything up to the end of its last block takes part.
 """
@@ -80,6 +80,29 @@ def combine(typing: Any, out: Any, weights: Any, rows: Any, start: Any, stop: An
             _store(builder, out, i, builder.load(total))
 
     return types.void(_ROW, _ROW, types.CPointer(_ROW), types.int64, types.int64, types.int64), _lowering(emit)
+
+
+@intrinsic
+def furthest(typing: Any, a: Any, b: Any, weights: Any, least: Any, length: Any) -> Any:
+    """``argmax((a - b) * weights)``, or -1 if no entry is above ``least``, which must be positive."""
+
+    def emit(builder: ir.IRBuilder, *arguments: ir.Value) -> ir.Value:
+        a, b, weights, least, length = arguments
+        best = cgutils.alloca_once_value(builder, _splat(builder, least))
+        where = cgutils.alloca_once_value(builder, _BLOCK([-1.0] * LANES))
+        with _loop(builder, _INDEX(0), length, LANES) as i:
+            block = builder.fmul(builder.fsub(_load(builder, a, i), _load(builder, b, i)), _load(builder, weights, i))
+            places = builder.fadd(_splat(builder, builder.sitofp(i, _NUMBER)), _BLOCK([*map(float, range(LANES))]))
+            better = builder.fcmp_ordered(">", block, builder.load(best))
+            builder.store(builder.select(better, block, builder.load(best)), best)
+            builder.store(builder.select(better, places, builder.load(where)), where)
+        largest = _declare(builder, f"llvm.vector.reduce.fmax.v{LANES}f64", _NUMBER, _BLOCK)
+        top = _splat(builder, builder.call(largest, [builder.load(best)], fastmath=("nnan",)))
+        winners = builder.fcmp_ordered("==", builder.load(best), top)
+        found = builder.select(winners, builder.load(where), _BLOCK([-1.0] * LANES))
+        return builder.fptosi(builder.call(largest, [found], fastmath=("nnan",)), _INDEX)
+
+    return types.int64(_ROW, _ROW, _ROW, types.float64, types.int64), _lowering(emit)
 
 
 def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:

@@ -99,7 +99,12 @@ def _compile(name: str, example: tuple[Any, ...]) -> bytes:
             function.name = _ENTRY
         elif not function.is_declaration:
             function.linkage = "internal"
-    return bytes(_machine().emit_object(module))
+    # Now that nothing else can call them, the kernels need not be handed the whole workspace, word by word.
+    machine, options = _machine(), llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_unrolling = options.loop_vectorization = False
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return bytes(machine.emit_object(module))
 
 
 def _read(path: Path) -> bytes | None:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.compiled.memory import padded
 from controller.formulation import Formulation, Situation
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.estimator import next_trend
@@ -13,7 +12,7 @@ from controller.solve.program import Instance
 
 
 class Outlook:
-    def __init__(self, formulation: Formulation, dynamics: Dynamics, frame: Frame) -> None:
+    def __init__(self, formulation: Formulation, dynamics: Dynamics, frame: Frame, instance: Instance) -> None:
         self._formulation, self._dynamics, self._frame = formulation, dynamics, frame
         normals, steps, states = formulation.normals, formulation.step_of_row, len(dynamics.state)
         part = slice(1, 1 + states)
@@ -25,7 +24,7 @@ class Outlook:
         self._added_noise = np.einsum("ri,rij,rj->r", normals, dynamics.added_noise[steps], normals)
         self._settled = formulation.backoff(self._added_noise)
         self.matrix = frame.matrix_of(lambda probe: formulation.instance(self.situation(probe), self._settled).values)
-        self.instance = Instance(formulation.program, padded(len(self.matrix)))
+        self.instance = instance
         self._shift = Instance(formulation.program)
         self._shifted_for: Gain | None = None
 

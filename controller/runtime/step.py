@@ -42,7 +42,7 @@ class Stepper:
         dynamics = make_dynamics(identified, bool(problem.control.offset_free))
         self.frame = Frame(dynamics, count, len(self.limits))
         self.estimator = Estimator(identified, dynamics, self.frame)
-        self.outlook = Outlook(self.formulation, dynamics, self.frame)
+        self.outlook = Outlook(self.formulation, dynamics, self.frame, self.solver.instance)
         self.health = Health(identified.predictors[0], self._outputs)
         self._actuation = Actuation(design, shadow)
         self._margins = Margins(self.formulation.limits, design.horizon)

@@ -96,7 +96,7 @@ class ConicSolver:
     """None of these solvers can be stopped on time, so a solve with a deadline runs in a thread that can be left."""
 
     def __init__(self, program: Program, name: str) -> None:
-        self.plan = np.zeros(program.size)
+        self.instance, self.plan = Instance(program), np.zeros(program.size)
         self._program = program
         self._options = OPTIONS[name]
         self._statement = Statement(program)

@@ -61,6 +61,7 @@ class Instance:
 class Solver(Protocol):
     """One way to solve a program. Any compilation is over once the first ``solve`` has returned."""
 
+    instance: Instance  # one that may be filled and passed to ``solve``, which then need not copy it
     plan: Vector  # the answer, where the last outcome was "optimal" or "softened"; the next solve overwrites it
 
     def solve(self, instance: Instance, deadline: float = math.inf) -> Outcome:

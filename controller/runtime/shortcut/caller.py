@@ -49,7 +49,7 @@ class Shortcut:
             outlook=padded_copy(outlook.matrix.T[used]),
             used=used,
             used_count=len(used),
-            instance=outlook.instance.values,
+            instance=outlook.instance.values,  # the native solver's, which is padded
             instance_count=len(outlook.matrix),
             spare=padded(len(frame.values)),
             solved=solved,

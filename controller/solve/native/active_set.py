@@ -6,7 +6,7 @@ variables: a chance row has no multiplier, or is in the working set, or has its 
 
 import math
 
-from controller.compiled.lanes import add, combine, dot, kernel
+from controller.compiled.lanes import add, combine, dot, furthest, kernel
 from controller.solve.native.basis import hold_row, is_independent, release_slot, resolve_row, start_basis
 from controller.solve.native.workspace import Workspace
 
@@ -46,13 +46,8 @@ def settle(w: Workspace) -> None:
 def worst_row(w: Workspace) -> int:
     """The row that is furthest from where its multiplier says it should be, or -1 if the QP is solved."""
     combine(w.values, w.plan, w.columns, 0, w.size, w.rows)
-    worst, furthest = -1, VIOLATION
-    for row in range(w.rows):
-        distance = (w.values[row] - w.bounds[row]) * w.side[row]
-        if distance > furthest:
-            worst, furthest = row, distance
     w.state.work += w.size * w.rows
-    return worst
+    return furthest(w.values, w.bounds, w.side, VIOLATION, w.rows)
 
 
 @kernel

@@ -63,22 +63,26 @@ def add_up_curvature(w: Workspace) -> None:
 @kernel
 def _lay_tangent(w: Workspace, row: int) -> None:
     reach, lean, normal = w.reach[row], w.leans[row], w.normals[row]
-    combine(w.spare, w.known, w.couplings[row], 0, w.knowns, reach)
+    free_lean = w.free_leans[row]
+    if w.root[row] == 0.0:
+        combine(free_lean, w.known, w.couplings[row], 0, w.knowns, reach)
     combine(lean, w.plan, w.cones[row], 0, reach, reach)
-    add(lean, 1.0, w.spare, reach)
-    from_knowns = w.free_square[row] + dot(w.spare, w.plan, reach)
+    add(lean, 1.0, free_lean, reach)
+    from_knowns = w.free_square[row] + dot(free_lean, w.plan, reach)
     from_plan = dot(lean, w.plan, reach)
+    along = dot(w.slopes[row], w.plan, reach)
     root = math.sqrt(max(from_knowns + from_plan, 0.0) + SMALLEST_ROOT**2)
     inverse = 1.0 / root
     assign(lean, inverse, lean, reach)
     assign(normal, 1.0, w.slopes[row], reach)
     add(normal, 1.0, lean, reach)
+    columns = w.columns
     for i in range(reach):
-        w.columns[i][row] = normal[i]
+        columns[i][row] = normal[i]
     bound = w.free_room[row] - root + from_plan * inverse
     # Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted
     # only as far as the last tangent foretold this value; with no trust it is that of a parabola above the root.
-    surprise = (dot(normal, w.plan, reach) - bound) - (w.values[row] - w.bounds[row])
+    surprise = (along + root - w.free_room[row]) - (w.values[row] - w.bounds[row])
     w.bend[row] = min(max(1.0 - surprise * inverse, 0.0), MOST_BEND) if w.root[row] > 0.0 else MOST_BEND
     w.bounds[row], w.root[row], w.drift[row] = bound, root, 0.0
     w.state.work += reach * (reach + w.knowns)

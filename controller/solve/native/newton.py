@@ -13,7 +13,7 @@ from controller.solve.native.workspace import FAILED, OPTIMAL, RUNNING, SOFTENED
 
 SLICE = 300_000  # multiplications; some tens of microseconds
 ITERATIONS = 100
-STILL = 3e-5  # a Newton step shorter than this is the last
+STILL = 1e-4  # a Newton step shorter than this is the last
 # The factorisation is kept from step to step, unless one is longer than FAR or than SLOW times the last.
 FAR, SLOW = 0.3, 0.2
 RAISE = 100.0

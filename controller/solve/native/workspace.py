@@ -62,6 +62,7 @@ class Workspace(NamedTuple):
     hard_rows: int
     free_room: Vector  # the room that the knowns leave
     free_square: Vector  # the root's square at u = 0
+    free_leans: Matrix  # and half that square's gradient there, for the rows that have been linearised
 
     # The linearisation
     point: Vector  # where the Newton step began
@@ -153,7 +154,8 @@ def make_workspace(program: Program, instance: Instance) -> Workspace:
         hard_rows=len(program.hard),
         normals=padded_copy(normals),
         columns=padded_copy(normals.T),
-        bounds=np.concatenate([np.zeros(chances + len(program.hard)), box_bounds[finite]]),
+        bounds=padded_copy(np.concatenate([np.zeros(chances + len(program.hard)), box_bounds[finite]])),
+        free_leans=padded(chances, size),
         leans=padded(chances, size),
         curvature=padded(size, size),
         working=np.zeros(size, dtype=np.int64),

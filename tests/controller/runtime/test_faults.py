@@ -11,7 +11,7 @@ import msmpc
 from controller.input_set import input_bounds, input_polytope
 from controller.runtime.confine import Confinement
 from controller.runtime.step import Stepper
-from tests.designs import design_of, innovation_model, random_design
+from tests.designs import ModelPlant, design_of, innovation_model, random_design
 from tests.loops import OUTPUTS, chain_design, chain_tables, close_loop, simulated
 
 USEFUL = {"optimal", "softened"}
@@ -197,3 +197,43 @@ def test_a_numerical_breakdown_costs_one_safe_step(design, monkeypatch):
         patch.setattr(np.linalg, "solve", singular)
         assert controller.step(plant.measured | {"x1": None}, plant.applied).inputs == {"force": 0.5}
     assert set(close_loop(controller, plant, 5).statuses) <= USEFUL
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_shortcut_answers_as_the_general_path_does(seed):
+    design, rng = random_design(seed), np.random.default_rng(seed)
+    problem, plant = design.problem, ModelPlant(design.identified.model, seed)
+    brief, general = Stepper(design), Stepper(design)
+    general.shortcut, applied, taken = None, dict.fromkeys(problem.inputs, 0.0), 0
+    for k in range(600):
+        weather = rng.normal(0, 0.01, len(problem.disturbances))
+        measured = dict(zip([*problem.outputs, *problem.disturbances], [*plant.read(), *weather], strict=True))
+        measured["y0"] += {500: math.nan, 520: 20.0}.get(k, 0.0)
+        reported = {450: {}, 460: dict.fromkeys(applied, 3.0)}.get(k, applied)
+        taken += brief.shortcut is not None and brief.estimator.is_steady
+        one, other = (
+            stepper.decide(measured, reported, deadline=0 if k == 400 else math.inf) for stepper in (brief, general)
+        )
+        brief.digest()
+        general.digest()
+        assert one.status == other.status
+        assert np.array([*one.plan.values()]) == pytest.approx(np.array([*other.plan.values()]), abs=1e-4)
+        assert one.inputs == pytest.approx(other.inputs, abs=1e-4)
+        applied = one.inputs
+        plant.drive([*applied.values(), *weather])
+    assert taken > 100 or len(input_polytope(problem)[1])
+
+
+def test_on_the_shortcut_too_a_plan_is_confined_or_refused(design, monkeypatch):
+    stepper, plant = Stepper(design), simulated(1)
+    while not stepper.estimator.is_steady:
+        plant.advance(stepper.decide(plant.measured, plant.applied).inputs)
+        stepper.digest()
+    for value, status in ((1e6, "optimal"), (math.inf, "fallback")):
+        monkeypatch.setattr(
+            stepper.solver, "solve", lambda *_, value=value: stepper.solver.plan.fill(value) or "optimal"
+        )
+        decision = stepper.decide(plant.measured, plant.applied)
+        stepper.digest()
+        assert decision.status == status
+        assert_allowed(design.problem, [[decision.inputs["force"], *decision.plan["force"]]], [plant.applied["force"]])
