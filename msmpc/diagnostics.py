@@ -7,7 +7,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from protocol.stopping import SIGNALS
 
@@ -34,8 +33,8 @@ class _Handler(logging.Handler):
 
 
 def _write(line: str) -> None:
-    stream: Any = sys.stderr
-    if stream is not sys.__stderr__:  # a live display is in charge of it
+    stream = sys.stderr
+    if sys.stderr is not sys.__stderr__:  # a live display is in charge of it
         stream.write(line)
         return
     # Past the buffer, whose lock a stalled write would still hold when the interpreter shuts down.
