@@ -18,7 +18,8 @@ _RIDGE = 1e-10  # of a scaled signal's variance: below the noise floor, above th
 
 
 def _regress(regressors: Matrix, targets: Matrix) -> Matrix:
-    gram = regressors.T @ regressors + _RIDGE * len(regressors) * np.eye(regressors.shape[1])
+    gram = regressors.T @ regressors
+    gram += np.diag(_RIDGE * np.maximum(gram.diagonal(), len(regressors)))
     return np.asarray(np.linalg.solve(gram, regressors.T @ targets)).T
 
 
