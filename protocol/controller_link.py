@@ -24,6 +24,7 @@ PERIOD_TOLERANCE = 0.005  # relative
 MAX_FRUITLESS = 200
 DRAIN_CPU_SECONDS = 0.05
 TEND_SECONDS = 0.1
+BRISK_SECONDS = 2e-4  # if the last sample came this soon, waking from sleep for the next would take longer than waiting
 RESEND_SECONDS = 1.0  # for which an answer waits for the plant to subscribe
 UNHEARD_SECONDS = 2.0
 
@@ -80,6 +81,7 @@ class ControllerLink:
         self._address = commands
         self._complain_at: float | None = None  # if the plant has not subscribed by then
         self._next_tending = 0.0
+        self._brisk = False
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -98,9 +100,13 @@ class ControllerLink:
             zmq_poll(self._both, max(0, int(timeout * 1e3)))
             self._greet_subscriber()
         last_k = self._sequence.k
+        if self._brisk:
+            self._inbox.linger(min(now + BRISK_SECONDS, deadline))
+        self._brisk = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
             arrival = self._admit(frame, None)
             if arrival is not None:
+                self._brisk = arrival.received - now < BRISK_SECONDS
                 return self._newest(arrival, last_k) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break

@@ -1,5 +1,6 @@
 """Reading messages from a subscriber socket, with as little as possible between the wire and the caller."""
 
+import os
 import select
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +15,7 @@ from protocol.messages import BadMessage
 
 POLLIN = int(zmq.POLLIN)  # pyzmq's flags are enums, which cost a microsecond at each use
 _SELECT_LIMIT = 1024  # select() takes no higher descriptor
+_give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
 Message = TypeVar("Message")
 
@@ -35,6 +37,11 @@ class Inbox(Generic[Message]):
 
     def pending(self) -> bool:
         return bool(zmq_poll(self._items, 0))
+
+    def linger(self, until: float) -> None:
+        """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
+        while not zmq_poll(self._items, 0) and perf_counter() < until:
+            _give_way()
 
     def next_frame(self, deadline: float) -> "zmq.Frame | None":
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""

@@ -2,9 +2,11 @@
 
 import compileall
 import csv
+import re
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from importlib.metadata import packages_distributions
 from pathlib import Path
 from time import perf_counter
 
@@ -15,7 +17,7 @@ from scripts.bench.processes import MSMPC, TimingPlant, controller, echo, endpoi
 from scripts.bench.tables import microseconds, table
 
 BLOCKS, BLOCK = 20, 500  # the two take turns, so that a change in the machine's load hits both
-LIBRARIES = "numpy, zmq, msgpack, msgspec, typer, llvmlite.binding"  # all that `run` imports
+OWN = ("msmpc", "controller", "protocol")
 STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 
 
@@ -53,13 +55,14 @@ def real_time(design: Path, folder: Path, seconds: int = 60) -> str:
 
 
 def start_up(design: Path, folder: Path) -> str:
-    for package in ("msmpc", "controller", "protocol"):  # as an installation does, and as the libraries are
+    for package in OWN:  # as an installation does, and as the libraries are
         compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
-    imports, ready, first = [], [], []
+    imports, ready, first, modules = [], [], [], _library_modules(design, folder)
+    libraries = ", ".join(sorted({name.partition(".")[0] for name in modules}))
     for number in range(12):
         wire, log = endpoints(), folder / f"start-{number}.jsonl"
         began = perf_counter()
-        with started([sys.executable, "-c", f"import {LIBRARIES}; print('ready', flush=True)"]):
+        with started([sys.executable, "-c", f"import {', '.join(modules)}; print('ready', flush=True)"]):
             imports.append(perf_counter() - began)
         with closing(TimingPlant(wire)) as plant:
             began = perf_counter()
@@ -69,7 +72,8 @@ def start_up(design: Path, folder: Path) -> str:
         first.append(_steps(log)[0])
     bare, ours = np.median(imports), np.median(ready)
     return (
-        f"Importing {LIBRARIES} takes {bare:.3f} s, and `run` is ready in {ours:.3f} s: {ours / bare:.2f} times that.\n"
+        f"Importing {libraries} takes {bare:.3f} s.\n"
+        f"`run` is ready in {ours:.3f} s: {ours / bare:.2f} times that.\n"
         f"The first step took at most {microseconds(max(step.latency_s for step in first))} µs in {len(first)} starts; "
         f"its budget is {microseconds(first[0].budget_s)} µs.\n"
     )
@@ -90,6 +94,16 @@ def endurance(design: Path, folder: Path, steps: int = 200_000) -> str:
         f"{microseconds(early)} µs in the first tenth"
         f" to {microseconds(late)} µs in the last ({late / early - 1:+.1%}).\n"
     )
+
+
+def _library_modules(design: Path, folder: Path) -> list[str]:
+    """The modules of other people's packages that `run` has loaded when it is ready."""
+    python, *rest = controller(design, endpoints(), folder / "imports.jsonl")
+    listing = folder / "imports.txt"
+    with listing.open("wb") as errors, started([python, "-v", *rest], errors):
+        names = re.findall(r"^import '([\w.]+)'", listing.read_text(), re.MULTILINE)
+    foreign = set(packages_distributions()) - set(OWN)
+    return [name for name in names if name.partition(".")[0] in foreign]
 
 
 def _steps(log: Path) -> list[Step]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from time import perf_counter, sleep
+from typing import IO
 
 import msgpack
 import zmq
@@ -37,9 +38,9 @@ def echo(wire: tuple[str, str]) -> list[str]:
 
 
 @contextmanager
-def started(command: list[str]) -> Iterator["subprocess.Popen[bytes]"]:
+def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["subprocess.Popen[bytes]"]:
     """A process, from when it is ready."""
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process:
         try:
             assert process.stdout is not None
             if not process.stdout.readline().startswith(b"ready"):
