@@ -19,6 +19,7 @@ from controller.solve.conic import cone_root
 from controller.solve.program import Instance, Program
 
 Call = Callable[[], Vector]  # one solve, which gives the plan followed by anything else
+Peer = Callable[[Program, bool, float], Callable[[Instance], Call]]  # from whether it is softened, and a tolerance
 
 
 class StandardForm:
@@ -119,4 +120,4 @@ def direct_ecos(program: Program, soft: bool, tolerance: float) -> Callable[[Ins
     return prepare
 
 
-PEERS = {"ECOS": direct_ecos, "Clarabel": direct_clarabel, "QOCO": direct_qoco}
+PEERS: dict[str, Peer] = {"ECOS": direct_ecos, "Clarabel": direct_clarabel, "QOCO": direct_qoco}

@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.solve import make_solver
 from scripts.bench.cases import CASES, Case
-from scripts.bench.peers import PEERS, Call, direct_clarabel
+from scripts.bench.peers import Call, Peer, direct_clarabel
 from scripts.bench.tables import microseconds, table
 
 ACCURACY = 1e-4  # of the input's range, in the first input: what the solver's tests demand
@@ -27,7 +27,7 @@ class Timing:
     compiled_peer: bool = False
 
 
-def run(names: list[str], seconds: float) -> Iterator[str]:
+def run(names: list[str], seconds: float, peers: dict[str, Peer]) -> Iterator[str]:
     """A table for each case. ``seconds`` is what the reference solutions of one case may take; it sets their number."""
     for name in names:
         case = CASES[name]()
@@ -35,7 +35,7 @@ def run(names: list[str], seconds: float) -> Iterator[str]:
         judge = partial(_error, case, reference)
         timings = [_native(case, states, judge)]
         timings += [_through_cvxpy(case, states, solver, judge) for solver in ("ecos", "clarabel")]
-        timings += [_peer(case, states, peer, judge) for peer in PEERS]
+        timings += [_peer(case, states, label, peer, judge) for label, peer in peers.items()]
         yield _report(name, case, states, timings)
 
 
@@ -50,7 +50,7 @@ def _reference(case: Case, seconds: float) -> tuple[list[int], Matrix]:
     return sorted(plans), np.array([plans[state] for state in sorted(plans)])
 
 
-def _hard_or_soft(case: Case, peer: Callable[..., Callable[..., Call]], tolerance: float) -> Callable[[int], Call]:
+def _hard_or_soft(case: Case, peer: Peer, tolerance: float) -> Callable[[int], Call]:
     forms = {soft: peer(case.program, soft, tolerance) for soft in {case.softened[state] for state in case.timed}}
     return lambda state: forms[case.softened[state]](case.instances[state])
 
@@ -86,9 +86,9 @@ def _through_cvxpy(case: Case, states: list[int], name: str, judge: Callable[[li
     return Timing(f"cvxpy with {name}", seconds, judge(plans))
 
 
-def _peer(case: Case, states: list[int], name: str, judge: Callable[[list[Vector]], float]) -> Timing:
+def _peer(case: Case, states: list[int], name: str, peer: Peer, judge: Callable[[list[Vector]], float]) -> Timing:
     for tolerance in TOLERANCES:
-        seconds, plans = _time(list(map(_hard_or_soft(case, PEERS[name], tolerance), states)))
+        seconds, plans = _time(list(map(_hard_or_soft(case, peer, tolerance), states)))
         if judge(plans) <= ACCURACY:
             break
     return Timing(f"{name}, tolerance {tolerance:.0e}", seconds, judge(plans), compiled_peer=True)
