@@ -81,7 +81,7 @@ class ControllerLink:
         self._address = commands
         self._complain_at: float | None = None  # if the plant has not subscribed by then
         self._next_tending = 0.0
-        self._brisk = False
+        self.brisk = False  # whether the last sample came right after the answer before it
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -100,13 +100,13 @@ class ControllerLink:
             zmq_poll(self._both, max(0, int(timeout * 1e3)))
             self._greet_subscriber()
         last_k = self._sequence.k
-        if self._brisk:
+        if self.brisk:
             self._inbox.linger(min(now + BRISK_SECONDS, deadline))
-        self._brisk = False
+        self.brisk = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
             arrival = self._admit(frame, None)
             if arrival is not None:
-                self._brisk = arrival.received - now < BRISK_SECONDS
+                self.brisk = arrival.received - now < BRISK_SECONDS
                 return self._newest(arrival, last_k) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break

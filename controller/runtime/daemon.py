@@ -13,6 +13,7 @@ from protocol.messages import Command
 from protocol.stopping import StopFlag
 
 CHORE_SECONDS = 0.05
+SMALL_BATCH = 4  # steps that can be written up in the pause between two samples, if there is one
 # The solver must give up this long before the budget ends, to leave time for the fallback: a share, within bounds.
 RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
 
@@ -38,6 +39,8 @@ class Daemon:
                 if arrival is not None:
                     self._answer(arrival)
                     left -= 1
+                    if not self.link.brisk and len(self._journal) >= SMALL_BATCH:
+                        self._journal.write_up(self.link.dropped)
                 if perf_counter() >= due:
                     due = perf_counter() + 0.8 * CHORE_SECONDS
                     self._journal.write_up(self.link.dropped)

@@ -21,6 +21,9 @@ class Journal:
         self._dropped: dict[str, int] = {}
         self._began = perf_counter()
 
+    def __len__(self) -> int:
+        return len(self._notes)
+
     def note(self, arrival: Arrival, decision: Decision, decoded: float, sent: float) -> None:
         """After the step has been digested. The stepper replaces what is noted here, and never changes it."""
         stepper = self._stepper
