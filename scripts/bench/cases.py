@@ -9,11 +9,16 @@ import msgspec
 import numpy as np
 
 import msmpc
-from controller.design import Design
+from controller import openloop
+from controller.design import Design, assemble
+from controller.formulation import Situation
+from controller.identify.structured import identify_structured
 from controller.runtime.step import Stepper
+from controller.solve import make_solver
 from controller.solve.program import Instance, Program
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
+from scripts.study import chain
 
 STEPS = 3000
 SETTLING = 50
@@ -75,13 +80,16 @@ def closed_loop(horizon: int) -> Case:
 
 
 def cold_start() -> Case:
-    """The first step from the paper's initial state, with a different sensor noise each time."""
-    stepper, instances, softened = Stepper(paper_design()), [], []
-    for seed in range(300):
-        stepper.reset()
-        first, soft = record(stepper, plant(seed, chain={"initial": [-0.2] * 6}), 1)
-        instances, softened = instances + first, softened + soft
-    return Case(stepper.formulation.program, instances, softened, list(range(len(instances))), cold=True)
+    """The paper's one open-loop plan, from means that scatter about its initial state as its estimate would."""
+    log = chain.experiment(1000, rng := np.random.default_rng(0))
+    identified = identify_structured(chain.fit(log), log, chain.HORIZON, "gls")
+    formulation = openloop.formulate(assemble(chain.problem("halfspace"), identified))
+    margins = openloop.backoff(formulation, chain.INITIAL_COVARIANCE)
+    means = rng.multivariate_normal(chain.INITIAL_MEAN, chain.INITIAL_COVARIANCE, 300)
+    instances = [formulation.instance(Situation(x, np.zeros(0), np.zeros(1), np.zeros(3)), margins) for x in means]
+    solver = make_solver("native", formulation.program)
+    softened = [solver.solve(instance) == "softened" for instance in instances]
+    return Case(formulation.program, instances, softened, list(range(len(instances))), cold=True)
 
 
 def softened_steps() -> Case:
