@@ -37,7 +37,7 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
             filled.inputs.items(), safe_input(filled), _default_move_weights(filled, identified), strict=True
         )
     }
-    return replace(filled, inputs=inputs), _notes(problem, inputs)
+    return replace(filled, inputs=inputs), (*_bounds_note(problem, inputs), *_aimless_note(filled))
 
 
 def confidence(control: Control, probability: float) -> tuple[float, float]:
@@ -107,7 +107,7 @@ def _move_weight(signal: Input, default: float) -> float:
     return 0.0 if signal.weight else default
 
 
-def _notes(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, ...]:
+def _bounds_note(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, ...]:
     ranges = [
         f"{quoted(name)} between {inputs[name].min:.6g} and {inputs[name].max:.6g}"
         for name, signal in problem.inputs.items()
@@ -117,3 +117,10 @@ def _notes(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, ...]:
         return ()
     message = f"Where an input has no min or max, it stays within what the log tried: {listed(ranges)}."
     return (Finding("bounds_from_log", "note", message, "Give each input the min and max of its actuator."),)
+
+
+def _aimless_note(problem: Problem) -> tuple[Finding, ...]:
+    if tracking_weights(problem).any() or any(signal.weight for signal in problem.inputs.values()):
+        return ()
+    message = "No output has a set-point and no input a weight, so the inputs will stay wherever a limit pushes them."
+    return (Finding("no_aim", "note", message, "To pull them back, give a `setpoint`, or a `weight` and a `target`."),)

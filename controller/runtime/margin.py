@@ -1,7 +1,7 @@
 """The adaptive margin: a limit that is broken more often than promised is tightened until it no longer is.
 
-Each limit has a *debt*: ``debt <- clip(debt + violated - (1 - p), 0, cap)``. So while the debt stays below its cap, the
-violations of a run exceed their share by no more than the debt, however long it is and whatever the plant does.
+Each limit has a *debt*: ``debt <- clip(debt + violated - AIM * (1 - p), 0, cap)``. So while the debt stays below its
+cap, a run's violations exceed that share by no more than the debt, however long it is and whatever the plant does.
 The margin is zero for a debt that chance explains. From there it grows in proportion to the noise, and then faster.
 """
 
@@ -12,8 +12,9 @@ from math import expm1, isfinite, log1p, sqrt
 from controller.design import TightenedLimit
 from controller.limits import ChanceLimit, width
 
+AIM = 0.8  # of the violations that are allowed: a margin that aimed at all of them would overshoot half of the time
 GRACE = 3.0  # violations
-GAIN = 0.1  # deviations of the one-step prediction, for the first violation beyond that
+GAIN = 0.2  # deviations of the one-step prediction, for the first violation beyond that
 GROWTH = 0.05  # the share by which each further one adds more than the last
 LEAST_DEVIATION = 1e-3  # spreads
 CAP_DEVIATIONS, CAP_SPREADS = 6.0, 2.0  # the margin's cap is the larger, but leaves room between two limits
@@ -80,4 +81,4 @@ def _account(item: TightenedLimit, room: float) -> _Account:
     gain = GAIN * max(sqrt(item.rows[0].noise), LEAST_DEVIATION)
     cap = min(max(CAP_DEVIATIONS * sqrt(max(row.noise for row in item.rows)), CAP_SPREADS), max(room, 0.0) / 2)
     most_debt = GRACE + log1p(GROWTH * cap / gain) / GROWTH
-    return _Account(item.limit.name, item.unit, 1 - item.limit.probability, gain, most_debt)
+    return _Account(item.limit.name, item.unit, AIM * (1 - item.limit.probability), gain, most_debt)

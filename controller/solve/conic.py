@@ -4,6 +4,7 @@ import math
 import threading
 import time
 import warnings
+from collections import deque
 from concurrent.futures import Future
 from typing import Any
 
@@ -20,6 +21,7 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
     "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 50_000, "polishing": True},
 }
+REMEMBERED_SOLVES = 20
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
@@ -101,6 +103,8 @@ class ConicSolver:
         self._options = OPTIONS[name]
         self._statement = Statement(program)
         self._running: Future[Outcome] | None = None
+        self._waiting: Instance | None = None
+        self._seconds: deque[float] = deque(maxlen=REMEMBERED_SOLVES)
         warnings.filterwarnings("ignore", message="Solution may be inaccurate|.*too many subexpressions")
         self._statement.assign(Instance(program))
         for problem in (self._statement.hard, self._statement.soft):
@@ -109,19 +113,29 @@ class ConicSolver:
     def solve(self, instance: Instance, deadline: float = math.inf) -> Outcome:
         if self._running is not None and not self._ends(self._running, deadline):
             return "late"
-        self._running = None
+        self._running = self._waiting = None
         if deadline == math.inf:
             return self._solve(instance)
-        running = self._running = Future()
-        own = Instance(self._program, instance.values.copy())
-        threading.Thread(target=lambda: running.set_result(self._solve(own)), name="solver", daemon=True).start()
+        self._waiting = Instance(self._program, instance.values.copy())
+        # A solver holds the interpreter while it sets up. With no hope of ending in time, it starts after the reply.
+        if deadline - time.perf_counter() < min(self._seconds, default=0.0):
+            return "late"
+        running = self._start(self._waiting)
         return running.result() if self._ends(running, deadline) else "late"
 
     def recover(self) -> None:
-        """A late solve ends by itself in its thread."""
+        """A late solve ends by itself in its thread, and so shows whether the next may be in time."""
+        if self._waiting is not None:
+            self._start(self._waiting)
 
     def reset(self) -> None:
         """No solve starts from an earlier one."""
+
+    def _start(self, instance: Instance) -> Future[Outcome]:
+        running = self._running = Future()
+        self._waiting = None
+        threading.Thread(target=lambda: running.set_result(self._solve(instance)), name="solver", daemon=True).start()
+        return running
 
     @staticmethod
     def _ends(running: Future[Outcome], deadline: float) -> bool:
@@ -134,8 +148,11 @@ class ConicSolver:
     def _solve(self, instance: Instance) -> Outcome:
         if not np.isfinite(instance.values).all():
             return "failed"
+        began = time.perf_counter()
         self._statement.assign(instance)
-        if self._attempt(self._statement.hard):
+        solved = self._attempt(self._statement.hard)
+        self._seconds.append(time.perf_counter() - began)
+        if solved:
             return "optimal"
         return "softened" if self._attempt(self._statement.soft) else "failed"
 

@@ -1,5 +1,6 @@
 """``msmpc run``."""
 
+import gc
 import math
 import sys
 from contextlib import ExitStack
@@ -75,6 +76,7 @@ def command(
         stepper.warm_up()
         if solver != "native":
             sys.setswitchinterval(SWITCH_SECONDS)
+            gc.freeze()  # the collector must stay on, but need not walk through all of cvxpy in the middle of a step
 
         stop = resources.enter_context(StopFlag())
         link = ControllerLink(

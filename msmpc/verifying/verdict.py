@@ -14,8 +14,8 @@ from msmpc.verifying.intervals import CONFIDENCE, mean_interval, rate_interval
 from msmpc.verifying.trial import PARTS, Trial
 
 FORMAT_VERSION = 1
-# The predictive rule and the adaptive margin both aim at the allowed share itself, and no number of trials can show
-# that a rate is not a hair above that. So a limit passes up to this much more, as a part of the allowed share.
+# The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
+# above that. So a limit passes up to this much more, as a part of the allowed share.
 TOLERANCE = 0.1
 STATUSES = ("optimal", "softened", "fallback", "safe", "unanswered")
 

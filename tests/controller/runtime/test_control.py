@@ -215,3 +215,10 @@ def test_a_change_of_units_changes_no_input(name, factor, offset):
         other = converted.step(convert(plant.measured), convert(plant.applied)).inputs
         assert other["force"] == pytest.approx(convert(inputs)["force"], abs=5e-3 * (factor if name == "force" else 1))
         plant.advance(inputs)
+
+
+def test_a_problem_with_nothing_to_aim_at_gets_a_note():
+    tables = chain_tables()
+    assert "no_aim" not in {finding.code for finding in chain_design(tables).findings}
+    del tables["outputs"]["x3"]["setpoint"]
+    assert "no_aim" in {finding.code for finding in chain_design(tables).findings}
