@@ -5,13 +5,13 @@ from math import hypot, log1p
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.identify.model import Identified
+from controller.design import Design
+from controller.runtime.credible import ABSURD, ABSURD_JUMP, known_range
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.frame import Frame, writer
 from controller.runtime.gains import Gains, Seen
 from controller.runtime.haste import Haste
 
-ABSURD = 50.0  # spreads from all that a signal is known to reach, and from its prediction
 DOUBTED = 2  # surprising readings in a row that are taken for spikes; the next is believed
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start
 
@@ -30,7 +30,8 @@ class Estimator:
     It leaves in ``evidence`` what ``Health.note`` takes.
     """
 
-    def __init__(self, identified: Identified, dynamics: Dynamics, frame: Frame) -> None:
+    def __init__(self, design: Design, dynamics: Dynamics, frame: Frame) -> None:
+        identified = design.identified
         self._dynamics, self._frame = dynamics, frame
         self._outputs, self._inputs = len(frame.outputs), len(frame.applied)
         self._gains = Gains(identified, dynamics, self._inputs)
@@ -46,14 +47,12 @@ class Estimator:
         self._results = np.zeros(len(self._carry))
         parts = np.split(self._results, np.cumsum([len(frame.memory), self._outputs]))
         self._memory, self._white, self.evidence = parts
-        scalings = identified.outputs, identified.drives
-        self._low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
-        self._high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
-        self._logged = list(zip(self._low.tolist(), self._high.tolist(), strict=True))
+        self._low, self._high = known_range(design)
+        self._known = list(zip(self._low.tolist(), self._high.tolist(), strict=True))
         self.reset()
 
     def reset(self) -> None:
-        self.started = self._routine = self._at_rest = False
+        self.started = self._routine = self._at_rest = self._has_followed = False
         self.unread = [0] * self._outputs  # by output: steps since a reading of it was last believed
         self.seen: Seen = (False,) * self._outputs
         self.gain = self._gains.first(self._gains.all_seen)[1]
@@ -68,8 +67,8 @@ class Estimator:
         return self._routine and self.gain is self.steady_gain
 
     def expect(self, output: int, values: list[float]) -> None:
-        """Say which values an output may reach besides those of the log: its limits and its set-point."""
-        known = [*self._logged[output], *values]
+        """Say which values an output may reach besides those of ``known_range``: its limits and its set-point."""
+        known = [*self._known[output], *values]
         self._low[output], self._high[output] = min(known), max(known)
 
     def update(self, readings: list[float]) -> None:
@@ -126,15 +125,16 @@ class Estimator:
 
     def _screen(self, readings: Vector) -> None:
         frame, outputs = self._frame, self._outputs
-        sound = (readings > self._low - ABSURD) & (readings < self._high + ABSURD)
+        beyond = np.maximum(self._low - readings, readings - self._high)
+        sound = beyond < ABSURD
         frame.applied[:] = readings[outputs : outputs + self._inputs]
         first = outputs + self._inputs
         frame.disturbances[sound[first:]] = readings[first:][sound[first:]]
-        seen = sound[:outputs]
+        seen = beyond[:outputs] < (ABSURD_JUMP if self._has_followed else ABSURD)
         if self.started:
             frame.outputs[:] = 0.0
             predicted = -self._gains.innovation @ frame.premises
-            seen = seen | (np.abs(readings[:outputs] - predicted) < ABSURD)
+            seen = seen | (np.abs(readings[:outputs] - predicted) < ABSURD_JUMP)
             seen = self._weigh(np.where(seen, readings[:outputs] - predicted, 0.0), seen)
         frame.outputs[:] = np.where(seen, readings[:outputs], 0.0)
         self.seen, self._routine = tuple(seen.tolist()), False
@@ -170,7 +170,8 @@ class Estimator:
         self._offset = hypot(*rest[-self._outputs :].tolist())
         # If the plant did not rest, that offset is an error of the state, which says nothing of the model's health.
         self._quiet_steps = self._early_steps + self._time_constant * log1p(self._offset / self._least_deviation)
-        self.started, self._at_rest, self._age, self._doubts = True, True, 0, [0] * self._outputs
+        self.started = self._at_rest = self._has_followed = True
+        self._age, self._doubts = 0, [0] * self._outputs
 
     def _carried(self, frame: Frame) -> Vector:
         dynamics = self._dynamics

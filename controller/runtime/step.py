@@ -11,9 +11,10 @@ from controller.design import Design
 from controller.formulation import Formulation
 from controller.input_set import input_polytope
 from controller.runtime.actuation import Actuation
+from controller.runtime.credible import ABSURD
 from controller.runtime.decision import Cause, Decision, Patience
 from controller.runtime.dynamics import make_dynamics
-from controller.runtime.estimator import ABSURD, Estimator
+from controller.runtime.estimator import Estimator
 from controller.runtime.frame import Frame, writer
 from controller.runtime.health import Health
 from controller.runtime.margin import Margins, is_violated
@@ -41,7 +42,7 @@ class Stepper:
         self.limits = [item.limit for item in self.formulation.limits]
         dynamics = make_dynamics(identified, bool(problem.control.offset_free))
         self.frame = Frame(dynamics, count, len(self.limits))
-        self.estimator = Estimator(identified, dynamics, self.frame)
+        self.estimator = Estimator(design, dynamics, self.frame)
         self.outlook = Outlook(self.formulation, dynamics, self.frame, self.solver.instance)
         self.health = Health(identified.predictors[0], self._outputs)
         self._actuation = Actuation(design, shadow)

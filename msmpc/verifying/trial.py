@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from controller.limits import chance_limits
 from controller.runtime.controller import Controller
-from controller.runtime.estimator import ABSURD
+from controller.runtime.credible import ABSURD
 from controller.runtime.margin import is_violated
 from msmpc.verifying.campaign import Campaign
 from plant_sim.body import Diverged

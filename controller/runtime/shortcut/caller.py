@@ -9,7 +9,7 @@ from controller.compiled.machine_code import Compiled
 from controller.compiled.memory import padded, padded_copy
 from controller.design import Design
 from controller.input_set import input_bounds
-from controller.runtime.estimator import ABSURD
+from controller.runtime.credible import ABSURD
 from controller.runtime.frame import Frame, writer
 from controller.runtime.gains import Gain
 from controller.runtime.outlook import Outlook

@@ -222,3 +222,23 @@ def test_a_problem_with_nothing_to_aim_at_gets_a_note():
     assert "no_aim" not in {finding.code for finding in chain_design(tables).findings}
     del tables["outputs"]["x3"]["setpoint"]
     assert "no_aim" in {finding.code for finding in chain_design(tables).findings}
+
+
+def test_a_broken_thermometers_code_is_never_believed(heater_design):
+    def break_down(k, measured):
+        if k >= 100:
+            measured |= {"T1": -127.0, "T2": -127.0}
+
+    run = close_loop(msmpc.Controller(heater_design), Heaters(5, seed=2), 300, break_down)
+    assert run["Q1"][100:].max() < 50
+    assert set(run.statuses[110:]) == {"safe"}
+
+
+def test_a_cold_start_far_below_a_narrow_log_is_controlled():
+    warm = lag_plant(1, noise=0.002)
+    for _ in range(200):
+        warm.advance({"u": 5.0})
+    log = experiment(warm, {"u": (5.0, 0.05)}, 1000, seed=1, hold=3)
+    tables = {"data": {"period": 1}, "inputs": {"u": {"min": 0, "max": 8}}, "outputs": {"y": {"setpoint": 10}}}
+    run = close_loop(msmpc.Controller(msmpc.design(tables, log)), lag_plant(2, noise=0.002), 200)
+    assert run["y"][100:].mean() == pytest.approx(10, abs=0.02)
