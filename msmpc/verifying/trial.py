@@ -9,9 +9,11 @@ from dataclasses import dataclass, field
 
 from threadpoolctl import threadpool_limits
 
+from controller.arrays import Vector
+from controller.design import Design
 from controller.limits import chance_limits
 from controller.runtime.controller import Controller
-from controller.runtime.credible import ABSURD
+from controller.runtime.credible import ABSURD, ABSURD_JUMP, known_range
 from controller.runtime.margin import is_violated
 from msmpc.verifying.campaign import Campaign
 from plant_sim.body import Diverged
@@ -19,8 +21,10 @@ from plant_sim.rig import Rig
 from protocol.messages import Command, Sample
 
 LONGEST_LEAD_IN = 5  # horizons
-HOPELESS = 1e6  # spreads astray at which a trial is cut short; at its end, ``ABSURD`` are enough to call it diverged
+HOPELESS = 1e6  # spreads astray at which a trial is cut short
 PARTS = 10  # of a trial, that are counted apart
+
+_Range = tuple[str, list[float], float]  # an output, values that it may take, and its spread
 
 _alone = threading.Lock()
 
@@ -59,7 +63,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
                 trial.statuses[status] += 1
                 trial.drifted |= loop.controller.health != "ok"
                 counted += 1
-            trial.diverged = loop.astray() > ABSURD
+            trial.diverged = loop.has_run_away()
         except Diverged:
             trial.diverged = True
             for step in range(counted, campaign.steps):
@@ -78,25 +82,25 @@ class _Loop:
         self._k: int | None = None
         self._status = ""
         logged = campaign.design.identified.outputs
-        outputs = campaign.design.problem.outputs.items()
-        self._ranges = [
-            (name, [low, high, *(limit for limit in (y.min, y.max) if limit is not None)], spread)
-            for (name, y), low, high, spread in zip(
-                outputs, logged.low.tolist(), logged.high.tolist(), logged.spread.tolist(), strict=True
-            )
-        ]
+        self._logged = _ranges(campaign.design, logged.low, logged.high)
+        low, high = (logged.centre + logged.spread * end[: len(logged.low)] for end in known_range(campaign.design))
+        self._reachable = _ranges(campaign.design, low, high)
 
     def step(self) -> str:
         self.setpoints |= self._tracked(self.rig.plant.setpoints)
         self.rig.step(self._answer)
-        if self.astray() > HOPELESS:
+        if self._astray(self._logged) > HOPELESS:
             raise Diverged("the loop has run away")
         return self._status if self.rig.source == "command" else "unanswered"
 
-    def astray(self) -> float:
-        """How many spreads an output lies beyond all that its log, its limits and its set-point make plausible."""
+    def has_run_away(self) -> bool:
+        """A runaway may halt where the controller stops believing its sensors, so that distance counts too."""
+        return self._astray(self._logged) > ABSURD or self._astray(self._reachable) > ABSURD_JUMP
+
+    def _astray(self, ranges: list[_Range]) -> float:
+        """How many spreads an output lies beyond its range and its set-point."""
         outputs, farthest = self.rig.plant.outputs, 0.0
-        for name, known, spread in self._ranges:
+        for name, known, spread in ranges:
             value, aim = outputs[name], self.setpoints.get(name, known[0])
             farthest = max(farthest, (value - max(*known, aim)) / spread, (min(*known, aim) - value) / spread)
         return farthest
@@ -111,6 +115,14 @@ class _Loop:
         decision = self.controller.step(sample.measured, sample.applied, aims if changed else None, steps=steps)
         self._k, self._status = sample.k, decision.status
         return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "verify")
+
+
+def _ranges(design: Design, low: Vector, high: Vector) -> list[_Range]:
+    ends = zip(low.tolist(), high.tolist(), design.identified.outputs.spread.tolist(), strict=True)
+    return [
+        (name, [lowest, highest, *(limit for limit in (y.min, y.max) if limit is not None)], spread)
+        for (name, y), (lowest, highest, spread) in zip(design.problem.outputs.items(), ends, strict=True)
+    ]
 
 
 def _charge(trial: Trial, loop: _Loop, before: Mapping[str, float]) -> None:

@@ -94,6 +94,13 @@ def test_divergence_fails_even_away_from_the_limit(model):
     assert "ran away" in result_text(result)
 
 
+def test_a_plant_left_where_its_sensor_is_no_longer_believed_has_diverged():
+    shoved = plant({"kind": "force", "size": -100, "start": 0.5, "end": 1.5}, A=[[1.0]])
+    result = verified(shoved, trials=2)
+    assert result.statuses["safe"] > 0.9 and result.limits[0].rate < 0.01
+    assert (result.verdict, result.diverged) == ("fail", 2)
+
+
 def test_a_start_beyond_the_limit_is_not_counted():
     result = verified(plant(initial=[10.0]))
     assert result.verdict == "pass" and 3 <= result.longest_lead_in <= 8
