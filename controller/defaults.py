@@ -6,7 +6,7 @@ from pathlib import PurePath
 import numpy as np
 from msgspec.structs import replace
 
-from controller.arrays import Vector
+from controller.arrays import Vector, spectral_radius
 from controller.data.log import Finding
 from controller.identify.model import Identified
 from controller.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
@@ -94,7 +94,7 @@ def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
         ]
     )
     # An unstable plant's own growth is not the input's doing: the loop never lets it happen.
-    growth = np.abs(np.linalg.eigvals(identified.model.A)).max(initial=1.0)
+    growth = max(spectral_radius(identified.model.A), 1.0)
     steps /= growth ** np.arange(len(steps))[:, None, None]
     energy = np.einsum("kij,i->j", steps**2, tracking_weights(problem) * identified.outputs.spread**2)
     scaled = MOVE_SHARE * np.maximum(energy, WEAKEST_INPUT * energy.max()) if energy.any() else np.ones(count)

@@ -7,26 +7,33 @@ from typing import Any
 from msgspec.structs import replace
 
 from controller.data.load import load_log, log_from_table
+from controller.data.log import Log
 from controller.design import Design, build_design
 from controller.problem import Problem
 from controller.problem_checks import check_problem, without_infinite_bounds
 from msmpc.problemfile import load_problem
 from msmpc.tomlfile import convert_tables
 
+ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
-def design(problem: Problem | Mapping[str, Any] | str | os.PathLike[str], log: Any = None) -> Design:
+
+def design(problem: ProblemLike, log: Any = None) -> Design:
     """Identify the predictors, check them and compute the tightening. ``findings`` says what deserves a look.
 
     ``problem`` is a problem file, its tables as nested dicts, or what ``load_problem`` gives. ``log`` takes the place
     of its ``data.file``: another file, a DataFrame, a mapping of vectors, or an array with one row a sample.
     """
-    problem = as_problem(problem)
+    return build_design(*with_log(as_problem(problem), log))
+
+
+def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:
+    """The log that ``design`` takes, read, and the problem with that file as its own if it is one."""
     if isinstance(log, str | os.PathLike):
         problem, log = replace(problem, data=replace(problem.data, file=os.fspath(log))), None
-    return build_design(problem, load_log(problem) if log is None else log_from_table(problem, log))
+    return problem, load_log(problem) if log is None else log_from_table(problem, log)
 
 
-def as_problem(problem: Problem | Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
+def as_problem(problem: ProblemLike) -> Problem:
     if isinstance(problem, str | os.PathLike):
         return load_problem(os.fspath(problem))
     if not isinstance(problem, Problem):

@@ -4,8 +4,7 @@ Signals are in the user's units and in the problem's order. The state is the mod
 one; a design made from a log alone has a state of its own, which ``estimate_state`` finds.
 """
 
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -16,7 +15,6 @@ from threadpoolctl import threadpool_limits
 
 from controller import openloop, reachable
 from controller.arrays import Matrix, Vector
-from controller.data.load import load_log, log_from_table
 from controller.defaults import confidence
 from controller.design import Design, assemble
 from controller.formulation import Situation
@@ -28,7 +26,7 @@ from controller.solve import make_solver
 from controller.tighten.rows import RULES, Promise
 from controller.wording import counted, quoted, suggestion, toml_key
 from msmpc import research_checks as checks
-from msmpc.designing import as_problem
+from msmpc.designing import ProblemLike, as_problem, with_log
 from protocol.errors import InputError
 
 __all__ = [
@@ -41,8 +39,6 @@ __all__ = [
     "plan_open_loop",
     "reachable_sets",
 ]
-
-ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
 _HORIZON = 20  # unless the problem gives one
 _SAMPLES = range(100, 10_000_001)
@@ -97,13 +93,12 @@ def design_from_structure(
         raise InputError(f"guess: the shape is {start.shape}. Give a vector, with a first value for each parameter.")
     if not callable(structure):
         raise InputError("structure: this is not a function. Give one from the parameters to a LinearModel.")
-    if isinstance(log, str | os.PathLike):
-        problem, log = _with_data(problem, file=os.fspath(log)), None
-    log = load_log(problem) if log is None else log_from_table(problem, log)
+    problem, log = with_log(problem, log)
     with threadpool_limits(1):
         fit = fit_structure(log, lambda p: checks.checked_model("structure(parameters)", structure(p), problem), start)
         identified = identify_structured(fit, log, problem.control.horizon or _HORIZON, problem.model.estimator)
-    return assemble(_with_data(problem, period=float(log.period)), identified, log.sha256, log.findings)
+    timed = replace(problem, data=replace(problem.data, period=float(log.period)))
+    return assemble(timed, identified, log.sha256, log.findings)
 
 
 def estimate_state(design: Design, inputs: ArrayLike, outputs: ArrayLike) -> tuple[Vector, Matrix]:
@@ -183,10 +178,6 @@ def reachable_sets(
         half = reachable.half_widths(predictors, state, spread, drives, promise)
     centre = reachable.centres(predictors, state, drives)
     return ReachableSets(*(found.outputs.physical(edge) for edge in (centre, centre - half, centre + half)))
-
-
-def _with_data(problem: Problem, **changes: Any) -> Problem:
-    return replace(problem, data=replace(problem.data, **changes))
 
 
 def _design(design: object) -> Design:

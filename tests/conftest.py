@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.processes import private_wire
+
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 REAL_LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
@@ -14,3 +16,9 @@ def real_logs():
     if not (REAL_LOGS / "index.json").exists():
         pytest.skip("the folder of real logs is absent")
     return REAL_LOGS
+
+
+@pytest.fixture
+def wire():
+    with private_wire() as made:
+        yield made

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from controller.arrays import Indices, Matrix
+from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.kalman import Filtered, age
 from controller.identify.kernels import Mask
 from controller.identify.model import Model, Predictor
@@ -65,7 +65,7 @@ def moving_average_radius(model: Model, step: int) -> float:
     outputs = len(model.C)
     companion = np.eye((step - 1) * outputs, k=-outputs)
     companion[:outputs] = -np.hstack(list(noise_response(model, step)[1:]))
-    return float(np.abs(np.linalg.eigvals(companion)).max())
+    return spectral_radius(companion)
 
 
 def _ridged(moments: Matrix) -> Matrix:

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Indices, Matrix
+from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
 from controller.identify.feedback import Feedback
 from controller.identify.kalman import Filtered, filter_log
@@ -13,7 +13,7 @@ from controller.identify.model import Predictor
 from controller.identify.model_error import MOST_TERMS, ModelError, model_error
 from controller.identify.propagated import propagated_predictors
 from controller.identify.record import Record
-from controller.identify.surrogate import Surrogate, spectral_radius
+from controller.identify.surrogate import Surrogate
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
 _USABLE_SHARE = 0.5  # of the log's rows; with fewer unbroken windows a direct fit wastes most of it

@@ -42,6 +42,11 @@ def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:
         yield Finding("input_in_same_row", "warning" if own[same_row].min() < _FAINT else "note", message, remedy)
 
 
+def invalid_estimator(estimator: str, cause: str) -> Finding:
+    message = f'The estimator "{estimator}" is likely to be overconfident here: {cause}.'
+    return Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".')
+
+
 def pole_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
     poles, left = np.linalg.eig(surrogate.model.A.T)
     if (radius := np.abs(poles).max()) > 1 + _EXACT:

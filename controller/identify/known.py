@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.data.log import Finding
 from controller.identify.kalman import observability
 from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
@@ -96,7 +96,7 @@ def unchecked(
 
 def _output_spreads(plant: LinearModel, input_spreads: Vector, horizon: int) -> Vector:
     """What noise and white inputs cause over the horizon, without the growth that feedback will take out."""
-    growth = max(np.abs(np.linalg.eigvals(plant.A)).max(), 1.0)
+    growth = max(spectral_radius(plant.A), 1.0)
     if growth > _MOST_GROWTH ** (1 / horizon):
         raise InputError(
             f"control.horizon: a mode of the model grows {growth:.3g} times a step, so more than {_MOST_GROWTH:,} "

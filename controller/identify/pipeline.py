@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller.arrays import Matrix
+from controller.arrays import Matrix, spectral_radius
 from controller.data.log import Finding, Log
 from controller.identify import findings
 from controller.identify.disturbances import with_holding_error
@@ -18,7 +18,7 @@ from controller.identify.horizon import default_horizon
 from controller.identify.model import Identified, Scaling
 from controller.identify.record import Record
 from controller.identify.search import parameter_count
-from controller.identify.surrogate import Surrogate, dead_times, first_effects, responding, spectral_radius
+from controller.identify.surrogate import Surrogate, dead_times, responding
 from controller.identify.widening import widened
 from controller.wording import counted
 from protocol.errors import InputError
@@ -59,7 +59,7 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     delays = dead_times(surrogate)
     horizon = horizon or default_horizon(surrogate, delays, inputs)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
-    feedback = find_feedback(evidence.filtered, drives, first_effects(surrogate))
+    feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)
     _check_excitation(log, surrogate, feedback)
     choice, doubts = _estimator(evidence, estimator, feedback)
     predictors = evidence.predictors(choice.estimator, choice.corrected)
@@ -133,6 +133,5 @@ def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Cho
         )
     doubts = []
     if cause := objection(evidence, wanted, feedback):
-        message = f'The estimator "{wanted}" is likely to be overconfident here: {cause}.'
-        doubts.append(Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".'))
+        doubts.append(findings.invalid_estimator(wanted, cause))
     return Choice(wanted, "The problem asks for it."), doubts

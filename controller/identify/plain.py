@@ -10,12 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import null_space
 
-from controller.arrays import Matrix
+from controller.arrays import Matrix, spectral_radius
 from controller.identify.kalman import Stretch
 from controller.identify.kernels import Mask
 from controller.identify.likelihood import Core, Entries, cost, free_entries
 from controller.identify.refine import parameter_covariance, refine
-from controller.identify.surrogate import spectral_radius
 
 _SLOW = 0.95
 _PRICE = 9.0  # the rise in cost that one plain value may cause: three standard deviations

@@ -9,6 +9,7 @@ from controller.arrays import Matrix, Vector
 from controller.data.log import Finding
 from controller.identify.direct import moving_average_radius
 from controller.identify.feedback import find_feedback
+from controller.identify.findings import invalid_estimator
 from controller.identify.kalman import Filtered
 from controller.identify.model import Model
 from controller.identify.record import lagged
@@ -53,5 +54,4 @@ def estimator_doubts(model: Model, filtered: Filtered, drives: Matrix, horizon: 
         cause = "the errors' moving average is not invertible"
     else:
         return []
-    message = f'The estimator "{estimator}" is likely to be overconfident here: {cause}.'
-    return [Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".')]
+    return [invalid_estimator(estimator, cause)]

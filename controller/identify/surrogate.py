@@ -2,11 +2,12 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_triangular
 
-from controller.arrays import Indices, Matrix
+from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.kalman import visibility
 from controller.identify.kernels import Mask
 from controller.identify.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
@@ -35,9 +36,12 @@ class Surrogate:
     taps: Taps
     root: Matrix  # takes the parameters to the core's free entries
 
-
-def spectral_radius(matrix: Matrix) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+    @cached_property
+    def first_effects(self) -> Matrix:
+        """For each output and drive, the step response where it is clearest; 0 where it never is."""
+        mean, deviation = step_response(self, _SLOW_ONSET)
+        clarity = np.abs(mean) / (deviation + 1e-12)
+        return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
 
 
 def _filter_radius(core: Core) -> float:
@@ -159,16 +163,9 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
     return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
 
 
-def first_effects(surrogate: Surrogate) -> Matrix:
-    """For each output and drive, the step response where it is clearest; 0 where it never is."""
-    mean, deviation = step_response(surrogate, _SLOW_ONSET)
-    clarity = np.abs(mean) / (deviation + 1e-12)
-    return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
-
-
 def responding(surrogate: Surrogate) -> Mask:
     """For each output and drive, whether the log shows a response beyond doubt."""
-    return first_effects(surrogate) != 0
+    return surrogate.first_effects != 0
 
 
 def dead_times(surrogate: Surrogate) -> Indices:

@@ -19,9 +19,8 @@ def known_range(design: Design) -> tuple[Vector, Vector]:
     scalings = identified.outputs, identified.drives
     low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
     high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
-    bounds = (np.array(input_bounds(design.problem)) - identified.drives.centre[:count]) / identified.drives.spread[
-        :count
-    ]
+    centre, spread = identified.drives.centre[:count], identified.drives.spread[:count]
+    bounds = (np.array(input_bounds(design.problem)) - centre) / spread
     gains = _held_response(identified.model)[:, :count]
     ends, outputs = gains * bounds[:, None], slice(len(gains))
     low[outputs] = np.minimum(low[outputs], ends.min(axis=0).sum(axis=1).clip(min=-_FARTHEST))

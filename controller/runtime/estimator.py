@@ -4,7 +4,7 @@ from math import hypot, log1p
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.design import Design
 from controller.runtime.credible import ABSURD, ABSURD_JUMP, known_range
 from controller.runtime.dynamics import Dynamics
@@ -37,7 +37,7 @@ class Estimator:
         self._gains = Gains(identified, dynamics, self._inputs)
         model = identified.model
         self._early_steps = max(len(identified.predictors), len(model.A))  # until any motion has shown
-        slowest = np.abs(np.linalg.eigvals(model.A - model.K @ model.C)).max()
+        slowest = spectral_radius(model.A - model.K @ model.C)
         self._time_constant = 1 / max(1 - slowest, 1 / LONGEST_UNREAD)
         self._haste, self._bias = Haste(dynamics), frame.pending[len(model.A) :]
         self._least_deviation = float(self._haste.deviation.min())

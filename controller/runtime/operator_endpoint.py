@@ -105,8 +105,7 @@ class OperatorEndpoint:
         if len(self._waiting) >= MAX_WAITING:
             raise InputError(f"{MAX_WAITING} changes are waiting for the disk already. Try again in a moment.")
         if request.type == "reset":
-            setpoints.by_operator = {}
-            setpoints.set({})
+            setpoints.reset()
             logger.info("the operator's set-points are dropped.")
         elif request.setpoints:
             setpoints.set(request.setpoints)

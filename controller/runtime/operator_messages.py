@@ -5,6 +5,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 from controller.runtime.runlog import Step
+from controller.runtime.setpoints import Source
 
 VERSION = 1
 DEFAULT_OPERATOR = "tcp://127.0.0.1:5572"
@@ -27,7 +28,7 @@ class SignalStatus(Struct):
 
 class SetpointStatus(Struct):
     value: float
-    source: Literal["design", "operator", "plant"]
+    source: Source
 
 
 class LimitStatus(Struct):

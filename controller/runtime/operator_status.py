@@ -9,8 +9,6 @@ from msgspec.structs import replace
 from controller.runtime.daemon import Daemon
 from controller.runtime.operator_messages import LimitStatus, Percentiles, SetpointStatus, SignalStatus, Status
 from controller.runtime.runlog import Step
-from controller.runtime.setpoints import Setpoints
-from protocol.errors import InputError
 
 TREND_POINTS = 60
 LATELY_STEPS, LATELY_MARKS = 500, 10  # "lately" is counted from a mark, so it is a little longer than this
@@ -60,7 +58,7 @@ class Observer:
             shadow=stepper.shadow,
             signals=self._signals,
             trend=list(self._trend),
-            setpoints={name: _sourced(setpoints, name) for name in setpoints.current},
+            setpoints={name: SetpointStatus(aim, setpoints.source(name)) for name, aim in setpoints.current.items()},
             limits=limits,
             steps=tally.steps,
             statuses=dict(tally.statuses),
@@ -91,12 +89,3 @@ class Observer:
             self._latency_due = monotonic() + PERCENTILE_SECONDS
             self._latency = Percentiles(latency.percentile(50), latency.percentile(99), latency.longest)
         return self._latency
-
-
-def _sourced(setpoints: Setpoints, name: str) -> SetpointStatus:
-    value = setpoints.current[name]
-    try:
-        setpoints.check({name: value})
-    except InputError:  # a set-point in force is refused to the operator only if the plant sends it
-        return SetpointStatus(value, "plant")
-    return SetpointStatus(value, "operator" if name in setpoints.by_operator else "design")

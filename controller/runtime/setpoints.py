@@ -3,16 +3,24 @@
 import logging
 from collections.abc import Mapping
 from math import isfinite
+from typing import Literal
 
 from controller.problem import Problem
 from controller.wording import listed, quoted
 from protocol.errors import InputError
 
+Source = Literal["design", "operator", "plant"]
+
 logger = logging.getLogger("msmpc")
 
 
+def designed_setpoints(problem: Problem) -> dict[str, float]:
+    """One for each output that the design tracks."""
+    return {name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None}
+
+
 def check_setpoints(problem: Problem, setpoints: Mapping[str, float]) -> None:
-    tracked = [name for name, output in problem.outputs.items() if output.setpoint is not None]
+    tracked = designed_setpoints(problem)
     for name, value in setpoints.items():
         if name not in problem.outputs:
             choice = f"Choose from {listed([quoted(name) for name in tracked])}" if tracked else "It has no set-points"
@@ -30,7 +38,7 @@ class Setpoints:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._designed = {name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None}
+        self._designed = designed_setpoints(problem)
         self.by_operator: dict[str, float] = {}
         self._by_plant: dict[str, float] = {}
         self._last_heard: Mapping[str, float] = {}
@@ -52,15 +60,20 @@ class Setpoints:
             except InputError as error:
                 logger.warning("a set-point from the plant is ignored: %.300s", error)
 
-    def check(self, setpoints: Mapping[str, float]) -> None:
-        """Refuse what an operator may not set."""
+    def source(self, name: str) -> Source:
+        return "plant" if name in self._by_plant else "operator" if name in self.by_operator else "design"
+
+    def set(self, setpoints: Mapping[str, float]) -> None:
+        """Take an operator's set-points, or refuse all of them."""
         check_setpoints(self._problem, setpoints)
         for name in setpoints.keys() & self._by_plant.keys():
             raise InputError(f"the plant sends the set-point of {quoted(name)} in its samples. Change it there.")
-
-    def set(self, setpoints: Mapping[str, float]) -> None:
-        self.check(setpoints)
         self.by_operator = {**self.by_operator, **setpoints}
+        self._merge()
+
+    def reset(self) -> None:
+        """Drop the operator's set-points."""
+        self.by_operator = {}
         self._merge()
 
     def _merge(self) -> None:

@@ -19,6 +19,7 @@ from controller.runtime.frame import Frame, writer
 from controller.runtime.health import Health
 from controller.runtime.margin import Margins, is_violated
 from controller.runtime.outlook import Outlook
+from controller.runtime.setpoints import designed_setpoints
 from controller.runtime.shortcut import Shortcut
 from controller.solve import make_solver
 
@@ -65,7 +66,7 @@ class Stepper:
                 design, self.frame, self.estimator.steady_gain, self.outlook, self.solver.plan, reach
             )
 
-        self.aim({name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None})
+        self.aim(designed_setpoints(problem))
         watched = {*self.setpoints, *(name for limit in self.limits for name in limit.coefficients)}
         self._watched = [place for place, name in enumerate(self._outputs) if name in watched]
         self.reset()

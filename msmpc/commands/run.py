@@ -49,35 +49,34 @@ def command(
     priority: options.Priority = None,
 ) -> None:
     """Control a plant: answer each of its samples within the budget."""
-    from protocol.stopping import StopFlag
-
     if budget is not None and not 0 < budget < math.inf:
         raise InputError(f"--budget: {budget:g} is not allowed. Give a finite number of seconds above 0.")
+    from controller.runtime.daemon import Daemon
+    from controller.runtime.decision import Patience
+    from controller.runtime.step import Stepper
+    from msmpc.designfile import load_design
+    from msmpc.operator_setup import operator_chores, operator_socket
+    from msmpc.runheader import header_line
+    from protocol.controller_link import ControllerLink
+    from protocol.linelog import LineLog, check_new_log
+    from protocol.messages import new_identity
+    from protocol.realtime import no_collection, tune_thread
+    from protocol.security import load_security
+    from protocol.stopping import StopFlag
+
+    design = load_design(design_file)
+    problem, identity = design.problem, new_identity()
+    budget = budget or problem.control.budget or math.inf
+    security = load_security(key, allow, server_key, insecure)
+    if log is not None:
+        check_new_log(log)
+    stepper = Stepper(design, solver, Patience(blind_steps, partly_blind_steps), shadow)
+    stepper.warm_up()
+    if solver != "native":
+        sys.setswitchinterval(SWITCH_SECONDS)
+        gc.freeze()  # the collector must stay on, but need not walk through all of cvxpy in the middle of a step
+
     with ExitStack() as resources:
-        from controller.runtime.daemon import Daemon
-        from controller.runtime.decision import Patience
-        from controller.runtime.step import Stepper
-        from msmpc.designfile import load_design
-        from msmpc.operator_setup import operator_chores, operator_socket
-        from msmpc.runheader import header_line
-        from protocol.controller_link import ControllerLink
-        from protocol.linelog import LineLog, check_new_log
-        from protocol.messages import new_identity
-        from protocol.realtime import no_collection, tune_thread
-        from protocol.security import load_security
-
-        design = load_design(design_file)
-        problem, identity = design.problem, new_identity()
-        budget = budget or problem.control.budget or math.inf
-        security = load_security(key, allow, server_key, insecure)
-        if log is not None:
-            check_new_log(log)
-        stepper = Stepper(design, solver, Patience(blind_steps, partly_blind_steps), shadow)
-        stepper.warm_up()
-        if solver != "native":
-            sys.setswitchinterval(SWITCH_SECONDS)
-            gc.freeze()  # the collector must stay on, but need not walk through all of cvxpy in the middle of a step
-
         stop = resources.enter_context(StopFlag())
         link = ControllerLink(
             samples,

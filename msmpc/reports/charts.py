@@ -4,7 +4,8 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -16,10 +17,10 @@ from controller.arrays import Vector
 
 INK, GREY, BLUE, ORANGE, GREEN, RED = "#1c2733", "#66727f", "#1f6fb2", "#d9822b", "#2b8a5f", "#c23b3b"
 
-_WIDTH = 10.5  # inches
+WIDTH = 10.5  # inches
 _DPI = 170  # of the parts that are drawn with rasterized=True, to keep the page light
 _POINTS = 2_000  # of a line; more would only make the page heavier
-STYLE: dict[Any, Any] = {
+_STYLE: dict[Any, Any] = {
     "text.parse_math": False,  # a $ in a name is a $
     "text.usetex": False,
     "svg.fonttype": "none",  # the browser has glyphs for every script
@@ -54,9 +55,8 @@ def chart(
     The labels of the first panel's lines become the legend.
     """
     rows = -(-len(titles) // columns)
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(_WIDTH, height * rows + 0.6), layout="constrained")
+    with styled():
+        figure = Figure(figsize=(WIDTH, height * rows + 0.6), layout="constrained")
         for number, title in enumerate(titles):
             axes = figure.add_subplot(rows, columns, number + 1, title=_fitted(title, 96 // columns))
             draw(axes, number)
@@ -65,8 +65,20 @@ def chart(
         handles, labels = figure.axes[0].get_legend_handles_labels()
         if handles:
             figure.legend(handles, labels, loc="outside upper right", ncols=len(labels))
-        picture = io.BytesIO()
-        figure.savefig(picture, format="svg", dpi=_DPI, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+        return image_source(figure)
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save a figure within this."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def image_source(figure: Figure) -> str:
+    picture = io.BytesIO()
+    figure.savefig(picture, format="svg", dpi=_DPI, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return "data:image/svg+xml;base64," + base64.b64encode(picture.getvalue()).decode()
 
 

@@ -16,6 +16,7 @@ from controller.arrays import Indices, Vector
 from controller.limits import ChanceLimit, chance_limits
 from controller.problem_checks import check_problem
 from controller.runtime.runlog import Header, Step, read_run
+from controller.runtime.setpoints import designed_setpoints
 from protocol.errors import InputError
 from protocol.messages import MAX_K, STATUSES
 
@@ -80,7 +81,7 @@ def load_run(path: Path) -> RunData:
         "measured": [*problem.outputs, *problem.disturbances],
         "applied": list(problem.inputs),
         "inputs": list(problem.inputs),
-        "setpoints": [name for name, output in problem.outputs.items() if output.setpoint is not None],
+        "setpoints": list(designed_setpoints(problem)),
         "margins": [limit.name for limit in limits],
     }
     plants: dict[str, int] = {}

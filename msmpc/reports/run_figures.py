@@ -1,16 +1,12 @@
 """A run's panels laid out: as images for the page, and as one picture."""
 
-import base64
 import io
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 
-import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from msmpc.reports.charts import GREY, INK, STYLE, shortened
+from msmpc.reports.charts import GREY, INK, WIDTH, image_source, shortened, styled
 from msmpc.reports.run_data import RunData
 from msmpc.reports.run_panels import Panel, histogram
 from msmpc.reports.run_summary import RunSummary
@@ -20,7 +16,7 @@ from msmpc.reports.run_timing import PlantTiming
 
 MOST_PANELS = 24  # in one image
 
-_WIDTH = 10.5  # inches, as are the next ones
+# In inches:
 _LEFT, _RIGHT, _BELOW, _LEGEND_ROW = 0.95, 0.3, 0.5, 0.22
 _BETWEEN_ROWS, _BETWEEN_COLUMNS = 0.55, 0.75
 _APART = 0.3  # between the picture's signals and its histogram
@@ -34,16 +30,14 @@ def image(panels: Sequence[Panel], xlabel: str, columns: int = 1, height: float 
         return None
     columns = min(columns, len(panels))
     rows = -(-len(panels) // columns)
-    with _style():
+    with styled():
         figure = Figure()
         grid = figure.add_gridspec(rows, columns)
         for place, panel in enumerate(panels):
             _fill(figure.add_subplot(grid[place]), panel, xlabel if place >= len(panels) - columns else "", columns)
         above = 0.3 + _LEGEND_ROW * _legend(figure, 1.0)
         _arrange(figure, rows, columns, height, above)
-        content = io.BytesIO()
-        figure.savefig(content, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+        return image_source(figure)
 
 
 def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> bytes:
@@ -55,7 +49,7 @@ def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> by
         f"max {duration(times.latency_s.max)}; budget {duration(times.budget_s)}"
     )
     spread = histogram(run.seconds["latency"], times.budget_s, None if timing is None else timing.round_trip)
-    with _style():
+    with styled():
         figure = Figure()
         *over_time, last = figure.subplots(len(panels) + 1, squeeze=False)[:, 0]
         for axes, panel in zip(over_time, panels, strict=True):
@@ -72,13 +66,6 @@ def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> by
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=130, facecolor="white")
     return content.getvalue()
-
-
-@contextmanager
-def _style() -> Iterator[None]:
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        yield
 
 
 def _fill(axes: Axes, panel: Panel, xlabel: str, columns: int) -> None:
@@ -98,14 +85,14 @@ def _legend(figure: Figure, top: float) -> int:
         return 0
     fits = sum(len(label) + 8 for label in entries) <= _LEGEND_CHARACTERS
     columns = len(entries) if fits else _LEGEND_CHARACTERS // (max(map(len, entries)) + 8)
-    anchor = (1 - _RIGHT / _WIDTH, top)
+    anchor = (1 - _RIGHT / WIDTH, top)
     figure.legend(entries.values(), entries, loc="upper right", bbox_to_anchor=anchor, ncols=columns, borderaxespad=0)
     return -(-len(entries) // columns)
 
 
 def _arrange(figure: Figure, rows: int, columns: int, height: float, above: float, below: float = _BELOW) -> None:
     total = above + rows * height + (rows - 1) * _BETWEEN_ROWS + below
-    width = (_WIDTH - _LEFT - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
-    figure.set_size_inches(_WIDTH, total)
-    edges = (_LEFT / _WIDTH, below / total, 1 - _RIGHT / _WIDTH, 1 - above / total)
+    width = (WIDTH - _LEFT - _RIGHT - (columns - 1) * _BETWEEN_COLUMNS) / columns
+    figure.set_size_inches(WIDTH, total)
+    edges = (_LEFT / WIDTH, below / total, 1 - _RIGHT / WIDTH, 1 - above / total)
     figure.subplots_adjust(*edges, wspace=_BETWEEN_COLUMNS / width, hspace=_BETWEEN_ROWS / height)

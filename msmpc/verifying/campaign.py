@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.design import Design
+from controller.runtime.setpoints import designed_setpoints
 from controller.wording import listed, quoted
 from msmpc.verifying.drawn import DrawnPlants
 from plant_sim.spec import PlantSpec
@@ -38,7 +39,7 @@ def plan_campaign(
     design: Design, plant: PlantSpec | None, setpoints: dict[str, float], steps: int | None, seed: int
 ) -> Campaign:
     """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what the plant schedules."""
-    designed = {name: y.setpoint for name, y in design.problem.outputs.items() if y.setpoint is not None}
+    designed = designed_setpoints(design.problem)
     last_event = 0.0
     if plant is not None:
         _check_fit(design, plant)

@@ -83,7 +83,7 @@ class _Loop:
         self._status = ""
         logged = campaign.design.identified.outputs
         self._logged = _ranges(campaign.design, logged.low, logged.high)
-        low, high = (logged.centre + logged.spread * end[: len(logged.low)] for end in known_range(campaign.design))
+        low, high = (logged.physical(end[: len(logged.low)]) for end in known_range(campaign.design))
         self._reachable = _ranges(campaign.design, low, high)
 
     def step(self) -> str:

@@ -12,12 +12,12 @@ from controller.limits import ChanceLimit, chance_limits
 from msmpc.verifying.campaign import Campaign
 from msmpc.verifying.intervals import CONFIDENCE, mean_interval, rate_interval
 from msmpc.verifying.trial import PARTS, Trial
+from protocol.messages import STATUSES
 
 FORMAT_VERSION = 1
 # The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
 # above that. So a limit passes up to this much more, as a part of the allowed share.
 TOLERANCE = 0.1
-STATUSES = ("optimal", "softened", "fallback", "safe", "unanswered")
 
 Verdict = Literal["pass", "fail", "undecided"]
 
@@ -74,7 +74,7 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
         steps=campaign.steps,
         seed=campaign.seed,
         limits=limits,
-        statuses={status: statuses[status] / max(statuses.total(), 1) for status in STATUSES},
+        statuses={status: statuses[status] / max(statuses.total(), 1) for status in (*STATUSES, "unanswered")},
         cost=_cost([trial.cost / campaign.steps for trial in sound]),
         rms_errors={
             name: sqrt(sum(trial.squared_errors[name] for trial in sound) / len(sound) / campaign.steps)

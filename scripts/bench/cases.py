@@ -10,6 +10,7 @@ import numpy as np
 
 import msmpc
 from controller import openloop
+from controller.arrays import spectral_radius
 from controller.design import Design, assemble
 from controller.formulation import Situation
 from controller.identify.structured import identify_structured
@@ -103,7 +104,7 @@ def four_by_six() -> Case:
     """A random plant of order 8. Every 100 steps four set-points change, some to beyond their limits."""
     rng = np.random.default_rng(4)
     A = rng.normal(size=(8, 8))
-    matrices = {"A": 0.9 * A / np.abs(np.linalg.eigvals(A)).max(), "B": rng.normal(size=(8, 4)) / 2}
+    matrices = {"A": 0.9 * A / spectral_radius(A), "B": rng.normal(size=(8, 4)) / 2}
     matrices["C"] = rng.normal(size=(6, 8)) / 3
     model = {name: matrix.tolist() for name, matrix in matrices.items()} | {"process_noise": 1e-3, "sensor_noise": 1e-3}
     inputs, outputs = [f"u{j}" for j in range(4)], [f"y{i}" for i in range(6)]

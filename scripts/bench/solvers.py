@@ -56,8 +56,7 @@ def _hard_or_soft(case: Case, peer: Peer, tolerance: float) -> Callable[[int], C
 
 
 def _error(case: Case, reference: Matrix, plans: list[Vector]) -> float:
-    program = case.program
-    first = len(program.chances[0].slope) - program.knowns  # the first row reaches as far as the first input
+    program, first = case.program, case.program.stride
     errors = np.abs(np.array([plan[:first] for plan in plans]) - reference[:, :first])
     return float(np.nan_to_num(errors / (program.upper - program.lower)[:first], nan=np.inf).max())
 

@@ -21,7 +21,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import minimize_scalar
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.known import LinearModel
 from controller.tighten.quadratic import square_root
 
@@ -131,7 +131,7 @@ def _kronecker_bound(matrix: Matrix, rows: int) -> tuple[Matrix, Matrix]:
 def _best_shape(uncertain: UncertainModel, left: Matrix, horizon: int) -> tuple[Matrix, float] | None:
     """The P and ρ that give the outputs the thinnest tube at the horizon's end, for a steady model error."""
     program, shape, squared_rate = _shape_program(uncertain, left)
-    lowest = np.abs(np.linalg.eigvals(uncertain.model.A)).max()
+    lowest = spectral_radius(uncertain.model.A)
     found: dict[float, tuple[Matrix, float]] = {}
 
     def width(share: float) -> float:

@@ -2,14 +2,7 @@ import pytest
 
 import msmpc
 from tests.loops import chain_design, chain_tables
-from tests.processes import private_wire
 from tests.system.records import MAX_MOVE
-
-
-@pytest.fixture
-def wire():
-    with private_wire() as made:
-        yield made
 
 
 @pytest.fixture(scope="session")
