@@ -9,10 +9,10 @@ from typing import Annotated
 
 import numpy as np
 import typer
-from joblib import Parallel, delayed
 
 from controller.identify.model import Identified
 from controller.identify.pipeline import identify
+from msmpc.cores import on_cores
 from scripts.known_plants import Plant, chain, lag, light_chain, white
 
 HORIZON = 20
@@ -78,7 +78,7 @@ def command(
     print("| Plant | Rows | Asked | Used | Statistic | Logs widened |\n|---|--:|---|---|--:|--:|")
     calibrated = True
     for case in (*CASES, *INVALID):
-        values, used, widened = zip(*Parallel(jobs)(delayed(trial)(case, seed) for seed in range(logs)), strict=True)
+        values, used, widened = zip(*on_cores(trial, ((case, seed) for seed in range(logs)), jobs), strict=True)
         mean, error = np.mean(values), np.std(values, ddof=1) / np.sqrt(logs)
         counts = ", ".join(f"`{name}` {count}" for name, count in Counter(used).most_common())
         cells = case.name, f"{case.rows:,}", f"`{case.estimator}`", counts, f"{mean:.2f} ± {error:.2f}", sum(widened)

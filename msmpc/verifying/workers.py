@@ -2,19 +2,19 @@
 
 import logging
 import re
-import signal
-import warnings
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing
 from typing import Any
+
+from joblib import cpu_count
 
 from controller.wording import counted, quoted
 from msmpc import __version__
+from msmpc.cores import on_cores
 from msmpc.verifying.campaign import Campaign
 from msmpc.verifying.trial import Trial, run_trial
 from protocol.errors import InputError, MsmpcError
-from protocol.stopping import SIGNALS
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
 
@@ -43,34 +43,8 @@ def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Trial]:
 
 
 def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Trial]]:
-    import joblib
-    from joblib.externals.loky.process_executor import TerminatedWorkerError
-
-    parallel = joblib.Parallel(min(jobs or joblib.cpu_count(), count), return_as="generator_unordered")
-    tasks = (joblib.delayed(_numbered_trial)(number, campaign) for number in range(count))
-    try:
-        with warnings.catch_warnings(), ExitStack() as stack:
-            warnings.filterwarnings(
-                "ignore", category=UserWarning, module="joblib"
-            )  # of the trials that Ctrl-C cancels
-            with _signals_deferred():  # a pool that is interrupted while it starts cannot end its workers
-                results = stack.enter_context(closing(parallel(tasks)))
-            yield from results
-    except TerminatedWorkerError as error:
-        raise MsmpcError("a worker was killed, perhaps for lack of memory. Try fewer with --jobs.") from error
-
-
-@contextmanager
-def _signals_deferred() -> Iterator[None]:
-    caught: list[int] = []
-    handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in SIGNALS}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
-    if caught:
-        signal.raise_signal(caught[0])
+    calls = ((number, campaign) for number in range(count))
+    return on_cores(_numbered_trial, calls, min(jobs or cpu_count(), count))
 
 
 def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Trial]]:

@@ -6,8 +6,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
 
-from joblib import Parallel, delayed
-
+from msmpc.cores import on_cores
 from msmpc.files import write_whole
 from msmpc.progress import Progress
 from scripts.study import figures, tables
@@ -68,5 +67,5 @@ def run_study(trials: int, out: Path, seed: int, jobs: int, progress: Progress) 
 
 
 def _trials(seed: int, rows: int, count: int, jobs: int) -> Iterator[Trial]:
-    calls = (delayed(run_trial)(seed, rows, index, index < sequential_count(count)) for index in range(count))
-    return Parallel(jobs, return_as="generator")(calls)
+    calls = ((seed, rows, index, index < sequential_count(count)) for index in range(count))
+    return on_cores(run_trial, calls, jobs)
