@@ -2,7 +2,8 @@
 
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from protocol.errors import MsmpcError
 
@@ -13,11 +14,20 @@ def say(text: str) -> None:
         deliver(text)
 
 
-def deliver(text: str) -> None:
-    """Print a result that may be bound for a file. A reader may leave early, but a full disk is an error."""
+def deliver(text: str) -> bool:
+    """Print a result that may be bound for a file. False if the reader has left; a full disk is an error."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    try:
+    with delivering():
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        return True
+    return False
+
+
+@contextmanager
+def delivering() -> Iterator[None]:
+    """The rule of ``deliver``, for what does its own printing."""
+    try:
+        yield
     except OSError as error:
         # Python flushes again at exit, and would turn the same error into an exit code.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

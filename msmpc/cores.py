@@ -29,7 +29,7 @@ def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs:
     parallel = joblib.Parallel(jobs, return_as="generator")
     try:
         with _quiet_if_cancelled(), ExitStack() as stack:
-            with _signals_deferred(), _ctrl_c_withheld():  # a pool that is interrupted while it starts cannot end its workers
+            with _signals_deferred(), _ctrl_c_withheld():
                 results = stack.enter_context(closing(parallel(joblib.delayed(function)(*call) for call in calls)))
             yield from results
     except TerminatedWorkerError as error:
@@ -66,6 +66,7 @@ def _quiet_if_cancelled() -> Iterator[None]:
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
+    """A pool that is interrupted while it starts cannot end its workers."""
     caught: list[int] = []
     # What is ignored, as SIGHUP is under nohup, must stay so: the workers inherit that, but not a handler.
     heeded = [number for number in SIGNALS if signal.getsignal(number) != signal.SIG_IGN]

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import say
+from msmpc.console import deliver
 from msmpc.files import check_target, write_whole
 from protocol.errors import InputError
 
@@ -59,11 +59,11 @@ def command(
             write_whole(trace, chrome_trace(runs))
 
     if json:
-        say(as_json(summaries))
+        deliver(as_json(summaries))
         return
     notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
     notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []
-    say(f"{report_text(summaries)}\n\n{plain(' '.join(notes))}")
+    deliver(f"{report_text(summaries)}\n\n{plain(' '.join(notes))}")
 
 
 def _check_result(target: Path, sources: Sequence[Path]) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from msmpc.commands import options
-from msmpc.console import say
+from msmpc.console import deliver
 from protocol.errors import InputError
 
 
@@ -64,6 +64,6 @@ def command(
             Controller(design)  # so that a first use compiles the solver once, and not in every worker
         finished = run_trials(campaign, trials, jobs, scheduler, progress)
     result = judge(campaign, finished, None if plant is None else str(plant).encode(errors="replace").decode())
-    say(msgspec.json.format(msgspec.json.encode(result)).decode() if json else result_text(result))
+    deliver(msgspec.json.format(msgspec.json.encode(result)).decode() if json else result_text(result))
     if result.verdict != "pass":
         raise typer.Exit(1)

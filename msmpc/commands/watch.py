@@ -7,7 +7,7 @@ import typer
 
 from controller.runtime.operator_messages import DEFAULT_OPERATOR
 from msmpc.commands import options
-from msmpc.console import say
+from msmpc.console import deliver, delivering
 
 
 def command(
@@ -33,9 +33,10 @@ def command(
         with OperatorClient(operator, security) as client:
             status = client.status_or_error()
         if json:
-            say(lines.json_line(status))
+            deliver(lines.json_line(status))
         else:
-            console.print(view.dashboard(status, console))
+            with delivering():
+                console.print(view.dashboard(status, console))
         return
     with StopFlag() as stop, OperatorClient(operator, security) as client:
         if json or not sys.stdout.isatty() or console.is_dumb_terminal:

@@ -1,6 +1,7 @@
 """A verification's result, for a person."""
 
 from controller.wording import counted, listed
+from msmpc.reports.design_text import aligned
 from msmpc.verifying.verdict import TOLERANCE, LimitResult, Result
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
@@ -28,11 +29,8 @@ def _limit_table(result: Result) -> list[str]:
         shares = (limit.allowed, limit.rate, limit.low, limit.high, limit.worst_trial, limit.worst_tenth)
         allowed, rate, low, high, *worst = (_percent(share, limit) for share in shares)
         rows.append([limit.name, allowed, rate, f"{low} to {high}", *worst, limit.verdict])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([name.ljust(widths[0]), *map(str.rjust, figures, widths[1:]), verdict]).rstrip()
-        for name, *figures, verdict in rows
-    ]
+    lines = aligned([row[:-1] for row in rows]).split("\n")
+    return [f"{line}  {row[-1]}".rstrip() for line, row in zip(lines, rows, strict=True)]
 
 
 def _figures(result: Result) -> list[tuple[str, str]]:

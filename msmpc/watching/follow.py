@@ -9,6 +9,7 @@ from rich.live import Live
 from rich.text import Text
 
 from controller.runtime.operator_messages import Status
+from msmpc.console import deliver
 from msmpc.operator_client import OperatorClient
 from msmpc.watching.view import dashboard
 
@@ -44,7 +45,8 @@ def print_lines(client: OperatorClient, spell: Callable[[Status], str], stopped:
         absent = status is None
         if status is not None and monotonic() >= due:
             due = monotonic() + LINE_SECONDS - ASK_SECONDS / 2
-            print(spell(status), flush=True)
+            if not deliver(spell(status)):
+                return
 
 
 def _statuses(client: OperatorClient, stopped: Callable[[], bool]) -> Iterator[Status | None]:

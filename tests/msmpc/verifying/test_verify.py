@@ -173,6 +173,13 @@ def test_the_command_gives_the_same_result_on_one_core_on_two_and_on_a_cluster(d
     assert verified(None, trials=8, seed=6).cost != alone.cost
 
 
+def test_the_table_stays_aligned_with_wide_characters():
+    result = verified(None, trials=2, steps=20)
+    limits = [msgspec.structs.replace(result.limits[0], name=name) for name in ("温度", "heat")]
+    wide, narrow = result_text(msgspec.structs.replace(result, limits=limits)).splitlines()[3:5]
+    assert wide.removeprefix("温度") == narrow.removeprefix("heat")
+
+
 def test_a_malformed_or_silent_scheduler_is_named(monkeypatch):
     pytest.importorskip("distributed")
     monkeypatch.setattr(workers, "CLUSTER_SECONDS", 0.2)
