@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs: int) -> Generator[T]:
     """``function(*call)`` for each call, in order. Closing the generator kills the workers; use the main thread."""
-    if joblib.effective_n_jobs(jobs) == 1:
+    if joblib.effective_n_jobs(jobs) == 1:  # no pool, so nothing to guard and no tracker to start
         yield from (function(*call) for call in calls)
         return
     parallel = joblib.Parallel(jobs, return_as="generator")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag, expm
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.data.log import Log
 
 
@@ -85,7 +85,7 @@ def side_by_side(*plants: Plant) -> Plant:
 def random_plant(order: int, inputs: int, outputs: int, seed: int = 0) -> Plant:
     rng = np.random.default_rng([seed, 2])
     A = rng.standard_normal((order, order))
-    A *= 0.9 / np.abs(np.linalg.eigvals(A)).max()
+    A *= 0.9 / spectral_radius(A)
     B, C = rng.standard_normal((order, inputs)), rng.standard_normal((outputs, order))
     return Plant(A, B / np.sqrt(inputs), C / np.sqrt(order), process=0.05, sensor=0.1)
 

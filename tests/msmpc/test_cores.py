@@ -19,7 +19,6 @@ from joblib.externals.loky import process_executor as pool
 from msmpc.cores import on_cores
 
 signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-signal.signal(signal.SIGINT, lambda number, _: sys.exit(128 + number))
 
 def after(owner, name, action):
     method = getattr(owner, name)
