@@ -12,16 +12,16 @@ from msmpc.shadowing import check_own_packages
 check_own_packages()
 
 if TYPE_CHECKING:
-    from controller.design import Design
-    from controller.problem import Problem
-    from controller.runtime.controller import Controller
-    from controller.runtime.decision import Decision
-    from msmpc.designfile import load_design, save_design
+    from controller.core.decision import Decision
+    from controller.daemon.controller import Controller
+    from controller.problem.tables import Problem
+    from controller.synthesis.design import Design
     from msmpc.designing import design
-    from msmpc.problemfile import load_problem
+    from msmpc.formats.designfile import load_design, save_design
+    from msmpc.formats.problemfile import load_problem
     from msmpc.research import plan_open_loop
     from protocol.errors import InputError, MsmpcError
-    from protocol.plant_link import PlantLink
+    from protocol.transport.plant_link import PlantLink
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,18 +40,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Controller": "controller.runtime.controller",
-    "Decision": "controller.runtime.decision",
-    "Design": "controller.design",
+    "Controller": "controller.daemon.controller",
+    "Decision": "controller.core.decision",
+    "Design": "controller.synthesis.design",
     "InputError": "protocol.errors",
     "MsmpcError": "protocol.errors",
-    "PlantLink": "protocol.plant_link",
-    "Problem": "controller.problem",
+    "PlantLink": "protocol.transport.plant_link",
+    "Problem": "controller.problem.tables",
     "design": "msmpc.designing",
-    "load_design": "msmpc.designfile",
-    "load_problem": "msmpc.problemfile",
+    "load_design": "msmpc.formats.designfile",
+    "load_problem": "msmpc.formats.problemfile",
     "plan_open_loop": "msmpc.research",
-    "save_design": "msmpc.designfile",
+    "save_design": "msmpc.formats.designfile",
 }
 
 

@@ -1,6 +1,6 @@
 """The ``msmpc`` command."""
 
-import importlib
+import importlib.util
 import io
 import os
 import signal
@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from msmpc import __version__
-from msmpc.diagnostics import log_to_stderr
+from msmpc.terminal.diagnostics import log_to_stderr
 from protocol.errors import InputError, MsmpcError
 
 # In the order in which a user meets them. Each is a module of ``msmpc.commands``.
@@ -18,17 +18,22 @@ COMMANDS = (
     "demo",
     "init",
     "excite",
+    "record",
     "design",
     "predict",
     "verify",
     "run",
     "plant",
+    "bridge",
     "watch",
     "set",
+    "reload",
     "report",
     "replay",
+    "export",
     "keys",
 )
+COMMANDS = tuple(name for name in COMMANDS if importlib.util.find_spec(f"msmpc.commands.{name}"))  # type: ignore[assignment]
 
 
 def main() -> None:

@@ -8,11 +8,11 @@ from msgspec.structs import replace
 
 from controller.data.load import load_log, log_from_table
 from controller.data.log import Log
-from controller.design import Design, build_design
-from controller.problem import Problem
-from controller.problem_checks import check_problem, without_infinite_bounds
-from msmpc.problemfile import load_problem
-from msmpc.tomlfile import convert_tables
+from controller.problem.checks import check_problem, without_infinite_bounds
+from controller.problem.tables import Problem
+from controller.synthesis.design import Design, build_design
+from msmpc.formats.problemfile import load_problem
+from msmpc.formats.tomlfile import convert_tables
 
 ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 

@@ -13,16 +13,16 @@ from msgspec.structs import replace
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from controller import openloop, reachable
 from controller.arrays import Matrix, Vector
-from controller.defaults import confidence
-from controller.design import Design, assemble
-from controller.formulation import Situation
-from controller.identify.known import LinearModel, identify_known
-from controller.identify.structured import fit_structure, identify_structured
-from controller.input_set import input_bounds, input_polytope, nearest_allowed
-from controller.problem import Problem, RuleName
+from controller.identify.given.known import LinearModel, identify_known
+from controller.identify.given.structured import fit_structure, identify_structured
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed
+from controller.problem.tables import Problem, RuleName
 from controller.solve import make_solver
+from controller.synthesis import openloop, reachable
+from controller.synthesis.defaults import confidence
+from controller.synthesis.design import Design, assemble
+from controller.synthesis.formulation import Situation
 from controller.tighten.rows import RULES, Promise
 from controller.wording import counted, quoted, suggestion, toml_key
 from msmpc import research_checks as checks

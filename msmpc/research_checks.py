@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller import size_limits
 from controller.arrays import Matrix, Vector
-from controller.identify.known import LinearModel
-from controller.problem import Problem
+from controller.identify.given.known import LinearModel
+from controller.problem import size_limits
+from controller.problem.tables import Problem
 from controller.wording import counted
 from protocol.errors import InputError
 

@@ -5,9 +5,9 @@ from time import perf_counter
 
 from plant_sim.rig import Rig
 from plant_sim.spec import MessageFault
-from protocol.clock import Clock
-from protocol.messages import Command, Encoder, Sample
-from protocol.plant_end import PlantEnd
+from protocol.process.clock import Clock
+from protocol.transport.plant_end import PlantEnd
+from protocol.wire.messages import Command, Encoder, Sample
 
 JOIN_SECONDS = 0.25  # before the first tick, for a controller that is already waiting to connect
 CATCH_UP_SECONDS = 0.1  # a longer stall moves the schedule; either way no step of the simulation is left out

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from plant_sim.channel import Channel
 from plant_sim.simulator import Simulator
 from plant_sim.spec import TIME_ROUNDING, PlantSpec
-from protocol.following import Follower
-from protocol.messages import Command, Sample, new_identity
+from protocol.wire.following import Follower
+from protocol.wire.messages import Command, Sample, new_identity
 
 
 class Rig:

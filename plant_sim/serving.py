@@ -5,11 +5,11 @@ from math import isnan
 
 from plant_sim.pacing import Lockstep, RealTime
 from plant_sim.rig import Rig
-from protocol.csvlog import SignalLog
-from protocol.drops import describe_drops
-from protocol.durations import Durations
-from protocol.linelog import LineLog
-from protocol.stopping import StopFlag
+from protocol.process.csvlog import SignalLog
+from protocol.process.durations import Durations
+from protocol.process.linelog import LineLog
+from protocol.process.stopping import StopFlag
+from protocol.wire.drops import describe_drops
 
 TIMING_HEADER = b"run,k,source,round_trip_s,tick_jitter_s\n"
 

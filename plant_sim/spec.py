@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from protocol.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
-from protocol.messages import MAX_SIGNALS
+from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
+from protocol.wire.messages import MAX_SIGNALS
 
 CHAIN_INPUT = "force"
 CHAIN_PERIOD = 0.5

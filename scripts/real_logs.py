@@ -17,10 +17,10 @@ import typer
 
 from controller.data.load import load_log
 from controller.data.log import Finding
-from controller.design import build_design
-from controller.problem import Problem
-from msmpc.prediction import predict_log
-from msmpc.tomlfile import convert_tables
+from controller.problem.tables import Problem
+from controller.synthesis.design import build_design
+from msmpc.experiment.prediction import predict_log
+from msmpc.formats.tomlfile import convert_tables
 from protocol.errors import InputError
 
 AHEAD, LEVEL, DESIGN_SHARE = 10, 0.9, 0.7

@@ -4,9 +4,9 @@ import msgspec
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from controller.design import assemble
 from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
-from controller.problem import Problem
+from controller.problem.tables import Problem
+from controller.synthesis.design import assemble
 
 
 def innovation_model(A, B, C, process=1e-3, sensor=1e-3):

@@ -5,11 +5,11 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from types import SimpleNamespace
 
-from controller.runtime.daemon import Daemon
-from controller.runtime.step import Stepper
-from msmpc.operator_setup import operator_chores, operator_socket
-from protocol.controller_link import ControllerLink
-from protocol.security import Security
+from controller.core.stepper import Stepper
+from controller.daemon.loop import Daemon
+from msmpc.operating.setup import operator_chores, operator_socket
+from protocol.transport.controller_link import ControllerLink
+from protocol.transport.security import Security
 from tests.designs import design_of, innovation_model
 from tests.peers import sample
 from tests.processes import PATIENCE, private_wire

@@ -3,10 +3,10 @@
 import msgspec
 import numpy as np
 
-from controller.limits import chance_limits
-from controller.problem import Problem
-from controller.runtime.decision import Patience
-from controller.runtime.runlog import FORMAT_VERSION, Header, Step, encode_line
+from controller.core.decision import Patience
+from controller.daemon.runlog import FORMAT_VERSION, Header, Step, encode_line
+from controller.problem.limits import chance_limits
+from controller.problem.tables import Problem
 from plant_sim.serving import TIMING_HEADER
 
 TANK = {

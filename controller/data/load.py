@@ -10,13 +10,13 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Indices, Matrix
-from controller.data.cells import naming, numbers
-from controller.data.diagnose import diagnosed
+from controller.data.diagnosis.diagnose import diagnosed
+from controller.data.formats.cells import naming, numbers
+from controller.data.formats.sources import choose_table, read_tables, table_from_arrays
+from controller.data.formats.table import Table
 from controller.data.log import Finding, Log
-from controller.data.sources import choose_table, read_tables, table_from_arrays
-from controller.data.table import Table
-from controller.data.timing import Samples, by_period, by_time_column
-from controller.problem import Column, Data, Problem
+from controller.data.time.timing import Samples, by_period, by_time_column
+from controller.problem.tables import Column, Data, Problem
 from controller.wording import counted, quoted, toml_key
 from protocol.errors import InputError
 

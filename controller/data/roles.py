@@ -8,12 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
-from controller import size_limits
 from controller.arrays import Matrix, Vector
-from controller.data import stamps
-from controller.data.cells import CellError, numbers
-from controller.data.sensors import is_constant
-from controller.data.table import Cells, Header, Table
+from controller.data.diagnosis.sensors import is_constant
+from controller.data.formats.cells import CellError, numbers
+from controller.data.formats.table import Cells, Header, Table
+from controller.data.time import stamps
+from controller.problem import size_limits
 
 Role = Literal["time", "input", "disturbance", "output", "unused"]
 

@@ -8,18 +8,18 @@ from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix, spectral_radius
 from controller.data.log import Finding, Log
-from controller.identify import findings
-from controller.identify.disturbances import with_holding_error
-from controller.identify.estimators import Choice, Evidence, choose, objection
-from controller.identify.feedback import NO_EXCITATION, Feedback, find_feedback
-from controller.identify.fitting import fit_surrogate
-from controller.identify.heldout import held_out_checks
-from controller.identify.horizon import default_horizon
 from controller.identify.model import Identified, Scaling
-from controller.identify.record import Record
-from controller.identify.search import parameter_count
-from controller.identify.surrogate import Surrogate, dead_times, responding
-from controller.identify.widening import widened
+from controller.identify.predictors.disturbances import with_holding_error
+from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
+from controller.identify.predictors.horizon import default_horizon
+from controller.identify.surrogate.fitting import fit_surrogate
+from controller.identify.surrogate.full_model import Surrogate, dead_times, responding
+from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.search import parameter_count
+from controller.identify.validation import findings
+from controller.identify.validation.feedback import NO_EXCITATION, Feedback, find_feedback
+from controller.identify.validation.heldout import held_out_checks
+from controller.identify.validation.widening import widened
 from controller.wording import counted
 from protocol.errors import InputError
 

@@ -6,11 +6,11 @@ from math import nan
 import numpy as np
 
 from controller.arrays import Matrix
-from controller.design import Design
-from controller.input_set import input_bounds
+from controller.core.decision import Cause, Decision, Status
+from controller.problem.input_set import input_bounds
 from controller.runtime.confine import Confinement
 from controller.runtime.credible import ABSURD
-from controller.runtime.decision import Cause, Decision, Status
+from controller.synthesis.design import Design
 
 FALLBACK_STEPS = 5  # for which the last good plan is trusted
 FOLLOWED_STEPS = 3  # for which a plant that hears nothing is taken to follow the last plan

@@ -9,8 +9,8 @@ from math import inf
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.input_set import input_bounds, input_polytope, nearest_allowed
-from controller.problem import Problem
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed
+from controller.problem.tables import Problem
 
 _EPSILON = float(np.finfo(float).eps)
 _INSET = 1e-11  # of a row's terms; more than the rounding that `nearest_allowed` puts up with

@@ -3,9 +3,9 @@
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.design import Design
 from controller.identify.model import Model
-from controller.input_set import input_bounds
+from controller.problem.input_set import input_bounds
+from controller.synthesis.design import Design
 
 ABSURD = 50.0  # spreads beyond that range
 ABSURD_JUMP = 10.0  # the same for an output that was being followed, and is as far from its prediction too

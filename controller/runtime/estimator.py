@@ -5,12 +5,12 @@ from math import hypot, log1p
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.design import Design
 from controller.runtime.credible import ABSURD, ABSURD_JUMP, known_range
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.frame import Frame, writer
 from controller.runtime.gains import Gains, Seen
 from controller.runtime.haste import Haste
+from controller.synthesis.design import Design
 
 DOUBTED = 2  # surprising readings in a row that are taken for spikes; the next is believed
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start

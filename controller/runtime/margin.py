@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import expm1, isfinite, log1p, sqrt
 
-from controller.design import TightenedLimit
-from controller.limits import ChanceLimit, width
+from controller.problem.limits import ChanceLimit, width
+from controller.synthesis.design import TightenedLimit
 
 AIM = 0.8  # of the violations that are allowed: a margin that aimed at all of them would overshoot half of the time
 GRACE = 3.0  # violations

@@ -3,12 +3,12 @@
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.formulation import Formulation, Situation
 from controller.runtime.dynamics import Dynamics
 from controller.runtime.estimator import next_trend
 from controller.runtime.frame import Frame
 from controller.runtime.gains import Gain
 from controller.solve.program import Instance
+from controller.synthesis.formulation import Formulation, Situation
 
 
 class Outlook:

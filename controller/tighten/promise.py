@@ -5,7 +5,7 @@ from statistics import NormalDist
 from typing import NamedTuple, Protocol
 
 from controller.identify.model import Predictor
-from controller.problem import RuleName
+from controller.problem.tables import RuleName
 from controller.tighten.quadratic import SquaredNorm
 
 

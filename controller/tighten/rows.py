@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Predictor
-from controller.problem import RuleName
+from controller.problem.tables import RuleName
 from controller.tighten import ellipsoid, halfspace, nominal, predictive
 from controller.tighten.promise import Factors, Promise, Rule
 from controller.tighten.quadratic import SquaredNorm, square_root

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import deliver, say
-from msmpc.files import check_target, write_whole
+from msmpc.formats.files import check_target, write_whole
+from msmpc.terminal.console import deliver, say
 from protocol.errors import InputError
 
 
@@ -19,8 +19,8 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
     """Identify the predictors from a log, check them, and compute the tightening."""
-    from msmpc.problemfile import load_problem
-    from msmpc.progress import progress_bar
+    from msmpc.formats.problemfile import load_problem
+    from msmpc.terminal.progress import progress_bar
 
     problem = load_problem(problem_file)
     if problem.data.file is None:
@@ -35,9 +35,10 @@ def command(
 
         log = load_log(problem)  # before the slow imports, so that a bad log is refused at once
 
-        from controller.design import build_design
-        from msmpc.designfile import save_design
-        from msmpc.reports import design_summary, design_text
+        from controller.synthesis.design import build_design
+        from msmpc.formats.designfile import save_design
+        from msmpc.reports.design import summary as design_summary
+        from msmpc.reports.design import text as design_text
 
         try:
             design = build_design(problem, log, progress)
@@ -45,7 +46,7 @@ def command(
             raise InputError(f"{problem_file}: {error}") from None
         summary = design_summary.summarise(design, log)
         if report is not None:
-            from msmpc.reports.design_page import design_page
+            from msmpc.reports.design.page import design_page
 
             progress("Drawing the report", 0.99)
             write_whole(report, design_page(design, log, summary))

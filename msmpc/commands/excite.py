@@ -9,12 +9,12 @@ import typer
 
 from controller.wording import counted, quoted, suggestion
 from msmpc.commands import options
-from msmpc.console import say
-from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
+from msmpc.terminal.console import say
 from protocol.errors import InputError, MsmpcError
+from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
 if TYPE_CHECKING:
-    from msmpc.excitation import Swing
+    from msmpc.experiment.excitation import Swing
 
 _EACH = "[NAME=]VALUE"
 
@@ -46,16 +46,16 @@ def command(
 
     --centre, --amplitude and --hold take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
-    from msmpc.excitation import Excitation
-    from msmpc.experiment import Experiment
-    from msmpc.problemfile import load_problem
-    from msmpc.progress import progress_bar
-    from msmpc.trips import Trips
-    from protocol.controller_link import ControllerLink
-    from protocol.csvlog import SignalLog
-    from protocol.linelog import LineLog
-    from protocol.security import load_security
-    from protocol.stopping import StopFlag
+    from msmpc.experiment.excitation import Excitation
+    from msmpc.experiment.open_loop import Experiment
+    from msmpc.experiment.trips import Trips
+    from msmpc.formats.problemfile import load_problem
+    from msmpc.terminal.progress import progress_bar
+    from protocol.process.csvlog import SignalLog
+    from protocol.process.linelog import LineLog
+    from protocol.process.stopping import StopFlag
+    from protocol.transport.controller_link import ControllerLink
+    from protocol.transport.security import load_security
 
     problem = load_problem(file)
     period, inputs, measured = problem.data.period, problem.inputs, [*problem.outputs, *problem.disturbances]

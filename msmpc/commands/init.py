@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import say
-from msmpc.files import check_target, write_whole
+from msmpc.formats.files import check_target, write_whole
+from msmpc.terminal.console import say
 
 
 def command(
@@ -17,7 +17,7 @@ def command(
 ) -> None:
     """Write a commented problem file from a log's columns."""
     check_target(out, [log])
-    from msmpc.starter import start_problem
+    from msmpc.formats.starter import start_problem
 
     starter = start_problem(log, out.parent)
     if out.is_file() and (before := out.read_bytes()) not in (b"", starter.text.encode()):

@@ -12,7 +12,7 @@ def command(
     ],
 ) -> None:
     """Make CURVE keys for a loop that crosses a network: NAME.key to hand out, and NAME.key_secret to keep."""
-    from protocol.security import check_new_keys, make_keys
+    from protocol.transport.security import check_new_keys, make_keys
 
     for name in names:
         check_new_keys(name)

@@ -1,4 +1,4 @@
-"""Options that several commands share. ``protocol.security.load_security`` reads the four for keys."""
+"""Options that several commands share. ``protocol.transport.security.load_security`` reads the four for keys."""
 
 from pathlib import Path
 from typing import Annotated

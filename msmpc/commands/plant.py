@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from msmpc.commands import options
-from msmpc.console import say
-from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
+from msmpc.terminal.console import say
 from protocol.errors import InputError
+from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
 
 def command(
@@ -37,15 +37,15 @@ def command(
     """Simulate a plant on the wire. With no file, it is the three-mass chain."""
     if not 0 < speed < math.inf:
         raise InputError(f"--speed: {speed:g} is not allowed. Give a finite number above 0.")
-    from msmpc.plantfile import load_plant
+    from msmpc.formats.plantfile import load_plant
     from plant_sim.pacing import Lockstep, RealTime
     from plant_sim.rig import Rig
     from plant_sim.serving import Server
-    from protocol.linelog import LineLog
-    from protocol.plant_end import PlantEnd
-    from protocol.realtime import no_collection, tune_thread
-    from protocol.security import load_security
-    from protocol.stopping import StopFlag
+    from protocol.process.linelog import LineLog
+    from protocol.process.realtime import no_collection, tune_thread
+    from protocol.process.stopping import StopFlag
+    from protocol.transport.plant_end import PlantEnd
+    from protocol.transport.security import load_security
 
     rig = Rig(load_plant(file), seed)
     security = load_security(key, allow, None, insecure)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import deliver
+from msmpc.terminal.console import deliver
 from protocol.errors import InputError
 
 
@@ -18,9 +18,9 @@ def command(
     """Predict each row of a log, with a band. Prints CSV: row,output,measured,predicted,low,high."""
     if not 0 < level < 1:
         raise InputError(f"--level: {level:g} is not allowed. Give a fraction between 0 and 1, such as 0.9.")
-    from msmpc.designfile import load_design
-    from msmpc.prediction import csv_blocks, predict_log
-    from msmpc.reports.design_text import print_findings
+    from msmpc.experiment.prediction import csv_blocks, predict_log
+    from msmpc.formats.designfile import load_design
+    from msmpc.reports.design.text import print_findings
 
     table, findings = predict_log(load_design(design_file), log_file, ahead, level)
     print_findings(findings)

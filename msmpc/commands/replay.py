@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import say
+from msmpc.terminal.console import say
 from protocol.errors import InputError, MsmpcError
 
 
@@ -16,10 +16,10 @@ def command(
     solver: Annotated[str | None, typer.Option(metavar="S", help="Another solver than the run's.")] = None,
 ) -> None:
     """Compute a run's inputs again. Exits with 1 if they differ."""
-    from controller.runtime.replay import replay
-    from controller.runtime.runlog import read_run
-    from controller.runtime.step import Stepper
-    from msmpc.designfile import fingerprint, load_design
+    from controller.core.stepper import Stepper
+    from controller.daemon.replay import replay
+    from controller.daemon.runlog import read_run
+    from msmpc.formats.designfile import fingerprint, load_design
 
     design = load_design(design_file)
     header, steps = read_run(run_file)

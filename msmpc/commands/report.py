@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from msmpc.console import deliver
-from msmpc.files import check_target, write_whole
+from msmpc.formats.files import check_target, write_whole
+from msmpc.terminal.console import deliver
 from protocol.errors import InputError
 
 _KEPT_SUFFIXES = (".jsonl", ".csv", ".npz", ".toml")
@@ -34,11 +34,11 @@ def command(
     if out is not None and trace is not None and out.resolve() == trace.resolve():
         raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
 
-    from msmpc.progress import progress_bar
-    from msmpc.reports.run_data import RunData, load_run
-    from msmpc.reports.run_summary import as_json, summarise
-    from msmpc.reports.run_text import plain, report_text
-    from msmpc.reports.run_timing import load_timings
+    from msmpc.reports.run.data import RunData, load_run
+    from msmpc.reports.run.summary import as_json, summarise
+    from msmpc.reports.run.text import plain, report_text
+    from msmpc.reports.run.timing import load_timings
+    from msmpc.terminal.progress import progress_bar
 
     with progress_bar("Reading") as progress:
         runs: list[RunData] = []
@@ -49,12 +49,12 @@ def command(
         summaries = [summarise(*pair) for pair in zip(runs, timings, strict=True)]
         if out is not None:
             progress("Drawing the page", 0.5)
-            from msmpc.reports.run_page import run_page
+            from msmpc.reports.run.page import run_page
 
             write_whole(out, run_page(runs, timings, summaries))
         if trace is not None:
             progress("Writing the trace", 0.8)
-            from msmpc.reports.trace import chrome_trace
+            from msmpc.reports.run.trace import chrome_trace
 
             write_whole(trace, chrome_trace(runs))
 

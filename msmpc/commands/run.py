@@ -9,11 +9,11 @@ from typing import Annotated
 
 import typer
 
-from controller.runtime.operator_messages import DEFAULT_OPERATOR
+from controller.daemon.operator.messages import DEFAULT_OPERATOR
 from msmpc.commands import options
-from msmpc.console import say
-from protocol.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
+from msmpc.terminal.console import say
 from protocol.errors import InputError
+from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
 # A solve through cvxpy runs in a thread, which must hand back the interpreter soon when the deadline comes.
 SWITCH_SECONDS = 1e-4
@@ -51,18 +51,18 @@ def command(
     """Control a plant: answer each of its samples within the budget."""
     if budget is not None and not 0 < budget < math.inf:
         raise InputError(f"--budget: {budget:g} is not allowed. Give a finite number of seconds above 0.")
-    from controller.runtime.daemon import Daemon
-    from controller.runtime.decision import Patience
-    from controller.runtime.step import Stepper
-    from msmpc.designfile import load_design
-    from msmpc.operator_setup import operator_chores, operator_socket
-    from msmpc.runheader import header_line
-    from protocol.controller_link import ControllerLink
-    from protocol.linelog import LineLog, check_new_log
-    from protocol.messages import new_identity
-    from protocol.realtime import no_collection, tune_thread
-    from protocol.security import load_security
-    from protocol.stopping import StopFlag
+    from controller.core.decision import Patience
+    from controller.core.stepper import Stepper
+    from controller.daemon.loop import Daemon
+    from msmpc.formats.designfile import load_design
+    from msmpc.formats.runheader import header_line
+    from msmpc.operating.setup import operator_chores, operator_socket
+    from protocol.process.linelog import LineLog, check_new_log
+    from protocol.process.realtime import no_collection, tune_thread
+    from protocol.process.stopping import StopFlag
+    from protocol.transport.controller_link import ControllerLink
+    from protocol.transport.security import load_security
+    from protocol.wire.messages import new_identity
 
     design = load_design(design_file)
     problem, identity = design.problem, new_identity()

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from controller.runtime.operator_messages import DEFAULT_OPERATOR
+from controller.daemon.operator.messages import DEFAULT_OPERATOR
 from msmpc.commands import options
-from msmpc.console import say
+from msmpc.terminal.console import say
 from protocol.errors import InputError
 
 
@@ -24,9 +24,9 @@ def command(
     insecure: options.Insecure = False,
 ) -> None:
     """Change set-points of a running loop, all or none. They survive a restart of the controller."""
-    from msmpc.assignments import parse_setpoints
-    from msmpc.operator_client import OperatorClient
-    from protocol.security import load_security
+    from msmpc.operating.assignments import parse_setpoints
+    from msmpc.operating.client import OperatorClient
+    from protocol.transport.security import load_security
 
     setpoints = parse_setpoints(words or ())
     if reset == bool(setpoints):

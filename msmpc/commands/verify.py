@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from msmpc.commands import options
-from msmpc.console import deliver
+from msmpc.terminal.console import deliver
 from protocol.errors import InputError
 
 
@@ -36,16 +36,16 @@ def command(
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
     import msgspec
 
-    from controller.runtime.controller import Controller
-    from controller.runtime.setpoints import check_setpoints
-    from msmpc.assignments import parse_setpoints
-    from msmpc.designfile import load_design
-    from msmpc.plantfile import load_plant
-    from msmpc.progress import progress_bar
-    from msmpc.verifying.campaign import plan_campaign
-    from msmpc.verifying.text import result_text
-    from msmpc.verifying.verdict import judge
-    from msmpc.verifying.workers import run_trials
+    from controller.daemon.controller import Controller
+    from controller.daemon.setpoints import check_setpoints
+    from msmpc.formats.designfile import load_design
+    from msmpc.formats.plantfile import load_plant
+    from msmpc.operating.assignments import parse_setpoints
+    from msmpc.terminal.progress import progress_bar
+    from msmpc.verify.campaign import plan_campaign
+    from msmpc.verify.text import result_text
+    from msmpc.verify.verdict import judge
+    from msmpc.verify.workers import run_trials
 
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs: a cluster has its own workers. Give either --jobs or --scheduler.")

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from controller.runtime.operator_messages import DEFAULT_OPERATOR
+from controller.daemon.operator.messages import DEFAULT_OPERATOR
 from msmpc.commands import options
-from msmpc.console import deliver, delivering
+from msmpc.terminal.console import deliver, delivering
 
 
 def command(
@@ -23,10 +23,10 @@ def command(
     """Show a running loop: signals against limits, violations against the promise, health and latency."""
     from rich.console import Console
 
-    from msmpc.operator_client import OperatorClient
-    from msmpc.watching import follow, lines, view
-    from protocol.security import load_security
-    from protocol.stopping import StopFlag
+    from msmpc.operating import follow, lines, view
+    from msmpc.operating.client import OperatorClient
+    from protocol.process.stopping import StopFlag
+    from protocol.transport.security import load_security
 
     console, security = Console(highlight=False), load_security(key, None, server_key, insecure)
     if once:

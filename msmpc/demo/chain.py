@@ -4,11 +4,11 @@ import csv
 import io
 from pathlib import Path
 
-from controller.problem import Problem
+from controller.problem.tables import Problem
 from controller.wording import listed, quoted
 from msmpc.demo.folder import DESIGN, LOG, PROBLEM
-from msmpc.excitation import Excitation
-from msmpc.plantfile import load_plant
+from msmpc.experiment.excitation import Excitation
+from msmpc.formats.plantfile import load_plant
 from plant_sim.simulator import Simulator
 from plant_sim.spec import CHAIN_PERIOD, PlantSpec
 from protocol.errors import InputError

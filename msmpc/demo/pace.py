@@ -6,8 +6,8 @@ from time import perf_counter, sleep
 
 import numpy as np
 
-from controller.design import Design
-from controller.runtime.controller import Controller
+from controller.daemon.controller import Controller
+from controller.synthesis.design import Design
 from msmpc.demo.chain import RUN_SEED, SETPOINTS
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec

@@ -8,22 +8,22 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
-from controller.design import Design
+from controller.synthesis.design import Design
 from controller.wording import counted
-from msmpc.console import say
 from msmpc.demo import chain
 from msmpc.demo.folder import DESIGN, LOG, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING, claim_folder
 from msmpc.demo.pace import Pace, measure_pace
 from msmpc.demo.processes import Child, Processes, wait_until
-from msmpc.designfile import load_design
-from msmpc.files import write_whole
-from msmpc.problemfile import load_problem
-from msmpc.progress import progress_bar
-from msmpc.reports.run_data import load_run
-from msmpc.reports.run_summary import summarise
-from msmpc.reports.run_tables import duration
-from msmpc.reports.run_text import plain, run_text
-from msmpc.reports.run_timing import load_timings
+from msmpc.formats.designfile import load_design
+from msmpc.formats.files import write_whole
+from msmpc.formats.problemfile import load_problem
+from msmpc.reports.run.data import load_run
+from msmpc.reports.run.summary import summarise
+from msmpc.reports.run.tables import duration
+from msmpc.reports.run.text import plain, run_text
+from msmpc.reports.run.timing import load_timings
+from msmpc.terminal.console import say
+from msmpc.terminal.progress import progress_bar
 from protocol.errors import MsmpcError
 
 # Without --steps:
@@ -71,7 +71,7 @@ def _design(processes: Processes, folder: Path, compiler: Child | None) -> Desig
     here = folder.absolute()
     designer = processes.start("design", "msmpc", "design", here / PROBLEM, "-o", here / DESIGN)
     with progress_bar("Designing; the first time, this also compiles") as progress:
-        import_module("msmpc.reports.run_page")  # now, while there is only waiting to do
+        import_module("msmpc.reports.run.page")  # now, while there is only waiting to do
         wait_until(designer.is_done)
         if compiler is not None and not compiler.is_done():
             progress("Compiling the solver; this happens once", 0.5)
@@ -115,8 +115,8 @@ def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace
 
 
 def _report(folder: Path) -> None:
-    from msmpc.reports.run_figures import picture
-    from msmpc.reports.run_page import run_page
+    from msmpc.reports.plots.run_figures import picture
+    from msmpc.reports.run.page import run_page
 
     run = load_run(folder / RUN)
     if not run.steps:

@@ -9,14 +9,14 @@ import msgspec
 import numpy as np
 
 import msmpc
-from controller import openloop
 from controller.arrays import spectral_radius
-from controller.design import Design, assemble
-from controller.formulation import Situation
-from controller.identify.structured import identify_structured
-from controller.runtime.step import Stepper
+from controller.core.stepper import Stepper
+from controller.identify.given.structured import identify_structured
 from controller.solve import make_solver
 from controller.solve.program import Instance, Program
+from controller.synthesis import openloop
+from controller.synthesis.design import Design, assemble
+from controller.synthesis.formulation import Situation
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from scripts.study import chain

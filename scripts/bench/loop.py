@@ -12,7 +12,7 @@ from time import perf_counter
 
 import numpy as np
 
-from controller.runtime.runlog import Step, read_run
+from controller.daemon.runlog import Step, read_run
 from scripts.bench.processes import MSMPC, TimingPlant, controller, echo, endpoints, flags, started
 from scripts.bench.tables import microseconds, table
 

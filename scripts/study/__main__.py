@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from msmpc.commands.options import Seed
-from msmpc.progress import progress_bar
+from msmpc.terminal.progress import progress_bar
 from protocol.errors import InputError, MsmpcError
 
 

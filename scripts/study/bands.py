@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller import reachable
 from controller.arrays import Matrix, Vector
-from controller.identify.structured import identify_structured
-from controller.openloop import open_loop_predictors
-from controller.problem import RuleName
+from controller.identify.given.structured import identify_structured
+from controller.problem.tables import RuleName
+from controller.synthesis import reachable
+from controller.synthesis.openloop import open_loop_predictors
 from scripts.study import chain, sequential
 from scripts.study.trial import noise_factor, random_stream, uncertain_model
 

@@ -8,9 +8,9 @@ from scipy.special import ndtr
 
 from controller.arrays import Matrix, Vector
 from controller.data.log import Log
-from controller.identify.known import LinearModel, innovation_form
-from controller.identify.structured import StructuredFit, fit_structure
-from controller.problem import Control, Data, Estimator, Input, ModelSettings, Output, Problem, RuleName
+from controller.identify.given.known import LinearModel, innovation_form
+from controller.identify.given.structured import StructuredFit, fit_structure
+from controller.problem.tables import Control, Data, Estimator, Input, ModelSettings, Output, Problem, RuleName
 from controller.tighten.promise import Promise
 
 MASSES, STATES = 3, 7

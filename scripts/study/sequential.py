@@ -22,7 +22,7 @@ from scipy.linalg import eigh
 from scipy.optimize import minimize_scalar
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.identify.known import LinearModel
+from controller.identify.given.known import LinearModel
 from controller.tighten.quadratic import square_root
 
 RATE_TOLERANCE = 0.01  # as a share of the range of rates that is searched

@@ -8,15 +8,15 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller import openloop
 from controller.arrays import Matrix
-from controller.design import assemble
-from controller.formulation import Backoff, Formulation, Situation
-from controller.identify.known import identify_known
+from controller.identify.given.known import identify_known
+from controller.identify.given.structured import StructuredFit, identify_structured
 from controller.identify.model import Identified
-from controller.identify.structured import StructuredFit, identify_structured
-from controller.problem import Estimator, RuleName
+from controller.problem.tables import Estimator, RuleName
 from controller.solve import make_solver
+from controller.synthesis import openloop
+from controller.synthesis.design import assemble
+from controller.synthesis.formulation import Backoff, Formulation, Situation
 from controller.tighten.ellipsoid import radius
 from protocol.errors import MsmpcError
 from scripts.study import chain, sequential

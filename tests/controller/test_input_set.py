@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog, minimize
 
-from controller.input_set import nearest_allowed
+from controller.problem.input_set import nearest_allowed
 
 
 def polytope(seed):

@@ -4,12 +4,12 @@ import sys
 
 import pytest
 
-from msmpc.designfile import save_design
+from msmpc.formats.designfile import save_design
 from tests.operating import served_loop, small_design
 from tests.processes import MSMPC, PATIENCE, environment
 from tests.runlogs import step, write_run
 
-SAY = [sys.executable, "-c", "from msmpc.console import say; say('温度 ok'); say('more')"]
+SAY = [sys.executable, "-c", "from msmpc.terminal.console import say; say('温度 ok'); say('more')"]
 
 
 def test_a_closed_pipe_is_no_failure():

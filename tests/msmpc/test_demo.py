@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from controller.runtime.runlog import read_run
+from controller.daemon.runlog import read_run
 from msmpc.demo import chain
 from msmpc.demo.folder import FILES, claim_folder
 from msmpc.demo.pace import fitting_pace
-from msmpc.reports.run_data import load_run
-from msmpc.reports.run_summary import summarise
+from msmpc.reports.run.data import load_run
+from msmpc.reports.run.summary import summarise
 from protocol.errors import InputError
 from tests.processes import MSMPC, ROOT, Process, msmpc, refusal, wait_until
 

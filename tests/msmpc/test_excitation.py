@@ -5,9 +5,9 @@ import msgspec
 import numpy as np
 import pytest
 
-from controller.problem import Output, Problem
-from msmpc.excitation import Excitation
-from msmpc.trips import MAX_BLIND_STEPS, Trips
+from controller.problem.tables import Output, Problem
+from msmpc.experiment.excitation import Excitation
+from msmpc.experiment.trips import MAX_BLIND_STEPS, Trips
 from protocol.errors import InputError
 
 

@@ -3,7 +3,7 @@ import stat
 
 import pytest
 
-from msmpc.files import check_target, write_whole
+from msmpc.formats.files import check_target, write_whole
 from protocol.errors import InputError
 
 

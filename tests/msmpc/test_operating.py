@@ -9,12 +9,12 @@ import subprocess
 
 import pytest
 
-from msmpc.assignments import parse_setpoints
-from msmpc.designfile import save_design
-from msmpc.operator_client import OperatorClient
-from msmpc.operator_setup import operator_socket
+from msmpc.formats.designfile import save_design
+from msmpc.operating.assignments import parse_setpoints
+from msmpc.operating.client import OperatorClient
+from msmpc.operating.setup import operator_socket
 from protocol.errors import InputError, MsmpcError
-from protocol.security import Security, load_security, make_keys
+from protocol.transport.security import Security, load_security, make_keys
 from tests.operating import operator_address, served_loop, small_design, small_loop, small_sample
 from tests.peers import BarePlant
 from tests.processes import MSMPC, PATIENCE, Process, environment, free_port, msmpc, private_wire, refusal, wait_until

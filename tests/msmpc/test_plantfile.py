@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from msmpc.designfile import save_design
-from msmpc.plantfile import load_plant, plant_of_design
+from msmpc.formats.designfile import save_design
+from msmpc.formats.plantfile import load_plant, plant_of_design
 from plant_sim.simulator import Simulator
 from protocol.errors import InputError
 from tests.designs import design_of, innovation_model

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from controller import problem as tables
-from msmpc.problemfile import load_problem
+from controller.problem import tables
+from msmpc.formats.problemfile import load_problem
 from protocol.errors import InputError
 
 TEXT = """\

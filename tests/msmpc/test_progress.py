@@ -2,7 +2,7 @@ import io
 import sys
 import time
 
-from msmpc.progress import progress_bar
+from msmpc.terminal.progress import progress_bar
 
 
 def test_without_a_terminal_only_long_work_writes_a_line(monkeypatch, capsys):

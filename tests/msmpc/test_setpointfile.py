@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from msmpc.setpointfile import SetpointFile
+from msmpc.formats.setpointfile import SetpointFile
 from protocol.errors import InputError
 from tests.operating import small_design
 

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from controller.data.load import load_log
-from msmpc.problemfile import load_problem
-from msmpc.starter import start_problem
+from msmpc.formats.problemfile import load_problem
+from msmpc.formats.starter import start_problem
 from protocol.errors import InputError
 from tests.controller.data.samples import ROWS, T, U, Y, assert_clean, response, steps
 from tests.controller.data.test_delimited import VARIANTS

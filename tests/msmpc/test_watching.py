@@ -5,10 +5,10 @@ import pytest
 from msgspec.structs import replace
 from rich.console import Console
 
-from controller.runtime.operator_messages import SignalStatus
-from msmpc.operator_client import OperatorClient
-from msmpc.watching.lines import plain_line
-from msmpc.watching.view import dashboard, sparkline
+from controller.daemon.operator.messages import SignalStatus
+from msmpc.operating.client import OperatorClient
+from msmpc.operating.lines import plain_line
+from msmpc.operating.view import dashboard, sparkline
 from tests.operating import served_loop, small_design, small_sample
 from tests.peers import BarePlant
 from tests.processes import PATIENCE

@@ -10,7 +10,7 @@ import pytest
 
 from plant_sim.rig import Rig
 from plant_sim.spec import PlantSpec
-from protocol.messages import Command
+from protocol.wire.messages import Command
 
 SAFE = -1.0
 

@@ -1,6 +1,6 @@
 import pytest
 
-from protocol import clock
+from protocol.process import clock
 
 
 class Time:

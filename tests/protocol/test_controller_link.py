@@ -3,11 +3,11 @@ import time
 import msgpack
 import pytest
 
-from protocol import controller_link
-from protocol.controller_link import ControllerLink
 from protocol.errors import InputError
-from protocol.messages import Command
-from protocol.sequence import MAX_JUMP
+from protocol.transport import controller_link
+from protocol.transport.controller_link import ControllerLink
+from protocol.wire.messages import Command
+from protocol.wire.sequence import MAX_JUMP
 from tests.peers import BarePlant, repeating, sample
 from tests.processes import PATIENCE, wait_until
 
@@ -134,7 +134,7 @@ def test_a_restarted_plant_gets_an_answer_at_once_and_no_stale_one(wire):
 
 
 def test_a_connection_that_was_cut_for_a_huge_frame_comes_back(wire, monkeypatch):
-    monkeypatch.setattr("protocol.sockets.CLIENT_CUT_BYTES", 100_000)
+    monkeypatch.setattr("protocol.transport.sockets.CLIENT_CUT_BYTES", 100_000)
     with link_on(wire) as link, BarePlant(wire) as plant:
         first_step(link, plant)
         plant.send(bytes(200_000))

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from protocol import drops
-from protocol.durations import Durations
+from protocol.process.durations import Durations
+from protocol.wire import drops
 
 
 def test_percentiles_are_within_a_percent_of_numpys():

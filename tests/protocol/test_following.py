@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocol.errors import InputError
-from protocol.following import Follower
-from protocol.messages import Command
+from protocol.wire.following import Follower
+from protocol.wire.messages import Command
 
 SAFE = -0.5
 

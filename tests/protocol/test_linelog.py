@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from protocol.errors import InputError
-from protocol.linelog import CLOSE_SECONDS, MAX_WAITING_BYTES, LineLog
+from protocol.process.linelog import CLOSE_SECONDS, MAX_WAITING_BYTES, LineLog
 from tests.processes import environment, wait_until
 
 
@@ -75,7 +75,7 @@ def test_a_full_disk_is_said_once(caplog):
 def test_a_disk_that_fills_and_is_freed_holds_only_whole_lines(tmp_path):
     program = """
 import resource, sys, time, pathlib
-from protocol.linelog import LineLog
+from protocol.process.linelog import LineLog
 _, most = resource.getrlimit(resource.RLIMIT_FSIZE)
 resource.setrlimit(resource.RLIMIT_FSIZE, (25, most))
 with LineLog(pathlib.Path(sys.argv[1]), lambda: False) as log:

@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from controller import size_limits
-from protocol.messages import (
+from controller.problem import size_limits
+from protocol.wire.messages import (
     MAX_BYTES,
     MAX_K,
     STATUSES,

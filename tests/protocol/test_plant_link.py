@@ -8,9 +8,9 @@ from contextlib import contextmanager
 import numpy as np
 import pytest
 
-from protocol import plant_end
 from protocol.errors import InputError
-from protocol.plant_link import PlantLink
+from protocol.transport import plant_end
+from protocol.transport.plant_link import PlantLink
 from tests.peers import BareController, repeating, sample
 from tests.processes import environment, wait_until
 

@@ -5,12 +5,12 @@ import sys
 
 import pytest
 
-from protocol import realtime
+from protocol.process import realtime
 from tests.processes import environment
 
 _SIGNALLED = """
 import os, signal, sys, time
-from protocol.stopping import StopFlag
+from protocol.process.stopping import StopFlag
 number = int(sys.argv[1])
 before = signal.getsignal(number)
 with StopFlag() as stop:

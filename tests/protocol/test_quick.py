@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol import messages, quick
+from protocol.wire import messages, quick
 from tests.bad_messages import VALUES, mutated
 from tests.peers import sample
 from tests.processes import environment
@@ -78,7 +78,7 @@ def test_a_controllers_link_opens_without_msgspec(wire):
     program = f"""
 import sys
 sys.modules["msgspec"] = None
-from protocol.controller_link import ControllerLink
+from protocol.transport.controller_link import ControllerLink
 ControllerLink({wire.samples!r}, {wire.commands!r}, period=1, measured=[], inputs=[]).close()
 """
     subprocess.run([sys.executable, "-c", program], check=True, env=environment(), timeout=60)

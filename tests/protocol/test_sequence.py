@@ -1,8 +1,8 @@
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from protocol.messages import MAX_K, Sample
-from protocol.sequence import MAX_JUMP, Sequence
+from protocol.wire.messages import MAX_K, Sample
+from protocol.wire.sequence import MAX_JUMP, Sequence
 
 
 def places(*steps, lockstep=False):

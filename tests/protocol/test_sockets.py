@@ -4,10 +4,10 @@ import stat
 import pytest
 import zmq
 
-from protocol.endpoints import check_reach, parse_endpoint
 from protocol.errors import InputError
-from protocol.security import Security, load_security, make_keys
-from protocol.sockets import Sockets
+from protocol.transport.endpoints import check_reach, parse_endpoint
+from protocol.transport.security import Security, load_security, make_keys
+from protocol.transport.sockets import Sockets
 from tests.processes import free_port, wait_until
 
 

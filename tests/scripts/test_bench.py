@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from controller.formulation import Formulation
 from controller.solve import make_solver
+from controller.synthesis.formulation import Formulation
 from scripts.bench.peers import PEERS
 from tests.controller.solve.test_solvers import limited_design, random_instances
 

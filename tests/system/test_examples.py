@@ -7,9 +7,9 @@ from functools import partial
 import pytest
 
 import msmpc
-from msmpc.plantfile import load_plant
+from msmpc.formats.plantfile import load_plant
 from plant_sim.rig import Rig
-from protocol.messages import Command
+from protocol.wire.messages import Command
 from tests.peers import BareController
 from tests.processes import ROOT, Process, read_csv, wait_until
 from tests.system.records import steps_of

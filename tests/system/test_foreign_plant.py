@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.signal import cont2discrete
 
-from controller.design import assemble
+from controller.synthesis.design import assemble
 from msmpc import load_design, load_problem, save_design
 from tests.peers import BarePlant
 from tests.processes import ROOT, Process, msmpc, private_wire

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from msmpc.plantfile import load_plant
+from msmpc.formats.plantfile import load_plant
 from plant_sim.simulator import Simulator
 from tests.peers import BareController, repeating, sample
 from tests.processes import Process, free_port, msmpc, read_csv, refusal, wait_until

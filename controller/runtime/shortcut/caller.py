@@ -7,13 +7,13 @@ import numpy as np
 from controller.arrays import Vector
 from controller.compiled.machine_code import Compiled
 from controller.compiled.memory import padded, padded_copy
-from controller.design import Design
-from controller.input_set import input_bounds
+from controller.problem.input_set import input_bounds
 from controller.runtime.credible import ABSURD
 from controller.runtime.frame import Frame, writer
 from controller.runtime.gains import Gain
 from controller.runtime.outlook import Outlook
 from controller.runtime.shortcut.workspace import Workspace
+from controller.synthesis.design import Design
 
 
 class Shortcut:

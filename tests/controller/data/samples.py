@@ -4,7 +4,7 @@ import msgspec
 import numpy as np
 
 from controller.data.load import load_log, log_from_table
-from controller.problem import Problem
+from controller.problem.tables import Problem
 
 ROWS, PERIOD = 200, 0.5
 NAMES = ["Time", "Heater Power", "Temp °C"]

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from controller import size_limits
+from controller.problem import size_limits
 from protocol.errors import InputError
 from tests.controller.data.samples import NAMES, PERIOD, ROWS, U, Y, assert_clean, cells, codes, read, text
 

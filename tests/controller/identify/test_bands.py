@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controller.identify.forecast import forecast
 from controller.identify.pipeline import identify
+from controller.identify.predictors.forecast import forecast
 from protocol.errors import InputError
 from scripts import calibration
 from scripts.known_plants import as_log, chain, held, lag, white

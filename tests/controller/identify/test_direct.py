@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from controller.identify import direct
-from controller.identify.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
-from controller.identify.kalman import filter_log
 from controller.identify.model import Model
+from controller.identify.predictors import direct
+from controller.identify.predictors.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.identify.surrogate.kalman import filter_log
 
 HORIZON = 4
 A, K = np.array([[0.8, 0.1], [0.0, 0.6]]), np.array([[0.3, 0.0], [0.1, 0.2]])

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from controller.identify.kalman import Stretch, filter_log, hold_missing, spans, start_covariance
-from controller.identify.likelihood import Core, cost, free_entries, slope
 from controller.identify.model import Model
+from controller.identify.surrogate.kalman import Stretch, filter_log, hold_missing, spans, start_covariance
+from controller.identify.surrogate.likelihood import Core, cost, free_entries, slope
 
 ROWS = 40
 

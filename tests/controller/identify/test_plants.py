@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from controller.identify.forecast import forecast, step_responses
 from controller.identify.pipeline import identify
+from controller.identify.predictors.forecast import forecast, step_responses
 from scripts.known_plants import Plant, as_log, chain, held, lag, light_chain, random_plant, side_by_side, white
 
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import optimize, signal
 
 from controller.data.log import Log
-from controller.identify.known import LinearModel, innovation_form
-from controller.identify.structured import fit_structure, identify_structured
+from controller.identify.given.known import LinearModel, innovation_form
+from controller.identify.given.structured import fit_structure, identify_structured
 from protocol.errors import InputError
 
 POLE, GAIN, PROCESS, SENSOR = 0.8, 0.5, 0.04, 0.09

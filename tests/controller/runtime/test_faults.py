@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msmpc
-from controller.input_set import input_bounds, input_polytope
+from controller.core.stepper import Stepper
+from controller.problem.input_set import input_bounds, input_polytope
 from controller.runtime.confine import Confinement
-from controller.runtime.step import Stepper
 from tests.designs import ModelPlant, design_of, innovation_model, random_design
 from tests.loops import OUTPUTS, chain_design, chain_tables, close_loop, simulated
 

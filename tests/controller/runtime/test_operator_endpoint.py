@@ -9,12 +9,12 @@ import msgpack
 import pytest
 import zmq
 
-from controller.runtime import operator_endpoint
-from controller.runtime.operator_messages import MAX_REQUEST_BYTES
-from controller.runtime.runlog import Step
-from msmpc.setpointfile import SetpointFile
+from controller.daemon.operator import endpoint as operator_endpoint
+from controller.daemon.operator.messages import MAX_REQUEST_BYTES
+from controller.daemon.runlog import Step
+from msmpc.formats.setpointfile import SetpointFile
 from protocol.errors import InputError
-from protocol.realtime import no_collection
+from protocol.process.realtime import no_collection
 from tests.bad_messages import mutated
 from tests.operating import served_loop, small_loop, small_sample
 from tests.peers import BarePlant

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from controller.formulation import Formulation, Situation
 from controller.solve import make_solver
 from controller.solve.program import ChanceRow, Instance, Program
+from controller.synthesis.formulation import Formulation, Situation
 from protocol.errors import InputError
 from tests.designs import design_of, random_design, random_model
 

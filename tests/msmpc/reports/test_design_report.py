@@ -12,10 +12,10 @@ from controller.data.load import log_from_table
 from controller.data.log import Finding
 from controller.identify.model import Checks
 from msmpc.designing import as_problem
-from msmpc.reports.charts import thinned
-from msmpc.reports.design_page import design_page
-from msmpc.reports.design_summary import OutputChecks, as_json, summarise, verdict_of
-from msmpc.reports.design_text import summary_text
+from msmpc.reports.design.page import design_page
+from msmpc.reports.design.summary import OutputChecks, as_json, summarise, verdict_of
+from msmpc.reports.design.text import summary_text
+from msmpc.reports.plots.charts import thinned
 from tests.controller.data.samples import U, Y
 
 INPUT, OUTPUT = "<script>x</script>", r"$\frac$ {{7}} & [b]"

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from msmpc.reports.run_data import load_run
-from msmpc.reports.run_page import run_page
-from msmpc.reports.run_scale import view_range
-from msmpc.reports.run_summary import summarise
-from msmpc.reports.run_timeline import Timeline
+from msmpc.reports.plots.run_scale import view_range
+from msmpc.reports.plots.run_timeline import Timeline
+from msmpc.reports.run.data import load_run
+from msmpc.reports.run.page import run_page
+from msmpc.reports.run.summary import summarise
 from tests.runlogs import ODD_NAMES, WIDE, header, rough_steps, step, write_run
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")

@@ -4,14 +4,14 @@ import math
 import numpy as np
 import pytest
 
+from controller.daemon.runlog import read_run
 from controller.runtime.margin import is_violated
-from controller.runtime.runlog import read_run
-from msmpc.reports.run_data import load_run
-from msmpc.reports.run_latency import percentiles
-from msmpc.reports.run_quality import share_interval
-from msmpc.reports.run_summary import as_json, percent, summarise
-from msmpc.reports.run_tables import duration
-from msmpc.reports.run_timing import load_timings
+from msmpc.reports.run.data import load_run
+from msmpc.reports.run.latency import percentiles
+from msmpc.reports.run.quality import share_interval
+from msmpc.reports.run.summary import as_json, percent, summarise
+from msmpc.reports.run.tables import duration
+from msmpc.reports.run.timing import load_timings
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing
 

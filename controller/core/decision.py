@@ -1,0 +1,30 @@
+"""What a step answers, and when it gives up."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from msgspec import Struct
+
+Status = Literal["optimal", "softened", "fallback", "safe"]
+Mode = Literal["auto", "track"]
+Cause = Literal["late", "failed", "blind", "shutdown"]
+
+
+class Decision(Struct):
+    """The answer to one step's readings, in the user's units."""
+
+    inputs: dict[str, float]  # to apply now
+    plan: dict[str, list[float]]  # for the steps after that
+    status: Status
+    cause: Cause | None  # why there is no fresh plan
+    mode: Mode = "auto"  # in "track" the inputs are where the actuators stand
+    predicted: dict[str, list[float]] = {}  # each output's mean, from the next step to the horizon; empty with no plan
+    targets: dict[str, float] = {}  # the steady state that is aimed at, for each output and input
+
+
+@dataclass(frozen=True)
+class Patience:
+    """For how many steps the controller goes on by prediction before it gives the safe input."""
+
+    blind: int = 10  # with no reading of any output
+    partly_blind: int = 50  # with no reading of one output that has a limit or a set-point

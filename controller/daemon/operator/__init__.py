@@ -1,0 +1,1 @@
+"""The endpoint that `watch` and `set` talk to."""

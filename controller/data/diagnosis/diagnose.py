@@ -1,0 +1,50 @@
+"""What is wrong with a log, as far as that shows without a model."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from controller.data.diagnosis.excitation import excitation_findings
+from controller.data.diagnosis.outliers import without_outliers
+from controller.data.diagnosis.sensors import sensor_findings
+from controller.data.log import Finding, Log
+from controller.problem import size_limits
+from controller.wording import counted, quoted
+from protocol.errors import InputError
+
+_ROWS_PER_SIGNAL = 5  # fewer cannot even fit a first-order model and check it
+_AMPLE_ROWS_PER_SIGNAL = 50
+
+
+def diagnosed(log: Log, place: Callable[[int], str]) -> Log:
+    """The log without its outliers, and with findings. Raises InputError where no sound design exists.
+
+    ``place`` says where the user finds a sample.
+    """
+    length = list(_length_findings(log))
+    log = without_outliers(log, place)
+    return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log)))
+
+
+def _length_findings(log: Log) -> Iterator[Finding]:
+    names = (*log.input_names, *log.disturbance_names, *log.output_names)
+    known = np.isfinite(np.hstack([log.drives, log.outputs]))
+    least = max(size_limits.MIN_ROWS, _ROWS_PER_SIGNAL * len(names))
+    for name, count in zip(names, known.sum(axis=0), strict=True):
+        if not count:
+            raise InputError(f"{quoted(name)} has no value in any row. Check its column, and data.rows.")
+        if count < least <= len(known):
+            cause = f"{quoted(name)} has a value in only {counted(int(count), 'row')}, and at least {least} are needed"
+            raise InputError(f"too few rows: {cause}. Check its column, and fill it down if it shows only changes.")
+    drives = log.drives.shape[1]
+    rows = int(np.sum(known[:, :drives].all(axis=1) & known[:, drives:].any(axis=1)))
+    ample = _AMPLE_ROWS_PER_SIGNAL * len(names)
+    remedy = f"Log a longer experiment: {ample:,} rows or more, over ten times the plant's settling time."
+    if rows < least:
+        raise InputError(
+            f"too few rows: the log has {counted(rows, 'usable row')}, and at least {least} are needed. {remedy}"
+        )
+    if rows < ample:
+        message = f"The log has only {rows} usable rows, so the model is rough and little is left to check it on."
+        yield Finding("few_rows", "warning", message, remedy)

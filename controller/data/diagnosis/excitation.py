@@ -1,0 +1,99 @@
+"""Whether the inputs and disturbances moved enough, and each in its own way, to show what they do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from controller.arrays import Matrix, Vector
+from controller.data.diagnosis.sensors import is_constant
+from controller.data.log import Finding, Log
+from controller.wording import counted, listed, quoted
+from protocol.errors import InputError
+
+_FEW_MOVES = 3
+_RAMP = 0.5  # the slope's standard deviation, over its mean
+_SINE_SHARE = 0.97  # of the variance; a square wave's first harmonic has 0.81
+_SINE_ROWS = 20_000
+_TOGETHER = 0.05  # share of a signal's variance that the others leave unexplained
+_INSEPARABLE = 1e-6
+_RICHER = "Log an experiment in which it steps at random between levels, as `msmpc excite` does."
+
+
+def excitation_findings(log: Log) -> Iterator[Finding]:
+    """Raises InputError for a signal whose effect cannot be known at all."""
+    names = (*log.input_names, *log.disturbance_names)
+    for name, signal in zip(names, log.drives.T, strict=True):
+        acted = signal[np.isfinite(signal)][:-1]  # the last value shows in no reading
+        if is_constant(acted):
+            kind = "input" if name in log.input_names else "disturbance"
+            cause = f"the {kind} {quoted(name)} is constant at {acted[0]:g}, so the log cannot show its effect"
+            remedy = "Log an experiment in which it moves, from before its first step, or take it out of the problem."
+            raise InputError(f"{cause}. {remedy}")
+    for name, signal in zip(log.input_names, log.drives.T, strict=False):
+        yield from _poor_input(name, signal, log.period)
+    yield from _moving_together(names, log.drives, len(log.input_names))
+
+
+def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:
+    known = np.flatnonzero(np.isfinite(signal))
+    slopes = np.diff(signal[known]) / np.diff(known)
+    moves = int(np.count_nonzero(slopes))
+    if moves <= _FEW_MOVES:
+        message = (
+            f"The input {quoted(name)} is constant but for {counted(moves, 'step')}. "
+            "That gives a rough model, and cannot tell the plant's response from drift."
+        )
+        yield Finding("few_steps", "warning", message, _RICHER)
+    elif slopes.std() < _RAMP * abs(slopes.mean()):
+        message = f"The input {quoted(name)} is a single ramp, which shows next to nothing of how fast the plant is."
+        yield Finding("single_ramp", "warning", message, _RICHER)
+    elif (cycle := _sine_cycle(signal)) is not None:
+        message = (
+            f"The input {quoted(name)} is a single sine, with a period of {cycle * period:.3g} s. "
+            "The log shows the plant at that one frequency; at all others the model is a guess."
+        )
+        yield Finding("single_sine", "warning", message, _RICHER)
+
+
+def _sine_cycle(signal: Vector) -> float | None:
+    """The rows in a cycle of the one sine that is nearly all of the signal, if there is one."""
+    known = np.isfinite(signal)
+    centred = np.where(known, signal - np.nanmean(signal), 0.0)
+    length = 4 * len(signal)
+    peak = float(np.argmax(np.abs(np.fft.rfft(centred, length))))
+    rows = np.flatnonzero(known)
+    if len(rows) > _SINE_ROWS:  # at random, since an even stride would alias
+        rows = np.random.default_rng(0).choice(rows, _SINE_ROWS, replace=False)
+
+    def unexplained(shift: float) -> float:
+        angle = 2 * np.pi * (peak + shift) / length * rows
+        basis = np.column_stack([np.ones(len(rows)), np.cos(angle), np.sin(angle)])
+        return float(np.var(centred[rows] - basis @ np.linalg.lstsq(basis, centred[rows])[0]))
+
+    best = minimize_scalar(unexplained, bounds=(-2, 2), method="bounded")
+    is_sine = best.fun < (1 - _SINE_SHARE) * np.var(centred[rows]) and peak + best.x > 4
+    return length / (peak + best.x) if is_sine else None
+
+
+def _moving_together(names: tuple[str, ...], drives: Matrix, inputs: int) -> Iterator[Finding]:
+    complete = drives[np.isfinite(drives).all(axis=1)]
+    if len(names) < 2 or any(map(is_constant, complete.T)):
+        return
+    precision = np.linalg.inv(np.corrcoef(complete.T) + 1e-12 * np.eye(len(names)))
+    own = 1 / np.diag(precision)
+    # Disturbances that move together do no harm as long as they go on doing so; the controller parts the inputs.
+    worst = int(np.argmin(own[:inputs] if own[:inputs].min() < _TOGETHER else own))
+    if own[worst] >= _TOGETHER:
+        return
+    weights = np.abs(precision[worst]) * own[worst]
+    group = listed(quoted(name) for name, weight in zip(names, weights, strict=True) if weight > 0.1)
+    remedy = "Log an experiment in which each moves on its own, or keep only one of them in the problem."
+    if worst < inputs and own[worst] < _INSEPARABLE:
+        raise InputError(
+            f"{group} move together exactly (they are collinear), so their effects cannot be told apart. {remedy}"
+        )
+    message = (
+        f"{group} move together (correlation {np.sqrt(1 - own[worst]):.3f}), so their separate effects are uncertain."
+    )
+    yield Finding("collinear_inputs", "warning", message, remedy)

@@ -1,0 +1,154 @@
+"""Numbers as people and programs spell them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from numbers import Real
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from controller.arrays import Vector
+from controller.data.formats.table import Cells, Table
+from controller.wording import quoted
+from protocol.errors import InputError
+
+Kind = Literal["empty", "missing", "value", "text"]
+
+MARKS = ".,"
+SPREADSHEET_ERROR = r"#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|#+(?=$|[,;\t|]))"
+
+_NO_READING = re.compile(
+    rf"|[-?.*]+|[-+]?(nan(\(ind\))?|inf(inity)?|∞|1[.,]#(qnan|ind|inf)0*)|n[/.]?a\.?|<na>|nat|null|none|nil|missing"
+    rf"|no data|bad( input)?|err(or)?|i/o timeout|comm fail|{SPREADSHEET_ERROR}"
+)
+_SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
+_CLOCK_OR_DATE = re.compile(
+    r"(\w{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
+    r"|[a-z]{3} +\d\d?|\d+ days?|\d{8})?"
+    r"[t ,_]*((\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d[-.]?\d\d[-.]?\d\d)([.,:]\d+)?"
+    r" ?([ap]m)? ?([a-z]{1,4})? ?([-+][\d:]+)?( \d{4})?)?"
+)
+_WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\d\s.,;:|()+-][^\s.,;:|]{0,9})")
+_NOISE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u200e\ufeff]")
+
+
+class CellError(Exception):
+    """A cell cannot be read. Whoever knows the file adds the place."""
+
+    def __init__(self, row: int, message: str) -> None:
+        super().__init__(message)
+        self.row = row
+
+
+@contextmanager
+def naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[None]:
+    """Start an error's message with the file, and for a cell with its line and column."""
+    try:
+        yield
+    except CellError as error:
+        raise InputError(f"{table.source}, {table.place(rows[error.row])}, {table.label(column)}: {error}") from None
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None
+
+
+def plain(cell: str) -> str:
+    """A cell's text without typography."""
+    if not (cell.isascii() and cell.isprintable()):
+        cell = _NOISE.sub("", unicodedata.normalize("NFKC", cell)).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
+    return cell.strip().lstrip("'").lower()
+
+
+def is_missing(cell: str) -> bool:
+    return _NO_READING.fullmatch(plain(cell)) is not None
+
+
+@lru_cache(maxsize=20_000)
+def kind_of(cell: str) -> Kind:
+    """A value is a number, a date or a time of day."""
+    if is_missing(cell):
+        return "missing" if cell.strip() else "empty"
+    text = plain(cell)
+    if len(text) > 60:
+        return "text"
+    is_number = any(_number(_split_unit(text)[0], mark) is not None for mark in MARKS)
+    return "value" if is_number or _CLOCK_OR_DATE.fullmatch(text) else "text"
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The mark of most of the cells that can be read in only one way."""
+    votes = [
+        fits[0] for text in map(plain, cells) if len(fits := [m for m in MARKS if _number(text, m) is not None]) == 1
+    ]
+    return max(MARKS, key=votes.count) if votes else None
+
+
+def numbers(cells: Cells, decimal: str | None) -> Vector:
+    """A column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not."""
+    if cells.dtype.kind in "fiub":
+        values = cells.astype(float)
+    else:
+        codes, distinct = pd.factorize(cells.astype(object))
+        try:
+            values = np.append(_distinct_numbers(list(distinct), decimal), np.nan)[codes]
+        except CellError as error:
+            raise CellError(int(np.argmax(codes == error.row)), str(error)) from None
+    # Instruments write 9.9e37, or the largest float, for an overload.
+    return np.where(np.abs(values) < 9e37, values, np.nan)
+
+
+def _distinct_numbers(cells: list[object], decimal: str | None) -> Vector:
+    values = np.array([cell if isinstance(cell, Real | np.bool_) else np.nan for cell in cells], dtype=float)
+    spelled = [int(row) for row in np.flatnonzero(np.isnan(values)) if not is_missing(str(cells[row]))]
+    try:
+        values[spelled] = _spelled_numbers([str(cells[row]) for row in spelled], decimal)
+    except CellError as error:
+        raise CellError(spelled[error.row], f"{quoted(str(cells[spelled[error.row]]).strip())} {error}") from None
+    return values
+
+
+def _spelled_numbers(cells: list[str], decimal: str | None) -> Vector:
+    texts = [plain(cell) for cell in cells]
+    split = [_split_unit(text) for text in texts]
+    if len({unit for _, unit in split}) == 1:
+        texts = [text for text, _ in split]
+    readings = {mark: np.array([_number(text, mark) for text in texts], dtype=float) for mark in MARKS}
+    point, comma = readings.values()
+    if (unread := np.isnan(point) & np.isnan(comma)).any():
+        raise CellError(int(np.argmax(unread)), "is not a number. Correct the cell, or empty it.")
+    fits = [mark for mark in MARKS if not np.isnan(readings[mark]).any()]
+    if not fits:
+        rarer = min(np.isnan(point), np.isnan(comma), key=np.sum)
+        raise CellError(int(np.argmax(rarer)), "has another decimal mark than the other cells. Use one mark for all.")
+    if len(fits) == 1 or np.array_equal(point, comma):
+        return readings[fits[0]]
+    if decimal is None and (with_comma := [row for row, text in enumerate(texts) if "," in text]):
+        cause = f"may mean {comma[with_comma[0]]:g} or {point[with_comma[0]]:g}"
+        raise CellError(with_comma[0], f"{cause}. Export it with a decimal point and no thousands separator.")
+    return readings[decimal or "."]
+
+
+def _split_unit(text: str) -> tuple[str, str]:
+    found = None if _GRAMMARS["."].fullmatch(text) or _GRAMMARS[","].fullmatch(text) else _WITH_UNIT.fullmatch(text)
+    return (found[1], found[2]) if found else (text, "")
+
+
+def _grammar(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+)"
+    fraction = r"\.\d*" if mark == "." else r",\d+"
+    return re.compile(rf"[-+]?(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[ed][-+]?\d+)?")
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_TO_PYTHON = {".": str.maketrans("d", "e", ", '"), ",": str.maketrans(",d", ".e", ". '")}
+
+
+def _number(text: str, mark: str) -> float | None:
+    if text.endswith("-"):
+        text = "-" + text[:-1]
+    elif text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    return float(text.translate(_TO_PYTHON[mark])) if _GRAMMARS[mark].fullmatch(text) else _SWITCHES.get(text)

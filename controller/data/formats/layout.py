@@ -1,0 +1,132 @@
+"""Where the data starts and ends among titles, headers, units and totals, in a text file or on a sheet."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Indices
+from controller.data.formats.cells import kind_of
+from controller.data.formats.table import Header
+
+Row = Sequence[str]
+
+HEAD = 500  # rows in which the start of the data is looked for
+TAIL = 20  # the same for its end
+
+_STEADY_ROWS = 4  # rows of pure data that show that the preamble is over
+_HEADER_ROWS = 6
+_LOST_ROWS = 3  # this many empty rows in a row are lost samples; fewer are decoration
+_SUMMARY = re.compile(
+    r"\W*((grand |sub)?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|count)\W*", re.I
+)
+_UNIT = re.compile(r"[(\[].*[)\]]|.*[°%/].*|-|[mkµu]?(s|m|g|V|A|W|N|Pa|Hz|bar)|sec(onds)?|min|h|K|C|deg ?[CF]?|rpm|rad")
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the data rows look like."""
+
+    valued: tuple[int, ...]  # the columns that hold numbers or times
+
+    @staticmethod
+    def of(sample: Sequence[Row]) -> "Shape":
+        kinds = Counter((column, kind_of(cell)) for row in sample for column, cell in enumerate(row))
+        width = max(map(len, sample), default=0)
+        return Shape(tuple(column for column in range(width) if kinds[column, "value"] > kinds[column, "text"]))
+
+    def count(self, row: Row, *kinds: str) -> int:
+        return sum(kind_of(row[column]) in kinds for column in self.valued if column < len(row))
+
+    def is_data(self, row: Row) -> bool:
+        return self.count(row, "text") == 0 and (self.count(row, "value") > 0 or self._all_missing(row))
+
+    def _all_missing(self, row: Row) -> bool:
+        return self.count(row, "missing") > 0 and not any(_UNIT.fullmatch(cell.strip()) for cell in row)
+
+
+def sampled(count: int, most: int = 60) -> list[int]:
+    """Rows spread over the part of a table that is least likely to be preamble."""
+    return np.unique(np.linspace(count // 3, count - 1, min(count, most)).astype(int)).tolist()
+
+
+def data_start(head: Sequence[Row], shape: Shape) -> int | None:
+    pure = [shape.is_data(row) for row in head]
+    if not any(pure):
+        return None
+    start = next((row for row in range(len(head)) if all(pure[row : row + _STEADY_ROWS])), pure.index(True))
+    # A damaged cell in the first rows must be reported, not taken for a part of the header.
+    while start > 0 and (pure[start - 1] or (start > 1 and _is_damaged_data(head[start - 1], shape))):
+        start -= 1
+    numbered = len(head[0]) > 2 and list(head[0]) == [str(column) for column in range(len(head[0]))]
+    return 1 if start == 0 and (numbered or list(head[0]) == ["", *map(str, range(len(head[0]) - 1))]) else start
+
+
+def _is_damaged_data(row: Row, shape: Shape) -> bool:
+    """Numbers but for one cell, which is no unit."""
+    texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
+    return shape.count(row, "value") >= max(1, len(shape.valued) - 1) and not any(map(_UNIT.fullmatch, texts))
+
+
+def footer_rows(tail: Sequence[Row], shape: Shape) -> int:
+    """How many of the last rows are totals or remarks."""
+    for count, row in enumerate(reversed(tail)):
+        is_summary = any(_SUMMARY.fullmatch(cell) and all(cell not in other for other in tail[:3]) for cell in row)
+        if not is_summary and (shape.is_data(row) or _is_damaged_data(row, shape)):
+            return count
+    return 0
+
+
+def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:
+    """The row above the data that names the columns best."""
+
+    def merit(place: int) -> tuple[int, bool, int]:
+        cells = [preamble[place][column].strip() for column in shape.valued if column < len(preamble[place])]
+        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        only_units = place > 0 and units > len(cells) / 2 and all(preamble[place - 1][1:2] or [""])
+        return len(set(cells) - {""}) - only_units * len(cells) // 2, not only_units, -place
+
+    named = [
+        place
+        for place in range(max(0, len(preamble) - _HEADER_ROWS), len(preamble))
+        if shape.count(preamble[place], "text")
+        and shape.count(preamble[place], "text", "value", "missing") > len(shape.valued) / 2
+    ]
+    if not named:
+        return None
+    # Rows above one that is not as wide as the table are titles, whatever their own width.
+    while any(place + 1 not in named for place in named[:-1]):
+        named.pop(0)
+    return max(named, key=lambda place: (-min(1, shape.count(preamble[place], "value")), *merit(place)))
+
+
+def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, ...]:
+    chosen = names_row(preamble, shape)
+    if chosen is None:
+        return (Header(),) * width
+    others = [row for place, row in enumerate(preamble) if place != chosen and place >= chosen - 2]
+    others = [row for row in others if sum(bool(cell.strip()) for cell in row) > 1 or row is preamble[-1]]
+
+    def text(row: Row, column: int) -> str:
+        return " ".join(row[column].split()) if column < len(row) else ""
+
+    above = [[text(row, column) for row in (preamble[chosen], *others) if text(row, column)] for column in range(width)]
+    return tuple(Header(texts[0], tuple(texts[1:])) if texts else Header() for texts in above)
+
+
+def lost_samples(empty: Indices) -> Indices:
+    """Those of the empty rows, given by their rising numbers, that stand for samples without readings."""
+    runs = np.cumsum(np.diff(empty, prepend=-2) > 1)
+    return empty[np.bincount(runs)[runs] >= _LOST_ROWS]
+
+
+def is_words(cell: str) -> bool:
+    """Whether a cell that stands alone among the data is a remark, and not a damaged sample."""
+    return cell[:1].isalpha() and kind_of(cell) == "text"
+
+
+def rows_below(lines: Indices, skipped: Sequence[int]) -> tuple[int, ...]:
+    """The data rows, which stand on ``lines``, that follow a skipped line."""
+    return tuple(np.unique(np.searchsorted(lines, skipped)).tolist())

@@ -1,0 +1,1 @@
+"""Plants whose matrices, or whose form, the user gives."""

@@ -1,0 +1,117 @@
+"""A plant whose matrices are given: its steady Kalman filter, and predictors with no uncertainty."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+
+from controller.arrays import Matrix, Vector, spectral_radius
+from controller.data.log import Finding
+from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
+from controller.identify.predictors.propagated import ModelJacobian, propagated_predictors
+from controller.identify.surrogate.kalman import observability
+from protocol.errors import InputError
+
+_RANGE = 3.0  # spreads either side of zero that stand in for a log's range
+_MOST_GROWTH = 10_000  # over the horizon; the condition number of the program is its square
+_HELD = Finding(
+    "disturbances_held",
+    "warning",
+    "With no log to show how the disturbances move, the promise holds only while they stay as last read.",
+    "Add their changes to the model's process noise, or design from a log.",
+)
+
+
+@dataclass(frozen=True)
+class LinearModel:
+    """A plant in discrete time, with signals counted from its operating point::
+
+        x[k+1] = A x[k] + B u[k] + w[k]        w ~ N(0, process_noise)
+        y[k]   = C x[k] + v[k]                 v ~ N(0, sensor_noise)
+
+    The columns of B are the problem's inputs and then its disturbances; the rows of C are its outputs.
+    """
+
+    A: Matrix
+    B: Matrix
+    C: Matrix
+    process_noise: Matrix
+    sensor_noise: Matrix
+
+
+def in_spreads(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearModel:
+    """The same plant and the same state, with each signal counted in its spread."""
+    sensor_noise = plant.sensor_noise / np.outer(outputs, outputs)
+    return replace(plant, B=plant.B * drives, C=plant.C / outputs[:, None], sensor_noise=sensor_noise)
+
+
+def innovation_form(plant: LinearModel, near: Model | None = None) -> Model:
+    """The plant as its steady Kalman filter sees it. The model's ``x`` is the estimate of the plant's own state.
+
+    ``near`` is the form of a plant that differs by a hair. Its gain is then optimal to first order, which turns the
+    Riccati equation into a much cheaper linear one.
+    """
+    A, C = plant.A, plant.C
+    if near is None:
+        predicted = _steady_covariance(plant)
+    else:
+        noise = plant.process_noise + near.K @ plant.sensor_noise @ near.K.T
+        predicted = solve_discrete_lyapunov(A - near.K @ C, noise)
+    S = C @ predicted @ C.T + plant.sensor_noise
+    L = np.linalg.solve(S, C @ predicted).T
+    readout = np.hstack([np.eye(len(A)), L])
+    return Model(A, plant.B, C, A @ L, S, np.zeros(len(A)), readout, state_error=predicted - L @ S @ L.T)
+
+
+def _steady_covariance(plant: LinearModel) -> Matrix:
+    unit = np.trace(plant.sensor_noise)  # the Riccati solver loses digits on noise that is far from 1
+    noises = ((noise + noise.T) / (2 * unit) for noise in (plant.process_noise, plant.sensor_noise))
+    try:
+        return unit * solve_discrete_are(plant.A.T, plant.C.T, *noises)
+    except (np.linalg.LinAlgError, ValueError) as error:
+        raise InputError(
+            "the model has no steady Kalman filter. Every mode that does not die out must show in the outputs and "
+            "have some process noise; add a little, or take the mode out."
+        ) from error
+
+
+def about_zero(spread: Vector) -> Scaling:
+    return Scaling(np.zeros(len(spread)), spread, -_RANGE * spread, _RANGE * spread)
+
+
+def unchecked(
+    drives: Scaling,
+    outputs: Scaling,
+    model: Model,
+    predictors: tuple[Predictor, ...],
+    estimator: str,
+    reason: str,
+    findings: tuple[Finding, ...],
+) -> Identified:
+    """The result for a model whose form is given: it has no dead time beside its states, and no rows are held out."""
+    checks = Checks.empty(len(predictors), len(model.C))
+    delays = np.zeros((len(model.C), model.B.shape[1]), dtype=np.int64)
+    return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks, findings)
+
+
+def _output_spreads(plant: LinearModel, input_spreads: Vector, horizon: int) -> Vector:
+    """What noise and white inputs cause over the horizon, without the growth that feedback will take out."""
+    growth = max(spectral_radius(plant.A), 1.0)
+    if growth > _MOST_GROWTH ** (1 / horizon):
+        raise InputError(
+            f"control.horizon: a mode of the model grows {growth:.3g} times a step, so more than {_MOST_GROWTH:,} "
+            f"times in {horizon} steps, which no plan can cancel precisely. Shorten the horizon or the period."
+        )
+    responses = observability(plant.A / growth, plant.C, horizon)
+    pushes = plant.B * input_spreads**2 @ plant.B.T + plant.process_noise
+    return np.sqrt(np.diag(np.sum(responses @ pushes @ responses.mT, axis=0) + plant.sensor_noise))
+
+
+def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int, disturbances: int = 0) -> Identified:
+    """Predictors with no uncertainty. ``input_spreads`` is how far each drive typically moves."""
+    output_spreads = _output_spreads(plant, input_spreads, horizon)
+    model = innovation_form(in_spreads(plant, input_spreads, output_spreads))
+    fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in (model.A, model.B, model.C, model.drift, model.A)))
+    predictors = propagated_predictors(model, fixed, np.zeros((1, 1)), horizon)
+    scalings = about_zero(input_spreads), about_zero(output_spreads)
+    return unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())

@@ -1,0 +1,221 @@
+"""The paper's surrogate: a plant of given form, whose two noise covariances are each known up to a factor.
+
+The fit is maximum likelihood by Fisher's scoring. Its parameters are the form's own, then the factors' logarithms.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.data.log import Log
+from controller.identify.given.known import LinearModel, in_spreads, innovation_form, unchecked
+from controller.identify.given.structured_findings import estimator_doubts, form_doubts
+from controller.identify.model import Identified, Model, Predictor, Scaling
+from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
+from controller.identify.predictors.disturbances import with_holding_error
+from controller.identify.predictors.propagated import ModelJacobian, propagated_predictors
+from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
+from controller.identify.surrogate.record import Record
+from controller.problem.tables import Estimator
+from controller.wording import counted, listed
+from protocol.errors import InputError, MsmpcError
+
+Structure = Callable[[Vector], LinearModel]
+
+_NOISE_FACTORS = 2
+_ITERATIONS = 200
+_SETTLED = 1e-2  # a step's squared length in standard errors, below which the fit ends
+_DIFFERENCE = 1e-6  # of a parameter's size
+_LARGEST_LOG_STEP = 2.0  # scoring overshoots wildly on a noise factor that starts far too small
+_FACTOR_RIDGE = 1e-2  # where one noise vanishes beside the other, its factor is arbitrary and harmless
+_NOISELESS = 1e-14  # of the outputs' variance
+_DEPENDENT = 1e-9  # an eigenvalue of the information's correlation matrix that is zero but for rounding
+
+
+@dataclass(frozen=True)
+class StructuredFit:
+    plant: LinearModel  # in the log's units
+    drives: Scaling
+    outputs: Scaling
+    model: Model
+    jacobian: ModelJacobian
+    covariance: Matrix  # of the parameters
+
+
+@dataclass(frozen=True)
+class _Point:
+    """How well some parameters explain the log."""
+
+    parameters: Vector
+    model: Model
+    whitened: Vector  # the innovations
+    log_roots: Vector  # for each, the logarithm of the factor that whitened it
+
+    @property
+    def cost(self) -> float:
+        """Minus twice the log-likelihood, without its constant."""
+        return float(self.whitened @ self.whitened - 2 * self.log_roots.sum())
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    structure: Structure
+    drives: Scaling
+    outputs: Scaling
+    stretches: list[Stretch]
+    sizes: Vector  # what each parameter's differences are measured against
+
+    def plant(self, parameters: Vector) -> LinearModel:
+        plant = self.structure(parameters[:-_NOISE_FACTORS].copy())
+        process, sensor = np.exp(parameters[-_NOISE_FACTORS:])
+        return replace(plant, process_noise=process * plant.process_noise, sensor_noise=sensor * plant.sensor_noise)
+
+    def at(self, parameters: Vector, near: Model | None = None) -> _Point:
+        model = innovation_form(in_spreads(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
+        order, start = len(model.A), start_covariance(model)
+        whitened, roots = [], []
+        for stretch in self.stretches:
+            done = sweep(model, stretch, np.zeros(order), start)
+            # The first rows only find the state; counting them would let the arbitrary start bias the fit.
+            scored = np.isfinite(stretch.outputs) & (np.arange(len(stretch.outputs)) >= order)[:, None]
+            whitened.append(done.whitened[scored])
+            roots.append(np.diagonal(done.root, axis1=1, axis2=2)[done.slot][scored])
+        return _Point(parameters, model, np.concatenate(whitened), np.log(np.concatenate(roots)))
+
+    def improves(self, point: _Point, step: Vector) -> _Point | None:
+        with np.errstate(all="ignore"):
+            try:
+                trial = self.at(point.parameters + step)
+            except (InputError, np.linalg.LinAlgError):  # a step too far, to a model with no filter
+                return None
+            return trial if trial.cost < point.cost else None
+
+    def slope(self, point: _Point) -> tuple[Vector, Matrix, ModelJacobian]:
+        """The log-likelihood's gradient, Fisher's information and the model's derivatives, by forward differences."""
+        steps = _DIFFERENCE * np.maximum(np.abs(point.parameters), self.sizes)
+        near = [self.at(point.parameters + step, point.model) for step in np.diag(steps)]
+
+        def derivative(part: Callable[[_Point], Matrix]) -> Matrix:
+            return np.array([(part(other) - part(point)) / step for other, step in zip(near, steps, strict=True)])
+
+        whitened, log_roots = derivative(lambda p: p.whitened), derivative(lambda p: p.log_roots)
+        information = whitened @ whitened.T + log_roots @ log_roots.T
+        information[-_NOISE_FACTORS:, -_NOISE_FACTORS:] += _FACTOR_RIDGE * np.eye(_NOISE_FACTORS)
+        A, B, C = derivative(lambda p: p.model.A), derivative(lambda p: p.model.B), derivative(lambda p: p.model.C)
+        jacobian = ModelJacobian(A, B, C, drift=np.zeros(A.shape[:2]), advance=A)
+        return log_roots.sum(axis=1) - whitened @ point.whitened, information, jacobian
+
+
+def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFit:
+    """The most likely plant of the form ``structure(parameters)``, searched for from ``guess``."""
+    drives, outputs = _scaling(log.drives), _scaling(log.outputs)
+    record = Record.of(drives.scaled(log.drives), outputs.scaled(log.outputs))
+    stretches = record.stretches(tuple((drive, 0) for drive in range(log.drives.shape[1])))
+    _check_length(stretches, len(structure(guess).A), len(guess))
+    sizes = np.r_[np.where(guess == 0, 1.0, np.abs(guess)), np.ones(_NOISE_FACTORS)]
+    likelihood = _Likelihood(structure, drives, outputs, stretches, sizes)
+    point = likelihood.at(np.r_[guess, np.zeros(_NOISE_FACTORS)])
+    for _ in range(_ITERATIONS):
+        point = _with_best_noise_level(likelihood, point)
+        _check_noise(point.model)
+        gradient, information, jacobian = likelihood.slope(point)
+        better = _climb(likelihood, point, gradient, information)
+        if better is None:
+            plant = likelihood.plant(point.parameters)
+            return StructuredFit(plant, drives, outputs, point.model, jacobian, _covariance(information))
+        point = better
+    raise MsmpcError(f"the fit of the structure did not settle in {_ITERATIONS} steps. Give a better guess.")
+
+
+def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: Estimator) -> Identified:
+    """Predictors from the fit and the log that it was made from."""
+    reason = "The problem asks for it."
+    if estimator == "auto":
+        estimator, reason = "propagated", "The structure is given, and this estimator makes the most of it."
+    drives, outputs = fit.drives.scaled(log.drives), fit.outputs.scaled(log.outputs)
+    filtered = filter_log(fit.model, drives, outputs)
+    if estimator == "propagated":
+        predictors = propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon)
+    else:
+        predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
+    doubts = (
+        *form_doubts(fit.model, filtered, drives, log.output_names),
+        *estimator_doubts(fit.model, filtered, drives, horizon, estimator),
+    )
+    predictors = with_holding_error(predictors, drives, len(log.input_names))
+    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, doubts)
+
+
+def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> tuple[Predictor, ...]:
+    if len(data.origins) < (needed := data.width(data.horizon)):
+        raise InputError(
+            f"model.estimator: the log has {counted(len(data.origins), 'unbroken window')}, and {estimator} needs "
+            f'{needed} for this horizon. Choose "auto", shorten control.horizon, or log a longer experiment.'
+        )
+    return (gls_predictors if estimator == "gls" else ols_predictors)(model, data, constant=False)
+
+
+def _scaling(values: Matrix) -> Scaling:
+    """About zero, since the given form has no constant."""
+    size = np.sqrt(np.nanmean(values**2, axis=0))
+    low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
+    return Scaling(np.zeros(len(size)), np.where(size > 0, size, 1.0), low, high)
+
+
+def _check_length(stretches: list[Stretch], order: int, parameters: int) -> None:
+    readings = sum(int(np.isfinite(stretch.outputs[order:]).sum()) for stretch in stretches)
+    if readings <= 2 * (parameters + _NOISE_FACTORS):
+        raise InputError(
+            f"the log has {counted(readings, 'usable reading')}, too few for {counted(parameters, 'parameter')} and "
+            "the noise. Give a longer log."
+        )
+
+
+def _check_noise(model: Model) -> None:
+    """Without noise the likelihood has no maximum, and the fit would run into rounding."""
+    if np.trace(model.S) < _NOISELESS:
+        raise InputError(
+            "the structure explains the log exactly, so there is no noise to fit. If the log is simulated, add noise "
+            "to it, or design from the model itself."
+        )
+
+
+def _with_best_noise_level(likelihood: _Likelihood, point: _Point) -> _Point:
+    """Scale both noises alike, for which the best factor is known in closed form."""
+    step = np.zeros(len(point.parameters))
+    step[-_NOISE_FACTORS:] = np.log(np.mean(point.whitened**2) + 1e-300)
+    return likelihood.improves(point, step) or point
+
+
+def _climb(likelihood: _Likelihood, point: _Point, gradient: Vector, information: Matrix) -> _Point | None:
+    """A more likely point, by a step that is damped until it gains; None at the maximum."""
+    scale, values, axes = _principal_axes(information)
+    for damping in (_DEPENDENT, *np.logspace(-5, 4, 10)):
+        step = axes @ (axes.T @ (gradient / scale) / (values + damping)) / scale
+        step[-_NOISE_FACTORS:] = np.clip(step[-_NOISE_FACTORS:], -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
+        if abs(step @ gradient) < _SETTLED:
+            break
+        if better := likelihood.improves(point, step):
+            return better
+    return None
+
+
+def _principal_axes(information: Matrix) -> tuple[Vector, Vector, Matrix]:
+    """The information's own scale for each parameter, and its eigenvalues and eigenvectors in that scale."""
+    scale = np.sqrt(np.diag(information))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, axes = np.linalg.eigh(information / np.outer(scale, scale))
+    return scale, np.maximum(values, 0.0), axes
+
+
+def _covariance(information: Matrix) -> Matrix:
+    scale, values, axes = _principal_axes(information)
+    if values[0] < _DEPENDENT:
+        involved = np.flatnonzero(np.abs(axes[:-_NOISE_FACTORS, values < _DEPENDENT]).max(axis=1) > 0.1)
+        raise InputError(
+            f"the log does not determine {listed(f'parameters[{i}]' for i in involved)}: other values fit it as well. "
+            "Fix what the structure does not need, give another guess, or log an experiment that moves every input."
+        )
+    return axes / values @ axes.T / np.outer(scale, scale)

@@ -1,0 +1,1 @@
+"""The multi-step predictors and their covariance."""

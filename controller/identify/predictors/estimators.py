@@ -1,0 +1,161 @@
+"""The three estimators behind one call, and the choice between them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, spectral_radius
+from controller.identify.model import Predictor
+from controller.identify.predictors.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.identify.predictors.model_error import MOST_TERMS, ModelError, model_error
+from controller.identify.predictors.propagated import propagated_predictors
+from controller.identify.surrogate.full_model import Surrogate
+from controller.identify.surrogate.kalman import Filtered, filter_log
+from controller.identify.surrogate.record import Record
+from controller.identify.validation.feedback import Feedback
+
+_ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
+_USABLE_SHARE = 0.5  # of the log's rows; with fewer unbroken windows a direct fit wastes most of it
+_RICH = 0.15  # the most that a direct fit's uncertainty may add to the noise's variance
+_NEGLIGIBLE = 0.01  # an uncertainty of this share is not worth the work of whitening
+_LEAST_MOVES = 20
+_UNSTABLE = 1.02
+_INVERTIBLE = 0.98  # the radius is itself an estimate, so it must be clear of 1
+_MOST_WHITENING = 2e10  # multiplications: a few seconds
+
+
+@dataclass(frozen=True)
+class Choice:
+    estimator: str
+    reason: str
+    corrected: bool = False  # whether propagated predictors allow for an error in the surrogate's structure
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A surrogate, and the scaled signals that it was fitted to."""
+
+    surrogate: Surrogate
+    record: Record
+    drives: Matrix
+    outputs: Matrix
+    delays: Indices
+    horizon: int
+
+    @cached_property
+    def filtered(self) -> Filtered:
+        return filter_log(self.surrogate.model, self.drives, self.outputs)
+
+    @cached_property
+    def regression(self) -> Regression:
+        return Regression.of(self.filtered, self.drives, self.outputs, self.horizon)
+
+    @cached_property
+    def _ols(self) -> tuple[Predictor, ...]:
+        return ols_predictors(self.surrogate.model, self.regression, self.delays)
+
+    @cached_property
+    def _propagated(self) -> tuple[Predictor, ...]:
+        model, jacobian = self.surrogate.model, self.surrogate.jacobian
+        return propagated_predictors(model, jacobian, np.eye(len(jacobian.A)), self.horizon, self.delays)
+
+    @cached_property
+    def _model_error(self) -> ModelError:
+        return model_error(self.surrogate, self.record, self.delays, self.horizon)
+
+    @property
+    def rows_per_gain(self) -> float:
+        """Unbroken windows for each coefficient that a direct fit of the last step has."""
+        return len(self.regression.origins) / self.regression.width(self.horizon)
+
+    def predictors(self, estimator: str, corrected: bool = False) -> tuple[Predictor, ...]:
+        if estimator == "propagated":
+            return self._model_error.added_to(self._propagated) if corrected else self._propagated
+        return gls_predictors(self.surrogate.model, self.regression, self.delays) if estimator == "gls" else self._ols
+
+    def uncertainty(self, estimator: str, corrected: bool = False) -> float:
+        """The largest share that the gains add to an output's noise variance at the last step, for white drives."""
+        last, head = self.predictors(estimator, corrected)[-1], 1 + len(self.surrogate.model.readout)
+        variances = last.covariance.diagonal().reshape(-1, len(last.noise))[head:].sum(axis=0)
+        return float(np.max(variances / last.noise.diagonal()))
+
+    def radius(self) -> float:
+        """The largest spectral radius of any step's inverse moving average, or the first that rules out gls."""
+        largest = 0.0
+        for step in range(2, self.horizon + 1):
+            largest = max(largest, moving_average_radius(self.surrogate.model, step))
+            if largest >= _INVERTIBLE:
+                break
+        return largest
+
+
+def choose(evidence: Evidence, feedback: Feedback) -> Choice:
+    """A valid estimator, and why. A direct one comes first, since it does not rest on the surrogate's order."""
+    if obstacle := _direct_obstacle(evidence, feedback):
+        reason = f"{obstacle}, so the predictors come from the state-space model"
+        if _correctable(evidence):
+            return Choice("propagated", f"{reason}, corrected for what its order leaves out.", corrected=True)
+        return Choice("propagated", f"{reason}.")
+    rich = "The log is open loop and its inputs are rich"
+    if evidence.uncertainty("ols") < _NEGLIGIBLE:
+        return Choice("ols", f"{rich}; it is so long that whitening (gls) would gain nothing.")
+    if _whitening_work(evidence) > _MOST_WHITENING:
+        return Choice(
+            "ols", f"{rich}; with so many signals and steps, whitening (gls) would take long and gain little."
+        )
+    if (radius := evidence.radius()) >= _INVERTIBLE:
+        return Choice("ols", f"{rich}, but {_not_invertible(radius)}, so gls would be overconfident.")
+    return Choice("gls", f"{rich}, and the errors' moving average is invertible (radius {radius:.2f}).")
+
+
+def objection(evidence: Evidence, estimator: str, feedback: Feedback) -> str | None:
+    """Why the covariance of an estimator that the user asked for cannot be trusted on this log."""
+    if estimator == "propagated":
+        return None
+    if feedback.reacting.any():
+        return "the log shows feedback"
+    if estimator == "gls" and (radius := evidence.radius()) >= _INVERTIBLE:
+        return _not_invertible(radius)
+    return None
+
+
+def _not_invertible(radius: float) -> str:
+    return f"the errors' moving average is not safely invertible (radius {radius:.2f})"
+
+
+def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
+    if feedback.suspected.any():
+        return "Inputs or disturbances go with the outputs' noise, as under feedback, which biases a fit of each step"
+    if spectral_radius(evidence.surrogate.core.A) > _UNSTABLE:
+        return "An unstable plant cannot have been logged open loop"
+    if len(evidence.regression.origins) < _USABLE_SHARE * np.isfinite(evidence.outputs).any(axis=1).sum():
+        return "The log has too few unbroken stretches to fit each step on its own"
+    if evidence.rows_per_gain < _ROWS_PER_GAIN:
+        return "The log is too short to fit each step on its own"
+    if _seldom_moved(evidence.record) or evidence.uncertainty("ols") > _RICH:
+        return "The inputs change too seldom or too smoothly to fit each step on its own"
+    return None
+
+
+def _seldom_moved(record: Record) -> bool:
+    """Whether some drive owes its movement to a handful of steps, whose errors are too few to average out."""
+    squares = np.diff(record.held, axis=0) ** 2
+    return bool(np.any(squares.sum(axis=0) ** 2 < _LEAST_MOVES * np.sum(squares**2, axis=0)))
+
+
+def _correctable(evidence: Evidence) -> bool:
+    """Whether the log is rich enough to pin down a free term for each step, input and output."""
+    enough = evidence.record.rows >= _ROWS_PER_GAIN * evidence.horizon * evidence.drives.shape[1]
+    few = evidence.horizon * evidence.delays.size <= MOST_TERMS
+    return (
+        enough
+        and few
+        and not _seldom_moved(evidence.record)
+        and evidence.uncertainty("propagated", corrected=True) <= _RICH
+    )
+
+
+def _whitening_work(evidence: Evidence) -> float:
+    outputs, data = evidence.outputs.shape[1], evidence.regression
+    return len(data.origins) * outputs**3 * sum(float(data.width(k)) ** 2 for k in range(1, data.horizon + 1))

@@ -1,0 +1,68 @@
+"""Predictions of a log, and step responses, each with its standard deviation."""
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix
+from controller.data.log import Log
+from controller.identify.model import Identified, Predictor
+from controller.identify.predictors.direct import regressors
+from controller.identify.surrogate.kalman import filter_log
+from protocol.errors import InputError
+
+_BLOCK = 20_000  # rows predicted at once
+
+
+def state_gain(predictor: Predictor, states: int) -> Matrix:
+    return predictor.gain[:, 1 : 1 + states]
+
+
+def predict(predictor: Predictor, x: Matrix, drives: Matrix, origins: Indices, step: int) -> tuple[Matrix, Matrix]:
+    """The outputs ``step`` rows after each origin, and the variance that the gain's uncertainty gives them."""
+    outputs = len(predictor.gain)
+    mean, variance = np.empty((len(origins), outputs)), np.empty((len(origins), outputs))
+    blocks = [np.ascontiguousarray(predictor.covariance[j::outputs, j::outputs]) for j in range(outputs)]
+    for first in range(0, len(origins), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        z = regressors(x, drives, origins[rows], step)
+        mean[rows] = z @ predictor.gain.T
+        variance[rows] = np.column_stack([np.einsum("ti,ti->t", z @ block, z) for block in blocks])
+    return mean, np.maximum(variance, 0.0)
+
+
+def forecast(identified: Identified, log: Log, ahead: int) -> tuple[Matrix, Matrix]:
+    """Mean and standard deviation of each row's outputs, (rows, outputs) in the user's units.
+
+    Row r is predicted from the outputs up to row ``r - ahead`` and the drives up to row ``r - 1``; it is NaN where a
+    drive in between is missing. The deviation covers noise, the predictor's uncertainty, start-up and gaps.
+    """
+    horizon = len(identified.predictors)
+    if not 1 <= ahead <= horizon:
+        raise InputError(
+            f"cannot predict {ahead} steps ahead: the design has predictors for steps 1 to {horizon}. "
+            "Ask for one of those, or design again with a longer [control] horizon."
+        )
+    model, predictor = identified.model, identified.predictors[ahead - 1]
+    drives, outputs = identified.drives.scaled(log.drives), identified.outputs.scaled(log.outputs)
+    filtered = filter_log(model, drives, outputs, watch=state_gain(predictor, len(model.readout)))
+    origins = np.arange(len(outputs) - ahead)
+    mean, variance = np.full(outputs.shape, np.nan), np.full(outputs.shape, np.nan)
+    mean[ahead:], variance[ahead:] = predict(predictor, filtered.x, drives, origins, ahead)
+    variance[ahead:] += filtered.watched[origins] + np.diag(predictor.noise)
+    return identified.outputs.physical(mean), np.sqrt(variance) * identified.outputs.spread
+
+
+def step_responses(identified: Identified) -> tuple[Matrix, Matrix]:
+    """Mean and standard deviation of the predictors' response to a unit step of each drive, in the user's units.
+
+    Both are (horizon, outputs, drives); entry k - 1 is the response k steps after the step.
+    """
+    outputs, drives = identified.delays.shape
+    head = 1 + len(identified.model.readout)
+    means, variances = [], []
+    for step, predictor in enumerate(identified.predictors, start=1):
+        means.append(predictor.gain[:, head:].reshape(outputs, step, drives).sum(axis=1))
+        covariance = predictor.covariance[head * outputs :, head * outputs :]
+        summed = covariance.reshape(step, drives * outputs, step, drives * outputs).sum(axis=(0, 2))
+        variances.append(np.diag(summed).reshape(drives, outputs).T)
+    units = identified.outputs.spread[:, None] / identified.drives.spread
+    return np.array(means) * units, np.sqrt(np.maximum(variances, 0.0)) * units

@@ -1,0 +1,37 @@
+"""How far ahead a controller must look to see what its inputs do."""
+
+import numpy as np
+
+from controller.arrays import Indices
+from controller.identify.surrogate.full_model import CLEAR, Surrogate, responding, step_response
+from controller.problem.size_limits import MAX_HORIZON, longest_horizon
+
+_USUAL = 20
+_BEYOND_DEAD_TIME = 15
+_LONGEST_FOR_INVERSE = 100
+_INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
+
+
+def dead_steps(surrogate: Surrogate, delays: Indices, inputs: int) -> Indices:
+    """For each output and input, the dead time if the pair responds at all, and otherwise 0."""
+    return (delays * responding(surrogate))[:, :inputs]
+
+
+def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
+    """The steps for which some output's strongest step response goes clearly the wrong way on balance."""
+    mean, deviation = (part[..., :inputs] for part in step_response(surrogate, MAX_HORIZON))
+    strongest = np.arange(mean.shape[1]), np.abs(mean).max(axis=0).argmax(axis=1)
+    mean, deviation = mean[:, *strongest], deviation[:, *strongest]
+    steady = mean[len(mean) // 2 :].mean(axis=0)
+    along = mean * np.sign(steady)
+    dips = (-along > np.maximum(CLEAR * deviation, _INVERSE_SHARE * np.abs(steady))).any(axis=0)
+    lasting = np.abs(steady) > np.maximum(2 * deviation[-1], 0.3 * np.abs(mean).max(axis=0))
+    behind = (np.cumsum(along, axis=0) < 0)[:, dips & lasting].any(axis=1)
+    return int(np.flatnonzero(behind).max(initial=-1)) + 1
+
+
+def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int) -> int:
+    """Twenty steps, or more where dead time or an inverse response would take up most of them."""
+    past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
+    past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
+    return min(max(_USUAL, past_dead_time, past_inverse), longest_horizon(delays.shape[1], delays.shape[0]))

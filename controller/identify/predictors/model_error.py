@@ -1,0 +1,74 @@
+"""A correction to the surrogate's impulse response, with a free term for each step, and its covariance.
+
+A surrogate of too low an order is biased, and its own covariance knows nothing of that. One Gauss-Newton step on the
+likelihood of the surrogate plus these terms removes the bias. Like the likelihood, it holds under feedback and gaps.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Predictor
+from controller.identify.predictors.propagated import impulse_responses
+from controller.identify.surrogate.full_model import Surrogate
+from controller.identify.surrogate.likelihood import free_entries, sensitivities, smooth, sweeps
+from controller.identify.surrogate.record import Record, Taps
+from controller.identify.surrogate.refine import PRIOR_PRECISION
+
+MOST_TERMS = 1000
+_MOST_ROWS = 30_000
+
+
+@dataclass(frozen=True)
+class ModelError:
+    """Over the impulse response as (horizon, drives, outputs), flattened."""
+
+    mean: Vector
+    covariance: Matrix
+
+    def added_to(self, predictors: tuple[Predictor, ...]) -> tuple[Predictor, ...]:
+        places = np.arange(len(self.mean)).reshape(len(predictors), -1)
+        result = []
+        for step, predictor in enumerate(predictors, start=1):
+            index = places[step - 1 :: -1].ravel()  # z holds the oldest drive first
+            gain, covariance = predictor.gain.T.flatten(), predictor.covariance.copy()
+            gain[-len(index) :] += self.mean[index]
+            covariance[-len(index) :, -len(index) :] += self.covariance[np.ix_(index, index)]
+            gain = np.ascontiguousarray(gain.reshape(-1, len(predictor.gain)).T)
+            result.append(replace(predictor, gain=gain, covariance=covariance))
+        return tuple(result)
+
+
+def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: int) -> ModelError:
+    """What the free terms add to the surrogate's impulse response; nothing within a dead time."""
+    arrived = (np.arange(horizon)[:, None, None] >= delays.T).ravel()
+    lags = tuple((drive, lag) for lag in range(1, horizon + 1) for drive in range(delays.shape[1]))
+    information, pull = _moments(surrogate, record.excerpt(_MOST_ROWS), lags, np.flatnonzero(arrived))
+    own = len(surrogate.root)
+    information += PRIOR_PRECISION * np.eye(len(information))
+    # The surrogate's parameters give way to each term as far as they can; only what is left of it is new.
+    given_way = np.linalg.solve(information[:own, :own], information[:own, own:])
+    left = information[own:, own:] - information[own:, :own] @ given_way
+    changes = impulse_responses(surrogate.model, surrogate.jacobian, horizon)[1].transpose(0, 3, 2, 1)
+    effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, given_way)
+    values, vectors = np.linalg.eigh(left)
+    root = vectors / np.sqrt(np.maximum(values, PRIOR_PRECISION))
+    spread = arrived[:, None] * effect @ root
+    return ModelError(spread @ root.T @ (pull[own:] - given_way.T @ pull[:own]), spread @ spread.T)
+
+
+def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:
+    """``J' J`` and ``J' e`` for the whitened innovations e, with J over the free entries and then the terms."""
+    core = surrogate.core
+    rows, columns = free_entries(core)
+    lag, output = np.divmod(terms, len(core.C))
+    free = np.r_[rows, core.order + output], np.r_[columns, core.table().shape[1] + lag]
+    information, pull = np.zeros((len(free[0]), len(free[0]))), np.zeros(len(free[0]))
+    for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(surrogate.taps)), strict=True):
+        signals = np.hstack([smooth(core, stretch, done).signals, record.delayed(record.held, span, lags)])
+        for at, whitened, _ in sensitivities(core, done, np.ascontiguousarray(signals), free):
+            jacobian = whitened.reshape(-1, len(pull))
+            information += jacobian.T @ jacobian
+            pull += jacobian.T @ done.whitened[at].ravel()
+    return information, pull

@@ -1,0 +1,1 @@
+"""The state-space surrogate: its structure, its maximum-likelihood fit and its Kalman filter."""

@@ -1,0 +1,86 @@
+"""The whole fit of a surrogate: its structure from an excerpt of the log, its parameters from all of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.identify.surrogate.full_model import Surrogate, surrogate_of
+from controller.identify.surrogate.likelihood import Core, Entries
+from controller.identify.surrogate.outliers import stray_readings
+from controller.identify.surrogate.plain import with_plain_values
+from controller.identify.surrogate.record import MAX_DELAY, Record, Taps
+from controller.identify.surrogate.refine import refine
+from controller.identify.surrogate.search import Fit, search, search_upwards
+
+_SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
+_ORDER_ROWS = 15_000
+_FIT_ROWS = 200_000
+_STEP_TEST_MOVES = 3
+_SMALL_MOVE = 0.2  # of the largest
+_LONGEST_REST = 2000  # rows
+_CLEANINGS = 3
+
+
+@dataclass(frozen=True)
+class Fitted:
+    core: Core
+    taps: Taps
+    record: Record  # without its stray readings
+    free: Entries | None = None  # of the core's table, where some slow modes have been given plain values
+
+    def surrogate(self) -> Surrogate:
+        return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
+
+    def refitted(self, record: Record) -> "Fitted":
+        """The most likely model of the same structure for other rows."""
+        stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
+        core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25, only=self.free)
+        return replace(self, core=core, record=record)
+
+
+def _search_excerpt(record: Record) -> Record:
+    return record.excerpt(int(np.clip(_SEARCH_READINGS // record.outputs.shape[1], *_SEARCH_ROWS)))
+
+
+def _is_step_test(record: Record) -> bool:
+    """Whether some drive owes its movement to so few steps that the level it started from matters."""
+    squares = np.diff(record.held[MAX_DELAY:], axis=0) ** 2
+    return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
+
+
+def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> tuple[Fit, Record]:
+    """The best structure, and the record with or without a rest before its first row, whichever is more likely.
+
+    From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
+    """
+    records = [record]
+    if _is_step_test(record):
+        records.append(replace(record, rest=min(2 * len(record.outputs), _LONGEST_REST)))
+    return min(((search(_search_excerpt(r), order, tick), r) for r in records), key=lambda pair: pair[0].score)
+
+
+def _cleaned(fit: Fit, record: Record) -> Record:
+    """The record without its stray readings; itself if it has none. Large ones hide small ones, so it takes passes."""
+    core = fit.core
+    for _ in range(_CLEANINGS):
+        strays = stray_readings(core, fit.taps, record)
+        if not strays.any():
+            break
+        record = replace(record, outputs=np.where(strays, np.nan, record.outputs))
+        core, _ = refine(core, _search_excerpt(record).stretches(fit.taps), tolerance=0.5, iterations=15)
+    return record
+
+
+def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -> Fitted:
+    """Choose the dead times, and the order unless it is given, and fit the model. ``tick`` follows each trial fit."""
+    fit, record = _best_start(record, order, tick)
+    for _ in range(2):
+        if (clean := _cleaned(fit, record)) is record:
+            break
+        fit, record = _best_start(replace(clean, rest=0), order, tick)
+    if order is None and _search_excerpt(record) is not record:
+        fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
+    core = Fitted(fit.core, fit.taps, record).refitted(record).core
+    core, free = with_plain_values(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
+    return Fitted(core, fit.taps, record, free)

@@ -1,0 +1,186 @@
+"""From a fitted core to the surrogate that others use: dead time as states, a stable filter, and its uncertainty."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_discrete_are, solve_triangular
+
+from controller.arrays import Indices, Matrix, spectral_radius
+from controller.identify.model import Model
+from controller.identify.predictors.propagated import ModelJacobian, covariance_root, impulse_responses
+from controller.identify.surrogate.kalman import visibility
+from controller.identify.surrogate.kernels import Mask
+from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
+from controller.identify.surrogate.record import Record, Taps
+from controller.identify.surrogate.refine import parameter_covariance
+
+_SLOWEST_FILTER = 0.98
+_HARMLESS_NOISE = 2e-3
+_SENSITIVITY_ROWS = 4000
+CLEAR = 3.5  # standard deviations beyond which an estimate is not chance
+_ONSET = 50  # steps
+_SLOW_ONSET = 400
+_MOST_GROWTH = 50.0  # e-foldings
+_SUDDEN = 8.0  # growth in one step that no chain of two or three lags shows
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A model, and how it varies with parameters that are independent and of unit variance."""
+
+    model: Model
+    jacobian: ModelJacobian
+    core: Core  # the leading states; the others hold past drives
+    taps: Taps
+    root: Matrix  # takes the parameters to the core's free entries
+
+    @cached_property
+    def first_effects(self) -> Matrix:
+        """For each output and drive, the step response where it is clearest; 0 where it never is."""
+        mean, deviation = step_response(self, _SLOW_ONSET)
+        clarity = np.abs(mean) / (deviation + 1e-12)
+        return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
+
+
+def _filter_radius(core: Core) -> float:
+    return spectral_radius(core.A - core.K @ core.C)
+
+
+def _with_process_noise(core: Core, share: float) -> Core:
+    """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
+    size = np.trace(core.S)
+    S = core.S / size
+    seen = visibility(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
+    noise = core.K @ S @ core.K.T + share * np.linalg.inv(seen)
+    P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
+    innovation = core.C @ P @ core.C.T + S
+    K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
+    return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
+
+
+def with_forgetful_filter(core: Core) -> Core:
+    """The core with the least extra process noise that makes its filter forget the start and follow a push.
+
+    A log without process noise favours a filter that never listens to the sensors, which is of no use on a plant.
+    Listening a little adds about 1 % to the innovations' variance.
+    """
+    result = core
+    for share in 10.0 ** np.arange(-7, 3, 0.5):
+        if _filter_radius(result) < (_SLOWEST_FILTER if share <= _HARMLESS_NOISE else 1 - 1e-5):
+            break
+        with suppress(np.linalg.LinAlgError, ValueError):  # more noise makes the equation easier
+            result = _with_process_noise(core, share)
+    return result
+
+
+def _registers(taps: Taps) -> list[tuple[int, int]]:
+    """The (drive, delay) that each state after the core's holds."""
+    return [(drive, delay) for drive, longest in dict(taps).items() for delay in range(1, longest + 1)]
+
+
+def _spread_out(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    """The core's share of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
+    registers, order, lead = _registers(taps), core.A.shape[-1], core.A.shape[:-2]
+    size = order + len(registers)
+    A, B = np.zeros((*lead, size, size)), np.zeros((*lead, size, len(dict(taps))))
+    C, drift = np.zeros((*lead, len(core.S), size)), np.zeros((*lead, size))
+    A[..., :order, :order], C[..., :order], drift[..., :order] = core.A, core.C, core.drift
+    for column, (drive, delay) in enumerate(taps):
+        if delay:
+            A[..., :order, order + registers.index((drive, delay))] = core.B[..., column]
+        else:
+            B[..., :order, drive] = core.B[..., column]
+    return A, B, C, drift
+
+
+def _read_states(order: int, taps: Taps) -> list[int]:
+    """The entries of s[t+1] that x[t] stands for: all but those that only v[t] fills."""
+    return [*range(order), *(order + i for i, (_, delay) in enumerate(_registers(taps)) if delay > 1)]
+
+
+def full_model(core: Core, taps: Taps) -> Model:
+    """The core with a shift register for each delayed drive; x[t] is s[t+1] before v[t] and the drift act."""
+    A, B, C, drift = _spread_out(core, taps)
+    for state, (drive, delay) in enumerate(_registers(taps), start=core.order):
+        if delay == 1:
+            B[state, drive] = 1.0
+        else:
+            A[state, state - 1] = 1.0
+    K = np.pad(core.K, ((0, len(A) - core.order), (0, 0)))
+    return Model(A, B, C, K, core.S, drift, np.hstack([A, K])[_read_states(core.order, taps)])
+
+
+def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, changes: Core) -> Matrix:
+    """How x itself moves with each free entry, as (entries, order, 1 + len(x)) coefficients on ``[1, x]``.
+
+    Other parameters would have filtered the same log to another x. Without this term the variance of a prediction
+    would depend on the basis in which the parameters happen to be counted.
+    """
+    direct = np.array([delay == 0 for _, delay in taps])
+    past = tuple((drive, delay - 1) for drive, delay in _registers(taps) if delay > 1)
+    width = 1 + core.order + len(past)
+    gram, cross = 1e-6 * np.eye(width), np.zeros((width, core.order, len(free[0])))
+    for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
+        now, held = stretch.drives * direct, record.delayed(record.held, span, past)
+        z = np.column_stack([np.ones(len(now)), done.states[1:] - now @ core.B.T - core.drift, held])
+        # Rows at which the state is still unknown say little about it.
+        doubt = np.trace(done.excess, axis1=1, axis2=2)[done.slot] / np.trace(core.S)
+        weighted = z / (1 + doubt[:, None])
+        gram += weighted.T @ z
+        for rows, _, moved in sensitivities(core, done, smooth(core, stretch, done).signals, free):
+            cross += np.tensordot(weighted[rows], moved, (0, 0))
+        cross -= (changes.B @ (now.T @ weighted) + changes.drift[..., None] * weighted.sum(axis=0)).T
+    gram += 1e-10 * np.trace(gram) / width * np.eye(width)
+    return np.asarray(np.linalg.solve(gram, cross.reshape(width, -1))).reshape(cross.shape).T
+
+
+def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
+    """The surrogate for a normalised core that has been fitted to ``record``."""
+    # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
+    used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
+    core = with_forgetful_filter(replace(core, S=core.S / (1 - used)))
+    free = free_entries(core)
+    root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
+    units = np.zeros((len(root), *core.table().shape))
+    units[np.arange(len(root)), *free] = 1.0
+    shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), free, Core.from_table(units, core.S))
+    model = full_model(core, taps)
+    shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
+    A, B, C, drift = _spread_out(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
+    return Surrogate(model, ModelJacobian(A, B, C, drift, shift[..., 1:], shift[..., 0]), core, taps, root)
+
+
+def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
+    """Mean and standard deviation of the response to a unit step, as (steps, outputs, drives).
+
+    That of an unstable model ends early, before it can overflow.
+    """
+    growth = np.log(max(spectral_radius(surrogate.core.A), 1 + 1e-9))
+    steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
+    impulses, changes = impulse_responses(surrogate.model, surrogate.jacobian, steps)
+    return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
+
+
+def responding(surrogate: Surrogate) -> Mask:
+    """For each output and drive, whether the log shows a response beyond doubt."""
+    return surrogate.first_effects != 0
+
+
+def dead_times(surrogate: Surrogate) -> Indices:
+    """For each output and drive, the steps without a response, where the response then sets in at once.
+
+    A response that starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
+    """
+    mean, deviation = step_response(surrogate, max(tap[1] for tap in surrogate.taps) + surrogate.core.order + _ONSET)
+    size = np.abs(mean)
+    clear = size > CLEAR * deviation
+    begun = np.logical_or.accumulate(clear | (size > 0.05 * size.max(axis=0)), axis=0)
+    sudden = np.zeros(size.shape, dtype=bool)
+    sudden[1:] = size[1:] > _SUDDEN * (size + deviation)[:-1]
+    for drive, delay in surrogate.taps:
+        sudden[delay, :, drive] = True
+    sudden[1:] &= ~begun[:-1] & clear.any(axis=0)
+    shortest = [min(delay for other, delay in surrogate.taps if other == drive) for drive in range(size.shape[2])]
+    return np.maximum((sudden * np.arange(len(size))[:, None, None]).max(axis=0), shortest).astype(np.int64)

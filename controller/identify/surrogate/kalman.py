@@ -1,0 +1,190 @@
+"""The exact Kalman filter of an innovation model over a log, with an unknown start and missing values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Model
+from controller.identify.surrogate import kernels
+from controller.identify.surrogate.kernels import Mask
+
+START_VARIANCE = 4.0  # of each mode's free response at an unknown start, in squared scaled outputs
+START_WINDOW = 20  # steps, beyond the order, over which that response is measured
+LONG_GAP = 8  # rows with nothing known after which the state is unknown too; the log may have shortened the gap
+LONG_BLINDNESS = 100  # the same for rows with drives but no output
+_SETTLED = 1e-6  # share of the innovations' variance below which the state's own error is dropped
+
+
+class Dynamics(Protocol):
+    """The matrices of an innovation model."""
+
+    @property
+    def A(self) -> Matrix: ...
+    @property
+    def B(self) -> Matrix: ...
+    @property
+    def C(self) -> Matrix: ...
+    @property
+    def K(self) -> Matrix: ...
+    @property
+    def S(self) -> Matrix: ...
+    @property
+    def drift(self) -> Vector: ...
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Consecutive rows. A missing drive is held at its last value, with a variance ``doubt``."""
+
+    drives: Matrix
+    doubt: Matrix
+    outputs: Matrix  # NaN where missing
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The filter's pass over a stretch. The stacks of matrices are indexed by ``slot[t]``, where 0 is settled."""
+
+    slot: Indices
+    excess: Matrix  # covariance of s[t] given the rows before t
+    gain: Matrix
+    root: Matrix  # root' root is the inverse of the innovation's covariance
+    transition: Matrix  # A - gain C
+    states: Matrix  # (rows + 1, order)
+    innovations: Matrix  # 0 where the output is missing
+    whitened: Matrix
+    last_excess: Matrix
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """What a model makes of a log, row by row."""
+
+    x: Matrix  # the model's readout; NaN inside a long gap
+    innovations: Matrix  # NaN where the output is missing
+    unsettled: Vector  # variance of the next innovation beyond S, as a share of S
+    watched: Matrix  # variance of ``watch @ x`` that comes from start-up and missing values
+
+
+def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
+    """``matrices[slot[t]] @ vectors[t]`` for every row t."""
+    result = vectors @ matrices[0].T
+    result[slot > 0] = np.einsum("tij,tj->ti", matrices[1:], vectors[slot > 0])
+    return result
+
+
+def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
+    """``C A^k`` for k below ``steps``, as (steps, outputs, order)."""
+    blocks, power = C[None], A
+    while len(blocks) < steps:
+        blocks, power = np.concatenate([blocks, blocks[: steps - len(blocks)] @ power]), power @ power
+    return blocks
+
+
+def visibility(A: Matrix, C: Matrix) -> Matrix:
+    """The matrix W for which ``s' W s`` is the mean square of the free response from s."""
+    blocks = observability(A, C, len(A) + START_WINDOW)
+    flat = blocks.reshape(-1, len(A))
+    return flat.T @ flat / len(blocks) + 1e-8 * np.eye(len(A))
+
+
+def start_covariance(model: Dynamics) -> Matrix:
+    """A wide prior for the state of a model of scaled signals, which means the same in any basis."""
+    return START_VARIANCE * np.linalg.inv(visibility(model.A, model.C))
+
+
+def age(known: Mask) -> Indices:
+    """Rows since each column was last known, counting from before the first row if it never was."""
+    index = np.arange(len(known)).reshape(-1, *[1] * (known.ndim - 1))
+    return index - np.maximum.accumulate(np.where(known, index, -1), axis=0)
+
+
+def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
+    """Drives with each missing value held at the last known one, and the variance of the error in that."""
+    known = np.isfinite(drives)
+    held, doubt = np.where(known, drives, 0.0), np.zeros(drives.shape)
+    for j in np.flatnonzero(~known.all(axis=0)):
+        values, since = held[known[:, j], j], age(known[:, j])
+        if len(values) < 2:
+            doubt[:, j] = since > 0
+            continue
+        source = np.arange(len(drives)) - since
+        held[:, j] = np.where(source < 0, values[0], held[source, j])
+        since = np.where(source < 0, np.argmax(known[:, j]) - np.arange(len(drives)), since)
+        move, reach = np.mean(np.diff(values) ** 2) + 1e-12, 2 * values.var() + 1e-12
+        # The filter takes the errors as independent, so errors that persist count once for each row that they last.
+        doubt[:, j] = np.minimum(since * move, reach) * np.minimum(since, max(1.0, reach / move))
+    return held, doubt
+
+
+def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
+    """The ranges of rows between gaps so long that nothing carries over them."""
+    read = np.asarray(np.isfinite(outputs).any(axis=1))
+    lost = (age(read | np.isfinite(drives).all(axis=1)) >= LONG_GAP) | (age(read) >= LONG_BLINDNESS)
+    edges = np.flatnonzero(np.diff(np.r_[0, ~lost, 0])).reshape(-1, 2)
+    return [(int(start), int(stop)) for start, stop in edges if read[start:stop].any()]
+
+
+def sweep(model: Dynamics, stretch: Stretch, state: Vector, excess: Matrix) -> Sweep:
+    """Filter one stretch from a state and its covariance."""
+    A, B, C, K, S = (np.ascontiguousarray(m, dtype=float) for m in (model.A, model.B, model.C, model.K, model.S))
+    rows, order, outputs = len(stretch.outputs), len(A), len(C)
+    seen, doubt = np.ascontiguousarray(np.isfinite(stretch.outputs)), np.ascontiguousarray(stretch.doubt)
+    slot, P = np.empty(rows, dtype=np.int64), np.empty((rows + 2, order, order))
+    gain, root = np.empty((rows + 1, order, outputs)), np.empty((rows + 1, outputs, outputs))
+    P[0], P[1], gain[0], root[0] = 0.0, excess, K, np.linalg.inv(np.linalg.cholesky(S))
+    regular = seen.all(axis=1) & ~doubt.any(axis=1)
+    settled = _SETTLED / float(np.sum((root[0] @ C) ** 2) + 1e-300)
+    used = kernels.riccati(A, B, C, K, S, seen, doubt, regular, settled, slot, P, gain, root)
+    gain, root = gain[:used], root[:used]
+
+    readings, transition = np.where(seen, stretch.outputs, 0.0), A - gain @ C
+    states = np.empty((rows + 1, order))
+    states[0], states[1:] = state, stretch.drives @ B.T + model.drift + per_row(gain, slot, readings)
+    kernels.accumulate(transition, slot, states)
+    innovations = (readings - states[:-1] @ C.T) * seen
+    whitened = per_row(root, slot, innovations)
+    return Sweep(slot, P[:used], gain, root, transition, states, innovations, whitened, P[used])
+
+
+def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Iterator[tuple[slice, Sweep]]:
+    """Passes over pieces of the log, each short enough for its covariances to take little memory."""
+    held, doubt = hold_missing(drives)
+    piece = max(16, 2_000_000 // sum(model.K.shape) ** 2)
+    for first, stop in spans(drives, outputs):
+        state, excess = np.zeros(len(model.A)), start
+        for row in range(first, stop, piece):
+            rows = slice(row, min(row + piece, stop))
+            done = sweep(model, Stretch(held[rows], doubt[rows], outputs[rows]), state, excess)
+            state, excess = done.states[-1], done.last_excess
+            yield rows, done
+
+
+def filter_log(
+    model: Model, drives: Matrix, outputs: Matrix, start: Matrix | None = None, watch: Matrix | None = None
+) -> Filtered:
+    """Run the model's filter over signals in the model's units, in which NaN marks a missing value.
+
+    ``start`` is the covariance of the state, about zero, at the first row and after each long gap; the default suits
+    scaled signals. ``watch`` holds combinations of x whose variance is wanted.
+    """
+    rows, order = len(outputs), len(model.A)
+    start = start_covariance(model) if start is None else start
+    watch = np.zeros((0, len(model.readout))) if watch is None else watch
+    x, innovations = np.full((rows, len(model.readout)), np.nan), np.full(outputs.shape, np.nan)
+    unsettled, watched = np.full(rows, np.inf), np.full((rows, len(watch)), np.nan)
+    of_state, of_noise = model.readout[:, :order], model.readout[:, order:]
+    for at, done in _sweeps(model, drives, outputs, start):
+        precision = done.root.mT @ done.root
+        update = (of_state @ done.excess @ model.C.T + of_noise @ model.S) @ precision
+        x[at] = done.states[:-1] @ of_state.T + per_row(update, done.slot, done.innovations)
+        innovations[at] = np.where(np.isfinite(outputs[at]), done.innovations, np.nan)
+        seen_through = done.root[0] @ model.C
+        unsettled[at] = np.sum(seen_through @ done.excess * seen_through, axis=(1, 2))[done.slot] / len(model.C)
+        L, M = of_state - update @ model.C, of_noise - update
+        covariance = L @ done.excess @ L.mT + M @ model.S @ M.mT
+        watched[at] = np.maximum(np.sum(watch @ covariance * watch, axis=2), 0.0)[done.slot]
+    return Filtered(x, innovations, unsettled, watched)

@@ -1,0 +1,223 @@
+"""The Gaussian likelihood of a log under a model, with its gradient and the information in the log.
+
+The cost is minus twice the log-likelihood, without its constant. The derivatives follow Durbin and Koopman's smoother.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import qr
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.surrogate import kernels
+from controller.identify.surrogate.kalman import (
+    START_VARIANCE,
+    START_WINDOW,
+    Stretch,
+    Sweep,
+    observability,
+    per_row,
+    start_covariance,
+    sweep,
+    visibility,
+)
+
+NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
+_WILD = 1e16  # a variance of the state beside which the noise is lost to rounding
+_BLOCK = 2_000_000  # derivatives that are held at once
+
+
+def floored(S: Matrix) -> Matrix:
+    values, vectors = np.linalg.eigh((S + S.T) / 2)
+    return vectors * np.maximum(values, NOISE_FLOOR) @ vectors.T
+
+
+@dataclass(frozen=True)
+class Core:
+    """An innovation model without its dead time: each column of B belongs to a delayed copy of a drive."""
+
+    A: Matrix
+    K: Matrix
+    B: Matrix
+    drift: Vector
+    C: Matrix
+    S: Matrix
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def table(self) -> Matrix:
+        """``[[A, K, B, drift], [C, 0, 0, 0]]``, which takes ``[s, e, v, 1]`` to the next state and the prediction."""
+        top = np.column_stack([self.A, self.K, self.B, self.drift])
+        table = np.zeros((self.order + len(self.C), top.shape[1]))
+        table[: self.order], table[self.order :, : self.order] = top, self.C
+        return table
+
+    @staticmethod
+    def from_table(table: Matrix, S: Matrix) -> "Core":
+        """The inverse of ``table``. Leading axes of a stack of tables are kept."""
+        stacked = table.shape[-2]
+        order = stacked - len(S)
+        top = table[..., :order, :]
+        C = table[..., order:, :order]
+        return Core(top[..., :order], top[..., order:stacked], top[..., stacked:-1], top[..., -1], C, S)
+
+    def projected(self, left: Matrix, right: Matrix) -> "Core":
+        """The model for the state ``left @ s``, from which ``right`` leads back."""
+        return Core(left @ self.A @ right, left @ self.K, left @ self.B, left @ self.drift, self.C @ right, self.S)
+
+    def normalised(self) -> "Core":
+        """The same model in the nearest basis in which every state shows equally in the outputs."""
+        values, vectors = np.linalg.eigh(visibility(self.A, self.C))
+        root = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
+        return self.projected(vectors * root @ vectors.T, vectors / root @ vectors.T)
+
+
+Entries = tuple[Indices, Indices]  # rows and columns in a core's table
+
+
+def free_entries(core: Core, modes: int = 0) -> Entries:
+    """Entries of the table that span every change of the model other than a change of basis.
+
+    The first ``modes`` states are modes, and stay so: their rows of A change only on the diagonal.
+    """
+    table, order = core.table(), core.order
+    # A change of basis I + E moves the table by E table - table E, with E acting on the states alone.
+    moves = np.zeros((order, order, *table.shape))
+    for i in range(order):
+        moves[i, :, i, :] += table[:order]
+        moves[:, i, :, i] -= table[:, :order].T
+    # Hold entries of A and C, which depend least on the noise; the slope settles ties whatever the rounding.
+    allowed = np.ones((order, order), dtype=bool)
+    allowed[:modes] = np.eye(modes, order, dtype=bool)
+    moves[:, :, :modes] = 0.0
+    candidates = moves[allowed][..., :order].reshape(allowed.sum(), -1)
+    held = qr(candidates * np.linspace(1.0, 1.01, candidates.shape[1]), mode="r", pivoting=True)[1][: allowed.sum()]
+    free = np.ones(table.shape, dtype=bool)
+    free[order:, order:], free[:order, :order] = False, allowed
+    free[held // order, held % order] = False
+    rows, columns = np.nonzero(free)
+    return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+
+
+def sweeps(core: Core, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
+    """Each stretch, with the filter's pass over it from an unknown start."""
+    start = start_covariance(core)
+    for stretch in stretches:
+        yield stretch, sweep(core, stretch, np.zeros(core.order), start)
+
+
+def cost(core: Core, stretches: list[Stretch]) -> float:
+    """Minus twice the log-likelihood; infinite for a model so wild that the filter overflows."""
+    total = 0.0
+    with np.errstate(all="ignore"):
+        try:
+            seen = visibility(core.A, core.C)
+            if not (np.isfinite(seen).all() and np.linalg.cond(seen) < 1e10):  # LAPACK prints if it meets a NaN
+                return np.inf
+            for _, done in sweeps(core, stretches):
+                if not np.abs(done.excess).max() < _WILD:
+                    return np.inf
+                diagonal = np.diagonal(done.root, axis1=1, axis2=2)
+                log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
+                total += np.sum(done.whitened**2) - 2 * log_roots[done.slot].sum()
+        except np.linalg.LinAlgError:
+            return np.inf
+    return float(total) if np.isfinite(total) else np.inf
+
+
+@dataclass(frozen=True)
+class Smoothed:
+    """A stretch seen with hindsight."""
+
+    signals: Matrix  # [s, e, v, 1] given every row
+    pull_state: Matrix  # (rows + 1, order): minus half the derivative of the cost by each state
+    pull_output: Matrix  # half its derivative by each reading
+    pull_noise: Matrix  # S^-1 e
+
+
+def smooth(core: Core, stretch: Stretch, done: Sweep) -> Smoothed:
+    weighted = per_row(done.root.mT, done.slot, done.whitened)
+    pull = np.zeros_like(done.states)
+    pull[1:] = (weighted @ core.C)[::-1]
+    kernels.accumulate(np.ascontiguousarray(done.transition.mT), done.slot[::-1].copy(), pull)
+    pull = pull[::-1]
+    pull_output = weighted - per_row(done.gain.mT, done.slot, pull[1:])
+    pull_noise = pull_output + pull[1:] @ core.K
+    states = done.states[:-1] + per_row(done.excess, done.slot, pull[:-1])
+    drives = stretch.drives + stretch.doubt * (pull[1:] @ core.B)
+    signals = np.column_stack([states, pull_noise @ core.S, drives, np.ones(len(states))])
+    return Smoothed(np.ascontiguousarray(signals), pull, pull_output, pull_noise)
+
+
+def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix, Matrix, Matrix]:
+    """Derivatives of the innovations' log-determinants by the table, by S and by the start's covariance."""
+    rows = np.flatnonzero(done.slot)  # never empty: the first row always has a slot of its own
+    precision = done.root.mT @ done.root
+    L, P, gain = done.transition[1:], done.excess[1:], done.gain[1:]
+    linked = np.r_[np.diff(rows) == 1, False]
+    information = core.C.T @ precision[1:] @ core.C
+    kernels.accumulate_information(L, linked, information)
+    later = np.roll(information, -1, axis=0) * linked[:, None, None]
+    M = core.K - gain
+    by_A, by_M = later @ L @ P, later @ M
+    by_B = np.einsum("tij,tj->ij", later @ core.B, stretch.doubt[rows])
+    by_C = np.sum(precision[1:] @ core.C @ P - gain.mT @ by_A, axis=0)
+    by_S = precision[0] * (len(done.slot) - len(rows)) + np.sum(precision[1:] + M.mT @ by_M, axis=0)
+    halves = Core(by_A.sum(axis=0), by_M.sum(axis=0) @ core.S, by_B, np.zeros(core.order), by_C, by_S)
+    return 2 * halves.table(), by_S, information[0]
+
+
+def _start_gradient(core: Core, start: Matrix, by_start: Matrix) -> Matrix:
+    """Carry a derivative by the start's covariance on to the A and C that it is made from."""
+    blocks = observability(core.A, core.C, core.order + START_WINDOW)
+    by_blocks = -2 / (START_VARIANCE * len(blocks)) * blocks @ (start @ by_start @ start)
+    for k in range(len(blocks) - 2, -1, -1):
+        by_blocks[k] += by_blocks[k + 1] @ core.A.T
+    return np.vstack([np.sum(blocks[:-1].mT @ by_blocks[1:], axis=0), by_blocks[0]])
+
+
+def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> Iterator[tuple[slice, Matrix, Matrix]]:
+    """For blocks of rows t, the derivatives of the whitened prediction of ``y[t]`` and of ``s[t + 1]``.
+
+    Both are (rows, signals, free entries).
+    """
+    A, C, count = np.ascontiguousarray(core.A), np.ascontiguousarray(core.C), len(free[0])
+    size, last = max(1, _BLOCK // (count * (core.order + len(C)))), np.zeros((core.order, count))
+    for first in range(0, len(signals), size):
+        rows = slice(first, first + size)
+        slot = done.slot[rows]
+        whitened, states = np.empty((len(slot), len(C), count)), np.empty((len(slot) + 1, core.order, count))
+        states[0] = last
+        kernels.sensitivities(A, C, done.gain, done.root, slot, signals[rows], *free, whitened, states)
+        last = states[-1]
+        yield rows, whitened, states[1:]
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The cost near a model: ``cost + gradient @ step + step @ information @ step`` over the free entries."""
+
+    gradient: Vector
+    information: Matrix
+    S: Matrix  # a better innovation covariance: one step of expectation maximisation
+
+
+def slope(core: Core, stretches: list[Stretch], free: Entries) -> Slope:
+    order, start = core.order, start_covariance(core)
+    by_table, by_S, by_start = np.zeros_like(core.table()), np.zeros_like(core.S), np.zeros_like(start)
+    information = np.zeros((len(free[0]), len(free[0])))
+    for stretch, done in sweeps(core, stretches):
+        seen = smooth(core, stretch, done)
+        volume_by_table, volume_by_S, volume_by_start = _volume_gradient(core, stretch, done)
+        by_table += volume_by_table - 2 * np.hstack([seen.pull_state[1:], seen.pull_output]).T @ seen.signals
+        by_S += volume_by_S - seen.pull_noise.T @ seen.pull_noise
+        by_start += volume_by_start - np.outer(seen.pull_state[0], seen.pull_state[0])
+        for _, whitened, _ in sensitivities(core, done, seen.signals, free):
+            jacobian = whitened.reshape(-1, len(information))
+            information += jacobian.T @ jacobian
+    by_table[:, :order] += _start_gradient(core, start, by_start)
+    S = core.S - core.S @ by_S @ core.S / sum(len(stretch.outputs) for stretch in stretches)
+    return Slope(by_table[free], information, floored(S) if np.isfinite(S).all() else core.S)

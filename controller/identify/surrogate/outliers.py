@@ -1,0 +1,36 @@
+"""Single readings that the model and all their neighbours contradict."""
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.surrogate.kernels import Mask
+from controller.identify.surrogate.likelihood import Core, smooth, sweeps
+from controller.identify.surrogate.record import Record, Taps
+
+_FAR = 6.5  # standard deviations; Gaussian noise goes beyond once in ten billion readings
+_BULK, _BULK_DEVIATIONS = 0.95, 1.96
+
+
+def _deviation(values: Matrix) -> Vector:
+    """Each column's standard deviation, judged without its largest values."""
+    return np.nanquantile(np.abs(values), _BULK, axis=0) / _BULK_DEVIATIONS
+
+
+def _resolution(readings: Vector) -> float:
+    levels = np.unique(readings[np.isfinite(readings)])
+    return float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
+
+
+def stray_readings(core: Core, taps: Taps, record: Record) -> Mask:
+    """Which of the record's outputs are far from what the readings on both sides of them imply."""
+    pulls, innovations = np.full(record.outputs.shape, np.nan), np.zeros(record.outputs.shape)
+    for (start, stop), (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
+        pull = np.where(np.isfinite(stretch.outputs), smooth(core, stretch, done).pull_output, np.nan)
+        pulls[start:stop], innovations[start:stop] = pull[record.lead(start) :], done.innovations[record.lead(start) :]
+    size = np.nan_to_num(np.abs(pulls) / np.maximum(_deviation(pulls), 1e-2 / np.sqrt(np.diag(core.S))))
+    # A stray reading also pulls at its neighbours and at the other outputs, but less.
+    largest = np.pad(size.max(axis=1), 1)
+    peak = size >= np.maximum.reduce([largest[:-2], largest[1:-1], largest[2:]])[:, None]
+    # A coarse sensor that rests for long and then flips by one level has not strayed.
+    least = np.maximum([2.5 * _resolution(column) for column in record.outputs.T], 3 * np.sqrt(np.diag(core.S)))
+    return peak & (size > _FAR) & (np.abs(innovations) > least)

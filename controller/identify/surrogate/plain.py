@@ -1,0 +1,109 @@
+"""Plain values for the parameters that decide the steady state, although the log says least about them.
+
+Left alone, the fit gives an integrator a pole of 1.0004, and gives a drifting ambient a faint link to an input. Either
+can turn a steady gain's sign. It gives a plant without process noise a filter that works against a lasting error.
+So each is set to the plain value, 1 or 0, unless the log speaks against that.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import null_space
+
+from controller.arrays import Matrix, spectral_radius
+from controller.identify.surrogate.kalman import Stretch
+from controller.identify.surrogate.kernels import Mask
+from controller.identify.surrogate.likelihood import Core, Entries, cost, free_entries
+from controller.identify.surrogate.refine import parameter_covariance, refine
+
+_SLOW = 0.95
+_PRICE = 9.0  # the rise in cost that one plain value may cause: three standard deviations
+_TANGLED = 100.0  # condition number at which modes cannot be told apart
+
+
+@dataclass(frozen=True)
+class _Pinned:
+    """A core whose leading states are its slow modes, and the entries of its table that may still change."""
+
+    core: Core
+    free: Mask
+    cost: float
+    covariance: Matrix  # of the free entries
+
+
+def _entries(free: Mask) -> Entries:
+    rows, columns = np.nonzero(free)
+    return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+
+
+def _slow_modes(A: Matrix) -> Matrix:
+    """The left eigenvectors of the slow real poles as rows, slowest first."""
+    poles, vectors = np.linalg.eig(A.T)
+    slow = [i for i in np.argsort(-poles.real) if poles[i].imag == 0 and poles[i].real > _SLOW]
+    while slow and np.linalg.cond(vectors[:, slow]) > _TANGLED:
+        slow.pop()
+    return vectors[:, slow].real.T
+
+
+def _pinned(core: Core, free: Mask, stretches: list[Stretch], reached: float) -> _Pinned:
+    return _Pinned(core, free, reached, parameter_covariance(core, stretches, _entries(free)))
+
+
+def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: float) -> _Pinned:
+    """The fit with one entry held at a value, or as it was if that costs too much."""
+    table, free = fit.core.table(), fit.free.copy()
+    moves = np.zeros(table.shape)  # how the other entries make up for this one
+    moves[free] = fit.covariance[free.ravel()[: np.ravel_multi_index(entry, free.shape)].sum()]
+    if (value - table[entry]) ** 2 > 2 * _PRICE * moves[entry]:
+        return fit
+    free[entry] = False
+    alone, together = table.copy(), table + moves * (value - table[entry]) / moves[entry]
+    alone[entry] = together[entry] = value
+    start = min((Core.from_table(t, fit.core.S) for t in (alone, together)), key=lambda core: cost(core, stretches))
+    core, reached = refine(start, stretches, 0.1, 15, target=fit.cost + _PRICE, only=_entries(free))
+    return _pinned(core, free, stretches, reached) if reached < fit.cost + _PRICE else fit
+
+
+def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+    """The model with K = 0 and the entries that are left free, unless K earns its price or the filter needs it."""
+    if spectral_radius(core.A) >= 1:
+        return None
+    rows, columns = free_entries(core)
+    kept = (columns < core.order) | (columns >= core.order + len(core.C))
+    free = rows[kept], columns[kept]
+    target = cost(core, stretches) + np.log(_readings(stretches)) * core.K.size
+    plain, reached = refine(replace(core, K=0 * core.K), stretches, 0.1, 20, target=target, only=free)
+    return (plain, free) if reached < target and spectral_radius(plain.A) < 1 else None
+
+
+def _readings(stretches: list[Stretch]) -> int:
+    return sum(int(np.isfinite(stretch.outputs).any(axis=1).sum()) for stretch in stretches)
+
+
+def with_plain_values(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
+    """The core with each plain value that the log allows, and the entries that a refit may change without undoing that.
+
+    The entries are None if nothing was set.
+    """
+    core, free = _without_process_noise(core, stretches) or (core, None)
+    return _with_plain_slow_modes(core, stretches) or (core, free)
+
+
+def _with_plain_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+    """The core with its integrators made exact and its drift cut off from the drives."""
+    modes = _slow_modes(core.A)
+    if not len(modes):
+        return None
+    left = np.vstack([modes, null_space(modes).T])
+    modal = core.projected(left, np.linalg.inv(left))
+    free = np.zeros(core.table().shape, dtype=bool)
+    free[free_entries(modal, len(modes))] = True
+    free[: core.order, core.order : core.order + len(core.C)] = core.K.any()
+    fit = first = _pinned(modal, free, stretches, cost(modal, stretches))
+    rows = _readings(stretches)
+    for mode in range(len(modes)):
+        for column in range(core.B.shape[1]):
+            fit = _pin(fit, stretches, (mode, core.order + len(core.C) + column), 0.0)
+        if fit.core.A[mode, mode] > 1 - 2 / rows:  # a time constant beyond half the log's length cannot show in it
+            fit = _pin(fit, stretches, (mode, mode), 1.0)
+    return None if fit is first else (fit.core, _entries(fit.free))

@@ -1,0 +1,92 @@
+"""Scaled signals cut into the stretches that models are fitted to."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from controller.arrays import Matrix
+from controller.identify.surrogate.kalman import Stretch, hold_missing, spans
+
+MAX_DELAY = 200  # steps of dead time that are looked for
+_LONGEST_STRETCH = 10_000  # rows; bounds the filter's memory at the price of a few more unknown starts
+
+Taps = tuple[tuple[int, int], ...]  # (drive, delay) for each column of a core's B, sorted
+
+
+@dataclass(frozen=True)
+class Record:
+    """``held`` and ``doubt`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
+
+    held: Matrix
+    doubt: Matrix
+    outputs: Matrix
+    spans: tuple[tuple[int, int], ...]
+    rest: int = 0  # rows before the first for which the drives are taken to have stood still
+
+    @staticmethod
+    def of(drives: Matrix, outputs: Matrix) -> "Record":
+        held, doubt = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
+        pieces = [piece for span in spans(drives, outputs) for piece in _cut(span, _LONGEST_STRETCH)]
+        return Record(held, doubt, outputs, tuple(pieces))
+
+    @property
+    def rows(self) -> int:
+        """Rows with a reading."""
+        return sum(int(np.isfinite(self.outputs[start:stop]).any(axis=1).sum()) for start, stop in self.spans)
+
+    def lead(self, start: int) -> int:
+        """Rows at rest that precede the span which begins at ``start``."""
+        return self.rest if start == 0 else 0
+
+    def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
+        """A column of ``held`` or ``doubt`` for each tap, over a span and its lead."""
+        drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
+        rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
+        return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
+
+    def stretches(self, taps: Taps) -> list[Stretch]:
+        result = []
+        for start, stop in self.spans:
+            outputs = np.pad(self.outputs[start:stop], ((self.lead(start), 0), (0, 0)), constant_values=np.nan)
+            held, doubt = (self.delayed(signal, (start, stop), taps) for signal in (self.held, self.doubt))
+            result.append(Stretch(held, doubt, outputs))
+        return result
+
+    def without(self, rows: range) -> "Record":
+        sides = [(start, min(stop, rows.start)) for start, stop in self.spans]
+        sides += [(max(start, rows.stop), stop) for start, stop in self.spans]
+        return replace(self, spans=tuple((start, stop) for start, stop in sides if start < stop))
+
+    def excerpt(self, rows: int) -> "Record":
+        """About ``rows`` rows, in pieces chosen one by one for what they add to the movement of the drives."""
+        if sum(stop - start for start, stop in self.spans) <= 1.25 * rows:
+            return self
+        pieces = [piece for span in self.spans for piece in _cut(span, rows // 3)]
+        moves = np.array([np.ptp(self.held[a + MAX_DELAY - 1 : b + MAX_DELAY], axis=0) * (b - a) for a, b in pieces])
+        moves = np.round(moves / rows, 3) + 1e-3  # rounded, so that equals stay equal in any units
+        chosen: list[int] = []
+        while sum(pieces[i][1] - pieces[i][0] for i in chosen) < 0.9 * rows:
+            worth = np.log(moves + moves[chosen].sum(axis=0)).sum(axis=1)
+            worth[chosen] = -np.inf
+            chosen.append(int(np.argmax(worth)))
+        return replace(self, spans=tuple(pieces[i] for i in sorted(chosen)))
+
+
+def _cut(span: tuple[int, int], longest: int) -> list[tuple[int, int]]:
+    edges = np.linspace(*span, num=-(-(span[1] - span[0]) // longest) + 1).astype(int).tolist()
+    return list(pairwise(edges))
+
+
+def bridged(outputs: Matrix) -> Matrix:
+    """Outputs with straight lines across missing readings. Good enough for a first guess, never for a fit."""
+    result, rows = np.zeros(outputs.shape), np.arange(len(outputs))
+    for j, known in enumerate(np.isfinite(outputs).T):
+        if known.any():
+            result[:, j] = np.interp(rows, rows[known], outputs[known, j])
+    return result
+
+
+def lagged(values: Matrix, lags: int) -> Matrix:
+    """(rows, lags, columns): entry ``[t, i]`` is ``values[t - 1 - i]``, or the first row where that lies before it."""
+    return values[np.maximum(np.arange(len(values))[:, None] - 1 - np.arange(lags), 0)]

@@ -1,0 +1,1 @@
+"""How far the predictors can be trusted."""

@@ -1,0 +1,82 @@
+"""How much wider the bands must be for held-out rows to fall within them."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import CHECKED_LEVEL, Model, Predictor
+from controller.identify.predictors.direct import error_autocovariance
+
+LEAST_ROWS = 10  # for a figure
+BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
+_SIGNIFICANT = 3.8  # standard errors; there is a test for each step, output and block
+_FALSE_ALARM = 1e-4
+_WORST_BLOCK = 1.5  # the most that one block may ask for beyond all rows together
+_ESTIMATED = 4 / 3  # a block's sampling variance, plus that of the three which its noise was fitted to
+_SPELL, _MOST_SPELLS = 20, 12  # rows, and how many such runs are compared
+_FAINT = 1e-3  # errors far inside their bands are all alike
+
+
+def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
+    return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
+
+
+def needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[slice], model: Model) -> Matrix:
+    """The factor on the noise's standard deviation for each step and output.
+
+    The arrays are (horizon, rows, outputs); ``noise + rest`` is the variance that the model claims for ``errors``.
+    Every factor is 1 unless the errors contradict that claim beyond chance. If they do, the model is not to be taken
+    at its word, and the bands must cover each block: a plant that was noisier for a while will be so again.
+    """
+    persistence = np.array([_persistence(model, step) for step in range(1, len(errors) + 1)])
+    parts = [(slice(None), len(blocks)), *((block, 1) for block in blocks)]
+    results = [_compare(errors[:, rows], noise[:, rows], rest[:, rows], persistence, fits) for rows, fits in parts]
+    needed, shortfall = np.array(results).swapaxes(0, 1)
+    if shortfall.max() < _SIGNIFICANT and not _is_uneven(errors[0] ** 2 / (noise[0] + rest[0])):
+        return np.ones(needed.shape[1:])
+    return np.minimum(needed.max(axis=0), _WORST_BLOCK * needed[0])
+
+
+def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, fits: int) -> tuple[Matrix, Matrix]:
+    """For each step and output, the factor that these rows need, and how significant their shortfall is."""
+    needed, shortfall = np.ones(persistence.shape), np.zeros(persistence.shape)
+    for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
+        known = np.isfinite(errors[k, :, j])
+        error, of_noise, of_rest = (part[k, known, j] for part in (errors, noise, rest))
+        # The factor on the noise's variance at which each reading would just lie in its band.
+        reach = ((error / BAND) ** 2 - of_rest) / of_noise
+        needed[k, j] = np.sqrt(max(np.quantile(reach, CHECKED_LEVEL, method="higher"), 1.0))
+        # The claimed noise is itself an estimate, and a fit's own error is shared by all the rows that it predicts.
+        shared = np.mean(of_rest / (of_noise + of_rest))
+        independent = 1 / (min(_ESTIMATED * persistence[k, j] / len(error), 1.0) + shared**2 / fits)
+        shortfall[k, j] = _shortfall(error / np.sqrt(of_noise + of_rest), independent)
+    return needed, shortfall
+
+
+def _is_uneven(squares: Matrix) -> bool:
+    """Bartlett's test of whether any output's one-step errors change in size along the log."""
+    for column in squares.T:
+        known = column[np.isfinite(column)] + _FAINT
+        if len(known) >= 2 * _SPELL:
+            spells = np.array_split(known / known.mean(), min(len(known) // _SPELL, _MOST_SPELLS))
+            statistic = -sum(len(spell) * np.log(spell.mean()) for spell in spells)
+            if chdtrc(len(spells) - 1, max(statistic, 0.0)) < _FALSE_ALARM / squares.shape[1]:
+                return True
+    return False
+
+
+def _persistence(model: Model, step: int) -> Vector:
+    """For each output, the rows that together say as much about the errors' size as one independent row."""
+    autocovariance = error_autocovariance(model, step).diagonal(axis1=1, axis2=2)
+    return 2 * np.sum((autocovariance / autocovariance[0]) ** 2, axis=0) - 1
+
+
+def _shortfall(scores: Vector, independent: float) -> float:
+    """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
+    spread = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
+    by_size = (np.cbrt(np.mean(scores**2)) - 1 + spread) / np.sqrt(spread)
+    missed, allowed = np.mean(np.abs(scores) > BAND), 1 - CHECKED_LEVEL
+    by_count = 2 * np.sqrt(independent) * (np.arcsin(np.sqrt(missed)) - np.arcsin(np.sqrt(allowed)))
+    return float(max(by_size, by_count))

@@ -1,0 +1,1 @@
+"""What the user asks for: the problem, its checks and its size limits."""

@@ -1,0 +1,118 @@
+"""What the user asks for: the tables of a problem file, in the user's own units.
+
+``None`` means "not given". A design holds a copy in which the defaults have been filled in.
+"""
+
+from typing import Literal
+
+from msgspec import Struct, field
+
+Column = str | int
+Estimator = Literal["auto", "gls", "ols", "propagated"]
+RuleName = Literal["halfspace", "predictive", "ellipsoid", "nominal"]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of a problem file."""
+
+
+class Data(Table, frozen=True, kw_only=True):
+    file: str | tuple[str, ...] | None = None
+    sheet: str | None = None
+    time: Column | None = None
+    time_unit: Literal["ns", "us", "ms", "s", "min", "h", "d"] | None = None
+    period: float | None = None
+    rows: tuple[int, int] | None = None
+    tag: Column | None = None
+    value: Column | None = None
+    on_change: bool | None = None
+
+
+class Input(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+    min: float | None = None
+    max: float | None = None
+    weight: float = 0.0
+    target: float = 0.0
+    move_weight: float | None = None
+    max_move: float | None = None
+    safe: float | None = None
+    price: float | None = None
+    levels: tuple[float, ...] | None = None
+    quality: Column | None = None
+    shift: int = 0
+    wrap: float | None = None
+
+
+class Output(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+    setpoint: float | None = None
+    weight: float | None = None
+    min: float | None = None
+    max: float | None = None
+    probability: float | None = None
+    two_sided: bool = False
+    trip: float | tuple[float, float] | None = None
+    shutdown: float | tuple[float, float] | None = None
+    valid: tuple[float, float] | None = None
+    max_rate: float | None = None
+    priority: int = 1
+    quality: Column | None = None
+    shift: int = 0
+    wrap: float | None = None
+
+
+class Disturbance(Table, frozen=True, kw_only=True):
+    column: Column | None = None
+    valid: tuple[float, float] | None = None
+    max_rate: float | None = None
+    quality: Column | None = None
+    shift: int = 0
+    wrap: float | None = None
+
+
+class Limit(Table, frozen=True, kw_only=True):
+    """``min <= sum(coefficient * signal) <= max``: a chance constraint over outputs, a hard one over inputs."""
+
+    coefficients: dict[str, float]
+    min: float | None = None
+    max: float | None = None
+    probability: float | None = None
+    two_sided: bool = False
+    priority: int = 1
+
+
+class ModelSettings(Table, frozen=True, kw_only=True):
+    order: int | Literal["auto"] = "auto"
+    estimator: Estimator = "auto"
+    nonlinear: Literal["auto"] | bool = "auto"
+    schedule: str | None = None
+
+
+class Control(Table, frozen=True, kw_only=True):
+    horizon: int | None = None
+    probability: float = 0.9
+    tightening: RuleName = "halfspace"
+    delta: float | None = None
+    epsilon: float | None = None
+    offset_free: bool | None = None
+    adapt_margin: bool = True
+    budget: float | None = None
+    promise: Literal["loop", "plan"] | None = None
+
+
+class Problem(Table, frozen=True, kw_only=True):
+    """A control problem. Signals keep the order in which they are given."""
+
+    data: Data
+    inputs: dict[str, Input]
+    outputs: dict[str, Output]
+    disturbances: dict[str, Disturbance] = field(default_factory=dict)
+    limits: tuple[Limit, ...] = ()
+    model: ModelSettings = field(default_factory=ModelSettings)
+    control: Control = field(default_factory=Control)
+
+
+def designed_setpoints(problem: Problem) -> dict[str, float]:
+    """One for each output that the design tracks."""
+    return {name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None}

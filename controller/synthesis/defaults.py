@@ -1,0 +1,130 @@
+"""The settings that a problem leaves open, chosen from its log so that a change of units changes nothing physical."""
+
+import math
+from pathlib import PurePath
+
+import numpy as np
+from msgspec.structs import replace
+
+from controller.arrays import Vector, spectral_radius
+from controller.data.log import Finding
+from controller.identify.model import Identified
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
+from controller.problem.tables import Control, Input, Problem
+from controller.wording import listed, quoted
+
+BUDGET_SHARE = 0.1  # of the period
+# A move costs this share of the tracking cost that the same step would run up over the horizon. So the loop is
+# as lively whatever the plant's gain and speed.
+MOVE_SHARE = 0.005
+# An input that hardly shows in the tracked outputs must not be nearly free: it would be used to chase noise.
+WEAKEST_INPUT = 0.25
+
+
+def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tuple[Finding, ...]]:
+    """The problem with every default written out, and notes on those that may surprise. ``data.period`` must be set."""
+    outputs = {
+        name: replace(output, weight=float(spread**-2) if output.weight is None else output.weight)
+        for (name, output), spread in zip(problem.outputs.items(), identified.outputs.spread, strict=True)
+    }
+    # The design travels to other machines, where the log's folder means nothing.
+    data = replace(problem.data, file=_file_names(problem.data.file))
+    filled = replace(problem, data=data, outputs=outputs, control=_control(problem, identified))
+    filled = replace(filled, inputs=_bounded_inputs(filled, identified))
+    inputs = {
+        name: replace(signal, safe=float(safe), move_weight=_move_weight(signal, float(default)))
+        for (name, signal), safe, default in zip(
+            filled.inputs.items(), safe_input(filled), _default_move_weights(filled, identified), strict=True
+        )
+    }
+    return replace(filled, inputs=inputs), (*_bounds_note(problem, inputs), *_aimless_note(filled))
+
+
+def confidence(control: Control, probability: float) -> tuple[float, float]:
+    """``(delta, epsilon)`` for a limit: those given if they lie above its probability, or else their defaults."""
+    delta = control.delta if control.delta is not None and control.delta > probability else math.sqrt(probability)
+    epsilon = control.epsilon if control.epsilon is not None and control.epsilon > delta else (1 + delta) / 2
+    return delta, epsilon
+
+
+def tracking_weights(problem: Problem) -> Vector:
+    """Each output's weight, which is zero without a set-point."""
+    return np.array([0.0 if y.setpoint is None else y.weight for y in problem.outputs.values()], dtype=float)
+
+
+def _file_names(file: str | tuple[str, ...] | None) -> str | tuple[str, ...] | None:
+    return tuple(PurePath(path).name for path in file) if isinstance(file, tuple) else file and PurePath(file).name
+
+
+def _control(problem: Problem, identified: Identified) -> Control:
+    control, period = problem.control, problem.data.period
+    assert period is not None
+    tracks = any(output.setpoint is not None for output in problem.outputs.values())
+    return replace(
+        control,
+        horizon=len(identified.predictors),
+        offset_free=tracks if control.offset_free is None else control.offset_free,
+        budget=BUDGET_SHARE * period if control.budget is None else control.budget,
+    )
+
+
+def _bounded_inputs(problem: Problem, identified: Identified) -> dict[str, Input]:
+    """A missing bound is the edge of what the log tried, stretched so that the other settings stay possible."""
+    count = len(problem.inputs)
+    given_low, given_high = input_bounds(problem)
+    pinned_low, pinned_high = given_low.copy(), given_high.copy()
+    for place, signal in enumerate(problem.inputs.values()):
+        if signal.safe is not None:
+            pinned_low[place] = pinned_high[place] = signal.safe
+    tried_low, tried_high = identified.drives.low[:count], identified.drives.high[:count]
+    inside = nearest_allowed(identified.drives.centre[:count], pinned_low, pinned_high, *input_polytope(problem))
+    inside = safe_input(problem) if inside is None else inside
+    low = np.where(np.isfinite(given_low), given_low, np.minimum(tried_low, inside))
+    high = np.where(np.isfinite(given_high), given_high, np.maximum(tried_high, inside))
+    lacking = np.where(high > low, 0.0, identified.drives.spread[:count])
+    low, high = low - lacking * np.isinf(given_low), high + lacking * np.isinf(given_high)
+    return {
+        name: replace(signal, min=float(low[place]), max=float(high[place]))
+        for place, (name, signal) in enumerate(problem.inputs.items())
+    }
+
+
+def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
+    count, drives = len(problem.inputs), len(identified.drives.spread)
+    steps = np.array(
+        [
+            predictor.gain[:, -k * drives :].reshape(-1, k, drives).sum(axis=1)[:, :count]
+            for k, predictor in enumerate(identified.predictors, start=1)
+        ]
+    )
+    # An unstable plant's own growth is not the input's doing: the loop never lets it happen.
+    growth = max(spectral_radius(identified.model.A), 1.0)
+    steps /= growth ** np.arange(len(steps))[:, None, None]
+    energy = np.einsum("kij,i->j", steps**2, tracking_weights(problem) * identified.outputs.spread**2)
+    scaled = MOVE_SHARE * np.maximum(energy, WEAKEST_INPUT * energy.max()) if energy.any() else np.ones(count)
+    return scaled / identified.drives.spread[:count] ** 2
+
+
+def _move_weight(signal: Input, default: float) -> float:
+    if signal.move_weight is not None:
+        return signal.move_weight
+    return 0.0 if signal.weight else default
+
+
+def _bounds_note(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, ...]:
+    ranges = [
+        f"{quoted(name)} between {inputs[name].min:.6g} and {inputs[name].max:.6g}"
+        for name, signal in problem.inputs.items()
+        if signal.min is None or signal.max is None
+    ]
+    if not ranges:
+        return ()
+    message = f"Where an input has no min or max, it stays within what the log tried: {listed(ranges)}."
+    return (Finding("bounds_from_log", "note", message, "Give each input the min and max of its actuator."),)
+
+
+def _aimless_note(problem: Problem) -> tuple[Finding, ...]:
+    if tracking_weights(problem).any() or any(signal.weight for signal in problem.inputs.values()):
+        return ()
+    message = "No output has a set-point and no input a weight, so the inputs will stay wherever a limit pushes them."
+    return (Finding("no_aim", "note", message, "To pull them back, give a `setpoint`, or a `weight` and a `target`."),)

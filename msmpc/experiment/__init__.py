@@ -1,0 +1,1 @@
+"""Experiments on a plant, and predictions of their logs."""

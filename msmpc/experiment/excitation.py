@@ -1,0 +1,104 @@
+"""The inputs of an open-loop experiment: random levels about a centre, within all that the problem allows."""
+
+import logging
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
+from controller.problem.tables import Input, Problem
+from controller.wording import quoted
+from protocol.errors import InputError
+
+ROOM_USED = 0.8  # of the way from the centre to the nearer bound, by default
+LONGEST_HOLD = 32  # times the shortest
+_STREAM = 0x4558  # keeps the levels unrelated to a simulated plant's noise of the same seed
+
+logger = logging.getLogger("msmpc")
+
+
+@dataclass(frozen=True)
+class Swing:
+    """How one input is moved."""
+
+    centre: float
+    amplitude: float
+    holds: tuple[int, ...]  # steps for which a level may last
+
+
+class Excitation:
+    """Call ``next_inputs`` once a step. The mappings may name any of the inputs; ``holds`` counts steps."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        centres: Mapping[str, float],
+        amplitudes: Mapping[str, float],
+        holds: Mapping[str, int],
+        seed: int,
+    ) -> None:
+        self.safe = dict(zip(problem.inputs, safe_input(problem).tolist(), strict=True))
+        self.swings = {
+            name: _swing(name, signal, self.safe[name], centres.get(name), amplitudes.get(name), holds.get(name))
+            for name, signal in problem.inputs.items()
+        }
+        self._low, self._high = input_bounds(problem)
+        self._polytope = input_polytope(problem)
+        self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
+        seeds = np.random.SeedSequence([_STREAM, seed]).spawn(len(self.swings))
+        self._levels = [_levels(*pair) for pair in zip(self.swings.values(), seeds, strict=True)]
+        self._last = np.array(list(self.safe.values()))
+        if len(self._polytope[1]):
+            import scipy.optimize  # noqa: F401 - the projection needs it, and no step should wait for that
+
+    def next_inputs(self, applied: Mapping[str, float]) -> dict[str, float]:
+        """Moves count from ``applied``; where the plant does not know that, from the last input."""
+        reported = np.array([applied.get(name, math.nan) for name in self.safe])
+        start = self._nearest(np.where(np.isfinite(reported), reported, self._last), self._low, self._high, self._last)
+        low, high = np.maximum(self._low, start - self._max_move), np.minimum(self._high, start + self._max_move)
+        self._last = self._nearest(np.array([next(levels) for levels in self._levels]), low, high, start)
+        return dict(zip(self.safe, self._last.tolist(), strict=True))
+
+    def _nearest(self, point: Vector, low: Vector, high: Vector, otherwise: Vector) -> Vector:
+        found = nearest_allowed(point, low, high, *self._polytope)
+        return otherwise if found is None else found
+
+
+def _levels(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
+    """Levels in the outer half of the swing carry most of a binary signal's power, and still show a bent response."""
+    random = np.random.default_rng(seed)
+    # Each doubling of the hold gets about the same share of the time, so both fast and slow dynamics are stirred.
+    odds = np.array(swing.holds, dtype=float) ** -2
+    while True:
+        level = swing.centre + swing.amplitude * random.choice((-1, 1)) * random.uniform(0.5, 1.0)
+        for _ in range(random.choice(swing.holds, p=odds / odds.sum())):
+            yield level
+
+
+def _swing(
+    name: str, signal: Input, safe: float, centre: float | None, amplitude: float | None, hold: int | None
+) -> Swing:
+    low = -math.inf if signal.min is None else signal.min
+    high = math.inf if signal.max is None else signal.max
+    if centre is None:
+        bounded, room = math.isfinite(high - low), amplitude or 0.0
+        centre = (low + high) / 2 if bounded else min(max(safe, low + room), high - room)
+    if not low <= centre <= high:
+        raise InputError(f"--centre: {centre:g} is outside the bounds of {quoted(name)}. Give {low:g} to {high:g}.")
+    room = min(centre - low, high - centre)
+    if amplitude is None:
+        amplitude = ROOM_USED * room
+        if not 0 < amplitude < math.inf:
+            raise InputError(
+                f"--amplitude is missing: the bounds of {quoted(name)} do not say how far it may swing about "
+                f"{centre:g}. Give --amplitude, or give the input a min and a max on either side of its centre."
+            )
+    elif amplitude > room and not math.isclose(amplitude, room):
+        logger.warning("%s: %g ± %g passes its bounds, so levels are clipped to them", name, centre, amplitude)
+    if hold is not None:
+        return Swing(centre, amplitude, (hold,))
+    shortest = 1 if signal.max_move is None else max(1, math.ceil(min(amplitude / signal.max_move, 1e9)))
+    return Swing(centre, amplitude, tuple(range(shortest, shortest * LONGEST_HOLD + 1, shortest)))

@@ -1,0 +1,121 @@
+"""Driving a plant open loop over the wire, and logging what it does."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+from math import isfinite, nan
+from time import perf_counter
+
+from controller.wording import quoted
+from msmpc.experiment.excitation import Excitation
+from msmpc.experiment.trips import Trips
+from protocol.errors import InputError
+from protocol.process.clock import STOP_CHECK_SECONDS
+from protocol.process.csvlog import SignalLog
+from protocol.process.stopping import StopFlag
+from protocol.transport.controller_link import Arrival, ControllerLink
+from protocol.wire.following import DEFAULT_PLAN_STEPS
+from protocol.wire.messages import Command, Sample, new_identity
+
+# How long to wait for a sample: so many seconds, or so many times the longest wait so far if that is longer.
+LOST_AFTER = 5.0
+LAST_WAIT = 2.0  # for the sample after the last row, which a plant with as many steps never sends
+PARTING_SECONDS = 0.2
+UNMOVED_LEVELS = 10  # that an input may ignore in a row, before a warning
+
+logger = logging.getLogger("msmpc")
+
+
+class Experiment:
+    """A row is written when the next sample tells what really acted in it."""
+
+    def __init__(
+        self, link: ControllerLink, excitation: Excitation, trips: Trips, log: SignalLog, stop: StopFlag
+    ) -> None:
+        self._link, self._excitation, self._trips, self._log, self._stop = link, excitation, trips, log, stop
+        self._identity = new_identity()
+        self._longest_wait = 0.0
+        self._sent: dict[str, float] = {}
+        self._unmoved: Counter[str] = Counter()
+
+    def run(self, steps: int, progress: Callable[[str, float], None] | None = None) -> str | None:
+        """Log ``steps`` rows and leave the plant on its safe input. Returns the cause if it ended early."""
+        try:
+            first = self._first_sample()
+            return "stopped by a signal" if first is None else self._drive(first, steps, progress)
+        finally:
+            self._go_safe(self._link.receive(PARTING_SECONDS))
+
+    def _first_sample(self) -> Sample | None:
+        while not self._stop.requested:
+            if (arrival := self._link.receive(STOP_CHECK_SECONDS)) is not None:
+                return arrival.sample
+            if "misfit" in self._link.dropped:
+                raise InputError("the plant's samples do not fit the problem file. The line above says how.")
+        return None
+
+    def _drive(self, sample: Sample, steps: int, progress: Callable[[str, float], None] | None) -> str | None:
+        while (cause := self._trips.cause(sample.measured)) is None:
+            inputs = self._excitation.next_inputs(sample.applied)
+            self._answer(sample, inputs, "optimal")
+            arrival = self._next(sample, LAST_WAIT if self._log.rows + 1 == steps else LOST_AFTER)
+            following = None if arrival is None or arrival.reset else arrival.sample
+            self._write(sample, inputs, following, steps)
+            if progress is not None:
+                progress("Exciting", self._log.rows / steps)
+            if following is None or self._log.rows == steps:
+                self._go_safe(arrival)
+                return None if self._log.rows == steps else self._interruption(arrival)
+            self._watch_actuators(sample, inputs, following)
+            sample = following
+        self._answer(sample, self._excitation.safe, "safe")
+        self._write(sample, self._excitation.safe, None, steps)
+        return cause
+
+    def _next(self, last: Sample, patience: float) -> Arrival | None:
+        began = perf_counter()
+        # A sped-up plant's pace is known only once it has been seen.
+        pace = self._longest_wait if last.lockstep or self._log.rows > 1 else last.period
+        deadline = began + patience * max(1.0, pace)
+        while not self._stop.requested and perf_counter() < deadline:
+            if (arrival := self._link.receive(STOP_CHECK_SECONDS)) is not None:
+                self._longest_wait = max(self._longest_wait, perf_counter() - began)
+                return arrival
+        return None
+
+    def _write(self, sample: Sample, sent: dict[str, float], following: Sample | None, steps: int) -> None:
+        """The row of ``sample``, and an empty one for each sample that was missed, so that the gap shows."""
+        log, missed = self._log, 0 if following is None else following.k - sample.k - 1
+        reported = {} if following is None else {name: u for name, u in following.applied.items() if isfinite(u)}
+        log.write(log.rows * sample.period, sent if missed else sent | reported, sample.measured)
+        for row in range(1, min(missed, steps - log.rows) + 1):
+            log.write(log.rows * sample.period, reported if row == missed else {}, dict.fromkeys(sample.measured, nan))
+
+    def _watch_actuators(self, sample: Sample, sent: dict[str, float], following: Sample) -> None:
+        """Say so early if the log will be useless, since an experiment can take hours."""
+        for name, value in sent.items():
+            if following.applied.get(name, nan) != sample.applied.get(name, nan):
+                self._unmoved[name] = 0
+            elif value != self._sent.get(name):
+                self._unmoved[name] += 1
+                if self._unmoved[name] == UNMOVED_LEVELS:
+                    logger.warning(
+                        "%s does not follow its commands: the plant keeps reporting %g. Check the actuator, the "
+                        "plant's own limits, and that no other controller is in charge.",
+                        quoted(name),
+                        sample.applied[name],
+                    )
+        self._sent = sent
+
+    def _interruption(self, arrival: Arrival | None) -> str:
+        if self._stop.requested:
+            return "stopped by a signal"
+        return "the plant fell silent" if arrival is None else "the plant restarted, or lost count of its steps"
+
+    def _go_safe(self, arrival: Arrival | None) -> None:
+        if arrival is not None:
+            self._answer(arrival.sample, self._excitation.safe, "safe")
+
+    def _answer(self, sample: Sample, inputs: Mapping[str, float], status: str) -> None:
+        plan = {name: [value] * DEFAULT_PLAN_STEPS for name, value in inputs.items()}
+        self._link.answer(Command(sample.run, sample.k, dict(inputs), plan, status, self._identity))

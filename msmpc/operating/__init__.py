@@ -1,0 +1,1 @@
+"""Watching and changing a running loop."""

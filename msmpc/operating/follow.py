@@ -1,0 +1,62 @@
+"""Asking a controller for its status again and again, through its restarts."""
+
+import logging
+from collections.abc import Callable, Iterator
+from time import monotonic, sleep
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.text import Text
+
+from controller.daemon.operator.messages import Status
+from msmpc.operating.client import OperatorClient
+from msmpc.operating.view import dashboard
+from msmpc.terminal.console import deliver
+
+ASK_SECONDS = 0.2
+LINE_SECONDS = 1.0
+_WAIT_SECONDS = 0.5  # for one answer; a signal is not looked at meanwhile
+_SILENT_SECONDS = 1.5  # without any, before that is said
+
+logger = logging.getLogger("msmpc")
+
+
+def show_live(client: OperatorClient, console: Console, stopped: Callable[[], bool]) -> None:
+    """While the controller is away its last status stays, dimmed. That status is left on the terminal at the end."""
+    last = None
+    with Live(Text(f"Asking {client.address} ..."), console=console, screen=True, auto_refresh=False) as live:
+        live.refresh()
+        for status in _statuses(client, stopped):
+            last = status or last
+            notice = [] if status else [Text(f"{client.nobody_answers()} Waiting.\n", "bold red")]
+            body = [dashboard(last, console, stale=status is None)] if last else []
+            live.update(
+                Group(*notice, *body, Text("\nCtrl-C ends this view, not the controller.", "dim")), refresh=True
+            )
+    if last is not None:
+        console.print(dashboard(last, console))
+
+
+def print_lines(client: OperatorClient, spell: Callable[[Status], str], stopped: Callable[[], bool]) -> None:
+    due, absent = 0.0, False
+    for status in _statuses(client, stopped):
+        if status is None and not absent:
+            logger.warning("%s Waiting.", client.nobody_answers())
+        absent = status is None
+        if status is not None and monotonic() >= due:
+            due = monotonic() + LINE_SECONDS - ASK_SECONDS / 2
+            if not deliver(spell(status)):
+                return
+
+
+def _statuses(client: OperatorClient, stopped: Callable[[], bool]) -> Iterator[Status | None]:
+    """None stands for a controller that has been silent for a while."""
+    heard = monotonic()
+    while not stopped():
+        began = monotonic()
+        status = client.status(_WAIT_SECONDS)
+        if status is not None:
+            heard = monotonic()
+        if status is not None or monotonic() - heard >= _SILENT_SECONDS:
+            yield status
+        sleep(max(began + ASK_SECONDS - monotonic(), 0.0))

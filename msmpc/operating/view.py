@@ -1,0 +1,136 @@
+"""A status as a screen. Every cell is a ``Text``, so that no name is read as markup."""
+
+import math
+from collections.abc import Sequence
+
+from rich.console import Console, Group, RenderableType
+from rich.styled import Styled
+from rich.table import Table
+from rich.text import Text
+
+from controller.daemon.operator.messages import LimitStatus, SignalStatus, Status
+from controller.wording import counted
+from msmpc.operating.lines import number, share, silence
+from protocol.wire.drops import describe_drops
+
+_BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=*#"
+_STATUS_STYLES = {"optimal": "green", "softened": "yellow", "fallback": "bold yellow", "safe": "bold red"}
+_CHANCE = 3.0  # standard errors by which a rate must exceed its promise to be shown in red
+_SHORTEST_TREND = 8
+
+
+def dashboard(status: Status, console: Console, stale: bool = False) -> RenderableType:
+    """The verdicts come before the tables, which a small terminal may cut off."""
+    parts: list[RenderableType] = [_headline(status), _condition(status), Text(), _signals(status, console)]
+    if status.limits:
+        parts += [Text(), _limits(status)]
+    return Styled(Group(*parts), "dim" if stale else "none")
+
+
+def sparkline(values: Sequence[float], signal: SignalStatus, bars: str = _BARS) -> Text:
+    """Scaled to the values' own range, with a gap for a missing reading and red beyond a limit."""
+    halves = [value / 2 for value in values if math.isfinite(value)]  # so that no difference overflows
+    low, high = min(halves, default=0.0), max(halves, default=0.0)
+    line = Text(no_wrap=True)
+    for value in values:
+        if not math.isfinite(value):
+            line.append(" ")
+            continue
+        height = (value / 2 - low) / (high - low) if high > low else 0.4
+        line.append(bars[round(height * (len(bars) - 1))], "red" if _is_beyond(value, signal) else "cyan")
+    return line
+
+
+def _is_beyond(value: float, signal: SignalStatus) -> bool:
+    return (signal.min is not None and value < signal.min) or (signal.max is not None and value > signal.max)
+
+
+def _headline(status: Status) -> Text:
+    line = Text.assemble((status.design, "bold"), f"  period {status.period_s:g} s")
+    if (step := status.last) is not None:
+        cause = f" ({step.cause})" if step.cause else ""
+        line.append(f"  step {step.k}  t = {step.t:.10g} s  ").append(step.status + cause, _STATUS_STYLES[step.status])
+    if status.shadow:
+        line.append("  SHADOW: nothing is sent", "bold magenta")
+    if trouble := silence(status):
+        line.append(f"\n{trouble}", "bold red")
+    return line
+
+
+def _condition(status: Status) -> Table:
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    table.add_column(overflow="fold")
+    if (step := status.last) is not None:
+        health = Text(f"ok (mismatch {step.mismatch:.2f}; it has drifted at 1)", "green")
+        if step.health != "ok":
+            health = Text(f"drifted: {status.health_cause}. Log a new experiment and design again", "bold red")
+        table.add_row("model", health)
+        counts = [Text(f"{n:,} {name}", _STATUS_STYLES.get(name, "")) for name, n in status.statuses.items()]
+        table.add_row("steps", Text(", ").join(counts))
+    if (latency := status.latency_s) is not None:
+        times = f"median {latency.median * 1e3:.3g}, p99 {latency.p99 * 1e3:.3g}, max {latency.max * 1e3:.3g} ms; "
+        missed = f"budget {status.budget_s * 1e3:g} ms, missed {counted(status.missed, 'time')}"
+        table.add_row("latency", Text.assemble(times, (missed, "yellow" if status.missed else "")))
+    dropped = status.dropped | ({"bad operator requests": status.bad_requests} if status.bad_requests else {})
+    if dropped:
+        table.add_row("dropped", Text(describe_drops(dropped), "yellow"))
+    return table
+
+
+def _table(first: str, *figures: str) -> Table:
+    table = Table(box=None, pad_edge=False, header_style="bold underline")
+    table.add_column(first, overflow="fold")
+    for title in figures:
+        table.add_column(title, justify="right", overflow="fold")
+    return table
+
+
+def _signals(status: Status, console: Console) -> Table:
+    titles = ("signal", "now", "set-point", "min", "max")
+    table, newest = _table(*titles), status.trend[-1] if status.trend else [math.nan] * len(status.signals)
+    table.columns[1].min_width = 11  # the widest usual number, so that the columns stand still
+    rows = [_signal_cells(signal, value, status) for signal, value in zip(status.signals, newest, strict=True)]
+    widths = [max(len(title), *(row[i].cell_len for row in rows)) for i, title in enumerate(titles)]
+    room = console.width - sum(widths) - max(11 - widths[1], 0) - 2 * len(titles)
+    if room >= _SHORTEST_TREND:
+        table.add_column("trend", no_wrap=True, overflow="crop")
+        bars = _ASCII_BARS if console.options.ascii_only else _BARS
+        for place, (signal, row) in enumerate(zip(status.signals, rows, strict=True)):
+            row.append(sparkline([values[place] for values in status.trend[-room:]], signal, bars))
+    for row in rows:
+        table.add_row(*row)
+    return table
+
+
+def _signal_cells(signal: SignalStatus, value: float, status: Status) -> list[Text]:
+    aim = status.setpoints.get(signal.name)
+    setpoint = "" if aim is None else f"{aim.value:g}" + ("" if aim.source == "design" else f" ({aim.source})")
+    style = "bold red" if _is_beyond(value, signal) or not math.isfinite(value) else ""
+    if signal.role == "input" and value in (signal.min, signal.max):
+        style = "yellow"
+    return [
+        Text.assemble(signal.name, ({"output": "", "input": " (in)", "disturbance": " (dist)"}[signal.role], "dim")),
+        Text(number(value), style),
+        Text(setpoint),
+        *(Text("" if limit is None else f"{limit:g}") for limit in (signal.min, signal.max)),
+    ]
+
+
+def _limits(status: Status) -> Table:
+    table = _table("limit", "allowed", "violated", "lately", "margin")
+    for limit in status.limits:
+        table.add_row(
+            Text(limit.name),
+            Text(f"{100 * (1 - limit.probability):.3g}%"),
+            _rate(limit, limit.violated, limit.read),
+            _rate(limit, limit.violated_lately, limit.read_lately),
+            Text(f"{status.last.margins[limit.name]:.3g}" if status.last else "-"),
+        )
+    return table
+
+
+def _rate(limit: LimitStatus, violated: int, read: int) -> Text:
+    excess = violated - (1 - limit.probability) * read
+    by_chance = _CHANCE * math.sqrt(read * limit.probability * (1 - limit.probability))
+    return Text(share(violated, read), "green" if excess <= 0 else "yellow" if excess <= by_chance else "bold red")

@@ -1,0 +1,178 @@
+"""What a design is worth, as figures and a verdict. The terminal, ``--json`` and the page all show this."""
+
+from statistics import NormalDist
+from typing import Literal
+
+import msgspec
+import numpy as np
+from msgspec import Struct
+
+from controller.data.log import Finding, Log
+from controller.problem.tables import Problem
+from controller.synthesis.design import Design, RoomTaken, tightening_profile
+from controller.wording import counted, listed, quoted
+
+Grade = Literal["good", "caution", "poor"]
+
+_SHORTFALL = 0.15  # coverage this far below the band's level is a broken promise
+# Findings that leave no ground for the promise.
+_FAULTS = {
+    "limits_too_close": "The limits leave no room for the noise.",
+    "horizon_within_dead_time": "The horizon ends before an input takes effect.",
+}
+# How the verdict names a warning, where its code would not do.
+_TOPICS = {
+    "few_rows": "a short log",
+    "few_steps": "an input that hardly moves",
+    "single_sine": "an input that is a single sine",
+    "single_ramp": "an input that is a single ramp",
+    "collinear_inputs": "signals that move together",
+    "clipped_sensor": "a clipped sensor",
+    "coarse_sensor": "a coarse sensor",
+    "stuck_sensor": "a stuck sensor",
+    "no_time": "rows without a time",
+    "period_mismatch": "a period that the log's times contradict",
+    "clock_restart": "a clock that restarts",
+    "feedback": "a log taken under feedback",
+    "unstable_fit": "an unstable model",
+    "input_in_same_row": "an input that shows in its own row",
+    "no_effect": "an input without effect",
+    "no_response": "an output that does not respond",
+    "horizon_within_inverse_response": "a short horizon",
+    "estimator_invalid": "an unsuitable estimator",
+    "widened": "bands that had to be widened a lot",
+}
+
+
+class Verdict(Struct):
+    grade: Grade
+    headline: str
+    reasons: list[str]
+
+
+class OutputChecks(Struct):
+    """Each list has an entry for each step ahead; NaN where nothing was held out."""
+
+    fit: list[float]  # percent
+    raw_coverage: list[float]
+    coverage: list[float]
+    widening: list[float]
+    band: list[float]  # half its width that noise accounts for, in the output's units
+    dead_time: dict[str, int]  # steps, for each input and disturbance
+
+
+class LimitRoom(Struct):
+    name: str
+    probability: float
+    by_noise: list[float]  # for each step ahead, in the limit's units
+    by_model: list[float]
+    share: float  # of ``share_of``, at the step that takes most
+    share_of: Literal["width", "logged_range"]
+
+    @property
+    def most(self) -> float:
+        return float(np.max(np.add(self.by_noise, self.by_model)))
+
+
+class DesignSummary(Struct):
+    verdict: Verdict
+    rows: int
+    period: float
+    horizon: int
+    order: int
+    estimator: str
+    reason: str
+    held_out_rows: int
+    level: float
+    outputs: dict[str, OutputChecks]
+    limits: list[LimitRoom]
+    findings: tuple[Finding, ...]
+    log_sha256: str
+    problem: Problem  # with the defaults filled in
+
+
+def summarise(design: Design, log: Log) -> DesignSummary:
+    found, checks = design.identified, design.identified.checks
+    drives = (*log.input_names, *log.disturbance_names)
+    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.sqrt([p.noise.diagonal() for p in found.predictors])
+    outputs = {
+        name: OutputChecks(
+            fit=checks.fit[:, place].tolist(),
+            raw_coverage=checks.raw_coverage[:, place].tolist(),
+            coverage=checks.coverage[:, place].tolist(),
+            widening=checks.widening[:, place].tolist(),
+            band=(band[:, place] * found.outputs.spread[place]).tolist(),
+            dead_time=dict(zip(drives, found.delays[place].tolist(), strict=True)),
+        )
+        for place, name in enumerate(log.output_names)
+    }
+    return DesignSummary(
+        verdict=verdict_of(outputs, int(checks.rows), checks.level, design.findings),
+        rows=int(np.isfinite(log.outputs).any(axis=1).sum()),
+        period=design.period,
+        horizon=design.horizon,
+        order=len(found.model.A),
+        estimator=found.estimator,
+        reason=found.reason,
+        held_out_rows=int(checks.rows),
+        level=float(checks.level),
+        outputs=outputs,
+        limits=[_limit_room(taken, log) for taken in tightening_profile(design)],
+        findings=design.findings,
+        log_sha256=design.log_sha256,
+        problem=design.problem,
+    )
+
+
+def as_json(summary: DesignSummary) -> str:
+    """NaN becomes null."""
+    return msgspec.json.format(msgspec.json.encode(summary, enc_hook=lambda number: number.item())).decode()
+
+
+def shown_steps(horizon: int) -> list[int]:
+    """The steps ahead for which tables give figures."""
+    return sorted({1, min(10, horizon), horizon})
+
+
+def _limit_room(taken: RoomTaken, log: Log) -> LimitRoom:
+    limit, closed = taken.limit, bool(np.isfinite(taken.width) and taken.width > 0)
+    whole = taken.width if closed else _logged_range(limit.coefficients, log)
+    share = float(len(limit.sides) * taken.total.max() / (whole or np.nan))
+    by_noise, by_model = taken.by_noise.tolist(), taken.by_model.tolist()
+    return LimitRoom(limit.name, limit.probability, by_noise, by_model, share, "width" if closed else "logged_range")
+
+
+def _logged_range(coefficients: dict[str, float], log: Log) -> float:
+    total = log.outputs[:, list(map(log.output_names.index, coefficients))] @ list(coefficients.values())
+    return float(np.fmax.reduce(total) - np.fmin.reduce(total))
+
+
+def verdict_of(outputs: dict[str, OutputChecks], rows: int, level: float, findings: tuple[Finding, ...]) -> Verdict:
+    """``rows`` were held out, and checked against bands of the probability ``level``."""
+    checked = {name: checks for name, checks in outputs.items() if np.isfinite(checks.coverage).any()}
+    coverage = {name: float(np.nanmean(checks.coverage)) for name, checks in checked.items()}
+    codes = list(dict.fromkeys(finding.code for finding in findings if finding.level == "warning"))
+    faults = [_FAULTS[code] for code in codes if code in _FAULTS]
+    faults += _naming("The bands miss too often for {}.", [n for n in checked if coverage[n] < level - _SHORTFALL])
+    doubts = _naming("No held-out row checks {}.", [name for name in outputs if name not in checked])
+    doubts += _naming(
+        "Even one step ahead, the model predicts {} no better than a constant.",
+        [name for name, checks in checked.items() if checks.fit[0] <= 0],
+    )
+    if topics := [_TOPICS.get(code, code.replace("_", " ")) for code in codes if code not in _FAULTS]:
+        doubts.append(f"Read the warning{'s' * (len(topics) > 1)} about {listed(topics)}.")
+    evidence = []
+    if checked:
+        span = " to ".join(dict.fromkeys(f"{100 * end(coverage.values()):.0f}" for end in (min, max)))
+        held = f"the {100 * level:.0f} % bands hold {span} % of the readings"
+        widened = any(max(checks.widening) > 1 for checks in checked.values())
+        evidence = [f"On {counted(rows, 'held-out row')}, {held}{', after widening' * widened}."]
+    if faults:
+        return Verdict("poor", "Do not rely on the stated probability", [*faults, *evidence, *doubts])
+    if doubts:
+        return Verdict("caution", "Use with care", [*evidence, *doubts])
+    return Verdict("good", "This design passed its checks", evidence)
+
+
+def _naming(sentence: str, names: list[str]) -> list[str]:
+    return [sentence.format(listed(map(quoted, names)))] if names else []

@@ -1,0 +1,36 @@
+"""The range of a plot that a few wild readings must not flatten."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from controller.arrays import Vector
+from msmpc.reports.run.quality import HUGE
+
+_FAR = 3.0  # times the range so far
+
+
+def view_range(signals: Sequence[Vector], bounds: Sequence[float]) -> tuple[float, float]:
+    """A range that holds the signals and the bounds, but for what would flatten all the rest."""
+    values = [signal[np.abs(signal) < HUGE] for signal in signals]
+    marks = [bound for bound in bounds if abs(bound) < HUGE]
+    core = [
+        *marks,
+        *(float(q) for part in values if part.size for q in np.quantile(part, [0.25, 0.75], method="nearest")),
+    ]
+    if not core:
+        return -1.0, 1.0
+    low, high = min(core), max(core)
+    pooled = np.sort(np.concatenate(values))
+    span = high - low or 1e-3 * abs(high) or 1e-3 * float(np.ptp(pooled) if pooled.size else 0) or 1.0
+    high = _reach(pooled[pooled > high], high, span)
+    low = -_reach(-pooled[pooled < low][::-1], -low, span)
+    pad = 0.08 * max(high - low, span * (high == low), 1e-9 * abs(high))
+    return low - pad, high + pad
+
+
+def _reach(beyond: Vector, edge: float, span: float) -> float:
+    """How far rising values lead on from an edge before a leap that dwarfs the range so far."""
+    path = np.append(edge, beyond)
+    leaps = np.flatnonzero(np.diff(path) > _FAR * (span + path[:-1] - edge))
+    return float(path[leaps[0] if leaps.size else -1])

@@ -1,0 +1,198 @@
+"""The panels that show a run over time."""
+
+from collections.abc import Callable, Sequence
+from math import isfinite
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from controller.arrays import Indices, Vector
+from controller.problem.limits import ChanceLimit
+from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, thinned, time_axis
+from msmpc.reports.plots.run_panels import FASTEST, PURPLE, Panel, time_range, time_ticks
+from msmpc.reports.plots.run_scale import view_range
+from msmpc.reports.run.data import Flags, RunData
+from msmpc.reports.run.quality import HUGE, limit_sum, violations
+from protocol.wire.messages import STATUSES
+
+_MARKS = 600  # across a plot; more would lie on top of each other
+_LONGEST_LINE = 2000  # steps
+_MOST_RESTARTS = 50
+
+
+class Timeline:
+    """The run has at least one step."""
+
+    def __init__(self, run: RunData) -> None:
+        self._run = run
+        seconds = run.time
+        unit, self.label = time_axis(seconds[-1] - seconds[0] + run.period)
+        self._times, self._end = seconds / unit, (seconds[-1] + run.period) / unit
+
+    def signals(self) -> list[Panel]:
+        """Outputs, sums with a limit, inputs, disturbances."""
+        run, problem, panels = self._run, self._run.header.problem, []
+        for name in problem.outputs:
+            own = [limit for limit in run.limits if limit.coefficients == {name: 1.0}]
+            panels.append(self._panel(name, self._output, run.measured[name], own, run.setpoints.get(name)))
+        for limit in run.limits:
+            if list(limit.coefficients.values()) != [1.0]:
+                panels.append(self._panel(limit.name, self._output, limit_sum(run, limit), [limit], None))
+        role = "proposed, not sent" if run.header.shadow else "input"
+        panels += [self._panel(f"{name} ({role})", self._input, name) for name in problem.inputs]
+        for name in problem.disturbances:
+            panels.append(self._panel(f"{name} (disturbance)", self._output, run.measured[name], [], None))
+        return panels
+
+    def errors(self) -> list[Panel]:
+        return [self._panel(f"{name} minus its set-point", self._error, name) for name in self._run.setpoints]
+
+    def promises(self) -> list[Panel]:
+        return [self._panel(limit.name, self._promise, limit) for limit in self._run.limits]
+
+    def margins(self) -> list[Panel]:
+        moved = {name: values for name, values in self._run.margins.items() if np.any(values > 0)}
+        return [self._panel(name, self._margin, values) for name, values in moved.items()]
+
+    def condition(self) -> list[Panel]:
+        return [self._panel("Events", self._events), self._panel("Model mismatch", self._health)]
+
+    def latency(self) -> Panel:
+        return self._panel("Latency of each step", self._latency)
+
+    def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
+        def framed(axes: Axes) -> None:
+            draw(axes, *arguments)
+            for time in self._marks(self._run.restart)[:_MOST_RESTARTS]:
+                axes.axvline(time, color=PURPLE, linewidth=0.8, linestyle=":", label="restart")
+            axes.set_xlim(self._times[0], self._end)
+
+        return Panel(title, framed)
+
+    def _output(self, axes: Axes, values: Vector, limits: Sequence[ChanceLimit], setpoints: Vector | None) -> None:
+        bounds = [bound for limit in limits for bound in (limit.low, limit.high) if isfinite(bound)]
+        shown = self._fit(axes, values, bounds, setpoints)
+        self._noisy(axes, shown, label="measured")
+        low, high = axes.get_ylim()
+        if setpoints is not None:
+            aims = setpoints.clip(2 * low - high, 2 * high - low)
+            self._line(axes, aims, color=INK, linewidth=1.2, drawstyle="steps-post", label="set-point")
+        for limit in limits:
+            for side, edge in ((limit.low, low), (limit.high, high)):
+                if low < side < high:
+                    axes.axhline(side, color=RED, linewidth=1, linestyle="--", label="limit")
+                    axes.axhspan(side, edge, color=RED, alpha=0.05, linewidth=0)
+            self._violations(axes, limit, shown)
+
+    def _violations(self, axes: Axes, limit: ChanceLimit, values: Vector) -> None:
+        """The worst of each sliver of the axis."""
+        places = np.flatnonzero(violations(limit, values))
+        places = places[np.argsort(-np.maximum(values[places] - limit.high, limit.low - values[places]))]
+        places = places[np.unique(self._slivers(self._times[places]), return_index=True)[1]]
+        if places.size:
+            axes.plot(self._times[places], values[places], ".", color=RED, markersize=3, label="violation")
+
+    def _input(self, axes: Axes, name: str) -> None:
+        run = self._run
+        signal, values = run.header.problem.inputs[name], run.inputs[name]
+        bounds = [bound for bound in (signal.min, signal.max) if bound is not None]
+        # A sample tells what acted during the step before it.
+        acted = np.append(np.where(run.restart | (run.advance > 1), np.nan, run.applied[name])[1:], np.nan)
+        shown = self._fit(axes, values, bounds, acted)
+        low, high = axes.get_ylim()
+        if np.any(np.abs(acted.clip(low, high) - shown) > 1e-3 * (high - low)):
+            self._line(axes, acted.clip(low, high), color=GREY, drawstyle="steps-post", label="applied")
+        self._line(axes, shown, color=ORANGE, drawstyle="steps-post", label="input")
+        for bound in bounds:
+            axes.axhline(bound, color=RED, linewidth=1, linestyle="--", label="limit")
+
+    def _error(self, axes: Axes, name: str) -> None:
+        errors = self._run.measured[name].clip(-HUGE, HUGE) - self._run.setpoints[name].clip(-HUGE, HUGE)
+        self._noisy(axes, self._fit(axes, errors, [0.0]))
+        axes.axhline(0, color=INK, linewidth=0.8)
+
+    def _promise(self, axes: Axes, limit: ChanceLimit) -> None:
+        total, promised = limit_sum(self._run, limit), 100 * (1 - limit.probability)
+        violated, read = np.cumsum(violations(limit, total)), np.cumsum(~np.isnan(total))
+        window = max(self._run.steps // 20, 100)
+        lately = [counts - np.append(np.zeros(window), counts)[: len(counts)] for counts in (violated, read)]
+        # The first few steps give shares that say nothing, and would set the scale.
+        enough = min(window, self._run.steps) / 2
+        recent, overall = (np.where(n >= enough, 100 * v / n.clip(1), np.nan) for v, n in (lately, (violated, read)))
+        self._line(axes, recent, color=BLUE, alpha=0.45, label=f"last {window:,} steps")
+        self._line(axes, overall, color=BLUE, linewidth=1.6, label="since the start")
+        axes.axhline(promised, color=RED, linewidth=1, linestyle="--", label="promise")
+        top = 1.15 * np.nanmax([1.3 * promised, *np.fmax.reduce([recent, overall], axis=1)])
+        axes.set(ylim=(-0.03 * top, top), ylabel="% violated")
+
+    def _margin(self, axes: Axes, values: Vector) -> None:
+        self._line(axes, values.clip(0, HUGE), color=GREEN)
+        axes.set_ylabel("margin")
+
+    def _events(self, axes: Axes) -> None:
+        run = self._run
+        lanes = {status: run.status == code for code, status in enumerate(STATUSES)}
+        lanes |= {"over budget": run.missed, "after a gap": run.advance > 1}
+        lanes["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
+        colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY)
+        width = (self._end - self._times[0]) / min(_MARKS, run.advance.sum())
+        for place, (flags, colour) in enumerate(zip(lanes.values(), colours, strict=True)):
+            axes.broken_barh(_stretches(self._marks(flags), width), (place - 0.35, 0.7), color=colour, linewidth=0.4)
+        axes.set_yticks(range(len(lanes)), list(lanes))
+        axes.set_ylim(len(lanes) - 0.4, -0.6)
+
+    def _health(self, axes: Axes) -> None:
+        mismatch = self._run.mismatch.clip(0, HUGE)
+        self._line(axes, mismatch, color=BLUE, linewidth=1.2)
+        axes.axhline(1, color=RED, linewidth=1, linestyle="--", label="drifted")
+        axes.set_ylim(0, 1.15 * max(mismatch.max(), 1.0))
+
+    def _latency(self, axes: Axes) -> None:
+        latency, budget = self._run.seconds["latency"].clip(FASTEST), self._run.header.budget_s
+        self._noisy(axes, latency, label="latency")
+        axes.axhline(budget, color=RED, linewidth=1, linestyle="--", label="budget")
+        axes.set(yscale="log", ylim=time_range([latency], budget))
+        time_ticks(axes.yaxis)
+
+    def _line(self, axes: Axes, values: Vector, linewidth: float = 0.8, **style: Any) -> None:
+        marker = "." if self._run.steps < 30 else ""
+        axes.plot(*thinned(self._times, values), linewidth=linewidth, marker=marker, **style)
+
+    def _noisy(self, axes: Axes, values: Vector, label: str = "") -> None:
+        """A long run would be a solid block of ink, so it is drawn as its mean within its range."""
+        if len(values) <= _LONGEST_LINE:
+            self._line(axes, values, color=BLUE, label=label)
+            return
+        starts = np.linspace(0, len(values), _MARKS, endpoint=False).astype(int)
+        low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
+        counts = np.add.reduceat(~np.isnan(values), starts, dtype=int)
+        mean = np.where(counts, np.add.reduceat(np.nan_to_num(values), starts) / counts.clip(1), np.nan)
+        times = self._times[starts]
+        axes.fill_between(times, low, high, color=BLUE, alpha=0.3, linewidth=0, step="post", label=label)
+        axes.plot(times, mean, color=BLUE, linewidth=0.9, label="its local mean" if label else "")
+
+    def _fit(self, axes: Axes, values: Vector, bounds: Sequence[float], beside: Vector | None = None) -> Vector:
+        """Scale the axes to the signal's body and its bounds. Gives the values that fit, and marks the others."""
+        low, high = view_range([values] if beside is None else [values, beside], bounds)
+        axes.set_ylim(low, high)
+        for far, height, marker in ((values > high, 1.0, "^"), (values < low, 0.0, "v")):
+            if far.any():
+                times, place = self._marks(far), axes.get_xaxis_transform()
+                style: dict[str, Any] = {"color": RED, "markersize": 4, "clip_on": False, "label": "off the scale"}
+                axes.plot(times, np.full(len(times), height), marker, transform=place, **style)
+        return np.where((values >= low) & (values <= high), values, np.nan)
+
+    def _marks(self, flags: Flags) -> Vector:
+        """The times of flagged steps, one for each sliver of the axis."""
+        times = self._times[flags]
+        return times[np.unique(self._slivers(times), return_index=True)[1]]
+
+    def _slivers(self, times: Vector) -> Indices:
+        return ((times - self._times[0]) / (self._end - self._times[0]) * _MARKS).astype(np.int64)
+
+
+def _stretches(times: Vector, width: float) -> list[tuple[float, float]]:
+    """Marks of that width as bars of (start, length), with neighbours joined."""
+    groups = np.split(times, np.flatnonzero(np.diff(times) > 1.99 * width) + 1)
+    return [(group[0], group[-1] - group[0] + width) for group in groups if group.size]

@@ -1,0 +1,78 @@
+"""Where a run's time went."""
+
+from math import nan
+
+import numpy as np
+from msgspec import Struct
+
+from controller.arrays import Vector
+from msmpc.reports.run.data import PHASES, RunData
+from msmpc.reports.run.timing import PlantTiming
+from protocol.wire.following import DEFAULT_CUTOFF
+from protocol.wire.messages import STATUSES
+
+WORST_STEPS = 5
+
+
+class Percentiles(Struct):
+    """Each is a time that was measured: the least that this share of the steps kept to."""
+
+    p50: float
+    p90: float
+    p99: float
+    p99_9: float
+    max: float
+
+
+class SlowStep(Struct):
+    n: int
+    k: int
+    status: str
+    latency_s: float
+    phases_s: dict[str, float]
+
+
+class PlantFigures(Struct):
+    sources: dict[str, int]
+    round_trip_s: Percentiles
+    tick_jitter_s: Percentiles
+
+
+class LatencyFigures(Struct):
+    budget_s: float
+    missed: int
+    latency_s: Percentiles
+    phases_s: dict[str, Percentiles]
+    worst_steps: list[SlowStep]
+    shortest_period_s: float  # at which 999 answers in 1,000 would come before the plant's default cut-off
+    plant: PlantFigures | None
+
+
+def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
+    latency = needed = run.seconds["latency"]
+    plant = None
+    if timing is not None:
+        plant = PlantFigures(timing.sources, percentiles(timing.round_trip), percentiles(timing.jitter))
+        # Of an answer that did not come in time, only the controller's own part is known.
+        needed = np.fmax(timing.round_trip, latency) + np.nan_to_num(timing.jitter)
+    return LatencyFigures(
+        run.header.budget_s,
+        int(run.missed.sum()),
+        percentiles(latency),
+        {phase: percentiles(run.seconds[phase]) for phase in PHASES},
+        [_slow_step(run, int(place)) for place in np.argsort(-latency, kind="stable")[:WORST_STEPS]],
+        percentiles(needed).p99_9 / DEFAULT_CUTOFF,
+        plant,
+    )
+
+
+def percentiles(seconds: Vector) -> Percentiles:
+    ordered = np.sort(seconds[~np.isnan(seconds)])
+    ranks = [-(-ordered.size * thousandths // 1000) for thousandths in (500, 900, 990, 999, 1000)]
+    return Percentiles(*(float(ordered[rank - 1]) if rank else nan for rank in ranks))
+
+
+def _slow_step(run: RunData, place: int) -> SlowStep:
+    phases = {phase: float(run.seconds[phase][place]) for phase in PHASES}
+    status, latency = STATUSES[run.status[place]], float(run.seconds["latency"][place])
+    return SlowStep(int(run.n[place]), int(run.k[place]), status, latency, phases)

@@ -1,0 +1,144 @@
+"""A run's figures as words and tables, for the terminal and the page alike."""
+
+from collections.abc import Mapping, Sequence
+from math import isfinite, nan
+
+from msgspec.structs import astuple
+
+from controller.wording import counted
+from msmpc.reports.run.data import PHASES
+from msmpc.reports.run.latency import Percentiles
+from msmpc.reports.run.summary import RunSummary, percent
+from protocol.wire.drops import describe_drops
+
+Rows = list[list[str]]  # the first is the header
+
+_SOURCES = {"command": "on a command", "plan": "on the plan", "safe": "on the safe input"}
+
+
+def duration(seconds: float) -> str:
+    if not isfinite(seconds):
+        return "-"
+    size, unit = (1.0, "s") if seconds >= 0.9995 else (1e-3, "ms") if seconds >= 0.9995e-3 else (1e-6, "µs")
+    return f"{seconds:,.0f} s" if seconds >= 999.5 else f"{seconds / size:.3g} {unit}"
+
+
+def run_facts(summary: RunSummary) -> dict[str, str]:
+    mode = "".join([", in lockstep" * summary.lockstep, ", in shadow" * summary.shadow])
+    facts = {
+        "Run": f"{counted(summary.steps, 'step')} of {summary.period_s:g} s{mode}; solver {summary.solver}, "
+        f"{summary.tightening} rule",
+        "Statuses": _tally(summary.statuses) + (f" ({_tally(summary.causes)})" * any(summary.causes.values())),
+        "Health": _health(summary),
+        "Messages": f"{counted(summary.unanswered_samples, 'sample')} unanswered; "
+        f"dropped: {describe_drops(summary.dropped)}",
+    }
+    if summary.restarts:
+        facts["Restarts"] = f"{summary.restarts:,} of the plant, or of its count of steps"
+    if summary.lost_lines:
+        facts["Log"] = f"{counted(summary.lost_lines, 'line')} lost; those steps are in no figure"
+    return facts
+
+
+def timing_facts(summary: RunSummary) -> dict[str, str]:
+    timing = summary.timing
+    share = f" ({percent(timing.missed / summary.steps)})" if timing.missed else ""
+    basis = "the controller's latency alone"
+    facts = {"Budget": f"{duration(timing.budget_s)}, missed on {counted(timing.missed, 'step')}{share}"}
+    if timing.plant is not None:
+        basis = "the plant's round trip" if isfinite(timing.plant.round_trip_s.max) else "the controller's latency"
+        basis += " plus the tick jitter" * isfinite(timing.plant.tick_jitter_s.max)
+        facts["Plant"] = _tally({_SOURCES[source]: count for source, count in timing.plant.sources.items()})
+    return facts | {"Shortest period": f"{duration(timing.shortest_period_s)} on this machine, by p99.9 of {basis}"}
+
+
+def limit_rows(summary: RunSummary) -> Rows:
+    rows = [["Limit", "violated", "promised", "95 % interval", "longest streak", "largest margin", "promise"]]
+    for limit in summary.limits:
+        interval = " to ".join(map(percent, limit.interval)).replace(" % to", " to") if limit.read else "-"
+        shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
+        verdict = "-" if summary.shadow else limit.promise
+        rows.append([limit.name, *shares, f"{limit.longest_streak:,}", _number(limit.largest_margin), verdict])
+    return rows
+
+
+def signal_rows(summary: RunSummary) -> Rows:
+    rows = [["Signal", "min", "max", "mean error", "RMS error", "largest error", "missing", "absurd"]]
+    for name, signal in summary.signals.items():
+        errors = (signal.mean_error, signal.rms_error, signal.largest_error)
+        extremes = (_number(signal.min, 4), _number(signal.max, 4))
+        rows.append([name, *extremes, *map(_number, errors), f"{signal.missing:,}", f"{signal.absurd:,}"])
+    return rows
+
+
+def input_rows(summary: RunSummary) -> Rows:
+    rows = [["Input", "min", "max", "largest move", "at a bound", "outside its bounds"]]
+    for name, signal in summary.inputs.items():
+        values = (_number(signal.min, 4), _number(signal.max, 4), _number(signal.largest_move))
+        rows.append([name, *values, percent(signal.share_at_bound), f"{signal.outside_bounds:,}"])
+    return rows
+
+
+def latency_rows(summary: RunSummary) -> Rows:
+    timing = summary.timing
+    times: dict[str, Percentiles] = {"latency": timing.latency_s}
+    times |= {f"· {phase}": figures for phase, figures in timing.phases_s.items()}
+    if timing.plant is not None:
+        times |= {"plant's round trip": timing.plant.round_trip_s, "plant's tick jitter": timing.plant.tick_jitter_s}
+    rows = [[name, *map(duration, astuple(figures))] for name, figures in times.items() if isfinite(figures.max)]
+    return [["Time", "median", "p90", "p99", "p99.9", "max"], *rows]
+
+
+def worst_rows(summary: RunSummary) -> Rows:
+    rows = [["Slowest steps", "status", "latency", *PHASES]]
+    for step in summary.timing.worst_steps:
+        which = f"k = {step.k}" + f", n = {step.n}" * bool(summary.restarts)
+        rows.append([which, step.status, *map(duration, (step.latency_s, *step.phases_s.values()))])
+    return rows
+
+
+def comparison_rows(summaries: Sequence[RunSummary], labels: Sequence[str]) -> Rows:
+    """A column for each run. The runs may be of different problems."""
+    columns = [_compared(summary) for summary in summaries]
+    rows = [["", *labels]]
+    for groups in zip(*columns, strict=True):
+        names = dict.fromkeys(name for group in groups for name in group)
+        rows += [[name, *(group.get(name, "-") for group in groups)] for name in names]
+    return rows
+
+
+def _compared(summary: RunSummary) -> list[dict[str, str]]:
+    timing, steps = summary.timing, summary.steps or nan
+    levels = zip(("median", "p90", "p99", "p99.9", "max"), astuple(timing.latency_s), strict=True)
+    tracked = {name: signal.rms_error for name, signal in summary.signals.items() if isfinite(signal.rms_error)}
+    return [
+        {"solver": summary.solver + ", in shadow" * summary.shadow, "rule": summary.tightening},
+        {"steps": f"{summary.steps:,}"},
+        {
+            f"{limit.name} violated ({percent(limit.promised)} allowed)": percent(limit.share)
+            for limit in summary.limits
+        },
+        {f"{name}: RMS error": _number(error) for name, error in tracked.items()},
+        {status: percent(count / steps) for status, count in summary.statuses.items()},
+        {"model drifted": percent(summary.health.drifted_steps / steps)},
+        {f"latency, {level}": duration(seconds) for level, seconds in levels},
+        {"budget": duration(timing.budget_s), "budget missed": percent(timing.missed / steps)},
+        {} if timing.plant is None else {"round trip, median": duration(timing.plant.round_trip_s.p50)},
+        {"shortest period": duration(timing.shortest_period_s)},
+    ]
+
+
+def _health(summary: RunSummary) -> str:
+    health = summary.health
+    state = f"drifted on {percent(health.drifted_steps / summary.steps)} of steps" if health.drifted_steps else "ok"
+    return f"{state}; largest mismatch {health.largest_mismatch:.2f}, where 1 means drifted"
+
+
+def _tally(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
+
+
+def _number(value: float, digits: int = 3) -> str:
+    if not isfinite(value):
+        return "-"
+    return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"

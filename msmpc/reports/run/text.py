@@ -1,0 +1,48 @@
+"""The run report for the terminal."""
+
+import os
+from collections.abc import Mapping, Sequence
+
+from msmpc.reports.design.text import aligned
+from msmpc.reports.run import tables
+from msmpc.reports.run.summary import RunSummary
+
+
+def report_text(summaries: Sequence[RunSummary]) -> str:
+    if len(summaries) == 1:
+        return run_text(summaries[0])
+    labels = run_labels(summaries)
+    parts = [f"== {plain(summary.file)} ==\n{run_text(summary)}" for summary in summaries]
+    return "\n\n".join([*parts, f"== Compared ==\n{_table(tables.comparison_rows(summaries, labels))}"])
+
+
+def run_text(summary: RunSummary, brief: bool = False) -> str:
+    """With ``brief``, the signals, the inputs and the slowest steps are left to the page."""
+    parts = ["\n".join([f"{summary.verdict.headline}.", *summary.verdict.reasons])]
+    if summary.steps:
+        parts += [_facts(tables.run_facts(summary)), _table(tables.limit_rows(summary))]
+        parts += [] if brief else [_table(tables.signal_rows(summary)), _table(tables.input_rows(summary))]
+        parts += [_table(tables.latency_rows(summary)), _facts(tables.timing_facts(summary))]
+        parts += [] if brief else [_table(tables.worst_rows(summary))]
+    return "\n\n".join(filter(None, parts))
+
+
+def run_labels(summaries: Sequence[RunSummary]) -> list[str]:
+    """The files' names without the folders that they share."""
+    paths = [os.path.abspath(summary.file) for summary in summaries]
+    shared = os.path.commonpath([os.path.dirname(path) for path in paths])
+    return [plain(os.path.relpath(path, shared)) for path in paths]
+
+
+def plain(text: str) -> str:
+    """With nothing in it that a terminal would obey, or a picture could not hold."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _table(rows: tables.Rows) -> str:
+    return aligned([[plain(cell) for cell in row] for row in rows]) if len(rows) > 1 else ""
+
+
+def _facts(facts: Mapping[str, str]) -> str:
+    width = max(map(len, facts)) + 2
+    return "\n".join(f"{name:<{width}}{plain(value)}" for name, value in facts.items())

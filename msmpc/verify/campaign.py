@@ -1,0 +1,108 @@
+"""What is to be tried: a design, its plants, and for how long."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.daemon.setpoints import designed_setpoints
+from controller.synthesis.design import Design
+from controller.wording import listed, quoted
+from msmpc.verify.drawn import DrawnPlants
+from plant_sim.spec import PlantSpec
+from protocol.errors import InputError
+from protocol.transport.controller_link import PERIOD_TOLERANCE
+
+USUAL_STEPS, LONGEST_DEFAULT = 1000, 10_000
+_AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
+
+logger = logging.getLogger("msmpc")
+
+
+@dataclass(frozen=True)
+class Campaign:
+    design: Design
+    plants: PlantSpec | DrawnPlants
+    setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
+    steps: int
+    seed: int
+
+    def plant(self, trial: int) -> tuple[PlantSpec, int]:
+        """A trial's plant and the seed of its noise. They depend on nothing but the campaign and the number."""
+        seed = int(np.random.SeedSequence([self.seed, trial]).generate_state(1, np.uint64)[0])
+        return self.plants if isinstance(self.plants, PlantSpec) else self.plants.draw(seed), seed
+
+
+def plan_campaign(
+    design: Design, plant: PlantSpec | None, setpoints: dict[str, float], steps: int | None, seed: int
+) -> Campaign:
+    """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what the plant schedules."""
+    designed = designed_setpoints(design.problem)
+    last_event = 0.0
+    if plant is not None:
+        _check_fit(design, plant)
+        _check_ranges(design, plant)
+        _check_schedules(plant, designed, setpoints)
+        last_event = max(_event_times(plant), default=0.0)
+    if steps is None:
+        steps = max(
+            USUAL_STEPS, math.ceil(min(last_event / design.period, LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
+        )
+    if last_event >= steps * design.period:
+        logger.warning(
+            "the plant file schedules a change at %g s, but a trial lasts %g s. Raise --steps to reach it.",
+            last_event,
+            steps * design.period,
+        )
+    return Campaign(design, DrawnPlants.of(design) if plant is None else plant, designed | setpoints, steps, seed)
+
+
+def _check_fit(design: Design, plant: PlantSpec) -> None:
+    problem = design.problem
+    if abs(plant.period - design.period) > PERIOD_TOLERANCE * design.period:
+        raise InputError(
+            f"period: the plant's is {plant.period:g} s and the design's {design.period:g} s. Make them equal."
+        )
+    for kind, wanted, given in (
+        ("input", problem.inputs, plant.all_inputs),
+        ("output", problem.outputs, plant.all_outputs),
+        ("disturbance", problem.disturbances, {**plant.disturbances, **plant.all_outputs}),
+    ):
+        if missing := [name for name in wanted if name not in given]:
+            raise InputError(
+                f"the plant has no {kind} {listed(map(quoted, missing), 'or')}; it has "
+                f"{listed(map(quoted, given)) or 'none'}. Use the same names in the plant and in the problem file."
+            )
+    if idle := [name for name in plant.all_inputs if name not in problem.inputs]:
+        raise InputError(
+            f"the design does not move the plant's input {listed(map(quoted, idle))}, so the plant would refuse its "
+            "commands. List it under [disturbances] in the plant file."
+        )
+
+
+def _check_ranges(design: Design, plant: PlantSpec) -> None:
+    for name, signal in design.problem.inputs.items():
+        if any(
+            plant.all_inputs[name].allowed(bound) != bound for bound in (signal.min, signal.max) if bound is not None
+        ):
+            logger.warning("the plant allows %s a narrower range than the design does, and will clip it.", quoted(name))
+
+
+def _check_schedules(plant: PlantSpec, designed: dict[str, float], chosen: dict[str, float]) -> None:
+    for name in (name for name, output in plant.all_outputs.items() if output.setpoint is not None):
+        if name in chosen:
+            raise InputError(f"the plant sends the set-point of {quoted(name)}. Change it there, not with --set.")
+        if name not in designed:
+            logger.warning("the plant's set-point for %s is ignored: the design does not track it.", quoted(name))
+
+
+def _event_times(plant: PlantSpec) -> Iterator[float]:
+    yield from (fault.start for fault in plant.faults)
+    for schedule in (
+        *(y.setpoint for y in plant.all_outputs.values()),
+        *(d.value for d in plant.disturbances.values()),
+    ):
+        if isinstance(schedule, list):
+            yield from (time for time, _ in schedule)

@@ -1,1 +1,0 @@
-"""Showing a running loop to its operator."""

@@ -1,0 +1,1 @@
+"""What a real-time process needs: a clock, signals, scheduling and logs that never block."""

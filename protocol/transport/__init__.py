@@ -1,0 +1,1 @@
+"""Sockets, keys, and the two ends of the wire."""

@@ -1,0 +1,217 @@
+"""The controller's end of the wire: of all that arrives, the one sample to answer."""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from math import inf
+from time import perf_counter, thread_time
+from typing import Any, Self
+
+import zmq
+from zmq.backend import zmq_poll
+
+from protocol.errors import InputError
+from protocol.transport.endpoints import parse_endpoint
+from protocol.transport.inbox import POLLIN, Inbox, fast_sender
+from protocol.transport.security import Security
+from protocol.transport.sockets import Sockets
+from protocol.wire.drops import Drops
+from protocol.wire.messages import Command, Encoder, Sample, decode_sample
+from protocol.wire.sequence import MAX_JUMP, Sequence
+
+PERIOD_TOLERANCE = 0.005  # relative
+# With a sample in hand, the search for a newer one ends after so many messages without one, or so much work in all.
+MAX_FRUITLESS = 200
+DRAIN_CPU_SECONDS = 0.05
+TEND_SECONDS = 0.1
+BRISK_SECONDS = 2e-4  # if the last sample came this soon, waking from sleep for the next would take longer than waiting
+RESEND_SECONDS = 1.0  # for which an answer waits for the plant to subscribe
+UNHEARD_SECONDS = 2.0
+
+logger = logging.getLogger("msmpc")
+
+
+@dataclass(slots=True)
+class Arrival:
+    """A sample that has not been answered yet."""
+
+    sample: Sample
+    received: float  # perf_counter() before it was decoded
+    reset: bool  # it does not continue the last arrival; otherwise its k is higher, by MAX_JUMP at most
+
+
+class ControllerLink:
+    """Connects to a plant, whenever that appears. Call ``receive`` and ``answer`` in turn, from one thread.
+
+    Bad, unfitting, old and overtaken samples are counted in ``dropped``, and repeats are answered again from here:
+    the caller sees none of them. A sample fits if it has the ``period`` and at least the names given.
+    """
+
+    def __init__(
+        self,
+        samples: str,
+        commands: str,
+        *,
+        period: float,
+        measured: Iterable[str],
+        inputs: Iterable[str],
+        security: Security | None = None,
+        busy_poll: bool = False,
+    ) -> None:
+        if parse_endpoint(samples) == parse_endpoint(commands):
+            raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
+        self._period, self._measured, self._inputs = period, frozenset(measured), frozenset(inputs)
+        self._drops = Drops()
+        self._sockets = Sockets(security)
+        try:
+            # An XPUB is a PUB that tells when the plant has subscribed; what is sent before that is lost.
+            self._commands = self._sockets.connect(zmq.XPUB, commands)
+            subscriber = self._sockets.connect(zmq.SUB, samples)
+        except BaseException:
+            self._sockets.close()
+            raise
+        decode, self._encode = _codec()
+        self._inbox = Inbox(subscriber, decode, self._drops, busy_poll)
+        self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
+        self._send = fast_sender(self._commands)
+        self._sequence = Sequence()
+        self._answer: bytes | None = None  # to the current sample
+        self._subscribed = False
+        self._resend_until = 0.0
+        self._address = commands
+        self._complain_at: float | None = None  # if the plant has not subscribed by then
+        self._next_tending = 0.0
+        self.brisk = False  # whether the last sample came right after the answer before it
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """Messages that were not answered, by reason."""
+        return dict(self._drops.counts)
+
+    def receive(self, timeout: float) -> Arrival | None:
+        """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
+        now = perf_counter()
+        deadline = now + timeout
+        if now >= self._next_tending:
+            self._next_tending = now + TEND_SECONDS
+            self._sockets.tend()
+            self._greet_subscriber()
+        if now < self._resend_until:
+            zmq_poll(self._both, max(0, int(timeout * 1e3)))
+            self._greet_subscriber()
+        last_k = self._sequence.k
+        if self.brisk:
+            self._inbox.linger(min(now + BRISK_SECONDS, deadline))
+        self.brisk = False
+        while (frame := self._inbox.next_frame(deadline)) is not None:
+            arrival = self._admit(frame, None)
+            if arrival is not None:
+                self.brisk = arrival.received - now < BRISK_SECONDS
+                return self._newest(arrival, last_k) if self._inbox.pending() else arrival
+            if perf_counter() >= deadline:
+                break
+        return None
+
+    def answer(self, command: Command) -> None:
+        """Send the command for the last arrival. It never blocks."""
+        self._answer = frame = self._encode(command)
+        self._send(frame)
+        if not self._subscribed:
+            self._note_unheard()
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _newest(self, held: Arrival, last_k: int) -> Arrival:
+        fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
+        while True:
+            newer = self._admit(self._inbox.take(), held)
+            held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
+            if fruitless >= MAX_FRUITLESS or not self._inbox.pending() or thread_time() > enough:
+                held.reset = held.reset or held.sample.k - last_k > MAX_JUMP
+                return held
+
+    def _admit(self, frame: "zmq.Frame", held: Arrival | None) -> Arrival | None:
+        """If the message is a sample to answer, it takes the place of ``held``."""
+        received = perf_counter()
+        sample = self._inbox.message(frame)
+        if sample is None:
+            return None
+        misfit = self._misfit(sample)
+        if misfit is not None:
+            self._drops.warn_once("misfit", f"samples are not answered: {misfit}")
+            return None
+        order = self._sequence.place(sample)
+        if order == "old":
+            self._drops.counts["old"] += 1
+            return None
+        if order == "repeat":
+            if self._answer is not None:
+                self._send(self._answer)
+                if not self._subscribed:
+                    self._note_unheard()
+            return None
+        self._answer = None
+        reset = order == "reset"
+        if reset or not self._subscribed:
+            self._greet_subscriber()
+        if held is not None:
+            self._drops.counts["overtaken"] += 1
+            reset = reset or held.reset
+        return Arrival(sample, received, reset)
+
+    def _misfit(self, sample: Sample) -> str | None:
+        if abs(sample.period - self._period) > PERIOD_TOLERANCE * self._period:
+            return (
+                f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
+                "Change the plant's period, or `period` in the problem file."
+            )
+        if not sample.measured.keys() >= self._measured:
+            return _lacks("measured", self._measured, sample.measured)
+        if sample.applied and not sample.applied.keys() >= self._inputs:
+            return _lacks("applied", self._inputs, sample.applied)
+        return None
+
+    def _greet_subscriber(self) -> None:
+        """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
+        while zmq_poll(self._both[1:], 0):
+            self._subscribed = self._commands.recv()[:1] == b"\x01"
+            self._complain_at = None
+        if self._subscribed:
+            if self._answer is not None and perf_counter() < self._resend_until:
+                self._send(self._answer)
+            self._resend_until = 0.0
+
+    def _note_unheard(self) -> None:
+        """An answer is lost: the plant has yet to subscribe, or an endpoint is mistyped, which nothing else shows."""
+        now = perf_counter()
+        self._resend_until = now + RESEND_SECONDS
+        if self._complain_at is None:
+            self._complain_at = now + UNHEARD_SECONDS
+        elif now > self._complain_at:
+            self._complain_at = inf
+            logger.warning(
+                "%s: samples arrive, but no plant listens for commands there, so no input moves. "
+                "Give both sides the same --commands.",
+                self._address,
+            )
+
+
+def _codec() -> tuple[Callable[[Any], Sample], Callable[[Command], bytes]]:
+    try:
+        from protocol.wire import quick
+    except ImportError:
+        return decode_sample, Encoder().command
+    return quick.decode_sample, quick.encode_command
+
+
+def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:
+    missing = ", ".join(repr(name) for name in sorted(wanted - given.keys()))
+    present = ", ".join(repr(name[:40]) for name in sorted(given)[:12]) or "nothing"
+    return f"`{key}` lacks {missing}; it has {present}. Use the same names in the plant and in the problem file."

@@ -1,0 +1,95 @@
+"""The plant's two sockets, on which both ``PlantLink`` and the simulator are built."""
+
+from collections.abc import Callable
+from math import nan
+from time import perf_counter, thread_time
+
+import zmq
+
+from protocol.process.clock import STOP_CHECK_SECONDS
+from protocol.transport.inbox import Inbox, fast_sender
+from protocol.transport.security import Security
+from protocol.transport.sockets import Sockets
+from protocol.wire.following import Follower
+from protocol.wire.messages import Command, decode_command
+
+REPEAT_SECONDS = 0.05  # between two copies of an unanswered sample in lockstep
+SILENT_SECONDS = 1.0  # without an answer in lockstep, before another controller may take over
+WAITING_COMMANDS = 64  # from each peer; nobody reads them between an answer and the next tick
+GRACE_CPU_SECONDS = 0.002  # for messages that are already there when a deadline has passed
+
+
+class PlantEnd:
+    """Publishes samples and reads commands. What to do with a command is for ``follower`` to say."""
+
+    def __init__(
+        self,
+        samples: str,
+        commands: str,
+        follower: Follower,
+        security: Security | None = None,
+        busy_poll: bool = False,
+        stopped: Callable[[], bool] = lambda: False,
+    ) -> None:
+        self.follower = follower
+        self.stopped = stopped
+        self.round_trip = nan  # of the last ``insist``; NaN for the first, which waits for a controller to start
+        self._sockets = Sockets(security)
+        try:
+            subscriber = self._sockets.bind(zmq.SUB, commands, queue=WAITING_COMMANDS)
+            self._inbox = Inbox(subscriber, decode_command, follower.drops, busy_poll)
+            self.publish = fast_sender(self._sockets.bind(zmq.PUB, samples))
+        except BaseException:
+            self._sockets.close()
+            raise
+        self._answered = False
+        self._grace = (0.0, 0.0)  # a deadline that has passed, and the thread_time() at which its grace ends
+
+    def next_command(self, deadline: float) -> Command | None:
+        """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
+        while not self.stopped():
+            now = perf_counter()
+            if now > deadline and not self._in_grace(deadline):
+                break
+            if (frame := self._inbox.next_frame(min(deadline, now + STOP_CHECK_SECONDS))) is not None:
+                if (command := self._inbox.message(frame)) is not None:
+                    return command
+            elif perf_counter() >= deadline:
+                break
+        return None
+
+    def admit_peers(self, deadline: float) -> None:
+        """Before the first sample. A bound subscriber tells a new peer that it listens only while it is being read."""
+        while self.next_command(deadline) is not None:
+            pass
+
+    def collect(self, k: int, deadline: float) -> bool:
+        """In real time: offer commands to the follower until step ``k`` is answered, or else until ``deadline``."""
+        while (command := self.next_command(deadline)) is not None:
+            if self.follower.offer(command, k):
+                return True
+        return False
+
+    def insist(self, frame: bytes, k: int) -> Command | None:
+        """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped."""
+        began = perf_counter()
+        while not self.stopped():
+            self.publish(frame)
+            deadline = perf_counter() + REPEAT_SECONDS
+            while (command := self.next_command(deadline)) is not None:
+                if self.follower.admits(command, k) and command.k == k:
+                    self.round_trip = perf_counter() - began if self._answered else nan
+                    self._answered = True
+                    return command
+            if deadline - began > SILENT_SECONDS:
+                self.follower.release()
+        return None
+
+    def close(self) -> None:
+        self._sockets.close()
+
+    def _in_grace(self, deadline: float) -> bool:
+        """A command that came in time must not be lost because this process was slow to look."""
+        if self._grace[0] != deadline:
+            self._grace = (deadline, thread_time() + GRACE_CPU_SECONDS)
+        return thread_time() <= self._grace[1]

@@ -1,0 +1,1 @@
+"""The messages, their codec and the rules of their sequence. No sockets and no clock."""

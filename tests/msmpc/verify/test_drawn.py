@@ -1,0 +1,85 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from controller.identify.model import Scaling
+from controller.identify.predictors.disturbances import with_holding_error
+from msmpc.verify.drawn import DrawnPlants
+from plant_sim.simulator import Simulator
+from tests.designs import design_of, innovation_model
+
+TABLES = {"inputs": {"u": {}}, "outputs": {"a": {"setpoint": 0}, "b": {}}, "control": {"horizon": 12}}
+
+
+def scaling(centre, spread):
+    centre, spread = np.array(centre), np.array(spread)
+    return Scaling(centre, spread, centre - spread, centre + spread)
+
+
+def with_identified(design, **changes):
+    return replace(design, identified=replace(design.identified, **changes))
+
+
+def one_step_fit(identified, spec, rows):
+    """Log the plant, filter the log with the design's model, and regress the next outputs on [1, x, v]."""
+    model, plant, rng = identified.model, Simulator(spec), np.random.default_rng(0)
+    state, regressors, readings = np.array(spec.model.initial[: len(model.A)]), [], []
+    for drive in rng.normal(size=(rows, 1)):
+        readings.append(identified.outputs.scaled(np.array(list(plant.measured.values()))))
+        innovation = readings[-1] - model.C @ state
+        regressors.append([1, *model.readout @ np.concatenate([state, innovation]), *drive])
+        state = model.A @ state + model.B @ drive + model.drift + model.K @ innovation
+        plant.advance({"u": identified.drives.physical(drive)[0]})
+    regressors, readings = np.array(regressors[:-1]), np.array(readings[1:])
+    gain = np.linalg.lstsq(regressors, readings)[0].T
+    return gain, np.cov((readings - regressors @ gain.T).T)
+
+
+def test_drawn_plants_scatter_as_the_one_step_predictor_says():
+    model = innovation_model([[0.7, 0.3], [-0.3, 0.6]], [[0.3], [0.6]], [[1, 0], [0.5, 1]], 1e-9, 1e-9)
+    design = design_of(replace(model, drift=np.array([0.1, -0.2])), TABLES, doubt=0.02)
+    design = with_identified(design, outputs=scaling([50.0, -3.0], [10.0, 0.01]), drives=scaling([4.0], [0.2]))
+    plants, first = DrawnPlants.of(design), design.identified.predictors[0]
+    errors = np.array(
+        [(one_step_fit(design.identified, plants.draw(seed), 12)[0] - first.gain).T.ravel() for seed in range(400)]
+    )
+    drawn = first.covariance.diagonal() > 0
+    whitened = np.linalg.solve(np.linalg.cholesky(first.covariance[drawn][:, drawn]), errors[:, drawn].T)
+    assert whitened @ whitened.T / 400 == pytest.approx(np.eye(drawn.sum()), abs=0.25)
+    assert errors[:, ~drawn] == pytest.approx(0, abs=2e-3)
+
+
+def test_they_start_at_rest():
+    model = innovation_model([[0.7, 0.2], [0.0, 0.6]], [[0.3], [0.6]], [[1, 0], [0.5, 1]], 1e-9, 1e-9)
+    # It rests at the state [5, 5]. At [0, 0] its outputs are the same, but they would not stay.
+    hidden = replace(model, C=np.array([[1.0, -1.0], [2.0, -2.0]]), drift=(np.eye(2) - model.A) @ [5.0, 5.0])
+    design = design_of(replace(hidden, K=np.zeros((2, 2)), readout=np.eye(2, 4)), TABLES, doubt=0.0)
+    first = replace(design.identified.predictors[0], gain=hidden.C @ np.column_stack([hidden.drift, model.A, model.B]))
+    plant = Simulator(DrawnPlants.of(with_identified(design, predictors=(first,))).draw(0))
+    for _ in range(5):
+        plant.advance({"u": 0.0})
+        assert plant.outputs == pytest.approx({"a": 0, "b": 0}, abs=1e-3)
+
+
+def test_their_noise_is_the_widened_one():
+    design = design_of(innovation_model([[0.8]], [[0.2]], [[1], [0.5]]), TABLES)
+    first, *later = design.identified.predictors
+    design = with_identified(design, predictors=(replace(first, noise=4 * first.noise), *later))
+    noise = one_step_fit(design.identified, DrawnPlants.of(design).draw(0), 2000)[1]
+    assert noise.diagonal() == pytest.approx(4 * first.noise.diagonal(), rel=0.1)
+
+
+def test_disturbances_wander_as_in_the_log():
+    model = innovation_model(np.diag([0.8, 0.6]), [[0.2, 0.3, 0], [0.1, 0, 0.4]], np.eye(2))
+    design = design_of(model, TABLES | {"disturbances": {"slow": {}, "fast": {}}})
+    rng = np.random.default_rng(0)
+    logged = [
+        lfilter([np.sqrt(1 - a**2)], [1, -a], rng.normal(size=40_000)) for a in np.exp(-0.5 / np.array([1, 10, 1]))
+    ]
+    predictors = with_holding_error(design.identified.predictors, np.column_stack(logged), 1)
+    design = with_identified(design, predictors=predictors, drives=scaling([0.0, 20.0, 1.0], [1.0, 3.0, 0.5]))
+    slow, fast = DrawnPlants.of(design).draw(0).disturbances.values()
+    assert (slow.offset, slow.spread, fast.offset, fast.spread) == (20, 3, 1, 0.5)
+    assert (slow.time_constant, fast.time_constant) == pytest.approx((10, 1), rel=0.15)
