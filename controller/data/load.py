@@ -16,6 +16,7 @@ from controller.data.formats.sources import choose_table, read_tables, table_fro
 from controller.data.formats.table import Table
 from controller.data.log import Finding, Log
 from controller.data.time.timing import Samples, by_period, by_time_column
+from controller.problem.checks import log_patterns
 from controller.problem.tables import Column, Data, Problem
 from controller.wording import counted, quoted, toml_key
 from protocol.errors import InputError
@@ -29,7 +30,7 @@ def load_log(problem: Problem) -> Log:
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
     wanted = list(_wanted(problem).values())
-    tables, sha256 = read_tables(Path(problem.data.file), wanted)
+    tables, sha256 = read_tables(Path(log_patterns(problem.data)[0]), wanted)
     table = choose_table(tables, problem.data.sheet, wanted)
     return replace(diagnosed_log(problem, table), sha256=sha256)
 

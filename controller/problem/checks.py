@@ -19,6 +19,7 @@ Faults = Iterator[tuple[Key, str]]
 
 _LARGEST_NUMBER = 1e100  # its square is still far from overflow
 _PERIODS = (1e-9, 1e9)
+_LONGEST_SHIFT = 1000  # rows
 
 
 def check_problem(problem: Problem, source: str = "") -> None:
@@ -32,6 +33,11 @@ def check_problem(problem: Problem, source: str = "") -> None:
         safe_input(problem)
     except InputError as error:
         raise InputError(f"{source}: {error}" if source else str(error)) from None
+
+
+def log_patterns(data: Data) -> tuple[str, ...]:
+    """The paths or glob patterns in ``data.file``."""
+    return (data.file,) if isinstance(data.file, str) else data.file or ()
 
 
 def without_infinite_bounds(problem: Problem) -> Problem:
@@ -63,6 +69,7 @@ def _faults(problem: Problem) -> Faults:
         yield from _sensor_faults(disturbance, ("disturbances", name))
     for place, limit in enumerate(problem.limits):
         yield from _limit_faults(problem, limit, ("limits", place))
+    yield from _model_faults(problem)
     yield from _control_faults(problem.control)
     if nearest_allowed(np.zeros(len(problem.inputs)), *input_bounds(problem), *input_polytope(problem)) is None:
         yield ("limits",), "no input keeps all the limits over inputs and each input's min and max. Loosen one of them."
@@ -127,7 +134,26 @@ def _name_faults(problem: Problem) -> Faults:
                 yield (table, name), f"{cause}. Rename the signal, and give the log's header as its column."
             if seen.setdefault(name, table) != table:
                 yield (table, name), f"one of the {seen[name]} has this name too. Give each signal its own name."
-            yield from _column_faults(signal.column, (table, name, "column"))
+            yield from _logging_faults(signal, (table, name))
+
+
+def _logging_faults(signal: Input | Output | Disturbance, key: Key) -> Faults:
+    yield from _column_faults(signal.column, (*key, "column"))
+    yield from _column_faults(signal.quality, (*key, "quality"))
+    if signal.quality is not None and signal.quality == signal.column:
+        yield (*key, "quality"), "this is the signal's own column. Give the column of its quality flags."
+    if abs(signal.shift) > _LONGEST_SHIFT:
+        yield (*key, "shift"), f"{signal.shift} is too far. Give rows, from -{_LONGEST_SHIFT} to {_LONGEST_SHIFT}."
+    if signal.wrap is not None and signal.wrap <= 0:
+        yield (*key, "wrap"), f"{signal.wrap:g} is not a full turn. Give a number above 0, such as 360."
+
+
+def _model_faults(problem: Problem) -> Faults:
+    schedule, known = problem.model.schedule, [*problem.inputs, *problem.disturbances, *problem.outputs]
+    if schedule is not None and schedule not in known:
+        yield ("model", "schedule"), f"unknown signal. {suggestion(schedule, known, 'signals')}"
+    if schedule is not None and problem.model.nonlinear is False:
+        yield ("model", "schedule"), "a scheduled model is nonlinear, but nonlinear = false. Remove one of the two."
 
 
 def _column_faults(column: str | int | None, key: Key) -> Faults:
@@ -138,11 +164,18 @@ def _column_faults(column: str | int | None, key: Key) -> Faults:
 
 
 def _data_faults(data: Data) -> Faults:
-    if data.file is not None and not data.file.strip():
-        yield ("data", "file"), "this is empty. Give the path of the log."
-    if data.file is not None and re.search(r"[\x00-\x1f]", data.file):
-        yield ("data", "file"), f"{quoted(data.file)} holds a control character. Write a path with forward slashes."
-    yield from _column_faults(data.time, ("data", "time"))
+    if data.file == ():
+        yield ("data", "file"), "the list is empty. Give the path of at least one log."
+    for place, name in enumerate(log_patterns(data)):
+        key = ("data", "file") if isinstance(data.file, str) else ("data", "file", place)
+        if not name.strip():
+            yield key, "this is empty. Give the path of the log."
+        if re.search(r"[\x00-\x1f]", name):
+            yield key, f"{quoted(name)} holds a control character. Write a path with forward slashes."
+    for name in ("time", "tag", "value"):
+        yield from _column_faults(getattr(data, name), ("data", name))
+    if data.tag is not None and data.tag == data.value:
+        yield ("data", "value"), "this is the same column as data.tag. Give the column that holds the values."
     if data.period is not None and not _PERIODS[0] <= data.period <= _PERIODS[1]:
         yield ("data", "period"), f"{data.period:g} is not a period. Give seconds, from 1e-9 to 1e9."
     if data.rows is not None and not 0 <= data.rows[0] < data.rows[1]:

@@ -19,6 +19,7 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
     """Identify the predictors from a log, check them, and compute the tightening."""
+    from controller.problem.checks import log_patterns
     from msmpc.formats.problemfile import load_problem
     from msmpc.terminal.progress import progress_bar
 
@@ -26,7 +27,7 @@ def command(
     if problem.data.file is None:
         raise InputError(f'{problem_file}: data.file: this is missing. Add it under [data], as file = "log.csv".')
     for target in filter(None, (out, report)):
-        check_target(target, [problem_file, Path(problem.data.file)])
+        check_target(target, [problem_file, *map(Path, log_patterns(problem.data))])
     if report is not None and report.resolve() == out.resolve():
         raise InputError(f"{report}: --report and -o name the same file. Give each its own.")
 

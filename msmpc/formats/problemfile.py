@@ -5,7 +5,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from controller.problem.checks import check_problem, without_infinite_bounds
+from controller.problem.checks import check_problem, log_patterns, without_infinite_bounds
 from controller.problem.tables import Problem
 from msmpc.formats.tomlfile import read_toml
 
@@ -17,7 +17,8 @@ def load_problem(path: Path | str) -> Problem:
     check_problem(problem, str(path))
     if problem.data.file is None:
         return problem
-    return replace(problem, data=replace(problem.data, file=_beside(path, problem.data.file)))
+    files = tuple(_beside(path, name) for name in log_patterns(problem.data))
+    return replace(problem, data=replace(problem.data, file=files[0] if isinstance(problem.data.file, str) else files))
 
 
 def _beside(problem_file: Path, name: str) -> str:
