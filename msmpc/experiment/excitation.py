@@ -1,8 +1,8 @@
-"""The inputs of an open-loop experiment: random levels about a centre, within all that the problem allows."""
+"""The inputs of an open-loop experiment: random levels about a centre or over a range, within the problem's limits."""
 
 import logging
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,11 +10,13 @@ import numpy as np
 from controller.arrays import Vector
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Input, Problem
-from controller.wording import quoted
+from controller.wording import quoted, suggestion
 from protocol.errors import InputError
 
 ROOM_USED = 0.8  # of the way from the centre to the nearer bound, by default
 LONGEST_HOLD = 32  # times the shortest
+OPERATING_POINTS = 7  # in a range, its ends included
+_RANGE_SWING = 0.15  # the default amplitude about each operating point, as a share of the range
 _STREAM = 0x4558  # keeps the levels unrelated to a simulated plant's noise of the same seed
 
 logger = logging.getLogger("msmpc")
@@ -27,10 +29,20 @@ class Swing:
     centre: float
     amplitude: float
     holds: tuple[int, ...]  # steps for which a level may last
+    covered: tuple[float, float] | None = None  # the range over which the centre moves
+    dwell: int = 0  # steps for which it stays at each operating point
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The lowest and the highest level."""
+        return self.covered or (self.centre - self.amplitude, self.centre + self.amplitude)
 
 
 class Excitation:
-    """Call ``next_inputs`` once a step. The mappings may name any of the inputs; ``holds`` counts steps."""
+    """Call ``next_inputs`` once a step. The mappings may name any of the inputs; ``holds`` counts steps.
+
+    An input in ``ranges`` covers its range three times in an experiment of ``steps`` steps.
+    """
 
     def __init__(
         self,
@@ -39,17 +51,25 @@ class Excitation:
         amplitudes: Mapping[str, float],
         holds: Mapping[str, int],
         seed: int,
+        ranges: Mapping[str, tuple[float, float]] | None = None,
+        steps: int = 3000,
     ) -> None:
         self.safe = dict(zip(problem.inputs, safe_input(problem).tolist(), strict=True))
-        self.swings = {
-            name: _swing(name, signal, self.safe[name], centres.get(name), amplitudes.get(name), holds.get(name))
-            for name, signal in problem.inputs.items()
-        }
+        self.swings = {}
+        for name, signal in problem.inputs.items():
+            given = centres.get(name), amplitudes.get(name), holds.get(name)
+            if ranges and name in ranges:
+                self.swings[name] = _sweep(name, signal, ranges[name], steps, *given)
+            else:
+                self.swings[name] = _swing(name, signal, self.safe[name], *given)
         self._low, self._high = input_bounds(problem)
         self._polytope = input_polytope(problem)
         self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
         seeds = np.random.SeedSequence([_STREAM, seed]).spawn(len(self.swings))
-        self._levels = [_levels(*pair) for pair in zip(self.swings.values(), seeds, strict=True)]
+        self._levels = [
+            (_levels_over_range if swing.covered else _levels)(swing, seed)
+            for swing, seed in zip(self.swings.values(), seeds, strict=True)
+        ]
         self._last = np.array(list(self.safe.values()))
         if len(self._polytope[1]):
             import scipy.optimize  # noqa: F401 - the projection needs it, and no step should wait for that
@@ -67,6 +87,27 @@ class Excitation:
         return otherwise if found is None else found
 
 
+def parse_ranges(given: Iterable[str], inputs: Collection[str]) -> dict[str, tuple[float, float]]:
+    """The values of ``--range``, each ``[NAME=]LOW:HIGH``. One with a name outranks one without."""
+    common: dict[str, tuple[float, float]] = {}
+    named: dict[str, tuple[float, float]] = {}
+    for text in given:
+        name, equals, ends = text.rpartition("=")
+        if equals and name not in inputs:
+            raise InputError(f"--range: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            low = high = math.nan
+        if not -1e100 < low < high < 1e100:
+            raise InputError(f"--range: {quoted(ends)} is not allowed. Give LOW:HIGH, alone or as NAME=LOW:HIGH.")
+        if equals:
+            named[name] = low, high
+        else:
+            common = dict.fromkeys(inputs, (low, high))
+    return common | named
+
+
 def _levels(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
     """Levels in the outer half of the swing carry most of a binary signal's power, and still show a bent response."""
     random = np.random.default_rng(seed)
@@ -76,6 +117,40 @@ def _levels(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
         level = swing.centre + swing.amplitude * random.choice((-1, 1)) * random.uniform(0.5, 1.0)
         for _ in range(random.choice(swing.holds, p=odds / odds.sum())):
             yield level
+
+
+def _levels_over_range(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
+    """The operating points in random order, each held for slow outputs to follow, with random levels about it."""
+    random, (low, high) = np.random.default_rng(seed), swing.extent
+    odds = np.array(swing.holds, dtype=float) ** -2
+    while True:
+        for centre in random.permutation(np.linspace(low, high, OPERATING_POINTS)):
+            left = swing.dwell
+            while left > 0:
+                level = float(np.clip(centre + swing.amplitude * random.uniform(-1, 1), low, high))
+                hold = int(random.choice(swing.holds, p=odds / odds.sum()))
+                left -= hold
+                for _ in range(hold):
+                    yield level
+
+
+def _sweep(
+    name: str,
+    signal: Input,
+    covered: tuple[float, float],
+    steps: int,
+    centre: float | None,
+    amplitude: float | None,
+    hold: int | None,
+) -> Swing:
+    low, high = covered
+    if centre is not None:
+        raise InputError(f"--range: {quoted(name)} has a --centre too. Give one of the two.")
+    if (signal.min is not None and low < signal.min) or (signal.max is not None and high > signal.max):
+        raise InputError(f"--range: {low:g}:{high:g} passes the bounds of {quoted(name)}. Give a range within them.")
+    amplitude = _RANGE_SWING * (high - low) if amplitude is None else amplitude
+    dwell = max(1, steps // (3 * OPERATING_POINTS))
+    return Swing((low + high) / 2, amplitude, _holds(signal, amplitude, hold), covered, dwell)
 
 
 def _swing(
@@ -98,7 +173,11 @@ def _swing(
             )
     elif amplitude > room and not math.isclose(amplitude, room):
         logger.warning("%s: %g ± %g passes its bounds, so levels are clipped to them", name, centre, amplitude)
+    return Swing(centre, amplitude, _holds(signal, amplitude, hold))
+
+
+def _holds(signal: Input, amplitude: float, hold: int | None) -> tuple[int, ...]:
     if hold is not None:
-        return Swing(centre, amplitude, (hold,))
+        return (hold,)
     shortest = 1 if signal.max_move is None else max(1, math.ceil(min(amplitude / signal.max_move, 1e9)))
-    return Swing(centre, amplitude, tuple(range(shortest, shortest * LONGEST_HOLD + 1, shortest)))
+    return tuple(range(shortest, shortest * LONGEST_HOLD + 1, shortest))

@@ -6,14 +6,15 @@ import numpy as np
 import pytest
 
 from controller.problem.tables import Output, Problem
-from msmpc.experiment.excitation import Excitation
+from msmpc.experiment.excitation import Excitation, parse_ranges
 from msmpc.experiment.trips import MAX_BLIND_STEPS, Trips
 from protocol.errors import InputError
 
 
-def excitation(inputs, centres=(), amplitudes=(), holds=(), limits=()):
+def excitation(inputs, centres=(), amplitudes=(), holds=(), limits=(), ranges=()):
     tables = {"data": {"period": 1}, "inputs": inputs, "outputs": {"y": {}}, "limits": limits}
-    return Excitation(msgspec.convert(tables, Problem), dict(centres), dict(amplitudes), dict(holds), seed=0)
+    problem = msgspec.convert(tables, Problem)
+    return Excitation(problem, dict(centres), dict(amplitudes), dict(holds), 0, parse_ranges(ranges, inputs))
 
 
 def levels(source, steps=1000):
@@ -33,6 +34,26 @@ def test_centre_amplitude_and_hold_are_obeyed():
     u = levels(excitation({"u": {}}, {"u": 5}, {"u": 2}, {"u": 4}))[:, 0]
     assert 3 <= u.min() < 3.1 and 6.9 < u.max() <= 7
     assert {len(list(steps)) for _, steps in groupby(u)} == {4}
+
+
+def test_a_range_is_covered_evenly_and_slowly_enough_for_a_lag_to_follow():
+    inputs = {"a": {"min": 0, "max": 100}, "b": {}}
+    u = levels(excitation(inputs, ranges=["b=-1:1", "10:90"]), 3000)
+    assert u.min(axis=0).tolist() == [10, -1] and u.max(axis=0).tolist() == [90, 1]
+    assert np.histogram(u[:, 0], 8)[0].min() > 200
+    lagged = np.convolve(u[:, 0], np.full(80, 1 / 80), "valid")
+    assert lagged.min() < 16 and lagged.max() > 84
+    assert abs(np.corrcoef(u.T)[0, 1]) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("text", "centres", "cause"),
+    [("5", {}, "LOW:HIGH"), ("2:1", {}, "LOW:HIGH"), ("0:nan", {}, "LOW:HIGH"), ("v=0:1", {}, "not an input"),
+     ("0:11", {}, "passes the bounds"), ("0:1", {"u": 1}, "one of the two")],
+)  # fmt: skip
+def test_a_bad_range_is_refused(text, centres, cause):
+    with pytest.raises(InputError, match=cause):
+        excitation({"u": {"max": 10}}, centres, ranges=[text])
 
 
 def test_bounds_moves_and_polytopes_hold():
