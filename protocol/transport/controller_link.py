@@ -16,7 +16,8 @@ from protocol.transport.inbox import POLLIN, Inbox, fast_sender
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
-from protocol.wire.messages import Command, Encoder, Sample, decode_sample
+from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
+from protocol.wire.parameters import advanced
 from protocol.wire.sequence import MAX_JUMP, Sequence
 
 PERIOD_TOLERANCE = 0.005  # relative
@@ -164,6 +165,12 @@ class ControllerLink:
         if held is not None:
             self._drops.counts["overtaken"] += 1
             reset = reset or held.reset
+            earlier = held.sample
+            if earlier.parameters and earlier.run == sample.run:  # a plant need not repeat them
+                steps = max(sample.k - earlier.k, 0)
+                carried = {name: advanced(value, steps) for name, value in earlier.parameters.items()}
+                if len(merged := carried | sample.parameters) <= MAX_SIGNALS:
+                    sample.parameters = merged
         return Arrival(sample, received, reset)
 
     def _misfit(self, sample: Sample) -> str | None:

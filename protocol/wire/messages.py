@@ -5,7 +5,7 @@ keys) and raises ``BadMessage`` for all else. These functions run once a step, s
 """
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf, isfinite, nan
 from typing import Any
 
@@ -19,8 +19,14 @@ MAX_SIGNALS = 256  # names in one map
 MAX_TEXT = 128  # characters in ``run`` and ``controller``
 MAX_K = 2**53  # what a language without integers can still count
 STATUSES = ("optimal", "softened", "fallback", "safe")
+MODES = ("auto", "track")
+
+# A number, a preview, or None to withdraw it. Text describes an entry that was none of these.
+Parameter = float | list[float] | str | None
 
 _SHORT_ARRAY = 64  # entries
+_NOT_UTF8 = "\ufffd"  # stands for the bytes of a text that were not UTF-8
+_KINDS = {str: "text", bytes: "binary data", bool: "true or false", dict: "a map"}
 _NOT_MSGPACK = (ValueError, TypeError, OverflowError, msgpack.UnpackException)
 
 
@@ -44,6 +50,9 @@ class Sample:
     applied: dict[str, float]  # from k-1 to k; NaN or left out where the plant does not know
     setpoints: dict[str, float]  # finite
     lockstep: bool = False
+    held: dict[str, float] = field(default_factory=dict)  # where actuators stand now, if not at ``applied``; finite
+    mode: str = "auto"
+    parameters: dict[str, Parameter] = field(default_factory=dict)  # unchecked: names may be unknown, numbers NaN
 
 
 @dataclass(slots=True)
@@ -56,6 +65,9 @@ class Command:
     plan: dict[str, list[float]]  # u[k+1] onwards
     status: str
     controller: str
+    max_move: dict[str, float] = field(default_factory=dict)  # for the plant to hold each step to
+    mode: str = "auto"
+    shutdown: bool = False
 
 
 def new_identity() -> str:
@@ -84,21 +96,32 @@ class Encoder:
             fields["setpoints"] = sample.setpoints
         if sample.lockstep:
             fields["lockstep"] = True
+        if sample.held:
+            fields["held"] = sample.held
+        if sample.mode != "auto":
+            fields["mode"] = sample.mode
+        if sample.parameters:
+            fields["parameters"] = sample.parameters
         return self._pack(fields)
 
     def command(self, command: Command) -> bytes:
-        return self._pack(
-            {
-                "v": VERSION,
-                "type": "command",
-                "run": command.run,
-                "k": command.k,
-                "inputs": command.inputs,
-                "plan": command.plan,
-                "status": command.status,
-                "controller": command.controller,
-            }
-        )
+        fields = {
+            "v": VERSION,
+            "type": "command",
+            "run": command.run,
+            "k": command.k,
+            "inputs": command.inputs,
+            "plan": command.plan,
+            "status": command.status,
+            "controller": command.controller,
+        }
+        if command.max_move:
+            fields["max_move"] = command.max_move
+        if command.mode != "auto":
+            fields["mode"] = command.mode
+        if command.shutdown:
+            fields["shutdown"] = True
+        return self._pack(fields)
 
 
 def decode_sample(frame: Any) -> Sample:
@@ -113,9 +136,7 @@ def decode_sample(frame: Any) -> Sample:
         period = _finite(period, "period")
         if period <= 0.0:
             raise BadMessage("bad_field", "`period` is not positive")
-    applied, setpoints, lockstep = get("applied"), get("setpoints"), get("lockstep")
-    if lockstep is not None and lockstep not in (True, False):
-        raise BadMessage("bad_field", "`lockstep` is neither true nor false")
+    applied, setpoints, held, parameters = get("applied"), get("setpoints"), get("held"), get("parameters")
     return Sample(
         get("run"),
         k,
@@ -124,8 +145,11 @@ def decode_sample(frame: Any) -> Sample:
         _readings(get("measured"), "measured"),
         # Lua and PHP cannot tell an empty map from an empty array.
         {} if applied is None or applied == [] else _readings(applied, "applied"),
-        {} if setpoints is None or setpoints == [] else _setpoints(setpoints),
-        bool(lockstep),
+        {} if setpoints is None or setpoints == [] else _finite_only(setpoints, "setpoints"),
+        _flag(get("lockstep"), "lockstep"),
+        {} if held is None or held == [] else _finite_only(held, "held"),
+        _mode(get("mode")),
+        {} if parameters is None or parameters == [] else _parameters(parameters),
     )
 
 
@@ -142,7 +166,17 @@ def decode_command(frame: Any) -> Command:
     inputs = _readings(get("inputs"), "inputs")
     if not isfinite(sum(inputs.values())):
         raise BadMessage("not_finite", "`inputs` holds a value that is not finite")
-    return Command(get("run"), k, inputs, {} if plan is None or plan == [] else _plan(plan), status, controller)
+    return Command(
+        get("run"),
+        k,
+        inputs,
+        {} if plan is None or plan == [] else _plan(plan),
+        status,
+        controller,
+        {} if (max_move := get("max_move")) is None or max_move == [] else _max_move(max_move),
+        _mode(get("mode")),
+        _flag(get("shutdown"), "shutdown"),
+    )
 
 
 def _envelope(frame: Any, kind: str) -> Any:
@@ -162,16 +196,27 @@ def _envelope(frame: Any, kind: str) -> Any:
         raise BadMessage("wrong_type", f'`type` is not "{kind}"')
     if type(run) is not str or len(run) > MAX_TEXT:
         raise BadMessage("bad_field", f"`run` is not a string of at most {MAX_TEXT} characters")
+    if _NOT_UTF8 in run and run.encode() not in bytes(frame):
+        raise BadMessage("bad_field", "`run` is not UTF-8, so no answer could repeat it")
     return fields
 
 
 def _unpack_warily(frame: Any) -> Any:
-    """msgpack allocates an array at its stated length, so long ones are built only once they are seen to be there."""
+    """For long arrays, and for what Python cannot hold as it is, which does no harm under an unknown key.
+
+    msgpack allocates an array at its stated length, so long ones are built only once they are seen to be there.
+    """
     try:
         reader = msgpack.Unpacker(max_buffer_size=len(frame) + 1)
         reader.feed(frame)
         reader.skip()
-        return msgpack.unpackb(frame, strict_map_key=False)
+        return msgpack.unpackb(
+            frame,
+            strict_map_key=False,
+            unicode_errors="replace",
+            object_pairs_hook=lambda pairs: {key if type(key) is str else None: value for key, value in pairs},
+            ext_hook=lambda _, data: data,
+        )
     except _NOT_MSGPACK:
         raise BadMessage("malformed", "not one whole msgpack value") from None
 
@@ -201,9 +246,47 @@ def _readings(values: object, key: str) -> dict[str, float]:
     return values
 
 
-def _setpoints(values: object) -> dict[str, float]:
-    # A set-point that is no use must not cost the plant its answer.
-    return {name: value for name, value in _readings(values, "setpoints").items() if isfinite(value)}
+def _finite_only(values: object, key: str) -> dict[str, float]:
+    # An optional value that is no use must not cost the plant its answer.
+    return {name: value for name, value in _readings(values, key).items() if isfinite(value)}
+
+
+def _flag(value: object, key: str) -> bool:
+    if value not in (None, True, False):
+        raise BadMessage("bad_field", f"`{key}` is neither true nor false")
+    return bool(value)
+
+
+def _mode(value: Any) -> str:
+    if value is not None and value not in MODES:
+        raise BadMessage("bad_field", '`mode` is neither "auto" nor "track"')
+    return value or "auto"
+
+
+def _max_move(values: object) -> dict[str, float]:
+    moves = _finite_only(values, "max_move")
+    if min(moves.values(), default=0.0) < 0.0:
+        raise BadMessage("bad_field", "`max_move` holds a negative value")
+    return moves
+
+
+def _parameters(values: object) -> dict[str, Parameter]:
+    """Never refuses the sample: a malformed entry goes on as its description, for the controller to report."""
+    if type(values) is not dict or len(values) > MAX_SIGNALS:
+        return {"parameters": f"not a map of at most {MAX_SIGNALS} names"}
+    return {name if type(name) is str else "(not a name)": _parameter(value) for name, value in values.items()}
+
+
+def _parameter(value: Any) -> Parameter:
+    if value is None:
+        return None
+    if type(value) in (int, float):
+        return float(value)
+    if type(value) is not list:
+        return _KINDS.get(type(value), "an extension type")
+    if set(map(type, value)) <= {int, float}:
+        return list(map(float, value))
+    return "a list that holds something other than numbers"
 
 
 def _plan(plan: object) -> dict[str, list[float]]:

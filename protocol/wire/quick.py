@@ -1,7 +1,8 @@
 """The controller's half of the codec through msgspec, which checks a usual sample in one call into C.
 
-It is only a short cut: what it does not accept goes to ``protocol.wire.messages``, which defines the wire. A plant
-never loads this module, and a controller does without it where msgspec is not installed.
+It accepts only samples of which it has checked every byte. All others, those with an unknown key among them, go to
+``protocol.wire.messages``, which defines the wire; so the two cannot disagree. A plant never loads this module, and a
+controller does without it where msgspec is not installed.
 """
 
 import sys
@@ -16,7 +17,7 @@ _Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
 _Readings = Annotated[dict[str, float], Meta(max_length=MAX_SIGNALS)]
 
 
-class _UsualSample(Struct, gc=False):
+class _UsualSample(Struct, gc=False, forbid_unknown_fields=True):
     """Has every attribute of a ``Sample``, and stands in for one."""
 
     v: Annotated[int, Meta(ge=VERSION, le=VERSION)]
@@ -29,9 +30,12 @@ class _UsualSample(Struct, gc=False):
     applied: _Readings
     setpoints: Annotated[dict[str, _Finite], Meta(max_length=MAX_SIGNALS)] = {}
     lockstep: bool = False
+    held: Annotated[dict[str, _Finite], Meta(max_length=MAX_SIGNALS)] = {}
+    mode: Literal["auto", "track"] = "auto"
+    parameters: Annotated[dict[str, float | list[float] | None], Meta(max_length=MAX_SIGNALS)] = {}
 
 
-class _WireCommand(Struct, gc=False):
+class _WireCommand(Struct, gc=False, omit_defaults=True):
     v: int
     type: str
     run: str
@@ -40,6 +44,9 @@ class _WireCommand(Struct, gc=False):
     plan: dict[str, list[float]]
     status: str
     controller: str
+    max_move: dict[str, float] = {}
+    mode: str = "auto"
+    shutdown: bool = False
 
 
 _decode: Any = msgpack.Decoder(_UsualSample).decode
@@ -56,4 +63,9 @@ def decode_sample(frame: Any) -> Sample:
 
 
 def encode_command(c: Command) -> bytes:
-    return _encode(_WireCommand(VERSION, "command", c.run, c.k, c.inputs, c.plan, c.status, c.controller))
+    mode = "auto" if c.mode == "auto" else c.mode  # msgspec knows a default by its identity
+    return _encode(
+        _WireCommand(
+            VERSION, "command", c.run, c.k, c.inputs, c.plan, c.status, c.controller, c.max_move, mode, c.shutdown
+        )
+    )

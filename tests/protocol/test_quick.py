@@ -17,7 +17,7 @@ from tests.bad_messages import VALUES, mutated
 from tests.peers import sample
 from tests.processes import environment
 
-GOOD = sample(3, setpoints={"x3": 0.1}, lockstep=True)
+GOOD = sample(3, setpoints={"x3": 0.1}, lockstep=True, held={"force": 1}, mode="track", parameters={"a": [1, 0.5]})
 
 
 def outcome(decode, frame):
@@ -54,14 +54,16 @@ def test_both_agree_on_any_value(key, value):
 
 
 def test_both_agree_on_fuzzed_bytes():
-    """Except that the short cut does not look inside what it ignores."""
     source, frame = random.Random(2), msgpack.packb(GOOD)
     for _ in range(10_000):
-        mutant = mutated(frame, source)
-        if outcome(messages.decode_sample, mutant) != "malformed":
-            check(mutant)
-        elif outcome(quick.decode_sample, mutant) != "malformed":
-            assert msgpack.unpackb(mutant, raw=True, strict_map_key=False, object_pairs_hook=list)
+        check(mutated(frame, source))
+
+
+@pytest.mark.parametrize("decode", [quick.decode_sample, messages.decode_sample])
+@pytest.mark.parametrize("value", [b"\xa2\xb0C", b"\x81\x91\x01\x02", b"\xd4\x80\x00"], ids=["latin-1", "key", "ext"])
+def test_an_unknown_key_is_ignored_whatever_it_holds(decode, value):
+    assert outcome(decode, msgpack.packb(GOOD | {"z": 0})[:-1] + value) == outcome(decode, msgpack.packb(GOOD))
+    assert outcome(decode, msgpack.packb(GOOD).replace(b"run\xa1r", b"run" + value)) == "bad_field"
 
 
 def test_deep_nesting_under_an_unknown_key_is_refused():
@@ -72,6 +74,9 @@ def test_deep_nesting_under_an_unknown_key_is_refused():
 def test_both_encode_the_same_bytes():
     command = messages.Command("r", 300, {"é": np.float64(0.1)}, {"é": [0.5] * 70}, "optimal", "c")
     assert quick.encode_command(command) == messages.Encoder().command(command)
+    command.max_move, command.mode, command.shutdown = {"é": 2.0}, "track", True
+    assert quick.encode_command(command) == messages.Encoder().command(command)
+    assert messages.decode_command(quick.encode_command(command)) == command
 
 
 def test_a_controllers_link_opens_without_msgspec(wire):

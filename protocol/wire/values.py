@@ -1,0 +1,27 @@
+"""From the numbers of a user's program, which are often NumPy's, to Python's own. msgpack packs no others."""
+
+import reprlib
+from collections.abc import Mapping
+from math import nan
+from typing import Any
+
+from protocol.errors import InputError
+
+
+def as_float(value: Any, what: str) -> float:
+    """None is NaN, and an array of one element is that element."""
+    if value is None:
+        return nan
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{what} is {reprlib.repr(value)}. Give one number, or None if there is none.") from None
+
+
+def as_floats(values: Mapping[str, Any], argument: str) -> dict[str, float]:
+    """``argument`` names the mapping in an error."""
+    try:
+        items = values.items()
+    except AttributeError:
+        raise InputError(f'`{argument}` is {reprlib.repr(values)}. Give a dict by name: {{"T": 21.5}}.') from None
+    return {name: value if type(value) is float else as_float(value, f"{argument}[{name!r}]") for name, value in items}
