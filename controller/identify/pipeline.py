@@ -8,8 +8,8 @@ from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix, spectral_radius
 from controller.data.log import Finding, Log
+from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
-from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.horizon import default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
@@ -50,7 +50,8 @@ def _silent(doing: str, share: float) -> None:
 def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
     drives = _rounded(drive_scaling.scaled(log.drives))
-    record = Record.of(drives, _rounded(output_scaling.scaled(log.outputs)))
+    outputs = _rounded(output_scaling.scaled(log.outputs))
+    record = Record.of(drives, outputs)
     _check_order(record, order)
     fitted = fit_surrogate(record, order, _search_ticker(progress))
 
@@ -68,7 +69,7 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
         progress("Checking on held-out rows", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE))
 
     checks = held_out_checks(fitted, evidence, choice, output_scaling, checking)
-    predictors = with_holding_error(widened(predictors, checks.widening), drives, inputs)
+    predictors = widened(predictors, checks.widening)
     found = (
         *findings.feedback_findings(log, feedback),
         *doubts,
@@ -80,7 +81,18 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     )
     checking(1.0)
     scalings = drive_scaling, output_scaling
-    return Identified(*scalings, surrogate.model, predictors, delays, choice.estimator, choice.reason, checks, found)
+    identified = Identified(
+        *scalings,
+        surrogate.model,
+        predictors,
+        delays,
+        choice.estimator,
+        choice.reason,
+        checks,
+        found,
+        surrogate.jacobian,
+    )
+    return with_log_statistics(identified, drives, outputs, inputs)
 
 
 def _scaling(values: Matrix) -> Scaling:

@@ -20,3 +20,8 @@ MAX_COLUMNS = 2_000
 def longest_horizon(drives: int, outputs: int) -> int:
     """The longest horizon whose predictors' covariances, of ``outputs * drives * k`` rows at step k, fit the limit."""
     return min(MAX_HORIZON, int((3 * MAX_COVARIANCE_BYTES / 8 / (drives * outputs) ** 2) ** (1 / 3)))
+
+
+def direct_bytes(outputs: int, drives: int, states: int, horizon: int) -> int:
+    """The memory that the covariances of a direct fit (gls or ols) take."""
+    return sum(8 * (outputs * (1 + states + k * drives)) ** 2 for k in range(1, horizon + 1))

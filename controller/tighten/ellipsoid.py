@@ -11,6 +11,7 @@ from controller.tighten.promise import Factors, Promise
 from controller.tighten.quadratic import SquaredNorm, maximum
 
 RANK_TOLERANCE = 1e-10  # the share of a parameter's variance, left unexplained by the others, that is only rounding
+_LARGEST_FORMED = 1000  # rows of a factored covariance beyond which the smaller Gram matrix stands in for it
 
 # Every limit asks for the same ranks, which cost far more than the rest of a row. Predictors cannot be hashed.
 _ranks: dict[int, int] = {}
@@ -40,30 +41,25 @@ def degrees_of_freedom(predictor: Predictor) -> int:
     """
     key = id(predictor)
     if key not in _ranks:
-        _ranks[key] = _rank(predictor.covariance)
+        _ranks[key] = _rank(_correlation(predictor))
         weakref.finalize(predictor, _ranks.pop, key)
     return _ranks[key]
 
 
-def _rank(covariance: Matrix) -> int:
-    uncertain = np.flatnonzero(np.diag(covariance) > 0)
-    spread = np.sqrt(np.diag(covariance)[uncertain])
-    correlation = covariance[np.ix_(uncertain, uncertain)] / np.outer(spread, spread)
-    try:
-        np.linalg.cholesky(correlation - RANK_TOLERANCE * np.eye(len(uncertain)))
-    except np.linalg.LinAlgError:
-        return _count_pivots(correlation)
-    return len(uncertain)
+def _correlation(predictor: Predictor) -> Matrix:
+    """The correlation matrix of the uncertain parameters, or a smaller matrix of the same rank."""
+    if isinstance(predictor.uncertainty, np.ndarray):
+        uncertain = np.flatnonzero(predictor.covariance.diagonal() > 0)
+        deviation = np.sqrt(predictor.covariance.diagonal()[uncertain])
+        return predictor.covariance[np.ix_(uncertain, uncertain)] / np.outer(deviation, deviation)
+    root = predictor.root()
+    deviation = np.linalg.norm(root, axis=0)
+    unit = root[:, deviation > 0] / deviation[deviation > 0]
+    return unit.T @ unit if unit.shape[1] <= max(len(unit), _LARGEST_FORMED) else unit @ unit.T
 
 
-def _count_pivots(correlation: Matrix) -> int:
-    """Cholesky with pivoting, which unlike an eigendecomposition stops at the rank."""
-    factor = np.empty_like(correlation)
-    unexplained = np.ones(len(correlation))
-    for rank in range(len(correlation)):
-        pivot = unexplained.argmax()
-        if unexplained[pivot] <= RANK_TOLERANCE:
-            return rank
-        factor[rank] = (correlation[pivot] - factor[:rank, pivot] @ factor[:rank]) / math.sqrt(unexplained[pivot])
-        unexplained -= factor[rank] ** 2
-    return len(correlation)
+def _rank(correlation: Matrix) -> int:
+    """By Cholesky's factorisation with pivoting, which unlike an eigendecomposition stops at the rank."""
+    from scipy.linalg.lapack import dpstrf
+
+    return int(dpstrf(correlation, tol=RANK_TOLERANCE)[2]) if len(correlation) else 0

@@ -7,9 +7,9 @@ from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.data.log import Finding
-from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
-from controller.identify.predictors.propagated import ModelJacobian, propagated_predictors
-from controller.identify.surrogate.kalman import observability
+from controller.identify.linear import observability
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, Predictor, Scaling
+from controller.identify.predictors.propagated import Propagation
 from protocol.errors import InputError
 
 _RANGE = 3.0  # spreads either side of zero that stand in for a log's range
@@ -111,7 +111,9 @@ def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int, dist
     """Predictors with no uncertainty. ``input_spreads`` is how far each drive typically moves."""
     output_spreads = _output_spreads(plant, input_spreads, horizon)
     model = innovation_form(in_spreads(plant, input_spreads, output_spreads))
-    fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in (model.A, model.B, model.C, model.drift, model.A)))
-    predictors = propagated_predictors(model, fixed, np.zeros((1, 1)), horizon)
+    parts = model.A, model.B, model.C, model.drift, model.A, model.drift
+    fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in parts))
+    predictors = Propagation(model, fixed, horizon).predictors()
     scalings = about_zero(input_spreads), about_zero(output_spreads)
-    return unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())
+    found = unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())
+    return replace(found, jacobian=fixed)

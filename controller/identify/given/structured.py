@@ -12,10 +12,11 @@ from controller.arrays import Matrix, Vector
 from controller.data.log import Log
 from controller.identify.given.known import LinearModel, in_spreads, innovation_form, unchecked
 from controller.identify.given.structured_findings import estimator_doubts, form_doubts
-from controller.identify.model import Identified, Model, Predictor, Scaling
+from controller.identify.linear import covariance_root
+from controller.identify.log_statistics import with_log_statistics
+from controller.identify.model import Identified, Model, ModelJacobian, Predictor, Scaling
 from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
-from controller.identify.predictors.disturbances import with_holding_error
-from controller.identify.predictors.propagated import ModelJacobian, propagated_predictors
+from controller.identify.predictors.propagated import Propagation
 from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
 from controller.identify.surrogate.record import Record
 from controller.problem.tables import Estimator
@@ -104,7 +105,7 @@ class _Likelihood:
         information = whitened @ whitened.T + log_roots @ log_roots.T
         information[-_NOISE_FACTORS:, -_NOISE_FACTORS:] += _FACTOR_RIDGE * np.eye(_NOISE_FACTORS)
         A, B, C = derivative(lambda p: p.model.A), derivative(lambda p: p.model.B), derivative(lambda p: p.model.C)
-        jacobian = ModelJacobian(A, B, C, drift=np.zeros(A.shape[:2]), advance=A)
+        jacobian = ModelJacobian(A, B, C, drift=np.zeros(A.shape[:2]), advance=A, offset=np.zeros(A.shape[:2]))
         return log_roots.sum(axis=1) - whitened @ point.whitened, information, jacobian
 
 
@@ -136,16 +137,17 @@ def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: E
         estimator, reason = "propagated", "The structure is given, and this estimator makes the most of it."
     drives, outputs = fit.drives.scaled(log.drives), fit.outputs.scaled(log.outputs)
     filtered = filter_log(fit.model, drives, outputs)
+    jacobian = fit.jacobian.along(covariance_root(fit.covariance))
     if estimator == "propagated":
-        predictors = propagated_predictors(fit.model, fit.jacobian, fit.covariance, horizon)
+        predictors = Propagation(fit.model, jacobian, horizon).predictors()
     else:
         predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
     doubts = (
         *form_doubts(fit.model, filtered, drives, log.output_names),
         *estimator_doubts(fit.model, filtered, drives, horizon, estimator),
     )
-    predictors = with_holding_error(predictors, drives, len(log.input_names))
-    return unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, doubts)
+    found = unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, doubts)
+    return with_log_statistics(replace(found, jacobian=jacobian), drives, outputs, len(log.input_names))
 
 
 def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> tuple[Predictor, ...]:

@@ -10,12 +10,17 @@ from controller.identify.model import Predictor
 _MOST_ORIGINS = 100_000
 
 
-def with_holding_error(predictors: tuple[Predictor, ...], drives: Matrix, inputs: int) -> tuple[Predictor, ...]:
-    """The predictors with ``forecast`` set to the mean square of the error that holding would have made in the log."""
+def with_holding_error(
+    predictors: tuple[Predictor, ...], drives: Matrix, inputs: int, moments: Matrix | None = None
+) -> tuple[Predictor, ...]:
+    """The predictors with ``forecast`` set to the mean square of the error that holding would have made in the log.
+
+    ``moments`` are the disturbances' ``change_moments``, if the caller has them.
+    """
     if drives.shape[1] == inputs:
         return predictors
-    count, moments = drives.shape[1], _change_moments(drives[:, inputs:], len(predictors))
-    result = []
+    moments = change_moments(drives[:, inputs:], len(predictors)) if moments is None else moments
+    count, result = drives.shape[1], []
     for step, predictor in enumerate(predictors, start=1):
         outputs = len(predictor.gain)
         gain = predictor.gain[:, -step * count :].reshape(outputs, step, count)[..., inputs:].reshape(outputs, -1)
@@ -23,7 +28,7 @@ def with_holding_error(predictors: tuple[Predictor, ...], drives: Matrix, inputs
     return tuple(result)
 
 
-def _change_moments(disturbances: Matrix, horizon: int) -> Matrix:
+def change_moments(disturbances: Matrix, horizon: int) -> Matrix:
     """Second moments of ``d[t + i] - d[t]``, stacked for i below the horizon; each over the rows that know both."""
     rows, width = len(disturbances), horizon * disturbances.shape[1]
     padded = np.pad(disturbances, ((0, horizon), (0, 0)), constant_values=np.nan)
@@ -36,4 +41,4 @@ def _change_moments(disturbances: Matrix, horizon: int) -> Matrix:
         counts += known.T @ known
     values, vectors = np.linalg.eigh(sums / np.maximum(counts, 1.0))
     moments = vectors * np.maximum(values, 0.0) @ vectors.T
-    return moments * (sums != 0)  # a reading is no change from itself, whatever the rounding
+    return (moments + moments.T) / 2 * (sums != 0)  # a reading is no change from itself, whatever the rounding

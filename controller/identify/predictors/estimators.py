@@ -1,6 +1,6 @@
 """The three estimators behind one call, and the choice between them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,12 +8,13 @@ import numpy as np
 from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.model import Predictor
 from controller.identify.predictors.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
-from controller.identify.predictors.model_error import MOST_TERMS, ModelError, model_error
-from controller.identify.predictors.propagated import propagated_predictors
+from controller.identify.predictors.model_error import MOST_TERMS, model_error
+from controller.identify.predictors.propagated import Propagation
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.kalman import Filtered, filter_log
 from controller.identify.surrogate.record import Record
 from controller.identify.validation.feedback import Feedback
+from controller.problem.size_limits import direct_bytes
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
 _USABLE_SHARE = 0.5  # of the log's rows; with fewer unbroken windows a direct fit wastes most of it
@@ -23,6 +24,7 @@ _LEAST_MOVES = 20
 _UNSTABLE = 1.02
 _INVERTIBLE = 0.98  # the radius is itself an estimate, so it must be clear of 1
 _MOST_WHITENING = 2e10  # multiplications: a few seconds
+_MOST_BYTES = 90e6  # of a direct fit's covariances. The design file holds half of each, and stays under 50 MB
 
 
 @dataclass(frozen=True)
@@ -56,28 +58,33 @@ class Evidence:
         return ols_predictors(self.surrogate.model, self.regression, self.delays)
 
     @cached_property
-    def _propagated(self) -> tuple[Predictor, ...]:
-        model, jacobian = self.surrogate.model, self.surrogate.jacobian
-        return propagated_predictors(model, jacobian, np.eye(len(jacobian.A)), self.horizon, self.delays)
+    def _propagation(self) -> Propagation:
+        return Propagation(self.surrogate.model, self.surrogate.jacobian, self.horizon, self.delays)
 
     @cached_property
-    def _model_error(self) -> ModelError:
-        return model_error(self.surrogate, self.record, self.delays, self.horizon)
+    def _corrected(self) -> tuple[Predictor, ...]:
+        shift, root = model_error(self.surrogate, self.record, self.delays, self.horizon)
+        return replace(self._propagation, correction=root).predictors(shift)
 
     @property
     def rows_per_gain(self) -> float:
         """Unbroken windows for each coefficient that a direct fit of the last step has."""
         return len(self.regression.origins) / self.regression.width(self.horizon)
 
+    @property
+    def direct_bytes(self) -> int:
+        outputs, drives = self.delays.shape
+        return direct_bytes(outputs, drives, len(self.surrogate.model.readout), self.horizon)
+
     def predictors(self, estimator: str, corrected: bool = False) -> tuple[Predictor, ...]:
         if estimator == "propagated":
-            return self._model_error.added_to(self._propagated) if corrected else self._propagated
+            return self._corrected if corrected else self._propagation.predictors()
         return gls_predictors(self.surrogate.model, self.regression, self.delays) if estimator == "gls" else self._ols
 
     def uncertainty(self, estimator: str, corrected: bool = False) -> float:
         """The largest share that the gains add to an output's noise variance at the last step, for white drives."""
         last, head = self.predictors(estimator, corrected)[-1], 1 + len(self.surrogate.model.readout)
-        variances = last.covariance.diagonal().reshape(-1, len(last.noise))[head:].sum(axis=0)
+        variances = np.array([last.along(normal)[1].diagonal()[head:].sum() for normal in np.eye(len(last.noise))])
         return float(np.max(variances / last.noise.diagonal()))
 
     def radius(self) -> float:
@@ -131,6 +138,8 @@ def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
         return "An unstable plant cannot have been logged open loop"
     if len(evidence.regression.origins) < _USABLE_SHARE * np.isfinite(evidence.outputs).any(axis=1).sum():
         return "The log has too few unbroken stretches to fit each step on its own"
+    if evidence.direct_bytes > _MOST_BYTES:
+        return "With so many signals and steps, a fit of each step on its own would make the design too large"
     if evidence.rows_per_gain < _ROWS_PER_GAIN:
         return "The log is too short to fit each step on its own"
     if _seldom_moved(evidence.record) or evidence.uncertainty("ols") > _RICH:

@@ -20,13 +20,12 @@ def predict(predictor: Predictor, x: Matrix, drives: Matrix, origins: Indices, s
     """The outputs ``step`` rows after each origin, and the variance that the gain's uncertainty gives them."""
     outputs = len(predictor.gain)
     mean, variance = np.empty((len(origins), outputs)), np.empty((len(origins), outputs))
-    blocks = [np.ascontiguousarray(predictor.covariance[j::outputs, j::outputs]) for j in range(outputs)]
     for first in range(0, len(origins), _BLOCK):
         rows = slice(first, first + _BLOCK)
         z = regressors(x, drives, origins[rows], step)
         mean[rows] = z @ predictor.gain.T
-        variance[rows] = np.column_stack([np.einsum("ti,ti->t", z @ block, z) for block in blocks])
-    return mean, np.maximum(variance, 0.0)
+        variance[rows] = np.column_stack([predictor.variance_along(normal, z) for normal in np.eye(outputs)])
+    return mean, variance
 
 
 def forecast(identified: Identified, log: Log, ahead: int) -> tuple[Matrix, Matrix]:
@@ -61,8 +60,7 @@ def step_responses(identified: Identified) -> tuple[Matrix, Matrix]:
     means, variances = [], []
     for step, predictor in enumerate(identified.predictors, start=1):
         means.append(predictor.gain[:, head:].reshape(outputs, step, drives).sum(axis=1))
-        covariance = predictor.covariance[head * outputs :, head * outputs :]
-        summed = covariance.reshape(step, drives * outputs, step, drives * outputs).sum(axis=(0, 2))
-        variances.append(np.diag(summed).reshape(drives, outputs).T)
+        unit_steps = np.hstack([np.zeros((drives, head)), np.tile(np.eye(drives), step)])
+        variances.append([predictor.variance_along(normal, unit_steps) for normal in np.eye(outputs)])
     units = identified.outputs.spread[:, None] / identified.drives.spread
-    return np.array(means) * units, np.sqrt(np.maximum(variances, 0.0)) * units
+    return np.array(means) * units, np.sqrt(variances) * units

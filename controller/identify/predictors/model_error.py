@@ -4,12 +4,9 @@ A surrogate of too low an order is biased, and its own covariance knows nothing 
 likelihood of the surrogate plus these terms removes the bias. Like the likelihood, it holds under feedback and gaps.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.identify.model import Predictor
 from controller.identify.predictors.propagated import impulse_responses
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.likelihood import free_entries, sensitivities, smooth, sweeps
@@ -20,28 +17,11 @@ MOST_TERMS = 1000
 _MOST_ROWS = 30_000
 
 
-@dataclass(frozen=True)
-class ModelError:
-    """Over the impulse response as (horizon, drives, outputs), flattened."""
+def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: int) -> tuple[Matrix, Matrix]:
+    """What the free terms add to the surrogate's impulse response; nothing within a dead time.
 
-    mean: Vector
-    covariance: Matrix
-
-    def added_to(self, predictors: tuple[Predictor, ...]) -> tuple[Predictor, ...]:
-        places = np.arange(len(self.mean)).reshape(len(predictors), -1)
-        result = []
-        for step, predictor in enumerate(predictors, start=1):
-            index = places[step - 1 :: -1].ravel()  # z holds the oldest drive first
-            gain, covariance = predictor.gain.T.flatten(), predictor.covariance.copy()
-            gain[-len(index) :] += self.mean[index]
-            covariance[-len(index) :, -len(index) :] += self.covariance[np.ix_(index, index)]
-            gain = np.ascontiguousarray(gain.reshape(-1, len(predictor.gain)).T)
-            result.append(replace(predictor, gain=gain, covariance=covariance))
-        return tuple(result)
-
-
-def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: int) -> ModelError:
-    """What the free terms add to the surrogate's impulse response; nothing within a dead time."""
+    The mean is (horizon, outputs, drives). Its derivatives along independent unit-variance terms have a leading axis.
+    """
     arrived = (np.arange(horizon)[:, None, None] >= delays.T).ravel()
     lags = tuple((drive, lag) for lag in range(1, horizon + 1) for drive in range(delays.shape[1]))
     information, pull = _moments(surrogate, record.excerpt(_MOST_ROWS), lags, np.flatnonzero(arrived))
@@ -54,8 +34,8 @@ def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: 
     effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, given_way)
     values, vectors = np.linalg.eigh(left)
     root = vectors / np.sqrt(np.maximum(values, PRIOR_PRECISION))
-    spread = arrived[:, None] * effect @ root
-    return ModelError(spread @ root.T @ (pull[own:] - given_way.T @ pull[:own]), spread @ spread.T)
+    factor = (arrived[:, None] * effect @ root).T.reshape(-1, horizon, *delays.T.shape).swapaxes(2, 3).copy()
+    return np.tensordot(root.T @ (pull[own:] - given_way.T @ pull[:own]), factor, 1), factor
 
 
 def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:

@@ -1,30 +1,20 @@
-"""Predictors that follow from a model, with the covariance that its parameters pass on to them."""
+"""Predictors that follow from a model, with the covariance that its parameters pass on to them (the delta method).
+
+That covariance is never formed. It has the rank of the parameters, and all steps share one impulse response, so it is
+kept as the derivatives of that response.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
-from controller.arrays import Indices, Matrix
-from controller.identify.model import Model, Predictor
-from controller.identify.surrogate.kalman import observability
-from controller.identify.surrogate.kernels import Mask
-
-
-@dataclass(frozen=True)
-class ModelJacobian:
-    """Derivatives of a model's matrices. Each has the shape of its matrix, after a leading axis of parameters.
-
-    ``advance`` is the matrix in ``s[t+1] = advance @ x[t] + B v[t] + drift``; it equals A where x is the filtered
-    state. ``offset`` is the derivative of a constant in that equation that acts in the first step only.
-    """
-
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    drift: Matrix
-    advance: Matrix
-    offset: Matrix | None = None
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.linear import covariance_root as covariance_root
+from controller.identify.linear import observability
+from controller.identify.model import Model, ModelJacobian, Predictor
 
 
 def advance_matrix(model: Model) -> Matrix:
@@ -43,7 +33,7 @@ def noise_covariances(model: Model, horizon: int) -> Matrix:
     return np.cumsum(response @ model.S @ response.mT, axis=0)
 
 
-def free_gains(model: Model, step: int, delays: Indices | None, constant: bool = True) -> Mask:
+def free_gains(model: Model, step: int, delays: Indices | None, constant: bool = True) -> NDArray[np.bool_]:
     """Which entries of a step's gain may differ from zero: none within a pair's dead time."""
     outputs, drives = len(model.C), model.B.shape[1]
     delays = np.zeros((outputs, drives), dtype=np.int64) if delays is None else delays
@@ -51,14 +41,6 @@ def free_gains(model: Model, step: int, delays: Indices | None, constant: bool =
     head = np.ones((outputs, 1 + len(model.readout)), dtype=bool)
     head[:, 0] = constant
     return np.hstack([head, arrived.reshape(outputs, -1)])
-
-
-def covariance_root(covariance: Matrix) -> Matrix:
-    """R with ``R R'`` equal to a covariance that may be singular."""
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    return scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 def _observed(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[tuple[Matrix, Matrix]]:
@@ -76,23 +58,69 @@ def impulse_responses(model: Model, jacobian: ModelJacobian, horizon: int) -> tu
     return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
 
 
-def propagated_predictors(
-    model: Model, jacobian: ModelJacobian, covariance: Matrix, horizon: int, delays: Indices | None = None
-) -> tuple[Predictor, ...]:
-    """Predictors for steps 1 to ``horizon``, given the covariance of the parameters that ``jacobian`` refers to."""
-    outputs, root = len(model.C), covariance_root(covariance)
-    advance, noises = advance_matrix(model), noise_covariances(model, horizon)
-    impulses, impulse_changes = impulse_responses(model, jacobian, horizon)
-    offset = np.zeros_like(jacobian.drift) if jacobian.offset is None else jacobian.offset
-    constant, constant_change = np.zeros(outputs), np.zeros((len(root), outputs))
-    predictors = []
-    for k, (seen, change) in enumerate(_observed(model, jacobian, horizon)):
-        constant = constant + seen @ model.drift
-        constant_change = constant_change + change @ model.drift + jacobian.drift @ seen.T
-        free = free_gains(model, k + 1, delays)
-        gain = np.column_stack([constant, seen @ advance, *impulses[k::-1]]) * free
-        first = (constant_change + offset @ seen.T)[..., None]
-        changes = np.concatenate([first, change @ advance + seen @ jacobian.advance, *impulse_changes[k::-1]], axis=2)
-        spread = root.T @ (changes * free).mT.reshape(len(root), -1)
-        predictors.append(Predictor(gain, spread.T @ spread, noises[k], np.zeros((outputs, outputs))))
-    return tuple(predictors)
+@dataclass(frozen=True, eq=False)
+class Propagation:
+    """A model with uncertain parameters, seen over a horizon."""
+
+    model: Model
+    jacobian: ModelJacobian
+    horizon: int
+    delays: Indices | None = None
+    # Derivatives of the impulse response along further parameters, as (terms, horizon, outputs, drives).
+    correction: Matrix | None = None
+
+    def predictors(self, impulse_shift: Matrix | float = 0.0) -> tuple[Predictor, ...]:
+        """For steps 1 to ``horizon``. ``impulse_shift`` is added to the model's impulse response."""
+        model = self.model
+        seen, noises = observability(model.A, model.C, self.horizon), noise_covariances(model, self.horizon)
+        constants, on_state = np.cumsum(seen @ model.drift, axis=0), seen @ advance_matrix(model)
+        impulses = seen @ model.B + impulse_shift
+        return tuple(
+            Predictor(
+                np.column_stack([constants[k], on_state[k], *impulses[k::-1]]) * free_gains(model, k + 1, self.delays),
+                PropagatedCovariance(self, k + 1),
+                noise,
+                np.zeros_like(noise),
+            )
+            for k, noise in enumerate(noises)
+        )
+
+    @cached_property
+    def head_changes(self) -> Matrix:
+        """Derivatives of the gains on ``[1, x]``, as (horizon, outputs, parameters, 1 + len(x))."""
+        model, jacobian, advance = self.model, self.jacobian, advance_matrix(self.model)
+        changes = np.empty((self.horizon, len(model.C), len(jacobian.A), 1 + len(model.readout)))
+        constant = np.zeros((len(jacobian.A), len(model.C)))
+        for k, (seen, change) in enumerate(_observed(model, jacobian, self.horizon)):
+            constant += change @ model.drift + jacobian.drift @ seen.T
+            changes[k, ..., 0] = (constant + jacobian.offset @ seen.T).T
+            changes[k, ..., 1:] = (change @ advance + seen @ jacobian.advance).swapaxes(0, 1)
+        return changes
+
+    @cached_property
+    def impulse_changes(self) -> Matrix:
+        """Derivatives of the last step's gains on the drives, as (outputs, parameters and terms, horizon * drives)."""
+        changes = impulse_responses(self.model, self.jacobian, self.horizon)[1].swapaxes(0, 1)
+        if self.correction is not None:
+            changes = np.concatenate([changes, self.correction])
+        oldest_first = changes[:, ::-1].transpose(2, 0, 1, 3).reshape(len(self.model.C), len(changes), -1)
+        free = free_gains(self.model, self.horizon, self.delays)[:, None, 1 + len(self.model.readout) :]
+        return np.ascontiguousarray(oldest_first * free)
+
+
+@dataclass(frozen=True, eq=False)
+class PropagatedCovariance:
+    """The covariance of one step's gain, as a factor that is put together when it is asked for."""
+
+    source: Propagation
+    step: int
+
+    def factor(self, normal: Vector) -> Matrix:
+        """R, with ``R' R`` the covariance of ``normal @ gain``."""
+        head, tail = self.source.head_changes[self.step - 1], self.source.impulse_changes
+        (parameters, first), count = head.shape[1:], self.step * self.source.model.B.shape[1]
+        factor = np.zeros((tail.shape[1], first + count))
+        for j in np.flatnonzero(normal):
+            factor[:parameters, :first] += normal[j] * head[j]
+            factor[:, first:] += normal[j] * tail[j, :, -count:]
+        return factor

@@ -8,8 +8,9 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_triangular
 
 from controller.arrays import Indices, Matrix, spectral_radius
-from controller.identify.model import Model
-from controller.identify.predictors.propagated import ModelJacobian, covariance_root, impulse_responses
+from controller.identify.linear import covariance_root
+from controller.identify.model import Model, ModelJacobian
+from controller.identify.predictors.propagated import impulse_responses
 from controller.identify.surrogate.kalman import visibility
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
@@ -149,7 +150,9 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     model = full_model(core, taps)
     shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
     A, B, C, drift = _spread_out(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
-    return Surrogate(model, ModelJacobian(A, B, C, drift, shift[..., 1:], shift[..., 0]), core, taps, root)
+    return Surrogate(
+        model, ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy()), core, taps, root
+    )
 
 
 def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
+from controller.identify.linear import observability
 from controller.identify.model import Model
 from controller.identify.surrogate import kernels
 from controller.identify.surrogate.kernels import Mask
@@ -74,14 +75,6 @@ def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
     result = vectors @ matrices[0].T
     result[slot > 0] = np.einsum("tij,tj->ti", matrices[1:], vectors[slot > 0])
     return result
-
-
-def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
-    """``C A^k`` for k below ``steps``, as (steps, outputs, order)."""
-    blocks, power = C[None], A
-    while len(blocks) < steps:
-        blocks, power = np.concatenate([blocks, blocks[: steps - len(blocks)] @ power]), power @ power
-    return blocks
 
 
 def visibility(A: Matrix, C: Matrix) -> Matrix:

@@ -9,8 +9,9 @@ import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
 from controller.arrays import Matrix
+from controller.identify.linear import observability
 from controller.identify.surrogate import kernels
-from controller.identify.surrogate.kalman import Stretch, observability
+from controller.identify.surrogate.kalman import Stretch
 from controller.identify.surrogate.likelihood import Core, floored, sweeps
 from controller.identify.surrogate.record import bridged, lagged
 

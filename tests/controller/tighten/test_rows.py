@@ -122,7 +122,7 @@ def test_online_margins_bound_the_exact_ones(seed):
 def test_degrees_of_freedom_ignore_the_parameters_units(rank):
     predictor = Case(0, rank=rank).predictor
     units = np.logspace(-6, 6, WIDTH * OUTPUTS)
-    assert degrees_of_freedom(replace(predictor, covariance=predictor.covariance * np.outer(units, units))) == rank
+    assert degrees_of_freedom(replace(predictor, uncertainty=predictor.covariance * np.outer(units, units))) == rank
 
 
 def test_rows_load_without_scipy():
