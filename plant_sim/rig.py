@@ -4,9 +4,10 @@ from collections import Counter
 from collections.abc import Callable
 
 from plant_sim.channel import Channel
+from plant_sim.pid import Pids
 from plant_sim.simulator import Simulator
-from plant_sim.spec import TIME_ROUNDING, PlantSpec
-from protocol.wire.following import Follower
+from plant_sim.spec import TIME_ROUNDING, Mode, PlantSpec, scheduled
+from protocol.wire.following import Fallback, Follower
 from protocol.wire.messages import Command, Sample, new_identity
 
 
@@ -19,19 +20,25 @@ class Rig:
         inputs = spec.all_inputs
         safe = {name: signal.allowed(0.0) if signal.safe is None else signal.safe for name, signal in inputs.items()}
         limits = {name: signal.limits for name, signal in inputs.items()}
-        self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps)
+        self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps, self._own_controller())
         outward, inward = self.plant.spare_seed.spawn(2)
         self.samples: Channel[Sample] = Channel("samples", outward)
         self.commands: Channel[Command] = Channel("commands", inward)
-        self.source = "safe"  # of the last inputs: "command", "plan" or "safe"
+        self.source = "safe"  # of the last inputs: "command", "plan", "fallback" or "safe"
         self.sources: Counter[str] = Counter()
         self._newest_delivered = -1
 
+    @property
+    def mode(self) -> Mode:
+        """The plant's own, at this step."""
+        return scheduled(self.spec.link.mode, self.plant.k, self.spec.period) or "auto"
+
     def sample(self, lockstep: bool) -> Sample:
         plant, period = self.plant, self.spec.period
-        k = plant.k
+        k, run = plant.k, self.follower.run
+        held = {} if plant.held == plant.applied else plant.held
         return Sample(
-            self.follower.run, k, k * period, period, plant.measured, plant.applied, plant.setpoints, lockstep
+            run, k, k * period, period, plant.measured, plant.applied, plant.setpoints, lockstep, held, self.mode
         )
 
     def step(
@@ -63,7 +70,15 @@ class Rig:
     def finish(self, arrival: float | None) -> None:
         """Apply the command that came after the share ``arrival`` of the period; with none, the plan or safe input."""
         link = self.spec.link
-        inputs, self.source = self.follower.decide(self.plant.k)
+        self.follower.actuators.held = self.plant.held  # a faulty actuator is not where it was told to be
+        inputs, self.source = self.follower.decide(self.plant.k, self.mode, self.plant.measured)
         after = link.cutoff if arrival is None else min(max(arrival, 0.0), link.cutoff)
         self.plant.advance(inputs, after if link.true_arrival else 0.0)
         self.sources[self.source] += 1
+
+    def _own_controller(self) -> Fallback | None:
+        inputs = self.spec.all_inputs
+        if all(signal.pid is None for signal in inputs.values()):
+            return None
+        pids = Pids(inputs, self.spec.period)
+        return lambda measured: pids.inputs(self.plant.k, measured, self.plant.held)

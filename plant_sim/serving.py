@@ -36,9 +36,10 @@ class Server:
 
     def summary(self) -> str:
         sources, follower = self._rig.sources, self._rig.follower
+        own = f"{sources['fallback']} on the plant's PID, " if sources["fallback"] else ""
         lines = [
             f"steps: {sources.total()} ({sources['command']} on a command, {sources['plan']} on the plan, "
-            f"{sources['safe']} on the safe input)"
+            f"{own}{sources['safe']} on the safe input)"
         ]
         if self._round_trips.count:
             lines.append(f"round trip: {self._round_trips}")

@@ -21,6 +21,7 @@ class Simulator:
         measured: The readings of outputs and disturbances at ``k``; NaN for none.
         outputs: The outputs at ``k``, noise included, as sound sensors would have read them.
         applied: What the actuators did from ``k - 1`` to ``k``, as a mean.
+        held: Where they stand at ``k``.
         setpoints: Those that the plant sends at ``k``.
         faults: Those that act from ``k`` to ``k + 1``.
     """
@@ -38,13 +39,13 @@ class Simulator:
         self._weather = Weather(spec.disturbances, spec.period, weather)
         self._timetable = Timetable(spec.faults, spec.period, faults)
         self.k = 0
-        self.applied = self._actuators = {name: item.allowed(item.offset) for name, item in spec.all_inputs.items()}
+        self.applied = self.held = {name: item.allowed(item.offset) for name, item in spec.all_inputs.items()}
         self._read()
 
     def advance(self, inputs: Mapping[str, float], after: float = 0.0) -> None:
         """Go on by one period. The old inputs act for the share ``after`` of it, and then the new ones."""
-        old = self._actuators
-        self._actuators = new = actuate({name: float(inputs[name]) for name in old}, old, self.faults)
+        old = self.held
+        self.held = new = actuate({name: float(inputs[name]) for name in old}, old, self.faults)
         self.applied = {name: value + after * (old[name] - value) for name, value in new.items()} if after else new
         changes = {name: (old[name], after, value) for name, value in new.items()}
         for name, value in self._disturbances.items():

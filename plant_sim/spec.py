@@ -1,7 +1,7 @@
 """What a plant file says. docs/plant.md explains each key. Times are the plant's own seconds."""
 
 from bisect import bisect_right
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 from msgspec import Meta, Struct, field
 
@@ -17,6 +17,8 @@ NotNegative = Annotated[float, Meta(ge=0)]
 Rows = list[list[float]]
 Covariance = NotNegative | list[NotNegative | list[float]]  # one variance for all, one for each, or a matrix
 Schedule = float | list[tuple[float, float]]  # a constant, or (time, value) pairs
+Mode = Literal["auto", "track"]
+Value = TypeVar("Value")
 
 
 class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -52,12 +54,23 @@ class StateSpace(Table, frozen=True, kw_only=True):
     initial: list[float] | None = None
 
 
+class Pid(Table, frozen=True, kw_only=True):
+    """The plant's own controller of one input. It acts in "track", and when msmpc cannot be followed."""
+
+    output: str
+    setpoint: Schedule
+    gain: float
+    integral_time: Positive | None = None
+    derivative_time: NotNegative = 0.0
+
+
 class Input(Table, frozen=True, kw_only=True):
     min: float | None = None
     max: float | None = None
     safe: float | None = None
     offset: float = 0.0
     dead_time: NotNegative = 0.0
+    pid: Pid | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -85,6 +98,7 @@ class Link(Table, frozen=True, kw_only=True):
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     true_arrival: bool = False
+    mode: Mode | list[tuple[float, Mode]] = "auto"  # a constant, or (time, mode) pairs
 
 
 class Fault(Table, frozen=True, kw_only=True, tag_field="kind"):
@@ -231,7 +245,7 @@ def bounds(low: float | None, high: float | None) -> tuple[float, float]:
     return float("-inf") if low is None else low, float("inf") if high is None else high
 
 
-def scheduled(schedule: Schedule | None, k: int, period: float) -> float | None:
+def scheduled(schedule: Value | list[tuple[float, Value]] | None, k: int, period: float) -> Value | None:
     """The value at step ``k``; None before the first pair."""
     if not isinstance(schedule, list):
         return schedule

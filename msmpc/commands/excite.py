@@ -35,6 +35,10 @@ def command(
         list[str] | None,
         typer.Option(metavar="[NAME=]SECONDS", help="How long each level lasts. Default: a mix of 1 to 32 periods."),
     ] = None,
+    ranges: Annotated[
+        list[str] | None,
+        typer.Option("--range", metavar="[NAME=]LOW:HIGH", help="Move the centre over it, for a nonlinear plant."),
+    ] = None,
     seed: options.Seed = 0,
     samples: options.Samples = DEFAULT_SAMPLES,
     commands: options.Commands = DEFAULT_COMMANDS,
@@ -44,9 +48,9 @@ def command(
 ) -> None:
     """Drive a plant open loop with random levels, and log it. It goes safe if an output crosses its `trip`.
 
-    --centre, --amplitude and --hold take one value for all inputs, or NAME=VALUE for one, and may be repeated.
+    --centre, --amplitude, --hold and --range take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
-    from msmpc.experiment.excitation import Excitation
+    from msmpc.experiment.excitation import Excitation, parse_ranges
     from msmpc.experiment.open_loop import Experiment
     from msmpc.experiment.trips import Trips
     from msmpc.formats.problemfile import load_problem
@@ -68,6 +72,8 @@ def command(
         _for_each("--amplitude", amplitude, inputs, positive=True),
         {name: max(1, round(min(seconds / period, steps))) for name, seconds in holds.items()},
         seed,
+        parse_ranges(ranges or (), inputs),
+        steps,
     )
     security = load_security(key, None, server_key, insecure)
     with (
@@ -113,5 +119,5 @@ def _for_each(flag: str, given: list[str] | None, inputs: Collection[str], *, po
 
 def _described(name: str, swing: "Swing", period: float) -> str:
     seconds = " to ".join(dict.fromkeys(f"{steps * period:g}" for steps in (swing.holds[0], swing.holds[-1])))
-    low, high = swing.centre - swing.amplitude, swing.centre + swing.amplitude
+    low, high = swing.extent
     return f"{name}: levels from {low:g} to {high:g}, each held for {seconds} s"

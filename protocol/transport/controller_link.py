@@ -12,7 +12,7 @@ from zmq.backend import zmq_poll
 
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
-from protocol.transport.inbox import POLLIN, Inbox, fast_sender
+from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
@@ -98,7 +98,8 @@ class ControllerLink:
             self._sockets.tend()
             self._greet_subscriber()
         if now < self._resend_until:
-            zmq_poll(self._both, max(0, int(timeout * 1e3)))
+            while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
+                wait_for_news([socket.fileno() for socket, _ in self._both], left)
             self._greet_subscriber()
         last_k = self._sequence.k
         if self.brisk:

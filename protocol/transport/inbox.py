@@ -4,6 +4,7 @@ import os
 import select
 from collections.abc import Callable
 from functools import partial
+from math import inf
 from time import perf_counter, sleep
 from typing import Any, Generic, TypeVar
 
@@ -14,7 +15,7 @@ from protocol.wire.drops import Drops
 from protocol.wire.messages import BadMessage
 
 POLLIN = int(zmq.POLLIN)  # pyzmq's flags are enums, which cost a microsecond at each use
-_SELECT_LIMIT = 1024  # select() takes no higher descriptor
+_SELECT_LIMIT = inf if os.name == "nt" else 1024  # select() takes no higher descriptor
 _give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
 Message = TypeVar("Message")
@@ -27,10 +28,9 @@ class Inbox(Generic[Message]):
         self, socket: "zmq.Socket[bytes]", decode: Callable[[Any], Message], drops: Drops, busy_poll: bool
     ) -> None:
         # Uncopied: a frame's size is not yet known, and this tells of further parts.
-        self.take: Callable[[], zmq.Frame] = partial(socket.recv, 0, False)  # type: ignore[assignment]
-        self._socket, self._timeout = socket, -1
+        self.take: Callable[[], zmq.Frame] = partial(socket.recv, int(zmq.DONTWAIT), False)  # type: ignore[assignment]
         self._items: Any = [(socket, POLLIN)]
-        self._descriptor = socket.fileno()
+        self._descriptors = [socket.fileno()]
         self._decode = decode
         self._drops = drops
         self._busy_poll = busy_poll
@@ -47,21 +47,15 @@ class Inbox(Generic[Message]):
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""
         while True:
             left = deadline - perf_counter()
-            milliseconds = int(left * 1e3)
-            if milliseconds > 0 and not self._busy_poll:
-                # Waiting within recv saves the system calls of a poll.
-                if milliseconds != self._timeout:
-                    self._socket.rcvtimeo = self._timeout = milliseconds
-                try:
-                    return self.take()
-                except zmq.Again:
-                    continue
             if zmq_poll(self._items, 0):
                 return self.take()
             if left <= 0.0:
                 return None
-            if not self._busy_poll:
-                self._nap(left)
+            if not self._busy_poll and wait_for_news(self._descriptors, left):
+                try:
+                    return self.take()
+                except zmq.Again:  # a peer came or went
+                    pass
 
     def message(self, frame: "zmq.Frame") -> Message | None:
         """What ``frame`` says, or None if it has to be dropped."""
@@ -76,12 +70,22 @@ class Inbox(Generic[Message]):
             self._drops.warn(error.reason, str(error))
             return None
 
-    def _nap(self, seconds: float) -> None:
-        """ZeroMQ counts whole milliseconds, which is too coarse for a loop at 1 kHz."""
-        if self._descriptor < _SELECT_LIMIT:
-            select.select([self._descriptor], [], [], seconds)
-        else:
-            sleep(min(seconds, 5e-5))
+
+def wait_for_news(descriptors: list[int], seconds: float) -> bool:
+    """Whether one of ZeroMQ's descriptors fired in time. They fire only for what is new: poll the sockets first.
+
+    ZeroMQ's own waits will not do. They count whole milliseconds, which is too coarse at 1 kHz, and they start again
+    after each handled signal, so that a timer can keep them from ever ending.
+    """
+    if max(descriptors) < _SELECT_LIMIT:
+        return bool(select.select(descriptors, [], [], seconds)[0])
+    if seconds < 1e-3:
+        sleep(min(seconds, 5e-5))
+        return False
+    poller = select.poll()
+    for descriptor in descriptors:
+        poller.register(descriptor, select.POLLIN)
+    return bool(poller.poll(int(seconds * 1e3)))
 
 
 def fast_sender(socket: "zmq.Socket[bytes]") -> Callable[[bytes], object]:

@@ -70,8 +70,11 @@ class PlantEnd:
                 return True
         return False
 
-    def insist(self, frame: bytes, k: int) -> Command | None:
-        """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped."""
+    def insist(self, frame: bytes, k: int, for_newcomer: Callable[[], bytes] | None = None) -> Command | None:
+        """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped.
+
+        ``for_newcomer`` gives the frame to repeat, which may be the first that a restarted controller sees.
+        """
         began = perf_counter()
         while not self.stopped():
             self.publish(frame)
@@ -83,6 +86,8 @@ class PlantEnd:
                     return command
             if deadline - began > SILENT_SECONDS:
                 self.follower.release()
+            if for_newcomer is not None:
+                frame, for_newcomer = for_newcomer(), None
         return None
 
     def close(self) -> None:

@@ -1,19 +1,22 @@
 """What a device's own loop needs to be controlled."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import count
-from math import inf, nan
+from math import inf, isfinite, isnan, nan
 from time import perf_counter
-from typing import Self
+from typing import Any, Self
 
 from protocol.errors import InputError
 from protocol.process.clock import Clock
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.transport.plant_end import PlantEnd
 from protocol.transport.security import PathLike, load_security
-from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Bounds, Follower
-from protocol.wire.messages import Encoder, Sample, new_identity
+from protocol.wire.actuators import Bounds, SafeValue
+from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Fallback, Follower
+from protocol.wire.messages import MAX_BYTES, MODES, Command, Encoder, Sample, new_identity
+from protocol.wire.parameters import Parameters
+from protocol.wire.values import as_floats
 
 
 class PlantLink:
@@ -31,8 +34,11 @@ class PlantLink:
 
     Args:
         period: Seconds between two samples.
-        safe: Each input's value for when no controller can be followed. It names the inputs.
+        safe: Each input's value for when no controller can be followed. It names the inputs. "hold" leaves one
+            where it stands; until that is known, ``exchange`` returns no value for it.
         limits: ``(low, high)`` for any of the inputs, with None for an open side. No input outside them is returned.
+        fallback: The device's own controller, from the readings to the inputs. It is called in "track", and when no
+            controller can be followed. If it raises or gives a value that is not finite, the safe input is used.
         samples, commands: The two endpoints to bind.
         cutoff: The part of the period for which ``exchange`` waits for a command.
         plan_steps: For how many steps after a command its plan may be followed.
@@ -40,18 +46,22 @@ class PlantLink:
         speed: Run this many times faster than real time. For simulations.
         key, allow, insecure: For an address other than loopback: the plant's secret key file and the public key
             files (or folders) of its clients, or else ``insecure=True``.
+        stopped: Once this returns true, ``ticks`` ends and ``exchange`` waits no longer.
 
     Attributes:
         k: The step that the next ``exchange`` samples.
-        source: Where the last inputs came from: "command", "plan" or "safe".
+        source: Where the last inputs came from: "command", "plan", "fallback" or "safe".
+        command: The answer to the last sample, if it came in time.
+        fresh: Whether the last ``exchange`` got a new command, even a late one, other than "safe". For a watchdog.
     """
 
     def __init__(
         self,
         period: float,
-        safe: Mapping[str, float],
+        safe: Mapping[str, SafeValue],
         limits: Mapping[str, Bounds] | None = None,
         *,
+        fallback: Fallback | None = None,
         samples: str = DEFAULT_SAMPLES,
         commands: str = DEFAULT_COMMANDS,
         cutoff: float = DEFAULT_CUTOFF,
@@ -61,6 +71,7 @@ class PlantLink:
         key: PathLike | None = None,
         allow: PathLike | Iterable[PathLike] = (),
         insecure: bool = False,
+        stopped: Callable[[], bool] = lambda: False,
     ) -> None:
         if not (0.0 < period < inf and 0.0 < speed < inf):
             raise InputError(f"`period` is {period} and `speed` is {speed}. Both must be positive and finite.")
@@ -68,14 +79,18 @@ class PlantLink:
             raise InputError(f"`cutoff` is {cutoff}. Give a part of the period: above 0, and at most 1.")
         self.k = 0
         self.source = "safe"
+        self.command: Command | None = None
+        self.fresh = False
         self._period, self._cutoff, self._lockstep = float(period), cutoff, lockstep
         self._clock = Clock(period / speed)
         self._encode = Encoder().sample
-        self._follower = Follower(new_identity(), safe, limits or {}, plan_steps)
+        self._follower = Follower(new_identity(), safe, limits or {}, plan_steps, fallback)
+        self._parameters = Parameters()
         security = load_security(key, [allow] if isinstance(allow, str | os.PathLike) else allow, None, insecure)
-        self._end = PlantEnd(samples, commands, self._follower, security)
-        self._before = self._inputs = self._follower.safe  # the inputs on either side of the last change
+        self._end = PlantEnd(samples, commands, self._follower, security, stopped=stopped)
+        self._before = self._follower.actuators.held  # the inputs before the last change
         self._changed_after = 0.0  # the part of the period that had passed by then
+        self._driven_elsewhere = False  # in the last period
 
     @property
     def late_ticks(self) -> int:
@@ -89,8 +104,32 @@ class PlantLink:
 
     @property
     def dropped(self) -> dict[str, int]:
-        """Commands that were ignored, by reason."""
+        """Commands and parameters that were ignored, by reason."""
         return dict(self._follower.drops.counts)
+
+    @property
+    def lateness(self) -> float:
+        """Of the last tick, in seconds."""
+        return self._clock.lateness
+
+    @property
+    def held(self) -> dict[str, float]:
+        """Where the inputs stand. A fallback that starts from here takes over without a bump."""
+        return dict(self._follower.actuators.held)
+
+    @property
+    def mode(self) -> str:
+        """Of the last ``exchange``: "track" if the plant or the operator says so, else "auto"."""
+        return self._follower.mode
+
+    @property
+    def shutdown(self) -> bool:
+        """Whether the controller has ordered the safe input until further notice."""
+        return self._follower.shutdown
+
+    def safe_inputs(self) -> dict[str, float]:
+        """What to write on the way out."""
+        return self._follower.actuators.safe_inputs()
 
     def ticks(self, steps: int | None = None) -> Iterator[int]:
         """Yield ``k`` once a period, on an absolute schedule. After a stall, ``k`` jumps by the periods missed.
@@ -98,7 +137,9 @@ class PlantLink:
         A device with a timer of its own can do without this, and call ``exchange`` once a period.
         """
         for _ in count() if steps is None else range(steps):
-            skipped = 0 if self._lockstep else self._clock.tick()
+            skipped = 0 if self._lockstep else self._clock.tick(self._end.stopped)
+            if self._end.stopped():
+                return
             if skipped:
                 self.k += skipped
                 self._changed_after = 0.0
@@ -108,37 +149,43 @@ class PlantLink:
         self,
         measured: Mapping[str, float | None],
         *,
-        applied: Mapping[str, float] | None = None,
+        applied: Mapping[str, float | None] | None = None,
+        held: Mapping[str, float | None] | None = None,
         setpoints: Mapping[str, float] | None = None,
+        mode: str = "auto",
+        parameters: Mapping[str, Any] | None = None,
+        deadline: float | None = None,
     ) -> dict[str, float]:
         """Publish the readings (None for a missing one), and return the inputs to write now.
 
-        Give ``applied`` if the device knows better than the link what acted since the last call.
+        Args:
+            applied: What acted since the last call, where the device knows better than the link.
+            held: Where actuators stand now, if something else may have moved them.
+            mode: "track" while something other than msmpc drives the inputs.
+            parameters: Limits, set-points, weights and forecasts by name. A number holds until it is changed, a list
+                is a preview from this step on, and None withdraws it. The link repeats them as needed.
+            deadline: The ``time.perf_counter()`` until which to wait for the command, in place of the cut-off.
         """
-        began, k = perf_counter(), self.k
-        acted = self._mean_inputs() if applied is None else _floats(applied)
-        sample = Sample(
-            self._follower.run,
-            k,
-            k * self._period,
-            self._period,
-            _floats(measured),
-            acted,
-            _floats(setpoints or {}),
-            self._lockstep,
-        )
+        began, k, follower = perf_counter(), self.k, self._follower
+        sample = self._sample(measured, applied, held, setpoints, mode, parameters)
+        known = follower.command
         if self._lockstep:
-            answer = self._end.insist(self._encode(sample), k)
-            if answer is not None:
-                self._follower.offer(answer, k)
+            if (answer := self._end.insist(self._frame(sample), k, lambda: self._complete_frame(sample))) is not None:
+                follower.offer(answer, k)
         else:
-            self._end.publish(self._encode(sample))
-            self._end.collect(k, began + self._cutoff * self._clock.interval)
+            self._end.publish(self._frame(sample))
+            self._end.collect(k, began + self._cutoff * self._clock.interval if deadline is None else deadline)
+        newest = follower.command
+        self.command = newest if newest is not None and newest.k == k else None
+        self.fresh = newest is not known and newest is not None and newest.status != "safe"
+        self._parameters.answered(None if self.command is None else self.command.controller)
+        self._before = follower.actuators.held
+        inputs, self.source = follower.decide(k, sample.mode, sample.measured)
+        self._driven_elsewhere = follower.mode == "track" and self.source != "fallback"
+        if not self._lockstep:
             self._changed_after = min((perf_counter() - began) / self._clock.interval, 1.0)
-        self._before = self._inputs
-        self._inputs, self.source = self._follower.decide(k)
         self.k += 1
-        return dict(self._inputs)
+        return inputs
 
     def close(self) -> None:
         """Close the sockets. Writing the safe input one last time is up to the device."""
@@ -150,10 +197,63 @@ class PlantLink:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _mean_inputs(self) -> dict[str, float]:
-        return {name: new + self._changed_after * (self._before[name] - new) for name, new in self._inputs.items()}
+    def _sample(self, measured: Any, applied: Any, held: Any, setpoints: Any, mode: Any, parameters: Any) -> Sample:
+        k, drops = self.k, self._follower.drops
+        if mode is not None and mode not in MODES:
+            raise InputError(f'`mode` is {mode!r}. Give "auto" or "track".')
+        readings = as_floats(measured, "measured")
+        wanted = {} if setpoints is None else as_floats(setpoints, "setpoints")
+        if parameters is not None:
+            if not isinstance(parameters, Mapping):
+                raise InputError('`parameters` is not a dict. Write parameters={"T.max": 18}.')
+            for fault in self._parameters.update(parameters, k):
+                drops.warn_once("bad_parameter", fault)
+        acted, standing = self._locate_actuators(
+            {} if applied is None else as_floats(applied, "applied"), {} if held is None else as_floats(held, "held")
+        )
+        moved = {name: value for name, value in standing.items() if value != acted[name]}
+        return Sample(
+            self._follower.run,
+            k,
+            k * self._period,
+            self._period,
+            readings,
+            acted,
+            wanted,
+            self._lockstep,
+            moved,
+            mode or "auto",
+            self._parameters.to_send(k),
+        )
 
+    def _locate_actuators(
+        self, reported: dict[str, float], positions: dict[str, float]
+    ) -> tuple[dict[str, float], dict[str, float]]:
+        """The mean input of the last period, and where the actuators stand at its end.
 
-def _floats(values: Mapping[str, float | None]) -> dict[str, float]:
-    """msgpack packs none of NumPy's narrow or integer types."""
-    return {name: nan if value is None else float(value) for name, value in values.items()}
+        They stand as last written, unless the device says otherwise, or reports a mean that the link's own writing
+        cannot explain: then something else has put them there.
+        """
+        actuators, acted = self._follower.actuators, dict(reported)
+        for name in actuators.names:
+            written = actuators.held.get(name, nan)
+            before, mean = self._before.get(name, written), reported.get(name, nan)
+            if isfinite(mean):
+                explained = not self._driven_elsewhere and (mean - before) * (mean - written) <= 0.0
+                if not (explained or isfinite(positions.get(name, nan))):
+                    positions[name] = mean
+                continue
+            end = positions[name] if isfinite(positions.get(name, nan)) else written
+            acted[name] = end if self._driven_elsewhere or isnan(before) else end + self._changed_after * (before - end)
+        actuators.observe(positions)
+        return acted, actuators.held
+
+    def _frame(self, sample: Sample) -> bytes:
+        frame = self._encode(sample)
+        if len(frame) > MAX_BYTES:
+            raise InputError(f"the sample has {len(frame):,} bytes, and may have {MAX_BYTES:,}. Send fewer signals.")
+        return frame
+
+    def _complete_frame(self, sample: Sample) -> bytes:
+        sample.parameters = self._parameters.to_send(sample.k, everything=True)
+        return self._frame(sample)

@@ -15,6 +15,9 @@ from protocol.transport.security import Security
 
 LINGER_MS = 100  # for the last message to leave
 RECONNECT_MS = 20
+# TCP doubles its pause at each retry, so after an outage it would stay silent for about as long again. A connection
+# whose data or whose opening goes unacknowledged for this long is given up instead, and made anew.
+UNACKNOWLEDGED_MS, CONNECT_MS = 2000, 900
 # Past these sizes ZeroMQ cuts the connection. They lie far above the messages' own limits, so that an oversized message
 # is merely counted. A listener is stricter, since it has many peers and they come back by themselves.
 LISTENER_CUT_BYTES = 4 * 2**20
@@ -117,8 +120,9 @@ class Sockets:
         socket.maxmsgsize = cut_bytes
         socket.ipv6 = endpoint.address.startswith("tcp://[")
         # A peer that loses power says no goodbye, and a subscriber, which never writes, would wait for it for ever.
-        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 2
+        socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 1
         socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
+        socket.tcp_maxrt, socket.connect_timeout = UNACKNOWLEDGED_MS, CONNECT_MS
         if socket_type == zmq.SUB:
             socket.subscribe(b"")
         return socket

@@ -1,0 +1,81 @@
+"""A plant's own rules for its inputs: bounds, move limits and safe values. No sockets and no clock."""
+
+import logging
+from collections.abc import Mapping
+from math import inf, isfinite, nan
+from typing import Literal
+
+from protocol.errors import InputError
+
+Bounds = tuple[float | None, float | None]  # None: open on that side
+SafeValue = float | Literal["hold"]
+
+logger = logging.getLogger("msmpc")
+
+
+class Actuators:
+    """Every input that a plant writes passes through ``move`` or ``go_safe``.
+
+    Attributes:
+        names: Of the inputs.
+        held: Where each stands: at first, its safe value. One whose safe value is "hold" is absent until it is known.
+            The dict is replaced, never changed.
+        clipped: Values that were asked for outside their bounds.
+    """
+
+    def __init__(self, safe: Mapping[str, SafeValue], limits: Mapping[str, Bounds]) -> None:
+        try:
+            self._safe = {name: float(value) for name, value in safe.items() if value != "hold"}
+            self._limits = dict.fromkeys(safe, (-inf, inf)) | {name: _closed(*pair) for name, pair in limits.items()}
+        except (AttributeError, TypeError, ValueError):
+            raise InputError(
+                '`safe` or `limits` has the wrong form. Write safe={"heat": 0.0} and limits={"heat": (0.0, 100.0)}.'
+            ) from None
+        self.names = dict.fromkeys(safe).keys()
+        self.held = dict(self._safe)
+        self.clipped = 0
+        self._check()
+
+    def observe(self, positions: Mapping[str, float]) -> None:
+        """Learn where actuators stand. Unknown names and values that are not finite are ignored."""
+        self.held = self.held | {name: u for name in self.names if isfinite(u := positions.get(name, nan))}
+
+    def move(self, wanted: Mapping[str, float], max_move: Mapping[str, float]) -> dict[str, float]:
+        """Go towards the finite values ``wanted``. Where a move limit and a bound conflict, the bound is kept."""
+        inputs = {}
+        for name, (low, high) in self._limits.items():
+            value = wanted[name]
+            if not low <= value <= high:
+                if not self.clipped:
+                    logger.warning("%s = %g is outside the plant's limits; such inputs are clipped", name, value)
+                self.clipped += 1
+            if name in max_move and name in self.held:
+                value = min(max(value, self.held[name] - max_move[name]), self.held[name] + max_move[name])
+            inputs[name] = min(max(value, low), high)
+        self.held = inputs
+        return dict(inputs)
+
+    def safe_inputs(self, in_place_of_hold: Mapping[str, float] | None = None) -> dict[str, float]:
+        """The safe value of each input that has a known one."""
+        values = {**self.held, **(in_place_of_hold or {}), **self._safe}
+        return {name: min(max(values[name], low), high) for name, (low, high) in self._limits.items() if name in values}
+
+    def go_safe(self, in_place_of_hold: Mapping[str, float] | None = None) -> dict[str, float]:
+        """No move limit applies."""
+        self.held = self.safe_inputs(in_place_of_hold)
+        return dict(self.held)
+
+    def _check(self) -> None:
+        if not self.names:
+            raise InputError("`safe` is empty. Give the safe value of each input.")
+        for name, (low, high) in self._limits.items():
+            if name not in self.names:
+                raise InputError(f"{name!r} has limits but no safe value. Add it to `safe`.")
+            if name in self._safe and not (isfinite(self._safe[name]) and low <= self._safe[name] <= high):
+                raise InputError(f"{name!r}: the safe value {self._safe[name]:g} is not within [{low:g}, {high:g}].")
+            if not (low <= high and low < inf and high > -inf):
+                raise InputError(f"{name!r}: no value is within the limits [{low:g}, {high:g}]. Give (low, high).")
+
+
+def _closed(low: float | None, high: float | None) -> tuple[float, float]:
+    return -inf if low is None else float(low), inf if high is None else float(high)
