@@ -53,7 +53,7 @@ class Server:
         self._round_trips.add(times[0])
         self._tick_jitter.add(times[1])
         if self._timing is not None:
-            if k == 0:
-                self._timing.write(TIMING_HEADER)
+            if self._timing.new_part_due:
+                self._timing.start_part(TIMING_HEADER)
             cells = ",".join(["" if isnan(seconds) else f"{seconds:.7f}" for seconds in times])
             self._timing.write(f"{self._rig.follower.run},{k},{self._rig.source},{cells}\n".encode())

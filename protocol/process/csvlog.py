@@ -2,10 +2,23 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Mapping
 from math import isfinite, nan
 
 from protocol.process.linelog import LineLog
+
+_FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")  # how a cell begins that a spreadsheet would evaluate
+
+
+def escape_cell(text: str) -> str:
+    """With an apostrophe before what a spreadsheet would take for a formula."""
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
+def unescape_cell(text: str) -> str:
+    """The inverse of ``escape_cell``."""
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 class SignalLog:
@@ -14,13 +27,14 @@ class SignalLog:
     def __init__(self, log: LineLog, inputs: Iterable[str], measured: Iterable[str]) -> None:
         self.rows = 0
         self._log, self._inputs, self._measured = log, tuple(inputs), tuple(measured)
+        header = io.StringIO()
+        csv.writer(header, lineterminator="\n").writerow(map(escape_cell, ["time", *self._inputs, *self._measured]))
+        self._header = header.getvalue().encode()
 
     def write(self, time: float, inputs: Mapping[str, float], measured: Mapping[str, float]) -> None:
-        if not self.rows:  # only now, so that a run that never began leaves no file
-            header = io.StringIO()
-            csv.writer(header, lineterminator="\n").writerow(["time", *self._inputs, *self._measured])
-            self._log.write(header.getvalue().encode())
-        values = [inputs.get(name, nan) for name in self._inputs] + [measured[name] for name in self._measured]
+        if self._log.new_part_due:  # only now, so that a run that never began leaves no file
+            self._log.start_part(self._header)
+        values = [inputs.get(name, nan) for name in self._inputs] + [measured.get(name, nan) for name in self._measured]
         cells = ",".join([repr(value) if isfinite(value) else "" for value in values])
         self._log.write(f"{time:.15g},{cells}\n".encode())
         self.rows += 1

@@ -1,34 +1,38 @@
-"""A log file that can never hold up the loop that writes it."""
+"""A log that can never hold up the loop that writes it."""
 
 import logging
-import os
-import stat
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from time import monotonic
-from typing import Self
+from typing import Any, Self
 
 from protocol.errors import InputError
+from protocol.process.logfiles import LogFiles, check_new_log, is_stream, parts
+
+__all__ = ["LineLog", "check_new_log", "parts"]
 
 MAX_WAITING_BYTES = 3 * 2**20
 FLUSH_SECONDS = 0.05
 CLOSE_SECONDS = 0.3
 UNHURRIED_CLOSE_SECONDS = 5.0
 
+Amend = Callable[[int, bool], bytes]
+
 logger = logging.getLogger("msmpc")
 
 
-def check_new_log(path: Path) -> None:
-    """Refuse a path at which a log would replace something, or cannot be made. A pipe or a device will do."""
-    if os.path.isdir(path):
-        raise InputError(f"{path}: this is a folder. Give the name of a file for the log.")
-    if os.path.lexists(path) and not _is_stream(path):
-        raise InputError(f"{path}: this file exists, and a log is never overwritten. Move it, or choose another name.")
-    if not os.path.isdir(path.parent):
-        raise InputError(f"{path}: the folder {path.parent} does not exist. Create it, or choose another path.")
+@dataclass(slots=True)
+class _Part:
+    header: bytes
+    amend: Amend | None = None
+    offered: int = 0  # lines after the header, whether they were written or not
+    earlier: int = 0  # the same for parts before it in the same file
 
 
 class LineLog:
@@ -37,19 +41,35 @@ class LineLog:
     The thread wakes on a timer, not for each line, and does little but one ``write``: so the loop pays for no system
     call and next to never waits for the interpreter's lock.
 
+    A new part is due once the present one holds ``rotate`` bytes, or was deleted, truncated or moved. ``write`` then
+    begins it, with ``header()`` as its first line. A caller that uses ``start_part`` and gives no ``header`` chooses
+    the moment itself. ``keep`` is the number of files to leave, with the live one.
+
     ``close`` waits ``CLOSE_SECONDS`` for the disk, or ``UNHURRIED_CLOSE_SECONDS`` as long as ``hurried()`` is false.
     """
 
-    def __init__(self, path: Path, hurried: Callable[[], bool] = lambda: True) -> None:
+    def __init__(
+        self,
+        path: Path,
+        hurried: Callable[[], bool] = lambda: True,
+        *,
+        header: Callable[[], bytes] | None = None,
+        rotate: int | None = None,
+        keep: int | None = None,
+    ) -> None:
         check_new_log(path)
-        self._path, self._hurried = path, hurried
-        # Opening a pipe waits for its reader, so that is left to the thread.
-        self._descriptor = None if _is_stream(path) else _create(path)
-        self._created = self._descriptor is not None
-        self._lines: deque[bytes] = deque()
+        if rotate is not None and is_stream(path):
+            raise InputError(f"{path}: a pipe or a device cannot be rotated. Give a file, or leave out --rotate.")
+        if rotate is not None and (earlier := parts(path)):
+            raise InputError(f"{earlier[0]}: this is part of an earlier log of that name. Move it, or choose another.")
+        self._path, self._hurried, self._header, self._rotate = path, hurried, header, rotate or sys.maxsize
+        self._files = LogFiles(path, keep)
+        self._queue: deque[bytes | _Part] = deque()
+        self._newest = self._on_disk = _Part(b"")  # as the loop sees it, and as the thread does
         # Each count has one writer, the loop or the thread, so none needs a lock.
-        self._offered_lines = self._queued_bytes = self._refused_lines = 0
-        self._written_lines = self._taken_bytes = self._failed_lines = 0
+        self._offered_lines = self._queued_bytes = self._refused_lines = self._part_bytes = 0
+        self._taken_bytes = self._failed_lines = self._amended_losses = 0
+        self._begun, self._begins_parts = False, True
         self._warned = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="log", daemon=True)
@@ -57,23 +77,53 @@ class LineLog:
 
     @property
     def dropped(self) -> int:
-        """Lines that are lost. After ``close``, that is every line not in the file."""
+        """Lines that the disk did not take. After ``close``, that includes those that were still waiting."""
         if self._closing.is_set():
-            return self._offered_lines - self._written_lines
+            return self._offered_lines - self._files.written
         return self._refused_lines + self._failed_lines
+
+    @property
+    def vanished(self) -> int:
+        """Lines of parts that something else deleted or truncated."""
+        return self._files.vanished
+
+    @property
+    def new_part_due(self) -> bool:
+        """Also before the first line."""
+        if not self._begun or self._part_bytes >= self._rotate:
+            return True
+        return self._on_disk is self._newest and self._files.displaced
+
+    @property
+    def room(self) -> int:
+        """Bytes that the present part can take without exceeding ``rotate``."""
+        return self._rotate - self._part_bytes
+
+    def start_part(self, header: bytes, amend: Amend | None = None) -> None:
+        """The lines from here on go to a new file, after ``header``. A header is never dropped to make room.
+
+        When the part ends, and whenever lines are lost, the log's thread overwrites the header with ``amend(lines
+        offered to the part, whether it has ended)``, which must be as long. That works on a full disk too.
+        """
+        self._begins_parts = self._header is not None
+        self._queue_part(_Part(header, amend))
 
     def write(self, line: bytes) -> None:
         """Hand over one line, with its line feed."""
+        if self._begins_parts and self.new_part_due:
+            self._queue_part(_Part(b"" if self._header is None else self._header()))
         self._offered_lines += 1
+        self._newest.offered += 1
         if self._queued_bytes - self._taken_bytes > MAX_WAITING_BYTES:
             self._refused_lines += 1
             self._warn("the disk is too slow")
             return
         self._queued_bytes += len(line)
-        self._lines.append(line)
+        self._part_bytes += len(line)
+        self._queue.append(line)
 
     def close(self) -> None:
-        """Write what waits, if the disk takes it in time. A file that was never given a line is removed."""
+        """Write what waits, if the disk takes it in time. A file that was never given anything is removed."""
         if self._closing.is_set():
             return
         self._closing.set()
@@ -83,7 +133,7 @@ class LineLog:
             self._thread.join(FLUSH_SECONDS)
         if self.dropped:
             self._warn("the disk is too slow")
-        if self._created and not self._offered_lines:
+        if not self._begun and not self._files.displaced and not is_stream(self._path):
             with suppress(OSError):
                 self._path.unlink()
 
@@ -93,56 +143,57 @@ class LineLog:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _queue_part(self, part: _Part) -> None:
+        self._begun, self._newest = True, part
+        self._queued_bytes += len(part.header)
+        self._part_bytes = min(len(part.header), self._rotate - 1)  # so that each part has a line
+        self._queue.append(part)
+
     def _serve(self) -> None:
         while not self._closing.wait(FLUSH_SECONDS):
             self._flush()
         self._flush()
-        if self._descriptor is not None:
-            with suppress(OSError):
-                os.close(self._descriptor)
+        self._amend(ended=True)
+        self._files.close()
 
     def _flush(self) -> None:
-        count = len(self._lines)
-        if not count:
-            return
-        data = b"".join([self._lines.popleft() for _ in range(count)])
-        done = 0
-        try:
-            if self._descriptor is None:
-                self._descriptor = os.open(self._path, os.O_WRONLY)
-            while done < len(data):
-                done += os.write(self._descriptor, data[done:])
-        except OSError as error:
-            whole = data.count(b"\n", 0, done)
-            self._failed_lines += count - whole
-            count = whole
-            self._cut_back(done - data.rfind(b"\n", 0, done) - 1)
-            self._warn(error.strerror or "it cannot be written")
-        self._written_lines += count
-        self._taken_bytes += len(data)
+        self._files.inspect()
+        waiting: list[Any] = [self._queue.popleft() for _ in range(len(self._queue))]
+        for kind, items in groupby(waiting, type):
+            if kind is not _Part:
+                self._append(list(items))
+                continue
+            for part in items:
+                self._begin(part)
+                self._append([])
+                self._taken_bytes += len(part.header)
+        if (losses := self._refused_lines + self._failed_lines) != self._amended_losses:
+            self._amended_losses = losses
+            self._amend(ended=False)
 
-    def _cut_back(self, extra: int) -> None:
-        """Remove half a line, so that the next one does not continue it once there is room again."""
-        if extra and self._descriptor is not None:
-            with suppress(OSError):
-                os.ftruncate(self._descriptor, os.fstat(self._descriptor).st_size - extra)
+    def _begin(self, part: _Part) -> None:
+        self._amend(ended=True)
+        if not self._files.begin_part(part.header):  # the file goes on, and so does the count in its header
+            part.amend, part.earlier = self._on_disk.amend, self._on_disk.earlier + self._on_disk.offered
+            self._on_disk = part
+            self._amend(ended=False)
+        self._on_disk = part
+
+    def _amend(self, ended: bool) -> None:
+        part = self._on_disk
+        if part.amend is not None:
+            self._files.rewrite_header(part.amend(part.earlier + part.offered, ended))
+
+    def _append(self, lines: list[bytes]) -> None:
+        before = self._files.written
+        try:
+            self._files.append(lines)
+        except OSError as error:
+            self._warn(error.strerror or "it cannot be written")
+            self._failed_lines += len(lines) - (self._files.written - before)
+        self._taken_bytes += sum(map(len, lines))
 
     def _warn(self, cause: str) -> None:
         if not self._warned:
             self._warned = True
             logger.warning("%s: lines of the log are being dropped (%s). The loop is not affected.", self._path, cause)
-
-
-def _is_stream(path: Path) -> bool:
-    try:
-        mode = path.stat().st_mode
-    except OSError:
-        return False
-    return stat.S_ISFIFO(mode) or stat.S_ISCHR(mode)
-
-
-def _create(path: Path) -> int:
-    try:
-        return os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND | getattr(os, "O_BINARY", 0), 0o666)
-    except OSError as error:
-        raise InputError(f"{path}: cannot create the log ({error.strerror}). Choose another path.") from error

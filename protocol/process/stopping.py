@@ -1,11 +1,28 @@
 """Turning SIGTERM, SIGINT and SIGHUP into a flag that a loop looks at."""
 
 import gc
+import os
 import signal
 import threading
 from typing import Any, Self
 
-SIGNALS = frozenset(getattr(signal, name) for name in ("SIGTERM", "SIGINT", "SIGHUP") if hasattr(signal, name))
+_NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGBREAK")  # Windows has the last in place of the third
+SIGNALS = frozenset(getattr(signal, name) for name in _NAMES if hasattr(signal, name))
+
+
+def exit_on_signal() -> None:
+    """For the start-up of a long-running command, until its ``StopFlag`` takes over: a signal ends it, with exit 0.
+
+    Nothing is unwound, since a library that is being imported may swallow the exception. So open no output before.
+    """
+    for number in SIGNALS:
+        signal.signal(number, lambda *_: os._exit(0))
+
+
+def leave_signals_to_others() -> None:
+    """For a helper thread that may start before the ``StopFlag``."""
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 
 
 class StopFlag:

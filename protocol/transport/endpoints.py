@@ -26,6 +26,8 @@ class Endpoint:
 
 def parse_endpoint(text: str) -> Endpoint:
     if text.startswith("ipc://") and text not in ("ipc://", "ipc://*", "ipc://@") and text.isprintable():
+        if not (zmq.has("ipc") and hasattr(socket, "AF_UNIX")):
+            raise InputError(f"{text}: this system has no ipc endpoints. Use a port, as in {DEFAULT_SAMPLES}.")
         path = text.removeprefix("ipc://")
         if len(os.fsencode(path)) > zmq.IPC_PATH_MAX_LEN > 0:
             raise InputError(f"{text}: an ipc path may have {zmq.IPC_PATH_MAX_LEN} bytes. Choose a shorter one.")

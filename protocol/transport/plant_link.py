@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from itertools import count
 from math import inf, isfinite, isnan, nan
 from time import perf_counter
@@ -9,6 +10,7 @@ from typing import Any, Self
 
 from protocol.errors import InputError
 from protocol.process.clock import Clock
+from protocol.process.diagnostics import warnings_to_stderr
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.transport.plant_end import PlantEnd
 from protocol.transport.security import PathLike, load_security
@@ -88,6 +90,8 @@ class PlantLink:
         self._parameters = Parameters()
         security = load_security(key, [allow] if isinstance(allow, str | os.PathLike) else allow, None, insecure)
         self._end = PlantEnd(samples, commands, self._follower, security, stopped=stopped)
+        self._resources = ExitStack()
+        self._resources.enter_context(warnings_to_stderr(last_resort=True))  # Python's own would block the loop
         self._before = self._follower.actuators.held  # the inputs before the last change
         self._changed_after = 0.0  # the part of the period that had passed by then
         self._driven_elsewhere = False  # in the last period
@@ -190,6 +194,7 @@ class PlantLink:
     def close(self) -> None:
         """Close the sockets. Writing the safe input one last time is up to the device."""
         self._end.close()
+        self._resources.close()
 
     def __enter__(self) -> Self:
         return self

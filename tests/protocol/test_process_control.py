@@ -34,3 +34,35 @@ def test_a_refused_cpu_or_priority_is_a_warning(monkeypatch, caplog):
     monkeypatch.setattr(os, "sched_setscheduler", refuse, raising=False)
     realtime.tune_thread(4095, 50)
     assert "--cpu 4095 was refused" in caplog.text and "--priority 50 was refused" in caplog.text
+
+
+_CHATTY = """
+import ctypes, logging, os, sys
+from protocol.process.diagnostics import warnings_to_stderr
+from protocol.process.output import unblocked_output
+puts = ctypes.PyDLL(None).puts  # it keeps the interpreter's lock, as a solver may
+with warnings_to_stderr(), unblocked_output():
+    print("ready")
+    for _ in range(int(sys.argv[1])):
+        puts(b"c" * 999)
+        print("p" * 999)
+        print("e" * 999, file=sys.stderr)
+        logging.getLogger("msmpc").warning("w" * 999)
+print("done")
+"""
+
+
+@pytest.mark.parametrize("channel", [os.pipe, os.openpty], ids=["pipe", "terminal"])
+def test_output_that_nobody_reads_neither_blocks_the_loop_nor_the_exit(channel):
+    reader, writer = channel()
+    program = [sys.executable, "-c", _CHATTY, "2000"]
+    assert subprocess.run(program, stdout=writer, stderr=writer, env=environment(), timeout=60).returncode == 0
+    assert os.read(reader, 5) == b"ready"
+    os.close(reader)
+    os.close(writer)
+
+
+def test_output_that_is_read_arrives_whole():
+    done = subprocess.run([sys.executable, "-c", _CHATTY, "1"], capture_output=True, text=True, env=environment())
+    assert sorted(done.stdout.split()) == ["c" * 999, "done", "p" * 999, "ready"]
+    assert "e" * 999 in done.stderr

@@ -1,0 +1,69 @@
+"""Warnings on standard error, from a thread of their own: a terminal or pipe that stalls must not stall a loop."""
+
+import logging
+import queue
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from protocol.process.stopping import leave_signals_to_others
+
+MAX_WAITING = 1000
+CLOSE_SECONDS = 0.2
+
+logger = logging.getLogger("msmpc")
+
+
+class _Handler(logging.Handler):
+    def __init__(self, last_resort: bool) -> None:
+        super().__init__()
+        self._last_resort = last_resort
+        self._lines: queue.Queue[str | None] = queue.Queue(MAX_WAITING)
+        self._thread = threading.Thread(target=self._write_lines, name="warnings", daemon=True)
+        self._thread.start()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if self._last_resort and not self._is_first_of_last_resorts():
+            return
+        prefix = "" if record.levelno < logging.WARNING else f"{record.levelname.lower()}: "
+        with suppress(queue.Full):
+            self._lines.put_nowait(f"{prefix}{record.getMessage()}\n")
+
+    def finish(self) -> None:
+        with suppress(queue.Full):
+            self._lines.put_nowait(None)
+        self._thread.join(CLOSE_SECONDS)
+
+    def _is_first_of_last_resorts(self) -> bool:
+        handlers = [*logger.handlers, *(logging.root.handlers if logger.propagate else ())]
+        return handlers[:1] == [self] and all(isinstance(item, _Handler) and item._last_resort for item in handlers)
+
+    def _write_lines(self) -> None:
+        leave_signals_to_others()
+        while (line := self._lines.get()) is not None:
+            with suppress(OSError, ValueError, AttributeError):
+                _write(line)
+
+
+def _write(line: str) -> None:
+    stream: Any = sys.stderr
+    if stream is not sys.__stderr__:  # something else is in charge of it, such as a live display
+        stream.write(line)
+        return
+    # Past the buffer, whose lock a stalled write would still hold when the interpreter shuts down.
+    with open(stream.fileno(), "wb", buffering=0, closefd=False) as raw:
+        raw.write(line.encode(stream.encoding, "backslashreplace"))
+
+
+@contextmanager
+def warnings_to_stderr(*, last_resort: bool = False) -> Iterator[None]:
+    """With ``last_resort``, only while the program has set up no logging of its own."""
+    handler = _Handler(last_resort)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        handler.finish()

@@ -1,0 +1,120 @@
+"""Standard output and error for a loop: a terminal or a pipe that nobody reads must not stop it."""
+
+import io
+import os
+import stat
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+from protocol.process.stopping import leave_signals_to_others
+
+CLOSE_SECONDS = 0.2
+_STREAMS = {1: "stdout", 2: "stderr"}
+
+
+@contextmanager
+def unblocked_output() -> Iterator[None]:
+    """Inside, no write to descriptor 1 or 2 waits, whether it comes from Python or from a C library.
+
+    Each goes into a pipe that never blocks, and a thread passes it on. What does not fit in that pipe is lost.
+    """
+    descriptors = [descriptor for descriptor in _STREAMS if _can_stall(descriptor)]
+    shared = len(descriptors) == 2 and os.name == "posix" and os.path.sameopenfile(1, 2)  # so lines keep their order
+    with ExitStack() as stack:
+        for group in [descriptors] if shared else [[descriptor] for descriptor in descriptors]:
+            for descriptor in group:
+                stack.enter_context(_dropping_stream(descriptor))
+            stack.callback(_Relay(group).close)
+        yield
+
+
+class _Relay:
+    def __init__(self, descriptors: list[int]) -> None:
+        self._originals = {descriptor: os.dup(descriptor) for descriptor in descriptors}
+        self._writing = False
+        source, sink = os.pipe()
+        with suppress(AttributeError):  # Windows can only from Python 3.12 on
+            os.set_blocking(sink, False)
+        self._thread = threading.Thread(target=self._pass_on, args=(source, os.dup(descriptors[0])), daemon=True)
+        self._thread.start()
+        for descriptor in descriptors:
+            os.dup2(sink, descriptor)
+        os.close(sink)
+
+    def close(self) -> None:
+        """A reader that has stalled is given up for good, or the last words would keep the process from ending."""
+        _flush_c_streams()
+        with open(os.devnull, "wb") as nowhere:
+            for descriptor in self._originals:
+                os.dup2(nowhere.fileno(), descriptor)
+        self._thread.join(CLOSE_SECONDS)
+        for descriptor, original in self._originals.items():
+            if not self._writing:
+                os.dup2(original, descriptor)
+            os.close(original)
+
+    def _pass_on(self, source: int, target: int) -> None:
+        leave_signals_to_others()
+        while data := os.read(source, 2**16):
+            self._writing = True
+            with suppress(OSError):
+                while data:
+                    data = data[os.write(target, data) :]
+            self._writing = False
+        os.close(source)
+        os.close(target)
+
+
+class _Dropping(io.RawIOBase):
+    """Python's own streams would raise when the pipe is full."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor, self._terminal = descriptor, os.isatty(descriptor)
+
+    def write(self, data: Any) -> int:
+        with suppress(OSError):
+            os.write(self._descriptor, data)
+        return len(data)
+
+    def writable(self) -> bool:
+        return True
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def isatty(self) -> bool:
+        return self._terminal
+
+
+@contextmanager
+def _dropping_stream(descriptor: int) -> Iterator[None]:
+    name = _STREAMS[descriptor]
+    stream = getattr(sys, name)
+    if stream is not None and stream is getattr(sys, f"__{name}__"):
+        with suppress(OSError):
+            stream.flush()
+        raw: Any = _Dropping(descriptor)
+        setattr(sys, name, io.TextIOWrapper(raw, stream.encoding, "backslashreplace", write_through=True))
+    try:
+        yield
+    finally:
+        setattr(sys, name, stream)
+
+
+def _can_stall(descriptor: int) -> bool:
+    try:
+        mode = os.fstat(descriptor).st_mode
+    except OSError:
+        return False
+    return stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(descriptor)
+
+
+def _flush_c_streams() -> None:
+    """C would otherwise flush them at exit, into the real output."""
+    with suppress(ImportError, OSError, AttributeError):
+        import ctypes
+
+        ctypes.CDLL("ucrtbase" if os.name == "nt" else None).fflush(None)
