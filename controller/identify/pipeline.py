@@ -6,18 +6,18 @@ from itertools import count
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from controller.arrays import Matrix, spectral_radius
+from controller.arrays import Matrix
 from controller.data.log import Finding, Log
+from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.horizon import default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
-from controller.identify.surrogate.full_model import Surrogate, dead_times, responding
+from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.record import Record
-from controller.identify.surrogate.search import parameter_count
 from controller.identify.validation import findings
-from controller.identify.validation.feedback import NO_EXCITATION, Feedback, find_feedback
+from controller.identify.validation.feedback import Feedback, find_feedback
 from controller.identify.validation.heldout import held_out_checks
 from controller.identify.validation.widening import widened
 from controller.wording import counted
@@ -28,7 +28,6 @@ Progress = Callable[[str, float], None]
 _SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
 _USUAL_FITS = 20
 _GRID = 2.0**-20
-_STABLE = 1 + 1e-7  # an integrator counts
 
 
 def identify(
@@ -52,16 +51,20 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     drives = _rounded(drive_scaling.scaled(log.drives))
     outputs = _rounded(output_scaling.scaled(log.outputs))
     record = Record.of(drives, outputs)
-    _check_order(record, order)
+    refusals.check_order(record, order)
+    sizes = outputs.shape[1], drives.shape[1]
+    refusals.check_direct_size(estimator, *sizes, order or 1, horizon or 1)
     fitted = fit_surrogate(record, order, _search_ticker(progress))
 
     progress("Fitting the predictors", _SEARCH_SHARE)
+    refusals.check_dead_time(fitted)
     surrogate = fitted.surrogate()
     delays = dead_times(surrogate)
     horizon = horizon or default_horizon(surrogate, delays, inputs)
+    refusals.check_direct_size(estimator, *sizes, len(surrogate.model.readout), horizon)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)
-    _check_excitation(log, surrogate, feedback)
+    refusals.check_excitation(log, surrogate, feedback)
     choice, doubts = _estimator(evidence, estimator, feedback)
     predictors = evidence.predictors(choice.estimator, choice.corrected)
 
@@ -110,27 +113,6 @@ def _search_ticker(progress: Progress) -> Callable[[], None]:
     """The number of trial fits is not known beforehand, so each takes a share of what is left of the bar."""
     fits = count(1)
     return lambda: progress("Choosing order and dead time", _SEARCH_SHARE * (1 - 0.5 ** (next(fits) / _USUAL_FITS)))
-
-
-def _check_order(record: Record, order: int | None) -> None:
-    outputs = record.outputs.shape[1]
-    most = max(record.rows * outputs // (2 * parameter_count(1, record.held.shape[1], outputs)), 1)
-    if order is not None and order > most:
-        raise InputError(
-            f"model.order: {order} is too high for a log of {counted(record.rows, 'usable row')}. "
-            f'Give at most {most}, or "auto", or log a longer experiment.'
-        )
-
-
-def _check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None:
-    """Where a controller alone moved the inputs, any plant may fit; only a clear, stable response rules that out."""
-    inputs = len(log.input_names)
-    alone = (feedback.reacting & (feedback.own_share < NO_EXCITATION))[:inputs].all()
-    if alone and (spectral_radius(surrogate.core.A) > _STABLE or not responding(surrogate)[:, :inputs].any()):
-        raise InputError(
-            "the log was taken under feedback (closed loop) and nothing else moved the inputs, so it shows the "
-            "controller and not the plant. Log again with random steps added to the input or the set-point."
-        )
 
 
 def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Choice, list[Finding]]:

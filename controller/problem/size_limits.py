@@ -9,7 +9,10 @@ MAX_PRIORITY = 1000
 MAX_HORIZON = 200
 MAX_ORDER = 60
 MAX_NAME_LENGTH = 64
-MAX_COVARIANCE_BYTES = 2_000_000_000
+MAX_PARAMETERS = 1500  # of a surrogate whose order is given; the fit's work grows with their square
+MAX_DIRECT_BYTES = 1_000_000_000  # of the covariances of an estimator that is given; designing holds three such sets
+MAX_DERIVATIVES = 50_000_000  # in one array of the surrogate's Jacobian: parameters times states squared
+_HORIZON_WORK = 750_000_000  # the most for horizon ** 3 * (drives * outputs) ** 2
 
 MAX_FILE_BYTES = 1_000_000_000
 MIN_ROWS = 20
@@ -18,8 +21,8 @@ MAX_COLUMNS = 2_000
 
 
 def longest_horizon(drives: int, outputs: int) -> int:
-    """The longest horizon whose predictors' covariances, of ``outputs * drives * k`` rows at step k, fit the limit."""
-    return min(MAX_HORIZON, int((3 * MAX_COVARIANCE_BYTES / 8 / (drives * outputs) ** 2) ** (1 / 3)))
+    """The longest horizon for so many signals. The work of a design, and the size of a step's program, set it."""
+    return min(MAX_HORIZON, int((_HORIZON_WORK / (drives * outputs) ** 2) ** (1 / 3)))
 
 
 def direct_bytes(outputs: int, drives: int, states: int, horizon: int) -> int:

@@ -1,22 +1,22 @@
-"""Calls spread over this machine's cores by joblib, which may be interrupted at any moment."""
+"""Calls shared out over this machine's cores by joblib, which may be interrupted at any moment."""
 
 import gc
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack, closing, contextmanager
 from multiprocessing import resource_tracker
 from typing import Any, TypeVar
 
 import joblib
-from joblib.externals.loky.backend import resource_tracker as loky_tracker
-from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from protocol.errors import MsmpcError
 from protocol.process.stopping import SIGNALS
 
-FEEDER_SECONDS = 0.2  # a feeder that was writing to a killed worker never ends
+CLEAN_UP_SECONDS = 0.2  # for a cancelled pool's threads; one that was writing to a killed worker never ends
 
 T = TypeVar("T")
 
@@ -29,39 +29,38 @@ def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs:
     parallel = joblib.Parallel(jobs, return_as="generator")
     try:
         with _quiet_if_cancelled(), ExitStack() as stack:
-            with _signals_deferred(), _ctrl_c_withheld():
+            with _signals_deferred(), _ctrl_c_withheld(jobs):
                 results = stack.enter_context(closing(parallel(joblib.delayed(function)(*call) for call in calls)))
             yield from results
-    except TerminatedWorkerError as error:
+    except BrokenProcessPool as error:
         raise MsmpcError("a worker was killed, perhaps for lack of memory. Try fewer with --jobs.") from error
 
 
 @contextmanager
 def _quiet_if_cancelled() -> Iterator[None]:
-    """A cancelled pool kills its workers, and then has three ways to alarm the user over nothing.
+    """A cancelled pool kills its workers, and its warnings and its threads' errors then mean nothing to the user.
 
-    It warns of the calls that it dropped. Its manager thread raises ``KeyError`` if it had not yet queued one of them.
-    And its feeder thread, if the process ends first, leaves a semaphore half released, which is reported as a leak.
+    So errors in other threads are held back, and shown only if the pool ends normally. A cancelled pool's threads get
+    a moment to release their semaphores, which would be reported as leaked if the process ended first.
     """
-    previous = threading.excepthook
-
-    def hook(failure: threading.ExceptHookArgs) -> None:
-        if failure.exc_type is not KeyError or getattr(failure.thread, "name", "") != "ExecutorManagerThread":
-            previous(failure)
-
-    threading.excepthook = hook
+    failures: list[threading.ExceptHookArgs] = []
+    report, threading.excepthook = threading.excepthook, failures.append
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=UserWarning, module="joblib")
             yield
     except BaseException:
-        gc.collect()  # after that KeyError, only the queue's finaliser tells the feeder to end
+        failures.clear()
+        gc.collect()  # after a thread's error, only finalisers tell the others to end
+        deadline = time.monotonic() + CLEAN_UP_SECONDS
         for thread in threading.enumerate():
-            if thread.name == "QueueFeederThread":
-                thread.join(FEEDER_SECONDS)
+            if thread is not threading.current_thread():
+                thread.join(max(deadline - time.monotonic(), 0.0))
         raise
     finally:
-        threading.excepthook = previous
+        threading.excepthook = report
+    for failure in failures:
+        report(failure)
 
 
 @contextmanager
@@ -81,13 +80,14 @@ def _signals_deferred() -> Iterator[None]:
 
 
 @contextmanager
-def _ctrl_c_withheld() -> Iterator[None]:
+def _ctrl_c_withheld(jobs: int) -> Iterator[None]:
     """A terminal sends Ctrl-C to the workers too, and each would print a traceback. Those started here never get it."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
-    resource_tracker.ensure_running()  # now, since starting a tracker unblocks the signal
-    loky_tracker.ensure_running()
+    # Starting a resource tracker unblocks the signal, so both start now: Python's, and joblib's with an idle pool.
+    with joblib.Parallel(jobs):
+        resource_tracker.ensure_running()
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield

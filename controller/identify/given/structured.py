@@ -5,6 +5,7 @@ The fit is maximum likelihood by Fisher's scoring. Its parameters are the form's
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Model, ModelJacobian, Predictor, Scaling
 from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
 from controller.identify.predictors.propagated import Propagation
+from controller.identify.scoring import Expansion, Settings, minimise
 from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
 from controller.identify.surrogate.record import Record
 from controller.problem.tables import Estimator
@@ -26,13 +28,12 @@ from protocol.errors import InputError, MsmpcError
 Structure = Callable[[Vector], LinearModel]
 
 _NOISE_FACTORS = 2
-_ITERATIONS = 200
-_SETTLED = 1e-2  # a step's squared length in standard errors, below which the fit ends
 _DIFFERENCE = 1e-6  # of a parameter's size
 _LARGEST_LOG_STEP = 2.0  # scoring overshoots wildly on a noise factor that starts far too small
 _FACTOR_RIDGE = 1e-2  # where one noise vanishes beside the other, its factor is arbitrary and harmless
 _NOISELESS = 1e-14  # of the outputs' variance
 _DEPENDENT = 1e-9  # an eigenvalue of the information's correlation matrix that is zero but for rounding
+_SCORING = Settings(iterations=200, first_damping=_DEPENDENT, least_damping=_DEPENDENT, negligible=1e-2)
 
 
 @dataclass(frozen=True)
@@ -85,13 +86,13 @@ class _Likelihood:
             roots.append(np.diagonal(done.root, axis1=1, axis2=2)[done.slot][scored])
         return _Point(parameters, model, np.concatenate(whitened), np.log(np.concatenate(roots)))
 
-    def improves(self, point: _Point, step: Vector) -> _Point | None:
+    def moved(self, point: _Point, step: Vector) -> tuple[_Point, float]:
         with np.errstate(all="ignore"):
             try:
                 trial = self.at(point.parameters + step)
             except (InputError, np.linalg.LinAlgError):  # a step too far, to a model with no filter
-                return None
-            return trial if trial.cost < point.cost else None
+                return point, np.inf
+            return trial, trial.cost
 
     def slope(self, point: _Point) -> tuple[Vector, Matrix, ModelJacobian]:
         """The log-likelihood's gradient, Fisher's information and the model's derivatives, by forward differences."""
@@ -117,17 +118,23 @@ def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFi
     _check_length(stretches, len(structure(guess).A), len(guess))
     sizes = np.r_[np.where(guess == 0, 1.0, np.abs(guess)), np.ones(_NOISE_FACTORS)]
     likelihood = _Likelihood(structure, drives, outputs, stretches, sizes)
-    point = likelihood.at(np.r_[guess, np.zeros(_NOISE_FACTORS)])
-    for _ in range(_ITERATIONS):
+    start = likelihood.at(np.r_[guess, np.zeros(_NOISE_FACTORS)])
+    slopes: list[Any] = []
+
+    def expand(point: _Point, cost: float) -> Expansion[_Point]:
         point = _with_best_noise_level(likelihood, point)
         _check_noise(point.model)
-        gradient, information, jacobian = likelihood.slope(point)
-        better = _climb(likelihood, point, gradient, information)
-        if better is None:
-            plant = likelihood.plant(point.parameters)
-            return StructuredFit(plant, drives, outputs, point.model, jacobian, _covariance(information))
-        point = better
-    raise MsmpcError(f"the fit of the structure did not settle in {_ITERATIONS} steps. Give a better guess.")
+        slopes[:] = likelihood.slope(point)
+        return _expansion(likelihood, point, *slopes[:2])
+
+    point, minimum = minimise(start, start.cost, expand, _SCORING)
+    if not minimum.converged:
+        raise MsmpcError(
+            f"the fit of the structure did not settle in {_SCORING.iterations} steps. Give a better guess."
+        )
+    _, information, jacobian = slopes  # the last are those at the maximum
+    plant = likelihood.plant(point.parameters)
+    return StructuredFit(plant, drives, outputs, point.model, jacobian, _covariance(information))
 
 
 def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: Estimator) -> Identified:
@@ -188,32 +195,30 @@ def _with_best_noise_level(likelihood: _Likelihood, point: _Point) -> _Point:
     """Scale both noises alike, for which the best factor is known in closed form."""
     step = np.zeros(len(point.parameters))
     step[-_NOISE_FACTORS:] = np.log(np.mean(point.whitened**2) + 1e-300)
-    return likelihood.improves(point, step) or point
+    trial, cost = likelihood.moved(point, step)
+    return trial if cost < point.cost else point
 
 
-def _climb(likelihood: _Likelihood, point: _Point, gradient: Vector, information: Matrix) -> _Point | None:
-    """A more likely point, by a step that is damped until it gains; None at the maximum."""
-    scale, values, axes = _principal_axes(information)
-    for damping in (_DEPENDENT, *np.logspace(-5, 4, 10)):
-        step = axes @ (axes.T @ (gradient / scale) / (values + damping)) / scale
+def _expansion(likelihood: _Likelihood, point: _Point, gradient: Vector, information: Matrix) -> Expansion[_Point]:
+    """In parameters that are scaled to unit information, so that the damping means the same for each."""
+    scale = _scale(information)
+
+    def moved(scaled: Vector) -> tuple[_Point, float]:
+        step = scaled / scale
         step[-_NOISE_FACTORS:] = np.clip(step[-_NOISE_FACTORS:], -_LARGEST_LOG_STEP, _LARGEST_LOG_STEP)
-        if abs(step @ gradient) < _SETTLED:
-            break
-        if better := likelihood.improves(point, step):
-            return better
-    return None
+        return likelihood.moved(point, step)
+
+    return Expansion(point, point.cost, -2 * gradient / scale, information / np.outer(scale, scale), moved)
 
 
-def _principal_axes(information: Matrix) -> tuple[Vector, Vector, Matrix]:
-    """The information's own scale for each parameter, and its eigenvalues and eigenvectors in that scale."""
+def _scale(information: Matrix) -> Vector:
     scale = np.sqrt(np.diag(information))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, axes = np.linalg.eigh(information / np.outer(scale, scale))
-    return scale, np.maximum(values, 0.0), axes
+    return np.where(scale > 0, scale, 1.0)
 
 
 def _covariance(information: Matrix) -> Matrix:
-    scale, values, axes = _principal_axes(information)
+    scale = _scale(information)
+    values, axes = np.linalg.eigh(information / np.outer(scale, scale))
     if values[0] < _DEPENDENT:
         involved = np.flatnonzero(np.abs(axes[:-_NOISE_FACTORS, values < _DEPENDENT]).max(axis=1) > 0.1)
         raise InputError(

@@ -7,12 +7,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cho_factor, cho_solve, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
 from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.model import Model, Predictor
-from controller.identify.predictors.propagated import free_gains, noise_covariances, noise_response
+from controller.identify.predictors.propagated import free_gains, noise_response
 from controller.identify.surrogate.kalman import Filtered, age
 from controller.identify.surrogate.kernels import Mask
 
@@ -47,15 +48,20 @@ class Regression:
 
 def regressors(x: Matrix, drives: Matrix, origins: Indices, step: int) -> Matrix:
     """``z = [1, x[t], v[t], ..., v[t + step - 1]]`` for each t in ``origins``."""
-    future = drives[origins[:, None] + np.arange(step)].reshape(len(origins), step * drives.shape[1])
-    return np.column_stack([np.ones(len(origins)), x[origins], future])
+    count, head = drives.shape[1], 1 + x.shape[1]
+    z = np.ones((len(origins), head + step * count))
+    if len(origins):
+        z[:, 1:head], z[:, head:] = x[origins], sliding_window_view(drives.ravel(), step * count)[count * origins]
+    return z
 
 
-def error_autocovariance(model: Model, step: int) -> Matrix:
-    """``E[error[t + lag] error[t]']`` of the step's predictor, for each lag below ``step``."""
-    response = noise_response(model, step)
-    weighted = response @ model.S
-    return np.array([np.tensordot(weighted[lag:], response[: step - lag], ((0, 2), (0, 2))) for lag in range(step)])
+def error_autocovariances(model: Model, horizon: int) -> Iterator[Matrix]:
+    """For each step from 1, ``E[error[t + lag] error[t]']`` of its predictor for each lag below it: equation (11)."""
+    response = noise_response(model, horizon)
+    total = np.zeros_like(response)
+    for k, weighted in enumerate(response @ model.S):
+        total[: k + 1] += weighted @ response[k::-1].mT
+        yield total[: k + 1].copy()
 
 
 def moving_average_radius(model: Model, step: int) -> float:
@@ -128,8 +134,8 @@ def gls_predictors(
 ) -> tuple[Predictor, ...]:
     """Generalised least squares for each step. Without ``constant``, z's leading 1 gets no gain and no variance."""
     predictors = []
-    for step, noise in enumerate(noise_covariances(model, data.horizon), start=1):
-        moments = _whitened_moments(data, error_autocovariance(model, step))
+    for step, autocovariance in enumerate(error_autocovariances(model, data.horizon), start=1):
+        noise, moments = autocovariance[0].copy(), _whitened_moments(data, autocovariance)
         covariance = _inverse(moments[:-1, :-1], free_gains(model, step, delays, constant))
         predictors.append(_predictor(covariance @ moments[:-1, -1], covariance, noise))
     return tuple(predictors)
@@ -159,8 +165,8 @@ def ols_predictors(
     """Ordinary least squares for each step, with the sandwich covariance that the moving average implies."""
     products, targets = _lagged_moments(data)
     outputs, predictors = len(model.C), []
-    for step, noise in enumerate(noise_covariances(model, data.horizon), start=1):
-        width, autocovariance = data.width(step), error_autocovariance(model, step)
+    for step, autocovariance in enumerate(error_autocovariances(model, data.horizon), start=1):
+        width, noise = data.width(step), autocovariance[0].copy()
         autocovariance[0] /= 2
         half = np.tensordot(autocovariance, products[:step, :width, :width], (0, 0))
         meat = half + half.transpose(1, 0, 3, 2)  # a block for each pair of outputs

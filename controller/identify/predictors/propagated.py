@@ -46,9 +46,11 @@ def free_gains(model: Model, step: int, delays: Indices | None, constant: bool =
 def _observed(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[tuple[Matrix, Matrix]]:
     """``C A^k`` and its derivatives, for k from 0."""
     seen, change = model.C, jacobian.C
+    varying = jacobian.A.any(axis=(0, 2))  # the states that hold a dead time are exact, and may be most of them
+    by_A = jacobian.A[:, varying]
     for _ in range(horizon):
         yield seen, change
-        seen, change = seen @ model.A, change @ model.A + seen @ jacobian.A
+        seen, change = seen @ model.A, np.tensordot(change, model.A, 1) + seen[:, varying] @ by_A
 
 
 def impulse_responses(model: Model, jacobian: ModelJacobian, horizon: int) -> tuple[Matrix, Matrix]:
@@ -90,11 +92,12 @@ class Propagation:
         """Derivatives of the gains on ``[1, x]``, as (horizon, outputs, parameters, 1 + len(x))."""
         model, jacobian, advance = self.model, self.jacobian, advance_matrix(self.model)
         changes = np.empty((self.horizon, len(model.C), len(jacobian.A), 1 + len(model.readout)))
-        constant = np.zeros((len(jacobian.A), len(model.C)))
+        constant, varying = np.zeros((len(jacobian.A), len(model.C))), jacobian.advance.any(axis=(0, 2))
+        by_advance = jacobian.advance[:, varying]
         for k, (seen, change) in enumerate(_observed(model, jacobian, self.horizon)):
             constant += change @ model.drift + jacobian.drift @ seen.T
             changes[k, ..., 0] = (constant + jacobian.offset @ seen.T).T
-            changes[k, ..., 1:] = (change @ advance + seen @ jacobian.advance).swapaxes(0, 1)
+            changes[k, ..., 1:] = (np.tensordot(change, advance, 1) + seen[:, varying] @ by_advance).swapaxes(0, 1)
         return changes
 
     @cached_property

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtri
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import CHECKED_LEVEL, Model, Predictor
-from controller.identify.predictors.direct import error_autocovariance
+from controller.identify.predictors.direct import error_autocovariances
 
 LEAST_ROWS = 10  # for a figure
 BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
@@ -30,7 +30,7 @@ def needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[sl
     Every factor is 1 unless the errors contradict that claim beyond chance. If they do, the model is not to be taken
     at its word, and the bands must cover each block: a plant that was noisier for a while will be so again.
     """
-    persistence = np.array([_persistence(model, step) for step in range(1, len(errors) + 1)])
+    persistence = np.array([_persistence(lags) for lags in error_autocovariances(model, len(errors))])
     parts = [(slice(None), len(blocks)), *((block, 1) for block in blocks)]
     results = [_compare(errors[:, rows], noise[:, rows], rest[:, rows], persistence, fits) for rows, fits in parts]
     needed, shortfall = np.array(results).swapaxes(0, 1)
@@ -67,9 +67,9 @@ def _is_uneven(squares: Matrix) -> bool:
     return False
 
 
-def _persistence(model: Model, step: int) -> Vector:
+def _persistence(lags: Matrix) -> Vector:
     """For each output, the rows that together say as much about the errors' size as one independent row."""
-    autocovariance = error_autocovariance(model, step).diagonal(axis1=1, axis2=2)
+    autocovariance = lags.diagonal(axis1=1, axis2=2)
     return 2 * np.sum((autocovariance / autocovariance[0]) ** 2, axis=0) - 1
 
 

@@ -1,0 +1,68 @@
+"""Fits that are refused, since the log cannot support them or they would exhaust time or memory."""
+
+import numpy as np
+
+from controller.arrays import spectral_radius
+from controller.data.log import Log
+from controller.identify.surrogate.fitting import Fitted
+from controller.identify.surrogate.full_model import Surrogate, responding
+from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.search import parameter_count
+from controller.identify.validation.feedback import NO_EXCITATION, Feedback
+from controller.problem.size_limits import MAX_DERIVATIVES, MAX_DIRECT_BYTES, MAX_PARAMETERS, direct_bytes
+from controller.wording import counted
+from protocol.errors import InputError
+
+_STABLE = 1 + 1e-7  # an integrator counts
+
+
+def check_order(record: Record, order: int | None) -> None:
+    outputs = record.outputs.shape[1]
+    each = parameter_count(1, record.held.shape[1], outputs)
+    supported, affordable = max(record.rows * outputs // (2 * each), 1), MAX_PARAMETERS // each
+    if order is None or order <= min(supported, affordable):
+        return
+    if affordable < supported:
+        raise InputError(
+            f"model.order: with these signals, {order} states make {order * each:,} parameters, and the limit is "
+            f'{MAX_PARAMETERS:,}. Give at most {affordable}, or "auto".'
+        )
+    raise InputError(
+        f"model.order: {order} is too high for a log of {counted(record.rows, 'usable row')}. "
+        f'Give at most {supported}, or "auto", or log a longer experiment.'
+    )
+
+
+def check_direct_size(estimator: str, outputs: int, drives: int, states: int, horizon: int) -> None:
+    """A direct fit keeps a full covariance for each step."""
+    if estimator not in ("gls", "ols") or direct_bytes(outputs, drives, states, horizon) <= MAX_DIRECT_BYTES:
+        return
+    longest = sum(direct_bytes(outputs, drives, states, k) <= MAX_DIRECT_BYTES for k in range(1, horizon))
+    shorter = f", or a control.horizon of at most {longest}" if longest else ""
+    raise InputError(
+        f'model.estimator: "{estimator}" would need over {MAX_DIRECT_BYTES / 1e9:g} GB of covariances for a horizon of '
+        f'{horizon}. Choose "auto"{shorter}.'
+    )
+
+
+def check_dead_time(fitted: Fitted) -> None:
+    """Each step of an input's longest dead time is a state of the model."""
+    core, delay = fitted.core, sum(dict(fitted.taps).values())
+    parameters = parameter_count(core.order, len(fitted.taps), len(core.C))
+    if parameters * (core.order + delay) ** 2 > MAX_DERIVATIVES:
+        most = int(np.sqrt(MAX_DERIVATIVES / parameters)) - core.order
+        raise InputError(
+            f"the dead times in the log add up to {delay} steps, and a model of this size can hold {most}. "
+            "Choose a longer data.period, or split the problem."
+        )
+
+
+def check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None:
+    """Where a controller alone moved the inputs, any plant may fit; only a clear, stable response rules that out."""
+    inputs = len(log.input_names)
+    alone = (feedback.reacting & (feedback.own_share < NO_EXCITATION))[:inputs].all()
+    if alone and (spectral_radius(surrogate.core.A) > _STABLE or not responding(surrogate)[:, :inputs].any()):
+        raise InputError(
+            "the log was taken under feedback (closed loop) and nothing else moved the inputs, so it shows the "
+            "controller and not the plant. Log again with random steps added to the input or the set-point."
+        )
