@@ -1,4 +1,7 @@
-"""What identification hands on. Everything here is in scaled signals: ``(value - centre) / spread``."""
+"""What identification hands on. Everything here is in scaled signals: ``(value - centre) / spread``.
+
+Equation numbers here and in the modules beside this one are those of the paper (Balim et al.).
+"""
 
 from dataclasses import dataclass, fields
 from typing import Protocol
@@ -15,7 +18,7 @@ _MANY = 4  # regressors for each row of a factor, from which reducing it to its 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The centre, spread and range that some signals had in the log."""
+    """The mean (``centre``), standard deviation (``spread``) and range that some signals had in the log."""
 
     centre: Vector
     spread: Vector
@@ -31,7 +34,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Model:
-    """The surrogate in innovation form, with ``v`` the inputs followed by the disturbances::
+    """The surrogate in innovation form, equation (7), with ``v`` the inputs followed by the disturbances::
 
         y[t]   = C s[t] + e[t]                              e ~ N(0, S)
         s[t+1] = A s[t] + B v[t] + drift + K e[t]           A - K C is stable
@@ -79,7 +82,7 @@ class FactoredCovariance(Protocol):
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts the outputs k steps ahead from ``z = [1, x[t], v[t], ..., v[t+k-1]]``."""
+    """Predicts the outputs k steps ahead from ``z = [1, x[t], v[t], ..., v[t+k-1]]``: equations (3) and (9)."""
 
     gain: Matrix  # (outputs, len(z))
     uncertainty: Matrix | FactoredCovariance  # the covariance of vec(gain), columns stacked

@@ -65,7 +65,7 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)
     refusals.check_excitation(log, surrogate, feedback)
-    choice, doubts = _estimator(evidence, estimator, feedback)
+    choice, warnings = _estimator(evidence, estimator, feedback)
     predictors = evidence.predictors(choice.estimator, choice.corrected)
 
     def checking(share: float) -> None:
@@ -75,11 +75,11 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
     predictors = widened(predictors, checks.widening)
     found = (
         *findings.feedback_findings(log, feedback),
-        *doubts,
+        *warnings,
         *findings.pole_findings(surrogate, log),
         *findings.response_findings(surrogate, log),
         *findings.horizon_findings(surrogate, delays, horizon, log),
-        *findings.stray_findings(log, evidence.outputs),
+        *findings.outlier_findings(log, evidence.outputs),
         *findings.widening_findings(log, checks),
     )
     checking(1.0)
@@ -125,7 +125,7 @@ def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Cho
             f'{counted(evidence.horizon, "step")}, too few for "{wanted}". Choose "auto", shorten control.horizon, '
             "or log a longer experiment."
         )
-    doubts = []
+    warnings = []
     if cause := objection(evidence, wanted, feedback):
-        doubts.append(findings.invalid_estimator(wanted, cause))
-    return Choice(wanted, "The problem asks for it."), doubts
+        warnings.append(findings.invalid_estimator(wanted, cause))
+    return Choice(wanted, "The problem asks for it."), warnings

@@ -1,4 +1,4 @@
-"""``ellipsoid``: keep the limit for all parameters in their confidence ellipsoid (Proposition 2)."""
+"""``ellipsoid``: keep the limit for all parameters in their confidence ellipsoid (Proposition 2, equation 13)."""
 
 import math
 import weakref
@@ -23,6 +23,7 @@ def factors(promise: Promise, predictor: Predictor) -> Factors:
 
 
 def state_variance(promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
+    """The maximum over the ellipsoid, equation (14)."""
     return maximum(variance, factors.cone)
 
 

@@ -1,4 +1,4 @@
-"""``halfspace``: guard against parameter error only in the one direction that moves the limit (Theorem 1)."""
+"""``halfspace``: allow for parameter error only in the direction that moves the limit (Theorem 1, equation 16)."""
 
 import math
 from statistics import NormalDist
@@ -22,6 +22,7 @@ def factors(promise: Promise, predictor: Predictor) -> Factors:
 
 
 def state_variance(promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
+    """A quantile of a generalised chi-squared variable, equation (17)."""
     return quantile(variance, _variance_level(promise))
 
 

@@ -1,7 +1,7 @@
 """``predictive``: one normal distribution for noise and parameter error together.
 
 The promise holds on average over logs, to a Gaussian approximation. Variances add where the robust rules add standard
-deviations, which is why this rule takes less room.
+deviations, which is why this rule's back-off is smaller.
 """
 
 from controller.identify.model import Predictor

@@ -111,14 +111,14 @@ def maximum(norm: SquaredNorm, radius: float) -> float:
     if norm.deviation == 0 or radius == 0:
         return norm.at_centre
     top = norm.variances.max()
-    pulls, gaps = norm.centre**2 * norm.variances / top**2, 1 - norm.variances / top
+    weights, gaps = norm.centre**2 * norm.variances / top**2, 1 - norm.variances / top
 
     def descent(log_shift: float) -> float:
-        return float(np.sum(pulls / (gaps + math.exp(log_shift)) ** 2)) - radius**2
+        return float(np.sum(weights / (gaps + math.exp(log_shift)) ** 2)) - radius**2
 
     # With no root above the floor the centre has no part along the longest axis, and the floor is the answer.
     log_shift = math.log(1e-14)
     if descent(log_shift) > 0:
-        log_shift = brentq(descent, log_shift, math.log(2 * math.sqrt(pulls.sum()) / radius))
+        log_shift = brentq(descent, log_shift, math.log(2 * math.sqrt(weights.sum()) / radius))
     shift = math.exp(log_shift)
     return float((1 + shift) * (top * radius**2 + np.sum(norm.centre**2 / (gaps + shift))))

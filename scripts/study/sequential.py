@@ -5,7 +5,7 @@ After Balim, Carron, Zeilinger and Köhler, "From Data to Predictive Control". T
     x[k+1] = A x + B u + E Θ [x, u] + w
 
 with Θ anywhere in its confidence ellipsoid. The true mean stays within ``size[k]`` of the nominal one in the norm of
-a shape P, and the covariance stays below ``spreads[k]``.
+a shape P, and the covariance stays below ``state_covariances[k]``.
 
 Robust inequalities need the ellipsoid inside a set ``|Λ^(-1/2) Θ D^(-1/2)| <= 1``, which holds when its matrix is
 below ``Λ ⊗ D``. Petersen's lemma (the S-procedure) then loses nothing more. To keep the baseline tight, Λ is fitted to
@@ -54,7 +54,7 @@ class Tube:
     shape: Matrix  # P
     rate: float  # ρ
     growth: Matrix  # (rows of Θ, len(xi), len([x, u])): the tube grows by the spectral norm of growth @ [x, u]
-    spreads: Matrix  # (horizon, states, states)
+    state_covariances: Matrix  # (horizon, states, states)
 
     @property
     def output_reach(self) -> Vector:
@@ -64,7 +64,7 @@ class Tube:
     @property
     def output_deviations(self) -> Matrix:
         """(horizon, outputs): bounds on the standard deviation that noise and the initial state cause."""
-        covariances = self.model.C @ self.spreads @ self.model.C.T + self.model.sensor_noise
+        covariances = self.model.C @ self.state_covariances @ self.model.C.T + self.model.sensor_noise
         return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
 
@@ -72,13 +72,15 @@ def design_tube(uncertain: UncertainModel, initial_covariance: Matrix, horizon: 
     """None where the model is so uncertain that the solver finds no tube, or no bound on the covariance."""
     left, right = _kronecker_bound(uncertain.state_ellipsoid, uncertain.entry.shape[1])
     best = _best_shape(uncertain, left, horizon)
-    spreads = None if best is None else _covariance_bounds(uncertain, left, right, initial_covariance, horizon)
-    if best is None or spreads is None:
+    state_covariances = (
+        None if best is None else _covariance_bounds(uncertain, left, right, initial_covariance, horizon)
+    )
+    if best is None or state_covariances is None:
         return None
     shape, rate = best
     weight = square_root(uncertain.entry.T @ shape @ uncertain.entry)
     axes = square_root(uncertain.ellipsoid).reshape(len(weight), -1, len(uncertain.ellipsoid))
-    return Tube(uncertain.model, shape, rate, np.einsum("ia,izp->apz", weight, axes), spreads)
+    return Tube(uncertain.model, shape, rate, np.einsum("ia,izp->apz", weight, axes), state_covariances)
 
 
 def propagate(tube: Tube, mean: Vector, inputs: Matrix) -> tuple[Matrix, Vector]:
@@ -101,7 +103,7 @@ def plan(
 ) -> Matrix | None:
     """The inputs that minimise ``|y|² + input_weight |u|²`` with the tube below the limit; None if none are found."""
     A, B, C = tube.model.A, tube.model.B, tube.model.C
-    horizon = len(tube.spreads)
+    horizon = len(tube.state_covariances)
     x, u, size = cp.Variable((horizon + 1, len(A))), cp.Variable((horizon, B.shape[1])), cp.Variable(horizon + 1)
     outputs, growth = x[1:] @ C.T, tube.growth.reshape(-1, tube.growth.shape[2])
     edges = outputs + cp.outer(size[1:], tube.output_reach) + noise_factor * tube.output_deviations

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import msmpc
+from msmpc.formats.designfile import fingerprint
 from tests.designs import random_design
 from tests.processes import ROOT
 from tests.processes import msmpc as command
@@ -69,3 +70,33 @@ def test_files_of_format_1_still_open_and_replay():
     result = command("replay", FORMATS / "design-v1.npz", FORMATS / "run-v1.jsonl")
     assert result.returncode == 0, result.stderr
     assert "40 steps replayed" in result.stdout
+
+
+def test_a_design_of_format_1_keeps_its_fingerprint_and_its_promise(tmp_path):
+    old = msmpc.load_design(FORMATS / "design-v1.npz")
+    msmpc.save_design(old, tmp_path / "again.npz")
+    for design in (old, msmpc.load_design(tmp_path / "again.npz")):
+        assert (fingerprint(design), design.problem.control.promise) == ("58e617be216863a8", "plan")
+        assert design.identified.jacobian is design.identified.sample is None
+        assert np.array_equal(design.identified.predictors[-1].covariance, old.identified.predictors[-1].covariance)
+
+
+@pytest.mark.parametrize(
+    ("name", "known_as", "variance"),
+    [("design-v2.npz", "67097e36b3af6b6d", 1.2647441e-4), ("design-v2-ols.npz", "9c4773ca4347d84d", 1.2953253e-4)],
+)
+def test_files_of_format_2_still_open(name, known_as, variance):
+    design = msmpc.load_design(FORMATS / name)
+    assert fingerprint(design) == known_as
+    assert np.trace(design.identified.predictors[-1].covariance) == pytest.approx(variance)
+    assert design.identified.sample.disturbances.shape == (300, 1)
+    assert msmpc.Controller(design).step({"y": 0.0, "d": 0.0}).status == "optimal"
+
+
+@pytest.mark.parametrize("name", ["jacobian.A", "correction", "sample.innovations", "disturbance_changes.lower"])
+def test_a_wrong_part_of_format_2_is_refused(name, tmp_path):
+    arrays = dict(np.load(FORMATS / "design-v2.npz"))
+    for wrong in (arrays[name][..., 1:], np.full_like(arrays[name], np.inf)):
+        np.savez(tmp_path / "design.npz", **arrays | {name: wrong})
+        with pytest.raises(msmpc.InputError, match="damaged"):
+            msmpc.load_design(tmp_path / "design.npz")

@@ -12,7 +12,7 @@ from controller.identify.model import Checks, Identified, Model, ModelJacobian, 
 from controller.identify.predictors.propagated import Propagation
 from protocol.errors import InputError
 
-_RANGE = 3.0  # spreads either side of zero that stand in for a log's range
+_RANGE = 3.0  # standard deviations either side of zero that stand in for a log's range
 _MOST_GROWTH = 10_000  # over the horizon; the condition number of the program is its square
 _HELD = Finding(
     "disturbances_held",
@@ -24,7 +24,7 @@ _HELD = Finding(
 
 @dataclass(frozen=True)
 class LinearModel:
-    """A plant in discrete time, with signals counted from its operating point::
+    """A plant in discrete time, equation (1), with signals counted from its operating point::
 
         x[k+1] = A x[k] + B u[k] + w[k]        w ~ N(0, process_noise)
         y[k]   = C x[k] + v[k]                 v ~ N(0, sensor_noise)
@@ -39,14 +39,14 @@ class LinearModel:
     sensor_noise: Matrix
 
 
-def in_spreads(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearModel:
-    """The same plant and the same state, with each signal counted in its spread."""
+def scaled_plant(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearModel:
+    """The same plant and the same state, with each signal divided by its scale."""
     sensor_noise = plant.sensor_noise / np.outer(outputs, outputs)
     return replace(plant, B=plant.B * drives, C=plant.C / outputs[:, None], sensor_noise=sensor_noise)
 
 
 def innovation_form(plant: LinearModel, near: Model | None = None) -> Model:
-    """The plant as its steady Kalman filter sees it. The model's ``x`` is the estimate of the plant's own state.
+    """The plant's steady Kalman filter, equation (7). The model's ``x`` is the estimate of the plant's own state.
 
     ``near`` is the form of a plant that differs by a hair. Its gain is then optimal to first order, which turns the
     Riccati equation into a much cheaper linear one.
@@ -94,7 +94,7 @@ def unchecked(
     return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks, findings)
 
 
-def _output_spreads(plant: LinearModel, input_spreads: Vector, horizon: int) -> Vector:
+def _output_scales(plant: LinearModel, input_scales: Vector, horizon: int) -> Vector:
     """What noise and white inputs cause over the horizon, without the growth that feedback will take out."""
     growth = max(spectral_radius(plant.A), 1.0)
     if growth > _MOST_GROWTH ** (1 / horizon):
@@ -103,17 +103,17 @@ def _output_spreads(plant: LinearModel, input_spreads: Vector, horizon: int) -> 
             f"times in {horizon} steps, which no plan can cancel precisely. Shorten the horizon or the period."
         )
     responses = observability(plant.A / growth, plant.C, horizon)
-    pushes = plant.B * input_spreads**2 @ plant.B.T + plant.process_noise
-    return np.sqrt(np.diag(np.sum(responses @ pushes @ responses.mT, axis=0) + plant.sensor_noise))
+    excitation = plant.B * input_scales**2 @ plant.B.T + plant.process_noise
+    return np.sqrt(np.diag(np.sum(responses @ excitation @ responses.mT, axis=0) + plant.sensor_noise))
 
 
-def identify_known(plant: LinearModel, input_spreads: Vector, horizon: int, disturbances: int = 0) -> Identified:
-    """Predictors with no uncertainty. ``input_spreads`` is how far each drive typically moves."""
-    output_spreads = _output_spreads(plant, input_spreads, horizon)
-    model = innovation_form(in_spreads(plant, input_spreads, output_spreads))
+def identify_known(plant: LinearModel, input_scales: Vector, horizon: int, disturbances: int = 0) -> Identified:
+    """Predictors with no uncertainty. ``input_scales`` is how far each drive typically moves."""
+    output_scales = _output_scales(plant, input_scales, horizon)
+    model = innovation_form(scaled_plant(plant, input_scales, output_scales))
     parts = model.A, model.B, model.C, model.drift, model.A, model.drift
     fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in parts))
     predictors = Propagation(model, fixed, horizon).predictors()
-    scalings = about_zero(input_spreads), about_zero(output_spreads)
+    scalings = about_zero(input_scales), about_zero(output_scales)
     found = unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())
     return replace(found, jacobian=fixed)

@@ -11,8 +11,8 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.data.log import Log
-from controller.identify.given.known import LinearModel, in_spreads, innovation_form, unchecked
-from controller.identify.given.structured_findings import estimator_doubts, form_doubts
+from controller.identify.given.known import LinearModel, innovation_form, scaled_plant, unchecked
+from controller.identify.given.structured_findings import estimator_findings, form_findings
 from controller.identify.linear import covariance_root
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Model, ModelJacobian, Predictor, Scaling
@@ -75,7 +75,7 @@ class _Likelihood:
         return replace(plant, process_noise=process * plant.process_noise, sensor_noise=sensor * plant.sensor_noise)
 
     def at(self, parameters: Vector, near: Model | None = None) -> _Point:
-        model = innovation_form(in_spreads(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
+        model = innovation_form(scaled_plant(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
         order, start = len(model.A), start_covariance(model)
         whitened, roots = [], []
         for stretch in self.stretches:
@@ -149,11 +149,11 @@ def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: E
         predictors = Propagation(fit.model, jacobian, horizon).predictors()
     else:
         predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
-    doubts = (
-        *form_doubts(fit.model, filtered, drives, log.output_names),
-        *estimator_doubts(fit.model, filtered, drives, horizon, estimator),
+    warnings = (
+        *form_findings(fit.model, filtered, drives, log.output_names),
+        *estimator_findings(fit.model, filtered, drives, horizon, estimator),
     )
-    found = unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, doubts)
+    found = unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, warnings)
     return with_log_statistics(replace(found, jacobian=jacobian), drives, outputs, len(log.input_names))
 
 

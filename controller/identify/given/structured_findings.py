@@ -23,8 +23,8 @@ _MOST_ROWS = 20_000
 _REMEDY = "Correct the structure, count the signals from their operating point, or design from the log alone."
 
 
-def form_doubts(model: Model, filtered: Filtered, drives: Matrix, names: tuple[str, ...]) -> Iterator[Finding]:
-    """With the right form, each output's innovations have the model's variance and nothing foretells them."""
+def form_findings(model: Model, filtered: Filtered, drives: Matrix, names: tuple[str, ...]) -> Iterator[Finding]:
+    """With the right form, each output's innovations have the model's variance and nothing predicts them."""
     errors = (filtered.innovations / np.sqrt(np.diag(model.S)))[:_MOST_ROWS]
     errors[np.roll(filtered.unsettled, 1)[:_MOST_ROWS] >= _SETTLED] = errors[0] = np.nan
     past = lagged(np.nan_to_num(np.hstack([errors, drives[:_MOST_ROWS]])), _LAGS).reshape(len(errors), -1)
@@ -37,16 +37,16 @@ def form_doubts(model: Model, filtered: Filtered, drives: Matrix, names: tuple[s
 
 
 def _contradiction(errors: Vector, past: Matrix) -> str | None:
-    variance, foretold = np.mean(errors**2), past @ np.linalg.lstsq(past, errors)[0]
-    share = np.mean(foretold**2) / variance
+    variance, predicted = np.mean(errors**2), past @ np.linalg.lstsq(past, errors)[0]
+    share = np.mean(predicted**2) / variance
     if share > _HARMLESS and chdtrc(past.shape[1], len(errors) * share) < _FALSE_ALARM:
-        return f"a constant and earlier rows foretell {share:.0%} of its one-step errors"
+        return f"a constant and earlier rows predict {share:.0%} of its one-step errors"
     if variance > 1 + _HARMLESS and chdtrc(len(errors), len(errors) * variance) < _FALSE_ALARM:
         return f"its one-step errors have {variance:.2f} times the variance that the model gives them"
     return None
 
 
-def estimator_doubts(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: str) -> list[Finding]:
+def estimator_findings(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: str) -> list[Finding]:
     """A warning where the covariance of a direct estimator cannot be trusted on this log."""
     if estimator != "propagated" and find_feedback(filtered, drives, model.C @ model.B).reacting.any():
         cause = "the log was taken under feedback"

@@ -1,6 +1,7 @@
 """Predictors fitted step by step to the log: generalised and ordinary least squares.
 
-The error of the k-step predictor is the moving average ``sum(H[i] @ e[t + k - i] for i < k)`` of the innovations.
+The error of the k-step predictor is the moving average ``sum(H[i] @ e[t + k - i] for i < k)`` of the innovations,
+equation (10).
 """
 
 from collections.abc import Iterator
@@ -132,7 +133,10 @@ def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
 def gls_predictors(
     model: Model, data: Regression, delays: Indices | None = None, constant: bool = True
 ) -> tuple[Predictor, ...]:
-    """Generalised least squares for each step. Without ``constant``, z's leading 1 gets no gain and no variance."""
+    """Generalised least squares for each step: Proposition 1, equation (8).
+
+    Without ``constant``, z's leading 1 gets no gain and no variance.
+    """
     predictors = []
     for step, autocovariance in enumerate(error_autocovariances(model, data.horizon), start=1):
         noise, moments = autocovariance[0].copy(), _whitened_moments(data, autocovariance)

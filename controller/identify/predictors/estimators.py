@@ -133,7 +133,7 @@ def _not_invertible(radius: float) -> str:
 
 def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
     if feedback.suspected.any():
-        return "Inputs or disturbances go with the outputs' noise, as under feedback, which biases a fit of each step"
+        return "Inputs or disturbances correlate with the outputs' noise, as under feedback, which biases a direct fit"
     if spectral_radius(evidence.surrogate.core.A) > _UNSTABLE:
         return "An unstable plant cannot have been logged open loop"
     if len(evidence.regression.origins) < _USABLE_SHARE * np.isfinite(evidence.outputs).any(axis=1).sum():

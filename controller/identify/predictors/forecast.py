@@ -9,7 +9,7 @@ from controller.identify.predictors.direct import regressors
 from controller.identify.surrogate.kalman import filter_log
 from protocol.errors import InputError
 
-_BLOCK = 20_000  # rows predicted at once
+_BLOCK = 8_000_000  # entries of the regressors that are held at once
 
 
 def state_gain(predictor: Predictor, states: int) -> Matrix:
@@ -20,8 +20,9 @@ def predict(predictor: Predictor, x: Matrix, drives: Matrix, origins: Indices, s
     """The outputs ``step`` rows after each origin, and the variance that the gain's uncertainty gives them."""
     outputs = len(predictor.gain)
     mean, variance = np.empty((len(origins), outputs)), np.empty((len(origins), outputs))
-    for first in range(0, len(origins), _BLOCK):
-        rows = slice(first, first + _BLOCK)
+    size = _BLOCK // predictor.gain.shape[1]
+    for first in range(0, len(origins), size):
+        rows = slice(first, first + size)
         z = regressors(x, drives, origins[rows], step)
         mean[rows] = z @ predictor.gain.T
         variance[rows] = np.column_stack([predictor.variance_along(normal, z) for normal in np.eye(outputs)])

@@ -24,18 +24,18 @@ def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: 
     """
     arrived = (np.arange(horizon)[:, None, None] >= delays.T).ravel()
     lags = tuple((drive, lag) for lag in range(1, horizon + 1) for drive in range(delays.shape[1]))
-    information, pull = _moments(surrogate, record.excerpt(_MOST_ROWS), lags, np.flatnonzero(arrived))
+    information, score = _moments(surrogate, record.excerpt(_MOST_ROWS), lags, np.flatnonzero(arrived))
     own = len(surrogate.root)
     information += PRIOR_PRECISION * np.eye(len(information))
-    # The surrogate's parameters give way to each term as far as they can; only what is left of it is new.
-    given_way = np.linalg.solve(information[:own, :own], information[:own, own:])
-    left = information[own:, own:] - information[own:, :own] @ given_way
+    # The Schur complement is the terms' information once the surrogate's own parameters have adjusted to them.
+    coupling = np.linalg.solve(information[:own, :own], information[:own, own:])
+    schur = information[own:, own:] - information[own:, :own] @ coupling
     changes = impulse_responses(surrogate.model, surrogate.jacobian, horizon)[1].transpose(0, 3, 2, 1)
-    effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, given_way)
-    values, vectors = np.linalg.eigh(left)
+    effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, coupling)
+    values, vectors = np.linalg.eigh(schur)
     root = vectors / np.sqrt(np.maximum(values, PRIOR_PRECISION))
     factor = (arrived[:, None] * effect @ root).T.reshape(-1, horizon, *delays.T.shape).swapaxes(2, 3).copy()
-    return np.tensordot(root.T @ (pull[own:] - given_way.T @ pull[:own]), factor, 1), factor
+    return np.tensordot(root.T @ (score[own:] - coupling.T @ score[:own]), factor, 1), factor
 
 
 def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:
@@ -44,11 +44,11 @@ def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -
     rows, columns = free_entries(core)
     lag, output = np.divmod(terms, len(core.C))
     free = np.r_[rows, core.order + output], np.r_[columns, core.table().shape[1] + lag]
-    information, pull = np.zeros((len(free[0]), len(free[0]))), np.zeros(len(free[0]))
+    information, score = np.zeros((len(free[0]), len(free[0]))), np.zeros(len(free[0]))
     for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(surrogate.taps)), strict=True):
         signals = np.hstack([smooth(core, stretch, done).signals, record.delayed(record.held, span, lags)])
         for at, whitened, _ in sensitivities(core, done, np.ascontiguousarray(signals), free):
-            jacobian = whitened.reshape(-1, len(pull))
+            jacobian = whitened.reshape(-1, len(score))
             information += jacobian.T @ jacobian
-            pull += jacobian.T @ done.whitened[at].ravel()
-    return information, pull
+            score += jacobian.T @ done.whitened[at].ravel()
+    return information, score

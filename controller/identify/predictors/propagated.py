@@ -72,7 +72,7 @@ class Propagation:
     correction: Matrix | None = None
 
     def predictors(self, impulse_shift: Matrix | float = 0.0) -> tuple[Predictor, ...]:
-        """For steps 1 to ``horizon``. ``impulse_shift`` is added to the model's impulse response."""
+        """For steps 1 to ``horizon``, by equation (4). ``impulse_shift`` is added to the model's impulse response."""
         model = self.model
         seen, noises = observability(model.A, model.C, self.horizon), noise_covariances(model, self.horizon)
         constants, on_state = np.cumsum(seen @ model.drift, axis=0), seen @ advance_matrix(model)

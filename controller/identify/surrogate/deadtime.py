@@ -6,12 +6,12 @@ from controller.arrays import Indices, Matrix, Vector
 from controller.identify.surrogate.record import MAX_DELAY, Record, Taps, bridged, lagged
 
 
-def _moments(record: Record, lags: int, reach: int) -> tuple[Matrix, int]:
-    """The Gram matrix of ``[outputs, 1, past outputs, each drive's last reach values]``, and the rows in it."""
+def _moments(record: Record, lags: int, depth: int) -> tuple[Matrix, int]:
+    """The Gram matrix of ``[outputs, 1, past outputs, each drive's last depth values]``, and the rows in it."""
     blocks = []
     for start, stop in record.spans:
         outputs = bridged(record.outputs[start:stop])
-        rows = np.maximum(np.arange(start, stop)[:, None] + MAX_DELAY - 1 - np.arange(reach), 0)
+        rows = np.maximum(np.arange(start, stop)[:, None] + MAX_DELAY - 1 - np.arange(depth), 0)
         drives = record.held[rows].transpose(0, 2, 1).reshape(len(rows), -1)
         block = np.column_stack([outputs, np.ones(len(rows)), lagged(outputs, lags).reshape(len(rows), -1), drives])
         skipped = 0 if record.lead(start) else min(lags, len(rows) // 4)
@@ -30,29 +30,29 @@ def _left_over(gram: Matrix, windows: Indices) -> Vector:
 def _scan(gram: Matrix, rows: int, window: int) -> int | None:
     """The first lag at which the drive in columns 1 onwards explains column 0, or None if it never does."""
     starts = np.arange(len(gram) - window)
-    price = np.log(rows)
+    penalty = np.log(rows)
     # Each start gets its best length, so that a window neither begins early for free nor pays for idle lags.
     scores = [
-        rows * np.log(_left_over(gram, 1 + starts[:, None] + np.arange(length)) / gram[0, 0]) + price * length
+        rows * np.log(_left_over(gram, 1 + starts[:, None] + np.arange(length)) / gram[0, 0]) + penalty * length
         for length in range(1, window + 1)
     ]
     best = np.min(scores, axis=0) + 2 * np.log1p(starts)  # of many late starts, one fits well by chance
-    return int(np.argmin(best)) if best.min() < -price else None
+    return int(np.argmin(best)) if best.min() < -penalty else None
 
 
 def pair_delays(record: Record) -> list[list[int | None]]:
     """For each output, each drive's dead time in steps, or None where the drive does not show."""
     outputs, drives = record.outputs.shape[1], record.held.shape[1]
     lags = int(np.clip(record.rows // (12 * (outputs + drives)), 1, 8))
-    reach = min(MAX_DELAY, record.rows // 4, 1600 // drives) + lags
-    gram, rows = _moments(record, lags, reach)
+    depth = min(MAX_DELAY, record.rows // 4, 1600 // drives) + lags
+    gram, rows = _moments(record, lags, depth)
     first = outputs + 1 + lags * outputs
     found: list[list[int | None]] = [[None] * drives for _ in range(outputs)]
     for output, delays in enumerate(found):
         for drive in list(range(drives)) * min(drives, 2):
-            others = [first + j * reach + (delays[j] or 0) + np.arange(lags) for j in range(drives) if j != drive]
+            others = [first + j * depth + (delays[j] or 0) + np.arange(lags) for j in range(drives) if j != drive]
             given = np.concatenate([np.arange(outputs, first), *others])
-            kept = np.r_[output, first + drive * reach + np.arange(reach)]
+            kept = np.r_[output, first + drive * depth + np.arange(depth)]
             cross = gram[np.ix_(given, kept)]
             partial = gram[np.ix_(kept, kept)] - cross.T @ np.linalg.solve(gram[np.ix_(given, given)], cross)
             delays[drive] = _scan(partial, rows, lags)

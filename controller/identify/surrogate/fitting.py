@@ -7,10 +7,10 @@ import numpy as np
 
 from controller.identify.surrogate.full_model import Surrogate, surrogate_of
 from controller.identify.surrogate.likelihood import Core, Entries
-from controller.identify.surrogate.outliers import stray_readings
-from controller.identify.surrogate.plain import with_plain_values
+from controller.identify.surrogate.outliers import find_outliers
 from controller.identify.surrogate.record import MAX_DELAY, Record, Taps
 from controller.identify.surrogate.refine import refine
+from controller.identify.surrogate.restrictions import with_restrictions
 from controller.identify.surrogate.search import Fit, search, search_upwards
 
 _SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
@@ -26,8 +26,8 @@ _CLEANINGS = 3
 class Fitted:
     core: Core
     taps: Taps
-    record: Record  # without its stray readings
-    free: Entries | None = None  # of the core's table, where some slow modes have been given plain values
+    record: Record  # without its outliers
+    free: Entries | None = None  # of the core's table, where restrictions have fixed some entries
 
     def surrogate(self) -> Surrogate:
         return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
@@ -61,13 +61,13 @@ def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> 
 
 
 def _cleaned(fit: Fit, record: Record) -> Record:
-    """The record without its stray readings; itself if it has none. Large ones hide small ones, so it takes passes."""
+    """The record without its outliers; itself if it has none. Large ones hide small ones, so it takes passes."""
     core = fit.core
     for _ in range(_CLEANINGS):
-        strays = stray_readings(core, fit.taps, record)
-        if not strays.any():
+        outliers = find_outliers(core, fit.taps, record)
+        if not outliers.any():
             break
-        record = replace(record, outputs=np.where(strays, np.nan, record.outputs))
+        record = replace(record, outputs=np.where(outliers, np.nan, record.outputs))
         core, _ = refine(core, _search_excerpt(record).stretches(fit.taps), tolerance=0.5, iterations=15)
     return record
 
@@ -82,5 +82,5 @@ def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -
     if order is None and _search_excerpt(record) is not record:
         fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
     core = Fitted(fit.core, fit.taps, record).refitted(record).core
-    core, free = with_plain_values(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
+    core, free = with_restrictions(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
     return Fitted(core, fit.taps, record, free)

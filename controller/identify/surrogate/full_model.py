@@ -11,7 +11,7 @@ from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.linear import covariance_root
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.predictors.propagated import impulse_responses
-from controller.identify.surrogate.kalman import visibility
+from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import Record, Taps
@@ -53,7 +53,7 @@ def _with_process_noise(core: Core, share: float) -> Core:
     """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
     size = np.trace(core.S)
     S = core.S / size
-    seen = visibility(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
+    seen = observability_gramian(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
     noise = core.K @ S @ core.K.T + share * np.linalg.inv(seen)
     P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
     innovation = core.C @ P @ core.C.T + S
@@ -61,11 +61,11 @@ def _with_process_noise(core: Core, share: float) -> Core:
     return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
 
 
-def with_forgetful_filter(core: Core) -> Core:
-    """The core with the least extra process noise that makes its filter forget the start and follow a push.
+def with_converging_filter(core: Core) -> Core:
+    """The core with the least extra process noise that makes its filter converge and track a load disturbance.
 
-    A log without process noise favours a filter that never listens to the sensors, which is of no use on a plant.
-    Listening a little adds about 1 % to the innovations' variance.
+    A log without process noise favours a Kalman gain of zero, which is of no use on a plant.
+    A small gain adds about 1 % to the innovations' variance.
     """
     result = core
     for share in 10.0 ** np.arange(-7, 3, 0.5):
@@ -81,7 +81,7 @@ def _registers(taps: Taps) -> list[tuple[int, int]]:
     return [(drive, delay) for drive, longest in dict(taps).items() for delay in range(1, longest + 1)]
 
 
-def _spread_out(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """The core's share of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
     registers, order, lead = _registers(taps), core.A.shape[-1], core.A.shape[:-2]
     size = order + len(registers)
@@ -103,7 +103,7 @@ def _read_states(order: int, taps: Taps) -> list[int]:
 
 def full_model(core: Core, taps: Taps) -> Model:
     """The core with a shift register for each delayed drive; x[t] is s[t+1] before v[t] and the drift act."""
-    A, B, C, drift = _spread_out(core, taps)
+    A, B, C, drift = _embedded(core, taps)
     for state, (drive, delay) in enumerate(_registers(taps), start=core.order):
         if delay == 1:
             B[state, drive] = 1.0
@@ -127,8 +127,8 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
         now, held = stretch.drives * direct, record.delayed(record.held, span, past)
         z = np.column_stack([np.ones(len(now)), done.states[1:] - now @ core.B.T - core.drift, held])
         # Rows at which the state is still unknown say little about it.
-        doubt = np.trace(done.excess, axis1=1, axis2=2)[done.slot] / np.trace(core.S)
-        weighted = z / (1 + doubt[:, None])
+        unsettled = np.trace(done.excess, axis1=1, axis2=2)[done.slot] / np.trace(core.S)
+        weighted = z / (1 + unsettled[:, None])
         gram += weighted.T @ z
         for rows, _, moved in sensitivities(core, done, smooth(core, stretch, done).signals, free):
             cross += np.tensordot(weighted[rows], moved, (0, 0))
@@ -141,7 +141,7 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     """The surrogate for a normalised core that has been fitted to ``record``."""
     # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
     used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
-    core = with_forgetful_filter(replace(core, S=core.S / (1 - used)))
+    core = with_converging_filter(replace(core, S=core.S / (1 - used)))
     free = free_entries(core)
     root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
     units = np.zeros((len(root), *core.table().shape))
@@ -149,7 +149,7 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), free, Core.from_table(units, core.S))
     model = full_model(core, taps)
     shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
-    A, B, C, drift = _spread_out(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
+    A, B, C, drift = _embedded(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
     return Surrogate(
         model, ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy()), core, taps, root
     )
@@ -167,7 +167,7 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
 
 
 def responding(surrogate: Surrogate) -> Mask:
-    """For each output and drive, whether the log shows a response beyond doubt."""
+    """For each output and drive, whether the log shows a significant response."""
     return surrogate.first_effects != 0
 
 

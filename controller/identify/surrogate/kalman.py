@@ -19,7 +19,7 @@ LONG_BLINDNESS = 100  # the same for rows with drives but no output
 _SETTLED = 1e-6  # share of the innovations' variance below which the state's own error is dropped
 
 
-class Dynamics(Protocol):
+class InnovationModel(Protocol):
     """The matrices of an innovation model."""
 
     @property
@@ -38,10 +38,10 @@ class Dynamics(Protocol):
 
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive rows. A missing drive is held at its last value, with a variance ``doubt``."""
+    """Consecutive rows. A missing drive is held at its last value, with a variance ``hold_variance``."""
 
     drives: Matrix
-    doubt: Matrix
+    hold_variance: Matrix
     outputs: Matrix  # NaN where missing
 
 
@@ -77,16 +77,16 @@ def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
     return result
 
 
-def visibility(A: Matrix, C: Matrix) -> Matrix:
+def observability_gramian(A: Matrix, C: Matrix) -> Matrix:
     """The matrix W for which ``s' W s`` is the mean square of the free response from s."""
     blocks = observability(A, C, len(A) + START_WINDOW)
     flat = blocks.reshape(-1, len(A))
     return flat.T @ flat / len(blocks) + 1e-8 * np.eye(len(A))
 
 
-def start_covariance(model: Dynamics) -> Matrix:
+def start_covariance(model: InnovationModel) -> Matrix:
     """A wide prior for the state of a model of scaled signals, which means the same in any basis."""
-    return START_VARIANCE * np.linalg.inv(visibility(model.A, model.C))
+    return START_VARIANCE * np.linalg.inv(observability_gramian(model.A, model.C))
 
 
 def age(known: Mask) -> Indices:
@@ -98,19 +98,19 @@ def age(known: Mask) -> Indices:
 def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
     """Drives with each missing value held at the last known one, and the variance of the error in that."""
     known = np.isfinite(drives)
-    held, doubt = np.where(known, drives, 0.0), np.zeros(drives.shape)
+    held, hold_variance = np.where(known, drives, 0.0), np.zeros(drives.shape)
     for j in np.flatnonzero(~known.all(axis=0)):
         values, since = held[known[:, j], j], age(known[:, j])
         if len(values) < 2:
-            doubt[:, j] = since > 0
+            hold_variance[:, j] = since > 0
             continue
         source = np.arange(len(drives)) - since
         held[:, j] = np.where(source < 0, values[0], held[source, j])
         since = np.where(source < 0, np.argmax(known[:, j]) - np.arange(len(drives)), since)
         move, reach = np.mean(np.diff(values) ** 2) + 1e-12, 2 * values.var() + 1e-12
         # The filter takes the errors as independent, so errors that persist count once for each row that they last.
-        doubt[:, j] = np.minimum(since * move, reach) * np.minimum(since, max(1.0, reach / move))
-    return held, doubt
+        hold_variance[:, j] = np.minimum(since * move, reach) * np.minimum(since, max(1.0, reach / move))
+    return held, hold_variance
 
 
 def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
@@ -121,17 +121,20 @@ def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
     return [(int(start), int(stop)) for start, stop in edges if read[start:stop].any()]
 
 
-def sweep(model: Dynamics, stretch: Stretch, state: Vector, excess: Matrix) -> Sweep:
+def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matrix) -> Sweep:
     """Filter one stretch from a state and its covariance."""
     A, B, C, K, S = (np.ascontiguousarray(m, dtype=float) for m in (model.A, model.B, model.C, model.K, model.S))
     rows, order, outputs = len(stretch.outputs), len(A), len(C)
-    seen, doubt = np.ascontiguousarray(np.isfinite(stretch.outputs)), np.ascontiguousarray(stretch.doubt)
+    seen, hold_variance = (
+        np.ascontiguousarray(np.isfinite(stretch.outputs)),
+        np.ascontiguousarray(stretch.hold_variance),
+    )
     slot, P = np.empty(rows, dtype=np.int64), np.empty((rows + 2, order, order))
     gain, root = np.empty((rows + 1, order, outputs)), np.empty((rows + 1, outputs, outputs))
     P[0], P[1], gain[0], root[0] = 0.0, excess, K, np.linalg.inv(np.linalg.cholesky(S))
-    regular = seen.all(axis=1) & ~doubt.any(axis=1)
+    regular = seen.all(axis=1) & ~hold_variance.any(axis=1)
     settled = _SETTLED / float(np.sum((root[0] @ C) ** 2) + 1e-300)
-    used = kernels.riccati(A, B, C, K, S, seen, doubt, regular, settled, slot, P, gain, root)
+    used = kernels.riccati(A, B, C, K, S, seen, hold_variance, regular, settled, slot, P, gain, root)
     gain, root = gain[:used], root[:used]
 
     readings, transition = np.where(seen, stretch.outputs, 0.0), A - gain @ C
@@ -145,13 +148,13 @@ def sweep(model: Dynamics, stretch: Stretch, state: Vector, excess: Matrix) -> S
 
 def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Iterator[tuple[slice, Sweep]]:
     """Passes over pieces of the log, each short enough for its covariances to take little memory."""
-    held, doubt = hold_missing(drives)
+    held, hold_variance = hold_missing(drives)
     piece = max(16, 2_000_000 // sum(model.K.shape) ** 2)
     for first, stop in spans(drives, outputs):
         state, excess = np.zeros(len(model.A)), start
         for row in range(first, stop, piece):
             rows = slice(row, min(row + piece, stop))
-            done = sweep(model, Stretch(held[rows], doubt[rows], outputs[rows]), state, excess)
+            done = sweep(model, Stretch(held[rows], hold_variance[rows], outputs[rows]), state, excess)
             state, excess = done.states[-1], done.last_excess
             yield rows, done
 

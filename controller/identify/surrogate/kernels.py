@@ -69,8 +69,8 @@ def _multiply(left: Matrix, right: Matrix, result: Matrix) -> Matrix:
 
 @njit(cache=True)
 def riccati(
-    A: Matrix, B: Matrix, C: Matrix, K: Matrix, S: Matrix, seen: Mask, doubt: Matrix, regular: Mask, settled: float,
-    slot: Indices, excess: Matrix, gain: Matrix, root: Matrix,
+    A: Matrix, B: Matrix, C: Matrix, K: Matrix, S: Matrix, seen: Mask, hold_variance: Matrix, regular: Mask,
+    settled: float, slot: Indices, excess: Matrix, gain: Matrix, root: Matrix,
 ) -> int:  # fmt: skip
     """Run the covariance from ``excess[1]``, filling the last four arrays. Returns the number of slots used.
 
@@ -102,10 +102,10 @@ def riccati(
                 M[i, j] = gain[used, i, j] - K[i, j]
         _add(following, _multiply(_multiply(M, S, PC), _transpose(M, Mt), work), 1.0)
         for k in range(B.shape[1]):
-            if doubt[t, k] > 0.0:
+            if hold_variance[t, k] > 0.0:
                 for i in range(len(P)):
                     for j in range(len(P)):
-                        following[i, j] += doubt[t, k] * B[i, k] * B[j, k]
+                        following[i, j] += hold_variance[t, k] * B[i, k] * B[j, k]
         slot[t] = used
         used += 1
     return used

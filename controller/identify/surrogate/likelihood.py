@@ -17,14 +17,14 @@ from controller.identify.surrogate.kalman import (
     Stretch,
     Sweep,
     observability,
+    observability_gramian,
     per_row,
     start_covariance,
     sweep,
-    visibility,
 )
 
 NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
-_WILD = 1e16  # a variance of the state beside which the noise is lost to rounding
+_OVERFLOW = 1e16  # a variance of the state beside which the noise is lost to rounding
 _BLOCK = 2_000_000  # derivatives that are held at once
 
 
@@ -70,7 +70,7 @@ class Core:
 
     def normalised(self) -> "Core":
         """The same model in the nearest basis in which every state shows equally in the outputs."""
-        values, vectors = np.linalg.eigh(visibility(self.A, self.C))
+        values, vectors = np.linalg.eigh(observability_gramian(self.A, self.C))
         root = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
         return self.projected(vectors * root @ vectors.T, vectors / root @ vectors.T)
 
@@ -110,15 +110,15 @@ def sweeps(core: Core, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Swee
 
 
 def cost(core: Core, stretches: list[Stretch]) -> float:
-    """Minus twice the log-likelihood; infinite for a model so wild that the filter overflows."""
+    """Minus twice the log-likelihood; infinite for a model whose filter overflows."""
     total = 0.0
     with np.errstate(all="ignore"):
         try:
-            seen = visibility(core.A, core.C)
+            seen = observability_gramian(core.A, core.C)
             if not (np.isfinite(seen).all() and np.linalg.cond(seen) < 1e10):  # LAPACK prints if it meets a NaN
                 return np.inf
             for _, done in sweeps(core, stretches):
-                if not np.abs(done.excess).max() < _WILD:
+                if not np.abs(done.excess).max() < _OVERFLOW:
                     return np.inf
                 diagonal = np.diagonal(done.root, axis1=1, axis2=2)
                 log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
@@ -130,26 +130,26 @@ def cost(core: Core, stretches: list[Stretch]) -> float:
 
 @dataclass(frozen=True)
 class Smoothed:
-    """A stretch seen with hindsight."""
+    """The fixed-interval smoother's result for a stretch."""
 
     signals: Matrix  # [s, e, v, 1] given every row
-    pull_state: Matrix  # (rows + 1, order): minus half the derivative of the cost by each state
-    pull_output: Matrix  # half its derivative by each reading
-    pull_noise: Matrix  # S^-1 e
+    costate: Matrix  # (rows + 1, order): minus half the derivative of the cost by each state
+    output_score: Matrix  # half its derivative by each reading
+    weighted_noise: Matrix  # S^-1 e
 
 
 def smooth(core: Core, stretch: Stretch, done: Sweep) -> Smoothed:
     weighted = per_row(done.root.mT, done.slot, done.whitened)
-    pull = np.zeros_like(done.states)
-    pull[1:] = (weighted @ core.C)[::-1]
-    kernels.accumulate(np.ascontiguousarray(done.transition.mT), done.slot[::-1].copy(), pull)
-    pull = pull[::-1]
-    pull_output = weighted - per_row(done.gain.mT, done.slot, pull[1:])
-    pull_noise = pull_output + pull[1:] @ core.K
-    states = done.states[:-1] + per_row(done.excess, done.slot, pull[:-1])
-    drives = stretch.drives + stretch.doubt * (pull[1:] @ core.B)
-    signals = np.column_stack([states, pull_noise @ core.S, drives, np.ones(len(states))])
-    return Smoothed(np.ascontiguousarray(signals), pull, pull_output, pull_noise)
+    costate = np.zeros_like(done.states)
+    costate[1:] = (weighted @ core.C)[::-1]
+    kernels.accumulate(np.ascontiguousarray(done.transition.mT), done.slot[::-1].copy(), costate)
+    costate = costate[::-1]
+    output_score = weighted - per_row(done.gain.mT, done.slot, costate[1:])
+    weighted_noise = output_score + costate[1:] @ core.K
+    states = done.states[:-1] + per_row(done.excess, done.slot, costate[:-1])
+    drives = stretch.drives + stretch.hold_variance * (costate[1:] @ core.B)
+    signals = np.column_stack([states, weighted_noise @ core.S, drives, np.ones(len(states))])
+    return Smoothed(np.ascontiguousarray(signals), costate, output_score, weighted_noise)
 
 
 def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix, Matrix, Matrix]:
@@ -163,7 +163,7 @@ def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix,
     later = np.roll(information, -1, axis=0) * linked[:, None, None]
     M = core.K - gain
     by_A, by_M = later @ L @ P, later @ M
-    by_B = np.einsum("tij,tj->ij", later @ core.B, stretch.doubt[rows])
+    by_B = np.einsum("tij,tj->ij", later @ core.B, stretch.hold_variance[rows])
     by_C = np.sum(precision[1:] @ core.C @ P - gain.mT @ by_A, axis=0)
     by_S = precision[0] * (len(done.slot) - len(rows)) + np.sum(precision[1:] + M.mT @ by_M, axis=0)
     halves = Core(by_A.sum(axis=0), by_M.sum(axis=0) @ core.S, by_B, np.zeros(core.order), by_C, by_S)
@@ -212,9 +212,9 @@ def slope(core: Core, stretches: list[Stretch], free: Entries) -> Slope:
     for stretch, done in sweeps(core, stretches):
         seen = smooth(core, stretch, done)
         volume_by_table, volume_by_S, volume_by_start = _volume_gradient(core, stretch, done)
-        by_table += volume_by_table - 2 * np.hstack([seen.pull_state[1:], seen.pull_output]).T @ seen.signals
-        by_S += volume_by_S - seen.pull_noise.T @ seen.pull_noise
-        by_start += volume_by_start - np.outer(seen.pull_state[0], seen.pull_state[0])
+        by_table += volume_by_table - 2 * np.hstack([seen.costate[1:], seen.output_score]).T @ seen.signals
+        by_S += volume_by_S - seen.weighted_noise.T @ seen.weighted_noise
+        by_start += volume_by_start - np.outer(seen.costate[0], seen.costate[0])
         for _, whitened, _ in sensitivities(core, done, seen.signals, free):
             jacobian = whitened.reshape(-1, len(information))
             information += jacobian.T @ jacobian

@@ -21,16 +21,19 @@ def _resolution(readings: Vector) -> float:
     return float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
 
 
-def stray_readings(core: Core, taps: Taps, record: Record) -> Mask:
+def find_outliers(core: Core, taps: Taps, record: Record) -> Mask:
     """Which of the record's outputs are far from what the readings on both sides of them imply."""
-    pulls, innovations = np.full(record.outputs.shape, np.nan), np.zeros(record.outputs.shape)
+    scores, innovations = np.full(record.outputs.shape, np.nan), np.zeros(record.outputs.shape)
     for (start, stop), (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
-        pull = np.where(np.isfinite(stretch.outputs), smooth(core, stretch, done).pull_output, np.nan)
-        pulls[start:stop], innovations[start:stop] = pull[record.lead(start) :], done.innovations[record.lead(start) :]
-    size = np.nan_to_num(np.abs(pulls) / np.maximum(_deviation(pulls), 1e-2 / np.sqrt(np.diag(core.S))))
-    # A stray reading also pulls at its neighbours and at the other outputs, but less.
+        score = np.where(np.isfinite(stretch.outputs), smooth(core, stretch, done).output_score, np.nan)
+        scores[start:stop], innovations[start:stop] = (
+            score[record.lead(start) :],
+            done.innovations[record.lead(start) :],
+        )
+    size = np.nan_to_num(np.abs(scores) / np.maximum(_deviation(scores), 1e-2 / np.sqrt(np.diag(core.S))))
+    # An outlier also raises the scores of its neighbours and of the other outputs, but less.
     largest = np.pad(size.max(axis=1), 1)
     peak = size >= np.maximum.reduce([largest[:-2], largest[1:-1], largest[2:]])[:, None]
-    # A coarse sensor that rests for long and then flips by one level has not strayed.
+    # A coarse sensor that rests for long and then flips by one level is no outlier.
     least = np.maximum([2.5 * _resolution(column) for column in record.outputs.T], 3 * np.sqrt(np.diag(core.S)))
     return peak & (size > _FAR) & (np.abs(innovations) > least)

@@ -16,19 +16,19 @@ Taps = tuple[tuple[int, int], ...]  # (drive, delay) for each column of a core's
 
 @dataclass(frozen=True)
 class Record:
-    """``held`` and ``doubt`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
+    """``held`` and ``hold_variance`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
 
     held: Matrix
-    doubt: Matrix
+    hold_variance: Matrix
     outputs: Matrix
     spans: tuple[tuple[int, int], ...]
     rest: int = 0  # rows before the first for which the drives are taken to have stood still
 
     @staticmethod
     def of(drives: Matrix, outputs: Matrix) -> "Record":
-        held, doubt = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
+        held, hold_variance = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
         pieces = [piece for span in spans(drives, outputs) for piece in _cut(span, _LONGEST_STRETCH)]
-        return Record(held, doubt, outputs, tuple(pieces))
+        return Record(held, hold_variance, outputs, tuple(pieces))
 
     @property
     def rows(self) -> int:
@@ -40,7 +40,7 @@ class Record:
         return self.rest if start == 0 else 0
 
     def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
-        """A column of ``held`` or ``doubt`` for each tap, over a span and its lead."""
+        """A column of ``held`` or ``hold_variance`` for each tap, over a span and its lead."""
         drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
         rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
         return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
@@ -49,8 +49,10 @@ class Record:
         result = []
         for start, stop in self.spans:
             outputs = np.pad(self.outputs[start:stop], ((self.lead(start), 0), (0, 0)), constant_values=np.nan)
-            held, doubt = (self.delayed(signal, (start, stop), taps) for signal in (self.held, self.doubt))
-            result.append(Stretch(held, doubt, outputs))
+            held, hold_variance = (
+                self.delayed(signal, (start, stop), taps) for signal in (self.held, self.hold_variance)
+            )
+            result.append(Stretch(held, hold_variance, outputs))
         return result
 
     def without(self, rows: range) -> "Record":

@@ -14,7 +14,7 @@ from controller.identify.surrogate.subspace import Subspace, blank, grown, shrun
 MAX_AUTO_ORDER = 24
 _MAX_PARAMETERS = 700
 _READINGS_PER_PARAMETER = 5
-_PRICE_OF_A_STATE = 0.25  # each step of dead time is one more state for the controller to carry
+_STATE_PENALTY = 0.25  # each step of dead time is one more state for the controller to carry
 _SECOND_CHANCE = 20.0  # a score this far behind a neighbour's may be a local minimum
 
 
@@ -47,11 +47,11 @@ class _Search:
         return min((fit for fit in self.fits.values() if taps in (None, fit.taps)), key=lambda fit: fit.score)
 
     def penalty(self, taps: Taps, order: int) -> float:
-        """Hannan and Quinn's price for each parameter, and a price for dead time, which the data must earn."""
-        price = 2 * np.log(np.log(max(self.rows, 16)))
+        """Hannan and Quinn's penalty for each parameter, and one for each dead time that grows with its length."""
+        each = 2 * np.log(np.log(max(self.rows, 16)))
         delays = np.array(taps)[:, 1]
-        dead_time = np.sum(price * (delays > 0) + 2 * np.log1p(delays) + _PRICE_OF_A_STATE * delays)
-        return float(price * parameter_count(order, len(taps), self.outputs) + dead_time)
+        dead_time = np.sum(each * (delays > 0) + 2 * np.log1p(delays) + _STATE_PENALTY * delays)
+        return float(each * parameter_count(order, len(taps), self.outputs) + dead_time)
 
     def guesses(self, taps: Taps, order: int) -> list[Core]:
         """Subspace estimates from a short and a long past."""

@@ -65,10 +65,10 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
     root = np.linalg.cholesky(floored(errors.T @ errors / len(errors)))
     whitened = solve_triangular(root, arx[:, :-1], lower=True)
     # Block i holds what the past adds to the prediction i steps on; together the blocks span the state.
-    reach = np.vstack([np.pad(whitened[:, i * width :], ((0, 0), (0, i * width))) for i in range(lags)])
-    directions = np.linalg.eigh(reach @ np.atleast_2d(np.cov(past.T)) @ reach.T)[1][:, ::-1]
+    predictions = np.vstack([np.pad(whitened[:, i * width :], ((0, 0), (0, i * width))) for i in range(lags)])
+    directions = np.linalg.eigh(predictions @ np.atleast_2d(np.cov(past.T)) @ predictions.T)[1][:, ::-1]
     directions = directions * np.sign(directions.sum(axis=0) + 1e-300)
-    to_state = directions.T @ reach
+    to_state = directions.T @ predictions
     to_state /= (past @ to_state.T).std(axis=0)[:, None] + 1e-12
     following = np.hstack([present, past[:, :-width]]) @ to_state.T
     return Subspace(past @ to_state.T, following, present[:, outputs:], readings)

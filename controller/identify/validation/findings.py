@@ -38,7 +38,7 @@ def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:
             f"Moves of {_named(log.input_names, same_row)} show in the outputs of the same row, before they can have "
             "acted. The logger may read the outputs after it writes the inputs; or else there was feedback."
         )
-        remedy = "If a row holds the input that led up to its outputs, move that column up by one row."
+        remedy = "If a row holds the input that led up to its outputs, or the input acts at once, give it shift = -1."
         yield Finding("input_in_same_row", "warning" if own[same_row].min() < _FAINT else "note", message, remedy)
 
 
@@ -76,8 +76,8 @@ def response_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
     if (idle := ~shown.any(axis=0)).any():
         message = f"The log shows no clear effect of {_named(log.input_names, idle)} on any output."
         yield Finding("no_effect", "warning", message, remedy)
-    if shown.any() and (deaf := ~shown.any(axis=1)).any():
-        message = f"No input has a clear effect on {_named(log.output_names, deaf)}, so control may not reach there."
+    if shown.any() and (unmoved := ~shown.any(axis=1)).any():
+        message = f"No input has a clear effect on {_named(log.output_names, unmoved)}, so control may not reach there."
         yield Finding("no_response", "warning", message, remedy)
 
 
@@ -105,12 +105,12 @@ def horizon_findings(surrogate: Surrogate, delays: Indices, horizon: int, log: L
     yield Finding(code, "warning", message, f"{longer}, or choose a longer data.period.")
 
 
-def stray_findings(log: Log, kept: Matrix) -> Iterator[Finding]:
-    strays = np.isfinite(log.outputs) & ~np.isfinite(kept)
-    if strays.any():
+def outlier_findings(log: Log, kept: Matrix) -> Iterator[Finding]:
+    outliers = np.isfinite(log.outputs) & ~np.isfinite(kept)
+    if outliers.any():
         message = (
-            f"The fit leaves out {counted(int(strays.sum()), 'outlier')} of "
-            f"{_named(log.output_names, strays.any(axis=0))} that the model and the neighbouring readings contradict."
+            f"The fit leaves out {counted(int(outliers.sum()), 'outlier')} of "
+            f"{_named(log.output_names, outliers.any(axis=0))} that the model and the neighbouring readings contradict."
         )
         yield Finding("stray_readings", "note", message, "Check the sensor: the running controller will meet them too.")
 

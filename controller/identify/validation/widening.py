@@ -46,8 +46,8 @@ def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, f
         known = np.isfinite(errors[k, :, j])
         error, of_noise, of_rest = (part[k, known, j] for part in (errors, noise, rest))
         # The factor on the noise's variance at which each reading would just lie in its band.
-        reach = ((error / BAND) ** 2 - of_rest) / of_noise
-        needed[k, j] = np.sqrt(max(np.quantile(reach, CHECKED_LEVEL, method="higher"), 1.0))
+        just_inside = ((error / BAND) ** 2 - of_rest) / of_noise
+        needed[k, j] = np.sqrt(max(np.quantile(just_inside, CHECKED_LEVEL, method="higher"), 1.0))
         # The claimed noise is itself an estimate, and a fit's own error is shared by all the rows that it predicts.
         shared = np.mean(of_rest / (of_noise + of_rest))
         independent = 1 / (min(_ESTIMATED * persistence[k, j] / len(error), 1.0) + shared**2 / fits)
@@ -75,8 +75,8 @@ def _persistence(lags: Matrix) -> Vector:
 
 def _shortfall(scores: Vector, independent: float) -> float:
     """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
-    spread = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
-    by_size = (np.cbrt(np.mean(scores**2)) - 1 + spread) / np.sqrt(spread)
+    variance = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
+    by_size = (np.cbrt(np.mean(scores**2)) - 1 + variance) / np.sqrt(variance)
     missed, allowed = np.mean(np.abs(scores) > BAND), 1 - CHECKED_LEVEL
     by_count = 2 * np.sqrt(independent) * (np.arcsin(np.sqrt(missed)) - np.arcsin(np.sqrt(allowed)))
     return float(max(by_size, by_count))

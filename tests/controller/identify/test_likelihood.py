@@ -18,14 +18,14 @@ def example(seed, order=3, missing=0.15):
     K, B, C = 0.2 * rng.standard_normal((order, 2)), rng.standard_normal((order, 1)), rng.standard_normal((2, order))
     core = Core(A, K, B, rng.standard_normal(order), C, np.array([[0.5, 0.1], [0.1, 0.3]])).normalised()
     outputs = np.where(rng.random((ROWS, 2)) < missing, np.nan, rng.standard_normal((ROWS, 2)))
-    doubt = 0.3 * (rng.random((ROWS, 1)) < missing)
-    return core, Stretch(rng.standard_normal((ROWS, 1)), doubt, outputs)
+    hold_variance = 0.3 * (rng.random((ROWS, 1)) < missing)
+    return core, Stretch(rng.standard_normal((ROWS, 1)), hold_variance, outputs)
 
 
 def dense(core, stretch):
     """Mean and covariance of all outputs, row after row, from the start, the innovations and the drives' errors."""
     order = core.order
-    sources = block_diag(start_covariance(core), *[core.S] * ROWS, np.diag(stretch.doubt[:, 0]))
+    sources = block_diag(start_covariance(core), *[core.S] * ROWS, np.diag(stretch.hold_variance[:, 0]))
     pick = np.eye(len(sources))
     mean, state, means, rows = np.zeros(order), pick[:order], [], []
     for t in range(ROWS):
@@ -75,7 +75,7 @@ def test_an_overflowing_model_costs_infinity_in_silence(capfd):
 
 def test_the_filter_gives_the_conditional_mean_and_variance_of_the_next_output():
     core, stretch = example(6)
-    stretch = Stretch(stretch.drives, 0 * stretch.doubt, stretch.outputs)
+    stretch = Stretch(stretch.drives, 0 * stretch.hold_variance, stretch.outputs)
     model = Model(core.A, core.B, core.C, core.K, core.S, core.drift, np.hstack([core.A, core.K]))
     filtered = filter_log(model, stretch.drives, stretch.outputs, watch=core.C)
     mean, covariance = dense(core, stretch)
@@ -91,9 +91,9 @@ def test_the_filter_gives_the_conditional_mean_and_variance_of_the_next_output()
 
 
 def test_a_missing_drive_is_held_with_growing_doubt():
-    held, doubt = hold_missing(np.array([[0.0], [0.1], [0.2], [np.nan], [np.nan], [0.5], [0.6]]))
+    held, hold_variance = hold_missing(np.array([[0.0], [0.1], [0.2], [np.nan], [np.nan], [0.5], [0.6]]))
     assert held[3:5, 0].tolist() == [0.2, 0.2]
-    assert doubt[2, 0] == doubt[5, 0] == 0 < doubt[3, 0] < doubt[4, 0]
+    assert hold_variance[2, 0] == hold_variance[5, 0] == 0 < hold_variance[3, 0] < hold_variance[4, 0]
 
 
 def test_nothing_carries_over_a_long_gap():

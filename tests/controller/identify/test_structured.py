@@ -110,7 +110,7 @@ def test_a_form_that_the_log_contradicts_is_warned_of(fault):
     log = replace(log, outputs=log.outputs + 3 if fault == "offset" else np.roll(log.outputs, 1))
     (finding,) = identify_structured(fit_structure(log, form, GUESS), log, 3, "auto").findings
     assert finding.code == "structure_misfit"
-    assert "foretell" in finding.message
+    assert "earlier rows predict" in finding.message
 
 
 def test_a_sensor_that_is_noisier_than_the_form_allows_is_named():

@@ -45,7 +45,7 @@ def test_the_tube_contracts_and_bounds_the_covariance_of_every_sampled_model(des
     root = np.linalg.cholesky(tube.shape).T
     assert np.linalg.norm(root @ A @ np.linalg.inv(root), 2, axis=(1, 2)).max() <= tube.rate < 1
     covariances = chain.INITIAL_COVARIANCE
-    for bound in tube.spreads:
+    for bound in tube.state_covariances:
         covariances = A @ covariances @ A.mT + uncertain.model.process_noise
         assert np.linalg.eigvalsh(bound - covariances).min() > -1e-6 * chain.NOISE
 

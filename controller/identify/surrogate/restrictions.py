@@ -1,8 +1,8 @@
-"""Plain values for the parameters that decide the steady state, although the log says least about them.
+"""Restrictions on the parameters that decide the steady state, which are those that a log determines worst.
 
-Left alone, the fit gives an integrator a pole of 1.0004, and gives a drifting ambient a faint link to an input. Either
-can turn a steady gain's sign. It gives a plant without process noise a filter that works against a lasting error.
-So each is set to the plain value, 1 or 0, unless the log speaks against that.
+Unrestricted, the fit gives an integrator a pole of 1.0004, and a drifting ambient a faint gain from an input. Either
+can turn a steady gain's sign. It gives a plant without process noise a filter that amplifies a lasting error.
+So each is fixed at 1 or 0, unless a likelihood-ratio test rejects that.
 """
 
 from dataclasses import dataclass, replace
@@ -17,8 +17,8 @@ from controller.identify.surrogate.likelihood import Core, Entries, cost, free_e
 from controller.identify.surrogate.refine import parameter_covariance, refine
 
 _SLOW = 0.95
-_PRICE = 9.0  # the rise in cost that one plain value may cause: three standard deviations
-_TANGLED = 100.0  # condition number at which modes cannot be told apart
+_THRESHOLD = 9.0  # the rise in cost that one restriction may cause: three standard deviations
+_ILL_CONDITIONED = 100.0  # condition number at which modes cannot be told apart
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ def _slow_modes(A: Matrix) -> Matrix:
     """The left eigenvectors of the slow real poles as rows, slowest first."""
     poles, vectors = np.linalg.eig(A.T)
     slow = [i for i in np.argsort(-poles.real) if poles[i].imag == 0 and poles[i].real > _SLOW]
-    while slow and np.linalg.cond(vectors[:, slow]) > _TANGLED:
+    while slow and np.linalg.cond(vectors[:, slow]) > _ILL_CONDITIONED:
         slow.pop()
     return vectors[:, slow].real.T
 
@@ -54,42 +54,42 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
     table, free = fit.core.table(), fit.free.copy()
     moves = np.zeros(table.shape)  # how the other entries make up for this one
     moves[free] = fit.covariance[free.ravel()[: np.ravel_multi_index(entry, free.shape)].sum()]
-    if (value - table[entry]) ** 2 > 2 * _PRICE * moves[entry]:
+    if (value - table[entry]) ** 2 > 2 * _THRESHOLD * moves[entry]:
         return fit
     free[entry] = False
     alone, together = table.copy(), table + moves * (value - table[entry]) / moves[entry]
     alone[entry] = together[entry] = value
     start = min((Core.from_table(t, fit.core.S) for t in (alone, together)), key=lambda core: cost(core, stretches))
-    core, reached = refine(start, stretches, 0.1, 15, target=fit.cost + _PRICE, only=_entries(free))
-    return _pinned(core, free, stretches, reached) if reached < fit.cost + _PRICE else fit
+    core, reached = refine(start, stretches, 0.1, 15, target=fit.cost + _THRESHOLD, only=_entries(free))
+    return _pinned(core, free, stretches, reached) if reached < fit.cost + _THRESHOLD else fit
 
 
 def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
-    """The model with K = 0 and the entries that are left free, unless K earns its price or the filter needs it."""
+    """The model with K = 0 and its free entries, unless K lowers the information criterion or A is unstable."""
     if spectral_radius(core.A) >= 1:
         return None
     rows, columns = free_entries(core)
     kept = (columns < core.order) | (columns >= core.order + len(core.C))
     free = rows[kept], columns[kept]
     target = cost(core, stretches) + np.log(_readings(stretches)) * core.K.size
-    plain, reached = refine(replace(core, K=0 * core.K), stretches, 0.1, 20, target=target, only=free)
-    return (plain, free) if reached < target and spectral_radius(plain.A) < 1 else None
+    restricted, reached = refine(replace(core, K=0 * core.K), stretches, 0.1, 20, target=target, only=free)
+    return (restricted, free) if reached < target and spectral_radius(restricted.A) < 1 else None
 
 
 def _readings(stretches: list[Stretch]) -> int:
     return sum(int(np.isfinite(stretch.outputs).any(axis=1).sum()) for stretch in stretches)
 
 
-def with_plain_values(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
-    """The core with each plain value that the log allows, and the entries that a refit may change without undoing that.
+def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
+    """The core with each restriction that the log allows, and the entries that a refit may change without undoing that.
 
-    The entries are None if nothing was set.
+    The entries are None if there is none.
     """
     core, free = _without_process_noise(core, stretches) or (core, None)
-    return _with_plain_slow_modes(core, stretches) or (core, free)
+    return _with_restricted_slow_modes(core, stretches) or (core, free)
 
 
-def _with_plain_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
     """The core with its integrators made exact and its drift cut off from the drives."""
     modes = _slow_modes(core.A)
     if not len(modes):
