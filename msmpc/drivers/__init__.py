@@ -1,0 +1,1 @@
+"""``msmpc bridge``: a real device as the wire's plant."""

@@ -1,0 +1,82 @@
+"""The [security] table, with its secret fetched and its files found."""
+
+import os
+from dataclasses import dataclass, field
+from ipaddress import ip_address
+from pathlib import Path
+
+from controller.wording import quoted
+from msmpc.drivers.spec import Security
+from protocol.errors import InputError
+
+MAX_BYTES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Credentials:
+    user: str | None
+    password: str | None = field(repr=False)
+    certificate: Path | None
+    key: Path | None
+    server_certificate: Path | None
+    insecure: bool
+
+    @classmethod
+    def of(cls, table: Security | None, folder: Path) -> "Credentials":
+        table = table or Security()
+        if (table.certificate is None) != (table.key is None):
+            raise InputError("security: `certificate` and `key` go together. Give both, or neither.")
+        password = _password(table, folder)
+        if password is not None and not table.user:
+            raise InputError("security.user: this is missing. Add the user whose password is given.")
+        paths = [
+            None if (name := getattr(table, key)) is None else _readable(folder, name, key)
+            for key in ("certificate", "key", "server_certificate")
+        ]
+        return cls(table.user, password, paths[0], paths[1], paths[2], table.insecure)
+
+    def refuse_clear_text(self, host: str, remedy: str) -> None:
+        """For a connection that is not encrypted."""
+        if self.password is not None and not self.insecure and not _is_loopback(host):
+            raise InputError(
+                f"security: the password would cross the network unencrypted. {remedy}, or add insecure = true."
+            )
+
+
+def _password(table: Security, folder: Path) -> str | None:
+    """No message repeats the value of either key, which may be the password itself by mistake."""
+    if table.password_env is not None and table.password_file is not None:
+        raise InputError("security: there is both `password_env` and `password_file`. Remove one.")
+    if table.password_env is not None:
+        if not (password := os.environ.get(table.password_env)):
+            raise InputError("security.password_env: no such variable is set. Name one that holds the password.")
+        return password
+    if table.password_file is None:
+        return None
+    try:
+        with (folder / os.path.expanduser(table.password_file)).open("rb") as file:
+            return file.read(MAX_BYTES).decode("utf-8-sig").rstrip("\r\n")
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise InputError(
+            f"security.password_file: it cannot be read ({cause}). Name a file that holds the password alone."
+        ) from None
+
+
+def _readable(folder: Path, name: str, key: str) -> Path:
+    try:
+        path = folder / os.path.expanduser(name)
+        path.open("rb").close()
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"security.{key}: {quoted(name[:25] if 'BEGIN' in name else name)} cannot be read "
+            f"({getattr(error, 'strerror', error)}). Give a file's path, from the device file's folder."
+        ) from None
+    return path
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"

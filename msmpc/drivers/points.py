@@ -1,0 +1,120 @@
+"""The numbers of a device: where each is kept, and how a value becomes one that fits there."""
+
+import struct
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, floor, inf
+
+from controller.wording import toml_key
+from msmpc.drivers.spec import Address, DeviceSpec, Input, Signal
+
+MAX_AGE_PERIODS = 2.0  # a sensor that sends once a period may be a whole period late
+ROUNDING = 1e-9  # of one count: 0.3 / 0.1 is 3
+TEXT_DIGITS = 9  # all that a float32 holds, and short enough for a small board's line buffer
+
+_FLOAT32_MAX = 3.4028234663852886e38
+_INTEGERS = {
+    "bool": (0, 1),
+    **{f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)},
+    **{f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)},
+}
+RANGES: dict[str, tuple[float, float]] = {
+    **_INTEGERS,
+    "float32": (-_FLOAT32_MAX, _FLOAT32_MAX),
+    "float64": (-sys.float_info.max, sys.float_info.max),
+    "text": (-sys.float_info.max, sys.float_info.max),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """One number in the device."""
+
+    key: str  # its table in the device file
+    address: str
+    type: str | None = None
+    word_order: str | None = None
+    field: str | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    low: float = -inf
+    high: float = inf
+    max_age: float = inf  # seconds for which a message counts; infinite for a state, such as the mode
+    optional: bool = False  # the device need not offer it for reading
+
+    def value(self, raw: float) -> float:
+        return raw * self.scale + self.offset
+
+    def raw(self, value: float, kind: str) -> float | None:
+        """The number of that kind nearest to ``value`` that stands for a value within the limits, if there is one."""
+        low, high = sorted((limit - self.offset) / self.scale for limit in (self.low, self.high))
+        low, high = max(low, RANGES[kind][0]), min(high, RANGES[kind][1])
+        if low > high + ROUNDING:
+            return None
+        raw = min(max((value - self.offset) / self.scale, low), high)
+        if kind in _INTEGERS:
+            low, high, raw = _counted(low, ceil), _counted(high, floor), round(raw)
+        elif kind == "float32":
+            low, high, raw = _single(low, +1), _single(high, -1), _single(raw)
+        elif kind == "text":
+            raw = float(f"{raw:.{TEXT_DIGITS}g}")
+        return min(max(raw, low), high) if low <= high else None
+
+
+@dataclass(frozen=True)
+class Points:
+    """Those of one device file."""
+
+    measured: dict[str, Point]
+    inputs: dict[str, Point]
+    readbacks: dict[str, Point]  # by input
+    heartbeat: Point | None
+    mode: Point | None
+
+    @classmethod
+    def of(cls, spec: DeviceSpec) -> "Points":
+        def point(table: Address, *key: str) -> Point:
+            place = (toml_key(*key), table.address, table.type, table.word_order, table.field)
+            if not isinstance(table, Signal):
+                return Point(*place, optional=key == ("heartbeat",))
+            max_age = table.max_age or MAX_AGE_PERIODS * spec.period
+            if not isinstance(table, Input):
+                return Point(*place, table.scale, table.offset, max_age=max_age)
+            low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
+            return Point(*place, table.scale, table.offset, low, high, max_age, optional=True)
+
+        inputs = {name: point(table, "inputs", name) for name, table in spec.inputs.items()}
+        return cls(
+            {name: point(table, "outputs", name) for name, table in spec.outputs.items()}
+            | {name: point(table, "disturbances", name) for name, table in spec.disturbances.items()},
+            inputs,
+            {
+                name: inputs[name] if table.readback is True else point(table.readback, "inputs", name, "readback")
+                for name, table in spec.inputs.items()
+                if table.readback is not False
+            },
+            spec.heartbeat and point(spec.heartbeat, "heartbeat"),
+            spec.mode and point(spec.mode, "mode"),
+        )
+
+    @property
+    def read(self) -> list[Point]:
+        return [*self.measured.values(), *self.readbacks.values(), *filter(None, [self.mode])]
+
+    @property
+    def written(self) -> list[Point]:
+        return [*self.inputs.values(), *filter(None, [self.heartbeat])]
+
+
+def _counted(limit: float, inward: Callable[[float], int]) -> int:
+    return round(limit) if abs(limit - round(limit)) <= ROUNDING else inward(limit)
+
+
+def _single(number: float, direction: int = 0) -> float:
+    """The nearest float32; with a direction, the nearest on that side."""
+    (nearest,) = struct.unpack("f", struct.pack("f", number))
+    if (nearest - number) * direction >= 0:
+        return nearest
+    (bits,) = struct.unpack("I", struct.pack("f", nearest))
+    return struct.unpack("f", struct.pack("I", bits + (1 if abs(nearest) < abs(number) else -1)))[0]

@@ -1,0 +1,1 @@
+"""One driver for each protocol. ``msmpc.drivers.driver`` says what they have in common."""

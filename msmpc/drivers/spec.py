@@ -1,0 +1,70 @@
+"""What a device file says. docs/devices.md explains each key."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, Struct, field
+
+from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
+
+Positive = Annotated[float, Meta(gt=0)]
+
+
+class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """A table of a device file."""
+
+
+class Address(Table, frozen=True, kw_only=True):
+    """Where the device keeps a number, and in which form."""
+
+    address: str
+    type: Literal["uint16", "int16", "int32", "uint32", "float32"] | None = None
+    word_order: Literal["big", "little"] | None = None
+    field: str | None = None
+
+
+class Signal(Address, frozen=True, kw_only=True):
+    """``value = raw * scale + offset``."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    max_age: Positive | None = None
+
+
+class Input(Signal, frozen=True, kw_only=True):
+    safe: float | Literal["hold"]
+    min: float | None = None
+    max: float | None = None
+    readback: Signal | bool = True  # true: at the input's own address, if it can be read
+
+
+class Security(Table, frozen=True, kw_only=True):
+    user: str | None = None
+    password_env: str | None = None
+    password_file: str | None = None
+    certificate: str | None = None
+    key: str | None = None
+    server_certificate: str | None = None
+    insecure: bool = False
+
+
+class DeviceSpec(Table, frozen=True, kw_only=True):
+    period: Annotated[float, Meta(ge=1e-4, le=1e6)]
+    url: str
+    inputs: dict[str, Input]
+    outputs: dict[str, Signal]
+    disturbances: dict[str, Signal] = field(default_factory=dict)
+    heartbeat: Address | None = None
+    mode: Address | None = None
+    security: Security | None = None
+    cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
+    plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
+    timeout: Annotated[float, Meta(gt=0, le=600)] | None = None
+    unit: Annotated[int, Meta(ge=0, le=255)] | None = None
+    baud: Annotated[int, Meta(ge=50, le=20_000_000)] | None = None
+    parity: Literal["none", "even", "odd"] | None = None
+    stop_bits: Literal[1, 2] | None = None
+
+    @property
+    def reply_timeout(self) -> float:
+        """Seconds without a reply after which a connection is given up. Short, so that control resumes soon."""
+        return self.timeout or min(max(2 * self.period, 0.03), 3.0)
