@@ -36,6 +36,7 @@ class Failed:
 
 
 Results = dict[Point, float | Failed]  # raw numbers
+Place = tuple[str | int, ...]  # a path: a place holds those whose paths begin with it
 
 
 class Refused(InputError):
@@ -62,7 +63,7 @@ class Driver(ABC):
         self.spec, self.points, self.written, self.timeout = spec, points, written, spec.reply_timeout
 
     @abstractmethod
-    def places(self, point: Point, written: bool) -> Collection[Hashable]:
+    def places(self, point: Point, written: bool) -> Collection[Place]:
         """What the point occupies in the device. Raises ``InputError`` if it cannot be read, or written."""
 
     def kind(self, point: Point) -> str | None:

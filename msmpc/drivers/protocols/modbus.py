@@ -15,7 +15,7 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Place, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
 from msmpc.drivers.spec import DeviceSpec
@@ -64,7 +64,7 @@ class _Modbus(Driver):
         self._client: Any = None
         self._blocks: list[_Block] = []
 
-    def places(self, point: Point, written: bool) -> Collection[Hashable]:
+    def places(self, point: Point, written: bool) -> Collection[Place]:
         if not _ADDRESS.fullmatch(point.address) or (block := _block(point)).end > 2**16:
             raise InputError(
                 f"{quoted(point.address)} is not a Modbus address. Give holding, input, coil or discrete, and a "

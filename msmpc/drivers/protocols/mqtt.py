@@ -18,11 +18,11 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Refused, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Place, Refused, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import NOT_A_NUMBER, Newest, parse_number, plain_number
 from msmpc.drivers.spec import DeviceSpec
@@ -50,7 +50,7 @@ class Mqtt(Driver):
             given.refuse_clear_text(self._address[0], "Use mqtts://")
         self._session: _Session | None = None
 
-    def places(self, point: Point, written: bool) -> Collection[Hashable]:
+    def places(self, point: Point, written: bool) -> Collection[Place]:
         topic = point.address
         if not 0 < len(topic) < 10_000 or not topic.isprintable() or {"+", "#"} & set(topic):
             raise InputError(f"{quoted(topic)} is not one topic. Give its whole name, without + or #.")
@@ -155,9 +155,12 @@ class _Session(threading.Thread):
 
     def run(self) -> None:
         with suppress(Exception):  # paho raises whatever parsing a malformed packet leads to
-            self.client.loop_forever()
+            while self.client.loop() == MQTTErrorCode.MQTT_ERR_SUCCESS:
+                pass
         with suppress(OSError):
             self._socket.close()
+        # Without a cycle the client, which has sockets of its own, goes as soon as the session does.
+        self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self.client.on_message = None
         self._replies.put(None)
 
     def reply(self, timeout: float) -> Any:

@@ -12,7 +12,7 @@ from asyncua import Client, ua
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Place, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.opcua_security import Certificates, refusal, refuse_if_encrypted
 from msmpc.drivers.spec import DeviceSpec
@@ -55,8 +55,8 @@ class OpcUa(Driver):
         self._loop: asyncio.AbstractEventLoop | None = None
         self._client: Any = None
 
-    def places(self, point: Point, written: bool) -> Collection[Hashable]:
-        return [str(_node_name(point))]
+    def places(self, point: Point, written: bool) -> Collection[Place]:
+        return [(str(_node_name(point)),)]
 
     def kind(self, point: Point) -> str | None:
         return self._kinds.get(point, point.type)

@@ -10,7 +10,7 @@ from time import monotonic, sleep
 import serial
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Results, Silent
+from msmpc.drivers.driver import Driver, Failed, Place, Results, Silent
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import Newest, parse_number, plain_number
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
@@ -31,11 +31,11 @@ class SerialLine(Driver):
         self._longest_silence = max(point.max_age for point in points if point.max_age < inf)
         self._listener: _Listener | None = None
 
-    def places(self, point: Point, written: bool) -> Collection[Hashable]:
+    def places(self, point: Point, written: bool) -> Collection[Place]:
         name = point.address
         if not name or name != name.strip() or not name.isprintable() or {",", ":"} & set(name):
             raise InputError(f"{quoted(name)} is not a field's name. Give the text before the colon, such as \"T\".")
-        return [name]
+        return [(name,)]
 
     def open(self, timeout: float) -> None:
         self._listener = _Listener(open_port(self.spec, USUAL_BAUD), self.points)

@@ -1,0 +1,109 @@
+"""A driver that connects by itself, and turns each failure into a cause."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import suppress
+from math import inf
+from time import monotonic
+
+from msmpc.drivers.driver import Driver, Failed, Refused, Results, Silent
+from msmpc.drivers.points import Point
+
+FIRST_TIMEOUT = 3.0  # seconds for connecting, until it is known how long that takes
+CONNECT_MARGIN = 3.0  # times as long as the last connection took
+REFUSED_SECONDS = 10.0  # between two tries of a password that was refused, lest the account be locked
+REPEAT_SECONDS = 30.0  # between two warnings about one thing
+
+logger = logging.getLogger("msmpc")
+
+
+class Connection:
+    """Its calls block, for a few time-outs at most.
+
+    Attributes:
+        fault: Why the last call got no answer, or None.
+        losses: How often an answering device has stopped answering.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.fault: str | None = "it has not answered yet"
+        self.losses = 0
+        self.is_open = self._ever_open = False
+        self._connect_timeout = max(FIRST_TIMEOUT, driver.timeout)
+        self._next_try = -inf
+
+    def read(self) -> Results | None:
+        """None if the device does not answer. Raises ``Refused`` if it has never accepted the credentials."""
+        for _ in range(1 + self.is_open):  # a server may have closed the connection only because it was idle
+            try:
+                if not (self.is_open or self._connect()):
+                    break
+                results = self.driver.read()
+            except Exception as error:  # given garbage, a library may raise anything
+                self._lose(error)
+                if self.is_open:
+                    break
+            else:
+                self.fault = None
+                return results
+        return None
+
+    def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed] | None:
+        """What the device refused, or None if it did not answer. It never connects: a write follows a read."""
+        try:
+            return self.driver.write(raws) if self.is_open else None
+        except Exception as error:
+            self._lose(error)
+            return None
+
+    def close(self) -> None:
+        self.is_open = False
+        with suppress(Exception):
+            self.driver.close()
+
+    def _connect(self) -> bool:
+        if (began := monotonic()) < self._next_try:
+            return False
+        self.driver.open(self._connect_timeout)
+        self.is_open = self._ever_open = True
+        took = monotonic() - began
+        self._connect_timeout = max(min(CONNECT_MARGIN * took, FIRST_TIMEOUT), self.driver.timeout)
+        return True
+
+    def _lose(self, error: Exception) -> None:
+        self.losses += self.fault is None
+        self.fault = _cause(error)
+        if not isinstance(error, Silent):
+            self.close()
+        if isinstance(error, Refused):
+            self._next_try = monotonic() + REFUSED_SECONDS
+            if not self._ever_open:
+                raise Refused(f"{self.driver.spec.url}: {error}") from None
+
+
+class Alarms:
+    """One warning when something goes wrong and one line when it is over, however often it comes and goes."""
+
+    def __init__(self) -> None:
+        self._warned: dict[str, float] = {}
+        self._standing: set[str] = set()
+
+    def update(self, subject: str, cause: str | None) -> None:
+        if cause is None:
+            if subject in self._standing:
+                self._standing.remove(subject)
+                logger.info("%s: this is over", subject)
+        elif subject not in self._standing and monotonic() - self._warned.get(subject, -inf) > REPEAT_SECONDS:
+            self._warned[subject] = monotonic()
+            self._standing.add(subject)
+            logger.warning("%s: %s", subject, cause)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "it does not reply in time"
+    if isinstance(error, OSError | Silent | Refused):
+        text = getattr(error, "strerror", None) or str(error) or "the connection was closed"
+        return (text[0].lower() + text[1:] if text[1:2].islower() else text).rstrip(".")
+    return f"its reply cannot be understood ({type(error).__name__})"

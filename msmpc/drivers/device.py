@@ -1,0 +1,99 @@
+"""A device in the user's units, with the rules of when it may be written to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import isfinite
+
+from msmpc.drivers.connection import Alarms, Connection
+from msmpc.drivers.driver import Driver, Failed
+from msmpc.drivers.points import Point, Points
+
+LAST_BEAT = 32_767  # the heartbeat then starts again at 1, so that it fits a PLC's INT
+
+NOT_FINITE = Failed("its value is not finite")
+
+
+@dataclass(frozen=True)
+class Reading:
+    measured: dict[str, float]  # those that could be read
+    positions: dict[str, float]  # of the inputs that could be read back
+
+
+class Device:
+    """``read`` and ``write`` block, and belong to one thread. Any thread may look at the attributes.
+
+    Attributes:
+        track: The device's mode says that it is in charge. So it is taken to be until the mode has been read.
+        positions: Where each input was last known to stand: as it was read back, or else as it was written.
+    """
+
+    def __init__(self, driver: Driver, points: Points) -> None:
+        self.points, self.connection = points, Connection(driver)
+        self.track = points.mode is not None
+        self.positions: dict[str, float] = {}
+        self.quiet = False  # no warnings of missing readings
+        self._driver, self._alarms = driver, Alarms()
+        self._beats = 0
+        self._refusing = False
+
+    def read(self) -> Reading:
+        results = self.connection.read()
+        if not self.quiet:
+            self._alarms.update(f"no answer from {self._driver.spec.url}", self.connection.fault)
+        if results is None:
+            return Reading({}, {})
+        values: dict[Point, float] = {}
+        for point, raw in results.items():
+            if isinstance(value := scaled(point, raw), float):
+                values[point] = value
+            if not (point.optional or self.quiet):
+                self._alarms.update(f"no reading of {point.key}", value.cause if isinstance(value, Failed) else None)
+        if self.points.mode in values:
+            self.track = values[self.points.mode] == 0
+        reading = Reading(_named(self.points.measured, values), _named(self.points.readbacks, values))
+        self.positions = reading.positions if self.track else self.positions | reading.positions
+        return reading
+
+    def write(self, inputs: Mapping[str, float], *, safe: bool, beat: bool) -> bool:
+        """Write the inputs, unless the device is in charge. Returns whether it took all that it should.
+
+        A device that does not answer gets only the safe input, since it may act on its backlog when it wakes. The
+        heartbeat stops while it refuses an input, so that its watchdog takes over.
+        """
+        inputs = {} if self.track else inputs
+        if self.connection.fault is not None and not safe:
+            return False
+        values = {self.points.inputs[name]: value for name, value in inputs.items()}
+        if beat and (heartbeat := self.points.heartbeat) is not None and not (self._refusing and inputs):
+            self._beats = self._beats % LAST_BEAT + 1
+            values[heartbeat] = self._beats % {"bool": 2, "int8": 2**7, "uint8": 2**8}.get(self._kind(heartbeat), 2**15)
+        fitted = {point: self._fitted(point, value) for point, value in values.items()}
+        raws = {point: raw for point, raw in fitted.items() if not isinstance(raw, Failed)}
+        if (refused := self.connection.write(raws) if raws else {}) is None:
+            return False
+        refused |= {point: raw for point, raw in fitted.items() if isinstance(raw, Failed)}
+        for point in values:
+            self._alarms.update(f"{point.key} cannot be written", refused[point].cause if point in refused else None)
+        taken = _named(self.points.inputs, {point: point.value(raws[point]) for point in raws.keys() - refused.keys()})
+        self.positions = self.positions | taken
+        self._refusing = len(taken) < len(inputs)
+        return not self._refusing
+
+    def _kind(self, point: Point) -> str:
+        return self._driver.kind(point) or ""
+
+    def _fitted(self, point: Point, value: float) -> float | Failed:
+        if not (kind := self._kind(point)):
+            return Failed("the device has not shown that it is a number; check its address, or give its `type`")
+        raw = point.raw(value, kind)
+        return Failed(f"its type, {kind}, holds no value between min and max") if raw is None else raw
+
+
+def scaled(point: Point, raw: float | Failed) -> float | Failed:
+    if isinstance(raw, Failed):
+        return raw
+    return value if isfinite(value := point.value(raw)) else NOT_FINITE
+
+
+def _named(points: Mapping[str, Point], values: Mapping[Point, float]) -> dict[str, float]:
+    return {name: values[point] for name, point in points.items() if point in values}
