@@ -17,7 +17,7 @@ LISTEN_SECONDS = 3.0  # at least, for a device that sends when it likes; an Ardu
 ORDINARY = (1e-4, 1e7)  # sizes of a float32 that a sensor is likely to give
 
 
-def check(driver: Driver, points: Points) -> tuple[str, list[str]]:
+def check_device(driver: Driver, points: Points) -> tuple[str, list[str]]:
     """The table, and the keys of the points that should have been read and were not."""
     shown = list(dict.fromkeys([*points.read, *filter(None, [points.heartbeat])]))
     driver.points = shown
@@ -36,10 +36,11 @@ def check(driver: Driver, points: Points) -> tuple[str, list[str]]:
 
 
 def _read_once(driver: Driver, needed: list[Point]) -> Results:
-    connection, results = Connection(driver), None
+    connection = Connection(driver)
+    results: Results | None = None
     ages = [point.max_age for point in needed if point.max_age < float("inf")]
     deadline = monotonic() + max(LISTEN_SECONDS, *ages)
-    driver.timeout = max(driver.timeout, 1.0)  # nothing waits for it
+    connection.be_patient()
     try:
         while True:
             if (latest := connection.read()) is not None:
@@ -52,7 +53,9 @@ def _read_once(driver: Driver, needed: list[Point]) -> Results:
     finally:
         connection.close()
     if results is None:
-        raise MsmpcError(f"no answer from {driver.spec.url}: {connection.fault}. Check `url`, and that the device runs.")
+        raise MsmpcError(
+            f"no answer from {driver.spec.url}: {connection.fault}. Check `url`, and that the device runs."
+        )
     return results
 
 

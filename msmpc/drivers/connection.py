@@ -11,6 +11,7 @@ from msmpc.drivers.points import Point
 
 FIRST_TIMEOUT = 3.0  # seconds for connecting, until it is known how long that takes
 CONNECT_MARGIN = 3.0  # times as long as the last connection took
+PATIENT_SECONDS = 1.0
 REFUSED_SECONDS = 10.0  # between two tries of a password that was refused, lest the account be locked
 REPEAT_SECONDS = 30.0  # between two warnings about one thing
 
@@ -57,6 +58,11 @@ class Connection:
             self._lose(error)
             return None
 
+    def be_patient(self) -> None:
+        """For when no loop is waiting."""
+        self.driver.timeout = max(self.driver.timeout, PATIENT_SECONDS)
+        self._connect_timeout = max(self._connect_timeout, PATIENT_SECONDS)
+
     def close(self) -> None:
         self.is_open = False
         with suppress(Exception):
@@ -64,6 +70,8 @@ class Connection:
 
     def _connect(self) -> bool:
         if (began := monotonic()) < self._next_try:
+            if not self._ever_open:  # the caller may have stopped waiting before the refusal came
+                raise Refused(self.fault)
             return False
         self.driver.open(self._connect_timeout)
         self.is_open = self._ever_open = True
@@ -79,7 +87,7 @@ class Connection:
         if isinstance(error, Refused):
             self._next_try = monotonic() + REFUSED_SECONDS
             if not self._ever_open:
-                raise Refused(f"{self.driver.spec.url}: {error}") from None
+                raise Refused(f"{self.driver.spec.url}: {self.fault}.") from None
 
 
 class Alarms:

@@ -94,8 +94,8 @@ class Points:
                 for name, table in spec.inputs.items()
                 if table.readback is not False
             },
-            spec.heartbeat and point(spec.heartbeat, "heartbeat"),
-            spec.mode and point(spec.mode, "mode"),
+            None if spec.heartbeat is None else point(spec.heartbeat, "heartbeat"),
+            None if spec.mode is None else point(spec.mode, "mode"),
         )
 
     @property

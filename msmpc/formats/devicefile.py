@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from itertools import combinations
 from math import inf, isfinite
 from pathlib import Path

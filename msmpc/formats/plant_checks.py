@@ -38,6 +38,12 @@ def _faults(spec: PlantSpec) -> Faults:
         if signal.safe is not None and signal.allowed(signal.safe) != signal.safe:
             yield ("inputs", name, "safe"), f"{signal.safe:g} is outside min and max. Give a value within them."
         yield from _dead_time_faults(signal.dead_time, spec.period, ("inputs", name, "dead_time"))
+        if signal.pid is not None:
+            if signal.pid.output not in spec.all_outputs:
+                hint = suggestion(signal.pid.output, spec.all_outputs, "outputs")
+                yield ("inputs", name, "pid", "output"), f"the plant has no such output. {hint}"
+            yield from _schedule_faults(signal.pid.setpoint, ("inputs", name, "pid", "setpoint"))
+    yield from _schedule_faults(spec.link.mode, ("link", "mode"))
     for name, output in spec.outputs.items():
         yield from _schedule_faults(output.setpoint, ("outputs", name, "setpoint"))
     for name, disturbance in spec.disturbances.items():
@@ -137,7 +143,7 @@ def _dead_time_faults(seconds: float, period: float, key: Key) -> Faults:
         yield key, f"{seconds:g} s is not a whole number of periods. The nearest is {round(steps) * period:.12g}."
 
 
-def _schedule_faults(schedule: tables.Schedule | None, key: Key) -> Faults:
+def _schedule_faults(schedule: Any, key: Key) -> Faults:
     if isinstance(schedule, list) and any(later[0] <= earlier[0] for earlier, later in pairwise(schedule)):
         yield key, "the times do not rise. Give [time, value] pairs in the order of time."
 

@@ -8,9 +8,8 @@ import json
 import os
 import socket
 import ssl
-import struct
 import threading
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -54,7 +53,7 @@ class Mqtt(Driver):
         topic = point.address
         if not 0 < len(topic) < 10_000 or not topic.isprintable() or {"+", "#"} & set(topic):
             raise InputError(f"{quoted(topic)} is not one topic. Give its whole name, without + or #.")
-        return [(topic, *(point.field.split(".") if point.field else ()))]
+        return [_path(point)]
 
     def open(self, timeout: float) -> None:
         self._session = session = _Session(self.points)
@@ -186,7 +185,7 @@ class _Session(threading.Thread):
                 self.newest.put(point, result)
 
 
-def parse_payload(payload: bytes, field: str | None) -> float | Failed | None:
+def parse_payload(payload: bytes | bytearray, field: str | None) -> float | Failed | None:
     """None if it is JSON without the field: a topic may carry several kinds of message."""
     if len(payload) > LARGEST_PAYLOAD:
         return Failed(f"the message has more than {LARGEST_PAYLOAD:,} bytes")
@@ -207,11 +206,15 @@ def parse_payload(payload: bytes, field: str | None) -> float | Failed | None:
     return parse_number(str(item)) if isinstance(item, str | bool) else NOT_A_NUMBER
 
 
+def _path(point: Point) -> tuple[str, ...]:
+    return (point.address, *point.field.split(".")) if point.field else (point.address,)
+
+
 def _payloads(raws: Mapping[Point, float]) -> dict[str, Any]:
     """By topic. The fields of one topic share a message."""
     payloads: dict[str, Any] = {}
     for point, raw in raws.items():
-        table, (*path, last) = payloads, (point.address, *(point.field.split(".") if point.field else ()))
+        table, (*path, last) = payloads, _path(point)
         for part in path:
             table = table.setdefault(part, {})
         table[last] = plain_number(raw)

@@ -2,7 +2,7 @@
 
 import asyncio
 import threading
-from collections.abc import Collection, Coroutine, Hashable, Mapping, Sequence
+from collections.abc import Collection, Coroutine, Mapping, Sequence
 from concurrent.futures import wait
 from contextlib import suppress
 from pathlib import Path
@@ -76,7 +76,9 @@ class OpcUa(Driver):
         self._run(self._join(client, endpoints), longest, joining=True)
 
     def read(self) -> Results:
-        values = self._run(self._read([self._nodes[point] for point in self.points], ua.AttributeIds.Value), self.timeout)
+        values = self._run(
+            self._read([self._nodes[point] for point in self.points], ua.AttributeIds.Value), self.timeout
+        )
         for point, value in zip(self.points, values, strict=True):
             self._note_kind(point, value)
         return dict(zip(self.points, map(_number, values), strict=True))
@@ -112,7 +114,7 @@ class OpcUa(Driver):
         self._kinds = {}
         for point, declared, value in zip(self.written, types, values, strict=True):
             node = declared.Value.Value
-            if isinstance(node, ua.NodeId) and node.NamespaceIndex == 0 and node.Identifier in _KINDS:
+            if getattr(node, "NamespaceIndex", None) == 0 and node.Identifier in _KINDS:
                 self._kinds[point] = _KINDS[node.Identifier]
             self._note_kind(point, value)
 
@@ -126,7 +128,7 @@ class OpcUa(Driver):
 
     async def _leave(self, client: Client) -> None:
         """A PLC has few sessions, so it is asked to close this one. Then the socket goes, with what it has not sent."""
-        transport = client.uaclient.protocol and client.uaclient.protocol.transport
+        transport = getattr(client.uaclient.protocol, "transport", None)
         with suppress(Exception):
             await asyncio.wait_for(client.disconnect(), self.timeout / 4)
         if transport is not None:

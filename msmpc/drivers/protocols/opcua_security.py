@@ -35,7 +35,9 @@ class Certificates:
         if given.certificate is None and given.server_certificate is None:
             return None
         if given.certificate is None or given.key is None or given.server_certificate is None:
-            raise InputError("security: encryption needs `certificate`, `key` and `server_certificate`. Give all three.")
+            raise InputError(
+                "security: encryption needs `certificate`, `key` and `server_certificate`. Give all three."
+            )
         own = _certificate(given.certificate, "certificate")
         names = [item.value for item in own.extensions if isinstance(item.value, x509.SubjectAlternativeName)]
         if not (uris := [uri for name in names for uri in name.get_values_for_type(x509.UniformResourceIdentifier)]):

@@ -1,7 +1,7 @@
 """Lines of ``name:value,name:value`` on a serial port, both ways."""
 
 import threading
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -34,7 +34,7 @@ class SerialLine(Driver):
     def places(self, point: Point, written: bool) -> Collection[Place]:
         name = point.address
         if not name or name != name.strip() or not name.isprintable() or {",", ":"} & set(name):
-            raise InputError(f"{quoted(name)} is not a field's name. Give the text before the colon, such as \"T\".")
+            raise InputError(f'{quoted(name)} is not a field\'s name. Give the text before the colon, such as "T".')
         return [(name,)]
 
     def open(self, timeout: float) -> None:

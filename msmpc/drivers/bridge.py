@@ -1,0 +1,140 @@
+"""The loop of ``msmpc bridge``: read the device, exchange with the controller, write the device."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable
+from concurrent.futures import CancelledError
+from functools import partial
+from time import perf_counter, sleep
+from typing import TypeVar
+
+from msmpc.drivers.connection import Alarms
+from msmpc.drivers.device import Device, Reading
+from msmpc.drivers.spec import DeviceSpec
+from msmpc.drivers.worker import Worker
+from protocol.errors import MsmpcError
+from protocol.process.clock import STOP_CHECK_SECONDS
+from protocol.process.durations import Durations
+from protocol.transport.plant_link import PlantLink
+from protocol.wire.drops import describe_drops
+
+T = TypeVar("T")
+
+READ_SHARE = 0.625  # of the time to the cut-off, which by default is half a period; the rest is the controller's
+START_SECONDS = 10.0  # for the first connection, before the loop starts without it
+SETTLE_SECONDS = 3.0  # for the first messages of a device that sends when it likes
+EXIT_SECONDS = 3.0  # for the safe input to be written, if need be on a new connection
+
+logger = logging.getLogger("msmpc")
+
+
+class Bridge:
+    """It never waits for the device beyond the share of a period that is set aside for reading."""
+
+    def __init__(self, spec: DeviceSpec, device: Device, link: PlantLink, stopped: Callable[[], bool]) -> None:
+        self._spec, self._device, self._link, self._stopped = spec, device, link, stopped
+        self._worker, self._alarms = Worker(), Alarms()
+        self._safe = {name: signal.safe for name, signal in spec.inputs.items() if signal.safe != "hold"}
+        self._sources: Counter[str] = Counter()
+        self._incomplete = 0  # steps that lacked a reading
+        self._unanswered = 0  # steps in a row
+        self._reading_times, self._tick_jitter = Durations(), Durations()
+
+    def connect(self, polled: bool) -> None:
+        """Wait a little for the device, so that wrong credentials end the command and the first sample is whole."""
+        device = self._device
+        device.quiet = True
+        reading = self._wait(device.read, perf_counter() + START_SECONDS, self._stopped)
+        deadline = perf_counter() + min(SETTLE_SECONDS, 2 * self._spec.period + 1.0)
+        while not polled and reading and not self._is_whole(reading) and device.connection.is_open:
+            sleep(0.01)
+            reading = self._wait(device.read, deadline, self._stopped)
+        device.quiet = False
+
+    def serve(self, steps: int | None) -> None:
+        for _ in self._link.ticks(steps):
+            self._step(perf_counter())
+
+    def leave(self) -> None:
+        """Write the safe input, unless the device is in charge."""
+        device = self._device
+
+        def finish() -> bool:
+            device.connection.be_patient()
+            device.read()  # for the mode, and a new connection if the old one has gone
+            written = device.track or not self._safe or device.write(self._safe, safe=True, beat=False)
+            device.connection.close()
+            return written
+
+        if not self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False) and self._safe and not device.track:
+            cause = device.connection.fault or "it did not take it"
+            raise MsmpcError(f"{self._spec.url}: the safe input was not written ({cause}). Check the actuators.")
+
+    def summary(self) -> str:
+        sources, link = self._sources, self._link
+        lines = [
+            f"steps: {sources.total()} ({sources['command']} on a command, {sources['plan']} on the plan, "
+            f"{sources['safe']} on the safe input, {sources['track']} in track)",
+            f"steps that lacked a reading: {self._incomplete}; times the device fell silent: "
+            f"{self._device.connection.losses}",
+        ]
+        if self._reading_times.count:
+            lines.append(f"reading the device: {self._reading_times}")
+        if self._tick_jitter.count:
+            lines.append(f"tick jitter: {self._tick_jitter}; late ticks: {link.late_ticks}")
+        lines.append(f"inputs clipped: {link.clipped}; commands dropped: {describe_drops(link.dropped)}")
+        return "\n".join(lines)
+
+    def _step(self, tick: float) -> None:
+        spec, device, link = self._spec, self._device, self._link
+        reading = self._read(tick)
+        positions = device.positions
+        # The safe input is not put off until the cut-off by one more wait for a controller that has long been silent.
+        runs_out = 0 < spec.plan_steps == self._unanswered
+        inputs = link.exchange(
+            dict.fromkeys(device.points.measured) | reading.measured,
+            applied=positions,
+            held=positions,
+            mode="track" if device.track else "auto",
+            deadline=tick if runs_out else tick + spec.cutoff * spec.period,
+        )
+        if self._stopped():
+            return
+        self._unanswered = 0 if link.fresh or link.command else self._unanswered + 1
+        safe = link.source == "safe" or (link.command is not None and link.command.status == "safe")
+        if link.source == "safe" and not link.shutdown:
+            inputs = self._safe  # an input that is to hold is not written at all
+        elif link.mode == "track" and not safe:
+            inputs = {}
+        self._worker.submit(partial(device.write, inputs, safe=safe, beat=link.fresh), tick + spec.period)
+        self._sources["track" if device.track or (link.mode == "track" and not safe) else link.source] += 1
+        self._tick_jitter.add(link.lateness)
+
+    def _read(self, tick: float) -> Reading:
+        budget = READ_SHARE * self._spec.cutoff * self._spec.period
+        reading = self._wait(self._device.read, tick + budget, self._stopped)
+        if reading is not None:
+            self._reading_times.add(perf_counter() - tick)
+        if self._device.connection.fault is None and not self._stopped():
+            late = None if reading else f"they took more than {budget:g} s. If that lasts, lengthen the period"
+            self._alarms.update("late readings", late)
+        reading = reading or Reading({}, {})
+        self._incomplete += not self._is_whole(reading)
+        return reading
+
+    def _is_whole(self, reading: Reading) -> bool:
+        return len(reading.measured) == len(self._device.points.measured)
+
+    def _wait(self, job: Callable[[], T], deadline: float, stopped: Callable[[], bool]) -> T | None:
+        """The job's result, or None at the deadline."""
+        future = self._worker.submit(job, deadline)
+        while not stopped():
+            left = deadline - perf_counter()
+            try:
+                return future.result(min(max(left, 0.0), STOP_CHECK_SECONDS))
+            except CancelledError:
+                break
+            except TimeoutError:
+                if left <= STOP_CHECK_SECONDS:
+                    break
+        return None

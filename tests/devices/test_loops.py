@@ -1,0 +1,126 @@
+"""Each driver between a real server and the wire."""
+
+import signal
+import time
+
+import pytest
+
+from tests.devices.lab import PROTOCOLS, Lab, Recorder, is_blind
+from tests.devices.oven import PASSWORD
+from tests.devices.trials import SETPOINT, commission, endure
+from tests.processes import Process, msmpc, refusal, wait_until
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_an_oven_is_identified_held_at_its_set_point_and_left_safe(protocol, tmp_path, wire):
+    with Lab(protocol, tmp_path, period=0.05) as lab:
+        figures = commission(lab, wire, rows=160, steps=80)
+    assert figures["median"] == pytest.approx(SETPOINT, abs=0.5)
+    assert figures["later beats"] <= 2
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_the_loop_outlives_a_server_that_freezes_sends_garbage_and_is_killed(protocol, tmp_path, wire):
+    with Lab(protocol, tmp_path, relay=True) as lab:
+        figures = endure(lab, wire)
+    assert figures["range"] == (0, 100)
+    assert figures["old writes"] <= (3 if protocol == "serial" else 1)  # what was already on its way
+    assert "no answer from" in figures["warnings"]
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+def test_read_back_bad_quality_and_the_mode(protocol, tmp_path, wire):
+    with Lab(protocol, tmp_path) as lab:
+        checked = msmpc("bridge", lab.file, "--check")
+        assert checked.returncode == 0 and "auto" in checked.stdout, checked.stderr
+        assert not lab.events("heat") and not lab.events("beat")
+        with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire) as controller:
+            lab.panel(ceiling=25)
+            controller.until(lambda sample: sample["applied"]["heat"] == 25)
+            lab.panel(bad=True)
+            wait_until(lambda: "no reading of outputs.T" in bridge.stderr, timeout=30)
+            assert all(map(is_blind, controller.next(2)))
+            lab.panel(mode=0, heat=12)
+            controller.until(lambda sample: sample.get("mode") == "track" and sample["applied"]["heat"] == 12)
+            tracking = time.monotonic()
+            wait_until(lambda: len(set(lab.values("beat", tracking))) >= 3, "the heartbeat")
+            assert bridge.stop() == 0
+        assert not lab.events("heat", tracking)
+        assert PASSWORD not in checked.stdout + checked.stderr
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with Lab("modbus", tmp_path) as made:
+        yield made
+
+
+@pytest.mark.parametrize(("safe", "number", "last"), [(7, signal.SIGTERM, 7), ('"hold"', signal.SIGINT, 40)])
+def test_the_safe_input_is_written_on_exit(lab, wire, safe, number, last):
+    lab.describe(("safe = 0", f"safe = {safe}"), mode=False)
+    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire):
+        wait_until(lambda: lab.values("heat")[-1:] == [40])
+        assert bridge.stop(number) == 0
+    assert lab.values("heat")[-1] == last and set(lab.values("heat")) == {40, last}
+
+
+def test_what_the_controller_says_decides_the_heartbeat_and_the_writing(lab, wire):
+    with Process("bridge", lab.file, *wire.flags).ready(), Recorder().on(wire) as controller:
+
+        def under(**fields):
+            controller.answer = lambda _: {"inputs": {"heat": 5.0}} | fields
+            controller.next(5)
+            began = time.monotonic()
+            controller.next(5)
+            return lab.values("heat", began), bool(lab.events("beat", began))
+
+        heat, beating = under(status="safe")
+        assert 5 in heat and not beating
+        heat, beating = under(mode="track")
+        assert 5 not in heat and beating
+        heat, beating = under(status="safe", mode="track", shutdown=True)
+        assert set(heat) == {0} and not beating
+
+
+def test_nothing_is_written_while_the_mode_has_never_been_read(lab, wire):
+    lab.describe(("holding:21", "holding:99"))
+    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire) as controller:
+        assert {sample["mode"] for sample in controller.next(4)} == {"track"}
+        assert bridge.stop() == 0 and "no reading of mode: Modbus exception 2" in bridge.stderr
+    assert not lab.events("heat")
+
+
+def test_the_heartbeat_stops_while_an_input_is_refused(lab, wire):
+    lab.describe(("holding:10", "holding:99"))
+    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire) as controller:
+        controller.next(8)
+        assert bridge.stop() == 1
+        assert bridge.stderr.count("inputs.heat cannot be written") == 1 and "was not written" in bridge.stderr
+    assert len(lab.events("beat")) <= 1
+
+
+def test_a_device_that_starts_later_is_joined_and_a_long_period_does_not_delay_the_exit(lab, wire):
+    lab.kill()
+    unreachable = msmpc("bridge", lab.file, "--check")
+    assert unreachable.returncode == 1 and "connection refused" in unreachable.stderr
+    lab.describe(("period = 0.1", "period = 3600"), ("safe = 0", "safe = 7"))
+    with Process("bridge", lab.file, *wire.flags).ready() as bridge:
+        lab.start()
+        assert bridge.stop() == 0
+    assert lab.values("heat")[-1] == 7
+
+
+@pytest.mark.parametrize("protocol", ["opcua", "mqtt"])
+def test_a_wrong_password_or_certificate_gets_one_message(protocol, tmp_path, wire, monkeypatch):
+    monkeypatch.setenv("OVEN_PASSWORD", "not-the-right-one")
+    with Lab(protocol, tmp_path) as lab:
+        for change, cause in (
+            (('password_file = "password"', 'password_env = "OVEN_PASSWORD"'), "refused the user or the password"),
+            (("server.pem", "stranger.pem"), "'s certificate is not"),
+            (('"client.', '"stranger.'), "security.certificate"),
+        ):
+            lab.describe(change)
+            message = refusal(msmpc("bridge", lab.file, "--steps", 3, *wire.flags))
+            assert cause in message and message.count("\n") == 1
+            assert "not-the-right-one" not in message and PASSWORD not in message
+        assert not lab.events("heat")
