@@ -33,6 +33,7 @@ def command(
     from msmpc.drivers.check import check_device
     from msmpc.drivers.device import Device
     from msmpc.formats.devicefile import load_device
+    from protocol.process.output import unblocked_output
     from protocol.process.realtime import tune_thread
     from protocol.process.stopping import StopFlag
     from protocol.transport.plant_link import PlantLink
@@ -50,6 +51,7 @@ def command(
     # The endpoints are bound first, so that a second bridge, started by mistake, ends before it touches the device.
     with (
         StopFlag() as stop,
+        unblocked_output(),
         PlantLink(
             spec.period,
             safe,

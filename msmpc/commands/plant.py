@@ -42,6 +42,7 @@ def command(
     from plant_sim.rig import Rig
     from plant_sim.serving import Server
     from protocol.process.linelog import LineLog
+    from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread
     from protocol.process.stopping import StopFlag
     from protocol.transport.plant_end import PlantEnd
@@ -49,7 +50,7 @@ def command(
 
     rig = Rig(load_plant(file), seed)
     security = load_security(key, allow, None, insecure)
-    with StopFlag() as stop, ExitStack() as resources:
+    with StopFlag() as stop, unblocked_output(), ExitStack() as resources:
         logs = [None if path is None else resources.enter_context(LineLog(path, stop.is_set)) for path in (log, timing)]
         end = PlantEnd(samples, commands, rig.follower, security, busy_poll, stop.is_set)
         resources.enter_context(closing(end))

@@ -8,6 +8,7 @@ It appends what is written to it to FOLDER/events, and obeys FOLDER/panel.json: 
 
 import asyncio
 import ctypes
+import gc
 import json
 import math
 import os
@@ -171,6 +172,7 @@ async def opcua(oven, port):
         if certificate != x509.load_pem_x509_certificate((oven.folder / "client.pem").read_bytes()):
             raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
 
+    gc.disable()  # it would double the time that the standard nodes take to load
     server = Server(user_manager=Users())
     await server.init()
     server.set_endpoint(f"opc.tcp://127.0.0.1:{port}")
