@@ -52,12 +52,12 @@ static void pack_signal(msgpack_packer *packer, const char *key, const char *nam
     pack_number(packer, name, value);
 }
 
-static void publish(void *socket, const char *run, long long k, double temperature, double applied) {
+static void publish(void *socket, const char *run, long long k, double temperature, double applied, double held) {
     msgpack_sbuffer buffer;
     msgpack_packer packer;
     msgpack_sbuffer_init(&buffer);
     msgpack_packer_init(&packer, &buffer, msgpack_sbuffer_write);
-    msgpack_pack_map(&packer, 8);
+    msgpack_pack_map(&packer, 9);
     pack_text(&packer, "v");
     msgpack_pack_int(&packer, 1);
     pack_text(&packer, "type");
@@ -70,6 +70,7 @@ static void publish(void *socket, const char *run, long long k, double temperatu
     pack_number(&packer, "period", PERIOD);
     pack_signal(&packer, "measured", "temperature", temperature);
     pack_signal(&packer, "applied", "heat", applied);
+    pack_signal(&packer, "held", "heat", held);
     zmq_send(socket, buffer.data, buffer.size, ZMQ_DONTWAIT);
     msgpack_sbuffer_destroy(&buffer);
 }
@@ -81,6 +82,8 @@ struct command {
     char controller[MAX_TEXT + 1];
     int count;                   /* of the values in heat; 0 before the first command */
     double heat[1 + PLAN_STEPS]; /* for k, k + 1 and so on */
+    double max_move;             /* NaN for none */
+    bool shutdown;
 };
 
 static bool is_text(msgpack_object value, const char *text) {
@@ -114,6 +117,9 @@ static bool read_command(msgpack_object map, const char *run, long long k, struc
     if (!is_text(field(map, "run"), run) || !(step >= 0 && step <= k)) return false;
     if (controller.type != MSGPACK_OBJECT_STR || controller.via.str.size > MAX_TEXT) return false;
     *command = (struct command){.k = (long long)step, .count = 1, .heat = {number(field(field(map, "inputs"), "heat"))}};
+    msgpack_object shutdown = field(map, "shutdown");
+    command->shutdown = shutdown.type == MSGPACK_OBJECT_BOOLEAN && shutdown.via.boolean;
+    command->max_move = is_text(field(map, "status"), "safe") ? NAN : number(field(field(map, "max_move"), "heat"));
     memcpy(command->controller, controller.via.str.ptr, controller.via.str.size);
     for (uint32_t i = 0; plan.type == MSGPACK_OBJECT_ARRAY && i < plan.via.array.size && i < PLAN_STEPS; i++)
         command->heat[command->count++] = number(plan.via.array.ptr[i]);
@@ -122,8 +128,8 @@ static bool read_command(msgpack_object map, const char *run, long long k, struc
     return true;
 }
 
-/* Take the message that waits, if it is newer than the held one and from the controller in charge. */
-static void receive(void *socket, const char *run, long long k, struct command *held) {
+/* Take the message that waits, if it is newer than the taken one and from the controller in charge. */
+static void receive(void *socket, const char *run, long long k, struct command *taken) {
     static char frame[65536];
     int size = zmq_recv(socket, frame, sizeof frame, ZMQ_DONTWAIT);
     if (size < 0 || (size_t)size > sizeof frame) return;
@@ -132,8 +138,8 @@ static void receive(void *socket, const char *run, long long k, struct command *
     msgpack_unpacked_init(&message);
     if (msgpack_unpack_next(&message, frame, size, NULL) == MSGPACK_UNPACK_SUCCESS &&
         read_command(message.data, run, k, &command)) {
-        bool vacant = held->count == 0 || k - held->k > PLAN_STEPS;
-        if (command.k > held->k && (vacant || strcmp(command.controller, held->controller) == 0)) *held = command;
+        bool vacant = taken->count == 0 || k - taken->k > PLAN_STEPS;
+        if (command.k > taken->k && (vacant || strcmp(command.controller, taken->controller) == 0)) *taken = command;
     }
     msgpack_unpacked_destroy(&message);
 }
@@ -151,10 +157,10 @@ static double now(void) {
 }
 
 /* Read commands until step k is answered, or until the deadline. */
-static void collect(void *socket, const char *run, long long k, double deadline, struct command *held) {
+static void collect(void *socket, const char *run, long long k, double deadline, struct command *taken) {
     zmq_pollitem_t item = {.socket = socket, .events = ZMQ_POLLIN};
-    for (double left; !stopped && held->k != k && (left = deadline - now()) > 0;)
-        if (zmq_poll(&item, 1, (long)(1e3 * left)) > 0) receive(socket, run, k, held);
+    for (double left; !stopped && taken->k != k && (left = deadline - now()) > 0;)
+        if (zmq_poll(&item, 1, (long)(1e3 * left)) > 0) receive(socket, run, k, taken);
 }
 
 static void sleep_until(double time) {
@@ -162,18 +168,25 @@ static void sleep_until(double time) {
     if (!stopped) clock_nanosleep(CLOCK_MONOTONIC, TIMER_ABSTIME, &until, NULL);
 }
 
+/* A late plan may start from elsewhere, so each move is counted from the value last written. */
+static double within_limits(double wanted, double last, double max_move) {
+    if (max_move >= 0) wanted = fmin(fmax(wanted, last - max_move), last + max_move);
+    return fmin(fmax(wanted, HEAT_MIN), HEAT_MAX);
+}
+
 static void serve(void *samples, void *commands, const char *run, double interval) {
-    struct command held = {.k = -1};
+    struct command taken = {.k = -1};
     double start = now(), heat = HEAT_SAFE, applied = HEAT_SAFE;
     for (long long k = 0; !stopped; k++) {
         double began = now(), temperature = read_sensor(), before = heat;
-        publish(samples, run, k, temperature, applied);
-        collect(commands, run, k, began + CUTOFF * interval, &held);
-        long long age = k - held.k;
-        heat = age < held.count ? fmin(fmax(held.heat[age], HEAT_MIN), HEAT_MAX) : HEAT_SAFE;
+        publish(samples, run, k, temperature, applied, heat);
+        collect(commands, run, k, began + CUTOFF * interval, &taken);
+        long long age = k - taken.k;
+        bool safe = age >= taken.count || taken.shutdown;
+        heat = safe ? HEAT_SAFE : within_limits(taken.heat[age], before, taken.max_move);
         applied = heat + fmin((now() - began) / interval, 1.0) * (before - heat); /* the mean over this period */
         write_actuator(applied); /* a real one takes heat, and the mean comes about by itself */
-        printf("%lld,%.4f,%.4f,%s\n", k, temperature, heat, age >= held.count ? "safe" : age ? "plan" : "command");
+        printf("%lld,%.4f,%.4f,%s\n", k, temperature, heat, safe ? "safe" : age ? "plan" : "command");
         if (now() > start + (k + 2) * interval) start = now() - (k + 1) * interval; /* after a stall, no burst */
         sleep_until(start + (k + 1) * interval);
     }

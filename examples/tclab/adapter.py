@@ -6,9 +6,13 @@ python adapter.py --emulator --lockstep   the emulator, as fast as the controlle
 """
 
 import argparse
+import logging
+import math
 import random
 import signal
 import sys
+import time
+from collections.abc import Callable
 from typing import Any
 
 import tclab
@@ -18,26 +22,74 @@ import msmpc
 SAFE = {"Q1": 0.0, "Q2": 0.0}  # heater power, in percent
 LIMITS = {"Q1": (0.0, 100.0), "Q2": (0.0, 100.0)}
 TOO_HOT = 85.0  # degrees Celsius: above it the heaters are off, whatever the controller says
+BLIND_STEPS = 5  # and so they are after this many steps without a reading from one sensor
+SENSORS = ("T1", "T2")
+WRITE_ATTEMPTS = 3
+
+logger = logging.getLogger("msmpc")  # the link prints it from a thread, so a stalled terminal cannot hold up the loop
 
 
-def serve(lab: Any, link: msmpc.PlantLink, options: argparse.Namespace) -> None:
-    overridden = False
+class Board:
+    """tclab's own methods raise on a lost reply, and its `close` then leaves heater 2 on. These do neither."""
+
+    def __init__(self, lab: Any, reply_seconds: float) -> None:
+        self.lab = lab
+        self._port = getattr(lab, "sp", None)  # the emulator has none
+        if self._port is not None:
+            self._port.timeout = self._port.write_timeout = reply_seconds
+
+    def read(self, sensor: str) -> float | None:
+        value = self._ask(lambda: getattr(self.lab, sensor))
+        return value if value is not None and math.isfinite(value) else None
+
+    def write(self, heater: str, power: float) -> bool:
+        """Whether the board confirmed it."""
+        for _ in range(WRITE_ATTEMPTS):
+            reply = self._ask(lambda: getattr(self.lab, heater)(power))
+            if reply is not None and abs(reply - power) < 1.0:  # old firmware knows only whole percents
+                return True
+        return False
+
+    def switch_off(self) -> bool:
+        """Each heater by itself, and then `X`, which stops both. The firmware has no time-out of its own."""
+        confirmed = [self.write(heater, 0.0) for heater in SAFE]
+        self._ask(self.lab.close if all(confirmed) else lambda: self.lab.send("X"))
+        return all(confirmed)
+
+    def _ask(self, question: Callable[[], Any]) -> Any:
+        """None if the reply is lost or garbled."""
+        try:
+            if self._port is not None:
+                self._port.read(self._port.in_waiting)  # a late reply must not pass for the next one
+            return question()
+        except ValueError:
+            if self._port is not None:
+                time.sleep(self._port.timeout)  # nor one that is still on its way
+        except OSError:
+            pass
+        return None
+
+
+def serve(board: Board, link: msmpc.PlantLink, options: argparse.Namespace) -> None:
+    overridden = None  # the inputs that were written in place of the link's
+    last_reading = dict.fromkeys(SENSORS, (0, -math.inf))  # its step and its value
     for k in link.ticks(options.steps):
         if options.emulator:
-            advance_emulator(lab, k * options.period, options.ambient)
-        readings = {"T1": lab.T1, "T2": lab.T2}
-        inputs = link.exchange(readings, applied=SAFE if overridden else None)
-        overridden = max(readings.values()) > TOO_HOT
-        if overridden:
-            inputs = SAFE
-        lab.Q1(inputs["Q1"])
-        lab.Q2(inputs["Q2"])
+            advance_emulator(board.lab, k * options.period, options.ambient)
+        readings = {sensor: board.read(sensor) for sensor in SENSORS}
+        last_reading |= {sensor: (k, value) for sensor, value in readings.items() if value is not None}
+        inputs = link.exchange(readings, applied=overridden, held=overridden)
+        unsafe = any(value > TOO_HOT or k - step > BLIND_STEPS for step, value in last_reading.values())
+        overridden = SAFE if unsafe else None
+        for heater, power in (overridden or inputs).items():
+            if not board.write(heater, power):
+                logger.warning("the board did not confirm %s = %g", heater, power)
 
 
-def advance_emulator(lab: Any, time: float, ambient: list[list[float]]) -> None:
-    lab.update(time)
+def advance_emulator(lab: Any, seconds: float, ambient: list[list[float]]) -> None:
+    lab.update(seconds)
     for start, degrees in sorted(ambient):
-        if start <= time:
+        if start <= seconds:
             lab.Ta = degrees
 
 
@@ -72,22 +124,25 @@ def parse_options() -> argparse.Namespace:
 
 def main() -> None:
     options = parse_options()
-    # Python ends at once on these, which would leave the heaters on. An exception unwinds the blocks below.
-    for name in ("SIGTERM", "SIGINT", "SIGHUP"):
+    # Python ends at once on these, which would leave the heaters on; an exception could cut a reply in two.
+    signals: list[int] = []
+    for name in ("SIGTERM", "SIGINT", "SIGHUP", "SIGBREAK"):
         if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda *_: sys.exit(0))
+            signal.signal(getattr(signal, name), lambda number, _: signals.append(number))
     random.seed(options.seed)
     wire = ("samples", "commands", "key", "allow", "lockstep", "speed")
     settings = {name: value for name, value in vars(options).items() if name in wire}
     try:
-        with (
-            msmpc.PlantLink(options.period, SAFE, LIMITS, **settings) as link,
-            # Closing either one switches both heaters off.
-            tclab.TCLabModel(synced=False) if options.emulator else tclab.TCLab(options.port) as lab,
-        ):
-            print(f"ready: period {options.period:g} s", flush=True)
-            serve(lab, link, options)
-    except (msmpc.MsmpcError, RuntimeError) as error:  # tclab raises the latter when it finds no board
+        with msmpc.PlantLink(options.period, SAFE, LIMITS, stopped=lambda: bool(signals), **settings) as link:
+            lab = tclab.TCLabModel(synced=False) if options.emulator else tclab.TCLab(options.port)
+            board = Board(lab, min(max(options.period / 20, 0.1), 0.25))
+            try:
+                print(f"ready: period {options.period:g} s", flush=True)
+                serve(board, link, options)
+            finally:
+                if not board.switch_off():
+                    sys.exit("error: the board did not confirm that its heaters are off. Unplug their power.")
+    except (msmpc.MsmpcError, RuntimeError, ValueError, OSError) as error:  # the last three are tclab's
         sys.exit(f"error: {error}")
 
 

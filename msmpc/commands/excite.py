@@ -52,11 +52,11 @@ def command(
     """
     from msmpc.experiment.excitation import Excitation, parse_ranges
     from msmpc.experiment.open_loop import Experiment
-    from msmpc.experiment.trips import Trips
     from msmpc.formats.problemfile import load_problem
     from msmpc.terminal.progress import progress_bar
     from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
+    from protocol.process.output import unblocked_output
     from protocol.process.stopping import StopFlag
     from protocol.transport.controller_link import ControllerLink
     from protocol.transport.security import load_security
@@ -78,6 +78,7 @@ def command(
     security = load_security(key, None, server_key, insecure)
     with (
         StopFlag() as stop,
+        unblocked_output(),
         LineLog(out, stop.is_set) as lines,
         ControllerLink(samples, commands, period=period, measured=measured, inputs=inputs, security=security) as link,
     ):
@@ -86,9 +87,8 @@ def command(
             say(_described(name, swing, period))
         log = SignalLog(lines, inputs, measured)
         with progress_bar("Waiting for the plant") as progress:
-            cause = Experiment(link, excitation, Trips(problem.outputs), log, stop).run(steps, progress)
-    if lines.dropped:
-        raise MsmpcError(f"{out}: {counted(lines.dropped, 'line')} could not be written. Use a disk that has room.")
+            cause = Experiment(link, excitation, problem, log, stop).run(steps, progress)
+    log.check_complete(out)
     if cause is not None:
         kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}, so give the next try another name."
         raise MsmpcError(f"{cause}. {kept if log.rows else 'Nothing was logged.'}")

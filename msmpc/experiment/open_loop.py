@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from math import isfinite, nan
 from time import perf_counter
 
+from controller.problem.tables import Problem
 from controller.wording import quoted
 from msmpc.experiment.excitation import Excitation
 from msmpc.experiment.trips import Trips
@@ -30,9 +31,12 @@ class Experiment:
     """A row is written when the next sample tells what really acted in it."""
 
     def __init__(
-        self, link: ControllerLink, excitation: Excitation, trips: Trips, log: SignalLog, stop: StopFlag
+        self, link: ControllerLink, excitation: Excitation, problem: Problem, log: SignalLog, stop: StopFlag
     ) -> None:
-        self._link, self._excitation, self._trips, self._log, self._stop = link, excitation, trips, log, stop
+        self._link, self._excitation, self._log, self._stop = link, excitation, log, stop
+        self._trips = Trips(problem.outputs)
+        self._max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
+        self._mode = "auto"
         self._identity = new_identity()
         self._longest_wait = 0.0
         self._sent: dict[str, float] = {}
@@ -56,7 +60,8 @@ class Experiment:
 
     def _drive(self, sample: Sample, steps: int, progress: Callable[[str, float], None] | None) -> str | None:
         while (cause := self._trips.cause(sample.measured)) is None:
-            inputs = self._excitation.next_inputs(sample.applied)
+            inputs = self._excitation.next_inputs(sample.applied | sample.held)
+            self._watch_mode(sample)
             self._answer(sample, inputs, "optimal")
             arrival = self._next(sample, LAST_WAIT if self._log.rows + 1 == steps else LOST_AFTER)
             following = None if arrival is None or arrival.reset else arrival.sample
@@ -91,6 +96,11 @@ class Experiment:
         for row in range(1, min(missed, steps - log.rows) + 1):
             log.write(log.rows * sample.period, reported if row == missed else {}, dict.fromkeys(sample.measured, nan))
 
+    def _watch_mode(self, sample: Sample) -> None:
+        if sample.mode == "track" and self._mode != "track":
+            logger.warning("the plant is in track, so it ignores the experiment's inputs. Put it in auto.")
+        self._mode = sample.mode
+
     def _watch_actuators(self, sample: Sample, sent: dict[str, float], following: Sample) -> None:
         """Say so early if the log will be useless, since an experiment can take hours."""
         for name, value in sent.items():
@@ -118,4 +128,4 @@ class Experiment:
 
     def _answer(self, sample: Sample, inputs: Mapping[str, float], status: str) -> None:
         plan = {name: [value] * DEFAULT_PLAN_STEPS for name, value in inputs.items()}
-        self._link.answer(Command(sample.run, sample.k, dict(inputs), plan, status, self._identity))
+        self._link.answer(Command(sample.run, sample.k, dict(inputs), plan, status, self._identity, self._max_move))

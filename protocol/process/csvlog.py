@@ -5,7 +5,9 @@ import io
 import re
 from collections.abc import Iterable, Mapping
 from math import isfinite, nan
+from pathlib import Path
 
+from protocol.errors import MsmpcError
 from protocol.process.linelog import LineLog
 
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")  # how a cell begins that a spreadsheet would evaluate
@@ -38,3 +40,12 @@ class SignalLog:
         cells = ",".join([repr(value) if isfinite(value) else "" for value in values])
         self._log.write(f"{time:.15g},{cells}\n".encode())
         self.rows += 1
+
+    def check_complete(self, path: Path) -> None:
+        """For a command whose result is the log. Call it once that is closed."""
+        if self._log.dropped:
+            raise MsmpcError(
+                f"{path}: {self._log.dropped:,} of its rows could not be written. Use a disk that has room."
+            )
+        if self._log.vanished:
+            raise MsmpcError(f"{path}: it lacks {self._log.vanished:,} of its rows, since it was deleted or truncated.")

@@ -6,7 +6,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 from protocol.process.stopping import leave_signals_to_others
 
@@ -48,8 +47,8 @@ class _Handler(logging.Handler):
 
 
 def _write(line: str) -> None:
-    stream: Any = sys.stderr
-    if stream is not sys.__stderr__:  # something else is in charge of it, such as a live display
+    stream = sys.stderr
+    if sys.stderr is not sys.__stderr__:  # something else is in charge of it, such as a live display
         stream.write(line)
         return
     # Past the buffer, whose lock a stalled write would still hold when the interpreter shuts down.

@@ -16,11 +16,11 @@ from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
+from protocol.wire.fitting import Fit
 from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
 from protocol.wire.parameters import advanced
 from protocol.wire.sequence import MAX_JUMP, Sequence
 
-PERIOD_TOLERANCE = 0.005  # relative
 # With a sample in hand, the search for a newer one ends after so many messages without one, or so much work in all.
 MAX_FRUITLESS = 200
 DRAIN_CPU_SECONDS = 0.05
@@ -61,7 +61,7 @@ class ControllerLink:
     ) -> None:
         if parse_endpoint(samples) == parse_endpoint(commands):
             raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
-        self._period, self._measured, self._inputs = period, frozenset(measured), frozenset(inputs)
+        self.fit = Fit(period, measured, inputs)
         self._drops = Drops()
         self._sockets = Sockets(security)
         try:
@@ -145,7 +145,7 @@ class ControllerLink:
         sample = self._inbox.message(frame)
         if sample is None:
             return None
-        misfit = self._misfit(sample)
+        misfit = self.fit.misfit(sample)
         if misfit is not None:
             self._drops.warn_once("misfit", f"samples are not answered: {misfit}")
             return None
@@ -173,18 +173,6 @@ class ControllerLink:
                 if len(merged := carried | sample.parameters) <= MAX_SIGNALS:
                     sample.parameters = merged
         return Arrival(sample, received, reset)
-
-    def _misfit(self, sample: Sample) -> str | None:
-        if abs(sample.period - self._period) > PERIOD_TOLERANCE * self._period:
-            return (
-                f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
-                "Change the plant's period, or `period` in the problem file."
-            )
-        if not sample.measured.keys() >= self._measured:
-            return _lacks("measured", self._measured, sample.measured)
-        if sample.applied and not sample.applied.keys() >= self._inputs:
-            return _lacks("applied", self._inputs, sample.applied)
-        return None
 
     def _greet_subscriber(self) -> None:
         """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
@@ -217,9 +205,3 @@ def _codec() -> tuple[Callable[[Any], Sample], Callable[[Command], bytes]]:
     except ImportError:
         return decode_sample, Encoder().command
     return quick.decode_sample, quick.encode_command
-
-
-def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:
-    missing = ", ".join(repr(name) for name in sorted(wanted - given.keys()))
-    present = ", ".join(repr(name[:40]) for name in sorted(given)[:12]) or "nothing"
-    return f"`{key}` lacks {missing}; it has {present}. Use the same names in the plant and in the problem file."

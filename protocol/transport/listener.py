@@ -1,0 +1,43 @@
+"""A third party on the wire: it hears every sample, and has no socket to send on."""
+
+from time import perf_counter
+from typing import Self
+
+import zmq
+
+from protocol.transport.inbox import Inbox
+from protocol.transport.security import Security
+from protocol.transport.sockets import Sockets
+from protocol.wire.drops import Drops
+from protocol.wire.messages import Sample, decode_sample
+
+TEND_SECONDS = 0.1
+
+
+class Listener:
+    """Connects to a plant, whenever that appears. What is not a valid sample is counted in ``drops``."""
+
+    def __init__(self, samples: str, security: Security | None = None) -> None:
+        self.drops = Drops()
+        self._sockets = Sockets(security)
+        try:
+            self._inbox = Inbox(self._sockets.connect(zmq.SUB, samples), decode_sample, self.drops, busy_poll=False)
+        except BaseException:
+            self._sockets.close()
+            raise
+        self._next_tending = 0.0
+
+    def receive(self, timeout: float) -> Sample | None:
+        """The next message, if it comes in time and is a sample. Keep the timeout near 0.1."""
+        now = perf_counter()
+        if now >= self._next_tending:
+            self._next_tending = now + TEND_SECONDS
+            self._sockets.tend()
+        frame = self._inbox.next_frame(now + timeout)
+        return None if frame is None else self._inbox.message(frame)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._sockets.close()

@@ -1,0 +1,37 @@
+"""Whether a sample belongs to this loop."""
+
+from collections.abc import Iterable
+
+from protocol.wire.messages import Sample
+
+PERIOD_TOLERANCE = 0.005  # relative
+
+
+class Fit:
+    """A sample fits if it has the ``period``, where one is given, and at least the names given."""
+
+    def __init__(self, period: float | None, measured: Iterable[str], inputs: Iterable[str]) -> None:
+        self._period, self._measured, self._inputs = period, frozenset(measured), frozenset(inputs)
+
+    def keep_period(self, period: float) -> None:
+        """Where no period was given, insist on this one from now on."""
+        self._period = self._period or period
+
+    def misfit(self, sample: Sample) -> str | None:
+        """The cause and its remedy, if it does not fit."""
+        if self._period is not None and abs(sample.period - self._period) > PERIOD_TOLERANCE * self._period:
+            return (
+                f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
+                "Change the plant's period, or `period` in the problem file."
+            )
+        if not sample.measured.keys() >= self._measured:
+            return _lacks("measured", self._measured, sample.measured)
+        if sample.applied and not sample.applied.keys() >= self._inputs:
+            return _lacks("applied", self._inputs, sample.applied)
+        return None
+
+
+def _lacks(key: str, wanted: frozenset[str], given: dict[str, float]) -> str:
+    missing = ", ".join(repr(name) for name in sorted(wanted - given.keys()))
+    present = ", ".join(repr(name[:40]) for name in sorted(given)[:12]) or "nothing"
+    return f"`{key}` lacks {missing}; it has {present}. Use the same names in the plant and in the problem file."
