@@ -6,6 +6,7 @@ python adapter.py --emulator --lockstep   the emulator, as fast as the controlle
 """
 
 import argparse
+import contextlib
 import logging
 import math
 import random
@@ -57,16 +58,16 @@ class Board:
         return all(confirmed)
 
     def _ask(self, question: Callable[[], Any]) -> Any:
-        """None if the reply is lost or garbled."""
-        try:
-            if self._port is not None:
-                self._port.read(self._port.in_waiting)  # a late reply must not pass for the next one
+        """None if the reply is lost, cut short or garbled."""
+        if self._port is None:
             return question()
-        except ValueError:
-            if self._port is not None:
-                time.sleep(self._port.timeout)  # nor one that is still on its way
-        except OSError:
-            pass
+        with contextlib.suppress(Exception):  # from tclab, pyserial or termios
+            self._port.read(self._port.in_waiting)  # a late reply must not pass for this one
+            began = time.monotonic()
+            reply = question()
+            if time.monotonic() - began < self._port.timeout:
+                return reply
+        time.sleep(self._port.timeout)  # for what is still on its way
         return None
 
 

@@ -12,7 +12,7 @@ from protocol.transport.endpoints import DEFAULT_SAMPLES
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="It needs only the signals.")],
+    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="It needs only `period` and the signals.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="LOG.csv", help="The log. It must be a new file.")],
     steps: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="How many rows to log. Default: until stopped.")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from math import inf, isnan
+from math import inf, isnan, nan
 
 from controller.problem.tables import Output
 from controller.wording import quoted
@@ -22,6 +22,9 @@ class Trips:
         """Why to stop at this sample, if at all."""
         for name, output in self._outputs.items():
             value = measured[name]
+            if output.valid is not None and not output.valid[0] <= value <= output.valid[1]:
+                low, high = self._ranges.get(name, (-inf, inf))
+                value = nan if low < value < high else value  # beyond the trip, even a doubtful reading stops it
             self._blind[name] = self._blind[name] + 1 if isnan(value) else 0
             if self._blind[name] > MAX_BLIND_STEPS:
                 return f"{quoted(name)} has a trip but no reading for {self._blind[name]} steps. Check its sensor"

@@ -16,6 +16,7 @@ from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
+from protocol.wire.fitting import PERIOD_TOLERANCE as PERIOD_TOLERANCE
 from protocol.wire.fitting import Fit
 from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
 from protocol.wire.parameters import advanced

@@ -158,3 +158,11 @@ def test_one_endpoint_for_both_is_refused(wire):
     wire.commands = wire.samples
     with pytest.raises(InputError, match="the same"):
         link_on(wire)
+
+
+def test_the_parameters_of_an_overtaken_sample_are_not_lost(pair):
+    link, plant = pair
+    plant.send(sample(1, parameters={"x3": [1, 2, 3], "x3.max": 1, "force.max": 1}))
+    plant.send(sample(2, parameters={"x3.max": None}))
+    time.sleep(0.2)
+    assert next_arrival(link).sample.parameters == {"x3": [2, 3], "x3.max": None, "force.max": 1}

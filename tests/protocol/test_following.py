@@ -11,12 +11,12 @@ from protocol.wire.messages import Command
 SAFE = -0.5
 
 
-def follower(plan_steps=3):
-    return Follower("r", {"u": SAFE}, {"u": (-10.0, 10.0)}, plan_steps)
+def follower(plan_steps=3, fallback=None, safe=SAFE):
+    return Follower("r", {"u": safe}, {"u": (-10.0, 10.0)}, plan_steps, fallback)
 
 
-def order(k, now=1.0, later=(2.0, 3.0, 4.0, 5.0), controller="c", run="r"):
-    return Command(run, k, {"u": now}, {"u": list(later)}, "optimal", controller)
+def order(k, now=1.0, later=(2.0, 3.0, 4.0, 5.0), controller="c", run="r", status="optimal", **fields):
+    return Command(run, k, {"u": now}, {"u": list(later)}, status, controller, **fields)
 
 
 def inputs(plant, steps):
@@ -88,6 +88,8 @@ def test_inputs_and_plans_are_clipped_to_the_plants_own_limits():
         ({"u": 0}, {"u": (1, 2)}, "not within"),
         ({"u": 0}, {"u": (math.nan, 2)}, "not within"),
         ({"u": 0}, {"u": (None, -1)}, r"not within \[-inf, -1\]"),
+        ({"u": "hold"}, {"u": (1, 0)}, "no value is within"),
+        ({"u": "off"}, {}, "wrong form"),
         ({"u": 0}, {"v": (0, 1)}, "no safe value"),
         ({"u": 0}, {"u": 100}, "wrong form"),
         (0.0, {}, "wrong form"),
@@ -113,3 +115,73 @@ def test_whatever_arrives_the_input_is_allowed_and_no_older_than_the_plan_may_be
         (value,) = inputs(plant, [k])
         assert -10 <= value <= 10
         assert value == SAFE or k - newest <= 3
+
+
+@settings(max_examples=100, deadline=None, derandomize=True, database=None)
+@given(st.lists(st.lists(OFFERS, max_size=2), max_size=15))
+def test_whatever_arrives_only_the_safe_input_moves_by_more_than_max_move(steps):
+    plant, last = follower(), SAFE
+    for k, offers in enumerate(steps, start=6):
+        for shift, *rest in offers:
+            plant.offer(order(k + shift, *rest, max_move={"u": 0.5}), k)
+        written, source = plant.decide(k)
+        assert source == "safe" or abs(written["u"] - last) <= 0.5
+        last = written["u"]
+
+
+def test_the_controllers_safe_input_is_exempt_from_max_move():
+    plant = follower()
+    plant.offer(order(0, 9, max_move={"u": 1}), 0)
+    assert inputs(plant, [0]) == [0.5]
+    plant.offer(order(1, -9, status="safe", max_move={"u": 1}), 1)
+    assert inputs(plant, [1]) == [-9]
+
+
+def test_the_fallback_drives_in_track_and_when_no_controller_can_be_followed():
+    plant = follower(plan_steps=1, fallback=lambda measured: {"u": 2 * measured["y"]})
+
+    def step(k, mode="auto", y=3):
+        written, source = plant.decide(k, mode, {"y": y})
+        return written["u"], source, plant.mode
+
+    assert step(0, y=99) == (10, "fallback", "auto")
+    plant.offer(order(1), 1)
+    assert [step(1), step(2), step(3)] == [(1, "command", "auto"), (2, "plan", "auto"), (6, "fallback", "auto")]
+    plant.offer(order(4), 4)
+    assert step(4, "track") == (6, "fallback", "track")
+    plant.offer(order(5, mode="track"), 5)
+    assert [step(5), step(6)] == [(6, "fallback", "track")] * 2
+
+
+def test_in_track_a_plan_from_auto_moves_nothing():
+    plant = follower()
+    plant.offer(order(0), 0)
+    plant.decide(0)
+    plant.actuators.observe({"u": 7.0})
+    assert plant.decide(1, "track") == ({"u": 7}, "plan")
+
+
+@pytest.mark.parametrize("result", [lambda: 1 / 0, lambda: {"u": math.nan}, lambda: {"v": 1}, lambda: 1, lambda: None])
+def test_a_fallback_that_fails_gives_the_safe_input_and_few_warnings(result, caplog):
+    plant = follower(fallback=lambda _: result())
+    plant.offer(order(0, mode="track"), 0)
+    assert [plant.decide(k) for k in range(100)] == [({"u": SAFE}, "safe")] * 100
+    assert len(caplog.records) == 7
+
+
+@pytest.mark.parametrize(("safe", "expected"), [(SAFE, SAFE), ("hold", 1.0)])
+@pytest.mark.parametrize("lateness", [0, 9])
+def test_a_shutdown_outranks_the_fallback_until_a_command_clears_it(safe, expected, lateness):
+    plant = follower(fallback=lambda _: {"u": 8}, safe=safe)
+    plant.decide(0)
+    plant.offer(order(1, status="safe", shutdown=True, max_move={"u": 0.1}), 1 + lateness)
+    assert [plant.decide(k, "track") for k in (1 + lateness, 500)] == [({"u": expected}, "safe")] * 2
+    plant.offer(order(501, 3.0, controller="restarted"), 501)
+    assert inputs(plant, [501, 600]) == [3, 8]
+
+
+def test_an_input_that_holds_is_not_written_until_its_place_is_known():
+    plant = follower(safe="hold")
+    assert plant.decide(0) == ({}, "safe")
+    plant.offer(order(1, 4.0, ()), 1)
+    assert inputs(plant, [1, 2, 50]) == [4, 4, 4]

@@ -47,8 +47,16 @@ def check_command(decoded):
 BOTH = pytest.mark.parametrize(
     ("good", "decode", "check"),
     [
-        (sample(3, setpoints={"x3": 0.1}, lockstep=True), decode_sample, check_sample),
-        (command(3, 0.25, [0.2, 0.1]), decode_command, check_command),
+        (
+            sample(3, setpoints={"x3": 0.1}, held={"force": 1}, mode="track", parameters={"a": [1]}),
+            decode_sample,
+            check_sample,
+        ),
+        (
+            command(3, 0.25, [0.2, 0.1], max_move={"force": 1}, mode="auto", shutdown=True),
+            decode_command,
+            check_command,
+        ),
     ],
     ids=["sample", "command"],
 )
@@ -109,6 +117,8 @@ def test_what_other_languages_send_is_understood():
         (sample(measured={"x1": True}), "bad_field"),
         (sample(measured={f"x{i}": 0 for i in range(257)}), "bad_field"),
         (sample(lockstep="yes"), "bad_field"),
+        (sample(mode="manual"), "bad_field"),
+        (sample(held={"force": "0"}), "bad_field"),
         (sample(padding=bytes(MAX_BYTES)), "oversized"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -128,6 +138,8 @@ def test_a_bad_sample_is_refused_with_its_reason(message, reason):
         (command(later=[[0.0]]), "bad_field"),
         (command(plan={"force": 1.0}), "bad_field"),
         (command(status="fine"), "bad_field"),
+        (command(max_move={"force": -1}), "bad_field"),
+        (command(shutdown="no"), "bad_field"),
         (command(controller=None), "bad_field"),
         (command(padding=bytes(MAX_BYTES)), "oversized"),
     ],
@@ -181,3 +193,20 @@ def test_refusals_leave_nothing_for_the_cycle_collector(good, decode, check):
         assert gc.collect() == 0
     finally:
         gc.enable()
+
+
+def test_a_bad_parameter_reaches_the_controller_with_its_sample():
+    given = {"a": 1, "b": [1, 2.5], "c": None, "d": math.inf, "e": "18", "f": [1, None], "g": True, 7: 1}
+    assert decode_sample(msgpack.packb(sample(parameters=given))).parameters == {
+        "a": 1.0,
+        "b": [1.0, 2.5],
+        "c": None,
+        "d": math.inf,
+        "e": "text",
+        "f": "a list that holds something other than numbers",
+        "g": "true or false",
+        "(not a name)": 1.0,
+    }
+    assert "not a map" in decode_sample(msgpack.packb(sample(parameters=5))).parameters["parameters"]
+    longest = msgpack.packb(sample(parameters={"a": [0.5] * 10_000}), use_single_float=True)
+    assert decode_sample(longest).parameters == {"a": [0.5] * 10_000}

@@ -2,6 +2,7 @@ import math
 import os
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager
 
@@ -131,3 +132,76 @@ def test_each_start_has_its_own_run_and_leaves_no_socket_file(wire):
 def test_bad_settings_are_refused(wire, options):
     with pytest.raises(InputError, match=next(iter(options))):
         link_on(wire, **options)
+
+
+_TIMER = """
+import os, resource, signal, sys
+from msmpc import PlantLink
+from protocol.transport.controller_link import ControllerLink
+if sys.argv[3] == "many files":  # more than select() can take
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    files = [os.dup(0) for _ in range(1100)]
+signal.signal(signal.SIGALRM, lambda *_: None)
+signal.setitimer(signal.ITIMER_REAL, 0.0005, 0.0005)
+with PlantLink(0.2, {"u": 1.0}, samples=sys.argv[1], commands=sys.argv[2]) as link:
+    assert [link.exchange({}) for _ in link.ticks(2)] == [{"u": 1.0}] * 2
+with ControllerLink(sys.argv[1], sys.argv[2], period=1, measured=[], inputs=[]) as link:
+    assert link.receive(0.1) is None
+signal.setitimer(signal.ITIMER_REAL, 0)
+"""
+
+
+@pytest.mark.parametrize("case", ["few files", "many files"])
+def test_waits_end_under_a_stream_of_signals(wire, case):
+    program = [sys.executable, "-c", _TIMER, wire.samples, wire.commands, case]
+    subprocess.run(program, check=True, env=environment(), stdin=subprocess.DEVNULL, timeout=60)
+
+
+def test_an_array_of_one_element_is_a_reading_and_a_longer_one_is_refused_by_name(wire):
+    with link_on(wire, lockstep=True) as link, answering(wire, lambda peer, got: peer.answer(got, 0)) as seen:
+        link.exchange({"a": np.array([0.2])}, setpoints={"a": np.array([[1]])})
+        for bad in (np.zeros(2), [0.2], "warm", 1j):
+            with pytest.raises(InputError, match=r"measured\['a'\] is .* Give one number"):
+                link.exchange({"a": bad})
+        with pytest.raises(InputError, match="`mode`"):
+            link.exchange({}, mode="manual")
+    assert (seen[0]["measured"], seen[0]["setpoints"], link.k) == ({"a": 0.2}, {"a": 1}, 1)
+
+
+def test_moves_count_from_where_something_else_left_the_actuator(wire):
+    def far(peer, message):
+        peer.answer(message, 5, max_move={"force": 1}, mode=message.get("mode", "auto"))
+
+    with link_on(wire, lockstep=True) as link, answering(wire, far) as seen:
+        assert link.exchange({}) == {"force": 0.5}
+        assert link.exchange({}, applied={"force": 0.1}) == {"force": 1.5}  # a mean of what the link wrote
+        assert link.exchange({}, applied={"force": -4}) == {"force": -3}  # an override
+        assert link.exchange({}, applied={"force": 1}, held={"force": 2}) == {"force": 3}
+        link.exchange({}, mode="track")
+        assert link.mode == seen[4]["mode"] == "track"
+        assert link.exchange({}, applied={"force": 3.5}) == {"force": 4.5}
+    assert [seen[k].get("held") for k in range(4)] == [None, {"force": 0.5}, None, {"force": 2}]
+
+
+def test_a_watchdog_is_fed_by_new_commands_other_than_safe(wire):
+    kinds = [{}, {"status": "safe"}, {"mode": "track"}, {"status": "safe", "shutdown": True}]
+    with link_on(wire, lockstep=True) as link, answering(wire, lambda peer, m: peer.answer(m, 1, **kinds[m["k"]])):
+        states = [link.exchange({}) and (link.fresh, link.shutdown) for _ in kinds]
+    assert states == [(True, False), (False, False), (True, False), (False, True)]
+
+
+def test_a_restarted_controller_is_told_the_parameters(wire, monkeypatch):
+    monkeypatch.setattr(plant_end, "SILENT_SECONDS", 0.1)
+    with link_on(wire, lockstep=True) as link:
+        with answering(wire, lambda peer, message: peer.answer(message, 0)):
+            link.exchange({}, parameters={"y.max": np.float32(18), "y": np.array([1, 2, 3]), "bad": math.nan})
+        with answering(wire, lambda peer, message: peer.answer(message, 0, controller="new")) as seen:
+            link.exchange({})
+    assert seen[1]["parameters"] == {"y.max": 18, "y": [2, 3]} and link.dropped["bad_parameter"] == 1
+
+
+def test_a_stop_ends_the_wait_for_a_command_and_for_the_next_tick(wire):
+    stop = threading.Event()
+    with link_on(wire, period=3600, stopped=stop.is_set) as link:
+        threading.Timer(0.05, stop.set).start()
+        assert [link.exchange({}) for _ in link.ticks()] in ([SAFE], [])
