@@ -7,7 +7,7 @@ likelihood of the surrogate plus these terms removes the bias. Like the likeliho
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.identify.predictors.propagated import impulse_responses
+from controller.identify.predictors.propagated import impulse_derivatives
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.likelihood import free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import Record, Taps
@@ -30,7 +30,7 @@ def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: 
     # The Schur complement is the terms' information once the surrogate's own parameters have adjusted to them.
     coupling = np.linalg.solve(information[:own, :own], information[:own, own:])
     schur = information[own:, own:] - information[own:, :own] @ coupling
-    changes = impulse_responses(surrogate.model, surrogate.jacobian, horizon)[1].transpose(0, 3, 2, 1)
+    changes = np.array(list(impulse_derivatives(surrogate.model, surrogate.jacobian, horizon))).transpose(0, 3, 2, 1)
     effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, coupling)
     values, vectors = np.linalg.eigh(schur)
     root = vectors / np.sqrt(np.maximum(values, PRIOR_PRECISION))

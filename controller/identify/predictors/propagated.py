@@ -53,11 +53,9 @@ def _observed(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[t
         seen, change = seen @ model.A, np.tensordot(change, model.A, 1) + seen[:, varying] @ by_A
 
 
-def impulse_responses(model: Model, jacobian: ModelJacobian, horizon: int) -> tuple[Matrix, Matrix]:
-    """``C A^k B`` as (horizon, outputs, drives), and its derivatives as (horizon, parameters, outputs, drives)."""
-    observed = _observed(model, jacobian, horizon)
-    pairs = [(seen @ model.B, change @ model.B + seen @ jacobian.B) for seen, change in observed]
-    return np.array([pair[0] for pair in pairs]), np.array([pair[1] for pair in pairs])
+def impulse_derivatives(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[Matrix]:
+    """Those of ``C A^k B``, as (parameters, outputs, drives), for k from 0."""
+    return (change @ model.B + seen @ jacobian.B for seen, change in _observed(model, jacobian, horizon))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +101,7 @@ class Propagation:
     @cached_property
     def impulse_changes(self) -> Matrix:
         """Derivatives of the last step's gains on the drives, as (outputs, parameters and terms, horizon * drives)."""
-        changes = impulse_responses(self.model, self.jacobian, self.horizon)[1].swapaxes(0, 1)
+        changes = np.stack(list(impulse_derivatives(self.model, self.jacobian, self.horizon)), axis=1)
         if self.correction is not None:
             changes = np.concatenate([changes, self.correction])
         oldest_first = changes[:, ::-1].transpose(2, 0, 1, 3).reshape(len(self.model.C), len(changes), -1)

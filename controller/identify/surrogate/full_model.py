@@ -3,14 +3,15 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_triangular
 
 from controller.arrays import Indices, Matrix, spectral_radius
-from controller.identify.linear import covariance_root
+from controller.identify.linear import covariance_root, observability
 from controller.identify.model import Model, ModelJacobian
-from controller.identify.predictors.propagated import impulse_responses
+from controller.identify.predictors.propagated import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
@@ -162,8 +163,9 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
     """
     growth = np.log(max(spectral_radius(surrogate.core.A), 1 + 1e-9))
     steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
-    impulses, changes = impulse_responses(surrogate.model, surrogate.jacobian, steps)
-    return np.cumsum(impulses, axis=0), np.linalg.norm(np.cumsum(changes, axis=0), axis=1)
+    model, changes = surrogate.model, accumulate(impulse_derivatives(surrogate.model, surrogate.jacobian, steps))
+    mean = np.cumsum(observability(model.A, model.C, steps) @ model.B, axis=0)
+    return mean, np.array([np.linalg.norm(change, axis=0) for change in changes])
 
 
 def responding(surrogate: Surrogate) -> Mask:

@@ -5,10 +5,12 @@ can turn a steady gain's sign. It gives a plant without process noise a filter t
 So each is fixed at 1 or 0, unless a likelihood-ratio test rejects that.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import null_space, schur
+from scipy.special import chdtrc, chdtri
 
 from controller.arrays import Matrix, spectral_radius
 from controller.identify.surrogate.kalman import Stretch
@@ -17,6 +19,7 @@ from controller.identify.surrogate.likelihood import Core, Entries, cost, free_e
 from controller.identify.surrogate.refine import parameter_covariance, refine
 
 _SLOW = 0.95
+_CLUSTER = 0.02  # how far from 1 the estimates of a repeated pole may lie; they split by the root of the error
 _THRESHOLD = 9.0  # the rise in cost that one restriction may cause: three standard deviations
 _ILL_CONDITIONED = 100.0  # condition number at which modes cannot be told apart
 
@@ -86,7 +89,47 @@ def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, Entri
     The entries are None if there is none.
     """
     core, free = _without_process_noise(core, stretches) or (core, None)
-    return _with_restricted_slow_modes(core, stretches) or (core, free)
+    return _with_restricted_cluster(core, stretches) or _with_restricted_slow_modes(core, stretches) or (core, free)
+
+
+def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+    """The same restrictions for poles near 1 that cannot be taken one by one.
+
+    A double integrator is estimated as a complex pair, or as a stable and an unstable pole. So are two drifts.
+    """
+    triangle, basis, count = schur(core.A.T, sort=lambda real, imaginary: np.hypot(real - 1, imaginary) < _CLUSTER)
+    block, resolution = triangle[:count, :count].T, 1 / _readings(stretches)
+    if count < 2 or (len(_slow_modes(block)) == count and spectral_radius(block) < 1 + resolution):
+        return None
+    modal, order, first_drive = core.projected(basis.T, basis), core.order, core.order + len(core.C)
+    free = np.ones(modal.table().shape, dtype=bool)  # changes of basis stay among them; the damping makes that harmless
+    free[:count, count:order] = free[order:, order:] = False
+    free[:order, order:first_drive] = core.K.any()
+    fit = first = _pinned(modal, free, stretches, cost(modal, stretches))
+    for column in range(first_drive, first_drive + core.B.shape[1]):
+        fit = _pin_block(fit, stretches, column, np.zeros((count, 1))) or fit
+    change = fit.core.A[:count, :count] - np.eye(count)
+    if np.trace(change) / count > -2 * resolution:
+        trials = (_pin_block(fit, stretches, 0, block) for block in _integrators(change))
+        fit = next(filter(None, trials), fit)
+    return None if fit is first else (fit.core, _entries(fit.free))
+
+
+def _integrators(change: Matrix) -> Iterator[Matrix]:
+    """Matrices near ``I + change`` whose poles are all 1: with no double integrator, then with one, and so on."""
+    identity, directions = np.eye(len(change)), np.linalg.svd(change)[2]
+    for doubles in range(len(change) // 2 + 1):
+        onto_rates = directions[:doubles].T @ directions[:doubles]
+        yield identity + (identity - onto_rates) @ change @ onto_rates
+
+
+def _pin_block(fit: _Pinned, stretches: list[Stretch], column: int, values: Matrix) -> _Pinned | None:
+    """The fit with a block in the table's first rows held at ``values``, or None if the test rejects that."""
+    table, free, place = fit.core.table(), fit.free.copy(), np.s_[: len(values), column : column + values.shape[1]]
+    table[place], free[place] = values, False
+    target = fit.cost + chdtri(values.size, chdtrc(1, _THRESHOLD))
+    core, reached = refine(Core.from_table(table, fit.core.S), stretches, 0.1, 15, target=target, only=_entries(free))
+    return _pinned(core, free, stretches, reached) if reached < target else None
 
 
 def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:

@@ -10,6 +10,7 @@ from scipy.signal import lfilter
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import forecast, step_responses
 from scripts.known_plants import Plant, as_log, chain, held, lag, light_chain, random_plant, side_by_side, white
+from scripts.plants.case import Case
 
 
 def step_error(identified, plant):
@@ -198,3 +199,21 @@ def test_progress_rises_to_one():
     shares = []
     identify(lag().log(white(300)), progress=lambda doing, share: shares.append(share))
     assert shares == sorted(shares) and 0 < shares[0] < shares[-1] == 1
+
+
+@pytest.mark.parametrize("seed", [0, 1])  # unrestricted, a stable and an unstable pole; then a complex pair
+def test_a_double_integrator_is_exact(seed):
+    found = Case("double_integrator", seed).design().identified
+    assert np.linalg.eigvals(found.model.A) == pytest.approx([1, 1], abs=1e-7)
+    assert codes(found) == {"integrating"}
+
+
+@pytest.mark.parametrize("seed", [0, 2])  # unrestricted, the two slow poles are a complex pair
+def test_two_drifting_outputs_keep_their_steady_gains(seed):
+    rng, gain = np.random.default_rng(seed), np.array([[1, 0.3], [-0.4, 1]])
+    inputs = np.repeat(rng.uniform(-1, 1, (300, 2)), 5, axis=0)
+    outputs = lfilter([0, 0.2], [1, -0.8], inputs @ gain.T, axis=0) + np.cumsum(rng.normal(0, 0.02, (1500, 2)), axis=0)
+    found = identify(as_log(inputs, outputs + rng.normal(0, 0.03, (1500, 2))), horizon=3)
+    model, units = found.model, found.outputs.spread[:, None] / found.drives.spread
+    near_one = (1 + 1e-7) * np.eye(len(model.A))
+    assert model.C @ np.linalg.solve(near_one - model.A, model.B) * units == pytest.approx(gain, abs=0.05)
