@@ -1,0 +1,23 @@
+"""Values that are known some steps ahead."""
+
+from typing import NamedTuple
+
+
+class Preview(NamedTuple):
+    start: int  # the step of the first entry
+    values: tuple[float, ...]
+    holds: bool = True  # whether the last entry stays in force. A forecast runs out instead
+
+    def ahead(self, now: int, most: int | None = None) -> tuple[float, ...]:
+        """The entries from step ``now`` on; empty once a forecast has run out."""
+        first = now - self.start
+        rest = self.values[first : None if most is None else first + most]
+        return rest or (self.values[-1:] if self.holds else ())
+
+
+Value = float | Preview
+
+
+def entries(value: Value, now: int, most: int | None = None) -> tuple[float, ...]:
+    """A number counts as a preview of one entry."""
+    return value.ahead(now, most) if isinstance(value, Preview) else (value,)
