@@ -3,20 +3,24 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from controller.daemon.setpoints import designed_setpoints
+from controller.arrays import Vector
+from controller.problem.tables import designed_setpoints
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from msmpc.verify.drawn import DrawnPlants
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
-from protocol.transport.controller_link import PERIOD_TOLERANCE
+from protocol.wire.fitting import PERIOD_TOLERANCE
 
 USUAL_STEPS, LONGEST_DEFAULT = 1000, 10_000
 _AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
+LONGEST_LEAD_IN = 5  # horizons
+
+Parameter = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
 
 logger = logging.getLogger("msmpc")
 
@@ -28,11 +32,11 @@ class Campaign:
     setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
     steps: int
     seed: int
+    schedule: dict[Parameter, Vector] = field(default_factory=dict)  # a value for each step, lead-in and preview too
 
-    def plant(self, trial: int) -> tuple[PlantSpec, int]:
-        """A trial's plant and the seed of its noise. They depend on nothing but the campaign and the number."""
-        seed = int(np.random.SeedSequence([self.seed, trial]).generate_state(1, np.uint64)[0])
-        return self.plants if isinstance(self.plants, PlantSpec) else self.plants.draw(seed), seed
+    def seed_of(self, trial: int) -> int:
+        """For a trial's plant and its noise. It depends on nothing but the campaign and the number."""
+        return int(np.random.SeedSequence([self.seed, trial]).generate_state(1, np.uint64)[0])
 
 
 def plan_campaign(
@@ -56,7 +60,7 @@ def plan_campaign(
             last_event,
             steps * design.period,
         )
-    return Campaign(design, DrawnPlants.of(design) if plant is None else plant, designed | setpoints, steps, seed)
+    return Campaign(design, DrawnPlants(design) if plant is None else plant, designed | setpoints, steps, seed)
 
 
 def _check_fit(design: Design, plant: PlantSpec) -> None:

@@ -1,10 +1,32 @@
 """A verification's result, for a person."""
 
-from controller.wording import counted, listed
+from collections.abc import Iterator
+
+from controller.assess.extrapolation import SETPOINT_CODE
+from controller.wording import counted, listed, quoted
 from msmpc.reports.design.text import aligned
-from msmpc.verify.verdict import TOLERANCE, LimitResult, Result
+from msmpc.verify.settling import OBSTACLES
+from msmpc.verify.verdict import TOLERANCE, Cost, LimitResult, Result, SetpointResult
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
+_CAUSES = {
+    "limit": "a limit on an output holds it back",
+    "input_bound": "an input is at its bound, so the set-point is out of reach",
+    "input_cost": "an input's weight or price pulls against it",
+    "other_setpoints": "the inputs cannot meet all the set-points at once",
+    "no_control": "Most steps had no fresh plan: the controller was blind, shut down or cut off.",
+    "sensor": "Its sensor does not read the true value.",
+    "actuator": "An actuator does not do what it is told.",
+    "oscillation": "The loop is unstable, or the plant is far noisier than its log. Raise move_weight, or design from "
+    "an experiment near this set-point.",
+    "slow": "It is still approaching. Raise --steps, or lower move_weight for a faster loop.",
+    "wrong_way": "An input is at its bound, and the output has moved away. Check the plant's signs against the log, "
+    "and that the inputs can carry its load.",
+    "not_offset_free": "The design has offset_free = false, so a load or an error of the model leaves an offset.",
+    "offset": "The inputs could take it there by the model's gains, so the plant differs from the model here. Design "
+    "from an experiment near this set-point.",
+}
+_UNCERTAIN = "The log leaves the plant too uncertain for this loop. Log a longer experiment, with larger steps."
 
 
 def result_text(result: Result) -> str:
@@ -24,44 +46,43 @@ def _percent(share: float, limit: LimitResult) -> str:
 
 
 def _limit_table(result: Result) -> list[str]:
-    rows = [["limit", "allowed", "violated", f"{result.confidence:.0%} interval", "worst trial", "worst tenth", ""]]
+    worst = ["worst trial", "worst tenth", "worst excursion"]
+    rows = [["limit", "allowed", "violated", f"{result.confidence:.0%} interval", *worst, ""]]
     for limit in result.limits:
         shares = (limit.allowed, limit.rate, limit.low, limit.high, limit.worst_trial, limit.worst_tenth)
         allowed, rate, low, high, *worst = (_percent(share, limit) for share in shares)
-        rows.append([limit.name, allowed, rate, f"{low} to {high}", *worst, limit.verdict])
+        rows.append(
+            [limit.name, allowed, rate, f"{low} to {high}", *worst, f"{limit.worst_excursion:.3g}", limit.verdict]
+        )
     lines = aligned([row[:-1] for row in rows]).split("\n")
     return [f"{line}  {row[-1]}".rstrip() for line, row in zip(lines, rows, strict=True)]
 
 
-def _figures(result: Result) -> list[tuple[str, str]]:
+def _a_step(cost: Cost) -> str:
+    return f"{cost.mean:.4g} a step" + ("" if cost.low is None else f" ({cost.low:.4g} to {cost.high:.4g})")
+
+
+def _figures(result: Result) -> Iterator[tuple[str, str]]:
     shown = {name: share for name, share in result.statuses.items() if share or name == "softened"}
-    figures = [("steps", ", ".join(f"{share:.1%} {name}" for name, share in shown.items()))]
-    if (cost := result.cost) is not None:
-        interval = "" if cost.low is None else f" ({cost.low:.4g} to {cost.high:.4g})"
-        figures.append(("cost", f"{cost.mean:.4g} a step{interval}"))
+    yield "steps", ", ".join(f"{share:.1%} {name}" for name, share in shown.items())
+    yield from ((name, _a_step(cost)) for name, cost in (("cost", result.cost), ("bill", result.bill)) if cost)
     if result.rms_errors:
-        figures.append(("error", ", ".join(f"{name} {rms:.3g}" for name, rms in result.rms_errors.items()) + " (rms)"))
-    figures.append(("health", f"drifted in {result.drifted:,} of {counted(result.trials, 'trial')}"))
+        yield "error", ", ".join(f"{name} {rms:.3g}" for name, rms in result.rms_errors.items()) + " (rms)"
+    if result.setpoints:
+        yield "settled", ", ".join(f"{one.name} {one.settled_error:+.3g}" for one in result.setpoints)
+    yield "health", f"drifted in {_of_trials(result.drifted, result)}"
     if result.longest_lead_in:
         lead_in = counted(result.longest_lead_in, "step")
-        figures.append(("lead-in", f"up to {lead_in} not counted, before a plan could keep every limit"))
-    return figures
+        yield "lead-in", f"up to {lead_in} not counted, before a plan could keep every limit"
+
+
+def _of_trials(count: int, result: Result) -> str:
+    return f"{count:,} of {counted(result.trials, 'trial')}"
 
 
 def _reason(result: Result) -> str:
-    if result.diverged:
-        return (
-            f"In {result.diverged:,} of {counted(result.trials, 'trial')} the plant ran away, or stayed absurdly far "
-            "from the log. Check its signs, units and offsets against the log, and that the inputs' range can hold it."
-        )
-    if result.verdict == "fail":
-        remedy = "a longer experiment" if result.plant is None else "an experiment on this plant"
-        return (
-            f"The promise is broken for {_names(result)}. Widen the limits or the inputs' range, move the set-points "
-            f"away from the limits, or design from {remedy}."
-        )
-    if result.verdict == "undecided":
-        return f"These trials cannot tell for {_names(result)}. Raise --trials or --steps."
+    if result.verdict != "pass":
+        return " ".join(_failures(result) if result.verdict == "fail" else _open_questions(result))
     if not result.limits:
         return "No trial diverged. The design has no limits on outputs, so there was no promise to check."
     if all(limit.high <= limit.allowed for limit in result.limits):
@@ -69,22 +90,62 @@ def _reason(result: Result) -> str:
     return f"No limit is violated more than {1 + TOLERANCE:g} times as often as allowed."
 
 
-def _names(result: Result) -> str:
-    return listed(limit.name for limit in result.limits if limit.verdict == result.verdict)
+def _failures(result: Result) -> Iterator[str]:
+    if result.diverged:
+        yield (
+            f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from the log. "
+            "Check its signs, units and offsets against the log, and that the inputs' range can hold it."
+        )
+        return
+    if result.shut_down:
+        yield f"In {_of_trials(result.shut_down, result)} an output passed its shutdown value."
+    remedy = "a longer experiment" if result.plant is None else "an experiment on this plant"
+    for limit in (limit for limit in result.limits if limit.far_trials):
+        yield (
+            f"In {_of_trials(limit.far_trials, result)} {limit.name} was passed by more than the "
+            f"{limit.explained_excursion:.3g} that noise explains, and by up to {limit.worst_excursion:.3g}."
+        )
+    if broken := [limit.name for limit in result.limits if limit.low > limit.threshold]:
+        yield f"The promise is broken for {listed(broken)}."
+    if any(limit.verdict == "fail" for limit in result.limits):
+        yield f"Widen the limits or the inputs' range, move the set-points away from them, or design from {remedy}."
+    yield from (_missed(one, result) for one in result.setpoints if one.verdict == "fail")
 
 
-def _notes(result: Result) -> list[str]:
-    notes, statuses = [], result.statuses
+def _open_questions(result: Result) -> Iterator[str]:
+    if names := [limit.name for limit in result.limits if limit.verdict == "undecided"]:
+        yield f"These trials cannot tell for {listed(names)}. Raise --trials or --steps."
+    yield from (_missed(one, result) for one in result.setpoints if one.verdict == "undecided")
+    if any(finding.code == SETPOINT_CODE for finding in result.findings):
+        yield "Drawn plants cannot vouch for the real one so far from its log. Give --plant, or log it there."
+
+
+def _missed(one: SetpointResult, result: Result) -> str:
+    how = f"swings by {one.settled_error:.3g} about" if one.cause == "oscillation" else f"ends {_side(one)}"
+    uncertain = result.plant is None and one.cause in ("oscillation", "wrong_way", "offset")
+    cause = _UNCERTAIN if uncertain else _CAUSES[one.cause or ""]
+    return f"In {_of_trials(one.missed, result)} {quoted(one.name)} {how} its set-point. {cause}"
+
+
+def _side(one: SetpointResult) -> str:
+    return f"{abs(one.settled_error):.3g} {'above' if one.settled_error > 0 else 'below'}"
+
+
+def _notes(result: Result) -> Iterator[str]:
+    statuses = result.statuses
+    yield from (f"warning: {finding.message}" for finding in result.findings)
+    for one in result.setpoints:
+        if one.cause in OBSTACLES:
+            yield f"note: {quoted(one.name)} settles {_side(one)} its set-point: {_CAUSES[one.cause or '']}."
     if not result.diverged and statuses["safe"] + statuses["fallback"] + statuses["unanswered"] > _UNCONTROLLED:
-        notes.append("note: many steps had no fresh plan, so these figures are partly those of the safe input.")
+        yield "note: many steps had no fresh plan, so these figures are partly those of the safe input."
     for limit in result.limits:
         if limit.verdict != "pass" and limit.last_tenth <= limit.threshold < limit.rate and not result.diverged:
-            notes.append(
+            yield (
                 f"note: {limit.name} is down to {_percent(limit.last_tenth, limit)} in the last tenth of a trial. "
                 "Raise --steps to see the long run."
             )
     if result.plant is not None and not result.diverged and 2 * result.drifted > result.trials:
-        notes.append("note: this plant differs from the design's model, so `run` would ask for a new experiment.")
+        yield "note: this plant differs from the design's model, so `run` would ask for a new experiment."
     if result.plant is None:
-        notes.append("note: drawn plants are linear and do not drift. To try faults or other physics, give --plant.")
-    return notes
+        yield "note: drawn plants are linear and do not drift. To try faults or other physics, give --plant."

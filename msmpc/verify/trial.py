@@ -1,140 +1,122 @@
-"""One closed loop: the product's own controller on a simulated rig, in lockstep and without sockets."""
+"""What one closed loop did, as the few figures that a verdict needs."""
 
 import logging
 import threading
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import numpy as np
+from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Vector
-from controller.daemon.controller import Controller
+from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.limits import chance_limits
-from controller.runtime.credible import ABSURD, ABSURD_JUMP, known_range
-from controller.runtime.margin import is_violated
-from controller.synthesis.design import Design
 from msmpc.verify.campaign import Campaign
-from plant_sim.body import Diverged
-from plant_sim.rig import Rig
-from protocol.wire.messages import Command, Sample
+from msmpc.verify.drawn import DrawnPlants
+from msmpc.verify.loop import History, close_loop
+from msmpc.verify.settling import Settled, settled
+from msmpc.verify.yardsticks import explained_excursion, reachable_range
 
-LONGEST_LEAD_IN = 5  # horizons
-HOPELESS = 1e6  # spreads astray at which a trial is cut short
 PARTS = 10  # of a trial, that are counted apart
-
-_Range = tuple[str, list[float], float]  # an output, values that it may take, and its spread
+# A trial that ends so many of the log's standard deviations beyond all that is known has run away. The first is for
+# a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
+ASTRAY, FAR_ASTRAY = 10.0, 50.0
 
 _alone = threading.Lock()
 
 
-@dataclass
-class Trial:
-    """Totals over the counted steps. Those that a diverged trial did not reach count as violated."""
+@dataclass(frozen=True)
+class LimitTrial:
+    violations: list[int]  # by part of the trial. The steps that a trial did not reach count as violated
+    excursion: float  # the largest
+    explained: float  # the largest that noise could cause
 
-    violations: list[list[int]]  # by limit, then by part of the trial
-    squared_errors: dict[str, float]  # by tracked output
-    cost: float = 0.0
-    statuses: Counter[str] = field(default_factory=Counter)  # the controller's, or "unanswered"
-    lead_in: int = 0
-    drifted: bool = False  # the health signal fired at some step
-    diverged: bool = False
+
+@dataclass(frozen=True)
+class Trial:
+    limits: list[LimitTrial]
+    squared_errors: dict[str, float]  # means, by tracked output
+    settled: dict[str, Settled]  # lacks an output whose set-point never stayed for long enough
+    cost: float  # of a step
+    bill: float  # the part of it that prices make
+    statuses: Counter[str]
+    lead_in: int
+    drifted: bool  # the health signal fired at some step
+    shut_down: bool
+    diverged: bool
 
 
 def run_trial(campaign: Campaign, number: int) -> Trial:
-    """Steps count from the first whose plan keeps every limit: no promise is made for a plant that starts outside."""
     # Threads in BLAS would let the rounding vary. That limit is the whole process's, so trials in threads take turns.
     with _alone, threadpool_limits(1), _quiet():
-        loop, design = _Loop(campaign, number), campaign.design
-        limits = chance_limits(design.problem)
-        trial = Trial([[0] * PARTS for _ in limits], dict.fromkeys(campaign.setpoints, 0.0))
-        counted = 0
-        try:
-            while counted < campaign.steps:
-                before = loop.rig.plant.applied
-                status = loop.step()
-                if not counted and status != "optimal" and trial.lead_in < LONGEST_LEAD_IN * design.horizon:
-                    trial.lead_in += 1
-                    continue
-                for counts, limit in zip(trial.violations, limits, strict=True):
-                    counts[counted * PARTS // campaign.steps] += bool(is_violated(limit, loop.rig.plant.outputs))
-                _charge(trial, loop, before)
-                trial.statuses[status] += 1
-                trial.drifted |= loop.controller.health != "ok"
-                counted += 1
-            trial.diverged = loop.has_run_away()
-        except Diverged:
-            trial.diverged = True
-            for step in range(counted, campaign.steps):
-                for counts in trial.violations:
-                    counts[step * PARTS // campaign.steps] += 1
-    return trial
+        history = close_loop(campaign, number)
+        diverged = history.cut_short or _has_run_away(campaign, history)
+        errors = {
+            name: history.outputs[:, i] - history.parameters[name, "setpoint"]
+            for i, name in enumerate(history.problem.outputs)
+            if name in campaign.setpoints
+        }
+        cost, bill = _totals(history, errors)
+        return Trial(
+            limits=list(_limits(campaign, history)),
+            squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
+            settled={} if diverged else settled(campaign.design, history),
+            cost=cost / campaign.steps,
+            bill=bill / campaign.steps,
+            statuses=Counter(history.statuses),
+            lead_in=history.lead_in,
+            drifted=history.drifted,
+            shut_down=history.shut_down,
+            diverged=diverged,
+        )
 
 
-class _Loop:
-    """A new controller for each trial, so that no result depends on which trials a worker has run before."""
-
-    def __init__(self, campaign: Campaign, number: int) -> None:
-        self.controller, self.rig = Controller(campaign.design), Rig(*campaign.plant(number))
-        self._chosen = campaign.setpoints
-        self.setpoints = dict(campaign.setpoints)  # those in force, whether or not the controller has heard of them
-        self._k: int | None = None
-        self._status = ""
-        logged = campaign.design.identified.outputs
-        self._logged = _ranges(campaign.design, logged.low, logged.high)
-        low, high = (logged.physical(end[: len(logged.low)]) for end in known_range(campaign.design))
-        self._reachable = _ranges(campaign.design, low, high)
-
-    def step(self) -> str:
-        self.setpoints |= self._tracked(self.rig.plant.setpoints)
-        self.rig.step(self._answer)
-        if self._astray(self._logged) > HOPELESS:
-            raise Diverged("the loop has run away")
-        return self._status if self.rig.source == "command" else "unanswered"
-
-    def has_run_away(self) -> bool:
-        """A runaway may halt where the controller stops believing its sensors, so that distance counts too."""
-        return self._astray(self._logged) > ABSURD or self._astray(self._reachable) > ABSURD_JUMP
-
-    def _astray(self, ranges: list[_Range]) -> float:
-        """How many spreads an output lies beyond its range and its set-point."""
-        outputs, farthest = self.rig.plant.outputs, 0.0
-        for name, known, spread in ranges:
-            value, aim = outputs[name], self.setpoints.get(name, known[0])
-            farthest = max(farthest, (value - max(*known, aim)) / spread, (min(*known, aim) - value) / spread)
-        return farthest
-
-    def _tracked(self, setpoints: Mapping[str, float]) -> dict[str, float]:
-        return {name: value for name, value in setpoints.items() if name in self._chosen}
-
-    def _answer(self, sample: Sample) -> Command:
-        aims = self._chosen | self._tracked(sample.setpoints)
-        steps = 1 if self._k is None else sample.k - self._k
-        changed = not aims.items() <= self.controller.setpoints.items()
-        decision = self.controller.step(sample.measured, sample.applied, aims if changed else None, steps=steps)
-        self._k, self._status = sample.k, decision.status
-        return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "verify")
+def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
+    design, problem, reached = campaign.design, history.problem, len(history.outputs)
+    own = len(chance_limits(replace(problem, limits=())))  # the outputs' own limits come first, and only they move
+    for place, limit in enumerate(chance_limits(problem)):
+        normal = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        total, beyond, inherited = history.outputs @ normal, np.full(reached, -np.inf), np.arange(reached) == 0
+        for sign, bound in limit.sides:
+            scheduled = history.parameters.get((next(iter(limit.coefficients)), "max" if sign > 0 else "min"))
+            bounds = np.full(reached, bound) if scheduled is None or place >= own else sign * scheduled
+            beyond = np.maximum(beyond, sign * total - bounds)
+        violated = np.append(beyond > 0, np.ones(campaign.steps - reached, bool))
+        parts = np.bincount(np.flatnonzero(violated) * PARTS // campaign.steps, minlength=PARTS)
+        explained = max(explained_excursion(design, normal), FAR * noise_level(total, design.horizon))
+        # Only a plant that no plan could bring inside during the lead-in is not the controller's doing.
+        inherited &= history.statuses[:1] != ["optimal"]
+        yield LimitTrial(parts.tolist(), float(excursions(beyond, inherited).max(initial=0.0)), explained)
 
 
-def _ranges(design: Design, low: Vector, high: Vector) -> list[_Range]:
-    ends = zip(low.tolist(), high.tolist(), design.identified.outputs.spread.tolist(), strict=True)
-    return [
-        (name, [lowest, highest, *(limit for limit in (y.min, y.max) if limit is not None)], spread)
-        for (name, y), (lowest, highest, spread) in zip(design.problem.outputs.items(), ends, strict=True)
-    ]
+def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:
+    """The problem's cost over the trial, and the part of it that prices make."""
+
+    def value(name: str, key: str) -> Vector | float:
+        found = history.value(name, key)
+        return 0.0 if found is None else found
+
+    cost, bill = sum(np.sum(value(name, "weight") * error**2) for name, error in errors.items()), 0.0
+    for name, level, move in zip(history.problem.inputs, history.inputs.T, history.moves.T, strict=True):
+        cost += np.sum(value(name, "weight") * (level - value(name, "target")) ** 2)
+        cost += np.sum(value(name, "move_weight") * move**2)
+        bill += np.sum(value(name, "price") * level)
+    return float(cost + bill), float(bill)
 
 
-def _charge(trial: Trial, loop: _Loop, before: Mapping[str, float]) -> None:
-    """Add the problem's cost of the step that was just taken."""
-    problem, plant = loop.controller.design.problem, loop.rig.plant
-    for name, setpoint in loop.setpoints.items():
-        error = plant.outputs[name] - setpoint
-        trial.squared_errors[name] += error * error
-        trial.cost += (problem.outputs[name].weight or 0.0) * error * error
-    for name, signal in problem.inputs.items():
-        level, move = plant.applied[name] - signal.target, plant.applied[name] - before[name]
-        trial.cost += signal.weight * level * level + (signal.move_weight or 0.0) * move * move
+def _has_run_away(campaign: Campaign, history: History) -> bool:
+    design = campaign.design
+    logged, reach, problem = design.identified.outputs, reachable_range(design), history.problem_at(-1)
+    if reach is not None and isinstance(campaign.plants, DrawnPlants):
+        return False  # the plant is stable, and its inputs are bounded
+    asked = np.array([[y.min, y.max, y.setpoint] for y in problem.outputs.values()], dtype=float).T
+    known = np.vstack([[logged.low, logged.high] if reach is None else reach, asked])
+    last = history.outputs[-1]
+    astray = (np.maximum(last - np.nanmax(known, axis=0), np.nanmin(known, axis=0) - last) / logged.spread).max()
+    return bool(astray > (ASTRAY if reach is not None or history.statuses[-1] == "safe" else FAR_ASTRAY))
 
 
 @contextmanager

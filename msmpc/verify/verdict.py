@@ -1,23 +1,28 @@
 """From trials to figures and a verdict. The structs are what ``verify --json`` prints."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from math import isfinite, sqrt
 from statistics import fmean
 from typing import Literal
 
 from msgspec import Struct
 
+from controller.assess.extrapolation import SETPOINT_CODE, Parameters, extrapolations
+from controller.data.log import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from msmpc.verify.campaign import Campaign
+from msmpc.verify.drawn import DrawnPlants
 from msmpc.verify.intervals import CONFIDENCE, mean_interval, rate_interval
-from msmpc.verify.trial import PARTS, Trial
+from msmpc.verify.settling import OBSTACLES, Fault, Obstacle, Settled
+from msmpc.verify.trial import PARTS, LimitTrial, Trial
 from protocol.wire.messages import STATUSES
 
 FORMAT_VERSION = 1
 # The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
 # above that. So a limit passes up to this much more, as a part of the allowed share.
 TOLERANCE = 0.1
+ODD_TRIALS = 0.1  # the share of trials that may miss a set-point, as after a late upset
 
 Verdict = Literal["pass", "fail", "undecided"]
 
@@ -32,6 +37,17 @@ class LimitResult(Struct):
     worst_trial: float
     worst_tenth: float  # of a trial's length, over all trials
     last_tenth: float
+    verdict: Verdict
+    worst_excursion: float  # beyond the limit, in its units
+    explained_excursion: float  # what noise could cause, in the trial that came nearest to that or passed it most
+    far_trials: int  # in which an excursion was larger than noise explains
+
+
+class SetpointResult(Struct):
+    name: str
+    settled_error: float  # the median of the trials with this cause; for an oscillation, its standard deviation
+    cause: Obstacle | Fault | None
+    missed: int  # trials in which it was reachable and missed
     verdict: Verdict
 
 
@@ -50,57 +66,115 @@ class Result(Struct, kw_only=True):
     seed: int
     confidence: float = CONFIDENCE
     limits: list[LimitResult]
+    setpoints: list[SetpointResult]  # those that stayed the same for long enough
     statuses: dict[str, float]  # shares of the steps that were reached
-    cost: Cost | None  # this and the errors leave out the trials that diverged
+    cost: Cost | None  # this, the bill and the errors leave out the trials that diverged
+    bill: Cost | None  # None without a price
     rms_errors: dict[str, float]
     diverged: int  # trials
+    shut_down: int
     drifted: int  # trials in which the health signal fired
     longest_lead_in: int
+    findings: list[Finding]  # what these trials cannot vouch for
 
 
 def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -> Result:
+    problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
     limits = [
-        _judge_limit(limit, [trial.violations[place] for trial in trials], campaign)
-        for place, limit in enumerate(chance_limits(campaign.design.problem))
+        _judge_limit(limit, [trial.limits[place] for trial in trials], campaign)
+        for place, limit in enumerate(chance_limits(problem))
     ]
-    sound = [trial for trial in trials if not trial.diverged]
-    verdicts = {limit.verdict for limit in limits}
-    failed = "fail" in verdicts or len(sound) < len(trials)
+    setpoints = [
+        _judge_setpoint(name, judged)
+        for name in campaign.setpoints
+        if (judged := [trial.settled[name] for trial in sound if name in trial.settled])
+    ]
+    findings, shut_down = _extrapolations(campaign), sum(trial.shut_down for trial in trials)
+    verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
+    if len(sound) < len(trials) or shut_down:
+        verdicts.append("fail")
+    if any(finding.code == SETPOINT_CODE for finding in findings):
+        verdicts.append("undecided")
     statuses = sum((trial.statuses for trial in trials), Counter[str]())
+    priced = any(signal.price is not None for signal in problem.inputs.values())
     return Result(
-        verdict="fail" if failed else "undecided" if "undecided" in verdicts else "pass",
+        verdict=_worst(verdicts),
         plant=plant_name,
         trials=len(trials),
         steps=campaign.steps,
         seed=campaign.seed,
         limits=limits,
+        setpoints=setpoints,
         statuses={status: statuses[status] / max(statuses.total(), 1) for status in (*STATUSES, "unanswered")},
-        cost=_cost([trial.cost / campaign.steps for trial in sound]),
+        cost=_mean([trial.cost for trial in sound]),
+        bill=_mean([trial.bill for trial in sound]) if priced else None,
         rms_errors={
-            name: sqrt(sum(trial.squared_errors[name] for trial in sound) / len(sound) / campaign.steps)
+            name: sqrt(fmean(trial.squared_errors[name] for trial in sound))
             for name in (campaign.setpoints if sound else ())
         },
         diverged=len(trials) - len(sound),
+        shut_down=shut_down,
         drifted=sum(trial.drifted for trial in trials),
         longest_lead_in=max(trial.lead_in for trial in trials),
+        findings=findings,
     )
 
 
-def _judge_limit(limit: ChanceLimit, parts: list[list[int]], campaign: Campaign) -> LimitResult:
-    """``parts`` holds the violations by trial, then by part of the trial."""
-    steps, counts = campaign.steps, [sum(trial) for trial in parts]
+def _worst(verdicts: Iterable[Verdict]) -> Verdict:
+    return max(verdicts, key=["pass", "undecided", "fail"].index, default="pass")
+
+
+def _extrapolations(campaign: Campaign) -> list[Finding]:
+    """Drawn plants follow the model everywhere, also where the log gives no ground for that."""
+    if not isinstance(campaign.plants, DrawnPlants):
+        return []
+    outputs = campaign.design.problem.outputs
+    tried: Parameters = {
+        **{(name, key): getattr(output, key) for name, output in outputs.items() for key in ("min", "max")},
+        **{(name, "setpoint"): value for name, value in campaign.setpoints.items()},
+        **{parameter: values.tolist() for parameter, values in campaign.schedule.items()},
+    }
+    return extrapolations(campaign.design, tried)
+
+
+def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaign) -> LimitResult:
+    steps, counts = campaign.steps, [sum(trial.violations) for trial in trials]
     allowed = round(1 - limit.probability, 12)
     threshold = round(allowed * (1 + TOLERANCE), 12)
     low, high = rate_interval(counts, steps, campaign.design.horizon)
     lengths = Counter(step * PARTS // steps for step in range(steps))
-    by_part = [sum(trial[part] for trial in parts) / (length * len(parts)) for part, length in lengths.items()]
-    verdict: Verdict = "pass" if high <= threshold else "fail" if low > threshold else "undecided"
-    rate, worst_trial = fmean(counts) / steps, max(counts) / steps
-    return LimitResult(limit.name, allowed, threshold, rate, low, high, worst_trial, max(by_part), by_part[-1], verdict)
+    by_part = [sum(t.violations[part] for t in trials) / (length * len(trials)) for part, length in lengths.items()]
+    far = sum(trial.excursion > trial.explained for trial in trials)
+    return LimitResult(
+        name=limit.name,
+        allowed=allowed,
+        threshold=threshold,
+        rate=fmean(counts) / steps,
+        low=low,
+        high=high,
+        worst_trial=max(counts) / steps,
+        worst_tenth=max(by_part),
+        last_tenth=by_part[-1],
+        verdict="fail" if far or low > threshold else "pass" if high <= threshold else "undecided",
+        worst_excursion=max(trial.excursion for trial in trials),
+        explained_excursion=max(trials, key=lambda trial: trial.excursion - trial.explained).explained,
+        far_trials=far,
+    )
 
 
-def _cost(costs: list[float]) -> Cost | None:
+def _judge_setpoint(name: str, trials: list[Settled]) -> SetpointResult:
+    missed = [trial for trial in trials if trial.cause not in (None, *OBSTACLES)]
+    for_good = [trial for trial in missed if trial.cause != "slow"]
+    odd = ODD_TRIALS * len(trials)
+    verdict: Verdict = "fail" if len(for_good) > odd else "undecided" if len(missed) > odd else "pass"
+    telling = {"fail": for_good, "undecided": missed, "pass": [t for t in trials if t not in missed]}[verdict]
+    cause = Counter(trial.cause for trial in telling).most_common(1)[0][0]
+    errors = sorted((trial.error for trial in telling if trial.cause == cause), key=abs)
+    return SetpointResult(name, errors[len(errors) // 2], cause, len(missed), verdict)
+
+
+def _mean(costs: list[float]) -> Cost | None:
     if not costs or not isfinite(sum(costs)):
         return None
-    interval = mean_interval(costs)
-    return Cost(fmean(costs), interval and max(interval[0], 0.0), interval and interval[1])
+    low, high = mean_interval(costs) or (None, None)
+    return Cost(fmean(costs), low if low is None or min(costs) < 0 else max(low, 0.0), high)

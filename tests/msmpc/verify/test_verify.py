@@ -49,7 +49,7 @@ def verified(spec, design=None, trials=6, steps=200, seed=0, setpoints=None, **w
 
 def test_the_figures_are_those_of_a_loop_closed_by_hand():
     spec, design = plant(), lag_design("nominal")
-    loop, controller = Simulator(*plan_campaign(design, spec, {}, 300, 0).plant(0)), Controller(design)
+    loop, controller = Simulator(spec, plan_campaign(design, spec, {}, 300, 0).seed_of(0)), Controller(design)
     inputs, outputs = [0.0], []
     for _ in range(300):
         loop.advance(controller.step(loop.measured, loop.applied).inputs)
@@ -72,7 +72,7 @@ def test_the_exact_model_violates_as_often_as_allowed():
 
 
 def test_drawn_plants_tell_a_rule_that_ignores_uncertainty_from_one_that_does_not():
-    ignoring, heeding = (verified(None, lag_design(rule, 0.04), 40, 40) for rule in ("nominal", "halfspace"))
+    ignoring, heeding = (verified(None, lag_design(rule, 0.08), 60, 40) for rule in ("nominal", "halfspace"))
     assert (ignoring.verdict, heeding.verdict) == ("fail", "pass")
 
 

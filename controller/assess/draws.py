@@ -1,0 +1,55 @@
+"""Models that a design's log cannot tell from the identified one."""
+
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+
+from controller.arrays import Matrix, spectral_radius
+from controller.identify.model import Identified, Model
+
+INTEGRATING = 1 - 1e-7  # a pole this far out counts as on the unit circle
+_TRIES = 20  # after so many refused draws, the next ones are half as wide
+
+
+def draw_model(identified: Identified, random: np.random.Generator) -> Model:
+    """A draw from the parameters' covariance.
+
+    That Gaussian has unstable plants in its tail even where the log shows a stable one, so those are drawn again.
+    """
+    stable = spectral_radius(identified.model.A) < INTEGRATING
+    for tried in count():
+        model = _perturbed(identified, random, 0.5 ** (tried // _TRIES))
+        if not stable or spectral_radius(model.A) < 1 or tried > 10 * _TRIES:
+            break
+    return model
+
+
+def _perturbed(identified: Identified, random: np.random.Generator, width: float) -> Model:
+    model, jacobian, first = identified.model, identified.jacobian, identified.predictors[0]
+    if jacobian is None:
+        root = first.root()
+        error = (width * random.standard_normal(len(root)) @ root).reshape(-1, len(first.gain)).T
+        return model_with_gain(model, first.gain + error)
+    draw = width * random.standard_normal(len(jacobian.A))
+    A, B, C, drift = (
+        getattr(model, name) + np.tensordot(draw, getattr(jacobian, name), 1) for name in ("A", "B", "C", "drift")
+    )
+    return replace(model, A=A, B=B, C=C, drift=drift, readout=np.hstack([A, model.K]), state_error=None)
+
+
+def model_with_gain(filtered: Model, gain: Matrix) -> Model:
+    """The plant whose best one-step prediction is ``gain @ [1, x, v]``, with x from the filter of ``filtered``.
+
+    Its state is that filter's, followed by the prediction. So a design that has only its predictors' covariances
+    still gives whole plants.
+    """
+    order, outputs = filtered.K.shape
+    constant, on_state, on_drives = np.split(gain, [1, 1 + len(filtered.readout)], axis=1)
+    # Over the filter's [s, e], where e = prediction + noise - C s.
+    step = np.vstack([np.hstack([filtered.A, filtered.K]), on_state @ filtered.readout])
+    to_filter = np.block([[np.eye(order), np.zeros((order, outputs))], [-filtered.C, np.eye(outputs)]])
+    A, K = step @ to_filter, step[:, order:]
+    drift = np.concatenate([filtered.drift, constant[:, 0]])
+    C = np.eye(outputs, order + outputs, order)
+    return Model(A, np.vstack([filtered.B, on_drives]), C, K, filtered.S, drift, np.hstack([A, K]))

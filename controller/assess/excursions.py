@@ -1,0 +1,42 @@
+"""How far a signal went beyond a limit, and how far its noise could explain."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.arrays import Vector
+
+FAR = 10.0  # standard deviations of the noise, beyond which an excursion is not the noise's doing
+_NORMAL_QUANTILE, _SHARE = 1.1503, 0.75  # three quarters of a normal variable's sizes lie below this
+
+
+def noise_level(values: Vector, horizon: int) -> float:
+    """A signal's standard deviation between its transients. NaN is a missing value.
+
+    Changes over a horizon show slow noise, but a limit cycle too. So they count only as far as the changes from step
+    to step, less their trend, could add up to. A coarse sensor counts with its resolution.
+    """
+    lag = max(1, min(horizon, len(values) // 4))
+    slow = _deviation(values[lag:] - values[:-lag]) / np.sqrt(2)
+    fast = _deviation(np.diff(values, 2)) / np.sqrt(2)
+    changes = np.abs(np.diff(values))
+    resolution = changes.min(where=changes > 0, initial=np.inf) if (changes > 0).sum() > 2 else 0.0
+    return float(max(min(slow, np.sqrt(lag) * fast), resolution / np.sqrt(12)))
+
+
+def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
+    """How far each step is ``beyond`` a limit through the controller's doing; 0 within it, NaN with no reading.
+
+    At an ``inherited`` step the controller takes over, or the limit moves. Until the signal is next within the limit,
+    only what goes further than it was then counts.
+    """
+    read = np.flatnonzero(~np.isnan(beyond))
+    outside, handed = beyond[read].clip(min=0.0), np.diff(np.cumsum(inherited)[read], prepend=0) > 0
+    last_start = np.maximum.accumulate(np.where(handed | (outside == 0), np.arange(len(read)), -1))
+    own = np.full(len(beyond), np.nan)
+    own[read] = (outside - np.where(last_start < 0, 0.0, outside[last_start])).clip(min=0.0)
+    return own
+
+
+def _deviation(changes: Vector) -> float:
+    sizes = np.abs(changes[np.isfinite(changes)])
+    return float(np.quantile(sizes, _SHARE)) / _NORMAL_QUANTILE if sizes.size else 0.0

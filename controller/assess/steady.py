@@ -1,0 +1,60 @@
+"""The steady state of least cost that the inputs can reach, by the model's gains, from one that was observed."""
+
+from collections.abc import Sequence
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from controller.arrays import Vector
+from controller.identify.model import Identified
+from controller.problem.input_set import input_bounds, input_polytope
+from controller.problem.limits import chance_limits
+from controller.problem.tables import Problem
+from controller.synthesis.defaults import tracking_weights
+
+_NEAREST = 1e-7  # the cost of a scaled change, beside the problem's own of 1: among equals, the nearest is taken
+
+
+def best_steady_state(
+    problem: Problem, identified: Identified, outputs: Vector, inputs: Vector, backoffs: Sequence[float]
+) -> tuple[Vector, Vector]:
+    """Outputs and inputs, in the user's units. Changes obey ``(A - I) δs + B δu = 0``, so integrators need no gain.
+
+    No output comes nearer to a limit than its entry in ``backoffs``, or than it already is.
+    """
+    model, count = identified.model, len(inputs)
+    balance = np.hstack([model.A - np.eye(len(model.A)), model.B[:, :count]])
+    states, moves = np.split(np.linalg.svd(balance)[2][-count:].T, [len(model.A)])
+    basis = np.linalg.qr(np.vstack([model.C @ states, moves]))[0]
+    basis *= np.concatenate([identified.outputs.spread, identified.drives.spread[:count]])[:, None]
+    on_outputs, on_inputs = np.split(basis, [len(outputs)])
+
+    signals, (low, high), (normals, offsets) = problem.inputs.values(), input_bounds(problem), input_polytope(problem)
+    weights = np.concatenate([tracking_weights(problem), [signal.weight for signal in signals]])
+    aims = [*(output.setpoint or 0.0 for output in problem.outputs.values()), *(signal.target for signal in signals)]
+    prices = np.array([signal.price or 0.0 for signal in signals])
+    hessian = 2 * basis.T * weights @ basis
+    gradient = 2 * basis.T * weights @ (np.concatenate([outputs, inputs]) - aims) + on_inputs.T @ prices
+    scale = max(np.abs(hessian).max(), np.abs(gradient).max()) or 1.0
+
+    rows, sides = [*on_inputs, *-on_inputs, *normals @ on_inputs], [*high - inputs, *inputs - low]
+    sides += list(offsets - normals @ inputs)
+    for limit, backoff in zip(chance_limits(problem), backoffs, strict=True):
+        normal = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        for sign, bound in limit.sides:
+            rows.append(sign * normal @ on_outputs)
+            sides.append(bound - backoff - sign * normal @ outputs)
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    solution = clarabel.DefaultSolver(
+        sparse.csc_matrix(np.triu(hessian / scale + _NEAREST * np.eye(count))),
+        gradient / scale,
+        sparse.csc_matrix(np.array(rows) / lengths[:, None]),
+        (np.array(sides) / lengths).clip(0.0, 1e6),
+        [clarabel.NonnegativeConeT(len(rows))],
+        settings,
+    ).solve()
+    change = np.nan_to_num(solution.x)
+    return outputs + on_outputs @ change, inputs + on_inputs @ change

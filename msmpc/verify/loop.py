@@ -1,0 +1,131 @@
+"""One closed loop: the product's own controller on a simulated plant, in lockstep and without sockets."""
+
+from array import array
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from controller.arrays import Matrix, Vector
+from controller.daemon.controller import Controller
+from controller.problem.tables import Problem
+from msmpc.verify.campaign import LONGEST_LEAD_IN, Campaign, Parameter
+from msmpc.verify.drawn import DrawnPlants
+from plant_sim.body import Diverged
+from plant_sim.rig import Rig
+from protocol.wire.messages import Command, Sample
+
+HOPELESS = 1e6  # standard deviations of the log from its mean, at which a trial is cut short
+
+
+@dataclass(frozen=True)
+class History:
+    """The counted steps, one a row, in the user's units. A row has a step's inputs and the outputs that followed."""
+
+    problem: Problem
+    outputs: Matrix  # as sound sensors would read them
+    readings: Matrix  # as the controller got them
+    inputs: Matrix  # as the actuators applied them
+    commands: Matrix
+    moves: Matrix
+    statuses: list[str]  # the controller's, or "unanswered"
+    parameters: dict[Parameter, Vector]  # the set-points, and whatever else is scheduled
+    start: Vector  # the outputs before the first step, lead-in included
+    lead_in: int
+    margins: dict[str, float]  # the adaptive ones, at the end
+    drifted: bool  # at some step
+    shut_down: bool
+    cut_short: bool
+
+    def value(self, signal: str, key: str) -> Vector | float | None:
+        """A parameter at each step, or the design's own value for all."""
+        table = self.problem.outputs.get(signal) or self.problem.inputs[signal]
+        return self.parameters.get((signal, key), getattr(table, key))
+
+    def problem_at(self, row: int) -> Problem:
+        """The problem with the parameters that are in force."""
+        inputs, outputs = dict(self.problem.inputs), dict(self.problem.outputs)
+        for (signal, key), values in self.parameters.items():
+            if signal in inputs:
+                inputs[signal] = replace(inputs[signal], **{key: float(values[row])})
+            elif signal in outputs:
+                outputs[signal] = replace(outputs[signal], **{key: float(values[row])})
+        return replace(self.problem, inputs=inputs, outputs=outputs)
+
+
+def close_loop(campaign: Campaign, number: int) -> History:
+    """Steps count from the first whose plan keeps every limit: no promise is made for a plant that starts outside."""
+    loop, design = _Loop(campaign, number), campaign.design
+    outputs, inputs, plant = list(design.problem.outputs), list(design.problem.inputs), loop.plant
+    start, logged = np.array([plant.outputs[name] for name in outputs]), design.identified.outputs
+    hopeless = (np.abs(logged.centre) + HOPELESS * logged.spread).tolist()
+    rows, statuses, lead_in, drifted, cut_short = array("d"), list[str](), 0, False, False
+    try:
+        while len(statuses) < campaign.steps:
+            before, status = plant.applied, loop.step()
+            now = [plant.outputs[name] for name in outputs]
+            if not all(abs(value) < most for value, most in zip(now, hopeless, strict=True)):
+                raise Diverged("the loop has run away")
+            if not statuses and status != "optimal" and lead_in < LONGEST_LEAD_IN * design.horizon:
+                lead_in += 1
+                continue
+            statuses.append(status)
+            rows.extend(now + [plant.measured[name] for name in outputs])
+            rows.extend([values[name] for values in (plant.applied, loop.commanded, before) for name in inputs])
+            rows.extend(loop.setpoints.values())
+            drifted |= loop.controller.health != "ok"
+    except Diverged:
+        cut_short = True
+    widths = [len(outputs)] * 2 + [len(inputs)] * 3 + [len(loop.setpoints)]
+    sound, read, applied, commanded, previous, aims = np.hsplit(
+        np.array(rows).reshape(-1, sum(widths)), np.cumsum(widths[:-1])
+    )
+    parameters = {(name, "setpoint"): values for name, values in zip(loop.setpoints, aims.T, strict=True)}
+    for (signal, key), values in campaign.schedule.items():
+        if signal in outputs or signal in inputs:
+            parameters[signal, key] = values[lead_in + (signal in outputs) :][: len(statuses)]
+    signals = sound, read, applied, commanded, applied - previous
+    ending = loop.controller.margins, drifted, loop.shut_down, cut_short
+    return History(design.problem, *signals, statuses, parameters, start, lead_in, *ending)
+
+
+class _Loop:
+    """A new controller for each trial, so that no result depends on which trials a worker has run before."""
+
+    def __init__(self, campaign: Campaign, number: int) -> None:
+        self.controller, self._campaign = Controller(campaign.design), campaign
+        plants, seed = campaign.plants, campaign.seed_of(number)
+        forecasts = {name: values for (name, key), values in campaign.schedule.items() if key == "forecast"}
+        self._rig = plants.draw(seed, forecasts) if isinstance(plants, DrawnPlants) else Rig(plants, seed)
+        self.plant = self._rig.plant if isinstance(self._rig, Rig) else self._rig
+        self.setpoints = dict(campaign.setpoints)  # those in force, whether or not the controller has heard of them
+        self.commanded: Mapping[str, float] = self.plant.applied
+        self.shut_down = False
+        self._k: int | None = None
+        self._sent: dict[str, float] = {}
+        self._status = ""
+
+    def step(self) -> str:
+        """Returns the step's status."""
+        if not isinstance(self._rig, Rig):  # a drawn plant has no network
+            plant, period = self._rig, self._campaign.design.period
+            sample = Sample("", plant.k, plant.k * period, period, plant.measured, plant.applied, {}, True)
+            plant.advance(self._answer(sample).inputs)
+            return self._status
+        self.setpoints |= self._tracked(self._rig.plant.setpoints)
+        self._rig.step(self._answer)
+        return self._status if self._rig.source == "command" else "unanswered"
+
+    def _tracked(self, setpoints: Mapping[str, float]) -> dict[str, float]:
+        return {name: value for name, value in setpoints.items() if name in self.setpoints}
+
+    def _answer(self, sample: Sample) -> Command:
+        aims = self._campaign.setpoints | self._tracked(sample.setpoints)
+        steps = 1 if self._k is None else sample.k - self._k
+        decision = self.controller.step(
+            sample.measured, sample.applied, None if aims == self._sent else aims, steps=steps
+        )
+        self._k, self._sent, self._status, self.commanded = sample.k, aims, decision.status, decision.inputs
+        self.shut_down |= decision.cause == "shutdown"
+        return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "verify")

@@ -1,0 +1,91 @@
+"""Innovations and measured disturbances for a drawn plant, in scaled signals."""
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.signal import lfilter
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Identified, NoiseSample
+
+FEWEST_ROWS = 100  # a shorter sample has no tails to speak of, and a Gaussian serves better
+BLOCK = 200  # rows in a block of the bootstrap, on average; longer than most upsets
+_CANDIDATES = 20  # starts of the next block, of which the one whose disturbances join best is taken
+_MEMORIES = (1e-3, 1 - 1e-6)  # the least and most of a disturbance that lasts from one step to the next
+
+
+class LoggedNoise:
+    """A smoothed block bootstrap of the log's own, so that upsets, heavy tails and on/off loads come as they did."""
+
+    def __init__(self, sample: NoiseSample, covariance: Matrix) -> None:
+        """The innovations are widened until their variances are at least those of ``covariance``."""
+        rows = np.isfinite(sample.innovations).any(axis=1)
+        innovations = sample.innovations[rows]
+        self.innovations = innovations * np.sqrt(covariance.diagonal() / np.nanmean(innovations**2, axis=0)).clip(1.0)
+        self._disturbances = _held(sample.disturbances)[rows]
+        self._typical = 1.4826 * np.nanmedian(np.abs(self.innovations), axis=0)
+
+    def draw(self, steps: int, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+        rows = self._rows(steps, random)
+        logged, fresh = self.innovations[rows], self._typical * random.standard_normal((steps, len(self._typical)))
+        bandwidth = len(self.innovations) ** -0.2  # Silverman's
+        smoothed = np.sqrt(1 - bandwidth**2) * logged + bandwidth * fresh
+        return np.where(np.isnan(logged), fresh, smoothed), self._disturbances[rows]
+
+    def _rows(self, steps: int, random: np.random.Generator) -> Indices:
+        """Blocks wrap round the log's end only if there are no disturbances, which would jump there."""
+        count, blocks, total = len(self.innovations), [], 0
+        start = int(random.integers(count))
+        while total < steps:
+            end = start + int(random.geometric(1 / BLOCK))
+            blocks.append(np.arange(start, min(end, count) if self._disturbances.size else end) % count)
+            total += len(blocks[-1])
+            starts = random.integers(count, size=_CANDIDATES)
+            jumps = self._disturbances[starts] - self._disturbances[blocks[-1][-1]]
+            start = int(starts[np.argmin(np.sum(jumps**2, axis=1))]) + 1
+            start = start if start < count else start - 1
+        return np.concatenate(blocks)[:steps]
+
+
+class GaussianNoise:
+    """For a design with no sample of its log. Each disturbance is as wide, and as hard to foresee, as it was there."""
+
+    def __init__(self, identified: Identified, inputs: int) -> None:
+        self._covariance = identified.predictors[0].noise
+        self.memories = _memories(identified, inputs) if len(identified.drives.spread) > inputs else np.zeros(0)
+
+    def draw(self, steps: int, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+        innovations = random.multivariate_normal(np.zeros(len(self._covariance)), self._covariance, steps)
+        disturbances = random.standard_normal((steps, len(self.memories)))
+        for column, memory in zip(disturbances.T, self.memories, strict=True):
+            column[:] = lfilter([np.sqrt(1 - memory**2)], [1, -memory], column, zi=[memory * random.normal()])[0]
+        return innovations, disturbances
+
+
+def noise_of(identified: Identified, inputs: int) -> LoggedNoise | GaussianNoise:
+    sample = identified.sample
+    if sample is None or (np.abs(sample.innovations) > 0).sum(axis=0).min() < FEWEST_ROWS:
+        return GaussianNoise(identified, inputs)
+    return LoggedNoise(sample, identified.predictors[0].noise)
+
+
+def _held(values: Matrix) -> Matrix:
+    """Each missing value is the last known one, or else the first."""
+    known = np.isfinite(values)
+    rows = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], known.argmax(axis=0)), axis=0)
+    return np.nan_to_num(np.take_along_axis(values, rows, axis=0))
+
+
+def _memories(identified: Identified, inputs: int) -> Vector:
+    """The first-order filters for which holding the last reading causes the error that the design found in its log."""
+    drives, predictors = len(identified.drives.spread), identified.predictors
+    gains = [p.gain[:, -k * drives :].reshape(-1, k, drives)[..., inputs:] for k, p in enumerate(predictors, start=1)]
+    found, noise = (np.array([getattr(p, name).diagonal() for p in predictors]) for name in ("forecast", "noise"))
+    ahead = np.arange(len(predictors))
+
+    def misfit(memories: Vector) -> Vector:
+        kept = memories[:, None] ** ahead
+        changes = 1 + kept[:, np.abs(ahead[:, None] - ahead)] - kept[:, :, None] - kept[:, None, :]
+        errors = [np.einsum("oid,dij,ojd->o", g, changes[:, :k, :k], g) for k, g in enumerate(gains, start=1)]
+        return ((np.array(errors) - found) / (found + noise)).ravel()
+
+    return np.asarray(least_squares(misfit, np.full(drives - inputs, 0.9), bounds=_MEMORIES).x)

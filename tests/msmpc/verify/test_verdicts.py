@@ -1,0 +1,105 @@
+"""Verdicts count the size of an excursion and a missed set-point, and name the cause."""
+
+import numpy as np
+import pytest
+
+from msmpc.verify.text import result_text
+from tests.designs import design_of, innovation_model
+from tests.hard_plants import benchmark_design, oven_design, oven_readings, reactor_design
+from tests.msmpc.verify.test_verify import MODEL, plant, verified
+
+
+def tracker(setpoint=0.8, output=None, heat=None, **control):
+    """A lag of gain 1, whose log covered -1 to 1."""
+    tables = {
+        "inputs": {"u": {"min": -3, "max": 3} | (heat or {})},
+        "outputs": {"y": {"setpoint": setpoint} | (output or {})},
+        "control": {"horizon": 6} | control,
+    }
+    return design_of(innovation_model(MODEL["A"], MODEL["B"], MODEL["C"]), tables)
+
+
+def outcome(design, spec, steps=300):
+    result = verified(spec, design, trials=3, steps=steps)
+    return result.verdict, result.setpoints[0].cause
+
+
+@pytest.mark.parametrize(
+    ("design", "cause"),
+    [
+        ({}, None),
+        ({"heat": {"max": 0.4}}, "input_bound"),
+        ({"output": {"max": 0.4, "probability": 0.7}}, "limit"),
+        ({"heat": {"weight": 1.0}}, "input_cost"),
+    ],
+)
+def test_a_set_point_that_the_problem_itself_rules_out_passes_with_its_cause(design, cause):
+    verdict, found = outcome(tracker(**design), plant())
+    assert found == cause and verdict != "fail"
+
+
+def test_a_load_that_puts_the_set_point_out_of_reach_is_not_the_loops_fault():
+    assert outcome(tracker(heat={"max": 1}), plant({"kind": "force", "size": -0.7})) == ("pass", "input_bound")
+
+
+def test_two_set_points_for_one_input_are_a_compromise():
+    tables = {"inputs": {"u": {}}, "outputs": {"y": {"setpoint": 0.8}, "z": {"setpoint": -0.2}}}
+    design = design_of(innovation_model([[0.8]], [[0.2]], [[1.0], [1.0]]), tables)
+    assert outcome(design, None) == ("pass", "other_setpoints")
+
+
+@pytest.mark.parametrize(
+    ("design", "spec", "cause"),
+    [
+        ({}, plant({"kind": "bias", "size": 0.5}), "sensor"),
+        ({}, plant({"kind": "stuck_actuator", "value": 0.2}), "actuator"),
+        ({}, plant({"kind": "dropout", "start": 20}), "no_control"),
+        ({}, plant(B=[[-0.2]]), "wrong_way"),
+        ({}, plant(tables={"inputs": {"u": {"dead_time": 2.0}}}, B=[[0.4]]), "oscillation"),
+        ({"offset_free": False}, plant({"kind": "force", "size": -2}, process_noise=1e-5), "not_offset_free"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_reachable_set_point_that_is_missed_fails_with_its_cause(design, spec, cause):
+    assert outcome(tracker(**design), spec) == ("fail", cause)
+
+
+def test_a_loop_that_is_still_on_its_way_is_undecided():
+    creeping = tracker(heat={"max_move": 0.001})
+    assert outcome(creeping, plant(process_noise=1e-6, sensor_noise=1e-6)) == ("undecided", "slow")
+    assert outcome(creeping, plant(), steps=1500) == ("pass", None)
+
+
+def test_one_far_excursion_fails_although_violations_are_rare():
+    result = verified(plant({"kind": "force", "size": 20, "start": 50, "end": 50.5}), tracker(0.5, {"max": 1}))
+    (limit,) = result.limits
+    assert limit.high < 0.11 and limit.worst_excursion == pytest.approx(3.5, abs=0.3)
+    assert result.verdict == "fail" and "that noise explains" in result_text(result)
+
+
+def test_the_quadruple_tank_that_settles_far_off_fails():
+    result = verified(None, benchmark_design("quadruple_tank", "plan"), 2, 1000, setpoints={"y1": 13.3})
+    assert result.verdict == "fail" and abs(result.setpoints[0].settled_error) > 2
+
+
+def test_the_cart_that_drives_off_fails():
+    result = verified(None, benchmark_design("cart_pole", "plan"), 2, 1200)
+    assert (result.verdict, result.diverged) == ("fail", 2)
+
+
+def test_drawn_plants_do_not_vouch_for_the_reactor_far_from_its_log():
+    far, near = (verified(None, reactor_design(), 8, 300, setpoints={"T": value}) for value in (355.0, 323.0))
+    assert (far.verdict, near.verdict) == ("undecided", "pass")
+    assert "cannot vouch" in result_text(far)
+
+
+@pytest.mark.parametrize("kind", [{"load": 2.0}, {"lag": 60, "kicks": 20.0}], ids=["on/off load", "rare kicks"])
+def test_drawn_plants_violate_as_often_as_the_oven_does(kind):
+    design = oven_design(3000, **kind)
+    rate, result = np.mean(oven_readings(design, 10_000, **kind) > 200), verified(None, design, 10, 1000)
+    assert rate > 0.005 and result.limits[0].rate == pytest.approx(rate, rel=0.4)
+    assert not result.limits[0].far_trials and not result.setpoints[0].missed
+
+
+def test_an_oven_whose_log_is_mostly_kicks_does_not_run_away():
+    assert not verified(None, oven_design(1500, lag=200, kicks=-30.0), 6, 1000).diverged
