@@ -20,6 +20,8 @@ class Diverged(MsmpcError):
 class Body:
     """Call ``observe`` and ``advance`` in turn. Outputs and drives are counted from their offsets."""
 
+    unread: Sequence[str] = ()  # outputs without a reading
+
     def __init__(self, spec: PlantSpec, seed: np.random.SeedSequence) -> None:
         body = spec.body
         self._random = np.random.default_rng(seed)

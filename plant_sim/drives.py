@@ -38,13 +38,14 @@ class Drives:
         signals: dict[str, Input | Disturbance] = {**spec.all_inputs, **spec.disturbances}
         self._inputs = tuple(spec.all_inputs)
         self._offsets = {name: signal.offset for name, signal in signals.items()}
-        self._lines: dict[str, deque[Change]] = {
-            name: deque([(0.0, 0.0, 0.0)] * round(signal.dead_time / spec.period)) for name, signal in signals.items()
-        }
+        self._lines: dict[str, deque[Change]] = {}
+        for name, signal in signals.items():
+            before = spec.initial[name] - signal.offset if spec.simulator else 0.0
+            self._lines[name] = deque([(before, 0.0, before)] * round(signal.dead_time / spec.period))
         # A chain has one drive for each mass, and its input shares the last.
-        self._columns = {name: place for place, name in enumerate(signals if spec.model else spec.all_outputs)}
+        self._columns = {name: place for place, name in enumerate(spec.all_outputs if spec.is_chain else signals)}
         self._width = len(self._columns)
-        if not spec.model:
+        if spec.is_chain:
             self._columns[CHAIN_INPUT] = self._width - 1
 
     def pieces(self, changes: dict[str, Change], faults: Sequence[Fault]) -> Pieces:

@@ -1,11 +1,13 @@
 """A seeded plant that is stepped by hand. No sockets and no clock."""
 
 from collections.abc import Mapping
+from math import nan
 
 import numpy as np
 
 from plant_sim.body import Body
 from plant_sim.drives import Drives, Weather
+from plant_sim.external import ExternalBody, ExternalPlant
 from plant_sim.faults import Timetable
 from plant_sim.instruments import Sensors, actuate
 from plant_sim.spec import PlantSpec, scheduled
@@ -33,13 +35,13 @@ class Simulator:
         self._names = tuple(outputs)
         self._offsets = np.array([output.offset for output in outputs.values()])
         self._schedules = {name: output.setpoint for name, output in outputs.items() if output.setpoint is not None}
-        self._body = Body(spec, body)
+        self._body = ExternalBody(spec, seed, body) if isinstance(spec, ExternalPlant) else Body(spec, body)
         self._drives = Drives(spec)
         self._sensors = Sensors(self._names, sensors)
         self._weather = Weather(spec.disturbances, spec.period, weather)
         self._timetable = Timetable(spec.faults, spec.period, faults)
         self.k = 0
-        self.applied = self.held = {name: item.allowed(item.offset) for name, item in spec.all_inputs.items()}
+        self.applied = self.held = {name: spec.initial[name] for name in spec.all_inputs}
         self._read()
 
     def advance(self, inputs: Mapping[str, float], after: float = 0.0) -> None:
@@ -60,7 +62,8 @@ class Simulator:
         self._disturbances = self._weather.at(k)
         values = (self._body.observe(self.faults) + self._offsets).tolist()
         self.outputs: dict[str, float] = dict(zip(self._names, values, strict=True))
-        self.measured = self._sensors.read(self.outputs | self._disturbances, self.faults)
+        unread = dict.fromkeys(self._body.unread, nan)
+        self.measured = self._sensors.read(self.outputs | unread | self._disturbances, self.faults)
         self.setpoints = {
             name: value
             for name, schedule in self._schedules.items()

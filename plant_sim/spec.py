@@ -1,7 +1,7 @@
 """What a plant file says. docs/plant.md explains each key. Times are the plant's own seconds."""
 
 from bisect import bisect_right
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
 from msgspec import Meta, Struct, field
 
@@ -14,6 +14,7 @@ TIME_ROUNDING = 1e-6  # of a period: 3 * 0.1 counts as 0.3
 
 Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
+Period = Annotated[float, Meta(ge=1e-9, le=1e9)]
 Rows = list[list[float]]
 Covariance = NotNegative | list[NotNegative | list[float]]  # one variance for all, one for each, or a matrix
 Schedule = float | list[tuple[float, float]]  # a constant, or (time, value) pairs
@@ -52,6 +53,18 @@ class StateSpace(Table, frozen=True, kw_only=True):
     process_noise: Covariance = 0.0
     sensor_noise: Covariance = 0.0
     initial: list[float] | None = None
+
+
+class External(Table, frozen=True, kw_only=True):
+    """The user's own simulator."""
+
+    file: str  # MODEL.py or MODEL.fmu, from the plant file's folder
+    parameters: dict[str, Any] = field(default_factory=dict)
+    names: dict[str, str] = field(
+        default_factory=dict
+    )  # a signal's variable in the simulator, if it is named otherwise
+    sensor_noise: dict[str, NotNegative] = field(default_factory=dict)  # variances, by output
+    step: Positive | None = None
 
 
 class Pid(Table, frozen=True, kw_only=True):
@@ -214,16 +227,27 @@ AnyFault = (
 
 
 class PlantSpec(Table, frozen=True, kw_only=True):
-    """A plant: a ``model``, or else a ``chain``. With no argument, the paper's three masses."""
+    """A plant: a ``model``, a ``simulator``, or else a ``chain``. With no argument, the paper's three masses."""
 
-    period: Annotated[float, Meta(ge=1e-9, le=1e9)] = CHAIN_PERIOD
+    period: Period = CHAIN_PERIOD
     chain: Chain | None = None
     model: StateSpace | None = None
+    simulator: External | None = None
     inputs: dict[str, Input] = field(default_factory=dict)
     outputs: dict[str, Output] = field(default_factory=dict)
     disturbances: dict[str, Disturbance] = field(default_factory=dict)
     link: Link = field(default_factory=Link)
     faults: tuple[AnyFault, ...] = ()
+
+    @property
+    def is_chain(self) -> bool:
+        return self.model is None and self.simulator is None
+
+    @property
+    def initial(self) -> dict[str, float]:
+        """Where the inputs and disturbances have stood before the first step."""
+        inputs = {name: signal.allowed(signal.offset) for name, signal in self.all_inputs.items()}
+        return inputs | {name: signal.offset for name, signal in self.disturbances.items()}
 
     @property
     def body(self) -> Chain | StateSpace:
@@ -232,13 +256,13 @@ class PlantSpec(Table, frozen=True, kw_only=True):
     @property
     def all_inputs(self) -> dict[str, Input]:
         """With those of a chain, which need no table."""
-        return self.inputs if self.model else {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, Input())}
+        return {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, Input())} if self.is_chain else self.inputs
 
     @property
     def all_outputs(self) -> dict[str, Output]:
-        if isinstance(body := self.body, StateSpace):
+        if not self.is_chain:
             return self.outputs
-        return {f"x{i}": self.outputs.get(f"x{i}", Output()) for i in range(1, body.masses + 1)}
+        return {f"x{i}": self.outputs.get(f"x{i}", Output()) for i in range(1, (self.chain or Chain()).masses + 1)}
 
 
 def bounds(low: float | None, high: float | None) -> tuple[float, float]:

@@ -27,12 +27,15 @@ def check_plant(spec: PlantSpec, source: str) -> None:
 def _faults(spec: PlantSpec) -> Faults:
     """Lazily, so that each check may rely on those before it."""
     yield from number_faults(spec, ())
-    if spec.model and spec.chain:
-        yield ("chain",), "a plant is either a [chain] or a [model]. Remove one of them."
+    if len(kinds := [name for name in ("chain", "model", "simulator") if getattr(spec, name)]) > 1:
+        yield (kinds[0],), f"a plant is either a [{kinds[0]}] or a [{kinds[1]}]. Remove one of them."
     yield from _name_faults(spec)
-    body = spec.body
-    yield from _chain_faults(spec, body) if isinstance(body, tables.Chain) else _model_faults(spec, body)
-    yield from _motion_faults(spec)
+    if spec.simulator is not None:
+        yield from _simulator_faults(spec, spec.simulator)
+    else:
+        body = spec.body
+        yield from _chain_faults(spec, body) if isinstance(body, tables.Chain) else _model_faults(spec, body)
+        yield from _motion_faults(spec)
     for name, signal in spec.inputs.items():
         yield from _range_faults(signal, ("inputs", name))
         if signal.safe is not None and signal.allowed(signal.safe) != signal.safe:
@@ -95,6 +98,22 @@ def _model_faults(spec: PlantSpec, model: tables.StateSpace) -> Faults:
     yield from _covariance_faults(model.sensor_noise, *output, ("model", "sensor_noise"))
 
 
+def _simulator_faults(spec: PlantSpec, simulator: tables.External) -> Faults:
+    for table in ("inputs", "outputs"):
+        if not getattr(spec, table):
+            yield (table,), "the simulator has none that can be used. It needs at least one, which is a single number."
+    for name in simulator.sensor_noise:
+        if name not in spec.outputs:
+            hint = suggestion(name, spec.outputs, "outputs")
+            yield ("simulator", "sensor_noise", name), f"the simulator has no such output. {hint}"
+    for place, fault in enumerate(spec.faults):
+        if isinstance(fault, tables.Noise) and (fault.source == "process" or not simulator.sensor_noise):
+            yield (
+                ("faults", place),
+                "a simulator's own noise is out of reach. Give it `sensor_noise` for this to scale.",
+            )
+
+
 def _motion_faults(spec: PlantSpec) -> Faults:
     body = spec.body
     with np.errstate(all="ignore"):
@@ -151,8 +170,8 @@ def _schedule_faults(schedule: Any, key: Key) -> Faults:
 def _fault_faults(spec: PlantSpec, fault: tables.Fault, key: Key) -> Faults:
     if fault.end is not None and fault.end <= fault.start:
         yield (*key, "end"), f"{fault.end:g} is not after start = {fault.start:g}. Give a later time, in seconds."
-    if isinstance(fault, tables.ChainFault) and spec.model:
-        yield (*key, "kind"), 'only a chain has this fault. A [model] can be changed by "gain", "force" and "noise".'
+    if isinstance(fault, tables.ChainFault) and not spec.is_chain:
+        yield (*key, "kind"), 'only a chain has this fault. Others can be changed by "gain", "force" and "noise".'
     if isinstance(fault, tables.Saturation):
         if fault.min is None and fault.max is None:
             yield key, "there is neither min nor max. Give one or both."
@@ -166,5 +185,5 @@ def _targets(spec: PlantSpec, fault: tables.Fault) -> Collection[str]:
     if isinstance(fault, tables.ActuatorFault):
         return spec.all_inputs
     if isinstance(fault, tables.Force):
-        return [*spec.all_inputs, *(spec.disturbances if spec.model else spec.all_outputs)]
+        return [*spec.all_inputs, *(spec.all_outputs if spec.is_chain else spec.disturbances)]
     return [*spec.all_outputs, *spec.disturbances]

@@ -1,14 +1,17 @@
-"""A simulated plant from a plant file, or from a design."""
+"""A simulated plant from a plant file, a design, or the user's own simulator."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from msgspec.structs import asdict, replace
 
 from controller.problem.input_set import safe_input
 from msmpc.formats.plant_checks import check_plant
 from msmpc.formats.tomlfile import read_toml
-from plant_sim.spec import Disturbance, Input, Output, PlantSpec, StateSpace
+from msmpc.simulators.joining import SUFFIXES, join_simulator
+from plant_sim.spec import CHAIN_PERIOD, Disturbance, External, Input, Output, Period, PlantSpec, StateSpace
+from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from controller.synthesis.design import Design
@@ -16,16 +19,39 @@ if TYPE_CHECKING:
 _ZIP_MAGIC = b"PK\x03\x04"
 
 
-def load_plant(path: Path | str | None = None) -> PlantSpec:
-    """The checked plant in a TOML file or a design file. Without a path, the three-mass chain."""
+class _PlantFile(PlantSpec, frozen=True, kw_only=True):
+    """It shows whether the period is given, since a simulator has other defaults than a chain."""
+
+    period: Period | None = None  # type: ignore[assignment]
+
+
+def load_plant(
+    path: Path | str | None = None, design: "Design | None" = None, period: float | None = None
+) -> PlantSpec:
+    """The checked plant in a TOML file, a design file, MODEL.py or MODEL.fmu. Without a path, the three-mass chain.
+
+    For a simulator, ``period`` outranks the plant file's, and ``design`` fills in what is left open.
+    """
+    path = None if path is None else Path(path)
+    if path is not None and path.suffix.lower() in SUFFIXES:
+        given = _PlantFile(simulator=External(file=path.name))
+    elif path is None or _is_design(path):
+        given = _PlantFile()
+    else:
+        given = read_toml(path, _PlantFile)
+    if period is not None and given.simulator is None:
+        raise InputError("--period: only an FMU takes this. Give `period` in a plant file.")
     if path is None:
         return PlantSpec()
-    path = Path(path)
-    if _is_design(path):
+    if given.simulator is not None:
+        designed = None if design is None else plant_of_design(design)
+        spec: PlantSpec = join_simulator(given, path, period or given.period, designed)
+    elif _is_design(path):
         from msmpc.formats.designfile import load_design
 
         return plant_of_design(load_design(path))
-    spec = read_toml(path, PlantSpec)
+    else:
+        spec = PlantSpec(**asdict(replace(given, period=given.period or CHAIN_PERIOD)))
     check_plant(spec, str(path))
     return spec
 

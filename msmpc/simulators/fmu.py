@@ -1,0 +1,192 @@
+"""A co-simulation FMU, of FMI 2 or 3, through FMPy."""
+
+import io
+import os
+import shutil
+import tempfile
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from math import ceil, isfinite
+from pathlib import Path
+from typing import Any
+
+import fmpy
+from fmpy.fmi1 import FMICallException
+
+from controller.wording import quoted, suggestion
+from msmpc.simulators.outline import Outline
+from plant_sim.spec import TIME_ROUNDING, Input
+from protocol.errors import InputError, MsmpcError
+
+_REAL = ("Real", "Float32", "Float64")
+_WHOLE = ("Integer", "Enumeration", *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64)))
+_NUMERIC = (*_REAL, *_WHOLE, "Boolean")
+_WARNING = 1  # FMI's status
+
+
+@dataclass(frozen=True)
+class FmuFile:
+    """The archive travels with it, so a worker needs no copy of the file."""
+
+    path: Path
+    content: bytes = field(repr=False)
+    parameters: dict[str, Any]
+    step: float | None  # the longest communication step
+    period: float = 1.0
+    outputs: tuple[str, ...] = ()  # the variables to read
+
+    def open(self, seed: int) -> "FmuModel":
+        return FmuModel(self, seed)
+
+    def outline(self) -> Outline:
+        description = self.description()
+        numbers = {v.name: v for v in description.modelVariables if v.type in _NUMERIC and not v.dimensions}
+        inputs = {name: variable for name, variable in numbers.items() if variable.causality == "input"}
+        start = {name: _number(self.parameters.get(name, variable.start)) or 0.0 for name, variable in inputs.items()}
+        with closing(self.open(0)):  # so that an FMU which cannot start is refused here, and not in each worker
+            return Outline(
+                {name: _input(variable, start[name]) for name, variable in inputs.items()},
+                start,
+                [name for name, variable in numbers.items() if variable.causality == "output"],
+                numbers.keys(),
+                _default_step(description),
+                fixed_period=False,
+            )
+
+    def description(self) -> Any:
+        try:
+            description = fmpy.read_model_description(io.BytesIO(self.content), validate=False)
+        except Exception as error:
+            raise InputError(f"{self.path}: this is not an FMU ({_sentence(error)}). Export it again.") from None
+        if description.fmiVersion[0] not in "23" or description.coSimulation is None:
+            raise InputError(f"{self.path}: this FMU cannot be run. Export it for co-simulation, with FMI 2 or 3.")
+        return description
+
+
+class FmuModel:
+    """Each run has its own copy of the library, so that none sees another's global state."""
+
+    def __init__(self, file: FmuFile, seed: int) -> None:
+        self._path, description = file.path, file.description()
+        self._variables = {variable.name: variable for variable in description.modelVariables}
+        self._outputs, self._fmi3 = file.outputs, description.fmiVersion[0] == "3"
+        fixed = not description.coSimulation.canHandleVariableCommunicationStepSize
+        longest = file.step or (_default_step(description) if fixed else None) or file.period
+        self._substeps = max(ceil(file.period / longest - TIME_ROUNDING), 1)
+        self._step, self._steps_done = file.period / self._substeps, 0
+        self._complaint = ""
+        self._fmu: Any = None
+        self._folder = tempfile.mkdtemp(prefix="msmpc-fmu-")
+        seeded = {"seed": seed} if getattr(self._variables.get("seed"), "causality", "") == "parameter" else {}
+        try:
+            self._start(file, description, seeded | file.parameters)
+        except BaseException:
+            self.close()
+            raise
+
+    def read(self) -> dict[str, float | None]:
+        with self._calling():
+            return {name: float(self._access("get", name)[0]) for name in self._outputs}
+
+    def write(self, inputs: dict[str, float]) -> None:
+        with self._calling():
+            for name, value in inputs.items():
+                self._set(name, value)
+            for _ in range(self._substeps):
+                self._steps_done += 1
+                outcome = self._fmu.doStep((self._steps_done - 1) * self._step, self._step)
+                if self._fmi3 and outcome[1]:
+                    raise MsmpcError(f"{self._path}: the FMU ended the simulation at {outcome[3]:g} s.")
+
+    def close(self) -> None:
+        if self._fmu is not None:
+            with suppress(Exception):
+                self._fmu.terminate()
+            with suppress(Exception):
+                self._fmu.freeInstance()
+        self._fmu = None
+        shutil.rmtree(self._folder, ignore_errors=True)
+
+    def _start(self, file: FmuFile, description: Any, parameters: dict[str, Any]) -> None:
+        here = os.getcwd()
+        try:
+            with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
+                archive.extractall(self._folder)
+            if not Path(self._folder, "binaries", fmpy.platform_tuple if self._fmi3 else fmpy.platform).is_dir():
+                raise InputError(f"it has no binary for {fmpy.platform_tuple}")
+            self._fmu = fmpy.instantiate_fmu(
+                self._folder, description, "CoSimulation", logger=self._log, require_functions=False
+            )
+        except Exception as error:
+            raise InputError(
+                f"{self._path}: the FMU cannot be loaded ({self._complaint or _sentence(error)}). Export it for this "
+                "system, and install what it needs."
+            ) from None
+        finally:
+            os.chdir(here)  # FMPy stays in the library's folder if loading fails
+        with self._calling():
+            for name, value in parameters.items():
+                self._set_parameter(name, value)
+            if not self._fmi3:
+                self._fmu.setupExperiment(startTime=0.0)
+            self._fmu.enterInitializationMode()
+            self._fmu.exitInitializationMode()
+
+    def _set_parameter(self, name: str, value: Any) -> None:
+        settable = {n: v for n, v in self._variables.items() if v.start is not None and not v.dimensions}
+        if name not in settable:
+            hint = suggestion(name, settable, "variables with a start value")
+            raise InputError(f"{self._path}: simulator.parameters: the FMU cannot set {quoted(name)}. {hint}")
+        if isinstance(value, str) != (settable[name].type == "String"):
+            raise InputError(f"{self._path}: simulator.parameters: {quoted(name)} takes a {settable[name].type}.")
+        self._set(name, value)
+
+    def _set(self, name: str, value: Any) -> None:
+        kind = self._variables[name].type
+        self._access("set", name, [value >= 0.5 if kind == "Boolean" else round(value) if kind in _WHOLE else value])
+
+    def _access(self, verb: str, name: str, *values: list[Any]) -> Any:
+        variable = self._variables[name]
+        kind = variable.type if variable.type != "Enumeration" else "Int64" if self._fmi3 else "Integer"
+        return getattr(self._fmu, verb + kind)([variable.valueReference], *values)
+
+    def _log(self, *arguments: Any) -> None:
+        """The last three arguments are the same in both versions."""
+        status, _, message = arguments[-3:]
+        if status >= _WARNING and message:
+            self._complaint = message.decode(errors="replace").strip()
+
+    @contextmanager
+    def _calling(self) -> Iterator[None]:
+        try:
+            yield
+        except FMICallException as error:
+            cause = f"{_sentence(error)}: {self._complaint}" if self._complaint else _sentence(error)
+            if not self._steps_done:
+                raise InputError(f"{self._path}: the FMU does not start ({cause}).") from None
+            raise MsmpcError(f"{self._path}: at {(self._steps_done - 1) * self._step:g} s, {cause}") from None
+
+
+def _input(variable: Any, start: float) -> Input:
+    declared = variable.declaredType
+    low, high = (_number(getattr(variable, end) or getattr(declared, end, None)) for end in ("min", "max"))
+    return Input(min=low, max=high, safe=Input(min=low, max=high).allowed(start))
+
+
+def _number(text: Any) -> float | None:
+    """None too for the largest double, by which some tools say that there is no limit."""
+    with suppress(TypeError, ValueError):
+        number = float({"true": 1, "false": 0}.get(text, text))
+        return number if isfinite(number) and abs(number) < 1e30 else None
+    return None
+
+
+def _default_step(description: Any) -> float | None:
+    step = _number(getattr(description.defaultExperiment, "stepSize", None))
+    return step if step and step > 0 else None
+
+
+def _sentence(error: Exception) -> str:
+    return str(error).partition("\n")[0].strip("\"'.")

@@ -1,0 +1,132 @@
+"""A plant file, a simulator and perhaps a design, joined into one plant. Each outranks those after it."""
+
+import dataclasses
+from math import isclose
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from msgspec.structs import asdict, replace
+
+from controller.data.formats.text import read_bytes
+from controller.wording import quoted, suggestion, toml_key
+from msmpc.simulators.outline import Outline
+from msmpc.simulators.python_file import PythonFile
+from plant_sim.external import ExternalPlant, Source
+from plant_sim.spec import Disturbance, External, Input, Output, PlantSpec
+from protocol.errors import InputError
+
+if TYPE_CHECKING:
+    from msmpc.simulators.fmu import FmuFile
+
+SUFFIXES = (".py", ".fmu")
+MAX_BYTES = 500_000_000
+
+
+def join_simulator(given: PlantSpec, path: Path, period: float | None, designed: PlantSpec | None) -> ExternalPlant:
+    """``given`` is from the file at ``path``, and ``period`` is the one that the user gave, if any.
+
+    ``designed`` is a design's own plant. It says which inputs are moved, and fills in what the others leave open.
+    """
+    table = given.simulator
+    assert table is not None
+    file = _read(table, path)
+    outline = _renamed(file.outline(), table, path)
+    _check_names(given, outline, path)
+    period = _period(period, outline, designed, path)
+    inputs, disturbances, start = {}, {}, {}
+    for name, declared in outline.inputs.items():
+        known = designed and (designed.inputs.get(name) or designed.disturbances.get(name))
+        own = given.inputs.get(name) or given.disturbances.get(name)
+        offset = own.offset if own else 0.0
+        start[name] = outline.start[name] + offset if name in outline.start else known.offset if known else offset
+        if isinstance(own, Disturbance) or (own is None and designed and not isinstance(known, Input)):
+            own = own or Disturbance()
+            disturbances[name] = own if own.value is not None else replace(own, value=start[name])
+        else:
+            inputs[name] = _merged(own or Input(), declared, known if isinstance(known, Input) else Input())
+            start[name] = inputs[name].allowed(start[name])
+    asked = [*given.outputs, *(() if designed is None else (*designed.outputs, *designed.disturbances))]
+    names = [name for name in (*outline.outputs, *asked) if name in outline.readable and name not in outline.inputs]
+    outputs = {name: given.outputs.get(name, Output()) for name in names}
+    source: Source = file
+    if not isinstance(file, PythonFile):
+        source = dataclasses.replace(file, period=period, outputs=tuple(table.names.get(n, n) for n in outputs))
+    joined = replace(given, period=period, inputs=inputs, outputs=outputs, disturbances=disturbances)
+    return ExternalPlant(**asdict(joined), source=source, start=start)
+
+
+def _read(table: External, path: Path) -> "PythonFile | FmuFile":
+    file = path.parent / table.file
+    if file.suffix.lower() not in SUFFIXES:
+        raise InputError(f"{path}: simulator.file: {quoted(table.file)} is no simulator. Give a .py or an .fmu file.")
+    content = read_bytes(file, MAX_BYTES, "Check that it is the simulator that you meant.")
+    if file.suffix.lower() == ".py":
+        if table.step is not None:
+            raise InputError(f"{path}: simulator.step: only an FMU takes this. Remove it.")
+        return PythonFile(file.resolve(), content, table.parameters)
+    try:
+        from msmpc.simulators.fmu import FmuFile
+    except ImportError as error:
+        raise InputError(
+            f'{file}: an FMU needs the library {error.name}. Install it with `pip install ".[devices]"`.'
+        ) from None
+    return FmuFile(file, content, table.parameters, table.step)
+
+
+def _renamed(outline: Outline, table: External, path: Path) -> Outline:
+    """By the signals' names, in place of the simulator's."""
+    variables, names = [*outline.inputs, *outline.readable], {}
+    for name, variable in table.names.items():
+        key = f"{path}: {toml_key('simulator', 'names', name)}"
+        if variable not in variables:
+            raise InputError(
+                f"{key}: the simulator has no such variable. {suggestion(variable, variables, 'variables')}"
+            )
+        if variable in names or (name in (*outline.inputs, *outline.outputs) and name not in table.names.values()):
+            raise InputError(f"{key}: a variable would have two names, or two would share one. Give each its own.")
+        names[variable] = name
+    return dataclasses.replace(
+        outline,
+        inputs={names.get(name, name): signal for name, signal in outline.inputs.items()},
+        start={names.get(name, name): value for name, value in outline.start.items()},
+        outputs=[names.get(name, name) for name in dict.fromkeys([*outline.outputs, *names])],
+        readable=[names.get(name, name) for name in outline.readable],
+    )
+
+
+def _check_names(given: PlantSpec, outline: Outline, path: Path) -> None:
+    readable = [name for name in outline.readable if name not in outline.inputs]
+    for table, known, kind in (
+        ("inputs", outline.inputs, "input"),
+        ("disturbances", outline.inputs, "input"),
+        ("outputs", readable, "output"),
+    ):
+        for name in getattr(given, table):
+            if name not in known:
+                hint = suggestion(name, known, f"{kind}s")
+                raise InputError(f"{path}: {toml_key(table, name)}: the simulator has no such {kind}. {hint}")
+    for name in given.inputs.keys() & given.disturbances.keys():
+        raise InputError(f"{path}: {toml_key('disturbances', name)}: it is under [inputs] too. Remove one of them.")
+
+
+def _period(given: float | None, outline: Outline, designed: PlantSpec | None, path: Path) -> float:
+    if outline.fixed_period and outline.period is not None:
+        if given is not None and not isclose(given, outline.period):
+            raise InputError(f"{path}: period: the simulator has its own, {outline.period:g} s. Give none, or that.")
+        return outline.period
+    if (period := given or (designed and designed.period) or outline.period) is None:
+        raise InputError(f"{path}: period: the FMU suggests no step size. Give --period, or `period` in a plant file.")
+    return period
+
+
+def _merged(own: Input, declared: Input, designed: Input) -> Input:
+    """A design's safe input outranks the simulator's, which for an FMU is no more than a start value."""
+
+    def first(key: str) -> float | None:
+        shifted = None if (value := getattr(declared, key)) is None else value + own.offset
+        others = (getattr(designed, key), shifted) if key == "safe" else (shifted, getattr(designed, key))
+        return next((value for value in (getattr(own, key), *others) if value is not None), None)
+
+    limited = replace(own, min=first("min"), max=first("max"))
+    safe = first("safe")
+    return limited if own.safe is not None or safe is None else replace(limited, safe=limited.allowed(safe))
