@@ -116,9 +116,7 @@ class FmuModel:
                 archive.extractall(self._folder)
             if not Path(self._folder, "binaries", fmpy.platform_tuple if self._fmi3 else fmpy.platform).is_dir():
                 raise InputError(f"it has no binary for {fmpy.platform_tuple}")
-            self._fmu = fmpy.instantiate_fmu(
-                self._folder, description, "CoSimulation", logger=self._log, require_functions=False
-            )
+            self._fmu = fmpy.instantiate_fmu(self._folder, description, "CoSimulation", logger=self._log)
         except Exception as error:
             raise InputError(
                 f"{self._path}: the FMU cannot be loaded ({self._complaint or _sentence(error)}). Export it for this "
@@ -139,7 +137,7 @@ class FmuModel:
         if name not in settable:
             hint = suggestion(name, settable, "variables with a start value")
             raise InputError(f"{self._path}: simulator.parameters: the FMU cannot set {quoted(name)}. {hint}")
-        if isinstance(value, str) != (settable[name].type == "String"):
+        if not isinstance(value, str if settable[name].type == "String" else int | float):
             raise InputError(f"{self._path}: simulator.parameters: {quoted(name)} takes a {settable[name].type}.")
         self._set(name, value)
 

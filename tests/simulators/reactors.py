@@ -1,5 +1,6 @@
 """The example's reactor as FMUs, and two designs for it."""
 
+import re
 import shutil
 import subprocess
 import sys
@@ -69,7 +70,11 @@ def build_fmi3(folder):
     import fmpy
 
     headers, source = Path(fmpy.__file__).with_name("c-code"), Path(__file__).with_name("reactor3.c")
-    subprocess.run(["cc", "-shared", "-fPIC", "-I", headers, source, "-lm", "-o", folder / "library"], check=True)
+    unused = set(re.findall(r"#define (fmi3\w+) +fmi3FullName", (headers / "fmi3Functions.h").read_text()))
+    unused -= set(re.findall(r"fmi3\w+", source.read_text()))
+    (folder / "unused.c").write_text("".join(f"int {name}(void) {{ return 3; }}\n" for name in sorted(unused)))
+    command = ["cc", "-shared", "-fPIC", "-I", headers, source, folder / "unused.c", "-lm", "-o", folder / "library"]
+    subprocess.run(command, check=True)
     with zipfile.ZipFile(folder / "reactor.fmu", "w") as archive:
         archive.writestr("modelDescription.xml", _DESCRIPTION)
         archive.write(folder / "library", f"binaries/{fmpy.platform_tuple}/reactor{fmpy.sharedLibraryExtension}")

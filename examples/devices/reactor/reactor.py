@@ -20,15 +20,15 @@ class Reactor:
     limits = {"coolant": (285.0, 310.0)}
     safe = {"coolant": 285.0}
 
-    def __init__(self, seed, feed_temperature):
+    def __init__(self, seed: int, feed_temperature: float) -> None:
         self.random = random.Random(seed)
         self.feed_temperature = feed_temperature
         self.concentration, self.temperature = 0.927, 317.7
 
-    def read(self):
+    def read(self) -> dict[str, float]:
         return {"T": self.temperature + self.random.gauss(0, 0.05), "concentration": self.concentration}
 
-    def write(self, inputs):
+    def write(self, inputs: dict[str, float]) -> None:
         feed_temperature = self.feed_temperature + self.random.gauss(0, 1.0)
         step = self.period / SUBSTEPS
         for _ in range(SUBSTEPS):
@@ -40,5 +40,5 @@ class Reactor:
             self.concentration += step * (FEED - self.concentration) / RESIDENCE - reacted
 
 
-def plant(seed, feed_temperature=350.0):
+def plant(seed: int, feed_temperature: float = 350.0) -> Reactor:
     return Reactor(seed, feed_temperature)
