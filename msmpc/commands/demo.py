@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from protocol.errors import InputError
+from protocol.process.stopping import SIGNALS
 
 
 def command(
@@ -24,10 +25,9 @@ def command(
     ] = None,
 ) -> None:
     """See it all work: an experiment, a design, the loop as two processes, and its report."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _leave)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
-        signal.signal(signal.SIGHUP, _leave)
+    for number in SIGNALS:
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
+            signal.signal(number, _leave)
     from controller.solve import SOLVERS
 
     if solver not in SOLVERS:

@@ -2,7 +2,6 @@
 
 import os
 import shutil
-import signal
 import subprocess
 import sys
 import tempfile
@@ -12,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
-from msmpc.demo import guard
+from msmpc.demo.groups import Group, new_group
 from protocol.errors import MsmpcError
 
 _POLL_SECONDS = 0.02
@@ -23,11 +22,12 @@ _LONGEST_FOLDER = 80  # bytes; the path of an ipc endpoint may have about 100
 class Child:
     """What it prints goes to files, so that it never waits for a reader."""
 
-    def __init__(self, name: str, command: list[str], folder: Path, group: int) -> None:
+    def __init__(self, name: str, command: list[str], folder: Path, group: Group) -> None:
         self.name, self._out, self._err = name, folder / f"{name}.out", folder / f"{name}.err"
+        self._group = group
         with self._out.open("wb") as out, self._err.open("wb") as err:
             self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=_environment(), process_group=group
+                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=_environment(), **group.popen_options
             )
 
     @property
@@ -48,7 +48,7 @@ class Child:
             raise self._failure()
 
     def stop(self) -> None:
-        self.process.terminate()
+        self._group.ask_to_stop(self.process)
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(_STOP_SECONDS)
         self.process.kill()
@@ -65,20 +65,14 @@ class Processes:
 
     def __init__(self) -> None:
         short = len(os.fsencode(tempfile.gettempdir())) + len("/msmpc-12345678") <= _LONGEST_FOLDER
-        self.folder = Path(tempfile.mkdtemp(prefix="msmpc-", dir=None if short else "/tmp"))
+        self.folder = Path(tempfile.mkdtemp(prefix="msmpc-", dir=None if short or os.name == "nt" else "/tmp"))
         self._children: list[Child] = []
-        self._guard = subprocess.Popen(
-            [sys.executable, "-I", "-S", guard.__file__, str(self.folder)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-            process_group=0,
-        )
+        self.group = new_group(self.folder)
 
     def start(self, name: str, module: str, *arguments: object) -> Child:
         # -P keeps a user's own controller.py, in the folder that they are in, from shadowing the package.
         command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
-        self._children.append(Child(name, command, self.folder, self._guard.pid))
+        self._children.append(Child(name, command, self.folder, self.group))
         return self._children[-1]
 
     def __enter__(self) -> Self:
@@ -88,11 +82,7 @@ class Processes:
         for child in reversed(self._children):
             child.stop()
         shutil.rmtree(self.folder, ignore_errors=True)
-        # The whole group, since an interrupt may have come while a child was starting. The guard is not yet reaped,
-        # so its number cannot have passed to another process.
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._guard.pid, signal.SIGKILL)
-        self._guard.communicate()
+        self.group.close()  # an interrupt may have come while a child was starting
 
 
 def wait_until(condition: Callable[[], bool]) -> None:

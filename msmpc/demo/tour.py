@@ -1,8 +1,10 @@
 """The demo from start to end: experiment, design, loop, report."""
 
+import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from dataclasses import dataclass
 from importlib import import_module
@@ -91,7 +93,8 @@ def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace
     how = "in lockstep" if pace is None else f"at {pace.speed:g} times real time, budget {duration(pace.budget)}"
     say(f"[3/4] Loop: `msmpc run` and `msmpc plant` as two processes, {counted(steps, 'step')} {how}")
     here = folder.absolute()
-    wire = [f"--{name}=ipc://{processes.folder / name}" for name in ("samples", "commands")]
+    samples, commands = processes.group.endpoints("samples", "commands")
+    wire = [f"--samples={samples}", f"--commands={commands}"]
     budget = [] if pace is None else ["--budget", pace.budget]
     arguments = [here / DESIGN, "--solver", options.solver, "--log", here / RUN, *budget, *wire]
     controller = processes.start("run", "msmpc", "run", *arguments)
@@ -129,12 +132,12 @@ def _report(folder: Path) -> None:
 
 
 def _next_steps(folder: Path, options: Options) -> str:
-    plant = PLANT if options.scenario is None else shlex.quote(str(options.scenario.absolute()))
+    plant = PLANT if options.scenario is None else _quoted(options.scenario.absolute())
     setup, msmpc = _invocation()
     lines = [
         f"Open {folder / REPORT}, or the picture {folder / PICTURE}. To go on from here:",
         *setup,
-        f"  cd {shlex.quote(str(folder))}",
+        f"  cd {_quoted(folder)}",
         f"  {msmpc} design {PROBLEM} -o {DESIGN} --report design.html  # after changing a limit or the rule",
         f"  {msmpc} run {DESIGN} --log mine.jsonl  # and in a second terminal:",
         f"  {msmpc} plant {plant} --speed 10",
@@ -150,8 +153,12 @@ def _invocation() -> tuple[list[str], str]:
     if found is not None and (not own.exists() or own.samefile(found)):
         return [], "msmpc"
     if own.exists() and (activate := own.with_name("activate")).exists():
-        return [f"  . {shlex.quote(str(activate))}  # in each terminal"], "msmpc"
-    return [], f"{shlex.quote(sys.executable)} -m msmpc"
+        return [f"  . {_quoted(activate)}  # in each terminal"], "msmpc"
+    return [], f"{_quoted(sys.executable)} -m msmpc"
+
+
+def _quoted(path: Path | str) -> str:
+    return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
 
 
 def _pass_on(child: Child) -> None:
