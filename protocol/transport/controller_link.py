@@ -62,7 +62,7 @@ class ControllerLink:
     ) -> None:
         if parse_endpoint(samples) == parse_endpoint(commands):
             raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
-        self.fit = Fit(period, measured, inputs)
+        self._fit = Fit(period, measured, inputs)
         self._drops = Drops()
         self._sockets = Sockets(security)
         try:
@@ -89,6 +89,10 @@ class ControllerLink:
     def dropped(self) -> dict[str, int]:
         """Messages that were not answered, by reason."""
         return dict(self._drops.counts)
+
+    def expect(self, measured: Iterable[str]) -> None:
+        """From now on, these are the readings that a sample must have."""
+        self._fit.measured = frozenset(measured)
 
     def receive(self, timeout: float) -> Arrival | None:
         """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
@@ -146,7 +150,7 @@ class ControllerLink:
         sample = self._inbox.message(frame)
         if sample is None:
             return None
-        misfit = self.fit.misfit(sample)
+        misfit = self._fit.misfit(sample)
         if misfit is not None:
             self._drops.warn_once("misfit", f"samples are not answered: {misfit}")
             return None

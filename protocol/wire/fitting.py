@@ -11,7 +11,7 @@ class Fit:
     """A sample fits if it has the ``period``, where one is given, and at least the names given."""
 
     def __init__(self, period: float | None, measured: Iterable[str], inputs: Iterable[str]) -> None:
-        self._period, self._measured, self._inputs = period, frozenset(measured), frozenset(inputs)
+        self._period, self.measured, self._inputs = period, frozenset(measured), frozenset(inputs)
 
     def keep_period(self, period: float) -> None:
         """Where no period was given, insist on this one from now on."""
@@ -24,8 +24,8 @@ class Fit:
                 f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
                 "Change the plant's period, or `period` in the problem file."
             )
-        if not sample.measured.keys() >= self._measured:
-            return _lacks("measured", self._measured, sample.measured)
+        if not sample.measured.keys() >= self.measured:
+            return _lacks("measured", self.measured, sample.measured)
         if sample.applied and not sample.applied.keys() >= self._inputs:
             return _lacks("applied", self._inputs, sample.applied)
         return None
