@@ -29,7 +29,7 @@ class Lockstep:
 
     def _ask(self, sample: Sample) -> Command | None:
         frame = self._encode(sample)
-        command = self._end.insist(frame, sample.k)
+        command = self._end.repeat_until_answered(frame, sample.k)
         self.round_trip = self._end.round_trip
         return command
 

@@ -108,7 +108,7 @@ class ControllerLink:
             self._greet_subscriber()
         last_k = self._sequence.k
         if self.brisk:
-            self._inbox.linger(min(now + BRISK_SECONDS, deadline))
+            self._inbox.spin(min(now + BRISK_SECONDS, deadline))
         self.brisk = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
             arrival = self._admit(frame, None)

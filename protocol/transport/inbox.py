@@ -38,7 +38,7 @@ class Inbox(Generic[Message]):
     def pending(self) -> bool:
         return bool(zmq_poll(self._items, 0))
 
-    def linger(self, until: float) -> None:
+    def spin(self, until: float) -> None:
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
         while not zmq_poll(self._items, 0) and perf_counter() < until:
             _give_way()

@@ -33,7 +33,7 @@ class PlantEnd:
     ) -> None:
         self.follower = follower
         self.stopped = stopped
-        self.round_trip = nan  # of the last ``insist``; NaN for the first, which waits for a controller to start
+        self.round_trip = nan  # of the last step in lockstep; NaN for the first, which waits for a controller to start
         self._sockets = Sockets(security)
         try:
             subscriber = self._sockets.bind(zmq.SUB, commands, queue=WAITING_COMMANDS)
@@ -70,7 +70,9 @@ class PlantEnd:
                 return True
         return False
 
-    def insist(self, frame: bytes, k: int, for_newcomer: Callable[[], bytes] | None = None) -> Command | None:
+    def repeat_until_answered(
+        self, frame: bytes, k: int, for_newcomer: Callable[[], bytes] | None = None
+    ) -> Command | None:
         """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped.
 
         ``for_newcomer`` gives the frame to repeat, which may be the first that a restarted controller sees.

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from itertools import count
-from math import inf, isfinite, isnan, nan
+from math import inf
 from time import perf_counter
 from typing import Any, Self
 
@@ -15,9 +15,11 @@ from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.transport.plant_end import PlantEnd
 from protocol.transport.security import PathLike, load_security
 from protocol.wire.actuators import Bounds, SafeValue
+from protocol.wire.fields import MODES
 from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Fallback, Follower
-from protocol.wire.messages import MAX_BYTES, MODES, Command, Encoder, Sample, new_identity
+from protocol.wire.messages import MAX_BYTES, Command, Encoder, Sample, new_identity
 from protocol.wire.parameters import Parameters
+from protocol.wire.readback import Readback
 from protocol.wire.values import as_floats
 
 
@@ -92,9 +94,7 @@ class PlantLink:
         self._end = PlantEnd(samples, commands, self._follower, security, stopped=stopped)
         self._resources = ExitStack()
         self._resources.enter_context(warnings_to_stderr(last_resort=True))  # Python's own would block the loop
-        self._before = self._follower.actuators.held  # the inputs before the last change
-        self._changed_after = 0.0  # the part of the period that had passed by then
-        self._driven_elsewhere = False  # in the last period
+        self._readback = Readback(self._follower.actuators)
 
     @property
     def late_ticks(self) -> int:
@@ -146,7 +146,7 @@ class PlantLink:
                 return
             if skipped:
                 self.k += skipped
-                self._changed_after = 0.0
+                self._readback.skipped()
             yield self.k
 
     def exchange(
@@ -174,7 +174,8 @@ class PlantLink:
         sample = self._sample(measured, applied, held, setpoints, mode, parameters)
         known = follower.command
         if self._lockstep:
-            if (answer := self._end.insist(self._frame(sample), k, lambda: self._complete_frame(sample))) is not None:
+            answer = self._end.repeat_until_answered(self._frame(sample), k, lambda: self._complete_frame(sample))
+            if answer is not None:
                 follower.offer(answer, k)
         else:
             self._end.publish(self._frame(sample))
@@ -183,11 +184,10 @@ class PlantLink:
         self.command = newest if newest is not None and newest.k == k else None
         self.fresh = newest is not known and newest is not None and newest.status != "safe"
         self._parameters.answered(None if self.command is None else self.command.controller)
-        self._before = follower.actuators.held
+        before = follower.actuators.held
         inputs, self.source = follower.decide(k, sample.mode, sample.measured)
-        self._driven_elsewhere = follower.mode == "track" and self.source != "fallback"
-        if not self._lockstep:
-            self._changed_after = min((perf_counter() - began) / self._clock.interval, 1.0)
+        share = 0.0 if self._lockstep else min((perf_counter() - began) / self._clock.interval, 1.0)
+        self._readback.wrote(before, share, driven_elsewhere=follower.mode == "track" and self.source != "fallback")
         self.k += 1
         return inputs
 
@@ -213,10 +213,9 @@ class PlantLink:
                 raise InputError('`parameters` is not a dict. Write parameters={"T.max": 18}.')
             for fault in self._parameters.update(parameters, k):
                 drops.warn_once("bad_parameter", fault)
-        acted, standing = self._locate_actuators(
+        acted, moved = self._readback.locate(
             {} if applied is None else as_floats(applied, "applied"), {} if held is None else as_floats(held, "held")
         )
-        moved = {name: value for name, value in standing.items() if value != acted[name]}
         return Sample(
             self._follower.run,
             k,
@@ -230,28 +229,6 @@ class PlantLink:
             mode or "auto",
             self._parameters.to_send(k),
         )
-
-    def _locate_actuators(
-        self, reported: dict[str, float], positions: dict[str, float]
-    ) -> tuple[dict[str, float], dict[str, float]]:
-        """The mean input of the last period, and where the actuators stand at its end.
-
-        They stand as last written, unless the device says otherwise, or reports a mean that the link's own writing
-        cannot explain: then something else has put them there.
-        """
-        actuators, acted = self._follower.actuators, dict(reported)
-        for name in actuators.names:
-            written = actuators.held.get(name, nan)
-            before, mean = self._before.get(name, written), reported.get(name, nan)
-            if isfinite(mean):
-                explained = not self._driven_elsewhere and (mean - before) * (mean - written) <= 0.0
-                if not (explained or isfinite(positions.get(name, nan))):
-                    positions[name] = mean
-                continue
-            end = positions[name] if isfinite(positions.get(name, nan)) else written
-            acted[name] = end if self._driven_elsewhere or isnan(before) else end + self._changed_after * (before - end)
-        actuators.observe(positions)
-        return acted, actuators.held
 
     def _frame(self, sample: Sample) -> bytes:
         frame = self._encode(sample)

@@ -39,7 +39,7 @@ class Sequence:
                 return "repeat"
             behind = ahead < 0
         else:
-            # A straggler from an earlier run must not reset this one, unless this one may itself be the stray.
+            # A late sample of an earlier run must not reset this run, unless this one rests on a single sample.
             behind = self._confirmed and sample.run in self._past_runs
         if behind and not self._persists(sample):
             return "old"
