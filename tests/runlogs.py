@@ -27,6 +27,7 @@ WIDE = {
 def header(tables=TANK, **fields):
     usual = {"format_version": FORMAT_VERSION, "msmpc": "0.1.0", "started": "2026-01-01T00:00:00+00:00"}
     usual |= {"controller": "c", "design": "d", "solver": "native", "budget_s": 1e-3, "shadow": False}
+    usual["end"] = "closed"
     return Header(**(usual | fields), patience=Patience(), problem=msgspec.convert(tables, Problem))
 
 

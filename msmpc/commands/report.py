@@ -15,7 +15,8 @@ _KEPT_SUFFIXES = (".jsonl", ".csv", ".npz", ".toml")
 
 def command(
     run_files: Annotated[
-        list[Path], typer.Argument(metavar="RUN.jsonl...", help="From `msmpc run --log`. Several are compared.")
+        list[Path],
+        typer.Argument(metavar="RUN.jsonl...", help="From `msmpc run --log`. Several are compared; parts are joined."),
     ],
     out: Annotated[
         Path | None, typer.Option("-o", "--out", metavar="F.html", help="Also write a page with the plots.")
@@ -27,14 +28,22 @@ def command(
     timing: Annotated[
         list[Path] | None, typer.Option(metavar="TIMING.csv", help="From `msmpc plant --timing`. May be repeated.")
     ] = None,
+    design: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="DESIGN.npz", help="Say how well it predicts the run. Repeat it for an old and a new one."
+        ),
+    ] = None,
 ) -> None:
     """Report a run: control quality, violations against the promise, and latency."""
     for target in filter(None, (out, trace)):
-        _check_result(target, [*run_files, *(timing or [])])
+        _check_result(target, [*run_files, *(timing or []), *(design or [])])
     if out is not None and trace is not None and out.resolve() == trace.resolve():
         raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
 
+    from controller.daemon.runlog import find_runs
     from msmpc.reports.run.data import RunData, load_run
+    from msmpc.reports.run.figures import Prediction
     from msmpc.reports.run.summary import as_json, summarise
     from msmpc.reports.run.text import plain, report_text
     from msmpc.reports.run.timing import load_timings
@@ -42,11 +51,19 @@ def command(
 
     with progress_bar("Reading") as progress:
         runs: list[RunData] = []
-        for path in run_files:
-            progress(f"Reading {plain(path.name)}", 0.5 * len(runs) / len(run_files))
-            runs.append(load_run(path))
+        for run in find_runs(run_files):
+            progress(f"Reading {plain(run.path.name)}", 0.5 * len(runs) / len(run_files))
+            runs.append(load_run(run))
         timings = load_timings(timing or [], runs)
-        summaries = [summarise(*pair) for pair in zip(runs, timings, strict=True)]
+        predicted: list[list[Prediction]] = [[] for _ in runs]
+        if design:
+            progress("Predicting", 0.5)
+            from msmpc.formats.designfile import load_design
+            from msmpc.reports.run.predictions import predictions
+
+            designs = {path: load_design(path) for path in design}
+            predicted = [list(predictions(run, designs)) for run in runs]
+        summaries = [summarise(*each) for each in zip(runs, timings, predicted, strict=True)]
         if out is not None:
             progress("Drawing the page", 0.5)
             from msmpc.reports.run.page import run_page

@@ -10,7 +10,7 @@ from msmpc.reports.plots.charts import GREY, INK, WIDTH, image_source, shortened
 from msmpc.reports.plots.run_panels import Panel, histogram
 from msmpc.reports.plots.run_timeline import Timeline
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.summary import RunSummary
+from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.tables import duration
 from msmpc.reports.run.timing import PlantTiming
 

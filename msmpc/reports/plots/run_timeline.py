@@ -1,7 +1,6 @@
 """The panels that show a run over time."""
 
 from collections.abc import Callable, Sequence
-from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, thin
 from msmpc.reports.plots.run_panels import FASTEST, PURPLE, Panel, time_range, time_ticks
 from msmpc.reports.plots.run_scale import view_range
 from msmpc.reports.run.data import Flags, RunData
-from msmpc.reports.run.quality import HUGE, limit_sum, violations
+from msmpc.reports.run.quality import HUGE, beyond, extremes, limit_sum
 from protocol.wire.messages import STATUSES
 
 _MARKS = 600  # across a plot; more would lie on top of each other
@@ -32,7 +31,7 @@ class Timeline:
 
     def signals(self) -> list[Panel]:
         """Outputs, sums with a limit, inputs, disturbances."""
-        run, problem, panels = self._run, self._run.header.problem, []
+        run, problem, panels = self._run, self._run.problem, []
         for name in problem.outputs:
             own = [limit for limit in run.limits if limit.coefficients == {name: 1.0}]
             panels.append(self._panel(name, self._output, run.measured[name], own, run.setpoints.get(name)))
@@ -66,46 +65,58 @@ class Timeline:
             draw(axes, *arguments)
             for time in self._marks(self._run.restart)[:_MOST_RESTARTS]:
                 axes.axvline(time, color=PURPLE, linewidth=0.8, linestyle=":", label="restart")
+            for time in self._marks(self._run.reloaded)[:_MOST_RESTARTS]:
+                axes.axvline(time, color=GREEN, linewidth=0.8, linestyle=":", label="reload")
+            for start, length in self._stretches(self._run.track):
+                axes.axvspan(start, start + length, color=GREY, alpha=0.12, linewidth=0, label="track")
             axes.set_xlim(self._times[0], self._end)
 
         return Panel(title, framed)
 
     def _output(self, axes: Axes, values: Vector, limits: Sequence[ChanceLimit], setpoints: Vector | None) -> None:
-        bounds = [bound for limit in limits for bound in (limit.low, limit.high) if isfinite(bound)]
-        shown = self._fit(axes, values, bounds, setpoints)
+        sides = [(self._run.in_force[side, limit.name], side) for limit in limits for side in ("low", "high")]
+        shown = self._fit(axes, values, [end for bounds, _ in sides for end in extremes(bounds)], setpoints)
         self._noisy(axes, shown, label="measured")
         low, high = axes.get_ylim()
         if setpoints is not None:
             aims = setpoints.clip(2 * low - high, 2 * high - low)
             self._line(axes, aims, color=INK, linewidth=1.2, drawstyle="steps-post", label="set-point")
+        for bounds, side in sides:
+            self._limit(axes, bounds, low if side == "low" else high)
         for limit in limits:
-            for side, edge in ((limit.low, low), (limit.high, high)):
-                if low < side < high:
-                    axes.axhline(side, color=RED, linewidth=1, linestyle="--", label="limit")
-                    axes.axhspan(side, edge, color=RED, alpha=0.05, linewidth=0)
             self._violations(axes, limit, shown)
+
+    def _limit(self, axes: Axes, bounds: Vector, edge: float | None = None) -> None:
+        """A limit as it was in force, shaded out to an edge of the plot."""
+        low, high = axes.get_ylim()
+        times, values = thinned(self._times, np.where((low < bounds) & (bounds < high), bounds, np.nan))
+        corners = np.append(True, values[1:] != values[:-1])  # a line of many short pieces would lose its dashes
+        times, values = np.append(times[corners], self._end), np.append(values[corners], values[-1])
+        times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+        if not np.isnan(values).all():
+            axes.plot(times, values, color=RED, linewidth=1, linestyle="--", label="limit")
+            if edge is not None:
+                axes.fill_between(times, values, edge, color=RED, alpha=0.05, linewidth=0)
 
     def _violations(self, axes: Axes, limit: ChanceLimit, values: Vector) -> None:
         """The worst of each sliver of the axis."""
-        places = np.flatnonzero(violations(limit, values))
-        places = places[np.argsort(-np.maximum(values[places] - limit.high, limit.low - values[places]))]
+        distance = beyond(self._run, limit)
+        places = np.flatnonzero((distance > 0) & ~np.isnan(values))
+        places = places[np.argsort(-distance[places])]
         places = places[np.unique(self._slivers(self._times[places]), return_index=True)[1]]
         if places.size:
             axes.plot(self._times[places], values[places], ".", color=RED, markersize=3, label="violation")
 
     def _input(self, axes: Axes, name: str) -> None:
         run = self._run
-        signal, values = run.header.problem.inputs[name], run.inputs[name]
-        bounds = [bound for bound in (signal.min, signal.max) if bound is not None]
-        # A sample tells what acted during the step before it.
-        acted = np.append(np.where(run.restart | (run.advance > 1), np.nan, run.applied[name])[1:], np.nan)
-        shown = self._fit(axes, values, bounds, acted)
+        sides, acted = [run.in_force[key, name] for key in ("min", "max")], run.following(run.applied[name])
+        shown = self._fit(axes, run.inputs[name], [end for bounds in sides for end in extremes(bounds)], acted)
         low, high = axes.get_ylim()
         if np.any(np.abs(acted.clip(low, high) - shown) > 1e-3 * (high - low)):
             self._line(axes, acted.clip(low, high), color=GREY, drawstyle="steps-post", label="applied")
         self._line(axes, shown, color=ORANGE, drawstyle="steps-post", label="input")
-        for bound in bounds:
-            axes.axhline(bound, color=RED, linewidth=1, linestyle="--", label="limit")
+        for bounds in sides:
+            self._limit(axes, bounds)
 
     def _error(self, axes: Axes, name: str) -> None:
         errors = self._run.measured[name].clip(-HUGE, HUGE) - self._run.setpoints[name].clip(-HUGE, HUGE)
@@ -113,8 +124,8 @@ class Timeline:
         axes.axhline(0, color=INK, linewidth=0.8)
 
     def _promise(self, axes: Axes, limit: ChanceLimit) -> None:
-        total, promised = limit_sum(self._run, limit), 100 * (1 - limit.probability)
-        violated, read = np.cumsum(violations(limit, total)), np.cumsum(~np.isnan(total))
+        distance, promised = beyond(self._run, limit), 100 * (1 - limit.probability)
+        violated, read = np.cumsum(distance > 0), np.cumsum(~np.isnan(distance))
         window = max(self._run.steps // 20, 100)
         lately = [counts - np.append(np.zeros(window), counts)[: len(counts)] for counts in (violated, read)]
         # The first few steps give shares that say nothing, and would set the scale.
@@ -132,13 +143,15 @@ class Timeline:
 
     def _events(self, axes: Axes) -> None:
         run = self._run
-        lanes = {status: run.status == code for code, status in enumerate(STATUSES)}
+        lanes = {status: (run.status == code) & ~run.track for code, status in enumerate(STATUSES)}
         lanes |= {"over budget": run.missed, "after a gap": run.advance > 1}
         lanes["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
-        colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY)
-        width = (self._end - self._times[0]) / min(_MARKS, run.advance.sum())
-        for place, (flags, colour) in enumerate(zip(lanes.values(), colours, strict=True)):
-            axes.broken_barh(_stretches(self._marks(flags), width), (place - 0.35, 0.7), color=colour, linewidth=0.4)
+        lanes |= {
+            name: flags for name, flags in (("suffering", run.suffering), ("shutdown", run.shutdown)) if flags.any()
+        }
+        colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY, RED, RED)
+        for place, (flags, colour) in enumerate(zip(lanes.values(), colours, strict=False)):
+            axes.broken_barh(self._stretches(flags), (place - 0.35, 0.7), color=colour, linewidth=0.4)
         axes.set_yticks(range(len(lanes)), list(lanes))
         axes.set_ylim(len(lanes) - 0.4, -0.6)
 
@@ -191,8 +204,8 @@ class Timeline:
     def _slivers(self, times: Vector) -> Indices:
         return ((times - self._times[0]) / (self._end - self._times[0]) * _MARKS).astype(np.int64)
 
-
-def _stretches(times: Vector, width: float) -> list[tuple[float, float]]:
-    """Marks of that width as bars of (start, length), with neighbours joined."""
-    groups = np.split(times, np.flatnonzero(np.diff(times) > 1.99 * width) + 1)
-    return [(group[0], group[-1] - group[0] + width) for group in groups if group.size]
+    def _stretches(self, flags: Flags) -> list[tuple[float, float]]:
+        """Flagged steps as bars of (start, length), with neighbours joined."""
+        times, width = self._marks(flags), (self._end - self._times[0]) / min(_MARKS, self._run.advance.sum())
+        groups = np.split(times, np.flatnonzero(np.diff(times) > 1.99 * width) + 1)
+        return [(group[0], group[-1] - group[0] + width) for group in groups if group.size]

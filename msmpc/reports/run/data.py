@@ -1,45 +1,52 @@
 """A run log as arrays, one entry a step."""
 
 import os
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from itertools import islice
 from math import inf
-from operator import attrgetter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices, Vector
-from controller.daemon.runlog import Header, Step, read_run
-from controller.daemon.setpoints import designed_setpoints
+from controller.daemon.runlog import Header, Run, Step, find_runs
 from controller.problem.checks import check_problem
-from controller.problem.limits import ChanceLimit, chance_limits
+from controller.problem.limits import ChanceLimit
+from controller.problem.tables import Problem
+from msmpc.reports.run.columns import TIMES, Columns, Event
 from protocol.errors import InputError
-from protocol.wire.messages import MAX_K, STATUSES
+from protocol.wire.messages import MAX_K
 
 Flags = NDArray[np.bool_]
 Signals = dict[str, Vector]  # NaN where there is no value
 
-PHASES = ("decode", "filter", "solve", "send")
-CAUSES = (None, "late", "failed", "blind")
-
-_TIMES = ("received", "latency", *PHASES)
 _LONGEST_SECONDS = 1e9
 _LONGEST_GAP = 2**31  # steps
 _BATCH = 4096  # steps that are held as Python objects at one time
+_PER_STEP = (
+    *("plant", "k", "n", "status", "cause", "mismatch"),
+    *("missed", "lockstep", "drifted", "suffering", "track", "shutdown", "reloaded"),
+)
+_OF_INPUTS = ("min", "max", "max_move", "price", "designed_min", "designed_max", "designed_safe")
 
 
 @dataclass(frozen=True)
 class RunData:
     name: str
     header: Header
+    problem: Problem  # the header's, with the signals that a reload added
     period: float
-    limits: tuple[ChanceLimit, ...]
+    limits: tuple[ChanceLimit, ...]  # of all its designs, as designed
+    designs: list[str]  # their fingerprints
     plants: list[str]  # the identity of each start of the plant
     dropped: dict[str, int]
+    changes: dict[str, int]  # of parameters, by source
+    events: list[Event]  # the latest
+    lost: int  # steps that the controller took, and the log lacks
+    lost_tail: int  # those of them after its last line
+    earlier: int  # steps in parts that are gone
+    ended: bool | None  # whether the log was closed; format 1 does not tell
     plant: Indices  # into ``plants``
     k: Indices
     n: Indices
@@ -48,15 +55,26 @@ class RunData:
     status: Indices  # into ``STATUSES``
     cause: Indices  # into ``CAUSES``
     missed: Flags
-    drifted: Flags
     lockstep: Flags
+    drifted: Flags
+    suffering: Flags
+    track: Flags
+    shutdown: Flags
+    reloaded: Flags
     mismatch: Vector
     seconds: Signals  # "received", "latency" and the ``PHASES``
     measured: Signals
+    rejected: Signals  # 1 where the reading was not used
+    frozen: Signals  # 1 where it was stuck
     applied: Signals
+    held: Signals
     inputs: Signals
+    manual: Signals
     setpoints: Signals
     margins: Signals
+    # By (key, name): each input's bounds, max_move and price, each limit's low, high and allowed share of violations,
+    # and 1 where a signal's limits were "previewed", and where the design in force "expected" its reading.
+    in_force: dict[tuple[str, str], Vector]
 
     @property
     def steps(self) -> int:
@@ -68,53 +86,63 @@ class RunData:
         first = self.k[0] if self.steps and self.k[0] < _LONGEST_GAP else 0
         return np.multiply(first - 1 + np.cumsum(self.advance), self.period, dtype=float)
 
+    @property
+    def controlled(self) -> Flags:
+        """The steps whose readings are msmpc's doing: neither they nor the step before were in track."""
+        return ~(self.track | np.append(self.track[:1], self.track[:-1]))
 
-def load_run(path: Path) -> RunData:
-    header, steps = read_run(path)
+    def following(self, values: Vector) -> Vector:
+        """The next step's values, which tell what this step did; NaN where that step is not in the log."""
+        return np.append(np.where(self.restart | (self.advance > 1), np.nan, values)[1:], np.nan)[: self.steps]
+
+
+def load_run(source: Path | Run) -> RunData:
+    run = source if isinstance(source, Run) else find_runs([source])[0]
+    path, header, steps = run.path, run.header, run.steps()
     batch = list(islice(steps, _BATCH))  # before any check: only a reader that has begun closes its file
-    problem = header.problem
-    check_problem(problem, f"{path}: line 1")
-    if problem.data.period is None or not 0 < header.budget_s < inf:
+    check_problem(header.problem, f"{path}: line 1")
+    if header.problem.data.period is None or not 0 < header.budget_s < inf:
         raise InputError(f"{path}: line 1: the header lacks a period or a budget. Use the log as `run` wrote it.")
-    limits = chance_limits(problem)
-    names = {
-        "measured": [*problem.outputs, *problem.disturbances],
-        "applied": list(problem.inputs),
-        "inputs": list(problem.inputs),
-        "setpoints": list(designed_setpoints(problem)),
-        "margins": [limit.name for limit in limits],
-    }
-    plants: dict[str, int] = {}
-    dropped: dict[str, int] = {}
-    batches = [_columns([], names, plants)]
+    columns = Columns(header)
     while batch:
         _check_counts(path, batch)
-        batches.append(_columns(batch, names, plants))
-        dropped = next((step.dropped for step in reversed(batch) if step.dropped is not None), dropped)
+        try:
+            columns.add(batch)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
         batch = list(islice(steps, _BATCH))
-    columns: dict[Any, Any] = {key: np.concatenate([batch[key] for batch in batches]) for key in batches[0]}
-    seconds = {name: columns.pop(f"{name}_s") for name in _TIMES}
-    _check_times(path, seconds, columns["k"])
-    for field, wanted in names.items():
-        columns[field] = {name: columns.pop((field, name)) for name in wanted}
-    restart, advance = _continuity(columns["k"], columns["plant"], columns.pop("reset"))
-    file = os.fsencode(path).decode(errors="replace")  # a name need not be valid text
-    facts = (file, header, problem.data.period, limits, list(plants), dropped)
-    return RunData(*facts, restart=restart, advance=advance, seconds=seconds, **columns)
-
-
-def _columns(batch: list[Step], names: Mapping[str, Iterable[str]], plants: dict[str, int]) -> dict[Any, Any]:
-    kinds: dict[str, type] = {"k": np.int64, "n": np.int64, "missed": bool, "reset": bool, "lockstep": bool}
-    kinds |= dict.fromkeys(["mismatch", *(f"{name}_s" for name in _TIMES)], float)
-    columns: dict[Any, Any] = {key: np.array([*map(attrgetter(key), batch)], kind) for key, kind in kinds.items()}
-    columns["plant"] = np.array([plants.setdefault(step.run, len(plants)) for step in batch], np.int64)
-    columns["status"] = np.array([STATUSES.index(step.status) for step in batch], np.int64)
-    columns["cause"] = np.array([CAUSES.index(step.cause) for step in batch], np.int64)
-    columns["drifted"] = np.array([step.health == "drifted" for step in batch], bool)
-    for field, wanted in names.items():
-        maps = [*map(attrgetter(field), batch)]
-        columns |= {(field, name): np.array([values.get(name) for values in maps], float) for name in wanted}
-    return columns
+    per_step = {key: columns.joined(key) for key in _PER_STEP}
+    seconds = {name: columns.joined(f"{name}_s") for name in TIMES}
+    _check_times(path, seconds, per_step["k"])
+    restart, advance = _continuity(per_step["k"], per_step["plant"], columns.joined("reset"))
+    tables = {
+        field: {name: columns.joined((field, name)) for name in names} for field, names in columns.names().items()
+    }
+    in_force = [(key, name) for key in _OF_INPUTS for name in header.problem.inputs]
+    in_force += [(key, name) for key in ("low", "high", "allowed") for name in columns.limits]
+    in_force += [(key, name) for key in ("previewed", "expected") for name in tables["measured"]]
+    return RunData(
+        name=os.fsencode(path).decode(errors="replace"),  # a name need not be valid text
+        header=header,
+        problem=columns.problem,
+        period=header.problem.data.period,
+        limits=tuple(columns.limits.values()),
+        designs=columns.designs,
+        plants=list(columns.plants),
+        dropped=columns.dropped,
+        changes=dict(columns.changes),
+        events=list(columns.events),
+        lost=run.lost,
+        lost_tail=run.lost_tail,
+        earlier=run.earlier,
+        ended=run.ended,
+        restart=restart,
+        advance=advance,
+        seconds=seconds,
+        in_force={key: columns.joined(key) for key in in_force},
+        **per_step,  # type: ignore[arg-type]
+        **tables,  # type: ignore[arg-type]
+    )
 
 
 def _continuity(k: Indices, plant: Indices, reset: Flags) -> tuple[Flags, Indices]:

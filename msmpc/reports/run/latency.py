@@ -6,7 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Vector
-from msmpc.reports.run.data import PHASES, RunData
+from msmpc.reports.run.columns import PHASES
+from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
 from protocol.wire.following import DEFAULT_CUTOFF
 from protocol.wire.messages import STATUSES

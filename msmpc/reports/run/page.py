@@ -9,7 +9,7 @@ from msmpc.reports.plots.run_panels import histogram, tails
 from msmpc.reports.plots.run_timeline import Timeline
 from msmpc.reports.run import tables
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.summary import RunSummary
+from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.text import run_labels
 from msmpc.reports.run.timing import PlantTiming
 
@@ -43,6 +43,8 @@ def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> 
         "limit_rows": _unbroken(tables.limit_rows(summary)),
         "signal_rows": _unbroken(tables.signal_rows(summary)),
         "input_rows": _unbroken(tables.input_rows(summary)),
+        "event_rows": _unbroken(tables.event_rows(summary)),
+        "prediction_rows": _unbroken(tables.prediction_rows(summary)),
         "latency_rows": _unbroken(tables.latency_rows(summary)),
         "worst_rows": _unbroken(tables.worst_rows(summary)),
         "crowded": max(len(signals), len(run.limits)) > MOST_PANELS,

@@ -1,4 +1,4 @@
-"""How well a run controlled: its limits, its tracking and its inputs."""
+"""How well a run controlled: its limits and its tracking."""
 
 from math import nan, sqrt
 from typing import Literal
@@ -6,13 +6,18 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from controller.arrays import Vector
+from controller.arrays import Indices, Vector
+from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.limits import ChanceLimit
 from msmpc.reports.run.data import Flags, RunData
 
 HUGE = 1e100  # no signal is this large in any unit, and below it squares stay finite
 ABSURD = 1e3  # times a signal's usual size
+TAKEOVER = 5  # horizons in which to bring back an output that was beyond its limit when track ended
+SMALL = 0.02  # of a signal's range in the run: a smaller excursion is not far, however quiet the signal
+LONGEST_SPIKE = 2  # steps
 
+_USUAL_HORIZON = 20
 _BATCHES = 20
 _DEVIATIONS = 2.093  # Student's t at 97.5 % for that many batches
 
@@ -22,13 +27,17 @@ Promise = Literal["kept", "close", "broken", "unread"]
 class LimitFigures(Struct):
     name: str
     promised: float  # the share of steps that may violate the limit
-    read: int  # steps with a reading
+    read: int  # steps with a reading that are msmpc's doing
     violated: int
     share: float
     interval: tuple[float, float]  # of the share, at 95 %
     promise: Promise  # "close": above the promised share, but by no more than chance explains
     longest_streak: int
     largest_margin: float
+    worst_excursion: float  # beyond the limit, in its units
+    worst_excursion_k: int | None
+    explained_excursion: float  # what the noise in this run could cause
+    excursion: Literal["noise", "spike", "far"]  # "spike": only readings that look like a sensor's fault went further
 
 
 class SignalFigures(Struct):
@@ -36,19 +45,13 @@ class SignalFigures(Struct):
 
     missing: int
     absurd: int
+    rejected: int  # readings that the controller did not use
+    frozen: int
     min: float
     max: float
     mean_error: float
     rms_error: float
     largest_error: float
-
-
-class InputFigures(Struct):
-    min: float
-    max: float
-    share_at_bound: float
-    outside_bounds: int
-    largest_move: float  # from the input that was applied
 
 
 def limit_sum(run: RunData, limit: ChanceLimit) -> Vector:
@@ -58,23 +61,61 @@ def limit_sum(run: RunData, limit: ChanceLimit) -> Vector:
     return np.where(np.isfinite(total), total, nan)
 
 
-def violations(limit: ChanceLimit, total: Vector) -> Flags:
-    return (total < limit.low) | (total > limit.high)
+def beyond(run: RunData, limit: ChanceLimit) -> Vector:
+    """How far each reading is beyond the limit in force. It is NaN with no reading, and where msmpc is not charged."""
+    total = limit_sum(run, limit)
+    distance = np.fmax(total - run.in_force["high", limit.name], run.in_force["low", limit.name] - total)
+    distance[~run.controlled] = nan
+    for first in np.flatnonzero(np.diff(run.controlled.astype(int)) > 0) + 1:
+        taking_over = distance[first : first + TAKEOVER * (run.problem.control.horizon or _USUAL_HORIZON)]
+        taking_over[: np.argmax(np.append(taking_over, 0) <= 0)] = nan
+    return distance
 
 
 def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
-    total, promised = limit_sum(run, limit), round(1 - limit.probability, 15)
-    violated = violations(limit, total)[~np.isnan(total)]
-    margin = _extremes(run.margins[limit.name])[1]
+    distance, margin = beyond(run, limit), extremes(run.margins[limit.name])[1]
+    read = ~np.isnan(distance)
+    violated = distance[read] > 0
+    promised = round(
+        float(run.in_force["allowed", limit.name][read].mean() if read.any() else 1 - limit.probability), 12
+    )
+    size = _excursion(run, limit)
     if not violated.size:
-        return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin)
+        return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin, *size)
     share, interval = float(violated.mean()), share_interval(violated)
     promise: Promise = "kept" if share <= promised else "close" if interval[0] <= promised else "broken"
-    edges = np.flatnonzero(np.diff(violated, prepend=False, append=False))
-    streak = int((edges[1::2] - edges[::2]).max(initial=0))
+    streak = int(_streaks(violated).max())
     return LimitFigures(
-        limit.name, promised, violated.size, int(violated.sum()), share, interval, promise, streak, margin
+        limit.name, promised, violated.size, int(violated.sum()), share, interval, promise, streak, margin, *size
     )
+
+
+def _excursion(run: RunData, limit: ChanceLimit) -> tuple[float, int | None, float, Literal["noise", "spike", "far"]]:
+    """The worst, its step, what noise explains, and the judgement. Absurd readings are left out."""
+    low, high, names = run.in_force["low", limit.name], run.in_force["high", limit.name], limit.coefficients
+    sound = np.all([sound_readings(run, name) for name in names], axis=0)
+    total = np.where(sound & run.controlled, limit_sum(run, limit).clip(-HUGE, HUGE), nan)
+    moved = np.append(True, (low[1:] != low[:-1]) | (high[1:] != high[:-1]))[: run.steps]
+    moved &= np.isnan([run.in_force["previewed", name] for name in names]).all(axis=0)
+    inherited = moved | run.restart | ~run.controlled | (np.arange(run.steps) == 0)
+    own = np.nan_to_num(excursions(np.fmax(total - high, low - total), inherited))
+    least, most = extremes(total)
+    explained = max(FAR * noise_level(total, run.problem.control.horizon or _USUAL_HORIZON), SMALL * (most - least))
+    far = own > explained
+    # Format 1 does not say which readings the controller took for spikes.
+    doubted = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
+    lasting = far & ~(doubted & (_streaks(far) <= LONGEST_SPIKE))
+    worst = int(np.argmax(own * lasting if lasting.any() else own)) if own.any() else None
+    size, k = (0.0, None) if worst is None else (float(own[worst]), int(run.k[worst]))
+    return size, k, explained, "far" if lasting.any() else "spike" if far.any() else "noise"
+
+
+def _streaks(flags: Flags) -> Indices:
+    """For each flagged step, the length of the streak that it is in."""
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    lengths, streaks = edges[1::2] - edges[::2], np.zeros(len(flags), np.int64)
+    streaks[flags] = np.repeat(lengths, lengths)
+    return streaks
 
 
 def share_interval(events: Flags) -> tuple[float, float]:
@@ -89,29 +130,21 @@ def share_interval(events: Flags) -> tuple[float, float]:
 
 
 def signal_figures(run: RunData, name: str) -> SignalFigures:
-    readings = run.measured[name]
+    readings, sound = run.measured[name], sound_readings(run, name)
+    missing = int(np.sum(np.isnan(readings) & (run.in_force["expected", name] == 1)))
     setpoints = run.setpoints.get(name, np.full(run.steps, nan)).clip(-HUGE, HUGE)
-    output = run.header.problem.outputs.get(name)
-    known = [] if output is None else [bound for bound in (output.min, output.max) if bound is not None]
-    sound = _sound(readings, [*known, *_extremes(setpoints)])
-    missing = int(np.isnan(readings).sum())
-    errors = _present(readings[sound] - setpoints[sound])
+    errors = _present((readings.clip(-HUGE, HUGE) - setpoints)[sound & run.controlled])
     tracking = (errors.mean(), sqrt(np.mean(errors**2)), np.abs(errors).max()) if errors.size else (nan, nan, nan)
-    return SignalFigures(missing, run.steps - missing - int(sound.sum()), *_extremes(readings[sound]), *tracking)
+    rejected, frozen = (int(np.nansum(flags[name])) for flags in (run.rejected, run.frozen))
+    absurd = int(np.sum(~np.isnan(readings) & ~sound))
+    return SignalFigures(missing, absurd, rejected, frozen, *extremes(readings[sound]), *tracking)
 
 
-def input_figures(run: RunData, name: str) -> InputFigures:
-    signal, values = run.header.problem.inputs[name], run.inputs[name]
-    low, high = -np.inf if signal.min is None else signal.min, np.inf if signal.max is None else signal.max
-    least, most = _extremes(values)
-    hair = 1e-6 * (high - low if np.isfinite(high - low) else most - least)
-    at_bound = float(np.mean((values <= low + hair) | (values >= high - hair))) if run.steps else nan
-    moves = np.abs(values.clip(-HUGE, HUGE) - run.applied[name].clip(low, high))
-    return InputFigures(least, most, at_bound, int(np.sum((values < low) | (values > high))), _extremes(moves)[1])
-
-
-def _sound(readings: Vector, known: list[float]) -> Flags:
+def sound_readings(run: RunData, name: str) -> Flags:
     """The usual size is that of nine readings in ten, or of a limit or set-point if that is larger."""
+    readings, output = run.measured[name], run.problem.outputs.get(name)
+    known = [] if output is None else [bound for bound in (output.min, output.max) if bound is not None]
+    known += extremes(run.setpoints[name].clip(-HUGE, HUGE)) if name in run.setpoints else ()
     sizes = np.abs(readings)
     finite = sizes[sizes < HUGE]
     typical = 0.0
@@ -127,6 +160,6 @@ def _present(values: Vector) -> Vector:
     return values[~np.isnan(values)]
 
 
-def _extremes(values: Vector) -> tuple[float, float]:
+def extremes(values: Vector) -> tuple[float, float]:
     present = _present(values)
     return (float(present.min()), float(present.max())) if present.size else (nan, nan)

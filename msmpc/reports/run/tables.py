@@ -6,14 +6,15 @@ from math import isfinite, nan
 from msgspec.structs import astuple
 
 from controller.wording import counted
-from msmpc.reports.run.data import PHASES
+from msmpc.reports.run.columns import PHASES
+from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.latency import Percentiles
-from msmpc.reports.run.summary import RunSummary, percent
+from msmpc.reports.run.verdict import percent
 from protocol.wire.drops import describe_drops
 
 Rows = list[list[str]]  # the first is the header
 
-_SOURCES = {"command": "on a command", "plan": "on the plan", "safe": "on the safe input"}
+_SOURCES = {"command": "on a command", "plan": "on the plan", "safe": "on the safe input", "fallback": "on its own"}
 
 
 def duration(seconds: float) -> str:
@@ -35,8 +36,19 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
     }
     if summary.restarts:
         facts["Restarts"] = f"{summary.restarts:,} of the plant, or of its count of steps"
-    if summary.lost_lines:
-        facts["Log"] = f"{counted(summary.lost_lines, 'line')} lost; those steps are in no figure"
+    if summary.track_steps:
+        facts["Track"] = f"{counted(summary.track_steps, 'step')}, for which nothing is charged"
+    if manual := {name: figures.manual_steps for name, figures in summary.inputs.items() if figures.manual_steps}:
+        facts["Manual"] = ", ".join(f"{name} for {counted(steps, 'step')}" for name, steps in manual.items())
+    if summary.changes or summary.reloads:
+        changes = [f"{count:,} by the {source}" for source, count in summary.changes.items()]
+        facts["Changes"] = ", ".join(changes + [counted(summary.reloads, "reload")] * bool(summary.reloads))
+    if summary.bill is not None:
+        bills = {name: figures.bill for name, figures in summary.inputs.items() if isfinite(figures.bill)}
+        parts = ", ".join(f"{name} {_number(bill, 5)}" for name, bill in bills.items())
+        facts["Bill"] = _number(summary.bill, 5) + f" ({parts})" * (len(bills) > 1)
+    if lacking := summary.lost_lines + summary.earlier_steps:
+        facts["Log"] = f"{counted(lacking, 'line')} lost or rotated away; those steps are in no figure"
     return facts
 
 
@@ -53,12 +65,24 @@ def timing_facts(summary: RunSummary) -> dict[str, str]:
 
 
 def limit_rows(summary: RunSummary) -> Rows:
-    rows = [["Limit", "violated", "promised", "95 % interval", "longest streak", "largest margin", "promise"]]
+    rows = [
+        [
+            "Limit",
+            "violated",
+            "promised",
+            "95 % interval",
+            "longest streak",
+            "worst excursion",
+            "largest margin",
+            "promise",
+        ]
+    ]
     for limit in summary.limits:
         interval = " to ".join(map(percent, limit.interval)).replace(" % to", " to") if limit.read else "-"
         shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
         verdict = "-" if summary.shadow else limit.promise
-        rows.append([limit.name, *shares, f"{limit.longest_streak:,}", _number(limit.largest_margin), verdict])
+        sizes = f"{limit.longest_streak:,}", _number(limit.worst_excursion), _number(limit.largest_margin)
+        rows.append([limit.name, *shares, *sizes, verdict])
     return rows
 
 
@@ -72,10 +96,34 @@ def signal_rows(summary: RunSummary) -> Rows:
 
 
 def input_rows(summary: RunSummary) -> Rows:
-    rows = [["Input", "min", "max", "largest move", "at a bound", "outside its bounds"]]
+    rows = [["Input", "min", "max", "largest move", "largest commanded", "at a bound", "outside its bounds"]]
     for name, signal in summary.inputs.items():
-        values = (_number(signal.min, 4), _number(signal.max, 4), _number(signal.largest_move))
+        values = (
+            _number(signal.min, 4),
+            _number(signal.max, 4),
+            *map(_number, (signal.largest_move, signal.largest_commanded_move)),
+        )
         rows.append([name, *values, percent(signal.share_at_bound), f"{signal.outside_bounds:,}"])
+    return rows
+
+
+def event_rows(summary: RunSummary) -> Rows:
+    rows = [["Latest changes", "step", "to"]]
+    for event in summary.events:
+        value = "as designed" if event.value is None else event.value
+        rows.append([event.name, f"{event.k:,}", value if isinstance(value, str) else f"{value:.6g}"])
+    return rows
+
+
+def prediction_rows(summary: RunSummary) -> Rows:
+    steps = summary.predictions[0].steps_ahead if summary.predictions else []
+    rows = [["Predicted by", "output", *(f"{what}, step {k}" for k in steps for what in ("RMS error", "in 90 % band"))]]
+    for one in sorted(summary.predictions, key=lambda one: list(summary.signals).index(one.output)):
+        remarks = ", ".join(["in control"] * one.ran + ["fitted to this run"] * one.fitted)
+        pairs = zip(map(_number, one.rms_errors), map(percent, one.coverage), strict=True)
+        rows.append(
+            [one.file + f" ({remarks})" * bool(remarks), one.output, *(cell for pair in pairs for cell in pair)]
+        )
     return rows
 
 
@@ -120,6 +168,8 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
         },
         {f"{name}: RMS error": _number(error) for name, error in tracked.items()},
         {status: percent(count / steps) for status, count in summary.statuses.items()},
+        {f"{limit.name}: worst excursion": _number(limit.worst_excursion) for limit in summary.limits},
+        {} if summary.bill is None else {"bill": _number(summary.bill, 5)},
         {"model drifted": percent(summary.health.drifted_steps / steps)},
         {f"latency, {level}": duration(seconds) for level, seconds in levels},
         {"budget": duration(timing.budget_s), "budget missed": percent(timing.missed / steps)},
@@ -131,6 +181,8 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
 def _health(summary: RunSummary) -> str:
     health = summary.health
     state = f"drifted on {percent(health.drifted_steps / summary.steps)} of steps" if health.drifted_steps else "ok"
+    if health.suffering_steps:
+        state += f"; control suffering on {percent(health.suffering_steps / summary.steps)} of steps"
     return f"{state}; largest mismatch {health.largest_mismatch:.2f}, where 1 means drifted"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from msmpc.reports.design.text import aligned
 from msmpc.reports.run import tables
-from msmpc.reports.run.summary import RunSummary
+from msmpc.reports.run.figures import RunSummary
 
 
 def report_text(summaries: Sequence[RunSummary]) -> str:
@@ -22,6 +22,7 @@ def run_text(summary: RunSummary, brief: bool = False) -> str:
     if summary.steps:
         parts += [_facts(tables.run_facts(summary)), _table(tables.limit_rows(summary))]
         parts += [] if brief else [_table(tables.signal_rows(summary)), _table(tables.input_rows(summary))]
+        parts += [] if brief else [_table(tables.event_rows(summary)), _table(tables.prediction_rows(summary))]
         parts += [_table(tables.latency_rows(summary)), _facts(tables.timing_facts(summary))]
         parts += [] if brief else [_table(tables.worst_rows(summary))]
     return "\n\n".join(filter(None, parts))

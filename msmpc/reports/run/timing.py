@@ -14,7 +14,7 @@ from msmpc.reports.run.data import RunData
 from plant_sim.serving import TIMING_HEADER
 from protocol.errors import InputError
 
-SOURCES = ("command", "plan", "safe")
+SOURCES = ("command", "plan", "safe", "fallback")
 _LONGEST_SECONDS = 1e9
 
 
@@ -62,7 +62,9 @@ def _matched(run: RunData, ticks: _Ticks) -> PlantTiming | None:
         sources.update(tick.source for k, tick in rows.items() if first <= k <= last)
     own = [by_plant[plant].get(k, _UNKNOWN) for plant, k in zip(run.plant.tolist(), run.k.tolist(), strict=True)]
     round_trip, jitter = np.array([tick.round_trip for tick in own]), np.array([tick.jitter for tick in own])
-    return PlantTiming({source: sources[source] for source in SOURCES}, round_trip, jitter)
+    return PlantTiming(
+        {source: sources[source] for source in SOURCES if source != "fallback" or sources[source]}, round_trip, jitter
+    )
 
 
 def _rows(path: Path) -> Iterator[tuple[str, int, _Tick]]:

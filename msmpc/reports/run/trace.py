@@ -5,7 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from msmpc.reports.run.data import CAUSES, PHASES, RunData
+from msmpc.reports.run.columns import CAUSES, PHASES
+from msmpc.reports.run.data import RunData
 from protocol.wire.messages import STATUSES
 
 _BATCH = 4096  # steps that are held as Python objects at one time

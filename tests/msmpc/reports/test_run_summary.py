@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from controller.daemon.runlog import read_run
-from controller.runtime.margin import is_violated
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.latency import percentiles
 from msmpc.reports.run.quality import share_interval
-from msmpc.reports.run.summary import as_json, percent, summarise
+from msmpc.reports.run.summary import as_json, summarise
 from msmpc.reports.run.tables import duration
 from msmpc.reports.run.timing import load_timings
+from msmpc.reports.run.verdict import percent
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing
 
@@ -41,13 +41,14 @@ def test_figures_of_a_run_worked_out_by_hand(summary_of):
     assert level.rms_error == pytest.approx(math.sqrt(3.25 / 6))
 
 
-def test_violations_are_those_that_the_daemon_counts(tmp_path):
+def test_violations_are_those_of_a_count_step_by_step(tmp_path):
     path = write_run(tmp_path / "run.jsonl", rough_steps(WIDE, 4500), header(WIDE))  # more than one batch
     run = load_run(path)
     readings = [{name: math.nan if y is None else y for name, y in s.measured.items()} for s in read_run(path)[1]]
     summary = summarise(run)
     for limit, figures in zip(run.limits, summary.limits, strict=True):
-        verdicts = [is_violated(limit, measured) for measured in readings]
+        totals = [sum(weight * row[name] for name, weight in limit.coefficients.items()) for row in readings]
+        verdicts = [not limit.low <= total <= limit.high if math.isfinite(total) else None for total in totals]
         assert (figures.violated, figures.read) == (verdicts.count(True), 4500 - verdicts.count(None))
     assert summary.restarts == 2
     assert summary.dropped == {"old": 4401}
@@ -72,7 +73,10 @@ def test_the_interval_covers_the_true_share_even_in_bursts(burst):
 @pytest.mark.parametrize(
     ("change", "grade", "words"),
     [
-        ({"health": "drifted"}, "caution", "drifted at step 90. Log a new experiment"),
+        ({"health": "drifted"}, "caution", "drifted at step 90. The plant differs from its log, but control did not"),
+        ({"health": "drifted", "suffering": True}, "caution", "Control was suffering on 10.0 % of steps"),
+        ({"frozen": ("level",)}, "caution", "Readings of level were stuck"),
+        ({"status": "safe", "cause": "shutdown", "shutdown": True}, "poor", "latch was set at step 90"),
         ({"status": "safe", "cause": "blind"}, "caution", "safe input on 10 steps"),
         ({"status": "fallback", "cause": "late"}, "caution", "10.0 % of steps had no fresh plan"),
         ({"latency": 0.1}, "caution", "budget was missed on 10.0 %"),
@@ -101,7 +105,7 @@ def test_inputs_at_a_bound_and_moves_from_what_was_applied(summary_of):
     pairs = [(0.0, 0.5), (2.0, 0.25), (1.0, None), (1.0, 1.0)]
     steps = [step(n, inputs={"pump": u}, applied={"pump": before}) for n, (u, before) in enumerate(pairs)]
     pump = summary_of(steps).inputs["pump"]
-    assert (pump.share_at_bound, pump.largest_move, pump.outside_bounds) == (0.5, 1.75, 0)
+    assert (pump.share_at_bound, pump.largest_commanded_move, pump.outside_bounds) == (0.5, 1.75, 0)
 
 
 def test_lost_samples_lost_lines_and_restarts_are_told_apart(tmp_path):

@@ -1,0 +1,134 @@
+"""A run log's steps, turned into columns a batch at a time."""
+
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+from msgspec import Struct, structs
+
+from controller.daemon.parameters.previews import Preview
+from controller.daemon.runlog import Header, InForce, Step
+from controller.problem.checks import check_problem
+from controller.problem.limits import ChanceLimit, chance_limits
+from protocol.wire.messages import STATUSES
+
+PHASES = ("decode", "filter", "solve", "send")
+CAUSES = (None, "late", "failed", "blind", "shutdown")
+TIMES = ("received", "latency", *PHASES)
+LISTED_CHANGES = 20
+
+_KINDS: dict[str, type] = {
+    **dict.fromkeys(["k", "n"], np.int64),
+    **dict.fromkeys(["missed", "reset", "lockstep", "shutdown", "suffering"], bool),
+    **dict.fromkeys(["mismatch", *(f"{name}_s" for name in TIMES)], float),
+}
+
+
+class Event(Struct):
+    """A change by the operator, or a reload."""
+
+    k: int
+    name: str  # a parameter, or "design"
+    value: float | str | None  # now; None is the design's own, and a text is the new design's fingerprint
+
+
+class Columns:
+    """Call ``add`` with each batch, then ``joined``. Signals and limits may come and go at a reload."""
+
+    def __init__(self, header: Header) -> None:
+        self.problem = header.problem  # with every signal that any design had
+        self.limits: dict[str, ChanceLimit] = {limit.name: limit for limit in chance_limits(header.problem)}
+        self.designs = [header.design]
+        self.plants: dict[str, int] = {}
+        self.dropped: dict[str, int] = {}
+        self.changes = Counter[str]()  # by source
+        self.events: deque[Event] = deque(maxlen=LISTED_CHANGES)
+        self._force, self._last_problem = InForce(header), header.problem
+        self._batches: list[dict[Any, np.ndarray]] = []
+        self.add([])
+
+    def add(self, batch: list[Step]) -> None:
+        columns: dict[Any, Any] = self._in_force(batch)
+        columns |= {key: np.array([*map(attrgetter(key), batch)], kind) for key, kind in _KINDS.items()}
+        columns["plant"] = np.array([self.plants.setdefault(step.run, len(self.plants)) for step in batch], np.int64)
+        columns["status"] = np.array([STATUSES.index(step.status) for step in batch], np.int64)
+        columns["cause"] = np.array([CAUSES.index(step.cause) for step in batch], np.int64)
+        columns["drifted"] = np.array([step.health != "ok" for step in batch], bool)
+        columns["track"] = np.array([step.mode == "track" for step in batch], bool)
+        columns["reloaded"] = np.array([bool(step.checkpoint and step.checkpoint.reloaded) for step in batch], bool)
+        for field, names in self.names().items():
+            maps = [*map(attrgetter(field), batch)]
+            if field in ("rejected", "frozen"):
+                maps = [dict.fromkeys(listed, 1.0) if listed else {} for listed in maps] if any(maps) else []
+            if any(maps):
+                columns |= {(field, name): np.array([values.get(name) for values in maps], float) for name in names}
+        self.dropped = next((step.dropped for step in reversed(batch) if step.dropped is not None), self.dropped)
+        self._batches.append(columns)
+
+    def names(self) -> Mapping[str, Iterable[str]]:
+        """The names in each of a step's tables and lists."""
+        problem = self.problem
+        return {
+            **dict.fromkeys(["measured", "rejected", "frozen"], (*problem.outputs, *problem.disturbances)),
+            **dict.fromkeys(["applied", "inputs", "held", "manual"], problem.inputs),
+            "setpoints": [name for name, output in problem.outputs.items() if output.setpoint is not None],
+            "margins": self.limits,
+        }
+
+    def joined(self, key: Any) -> np.ndarray:
+        """NaN where a step lacks it."""
+        if not any(key in batch for batch in self._batches):
+            return np.broadcast_to(np.nan, sum(len(batch["k"]) for batch in self._batches))
+        return np.concatenate(
+            [batch[key] if key in batch else np.full(len(batch["k"]), np.nan) for batch in self._batches]
+        )
+
+    def _in_force(self, batch: list[Step]) -> dict[Any, np.ndarray]:
+        force, rows, places, values, limits = self._force, list[dict[Any, float]](), list[int](), None, None
+        for step in batch:
+            force.follow(step)
+            if step.parameters or step.checkpoint:
+                self._note(step)
+            if force.values is not values or force.limits is not limits or step.parameters:
+                values, limits = force.values, force.limits
+                rows.append(self._row())
+            places.append(len(rows) - 1)
+        keys = dict.fromkeys(key for row in rows for key in row)
+        return {key: np.array([row.get(key) for row in rows], float)[places] for key in keys}
+
+    def _row(self) -> dict[Any, float]:
+        force, row = self._force, dict[Any, float]()
+        for (signal, key), parameter in force.names.by_key.items():
+            if signal in force.problem.inputs and parameter.name in force.values:
+                row[key, signal] = force.values[parameter.name]
+            if key in ("min", "max") and isinstance(force.given.get(parameter.name), Preview):
+                row["previewed", signal] = 1.0
+        for name, signal_table in force.problem.inputs.items():
+            row |= {(f"designed_{key}", name): getattr(signal_table, key) for key in ("min", "max", "safe")}
+        row |= {("expected", name): 1.0 for name in (*force.problem.outputs, *force.problem.disturbances)}
+        for limit in force.limits:
+            row |= {("low", limit.name): limit.low, ("high", limit.name): limit.high}
+            row["allowed", limit.name] = 1 - limit.probability
+        return row
+
+    def _note(self, step: Step) -> None:
+        force, known = self._force, self.problem
+        if force.problem != self._last_problem:
+            check_problem(force.problem, f"the step with k = {step.k}")
+            self._last_problem = force.problem
+            self.limits |= {limit.name: limit for limit in chance_limits(force.problem)}
+            tracked = {name: output for name, output in known.outputs.items() if output.setpoint is not None}
+            outputs = known.outputs | force.problem.outputs | tracked
+            disturbances = known.disturbances | force.problem.disturbances
+            self.problem = structs.replace(known, outputs=outputs, disturbances=disturbances)
+        if force.design not in self.designs:
+            self.designs.append(force.design)
+        if step.checkpoint:  # its parameters are all that are in force, not changes
+            self.events.extend([Event(step.k, "design", force.design)] * step.checkpoint.reloaded)
+            return
+        self.changes.update(change.source for change in step.parameters.values())
+        for name, change in step.parameters.items():
+            if change.source == "operator":
+                self.events.append(Event(step.k, name, None if change.value is None else force.values.get(name)))

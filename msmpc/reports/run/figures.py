@@ -1,0 +1,76 @@
+"""What ``report --json`` prints of a run."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from msmpc.reports.run.actuators import InputFigures
+from msmpc.reports.run.columns import Event
+from msmpc.reports.run.latency import LatencyFigures
+from msmpc.reports.run.quality import LimitFigures, SignalFigures
+
+Grade = Literal["good", "caution", "poor", "note"]
+
+
+class Verdict(Struct):
+    grade: Grade
+    headline: str
+    reasons: list[str]
+
+
+class HealthFigures(Struct):
+    drifted_steps: int  # the plant differed from its log
+    first_drifted_k: int | None
+    drifted_at_end: bool
+    largest_mismatch: float
+    suffering_steps: int  # control itself was poor
+    first_suffering_k: int | None
+
+
+class Prediction(Struct):
+    """How well a design predicts one output of the run."""
+
+    file: str
+    design: str  # its fingerprint
+    ran: bool  # it was in control during this run
+    fitted: bool  # it was designed from a log of this name, so its figures flatter it
+    output: str
+    steps_ahead: list[int]
+    rms_errors: list[float]
+    coverage: list[float]  # of its 90 % band
+
+
+class RunSummary(Struct, kw_only=True):
+    file: str
+    verdict: Verdict
+    started: str
+    design: str
+    designs: list[str]  # that one, and those that were reloaded
+    solver: str
+    tightening: str
+    shadow: bool
+    lockstep: bool
+    period_s: float
+    steps: int
+    last_k: int | None
+    track_steps: int
+    shutdown_k: int | None  # the first step with the latch set
+    restarts: int
+    reloads: int
+    changes: dict[str, int]  # of parameters, by source
+    events: list[Event]  # the latest of the operator's changes and the reloads
+    unanswered_samples: int  # steps of the plant that the controller never saw
+    lost_lines: int  # steps that were answered, but are not in the log
+    lost_at_end: int  # those of them after its last line
+    earlier_steps: int  # in rotated parts that are gone
+    closed: bool | None  # None: a log of format 1 does not tell
+    dropped: dict[str, int]
+    statuses: dict[str, int]  # these two leave out the steps in track
+    causes: dict[str, int]
+    health: HealthFigures
+    limits: list[LimitFigures]
+    signals: dict[str, SignalFigures]
+    inputs: dict[str, InputFigures]
+    bill: float | None
+    predictions: list[Prediction]
+    timing: LatencyFigures
