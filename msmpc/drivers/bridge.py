@@ -23,7 +23,7 @@ T = TypeVar("T")
 READ_SHARE = 0.625  # of the time to the cut-off, which by default is half a period; the rest is the controller's
 START_SECONDS = 10.0  # for the first connection, before the loop starts without it
 SETTLE_SECONDS = 3.0  # for the first messages of a device that sends when it likes
-EXIT_SECONDS = 3.0  # for the safe input to be written, if need be on a new connection
+EXIT_SECONDS = 2.0  # for the safe input to be written, if need be on a new connection
 
 logger = logging.getLogger("msmpc")
 
@@ -66,7 +66,8 @@ class Bridge:
             device.connection.close()
             return written
 
-        if not self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False) and self._safe and not device.track:
+        written = self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False)
+        if not written and self._safe and not device.track and device.connection.ever_answered:
             cause = device.connection.fault or "it did not take it"
             raise MsmpcError(f"{self._spec.url}: the safe input was not written ({cause}). Check the actuators.")
 
@@ -106,7 +107,10 @@ class Bridge:
             inputs = self._safe  # an input that is to hold is not written at all
         elif link.mode == "track" and not safe:
             inputs = {}
-        self._worker.submit(partial(device.write, inputs, safe=safe, beat=link.fresh), tick + spec.period)
+        elif not device.connection.ever_answered:  # a serial device may speak only when it is spoken to
+            inputs, safe = self._safe, True
+        beat = link.fresh and not safe
+        self._worker.submit(partial(device.write, inputs, safe=safe, beat=beat), tick + spec.period)
         self._sources["track" if device.track or (link.mode == "track" and not safe) else link.source] += 1
         self._tick_jitter.add(link.lateness)
 

@@ -34,6 +34,10 @@ class Connection:
         self._connect_timeout = max(FIRST_TIMEOUT, driver.timeout)
         self._next_try = -inf
 
+    @property
+    def ever_answered(self) -> bool:
+        return self.fault is None or self.losses > 0
+
     def read(self) -> Results | None:
         """None if the device does not answer. Raises ``Refused`` if it has never accepted the credentials."""
         for _ in range(1 + self.is_open):  # a server may have closed the connection only because it was idle

@@ -8,6 +8,7 @@ from msmpc.drivers.connection import Alarms, Connection
 from msmpc.drivers.driver import Driver, Failed
 from msmpc.drivers.points import Point, Points
 
+GRACE_READS = 3  # without a warning, for the first messages on a new connection
 LAST_BEAT = 32_767  # the heartbeat then starts again at 1, so that it fits a PLC's INT
 
 NOT_FINITE = Failed("its value is not finite")
@@ -33,7 +34,7 @@ class Device:
         self.positions: dict[str, float] = {}
         self.quiet = False  # no warnings of missing readings
         self._driver, self._alarms = driver, Alarms()
-        self._beats = 0
+        self._beats = self._grace = 0
         self._refusing = False
 
     def read(self) -> Reading:
@@ -41,12 +42,14 @@ class Device:
         if not self.quiet:
             self._alarms.update(f"no answer from {self._driver.spec.url}", self.connection.fault)
         if results is None:
+            self._grace = 0 if self._driver.polled else GRACE_READS
             return Reading({}, {})
+        self._grace -= 1
         values: dict[Point, float] = {}
         for point, raw in results.items():
             if isinstance(value := scaled(point, raw), float):
                 values[point] = value
-            if not (point.optional or self.quiet):
+            if not (point.optional or self.quiet) and self._grace < 0:
                 self._alarms.update(f"no reading of {point.key}", value.cause if isinstance(value, Failed) else None)
         if self.points.mode in values:
             self.track = values[self.points.mode] == 0

@@ -3,7 +3,8 @@
     python oven.py PROTOCOL FOLDER PORT PERIOD
 
 It appends what is written to it to FOLDER/events, and obeys FOLDER/panel.json: `mode`, `heat` (someone else drives),
-`ceiling` (the PLC limits the heater), `bad` (the sensor fails) and `noisy` (a serial line is damaged).
+`ceiling` (the PLC limits the heater), `bad` (the sensor fails), and for a serial line `noisy` (it is damaged) and
+`replies` (the oven speaks only when it is spoken to).
 """
 
 import asyncio
@@ -125,12 +126,14 @@ def serial_line(oven, port):
     os.set_blocking(master, False)
     oven.up()
     while True:
-        if select.select([master], [], [], max(due - time.monotonic(), 0))[0]:
+        if spoken_to := select.select([master], [], [], max(due - time.monotonic(), 0))[0]:
             *lines, rest = (rest + os.read(master, 4096)).split(b"\n")
             for name, value in (pair.split(":") for line in lines for pair in line.decode().split(",")):
                 oven.written(name, float(value))
-        if time.monotonic() >= due:
+        if spoken_to or time.monotonic() >= due:
             due, reading = time.monotonic() + oven.period / 3, oven.temperature()
+            if oven.panel.get("replies") and not spoken_to:
+                continue
             line = f"T:{'nan' if oven.panel.get('bad') else round(reading, 3)},heat:{oven.heat},mode:{oven.mode}\r\n"
             with suppress(BlockingIOError):
                 os.write(master, random.randbytes(40) if oven.panel.get("noisy") else line.encode())

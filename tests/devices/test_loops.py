@@ -124,3 +124,12 @@ def test_a_wrong_password_or_certificate_gets_one_message(protocol, tmp_path, wi
             assert cause in message and message.count("\n") == 1
             assert "not-the-right-one" not in message and PASSWORD not in message
         assert not lab.events("heat")
+
+
+def test_a_serial_device_that_only_replies_is_woken_with_the_safe_input(tmp_path, wire):
+    with Lab("serial", tmp_path) as lab:
+        lab.describe(("safe = 0", "safe = 7"), mode=False)
+        lab.panel(replies=True)
+        with Recorder().on(wire), Process("bridge", lab.file, *wire.flags):
+            wait_until(lambda: lab.values("heat").count(40) > 3, "control", timeout=30)
+        assert lab.values("heat")[0] == 7

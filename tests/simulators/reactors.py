@@ -4,11 +4,13 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 import zipfile
+from contextlib import contextmanager
 from pathlib import Path
 
 from tests.devices.lab import require, require_libraries
-from tests.processes import ROOT, Process, msmpc
+from tests.processes import ROOT, Process, free_port, msmpc, wait_until
 
 EXAMPLE = ROOT / "examples/devices/reactor"
 RUNAWAY_SETPOINT = 340
@@ -93,3 +95,19 @@ def design_both(folder, wire):
         result = msmpc("design", f"{name}.toml", "-o", f"{name}.npz", cwd=folder)
         assert result.returncode == 0, result.stderr
     return folder / "sound.npz", folder / "runaway.npz"
+
+
+@contextmanager
+def cluster():
+    """The address of a Dask scheduler on loopback. Its worker runs in an empty folder."""
+    require_libraries("distributed")
+    port, dask = free_port(), (sys.executable, "-m", "dask")
+    address = f"tcp://127.0.0.1:{port}"
+    local = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        Process("scheduler", "--port", port, *local, program=dask, cwd=empty),
+        Process("worker", address, *local, "--no-nanny", "--local-directory", empty, program=dask, cwd=empty) as worker,
+    ):
+        wait_until(lambda: "Registered to" in worker.stderr, "the worker")
+        yield address

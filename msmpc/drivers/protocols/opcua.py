@@ -102,7 +102,7 @@ class OpcUa(Driver):
         if self._certificates is None:
             refuse_if_encrypted(endpoints)
         else:
-            await self._certificates.apply(client, endpoints)
+            self._certificates.apply(client, endpoints)
         await client.connect()
         names = {point: _node_name(point) for point in (*self.points, *self.written)}
         spaces = await client.get_namespace_array() if any(uri for uri, _ in names.values()) else []

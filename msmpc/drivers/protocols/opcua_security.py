@@ -9,6 +9,7 @@ from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 
 from msmpc.drivers.credentials import Credentials
 from msmpc.drivers.driver import Refused
@@ -26,7 +27,7 @@ _WRONG_USER = ("BadUserAccessDenied", "BadIdentityTokenInvalid", "BadIdentityTok
 @dataclass(frozen=True)
 class Certificates:
     own: x509.Certificate
-    key: bytes = field(repr=False)
+    key: RSAPrivateKey = field(repr=False)
     server: x509.Certificate
     uri: str  # a server compares the client's with that in its certificate
 
@@ -44,7 +45,7 @@ class Certificates:
             raise InputError("security.certificate: it has no URI. Make one with subjectAltName=URI:urn:msmpc:bridge.")
         return cls(own, _key(given.key, own), _certificate(given.server_certificate, "server_certificate"), uris[0])
 
-    async def apply(self, client: Client, endpoints: list[ua.EndpointDescription]) -> None:
+    def apply(self, client: Client, endpoints: list[ua.EndpointDescription]) -> None:
         """``endpoints`` came unsigned. They only choose the policy and explain a refusal: the channel is the proof."""
         offered = {e.SecurityPolicyUri: e for e in endpoints if e.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt}
         if (policy := next((policy for policy in POLICIES if policy.URI in offered), None)) is None:
@@ -63,7 +64,9 @@ class Certificates:
                 f"{self.server.not_valid_after_utc:%Y-%m-%d}. Renew it, or set this machine's clock."
             )
         client.application_uri = self.uri
-        await client.set_security(policy, self.own.public_bytes(_DER), self.key, server_certificate=expected)
+        # Not by ``client.set_security``: it loads the key anew, which holds the interpreter's lock for 50 ms or more.
+        client.security_policy = policy(self.server, self.own, self.key, ua.MessageSecurityMode.SignAndEncrypt)
+        client.uaclient.set_security(client.security_policy)
 
 
 def refuse_if_encrypted(endpoints: list[ua.EndpointDescription]) -> None:
@@ -90,7 +93,7 @@ def _certificate(path: Path, key: str) -> x509.Certificate:
         raise InputError(f"security.{key}: this is no certificate. Give one in PEM or DER form.") from None
 
 
-def _key(path: Path, certificate: x509.Certificate) -> bytes:
+def _key(path: Path, certificate: x509.Certificate) -> RSAPrivateKey:
     data = path.read_bytes()
     load = serialization.load_pem_private_key if b"-----BEGIN" in data else serialization.load_der_private_key
     try:
@@ -99,4 +102,6 @@ def _key(path: Path, certificate: x509.Certificate) -> bytes:
         raise InputError("security.key: it cannot be used. Give a PEM or DER key without a passphrase.") from None
     if key.public_key() != certificate.public_key():
         raise InputError("security.key: it is not the key of security.certificate. Give a pair that belong together.")
-    return key.private_bytes(_DER, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    if not isinstance(key, RSAPrivateKey):
+        raise InputError("security.key: it is not an RSA key. Make one of 2,048 or 4,096 bits.")
+    return key

@@ -19,6 +19,7 @@ from protocol.errors import InputError
 
 USUAL_BAUD = 115_200
 LONGEST_LINE = 16_384  # bytes
+MID_LINE_SECONDS = 0.05  # a line that was under way when the port opened goes on within this time
 
 
 class SerialLine(Driver):
@@ -79,10 +80,12 @@ class _Listener(threading.Thread):
         self._points = points
 
     def run(self) -> None:
-        rest, whole = b"", False  # the port may have opened in the middle of a line
+        rest, whole, opened = b"", None, monotonic()
         with suppress(OSError, TypeError):
             while self.wanted:
                 data = self.port.read(self.port.in_waiting or 1)
+                if whole is None:  # the port may have opened in the middle of a line
+                    whole = monotonic() - opened > MID_LINE_SECONDS
                 *lines, rest = (rest + data).replace(b"\r", b"\n").split(b"\n")
                 for line in lines:
                     if whole:
