@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any
 
-from asyncua import Client, ua
+from asyncua import ua
 from asyncua.crypto import security_policies, uacrypto
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -45,7 +46,7 @@ class Certificates:
             raise InputError("security.certificate: it has no URI. Make one with subjectAltName=URI:urn:msmpc:bridge.")
         return cls(own, _key(given.key, own), _certificate(given.server_certificate, "server_certificate"), uris[0])
 
-    def apply(self, client: Client, endpoints: list[ua.EndpointDescription]) -> None:
+    def apply(self, client: Any, endpoints: list[ua.EndpointDescription]) -> None:
         """``endpoints`` came unsigned. They only choose the policy and explain a refusal: the channel is the proof."""
         offered = {e.SecurityPolicyUri: e for e in endpoints if e.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt}
         if (policy := next((policy for policy in POLICIES if policy.URI in offered), None)) is None:
