@@ -3,8 +3,10 @@
 import errno
 import logging
 import os
+import socket as net
 import struct
 from contextlib import suppress
+from functools import cache
 from typing import Any, Self
 
 import zmq
@@ -18,6 +20,7 @@ RECONNECT_MS = 20
 # TCP doubles its pause at each retry, so after an outage it would stay silent for about as long again. A connection
 # whose data or whose opening goes unacknowledged for this long is given up instead, and made anew.
 UNACKNOWLEDGED_MS, CONNECT_MS = 2000, 900
+_WINDOWS_TCP_MAXRT = 5
 # Past these sizes ZeroMQ cuts the connection. They lie far above the messages' own limits, so that an oversized message
 # is merely counted. A listener is stricter, since it has many peers and they come back by themselves.
 LISTENER_CUT_BYTES = 4 * 2**20
@@ -122,7 +125,9 @@ class Sockets:
         # A peer that loses power says no goodbye, and a subscriber, which never writes, would wait for it for ever.
         socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 1
         socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
-        socket.tcp_maxrt, socket.connect_timeout = UNACKNOWLEDGED_MS, CONNECT_MS
+        socket.connect_timeout = CONNECT_MS
+        if _can_limit_retransmission():
+            socket.tcp_maxrt = UNACKNOWLEDGED_MS
         if socket_type == zmq.SUB:
             socket.subscribe(b"")
         return socket
@@ -136,6 +141,20 @@ class Sockets:
         self._authenticator = ThreadAuthenticator(self._context)
         self._authenticator.configure_curve_callback(credentials_provider=_AllowList(self._security.allowed))
         self._authenticator.start()
+
+
+@cache
+def _can_limit_retransmission() -> bool:
+    """Where the system lacks that option, as wine does, ZeroMQ would drop every connection without a word."""
+    option = _WINDOWS_TCP_MAXRT if os.name == "nt" else getattr(net, "TCP_USER_TIMEOUT", None)
+    if option is None:
+        return False
+    try:
+        with net.socket() as probe:
+            probe.setsockopt(net.IPPROTO_TCP, option, 1)
+    except OSError:
+        return False
+    return True
 
 
 class _AllowList:
