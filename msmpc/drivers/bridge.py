@@ -112,6 +112,7 @@ class Bridge:
         beat = link.fresh and not safe
         self._worker.submit(partial(device.write, inputs, safe=safe, beat=beat), tick + spec.period)
         self._sources["track" if device.track or (link.mode == "track" and not safe) else link.source] += 1
+        self._incomplete += not self._is_whole(reading)
         self._tick_jitter.add(link.lateness)
 
     def _read(self, tick: float) -> Reading:
@@ -122,9 +123,7 @@ class Bridge:
         if self._device.connection.fault is None and not self._stopped():
             late = None if reading else f"they took more than {budget:g} s. If that lasts, lengthen the period"
             self._alarms.update("late readings", late)
-        reading = reading or Reading({}, {})
-        self._incomplete += not self._is_whole(reading)
-        return reading
+        return reading or Reading({}, {})
 
     def _is_whole(self, reading: Reading) -> bool:
         return len(reading.measured) == len(self._device.points.measured)

@@ -16,22 +16,27 @@ from protocol.errors import MsmpcError
 LISTEN_SECONDS = 3.0  # at least, for a device that sends when it likes; an Arduino restarts when its port opens
 ORDINARY = (1e-4, 1e7)  # sizes of a float32 that a sensor is likely to give
 
+_ONLY_WRITTEN = Failed("only written")
+
 
 def check_device(driver: Driver, points: Points) -> tuple[str, list[str]]:
     """The table, and the keys of the points that should have been read and were not."""
     shown = list(dict.fromkeys([*points.read, *filter(None, [points.heartbeat])]))
     driver.points = shown
-    results = _read_once(driver, [point for point in shown if not point.optional])
+    # Where the bridge asks, an input that cannot be read most likely has a wrong address.
+    needed = [point for point in points.read if driver.polled or not point.optional]
+    results = _read_once(driver, needed)
     rows = [("signal", "address", "raw", "value", "")]
     for point in dict.fromkeys([*points.inputs.values(), *shown]):
-        raw = results.get(point, Failed("it is not read back"))
+        raw = results.get(point, _ONLY_WRITTEN)
+        raw = _ONLY_WRITTEN if isinstance(raw, Failed) and point not in needed else raw
         value = scaled(point, raw)
         place = point.address + (f" {point.field}" if point.field else "")
         notes = [_note(point, value, points), _word_order_note(point, raw) if "word_order" in driver.keys else ""]
         rows.append((point.key, _printable(place), _shown(raw), _shown(value), "; ".join(filter(None, notes))))
     widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(c + " " * (w - cell_len(c)) for c, w in zip(row, widths, strict=True)).rstrip() for row in rows]
-    unread = [point.key for point in shown if not point.optional and isinstance(scaled(point, results[point]), Failed)]
+    unread = [point.key for point in needed if isinstance(scaled(point, results[point]), Failed)]
     return "\n".join(lines), unread
 
 
@@ -61,7 +66,8 @@ def _read_once(driver: Driver, needed: list[Point]) -> Results:
 
 def _note(point: Point, value: float | Failed, points: Points) -> str:
     if isinstance(value, Failed):
-        return f"not read: {value.cause}"
+        remedy = "; if it can only be written, add readback = false" if point.optional else ""
+        return value.cause if value is _ONLY_WRITTEN else f"not read: {value.cause}{remedy}"
     if point is points.mode:
         return "auto" if value else "track: no input would be written"
     return "" if point.low <= value <= point.high else "outside min and max"

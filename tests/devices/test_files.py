@@ -180,7 +180,7 @@ def test_each_type_and_word_order_is_in_the_registers_as_the_standard_has_it(tmp
     assert [results[point] for point in values] == [21.5, -2, 32767, 0, 1]
 
 
-def test_check_points_out_a_wrong_word_order_and_only_that(tmp_path):
+def test_check_points_out_a_wrong_word_order_or_address_and_writes_nothing(tmp_path):
     with Lab("modbus", tmp_path) as lab:
         lab.panel(heat=21.5)
         table, unread = check_device(*load_device(lab.file))
@@ -191,6 +191,8 @@ def test_check_points_out_a_wrong_word_order_and_only_that(tmp_path):
         lab.panel(heat=0x41AC / 10)
         lab.describe(('"input:0"', '"holding:10"\nword_order = "little"'))
         assert 'word_order = "big" gives 21.5' in check_device(*load_device(lab.file))[0]
+        lab.describe(("holding:10", "holding:99"))
+        assert check_device(*load_device(lab.file))[1] == ["inputs.heat"]
         assert set(lab.values("request")) == {3, 4}
 
 

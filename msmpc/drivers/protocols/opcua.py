@@ -54,6 +54,7 @@ class OpcUa(Driver):
         self._kinds: dict[Point, str] = {}
         self._loop: asyncio.AbstractEventLoop | None = None
         self._client: Any = None
+        self._slow_join = SESSION_SECONDS  # allowed for the next session, while they may be slow to make
 
     def places(self, point: Point, written: bool) -> Collection[Place]:
         return [(str(_node_name(point)),)]
@@ -73,7 +74,13 @@ class OpcUa(Driver):
             client.set_user(self._credentials.user)
             client.set_password(self._credentials.password or "")
         endpoints = self._run(client.connect_and_get_server_endpoints(), timeout)
-        self._run(self._join(client, endpoints), longest, joining=True)
+        allowed = max(timeout, self._slow_join)
+        try:
+            self._run(self._join(client, endpoints), allowed, joining=True)
+        except TimeoutError:
+            self._slow_join = min(2 * allowed, longest)
+            raise
+        self._slow_join = 0.0
 
     def read(self) -> Results:
         values = self._run(
