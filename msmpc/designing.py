@@ -6,12 +6,12 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from controller.data.load import load_log, log_from_table
+from controller.data.load import advised, load_log, log_from_table
 from controller.data.log import Log
 from controller.problem.checks import check_problem, without_infinite_bounds
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design, build_design
-from msmpc.formats.problemfile import load_problem
+from msmpc.formats.problemfile import load_problem, placeholder_findings
 from msmpc.formats.tomlfile import convert_tables
 
 ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
@@ -22,14 +22,19 @@ def design(problem: ProblemLike, log: Any = None) -> Design:
 
     ``problem`` is a problem file, its tables as nested dicts, or what ``load_problem`` gives. ``log`` takes the place
     of its ``data.file``: another file, a DataFrame, a mapping of vectors, or an array with one row a sample.
+    In a list of those, each is an experiment of its own.
     """
-    return build_design(*with_log(as_problem(problem), log))
+    checked, read = with_log(as_problem(problem), log)
+    guesses = placeholder_findings(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else []
+    return build_design(checked, advised(checked, read, guesses))
 
 
 def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:
     """The log that ``design`` takes, read, and the problem with that file as its own if it is one."""
     if isinstance(log, str | os.PathLike):
         problem, log = replace(problem, data=replace(problem.data, file=os.fspath(log))), None
+    elif isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log):
+        problem, log = replace(problem, data=replace(problem.data, file=tuple(map(os.fspath, log)))), None
     return problem, load_log(problem) if log is None else log_from_table(problem, log)
 
 

@@ -1,143 +1,170 @@
-"""From a problem and its log, in a file or in memory, to the signals that a design is made from."""
+"""From a problem and its logs, in files or in memory, to the signals that a design is made from."""
 
 import hashlib
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import structs
 
-from controller.arrays import Indices, Matrix
+from controller.arrays import Indices
 from controller.data.diagnosis.diagnose import diagnosed
-from controller.data.formats.cells import naming, numbers
-from controller.data.formats.sources import choose_table, read_tables, table_from_arrays
+from controller.data.diagnosis.excitation import level_findings
+from controller.data.experiment import Experiment, by_own_names, read_experiment, signals_of, wanted_columns
+from controller.data.formats.sources import choose_table, log_paths, read_logs, tables_from_arrays
 from controller.data.formats.table import Table
 from controller.data.log import Finding, Log
-from controller.data.time.timing import Samples, by_period, by_time_column
+from controller.data.signals.corrections import turns_off
+from controller.data.time.grid import Grid, check_length
+from controller.data.time.timeline import LONGEST_GAP
 from controller.problem.checks import log_patterns
-from controller.problem.tables import Column, Data, Problem
-from controller.wording import counted, quoted, toml_key
+from controller.problem.tables import Problem
+from controller.wording import counted, quoted
 from protocol.errors import InputError
-
-_TIME_KEY = "data.time"
-_KINDS = ("inputs", "disturbances", "outputs")
 
 
 def load_log(problem: Problem) -> Log:
-    """The problem's log file, diagnosed. Raises InputError if no sound design can come from it."""
+    """The problem's log files, diagnosed. Raises InputError if no sound design can come from them."""
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
-    wanted = list(_wanted(problem).values())
-    tables, sha256 = read_tables(Path(log_patterns(problem.data)[0]), wanted)
-    table = choose_table(tables, problem.data.sheet, wanted)
-    return replace(diagnosed_log(problem, table), sha256=sha256)
+    wanted = list(wanted_columns(problem).values())
+    logs, sha256 = read_logs(log_paths(log_patterns(problem.data)), wanted)
+    tables = [choose_table(tables, problem.data.sheet, wanted) for tables in logs]
+    return replace(diagnosed_log(problem, tables), sha256=sha256)
 
 
 def log_from_table(problem: Problem, table: Any) -> Log:
-    """The same from a DataFrame, a mapping of vectors, or a 2-D array with one row a sample.
+    """The same from a DataFrame, a mapping of vectors, a 2-D array with one row a sample, or a list of those.
 
     Where an array's columns have no names, signals without a ``column`` take the free ones in the problem's order:
     inputs, disturbances, outputs.
     """
-    log = diagnosed_log(problem, table_from_arrays(table))
+    log = diagnosed_log(problem, tables_from_arrays(table))
     return replace(log, sha256=hashlib.sha256(np.hstack([log.drives, log.outputs]).tobytes()).hexdigest())
+
+
+def advised(problem: Problem, log: Log, findings: Sequence[Finding] = ()) -> Log:
+    """The log with ``findings`` about the problem, and with notes on settings that the log suggests for it."""
+    return replace(log, findings=(*findings, *log.findings, *level_findings(problem, log)))
 
 
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     """All rows of any log that has the problem's columns, as they are, and the data row of each sample or -1."""
-    wanted = list(_wanted(problem).values())
-    tables, _ = read_tables(path, wanted)
+    wanted = list(wanted_columns(problem).values())
+    tables = read_logs(log_paths([str(path)]), wanted)[0][0]
     sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
     table = choose_table(tables, sheet, wanted)
-    if _is_plant_log(problem, table):
-        problem = _by_own_names(problem)
-    return _signals(problem, table, range(table.rows))
+    experiment = read_experiment(_for_table(problem, table, by_number=True), table, range(table.rows))
+    grid = experiment.grid(problem.data.period)
+    return _joined(problem, [grid], grid.findings), grid.rows
 
 
-def diagnosed_log(problem: Problem, table: Table) -> Log:
-    """The problem's rows of a table, diagnosed."""
-    first, end = problem.data.rows or (0, table.rows)
-    if end > table.rows:
-        cause = f"{[first, end]} goes beyond the log's {counted(table.rows, 'data row')}"
-        raise InputError(f"{table.source}: data.rows: {cause}. Give an end of at most {table.rows}.")
-    log, rows = _signals(problem, table, range(first, end))
-    with naming(table):
-        return diagnosed(log, lambda sample: table.place(int(rows[: sample + 1].max(initial=first))))
+def diagnosed_log(problem: Problem, tables: Sequence[Table]) -> Log:
+    """The problem's rows of some tables, each an experiment of its own, diagnosed."""
+    chosen = list(_chosen_rows(problem, tables))
+    experiments = [read_experiment(_for_table(problem, t, len(tables) > 1), t, rows) for t, rows in chosen]
+    _check_units(problem, experiments)
+    with _hinting(experiments):
+        grids = [experiment.grid(problem.data.period) for experiment in experiments]
+        slowest = max(grid.period for grid in grids)
+        grids = [g if g.period == slowest else e.grid(slowest) for g, e in zip(grids, experiments, strict=True)]
+        starts = np.cumsum([0, *(len(grid.rows) + LONGEST_GAP for grid in grids)])
+
+        def place(sample: int) -> str:
+            part = int(np.searchsorted(starts, sample, side="right")) - 1
+            (table, rows), before = chosen[part], grids[part].rows[: sample - starts[part] + 1]
+            where = table.place(int(before[before >= 0][-1]) if (before >= 0).any() else rows.start)
+            return f"{where} of {table.source}" if len(grids) > 1 else where
+
+        try:
+            check_length(starts[-1] - LONGEST_GAP - 1)
+            log = _joined(problem, grids, _findings([table for table, _ in chosen], grids))
+            return diagnosed(log, place, held=bool(problem.data.on_change))
+        except InputError as error:
+            others = f" and {counted(len(grids) - 1, 'other log')}" * (len(grids) > 1)
+            raise InputError(f"{chosen[0][0].source}{others}: {error}") from None
 
 
-def _is_plant_log(problem: Problem, table: Table) -> bool:
-    """Whether the table is headed as ``msmpc plant`` heads its log, and the problem's columns are another log's."""
+def _chosen_rows(problem: Problem, tables: Sequence[Table]) -> Iterator[tuple[Table, range]]:
+    """``data.rows`` counts on from one table to the next. A run that ended at once leaves a log with nothing to use."""
+    tables = [table for table in tables if table.rows > 1 or table.run_of is None] or tables
+    total = sum(table.rows for table in tables)
+    first, end = problem.data.rows or (0, total)
+    if end > total:
+        cause = f"{[first, end]} goes beyond the log's {counted(total, 'data row')}"
+        raise InputError(f"{tables[0].source}: data.rows: {cause}. Give an end of at most {total}.")
+    for table in tables:
+        if (rows := range(max(first, 0), min(end, table.rows))) or not table.rows:
+            yield table, rows
+        first, end = first - table.rows, end - table.rows
+
+
+def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
+    """The problem by its signals' names, if msmpc wrote the table and the problem's columns are another log's.
+
+    ``by_number`` says whether to take a column that is given by its number for another log's.
+    """
     headers = [header.name for header in table.headers]
-    columns = _wanted(problem).values()
-    if set(headers) != {"time", *problem.inputs, *problem.disturbances, *problem.outputs} or headers[0] != "time":
-        return False
-    return not all(isinstance(column, str) and table.matches(column) for column in columns)
+    if set(headers) != {"time", *signals_of(problem)} or headers[0] != "time":
+        return problem
+    fits = (table.matches(c) if isinstance(c, str) else not by_number for c in wanted_columns(problem).values())
+    return problem if all(fits) else by_own_names(problem, table)
 
 
-def _by_own_names(problem: Problem) -> Problem:
-    tables = {
-        kind: {name: structs.replace(signal, column=None) for name, signal in getattr(problem, kind).items()}
-        for kind in _KINDS
-    }
-    return structs.replace(problem, data=Data(time="time", period=problem.data.period), **tables)
+@contextmanager
+def _hinting(experiments: Sequence[Experiment]) -> Iterator[None]:
+    """A log of changes is often refused as too slow or too short, so the refusal names that cause."""
+    try:
+        yield
+    except InputError as error:
+        hints = [found for experiment in experiments for found in experiment.findings if found.code == "on_change"]
+        raise InputError(f"{error} But note: {hints[0].message} {hints[0].remedy}" if hints else str(error)) from None
 
 
-def _wanted(problem: Problem) -> dict[str, Column]:
-    """The column for each key of the problem: inputs, disturbances, outputs, then the time."""
-    wanted = {
-        toml_key(kind, name): name if signal.column is None else signal.column
-        for kind in _KINDS
-        for name, signal in getattr(problem, kind).items()
-    }
-    return wanted if problem.data.time is None else {**wanted, _TIME_KEY: problem.data.time}
+def _check_units(problem: Problem, experiments: Sequence[Experiment]) -> None:
+    for place, name in enumerate(signals_of(problem)):
+        sources = {e.units[place]: e.table.source for e in experiments if e.units[place]}
+        if len(sources) > 1:
+            (unit, source), (other, elsewhere) = list(sources.items())[:2]
+            cause = f"{quoted(name)} is in {quoted(unit)}, but in {quoted(other)} in {elsewhere}"
+            raise InputError(f"{source}: {cause}. Export all logs in one unit.")
 
 
-def _find_columns(problem: Problem, table: Table) -> list[int]:
-    wanted = _wanted(problem)
-    if table.lines is None and not any(header.name for header in table.headers):
-        free = [number for number in range(1, len(table.headers) + 1) if number not in wanted.values()]
-        unplaced = [key for key, column in wanted.items() if isinstance(column, str)]
-        if len(free) == len(unplaced) and _TIME_KEY not in unplaced:
-            wanted |= dict(zip(unplaced, free, strict=True))
-    taken: dict[int, str] = {}
-    for key, column in wanted.items():
-        found = table.find(column, key)
-        if taken.setdefault(found, key) != key:
-            cause = f"{table.label(found)} is also that of {taken[found]}"
-            raise InputError(f"{table.source}: {key}: {cause}. Give each its own column.")
-    return list(taken)
+def _findings(tables: Sequence[Table], grids: Sequence[Grid]) -> list[Finding]:
+    """Of several logs, each kind of finding for the first log that has it."""
+    if len(grids) == 1:
+        return list(grids[0].findings)
+    counts = Counter(kind for grid in grids for kind in {(found.code, found.level) for found in grid.findings})
+    message = f"The {len(grids)} logs count as separate experiments on one plant."
+    findings = [Finding("experiments", "note", message, "Leave out any log from before the plant last changed.")]
+    for table, grid in zip(tables, grids, strict=True):
+        for found in grid.findings:
+            if count := counts[found.code, found.level]:
+                others = f" (and likewise in {counted(count - 1, 'other log')})" * (count > 1)
+                findings.append(replace(found, message=f"In {table.source}{others}: {found.message}"))
+        counts -= Counter({(found.code, found.level): len(grids) for found in grid.findings})
+    return findings
 
 
-def _signals(problem: Problem, table: Table, rows: range) -> tuple[Log, Indices]:
-    data, columns = problem.data, _find_columns(problem, table)
-    if not rows:
-        raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
-    names = [*problem.inputs, *problem.disturbances, *problem.outputs]
-    values = np.empty((len(rows), len(names)))
-    for place, cells in enumerate(table.read(columns[: len(names)])):
-        with naming(table, columns[place], rows):
-            values[:, place] = numbers(cells[rows.start : rows.stop], table.decimal)
-    samples = Samples(table, rows, values, len(problem.inputs))
-    grid = by_period(samples, data, columns) if data.time is None else by_time_column(samples, data, columns[-1])
+def _joined(problem: Problem, grids: Sequence[Grid], findings: Sequence[Finding]) -> Log:
+    """The experiments one after another, with a gap between them that nothing carries over."""
+    gap = np.full((LONGEST_GAP, grids[0].values.shape[1]), np.nan)
+    for column, signal in enumerate(signals_of(problem).values()):
+        centre = getattr(signal, "setpoint", None)
+        for angles in (grid.values[:, column] for grid in grids if signal.wrap):
+            angles -= turns_off(angles, signal.wrap or 0.0, centre)
+            centre = float(np.nanmedian(angles)) if centre is None and np.isfinite(angles).any() else centre
+    values = np.vstack([part for grid in grids for part in (gap, grid.values)][1:])
     drives = len(problem.inputs) + len(problem.disturbances)
-    log = Log(
-        period=grid.period,
-        drives=np.ascontiguousarray(grid.values[:, :drives]),
-        outputs=np.ascontiguousarray(grid.values[:, drives:]),
+    return Log(
+        period=grids[0].period,
+        drives=np.ascontiguousarray(values[:, :drives]),
+        outputs=np.ascontiguousarray(values[:, drives:]),
         input_names=tuple(problem.inputs),
         disturbance_names=tuple(problem.disturbances),
         output_names=tuple(problem.outputs),
-        findings=(*table.findings, *_missing_cells(table, rows, names, values), *grid.findings),
+        findings=tuple(findings),
     )
-    return log, np.where(grid.rows < 0, -1, grid.rows + rows.start)
-
-
-def _missing_cells(table: Table, rows: range, names: list[str], values: Matrix) -> Iterator[Finding]:
-    for name, missing in zip(names, np.isnan(values).T, strict=True):
-        if missing.any():
-            count, first = counted(int(missing.sum()), "row"), table.place(rows[int(np.argmax(missing))])
-            message = f"{quoted(name)} has no value in {count}, the first at {first}. Those count as unknown."
-            remedy = "If an empty cell means that the value has not changed, fill the column down."
-            yield Finding("missing_values", "warning" if missing.mean() > 0.2 else "note", message, remedy)

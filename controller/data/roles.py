@@ -8,16 +8,24 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
+from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import CellError, numbers
 from controller.data.formats.table import Cells, Header, Table
-from controller.data.time import stamps
+from controller.data.signals.long_form import LongForm, long_form
+from controller.data.signals.quality import flag_column, flagged_bad
+from controller.data.time import clocks, stamps
+from controller.data.time.clocks import read_clock
+from controller.data.time.timeline import usual_step
 from controller.problem import size_limits
+from controller.problem.tables import Data
 
 Role = Literal["time", "input", "disturbance", "output", "unused"]
 
 _EMPTY = "it is nearly empty"
+_JUMPS = "it jumps between levels"
+_FEW_VALUES = 5
 _LAGS = 5
 _EXAMINED_ROWS = 5_000
 # Words in a header; the first role that has one wins.
@@ -25,11 +33,8 @@ _WORDS: dict[Role, str] = {
     "unused": r"sp|setpoint|set|ref|reference|target|unnamed|index|id|status|mode|flag|quality",
     "disturbance": r"d|dist|disturbance|amb|tamb|ambient|outdoor|outside|solar|wind|weather",
     "input": r"u|in|input|mv|op|cmd|command|control|pwm|duty|heater|valve|throttle|force|torque",
-    "output": r"x|y|out|output|pv|temp|temperature|level|pos|position|angle|speed|velocity",
+    "output": r"x|y|out|output|pv|temp|temperature|level|pos|position|angle|heading|speed|velocity",
 }
-_TIME_WORDS = (
-    r"time|timestamp|datetime|date|stamp|elapsed|zeit|temps|tiempo|tout|secs?|seconds|millis|micros|minutes|hours"
-)
 _MOST: dict[Role, int] = {
     "input": size_limits.MAX_INPUTS,
     "disturbance": size_limits.MAX_DISTURBANCES,
@@ -43,33 +48,111 @@ class Guess:
     role: Role | None  # None while it is open
     reason: str
     values: Vector | None = None
+    aligned: Vector | None = None  # of a tag, its values at the times that all tags are compared at
 
 
-def guess_roles(table: Table) -> list[Guess]:
-    """A role for every column that has a name or values. Two or more signals give at least one input and one output."""
-    columns = table.read(range(len(table.headers)))
-    guesses = [_own_role(place, table.headers[place], cells, table.decimal) for place, cells in enumerate(columns)]
-    clocks = sorted((guess for guess in guesses if guess.role == "time"), key=lambda guess: guess.reason != "its name")
-    for spare in clocks[1:]:
-        guesses[spare.column] = Guess(spare.column, "unused", "another column is the time")
+@dataclass(frozen=True)
+class Survey:
+    """What a table holds."""
+
+    signals: Table  # with a column for each guess; of a long table, one for each tag
+    guesses: list[Guess]
+    time: int | None  # the table's own time column
+    rows: Indices  # those that hold one signal
+    form: LongForm | None = None
+
+    @property
+    def noun(self) -> str:
+        return "tag" if self.form else "column"
+
+    def label(self, guess: Guess) -> str:
+        return self.signals.label(guess.column).replace("column", self.noun, 1)
+
+
+def survey(table: Table) -> Survey:
+    """A role for every column or tag that has a name or values. Two or more signals give an input and an output."""
+    form = long_form(table, Data())
+    if form is not None:
+        rows = form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0]))))
+        if times := clocks.time_columns(Excerpt(table, rows), (form.tag, form.value)):
+            return Survey(form.tags, _with_roles(_tag_guesses(table, form, times[0], rows)), times[0], rows, form)
+    part = Excerpt(table, np.arange(table.rows))
+    part.fetch(range(len(table.headers)))
+    guesses = [
+        _own_role(column, header, part.cells(column), table.decimal) for column, header in enumerate(table.headers)
+    ]
+    times = [
+        column
+        for column in clocks.time_columns(part)
+        if guesses[column].role == "time" or clocks.is_certain(part, column)
+    ]
+    times += sorted(
+        (g.column for g in guesses if g.role == "time" and g.column not in times),
+        key=lambda c: guesses[c].reason != "its name",
+    )
+    for column in times:
+        reason = (
+            guesses[column].reason if guesses[column].role == "time" else "its step is the one that the file states"
+        )
+        guesses[column] = (
+            Guess(column, "time", reason) if column == times[0] else Guess(column, "unused", "it is a time too")
+        )
+    for guess in guesses:
+        if (
+            guess.values is not None
+            and (flags := flag_column(part, guess.column, times, guess.role == "input")) is not None
+        ):
+            guesses[flags] = Guess(flags, "unused", "it holds quality flags, which are heeded")
+            guess.values[flagged_bad(part.cells(flags), table.headers[flags])] = np.nan
+    shown = [guess for guess in _with_roles(guesses) if guess.reason != _EMPTY or table.headers[guess.column].name]
+    return Survey(table, shown, times[0] if times else None, part.rows)
+
+
+def _tag_guesses(table: Table, form: LongForm, time: int, busiest: Indices) -> list[Guess]:
+    """Each tag is judged by its own values, and compared with the others as it stood at the busiest tag's times."""
+    part = Excerpt(table, np.arange(table.rows))
+    order = np.argsort(form.codes, kind="stable")
+    groups = np.split(order, np.searchsorted(form.codes[order], np.arange(len(form.tags.headers))))[1:]
+    guesses = [
+        _own_role(tag, header, part.cells(form.value)[rows], table.decimal, is_tag=True)
+        for tag, (header, rows) in enumerate(zip(form.tags.headers, groups, strict=True))
+    ]
+    used = [guess for guess in guesses if guess.values is not None]
+    if len(used) > sum(_MOST.values()):  # too many to compare
+        return guesses
+    pieces = [Excerpt(table, rows) for rows in (busiest, *(groups[guess.column] for guess in used))]
+    grid, *own = read_clock([(piece, time) for piece in pieces], None).seconds
+    grid = np.sort(grid[np.isfinite(grid)])
+    for guess, times in zip(used, own, strict=True):
+        order = np.argsort(times)
+        latest = np.searchsorted(times[order], grid + usual_step(grid) / 4, side="right") - 1
+        held = np.where(latest >= 0, np.asarray(guess.values)[order][latest], np.nan)
+        is_input = guess.role is None and np.isfinite(held).sum() > 2 and _is_held(held[np.isfinite(held)])
+        guesses[guess.column] = replace(
+            replace(guess, role="input", reason=_JUMPS) if is_input else guess, aligned=held
+        )
+    return guesses
+
+
+def _with_roles(guesses: list[Guess]) -> list[Guess]:
     signals = [guess for guess in guesses if guess.role not in ("time", "unused")]
-    for guess in _within_limits(_settled(signals)):
-        guesses[guess.column] = guess
-    return [guess for guess in guesses if guess.reason != _EMPTY or table.headers[guess.column].name]
+    settled = {guess.column: guess for guess in _within_limits(_settled(signals))}
+    return [settled.get(guess.column, guess) for guess in guesses]
 
 
-def _own_role(column: int, header: Header, cells: Cells, decimal: str | None) -> Guess:
-    words = [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", header.bare)]
-    timely = header.bare in ("t", "T") or any(re.fullmatch(_TIME_WORDS, word) for word in words)
+def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is_tag: bool = False) -> Guess:
+    words = header.words
+    timely = not is_tag and (header.bare == "T" or clocks.is_timely(header))
     if stamps.is_spelled_time(cells):
         varies = len(set(map(str, cells[:: max(1, len(cells) // 50)]))) > 1
-        return Guess(column, "time", "its name" if timely and varies else "it holds times")
+        return Guess(column, "unused" if is_tag else "time", "its name" if timely and varies else "it holds times")
     try:
         values = numbers(cells, decimal)
     except CellError as error:
-        return Guess(column, "unused", f"data row {error.row}: {error}")
+        return Guess(column, "unused", f"data row {error.row}: {error}" if not is_tag else str(error))
     known = values[np.isfinite(values)]
-    if len(known) < max(2, min(size_limits.MIN_ROWS, len(values) / 2)):
+    # An input that is logged only when it changes may have few values.
+    if len(known) < max(2, min(_FEW_VALUES, len(values) / 2)):
         return Guess(column, "unused", _EMPTY)
     if is_constant(known):
         return Guess(column, "unused", f"it is constant at {known[0]:g}")
@@ -77,14 +160,15 @@ def _own_role(column: int, header: Header, cells: Cells, decimal: str | None) ->
     even = np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.9
     if timely and np.mean(steps >= 0) > 0.98 and (even or header.bare != "T"):
         return Guess(column, "time", "its name")
-    if np.all(steps == 1):
+    if np.all(steps == 1) and len(known) > 2:
         return Guess(column, "unused", "it counts the rows")
     named = next((role for role, pattern in _WORDS.items() if any(re.fullmatch(pattern, w) for w in words)), None)
-    if named is None and np.mean(steps >= 0) > 0.999 and (even or (column == 0 and np.mean(steps > 0) > 0.9)):
-        return Guess(column, "time", "it rises steadily")
+    rises = np.mean(steps >= 0) > 0.999 and (even or (column == 0 and np.mean(steps > 0) > 0.9))
+    if named is None and rises and len(known) >= size_limits.MIN_ROWS:
+        return Guess(column, "unused" if is_tag else "time", "it rises steadily")
     if named is None and _is_held(known):
-        return Guess(column, "input", "it jumps between levels", values)
-    return Guess(column, named, "its name", values)
+        return Guess(column, "input", _JUMPS, values)
+    return Guess(column, named, "its name", None if named == "unused" else values)
 
 
 def _is_held(values: Vector) -> bool:
@@ -99,7 +183,9 @@ def _settled(signals: list[Guess]) -> list[Guess]:
     """Give the open roles by which column follows which."""
     if len(signals) < 2:
         return signals
-    evidence = _following(np.column_stack([np.asarray(guess.values)[:_EXAMINED_ROWS] for guess in signals]))
+    columns = [np.asarray(guess.values if guess.aligned is None else guess.aligned) for guess in signals]
+    rows = min(_EXAMINED_ROWS, *map(len, columns))
+    evidence = _following(np.column_stack([values[:rows] for values in columns]))
     follows = evidence > 0
     settled = list(signals)
     if all(guess.role != "input" for guess in signals):

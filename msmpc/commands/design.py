@@ -19,22 +19,24 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print the summary as JSON.")] = False,
 ) -> None:
     """Identify the predictors from a log, check them, and compute the tightening."""
+    from controller.data.formats.sources import log_paths
     from controller.problem.checks import log_patterns
-    from msmpc.formats.problemfile import load_problem
+    from msmpc.formats.problemfile import load_problem, placeholder_findings
     from msmpc.terminal.progress import progress_bar
 
     problem = load_problem(problem_file)
     if problem.data.file is None:
         raise InputError(f'{problem_file}: data.file: this is missing. Add it under [data], as file = "log.csv".')
     for target in filter(None, (out, report)):
-        check_target(target, [problem_file, *map(Path, log_patterns(problem.data))])
+        check_target(target, [problem_file, *log_paths(log_patterns(problem.data))])
     if report is not None and report.resolve() == out.resolve():
         raise InputError(f"{report}: --report and -o name the same file. Give each its own.")
 
     with progress_bar("Reading the log") as progress:
-        from controller.data.load import load_log
+        from controller.data.load import advised, load_log
 
-        log = load_log(problem)  # before the slow imports, so that a bad log is refused at once
+        # Before the slow imports, so that a bad log is refused at once.
+        log = advised(problem, load_log(problem), placeholder_findings(problem_file))
 
         from controller.synthesis.design import build_design
         from msmpc.formats.designfile import save_design

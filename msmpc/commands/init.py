@@ -12,14 +12,15 @@ from msmpc.terminal.console import say
 
 
 def command(
-    log: Annotated[Path, typer.Argument(metavar="LOG", help="A log: text, a workbook or a .mat file.")],
+    logs: Annotated[list[Path], typer.Argument(metavar="LOG...", help="Logs of one plant, or msmpc's own run logs.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="PROBLEM.toml", help="Where to write the problem.")],
 ) -> None:
     """Write a commented problem file from a log's columns."""
-    check_target(out, [log])
+    from controller.data.formats.sources import log_paths
     from msmpc.formats.starter import start_problem
 
-    starter = start_problem(log, out.parent)
+    check_target(out, log_paths(map(str, logs)))
+    starter = start_problem(logs, out.parent)
     if out.is_file() and (before := out.read_bytes()) not in (b"", starter.text.encode()):
         copies = (out.with_name(f"{out.name}.bak{number or ''}") for number in itertools.count())
         copy = next(path for path in copies if not path.exists())

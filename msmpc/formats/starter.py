@@ -1,40 +1,36 @@
-"""A first problem file for a log, with every setting explained."""
+"""A first problem for some logs: which signals they hold, and which settings reading them takes."""
 
 import os
 import re
 import tomllib
-from dataclasses import dataclass
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
+import msgspec
 import numpy as np
 
-from controller.data.formats.sources import read_tables
+from controller.data.diagnosis.same_row import same_row_inputs
+from controller.data.diagnosis.wrapping import full_turn
+from controller.data.excerpt import Excerpt
+from controller.data.experiment import read_experiment
+from controller.data.formats.sources import choose_table, log_paths, read_logs
 from controller.data.formats.table import Table
 from controller.data.load import diagnosed_log
-from controller.data.roles import Guess, guess_roles
-from controller.data.time.timing import has_known_unit
+from controller.data.roles import Guess, Survey, survey
+from controller.data.time.clocks import read_clock
+from controller.data.time.timing import tick_step
 from controller.problem import size_limits
 from controller.problem.checks import name_fault
-from controller.problem.tables import Problem
-from controller.wording import counted, listed, quoted, toml_key, toml_string
+from controller.problem.tables import Column, Problem
+from controller.wording import listed, quoted
+from msmpc.formats.starter_text import Draft, SignalDraft, problem_text
 from msmpc.formats.tomlfile import convert_tables
 from protocol.errors import InputError
 
-_SETTINGS = """\
-# [[limits]]                 # a weighted sum: over outputs a chance constraint, over inputs a hard one
-# coefficients = {{ {output} = 1.0 }}
-# max = 1.0
-
-[model]
-order = "auto"               # or a number of states
-estimator = "auto"           # or "gls", "ols", "propagated"
-
-[control]
-{horizon:<28} # steps to look ahead; the default follows the plant's speed
-probability = 0.9            # with which each limit on an output holds
-tightening = "halfspace"     # or "predictive", "ellipsoid", "nominal"
-# budget = 0.005             # seconds from sample to answer; default: a tenth of the period
-"""
+_ROLES = ("input", "disturbance", "output")
 
 
 @dataclass(frozen=True)
@@ -44,54 +40,137 @@ class Starter:
     warnings: tuple[str, ...]
 
 
-def start_problem(log: Path, folder: Path) -> Starter:
-    """A problem file that is to stand in ``folder``."""
-    tables, _ = read_tables(log)
-    table = max(tables, key=lambda table: table.rows)
-    guesses = guess_roles(table)
-    _check_roles(table, guesses)
-    time = next((guess for guess in guesses if guess.role == "time"), None)
-    signals = _signal_tables(table, guesses)
-
-    def text(period: float | None) -> str:
-        return "\n".join([_data_table(_relative(log, folder), table, len(tables) > 1, time, period), *signals])
-
-    period, warnings = _tried(text(None), table)
-    if time is None:
-        period = None
-        warnings.insert(0, "The log has no time column, so data.period is a placeholder. Set it.")
-    elif period is not None and not has_known_unit(table, time.column):
-        cause = (
-            f"The times in {table.label(time.column)} were taken for seconds, which gives a row every {period:.4g} s"
-        )
-        warnings.insert(0, f"{cause}. If that is wrong, set data.time_unit.")
-    return Starter(text(period), _overview(table, guesses), tuple(warnings))
-
-
-def _check_roles(table: Table, guesses: list[Guess]) -> None:
-    if not {"input", "output"} <= {guess.role for guess in guesses}:
-        unused = _unused(table, guesses)
-        cause = "fewer than two columns hold a signal that moves" + f"; of no use: {listed(unused)}" * bool(unused)
-        raise InputError(f"{table.source}: {cause}. Log an input and an output while the input steps.")
-
-
-def _unused(table: Table, guesses: list[Guess]) -> list[str]:
-    return [f"{table.label(guess.column)} ({guess.reason.rstrip('.')})" for guess in guesses if guess.role == "unused"]
-
-
-def _tried(text: str, table: Table) -> tuple[float | None, list[str]]:
-    """The period that ``design`` will find with this problem, and what it will say about the log."""
+def start_problem(logs: Path | Sequence[Path], folder: Path) -> Starter:
+    """A problem file that is to stand in ``folder``. The signals are a run log's, or else the first log's."""
+    patterns = [logs] if isinstance(logs, Path) else list(logs)
+    files, _ = read_logs(log_paths(map(str, patterns)))
+    sheets = next((tables for tables in reversed(files) if tables[0].run_of), files[0])
+    table = max(sheets, key=lambda table: table.rows)
+    data: dict[str, Any] = {"file": [_relative(log, folder) for log in patterns]}
+    data |= {"sheet": table.sheet} if len(sheets) > 1 else {}
+    if table.run_of:
+        draft, overview = _from_run(table, table.run_of, data, any(not tables[0].run_of for tables in files))
+    else:
+        found = survey(table)
+        draft, overview = _from_survey(table, found, data), _overview(found)
     try:
-        log = diagnosed_log(convert_tables(tomllib.loads(text), Problem, table.source), table)
+        columns = [signal.settings.get("column", signal.name) for signal in draft.signals]
+        tables = [choose_table(tables, data.get("sheet"), columns) for tables in files]
+        draft, warnings = _tried(replace(draft, rows=sum(table.rows for table in tables)), tables)
     except InputError as error:
-        return None, [f"`design` will refuse the file as it stands: {error}"]
-    return log.period, [f"{found.message} {found.remedy}" for found in log.findings if found.level == "warning"]
+        warnings = [f"`design` will refuse the file as it stands: {error}"]
+    return Starter(problem_text(draft), overview, (*_time_warnings(draft, table), *warnings))
 
 
-def _overview(table: Table, guesses: list[Guess]) -> str:
-    labels = [table.label(guess.column) for guess in guesses]
+def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
+    guesses = found.guesses
+    unused = [f"{found.label(guess)} ({guess.reason.rstrip('.')})" for guess in guesses if guess.role == "unused"]
+    if not {"input", "output"} <= {guess.role for guess in guesses}:
+        cause = f"fewer than two {found.noun}s hold a signal that moves" + f"; of no use: {listed(unused)}" * bool(
+            unused
+        )
+        raise InputError(f"{table.source}: {cause}. Log an input and an output while the input steps.")
+    signals: list[SignalDraft] = []
+    for role in _ROLES:
+        for place, guess in enumerate(guess for guess in guesses if guess.role == role):
+            name = _name(found.signals.headers[guess.column].stem, f"{role}{place + 1}", [s.name for s in signals])
+            signals.append(_signal(name, guess, found))
+    if found.form:
+        data |= {"tag": _column(table, found.form.tag), "value": _column(table, found.form.value)}
+    draft = Draft(data, signals, unused, table.rows)
+    if found.time is None:
+        if table.step:  # one without a unit is left to `design`, which warns of it
+            return replace(draft, data=data | {"period": table.step.seconds}) if table.step.has_unit else draft
+        return replace(draft, data=data | {"period": 1.0}, unconfirmed="period")
+    data["time"] = _column(table, found.time)
+    with suppress(InputError):  # trying the problem will name the fault
+        clock = read_clock([(Excerpt(table, found.rows).preview, found.time)], None)
+        if tick_step(clock):
+            data["time_unit"] = "s"
+            draft = replace(draft, unconfirmed="time_unit")
+        draft = replace(draft, has_unit=clock.unit is not None or not clock.is_numeric)
+    return draft
+
+
+def _signal(name: str, guess: Guess, found: Survey) -> SignalDraft:
+    assert guess.values is not None and guess.role is not None
+    values, headers = guess.values[np.isfinite(guess.values)], found.signals.headers
+    settings: dict[str, Any] = {
+        "column": headers[guess.column].name if found.form else _column(found.signals, guess.column)
+    }
+    if turn := full_turn(values):
+        settings["wrap"] = turn
+        values = np.unwrap(values, period=turn)
+    return SignalDraft(name, guess.role, f"guessed: {guess.reason}", values, settings)
+
+
+def _from_run(table: Table, problem: Problem, data: dict[str, Any], has_others: bool) -> tuple[Draft, str]:
+    """The problem that was controlled, with the settings for reading other logs only if there are any."""
+    reading = (
+        () if has_others else ("column", "quality", "shift", "sheet", "time", "time_unit", "tag", "value", "on_change")
+    )
+
+    def given(settings: msgspec.Struct, *skipped: str) -> dict[str, Any]:
+        fields = (field for field in msgspec.structs.fields(settings) if field.name not in (*reading, *skipped))
+        return {f.name: value for f in fields if (value := getattr(settings, f.name)) != f.default}
+
+    signals = []
+    for role in _ROLES:
+        for name, signal in getattr(problem, f"{role}s").items():
+            (values,) = table.read([table.find(name, name)])
+            signals.append(SignalDraft(name, role, "as in the run", values[np.isfinite(values)], given(signal)))
+    draft = Draft(data | given(problem.data, "file", "rows"), signals, [], table.rows)
+    control = given(problem.control, "offset_free", "promise")
+    draft = replace(draft, limits=[given(limit) for limit in problem.limits], control=control)
+    return draft, "\n".join(f"  {signal.role:<13}{quoted(signal.name)}  as in the run" for signal in signals)
+
+
+def _tried(draft: Draft, tables: list[Table]) -> tuple[Draft, list[str]]:
+    """The draft with the settings that reading the logs shows to be needed, and what ``design`` will warn of."""
+
+    def problem() -> Problem:
+        return convert_tables(tomllib.loads(problem_text(draft)), Problem, tables[0].source)
+
+    warnings = []
+    if any(
+        found.code == "on_change" for found in read_experiment(problem(), tables[0], range(tables[0].rows)).findings
+    ):
+        draft.data["on_change"] = True
+        warnings.append(
+            "The log seems to have only the changes, so data.on_change is set. If samples were lost, remove it."
+        )
+    log = diagnosed_log(problem(), tables)
+    if draft.data.get("on_change"):
+        draft.data["period"] = log.period
+    inputs = {signal.name: signal for signal in draft.signals if signal.role == "input"}
+    for name, is_early in ({} if any(table.run_of for table in tables) else same_row_inputs(log)).items():
+        cause = f"{quoted(name)} shows in the outputs of its own row"
+        if is_early:
+            inputs[name].settings["shift"] = -1
+            warnings.append(f"{cause}, as if it were logged after it acted, so it has shift = -1. If not, remove that.")
+        else:
+            warnings.append(f"{cause}. If the outputs were read after it was written, give it shift = -1.")
+    found = (found for found in log.findings if found.level == "warning")
+    warnings += [f"{f.message} {f.remedy}" for f in found if f.code != "time_unit" or draft.has_unit]
+    return replace(draft, period=log.period), warnings
+
+
+def _time_warnings(draft: Draft, table: Table) -> list[str]:
+    if draft.unconfirmed == "period":
+        return ["The log has no time column, so data.period is a placeholder. Set it."]
+    if draft.has_unit or draft.period is None:
+        return []
+    label = table.label(table.find(draft.data["time"], "data.time"))
+    cause = f"The times in {label} were taken for seconds, which gives a row every {draft.period:.4g} s"
+    return [f"{cause}. If that is wrong, set data.time_unit."]
+
+
+def _overview(found: Survey) -> str:
+    labels = list(map(found.label, found.guesses))
     width = max(map(len, labels))
-    return "\n".join(f"  {g.role:<13}{label:<{width}}  {g.reason}" for g, label in zip(guesses, labels, strict=True))
+    return "\n".join(
+        f"  {g.role:<13}{label:<{width}}  {g.reason}" for g, label in zip(found.guesses, labels, strict=True)
+    )
 
 
 def _relative(log: Path, folder: Path) -> str:
@@ -104,48 +183,9 @@ def _relative(log: Path, folder: Path) -> str:
     return f"./{path}" if path.startswith("~") else path
 
 
-def _line(setting: str, comment: str) -> str:
-    return f"{setting:<28} # {comment}\n"
-
-
-def _column(table: Table, column: int) -> str:
+def _column(table: Table, column: int) -> Column:
     name = table.headers[column].name
-    return toml_string(name) if name and table.matches(name) == [column] else str(column + 1)
-
-
-def _data_table(file: str, table: Table, has_sheets: bool, time: Guess | None, period: float | None) -> str:
-    text = "# Check which columns are inputs (what the controller sets), outputs and measured disturbances,\n"
-    text += "# then set the limits and set-points. All values are in the log's own units.\n\n[data]\n"
-    text += _line(f"file = {toml_string(file)}", "relative to this file")
-    if has_sheets:
-        text += f"sheet = {toml_string(table.sheet)}\n"
-    if time is None:
-        text += _line("period = 1.0", "SET THIS: the seconds between rows")
-    else:
-        text += f"time = {_column(table, time.column)}\n"
-        text += _line('# time_unit = "s"', 'or "ms", "min", "h" and others; default: as the header says, else "s"')
-        text += _line(f"# period = {period or 1:.6g}", "seconds; default: the log's own. A faster log is resampled")
-    return text + _line(f"# rows = [0, {table.rows}]", f"use only some of the {counted(table.rows, 'data row')}")
-
-
-def _signal_tables(table: Table, guesses: list[Guess]) -> list[str]:
-    groups = {role: [guess for guess in guesses if guess.role == role] for role in ("input", "disturbance", "output")}
-    names: list[str] = []
-    parts = []
-    for role, group in groups.items():
-        for place, guess in enumerate(group):
-            names.append(_name(table.headers[guess.column].bare, f"{role}{place + 1}", names))
-            text = _line(f"[{toml_key(role + 's', names[-1])}]", f"guessed: {guess.reason}")
-            text += f"column = {_column(table, guess.column)}\n"
-            if role == "input":
-                text += _input_settings(guess)
-            elif role == "output":
-                text += _output_settings(guess, tracked=place < len(groups["input"]))
-            parts.append(text)
-    unused = [f"# Not used: {column}\n" for column in _unused(table, guesses)]
-    longest = size_limits.longest_horizon(len(names) - len(groups["output"]), len(groups["output"]))
-    horizon = "# horizon = 20" if longest >= 20 else f"horizon = {longest}"
-    return [*parts, *filter(None, ["".join(unused)]), _SETTINGS.format(output=toml_key(names[-1]), horizon=horizon)]
+    return name if name and table.matches(name) == [column] else column + 1
 
 
 def _name(header: str, fallback: str, taken: list[str]) -> str:
@@ -153,34 +193,3 @@ def _name(header: str, fallback: str, taken: list[str]) -> str:
     stem = re.sub(r"\W+", "_", header).strip("_")[: size_limits.MAX_NAME_LENGTH - 4]
     stem = fallback if name_fault(stem) or stem.isdigit() else stem
     return next(name for name in (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 3))) if name not in taken)
-
-
-def _levels(guess: Guess) -> list[float]:
-    """The lowest, middle and highest value, without digits that mean nothing beside the range."""
-    assert guess.values is not None
-    low, middle, high = np.nanmin(guess.values), np.nanmean(guess.values), np.nanmax(guess.values)
-    digits = 3 - int(np.floor(np.log10(high - low)))
-    return [round(float(level), digits) + 0.0 for level in (low, middle, high)]
-
-
-def _input_settings(guess: Guess) -> str:
-    low, _, high = _levels(guess)
-    return (
-        _line(f"min = {low}", "the range in the log; give the actuator's own")
-        + f"max = {high}\n"
-        + _line(f"# max_move = {(high - low) / 10:.3g}", "the largest change in one step")
-        + _line(
-            f"# safe = {min(max(0.0, low), high)}", "applied when control fails; default: the allowed value nearest 0"
-        )
-    )
-
-
-def _output_settings(guess: Guess, tracked: bool) -> str:
-    low, middle, high = _levels(guess)
-    return (
-        _line(
-            f"{'' if tracked else '# '}setpoint = {middle}", "the mean in the log; without one, only the limits count"
-        )
-        + _line(f"# min = {low}", "each limit holds with control.probability")
-        + f"# max = {high}\n"
-    )

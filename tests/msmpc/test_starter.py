@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from controller.data.load import load_log
-from msmpc.formats.problemfile import load_problem
+from controller.data.load import advised, load_log
+from msmpc.formats.problemfile import load_problem, placeholder_findings
 from msmpc.formats.starter import start_problem
 from protocol.errors import InputError
 from tests.controller.data.samples import ROWS, T, U, Y, assert_clean, response, steps
@@ -63,6 +63,52 @@ def test_each_setting_that_is_offered_is_valid(tmp_path):
     problem, _ = from_frame(tmp_path, {"t": T, "u": U * 1e-9, "y": Y + 1e5}, edit=uncommented)
     assert problem.limits and len(load_log(problem).outputs) == ROWS
     assert problem.inputs["u"].max == pytest.approx(U.max() * 1e-9, rel=1e-3)
+
+
+def test_the_sensors_checks_are_offered_and_pass_the_log_itself(tmp_path):
+    problem, _ = from_frame(
+        tmp_path, {"t": T, "u": U, "y": Y}, edit=lambda text: re.sub("# (?=valid|max_rate)", "", text)
+    )
+    (low, high), rate = problem.outputs["y"].valid, problem.outputs["y"].max_rate
+    assert low < Y.min() < Y.max() < high and np.abs(np.diff(Y)).max() < rate < 5 * np.ptp(Y)
+
+
+def test_levels_are_offered_and_suggested_for_an_input_that_shows_them(tmp_path):
+    u = 100.0 * (U > 1300)
+    columns = {"t": T, "u": u, "y": response(u)}
+    problem, _ = from_frame(tmp_path, columns)
+    assert "levels = [0, 100]" in advised(problem, load_log(problem)).findings[-1].remedy
+    problem, _ = from_frame(tmp_path, columns, edit=lambda text: re.sub("# (?=levels|max_move|safe)", "", text))
+    assert problem.inputs["u"].levels == (0, 100) and not advised(problem, load_log(problem)).findings
+
+
+@pytest.mark.parametrize(("time", "old", "new"), [({}, "= 1.0 ", "= 2.0 "), ({"time": 1000 * T}, '= "s" ', '= "ms" ')])
+def test_a_guess_about_time_is_a_warning_until_the_user_settles_it(tmp_path, time, old, new):
+    for edit, count in (
+        (str, 1),
+        (lambda text: text.replace(old, new, 1), 0),
+        (lambda text: text.replace("SET THIS", ""), 0),
+    ):
+        from_frame(tmp_path, time | {"u": U, "y": Y}, edit=edit)
+        assert [found.level for found in placeholder_findings(tmp_path / "p.toml")] == ["warning"] * count
+
+
+@pytest.mark.parametrize("hold", [1, 6])
+def test_an_input_that_is_logged_a_row_late_gets_its_shift_and_a_controllers_does_not(tmp_path, hold):
+    u = steps(600, hold=hold)
+    assert from_frame(tmp_path, {"u": np.roll(u, 1), "y": response(u)})[0].inputs["u"].shift == -1
+    y, noise = np.zeros(601), np.random.default_rng(0).normal(size=600)
+    for k in range(600):
+        u[k] = -y[k] if k % hold == 0 else u[k - 1]
+        y[k + 1] = 0.8 * y[k] + 0.1 * u[k] + noise[k]
+    assert "own row" not in str(from_frame(tmp_path, {"u": u, "y": y[:-1]})[1].warnings)
+
+
+def test_several_logs(tmp_path):
+    for name, scale in (("a.csv", 1), ("b.csv", 2)):
+        pd.DataFrame({"t": T, "u": scale * U, "y": scale * Y}).to_csv(tmp_path / name)
+    problem, _ = started([tmp_path / "a.csv", tmp_path / "b*.csv"], tmp_path)
+    assert np.isfinite(load_log(problem).outputs).sum() == 2 * ROWS
 
 
 def test_the_log_is_found_from_another_folder(tmp_path):

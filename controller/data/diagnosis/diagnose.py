@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 
 from controller.data.diagnosis.excitation import excitation_findings
 from controller.data.diagnosis.outliers import without_outliers
 from controller.data.diagnosis.sensors import sensor_findings
+from controller.data.diagnosis.wrapping import full_turn
 from controller.data.log import Finding, Log
 from controller.problem import size_limits
 from controller.wording import counted, quoted
@@ -17,14 +19,21 @@ _ROWS_PER_SIGNAL = 5  # fewer cannot even fit a first-order model and check it
 _AMPLE_ROWS_PER_SIGNAL = 50
 
 
-def diagnosed(log: Log, place: Callable[[int], str]) -> Log:
+def diagnosed(log: Log, place: Callable[[int], str], held: bool = False) -> Log:
     """The log without its outliers, and with findings. Raises InputError where no sound design exists.
 
-    ``place`` says where the user finds a sample.
+    ``place`` says where the user finds a sample. ``held`` says that each value was held until the next.
     """
     length = list(_length_findings(log))
-    log = without_outliers(log, place)
-    return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log)))
+    names, values = (*log.input_names, *log.disturbance_names, *log.output_names), np.hstack([log.drives, log.outputs])
+    turns = {name: turn for name, signal in zip(names, values.T, strict=True) if (turn := full_turn(signal))}
+    log = without_outliers(replace(log, findings=(*log.findings, *starmap(_wrapping, turns.items()))), place, turns)
+    return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log, held)))
+
+
+def _wrapping(name: str, turn: float) -> Finding:
+    message = f"{quoted(name)} wraps round: it jumps by {turn:.7g} at the ends of its range, which no model can follow."
+    return Finding("wrapping", "warning", message, f"Give that signal wrap = {turn:.10g}.")
 
 
 def _length_findings(log: Log) -> Iterator[Finding]:
@@ -36,7 +45,9 @@ def _length_findings(log: Log) -> Iterator[Finding]:
             raise InputError(f"{quoted(name)} has no value in any row. Check its column, and data.rows.")
         if count < least <= len(known):
             cause = f"{quoted(name)} has a value in only {counted(int(count), 'row')}, and at least {least} are needed"
-            raise InputError(f"too few rows: {cause}. Check its column, and fill it down if it shows only changes.")
+            raise InputError(
+                f"too few rows: {cause}. Check its column, or set data.on_change if it shows only changes."
+            )
     drives = log.drives.shape[1]
     rows = int(np.sum(known[:, :drives].all(axis=1) & known[:, drives:].any(axis=1)))
     ample = _AMPLE_ROWS_PER_SIGNAL * len(names)

@@ -8,10 +8,12 @@ from scipy.optimize import minimize_scalar
 from controller.arrays import Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
 from controller.data.log import Finding, Log
+from controller.problem.tables import Problem
 from controller.wording import counted, listed, quoted
 from protocol.errors import InputError
 
 _FEW_MOVES = 3
+_FEW_LEVELS = 8
 _RAMP = 0.5  # the slope's standard deviation, over its mean
 _SINE_SHARE = 0.97  # of the variance; a square wave's first harmonic has 0.81
 _SINE_ROWS = 20_000
@@ -33,6 +35,26 @@ def excitation_findings(log: Log) -> Iterator[Finding]:
     for name, signal in zip(log.input_names, log.drives.T, strict=False):
         yield from _poor_input(name, signal, log.period)
     yield from _moving_together(names, log.drives, len(log.input_names))
+
+
+def level_findings(problem: Problem, log: Log) -> Iterator[Finding]:
+    """A note for each input without ``levels`` that took only a few values."""
+    for (name, signal), values in zip(problem.inputs.items(), log.drives.T, strict=False):
+        if signal.levels is None and (levels := few_levels(values)):
+            spelled = ", ".join(f"{level:.10g}" for level in levels)
+            message = (
+                f"The input {quoted(name)} takes only {len(levels)} values in the log, but will be given any between."
+            )
+            yield Finding(
+                "levels", "note", message, f"If its actuator is on/off or stepped, give it levels = [{spelled}]."
+            )
+
+
+def few_levels(signal: Vector) -> list[float]:
+    """The values of a signal that comes back to the same few again and again; else none."""
+    known = signal[np.isfinite(signal)]
+    levels, visits = np.unique(known[np.diff(known, prepend=np.nan) != 0], return_counts=True)
+    return levels.tolist() if 2 <= len(levels) <= _FEW_LEVELS and np.median(visits) >= _FEW_MOVES else []
 
 
 def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:

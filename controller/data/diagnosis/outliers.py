@@ -1,6 +1,6 @@
 """Readings that cannot be the plant's own: spikes, and the codes that loggers write for a failed reading."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
@@ -10,47 +10,58 @@ from scipy.ndimage import median_filter
 
 from controller.arrays import Matrix, Vector
 from controller.data.log import Finding, Log
+from controller.data.time.timeline import LONGEST_GAP
 from controller.wording import counted, quoted
 
 Mask = NDArray[np.bool_]
 
 _WINDOW = 7  # rows; its median ignores up to three outliers in a row
 _NEIGHBOURS = 15
+_TRANSIENT = 3  # large moves within a window; a spike has two at most
 _SPIKE = 4.0  # times the departure from the median that nine rows in ten stay within; about 7 standard deviations
-_ABSURD = 20.0  # times the range of nearly all values
+_IMPLAUSIBLE = 20.0  # times the range of nearly all values
 # The same for a lone value. An input may really pulse, and an output may answer that.
-_ALONE = {"input": np.inf, "disturbance": _ABSURD, "output": 1000.0}
+_ALONE = {"input": np.inf, "disturbance": _IMPLAUSIBLE, "output": 1000.0}
 _CODES = (999, 999.9, 999.25, 9999, 9999.9, 99999, 999999, 32767, 32768, 65535)
 _LAGS, _COEFFICIENTS, _FITTED_ROWS = 50, 400, 20_000  # the most, for the rough response to the drives
 
 
-def without_outliers(log: Log, place: Callable[[int], str]) -> Log:
+def without_outliers(log: Log, place: Callable[[int], str], skipped: Collection[str] = ()) -> Log:
     """The log with NaN for each outlier, and a finding for each signal that has any."""
     inputs, count = len(log.input_names), log.drives.shape[1]
     values, findings = np.hstack([log.drives, log.outputs]), list(log.findings)
+    logged = np.flatnonzero(np.isfinite(values).any(axis=1))
+    experiments = [
+        slice(rows[0], rows[-1] + 1) for rows in np.split(logged, np.flatnonzero(np.diff(logged) > LONGEST_GAP) + 1)
+    ]
     for column, name in enumerate((*log.input_names, *log.disturbance_names, *log.output_names)):
+        if name in skipped:
+            continue
         signal = values[:, column]
-        wild = _failed_readings(signal, "input" if column < inputs else "disturbance" if column < count else "output")
+        outlying = _failed_readings(
+            signal, "input" if column < inputs else "disturbance" if column < count else "output"
+        )
         if column >= count:
-            wild |= _spikes(np.where(wild, np.nan, signal), values[:, :count])
-        if wild.any():
-            first = f"{signal[wild][0]:g} at {place(int(np.argmax(wild)))}"
-            outliers = counted(int(wild.sum()), "outlier")
+            for rows in experiments:
+                outlying[rows] |= _spikes(np.where(outlying[rows], np.nan, signal[rows]), values[rows, :count])
+        if outlying.any():
+            first = f"{signal[outlying][0]:g} at {place(int(np.argmax(outlying)))}"
+            outliers = counted(int(outlying.sum()), "outlier")
             message = f"{quoted(name)} has {outliers}, the first {first}, which the fit leaves out."
             remedy = "Check the sensor and its wiring: the running controller will meet such spikes too."
             findings.append(Finding("outliers", "warning", message, remedy))
-            signal[wild] = np.nan
+            signal[outlying] = np.nan
     drives, outputs = map(np.ascontiguousarray, np.hsplit(values, [count]))
     return replace(log, drives=drives, outputs=outputs, findings=tuple(findings))
 
 
 def _failed_readings(signal: Vector, kind: str) -> Mask:
-    """Values absurdly far from all others that are codes, or that stand alone."""
+    """Values implausibly far from all others that are codes, or that stand alone."""
     code = np.isin(np.abs(signal), _CODES)
     usual = np.isfinite(signal) & (~code | (kind == "input"))  # an input may well switch between 0 and 32767
     low, middle, high = np.quantile(signal[usual], [0.05, 0.5, 0.95]) if usual.any() else np.zeros(3)
-    spread = high - low if high > low else np.inf
-    return (code & (np.abs(signal - middle) > _ABSURD * spread)) | (_departure(signal) > _ALONE[kind] * spread)
+    extent = high - low if high > low else np.inf
+    return (code & (np.abs(signal - middle) > _IMPLAUSIBLE * extent)) | (_departure(signal) > _ALONE[kind] * extent)
 
 
 def _departure(signal: Vector) -> Vector:
@@ -74,18 +85,21 @@ def _leaps(values: Vector, departure: Vector) -> Mask:
     moves = np.abs(np.diff(values))
     if not moves.any() or len(values) <= _WINDOW:
         return np.zeros(len(values), dtype=bool)
-    spread = np.ptp(np.quantile(values, [0.05, 0.95]))
+    extent = np.ptp(np.quantile(values, [0.05, 0.95]))
     usual = max(np.quantile(departure, 0.9), np.quantile(moves, 0.8), np.quantile(moves[moves > 0], 0.1))
-    leaps = departure > max(_SPIKE * usual, 0.1 * spread)
-    # Where the signal is lively all around, as sunshine is between clouds, a leap is no fault.
+    leaps = departure > max(_SPIKE * usual, 0.1 * extent)
+    # Where the signal varies strongly all around, as sunshine is between clouds, a leap is no fault.
     around = np.pad(departure, _NEIGHBOURS, mode="reflect")
-    lively = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
-    leaps[leaps] = departure[leaps] > 2 * _SPIKE * lively
+    nearby = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
+    leaps[leaps] = departure[leaps] > 2 * _SPIKE * nearby
     # The first rows may answer a move that came before the log, and the last rows show no leap back.
     ends = np.r_[: min(_LAGS // 2, len(values) // 4), -(_WINDOW // 2) : 0]
     inner = np.delete(values, ends)
     low, high = np.quantile(inner, [0.002, 0.998])
     leaps[ends] &= np.maximum(low - values[ends], values[ends] - high) > high - low
+    # So may an initial transient, which goes on moving for some rows where a spike is over at once.
+    for row in np.flatnonzero(leaps[: ends[: -(_WINDOW // 2)].max(initial=0) + 1]):
+        leaps[row] = np.sum(moves[row : row + _WINDOW] > max(_SPIKE * usual, 0.01 * departure[row])) < _TRANSIENT
     return leaps
 
 

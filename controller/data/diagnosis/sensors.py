@@ -12,9 +12,11 @@ from protocol.errors import InputError
 _COARSE_LEVELS = 20
 
 
-def sensor_findings(log: Log) -> Iterator[Finding]:
+def sensor_findings(log: Log, held: bool) -> Iterator[Finding]:
+    """Where values were ``held`` from one change to the next, their repeats say nothing about the sensor."""
     for name, signal in zip(log.output_names, log.outputs.T, strict=True):
         values = signal[np.isfinite(signal)]
+        values = values[np.diff(values, prepend=np.nan) != 0] if held else values
         levels = np.unique(values)
         if is_constant(values):
             cause = f"the output {quoted(name)} is constant at {levels[0]:g}, so the log shows nothing of what moves it"

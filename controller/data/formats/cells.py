@@ -10,9 +10,11 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-from controller.arrays import Vector
+from controller.arrays import Indices, Vector
 from controller.data.formats.table import Cells, Table
+from controller.data.formats.units import common_unit
 from controller.wording import quoted
 from protocol.errors import InputError
 
@@ -25,12 +27,22 @@ _NO_READING = re.compile(
     rf"|[-?.*]+|[-+]?(nan(\(ind\))?|inf(inity)?|∞|1[.,]#(qnan|ind|inf)0*)|n[/.]?a\.?|<na>|nat|null|none|nil|missing"
     rf"|no data|bad( input)?|err(or)?|i/o timeout|comm fail|{SPREADSHEET_ERROR}"
 )
+# What historians and instruments write in place of a value.
+_STATUS = re.compile(
+    r"[\W_]*(bad(_?[a-z]+|[ :][a-z ]+)?|uncertain[a-z_ ]*|shutdown|unavailable|unknown|undefined|invalid( [a-z]+)?"
+    r"|(calc |comms? |sensor |unit |equip |read )?(fail(ed|ure)?|fault|err(or)?|down|lost)|(i/o )?time[d ]*out|stale"
+    r"|(scan|intf) (off|shut|timeout)|arc off-line|pt created|configure|not (connect(ed)?|available)|disconnected"
+    r"|no (sample|value|result|signal|reading|good data[a-z ]*)|out of (serv(ice)?|range)"
+    r"|(over|under) ?(range|flow|load)?|offline|ovf|ovld|ol|burnout|open t/?c|doubtful|questionable)[\W_]*"
+)
+_REPEATED_STATUS = 3  # any words that stand this often among numbers are a status too, and no slip of the hand
+_QUICK = 1000  # distinct cells from which pandas gets the first try
 _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 _CLOCK_OR_DATE = re.compile(
     r"(\w{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
-    r"|[a-z]{3} +\d\d?|\d+ days?|\d{8})?"
+    r"|[a-z]{3} +\d\d?|\d\d?/\d\d?(?= )|\d+ ?d(ays?)?|\d+\.(?=\d\d:)|\d{8})?"
     r"[t ,_]*((\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d[-.]?\d\d[-.]?\d\d)([.,:]\d+)?"
-    r" ?([ap]m)? ?([a-z]{1,4})? ?([-+][\d:]+)?( \d{4})?)?"
+    r" ?([ap]\.? ?m\.?)? ?([a-z]{1,5})? ?([-+][\d:]+)?( ?[(\[][\w/ ]+[)\]]| [a-z]{3,5})?( \d{4})?)?"
 )
 _WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\d\s.,;:|()+-][^\s.,;:|]{0,9})")
 _NOISE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u200e\ufeff]")
@@ -45,7 +57,7 @@ class CellError(Exception):
 
 
 @contextmanager
-def naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[None]:
+def naming(table: Table, column: int = 0, rows: range | Indices = range(0)) -> Iterator[None]:
     """Start an error's message with the file, and for a cell with its line and column."""
     try:
         yield
@@ -56,14 +68,31 @@ def naming(table: Table, column: int = 0, rows: range = range(0)) -> Iterator[No
 
 
 def plain(cell: str) -> str:
-    """A cell's text without typography."""
+    """A cell's text without typography, in lower case."""
+    return _untyped(cell).lower()
+
+
+def _untyped(cell: str) -> str:
     if not (cell.isascii() and cell.isprintable()):
         cell = _NOISE.sub("", unicodedata.normalize("NFKC", cell)).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
-    return cell.strip().lstrip("'").lower()
+    return cell.strip().lstrip("'")
 
 
 def is_missing(cell: str) -> bool:
-    return _NO_READING.fullmatch(plain(cell)) is not None
+    text = plain(cell)
+    return _NO_READING.fullmatch(text) is not None or is_status(text)
+
+
+def is_status(cell: str) -> bool:
+    return len(cell) < 60 and _STATUS.fullmatch(cell.strip().lower()) is not None
+
+
+def is_empty(cells: Cells) -> NDArray[np.bool_]:
+    """Where nothing was logged, as against a value or a word that says that the value is lost."""
+    if cells.dtype.kind != "O":
+        return np.asarray(pd.isna(cells))
+    codes, distinct = pd.factorize(cells)
+    return np.array([*(str(cell).strip().lower() in ("", "nan") for cell in distinct), True])[codes]
 
 
 @lru_cache(maxsize=20_000)
@@ -72,7 +101,7 @@ def kind_of(cell: str) -> Kind:
     if is_missing(cell):
         return "missing" if cell.strip() else "empty"
     text = plain(cell)
-    if len(text) > 60:
+    if len(text) > 80:
         return "text"
     is_number = any(_number(_split_unit(text)[0], mark) is not None for mark in MARKS)
     return "value" if is_number or _CLOCK_OR_DATE.fullmatch(text) else "text"
@@ -88,33 +117,50 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def numbers(cells: Cells, decimal: str | None) -> Vector:
     """A column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not."""
-    if cells.dtype.kind in "fiub":
-        values = cells.astype(float)
-    else:
-        codes, distinct = pd.factorize(cells.astype(object))
-        try:
-            values = np.append(_distinct_numbers(list(distinct), decimal), np.nan)[codes]
-        except CellError as error:
-            raise CellError(int(np.argmax(codes == error.row)), str(error)) from None
+    return quantities(cells, decimal)[0]
+
+
+def quantities(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+    """The same, and the unit that the cells name. Where its prefix varies, the numbers are in the unit without one."""
+    values, unit = (cells.astype(float), "") if cells.dtype.kind in "fiub" else _objects(cells.astype(object), decimal)
     # Instruments write 9.9e37, or the largest float, for an overload.
-    return np.where(np.abs(values) < 9e37, values, np.nan)
+    return np.where(np.abs(values) < 9e37, values, np.nan), unit
 
 
-def _distinct_numbers(cells: list[object], decimal: str | None) -> Vector:
-    values = np.array([cell if isinstance(cell, Real | np.bool_) else np.nan for cell in cells], dtype=float)
-    spelled = [int(row) for row in np.flatnonzero(np.isnan(values)) if not is_missing(str(cells[row]))]
+def _objects(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+    codes, distinct = pd.factorize(cells)
+    values = np.array([cell if isinstance(cell, Real | np.bool_) else np.nan for cell in distinct], dtype=float)
+    if len(distinct) > _QUICK and decimal != ",":
+        quick = pd.to_numeric(distinct, errors="coerce")
+        if quick.dtype.kind == "f" and all(is_missing(str(cell)) for cell in distinct[np.isnan(quick)]):
+            return np.append(quick, np.nan)[codes], ""
+    counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    spelled = [int(place) for place in np.flatnonzero(np.isnan(values)) if not is_missing(str(distinct[place]))]
+    words = [place for place in spelled if counts[place] >= _REPEATED_STATUS and _is_words(str(distinct[place]))]
+    if 2 * counts[words].sum() < counts.sum():
+        spelled = sorted(set(spelled) - set(words))
     try:
-        values[spelled] = _spelled_numbers([str(cells[row]) for row in spelled], decimal)
+        values[spelled], unit = _spelled_quantities([str(distinct[place]) for place in spelled], decimal)
     except CellError as error:
-        raise CellError(spelled[error.row], f"{quoted(str(cells[spelled[error.row]]).strip())} {error}") from None
-    return values
+        place = spelled[error.row]
+        raise CellError(int(np.argmax(codes == place)), f"{quoted(str(distinct[place]).strip())} {error}") from None
+    return np.append(values, np.nan)[codes], unit
 
 
-def _spelled_numbers(cells: list[str], decimal: str | None) -> Vector:
-    texts = [plain(cell) for cell in cells]
-    split = [_split_unit(text) for text in texts]
-    if len({unit for _, unit in split}) == 1:
-        texts = [text for text, _ in split]
+def _is_words(cell: str) -> bool:
+    return not any(map(str.isdigit, cell)) and plain(cell) not in _SWITCHES
+
+
+def _spelled_quantities(cells: list[str], decimal: str | None) -> tuple[Vector, str]:
+    split = [_split_unit(_untyped(cell)) for cell in cells]
+    units = {unit for text, unit in split if unit or text.strip("0.,")}  # 0 needs no unit
+    if any(units) and (common := common_unit(units)):
+        sizes = np.array([common[1].get(unit, 1.0) for _, unit in split])
+        return _spelled_numbers([text.lower() for text, _ in split], decimal) * sizes, common[0]
+    return _spelled_numbers(list(map(plain, cells)), decimal), ""
+
+
+def _spelled_numbers(texts: list[str], decimal: str | None) -> Vector:
     readings = {mark: np.array([_number(text, mark) for text in texts], dtype=float) for mark in MARKS}
     point, comma = readings.values()
     if (unread := np.isnan(point) & np.isnan(comma)).any():
@@ -139,7 +185,7 @@ def _split_unit(text: str) -> tuple[str, str]:
 def _grammar(mark: str, thousands: str) -> re.Pattern[str]:
     whole = rf"(?:[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|\d+)"
     fraction = r"\.\d*" if mark == "." else r",\d+"
-    return re.compile(rf"[-+]?(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[ed][-+]?\d+)?")
+    return re.compile(rf"[-+]?(?:{whole}(?:{fraction})?|[{mark}]\d+)(?:[edED][-+]?\d+)?")
 
 
 _GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}

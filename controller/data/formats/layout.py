@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Indices
-from controller.data.formats.cells import kind_of
+from controller.data.formats.cells import is_status, kind_of
 from controller.data.formats.table import Header
+from protocol.process.csvlog import unescape_cell
 
 Row = Sequence[str]
 
@@ -22,6 +23,7 @@ _LOST_ROWS = 3  # this many empty rows in a row are lost samples; fewer are deco
 _SUMMARY = re.compile(
     r"\W*((grand |sub)?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|count)\W*", re.I
 )
+_NAMES_LABEL = re.compile(r"\W*((channel|signal|variable|tag)[ _]?)?(name|tag|label|title)s?\W*", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%/].*|-|[mkµu]?(s|m|g|V|A|W|N|Pa|Hz|bar)|sec(onds)?|min|h|K|C|deg ?[CF]?|rpm|rad")
 
 
@@ -30,17 +32,25 @@ class Shape:
     """What the data rows look like."""
 
     valued: tuple[int, ...]  # the columns that hold numbers or times
+    has_margin: bool = False  # the first column is empty, so words in it are the label of a setting
 
     @staticmethod
     def of(sample: Sequence[Row]) -> "Shape":
         kinds = Counter((column, kind_of(cell)) for row in sample for column, cell in enumerate(row))
         width = max(map(len, sample), default=0)
-        return Shape(tuple(column for column in range(width) if kinds[column, "value"] > kinds[column, "text"]))
+        valued = tuple(column for column in range(width) if kinds[column, "value"] > kinds[column, "text"])
+        return Shape(valued, kinds[0, "empty"] > 0.7 * len(sample))
 
     def count(self, row: Row, *kinds: str) -> int:
         return sum(kind_of(row[column]) in kinds for column in self.valued if column < len(row))
 
+    def is_labelled(self, row: Row) -> bool:
+        """Whether a row starts with words where the data has none."""
+        return bool(row) and (self.has_margin or 0 in self.valued) and is_words(row[0]) and kind_of(row[0]) == "text"
+
     def is_data(self, row: Row) -> bool:
+        if self.is_labelled(row):
+            return False
         return self.count(row, "text") == 0 and (self.count(row, "value") > 0 or self._all_missing(row))
 
     def _all_missing(self, row: Row) -> bool:
@@ -49,12 +59,17 @@ class Shape:
 
 def sampled(count: int, most: int = 60) -> list[int]:
     """Rows spread over the part of a table that is least likely to be preamble."""
-    return np.unique(np.linspace(count // 3, count - 1, min(count, most)).astype(int)).tolist()
+    places = np.linspace(count // 3, count - 1, min(count, most))
+    if count > 3 * most:  # an even stride could meet the same tag of a long table every time
+        places[1:-1] += np.random.default_rng(0).uniform(-0.5, 0.5, most - 2) * (places[1] - places[0])
+    return np.unique(places.astype(int)).tolist()
 
 
 def data_start(head: Sequence[Row], shape: Shape) -> int | None:
     pure = [shape.is_data(row) for row in head]
-    if not any(pure):
+    if not any(pure):  # in a long table, the first tag may have only words for values
+        pure = [row > 0 and _is_damaged_data(head[row], shape) for row in range(len(head))]
+    if (len(head) < HEAD and not any(map(shape.is_data, head))) or not any(pure):
         return None
     start = next((row for row in range(len(head)) if all(pure[row : row + _STEADY_ROWS])), pure.index(True))
     # A damaged cell in the first rows must be reported, not taken for a part of the header.
@@ -65,8 +80,10 @@ def data_start(head: Sequence[Row], shape: Shape) -> int | None:
 
 
 def _is_damaged_data(row: Row, shape: Shape) -> bool:
-    """Numbers but for one cell, which is no unit."""
-    texts = [cell.strip() for cell in row if kind_of(cell) == "text"]
+    """Numbers but for one cell, which is no unit, and no label of a row of settings."""
+    if shape.is_labelled(row):
+        return False
+    texts = [row[column].strip() for column in shape.valued if column < len(row) and kind_of(row[column]) == "text"]
     return shape.count(row, "value") >= max(1, len(shape.valued) - 1) and not any(map(_UNIT.fullmatch, texts))
 
 
@@ -96,10 +113,22 @@ def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:
     ]
     if not named:
         return None
+    if (labelled := _labelled_names(preamble, shape)) is not None:
+        return labelled
     # Rows above one that is not as wide as the table are titles, whatever their own width.
     while any(place + 1 not in named for place in named[:-1]):
         named.pop(0)
     return max(named, key=lambda place: (-min(1, shape.count(preamble[place], "value")), *merit(place)))
+
+
+def _labelled_names(preamble: Sequence[Row], shape: Shape) -> int | None:
+    """In a block of settings for each channel, which may be long, the row that calls itself the names."""
+    for place, row in enumerate(preamble):
+        if len(shape.valued) > 2 and shape.count(row, "text") == len(shape.valued) and _NAMES_LABEL.fullmatch(row[0]):
+            names = [row[column] for column in shape.valued if row[column] != row[0]]
+            if len(set(names)) == len(names):
+                return place
+    return None
 
 
 def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, ...]:
@@ -108,12 +137,20 @@ def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, 
         return (Header(),) * width
     others = [row for place, row in enumerate(preamble) if place != chosen and place >= chosen - 2]
     others = [row for row in others if sum(bool(cell.strip()) for cell in row) > 1 or row is preamble[-1]]
+    # A row with numbers holds settings. Its label, such as "Min", is no unit of the column that it stands in.
+    others = [row for row in others if shape.count(row, "value") < max(1, len(shape.valued) // 2)]
+    further = [row for row in preamble if shape.count(row, "text") >= max(2, len(shape.valued) - 1)]
 
     def text(row: Row, column: int) -> str:
         return " ".join(row[column].split()) if column < len(row) else ""
 
     above = [[text(row, column) for row in (preamble[chosen], *others) if text(row, column)] for column in range(width)]
-    return tuple(Header(texts[0], tuple(texts[1:])) if texts else Header() for texts in above)
+    return tuple(
+        Header(unescape_cell(texts[0]), tuple(texts[1:]), (texts[0], *(text(row, column) for row in further)))
+        if texts
+        else Header()
+        for column, texts in enumerate(above)
+    )
 
 
 def lost_samples(empty: Indices) -> Indices:
@@ -124,9 +161,9 @@ def lost_samples(empty: Indices) -> Indices:
 
 def is_words(cell: str) -> bool:
     """Whether a cell that stands alone among the data is a remark, and not a damaged sample."""
-    return cell[:1].isalpha() and kind_of(cell) == "text"
+    return cell[:1].isalpha() and (kind_of(cell) == "text" or is_status(cell))
 
 
-def rows_below(lines: Indices, skipped: Sequence[int]) -> tuple[int, ...]:
+def rows_below(lines: Indices, skipped: Sequence[int] | Indices) -> tuple[int, ...]:
     """The data rows, which stand on ``lines``, that follow a skipped line."""
     return tuple(np.unique(np.searchsorted(lines, skipped)).tolist())

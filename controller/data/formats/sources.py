@@ -1,47 +1,116 @@
 """A log file of any kind, or arrays from Python, as one table."""
 
+import glob
 import hashlib
-from collections.abc import Mapping, Sequence
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from controller.data.formats.delimited import read_delimited
-from controller.data.formats.matfile import read_matfile
-from controller.data.formats.table import Cells, Table, held_table
-from controller.data.formats.text import decode, read_bytes
-from controller.data.formats.workbook import SIGNATURES, read_workbook
+from controller.data.formats import layout, records
+from controller.data.formats.binary import hdf5, parquet, workbook
+from controller.data.formats.binary.matfile import read_matfile
+from controller.data.formats.binary.packed import unpacked
+from controller.data.formats.firmware import read_text
+from controller.data.formats.lines import Lines
+from controller.data.formats.table import Cells, Table, check_size, held_table
+from controller.data.formats.text import as_utf8, read_bytes
 from controller.problem import size_limits
 from controller.problem.tables import Column
 from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
 
 _IN_MEMORY = "the data"
-_PACKED = "this is a compressed file. Unpack it first."
+_PACKED = "this is a compressed file of a kind that cannot be read. Unpack it first."
 _UNREADABLE = {
-    **dict.fromkeys((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
+    **dict.fromkeys((b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
     **{
         mark: f"{kind} files cannot be read. Export the log as CSV, or load it in Python and design from the arrays."
-        for mark, kind in ((b"PAR1\x15", "Parquet"), (b"\x89HDF", "HDF5"), (b"\x93NUMPY", "NumPy"), (b"TDSm", "TDMS"))
+        for mark, kind in (
+            (b"\x93NUMPY", "NumPy"),
+            (b"TDSm", "TDMS"),
+            (b"ARROW1", "Arrow"),
+            (b"SQLite format", "SQLite"),
+        )
     },
 }
 
 
+def log_paths(patterns: Iterable[str]) -> list[Path]:
+    """The files that paths and glob patterns name, each once. A pattern's matches go in the order of their numbers."""
+    paths: dict[str, Path] = {}
+    for pattern in patterns:
+        found = [pattern]
+        if not os.path.lexists(pattern) and re.search(r"[*?]|\[.*\]", pattern):
+            # Brackets may also be part of a folder's name.
+            found = glob.glob(pattern, recursive=True) or glob.glob(pattern.replace("[", "[[]"), recursive=True)
+            found = sorted(
+                filter(os.path.isfile, found), key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name)
+            )
+            if not found:
+                raise InputError(f"{pattern}: no such file: nothing matches this pattern. Check the path.")
+        for name in found:
+            paths.setdefault(os.path.realpath(name), Path(name))
+    return list(paths.values())
+
+
 def read_tables(path: Path, wanted: Sequence[Column] = ()) -> tuple[list[Table], str]:
     """The tables in a file, whose kind is told from its content, and the file's SHA-256."""
-    content = read_bytes(path, size_limits.MAX_FILE_BYTES, "Export fewer rows or columns.")
-    if content.startswith(SIGNATURES):
-        tables = read_workbook(content, str(path))
-    elif content.startswith(b"MATLAB ") or (path.suffix.lower() == ".mat" and b"\0" in content[:20]):
-        tables = read_matfile(content, str(path))
-    elif remedy := next((remedy for mark, remedy in _UNREADABLE.items() if content.startswith(mark)), None):
+    (tables,), sha256 = read_logs([path], wanted)
+    return tables, sha256
+
+
+def read_logs(paths: Sequence[Path], wanted: Sequence[Column] = ()) -> tuple[list[list[Table]], str]:
+    """The same for several files. The parts of a rotated run log become one log, and a copy of a file counts once."""
+    logs: dict[object, list[Table]] = {}
+    parts: dict[object, list[tuple[Lines, str]]] = {}
+    digests: list[str] = []
+    queue = list(paths)
+    for path in queue:
+        content, source = read_bytes(path, size_limits.MAX_FILE_BYTES, "Export fewer rows or columns."), str(path)
+        if (digest := hashlib.sha256(content).hexdigest()) in digests:
+            continue
+        digests.append(digest)
+        content = unpacked(content, source)
+        if tables := _binary_tables(content, path):
+            logs[path] = tables
+            continue
+        content = as_utf8(content, source, [column for column in wanted if isinstance(column, str)])
+        check_size(source, content.count(b"\n") - layout.HEAD, 0)
+        lines = Lines(content)
+        if records.is_run_log(lines):
+            writer = records.writer_of(lines, source)
+            logs[writer] = []
+            parts.setdefault(writer, []).append((lines, source))
+            queue += [part for part in _rotated_parts(path) if part not in queue]
+        else:
+            logs[path] = [records.read_records(lines, source) or read_text(lines, source)]
+    logs |= {writer: [records.read_run_log(files)] for writer, files in parts.items()}
+    return list(logs.values()), digests[0] if len(digests) == 1 else hashlib.sha256(
+        "".join(digests).encode()
+    ).hexdigest()
+
+
+def _rotated_parts(path: Path) -> list[Path]:
+    """``run.000001.jsonl`` and so on, for ``run.jsonl``."""
+    return sorted(path.parent.glob(f"{glob.escape(path.stem)}.{'[0-9]' * 6}{glob.escape(path.suffix)}"))
+
+
+def _binary_tables(content: bytes, path: Path) -> list[Table]:
+    """A text file has none."""
+    if content.startswith(workbook.SIGNATURES):
+        return workbook.read_workbook(content, str(path))
+    if content.startswith((b"MATLAB ", hdf5.SIGNATURE)) or (path.suffix.lower() == ".mat" and b"\0" in content[:20]):
+        return read_matfile(content, str(path))
+    if content.startswith(parquet.SIGNATURE) and b"\0" in content[:200]:
+        return [parquet.read_parquet(content, str(path))]
+    if remedy := next((remedy for mark, remedy in _UNREADABLE.items() if content.startswith(mark)), None):
         raise InputError(f"{path}: {remedy}")
-    else:
-        names = [column for column in wanted if isinstance(column, str)]
-        tables = [read_delimited(decode(content, str(path), names), str(path))]
-    return tables, hashlib.sha256(content).hexdigest()
+    return []
 
 
 def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Column]) -> Table:
@@ -64,7 +133,24 @@ def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Co
     return longest
 
 
-def table_from_arrays(data: Any) -> Table:
+def tables_from_arrays(data: Any) -> list[Table]:
+    """One table, or one for each in a list of DataFrames, mappings of vectors or 2-D arrays."""
+    if isinstance(data, list | tuple) and data and all(map(_is_table, data)):
+        return [
+            _table_from_arrays(item, f"table {number} of {_IN_MEMORY}") for number, item in enumerate(data, start=1)
+        ]
+    return [_table_from_arrays(data, _IN_MEMORY)]
+
+
+def _is_table(data: Any) -> bool:
+    if isinstance(data, Mapping):
+        return all(hasattr(column, "__len__") and not isinstance(column, str) for column in data.values())
+    return isinstance(data, pd.DataFrame) or (
+        isinstance(data, np.ndarray) and (data.ndim == 2 or bool(data.dtype.names))
+    )
+
+
+def _table_from_arrays(data: Any, source: str) -> Table:
     """A DataFrame, whose index counts as a last column, a mapping of vectors, or an array with one row a sample."""
     if isinstance(data, Sequence) and data and isinstance(data[0], Mapping):
         data = pd.DataFrame(data)
@@ -81,20 +167,20 @@ def table_from_arrays(data: Any) -> Table:
         matrix = data if isinstance(data, np.ndarray) else np.array(data, dtype=object)
         if matrix.ndim != 2 or len(matrix) < min(size_limits.MIN_ROWS, matrix.shape[1]):
             cause = f"this is not a table with one row a sample, but has the shape {matrix.shape}"
-            raise InputError(f"{_IN_MEMORY}: {cause}. Give a DataFrame, a dict of vectors or a 2-D array.")
+            raise InputError(f"{source}: {cause}. Give a DataFrame, a dict of vectors or a 2-D array.")
         names, columns = [""] * matrix.shape[1], list(np.asanyarray(matrix).T)
-    vectors = [_vector(str(name), column) for name, column in zip(names, columns, strict=True)]
+    vectors = [_vector(str(name), column, source) for name, column in zip(names, columns, strict=True)]
     if len(lengths := sorted({len(vector) for vector in vectors})) > 1:
-        raise InputError(f"{_IN_MEMORY}: the columns have {listed(map(str, lengths))} rows. Make them equally long.")
-    return held_table(_IN_MEMORY, [str(name) for name in names], vectors)
+        raise InputError(f"{source}: the columns have {listed(map(str, lengths))} rows. Make them equally long.")
+    return held_table(source, [str(name) for name in names], vectors)
 
 
-def _vector(name: str, column: Any) -> Cells:
+def _vector(name: str, column: Any, source: str) -> Cells:
     if isinstance(getattr(column, "dtype", None), pd.DatetimeTZDtype):
         column = pd.DatetimeIndex(column).tz_convert(None)
     if np.ma.isMaskedArray(column):
         column = np.ma.filled(column.astype(float), np.nan)
     vector = np.asarray(column, dtype=None if hasattr(column, "dtype") else object)
     if vector.ndim == 0 or vector.size != len(vector):
-        raise InputError(f"{_IN_MEMORY}: {quoted(name)} has the shape {vector.shape}. Give one vector for each signal.")
+        raise InputError(f"{source}: {quoted(name)} has the shape {vector.shape}. Give one vector for each signal.")
     return vector.ravel()

@@ -2,22 +2,26 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices
 from controller.data.log import Finding
 from controller.problem import size_limits
-from controller.problem.tables import Column
+from controller.problem.tables import Column, Problem
 from controller.wording import counted, listed, quoted, suggestion
 from protocol.errors import InputError
 
 Cells = NDArray[Any]  # numbers, dates or durations where the reader knew them; else objects, mostly text
 
-_BRACKETED_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+_BRACKETED_UNIT = re.compile(r"(\s*[(\[][^()\[\]]*[)\]])+\s*$")
+_VALUE_WORD = re.compile(r"(?<=.)[\s._:/-]+(value ?y?|val|wert)$", re.I)
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Header:
 
     name: str = ""
     others: tuple[str, ...] = ()  # from further header rows: a unit, a group
+    aliases: tuple[str, ...] = ()  # further names, which are never a unit
 
     @property
     def bare(self) -> str:
@@ -33,15 +38,38 @@ class Header:
         return _BRACKETED_UNIT.sub("", unicodedata.normalize("NFKC", self.name)) or self.name
 
     @property
+    def stem(self) -> str:
+        """The same without a last word that only says that this column holds the value."""
+        return _VALUE_WORD.sub("", self.bare)
+
+    @property
+    def words(self) -> list[str]:
+        """Of the bare name, in lower case."""
+        return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", self.bare)]
+
+    @property
     def units(self) -> list[str]:
         """The texts that may be the column's unit."""
         last_word = re.findall(r"(?<=[\s_/(\[])[^\W_]+(?=\W*$)", self.name)
-        return [_loose(text) for text in (*last_word, *self.others)]
+        return [loose(text) for text in (*last_word, *re.findall(r"(?<=[a-z])(?:Ms|Us|Sec)$", self.name), *self.others)]
 
     def spellings(self) -> tuple[set[str], ...]:
         """The ways to refer to the column, from the most exact to the least."""
         joined = [text for other in self.others for text in (self.name + other, other + self.name)]
-        return {self.name}, {_loose(self.name)}, set(map(_loose, [self.bare, *self.others, *joined]))
+        return (
+            {self.name},
+            {loose(self.name)},
+            set(map(loose, [self.bare, self.stem, *self.others, *self.aliases, *joined])),
+        )
+
+
+@dataclass(frozen=True)
+class StatedStep:
+    """The time between rows, as a file's settings give it."""
+
+    seconds: float
+    text: str  # the setting
+    has_unit: bool
 
 
 @dataclass(frozen=True)
@@ -51,13 +79,20 @@ class Table:
     source: str  # starts every message
     headers: tuple[Header, ...]
     rows: int
-    read: Callable[[Sequence[int]], list[Cells]]  # some columns, counted from 0; the others are never parsed
+    reader: Callable[[Sequence[int], Indices | slice], list[Cells]]
     lines: Indices | None = None  # where each row stands in the file, from 1
     sheet: str = ""
     decimal: str | None = None  # the decimal mark, where the file as a whole shows it
     restarts: tuple[int, ...] = ()  # rows above which the header is repeated
     blanks: tuple[int, ...] = ()  # rows above which a row without values was skipped
     findings: tuple[Finding, ...] = ()
+    step: StatedStep | None = None
+    sparse: bool = False  # a row holds only what its line printed, which may be none of the problem's signals
+    run_of: Problem | None = None  # for msmpc's own run log, the problem that was controlled
+
+    def read(self, columns: Sequence[int], rows: Indices | None = None) -> list[Cells]:
+        """Some columns, counted from 0, in all rows or in some. The rest is never parsed."""
+        return self.reader(columns, slice(None) if rows is None else rows) if len(columns) else []
 
     def place(self, row: int) -> str:
         """Where the user finds a data row."""
@@ -71,13 +106,16 @@ class Table:
         """The columns that fit best. Case, spaces and a unit count only where they tell columns apart."""
         if isinstance(column, int):
             return [column - 1] if 1 <= column <= len(self.headers) else []
-        spellings = [header.spellings() for header in self.headers]
-        for tier, wanted in enumerate((column, _loose(column), _loose(column))):
-            if wanted and (found := [place for place, own in enumerate(spellings) if wanted in own[tier]]):
+        for tier, wanted in enumerate((column, loose(column), loose(column))):
+            if wanted and (found := [place for place, own in enumerate(self._spellings) if wanted in own[tier]]):
                 return found
         return []
 
-    def find(self, column: Column, key: str) -> int:
+    @cached_property
+    def _spellings(self) -> list[tuple[set[str], ...]]:
+        return [header.spellings() for header in self.headers]
+
+    def find(self, column: Column, key: str, noun: str = "column") -> int:
         """The one column that the problem's ``key`` means."""
         found = self.matches(column)
         if len(found) == 1:
@@ -89,7 +127,7 @@ class Table:
             numbers = listed(str(place + 1) for place in found)
             cause = f"columns {numbers} are all called {quoted(column)}. Give the number of the one that you mean."
         elif names:
-            cause = f"there is no column {quoted(column)}. {suggestion(column, names, 'columns')}"
+            cause = f"there is no {noun} {quoted(column)}. {suggestion(column, names, noun + 's')}"
         else:
             cause = f"there is no header that names a column {quoted(column)}. Give its number, counted from 1."
         raise InputError(f"{self.source}: {key}: {cause}")
@@ -105,8 +143,34 @@ def held_table(source: str, names: Sequence[str], columns: Sequence[Cells], shee
     """A table of equally long columns that are in memory already."""
     rows = len(columns[0]) if columns else 0
     check_size(source, rows, len(columns))
-    return Table(source, tuple(map(Header, names)), rows, lambda wanted: [columns[i] for i in wanted], sheet=sheet)
+    return Table(
+        source, tuple(map(Header, names)), rows, lambda wanted, at: [columns[i][at] for i in wanted], sheet=sheet
+    )
 
 
-def _loose(text: str) -> str:
+def sparse_table(
+    source: str, headers: Sequence[Header], columns: Sequence[Mapping[int, Any]], lines: Indices | None, rows: int = 0
+) -> Table:
+    """A table whose columns each give their cells by row. It has a row for each of ``lines``, or else ``rows``."""
+    rows = rows if lines is None else len(lines)
+
+    def filled(column: Mapping[int, Any]) -> Cells:
+        cells: Cells = np.full(rows, np.nan, dtype=object)
+        cells[list(column)] = list(column.values())
+        with suppress(ValueError):
+            return cells.astype(float)
+        return cells
+
+    def reader(wanted: Sequence[int], at: Indices | slice) -> list[Cells]:
+        return [filled(columns[column])[at] for column in wanted]
+
+    return Table(source, tuple(headers), rows, reader, lines, sparse=True)
+
+
+def missing_extra(source: str, kind: str, package: str) -> InputError:
+    return InputError(f'{source}: {kind} files need {package}. Run pip install "msmpc[logs]", or export it as CSV.')
+
+
+def loose(text: str) -> str:
+    """A name without what people vary in typing it."""
     return re.sub(r"[\s_()\[\]\u200b\ufeff]", "", unicodedata.normalize("NFKC", text).casefold().replace("’", "'"))

@@ -16,6 +16,7 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gb18030", "cp949")
 _SNIFFED_BYTES = 65_536
+_BLOCK = 1 << 24
 
 
 def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
@@ -38,17 +39,32 @@ def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
 
 def decode(content: bytes, source: str, expected: Iterable[str] = ()) -> str:
     """The text, with ``\\n`` line ends. Words that are ``expected`` in it tell one legacy code page from another."""
-    try:
-        text = content.decode(_wide_encoding(content) or "utf-8")
-    except UnicodeDecodeError:
-        text = _decode_legacy(content, expected)
+    return as_utf8(content, source, expected).decode()
+
+
+def as_utf8(content: bytes, source: str, expected: Iterable[str] = ()) -> bytes:
+    """The same in UTF-8. A large file that is so already is not copied."""
+    if _wide_encoding(content) or not _is_utf8(content):
+        content = _decode_legacy(content, expected).encode()
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
     # A logger that loses power leaves NULs at the end; DOS tools leave Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\x00\x1a")
-    if "\x00" in text:
-        line = text.count("\n", 0, text.index("\x00")) + 1
+    content = content.rstrip(b"\x00\x1a")
+    if b"\x00" in content:
+        line = content.count(b"\n", 0, content.index(b"\x00")) + 1
         raise InputError(f"{source}, line {line}: this is binary data, not text. Save the file again as plain text.")
+    if b"\r" not in content:
+        return content
     # CR CR LF is one line end that went through two conversions.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _is_utf8(content: bytes) -> bool:
+    blocks = (content[start : start + _BLOCK] for start in range(0, len(content), _BLOCK))
+    try:
+        return content.isascii() or all(codecs.iterdecode(blocks, "utf-8"))
+    except UnicodeDecodeError:
+        return False
 
 
 def _wide_encoding(content: bytes) -> str | None:

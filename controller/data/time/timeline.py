@@ -13,6 +13,7 @@ from controller.wording import counted
 from protocol.errors import InputError
 
 LONGEST_GAP = 200  # periods; a longer gap is shortened to this, which no horizon or dead time spans
+LOST = np.inf  # a value that was logged as lost; NaN is one that was not logged
 RATE_TOLERANCE = 0.03  # a log whose step is this close to the period was logged at the period
 
 
@@ -24,15 +25,26 @@ class Timeline:
     values: Matrix
     rows: Indices  # the data row that each sample came from
     findings: tuple[Finding, ...] = ()
+    starts: tuple[int, ...] = ()  # the samples at which another experiment begins
 
 
-def in_order(times: Vector, values: Matrix, inputs: int, place: Callable[[int], str]) -> Timeline:
-    """Rows with a time, sorted and each time once. The first ``inputs`` columns of ``values`` are inputs."""
-    times = _without_strays(times)
+def in_order(
+    times: Vector,
+    values: Matrix,
+    data_rows: Indices,
+    inputs: int,
+    place: Callable[[int], str],
+    leap: float | None = None,
+) -> Timeline:
+    """Rows with a time, sorted and each time once. The first ``inputs`` columns of ``values`` are inputs.
+
+    ``place`` says where the user finds a data row. If ``leap`` is given, each restart of the clock adds just that.
+    """
+    times = _without_stray_stamps(times)
     rows = np.flatnonzero(np.isfinite(times))
-    findings = []
+    findings, restarts = [], np.zeros(0)
     if (untimed := np.isnan(times) & np.isfinite(values).any(axis=1)).any():
-        first = place(int(np.argmax(untimed)))
+        first = place(int(data_rows[np.argmax(untimed)]))
         message = f"Left out for want of a valid time: {counted(int(untimed.sum()), 'row')}, the first at {first}."
         findings.append(Finding("no_time", "warning", message, "Fill in the times to use those rows."))
     steps = np.diff(times[rows])
@@ -40,22 +52,25 @@ def in_order(times: Vector, values: Matrix, inputs: int, place: Callable[[int], 
         rows = rows[::-1]
     times = times[rows]
     if _is_coarse(times, values[rows, inputs:]):
-        times = _spread(times)
+        times = _evenly_spaced(times)
         message = "The time stamps are coarser than the sampling, so rows that share one were spread evenly over it."
         findings.append(Finding("coarse_time", "note", message, "Export the time with more digits."))
     if len(back := np.flatnonzero(np.diff(times) < 0)):
-        times, rows, finding = _untangled(times, rows, values, place(int(rows[back[0] + 1])))
+        where = place(int(data_rows[rows[back[0] + 1]]))
+        times, rows, restarts, finding = _untangled(times, rows, values, where, leap)
         findings.append(finding)
     line = _merged(times, values[rows], rows, inputs)
     if (merged := len(rows) - len(line.rows)) > 0:
         message = f"{counted(merged, 'row')} with the time of the row before: the last value of each signal counts."
         findings.append(Finding("repeated_time", "note", message, "Check the logger's clock if that is unexpected."))
-    return Timeline(line.times, line.values, line.rows, tuple(findings))
+    starts = tuple(np.searchsorted(line.times, restarts).tolist())
+    return Timeline(line.times, line.values, data_rows[line.rows], tuple(findings), starts)
 
 
 def moves(values: Matrix) -> NDArray[np.bool_]:
     """Whether each row differs from the one before in a value that both have."""
-    return np.asarray((np.abs(np.diff(values, axis=0, prepend=values[:1])) > 0).any(axis=1))
+    before = np.vstack([values[:1], values[:-1]])
+    return np.asarray(((values != before) & np.isfinite(values) & np.isfinite(before)).any(axis=1))
 
 
 def usual_step(times: Vector) -> float:
@@ -109,7 +124,7 @@ def _ticks(times: Vector, step: float) -> Indices | None:
     return None
 
 
-def _without_strays(times: Vector) -> Vector:
+def _without_stray_stamps(times: Vector) -> Vector:
     """NaN for a lone stamp that lies far outside all others, as when a clock fails to answer and gives 0."""
     known = np.sort(times[np.isfinite(times)])
     if len(known) < 10:
@@ -124,7 +139,7 @@ def _is_coarse(times: Vector, readings: Matrix) -> bool:
     return bool(len(shared) and 0.15 < shared.mean() < 1 and differ[shared].mean() > 0.25 * differ[~shared].mean())
 
 
-def _spread(times: Vector) -> Vector:
+def _evenly_spaced(times: Vector) -> Vector:
     starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
     counts = np.diff(starts, append=len(times))
     resolution = float(np.median(np.abs(np.diff(times[starts]))))
@@ -137,8 +152,13 @@ def _spread(times: Vector) -> Vector:
     return times + resolution * within / np.repeat(slots, counts)
 
 
-def _untangled(times: Vector, rows: Indices, values: Matrix, where: str) -> tuple[Vector, Indices, Finding]:
-    """Sort rows that are merely out of order. Sorting would interleave two runs, so a clock that restarts is a gap."""
+def _untangled(
+    times: Vector, rows: Indices, values: Matrix, where: str, leap: float | None
+) -> tuple[Vector, Indices, Vector, Finding]:
+    """Sort rows that are merely out of order. Sorting would interleave two runs, so a clock that restarts is a gap.
+
+    Gives the times, their rows, and the times at which the clock has started again.
+    """
     fresh = ~pd.DataFrame(np.column_stack([times, values[rows]])).duplicated().to_numpy()
     times, rows = times[fresh], rows[fresh]
     steps, order = np.diff(times), np.argsort(times, kind="stable")
@@ -152,12 +172,14 @@ def _untangled(times: Vector, rows: Indices, values: Matrix, where: str) -> tupl
         return (
             times[order],
             rows[order],
+            np.zeros(0),
             Finding("reordered", "note", message, "Check the logger if that is unexpected."),
         )
-    shifts = np.cumsum(np.where(back, np.ptp(times) + 100 * LONGEST_GAP * step - steps, 0.0))
+    shifts = np.cumsum(np.where(back, leap or np.ptp(times) + 100 * LONGEST_GAP * step - steps, 0.0))
+    times = times + np.append(0.0, shifts)
     message = f"The clock starts again at {where}. What follows counts as a separate experiment."
     remedy = "If it is one experiment, as when summer time ends, export the time in UTC."
-    return times + np.append(0.0, shifts), rows, Finding("clock_restart", "warning", message, remedy)
+    return times, rows, times[1:][back], Finding("clock_restart", "warning", message, remedy)
 
 
 def _merged(times: Vector, values: Matrix, rows: Indices, inputs: int) -> Timeline:

@@ -1,126 +1,181 @@
-"""A table's rows onto the control period's grid, by its time column or without one."""
+"""A table's samples onto a timeline, by its time columns, by its settings, or by the problem's period."""
 
-import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.data.formats.cells import naming
-from controller.data.formats.table import Cells, Table
+from controller.data.excerpt import Excerpt
+from controller.data.formats.cells import is_empty, naming
+from controller.data.formats.units import SECONDS
 from controller.data.log import Finding
-from controller.data.time import stamps
-from controller.data.time.grid import Grid, timed_grid, untimed_grid
-from controller.data.time.timeline import RATE_TOLERANCE, even_ticks, in_order, usual_step
+from controller.data.time import alignment, clocks
+from controller.data.time.clocks import Clock, read_clock
+from controller.data.time.timeline import LONGEST_GAP, RATE_TOLERANCE, Timeline, even_ticks, in_order, usual_step
 from controller.problem.tables import Data
+from controller.wording import quoted
 from protocol.errors import InputError
 
-_EVIDENT = re.compile(r"t|(?i:time|time ?stamp|date ?[_/]?time|elapsed( time)?|zeit)(_[a-z]+)?")
+_TICKS = 5  # whole numbers this far apart may as well be milliseconds as seconds
+_MANY_TICKS = 100  # from here on they more likely are, unless they make whole minutes
 
 
 @dataclass(frozen=True)
 class Samples:
-    """The signals in some rows of a table, inputs first."""
+    """A signal's values in some rows of a table: NaN where nothing was logged, and ``LOST`` for no reading."""
 
-    table: Table
-    rows: range
-    values: Matrix
-    inputs: int
-
-    def cells(self, column: int) -> Cells:
-        return self.table.read([column])[0][self.rows.start : self.rows.stop]
-
-    def place(self, sample: int) -> str:
-        return self.table.place(self.rows[sample])
+    part: Excerpt
+    column: int
+    values: Vector
 
 
 @dataclass(frozen=True)
-class _Clock:
-    label: str
-    seconds: Vector
-    is_numeric: bool
-    unit: str | None  # as the problem or the file states it
+class Timed:
+    line: Timeline
+    period: float | None = None  # of a log without a time column, whose rows are one period apart
+    unit: str | None = None  # that numeric times were read in
+    own_times: bool = False  # each signal has its own time stamps
 
 
-def has_known_unit(table: Table, column: int) -> bool:
-    """Whether a time column shows its unit."""
-    cells = table.read([column])[0]
-    return stamps.is_spelled_time(cells) or stamps.stated_unit(table.headers[column], cells) is not None
+def timed(signals: Sequence[Samples], inputs: int, data: Data, column: int | None) -> Timed:
+    """``column`` is the time column that the problem names. The first ``inputs`` signals are inputs."""
+    part, taken = max((signal.part for signal in signals), key=lambda part: len(part.rows)), [s.column for s in signals]
+    if any(signal.part is not part for signal in signals):
+        found = clocks.time_columns(part, taken) if column is None else [column]
+        if not found:
+            raise InputError(f"{part.table.source}: data.time: this is missing. Name the column of the tags' times.")
+        return _by_own_times(signals, [found[0]] * len(signals), data, column is not None)
+    values = np.column_stack([signal.values for signal in signals])
+    if part.table.run_of is not None:
+        return _by_steps(part, values, inputs)
+    own = clocks.own_clocks(part, taken)
+    if own and len(set(own)) > 1 and (column is None or column in clocks.time_columns(part)):
+        part.fetch(own)
+        if not all(np.array_equal(part.cells(own[0]), part.cells(other)) for other in own):
+            return _by_own_times(signals, own, data, column is not None)
+    if column is not None and not (part.table.step and is_empty(part.preview.cells(column)).all()):
+        return _by_clock(part, values, inputs, data, read_clock([(part, column)], data.time_unit), named=True)
+    return _by_unnamed_clock(part, values, inputs, data, own[:1] if own else _unnamed(part, taken, data))
 
 
-def by_time_column(samples: Samples, data: Data, column: int) -> Grid:
-    return _timed(samples, data, _clock(samples, column, data.time_unit))
+def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
+    """The columns that may stand in for data.time. Beside a period, only those that can be nothing else."""
+    found = clocks.time_columns(part, taken)
+    if data.period is not None and not data.on_change:
+        found = [column for column in found if clocks.is_certain(part, column)]
+    evident = [column for column, header in enumerate(part.table.headers) if clocks.is_evident(header)]
+    return found + [column for column in evident if column not in (*found, *taken)]
 
 
-def by_period(samples: Samples, data: Data, taken: list[int]) -> Grid:
-    """For a problem that names no time column. One that evidently is the time still shows the gaps."""
-    for column, header in enumerate(samples.table.headers):
-        if column not in taken and _EVIDENT.fullmatch(header.bare):
-            with suppress(InputError):  # the user did not ask for this column, so its faults refuse nothing
-                clock = _clock(samples, column, data.time_unit)
-                if np.sum(np.diff(clock.seconds) > 0) > 0.85 * len(clock.seconds):
-                    return _by_unnamed_clock(samples, data, clock)
-    if data.period is None:
-        remedy = "Give the seconds between rows, or the time column as data.time."
-        raise InputError(f"{samples.table.source}: data.period: this is missing. {remedy}")
-    return _untimed(samples, data.period)
-
-
-def _clock(samples: Samples, column: int, unit: str | None) -> _Clock:
-    table, cells = samples.table, samples.cells(column)
-    unit = unit or stamps.stated_unit(table.headers[column], cells)
-    for other in (column - 1, column + 1):  # a date and a time of day side by side belong together
-        if stamps.is_half(cells) and 0 <= other < len(table.headers):
-            cells = stamps.joined(cells, samples.cells(other))
-    with naming(table, column, samples.rows):
-        seconds = stamps.seconds(cells, unit, table.decimal)
-    return _Clock(table.label(column), seconds, not stamps.is_spelled_time(cells), unit)
-
-
-def _timed(samples: Samples, data: Data, clock: _Clock) -> Grid:
-    with naming(samples.table):
-        line = in_order(clock.seconds, samples.values, samples.inputs, samples.place)
-        grid = timed_grid(line, data.period, samples.inputs, (clock.unit or "s") if clock.is_numeric else None)
-    if clock.is_numeric and data.time_unit is None and clock.unit not in (None, "s"):
-        message = f'The times in {clock.label} were taken to be in "{clock.unit}".'
-        return _noting(grid, Finding("time_unit", "note", message, "If not, set data.time_unit."))
-    return grid
-
-
-def _by_unnamed_clock(samples: Samples, data: Data, clock: _Clock) -> Grid:
-    """A period that is given stays the time between rows, whatever the column says."""
-    if data.period is None:
-        message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
-        return _noting(_timed(samples, data, clock), Finding("time_column", "note", message, "Name it as data.time."))
-    times = np.unique(clock.seconds[np.isfinite(clock.seconds)])
-    step = even[1] if (even := even_ticks(times, None)) else usual_step(times)
-    if abs(step / data.period - 1) < RATE_TOLERANCE:
-        return _timed(samples, data, clock)
-    grid = _timed(samples, data, replace(clock, seconds=clock.seconds * (data.period / step), unit=None))
-    has_unit = clock.unit is not None or not clock.is_numeric
-    if not has_unit and any(abs(step * size / data.period - 1) < RATE_TOLERANCE for size in stamps.SECONDS.values()):
-        return grid
-    apart = f"{step:.4g}{' s' * has_unit}"
-    message = f"The rows were taken to be {data.period:g} s apart, but by {clock.label} they are {apart} apart."
-    remedy = "If that column is the time, name it as data.time, and the log is resampled."
-    return _noting(grid, Finding("period_mismatch", "warning" if has_unit or step != 1 else "note", message, remedy))
-
-
-def _untimed(samples: Samples, period: float) -> Grid:
-    table, rows = samples.table, samples.rows
-    restarts, blanks = ([row for row in marked if row in rows[1:]] for marked in (table.restarts, table.blanks))
+def _by_own_times(signals: Sequence[Samples], columns: list[int], data: Data, named: bool) -> Timed:
+    clock = read_clock([(signal.part, column) for signal, column in zip(signals, columns, strict=True)], data.time_unit)
+    table = signals[0].part.table
+    series = [(times, signal.values, signal.part.rows) for times, signal in zip(clock.seconds, signals, strict=True)]
     with naming(table):
-        grid = untimed_grid(samples.values, period, [row - rows.start for row in restarts])
-    if blanks:
-        message = f"A row without values above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
-        remedy = "If a sample was lost there, write NaN in its cells."
-        grid = _noting(grid, Finding("empty_rows", "note", message, remedy))
+        line = alignment.merged(series, table.place)
+    return replace(_with_clock(line, data, clock, named), own_times=True)
+
+
+def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: Clock, named: bool) -> Timed:
+    kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
+    with naming(part.table):
+        line = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
+    # A table that joins the signals by time, with each value on a row of its own, is a long one in all but form.
+    own_times = bool(np.isnan(line.values).sum(axis=0).min() > 0.25 * len(line.rows))
+    return replace(_with_clock(line, data, clock, named), own_times=own_times)
+
+
+def _with_clock(line: Timeline, data: Data, clock: Clock, named: bool) -> Timed:
+    findings = list(clock.findings)
+    if not named and data.period is None:
+        message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
+        findings.insert(0, Finding("time_column", "note", message, "Name it as data.time."))
+    if data.period is None and (step := tick_step(clock)) and (not named or (step >= _MANY_TICKS and step % 60)):
+        message = f"The file does not say what unit {clock.label} is in. In seconds, there is a row every {step:.4g} s."
+        findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "ms".'))
+    unit = (clock.unit or "s") if clock.is_numeric else None
+    return Timed(replace(line, findings=(*findings, *line.findings)), unit=unit)
+
+
+def tick_step(clock: Clock) -> float | None:
+    """The step of a time column that states no unit and counts in whole numbers, as a millisecond timer does."""
+    times = np.unique(max(clock.seconds, key=len))
+    times = times[np.isfinite(times)]
+    if clock.unit or not clock.is_numeric or len(times) < 2 or np.any(times % 1):
+        return None
+    step = float(np.median(np.diff(times)))
+    return step if step >= _TICKS else None
+
+
+def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timed:
+    """A period that is given stays the time between rows, whatever a column says; but that still shows the gaps."""
+    for column in columns:
+        with suppress(InputError):  # the user did not ask for this column, so its faults refuse nothing
+            clock = read_clock([(part, column)], data.time_unit)
+            steps = np.diff(clock.seconds[0])
+            has_own_times = data.on_change or np.isnan(values).mean(axis=0).min() > 0.25
+            if data.period is None or has_own_times:
+                if max(np.sum(steps >= 0), np.sum(steps <= 0)) > 0.85 * len(steps) and np.any(np.abs(steps) > 0):
+                    return _by_clock(part, values, inputs, data, clock, named=False)
+            elif max(np.sum(steps > 0), np.sum(steps < 0)) > 0.85 * len(values):
+                return _at_period(part, values, inputs, data, data.period, clock)
+    return _untimed(part, values, data.period)
+
+
+def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: Clock) -> Timed:
+    (seconds,) = clock.seconds
+    times = np.unique(seconds[np.isfinite(seconds)])
+    step = even[1] if (even := even_ticks(times, None)) else usual_step(times)
+    # A log of changes has many longer steps.
+    if any(abs(usual / period - 1) < RATE_TOLERANCE for usual in (step, np.quantile(np.diff(times), 0.1))):
+        return _by_clock(part, values, inputs, data, clock, named=False)
+    has_unit = clock.unit is not None or not clock.is_numeric
+    findings: tuple[Finding, ...] = ()
+    if has_unit or not any(abs(step * size / period - 1) < RATE_TOLERANCE for size in SECONDS.values()):
+        apart = f"{step:.4g}{' s' * has_unit}"
+        message = f"The rows were taken to be {period:g} s apart, but by {clock.label} they are {apart} apart."
+        remedy = "If that column is the time, name it as data.time, and the log is resampled."
+        findings = (Finding("period_mismatch", "warning" if has_unit or step != 1 else "note", message, remedy),)
+    scaled = replace(clock, seconds=[seconds * (period / step)], unit=None, findings=findings)
+    return _by_clock(part, values, inputs, data, scaled, named=False)
+
+
+def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timed:
+    """Of a run log. Each run of the plant is an experiment of its own."""
+    times = part.cells(0)
+    steps = np.diff(times, prepend=times[0])
+    steps[np.isin(part.rows, part.table.restarts)] = (LONGEST_GAP + 1) * usual_step(times)
+    with naming(part.table):
+        return Timed(in_order(np.cumsum(steps), values, part.rows, inputs, part.table.place))
+
+
+def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timed:
+    table, rows, stated = part.table, part.rows, part.table.step
+    findings = []
+    if period is None and stated is None:
+        remedy = "Give the seconds between rows, or the time column as data.time."
+        raise InputError(f"{table.source}: data.period: this is missing. {remedy}")
+    if stated and period is None:
+        message = f"The rows were taken to be {stated.seconds:g} s apart, by the file's setting {quoted(stated.text)}"
+        message += "." if stated.has_unit else ", which has no unit."
+        findings.append(
+            Finding("time_setting", "note" if stated.has_unit else "warning", message, "Or set data.period.")
+        )
+    if stated and period and stated.has_unit and abs(stated.seconds / period - 1) > RATE_TOLERANCE:
+        message = f"The rows were taken to be {period:g} s apart, but the file says {quoted(stated.text)}."
+        findings.append(Finding("period_mismatch", "warning", message, "Correct data.period, or leave it out."))
+    period = period or (stated.seconds if stated else 1.0)
+    restarts, blanks = (
+        [row for row in marked if rows[0] < row <= rows[-1]] for marked in (table.restarts, table.blanks)
+    )
     if restarts:
         message = f"The header is repeated above {table.place(restarts[0])}. What follows counts as a new experiment."
-        grid = _noting(grid, Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))
-    return grid
-
-
-def _noting(grid: Grid, finding: Finding) -> Grid:
-    return replace(grid, findings=(finding, *grid.findings))
+        findings.append(Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))
+    if blanks:
+        message = f"A row without values above {table.place(blanks[0])} was skipped, and not taken for a lost sample."
+        findings.append(Finding("empty_rows", "note", message, "If a sample was lost there, write NaN in its cells."))
+    ticks = np.arange(len(rows)) + LONGEST_GAP * np.searchsorted(restarts, rows, side="right")
+    starts = tuple(int(row - rows[0]) for row in restarts)
+    return Timed(Timeline(ticks * np.float64(period), values, rows, tuple(findings), starts), period)

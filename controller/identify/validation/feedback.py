@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from controller.arrays import Matrix, Vector
+from controller.data.diagnosis.same_row import jumps_with
 from controller.identify.surrogate.kalman import Filtered
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.record import lagged
@@ -25,7 +26,7 @@ class Feedback:
     """Each array has an entry for each drive."""
 
     suspected: Mask  # enough of a link to the innovations to avoid the estimators that it would bias
-    reacting: Mask  # a link beyond doubt
+    reacting: Mask  # a link that is significant
     same_row: Mask  # a link that looks more like the drive showing at once in the outputs than like a controller
     own_share: Vector  # of the drive's unforeseen moves, the share of variance that innovations do not explain
 
@@ -53,7 +54,10 @@ def find_feedback(filtered: Filtered, drives: Matrix, effects: Matrix) -> Feedba
     # A controller pushes against what it sees.
     opposing = np.sum(np.linalg.lstsq(moves, present)[0] * effects.T, axis=1) < 0
     own = np.sum(_unexplained(moves, causes) ** 2, axis=0) / (np.sum(moves**2, axis=0) + 1e-300)
-    return Feedback(chance < _SUSPICION / count, chance < _FALSE_ALARM, (at_once < later) & ~opposing, own)
+    steps = np.diff(drives, axis=0, prepend=drives[:1])[rows]
+    jumping = np.array([jumps_with(step, innovations[rows]) for step in steps.T])
+    same_row = jumping | ((at_once < later) & ~opposing)
+    return Feedback(chance < _SUSPICION / count, chance < _FALSE_ALARM, same_row, own)
 
 
 def _unexplained(targets: Matrix, regressors: Matrix) -> Matrix:

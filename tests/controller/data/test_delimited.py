@@ -195,9 +195,11 @@ def test_a_file_over_the_limit_is_refused_unread(tmp_path):
         read(tmp_path, None)
 
 
-def test_too_many_rows_are_refused(tmp_path):
-    with pytest.raises(InputError, match="the limit is 10,000,000"):
-        read(tmp_path, b"1\n" * (size_limits.MAX_ROWS + 1000))
+@pytest.mark.parametrize("excess", [1, 100, 1000])
+def test_too_many_rows_are_refused(tmp_path, monkeypatch, excess):
+    monkeypatch.setattr(size_limits, "MAX_ROWS", 5000)
+    with pytest.raises(InputError, match="too many rows; the limit is 5,000"):
+        read(tmp_path, b"a,b\n" + b"1,2\n" * (5000 + excess))
 
 
 @pytest.mark.parametrize(("name", "cause"), [("absent.csv", "no such file"), (".", "this is a folder")])

@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 from python_calamine import CalamineWorkbook
 
-from controller.data.formats import layout
+from controller.arrays import Indices
+from controller.data.formats import layout, settings
 from controller.data.formats.cells import decimal_mark
-from controller.data.formats.delimited import read_delimited
+from controller.data.formats.firmware import read_text
+from controller.data.formats.lines import Lines
 from controller.data.formats.table import Cells, Table, check_size
 from controller.problem import size_limits
 from protocol.errors import InputError
@@ -86,8 +88,8 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
     remarks = [n for n in body if _is_remark(rows[n]) and rows[n] not in above]
     kept = np.union1d(np.setdiff1d(body, repeats + remarks), lost).astype(np.int64)
 
-    def read(wanted: Sequence[int]) -> list[Cells]:
-        return [_cells([rows[n][column] for n in kept]) for column in wanted]
+    def read(wanted: Sequence[int], at: Indices | slice) -> list[Cells]:
+        return [_cells([rows[n][column] for n in kept[at]]) for column in wanted]
 
     return Table(
         source,
@@ -99,13 +101,14 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
         decimal=decimal_mark(cell for n in sample for cell in rows[n] if isinstance(cell, str)),
         restarts=layout.rows_below(kept, repeats),
         blanks=layout.rows_below(kept, [*remarks, *np.setdiff1d(empty, lost)]),
+        step=settings.stated_step([*map("\t".join, texts(filled[:start])), *settings.stacked(texts(filled[:start]))]),
     )
 
 
 def _unsplit(rows: list[list[Any]], source: str, name: str) -> Table | None:
     """A text log that the spreadsheet put into one column, since it expected another separator."""
     try:
-        return replace(read_delimited("".join(f"{row[0]}\n" for row in rows), source), sheet=name)
+        return replace(read_text(Lines.of([*(str(row[0]) for row in rows), ""]), source), sheet=name)
     except InputError:
         return None
 

@@ -1,0 +1,201 @@
+"""One table as one experiment: the problem's signals, screened and on an even grid in time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from msgspec import structs
+from numpy.typing import NDArray
+
+from controller.arrays import Indices
+from controller.data.excerpt import Excerpt
+from controller.data.formats.cells import is_empty, naming, quantities
+from controller.data.formats.table import Table
+from controller.data.log import Finding
+from controller.data.signals import quality
+from controller.data.signals.corrections import Signal, corrected
+from controller.data.signals.long_form import long_form
+from controller.data.time.alignment import in_scans
+from controller.data.time.grid import Grid, staggered_grid, timed_grid, untimed_grid
+from controller.data.time.on_change import held_grid, logged_on_change
+from controller.data.time.timeline import LOST, Timeline
+from controller.data.time.timing import Samples, Timed, timed
+from controller.problem.tables import Column, Data, Input, Problem
+from controller.wording import counted, listed, quoted, toml_key
+from protocol.errors import InputError
+
+Mask = NDArray[np.bool_]
+
+_KINDS = ("inputs", "disturbances", "outputs")
+_TIME_KEY = "data.time"
+_MANY = 0.2  # the share of lost values from which a note becomes a warning
+_REJECTED = -LOST  # as unknown as a lost value, but with a finding of its own
+_ON_CHANGE_REMEDY = "If a value holds until the next one, set data.on_change = true."
+
+
+@dataclass(frozen=True)
+class Experiment:
+    table: Table
+    problem: Problem  # as it applies to this table
+    timed: Timed
+    units: tuple[str, ...]  # that each signal's cells name
+    findings: tuple[Finding, ...]
+
+    def grid(self, period: float | None) -> Grid:
+        """At ``period``, or at the log's own."""
+        line, unit, inputs = self.timed.line, self.timed.unit, len(self.problem.inputs)
+        with naming(self.table):
+            if self.problem.data.on_change:
+                grid = held_grid(line, period or self.timed.period, inputs, unit)
+            elif self.timed.period is not None and period in (None, self.timed.period):
+                grid = untimed_grid(line, self.timed.period)
+            elif _is_staggered(self.timed, self.problem):
+                grid = staggered_grid(line, period, inputs, len(self.problem.outputs), unit)
+            else:
+                grid = timed_grid(line, period, inputs, unit)
+        values = np.where(np.isfinite(grid.values), grid.values, np.nan)
+        return replace(grid, values=values, findings=(*self.findings, *grid.findings))
+
+
+def signals_of(problem: Problem) -> dict[str, Signal]:
+    """In the order of a log's columns: inputs, disturbances, outputs."""
+    return {name: signal for kind in _KINDS for name, signal in getattr(problem, kind).items()}
+
+
+def wanted_columns(problem: Problem) -> dict[str, Column]:
+    """The column for each key of the problem: the signals, then the time."""
+    wanted = {
+        toml_key(kind, name): name if signal.column is None else signal.column
+        for kind in _KINDS
+        for name, signal in getattr(problem, kind).items()
+    }
+    return wanted if problem.data.time is None else {**wanted, _TIME_KEY: problem.data.time}
+
+
+def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
+    if not rows:
+        raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
+    if table.run_of is not None:
+        problem = by_own_names(problem, table)
+    places, time = _places(problem, table, rows)
+    keys, signals, taken = list(wanted_columns(problem)), signals_of(problem), {column for _, column in places}
+    samples, units, findings = [], [], list(table.findings)
+    for key, (name, signal), (part, column) in zip(keys, signals.items(), places, strict=False):
+        part.fetch([*taken, *([] if time is None else [time])])
+        with naming(table, column, part.rows):
+            values, unit = quantities(part.cells(column), table.decimal)
+        values[np.isnan(values) & ~is_empty(part.cells(column))] = LOST
+        for code, cause, remedy, rejected in _rejections(Samples(part, column, values), signal, key, taken):
+            findings += _lost(code, f"{quoted(name)} {cause}", remedy, rejected & np.isfinite(values), part.rows, table)
+            values[rejected & ~np.isnan(values)] = _REJECTED
+        samples.append(Samples(part, column, values))
+        units.append(unit)
+    data, inputs = problem.data, len(problem.inputs)
+    found = timed(samples, inputs, data, time)
+    if found.period is None and len(found.line.times) < 2:
+        cause = "the column has fewer than two different times"
+        raise InputError(f"{table.source}: data.time: {cause}. Name another, or leave it out.")
+    if data.on_change is None and (held := logged_on_change(found.line, inputs)):
+        names = listed(quoted(list(signals)[column]) for column in held)
+        message = f"The log seems to have only the changes of {names}. The samples between them count as unknown."
+        findings.append(Finding("on_change", "warning", message, f"{_ON_CHANGE_REMEDY} If not, set it to false."))
+    if not data.on_change and found.period is None:
+        found = replace(found, line=in_scans(found.line))
+    findings += [*_missing_values(found, problem, table), *found.line.findings]
+    line = corrected(found.line, list(signals.values()), found.own_times, bool(data.on_change))
+    return Experiment(table, problem, replace(found, line=line), tuple(units), tuple(findings))
+
+
+def by_own_names(problem: Problem, table: Table) -> Problem:
+    """The problem for a log that msmpc wrote itself, which has the signals' names and needs no corrections."""
+
+    def plain(name: str, signal: Signal) -> Signal:
+        return structs.replace(signal, column=None if table.matches(name) else signal.column, quality=None, shift=0)
+
+    tables = {kind: {name: plain(name, s) for name, s in getattr(problem, kind).items()} for kind in _KINDS}
+    return structs.replace(problem, data=Data(time="time", period=problem.data.period, on_change=False), **tables)
+
+
+def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Excerpt, int]], int | None]:
+    """Each signal's rows and column, and the time column if the problem names one."""
+    wanted = wanted_columns(problem)
+    form = long_form(table, problem.data, [column for key, column in wanted.items() if key != _TIME_KEY])
+    if form is None:
+        columns, part = _distinct(table, _in_free_columns(wanted, table), "column"), Excerpt(table, np.array(rows))
+        time = columns.pop() if _TIME_KEY in wanted else None
+        return [(part, column) for column in columns], time
+    time = table.find(wanted.pop(_TIME_KEY), _TIME_KEY) if _TIME_KEY in wanted else None
+    places = []
+    for key, tag in zip(wanted, _distinct(form.tags, {k: str(c) for k, c in wanted.items()}, "tag"), strict=True):
+        own = form.rows(tag)
+        if not len(own := own[(own >= rows.start) & (own < rows.stop)]):
+            raise InputError(f"{table.source}: {key}: its tag is in none of data.rows. Choose other rows.")
+        places.append((Excerpt(table, own), form.value))
+    return places, time
+
+
+def _in_free_columns(wanted: dict[str, Column], table: Table) -> dict[str, Column]:
+    """Where an array's columns have no names, the signals without a column take the free ones in their order."""
+    if table.lines is None and not any(header.name for header in table.headers):
+        free = [number for number in range(1, len(table.headers) + 1) if number not in wanted.values()]
+        unplaced = [key for key, column in wanted.items() if isinstance(column, str)]
+        if len(free) == len(unplaced) and _TIME_KEY not in unplaced:
+            return wanted | dict(zip(unplaced, free, strict=True))
+    return wanted
+
+
+def _distinct(table: Table, wanted: dict[str, Column], noun: str) -> list[int]:
+    taken: dict[int, str] = {}
+    for key, column in wanted.items():
+        found = table.find(column, key, noun)
+        if taken.setdefault(found, key) != key:
+            cause = f"{table.label(found)} is also that of {taken[found]}"
+            raise InputError(f"{table.source}: {key}: {cause}. Give each its own {noun}.")
+    return list(taken)
+
+
+def _rejections(samples: Samples, signal: Signal, key: str, taken: set[int]) -> Iterator[tuple[str, str, str, Mask]]:
+    """Each reason not to use some values: its finding's code, cause and remedy, and the values."""
+    part, table = samples.part, samples.part.table
+    if signal.quality is not None:
+        flags: int | None = table.find(signal.quality, f"{key}.quality")
+    else:
+        flags = None if table.run_of else quality.flag_column(part, samples.column, taken, isinstance(signal, Input))
+    if flags is not None:
+        with naming(table, flags, part.rows):
+            bad = quality.flagged_bad(part.cells(flags), table.headers[flags])
+        remedy = "If that column holds no quality flags, rename it."
+        yield "bad_quality", f"is flagged as not good by {table.label(flags)}", remedy, bad
+    if not isinstance(signal, Input) and signal.valid is not None:
+        low, high = signal.valid
+        outside = np.isfinite(samples.values) & ((samples.values < low) | (samples.values > high))
+        yield (
+            "invalid_readings",
+            f"is outside valid = [{low:g}, {high:g}]",
+            "Check the sensor, or widen valid.",
+            outside,
+        )
+
+
+def _is_staggered(found: Timed, problem: Problem) -> bool:
+    """Whether the inputs and outputs were logged at different times or rates, so that no row is a whole sample."""
+    shares = 1 - np.isnan(found.line.values).mean(axis=0)
+    return found.own_times and min(*shares[: len(problem.inputs)], *shares[-len(problem.outputs) :]) < 0.6
+
+
+def _missing_values(found: Timed, problem: Problem, table: Table) -> Iterator[Finding]:
+    line: Timeline = found.line
+    empty_is_missing = not problem.data.on_change and not _is_staggered(found, problem)
+    for name, values in zip(signals_of(problem), line.values.T, strict=True):
+        missing = (values == LOST) | (np.isnan(values) & empty_is_missing)
+        if table.run_of is not None and name in problem.inputs:  # no step says what acted after a run's last
+            missing &= ~np.isin(line.rows + 1, [*table.restarts, table.rows])
+        remedy = _ON_CHANGE_REMEDY if np.isnan(values[missing]).any() else "Check the sensor and the logger."
+        yield from _lost("missing_values", f"{quoted(name)} has no value", remedy, missing, line.rows, table)
+
+
+def _lost(code: str, cause: str, remedy: str, lost: Mask, rows: Indices, table: Table) -> Iterator[Finding]:
+    if lost.any():
+        count, first = counted(int(lost.sum()), "row"), table.place(int(rows[np.argmax(lost)]))
+        message = f"{cause} in {count}, the first at {first}. Those count as unknown."
+        yield Finding(code, "warning" if lost.mean() > _MANY else "note", message, remedy)

@@ -1,0 +1,196 @@
+"""The data rows of a delimited text: what interrupts them, whether each has its cells, and their columns."""
+
+import csv
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from controller.arrays import Indices
+from controller.data.formats import layout, settings
+from controller.data.formats.cells import SPREADSHEET_ERROR, kind_of
+from controller.data.formats.layout import Row
+from controller.data.formats.lines import Bytes, Lines, one_of
+from controller.data.formats.table import Cells, StatedStep
+from protocol.errors import InputError
+
+SPACES = " "  # as a separator: any run of spaces and tabs
+COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})(#+|%+|//|!|```)', re.I)
+
+_BLOCK = 250_000  # rows that are parsed at a time
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        line = line.replace("\t", " ").strip()
+    if '"' in line:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    return line.split(None if separator == SPACES else separator)
+
+
+def uncommented(line: str) -> str:
+    return re.sub(r"(?<=[\d.])\s+(#|//)(?![A-Z/0]{3}).*", "", line)
+
+
+def too_wide(source: str, number: int, cells: int, columns: int) -> str:
+    return (
+        f"{source}, line {number + 1}: it has {cells} cells, but the table has {columns} columns. Name every column, "
+        "and quote any cell that holds the separator, such as a number with a decimal comma."
+    )
+
+
+@dataclass(frozen=True)
+class Body:
+    source: str
+    lines: Lines
+    separator: str
+    width: int
+    numbers: Indices  # of the lines that are data rows
+    header_lines: Indices  # the preamble's, and their repeats among the rows
+    blanks: tuple[int, ...]  # the rows below a skipped remark or empty row
+
+    @staticmethod
+    def of(
+        lines: Lines,
+        numbers: Indices,
+        preamble: list[str],
+        separator: str,
+        sample: Sequence[Row],
+        width: int,
+        usual: int,
+        source: str,
+    ) -> "Body":
+        """``numbers`` are the filled lines below the preamble. Most have ``usual`` cells; ``width`` is the most."""
+        cells = lines.count(lambda block: _cell_starts(block, separator)) + (separator != SPACES)
+        is_row = np.zeros(len(lines), dtype=bool)
+        is_row[numbers] = True
+        between = np.flatnonzero(~is_row[numbers[0] : numbers[-1]]) + numbers[0]
+        header_lines = lines.starting_with(_openings(preamble, separator, sample))
+        is_row[header_lines] = False
+        remarks = _remarks(lines, is_row, cells != usual, separator)
+        is_row[remarks] = False
+        bare = [n for n in between[cells[between] > 1] if separator != SPACES and not COMMENT.match(lines[n])]
+        # Empty rows within a repeated header are part of it.
+        empty = np.array(bare, dtype=np.int64)
+        empty = empty[~np.isin(np.searchsorted(np.flatnonzero(is_row), empty), _below(is_row, header_lines))]
+        lost = layout.lost_samples(empty)
+        is_row[lost] = True
+        rows = np.flatnonzero(is_row)
+        unusual = (cells != usual) | (lines.count(_comment_marks) > 0)
+        if b'"' in lines:
+            unusual |= lines.count(lambda block: block == ord('"')) % 2 == 1
+        changes = {n: _checked(lines[n], n, separator, width, usual, source) for n in rows[unusual[rows]].tolist()}
+        blanks = layout.rows_below(rows, [*remarks, *np.setdiff1d(empty, lost)])
+        return Body(source, lines.replaced(changes), separator, width, rows, header_lines, blanks)
+
+    def restarts(self, step: StatedStep | None) -> tuple[int, ...]:
+        """The rows below a repeated header, unless that shows that they follow on from the rows above."""
+        rows, firsts = np.unique(np.searchsorted(self.numbers, self.header_lines), return_index=True)
+        headers = [[self.lines[n] for n in block] for block in np.split(self.header_lines, firsts[1:])]
+        return tuple(
+            int(rows[i])
+            for i in range(1, len(rows))
+            if not step
+            or not settings.follows_on(headers[i - 1], headers[i], (rows[i] - rows[i - 1]) * step.seconds, step.seconds)
+        )
+
+    def columns(self, decimal: str | None, wanted: Sequence[int], rows: Indices | slice) -> list[Cells]:
+        numbers, columns = self.numbers[rows], sorted(set(wanted))
+        mark = "," if decimal == "," != self.separator else "."
+        found: dict[int, Cells] = {}
+        # Pandas converts a column piece by piece, so one that is not all numbers is read again as it is spelled.
+        for part in (numbers[:1000], numbers)[len(numbers) <= 1000 :]:
+            found = self._parsed(part, columns, decimal=mark)
+            columns = [column for column in columns if found[column].dtype.kind in "fiub"]
+        spelled = self._parsed(numbers, sorted(set(wanted) - set(columns)), dtype=object, na_filter=False)
+        return [(found | spelled)[column] for column in wanted]
+
+    def _parsed(self, numbers: Indices, columns: list[int], **options: object) -> dict[int, Cells]:
+        # A first row of full width tells pandas how many columns there are, however short the real ones are.
+        first = self.separator.join(["0"] * self.width).encode() + b"\n"
+        blocks: dict[int, list[Cells]] = {column: [] for column in columns}
+        for start in range(0, max(len(numbers), 1) if columns else 0, _BLOCK):
+            part = numbers[start : start + _BLOCK]
+            try:
+                with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
+                    frame = pd.read_csv(
+                        io.BytesIO(first + self.lines.joined(part)),
+                        sep=r"\s+" if self.separator == SPACES else self.separator,
+                        header=0,
+                        names=range(self.width),
+                        usecols=columns,
+                        index_col=False,
+                        skipinitialspace=True,
+                        skip_blank_lines=False,
+                        **options,
+                    )
+                if len(frame) != len(part):
+                    raise pd.errors.ParserError("a quote is not closed")
+            except (pd.errors.ParserError, OverflowError) as error:
+                cause = f"the table is malformed ({str(error).strip()})"
+                raise InputError(f"{self.source}: {cause}. Export it again.") from error
+            for column in columns:
+                blocks[column].append(frame[column].to_numpy())
+        return {column: np.concatenate(parts) for column, parts in blocks.items()}
+
+
+def _below(is_row: NDArray[np.bool_], numbers: Indices) -> Indices:
+    return np.searchsorted(np.flatnonzero(is_row), numbers)
+
+
+def _cell_starts(block: Bytes, separator: str) -> NDArray[np.bool_]:
+    """The separators outside quotes; where spaces separate, the first byte of each cell."""
+    quotes = block == ord('"')
+    if separator == SPACES:
+        blank = one_of(block, b" \t\n")
+        found = ~blank & np.append(True, blank[:-1])
+    else:
+        found = block == ord(separator)
+    return found & ~(np.logical_xor.accumulate(quotes) ^ quotes) if quotes.any() else found
+
+
+def _comment_marks(block: Bytes) -> NDArray[np.bool_]:
+    return one_of(block[1:], b"#/") & one_of(block[:-1], b" \t")
+
+
+def _openings(preamble: list[str], separator: str, sample: Sequence[Row]) -> set[str]:
+    """How each line of the preamble starts if it comes again. A setting keeps its label, but may change its value."""
+    firsts = [row[0] for row in sample if row and kind_of(row[0]) == "text"]
+    if separator == SPACES or 2 * len(firsts) > len(sample):  # the rows themselves start with words
+        return {line + "\n" for line in preamble}
+    labels = (re.match(rf'"?[^\W\d][^{separator}:=]*[{separator}:=]', line) for line in preamble)
+    return {
+        label[0] if label and kind_of(label[0][:-1].strip('"')) == "text" else line + "\n"
+        for label, line in zip(labels, preamble, strict=True)
+    }
+
+
+def _remarks(lines: Lines, is_row: NDArray[np.bool_], unusual: NDArray[np.bool_], separator: str) -> list[int]:
+    """Words alone on a line, such as an operator's note."""
+    worded = is_row & (lines.first_byte() >= ord("A"))
+    if separator == SPACES:
+        return [n for n in np.flatnonzero(worded).tolist() if all(map(layout.is_words, lines[n].split()))]
+    if worded.any():
+        filled = lines.count(lambda b: (b[:-1] == ord(separator)) & ~one_of(b[1:], f"{separator}\n".encode()))
+        worded &= unusual | (filled == 0)
+    texts = {n: lines[n].rstrip(separator + " ") for n in np.flatnonzero(worded).tolist()}
+    return [n for n, words in texts.items() if separator not in words and layout.is_words(words)]
+
+
+def _checked(line: str, number: int, separator: str, most: int, usual: int, source: str) -> str:
+    """A data line that has no more cells than the table has columns."""
+    bare = split(uncommented(line), separator)
+    cells = bare if len(bare) >= usual else split(line, separator)
+    while len(cells) > most and not cells[-1].strip():
+        cells.pop()
+    if len(cells) > most:
+        raise InputError(too_wide(source, number, len(cells), most))
+    if separator == SPACES and len(cells) < usual:
+        cause = f"it has {len(cells)} of {usual} cells, and spaces do not show which are missing"
+        raise InputError(f"{source}, line {number + 1}: {cause}. Write NaN for each, or start the line with #.")
+    return separator.join('"' + cell.replace('"', '""') + '"' for cell in cells)

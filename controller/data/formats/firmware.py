@@ -1,0 +1,129 @@
+"""What a microcontroller prints and a serial monitor saves: ``label:value`` pairs, and a time stamp on each line."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Indices
+from controller.data.formats import layout
+from controller.data.formats.delimited import read_delimited
+from controller.data.formats.lines import Lines
+from controller.data.formats.table import Cells, Header, Table, check_size, sparse_table
+from controller.data.log import Finding
+from protocol.errors import InputError
+
+_DATE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4},?[ T_]|[A-Z][a-z]{2} +\d\d? )"
+_CLOCK = (
+    rf"(?>{_DATE}?\d+:\d\d:\d\d(?:[.:]\d+(?:,\d{{3}}(?=\]))?|,\d{{3}}(?=[ \]]))?(?: ?[AP]M)?(?:Z| ?[-+]\d\d:?\d\d\b)?)"
+)
+_COUNT = r"\d+(?:\.\d+)?(?: ?m?s\b)?"
+# In brackets, before an arrow, or the milliseconds of an ESP-IDF log.
+_MARKED = rf"[\[(<] *({_CLOCK}|{_COUNT}) *[\])>]:?|({_CLOCK}) *(?:-?>|: )|[EWIDV] \((\d+)\)"
+_STAMPS = {
+    "marked": re.compile(rf"\s*(?:{_MARKED})\s*"),
+    # Only white space parts this stamp from a row that has its own separator.
+    "spaced": re.compile(rf"\s*({_CLOCK})\s+"),
+    "any": re.compile(rf"\s*(?:{_MARKED}|({_CLOCK}|{_COUNT})(?: *->|[:,;|\s]))\s*"),
+}
+_OWN_ROW = re.compile(r"(?=.*(\.|;|,.*,))[-+.\d]+([,;] ?[-+.\w]*)+")
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
+
+_WORD = r"[^\W\d][\w./-]{0,40}+"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
+_UNIT = r"%|[°*] ?[CF]?|deg[CF]?|[CFK]|[kmµuM]?(?:V|A|W|Pa|Hz|s|m|g|N|bar)|hPa|rpm|RPM|ppm"
+_PAIR = re.compile(
+    rf"(?<![\w./-])(?:(?P<words>{_WORD}(?: {_WORD}){{0,3}}(?: \d\d?(?=: | =))?(?: ?[(\[][^()\[\]]{{1,12}}[)\]])?)"
+    rf'(?:"? ?:| =)|(?P<word>{_WORD}(?:[(\[][^()\[\]]{{1,12}}[)\]])?)=|(?P<sign>\w?@):)[ \t]*"?'
+    rf"(?:(?P<value>{_CLOCK}|(?P<number>{_NUMBER})(?: ?(?:{_UNIT})(?! ?[:=])| ?[^\s\d,;|:=\"}}]{{1,8}}"
+    r"(?= *(?:$|[,;|\t])))?)"
+    rf'(?=$|[\s,;|"}}\])])|(?P<text>[^\s,;|:="}}]++)(?! ?[:=]))'
+)
+_LOOSE_NUMBER = re.compile(rf"(?<![\w.]){_NUMBER}(?!\w)")
+_EPOCH = re.compile(r"\s(\d{10,19})$")  # ends a line of InfluxDB's line protocol
+_LABELLED_SHARE = 0.4  # of the lines; the others may be messages
+
+
+def read_text(lines: Lines, source: str) -> Table:
+    """The table in a text of any of these forms, or in a plain delimited one."""
+    sample = [line for n in layout.sampled(len(lines), 120) if (line := _COLOUR.sub("", lines[n]).strip())]
+    if sum(_is_labelled(_split_stamp(line, "any")[1]) for line in sample) > _LABELLED_SHARE * len(sample):
+        return _read_labelled(lines, source)
+    for form in ("marked", "spaced"):
+        rests = [rest for stamp, rest in (_split_stamp(line, form) for line in sample) if stamp]
+        rows = sum(bool(_OWN_ROW.fullmatch(rest) if form == "spaced" else rest[:1] not in ",;|") for rest in rests)
+        if rows > 0.8 * len(sample):
+            stamps, rests = map(list, zip(*(_split_stamp(_COLOUR.sub("", line), form) for line in lines), strict=True))
+            return _with_stamps(read_delimited(Lines.of(rests), source), np.array(stamps, dtype=object))
+    return read_delimited(lines, source)
+
+
+def _split_stamp(line: str, form: str) -> tuple[str, str]:
+    found = _STAMPS[form].match(line)
+    if found is None:
+        return "", line
+    stamp = re.sub(r"(\.\d+),(\d{3})$", r"\1\2", found[found.lastindex or 0])
+    return stamp + " ms" * (found.lastindex == 3), line[found.end() :]
+
+
+def _is_labelled(line: str) -> bool:
+    """Whether a line's numbers have labels. A delimited row with a label in one of its cells has others without."""
+    line = line[:2000]
+    pairs = sum(pair["number"] is not None for pair in _PAIR.finditer(line))
+    rest = _PAIR.sub("x", line)
+    return pairs >= max(1, len(_LOOSE_NUMBER.findall(rest))) and not re.search(rf'[,;|\t] *"?{_NUMBER}', rest)
+
+
+def _stamp_header(names: Sequence[str]) -> str:
+    taken = {name.casefold() for name in names}
+    return next((name for name in ("time", "timestamp") if name not in taken), "line time")
+
+
+def _with_stamps(table: Table, stamps: Cells) -> Table:
+    """The table with the stamps of its lines as a first column."""
+    assert table.lines is not None
+    own = stamps[table.lines - 1]
+
+    def reader(columns: Sequence[int], rows: Indices | slice) -> list[Cells]:
+        inner = iter(table.reader([column - 1 for column in columns if column], rows))
+        return [next(inner) if column else own[rows] for column in columns]
+
+    name = _stamp_header([header.name for header in table.headers])
+    return replace(table, headers=(Header(name), *table.headers), reader=reader)
+
+
+def _read_labelled(lines: Lines, source: str) -> Table:
+    """A column for each label. A row goes on over the lines until a label comes again or the stamp changes."""
+    columns: dict[str, dict[int, str]] = defaultdict(dict)
+    stamps: dict[int, str] = {}
+    starts: list[int] = []
+    findings: tuple[Finding, ...] = ()
+    for number, line in enumerate(lines):
+        stamp, rest = _split_stamp(_COLOUR.sub("", line).strip(), "any")
+        if not stamp and (epoch := _EPOCH.search(rest)) and not rest[: epoch.start()].endswith((":", "=")):
+            stamp, rest = epoch[1], rest[: epoch.start()]
+        pairs = {p["words"] or p["word"] or p["sign"]: p["value"] or p["text"] for p in _PAIR.finditer(rest)}
+        if not pairs or rest.startswith(("#", "//")):
+            continue
+        row = len(starts) - 1
+        if number == len(lines) - 1 and set(pairs) < {label for label, cells in columns.items() if row in cells}:
+            message = f"Line {len(lines)}, the last, is cut short and was left out."
+            findings = (Finding("cut_short", "note", message, "Check that the file was copied whole."),)
+            break
+        if row < 0 or stamp != stamps.get(row, "") or any(row in columns[label] for label in pairs):
+            row += 1
+            starts.append(number + 1)
+            if stamp:
+                stamps[row] = stamp
+        for label, value in pairs.items():
+            columns[label][row] = value.removesuffix("i") if value[:-1].isdigit() else value
+    # A label that comes only once is from a greeting, or from a line that the monitor joined in the middle.
+    kept = {label: cells for label, cells in columns.items() if len(cells) > 1}
+    if not kept:
+        raise InputError(f"{source}: there are no rows of numbers. Print each sample as label:value pairs on a line.")
+    check_size(source, len(starts), len(kept))
+    kept = ({_stamp_header(list(kept)): stamps} if stamps else {}) | kept
+    headers = [Header(label, aliases=tuple(label.split()[-1:])) for label in kept]
+    return replace(sparse_table(source, headers, list(kept.values()), np.array(starts)), findings=findings)

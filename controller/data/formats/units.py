@@ -1,0 +1,35 @@
+"""Units of time, and SI prefixes."""
+
+import re
+from collections.abc import Collection
+
+SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+_TIME_UNITS = {
+    "ns": r"ns|nsec|nanos(econds)?",
+    "us": r"[uμ]s|[uμ]secs?|micros(econds)?",
+    "ms": r"ms|msecs?|millis(ec(ond)?s?)?",
+    "s": r"s|secs?|seconds?",
+    "min": r"mins?|minutes?",
+    "h": r"h|hrs?|hours?",
+    "d": r"days?",
+}
+_PREFIXES = {"p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "c": -2, "h": 2, "": 0, "k": 3, "K": 3, "M": 6, "G": 9}
+
+
+def time_unit(word: str) -> str | None:
+    """The key of ``SECONDS`` that a word means."""
+    return next((unit for unit, pattern in _TIME_UNITS.items() if re.fullmatch(pattern, word.casefold())), None)
+
+
+def common_unit(units: Collection[str]) -> tuple[str, dict[str, float]] | None:
+    """The unit without a prefix that all of ``units`` are multiples of, and the size of each in it."""
+    if len({unit.lower() for unit in units}) == 1 and len({unit[:1] for unit in units} & {"m", "M"}) < 2:
+        return min(units), dict.fromkeys(units, 1.0)
+    shortest = min(units, key=len)
+    for base in (shortest, shortest[1:]):
+        prefixes = {unit: unit.removesuffix(base) for unit in units if unit.endswith(base)}
+        if len(prefixes) == len(units) and set(prefixes.values()) <= set(_PREFIXES):
+            return base, {unit: 10.0 ** _PREFIXES[prefix] for unit, prefix in prefixes.items()}
+    times = {unit: SECONDS[name] for unit in units if (name := time_unit(unit))}
+    return ("s", times) if len(times) == len(units) else None

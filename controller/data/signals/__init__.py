@@ -1,0 +1,1 @@
+"""Where the signals are in a table, and which of their values count."""

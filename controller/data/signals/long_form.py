@@ -1,0 +1,119 @@
+"""Tables with one value in each row, beside its time and its tag, as historians export them."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from controller.arrays import Indices
+from controller.data.excerpt import Excerpt
+from controller.data.formats.cells import kind_of
+from controller.data.formats.table import Cells, Header, Table, loose
+from controller.data.signals.quality import is_flag_name
+from controller.data.time import clocks, stamps
+from controller.problem.tables import Column, Data
+from protocol.errors import InputError
+
+_TAG = re.compile(
+    r"(tag|var(iable)?|signal|point|item|channel|sensor|metric|entity|series|node|param(eter)?|attribute)"
+    r"(name|id|index|path|key)?|name|field|topic|key|measurement|id"
+)
+_VALUE = re.compile(r"(var|tag|float|num(eric)?|real|double|measured)?(value|val|wert)|state|payload|reading|v")
+_SAMPLED_ROWS = 2000
+_MOST_TAGS = 100_000
+
+
+@dataclass(frozen=True)
+class LongForm:
+    tag: int  # the columns
+    value: int
+    tags: Table  # a header for each tag, so that a tag is found as a column is
+    codes: Indices  # of each row's tag
+
+    def rows(self, tag: int) -> Indices:
+        return np.flatnonzero(self.codes == tag)
+
+
+def long_form(table: Table, data: Data, wanted: Sequence[Column] = ()) -> LongForm | None:
+    """None for a table with a column for each signal. ``wanted`` are the signals' columns, if they are known."""
+    declared = data.tag is not None or data.value is not None
+    # A problem may name a long log beside wide ones.
+    is_wide = wanted and all(map(table.matches, wanted)) and not table.matches(data.tag or data.value or 0)
+    if is_wide or table.run_of or not table.rows:
+        return None
+    sample = Excerpt(table, np.unique(np.random.default_rng(0).integers(table.rows, size=_SAMPLED_ROWS)))
+    sample.fetch(range(len(table.headers)))
+    tags = _tag_columns(sample) if data.tag is None else [table.find(data.tag, "data.tag")]
+    forms = []
+    for tag in tags[: 3 if wanted else 1]:
+        value = _value_column(sample, tag) if data.value is None else table.find(data.value, "data.value")
+        if value is not None and value != tag:
+            forms.append(_form(table, tag, value))
+            if all(forms[-1].tags.matches(str(column)) for column in wanted):
+                return forms[-1]
+    if declared and not forms:
+        key, holds = ("value", "values") if tags else ("tag", "signals' names")
+        raise InputError(f"{table.source}: data.{key}: this is missing. Name the column that holds the {holds}.")
+    best = max(forms, key=lambda form: sum(bool(form.tags.matches(str(column))) for column in wanted), default=None)
+    # A misspelt column of a wide table is not to be looked for among tags.
+    is_wide = any(isinstance(column, str) and table.matches(column) for column in wanted)
+    return None if is_wide and not declared else best
+
+
+def _form(table: Table, tag: int, value: int) -> LongForm:
+    codes, names = pd.factorize(table.read([tag])[0])
+    if len(names) > _MOST_TAGS:
+        cause = f"{table.label(tag)} has over {_MOST_TAGS:,} different tags"
+        raise InputError(f"{table.source}: data.tag: {cause}. Name the column that holds the signals' names.")
+    texts = [f"{name:.0f}" if isinstance(name, float) and name % 1 == 0 else str(name).strip() for name in names]
+    merged, distinct = pd.factorize(np.array(texts, dtype=object))
+    # A tag also goes by the end of its path, as in \\server\tag or plant/oven/tag.
+    headers = tuple(Header(name, aliases=tuple(re.split(r"[\\/:=]|\.(?=[^.]*$)", name)[-1:])) for name in distinct)
+    return LongForm(tag, value, replace(table, headers=headers), np.append(merged, -1)[codes])
+
+
+def _share(cells: Cells, kind: str) -> float:
+    if cells.dtype.kind != "O":
+        return float(np.mean(~pd.isna(cells))) * (kind == "value")
+    return float(np.mean([kind_of(str(cell)) == kind for cell in cells]))
+
+
+def _is_called(header: Header, names: re.Pattern[str]) -> bool:
+    return names.fullmatch(loose(header.bare)) is not None
+
+
+def _tag_columns(sample: Excerpt) -> list[int]:
+    """The columns in which names come again and again, the likeliest first. Numbers count under a telling header."""
+    headers, found = sample.table.headers, []
+    has_values = any(_is_called(header, _VALUE) for header in headers)
+    for column, header in enumerate(headers):
+        cells, called = sample.cells(column), _is_called(header, _TAG)
+        count = len(pd.unique(cells))
+        if not 1 < count < 0.7 * len(cells) or is_flag_name(header):
+            continue
+        if (called and has_values) or (_share(cells, "text") > 0.5 and not stamps.is_spelled_time(cells[:1])):
+            found.append((not called, -count, column))
+    return [column for *_, column in sorted(found)]
+
+
+def _value_column(sample: Excerpt, tag: int) -> int | None:
+    """The column that is called the value, or else the only one with numbers that vary and are no times or flags."""
+    table = sample.table
+    own = Excerpt(table, sample.rows[sample.cells(tag) == pd.Series(sample.cells(tag)).mode()[0]])
+    times = clocks.time_columns(own)
+    numeric = [
+        column
+        for column, header in enumerate(table.headers)
+        if column not in (tag, *times)
+        and _share(cells := sample.cells(column), "value") > 0.1
+        and len(pd.unique(cells)) > 1
+        and not stamps.is_spelled_time(cells)
+        and not (cells.dtype.kind == "i" and np.all(np.diff(cells) > 0))  # the rows' index
+    ]
+    called = [column for column in numeric if _is_called(table.headers[column], _VALUE)]
+    if called and _is_called(table.headers[tag], _TAG):
+        return max(called, key=lambda column: _share(sample.cells(column), "value"))
+    others = [column for column in numeric if column in called or not is_flag_name(table.headers[column])]
+    return others[0] if len(others) == 1 else None

@@ -1,0 +1,210 @@
+"""Which columns of a table hold the time, and what they say in seconds."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.data.excerpt import Excerpt
+from controller.data.formats.cells import CellError, naming, numbers
+from controller.data.formats.table import Cells, Header
+from controller.data.formats.units import SECONDS
+from controller.data.log import Finding
+from controller.data.time import stamps
+from protocol.errors import InputError
+
+_EVIDENT = re.compile(
+    r"t|(?i:_?(time|time ?stamp|date ?[_/]?time|elapsed( time)?|zeit|uptime|line time|t(?=_[mun]?s$))(_[a-z]+)?"
+    r"|millis|micros|ms|tout|x_value)"
+)
+_TIME_WORD = re.compile(
+    r"time|timestamp|datetime|date|stamp|elapsed|zeit|temps|tiempo|tout|secs?|seconds|millis|micros|minutes|hours|ts|ticks?"
+)
+_AGREEMENT = 0.05  # between two statements of the same time
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Time columns that count from one origin."""
+
+    label: str
+    seconds: list[Vector]
+    is_numeric: bool
+    unit: str | None  # as the problem or the file states it
+    findings: tuple[Finding, ...] = ()
+
+
+def is_evident(header: Header) -> bool:
+    """Whether a header can only mean the time."""
+    return any(_EVIDENT.fullmatch(name) for name in (header.bare, *header.others))
+
+
+def is_timely(header: Header) -> bool:
+    """Whether it may."""
+    return is_evident(header) or bool(re.fullmatch(r"t_?\d+|t_\w+", header.bare) or _time_words(header))
+
+
+def _time_words(header: Header) -> set[str]:
+    return set(filter(_TIME_WORD.fullmatch, header.words))
+
+
+def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
+    """The columns that look like the time in the first rows, the best first.
+
+    Dates and times of day come first, since they need no unit. A device's own count is better where the two agree and
+    it is steadier, as it is beside the stamps of a serial monitor.
+    """
+    look = part.preview
+    found = [column for column in range(len(look.table.headers)) if column not in taken and _is_clock(look, column)]
+    spelled = [column for column in found if stamps.is_spelled_time(look.cells(column))]
+    reference = _preview_seconds(look, spelled[0]) if spelled else None
+
+    def rank(column: int) -> tuple[int, bool]:
+        header, unit = look.table.headers[column], None
+        if column not in spelled:
+            unit = stamps.stated_unit(header, look.cells(column))
+            if unit and reference is not None:
+                own = _preview_seconds(look, column)
+                if _agree(_duration(own), _duration(reference)) and _jitter(own) < 0.5 * _jitter(reference):
+                    return 0, False
+        return (1 if column in spelled else 2 if unit else 3), not is_evident(header)
+
+    return sorted(found, key=rank)
+
+
+def is_certain(part: Excerpt, column: int) -> bool:
+    """Whether a time column can be nothing else."""
+    look = part.preview
+    header, cells = look.table.headers[column], look.cells(column)
+    if is_evident(header) or stamps.is_spelled_time(cells):
+        return True
+    return bool(stamps.stated_unit(header, cells) or _unit_by_settings(look, column))
+
+
+def _is_clock(look: Excerpt, column: int) -> bool:
+    header, cells = look.table.headers[column], look.cells(column)
+    if stamps.is_spelled_time(cells):
+        return len(set(map(str, cells))) > 1 + stamps.is_date(cells) * len(cells) // 2
+    steps = np.diff(_known(look, column))
+    steps = steps * np.sign(np.sum(np.sign(steps)))
+    if not steps.any() or np.mean(steps >= 0) < 0.9:
+        return False
+    is_even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.9
+    has_unit = stamps.stated_unit(header, cells) is not None or _unit_by_settings(look, column) is not None
+    return is_timely(header) or bool(is_even and has_unit)
+
+
+def _known(look: Excerpt, column: int) -> Vector:
+    try:
+        values = numbers(look.cells(column), look.table.decimal)
+    except CellError:
+        return np.zeros(0)
+    return values[np.isfinite(values)]
+
+
+def _preview_seconds(look: Excerpt, column: int) -> Vector:
+    try:
+        cells = _whole_stamps(look, column)
+        return stamps.seconds(cells, stamps.stated_unit(look.table.headers[column], cells), look.table.decimal)
+    except CellError:
+        return np.full(len(look.rows), np.nan)
+
+
+def _duration(seconds: Vector) -> float:
+    known = seconds[np.isfinite(seconds)]
+    return float(np.ptp(known)) if len(np.unique(known)) > 1 / _AGREEMENT else np.nan
+
+
+def _jitter(seconds: Vector) -> float:
+    steps = np.diff(seconds[np.isfinite(seconds)])
+    return float(np.mean(np.abs(steps - np.median(steps))))
+
+
+def _agree(one: float, other: float) -> bool:
+    return abs(one - other) < _AGREEMENT * other
+
+
+def _unit_by_settings(look: Excerpt, column: int) -> str | None:
+    """The unit in which a numeric column has the step that the file's settings state."""
+    stated = look.table.step
+    if stated is None or not stated.has_unit or len(steps := np.diff(_known(look, column))) == 0:
+        return None
+    return next((unit for unit, size in SECONDS.items() if _agree(np.median(steps) * size, stated.seconds)), None)
+
+
+def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
+    """Each signal's own time column, in a table that has one beside each channel."""
+    look, headers = part.preview, part.table.headers
+    clocks = sorted(time_columns(part, columns))
+    if len(clocks) < 2:
+        return None
+    if clocks[0] < min(columns) and clocks[-1] < len(headers) - 1:
+        own = [max(clock for clock in clocks if clock < column) for column in columns]
+    elif clocks[-1] > max(columns) and clocks[0] > 0:
+        own = [min(clock for clock in clocks if clock > column) for column in columns]
+    else:
+        return None
+
+    def kind(clock: int) -> object:
+        cells = look.cells(clock)
+        return stamps.is_spelled_time(cells) or (stamps.stated_unit(headers[clock], cells), _time_words(headers[clock]))
+
+    # Two clocks side by side, or of different kinds, are two views of one time.
+    alike = [clock for clock in clocks if kind(clock) == kind(own[0])]
+    return own if set(own) <= set(alike) and len(alike) > 1 and np.diff(alike).min() > 1 else None
+
+
+def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Clock:
+    """``unit`` is the problem's own, which outranks what the file says."""
+    (first, column), table = columns[0], columns[0][0].table
+    parts = [_whole_stamps(part, place) for part, place in columns]
+    if len({cells.dtype.kind in "fiu" for cells in parts}) > 1:
+        parts = [cells.astype(object) for cells in parts]
+    cells, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+    is_numeric, label, size = not stamps.is_spelled_time(cells), table.label(column), 1.0
+    findings: tuple[Finding, ...] = ()
+    if unit is None and is_numeric:
+        unit, size, findings = _implied_unit(first.preview, column, stamps.stated_unit(table.headers[column], cells))
+    elif unit is None:
+        unit = stamps.stated_unit(table.headers[column], cells)
+    try:
+        seconds = stamps.read_times(cells, unit, table.decimal, starts[1:-1]).seconds * size
+    except CellError as error:
+        piece = int(np.searchsorted(starts, error.row, side="right")) - 1
+        with naming(table, columns[piece][1], columns[piece][0].rows):
+            raise CellError(error.row - int(starts[piece]), str(error)) from None
+    except InputError as error:
+        raise InputError(f"{table.source}: {error}") from None
+    return Clock(label, np.split(seconds, starts[1:-1]), is_numeric, unit, findings)
+
+
+def _whole_stamps(part: Excerpt, column: int) -> Cells:
+    """A date and a time of day side by side belong together."""
+    cells = part.cells(column)
+    for other in (column - 1, column + 1):
+        if stamps.is_half(cells) and 0 <= other < len(part.table.headers):
+            cells = stamps.joined(cells, part.cells(other))
+    return cells
+
+
+def _implied_unit(look: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
+    """The unit of a numeric time by its header, the settings or the dates beside it, and a factor on that unit."""
+    table, values = look.table, _known(look, column)
+    dates = next((other for other in time_columns(look) if stamps.is_spelled_time(look.cells(other))), None)
+    span = np.nan if dates is None else _duration(_preview_seconds(look, dates))
+    by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
+    unit = named or _unit_by_settings(look, column) or by_dates
+    counts = len(values) > 1 and np.median(np.diff(values)) == 1
+    if unit is None and table.step and table.step.has_unit and counts and not is_timely(table.headers[column]):
+        return "s", table.step.seconds, ()
+    message = f'The times in {table.label(column)} were taken to be in "{unit or "s"}"'
+    if dates is not None and np.isfinite(span * _duration(values)) and by_dates != (unit or "s"):
+        message += f", but {table.label(dates)} runs at another rate."
+    elif unit is None and table.step and table.step.has_unit:
+        message += f", which does not agree with the file's setting ({table.step.text})."
+    else:
+        note = Finding("time_unit", "note", message + ".", "If not, set data.time_unit.")
+        return unit, 1.0, (note,) * (unit not in (None, "s"))
+    return unit, 1.0, (Finding("time_unit", "warning", message, "Set data.time_unit, or name another data.time."),)
