@@ -115,7 +115,7 @@ def changes(values):
 
 def changed(jitter=0.0, y=COARSE):
     times = T + jitter * np.random.default_rng(0).random(len(T))
-    last = K == K[-1]
+    last = K[-1] == K
     return long(*((tag, times[changes(v) | last], v[changes(v) | last]) for tag, v in (("heater", U), ("temp", y))))
 
 
@@ -184,7 +184,7 @@ def test_shift_moves_a_signal_but_not_across_a_gap(timed):
     kept = (K != 50) | (not timed)
     columns = {"heater": np.roll(U, 1)[kept], "temp": Y[kept]} | ({"time": T[kept]} if timed else {})
     log = from_frame(columns, {"period": 2}, u={"shift": -1})
-    assert_samples(log, np.where(kept & np.roll(kept, -1) & (K < K[-1]), U, np.nan), np.where(kept, Y, np.nan))
+    assert_samples(log, np.where(kept & np.roll(kept, -1) & (K[-1] > K), U, np.nan), np.where(kept, Y, np.nan))
 
 
 @pytest.mark.parametrize(("turn", "low"), [(360, 0), (360, -180), (2 * np.pi, -np.pi), (4096, 0)])
