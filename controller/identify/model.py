@@ -4,13 +4,16 @@ Equation numbers here and in the modules beside this one are those of the paper 
 """
 
 from dataclasses import dataclass, fields
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.log import Finding
 from controller.identify.linear import full_rank_factor, with_independent_rows
+
+if TYPE_CHECKING:
+    from controller.identify.nonlinear.model import Nonlinear
 
 CHECKED_LEVEL = 0.9
 _MANY = 4  # regressors for each row of a factor, from which reducing it to its rank saves time
@@ -177,3 +180,5 @@ class Identified:
     sample: NoiseSample | None = None
     # Second moments of the measured disturbances' d[t+i] - d[t], stacked for i below the horizon; i varies slowest.
     disturbance_changes: Matrix | None = None
+    # For a plant that bends. It then takes the place of the linear model above, and `checks` are its own.
+    nonlinear: "Nonlinear | None" = None

@@ -11,6 +11,7 @@ from controller.data.log import Finding, Log
 from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
+from controller.identify.nonlinear.pipeline import Request, with_nonlinear_model
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.horizon import default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
@@ -36,17 +37,25 @@ def identify(
     order: int | str | None = "auto",
     estimator: str = "auto",
     progress: Progress | None = None,
+    nonlinear: Request | None = None,
 ) -> Identified:
-    """Identify a plant from its log. Whatever is left open is chosen from the log."""
+    """Identify a plant from its log. Whatever is left open is chosen from the log.
+
+    The model is linear, unless ``nonlinear`` allows another and held-out rows reward it.
+    """
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
-        return _identify(log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent)
+        return _identify(
+            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear
+        )
 
 
 def _silent(doing: str, share: float) -> None:
     pass
 
 
-def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress) -> Identified:
+def _identify(
+    log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress, nonlinear: Request | None
+) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
     drives = _rounded(drive_scaling.scaled(log.drives))
     outputs = _rounded(output_scaling.scaled(log.outputs))
@@ -82,7 +91,6 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
         *findings.outlier_findings(log, evidence.outputs),
         *findings.widening_findings(log, checks),
     )
-    checking(1.0)
     scalings = drive_scaling, output_scaling
     identified = Identified(
         *scalings,
@@ -95,7 +103,16 @@ def _identify(log: Log, horizon: int | None, order: int | None, estimator: str, 
         found,
         surrogate.jacobian,
     )
-    return with_log_statistics(identified, drives, outputs, inputs)
+    identified = with_log_statistics(identified, drives, outputs, inputs)
+
+    def searching(share: float) -> None:
+        progress("Fitting nonlinear models", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE) / 4)
+
+    if nonlinear is not None:
+        closed = bool(feedback.reacting.any())
+        identified = with_nonlinear_model(identified, fitted, log, nonlinear, closed, searching)
+    checking(1.0)
+    return identified
 
 
 def _scaling(values: Matrix) -> Scaling:

@@ -77,14 +77,14 @@ def with_converging_filter(core: Core) -> Core:
     return result
 
 
-def _registers(taps: Taps) -> list[tuple[int, int]]:
+def shift_registers(taps: Taps) -> list[tuple[int, int]]:
     """The (drive, delay) that each state after the core's holds."""
     return [(drive, delay) for drive, longest in dict(taps).items() for delay in range(1, longest + 1)]
 
 
-def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """The core's share of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
-    registers, order, lead = _registers(taps), core.A.shape[-1], core.A.shape[:-2]
+    registers, order, lead = shift_registers(taps), core.A.shape[-1], core.A.shape[:-2]
     size = order + len(registers)
     A, B = np.zeros((*lead, size, size)), np.zeros((*lead, size, len(dict(taps))))
     C, drift = np.zeros((*lead, len(core.S), size)), np.zeros((*lead, size))
@@ -99,13 +99,13 @@ def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
 
 def _read_states(order: int, taps: Taps) -> list[int]:
     """The entries of s[t+1] that x[t] stands for: all but those that only v[t] fills."""
-    return [*range(order), *(order + i for i, (_, delay) in enumerate(_registers(taps)) if delay > 1)]
+    return [*range(order), *(order + i for i, (_, delay) in enumerate(shift_registers(taps)) if delay > 1)]
 
 
 def full_model(core: Core, taps: Taps) -> Model:
     """The core with a shift register for each delayed drive; x[t] is s[t+1] before v[t] and the drift act."""
-    A, B, C, drift = _embedded(core, taps)
-    for state, (drive, delay) in enumerate(_registers(taps), start=core.order):
+    A, B, C, drift = embedded(core, taps)
+    for state, (drive, delay) in enumerate(shift_registers(taps), start=core.order):
         if delay == 1:
             B[state, drive] = 1.0
         else:
@@ -121,7 +121,7 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
     would depend on the basis in which the parameters happen to be counted.
     """
     direct = np.array([delay == 0 for _, delay in taps])
-    past = tuple((drive, delay - 1) for drive, delay in _registers(taps) if delay > 1)
+    past = tuple((drive, delay - 1) for drive, delay in shift_registers(taps) if delay > 1)
     width = 1 + core.order + len(past)
     gram, cross = 1e-6 * np.eye(width), np.zeros((width, core.order, len(free[0])))
     for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
@@ -150,7 +150,7 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), free, Core.from_table(units, core.S))
     model = full_model(core, taps)
     shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
-    A, B, C, drift = _embedded(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
+    A, B, C, drift = embedded(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
     return Surrogate(
         model, ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy()), core, taps, root
     )

@@ -1,0 +1,83 @@
+"""A nonlinear model's Kalman filter over a log, in the model's units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.nonlinear import kernels
+from controller.identify.nonlinear.maps import forward, interpolate
+from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.surrogate.kalman import hold_missing, spans, start_covariance
+
+_SETTLED = 1e-4  # share of the innovations' variance below which the state's own error is dropped
+_LOST = 1e6  # a variance of the state beyond which an unstable model is started afresh
+_DRIVE_WEIGHT = 0.1  # beside a reading's, in the choice of a steady state to start from
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """Row by row. States and innovations are NaN inside a long gap."""
+
+    blend: kernels.Blend
+    spans: list[slice]
+    given: Vector  # the scheduling signal, if it is a drive
+    signals: Matrix  # [s, e, v, 1], given the row's own readings too
+    innovations: Matrix  # NaN where there is no reading
+    watched: Matrix  # variance of ``watch @ s[t + 1]`` that comes from start-up and missing values
+
+
+def filter_log(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix) -> Filtered:
+    """It runs on while the drives are known, with or without readings. ``watch`` has a matrix for each knot."""
+    held, hold_variance = hold_missing(drives)
+    (count, order), drive, item = model.C.shape, min(model.schedule, model.drives - 1), model.maps[model.schedule]
+    found = Filtered(
+        kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model),
+        [slice(*span) for span in spans(drives, np.where(np.isfinite(drives).all(axis=1, keepdims=True), 0.0, outputs))],
+        model.maps[drive].back(held[np.maximum(np.arange(len(held)) - model.delay, 0), drive]),
+        np.column_stack([np.full((len(held), order + count), np.nan), held, np.ones(len(held))]),
+        np.full(outputs.shape, np.nan),
+        np.zeros((len(held), watch.shape[1])),
+    )
+    irregular = np.flatnonzero(np.r_[~np.isfinite(outputs).all(axis=1) | hold_variance.any(axis=1), True])
+    for span in found.spans:
+        row, (state, excess) = span.start, _start(model, held[span.start], outputs[span.start])
+        while row < span.stop:
+            found.signals[row, :order] = state
+            steady = slice(row, row if excess.any() else min(irregular[np.searchsorted(irregular, row)], span.stop))
+            if steady.stop > row:
+                kernels.steady_filter(found.blend, found.given[steady], outputs[steady], found.signals[steady])
+                found.innovations[steady], row = found.signals[steady, order : order + count], steady.stop - 1
+            where = model.position(found.given[row], model.C @ found.signals[row, :order])
+            found.innovations[row] = outputs[row] - model.C @ found.signals[row, :order]
+            state, excess = _step(model, where, found.signals[row], found.innovations[row], excess, hold_variance[row])
+            if not np.trace(excess) + state @ state < _LOST:
+                state, excess = _start(model, held[row], outputs[row])
+            seen = interpolate(model.knots, watch, where)
+            found.watched[row], row = np.sum(seen @ excess * seen, axis=1), row + 1
+    return found
+
+
+def _start(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
+    """The steady state that is nearest to the first readings, or else to the drives; and a wide covariance."""
+    distances = forward(model.maps, model.points) - np.r_[drives, outputs]
+    distances[:, : model.drives] *= _DRIVE_WEIGHT
+    knot = int(np.argmin(np.nansum(distances**2, axis=1)))
+    state = model.states[knot] + np.linalg.pinv(model.C) @ np.nan_to_num(outputs - model.C @ model.states[knot])
+    return state, start_covariance(model.local[knot].model)
+
+
+def _step(
+    model: Nonlinear, where: Matrix, signals: Vector, innovation: Vector, P: Matrix, hold_variance: Vector
+) -> tuple[Vector, Matrix]:
+    """Update a row ``[s, e, v, 1]`` in place. Gives the next state, and its covariance, which is zero once settled."""
+    (count, order), seen = model.C.shape, np.isfinite(innovation)
+    table, S = interpolate(model.knots, model.tables, where), interpolate(model.knots, model.noise, where)
+    A, K, B, C = table[:, :order], table[:, order : order + count], table[:, order + count : -1], model.C[seen]
+    update = np.vstack([P @ C.T, S[:, seen]]) @ np.linalg.inv(C @ P @ C.T + S[np.ix_(seen, seen)])
+    signals[order : order + count] = 0.0
+    signals[: order + count] += update @ innovation[seen]
+    gain = table[:, : order + count] @ update
+    L, M = A - gain @ C, K - gain @ np.eye(count)[seen]
+    P = L @ P @ L.T + M @ S @ M.T + B * hold_variance @ B.T
+    return table @ signals, P * (np.trace(P) * np.sum(model.C**2 / S.diagonal()[:, None]) >= _SETTLED)

@@ -1,0 +1,127 @@
+"""The search for a nonlinear model, and the decision whether it replaces the linear one."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Vector, spectral_radius
+from controller.data.log import Log
+from controller.identify.model import Identified
+from controller.identify.nonlinear import findings
+from controller.identify.nonlinear.curvature import Curvature
+from controller.identify.nonlinear.fit.estimate import Estimate, estimate
+from controller.identify.nonlinear.fit.export import checked, noise_sample, nonlinear_model
+from controller.identify.nonlinear.fit.noise import local_mean
+from controller.identify.nonlinear.fit.parameters import Parameters
+from controller.identify.nonlinear.fit.search import Options, Search, Trial
+from controller.identify.nonlinear.fit.smooth import Rows, Smooth
+from controller.identify.nonlinear.maps import forward, interpolate
+from controller.identify.nonlinear.pipeline import Request
+from controller.identify.surrogate.fitting import Fitted
+from controller.identify.validation.findings import widening_findings
+
+_SEARCH_ROWS, _FIT_READINGS, _MOST_SPANS = 3000, 12_000, 24
+_MOST_PARAMETERS = 400  # of the linear model; a larger one would take minutes
+_SCHEDULES = 4  # that are tried
+_LEAST_GAIN = 0.1  # in the logarithm of the held-out error, beyond the prices
+_MOST_LOSS = 0.03  # for any one output
+_NOISE_GAIN = 0.05  # in log-likelihood for each reading, from which a varying noise is modelled
+_SAMPLE_ROWS = 20_000
+_OF_THE_LINEAR_FIT = ("widened", "drift", "integrating", "unstable_fit")  # findings that curvature can cause
+
+
+def identify_nonlinear(
+    linear: Identified,
+    fitted: Fitted,
+    log: Log,
+    request: Request,
+    curvature: Curvature,
+    feedback: bool,
+    done: Callable[[float], None],
+) -> Identified | None:
+    if fitted.core.table().size > _MOST_PARAMETERS:
+        return None
+    rows, core = _rows(fitted, _SEARCH_ROWS), fitted.core.normalised()
+    settles = not feedback and spectral_radius(core.A) < 1 + 1e-7 and not _integrates(linear)
+    start = Smooth(rows, core.table(), np.zeros((1, core.order)), free_run=settles).on(rows)
+    search = Search(start, _options(rows, request, curvature, len(linear.predictors)), done)
+    if curvature.mean.any() or request.insist:
+        search.run()
+    plain = next((trial for trial in search.ranked() if trial.structure.linear), None)
+    if plain is None:
+        return None
+    best = next((trial for trial in search.ranked() if _rewarded(trial, plain)), plain)
+    try:
+        fit = _final_fit(best.model, _rows(fitted, _FIT_READINGS // len(core.C)))
+        gains = _noise_gains(fit)
+        schedule = best.structure.schedule if best.structure.schedule is not None else request.schedule
+        if schedule is None:
+            mapped = [j for j in sorted(best.structure.maps) if j >= rows.drives]
+            schedule = int(np.argmax(gains)) if gains.max() > _NOISE_GAIN and not mapped else (*mapped, rows.drives)[0]
+        if best is plain and gains[schedule] < _NOISE_GAIN:
+            return None
+        fit = Estimate(replace(fit.model, schedule=schedule), fit.free)
+        model, checks = checked(fit, nonlinear_model(fit, linear), linear, len(log.input_names))
+    except (np.linalg.LinAlgError, ValueError):
+        return None
+    drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
+    model = replace(
+        model, sample=noise_sample(model, drives[-_SAMPLE_ROWS:], outputs[-_SAMPLE_ROWS:], len(log.input_names))
+    )
+    found = (
+        *(finding for finding in linear.findings if finding.code not in _OF_THE_LINEAR_FIT),
+        *findings.chosen(model, log, float(np.exp(best.log_error - plain.log_error))),
+        *widening_findings(log, checks),
+    )
+    return replace(linear, nonlinear=model, checks=checks, findings=found)
+
+
+def _integrates(linear: Identified) -> bool:
+    return any(finding.code == "integrating" for finding in linear.findings)
+
+
+def _rows(fitted: Fitted, most: int) -> Rows:
+    record = fitted.record.excerpt(most)
+    longest = sorted(record.spans, key=lambda span: span[0] - span[1])[:_MOST_SPANS]
+    return Rows(replace(record, spans=tuple(sorted(longest))), fitted.taps)
+
+
+def _options(rows: Rows, request: Request, curvature: Curvature, horizon: int) -> Options:
+    """A signal with only two values has no curve to show. Outputs are tried as the schedule before drives."""
+    varied = {j for j, column in enumerate(rows.signals.T) if len(np.unique(column[np.isfinite(column)])) > 2}
+    strongest = sorted(varied, key=lambda j: -curvature.mean[j])[:_SCHEDULES]
+    schedules = sorted(strongest, key=lambda j: j < rows.drives) if request.schedule is None else [request.schedule]
+    return Options(request.mappable & varied, tuple(schedules), request.fixed_order, horizon)
+
+
+def _rewarded(trial: Trial, plain: Trial) -> bool:
+    """Clearly better than the best linear model, in all blocks but at most one, and worse for no output."""
+    gains = np.log(plain.errors / trial.errors)
+    steady = np.sum(gains.mean(axis=(1, 2)) <= 0) <= 1 and gains.mean(axis=(0, 1)).min() > -_MOST_LOSS
+    return bool(not trial.structure.linear and trial.score < plain.score - _LEAST_GAIN and steady)
+
+
+def _final_fit(model: Smooth, rows: Rows) -> Estimate:
+    if rows.record.spans == model.rows.record.spans:
+        return Estimate(model, Parameters(model))
+    return estimate(model.on(rows), iterations=12, tolerance=2.0)[0]
+
+
+def _noise_gains(fit: Estimate) -> Vector:
+    """For each signal, the held-out log-likelihood that a reading gains if the noise varies along it.
+
+    It is the second least over the blocks, since a noise that was just larger for a while suits one of them by chance.
+    """
+    model, rows = fit.model, fit.model.rows
+    squares = np.where(np.isfinite(rows.outputs), model.signals[:, model.order : len(model.table)], np.nan) ** 2 + 1e-8
+    squares = np.minimum(squares, np.nanquantile(squares, 0.995, axis=0))
+    gains = np.zeros((len(fit.blocks), len(rows.grids)))
+    for number, block in enumerate(fit.blocks):
+        others = squares.copy()
+        others[block] = np.nan
+        constant = np.nanmean(others, axis=0)
+        for j, position in enumerate(np.hstack([rows.signals[:, : rows.drives], model.predicted]).T):
+            local = interpolate(rows.grids[j], local_mean(rows.grids[j], position, others), position[block])
+            gains[number, j] = np.nanmean(np.log(constant / local) + squares[block] * (1 / constant - 1 / local)) / 2
+    return np.sort(np.nan_to_num(gains), axis=0)[1]

@@ -1,0 +1,129 @@
+"""From the chosen fit to the model that a design keeps, checked on held-out rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample, Scaling
+from controller.identify.nonlinear.filtering import filter_log
+from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
+from controller.identify.nonlinear.fit.smooth import map_points
+from controller.identify.nonlinear.forecast import forecast
+from controller.identify.nonlinear.maps import Map, back, forward, interpolate
+from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.predictors.disturbances import with_holding_error
+from controller.identify.predictors.propagated import Propagation
+from controller.identify.surrogate.full_model import shift_registers
+from controller.identify.validation.widening import BAND, LEAST_ROWS, needed_widening, widened
+
+# Half the logged range beyond the log, every standard deviation is doubled.
+_BEYOND, _GROWTH = 0.5, 2.0
+_SHOWN_STEP, _SHOWN_ROWS = 10, 1500
+_REASON = "The predictors come from the local state-space model."
+
+
+def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
+    """In the units of the user's signals, whose scaling ``linear`` gives. Its bands are not yet widened."""
+    smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
+    assert smooth.schedule is not None
+    centre, spread, low, high = (
+        np.r_[getattr(linear.drives, name), getattr(linear.outputs, name)]
+        for name in ("centre", "spread", "low", "high")
+    )
+    maps = tuple(Map(item.user * spread[j] + centre[j], item.model) for j, item in enumerate(smooth.maps))
+    deviations = [np.zeros(2) for _ in maps]
+    for j, place in fit.free.shapes.items():
+        deviations[j] = np.linalg.norm(map_points(rows.grids[j], smooth.shapes[j])[1] @ root[:, place].T, axis=1)
+    ends = forward(maps, np.array([low, high]))
+    scalings = [
+        Scaling(np.zeros(part.shape[1]), np.ones(part.shape[1]), *part) for part in np.hsplit(ends, [rows.drives])
+    ]
+    horizon, delays = len(linear.predictors), np.minimum(linear.delays, _shortest_delays(fit))
+    local = []
+    for model, jacobian in local_models(fit, at, root):
+        predictors = Propagation(model, jacobian, horizon, delays).predictors()
+        checks = Checks.empty(horizon, len(model.C))
+        found = Identified(scalings[0], scalings[1], model, predictors, delays, "propagated", _REASON, checks)
+        local.append(replace(found, jacobian=jacobian, disturbance_changes=linear.disturbance_changes))
+    knots = at.knots * spread[smooth.schedule] + centre[smooth.schedule]
+    reach = _BEYOND * (high - low)[smooth.schedule]
+    held = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
+    repeated = np.r_[0, np.arange(len(knots)), -1]
+    return Nonlinear(
+        maps,
+        tuple(deviations),
+        smooth.schedule,
+        rows.taps[rows.first_tap(smooth.schedule)][1] if smooth.schedule < rows.drives else 0,
+        np.r_[knots[0] - reach, knots, knots[-1] + reach],
+        (at.signals * spread + centre)[repeated],
+        np.hstack([at.states, held])[repeated],
+        (_extrapolating(local[0]), *local, _extrapolating(local[-1])),
+        bool(len(smooth.varying)),
+    )
+
+
+def _shortest_delays(fit: Estimate) -> Vector:
+    rows = fit.model.rows
+    return np.array([rows.taps[rows.first_tap(drive)][1] for drive in range(rows.drives)])
+
+
+def _extrapolating(local: Identified) -> Identified:
+    assert local.jacobian is not None
+    jacobian = local.jacobian.along(_GROWTH * np.eye(len(local.jacobian.A)))
+    predictors = Propagation(local.model, jacobian, len(local.predictors), local.delays).predictors()
+    return _widened(replace(local, jacobian=jacobian, predictors=predictors), np.full_like(local.checks.fit, _GROWTH))
+
+
+def _widened(local: Identified, factors: Matrix) -> Identified:
+    checks = replace(local.checks, widening=local.checks.widening * factors)
+    return replace(local, predictors=widened(local.predictors, factors), checks=checks)
+
+
+def checked(fit: Estimate, model: Nonlinear, linear: Identified, inputs: int) -> tuple[Nonlinear, Checks]:
+    """The model with its bands widened as held-out rows ask, and with a sample of its noise."""
+    smooth, rows, horizon = fit.model, fit.model.rows, len(linear.predictors)
+    drives = forward(smooth.maps[: rows.drives], rows.past(tuple((drive, 0) for drive in range(rows.drives))))
+    outputs, predicted = forward(smooth.output_maps, rows.outputs), fit.held_out(horizon)
+    parts = [forecast(model, drives[span], outputs[span], range(1, horizon + 1)) for span in rows.spans]
+    noise, rest = (np.concatenate([getattr(part, name) for part in parts], axis=1) for name in ("noise", "rest"))
+    # Just after a start the bands are so wide that they would flatter the coverage.
+    mean = np.where(
+        rest < 3 * np.nanmedian(noise + rest, axis=1)[:, None] + noise, forward(smooth.output_maps, predicted), np.nan
+    )
+    errors = outputs - mean
+    widening = needed_widening(errors, noise, rest, fit.blocks, model.local[len(model.local) // 2].model)
+    deviation = np.sqrt(noise * widening[:, None] ** 2 + rest)
+    scores, raw, coverage = np.full((3, *widening.shape), np.nan)
+    for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
+        cell = k, np.isfinite(errors[k, :, j]), j
+        readings, size = rows.outputs[cell[1:]], np.abs(errors[cell])
+        scores[k, j] = 100 * (1 - np.sqrt(np.mean((readings - predicted[cell]) ** 2)) / max(readings.std(), 1e-12))
+        raw[k, j] = np.mean(size <= BAND * np.sqrt(noise[cell] + rest[cell]))
+        coverage[k, j] = np.mean(size <= BAND * deviation[cell] * (1 + 1e-9))
+    shown, last = min(_SHOWN_STEP, horizon) - 1, rows.spans[-1]
+    tail = slice(max(last.start, last.stop - _SHOWN_ROWS), last.stop)
+    middle, low, high = (back(model.output_maps, mean[shown, tail] + k * deviation[shown, tail]) for k in (0, -1, 1))
+    first_row, count = rows.record.spans[-1][1] - len(middle), int(np.isfinite(errors).any(axis=(0, 2)).sum())
+    checks = Checks(
+        count, CHECKED_LEVEL, scores, raw, coverage, widening, shown + 1, first_row, (middle, (high - low) / 2)
+    )
+    local = [_widened(item, widening) for item in model.local]
+    if linear.disturbance_changes is not None:
+        changes = linear.disturbance_changes
+        local = [
+            replace(item, predictors=with_holding_error(item.predictors, drives, inputs, changes)) for item in local
+        ]
+    return replace(model, local=tuple(local)), checks
+
+
+def noise_sample(model: Nonlinear, drives: Matrix, outputs: Matrix, inputs: int) -> NoiseSample:
+    """The log's innovations, each row's whitened by the local covariance, and its disturbances."""
+    watch = np.tile(model.C, (len(model.knots), 1, 1))
+    filtered = filter_log(model, drives, outputs, watch)
+    where = np.nan_to_num(model.position(filtered.given, outputs - filtered.innovations))
+    excess = np.roll(filtered.watched, 1, axis=0)[:, :, None] * np.eye(len(model.C))
+    roots = np.linalg.cholesky(interpolate(model.knots, model.noise, where) + excess)
+    whitened = np.linalg.solve(roots, np.nan_to_num(filtered.innovations)[..., None])[..., 0]
+    return NoiseSample(np.where(np.isfinite(filtered.innovations), whitened, np.nan), drives[:, inputs:].copy())

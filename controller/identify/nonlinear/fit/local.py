@@ -1,0 +1,144 @@
+"""From a smooth model to local linear ones: its linearisations at steady states along the scheduling signal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.linear import full_rank_factor, with_independent_rows
+from controller.identify.model import Model, ModelJacobian
+from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.noise import local_mean, nearness
+from controller.identify.nonlinear.fit.parameters import sensitivities
+from controller.identify.nonlinear.fit.smooth import Smooth
+from controller.identify.nonlinear.maps import back, forward, interpolate
+from controller.identify.surrogate.full_model import embedded, full_model, shift_registers, with_converging_filter
+from controller.identify.surrogate.likelihood import Core, floored
+
+KNOTS = 17
+_RARE = 0.003  # the share of rows that is left beyond each end knot
+_SECANT = 1 / 32  # of a signal's range on each side, over which a slope is taken
+_STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
+_NUDGE = 1e-4  # standard deviations, for derivatives by differences
+_SHIFT_ROWS = 3000
+
+
+@dataclass(frozen=True)
+class SteadyStates:
+    knots: Vector
+    states: Matrix
+    signals: Matrix  # scaled, before the maps
+
+
+def steady_states(model: Smooth) -> SteadyStates:
+    """At each knot, the steady state that is nearest to the log's rows there."""
+    rows, order, grid = model.rows, model.order, model.knots
+    assert model.schedule is not None
+    index = np.arange(len(grid))
+    ends = np.interp(np.quantile(model.position, [_RARE, 1 - _RARE]), grid, index)
+    knots = np.interp(np.linspace(ends[0], max(ends[1], ends[0] + 1e-3), KNOTS), index, grid)
+    logged = np.hstack([model.signals[:, :order], forward(model.maps[: rows.drives], rows.signals[:, : rows.drives])])
+    covariance = np.atleast_2d(np.cov(logged.T)) + 1e-9 * np.eye(logged.shape[1])
+    on_signals = np.vstack(
+        [np.eye(rows.drives, order + rows.drives, order), np.pad(model.C, ((0, 0), (0, rows.drives)))]
+    )
+    slack = np.r_[_STEADY * np.diff(logged[:, :order], axis=0).std(axis=0), 0.0] ** 2 + 1e-12
+    means, found = interpolate(grid, local_mean(grid, model.position, logged), knots), []
+    for knot, mean, table in zip(knots, means, interpolate(grid, model.blend.tables, knots), strict=True):
+        B = table[:, len(model.table) : -1] @ np.eye(rows.drives)[[drive for drive, _ in rows.taps]]
+        left = np.vstack([np.hstack([table[:, :order] - np.eye(order), B]), on_signals[model.schedule]])
+        missing = np.r_[-table[:, -1], model.maps[model.schedule].forward(knot)] - left @ mean
+        found.append(mean + covariance @ left.T @ np.linalg.solve(left @ covariance @ left.T + np.diag(slack), missing))
+    points = np.array(found)
+    return SteadyStates(knots, points[:, :order], back(model.maps, points @ on_signals.T))
+
+
+def _secants(model: Smooth, signals: Matrix) -> Matrix:
+    reach = _SECANT * np.ptp(model.rows.grids, axis=1)
+    return (forward(model.maps, signals + reach) - forward(model.maps, signals - reach)) / (2 * reach)
+
+
+def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix, Matrix]:
+    """The table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
+
+    Other maps than those add a constant to the outputs, which a shift of the state takes up. That is given too.
+    """
+    rows, order, head, schedule = model.rows, model.order, len(model.table), model.schedule
+    assert schedule is not None
+    drives, outputs = [drive for drive, _ in rows.taps], slice(rows.drives, None)
+    own, usual = forward(model.maps, at.signals), forward(nominal.maps, at.signals)
+    secants = _secants(model, at.signals)
+    ratios = secants / _secants(nominal, at.signals)
+
+    grid, tables = model.knots, interpolate(model.knots, model.blend.tables, at.knots)
+    low, high = (np.clip(at.knots + side * _SECANT * np.ptp(grid), grid[0], grid[-1]) for side in (-1, 1))
+    rates = interpolate(grid, model.blend.tables, high) - interpolate(grid, model.blend.tables, low)
+    signals = np.column_stack([at.states, 0 * own[:, outputs], own[:, drives], np.ones(KNOTS)])
+    pull = np.einsum("kij,kj->ki", rates, signals) / ((high - low) * secants[:, schedule])[:, None]
+    if schedule < rows.drives:
+        tables[..., head + rows.first_tap(schedule)] += pull
+    else:
+        tables[..., :order] += pull[..., None] * model.C[schedule - rows.drives]
+    tables[..., -1] -= pull * own[:, schedule, None]
+
+    tables[..., -1] += np.einsum("kij,kj->ki", tables[..., head:-1], (own - ratios * usual)[:, drives])
+    tables[..., head:-1] *= ratios[:, None, drives]
+    C = model.C / ratios[:, outputs, None]
+    shifts = np.einsum("kij,kj->ki", np.linalg.pinv(C, rcond=1e-6), (usual - own / ratios)[:, outputs])
+    tables[..., -1] += shifts - np.einsum("kij,kj->ki", tables[..., :order], shifts)
+    return np.hstack([tables, np.pad(C, ((0, 0), (0, 0), (0, tables.shape[2] - order)))]), shifts
+
+
+def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Model, ModelJacobian]]:
+    """The model at each knot, and how it varies with the parameters, whose covariance is ``root' root``."""
+    smooth, rows, order = fit.model, fit.model.rows, fit.model.order
+    tables, _ = linearised(smooth, smooth, at)
+    nudged = [linearised(fit.free.moved(smooth, _NUDGE * direction), smooth, at) for direction in root]
+    changes = (np.array([table for table, _ in nudged]) - tables) / _NUDGE
+    shifts = np.array([shift for _, shift in nudged]) / _NUDGE
+    changes[..., order : len(smooth.table)] = 0.0  # K does not enter the predictors' gains
+    noises = interpolate(smooth.knots, _innovation_covariances(fit), at.knots)
+
+    used = np.arange(len(smooth.signals) - 1)[:: 1 + len(smooth.signals) // _SHIFT_ROWS]
+    used = used[~np.isin(used + 1, [span.start for span in rows.spans])]
+    moved = sensitivities(smooth, fit.free)[1][used + 1] @ root.T
+    weights = interpolate(smooth.knots, nearness(smooth.knots, smooth.position[used]), at.knots) + 1e-9
+    now = smooth.signals[used, len(smooth.table) : -1] * [delay == 0 for _, delay in rows.taps]
+    past = tuple((drive, delay - 1) for drive, delay in shift_registers(rows.taps) if delay > 1)
+    held = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
+    found = []
+    for k in range(KNOTS):
+        core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
+        change = Core.from_table(changes[:, k], core.S)
+        # Other parameters would have filtered the same rows to another x. That is regressed on [1, x] near the knot.
+        z = np.column_stack([np.ones(len(used)), smooth.signals[used + 1, :order] - now @ core.B.T - core.drift, held])
+        weighted = z * weights[k, :, None] / weights[k].sum()
+        cross = np.tensordot(weighted, moved, (0, 0)).T - change.B @ (now.T @ weighted)
+        cross += (shifts[:, k] - change.drift)[..., None] * weighted.sum(axis=0)
+        shift = cross @ np.linalg.inv(weighted.T @ z + 1e-9 * np.eye(z.shape[1]))
+        found.append((full_model(core, rows.taps), _jacobian(changes[:, k], shift, core, smooth)))
+    return found
+
+
+def _innovation_covariances(fit: Estimate) -> Matrix:
+    model = fit.model
+    errors = np.where(np.isfinite(model.rows.outputs), model.signals[:, model.order : len(model.table)], np.nan)
+    used = min(
+        fit.effective_parameters / np.isfinite(errors).sum(), 0.5
+    )  # the fit has taken up that share of the noise
+    return local_mean(model.knots, model.position, errors[:, :, None] * errors[:, None]) / (1 - used)
+
+
+def _jacobian(changes: Matrix, shift: Matrix, core: Core, smooth: Smooth) -> ModelJacobian:
+    """With no more parameters than one local model can tell apart."""
+    flat = with_independent_rows(np.hstack([part.reshape(len(part), -1) for part in (changes, shift)]))
+    changes = flat[:, : changes[0].size].reshape(-1, *changes.shape[1:])
+    shift = flat[:, changes[0].size :].reshape(-1, *shift.shape[1:])
+    A, B, C, drift = embedded(Core.from_table(changes, core.S), smooth.rows.taps)
+    shift = np.pad(shift, ((0, 0), (0, A.shape[1] - core.order), (0, 0)))
+    return ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
+
+
+def parameter_root(fit: Estimate) -> Matrix:
+    """R, with ``R' R`` the parameters' covariance. Only one-step errors count: a free run's are made of the same."""
+    return full_rank_factor(Estimate(model := replace(fit.model, free_run=False), fit.free).covariance(model))

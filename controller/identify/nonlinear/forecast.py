@@ -1,0 +1,81 @@
+"""A nonlinear model's predictions of a log, with their uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix
+from controller.data.log import Log
+from controller.identify.nonlinear import kernels
+from controller.identify.nonlinear.filtering import Filtered, filter_log
+from controller.identify.nonlinear.maps import back, forward, interpolate, locate
+from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.predictors.forecast import predict
+from controller.identify.predictors.propagated import noise_covariances
+
+_VAST = 1e12  # a variance in the model's units that says nothing is known
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """In the model's units, as (steps, rows, outputs) by the row that is predicted. NaN where there is none."""
+
+    mean: Matrix
+    noise: Matrix  # the variance that widening acts on
+    rest: Matrix  # the variance from the parameters and an unsettled filter
+
+
+def bands(model: Nonlinear, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
+    """Each row's prediction from ``ahead`` rows before, and its band of so many deviations, in the user's units."""
+    drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
+    found = forecast(model, drives, outputs, range(ahead, ahead + 1))
+    mean, half = found.mean[0], deviations * np.sqrt(found.noise[0] + found.rest[0])
+    return back(model.output_maps, mean), back(model.output_maps, mean - half), back(model.output_maps, mean + half)
+
+
+def forecast(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) -> Forecast:
+    """The mean follows the blended models. The variances are those of the local model where it arrives.
+
+    Beyond the horizon the parameters' share is left out, and the last step's widening holds.
+    """
+    count, horizon = len(model.C), len(model.local[0].predictors)
+    widening = np.array([local.checks.widening[min(steps[-1], horizon) - 1] for local in model.local])
+    with np.errstate(over="ignore", invalid="ignore"):
+        watch = np.array([[model.C @ np.linalg.matrix_power(A, k - 1) for k in steps] for A in model.transitions])
+        watch = np.nan_to_num(watch, nan=_VAST).clip(-_VAST, _VAST) * widening[:, None, :, None]
+        filtered = filter_log(model, drives, outputs, watch.reshape(len(watch), len(steps) * count, -1))
+    found = Forecast(*np.full((3, len(steps), *outputs.shape), np.nan))
+    for span in filtered.spans:
+        mean = np.full((len(steps), span.stop - span.start, count), np.nan)
+        kernels.run_ahead(filtered.blend, filtered.given[span], filtered.signals[span], steps[0], mean)
+        found.mean[:, span] = mean
+    gaps = np.r_[0, np.cumsum(~np.isfinite(drives).all(axis=1))]
+    for index, step in enumerate(steps):
+        found.mean[index, step:][gaps[step:-1] > gaps[: -step - 1]] = np.nan
+        rows = np.flatnonzero(np.isfinite(found.mean[index]).all(axis=1))
+        where = model.position(filtered.given[rows - 1], found.mean[index, rows])
+        found.noise[index, rows] = interpolate(model.knots, _noise(model, step), where)
+        found.rest[index, rows] = filtered.watched[rows - step, index * count : (index + 1) * count]
+        if step <= horizon:
+            found.rest[index, rows] += _parameter_variance(model, filtered, rows - step, step, where)
+    return found
+
+
+def _noise(model: Nonlinear, step: int) -> Matrix:
+    """(knots, outputs)"""
+    if step <= len(model.local[0].predictors):
+        return np.array([local.predictors[step - 1].noise.diagonal() for local in model.local])
+    with np.errstate(over="ignore", invalid="ignore"):
+        noise = np.array([noise_covariances(local.model, step)[-1].diagonal() for local in model.local])
+    return np.fmin(noise, _VAST) * [local.checks.widening[-1] ** 2 for local in model.local]
+
+
+def _parameter_variance(model: Nonlinear, filtered: Filtered, origins: Indices, step: int, where: Matrix) -> Matrix:
+    cell, share = locate(model.knots, where)
+    nearest, head = cell + (share > 0.5), sum(model.C.shape)
+    variance, drives = np.empty((len(origins), len(model.C))), np.ascontiguousarray(filtered.signals[:, head:-1])
+    for knot in np.unique(nearest):
+        local, here = model.local[knot], nearest == knot
+        x = filtered.signals[:, :head] @ local.model.readout.T
+        variance[here] = predict(local.predictors[step - 1], x, drives, origins[here], step)[1]
+    return variance

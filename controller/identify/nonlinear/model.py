@@ -1,0 +1,76 @@
+"""A nonlinear model, as identification hands it on. It needs NumPy alone, since `run` loads it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Identified, NoiseSample
+from controller.identify.nonlinear.maps import Map, slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear:
+    """Maps take each signal to the model's units, in which a linear model holds near each knot of one signal.
+
+    Between two knots every matrix is interpolated, and beyond the last it is held. Signals are numbered with the
+    inputs first, then the disturbances, then the outputs. A signal without a curve has a map of two points.
+    """
+
+    maps: tuple[Map, ...]
+    map_deviations: tuple[Vector, ...]  # the standard deviation of each map's points, in the model's units
+    schedule: int  # the scheduling signal; for an output, its one-step prediction
+    delay: int  # steps after which a scheduling drive acts
+    knots: Vector  # in the user's units. The first and the last lie outside the log, and only widen the uncertainty
+    points: Matrix  # (knots, signals): the steady state at each knot, in the user's units
+    states: Matrix  # (knots, order): the same in the state, whose basis all the local models share
+    local: tuple[Identified, ...]  # in the model's units, so their scalings change nothing
+    varying: bool  # whether the dynamics depend on the schedule, and not only the noise and the uncertainty
+    sample: NoiseSample | None = None  # each row of innovations is whitened by the Cholesky factor of the local noise
+
+    @property
+    def drives(self) -> int:
+        return self.local[0].model.B.shape[1]
+
+    @property
+    def drive_maps(self) -> tuple[Map, ...]:
+        return self.maps[: self.drives]
+
+    @property
+    def output_maps(self) -> tuple[Map, ...]:
+        return self.maps[self.drives :]
+
+    @cached_property
+    def tables(self) -> Matrix:
+        """``[A, K, B, drift]`` at each knot."""
+        models = [local.model for local in self.local]
+        return np.array([np.column_stack([model.A, model.K, model.B, model.drift]) for model in models])
+
+    @cached_property
+    def noise(self) -> Matrix:
+        """The innovations' covariance at each knot."""
+        return np.array([local.model.S for local in self.local])
+
+    @property
+    def C(self) -> Matrix:
+        return self.local[0].model.C
+
+    @property
+    def transitions(self) -> Matrix:
+        return self.tables[..., : self.C.shape[1]]
+
+    @property
+    def output_slopes(self) -> Matrix:
+        """(knots, outputs): those of the maps at each steady state."""
+        return slopes(self.output_maps, self.points[:, self.drives :])
+
+    @property
+    def watched(self) -> int:
+        """The output that schedules, or -1."""
+        return max(self.schedule - self.drives, -1)
+
+    def position(self, given: ArrayLike, predicted: Matrix) -> Matrix:
+        """The scheduling signal in the user's units: as given if it is a drive, and else from predicted outputs."""
+        return np.asarray(given) if self.watched < 0 else self.maps[self.schedule].back(predicted[..., self.watched])

@@ -1,0 +1,1 @@
+"""Nonlinear benchmark plants, and nonlinear MPC with their true models as the reference."""
