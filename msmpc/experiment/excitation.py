@@ -65,6 +65,9 @@ class Excitation:
         self._low, self._high = input_bounds(problem)
         self._polytope = input_polytope(problem)
         self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
+        self._discrete = {
+            i: np.array(signal.levels) for i, signal in enumerate(problem.inputs.values()) if signal.levels
+        }
         seeds = np.random.SeedSequence([_STREAM, seed]).spawn(len(self.swings))
         self._levels = [
             (_levels_over_range if swing.covered else _levels)(swing, seed)
@@ -79,7 +82,11 @@ class Excitation:
         reported = np.array([applied.get(name, math.nan) for name in self.safe])
         start = self._nearest(np.where(np.isfinite(reported), reported, self._last), self._low, self._high, self._last)
         low, high = np.maximum(self._low, start - self._max_move), np.minimum(self._high, start + self._max_move)
-        self._last = self._nearest(np.array([next(levels) for levels in self._levels]), low, high, start)
+        self._last = self._nearest(np.array([next(levels) for levels in self._levels]), low, high, start).copy()
+        for place, allowed in self._discrete.items():
+            reached = allowed[np.abs(allowed - start[place]) <= self._max_move[place] * (1 + 1e-9)]
+            allowed = reached if len(reached) else allowed
+            self._last[place] = allowed[np.abs(allowed - self._last[place]).argmin()]
         return dict(zip(self.safe, self._last.tolist(), strict=True))
 
     def _nearest(self, point: Vector, low: Vector, high: Vector, otherwise: Vector) -> Vector:
@@ -156,8 +163,8 @@ def _sweep(
 def _swing(
     name: str, signal: Input, safe: float, centre: float | None, amplitude: float | None, hold: int | None
 ) -> Swing:
-    low = -math.inf if signal.min is None else signal.min
-    high = math.inf if signal.max is None else signal.max
+    low = min(signal.levels or [-math.inf]) if signal.min is None else signal.min
+    high = max(signal.levels or [math.inf]) if signal.max is None else signal.max
     if centre is None:
         bounded, room = math.isfinite(high - low), amplitude or 0.0
         centre = (low + high) / 2 if bounded else min(max(safe, low + room), high - room)

@@ -9,31 +9,36 @@ import pandas as pd
 
 from controller.data.load import read_whole
 from controller.data.log import Finding
-from controller.identify.predictors.forecast import forecast
+from controller.identify.nonlinear.forecast import bands, free_run
 from controller.synthesis.design import Design
 from controller.wording import counted
 from protocol.errors import InputError
+from protocol.process.csvlog import escape_cell
 
 _BLOCK = 100_000  # lines
 
 
-def predict_log(design: Design, path: Path, ahead: int, level: float) -> tuple[pd.DataFrame, tuple[Finding, ...]]:
-    """A line for each data row and output that can be predicted, and what a reader of those lines should know."""
+def predict_log(
+    design: Design, path: Path, ahead: int, level: float, known: int | None = None
+) -> tuple[pd.DataFrame, tuple[Finding, ...]]:
+    """A line for each data row and output that can be predicted, and what a reader of those lines should know.
+
+    With ``known``, only so many first rows' readings are used, and the rest is a free run.
+    """
     log, rows = read_whole(design.problem, path)
-    mean, deviation = forecast(design.identified, log, ahead)
-    samples, outputs = np.nonzero(np.isfinite(mean + deviation) & (rows >= 0)[:, None])
+    found, deviations = design.identified, -NormalDist().inv_cdf((1 - level) / 2)
+    mean, low, high = bands(found, log, ahead, deviations) if known is None else free_run(found, log, known, deviations)
+    samples, outputs = np.nonzero(np.isfinite(low + high) & (rows >= 0)[:, None])
     if not len(samples):
         cause = f"no row has {ahead} rows with all inputs before it"
         raise InputError(f"{path}: {cause}. Give a longer log, or a smaller --ahead.")
-    predicted = mean[samples, outputs]
-    half = -NormalDist().inv_cdf((1 - level) / 2) * deviation[samples, outputs]
     columns = {
         "row": rows[samples],
-        "output": np.array([_inert(name) for name in log.output_names], dtype=object)[outputs],
+        "output": np.array([escape_cell(name) for name in log.output_names], dtype=object)[outputs],
         "measured": log.outputs[samples, outputs],
-        "predicted": predicted,
-        "low": predicted - half,
-        "high": predicted + half,
+        "predicted": mean[samples, outputs],
+        "low": low[samples, outputs],
+        "high": high[samples, outputs],
     }
     findings = [found for found in log.findings if found.level == "warning" or found.code == "resampled"]
     if skipped := int(np.sum(np.isnan(mean[ahead:]).all(axis=1) & (rows[ahead:] >= 0))):
@@ -46,8 +51,3 @@ def csv_blocks(table: pd.DataFrame) -> Iterator[str]:
     """The table as CSV, some lines at a time and without the last line end."""
     for first in range(0, len(table), _BLOCK):
         yield table[first : first + _BLOCK].to_csv(index=False, header=first == 0, lineterminator="\n")[:-1]
-
-
-def _inert(name: str) -> str:
-    """A name that a spreadsheet will not run as a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@")) else name

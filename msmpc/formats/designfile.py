@@ -1,5 +1,6 @@
 """The design file: one ``.npz`` of plain arrays, with a JSON text for all that is not an array."""
 
+import dataclasses
 import hashlib
 import io
 from collections.abc import Mapping
@@ -17,9 +18,11 @@ from controller.synthesis.design import Design
 from msmpc.formats.canonical import problem_bytes
 from msmpc.formats.files import write_whole
 from msmpc.formats.identified import Sizes, Words, identified_arrays, read_identified
+from msmpc.formats.nonlinear import nonlinear_arrays, read_nonlinear
 from protocol.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+_LINEAR_VERSION = 2  # format 3 only adds a nonlinear model, which an older msmpc must not ignore
 _REMEDY = "Make it again with `msmpc design`."
 
 
@@ -48,7 +51,9 @@ def save_design(design: Design, path: Path | str) -> None:
         found.findings,
     )
     text = msgspec.json.encode(description, enc_hook=lambda number: number.item()).decode()
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "description": text, **identified_arrays(found)}
+    arrays: dict[str, Any] = {"format_version": _LINEAR_VERSION, "description": text, **identified_arrays(found)}
+    if found.nonlinear is not None:
+        arrays |= {"format_version": FORMAT_VERSION, **nonlinear_arrays(found.nonlinear)}
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     write_whole(Path(path), buffer.getvalue())
@@ -59,6 +64,8 @@ def fingerprint(design: Design) -> str:
     digest = hashlib.sha256(problem_bytes(design.problem))
     for predictor in design.identified.predictors:
         digest.update(predictor.gain.tobytes() + predictor.noise.tobytes())
+    if (nonlinear := design.identified.nonlinear) is not None:
+        digest.update(nonlinear.tables.tobytes() + b"".join(item.model.tobytes() for item in nonlinear.maps))
     return digest.hexdigest()[:16]
 
 
@@ -94,7 +101,10 @@ def _read(arrays: Mapping[str, Any], version: int) -> Design:
     _check_filled(problem)
     sizes = Sizes(len(problem.inputs), len(problem.disturbances), len(problem.outputs), problem.control.horizon or 0)
     words = Words(text.estimator, text.reason, text.held_out_rows, text.checked_level, text.model_findings)
-    return Design(problem, read_identified(arrays, sizes, words), text.log_sha256, text.findings)
+    found = read_identified(arrays, sizes, words)
+    if version > _LINEAR_VERSION:
+        found = dataclasses.replace(found, nonlinear=read_nonlinear(arrays, sizes, found))
+    return Design(problem, found, text.log_sha256, text.findings)
 
 
 def _check_filled(problem: Problem) -> None:

@@ -78,15 +78,15 @@ def _packed(name: str, matrix: Matrix) -> dict[str, Matrix]:
 def read_identified(arrays: Arrays, sizes: Sizes, words: Words) -> Identified:
     """It raises KeyError for an array that is missing, and ValueError for one that is wrong."""
     drives, outputs, horizon = sizes.inputs + sizes.disturbances, sizes.outputs, sizes.horizon
-    model = _model(arrays, drives, outputs)
-    delays = _array(arrays, "delays", outputs, drives).astype(np.int64)
-    jacobian = _jacobian(arrays, model) if "jacobian.A" in arrays else None
+    model = read_model(arrays, drives, outputs)
+    delays = checked_array(arrays, "delays", outputs, drives).astype(np.int64)
+    jacobian = read_jacobian(arrays, model) if "jacobian.A" in arrays else None
     source = None
     if jacobian is not None and not _has_covariance(arrays, "step1.covariance"):
         correction = _rows(arrays, "correction", horizon, outputs, drives) if "correction" in arrays else None
         source = Propagation(model, jacobian, horizon, delays, correction)
     fit, raw_coverage, coverage, widening = (
-        _array(arrays, f"checks.{name}", horizon, outputs, finite=False)
+        checked_array(arrays, f"checks.{name}", horizon, outputs, finite=False)
         for name in ("fit", "raw_coverage", "coverage", "widening")
     )
     changes = "disturbance_changes"
@@ -101,28 +101,28 @@ def read_identified(arrays: Arrays, sizes: Sizes, words: Words) -> Identified:
         Checks(words.held_out_rows, words.checked_level, fit, raw_coverage, coverage, widening),
         words.findings,
         jacobian,
-        _sample(arrays, sizes) if "sample.innovations" in arrays else None,
+        read_sample(arrays, sizes) if "sample.innovations" in arrays else None,
         _covariance(arrays, changes, horizon * sizes.disturbances) if _has_covariance(arrays, changes) else None,
     )
 
 
 def _scaling(arrays: Arrays, prefix: str, count: int) -> Scaling:
-    scaling = Scaling(*(_array(arrays, f"{prefix}.{field.name}", count) for field in fields(Scaling)))
+    scaling = Scaling(*(checked_array(arrays, f"{prefix}.{field.name}", count) for field in fields(Scaling)))
     if scaling.spread.min() <= 0:
         raise ValueError(f"{prefix}.spread is not positive")
     return scaling
 
 
-def _model(arrays: Arrays, drives: int, outputs: int) -> Model:
+def read_model(arrays: Arrays, drives: int, outputs: int) -> Model:
     order, states = len(arrays["model.A"]), len(arrays["model.readout"])
     model = Model(
-        _array(arrays, "model.A", order, order),
-        _array(arrays, "model.B", order, drives),
-        _array(arrays, "model.C", outputs, order),
-        _array(arrays, "model.K", order, outputs),
+        checked_array(arrays, "model.A", order, order),
+        checked_array(arrays, "model.B", order, drives),
+        checked_array(arrays, "model.C", outputs, order),
+        checked_array(arrays, "model.K", order, outputs),
         _covariance(arrays, "model.S", outputs),
-        _array(arrays, "model.drift", order),
-        _array(arrays, "model.readout", states, order + outputs),
+        checked_array(arrays, "model.drift", order),
+        checked_array(arrays, "model.readout", states, order + outputs),
         _covariance(arrays, "model.state_error", states) if "model.state_error" in arrays else None,
     )
     if np.linalg.eigvalsh(model.S).min() <= 0:
@@ -130,16 +130,16 @@ def _model(arrays: Arrays, drives: int, outputs: int) -> Model:
     return model
 
 
-def _jacobian(arrays: Arrays, model: Model) -> ModelJacobian:
+def read_jacobian(arrays: Arrays, model: Model) -> ModelJacobian:
     count, order = len(arrays["jacobian.drift"]), len(model.A)
     shapes = model.A.shape, model.B.shape, model.C.shape, (order,), (order, len(model.readout)), (order,)
     parts = zip(fields(ModelJacobian), shapes, strict=True)
-    return ModelJacobian(*(_array(arrays, f"jacobian.{field.name}", count, *shape) for field, shape in parts))
+    return ModelJacobian(*(checked_array(arrays, f"jacobian.{field.name}", count, *shape) for field, shape in parts))
 
 
-def _sample(arrays: Arrays, sizes: Sizes) -> NoiseSample:
+def read_sample(arrays: Arrays, sizes: Sizes) -> NoiseSample:
     innovations = _rows(arrays, "sample.innovations", sizes.outputs, finite=False)
-    disturbances = _array(arrays, "sample.disturbances", len(innovations), sizes.disturbances, finite=False)
+    disturbances = checked_array(arrays, "sample.disturbances", len(innovations), sizes.disturbances, finite=False)
     if np.isinf(innovations).any() or np.isinf(disturbances).any():
         raise ValueError("its sample of the log holds an infinite value")
     return NoiseSample(innovations, disturbances)
@@ -148,7 +148,7 @@ def _sample(arrays: Arrays, sizes: Sizes) -> NoiseSample:
 def _predictor(arrays: Arrays, k: int, model: Model, source: Propagation | None) -> Predictor:
     outputs, width = len(model.C), 1 + len(model.readout) + k * model.B.shape[1]
     return Predictor(
-        _array(arrays, f"step{k}.gain", outputs, width),
+        checked_array(arrays, f"step{k}.gain", outputs, width),
         PropagatedCovariance(source, k) if source else _covariance(arrays, f"step{k}.covariance", outputs * width),
         _covariance(arrays, f"step{k}.noise", outputs),
         _covariance(arrays, f"step{k}.forecast", outputs),
@@ -161,11 +161,11 @@ def _has_covariance(arrays: Arrays, name: str) -> bool:
 
 def _covariance(arrays: Arrays, name: str, size: int) -> Matrix:
     if f"{name}.lower" in arrays:
-        entries = _array(arrays, f"{name}.lower", size * (size + 1) // 2)
+        entries = checked_array(arrays, f"{name}.lower", size * (size + 1) // 2)
         matrix, lower = np.empty((size, size)), np.tri(size, dtype=bool)
         matrix[lower] = matrix.T[lower] = entries
     else:
-        matrix = _array(arrays, name, size, size)
+        matrix = checked_array(arrays, name, size, size)
     if matrix.diagonal().min() < -1e-9 * abs(matrix.diagonal().max()):
         raise ValueError(f"{name} has a negative variance")
     return matrix
@@ -173,10 +173,10 @@ def _covariance(arrays: Arrays, name: str, size: int) -> Matrix:
 
 def _rows(arrays: Arrays, name: str, *shape: int, finite: bool = True) -> Matrix:
     """An array whose first axis may have any length."""
-    return _array(arrays, name, len(arrays[name]), *shape, finite=finite)
+    return checked_array(arrays, name, len(arrays[name]), *shape, finite=finite)
 
 
-def _array(arrays: Arrays, name: str, *shape: int, finite: bool = True) -> Matrix:
+def checked_array(arrays: Arrays, name: str, *shape: int, finite: bool = True) -> Matrix:
     array = arrays[name]
     if array.shape != shape or array.dtype.kind not in "fi":
         raise ValueError(f"{name} is not an array of numbers of shape {shape}")

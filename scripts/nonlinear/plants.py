@@ -1,6 +1,6 @@
 """Nonlinear plants whose truth is known, and logs of them.
 
-The equations take the library of elementary functions as ``m``, so that NumPy can run them and CasADi can optimise them.
+The equations take the library of elementary functions as ``m``, so that NumPy runs them and CasADi optimises them.
 """
 
 import math
@@ -151,11 +151,13 @@ VALVE = Plant(
 )  # fmt: skip
 PH = Plant(
     "pH", _neutraliser, _titration, period=1.0, start=(0.0,), rest=(50.0,), bounds=(20, 80),
-    tried=(25, 75), holds=(5, 40), noise=0.02, push=0.05, setpoints=_each(7, 9, 7.5, 5, 6.5, 8.5, 5.5, 7), move_weight=0.003,
+    tried=(25, 75), holds=(5, 40), noise=0.02, push=0.05, setpoints=_each(7, 9, 7.5, 5, 6.5, 8.5, 5.5, 7),
+    move_weight=0.003,
 )  # fmt: skip
 CONE = Plant(
     "conical tank", _cone, lambda x, m: [x[0]], period=5.0, start=(16.0,), rest=(50.0,), bounds=(10, 100),
-    tried=(20, 95), holds=(10, 70), noise=0.1, push=0.2, setpoints=_each(16, 30, 42, 25, 8, 5, 12, 35), move_weight=0.02,
+    tried=(20, 95), holds=(10, 70), noise=0.1, push=0.2, setpoints=_each(16, 30, 42, 25, 8, 5, 12, 35),
+    move_weight=0.02,
 )  # fmt: skip
 REACTOR = Plant(
     "reactor", _reactor, lambda x, m: [x[1]], period=0.03, start=(0.877, 324.5), rest=(300.0,), bounds=(250, 350),

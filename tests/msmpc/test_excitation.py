@@ -56,6 +56,15 @@ def test_a_bad_range_is_refused(text, centres, cause):
         excitation({"u": {"max": 10}}, centres, ranges=[text])
 
 
+def test_an_input_with_levels_takes_only_those_and_no_faster_than_it_may():
+    inputs = {
+        "a": {"levels": [0, 100]},
+        "b": {"levels": [0, 1, 2], "min": 0, "max": 2, "max_move": 1},
+    }
+    u = levels(excitation(inputs))
+    assert set(u[:, 0]) == {0, 100} and set(u[:, 1]) == {0, 1, 2} and np.abs(np.diff(u[:, 1])).max() == 1
+
+
 def test_bounds_moves_and_polytopes_hold():
     inputs = {"a": {"min": 0, "max": 10, "max_move": 1.5}, "b": {"min": 0, "max": 10}}
     u = levels(excitation(inputs, amplitudes={"b": 20}, limits=[{"coefficients": {"a": 1, "b": 1}, "max": 12}]), 400)

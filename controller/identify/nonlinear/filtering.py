@@ -33,7 +33,10 @@ def filter_log(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix)
     (count, order), drive, item = model.C.shape, min(model.schedule, model.drives - 1), model.maps[model.schedule]
     found = Filtered(
         kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model),
-        [slice(*span) for span in spans(drives, np.where(np.isfinite(drives).all(axis=1, keepdims=True), 0.0, outputs))],
+        [
+            slice(*span)
+            for span in spans(drives, np.where(np.isfinite(drives).all(axis=1, keepdims=True), 0.0, outputs))
+        ],
         model.maps[drive].back(held[np.maximum(np.arange(len(held)) - model.delay, 0), drive]),
         np.column_stack([np.full((len(held), order + count), np.nan), held, np.ones(len(held))]),
         np.full(outputs.shape, np.nan),

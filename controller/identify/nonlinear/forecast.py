@@ -1,15 +1,17 @@
 """A nonlinear model's predictions of a log, with their uncertainty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.data.log import Log
+from controller.identify.model import Identified
 from controller.identify.nonlinear import kernels
 from controller.identify.nonlinear.filtering import Filtered, filter_log
 from controller.identify.nonlinear.maps import back, forward, interpolate, locate
-from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.nonlinear.model import Nonlinear, constant_model
+from controller.identify.predictors.forecast import forecast as linear_forecast
 from controller.identify.predictors.forecast import predict
 from controller.identify.predictors.propagated import noise_covariances
 
@@ -25,8 +27,24 @@ class Forecast:
     rest: Matrix  # the variance from the parameters and an unsettled filter
 
 
-def bands(model: Nonlinear, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Each row's prediction from ``ahead`` rows before, and its band of so many deviations, in the user's units."""
+def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
+    """Each row's prediction from ``ahead`` rows before, and the ends of its band, in the user's units.
+
+    It serves any design. A map makes the band lopsided.
+    """
+    if (model := found.nonlinear) is None:
+        mean, deviation = linear_forecast(found, log, ahead)
+        return mean, mean - deviations * deviation, mean + deviations * deviation
+    return _mapped_bands(model, log, ahead, deviations)
+
+
+def free_run(found: Identified, log: Log, known: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
+    """The same for a simulation, which gets the readings of only the first ``known`` rows."""
+    outputs = np.where(np.arange(len(log.outputs))[:, None] < known, log.outputs, np.nan)
+    return _mapped_bands(found.nonlinear or constant_model(found), replace(log, outputs=outputs), 1, deviations)
+
+
+def _mapped_bands(model: Nonlinear, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
     drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
     found = forecast(model, drives, outputs, range(ahead, ahead + 1))
     mean, half = found.mean[0], deviations * np.sqrt(found.noise[0] + found.rest[0])
@@ -51,7 +69,7 @@ def forecast(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) ->
         found.mean[:, span] = mean
     gaps = np.r_[0, np.cumsum(~np.isfinite(drives).all(axis=1))]
     for index, step in enumerate(steps):
-        found.mean[index, step:][gaps[step:-1] > gaps[: -step - 1]] = np.nan
+        found.mean[index, step:][gaps[step:-1] > gaps[: max(len(outputs) - step, 0)]] = np.nan
         rows = np.flatnonzero(np.isfinite(found.mean[index]).all(axis=1))
         where = model.position(filtered.given[rows - 1], found.mean[index, rows])
         found.noise[index, rows] = interpolate(model.knots, _noise(model, step), where)

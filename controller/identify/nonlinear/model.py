@@ -1,14 +1,18 @@
 """A nonlinear model, as identification hands it on. It needs NumPy alone, since `run` loads it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from controller.arrays import Matrix, Vector
-from controller.identify.model import Identified, NoiseSample
-from controller.identify.nonlinear.maps import Map, slopes
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, NoiseSample, Scaling
+from controller.identify.nonlinear.maps import Map, forward, slopes
+from controller.identify.predictors.disturbances import with_holding_error
+from controller.identify.predictors.propagated import Propagation
+
+_REASON = "The predictors come from the local state-space model."
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,3 +78,32 @@ class Nonlinear:
     def position(self, given: ArrayLike, predicted: Matrix) -> Matrix:
         """The scheduling signal in the user's units: as given if it is a drive, and else from predicted outputs."""
         return np.asarray(given) if self.watched < 0 else self.maps[self.schedule].back(predicted[..., self.watched])
+
+
+def local_model(
+    linear: Identified, maps: tuple[Map, ...], model: Model, jacobian: ModelJacobian, delays: Indices, widening: Matrix
+) -> Identified:
+    """A local model with its predictors. ``linear`` gives the log's ranges, and how its disturbances moved."""
+    (horizon, outputs), drives, changes = widening.shape, model.B.shape[1], linear.disturbance_changes
+    own = Propagation(model, jacobian, horizon, delays).predictors()
+    predictors = tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(own, widening, strict=True))
+    if changes is not None:
+        predictors = with_holding_error(predictors, np.empty((0, drives)), drives - len(changes) // horizon, changes)
+    scalings = [
+        Scaling(0 * part.centre, np.ones_like(part.spread), *forward(items, np.array([part.low, part.high])))
+        for part, items in ((linear.drives, maps[:drives]), (linear.outputs, maps[drives:]))
+    ]
+    checks = replace(Checks.empty(horizon, outputs), widening=widening)
+    found = Identified(scalings[0], scalings[1], model, predictors, delays, "propagated", _REASON, checks)
+    return replace(found, jacobian=jacobian, disturbance_changes=changes)
+
+
+def constant_model(linear: Identified) -> Nonlinear:
+    """A linear model in the same form: straight maps, and two knots that are alike."""
+    centre, spread = (
+        np.r_[linear.drives.centre, linear.outputs.centre],
+        np.r_[linear.drives.spread, linear.outputs.spread],
+    )
+    maps = tuple(Map(np.array([c, c + s]), np.array([0.0, 1.0])) for c, s in zip(centre, spread, strict=True))
+    points, states = np.tile(centre, (2, 1)), np.zeros((2, len(linear.model.A)))
+    return Nonlinear(maps, (np.zeros(2),) * len(maps), 0, 0, maps[0].user, points, states, (linear, linear), False)

@@ -27,6 +27,8 @@ _SCHEDULES = 4  # that are tried
 _LEAST_GAIN = 0.1  # in the logarithm of the held-out error, beyond the prices
 _MOST_LOSS = 0.03  # for any one output
 _NOISE_GAIN = 0.05  # in log-likelihood for each reading, from which a varying noise is modelled
+_STRAIGHT = 0.004  # of a map's range
+_OUTLIER = 6.0  # standard deviations
 _SAMPLE_ROWS = 20_000
 _OF_THE_LINEAR_FIT = ("widened", "drift", "integrating", "unstable_fit")  # findings that curvature can cause
 
@@ -62,19 +64,19 @@ def identify_nonlinear(
         if best is plain and gains[schedule] < _NOISE_GAIN:
             return None
         fit = Estimate(replace(fit.model, schedule=schedule), fit.free)
-        model, checks = checked(fit, nonlinear_model(fit, linear), linear, len(log.input_names))
+        model, checks = checked(fit, nonlinear_model(fit, linear), linear)
     except (np.linalg.LinAlgError, ValueError):
         return None
     drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
-    model = replace(
-        model, sample=noise_sample(model, drives[-_SAMPLE_ROWS:], outputs[-_SAMPLE_ROWS:], len(log.input_names))
-    )
+    sample = noise_sample(model, drives[-_SAMPLE_ROWS:], outputs[-_SAMPLE_ROWS:], len(log.input_names))
+    outliers = np.nanmax(np.abs(sample.innovations)) > _OUTLIER
+    outdated = _OF_THE_LINEAR_FIT if outliers else (*_OF_THE_LINEAR_FIT, "stray_readings")
     found = (
-        *(finding for finding in linear.findings if finding.code not in _OF_THE_LINEAR_FIT),
+        *(finding for finding in linear.findings if finding.code not in outdated),
         *findings.chosen(model, log, float(np.exp(best.log_error - plain.log_error))),
         *widening_findings(log, checks),
     )
-    return replace(linear, nonlinear=model, checks=checks, findings=found)
+    return replace(linear, nonlinear=replace(model, sample=sample), checks=checks, findings=found)
 
 
 def _integrates(linear: Identified) -> bool:
@@ -103,9 +105,18 @@ def _rewarded(trial: Trial, plain: Trial) -> bool:
 
 
 def _final_fit(model: Smooth, rows: Rows) -> Estimate:
-    if rows.record.spans == model.rows.record.spans:
+    """On more rows, if the log has them, and without maps that are as good as straight."""
+    bends = {
+        j: np.abs(model.maps[j].model - grid).max() / np.ptp(grid)
+        for j, grid in enumerate(model.rows.grids)
+        if j in model.shapes
+    }
+    shapes = {j: shape for j, shape in model.shapes.items() if bends[j] > _STRAIGHT or model.schedule is None}
+    same_rows = rows.record.spans == model.rows.record.spans
+    if same_rows and len(shapes) == len(model.shapes):
         return Estimate(model, Parameters(model))
-    return estimate(model.on(rows), iterations=12, tolerance=2.0)[0]
+    model = replace(model, shapes=shapes)
+    return estimate(model if same_rows else model.on(rows), iterations=8, tolerance=2.0)[0]
 
 
 def _noise_gains(fit: Estimate) -> Vector:

@@ -4,84 +4,62 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
-from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample, Scaling
+from controller.arrays import Matrix
+from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample
 from controller.identify.nonlinear.filtering import filter_log
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
 from controller.identify.nonlinear.fit.smooth import map_points
 from controller.identify.nonlinear.forecast import forecast
 from controller.identify.nonlinear.maps import Map, back, forward, interpolate
-from controller.identify.nonlinear.model import Nonlinear
-from controller.identify.predictors.disturbances import with_holding_error
-from controller.identify.predictors.propagated import Propagation
+from controller.identify.nonlinear.model import Nonlinear, local_model
 from controller.identify.surrogate.full_model import shift_registers
-from controller.identify.validation.widening import BAND, LEAST_ROWS, needed_widening, widened
+from controller.identify.validation.widening import BAND, LEAST_ROWS, needed_widening
 
 # Half the logged range beyond the log, every standard deviation is doubled.
 _BEYOND, _GROWTH = 0.5, 2.0
 _SHOWN_STEP, _SHOWN_ROWS = 10, 1500
-_REASON = "The predictors come from the local state-space model."
 
 
 def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     """In the units of the user's signals, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
-    centre, spread, low, high = (
-        np.r_[getattr(linear.drives, name), getattr(linear.outputs, name)]
-        for name in ("centre", "spread", "low", "high")
+    centre, spread = (
+        np.r_[linear.drives.centre, linear.outputs.centre],
+        np.r_[linear.drives.spread, linear.outputs.spread],
     )
     maps = tuple(Map(item.user * spread[j] + centre[j], item.model) for j, item in enumerate(smooth.maps))
     deviations = [np.zeros(2) for _ in maps]
     for j, place in fit.free.shapes.items():
         deviations[j] = np.linalg.norm(map_points(rows.grids[j], smooth.shapes[j])[1] @ root[:, place].T, axis=1)
-    ends = forward(maps, np.array([low, high]))
-    scalings = [
-        Scaling(np.zeros(part.shape[1]), np.ones(part.shape[1]), *part) for part in np.hsplit(ends, [rows.drives])
-    ]
-    horizon, delays = len(linear.predictors), np.minimum(linear.delays, _shortest_delays(fit))
-    local = []
-    for model, jacobian in local_models(fit, at, root):
-        predictors = Propagation(model, jacobian, horizon, delays).predictors()
-        checks = Checks.empty(horizon, len(model.C))
-        found = Identified(scalings[0], scalings[1], model, predictors, delays, "propagated", _REASON, checks)
-        local.append(replace(found, jacobian=jacobian, disturbance_changes=linear.disturbance_changes))
+    shortest = [rows.taps[rows.first_tap(drive)][1] for drive in range(rows.drives)]
+    delays, models = np.minimum(linear.delays, shortest), local_models(fit, at, root)
+    repeated, growth = np.r_[0, np.arange(len(models)), -1], np.r_[_GROWTH, np.ones(len(models)), _GROWTH]
+    count, local = max(len(jacobian.A) for _, jacobian in models), []
+    for (model, jacobian), factor in zip((models[k] for k in repeated), growth, strict=True):
+        padded, widening = (
+            jacobian.along(factor * np.eye(len(jacobian.A), count)),
+            np.full_like(linear.checks.fit, factor),
+        )
+        local.append(local_model(linear, maps, model, padded, delays, widening))
     knots = at.knots * spread[smooth.schedule] + centre[smooth.schedule]
-    reach = _BEYOND * (high - low)[smooth.schedule]
+    reach = _BEYOND * (knots[-1] - knots[0])
     held = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
-    repeated = np.r_[0, np.arange(len(knots)), -1]
     return Nonlinear(
         maps,
         tuple(deviations),
         smooth.schedule,
-        rows.taps[rows.first_tap(smooth.schedule)][1] if smooth.schedule < rows.drives else 0,
+        shortest[smooth.schedule] if smooth.schedule < rows.drives else 0,
         np.r_[knots[0] - reach, knots, knots[-1] + reach],
         (at.signals * spread + centre)[repeated],
         np.hstack([at.states, held])[repeated],
-        (_extrapolating(local[0]), *local, _extrapolating(local[-1])),
+        tuple(local),
         bool(len(smooth.varying)),
     )
 
 
-def _shortest_delays(fit: Estimate) -> Vector:
-    rows = fit.model.rows
-    return np.array([rows.taps[rows.first_tap(drive)][1] for drive in range(rows.drives)])
-
-
-def _extrapolating(local: Identified) -> Identified:
-    assert local.jacobian is not None
-    jacobian = local.jacobian.along(_GROWTH * np.eye(len(local.jacobian.A)))
-    predictors = Propagation(local.model, jacobian, len(local.predictors), local.delays).predictors()
-    return _widened(replace(local, jacobian=jacobian, predictors=predictors), np.full_like(local.checks.fit, _GROWTH))
-
-
-def _widened(local: Identified, factors: Matrix) -> Identified:
-    checks = replace(local.checks, widening=local.checks.widening * factors)
-    return replace(local, predictors=widened(local.predictors, factors), checks=checks)
-
-
-def checked(fit: Estimate, model: Nonlinear, linear: Identified, inputs: int) -> tuple[Nonlinear, Checks]:
+def checked(fit: Estimate, model: Nonlinear, linear: Identified) -> tuple[Nonlinear, Checks]:
     """The model with its bands widened as held-out rows ask, and with a sample of its noise."""
     smooth, rows, horizon = fit.model, fit.model.rows, len(linear.predictors)
     drives = forward(smooth.maps[: rows.drives], rows.past(tuple((drive, 0) for drive in range(rows.drives))))
@@ -109,12 +87,12 @@ def checked(fit: Estimate, model: Nonlinear, linear: Identified, inputs: int) ->
     checks = Checks(
         count, CHECKED_LEVEL, scores, raw, coverage, widening, shown + 1, first_row, (middle, (high - low) / 2)
     )
-    local = [_widened(item, widening) for item in model.local]
-    if linear.disturbance_changes is not None:
-        changes = linear.disturbance_changes
-        local = [
-            replace(item, predictors=with_holding_error(item.predictors, drives, inputs, changes)) for item in local
-        ]
+    local = []
+    for item in model.local:
+        assert item.jacobian is not None
+        local.append(
+            local_model(linear, model.maps, item.model, item.jacobian, item.delays, item.checks.widening * widening)
+        )
     return replace(model, local=tuple(local)), checks
 
 

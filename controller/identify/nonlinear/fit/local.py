@@ -97,7 +97,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     changes = (np.array([table for table, _ in nudged]) - tables) / _NUDGE
     shifts = np.array([shift for _, shift in nudged]) / _NUDGE
     changes[..., order : len(smooth.table)] = 0.0  # K does not enter the predictors' gains
-    noises = interpolate(smooth.knots, _innovation_covariances(fit), at.knots)
+    noises = _innovation_covariances(fit, at)
 
     used = np.arange(len(smooth.signals) - 1)[:: 1 + len(smooth.signals) // _SHIFT_ROWS]
     used = used[~np.isin(used + 1, [span.start for span in rows.spans])]
@@ -120,13 +120,17 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     return found
 
 
-def _innovation_covariances(fit: Estimate) -> Matrix:
-    model = fit.model
+def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
+    """A scheduling output's noise is averaged in its own units, in which a steep map does not make it vary."""
+    model, watched = fit.model, fit.model.blend.watched
     errors = np.where(np.isfinite(model.rows.outputs), model.signals[:, model.order : len(model.table)], np.nan)
-    used = min(
-        fit.effective_parameters / np.isfinite(errors).sum(), 0.5
-    )  # the fit has taken up that share of the noise
-    return local_mean(model.knots, model.position, errors[:, :, None] * errors[:, None]) / (1 - used)
+    units = np.ones((KNOTS, len(model.C)))
+    if watched >= 0:
+        errors[:, watched] = (model.rows.outputs - model.predicted)[:, watched]
+        units[:, watched] = _secants(model, at.signals)[:, model.rows.drives + watched]
+    taken = min(fit.effective_parameters / np.isfinite(errors).sum(), 0.5)  # the fit has taken up that share
+    moments = local_mean(model.knots, model.position, errors[:, :, None] * errors[:, None]) / (1 - taken)
+    return interpolate(model.knots, moments, at.knots) * units[:, :, None] * units[:, None]
 
 
 def _jacobian(changes: Matrix, shift: Matrix, core: Core, smooth: Smooth) -> ModelJacobian:
