@@ -21,6 +21,7 @@ WEIGHTS = ("weight", "move_weight")
 _NO_PREVIEW = (*WEIGHTS, "max_move", "manual")
 _OUTPUT_KEYS = ("setpoint", "min", "max", "weight")
 _INPUT_KEYS = ("min", "max", "max_move", "move_weight", "weight", "target", "price")
+_USUAL = (float, list)
 _LARGEST = 1e100  # its square is still far from overflow
 
 
@@ -39,11 +40,10 @@ class Parameter:
 
     def read(self, given: Any, now: int) -> Value:
         """A number, or a preview that begins at step ``now``. Anything else is refused."""
-        if type(given) is not float and type(given) is not list and hasattr(given, "tolist"):
-            given = given.tolist()
+        given = given.tolist() if hasattr(given, "tolist") else given
         is_preview = hasattr(given, "__len__")
         try:
-            if type(given) is not list and isinstance(given, str | bytes | bool | Mapping | set):
+            if type(given) not in _USUAL and isinstance(given, str | bytes | bool | Mapping | set):
                 raise TypeError
             values = tuple(map(float, given if is_preview else [given]))
         except (TypeError, ValueError, OverflowError):
@@ -96,6 +96,9 @@ class Names:
         self._spellings = self.by_name | {name: self.by_key[name, "setpoint"] for name in designed_setpoints(problem)}
         self._limits = chance_limits(problem)
         self._own_limits = len(chance_limits(structs.replace(problem, limits=())))  # they come first
+
+    def get(self, name: str) -> Parameter | None:
+        return self._spellings.get(name)
 
     def find(self, name: str, source: Source) -> Parameter:
         parameter = self._spellings.get(name)

@@ -10,7 +10,7 @@ class Preview(NamedTuple):
 
     def ahead(self, now: int, most: int | None = None) -> tuple[float, ...]:
         """The entries from step ``now`` on; empty once a forecast has run out."""
-        first = now - self.start
+        first = max(now - self.start, 0)
         rest = self.values[first : None if most is None else first + most]
         return rest or (self.values[-1:] if self.holds else ())
 
