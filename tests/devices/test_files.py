@@ -17,6 +17,7 @@ from protocol.errors import InputError
 from tests.devices.lab import Lab, require_libraries
 from tests.processes import ROOT, wait_until
 
+STORED = ROOT / "tests/formats/device-v1.toml"
 FILE = """
 period = 1.0
 url = "modbus://127.0.0.1:5020"
@@ -121,8 +122,8 @@ def test_a_missing_library_is_named_with_the_extra(tmp_path, monkeypatch):
         load_device(tmp_path / "device.toml")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/devices/*.toml")), ids=lambda path: path.stem)
-def test_the_examples_load(path):
+@pytest.mark.parametrize("path", [*sorted(ROOT.glob("examples/devices/*.toml")), STORED], ids=lambda path: path.stem)
+def test_the_examples_and_the_stored_format_load(path):
     assert load_device(path)[1].heartbeat is not None
 
 
