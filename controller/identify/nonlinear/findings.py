@@ -37,7 +37,7 @@ def chosen(model: Nonlinear, log: Log, error_ratio: float) -> Iterator[Finding]:
     ]
     if model.varying:
         parts.append(f"dynamics that vary with {schedule}")
-    deviations = np.sqrt(model.noise.diagonal(axis1=1, axis2=2)) / model.output_slopes
+    deviations = np.sqrt(model.noise.diagonal(axis1=1, axis2=2)) / model.secants(model.points)[:, model.drives :]
     if (ratio := np.max(deviations.max(axis=0) / deviations.min(axis=0))) > _VARIES or not parts:
         parts.append(f"noise that varies {ratio:.2g}-fold with {schedule}")
     why = "Held-out rows are clearly more likely with it"

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.model import Checks, Identified, Model, ModelJacobian, NoiseSample, Scaling
-from controller.identify.nonlinear.maps import Map, forward, slopes
+from controller.identify.nonlinear.maps import Map, forward
 from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.propagated import Propagation
 
+_SECANT = 1 / 32  # of a signal's logged range, on each side
 _REASON = "The predictors come from the local state-space model."
 
 
@@ -65,10 +66,10 @@ class Nonlinear:
     def transitions(self) -> Matrix:
         return self.tables[..., : self.C.shape[1]]
 
-    @property
-    def output_slopes(self) -> Matrix:
-        """(knots, outputs): those of the maps at each steady state."""
-        return slopes(self.output_maps, self.points[:, self.drives :])
+    def secants(self, points: Matrix) -> Matrix:
+        """Each map's slope at rows of signals, over a stretch that is wide enough to pass over a kink."""
+        reach = _SECANT * np.array([np.ptp(item.user) for item in self.maps])
+        return (forward(self.maps, points + reach) - forward(self.maps, points - reach)) / (2 * reach)
 
     @property
     def watched(self) -> int:

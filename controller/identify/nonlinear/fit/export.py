@@ -36,13 +36,10 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     shortest = [rows.taps[rows.first_tap(drive)][1] for drive in range(rows.drives)]
     delays, models = np.minimum(linear.delays, shortest), local_models(fit, at, root)
     repeated, growth = np.r_[0, np.arange(len(models)), -1], np.r_[_GROWTH, np.ones(len(models)), _GROWTH]
-    count, local = max(len(jacobian.A) for _, jacobian in models), []
+    local = []
     for (model, jacobian), factor in zip((models[k] for k in repeated), growth, strict=True):
-        padded, widening = (
-            jacobian.along(factor * np.eye(len(jacobian.A), count)),
-            np.full_like(linear.checks.fit, factor),
-        )
-        local.append(local_model(linear, maps, model, padded, delays, widening))
+        widening, wider = np.full_like(linear.checks.fit, factor), jacobian.along(factor * np.eye(len(jacobian.A)))
+        local.append(local_model(linear, maps, model, wider, delays, widening))
     knots = at.knots * spread[smooth.schedule] + centre[smooth.schedule]
     reach = _BEYOND * (knots[-1] - knots[0])
     held = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]

@@ -1,11 +1,12 @@
 """From a smooth model to local linear ones: its linearisations at steady states along the scheduling signal."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.identify.linear import full_rank_factor, with_independent_rows
+from controller.identify.linear import full_rank_factor
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.noise import local_mean, nearness
@@ -21,6 +22,7 @@ _SECANT = 1 / 32  # of a signal's range on each side, over which a slope is take
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
 _SHIFT_ROWS = 3000
+_MOST_ENTRIES, _FEWEST_PARAMETERS, _NEGLIGIBLE = 4_000_000, 16, 1e-8  # of the Jacobians
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     now = smooth.signals[used, len(smooth.table) : -1] * [delay == 0 for _, delay in rows.taps]
     past = tuple((drive, delay - 1) for drive, delay in shift_registers(rows.taps) if delay > 1)
     held = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
-    found = []
+    models, regressed = [], []
     for k in range(KNOTS):
         core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
         change = Core.from_table(changes[:, k], core.S)
@@ -115,9 +117,9 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
         weighted = z * weights[k, :, None] / weights[k].sum()
         cross = np.tensordot(weighted, moved, (0, 0)).T - change.B @ (now.T @ weighted)
         cross += (shifts[:, k] - change.drift)[..., None] * weighted.sum(axis=0)
-        shift = cross @ np.linalg.inv(weighted.T @ z + 1e-9 * np.eye(z.shape[1]))
-        found.append((full_model(core, rows.taps), _jacobian(changes[:, k], shift, core, smooth)))
-    return found
+        regressed.append(cross @ np.linalg.inv(weighted.T @ z + 1e-9 * np.eye(z.shape[1])))
+        models.append(full_model(core, rows.taps))
+    return list(zip(models, _jacobians(changes, np.stack(regressed, axis=1), smooth), strict=True))
 
 
 def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
@@ -133,14 +135,18 @@ def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
     return interpolate(model.knots, moments, at.knots) * units[:, :, None] * units[:, None]
 
 
-def _jacobian(changes: Matrix, shift: Matrix, core: Core, smooth: Smooth) -> ModelJacobian:
-    """With no more parameters than one local model can tell apart."""
-    flat = with_independent_rows(np.hstack([part.reshape(len(part), -1) for part in (changes, shift)]))
-    changes = flat[:, : changes[0].size].reshape(-1, *changes.shape[1:])
-    shift = flat[:, changes[0].size :].reshape(-1, *shift.shape[1:])
-    A, B, C, drift = embedded(Core.from_table(changes, core.S), smooth.rows.taps)
-    shift = np.pad(shift, ((0, 0), (0, A.shape[1] - core.order), (0, 0)))
-    return ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
+def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[ModelJacobian]:
+    """Of each knot, along parameters that they all share. With long dead times only the weightiest are kept."""
+    most = _MOST_ENTRIES // (KNOTS * (smooth.order + len(shift_registers(smooth.rows.taps))) ** 2)
+    flat = np.hstack([part.reshape(len(part), -1) for part in (changes, shifts)])
+    flat /= np.linalg.norm(flat, axis=0) + 1e-300
+    values, vectors = np.linalg.eigh(flat @ flat.T)
+    kept = vectors[:, values > _NEGLIGIBLE * values[-1]][:, -max(most, _FEWEST_PARAMETERS) :]
+    for k in range(KNOTS):
+        change, shift = (np.tensordot(kept, part[:, k], (0, 0)) for part in (changes, shifts))
+        A, B, C, drift = embedded(Core.from_table(change, smooth.core().S), smooth.rows.taps)
+        shift = np.pad(shift, ((0, 0), (0, A.shape[1] - smooth.order), (0, 0)))
+        yield ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
 
 
 def parameter_root(fit: Estimate) -> Matrix:

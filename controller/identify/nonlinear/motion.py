@@ -1,0 +1,64 @@
+"""A nonlinear model as a plant. It needs NumPy alone."""
+
+from collections import deque
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector, spectral_radius
+from controller.identify.nonlinear.maps import back, forward, interpolate
+from controller.identify.nonlinear.model import Nonlinear
+
+_TRIES, _ROUNDS = 10, 8  # after each round of refused draws, the next ones are half as wide
+_STABLE = 1 - 1e-3
+
+
+class Motion:
+    """Call ``read``, then ``advance``, in the user's units. It starts at rest in the middle of the logged range.
+
+    With ``random``, the parameters are one draw from their covariance, the same at every knot.
+    """
+
+    def __init__(self, model: Nonlinear, random: np.random.Generator | None = None) -> None:
+        self.model, middle = model, len(model.knots) // 2
+        self.tables, self._C = (model.tables, np.array([model.C] * len(model.knots)))
+        if random is not None:
+            self.tables, self._C = _drawn(model, random)
+        widening = np.array([local.checks.widening[0] for local in model.local])
+        widening[[0, -1]] = widening[[1, -2]]  # the plant is no noisier beyond the log; it is only less well known
+        self._roots = widening[:, :, None] * np.linalg.cholesky(model.noise)
+        self.drives = model.points[middle, : model.drives]  # those that hold the start
+        self._state, self._position = model.states[middle], model.knots[middle]
+        self._pending = deque([self._position] * model.delay)
+        self._innovation = np.zeros(len(model.C))
+
+    def read(self, noise: Vector) -> Vector:
+        """The outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
+        model = self.model
+        predicted = interpolate(model.knots, self._C, self._position) @ self._state
+        self._position = model.position(self._position, predicted)
+        self._innovation = interpolate(model.knots, self._roots, self._position) @ noise
+        return back(model.output_maps, predicted + self._innovation)
+
+    def advance(self, drives: Vector) -> None:
+        model = self.model
+        if model.watched < 0:
+            self._pending.append(drives[model.schedule])
+            self._position = self._pending.popleft()
+        signals = np.concatenate([self._state, self._innovation, forward(model.drive_maps, drives), [1.0]])
+        self._state = interpolate(model.knots, self.tables, self._position) @ signals
+
+
+def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+    """The tables and C at each knot. A draw that is unstable where the model is stable is made again."""
+    jacobians = [local.jacobian for local in model.local[1:-1] if local.jacobian is not None]
+    jacobians = [jacobians[0], *jacobians, jacobians[-1]]
+    stable = [spectral_radius(A) < _STABLE for A in model.transitions]
+    for tried in range(_TRIES * _ROUNDS):
+        draw = 0.5 ** (tried // _TRIES) * random.standard_normal(len(jacobians[0].A))
+        A, B, C, drift = (
+            np.array([np.tensordot(draw, getattr(jacobian, name), 1) for jacobian in jacobians])
+            for name in ("A", "B", "C", "drift")
+        )
+        if all(spectral_radius(matrix) < 1 for matrix in (model.transitions + A)[stable]):
+            break
+    return model.tables + np.concatenate([A, 0 * C.mT, B, drift[..., None]], axis=2), model.C + C

@@ -1,0 +1,53 @@
+"""A nonlinear model near one operating point, as a linear one in the user's units. It needs NumPy alone."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.identify.model import Identified, NoiseSample
+from controller.identify.nonlinear.maps import forward
+from controller.identify.nonlinear.model import Nonlinear
+
+
+def nearest_knot(model: Nonlinear, outputs: Vector, inputs: Vector) -> int:
+    """Of those within the log. If a disturbance schedules, it is the middle one."""
+    signals = np.r_[inputs, np.full(model.drives - len(inputs), np.nan), outputs]
+    value = signals[model.schedule]
+    return 1 + int(np.argmin(np.abs(model.knots[1:-1] - value))) if np.isfinite(value) else len(model.knots) // 2
+
+
+def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identified:
+    """A knot's local model, with each map replaced by its tangent at ``point``: by default the knot's steady state."""
+    model = found.nonlinear
+    assert model is not None
+    point = model.points[knot] if point is None else point
+    spread = 1 / model.secants(point)
+    centre, first = point - spread * forward(model.maps, point), model.drives
+    local, sample = model.local[knot], model.sample
+    if sample is not None:
+        root = np.linalg.cholesky(local.model.S)
+        sample = NoiseSample(sample.innovations @ root.T, sample.disturbances)
+    return replace(
+        local,
+        drives=replace(found.drives, centre=centre[:first], spread=spread[:first]),
+        outputs=replace(found.outputs, centre=centre[first:], spread=spread[first:]),
+        sample=sample,
+    )
+
+
+def tangent_near(found: Identified, outputs: Vector, inputs: Vector) -> Identified:
+    """The linear model that holds near these values, in the user's units. A linear design's is its own."""
+    if (model := found.nonlinear) is None:
+        return found
+    knot = nearest_knot(model, outputs, inputs)
+    point = np.r_[inputs, model.points[knot, len(inputs) : model.drives], outputs]
+    return tangent(found, knot, np.where(np.isfinite(point), point, model.points[knot]))
+
+
+def tangents(found: Identified, count: int = 5) -> list[tuple[float | None, Identified]]:
+    """Linear models across the logged range, each with its value of the scheduling signal. A linear design has one."""
+    if (model := found.nonlinear) is None:
+        return [(None, found)]
+    knots = np.linspace(1, len(model.knots) - 2, count).round().astype(int)
+    return [(float(model.knots[knot]), tangent(found, knot)) for knot in knots]
