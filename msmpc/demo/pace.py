@@ -5,17 +5,21 @@ from math import ceil
 from time import perf_counter, sleep
 
 import numpy as np
+import zmq
 
 from controller.daemon.controller import Controller
 from controller.synthesis.design import Design
 from msmpc.demo.chain import RUN_SEED, SETPOINTS
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
+from protocol.errors import MsmpcError
+from protocol.transport.sockets import Sockets
 
 SPEEDS = (100, 50, 25, 20, 10, 8, 5, 4, 3, 2)  # times real time
 BUDGET_SHARE = 0.7  # of the sped-up period; the plant waits for 0.8 of it
 
 _STEP_HEADROOM, _DELAY_HEADROOM = 2.5, 1.3  # a softened step is solved twice
+_TRIP_HEADROOM = 8  # a step takes two trips, and each wakes another process
 _REHEARSED_STEPS = 9
 _NAPS, _NAP_SECONDS = 100, 5e-4
 
@@ -26,9 +30,10 @@ class Pace:
     budget: float
 
 
-def measure_pace(design: Design, solver: str) -> Pace:
+def measure_pace(design: Design, solver: str, endpoint: str) -> Pace:
+    """``endpoint`` is free, and of the kind that the loop will use."""
     needed = _STEP_HEADROOM * _step_seconds(design, solver) + _DELAY_HEADROOM * _delay_seconds()
-    return fitting_pace(design.period, needed)
+    return fitting_pace(design.period, needed + _TRIP_HEADROOM * _trip_seconds(endpoint))
 
 
 def fitting_pace(period: float, needed: float) -> Pace:
@@ -46,6 +51,20 @@ def _step_seconds(design: Design, solver: str) -> float:
         seconds.append(perf_counter() - began)
         plant.advance(decision.inputs)
     return float(np.quantile(seconds, 0.75))
+
+
+def _trip_seconds(endpoint: str) -> float:
+    """How long a message takes through a socket."""
+    seconds = []
+    with Sockets() as sockets:
+        receiver, sender = sockets.bind(zmq.PULL, endpoint), sockets.connect(zmq.PUSH, endpoint)
+        for _ in range(_REHEARSED_STEPS):
+            began = perf_counter()
+            if not (sender.poll(1000, zmq.POLLOUT) and sender.send(b"") is None and receiver.poll(1000)):
+                raise MsmpcError(f"{endpoint}: no message gets through on this machine. Check its firewall.")
+            receiver.recv()
+            seconds.append(perf_counter() - began)
+    return float(np.median(seconds))
 
 
 def _delay_seconds() -> float:

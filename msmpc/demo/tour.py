@@ -51,7 +51,7 @@ def tour(options: Options) -> None:
         compiler = processes.start("compiler", "msmpc.demo.precompile") if options.solver == "native" else None
         _experiment(folder, options.solver)
         design = _design(processes, folder, compiler)
-        pace = None if options.lockstep else measure_pace(design, options.solver)
+        pace = None if options.lockstep else measure_pace(design, options.solver, *processes.group.endpoints("probe"))
         steps = options.steps or max(
             _usual_steps(design, options.solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS)
         )

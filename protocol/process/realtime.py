@@ -6,6 +6,7 @@ import os
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 
 logger = logging.getLogger("msmpc")
 
@@ -28,6 +29,16 @@ def no_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+@cache
+def fine_timers() -> None:
+    """Windows rounds the end of a wait up to 15.6 ms, unless the process asks for 1 ms."""
+    if os.name == "nt":
+        import ctypes
+
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL("winmm").timeBeginPeriod(1)
 
 
 def _pin(cpu: int) -> None:

@@ -7,6 +7,7 @@ from time import perf_counter, thread_time
 import zmq
 
 from protocol.process.clock import STOP_CHECK_SECONDS
+from protocol.process.realtime import fine_timers
 from protocol.transport.inbox import Inbox, fast_sender
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
@@ -31,6 +32,7 @@ class PlantEnd:
         busy_poll: bool = False,
         stopped: Callable[[], bool] = lambda: False,
     ) -> None:
+        fine_timers()
         self.follower = follower
         self.stopped = stopped
         self.round_trip = nan  # of the last step in lockstep; NaN for the first, which waits for a controller to start
