@@ -7,11 +7,9 @@ import signal
 import sys
 from typing import Annotated
 
-import typer
-
 from msmpc import __version__
-from msmpc.terminal.diagnostics import log_to_stderr
 from protocol.errors import InputError, MsmpcError
+from protocol.process.stopping import exit_on_signal
 
 # In the order in which a user meets them. Each is a module of ``msmpc.commands``.
 COMMANDS = (
@@ -34,16 +32,36 @@ COMMANDS = (
     "keys",
 )
 COMMANDS = tuple(name for name in COMMANDS if importlib.util.find_spec(f"msmpc.commands.{name}"))  # type: ignore[assignment]
+SERVICES = ("run", "plant", "bridge", "record", "watch")  # for these a signal is the normal way to end
 
 
 def main() -> None:
+    if sys.argv[1:2] and sys.argv[1] in SERVICES:
+        exit_on_signal()  # until the command's own loop takes over
+    import typer
+
+    from msmpc.terminal.diagnostics import log_to_stderr
+
+    def show_version(wanted: bool) -> None:
+        if wanted:
+            print(f"msmpc {__version__}")
+            raise typer.Exit
+
+    def options(
+        version: Annotated[bool, typer.Option("--version", callback=show_version, help="Print the version.")] = False,
+    ) -> None:
+        """From one logged experiment to a real-time controller that keeps limits with a stated probability.
+
+        New here? Try `msmpc demo`.
+        """
+
     # The matrices are small: a BLAS thread pool would only add wake-ups. It must be said before NumPy loads.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell is no reason to fail
         sys.stdout.reconfigure(errors="backslashreplace")
     app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True, rich_markup_mode=None)
-    app.callback()(_options)
+    app.callback()(options)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
         app.command(name)(importlib.import_module(f"msmpc.commands.{name}").command)
     try:
@@ -54,18 +72,3 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"msmpc {__version__}")
-        raise typer.Exit
-
-
-def _options(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Print the version.")] = False,
-) -> None:
-    """From one logged experiment to a real-time controller that keeps limits with a stated probability.
-
-    New here? Try `msmpc demo`.
-    """

@@ -14,15 +14,15 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix, Vector
+from controller.core.solvers import make_solver
 from controller.identify.given.known import LinearModel, identify_known
 from controller.identify.given.structured import fit_structure, identify_structured
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed
 from controller.problem.tables import Problem, RuleName
-from controller.solve import make_solver
 from controller.synthesis import openloop, reachable
 from controller.synthesis.defaults import confidence
 from controller.synthesis.design import Design, assemble
-from controller.synthesis.formulation import Situation
+from controller.synthesis.openloop import Situation
 from controller.tighten.rows import RULES, Promise
 from controller.wording import counted, quoted, suggestion, toml_key
 from msmpc import research_checks as checks
@@ -143,8 +143,7 @@ def plan_open_loop(
     plan = openloop.plan(formulation, make_solver(solver, formulation.program), situation, margins)
     if plan is None:
         return OpenLoopPlan(None, None)
-    inputs = np.clip(formulation.physical_plan(plan), *input_bounds(problem))  # a solver's tolerance may overstep them
-    return OpenLoopPlan(inputs, scaling.physical(formulation.predict(situation, plan)))
+    return OpenLoopPlan(np.clip(plan[0], *input_bounds(problem)), plan[1])  # a solver's tolerance may overstep them
 
 
 def reachable_sets(

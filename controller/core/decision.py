@@ -1,7 +1,7 @@
 """What a step answers, and when it gives up."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
@@ -28,3 +28,19 @@ class Patience:
 
     blind: int = 10  # with no reading of any output
     partly_blind: int = 50  # with no reading of one output that has a limit or a set-point
+
+
+class Verdict(NamedTuple):
+    """``mismatch`` is near 0 on the plant of the log. From 1 on the plant has ``drifted``, and ``cause`` says how.
+
+    That need not harm control. ``suffering`` says that it does: a limit or a target is being missed, with no progress.
+    """
+
+    mismatch: float
+    drifted: bool
+    cause: str
+    suffering: bool = False
+
+    @property
+    def verdict(self) -> "Verdict":
+        return self

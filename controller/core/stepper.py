@@ -1,207 +1,315 @@
-"""One control step, with no sockets: readings in, a checked plan out."""
+"""The core's step by signal names, with no sockets: readings in, a checked plan out."""
 
-from collections.abc import Mapping
-from math import inf, nan
-from operator import mul, sub
+import ctypes
+from array import array
+from collections.abc import Mapping, Sequence
+from functools import partial
+from math import inf, nan, sqrt
+from struct import Struct
 from time import perf_counter
+from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
-from controller.core.decision import Cause, Decision, Patience
-from controller.problem.input_set import input_polytope
-from controller.problem.tables import designed_setpoints
-from controller.runtime.actuation import Actuation
-from controller.runtime.credible import ABSURD
-from controller.runtime.dynamics import make_dynamics
-from controller.runtime.estimator import Estimator
-from controller.runtime.frame import Frame, writer
-from controller.runtime.health import Health
-from controller.runtime.margin import Margins, is_violated
-from controller.runtime.outlook import Outlook
-from controller.runtime.shortcut import Shortcut
-from controller.solve import make_solver
+from controller.core.decision import Cause, Decision, Patience, Status, Verdict
+from controller.core.engine import Engine, Tuning, make_tuning, running_tables
+from controller.core.layout import enumerated
+from controller.core.library import FLAVOURS, Precision
+from controller.core.solvers import OUTCOMES, instance_of, make_solver, timed_solve
+from controller.problem.tables import Problem, designed_setpoints
 from controller.synthesis.design import Design
-from controller.synthesis.formulation import Formulation
+from controller.synthesis.laws.loop import Structure
+from controller.synthesis.monitoring import own_sides
+from controller.synthesis.tables import synthesise
 
-FARTHEST_SETPOINT = 1e4  # spreads; a set-point beyond this asks for no more, and would cost the solver its digits
-# What a factorisation or a projection may raise. The estimate then starts afresh, and the loop goes on.
-_BREAKDOWNS = (np.linalg.LinAlgError, ArithmeticError, RuntimeError)
+_STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
+_CAUSES: tuple[Cause | None, ...] = (None, "late", "failed", "blind", "shutdown")
+_VIOLATED = (None, False, True, None, None, None)
+_REJECTIONS = {
+    enumerated("INVALID"): "it is outside `valid`",
+    enumerated("TOO_FAST"): "it is further than `max_rate` from the last accepted reading",
+    enumerated("IMPLAUSIBLE"): "it is implausibly far from all that the log and the model show",
+    enumerated("OUTLIER"): "it is an outlier",
+}
 
 
 class Stepper:
-    """Call ``decide``, send its answer, then call ``digest``, which does all that can wait. It trusts its caller."""
+    """Call ``feedback``, send its answer, then call ``prepare``, which does all that can wait. It trusts its caller.
+
+    ``setpoints``, ``margins``, ``max_move``, ``violated``, ``rejected`` and ``frozen`` are replaced, never changed.
+    """
 
     def __init__(
-        self, design: Design, solver: str = "native", patience: Patience | None = None, shadow: bool = False
+        self,
+        design: Design,
+        solver: str = "native",
+        patience: Patience | None = None,
+        shadow: bool = False,
+        precision: Precision = "double",
     ) -> None:
-        problem, identified = design.problem, design.identified
+        problem = design.problem
         self.design, self.patience, self.shadow = design, patience or Patience(), shadow
-        self._outputs, self._disturbances = list(problem.outputs), list(problem.disturbances)
-        count = len(problem.inputs)
-        self.formulation = Formulation(design)
-        self.solver = make_solver(solver, self.formulation.program)
-        self.limits = [item.limit for item in self.formulation.limits]
-        dynamics = make_dynamics(identified, bool(problem.control.offset_free))
-        self.frame = Frame(dynamics, count, len(self.limits))
-        self.estimator = Estimator(design, dynamics, self.frame)
-        self.outlook = Outlook(self.formulation, dynamics, self.frame, self.solver.instance)
-        self.health = Health(identified.predictors[0], self._outputs)
-        self._actuation = Actuation(design, shadow)
-        self._margins = Margins(self.formulation.limits, design.horizon)
-        self._adapts = problem.control.adapt_margin and not shadow and bool(self.limits)
-        self._write_previous, self._write_margins = writer(self.frame.previous), writer(self.frame.margins)
-        self.solve_began = self.solve_ended = 0.0  # times of ``perf_counter`` in the last ``decide``
-
-        outputs, drives = identified.outputs, identified.drives
-        self._centres = np.concatenate([outputs.centre, drives.centre]).tolist()
-        self._factors = (1 / np.concatenate([outputs.spread, drives.spread])).tolist()
-        self._input_centres, self._input_factors = drives.centre[:count].tolist(), (1 / drives.spread[:count]).tolist()
-        self._solved = self.solver.plan.reshape(-1, count).T
-        self._plan = np.zeros(self._solved.shape)
-        self._plan_spread, self._plan_centre = (self._plan + v[:count, None] for v in (drives.spread, drives.centre))
-        self.shortcut: Shortcut | None = None
-        if solver == "native" and not shadow and not len(input_polytope(problem)[1]):
-            reach = self._actuation.confinement.reach
-            self.shortcut = Shortcut(
-                design, self.frame, self.estimator.steady_gain, self.outlook, self.solver.plan, reach
-            )
-
-        self.aim(designed_setpoints(problem))
-        watched = {*self.setpoints, *(name for limit in self.limits for name in limit.coefficients)}
-        self._watched = [place for place, name in enumerate(self._outputs) if name in watched]
+        self._solver_name, self._precision, self._real = solver, precision, FLAVOURS[precision].real
+        self._inputs, self._outputs = list(problem.inputs), list(problem.outputs)
+        self._measured = [*problem.outputs, *problem.disturbances]
+        tuning = self._tuning(problem, None)
+        self.engine = engine = Engine(tuning, precision)
+        self.limits = [item.limit for item in tuning.made.limits]
+        self._memory, self._work, self._settings = (engine.state[name] for name in ("memory", "work", "settings"))
+        self._sample, self._command, self._flags = engine.sample.c, engine.command.c, self._work.c
+        self._write_measured, self._write_applied, self._write_held = (
+            partial(Struct(f"{len(view)}{view.dtype.char}").pack_into, view.data, 0)
+            for view in (engine.sample[name] for name in ("measured", "applied", "held"))
+        )
+        self._unreported, self._has_held = [nan] * len(self._inputs), True
+        plan = engine.command["plan"].reshape(len(self._inputs), -1)
+        self._first_inputs, self._later_inputs = plan[:, 0].tolist, plan[:, 1:].tolist
+        self._predicted = self._work["predicted"].reshape(len(self._outputs), -1).tolist
+        self._aim, self._aimed = self._work["aim"].tolist, [*self._inputs, *self._outputs]
+        self._limit_verdicts = self._memory["margins"]["verdict"].tolist
+        self._sensor_verdicts = self._memory["sensors"]["verdict"].tolist
+        self.instance = instance_of(engine.state["plan_instance"])
+        self.adopt(tuning)
+        self._numbers = self._parameter_numbers(problem)
+        self._previews: dict[int, array[float]] = {}  # the core reads them in place
+        self._moving_setpoints: set[str] = set()
+        self.setpoints = designed_setpoints(problem)
+        self.max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
+        self.solve_began = self.solve_ended = 0.0  # times of ``perf_counter`` in the last ``feedback``
+        self._decision = Decision({}, {}, "safe", None)
+        self.violated: list[bool | None] = []  # by limit, from the readings of the last prepared step
+        self.rejected: dict[str, str] = {}  # why a signal's last reading was not used
         self.reset()
 
-    @property
-    def margins(self) -> dict[str, float]:
-        """The adaptive margin of each limit, in the user's units."""
-        return self._margins.physical
-
-    def reset(self) -> None:
-        """Forget the plant, as when it has been restarted. The set-points stay."""
-        for part in (self.estimator, self.solver, self.health, self._margins, self._actuation):
-            part.reset()
-        self.frame.margins[:] = 0.0
-        self._open_shortcut: Shortcut | None = None
-        self.violated: list[bool | None] = [None] * len(self.limits)  # by the readings of the last digested step
-        self._solved_hard = self._solved_hard_before = False
-        self.outlook.prepare(self.estimator.gain)
-
-    def warm_up(self) -> None:
-        """Take every path of a step once, so that none is slow the first time that it counts."""
-        at_rest = dict(zip(self._outputs, self._centres, strict=False))
-        at_rest |= zip(self._disturbances[::-1], self._centres[::-1], strict=False)
-        unread = dict.fromkeys(at_rest, nan)
-        for measured, steps, deadline in [(at_rest, 1, inf), (unread, 2, 0.0), (at_rest, 1, perf_counter() + 60.0)]:
-            self.decide(measured, {}, steps, deadline)
-            self.digest()
-        self.reset()
-
-    def aim(self, setpoints: Mapping[str, float]) -> None:
-        """Take these finite set-points, one for each output that the design tracks."""
-        self.setpoints = dict(setpoints)
-        for place, (name, output) in enumerate(self.design.problem.outputs.items()):
-            centre, factor = self._centres[place], self._factors[place]
-            low = -inf if output.min is None else (output.min - centre) * factor
-            high = inf if output.max is None else (output.max - centre) * factor
-            aim = min(max((setpoints.get(name, centre) - centre) * factor, -FARTHEST_SETPOINT), FARTHEST_SETPOINT)
-            # A set-point far beyond the output's own limit must not outbid the price of that limit's slack.
-            self.frame.setpoints[place] = aim = min(max(aim, low - ABSURD), high + ABSURD)
-            self.estimator.expect(place, [value for value in (aim, low, high) if abs(value) < FARTHEST_SETPOINT])
-
-    def decide(
+    def feedback(
         self,
         measured: Mapping[str, float],
         applied: Mapping[str, float],
         steps: int = 1,
         deadline: float = inf,
         discard: Cause | None = None,
+        held: Mapping[str, float] | None = None,
+        track: bool = False,
     ) -> Decision:
         """Answer the readings of a step that is ``steps`` after the last one.
 
         ``measured`` has every output and disturbance, with NaN for no reading. ``deadline`` is a time of
         ``perf_counter``. With ``discard``, the solver's plan is set aside for that cause, as a replay needs.
         """
-        self._measured, self._solved_hard = measured, False
-        try:
-            if self._open_shortcut is not None and steps == 1 and self._open_shortcut.sense(measured, applied):
-                return self._decide_briefly(self._open_shortcut, applied, deadline, discard)
-            return self._decide(measured, applied, steps, deadline, discard)
-        except _BREAKDOWNS:
-            self.estimator.reset()
-            self.solve_began = self.solve_ended = perf_counter()
-            return self._actuation.go_safe("failed")
-
-    def _decide_briefly(
-        self, shortcut: Shortcut, applied: Mapping[str, float], deadline: float, discard: Cause | None
-    ) -> Decision:
+        names, sample, command = self._inputs, self._sample, self._command
+        self._write_measured(*map(measured.__getitem__, self._measured))
+        self._write_applied(*map(applied.get, names, self._unreported))
+        if held or self._has_held:
+            self._write_held(*map((held or {}).get, names, self._unreported))
+            self._has_held = bool(held)
+        sample.steps, sample.track = steps, track
+        filled = self._fill()
         self.solve_began = perf_counter()
-        outcome = self.solver.solve(self.outlook.instance, deadline)
+        outcome = self._solve(deadline) if filled else 0
         self.solve_ended = perf_counter()
-        if discard is None and outcome != "late" and outcome != "failed" and (rows := shortcut.plan()):
-            self._solved_hard = outcome == "optimal"
-            return self._actuation.accept(rows, outcome)
-        self._actuation.hear(applied, 1)
-        return self._actuation.fall_back(discard or ("late" if outcome == "late" else "failed"))
+        if filled:
+            self._check(outcome if discard is None else OUTCOMES.index(discard), self.engine.command.pointer)
+        self._decision = Decision(
+            dict(zip(names, self._first_inputs(), strict=False)),
+            dict(zip(names, self._later_inputs(), strict=False)),
+            _STATUSES[command.status],
+            _CAUSES[command.cause],
+            "track" if track else "auto",
+        )
+        return self._decision
 
-    def _decide(
-        self,
-        measured: Mapping[str, float],
-        applied: Mapping[str, float],
-        steps: int,
-        deadline: float,
-        discard: Cause | None,
-    ) -> Decision:
-        actuation, estimator, read = self._actuation, self.estimator, measured.__getitem__
-        actuation.hear(applied, steps)
-        if steps > 1:
-            scaled = self.formulation.scaled_inputs
-            estimator.bridge(scaled(actuation.unreported(steps)), scaled(np.array(actuation.acted)))
-        readings = [*map(read, self._outputs), *actuation.acted, *map(read, self._disturbances)]
-        estimator.update(list(map(mul, map(sub, readings, self._centres), self._factors)))
-        if not estimator.started or (any(estimator.unread) and self._is_blind()):
-            self.solve_began = self.solve_ended = perf_counter()
-            return actuation.go_safe("blind")
+    def prepare(self) -> None:
+        """Learn from the step that was just decided, and complete its decision with ``predicted`` and ``targets``."""
+        self._prepare()
+        if self._flags.solved:
+            self._decision.predicted = dict(zip(self._outputs, self._predicted(), strict=False))
+            self._decision.targets = dict(zip(self._aimed, self._aim(), strict=False))
+        self.violated = [_VIOLATED[verdict] for verdict in self._limit_verdicts()]
+        verdicts = self._sensor_verdicts()
+        if self.rejected or max(verdicts) in _REJECTIONS:
+            named = zip(self._measured, verdicts, strict=True)
+            self.rejected = {name: _REJECTIONS[verdict] for name, verdict in named if verdict in _REJECTIONS}
+        if self._moving_setpoints:
+            self.setpoints = self.setpoints | {name: self._now(name, "setpoint") for name in self._moving_setpoints}
+        if self._flags.alerts:
+            self._read_alerts()
 
-        self._write_previous(*map(mul, map(sub, actuation.previous, self._input_centres), self._input_factors))
-        instance = self.outlook.fill(estimator.gain)
-        self.solve_began = perf_counter()
-        outcome = self.solver.solve(instance, deadline)
-        self.solve_ended = perf_counter()
-        if discard is not None:
-            return actuation.fall_back(discard)
-        if outcome == "late" or outcome == "failed":
-            return actuation.fall_back(outcome)
-        self._solved_hard = outcome == "optimal"
-        plan = np.add(np.multiply(self._solved, self._plan_spread, self._plan), self._plan_centre, self._plan)
-        return actuation.follow(plan, outcome)
+    def reset(self) -> None:
+        """Forget the plant, as when it has been restarted. Parameters, manual inputs and a shutdown stay."""
+        self.engine.core.msmpc_core_reset(*self._both)
+        self.violated, self.rejected = [None] * len(self.limits), {}
+        self._read_alerts()
 
-    def digest(self) -> None:
-        """Learn from the step that was just decided, and prepare the next."""
-        estimator = self.estimator
-        self.solver.recover()
-        self.violated = violated = [is_violated(limit, self._measured) for limit in self.limits]
-        if self._adapts:
-            if any(estimator.unread):
-                violated = self._believed(violated)
-            if self._margins.adapt(violated, struggling=not self._solved_hard_before):
-                self._write_margins(*self._margins.scaled)
-        self._solved_hard_before = self._solved_hard
-        if estimator.started:
-            try:
-                estimator.advance()
-                self.health.note(estimator.evidence)
-                self.outlook.prepare(estimator.gain)
-            except _BREAKDOWNS:
-                estimator.reset()
-        self._open_shortcut = self.shortcut if estimator.is_steady else None
+    def warm_up(self) -> None:
+        """Take a few steps and forget them, so that none is slow the first time that it counts."""
+        at_rest, latched = (
+            dict(zip(self._measured, self.tuning.tables["sensors"]["centre"].tolist(), strict=True)),
+            self.shutdown,
+        )
+        for deadline in (inf, perf_counter() + 60.0):
+            self._memory["sensors"].c.latched = False
+            self.feedback(at_rest, {}, 1, deadline)
+            self.prepare()
+        self._memory["sensors"]["raw"][:], self._memory["sensors"].c.latched = nan, latched
+        self.reset()
 
-    def _is_blind(self) -> bool:
-        unread = self.estimator.unread
-        return min(unread) > self.patience.blind or any(unread[i] > self.patience.partly_blind for i in self._watched)
+    # ---- What the user sets ----
 
-    def _believed(self, violated: list[bool | None]) -> list[bool | None]:
-        seen = dict(zip(self._outputs, self.estimator.seen, strict=True))
-        return [
-            verdict if all(map(seen.get, limit.coefficients)) else None
-            for limit, verdict in zip(self.limits, violated, strict=True)
-        ]
+    def set_parameter(self, signal: str, key: str, value: float | Sequence[float] | None) -> None:
+        """A number holds, a sequence is a preview whose entry 0 is for the next step, and None is the design's own."""
+        number, core, state = self._numbers[signal, key], self.engine.core, self.engine.state.pointer
+        now = float(self.tuning.tables["parameters"][number]) if value is None else value
+        if isinstance(now, float | int):
+            core.msmpc_core_set(state, number, self._real(now))
+            self._previews.pop(number, None)
+        else:
+            self._previews[number] = values = array(self._real._type_, now)
+            core.msmpc_core_preview(state, number, ctypes.c_void_p(values.buffer_info()[0]), len(values))
+            now = now[0]
+        if key == "setpoint":
+            self.setpoints = self.setpoints | {signal: now}
+            (self._moving_setpoints.add if number in self._previews else self._moving_setpoints.discard)(signal)
+        elif key == "max_move":
+            self.max_move = {name: most for name, most in (self.max_move | {signal: now}).items() if most < inf}
+
+    def set_manual(self, name: str, value: float | None) -> None:
+        self._settings["manual"][self._inputs.index(name)] = nan if value is None else value
+
+    def dither(self, offsets: Mapping[str, float]) -> None:
+        """Add these to what the cost wants of the inputs, until they are changed. The limits still come first."""
+        dither, peak = self._settings["dither"], self._settings["dither_peak"]
+        dither[:] = [offsets.get(name, 0.0) for name in self._inputs]
+        peak[:] = np.maximum(peak, np.abs(dither)) if offsets else 0.0
+
+    def retune(self, weights: Mapping[tuple[str, str], float]) -> Tuning:
+        """The law for the design with these weights. This changes nothing, so it can run beside the loop."""
+        problem = self.design.problem
+
+        def weighted(signals: Mapping[str, Any]) -> dict[str, Any]:
+            return {
+                name: replace(signal, **{key: value for (of, key), value in weights.items() if of == name})
+                for name, signal in signals.items()
+            }
+
+        changed = replace(problem, inputs=weighted(problem.inputs), outputs=weighted(problem.outputs))
+        return self._tuning(changed, self.tuning.made.structure)
+
+    def adopt(self, tuning: Tuning) -> None:
+        """Go on with another of this design's tunings, from the next step."""
+        core, state = self.engine.core, self.engine.state
+        self.tuning, self._both = tuning, (tuning.tables.pointer, state.pointer)
+        self._fill = partial(core.msmpc_core_fill, *self._both, self.engine.sample.pointer, self.engine.command.pointer)
+        self._check, self._prepare = (
+            partial(call, *self._both) for call in (core.msmpc_core_check, core.msmpc_core_prepare)
+        )
+        native = timed_solve(core, tuning.tables["plan_program"], state["plan_instance"], state["plan_solver"])
+        self._solve = native if tuning.solver is None else self._solve_by_reference
+        core.msmpc_core_retuned(*self._both)
+
+    # ---- Shutdown ----
+
+    @property
+    def shutdown(self) -> bool:
+        return bool(self._memory["sensors"].c.latched)
+
+    def latch(self) -> None:
+        self._memory["sensors"].c.latched = True
+
+    def rearm(self) -> list[str]:
+        """Clear a shutdown and the memory of ``max_rate``, or give the outputs that forbid it."""
+        if self.engine.core.msmpc_core_rearm(*self._both):
+            return []
+        (low, high), raw = self.tuning.tables["sensors"]["shutdown"], self._memory["sensors"]["raw"]
+        return [name for i, name in enumerate(self._outputs) if raw[i] < low[i] or raw[i] > high[i]]
+
+    # ---- Carrying the state elsewhere ----
+
+    def snapshot(self) -> bytes:
+        return self.engine.snapshot()
+
+    def restore(self, data: bytes) -> None:
+        self.engine.restore(data, self.design.horizon, len(self._outputs))
+        self._read_alerts()
+
+    def inherit(self, old: "Stepper") -> None:
+        """Take over by name what tracking cannot learn from the old controller's samples."""
+        self._memory["sensors"].c.latched = old.shutdown
+        for part, field, names in (("sensors", "accepted", "_measured"), ("inputs", "remainder", "_inputs")):
+            values = dict(zip(getattr(old, names), old._memory[part][field].tolist(), strict=True))
+            mine = self._memory[part][field]
+            mine[:] = [values.get(name, own) for name, own in zip(getattr(self, names), mine.tolist(), strict=True)]
+        tables, margins = self.tuning.tables["limits"], self._memory["margins"]
+        for place, limit in enumerate(self.limits):
+            kind = limit.coefficients, [sign for sign, _ in limit.sides]
+            alike = [other.name for other in old.limits if (other.coefficients, [s for s, _ in other.sides]) == kind]
+            if (
+                alike
+                and (margin := old.margins[alike[0]] / tables["unit"][place])
+                and self.tuning.tables["limits"].c.adapts
+            ):
+                grace, gain, growth, most = (tables[name][place] for name in ("grace", "gain", "growth", "most_excess"))
+                margins["excess"][place] = excess = min(grace + np.log1p(growth * margin / gain) / growth, most)
+                margins["margin"][place] = gain / growth * np.expm1(growth * (excess - grace))
+        self._read_alerts()
+
+    # ---- How things stand ----
+
+    @property
+    def active(self) -> tuple[str, ...]:
+        """The limits that bound the last plan or its target."""
+        flags = self._work["active"].tolist()
+        return tuple(limit.name for limit, flag in zip(self.limits, flags, strict=True) if flag and self._flags.solved)
+
+    def band(self) -> dict[str, list[float]]:
+        """Each output's standard deviation about its prediction, at each step ahead."""
+        deviations = self.tuning.made.law.band * self.design.identified.outputs.spread
+        return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
+
+    decide, digest = feedback, prepare
+
+    def aim(self, setpoints: Mapping[str, float]) -> None:
+        for name, value in setpoints.items():
+            self.set_parameter(name, "setpoint", value)
+
+    def _tuning(self, problem: Problem, structure: Structure | None) -> Tuning:
+        made = synthesise(problem, self.design.identified, structure)
+        solver = None if self._solver_name == "native" else make_solver(self._solver_name, made.law.program)
+        return make_tuning(made, running_tables(made, self.patience, self.shadow), self._precision, solver)
+
+    def _parameter_numbers(self, problem: Problem) -> dict[tuple[str, str], int]:
+        def number(kind: str, index: int) -> int:
+            return int(self.engine.core.msmpc_core_parameter(self._both[0], enumerated(kind.upper()), index))
+
+        kinds = [("setpoint", self._outputs), ("forecast", list(problem.disturbances))]
+        kinds += [(key, self._inputs) for key in ("min", "max", "max_move", "target", "price")]
+        sides = own_sides(problem, self.tuning.made.limits)
+        numbers = {(name, key): number(key, index) for key, names in kinds for index, name in enumerate(names)}
+        return numbers | {key: number("limit", side) for key, side in sides.items()}
+
+    def _now(self, signal: str, key: str) -> float:
+        number = self._numbers[signal, key]
+        return self._previews[number][-max(self._settings["length"][number], 1)]
+
+    def _solve_by_reference(self, deadline: float) -> int:
+        assert self.tuning.solver is not None
+        unused = slice(self.engine.state["plan_instance"].c.lines_used, None)
+        self.instance.low[unused], self.instance.high[unused] = -inf, inf
+        outcome = self.tuning.solver.solve(self.instance, deadline)
+        self.engine.state["plan_solver"]["plan"][:] = self.tuning.solver.plan
+        return OUTCOMES.index(outcome)
+
+    def _read_alerts(self) -> None:
+        self._flags.alerts = 0
+        health, margins = self._memory["health"], self._memory["margins"]["margin"].tolist()
+        self.margins = {
+            item.limit.name: item.unit * margin for item, margin in zip(self.tuning.made.limits, margins, strict=True)
+        }
+        self.frozen = tuple(name for name, flag in zip(self._outputs, health["frozen"].tolist(), strict=True) if flag)
+        flags, cause = health.c, ""
+        if flags.drifted and flags.biased:
+            cause = f"{self._outputs[flags.worst]!r} stays {'above' if flags.biased > 0 else 'below'} its prediction"
+        elif flags.drifted:
+            factor = sqrt(abs(health["squares"][flags.worst]))
+            cause = f"{self._outputs[flags.worst]!r} varies {factor:.1f} times as much as in the log"
+        self.health = Verdict(flags.mismatch, bool(flags.drifted), cause, bool(flags.suffering))

@@ -3,8 +3,7 @@
 import logging
 from time import monotonic
 
-from controller.core.decision import Cause, Decision
-from controller.runtime.health import Verdict
+from controller.core.decision import Cause, Decision, Verdict
 
 FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between two notices of one kind; the pause doubles each time
 

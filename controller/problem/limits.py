@@ -17,6 +17,7 @@ class ChanceLimit:
     low: float
     high: float
     probability: float
+    priority: int = 1
 
     @property
     def two_sided(self) -> bool:
@@ -40,7 +41,7 @@ def chance_limits(problem: Problem) -> tuple[ChanceLimit, ...]:
             name = _spell(used, low, high)
             if name in limits:
                 name += f" (limit {len(limits) + 1})"
-            limits[name] = ChanceLimit(name, used, low, high, probability)
+            limits[name] = ChanceLimit(name, used, low, high, probability, table.priority)
     return tuple(limits.values())
 
 

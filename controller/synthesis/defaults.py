@@ -6,19 +6,16 @@ from pathlib import PurePath
 import numpy as np
 from msgspec.structs import replace
 
-from controller.arrays import Vector, spectral_radius
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.data.log import Finding
+from controller.identify.linear import observability
 from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Control, Input, Problem
+from controller.synthesis import constants
 from controller.wording import listed, quoted
 
 BUDGET_SHARE = 0.1  # of the period
-# A move costs this share of the tracking cost that the same step would run up over the horizon. So the loop is
-# as lively whatever the plant's gain and speed.
-MOVE_SHARE = 0.005
-# An input that hardly shows in the tracked outputs must not be nearly free: it would be used to chase noise.
-WEAKEST_INPUT = 0.25
 
 
 def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tuple[Finding, ...]]:
@@ -30,6 +27,8 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
     # The design travels to other machines, where the log's folder means nothing.
     data = replace(problem.data, file=_file_names(problem.data.file))
     filled = replace(problem, data=data, outputs=outputs, control=_control(problem, identified))
+    filled = replace(filled, inputs={name: _within_levels(signal) for name, signal in filled.inputs.items()})
+    unbounded = filled
     filled = replace(filled, inputs=_bounded_inputs(filled, identified))
     inputs = {
         name: replace(signal, safe=float(safe), move_weight=_move_weight(signal, float(default)))
@@ -37,7 +36,7 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
             filled.inputs.items(), safe_input(filled), _default_move_weights(filled, identified), strict=True
         )
     }
-    return replace(filled, inputs=inputs), (*_bounds_note(problem, inputs), *_aimless_note(filled))
+    return replace(filled, inputs=inputs), (*_bounds_note(unbounded, inputs), *_aimless_note(filled))
 
 
 def confidence(control: Control, probability: float) -> tuple[float, float]:
@@ -60,10 +59,12 @@ def _control(problem: Problem, identified: Identified) -> Control:
     control, period = problem.control, problem.data.period
     assert period is not None
     tracks = any(output.setpoint is not None for output in problem.outputs.values())
+    promise = control.promise or "loop"
     return replace(
         control,
+        promise=promise,
         horizon=len(identified.predictors),
-        offset_free=tracks if control.offset_free is None else control.offset_free,
+        offset_free=(tracks or promise == "loop") if control.offset_free is None else control.offset_free,
         budget=BUDGET_SHARE * period if control.budget is None else control.budget,
     )
 
@@ -89,20 +90,48 @@ def _bounded_inputs(problem: Problem, identified: Identified) -> dict[str, Input
     }
 
 
+def _within_levels(signal: Input) -> Input:
+    """Its levels bound an input, and the one nearest 0 is safe unless another is given."""
+    if signal.levels is None:
+        return signal
+    safe = min(signal.levels, key=abs) if signal.safe is None else signal.safe
+    return replace(signal, min=min(signal.levels), max=max(signal.levels), safe=safe)
+
+
+def calm_move_weights(identified: Identified, on_outputs: Matrix, count: int) -> Vector:
+    """The loop law's, for scaled signals. They go by the surrogate's step response, and not by the horizon."""
+    model, weighted = identified.model, on_outputs.diagonal() > 0
+    dead = int(identified.delays[weighted, :count].min(axis=1).max(initial=0))
+    responses = np.cumsum(observability(model.A, model.C, dead + constants.MOVE_STEPS) @ model.B[:, :count], axis=0)
+    return _share_of_step_cost(identified, responses, on_outputs)
+
+
+def _share_of_step_cost(identified: Identified, responses: Matrix, on_outputs: Matrix) -> Vector:
+    # An unstable plant's own growth is not the input's doing: the loop never lets it happen.
+    growth = max(spectral_radius(identified.model.A), 1.0)
+    responses = responses / growth ** np.arange(len(responses))[:, None, None]
+    cost = np.sum(responses * (on_outputs @ responses), axis=(0, 1))
+    return constants.MOVE_SHARE * np.maximum(cost, constants.WEAKEST_INPUT * cost.max())
+
+
 def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
     count, drives = len(problem.inputs), len(identified.drives.spread)
-    steps = np.array(
-        [
+    on_outputs, spread = (
+        np.diag(tracking_weights(problem) * identified.outputs.spread**2),
+        identified.drives.spread[:count],
+    )
+    if problem.control.promise == "loop":
+        scaled = calm_move_weights(identified, on_outputs, count)
+    else:
+        responses = [
             predictor.gain[:, -k * drives :].reshape(-1, k, drives).sum(axis=1)[:, :count]
             for k, predictor in enumerate(identified.predictors, start=1)
         ]
-    )
-    # An unstable plant's own growth is not the input's doing: the loop never lets it happen.
-    growth = max(spectral_radius(identified.model.A), 1.0)
-    steps /= growth ** np.arange(len(steps))[:, None, None]
-    energy = np.einsum("kij,i->j", steps**2, tracking_weights(problem) * identified.outputs.spread**2)
-    scaled = MOVE_SHARE * np.maximum(energy, WEAKEST_INPUT * energy.max()) if energy.any() else np.ones(count)
-    return scaled / identified.drives.spread[:count] ** 2
+        scaled = _share_of_step_cost(identified, np.array(responses), on_outputs)
+    if not scaled.any():
+        prices = [0.0 if signal.price is None else abs(signal.price) or 1.0 for signal in problem.inputs.values()]
+        scaled = np.full(count, constants.PRICE_MOVE_SHARE * np.max(prices * spread) or 1.0)
+    return scaled / spread**2
 
 
 def _move_weight(signal: Input, default: float) -> float:
@@ -124,7 +153,9 @@ def _bounds_note(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, .
 
 
 def _aimless_note(problem: Problem) -> tuple[Finding, ...]:
-    if tracking_weights(problem).any() or any(signal.weight for signal in problem.inputs.values()):
+    if tracking_weights(problem).any() or any(
+        signal.weight or signal.price is not None for signal in problem.inputs.values()
+    ):
         return ()
     message = "No output has a set-point and no input a weight, so the inputs will stay wherever a limit pushes them."
     return (Finding("no_aim", "note", message, "To pull them back, give a `setpoint`, or a `weight` and a `target`."),)

@@ -9,10 +9,13 @@ import numpy as np
 from controller.arrays import Vector
 from controller.data.log import Finding, Log
 from controller.identify.model import Identified
-from controller.problem.limits import ChanceLimit, chance_limits, width
+from controller.problem.limits import ChanceLimit
 from controller.problem.tables import Problem
-from controller.synthesis.defaults import confidence, fill_defaults
-from controller.tighten.rows import ChanceRow, Promise, chance_rows, margins, stack_constants
+from controller.synthesis.defaults import fill_defaults
+from controller.synthesis.laws.holding import Holding
+from controller.synthesis.limits import TightenedLimit, tightened_limits
+from controller.synthesis.observer import make_observer
+from controller.tighten.rows import margins, stack_constants
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,21 +42,11 @@ class Design:
 
 
 @dataclass(frozen=True)
-class TightenedLimit:
-    """A limit over scaled outputs: ``unit * normal @ y + centre`` is its sum in the user's units."""
-
-    limit: ChanceLimit
-    normal: Vector  # of length 1
-    unit: float
-    centre: float
-    rows: tuple[ChanceRow, ...]  # one a step
-
-
-@dataclass(frozen=True)
 class RoomTaken:
     """How far inside a limit the predicted mean must stay at each step, in the user's units.
 
-    The model's share depends on the plan. This is for inputs that move as widely as they did in the log.
+    In the loop law it is the same at every step. In the plan law the model's share depends on the plan, and is given
+    for inputs that move as widely as they did in the log.
     """
 
     limit: ChanceLimit
@@ -84,33 +77,27 @@ def assemble(
     return replace(design, findings=(*design.findings, *_crowded_limits(design)))
 
 
-def tightened_limits(design: Design) -> tuple[TightenedLimit, ...]:
-    """The cone rows of each chance constraint."""
-    problem, scaling = design.problem, design.identified.outputs
-    tightened = []
-    for limit in chance_limits(problem):
-        coefficients = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
-        unit = float(np.linalg.norm(coefficients * scaling.spread))
-        normal = coefficients * scaling.spread / unit
-        delta, epsilon = confidence(problem.control, limit.probability)
-        promise = Promise(problem.control.tightening, limit.probability, delta, epsilon, limit.two_sided)
-        rows = chance_rows(design.identified.predictors, normal, promise)
-        tightened.append(TightenedLimit(limit, normal, unit, float(coefficients @ scaling.centre), rows))
-    return tuple(tightened)
-
-
 def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
-    """The room that the tightening takes from each limit, with a settled filter."""
-    limits, first_drive = chance_limits(design.problem), 1 + len(design.identified.model.readout)
-    profile = []
-    for item in tightened_limits(design):
-        none = np.zeros(len(item.rows))
-        floor, beside = margins(stack_constants(item.rows), np.array([row.noise for row in item.rows]), none, none)
-        cone = np.array([row.cone for row in item.rows])
-        spread = np.array([row.covariance[0, 0] + row.covariance.diagonal()[first_drive:].sum() for row in item.rows])
-        by_noise, by_model = beside + cone * np.sqrt(floor), cone * (np.sqrt(spread + floor) - np.sqrt(floor))
-        profile.append(RoomTaken(item.limit, width(item.limit, limits), item.unit * by_noise, item.unit * by_model))
-    return tuple(profile)
+    """The back-off from each limit, with a settled filter."""
+    problem, identified = design.problem, design.identified
+    limits = tightened_limits(problem, identified)
+    if problem.control.promise == "loop":
+        observer, steps = make_observer(identified, bool(problem.control.offset_free)), np.ones(design.horizon)
+        noises = Holding(problem, identified, observer, limits).limit_noise
+        parts = [(steps * noise.backoff(False), steps * (noise.backoff() - noise.backoff(False))) for noise in noises]
+    else:
+        parts = [_open_loop_backoff(item, 1 + len(identified.model.readout)) for item in limits]
+    return tuple(
+        RoomTaken(item.limit, item.unit * item.width, item.unit * by_noise, item.unit * by_model)
+        for item, (by_noise, by_model) in zip(limits, parts, strict=True)
+    )
+
+
+def _open_loop_backoff(item: TightenedLimit, first_drive: int) -> tuple[Vector, Vector]:
+    none, cone = np.zeros(len(item.rows)), np.array([row.cone for row in item.rows])
+    floor, beside = margins(stack_constants(item.rows), np.array([row.noise for row in item.rows]), none, none)
+    variance = np.array([np.sum(row.root[:, 0] ** 2) + np.sum(row.root[:, first_drive:] ** 2) for row in item.rows])
+    return beside + cone * np.sqrt(floor), cone * (np.sqrt(variance + floor) - np.sqrt(floor))
 
 
 def _crowded_limits(design: Design) -> list[Finding]:
@@ -124,10 +111,10 @@ def _crowded_limits(design: Design) -> list[Finding]:
             continue
         step = int(np.argmax(need >= upper.width))
         names = upper.limit.name if upper is lower else f"{lower.limit.name} and {upper.limit.name}"
+        when = "" if design.problem.control.promise == "loop" else f"{step + 1} step{'s' * bool(step)} ahead "
         message = (
-            f"The limits {names} are too close for the noise: they are {upper.width:.3g} apart, and {step + 1} "
-            f"step{'s' * bool(step)} ahead the promise needs {need[step]:.3g}. Most plans will be softened, "
-            "and the stated probability is not assured."
+            f"The limits {names} are too close for the noise: they are {upper.width:.3g} apart, and {when}the "
+            f"promise needs {need[step]:.3g}. Most plans will be softened, and the stated probability is not assured."
         )
         remedy = "Widen the limits or lower the probability"
         if upper.by_noise[step] + lower.by_noise[step] < upper.width:

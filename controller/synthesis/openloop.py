@@ -1,18 +1,25 @@
 """The paper's problem: one plan from a given distribution of the initial state, which is never softened."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified, Model, Predictor
 from controller.identify.surrogate.kalman import filter_log, observability
-from controller.solve.program import Solver
+from controller.problem.input_set import input_bounds
+from controller.problem.tables import Problem
 from controller.synthesis.design import Design
-from controller.synthesis.formulation import Backoff, Formulation, Situation
+from controller.synthesis.laws.law import scaled_facets
+from controller.synthesis.laws.plan import PlanLaw
+from controller.synthesis.limits import sides_of, tightened_limits
+from controller.synthesis.observer import make_observer
+from controller.synthesis.program import Instance, Solver
 from controller.tighten.quadratic import square_root
 from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
+
+Backoff = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for each of ``Formulation.rows``
 
 
 def open_loop_predictors(identified: Identified) -> tuple[Predictor, ...]:
@@ -40,9 +47,71 @@ def filtered_start(model: Model, drives: Matrix, outputs: Matrix) -> tuple[Vecto
     return filtered.x[-1], root @ root.T + (0.0 if model.state_error is None else model.state_error)
 
 
+@dataclass(frozen=True)
+class Situation:
+    """What a plan starts from, in scaled signals."""
+
+    state: Vector  # x
+    disturbances: Vector  # held for the whole horizon
+    previous: Vector  # the input from which the first move counts
+    setpoints: Vector  # one for each output; ignored where the problem gives none
+
+
+class Formulation:
+    """The plan law's program without a filter, and its instance for any situation.
+
+    ``rows`` holds the tightening's row for each chance row of the program: by limit, then side, then step.
+    Without ``first_move``, no input comes before the plan: its first step is free of move weights and ``max_move``.
+    """
+
+    def __init__(self, problem: Problem, identified: Identified, first_move: bool = True) -> None:
+        self._problem, self._identified, self._first_move = problem, identified, first_move
+        self.limits = tightened_limits(problem, identified)
+        self._law = PlanLaw(problem, identified, make_observer(identified, False), self.limits, first_move).law()
+        self.program, sides = self._law.program, sides_of(self.limits)
+        self.rows = [row for side in sides for row in self.limits[side.limit].rows]
+        self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))
+        self._centre, self._spread = (
+            part[: len(problem.inputs)] for part in (identified.drives.centre, identified.drives.spread)
+        )
+
+    def instance(self, situation: Situation, margins: Backoff) -> Instance:
+        law, known, (floor, beside) = self._law, self._known(situation), margins
+        low, high = self._line_bounds(situation.previous) - law.lines.normals[:, : len(known)] @ known
+        room, floor = self._bounds - beside - law.rows.means @ known, floor * [row.cone**2 for row in self.rows]
+        prices = law.cost_scale * law.weights.prices * [signal.price or 0.0 for signal in self._problem.inputs.values()]
+        gradient = law.gradient @ known + prices @ law.inputs[..., len(known) :].sum(axis=0)
+        return Instance(gradient, known[: self.program.knowns], room, floor, low, high)
+
+    def solution(self, situation: Situation, variables: Vector) -> tuple[Matrix, Matrix]:
+        """The inputs from step 0 and the outputs' mean from step 1, a row a step, in the user's units."""
+        both = np.concatenate([self._known(situation), variables])
+        return self._law.inputs @ both * self._spread + self._centre, self._identified.outputs.physical(
+            self._law.outputs @ both
+        )
+
+    def scaled_inputs(self, inputs: Vector) -> Vector:
+        return (inputs - self._centre) / self._spread
+
+    def _known(self, situation: Situation) -> Vector:
+        targets = self.scaled_inputs(np.array([signal.target for signal in self._problem.inputs.values()]))
+        known = np.r_[1.0, situation.state, situation.disturbances, situation.previous, targets, situation.setpoints]
+        return np.pad(known, (0, len(self._law.knowns.constant) - len(known)))
+
+    def _line_bounds(self, previous: Vector) -> Matrix:
+        problem, count = self._problem, len(previous)
+        low, high = (self.scaled_inputs(bound) for bound in input_bounds(problem))
+        reach = [signal.max_move or np.inf for signal in problem.inputs.values()] / self._spread
+        room = scaled_facets(problem, self._identified)[1]
+        bounds = np.array([np.r_[low, -reach, -np.inf + room], np.r_[high, reach, room]])[:, self._law.lines.signal]
+        if self._first_move:
+            bounds[:, :count] = np.clip([previous - reach, previous + reach], low, high)
+        return bounds
+
+
 def formulate(design: Design, first_move: bool = False) -> Formulation:
     identified = replace(design.identified, predictors=open_loop_predictors(design.identified))
-    return Formulation(replace(design, identified=identified), first_move)
+    return Formulation(design.problem, identified, first_move)
 
 
 def backoff(formulation: Formulation, covariance: Matrix) -> Backoff:
@@ -50,10 +119,12 @@ def backoff(formulation: Formulation, covariance: Matrix) -> Backoff:
     return exact_margins(formulation.rows, covariance)
 
 
-def plan(formulation: Formulation, solver: Solver, situation: Situation, margins: Backoff) -> Vector | None:
-    """The best plan that keeps every limit, in scaled signals; None if there is none."""
+def plan(
+    formulation: Formulation, solver: Solver, situation: Situation, margins: Backoff
+) -> tuple[Matrix, Matrix] | None:
+    """The inputs and outputs of the best plan that keeps every limit; None if there is none."""
     solver.reset()
     outcome = solver.solve(formulation.instance(situation, margins))
     if outcome not in ("optimal", "softened"):
         raise MsmpcError("the solver failed on the open-loop plan. Try another solver.")
-    return solver.plan.copy() if outcome == "optimal" else None
+    return formulation.solution(situation, solver.plan) if outcome == "optimal" else None

@@ -6,6 +6,7 @@ and ``m`` depend on the covariance ``Sigma0`` of ``x``, through the state's part
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,11 +29,40 @@ RULES: dict[RuleName, Rule] = {
 
 @dataclass(frozen=True)
 class ChanceRow:
-    slope: Vector  # g
-    covariance: Matrix  # V
-    noise: float  # d: the variance from noise and from the disturbances' forecast
-    factors: Factors
+    """One limit at one step. Its parts are worked out when they are first used, since a long horizon needs few."""
+
+    predictor: Predictor
+    normal: Vector
     promise: Promise
+
+    @cached_property
+    def slope(self) -> Vector:
+        """``g``."""
+        return self.normal @ self.predictor.gain
+
+    @cached_property
+    def root(self) -> Matrix:
+        """``R``, with ``V = R' R``."""
+        return self.predictor.root_along(self.normal)
+
+    @property
+    def covariance(self) -> Matrix:
+        """``V``."""
+        return self.predictor.along(self.normal)[1]
+
+    @cached_property
+    def forecast(self) -> float:
+        """The variance from holding the measured disturbances."""
+        return float(self.normal @ self.predictor.forecast @ self.normal)
+
+    @cached_property
+    def noise(self) -> float:
+        """``d``: the variance from noise and from holding the measured disturbances."""
+        return float(self.normal @ self.predictor.noise @ self.normal) + self.forecast
+
+    @cached_property
+    def factors(self) -> Factors:
+        return RULES[self.promise.rule].factors(self.promise, self.predictor)
 
     @property
     def cone(self) -> float:
@@ -42,16 +72,7 @@ class ChanceRow:
 
 def chance_rows(predictors: Sequence[Predictor], normal: Vector, promise: Promise) -> tuple[ChanceRow, ...]:
     """One row for each predictor. The other side of a two-sided promise is the same row with ``-slope``."""
-    rule = RULES[promise.rule]
-    return tuple(
-        ChanceRow(
-            *predictor.along(normal),
-            noise=float(normal @ (predictor.noise + predictor.forecast) @ normal),
-            factors=rule.factors(promise, predictor),
-            promise=promise,
-        )
-        for predictor in predictors
-    )
+    return tuple(ChanceRow(predictor, normal, promise) for predictor in predictors)
 
 
 def stack_constants(rows: Sequence[ChanceRow]) -> Matrix:

@@ -28,7 +28,7 @@ def command(
     for number in SIGNALS:
         if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:  # as it is under nohup
             signal.signal(number, _leave)
-    from controller.solve import SOLVERS
+    from controller.core.solvers import SOLVERS
 
     if solver not in SOLVERS:
         raise InputError(f"--solver: there is no solver {solver!r}. Choose one of: {', '.join(SOLVERS)}.")

@@ -9,14 +9,14 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix
+from controller.core.solvers import make_solver
 from controller.identify.given.known import identify_known
 from controller.identify.given.structured import StructuredFit, identify_structured
 from controller.identify.model import Identified
 from controller.problem.tables import Estimator, RuleName
-from controller.solve import make_solver
 from controller.synthesis import openloop
 from controller.synthesis.design import assemble
-from controller.synthesis.formulation import Backoff, Formulation, Situation
+from controller.synthesis.openloop import Backoff, Formulation, Situation
 from controller.tighten.ellipsoid import radius
 from protocol.errors import MsmpcError
 from scripts.study import chain, sequential
@@ -122,7 +122,7 @@ def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float,
         except MsmpcError:
             attempts[variant] = Attempt(failed=True)
             continue
-        attempts[variant] = _judged(None if plan is None else formulation.physical_plan(plan), seconds, solve_seconds)
+        attempts[variant] = _judged(None if plan is None else plan[0], seconds, solve_seconds)
     return attempts
 
 

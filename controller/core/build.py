@@ -1,0 +1,77 @@
+"""Compiling the core, at installation. It needs only the standard library, since the build hook loads it alone."""
+
+import hashlib
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+SOURCES, LIBRARIES = Path(__file__).parent / "c", Path(__file__).parent / "lib"
+FLAGS = ("-std=c99", "-O3", "-fno-math-errno", "-shared")
+# `single` is the arithmetic of exported code. The processor chooses between the other two when the core is loaded.
+VARIANTS = {
+    "portable": ("-DMSMPC_LANES=4",),
+    "avx2": ("-DMSMPC_LANES=4", "-mavx2", "-mfma", "-ffp-contract=fast"),
+    "single": ("-DMSMPC_SINGLE", "-O2"),
+}
+
+
+class BuildError(Exception):
+    pass
+
+
+def library_path(variant: str) -> Path:
+    """The name holds a hash of the header, so a library whose memory is laid out otherwise is never loaded."""
+    layout = hashlib.sha256((SOURCES / "core.h").read_text(encoding="utf-8").encode()).hexdigest()[:12]
+    return LIBRARIES / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
+
+
+def system_compiler() -> list[str] | None:
+    """The first of ``CC`` and the usual names that can build a library with the C headers."""
+    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        if command and shutil.which(command[0]):
+            with tempfile.TemporaryDirectory() as folder:
+                source = Path(folder, "probe.c")
+                source.write_text("#include <math.h>\ntypedef double v __attribute__((vector_size(32)));\n")
+                probe = [*command, "-shared", str(source), "-o", str(Path(folder, "probe.so"))]
+                if subprocess.run(probe, capture_output=True).returncode == 0:
+                    return command
+    return None
+
+
+def compiler() -> list[str]:
+    if found := system_compiler():
+        return found
+    if importlib.util.find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-g0"]
+    raise BuildError("there is no C compiler. Install gcc or clang, or run `pip install ziglang`.")
+
+
+def build() -> list[Path]:
+    """The libraries for this kind of processor, compiled unless they are those of today's sources."""
+    is_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    paths = {variant: library_path(variant) for variant in VARIANTS if variant != "avx2" or is_x86}
+    sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(SOURCES.rglob("*.[ch]"))])
+    stamp, digest = LIBRARIES / "built", f"{platform.machine()} {hashlib.sha256(sources).hexdigest()}"
+    if not (stamp.exists() and stamp.read_text() == digest and all(path.exists() for path in paths.values())):
+        command = compiler()
+        shutil.rmtree(LIBRARIES, ignore_errors=True)
+        LIBRARIES.mkdir(exist_ok=True)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(lambda variant: _compile(command, variant, paths[variant]), paths))
+        stamp.write_text(digest)
+    return list(paths.values())
+
+
+def _compile(command: list[str], variant: str, path: Path) -> None:
+    system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC"]
+    arguments = [*command, *FLAGS, *VARIANTS[variant], *system, str(SOURCES / "host.c"), "-o", str(path), "-lm"]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    if done.returncode:
+        raise BuildError(f"{command[0]} could not compile the core:\n{done.stderr[-2000:]}")

@@ -1,0 +1,535 @@
+/* The step that runs every period: readings in, a checked plan out.
+ *
+ * C99 with no heap, no globals, no clock and no I/O. Python works out the tables (controller/synthesis).
+ *
+ * This file is also the only description of the memory: the binding and the export read it. So each field stands on
+ * a line of its own, and each pointer's comment starts with its shape. A shape's names are the int fields of
+ * msmpc_sizes, or of the msmpc_program that the array belongs to. The last dimension of an array of reals is padded
+ * with zeros to a multiple of MSMPC_LANES. A table of shape [a][b] maps a vector of length a to one of length b.
+ *
+ * Signals are scaled, (value - centre) / spread, unless a comment says "raw": in the user's units.
+ */
+#ifndef MSMPC_CORE_H
+#define MSMPC_CORE_H
+
+#ifndef MSMPC_LANES
+#define MSMPC_LANES 1
+#endif
+#ifndef MSMPC_API
+#define MSMPC_API
+#endif
+
+#ifdef MSMPC_SINGLE
+typedef float real;
+#else
+typedef double real;
+#endif
+
+enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };         /* a command's status */
+enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN }; /* why there is no fresh plan */
+enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED }; /* a solve's outcome */
+enum { MSMPC_USED, MSMPC_MISSING, MSMPC_INVALID, MSMPC_TOO_FAST, MSMPC_IMPLAUSIBLE, MSMPC_OUTLIER }; /* a reading */
+enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED };                              /* a limit, by the readings */
+/* Parameters are numbered by kind, and within a kind by signal. MSMPC_LIMIT has one for each side of a limit. */
+enum {
+    MSMPC_SETPOINT,
+    MSMPC_LIMIT,
+    MSMPC_MIN,
+    MSMPC_MAX,
+    MSMPC_MAX_MOVE,
+    MSMPC_TARGET,
+    MSMPC_PRICE,
+    MSMPC_FORECAST
+};
+
+/* ---- The cone program ----
+ *
+ *   minimise    v'v / 2 + gradient'v + the price of the slack
+ *   subject to  slope'v + sqrt(z' cone z + floor) <= room,  z = [known, v],   for each chance row
+ *               low <= line'v <= high                                         for each line
+ *
+ * The solver's rows are the chance rows, then the upper and the lower side of each line in turn.
+ */
+typedef struct {
+    int size;
+    int knowns;
+    int chances;
+    int lines;
+    int cone_entries;
+    int stride;  /* entries of v for each step; 0 if one instance does not follow the last in time */
+    int boxes;   /* the first lines, which are inputs: convergence is measured on them */
+    int stages;  /* times that the penalty is raised in search of a plan without slack */
+    int inverse_rows;
+    const real *slopes;          /* [chances][size] */
+    const real *line_normals;    /* [lines][size] */
+    const real *cones;           /* [cone_entries] by row: [knowns][knowns], [knowns][reach], [reach][reach] */
+    const int *cone_start;       /* [chances] -1 for a linear row */
+    const int *reach;            /* [chances] entries of v that the row involves */
+    const real *lipschitz;       /* [chances] of the root, in v */
+    const real *known_lipschitz; /* [chances] and in the knowns */
+    const real *penalty;         /* [chances+2*lines] of a unit of slack; infinite for a hard row */
+    const real *norm;            /* [chances+2*lines] by which violations are compared */
+    const int *later;            /* [chances+2*lines] the same constraint one step later, or the row itself */
+    const real *inverse;         /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
+} msmpc_program;
+
+typedef struct {
+    int lines_used; /* the lines beyond these have no bounds */
+    real *gradient; /* [size] */
+    real *known;    /* [knowns] */
+    real *room;     /* [chances] */
+    real *floor;    /* [chances] */
+    real *low;      /* [lines] */
+    real *high;     /* [lines] */
+} msmpc_instance;
+
+typedef struct {
+    int work;      /* multiplications since the solve began, roughly */
+    int stage;
+    int iteration; /* Newton steps in this stage */
+    int pivots;    /* changes of the working set in this Newton step */
+    int enforcing; /* a Newton step's QP is under way */
+    int held;      /* rows in the working set */
+    int stale;     /* the basis must be built afresh */
+    int curved;    /* the basis is that of `curvature`, not of the identity */
+    int retried;
+    int outcome;
+    real boost;    /* factor on the chance rows' penalty */
+    real step;     /* length of the last Newton step, in the boxes */
+    real moved;    /* and in v */
+    real *plan;                 /* [size] v */
+    real *multipliers;          /* [chances+2*lines] */
+    real *side;                 /* [chances+2*lines] 1 / norm with no multiplier, -1 / norm at the penalty, else 0 */
+    real *last_gradient;        /* [size] */
+    real *normals;              /* [chances][size] of the tangent planes */
+    real *bounds;               /* [chances] */
+    real *values;               /* [chances] */
+    real *line_values;          /* [lines] */
+    real *start;                /* [size] where the Newton step began */
+    real *start_boxes;          /* [boxes] */
+    real *root;                 /* [chances] where the tangent was laid; 0 without one */
+    real *known_square;         /* [chances] the root's square at v = 0 */
+    real *travel;               /* [chances] how far v has moved since, at most */
+    real *trust;                /* [chances] the share of the exact curvature that is used */
+    real *curvature;            /* [size][size] the Hessian of the Lagrangian */
+    real *basis;                /* [size][size] see basis.c */
+    int *working;               /* [size] */
+    real *softened_plan;        /* [inverse_rows] */
+    real *softened_multipliers; /* [chances+2*lines] */
+    real *coordinates;          /* [size] */
+    real *direction;            /* [size] */
+    real *optimum;              /* [size] the multipliers at the optimum on the working set */
+    real *spare;                /* [size+knowns] */
+} msmpc_solver;
+
+/* ---- The tables ---- */
+
+typedef struct {
+    int inputs;
+    int outputs;
+    int disturbances;
+    int horizon;
+    int order;      /* of the surrogate's state s */
+    int carried;    /* [s, b], with b the disturbance observer's bias */
+    int estimates;  /* [s, b, e], with e the white part of the innovation */
+    int trends;
+    int targets;    /* the steady [inputs, outputs], and in the loop law the state that goes with them */
+    int knowns;     /* the program's parameters */
+    int forecasts;  /* the last of those: each step's disturbances less the horizon's last */
+    int limits;
+    int sides;
+    int groups;     /* of chance rows with one back-off */
+    int traces;     /* groups whose back-off knows how uncertain the state's gain is */
+    int facets;     /* of the input polytope */
+    int levels;
+    int errors;     /* of the state that indirect feedback keeps */
+    int parameters;
+    int variables;  /* of the program */
+    int rows;
+    int row_lines;
+} msmpc_sizes;
+
+typedef struct {
+    int blind_steps;
+    int partly_blind_steps;
+    int outlier_run;     /* surprising readings in a row that are taken for outliers */
+    real implausible;    /* spreads beyond the known range */
+    real implausible_jump;
+    real farthest;       /* spreads that a set-point counts for at most */
+    const real *centre;   /* [outputs+disturbances] raw */
+    const real *spread;   /* [outputs+disturbances] raw */
+    const real *low;      /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
+    const real *high;     /* [outputs+disturbances] */
+    const real *valid;    /* [2][outputs+disturbances] raw */
+    const real *max_rate; /* [outputs+disturbances] raw */
+    const real *wrap;     /* [outputs+disturbances] raw; 0 for none */
+    const real *shutdown; /* [2][outputs] raw */
+    const int *watched;   /* [outputs] it has a limit or a set-point */
+    const int *own_sides; /* [2][outputs] the side that is its min, and its max; -1 for none */
+} msmpc_sensor_tables;
+
+typedef struct {
+    int early_steps;     /* until any motion at the start has shown */
+    int longest_unread;
+    real time_constant;
+    real settled;        /* an excess covariance below this share of the predictions' variance is dropped */
+    real lost;
+    real unknown_level;
+    real early_surprise; /* standard deviations */
+    real surprise;
+    real surprise_spreads;
+    real bias_rate;
+    real quick_rate;     /* of the change detector's average; 0 without one */
+    real trend_rate;
+    real change_threshold;
+    real scatter_rate;
+    const real *noise;          /* [outputs][outputs] the covariance of e */
+    const real *deviation;      /* [outputs] */
+    const real *measure;        /* [outputs][estimates] a row for each output */
+    const real *advance;        /* [estimates][carried] */
+    const real *drive;          /* [inputs+disturbances][carried] */
+    const real *drift;          /* [carried] */
+    const real *rest;           /* [1+outputs+inputs+disturbances][order+outputs] the filter's equilibrium */
+    const real *initial;        /* [carried][carried] the covariance of a plant that is taken to rest */
+    const real *moving;         /* [carried][carried] and what to add if it does not */
+    const real *widening;       /* [carried][carried] the shape that is added after a lasting surprise */
+    const real *widening_shows; /* [outputs] the variance that it gives each output */
+    const real *visibility;     /* [carried][carried] */
+} msmpc_filter_tables;
+
+typedef struct {
+    int shadow; /* nothing that is decided reaches the plant */
+    int fallback_steps;
+    int followed_steps;
+    const real *centre;       /* [inputs] raw */
+    const real *spread;       /* [inputs] raw */
+    const real *bounds;       /* [2][inputs] raw, as designed */
+    const real *credible;     /* [2][inputs] raw */
+    const real *safe;         /* [inputs] raw */
+    const real *facets;       /* [facets][inputs] raw */
+    const real *offsets;      /* [facets] raw */
+    const real *facet_room;   /* [facets] the offsets for scaled inputs and normals of length 1 */
+    const real *facet_length; /* [facets] of a normal over the inputs' ranges */
+    const real *levels;       /* [levels] raw, rising within an input */
+    const int *first_level;   /* [inputs+1] */
+} msmpc_input_tables;
+
+typedef struct {
+    int adapts;
+    const real *coefficients; /* [limits][outputs] raw */
+    const real *centre;       /* [limits] raw */
+    const real *unit;         /* [limits] raw */
+    const real *normals;      /* [sides][outputs] of length 1, pointing out of the limit */
+    const int *limit;         /* [sides] */
+    const real *sign;         /* [sides] 1 for an upper side, -1 for a lower */
+    const int *opposite;      /* [sides] the side that bounds the same sum the other way; -1 for none */
+    const real *allowed;      /* [limits] the share of violations that the adaptive margin aims at */
+    const real *grace;        /* [limits] excess violations that are left to chance */
+    const real *gain;         /* [limits] */
+    const real *growth;       /* [limits] */
+    const real *most_excess;  /* [limits] */
+} msmpc_limit_tables;
+
+typedef struct {
+    real forecast_rate;
+    real forecast_prior;         /* readings that the error of holding counts for */
+    const int *limit;            /* [groups] */
+    const real *noise;           /* [groups] variance */
+    const real *disturbance;     /* [groups] variance from holding the measured disturbances */
+    const real *forecast_share;  /* [groups] variance for each unit of the square of a forecast's weighted error */
+    const real *factors;         /* [4][groups] cone, noise, state and pooled, of controller/tighten */
+    const real *state_slopes;    /* [groups][estimates] */
+    const real *state_traces;    /* [traces][estimates][estimates] */
+    const real *holding_error;   /* [disturbances][horizon] mean square, by steps ahead */
+    const real *forecast_weight; /* [limits][disturbances][horizon] */
+    const real *dither_gain;     /* [limits][inputs] */
+} msmpc_backoff_tables;
+
+typedef struct {
+    int steady; /* the loop law: the target is a steady state within the limits. Otherwise it is the set-points */
+    int priced;
+    const real *constant;       /* [targets] */
+    const real *by_estimate;    /* [estimates][targets] */
+    const real *by_disturbance; /* [disturbances][targets] */
+    const real *by_reference;   /* [2*inputs+outputs][targets] input targets, set-points, prices */
+    const real *by_last;        /* [inputs+outputs][targets] */
+    const real *by_variable;    /* [inputs][targets] */
+    const real *reserve;        /* [inputs] kept from the bounds, for stabilising the plant */
+    const real *facets;         /* [facets][inputs] normals of length 1 */
+    real price_scale;           /* from the target's multipliers to the program's cost */
+} msmpc_target_tables;
+
+typedef struct {
+    const real *constant;       /* [knowns] */
+    const real *by_estimate;    /* [estimates][knowns] */
+    const real *by_trend;       /* [trends][knowns] */
+    const real *by_disturbance; /* [disturbances][knowns] */
+    const real *by_previous;    /* [inputs][knowns] */
+    const real *by_remainder;   /* [inputs][knowns] of rounding to levels */
+    const real *by_target;      /* [targets][knowns] */
+    const real *gradient;       /* [knowns][variables] */
+    const real *rows;           /* [knowns][rows] */
+    const real *lines;          /* [knowns][row_lines] */
+    const real *inputs;         /* [knowns+variables][inputs*horizon] by input, then step */
+    const real *outputs;        /* [knowns+variables][outputs*horizon] likewise, from step 1 */
+    const real *output_weight;  /* [outputs] twice the weight, in the program's cost */
+    const real *input_weight;   /* [inputs] */
+    const real *price_weight;   /* [inputs] from a raw price */
+    const real *dither;         /* [inputs][variables] the gradient that moves the first input by 1 */
+    const int *row_side;        /* [rows] */
+    const int *row_group;       /* [rows] */
+    const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
+    const real *funnel;         /* [rows] room for the ordinary noise that feedback has yet to remove */
+    const real *error_room;     /* [rows] the most that indirect feedback moves the row */
+    const real *error_rows;     /* [errors][rows] */
+    const real *error_advance;  /* [errors][errors] */
+    const real *error_drive;    /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
+    const int *line_signal;     /* [row_lines] an input, or inputs + an input for its move, or 2 inputs + a facet */
+    const int *line_step;       /* [row_lines] */
+    int moves_from;             /* the first line that is a move */
+} msmpc_law_tables;
+
+typedef struct {
+    int batch; /* steps between two verdicts */
+    int frozen_steps;
+    real rate;
+    real largest; /* standard deviations that one innovation counts for */
+    real bias_bound;
+    real bias_variance;
+    real recovered;
+    real frozen_deviations;
+    real quick_rate; /* of the control error's two averages */
+    real slow_rate;
+    real progress;   /* the quick average must stay below this share of the slow one */
+    const real *deviation;    /* [outputs] of the one-step prediction */
+    const real *whiten;       /* [outputs][outputs] */
+    const real *noise_bounds; /* [outputs+1] */
+    const real *uncertainty;  /* [1+estimates+inputs+disturbances][1+estimates+inputs+disturbances] */
+    const real *tolerance;    /* [outputs] of the control error; infinite without a set-point */
+} msmpc_health_tables;
+
+typedef struct {
+    int budget; /* of work for a solve, in multiplications */
+    msmpc_sizes n;
+    msmpc_sensor_tables sensors;
+    msmpc_filter_tables filter;
+    msmpc_input_tables inputs;
+    msmpc_limit_tables limits;
+    msmpc_backoff_tables backoff;
+    msmpc_target_tables target;
+    msmpc_law_tables law;
+    msmpc_health_tables health;
+    msmpc_program plan_program;
+    msmpc_program target_program;
+    msmpc_program projection_program;
+    const real *parameters; /* [parameters] raw, as designed; NAN for no forecast */
+} msmpc_tables;
+
+/* ---- The state ---- */
+
+typedef struct {
+    int latched;      /* a shutdown */
+    int has_followed; /* the filter has had a reading since the reset */
+    real *raw;        /* [outputs+disturbances] as read */
+    real *valid;      /* [outputs+disturbances] raw, and NAN where `valid` or `max_rate` refuses it */
+    real *accepted;   /* [outputs+disturbances] the last of those; NAN for none */
+    int *verdict;     /* [outputs+disturbances] */
+    int *unread;      /* [outputs] steps since a reading was used */
+    int *surprises;   /* [outputs] in a row */
+} msmpc_sensor_state;
+
+typedef struct {
+    int started;
+    int at_rest;   /* the plant is still taken to have rested at the start */
+    int unsettled; /* `covariance` holds an excess over the steady filter's */
+    int age;
+    real quiet_steps;
+    real offset;
+    real change_rate;
+    real scatter;
+    real *prior;          /* [carried] but for the input that is yet to be reported */
+    real *estimate;       /* [estimates] */
+    real *covariance;     /* [estimates][estimates] */
+    real *trend;          /* [trends] */
+    real *drives;         /* [inputs+disturbances] what acted over the last period, and the disturbances now */
+    real *readings;       /* [outputs] */
+    real *reliability;    /* [outputs] the steady standard deviation of an innovation over the present one */
+    real *change_average; /* [outputs] */
+} msmpc_filter_state;
+
+typedef struct {
+    int age;       /* of the last good plan */
+    int has_plan;
+    int planned;   /* the last command came from the solver */
+    real *acted;     /* [inputs] raw, over the last period */
+    real *standing;  /* [inputs] raw: the allowed input nearest to where the actuators stand */
+    real *previous;  /* [inputs] raw: the same before rounding and dither, from which the cost of a move counts */
+    real *unrounded; /* [inputs] raw: the last command before rounding and dither */
+    real *remainder; /* [inputs] raw */
+    real *sent;      /* [inputs*horizon] raw */
+    real *good;      /* [inputs*horizon] raw */
+} msmpc_input_state;
+
+typedef struct {
+    int struggled; /* the last plan could not keep the limits */
+    real *excess;  /* [limits] violations beyond the allowed share */
+    real *margin;  /* [limits] */
+    int *streak;   /* [limits] violations in a row */
+    int *verdict;  /* [limits] */
+} msmpc_margin_state;
+
+typedef struct {
+    int count;
+    int drifted;
+    int suffering;
+    int worst;  /* the output that differs most from the log */
+    int biased; /* it is off centre: 1 above its prediction, -1 below. With 0 it is noisy */
+    real mismatch;
+    real quick_error;
+    real slow_error;
+    real poor_share;
+    real *squares;     /* [outputs+1] each output's, then all together */
+    real *bias;        /* [outputs] */
+    real *regressor;   /* [1+estimates+inputs+disturbances] */
+    real *resolution;  /* [outputs] */
+    real *last;        /* [outputs] reading */
+    real *last_aim;    /* [outputs] raw */
+    real *stuck_bias;  /* [outputs] when the reading last changed */
+    real *stuck_error; /* [outputs] the sum of the innovations since */
+    int *stuck_steps;  /* [outputs] */
+    int *frozen;       /* [outputs] */
+} msmpc_health_state;
+
+typedef struct {
+    int forecasting;
+    int slot;
+    int *known_steps; /* [disturbances] for which past forecasts are stored */
+    real *expected;   /* [disturbances] */
+    real *issued;     /* [disturbances][horizon][horizon] the last forecasts, in a ring */
+    real *mean;       /* [disturbances][horizon] of their error, by steps ahead */
+    real *square;     /* [disturbances][horizon] about that mean */
+    real *count;      /* [disturbances][horizon] */
+} msmpc_forecast_state;
+
+typedef struct {
+    int aimed;    /* `target` holds the last step's */
+    real *target; /* [targets] */
+    real *error;  /* [errors] */
+} msmpc_law_state;
+
+/* All that a step learns. */
+typedef struct {
+    msmpc_sensor_state sensors;
+    msmpc_filter_state filter;
+    msmpc_input_state inputs;
+    msmpc_margin_state margins;
+    msmpc_health_state health;
+    msmpc_forecast_state forecast;
+    msmpc_law_state law;
+} msmpc_memory;
+
+/* What the user has set. It outlives a reset. */
+typedef struct {
+    int previews;          /* parameters that have one */
+    real *value;           /* [parameters] raw, where there is no preview */
+    const real **preview;  /* [parameters] raw; the caller's memory, from the present step on */
+    int *length;           /* [parameters] of what is left of the preview; 0 without one */
+    int *fresh;            /* [parameters] set since the last step */
+    real *manual;          /* [inputs] raw; NAN in auto */
+    real *dither;          /* [inputs] raw */
+    real *dither_peak;     /* [inputs] raw */
+} msmpc_settings;
+
+typedef struct {
+    int track;
+    int target_slack; /* no steady state keeps every tightened limit */
+    int backoff_settled;
+    int alerts;       /* set when the health, a margin or a flag changes; the host clears it */
+    int solved;       /* this step has a fresh plan: 1 with slack, 2 without */
+    real *known;        /* [knowns+variables] the program's parameters, then its solution */
+    real *final_drives; /* [disturbances] at the end of the horizon */
+    real *beside;       /* [groups] the back-off beside the cone's root */
+    real *floor;        /* [groups] and under it */
+    real *side_bound;   /* [sides] the least that a row's bound is */
+    real *side_room;    /* [sides] */
+    real *low;          /* [inputs*horizon] raw */
+    real *high;         /* [inputs*horizon] raw */
+    real *reach;        /* [inputs*horizon] raw: the largest move */
+    real *signals;      /* [inputs*horizon+outputs*horizon+rows+row_lines+2*inputs+outputs] */
+    real *column;       /* [5][inputs] */
+    real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] */
+    real *product;      /* [estimates+1][estimates] */
+    real *predicted;    /* [outputs*horizon] raw */
+    real *aim;          /* [inputs+outputs] raw: the target */
+    int *active;        /* [limits] */
+} msmpc_workspace;
+
+typedef struct {
+    msmpc_memory memory;
+    msmpc_settings settings;
+    msmpc_workspace work;
+    msmpc_instance plan_instance;
+    msmpc_solver plan_solver;
+    msmpc_instance target_instance;
+    msmpc_solver target_solver;
+    msmpc_instance projection_instance;
+    msmpc_solver projection_solver;
+} msmpc_core_state;
+
+typedef struct {
+    int steps;            /* since the last sample */
+    int track;            /* something else drives the inputs */
+    const real *measured; /* [outputs+disturbances] raw; NAN for no reading */
+    const real *applied;  /* [inputs] raw; NAN where it is not reported */
+    const real *held;     /* [inputs] raw; NAN where it is `applied` */
+} msmpc_sample;
+
+typedef struct {
+    int status;
+    int cause;
+    real *plan; /* [inputs*horizon] raw, by input and then by step */
+} msmpc_command;
+
+/* ---- The calls ---- */
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* On memory that is all zeros. */
+MSMPC_API void msmpc_core_init(const msmpc_tables *t, msmpc_core_state *s);
+/* Forget the plant. The settings and a shutdown stay. */
+MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s);
+/* Tell the state that `t` has changed. */
+MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s);
+
+/* The feedback phase: msmpc_core_fill, a solve within the tables' budget, and msmpc_core_check. */
+MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
+                                   msmpc_command *command);
+/* The preparation phase: all that can wait until the command is sent. */
+MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s);
+
+/* Filter the sample and fill s->plan_instance. Gives 0 if the command is complete and there is nothing to solve. */
+MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
+                              msmpc_command *command);
+/* Make the command from s->plan_solver.plan, whichever solver wrote it with this outcome. */
+MSMPC_API void msmpc_core_check(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command);
+
+/* Start a solve, from the last solution moved on by a step, and go on with one. Each stops after about `work`. */
+MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work);
+MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work);
+MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w);
+
+/* The number of a parameter, from its kind and its signal or side. */
+MSMPC_API int msmpc_core_parameter(const msmpc_tables *t, int kind, int index);
+MSMPC_API void msmpc_core_set(msmpc_core_state *s, int parameter, real value);
+/* Entry 0 is for the next sample. The values must stay in place until the parameter is set again. */
+MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real *values, int length);
+/* Clear a shutdown and the memory of max_rate, unless an output is still beyond its `shutdown`. Gives whether it did. */
+MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

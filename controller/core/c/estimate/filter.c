@@ -1,0 +1,191 @@
+/* The Kalman filter with its disturbance observer:
+ *
+ *   y = C s + b + e        s+ = A s + B v + drift + K (b + e)        b+ = b + rate e
+ *
+ * Whatever pushes a plant steadily, at its input or its output, shows as a steady innovation b. That makes tracking
+ * offset-free with no integrator on the error, and so with nothing that needs anti-windup.
+ */
+#include "../step.h"
+
+#define OLD_AGE 1000000000
+
+static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
+    const msmpc_sizes *n = &t->n;
+    filter->started = filter->at_rest = filter->unsettled = filter->age = 0;
+    filter->change_rate = 0;
+    filter->scatter = 1;
+    clear(filter->change_average, n->outputs);
+    clear(filter->drives, n->inputs + n->disturbances);
+    clear(filter->prior, n->carried);
+    clear(filter->estimate, n->estimates);
+    clear(filter->trend, n->trends);
+}
+
+/* Change detection. A bias that follows quickly is noisy, so it follows slowly while a quick average watches what it
+ * leaves unexplained. When that is more than the recent scatter accounts for, the bias takes it up at once, and goes
+ * on at a rate that falls back to its own. */
+static void detect_change(const msmpc_tables *t, msmpc_filter_state *filter) {
+    const msmpc_filter_tables *tables = &t->filter;
+    const real *white = filter->estimate + t->n.carried;
+    real *bias = filter->prior + t->n.order, *average = filter->change_average, gap = 0, square = 0;
+    for (int i = 0; i < t->n.outputs; i++) {
+        const real news = white[i] / tables->deviation[i] - average[i];
+        average[i] += tables->quick_rate * news;
+        gap = greater(gap, magnitude(average[i]));
+        square += news * news;
+    }
+    const int changed = gap > tables->change_threshold * root_of(greater(filter->scatter, 1));
+    const real extra = filter->change_rate - tables->bias_rate;
+    for (int i = 0; i < t->n.outputs && (changed || extra > 0); i++) {
+        const real taken = changed ? average[i] : extra * white[i] / tables->deviation[i];
+        bias[i] += taken * tables->deviation[i];
+        average[i] -= taken;
+    }
+    if (changed)
+        filter->change_rate = tables->quick_rate;
+    else if (extra > 0)
+        filter->change_rate /= 1 + filter->change_rate / 2;
+    filter->scatter += tables->scatter_rate * (square / (real)t->n.outputs - filter->scatter);
+}
+
+/* The low-passed [s, b + e, v], by which the plan law makes a steady state predict itself. */
+static void follow_trend(const msmpc_tables *t, msmpc_filter_state *filter) {
+    const msmpc_sizes *n = &t->n;
+    const int innovations = n->order + n->outputs;
+    for (int i = 0; i < n->trends; i++) {
+        real now = i < innovations ? filter->estimate[i] : filter->drives[i - innovations];
+        if (i >= n->order && i < innovations) now += filter->estimate[i + n->outputs];
+        filter->trend[i] += t->filter.trend_rate * (now - filter->trend[i]);
+    }
+}
+
+static void predict_estimate(const msmpc_tables *t, msmpc_filter_state *filter) {
+    clear(filter->estimate, t->n.estimates);
+    assign(filter->estimate, 1, filter->prior, t->n.carried);
+    accumulate(filter->estimate, filter->drives, t->filter.drive, t->n.inputs, t->n.carried);
+}
+
+static void advance_mean(const msmpc_tables *t, msmpc_filter_state *filter) {
+    const msmpc_sizes *n = &t->n;
+    assign(filter->prior, 1, t->filter.drift, n->carried);
+    accumulate(filter->prior, filter->estimate, t->filter.advance, n->estimates, n->carried);
+    accumulate(filter->prior, filter->drives + n->inputs, row_of(t->filter.drive, n->inputs, n->carried),
+               n->disturbances, n->carried);
+    if (t->filter.quick_rate > 0) detect_change(t, filter);
+}
+
+/* Predict through steps whose samples were lost, with a guess of the input that acted before each.
+ * Either the guess or the input that is reported now may have acted, so their difference adds to the covariance. */
+static void bridge_lost_samples(const msmpc_tables *t, msmpc_core_state *s, int steps) {
+    msmpc_filter_state *filter = &s->memory.filter;
+    const msmpc_input_state *inputs = &s->memory.inputs;
+    real *difference = scratch(t, s, 2), *effect = scratch(t, s, 3);
+    for (int lost = 0; lost < steps - 1 && filter->started; lost++) {
+        for (int j = 0; j < t->n.inputs; j++) {
+            const real guess = lost <= t->inputs.followed_steps ? presumed_input(t, inputs, j, lost) : inputs->acted[j];
+            filter->drives[j] = scaled_input(t, j, guess);
+            difference[j] = filter->drives[j] - scaled_input(t, j, inputs->acted[j]);
+        }
+        predict_estimate(t, filter);
+        follow_trend(t, filter);
+        advance_mean(t, filter);
+        combine(effect, difference, t->filter.drive, t->n.inputs, t->n.carried);
+        add_outer_to_prior(t, filter, effect);
+        filter->started = advance_covariance(t, s);
+    }
+}
+
+/* The plausibility check. A disturbance without a usable reading follows its forecast, or else holds. */
+static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real *innovations) {
+    const msmpc_sizes *n = &t->n;
+    msmpc_sensor_state *sensors = &s->memory.sensors;
+    msmpc_filter_state *filter = &s->memory.filter;
+    const real far = t->sensors.implausible, jump = t->sensors.implausible_jump;
+    for (int i = 0; i < n->outputs; i++) {
+        const real value = scaled_signal(t, i, sensors->valid[i]);
+        const real innovation = value - dot(row_of(t->filter.measure, i, n->estimates), filter->estimate, n->estimates);
+        if (sensors->verdict[i] == MSMPC_USED && !(filter->started && magnitude(innovation) < jump) &&
+            !(beyond_known_range(t, &s->settings, i, value) < (sensors->has_followed ? jump : far)))
+            sensors->verdict[i] = MSMPC_IMPLAUSIBLE;
+        filter->readings[i] = sensors->verdict[i] == MSMPC_USED ? value : 0;
+        innovations[i] = sensors->verdict[i] == MSMPC_USED ? innovation : 0;
+    }
+    for (int j = 0, i = n->outputs; j < n->disturbances; j++, i++) {
+        real value = scaled_signal(t, i, sensors->valid[i]);
+        if (sensors->verdict[i] == MSMPC_USED && !(beyond_known_range(t, &s->settings, i, value) < far))
+            sensors->verdict[i] = MSMPC_IMPLAUSIBLE;
+        if (sensors->verdict[i] != MSMPC_USED)
+            value = scaled_signal(t, i, parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_FORECAST, j), 0));
+        if (is_finite(value) && beyond_known_range(t, &s->settings, i, value) < far)
+            filter->drives[n->inputs + j] = value;
+    }
+}
+
+/* Leave out outliers. A surprise that lasts, or comes early, means instead that the estimate is wrong. */
+static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const real *innovations) {
+    const msmpc_filter_tables *tables = &t->filter;
+    msmpc_sensor_state *sensors = &s->memory.sensors;
+    msmpc_filter_state *filter = &s->memory.filter;
+    const int early = filter->age < tables->early_steps;
+    int any = 0, lasting = 0;
+    real widening = 0;
+    for (int i = 0; i < t->n.outputs; i++) {
+        if (sensors->verdict[i] == MSMPC_USED) {
+            const real deviation = root_of(innovation_variance(t, s, i));
+            const real bound =
+                early ? tables->early_surprise * deviation : tables->surprise * deviation + tables->surprise_spreads;
+            sensors->surprises[i] = magnitude(innovations[i]) > bound ? fewer(sensors->surprises[i] + 1, OLD_AGE) : 0;
+            any |= sensors->surprises[i] > 0;
+            filter->reliability[i] = tables->deviation[i] / deviation;
+        }
+        lasting |= sensors->surprises[i] > t->sensors.outlier_run;
+        widening = greater(widening, innovations[i] * innovations[i] / tables->widening_shows[i]);
+    }
+    if (any && (early || lasting)) {
+        const int moving = early && filter->at_rest;
+        add_to_prior(t, filter, widening + (moving ? 4 * filter->offset * filter->offset : 0), tables->widening);
+        if (moving) add_to_prior(t, filter, 1, tables->moving);
+        for (int i = 0; i < t->n.outputs; i++)
+            filter->reliability[i] = tables->deviation[i] / root_of(innovation_variance(t, s, i));
+        filter->at_rest = 0;
+    } else if (any) {
+        for (int i = 0; i < t->n.outputs; i++)
+            if (sensors->verdict[i] == MSMPC_USED && sensors->surprises[i]) sensors->verdict[i] = MSMPC_OUTLIER;
+    }
+}
+
+static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    msmpc_sensor_state *sensors = &s->memory.sensors;
+    msmpc_filter_state *filter = &s->memory.filter;
+    real *innovations = scratch(t, s, 2);
+    int used = 0;
+    for (int j = 0; j < n->inputs; j++) filter->drives[j] = scaled_input(t, j, s->memory.inputs.acted[j]);
+    predict_estimate(t, filter);
+    check_plausibility(t, s, innovations);
+    if (filter->started) check_surprises(t, s, innovations);
+    for (int i = 0; i < n->outputs; i++) {
+        used += sensors->verdict[i] == MSMPC_USED;
+        sensors->unread[i] = sensors->verdict[i] == MSMPC_USED ? 0 : fewer(sensors->unread[i] + 1, OLD_AGE);
+    }
+    if (!filter->started && used) start_filter(t, s);
+    if (!filter->started) return;
+    if (filter->unsettled || used < n->outputs) {
+        make_unsettled(t, filter);
+        for (int i = 0; i < n->outputs; i++)
+            if (sensors->verdict[i] == MSMPC_USED) update_by_reading(t, s, i);
+    } else {
+        copy(filter->estimate + n->carried, innovations, n->outputs);
+    }
+    follow_trend(t, filter);
+}
+
+static void advance_filter(const msmpc_tables *t, msmpc_core_state *s) {
+    msmpc_filter_state *filter = &s->memory.filter;
+    int recent = 0;
+    advance_mean(t, filter);
+    filter->age = fewer(filter->age + 1, OLD_AGE);
+    for (int i = 0; i < t->n.outputs; i++) recent |= s->memory.sensors.unread[i] <= t->filter.longest_unread;
+    filter->started = advance_covariance(t, s) && recent;
+    if (!is_finite(dot(filter->prior, filter->prior, t->n.carried))) reset_filter(t, filter);
+}

@@ -1,0 +1,126 @@
+/* Three separate verdicts: whether the plant differs from its log, whether a reading is frozen, and whether control
+ * is suffering. A plant can differ from its log and still be controlled well. */
+#include "../step.h"
+
+#define COARSEST R(3.4641016151377544) /* sqrt(12) standard deviations: no coarser sensor gives the log's noise */
+#define LONGEST_STUCK 1000000
+
+static void reset_health(const msmpc_tables *t, msmpc_health_state *health) {
+    const msmpc_sizes *n = &t->n;
+    health->count = health->drifted = health->suffering = health->worst = health->biased = 0;
+    health->mismatch = health->quick_error = health->slow_error = health->poor_share = 0;
+    fill(health->squares, 1, n->outputs + 1);
+    clear(health->bias, n->outputs);
+    clear(health->regressor, 1 + n->estimates + n->inputs + n->disturbances);
+    fill(health->resolution, COARSEST, n->outputs);
+    fill(health->last, UNKNOWN, n->outputs);
+    fill(health->last_aim, UNKNOWN, n->outputs);
+    for (int i = 0; i < n->outputs; i++) health->stuck_steps[i] = health->frozen[i] = 0;
+}
+
+/* A reading is frozen if it repeats exactly while its prediction moves away by more than noise and resolution explain.
+ * The innovation is in standard deviations. */
+static void watch_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real innovation) {
+    msmpc_health_state *health = &s->memory.health;
+    const real change = magnitude(s->memory.filter.readings[i] - health->last[i]) / t->health.deviation[i];
+    health->last[i] = s->memory.filter.readings[i];
+    if (change != 0) {
+        if (change > R(1e-9)) health->resolution[i] = lesser(health->resolution[i], change);
+        health->stuck_steps[i] = 0;
+        health->stuck_error[i] = 0;
+        health->stuck_bias[i] = health->bias[i];
+        report(s, &health->frozen[i], 0);
+        return;
+    }
+    health->stuck_steps[i] = fewer(health->stuck_steps[i] + 1, LONGEST_STUCK);
+    const real steps = (real)health->stuck_steps[i];
+    health->stuck_error[i] += innovation - health->stuck_bias[i];
+    const real explained = t->health.frozen_deviations * root_of(steps) + steps * health->resolution[i] / 2;
+    if (health->stuck_steps[i] >= t->health.frozen_steps && magnitude(health->stuck_error[i]) > explained)
+        report(s, &health->frozen[i], 1);
+}
+
+/* The mismatch is 1 where the innovations' size or mean leaves what chance and the parameters' uncertainty explain. */
+static void give_verdict(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_health_tables *tables = &t->health;
+    const int outputs = t->n.outputs, width = 1 + t->n.estimates + t->n.inputs + t->n.disturbances;
+    msmpc_health_state *health = &s->memory.health;
+    real *bias = scratch(t, s, 0), *product = scratch(t, s, 1), noisy = -UNBOUNDED;
+    int most_biased = 0, noisiest = 0;
+    for (int i = 0; i < outputs; i++) { /* a coarse sensor that is held at one level can be off by half a step */
+        bias[i] = health->bias[i] - clip(health->bias[i], -health->resolution[i] / 2, health->resolution[i] / 2);
+        if (magnitude(bias[i]) > magnitude(bias[most_biased])) most_biased = i;
+        if (health->squares[i] > health->squares[noisiest]) noisiest = i;
+    }
+    for (int i = 0; i <= outputs; i++) noisy = greater(noisy, (health->squares[i] - 1) / tables->noise_bounds[i]);
+    combine(product, health->regressor, tables->uncertainty, width, width);
+    const real explained = 4 * magnitude(dot(product, health->regressor, width));
+    combine(product, bias, tables->whiten, outputs, outputs);
+    const real biased =
+        root_of(dot(product, product, outputs)) / (tables->bias_bound + root_of(tables->bias_variance + explained));
+    health->mismatch = greater(biased, noisy);
+    health->drifted = health->mismatch >= (health->drifted ? tables->recovered : 1);
+    health->worst = biased > noisy ? most_biased : noisiest;
+    health->biased = biased > noisy ? (bias[most_biased] > 0) - (bias[most_biased] <= 0) : 0;
+    s->work.alerts = 1;
+}
+
+static void follow(real *mean, real value, real rate) { *mean += rate * (value - *mean); }
+
+static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_health_tables *tables = &t->health;
+    const msmpc_filter_state *filter = &s->memory.filter;
+    msmpc_health_state *health = &s->memory.health;
+    const int judged = (real)filter->age + 1 > filter->quiet_steps;
+    real *normalised = scratch(t, s, 0), *whitened = scratch(t, s, 1), square = 0;
+    int all = judged;
+    for (int i = 0; i < n->outputs; i++) {
+        all &= s->memory.sensors.verdict[i] == MSMPC_USED;
+        if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
+        const real bias = n->carried > n->order ? filter->estimate[n->order + i] : 0;
+        const real innovation = (bias + filter->estimate[n->carried + i]) / tables->deviation[i];
+        watch_reading(t, s, i, judged ? innovation : health->stuck_bias[i]);
+        if (!judged) continue;
+        const real coarse = root_of(1 + health->resolution[i] * health->resolution[i] / 6);
+        normalised[i] = clip(innovation * filter->reliability[i] / coarse, -tables->largest, tables->largest);
+        follow(&health->squares[i], normalised[i] * normalised[i], tables->rate);
+        follow(&health->bias[i], normalised[i], tables->rate);
+    }
+    if (all) {
+        combine(whitened, normalised, tables->whiten, n->outputs, n->outputs);
+        for (int i = 0; i < n->outputs; i++) square += lesser(whitened[i] * whitened[i], tables->largest * tables->largest);
+        follow(&health->squares[n->outputs], square / (real)n->outputs, tables->rate);
+    }
+    follow(health->regressor, 1, tables->rate);
+    for (int i = 0; i < n->estimates; i++) follow(&health->regressor[1 + i], filter->estimate[i], tables->rate);
+    for (int j = 0; j < n->inputs + n->disturbances; j++)
+        follow(&health->regressor[1 + n->estimates + j], filter->drives[j], tables->rate);
+    if (++health->count < tables->batch) return;
+    health->count = 0;
+    give_verdict(t, s);
+}
+
+/* Control suffers when, on most recent steps, a limit is violated or a tracked output is far from its target, and that
+ * distance is not shrinking. A new set-point starts the comparison afresh. */
+static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_health_tables *tables = &t->health;
+    msmpc_health_state *health = &s->memory.health;
+    real error = 0;
+    int violated = 0, new_aim = 0;
+    for (int i = 0; i < t->n.limits; i++) violated |= s->memory.margins.verdict[i] == MSMPC_VIOLATED;
+    for (int i = 0; i < t->n.outputs && s->work.solved; i++) {
+        const real aim = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_SETPOINT, i), 0);
+        const real target = scaled_signal(t, i, s->work.aim[t->n.inputs + i]);
+        new_aim |= aim != health->last_aim[i];
+        health->last_aim[i] = aim;
+        if (s->memory.sensors.verdict[i] == MSMPC_USED)
+            error = greater(error, magnitude(s->memory.filter.readings[i] - target) / tables->tolerance[i]);
+    }
+    follow(&health->quick_error, error, tables->quick_rate);
+    follow(&health->slow_error, error, tables->slow_rate);
+    if (new_aim) health->slow_error = greater(health->slow_error, 2 * error);
+    const int stalled = error > 1 && health->quick_error > tables->progress * health->slow_error;
+    follow(&health->poor_share, violated || stalled ? 1 : 0, tables->slow_rate);
+    report(s, &health->suffering, health->poor_share > (health->suffering ? tables->recovered : 1) / 2);
+}

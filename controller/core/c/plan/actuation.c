@@ -1,0 +1,134 @@
+/* The inputs' side of a step: what acted on the plant, and what is sent to it, with or without a fresh plan. */
+#include "../step.h"
+
+#define SAME R(1e-3) /* of an input's range: an actuator this near to the command has followed it */
+#define LONGEST_AGE 1000000
+
+static void reset_inputs(const msmpc_tables *t, msmpc_input_state *inputs) {
+    const msmpc_sizes *n = &t->n;
+    inputs->age = inputs->has_plan = inputs->planned = 0;
+    copy(inputs->acted, t->inputs.safe, n->inputs);
+    clear(inputs->remainder, n->inputs);
+    for (int j = 0; j < n->inputs; j++) fill(inputs->sent + (ptrdiff_t)j * n->horizon, t->inputs.safe[j], n->horizon);
+}
+
+/* What a plant that hears nothing applies, so many steps after the last command. */
+static real presumed_input(const msmpc_tables *t, const msmpc_input_state *inputs, int input, int ahead) {
+    if (t->inputs.shadow) return inputs->acted[input];
+    const int followed = ahead < t->n.horizon && ahead <= t->inputs.followed_steps;
+    return followed ? inputs->sent[input * t->n.horizon + ahead] : t->inputs.safe[input];
+}
+
+static real credible_or(const msmpc_tables *t, int input, real value, real otherwise) {
+    const real *low = t->inputs.credible, *high = row_of(low, 1, t->n.inputs);
+    return value >= low[input] && value <= high[input] ? value : otherwise;
+}
+
+static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample) {
+    const msmpc_sizes *n = &t->n;
+    const real *low = t->inputs.bounds, *high = row_of(low, 1, n->inputs);
+    msmpc_input_state *inputs = &s->memory.inputs;
+    for (int j = 0; j < n->inputs; j++) {
+        const real presumed = sample->track ? inputs->acted[j] : presumed_input(t, inputs, j, sample->steps - 1);
+        inputs->acted[j] = credible_or(t, j, sample->applied[j], credible_or(t, j, sample->held[j], presumed));
+        inputs->standing[j] = credible_or(t, j, sample->held[j], inputs->acted[j]);
+    }
+    if (!project_input(t, s, low, high, inputs->standing)) copy(inputs->standing, t->inputs.safe, n->inputs);
+    for (int j = 0; j < n->inputs; j++) {
+        const real sent = inputs->sent[(ptrdiff_t)j * n->horizon];
+        if (has_levels(t, j)) inputs->standing[j] = nearest_level(t, j, inputs->standing[j], low[j], high[j]);
+        const int followed = inputs->planned && magnitude(inputs->standing[j] - sent) <= SAME * (high[j] - low[j]);
+        inputs->previous[j] = inputs->standing[j] + (followed ? inputs->unrounded[j] - sent : 0);
+        if (!followed) inputs->remainder[j] = 0;
+    }
+    inputs->age = fewer(inputs->age + sample->steps, LONGEST_AGE);
+}
+
+/* Each step's bounds and largest move. A live setting can only narrow the designed ones, a manual input ramps to its
+ * value, and a bound outranks max_move. So some plan keeps them all. */
+static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_settings *settings = &s->settings;
+    for (int j = 0, at = 0; j < n->inputs; j++) {
+        const int min = msmpc_core_parameter(t, MSMPC_MIN, j), max = msmpc_core_parameter(t, MSMPC_MAX, j);
+        const int max_move = msmpc_core_parameter(t, MSMPC_MAX_MOVE, j);
+        const real floor = t->inputs.bounds[j], ceiling = row_of(t->inputs.bounds, 1, n->inputs)[j];
+        /* A little less than max_move, so that the difference of two rounded inputs does not exceed it. */
+        const real rounding = has_levels(t, j) ? 0 : 4 * EPSILON * greater(magnitude(floor), magnitude(ceiling));
+        const real reach = greater(lesser(parameter_at(settings, max_move, 0), t->parameters[max_move]) - rounding, 0);
+        real lowest = s->memory.inputs.standing[j], highest = lowest;
+        for (int k = 0; k < n->horizon; k++, at++) {
+            real low = clip(parameter_at(settings, min, k), floor, ceiling);
+            real high = greater(lesser(parameter_at(settings, max, k), ceiling), low);
+            if (is_finite(settings->manual[j]))
+                low = high = clip(clip(settings->manual[j], lowest - reach, highest + reach), low, high);
+            const real needed = greater(reach, greater(low - highest, lowest - high));
+            lowest = clip(lowest - needed, low, high);
+            highest = clip(highest + needed, low, high);
+            s->work.low[at] = low;
+            s->work.high[at] = high;
+            s->work.reach[at] = needed;
+        }
+    }
+}
+
+static void note_sent(const msmpc_tables *t, msmpc_core_state *s, int status, int cause, msmpc_command *command) {
+    assign(s->memory.inputs.sent, 1, command->plan, t->n.inputs * t->n.horizon);
+    s->memory.inputs.planned = status <= MSMPC_SOFTENED && s->work.solved;
+    command->status = status;
+    command->cause = cause;
+}
+
+/* Hold these values. With no plan behind them, none is left to fall back on. */
+static void send_constant(const msmpc_tables *t, msmpc_core_state *s, const real *values, msmpc_command *command) {
+    const int horizon = t->n.horizon;
+    for (int j = 0; j < t->n.inputs; j++) fill(command->plan + (ptrdiff_t)j * horizon, values[j], horizon);
+    s->memory.inputs.has_plan = s->memory.law.aimed = 0;
+    note_sent(t, s, MSMPC_OPTIMAL, MSMPC_NO_CAUSE, command);
+}
+
+static void send_safe(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
+    send_constant(t, s, t->inputs.safe, command);
+    command->status = MSMPC_SAFE;
+    command->cause = cause;
+}
+
+/* What is left of the last good plan, or the safe input once that is too old. */
+static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
+    const msmpc_input_state *inputs = &s->memory.inputs;
+    const int horizon = t->n.horizon, usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
+    for (int j = 0; j < t->n.inputs && usable; j++)
+        for (int k = 0; k < horizon; k++)
+            command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];
+    if (usable && project_plan(t, s, command->plan)) {
+        round_plan(t, s, command->plan, 0);
+        note_sent(t, s, MSMPC_FALLBACK, cause, command);
+    } else {
+        send_safe(t, s, cause, command);
+    }
+}
+
+static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, msmpc_command *command) {
+    const msmpc_sizes *n = &t->n;
+    const int planned = n->inputs * n->horizon;
+    msmpc_input_state *inputs = &s->memory.inputs;
+    real *plan = command->plan;
+    copy(s->work.known + n->knowns, s->plan_solver.plan, n->variables);
+    combine(plan, s->work.known, t->law.inputs, n->knowns + n->variables, planned);
+    for (int j = 0, at = 0; j < n->inputs; j++)
+        for (int k = 0; k < n->horizon; k++, at++) plan[at] = raw_input(t, j, plan[at]);
+    fill(plan + planned, 0, padded(planned) - planned);
+    if (!project_plan(t, s, plan)) {
+        send_fallback(t, s, MSMPC_FAILED, command);
+        return;
+    }
+    for (int j = 0; j < n->inputs; j++)
+        inputs->unrounded[j] =
+            plan[(ptrdiff_t)j * n->horizon] - (is_finite(s->settings.manual[j]) ? 0 : s->settings.dither[j]);
+    round_plan(t, s, plan, 1);
+    assign(inputs->good, 1, plan, planned);
+    inputs->has_plan = 1;
+    inputs->age = 0;
+    s->work.solved = status == MSMPC_OPTIMAL ? 2 : 1;
+    note_sent(t, s, status, MSMPC_NO_CAUSE, command);
+}

@@ -1,0 +1,184 @@
+/* From the estimate, the target and the parameters to this step's instance of the cone program. */
+#include "../step.h"
+
+/* Indirect feedback: the error that noise would have left under the feedback that holds the limits. Rows that are
+ * pressed on all along the horizon apply to the prediction less this error, so noise does not make them bind. */
+static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    real *error = s->memory.law.error, *last = scratch(t, s, 0), *news = scratch(t, s, 1);
+    if (!n->errors) return;
+    copy(news, s->memory.filter.estimate + n->carried, n->outputs);
+    for (int j = 0; j < n->disturbances; j++) {
+        const real surprise = s->memory.filter.drives[n->inputs + j] - s->memory.forecast.expected[j];
+        news[n->outputs + j] = is_finite(surprise) ? surprise : 0;
+    }
+    for (int j = 0; j < n->inputs; j++)
+        news[n->outputs + n->disturbances + j] = s->memory.inputs.remainder[j] / t->inputs.spread[j];
+    assign(last, 1, error, n->errors);
+    combine(error, last, t->law.error_advance, n->errors, n->errors);
+    accumulate(error, news, t->law.error_drive, n->outputs + n->disturbances + n->inputs, n->errors);
+    if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
+}
+
+/* The knowns but for the forecasts, whose columns in these tables are zero. */
+static void add_knowns(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_law_tables *law = &t->law;
+    real *known = s->work.known, *previous = scratch(t, s, 0), *remainder = scratch(t, s, 1);
+    for (int j = 0; j < n->inputs; j++) {
+        previous[j] = scaled_input(t, j, s->memory.inputs.previous[j]);
+        remainder[j] = s->memory.inputs.remainder[j] / t->inputs.spread[j];
+    }
+    add(known, 1, law->constant, n->knowns);
+    accumulate(known, s->memory.filter.estimate, law->by_estimate, n->estimates, n->knowns);
+    accumulate(known, s->memory.filter.trend, law->by_trend, n->trends, n->knowns);
+    accumulate(known, s->work.final_drives, law->by_disturbance, n->disturbances, n->knowns);
+    accumulate(known, previous, law->by_previous, n->inputs, n->knowns);
+    accumulate(known, remainder, law->by_remainder, n->levels ? n->inputs : 0, n->knowns);
+    accumulate(known, s->memory.law.target, law->by_target, n->targets, n->knowns);
+}
+
+static int knowns_used(const msmpc_tables *t, const msmpc_core_state *s) {
+    return t->n.knowns - (s->memory.forecast.forecasting ? 0 : t->n.forecasts);
+}
+
+/* In the loop law a set-point counts only as far as the output's own tightened limits let it. */
+static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step) {
+    real aim = setpoint_at(t, &s->settings, output, step);
+    for (int i = 0; i < 2 && t->target.steady; i++) {
+        const int side = t->sensors.own_sides[i * t->n.outputs + output];
+        if (side < 0) continue;
+        const real sign = t->limits.sign[side];
+        const real change = side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, t->n.horizon);
+        aim = sign * lesser(sign * aim, s->work.side_room[side] + change);
+    }
+    return aim;
+}
+
+/* The cost's linear terms in the predicted signals: prices, and how far each step's reference is from the last. */
+static void add_previews(const msmpc_tables *t, msmpc_core_state *s, real *gradient) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_law_tables *law = &t->law;
+    const int horizon = n->horizon, planned = n->inputs * horizon, predicted = n->outputs * horizon;
+    real *slope = s->work.signals, *on_inputs = scratch(t, s, 0), *on_outputs = scratch(t, s, 1);
+    real *change = s->plan_solver.direction;
+    clear(on_inputs, n->inputs);
+    clear(on_outputs, n->outputs);
+    add_target_prices(t, s, on_inputs, on_outputs);
+    for (int j = 0; j < n->inputs; j++) {
+        const int target = msmpc_core_parameter(t, MSMPC_TARGET, j), price = msmpc_core_parameter(t, MSMPC_PRICE, j);
+        const real last = scaled_input(t, j, parameter_at(&s->settings, target, horizon - 1));
+        for (int k = 0; k < horizon; k++)
+            slope[j * horizon + k] =
+                on_inputs[j] + law->price_weight[j] * parameter_at(&s->settings, price, k) -
+                law->input_weight[j] * (scaled_input(t, j, parameter_at(&s->settings, target, k)) - last);
+    }
+    fill(slope + planned, 0, padded(planned) - planned);
+    dots(change, row_of(law->inputs, n->knowns, planned), padded(planned), n->variables, slope, planned);
+    add(gradient, 1, change, n->variables);
+    for (int i = 0; i < n->outputs; i++) {
+        const real weight = law->output_weight[i], last = reference_at(t, s, i, horizon);
+        for (int k = 0; k < horizon; k++)
+            slope[i * horizon + k] = on_outputs[i] - (weight > 0 ? weight * (reference_at(t, s, i, k + 1) - last) : 0);
+    }
+    fill(slope + predicted, 0, padded(predicted) - predicted);
+    dots(change, row_of(law->outputs, n->knowns, predicted), padded(predicted), n->variables, slope, predicted);
+    add(gradient, 1, change, n->variables);
+}
+
+static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    real *gradient = s->plan_instance.gradient;
+    combine(gradient, s->work.known, t->law.gradient, knowns_used(t, s), n->variables);
+    if (s->settings.previews || t->target.priced) add_previews(t, s, gradient);
+    for (int j = 0; j < n->inputs; j++)
+        if (s->settings.dither[j] != 0)
+            add(gradient, s->settings.dither[j] / t->inputs.spread[j], row_of(t->law.dither, j, n->variables),
+                n->variables);
+}
+
+static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_law_tables *law = &t->law;
+    real *room = s->plan_instance.room, *error = s->work.signals, bound = 0;
+    combine(room, s->work.known, law->rows, knowns_used(t, s), n->rows);
+    combine(error, s->memory.law.error, law->error_rows, n->errors, n->rows);
+    for (int row = 0, last_side = -1; row < n->rows; row++) {
+        const int side = law->row_side[row], group = law->row_group[row];
+        const int previewed = s->settings.length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
+        const real floor = s->plan_instance.floor[row] = s->work.floor[group];
+        if (side != last_side || previewed) bound = side_bound_at(t, &s->settings, side, law->row_steps[row]);
+        for (int k = law->row_steps[row] + 1; previewed && k <= law->row_steps[n->rows + row]; k++)
+            bound = lesser(bound, side_bound_at(t, &s->settings, side, k));
+        last_side = side;
+        real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
+        if (s->work.target_slack) right = greater(right, s->work.side_bound[side] + root_of(floor));
+        room[row] = right + law->funnel[row] + clip(error[row], -law->error_room[row], law->error_room[row]) - room[row];
+    }
+}
+
+static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_workspace *work = &s->work;
+    msmpc_instance *in = &s->plan_instance;
+    real *free_value = work->signals;
+    in->lines_used = t->law.moves_from;
+    for (int j = 0; j < n->inputs; j++)
+        if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) in->lines_used = n->row_lines;
+    combine(free_value, work->known, t->law.lines, knowns_used(t, s), n->row_lines);
+    for (int line = 0; line < in->lines_used; line++) {
+        const int signal = t->law.line_signal[line], step = fewer(t->law.line_step[line], n->horizon - 1);
+        real low = -UNBOUNDED, high;
+        if (signal < n->inputs) {
+            low = scaled_input(t, signal, work->low[signal * n->horizon + step]);
+            high = scaled_input(t, signal, work->high[signal * n->horizon + step]);
+        } else if (signal < 2 * n->inputs) {
+            high = work->reach[(signal - n->inputs) * n->horizon + step] / t->inputs.spread[signal - n->inputs];
+            low = -high;
+        } else {
+            high = t->inputs.facet_room[signal - 2 * n->inputs];
+        }
+        in->low[line] = low - free_value[line];
+        in->high[line] = high - free_value[line];
+    }
+    for (int j = 0; j < n->inputs; j++) { /* the first lines are the first inputs, and max_move narrows their bounds */
+        const int first = j * n->horizon;
+        const real from = has_levels(t, j) ? s->memory.inputs.previous[j] : s->memory.inputs.standing[j];
+        const real low = work->low[first], high = work->high[first];
+        in->low[j] = scaled_input(t, j, clip(from - work->reach[first], low, high)) - free_value[j];
+        in->high[j] = scaled_input(t, j, clip(from + work->reach[first], low, high)) - free_value[j];
+    }
+}
+
+static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    clear(s->work.known, n->knowns + n->variables);
+    fill_forecast(t, s, s->work.known + (n->knowns - n->forecasts));
+    fill_backoff(t, s);
+    find_target(t, s);
+    add_knowns(t, s);
+    copy(s->plan_instance.known, s->work.known, t->plan_program.knowns);
+    fill_gradient(t, s);
+    fill_rows(t, s);
+    fill_lines(t, s);
+}
+
+/* For the host: the outputs that the plan is expected to give, its target, and the limits that bind. */
+static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const int horizon = n->horizon, steady = t->target.steady;
+    const real *target = s->memory.law.target;
+    real *predicted = s->work.predicted;
+    combine(predicted, s->work.known, t->law.outputs, n->knowns + n->variables, n->outputs * horizon);
+    for (int i = 0; i < n->outputs; i++, predicted += horizon) {
+        for (int k = 0; k < horizon; k++) predicted[k] = raw_output(t, i, predicted[k]);
+        s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];
+    }
+    for (int j = 0; j < n->inputs; j++)
+        s->work.aim[j] = steady ? raw_input(t, j, target[j]) : s->memory.inputs.good[(j + 1) * horizon - 1];
+    for (int limit = 0; limit < n->limits; limit++) s->work.active[limit] = 0;
+    for (int side = 0; side < n->sides && steady; side++)
+        s->work.active[t->limits.limit[side]] |= s->target_solver.multipliers[side] > 0;
+    for (int row = 0; row < n->rows; row++)
+        if (s->plan_solver.multipliers[row] > 0) s->work.active[t->limits.limit[t->law.row_side[row]]] = 1;
+}

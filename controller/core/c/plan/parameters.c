@@ -1,0 +1,66 @@
+/* What may change while running: set-points, limits, input bounds, prices and forecasts, each a number or a preview. */
+#include "../step.h"
+
+MSMPC_API int msmpc_core_parameter(const msmpc_tables *t, int kind, int index) {
+    if (kind == MSMPC_SETPOINT) return index;
+    if (kind == MSMPC_LIMIT) return t->n.outputs + index;
+    return t->n.outputs + t->n.sides + (kind - MSMPC_MIN) * t->n.inputs + index;
+}
+
+MSMPC_API void msmpc_core_set(msmpc_core_state *s, int parameter, real value) {
+    msmpc_settings *settings = &s->settings;
+    settings->previews -= settings->length[parameter] > 0;
+    settings->length[parameter] = 0;
+    settings->value[parameter] = value;
+}
+
+MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real *values, int length) {
+    msmpc_settings *settings = &s->settings;
+    if (length < 1) return;
+    settings->previews += !settings->length[parameter];
+    settings->preview[parameter] = values;
+    settings->length[parameter] = length;
+    settings->fresh[parameter] = 1;
+}
+
+/* A preview's last entry holds for good, but a forecast that has run out gives way to the reading. */
+static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, int steps) {
+    const int first_forecast = msmpc_core_parameter(t, MSMPC_FORECAST, 0);
+    for (int i = 0; settings->previews && i < t->n.parameters; i++) {
+        const int length = settings->length[i], gone = settings->fresh[i] ? 0 : steps;
+        settings->fresh[i] = 0;
+        if (gone < length) {
+            settings->preview[i] += gone;
+            settings->length[i] -= gone;
+        } else if (length) {
+            settings->value[i] = i < first_forecast ? settings->preview[i][length - 1] : UNKNOWN;
+            settings->length[i] = 0;
+            settings->previews--;
+        }
+    }
+}
+
+/* Raw, so many steps from now. Beyond the horizon, its last step counts. */
+static real parameter_at(const msmpc_settings *settings, int parameter, int step) {
+    const int length = settings->length[parameter];
+    return length ? settings->preview[parameter][fewer(step, length - 1)] : settings->value[parameter];
+}
+
+/* b in `normal'y <= b`. A limit that is out of all reach is kept where it costs the solver no digits. */
+static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings, int side, int step) {
+    const int limit = t->limits.limit[side];
+    const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_LIMIT, side), step);
+    const real far = t->sensors.farthest * t->sensors.farthest;
+    return clip(t->limits.sign[side] * (raw - t->limits.centre[limit]) / t->limits.unit[limit], -far, far);
+}
+
+/* A set-point far beyond the output's own limit must not outbid the price of that limit's slack. */
+static real setpoint_at(const msmpc_tables *t, const msmpc_settings *settings, int output, int step) {
+    const msmpc_sensor_tables *sensors = &t->sensors;
+    const int below = sensors->own_sides[output], above = sensors->own_sides[t->n.outputs + output];
+    const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_SETPOINT, output), step);
+    real aim = clip(scaled_signal(t, output, raw), -sensors->farthest, sensors->farthest);
+    if (below >= 0) aim = greater(aim, -side_bound_at(t, settings, below, step) - sensors->implausible);
+    if (above >= 0) aim = lesser(aim, side_bound_at(t, settings, above, step) + sensors->implausible);
+    return aim;
+}

@@ -1,0 +1,97 @@
+/* The last check before a plan leaves: finite, and within the inputs' bounds, polytope and max_move.
+ *
+ * A solver keeps these only to its tolerance, and a fallback plan was made for another starting point.
+ * All is raw here. Distance is measured in each input's range, so that its unit does not matter.
+ */
+#include "../step.h"
+
+#define INSET BY_PRECISION(1e-11, 4e-6) /* of a facet's terms, so that no order of summation makes a point look outside */
+#define ATTEMPTS 4
+#define PROJECTION_WORK 100000
+
+static real range_of(const msmpc_tables *t, int input) {
+    return row_of(t->inputs.bounds, 1, t->n.inputs)[input] - t->inputs.bounds[input];
+}
+
+/* The size of the terms of a facet's sum, by which its rounding goes. */
+static real facet_terms(const msmpc_tables *t, int facet) {
+    const real *normal = row_of(t->inputs.facets, facet, t->n.inputs), *low = t->inputs.bounds;
+    real total = 0;
+    for (int j = 0; j < t->n.inputs; j++)
+        total += magnitude(normal[j]) * greater(magnitude(low[j]), magnitude(row_of(low, 1, t->n.inputs)[j]));
+    return total;
+}
+
+static real facet_slack(const msmpc_tables *t, int facet, const real *input) {
+    return t->inputs.offsets[facet] - dot(row_of(t->inputs.facets, facet, t->n.inputs), input, t->n.inputs);
+}
+
+static int is_within_polytope(const msmpc_tables *t, const real *input) {
+    for (int f = 0; f < t->n.facets; f++) {
+        const real slack = facet_slack(t, f, input);
+        if (!(slack >= 0) && !(slack >= -16 * EPSILON * facet_terms(t, f))) return 0;
+    }
+    return 1;
+}
+
+/* Move `input` by the shortest step into the bounds and the polytope. The program is scaled by the size of the
+ * violation, so that the solver's tolerance is a share of that. */
+static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *low, const real *high, real inset,
+                        real *input) {
+    const int inputs = t->n.inputs, lines = inputs + t->n.facets;
+    msmpc_instance *in = &s->projection_instance;
+    real size = 0;
+    for (int j = 0; j < inputs; j++) {
+        in->low[j] = (low[j] - input[j]) / range_of(t, j);
+        in->high[j] = (high[j] - input[j]) / range_of(t, j);
+    }
+    for (int f = 0; f < t->n.facets; f++) {
+        in->low[inputs + f] = -UNBOUNDED;
+        in->high[inputs + f] = (facet_slack(t, f, input) - inset * facet_terms(t, f)) / t->inputs.facet_length[f];
+    }
+    for (int line = 0; line < lines; line++) size = greater(size, greater(in->low[line], -in->high[line]));
+    for (int line = 0; line < lines; line++) {
+        in->low[line] /= size;
+        in->high[line] /= size;
+    }
+    in->lines_used = lines;
+    msmpc_core_forget(&t->projection_program, &s->projection_solver);
+    if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, PROJECTION_WORK) != MSMPC_SOLVED) return;
+    for (int j = 0; j < inputs; j++) input[j] += size * range_of(t, j) * s->projection_solver.plan[j];
+}
+
+/* Make a finite `input` the nearest one within these bounds and the polytope. Gives 0 if there is none. */
+static int project_input(const msmpc_tables *t, msmpc_core_state *s, const real *low, const real *high, real *input) {
+    const int inputs = t->n.inputs;
+    real *clipped = s->work.column;
+    for (int attempt = 0; attempt <= ATTEMPTS; attempt++) {
+        if (attempt) step_inside(t, s, low, high, attempt == 1 ? INSET : 0, input);
+        for (int j = 0; j < inputs; j++) clipped[j] = clip(input[j], low[j], high[j]);
+        if (is_within_polytope(t, clipped)) {
+            copy(input, clipped, inputs);
+            return 1;
+        }
+    }
+    return 0;
+}
+
+/* Move a plan as little as it takes, step by step. Gives 0 if it is of no use. */
+static int project_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
+    const int inputs = t->n.inputs, horizon = t->n.horizon;
+    const msmpc_workspace *work = &s->work;
+    real *low = row_in(work->column, 1, inputs), *high = row_in(work->column, 2, inputs);
+    real *input = row_in(work->column, 3, inputs);
+    if (!is_finite(dot(plan, plan, inputs * horizon))) return 0;
+    for (int j = 0; j < inputs; j++)
+        input[j] = has_levels(t, j) ? s->memory.inputs.previous[j] : s->memory.inputs.standing[j];
+    for (int k = 0; k < horizon; k++) {
+        for (int j = 0, at = k; j < inputs; j++, at += horizon) {
+            low[j] = clip(input[j] - work->reach[at], work->low[at], work->high[at]);
+            high[j] = clip(input[j] + work->reach[at], work->low[at], work->high[at]);
+            input[j] = clip(plan[at], low[j], high[j]);
+        }
+        if (!is_within_polytope(t, input) && !project_input(t, s, low, high, input)) return 0;
+        for (int j = 0; j < inputs; j++) plan[j * horizon + k] = input[j];
+    }
+    return 1;
+}

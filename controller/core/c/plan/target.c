@@ -1,0 +1,121 @@
+/* The steady-state target: the equilibrium of the surrogate that costs least within the tightened limits.
+ *
+ * It is for the parameters at the end of the horizon. Where limits conflict, the penalties rank them by priority.
+ * The plan law has no such target: its references are the set-points themselves.
+ */
+#include "../step.h"
+
+#define TARGET_WORK 1000000
+
+static real input_parameter(const msmpc_tables *t, const msmpc_core_state *s, int kind, int input) {
+    return parameter_at(&s->settings, msmpc_core_parameter(t, kind, input), t->n.horizon - 1);
+}
+
+/* The optimum without limits. Where the cost leaves a choice, it stays at the last target, or where the plant is. */
+static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const msmpc_target_tables *tables = &t->target;
+    const real *estimate = s->memory.filter.estimate;
+    real *target = s->memory.law.target, *last = scratch(t, s, 0), *reference = s->work.signals;
+    for (int j = 0; j < n->inputs; j++) {
+        last[j] = s->memory.law.aimed ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
+        reference[j] = scaled_input(t, j, input_parameter(t, s, MSMPC_TARGET, j));
+        reference[n->inputs + n->outputs + j] = t->law.price_weight[j] * input_parameter(t, s, MSMPC_PRICE, j);
+    }
+    for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
+        last[at] = s->memory.law.aimed ? target[at]
+                                       : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
+        reference[at] = setpoint_at(t, &s->settings, i, n->horizon);
+    }
+    assign(target, 1, tables->constant, n->targets);
+    accumulate(target, estimate, tables->by_estimate, n->estimates, n->targets);
+    accumulate(target, s->work.final_drives, tables->by_disturbance, n->disturbances, n->targets);
+    accumulate(target, reference, tables->by_reference, 2 * n->inputs + n->outputs, n->targets);
+    accumulate(target, last, tables->by_last, n->inputs + n->outputs, n->targets);
+}
+
+static real inner_product(const real *a, const real *b, int length) {
+    real total = 0;
+    for (int i = 0; i < length; i++) total += a[i] * b[i];
+    return total;
+}
+
+/* Each side's bound on the steady mean. Two sides that leave no room between them meet half way. */
+static void fill_side_room(const msmpc_tables *t, msmpc_core_state *s) {
+    real *room = s->work.side_room;
+    for (int side = 0; side < t->n.sides; side++) {
+        const int limit = t->limits.limit[side];
+        const real *dither_gain = row_of(t->backoff.dither_gain, limit, t->n.inputs);
+        room[side] = side_bound_at(t, &s->settings, side, t->n.horizon) - s->work.beside[limit] -
+                     root_of(s->work.floor[limit]) - s->memory.margins.margin[limit];
+        s->work.side_bound[side] = room[side];
+        room[side] -= dot(dither_gain, s->settings.dither_peak, t->n.inputs);
+    }
+    for (int side = 0; side < t->n.sides; side++) {
+        const int other = t->limits.opposite[side];
+        if (other < 0) continue;
+        const real overlap = greater(-(room[side] + room[other]), 0);
+        room[side] += overlap / 2;
+        room[other] += overlap / 2;
+    }
+}
+
+static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const real *inputs = s->memory.law.target, *outputs = inputs + n->inputs;
+    msmpc_instance *in = &s->target_instance;
+    for (int side = 0; side < n->sides; side++)
+        in->room[side] =
+            s->work.side_room[side] - inner_product(row_of(t->limits.normals, side, n->outputs), outputs, n->outputs);
+    for (int j = 0; j < n->inputs; j++) {
+        const int last = (j + 1) * n->horizon - 1, manual = is_finite(s->settings.manual[j]);
+        const real low = scaled_input(t, j, s->work.low[last]), high = scaled_input(t, j, s->work.high[last]);
+        const real reserve = manual ? 0 : lesser(t->target.reserve[j], (high - low) / 4);
+        in->low[j] = low + reserve - inputs[j];
+        in->high[j] = high - reserve - inputs[j];
+    }
+    for (int f = 0; f < n->facets; f++) {
+        in->low[n->inputs + f] = -UNBOUNDED;
+        in->high[n->inputs + f] =
+            t->inputs.facet_room[f] - inner_product(row_of(t->target.facets, f, n->inputs), inputs, n->inputs);
+    }
+    in->lines_used = n->inputs + n->facets;
+}
+
+/* Set s->memory.law.target. A limit that it has to break is relaxed that far for the plan too, in s->work.side_bound. */
+static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    real *target = s->memory.law.target;
+    free_target(t, s);
+    s->work.target_slack = 0;
+    if (!t->target.steady) return;
+    fill_side_room(t, s);
+    fill_target_instance(t, s);
+    const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, TARGET_WORK);
+    s->memory.law.aimed = outcome <= MSMPC_SOLVED_WITH_SLACK;
+    if (s->memory.law.aimed) accumulate(target, s->target_solver.plan, t->target.by_variable, n->inputs, n->targets);
+    for (int side = 0; side < n->sides; side++) {
+        const real value = inner_product(row_of(t->limits.normals, side, n->outputs), target + n->inputs, n->outputs);
+        const int broken = value > s->work.side_bound[side] + BY_PRECISION(1e-7, 1e-3) * (1 + magnitude(value));
+        s->work.side_bound[side] = broken ? value : -UNBOUNDED;
+        s->work.target_slack |= broken;
+    }
+}
+
+/* The economic cost, rotated about the target. What the final price is worth in the steady state is already in the
+ * target, except where it presses on a bound or a limit: that part is the target's multipliers. */
+static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
+    const msmpc_sizes *n = &t->n;
+    const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + n->sides;
+    const real scale = t->target.price_scale;
+    if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
+    for (int row = 0; row < n->sides + 2 * (n->inputs + n->facets); row++)
+        if (multipliers[row] >= t->target_program.penalty[row]) return;
+    for (int side = 0; side < n->sides; side++)
+        add(on_outputs, -scale * multipliers[side], row_of(t->limits.normals, side, n->outputs), n->outputs);
+    for (int j = 0, row = 0; j < n->inputs; j++, row += 2)
+        on_inputs[j] -= scale * (of_lines[row] - of_lines[row + 1]) +
+                        t->law.price_weight[j] * input_parameter(t, s, MSMPC_PRICE, j);
+    for (int f = 0, row = 2 * n->inputs; f < n->facets; f++, row += 2)
+        add(on_inputs, -scale * of_lines[row], row_of(t->target.facets, f, n->inputs), n->inputs);
+}

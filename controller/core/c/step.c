@@ -1,0 +1,83 @@
+/* The two phases of a step. */
+#include "step.h"
+
+MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
+    s->work.backoff_settled = 0;
+    msmpc_core_forget(&t->plan_program, &s->plan_solver);
+    msmpc_core_forget(&t->target_program, &s->target_solver);
+}
+
+MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
+    msmpc_memory *memory = &s->memory;
+    reset_sensors(t, &memory->sensors);
+    reset_filter(t, &memory->filter);
+    reset_inputs(t, &memory->inputs);
+    reset_margins(t, &memory->margins);
+    reset_health(t, &memory->health);
+    reset_forecast(t, &memory->forecast);
+    memory->law.aimed = s->work.solved = 0;
+    clear(memory->law.error, t->n.errors);
+    s->work.alerts = 1;
+    msmpc_core_retuned(t, s);
+}
+
+MSMPC_API void msmpc_core_init(const msmpc_tables *t, msmpc_core_state *s) {
+    copy(s->settings.value, t->parameters, t->n.parameters);
+    fill(s->settings.manual, UNKNOWN, t->n.inputs);
+    fill(s->memory.sensors.raw, UNKNOWN, t->n.outputs + t->n.disturbances);
+    msmpc_core_reset(t, s);
+}
+
+MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
+                              msmpc_command *command) {
+    s->work.track = sample->track;
+    s->work.solved = 0;
+    move_previews_on(t, &s->settings, sample->steps);
+    screen_readings(t, &s->memory.sensors, sample->measured, sample->steps);
+    hear_inputs(t, s, sample);
+    bridge_lost_samples(t, s, sample->steps);
+    for (int j = 0; j < t->n.disturbances && sample->steps > 1; j++) /* the stored forecasts are out of step */
+        s->memory.forecast.known_steps[j] = 0;
+    update_filter(t, s);
+    if (s->memory.sensors.latched) {
+        send_safe(t, s, MSMPC_SHUTDOWN, command);
+    } else if (is_blind(t, &s->memory)) {
+        send_safe(t, s, MSMPC_BLIND, command);
+    } else if (sample->track) {
+        send_constant(t, s, s->memory.inputs.standing, command);
+    } else {
+        fill_input_bounds(t, s);
+        follow_error(t, s);
+        fill_instance(t, s);
+        return 1;
+    }
+    clear(s->memory.law.error, t->n.errors);
+    fill(s->memory.forecast.expected, UNKNOWN, t->n.disturbances);
+    return 0;
+}
+
+MSMPC_API void msmpc_core_check(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command) {
+    if (outcome == MSMPC_SOLVED && !s->work.target_slack)
+        send_plan(t, s, MSMPC_OPTIMAL, command);
+    else if (outcome == MSMPC_SOLVED || outcome == MSMPC_SOLVED_WITH_SLACK)
+        send_plan(t, s, MSMPC_SOFTENED, command);
+    else
+        send_fallback(t, s, outcome == MSMPC_UNFINISHED ? MSMPC_LATE : MSMPC_FAILED, command);
+}
+
+MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
+                                   msmpc_command *command) {
+    if (msmpc_core_fill(t, s, sample, command))
+        msmpc_core_check(t, s, msmpc_core_solve(&t->plan_program, &s->plan_instance, &s->plan_solver, t->budget),
+                         command);
+}
+
+MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
+    if (s->work.solved) predict_outputs(t, s);
+    adapt_margins(t, s);
+    judge_control(t, s);
+    learn_forecast_error(t, s);
+    if (!s->memory.filter.started) return;
+    judge_model(t, s);
+    advance_filter(t, s);
+}

@@ -1,0 +1,74 @@
+"""One controller's memory in the core: its tables, its state, a sample and a command."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.core.decision import Patience
+from controller.core.library import FLAVOURS, Precision, load_core
+from controller.core.memory import Block
+from controller.core.packing import pack_tables
+from controller.synthesis.program import Solver
+from controller.synthesis.tables import Synthesis, Tables, step_tables
+from protocol.errors import InputError
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """A control law, ready for the core. ``solver`` is a reference solver for its program, if one is used."""
+
+    made: Synthesis
+    tables: Block
+    sizes: dict[str, int]
+    program_sizes: dict[str, dict[str, int]]
+    solver: Solver | None = None
+
+
+def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) -> Tables:
+    tables = step_tables(made)
+    tables["sensors"] |= {"blind_steps": patience.blind, "partly_blind_steps": min(patience.partly_blind, 2**29)}
+    tables["inputs"]["shadow"] = shadow
+    tables["limits"]["adapts"] &= not shadow
+    return tables
+
+
+def make_tuning(made: Synthesis, tables: Tables, precision: Precision, solver: Solver | None = None) -> Tuning:
+    packed, program_sizes = pack_tables(tables, FLAVOURS[precision])
+    return Tuning(made, packed, tables["n"], program_sizes, solver)
+
+
+class Engine:
+    def __init__(self, tuning: Tuning, precision: Precision) -> None:
+        flavour, self.core = FLAVOURS[precision], load_core(precision)
+        self.state = Block("msmpc_core_state", flavour, tuning.sizes, scopes=tuning.program_sizes)
+        self.sample = Block("msmpc_sample", flavour, tuning.sizes)
+        self.command = Block("msmpc_command", flavour, tuning.sizes)
+        self.core.msmpc_core_init(tuning.tables.pointer, self.state.pointer)
+
+    def snapshot(self) -> bytes:
+        """All that the steps have learned, as little-endian doubles."""
+        parts = [
+            block[field.name] if field.pointers else getattr(block.c, field.name) for block, field in self._memory()
+        ]
+        return np.concatenate([np.ravel(part) for part in parts]).astype("<f8").tobytes()
+
+    def restore(self, data: bytes, horizon: int, outputs: int) -> None:
+        """The data comes from a file, so each number that the core uses as an index is checked."""
+        if len(data) != len(self.snapshot()):
+            raise InputError("the stored state is not one of this design.")
+        values, found = np.frombuffer(data, "<f8"), []
+        below = {"slot": horizon, "known_steps": horizon + 1, "worst": outputs, "verdict": 6}
+        for block, field in self._memory():
+            part, values = np.split(values, [block[field.name].size if field.pointers else 1])
+            lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)
+            if field.type == "int" and not np.all((part >= lowest) & (part < beyond)):
+                raise InputError(f"the stored state is damaged: its {field.name} is out of range.")
+            found.append(part)
+        for (block, field), part in zip(self._memory(), found, strict=True):
+            if field.pointers:
+                block[field.name][...] = part.reshape(block[field.name].shape)
+            else:
+                setattr(block.c, field.name, int(part[0]) if field.type == "int" else part[0])
+
+    def _memory(self) -> list:
+        return list(self.state["memory"].leaves())

@@ -1,0 +1,50 @@
+"""The core's structs and enums, read from its header, so that their layout is written down once."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from math import prod
+
+from controller.core.build import SOURCES
+
+_STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
+_FIELD = re.compile(r"^ +(const )?(\w+) (\**)(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
+
+
+@dataclass(frozen=True)
+class Field:
+    name: str
+    type: str  # "int", "real", or another struct
+    pointers: int
+    constant: bool
+    dimensions: tuple[str, ...]  # sums of products of sizes
+
+    def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
+        return tuple(
+            sum(prod(int(name) if name.isdigit() else sizes[name] for name in term.split("*")) for term in terms)
+            for terms in (dimension.split("+") for dimension in self.dimensions)
+        )
+
+
+@cache
+def _header() -> str:
+    return (SOURCES / "core.h").read_text(encoding="utf-8")
+
+
+@cache
+def structs() -> dict[str, tuple[Field, ...]]:
+    return {
+        name: tuple(
+            Field(field, kind, len(stars), bool(constant), tuple(re.findall(r"\[(.*?)\]", shape)))
+            for constant, kind, stars, field, shape in _FIELD.findall(body)
+        )
+        for body, name in _STRUCT.findall(_header())
+    }
+
+
+@cache
+def enumerated(name: str) -> int:
+    """The value of ``MSMPC_<name>``."""
+    enums = (re.findall(r"MSMPC_(\w+)", body) for body in re.findall(r"enum \{(.*?)\}", _header(), re.S))
+    return next(names.index(name) for names in enums if name in names)

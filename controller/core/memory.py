@@ -1,0 +1,100 @@
+"""The memory that the core works on. Every table's shape and values are checked here, before C can see it."""
+
+import ctypes
+from collections.abc import Iterator, Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from controller.core.layout import Field, structs
+from controller.core.library import Flavour
+from protocol.errors import InputError
+
+_ALIGNMENT = 64
+# Only these tables may hold a value that is not finite.
+_UNBOUNDED = {"penalty", "valid", "max_rate", "shutdown", "tolerance", "parameters"}
+
+
+@cache
+def struct_type(name: str, flavour: Flavour) -> Any:
+    def member(field: Field) -> Any:
+        plain = {"int": ctypes.c_int, "real": flavour.real}
+        return ctypes.c_void_p if field.pointers else plain.get(field.type) or struct_type(field.type, flavour)
+
+    return type(name, (ctypes.Structure,), {"_fields_": [(field.name, member(field)) for field in structs()[name]]})
+
+
+class Block:
+    """One struct, with the arrays that it points to. ``c`` has its numbers; ``block[name]`` is an array or a struct.
+
+    With ``values`` it is filled from them, and otherwise with zeros. ``scopes`` gives the sizes of the member structs
+    whose names start with a key.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        flavour: Flavour,
+        sizes: Mapping[str, int],
+        values: Mapping[str, Any] | None = None,
+        scopes: Mapping[str, Mapping[str, int]] | None = None,
+        place: Any = None,
+    ) -> None:
+        self.name, self.flavour = name, flavour
+        self.c = struct_type(name, flavour)() if place is None else place
+        self.pointer = ctypes.byref(self.c)
+        self.padded: dict[str, np.ndarray] = {}
+        self._parts: dict[str, Any] = {}
+        for field in structs()[name]:
+            value = None if values is None else values[field.name]
+            if field.pointers:
+                setattr(self.c, field.name, self._array(field, field.shape(sizes), value).ctypes.data)
+            elif field.type in structs():
+                scope = (scopes or {}).get(field.name.partition("_")[0], sizes) if "_" in field.name else sizes
+                self._parts[field.name] = Block(field.type, flavour, scope, value, None, getattr(self.c, field.name))
+            elif value is not None:
+                setattr(
+                    self.c, field.name, int(value) if field.type == "int" else _checked(field, np.array(value)).item()
+                )
+
+    def __getitem__(self, name: str) -> Any:
+        return self._parts[name]
+
+    def leaves(self) -> Iterator[tuple["Block", Field]]:
+        """Each number and array, those of the member structs too, with the struct that holds it."""
+        for field in structs()[self.name]:
+            yield from self[field.name].leaves() if field.type in structs() else [(self, field)]
+
+    def _array(self, field: Field, shape: tuple[int, ...], value: Any) -> np.ndarray:
+        is_real = field.type == "real" and field.pointers == 1
+        kind = np.dtype(self.flavour.real if is_real else np.intc if field.type == "int" else np.uintp)
+        padded = (*shape[:-1], self.flavour.padded(shape[-1])) if is_real else shape
+        self.padded[field.name] = array = _aligned(padded, kind)
+        self._parts[field.name] = view = array[..., : shape[-1]]
+        if value is not None:
+            given = np.asarray(value)
+            if given.shape != shape and (given.size or view.size):
+                raise InputError(
+                    f"the design is damaged: its table {field.name} has the shape {given.shape}, not {shape}."
+                )
+            with np.errstate(over="ignore"):
+                view[...] = given.reshape(shape)
+            _checked(field, view)
+        return array
+
+
+def _aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
+    size = int(np.prod(shape)) * kind.itemsize
+    memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(kind).reshape(shape)
+
+
+def _checked(field: Field, values: np.ndarray) -> np.ndarray:
+    sound = ~np.isnan(values) if field.name in _UNBOUNDED else np.isfinite(values)
+    if field.name != "parameters" and not sound.all():
+        raise InputError(
+            f"the design gives a table ({field.name}) whose numbers are not finite. Its model or its weights are too "
+            "extreme to control with: design again, with a shorter horizon or weights that differ less."
+        )
+    return values

@@ -1,0 +1,1 @@
+"""The same cone program in cvxpy, for solvers that serve as references."""

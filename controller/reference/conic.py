@@ -1,0 +1,167 @@
+"""The program stated once in cvxpy, with parameters, and solved by ECOS, Clarabel or OSQP."""
+
+import math
+import threading
+import time
+import warnings
+from collections import deque
+from concurrent.futures import Future
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from controller.arrays import Matrix
+from controller.synthesis.program import Instance, Outcome, Program
+from protocol.errors import InputError
+
+# Clarabel is the reference for the other solvers, so it is asked for more digits than it gives by default.
+# OSQP's polishing would print at every step, whatever it is told.
+OPTIONS: dict[str, dict[str, Any]] = {
+    "ecos": {"solver": "ECOS"},
+    "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
+    "osqp": {"solver": "OSQP", "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": False},
+}
+REMEMBERED_SOLVES = 20
+SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+_NO_SLACK = 1e-6
+
+
+def triangular_root(root: Matrix, knowns: int) -> Matrix:
+    """The same cone with as few rows, and as few entries for ``v``, as can be."""
+    return np.roll(np.linalg.qr(np.roll(root, -knowns, axis=1), mode="r"), knowns, axis=1)
+
+
+class Statement:
+    """The softened problem and, if it comes first, the hard one. ``bounded`` says which sides of the lines count."""
+
+    def __init__(self, program: Program, bounded: np.ndarray) -> None:
+        self._program, self._bounded, rows = program, bounded, len(program.slopes)
+        self.v, self.slack = cp.Variable(program.size), cp.Variable(rows, nonneg=True)
+        self._gradient, self._known = cp.Parameter(program.size), cp.Parameter(program.knowns)
+        self._room, self._floor_root = cp.Parameter(rows), cp.Parameter(rows)
+        self._bounds = cp.Parameter(int(bounded.sum()))
+        self._curved = np.array([root is not None and root[:, program.knowns :].any() for root in program.roots], bool)
+        cost, lines = self._lines(cp.sum_squares(self.v) / 2 + self._gradient @ self.v)
+        self.problems = [cp.Problem(cp.Minimize(cost), lines)]
+        if rows:
+            left = self._room - sparse.csr_array(program.slopes) @ self.v
+            soft = cp.Problem(cp.Minimize(cost + program.penalties @ self.slack), lines + self._rows(left + self.slack))
+            hard = [cp.Problem(cp.Minimize(cost), lines + self._rows(left))] if program.hard_first else []
+            self.problems = [*hard, soft]
+
+    def assign(self, instance: Instance) -> None:
+        # A row whose cone does not depend on v is linear: its root is a number, which comes off the room.
+        room, knowns = np.array(instance.room), self._program.knowns
+        for j in np.flatnonzero(~self._curved).tolist():
+            root = self._program.roots[j]
+            room[j] -= math.sqrt(
+                instance.floor[j] + (0 if root is None else np.sum((root[:, :knowns] @ instance.known) ** 2))
+            )
+        self._room.value, self._floor_root.value = room, np.sqrt(instance.floor)
+        self._gradient.value, self._known.value = instance.gradient, instance.known
+        self._bounds.value = np.array([instance.high, -instance.low])[self._bounded]
+
+    def _lines(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+        program = self._program
+        penalties = np.array([program.line_penalties] * 2)[self._bounded]
+        left = sparse.csr_array(np.array([program.lines, -program.lines])[self._bounded]) @ self.v
+        soft = np.flatnonzero(np.isfinite(penalties))
+        if soft.size:
+            slack = cp.Variable(soft.size, nonneg=True)
+            cost, left = (
+                cost + penalties[soft] @ slack,
+                left - sparse.eye_array(len(penalties)).tocsc()[:, soft] @ slack,
+            )
+        return cost, [left <= self._bounds] if len(penalties) else []
+
+    def _rows(self, left: cp.Expression) -> list[cp.Constraint]:
+        knowns = self._program.knowns
+        rows = [] if self._curved.all() else [left[np.flatnonzero(~self._curved)] >= 0]
+        for j, root in enumerate(self._program.roots):
+            if root is not None and self._curved[j]:
+                root = triangular_root(root, knowns)
+                error = (
+                    root[:, :knowns] @ self._known
+                    + sparse.csr_array(root[:, knowns:]) @ self.v[: root.shape[1] - knowns]
+                )
+                rows.append(cp.SOC(left[j], cp.hstack([error, self._floor_root[j : j + 1]])))
+        return rows
+
+
+class ConicSolver:
+    """None of these solvers can be stopped on time, so a solve with a deadline runs in a thread that can be left."""
+
+    def __init__(self, program: Program, name: str) -> None:
+        if OPTIONS[name]["solver"] not in cp.installed_solvers():
+            raise InputError(
+                f"the solver {name} is not installed, since it has no wheel for this platform. With a C compiler, "
+                f'`pip install ".[{name}]"` adds it. Or choose native or clarabel.'
+            )
+        self.plan, self._program, self._options = np.zeros(program.size), program, OPTIONS[name]
+        self._statements: dict[bytes, Statement] = {}
+        self._running: Future[Outcome] | None = None
+        self._seconds: deque[float] = deque(maxlen=REMEMBERED_SOLVES)
+        warnings.filterwarnings("ignore", message="Solution may be inaccurate|.*too many subexpressions")
+
+    def solve(self, instance: Instance, deadline: float = math.inf) -> Outcome:
+        if self._running is not None and not self._ends(self._running, deadline):
+            return "late"
+        self._running = None
+        if deadline == math.inf:
+            return self._solve(instance)
+        # A solver holds the interpreter while it sets up. One that has no hope of ending in time is not started,
+        # except now and then, to see whether that is still so.
+        if self._seconds and deadline - time.perf_counter() < min(self._seconds):
+            self._seconds.popleft()
+            return "late"
+        running = self._running = Future()
+        mine = instance.copy()
+        threading.Thread(target=lambda: running.set_result(self._solve(mine)), name="solver", daemon=True).start()
+        return running.result() if self._ends(running, deadline) else "late"
+
+    def reset(self) -> None:
+        """No solve starts from an earlier one."""
+
+    @staticmethod
+    def _ends(running: Future[Outcome], deadline: float) -> bool:
+        try:
+            running.result(None if deadline == math.inf else max(deadline - time.perf_counter(), 0.0))
+        except TimeoutError:
+            return False
+        return True
+
+    def _statement(self, instance: Instance) -> Statement:
+        bounded = np.isfinite([instance.high, instance.low])
+        if bounded.tobytes() not in self._statements:
+            statement = self._statements[bounded.tobytes()] = Statement(self._program, bounded)
+            statement.assign(instance)
+            for problem in statement.problems:
+                problem.get_problem_data(self._options["solver"], enforce_dpp=True)
+        return self._statements[bounded.tobytes()]
+
+    def _solve(self, instance: Instance) -> Outcome:
+        if not instance.is_sound():
+            return "failed"
+        statement, began = self._statement(instance), time.perf_counter()
+        statement.assign(instance)
+        for attempt, problem in enumerate(statement.problems):
+            solved = self._attempt(problem, statement.v)
+            if not attempt:
+                self._seconds.append(time.perf_counter() - began)
+            if solved and self._program.hard_first:
+                return "softened" if attempt else "optimal"
+            if solved:
+                return "softened" if statement.slack.size and statement.slack.value.max() > _NO_SLACK else "optimal"
+        return "failed"
+
+    def _attempt(self, problem: cp.Problem, v: cp.Variable) -> bool:
+        try:
+            problem.solve(warm_start=False, **self._options)
+        except Exception:  # whatever a solver raises, the step must still be answered
+            return False
+        if problem.status not in SOLVED or v.value is None or not np.isfinite(v.value).all():
+            return False
+        self.plan[:] = v.value
+        return True

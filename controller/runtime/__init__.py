@@ -1,1 +1,0 @@
-"""The estimator, the control step, the run log and the daemon."""

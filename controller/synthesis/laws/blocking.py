@@ -1,0 +1,28 @@
+"""Move blocking: the steps that share a variable, within the horizon and in a tail beyond it."""
+
+import numpy as np
+
+from controller.arrays import Indices
+from controller.synthesis import constants
+
+
+def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
+    """The step after each block. A short horizon has a block for each step; a long one, for each of its first."""
+    most = int(np.clip(constants.MOST_VARIABLES // inputs, constants.FEWEST_BLOCKS, constants.MOST_BLOCKS))
+    singles = horizon if horizon <= most else most // 3
+    lengths = [1] * singles + _growing(horizon - singles, most - singles, 1.0)
+    return np.cumsum(lengths + _growing(tail, constants.TAIL_BLOCKS, 2.0))
+
+
+def _growing(steps: int, most: int, first: float) -> list[int]:
+    """At most so many lengths that add up to ``steps``, each a constant factor longer than the last."""
+    count = min(most, int(steps / first))
+    if count < 1:
+        return []
+    low, high = 1.0, float(steps)
+    for _ in range(60):
+        ratio = (low + high) / 2
+        low, high = (ratio, high) if first * np.sum(ratio ** np.arange(count)) < steps else (low, ratio)
+    ends = np.round(np.cumsum(first * high ** np.arange(count))).astype(int)
+    ends[-1] = steps
+    return sorted(length for length in np.diff(ends, prepend=0).tolist() if length > 0)

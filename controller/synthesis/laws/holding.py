@@ -1,0 +1,183 @@
+"""The loop law's back-off: which feedback holds each limit, and the stationary variance under it.
+
+Usually that is the LQR of the problem's own cost. A limit that this cost does not hold, or on which a price presses all
+along the horizon, is *held* by a second LQR that weighs the limited outputs. That one is never applied. It acts through
+the rows, as the indirect feedback of Hewing, Wabersich and Zeilinger (2020), and only near the limit.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Identified
+from controller.identify.predictors.propagated import advance_matrix, noise_covariances
+from controller.problem.tables import Problem
+from controller.synthesis import constants
+from controller.synthesis.defaults import calm_move_weights
+from controller.synthesis.laws.law import Weights, rounding_variance
+from controller.synthesis.laws.regulator import Noise, Regulator, Stationary
+from controller.synthesis.laws.steady import drifting_modes
+from controller.synthesis.limits import TightenedLimit
+from controller.synthesis.observer import Observer
+from controller.tighten.rows import ChanceRow
+
+_MEMORY = 3  # steps beyond the dead time over which feedback leaves a prediction's error standing
+_SEARCHED_STEPS = 60  # beyond the state's size, for the step at which the inputs move a limit most
+
+
+@dataclass(frozen=True)
+class LimitNoise:
+    """Variances of one limit's sum about the target, and the row whose factors go with them."""
+
+    noise: float
+    disturbance: float
+    with_model: float  # the noise's, raised so that the rule's quantile covers the predictors' uncertainty too
+    row: ChanceRow
+
+    def backoff(self, model: bool = True) -> float:
+        factors = self.row.factors
+        quantile = factors.cone if factors.pooled else factors.noise
+        return quantile * float(np.sqrt((self.with_model if model else self.noise) + self.disturbance))
+
+
+class Holding:
+    """``held`` says which limits have the second feedback; by default, those that need it."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        identified: Identified,
+        observer: Observer,
+        limits: tuple[TightenedLimit, ...],
+        held: tuple[bool, ...] | None = None,
+    ) -> None:
+        self._identified, self._limits, self._count = identified, limits, len(problem.inputs)
+        self.weights = weights = Weights.of(problem, identified)
+        self.normals = np.reshape([item.normal for item in limits], (-1, len(problem.outputs)))
+        self._drifting = drifting_modes(identified.model, self._count)
+        inertia = constants.TARGET_REGULARISER + constants.PRICE_REGULARISER * weights.price_share
+        on_outputs = np.diag(weights.outputs)
+        self.regulator = Regulator(identified.model, self._drifting, on_outputs, weights.inputs, weights.moves, inertia)
+        changes = _change_autocovariance(identified, len(problem.disturbances))
+        self.noise = Noise(self._widened_noise(), observer.rate, rounding_variance(problem, identified), changes)
+        self.stationary = self.regulator.covariances(self.noise)
+        priced = any(signal.price is not None for signal in problem.inputs.values())
+        self.held = self._needs_holding(priced) if held is None else held
+        self.holder = self._holder(np.array(self.held, dtype=bool)) if any(self.held) else self.regulator
+        self.held_stationary = self.holder.covariances(self.noise) if any(self.held) else self.stationary
+
+    @cached_property
+    def dead_steps(self) -> Indices:
+        """By limit: the first steps, at which no input can move it by enough to matter."""
+        model, state, sizes = (
+            self._identified.model,
+            self.regulator.by_move,
+            [np.abs(self.normals @ self._identified.model.C @ self.regulator.B)],
+        )
+        for _ in range(len(model.A) + _SEARCHED_STEPS):
+            sizes.append(np.abs(self.normals @ self.regulator.outputs @ state))
+            state = self.regulator.closed @ state
+        largest = np.max(sizes, axis=2)
+        early = np.maximum.accumulate(largest, axis=0)
+        # Against what the next few steps bring, since the input's effect may grow for long.
+        ahead = early[np.minimum(np.arange(len(early)) + 2 * _MEMORY, len(early) - 1)]
+        return np.argmax(largest > np.maximum(constants.WEAKEST_ROW * ahead, 1e-6 * early[-1]), axis=0)
+
+    def of_limit(self, place: int) -> tuple[Regulator, Stationary]:
+        return (self.holder, self.held_stationary) if self.held[place] else (self.regulator, self.stationary)
+
+    @cached_property
+    def limit_noise(self) -> list[LimitNoise]:
+        return [self._limit_noise(place, *self.of_limit(place)) for place in range(len(self._limits))]
+
+    def attenuation(self, place: int) -> Vector:
+        """By step: the share of an open-loop prediction's error that feedback leaves. It is taken to be the noise's."""
+        normal = self.normals[place]
+        closed = normal @ self.of_limit(place)[1].noise @ normal
+        return np.sqrt(np.minimum(closed / (normal @ self._open_loop_noise @ normal), 1.0))
+
+    @cached_property
+    def state_of_pending(self) -> Matrix:
+        """The predictors' x from p."""
+        return np.asarray(np.linalg.pinv(advance_matrix(self._identified.model), rcond=1e-9), float)
+
+    @cached_property
+    def _open_loop_noise(self) -> Matrix:
+        return noise_covariances(self._identified.model, len(self._identified.predictors))
+
+    def _widened_noise(self) -> Matrix:
+        """The innovations' covariance, widened as far as held-out rows asked for at the steps that feedback leaves."""
+        identified = self._identified
+        steps = min(int(identified.delays[:, : self._count].min(axis=1).max()) + _MEMORY, len(identified.predictors))
+        claimed = np.array([predictor.noise.diagonal() for predictor in identified.predictors[:steps]])
+        factor = np.sqrt(np.maximum(claimed / np.einsum("kii->ki", self._open_loop_noise[:steps]), 1.0)).max(axis=0)
+        return identified.model.S * np.outer(factor, factor)
+
+    def _needs_holding(self, priced: bool) -> tuple[bool, ...]:
+        if priced or not self._limits:
+            return (True,) * len(self._limits)
+        own = self._backoffs(self.regulator, self.stationary)
+        untracked = (np.abs(self.normals) @ (self.weights.outputs == 0)) > 0
+        wanted = untracked | (2 * own > constants.CROWDED * np.array([item.width for item in self._limits]))
+        if not wanted.any():
+            return (False,) * len(self._limits)
+        holder = self._holder(wanted)
+        smaller = self._backoffs(holder, holder.covariances(self.noise)) < constants.WORTH_HOLDING * own
+        # Where the cost has no aim, nothing but the rows would bring the plant to its target.
+        aimless = not self.weights.outputs.any()
+        return tuple((wanted & (smaller | aimless)).tolist())
+
+    def _backoffs(self, regulator: Regulator, stationary: Stationary) -> Vector:
+        return np.array(
+            [self._limit_noise(i, regulator, stationary, False).backoff() for i in range(len(self._limits))]
+        )
+
+    def _holder(self, held: np.ndarray) -> Regulator:
+        weights, limited = self.weights, self.normals[held].T @ self.normals[held]
+        on_outputs = limited / np.trace(limited) + np.diag(weights.outputs) / (weights.outputs.sum() or 1.0)
+        on_moves = calm_move_weights(self._identified, on_outputs, self._count)
+        return Regulator(
+            self._identified.model, self._drifting, on_outputs, 0 * on_moves, on_moves, constants.TARGET_REGULARISER
+        )
+
+    def _limit_noise(self, place: int, regulator: Regulator, stationary: Stationary, model: bool = True) -> LimitNoise:
+        item, normal = self._limits[place], self.normals[place]
+        noise, disturbance = (
+            max(float(normal @ part @ normal), 0.0) for part in (stationary.noise, stationary.disturbance)
+        )
+        step = min(int(self.dead_steps[place]) + _MEMORY, len(item.rows)) - 1
+        row, raised = item.rows[step], noise
+        if model and row.cone:
+            variance = self._model_variance(row, regulator, stationary)
+            factors = row.factors
+            raised = (
+                noise + variance
+                if factors.pooled
+                else (np.sqrt(noise) + factors.cone / factors.noise * np.sqrt(variance)) ** 2
+            )
+        return LimitNoise(noise, disturbance, float(raised), row)
+
+    def _model_variance(self, row: ChanceRow, regulator: Regulator, stationary: Stationary) -> float:
+        """What the predictor's uncertainty adds: for the loop's own motion, and, with no disturbance observer to take
+        it up, for an operating point a spread from the log's centre."""
+        states, order = self.state_of_pending.shape
+        of_state = row.root[:, 1 : 1 + states] @ self.state_of_pending
+        of_drives = row.root[:, 1 + states :].reshape(len(row.root), -1, self._identified.delays.shape[1])
+        moving = np.diag(regulator.inputs @ stationary.state @ regulator.inputs.T)
+        variance = np.sum(of_state @ stationary.state[:order, :order] * of_state) + np.sum(
+            of_drives[..., : self._count] ** 2 @ moving
+        )
+        if not self.noise.bias_rate:
+            variance += np.sum(row.root[:, 0] ** 2) + np.sum(of_drives.sum(axis=1) ** 2)
+        return max(float(variance), 0.0)
+
+
+def _change_autocovariance(identified: Identified, disturbances: int) -> Matrix:
+    """Of ``d[t+1] - d[t]``, by lag, under Bartlett's window, which keeps its spectrum positive."""
+    horizon, moments = len(identified.predictors), identified.disturbance_changes
+    if moments is None or horizon < 2:
+        return np.zeros((1, disturbances, disturbances))
+    blocks = np.diff(np.diff(moments.reshape(horizon, disturbances, horizon, disturbances), axis=0), axis=2)
+    return np.array([np.trace(blocks, -lag, axis1=0, axis2=2) / (horizon - 1) for lag in range(horizon - 1)])

@@ -1,0 +1,161 @@
+"""What a control law hands to the step: a cone program, and the linear maps that fill it. All in scaled signals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Indices, Matrix, Vector
+from controller.identify.model import Identified
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed
+from controller.problem.tables import Problem
+from controller.synthesis import constants
+from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.program import Program
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The problem's cost for scaled signals, divided by what it charges for one spread of each."""
+
+    outputs: Vector
+    inputs: Vector
+    moves: Vector
+    prices: Vector  # the factors on the raw prices
+    price_share: float
+
+    @staticmethod
+    def of(problem: Problem, identified: Identified) -> "Weights":
+        signals, spread = problem.inputs.values(), identified.drives.spread[: len(problem.inputs)]
+        outputs = tracking_weights(problem) * identified.outputs.spread**2
+        inputs = np.array([signal.weight for signal in signals]) * spread**2
+        moves = np.array([signal.move_weight for signal in signals]) * spread**2
+        prices = float(np.abs([signal.price or 0.0 for signal in signals]) @ spread)
+        if not prices and not outputs.any() and not inputs.any():  # prices of 0, which a schedule is to replace
+            prices = float([signal.price is not None for signal in signals] @ spread)
+        scale = outputs.sum() + inputs.sum() + moves.sum() + prices or 1.0
+        return Weights(outputs / scale, inputs / scale, moves / scale, spread / scale, prices / scale)
+
+
+@dataclass(frozen=True)
+class Knowns:
+    """The program's parameters, as the sum of these maps. The last are each step's disturbances less the final ones."""
+
+    constant: Vector
+    by_estimate: Matrix
+    by_trend: Matrix
+    by_disturbance: Matrix
+    by_previous: Matrix
+    by_remainder: Matrix
+    by_target: Matrix
+
+
+@dataclass(frozen=True)
+class Target:
+    """``[inputs, outputs, ...]`` as the sum of these maps. That of the variable is for the program that limits it."""
+
+    constant: Vector
+    by_estimate: Matrix
+    by_disturbance: Matrix
+    by_reference: Matrix  # [input targets, set-points, prices]
+    by_last: Matrix
+    by_variable: Matrix
+    reserve: Vector
+    program: Program | None  # None where the target is not a steady state
+
+
+@dataclass(frozen=True)
+class Backoff:
+    """An entry for each group of rows that share their back-off."""
+
+    limit: Indices
+    noise: Vector  # variances
+    disturbance: Vector
+    factors: Matrix  # (groups, 4), as controller.tighten.promise.Factors
+    state_slopes: Matrix  # (groups, estimate)
+    state_traces: Matrix  # (groups or 0, estimate, estimate)
+    forecast_weight: Matrix  # (limits, disturbances, horizon)
+    dither_gain: Matrix  # (limits, inputs)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An entry for each chance row."""
+
+    means: Matrix  # (rows, knowns)
+    side: Indices
+    group: Indices
+    steps: Indices  # (2, rows): the first and the last step whose limit it keeps
+    funnel: Vector
+    error_room: Vector  # the rest is for indirect feedback
+    error_rows: Matrix
+    error_advance: Matrix
+    error_drive: Matrix
+
+
+@dataclass(frozen=True)
+class Lines:
+    """The limits on the inputs: bounds, then facets of the polytope, then moves. Each kind goes step by step."""
+
+    normals: Matrix  # (lines, knowns + variables)
+    signal: Indices  # an input, or inputs + an input for its move, or 2 inputs + a facet
+    step: Indices
+    later: Indices
+
+    @staticmethod
+    def of(inputs: Matrix, moves: Matrix, facets: Matrix, steps: Indices, move_steps: Indices) -> "Lines":
+        """``inputs`` and ``moves`` are (steps, inputs, knowns + variables), of which these steps are kept."""
+        count = inputs.shape[1]
+        parts = [(inputs, steps, 0), (facets @ inputs, steps, 2 * count), (moves, move_steps, count)]
+        normals = np.concatenate([part[at].reshape(-1, inputs.shape[2]) for part, at, _ in parts])
+        keys = [(first + i, int(k)) for part, at, first in parts for k in at for i in range(part.shape[1])]
+        places = {key: place for place, key in enumerate(keys)}
+        later = [places.get((signal, k + 1), place) for (signal, k), place in places.items()]
+        signal, step = np.array(keys).T
+        return Lines(normals, signal, step, np.array(later))
+
+
+@dataclass(frozen=True)
+class Law:
+    program: Program
+    weights: Weights
+    cost_scale: float  # the program's cost over that of ``weights``
+    knowns: Knowns
+    gradient: Matrix  # (variables, knowns)
+    inputs: Matrix  # (horizon, inputs, knowns + variables)
+    outputs: Matrix  # (horizon, outputs, knowns + variables), from step 1
+    rows: Rows
+    lines: Lines
+    backoff: Backoff
+    target: Target
+    band: Matrix  # (horizon, outputs): the standard deviation of each prediction
+    margin_deviation: Vector  # by limit: the standard deviation that its adaptive margin goes by
+    persistence: Vector  # by limit: the steps that one run of violations lasts
+
+
+def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vector]:
+    """The input polytope as ``normals @ u <= room``, with normals of length 1."""
+    count = len(problem.inputs)
+    centre, spread = identified.drives.centre[:count], identified.drives.spread[:count]
+    normals, offsets = input_polytope(problem)
+    length = np.linalg.norm(normals * spread, axis=1)
+    roomy = nearest_allowed(centre, *input_bounds(problem), normals, offsets - 1e-6 * length) is not None
+    return normals * spread / length[:, None], (offsets - normals @ centre) / length - constants.FACET_INSET * roomy
+
+
+def rounding_variance(problem: Problem, identified: Identified) -> Vector:
+    """Of what is left when each input is rounded to a level: uniform over the widest gap."""
+    gaps = [np.diff(sorted(signal.levels or (0, 0))).max() for signal in problem.inputs.values()]
+    return (gaps / identified.drives.spread[: len(gaps)]) ** 2 / 12
+
+
+def holding_error(identified: Identified, disturbances: int) -> Matrix:
+    """The mean square of each disturbance's change, as (disturbances, steps ahead). Zero where it is not known."""
+    horizon, moments = len(identified.predictors), identified.disturbance_changes
+    if moments is None:
+        return np.zeros((disturbances, horizon))
+    return np.maximum(moments.diagonal().reshape(horizon, disturbances).T, 0.0)
+
+
+def continued(side: Indices, step: Indices) -> Indices:
+    """1 for each row that the next one continues: the same side, a step later."""
+    return np.append((np.diff(side) == 0) & (np.diff(step) == 1), False)[: len(side)].astype(np.int64)

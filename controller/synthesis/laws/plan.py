@@ -1,0 +1,200 @@
+"""``promise = "plan"``: the paper's open-loop problem, solved again at each step.
+
+The knowns are ``[1, x, d, bias, trend, previous, input targets, set-points, forecasts]``. The *trend* is the low-passed
+``[s, b + e, v]``: it weighs the difference between the surrogate and each predictor, so that any steady state predicts
+itself at every step. The variables are the inputs, times the Cholesky factor of the cost's Hessian.
+"""
+
+from itertools import accumulate
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Identified
+from controller.problem.tables import Problem
+from controller.synthesis import constants
+from controller.synthesis.laws import law
+from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target, Weights
+from controller.synthesis.limits import TightenedLimit, sides_of
+from controller.synthesis.observer import Observer
+from controller.synthesis.program import Program
+
+
+class PlanLaw:
+    """Without ``first_move``, no input comes before the plan: its first step is free of move weights."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        identified: Identified,
+        observer: Observer,
+        limits: tuple[TightenedLimit, ...],
+        first_move: bool = True,
+    ) -> None:
+        self._problem, self._identified, self._observer, self._limits = problem, identified, observer, limits
+        self._horizon, self._first_move = len(identified.predictors), first_move
+        self._count, measured, outputs = len(problem.inputs), len(problem.disturbances), len(problem.outputs)
+        self._states, bias = len(observer.state), observer.lasting.shape[2]
+        trend = len(observer.plain) + self._count + measured if bias else 0
+        sizes = [1, self._states, measured, bias, trend, self._count, self._count, outputs, self._horizon * measured]
+        self._knowns, self._cone_knowns = sum(sizes), sum(sizes[:3])
+        # Each part of [knowns, u] as rows of the identity
+        parts = np.split(np.eye(self._knowns + self._horizon * self._count), list(accumulate(sizes)))
+        self._one, self._x, self._d, self._bias, self._trend, self._previous, self._aim, self._setpoint = parts[:8]
+        self._u = parts[9].reshape(self._horizon, self._count, -1)
+        self._forecast = parts[8].reshape(measured, self._horizon, len(parts[8].T)).swapaxes(0, 1)
+
+    def law(self) -> Law:
+        identified, knowns = self._identified, self._knowns
+        weights = Weights.of(self._problem, identified)
+        z = np.vstack([self._one, self._x, *np.concatenate([self._u, self._d + self._forecast], axis=1)])
+        outputs = np.array([p.gain @ z[: p.gain.shape[1]] for p in identified.predictors]) + self._offsets()
+        moves = np.diff(self._u, axis=0, prepend=self._previous[None])
+        cost = self._cost(weights, outputs, moves)
+        # u = inverse @ v, with a lower triangle, so that a row still involves only the steps before its own.
+        inverse = np.linalg.inv(np.linalg.cholesky(cost[::-1, knowns:][:, ::-1]).T[::-1, ::-1])
+        scale = float(np.sum(inverse**2) / len(inverse))
+        inverse = np.tril(inverse) / np.sqrt(scale)
+
+        def in_variables(rows: Matrix) -> Matrix:
+            return np.concatenate([rows[..., :knowns], rows[..., knowns:] @ inverse], axis=-1)
+
+        inputs, outputs, steps = in_variables(self._u), in_variables(outputs), np.arange(self._horizon)
+        facets = law.scaled_facets(self._problem, identified)[0]
+        lines = Lines.of(inputs, in_variables(moves), facets, steps, steps[1:])
+        sides = sides_of(self._limits)
+        means = np.reshape([side.normal @ outputs for side in sides], (-1, outputs.shape[2]))
+        rows = self._rows(means[:, :knowns])
+        roots = [self._roots(item, z, inverse) for item in self._limits]
+        ranks = np.repeat([self._limits[side.limit].weight for side in sides], self._horizon)
+        program = Program(
+            slopes=means[:, knowns:],
+            roots=tuple(root for side in sides for root in roots[side.limit]),
+            penalties=scale * constants.PLAN_PENALTY * ranks,
+            lines=lines.normals[:, knowns:],
+            line_penalties=np.full(len(lines.step), np.inf),
+            boxes=len(inverse),
+            knowns=self._cone_knowns,
+            hard_first=True,
+            stride=self._count,
+            continued_rows=law.continued(rows.side, rows.steps[1]),
+            later_lines=lines.later,
+        )
+        noise = np.array([predictor.noise + predictor.forecast for predictor in identified.predictors])
+        return Law(
+            program=program,
+            weights=weights,
+            cost_scale=scale,
+            knowns=self._known_maps(),
+            gradient=scale * inverse.T @ cost[:, :knowns],
+            inputs=inputs,
+            outputs=outputs,
+            rows=rows,
+            lines=lines,
+            backoff=self._backoff(outputs),
+            target=self._target(),
+            band=np.sqrt(np.einsum("kii->ki", noise + self._observer.bias_noise)),
+            margin_deviation=np.sqrt([item.rows[0].noise for item in self._limits]),
+            persistence=np.ones(len(self._limits)),
+        )
+
+    def _offsets(self) -> Matrix | float:
+        """What the bias adds to each prediction, and the surrogate's prediction less the predictor's at the trend."""
+        if not len(self._bias):
+            return 0.0
+        model = self._identified.model
+        outputs, order = model.C.shape
+        s, e, v = np.split(self._trend, [order, order + outputs])
+        push = np.outer(model.drift, self._one) + model.B @ v
+        state, gaps = model.A @ s + model.K @ e + push, []
+        z = np.vstack([self._one, model.readout @ np.vstack([s, e]), *[v] * self._horizon])
+        for predictor in self._identified.predictors:
+            gaps.append(model.C @ state - predictor.gain @ z[: predictor.gain.shape[1]])
+            state = model.A @ state + push
+        return np.array(gaps) + self._observer.lasting @ self._bias
+
+    def _cost(self, weights: Weights, outputs: Matrix, moves: Matrix) -> Matrix:
+        """The cost's gradient in u, as a map of [knowns, u]."""
+        on_moves = np.tile(weights.moves, (self._horizon, 1))
+        on_moves[0] *= self._first_move
+        terms = [
+            (outputs - self._setpoint, weights.outputs),
+            (self._u - self._aim, weights.inputs),
+            (moves, on_moves + constants.MOVE_REGULARISER),
+        ]
+        errors = np.vstack(
+            [(np.sqrt(2 * weight)[..., None] * rows).reshape(-1, rows.shape[2]) for rows, weight in terms]
+        )
+        return errors[:, self._knowns :].T @ errors
+
+    def _roots(self, item: TightenedLimit, z: Matrix, inverse: Matrix) -> list[Matrix | None]:
+        over = np.hstack([z[:, : self._cone_knowns], z[:, self._knowns :] @ inverse])
+        return [
+            row.cone * row.root @ over[: row.root.shape[1], : self._cone_knowns + step * self._count]
+            if row.cone and row.root.any()
+            else None
+            for step, row in enumerate(item.rows, start=1)
+        ]
+
+    def _rows(self, means: Matrix) -> Rows:
+        sides, horizon = sides_of(self._limits), self._horizon
+        side, step = np.divmod(np.arange(len(means)), horizon)
+        group = np.array([side.limit for side in sides], dtype=np.int64)[side] * horizon + step
+        none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
+        steps = np.array([step + 1, step + 1])
+        return Rows(
+            means, side, group, steps, none, none, np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news))
+        )
+
+    def _known_maps(self) -> Knowns:
+        def into(part: Matrix) -> Matrix:
+            return part[:, : self._knowns].T
+
+        return Knowns(
+            constant=into(self._one)[:, 0],
+            by_estimate=into(self._x) @ self._observer.state + into(self._bias) @ self._observer.next_bias,
+            by_trend=into(self._trend),
+            by_disturbance=into(self._d),
+            by_previous=into(self._previous),
+            by_remainder=0 * into(self._previous),
+            by_target=into(np.vstack([self._aim, self._setpoint])),
+        )
+
+    def _target(self) -> Target:
+        count, size = self._count, self._count + len(self._setpoint)
+        widths = self._observer.state.shape[1], len(self._d), size, count
+        estimate, disturbance, last, variable = (np.zeros((size, width)) for width in widths)
+        return Target(
+            np.zeros(size), estimate, disturbance, np.eye(size, size + count), last, variable, np.zeros(count), None
+        )
+
+    def _backoff(self, outputs: Matrix) -> Backoff:
+        observer, limits, horizon = self._observer, self._limits, self._horizon
+        rows = [row for item in limits for row in item.rows]
+        normals = np.reshape([item.normal for item in limits], (-1, outputs.shape[1]))
+        along = np.einsum("li,kiz->lkz", normals, outputs[..., : self._knowns])
+        estimates, measured = observer.state.shape[1], len(self._d)
+        roots = [row.root[:, 1 : 1 + self._states] @ observer.state for row in rows if row.cone]
+        forecasts = along[..., self._knowns - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
+        bias_noise = np.einsum("li,kij,lj->lk", normals, observer.bias_noise, normals).ravel()
+        return Backoff(
+            limit=np.repeat(np.arange(len(limits)), horizon),
+            noise=np.array([row.noise - row.forecast for row in rows]) + bias_noise + self._ripple(),
+            disturbance=np.array([row.forecast for row in rows]),
+            factors=np.reshape([row.factors for row in rows], (-1, 4)),
+            state_slopes=(along @ self._known_maps().by_estimate).reshape(-1, estimates),
+            state_traces=np.reshape(
+                [root.T @ root for root in roots] if len(roots) == len(rows) else [], (-1, estimates, estimates)
+            ),
+            forecast_weight=np.abs(forecasts).max(axis=1),
+            dither_gain=np.zeros((len(limits), self._count)),
+        )
+
+    def _ripple(self) -> Vector:
+        """The variance that rounding to levels adds. Each remainder is taken back a step later."""
+        variance, ripple = law.rounding_variance(self._problem, self._identified), []
+        for item in self._limits:
+            for step, row in enumerate(item.rows, start=1):
+                gains = row.slope[1 + self._states :].reshape(step, -1)[:, : self._count]
+                ripple.append(np.sum(np.diff(gains, axis=0, prepend=0, append=0) ** 2 @ variance))
+        return np.array(ripple)

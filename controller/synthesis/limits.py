@@ -1,0 +1,61 @@
+"""The chance constraints in scaled signals, each with the promise that it makes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.identify.model import Identified
+from controller.problem.limits import ChanceLimit, chance_limits, width
+from controller.problem.tables import Problem
+from controller.synthesis import constants
+from controller.synthesis.defaults import confidence
+from controller.tighten.rows import ChanceRow, Promise, chance_rows
+
+
+@dataclass(frozen=True)
+class TightenedLimit:
+    """A limit over scaled outputs: ``unit * normal @ y + centre`` is its sum in the user's units."""
+
+    limit: ChanceLimit
+    normal: Vector  # of length 1
+    unit: float
+    centre: float
+    width: float  # scaled, between the lower and the upper limit on the same sum; infinite if one side is open
+    weight: float  # the factor on its slack's penalty, which goes by its priority
+    rows: tuple[ChanceRow, ...]  # one a step
+
+
+@dataclass(frozen=True)
+class Side:
+    """``sign * normal @ y <= bound``."""
+
+    limit: int
+    sign: float
+    normal: Vector  # with its sign
+    raw: float  # the limit's min or max as the user gave it
+    bound: float
+
+
+def tightened_limits(problem: Problem, identified: Identified) -> tuple[TightenedLimit, ...]:
+    limits, scaling = chance_limits(problem), identified.outputs
+    priorities = sorted({limit.priority for limit in limits})
+    ratio = min(constants.PRIORITY_RATIO, constants.WIDEST_PRIORITIES ** (1 / max(len(priorities) - 1, 1)))
+    tightened = []
+    for limit in limits:
+        coefficients = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        unit = float(np.linalg.norm(coefficients * scaling.spread))
+        normal, centre = coefficients * scaling.spread / unit, float(coefficients @ scaling.centre)
+        delta, epsilon = confidence(problem.control, limit.probability)
+        promise = Promise(problem.control.tightening, limit.probability, delta, epsilon, limit.two_sided)
+        weight, rows = ratio ** priorities.index(limit.priority), chance_rows(identified.predictors, normal, promise)
+        tightened.append(TightenedLimit(limit, normal, unit, centre, width(limit, limits) / unit, weight, rows))
+    return tuple(tightened)
+
+
+def sides_of(limits: tuple[TightenedLimit, ...]) -> list[Side]:
+    return [
+        Side(place, sign, sign * item.normal, sign * bound, (bound - sign * item.centre) / item.unit)
+        for place, item in enumerate(limits)
+        for sign, bound in item.limit.sides
+    ]

@@ -1,0 +1,170 @@
+"""The tables by which a step follows the plant: its checks on readings, its filter, its margins and its health."""
+
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector, spectral_radius
+from controller.identify.model import Identified
+from controller.problem.tables import Disturbance, Output, Problem
+from controller.synthesis import constants
+from controller.synthesis.laws.law import Law
+from controller.synthesis.limits import Side, TightenedLimit, sides_of
+from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
+
+Tables = dict[str, Any]
+
+
+def own_sides(problem: Problem, limits: tuple[TightenedLimit, ...]) -> dict[tuple[str, str], int]:
+    """The side that each output's ``min`` and ``max`` is. They come before those of the ``[[limits]]``."""
+    found: dict[tuple[str, str], int] = {}
+    for place, side in enumerate(sides_of(limits)):
+        name, key = next(iter(limits[side.limit].limit.coefficients)), "max" if side.sign > 0 else "min"
+        if getattr(problem.outputs[name], key) is not None:
+            found.setdefault((name, key), place)
+    return found
+
+
+def sensor_tables(problem: Problem, identified: Identified, limits: tuple[TightenedLimit, ...]) -> Tables:
+    count, outputs, own = len(problem.inputs), len(problem.outputs), own_sides(problem, limits)
+    signals: list[Output | Disturbance] = [*problem.outputs.values(), *problem.disturbances.values()]
+    limited = {name for item in limits for name in item.limit.coefficients}
+    low, high = (np.delete(end, np.s_[outputs : outputs + count]) for end in known_range(problem, identified))
+    return {
+        "blind_steps": 0,
+        "partly_blind_steps": 0,
+        "outlier_run": constants.OUTLIER_RUN,
+        "implausible": constants.IMPLAUSIBLE,
+        "implausible_jump": constants.IMPLAUSIBLE_JUMP,
+        "farthest": constants.FARTHEST_SETPOINT,
+        "centre": np.r_[identified.outputs.centre, identified.drives.centre[count:]],
+        "spread": np.r_[identified.outputs.spread, identified.drives.spread[count:]],
+        "low": low,
+        "high": high,
+        "valid": np.transpose([_ends(signal.valid) for signal in signals]),
+        "max_rate": [signal.max_rate or np.inf for signal in signals],
+        "wrap": [signal.wrap or 0.0 for signal in signals],
+        "shutdown": np.transpose([_ends(output.shutdown) for output in problem.outputs.values()]),
+        "watched": [output.setpoint is not None or name in limited for name, output in problem.outputs.items()],
+        "own_sides": [[own.get((name, key), -1) for name in problem.outputs] for key in ("min", "max")],
+    }
+
+
+def filter_tables(identified: Identified, observer: Observer, trend: bool) -> Tables:
+    model, horizon, carried = identified.model, len(identified.predictors), observer.carried
+    bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), observer.quick_rate
+
+    def shown(covariance: Matrix) -> Vector:
+        return np.sum(observer.measure[:, :carried] @ covariance * observer.measure[:, :carried], axis=1)
+
+    initial = np.pad(accumulated(model, model.K @ model.S @ model.K.T, horizon), bias)
+    # The ways in which a state can be wrong: as inputs or noise move it, or by resting at another level.
+    moving, level = np.pad(excited(model, horizon), bias) + initial, rest[:carried, 1 : 1 + len(model.C)]
+    widening = np.sum([part / max(shown(part).max(), 1e-12) for part in (moving, level @ level.T)], axis=0)
+    slowest = spectral_radius(model.A - model.K @ model.C)
+    return {
+        "early_steps": max(horizon, len(model.A)),
+        "longest_unread": constants.LONGEST_UNREAD,
+        "time_constant": 1 / max(1 - slowest, 1 / constants.LONGEST_UNREAD),
+        "settled": constants.SETTLED,
+        "lost": constants.LOST,
+        "unknown_level": constants.UNKNOWN_LEVEL,
+        "early_surprise": constants.EARLY_SURPRISE,
+        "surprise": constants.SURPRISE,
+        "surprise_spreads": constants.SURPRISE_SPREADS,
+        "bias_rate": observer.rate,
+        "quick_rate": quick,
+        "trend_rate": quick * trend,
+        "change_threshold": constants.CHANGE_DEVIATIONS * np.sqrt(quick / (2 - quick)),
+        "scatter_rate": constants.SCATTER_RATE,
+        "noise": model.S,
+        "deviation": np.sqrt(model.S.diagonal()),
+        "measure": observer.measure,
+        "advance": observer.advance.T,
+        "drive": observer.drive.T,
+        "drift": observer.drift,
+        "rest": rest.T,
+        "initial": initial,
+        "moving": moving,
+        "widening": widening,
+        "widening_shows": np.maximum(shown(widening), 1e-3 * shown(widening).max() + 1e-12),
+        "visibility": _visibility(identified, observer),
+    }
+
+
+def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law) -> Tables:
+    sides, outputs = sides_of(limits), len(problem.outputs)
+    loop = law.target.program is not None
+    widest = law.margin_deviation if loop else np.sqrt([max(row.noise for row in item.rows) for item in limits])
+    cap = np.maximum(constants.CAP_DEVIATIONS * widest, constants.CAP_SPREADS)
+    cap = np.minimum(cap, np.maximum([item.width for item in limits], 0.0) / 2)
+    # Violations that come in runs are one piece of evidence a run.
+    gain = constants.MARGIN_GAIN * np.maximum(law.margin_deviation, constants.LEAST_DEVIATION) / law.persistence
+    grace, growth = constants.GRACE * law.persistence, constants.MARGIN_GROWTH / law.persistence
+    aim = constants.LOOP_AIM if loop else constants.PLAN_AIM
+    coefficients = [[item.limit.coefficients.get(name, 0.0) for name in problem.outputs] for item in limits]
+    return {
+        "adapts": problem.control.adapt_margin,
+        "coefficients": np.reshape(coefficients, (-1, outputs)),
+        "centre": [item.centre for item in limits],
+        "unit": [item.unit for item in limits],
+        "normals": np.reshape([side.normal for side in sides], (-1, outputs)),
+        "limit": [side.limit for side in sides],
+        "sign": [side.sign for side in sides],
+        "opposite": [_opposite(side, sides) for side in sides],
+        "allowed": [aim * (1 - item.limit.probability) for item in limits],
+        "grace": grace,
+        "gain": gain,
+        "growth": growth,
+        "most_excess": grace + np.log1p(growth * cap / gain) / growth,
+    }
+
+
+def health_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
+    predictor, window = identified.predictors[0], constants.HEALTH_WINDOW
+    (outputs, drives), (states, estimates) = identified.delays.shape, observer.state.shape
+    deviation, chance = np.sqrt(predictor.noise.diagonal()), constants.HEALTH_DEVIATIONS / np.sqrt(2 * window)
+    # The ridge keeps two sensors that agreed closely in the log from turning a hair's difference into a verdict.
+    whiten = np.linalg.inv(
+        np.linalg.cholesky(predictor.noise / np.outer(deviation, deviation) + 0.01 * np.eye(outputs))
+    )
+    regressor = np.zeros((1 + states + drives, 1 + estimates + drives))
+    regressor[0, 0], regressor[1:-drives, 1:-drives], regressor[-drives:, -drives:] = 1, observer.state, np.eye(drives)
+    tolerance = np.maximum(constants.CONTROL_DEVIATIONS * law.band.max(axis=0), constants.CONTROL_SPREADS)
+    return {
+        "batch": constants.HEALTH_BATCH,
+        "frozen_steps": constants.FROZEN_STEPS,
+        "rate": 1 / window,
+        "largest": constants.LARGEST_INNOVATION,
+        "bias_bound": constants.BIAS_ALLOWANCE + chance,
+        "bias_variance": (outputs - 1) / (2 * window),
+        "recovered": constants.RECOVERED,
+        "frozen_deviations": constants.FROZEN_DEVIATIONS,
+        "quick_rate": 4 / constants.CONTROL_WINDOW,
+        "slow_rate": 1 / constants.CONTROL_WINDOW,
+        "progress": constants.PROGRESS,
+        "deviation": deviation,
+        "whiten": whiten.T,
+        "noise_bounds": constants.NOISE_ALLOWANCE + chance * np.sqrt(2 / np.array([*[1] * outputs, outputs])),
+        "uncertainty": regressor.T @ sum(predictor.along(row / deviation)[1] for row in whiten) @ regressor,
+        "tolerance": np.where(law.weights.outputs > 0, tolerance, np.inf),
+    }
+
+
+def _ends(given: float | tuple[float, float] | None) -> tuple[float, float]:
+    return given if isinstance(given, tuple) else (-np.inf, np.inf if given is None else given)
+
+
+def _opposite(side: Side, sides: list[Side]) -> int:
+    facing = [place for place, other in enumerate(sides) if other.normal @ side.normal < -1 + 1e-12]
+    return min(facing, key=lambda place: sides[place].bound, default=-1)
+
+
+def _visibility(identified: Identified, observer: Observer) -> Matrix:
+    """``W`` such that ``sum(W * prior)`` is the share that a prior adds to the variance of a prediction."""
+    carried = observer.carried
+    effect, weight = observer.measure[:, :carried], np.zeros((carried, carried))
+    for predictor in identified.predictors:
+        weight += effect.T / predictor.noise.diagonal() @ effect
+        effect = effect @ observer.advance[:, :carried]
+    return weight / len(identified.predictors)

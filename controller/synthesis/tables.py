@@ -1,0 +1,200 @@
+"""The constant tables of a step, under the names of controller/core/c/core.h. A table there is a map's transpose."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from controller.arrays import Matrix
+from controller.identify.model import Identified
+from controller.problem.input_set import input_bounds, input_polytope
+from controller.problem.tables import Problem
+from controller.synthesis import constants, monitoring
+from controller.synthesis.laws.law import Law, holding_error, scaled_facets
+from controller.synthesis.laws.loop import LoopLaw, Structure
+from controller.synthesis.laws.plan import PlanLaw
+from controller.synthesis.limits import Side, TightenedLimit, sides_of, tightened_limits
+from controller.synthesis.observer import Observer, make_observer
+from controller.synthesis.program import Program
+
+Tables = dict[str, Any]
+_UNLIMITED_WORK = 2**30
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """A design's control law, with what it was made from."""
+
+    problem: Problem
+    identified: Identified
+    observer: Observer
+    limits: tuple[TightenedLimit, ...]
+    law: Law
+    structure: Structure | None
+
+    @property
+    def sides(self) -> list[Side]:
+        return sides_of(self.limits)
+
+
+def synthesise(problem: Problem, identified: Identified, structure: Structure | None = None) -> Synthesis:
+    """``problem`` has its defaults filled in. With another law's ``structure``, the tables get that law's shapes."""
+    observer, limits = (
+        make_observer(identified, bool(problem.control.offset_free)),
+        tightened_limits(problem, identified),
+    )
+    if problem.control.promise != "loop":
+        return Synthesis(
+            problem, identified, observer, limits, PlanLaw(problem, identified, observer, limits).law(), None
+        )
+    loop = LoopLaw(problem, identified, observer, limits, structure)
+    return Synthesis(problem, identified, observer, limits, loop.law(), loop.structure)
+
+
+def step_tables(made: Synthesis) -> Tables:
+    """The three programs are left as they are: how their cones are laid out depends on the core that takes them."""
+    problem, identified, law = made.problem, made.identified, made.law
+    parameters, inputs = _parameters(made), _input_tables(made)
+    count, outputs = len(problem.inputs), len(problem.outputs)
+    sizes = {
+        "inputs": count,
+        "outputs": outputs,
+        "disturbances": len(problem.disturbances),
+        "horizon": len(identified.predictors),
+        "order": len(identified.model.A),
+        "carried": made.observer.carried,
+        "estimates": made.observer.carried + outputs,
+        "trends": law.knowns.by_trend.shape[1],
+        "targets": len(law.target.constant),
+        "knowns": len(law.knowns.constant),
+        "forecasts": len(problem.disturbances) * len(identified.predictors),
+        "limits": len(made.limits),
+        "sides": len(made.sides),
+        "groups": len(law.backoff.limit),
+        "traces": len(law.backoff.state_traces),
+        "facets": len(inputs["offsets"]),
+        "levels": len(inputs["levels"]),
+        "errors": len(law.rows.error_advance),
+        "parameters": len(parameters),
+        "variables": law.program.size,
+        "rows": len(law.rows.side),
+        "row_lines": len(law.lines.step),
+    }
+    ranges = np.diff(inputs["bounds"], axis=0)
+    projection = np.vstack([np.eye(count), inputs["facets"] * ranges / inputs["facet_length"][:, None]])
+    return {
+        "budget": _UNLIMITED_WORK,
+        "n": sizes,
+        "sensors": monitoring.sensor_tables(problem, identified, made.limits),
+        "filter": monitoring.filter_tables(identified, made.observer, bool(sizes["trends"])),
+        "inputs": inputs,
+        "limits": monitoring.limit_tables(problem, made.limits, law),
+        "backoff": _backoff_tables(made),
+        "target": _target_tables(made),
+        "law": _law_tables(law, count),
+        "health": monitoring.health_tables(identified, made.observer, law),
+        "plan_program": law.program,
+        "target_program": law.target.program or _without_rows(np.zeros((0, 0))),
+        "projection_program": _without_rows(projection if sizes["facets"] else np.zeros((0, 0))),
+        "parameters": parameters,
+    }
+
+
+def _without_rows(lines: Matrix) -> Program:
+    size = lines.shape[1]
+    return Program(np.zeros((0, size)), (), np.zeros(0), lines, np.full(len(lines), np.inf), size)
+
+
+def _parameters(made: Synthesis) -> list[float]:
+    problem, inputs = made.problem, made.problem.inputs.values()
+    centres = zip(problem.outputs.values(), made.identified.outputs.centre.tolist(), strict=True)
+    return [
+        *(centre if output.setpoint is None else output.setpoint for output, centre in centres),
+        *(side.raw for side in made.sides),
+        *np.concatenate(input_bounds(problem)).tolist(),
+        *(signal.max_move or np.inf for signal in inputs),
+        *(signal.target for signal in inputs),
+        *(signal.price or 0.0 for signal in inputs),
+        *[np.nan] * len(problem.disturbances),
+    ]
+
+
+def _input_tables(made: Synthesis) -> Tables:
+    problem, logged, count = made.problem, made.identified.drives, len(made.problem.inputs)
+    (low, high), (normals, offsets) = input_bounds(problem), input_polytope(problem)
+    beyond = constants.IMPLAUSIBLE * logged.spread[:count]
+    levels = [sorted(set(signal.levels or ())) for signal in problem.inputs.values()]
+    return {
+        "shadow": 0,
+        "fallback_steps": constants.FALLBACK_STEPS,
+        "followed_steps": constants.FOLLOWED_STEPS,
+        "centre": logged.centre[:count],
+        "spread": logged.spread[:count],
+        "bounds": np.array([low, high]),
+        "credible": [np.minimum(low, logged.low[:count]) - beyond, np.maximum(high, logged.high[:count]) + beyond],
+        "safe": [signal.safe for signal in problem.inputs.values()],
+        "facets": normals,
+        "offsets": offsets,
+        "facet_room": scaled_facets(problem, made.identified)[1],
+        "facet_length": np.linalg.norm(normals * (high - low), axis=1),
+        "levels": [level for some in levels for level in some],
+        "first_level": np.cumsum([0, *map(len, levels)]),
+    }
+
+
+def _backoff_tables(made: Synthesis) -> Tables:
+    backoff, count = made.law.backoff, len(made.problem.inputs)
+    holding = holding_error(made.identified, len(made.problem.disturbances))
+    # The weighted error is scaled so that a forecast as good as holding gives the variance that holding does.
+    as_held = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
+    return {
+        "forecast_rate": constants.FORECAST_RATE,
+        "forecast_prior": constants.FORECAST_PRIOR,
+        "limit": backoff.limit,
+        "noise": backoff.noise,
+        "disturbance": backoff.disturbance,
+        "forecast_share": np.divide(backoff.disturbance, as_held, out=np.ones(len(as_held)), where=as_held > 1e-18),
+        "factors": backoff.factors.T,
+        "state_slopes": backoff.state_slopes,
+        "state_traces": backoff.state_traces,
+        "holding_error": holding,
+        "forecast_weight": backoff.forecast_weight,
+        "dither_gain": backoff.dither_gain / made.identified.drives.spread[:count],
+    }
+
+
+def _target_tables(made: Synthesis) -> Tables:
+    target = made.law.target
+    return {
+        "steady": target.program is not None,
+        "priced": any(signal.price is not None for signal in made.problem.inputs.values()),
+        "facets": scaled_facets(made.problem, made.identified)[0],
+        "price_scale": made.law.cost_scale,
+    } | {name: table.T for name, table in vars(target).items() if name != "program"}
+
+
+def _law_tables(law: Law, count: int) -> Tables:
+    knowns, rows, lines, scale = len(law.knowns.constant), law.rows, law.lines, law.cost_scale
+    first_inputs = law.inputs[0, :, knowns:]
+    return {name: table.T for name, table in vars(law.knowns).items()} | {
+        "gradient": law.gradient.T,
+        "rows": rows.means.T,
+        "lines": lines.normals[:, :knowns].T,
+        "inputs": law.inputs.T.reshape(law.inputs.shape[2], -1),
+        "outputs": law.outputs.T.reshape(law.outputs.shape[2], -1),
+        "output_weight": 2 * scale * law.weights.outputs,
+        "input_weight": 2 * scale * law.weights.inputs,
+        "price_weight": scale * law.weights.prices,
+        "dither": -np.linalg.pinv(first_inputs).T,
+        "row_side": rows.side,
+        "row_group": rows.group,
+        "row_steps": rows.steps,
+        "funnel": rows.funnel,
+        "error_room": rows.error_room,
+        "error_rows": rows.error_rows.T,
+        "error_advance": rows.error_advance.T,
+        "error_drive": rows.error_drive.T,
+        "line_signal": lines.signal,
+        "line_step": lines.step,
+        "moves_from": int(np.sum((lines.signal < count) | (lines.signal >= 2 * count))),
+    }
