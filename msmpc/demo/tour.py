@@ -48,9 +48,8 @@ def tour(options: Options) -> None:
     if folder != options.out:
         say(plain(f"{options.out} holds earlier files, which stay as they are. This demo writes to {folder}."))
     with Processes() as processes:
-        compiler = processes.start("compiler", "msmpc.demo.precompile") if options.solver == "native" else None
         _experiment(folder, options.solver)
-        design = _design(processes, folder, compiler)
+        design = _design(processes, folder)
         pace = None if options.lockstep else measure_pace(design, options.solver, *processes.group.endpoints("probe"))
         steps = options.steps or max(
             _usual_steps(design, options.solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS)
@@ -68,16 +67,13 @@ def _experiment(folder: Path, solver: str) -> None:
     write_whole(folder / LOG, chain.experiment_log(load_problem(folder / PROBLEM)))
 
 
-def _design(processes: Processes, folder: Path, compiler: Child | None) -> Design:
+def _design(processes: Processes, folder: Path) -> Design:
     say("[2/4] Design: from that log alone, to keep each position under 0.05 with probability 0.9")
     here = folder.absolute()
     designer = processes.start("design", "msmpc", "design", here / PROBLEM, "-o", here / DESIGN)
-    with progress_bar("Designing; the first time, this also compiles") as progress:
+    with progress_bar("Designing; the first time, this also compiles"):
         import_module("msmpc.reports.run.page")  # now, while there is only waiting to do
         wait_until(designer.is_done)
-        if compiler is not None and not compiler.is_done():
-            progress("Compiling the solver; this happens once", 0.5)
-            wait_until(compiler.is_done)
     _pass_on(designer)
     return load_design(folder / DESIGN)
 
