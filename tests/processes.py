@@ -13,7 +13,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 MSMPC = (sys.executable, "-m", "msmpc")
-PATIENCE = 120.0  # seconds; a first `run` compiles the solver, perhaps on a loaded machine
+PATIENCE = 120.0  # seconds; a first `design` compiles its kernels, perhaps on a loaded machine
 
 
 def environment():

@@ -69,9 +69,10 @@ class Processes:
         self._children: list[Child] = []
         self.group = new_group(self.folder)
 
-    def start(self, name: str, module: str, *arguments: object) -> Child:
+    def start(self, name: str, *arguments: object) -> Child:
+        """Start the command ``msmpc NAME``."""
         # -P keeps a user's own controller.py, in the folder that they are in, from shadowing the package.
-        command = [sys.executable, "-P", "-m", module, *map(str, arguments)]
+        command = [sys.executable, "-P", "-m", "msmpc", name, *map(str, arguments)]
         self._children.append(Child(name, command, self.folder, self.group))
         return self._children[-1]
 

@@ -70,7 +70,7 @@ def _experiment(folder: Path, solver: str) -> None:
 def _design(processes: Processes, folder: Path) -> Design:
     say("[2/4] Design: from that log alone, to keep each position under 0.05 with probability 0.9")
     here = folder.absolute()
-    designer = processes.start("design", "msmpc", "design", here / PROBLEM, "-o", here / DESIGN)
+    designer = processes.start("design", here / PROBLEM, "-o", here / DESIGN)
     with progress_bar("Designing; the first time, this also compiles"):
         import_module("msmpc.reports.run.page")  # now, while there is only waiting to do
         wait_until(designer.is_done)
@@ -93,13 +93,13 @@ def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace
     wire = [f"--samples={samples}", f"--commands={commands}"]
     budget = [] if pace is None else ["--budget", pace.budget]
     arguments = [here / DESIGN, "--solver", options.solver, "--log", here / RUN, *budget, *wire]
-    controller = processes.start("run", "msmpc", "run", *arguments)
+    controller = processes.start("run", *arguments)
     with progress_bar("Starting the controller") as progress:
         wait_until(controller.is_ready)  # first, since a plant in real time waits for nobody
         clock = ["--lockstep"] if pace is None else ["--speed", pace.speed]
         file = (options.scenario or folder / PLANT).absolute()
         arguments = [file, "--steps", steps, "--seed", chain.RUN_SEED, "--timing", here / TIMING, *clock, *wire]
-        plant = processes.start("plant", "msmpc", "plant", *arguments)
+        plant = processes.start("plant", *arguments)
         ticks = _LineCounter(here / TIMING)
 
         def is_over() -> bool:
