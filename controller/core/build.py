@@ -26,10 +26,14 @@ class BuildError(Exception):
     pass
 
 
-def library_path(variant: str) -> Path:
+class NoCompilerError(BuildError):
+    pass
+
+
+def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
     """The name holds a hash of the header, so a library whose memory is laid out otherwise is never loaded."""
     layout = hashlib.sha256((SOURCES / "core.h").read_text(encoding="utf-8").encode()).hexdigest()[:12]
-    return LIBRARIES / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
+    return folder / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
 
 
 def system_compiler() -> list[str] | None:
@@ -50,19 +54,19 @@ def compiler() -> list[str]:
         return found
     if importlib.util.find_spec("ziglang"):
         return [sys.executable, "-m", "ziglang", "cc", "-mcpu=baseline", "-g0"]
-    raise BuildError("there is no C compiler. Install gcc or clang, or run `pip install ziglang`.")
+    raise NoCompilerError("there is no C compiler. Install gcc or clang, or run `pip install ziglang`.")
 
 
-def build() -> list[Path]:
+def build(folder: Path = LIBRARIES) -> list[Path]:
     """The libraries for this kind of processor, compiled unless they are those of today's sources."""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    paths = {variant: library_path(variant) for variant in VARIANTS if variant != "avx2" or is_x86}
+    paths = {variant: library_path(variant, folder) for variant in VARIANTS if variant != "avx2" or is_x86}
     sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(SOURCES.rglob("*.[ch]"))])
-    stamp, digest = LIBRARIES / "built", f"{platform.machine()} {hashlib.sha256(sources).hexdigest()}"
+    stamp, digest = folder / "built", f"{platform.machine()} {hashlib.sha256(sources).hexdigest()}"
     if not (stamp.exists() and stamp.read_text() == digest and all(path.exists() for path in paths.values())):
         command = compiler()
-        shutil.rmtree(LIBRARIES, ignore_errors=True)
-        LIBRARIES.mkdir(exist_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(exist_ok=True)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(lambda variant: _compile(command, variant, paths[variant]), paths))
         stamp.write_text(digest)
@@ -72,6 +76,8 @@ def build() -> list[Path]:
 def _compile(command: list[str], variant: str, path: Path) -> None:
     system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC"]
     arguments = [*command, *FLAGS, *VARIANTS[variant], *system, str(SOURCES / "host.c"), "-o", str(path), "-lm"]
-    done = subprocess.run(arguments, capture_output=True, text=True)
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
+        caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
+        done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)
     if done.returncode:
         raise BuildError(f"{command[0]} could not compile the core:\n{done.stderr[-2000:]}")
