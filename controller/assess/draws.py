@@ -5,7 +5,7 @@ from itertools import count
 
 import numpy as np
 
-from controller.arrays import Matrix, spectral_radius
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.model import Identified, Model
 
 INTEGRATING = 1 - 1e-7  # a pole this far out counts as on the unit circle
@@ -23,6 +23,11 @@ def draw_model(identified: Identified, random: np.random.Generator) -> Model:
         if not stable or spectral_radius(model.A) < 1 or tried > 10 * _TRIES:
             break
     return model
+
+
+def resting_state(model: Model) -> Vector:
+    """Where the model's filter rests at the log's mean. The model alone has no such place if it integrates."""
+    return np.asarray(np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, model.drift)[0], float)
 
 
 def _perturbed(identified: Identified, random: np.random.Generator, width: float) -> Model:

@@ -8,10 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from controller.arrays import Vector
+from controller.assess.loop import LoopChecks, check_loop
 from controller.data.log import Log
+from controller.identify.nonlinear.tangent import tangent
 from controller.identify.predictors.forecast import step_responses
 from controller.synthesis.design import Design
 from msmpc.reports.design import text as design_text
+from msmpc.reports.design.curves import curves_chart
+from msmpc.reports.design.responses import loop_chart
 from msmpc.reports.design.summary import DesignSummary
 from msmpc.reports.page import render
 from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, chart, thinned, time_axis
@@ -20,7 +24,8 @@ _MOST_PANELS = 36  # of step responses or of limits
 _CLOSE_ROWS = 200
 
 
-def design_page(design: Design, log: Log, summary: DesignSummary) -> str:
+def design_page(design: Design, log: Log, summary: DesignSummary, loop: LoopChecks | None = None) -> str:
+    loop = loop or check_loop(design)
     checked = design.identified.checks.trace is not None
     return render(
         "design.html",
@@ -33,10 +38,14 @@ def design_page(design: Design, log: Log, summary: DesignSummary) -> str:
         most_panels=_MOST_PANELS,
         pairs=design.identified.delays.size,
         data=_data_chart(design, log),
+        curves=curves_chart(design.identified, log),
         steps=_step_chart(design, log),
         predictions=_prediction_chart(design, log) if checked else None,
         checks=_checks_chart(summary) if summary.held_out_rows else None,
-        room=_room_chart(summary) if summary.limits else None,
+        tracking_rows=design_text.tracking_rows(summary),
+        margin_rows=design_text.margin_rows(summary),
+        responses=loop_chart(design, loop) if loop and loop.stable else None,
+        backoffs=_backoff_chart(summary) if summary.limits else None,
     )
 
 
@@ -80,7 +89,8 @@ def _band(axes: Axes, x: Vector, mean: Vector, deviation: Vector, level: float, 
 
 def _step_chart(design: Design, log: Log) -> str:
     found, drives = design.identified, (*log.input_names, *log.disturbance_names)
-    mean, deviation = (np.concatenate([np.zeros_like(part[:1]), part]) for part in step_responses(found))
+    local = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)
+    mean, deviation = (np.concatenate([np.zeros_like(part[:1]), part]) for part in step_responses(local))
     strength = np.abs(mean).max(axis=0) * found.drives.spread / found.outputs.spread[:, None]
     pairs = [divmod(int(pair), len(drives)) for pair in np.sort(np.argsort(-strength, axis=None)[:_MOST_PANELS])]
     unit, label = time_axis(design.horizon * design.period)
@@ -112,9 +122,9 @@ def _prediction_chart(design: Design, log: Log) -> str:
     def draw(axes: Axes, number: int) -> None:
         output, is_error = divmod(number, 2)
         shown = slice(None) if is_error else close
-        x, centre, spread = times[shown], mean[shown, output], deviation[shown, output]
+        x, centre, deviations = times[shown], mean[shown, output], deviation[shown, output]
         origin = centre if is_error else 0.0
-        half = _band(axes, x, centre - origin, spread, checks.level, "predicted")
+        half = _band(axes, x, centre - origin, deviations, checks.level, "predicted")
         y, outside = measured[shown, output] - origin, np.abs(measured[shown, output] - centre) > half
         dots: dict[str, Any] = {"marker": ".", "linestyle": "", "rasterized": len(x) > 2 * _CLOSE_ROWS}
         axes.plot(x[~outside], y[~outside], color=INK, markersize=1.5 if is_error else 2.5, label="measured", **dots)
@@ -146,13 +156,13 @@ def _checks_chart(summary: DesignSummary) -> str:
     return chart(titles, draw, "steps ahead", *((2, 1.9) if len(outputs) == 1 else (4, 1.5)))
 
 
-def _room_chart(summary: DesignSummary) -> str:
+def _backoff_chart(summary: DesignSummary) -> str:
     limits, steps = summary.limits[:_MOST_PANELS], np.arange(1, summary.horizon + 1)
 
     def draw(axes: Axes, number: int) -> None:
-        room = limits[number]
-        axes.bar(steps, room.by_noise, color=BLUE, label="for noise")
-        axes.bar(steps, room.by_model, bottom=room.by_noise, color=ORANGE, label="for the model's uncertainty")
+        backoff = limits[number]
+        axes.bar(steps, backoff.by_noise, color=BLUE, label="for noise")
+        axes.bar(steps, backoff.by_model, bottom=backoff.by_noise, color=ORANGE, label="for the model's uncertainty")
         axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True, min_n_ticks=1))
 
-    return chart([room.name for room in limits], draw, "steps ahead", columns=min(len(limits), 3), height=1.9)
+    return chart([backoff.name for backoff in limits], draw, "steps ahead", columns=min(len(limits), 3), height=1.9)

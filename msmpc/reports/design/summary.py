@@ -7,6 +7,9 @@ import msgspec
 import numpy as np
 from msgspec import Struct
 
+from controller.assess.assessment import Assessment, assess
+from controller.assess.loop import LoopChecks, Tracking
+from controller.assess.stability import Margins
 from controller.data.log import Finding, Log
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design, RoomTaken, tightening_profile
@@ -17,6 +20,8 @@ Grade = Literal["good", "caution", "poor"]
 _SHORTFALL = 0.15  # coverage this far below the band's level is a broken promise
 # Findings that leave no ground for the promise.
 _FAULTS = {
+    "loop_unstable": "The closed loop is unstable.",
+    "setpoint_extrapolated": "A set-point lies far outside what the log covered.",
     "limits_too_close": "The limits leave no room for the noise.",
     "horizon_within_dead_time": "The horizon ends before an input takes effect.",
 }
@@ -40,6 +45,12 @@ _TOPICS = {
     "no_response": "an output that does not respond",
     "horizon_within_inverse_response": "a short horizon",
     "estimator_invalid": "an unsuitable estimator",
+    "loop_not_robust": "a loop that the model's uncertainty can make unstable",
+    "small_margins": "small stability margins",
+    "loop_too_slow": "a loop that does not settle",
+    "offset": "a lasting offset",
+    "limit_extrapolated": "a limit far outside the log",
+    "over_budget": "a step that does not fit its budget",
     "widened": "bands that had to be widened a lot",
 }
 
@@ -61,7 +72,7 @@ class OutputChecks(Struct):
     dead_time: dict[str, int]  # steps, for each input and disturbance
 
 
-class LimitRoom(Struct):
+class LimitBackoff(Struct):
     name: str
     probability: float
     by_noise: list[float]  # for each step ahead, in the limit's units
@@ -72,6 +83,17 @@ class LimitRoom(Struct):
     @property
     def most(self) -> float:
         return float(np.max(np.add(self.by_noise, self.by_model)))
+
+
+class LoopFigures(Struct):
+    """While no limit binds. An infinite margin is null in JSON, and an unstable loop has no margins."""
+
+    stable: bool
+    where: str  # for a nonlinear model, the least robust operating point, which these figures are of
+    largest_pole: float
+    unstable_share: float  # of the models drawn from the design's uncertainty
+    margins: dict[str, Margins]  # by input
+    tracking: dict[str, Tracking]  # by output with a set-point
 
 
 class DesignSummary(Struct):
@@ -85,13 +107,17 @@ class DesignSummary(Struct):
     held_out_rows: int
     level: float
     outputs: dict[str, OutputChecks]
-    limits: list[LimitRoom]
+    limits: list[LimitBackoff]
+    closed_loop: LoopFigures | None  # None without a set-point
+    step_s: float  # from the readings to the answer, on this machine
     findings: tuple[Finding, ...]
     log_sha256: str
     problem: Problem  # with the defaults filled in
 
 
-def summarise(design: Design, log: Log) -> DesignSummary:
+def summarise(design: Design, log: Log, assessment: Assessment | None = None) -> DesignSummary:
+    assessment = assessment or assess(design)
+    design = assessment.design
     found, checks = design.identified, design.identified.checks
     drives = (*log.input_names, *log.disturbance_names)
     band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.sqrt([p.noise.diagonal() for p in found.predictors])
@@ -117,7 +143,9 @@ def summarise(design: Design, log: Log) -> DesignSummary:
         held_out_rows=int(checks.rows),
         level=float(checks.level),
         outputs=outputs,
-        limits=[_limit_room(taken, log) for taken in tightening_profile(design)],
+        limits=[_limit_backoff(taken, log) for taken in tightening_profile(design)],
+        closed_loop=None if assessment.loop is None else _loop_figures(assessment.loop),
+        step_s=assessment.step_seconds,
         findings=design.findings,
         log_sha256=design.log_sha256,
         problem=design.problem,
@@ -134,12 +162,16 @@ def shown_steps(horizon: int) -> list[int]:
     return sorted({1, min(10, horizon), horizon})
 
 
-def _limit_room(taken: RoomTaken, log: Log) -> LimitRoom:
+def _loop_figures(loop: LoopChecks) -> LoopFigures:
+    return LoopFigures(loop.stable, loop.where.strip(), loop.pole, loop.unstable_share, loop.margins, loop.tracking)
+
+
+def _limit_backoff(taken: RoomTaken, log: Log) -> LimitBackoff:
     limit, closed = taken.limit, bool(np.isfinite(taken.width) and taken.width > 0)
     whole = taken.width if closed else _logged_range(limit.coefficients, log)
     share = float(len(limit.sides) * taken.total.max() / (whole or np.nan))
     by_noise, by_model = taken.by_noise.tolist(), taken.by_model.tolist()
-    return LimitRoom(limit.name, limit.probability, by_noise, by_model, share, "width" if closed else "logged_range")
+    return LimitBackoff(limit.name, limit.probability, by_noise, by_model, share, "width" if closed else "logged_range")
 
 
 def _logged_range(coefficients: dict[str, float], log: Log) -> float:
@@ -154,13 +186,13 @@ def verdict_of(outputs: dict[str, OutputChecks], rows: int, level: float, findin
     codes = list(dict.fromkeys(finding.code for finding in findings if finding.level == "warning"))
     faults = [_FAULTS[code] for code in codes if code in _FAULTS]
     faults += _naming("The bands miss too often for {}.", [n for n in checked if coverage[n] < level - _SHORTFALL])
-    doubts = _naming("No held-out row checks {}.", [name for name in outputs if name not in checked])
-    doubts += _naming(
+    cautions = _naming("No held-out row checks {}.", [name for name in outputs if name not in checked])
+    cautions += _naming(
         "Even one step ahead, the model predicts {} no better than a constant.",
         [name for name, checks in checked.items() if checks.fit[0] <= 0],
     )
     if topics := [_TOPICS.get(code, code.replace("_", " ")) for code in codes if code not in _FAULTS]:
-        doubts.append(f"Read the warning{'s' * (len(topics) > 1)} about {listed(topics)}.")
+        cautions.append(f"Read the warning{'s' * (len(topics) > 1)} about {listed(topics)}.")
     evidence = []
     if checked:
         span = " to ".join(dict.fromkeys(f"{100 * end(coverage.values()):.0f}" for end in (min, max)))
@@ -168,9 +200,9 @@ def verdict_of(outputs: dict[str, OutputChecks], rows: int, level: float, findin
         widened = any(max(checks.widening) > 1 for checks in checked.values())
         evidence = [f"On {counted(rows, 'held-out row')}, {held}{', after widening' * widened}."]
     if faults:
-        return Verdict("poor", "Do not rely on the stated probability", [*faults, *evidence, *doubts])
-    if doubts:
-        return Verdict("caution", "Use with care", [*evidence, *doubts])
+        return Verdict("poor", "Do not rely on the stated probability", [*faults, *evidence, *cautions])
+    if cautions:
+        return Verdict("caution", "Use with care", [*evidence, *cautions])
     return Verdict("good", "This design passed its checks", evidence)
 
 

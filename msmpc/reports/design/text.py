@@ -6,20 +6,20 @@ import textwrap
 from collections.abc import Iterable
 
 import numpy as np
-from rich.cells import cell_len
 
+from controller.assess.loop import SETTLED
 from controller.data.log import Finding
 from controller.wording import counted
 from msmpc.reports.design.summary import DesignSummary, shown_steps
-
-Rows = list[list[str]]  # the first is the header
+from msmpc.reports.tables import Rows, aligned, duration
 
 
 def summary_text(summary: DesignSummary) -> str:
     facts = design_facts(summary).items()
     parts = [f"{summary.verdict.headline}.\n" + "\n".join(summary.verdict.reasons)]
     parts += ["\n".join(textwrap.fill(f"{name:<11}{value}", 100, subsequent_indent=" " * 11) for name, value in facts)]
-    parts += [aligned(rows) for rows in (check_rows(summary), limit_rows(summary)) if len(rows) > 1]
+    tables = check_rows(summary), limit_rows(summary), tracking_rows(summary), margin_rows(summary)
+    parts += [aligned(rows) for rows in tables if len(rows) > 1]
     return "\n\n".join(parts)
 
 
@@ -31,12 +31,45 @@ def print_findings(findings: Iterable[Finding]) -> None:
 def design_facts(summary: DesignSummary) -> dict[str, str]:
     dead = [steps for checks in summary.outputs.values() for steps in checks.dead_time.values()]
     dead_time = f"dead time {'up to ' * (min(dead) < max(dead))}{counted(max(dead), 'step')}"
+    budget = summary.problem.control.budget or summary.period
     return {
         "Log": f"{counted(summary.rows, 'sample')}, {summary.period:g} s apart",
         "Model": f"{counted(summary.order, 'state')}, {dead_time if max(dead) else 'no dead time'}",
         "Horizon": f"{counted(summary.horizon, 'step')} ({summary.horizon * summary.period:g} s)",
         "Estimator": f"{summary.estimator}. {summary.reason}".strip(),
+        "Loop": _stability(summary),
+        "Step": f"{duration(summary.step_s)} on this machine, of a budget of {duration(budget)}",
     }
+
+
+def _stability(summary: DesignSummary) -> str:
+    loop = summary.closed_loop
+    if loop is None:
+        return "not checked: with no set-point, only the limits move the inputs. Try it with `msmpc verify`"
+    where = f", {loop.where}" * bool(loop.where)
+    if not loop.stable:
+        return f"unstable on the model, with a pole at {loop.largest_pole:.5g}{where}"
+    drawn = f"{_percent(100 - 100 * loop.unstable_share)} of the plants that the log allows"
+    return f"stable on the model, and on {drawn}" + f"; it is least robust {loop.where}" * bool(where)
+
+
+def tracking_rows(summary: DesignSummary) -> Rows:
+    rows = [["Set-point step", f"settles to {_percent(100 * SETTLED)} in", "overshoot", "offset", "offset under load"]]
+    for name, one in (summary.closed_loop.tracking if summary.closed_loop else {}).items():
+        time = "never" if one.settling is None else duration(one.settling * summary.period)
+        rows.append(
+            [name, time, *(_percent(100 * abs(share)) for share in (one.overshoot, one.offset, one.load_offset))]
+        )
+    return rows
+
+
+def margin_rows(summary: DesignSummary) -> Rows:
+    rows = [["Stability margins", "stable for gains of", "added delay up to"]]
+    for name, one in (summary.closed_loop.margins if summary.closed_loop else {}).items():
+        most = f"to {one.most_gain:.3g} times" if math.isfinite(one.most_gain) else "times or more"
+        delay = duration(one.delay * summary.period) if math.isfinite(one.delay) else "any"
+        rows.append([name, f"{one.least_gain:.2g} {most}", delay])
+    return rows
 
 
 def check_rows(summary: DesignSummary) -> Rows:
@@ -55,20 +88,11 @@ def check_rows(summary: DesignSummary) -> Rows:
 def limit_rows(summary: DesignSummary) -> Rows:
     wholes = {"width": "the width between the limits", "logged_range": "the range in the log"}
     rows = [["Limit", "probability", "tightened by up to", "which is"]]
-    for room in summary.limits:
-        share = f"{_percent(100 * room.share)} of {wholes[room.share_of]}"
-        rows.append([room.name, f"{room.probability:g}", f"{room.most:.3g}", share])
+    for backoff in summary.limits:
+        share = f"{_percent(100 * backoff.share)} of {wholes[backoff.share_of]}"
+        rows.append([backoff.name, f"{backoff.probability:g}", f"{backoff.most:.3g}", share])
     return rows
 
 
 def _percent(value: float) -> str:
     return f"{value:.0f} %" if math.isfinite(value) else "-"
-
-
-def aligned(rows: Rows) -> str:
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join([row[0] + pads[0], *(pad + cell for pad, cell in zip(pads[1:], row[1:], strict=True))]))
-    return "\n".join(lines)

@@ -11,8 +11,8 @@ from msmpc.reports.plots.run_panels import Panel, histogram
 from msmpc.reports.plots.run_timeline import Timeline
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.figures import RunSummary
-from msmpc.reports.run.tables import duration
 from msmpc.reports.run.timing import PlantTiming
+from msmpc.reports.tables import duration
 
 MOST_PANELS = 24  # in one image
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 from controller.arrays import Vector
 from msmpc.reports.plots.charts import BLUE, GREEN, GREY, ORANGE, RED
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.tables import duration
+from msmpc.reports.tables import duration
 
 PURPLE = "#7b52ab"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#17a2b8", "#8c564b", "#d662a8", GREY)

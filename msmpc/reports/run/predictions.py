@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Vector
 from controller.data.log import Log
 from controller.identify.model import CHECKED_LEVEL
-from controller.identify.predictors.forecast import forecast
+from controller.identify.nonlinear.forecast import bands
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from msmpc.formats.designfile import fingerprint
@@ -42,11 +42,11 @@ def _judged(design: Design, log: Log, ahead: int) -> tuple[Vector, Vector]:
     """Each output's RMS error, and the share of its readings within the band."""
     if len(log.outputs) <= ahead:
         return np.full(len(log.output_names), np.nan), np.full(len(log.output_names), np.nan)
-    mean, deviation = forecast(design.identified, log, ahead)
+    mean, low, high = bands(design.identified, log, ahead, NormalDist().inv_cdf((1 + CHECKED_LEVEL) / 2))
     errors = np.abs(log.outputs - mean)
     counts = np.isfinite(errors).sum(axis=0)
     counts = np.where(counts, counts, np.nan)
-    inside = errors <= NormalDist().inv_cdf((1 + CHECKED_LEVEL) / 2) * deviation
+    inside = (low <= log.outputs) & (log.outputs <= high)
     return np.sqrt(np.nansum(errors**2, axis=0) / counts), inside.sum(axis=0) / counts
 
 

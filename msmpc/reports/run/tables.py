@@ -10,18 +10,10 @@ from msmpc.reports.run.columns import PHASES
 from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.latency import Percentiles
 from msmpc.reports.run.verdict import percent
+from msmpc.reports.tables import Rows, duration
 from protocol.wire.drops import describe_drops
 
-Rows = list[list[str]]  # the first is the header
-
 _SOURCES = {"command": "on a command", "plan": "on the plan", "safe": "on the safe input", "fallback": "on its own"}
-
-
-def duration(seconds: float) -> str:
-    if not isfinite(seconds):
-        return "-"
-    size, unit = (1.0, "s") if seconds >= 0.9995 else (1e-3, "ms") if seconds >= 0.9995e-3 else (1e-6, "µs")
-    return f"{seconds:,.0f} s" if seconds >= 999.5 else f"{seconds / size:.3g} {unit}"
 
 
 def run_facts(summary: RunSummary) -> dict[str, str]:

@@ -3,9 +3,9 @@
 import os
 from collections.abc import Mapping, Sequence
 
-from msmpc.reports.design.text import aligned
 from msmpc.reports.run import tables
 from msmpc.reports.run.figures import RunSummary
+from msmpc.reports.tables import aligned
 
 
 def report_text(summaries: Sequence[RunSummary]) -> str:

@@ -47,7 +47,8 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(ca
     page = Page(html)
     assert re.findall("<h2>(.*)</h2>", html) == [
         "This design passed its checks",
-        *("Findings", "Data", "Step responses", "Held-out predictions", "Fit and coverage", "Tightening", "Inputs"),
+        *("Findings", "Data", "Step responses", "Held-out predictions", "Fit and coverage"),
+        *("Closed loop", "Tightening", "Inputs"),
     ]
     assert "script" not in page.tags and INPUT in page.text and OUTPUT in page.text
     assert len(page.links) == 5

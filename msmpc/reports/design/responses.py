@@ -1,0 +1,46 @@
+"""The closed loop's responses, as the design report shows them."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from controller.assess.loop import LoopChecks
+from controller.synthesis.design import Design
+from msmpc.reports.plots.charts import BLUE, GREY, INK, ORANGE, chart, thinned, time_axis
+
+MOST_ROWS = 12
+_SHOWN = 3  # settling times
+
+
+def loop_chart(design: Design, loop: LoopChecks) -> str:
+    """A row for each set-point: its step, the input that does most for it, and the load that upsets it most."""
+    assert loop.responses is not None
+    outputs, inputs, found = list(design.problem.outputs), list(design.problem.inputs), loop.identified
+    slowest = max(tracking.settling or len(loop.responses) for tracking in loop.tracking.values())
+    responses = loop.responses[: max(_SHOWN * slowest, 2 * design.horizon)]
+    deviations = np.append(found.outputs.spread, found.drives.spread[: len(inputs)])
+    panels = []
+    for name in list(loop.tracking)[:MOST_ROWS]:
+        i, first = outputs.index(name), len(outputs)
+        used = int(np.abs(responses[:, first:, i]).max(axis=0).argmax())
+        load = int(np.abs(responses[:, i, first:]).max(axis=0).argmax())
+        panels += [
+            (f"{name}: set-point step", i, i),
+            (f"{inputs[used]}: for that step", first + used, i),
+            (f"{name}: load on {inputs[load]}", i, first + load),
+        ]
+    unit, label = time_axis(len(responses) * design.period)
+    times = np.arange(len(responses)) * design.period / unit
+
+    def draw(axes: Axes, number: int) -> None:
+        _, signal, cause = panels[number]
+        values, is_input = responses[:, signal, cause] * deviations[signal] / deviations[cause], number % 3 == 1
+        axes.axhline(0, color=GREY, linewidth=0.6)
+        if signal == cause:
+            axes.axhline(1, color=INK, linewidth=0.8, linestyle="--", label="set-point")
+        axes.plot(
+            *thinned(times, values),
+            color=ORANGE if is_input else BLUE,
+            drawstyle="steps-post" if is_input else "default",
+        )
+
+    return chart([title for title, *_ in panels], draw, label, columns=3, height=1.9)
