@@ -10,7 +10,7 @@ STATE_REGULARISER = 1e-7  # on each signal's distance from the target, so that t
 TARGET_REGULARISER = 1e-6  # on a change of the target, which therefore stays where the cost leaves a choice
 PRICE_REGULARISER = 0.02  # the same as a share of the prices, without which the target is a linear program
 PLAN_PENALTY = 1e3  # of a spread of slack in the plan law, where it only ranks plans that all break a limit
-LOOP_PENALTY = 1e2  # in the loop law: a higher one makes the input fight violations that it can hardly change
+LOOP_PENALTY = 50.0  # in the loop law: a higher one makes the input fight violations that it can hardly change
 TARGET_PENALTY = 1e4  # of the target's slack; it outbids a set-point
 PRIORITY_RATIO = 100.0  # between the penalties of one priority and the next
 WIDEST_PRIORITIES = 1e6  # and between the lowest and the highest, which the solver's digits must span
@@ -23,8 +23,9 @@ WEAKEST_INPUT = 0.25  # an input that hardly shows must not be nearly free: it w
 PRICE_MOVE_SHARE = 0.03  # with a price alone, a move of one spread costs this share of a spread's price
 
 # The loop law's rows
-FUNNEL = 3.0  # standard deviations of ordinary noise that a row lets pass
-FUNNEL_FLOOR = 0.1  # and more, in those of the limit, so that far rows are not all on the verge of binding
+FUNNEL = 3.5  # standard deviations of ordinary noise that a row lets pass
+FUNNEL_FLOOR = 0.25  # and more, in those of the limit, so that far rows are not all on the verge of binding
+WEAK_FUNNEL = 1.0  # and up to this much more for a row that only a violent move could keep
 CONE_FUNNEL = 2.0  # the same for the cone's root, in its root mean square
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out
 WORTH_HOLDING = 0.67  # a limit gets a feedback of its own if that leaves less than this share of its back-off
@@ -46,6 +47,9 @@ FARTHEST_SETPOINT = 1e4  # spreads; one beyond this asks for no more, and would 
 EARLY_SURPRISE, SURPRISE = 4.5, 10.0  # standard deviations of a prediction. At first the plant is only assumed to rest
 SURPRISE_SPREADS = 1.0  # added later on, so that a quiet log does not make every real change look like an outlier
 OUTLIER_RUN = 2  # surprising readings in a row that are taken for outliers; the next is believed
+UPSET_DEVIATIONS = 4.0  # of an innovation that follows one of half that size, and so shows an upset
+UPSET_STEPS = 2  # that the push behind it is taken to have lasted
+MODEL_ERROR = 0.5  # share of the drives' effect by which the model may be wrong without that counting as an upset
 
 # The filter
 SETTLED = 0.01  # an excess covariance that adds less than this share to the predictions' variance is dropped
@@ -55,6 +59,8 @@ LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fres
 
 # The disturbance observer
 BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker one costs room near a limit
+SLOWER_RATES = (0.007, 0.005, 0.0035, 0.0025)  # the loop law tries these in turn, until the bias's own noise adds
+BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.4, 0.03  # no more than these shares to the variance of the moves and the outputs
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared

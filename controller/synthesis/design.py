@@ -14,7 +14,6 @@ from controller.problem.tables import Problem
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.holding import Holding
 from controller.synthesis.limits import TightenedLimit, tightened_limits
-from controller.synthesis.observer import make_observer
 from controller.tighten.rows import margins, stack_constants
 
 
@@ -82,8 +81,7 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
     problem, identified = design.problem, design.identified
     limits = tightened_limits(problem, identified)
     if problem.control.promise == "loop":
-        observer, steps = make_observer(identified, bool(problem.control.offset_free)), np.ones(design.horizon)
-        noises = Holding(problem, identified, observer, limits).limit_noise
+        noises, steps = Holding(problem, identified, limits).limit_noise, np.ones(design.horizon)
         parts = [(steps * noise.backoff(False), steps * (noise.backoff() - noise.backoff(False))) for noise in noises]
     else:
         parts = [_open_loop_backoff(item, 1 + len(identified.model.readout)) for item in limits]

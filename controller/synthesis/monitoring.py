@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
+from controller.identify.linear import observability
 from controller.identify.model import Identified
 from controller.problem.tables import Disturbance, Output, Problem
 from controller.synthesis import constants
@@ -50,7 +51,7 @@ def sensor_tables(problem: Problem, identified: Identified, limits: tuple[Tighte
     }
 
 
-def filter_tables(identified: Identified, observer: Observer, trend: bool) -> Tables:
+def filter_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
     model, horizon, carried = identified.model, len(identified.predictors), observer.carried
     bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), observer.quick_rate
 
@@ -61,6 +62,8 @@ def filter_tables(identified: Identified, observer: Observer, trend: bool) -> Ta
     # The ways in which a state can be wrong: as inputs or noise move it, or by resting at another level.
     moving, level = np.pad(excited(model, horizon), bias) + initial, rest[:carried, 1 : 1 + len(model.C)]
     widening = np.sum([part / max(shown(part).max(), 1e-12) for part in (moving, level @ level.T)], axis=0)
+    upset = np.pad(_recent_push(identified, len(law.weights.inputs)), bias)
+    unmodelled = observability(model.A - model.K @ model.C, model.C, len(model.A) + constants.MOVE_STEPS) @ model.B
     slowest = spectral_radius(model.A - model.K @ model.C)
     return {
         "early_steps": max(horizon, len(model.A)),
@@ -72,9 +75,10 @@ def filter_tables(identified: Identified, observer: Observer, trend: bool) -> Ta
         "early_surprise": constants.EARLY_SURPRISE,
         "surprise": constants.SURPRISE,
         "surprise_spreads": constants.SURPRISE_SPREADS,
+        "upset_deviations": constants.UPSET_DEVIATIONS * (law.target.program is not None),
         "bias_rate": observer.rate,
         "quick_rate": quick,
-        "trend_rate": quick * trend,
+        "trend_rate": quick * bool(law.knowns.by_trend.size),
         "change_threshold": constants.CHANGE_DEVIATIONS * np.sqrt(quick / (2 - quick)),
         "scatter_rate": constants.SCATTER_RATE,
         "noise": model.S,
@@ -88,6 +92,9 @@ def filter_tables(identified: Identified, observer: Observer, trend: bool) -> Ta
         "moving": moving,
         "widening": widening,
         "widening_shows": np.maximum(shown(widening), 1e-3 * shown(widening).max() + 1e-12),
+        "upset": upset,
+        "upset_shows": np.maximum(shown(upset), 1e-3 * shown(upset).max() + 1e-12),
+        "model_error": constants.MODEL_ERROR * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
         "visibility": _visibility(identified, observer),
     }
 
@@ -158,6 +165,13 @@ def _ends(given: float | tuple[float, float] | None) -> tuple[float, float]:
 def _opposite(side: Side, sides: list[Side]) -> int:
     facing = [place for place, other in enumerate(sides) if other.normal @ side.normal < -1 + 1e-12]
     return min(facing, key=lambda place: sides[place].bound, default=-1)
+
+
+def _recent_push(identified: Identified, inputs: int) -> Matrix:
+    """The covariance of ``s`` from white pushes at the inputs, in the few steps since they began to show."""
+    model, delays = identified.model, identified.delays[:, :inputs].min(axis=0)
+    pushes = np.transpose([np.linalg.matrix_power(model.A, delay) @ model.B[:, j] for j, delay in enumerate(delays)])
+    return accumulated(model, pushes @ pushes.T, constants.UPSET_STEPS)
 
 
 def _visibility(identified: Identified, observer: Observer) -> Matrix:

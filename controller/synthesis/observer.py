@@ -43,14 +43,15 @@ class Observer:
         return self.advance[self.carried - self.lasting.shape[2] :]
 
 
-def make_observer(identified: Identified, offset_free: bool) -> Observer:
+def make_observer(identified: Identified, rate: float) -> Observer:
+    """With a ``rate`` of 0 there is no bias."""
     model = identified.model
     outputs, order = model.C.shape
     sums = _summed_responses(model, len(identified.predictors))
     covariance = sums @ model.S @ sums.mT
     noise = np.array([predictor.noise for predictor in identified.predictors])
-    rate, quick_rate = (constants.BIAS_RATE, _quick_rate(covariance, noise)) if offset_free else (0.0, 0.0)
-    bias = np.eye(outputs, outputs if offset_free else 0)
+    quick_rate = _quick_rate(covariance, noise) if rate else 0.0
+    bias = np.eye(outputs, outputs if rate else 0)
     plain = np.block(
         [
             [np.eye(order), np.zeros((order, bias.shape[1] + outputs))],

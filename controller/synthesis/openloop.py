@@ -67,7 +67,7 @@ class Formulation:
     def __init__(self, problem: Problem, identified: Identified, first_move: bool = True) -> None:
         self._problem, self._identified, self._first_move = problem, identified, first_move
         self.limits = tightened_limits(problem, identified)
-        self._law = PlanLaw(problem, identified, make_observer(identified, False), self.limits, first_move).law()
+        self._law = PlanLaw(problem, identified, make_observer(identified, 0.0), self.limits, first_move).law()
         self.program, sides = self._law.program, sides_of(self.limits)
         self.rows = [row for side in sides for row in self.limits[side.limit].rows]
         self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))

@@ -39,16 +39,12 @@ class Synthesis:
 
 def synthesise(problem: Problem, identified: Identified, structure: Structure | None = None) -> Synthesis:
     """``problem`` has its defaults filled in. With another law's ``structure``, the tables get that law's shapes."""
-    observer, limits = (
-        make_observer(identified, bool(problem.control.offset_free)),
-        tightened_limits(problem, identified),
-    )
-    if problem.control.promise != "loop":
-        return Synthesis(
-            problem, identified, observer, limits, PlanLaw(problem, identified, observer, limits).law(), None
-        )
-    loop = LoopLaw(problem, identified, observer, limits, structure)
-    return Synthesis(problem, identified, observer, limits, loop.law(), loop.structure)
+    limits = tightened_limits(problem, identified)
+    if problem.control.promise == "loop":
+        loop = LoopLaw(problem, identified, limits, structure)
+        return Synthesis(problem, identified, loop.observer, limits, loop.law(), loop.structure)
+    observer = make_observer(identified, constants.BIAS_RATE if problem.control.offset_free else 0.0)
+    return Synthesis(problem, identified, observer, limits, PlanLaw(problem, identified, observer, limits).law(), None)
 
 
 def step_tables(made: Synthesis) -> Tables:
@@ -86,7 +82,7 @@ def step_tables(made: Synthesis) -> Tables:
         "budget": _UNLIMITED_WORK,
         "n": sizes,
         "sensors": monitoring.sensor_tables(problem, identified, made.limits),
-        "filter": monitoring.filter_tables(identified, made.observer, bool(sizes["trends"])),
+        "filter": monitoring.filter_tables(identified, made.observer, law),
         "inputs": inputs,
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),

@@ -178,6 +178,7 @@ typedef struct {
     real early_surprise; /* standard deviations */
     real surprise;
     real surprise_spreads;
+    real upset_deviations; /* 0 where upsets are not looked for */
     real bias_rate;
     real quick_rate;     /* of the change detector's average; 0 without one */
     real trend_rate;
@@ -194,6 +195,9 @@ typedef struct {
     const real *moving;         /* [carried][carried] and what to add if it does not */
     const real *widening;       /* [carried][carried] the shape that is added after a lasting surprise */
     const real *widening_shows; /* [outputs] the variance that it gives each output */
+    const real *upset;          /* [carried][carried] the shape that is added after an upset */
+    const real *upset_shows;    /* [outputs] */
+    const real *model_error;    /* [outputs] the innovation that a wrong model explains, for a unit of activity */
     const real *visibility;     /* [carried][carried] */
 } msmpc_filter_tables;
 
@@ -347,6 +351,7 @@ typedef struct {
     real offset;
     real change_rate;
     real scatter;
+    real activity; /* how far the drives have lately been from their average */
     real *prior;          /* [carried] but for the input that is yet to be reported */
     real *estimate;       /* [estimates] */
     real *covariance;     /* [estimates][estimates] */
@@ -355,6 +360,8 @@ typedef struct {
     real *readings;       /* [outputs] */
     real *reliability;    /* [outputs] the steady standard deviation of an innovation over the present one */
     real *change_average; /* [outputs] */
+    real *drive_average;  /* [inputs+disturbances] */
+    real *last_score;     /* [outputs] the last innovation, in standard deviations */
 } msmpc_filter_state;
 
 typedef struct {

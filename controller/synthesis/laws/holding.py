@@ -5,7 +5,7 @@ along the horizon, is *held* by a second LQR that weighs the limited outputs. Th
 the rows, as the indirect feedback of Hewing, Wabersich and Zeilinger (2020), and only near the limit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,6 @@ from controller.synthesis.laws.law import Weights, rounding_variance
 from controller.synthesis.laws.regulator import Noise, Regulator, Stationary
 from controller.synthesis.laws.steady import drifting_modes
 from controller.synthesis.limits import TightenedLimit
-from controller.synthesis.observer import Observer
 from controller.tighten.rows import ChanceRow
 
 _MEMORY = 3  # steps beyond the dead time over which feedback leaves a prediction's error standing
@@ -49,7 +48,6 @@ class Holding:
         self,
         problem: Problem,
         identified: Identified,
-        observer: Observer,
         limits: tuple[TightenedLimit, ...],
         held: tuple[bool, ...] | None = None,
     ) -> None:
@@ -61,7 +59,8 @@ class Holding:
         on_outputs = np.diag(weights.outputs)
         self.regulator = Regulator(identified.model, self._drifting, on_outputs, weights.inputs, weights.moves, inertia)
         changes = _change_autocovariance(identified, len(problem.disturbances))
-        self.noise = Noise(self._widened_noise(), observer.rate, rounding_variance(problem, identified), changes)
+        noise = Noise(self._widened_noise(), 0.0, rounding_variance(problem, identified), changes)
+        self.noise = replace(noise, bias_rate=self._bias_rate(noise)) if problem.control.offset_free else noise
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
         self.held = self._needs_holding(priced) if held is None else held
@@ -114,6 +113,19 @@ class Holding:
         claimed = np.array([predictor.noise.diagonal() for predictor in identified.predictors[:steps]])
         factor = np.sqrt(np.maximum(claimed / np.einsum("kii->ki", self._open_loop_noise[:steps]), 1.0)).max(axis=0)
         return identified.model.S * np.outer(factor, factor)
+
+    def _bias_rate(self, noise: Noise) -> float:
+        """The quickest that keeps the loop calm. A real push is taken up at once anyway, by change detection."""
+        regulator, on_outputs = self.regulator, self.weights.outputs
+
+        def variances(rate: float) -> Vector:
+            stationary = regulator.covariances(replace(noise, bias_rate=rate))
+            moves = np.trace(regulator.gain @ stationary.state @ regulator.gain.T)
+            return np.array([moves, on_outputs @ np.diag(stationary.noise + stationary.disturbance)])
+
+        allowed = variances(0.0) * [1 + constants.BIAS_TO_MOVES, 1 + constants.BIAS_TO_OUTPUTS]
+        rates = constants.BIAS_RATE, *constants.SLOWER_RATES
+        return next((rate for rate in rates if not on_outputs.any() or (variances(rate) <= allowed).all()), rates[-1])
 
     def _needs_holding(self, priced: bool) -> tuple[bool, ...]:
         if priced or not self._limits:

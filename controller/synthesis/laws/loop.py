@@ -26,7 +26,7 @@ from controller.synthesis.laws.blocking import block_ends
 from controller.synthesis.laws.holding import Holding
 from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target
 from controller.synthesis.limits import TightenedLimit, sides_of
-from controller.synthesis.observer import Observer
+from controller.synthesis.observer import make_observer
 from controller.synthesis.program import Program
 
 _RESTLESS = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
@@ -56,13 +56,13 @@ class LoopLaw:
         self,
         problem: Problem,
         identified: Identified,
-        observer: Observer,
         limits: tuple[TightenedLimit, ...],
         structure: Structure | None = None,
     ) -> None:
-        self._problem, self._identified, self._observer, self._limits = problem, identified, observer, limits
+        self._problem, self._identified, self._limits = problem, identified, limits
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
-        self._holding = holding = Holding(problem, identified, observer, limits, structure.held if structure else None)
+        self._holding = holding = Holding(problem, identified, limits, structure.held if structure else None)
+        self.observer = make_observer(identified, holding.noise.bias_rate)
         self._regulator = regulator = holding.regulator
         self.structure = structure or Structure(holding.held, holding.dead_steps, self._block_ends())
         measured, self._states = len(problem.disturbances), len(regulator.closed)
@@ -181,7 +181,9 @@ class LoopLaw:
             item.normal @ regulator.responses(steps[-1])[steps - 1] if holding.held[place] else means[:, : self._states]
         )
         known = constants.FUNNEL * np.sqrt(_variances(error_rows, stationary.state))
-        funnel = cone_room + constants.FUNNEL_FLOOR * deviation
+        authority = np.linalg.norm(means[:, self._knowns :], axis=1)
+        weakness = 1 - authority / max(authority.max(), 1e-300)
+        funnel = cone_room + (constants.FUNNEL_FLOOR + constants.WEAK_FUNNEL * weakness**2) * deviation
         means += item.normal @ self._steady_outputs
         if holding.held[place]:
             return _LimitRows(steps, means, roots, cone_room, error_rows, known)
@@ -203,7 +205,7 @@ class LoopLaw:
             error_room=np.ravel([part.error_room for part in parts]),
             error_rows=np.reshape(error_rows, (len(means), errors)),
             error_advance=holder.closed[:errors, :errors],
-            error_drive=np.hstack(holder.drives(self._observer.rate))[:errors],
+            error_drive=np.hstack(holder.drives(self.observer.rate))[:errors],
         )
 
     def _known_maps(self) -> Knowns:
@@ -212,7 +214,7 @@ class LoopLaw:
         steady = np.vstack([self._steady_inputs, self._steady_outputs])[:, : self._knowns].T
         return Knowns(
             constant=pending @ model.drift,
-            by_estimate=pending @ self._observer.advance[:order],
+            by_estimate=pending @ self.observer.advance[:order],
             by_trend=pending[:, :0],
             by_disturbance=pending @ model.B[:, count:],
             by_previous=previous,
@@ -221,7 +223,7 @@ class LoopLaw:
         )
 
     def _target(self, facets: Matrix) -> Target:
-        model, steady, count, observer = self._identified.model, self._regulator.steady, self._count, self._observer
+        model, steady, count, observer = self._identified.model, self._regulator.steady, self._count, self.observer
         inputs, outputs = np.vsplit(steady.by_variable[: count + len(model.C)], [count])
         sides = sides_of(self._limits)
         penalties = constants.TARGET_PENALTY * np.array([self._limits[side.limit].weight for side in sides])
@@ -248,7 +250,7 @@ class LoopLaw:
         )
 
     def _backoff(self) -> Backoff:
-        holding, observer, model = self._holding, self._observer, self._identified.model
+        holding, observer, model = self._holding, self.observer, self._identified.model
         noises, normals, held = holding.limit_noise, holding.normals, np.array(holding.held, dtype=bool)
         dead, estimates = self.structure.dead_steps, observer.state.shape[1]
         seen = observability(model.A, model.C, dead.max(initial=0) + 1)[dead]
@@ -281,7 +283,7 @@ class LoopLaw:
         """The sum of the squared autocorrelations of the limit's sum, which goes with the length of a violation."""
         regulator, stationary = self._holding.of_limit(place)
         normal, noise = self._limits[place].normal, self._holding.limit_noise[place]
-        by_innovation = regulator.drives(self._observer.rate)[0]
+        by_innovation = regulator.drives(self.observer.rate)[0]
         cross = (
             regulator.closed @ stationary.state @ regulator.outputs.T + by_innovation @ self._holding.noise.innovations
         )

@@ -12,9 +12,11 @@
 static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
     const msmpc_sizes *n = &t->n;
     filter->started = filter->at_rest = filter->unsettled = filter->age = 0;
-    filter->change_rate = 0;
+    filter->change_rate = filter->activity = 0;
+    clear(filter->drive_average, n->inputs + n->disturbances);
     filter->scatter = 1;
     clear(filter->change_average, n->outputs);
+    clear(filter->last_score, n->outputs);
     clear(filter->drives, n->inputs + n->disturbances);
     clear(filter->prior, n->carried);
     clear(filter->estimate, n->estimates);
@@ -154,6 +156,30 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
     }
 }
 
+/* Two large innovations in a row, of one sign, are an upset: a push far beyond the log's noise, which the steady gain
+ * would take long to follow. The covariance of a recent push at the inputs is added, as large as they show it to be.
+ * What a wrong model could make of the drives' own activity is no upset: a quicker filter would only make it swing. */
+static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real *innovations) {
+    msmpc_filter_state *filter = &s->memory.filter;
+    const real bound = t->filter.upset_deviations * root_of(greater(filter->scatter, 1));
+    const real rate = filter->age ? 1 / (real)t->filter.early_steps : 1;
+    real size = 0;
+    filter->activity *= 1 - rate;
+    for (int j = 0; j < t->n.inputs + t->n.disturbances; j++) {
+        filter->drive_average[j] += rate * (filter->drives[j] - filter->drive_average[j]);
+        filter->activity = greater(filter->activity, magnitude(filter->drives[j] - filter->drive_average[j]));
+    }
+    for (int i = 0; i < t->n.outputs; i++) {
+        const int used = s->memory.sensors.verdict[i] == MSMPC_USED;
+        const real score = used ? innovations[i] * filter->reliability[i] / t->filter.deviation[i] : 0;
+        const int unexplained = magnitude(innovations[i]) > t->filter.model_error[i] * filter->activity;
+        if (unexplained && magnitude(score) > bound && score * filter->last_score[i] > bound * magnitude(score) / 2)
+            size = greater(size, innovations[i] * innovations[i] / t->filter.upset_shows[i]);
+        filter->last_score[i] = score;
+    }
+    if (size > 0) add_to_prior(t, filter, size, t->filter.upset);
+}
+
 static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     msmpc_sensor_state *sensors = &s->memory.sensors;
@@ -164,6 +190,7 @@ static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     predict_estimate(t, filter);
     check_plausibility(t, s, innovations);
     if (filter->started) check_surprises(t, s, innovations);
+    if (filter->started && t->filter.upset_deviations > 0) detect_upset(t, s, innovations);
     for (int i = 0; i < n->outputs; i++) {
         used += sensors->verdict[i] == MSMPC_USED;
         sensors->unread[i] = sensors->verdict[i] == MSMPC_USED ? 0 : fewer(sensors->unread[i] + 1, OLD_AGE);
