@@ -175,11 +175,17 @@ def _remarks(lines: Lines, is_row: NDArray[np.bool_], unusual: NDArray[np.bool_]
     worded = is_row & (lines.first_byte() >= ord("A"))
     if separator == SPACES:
         return [n for n in np.flatnonzero(worded).tolist() if all(map(layout.is_words, lines[n].split()))]
-    if worded.any():
-        filled = lines.count(lambda b: (b[:-1] == ord(separator)) & ~one_of(b[1:], f"{separator}\n".encode()))
-        worded &= unusual | (filled == 0)
+    if 10 * worded.sum() <= is_row.sum():  # the rows start with numbers, so a message may hold anything but one
+        rows = {n: split(lines[n], separator) for n in np.flatnonzero(worded).tolist()}
+        return [n for n, row in rows.items() if layout.is_words(row[0]) and _has_no_values(row[1:])]
+    filled = lines.count(lambda b: (b[:-1] == ord(separator)) & ~one_of(b[1:], f"{separator}\n".encode()))
+    worded &= unusual | (filled == 0)
     texts = {n: lines[n].rstrip(separator + " ") for n in np.flatnonzero(worded).tolist()}
     return [n for n, words in texts.items() if separator not in words and layout.is_words(words)]
+
+
+def _has_no_values(cells: Row) -> bool:
+    return all(kind_of(cell) in ("text", "empty") for cell in cells)
 
 
 def _checked(line: str, number: int, separator: str, most: int, usual: int, source: str) -> str:

@@ -41,7 +41,7 @@ _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no":
 _CLOCK_OR_DATE = re.compile(
     r"(\w{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
     r"|[a-z]{3} +\d\d?|\d\d?/\d\d?(?= )|\d+ ?d(ays?)?|\d+\.(?=\d\d:)|\d{8})?"
-    r"[t ,_]*((\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d[-.]?\d\d[-.]?\d\d)([.,:]\d+)?"
+    r"[t ,_]*((\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d[-.]?\d\d[-.]?\d\d)([.,:]\d+|;\d{3})?"
     r" ?([ap]\.? ?m\.?)? ?([a-z]{1,5})? ?([-+][\d:]+)?( ?[(\[][\w/ ]+[)\]]| [a-z]{3,5})?( \d{4})?)?"
 )
 _WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\d\s.,;:|()+-][^\s.,;:|]{0,9})")
@@ -193,7 +193,9 @@ _TO_PYTHON = {".": str.maketrans("d", "e", ", '"), ",": str.maketrans(",d", ".e"
 
 
 def _number(text: str, mark: str) -> float | None:
-    if text.endswith("-"):
+    if text[:2] in ("+ ", "- "):
+        text = text[0] + text[1:].lstrip()
+    elif text.endswith("-"):
         text = "-" + text[:-1]
     elif text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]

@@ -45,10 +45,12 @@ def read_delimited(lines: Lines, source: str) -> Table:
         raise InputError(too_wide(source, filled[start], shape.valued[-1] + 1, named))
     headers = layout.headers(above, shape, max([width, *map(len, above[-2:])]))
     headers = headers[: max([width, *(column + 1 for column, header in enumerate(headers) if header.name)])]
+    if not any(header.name for header in headers):
+        headers = layout.inline_names(cells, shape, width)
     preamble = [lines[n] for n in range(max(0, filled[start] - layout.HEAD), filled[start])]
-    step = settings.stated_step([*preamble, *settings.stacked(above)])
-
     numbers, cut_short = _without_footer(lines, filled[start:], separator, shape, width)
+    footer = [lines[n] for n in range(numbers[-1] + 1, min(len(lines), numbers[-1] + layout.HEAD))]
+    step = settings.stated_step([*preamble, *settings.stacked(above), *footer])
     body = Body.of(lines, numbers, [lines[n] for n in filled[:start]], separator, cells, len(headers), width, source)
     decimal = decimal_mark(cell for row in cells for cell in row)
     if decimal is None and separator == ";" and any("," in line for line in sample):
@@ -64,6 +66,7 @@ def read_delimited(lines: Lines, source: str) -> Table:
         blanks=body.blanks,
         findings=cut_short,
         step=step,
+        time_unit=settings.stated_time_unit(preamble),
     )
 
 

@@ -36,10 +36,11 @@ _NUMBER = r"[-+]?(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:[eE][-+]?\d+)?"
 _UNIT = r"%|[°*] ?[CF]?|deg[CF]?|[CFK]|[kmµuM]?(?:V|A|W|Pa|Hz|s|m|g|N|bar)|hPa|rpm|RPM|ppm"
 _PAIR = re.compile(
     rf"(?<![\w./-])(?:(?P<words>{_WORD}(?: {_WORD}){{0,3}}(?: \d\d?(?=: | =))?(?: ?[(\[][^()\[\]]{{1,12}}[)\]])?)"
-    rf'(?:"? ?:| =)|(?P<word>{_WORD}(?:[(\[][^()\[\]]{{1,12}}[)\]])?)=|(?P<sign>\w?@):)[ \t]*"?'
-    rf"(?:(?P<value>{_CLOCK}|(?P<number>{_NUMBER})(?: ?(?:{_UNIT})(?! ?[:=])| ?[^\s\d,;|:=\"}}]{{1,8}}"
+    rf'(?:"? *:| +=)|(?P<word>{_WORD}(?:[(\[][^()\[\]]{{1,12}}[)\]])?)=|(?P<sign>\w?@):)[ \t]*"?'
+    r"(?:(?P<stamp>\d{4,}):(?=[-\d]))?"  # Teleplot's label:time:value
+    rf"(?:(?P<value>{_CLOCK}|(?P<number>{_NUMBER})(?: ?(?:{_UNIT})(?! *[:=])| ?[^\s\d,;|:=\"}}]{{1,8}}"
     r"(?= *(?:$|[,;|\t])))?)"
-    rf'(?=$|[\s,;|"}}\])])|(?P<text>[^\s,;|:="}}]++)(?! ?[:=]))'
+    rf'(?=$|[\s,;|"}}\])])|(?P<text>[^\s,;|:="}}]++)(?! *[:=]))'
 )
 _LOOSE_NUMBER = re.compile(rf"(?<![\w.]){_NUMBER}(?!\w)")
 _EPOCH = re.compile(r"\s(\d{10,19})$")  # ends a line of InfluxDB's line protocol
@@ -65,7 +66,8 @@ def _split_stamp(line: str, form: str) -> tuple[str, str]:
     if found is None:
         return "", line
     stamp = re.sub(r"(\.\d+),(\d{3})$", r"\1\2", found[found.lastindex or 0])
-    return stamp + " ms" * (found.lastindex == 3), line[found.end() :]
+    unit = " ms" if found.lastindex == 3 else " s" if re.fullmatch(r"\d+\.\d+", stamp) and found[1] else ""
+    return stamp + unit, line[found.end() :]
 
 
 def _is_labelled(line: str) -> bool:
@@ -104,7 +106,9 @@ def _read_labelled(lines: Lines, source: str) -> Table:
         stamp, rest = _split_stamp(_COLOUR.sub("", line).strip(), "any")
         if not stamp and (epoch := _EPOCH.search(rest)) and not rest[: epoch.start()].endswith((":", "=")):
             stamp, rest = epoch[1], rest[: epoch.start()]
-        pairs = {p["words"] or p["word"] or p["sign"]: p["value"] or p["text"] for p in _PAIR.finditer(rest)}
+        found = list(_PAIR.finditer(rest))
+        pairs = {pair["words"] or pair["word"] or pair["sign"]: pair["value"] or pair["text"] for pair in found}
+        stamp = next((f"{pair['stamp']} ms" for pair in found if pair["stamp"]), stamp)
         if not pairs or rest.startswith(("#", "//")):
             continue
         row = len(starts) - 1

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -24,6 +25,7 @@ _SUMMARY = re.compile(
     r"\W*((grand |sub)?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|count)\W*", re.I
 )
 _NAMES_LABEL = re.compile(r"\W*((channel|signal|variable|tag)[ _]?)?(name|tag|label|title)s?\W*", re.I)
+_TIME_LABEL = re.compile(r"(time|date)\b", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%/].*|-|[mkµu]?(s|m|g|V|A|W|N|Pa|Hz|bar)|sec(onds)?|min|h|K|C|deg ?[CF]?|rpm|rad")
 
 
@@ -59,7 +61,7 @@ class Shape:
 
 def sampled(count: int, most: int = 60) -> list[int]:
     """Rows spread over the part of a table that is least likely to be preamble."""
-    places = np.linspace(count // 3, count - 1, min(count, most))
+    places = np.linspace(max(count // 3, min(1, count - 1)), count - 1, min(count, most))
     if count > 3 * most:  # an even stride could meet the same tag of a long table every time
         places[1:-1] += np.random.default_rng(0).uniform(-0.5, 0.5, most - 2) * (places[1] - places[0])
     return np.unique(places.astype(int)).tolist()
@@ -111,8 +113,10 @@ def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:
         if shape.count(preamble[place], "text")
         and shape.count(preamble[place], "text", "value", "missing") > len(shape.valued) / 2
     ]
-    if not named:
-        return None
+    if not named:  # a name for each pair of columns, of times and of values
+        names = [cell for cell in preamble[-1] if cell.strip()] if preamble else []
+        is_paired = len(names) > 1 and 2 * shape.count(preamble[-1], "text") == 2 * len(names) == len(shape.valued)
+        return len(preamble) - 1 if is_paired else None
     if (labelled := _labelled_names(preamble, shape)) is not None:
         return labelled
     # Rows above one that is not as wide as the table are titles, whatever their own width.
@@ -135,22 +139,52 @@ def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, 
     chosen = names_row(preamble, shape)
     if chosen is None:
         return (Header(),) * width
-    others = [row for place, row in enumerate(preamble) if place != chosen and place >= chosen - 2]
-    others = [row for row in others if sum(bool(cell.strip()) for cell in row) > 1 or row is preamble[-1]]
+
+    def texts(row: Row) -> list[str]:
+        return [" ".join(row[column].split()) if column < len(row) else "" for column in range(width)]
+
+    names, rest = texts(preamble[chosen]), [row for place, row in enumerate(preamble) if place != chosen]
+    titles = [row for row in rest[max(0, chosen - 2) : chosen] if not shape.count(row, "value")]
+    others = [row for row in (*titles, *rest[chosen:]) if sum(map(bool, texts(row))) > 1 or row is preamble[-1]]
     # A row with numbers holds settings. Its label, such as "Min", is no unit of the column that it stands in.
     others = [row for row in others if shape.count(row, "value") < max(1, len(shape.valued) // 2)]
-    further = [row for row in preamble if shape.count(row, "text") >= max(2, len(shape.valued) - 1)]
-
-    def text(row: Row, column: int) -> str:
-        return " ".join(row[column].split()) if column < len(row) else ""
-
-    above = [[text(row, column) for row in (preamble[chosen], *others) if text(row, column)] for column in range(width)]
+    further = [texts(row) for row in preamble if shape.count(row, "text") >= max(2, len(shape.valued) - 1)]
+    if _NAMES_LABEL.fullmatch(names[0]) and 0 in shape.valued and _TIME_LABEL.match(texts(preamble[-1])[0]):
+        names[0] = texts(preamble[-1])[0]
+    rows = [names, *map(texts, others)]
+    if grouped := _grouped(rows, shape):
+        rows = [grouped]
+    above = [[row[column] for row in rows if row[column]] or [""] for column in range(width)]
     return tuple(
-        Header(unescape_cell(texts[0]), tuple(texts[1:]), (texts[0], *(text(row, column) for row in further)))
-        if texts
-        else Header()
-        for column, texts in enumerate(above)
+        Header(unescape_cell(name), tuple(more), (name, *re.findall("<(.+)>", name), *(row[at] for row in further)))
+        for at, (name, *more) in enumerate(above)
     )
+
+
+def _grouped(rows: list[list[str]], shape: Shape) -> list[str] | None:
+    """Whole names, where one stands over each group of columns, such as a time, a value and its quality."""
+    if len(rows) == 1 and all(bool(a) != bool(b) for a, b in zip(rows[0][::2], rows[0][1::2], strict=False)):
+        is_paired = len(rows[0]) == len(shape.valued) > 2 and len(rows[0]) % 2 == 0
+        rows = [*rows, ["time", "value"] * (len(rows[0]) // 2)] if is_paired else rows
+    for names, parts in permutations(rows, 2):
+        filled = [column for column, name in enumerate(names) if name]
+        for size in (2, 3, 4):
+            first = len(parts) % size
+            groups = [range(start, start + size) for start in range(first, len(parts), size)]
+            repeats = len(groups) > 1 and all(parts[first:]) and parts[first + size :] == parts[first:-size]
+            own = [[names[column] for column in group if column in filled] for group in groups]
+            if repeats and "value" in map(str.lower, parts) and all(len(set(found)) == 1 for found in own):
+                whole = [f"{found[0]} {parts[c]}" for group, found in zip(groups, own, strict=True) for c in group]
+                return [names[column] or parts[column] for column in range(first)] + whole
+    return None
+
+
+def inline_names(sample: Sequence[Row], shape: Shape, width: int) -> tuple[Header, ...]:
+    """Without a header, the word that stands before a value in every row names it."""
+    rows = [row for row in sample if len(row) >= width]
+    words = [{row[column].strip() for row in rows} for column in range(width)]
+    labels = [min(found) if len(found) == 1 and is_words(min(found)) else "" for found in words]
+    return tuple(Header(labels[column - 1] if column and column in shape.valued else "") for column in range(width))
 
 
 def lost_samples(empty: Indices) -> Indices:

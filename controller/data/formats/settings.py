@@ -23,6 +23,7 @@ _VALUE = (
 )
 _SETTINGS = [re.compile(rf"(?P<comma>^(?=.*[;\t:=]))?.*?(?P<key>{key}){_VALUE}", re.I) for key in _KEYS]
 _RATE = re.compile(r"([kM]?)(?i:hz|sps|sa?/s|samples/s(?:ec)?)")
+_TIME_UNIT = re.compile(r"(?<![a-z])(?:time|horizontal|x)[ _-]?(?:axis )?(?:units?|base)[\s:=,;\"(\[]+(\w+)", re.I)
 _START = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)|(?<![\w.,:/-])[-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?(?![\w.:/-])")
 _LONGEST_SETTING = 300  # characters that are looked at
 _PERIODS = (1e-12, 1e9)
@@ -33,6 +34,12 @@ def stated_step(lines: Iterable[str]) -> StatedStep | None:
     texts = [line[:_LONGEST_SETTING] for line in lines]
     found = (_step(match) for pattern in _SETTINGS for text in texts if (match := pattern.match(text)))
     return next((step for step in found if step and _PERIODS[0] < step.seconds < _PERIODS[1]), None)
+
+
+def stated_time_unit(lines: Iterable[str]) -> str | None:
+    """From a line such as ``Time unit: ms`` or ``Horizontal Units,s``."""
+    found = (_TIME_UNIT.search(line[:_LONGEST_SETTING]) for line in lines)
+    return next((time_unit(match[1]) for match in found if match), None)
 
 
 def stacked(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -87,6 +87,7 @@ class Table:
     blanks: tuple[int, ...] = ()  # rows above which a row without values was skipped
     findings: tuple[Finding, ...] = ()
     step: StatedStep | None = None
+    time_unit: str | None = None  # as the settings give it
     sparse: bool = False  # a row holds only what its line printed, which may be none of the problem's signals
     run_of: Problem | None = None  # for msmpc's own run log, the problem that was controlled
 

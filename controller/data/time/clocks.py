@@ -195,7 +195,7 @@ def _implied_unit(look: Excerpt, column: int, named: str | None) -> tuple[str | 
     dates = next((other for other in time_columns(look) if stamps.is_spelled_time(look.cells(other))), None)
     span = np.nan if dates is None else _duration(_preview_seconds(look, dates))
     by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
-    unit = named or _unit_by_settings(look, column) or by_dates
+    unit = named or table.time_unit or _unit_by_settings(look, column) or by_dates
     counts = len(values) > 1 and np.median(np.diff(values)) == 1
     if unit is None and table.step and table.step.has_unit and counts and not is_timely(table.headers[column]):
         return "s", table.step.seconds, ()

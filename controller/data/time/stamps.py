@@ -18,7 +18,7 @@ from controller.data.time.zones import UTC_OFFSETS
 from controller.wording import quoted
 
 _CLOCK = re.compile(
-    r"(?P<date>.*?)[t ,_]*(?<![\d:])(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,:](?P<fraction>\d+))?"
+    r"(?P<date>.*?)[t ,_]*(?<![\d:])(?P<first>\d+):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,:;](?P<fraction>\d+))?"
     r" ?(?P<half>[ap]m\b)? ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
     r"(?: ?[(\[](?P<bracketed>[\w/ ]+)[)\]]| [a-z]{3,5})?(?P<year> \d{4})?"
 )

@@ -18,8 +18,8 @@ from controller.problem.tables import Data
 from controller.wording import quoted
 from protocol.errors import InputError
 
-_TICKS = 5  # whole numbers this far apart may as well be milliseconds as seconds
-_MANY_TICKS = 100  # from here on they more likely are, unless they make whole minutes
+_TICKS = 5  # whole numbers this far apart may as well be milliseconds as seconds, unless they make whole minutes
+_MANY_TICKS = 100  # from here on they more likely are
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _with_clock(line: Timeline, data: Data, clock: Clock, named: bool) -> Timed:
     if not named and data.period is None:
         message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
         findings.insert(0, Finding("time_column", "note", message, "Name it as data.time."))
-    if data.period is None and (step := tick_step(clock)) and (not named or (step >= _MANY_TICKS and step % 60)):
+    if data.period is None and (step := tick_step(clock)) and (not named or step >= _MANY_TICKS):
         message = f"The file does not say what unit {clock.label} is in. In seconds, there is a row every {step:.4g} s."
         findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "ms".'))
     unit = (clock.unit or "s") if clock.is_numeric else None
@@ -106,7 +106,7 @@ def tick_step(clock: Clock) -> float | None:
     if clock.unit or not clock.is_numeric or len(times) < 2 or np.any(times % 1):
         return None
     step = float(np.median(np.diff(times)))
-    return step if step >= _TICKS else None
+    return step if step >= _TICKS and step % 60 else None
 
 
 def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timed:

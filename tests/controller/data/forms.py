@@ -215,6 +215,72 @@ lines(
     lambda t, u, y: f"{stamp(t, '%d/%m/%Y %I:%M:%S')} {'pa'[int(t >= 120)]}.\xa0m.,{u},{y}",
 )
 lines("days and a time", "Time,heater,temp\n", lambda t, u, y: f"{int(t >= 120)}.{stamp(t, '%X')},{u},{y}")
+lines(
+    "names over time and value",
+    "heater,,temp,\nTimestamp,Value,Timestamp,Value\n",
+    lambda t, u, y: f"{stamp(t, '%d-%b-%y %X')},{u},{stamp(t, '%d-%b-%y %X')},{y}",
+)
+lines(
+    "names over the values only",
+    ",heater,,temp\n",
+    lambda t, u, y: f"{stamp(t, '%d-%b-%y %X')},{u},{stamp(t, '%d-%b-%y %X')},{y}",
+)
+lines(
+    "names over the times only",
+    "heater,,temp,\n",
+    lambda t, u, y: f"{stamp(t, '%d-%b-%y %X')},{u},{stamp(t, '%d-%b-%y %X')},{y}",
+)
+lines(
+    "names over value and quality",
+    ",heater,,temp,\nTime,Value,Quality,Value,Quality\n",
+    lambda t, u, y: f"{stamp(t)},{u},Good,{y},Good",
+)
+lines(
+    "a trend with a label on each row",
+    'Trend Name:,"T"\nTrend Tags:,2\nStart Time:,"1/6/2025 23:58:00;000"\n\nHeader:,Date,Time,"heater","temp"\n',
+    lambda t, u, y: f"Data,{stamp(t, '%m/%d/%Y')},{stamp(t, '%X')};000,{u},{y}",
+)
+lines(
+    "names within angle brackets",
+    "Name:,Data\nChannel,Name,Function,Range\n101,heater,DC,Auto\n102,temp,Temp,None\n"
+    "Scan,Time,101 <heater> (VDC),Alarm 101,102 <temp> (C),Alarm 102\n",
+    lambda t, u, y: f"{int(t / 2) + 1},{stamp(t, '%m/%d/%Y %X')}:012,{u},0,{y},0",
+)
+lines(
+    "a space after the sign",
+    "Data\nNumber,Date&Time,ms,heater,temp,Alarm1,AlarmOut\nNO.,Time,ms,V,degC,A1,A2\n",
+    lambda t, u, y: f"{int(t / 2) + 1},{stamp(t, '%Y/%m/%d %X')},0,+ {u},+ {y},LLLL,LLLL",
+)
+tagged(
+    "long, a column for each type",
+    "tagpath,intvalue,floatvalue,stringvalue,dataintegrity,t_stamp\n",
+    lambda t, tag, v, k: f"a/{tag},,{'' if k == 0 else v},{v if k == 0 else ''},192,{1736200000000 + ms(t)}",
+)
+lines(
+    "a stamp, a row and messages",
+    f"{clock(0)} -> ??ets Jun 8\n{clock(0)} -> Ready\n{clock(0)} -> heater,temp\n",
+    lambda t, u, y: f"{clock(t)} -> {u},{y}" + f"\n{clock(t)} -> WiFi lost, retry 1" * int(t == 100),
+)
+lines(
+    "label, time and value",
+    "",
+    lambda t, u, y: f">heater:{1736200000000 + ms(t)}:{u}\n>temp:{1736200000000 + ms(t)}:{y}|g",
+)
+lines("a word before each value", "", lambda t, u, y: f"millis {ms(t)} heater {u} temp {y}")
+lines("seconds in brackets", "", lambda t, u, y: f"[{t:12.6f}] heater={u} temp={y}")
+lines("padded labels", "", lambda t, u, y: f"millis = {ms(t):8}  heater  = {u:7}  temp   = {y:7}")
+lines(
+    "a browser's dates",
+    "Time,heater,temp\n",
+    lambda t, u, y: f"{stamp(t, '%a %b %d %Y %X')} GMT+0100 (Central European Standard Time),{u},{y}",
+)
+lines(
+    "labels above the channels",
+    "Horizontal Units,S\nProbe Attenuation,1,1\nLabel,heater,temp\nTIME,CH1,CH2\n",
+    lambda t, u, y: f"{t:e},{u},{y}",
+)
+lines("the unit of time in a setting", "Time unit: ms\nTime,heater,temp\n", lambda t, u, y: f"{ms(t)},{u},{y}")
+FORMS["a step below the rows"] = lambda t, u, y: pd.DataFrame({"heater": u, "temp": y}).to_csv() + f"# dt: {t[1]} s\n"
 
 
 def zoned(zone, *change):

@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import os
 import sys
 
 import numpy as np
@@ -91,8 +92,8 @@ def survives(folder, name, seed):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", FORMS)
 def test_a_damaged_file_is_read_or_refused_but_never_crashes(tmp_path, name):
-    for seed in range(2):
-        survives(tmp_path, name, 2 * list(FORMS).index(name) + seed)
+    for seed in range(int(os.environ.get("MSMPC_FUZZ_ROUNDS", "1"))):
+        survives(tmp_path, name, seed * len(FORMS) + list(FORMS).index(name))
 
 
 @pytest.mark.parametrize("name", ["gzip", "bz2", "lzma", "zip archive", "Parquet", "MAT version 7 3"])

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy.io import savemat
 
+from controller.data.formats.sources import read_tables
 from controller.data.load import log_from_table
 from protocol.errors import InputError
 from tests.controller.data.samples import NAMES, PERIOD, ROWS, T, U, Y, assert_clean, problem, read, text
@@ -65,6 +66,12 @@ def test_two_sheets_with_the_columns_need_a_choice(tmp_path):
     with pytest.raises(InputError, match='Did you mean "Tuesday"'):
         read_book(tmp_path, sheets, {"time": "Time", "sheet": "Tusday"})
     assert_clean(read_book(tmp_path, sheets, {"time": "Time", "sheet": "Tuesday"}))
+
+
+def test_a_table_of_one_row(tmp_path):
+    (tmp_path / "one.csv").write_text("time,T.max\n0,0.5\n")
+    ((table,), _) = read_tables(tmp_path / "one.csv")
+    assert ([header.name for header in table.headers], table.read([1])[0].tolist()) == (["time", "T.max"], [0.5])
 
 
 def test_a_misnamed_sheet_is_refused_although_there_is_only_one(tmp_path):

@@ -91,9 +91,11 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
     def read(wanted: Sequence[int], at: Indices | slice) -> list[Cells]:
         return [_cells([rows[n][column] for n in kept[at]]) for column in wanted]
 
+    preamble = texts(filled[:start])
+    joined = list(map("\t".join, preamble))
     return Table(
         source,
-        layout.headers(texts(filled[:start]), shape, len(rows[0])),
+        layout.headers(preamble, shape, len(rows[0])),
         len(kept),
         read,
         lines=kept + 1,
@@ -101,7 +103,8 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
         decimal=decimal_mark(cell for n in sample for cell in rows[n] if isinstance(cell, str)),
         restarts=layout.rows_below(kept, repeats),
         blanks=layout.rows_below(kept, [*remarks, *np.setdiff1d(empty, lost)]),
-        step=settings.stated_step([*map("\t".join, texts(filled[:start])), *settings.stacked(texts(filled[:start]))]),
+        step=settings.stated_step([*joined, *settings.stacked(preamble)]),
+        time_unit=settings.stated_time_unit(joined),
     )
 
 
