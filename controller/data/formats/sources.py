@@ -23,6 +23,7 @@ from controller.problem import size_limits
 from controller.problem.tables import Column
 from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
+from protocol.process import logfiles
 
 _IN_MEMORY = "the data"
 _PACKED = "this is a compressed file of a kind that cannot be read. Unpack it first."
@@ -86,18 +87,13 @@ def read_logs(paths: Sequence[Path], wanted: Sequence[Column] = ()) -> tuple[lis
             writer = records.writer_of(lines, source)
             logs[writer] = []
             parts.setdefault(writer, []).append((lines, source))
-            queue += [part for part in _rotated_parts(path) if part not in queue]
+            queue += [part for part in logfiles.parts(path) if part not in queue]
         else:
             logs[path] = [records.read_records(lines, source) or read_text(lines, source)]
     logs |= {writer: [records.read_run_log(files)] for writer, files in parts.items()}
     return list(logs.values()), digests[0] if len(digests) == 1 else hashlib.sha256(
         "".join(digests).encode()
     ).hexdigest()
-
-
-def _rotated_parts(path: Path) -> list[Path]:
-    """``run.000001.jsonl`` and so on, for ``run.jsonl``."""
-    return sorted(path.parent.glob(f"{glob.escape(path.stem)}.{'[0-9]' * 6}{glob.escape(path.suffix)}"))
 
 
 def _binary_tables(content: bytes, path: Path) -> list[Table]:
