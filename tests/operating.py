@@ -1,17 +1,25 @@
-"""A small design, and its daemon with an operator endpoint in this process."""
+"""A small design and its plant, and the daemon with an operator endpoint in this process."""
 
+import json
+import random
 import threading
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from types import SimpleNamespace
 
-from controller.core.stepper import Stepper
 from controller.daemon.loop import Daemon
-from msmpc.operating.setup import operator_chores, operator_socket
+from controller.daemon.runlog import find_runs
+from controller.daemon.runlog.writing import RunWriter
+from msmpc.formats.designfile import save_design
+from msmpc.formats.runheader import first_header
+from msmpc.operating.client import OperatorClient
+from msmpc.operating.replaying import Designs, audit
+from msmpc.operating.setup import Recipe, daemon_chores, operator_socket
+from protocol.process.linelog import LineLog
 from protocol.transport.controller_link import ControllerLink
 from protocol.transport.security import Security
 from tests.designs import design_of, innovation_model
-from tests.peers import sample
+from tests.peers import BarePlant, sample
 from tests.processes import PATIENCE, private_wire
 
 
@@ -23,8 +31,42 @@ def small_design(first="a"):
     return design_of(model, {"inputs": {"u": {"min": -2, "max": 2}}, "outputs": outputs, "control": {"horizon": 4}})
 
 
+def oven_design(heat=None, T=None, gain=0.2, **tables):
+    """``T`` follows ``heat`` and the disturbance ``room``; ``Oven`` is its plant. Keys are added to their tables."""
+    usual = {
+        "inputs": {"heat": {"min": -2, "max": 2, "move_weight": 0.1} | (heat or {})},
+        "outputs": {"T": {"setpoint": 0.5, "min": -1.0, "max": 1.0} | (T or {})},
+        "disturbances": {"room": {}},
+        "control": {"horizon": 6},
+    }
+    return design_of(innovation_model([[0.8]], [[gain, 0.1]], [[1.0]], 1e-5, 1e-4), usual | tables)
+
+
 def small_sample(k, a=0.0, **fields):
     return sample(k, **{"measured": {"a": a, "b": 0.0, "c": 0.0}, "applied": {"u": 0.0}, "lockstep": True} | fields)
+
+
+class Oven:
+    """In lockstep, through bare sockets."""
+
+    def __init__(self, plant):
+        self._plant, self._random = plant, random.Random(0)
+        self.k, self.run, self.level, self.heat = 0, "r", 0.0, 0.0
+        self.commands = []
+
+    def step(self, reading=None, drive=None, **fields):
+        """``reading`` replaces the sensor's, and ``drive`` the command. Returns the command."""
+        reading = self.level + self._random.gauss(0, 0.01) if reading is None else reading
+        usual = {"run": self.run, "t": 0.5 * self.k, "lockstep": True}
+        usual |= {"measured": {"T": reading, "room": 0.0}, "applied": {"heat": self.heat}}
+        command = self._plant.ask(sample(self.k, **usual | fields))
+        self.heat = command["inputs"]["heat"] if drive is None else drive
+        self.k, self.level = self.k + 1, 0.8 * self.level + 0.2 * self.heat
+        self.commands.append(command)
+        return command
+
+    def steps(self, count, **fields):
+        return [self.step(**fields) for _ in range(count)][-1]
 
 
 def operator_address(wire):
@@ -32,24 +74,36 @@ def operator_address(wire):
 
 
 @contextmanager
-def small_loop(design=None):
-    """The daemon and its chore, neither of which runs until it is called."""
+def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **options):
+    """The daemon and its chore, neither of which runs until it is called. The design is ``small.npz``."""
     design = design or small_design()
     with ExitStack() as stack:
-        wire = stack.enter_context(private_wire())
-        link = ControllerLink(wire.samples, wire.commands, period=0.5, measured=design.problem.outputs, inputs=["u"])
-        daemon = Daemon(Stepper(design), stack.enter_context(link), "c1", 0.05, None)
+        wire = wire or stack.enter_context(private_wire())
+        save_design(design, wire.folder / "small.npz")
+        recipe, problem = Recipe(wire.folder / "small.npz", budget=0.05, **options), design.problem
+        supervisor, writer = recipe.start(), None
+        measured = [*problem.outputs, *problem.disturbances]
+        link = ControllerLink(wire.samples, wire.commands, period=0.5, measured=measured, inputs=problem.inputs)
+        stack.enter_context(link)
+        if log is not None:
+            lines = stack.enter_context(LineLog(log, lambda: False, rotate=rotate, keep=keep))
+            writer = stack.enter_context(closing(RunWriter(lines, first_header(supervisor, "native", "c1"))))
+        daemon = Daemon(supervisor, link, "c1", writer)
+        del supervisor
         socket = stack.enter_context(operator_socket(operator_address(wire), Security(), ()))
-        (chore,) = stack.enter_context(operator_chores(socket, daemon, "c1", wire.folder / "small.npz", wire.samples))
-        yield SimpleNamespace(wire=wire, address=operator_address(wire), daemon=daemon, chore=chore, socket=socket)
+        chores = stack.enter_context(daemon_chores(daemon, recipe, wire.samples, socket, log=log))
+        found = {"wire": wire, "address": operator_address(wire), "daemon": daemon, "socket": socket}
+        yield SimpleNamespace(
+            **found, design_file=recipe.design_file, chores=chores, chore=lambda: chores[1]() and None
+        )
 
 
 @contextmanager
-def served_loop(design=None):
+def served_loop(design=None, **options):
     """The same, served by a thread."""
-    with small_loop(design) as loop:
+    with small_loop(design, **options) as loop:
         stop = SimpleNamespace(requested=False)
-        thread = threading.Thread(target=loop.daemon.serve, args=(stop, None, [loop.chore]), daemon=True)
+        thread = threading.Thread(target=loop.daemon.serve, args=(stop, None, loop.chores), daemon=True)
         thread.start()
         try:
             yield loop
@@ -57,3 +111,27 @@ def served_loop(design=None):
         finally:
             stop.requested = True
             thread.join(PATIENCE)
+
+
+@contextmanager
+def oven_loop(design=None, **options):
+    """A served loop with its ``oven`` and an ``operator``."""
+    with (
+        served_loop(design or oven_design(), **options) as loop,
+        BarePlant(loop.wire) as plant,
+        OperatorClient(loop.address) as loop.operator,
+    ):
+        loop.oven = Oven(plant)
+        yield loop
+
+
+def replayed(design, *logs):
+    """The summary of `msmpc replay`, and its faults as one text."""
+    save_design(design, path := logs[0].with_name("replayed.npz"))
+    (run,) = find_runs(logs)
+    summary, faults = audit(run, Designs([path]), None)
+    return summary, " ".join(faults)
+
+
+def lines_of(log):
+    return [json.loads(line) for line in log.read_text().splitlines()]

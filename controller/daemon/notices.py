@@ -1,47 +1,105 @@
 """Telling the operator when the controller's condition changes, without flooding the terminal."""
 
 import logging
+from collections.abc import Mapping
 from time import monotonic
 
-from controller.core.decision import Cause, Decision, Verdict
+from controller.core.decision import Cause
+from controller.daemon.runlog import Step
+from controller.problem.tables import Problem
+from controller.wording import listed, quoted
 
 FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between two notices of one kind; the pause doubles each time
+MOST_KINDS = 256
 
 _CAUSES: dict[Cause | None, str] = {
     "late": "the solver would overrun the budget. Raise --budget, shorten the horizon, or use the native solver",
     "failed": "the solver failed",
-    "blind": "readings are missing, or absurdly far from those of the log. Check the sensors and their units",
+    "blind": "readings are missing or implausible. Check the sensors and their units",
 }
 
 logger = logging.getLogger("msmpc")
 
 
-class Notices:
+class Throttle:
     def __init__(self) -> None:
         self._quiet: dict[str, tuple[float, float]] = {}  # kind: (until when, the next pause)
-        self._owes_all_clear = self._drifted = False
 
-    def note(self, k: int, decision: Decision, health: Verdict) -> None:
-        if decision.cause is not None:
-            if self._may_tell(decision.status + decision.cause):
-                action = "sending the safe input" if decision.status == "safe" else "following the last good plan"
-                logger.warning("step %d: %s: %s.", k, action, _CAUSES[decision.cause])
-                self._owes_all_clear |= decision.status == "safe"
-        elif self._owes_all_clear:
-            self._owes_all_clear = False
-            logger.info("step %d: control has resumed.", k)
-        if health.drifted != self._drifted:
-            self._drifted = health.drifted
-            if health.drifted and self._may_tell("drifted"):
-                logger.warning(
-                    "step %d: the plant has drifted from its model: %s. Log a new experiment and design again.",
-                    k,
-                    health.cause,
-                )
-
-    def _may_tell(self, kind: str) -> bool:
+    def allows(self, kind: str) -> bool:
+        if kind not in self._quiet and len(self._quiet) >= MOST_KINDS:
+            kind = ""
         until, pause = self._quiet.get(kind, (0.0, FIRST_PAUSE))
         if monotonic() < until:
             return False
         self._quiet[kind] = monotonic() + pause, min(2 * pause, LONGEST_PAUSE)
         return True
+
+
+class Notices:
+    def __init__(self) -> None:
+        self._allows = Throttle().allows
+        self._owes_all_clear = self._drifted = self._suffering = self._shutdown = False
+        self._mode = "auto"
+        self._rejected_at: dict[str, int] = {}
+
+    def note(self, step: Step, problem: Problem, rejected: Mapping[str, str], health_cause: str) -> None:
+        if step.shutdown != self._shutdown:
+            self._shutdown = step.shutdown
+            if step.shutdown:
+                _tell_shutdown(step, problem)
+        if step.mode != self._mode:
+            self._mode = step.mode
+            if self._allows(step.mode):
+                asked = f"tracking, as the {step.mode_source} asks: something else drives the inputs"
+                logger.info("step %d: %s.", step.k, asked if step.mode == "track" else "in auto")
+        if step.cause is not None or self._owes_all_clear:
+            self._note_status(step)
+        if rejected or step.frozen:
+            self._note_sensors(step, rejected)
+        if (step.health == "drifted") != self._drifted or step.suffering != self._suffering:
+            self._note_health(step, health_cause)
+
+    def _note_status(self, step: Step) -> None:
+        if step.cause is None:
+            self._owes_all_clear = False
+            logger.info("step %d: control has resumed.", step.k)
+        elif step.cause in _CAUSES and self._allows(step.status + step.cause):
+            action = "sending the safe input" if step.status == "safe" else "following the last good plan"
+            logger.warning("step %d: %s: %s.", step.k, action, _CAUSES[step.cause])
+            self._owes_all_clear |= step.status == "safe"
+
+    def _note_sensors(self, step: Step, rejected: Mapping[str, str]) -> None:
+        for name, why in rejected.items():
+            lasting = "outlier" not in why or self._rejected_at.get(name) == step.n - 1  # noise has its outliers
+            self._rejected_at[name] = step.n
+            if lasting and self._allows(f"{name} {why}"):
+                reading = f"{step.measured[name]:.6g} of {quoted(name)}"
+                logger.warning("step %d: the reading %s is not used: %s. Check the sensor.", step.k, reading, why)
+        for name in step.frozen:
+            if self._allows(f"frozen {name}"):
+                message = "step %d: the reading of %s is frozen at %s while its prediction moves. Check the sensor."
+                logger.warning(message, step.k, quoted(name), step.measured[name])
+
+    def _note_health(self, step: Step, cause: str) -> None:
+        drifted, cause = step.health == "drifted", f": {cause}" if cause else ""
+        if drifted and not self._drifted and self._allows("drifted"):
+            remedy = "Log a new experiment, or a run with --dither, and design again"
+            logger.warning("step %d: the plant has drifted from its model%s. %s.", step.k, cause, remedy)
+        if step.suffering and not self._suffering and self._allows("suffering"):
+            logger.warning("step %d: control is suffering%s. Check the actuators and sensors.", step.k, cause)
+        self._drifted, self._suffering = drifted, step.suffering
+
+
+def _tell_shutdown(step: Step, problem: Problem) -> None:
+    beyond = []
+    for name, output in problem.outputs.items():
+        low, high = output.shutdown if isinstance(output.shutdown, tuple) else (None, output.shutdown)
+        reading = step.measured.get(name)
+        if reading is not None and high is not None and (reading > high or (low is not None and reading < low)):
+            beyond.append(f"{quoted(name)} reads {reading:.6g}")
+    cause = f"{listed(beyond)}, beyond its `shutdown` limit" if beyond else "it was latched earlier"
+    logger.warning(
+        "step %d: shutdown: %s. The safe input is sent until `msmpc set --mode auto`, which needs `run --operator`.",
+        step.k,
+        cause,
+    )

@@ -3,19 +3,20 @@
 import gc
 import math
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from controller.daemon.operator.messages import DEFAULT_OPERATOR
+from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
 from protocol.errors import InputError
+from protocol.process.stopping import StopFlag, exit_on_signal
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
-# A solve through cvxpy runs in a thread, which must hand back the interpreter soon when the deadline comes.
+# Another thread, which loads a design or solves through cvxpy, must hand back the interpreter this soon.
 SWITCH_SECONDS = 1e-4
 
 
@@ -26,6 +27,21 @@ def command(
         float | None, typer.Option(metavar="SECONDS", help="From receive to send. Default: the design's.")
     ] = None,
     log: Annotated[Path | None, typer.Option(metavar="RUN.jsonl", help="Log each step, for `report`.")] = None,
+    rotate: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Begin a new part of the log at this size, such as 100MB.")
+    ] = None,
+    keep: Annotated[int | None, typer.Option(min=1, metavar="N", help="Keep only the newest N parts.")] = None,
+    schedule: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Parameters over time. It is read again when it changes.")
+    ] = None,
+    repeat: Annotated[float | None, typer.Option(metavar="SECONDS", help="Cycle the schedule this often.")] = None,
+    dither: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=AMPLITUDE", help="Excite an input while controlling. May be repeated."),
+    ] = None,
+    mode: Annotated[
+        str | None, typer.Option(metavar="auto|track", help="Start in this mode. Default: the last one, at first auto.")
+    ] = None,
     shadow: Annotated[bool, typer.Option("--shadow", help="Compute and log, but send nothing.")] = False,
     steps: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many steps.")] = None,
     blind_steps: Annotated[
@@ -38,7 +54,12 @@ def command(
     commands: options.Commands = DEFAULT_COMMANDS,
     operator: Annotated[
         str | None,
-        typer.Option(metavar="ENDPOINT", help=f"Listen here for `watch` and `set`, which try {DEFAULT_OPERATOR}."),
+        typer.Option(
+            metavar="ENDPOINT", help=f"Listen here for `watch`, `set` and `reload`. They try {DEFAULT_OPERATOR}."
+        ),
+    ] = None,
+    metrics: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Serve Prometheus here. A PORT alone is on loopback.")
     ] = None,
     key: options.Key = None,
     allow: options.Allow = None,
@@ -49,57 +70,71 @@ def command(
     priority: options.Priority = None,
 ) -> None:
     """Control a plant: answer each of its samples within the budget."""
+    exit_on_signal()
     if budget is not None and not 0 < budget < math.inf:
         raise InputError(f"--budget: {budget:g} is not allowed. Give a finite number of seconds above 0.")
+    for option, given, needed, base in (
+        ("--rotate", rotate, "--log", log),
+        ("--keep", keep, "--rotate", rotate),
+        ("--repeat", repeat, "--schedule", schedule),
+    ):
+        if given is not None and base is None:
+            raise InputError(f"{option}: it needs {needed}. Add that, or leave it out.")
+    if dither and shadow:
+        raise InputError("--dither: with --shadow nothing is sent, so nothing would be excited. Leave one out.")
     from controller.core.decision import Patience
-    from controller.core.stepper import Stepper
     from controller.daemon.loop import Daemon
-    from msmpc.formats.designfile import load_design
-    from msmpc.formats.runheader import header_line
-    from msmpc.operating.setup import operator_chores, operator_socket
+    from controller.daemon.runlog.writing import RunWriter
+    from msmpc.formats.runheader import first_header
+    from msmpc.operating.assignments import check_mode, parse_setpoints, parse_size
+    from msmpc.operating.metrics import Exporter
+    from msmpc.operating.setup import Recipe, daemon_chores, operator_socket
     from protocol.process.linelog import LineLog, check_new_log
+    from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread
-    from protocol.process.stopping import StopFlag
     from protocol.transport.controller_link import ControllerLink
     from protocol.transport.security import load_security
     from protocol.wire.messages import new_identity
 
-    design = load_design(design_file)
-    problem, identity = design.problem, new_identity()
-    budget = budget or problem.control.budget or math.inf
+    check_mode(mode)
+    size, identity = None if rotate is None else parse_size(rotate, "--rotate"), new_identity()
     security = load_security(key, allow, server_key, insecure)
     if log is not None:
         check_new_log(log)
-    stepper = Stepper(design, solver, Patience(blind_steps, partly_blind_steps), shadow)
-    stepper.warm_up()
-    if solver != "native":
-        sys.setswitchinterval(SWITCH_SECONDS)
-        gc.freeze()  # the collector must stay on, but need not walk through all of cvxpy in the middle of a step
+    patience, amplitudes = Patience(blind_steps, partly_blind_steps), parse_setpoints(dither or ())
+    recipe = Recipe(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode)
 
     with ExitStack() as resources:
-        stop = resources.enter_context(StopFlag())
+        resources.enter_context(unblocked_output())
+        supervisor = recipe.start()
+        exporter = None if metrics is None else resources.enter_context(Exporter(metrics))
+        stop, design = resources.enter_context(StopFlag()), supervisor.stepper.design
         link = ControllerLink(
             samples,
             commands,
             period=design.period,
-            measured=[*problem.outputs, *problem.disturbances],
-            inputs=problem.inputs,
+            measured=[*design.problem.outputs, *design.problem.disturbances],
+            inputs=design.problem.inputs,
             security=security,
             busy_poll=busy_poll,
         )
         resources.enter_context(link)
-        listener = resources.enter_context(operator_socket(operator, security, (samples, commands)))
-        lines = None if log is None else resources.enter_context(LineLog(log, stop.is_set))
-        if lines is not None:
-            lines.write(header_line(stepper, solver, identity, budget))
-        daemon = Daemon(stepper, link, identity, budget, lines)
-        chores = resources.enter_context(operator_chores(listener, daemon, identity, design_file, samples))
+        listener, writer = resources.enter_context(operator_socket(operator, security, (samples, commands))), None
+        if log is not None:
+            lines = resources.enter_context(LineLog(log, stop.is_set, rotate=size, keep=keep))
+            writer = resources.enter_context(closing(RunWriter(lines, first_header(supervisor, solver, identity))))
+        daemon = Daemon(supervisor, link, identity, writer)
+        chores = resources.enter_context(daemon_chores(daemon, recipe, samples, listener, exporter, log))
+        sys.setswitchinterval(SWITCH_SECONDS)
+        gc.freeze()  # so that no collection walks through all the libraries while a sample waits
         if solver == "native":  # cvxpy makes cycles at every solve
             resources.enter_context(no_collection())
         tune_thread(cpu, priority)
-        mode = "in shadow, sending nothing" if shadow else f"commands to {commands}"
-        mode += f"; operator at {operator}" if operator else ""
-        say(f"ready: solver {solver}, budget {budget * 1e3:g} ms; samples from {samples}, {mode}")
+        ends = "in shadow, sending nothing" if shadow else f"commands to {commands}"
+        ends += f"; operator at {operator}" if operator else ""
+        ends += f"; metrics at {exporter.url}" if exporter else ""
+        say(f"ready: solver {solver}, budget {supervisor.budget * 1e3:g} ms; samples from {samples}, {ends}")
+        del supervisor, design  # a reload frees them
         try:
             daemon.serve(stop, steps, chores)
         finally:

@@ -1,11 +1,12 @@
 """``msmpc set``."""
 
 import logging
+from functools import partial
 from typing import Annotated
 
 import typer
 
-from controller.daemon.operator.messages import DEFAULT_OPERATOR
+from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
 from protocol.errors import InputError
@@ -13,9 +14,23 @@ from protocol.errors import InputError
 
 def command(
     words: Annotated[
-        list[str] | None, typer.Argument(metavar="NAME=VALUE...", help="An output and its new set-point.")
+        list[str] | None,
+        typer.Argument(
+            metavar="NAME=VALUE...",
+            help="T=50 is a set-point; T.max=60 and heat.move_weight=2 are parameters, and T.max=default withdraws "
+            "one. heat=40 puts an input in manual, and heat=auto gives it back.",
+        ),
     ] = None,
-    reset: Annotated[bool, typer.Option("--reset", help="Go back to the design's set-points.")] = False,
+    mode: Annotated[
+        str | None,
+        typer.Option(
+            metavar="auto|track", help="track: something else drives the inputs. auto also clears a shutdown."
+        ),
+    ] = None,
+    dither: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=AMPLITUDE", help="Excite an input, until 0 or a restart.")
+    ] = None,
+    reset: Annotated[bool, typer.Option("--reset", help="Go back to the design's set-points and parameters.")] = False,
     operator: Annotated[
         str, typer.Option(metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
     ] = DEFAULT_OPERATOR,
@@ -23,24 +38,24 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Change set-points of a running loop, all or none. They survive a restart of the controller."""
-    from msmpc.operating.assignments import parse_setpoints
+    """Change a running loop's set-points, limits, weights or mode, all or none. They survive a restart."""
+    from msmpc.operating.assignments import check_mode, parse_changes, parse_setpoints
     from msmpc.operating.client import OperatorClient
+    from msmpc.operating.lines import settings_lines, settings_warnings
     from protocol.transport.security import load_security
 
-    setpoints = parse_setpoints(words or ())
-    if reset == bool(setpoints):
-        raise InputError("give either set-points, as in `msmpc set T1=45`, or --reset.")
+    values, amplitudes = parse_changes(words or ()), parse_setpoints(dither or ())
+    check_mode(mode)
+    if (reset and values) or not (reset or values or mode or amplitudes):
+        raise InputError(
+            "give values, as in `msmpc set T1=45`, or else --reset; --mode and --dither go alone or with either."
+        )
     with OperatorClient(operator, load_security(key, None, server_key, insecure)) as client:
-        reply = client.change(None if reset else setpoints)
-    warn = logging.getLogger("msmpc").warning
-    if reply.warning:
-        warn("%s", reply.warning)
+        reply = (client.reset if reset else partial(client.change, values))(mode=mode, dither=amplitudes)
     assert reply.status is not None
-    for signal in reply.status.signals:
-        if (now := reply.status.setpoints.get(signal.name)) is None or not (reset or signal.name in setpoints):
-            continue
-        say(f"{signal.name} = {now.value:.10g}" + (f" (from the {now.source})" if reset else ""))
-        for limit, sign in ((signal.min, -1), (signal.max, 1)):
-            if limit is not None and sign * (now.value - limit) > 0:
-                warn("the set-point of %s lies beyond its limit of %g. The limit comes first.", signal.name, limit)
+    for line in settings_lines(reply.status, None if reset else values, mode is not None):
+        say(line)
+    for name, size in amplitudes.items():
+        say(f"dither of {name} = {size:g}")
+    for warning in [*(reply.warning or "").splitlines(), *settings_warnings(reply.status, values, mode)]:
+        logging.getLogger("msmpc").warning("%s", warning)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from controller.daemon.operator.messages import DEFAULT_OPERATOR
+from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import deliver, delivering
 
@@ -20,7 +20,7 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Show a running loop: signals against limits, violations against the promise, health and latency."""
+    """Show a running loop: its mode, signals and limits, its prediction, health and latency."""
     from rich.console import Console
 
     from msmpc.operating import follow, lines, view

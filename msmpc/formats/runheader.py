@@ -1,24 +1,28 @@
-"""The first line of a run log."""
+"""The first line of a run log, and the designs that are kept beside it."""
 
 from datetime import UTC, datetime
+from pathlib import Path
 
-from controller.core.stepper import Stepper
-from controller.daemon.runlog import FORMAT_VERSION, Header, encode_line
+from controller.daemon.runlog import FORMAT_VERSION, Header
+from controller.daemon.supervisor import Supervisor
 from msmpc import __version__
-from msmpc.formats.designfile import fingerprint
 
 
-def header_line(stepper: Stepper, solver: str, identity: str, budget: float) -> bytes:
-    header = Header(
+def first_header(supervisor: Supervisor, solver: str, identity: str) -> Header:
+    return Header(
         format_version=FORMAT_VERSION,
         msmpc=__version__,
         started=datetime.now(UTC).isoformat(timespec="seconds"),
         controller=identity,
-        design=fingerprint(stepper.design),
+        design=supervisor.fingerprint,
         solver=solver,
-        budget_s=budget,
-        shadow=stepper.shadow,
-        patience=stepper.patience,
-        problem=stepper.design.problem,
+        budget_s=supervisor.budget,
+        shadow=supervisor.stepper.shadow,
+        patience=supervisor.stepper.patience,
+        problem=supervisor.stepper.design.problem,
     )
-    return encode_line(header) + b"\n"
+
+
+def design_beside(log: Path, fingerprint: str) -> Path:
+    """A reload replaces the design file, so the designs on either side of it are copied here for `replay`."""
+    return log.parent / f"design-{''.join(filter(str.isalnum, fingerprint))[:64]}.npz"

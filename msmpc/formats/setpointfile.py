@@ -1,25 +1,30 @@
-"""The operator's set-points on disk, so that they outlive the controller. One small file a loop."""
+"""The operator's settings and the shutdown latch on disk, so that they outlive the controller.
+
+There is one small file for each design of a loop. Parameters belong to the design. The mode, the inputs in manual and
+the latch belong to the loop: they come from its newest file, so that no other design starts by driving a plant that
+was taken from it.
+"""
 
 import hashlib
 import logging
 import os
-import queue
-import threading
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import Self
 
 import msgspec
 
-from controller.daemon.setpoints import check_setpoints
-from controller.problem.tables import Problem
+from controller.core.decision import Mode
+from controller.daemon.supervisor import Settings
+from controller.daemon.worker import Worker
 from msmpc.formats.files import write_whole
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
 
-FORMAT_VERSION = 1
-CLOSE_SECONDS = 0.2
-_LARGEST_FILE = 2**16
+FORMAT_VERSION = 2
+_LARGEST_FILE = 2**18
 
 logger = logging.getLogger("msmpc")
 
@@ -30,82 +35,102 @@ class Saved(msgspec.Struct, kw_only=True):
     samples: str
     shadow: bool  # what is tried in shadow must not reach the live controller at its next start
     revision: int  # of two files the higher wins; a small computer's clock cannot be trusted for that
-    setpoints: dict[str, float]
+    setpoints: dict[str, float]  # and all else that `set` was given as NAME=VALUE
+    inputs: list[str] = []  # tells two plants apart that take turns at one endpoint
+    mode: Mode = "auto"
+    shutdown: bool = False
 
 
 class _Version(msgspec.Struct):
     format_version: int
 
 
-class SetpointFile:
-    """The file of one loop: beside the design, or in the user's state folder if it cannot be written there."""
+class SetpointFiles:
+    """The files of one loop: beside the design, or in the user's state folder if they cannot be written there."""
 
-    def __init__(self, design_file: Path, fingerprint: str, samples: str, shadow: bool) -> None:
+    def __init__(self, design_file: Path, samples: str, shadow: bool, inputs: Iterable[str]) -> None:
         endpoint = parse_endpoint(samples)
         samples = endpoint.address if endpoint.file is None else f"ipc://{os.path.realpath(endpoint.file)}"
-        self._saved = Saved(
-            format_version=FORMAT_VERSION,
-            design=fingerprint,
-            samples=ascii(samples)[1:-1],  # a path need not be valid text
-            shadow=shadow,
-            revision=0,
-            setpoints={},
-        )
-        key = hashlib.sha256(repr(_loop(self._saved)).encode()).hexdigest()[:12]
-        folders = [Path(os.path.realpath(design_file)).parent]
+        self._samples = ascii(samples)[1:-1]  # a path need not be valid text
+        self._design_file, self._shadow, self._inputs = design_file, shadow, sorted(inputs)
+        self._revision = 0
+
+    def paths(self, fingerprint: str) -> list[Path]:
+        key = hashlib.sha256(repr((fingerprint, self._samples, self._shadow)).encode()).hexdigest()[:12]
+        folders = [Path(os.path.realpath(self._design_file)).parent]
         with suppress(RuntimeError):  # a service may have no home
             folders.append(Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "msmpc")
-        self.paths = [folder / f"setpoints-{key}.json" for folder in dict.fromkeys(folders)]
+        return [folder / f"setpoints-{key}.json" for folder in dict.fromkeys(folders)]
 
-    def read(self, problem: Problem) -> tuple[dict[str, float], Path] | None:
-        """The set-points that were saved last, and where. A file that is of no use gives a warning."""
-        found = None
-        for path in filter(os.path.isfile, self.paths):
-            try:
-                saved = self._parse(path, problem)
-            except InputError as error:
-                logger.warning("%s: saved set-points are ignored: %s Delete the file, and set them again.", path, error)
-                continue
-            if saved.revision >= self._saved.revision:
-                self._saved, found = saved, (saved.setpoints, path)
-        return found
+    def read(self, fingerprint: str) -> tuple[Settings, list[Path]]:
+        """What was saved last, and the files that it comes from. The design's own warns if it is of no use."""
+        found = sorted(self._found(fingerprint), key=lambda pair: pair[0].revision)
+        if not found:
+            return Settings({}), []
+        newest, path = found[-1]
+        own, own_path = next((pair for pair in reversed(found) if pair[0].design == fingerprint), (None, path))
+        self._revision = newest.revision
+        values = {name: value for name, value in (own.setpoints if own else {}).items() if name not in self._inputs}
+        values |= {name: value for name, value in newest.setpoints.items() if name in self._inputs}
+        return Settings(values, newest.mode == "track", newest.shutdown), list(dict.fromkeys([own_path, path]))
 
-    def write(self, setpoints: dict[str, float]) -> None:
-        self._saved = msgspec.structs.replace(self._saved, revision=self._saved.revision + 1, setpoints=setpoints)
-        content, failures = msgspec.json.format(msgspec.json.encode(self._saved)) + b"\n", []
-        for path in self.paths:
+    def write(self, fingerprint: str, settings: Settings) -> None:
+        self._revision += 1
+        saved = Saved(
+            format_version=FORMAT_VERSION,
+            design=fingerprint,
+            samples=self._samples,
+            shadow=self._shadow,
+            revision=self._revision,
+            setpoints=settings.values,
+            inputs=self._inputs,
+            mode="track" if settings.track else "auto",
+            shutdown=settings.shutdown,
+        )
+        content, failures, paths = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", [], self.paths(fingerprint)
+        for path in paths:
             try:
                 _write_durably(path, content)
             except (InputError, OSError) as error:
-                cause = error.__cause__ or error
-                failures.append(f"{path} ({getattr(cause, 'strerror', 'not a file')})")
+                failures.append(f"{path} ({getattr(error.__cause__ or error, 'strerror', 'not a file')})")
                 continue
-            for other in set(self.paths) - {path}:  # or it would come back when the user deletes this one
+            for other in set(paths) - {path}:  # or it would come back when the user deletes this one
                 with suppress(OSError):
                     other.unlink()
             return
         raise InputError(f"cannot write {' or '.join(failures)}. Point XDG_STATE_HOME to a folder with room.")
 
-    def _parse(self, path: Path, problem: Problem) -> Saved:
-        try:
-            with path.open("rb") as file:
-                content = file.read(_LARGEST_FILE)
-            version = msgspec.json.decode(content, type=_Version).format_version
-            if version != FORMAT_VERSION:
-                raise InputError(f"the file has format {version}, and this msmpc reads {FORMAT_VERSION}.")
-            saved = msgspec.json.decode(content, type=Saved)
-        except OSError as error:
-            raise InputError(f"it cannot be read ({error.strerror}).") from error
-        except (msgspec.DecodeError, ValueError, RecursionError) as error:
-            raise InputError(f"the file is damaged ({error}).") from error
-        if _loop(saved) != _loop(self._saved):
-            raise InputError("they are those of another loop.")
-        check_setpoints(problem, saved.setpoints)
-        return saved
+    def _found(self, fingerprint: str) -> Iterator[tuple[Saved, Path]]:
+        for own in self.paths(fingerprint):
+            others = []
+            with suppress(OSError):
+                others = sorted(set(own.parent.glob("setpoints-*.json")) - {own})
+            for path in filter(os.path.isfile, [*others, own]):
+                try:
+                    saved = _parse(path)
+                    fits = saved.design == fingerprint if path == own else saved.inputs == self._inputs
+                    if not fits or (saved.samples, saved.shadow) != (self._samples, self._shadow):
+                        raise InputError("they are those of another loop.")
+                except InputError as error:
+                    if path == own:
+                        message = "%s: saved settings are ignored: %s Delete the file, and set them again."
+                        logger.warning(message, path, error)
+                else:
+                    yield saved, path
 
 
-def _loop(saved: Saved) -> tuple[str, str, bool]:
-    return saved.design, saved.samples, saved.shadow
+def _parse(path: Path) -> Saved:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_LARGEST_FILE)
+        version = msgspec.json.decode(content, type=_Version).format_version
+        if 1 <= version <= FORMAT_VERSION:
+            return msgspec.json.decode(content, type=Saved)
+    except OSError as error:
+        raise InputError(f"it cannot be read ({error.strerror}).") from error
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
+        raise InputError(f"the file is damaged ({error}).") from error
+    raise InputError(f"the file has format {version}, and this msmpc reads {FORMAT_VERSION}.")
 
 
 def _write_durably(path: Path, content: bytes) -> None:
@@ -120,40 +145,18 @@ def _write_durably(path: Path, content: bytes) -> None:
 
 
 class BackgroundKeeper:
-    """Writes a ``SetpointFile`` from a thread of its own, so that a slow disk never delays a step."""
+    """Writes from a worker's thread, so that a slow disk never delays a step."""
 
-    def __init__(self, file: SetpointFile) -> None:
-        self._file = file
-        self._wanted: tuple[int, dict[str, float]] = (0, {})  # each of these is replaced whole, so it needs no lock
-        self._done: tuple[int, str | None] = (0, None)
-        self._calls: queue.SimpleQueue[bool] = queue.SimpleQueue()
-        self._thread = threading.Thread(target=self._work, name="set-points", daemon=True)
+    def __init__(self, files: SetpointFiles, worker: Worker) -> None:
+        self._files, self._worker = files, worker
 
-    def save(self, setpoints: dict[str, float]) -> int:
-        ticket = self._wanted[0] + 1
-        self._wanted = ticket, dict(setpoints)
-        if self._calls.empty():
-            self._calls.put(True)
-        return ticket
+    def save(self, fingerprint: str, settings: Settings) -> Future[str | None]:
+        return self._worker.submit(partial(self._write, fingerprint, settings))
 
-    def outcome(self, ticket: int) -> tuple[bool, str | None]:
-        done, failure = self._done
-        return (True, failure) if done >= ticket else (False, None)
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._calls.put(False)
-        self._thread.join(CLOSE_SECONDS)
-
-    def _work(self) -> None:
-        while self._calls.get():
-            ticket, setpoints = self._wanted
-            try:
-                self._file.write(setpoints)
-                self._done = ticket, None
-            except InputError as error:
-                logger.warning("the set-points are not saved: %s", str(error))
-                self._done = ticket, str(error)
+    def _write(self, fingerprint: str, settings: Settings) -> str | None:
+        try:
+            self._files.write(fingerprint, settings)
+        except InputError as error:
+            logger.warning("the settings are not saved: %s", str(error))
+            return str(error)
+        return None

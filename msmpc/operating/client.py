@@ -1,7 +1,9 @@
 """The operator's end of the operator endpoint."""
 
+from collections.abc import Mapping
+from math import inf
 from time import monotonic
-from typing import Literal, Self
+from typing import Any, Self
 
 import msgspec
 import zmq
@@ -9,11 +11,13 @@ import zmq
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, Reply, Request, Status
 from controller.wording import quoted
 from protocol.errors import InputError, MsmpcError
+from protocol.transport.inbox import wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 
 PATIENCE_SECONDS = 5.0
-_POLL_MS = 50
+RELOAD_SECONDS = 300.0  # the largest designs take that long to load on a small computer
+_POLL_SECONDS = 0.05
 _ASK_AGAIN_SECONDS = 1.0  # a request is lost if the controller restarts just then
 
 
@@ -32,7 +36,7 @@ class OperatorClient:
 
     def status(self, timeout: float = PATIENCE_SECONDS) -> Status | None:
         """None if no controller answers in time."""
-        reply = self._ask("status", {}, timeout)
+        reply = self._ask(Request(v=VERSION, type="status"), timeout)
         if reply is not None and reply.status is None:
             raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
         return None if reply is None else reply.status
@@ -42,19 +46,15 @@ class OperatorClient:
             raise MsmpcError(self.nobody_answers())
         return status
 
-    def change(self, setpoints: dict[str, float] | None, timeout: float = PATIENCE_SECONDS) -> Reply:
-        """Set these, all or none; with None, drop all that an operator has set. The reply has the new status."""
-        # A controller that hangs would carry out a change when it wakes, long after the operator has given up.
-        self.status_or_error(timeout)
-        reply = self._ask("reset" if setpoints is None else "set", setpoints or {}, timeout)
-        if reply is None:
-            raise MsmpcError(
-                f"{self.address}: the controller did not confirm the change, so it may or may not be in force. "
-                "Look with `msmpc watch --once`."
-            )
-        if reply.error is not None:
-            raise InputError(f"{reply.error} Nothing was changed.")
-        return reply
+    def change(self, values: Mapping[str, float | None], timeout: float = PATIENCE_SECONDS, **others: Any) -> Reply:
+        """Set these, all or none; None withdraws a value. ``others`` are the request's `mode` and `dither`."""
+        return self._command(Request(v=VERSION, type="set", parameters=dict(values), **others), timeout)
+
+    def reset(self, timeout: float = PATIENCE_SECONDS, **others: Any) -> Reply:
+        return self._command(Request(v=VERSION, type="reset", **others), timeout)
+
+    def reload(self, timeout: float = PATIENCE_SECONDS) -> Reply:
+        return self._command(Request(v=VERSION, type="reload"), timeout)
 
     def nobody_answers(self) -> str:
         return (
@@ -68,24 +68,42 @@ class OperatorClient:
     def __exit__(self, *_: object) -> None:
         self._sockets.close()
 
-    def _ask(
-        self, kind: Literal["status", "set", "reset"], setpoints: dict[str, float], timeout: float
-    ) -> Reply | None:
-        self._id += 1
-        frame = msgspec.msgpack.encode(Request(v=VERSION, type=kind, id=self._id, setpoints=setpoints))
+    def _command(self, request: Request, timeout: float) -> Reply:
+        # A controller that hangs would carry out a change when it wakes, long after the operator has given up.
+        controller = self.status_or_error(timeout).controller
+        reply, number, until = self._ask(request, timeout), self._id, monotonic() + RELOAD_SECONDS
+        while reply is None and request.type == "reload" and monotonic() < until:  # for as long as it still answers
+            reply = self._ask(Request(v=VERSION, type="status"), timeout, also=number)
+            if reply is None or reply.id == number:
+                break
+            if reply.status is None or reply.status.controller != controller:
+                until = 0.0
+            reply = self._ask(None, timeout, also=number)
+        if reply is None:
+            raise MsmpcError(
+                f"{self.address}: the controller did not confirm the change, so it may or may not be in force. "
+                "Look with `msmpc watch --once`."
+            )
+        if reply.error is not None:
+            raise InputError(f"{reply.error} Nothing was changed.")
+        return reply
+
+    def _ask(self, request: Request | None, timeout: float, also: int = 0) -> Reply | None:
+        """The reply to this request, or to the earlier one numbered ``also``."""
+        frame, deadline, send_at = b"", monotonic() + timeout, inf
+        if request is not None:
+            request.id = self._id = self._id + 1
+            frame, send_at = msgspec.msgpack.encode(request), 0.0
         if len(frame) > MAX_REQUEST_BYTES:
             raise InputError(f"the request has more than {MAX_REQUEST_BYTES} bytes. Check the names.")
-        deadline, send_at = monotonic() + timeout, 0.0
-        while monotonic() < deadline:
+        while (now := monotonic()) < deadline:
             self._sockets.tend()
-            due = monotonic() >= send_at
-            events = self._socket.poll(_POLL_MS, zmq.POLLIN | zmq.POLLOUT if due else zmq.POLLIN)
-            if events & zmq.POLLIN:
-                reply = self._decode(self._socket.recv_multipart()[-1])
-                if reply.id in (self._id, 0):  # any other answers a request that was given up
-                    return reply
-            elif events & zmq.POLLOUT and self._sent(frame):
-                send_at = monotonic() + _ASK_AGAIN_SECONDS if kind == "status" else deadline
+            if now >= send_at and self._sent(frame):
+                send_at = now + _ASK_AGAIN_SECONDS if request and request.type == "status" else inf
+            if not self._socket.poll(0):
+                wait_for_news([self._socket.fileno()], _POLL_SECONDS)
+            elif (reply := self._decode(self._socket.recv_multipart()[-1])).id in (self._id, also, 0):
+                return reply  # any other answers a request that was given up
         return None
 
     def _sent(self, frame: bytes) -> bool:

@@ -1,11 +1,12 @@
-"""A status as one line, for a pipe or a file; and the phrases that the live view shares with it."""
+"""A status as plain lines: for a pipe or a file, and for `set`. The live view shares their phrases."""
 
 import math
+from collections.abc import Iterator, Mapping
 from time import strftime
 
 import msgspec
 
-from controller.daemon.operator.messages import Status
+from controller.daemon.operator.messages import LimitStatus, Status
 
 SILENT_PERIODS, SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
 
@@ -21,21 +22,74 @@ def plain_line(status: Status) -> str:
     signals = []
     for signal, value in zip(status.signals, status.trend[-1], strict=True):
         aim = status.setpoints.get(signal.name)
-        signals.append(f"{signal.name}={number(value)}" + (f" (set-point {aim.value:g})" if aim else ""))
+        remark = f" (set-point {aim.value:g})" if aim else " (manual)" * (signal.name in status.manual)
+        signals.append(f"{signal.name}={number(value)}{remark}")
     limits = [
-        f"{limit.name} violated {share(limit.violated, limit.read)} of {1 - limit.probability:.1%} allowed, "
-        f"margin {step.margins[limit.name]:.3g}"
+        f"{limit_name(limit)} violated {share(limit.violated, limit.read)} of {1 - limit.probability:.1%} allowed, "
+        f"margin {step.margins.get(limit.name, 0.0):.3g}" + ", active" * limit.active
         for limit in status.limits
     ]
     parts = [
         f"{clock} k={step.k} {step.status}" + " (shadow)" * status.shadow,
+        mode_line(status),
+        "SHUTDOWN" * status.shutdown,
         silence(status),
+        *sensor_faults(status),
         " ".join(signals),
         *limits,
-        f"health {step.health}",
+        f"health {step.health}" + ", control is suffering" * step.suffering,
         f"latency {step.latency_s * 1e3:.3f} ms, {status.missed} missed",
     ]
     return " | ".join(filter(None, parts))
+
+
+def mode_line(status: Status) -> str:
+    return f"mode = {status.mode}" + (f" (from the {status.mode_source})" if status.mode_source else "")
+
+
+def limit_name(limit: LimitStatus) -> str:
+    if not limit.changed:
+        return limit.name
+    return f"{limit.name} (now {' to '.join(f'{end:g}' for end in (limit.min, limit.max) if end is not None)})"
+
+
+def sensor_faults(status: Status) -> list[str]:
+    frozen = status.last.frozen if status.last else ()
+    rejected = [f"{name} is not used: {why}" for name, why in status.rejected.items()]
+    return [*rejected, *(f"{name} is frozen" for name in frozen)]
+
+
+def settings_lines(status: Status, given: Mapping[str, float | None] | None, with_mode: bool) -> Iterator[str]:
+    """What is in force of the names that `set` was given; after a reset, which has none, of all that it left."""
+    inputs = [signal.name for signal in status.signals if signal.role == "input"]
+    in_force = status.setpoints | status.parameters
+    if given is None:
+        names = [*status.setpoints, *status.manual]
+        yield from (f"{name} = {in_force[name].value:.10g} (from the {in_force[name].source})" for name in names)
+    for name, value in (given or {}).items():
+        if value is not None:
+            yield f"{name} = {value:.10g}" + " (manual)" * (name in inputs)
+        elif (now := in_force.get(name)) is not None:
+            yield f"{name} = {now.value:.10g} (from the {now.source})"
+        else:
+            yield f"{name} = auto" if name in inputs else f"{name} is the design's"
+    if with_mode or (given is None and status.mode == "track"):
+        yield mode_line(status)
+
+
+def settings_warnings(status: Status, given: Mapping[str, float | None], mode: str | None) -> Iterator[str]:
+    for signal in status.signals:
+        names = {signal.name, *(f"{signal.name}.{key}" for key in ("setpoint", "min", "max"))}
+        if (aim := status.setpoints.get(signal.name)) is not None and names & given.keys():
+            for limit, sign in ((signal.min, -1), (signal.max, 1)):
+                if limit is not None and sign * (aim.value - limit) > 0:
+                    yield f"the set-point of {signal.name} lies beyond its limit of {limit:g}. The limit comes first."
+    if status.shutdown:
+        yield "a shutdown is latched, so the safe input is sent until `msmpc set --mode auto`."
+    elif mode == "auto" and status.mode == "track":
+        yield "the plant asks for track in its samples, so msmpc does not drive the inputs until it stops asking."
+    elif status.mode == "track" and given.keys() & status.manual.keys():
+        yield "the mode is track, so the manual value acts only once it is auto."
 
 
 def silence(status: Status) -> str:

@@ -1,23 +1,67 @@
-"""The operator's part in starting ``msmpc run``: the saved set-points, and the endpoint."""
+"""Putting ``msmpc run`` together: the controller from its files, the saved settings, and the operator's endpoint."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 import zmq
 
-from controller.daemon.loop import Daemon
-from controller.daemon.operator.endpoint import CUT_BYTES, QUEUE, OperatorEndpoint, spelled
+from controller.core.decision import Patience
+from controller.core.stepper import Stepper
+from controller.daemon.dither import check_dither
+from controller.daemon.loop import Chore, Daemon
+from controller.daemon.operator.changes import Task, awaited, change, spelled
+from controller.daemon.operator.endpoint import CUT_BYTES, QUEUE, OperatorEndpoint
+from controller.daemon.operator.messages import Request
+from controller.daemon.operator.reloading import Reloader, far_values
 from controller.daemon.operator.status import Observer
-from msmpc.formats.designfile import fingerprint
-from msmpc.formats.setpointfile import BackgroundKeeper, SetpointFile
+from controller.daemon.parameters.timetable import Timetable
+from controller.daemon.supervisor import Supervisor
+from controller.daemon.worker import Worker
+from msmpc.formats.designfile import fingerprint, load_design, save_design
+from msmpc.formats.runheader import design_beside
+from msmpc.formats.setpointfile import BackgroundKeeper, SetpointFiles
+from msmpc.operating.metrics import Exporter
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 
 logger = logging.getLogger("msmpc")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options of `run` that make a controller, at the start and at each reload."""
+
+    design_file: Path
+    solver: str = "native"
+    budget: float | None = None
+    patience: Patience = field(default_factory=Patience)
+    shadow: bool = False
+    schedule: Path | None = None
+    repeat: float | None = None
+    dither: dict[str, float] = field(default_factory=dict)  # these two are for the start alone
+    mode: str | None = None
+    tuner: Worker = field(default_factory=partial(Worker, "tuning"))
+
+    def start(self) -> Supervisor:
+        supervisor = self.build()
+        check_dither(supervisor.stepper.design.problem, self.dither)
+        supervisor.set_dither(self.dither)
+        return supervisor
+
+    def build(self) -> Supervisor:
+        design = load_design(self.design_file)
+        timetable = None if self.schedule is None else Timetable(self.schedule, self.repeat, design)
+        stepper = Stepper(design, self.solver, self.patience, self.shadow)
+        stepper.warm_up()
+        budget = self.budget or design.problem.control.budget or math.inf
+        return Supervisor(stepper, fingerprint(design), budget, self.tuner, timetable)
 
 
 @contextmanager
@@ -42,24 +86,82 @@ def operator_socket(
 
 
 @contextmanager
-def operator_chores(
-    socket: "zmq.Socket[bytes] | None", daemon: Daemon, identity: str, design_file: Path, samples: str
-) -> Iterator[list[Callable[[], None]]]:
-    """Restore the operator's set-points, with or without an endpoint, and give the chores that serve one."""
-    design = daemon.stepper.design
-    file = SetpointFile(design_file, fingerprint(design), samples, daemon.stepper.shadow)
-    saved, path = file.read(design.problem) or ({}, None)
-    if saved:
-        daemon.setpoints.set(saved)
-        logger.info(
-            "restored %s from the last `msmpc set`. To go back to the design's set-points, use `msmpc set --reset`, "
-            "or delete %s and start again.",
-            spelled(saved),
-            path,
+def daemon_chores(
+    daemon: Daemon,
+    recipe: Recipe,
+    samples: str,
+    socket: "zmq.Socket[bytes] | None" = None,
+    exporter: Exporter | None = None,
+    log: Path | None = None,
+) -> Iterator[list[Chore]]:
+    """Restore the saved settings, with or without an endpoint, and give what the daemon must do between steps."""
+    with ExitStack() as stack:
+        stack.enter_context(closing(recipe.tuner))
+        disk, loader = (stack.enter_context(closing(Worker(name))) for name in ("settings", "loading"))
+        files = SetpointFiles(
+            recipe.design_file, samples, recipe.shadow, daemon.supervisor.stepper.design.problem.inputs
         )
-    if socket is None:
-        yield []
-        return
-    observer = Observer(daemon, identity, design_file.name.encode(errors="replace").decode())
-    with BackgroundKeeper(file) as keeper:
-        yield [OperatorEndpoint(socket, observer, daemon.setpoints, keeper).chore]
+        _restore(daemon.supervisor, files, recipe.mode)
+        keeper = BackgroundKeeper(files, disk)
+        if recipe.mode is not None:
+            keeper.save(daemon.supervisor.fingerprint, daemon.supervisor.settings)
+        daemon.on_shutdown = lambda: keeper.save(daemon.supervisor.fingerprint, daemon.supervisor.settings)
+        observer = Observer(daemon, recipe.design_file.name.encode(errors="replace").decode())
+        reloader = Reloader(daemon, keeper, loader, recipe.build)
+
+        def task_of(request: Request) -> Task:
+            return (
+                _reload(daemon, reloader, loader, log) if request.type == "reload" else change(daemon, keeper, request)
+            )
+
+        def watch_schedule() -> None:
+            if daemon.supervisor.timetable is not None:
+                daemon.supervisor.timetable.watch(loader)
+
+        chores: list[Chore] = [watch_schedule]
+        chores += [] if socket is None else [OperatorEndpoint(socket, observer, task_of).chore]
+        chores += [] if exporter is None else [partial(exporter.chore, observer)]
+        yield chores
+
+
+def _restore(supervisor: Supervisor, files: SetpointFiles, mode: str | None) -> None:
+    settings, paths = files.read(supervisor.fingerprint)
+    where = " and ".join(map(str, paths))
+    for fault in supervisor.parameters.take_what_fits("operator", settings.values):
+        logger.warning("%s: the saved %s", where, fault)
+    supervisor.track = settings.track if mode is None else mode == "track"
+    if weights := supervisor.parameters.weights():
+        supervisor.retuning = supervisor.retune(weights)
+        supervisor.retuning.tables.exception()
+    if values := supervisor.settings.values:
+        logger.info(
+            "restored %s from the last `msmpc set`. To go back to the design's values, use `msmpc set --reset` (for an "
+            "input in manual, NAME=auto), or delete %s and start again.",
+            spelled(values),
+            where,
+        )
+    if settings.shutdown:
+        supervisor.stepper.latch()
+    if settings.shutdown or (settings.track and mode is None):
+        state = "a shutdown is latched, so the safe input is sent" if settings.shutdown else "the mode is track"
+        logger.warning("%s: %s until `msmpc set --mode auto`, which needs `run --operator`.", paths[-1], state)
+    for finding in far_values(supervisor):
+        logger.warning("%s %s", finding.message, finding.remedy)
+
+
+def _reload(daemon: Daemon, reloader: Reloader, worker: Worker, log: Path | None) -> Task:
+    old = daemon.supervisor
+    warnings = yield from reloader.reload()
+    if log is not None and daemon.supervisor.fingerprint != old.fingerprint:
+        warnings += yield from awaited(worker.submit(partial(_keep_designs, log, old, daemon.supervisor)))
+    return warnings
+
+
+def _keep_designs(log: Path, *supervisors: Supervisor) -> list[str]:
+    try:
+        for supervisor in supervisors:
+            if log.is_file() and not (path := design_beside(log, supervisor.fingerprint)).exists():
+                save_design(supervisor.stepper.design, path)
+    except (InputError, OSError) as error:
+        return [f"the design has taken over, but no copy could be kept for `replay`: {error}"]
+    return []

@@ -10,13 +10,15 @@ from rich.text import Text
 
 from controller.daemon.operator.messages import LimitStatus, SignalStatus, Status
 from controller.wording import counted
-from msmpc.operating.lines import number, share, silence
+from msmpc.operating.lines import limit_name, number, sensor_faults, share, silence
 from protocol.wire.drops import describe_drops
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=*#"
 _STATUS_STYLES = {"optimal": "green", "softened": "yellow", "fallback": "bold yellow", "safe": "bold red"}
 _CHANCE = 3.0  # standard errors by which a rate must exceed its promise to be shown in red
 _SHORTEST_TREND = 8
+_BAND = 1.645  # standard deviations on either side, for 90 %
+_AHEAD_WIDTH = 18  # characters of one prediction with its band
 
 
 def dashboard(status: Status, console: Console, stale: bool = False) -> RenderableType:
@@ -24,6 +26,8 @@ def dashboard(status: Status, console: Console, stale: bool = False) -> Renderab
     parts: list[RenderableType] = [_headline(status), _condition(status), Text(), _signals(status, console)]
     if status.limits:
         parts += [Text(), _limits(status)]
+    if status.predicted:
+        parts += [Text(), _prediction(status, console)]
     return Styled(Group(*parts), "dim" if stale else "none")
 
 
@@ -50,6 +54,8 @@ def _headline(status: Status) -> Text:
     if (step := status.last) is not None:
         cause = f" ({step.cause})" if step.cause else ""
         line.append(f"  step {step.k}  t = {step.t:.10g} s  ").append(step.status + cause, _STATUS_STYLES[step.status])
+    if status.shutdown:
+        line.append("\nSHUTDOWN: the safe input is sent until `msmpc set --mode auto`", "bold red")
     if status.shadow:
         line.append("  SHADOW: nothing is sent", "bold magenta")
     if trouble := silence(status):
@@ -61,11 +67,25 @@ def _condition(status: Status) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
+    tracking = Text(f"track, as the {status.mode_source} asks: something else drives the inputs", "bold magenta")
+    mode = tracking if status.mode == "track" else Text("auto", "green")
+    mode.append("".join(f"; {name} in manual at {value:g}" for name, value in status.manual.items()), "bold magenta")
+    mode.append("".join(f"; dither of {size:g} on {name}" for name, size in status.dither.items()), "yellow")
+    table.add_row("mode", mode)
+    changed = {name: p for name, p in status.parameters.items() if name not in status.manual}
+    if listed := [
+        f"{name} = {p.value:g} ({p.source})" for name, p in changed.items() if not name.endswith(".setpoint")
+    ]:
+        table.add_row("changed", Text(", ".join(listed)))
+    if faults := sensor_faults(status):
+        table.add_row("sensors", Text("; ".join(faults), "bold red"))
     if (step := status.last) is not None:
         health = Text(f"ok (mismatch {step.mismatch:.2f}; it has drifted at 1)", "green")
         if step.health != "ok":
-            health = Text(f"drifted: {status.health_cause}. Log a new experiment and design again", "bold red")
+            health = Text(f"drifted: {status.health_cause}. Design again from a new log", "bold yellow")
         table.add_row("model", health)
+        if step.suffering:
+            table.add_row("control", Text(f"suffering: {status.health_cause}", "bold red"))
         counts = [Text(f"{n:,} {name}", _STATUS_STYLES.get(name, "")) for name, n in status.statuses.items()]
         table.add_row("steps", Text(", ").join(counts))
     if (latency := status.latency_s) is not None:
@@ -87,7 +107,7 @@ def _table(first: str, *figures: str) -> Table:
 
 
 def _signals(status: Status, console: Console) -> Table:
-    titles = ("signal", "now", "set-point", "min", "max")
+    titles = ("signal", "now", "set-point", "target", "min", "max")
     table, newest = _table(*titles), status.trend[-1] if status.trend else [math.nan] * len(status.signals)
     table.columns[1].min_width = 11  # the widest usual number, so that the columns stand still
     rows = [_signal_cells(signal, value, status) for signal, value in zip(status.signals, newest, strict=True)]
@@ -113,20 +133,48 @@ def _signal_cells(signal: SignalStatus, value: float, status: Status) -> list[Te
         Text.assemble(signal.name, ({"output": "", "input": " (in)", "disturbance": " (dist)"}[signal.role], "dim")),
         Text(number(value), style),
         Text(setpoint),
+        Text(f"{status.targets[signal.name]:.4g}" if signal.name in status.targets else ""),
         *(Text("" if limit is None else f"{limit:g}") for limit in (signal.min, signal.max)),
     ]
 
 
 def _limits(status: Status) -> Table:
-    table = _table("limit", "allowed", "violated", "lately", "margin")
+    table = _table("limit", "allowed", "violated", "lately", "margin", "")
     for limit in status.limits:
         table.add_row(
-            Text(limit.name),
+            Text(limit_name(limit)),
             Text(f"{100 * (1 - limit.probability):.3g}%"),
             _rate(limit, limit.violated, limit.read),
             _rate(limit, limit.violated_lately, limit.read_lately),
-            Text(f"{status.last.margins[limit.name]:.3g}" if status.last else "-"),
+            Text(f"{status.last.margins.get(limit.name, 0.0):.3g}" if status.last else "-"),
+            Text("active" * limit.active, "bold yellow"),
         )
+    return table
+
+
+def _prediction(status: Status, console: Console) -> Table:
+    """Each output's predicted mean with its 90 % band at a few steps ahead, and its whole course."""
+    signals = [signal for signal in status.signals if signal.name in status.predicted]
+    horizon = len(status.predicted[signals[0].name])
+    room = console.width - max(len("predicted"), *(Text(signal.name).cell_len for signal in signals)) - 2
+    count = min(max((room - _SHORTEST_TREND) // _AHEAD_WIDTH, 1), 3)
+    steps = sorted({horizon, 1, (horizon + 1) // 2} if count == 3 else {horizon, 1 if count == 2 else horizon})
+    table = _table("predicted", *(f"in {step * status.period_s:g} s" for step in steps))
+    points = min(room - len(steps) * _AHEAD_WIDTH, horizon)
+    plain = console.options.ascii_only
+    if points > 1:
+        table.add_column("course", no_wrap=True, overflow="crop")
+    for signal in signals:
+        means, band, cells = status.predicted[signal.name], status.band.get(signal.name), [Text(signal.name)]
+        for step in steps:
+            mean, half = means[step - 1], _BAND * band[step - 1] if band else 0.0
+            touches = _is_beyond(mean - half, signal) or _is_beyond(mean + half, signal)
+            text = f"{mean:.4g}" + (f" {'+-' if plain else '±'}{half:.2g}" if band else "")
+            cells.append(Text(text, "bold red" if _is_beyond(mean, signal) else "yellow" if touches else ""))
+        if points > 1:
+            course = [means[round(point * (horizon - 1) / (points - 1))] for point in range(points)]
+            cells.append(sparkline(course, signal, _ASCII_BARS if plain else _BARS))
+        table.add_row(*cells)
     return table
 
 

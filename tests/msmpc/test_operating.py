@@ -1,16 +1,19 @@
 """``run --operator``, ``set`` and ``watch`` as a user meets them."""
 
+import http.client
+import importlib
 import json
 import os
 import pty
 import select
 import signal
+import socket
 import subprocess
 
 import pytest
 
 from msmpc.formats.designfile import save_design
-from msmpc.operating.assignments import parse_setpoints
+from msmpc.operating.assignments import parse_changes, parse_setpoints, parse_size
 from msmpc.operating.client import OperatorClient
 from msmpc.operating.setup import operator_socket
 from protocol.errors import InputError, MsmpcError
@@ -104,7 +107,7 @@ def test_a_change_is_not_left_for_a_hung_controller_to_find():
             client.change({"a": 0.5}, timeout=0.3)
         while loop.socket.poll(50):
             loop.chore()
-        assert loop.daemon.setpoints.by_operator == {}
+        assert loop.daemon.supervisor.settings.values == {}
 
 
 def test_with_keys_only_an_allowed_operator_is_served(design_file, tmp_path):
@@ -144,3 +147,63 @@ def test_set_points_are_parsed():
 def test_bad_set_points_are_refused(words):
     with pytest.raises(InputError):
         parse_setpoints(words)
+
+
+def test_words_withdraw_a_value():
+    assert parse_changes(["heat=auto", "T.max=Default", "T=1"]) == {"heat": None, "T.max": None, "T": 1}
+
+
+def test_sizes_are_parsed():
+    sizes = [parse_size(text, "--rotate") for text in ("20000", "500k", "1.5 MB", "2GiB", "1e6")]
+    assert sizes == [20_000, 500_000, 1_500_000, 2**31, 10**6]
+    for text in ("", "10", "-1MB", "5 apples", "nan", "9" * 400):
+        with pytest.raises(InputError, match="--rotate"):
+            parse_size(text, "--rotate")
+
+
+def test_set_and_reload_say_what_is_in_force():
+    with served_loop() as loop, BarePlant(loop.wire) as plant:
+        plant.ask(small_sample(0))
+        operator = ("--operator", loop.address)
+        done = msmpc("set", "a.max=0.5", "b=40", "u=1", "--mode", "track", *operator)
+        assert done.stdout.splitlines() == [
+            "a.max = 0.5",
+            "b = 40",
+            "u = 1 (manual)",
+            "mode = track (from the operator)",
+        ]
+        assert "far outside the range" in done.stderr and "acts only once it is auto" in done.stderr
+        done = msmpc("reload", *operator)
+        assert done.returncode == 0 and "carried over: a.max = 0.5" in done.stdout and "u = 1 (manual)" in done.stdout
+        loop.design_file.write_bytes(b"PK and no more")
+        assert "damaged" in refusal(msmpc("reload", *operator))
+        assert "auto or track" in refusal(msmpc("set", "--mode", "manual", *operator))
+
+
+def test_metrics_are_served_on_loopback_and_end_with_the_daemon(design_file):
+    parser = (importlib.import_module if "CI" in os.environ else pytest.importorskip)("prometheus_client.parser")
+    port = free_port()
+
+    def scraped():
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=PATIENCE)
+        try:
+            connection.request("GET", "/metrics")
+            families = parser.text_string_to_metric_families(connection.getresponse().read().decode())
+        except ConnectionError:
+            return None
+        finally:
+            connection.close()
+        return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+    with private_wire() as wire, BarePlant(wire) as plant:
+        with Process("run", design_file, *wire.flags, "--metrics", port).ready() as daemon:
+            assert f"http://127.0.0.1:{port}/metrics" in daemon.stdout
+            assert "cannot listen" in refusal(msmpc("run", design_file, *wire.flags, "--metrics", port))
+            with socket.create_connection(("127.0.0.1", port)):  # a client that never asks
+                for k, a in enumerate([0.0, 1.5, 0.25]):
+                    plant.ask(small_sample(k, a))
+                wait_until(lambda: scraped().get(("msmpc_signal", "a")) == 0.25, "the last reading")
+            found = scraped()
+            assert (found["msmpc_violations_total", "a <= 1"], found["msmpc_judged_steps_total", "a <= 1"]) == (1, 3)
+            daemon.stop(signal.SIGKILL)
+        wait_until(lambda: scraped() is None, "the server to end")

@@ -36,13 +36,22 @@ def shown(status, width=100, encoding="utf-8"):
 def test_the_view_shows_signals_limits_and_names_as_they_are(statuses):
     rows = [" ".join(line.split()) for line in shown(statuses[1]).splitlines()]
     for start in (
-        f"{NAME} 1.25 0.75 (operator) 1",
+        f"{NAME} 1.25 0.75 (operator)",
         "b none 0",
         f"{NAME} <= 1 10% 25.0% 25.0%",
         "latency median",
         "model",
+        "mode auto",
+        "predicted in 0.5 s",
     ):
         assert any(row.startswith(start) for row in rows), start
+
+
+def test_the_view_shows_targets_and_the_prediction_with_its_band(statuses):
+    status = replace(statuses[1], targets={"u": 0.4321}, predicted={"b": [1.0, 2.0, 3.0]}, band={"b": [0.1, 0.2, 0.4]})
+    rows = [" ".join(line.split()) for line in shown(status).splitlines()]
+    assert "b 1 ±0.16 2 ±0.33 3 ±0.66 ▁▅█" in rows
+    assert any(row.startswith("u (in)") and "0.4321" in row for row in rows)
 
 
 def test_a_plain_line_says_the_same(statuses):
@@ -58,6 +67,14 @@ def test_trouble_is_named(statuses, show):
     assert "no sample from the plant for 9 s" in show(replace(after, age_s=9.0))
     assert "no sample" not in show(replace(after, age_s=9.0, period_s=10.0))
     assert "shadow" in show(replace(after, shadow=True)).lower()
+    assert "track" in show(replace(after, mode="track", mode_source="plant"))
+    assert "SHUTDOWN" in show(replace(after, shutdown=True))
+    assert "manual" in show(replace(after, manual={"u": 1.0}))
+    assert "b is frozen" in show(replace(after, last=replace(after.last, frozen=("b",))))
+    assert "c is not used: it jumped" in show(replace(after, rejected={"c": "it jumped"}))
+    assert "suffering" in show(replace(after, last=replace(after.last, suffering=True)))
+    moved = replace(after.limits[0], max=0.4, changed=True, active=True)
+    assert all(text in show(replace(after, limits=[moved])) for text in ("(now 0.4)", "active"))
     assert "drifted" in show(replace(after, last=replace(after.last, health="drifted")))
 
 

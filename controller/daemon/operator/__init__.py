@@ -1,1 +1,3 @@
-"""The endpoint that `watch` and `set` talk to."""
+"""The endpoint that `watch`, `set` and `reload` talk to."""
+
+DEFAULT_OPERATOR = "tcp://127.0.0.1:5572"

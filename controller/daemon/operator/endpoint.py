@@ -1,69 +1,54 @@
-"""Answering ``watch`` and ``set`` from the control thread, in slices too short to delay a step."""
+"""Answering ``watch``, ``set`` and ``reload`` from the control thread, in slices too short to delay a step."""
 
 import logging
-from collections import deque
-from time import monotonic, perf_counter
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from time import perf_counter
+from typing import NamedTuple
 
 import msgspec
 import zmq
 
+from controller.daemon.operator.changes import Task
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, Reply, Request
 from controller.daemon.operator.status import Observer
-from controller.daemon.setpoints import Setpoints
 from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.drops import Drops
 
 SLICE_SECONDS = 100e-6  # after this long, a chore begins no further frame
-SAVE_SECONDS = 2.0  # for which the reply to a change waits for the disk
 MAX_WAITING = 16
 # ZeroMQ holds this many messages for each client, and cuts the connection of one that sends a larger frame.
 QUEUE, CUT_BYTES = 16, 4 * MAX_REQUEST_BYTES
 
-_UNSAVED = "the change is in force, but would not survive a restart of the controller"
-_UNHEARD = "no sample has arrived yet. Where the plant sends a set-point, it will take the place of this one."
-
 logger = logging.getLogger("msmpc")
-
-
-class Keeper(Protocol):
-    """Saves set-points in the background."""
-
-    def save(self, setpoints: dict[str, float]) -> int:
-        """Returns at once, with a ticket."""
-
-    def outcome(self, ticket: int) -> tuple[bool, str | None]:
-        """Whether that save has ended, and why it failed."""
 
 
 class _Waiting(NamedTuple):
     route: list[zmq.Frame]
     id: int
-    ticket: int
-    until: float
+    task: Task
 
 
 class OperatorEndpoint:
     """``socket`` is a bound ROUTER, which never blocks a send. Give ``chore`` to ``Daemon.serve``."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", observer: Observer, setpoints: Setpoints, keeper: Keeper) -> None:
-        self._socket, self._observer, self._setpoints, self._keeper = socket, observer, setpoints, keeper
+    def __init__(self, socket: "zmq.Socket[bytes]", observer: Observer, task_of: Callable[[Request], Task]) -> None:
+        self._socket, self._observer, self._task_of = socket, observer, task_of
         self._drops = Drops()
         self._route: list[zmq.Frame] = []  # the frames so far of a message that has more
-        self._waiting: deque[_Waiting] = deque()
+        self._waiting: list[_Waiting] = []
         self._decode = msgspec.msgpack.Decoder(Request).decode
-        self._encode = msgspec.msgpack.Encoder(enc_hook=lambda number: number.item()).encode
+        self._encode = msgspec.msgpack.Encoder(enc_hook=lambda number: number.tolist()).encode
 
-    def chore(self) -> None:
+    def chore(self) -> bool:
         until = perf_counter() + SLICE_SECONDS
         self._observer.look()
-        if self._waiting:
-            self._confirm()
+        self._waiting = [waiting for waiting in self._waiting if self._goes_on(waiting)]
         while self._socket.getsockopt(zmq.EVENTS) & 1:  # type: ignore[operator]
             self._take(self._socket.recv(copy=False))
             if perf_counter() >= until:
-                return
+                break
+        return bool(self._waiting)
 
     def _take(self, frame: zmq.Frame) -> None:
         """Frame by frame, because one message may have any number of them."""
@@ -82,12 +67,12 @@ class OperatorEndpoint:
             self._send(route, Reply(v=VERSION, error=str(error)))
             return
         if request.type == "status":
-            self._send(route, Reply(v=VERSION, id=request.id, status=self._observer.status(self._drops.counts.total())))
-            return
-        try:
-            self._change(route, request)
-        except InputError as error:
-            self._send(route, Reply(v=VERSION, id=request.id, error=str(error)))
+            self._confirm(route, request.id, [])
+        elif len(self._waiting) >= MAX_WAITING:
+            busy = f"{MAX_WAITING} changes are under way already. Try again in a moment."
+            self._send(route, Reply(v=VERSION, id=request.id, error=busy))
+        elif self._goes_on(waiting := _Waiting(route, request.id, self._task_of(request))):
+            self._waiting.append(waiting)
 
     def _request(self, frame: zmq.Frame) -> Request:
         if len(frame) > MAX_REQUEST_BYTES:
@@ -100,38 +85,24 @@ class OperatorEndpoint:
             raise InputError(f"`v` is not {VERSION}. Use the same version of msmpc on both sides.")
         return request
 
-    def _change(self, route: list[zmq.Frame], request: Request) -> None:
-        setpoints = self._setpoints
-        if len(self._waiting) >= MAX_WAITING:
-            raise InputError(f"{MAX_WAITING} changes are waiting for the disk already. Try again in a moment.")
-        if request.type == "reset":
-            setpoints.reset()
-            logger.info("the operator's set-points are dropped.")
-        elif request.setpoints:
-            setpoints.set(request.setpoints)
-            logger.info("the operator set %s.", spelled(request.setpoints))
+    def _goes_on(self, waiting: _Waiting) -> bool:
+        """Take a task one stage further, and reply if it has ended."""
+        try:
+            next(waiting.task)
+        except StopIteration as end:
+            self._confirm(waiting.route, waiting.id, end.value)
+        except InputError as error:
+            self._send(waiting.route, Reply(v=VERSION, id=waiting.id, error=str(error)))
+        except Exception as error:  # no request is worth stopping the plant for
+            logger.error("an operator's request has failed: %s", repr(error))
+            self._send(waiting.route, Reply(v=VERSION, id=waiting.id, error=f"it failed with {error!r}."))
         else:
-            raise InputError("`setpoints` is empty. Give at least one name and value.")
-        ticket = self._keeper.save(setpoints.by_operator)
-        self._waiting.append(_Waiting(route, request.id, ticket, monotonic() + SAVE_SECONDS))
+            return True
+        return False
 
-    def _confirm(self) -> None:
-        """Reply to the oldest change once it is on disk, so that no crash can undo what an operator was told."""
-        waiting = self._waiting[0]
-        ended, failure = self._keeper.outcome(waiting.ticket)
-        if not ended and monotonic() < waiting.until:
-            return
-        self._waiting.popleft()
-        status, warning = self._observer.status(self._drops.counts.total()), None
-        if failure or not ended:
-            warning = f"{_UNSAVED}: {failure or 'the disk has not taken it yet.'}"
-        elif status.last is None and self._setpoints.by_operator:
-            warning = _UNHEARD
-        self._send(waiting.route, Reply(v=VERSION, id=waiting.id, warning=warning, status=status))
+    def _confirm(self, route: list[zmq.Frame], number: int, warnings: list[str]) -> None:
+        status = self._observer.status(self._drops.counts.total())
+        self._send(route, Reply(v=VERSION, id=number, warning="\n".join(warnings) or None, status=status))
 
     def _send(self, route: list[zmq.Frame], reply: Reply) -> None:
         self._socket.send_multipart([*route, self._encode(reply)])
-
-
-def spelled(setpoints: dict[str, float]) -> str:
-    return ", ".join(f"{name}={value:.10g}" for name, value in setpoints.items())

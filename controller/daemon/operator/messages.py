@@ -4,40 +4,47 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from controller.core.decision import Mode
+from controller.daemon.parameters.names import Source
 from controller.daemon.runlog import Step
-from controller.daemon.setpoints import Source
 
 VERSION = 1
-DEFAULT_OPERATOR = "tcp://127.0.0.1:5572"
 MAX_REQUEST_BYTES = 16 * 1024
 
 
-class Request(Struct, kw_only=True):
+class Request(Struct, kw_only=True, omit_defaults=True):
     v: int
-    type: Literal["status", "set", "reset"]
+    type: Literal["status", "set", "reset", "reload"]
     id: int = 0  # comes back in the reply
     setpoints: dict[str, float] = field(default_factory=dict)
+    parameters: dict[str, float | None] = field(default_factory=dict)  # None withdraws the operator's value
+    mode: Mode | None = None
+    dither: dict[str, float] = field(default_factory=dict)  # amplitudes; 0 ends one
 
 
 class SignalStatus(Struct):
     name: str
     role: Literal["output", "disturbance", "input"]
-    min: float | None
+    min: float | None  # in force
     max: float | None
 
 
-class SetpointStatus(Struct):
+class ParameterStatus(Struct):
     value: float
     source: Source
 
 
 class LimitStatus(Struct):
-    name: str
+    name: str  # as designed
     probability: float
     violated: int
     read: int  # steps at which the limit could be judged
     violated_lately: int
     read_lately: int
+    min: float | None = None  # in force
+    max: float | None = None
+    changed: bool = False  # these are not the designed bounds
+    active: bool = False  # it binds the present plan
 
 
 class Percentiles(Struct):
@@ -54,7 +61,7 @@ class Status(Struct, kw_only=True):
     shadow: bool
     signals: list[SignalStatus]
     trend: list[list[float]]  # recent steps, oldest first: a value for each of ``signals``, or NaN
-    setpoints: dict[str, SetpointStatus]
+    setpoints: dict[str, ParameterStatus]
     limits: list[LimitStatus]
     steps: int
     statuses: dict[str, int]
@@ -65,11 +72,23 @@ class Status(Struct, kw_only=True):
     health_cause: str
     dropped: dict[str, int]  # of the plant's messages
     bad_requests: int
+    fingerprint: str = ""
+    reloads: int = 0
+    mode: Mode = "auto"
+    mode_source: Literal["operator", "plant"] | None = None  # who asks for "track"
+    shutdown: bool = False
+    manual: dict[str, float] = {}
+    dither: dict[str, float] = {}  # amplitudes
+    parameters: dict[str, ParameterStatus] = {}  # all that are not the design's
+    targets: dict[str, float] = {}  # the steady state that is aimed at
+    predicted: dict[str, list[float]] = {}  # each output's mean, from the next step on
+    band: dict[str, list[float]] = {}  # and its standard deviation
+    rejected: dict[str, str] = {}  # why a signal's last reading was not used
 
 
 class Reply(Struct, kw_only=True):
     v: int
     id: int = 0
     error: str | None = None  # why nothing was changed
-    warning: str | None = None
+    warning: str | None = None  # one a line
     status: Status | None = None

@@ -1,31 +1,26 @@
 """What an operator is shown of a running daemon. It is gathered between steps, so that a step pays nothing for it."""
 
 from collections import deque
-from math import nan
+from math import isfinite, nan
 from time import monotonic
 
 from msgspec.structs import replace
 
 from controller.daemon.loop import Daemon
-from controller.daemon.operator.messages import LimitStatus, Percentiles, SetpointStatus, SignalStatus, Status
+from controller.daemon.operator.messages import LimitStatus, ParameterStatus, Percentiles, SignalStatus, Status
 from controller.daemon.runlog import Step
 
 TREND_POINTS = 60
 LATELY_STEPS, LATELY_MARKS = 500, 10  # "lately" is counted from a mark, so it is a little longer than this
 PERCENTILE_SECONDS = 1.0  # they are the dearest part of a status
 
+Counts = dict[str, tuple[int, int]]  # by limit: steps violated, and steps judged
+
 
 class Observer:
-    def __init__(self, daemon: Daemon, identity: str, design_name: str) -> None:
-        self._daemon, self._identity, self._design_name = daemon, identity, design_name
-        problem = daemon.stepper.design.problem
-        self._measured, self._inputs = [*problem.outputs, *problem.disturbances], list(problem.inputs)
-        self._signals = [
-            *(SignalStatus(name, "output", y.min, y.max) for name, y in problem.outputs.items()),
-            *(SignalStatus(name, "disturbance", None, None) for name in problem.disturbances),
-            *(SignalStatus(name, "input", u.min, u.max) for name, u in problem.inputs.items()),
-        ]
-        self._trend: deque[list[float]] = deque(maxlen=TREND_POINTS)
+    def __init__(self, daemon: Daemon, design_name: str) -> None:
+        self._daemon, self._design_name = daemon, design_name
+        self._trend: deque[Step] = deque(maxlen=TREND_POINTS)
         self._marks = deque([(0, self._counts())])
         self._seen_steps, self._seen_at = 0, monotonic()
         self._latency: Percentiles | None = None
@@ -37,51 +32,95 @@ class Observer:
         if tally.last is None or tally.steps == self._seen_steps:
             return
         self._seen_steps, self._seen_at = tally.steps, monotonic()
-        self._trend.append(self._values(tally.last))
+        self._trend.append(tally.last)
         if tally.steps - marks[-1][0] >= LATELY_STEPS // LATELY_MARKS:
             marks.append((tally.steps, self._counts()))
             while tally.steps - marks[1][0] >= LATELY_STEPS:
                 marks.popleft()
 
-    def status(self, bad_requests: int) -> Status:
+    def status(self, bad_requests: int = 0) -> Status:
         daemon = self._daemon
-        tally, stepper, setpoints = daemon.tally, daemon.stepper, daemon.setpoints
-        limits = [
-            LimitStatus(limit.name, limit.probability, violated, read, violated - before[0], read - before[1])
-            for limit, (violated, read), before in zip(tally.limits, self._counts(), self._marks[0][1], strict=True)
-        ]
+        tally, supervisor, decision = daemon.tally, daemon.supervisor, daemon.journal.decision
+        stepper, parameters, last = supervisor.stepper, supervisor.parameters, tally.last
+        problem, by_name = stepper.design.problem, parameters.names.by_name
+        changed = {
+            name: ParameterStatus(value, parameters.in_force(name)[1])
+            for layer in parameters.layers.values()
+            for name in layer
+            if (value := parameters.value(by_name[name])) is not None
+        }
+        values = {name: parameter.value for name, parameter in changed.items()}
+        measured = [*problem.outputs, *problem.disturbances]
+        by_plant = last is not None and last.mode_source == "plant"
         return Status(
-            controller=self._identity,
+            controller=daemon.identity,
             design=self._design_name,
             period_s=stepper.design.period,
             budget_s=tally.budget,
             shadow=stepper.shadow,
-            signals=self._signals,
-            trend=list(self._trend),
-            setpoints={name: SetpointStatus(aim, setpoints.source(name)) for name, aim in setpoints.current.items()},
-            limits=limits,
+            signals=self._signals(values),
+            trend=[_row(step, measured, list(problem.inputs)) for step in self._trend],
+            setpoints={
+                parameter.signal: changed.get(name, ParameterStatus(parameter.designed, "design"))
+                for name, parameter in by_name.items()
+                if parameter.key == "setpoint" and parameter.designed is not None
+            },
+            limits=self._limits(values),
             steps=tally.steps,
             statuses=dict(tally.statuses),
             missed=tally.missed,
             latency_s=self._percentiles(),
-            last=tally.last and self._without_strangers(tally.last),
+            last=last and _brief(last, measured, list(problem.inputs)),
             age_s=monotonic() - self._seen_at,
-            health_cause=stepper.health.verdict.cause,
+            health_cause=stepper.health.cause,
             dropped=daemon.link.dropped,
             bad_requests=bad_requests,
+            fingerprint=supervisor.fingerprint,
+            reloads=tally.reloads,
+            mode="track" if supervisor.track or by_plant else "auto",
+            mode_source="operator" if supervisor.track else "plant" if by_plant else None,
+            shutdown=stepper.shutdown,
+            manual={name: values[name] for name in problem.inputs if name in values},
+            dither={name: abs(offset) for name, offset in supervisor.offsets.items()},
+            parameters=changed,
+            targets=dict(decision.targets) if decision else {},
+            predicted=dict(decision.predicted) if decision else {},
+            band=stepper.band() if decision and decision.predicted else {},
+            rejected=dict(stepper.rejected),
         )
 
-    def _values(self, step: Step) -> list[float]:
-        readings = [nan if (value := step.measured[name]) is None else value for name in self._measured]
-        return [*readings, *(step.inputs[name] for name in self._inputs)]
+    def _signals(self, values: dict[str, float]) -> list[SignalStatus]:
+        supervisor = self._daemon.supervisor
+        problem, by_key = supervisor.stepper.design.problem, supervisor.parameters.names.by_key
 
-    def _without_strangers(self, step: Step) -> Step:
-        """A plant may send hundreds of signals that the design does not know."""
-        measured = {name: step.measured[name] for name in self._measured}
-        return replace(step, measured=measured, applied={name: step.applied.get(name) for name in self._inputs})
+        def bounds(name: str) -> list[float | None]:
+            found = [by_key.get((name, key)) for key in ("min", "max")]
+            return [
+                None if parameter is None else values.get(parameter.name, parameter.designed) for parameter in found
+            ]
 
-    def _counts(self) -> list[tuple[int, int]]:
-        return [(counts[True], counts[True] + counts[False]) for counts in self._daemon.tally.verdicts]
+        return [
+            *(SignalStatus(name, "output", *bounds(name)) for name in problem.outputs),
+            *(SignalStatus(name, "disturbance", None, None) for name in problem.disturbances),
+            *(SignalStatus(name, "input", *bounds(name)) for name in problem.inputs),
+        ]
+
+    def _limits(self, values: dict[str, float]) -> list[LimitStatus]:
+        supervisor, counts, marked = self._daemon.supervisor, self._counts(), self._marks[0][1]
+        names, active, limits = supervisor.parameters.names, supervisor.stepper.active, []
+        for limit, designed in zip(names.limits(values), names.limits({}), strict=True):
+            (violated, read), before = counts[limit.name], marked.get(limit.name, (0, 0))
+            before = before if before[0] <= violated and before[1] <= read else (0, 0)  # a reload began the count anew
+            low, high = (bound if isfinite(bound) else None for bound in (limit.low, limit.high))
+            figures = violated, read, violated - before[0], read - before[1]
+            limits.append(
+                LimitStatus(limit.name, limit.probability, *figures, low, high, limit != designed, limit.name in active)
+            )
+        return limits
+
+    def _counts(self) -> Counts:
+        pairs = zip(self._daemon.tally.limits, self._daemon.tally.verdicts, strict=True)
+        return {limit.name: (counts[True], counts[True] + counts[False]) for limit, counts in pairs}
 
     def _percentiles(self) -> Percentiles | None:
         latency = self._daemon.tally.latency
@@ -89,3 +128,20 @@ class Observer:
             self._latency_due = monotonic() + PERCENTILE_SECONDS
             self._latency = Percentiles(latency.percentile(50), latency.percentile(99), latency.longest)
         return self._latency
+
+
+def _row(step: Step, measured: list[str], inputs: list[str]) -> list[float]:
+    readings = [nan if (value := step.measured.get(name)) is None else value for name in measured]
+    return [*readings, *(step.inputs[name] for name in inputs)]
+
+
+def _brief(step: Step, measured: list[str], inputs: list[str]) -> Step:
+    """Without what only a log needs. A plant may send hundreds of signals that the design does not know."""
+    return replace(
+        step,
+        measured={name: step.measured.get(name) for name in measured},
+        applied={name: step.applied.get(name) for name in inputs},
+        held={name: step.held[name] for name in inputs if name in step.held},
+        parameters={},
+        checkpoint=None,
+    )

@@ -40,7 +40,7 @@ class InForce:
         self.limits = self.names.limits(self.values)  # they keep their designed names
 
     def _change(self, name: str, change: Change) -> None:
-        parameter = self.names.find(name, change.source)
+        parameter = self.names.find(name, "operator")
         before, value = self.given.pop(parameter.name, None), change.value
         self.sources = {other: source for other, source in self.sources.items() if other != parameter.name}
         if isinstance(value, tuple) and isinstance(before, Preview):

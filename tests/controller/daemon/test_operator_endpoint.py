@@ -9,10 +9,11 @@ import msgpack
 import pytest
 import zmq
 
+from controller.daemon.operator import changes
 from controller.daemon.operator import endpoint as operator_endpoint
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES
 from controller.daemon.runlog import Step
-from msmpc.formats.setpointfile import SetpointFile
+from msmpc.formats.setpointfile import SetpointFiles
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
 from tests.bad_messages import mutated
@@ -93,7 +94,7 @@ def test_the_plants_set_point_is_refused_and_outranks_an_earlier_one():
 def test_a_change_is_all_or_nothing(by_hand, bad, cause):
     loop, caller = by_hand
     assert cause in caller.set(a=0.5, **bad)["error"]
-    assert loop.daemon.setpoints.current == {"a": 0.0, "b": 0.0}
+    assert loop.daemon.supervisor.settings.values == {}
     assert not list(loop.wire.folder.glob("*.json"))
 
 
@@ -133,6 +134,8 @@ BAD = [
     {"type": "set", "setpoints": {"a": "1"}},
     {"type": "set", "setpoints": {"a": True}},
     {"type": "set", "setpoints": [1]},
+    {"type": "set", "parameters": {"a": [1.0]}},
+    {"type": "set", "mode": "manual"},
 ]
 
 
@@ -148,7 +151,7 @@ def test_bad_requests_are_counted_and_leave_no_garbage(by_hand, caplog):
         caller.socket.send_multipart([b"x", msgpack.packb({"v": 1, "type": "reset"})])
         assert caller.status()["bad_requests"] == len(BAD) + 2
         assert gc.collect() == 0
-    assert loop.daemon.setpoints.current == {"a": 0.5, "b": 0.0}
+    assert loop.daemon.supervisor.settings.values == {"a": 0.5}
 
 
 def test_mutated_requests_each_get_an_answer(by_hand):
@@ -156,7 +159,7 @@ def test_mutated_requests_each_get_an_answer(by_hand):
     rng, good = random.Random(0), msgpack.packb({"v": 1, "type": "set", "id": 7, "setpoints": {"a": 0.5, "b": 1}})
     refused = sum(bool(caller.ask(mutated(good, rng))["error"]) for _ in range(300))
     assert 200 < refused < 300
-    assert all(map(math.isfinite, loop.daemon.setpoints.current.values()))
+    assert all(map(math.isfinite, loop.daemon.supervisor.settings.values.values()))
 
 
 def test_a_chore_under_a_flood_stops_when_its_slice_is_used(by_hand, monkeypatch):
@@ -180,9 +183,9 @@ def test_a_client_that_floods_and_never_reads_starves_neither_plant_nor_operator
 
 def test_a_change_is_confirmed_only_once_it_is_on_disk(by_hand, monkeypatch):
     loop, caller = by_hand
-    disk, write = threading.Event(), SetpointFile.write
-    monkeypatch.setattr(SetpointFile, "write", lambda file, setpoints: disk.wait(PATIENCE) and write(file, setpoints))
-    monkeypatch.setattr(operator_endpoint, "SAVE_SECONDS", PATIENCE)
+    disk, write = threading.Event(), SetpointFiles.write
+    monkeypatch.setattr(SetpointFiles, "write", lambda *arguments: disk.wait(PATIENCE) and write(*arguments))
+    monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
     caller.send({"type": "set", "id": 1, "setpoints": {"a": 0.5}})
     overtaking = caller.ask({"type": "status", "id": 2})
     assert (overtaking["id"], aims(overtaking["status"])["a"]) == (2, (0.5, "operator"))
@@ -194,8 +197,8 @@ def test_a_change_is_confirmed_only_once_it_is_on_disk(by_hand, monkeypatch):
 def test_a_stalled_disk_gives_a_warning(by_hand, monkeypatch):
     _, caller = by_hand
     disk = threading.Event()
-    monkeypatch.setattr(SetpointFile, "write", lambda *_: disk.wait(PATIENCE))
-    monkeypatch.setattr(operator_endpoint, "SAVE_SECONDS", 0.01)
+    monkeypatch.setattr(SetpointFiles, "write", lambda *_: disk.wait(PATIENCE))
+    monkeypatch.setattr(changes, "SAVE_SECONDS", 0.01)
     assert "would not survive a restart" in caller.set(a=0.5)["warning"]
     disk.set()
 
@@ -205,7 +208,7 @@ def test_a_full_disk_gives_a_warning_and_the_change_holds(by_hand, monkeypatch):
         raise InputError("no room")
 
     loop, caller = by_hand
-    monkeypatch.setattr(SetpointFile, "write", refuse)
-    monkeypatch.setattr(operator_endpoint, "SAVE_SECONDS", PATIENCE)
+    monkeypatch.setattr(SetpointFiles, "write", refuse)
+    monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
     assert caller.set(a=0.5)["warning"].endswith("no room")
-    assert loop.daemon.setpoints.current["a"] == 0.5
+    assert loop.daemon.supervisor.settings.values["a"] == 0.5

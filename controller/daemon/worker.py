@@ -1,0 +1,66 @@
+"""A thread for work that must not delay a step."""
+
+import gc
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+from protocol.process.stopping import leave_signals_to_others
+
+CLOSE_SECONDS = 0.2
+
+Result = TypeVar("Result")
+
+
+class Worker:
+    """Does jobs in turn. Unlike an executor's thread, one that hangs does not keep the process from ending.
+
+    Make it before the loop's thread is pinned: it then keeps off that thread's priority and CPU.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
+        self._cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+        self._thread = threading.Thread(target=self._work, name=name, daemon=True)
+
+    def submit(self, job: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
+        self._jobs.put((future, job))
+        if self._thread.ident is None:
+            self._thread.start()
+        return future
+
+    def close(self) -> None:
+        """Wait a moment for the jobs that are left."""
+        self._jobs.put(None)
+        if self._thread.is_alive():
+            self._thread.join(CLOSE_SECONDS)
+
+    def _work(self) -> None:
+        leave_signals_to_others()
+        with suppress(AttributeError, OSError):
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+            os.sched_setaffinity(0, self._cpus)
+        while self._do_next():
+            pass
+
+    def _do_next(self) -> bool:
+        """A call of its own, so that no job stays in memory while the thread waits."""
+        if (item := self._jobs.get()) is None:
+            return False
+        future, job = item
+        try:
+            future.set_result(job())
+        except Exception as error:
+            future.set_exception(error)
+        return True
+
+
+def collect_garbage() -> None:
+    """The loop runs without the cycle collector, so a job that makes cycles ends with this."""
+    if not gc.isenabled():
+        gc.collect()
