@@ -1,6 +1,7 @@
 """One controller's memory in the core: its tables, its state, a sample and a command."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,20 +9,31 @@ from controller.core.decision import Patience
 from controller.core.library import FLAVOURS, Precision, load_core
 from controller.core.memory import Block
 from controller.core.packing import pack_tables
+from controller.core.scheduling import pack_schedule
+from controller.core.solvers import make_solver
+from controller.identify.model import Identified
+from controller.problem.tables import Problem
+from controller.synthesis.laws.loop import Structure
 from controller.synthesis.program import Solver
-from controller.synthesis.tables import Synthesis, Tables, step_tables
+from controller.synthesis.schedule import local_laws, schedule_tables, with_maps
+from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
 from protocol.errors import InputError
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """A control law, ready for the core. ``solver`` is a reference solver for its program, if one is used."""
+    """A control law, ready for the core.
+
+    A nonlinear design has a law for each knot, of which ``made`` is the middle one. ``solvers`` holds a reference
+    solver for each law's program, if those are used.
+    """
 
     made: Synthesis
     tables: Block
     sizes: dict[str, int]
     program_sizes: dict[str, dict[str, int]]
-    solver: Solver | None = None
+    laws: tuple[Synthesis, ...]
+    solvers: tuple[Solver, ...] = ()
 
 
 def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) -> Tables:
@@ -32,9 +44,34 @@ def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) ->
     return tables
 
 
-def make_tuning(made: Synthesis, tables: Tables, precision: Precision, solver: Solver | None = None) -> Tuning:
+def make_tuning(made: Synthesis, tables: Tables, precision: Precision) -> Tuning:
     packed, program_sizes = pack_tables(tables, FLAVOURS[precision])
-    return Tuning(made, packed, tables["n"], program_sizes, solver)
+    return Tuning(made, packed, tables["n"], program_sizes, (made,))
+
+
+def tune(
+    problem: Problem,
+    identified: Identified,
+    precision: Precision,
+    tables_of: Callable[[Synthesis], Tables],
+    solver: str = "native",
+    structure: Structure | None = None,
+) -> Tuning:
+    """For any design. ``tables_of`` gives one linear law's tables, as ``running_tables`` does.
+
+    A reference solver's program cannot be blended, so with one the nearest knot's law is used as it is.
+    """
+    if (model := identified.nonlinear) is None:
+        made = synthesise(problem, identified, structure)
+        tuning = make_tuning(made, tables_of(made), precision)
+    else:
+        laws = tuple(local_laws(problem, identified, structure))
+        made, local = laws[len(laws) // 2], [with_maps(tables_of(law), law, model) for law in laws]
+        schedule = schedule_tables(made, model) | {"nearest": solver != "native"}
+        tuning = Tuning(made, *pack_schedule(local, schedule, FLAVOURS[precision]), laws)
+    if solver == "native":
+        return tuning
+    return replace(tuning, solvers=tuple(make_solver(solver, law.law.program) for law in tuning.laws))
 
 
 class Engine:
@@ -61,7 +98,7 @@ class Engine:
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])
             lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)
-            if field.type == "int" and not np.all((part >= lowest) & (part < beyond)):
+            if (field.type == "int" or field.name == "position") and not np.all((part >= lowest) & (part < beyond)):
                 raise InputError(f"the stored state is damaged: its {field.name} is out of range.")
             found.append(part)
         for (block, field), part in zip(self._memory(), found, strict=True):

@@ -13,7 +13,7 @@ from protocol.errors import InputError
 
 _ALIGNMENT = 64
 # Only these tables may hold a value that is not finite.
-_UNBOUNDED = {"penalty", "valid", "max_rate", "shutdown", "tolerance", "parameters"}
+_UNBOUNDED = {"penalty", "valid", "max_rate", "shutdown", "tolerance", "parameters", "stack", "blended"}
 
 
 @cache
@@ -65,6 +65,12 @@ class Block:
         """Each number and array, those of the member structs too, with the struct that holds it."""
         for field in structs()[self.name]:
             yield from self[field.name].leaves() if field.type in structs() else [(self, field)]
+
+    def relocate(self, name: str, memory: np.ndarray) -> None:
+        """Let an array live in other memory, which has its padded size."""
+        self.padded[name] = memory.reshape(self.padded[name].shape)
+        self._parts[name] = self.padded[name][..., : self._parts[name].shape[-1]]
+        setattr(self.c, name, memory.ctypes.data)
 
     def _array(self, field: Field, shape: tuple[int, ...], value: Any) -> np.ndarray:
         is_real = field.type == "real" and field.pointers == 1

@@ -13,15 +13,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.core.decision import Cause, Decision, Patience, Status, Verdict
-from controller.core.engine import Engine, Tuning, make_tuning, running_tables
+from controller.core.engine import Engine, Tuning, running_tables, tune
 from controller.core.layout import enumerated
 from controller.core.library import FLAVOURS, Precision
-from controller.core.solvers import OUTCOMES, instance_of, make_solver, timed_solve
+from controller.core.solvers import OUTCOMES, instance_of, timed_solve
 from controller.problem.tables import Problem, designed_setpoints
 from controller.synthesis.design import Design
 from controller.synthesis.laws.loop import Structure
 from controller.synthesis.monitoring import own_sides
-from controller.synthesis.tables import synthesise
 
 _STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
 _CAUSES: tuple[Cause | None, ...] = (None, "late", "failed", "blind", "shutdown")
@@ -143,10 +142,9 @@ class Stepper:
 
     def warm_up(self) -> None:
         """Take a few steps and forget them, so that none is slow the first time that it counts."""
-        at_rest, latched = (
-            dict(zip(self._measured, self.tuning.tables["sensors"]["centre"].tolist(), strict=True)),
-            self.shutdown,
-        )
+        logged, count = self.design.identified, len(self._inputs)
+        centres = [*logged.outputs.centre.tolist(), *logged.drives.centre[count:].tolist()]
+        at_rest, latched = dict(zip(self._measured, centres, strict=True)), self.shutdown
         for deadline in (inf, perf_counter() + 60.0):
             self._memory["sensors"].c.latched = False
             self.feedback(at_rest, {}, 1, deadline)
@@ -204,7 +202,7 @@ class Stepper:
             partial(call, *self._both) for call in (core.msmpc_core_check, core.msmpc_core_prepare)
         )
         native = timed_solve(core, tuning.tables["plan_program"], state["plan_instance"], state["plan_solver"])
-        self._solve = native if tuning.solver is None else self._solve_by_reference
+        self._solve = self._solve_by_reference if tuning.solvers else native
         core.msmpc_core_retuned(*self._both)
 
     # ---- Shutdown ----
@@ -263,7 +261,8 @@ class Stepper:
 
     def band(self) -> dict[str, list[float]]:
         """Each output's standard deviation about its prediction, at each step ahead."""
-        deviations = self.tuning.made.law.band * self.design.identified.outputs.spread
+        made = self.tuning.laws[self._knot]
+        deviations = made.law.band * made.identified.outputs.spread
         return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
 
     decide, digest = feedback, prepare
@@ -273,9 +272,13 @@ class Stepper:
             self.set_parameter(name, "setpoint", value)
 
     def _tuning(self, problem: Problem, structure: Structure | None) -> Tuning:
-        made = synthesise(problem, self.design.identified, structure)
-        solver = None if self._solver_name == "native" else make_solver(self._solver_name, made.law.program)
-        return make_tuning(made, running_tables(made, self.patience, self.shadow), self._precision, solver)
+        tables_of = partial(running_tables, patience=self.patience, shadow=self.shadow)
+        return tune(problem, self.design.identified, self._precision, tables_of, self._solver_name, structure)
+
+    @property
+    def _knot(self) -> int:
+        """That of the law which is nearest to the one in use."""
+        return min(max(round(self._memory["schedule"].c.position), 0), len(self.tuning.laws) - 1)
 
     def _parameter_numbers(self, problem: Problem) -> dict[tuple[str, str], int]:
         def number(kind: str, index: int) -> int:
@@ -292,18 +295,19 @@ class Stepper:
         return self._previews[number][-max(self._settings["length"][number], 1)]
 
     def _solve_by_reference(self, deadline: float) -> int:
-        assert self.tuning.solver is not None
+        solver = self.tuning.solvers[self._knot]
         unused = slice(self.engine.state["plan_instance"].c.lines_used, None)
         self.instance.low[unused], self.instance.high[unused] = -inf, inf
-        outcome = self.tuning.solver.solve(self.instance, deadline)
-        self.engine.state["plan_solver"]["plan"][:] = self.tuning.solver.plan
+        outcome = solver.solve(self.instance, deadline)
+        self.engine.state["plan_solver"]["plan"][:] = solver.plan
         return OUTCOMES.index(outcome)
 
     def _read_alerts(self) -> None:
         self._flags.alerts = 0
         health, margins = self._memory["health"], self._memory["margins"]["margin"].tolist()
         self.margins = {
-            item.limit.name: item.unit * margin for item, margin in zip(self.tuning.made.limits, margins, strict=True)
+            item.limit.name: item.unit * margin
+            for item, margin in zip(self.tuning.laws[self._knot].limits, margins, strict=True)
         }
         self.frozen = tuple(name for name, flag in zip(self._outputs, health["frozen"].tolist(), strict=True) if flag)
         flags, cause = health.c, ""

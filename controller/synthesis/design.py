@@ -60,9 +60,11 @@ class RoomTaken:
 
 def build_design(problem: Problem, log: Log, progress: Callable[[str, float], None] | None = None) -> Design:
     """Identify the predictors from a log and check the problem against them."""
+    from controller.identify.nonlinear.pipeline import Request
     from controller.identify.pipeline import identify
 
-    identified = identify(log, problem.control.horizon, problem.model.order, problem.model.estimator, progress)
+    model = problem.model
+    identified = identify(log, problem.control.horizon, model.order, model.estimator, progress, Request.of(problem))
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     return assemble(timed, identified, log.sha256, log.findings)
 

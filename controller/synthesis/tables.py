@@ -75,6 +75,10 @@ def step_tables(made: Synthesis) -> Tables:
         "variables": law.program.size,
         "rows": len(law.rows.side),
         "row_lines": len(law.lines.step),
+        "maps": 0,
+        "map_points": 0,
+        "knots": 0,
+        "blend_entries": 0,
     }
     ranges = np.diff(inputs["bounds"], axis=0)
     projection = np.vstack([np.eye(count), inputs["facets"] * ranges / inputs["facet_length"][:, None]])
@@ -89,6 +93,11 @@ def step_tables(made: Synthesis) -> Tables:
         "target": _target_tables(made),
         "law": _law_tables(law, count),
         "health": monitoring.health_tables(identified, made.observer, law),
+        "maps": {"raw": [], "scaled": []}
+        | {"of_input": [-1] * count, "of_signal": [-1] * (outputs + sizes["disturbances"])}
+        | {"limited": [-1] * len(made.limits)},
+        "schedule": {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "stack": [], "blended": []}
+        | {"watch": np.zeros(sizes["carried"]), "blended_at": [-1.0]},
         "plan_program": law.program,
         "target_program": law.target.program or _without_rows(np.zeros((0, 0))),
         "projection_program": _without_rows(projection if sizes["facets"] else np.zeros((0, 0))),
@@ -165,7 +174,7 @@ def _target_tables(made: Synthesis) -> Tables:
         "steady": target.program is not None,
         "priced": any(signal.price is not None for signal in made.problem.inputs.values()),
         "facets": scaled_facets(made.problem, made.identified)[0],
-        "price_scale": made.law.cost_scale,
+        "price_scale": [made.law.cost_scale],
     } | {name: table.T for name, table in vars(target).items() if name != "program"}
 
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.core.stepper import Stepper
+from controller.synthesis.design import Design
 from scripts.nonlinear.plants import Plant, Running
 
 Law = Callable[[Running, Vector, Vector, Vector], Vector]  # plant, readings, last inputs, set-points -> inputs
@@ -41,3 +43,24 @@ def closed_loop(plant: Plant, law: Law, setpoints: Matrix | None = None, seed: i
         rows.append((running.truth, readings, inputs, setpoint, time.perf_counter() - began))
         running.write(inputs)
     return Run(*map(np.array, zip(*rows, strict=True)))
+
+
+def msmpc_law(plant: Plant, design: Design, solver: str = "native") -> Law:
+    """Both phases of a step, from the readings alone."""
+    stepper, inputs, outputs = Stepper(design, solver), plant.inputs, plant.outputs
+    aimed = dict(stepper.setpoints)
+
+    def law(running: Running, readings: Vector, last: Vector, setpoints: Vector) -> Vector:
+        for name, value in zip(outputs, setpoints.tolist(), strict=True):
+            if value != aimed[name]:
+                stepper.set_parameter(name, "setpoint", value)
+                aimed[name] = value
+        measured, applied = (
+            dict(zip(outputs, readings.tolist(), strict=True)),
+            dict(zip(inputs, last.tolist(), strict=True)),
+        )
+        decision = stepper.feedback(measured, applied)
+        stepper.prepare()
+        return np.array([decision.inputs[name] for name in inputs])
+
+    return law

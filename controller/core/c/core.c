@@ -13,6 +13,8 @@
 #include "plan/parameters.c"
 #include "plan/projection.c"
 #include "plan/target.c"
+#include "schedule/blend.c"
+#include "schedule/maps.c"
 #include "solver/active_set.c"
 #include "solver/basis.c"
 #include "solver/cones.c"

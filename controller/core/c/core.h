@@ -147,6 +147,10 @@ typedef struct {
     int variables;  /* of the program */
     int rows;
     int row_lines;
+    int maps;       /* signals that have one; this and the rest are 0 in a linear design */
+    int map_points;
+    int knots;
+    int blend_entries;
 } msmpc_sizes;
 
 typedef struct {
@@ -260,7 +264,7 @@ typedef struct {
     const real *by_variable;    /* [inputs][targets] */
     const real *reserve;        /* [inputs] kept from the bounds, for stabilising the plant */
     const real *facets;         /* [facets][inputs] normals of length 1 */
-    real price_scale;           /* from the target's multipliers to the program's cost */
+    const real *price_scale;    /* [1] from the target's multipliers to the program's cost */
 } msmpc_target_tables;
 
 typedef struct {
@@ -312,6 +316,27 @@ typedef struct {
     const real *tolerance;    /* [outputs] of the control error; infinite without a set-point */
 } msmpc_health_tables;
 
+/* A map takes the place of its signal's centre and spread, which then only give its tangent at the present blend. */
+typedef struct {
+    const real *raw;      /* [maps][map_points] raw, rising */
+    const real *scaled;   /* [maps][map_points] rising */
+    const int *of_input;  /* [inputs] its map; -1 for none */
+    const int *of_signal; /* [outputs+disturbances] */
+    const int *limited;   /* [limits] the output that it bounds, if that has a map; -1 otherwise */
+} msmpc_map_tables;
+
+/* Every table that differs between the knots points into `blended`, which a step writes. */
+typedef struct {
+    int signal;    /* it counts the inputs, then the disturbances, then the outputs */
+    int immediate; /* it is a drive without dead time. Any other follows from the filter's prior */
+    int nearest;   /* take the nearest knot's tables as they are, for a solver that has a program for each */
+    const real *knots; /* [knots] raw, rising */
+    const real *watch; /* [carried] the signal, from the prior */
+    const real *stack; /* [knots][blend_entries] */
+    real *blended;     /* [blend_entries] */
+    real *blended_at;  /* [1] the position that `blended` holds; -1 for none */
+} msmpc_schedule_tables;
+
 typedef struct {
     int budget; /* of work for a solve, in multiplications */
     msmpc_sizes n;
@@ -323,6 +348,8 @@ typedef struct {
     msmpc_target_tables target;
     msmpc_law_tables law;
     msmpc_health_tables health;
+    msmpc_map_tables maps;
+    msmpc_schedule_tables schedule;
     msmpc_program plan_program;
     msmpc_program target_program;
     msmpc_program projection_program;
@@ -424,6 +451,10 @@ typedef struct {
     real *error;  /* [errors] */
 } msmpc_law_state;
 
+typedef struct {
+    real position; /* in knots */
+} msmpc_schedule_state;
+
 /* All that a step learns. */
 typedef struct {
     msmpc_sensor_state sensors;
@@ -433,6 +464,7 @@ typedef struct {
     msmpc_health_state health;
     msmpc_forecast_state forecast;
     msmpc_law_state law;
+    msmpc_schedule_state schedule;
 } msmpc_memory;
 
 /* What the user has set. It outlives a reset. */

@@ -15,6 +15,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_margins(t, &memory->margins);
     reset_health(t, &memory->health);
     reset_forecast(t, &memory->forecast);
+    memory->schedule.position = (real)(t->n.knots / 2);
     memory->law.aimed = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
     s->work.alerts = 1;
@@ -35,6 +36,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     move_previews_on(t, &s->settings, sample->steps);
     screen_readings(t, &s->memory.sensors, sample->measured, sample->steps);
     hear_inputs(t, s, sample);
+    if (t->n.knots) schedule_for_feedback(t, s);
     bridge_lost_samples(t, s, sample->steps);
     for (int j = 0; j < t->n.disturbances && sample->steps > 1; j++) /* the stored forecasts are out of step */
         s->memory.forecast.known_steps[j] = 0;
@@ -79,5 +81,7 @@ MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     learn_forecast_error(t, s);
     if (!s->memory.filter.started) return;
     judge_model(t, s);
+    if (t->n.knots) schedule_by_drive(t, s);
     advance_filter(t, s);
+    if (t->n.knots) schedule_by_state(t, s);
 }

@@ -28,14 +28,16 @@ class Request:
     def of(problem: Problem) -> "Request | None":
         """None if the model must be linear. A signal gets no map where that would bend a limit on a sum."""
         settings = problem.model
-        if settings.nonlinear is False or settings.estimator in ("ols", "gls"):
+        if settings.nonlinear is False or settings.estimator in ("ols", "gls") or problem.control.promise == "plan":
             return None
         signals = {**problem.inputs, **problem.disturbances, **problem.outputs}
         summed = {name for limit in problem.limits if len(limit.coefficients) > 1 for name in limit.coefficients}
         mappable = frozenset(
             number
             for number, (name, signal) in enumerate(signals.items())
-            if name not in summed and name not in problem.disturbances and getattr(signal, "wrap", None) is None
+            if name not in summed
+            and name not in problem.disturbances
+            and not (signal.wrap or getattr(signal, "levels", None))
         )
         schedule = None if settings.schedule is None else list(signals).index(settings.schedule)
         return Request(mappable, schedule, settings.nonlinear is True or schedule is not None, settings.order != "auto")

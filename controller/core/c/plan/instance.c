@@ -117,6 +117,14 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
+/* Behind a map, later moves are taken to start from where the input stands. The plan that is sent keeps max_move
+ * exactly all the same, since it is projected in the user's units. */
+static real scaled_move(const msmpc_tables *t, const msmpc_core_state *s, int input, real move) {
+    const real from = s->memory.inputs.standing[input];
+    if (t->maps.of_input[input] < 0) return move / t->inputs.spread[input];
+    return scaled_input(t, input, from + move) - scaled_input(t, input, from);
+}
+
 static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_workspace *work = &s->work;
@@ -133,8 +141,9 @@ static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
             low = scaled_input(t, signal, work->low[signal * n->horizon + step]);
             high = scaled_input(t, signal, work->high[signal * n->horizon + step]);
         } else if (signal < 2 * n->inputs) {
-            high = work->reach[(signal - n->inputs) * n->horizon + step] / t->inputs.spread[signal - n->inputs];
-            low = -high;
+            const real reach = work->reach[(signal - n->inputs) * n->horizon + step];
+            high = scaled_move(t, s, signal - n->inputs, reach);
+            low = scaled_move(t, s, signal - n->inputs, -reach);
         } else {
             high = t->inputs.facet_room[signal - 2 * n->inputs];
         }

@@ -51,7 +51,10 @@ static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings,
     const int limit = t->limits.limit[side];
     const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_LIMIT, side), step);
     const real far = t->sensors.farthest * t->sensors.farthest;
-    return clip(t->limits.sign[side] * (raw - t->limits.centre[limit]) / t->limits.unit[limit], -far, far);
+    const int output = t->maps.limited[limit];
+    if (output < 0) return clip(t->limits.sign[side] * (raw - t->limits.centre[limit]) / t->limits.unit[limit], -far, far);
+    const real value = scaled_signal(t, output, raw / row_of(t->limits.coefficients, limit, t->n.outputs)[output]);
+    return clip(row_of(t->limits.normals, side, t->n.outputs)[output] * value, -far, far);
 }
 
 /* A set-point far beyond the output's own limit must not outbid the price of that limit's slack. */

@@ -107,7 +107,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
     const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + n->sides;
-    const real scale = t->target.price_scale;
+    const real scale = t->target.price_scale[0];
     if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
     for (int row = 0; row < n->sides + 2 * (n->inputs + n->facets); row++)
         if (multipliers[row] >= t->target_program.penalty[row]) return;

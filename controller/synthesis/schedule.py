@@ -1,0 +1,95 @@
+"""Gain scheduling for a nonlinear design: the linear law at each knot, and the tables that say how to blend them.
+
+Each law is made for the knot's tangent model. Its scaled signals are those behind the maps, and its weights are the
+user's, converted by the maps' slopes at that steady state.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from controller.arrays import Vector, spectral_radius
+from controller.identify.model import Identified
+from controller.identify.nonlinear.maps import forward
+from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.nonlinear.tangent import tangent
+from controller.problem.tables import Problem
+from controller.synthesis.laws.loop import Structure
+from controller.synthesis.tables import Synthesis, Tables, synthesise
+from protocol.errors import InputError
+
+
+def local_laws(problem: Problem, identified: Identified, structure: Structure | None = None) -> list[Synthesis]:
+    """One for each knot, all of one structure: by default that of the least stable, which needs the longest tail."""
+    model = identified.nonlinear
+    assert model is not None
+    laws: dict[int, Synthesis] = {}
+    refusal = None
+    for knot in np.argsort([-spectral_radius(A) for A in model.transitions], kind="stable").tolist():
+        try:
+            laws[knot] = synthesise(problem, tangent(identified, knot), structure)
+            structure = laws[knot].structure
+        except InputError as error:  # no feedback holds this local model, so a neighbour's serves
+            refusal = error
+    if refusal is not None and 2 * len(laws) < len(model.knots):
+        raise refusal
+    found = [laws[min(laws, key=lambda other: abs(other - knot))] for knot in range(len(model.knots))]
+    for knot in range(1, len(found)):
+        found[knot] = _aligned(found[knot], found[knot - 1])
+    return found
+
+
+def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
+    """The target's variables are defined only up to a rotation. They must turn with the neighbour's to be blended."""
+    target, signals = made.law.target, len(made.problem.inputs) + len(made.problem.outputs)
+    if target.program is None:
+        return made
+    left, _, right = np.linalg.svd(target.by_variable[:signals].T @ neighbour.law.target.by_variable[:signals])
+    turn = left @ right
+    program = replace(target.program, slopes=target.program.slopes @ turn, lines=target.program.lines @ turn)
+    return replace(
+        made, law=replace(made.law, target=replace(target, by_variable=target.by_variable @ turn, program=program))
+    )
+
+
+def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
+    """A knot's tables, with the maps in place of their tangents."""
+    curved = [j for j, item in enumerate(model.maps) if item.curved]
+    numbers = np.array([curved.index(j) if j in curved else -1 for j in range(len(model.maps))])
+    inputs, of_outputs = len(made.problem.inputs), numbers[model.drives :]
+    # A signal with a map is in no limit on a sum, so such a limit has one coefficient.
+    limited = [int(np.argmax(np.abs(item.normal))) for item in made.limits]
+    maps = {
+        "raw": [model.maps[j].user for j in curved],
+        "scaled": [model.maps[j].model for j in curved],
+        "of_input": numbers[:inputs],
+        "of_signal": np.r_[of_outputs, numbers[inputs : model.drives]],
+        "limited": [output if of_outputs[output] >= 0 else -1 for output in limited],
+    }
+    logged, sensors = made.identified.outputs, dict(tables["sensors"])
+    for end, extreme, value in (("low", np.minimum, logged.low), ("high", np.maximum, logged.high)):
+        sensors[end] = extreme(sensors[end], np.r_[forward(model.output_maps, value), sensors[end][len(value) :]])
+    sizes = tables["n"] | {"maps": len(curved), "map_points": max((len(model.maps[j].user) for j in curved), default=0)}
+    return tables | {"n": sizes, "maps": maps, "sensors": sensors}
+
+
+def schedule_tables(made: Synthesis, model: Nonlinear) -> Tables:
+    """All but the tables that are blended, whose layout depends on the core that takes them."""
+    return {
+        "signal": model.schedule,
+        "immediate": model.watched < 0 and not model.delay,
+        "knots": model.knots,
+        "watch": _watch(made, model),
+    }
+
+
+def _watch(made: Synthesis, model: Nonlinear) -> Vector:
+    """The scheduling signal from the filter's [s, b]: an output's prediction, or the end of a drive's shift register."""
+    observer, local = made.observer, made.identified.model
+    if model.watched >= 0:
+        return observer.measure[model.watched, : observer.carried]
+    watch = np.zeros(observer.carried)
+    if model.delay:
+        first = np.flatnonzero((local.B[:, model.schedule] == 1) & ~local.A.any(axis=1))[0]
+        watch[first + model.delay - 1] = 1.0
+    return watch
