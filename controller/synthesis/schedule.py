@@ -84,7 +84,7 @@ def schedule_tables(made: Synthesis, model: Nonlinear) -> Tables:
 
 
 def _watch(made: Synthesis, model: Nonlinear) -> Vector:
-    """The scheduling signal from the filter's [s, b]: an output's prediction, or the end of a drive's shift register."""
+    """The scheduling signal from the filter's [s, b]: a predicted output, or the end of a drive's shift register."""
     observer, local = made.observer, made.identified.model
     if model.watched >= 0:
         return observer.measure[model.watched, : observer.carried]

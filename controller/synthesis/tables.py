@@ -18,7 +18,7 @@ from controller.synthesis.observer import Observer, make_observer
 from controller.synthesis.program import Program
 
 Tables = dict[str, Any]
-_UNLIMITED_WORK = 2**30
+_UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,7 @@ def step_tables(made: Synthesis) -> Tables:
     projection = np.vstack([np.eye(count), inputs["facets"] * ranges / inputs["facet_length"][:, None]])
     return {
         "budget": _UNLIMITED_WORK,
+        "small_budget": _SMALL_WORK,
         "n": sizes,
         "sensors": monitoring.sensor_tables(problem, identified, made.limits),
         "filter": monitoring.filter_tables(identified, made.observer, law),

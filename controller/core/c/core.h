@@ -339,6 +339,7 @@ typedef struct {
 
 typedef struct {
     int budget; /* of work for a solve, in multiplications */
+    int small_budget; /* and for the target's solve, and for each projection */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
     msmpc_filter_tables filter;

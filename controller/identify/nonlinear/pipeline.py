@@ -10,7 +10,7 @@ from controller.identify.model import Identified
 from controller.identify.nonlinear import findings
 from controller.identify.nonlinear.curvature import find_curvature
 from controller.identify.surrogate.fitting import Fitted
-from controller.problem.tables import Problem
+from controller.problem.tables import Disturbance, Input, Output, Problem
 
 _LEAST_ROWS = 200
 
@@ -30,7 +30,7 @@ class Request:
         settings = problem.model
         if settings.nonlinear is False or settings.estimator in ("ols", "gls") or problem.control.promise == "plan":
             return None
-        signals = {**problem.inputs, **problem.disturbances, **problem.outputs}
+        signals: dict[str, Input | Disturbance | Output] = {**problem.inputs, **problem.disturbances, **problem.outputs}
         summed = {name for limit in problem.limits if len(limit.coefficients) > 1 for name in limit.coefficients}
         mappable = frozenset(
             number

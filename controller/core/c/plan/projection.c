@@ -7,7 +7,6 @@
 
 #define INSET BY_PRECISION(1e-11, 4e-6) /* of a facet's terms, so that no order of summation makes a point look outside */
 #define ATTEMPTS 4
-#define PROJECTION_WORK 100000
 
 static real range_of(const msmpc_tables *t, int input) {
     return row_of(t->inputs.bounds, 1, t->n.inputs)[input] - t->inputs.bounds[input];
@@ -56,7 +55,7 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
     }
     in->lines_used = lines;
     msmpc_core_forget(&t->projection_program, &s->projection_solver);
-    if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, PROJECTION_WORK) != MSMPC_SOLVED) return;
+    if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, t->small_budget) != MSMPC_SOLVED) return;
     for (int j = 0; j < inputs; j++) input[j] += size * range_of(t, j) * s->projection_solver.plan[j];
 }
 

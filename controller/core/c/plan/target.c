@@ -5,8 +5,6 @@
  */
 #include "../step.h"
 
-#define TARGET_WORK 1000000
-
 static real input_parameter(const msmpc_tables *t, const msmpc_core_state *s, int kind, int input) {
     return parameter_at(&s->settings, msmpc_core_parameter(t, kind, input), t->n.horizon - 1);
 }
@@ -91,7 +89,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     if (!t->target.steady) return;
     fill_side_room(t, s);
     fill_target_instance(t, s);
-    const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, TARGET_WORK);
+    const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, t->small_budget);
     s->memory.law.aimed = outcome <= MSMPC_SOLVED_WITH_SLACK;
     if (s->memory.law.aimed) accumulate(target, s->target_solver.plan, t->target.by_variable, n->inputs, n->targets);
     for (int side = 0; side < n->sides; side++) {
