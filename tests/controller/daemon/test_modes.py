@@ -83,7 +83,7 @@ def test_the_plants_parameters_hold_until_nil_or_a_new_run():
 
         operator.change({"T.max": 0.9})
         oven.step(parameters={"T.max": 0.8, "T.weight": 2, "T": [0.001 * i for i in range(400)]})
-        with pytest.raises(InputError, match='the plant sends "T[.]max"'):
+        with pytest.raises(InputError, match=r'the plant sends "T\.max"'):
             operator.change({"T.max": 0.7})
         oven.k += 199  # too far to bridge, but the same run
         oven.step(parameters={"T.weight": None})
