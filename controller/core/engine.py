@@ -15,7 +15,7 @@ from controller.identify.model import Identified
 from controller.problem.tables import Problem
 from controller.synthesis.laws.loop import Structure
 from controller.synthesis.program import Solver
-from controller.synthesis.schedule import local_laws, schedule_tables, with_maps
+from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_maps
 from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
 from protocol.errors import InputError
 
@@ -65,10 +65,12 @@ def tune(
         made = synthesise(problem, identified, structure)
         tuning = make_tuning(made, tables_of(made), precision)
     else:
-        laws = tuple(local_laws(problem, identified, structure))
+        factors = boosts(model) if solver == "native" else (1.0,)
+        laws = tuple(local_laws(problem, identified, factors, structure))
         made, local = laws[len(laws) // 2], [with_maps(tables_of(law), law, model) for law in laws]
-        schedule = schedule_tables(made, model) | {"nearest": solver != "native"}
-        tuning = Tuning(made, *pack_schedule(local, schedule, FLAVOURS[precision]), laws)
+        schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}
+        own = laws[factors.index(1.0) * len(model.knots) :][: len(model.knots)]
+        tuning = Tuning(made, *pack_schedule(local, schedule, FLAVOURS[precision]), own)
     if solver == "native":
         return tuning
     return replace(tuning, solvers=tuple(make_solver(solver, law.law.program) for law in tuning.laws))
@@ -98,7 +100,9 @@ class Engine:
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])
             lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)
-            if (field.type == "int" or field.name == "position") and not np.all((part >= lowest) & (part < beyond)):
+            if (field.type == "int" or field.name in ("position", "weighting")) and not np.all(
+                (part >= lowest) & (part < beyond)
+            ):
                 raise InputError(f"the stored state is damaged: its {field.name} is out of range.")
             found.append(part)
         for (block, field), part in zip(self._memory(), found, strict=True):

@@ -18,7 +18,11 @@ _UPPER_BOUNDS = {"lipschitz", "known_lipschitz"}  # each must hold for a blend o
 def pack_schedule(
     local: Sequence[Tables], schedule: Tables, flavour: Flavour
 ) -> tuple[Block, dict[str, int], dict[str, dict[str, int]]]:
-    """The tables, their sizes, and each program's sizes. Numbers that are not in an array are the middle knot's."""
+    """From those of each weighting and knot: the tables, their sizes, and each program's sizes.
+
+    Numbers that are not in an array are the middle knot's.
+    """
+    knots = len(schedule["knots"])
     middle, packed = len(local) // 2, [pack_tables(tables, flavour)[0] for tables in local]
     arrays = [[block.padded[field.name] for block, field in item.leaves() if field.pointers] for item in packed]
     fields = [field for _, field in packed[middle].leaves() if field.pointers]
@@ -30,8 +34,7 @@ def pack_schedule(
     for place, field in enumerate(fields):
         stack = np.array([own[place].ravel() for own in arrays])
         if field.name not in _NOT_BLENDED and (stack != stack[middle]).any():
-            beside = np.pad(stack, ((1, 1), (0, 0)), mode="edge")
-            stacks[place] = np.max([beside[:-2], stack, beside[2:]], axis=0) if field.name in _UPPER_BOUNDS else stack
+            stacks[place] = _with_neighbours(stack, knots) if field.name in _UPPER_BOUNDS else stack
     entries = sum(stack.shape[1] for stack in stacks.values())
     if entries * len(local) > _MOST_ENTRIES:
         raise InputError(
@@ -39,8 +42,8 @@ def pack_schedule(
             "Design again with fewer limits or a shorter horizon, or with model.nonlinear = false."
         )
     stacked = np.hstack([np.zeros((len(local), 0)), *stacks.values()])
-    sizes = local[middle]["n"] | {"knots": len(local), "blend_entries": entries}
-    blend = {"stack": stacked, "blended": stacked[middle], "blended_at": [-1.0]}
+    sizes = local[middle]["n"] | {"knots": knots, "weightings": len(local) // knots, "blend_entries": entries}
+    blend = {"stack": stacked, "blended": stacked[middle], "blended_at": [-1.0, -1.0]}
     tables, programs = pack_tables(local[middle] | {"n": sizes, "schedule": schedule | blend}, flavour)
     leaves, start = [leaf for leaf in tables.leaves() if leaf[1].pointers], 0
     for place, stack in stacks.items():
@@ -48,6 +51,12 @@ def pack_schedule(
         block.relocate(field.name, tables["schedule"]["blended"][start : start + stack.shape[1]])
         start += stack.shape[1]
     return tables, sizes, programs
+
+
+def _with_neighbours(stack: np.ndarray, knots: int) -> np.ndarray:
+    """The largest of each entry over the weightings, and over a knot and those beside it."""
+    beside = np.pad(stack.reshape(-1, knots, stack.shape[1]).max(axis=0), ((1, 1), (0, 0)), mode="edge")
+    return np.tile(np.max([beside[:-2], beside[1:-1], beside[2:]], axis=0), (len(stack) // knots, 1))
 
 
 def _alike(one: np.ndarray, other: np.ndarray) -> bool:

@@ -4,9 +4,11 @@ Each law is made for the knot's tangent model. Its scaled signals are those behi
 user's, converted by the maps' slopes at that steady state.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from msgspec import structs
 
 from controller.arrays import Vector, spectral_radius
 from controller.identify.model import Identified
@@ -14,13 +16,40 @@ from controller.identify.nonlinear.maps import forward
 from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.problem.tables import Problem
+from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.laws.loop import Structure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
 
+_BOOSTS = 0.4, 1.0, 4.0
+_BENT = 2.0  # the ratio of a map's slopes from which its secants differ enough from its tangents
 
-def local_laws(problem: Problem, identified: Identified, structure: Structure | None = None) -> list[Synthesis]:
-    """One for each knot, all of one structure: by default that of the least stable, which needs the longest tail."""
+
+def boosts(model: Nonlinear) -> tuple[float, ...]:
+    """Where maps bend much, each knot has laws for lighter and heavier moves too: see ``weigh_moves`` in blend.c."""
+    slopes = model.secants(np.array([np.linspace(item.user[0], item.user[-1], 9) for item in model.maps]).T)
+    return _BOOSTS if np.max(slopes.max(axis=0) / slopes.min(axis=0)) > _BENT else (1.0,)
+
+
+def local_laws(
+    problem: Problem, identified: Identified, factors: Sequence[float], structure: Structure | None
+) -> list[Synthesis]:
+    """For each factor in turn, one for each knot. By default all have the structure that the least stable needs."""
+    laws = {}
+    for factor in sorted(factors, key=lambda factor: factor != 1):
+        inputs = {
+            name: structs.replace(u, move_weight=(u.move_weight or 0.0) / factor**2)
+            for name, u in problem.inputs.items()
+        }
+        laws[factor] = _along_knots(structs.replace(problem, inputs=inputs), identified, structure)
+        structure = laws[factor][0].structure
+    own = laws[1.0]
+    for knot in range(1, len(own)):
+        own[knot] = _aligned(own[knot], own[knot - 1])
+    return [_aligned(law, beside) for factor in factors for law, beside in zip(laws[factor], own, strict=True)]
+
+
+def _along_knots(problem: Problem, identified: Identified, structure: Structure | None) -> list[Synthesis]:
     model = identified.nonlinear
     assert model is not None
     laws: dict[int, Synthesis] = {}
@@ -33,10 +62,7 @@ def local_laws(problem: Problem, identified: Identified, structure: Structure | 
             refusal = error
     if refusal is not None and 2 * len(laws) < len(model.knots):
         raise refusal
-    found = [laws[min(laws, key=lambda other: abs(other - knot))] for knot in range(len(model.knots))]
-    for knot in range(1, len(found)):
-        found[knot] = _aligned(found[knot], found[knot - 1])
-    return found
+    return [laws[min(laws, key=lambda other: abs(other - knot))] for knot in range(len(model.knots))]
 
 
 def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
@@ -73,12 +99,14 @@ def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
     return tables | {"n": sizes, "maps": maps, "sensors": sensors}
 
 
-def schedule_tables(made: Synthesis, model: Nonlinear) -> Tables:
+def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float]) -> Tables:
     """All but the tables that are blended, whose layout depends on the core that takes them."""
     return {
         "signal": model.schedule,
         "immediate": model.watched < 0 and not model.delay,
         "knots": model.knots,
+        "boosts": factors,
+        "weights": np.r_[tracking_weights(made.problem), [u.move_weight for u in made.problem.inputs.values()]],
         "watch": _watch(made, model),
     }
 

@@ -78,6 +78,7 @@ def step_tables(made: Synthesis) -> Tables:
         "maps": 0,
         "map_points": 0,
         "knots": 0,
+        "weightings": 0,
         "blend_entries": 0,
     }
     ranges = np.diff(inputs["bounds"], axis=0)
@@ -98,7 +99,12 @@ def step_tables(made: Synthesis) -> Tables:
         | {"of_input": [-1] * count, "of_signal": [-1] * (outputs + sizes["disturbances"])}
         | {"limited": [-1] * len(made.limits)},
         "schedule": {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "stack": [], "blended": []}
-        | {"watch": np.zeros(sizes["carried"]), "blended_at": [-1.0]},
+        | {
+            "watch": np.zeros(sizes["carried"]),
+            "blended_at": [-1.0, -1.0],
+            "boosts": [],
+            "weights": np.zeros(outputs + count),
+        },
         "plan_program": law.program,
         "target_program": law.target.program or _without_rows(np.zeros((0, 0))),
         "projection_program": _without_rows(projection if sizes["facets"] else np.zeros((0, 0))),

@@ -150,6 +150,7 @@ typedef struct {
     int maps;       /* signals that have one; this and the rest are 0 in a linear design */
     int map_points;
     int knots;
+    int weightings; /* of the moves, for each of which every knot has a law */
     int blend_entries;
 } msmpc_sizes;
 
@@ -332,9 +333,11 @@ typedef struct {
     int nearest;   /* take the nearest knot's tables as they are, for a solver that has a program for each */
     const real *knots; /* [knots] raw, rising */
     const real *watch; /* [carried] the signal, from the prior */
-    const real *stack; /* [knots][blend_entries] */
+    const real *boosts; /* [weightings] rising: the move weights are the user's over the square of this */
+    const real *weights; /* [outputs+inputs] raw: of the tracked outputs, then of the moves */
+    const real *stack; /* [weightings*knots][blend_entries] */
     real *blended;     /* [blend_entries] */
-    real *blended_at;  /* [1] the position that `blended` holds; -1 for none */
+    real *blended_at;  /* [2] the position and the weighting that `blended` holds; -1 for none */
 } msmpc_schedule_tables;
 
 typedef struct {
@@ -453,7 +456,8 @@ typedef struct {
 } msmpc_law_state;
 
 typedef struct {
-    real position; /* in knots */
+    real position;  /* in knots */
+    real weighting; /* likewise */
 } msmpc_schedule_state;
 
 /* All that a step learns. */

@@ -16,6 +16,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_health(t, &memory->health);
     reset_forecast(t, &memory->forecast);
     memory->schedule.position = (real)(t->n.knots / 2);
+    memory->schedule.weighting = (real)(t->n.weightings / 2);
     memory->law.aimed = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
     s->work.alerts = 1;

@@ -15,6 +15,7 @@ static int piece_of(const real *points, int count, real value);
 static real through_map(const msmpc_tables *t, int map, real raw);
 static real back_through_map(const msmpc_tables *t, int map, real scaled);
 static void schedule_for_feedback(const msmpc_tables *t, msmpc_core_state *s);
+static void schedule_by_target(const msmpc_tables *t, msmpc_core_state *s);
 static void schedule_by_drive(const msmpc_tables *t, msmpc_core_state *s);
 static void schedule_by_state(const msmpc_tables *t, msmpc_core_state *s);
 

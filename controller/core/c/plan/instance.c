@@ -165,6 +165,7 @@ static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     fill_forecast(t, s, s->work.known + (n->knowns - n->forecasts));
     fill_backoff(t, s);
     find_target(t, s);
+    if (n->knots) schedule_by_target(t, s);
     add_knowns(t, s);
     copy(s->plan_instance.known, s->work.known, t->plan_program.knowns);
     fill_gradient(t, s);

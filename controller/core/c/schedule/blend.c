@@ -8,31 +8,84 @@
 #include "../step.h"
 
 #define SMALLEST_MOVE R(0.004) /* of the way between two knots: a blend that is so near is kept */
+#define URGENT_MOVE R(0.1)     /* and of the way between two weightings, in the feedback phase */
+#define SAME_BOOST R(0.05)     /* a factor so near to 1 is 1, which halves the work of a blend */
+#define NEAR R(0.02)           /* spreads from the target, within which the tangents serve */
 #define HAIR R(1e-6)           /* keeps a share from 0 and 1, so that an infinite entry stays one */
 
+/* blended += weight * the tables of one weighting, at a position between two knots */
+static void add_weighting(const msmpc_tables *t, int weighting, real position, real weight, int first) {
+    const int entries = t->n.blend_entries, knot = fewer((int)position, t->n.knots - 2);
+    const real share = clip(position - (real)knot, HAIR, 1 - HAIR), of_below = weight * (1 - share), of_above = weight * share;
+    const real *below = row_of(t->schedule.stack, weighting * t->n.knots + knot, entries);
+    const real *above = row_of(below, 1, entries);
+    real *blended = t->schedule.blended;
+    for (int i = 0; i < entries && first; i += MSMPC_LANES)
+        BLOCK(blended + i) = of_below * READ(below + i) + of_above * READ(above + i);
+    for (int i = 0; i < entries && !first; i += MSMPC_LANES)
+        BLOCK(blended + i) += of_below * READ(below + i) + of_above * READ(above + i);
+}
+
 static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
-    const msmpc_schedule_tables *tables = &t->schedule;
-    const int entries = t->n.blend_entries;
     const real position = clip(s->memory.schedule.position, 0, (real)(t->n.knots - 1));
-    if (tables->blended_at[0] == position) return;
-    const int knot = fewer((int)position, t->n.knots - 2);
-    const real share = clip(position - (real)knot, HAIR, 1 - HAIR);
-    const real *below = row_of(tables->stack, knot, entries), *above = row_of(tables->stack, knot + 1, entries);
-    real *blended = tables->blended;
-    for (int i = 0; i < entries; i += MSMPC_LANES)
-        BLOCK(blended + i) = (1 - share) * READ(below + i) + share * READ(above + i);
-    tables->blended_at[0] = position;
+    const real weighting = clip(s->memory.schedule.weighting, 0, (real)(t->n.weightings - 1));
+    const int whole = (int)weighting;
+    const real share = weighting - (real)whole;
+    real *held = t->schedule.blended_at;
+    if (held[0] == position && held[1] == weighting) return;
+    add_weighting(t, whole, position, 1 - share, 1);
+    if (share > 0) add_weighting(t, whole + 1, position, share, 0);
+    held[0] = position;
+    held[1] = weighting;
     s->work.backoff_settled = 0;
+}
+
+/* Move a place among rising `points` to where `value` lies, unless that is nearer than `least`. */
+static void move_place(const msmpc_tables *t, real *place, const real *points, int count, real value, real least) {
+    const int piece = piece_of(points, count, value);
+    real wanted = (real)piece + clip((value - points[piece]) / (points[piece + 1] - points[piece]), 0, 1);
+    if (t->schedule.nearest) wanted = MATH(floor)(wanted + R(0.5));
+    if (is_finite(value) && !(magnitude(wanted - *place) < least)) *place = wanted;
 }
 
 /* Blend for this value of the scheduling signal, in the user's units. */
 static void move_schedule(const msmpc_tables *t, msmpc_core_state *s, real raw) {
-    const real *knots = t->schedule.knots;
-    const int knot = piece_of(knots, t->n.knots, raw);
-    real position = (real)knot + clip((raw - knots[knot]) / (knots[knot + 1] - knots[knot]), 0, 1);
-    if (t->schedule.nearest) position = MATH(floor)(position + R(0.5));
-    if (is_finite(raw) && !(magnitude(position - s->memory.schedule.position) < SMALLEST_MOVE))
-        s->memory.schedule.position = position;
+    move_place(t, &s->memory.schedule.position, t->schedule.knots, t->n.knots, raw, SMALLEST_MOVE);
+    blend_tables(t, s);
+}
+
+/* What the user's cost charges for the way from one scaled value to another, and what the local law does. */
+static void add_charges(real *charges, real weight, real raw_way, real scaled_way, real spread) {
+    const real near = NEAR * NEAR * spread * spread;
+    charges[0] += weight * (raw_way * raw_way + near);
+    charges[1] += weight * (scaled_way * scaled_way * spread * spread + near);
+}
+
+/* A local law converts the weights by the maps' tangents. On a long way to the target, their secants are what counts.
+ * Both the outputs' and the inputs' share of that difference act as a factor on the move weights. */
+static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) {
+    const msmpc_sizes *n = &t->n;
+    const real *target = s->memory.law.target, *weights = t->schedule.weights;
+    real tracking[2] = {0, 0}, moving[2] = {0, 0};
+    if (n->weightings < 2 || !s->memory.law.aimed) return;
+    for (int i = 0; i < n->outputs; i++) {
+        const real now = dot(row_of(t->filter.measure, i, n->estimates), s->memory.filter.estimate, n->estimates);
+        const real aim = target[n->inputs + i];
+        add_charges(tracking, weights[i], raw_output(t, i, aim) - raw_output(t, i, now), aim - now, t->sensors.spread[i]);
+    }
+    for (int j = 0; j < n->inputs; j++) {
+        const real now = s->memory.inputs.standing[j];
+        add_charges(moving, weights[n->outputs + j], raw_input(t, j, target[j]) - now, target[j] - scaled_input(t, j, now),
+                    t->inputs.spread[j]);
+    }
+    real boost = root_of(tracking[0] / tracking[1] * (moving[1] / moving[0]));
+    if (magnitude(boost - 1) < SAME_BOOST) boost = 1;
+    move_place(t, &s->memory.schedule.weighting, t->schedule.boosts, n->weightings, boost, boost == 1 ? 0 : least);
+}
+
+/* After the target has been found. Only a new way to go is worth a blend in the feedback phase. */
+static void schedule_by_target(const msmpc_tables *t, msmpc_core_state *s) {
+    weigh_moves(t, s, URGENT_MOVE);
     blend_tables(t, s);
 }
 
@@ -61,6 +114,7 @@ static real raw_drive(const msmpc_tables *t, int drive, real scaled) {
 /* Before the filter advances: a drive that acts at once chooses the model for this very step. */
 static void schedule_by_drive(const msmpc_tables *t, msmpc_core_state *s) {
     const int signal = t->schedule.signal;
+    weigh_moves(t, s, SMALLEST_MOVE);
     if (!t->schedule.immediate) return;
     move_schedule(t, s,
                   signal < t->n.inputs ? coming_input(t, s, signal)
