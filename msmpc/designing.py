@@ -6,6 +6,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
+from controller.assess.assessment import assess
 from controller.data.load import advised, load_log, log_from_table
 from controller.data.log import Log
 from controller.problem.checks import check_problem, without_infinite_bounds
@@ -26,7 +27,7 @@ def design(problem: ProblemLike, log: Any = None) -> Design:
     """
     checked, read = with_log(as_problem(problem), log)
     guesses = placeholder_findings(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else []
-    return build_design(checked, advised(checked, read, guesses))
+    return assess(build_design(checked, advised(checked, read, guesses))).design
 
 
 def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:

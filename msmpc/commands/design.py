@@ -38,6 +38,7 @@ def command(
         # Before the slow imports, so that a bad log is refused at once.
         log = advised(problem, load_log(problem), placeholder_findings(problem_file))
 
+        from controller.assess.assessment import assess
         from controller.synthesis.design import build_design
         from msmpc.formats.designfile import save_design
         from msmpc.reports.design import summary as design_summary
@@ -45,14 +46,17 @@ def command(
 
         try:
             design = build_design(problem, log, progress)
+            progress("Checking the closed loop", 0.98)
+            assessment = assess(design)
         except InputError as error:
             raise InputError(f"{problem_file}: {error}") from None
-        summary = design_summary.summarise(design, log)
+        design = assessment.design
+        summary = design_summary.summarise(design, log, assessment)
         if report is not None:
             from msmpc.reports.design.page import design_page
 
             progress("Drawing the report", 0.99)
-            write_whole(report, design_page(design, log, summary))
+            write_whole(report, design_page(design, log, summary, assessment.loop))
         save_design(design, out)
 
     if json:

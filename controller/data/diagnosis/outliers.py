@@ -99,7 +99,9 @@ def _leaps(values: Vector, departure: Vector) -> Mask:
     leaps[ends] &= np.maximum(low - values[ends], values[ends] - high) > high - low
     # So may an initial transient, which goes on moving for some rows where a spike is over at once.
     for row in np.flatnonzero(leaps[: ends[: -(_WINDOW // 2)].max(initial=0) + 1]):
-        leaps[row] = np.sum(moves[row : row + _WINDOW] > max(_SPIKE * usual, 0.01 * departure[row])) < _TRANSIENT
+        following = moves[max(row - 1, 0) : row + _WINDOW]
+        large = min(max(_SPIKE * usual, 0.01 * departure[row]), 0.3 * following.max())
+        leaps[row] = np.sum(following > large) < _TRANSIENT
     return leaps
 
 
