@@ -16,17 +16,26 @@ def command(
     design_file: Annotated[Path, typer.Argument(metavar="DESIGN.npz", help="From `msmpc design`.")],
     plant: Annotated[
         Path | None,
-        typer.Option(metavar="PLANT.toml", help="A plant file or a design. Default: plants drawn from the design."),
+        typer.Option(
+            metavar="PLANT.toml",
+            help="A plant file, a design, or MODEL.py or MODEL.fmu, whose code is run. Default: drawn from the design.",
+        ),
     ] = None,
     trials: Annotated[int, typer.Option(min=1, max=10**6, metavar="N", help="Independent closed loops.")] = 32,
     steps: Annotated[
         int | None,
-        typer.Option(min=1, max=10**7, metavar="N", help="In each. Default: 1,000, or as a plant file needs."),
+        typer.Option(
+            min=1, max=10**7, metavar="N", help="In each. Default: 1,000, or as a plant file or schedule needs."
+        ),
     ] = None,
     seed: options.Seed = 0,
     setpoints: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Try another set-point. May be repeated.")
     ] = None,
+    schedule: Annotated[
+        Path | None, typer.Option(metavar="FILE.csv", help="Parameters over time, as `msmpc run` takes them.")
+    ] = None,
+    repeat: Annotated[float | None, typer.Option(metavar="SECONDS", help="Cycle the schedule.")] = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one a core.")
     ] = None,
@@ -36,8 +45,8 @@ def command(
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
     import msgspec
 
-    from controller.daemon.controller import Controller
-    from controller.daemon.setpoints import check_setpoints
+    from controller.daemon.parameters.names import check_setpoints
+    from controller.daemon.parameters.schedule import read_schedule
     from msmpc.formats.designfile import load_design
     from msmpc.formats.plantfile import load_plant
     from msmpc.operating.assignments import parse_setpoints
@@ -49,19 +58,20 @@ def command(
 
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs: a cluster has its own workers. Give either --jobs or --scheduler.")
+    if repeat is not None and schedule is None:
+        raise InputError("--repeat: there is no schedule to repeat. Give one with --schedule FILE.csv.")
     design, chosen = load_design(design_file), parse_setpoints(setpoints or ())
     check_setpoints(design.problem, chosen)
-    spec = None if plant is None else load_plant(plant)
+    spec = None if plant is None else load_plant(plant, design=design)
+    table = None if schedule is None else read_schedule(schedule, design.problem, repeat)
     try:
-        campaign = plan_campaign(design, spec, chosen, steps, seed)
+        campaign = plan_campaign(design, spec, chosen, steps, seed, table)
     except InputError as error:
         raise InputError(f"{plant}: {error}") from None
     for name in ("SIGTERM", "SIGHUP"):  # unwinding ends the workers too; the default action would leave them
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     with progress_bar("Starting the trials") as progress:
-        if scheduler is None:
-            Controller(design)  # so that a first use compiles the solver once, and not in every worker
         finished = run_trials(campaign, trials, jobs, scheduler, progress)
     result = judge(campaign, finished, None if plant is None else str(plant).encode(errors="replace").decode())
     deliver(msgspec.json.format(msgspec.json.encode(result)).decode() if json else result_text(result))

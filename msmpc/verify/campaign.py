@@ -3,11 +3,13 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Vector
+from controller.daemon.parameters.schedule import Schedule
 from controller.problem.tables import designed_setpoints
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
@@ -32,7 +34,15 @@ class Campaign:
     setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
     steps: int
     seed: int
-    schedule: dict[Parameter, Vector] = field(default_factory=dict)  # a value for each step, lead-in and preview too
+    schedule: Schedule | None = None
+
+    @cached_property
+    def scheduled(self) -> dict[Parameter, Vector]:
+        """The schedule's values at each step of a trial, from the start of its lead-in."""
+        if self.schedule is None:
+            return {}
+        rows = self.schedule.rows(0.0, self.steps + LONGEST_LEAD_IN * self.design.horizon + 1)
+        return {(parameter.signal, parameter.key): column[rows] for parameter, column in self.schedule.columns.items()}
 
     def seed_of(self, trial: int) -> int:
         """For a trial's plant and its noise. It depends on nothing but the campaign and the number."""
@@ -40,9 +50,14 @@ class Campaign:
 
 
 def plan_campaign(
-    design: Design, plant: PlantSpec | None, setpoints: dict[str, float], steps: int | None, seed: int
+    design: Design,
+    plant: PlantSpec | None,
+    setpoints: dict[str, float],
+    steps: int | None,
+    seed: int,
+    schedule: Schedule | None = None,
 ) -> Campaign:
-    """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what the plant schedules."""
+    """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
     designed = designed_setpoints(design.problem)
     last_event = 0.0
     if plant is not None:
@@ -50,17 +65,24 @@ def plan_campaign(
         _check_ranges(design, plant)
         _check_schedules(plant, designed, setpoints)
         last_event = max(_event_times(plant), default=0.0)
+    if schedule is not None:
+        sent = [] if plant is None else [name for name, y in plant.all_outputs.items() if y.setpoint is not None]
+        outranked = {(name, "setpoint") for name in (*setpoints, *sent)}
+        columns = {p: column for p, column in schedule.columns.items() if (p.signal, p.key) not in outranked}
+        schedule = replace(schedule, columns=columns)
+        last_event = max(last_event, min(float(schedule.times[-1]), schedule.repeat or math.inf))
     if steps is None:
         steps = max(
             USUAL_STEPS, math.ceil(min(last_event / design.period, LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
         )
     if last_event >= steps * design.period:
         logger.warning(
-            "the plant file schedules a change at %g s, but a trial lasts %g s. Raise --steps to reach it.",
+            "a change is scheduled at %g s, but a trial lasts %g s. Raise --steps to reach it.",
             last_event,
             steps * design.period,
         )
-    return Campaign(design, DrawnPlants(design) if plant is None else plant, designed | setpoints, steps, seed)
+    plants = DrawnPlants(design) if plant is None else plant
+    return Campaign(design, plants, designed | setpoints, steps, seed, schedule)
 
 
 def _check_fit(design: Design, plant: PlantSpec) -> None:

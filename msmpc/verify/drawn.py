@@ -5,7 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from controller.arrays import Vector
-from controller.assess.draws import draw_model
+from controller.assess.draws import draw_model, resting_state
+from controller.identify.model import Identified
+from controller.identify.nonlinear.motion import Motion
 from controller.synthesis.design import Design
 from msmpc.verify.noise import noise_of
 
@@ -22,39 +24,51 @@ class DrawnPlants:
         return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), given or {})
 
 
+class LinearMotion:
+    """One draw of a linear model, in the user's units, as ``Motion`` is of a nonlinear one."""
+
+    def __init__(self, identified: Identified, random: np.random.Generator) -> None:
+        self._identified, self.drives = identified, identified.drives.centre
+        self._model = model = draw_model(identified, random)
+        self.state, self._innovation = resting_state(model), np.zeros(len(model.C))
+
+    def read(self, innovation: Vector) -> Vector:
+        self._innovation = innovation
+        return self._identified.outputs.physical(self._model.C @ self.state + innovation)
+
+    def advance(self, drives: Vector) -> None:
+        model, scaled = self._model, self._identified.drives.scaled(drives)
+        self.state = model.A @ self.state + model.B @ scaled + model.drift + model.K @ self._innovation
+
+
 class DrawnPlant:
-    """Read ``measured``, then call ``advance``, as with the simulator. It starts at rest at the log's mean."""
+    """Read ``measured``, then call ``advance``, as with the simulator. It starts at rest in the middle of the log."""
 
     def __init__(self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector]) -> None:
-        self._problem, self._identified, self._given = source.design.problem, source.design.identified, given
-        self.model = model = draw_model(self._identified, random)
+        self._problem, self._given, found = source.design.problem, given, source.design.identified
+        self.motion = LinearMotion(found, random) if found.nonlinear is None else Motion(found.nonlinear, random)
         self._noise = _rows(source, random)
-        # Where the model's filter rests at the log's mean. The model alone has no such place if it integrates.
-        self._state = np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, model.drift)[0]
         self.k = 0
         self.applied = {
-            name: float(np.clip(centre, signal.min, signal.max))
-            for (name, signal), centre in zip(
-                self._problem.inputs.items(), self._identified.drives.centre, strict=False
-            )
+            name: float(np.clip(start, signal.min, signal.max))
+            for (name, signal), start in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
         }
         self._read()
 
     def advance(self, inputs: Mapping[str, float]) -> None:
-        model, self.applied = self.model, dict(inputs)
-        drives = self._identified.drives.scaled(np.array([*map(inputs.get, self._problem.inputs), *self._disturbances]))
-        self._state = model.A @ self._state + model.B @ drives + model.drift + model.K @ self._innovation
+        self.applied = dict(inputs)
+        self.motion.advance(np.array([*map(inputs.get, self._problem.inputs), *self._disturbances]))
         self.k += 1
         self._read()
 
     def _read(self) -> None:
-        self._innovation, drawn = next(self._noise)
+        innovation, drawn = next(self._noise)
         names = self._problem.disturbances
         self._disturbances = [
             float(self._given[name][self.k]) if name in self._given else value
             for name, value in zip(names, drawn.tolist(), strict=True)
         ]
-        outputs = self._identified.outputs.physical(self.model.C @ self._state + self._innovation)
+        outputs = self.motion.read(innovation)
         self.outputs: dict[str, float] = dict(zip(self._problem.outputs, outputs.tolist(), strict=True))
         self.measured = self.outputs | dict(zip(names, self._disturbances, strict=True))
 

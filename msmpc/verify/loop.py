@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -17,6 +18,7 @@ from plant_sim.rig import Rig
 from protocol.wire.messages import Command, Sample
 
 HOPELESS = 1e6  # standard deviations of the log from its mean, at which a trial is cut short
+_SENT_STEPS = 2000  # of a schedule, at one time
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,8 @@ class History:
     start: Vector  # the outputs before the first step, lead-in included
     lead_in: int
     margins: dict[str, float]  # the adaptive ones, at the end
-    drifted: bool  # at some step
+    drifted: bool  # these three: at some step
+    suffered: bool
     shut_down: bool
     cut_short: bool
 
@@ -60,7 +63,8 @@ def close_loop(campaign: Campaign, number: int) -> History:
     outputs, inputs, plant = list(design.problem.outputs), list(design.problem.inputs), loop.plant
     start, logged = np.array([plant.outputs[name] for name in outputs]), design.identified.outputs
     hopeless = (np.abs(logged.centre) + HOPELESS * logged.spread).tolist()
-    rows, statuses, lead_in, drifted, cut_short = array("d"), list[str](), 0, False, False
+    rows, statuses, lead_in = array("d"), list[str](), 0
+    drifted = suffered = cut_short = False
     try:
         while len(statuses) < campaign.steps:
             before, status = plant.applied, loop.step()
@@ -75,6 +79,7 @@ def close_loop(campaign: Campaign, number: int) -> History:
             rows.extend([values[name] for values in (plant.applied, loop.commanded, before) for name in inputs])
             rows.extend(loop.setpoints.values())
             drifted |= loop.controller.health != "ok"
+            suffered |= loop.controller.suffering
     except Diverged:
         cut_short = True
     widths = [len(outputs)] * 2 + [len(inputs)] * 3 + [len(loop.setpoints)]
@@ -82,11 +87,11 @@ def close_loop(campaign: Campaign, number: int) -> History:
         np.array(rows).reshape(-1, sum(widths)), np.cumsum(widths[:-1])
     )
     parameters = {(name, "setpoint"): values for name, values in zip(loop.setpoints, aims.T, strict=True)}
-    for (signal, key), values in campaign.schedule.items():
+    for (signal, key), values in campaign.scheduled.items():
         if signal in outputs or signal in inputs:
             parameters[signal, key] = values[lead_in + (signal in outputs) :][: len(statuses)]
     signals = sound, read, applied, commanded, applied - previous
-    ending = loop.controller.margins, drifted, loop.shut_down, cut_short
+    ending = loop.controller.margins, drifted, suffered, loop.shut_down, cut_short
     return History(design.problem, *signals, statuses, parameters, start, lead_in, *ending)
 
 
@@ -96,15 +101,18 @@ class _Loop:
     def __init__(self, campaign: Campaign, number: int) -> None:
         self.controller, self._campaign = Controller(campaign.design), campaign
         plants, seed = campaign.plants, campaign.seed_of(number)
-        forecasts = {name: values for (name, key), values in campaign.schedule.items() if key == "forecast"}
+        forecasts = {name: values for (name, key), values in campaign.scheduled.items() if key == "forecast"}
         self._rig = plants.draw(seed, forecasts) if isinstance(plants, DrawnPlants) else Rig(plants, seed)
         self.plant = self._rig.plant if isinstance(self._rig, Rig) else self._rig
         self.setpoints = dict(campaign.setpoints)  # those in force, whether or not the controller has heard of them
         self.commanded: Mapping[str, float] = self.plant.applied
         self.shut_down = False
         self._k: int | None = None
-        self._sent: dict[str, float] = {}
+        # The set-points that the controller has, or that it gets from the schedule.
+        self._sent = {name: aim for name, aim in self.setpoints.items() if (name, "setpoint") in campaign.scheduled}
+        self._renewal = 0  # the step at which the schedule is next sent
         self._status = ""
+        self._max_move = {name: u.max_move for name, u in campaign.design.problem.inputs.items() if u.max_move}
 
     def step(self) -> str:
         """Returns the step's status."""
@@ -120,12 +128,32 @@ class _Loop:
     def _tracked(self, setpoints: Mapping[str, float]) -> dict[str, float]:
         return {name: value for name, value in setpoints.items() if name in self.setpoints}
 
+    def _previews(self, k: int) -> dict[str, Any] | None:
+        schedule, design = self._campaign.schedule, self._campaign.design
+        if schedule is None or k < self._renewal:
+            return None
+        steps = schedule.steady_steps(k * design.period, _SENT_STEPS)
+        self._renewal = k + steps
+        return schedule.previews(k * design.period, steps + design.horizon + 1)
+
     def _answer(self, sample: Sample) -> Command:
         aims = self._campaign.setpoints | self._tracked(sample.setpoints)
-        steps = 1 if self._k is None else sample.k - self._k
+        changed = {name: value for name, value in aims.items() if self._sent.get(name) != value}
         decision = self.controller.step(
-            sample.measured, sample.applied, None if aims == self._sent else aims, steps=steps
+            sample.measured,
+            sample.applied,
+            changed or None,
+            steps=1 if self._k is None else sample.k - self._k,
+            held=sample.held or None,
+            mode=sample.mode,
+            parameters=self._previews(sample.k),
         )
         self._k, self._sent, self._status, self.commanded = sample.k, aims, decision.status, decision.inputs
         self.shut_down |= decision.cause == "shutdown"
-        return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "verify")
+        max_move = self._max_move | {
+            name: float(values[sample.k])
+            for (name, key), values in self._campaign.scheduled.items()
+            if key == "max_move" and values[sample.k] > 0
+        }
+        answer = sample.run, sample.k, decision.inputs, decision.plan, decision.status, "verify"
+        return Command(*answer, max_move=max_move, mode=decision.mode, shutdown=decision.cause == "shutdown")

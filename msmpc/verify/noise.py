@@ -49,8 +49,8 @@ class LoggedNoise:
 class GaussianNoise:
     """For a design with no sample of its log. Each disturbance is as wide, and as hard to foresee, as it was there."""
 
-    def __init__(self, identified: Identified, inputs: int) -> None:
-        self._covariance = identified.predictors[0].noise
+    def __init__(self, identified: Identified, inputs: int, covariance: Matrix) -> None:
+        self._covariance = covariance
         self.memories = _memories(identified, inputs) if len(identified.drives.spread) > inputs else np.zeros(0)
 
     def draw(self, steps: int, random: np.random.Generator) -> tuple[Matrix, Matrix]:
@@ -62,10 +62,13 @@ class GaussianNoise:
 
 
 def noise_of(identified: Identified, inputs: int) -> LoggedNoise | GaussianNoise:
-    sample = identified.sample
+    """That of a nonlinear model has unit covariance, since its plants scale it as they go."""
+    sample, covariance = identified.sample, identified.predictors[0].noise
+    if identified.nonlinear is not None:
+        sample, covariance = identified.nonlinear.sample, np.eye(len(covariance))
     if sample is None or (np.abs(sample.innovations) > 0).sum(axis=0).min() < FEWEST_ROWS:
-        return GaussianNoise(identified, inputs)
-    return LoggedNoise(sample, identified.predictors[0].noise)
+        return GaussianNoise(identified, inputs, covariance)
+    return LoggedNoise(sample, covariance)
 
 
 def _held(values: Matrix) -> Matrix:

@@ -14,7 +14,7 @@ from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design, tightening_profile
 from msmpc.verify.loop import History
-from msmpc.verify.yardsticks import noise_deviation
+from msmpc.verify.yardsticks import linear_near, noise_deviation
 
 SHORTEST, SHORTEST_HORIZONS = 100, 5  # steps for which the parameters must stay the same; the last third is judged
 CLOSE = 0.05  # of an output's standard deviation in the log: a smaller error is no miss, however quiet the loop
@@ -25,7 +25,9 @@ PROGRESS = 0.95  # an error that shrinks to less than this share within the judg
 # The set-point cannot be met, or the problem prefers something else.
 Obstacle = Literal["limit", "input_bound", "input_cost", "other_setpoints"]
 # It could be met.
-Fault = Literal["no_control", "sensor", "actuator", "oscillation", "slow", "wrong_way", "not_offset_free", "offset"]
+Fault = Literal[
+    "unstable", "no_control", "sensor", "actuator", "oscillation", "slow", "wrong_way", "not_offset_free", "offset"
+]
 OBSTACLES = ("limit", "input_bound", "input_cost", "other_setpoints")
 
 
@@ -43,7 +45,9 @@ class Settled:
 def settled(design: Design, history: History) -> dict[str, Settled]:
     """The worst that each tracked output did in the stretches that are long enough to judge."""
     steps, worst = len(history.outputs), dict[str, Settled]()
-    changes = np.flatnonzero(np.diff(np.reshape(list(history.parameters.values()), (-1, steps))).any(axis=0)) + 1
+    changes = (
+        np.flatnonzero(np.diff(np.nan_to_num(list(history.parameters.values())).reshape(-1, steps)).any(axis=0)) + 1
+    )
     for first, end in pairwise([0, *changes.tolist(), steps]):
         if end - first >= min(max(SHORTEST, SHORTEST_HORIZONS * design.horizon), max(SHORTEST, steps)):
             for name, found in _Window(design, history, slice(end - (end - first) // 3, end)).judge().items():
@@ -64,7 +68,8 @@ class _Window:
         self._outputs, self._inputs = history.outputs[rows], history.inputs[rows]
         self._level, self._used = np.median(self._outputs, axis=0), self._inputs.mean(axis=0)
         self._deviation = _deviation(self._outputs)
-        noise = np.array([noise_deviation(design, normal) for normal in np.eye(len(self._aims))])
+        self._local = linear_near(design, self._level, self._used)
+        noise = np.array([noise_deviation(self._local, normal) for normal in np.eye(len(self._aims))])
         close = CLOSE * design.identified.outputs.spread
         self._swinging = self._deviation > np.maximum(SWING * noise, 2 * close)
         self._swinging &= not any(signal.levels for signal in self._problem.inputs.values())  # they always ripple
@@ -84,7 +89,7 @@ class _Window:
     def _compared_with_best(self, errors: Vector) -> tuple[np.ndarray, Obstacle]:
         """Which outputs the best steady state serves clearly better, and what keeps it from the set-points."""
         problem, backoffs = self._problem, self._backoffs()
-        outputs, inputs = best_steady_state(problem, self._design.identified, self._level, self._used, backoffs)
+        outputs, inputs = best_steady_state(problem, self._local.identified, self._level, self._used, backoffs)
         best, tracked = np.abs(outputs - self._aims), self._weights > 0
         missed = tracked & (np.abs(errors) > SLACK * best + self._tolerance)
         traded = (tracked & (best > np.abs(errors) + self._tolerance)).any()
@@ -123,7 +128,7 @@ class _Window:
         return [
             float(taken.total.max() + self._history.margins.get(taken.limit.name, 0.0))
             + 3 * float(np.abs(self._normal(taken.limit.coefficients)) @ self._tolerance) / 2
-            for taken in tightening_profile(self._design)
+            for taken in tightening_profile(self._local)
         ]
 
     def _normal(self, coefficients: dict[str, float]) -> Vector:

@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from controller.assess.extrapolation import SETPOINT_CODE
+from controller.assess.loop import UNSTABLE_CODE
 from controller.wording import counted, listed, quoted
-from msmpc.reports.design.text import aligned
+from msmpc.reports.tables import aligned
 from msmpc.verify.settling import OBSTACLES
 from msmpc.verify.verdict import TOLERANCE, Cost, LimitResult, Result, SetpointResult
 
@@ -14,6 +15,7 @@ _CAUSES = {
     "input_bound": "an input is at its bound, so the set-point is out of reach",
     "input_cost": "an input's weight or price pulls against it",
     "other_setpoints": "the inputs cannot meet all the set-points at once",
+    "unstable": "The loop is unstable on the design's own model.",
     "no_control": "Most steps had no fresh plan: the controller was blind, shut down or cut off.",
     "sensor": "Its sensor does not read the true value.",
     "actuator": "An actuator does not do what it is told.",
@@ -26,6 +28,8 @@ _CAUSES = {
     "offset": "The inputs could take it there by the model's gains, so the plant differs from the model here. Design "
     "from an experiment near this set-point.",
 }
+_MISFIT = "Check its signs, units and offsets against the log, and that the inputs' range can hold it."
+_UNHELD = "Check that the inputs' range can hold it, or log a longer experiment."
 _UNCERTAIN = "The log leaves the plant too uncertain for this loop. Log a longer experiment, with larger steps."
 
 
@@ -70,7 +74,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
         yield "error", ", ".join(f"{name} {rms:.3g}" for name, rms in result.rms_errors.items()) + " (rms)"
     if result.setpoints:
         yield "settled", ", ".join(f"{one.name} {one.settled_error:+.3g}" for one in result.setpoints)
-    yield "health", f"drifted in {_of_trials(result.drifted, result)}"
+    yield "health", f"drifted in {_of_trials(result.drifted, result)}, control suffered in {result.suffered:,}"
     if result.longest_lead_in:
         lead_in = counted(result.longest_lead_in, "step")
         yield "lead-in", f"up to {lead_in} not counted, before a plan could keep every limit"
@@ -92,10 +96,8 @@ def _reason(result: Result) -> str:
 
 def _failures(result: Result) -> Iterator[str]:
     if result.diverged:
-        yield (
-            f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from the log. "
-            "Check its signs, units and offsets against the log, and that the inputs' range can hold it."
-        )
+        yield f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from the log."
+        yield _CAUSES["unstable"] if _found(result, UNSTABLE_CODE) else _MISFIT if result.plant else _UNHELD
         return
     if result.shut_down:
         yield f"In {_of_trials(result.shut_down, result)} an output passed its shutdown value."
@@ -109,22 +111,31 @@ def _failures(result: Result) -> Iterator[str]:
         yield f"The promise is broken for {listed(broken)}."
     if any(limit.verdict == "fail" for limit in result.limits):
         yield f"Widen the limits or the inputs' range, move the set-points away from them, or design from {remedy}."
-    yield from (_missed(one, result) for one in result.setpoints if one.verdict == "fail")
+    yield from _misses(result)
 
 
 def _open_questions(result: Result) -> Iterator[str]:
     if names := [limit.name for limit in result.limits if limit.verdict == "undecided"]:
         yield f"These trials cannot tell for {listed(names)}. Raise --trials or --steps."
-    yield from (_missed(one, result) for one in result.setpoints if one.verdict == "undecided")
-    if any(finding.code == SETPOINT_CODE for finding in result.findings):
+    yield from _misses(result)
+    if result.plant is None and _found(result, UNSTABLE_CODE):
+        yield f"{_CAUSES['unstable']} These trials may be too short to show it."
+    if _found(result, SETPOINT_CODE):
         yield "Drawn plants cannot vouch for the real one so far from its log. Give --plant, or log it there."
 
 
-def _missed(one: SetpointResult, result: Result) -> str:
-    how = f"swings by {one.settled_error:.3g} about" if one.cause == "oscillation" else f"ends {_side(one)}"
-    uncertain = result.plant is None and one.cause in ("oscillation", "wrong_way", "offset")
-    cause = _UNCERTAIN if uncertain else _CAUSES[one.cause or ""]
-    return f"In {_of_trials(one.missed, result)} {quoted(one.name)} {how} its set-point. {cause}"
+def _found(result: Result, code: str) -> bool:
+    return any(finding.code == code for finding in result.findings)
+
+
+def _misses(result: Result) -> Iterator[str]:
+    """The set-points that decide the verdict, then their causes."""
+    missed = [one for one in result.setpoints if one.verdict == result.verdict]
+    for one in missed:
+        how = f"swings by {one.settled_error:.3g} about" if one.cause == "oscillation" else f"ends {_side(one)}"
+        yield f"In {_of_trials(one.missed, result)} {quoted(one.name)} {how} its set-point."
+    uncertain = () if result.plant else ("oscillation", "wrong_way", "offset")
+    yield from dict.fromkeys(_UNCERTAIN if one.cause in uncertain else _CAUSES[one.cause or ""] for one in missed)
 
 
 def _side(one: SetpointResult) -> str:
@@ -133,7 +144,7 @@ def _side(one: SetpointResult) -> str:
 
 def _notes(result: Result) -> Iterator[str]:
     statuses = result.statuses
-    yield from (f"warning: {finding.message}" for finding in result.findings)
+    yield from (f"warning: {finding.message} {finding.remedy}" for finding in result.findings)
     for one in result.setpoints:
         if one.cause in OBSTACLES:
             yield f"note: {quoted(one.name)} settles {_side(one)} its set-point: {_CAUSES[one.cause or '']}."

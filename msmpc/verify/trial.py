@@ -18,7 +18,7 @@ from msmpc.verify.campaign import Campaign
 from msmpc.verify.drawn import DrawnPlants
 from msmpc.verify.loop import History, close_loop
 from msmpc.verify.settling import Settled, settled
-from msmpc.verify.yardsticks import explained_excursion, reachable_range
+from msmpc.verify.yardsticks import explained_excursion, linear_near, reachable_range
 
 PARTS = 10  # of a trial, that are counted apart
 # A trial that ends so many of the log's standard deviations beyond all that is known has run away. The first is for
@@ -44,7 +44,8 @@ class Trial:
     bill: float  # the part of it that prices make
     statuses: Counter[str]
     lead_in: int
-    drifted: bool  # the health signal fired at some step
+    drifted: bool  # at some step, the plant differed from its log
+    suffered: bool  # or control itself was poor
     shut_down: bool
     diverged: bool
 
@@ -69,6 +70,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
             statuses=Counter(history.statuses),
             lead_in=history.lead_in,
             drifted=history.drifted,
+            suffered=history.suffered,
             shut_down=history.shut_down,
             diverged=diverged,
         )
@@ -86,7 +88,10 @@ def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
             beyond = np.maximum(beyond, sign * total - bounds)
         violated = np.append(beyond > 0, np.ones(campaign.steps - reached, bool))
         parts = np.bincount(np.flatnonzero(violated) * PARTS // campaign.steps, minlength=PARTS)
-        explained = max(explained_excursion(design, normal), FAR * noise_level(total, design.horizon))
+        # A nonlinear plant's noise is taken where the trial came nearest to the limit from within.
+        near = int(np.argmax(np.where(beyond <= 0, beyond, -np.inf))) if reached else None
+        local = design if near is None else linear_near(design, history.outputs[near], history.inputs[near])
+        explained = max(explained_excursion(local, normal), FAR * noise_level(total, design.horizon))
         # Only a plant that no plan could bring inside during the lead-in is not the controller's doing.
         inherited &= history.statuses[:1] != ["optimal"]
         yield LimitTrial(parts.tolist(), float(excursions(beyond, inherited).max(initial=0.0)), explained)

@@ -9,6 +9,7 @@ from typing import Literal
 from msgspec import Struct
 
 from controller.assess.extrapolation import SETPOINT_CODE, Parameters, extrapolations
+from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
 from controller.data.log import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from msmpc.verify.campaign import Campaign
@@ -73,7 +74,8 @@ class Result(Struct, kw_only=True):
     rms_errors: dict[str, float]
     diverged: int  # trials
     shut_down: int
-    drifted: int  # trials in which the health signal fired
+    drifted: int  # trials in which the plant differed from its log
+    suffered: int  # and in which control itself was poor
     longest_lead_in: int
     findings: list[Finding]  # what these trials cannot vouch for
 
@@ -84,16 +86,17 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
         _judge_limit(limit, [trial.limits[place] for trial in trials], campaign)
         for place, limit in enumerate(chance_limits(problem))
     ]
+    unstable = _instability(campaign)
     setpoints = [
-        _judge_setpoint(name, judged)
+        _judge_setpoint(name, judged, bool(unstable))
         for name in campaign.setpoints
         if (judged := [trial.settled[name] for trial in sound if name in trial.settled])
     ]
-    findings, shut_down = _extrapolations(campaign), sum(trial.shut_down for trial in trials)
+    findings, shut_down = unstable + _extrapolations(campaign), sum(trial.shut_down for trial in trials)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
     if len(sound) < len(trials) or shut_down:
         verdicts.append("fail")
-    if any(finding.code == SETPOINT_CODE for finding in findings):
+    if isinstance(campaign.plants, DrawnPlants) and any(one.code in (SETPOINT_CODE, UNSTABLE_CODE) for one in findings):
         verdicts.append("undecided")
     statuses = sum((trial.statuses for trial in trials), Counter[str]())
     priced = any(signal.price is not None for signal in problem.inputs.values())
@@ -115,6 +118,7 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
         diverged=len(trials) - len(sound),
         shut_down=shut_down,
         drifted=sum(trial.drifted for trial in trials),
+        suffered=sum(trial.suffered for trial in trials),
         longest_lead_in=max(trial.lead_in for trial in trials),
         findings=findings,
     )
@@ -122,6 +126,12 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
 
 def _worst(verdicts: Iterable[Verdict]) -> Verdict:
     return max(verdicts, key=["pass", "undecided", "fail"].index, default="pass")
+
+
+def _instability(campaign: Campaign) -> list[Finding]:
+    """It is worked out afresh, since a stored design may be older than the check."""
+    checks = check_loop(campaign.design)
+    return [] if checks is None or checks.stable else list(loop_findings(campaign.design, checks))
 
 
 def _extrapolations(campaign: Campaign) -> list[Finding]:
@@ -132,7 +142,7 @@ def _extrapolations(campaign: Campaign) -> list[Finding]:
     tried: Parameters = {
         **{(name, key): getattr(output, key) for name, output in outputs.items() for key in ("min", "max")},
         **{(name, "setpoint"): value for name, value in campaign.setpoints.items()},
-        **{parameter: values.tolist() for parameter, values in campaign.schedule.items()},
+        **{parameter: values.tolist() for parameter, values in campaign.scheduled.items()},
     }
     return extrapolations(campaign.design, tried)
 
@@ -162,7 +172,7 @@ def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaig
     )
 
 
-def _judge_setpoint(name: str, trials: list[Settled]) -> SetpointResult:
+def _judge_setpoint(name: str, trials: list[Settled], unstable: bool) -> SetpointResult:
     missed = [trial for trial in trials if trial.cause not in (None, *OBSTACLES)]
     for_good = [trial for trial in missed if trial.cause != "slow"]
     odd = ODD_TRIALS * len(trials)
@@ -170,6 +180,8 @@ def _judge_setpoint(name: str, trials: list[Settled]) -> SetpointResult:
     telling = {"fail": for_good, "undecided": missed, "pass": [t for t in trials if t not in missed]}[verdict]
     cause = Counter(trial.cause for trial in telling).most_common(1)[0][0]
     errors = sorted((trial.error for trial in telling if trial.cause == cause), key=abs)
+    if unstable and cause in ("oscillation", "wrong_way", "not_offset_free", "offset"):
+        cause = "unstable"
     return SetpointResult(name, errors[len(errors) // 2], cause, len(missed), verdict)
 
 

@@ -1,17 +1,25 @@
 """What a design's own noise and model explain of a trial, in the user's units."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.signal import fftconvolve
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.draws import INTEGRATING
 from controller.assess.excursions import FAR
+from controller.identify.nonlinear.tangent import tangent_near
 from controller.problem.input_set import input_bounds
 from controller.synthesis.design import Design
 
 REACTION = 10  # steps beyond the dead time in which feedback is taken to catch an upset
 UPSETS = 2.0  # so many of the log's largest may come together
 _DOUBLINGS = 12  # an input is taken to be held for up to 2^12 steps
+
+
+def linear_near(design: Design, outputs: Vector, inputs: Vector) -> Design:
+    """The design with the linear model that holds near these values. The next two functions take such a one."""
+    return replace(design, identified=tangent_near(design.identified, outputs, inputs))
 
 
 def noise_deviation(design: Design, normal: Vector) -> float:
@@ -36,9 +44,9 @@ def explained_excursion(design: Design, normal: Vector) -> float:
 
 
 def reachable_range(design: Design) -> Matrix | None:
-    """The lowest and highest outputs that the log holds, or that inputs held at their bounds give a stable model."""
+    """The outputs' range in the log and with inputs held at their bounds. Only a stable linear model tells it."""
     found, count = design.identified, len(design.problem.inputs)
-    if spectral_radius(found.model.A) >= INTEGRATING:
+    if found.nonlinear is not None or spectral_radius(found.model.A) >= INTEGRATING:
         return None
     state, power = found.model.B[:, :count], found.model.A
     for _ in range(_DOUBLINGS):

@@ -27,7 +27,7 @@ def with_identified(design, **changes):
 def one_step_fit(identified, plant, rows):
     """Log the plant, filter the log with the design's model, and regress the next outputs on [1, x, v]."""
     model, rng = identified.model, np.random.default_rng(0)
-    state, regressors, readings = plant._state[: len(model.A)], [], []
+    state, regressors, readings = plant.motion.state[: len(model.A)], [], []
     for drive in rng.normal(size=(rows, 1)):
         readings.append(identified.outputs.scaled(np.array(list(plant.measured.values()))))
         innovation = readings[-1] - model.C @ state

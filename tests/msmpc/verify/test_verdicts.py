@@ -1,8 +1,12 @@
 """Verdicts count the size of an excursion and a missed set-point, and name the cause."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
+from controller.daemon.parameters.schedule import read_schedule
+from msmpc.formats.plantfile import load_plant
 from msmpc.verify.text import result_text
 from tests.designs import design_of, innovation_model
 from tests.hard_plants import benchmark_design, oven_design, oven_readings, reactor_design
@@ -80,6 +84,7 @@ def test_one_far_excursion_fails_although_violations_are_rare():
 def test_the_quadruple_tank_that_settles_far_off_fails():
     result = verified(None, benchmark_design("quadruple_tank", "plan"), 2, 1000, setpoints={"y1": 13.3})
     assert result.verdict == "fail" and abs(result.setpoints[0].settled_error) > 2
+    assert result.setpoints[0].cause == "unstable" and "unstable on the design's own model" in result_text(result)
 
 
 def test_the_cart_that_drives_off_fails():
@@ -103,3 +108,37 @@ def test_drawn_plants_violate_as_often_as_the_oven_does(kind):
 
 def test_an_oven_whose_log_is_mostly_kicks_does_not_run_away():
     assert not verified(None, oven_design(1500, lag=200, kicks=-30.0), 6, 1000).diverged
+
+
+def test_the_reactor_itself_fails_at_355_kelvin():
+    design = reactor_design()
+    result = verified(load_plant(Path(__file__).parents[2] / "hard_plants.py", design=design), design, 2, 400)
+    assert result.verdict == "fail" and result.limits[0].far_trials and result.limits[0].worst_excursion > 20
+
+
+def test_a_shutdown_fails():
+    result = verified(plant(), tracker(0.8, {"shutdown": 0.85}), trials=2)
+    assert (result.verdict, result.shut_down) == ("fail", 2) and "shutdown value" in result_text(result)
+
+
+def scheduled(tmp_path, design, text, repeat=None):
+    (tmp_path / "schedule.csv").write_text(text)
+    return read_schedule(tmp_path / "schedule.csv", design.problem, repeat)
+
+
+def test_a_trial_follows_a_schedule_and_is_judged_by_it(tmp_path):
+    design = tracker(0.8, {"max": 1.5}, {"price": 0.0})
+    schedule = scheduled(tmp_path, design, "time,y.setpoint,y.max,u.price\n0,0.8,1.5,0\n100,-0.5,0,1e-3\n", 200)
+    result = verified(plant(), design, trials=3, steps=800, schedule=schedule)
+    assert result.verdict == "pass" and result.rms_errors["y"] < 0.12
+    assert result.bill.mean == pytest.approx(-0.5e-3 / 2, rel=0.15)
+    deaf = verified(plant({"kind": "stuck_actuator", "value": 0.8}), design, trials=3, steps=800, schedule=schedule)
+    assert deaf.limits[0].rate == pytest.approx(0.5, abs=0.02)
+    assert verified(plant(), design, 1, 200, setpoints={"y": -1.0}, schedule=schedule).rms_errors["y"] < 0.12
+
+
+def test_a_drawn_plant_meets_the_scheduled_forecast(tmp_path):
+    tables = {"inputs": {"u": {"min": -0.1, "max": 0.1}}, "disturbances": {"d": {}}, "outputs": {"y": {"max": 0.5}}}
+    design = design_of(innovation_model([[0.8]], [[0.2, 0.2]], [[1.0]]), tables)
+    schedule = scheduled(tmp_path, design, "time,d\n0,-1\n50,1\n100,1\n")
+    assert verified(None, design, 2, 200, schedule=schedule).limits[0].rate == pytest.approx(0.46, abs=0.03)
