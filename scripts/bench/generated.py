@@ -13,18 +13,17 @@ import cvxpy as cp
 import numpy as np
 
 from controller.arrays import Vector
-from controller.solve.program import Instance, Program
+from controller.synthesis.program import Instance
 from scripts.bench.peers import Call, StandardForm
 
-_built: dict[tuple[int, bool], tuple[Program, Any]] = {}  # holding the program keeps its id its own
+_built: dict[StandardForm, Any] = {}
 
 
-def generated(program: Program, soft: bool, tolerance: float) -> Callable[[Instance], Call]:
+def generated(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
     """The solver that QOCOGEN writes for this very problem, called without cvxpy."""
-    form = StandardForm(program, soft)
-    if (id(program), soft) not in _built:
-        _built[id(program), soft] = program, _build(form, f"generated_{len(_built)}")
-    module = _built[id(program), soft][1]
+    if form not in _built:
+        _built[form] = _build(form, f"generated_{len(_built)}")
+    module = _built[form]
     module.set_solver_default_settings()
     module.set_solver_abstol(tolerance)
     module.set_solver_reltol(tolerance)

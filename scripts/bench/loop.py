@@ -1,4 +1,4 @@
-"""The daemon on the paper's problem, over TCP on loopback and with its log on, beside a bare echo."""
+"""The daemon on the chain, over TCP on loopback and with its log on, beside an echo."""
 
 import compileall
 import csv
@@ -6,6 +6,8 @@ import re
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
 from importlib.metadata import packages_distributions
 from pathlib import Path
 from time import perf_counter
@@ -13,53 +15,78 @@ from time import perf_counter
 import numpy as np
 
 from controller.daemon.runlog import Step, read_run
-from scripts.bench.processes import MSMPC, TimingPlant, controller, echo, endpoints, flags, started
+from msmpc import save_design
+from scripts.bench.cases import chain_design
+from scripts.bench.processes import MSMPC, ROOT, Checkout, TimingPlant, controller, echo, endpoints, flags, started
 from scripts.bench.tables import microseconds, table
 
-BLOCKS, BLOCK = 20, 500  # the two take turns, so that a change in the machine's load hits both
+BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
 OWN = ("msmpc", "controller", "protocol")
 STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 
 
-def round_trip(design: Path, folder: Path) -> str:
+@dataclass(frozen=True)
+class Setting:
+    folder: Path
+    share: float = 1.0  # of the full number of steps
+    released: Checkout | None = None
+
+    def design(self, promise: str = "loop") -> Path:
+        save_design(chain_design(20, promise), path := self.folder / f"{promise}.npz")
+        return path
+
+
+def round_trip(setting: Setting) -> str:
+    daemons = {"msmpc": (setting.design(), ROOT), "msmpc, the paper's program": (setting.design("plan"), ROOT)}
+    if setting.released:
+        daemons["released, the paper's program"] = setting.released.design, setting.released.root
     rows = []
     for pace, period in (("back to back", 0.0), ("at 1 kHz", 1e-3)):
-        log, wires = folder / f"round-trip-{period}.jsonl", (endpoints(), endpoints())
+        logs = {name: setting.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
+        answerers = {"plain echo": (echo, ROOT), "echo with the daemon's codec": (partial(echo, kind="codec"), ROOT)}
+        answerers |= {name: (partial(controller, path, log=logs[name]), root) for name, (path, root) in daemons.items()}
         with ExitStack() as stack:
-            plants = [stack.enter_context(closing(TimingPlant(wire))) for wire in wires]
-            for plant, command in zip(plants, (echo(wires[0]), controller(design, wires[1], log)), strict=True):
-                stack.enter_context(started(command))
+            plants = []
+            for command, root in answerers.values():
+                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints()))))
+                stack.enter_context(started(command(wire), root=root))
                 plant.meet()
                 plant.round_trips(BLOCK, period)
-            blocks = [[plant.round_trips(BLOCK, period) for plant in plants] for _ in range(BLOCKS)]
-        bare, ours = np.percentile(blocks, [50, 99], axis=(0, 2)).T
-        stages = np.median([[getattr(step, stage) for stage in STAGES] for step in _steps(log)], axis=0)
-        ratios = [f"{ratio:.2f}" for ratio in ours / bare]
-        rows.append([pace, *map(microseconds, [*bare, *ours]), *ratios, " + ".join(map(microseconds, stages))])
-    heads = ["pace", "echo median µs", "echo p99", "msmpc median", "msmpc p99", "median ratio", "p99 ratio"]
-    return "Round trip, seen from the plant\n\n" + table([*heads, "decode + filter + solve + send"], rows)
+            turns = range(round(BLOCKS * setting.share))
+            blocks = [[plant.round_trips(BLOCK, period) for plant in plants] for _ in turns]
+        figures = np.percentile(blocks, [50, 99], axis=(0, 2)).T
+        for name, own in zip(answerers, figures, strict=True):
+            ratios = [", ".join(f"{ratio:.2f}" for ratio in own / bare) for bare in figures[:2]]
+            rows.append([name, pace, *map(microseconds, own), *ratios, _stages(logs[name]) if name in logs else ""])
+    heads = ["answered by", "pace", "median µs", "p99 µs", "to the plain echo", "to the codec echo"]
+    return "Round trip, seen from the plant (ratios: median, p99)\n\n" + table(
+        [*heads, "decode + filter + solve + send"], rows
+    )
 
 
-def real_time(design: Path, folder: Path, seconds: int = 60) -> str:
-    rows = []
-    for name in ("echo", "msmpc"):
-        wire, timing = endpoints(), folder / f"timing-{name}.csv"
-        ours = controller(design, wire, folder / "real-time.jsonl", "--budget", "0.001")
-        with started(echo(wire) if name == "echo" else ours):
-            plant = ["plant", "--speed", "500", "--steps", str(1000 * seconds), "--timing", str(timing), *flags(wire)]
+def real_time(setting: Setting) -> str:
+    """The two take turns of ten seconds."""
+    design, missed = setting.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
+    turns, steps = (3, 10_000) if setting.share >= 1 else (1, 3000)
+    for turn, name in enumerate([*missed] * turns):
+        wire, timing = endpoints(), setting.folder / f"timing-{turn}.csv"
+        ours = controller(design, wire, setting.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")
+        with started(ours if name == "msmpc" else echo(wire)):
+            plant = ["plant", "--speed", "500", "--steps", str(steps), "--timing", str(timing), *flags(wire)]
             subprocess.run([*MSMPC, *plant], check=True, stdout=subprocess.DEVNULL)
         with timing.open(newline="") as file:
-            missed = [row["source"] != "command" for row in csv.DictReader(file)]
-        rows.append([name, f"{len(missed):,}", str(sum(missed)), f"{np.mean(missed):.3%}"])
-    return f"`msmpc plant` at 1 kHz for {seconds} s\n\n" + table(["answered by", "steps", "missed", "share"], rows)
+            missed[name] += [row["source"] != "command" for row in csv.DictReader(file)]
+    rows = [[name, f"{len(late):,}", str(sum(late)), f"{np.mean(late):.3%}"] for name, late in missed.items()]
+    return "`msmpc plant` at 1 kHz\n\n" + table(["answered by", "steps", "missed", "share"], rows)
 
 
-def start_up(design: Path, folder: Path) -> str:
+def start_up(setting: Setting) -> str:
+    design, folder = setting.design(), setting.folder
     for package in OWN:  # as an installation does, and as the libraries are
-        compileall.compile_dir(Path(__file__).parents[2] / package, quiet=1)
+        compileall.compile_dir(ROOT / package, quiet=1)
     imports, ready, first, modules = [], [], [], _library_modules(design, folder)
     libraries = ", ".join(sorted({name.partition(".")[0] for name in modules}))
-    for number in range(12):
+    for number in range(round(12 * setting.share)):
         wire, log = endpoints(), folder / f"start-{number}.jsonl"
         began = perf_counter()
         with started([sys.executable, "-c", f"import {', '.join(modules)}; print('ready', flush=True)"]):
@@ -79,8 +106,9 @@ def start_up(design: Path, folder: Path) -> str:
     )
 
 
-def endurance(design: Path, folder: Path, steps: int = 200_000) -> str:
-    wire, log, tenth = endpoints(), folder / "endurance.jsonl", steps // 10
+def endurance(setting: Setting) -> str:
+    design, steps = setting.design(), round(100_000 * setting.share)
+    wire, log, tenth = endpoints(), setting.folder / "endurance.jsonl", steps // 10
     with closing(TimingPlant(wire)) as plant, started(controller(design, wire, log)) as process:
         plant.meet()
         plant.round_trips(1000)
@@ -108,6 +136,12 @@ def _library_modules(design: Path, folder: Path) -> list[str]:
 
 def _steps(log: Path) -> list[Step]:
     return list(read_run(log)[1])
+
+
+def _stages(log: Path) -> str:
+    return " + ".join(
+        map(microseconds, np.median([[getattr(step, s) for s in STAGES] for step in _steps(log)], axis=0))
+    )
 
 
 def _resident_megabytes(pid: int) -> float:

@@ -1,4 +1,4 @@
-"""Compiled solvers, called directly and given every advantage.
+"""Compiled interior-point solvers, called directly and given every advantage.
 
 Each gets the smallest form of the cones, keeps its set-up between solves where it can, and is told beforehand whether
 a step is softened, so it never tries the hard problem in vain. Only its own update and solve are timed.
@@ -12,52 +12,61 @@ import ecos
 import numpy as np
 import qoco
 from scipy import sparse
-from scipy.linalg import solve_triangular
 
 from controller.arrays import Matrix, Vector
-from controller.solve.conic import cone_root
-from controller.solve.program import Instance, Program
+from controller.reference.conic import triangular_root
+from controller.synthesis.program import Instance, Program
 
 Call = Callable[[], Vector]  # one solve, which gives the plan followed by anything else
-Peer = Callable[[Program, bool, float], Callable[[Instance], Call]]  # from whether it is softened, and a tolerance
+Peer = Callable[["StandardForm", float], Callable[[Instance], Call]]  # from a tolerance
 
 
 class StandardForm:
-    """Minimise ``x' P x / 2 + q' x`` with ``h - G x`` in ``linear`` half-lines and then in ``cones``."""
+    """Minimise ``x' P x / 2 + q' x`` with ``h - G x`` in ``linear`` half-lines and then in ``cones``.
 
-    def __init__(self, program: Program, soft: bool) -> None:
-        self._program, size, knowns = program, program.size, program.knowns
-        self._slacks = len(program.chances) * soft
-        self.variables = size + self._slacks
-        eye = np.eye(self.variables)
-        blocks = [eye[:size], -eye[:size], program.hard @ eye[:size], -eye[size:]]
-        self.linear = sum(map(len, blocks))
-        self.cones: list[int] = []
+    ``x`` is ``v`` and then the slacks. It serves the instances whose lines are bounded on the same sides as ``like``.
+    """
+
+    def __init__(self, program: Program, soft: bool, like: Instance) -> None:
+        self.size, knowns, rows = program.size, program.knowns, len(program.slopes)
+        self._bounded = np.isfinite([like.high, like.low])
+        penalties = np.r_[np.array([program.line_penalties] * 2)[self._bounded], program.penalties]
+        slackened = np.flatnonzero(np.isfinite(penalties) & soft)
+        self._penalties, self.variables = penalties[slackened], self.size + len(slackened)
+        normals = np.vstack([np.array([program.lines, -program.lines])[self._bounded], program.slopes])
+        lines, heads = np.vsplit(np.hstack([normals, -np.eye(len(normals))[:, slackened]]), [len(normals) - rows])
         self._roots: list[tuple[Matrix, Matrix]] = []
-        for j, row in enumerate(program.chances):
-            root, reach = cone_root(row.cone, knowns), len(row.slope) - knowns
-            moving, still = root[:reach], root[reach:]  # rows that u does not enter become one number
-            head = row.slope[knowns:] @ eye[:reach] - (eye[size + j] if soft else 0.0)
-            blocks += [head[None], -moving[:, knowns:] @ eye[:reach], 0 * eye[:1]]
-            self.cones.append(len(moving) + 2)
-            self._roots.append((moving[:, :knowns], still[:, :knowns]))
-        self.G = sparse.csc_matrix(np.vstack(blocks))
-        self.P = sparse.csc_matrix(np.triu(np.pad(program.hessian, (0, self._slacks))))
+        self.cones: list[int] = []
+        flat, curved = [], []
+        for head, root in zip(heads, program.roots, strict=True):
+            root = np.zeros((0, knowns)) if root is None else triangular_root(root, knowns)
+            moves = root[:, knowns:].any(axis=1)  # rows that v does not enter become one number
+            self._roots.append((root[moves, :knowns], root[~moves, :knowns]))
+            if moves.any():
+                body = np.pad(-root[moves, knowns:], ((0, 1), (0, self.variables + knowns - root.shape[1])))
+                curved.append(sparse.csr_matrix(np.vstack([head, body])))
+                self.cones.append(len(body) + 1)
+            else:
+                flat.append(head)
+        linear = np.vstack([lines, -np.eye(self.variables)[self.size :], *flat])
+        self.linear = len(linear)
+        self.G = sparse.vstack([sparse.csr_matrix(linear), *curved], format="csc")
+        self.P = sparse.csc_matrix(np.diag(np.arange(self.variables) < self.size), dtype=float)
 
     def vectors(self, instance: Instance) -> tuple[Vector, Vector]:
         """``(q, h)``"""
-        program, known = self._program, instance.known
-        h = [program.upper, -program.lower, instance.bounds, np.zeros(self._slacks)]
-        for row, (moving, still), room, floor in zip(
-            program.chances, self._roots, instance.room, instance.floor, strict=True
-        ):
-            rest = np.sqrt(np.sum((still @ known) ** 2) + floor)
-            h.append(np.concatenate([[room - row.slope[: len(known)] @ known], moving @ known, [rest]]))
-        return np.concatenate([instance.gradient, np.repeat(instance.penalty, self._slacks)]), np.concatenate(h)
+        linear, curved = [np.array([instance.high, -instance.low])[self._bounded], 0 * self._penalties], []
+        for (moving, still), room, floor in zip(self._roots, instance.room, instance.floor, strict=True):
+            rest = np.sqrt(np.sum((still @ instance.known) ** 2) + floor)
+            if len(moving):
+                curved.append(np.r_[room, moving @ instance.known, rest])
+            else:
+                linear.append(np.array([room - rest]))
+        return np.r_[instance.gradient, self._penalties], np.concatenate(linear + curved)
 
 
-def direct_clarabel(program: Program, soft: bool, tolerance: float) -> Callable[[Instance], Call]:
-    form, settings = StandardForm(program, soft), clarabel.DefaultSettings()
+def direct_clarabel(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
     settings.max_threads = 1
@@ -77,8 +86,8 @@ def direct_clarabel(program: Program, soft: bool, tolerance: float) -> Callable[
     return prepare
 
 
-def direct_qoco(program: Program, soft: bool, tolerance: float) -> Callable[[Instance], Call]:
-    form, solvers = StandardForm(program, soft), []
+def direct_qoco(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    solvers = []
 
     def solve(q: Vector, h: Vector) -> Vector:
         solvers[0].update_vector_data(c=q, h=h)
@@ -98,12 +107,11 @@ def direct_qoco(program: Program, soft: bool, tolerance: float) -> Callable[[Ins
     return prepare
 
 
-def direct_ecos(program: Program, soft: bool, tolerance: float) -> Callable[[Instance], Call]:
-    """ECOS takes no quadratic cost, so ``u' H u / 2 <= t`` becomes one more cone. It sets up anew each call."""
-    form, size = StandardForm(program, soft), program.size
-    root = np.linalg.cholesky(program.hessian)
+def direct_ecos(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    """ECOS takes no quadratic cost, so ``v'v / 2 <= t`` becomes one more cone. It sets up anew each call."""
+    size = form.size
     bowl = np.zeros((size + 2, form.variables + 1))
-    bowl[:2, -1], bowl[2:, :size] = -1.0, -root.T
+    bowl[:2, -1], bowl[2:, :size] = -1.0, -np.eye(size)
     G = sparse.vstack([sparse.hstack([form.G, sparse.csc_matrix((form.G.shape[0], 1))]), bowl], format="csc")
     sizes = {"l": form.linear, "q": [*form.cones, size + 2]}
     options = {"abstol": tolerance, "reltol": tolerance, "feastol": tolerance, "verbose": False}
@@ -114,7 +122,7 @@ def direct_ecos(program: Program, soft: bool, tolerance: float) -> Callable[[Ins
     def prepare(instance: Instance) -> Call:
         q, h = form.vectors(instance)
         # Completing the square keeps t small, which ECOS solves in fewer steps.
-        centre = solve_triangular(root, q[:size], lower=True)
+        centre = q[:size]
         return partial(solve, np.concatenate([0 * centre, q[size:], [1.0]]), np.concatenate([h, [0.5, -0.5], centre]))
 
     return prepare

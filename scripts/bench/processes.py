@@ -1,10 +1,13 @@
 """A controller or an echo as a real process, and a plant that times its answers."""
 
+import json
+import os
 import socket
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter, sleep
 from typing import IO
@@ -14,7 +17,8 @@ import zmq
 
 from scripts.bench.cases import plant
 
-MSMPC = [sys.executable, "-m", "msmpc"]
+ROOT = Path(__file__).resolve().parents[2]
+MSMPC = [sys.executable, "-P", "-m", "msmpc"]
 
 
 def endpoints() -> tuple[str, str]:
@@ -33,14 +37,17 @@ def controller(design: Path, wire: tuple[str, str], log: Path, *more: str) -> li
     return [*MSMPC, "run", str(design), "--log", str(log), *flags(wire), *more]
 
 
-def echo(wire: tuple[str, str]) -> list[str]:
-    return [sys.executable, str(Path(__file__).with_name("echo.py")), *wire]
+def echo(wire: tuple[str, str], kind: str = "plain") -> list[str]:
+    return [sys.executable, "-P", str(Path(__file__).with_name("echo.py")), kind, *wire]
 
 
 @contextmanager
-def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["subprocess.Popen[bytes]"]:
-    """A process, from when it is ready."""
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors) as process:
+def started(
+    command: list[str], errors: IO[bytes] | None = None, root: Path = ROOT
+) -> Iterator["subprocess.Popen[bytes]"]:
+    """A process that runs the code in ``root``, from when it is ready."""
+    pipe, environment = subprocess.PIPE, os.environ | {"PYTHONPATH": str(root)}
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, env=environment) as process:
         try:
             assert process.stdout is not None
             if not process.stdout.readline().startswith(b"ready"):
@@ -49,6 +56,31 @@ def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["su
         finally:
             process.terminate()
             process.wait()
+
+
+@dataclass(frozen=True)
+class Checkout:
+    """The release 0.1.0, to be measured in the same run. ``design`` is its own design of the paper's problem."""
+
+    root: Path
+    design: Path
+    worker: "subprocess.Popen[bytes]"
+
+    def times(self, case: str, solver: str, seconds: float = 0.0) -> list[float]:
+        """Empty if it has no such case."""
+        assert self.worker.stdin is not None and self.worker.stdout is not None
+        self.worker.stdin.write(f"{case} {solver} {seconds}\n".encode())
+        self.worker.stdin.flush()
+        return json.loads(self.worker.stdout.readline())
+
+
+@contextmanager
+def checkout(root: Path, folder: Path) -> Iterator[Checkout]:
+    design = folder / "released.npz"
+    with started(
+        [sys.executable, "-P", str(Path(__file__).with_name("released.py")), str(design)], root=root
+    ) as worker:
+        yield Checkout(root, design, worker)
 
 
 class TimingPlant:

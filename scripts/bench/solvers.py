@@ -1,124 +1,190 @@
 """Every solver on the same recorded instances."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from time import perf_counter
+from itertools import product
+from time import perf_counter, thread_time
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
-from controller.solve import make_solver
+from controller.arrays import Vector
+from controller.core.solvers import NativeSolver, make_solver
 from scripts.bench.cases import CASES, Case
-from scripts.bench.peers import Call, Peer, direct_clarabel
+from scripts.bench.peers import Call, Peer, StandardForm, direct_clarabel
+from scripts.bench.processes import Checkout
+from scripts.bench.sequential import Sequential, Solved, Start
 from scripts.bench.tables import microseconds, table
 
 ACCURACY = 1e-4  # of the input's range, in the first input: what the solver's tests demand
 TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)  # a peer gets the loosest that is as accurate as that
 REFERENCE_TOLERANCE = 1e-11
-LEAST_STATES = 12
+LEAST_STATES = 7
+TOLD = ", told when to stop"
+PASSES = 3  # over the recording, in turn with the release; each state counts with its median
 
 
 @dataclass(frozen=True)
 class Timing:
     solver: str
     seconds: Vector
-    error: float
-    compiled_peer: bool = False
+    states: list[int]
+    error: float = np.nan
+    note: str = ""
+
+    @property
+    def figures(self) -> Vector:
+        return np.percentile(self.seconds, [50, 99, 100])
 
 
-def run(names: list[str], seconds: float, peers: dict[str, Peer]) -> Iterator[str]:
-    """A table for each case. ``seconds`` is what the reference solutions of one case may take; it sets their number."""
-    for name in names:
-        case = CASES[name]()
-        states, reference = _reference(case, seconds)
-        judge = partial(_error, case, reference)
-        timings = [_native(case, states, judge)]
-        timings += [_through_cvxpy(case, states, solver, judge) for solver in ("ecos", "clarabel")]
-        timings += [_peer(case, states, label, peer, judge) for label, peer in peers.items()]
-        yield _report(name, case, states, timings)
+class Contest:
+    """A random choice of a case's states, as many as can be solved tightly in ``seconds``."""
+
+    def __init__(self, case: Case, seconds: float) -> None:
+        self.case, self._seconds, self._forms = case, seconds, dict[tuple[bool, bytes], StandardForm]()
+        prepare, plans, spent = self._prepared(direct_clarabel, REFERENCE_TOLERANCE), {}, 0.0
+        self._shuffled: list[int] = np.random.default_rng(0).permutation(case.timed).tolist()
+        for state in self._shuffled:
+            call, began = prepare(state), thread_time()
+            plans[state] = np.array(call()[: case.program.size])
+            spent += thread_time() - began
+            if spent > seconds and len(plans) >= LEAST_STATES:
+                break
+        self.states, self._reference = sorted(plans), plans
+
+    def error(self, state: int, plan: Vector) -> float:
+        return self.case.error(state, np.array(plan[: self.case.program.size]), self._reference[state])
+
+    def native(self) -> tuple[Vector, list[Vector]]:
+        """It goes through the whole recording, as in the loop: the time and the plan for every state."""
+        solver, seconds, plans = NativeSolver(self.case.program), [], []
+        for instance in self.case.instances:
+            if self.case.cold:
+                solver.reset()
+            solver.load(instance)
+            began = perf_counter()
+            outcome = solver.solve(solver.instance)
+            seconds.append(perf_counter() - began)
+            plans.append(solver.plan.copy() if outcome != "failed" else np.nan * solver.plan)
+        return np.array(seconds), plans
+
+    def daqp(self, plans: list[Vector]) -> list[Timing]:
+        """Each way to call it, on more states than Clarabel has time for, so beside the native solver's ``plans``."""
+        case, end = self.case, thread_time() + 2 * self._seconds
+        solvers = {"set up anew": Sequential(case.program, False), "updated": Sequential(case.program, True)}
+        results: dict[str, dict[int, Solved]] = defaultdict(dict)
+        for done, state in enumerate(self._shuffled, 1):
+            start, agree = self._start(solvers["set up anew"], state, plans), partial(self._agree, state)
+            for (way, solver), (stop, answer) in product(solvers.items(), (("", None), (TOLD, plans[state]))):
+                solve = partial(solver.solve, case.instances[state], case.softened[state], start, agree, answer)
+                tries = solve(), solve()
+                results[f"DAQP, {way}{stop}"][state] = min(tries, key=lambda solved: solved.seconds)
+            if thread_time() > end and done >= LEAST_STATES:
+                break
+        timings = []
+        for name, result in results.items():
+            errors = np.array([case.error(state, solved.end.plan, plans[state]) for state, solved in result.items()])
+            note = f"{np.mean([solved.rounds for solved in result.values()]):.1f} QPs a solve"
+            note += f"; {wrong} too far off" if (wrong := np.sum(errors > ACCURACY)) else ""
+            seconds = np.array([solved.seconds for solved in result.values()])
+            timings.append(Timing(name, seconds, list(result), errors.max(), note))
+        return timings
+
+    def through_cvxpy(self, name: str) -> Timing:
+        solver = make_solver(name, self.case.program)
+
+        def solve(state: int) -> Vector:
+            solver.solve(self.case.instances[state])
+            return solver.plan
+
+        seconds, error = self._time(lambda state: partial(solve, state), np.inf)
+        return Timing(f"cvxpy with {name}", seconds, self.states, error)
+
+    def peer(self, name: str, peer: Peer) -> Timing:
+        for tolerance in TOLERANCES:
+            give_up = np.inf if tolerance == TOLERANCES[-1] else ACCURACY
+            seconds, error = self._time(self._prepared(peer, tolerance), give_up)
+            if error <= ACCURACY:
+                break
+        return Timing(name, seconds, self.states, error, f"tolerance {tolerance:.0e}")
+
+    def _agree(self, state: int, plan: Vector, other: Vector) -> bool:
+        return self.case.error(state, plan, other) <= ACCURACY
+
+    def _start(self, solver: Sequential, state: int, plans: list[Vector]) -> Start:
+        instance, last = self.case.instances[state], self.case.instances[state - 1]
+        if self.case.cold or not state:
+            return solver.cold(instance)
+        solution = Start(plans[state - 1], solver.cold(last).multipliers)
+        solved = solver.solve(last, self.case.softened[state - 1], solution, lambda *_: True, solution.plan)
+        return solver.shifted(solved.end, last, instance)
+
+    def _prepared(self, peer: Peer, tolerance: float) -> Callable[[int], Call]:
+        solvers = {}
+
+        def prepare(state: int) -> Call:
+            instance, soft = self.case.instances[state], self.case.softened[state]
+            kind = soft, np.isfinite([instance.low, instance.high]).tobytes()
+            if kind not in self._forms:
+                self._forms[kind] = StandardForm(self.case.program, soft, instance)
+            if kind not in solvers:
+                solvers[kind] = peer(self._forms[kind], tolerance)
+            return solvers[kind](instance)
+
+        return prepare
+
+    def _time(self, prepare: Callable[[int], Call], give_up: float) -> tuple[Vector, float]:
+        calls, seconds, error = {state: prepare(state) for state in self.states}, [], 0.0
+        calls[self.states[0]]()
+        for state, call in calls.items():
+            began = thread_time()  # a solve of milliseconds is often interrupted, which must not count against it
+            plan = call()
+            seconds.append(thread_time() - began)
+            if (error := max(error, self.error(state, plan))) > give_up:
+                break
+        return np.array(seconds), error
 
 
-def _reference(case: Case, seconds: float) -> tuple[list[int], Matrix]:
-    """A random choice of the timed states, as many as there is time for, and a tight solution of each."""
-    prepare = _hard_or_soft(case, direct_clarabel, REFERENCE_TOLERANCE)
-    plans, end = {}, perf_counter() + seconds
-    for state in np.random.default_rng(0).permutation(case.timed).tolist():
-        plans[state] = prepare(state)()[: case.program.size]
-        if perf_counter() > end and len(plans) >= LEAST_STATES:
-            break
-    return sorted(plans), np.array([plans[state] for state in sorted(plans)])
+def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | None) -> tuple[str, list[str]]:
+    """The case's table, and its row of the summary."""
+    contest = Contest(case := CASES[name](), seconds)
+    passes = [(*contest.native(), released.times(name, "native") if released else []) for _ in range(PASSES)]
+    every, plans = np.median([times for times, _, _ in passes], axis=0), passes[0][1]
+    error = max(contest.error(state, plans[state]) for state in contest.states)
+    native, daqps = Timing("native", every[case.timed], case.timed, error), contest.daqp(plans)
+    ecos, interior = contest.through_cvxpy("ecos"), [contest.peer(label, peer) for label, peer in peers.items()]
+    before = []
+    if released and passes[0][2]:  # on its own recording of the same loop
+        before.append(Timing("released: native", np.median([times for _, _, times in passes], axis=0), case.timed))
+        before.append(Timing("released: cvxpy with ecos", np.array(released.times(name, "ecos", seconds)), case.timed))
 
+    def ratios(timing: Timing) -> list[str]:
+        own = np.percentile(every[timing.states], [50, 99])
+        return [f"{ratio:,.{2 if ratio < 10 else 0}f}" for ratio in timing.figures[:2] / own]
 
-def _hard_or_soft(case: Case, peer: Peer, tolerance: float) -> Callable[[int], Call]:
-    forms = {soft: peer(case.program, soft, tolerance) for soft in {case.softened[state] for state in case.timed}}
-    return lambda state: forms[case.softened[state]](case.instances[state])
+    def fastest(timings: list[Timing]) -> str:
+        return ", ".join(ratios(min(timings, key=lambda timing: timing.figures[0]))) if timings else ""
 
-
-def _error(case: Case, reference: Matrix, plans: list[Vector]) -> float:
-    program, first = case.program, case.program.stride
-    errors = np.abs(np.array([plan[:first] for plan in plans]) - reference[:, :first])
-    return float(np.nan_to_num(errors / (program.upper - program.lower)[:first], nan=np.inf).max())
-
-
-def _native(case: Case, states: list[int], judge: Callable[[list[Vector]], float]) -> Timing:
-    """It goes through the whole recording, as in the loop, and counts on the same states as the others."""
-    solver, seconds, plans = make_solver("native", case.program), [], []
-    for instance in case.instances:
-        if case.cold:
-            solver.reset()
-        began = perf_counter()
-        outcome = solver.solve(instance)
-        seconds.append(perf_counter() - began)
-        plans.append(solver.plan.copy() if outcome != "failed" else np.nan * solver.plan)
-    return Timing("native", np.array(seconds)[states], judge([plans[state] for state in states]))
-
-
-def _through_cvxpy(case: Case, states: list[int], name: str, judge: Callable[[list[Vector]], float]) -> Timing:
-    solver = make_solver(name, case.program)
-
-    def solve(state: int) -> Vector:
-        solver.solve(case.instances[state])
-        return solver.plan.copy()
-
-    seconds, plans = _time([partial(solve, state) for state in states])
-    return Timing(f"cvxpy with {name}", seconds, judge(plans))
-
-
-def _peer(case: Case, states: list[int], name: str, peer: Peer, judge: Callable[[list[Vector]], float]) -> Timing:
-    for tolerance in TOLERANCES:
-        seconds, plans = _time(list(map(_hard_or_soft(case, peer, tolerance), states)))
-        if judge(plans) <= ACCURACY:
-            break
-    return Timing(f"{name}, tolerance {tolerance:.0e}", seconds, judge(plans), compiled_peer=True)
-
-
-def _time(calls: list[Call]) -> tuple[Vector, list[Vector]]:
-    calls[0]()
-    seconds, plans = [], []
-    for call in calls:
-        began = perf_counter()
-        plan = call()
-        seconds.append(perf_counter() - began)
-        plans.append(np.array(plan))
-    return np.array(seconds), plans
-
-
-def _report(name: str, case: Case, states: list[int], timings: list[Timing]) -> str:
-    figures = {timing.solver: np.percentile(timing.seconds, [50, 99, 100]) for timing in timings}
-    native = figures["native"]
     rows = [
         [
             timing.solver,
-            *map(microseconds, figures[timing.solver]),
-            f"{timing.error:.0e}",
-            *(f"{ratio:,.0f}" for ratio in (figures[timing.solver] / native)[:2]),
+            f"{len(timing.seconds):,}",
+            *map(microseconds, timing.figures),
+            "" if np.isnan(timing.error) else f"{timing.error:.0e}",
+            *ratios(timing),
+            timing.note,
         ]
-        for timing in timings
+        for timing in (native, *daqps, *interior, ecos, *before)
     ]
-    fastest = min(figures[timing.solver][0] for timing in timings if timing.compiled_peer)
-    return (
-        f"{name}: {len(states)} states, {sum(case.softened[state] for state in states)} softened; "
-        f"native is {fastest / native[0]:,.0f} times as fast as the fastest compiled peer\n\n"
-        + table(["solver", "median µs", "p99 µs", "max µs", "error", "median ratio", "p99 ratio"], rows)
-    )
+    heads = ["solver", "states", "median µs", "p99 µs", "max µs", "error", "median ratio", "p99 ratio", "note"]
+    report = f"{name}: {sum(case.softened[state] for state in case.timed)} states are softened\n\n" + table(heads, rows)
+    own_stop, told = ([timing for timing in daqps if timing.solver.endswith(TOLD) == is_told] for is_told in (0, 1))
+    rivals = [ecos], interior, own_stop, told, before[:1]
+    return report, [name, *map(microseconds, native.figures[:2]), f"{error:.0e}", *map(fastest, rivals)]
+
+
+def summary(rows: list[list[str]]) -> str:
+    heads = ["case", "median µs", "p99 µs", "error", "cvxpy with ECOS", "best interior point", "DAQP", f"DAQP{TOLD}"]
+    title = "The native solver, and how many times longer the others take (median, p99)"
+    return f"{title}\n\n" + table([*heads, "released"], rows)

@@ -1,22 +1,62 @@
 """The benchmark's peers must solve the very problem that the native solver does."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
-from controller.solve import make_solver
-from controller.synthesis.formulation import Formulation
-from scripts.bench.peers import PEERS
-from tests.controller.solve.test_solvers import limited_design, random_instances
+from controller.core.solvers import NativeSolver
+from scripts.bench.cases import record
+from scripts.bench.peers import PEERS, StandardForm
+from scripts.bench.sequential import Sequential
+from tests.designs import ModelPlant, design_of, random_model
 
 
+class Plant:
+    """From step 15 on it is pushed so hard that no plan keeps its limits."""
+
+    def __init__(self, model):
+        self._plant, self._steps = ModelPlant(model), 0
+        self.advance({})
+
+    def advance(self, inputs):
+        self._steps += 1
+        if inputs:
+            self._plant.drive(np.array(list(inputs.values())) + 4.0 * (self._steps > 15))
+        self.measured, self.applied = dict(zip(("y0", "y1"), self._plant.read().tolist(), strict=True)), inputs
+
+
+@cache
+def solved_case(promise):
+    model = random_model(np.random.default_rng(1), 3, 2, 2)
+    tables = {
+        "inputs": {"u0": {"min": -1, "max": 1, "max_move": 0.5}, "u1": {"min": -1, "max": 1}},
+        "outputs": {"y0": {"setpoint": 0.6, "min": -0.5, "max": 0.5}, "y1": {"min": -0.6, "max": 0.6}},
+        "control": {"horizon": 6, "promise": promise},
+    }
+    case = record(design_of(model, tables, doubt=0.02), Plant(model), 30)
+    assert set(case.softened) == {True, False} and not case.program.is_quadratic()
+    native = NativeSolver(case.program)
+    return case, [(native.solve(instance), native.plan.copy())[1] for instance in case.instances]
+
+
+@pytest.mark.parametrize("promise", ["loop", "plan"])
 @pytest.mark.parametrize("name", PEERS)
-def test_a_peer_finds_the_native_plan(name):
-    formulation = Formulation(limited_design("predictive"))
-    program, outcomes = formulation.program, set()
-    native, forms = make_solver("native", program), [PEERS[name](program, soft, 1e-9) for soft in (False, True)]
-    for instance in random_instances(formulation, 1, 30):
-        outcome = native.solve(instance)
-        outcomes.add(outcome)
-        plan = np.array(forms[outcome == "softened"](instance)())
-        assert plan[:2] == pytest.approx(native.plan[:2], abs=2e-3)
-    assert outcomes == {"optimal", "softened"}
+def test_an_interior_point_peer_finds_the_native_plan(name, promise):
+    case, plans = solved_case(promise)
+    for state, instance in enumerate(case.instances):
+        form = StandardForm(case.program, case.softened[state], instance)
+        plan = np.array(PEERS[name](form, 1e-9)(instance)())[: form.size]
+        assert case.error(state, plan, plans[state]) < 1e-3
+
+
+@pytest.mark.parametrize("promise", ["loop", "plan"])
+@pytest.mark.parametrize("in_place", [False, True])
+def test_daqp_finds_the_native_plan_from_its_own_last_one(in_place, promise):
+    case, plans = solved_case(promise)
+    solver, end = Sequential(case.program, in_place), None
+    for state, instance in enumerate(case.instances):
+        start = solver.shifted(end, case.instances[state - 1], instance) if end else solver.cold(instance)
+        solved = solver.solve(instance, case.softened[state], start, lambda *both, k=state: case.error(k, *both) < 1e-6)
+        end = solved.end
+        assert case.error(state, end.plan, plans[state]) < 1e-3 and solved.seconds > 0
