@@ -1,6 +1,5 @@
 """Models that a design's log cannot tell from the identified one."""
 
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -37,10 +36,22 @@ def _perturbed(identified: Identified, random: np.random.Generator, width: float
         error = (width * random.standard_normal(len(root)) @ root).reshape(-1, len(first.gain)).T
         return model_with_gain(model, first.gain + error)
     draw = width * random.standard_normal(len(jacobian.A))
-    A, B, C, drift = (
-        getattr(model, name) + np.tensordot(draw, getattr(jacobian, name), 1) for name in ("A", "B", "C", "drift")
+    return _with_changed_filter(
+        model, *(np.tensordot(draw, part, 1) for part in (jacobian.A, jacobian.B, jacobian.C, jacobian.drift))
     )
-    return replace(model, A=A, B=B, C=C, drift=drift, readout=np.hstack([A, model.K]), state_error=None)
+
+
+def _with_changed_filter(model: Model, dA: Matrix, dB: Matrix, dC: Matrix, d_drift: Vector) -> Model:
+    """The plant whose one-step prediction is the model's plus its first-order change. Its state is ``[s, δs]``.
+
+    Adding the changes to the matrices would not do. Large ones that cancel to first order leave products, which make
+    plants that the log rules out.
+    """
+    A, C, K = model.A, model.C, model.K
+    doubled = np.block([[A + K @ dC, K @ C], [dA - K @ dC, A - K @ C]])
+    gain = np.vstack([K, np.zeros_like(K)])
+    B, drift = np.vstack([model.B, dB]), np.concatenate([model.drift, d_drift])
+    return Model(doubled, B, np.hstack([C + dC, C]), gain, model.S, drift, np.hstack([doubled, gain]))
 
 
 def model_with_gain(filtered: Model, gain: Matrix) -> Model:

@@ -98,8 +98,8 @@ def test_a_stable_model_gives_stable_plants_that_scatter_as_its_jacobian_says():
     jacobian = ModelJacobian(on_pole, on_gain, np.zeros((2, 2, 1)), np.zeros((2, 1)), on_pole, np.zeros((2, 1)))
     rng = np.random.default_rng(0)
     models = [draw_model(replace(identified, jacobian=jacobian), rng) for _ in range(500)]
-    assert 0.999 < max(spectral_radius(model.A) for model in models) < 1
-    assert np.std([model.B for model in models]) == pytest.approx(0.03, rel=0.1)
+    assert 0.998 < max(spectral_radius(model.A) for model in models) < 1
+    assert np.std([model.C[0] @ model.B for model in models]) == pytest.approx(0.03, rel=0.1)
 
 
 def test_logged_noise_keeps_its_upsets_and_a_load_its_levels_and_pace():
@@ -118,3 +118,11 @@ def test_a_drifting_disturbance_does_not_jump_between_blocks():
     rng = np.random.default_rng(0)
     sample = NoiseSample(rng.normal(size=(2000, 1)), np.sin(np.arange(2000.0) / 100)[:, None])
     assert abs(np.diff(LoggedNoise(sample, np.eye(1)).draw(5000, rng)[1].ravel())).max() < 0.3
+
+
+def test_parameters_whose_changes_cancel_do_not_scatter_the_plants():
+    identified = design_of(innovation_model([[0.8]], [[0.2]], [[1], [0.5]], 1e-9), TABLES).identified
+    model, none = identified.model, np.zeros((1, 1, 1))
+    rescaling = ModelJacobian(none, 0.5 * model.B[None], -0.5 * model.C[None], none[0], none, none[0])  # of the state
+    drawn = draw_model(replace(identified, jacobian=rescaling), np.random.default_rng(3))
+    assert drawn.C @ np.linalg.solve(np.eye(len(drawn.A)) - drawn.A, drawn.B) == pytest.approx(model.C, rel=1e-3)
