@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from controller.data.load import load_log
+from controller.data.load import load_log, read_whole
 from controller.problem.tables import Problem
 from msmpc.formats.problemfile import load_problem
 from msmpc.formats.starter import start_problem
@@ -92,4 +92,4 @@ def test_init_carries_over_the_problem_of_the_run(tmp_path, stored):
     problem = load_problem(tmp_path / "p.toml")
     ran = msgspec.convert(json.loads(stored.read_text().splitlines()[0])["problem"], Problem)
     assert (problem.inputs, problem.outputs, problem.limits) == (ran.inputs, ran.outputs, ran.limits)
-    assert load_log(problem).period == ran.data.period
+    assert read_whole(problem, stored)[0].period == ran.data.period
