@@ -1,3 +1,4 @@
+import os
 import shutil
 import signal
 import subprocess
@@ -85,7 +86,7 @@ def c_plant(tmp_path):
 
     probe = "#include <msgpack.h>\n#include <zmq.h>\nint main(void) { return 0; }"
     if not shutil.which("cc") or build("-", input=probe).returncode:
-        pytest.skip("it needs a C compiler, libzmq3-dev and libmsgpack-dev")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("it needs a C compiler, libzmq3-dev and libmsgpack-dev")
     result = build(EXAMPLES / "c/plant.c")
     assert result.returncode == 0, result.stderr
     return tmp_path / "plant"
