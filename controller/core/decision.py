@@ -40,7 +40,3 @@ class Verdict(NamedTuple):
     drifted: bool
     cause: str
     suffering: bool = False
-
-    @property
-    def verdict(self) -> "Verdict":
-        return self

@@ -265,12 +265,6 @@ class Stepper:
         deviations = made.law.band * made.identified.outputs.spread
         return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
 
-    decide, digest = feedback, prepare
-
-    def aim(self, setpoints: Mapping[str, float]) -> None:
-        for name, value in setpoints.items():
-            self.set_parameter(name, "setpoint", value)
-
     def _tuning(self, problem: Problem, structure: Structure | None) -> Tuning:
         tables_of = partial(running_tables, patience=self.patience, shadow=self.shadow)
         return tune(problem, self.design.identified, self._precision, tables_of, self._solver_name, structure)

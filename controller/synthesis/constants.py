@@ -58,9 +58,17 @@ UNKNOWN_LEVEL = 10.0  # the standard deviation, in spreads, of an output before 
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start
 
 # The disturbance observer
-BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker one costs room near a limit
-SLOWER_RATES = (0.007, 0.005, 0.0035, 0.0025)  # the loop law tries these in turn, until the bias's own noise adds
-BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.4, 0.03  # no more than these shares to the variance of the moves and the outputs
+BIAS_RATE = 0.01  # the share of an innovation that the plan law's bias takes up; a quicker one costs room near a limit
+BIAS_RATES = (
+    0.04,
+    0.02,
+    0.01,
+    0.007,
+    0.005,
+    0.0035,
+    0.0025,
+)  # the loop law tries these in turn, until the bias's noise
+BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.25, 0.025  # adds no more than these shares to the variance of moves and of outputs
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared
@@ -71,7 +79,7 @@ FORECAST_RATE = 0.005  # the least rate at which their error is learned
 FORECAST_PRIOR = 5.0  # readings that the error of holding the last reading counts for at first
 
 # The adaptive margin
-PLAN_AIM, LOOP_AIM = 0.8, 0.9  # of the allowed violations: aiming at all of them would overshoot half of the time
+PLAN_AIM, LOOP_AIM = 0.8, 0.93  # of the allowed violations: aiming at all of them would overshoot half of the time
 GRACE = 3.0  # violations that are left to chance
 MARGIN_GAIN = 0.2  # standard deviations, for the first violation beyond that
 MARGIN_GROWTH = 0.05  # the share by which each further one adds more than the last

@@ -50,7 +50,7 @@ def make_observer(identified: Identified, rate: float) -> Observer:
     sums = _summed_responses(model, len(identified.predictors))
     covariance = sums @ model.S @ sums.mT
     noise = np.array([predictor.noise for predictor in identified.predictors])
-    quick_rate = _quick_rate(covariance, noise) if rate else 0.0
+    quick_rate = max(_quick_rate(covariance, noise), rate) if rate else 0.0
     bias = np.eye(outputs, outputs if rate else 0)
     plain = np.block(
         [
@@ -134,4 +134,4 @@ def _summed_responses(model: Model, horizon: int) -> Matrix:
 def _quick_rate(covariance: Matrix, noise: Matrix) -> float:
     """The fastest rate that costs little: an average that follows at rate r has the covariance ``r / (2 - r) * S``."""
     share = constants.ADDED_VARIANCE * np.min(np.einsum("kii->ki", noise) / np.einsum("kii->ki", covariance))
-    return float(np.clip(2 * share / (1 + share), constants.BIAS_RATE, constants.QUICKEST))
+    return min(float(2 * share / (1 + share)), constants.QUICKEST)

@@ -25,22 +25,13 @@ typedef float real;
 typedef double real;
 #endif
 
-enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };         /* a command's status */
-enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN }; /* why there is no fresh plan */
+enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };               /* a command's status */
+enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN };   /* why there is no fresh plan */
 enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED }; /* a solve's outcome */
 enum { MSMPC_USED, MSMPC_MISSING, MSMPC_INVALID, MSMPC_TOO_FAST, MSMPC_IMPLAUSIBLE, MSMPC_OUTLIER }; /* a reading */
-enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED };                              /* a limit, by the readings */
+enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED }; /* a limit, by the readings */
 /* Parameters are numbered by kind, and within a kind by signal. MSMPC_LIMIT has one for each side of a limit. */
-enum {
-    MSMPC_SETPOINT,
-    MSMPC_LIMIT,
-    MSMPC_MIN,
-    MSMPC_MAX,
-    MSMPC_MAX_MOVE,
-    MSMPC_TARGET,
-    MSMPC_PRICE,
-    MSMPC_FORECAST
-};
+enum { MSMPC_SETPOINT, MSMPC_LIMIT, MSMPC_MIN, MSMPC_MAX, MSMPC_MAX_MOVE, MSMPC_TARGET, MSMPC_PRICE, MSMPC_FORECAST };
 
 /* ---- The cone program ----
  *
@@ -56,9 +47,9 @@ typedef struct {
     int chances;
     int lines;
     int cone_entries;
-    int stride;  /* entries of v for each step; 0 if one instance does not follow the last in time */
-    int boxes;   /* the first lines, which are inputs: convergence is measured on them */
-    int stages;  /* times that the penalty is raised in search of a plan without slack */
+    int stride; /* entries of v for each step; 0 if one instance does not follow the last in time */
+    int boxes;  /* the first lines, which are inputs: convergence is measured on them */
+    int stages; /* times that the penalty is raised in search of a plan without slack */
     int inverse_rows;
     const real *slopes;          /* [chances][size] */
     const real *line_normals;    /* [lines][size] */
@@ -70,7 +61,7 @@ typedef struct {
     const real *penalty;         /* [chances+2*lines] of a unit of slack; infinite for a hard row */
     const real *norm;            /* [chances+2*lines] by which violations are compared */
     const int *later;            /* [chances+2*lines] the same constraint one step later, or the row itself */
-    const real *inverse;         /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
+    const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
 typedef struct {
@@ -84,7 +75,7 @@ typedef struct {
 } msmpc_instance;
 
 typedef struct {
-    int work;      /* multiplications since the solve began, roughly */
+    int work; /* multiplications since the solve began, roughly */
     int stage;
     int iteration; /* Newton steps in this stage */
     int pivots;    /* changes of the working set in this Newton step */
@@ -94,9 +85,9 @@ typedef struct {
     int curved;    /* the basis is that of `curvature`, not of the identity */
     int retried;
     int outcome;
-    real boost;    /* factor on the chance rows' penalty */
-    real step;     /* length of the last Newton step, in the boxes */
-    real moved;    /* and in v */
+    real boost;                 /* factor on the chance rows' penalty */
+    real step;                  /* length of the last Newton step, in the boxes */
+    real moved;                 /* and in v */
     real *plan;                 /* [size] v */
     real *multipliers;          /* [chances+2*lines] */
     real *side;                 /* [chances+2*lines] 1 / norm with no multiplier, -1 / norm at the penalty, else 0 */
@@ -129,25 +120,25 @@ typedef struct {
     int outputs;
     int disturbances;
     int horizon;
-    int order;      /* of the surrogate's state s */
-    int carried;    /* [s, b], with b the disturbance observer's bias */
-    int estimates;  /* [s, b, e], with e the white part of the innovation */
+    int order;     /* of the surrogate's state s */
+    int carried;   /* [s, b], with b the disturbance observer's bias */
+    int estimates; /* [s, b, e], with e the white part of the innovation */
     int trends;
-    int targets;    /* the steady [inputs, outputs], and in the loop law the state that goes with them */
-    int knowns;     /* the program's parameters */
-    int forecasts;  /* the last of those: each step's disturbances less the horizon's last */
+    int targets;   /* the steady [inputs, outputs], and in the loop law the state that goes with them */
+    int knowns;    /* the program's parameters */
+    int forecasts; /* the last of those: each step's disturbances less the horizon's last */
     int limits;
     int sides;
-    int groups;     /* of chance rows with one back-off */
-    int traces;     /* groups whose back-off knows how uncertain the state's gain is */
-    int facets;     /* of the input polytope */
+    int groups; /* of chance rows with one back-off */
+    int traces; /* groups whose back-off knows how uncertain the state's gain is */
+    int facets; /* of the input polytope */
     int levels;
-    int errors;     /* of the state that indirect feedback keeps */
+    int errors; /* of the state that indirect feedback keeps */
     int parameters;
-    int variables;  /* of the program */
+    int variables; /* of the program */
     int rows;
     int row_lines;
-    int maps;       /* signals that have one; this and the rest are 0 in a linear design */
+    int maps; /* signals that have one; this and the rest are 0 in a linear design */
     int map_points;
     int knots;
     int weightings; /* of the moves, for each of which every knot has a law */
@@ -157,10 +148,10 @@ typedef struct {
 typedef struct {
     int blind_steps;
     int partly_blind_steps;
-    int outlier_run;     /* surprising readings in a row that are taken for outliers */
-    real implausible;    /* spreads beyond the known range */
+    int outlier_run;  /* surprising readings in a row that are taken for outliers */
+    real implausible; /* spreads beyond the known range */
     real implausible_jump;
-    real farthest;       /* spreads that a set-point counts for at most */
+    real farthest;        /* spreads that a set-point counts for at most */
     const real *centre;   /* [outputs+disturbances] raw */
     const real *spread;   /* [outputs+disturbances] raw */
     const real *low;      /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
@@ -174,10 +165,10 @@ typedef struct {
 } msmpc_sensor_tables;
 
 typedef struct {
-    int early_steps;     /* until any motion at the start has shown */
+    int early_steps; /* until any motion at the start has shown */
     int longest_unread;
     real time_constant;
-    real settled;        /* an excess covariance below this share of the predictions' variance is dropped */
+    real settled; /* an excess covariance below this share of the predictions' variance is dropped */
     real lost;
     real unknown_level;
     real early_surprise; /* standard deviations */
@@ -185,7 +176,7 @@ typedef struct {
     real surprise_spreads;
     real upset_deviations; /* 0 where upsets are not looked for */
     real bias_rate;
-    real quick_rate;     /* of the change detector's average; 0 without one */
+    real quick_rate; /* of the change detector's average; 0 without one */
     real trend_rate;
     real change_threshold;
     real scatter_rate;
@@ -309,7 +300,7 @@ typedef struct {
     real frozen_deviations;
     real quick_rate; /* of the control error's two averages */
     real slow_rate;
-    real progress;   /* the quick average must stay below this share of the slow one */
+    real progress;            /* the quick average must stay below this share of the slow one */
     const real *deviation;    /* [outputs] of the one-step prediction */
     const real *whiten;       /* [outputs][outputs] */
     const real *noise_bounds; /* [outputs+1] */
@@ -328,20 +319,20 @@ typedef struct {
 
 /* Every table that differs between the knots points into `blended`, which a step writes. */
 typedef struct {
-    int signal;    /* it counts the inputs, then the disturbances, then the outputs */
-    int immediate; /* it is a drive without dead time. Any other follows from the filter's prior */
-    int nearest;   /* take the nearest knot's tables as they are, for a solver that has a program for each */
-    const real *knots; /* [knots] raw, rising */
-    const real *watch; /* [carried] the signal, from the prior */
-    const real *boosts; /* [weightings] rising: the move weights are the user's over the square of this */
+    int signal;          /* it counts the inputs, then the disturbances, then the outputs */
+    int immediate;       /* it is a drive without dead time. Any other follows from the filter's prior */
+    int nearest;         /* take the nearest knot's tables as they are, for a solver that has a program for each */
+    const real *knots;   /* [knots] raw, rising */
+    const real *watch;   /* [carried] the signal, from the prior */
+    const real *boosts;  /* [weightings] rising: the move weights are the user's over the square of this */
     const real *weights; /* [outputs+inputs] raw: of the tracked outputs, then of the moves */
-    const real *stack; /* [weightings*knots][blend_entries] */
-    real *blended;     /* [blend_entries] */
-    real *blended_at;  /* [2] the position and the weighting that `blended` holds; -1 for none */
+    const real *stack;   /* [weightings*knots][blend_entries] */
+    real *blended;       /* [blend_entries] */
+    real *blended_at;    /* [2] the position and the weighting that `blended` holds; -1 for none */
 } msmpc_schedule_tables;
 
 typedef struct {
-    int budget; /* of work for a solve, in multiplications */
+    int budget;       /* of work for a solve, in multiplications */
     int small_budget; /* and for the target's solve, and for each projection */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
@@ -382,7 +373,7 @@ typedef struct {
     real offset;
     real change_rate;
     real scatter;
-    real activity; /* how far the drives have lately been from their average */
+    real activity;        /* how far the drives have lately been from their average */
     real *prior;          /* [carried] but for the input that is yet to be reported */
     real *estimate;       /* [estimates] */
     real *covariance;     /* [estimates][estimates] */
@@ -396,9 +387,9 @@ typedef struct {
 } msmpc_filter_state;
 
 typedef struct {
-    int age;       /* of the last good plan */
+    int age; /* of the last good plan */
     int has_plan;
-    int planned;   /* the last command came from the solver */
+    int planned;     /* the last command came from the solver */
     real *acted;     /* [inputs] raw, over the last period */
     real *standing;  /* [inputs] raw: the allowed input nearest to where the actuators stand */
     real *previous;  /* [inputs] raw: the same before rounding and dither, from which the cost of a move counts */
@@ -474,22 +465,22 @@ typedef struct {
 
 /* What the user has set. It outlives a reset. */
 typedef struct {
-    int previews;          /* parameters that have one */
-    real *value;           /* [parameters] raw, where there is no preview */
-    const real **preview;  /* [parameters] raw; the caller's memory, from the present step on */
-    int *length;           /* [parameters] of what is left of the preview; 0 without one */
-    int *fresh;            /* [parameters] set since the last step */
-    real *manual;          /* [inputs] raw; NAN in auto */
-    real *dither;          /* [inputs] raw */
-    real *dither_peak;     /* [inputs] raw */
+    int previews;         /* parameters that have one */
+    real *value;          /* [parameters] raw, where there is no preview */
+    const real **preview; /* [parameters] raw; the caller's memory, from the present step on */
+    int *length;          /* [parameters] of what is left of the preview; 0 without one */
+    int *fresh;           /* [parameters] set since the last step */
+    real *manual;         /* [inputs] raw; NAN in auto */
+    real *dither;         /* [inputs] raw */
+    real *dither_peak;    /* [inputs] raw */
 } msmpc_settings;
 
 typedef struct {
     int track;
     int target_slack; /* no steady state keeps every tightened limit */
     int backoff_settled;
-    int alerts;       /* set when the health, a margin or a flag changes; the host clears it */
-    int solved;       /* this step has a fresh plan: 1 with slack, 2 without */
+    int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
+    int solved;         /* this step has a fresh plan: 1 with slack, 2 without */
     real *known;        /* [knowns+variables] the program's parameters, then its solution */
     real *final_drives; /* [disturbances] at the end of the horizon */
     real *beside;       /* [groups] the back-off beside the cone's root */
@@ -569,7 +560,8 @@ MSMPC_API int msmpc_core_parameter(const msmpc_tables *t, int kind, int index);
 MSMPC_API void msmpc_core_set(msmpc_core_state *s, int parameter, real value);
 /* Entry 0 is for the next sample. The values must stay in place until the parameter is set again. */
 MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real *values, int length);
-/* Clear a shutdown and the memory of max_rate, unless an output is still beyond its `shutdown`. Gives whether it did. */
+/* Clear a shutdown and the memory of max_rate, unless an output is still beyond its `shutdown`. Gives whether it did.
+ */
 MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s);
 
 #ifdef __cplusplus

@@ -133,12 +133,23 @@ static void accumulate(real *out, const real *weights, const real *rows, int cou
     for (; stride - i >= 6 * MSMPC_LANES; i += 6 * MSMPC_LANES)
         accumulate_strip(out + i, weights, rows + i, stride, count, 6);
     switch ((stride - i) / MSMPC_LANES) {
-    case 5: accumulate_strip(out + i, weights, rows + i, stride, count, 5); break;
-    case 4: accumulate_strip(out + i, weights, rows + i, stride, count, 4); break;
-    case 3: accumulate_strip(out + i, weights, rows + i, stride, count, 3); break;
-    case 2: accumulate_strip(out + i, weights, rows + i, stride, count, 2); break;
-    case 1: accumulate_strip(out + i, weights, rows + i, stride, count, 1); break;
-    default: break;
+    case 5:
+        accumulate_strip(out + i, weights, rows + i, stride, count, 5);
+        break;
+    case 4:
+        accumulate_strip(out + i, weights, rows + i, stride, count, 4);
+        break;
+    case 3:
+        accumulate_strip(out + i, weights, rows + i, stride, count, 3);
+        break;
+    case 2:
+        accumulate_strip(out + i, weights, rows + i, stride, count, 2);
+        break;
+    case 1:
+        accumulate_strip(out + i, weights, rows + i, stride, count, 1);
+        break;
+    default:
+        break;
     }
 }
 

@@ -124,8 +124,11 @@ class Holding:
             return np.array([moves, on_outputs @ np.diag(stationary.noise + stationary.disturbance)])
 
         allowed = variances(0.0) * [1 + constants.BIAS_TO_MOVES, 1 + constants.BIAS_TO_OUTPUTS]
-        rates = constants.BIAS_RATE, *constants.SLOWER_RATES
-        return next((rate for rate in rates if not on_outputs.any() or (variances(rate) <= allowed).all()), rates[-1])
+        if not on_outputs.any():
+            return constants.BIAS_RATE
+        return next(
+            (rate for rate in constants.BIAS_RATES if (variances(rate) <= allowed).all()), constants.BIAS_RATES[-1]
+        )
 
     def _needs_holding(self, priced: bool) -> tuple[bool, ...]:
         if priced or not self._limits:

@@ -41,7 +41,8 @@ static void fill_forecast(const msmpc_tables *t, msmpc_core_state *s, real *diff
         const int given = has_forecast(t, &s->settings, j);
         const real now = s->memory.filter.drives[t->n.inputs + j], *mean = row_of(forecast->mean, j, horizon);
         forecast->forecasting |= given;
-        for (int k = 0; k < horizon; k++) differences[k] = given && k ? forecast_at(t, &s->settings, j, k) + mean[k] : now;
+        for (int k = 0; k < horizon; k++)
+            differences[k] = given && k ? forecast_at(t, &s->settings, j, k) + mean[k] : now;
         forecast->expected[j] = differences[horizon > 1];
         const real last = s->work.final_drives[j] = differences[horizon - 1];
         for (int k = 0; k < horizon; k++) differences[k] -= last;
@@ -53,7 +54,8 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_forecast_state *forecast = &s->memory.forecast;
     for (int j = 0; j < t->n.disturbances; j++) {
         if (!has_forecast(t, &s->settings, j)) {
-            if (forecast->known_steps[j] || row_of(forecast->count, j, horizon)[horizon > 1] > 0) forget_forecast(t, forecast, j);
+            if (forecast->known_steps[j] || row_of(forecast->count, j, horizon)[horizon > 1] > 0)
+                forget_forecast(t, forecast, j);
             continue;
         }
         real *issued = row_in(forecast->issued, j * horizon, horizon), *count = row_in(forecast->count, j, horizon);
@@ -67,7 +69,8 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
             mean[k] += rate * error;
             square[k] += rate * (error * error - square[k]);
         }
-        for (int k = 1; k < horizon; k++) row_in(issued, forecast->slot, horizon)[k] = forecast_at(t, &s->settings, j, k);
+        for (int k = 1; k < horizon; k++)
+            row_in(issued, forecast->slot, horizon)[k] = forecast_at(t, &s->settings, j, k);
         forecast->known_steps[j] = fewer(forecast->known_steps[j] + 1, horizon);
     }
     forecast->slot = forecast->slot + 1 < horizon ? forecast->slot + 1 : 0;

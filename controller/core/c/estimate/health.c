@@ -89,7 +89,8 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     }
     if (all) {
         combine(whitened, normalised, tables->whiten, n->outputs, n->outputs);
-        for (int i = 0; i < n->outputs; i++) square += lesser(whitened[i] * whitened[i], tables->largest * tables->largest);
+        for (int i = 0; i < n->outputs; i++)
+            square += lesser(whitened[i] * whitened[i], tables->largest * tables->largest);
         follow(&health->squares[n->outputs], square / (real)n->outputs, tables->rate);
     }
     follow(health->regressor, 1, tables->rate);

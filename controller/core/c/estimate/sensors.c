@@ -5,7 +5,8 @@ static void reset_sensors(const msmpc_tables *t, msmpc_sensor_state *sensors) {
     const int signals = t->n.outputs + t->n.disturbances;
     sensors->has_followed = 0;
     fill(sensors->valid, UNKNOWN, signals);
-    fill(sensors->accepted, UNKNOWN, signals);
+    for (int i = 0; i < signals; i++) /* a restart of the plant does not mend a sensor that `max_rate` refuses */
+        if (sensors->verdict[i] != MSMPC_TOO_FAST) sensors->accepted[i] = UNKNOWN;
     for (int i = 0; i < t->n.outputs; i++) sensors->unread[i] = sensors->surprises[i] = 0;
 }
 
@@ -53,7 +54,8 @@ static void screen_readings(const msmpc_tables *t, msmpc_sensor_state *sensors, 
     sensors->latched |= is_beyond_shutdown(t, sensors->raw);
 }
 
-/* How far a reading lies outside all that the log, the inputs' bounds, its limits and its set-point say it can reach. */
+/* How far a reading lies outside all that the log, the inputs' bounds, its limits and its set-point say it can reach.
+ */
 static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *settings, int signal, real value) {
     real low = t->sensors.low[signal], high = t->sensors.high[signal];
     for (int i = 0; i < 3 && signal < t->n.outputs && (value < low || value > high); i++) {

@@ -11,8 +11,8 @@ static void fill_equilibrium(const msmpc_tables *t, const msmpc_memory *memory, 
     real *rest = row_in(parts, n->outputs, length);
     assign(parts, 1, row_of(t->filter.rest, 1, length), n->outputs * padded(length));
     assign(rest, 1, t->filter.rest, length);
-    accumulate(rest, memory->filter.drives, row_of(t->filter.rest, 1 + n->outputs, length),
-               n->inputs + n->disturbances, length);
+    accumulate(rest, memory->filter.drives, row_of(t->filter.rest, 1 + n->outputs, length), n->inputs + n->disturbances,
+               length);
     for (int i = 0; i < n->outputs; i++) {
         if (memory->sensors.verdict[i] == MSMPC_USED) continue;
         real *unread = row_in(parts, i, length);

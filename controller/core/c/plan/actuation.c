@@ -96,7 +96,8 @@ static void send_safe(const msmpc_tables *t, msmpc_core_state *s, int cause, msm
 /* What is left of the last good plan, or the safe input once that is too old. */
 static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
     const msmpc_input_state *inputs = &s->memory.inputs;
-    const int horizon = t->n.horizon, usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
+    const int horizon = t->n.horizon,
+              usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
     for (int j = 0; j < t->n.inputs && usable; j++)
         for (int k = 0; k < horizon; k++)
             command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];

@@ -49,7 +49,8 @@ static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int o
         const int side = t->sensors.own_sides[i * t->n.outputs + output];
         if (side < 0) continue;
         const real sign = t->limits.sign[side];
-        const real change = side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, t->n.horizon);
+        const real change =
+            side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, t->n.horizon);
         aim = sign * lesser(sign * aim, s->work.side_room[side] + change);
     }
     return aim;
@@ -113,7 +114,8 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
         last_side = side;
         real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
         if (s->work.target_slack) right = greater(right, s->work.side_bound[side] + root_of(floor));
-        room[row] = right + law->funnel[row] + clip(error[row], -law->error_room[row], law->error_room[row]) - room[row];
+        room[row] =
+            right + law->funnel[row] + clip(error[row], -law->error_room[row], law->error_room[row]) - room[row];
     }
 }
 

@@ -5,7 +5,8 @@
  */
 #include "../step.h"
 
-#define INSET BY_PRECISION(1e-11, 4e-6) /* of a facet's terms, so that no order of summation makes a point look outside */
+#define INSET                                                                                                          \
+    BY_PRECISION(1e-11, 4e-6) /* of a facet's terms, so that no order of summation makes a point look outside */
 #define ATTEMPTS 4
 
 static real range_of(const msmpc_tables *t, int input) {

@@ -5,8 +5,13 @@
  */
 #include "../step.h"
 
-static real input_parameter(const msmpc_tables *t, const msmpc_core_state *s, int kind, int input) {
-    return parameter_at(&s->settings, msmpc_core_parameter(t, kind, input), t->n.horizon - 1);
+/* In the program's cost. The horizon's mean stands for the prices beyond it: its last entry may fall in a peak, and
+ * would then make stored energy look worth that much. */
+static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int input) {
+    const int price = msmpc_core_parameter(t, MSMPC_PRICE, input), steps = s->settings.length[price] ? t->n.horizon : 1;
+    real total = 0;
+    for (int k = 0; k < steps; k++) total += parameter_at(&s->settings, price, k);
+    return t->law.price_weight[input] * total / (real)steps;
 }
 
 /* The optimum without limits. Where the cost leaves a choice, it stays at the last target, or where the plant is. */
@@ -17,12 +22,13 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     real *target = s->memory.law.target, *last = scratch(t, s, 0), *reference = s->work.signals;
     for (int j = 0; j < n->inputs; j++) {
         last[j] = s->memory.law.aimed ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
-        reference[j] = scaled_input(t, j, input_parameter(t, s, MSMPC_TARGET, j));
-        reference[n->inputs + n->outputs + j] = t->law.price_weight[j] * input_parameter(t, s, MSMPC_PRICE, j);
+        reference[j] =
+            scaled_input(t, j, parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_TARGET, j), n->horizon - 1));
+        reference[n->inputs + n->outputs + j] = steady_price(t, s, j);
     }
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
-        last[at] = s->memory.law.aimed ? target[at]
-                                       : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
+        last[at] =
+            s->memory.law.aimed ? target[at] : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
         reference[at] = setpoint_at(t, &s->settings, i, n->horizon);
     }
     assign(target, 1, tables->constant, n->targets);
@@ -80,7 +86,8 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
     in->lines_used = n->inputs + n->facets;
 }
 
-/* Set s->memory.law.target. A limit that it has to break is relaxed that far for the plan too, in s->work.side_bound. */
+/* Set s->memory.law.target. A limit that it has to break is relaxed that far for the plan too, in s->work.side_bound.
+ */
 static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *target = s->memory.law.target;
@@ -100,7 +107,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
-/* The economic cost, rotated about the target. What the final price is worth in the steady state is already in the
+/* The economic cost, rotated about the target. What the steady price is worth in the steady state is already in the
  * target, except where it presses on a bound or a limit: that part is the target's multipliers. */
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
@@ -112,8 +119,7 @@ static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, 
     for (int side = 0; side < n->sides; side++)
         add(on_outputs, -scale * multipliers[side], row_of(t->limits.normals, side, n->outputs), n->outputs);
     for (int j = 0, row = 0; j < n->inputs; j++, row += 2)
-        on_inputs[j] -= scale * (of_lines[row] - of_lines[row + 1]) +
-                        t->law.price_weight[j] * input_parameter(t, s, MSMPC_PRICE, j);
+        on_inputs[j] -= scale * (of_lines[row] - of_lines[row + 1]) + steady_price(t, s, j);
     for (int f = 0, row = 2 * n->inputs; f < n->facets; f++, row += 2)
         add(on_inputs, -scale * of_lines[row], row_of(t->target.facets, f, n->inputs), n->inputs);
 }

@@ -29,7 +29,7 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
             }
             w->multipliers[row] = 0;
         }
-        w->side[row] = (w->multipliers[row] > 0 ? -1 : 1) / p->norm[row];
+        w->side[row] = (w->multipliers[row] > 0 ? R(-1.0) : R(1.0)) / p->norm[row];
     }
 }
 
@@ -89,7 +89,7 @@ static blocking move_multipliers(const msmpc_program *p, msmpc_solver *w, real s
 static void release(const msmpc_program *p, msmpc_solver *w, blocking first, real change) {
     const int row = w->working[first.slot];
     w->multipliers[row] = first.bound;
-    w->side[row] = (first.bound > 0 ? -1 : 1) / p->norm[row];
+    w->side[row] = (first.bound > 0 ? R(-1.0) : R(1.0)) / p->norm[row];
     release_slot(p, w, first.slot, change);
 }
 

@@ -5,7 +5,7 @@
  */
 #include "solver.h"
 
-#define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6) /* rounds off the tip of a cone, where it has no tangent */
+#define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6)    /* rounds off the tip of a cone, where it has no tangent */
 #define MOST_TRUST (1 - BY_PRECISION(1e-9, 1e-3)) /* keeps the curvature positive despite rounding */
 #define FLAT R(0.02) /* with less curvature than this from the cones, the cost's own serves as well */
 
