@@ -81,22 +81,30 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "trend_rate": quick * bool(law.knowns.by_trend.size),
         "change_threshold": constants.CHANGE_DEVIATIONS * np.sqrt(quick / (2 - quick)),
         "scatter_rate": constants.SCATTER_RATE,
-        "noise": model.S,
+        "noise": _symmetric_root(model.S),
         "deviation": np.sqrt(model.S.diagonal()),
         "measure": observer.measure,
         "advance": observer.advance.T,
         "drive": observer.drive.T,
         "drift": observer.drift,
         "rest": rest.T,
-        "initial": initial,
-        "moving": moving,
-        "widening": widening,
+        "initial": _symmetric_root(initial),
+        "moving": _symmetric_root(moving),
+        "widening": _symmetric_root(widening),
         "widening_shows": np.maximum(shown(widening), 1e-3 * shown(widening).max() + 1e-12),
-        "upset": upset,
+        "upset": _symmetric_root(upset),
         "upset_shows": np.maximum(shown(upset), 1e-3 * shown(upset).max() + 1e-12),
         "model_error": constants.MODEL_ERROR * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
-        "visibility": _visibility(identified, observer),
+        "visibility": _symmetric_root(_visibility(identified, observer)),
     }
+
+
+def _symmetric_root(covariance: Matrix) -> Matrix:
+    """Of all square roots this one varies smoothly with the matrix, so those of two knots can be blended."""
+    if not np.isfinite(covariance).all():
+        return covariance  # which is refused, by name, when the tables are packed
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
 def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law) -> Tables:

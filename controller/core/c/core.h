@@ -180,16 +180,16 @@ typedef struct {
     real trend_rate;
     real change_threshold;
     real scatter_rate;
-    const real *noise;          /* [outputs][outputs] the covariance of e */
-    const real *deviation;      /* [outputs] */
-    const real *measure;        /* [outputs][estimates] a row for each output */
-    const real *advance;        /* [estimates][carried] */
-    const real *drive;          /* [inputs+disturbances][carried] */
-    const real *drift;          /* [carried] */
-    const real *rest;           /* [1+outputs+inputs+disturbances][order+outputs] the filter's equilibrium */
-    const real *initial;        /* [carried][carried] the covariance of a plant that is taken to rest */
-    const real *moving;         /* [carried][carried] and what to add if it does not */
-    const real *widening;       /* [carried][carried] the shape that is added after a lasting surprise */
+    const real *noise;     /* [outputs][outputs] of e. This and each table of [carried][carried] is a square root */
+    const real *deviation; /* [outputs] */
+    const real *measure;   /* [outputs][estimates] a row for each output */
+    const real *advance;   /* [estimates][carried] */
+    const real *drive;     /* [inputs+disturbances][carried] */
+    const real *drift;     /* [carried] */
+    const real *rest;      /* [1+outputs+inputs+disturbances][order+outputs] the filter's equilibrium */
+    const real *initial;   /* [carried][carried] the covariance of a plant that is taken to rest */
+    const real *moving;    /* [carried][carried] and what to add if it does not */
+    const real *widening;  /* [carried][carried] the shape that is added after a lasting surprise */
     const real *widening_shows; /* [outputs] the variance that it gives each output */
     const real *upset;          /* [carried][carried] the shape that is added after an upset */
     const real *upset_shows;    /* [outputs] */
@@ -367,7 +367,7 @@ typedef struct {
 typedef struct {
     int started;
     int at_rest;   /* the plant is still taken to have rested at the start */
-    int unsettled; /* `covariance` holds an excess over the steady filter's */
+    int unsettled; /* `root` holds an excess over the steady filter's */
     int age;
     real quiet_steps;
     real offset;
@@ -376,7 +376,7 @@ typedef struct {
     real activity;        /* how far the drives have lately been from their average */
     real *prior;          /* [carried] but for the input that is yet to be reported */
     real *estimate;       /* [estimates] */
-    real *covariance;     /* [estimates][estimates] */
+    real *root;           /* [estimates][estimates] of the covariance, root' root */
     real *trend;          /* [trends] */
     real *drives;         /* [inputs+disturbances] what acted over the last period, and the disturbances now */
     real *readings;       /* [outputs] */

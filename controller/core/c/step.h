@@ -51,8 +51,10 @@ static int is_blind(const msmpc_tables *t, const msmpc_memory *memory);
 
 /* covariance.c */
 static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter);
-static void add_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, real factor, const real *covariance);
-static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, const real *x);
+static void add_to_prior(const msmpc_tables *t, msmpc_core_state *s, real factor, const real *root);
+static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, real *x);
+static real variance_along(const msmpc_tables *t, msmpc_core_state *s, const real *slope);
+static void multiply_out_covariance(const msmpc_tables *t, msmpc_core_state *s);
 static real innovation_variance(const msmpc_tables *t, msmpc_core_state *s, int output);
 static void update_by_reading(const msmpc_tables *t, msmpc_core_state *s, int output);
 static int advance_covariance(const msmpc_tables *t, msmpc_core_state *s);

@@ -8,24 +8,32 @@
 #define MSMPC_VECTOR_H
 
 #include <float.h>
-#include <math.h>
 #include <stddef.h>
 
 #include "core.h"
 
+#ifdef __GNUC__ /* its built-ins need no header, and stay single instructions in a freestanding build */
+#define LIBRARY(name) __builtin_##name
+#define UNBOUNDED ((real)__builtin_inff())
+#define UNKNOWN ((real)__builtin_nanf(""))
+#else
+#include <math.h>
+#define LIBRARY(name) name
+#define UNBOUNDED ((real)INFINITY)
+#define UNKNOWN ((real)NAN)
+#endif
+
 #ifdef MSMPC_SINGLE
 #define R(number) number##f
-#define MATH(name) name##f
+#define MATH(name) LIBRARY(name##f)
 #define EPSILON FLT_EPSILON
 #define BY_PRECISION(in_double, in_single) in_single##f
 #else
 #define R(number) number
-#define MATH(name) name
+#define MATH(name) LIBRARY(name)
 #define EPSILON DBL_EPSILON
 #define BY_PRECISION(in_double, in_single) in_double
 #endif
-#define UNBOUNDED ((real)INFINITY)
-#define UNKNOWN ((real)NAN)
 
 #if MSMPC_LANES == 4
 typedef real block __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real)), may_alias));

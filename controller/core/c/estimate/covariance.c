@@ -1,71 +1,115 @@
 /* The Kalman filter's covariance of the estimate [s, b, e]. That of [s, b] is the excess over the steady filter's.
  *
  * The surrogate is in innovation form, so a settled filter that has every reading needs none of this.
+ * It is a square-root filter, covariance = root' root: after a start the variances span more digits than a float has.
+ * In a prior, the root's block for [s, b] is upper triangular.
  */
 #include "../step.h"
 
-/* Make filter->covariance the prior's: nothing in [s, b], if the filter was settled, and the noise in e. */
+#define NEGLIGIBLE R(1e-24) /* a variance that counts as none, before its square underflows */
+
+/* Make filter->root the prior's: nothing in [s, b], if the filter was settled, and the noise in e. */
 static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter) {
     const int m = t->n.estimates, carried = t->n.carried, outputs = t->n.outputs;
     if (filter->unsettled) return;
     filter->unsettled = 1;
-    clear(filter->covariance, m * padded(m));
+    clear(filter->root, m * padded(m));
     for (int i = 0; i < outputs; i++)
-        copy(row_in(filter->covariance, carried + i, m) + carried, row_of(t->filter.noise, i, outputs), outputs);
+        copy(row_in(filter->root, carried + i, m) + carried, row_of(t->filter.noise, i, outputs), outputs);
 }
 
-static void add_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, real factor, const real *covariance) {
+/* Add x x' by Givens rotations, for an x of length `carried` with its padding. They use x up. */
+static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, real *x) {
+    make_unsettled(t, filter);
+    for (int i = 0; i < t->n.carried; i++) {
+        real *row = row_in(filter->root, i, t->n.estimates);
+        if (x[i] * x[i] > NEGLIGIBLE) {
+            const real inverse = 1 / root_of(row[i] * row[i] + x[i] * x[i]);
+            const real cosine = row[i] * inverse, sine = x[i] * inverse;
+            for (int j = i & -MSMPC_LANES; j < t->n.carried; j += MSMPC_LANES) {
+                const block kept = READ(row + j);
+                BLOCK(row + j) = cosine * kept + sine * READ(x + j);
+                BLOCK(x + j) = cosine * READ(x + j) - sine * kept;
+            }
+        }
+        x[i] = 0;
+    }
+}
+
+/* Add factor * root' root. */
+static void add_to_prior(const msmpc_tables *t, msmpc_core_state *s, real factor, const real *root) {
     const int carried = t->n.carried;
-    make_unsettled(t, filter);
-    for (int i = 0; i < carried; i++)
-        add(row_in(filter->covariance, i, t->n.estimates), factor, row_of(covariance, i, carried), carried);
+    real *x = scratch(t, s, 1);
+    for (int i = 0; i < carried; i++) {
+        assign(x, root_of(factor), row_of(root, i, carried), carried);
+        add_outer_to_prior(t, &s->memory.filter, x);
+    }
 }
 
-/* Add x x', for an x of length `carried` with its padding. */
-static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, const real *x) {
-    make_unsettled(t, filter);
-    for (int i = 0; i < t->n.carried; i++) add(row_in(filter->covariance, i, t->n.estimates), x[i], x, t->n.carried);
+/* Of slope' estimate, in an unsettled filter. It leaves root * slope in the first scratch vector. */
+static real variance_along(const msmpc_tables *t, msmpc_core_state *s, const real *slope) {
+    const int m = t->n.estimates;
+    real *parts = scratch(t, s, 0);
+    clear(parts, m);
+    dots(parts, s->memory.filter.root, padded(m), m, slope, m);
+    return dot(parts, parts, m);
 }
 
 static real innovation_variance(const msmpc_tables *t, msmpc_core_state *s, int output) {
-    const int m = t->n.estimates;
-    const real *measure = row_of(t->filter.measure, output, m);
-    real *cross = scratch(t, s, 0);
     if (!s->memory.filter.unsettled) return t->filter.deviation[output] * t->filter.deviation[output];
-    combine(cross, measure, s->memory.filter.covariance, m, m);
-    return magnitude(dot(cross, measure, m));
+    return variance_along(t, s, row_of(t->filter.measure, output, t->n.estimates));
 }
 
-/* The measurement update for one output. Joseph's form, in two rank-one steps, stays positive despite rounding. */
+/* The covariance itself, in s->work.product. */
+static void multiply_out_covariance(const msmpc_tables *t, msmpc_core_state *s) {
+    const int m = t->n.estimates;
+    const real *root = s->memory.filter.root;
+    real *column = scratch(t, s, 0);
+    for (int i = 0; i < m; i++) {
+        for (int k = 0; k < m; k++) column[k] = row_of(root, k, m)[i];
+        combine(row_in(s->work.product, i, m), column, root, m, m);
+    }
+}
+
+/* Potter's measurement update for one output. Its noise is part of the estimate, so the update is a projection. */
 static void update_by_reading(const msmpc_tables *t, msmpc_core_state *s, int output) {
     msmpc_filter_state *filter = &s->memory.filter;
     const int m = t->n.estimates;
     const real *measure = row_of(t->filter.measure, output, m), deviation = t->filter.deviation[output];
-    real *cross = scratch(t, s, 0), *gain = scratch(t, s, 1);
-    combine(cross, measure, filter->covariance, m, m);
-    assign(gain, 1 / greater(dot(cross, measure, m), EPSILON * deviation * deviation), cross, m);
+    const real variance = greater(variance_along(t, s, measure), EPSILON * deviation * deviation);
+    real *parts = scratch(t, s, 0), *gain = scratch(t, s, 1);
+    combine(gain, parts, filter->root, m, m);
+    assign(gain, 1 / variance, gain, m);
     add(filter->estimate, filter->readings[output] - dot(measure, filter->estimate, m), gain, m);
-    for (int i = 0; i < m; i++) add(row_in(filter->covariance, i, m), -gain[i], cross, m);
-    dots(cross, filter->covariance, padded(m), m, measure, m);
-    for (int i = 0; i < m; i++) add(row_in(filter->covariance, i, m), -cross[i], gain, m);
+    for (int i = 0; i < m; i++) add(row_in(filter->root, i, m), -parts[i], gain, m);
 }
 
-/* From the posterior to the next prior, which is dropped once it is negligible. Gives 0 if the estimate is lost. */
+/* From the posterior to the next prior, which is dropped once it is negligible. Gives 0 if the estimate is lost.
+ * The new root is R in root * advance = Q R, by modified Gram-Schmidt. */
 static int advance_covariance(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_filter_state *filter = &s->memory.filter;
     const int m = t->n.estimates, carried = t->n.carried;
-    real *half = s->work.product, *column = scratch(t, s, 0), visible = 0;
+    real *left = s->work.product, *column = scratch(t, s, 0), *shown = scratch(t, s, 1), visible = 0;
     if (!filter->unsettled) return 1;
-    for (int i = 0; i < m; i++)
-        combine(row_in(half, i, carried), row_of(filter->covariance, i, m), t->filter.advance, m, carried);
+    for (int k = 0; k < m; k++)
+        combine(row_in(left, k, carried), row_of(filter->root, k, m), t->filter.advance, m, carried);
     filter->unsettled = 0;
     make_unsettled(t, filter);
     for (int i = 0; i < carried; i++) {
-        real *out = row_in(filter->covariance, i, m);
-        for (int j = 0; j < m; j++) column[j] = row_of(t->filter.advance, j, carried)[i];
-        accumulate(out, column, half, m, carried);
-        for (int j = 0; j < i; j++) out[j] = row_in(filter->covariance, j, m)[i];
-        visible += dot(out, row_of(t->filter.visibility, i, carried), carried);
+        const int first = i & -MSMPC_LANES;
+        real *row = row_in(filter->root, i, m), square = 0;
+        for (int k = 0; k < m; k++) {
+            column[k] = row_of(left, k, carried)[i];
+            square += column[k] * column[k];
+        }
+        if (square <= NEGLIGIBLE) continue;
+        const real inverse = 1 / root_of(square);
+        for (int k = 0; k < m; k++) column[k] *= inverse;
+        accumulate(row, column, left, m, carried);
+        fill(row, 0, i);
+        for (int k = 0; k < m; k++) add(row_in(left, k, carried) + first, -column[k], row + first, carried - first);
+        combine(shown, row + i, row_of(t->filter.visibility, i, carried), carried - i, carried);
+        visible += dot(shown, shown, carried);
     }
     filter->unsettled = !(visible < t->filter.settled);
     return visible < t->filter.lost;

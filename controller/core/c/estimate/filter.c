@@ -145,8 +145,8 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
     }
     if (any && (early || lasting)) {
         const int moving = early && filter->at_rest;
-        add_to_prior(t, filter, widening + (moving ? 4 * filter->offset * filter->offset : 0), tables->widening);
-        if (moving) add_to_prior(t, filter, 1, tables->moving);
+        add_to_prior(t, s, widening + (moving ? 4 * filter->offset * filter->offset : 0), tables->widening);
+        if (moving) add_to_prior(t, s, 1, tables->moving);
         for (int i = 0; i < t->n.outputs; i++)
             filter->reliability[i] = tables->deviation[i] / root_of(innovation_variance(t, s, i));
         filter->at_rest = 0;
@@ -177,7 +177,7 @@ static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real 
             size = greater(size, innovations[i] * innovations[i] / t->filter.upset_shows[i]);
         filter->last_score[i] = score;
     }
-    if (size > 0) add_to_prior(t, filter, size, t->filter.upset);
+    if (size > 0) add_to_prior(t, s, size, t->filter.upset);
 }
 
 static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {

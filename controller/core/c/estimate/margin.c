@@ -61,7 +61,7 @@ static void adapt_margins(const msmpc_tables *t, msmpc_core_state *s) {
         }
         if (greater(before, margins->excess[i]) > tables->grace[i]) {
             const real beyond = greater(margins->excess[i] - tables->grace[i], 0);
-            margins->margin[i] = tables->gain[i] / tables->growth[i] * MATH(expm1)(tables->growth[i] * beyond);
+            margins->margin[i] = tables->gain[i] / tables->growth[i] * (MATH(exp)(tables->growth[i] * beyond) - 1);
             s->work.alerts = 1;
         }
     }

@@ -41,7 +41,7 @@ static void start_filter(const msmpc_tables *t, msmpc_core_state *s) {
         copy(filter->trend + length, filter->drives, n->inputs + n->disturbances);
     }
     filter->unsettled = 0;
-    add_to_prior(t, filter, 1, tables->initial);
+    add_to_prior(t, s, 1, tables->initial);
     for (int i = 0; i < n->outputs; i++) {
         clear(level, n->carried);
         for (int j = 0; j < n->carried; j++) level[j] = tables->unknown_level * row_of(parts, i, length)[j];
@@ -52,7 +52,7 @@ static void start_filter(const msmpc_tables *t, msmpc_core_state *s) {
     }
     /* If the plant did not rest, this offset is an error of the state, which says nothing of the model's health. */
     filter->offset = root_of(square);
-    filter->quiet_steps = (real)tables->early_steps + tables->time_constant * MATH(log1p)(filter->offset / least);
+    filter->quiet_steps = (real)tables->early_steps + tables->time_constant * MATH(log)(1 + filter->offset / least);
     filter->started = filter->at_rest = s->memory.sensors.has_followed = 1;
     filter->age = 0;
 }

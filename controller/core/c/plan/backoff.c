@@ -8,12 +8,11 @@
 
 static real state_variance(const msmpc_tables *t, msmpc_core_state *s, int group, real state, real pooled) {
     const int m = t->n.estimates, entries = m * padded(m);
-    const real *slope = row_of(t->backoff.state_slopes, group, m), *covariance = s->memory.filter.covariance;
-    real *cross = scratch(t, s, 0), trace = 0;
-    combine(cross, slope, covariance, m, m);
+    const real *slope = row_of(t->backoff.state_slopes, group, m), *covariance = s->work.product;
+    real trace = 0;
     if (group < t->n.traces)
         trace = greater(dot(t->backoff.state_traces + (ptrdiff_t)group * entries, covariance, entries), 0);
-    const real deviation = root_of(greater(dot(cross, slope, m), 0)) + state * root_of(trace);
+    const real deviation = root_of(variance_along(t, s, slope)) + state * root_of(trace);
     return deviation * deviation + pooled * trace;
 }
 
@@ -26,6 +25,7 @@ static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
     real error = 0;
     if (s->work.backoff_settled && !unsettled && !forecasting) return;
     s->work.backoff_settled = !unsettled && !forecasting;
+    if (unsettled && t->n.traces) multiply_out_covariance(t, s);
     for (int g = 0; g < groups; g++) {
         if (forecasting && (!g || tables->limit[g] != tables->limit[g - 1]))
             error = weighted_forecast_error(t, &s->memory.forecast, tables->limit[g]);
