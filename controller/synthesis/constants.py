@@ -83,6 +83,7 @@ PLAN_AIM, LOOP_AIM = 0.8, 0.93  # of the allowed violations: aiming at all of th
 GRACE = 3.0  # violations that are left to chance
 MARGIN_GAIN = 0.2  # standard deviations, for the first violation beyond that
 MARGIN_GROWTH = 0.05  # the share by which each further one adds more than the last
+MARGIN_SMOOTHING = 0.02  # the rate at which the loop law's margin follows, so that a violation does not kick the input
 LEAST_DEVIATION = 1e-3  # spreads
 CAP_DEVIATIONS, CAP_SPREADS = 6.0, 2.0  # the margin's cap is the larger, but leaves room between two limits
 

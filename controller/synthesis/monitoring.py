@@ -120,6 +120,7 @@ def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law)
     coefficients = [[item.limit.coefficients.get(name, 0.0) for name in problem.outputs] for item in limits]
     return {
         "adapts": problem.control.adapt_margin,
+        "smoothing": constants.MARGIN_SMOOTHING if loop else 1.0,
         "coefficients": np.reshape(coefficients, (-1, outputs)),
         "centre": [item.centre for item in limits],
         "unit": [item.unit for item in limits],

@@ -216,6 +216,7 @@ typedef struct {
 
 typedef struct {
     int adapts;
+    real smoothing;           /* the rate at which a margin follows its excess */
     const real *coefficients; /* [limits][outputs] raw */
     const real *centre;       /* [limits] raw */
     const real *unit;         /* [limits] raw */

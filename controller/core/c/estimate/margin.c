@@ -8,6 +8,8 @@
  */
 #include "../step.h"
 
+#define FADED R(0.01) /* of the first violation's margin: less is none */
+
 static void reset_margins(const msmpc_tables *t, msmpc_margin_state *margins) {
     margins->struggled = 1;
     clear(margins->excess, t->n.limits);
@@ -59,9 +61,11 @@ static void adapt_margins(const msmpc_tables *t, msmpc_core_state *s) {
             if (margins->streak[i] <= horizon + !margins->struggled)
                 margins->excess[i] = lesser(before + 1 - tables->allowed[i], tables->most_excess[i]);
         }
-        if (greater(before, margins->excess[i]) > tables->grace[i]) {
+        if (margins->excess[i] > tables->grace[i] || margins->margin[i] > 0) {
             const real beyond = greater(margins->excess[i] - tables->grace[i], 0);
-            margins->margin[i] = tables->gain[i] / tables->growth[i] * (MATH(exp)(tables->growth[i] * beyond) - 1);
+            const real wanted = tables->gain[i] / tables->growth[i] * (MATH(exp)(tables->growth[i] * beyond) - 1);
+            margins->margin[i] += tables->smoothing * (wanted - margins->margin[i]);
+            if (!(beyond > 0) && margins->margin[i] < FADED * tables->gain[i]) margins->margin[i] = 0;
             s->work.alerts = 1;
         }
     }
