@@ -41,6 +41,8 @@ class Sequential:
         self._program, self._in_place, self._curved = program, in_place, not program.is_quadratic()
         self._penalties = np.r_[program.penalties, program.line_penalties]
         self._model: daqp.Model | None = None
+        self._shape = 0, False  # its workspace is sized for so many rows, and for their slack
+        self._arrays: tuple[np.ndarray, ...] = ()  # DAQP reads those of its set-up in place
 
     def cold(self, instance: Instance) -> Start:
         return Start(-instance.gradient, np.zeros(len(self._penalties)))
@@ -81,14 +83,21 @@ class Sequential:
         penalties = self._penalties[:used]
         sense = _ACTIVE * (guess[:used] != 0) + _LOWER * (guess[:used] < 0) + _SOFT * (np.isfinite(penalties) & soft)
         sense = sense.astype(np.intc)
-        if self._in_place and self._model is not None:
+        if self._in_place and self._model is not None and self._shape == (used, soft):
             model, matrix = self._model, A if self._curved else None
             began = perf_counter()
-            model.update(None, f, matrix, high, low, sense)
+            flag = model.update(None, f, matrix, high, low, sense)
             seconds = perf_counter() - began
         else:
             model = self._model = daqp.Model()
-            _, seconds = model.setup(np.eye(len(f)), f, A, high, low, sense)
+            self._shape, self._arrays = (used, soft), (np.eye(len(f)), f, A, high, low, sense)
+            flag, seconds = model.setup(*self._arrays)
+        if flag < 0:  # the guessed rows were dependent, which leaves no workspace
+            self._model = None
+            if not guess.any():
+                return np.nan * point, guess, seconds
+            plan, multipliers, again = self._round(instance, soft, point, 0 * guess)
+            return plan, multipliers, seconds + again
         if soft:
             weights, compliance = np.nan_to_num(penalties, posinf=0.0), np.full(used, _SLACK_COMPLIANCE)
             model.soft_weights(rho_l=compliance, rho_u=compliance, w_l=weights, w_u=weights)

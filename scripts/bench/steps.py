@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from itertools import count, islice
 from math import nan
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from plant_sim.simulator import Simulator
 from scripts.bench.cases import SETTLING, chain_design, four_by_six_design, four_by_six_plant, jumping_setpoints, plant
 from scripts.bench.tables import microseconds, table
 
-BLOCK = 100  # the two loops take turns
+BLOCK = 20  # the two loops take turns
+MOST_SECONDS = 4.0  # for one pair
 Settings = Callable[[int], dict[tuple[str, str], float | tuple[float, ...]]]
 
 
@@ -69,7 +70,9 @@ def whole_steps(steps: int) -> str:
         for name, *loops in pairs(promise, steps):
             for loop in loops:
                 list(islice(loop, SETTLING))
-            blocks = [[list(islice(loop, BLOCK)) for loop in loops] for _ in range(steps // BLOCK)]
+            blocks, end = [], thread_time() + MOST_SECONDS
+            while len(blocks) < steps // BLOCK and thread_time() < end:
+                blocks.append([list(islice(loop, BLOCK)) for loop in loops])
             routine, special = np.percentile(blocks, [50, 99], axis=(0, 2)).T
             ratios = [f"{ratio:.2f}" for ratio in special / routine]
             rows.append([name, promise, microseconds(routine[0]), microseconds(special[0]), *ratios])
