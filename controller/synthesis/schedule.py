@@ -21,14 +21,15 @@ from controller.synthesis.laws.loop import Structure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
 
-_BOOSTS = 0.4, 1.0, 4.0
-_BENT = 2.0  # the ratio of a map's slopes from which its secants differ enough from its tangents
+# Each is needed from a ratio between a map's steepest and flattest slope.
+_BOOSTS = {0.08: 16.0, 0.4: 2.0, 1.0: 0.0, 4.0: 2.0}
 
 
 def boosts(model: Nonlinear) -> tuple[float, ...]:
     """Where maps bend much, each knot has laws for lighter and heavier moves too: see ``weigh_moves`` in blend.c."""
     slopes = model.secants(np.array([np.linspace(item.user[0], item.user[-1], 9) for item in model.maps]).T)
-    return _BOOSTS if np.max(slopes.max(axis=0) / slopes.min(axis=0)) > _BENT else (1.0,)
+    bend = np.max(slopes.max(axis=0) / slopes.min(axis=0))
+    return tuple(boost for boost, needed_from in _BOOSTS.items() if bend >= needed_from)
 
 
 def local_laws(
