@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.core.decision import Patience
-from controller.core.library import FLAVOURS, Precision, load_core
+from controller.core.library import FLAVOURS, Flavour, Precision, load_core
 from controller.core.memory import Block
 from controller.core.packing import pack_tables
 from controller.core.scheduling import pack_schedule
@@ -44,11 +44,6 @@ def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) ->
     return tables
 
 
-def make_tuning(made: Synthesis, tables: Tables, precision: Precision) -> Tuning:
-    packed, program_sizes = pack_tables(tables, FLAVOURS[precision])
-    return Tuning(made, packed, tables["n"], program_sizes, (made,))
-
-
 def tune(
     problem: Problem,
     identified: Identified,
@@ -56,21 +51,24 @@ def tune(
     tables_of: Callable[[Synthesis], Tables],
     solver: str = "native",
     structure: Structure | None = None,
+    flavour: Flavour | None = None,
 ) -> Tuning:
     """For any design. ``tables_of`` gives one linear law's tables, as ``running_tables`` does.
 
     A reference solver's program cannot be blended, so with one the nearest knot's law is used as it is.
     """
+    flavour = flavour or FLAVOURS[precision]
     if (model := identified.nonlinear) is None:
         made = synthesise(problem, identified, structure)
-        tuning = make_tuning(made, tables_of(made), precision)
+        packed, program_sizes = pack_tables(tables := tables_of(made), flavour)
+        tuning = Tuning(made, packed, tables["n"], program_sizes, (made,))
     else:
         factors = boosts(model) if solver == "native" else (1.0,)
         laws = tuple(local_laws(problem, identified, factors, structure))
-        made, local = laws[len(laws) // 2], [with_maps(tables_of(law), law, model) for law in laws]
-        schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}
         own = laws[factors.index(1.0) * len(model.knots) :][: len(model.knots)]
-        tuning = Tuning(made, *pack_schedule(local, schedule, FLAVOURS[precision]), own)
+        made, local = own[len(own) // 2], [with_maps(tables_of(law), law, model) for law in laws]
+        schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}
+        tuning = Tuning(made, *pack_schedule(local, schedule, flavour), own)
     if solver == "native":
         return tuning
     return replace(tuning, solvers=tuple(make_solver(solver, law.law.program) for law in tuning.laws))

@@ -23,7 +23,10 @@ def pack_schedule(
     Numbers that are not in an array are the middle knot's.
     """
     knots = len(schedule["knots"])
-    middle, packed = list(schedule["boosts"]).index(1.0) * knots + knots // 2, [pack_tables(tables, flavour)[0] for tables in local]
+    middle, packed = (
+        list(schedule["boosts"]).index(1.0) * knots + knots // 2,
+        [pack_tables(tables, flavour)[0] for tables in local],
+    )
     arrays = [[block.padded[field.name] for block, field in item.leaves() if field.pointers] for item in packed]
     fields = [field for _, field in packed[middle].leaves() if field.pointers]
     # A knot whose program has another shape, as where a cone vanishes, takes the next one's towards the middle.

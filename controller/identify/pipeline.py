@@ -38,6 +38,7 @@ def identify(
     estimator: str = "auto",
     progress: Progress | None = None,
     nonlinear: Request | None = None,
+    priced: bool = False,
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
 
@@ -45,7 +46,7 @@ def identify(
     """
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
         return _identify(
-            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear
+            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear, priced
         )
 
 
@@ -54,7 +55,13 @@ def _silent(doing: str, share: float) -> None:
 
 
 def _identify(
-    log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress, nonlinear: Request | None
+    log: Log,
+    horizon: int | None,
+    order: int | None,
+    estimator: str,
+    progress: Progress,
+    nonlinear: Request | None,
+    priced: bool,
 ) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
     drives = _rounded(drive_scaling.scaled(log.drives))
@@ -69,7 +76,7 @@ def _identify(
     refusals.check_dead_time(fitted)
     surrogate = fitted.surrogate()
     delays = dead_times(surrogate)
-    horizon = horizon or default_horizon(surrogate, delays, inputs)
+    horizon = horizon or default_horizon(surrogate, delays, inputs, priced)
     refusals.check_direct_size(estimator, *sizes, len(surrogate.model.readout), horizon)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)

@@ -9,7 +9,9 @@ import numpy as np
 from controller.arrays import Vector
 from controller.data.log import Finding, Log
 from controller.identify.model import Identified
-from controller.problem.limits import ChanceLimit
+from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.nonlinear.tangent import tangent
+from controller.problem.limits import ChanceLimit, chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.holding import Holding
@@ -63,8 +65,10 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     from controller.identify.nonlinear.pipeline import Request
     from controller.identify.pipeline import identify
 
-    model = problem.model
-    identified = identify(log, problem.control.horizon, model.order, model.estimator, progress, Request.of(problem))
+    model, priced = problem.model, any(signal.price is not None for signal in problem.inputs.values())
+    identified = identify(
+        log, problem.control.horizon, model.order, model.estimator, progress, Request.of(problem), priced
+    )
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     return assemble(timed, identified, log.sha256, log.findings)
 
@@ -79,8 +83,12 @@ def assemble(
 
 
 def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
-    """The back-off from each limit, with a settled filter."""
+    """The back-off from each limit, with a settled filter. For a nonlinear design, it is that near the limit."""
     problem, identified = design.problem, design.identified
+    if identified.nonlinear is not None:
+        knots = [_knot_at(limit, problem, identified.nonlinear) for limit in chance_limits(problem)]
+        local = {knot: tightening_profile(replace(design, identified=tangent(identified, knot))) for knot in set(knots)}
+        return tuple(local[knot][place] for place, knot in enumerate(knots))
     limits = tightened_limits(problem, identified)
     if problem.control.promise == "loop":
         noises, steps = Holding(problem, identified, limits).limit_noise, np.ones(design.horizon)
@@ -91,6 +99,12 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
         RoomTaken(item.limit, item.unit * item.width, item.unit * by_noise, item.unit * by_model)
         for item, (by_noise, by_model) in zip(limits, parts, strict=True)
     )
+
+
+def _knot_at(limit: ChanceLimit, problem: Problem, model: Nonlinear) -> int:
+    """Within the log, the one whose steady state is nearest to the limit."""
+    sums = model.points[1:-1, model.drives :] @ [limit.coefficients.get(name, 0.0) for name in problem.outputs]
+    return 1 + int(np.argmin(np.min([np.abs(sign * sums - bound) for sign, bound in limit.sides], axis=0)))
 
 
 def _open_loop_backoff(item: TightenedLimit, first_drive: int) -> tuple[Vector, Vector]:

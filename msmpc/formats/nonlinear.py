@@ -41,9 +41,12 @@ def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinea
     signals = range(drives + sizes.outputs)
     curves = [checked_array(arrays, f"map{j}", 3, len(arrays[f"map{j}"].T)) for j in signals]
     maps = tuple(Map(_rising(user, "a map"), _rising(model, "a map")) for user, model, _ in curves)
+    if len({len(item.user) for item in maps if item.curved}) > 1:
+        raise ValueError("its maps differ in their number of points")
     schedule, delay, varying = (int(checked_array(arrays, name).item()) for name in ("schedule", "delay", "varying"))
     widening = checked_array(arrays, "widening", count, sizes.horizon, sizes.outputs)
-    if schedule not in signals or delay < 0 or widening.min() <= 0 or count < 3:
+    longest = len(arrays["local.model.A"].T) - 1 if schedule < drives else 0
+    if schedule not in signals or not 0 <= delay <= longest or widening.min() <= 0 or count < 3:
         raise ValueError("its nonlinear model has a value out of range")
     delays, local = checked_array(arrays, "delays", sizes.outputs, drives).astype(np.int64), []
     for knot in range(count):

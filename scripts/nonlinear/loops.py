@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -45,9 +46,9 @@ def closed_loop(plant: Plant, law: Law, setpoints: Matrix | None = None, seed: i
     return Run(*map(np.array, zip(*rows, strict=True)))
 
 
-def msmpc_law(plant: Plant, design: Design, solver: str = "native") -> Law:
+def msmpc_law(plant: Plant, design: Design, **options: Any) -> Law:
     """Both phases of a step, from the readings alone."""
-    stepper, inputs, outputs = Stepper(design, solver), plant.inputs, plant.outputs
+    stepper, inputs, outputs = Stepper(design, **options), plant.inputs, plant.outputs
     aimed = dict(stepper.setpoints)
 
     def law(running: Running, readings: Vector, last: Vector, setpoints: Vector) -> Vector:

@@ -27,15 +27,16 @@ class Motion:
         widening[[0, -1]] = widening[[1, -2]]  # the plant is no noisier beyond the log; it is only less well known
         self._roots = widening[:, :, None] * np.linalg.cholesky(model.noise)
         self.drives = model.points[middle, : model.drives]  # those that hold the start
-        self._state, self._position = model.states[middle], model.knots[middle]
+        self._state = np.pad(model.states[middle], (0, self._C.shape[2] - model.C.shape[1]))
+        self._position = model.knots[middle]
         self._pending = deque([self._position] * model.delay)
         self._innovation = np.zeros(len(model.C))
 
     def read(self, noise: Vector) -> Vector:
         """The outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
         model = self.model
+        self._position = model.position(self._position, model.C @ self._state[: model.C.shape[1]])
         predicted = interpolate(model.knots, self._C, self._position) @ self._state
-        self._position = model.position(self._position, predicted)
         self._innovation = interpolate(model.knots, self._roots, self._position) @ noise
         return back(model.output_maps, predicted + self._innovation)
 
@@ -49,16 +50,23 @@ class Motion:
 
 
 def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matrix]:
-    """The tables and C at each knot. A draw that is unstable where the model is stable is made again."""
+    """The tables and C at each knot, over ``[s, δs]``: the model's filter, and its change to first order.
+
+    Adding the changes to the matrices would leave products of large ones that cancel, and so plants that the log rules
+    out. A draw that is unstable where the model is stable is made again.
+    """
     jacobians = [local.jacobian for local in model.local[1:-1] if local.jacobian is not None]
     jacobians = [jacobians[0], *jacobians, jacobians[-1]]
-    stable = [spectral_radius(A) < _STABLE for A in model.transitions]
+    (count, order), C = model.C.shape, np.array([model.C] * len(model.knots))
+    A, K, driven = np.split(model.tables, [order, order + count], axis=2)
+    stable = [spectral_radius(matrix) < _STABLE for matrix in A]
     for tried in range(_TRIES * _ROUNDS):
         draw = 0.5 ** (tried // _TRIES) * random.standard_normal(len(jacobians[0].A))
-        A, B, C, drift = (
+        dA, dB, dC, d_drift = (
             np.array([np.tensordot(draw, getattr(jacobian, name), 1) for jacobian in jacobians])
             for name in ("A", "B", "C", "drift")
         )
-        if all(spectral_radius(matrix) < 1 for matrix in (model.transitions + A)[stable]):
+        tables = np.block([[A + K @ dC, K @ C, K, driven], [dA - K @ dC, A - K @ C, 0 * K, dB, d_drift[..., None]]])
+        if all(spectral_radius(table[:, : 2 * order]) < 1 for table in tables[stable]):
             break
-    return model.tables + np.concatenate([A, 0 * C.mT, B, drift[..., None]], axis=2), model.C + C
+    return tables, np.concatenate([C + dC, C], axis=2)

@@ -7,6 +7,7 @@ from controller.identify.surrogate.full_model import CLEAR, Surrogate, respondin
 from controller.problem.size_limits import MAX_HORIZON, longest_horizon
 
 _USUAL = 20
+_PRICED = 48  # a plan must see the cheap hours coming in time to use them
 _BEYOND_DEAD_TIME = 15
 _LONGEST_FOR_INVERSE = 100
 _INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
@@ -30,8 +31,11 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
     return int(np.flatnonzero(behind).max(initial=-1)) + 1
 
 
-def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int) -> int:
-    """Twenty steps, or more where dead time or an inverse response would take up most of them."""
+def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, priced: bool = False) -> int:
+    """Twenty steps, or more for a price, or where dead time or an inverse response would take up most of them."""
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
     past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
-    return min(max(_USUAL, past_dead_time, past_inverse), longest_horizon(delays.shape[1], delays.shape[0]))
+    return min(
+        max(_PRICED if priced else _USUAL, past_dead_time, past_inverse),
+        longest_horizon(delays.shape[1], delays.shape[0]),
+    )

@@ -16,7 +16,8 @@
 /* blended += weight * the tables of one weighting, at a position between two knots */
 static void add_weighting(const msmpc_tables *t, int weighting, real position, real weight, int first) {
     const int entries = t->n.blend_entries, knot = fewer((int)position, t->n.knots - 2);
-    const real share = clip(position - (real)knot, HAIR, 1 - HAIR), of_below = weight * (1 - share), of_above = weight * share;
+    const real share = clip(position - (real)knot, HAIR, 1 - HAIR), of_below = weight * (1 - share),
+               of_above = weight * share;
     const real *below = row_of(t->schedule.stack, weighting * t->n.knots + knot, entries);
     const real *above = row_of(below, 1, entries);
     real *blended = t->schedule.blended;
@@ -71,12 +72,13 @@ static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) 
     for (int i = 0; i < n->outputs; i++) {
         const real now = dot(row_of(t->filter.measure, i, n->estimates), s->memory.filter.estimate, n->estimates);
         const real aim = target[n->inputs + i];
-        add_charges(tracking, weights[i], raw_output(t, i, aim) - raw_output(t, i, now), aim - now, t->sensors.spread[i]);
+        add_charges(tracking, weights[i], raw_output(t, i, aim) - raw_output(t, i, now), aim - now,
+                    t->sensors.spread[i]);
     }
     for (int j = 0; j < n->inputs; j++) {
         const real now = s->memory.inputs.standing[j];
-        add_charges(moving, weights[n->outputs + j], raw_input(t, j, target[j]) - now, target[j] - scaled_input(t, j, now),
-                    t->inputs.spread[j]);
+        add_charges(moving, weights[n->outputs + j], raw_input(t, j, target[j]) - now,
+                    target[j] - scaled_input(t, j, now), t->inputs.spread[j]);
     }
     real boost = root_of(tracking[0] / tracking[1] * (moving[1] / moving[0]));
     if (magnitude(boost - 1) < SAME_BOOST) boost = 1;
@@ -108,7 +110,8 @@ static real coming_input(const msmpc_tables *t, const msmpc_core_state *s, int i
 }
 
 static real raw_drive(const msmpc_tables *t, int drive, real scaled) {
-    return drive < t->n.inputs ? raw_input(t, drive, scaled) : raw_output(t, t->n.outputs + drive - t->n.inputs, scaled);
+    return drive < t->n.inputs ? raw_input(t, drive, scaled)
+                               : raw_output(t, t->n.outputs + drive - t->n.inputs, scaled);
 }
 
 /* Before the filter advances: a drive that acts at once chooses the model for this very step. */
