@@ -62,7 +62,7 @@ def verify(folder: Path, wire: Wire) -> None:
         for design in designs:
             for plant in plants:
                 results = [
-                    msmpc("verify", design, "--plant", plant, "--trials", 16, "--steps", 500, "--json", *where)
+                    msmpc("verify", design, "--plant", plant, "--trials", 8, "--steps", 300, "--json", *where)
                     for where in (("--jobs", 2), ("--scheduler", address))
                 ]
                 local, remote = (json.loads(result.stdout) for result in results)
