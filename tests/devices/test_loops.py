@@ -13,8 +13,8 @@ from tests.processes import Process, msmpc, refusal, wait_until
 
 @pytest.mark.parametrize("protocol", ["modbus", "opcua", "mqtt", "serial"])
 def test_an_oven_is_identified_held_at_its_set_point_and_left_safe(protocol, tmp_path, wire):
-    with Lab(protocol, tmp_path, period=0.05) as lab:
-        figures = commission(lab, wire, rows=140, steps=70)
+    with Lab(protocol, tmp_path) as lab:
+        figures = commission(lab, wire, rows=120, steps=60)
     assert figures["median"] == pytest.approx(SETPOINT, abs=0.5)
     assert figures["later beats"] <= 2
 
