@@ -1,0 +1,46 @@
+"""``msmpc export``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from msmpc.terminal.console import deliver
+from protocol.errors import InputError
+from protocol.wire.parameters import MAX_PREVIEW
+
+
+def command(
+    design_file: Annotated[Path, typer.Argument(metavar="DESIGN.npz", help="A design, from `msmpc design`.")],
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write.")],
+    precision: Annotated[str, typer.Option(metavar="single|double", help="Of all the arithmetic.")] = "single",
+    prefix: Annotated[
+        str, typer.Option(metavar="NAME", help="Starts every public name, so that controllers can share a program.")
+    ] = "msmpc",
+    budget: Annotated[
+        int | None,
+        typer.Option(min=1, max=2**30, metavar="N", help="Multiplications after which a solve is given up."),
+    ] = None,
+    preview: Annotated[
+        int | None,
+        typer.Option(min=1, max=MAX_PREVIEW, metavar="N", help="The longest preview. By default, the horizon plus 1."),
+    ] = None,
+) -> None:
+    """Write the controller as C99 with no heap and no I/O, and print its flash, RAM and bound on a step's work."""
+    from controller.wording import quoted
+    from msmpc.export.build import build_export
+    from msmpc.export.folder import export_files, write_folder
+    from msmpc.export.text import figures, warning
+    from msmpc.formats.designfile import load_design
+
+    if precision not in ("single", "double"):
+        raise InputError(f"--precision: {quoted(precision)} is not allowed. Give single or double.")
+    export = build_export(
+        load_design(design_file), "single" if precision == "single" else "double", prefix, budget, preview
+    )
+    write_folder(out, export_files(export))
+    deliver("\n".join(f"{name + ':':8}{text}" for name, text in figures(export)))
+    deliver(f"Saved {out}, in {precision} precision. Build {prefix}.c into your program; README.md there says how.")
+    if found := warning(export):
+        print(f"warning: {found}", file=sys.stderr)

@@ -1,0 +1,28 @@
+cmake_minimum_required(VERSION 3.13)
+project({{ prefix }} C)
+
+# In your own project: add_subdirectory(THIS_FOLDER), and link to the target {{ prefix }}.
+add_library({{ prefix }} STATIC {{ prefix }}.c)
+target_include_directories({{ prefix }} PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}")
+target_compile_features({{ prefix }} PRIVATE c_std_99)
+if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang" AND NOT MSVC)
+  target_compile_options({{ prefix }} PRIVATE -O2 -fno-math-errno -ffunction-sections -fdata-sections)
+  target_link_libraries({{ prefix }} PUBLIC m)
+endif()
+
+if(NOT CMAKE_SOURCE_DIR STREQUAL CMAKE_CURRENT_SOURCE_DIR)
+  return()
+endif()
+
+if(CMAKE_SYSTEM_PROCESSOR STREQUAL "cortex-m4")
+  set(board "${CMAKE_CURRENT_SOURCE_DIR}/examples/cortex_m4")
+  add_executable(firmware.elf "${board}/main.c" "${board}/startup.c")
+  target_compile_options(firmware.elf PRIVATE -O2)
+  target_link_options(firmware.elf PRIVATE -nostartfiles --specs=nano.specs -Wl,--gc-sections "-T${board}/link.ld")
+  target_link_libraries(firmware.elf {{ prefix }})
+elseif(NOT CMAKE_CROSSCOMPILING)
+  enable_testing()
+  add_executable({{ prefix }}_selftest examples/selftest.c)
+  target_link_libraries({{ prefix }}_selftest {{ prefix }})
+  add_test(NAME selftest COMMAND {{ prefix }}_selftest)
+endif()

@@ -1,0 +1,13 @@
+/* A closed loop on the design's model as the desk ran it, with set-point steps and missing readings. A row a step. */
+#define STEPS {{ trial.recording.inputs | length }}
+#define UNKNOWN ((msmpc_real)NAN)
+#define TOLERANCE {{ tolerance | real }} /* of an input's range */
+
+static const msmpc_real ranges[MSMPC_INPUTS] = {
+    {{ ranges | reals }}};
+static const msmpc_real recorded_measured[STEPS * MSMPC_MEASURED] = {
+    {{ trial.recording.measured | reals }}};
+static const msmpc_real recorded_setpoints[STEPS * MSMPC_OUTPUTS] = {
+    {{ trial.recording.setpoints | reals }}};
+static const msmpc_real recorded_inputs[STEPS * MSMPC_INPUTS] = {
+    {{ trial.recording.inputs | reals }}};

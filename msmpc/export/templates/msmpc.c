@@ -1,0 +1,74 @@
+/* The controller of {{ prefix }}.h: msmpc's core as it runs on the desk, the design's tables, and the calls. */
+#include "{{ prefix }}.h"
+
+#include <limits.h>
+
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) || defined(_M_FP_FAST)
+#error "The controller marks missing readings with NAN and open limits with INFINITY. Compile it without -ffast-math."
+#endif
+#if INT_MAX < 2147483647
+#error "The controller needs an int of 32 bits."
+#endif
+
+/* gcc specialises the core for the design's sizes, and then warns about the bodies of loops that never run. */
+#if defined(__GNUC__) && !defined(__clang__)
+#pragma GCC diagnostic ignored "-Wpragmas"
+#pragma GCC diagnostic ignored "-Warray-bounds"
+#pragma GCC diagnostic ignored "-Wstringop-overflow"
+#pragma GCC diagnostic ignored "-Wstringop-overread"
+#endif
+
+#undef MSMPC_SINGLE
+{% if precision == "single" %}
+#define MSMPC_SINGLE
+{% endif %}
+#define MSMPC_LANES 1
+#define MSMPC_API static
+{{ core }}
+/* ==== The design ==== */
+
+{% for array in tables.arrays %}
+{{ array }}
+{% endfor %}
+
+static const msmpc_tables designed = {{ tables.initialiser }};
+
+/* What a parameter is to the core, and the values that it can take. */
+typedef struct {
+    const char *name;
+    int kind;
+    int index;
+    int slot;  /* of its preview; -1 if it takes none */
+    int lower; /* the rules of the two bounds of which this is one; -1 for none */
+    int upper;
+    real low;
+    real high;
+} msmpc_rule;
+
+static const msmpc_rule rules[MSMPC_PARAMETERS] = {
+{% for rule in rules %}
+    { {{- rule.name | c_string }}, MSMPC_{{ rule.kind }}, {{ rule.index }}, {{ rule.slot }}, {{ rule.lower }}, {{ rule.upper }}, {{ rule.low | real }}, {{ rule.high | real -}} },
+{% endfor %}
+};
+
+{% if "tables" in state.members %}
+static const msmpc_tables *tables_of(const msmpc_state *state) { return &state->tables; }
+{% else %}
+static const msmpc_tables *tables_of(const msmpc_state *state) {
+    (void)state;
+    return &designed;
+}
+{% endif %}
+
+static void point_to_arrays(msmpc_state *state) {
+{% if "tables" in state.members %}
+    state->tables = designed;
+{% endif %}
+{% for member, pool, offset in state.places %}
+    state->{{ member }} = state->{{ pool }} + {{ offset }};
+{% endfor %}
+}
+
+#define LONGEST_GAP {{ max_jump }} /* steps that prediction bridges */
+
+{% include "calls.c" %}

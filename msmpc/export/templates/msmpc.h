@@ -1,0 +1,130 @@
+/* A stochastic predictive controller, from msmpc {{ version }} and the design {{ fingerprint }}.
+ *
+ * C99 or C++, with no heap and no I/O. Values are in the problem's units. Calls on one state must not interrupt each
+ * other; separate states share nothing.
+ */
+#ifndef MSMPC_H
+#define MSMPC_H
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef {{ "float" if precision == "single" else "double" }} msmpc_real;
+typedef struct msmpc_state msmpc_state; /* all that changes. It may be copied */
+
+#define MSMPC_PERIOD {{ design.period | float }} /* seconds between two steps */
+#define MSMPC_INPUTS {{ problem.inputs | length }}
+#define MSMPC_OUTPUTS {{ problem.outputs | length }}
+#define MSMPC_DISTURBANCES {{ problem.disturbances | length }}
+#define MSMPC_MEASURED (MSMPC_OUTPUTS + MSMPC_DISTURBANCES)
+#define MSMPC_HORIZON {{ design.horizon }}
+#define MSMPC_PARAMETERS {{ rules | length }}
+#define MSMPC_LONGEST_PREVIEW {{ preview }}
+
+/* Places in `inputs`, `applied` and `held`. */
+enum {
+{% for name in problem.inputs %}
+    MSMPC_INPUT_{{ constants[name] }}{{ "," if not loop.last }} /* {{ name | c_string }} */
+{% endfor %}
+};
+
+/* Places in `measured`. The outputs have the same in `setpoints`. */
+enum {
+{% for name in problem.outputs | list + problem.disturbances | list %}
+    MSMPC_{{ "OUTPUT" if name in problem.outputs else "DISTURBANCE" }}_{{ constants[name] }}{{ "," if not loop.last }} /* {{ name | c_string }} */
+{% endfor %}
+};
+
+enum {
+{% for rule in rules %}
+    MSMPC_PARAMETER_{{ rule.constant }}{{ "," if not loop.last }} /* {{ rule.name | c_string }} */
+{% endfor %}
+};
+
+{{ enums }}enum { MSMPC_AUTO, MSMPC_TRACK }; /* a mode */
+enum { MSMPC_DRIFTED = 1, MSMPC_SUFFERING = 2, MSMPC_FROZEN = 4 }; /* the bits of msmpc_health */
+
+/* What a call that changes a setting returns. One that is refused changes nothing. */
+enum {
+    MSMPC_ACCEPTED,
+    MSMPC_BAD_ARGUMENT, /* no such parameter, input or mode, or a preview that is empty, too long or not allowed */
+    MSMPC_BAD_VALUE,    /* not finite, or wider than designed */
+    MSMPC_CONFLICT      /* two bounds would cross, or an input would be left no value */
+};
+
+/* ---- Each period ---- */
+
+void msmpc_init(msmpc_state *state);
+
+/* One step. It always writes finite `inputs` within their limits, and returns the status: 0 is optimal.
+ *
+ *   measured   the outputs, then the disturbances; NAN for no reading
+ *   applied    what acted over the last period; NULL or NAN for the last answer
+ *   setpoints  one for each output; NULL or NAN keeps the last. That of an output with no set-point is ignored
+ */
+int msmpc_step(msmpc_state *state, const msmpc_real *measured, const msmpc_real *applied, const msmpc_real *setpoints,
+               msmpc_real *inputs);
+
+/* The same step in two phases, so that the inputs can be written before the second.
+ *
+ *   held   where each actuator stands now; NULL or NAN for `applied`
+ *   steps  periods since the last call: 1, unless some were missed
+ */
+int msmpc_feedback(msmpc_state *state, const msmpc_real *measured, const msmpc_real *applied, const msmpc_real *held,
+                   int steps, msmpc_real *inputs);
+void msmpc_prepare(msmpc_state *state);
+
+/* ---- Parameters and modes ---- */
+
+/* A number holds until it is changed. */
+int msmpc_set(msmpc_state *state, int parameter, msmpc_real value);
+/* Entry 0 is for the next step. The values are copied, move on by one each step, and the last one holds. */
+int msmpc_preview(msmpc_state *state, int parameter, const msmpc_real *values, int length);
+/* Go back to the design's value. */
+int msmpc_unset(msmpc_state *state, int parameter);
+/* The parameter with a name such as "T.max", or -1. */
+int msmpc_find(const char *name);
+
+/* In MSMPC_TRACK something else drives the plant. Give `applied`; the inputs that come back are where they stand. */
+int msmpc_set_mode(msmpc_state *state, int mode);
+/* Hold one input at a value while the others work round it, and give it back. */
+int msmpc_set_manual(msmpc_state *state, int input, msmpc_real value);
+int msmpc_set_auto(msmpc_state *state, int input);
+
+/* Forget the plant, as when it has been restarted. The settings and a shutdown stay. */
+void msmpc_reset(msmpc_state *state);
+/* Latch a shutdown, such as one that was stored before the power failed. */
+void msmpc_shut_down(msmpc_state *state);
+/* Clear a shutdown. MSMPC_CONFLICT while an output is still beyond its `shutdown`. */
+int msmpc_rearm(msmpc_state *state);
+
+/* ---- The last step ---- */
+
+int msmpc_cause(msmpc_state *state);
+int msmpc_health(msmpc_state *state);
+/* An input, 0 to MSMPC_HORIZON - 1 steps ahead; an output's mean, 1 to MSMPC_HORIZON ahead. NAN if there is none. */
+msmpc_real msmpc_planned(msmpc_state *state, int input, int ahead);
+msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);
+
+/* ---- Private: declared here so that the caller can hold a state ---- */
+
+{{ state_types }}struct msmpc_state {
+    msmpc_state *self; /* where the state was when its pointers were set */
+    int mode;
+    int stepped;
+    int unprepared;
+{% for name, type in state.members.items() %}
+    {{ type }} {{ name }};
+{% endfor %}
+    const msmpc_real *pointers[{{ state.pools.pointers }}];
+    int ints[{{ state.pools.ints }}];
+    msmpc_real reals[{{ state.pools.reals }}];
+    msmpc_real previews[{{ [rules | rejectattr("slot", "lt", 0) | list | length, 1] | max }}][MSMPC_LONGEST_PREVIEW];
+};
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
