@@ -87,11 +87,17 @@ def wind_up(design: msmpc.Design) -> Figures:
         with daemon(wire, design, "--log", log), lockstep(wire, plant, fallback=pi) as link:
             tracked, after = drive(link, plant, 330, mode="track")["T"], drive(link, plant, 1000)["T"]
         (limit,) = json.loads(command("report", log, "--json").stdout)["runs"][0]["limits"]
-    noise = after[200:].std()
+    noise, controller, twin, unwound = after[200:].std(), msmpc.Controller(design), oven(1), []
+    for k in range(430):  # the same noise and the same step, with msmpc in charge all along
+        unwound.append(twin.measured["T"])
+        parameters = {"T": 60.5, "T.max": 70} if k < 330 else {"T": None, "T.max": None}
+        twin.advance(controller.step(twin.measured, twin.applied, parameters=parameters).inputs)
     return {
         "steps in track beyond the limit": int(np.sum(tracked > 60)),
         "steps to reach the set-point": int(np.argmax(after < 55 + 2 * noise)),
         "undershoot": 55 - after[:100].min(),
+        "undershoot of the same step in auto": 55 - min(unwound[330:]),
+        "noise": noise,
         "largest dip at rest": 55 - after[200:].min(),
         "violations in auto": int(np.sum(after > 60)),
         "violations in the report": limit["violated"],
@@ -143,7 +149,7 @@ def transfers(design: msmpc.Design, other: msmpc.Design, rest: int = 300) -> Fig
 
 
 def endurance(design: msmpc.Design, other: msmpc.Design, reloads: int = 100) -> Figures:
-    """Ten changes and a reload, over and over at 100 Hz. Between the rounds the loop is left alone for as long."""
+    """Ten changes and a reload, over and over at 100 Hz. Between the rounds the loop is left alone for half as long."""
     rng, memory, busy, priority = random.Random(0), [], [], ("--priority", 50)
     with private_wire() as wire:
         timing, files = wire.folder / "timing.csv", [wire.folder / name for name in ("a.npz", "b.npz")]
@@ -167,7 +173,7 @@ def endurance(design: msmpc.Design, other: msmpc.Design, reloads: int = 100) -> 
                 (wire.folder / "design.npz").write_bytes(files[(number + 1) % 2].read_bytes())
                 busy += range(first, operator.reload().status.last.k + 3)
                 memory.append(_megabytes(process))
-                time.sleep(time.monotonic() - began)
+                time.sleep((time.monotonic() - began) / 2)
             last = operator.status().last.k
         sources = [row["source"] for row in csv.DictReader(timing.read_text().splitlines())]
         steps = [json.loads(line) for line in (wire.folder / "run.jsonl").read_text().splitlines()[1:]]

@@ -88,9 +88,10 @@ class Controller:
             steps = _whole(steps)
         if mode is not None and (type(mode) is not str or mode not in ("auto", "track")):
             raise InputError(f'mode: {reprlib.repr(mode)} is not allowed. Give "auto" or "track".')
-        if setpoints is not None or parameters is not None:
-            self._change(setpoints, parameters, self._parameters.now + steps)
-        self._parameters.now += steps
+        now = self._parameters.now + steps
+        if setpoints is not None or (parameters is not None and not self._parameters.slide(stepper, parameters, now)):
+            self._change(setpoints, parameters, now)
+        self._parameters.now = now
         if steps > MAX_JUMP:
             stepper.reset()
             self._parameters.repeat()

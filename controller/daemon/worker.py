@@ -19,7 +19,7 @@ Result = TypeVar("Result")
 class Worker:
     """Does jobs in turn. Unlike an executor's thread, one that hangs does not keep the process from ending.
 
-    Make it before the loop's thread is pinned: it then keeps off that thread's priority and CPU.
+    Make it before the loop's thread is pinned: it then keeps the process's own CPUs.
     """
 
     def __init__(self, name: str) -> None:
@@ -42,17 +42,26 @@ class Worker:
 
     def _work(self) -> None:
         leave_signals_to_others()
-        with suppress(AttributeError, OSError):
-            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
-            os.sched_setaffinity(0, self._cpus)
         while self._do_next():
             pass
+
+    def _step_aside(self) -> None:
+        """Just below a real-time loop: lower still, any process could stop it while it holds the interpreter's lock."""
+        with suppress(AttributeError, OSError):
+            os.sched_setaffinity(0, self._cpus)
+            if priority := os.sched_getparam(
+                os.getpid()
+            ).sched_priority:  # that of the main thread, which is the loop's
+                os.sched_setscheduler(
+                    0, os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER, os.sched_param(priority - 1)
+                )
 
     def _do_next(self) -> bool:
         """A call of its own, so that no job stays in memory while the thread waits."""
         if (item := self._jobs.get()) is None:
             return False
         future, job = item
+        self._step_aside()
         try:
             future.set_result(job())
         except Exception as error:

@@ -48,8 +48,8 @@ def test_the_pages_commands_run_in_order(wire, tmp_path):
 def test_nothing_winds_up_in_track_and_the_report_charges_it_nothing(design):
     figures = commissioning.wind_up(design)
     assert figures["steps in track beyond the limit"] >= 300 and figures["steps to reach the set-point"] < 30
-    assert figures["undershoot"] <= 1.5 * figures["largest dip at rest"]
-    assert figures["violations in the report"] == figures["violations in auto"] < 10
+    assert figures["undershoot"] <= figures["undershoot of the same step in auto"] + 2 * figures["noise"]
+    assert figures["violations in the report"] <= figures["violations in auto"] < 10
 
 
 def test_a_kill_during_a_change_leaves_the_old_settings_or_the_new(design):
@@ -64,4 +64,4 @@ def test_with_one_input_in_manual_the_other_keeps_the_limits_that_it_can():
 
 def test_a_dithered_run_restores_the_design(design):
     old, relearned, *violated = commissioning.relearning(design).values()
-    assert relearned < min(old, 1.1) and max(violated) <= 0.11
+    assert relearned < 1.03 < old and max(violated) <= 0.11

@@ -1,15 +1,19 @@
 """Who decides a parameter: the plant over the operator, the operator over a schedule, a schedule over the design."""
 
 from collections.abc import Mapping
+from math import hypot
 from typing import Any
+
+from numpy import ndarray
 
 from controller.core.stepper import Stepper
 from controller.daemon.parameters.consistency import Consistency
-from controller.daemon.parameters.names import WEIGHTS, Names, Parameter, Source
+from controller.daemon.parameters.names import LARGEST, WEIGHTS, Names, Parameter, Source
 from controller.daemon.parameters.previews import Preview, Value, entries
 from controller.problem.tables import Problem
 from controller.wording import quoted
 from protocol.errors import InputError
+from protocol.wire.parameters import MAX_PREVIEW
 
 Changes = dict[str, Value | None]  # by the parameter's own name; None withdraws the source's value
 Weights = dict[tuple[str, str], float]  # by signal and key: those that differ from the design's
@@ -68,6 +72,27 @@ class Parameters:
             else:
                 layer[name] = value
         self.pending.update(changes)
+
+    def slide(self, stepper: Stepper, given: Any, now: int) -> bool:
+        """A short cut from ``read`` to ``apply``, for sound previews that a plant renews at every step.
+
+        For anything else it changes nothing, and returns False.
+        """
+        previews, independent = {}, self.names.independent
+        try:
+            for name, item in given.items():
+                parameter, values = independent[name], item.tolist() if type(item) is ndarray else item
+                if type(values) is not list or not 0 < len(values) <= MAX_PREVIEW or not hypot(*values) <= LARGEST:
+                    return False
+                previews[parameter.name] = parameter, tuple(values)
+        except (AttributeError, KeyError, TypeError, OverflowError):
+            return False
+        if len(previews) < len(given):
+            return False
+        for name, (parameter, ahead) in previews.items():
+            self.layers["plant"][name] = Preview(now, ahead, parameter.key != "forecast")
+            stepper.set_parameter(parameter.signal, parameter.key, ahead)
+        return True
 
     def take_what_fits(self, source: Source, given: Mapping[str, Any]) -> list[str]:
         """For values that nobody is there to correct. Returns why any were left out."""
@@ -147,7 +172,7 @@ def give(stepper: Stepper, parameter: Parameter, value: Value | None, now: int) 
 
 
 def retuned(stepper: Stepper, weights: Weights) -> Any:
-    """The tables for other weights. It takes milliseconds, and may run in any thread."""
+    """The tables for other weights. It takes tens of milliseconds, and may run in any thread."""
     try:
         return stepper.retune(weights)
     except InputError:

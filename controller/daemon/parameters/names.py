@@ -22,7 +22,7 @@ _NO_PREVIEW = (*WEIGHTS, "max_move", "manual")
 _OUTPUT_KEYS = ("setpoint", "min", "max", "weight")
 _INPUT_KEYS = ("min", "max", "max_move", "move_weight", "weight", "target", "price")
 _USUAL = (float, list)
-_LARGEST = 1e100  # its square is still far from overflow
+LARGEST = 1e100  # its square is still far from overflow
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,11 +58,11 @@ class Parameter:
         return Preview(now, values, self.key != "forecast") if is_preview else values[0]
 
     def check(self, values: tuple[float, ...]) -> None:
-        if not hypot(*values) <= _LARGEST:  # one pass in C, which NaN fails too
+        if not hypot(*values) <= LARGEST:  # one pass in C, which NaN fails too
             for place, value in enumerate(values):
-                if not isfinite(value) or (abs(value) > _LARGEST and self.key != "setpoint"):
+                if not isfinite(value) or (abs(value) > LARGEST and self.key != "setpoint"):
                     what = f"entry {place} of {quoted(self.name)}" if len(values) > 1 else quoted(self.name)
-                    size = f", within ±{_LARGEST:g}" if isfinite(value) else ""
+                    size = f", within ±{LARGEST:g}" if isfinite(value) else ""
                     raise InputError(f"{what} is {value}. Give a finite number{size}.")
         if self.key == "max_move" and min(values) <= 0:
             raise InputError(f"{quoted(self.name)} = {min(values):g} would freeze the input. Give a number above 0.")
@@ -94,6 +94,8 @@ class Names:
         self.by_key = {(parameter.signal, parameter.key): parameter for parameter in self._parameters()}
         self.by_name = {parameter.name: parameter for parameter in self.by_key.values()}
         self._spellings = self.by_name | {name: self.by_key[name, "setpoint"] for name in designed_setpoints(problem)}
+        # Those that take any finite preview, whatever the other parameters are.
+        self.independent = {name: p for name, p in self._spellings.items() if p.key not in (*_NO_PREVIEW, "min", "max")}
         self._limits = chance_limits(problem)
         self._own_limits = len(chance_limits(structs.replace(problem, limits=())))  # they come first
 

@@ -1,9 +1,9 @@
 """Values that are known some steps ahead."""
 
-from typing import NamedTuple
+from msgspec import Struct
 
 
-class Preview(NamedTuple):
+class Preview(Struct, frozen=True, gc=False):
     start: int  # the step of the first entry
     values: tuple[float, ...]
     holds: bool = True  # whether the last entry stays in force. A forecast runs out instead

@@ -42,6 +42,10 @@ def test_numpys_numbers_are_numbers():
         ({"held": {"hat": 1}}, 'Did you mean "heat"'),
         ({"held": 1.0}, "dict"),
         ({"parameters": [1]}, "dict"),
+        ({"parameters": {"room": [1.0], "T": [0.0, math.nan]}}, "finite"),
+        ({"parameters": {"T": [0.0], "T.setpoint": [1.0]}}, "twice"),
+        ({"parameters": {"T": np.zeros((2, 2))}}, "list of numbers"),
+        ({"parameters": {"T": [0.0] * 10_001}}, "entries"),
         ({"setpoints": np.zeros(2)}, "dict"),
         ({"parameters": {"T": -0.5, "T.max": [1, math.inf]}}, "finite"),
         ({"setpoints": {"T": -0.5}, "parameters": {"T.weight": 9, "T.max": -2}}, "cross"),
@@ -82,6 +86,14 @@ def test_a_preview_is_met_ahead_and_counts_lost_steps():
         controller.step(AT_REST, parameters={"T": np.arange(200) / 1000})
         controller.step(AT_REST, steps=steps)
         assert controller.setpoints == {"T": steps / 1000}
+
+
+def test_a_preview_acts_alike_as_a_list_and_as_a_tuple():
+    design = oven_design()
+    runs = [
+        drive(Controller(design), 9, parameters={"T": kind([0, 1]), "room": kind([0, 2])}) for kind in (list, tuple)
+    ]
+    assert (runs[0] == runs[1]).all()
 
 
 def test_moves_count_from_where_the_actuator_stands():
