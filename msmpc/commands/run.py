@@ -13,7 +13,7 @@ from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
 from protocol.errors import InputError
-from protocol.process.stopping import StopFlag, exit_on_signal
+from protocol.process.stopping import StopFlag
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
 # Another thread, which loads a design or solves through cvxpy, must hand back the interpreter this soon.
@@ -70,7 +70,6 @@ def command(
     priority: options.Priority = None,
 ) -> None:
     """Control a plant: answer each of its samples within the budget."""
-    exit_on_signal()
     if budget is not None and not 0 < budget < math.inf:
         raise InputError(f"--budget: {budget:g} is not allowed. Give a finite number of seconds above 0.")
     for option, given, needed, base in (

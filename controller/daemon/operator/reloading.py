@@ -130,7 +130,6 @@ def _carry(old: Supervisor, new: Supervisor) -> list[str]:
             del values[name]
             cause = f"it is looser than the new design's {after.designed:.10g}"
             dropped.append(f"the operator's {name}={value:.10g} is dropped: {cause}.")
-    if new.timetable is not None:
-        parameters.take_what_fits("schedule", old.parameters.given("schedule"))
     dropped += [f"the operator's {fault}" for fault in parameters.take_what_fits("operator", values)]
+    parameters.take_what_fits("schedule", old.parameters.given("schedule"))  # its next window warns, if need be
     return dropped + [f"the plant's {f}" for f in parameters.take_what_fits("plant", old.parameters.given("plant"))]

@@ -48,12 +48,13 @@ class Parameters:
         return changes
 
     def check(self, source: Source, changes: Changes, now: int) -> None:
-        """The plant's values may lapse at any step, so the others must also fit without them."""
+        """The plant's values may lapse at any step, and the operator's are restored alone: each must also fit so."""
         if self._bound_names.isdisjoint(changes):
             return
         signals = {self.names.by_name[name].signal: None for name in changes if name in self._bound_names}
         layers = self._with(source, changes)
-        for stack in [layers, layers[1:]] if source != "plant" and layers[0] else [layers]:
+        stacks = [layers, *[layers[1:]] * bool(source != "plant" and layers[0])]
+        for stack in stacks + [layers[1:2]] * bool(source == "operator" and layers[2]):
 
             def lookup(signal: str, key: str, stack: list[dict[str, Value]] = stack) -> tuple[float, ...]:
                 parameter = self.names.by_key.get((signal, key))

@@ -108,9 +108,10 @@ def test_bounds_may_pass_each_other_together_and_pin_an_input():
         change(layers, "plant", {"T.max": None})
 
 
-def test_the_operators_bound_must_fit_when_the_plants_lapses():
+@pytest.mark.parametrize("source", ["plant", "schedule"])
+def test_the_operators_bound_must_fit_when_anothers_has_lapsed(source):
     layers = parameters()
-    change(layers, "plant", {"T.min": 0})
+    change(layers, source, {"T.min": 0})
     with pytest.raises(InputError, match="cross"):
         change(layers, "operator", {"T.max": 5})
 
