@@ -49,6 +49,7 @@ class DrawnPlant:
         self.motion = LinearMotion(found, random) if found.nonlinear is None else Motion(found.nonlinear, random)
         self._noise = _rows(source, random)
         self.k = 0
+        self.upsets: list[int] = []  # the steps at which one of the log's came
         self.applied = {
             name: float(np.clip(start, signal.min, signal.max))
             for (name, signal), start in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
@@ -62,7 +63,8 @@ class DrawnPlant:
         self._read()
 
     def _read(self) -> None:
-        innovation, drawn = next(self._noise)
+        innovation, drawn, is_upset = next(self._noise)
+        self.upsets += [self.k] * is_upset
         names = self._problem.disturbances
         self._disturbances = [
             float(self._given[name][self.k]) if name in self._given else value
@@ -73,9 +75,10 @@ class DrawnPlant:
         self.measured = self.outputs | dict(zip(names, self._disturbances, strict=True))
 
 
-def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector]]:
-    """Each step's scaled innovations, and its disturbances in the user's units."""
+def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector, bool]]:
+    """Each step's scaled innovations, its disturbances in the user's units, and whether it is an upset."""
     drives, first = source.design.identified.drives, len(source.design.problem.inputs)
     while True:
-        innovations, disturbances = source.noise.draw(_CHUNK, random)
-        yield from zip(innovations, disturbances * drives.spread[first:] + drives.centre[first:], strict=True)
+        innovations, disturbances, upsets = source.noise.draw(_CHUNK, random)
+        physical = disturbances * drives.spread[first:] + drives.centre[first:]
+        yield from zip(innovations, physical, upsets.tolist(), strict=True)

@@ -1,10 +1,10 @@
 """Confidence intervals from trials that are independent, although the steps within one are not."""
 
 from collections.abc import Sequence
-from math import sqrt
+from math import hypot, sqrt
 from statistics import fmean, stdev, variance
 
-from scipy.special import betaincinv, ndtri, stdtrit
+from scipy.special import betaincinv, gammaincinv, ndtri, stdtrit
 
 CONFIDENCE = 0.95
 _UPPER = (1 + CONFIDENCE) / 2
@@ -26,6 +26,18 @@ def rate_interval(counts: Sequence[int], steps: int, burst: int) -> tuple[float,
     low = betaincinv(hits, misses + 1, 1 - _UPPER) if hits else 0.0
     high = betaincinv(hits + 1, misses, _UPPER) if misses else 1.0
     return float(low), float(high)
+
+
+def with_upsets(interval: tuple[float, float], rate: float, by_upsets: float, logged: int) -> tuple[float, float]:
+    """The interval of a ``rate`` of which the part ``by_upsets`` comes from replaying so many ``logged`` upsets.
+
+    Their number is a Poisson count, whose error no number of trials removes.
+    """
+    if not logged:
+        return interval
+    fewer, more = 1 - gammaincinv(logged, 1 - _UPPER) / logged, gammaincinv(logged + 1, _UPPER) / logged - 1
+    below, above = hypot(rate - interval[0], fewer * by_upsets), hypot(interval[1] - rate, more * by_upsets)
+    return max(rate - below, 0.0), min(rate + above, 1.0)
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:

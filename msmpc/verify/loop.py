@@ -12,7 +12,7 @@ from controller.arrays import Matrix, Vector
 from controller.daemon.controller import Controller
 from controller.problem.tables import Problem
 from msmpc.verify.campaign import LONGEST_LEAD_IN, Campaign, Parameter
-from msmpc.verify.drawn import DrawnPlants
+from msmpc.verify.drawn import DrawnPlant, DrawnPlants
 from plant_sim.body import Diverged
 from plant_sim.rig import Rig
 from protocol.wire.messages import Command, Sample
@@ -35,6 +35,7 @@ class History:
     parameters: dict[Parameter, Vector]  # the set-points, and whatever else is scheduled
     start: Vector  # the outputs before the first step, lead-in included
     lead_in: int
+    upsets: list[int]  # the rows at which a drawn plant met one of the log's
     margins: dict[str, float]  # the adaptive ones, at the end
     drifted: bool  # these three: at some step
     suffered: bool
@@ -91,8 +92,9 @@ def close_loop(campaign: Campaign, number: int) -> History:
         if signal in outputs or signal in inputs:
             parameters[signal, key] = values[lead_in + (signal in outputs) :][: len(statuses)]
     signals = sound, read, applied, commanded, applied - previous
+    upsets = [k - lead_in - 1 for k in plant.upsets] if isinstance(plant, DrawnPlant) else []
     ending = loop.controller.margins, drifted, suffered, loop.shut_down, cut_short
-    return History(design.problem, *signals, statuses, parameters, start, lead_in, *ending)
+    return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, *ending)
 
 
 class _Loop:

@@ -1,6 +1,7 @@
 """Innovations and measured disturbances for a drawn plant, in scaled signals."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares
 from scipy.signal import lfilter
 
@@ -9,8 +10,12 @@ from controller.identify.model import Identified, NoiseSample
 
 FEWEST_ROWS = 100  # a shorter sample has no tails to speak of, and a Gaussian serves better
 BLOCK = 200  # rows in a block of the bootstrap, on average; longer than most upsets
+UPSET = 6.0  # times the typical size of an innovation, or of a disturbance's change
+_UPSET_GAP = 10  # rows; nearer ones are one upset
 _CANDIDATES = 20  # starts of the next block, of which the one whose disturbances join best is taken
 _MEMORIES = (1e-3, 1 - 1e-6)  # the least and most of a disturbance that lasts from one step to the next
+
+Noise = tuple[Matrix, Matrix, NDArray[np.bool_]]  # innovations, disturbances, and whether each step is an upset
 
 
 class LoggedNoise:
@@ -23,13 +28,17 @@ class LoggedNoise:
         self.innovations = innovations * np.sqrt(covariance.diagonal() / np.nanmean(innovations**2, axis=0)).clip(1.0)
         self._disturbances = _held(sample.disturbances)[rows]
         self._typical = 1.4826 * np.nanmedian(np.abs(self.innovations), axis=0)
+        changes = np.abs(np.diff(self._disturbances, axis=0, prepend=self._disturbances[:1]))
+        self._is_upset = (np.abs(self.innovations) > UPSET * self._typical).any(axis=1)
+        self._is_upset |= (changes > UPSET * 1.4826 * np.median(changes, axis=0)).any(axis=1)
+        self.upsets = int(np.sum(np.diff(np.flatnonzero(self._is_upset), prepend=-np.inf) > _UPSET_GAP))
 
-    def draw(self, steps: int, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+    def draw(self, steps: int, random: np.random.Generator) -> Noise:
         rows = self._rows(steps, random)
         logged, fresh = self.innovations[rows], self._typical * random.standard_normal((steps, len(self._typical)))
         bandwidth = len(self.innovations) ** -0.2  # Silverman's
         smoothed = np.sqrt(1 - bandwidth**2) * logged + bandwidth * fresh
-        return np.where(np.isnan(logged), fresh, smoothed), self._disturbances[rows]
+        return np.where(np.isnan(logged), fresh, smoothed), self._disturbances[rows], self._is_upset[rows]
 
     def _rows(self, steps: int, random: np.random.Generator) -> Indices:
         """Blocks wrap round the log's end only if there are no disturbances, which would jump there."""
@@ -49,16 +58,18 @@ class LoggedNoise:
 class GaussianNoise:
     """For a design with no sample of its log. Each disturbance is as wide, and as hard to foresee, as it was there."""
 
+    upsets = 0
+
     def __init__(self, identified: Identified, inputs: int, covariance: Matrix) -> None:
         self._covariance = covariance
         self.memories = _memories(identified, inputs) if len(identified.drives.spread) > inputs else np.zeros(0)
 
-    def draw(self, steps: int, random: np.random.Generator) -> tuple[Matrix, Matrix]:
+    def draw(self, steps: int, random: np.random.Generator) -> Noise:
         innovations = random.multivariate_normal(np.zeros(len(self._covariance)), self._covariance, steps)
         disturbances = random.standard_normal((steps, len(self.memories)))
         for column, memory in zip(disturbances.T, self.memories, strict=True):
             column[:] = lfilter([np.sqrt(1 - memory**2)], [1, -memory], column, zi=[memory * random.normal()])[0]
-        return innovations, disturbances
+        return innovations, disturbances, np.zeros(steps, bool)
 
 
 def noise_of(identified: Identified, inputs: int) -> LoggedNoise | GaussianNoise:

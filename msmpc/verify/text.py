@@ -117,6 +117,8 @@ def _failures(result: Result) -> Iterator[str]:
 def _open_questions(result: Result) -> Iterator[str]:
     if names := [limit.name for limit in result.limits if limit.verdict == "undecided"]:
         yield f"These trials cannot tell for {listed(names)}. Raise --trials or --steps."
+        if result.logged_upsets:
+            yield f"The log has only {counted(result.logged_upsets, 'upset')}, so a longer one may be needed too."
     yield from _misses(result)
     if result.plant is None and _found(result, UNSTABLE_CODE):
         yield f"{_CAUSES['unstable']} These trials may be too short to show it."

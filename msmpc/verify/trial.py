@@ -11,7 +11,7 @@ import numpy as np
 from msgspec.structs import replace
 from threadpoolctl import threadpool_limits
 
-from controller.arrays import Vector
+from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.limits import chance_limits
 from msmpc.verify.campaign import Campaign
@@ -31,6 +31,7 @@ _alone = threading.Lock()
 @dataclass(frozen=True)
 class LimitTrial:
     violations: list[int]  # by part of the trial. The steps that a trial did not reach count as violated
+    after_upsets: int  # those of them whose streak began within a horizon after an upset
     excursion: float  # the largest
     explained: float  # the largest that noise could cause
 
@@ -94,7 +95,14 @@ def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
         explained = max(explained_excursion(local, normal), FAR * noise_level(total, design.horizon))
         # Only a plant that no plan could bring inside during the lead-in is not the controller's doing.
         inherited &= history.statuses[:1] != ["optimal"]
-        yield LimitTrial(parts.tolist(), float(excursions(beyond, inherited).max(initial=0.0)), explained)
+        after_upsets = _after_upsets(np.flatnonzero(beyond > 0), history.upsets, design.horizon)
+        yield LimitTrial(parts.tolist(), after_upsets, float(excursions(beyond, inherited).max(initial=0.0)), explained)
+
+
+def _after_upsets(violations: Indices, upsets: list[int], horizon: int) -> int:
+    began = np.maximum.accumulate(np.where(np.diff(violations, prepend=-2) > 1, violations, 0))
+    latest = np.append(-np.inf, upsets)[np.searchsorted(upsets, began, side="right")]
+    return int(np.sum(began - latest <= horizon))
 
 
 def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:

@@ -14,7 +14,7 @@ from controller.data.log import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from msmpc.verify.campaign import Campaign
 from msmpc.verify.drawn import DrawnPlants
-from msmpc.verify.intervals import CONFIDENCE, mean_interval, rate_interval
+from msmpc.verify.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
 from msmpc.verify.settling import OBSTACLES, Fault, Obstacle, Settled
 from msmpc.verify.trial import PARTS, LimitTrial, Trial
 from protocol.wire.messages import STATUSES
@@ -77,6 +77,7 @@ class Result(Struct, kw_only=True):
     drifted: int  # trials in which the plant differed from its log
     suffered: int  # and in which control itself was poor
     longest_lead_in: int
+    logged_upsets: int  # that drawn plants replay
     findings: list[Finding]  # what these trials cannot vouch for
 
 
@@ -120,8 +121,13 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
         drifted=sum(trial.drifted for trial in trials),
         suffered=sum(trial.suffered for trial in trials),
         longest_lead_in=max(trial.lead_in for trial in trials),
+        logged_upsets=_upsets(campaign),
         findings=findings,
     )
+
+
+def _upsets(campaign: Campaign) -> int:
+    return campaign.plants.noise.upsets if isinstance(campaign.plants, DrawnPlants) else 0
 
 
 def _worst(verdicts: Iterable[Verdict]) -> Verdict:
@@ -151,7 +157,8 @@ def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaig
     steps, counts = campaign.steps, [sum(trial.violations) for trial in trials]
     allowed = round(1 - limit.probability, 12)
     threshold = round(allowed * (1 + TOLERANCE), 12)
-    low, high = rate_interval(counts, steps, campaign.design.horizon)
+    rate, by_upsets = fmean(counts) / steps, fmean(trial.after_upsets for trial in trials) / steps
+    low, high = with_upsets(rate_interval(counts, steps, campaign.design.horizon), rate, by_upsets, _upsets(campaign))
     lengths = Counter(step * PARTS // steps for step in range(steps))
     by_part = [sum(t.violations[part] for t in trials) / (length * len(trials)) for part, length in lengths.items()]
     far = sum(trial.excursion > trial.explained for trial in trials)
@@ -159,7 +166,7 @@ def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaig
         name=limit.name,
         allowed=allowed,
         threshold=threshold,
-        rate=fmean(counts) / steps,
+        rate=rate,
         low=low,
         high=high,
         worst_trial=max(counts) / steps,

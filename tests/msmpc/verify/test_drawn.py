@@ -107,7 +107,8 @@ def test_logged_noise_keeps_its_upsets_and_a_load_its_levels_and_pace():
     innovations = rng.normal(size=(4000, 1)) + 30.0 * (np.arange(4000) % 250 == 7)[:, None]
     load = np.cumsum(rng.random((4000, 1)) < 0.01, axis=0) % 2.0
     innovations[1000:1010], load[0], load[2000] = np.nan, np.nan, np.nan
-    drawn, loads = LoggedNoise(NoiseSample(innovations, load), np.eye(1)).draw(100_000, rng)
+    drawn, loads, upsets = LoggedNoise(NoiseSample(innovations, load), np.eye(1)).draw(100_000, rng)
+    assert upsets[drawn[:, 0] > 20].all() and upsets.mean() < 0.02
     assert np.mean(drawn > 20) == pytest.approx(0.004, rel=0.15) and drawn.min() > -6
     assert np.std(drawn[drawn < 20]) == pytest.approx(1, rel=0.05)
     assert set(loads.ravel()) == {0, 1}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from msmpc.verify.intervals import mean_interval, rate_interval
+from msmpc.verify.intervals import mean_interval, rate_interval, with_upsets
 
 STEPS, BURST = 400, 20
 
@@ -45,3 +45,9 @@ def test_a_mean_has_students_interval():
     values = [1.0, 2.5, 2.0, 4.0]
     assert mean_interval(values) == pytest.approx(tuple(stats.ttest_1samp(values, 0).confidence_interval()))
     assert mean_interval([1.0]) is None
+
+
+def test_the_interval_allows_for_how_few_upsets_a_log_had():
+    logged = np.random.default_rng(0).poisson(12, 500)  # each causes violations on 0.3 % of steps
+    intervals = [with_upsets((0.003 * n, 0.003 * n), 0.003 * n, 0.003 * n, n) for n in logged]
+    assert 0.94 <= np.mean([low <= 0.036 <= high for low, high in intervals]) < 0.99

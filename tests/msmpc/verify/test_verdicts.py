@@ -103,6 +103,7 @@ def test_drawn_plants_violate_as_often_as_the_oven_does(kind):
     design = oven_design(3000, **kind)
     rate, result = np.mean(oven_readings(design, 10_000, **kind) > 200), verified(None, design, 10, 1000)
     assert rate > 0.005 and result.limits[0].rate == pytest.approx(rate, rel=0.4)
+    assert result.limits[0].low < rate < result.limits[0].high
     assert not result.limits[0].far_trials and not result.setpoints[0].missed
 
 
