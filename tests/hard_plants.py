@@ -50,6 +50,7 @@ def oven_design(rows, **kind):
         "inputs": {"heat": {"min": 0, "max": 100}},
         "disturbances": {"load": {}} if "load" in kind else {},
         "outputs": {"T": {"setpoint": 200, "max": 200}},
+        "model": {"nonlinear": False},
     }
     return msmpc.design(tables, {name: [row[name] for row in log] for name in log[0]})
 

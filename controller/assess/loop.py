@@ -25,7 +25,7 @@ SETTLED = 0.05  # of a set-point step, about its final value
 NOTABLE_OFFSET = 0.05  # of a set-point step
 LONGEST = 20_000  # steps within which a response must settle
 _DRAWS, _FEWEST_DRAWS, _DRAWN_STATES = 100, 20, 60  # a loop with more states gets fewer draws, in the same time
-_FIRST_STEPS = 200
+_FIRST_STEPS = 600  # enough for the offset estimate to take up a load
 
 
 @dataclass(frozen=True)

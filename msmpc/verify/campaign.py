@@ -3,8 +3,9 @@
 import logging
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Campaign:
     steps: int
     seed: int
     schedule: Schedule | None = None
+    identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property
     def scheduled(self) -> dict[Parameter, Vector]:

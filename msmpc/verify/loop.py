@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,6 +20,8 @@ from protocol.wire.messages import Command, Sample
 
 HOPELESS = 1e6  # standard deviations of the log from its mean, at which a trial is cut short
 _SENT_STEPS = 2000  # of a schedule, at one time
+
+_controllers: dict[UUID, Controller] = {}
 
 
 @dataclass(frozen=True)
@@ -97,11 +100,20 @@ def close_loop(campaign: Campaign, number: int) -> History:
     return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, *ending)
 
 
+def _fresh_controller(campaign: Campaign) -> Controller:
+    """A nonlinear design's tables take longer to work out than a trial to run, so a process does that once."""
+    if campaign.identity not in _controllers:
+        _controllers.clear()
+        _controllers[campaign.identity] = Controller(campaign.design)
+    _controllers[campaign.identity].reset()
+    return _controllers[campaign.identity]
+
+
 class _Loop:
-    """A new controller for each trial, so that no result depends on which trials a worker has run before."""
+    """Its first step sends every set-point and scheduled parameter, so none is left from the trial before."""
 
     def __init__(self, campaign: Campaign, number: int) -> None:
-        self.controller, self._campaign = Controller(campaign.design), campaign
+        self.controller, self._campaign = _fresh_controller(campaign), campaign
         plants, seed = campaign.plants, campaign.seed_of(number)
         forecasts = {name: values for (name, key), values in campaign.scheduled.items() if key == "forecast"}
         self._rig = plants.draw(seed, forecasts) if isinstance(plants, DrawnPlants) else Rig(plants, seed)

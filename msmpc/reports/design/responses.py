@@ -16,7 +16,7 @@ def loop_chart(design: Design, loop: LoopChecks) -> str:
     assert loop.responses is not None
     outputs, inputs, found = list(design.problem.outputs), list(design.problem.inputs), loop.identified
     slowest = max(tracking.settling or len(loop.responses) for tracking in loop.tracking.values())
-    responses = loop.responses[: max(_SHOWN * slowest, 2 * design.horizon)]
+    responses, shown = loop.responses, max(_SHOWN * slowest, 2 * design.horizon)
     deviations = np.append(found.outputs.spread, found.drives.spread[: len(inputs)])
     panels = []
     for name in list(loop.tracking)[:MOST_ROWS]:
@@ -34,11 +34,12 @@ def loop_chart(design: Design, loop: LoopChecks) -> str:
     def draw(axes: Axes, number: int) -> None:
         _, signal, cause = panels[number]
         values, is_input = responses[:, signal, cause] * deviations[signal] / deviations[cause], number % 3 == 1
+        rows = slice(None if cause >= len(outputs) else shown)  # a load takes longer than a set-point
         axes.axhline(0, color=GREY, linewidth=0.6)
         if signal == cause:
             axes.axhline(1, color=INK, linewidth=0.8, linestyle="--", label="set-point")
         axes.plot(
-            *thinned(times, values),
+            *thinned(times[rows], values[rows]),
             color=ORANGE if is_input else BLUE,
             drawstyle="steps-post" if is_input else "default",
         )

@@ -7,7 +7,9 @@ import pytest
 
 from controller.daemon.parameters.schedule import read_schedule
 from msmpc.formats.plantfile import load_plant
+from msmpc.verify.campaign import plan_campaign
 from msmpc.verify.text import result_text
+from msmpc.verify.trial import run_trial
 from tests.designs import design_of, innovation_model
 from tests.hard_plants import benchmark_design, oven_design, oven_readings, reactor_design
 from tests.msmpc.verify.test_verify import MODEL, plant, verified
@@ -143,3 +145,11 @@ def test_a_drawn_plant_meets_the_scheduled_forecast(tmp_path):
     design = design_of(innovation_model([[0.8]], [[0.2, 0.2]], [[1.0]]), tables)
     schedule = scheduled(tmp_path, design, "time,d\n0,-1\n50,1\n100,1\n")
     assert verified(None, design, 2, 200, schedule=schedule).limits[0].rate == pytest.approx(0.46, abs=0.03)
+
+
+def test_a_trial_does_not_depend_on_those_before_it(tmp_path):
+    design = tracker(0.8, {"max": 0.9, "shutdown": 1.5, "max_rate": 1.0}, {"max_move": 0.5})
+    schedule = scheduled(tmp_path, design, "time,y.max,u.move_weight,u.max_move\n10,0.7,,\n30,,2,0.1\n")
+    spec = plant({"kind": "loss", "rate": 0.1}, {"kind": "force", "size": 9, "start": 60})
+    alone, after = (plan_campaign(design, spec, {}, 150, 0, schedule) for _ in range(2))
+    assert run_trial(alone, 1) == [run_trial(after, number) for number in range(2)][1]
