@@ -42,8 +42,8 @@ def command(
         raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
 
     from controller.daemon.runlog import find_runs
+    from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
-    from msmpc.reports.run.figures import Prediction
     from msmpc.reports.run.summary import as_json, summarise
     from msmpc.reports.run.text import plain, report_text
     from msmpc.reports.run.timing import load_timings
@@ -59,7 +59,7 @@ def command(
         if design:
             progress("Predicting", 0.5)
             from msmpc.formats.designfile import load_design
-            from msmpc.reports.run.predictions import predictions
+            from msmpc.reports.run.analysis.predictions import predictions
 
             designs = {path: load_design(path) for path in design}
             predicted = [list(predictions(run, designs)) for run in runs]

@@ -44,5 +44,5 @@ def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:
     """Student's interval; there is none for a single value."""
     if len(values) < 2:
         return None
-    reach = float(stdtrit(len(values) - 1, _UPPER)) * stdev(values) / sqrt(len(values))
-    return fmean(values) - reach, fmean(values) + reach
+    half_width = float(stdtrit(len(values) - 1, _UPPER)) * stdev(values) / sqrt(len(values))
+    return fmean(values) - half_width, fmean(values) + half_width

@@ -161,4 +161,4 @@ def _notes(result: Result) -> Iterator[str]:
     if result.plant is not None and not result.diverged and 2 * result.drifted > result.trials:
         yield "note: this plant differs from the design's model, so `run` would ask for a new experiment."
     if result.plant is None:
-        yield "note: drawn plants are linear and do not drift. To try faults or other physics, give --plant."
+        yield "note: drawn plants follow the model and do not drift. To try faults or other physics, give --plant."

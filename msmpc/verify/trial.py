@@ -23,7 +23,7 @@ from msmpc.verify.yardsticks import explained_excursion, linear_near, reachable_
 PARTS = 10  # of a trial, that are counted apart
 # A trial that ends so many of the log's standard deviations beyond all that is known has run away. The first is for
 # a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
-ASTRAY, FAR_ASTRAY = 10.0, 50.0
+RUNAWAY, FAR_RUNAWAY = 10.0, 50.0
 
 _alone = threading.Lock()
 
@@ -122,14 +122,14 @@ def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:
 
 def _has_run_away(campaign: Campaign, history: History) -> bool:
     design = campaign.design
-    logged, reach, problem = design.identified.outputs, reachable_range(design), history.problem_at(-1)
-    if reach is not None and isinstance(campaign.plants, DrawnPlants):
+    logged, bounded, problem = design.identified.outputs, reachable_range(design), history.problem_at(-1)
+    if bounded is not None and isinstance(campaign.plants, DrawnPlants):
         return False  # the plant is stable, and its inputs are bounded
     asked = np.array([[y.min, y.max, y.setpoint] for y in problem.outputs.values()], dtype=float).T
-    known = np.vstack([[logged.low, logged.high] if reach is None else reach, asked])
+    known = np.vstack([[logged.low, logged.high] if bounded is None else bounded, asked])
     last = history.outputs[-1]
-    astray = (np.maximum(last - np.nanmax(known, axis=0), np.nanmin(known, axis=0) - last) / logged.spread).max()
-    return bool(astray > (ASTRAY if reach is not None or history.statuses[-1] == "safe" else FAR_ASTRAY))
+    distance = (np.maximum(last - np.nanmax(known, axis=0), np.nanmin(known, axis=0) - last) / logged.spread).max()
+    return bool(distance > (RUNAWAY if bounded is not None or history.statuses[-1] == "safe" else FAR_RUNAWAY))
 
 
 @contextmanager

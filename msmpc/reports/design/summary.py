@@ -22,7 +22,7 @@ _SHORTFALL = 0.15  # coverage this far below the band's level is a broken promis
 _FAULTS = {
     "loop_unstable": "The closed loop is unstable.",
     "setpoint_extrapolated": "A set-point lies far outside what the log covered.",
-    "limits_too_close": "The limits leave no room for the noise.",
+    "limits_too_close": "The limits are too close for the noise.",
     "horizon_within_dead_time": "The horizon ends before an input takes effect.",
 }
 # How the verdict names a warning, where its code would not do.

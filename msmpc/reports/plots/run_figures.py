@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from msmpc.reports.plots.charts import GREY, INK, WIDTH, image_source, shortened, styled
 from msmpc.reports.plots.run_panels import Panel, histogram
 from msmpc.reports.plots.run_timeline import Timeline
+from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.timing import PlantTiming
 from msmpc.reports.tables import duration
 
@@ -48,7 +48,7 @@ def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> by
         f"Latency: median {duration(times.latency_s.p50)}, p99 {duration(times.latency_s.p99)}, "
         f"max {duration(times.latency_s.max)}; budget {duration(times.budget_s)}"
     )
-    spread = histogram(run.seconds["latency"], times.budget_s, None if timing is None else timing.round_trip)
+    distribution = histogram(run.seconds["latency"], times.budget_s, None if timing is None else timing.round_trip)
     with styled():
         figure = Figure()
         *over_time, last = figure.subplots(len(panels) + 1, squeeze=False)[:, 0]
@@ -61,7 +61,7 @@ def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> by
         figure.text(_LEFT / width, 1 - 0.35 / height, summary.verdict.headline, color=INK, size=15, weight="bold")
         figure.text(_LEFT / width, 1 - 0.6 / height, summary.verdict.reasons[0], color=GREY, size=10)
         _legend(figure, 1 - 0.72 / height)
-        _fill(last, Panel(latency, spread.draw), "", 1)
+        _fill(last, Panel(latency, distribution.draw), "", 1)
         last.legend(loc="upper right", bbox_to_anchor=(1.0, -0.17), ncols=3, borderaxespad=0)
         content = io.BytesIO()
         figure.savefig(content, format="png", dpi=130, facecolor="white")

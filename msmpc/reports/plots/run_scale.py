@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controller.arrays import Vector
-from msmpc.reports.run.quality import HUGE
+from msmpc.reports.run.analysis.quality import HUGE
 
 _FAR = 3.0  # times the range so far
 
@@ -23,13 +23,13 @@ def view_range(signals: Sequence[Vector], bounds: Sequence[float]) -> tuple[floa
     low, high = min(core), max(core)
     pooled = np.sort(np.concatenate(values))
     span = high - low or 1e-3 * abs(high) or 1e-3 * float(np.ptp(pooled) if pooled.size else 0) or 1.0
-    high = _reach(pooled[pooled > high], high, span)
-    low = -_reach(-pooled[pooled < low][::-1], -low, span)
+    high = _extent(pooled[pooled > high], high, span)
+    low = -_extent(-pooled[pooled < low][::-1], -low, span)
     pad = 0.08 * max(high - low, span * (high == low), 1e-9 * abs(high))
     return low - pad, high + pad
 
 
-def _reach(beyond: Vector, edge: float, span: float) -> float:
+def _extent(beyond: Vector, edge: float, span: float) -> float:
     """How far rising values lead on from an edge before a leap that dwarfs the range so far."""
     path = np.append(edge, beyond)
     leaps = np.flatnonzero(np.diff(path) > _FAR * (span + path[:-1] - edge))

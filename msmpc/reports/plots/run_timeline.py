@@ -11,8 +11,8 @@ from controller.problem.limits import ChanceLimit
 from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, thinned, time_axis
 from msmpc.reports.plots.run_panels import FASTEST, PURPLE, Panel, time_range, time_ticks
 from msmpc.reports.plots.run_scale import view_range
+from msmpc.reports.run.analysis.quality import HUGE, beyond, extremes, limit_sum
 from msmpc.reports.run.data import Flags, RunData
-from msmpc.reports.run.quality import HUGE, beyond, extremes, limit_sum
 from protocol.wire.messages import STATUSES
 
 _MARKS = 600  # across a plot; more would lie on top of each other
@@ -143,17 +143,17 @@ class Timeline:
 
     def _events(self, axes: Axes) -> None:
         run = self._run
-        lanes = {status: (run.status == code) & ~run.track for code, status in enumerate(STATUSES)}
-        lanes |= {"over budget": run.missed, "after a gap": run.advance > 1}
-        lanes["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
-        lanes |= {
+        rows = {status: (run.status == code) & ~run.track for code, status in enumerate(STATUSES)}
+        rows |= {"over budget": run.missed, "after a gap": run.advance > 1}
+        rows["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
+        rows |= {
             name: flags for name, flags in (("suffering", run.suffering), ("shutdown", run.shutdown)) if flags.any()
         }
         colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY, RED, RED)
-        for place, (flags, colour) in enumerate(zip(lanes.values(), colours, strict=False)):
+        for place, (flags, colour) in enumerate(zip(rows.values(), colours, strict=False)):
             axes.broken_barh(self._stretches(flags), (place - 0.35, 0.7), color=colour, linewidth=0.4)
-        axes.set_yticks(range(len(lanes)), list(lanes))
-        axes.set_ylim(len(lanes) - 0.4, -0.6)
+        axes.set_yticks(range(len(rows)), list(rows))
+        axes.set_ylim(len(rows) - 0.4, -0.6)
 
     def _health(self, axes: Axes) -> None:
         mismatch = self._run.mismatch.clip(0, HUGE)

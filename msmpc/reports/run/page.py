@@ -8,8 +8,8 @@ from msmpc.reports.plots.run_figures import MOST_PANELS, image
 from msmpc.reports.plots.run_panels import histogram, tails
 from msmpc.reports.plots.run_timeline import Timeline
 from msmpc.reports.run import tables
+from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.figures import RunSummary
 from msmpc.reports.run.text import run_labels
 from msmpc.reports.run.timing import PlantTiming
 
@@ -36,7 +36,7 @@ def _run(run: RunData, timing: PlantTiming | None, summary: RunSummary, label: s
 def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> dict[str, Any]:
     timeline = Timeline(run)
     signals, errors, time = timeline.signals(), timeline.errors(), timeline.label
-    spread = histogram(run.seconds["latency"], run.header.budget_s, None if timing is None else timing.round_trip)
+    distribution = histogram(run.seconds["latency"], run.header.budget_s, None if timing is None else timing.round_trip)
     return {
         "facts": tables.run_facts(summary),
         "timing_facts": tables.timing_facts(summary),
@@ -53,7 +53,7 @@ def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> 
         "promises": image(timeline.promises(), time, columns=3),
         "margins": image(timeline.margins(), time, columns=3, height=0.9),
         "condition": image(timeline.condition(), time, height=1.25),
-        "histogram": image([spread], "", height=1.9),
+        "histogram": image([distribution], "", height=1.9),
         "latency": image([timeline.latency()], time, height=1.4),
     }
 

@@ -7,14 +7,14 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Indices
-from msmpc.reports.run.actuators import input_figures
+from msmpc.reports.run.analysis.actuators import input_figures
+from msmpc.reports.run.analysis.figures import HealthFigures, Prediction, RunSummary, Verdict
+from msmpc.reports.run.analysis.latency import latency_figures
+from msmpc.reports.run.analysis.quality import limit_figures, signal_figures
+from msmpc.reports.run.analysis.verdict import verdict_of
 from msmpc.reports.run.columns import CAUSES
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.figures import HealthFigures, Prediction, RunSummary, Verdict
-from msmpc.reports.run.latency import latency_figures
-from msmpc.reports.run.quality import limit_figures, signal_figures
 from msmpc.reports.run.timing import PlantTiming
-from msmpc.reports.run.verdict import verdict_of
 from protocol.wire.messages import STATUSES
 
 

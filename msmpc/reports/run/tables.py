@@ -6,10 +6,10 @@ from math import isfinite, nan
 from msgspec.structs import astuple
 
 from controller.wording import counted
+from msmpc.reports.run.analysis.figures import RunSummary
+from msmpc.reports.run.analysis.latency import Percentiles
+from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.columns import PHASES
-from msmpc.reports.run.figures import RunSummary
-from msmpc.reports.run.latency import Percentiles
-from msmpc.reports.run.verdict import percent
 from msmpc.reports.tables import Rows, duration
 from protocol.wire.drops import describe_drops
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 
 from msmpc.reports.run import tables
-from msmpc.reports.run.figures import RunSummary
+from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.tables import aligned
 
 

@@ -73,7 +73,7 @@ def test_a_design_without_held_out_rows_says_so(case):
         (80, 0.9, ("brand_new", "warning"), "caution", "brand new"),
         (-5, 0.9, ("gaps", "note"), "caution", "no better than a constant"),
         (80, 0.7, ("gaps", "note"), "poor", "miss too often"),
-        (80, 0.9, ("limits_too_close", "warning"), "poor", "no room"),
+        (80, 0.9, ("limits_too_close", "warning"), "poor", "too close"),
         (80, 0.9, ("horizon_within_dead_time", "warning"), "poor", "before an input takes effect"),
     ],
 )

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from controller.daemon.runlog import read_run
+from msmpc.reports.run.analysis.latency import percentiles
+from msmpc.reports.run.analysis.quality import share_interval
+from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.latency import percentiles
-from msmpc.reports.run.quality import share_interval
 from msmpc.reports.run.summary import as_json, summarise
 from msmpc.reports.run.timing import load_timings
-from msmpc.reports.run.verdict import percent
 from msmpc.reports.tables import duration
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing

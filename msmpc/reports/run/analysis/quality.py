@@ -103,8 +103,8 @@ def _excursion(run: RunData, limit: ChanceLimit) -> tuple[float, int | None, flo
     explained = max(FAR * noise_level(total, run.problem.control.horizon or _USUAL_HORIZON), SMALL * (most - least))
     far = own > explained
     # Format 1 does not say which readings the controller took for spikes.
-    doubted = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
-    lasting = far & ~(doubted & (_streaks(far) <= LONGEST_SPIKE))
+    suspected = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
+    lasting = far & ~(suspected & (_streaks(far) <= LONGEST_SPIKE))
     worst = int(np.argmax(own * lasting if lasting.any() else own)) if own.any() else None
     size, k = (0.0, None) if worst is None else (float(own[worst]), int(run.k[worst]))
     return size, k, explained, "far" if lasting.any() else "spike" if far.any() else "noise"

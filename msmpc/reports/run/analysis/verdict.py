@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import isnan
 
 from controller.wording import counted, listed
-from msmpc.reports.run.figures import Grade, RunSummary, Verdict
+from msmpc.reports.run.analysis.figures import Grade, RunSummary, Verdict
 
 NOTABLE = 0.01  # the share of steps from which misses and fallbacks colour the verdict
 OFTEN_SOFTENED = 0.1

@@ -4,10 +4,10 @@ from typing import Literal
 
 from msgspec import Struct
 
-from msmpc.reports.run.actuators import InputFigures
+from msmpc.reports.run.analysis.actuators import InputFigures
+from msmpc.reports.run.analysis.latency import LatencyFigures
+from msmpc.reports.run.analysis.quality import LimitFigures, SignalFigures
 from msmpc.reports.run.columns import Event
-from msmpc.reports.run.latency import LatencyFigures
-from msmpc.reports.run.quality import LimitFigures, SignalFigures
 
 Grade = Literal["good", "caution", "poor", "note"]
 

@@ -14,9 +14,9 @@ from controller.identify.nonlinear.forecast import bands
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from msmpc.formats.designfile import fingerprint
+from msmpc.reports.run.analysis.figures import Prediction
+from msmpc.reports.run.analysis.quality import sound_readings
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.figures import Prediction
-from msmpc.reports.run.quality import sound_readings
 from protocol.errors import InputError
 from protocol.wire.fitting import PERIOD_TOLERANCE
 

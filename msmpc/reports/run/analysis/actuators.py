@@ -6,8 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Vector
+from msmpc.reports.run.analysis.quality import HUGE, extremes
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.quality import HUGE, extremes
 from protocol.wire.messages import STATUSES
 
 _HAIR = 1e-6  # of an input's range
