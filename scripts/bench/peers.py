@@ -6,11 +6,10 @@ a step is softened, so it never tries the hard problem in vain. Only its own upd
 
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 
 import clarabel
-import ecos
 import numpy as np
-import qoco
 from scipy import sparse
 
 from controller.arrays import Matrix, Vector
@@ -87,6 +86,8 @@ def direct_clarabel(form: StandardForm, tolerance: float) -> Callable[[Instance]
 
 
 def direct_qoco(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    import qoco
+
     solvers = []
 
     def solve(q: Vector, h: Vector) -> Vector:
@@ -109,6 +110,8 @@ def direct_qoco(form: StandardForm, tolerance: float) -> Callable[[Instance], Ca
 
 def direct_ecos(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
     """ECOS takes no quadratic cost, so ``v'v / 2 <= t`` becomes one more cone. It sets up anew each call."""
+    import ecos
+
     size = form.size
     bowl = np.zeros((size + 2, form.variables + 1))
     bowl[:2, -1], bowl[2:, :size] = -1.0, -np.eye(size)
@@ -128,4 +131,5 @@ def direct_ecos(form: StandardForm, tolerance: float) -> Callable[[Instance], Ca
     return prepare
 
 
-PEERS: dict[str, Peer] = {"ECOS": direct_ecos, "Clarabel": direct_clarabel, "QOCO": direct_qoco}
+_KNOWN = {"ECOS": direct_ecos, "Clarabel": direct_clarabel, "QOCO": direct_qoco}
+PEERS: dict[str, Peer] = {name: peer for name, peer in _KNOWN.items() if find_spec(name.lower())}  # some lack wheels

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from itertools import product
 from time import perf_counter, thread_time
 
@@ -153,7 +154,8 @@ def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | 
     every, plans = np.median([times for times, _, _ in passes], axis=0), passes[0][1]
     error = max(contest.error(state, plans[state]) for state in contest.states)
     native, daqps = Timing("native", every[case.timed], case.timed, error), contest.daqp(plans)
-    ecos, interior = contest.through_cvxpy("ecos"), [contest.peer(label, peer) for label, peer in peers.items()]
+    ecos = [contest.through_cvxpy("ecos")] if find_spec("ecos") else []
+    interior = [contest.peer(label, peer) for label, peer in peers.items()]
     before = []
     if released and passes[0][2]:  # on its own recording of the same loop
         before.append(Timing("released: native", np.median([times for _, _, times in passes], axis=0), case.timed))
@@ -175,12 +177,12 @@ def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | 
             *ratios(timing),
             timing.note,
         ]
-        for timing in (native, *daqps, *interior, ecos, *before)
+        for timing in (native, *daqps, *interior, *ecos, *before)
     ]
     heads = ["solver", "states", "median µs", "p99 µs", "max µs", "error", "median ratio", "p99 ratio", "note"]
     report = f"{name}: {sum(case.softened[state] for state in case.timed)} states are softened\n\n" + table(heads, rows)
     own_stop, told = ([timing for timing in daqps if timing.solver.endswith(TOLD) == is_told] for is_told in (0, 1))
-    rivals = [ecos], interior, own_stop, told, before[:1]
+    rivals = ecos, interior, own_stop, told, before[:1]
     return report, [name, *map(microseconds, native.figures[:2]), f"{error:.0e}", *map(fastest, rivals)]
 
 
