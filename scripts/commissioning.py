@@ -197,7 +197,7 @@ def endurance(design: msmpc.Design, other: msmpc.Design, reloads: int = 100) -> 
 
 def crashes(design: msmpc.Design, kills: int = 20) -> Figures:
     """Two values change together as fast as they can, until the controller is killed."""
-    rng, numbers, confirmed, sound = random.Random(0), count(1), [0], 0
+    rng, confirmed, sound = random.Random(0), [0], 0
     with private_wire() as wire:
         for _ in range(kills + 1):
             with daemon(wire, design) as (process, operator):

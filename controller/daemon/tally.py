@@ -50,7 +50,8 @@ class Tally:
         ]
         for limit, counts in zip(self.limits, self.verdicts, strict=True):
             judged = counts[True] + counts[False]
-            moved = any(f"{name}.{key}" in self.changed for name in limit.coefficients for key in ("min", "max"))
+            keys = ["max" if sign > 0 else "min" for sign, _ in limit.sides]
+            moved = any(f"{name}.{key}" in self.changed for name in limit.coefficients for key in keys)
             name = limit.name + " (as changed while running)" * (moved and len(limit.coefficients) == 1)
             share = f"violated on {counts[True] / judged:.1%} of steps" if judged else "judged at no step"
             share += f" ({judged} judged)" * (0 < judged < self.steps)
