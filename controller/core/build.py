@@ -57,7 +57,7 @@ def compiler() -> list[str]:
     raise NoCompilerError("there is no C compiler. Install gcc or clang, or run `pip install ziglang`.")
 
 
-def build(folder: Path = LIBRARIES) -> list[Path]:
+def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
     """The libraries for this kind of processor, compiled unless they are those of today's sources."""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     paths = {variant: library_path(variant, folder) for variant in VARIANTS if variant != "avx2" or is_x86}
@@ -68,14 +68,14 @@ def build(folder: Path = LIBRARIES) -> list[Path]:
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(exist_ok=True)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(lambda variant: _compile(command, variant, paths[variant]), paths))
+            list(pool.map(lambda variant: _compile(command, (*VARIANTS[variant], *flags), paths[variant]), paths))
         stamp.write_text(digest)
     return list(paths.values())
 
 
-def _compile(command: list[str], variant: str, path: Path) -> None:
+def _compile(command: list[str], flags: tuple[str, ...], path: Path) -> None:
     system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC"]
-    arguments = [*command, *FLAGS, *VARIANTS[variant], *system, str(SOURCES / "host.c"), "-o", str(path), "-lm"]
+    arguments = [*command, *FLAGS, *flags, *system, str(SOURCES / "host.c"), "-o", str(path), "-lm"]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
         caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
         done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)
