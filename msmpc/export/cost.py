@@ -13,7 +13,7 @@ from controller.core.memory import Block
 
 # Of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no use for,
 # unless its tables are scheduled.
-CODE_BYTES = {"single": 27_000, "double": 38_000}
+CODE_BYTES = {"single": 28_000, "double": 38_000}
 _SCHEDULED_CODE = 1.4
 STACK_BYTES = {"single": 1024, "double": 1536}
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles

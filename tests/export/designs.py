@@ -2,8 +2,6 @@
 
 from functools import cache
 
-import msmpc
-from scripts.nonlinear.plants import CONE
 from tests.designs import design_of, innovation_model
 
 
@@ -31,9 +29,3 @@ def lag(inputs=None, outputs=None):
         "control": {"horizon": 3},
     }
     return design_of(innovation_model([[0.9]], [[0.2]], [[1]]), tables)
-
-
-@cache
-def bent():
-    """A conical tank, whose dynamics depend on its level."""
-    return msmpc.design(CONE.problem(max=38.0) | {"control": {"horizon": 5}}, CONE.log(800))

@@ -1,6 +1,6 @@
 /* The memory of an STM32F407, or more if the controller needs it. Change it to your part's. */
 MEMORY {
-    FLASH (rx) : ORIGIN = 0x08000000, LENGTH = {{ [1024, cost.flash // 1024 + 4] | max }}K
+    FLASH (rx) : ORIGIN = 0x08000000, LENGTH = {{ [1024, (cost.flash + cost.code) // 1024] | max }}K
     RAM (rw)   : ORIGIN = 0x20000000, LENGTH = {{ [128, cost.ram // 1024 + 4] | max }}K
 }
 
