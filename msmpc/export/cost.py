@@ -107,10 +107,11 @@ def pivot_work(program: Block) -> int:
 
 
 def newton_work(program: Block) -> int:
-    """And for a Newton step that lays every tangent, factorises afresh and then releases every row."""
-    p, reach = program.c, program["reach"][program["cone_start"] >= 0].astype(int)
+    """And for a Newton step that lays every tangent one by one, factorises afresh and then releases every row."""
+    p, reach = program.c, program["reach"][: program.c.chances][program["cone_start"] >= 0].astype(int)
     cones = int(((reach + p.knowns + _CALL) ** 2 + 2 * reach**2).sum())
-    return cones + p.size**2 * (3 * (p.chances + 2 * p.lines) + 4 * p.size + 6)
+    rows = p.chances + 2 * p.lines
+    return cones + p.chances * rows + p.size**2 * (3 * rows + 4 * p.size + 6)
 
 
 def _start(program: Block) -> int:
