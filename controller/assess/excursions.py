@@ -1,26 +1,27 @@
 """How far a signal went beyond a limit, and how far its noise could explain."""
 
+from statistics import NormalDist
+
 import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Vector
 
 FAR = 10.0  # standard deviations of the noise, beyond which an excursion is not the noise's doing
-_NORMAL_QUANTILE, _SHARE = 1.1503, 0.75  # three quarters of a normal variable's sizes lie below this
 
 
 def noise_level(values: Vector, horizon: int) -> float:
     """A signal's standard deviation between its transients. NaN is a missing value.
 
-    Changes over a horizon show slow noise, but a limit cycle too. So they count only as far as the changes from step
-    to step, less their trend, could add up to. A coarse sensor counts with its resolution.
+    Changes over a horizon show slow noise, but a limit cycle too. So they count only as far as the quietest changes
+    from step to step, less their trend, could add up to. A coarse sensor counts with its resolution.
     """
     lag = max(1, min(horizon, len(values) // 4))
-    slow = _deviation(values[lag:] - values[:-lag]) / np.sqrt(2)
-    fast = _deviation(np.diff(values, 2)) / np.sqrt(2)
     changes = np.abs(np.diff(values))
     resolution = changes.min(where=changes > 0, initial=np.inf) if (changes > 0).sum() > 2 else 0.0
-    return float(max(min(slow, np.sqrt(lag) * fast), resolution / np.sqrt(12)))
+    slow, fast = _deviation(values[lag:] - values[:-lag], 0.75), _deviation(np.diff(values, 2), 0.25)
+    rounding = resolution / np.sqrt(12)
+    return float(min(max(slow, rounding), np.sqrt(lag) * max(fast, rounding)))
 
 
 def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
@@ -37,6 +38,7 @@ def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
     return own
 
 
-def _deviation(changes: Vector) -> float:
+def _deviation(changes: Vector, share: float) -> float:
+    """Of a normal variable, from the smallest ``share`` of the differences between two of its values."""
     sizes = np.abs(changes[np.isfinite(changes)])
-    return float(np.quantile(sizes, _SHARE)) / _NORMAL_QUANTILE if sizes.size else 0.0
+    return float(np.quantile(sizes, share) / NormalDist(0, np.sqrt(2)).inv_cdf((1 + share) / 2)) if sizes.size else 0.0
