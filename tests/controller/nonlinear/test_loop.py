@@ -130,7 +130,8 @@ def test_a_stored_design_and_a_stored_state_go_on_exactly(tmp_path):
             stepper.prepare()
         if k == 3:
             second.restore(first.snapshot())
-        assert (inputs := decisions[0].inputs) == pytest.approx(decisions[-1].inputs, rel=1e-9)
+        inputs = decisions[0].inputs
+        assert inputs == pytest.approx(decisions[-1].inputs, rel=1e-9)
         plant.advance(np.array([inputs["u1"]]))
 
 
