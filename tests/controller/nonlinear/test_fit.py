@@ -117,6 +117,18 @@ def test_noise_that_grows_with_the_level_is_followed():
         assert np.sqrt(local.model.S[0, 0]) * local.outputs.spread[0] == pytest.approx(0.02 * np.exp(level), rel=0.2)
 
 
+def test_drift_does_not_turn_a_steady_gain():
+    columns = LAG.log(1200)
+    columns["y1"] += np.cumsum(0.15 * np.random.default_rng(2).standard_normal(1200))
+    found = msmpc.design(LAG.problem(), columns).identified
+    for knot in range(3, 17, 3):
+        local = tangent(found, knot)
+        model = local.model
+        gain = sum(model.C @ np.linalg.matrix_power(model.A, k) @ model.B for k in range(1000)).item()
+        truth = valve_curve(found.nonlinear.points[knot, 0]) * np.log(40) / 100
+        assert gain * local.outputs.spread[0] / local.drives.spread[0] == pytest.approx(truth, rel=0.3)
+
+
 def test_the_problem_says_what_may_bend():
     tables = {
         "data": {"period": 1},

@@ -168,9 +168,10 @@ def _whitening(model: Smooth) -> Matrix:
 
 def normalised(model: Smooth) -> Smooth:
     """The same model in the nearest basis in which every state shows equally in the outputs."""
-    values, vectors = np.linalg.eigh(observability_gramian(model.core().A, model.C))
+    core = model.driven_core()
+    values, vectors = np.linalg.eigh(observability_gramian(core.A, core.C))
     root = np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    return model.projected(vectors * root @ vectors.T, vectors / root @ vectors.T)
+    return model.with_driven_states(vectors * root @ vectors.T, vectors / root @ vectors.T)
 
 
 def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate, int]:

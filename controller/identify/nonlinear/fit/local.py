@@ -20,6 +20,7 @@ KNOTS = 17
 _RARE = 0.003  # the share of rows that is left beyond each end knot
 _SECANT = 1 / 32  # of a signal's range on each side, over which a slope is taken
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
+_FARTHEST = 3.0  # standard deviations of the log's states, from those near the knot
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
 _SHIFT_ROWS = 3000
 _MOST_ENTRIES, _FEWEST_PARAMETERS, _NEGLIGIBLE = 4_000_000, 16, 1e-8  # of the Jacobians
@@ -33,7 +34,7 @@ class SteadyStates:
 
 
 def steady_states(model: Smooth) -> SteadyStates:
-    """At each knot, the steady state that is nearest to the log's rows there."""
+    """At each knot, the steady state nearest to the log's rows there. If it is far from them, a point on the way."""
     rows, order, grid = model.rows, model.order, model.knots
     assert model.schedule is not None
     index = np.arange(len(grid))
@@ -44,13 +45,17 @@ def steady_states(model: Smooth) -> SteadyStates:
     on_signals = np.vstack(
         [np.eye(rows.drives, order + rows.drives, order), np.pad(model.C, ((0, 0), (0, rows.drives)))]
     )
-    slack = np.r_[_STEADY * np.diff(logged[:, :order], axis=0).std(axis=0), 0.0] ** 2 + 1e-12
+    slack = np.r_[_STEADY * np.diff(logged[:, :order], axis=0).std(axis=0), 0.0] ** 2
     means, found = interpolate(grid, local_mean(grid, model.position, logged), knots), []
     for knot, mean, table in zip(knots, means, interpolate(grid, model.blend.tables, knots), strict=True):
         B = table[:, len(model.table) : -1] @ np.eye(rows.drives)[[drive for drive, _ in rows.taps]]
         left = np.vstack([np.hstack([table[:, :order] - np.eye(order), B]), on_signals[model.schedule]])
         missing = np.r_[-table[:, -1], model.maps[model.schedule].forward(knot)] - left @ mean
-        found.append(mean + covariance @ left.T @ np.linalg.solve(left @ covariance @ left.T + np.diag(slack), missing))
+        for looseness in 4.0 ** np.arange(16):
+            pull = np.linalg.solve(left @ covariance @ left.T + np.diag(looseness * slack + 1e-12), missing)
+            if pull @ left @ covariance @ left.T @ pull < _FARTHEST**2:
+                break
+        found.append(mean + covariance @ left.T @ pull)
     points = np.array(found)
     return SteadyStates(knots, points[:, :order], back(model.maps, points @ on_signals.T))
 

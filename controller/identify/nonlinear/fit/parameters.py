@@ -18,7 +18,9 @@ class Parameters:
     """In order: the table's free entries, the starts, the maps' coefficients, and the terms of the schedule."""
 
     def __init__(self, model: Smooth) -> None:
-        self.entries = free_entries(model.core())
+        rows, columns = (index + model.walks * (index >= model.driven) for index in free_entries(model.driven_core()))
+        walk, innovation = np.indices((model.walks, len(model.C))).reshape(2, -1)
+        self.entries = np.r_[rows, model.driven + walk], np.r_[columns, model.order + innovation]
         self.table = slice(0, len(self.entries[0]))
         self.starts = slice(self.table.stop, self.table.stop + model.starts.size)
         first = self.starts.stop + MAP_TERMS * np.arange(len(model.shapes) + 1)
@@ -84,7 +86,8 @@ def sensitivities(model: Smooth, free: Parameters) -> tuple[Matrix, Matrix]:
     if len(model.varying):
         terms = interpolate(blend.knots, model.basis, model.position)[:, :, None] * signals[:, None]
         places = np.arange(free.count)[free.varying].reshape(model.varying.shape)
-        for state in range(order):
+        terms[..., model.driven : order] = 0.0  # the random walks have no part in the schedule
+        for state in range(model.driven):
             following[:, state, places[:, state].ravel()] = terms.reshape(len(terms), -1)
         if blend.watched >= 0:
             pull = by_position(model, model.position, signals) / steepness[:, blend.watched, None]

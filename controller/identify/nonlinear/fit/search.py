@@ -4,21 +4,17 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are
 
 from controller.arrays import Matrix, spectral_radius
-from controller.identify.linear import observability
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
-from controller.identify.surrogate.kalman import observability_gramian
+from controller.identify.nonlinear.fit.starts import FAR_OFF, Structure, restructured, schedule_terms
 
 # What each part must take off the logarithm of the held-out error.
 _PRICE = 0.015
 _PRICE_OF_UNSTABLE_END, _STABLE = 0.1, 1.005  # such a model runs away outside the log, where nothing can check it
-_SCHEDULE_TERMS, _SCHEDULE_PARAMETERS = 5, 220
 _HIGHEST_ORDER = 12
 _ITERATIONS, _TOLERANCE = 20, 2.0
 # Work is counted, not timed, so that a log gives the same design on any machine. A unit is about a second.
@@ -26,17 +22,8 @@ _BUDGET = 9.0
 _WITHIN_REACH, _PRICE_OF_FAILURE = 0.4, 0.08
 _ADEQUATE, _HOPELESS = 0.25, 1.0  # how much worse a linear model of lower order may score
 _AT_THE_NOISE = 1.1
-_FAR_OFF = 5.0  # an error in scaled outputs at which a prediction has simply failed
-
-
-class Structure(NamedTuple):
-    maps: frozenset[int]
-    schedule: int | None
-    order: int
-
-    @property
-    def linear(self) -> bool:
-        return not self.maps and self.schedule is None
+_SLOW = 10.0  # a mode is slow if the log lasts fewer of its time constants
+_PRICE_OF_SLOW_MODE = 0.1  # if it stands in for drift, its faint link to an input can turn the steady gain's sign
 
 
 @dataclass(frozen=True)
@@ -59,13 +46,18 @@ class Trial:
         return float(np.log(self.errors).mean())
 
     @cached_property
+    def slow(self) -> bool:
+        poles = np.abs(np.linalg.eigvals(self.model.driven_core().A))
+        return bool(np.any(np.abs(poles - 1) < _SLOW / len(self.model.rows.outputs)))
+
+    @cached_property
     def score(self) -> float:
-        maps, schedule, order = self.structure
-        price = self.optimism + _PRICE * (len(maps) + order)
+        maps, schedule, order, drifts = self.structure
+        price = self.optimism + _PRICE * (len(maps) + order + drifts) + _PRICE_OF_SLOW_MODE * self.slow
         if schedule is not None:
             # A plan can follow an input's map exactly, and a schedule on an input only a step late.
             price += _PRICE * (5 if schedule < self.model.rows.drives else 2)
-            ends = self.model.blend.tables[[0, -1], :, :order]
+            ends = self.model.blend.tables[[0, -1], :order, :order]
             price += _PRICE_OF_UNSTABLE_END * (max(map(spectral_radius, ends)) > _STABLE)
         return self.log_error + price
 
@@ -134,11 +126,15 @@ class Search:
         outputs = {signal for signal in options.maps if signal >= trial.model.rows.drives}
         lower = here._replace(order=here.order - 1)
         reducible = not options.fixed_order and lower.order >= self.lowest
+        if trial.slow and not here.linear:
+            yield (lower if reducible else here)._replace(drifts=True)
         if reducible and not here.linear:
             yield lower
         yield from (here._replace(maps=here.maps | group) for group in (outputs, options.maps - outputs))
-        if _schedule_terms(trial.model):
+        if schedule_terms(trial.model):
             yield from (here._replace(schedule=signal) for signal in options.schedules)
+        if not here.linear:
+            yield here._replace(drifts=True)
         if not options.fixed_order and here.order < _HIGHEST_ORDER and not here.linear:
             yield here._replace(order=here.order + 1)
         weakest_first = sorted(here.maps, key=lambda signal: trial.model.scales.get(f"map {signal}", 0.0))
@@ -151,7 +147,7 @@ class Search:
         rows, outputs = parent.rows.outputs.shape
         self.trials[structure], iterations, each = None, 1, 0.0
         try:
-            start = _restructured(parent, structure)
+            start = restructured(parent, structure)
             parameters = start.table.size + MAP_TERMS * len(start.shapes) + start.varying.size
             each = 3e-3 + rows * (1e-6 + parameters * (1.2e-8 * len(start.table) + 2e-11 * outputs * parameters))
             each *= 1 + start.free_run
@@ -170,70 +166,9 @@ def _scored(structure: Structure, fit: Estimate, horizon: int) -> Trial:
     scored = np.isfinite(rows.outputs)
     for span in rows.spans:
         scored[span.start : span.start + reach] = False
-    errors = np.nan_to_num(predicted - rows.outputs, nan=_FAR_OFF).clip(-_FAR_OFF, _FAR_OFF) * scored
+    errors = np.nan_to_num(predicted - rows.outputs, nan=FAR_OFF).clip(-FAR_OFF, FAR_OFF) * scored
     means = [np.abs(errors[:, block]).sum(axis=1) / np.maximum(scored[block].sum(axis=0), 1) for block in fit.blocks]
     # An error is as good as a new one after half the rows that its sign lasts.
     independent = 2 * np.sum(errors[:, 1:] * errors[:, :-1] < 0, axis=(1, 2)) + 1
     optimism = 0.5 * fit.effective_parameters * float(np.mean(1 / independent))
     return Trial(structure, replace(fit.model), np.array(means) + 1e-4, optimism)
-
-
-def _schedule_terms(model: Smooth) -> int:
-    """Fewer for a large model, and none for a very large one."""
-    size = model.order * model.table.shape[1]
-    return min(_SCHEDULE_TERMS, max(_SCHEDULE_PARAMETERS // size, int(size <= 2 * _SCHEDULE_PARAMETERS)))
-
-
-def _restructured(model: Smooth, structure: Structure) -> Smooth:
-    """A model of that structure near the given one: of several ways there, that which best predicts the log."""
-    resized = _reduced(model) if structure.order < model.order else [model]
-    starts = [_with_parts(_extended(item) if structure.order > item.order else item, structure) for item in resized]
-    starts += [_with_quick_filter(item) for item in starts]
-    errors = [np.fmin(np.abs(item.predicted - item.rows.outputs), _FAR_OFF) for item in starts]
-    return starts[int(np.argmin([np.mean(error[np.isfinite(model.rows.outputs)]) for error in errors]))]
-
-
-def _with_parts(model: Smooth, structure: Structure) -> Smooth:
-    scales, varying = dict(model.scales), model.varying
-    if structure.schedule != model.schedule:
-        scales = {name: scale for name, scale in scales.items() if name.startswith("map")}
-        varying = varying[:0]
-    if structure.schedule is not None:
-        kept, varying = varying, np.zeros((max(_schedule_terms(model), 1), model.order, model.table.shape[1]))
-        if len(kept):
-            varying[: len(kept)] = kept[: len(varying)]
-    shapes = {signal: model.shapes.get(signal, np.zeros(MAP_TERMS)) for signal in sorted(structure.maps)}
-    return replace(model, shapes=shapes, schedule=structure.schedule, varying=varying, scales=scales)
-
-
-def _reduced(model: Smooth) -> list[Smooth]:
-    """Without the direction of the state that matters least to the model, or to its filter."""
-    core, states = model.core(), model.signals[:, : model.order]
-    root = np.linalg.cholesky(states.T @ states / len(states) + 1e-9 * np.eye(model.order))
-    candidates = []
-    for transition in core.A, core.A - core.K @ core.C:
-        seen = observability(transition, core.C, 2 * model.order + 20).reshape(-1, model.order) @ root
-        kept = np.linalg.svd(seen, full_matrices=False)[2][:-1]
-        candidates.append(model.projected(kept @ np.linalg.inv(root), root @ kept.T))
-    return candidates
-
-
-def _with_quick_filter(model: Smooth) -> Smooth:
-    """With a constant Kalman gain that trusts the readings, which keeps a poor first guess near the log."""
-    core = model.core()
-    P = solve_discrete_are(core.A.T, core.C.T, np.linalg.inv(observability_gramian(core.A, core.C)), core.S)
-    K = core.A @ P @ core.C.T @ np.linalg.inv(core.C @ P @ core.C.T + core.S)
-    varying = model.varying.copy()
-    varying[..., model.order : len(model.table)] = 0.0
-    return replace(model, table=replace(core, K=K).table(), varying=varying)
-
-
-def _extended(model: Smooth) -> Smooth:
-    """With one more state, a short lag of the innovations that hardly changes the predictions as yet."""
-    order, core = model.order, model.core()
-    padded = model.projected(np.eye(order + 1, order), np.eye(order, order + 1))
-    table = padded.table.copy()
-    table[: order + 1, : order + 1] = block_diag(core.A, 0.7)
-    table[order, order + 1 : -1] = np.r_[np.full(len(core.C), 0.1), np.full(core.B.shape[1], 1e-3)]
-    table[order + 1 :, order] = 0.5
-    return replace(padded, table=table)

@@ -4,7 +4,7 @@
     s[t+1]  = A(p[t]) s[t] + K(p[t]) e[t] + B(p[t]) f(v[t]) + drift(p[t])
 
 The logarithm of a map's slope is a cosine series, so the map rises whatever its coefficients. Each matrix is a short
-polynomial in p. Signals are numbered with the drives first.
+series in p. Signals are numbered with the drives first.
 """
 
 from dataclasses import dataclass, field, replace
@@ -12,6 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
+from scipy.linalg import block_diag
 
 from controller.arrays import Matrix, Vector
 from controller.identify.nonlinear import kernels
@@ -101,12 +102,24 @@ class Smooth:
     schedule: int | None = None
     varying: Matrix = field(default_factory=lambda: np.zeros((0, 0, 0)))  # (terms, order, columns of the table)
     scales: dict[str, float] = field(default_factory=dict)  # the prior's standard deviation for each group
+    walks: int = 0  # the last states are random walks, one for each output or none: only innovations drive them
     free_run: bool = False  # whether the fit counts the errors of a free run beside those of one step
     blind: bool = False  # whether this is that run: the filter gets only each span's first readings
 
     @property
     def order(self) -> int:
         return self.starts.shape[1]
+
+    @property
+    def driven(self) -> int:
+        return self.order - self.walks
+
+    def driven_core(self) -> Core:
+        return self.core().projected(np.eye(self.driven, self.order), np.eye(self.order, self.driven))
+
+    def with_driven_states(self, left: Matrix, right: Matrix) -> "Smooth":
+        """As ``projected``, with the random walks left as they are."""
+        return self.projected(block_diag(left, np.eye(self.walks)), block_diag(right, np.eye(self.walks)))
 
     @property
     def C(self) -> Matrix:
@@ -133,9 +146,17 @@ class Smooth:
 
     @cached_property
     def basis(self) -> Matrix:
-        """(knots, terms). Each term has a mean of zero, and the higher ones are smaller, as for a map."""
-        terms = len(self.varying)
-        return legvander(np.linspace(-1, 1, len(self.knots)), terms)[:, 1:] / np.arange(1, terms + 1) ** 1.5
+        """(knots, terms). Each term has a mean of zero, and the higher ones are smaller, as for a map.
+
+        A drive can jump beyond the log in one step, so it gets a line and cosines, which stay tame at the ends.
+        """
+        terms, along = np.arange(1, len(self.varying) + 1), np.linspace(0, 1, len(self.knots))
+        if (self.schedule or 0) < self.rows.drives:
+            return (
+                np.column_stack([2 * along - 1, np.cos(np.pi * np.outer(along, terms[1:]))])[:, : len(terms)]
+                / terms**1.5
+            )
+        return legvander(2 * along - 1, len(terms))[:, 1:] / terms**1.5
 
     @cached_property
     def blend(self) -> kernels.Blend:

@@ -1,0 +1,103 @@
+"""A first guess of a model of one structure, from the fit of a neighbouring one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag, null_space, solve_discrete_are
+
+from controller.identify.linear import observability
+from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
+from controller.identify.surrogate.kalman import observability_gramian
+
+FAR_OFF = 5.0  # an error in scaled outputs at which a prediction has simply failed
+_SCHEDULE_TERMS, _SCHEDULE_PARAMETERS = 5, 220
+_WALK_GAIN = 0.05
+
+
+class Structure(NamedTuple):
+    maps: frozenset[int]
+    schedule: int | None
+    order: int  # without the random walks
+    drifts: bool = False  # whether each output has a random walk
+
+    @property
+    def linear(self) -> bool:
+        return not self.maps and self.schedule is None
+
+
+def schedule_terms(model: Smooth) -> int:
+    """Fewer for a large model, and none for a very large one."""
+    size = model.order * model.table.shape[1]
+    return min(_SCHEDULE_TERMS, max(_SCHEDULE_PARAMETERS // size, int(size <= 2 * _SCHEDULE_PARAMETERS)))
+
+
+def restructured(model: Smooth, structure: Structure) -> Smooth:
+    """Of several ways to that structure, the one whose model best predicts the log as it stands."""
+    starts = [model]
+    if structure.order != model.driven:
+        starts = _reduced(model) if structure.order < model.driven else [_extended(model)]
+    if structure.drifts and not model.walks:
+        starts = [_with_walks(item) for item in starts]
+    starts = [_with_parts(item, structure) for item in starts]
+    starts += [_with_quick_filter(item) for item in starts]
+    errors = [np.fmin(np.abs(item.predicted - item.rows.outputs), FAR_OFF) for item in starts]
+    return starts[int(np.argmin([np.mean(error[np.isfinite(model.rows.outputs)]) for error in errors]))]
+
+
+def _with_parts(model: Smooth, structure: Structure) -> Smooth:
+    scales, varying = dict(model.scales), model.varying
+    if structure.schedule != model.schedule:
+        scales = {name: scale for name, scale in scales.items() if name.startswith("map")}
+        varying = varying[:0]
+    if structure.schedule is not None:
+        kept, varying = varying, np.zeros((max(schedule_terms(model), 1), model.order, model.table.shape[1]))
+        if len(kept):
+            varying[: len(kept)] = kept[: len(varying)]
+    shapes = {signal: model.shapes.get(signal, np.zeros(MAP_TERMS)) for signal in sorted(structure.maps)}
+    return replace(model, shapes=shapes, schedule=structure.schedule, varying=varying, scales=scales)
+
+
+def _reduced(model: Smooth) -> list[Smooth]:
+    """Without the direction of the state that matters least to the model or to its filter, or without its slowest."""
+    core, states = model.driven_core(), model.signals[:, : model.driven]
+    root = np.linalg.cholesky(states.T @ states / len(states) + 1e-9 * np.eye(core.order))
+    candidates = []
+    for transition in core.A, core.A - core.K @ core.C:
+        seen = observability(transition, core.C, 2 * core.order + 20).reshape(-1, core.order) @ root
+        kept = np.linalg.svd(seen, full_matrices=False)[2][:-1]
+        candidates.append(model.with_driven_states(kept @ np.linalg.inv(root), root @ kept.T))
+    poles, vectors = np.linalg.eig(core.A)
+    slowest = np.argmax(np.abs(poles))
+    right, left = null_space(np.linalg.pinv(vectors)[[slowest]].real), null_space(vectors[:, [slowest]].real.T).T
+    if right.shape == left.T.shape:
+        candidates.append(model.with_driven_states(np.linalg.pinv(left @ right) @ left, right))
+    return candidates
+
+
+def _with_quick_filter(model: Smooth) -> Smooth:
+    """With a constant Kalman gain that trusts the readings, which keeps a poor first guess near the log."""
+    core = model.core()
+    P = solve_discrete_are(core.A.T, core.C.T, np.linalg.inv(observability_gramian(core.A, core.C)), core.S)
+    K = core.A @ P @ core.C.T @ np.linalg.inv(core.C @ P @ core.C.T + core.S)
+    varying = model.varying.copy()
+    varying[..., model.order : len(model.table)] = 0.0
+    return replace(model, table=replace(core, K=K).table(), varying=varying)
+
+
+def _extended(model: Smooth) -> Smooth:
+    """With one more state, a short lag of the innovations that hardly changes the predictions as yet."""
+    order, core = model.order, model.core()
+    padded = model.projected(np.eye(order + 1, order, -1), np.eye(order, order + 1, 1))
+    table = padded.table.copy()
+    table[0, 0], table[order + 1 :, 0] = 0.7, 0.5
+    table[0, order + 1 : -1] = np.r_[np.full(len(core.C), 0.1), np.full(core.B.shape[1], 1e-3)]
+    return replace(padded, table=table)
+
+
+def _with_walks(model: Smooth) -> Smooth:
+    order, count = model.order, len(model.C)
+    padded = model.projected(np.eye(order + count, order), np.eye(order, order + count))
+    core, unit = padded.core(), np.eye(count)
+    A, K = block_diag(core.A[:order, :order], unit), np.vstack([core.K[:order], _WALK_GAIN * unit])
+    return replace(padded, table=replace(core, A=A, K=K, C=np.hstack([model.C, unit])).table(), walks=count)
