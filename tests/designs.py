@@ -57,7 +57,7 @@ def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
     return assemble(problem, identified)
 
 
-def random_design(seed):
+def random_design(seed, **control):
     """Any mix of what a problem file can ask for."""
     rng = np.random.default_rng(seed)
     inputs, outputs, disturbances = (int(n) for n in (rng.integers(1, 4), rng.integers(1, 4), rng.integers(0, 2)))
@@ -81,7 +81,11 @@ def random_design(seed):
     if outputs > 1 and rng.random() < 0.5:
         tables["limits"].append({"coefficients": {"y0": 1.0, "y1": -1.0}, "max": 0.8, "probability": 0.97})
     rule = str(rng.choice(["halfspace", "halfspace", "predictive", "ellipsoid", "nominal"]))
-    tables["control"] = {"horizon": int(rng.integers(3, 13)), "tightening": rule}
+    tables["control"] = {
+        "horizon": int(rng.integers(3, 13)),
+        "tightening": rule,
+        "promise": ("loop", "plan")[seed % 2],
+    } | control
     model = random_model(rng, int(rng.integers(2, 6)), inputs + disturbances, outputs)
     return design_of(model, tables, seed, 10 ** rng.uniform(-2.7, -1.3), int(rng.choice([4, 20, 10_000])))
 

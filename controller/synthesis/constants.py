@@ -59,16 +59,9 @@ LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fres
 
 # The disturbance observer
 BIAS_RATE = 0.01  # the share of an innovation that the plan law's bias takes up; a quicker one costs room near a limit
-BIAS_RATES = (
-    0.04,
-    0.02,
-    0.01,
-    0.007,
-    0.005,
-    0.0035,
-    0.0025,
-)  # the loop law tries these in turn, until the bias's noise
-BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.25, 0.025  # adds no more than these shares to the variance of moves and of outputs
+# The loop law takes the first of these rates whose noise adds no more than these shares to the loop's variances.
+BIAS_RATES = (0.04, 0.02, 0.01, 0.007, 0.005, 0.0035, 0.0025, 0.0018)
+BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.25, 0.025
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared

@@ -23,9 +23,11 @@ def worst_violation(run):
     return max(np.mean(run[name] > 0.05) for name in OUTPUTS)
 
 
+@pytest.mark.parametrize("promise", ["loop", "plan"])
 @pytest.mark.parametrize(("setpoint", "low", "high"), [(-0.3, -0.33, -0.27), (0.3, -0.06, 0.05)])
-def test_the_chain_follows_its_setpoint_as_far_as_its_limits_allow(setpoint, low, high):
-    run = close_loop(msmpc.Controller(chain_design(chain_tables(x3={"setpoint": setpoint}))), simulated(5), 3000)
+def test_the_chain_follows_its_setpoint_as_far_as_its_limits_allow(setpoint, low, high, promise):
+    design = chain_design(chain_tables(x3={"setpoint": setpoint}, promise=promise))
+    run = close_loop(msmpc.Controller(design), simulated(5), 3000)
     assert low < run["x3"].mean() < high
     assert worst_violation(run) <= 0.1
     assert np.abs(run["force"]).max() <= 2.5

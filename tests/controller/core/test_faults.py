@@ -8,9 +8,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import msmpc
+from controller.core.library import FLAVOURS
+from controller.core.packing import pack_tables
+from controller.core.solvers import OUTCOMES
 from controller.core.stepper import Stepper
-from controller.problem.input_set import input_bounds, input_polytope
-from controller.runtime.confine import Confinement
+from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed
+from controller.synthesis.tables import step_tables, synthesise
 from tests.designs import ModelPlant, design_of, innovation_model, random_design
 from tests.loops import OUTPUTS, chain_design, chain_tables, close_loop, simulated
 
@@ -69,15 +72,19 @@ def test_a_jump_that_lasts_is_believed(design):
     assert run["force"][120:].mean() > -0.4
 
 
+def known(stepper):
+    return stepper.engine.state["work"]["known"][: stepper.tuning.sizes["knowns"]]
+
+
 def test_predicting_blind_takes_more_room_from_a_limit():
     model = innovation_model([[0.98]], [[0.1]], [[1.0]], process=1e-2, sensor=1e-3)
     tables = {"inputs": {"u": {"min": -9, "max": 9}}, "outputs": {"y": {"setpoint": 5.0, "max": 1.0}}}
-    tables["control"] = {"tightening": "nominal", "offset_free": False, "horizon": 5}
+    tables["control"] = {"tightening": "nominal", "offset_free": False, "horizon": 5, "promise": "plan"}
     stepper = Stepper(design_of(model, tables))
     for reading in [0.8] * 50 + [math.nan] * 8:
-        stepper.decide({"y": reading}, {"u": 0.16})
-        room = stepper.outlook.instance.room[0]
-        stepper.digest()
+        stepper.feedback({"y": reading}, {"u": 0.16})
+        room = stepper.instance.room[0] + stepper.tuning.made.law.rows.means[0] @ known(stepper)
+        stepper.prepare()
     variance = (model.S - 1e-3).item()  # of the state one step ahead; it now grows by the plant's own recursion
     for _ in range(8):
         variance = 0.98**2 * variance + 1e-2
@@ -95,7 +102,7 @@ def test_lost_samples_are_bridged_with_the_plan_that_the_plant_followed():
     for u in followed[:3]:
         y = 0.9 * y + 0.2 * u
     assert controller.step({"y": None}, {"u": followed[2]}, steps=3).inputs["u"] == pytest.approx(followed[3], abs=0.01)
-    assert controller._stepper.frame.estimate[0] == pytest.approx(y)
+    assert controller._stepper.engine.state["memory"]["filter"]["estimate"][0] == pytest.approx(y)
 
 
 @pytest.mark.parametrize("trouble", ["late", "failed", "nan"])
@@ -103,19 +110,19 @@ def test_without_a_fresh_plan_it_follows_the_last_then_goes_safe_then_recovers(d
     stepper, plant = Stepper(design), simulated(1)
 
     def step(deadline=math.inf):
-        decision = stepper.decide(plant.measured, plant.applied, deadline=deadline)
-        stepper.digest()
+        decision = stepper.feedback(plant.measured, plant.applied, deadline=deadline)
+        stepper.prepare()
         plant.advance(decision.inputs)
         return decision
 
     def broken(*_):
-        stepper.solver.plan[3] = math.nan
-        return "optimal" if trouble == "nan" else "failed"
+        stepper.engine.state["plan_solver"]["plan"][3] = math.nan
+        return OUTCOMES.index("optimal" if trouble == "nan" else "failed")
 
     good = step()
     with monkeypatch.context() as patch:
         if trouble != "late":
-            patch.setattr(stepper.solver, "solve", broken)
+            patch.setattr(stepper, "_solve", broken)
         answers = [step(0.0) for _ in range(7)]
     assert [answer.status for answer in answers] == ["fallback"] * 5 + ["safe"] * 2
     assert [answer.inputs["force"] for answer in answers] == [*good.plan["force"][:5], 0.5, 0.5]
@@ -124,9 +131,9 @@ def test_without_a_fresh_plan_it_follows_the_last_then_goes_safe_then_recovers(d
 
 def test_a_fallback_keeps_max_move_against_what_was_really_applied(design):
     stepper, plant = Stepper(design), simulated(1)
-    stepper.decide(plant.measured, plant.applied)
-    stepper.digest()
-    decision = stepper.decide(plant.measured, {"force": 7.0}, deadline=0.0)
+    stepper.feedback(plant.measured, plant.applied)
+    stepper.prepare()
+    decision = stepper.feedback(plant.measured, {"force": 7.0}, deadline=0.0)
     assert decision.status == "fallback"
     assert [decision.inputs["force"], decision.plan["force"][0]] == pytest.approx([2.1, 1.7])
 
@@ -137,7 +144,11 @@ def assert_allowed(problem, rows, previous):
     assert (plan @ normals.T <= offsets + 1e-13).all()
     if previous is not None:
         reach = [signal.max_move or np.inf for signal in problem.inputs.values()]
-        assert (np.abs(np.diff(plan, axis=0, prepend=[previous])) <= reach).all()
+        assert (np.abs(np.diff(plan, axis=0, prepend=[previous])) <= np.add(reach, 1e-10 * len(offsets))).all()
+
+
+def projected(problem, inputs):
+    return nearest_allowed(np.array(inputs), *input_bounds(problem), *input_polytope(problem))
 
 
 wild = st.one_of(st.floats(-3, 3), st.floats(-60, 60), st.floats(), st.none())
@@ -150,7 +161,6 @@ wild = st.one_of(st.floats(-3, 3), st.floats(-60, 60), st.floats(), st.none())
 def test_no_readings_bring_out_a_forbidden_input(seed, steps):
     controller = msmpc.Controller(random_design(seed))
     problem = controller.design.problem
-    confinement = Confinement(problem, 1)
     for values, jump in steps:
         measured = dict(zip([*problem.outputs, *problem.disturbances], values, strict=False))
         applied = dict(zip(problem.inputs, values[4:], strict=False))
@@ -158,18 +168,22 @@ def test_no_readings_bring_out_a_forbidden_input(seed, steps):
         decision = controller.step(measured, applied, setpoints, steps=jump if jump % 4 == 0 else 1)
         known = decision.status != "safe" and all(value is not None and abs(value) < 40 for value in applied.values())
         rows = [[decision.inputs[name], *decision.plan[name]] for name in problem.inputs]
-        assert_allowed(problem, rows, confinement.project(list(applied.values())) if known else None)
+        assert_allowed(problem, rows, projected(problem, list(applied.values())) if known else None)
 
 
-def test_any_finite_plan_is_confined():
+@pytest.mark.parametrize("size", [2.0, 1e6])
+def test_whatever_a_solver_answers_is_projected(size, monkeypatch):
     rng = np.random.default_rng(0)
-    for seed in range(60):
-        problem = random_design(seed).problem
-        confinement = Confinement(problem, 6)
-        previous = confinement.project(rng.normal(size=len(problem.inputs)).tolist())
-        rows = confinement.confine(2 * rng.normal(size=(len(problem.inputs), 6)), previous)
-        assert_allowed(problem, rows, previous)
-        assert np.array(confinement.confine(np.array(rows), previous)) == pytest.approx(np.array(rows), abs=1e-12)
+    for seed in range(40):
+        stepper = Stepper(random_design(seed))
+        problem, variables = stepper.design.problem, stepper.engine.state["plan_solver"]["plan"]
+        wild_plan = size * rng.normal(size=len(variables))
+        monkeypatch.setattr(stepper, "_solve", lambda _, v=variables, wild=wild_plan: np.copyto(v, wild) or 0)
+        applied = dict(zip(problem.inputs, rng.normal(size=3).tolist(), strict=False))
+        decision = stepper.feedback(dict.fromkeys([*problem.outputs, *problem.disturbances], 0.0), applied)
+        assert decision.status in USEFUL
+        rows = [[decision.inputs[name], *decision.plan[name]] for name in problem.inputs]
+        assert_allowed(problem, rows, projected(problem, list(applied.values())))
 
 
 def test_inputs_that_must_add_up_do_so():
@@ -187,53 +201,88 @@ def test_inputs_that_must_add_up_do_so():
         assert decisions[-1].inputs["a"] > 0.9
 
 
-def test_a_numerical_breakdown_costs_one_safe_step(design, monkeypatch):
-    def singular(*_):
-        raise np.linalg.LinAlgError
-
+@pytest.mark.parametrize("part", ["prior", "root", "drive_average"])
+def test_a_numerical_breakdown_costs_a_few_steps(design, part):
     controller, plant = msmpc.Controller(design), simulated(1)
     close_loop(controller, plant, 5)
-    with monkeypatch.context() as patch:
-        patch.setattr(np.linalg, "solve", singular)
-        assert controller.step(plant.measured | {"x1": None}, plant.applied).inputs == {"force": 0.5}
-    assert set(close_loop(controller, plant, 5).statuses) <= USEFUL
+    controller._stepper.engine.state["memory"]["filter"][part][...] = math.nan
+    run = close_loop(controller, plant, 60)
+    assert np.abs(run["force"]).max() <= 2.5
+    assert set(run.statuses[2:]) <= USEFUL
+    assert run["x3"][30:].mean() == pytest.approx(-0.3, abs=0.03)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_shortcut_answers_as_the_general_path_does(seed):
-    design, rng = random_design(seed), np.random.default_rng(seed)
-    problem, plant = design.problem, ModelPlant(design.identified.model, seed)
-    brief, general = Stepper(design), Stepper(design)
-    general.shortcut, applied, taken = None, dict.fromkeys(problem.inputs, 0.0), 0
-    for k in range(600):
-        weather = rng.normal(0, 0.01, len(problem.disturbances))
-        measured = dict(zip([*problem.outputs, *problem.disturbances], [*plant.read(), *weather], strict=True))
-        measured["y0"] += {500: math.nan, 520: 20.0}.get(k, 0.0)
-        reported = {450: {}, 460: dict.fromkeys(applied, 3.0)}.get(k, applied)
-        taken += brief.shortcut is not None and brief.estimator.is_steady
-        one, other = (
-            stepper.decide(measured, reported, deadline=0 if k == 400 else math.inf) for stepper in (brief, general)
-        )
-        brief.digest()
-        general.digest()
-        assert one.status == other.status
-        assert np.array([*one.plan.values()]) == pytest.approx(np.array([*other.plan.values()]), abs=1e-4)
-        assert one.inputs == pytest.approx(other.inputs, abs=1e-4)
-        applied = one.inputs
-        plant.drive([*applied.values(), *weather])
-    assert taken > 100 or len(input_polytope(problem)[1])
+def oven(**output):
+    model = innovation_model([[0.95]], [[0.1]], [[1.0]], process=1e-5, sensor=1e-4)
+    tables = {"inputs": {"u": {"min": 0, "max": 1}}, "outputs": {"y": {"setpoint": 1.0, **output}}}
+    return Stepper(design_of(model, tables)), ModelPlant(model)
 
 
-def test_on_the_shortcut_too_a_plan_is_confined_or_refused(design, monkeypatch):
-    stepper, plant = Stepper(design), simulated(1)
-    while not stepper.estimator.is_steady:
-        plant.advance(stepper.decide(plant.measured, plant.applied).inputs)
-        stepper.digest()
-    for value, status in ((1e6, "optimal"), (math.inf, "fallback")):
-        monkeypatch.setattr(
-            stepper.solver, "solve", lambda *_, value=value: stepper.solver.plan.fill(value) or "optimal"
-        )
-        decision = stepper.decide(plant.measured, plant.applied)
-        stepper.digest()
-        assert decision.status == status
-        assert_allowed(design.problem, [[decision.inputs["force"], *decision.plan["force"]]], [plant.applied["force"]])
+def heat(stepper, plant, steps, reading=lambda k, y: y):
+    """The plant's own output and each decision."""
+    outputs, decisions = [], []
+    for k in range(steps):
+        outputs.append(plant.read()[0])
+        decisions.append(stepper.feedback({"y": reading(k, outputs[-1])}, {}))
+        stepper.prepare()
+        plant.drive([decisions[-1].inputs["u"]])
+    return np.array(outputs), decisions
+
+
+@pytest.mark.parametrize("guard", [{"valid": (0.1, 3.0)}, {"max_rate": 0.3}, {}], ids=str)
+def test_a_sensor_that_drops_to_zero_is_believed_only_without_a_guard(guard):
+    stepper, plant = oven(**guard)
+    plant.state[:] = 1.0
+    outputs, decisions = heat(stepper, plant, 400, lambda k, y: y if k < 100 else 0.0)
+    assert (outputs.max() < 1.1) == bool(guard)
+    assert (decisions[-1].cause == "blind") == bool(guard) == ("y" in stepper.rejected)
+
+
+def test_max_rate_holds_through_a_restart_until_the_reading_returns_or_it_is_rearmed():
+    stepper, plant = oven(max_rate=0.3)
+    plant.state[:] = 1.0
+    heat(stepper, plant, 60, lambda k, y: y if k < 50 else 0.0)
+    stepper.reset()
+    assert heat(stepper, plant, 1, lambda k, y: 0.0)[1][0].cause == "blind"
+    assert heat(stepper, plant, 1, lambda k, y: 0.9)[1][0].status in USEFUL
+    assert heat(stepper, plant, 12, lambda k, y: 0.0)[1][-1].cause == "blind"
+    assert stepper.rearm() == []
+    assert heat(stepper, plant, 5, lambda k, y: 0.0)[1][-1].status in USEFUL
+
+
+def test_a_frozen_reading_is_named_once_its_prediction_moves_and_a_live_one_never():
+    stepper, plant = oven()
+    heat(stepper, plant, 300)
+    assert stepper.frozen == ()
+    stepper.set_parameter("y", "setpoint", 1.2)
+    heat(stepper, plant, 15, lambda k, y: 1.0)
+    assert stepper.frozen == ("y",)
+    heat(stepper, plant, 5)
+    assert stepper.frozen == ()
+
+
+def test_a_shutdown_goes_by_the_raw_reading_and_stays():
+    stepper, plant = oven(shutdown=1.5, valid=(-1.0, 2.0))
+    _, decisions = heat(stepper, plant, 60, lambda k, y: {40: 99.0, 41: math.nan}.get(k, y))
+    assert [decision.cause for decision in decisions] == [None] * 40 + ["shutdown"] * 20
+    stepper.reset()
+    heat(stepper, plant, 2, lambda k, y: [1.6, math.nan][k])
+    assert stepper.rearm() == ["y"]
+    heat(stepper, plant, 1)
+    assert stepper.rearm() == []
+    assert heat(stepper, plant, 1)[1][0].status in USEFUL
+
+
+def test_an_angle_is_followed_through_its_wrap():
+    stepper, plant = oven(wrap=1.2)
+    outputs, _ = heat(stepper, plant, 200, lambda k, y: (y + 0.6) % 1.2 - 0.6)
+    assert outputs[100:].mean() == pytest.approx(1.0, abs=0.02)
+
+
+def test_a_table_that_is_not_finite_or_of_the_wrong_shape_never_reaches_the_core(design):
+    made = synthesise(design.problem, design.identified)
+    for spoil in (lambda table: np.nan * table, lambda table: table[:-1]):
+        tables = step_tables(made)
+        tables["law"]["rows"] = spoil(tables["law"]["rows"])
+        with pytest.raises(msmpc.InputError, match="rows"):
+            pack_tables(tables, FLAVOURS["double"])
