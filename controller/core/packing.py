@@ -49,7 +49,7 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "line_normals": program.lines,
         "cones": cones,
         "cone_start": starts,
-        "reach": [size if root is None else root.shape[1] - knowns for root in program.roots],
+        "reach": _reach(program),
         "lipschitz": lipschitz,
         "known_lipschitz": known_lipschitz,
         "penalty": np.r_[program.penalties, program.line_penalties.repeat(2)],
@@ -57,6 +57,14 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "later": np.r_[later_rows, (chances + 2 * later_lines[:, None] + [0, 1]).ravel()],
         "inverse": np.linalg.inv(program.lines[:size]) if program.hard_first else np.zeros((0, size)),
     }
+
+
+def _reach(program: Program) -> list[int]:
+    """For a cone it is the root's own, beyond which the slope is zero too."""
+    normals = np.vstack([program.slopes, program.lines])
+    reach = [int(np.flatnonzero(normal).max(initial=0)) + 1 for normal in normals]
+    roots = [*program.roots, *[None] * len(program.lines)]
+    return [own if root is None else root.shape[1] - program.knowns for own, root in zip(reach, roots, strict=True)]
 
 
 def _cones(program: Program, flavour: Flavour) -> tuple[Vector, list[int]]:

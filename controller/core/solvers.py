@@ -31,7 +31,14 @@ def make_solver(name: str, program: Program) -> Solver:
             "the solver osqp takes no cones, and this design's tightening needs them. "
             'Choose native, ecos or clarabel, or design with tightening = "nominal".'
         )
-    from controller.reference.conic import ConicSolver
+    try:
+        from controller.reference.conic import ConicSolver
+    except ModuleNotFoundError as error:
+        extra = "ecos" if name == "ecos" else "reference"
+        raise InputError(
+            f"the solver {name} needs {error.name}, which is not installed, since it has no wheel for this Python. "
+            f'With a C++ compiler, `pip install ".[{extra}]"` adds it. Or choose native.'
+        ) from None
 
     return ConicSolver(program, name)
 

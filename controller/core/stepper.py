@@ -1,7 +1,5 @@
 """The core's step by signal names, with no sockets: readings in, a checked plan out."""
 
-import ctypes
-from array import array
 from collections.abc import Mapping, Sequence
 from functools import partial
 from math import inf, nan, sqrt
@@ -15,7 +13,8 @@ from msgspec.structs import replace
 from controller.core.decision import Cause, Decision, Patience, Status, Verdict
 from controller.core.engine import Engine, Tuning, running_tables, tune
 from controller.core.layout import enumerated
-from controller.core.library import FLAVOURS, Precision
+from controller.core.library import Precision
+from controller.core.slot import Slot
 from controller.core.solvers import OUTCOMES, instance_of, timed_solve
 from controller.problem.tables import Problem, designed_setpoints
 from controller.synthesis.design import Design
@@ -49,7 +48,7 @@ class Stepper:
     ) -> None:
         problem = design.problem
         self.design, self.patience, self.shadow = design, patience or Patience(), shadow
-        self._solver_name, self._precision, self._real = solver, precision, FLAVOURS[precision].real
+        self._solver_name, self._precision = solver, precision
         self._inputs, self._outputs = list(problem.inputs), list(problem.outputs)
         self._measured = [*problem.outputs, *problem.disturbances]
         tuning = self._tuning(problem, None)
@@ -70,9 +69,9 @@ class Stepper:
         self._sensor_verdicts = self._memory["sensors"]["verdict"].tolist
         self.instance = instance_of(engine.state["plan_instance"])
         self.adopt(tuning)
-        self._numbers = self._parameter_numbers(problem)
-        self._previews: dict[int, array[float]] = {}  # the core reads them in place
-        self._moving_setpoints: set[str] = set()
+        self._slots = {key: Slot(engine, number) for key, number in self._parameter_numbers(problem).items()}
+        self._moving_setpoints: dict[str, int] = {}
+        self._values_now = self._settings["value"].data
         self.setpoints = designed_setpoints(problem)
         self.max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
         self.solve_began = self.solve_ended = 0.0  # times of ``perf_counter`` in the last ``feedback``
@@ -130,7 +129,9 @@ class Stepper:
             named = zip(self._measured, verdicts, strict=True)
             self.rejected = {name: _REJECTIONS[verdict] for name, verdict in named if verdict in _REJECTIONS}
         if self._moving_setpoints:
-            self.setpoints = self.setpoints | {name: self._now(name, "setpoint") for name in self._moving_setpoints}
+            self.setpoints = self.setpoints.copy()
+            for name, number in self._moving_setpoints.items():
+                self.setpoints[name] = self._values_now[number]
         if self._flags.alerts:
             self._read_alerts()
 
@@ -156,18 +157,13 @@ class Stepper:
 
     def set_parameter(self, signal: str, key: str, value: float | Sequence[float] | None) -> None:
         """A number holds, a sequence is a preview whose entry 0 is for the next step, and None is the design's own."""
-        number, core, state = self._numbers[signal, key], self.engine.core, self.engine.state.pointer
-        now = float(self.tuning.tables["parameters"][number]) if value is None else value
-        if isinstance(now, float | int):
-            core.msmpc_core_set(state, number, self._real(now))
-            self._previews.pop(number, None)
-        else:
-            self._previews[number] = values = array(self._real._type_, now)
-            core.msmpc_core_preview(state, number, ctypes.c_void_p(values.buffer_info()[0]), len(values))
-            now = now[0]
+        slot = self._slots[signal, key]
+        now = slot.set(float(self.tuning.tables["parameters"][slot.number]) if value is None else value)
         if key == "setpoint":
-            self.setpoints = self.setpoints | {signal: now}
-            (self._moving_setpoints.add if number in self._previews else self._moving_setpoints.discard)(signal)
+            self.setpoints = {**self.setpoints, signal: now}
+            self._moving_setpoints.pop(signal, None)
+            if slot.is_preview:
+                self._moving_setpoints[signal] = slot.number
         elif key == "max_move":
             self.max_move = {name: most for name, most in (self.max_move | {signal: now}).items() if most < inf}
 
@@ -283,10 +279,6 @@ class Stepper:
         sides = own_sides(problem, self.tuning.made.limits)
         numbers = {(name, key): number(key, index) for key, names in kinds for index, name in enumerate(names)}
         return numbers | {key: number("limit", side) for key, side in sides.items()}
-
-    def _now(self, signal: str, key: str) -> float:
-        number = self._numbers[signal, key]
-        return self._previews[number][-max(self._settings["length"][number], 1)]
 
     def _solve_by_reference(self, deadline: float) -> int:
         solver = self.tuning.solvers[self._knot]

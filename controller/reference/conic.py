@@ -6,6 +6,7 @@ import time
 import warnings
 from collections import deque
 from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import cvxpy as cp
@@ -21,7 +22,7 @@ from protocol.errors import InputError
 OPTIONS: dict[str, dict[str, Any]] = {
     "ecos": {"solver": "ECOS"},
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
-    "osqp": {"solver": "OSQP", "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 50_000, "polishing": False},
+    "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 200_000, "polishing": False},
 }
 REMEMBERED_SOLVES = 20
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -157,9 +158,11 @@ class ConicSolver:
         return "failed"
 
     def _attempt(self, problem: cp.Problem, v: cp.Variable) -> bool:
-        try:
-            problem.solve(warm_start=False, **self._options)
-        except Exception:  # whatever a solver raises, the step must still be answered
+        for options in (self._options, {"solver": self._options["solver"]}):  # its own tolerances are looser
+            with suppress(Exception):  # whatever a solver raises, the step must still be answered
+                problem.solve(warm_start=False, **options)
+                break
+        else:
             return False
         if problem.status not in SOLVED or v.value is None or not np.isfinite(v.value).all():
             return False

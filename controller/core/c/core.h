@@ -55,7 +55,7 @@ typedef struct {
     const real *line_normals;    /* [lines][size] */
     const real *cones;           /* [cone_entries] by row: [knowns][knowns], [knowns][reach], [reach][reach] */
     const int *cone_start;       /* [chances] -1 for a linear row */
-    const int *reach;            /* [chances] entries of v that the row involves */
+    const int *reach;            /* [chances+lines] entries of v that the row or the line involves */
     const real *lipschitz;       /* [chances] of the root, in v */
     const real *known_lipschitz; /* [chances] and in the knowns */
     const real *penalty;         /* [chances+2*lines] of a unit of slack; infinite for a hard row */
@@ -99,7 +99,7 @@ typedef struct {
     real *start;                /* [size] where the Newton step began */
     real *start_boxes;          /* [boxes] */
     real *root;                 /* [chances] where the tangent was laid; 0 without one */
-    real *known_square;         /* [chances] the root's square at v = 0 */
+    real *known_square;         /* [chances] known' cone known; negative until it is needed */
     real *travel;               /* [chances] how far v has moved since, at most */
     real *trust;                /* [chances] the share of the exact curvature that is used */
     real *curvature;            /* [size][size] the Hessian of the Lagrangian */
@@ -256,6 +256,7 @@ typedef struct {
     const real *by_last;        /* [inputs+outputs][targets] */
     const real *by_variable;    /* [inputs][targets] */
     const real *reserve;        /* [inputs] kept from the bounds, for stabilising the plant */
+    const real *transfer_decay; /* [1] of the way from where the plant was handed over to its set-point */
     const real *facets;         /* [facets][inputs] normals of length 1 */
     const real *price_scale;    /* [1] from the target's multipliers to the program's cost */
 } msmpc_target_tables;
@@ -442,9 +443,10 @@ typedef struct {
 } msmpc_forecast_state;
 
 typedef struct {
-    int aimed;    /* `target` holds the last step's */
-    real *target; /* [targets] */
-    real *error;  /* [errors] */
+    int aimed;      /* `target` holds the last step's */
+    real *target;   /* [targets] */
+    real *error;    /* [errors] */
+    real *transfer; /* [outputs] what is left of the way to the set-point after track */
 } msmpc_law_state;
 
 typedef struct {
@@ -467,7 +469,7 @@ typedef struct {
 /* What the user has set. It outlives a reset. */
 typedef struct {
     int previews;         /* parameters that have one */
-    real *value;          /* [parameters] raw, where there is no preview */
+    real *value;          /* [parameters] raw, at the present step */
     const real **preview; /* [parameters] raw; the caller's memory, from the present step on */
     int *length;          /* [parameters] of what is left of the preview; 0 without one */
     int *fresh;           /* [parameters] set since the last step */

@@ -19,6 +19,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     memory->schedule.weighting = (real)(t->n.weightings / 2);
     memory->law.aimed = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
+    clear(memory->law.transfer, t->n.outputs);
     s->work.alerts = 1;
     msmpc_core_retuned(t, s);
 }
@@ -47,6 +48,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     } else if (is_blind(t, &s->memory)) {
         send_safe(t, s, MSMPC_BLIND, command);
     } else if (sample->track) {
+        track_target(t, s);
         send_constant(t, s, s->memory.inputs.standing, command);
     } else {
         fill_input_bounds(t, s);

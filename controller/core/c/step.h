@@ -2,7 +2,7 @@
 #ifndef MSMPC_STEP_H
 #define MSMPC_STEP_H
 
-#include "vector.h"
+#include "matrix.h"
 
 /* One of four vectors for intermediate results. No function keeps anything in them beyond its own call. */
 static inline real *scratch(const msmpc_tables *t, const msmpc_core_state *s, int which) {
@@ -89,6 +89,7 @@ static void round_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan, i
 
 /* backoff.c, target.c, instance.c */
 static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s);
+static void track_target(const msmpc_tables *t, msmpc_core_state *s);
 static void find_target(const msmpc_tables *t, msmpc_core_state *s);
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs);
 static void follow_error(const msmpc_tables *t, msmpc_core_state *s);

@@ -60,6 +60,7 @@ class Target:
     by_last: Matrix
     by_variable: Matrix
     reserve: Vector
+    transfer_decay: Vector  # one number
     program: Program | None  # None where the target is not a steady state
 
 

@@ -246,6 +246,7 @@ class LoopLaw:
             by_last=steady.by_last,
             by_variable=steady.by_variable,
             reserve=constants.INPUT_RESERVE * activity * unstable,
+            transfer_decay=np.array([1 - 1 / (1 + min(self._regulator.settling_steps, constants.LONGEST_TRANSFER))]),
             program=program,
         )
 

@@ -165,7 +165,15 @@ class PlanLaw:
         widths = self._observer.state.shape[1], len(self._d), size, count
         estimate, disturbance, last, variable = (np.zeros((size, width)) for width in widths)
         return Target(
-            np.zeros(size), estimate, disturbance, np.eye(size, size + count), last, variable, np.zeros(count), None
+            np.zeros(size),
+            estimate,
+            disturbance,
+            np.eye(size, size + count),
+            last,
+            variable,
+            np.zeros(count),
+            np.zeros(1),
+            None,
         )
 
     def _backoff(self, outputs: Matrix) -> Backoff:

@@ -56,17 +56,35 @@ static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int o
     return aim;
 }
 
+static int is_reference_moving(const msmpc_tables *t, const msmpc_settings *settings, int output) {
+    int moving = settings->length[msmpc_core_parameter(t, MSMPC_SETPOINT, output)];
+    for (int i = 0; i < 2; i++) {
+        const int side = t->sensors.own_sides[i * t->n.outputs + output];
+        if (side >= 0) moving |= settings->length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
+    }
+    return moving != 0;
+}
+
+/* Add to the gradient a cost that has these slopes in the signals of a table. */
+static void add_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *table, real *slopes, int count) {
+    real *change = s->plan_solver.direction;
+    fill(slopes + count, 0, padded(count) - count);
+    dots(change, row_of(table, t->n.knowns, count), padded(count), t->n.variables, slopes, count);
+    add(s->plan_instance.gradient, 1, change, t->n.variables);
+}
+
 /* The cost's linear terms in the predicted signals: prices, and how far each step's reference is from the last. */
-static void add_previews(const msmpc_tables *t, msmpc_core_state *s, real *gradient) {
+static void add_previews(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
     const int horizon = n->horizon, planned = n->inputs * horizon, predicted = n->outputs * horizon;
     real *slope = s->work.signals, *on_inputs = scratch(t, s, 0), *on_outputs = scratch(t, s, 1);
-    real *change = s->plan_solver.direction;
     clear(on_inputs, n->inputs);
     clear(on_outputs, n->outputs);
     add_target_prices(t, s, on_inputs, on_outputs);
-    for (int j = 0; j < n->inputs; j++) {
+    int any = t->target.priced;
+    for (int j = 0; j < n->inputs; j++) any |= s->settings.length[msmpc_core_parameter(t, MSMPC_TARGET, j)];
+    for (int j = 0; j < n->inputs && any; j++) {
         const int target = msmpc_core_parameter(t, MSMPC_TARGET, j), price = msmpc_core_parameter(t, MSMPC_PRICE, j);
         const real last = scaled_input(t, j, parameter_at(&s->settings, target, horizon - 1));
         for (int k = 0; k < horizon; k++)
@@ -74,24 +92,24 @@ static void add_previews(const msmpc_tables *t, msmpc_core_state *s, real *gradi
                 on_inputs[j] + law->price_weight[j] * parameter_at(&s->settings, price, k) -
                 law->input_weight[j] * (scaled_input(t, j, parameter_at(&s->settings, target, k)) - last);
     }
-    fill(slope + planned, 0, padded(planned) - planned);
-    dots(change, row_of(law->inputs, n->knowns, planned), padded(planned), n->variables, slope, planned);
-    add(gradient, 1, change, n->variables);
+    if (any) add_slopes(t, s, law->inputs, slope, planned);
+    any = t->target.priced;
     for (int i = 0; i < n->outputs; i++) {
-        const real weight = law->output_weight[i], last = reference_at(t, s, i, horizon);
+        const int moving = law->output_weight[i] > 0 && is_reference_moving(t, &s->settings, i);
+        const real last = moving ? reference_at(t, s, i, horizon) : 0;
         for (int k = 0; k < horizon; k++)
-            slope[i * horizon + k] = on_outputs[i] - (weight > 0 ? weight * (reference_at(t, s, i, k + 1) - last) : 0);
+            slope[i * horizon + k] =
+                on_outputs[i] - (moving ? law->output_weight[i] * (reference_at(t, s, i, k + 1) - last) : 0);
+        any |= moving;
     }
-    fill(slope + predicted, 0, padded(predicted) - predicted);
-    dots(change, row_of(law->outputs, n->knowns, predicted), padded(predicted), n->variables, slope, predicted);
-    add(gradient, 1, change, n->variables);
+    if (any) add_slopes(t, s, law->outputs, slope, predicted);
 }
 
 static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *gradient = s->plan_instance.gradient;
     combine(gradient, s->work.known, t->law.gradient, knowns_used(t, s), n->variables);
-    if (s->settings.previews || t->target.priced) add_previews(t, s, gradient);
+    if (s->settings.previews || t->target.priced) add_previews(t, s);
     for (int j = 0; j < n->inputs; j++)
         if (s->settings.dither[j] != 0)
             add(gradient, s->settings.dither[j] / t->inputs.spread[j], row_of(t->law.dither, j, n->variables),

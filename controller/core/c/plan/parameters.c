@@ -32,6 +32,7 @@ static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, in
         if (gone < length) {
             settings->preview[i] += gone;
             settings->length[i] -= gone;
+            settings->value[i] = settings->preview[i][0];
         } else if (length) {
             settings->value[i] = i < first_forecast ? settings->preview[i][length - 1] : UNKNOWN;
             settings->length[i] = 0;

@@ -14,6 +14,18 @@ static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int i
     return t->law.price_weight[input] * total / (real)steps;
 }
 
+/* For a bumpless transfer from track: the target starts where the plant is, and eases to the set-point. */
+static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
+    const real *estimate = s->memory.filter.estimate;
+    for (int i = 0; i < t->n.outputs && t->target.steady; i++) {
+        const real now =
+            dot(row_of(t->filter.measure, i, t->n.estimates), estimate, t->n.estimates) - estimate[t->n.carried + i];
+        const real way = now - setpoint_at(t, &s->settings, i, 0);
+        s->memory.law.transfer[i] =
+            t->target.transfer_decay[0] * clip(way, -t->sensors.implausible, t->sensors.implausible);
+    }
+}
+
 /* The optimum without limits. Where the cost leaves a choice, it stays at the last target, or where the plant is. */
 static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
@@ -29,7 +41,8 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
         last[at] =
             s->memory.law.aimed ? target[at] : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
-        reference[at] = setpoint_at(t, &s->settings, i, n->horizon);
+        reference[at] = setpoint_at(t, &s->settings, i, n->horizon) + s->memory.law.transfer[i];
+        s->memory.law.transfer[i] *= magnitude(s->memory.law.transfer[i]) > EPSILON ? tables->transfer_decay[0] : 0;
     }
     assign(target, 1, tables->constant, n->targets);
     accumulate(target, estimate, tables->by_estimate, n->estimates, n->targets);

@@ -9,6 +9,8 @@
 #define CONDITION BY_PRECISION(1e11, 1e5)
 /* A warm start is only a guess, and not worth a working set that is close to singular. */
 #define GUESS_CONDITION BY_PRECISION(1e7, 1e3)
+#define GROUP 4                               /* rows that are evaluated together */
+#define SHORT_PLAN (MSMPC_LANES > 1 ? 32 : 0) /* up to which finding their reach costs more than it saves */
 
 /* The first working multiplier to meet a bound. `slot` is -1 for none. */
 typedef struct {
@@ -38,7 +40,7 @@ static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *i
     for (int row = 0, rows = rows_used(p, in); row < rows; row++) {
         if (w->multipliers[row] > 0) {
             const halfspace h = halfspace_of(p, in, w, row);
-            add(out, h.sign * w->multipliers[row], h.normal, p->size);
+            add(out, h.sign * w->multipliers[row], h.normal, h.reach);
         }
     }
 }
@@ -55,7 +57,7 @@ static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in
     assign(w->coordinates, -1, w->coordinates, n);
     for (int i = 0; i < held; i++) {
         const halfspace h = halfspace_of(p, in, w, w->working[i]);
-        w->coordinates[i] = h.bound - h.sign * dot(h.normal, w->plan, n);
+        w->coordinates[i] = h.bound - h.sign * dot(h.normal, w->plan, h.reach);
     }
     combine(w->spare, w->coordinates, w->basis, n, n);
     add(w->plan, 1, w->spare, n);
@@ -69,17 +71,18 @@ static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in
 /* Take up to `sign * length * w->coordinates` off the working multipliers, until one meets a bound. */
 static blocking move_multipliers(const msmpc_program *p, msmpc_solver *w, real sign, real length) {
     blocking first = {length, 0, -1};
-    for (int i = 0; i < w->held; i++) {
-        const int row = w->working[i];
-        const real rate = sign * w->coordinates[i], bound = rate > 0 ? 0 : cap_of(p, w, row);
-        const real distance = magnitude(w->multipliers[row] - bound);
-        if (distance < first.length * magnitude(rate)) {
-            first.length = distance / magnitude(rate);
-            first.bound = bound;
+    const int held = w->held;
+    for (int i = 0; i < held; i++) {
+        const real rate = sign * w->coordinates[i], now = w->multipliers[w->working[i]],
+                   cap = cap_of(p, w, w->working[i]);
+        const real reached = now - first.length * rate; /* not a number for a rate of 0 without an end */
+        if (reached < 0 || reached > cap) {
+            first.bound = rate > 0 ? 0 : cap;
+            first.length = magnitude((now - first.bound) / rate);
             first.slot = i;
         }
     }
-    for (int i = 0; i < w->held && first.length < UNBOUNDED; i++) {
+    for (int i = 0; i < held && first.length < UNBOUNDED; i++) {
         const int row = w->working[i];
         w->multipliers[row] = clip(w->multipliers[row] - sign * first.length * w->coordinates[i], 0, cap_of(p, w, row));
     }
@@ -104,17 +107,30 @@ static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solve
     }
 }
 
+/* Rows come step by step, so neighbours involve about as much of the plan. */
+static void evaluate(const msmpc_program *p, real *out, const real *normals, const int *reach, int count,
+                     const real *plan) {
+    const int group = p->size > SHORT_PLAN ? GROUP : count;
+    for (int first = 0; first < count; first += group) {
+        const int rows = fewer(group, count - first);
+        int length = p->size > SHORT_PLAN ? 1 : p->size;
+        for (int i = 0; i < rows && length < p->size; i++)
+            length = reach[first + i] > length ? reach[first + i] : length;
+        dots(out + first, row_of(normals, first, p->size), padded(p->size), rows, plan, length);
+    }
+}
+
 static void evaluate_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, const real *normals) {
-    dots(w->values, normals, padded(p->size), p->chances, w->plan, p->size);
-    dots(w->line_values, p->line_normals, padded(p->size), in->lines_used, w->plan, p->size);
+    evaluate(p, w->values, normals, p->reach, p->chances, w->plan);
+    evaluate(p, w->line_values, p->line_normals, p->reach + p->chances, in->lines_used, w->plan);
     w->work += p->size * (p->chances + in->lines_used);
 }
 
-/* The row that is furthest from where its multiplier says it should be, or -1 if the QP is solved. */
-static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+/* The row that is furthest from where its multiplier says it should be, or -1 if the QP is solved. The rows
+ * must have been evaluated. */
+static int worst_row(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
     real worst = VIOLATION;
     int found = -1;
-    evaluate_rows(p, in, w, w->normals);
     for (int row = 0; row < p->chances; row++) {
         const real distance = (w->values[row] - w->bounds[row]) * w->side[row];
         if (distance > worst) {
@@ -139,7 +155,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     const real sign = w->side[row] < 0 ? -1 : 1, cap = cap_of(p, w, row);
     for (;;) { /* each pass but the last makes the working set smaller */
         const real schur = resolve_row(p, w, h);
-        const real excess = greater(sign * (h.sign * dot(h.normal, w->plan, p->size) - h.bound), 0);
+        const real excess = greater(sign * (h.sign * dot(h.normal, w->plan, h.reach) - h.bound), 0);
         const real to_tight = is_independent(p, w, row, schur, CONDITION) ? excess / schur : UNBOUNDED;
         const real to_bound = sign > 0 ? cap - w->multipliers[row] : w->multipliers[row];
         const blocking first = move_multipliers(p, w, sign, lesser(to_tight, to_bound));

@@ -26,11 +26,10 @@ static void start_basis(const msmpc_program *p, msmpc_solver *w) {
         const real *column = row_of(w->curvature, i, n);
         real square = column[i];
         dots(w->coordinates, w->basis, padded(n), i, column, i);
-        for (int j = 0; j < i; j++) {
-            square -= w->coordinates[j] * w->coordinates[j];
-            add(direction, -w->coordinates[j], row_of(w->basis, j, n), j + 1);
-        }
-        assign(direction, 1 / root_of(greater(square, 4 * EPSILON * column[i])), direction, i + 1);
+        for (int j = 0; j < i; j++) square -= w->coordinates[j] * w->coordinates[j];
+        direction[i] = -1;
+        accumulate_apart(direction, w->coordinates, w->basis, padded(n), i, i, 1);
+        assign(direction, -1 / root_of(greater(square, 4 * EPSILON * column[i])), direction, i + 1);
     }
     w->held = 0;
     w->work += w->curved ? n * n * (n / 2 + 1) : n * n;
@@ -41,7 +40,7 @@ static void start_basis(const msmpc_program *p, msmpc_solver *w) {
 static real resolve_row(const msmpc_program *p, msmpc_solver *w, halfspace h) {
     const int n = p->size;
     real schur = 0;
-    dots(w->coordinates, w->basis, padded(n), n, h.normal, n);
+    dots(w->coordinates, w->basis, padded(n), n, h.normal, h.reach);
     if (h.sign < 0) assign(w->coordinates, -1, w->coordinates, n);
     for (int i = w->held; i < n; i++) schur += w->coordinates[i] * w->coordinates[i];
     combine(w->direction, w->coordinates + w->held, row_of(w->basis, w->held, n), n - w->held, n);
@@ -59,13 +58,13 @@ static void hold_row(const msmpc_program *p, msmpc_solver *w, int row, real schu
     const int n = p->size, held = w->held;
     const real inverse = 1 / schur, *coordinates = w->coordinates, *direction = w->direction;
     real *basis = w->basis, *mirror = row_in(basis, held, n);
-    for (int i = 0; i < held; i++) add(row_in(basis, i, n), -coordinates[i] * inverse, direction, n);
+    add_outer(basis, padded(n), held, coordinates, -inverse, direction, n);
     /* A Householder reflection leaves the row with a part in only the first free direction, which it takes over. */
     const real length = coordinates[held] < 0 ? -root_of(schur) : root_of(schur);
     const real scale = -1 / (schur + length * coordinates[held]);
     assign(mirror, length, mirror, n);
     add(mirror, 1, direction, n);
-    for (int i = held + 1; i < n; i++) add(row_in(basis, i, n), scale * coordinates[i], mirror, n);
+    add_outer(mirror + padded(n), padded(n), n - held - 1, coordinates + held + 1, scale, mirror, n);
     assign(mirror, inverse, direction, n);
     w->working[held] = row;
     w->side[row] = 0;
@@ -86,11 +85,8 @@ static void release_slot(const msmpc_program *p, msmpc_solver *w, int slot, real
     apply_curvature(p, w, freed, w->spare);
     const real inverse = 1 / dot(freed, w->spare, n);
     dots(w->coordinates, w->basis, padded(n), last, w->spare, n);
-    for (int i = 0; i < last; i++) {
-        const real overlap = w->coordinates[i] * inverse;
-        add(row_in(w->basis, i, n), -overlap, freed, n);
-        w->optimum[i] += change * overlap;
-    }
+    add_outer(w->basis, padded(n), last, w->coordinates, -inverse, freed, n);
+    for (int i = 0; i < last; i++) w->optimum[i] += change * inverse * w->coordinates[i];
     add(w->plan, -change * inverse, freed, n);
     assign(freed, root_of(inverse), freed, n);
     w->held = last;

@@ -8,7 +8,7 @@
 #define ITERATIONS 100
 #define STILL BY_PRECISION(1e-4, 1e-3) /* a Newton step shorter than this is the last */
 /* The factorisation is kept from one Newton step to the next, unless one is longer than FAR or SLOW times the last. */
-#define FAR R(0.3)
+#define FAR R(2.0)
 #define SLOW R(0.2)
 #define RAISE R(100.0)
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4)
@@ -110,7 +110,7 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     /* Without a cone near its limit, the last QP was the program itself. */
-    if (!linearise(p, in, w) && w->iteration && !w->stale) return end_stage(p, in, w);
+    if (!linearise(p, in, w) && w->iteration && !w->stale && !w->curved) return end_stage(p, in, w);
     assign(w->start, 1, w->plan, p->size);
     copy(w->start_boxes, w->line_values, p->boxes);
     if (w->stale) {
@@ -143,7 +143,9 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
 /* One pivot, or the beginning or the end of a Newton step. */
 static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (!w->enforcing) return begin_step(p, in, w);
-    const int row = worst_row(p, in, w);
+    evaluate_rows(p, in, w, w->normals);
+    int row = worst_row(p, in, w);
+    for (; row >= 0 && refine_row(p, in, w, row); row = worst_row(p, in, w)) w->work += rows_used(p, in);
     if (row < 0 || w->pivots >= 10 * rows_used(p, in)) return end_step(p, in, w, row < 0);
     enforce(p, in, w, row);
     w->pivots++;

@@ -5,13 +5,14 @@
 #ifndef MSMPC_SOLVER_H
 #define MSMPC_SOLVER_H
 
-#include "../vector.h"
+#include "../matrix.h"
 
 /* A row as `sign * normal'v <= bound`. */
 typedef struct {
     const real *normal;
     real sign;
     real bound;
+    int reach;
 } halfspace;
 
 static inline int rows_used(const msmpc_program *p, const msmpc_instance *in) {
@@ -24,9 +25,11 @@ static inline halfspace halfspace_of(const msmpc_program *p, const msmpc_instanc
     if (row < p->chances) {
         h.normal = row_of(w->normals, row, p->size);
         h.sign = 1;
+        h.reach = p->reach[row];
         h.bound = w->bounds[row];
     } else {
         h.normal = row_of(p->line_normals, line, p->size);
+        h.reach = p->reach[p->chances + line];
         h.sign = lower ? -1 : 1;
         h.bound = lower ? -in->low[line] : in->high[line];
     }
@@ -48,13 +51,14 @@ static void apply_curvature(const msmpc_program *p, const msmpc_solver *w, const
 static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
 static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
 static void evaluate_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, const real *normals);
-static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
+static int worst_row(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w);
 static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row);
 static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, real *out);
 
 static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
 static void drop_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
 static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
+static int refine_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row);
 static void add_up_curvature(const msmpc_program *p, msmpc_solver *w);
 
 #endif
