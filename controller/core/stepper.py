@@ -187,7 +187,10 @@ class Stepper:
             }
 
         changed = replace(problem, inputs=weighted(problem.inputs), outputs=weighted(problem.outputs))
-        return self._tuning(changed, self.tuning.made.structure)
+        tuning = self._tuning(changed, self.tuning.made.structure)
+        for solver in tuning.solvers:  # cvxpy compiles at its first solve
+            solver.solve(self.instance.copy())
+        return tuning
 
     def adopt(self, tuning: Tuning) -> None:
         """Go on with another of this design's tunings, from the next step."""

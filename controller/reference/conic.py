@@ -22,7 +22,13 @@ from protocol.errors import InputError
 OPTIONS: dict[str, dict[str, Any]] = {
     "ecos": {"solver": "ECOS"},
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
-    "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 200_000, "polishing": False},
+    "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 10_000, "polishing": False},
+}
+# For a second try: the solver's own, looser tolerances, and for OSQP a fixed step, since its adaptive one can cycle.
+SECOND_TRY: dict[str, dict[str, Any]] = {
+    "ecos": {"solver": "ECOS"},
+    "clarabel": {"solver": "CLARABEL"},
+    "osqp": OPTIONS["osqp"] | {"adaptive_rho": False, "rho": 10.0, "max_iter": 200_000},
 }
 REMEMBERED_SOLVES = 20
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
@@ -101,6 +107,7 @@ class ConicSolver:
                 f'`pip install ".[{name}]"` adds it. Or choose native or clarabel.'
             )
         self.plan, self._program, self._options = np.zeros(program.size), program, OPTIONS[name]
+        self._second_try = SECOND_TRY[name]
         self._statements: dict[bytes, Statement] = {}
         self._running: Future[Outcome] | None = None
         self._seconds: deque[float] = deque(maxlen=REMEMBERED_SOLVES)
@@ -158,10 +165,11 @@ class ConicSolver:
         return "failed"
 
     def _attempt(self, problem: cp.Problem, v: cp.Variable) -> bool:
-        for options in (self._options, {"solver": self._options["solver"]}):  # its own tolerances are looser
+        for options in (self._options, self._second_try):
             with suppress(Exception):  # whatever a solver raises, the step must still be answered
                 problem.solve(warm_start=False, **options)
-                break
+                if problem.status != cp.USER_LIMIT:
+                    break
         else:
             return False
         if problem.status not in SOLVED or v.value is None or not np.isfinite(v.value).all():

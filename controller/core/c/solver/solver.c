@@ -6,7 +6,9 @@
 #include "solver.h"
 
 #define ITERATIONS 100
-#define STILL BY_PRECISION(1e-4, 1e-3) /* a Newton step shorter than this is the last */
+/* A Newton step is the last if it is shorter than STILL, and at its rate the next would be shorter than LEFT_OVER. */
+#define STILL BY_PRECISION(1e-4, 1e-3)
+#define LEFT_OVER BY_PRECISION(3e-7, 1e-3)
 /* The factorisation is kept from one Newton step to the next, unless one is longer than FAR or SLOW times the last. */
 #define FAR R(2.0)
 #define SLOW R(0.2)
@@ -109,8 +111,9 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
 }
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    /* Without a cone near its limit, the last QP was the program itself. */
-    if (!linearise(p, in, w) && w->iteration && !w->stale && !w->curved) return end_stage(p, in, w);
+    /* Without a cone near its limit, the last QP was the program itself. Only the high penalties of a program with
+     * stages cost it enough digits to need a second pass. */
+    if (!linearise(p, in, w) && w->iteration > (p->stages > 0) && !w->stale && !w->curved) return end_stage(p, in, w);
     assign(w->start, 1, w->plan, p->size);
     copy(w->start_boxes, w->line_values, p->boxes);
     if (w->stale) {
@@ -134,7 +137,8 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     w->step = root_of(square);
     w->enforcing = 0;
     w->iteration++;
-    if (solved && w->step < STILL && w->iteration > 1) return end_stage(p, in, w);
+    const int converged = w->step < STILL && w->step * w->step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
+    if (solved && converged && w->iteration > 1) return end_stage(p, in, w);
     if (!is_finite(w->moved) || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
     if (!solved || (w->step > FAR && p->cone_entries) || (w->iteration > 1 && w->step > SLOW * last)) w->stale = 1;
     return MSMPC_UNFINISHED;
