@@ -1,6 +1,6 @@
 """The ``msmpc`` command."""
 
-import importlib.util
+import importlib
 import io
 import os
 import signal
@@ -31,7 +31,6 @@ COMMANDS = (
     "export",
     "keys",
 )
-COMMANDS = tuple(name for name in COMMANDS if importlib.util.find_spec(f"msmpc.commands.{name}"))  # type: ignore[assignment]
 SERVICES = ("run", "plant", "bridge", "record", "watch")  # for these a signal is the normal way to end
 
 

@@ -24,11 +24,11 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
     "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 10_000, "polishing": False},
 }
-# For a second try: the solver's own, looser tolerances, and for OSQP a fixed step, since its adaptive one can cycle.
+# For a second try: the solver's own, looser tolerances, and for OSQP a step that adapts seldom, as it can cycle.
 SECOND_TRY: dict[str, dict[str, Any]] = {
     "ecos": {"solver": "ECOS"},
     "clarabel": {"solver": "CLARABEL"},
-    "osqp": OPTIONS["osqp"] | {"adaptive_rho": False, "rho": 10.0, "max_iter": 200_000},
+    "osqp": OPTIONS["osqp"] | {"adaptive_rho_interval": 2000, "max_iter": 200_000},
 }
 REMEMBERED_SOLVES = 20
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

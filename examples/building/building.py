@@ -1,4 +1,4 @@
-"""A room with a comfort schedule, a weather forecast and two price peaks a day, beside the best that could be done.
+"""A room with a comfort schedule, a weather forecast and two price peaks a day, beside economic MPC with the true model.
 
 python examples/building/building.py [PICTURE.png]
 """
@@ -73,37 +73,57 @@ def controlled(design: msmpc.Design, days: Days, bias: float = 0.0, noise: float
     return np.array(rows).T
 
 
-def cheapest(days: Days) -> np.ndarray:
-    """The same from one linear program that knows the true room and all the future. No economic MPC pays less."""
-    count = days.steps + DAY
+def cheapest(days: Days, state: np.ndarray, first: int, gains: np.ndarray) -> np.ndarray:
+    """The heat that costs least from step ``first`` on, for the true room and weather, with these gains."""
+    count, ahead = len(gains), slice(first + 1, first + len(gains) + 1)
     dynamics = sparse.eye(2 * count) - sparse.kron(sparse.eye(count, k=-1), A)
-    pushes = np.c_[days.gains[:count], days.outdoor[:count]] @ B.T
-    pushes[0] += A @ START
-    band = [bound for k in range(1, count + 1) for bound in ((days.low[k], days.high[k]), (None, None))]
-    best = optimize.linprog(
-        np.r_[days.price[:count], np.zeros(2 * count)],
-        A_eq=sparse.hstack([-sparse.kron(sparse.eye(count), B[:, :1]), dynamics]),
-        b_eq=pushes.ravel(),
-        bounds=[(0, POWER)] * count + band,
-    ).x
-    return np.array([np.r_[START[0], best[count::2]][: days.steps], best[: days.steps]])
+    pushes = np.c_[gains, days.outdoor[first : first + count]] @ B.T
+    pushes[0] += A @ state
+    air, one = sparse.kron(sparse.eye(count), [[1, 0]]), sparse.eye(count)
+    return optimize.linprog(  # over the heat, the states, and a dear slack for the band
+        np.r_[days.price[first : first + count], np.zeros(2 * count), np.full(count, 100)],
+        sparse.bmat([[0 * one, air, -one], [None, -air, -one]]),
+        np.r_[days.high[ahead], -days.low[ahead]],
+        sparse.hstack([-sparse.kron(one, B[:, :1]), dynamics, 0 * air.T]),
+        pushes.ravel(),
+        [(0, POWER)] * count + [(None, None)] * 2 * count + [(0, None)] * count,
+    ).x[:count]
+
+
+def economic(days: Days) -> np.ndarray:
+    """The readings and the heat of economic MPC with the true model and state, the same horizon and no back-off."""
+    state, rows = START, []
+    for k in range(days.steps):
+        heat = cheapest(days, state, k, days.gains[max(k - 1, 0)] * 0.9 ** np.arange(1, HORIZON + 1))[0]
+        rows.append((state[0] + days.noise[k], heat))
+        state = days.advance(state, k, heat)
+    return np.array(rows).T
 
 
 def main() -> None:
     design, days = designed(), Days(21, 2)
-    best, ours = cheapest(days), controlled(design, days)
-    for name, (readings, heat) in {"exact": ours, "3 °C too warm and noisy": controlled(design, days, 3, 1.5)}.items():
-        ratio, cold = days.bill(heat) / days.bill(best[1]), days.cold_share(readings)
-        print(f"forecast {name}: {ratio:.3f} times the least possible bill; too cold on {cold:.1%} of occupied steps")
+    rival, ours = economic(days), controlled(design, days)
+    least = days.bill(cheapest(days, START, 0, days.gains[: days.steps + DAY]))
+    runs = {
+        "economic MPC": rival,
+        "msmpc": ours,
+        "msmpc, forecast 3 °C too warm and noisy": controlled(design, days, 3, 1.5),
+    }
+    for name, (readings, heat) in runs.items():
+        bill = days.bill(heat)
+        print(
+            f"{name}: {bill / days.bill(rival[1]):.3f} of economic MPC's bill, {bill / least:.3f} of the least with "
+            f"hindsight; too cold on {days.cold_share(readings):.1%} of occupied steps"
+        )
     figure, shown = Figure(figsize=(8, 4.5), layout="constrained"), slice(3 * DAY, 5 * DAY)
     (above, below), hours = figure.subplots(2, sharex=True), np.arange(2 * DAY) / 4
     above.fill_between(hours, days.low[shown], days.high[shown], step="post", color="0.92", label="allowed")
     below.fill_between(hours, 0, POWER * (days.price[shown] > 0.1), step="post", color="0.92", label="fourfold price")
-    for name, (readings, heat) in {"with hindsight": best, "msmpc": ours}.items():
+    for name, (readings, heat) in {"economic MPC, true model": rival, "msmpc": ours}.items():
         above.plot(hours, readings[shown], label=name, linewidth=1)
         below.step(hours, heat[shown], where="post", linewidth=1)
-    above.set(title="Heating before the price peaks", ylabel="°C")
-    below.set(xlabel="hours", ylabel="kW")
+    above.set(title="Heating before the price peaks", ylabel="°C", ylim=(12, 29))
+    below.set(xlabel="hours", ylabel="kW", ylim=(0, 10.5))
     above.legend(loc="lower right", ncols=3)
     below.legend(loc="upper right")
     figure.savefig(sys.argv[1] if sys.argv[1:] else "building.png", dpi=90)

@@ -177,9 +177,9 @@ class Holding:
     def _model_variance(self, row: ChanceRow, regulator: Regulator, stationary: Stationary) -> float:
         """What the predictor's uncertainty adds: for the loop's own motion, and, with no disturbance observer to take
         it up, for an operating point a spread from the log's centre."""
-        states, order = self.state_of_pending.shape
+        (states, order), drives = self.state_of_pending.shape, self._identified.delays.shape[1]
         of_state = row.root[:, 1 : 1 + states] @ self.state_of_pending
-        of_drives = row.root[:, 1 + states :].reshape(len(row.root), -1, self._identified.delays.shape[1])
+        of_drives = row.root[:, 1 + states :].reshape(len(row.root), (len(row.slope) - 1 - states) // drives, drives)
         moving = np.diag(regulator.inputs @ stationary.state @ regulator.inputs.T)
         variance = np.sum(of_state @ stationary.state[:order, :order] * of_state) + np.sum(
             of_drives[..., : self._count] ** 2 @ moving

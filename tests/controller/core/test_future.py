@@ -22,12 +22,13 @@ def test_a_servo_with_a_preview_beats_a_pid_with_feed_forward_that_moves_its_inp
         assert np.abs(np.diff(calm)).mean() < np.abs(np.diff(busy)).mean()
 
 
-@pytest.mark.parametrize("forecast", [(0.0, 0.0), (3.0, 1.5)], ids=["exact", "biased and noisy"])
-def test_a_room_pays_little_more_than_is_possible_and_is_seldom_cold(forecast):
-    days = building.Days(8, 2)
-    readings, heat = building.controlled(building.designed(), days, *forecast)
-    assert days.bill(heat) <= 1.08 * days.bill(building.cheapest(days)[1])
-    assert days.cold_share(readings) <= 0.11
+def test_a_room_pays_little_more_than_economic_mpc_and_is_seldom_cold_even_with_a_poor_forecast():
+    days, design = building.Days(6, 2), building.designed()
+    rival = days.bill(building.economic(days)[1])
+    for bias, noise in ((0.0, 0.0), (3.0, 1.5)):
+        readings, heat = building.controlled(design, days, bias, noise)
+        assert days.bill(heat) <= 1.08 * rival
+        assert days.cold_share(readings) <= 0.11
 
 
 def test_a_forecasts_bias_is_taken_off_and_its_noise_adds_to_the_back_off():

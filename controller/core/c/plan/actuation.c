@@ -44,6 +44,14 @@ static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_
     inputs->age = fewer(inputs->age + sample->steps, LONGEST_AGE);
 }
 
+/* One step of a manual input from `last` towards `value`. Rounding it to a level later could break a limit. */
+static real manual_step(const msmpc_tables *t, int input, real value, real last, real reach, real low, real high) {
+    if (!has_levels(t, input)) return clip(clip(value, last - reach, last + reach), low, high);
+    const real most = reach + 4 * EPSILON * (reach + magnitude(last));
+    const real level = nearest_level(t, input, value, clip(last - most, low, high), clip(last + most, low, high));
+    return nearest_level(t, input, level, low, high);
+}
+
 /* Each step's bounds and largest move. A live setting can only narrow the designed ones, a manual input ramps to its
  * value, and a bound outranks max_move. So some plan keeps them all. */
 static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
@@ -61,7 +69,7 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
             real low = clip(parameter_at(settings, min, k), floor, ceiling);
             real high = greater(lesser(parameter_at(settings, max, k), ceiling), low);
             if (is_finite(settings->manual[j]))
-                low = high = clip(clip(settings->manual[j], lowest - reach, highest + reach), low, high);
+                low = high = manual_step(t, j, settings->manual[j], lowest, reach, low, high);
             const real needed = greater(reach, greater(low - highest, lowest - high));
             lowest = clip(lowest - needed, low, high);
             highest = clip(highest + needed, low, high);
