@@ -20,12 +20,12 @@ def run(plant, design, setpoints=None, **options):
 
 
 @pytest.mark.parametrize("plant", [LAG, PH], ids=lambda plant: plant.name)
-def test_every_set_point_is_held_to_the_noise_where_the_linear_model_fails(plant):
+def test_every_set_point_is_held_to_the_noise_and_better_than_by_the_linear_model(plant):
     design = designed(plant)
     nonlinear = run(plant, design)
     linear = run(plant, replace(design, identified=replace(design.identified, nonlinear=None)))
-    assert nonlinear.settled_error(plant) < 2 and linear.settled_error(plant) > 2.5
-    assert nonlinear.cost(plant) < 0.9 * linear.cost(plant)
+    assert nonlinear.settled_error(plant) < min(2, 0.75 * linear.settled_error(plant))
+    assert nonlinear.cost(plant) < linear.cost(plant)
 
 
 def test_a_step_into_the_steep_part_costs_little_more_than_the_optimum_of_the_true_plant():

@@ -50,7 +50,7 @@ def identify_nonlinear(
     search = Search(start, _options(rows, request, curvature, len(linear.predictors)), done)
     if curvature.mean.any() or request.insist:
         search.run()
-    plain = next((trial for trial in search.ranked() if trial.structure.linear), None)
+    plain = min((t for t in search.ranked() if t.structure.linear), key=lambda t: t.merit, default=None)
     if plain is None:
         return None
     best = next((trial for trial in search.ranked() if _rewarded(trial, plain)), plain)
@@ -101,7 +101,7 @@ def _rewarded(trial: Trial, plain: Trial) -> bool:
     """Clearly better than the best linear model, in all blocks but at most one, and worse for no output."""
     gains = np.log(plain.errors / trial.errors)
     steady = np.sum(gains.mean(axis=(1, 2)) <= 0) <= 1 and gains.mean(axis=(0, 1)).min() > -_MOST_LOSS
-    return bool(not trial.structure.linear and trial.score < plain.score - _LEAST_GAIN and steady)
+    return bool(not trial.structure.linear and trial.merit < plain.merit - _LEAST_GAIN and steady)
 
 
 def _final_fit(model: Smooth, rows: Rows) -> Estimate:

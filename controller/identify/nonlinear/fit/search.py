@@ -23,7 +23,8 @@ _WITHIN_REACH, _PRICE_OF_FAILURE = 0.4, 0.08
 _ADEQUATE, _HOPELESS = 0.25, 1.0  # how much worse a linear model of lower order may score
 _AT_THE_NOISE = 1.1
 _SLOW = 10.0  # a mode is slow if the log lasts fewer of its time constants
-_PRICE_OF_SLOW_MODE = 0.1  # if it stands in for drift, its faint link to an input can turn the steady gain's sign
+_PRICE_OF_SLOW_MODE = 0.3  # if it stands in for drift, its faint link to an input can turn the steady gain's sign
+_PRICE_OF_SECOND_DRIFT = 1.0  # beside a random walk, a slow mode only lets a free run copy the path that the drift took
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,11 @@ class Trial:
     def log_error(self) -> float:
         return float(np.log(self.errors).mean())
 
+    @property
+    def at_the_noise(self) -> bool:
+        """Whether its errors do not grow along the horizon, so that nothing is left to find."""
+        return bool(np.all(self.errors[:, -1].mean(axis=0) < _AT_THE_NOISE * self.errors[:, 0].mean(axis=0)))
+
     @cached_property
     def slow(self) -> bool:
         poles = np.abs(np.linalg.eigvals(self.model.driven_core().A))
@@ -52,8 +58,14 @@ class Trial:
 
     @cached_property
     def score(self) -> float:
+        """What ranks the trials."""
+        return self.merit + self.slow * (_PRICE_OF_SECOND_DRIFT if self.structure.drifts else _PRICE_OF_SLOW_MODE)
+
+    @cached_property
+    def merit(self) -> float:
+        """What compares with a linear model, whose own fit guards its slow modes. Lower is better."""
         maps, schedule, order, drifts = self.structure
-        price = self.optimism + _PRICE * (len(maps) + order + drifts) + _PRICE_OF_SLOW_MODE * self.slow
+        price = self.optimism + _PRICE * (len(maps) + order + drifts)
         if schedule is not None:
             # A plan can follow an input's map exactly, and a schedule on an input only a step late.
             price += _PRICE * (5 if schedule < self.model.rows.drives else 2)
@@ -110,8 +122,7 @@ class Search:
             self.done(min(self.work / _BUDGET, 1.0))
 
     def _promising(self, trial: Trial, best: Trial, failures: int) -> bool:
-        """Nothing is left to find once the best model's errors no longer grow along the horizon."""
-        if np.all(best.errors[:, -1].mean(axis=0) < _AT_THE_NOISE * best.errors[:, 0].mean(axis=0)):
+        if best.at_the_noise:
             return False
         return trial.score + _PRICE_OF_FAILURE * failures < best.score + _WITHIN_REACH
 
@@ -133,7 +144,7 @@ class Search:
         yield from (here._replace(maps=here.maps | group) for group in (outputs, options.maps - outputs))
         if schedule_terms(trial.model):
             yield from (here._replace(schedule=signal) for signal in options.schedules)
-        if not here.linear:
+        if not here.linear and not trial.at_the_noise:
             yield here._replace(drifts=True)
         if not options.fixed_order and here.order < _HIGHEST_ORDER and not here.linear:
             yield here._replace(order=here.order + 1)
