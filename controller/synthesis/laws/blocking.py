@@ -11,7 +11,8 @@ def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
     most = int(np.clip(constants.MOST_VARIABLES // inputs, constants.FEWEST_BLOCKS, constants.MOST_BLOCKS))
     singles = horizon if horizon <= most else most // 3
     lengths = [1] * singles + _growing(horizon - singles, most - singles, 1.0)
-    return np.cumsum(lengths + _growing(tail, constants.TAIL_BLOCKS, 2.0))
+    fine = min(max(constants.FEWEST_BLOCKS - horizon, 0), tail)  # a short horizon is no reason for a coarse tail
+    return np.cumsum(lengths + [1] * fine + _growing(tail - fine, constants.TAIL_BLOCKS, 2.0))
 
 
 def _growing(steps: int, most: int, first: float) -> list[int]:

@@ -19,6 +19,7 @@ from controller.arrays import Indices, Matrix, Vector, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Identified
 from controller.identify.predictors.propagated import advance_matrix
+from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
@@ -122,10 +123,13 @@ class LoopLaw:
     def _block_ends(self) -> Indices:
         holding = self._holding
         slowest = holding.regulator if holding.weights.outputs.any() else holding.holder
-        tail = min(2 * slowest.settling_steps - self._horizon, constants.LONGEST_TAIL)
+        slewing = np.diff(input_bounds(self._problem), axis=0) / [
+            u.max_move or np.inf for u in self._problem.inputs.values()
+        ]
+        tail = max(2 * slowest.settling_steps, slewing.max() / 2) - self._horizon
         if spectral_radius(holding.regulator.A) > _RESTLESS:
             tail = max(tail, constants.BRAKING_TAIL)
-        return block_ends(self._horizon, self._count, max(tail, 0))
+        return block_ends(self._horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
 
     def _simulate(self, factor: Matrix) -> None:
         """Set the inputs, moves and outputs as deviations from the target, and the gradient that forecasts cause."""
