@@ -2,9 +2,13 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Annotated, NamedTuple
 
@@ -13,6 +17,7 @@ import pandas as pd
 import typer
 from scipy.signal import lfilter
 
+import msmpc
 from controller.problem import size_limits as most
 
 _POLES = (0.6, 0.8, 0.9, 0.95)
@@ -78,6 +83,25 @@ def measure(problem: Path) -> tuple[float, float, str]:
     return usage.ru_utime + usage.ru_stime, peak, json.loads(summary)["estimator"]
 
 
+def control(path: Path) -> tuple[float, float, float, float]:
+    """CPU seconds until a controller is ready, its median and longest step on its own model, and peak megabytes."""
+    began, design = time.process_time(), msmpc.load_design(path)
+    controller, found, problem = msmpc.Controller(design), design.identified, design.problem
+    ready, model, rng, seconds = time.process_time() - began, found.model, np.random.default_rng(0), []
+    state, drives = np.zeros(len(model.A)), found.drives.centre.copy()
+    for _ in range(60):
+        noise = np.linalg.cholesky(model.S) @ rng.normal(size=len(model.S))
+        readings = np.r_[found.outputs.physical(model.C @ state + noise), drives[len(problem.inputs) :]]
+        began = time.process_time()
+        decision = controller.step(dict(zip([*problem.outputs, *problem.disturbances], readings, strict=True)))
+        seconds.append(time.process_time() - began)
+        if decision.cause:
+            raise RuntimeError(f"a step ended as {decision.status}: {decision.cause}")
+        drives[: len(problem.inputs)] = list(decision.inputs.values())
+        state = model.A @ state + model.B @ found.drives.scaled(drives) + model.drift + model.K @ noise
+    return ready, float(np.median(seconds)), max(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
 def _long_logs(folder: Path, longest: int) -> None:
     print("| Rows | CPU time | Against a tenth of the rows | Peak memory | Estimator |\n|--:|--:|--:|--:|---|")
     rows, before = 1000, None
@@ -89,14 +113,19 @@ def _long_logs(folder: Path, longest: int) -> None:
 
 
 def _large_problems(folder: Path, count: int) -> None:
-    print("| Inputs | Outputs | Horizon | Limits | Disturbances | CPU time | Peak memory | File | Estimator |")
-    print("|--:" * 8 + "|---|")
+    print("| Inputs | Outputs | Horizon | Limits | Disturbances | CPU time | Peak memory | File | Estimator |", end="")
+    print(
+        " Controller ready | Median step | Longest step | Its peak memory |\n" + "|--:" * 8 + "|---" + "|--:" * 4 + "|"
+    )
     for size in LARGE[:count]:
         problem = write_case(folder, _ROWS, size)
         seconds, peak, estimator = measure(problem)
         stored = problem.with_suffix(".npz").stat().st_size / 1e6
         cells = *size, f"{seconds:.0f} s", f"{peak:,.0f} MB", f"{stored:.1f} MB", f"`{estimator}`"
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            ready, median, longest, peak = pool.submit(control, problem.with_suffix(".npz")).result()
+        running = f"{ready:.1f} s", f"{median * 1e3:.2f} ms", f"{longest * 1e3:.1f} ms", f"{peak:,.0f} MB"
+        print("| " + " | ".join(map(str, (*cells, *running))) + " |", flush=True)
 
 
 def command(
