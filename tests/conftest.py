@@ -7,6 +7,7 @@ from tests.processes import private_wire
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+collect_ignore = [] if "MSMPC_SANITIZED" in os.environ else ["c/test_sanitizers.py"]  # scripts/sanitize runs it
 REAL_LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
 
 

@@ -40,7 +40,7 @@ class Daemon:
                     self._answer(arrival)
                     left -= 1
                     noted = len(journal.notes)
-                    if noted >= journal.capacity or (noted >= SMALL_BATCH and not link.brisk):
+                    if noted >= journal.capacity or (noted >= SMALL_BATCH and not link.back_to_back):
                         journal.write_up(link.dropped)
                 if perf_counter() >= due:
                     journal.write_up(link.dropped)

@@ -31,7 +31,8 @@ WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its lim
 WORTH_HOLDING = 0.67  # a limit gets a feedback of its own if that leaves less than this share of its back-off
 CROWDED = 0.5  # share of a band that the back-off may take before such a feedback is tried for a tracked output
 INPUT_RESERVE = 3.0  # standard deviations of the input that an unstable plant's target keeps from its bounds
-LONGEST_TRANSFER = 20  # steps; the target eases out of track with the loop's settling time, but at most this
+TRANSFER_SHARE = 0.55  # of the settling time: the time constant that takes the target out of track with no overshoot
+LONGEST_TRANSFER = 20  # steps; and the most
 SLOW_POLE = 0.995  # a slower mode that no input moves is taken to stay where it is
 
 # Move blocking

@@ -1,4 +1,4 @@
-"""A room with a comfort schedule, a weather forecast and two price peaks a day, beside economic MPC with the true model.
+"""A room with a comfort schedule, a forecast and two price peaks a day, beside economic MPC with the true model.
 
 python examples/building/building.py [PICTURE.png]
 """

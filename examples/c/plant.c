@@ -101,11 +101,15 @@ static msgpack_object field(msgpack_object map, const char *key) {
 /* NaN for what is not a number. */
 static double number(msgpack_object value) {
     switch (value.type) {
-    case MSGPACK_OBJECT_POSITIVE_INTEGER: return (double)value.via.u64;
-    case MSGPACK_OBJECT_NEGATIVE_INTEGER: return (double)value.via.i64;
+    case MSGPACK_OBJECT_POSITIVE_INTEGER:
+        return (double)value.via.u64;
+    case MSGPACK_OBJECT_NEGATIVE_INTEGER:
+        return (double)value.via.i64;
     case MSGPACK_OBJECT_FLOAT32:
-    case MSGPACK_OBJECT_FLOAT64: return value.via.f64;
-    default: return NAN;
+    case MSGPACK_OBJECT_FLOAT64:
+        return value.via.f64;
+    default:
+        return NAN;
     }
 }
 
@@ -116,7 +120,8 @@ static bool read_command(msgpack_object map, const char *run, long long k, struc
     if (number(field(map, "v")) != 1 || !is_text(field(map, "type"), "command")) return false;
     if (!is_text(field(map, "run"), run) || !(step >= 0 && step <= k)) return false;
     if (controller.type != MSGPACK_OBJECT_STR || controller.via.str.size > MAX_TEXT) return false;
-    *command = (struct command){.k = (long long)step, .count = 1, .heat = {number(field(field(map, "inputs"), "heat"))}};
+    *command =
+        (struct command){.k = (long long)step, .count = 1, .heat = {number(field(field(map, "inputs"), "heat"))}};
     msgpack_object shutdown = field(map, "shutdown");
     command->shutdown = shutdown.type == MSGPACK_OBJECT_BOOLEAN && shutdown.via.boolean;
     command->max_move = is_text(field(map, "status"), "safe") ? NAN : number(field(field(map, "max_move"), "heat"));

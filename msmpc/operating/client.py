@@ -97,7 +97,7 @@ class OperatorClient:
         if len(frame) > MAX_REQUEST_BYTES:
             raise InputError(f"the request has more than {MAX_REQUEST_BYTES} bytes. Check the names.")
         while (now := monotonic()) < deadline:
-            self._sockets.tend()
+            self._sockets.poll_events()
             if now >= send_at and self._sent(frame):
                 send_at = now + _ASK_AGAIN_SECONDS if request and request.type == "status" else inf
             if not self._socket.poll(0):

@@ -16,7 +16,6 @@ from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
-from protocol.wire.fitting import PERIOD_TOLERANCE as PERIOD_TOLERANCE
 from protocol.wire.fitting import Fit
 from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
 from protocol.wire.parameters import advanced
@@ -25,8 +24,9 @@ from protocol.wire.sequence import MAX_JUMP, Sequence
 # With a sample in hand, the search for a newer one ends after so many messages without one, or so much work in all.
 MAX_FRUITLESS = 200
 DRAIN_CPU_SECONDS = 0.05
-TEND_SECONDS = 0.1
-BRISK_SECONDS = 2e-4  # if the last sample came this soon, waking from sleep for the next would take longer than waiting
+POLL_SECONDS = 0.1
+# If the last sample came this soon, waking from sleep for the next would take longer than waiting.
+BACK_TO_BACK_SECONDS = 2e-4
 RESEND_SECONDS = 1.0  # for which an answer waits for the plant to subscribe
 UNHEARD_SECONDS = 2.0
 
@@ -82,8 +82,8 @@ class ControllerLink:
         self._resend_until = 0.0
         self._address = commands
         self._complain_at: float | None = None  # if the plant has not subscribed by then
-        self._next_tending = 0.0
-        self.brisk = False  # whether the last sample came right after the answer before it
+        self._next_poll = 0.0
+        self.back_to_back = False  # whether the last sample came right after the answer before it
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -98,22 +98,22 @@ class ControllerLink:
         """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
         now = perf_counter()
         deadline = now + timeout
-        if now >= self._next_tending:
-            self._next_tending = now + TEND_SECONDS
-            self._sockets.tend()
+        if now >= self._next_poll:
+            self._next_poll = now + POLL_SECONDS
+            self._sockets.poll_events()
             self._greet_subscriber()
         if now < self._resend_until:
             while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
                 wait_for_news([socket.fileno() for socket, _ in self._both], left)
             self._greet_subscriber()
         last_k = self._sequence.k
-        if self.brisk:
-            self._inbox.spin(min(now + BRISK_SECONDS, deadline))
-        self.brisk = False
+        if self.back_to_back:
+            self._inbox.spin(min(now + BACK_TO_BACK_SECONDS, deadline))
+        self.back_to_back = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
             arrival = self._admit(frame, None)
             if arrival is not None:
-                self.brisk = arrival.received - now < BRISK_SECONDS
+                self.back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS
                 return self._newest(arrival, last_k) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break

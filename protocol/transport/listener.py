@@ -11,7 +11,7 @@ from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
 from protocol.wire.messages import Sample, decode_sample
 
-TEND_SECONDS = 0.1
+POLL_SECONDS = 0.1
 
 
 class Listener:
@@ -25,14 +25,14 @@ class Listener:
         except BaseException:
             self._sockets.close()
             raise
-        self._next_tending = 0.0
+        self._next_poll = 0.0
 
     def receive(self, timeout: float) -> Sample | None:
         """The next message, if it comes in time and is a sample. Keep the timeout near 0.1."""
         now = perf_counter()
-        if now >= self._next_tending:
-            self._next_tending = now + TEND_SECONDS
-            self._sockets.tend()
+        if now >= self._next_poll:
+            self._next_poll = now + POLL_SECONDS
+            self._sockets.poll_events()
         frame = self._inbox.next_frame(now + timeout)
         return None if frame is None else self._inbox.message(frame)
 

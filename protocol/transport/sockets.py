@@ -92,10 +92,10 @@ class Sockets:
             raise InputError(f"{address}: cannot connect to it ({cause}). Give the peer's own address.") from error
         return socket
 
-    def tend(self) -> None:
+    def poll_events(self) -> None:
         """Revive connections that ZeroMQ has given up, and say why one is refused. Call it a few times a second."""
         for connection in self._connections:
-            connection.tend()
+            connection.poll_events()
 
     def close(self) -> None:
         while self._files:
@@ -185,7 +185,7 @@ class _Connection:
         self._down = False
         self._failures = 0
 
-    def tend(self) -> None:
+    def poll_events(self) -> None:
         was_down = self._down
         while self._events.poll(0):
             # pyzmq's own parser would load asyncio.

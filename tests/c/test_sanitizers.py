@@ -1,4 +1,3 @@
-import os
 import subprocess
 import sys
 
@@ -15,7 +14,6 @@ stepper.reset()
 """
 
 
-@pytest.mark.skipif("MSMPC_SANITIZED" not in os.environ, reason="scripts/sanitize runs it")
 @pytest.mark.parametrize("precision", ["double", "single"])
 def test_an_overrun_of_an_array_would_be_found(precision):
     done = subprocess.run([sys.executable, "-c", OVERRUN.format(precision)], capture_output=True, text=True)

@@ -82,7 +82,9 @@ def test_requests_are_taken_only_from_an_allowed_key(keys, caplog):
     ):
         replies = server.bind(zmq.REP, address)
         refused = [sockets.connect(zmq.REQ, address) for sockets in (stranger, keyless)]
-        wait_until(lambda: stranger.tend() or keyless.tend() or caplog.text.count("refuses the connection") == 2)
+        wait_until(
+            lambda: stranger.poll_events() or keyless.poll_events() or caplog.text.count("refuses the connection") == 2
+        )
         assert not any(request.poll(0, zmq.POLLOUT) for request in refused)
         request = friend.connect(zmq.REQ, address)
         request.send(b"hello")

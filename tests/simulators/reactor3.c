@@ -41,7 +41,8 @@ fmi3Status fmi3GetFloat64(fmi3Instance r, const fmi3ValueReference at[], size_t 
     return fmi3OK;
 }
 
-fmi3Status fmi3SetFloat64(fmi3Instance r, const fmi3ValueReference at[], size_t n, const fmi3Float64 values[], size_t m) {
+fmi3Status fmi3SetFloat64(fmi3Instance r, const fmi3ValueReference at[], size_t n, const fmi3Float64 values[],
+                          size_t m) {
     for (size_t i = 0; i < n; i++) ((Reactor *)r)->value[at[i]] = values[i];
     return fmi3OK;
 }
@@ -61,7 +62,8 @@ fmi3Status fmi3DoStep(fmi3Instance instance, fmi3Float64 time, fmi3Float64 perio
     }
     for (int i = 0; i < 30; i++) {
         double reacted = v[CONCENTRATION] * -expm1(-1.2e9 * exp(-8750 / r->temperature) * step);
-        r->temperature += 209.2 * reacted + step * ((feed - r->temperature) / 60 + 0.03487 * (v[COOLANT] - r->temperature));
+        r->temperature +=
+            209.2 * reacted + step * ((feed - r->temperature) / 60 + 0.03487 * (v[COOLANT] - r->temperature));
         v[CONCENTRATION] += step * (1 - v[CONCENTRATION]) / 60 - reacted;
     }
     v[T] = r->temperature + 0.05 * normal(r);

@@ -23,9 +23,9 @@ def sources_of(timing_log):
 def check_inputs(steps):
     assert steps
     for step in steps:
-        force, applied = step["inputs"]["force"], step["applied"]["force"]
+        force, standing = step["inputs"]["force"], (step.get("held") or step["applied"])["force"]
         assert math.isfinite(force) and abs(force) <= BOUND, step
         if step["status"] == "safe":
             assert force == 0, step
         else:
-            assert abs(force - min(max(applied, -BOUND), BOUND)) <= MAX_MOVE * (1 + 1e-9), step
+            assert abs(force - min(max(standing, -BOUND), BOUND)) <= MAX_MOVE * (1 + 1e-9), step

@@ -47,8 +47,8 @@ def test_the_pages_commands_run_in_order(wire, tmp_path):
 
 def test_nothing_winds_up_in_track_and_the_report_charges_it_nothing(design):
     figures = commissioning.wind_up(design)
-    assert figures["steps in track beyond the limit"] >= 300 and figures["steps to reach the set-point"] < 30
-    assert figures["undershoot"] <= figures["undershoot of the same step in auto"] + 2 * figures["noise"]
+    assert figures["steps in track beyond the limit"] >= 300 and figures["steps to reach the set-point"] < 45
+    assert figures["undershoot"] <= figures["largest dip at rest"]
     assert figures["violations in the report"] <= figures["violations in auto"] < 10
 
 

@@ -15,8 +15,8 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_margins(t, &memory->margins);
     reset_health(t, &memory->health);
     reset_forecast(t, &memory->forecast);
-    memory->schedule.position = (real)(t->n.knots / 2);
-    memory->schedule.weighting = (real)(t->n.weightings / 2);
+    memory->schedule.position = (real)(t->n.knots >> 1);
+    memory->schedule.weighting = (real)(t->n.weightings >> 1);
     memory->law.aimed = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
     clear(memory->law.transfer, t->n.outputs);

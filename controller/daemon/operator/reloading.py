@@ -18,7 +18,7 @@ from controller.data.log import Finding
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from protocol.errors import InputError
-from protocol.transport.controller_link import PERIOD_TOLERANCE
+from protocol.wire.fitting import PERIOD_TOLERANCE
 
 FEW_STEPS = 12  # that the loop's own thread may track at the takeover
 MOST_ROUNDS = 6  # of catching up. A plant in lockstep outruns the worker, but it can wait

@@ -250,7 +250,13 @@ class LoopLaw:
             by_last=steady.by_last,
             by_variable=steady.by_variable,
             reserve=constants.INPUT_RESERVE * activity * unstable,
-            transfer_decay=np.array([1 - 1 / (1 + min(self._regulator.settling_steps, constants.LONGEST_TRANSFER))]),
+            transfer_decay=np.array(
+                [
+                    1
+                    - 1
+                    / (1 + min(constants.TRANSFER_SHARE * self._regulator.settling_steps, constants.LONGEST_TRANSFER))
+                ]
+            ),
             program=program,
         )
 

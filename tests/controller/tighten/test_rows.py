@@ -59,7 +59,8 @@ def test_theorem_1_holds_and_needs_its_cone(seed, two_sided):
     case = Case(seed)
     row = case.row(promise("halfspace", two_sided))
     assert case.holds(row) >= P
-    assert case.holds(replace(row, factors=row.factors._replace(cone=0.0))) < P - 0.05
+    vars(row)["factors"] = row.factors._replace(cone=0.0)
+    assert case.holds(row) < P - 0.05
 
 
 @pytest.mark.parametrize("two_sided", [False, True])
