@@ -76,6 +76,7 @@ FORECAST_PRIOR = 5.0  # readings that the error of holding the last reading coun
 # The adaptive margin
 PLAN_AIM, LOOP_AIM = 0.8, 0.93  # of the allowed violations: aiming at all of them would overshoot half of the time
 GRACE = 3.0  # violations that are left to chance
+RUN_GRACE = 6.0  # and more for each further step that a run of them lasts, since chance brings whole runs
 MARGIN_GAIN = 0.2  # standard deviations, for the first violation beyond that
 MARGIN_GROWTH = 0.05  # the share by which each further one adds more than the last
 MARGIN_SMOOTHING = 0.02  # the rate at which the loop law's margin follows, so that a violation does not kick the input

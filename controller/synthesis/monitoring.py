@@ -115,7 +115,8 @@ def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law)
     cap = np.minimum(cap, np.maximum([item.width for item in limits], 0.0) / 2)
     # Violations that come in runs are one piece of evidence a run.
     gain = constants.MARGIN_GAIN * np.maximum(law.margin_deviation, constants.LEAST_DEVIATION) / law.persistence
-    grace, growth = constants.GRACE * law.persistence, constants.MARGIN_GROWTH / law.persistence
+    grace = constants.GRACE + constants.RUN_GRACE * (law.persistence - 1)
+    growth = constants.MARGIN_GROWTH / law.persistence
     aim = constants.LOOP_AIM if loop else constants.PLAN_AIM
     coefficients = [[item.limit.coefficients.get(name, 0.0) for name in problem.outputs] for item in limits]
     return {
