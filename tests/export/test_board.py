@@ -53,7 +53,7 @@ def test_a_scheduled_design_agrees_with_the_desk(tmp_path):
     check_printed_figures(export, board)
 
 
-@pytest.mark.parametrize(("make", "precision", "budget"), [(lag, "double", None), (oven, "single", 200_000)])
+@pytest.mark.parametrize(("make", "precision", "budget"), [(lag, "double", None), (oven, "single", 800_000)])
 def test_no_reading_takes_a_step_beyond_the_printed_bound(tmp_path, make, precision, budget):
     design, rng = make(), np.random.default_rng(0)
     export = build_export(design, precision, budget=budget)
