@@ -1,6 +1,6 @@
 """Whatever a step is fed, its command is finite and within its limits, and it recovers when that stops.
 
-``MSMPC_FUZZ=FIRST:END`` chooses the seeds. ``scripts/sanitize`` runs more of them, under the sanitizers.
+``MSMPC_FUZZ=FIRST:END`` chooses the seeds. ``scripts/sanitize`` runs it under the sanitizers.
 """
 
 import os
