@@ -13,7 +13,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 SOURCES, LIBRARIES = Path(__file__).parent / "c", Path(__file__).parent / "lib"
-FLAGS = ("-std=c99", "-O3", "-fno-math-errno", "-shared")
+# No SIMD block is passed to a function that is not inlined, so what gcc says of their ABI does not apply.
+FLAGS = ("-std=c99", "-O3", "-fno-math-errno", "-Wno-psabi", "-shared")
 # `single` is the arithmetic of exported code. The processor chooses between the other two when the core is loaded.
 VARIANTS = {
     "portable": ("-DMSMPC_LANES=4",),

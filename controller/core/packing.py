@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.core.library import Flavour
 from controller.core.memory import Block
 from controller.synthesis.program import Program
@@ -13,6 +13,7 @@ from protocol.errors import InputError
 
 PROGRAMS = ("plan", "target", "projection")
 _STAGES = 3  # each raises the penalty a hundredfold
+_BAND = 4  # rows of a cone that cones.c multiplies together
 _MOST_CONE_ENTRIES = 160_000_000
 
 
@@ -29,32 +30,46 @@ def pack_tables(tables: Tables, flavour: Flavour) -> tuple[Block, dict[str, dict
 
 def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
     size, knowns, chances, lines = program.size, program.knowns, len(program.slopes), len(program.lines)
-    cones, starts = _cones(program, flavour)
+    first_line = flavour.padded(chances)
+    rows = first_line + flavour.padded(lines)
+
+    def by_row(of_chances: Any, of_lines: Any, padding: float = 0) -> np.ndarray:
+        table = np.full((rows, *np.shape(of_lines)[1:]), padding)
+        table[:chances], table[first_line : first_line + lines] = of_chances, of_lines
+        return table
+
+    normals, reach = by_row(program.slopes, program.lines, 0.0), by_row(*np.split(_reach(program), [chances]), 1)
+    block_reach = reach.reshape(-1, flavour.lanes).max(axis=1)
+    cones, starts = _cones(program, flavour.lanes, block_reach.tolist())
     norms = {id(root): (_norm(root[:, knowns:]), _norm(root[:, :knowns])) for root in program.roots if root is not None}
     lipschitz, known_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in program.roots], (-1, 2)).T
-    later_lines = np.arange(lines) if program.later_lines is None else program.later_lines
-    later_rows = np.arange(chances) + (0 if program.continued_rows is None else program.continued_rows)
-    lengths = np.r_[np.linalg.norm(program.slopes, axis=1) + lipschitz, np.linalg.norm(program.lines, axis=1).repeat(2)]
+    later_lines = 0 if program.later_lines is None else program.later_lines - np.arange(lines)
     return {
         "size": size,
+        "span": flavour.padded(size),
         "knowns": knowns,
         "chances": chances,
         "lines": lines,
+        "first_line": first_line,
+        "rows": rows,
+        "blocks": len(block_reach),
         "cone_entries": len(cones),
+        "triangle": len(_cone_order(0, size)[0]) if len(cones) else 0,
         "stride": program.stride,
         "boxes": program.boxes,
         "stages": _STAGES * program.hard_first,
         "inverse_rows": size * program.hard_first,
-        "slopes": program.slopes,
-        "line_normals": program.lines,
+        "normals": normals,
+        "length": np.maximum(np.linalg.norm(normals, axis=1), 1e-6),
         "cones": cones,
         "cone_start": starts,
-        "reach": _reach(program),
-        "lipschitz": lipschitz,
-        "known_lipschitz": known_lipschitz,
-        "penalty": np.r_[program.penalties, program.line_penalties.repeat(2)],
-        "norm": np.maximum(lengths, 1e-6),
-        "later": np.r_[later_rows, (chances + 2 * later_lines[:, None] + [0, 1]).ravel()],
+        "reach": reach,
+        "block_reach": block_reach,
+        "by_reach": np.lexsort((-np.arange(rows), reach)),  # of rows that depend on each other, a line stays
+        "lipschitz": by_row(lipschitz, 0, 0.0),
+        "known_lipschitz": by_row(known_lipschitz, 0, 0.0)[:first_line],
+        "penalty": by_row(program.penalties, program.line_penalties, np.inf),
+        "later": np.arange(rows) + by_row(0 if program.continued_rows is None else program.continued_rows, later_lines),
         "inverse": np.linalg.inv(program.lines[:size]) if program.hard_first else np.zeros((0, size)),
     }
 
@@ -67,23 +82,34 @@ def _reach(program: Program) -> list[int]:
     return [own if root is None else root.shape[1] - program.knowns for own, root in zip(reach, roots, strict=True)]
 
 
-def _cones(program: Program, flavour: Flavour) -> tuple[Vector, list[int]]:
-    """Each cone's three blocks, one after the other. The two sides of a limit share theirs."""
-    knowns, roots = program.knowns, {id(root): root for root in program.roots if root is not None}
-    head = knowns * flavour.padded(knowns)
-    ends = np.cumsum([0, *(head + root.shape[1] * flavour.padded(root.shape[1] - knowns) for root in roots.values())])
+def _cones(program: Program, lanes: int, block_reach: list[int]) -> tuple[Vector, list[int]]:
+    """The table of cones.c, and where each block starts in it. The two sides of a limit share theirs."""
+    blocks = [program.roots[block * lanes :][:lanes] for block in range(len(block_reach))]
+    keys = [(reach, *map(id, roots)) for reach, roots in zip(block_reach, blocks, strict=True)]
+    curved = {key: roots for key, roots in zip(keys, blocks, strict=True) if any(root is not None for root in roots)}
+    orders = {reach: _cone_order(program.knowns, reach) for reach in {key[0] for key in curved}}
+    ends = np.cumsum([0, *(lanes * len(orders[key[0]][0]) for key in curved)])
     if ends[-1] > _MOST_CONE_ENTRIES:
         raise InputError(
             f"the design's cones would take {ends[-1] * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
             'horizon, with promise = "loop", or with tightening = "nominal".'
         )
     packed = np.zeros(ends[-1])
-    for start, end, root in zip(ends[:-1], ends[1:], roots.values(), strict=True):
-        cone = root.T @ root
-        packed[start : start + head].reshape(knowns, flavour.padded(knowns))[:, :knowns] = cone[:knowns, :knowns]
-        packed[start + head : end].reshape(len(cone), -1)[:, : len(cone) - knowns] = cone[:, knowns:]
-    starts = dict(zip(roots, ends.tolist(), strict=False))
-    return packed, [starts.get(id(root), -1) for root in program.roots]
+    for start, end, (key, roots) in zip(ends[:-1], ends[1:], curved.items(), strict=True):
+        for lane, root in enumerate(roots):
+            if root is not None:
+                cone = np.pad(root.T @ root, (0, program.knowns + key[0] + _BAND - root.shape[1]))
+                packed[start + lane : end : lanes] = cone[orders[key[0]]]
+    starts = dict(zip(curved, ends.tolist(), strict=False))
+    return packed, [starts.get(key, -1) for key in keys]
+
+
+def _cone_order(knowns: int, reach: int) -> tuple[Indices, Indices]:
+    """The row and the column of each stored entry of a cone's lower triangle."""
+    row, column = np.tril_indices(knowns + reach + -reach % _BAND)
+    band = np.where(row < knowns, row, row - (row - knowns) % _BAND)
+    order = np.lexsort((row, column, band))
+    return row[order], column[order]
 
 
 def _norm(matrix: Matrix) -> float:

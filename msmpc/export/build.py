@@ -55,7 +55,7 @@ def build_export(
     tried = tuning if flavour == FLAVOURS[precision] else tuned(precision)  # the desk's doubles are padded
     small = [tuning.tables[f"{name}_program"] for name in ("target", "projection")]
     for tables in (tuning.tables.c, tried.tables.c):
-        tables.small_budget = max(_PIVOTS * (p.c.chances + p.c.lines + 2) * pivot_work(p) for p in small)
+        tables.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
         tables.budget = budget or MOST_BUDGET
     state = state_layout(tuning)
     trial = run_trial(design, desk, tried, precision)

@@ -13,7 +13,7 @@ from controller.core.memory import Block
 
 # Of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no use for,
 # unless its tables are scheduled.
-CODE_BYTES = {"single": 28_000, "double": 38_000}
+CODE_BYTES = {"single": 33_500, "double": 44_000}
 _SCHEDULED_CODE = 1.4
 STACK_BYTES = {"single": 1024, "double": 1536}
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
@@ -103,20 +103,19 @@ def counted_operations(program: Block, work: int) -> int:
 
 def pivot_work(program: Block) -> int:
     """What the solver counts for one change of the working set."""
-    return program.c.size * (6 * program.c.size + program.c.chances + program.c.lines) + 1
+    return program.c.size * (6 * program.c.size + program.c.rows + 1) + 2 * program.c.rows + 1
 
 
 def newton_work(program: Block) -> int:
     """And for a Newton step that lays every tangent one by one, factorises afresh and then releases every row."""
-    p, reach = program.c, program["reach"][: program.c.chances][program["cone_start"] >= 0].astype(int)
-    cones = int(((reach + p.knowns + _CALL) ** 2 + 2 * reach**2).sum())
-    rows = p.chances + 2 * p.lines
-    return cones + p.chances * rows + p.size**2 * (3 * rows + 4 * p.size + 6)
+    p, reach = program.c, program["reach"][program["cone_start"] >= 0].astype(int)
+    cones = int(((reach + p.knowns + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
+    return cones + p.chances * p.rows + p.size**2 * (3 * p.rows + 6 * p.size + 8)
 
 
 def _start(program: Block) -> int:
     p = program.c
-    return 3 * (p.size + _CALL) * (p.chances + p.lines) + _ITEM * (p.chances + p.lines + 4)
+    return 3 * (p.size + _CALL) * p.rows + _ITEM * (p.rows + 4)
 
 
 def _longest_pass(program: Block) -> int:

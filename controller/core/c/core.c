@@ -18,5 +18,6 @@
 #include "solver/active_set.c"
 #include "solver/basis.c"
 #include "solver/cones.c"
+#include "solver/rows.c"
 #include "solver/solver.c"
 #include "step.c"

@@ -39,28 +39,34 @@ enum { MSMPC_SETPOINT, MSMPC_LIMIT, MSMPC_MIN, MSMPC_MAX, MSMPC_MAX_MOVE, MSMPC_
  *   subject to  slope'v + sqrt(z' cone z + floor) <= room,  z = [known, v],   for each chance row
  *               low <= line'v <= high                                         for each line
  *
- * The solver's rows are the chance rows, then the upper and the lower side of each line in turn.
+ * The solver's rows are the chance rows and then the lines, each padded to whole blocks of MSMPC_LANES rows.
  */
 typedef struct {
     int size;
+    int span; /* size, padded */
     int knowns;
     int chances;
     int lines;
+    int first_line; /* among the rows */
+    int rows;
+    int blocks;
     int cone_entries;
-    int stride; /* entries of v for each step; 0 if one instance does not follow the last in time */
-    int boxes;  /* the first lines, which are inputs: convergence is measured on them */
-    int stages; /* times that the penalty is raised in search of a plan without slack */
+    int triangle; /* entries of a cone in all of v */
+    int stride;   /* entries of v for each step; 0 if one instance does not follow the last in time */
+    int boxes;    /* the first lines, which are inputs: convergence is measured on them */
+    int stages;   /* times that the penalty is raised in search of a plan without slack */
     int inverse_rows;
-    const real *slopes;          /* [chances][size] */
-    const real *line_normals;    /* [lines][size] */
-    const real *cones;           /* [cone_entries] by row: [knowns][knowns], [knowns][reach], [reach][reach] */
-    const int *cone_start;       /* [chances] -1 for a linear row */
-    const int *reach;            /* [chances+lines] entries of v that the row or the line involves */
-    const real *lipschitz;       /* [chances] of the root, in v */
-    const real *known_lipschitz; /* [chances] and in the knowns */
-    const real *penalty;         /* [chances+2*lines] of a unit of slack; infinite for a hard row */
-    const real *norm;            /* [chances+2*lines] by which violations are compared */
-    const int *later;            /* [chances+2*lines] the same constraint one step later, or the row itself */
+    const real *normals;         /* [rows][size] the slopes and the lines */
+    const real *length;          /* [rows] of the normal, and above 0 */
+    const real *cones;           /* [cone_entries] see cones.c */
+    const int *cone_start;       /* [blocks] -1 for linear rows */
+    const int *reach;            /* [rows] entries of v that the row involves */
+    const int *block_reach;      /* [blocks] the most of its rows */
+    const int *by_reach;         /* [rows] in rising order of it */
+    const real *lipschitz;       /* [rows] of the root, in v */
+    const real *known_lipschitz; /* [first_line] and in the knowns */
+    const real *penalty;         /* [rows] of a unit of slack; infinite for a hard row */
+    const int *later;            /* [rows] the same constraint one step later, or the row itself */
     const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
@@ -82,35 +88,54 @@ typedef struct {
     int enforcing; /* a Newton step's QP is under way */
     int held;      /* rows in the working set */
     int stale;     /* the basis must be built afresh */
+    int slow;      /* this solve's Newton steps have failed to shrink fast, or are likely to */
     int curved;    /* the basis is that of `curvature`, not of the identity */
+    int inherited; /* it comes from an earlier solve */
+    int paired;    /* `known_pairs` are this solve's */
+    int suspects;
     int retried;
     int outcome;
     real boost;                 /* factor on the chance rows' penalty */
     real step;                  /* length of the last Newton step, in the boxes */
-    real moved;                 /* and in v */
+    real travel;                /* length of the plan's path in this one, in v */
+    real bending;               /* a bound on what the cones add to the Hessian */
+    real bent;                  /* what it was when `curvature` was added up; 0 without that */
+    real known_length;          /* |known| */
     real *plan;                 /* [size] v */
-    real *multipliers;          /* [chances+2*lines] */
-    real *side;                 /* [chances+2*lines] 1 / norm with no multiplier, -1 / norm at the penalty, else 0 */
+    real *multipliers;          /* [rows] negative on a lower bound. A QP under way keeps the working rows' by slot */
     real *last_gradient;        /* [size] */
-    real *normals;              /* [chances][size] of the tangent planes */
-    real *bounds;               /* [chances] */
-    real *values;               /* [chances] */
-    real *line_values;          /* [lines] */
     real *start;                /* [size] where the Newton step began */
-    real *start_boxes;          /* [boxes] */
-    real *root;                 /* [chances] where the tangent was laid; 0 without one */
-    real *known_square;         /* [chances] known' cone known; negative until it is needed */
-    real *travel;               /* [chances] how far v has moved since, at most */
-    real *trust;                /* [chances] the share of the exact curvature that is used */
+    real *seen;                 /* [size] the plan that `clearance` is for */
+    real *least;                /* [rows] value that the row may have, with its multiplier as it is */
+    real *most;                 /* [rows] */
+    real *values;               /* [rows] */
+    real *clearance;            /* [blocks] how far the plan can move before one of these rows is violated */
+    int *loaded;                /* [blocks] one of them was in the working set or had a multiplier at `start` */
+    int *suspect;               /* [blocks+1] those that were violated at the last look */
+    int *laid;                  /* [blocks] they have tangents */
+    real *tangents;             /* [first_line][size] */
+    real *bounds;               /* [first_line] of the tangent, or of a linear row */
+    real *root;                 /* [first_line] where the tangent was laid */
+    real *known_square;         /* [first_line] known' cone known; negative until it is needed */
+    real *known_pairs;          /* [knowns*knowns] their products, as the entries of a cone weigh them */
+    real *trust;                /* [first_line] the share of the exact curvature that is used */
+    real *point;                /* [size+3] where tangents are being laid */
+    real *root_gradients;       /* [size+3][1] of one block, with a lane for each row */
     real *curvature;            /* [size][size] the Hessian of the Lagrangian */
-    real *basis;                /* [size][size] see basis.c */
-    int *working;               /* [size] */
+    real *curvature_lanes;      /* [triangle][1] as it is added up */
+    real *basis;                /* [span][size] see basis.c */
+    int *guessed;               /* [rows+1] those with a multiplier, as a working set is built from them */
+    int *working;               /* [size] the row in each slot */
+    real *held_multipliers;     /* [size] by slot */
+    real *held_low;             /* [size] their bounds, which are infinite for an empty slot */
+    real *held_high;            /* [size] */
+    real *optimum;              /* [size] what they are at the optimum on the working set */
     real *softened_plan;        /* [inverse_rows] */
-    real *softened_multipliers; /* [chances+2*lines] */
+    real *softened_multipliers; /* [rows] */
     real *coordinates;          /* [size] */
     real *direction;            /* [size] */
-    real *optimum;              /* [size] the multipliers at the optimum on the working set */
-    real *spare;                /* [size+knowns] */
+    real *overlaps;             /* [size] */
+    real *spare;                /* [size] */
 } msmpc_solver;
 
 /* ---- The tables ---- */

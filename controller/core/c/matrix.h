@@ -2,7 +2,7 @@
 #ifndef MSMPC_MATRIX_H
 #define MSMPC_MATRIX_H
 
-#include "vector.h"
+#include "lanes.h"
 
 #if MSMPC_LANES == 4
 /* Each product works on strips of up to STRIP blocks. A strip's width is a constant in each case of the switch, so its
@@ -31,21 +31,14 @@
     }
 #define AT(b) ((ptrdiff_t)(b) * MSMPC_LANES)
 
-/* The sums of four blocks, as one block. */
-KERNEL void store_sums(real *out, const block *t) {
-    const block ab = (block){t[0][0], t[1][0], t[0][2], t[1][2]} + (block){t[0][1], t[1][1], t[0][3], t[1][3]};
-    const block cd = (block){t[2][0], t[3][0], t[2][2], t[3][2]} + (block){t[2][1], t[3][1], t[2][3], t[3][3]};
-    BLOCK(out) = (block){ab[0], ab[1], cd[0], cd[1]} + (block){ab[2], ab[3], cd[2], cd[3]};
-}
-
-KERNEL void dots_by(int blocks, real *out, const real *rows, ptrdiff_t stride, int count, const real *x) {
+KERNEL void dots_strip(int blocks, real *out, const real *rows, ptrdiff_t stride, int count, const real *x) {
     int i = 0;
     for (; i + 4 <= count; i += 4, rows += 4 * stride) {
         block totals[4];
         for (int r = 0; r < 4; r++) totals[r] = READ(rows + r * stride) * READ(x);
         for (int b = 1; b < blocks; b++)
             for (int r = 0; r < 4; r++) totals[r] += READ(rows + r * stride + AT(b)) * READ(x + AT(b));
-        store_sums(out + i, totals);
+        BLOCK(out + i) = sums_of(totals);
     }
     for (; i < count; i++, rows += stride) out[i] = dot(rows, x, blocks * MSMPC_LANES);
 }
@@ -54,9 +47,9 @@ KERNEL void dots_by(int blocks, real *out, const real *rows, ptrdiff_t stride, i
 static void dots(real *__restrict out, const real *rows, int stride, int count, const real *x, int length) {
     const int blocks = padded(length) / MSMPC_LANES;
     if (blocks > STRIP)
-        dots_by(blocks, out, rows, stride, count, x);
+        dots_strip(blocks, out, rows, stride, count, x);
     else
-        BY_WIDTH(blocks, dots_by, out, rows, stride, count, x)
+        BY_WIDTH(blocks, dots_strip, out, rows, stride, count, x)
 }
 
 /* A narrow strip takes two rows at a time, so that it does not wait for each sum. */

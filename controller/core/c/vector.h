@@ -36,7 +36,7 @@
 #endif
 
 #if MSMPC_LANES == 4
-typedef real block __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real)), may_alias));
+typedef real block __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
 #define SUM(b) (((b)[0] + (b)[2]) + ((b)[1] + (b)[3]))
 #define ZERO {0, 0, 0, 0}
 #define KERNEL static inline __attribute__((always_inline))

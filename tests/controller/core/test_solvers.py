@@ -33,9 +33,26 @@ def random_instances(stepper, seed, count):
             measured = {name: size * rng.normal() for name in [*problem.outputs, *problem.disturbances]}
             stepper.feedback(measured, {name: 0.04 * rng.uniform(u.min, u.max) for name, u in problem.inputs.items()})
             stepper.prepare()
-        instance, unused = stepper.instance.copy(), slice(stepper.engine.state["plan_instance"].c.lines_used, None)
-        instance.low[unused], instance.high[unused] = -np.inf, np.inf
-        yield instance
+        yield last_instance(stepper)
+
+
+def drifting_instances(stepper, seed, count):
+    """Those of one run, whose readings wander while a set-point far away presses on the limits."""
+    rng, problem = np.random.default_rng(seed), stepper.design.problem
+    names = [*problem.outputs, *problem.disturbances]
+    readings, level = np.zeros(len(names)), rng.normal(size=len(names)) / 4
+    stepper.set_parameter(names[0], "setpoint", 3 * rng.normal())
+    for _ in range(count):
+        readings = 0.8 * readings + 0.2 * level + 0.02 * rng.normal(size=len(names))
+        stepper.feedback(dict(zip(names, readings.tolist(), strict=True)), {})
+        stepper.prepare()
+        yield last_instance(stepper)
+
+
+def last_instance(stepper):
+    instance, unused = stepper.instance.copy(), slice(stepper.engine.state["plan_instance"].c.lines_used, None)
+    instance.low[unused], instance.high[unused] = -np.inf, np.inf
+    return instance
 
 
 def excesses(program, instance, plan):
@@ -71,6 +88,36 @@ def test_native_gives_clarabels_first_input_on_five_hundred_problems(promise):
                 covered["active cone"] += bool(excess.max() > -1e-6 and not program.is_quadratic())
     assert covered["optimal"] + covered["softened"] == 500
     assert min(covered.values()) > 40, covered
+
+
+def test_a_factorisation_that_is_kept_from_step_to_step_gives_the_answers_of_a_fresh_one():
+    kept = 0
+    for seed in range(12):
+        stepper = Stepper(random_design(seed, promise=("plan", "loop")[seed % 2]))
+        warm, cold = (NativeSolver(stepper.tuning.made.law.program) for _ in range(2))
+        for number, instance in enumerate(drifting_instances(stepper, seed, 100)):
+            cold.reset()
+            assert warm.solve(instance) == cold.solve(instance) != "failed", (seed, number)
+            assert first_input_error(stepper, warm.plan, cold.plan) < 1e-5, (seed, number)
+            kept += warm._solver.c.inherited
+    assert kept > 200
+
+
+@pytest.mark.parametrize(
+    ("seed", "precision", "accuracy"),
+    [
+        (21, "single", 1e-3),  # the curvature of a guess, if it is kept, makes the next step look like the last
+        (63, "single", 1e-3),  # a QP of many pivots loses its digits
+        (156, "double", ACCURACY),  # Newton steps go round in a cycle near the tip of a cone
+    ],
+)
+def test_problems_that_mislead_the_newton_steps(seed, precision, accuracy):
+    stepper = Stepper(random_design(seed, promise=("plan", "loop")[seed % 2]))
+    program = stepper.tuning.made.law.program
+    native, clarabel = NativeSolver(program, precision), make_solver("clarabel", program)
+    for number, instance in enumerate(random_instances(stepper, seed, 30)):
+        assert native.solve(instance) == clarabel.solve(instance), number
+        assert first_input_error(stepper, native.plan, clarabel.plan) < accuracy, number
 
 
 def limited(rule):

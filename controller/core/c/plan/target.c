@@ -124,15 +124,14 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
  * target, except where it presses on a bound or a limit: that part is the target's multipliers. */
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
-    const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + n->sides;
+    const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + t->target_program.first_line;
     const real scale = t->target.price_scale[0];
     if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
-    for (int row = 0; row < n->sides + 2 * (n->inputs + n->facets); row++)
-        if (multipliers[row] >= t->target_program.penalty[row]) return;
+    for (int row = 0; row < t->target_program.rows; row++)
+        if (magnitude(multipliers[row]) >= t->target_program.penalty[row]) return;
     for (int side = 0; side < n->sides; side++)
         add(on_outputs, -scale * multipliers[side], row_of(t->limits.normals, side, n->outputs), n->outputs);
-    for (int j = 0, row = 0; j < n->inputs; j++, row += 2)
-        on_inputs[j] -= scale * (of_lines[row] - of_lines[row + 1]) + steady_price(t, s, j);
-    for (int f = 0, row = 2 * n->inputs; f < n->facets; f++, row += 2)
-        add(on_inputs, -scale * of_lines[row], row_of(t->target.facets, f, n->inputs), n->inputs);
+    for (int j = 0; j < n->inputs; j++) on_inputs[j] -= scale * of_lines[j] + steady_price(t, s, j);
+    for (int f = 0; f < n->facets; f++)
+        add(on_inputs, -scale * of_lines[n->inputs + f], row_of(t->target.facets, f, n->inputs), n->inputs);
 }

@@ -5,12 +5,10 @@
  */
 #include "solver.h"
 
-#define VIOLATION BY_PRECISION(1e-9, 2e-5) /* as a distance in v */
 #define CONDITION BY_PRECISION(1e11, 1e5)
-/* A warm start is only a guess, and not worth a working set that is close to singular. */
-#define GUESS_CONDITION BY_PRECISION(1e7, 1e3)
-#define GROUP 4                               /* rows that are evaluated together */
-#define SHORT_PLAN (MSMPC_LANES > 1 ? 32 : 0) /* up to which finding their reach costs more than it saves */
+/* A warm start is only a guess, and not worth a working set that is close to singular. Rows that each stand well clear
+ * of those before can still make one, as where the plant has an unstable zero: their coordinates then grow. */
+#define GUESS_CONDITION BY_PRECISION(1e4, 1e3)
 
 /* The first working multiplier to meet a bound. `slot` is -1 for none. */
 typedef struct {
@@ -19,30 +17,83 @@ typedef struct {
     int slot;
 } blocking;
 
-/* Factorise afresh, with each row whose multiplier is between its bounds in the working set. */
+static void store_multipliers(msmpc_solver *w) {
+    for (int slot = 0; slot < w->held; slot++) w->multipliers[w->working[slot]] = w->held_multipliers[slot];
+}
+
+/* The row is held at the bound that has this sign. */
+static void fill_slot(const msmpc_program *p, msmpc_solver *w, int slot, int row, real sign, real multiplier) {
+    const real cap = cap_of(p, w, row);
+    w->working[slot] = row;
+    w->held_multipliers[slot] = multiplier;
+    w->held_low[slot] = sign > 0 ? 0 : -cap;
+    w->held_high[slot] = sign > 0 ? cap : 0;
+    ignore_row(w, row);
+}
+
+/* Put the row just resolved in the working set. */
+static void hold(const msmpc_program *p, msmpc_solver *w, int row, real sign, real schur, int extent) {
+    fill_slot(p, w, w->held, row, sign, w->multipliers[row]);
+    hold_row(p, w, schur, extent);
+}
+
+/* Take a row out of it. The last slot's moves to its place. Gives the factor of `free_slot`. */
+static real release(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
+    const int last = w->held - 1;
+    place_row(p, in, w, w->working[first.slot], first.bound);
+    w->working[first.slot] = w->working[last];
+    w->held_multipliers[first.slot] = w->held_multipliers[last];
+    w->held_low[first.slot] = w->held_low[last];
+    w->held_high[first.slot] = w->held_high[last];
+    w->held_low[last] = -UNBOUNDED;
+    w->held_high[last] = UNBOUNDED;
+    return free_slot(p, w, first.slot);
+}
+
+static void cap_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    place_row(p, in, w, row, w->multipliers[row] > 0 ? cap_of(p, w, row) : -cap_of(p, w, row));
+}
+
+/* Factorise afresh, with each row whose multiplier is between its bounds in the working set. Rows that involve only
+ * the first steps come first, and leave the rest of the unit vectors as they are. */
 static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    int count = 0;
     start_basis(p, w);
-    for (int row = rows_used(p, in) - 1; row >= 0; row--) { /* where rows depend on each other, the lines stay */
-        if (w->multipliers[row] > 0 && w->multipliers[row] < cap_of(p, w, row)) {
-            const real schur = resolve_row(p, w, halfspace_of(p, in, w, row));
-            if (is_independent(p, w, row, schur, GUESS_CONDITION)) {
-                hold_row(p, w, row, schur);
-                continue;
-            }
-            w->multipliers[row] = 0;
+    if (w->iteration || w->stage) free_all_rows(p, in, w);
+    for (int i = 0; i < p->size; i += MSMPC_LANES) {
+        BLOCK(w->held_low + i) = all_of(-UNBOUNDED);
+        BLOCK(w->held_high + i) = all_of(UNBOUNDED);
+    }
+    for (int i = 0; i < p->rows; i++) {
+        w->guessed[count] = p->by_reach[i];
+        count += magnitude(w->multipliers[p->by_reach[i]]) > 0;
+    }
+    for (int i = 0; i < count; i++) {
+        const int row = w->guessed[i], extent = p->reach[row];
+        const real multiplier = w->multipliers[row];
+        if (magnitude(multiplier) >= cap_of(p, w, row)) {
+            cap_row(p, in, w, row);
+            continue;
         }
-        w->side[row] = (w->multipliers[row] > 0 ? R(-1.0) : R(1.0)) / p->norm[row];
+        const real schur = resolve_row(p, w, row, extent);
+        const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->held));
+        if (is_independent(p, w, row, schur, GUESS_CONDITION / growth))
+            hold(p, w, row, multiplier, schur, extent);
+        else
+            w->multipliers[row] = 0;
     }
 }
 
-/* out += the rows' normals, each times its multiplier */
-static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, real *out) {
-    for (int row = 0, rows = rows_used(p, in); row < rows; row++) {
-        if (w->multipliers[row] > 0) {
-            const halfspace h = halfspace_of(p, in, w, row);
-            add(out, h.sign * w->multipliers[row], h.normal, h.reach);
-        }
+/* Go on with the last solve's working set and basis, on rows that are all free. */
+static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (int row = 0, rows = rows_used(p, in); row < rows; row++)
+        if (w->multipliers[row] != 0) cap_row(p, in, w, row);
+    for (int slot = 0; slot < w->held; slot++) {
+        const int row = w->working[slot];
+        const real cap = cap_of(p, w, row);
+        fill_slot(p, w, slot, row, w->held_high[slot], clip(w->held_multipliers[slot], -cap, cap));
     }
+    store_multipliers(w);
 }
 
 /* Move the plan to where the working rows are tight and the rest is optimal, with the multipliers in w->optimum.
@@ -50,131 +101,99 @@ static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *i
 static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const int n = p->size, held = w->held;
     real *residual = w->direction;
-    assign(residual, 1, w->plan, n);
-    add(residual, 1, in->gradient, n);
+    for (int i = 0; i < n; i += MSMPC_LANES) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
     add_weighted_normals(p, in, w, residual);
-    dots(w->coordinates + held, row_of(w->basis, held, n), padded(n), n - held, residual, n);
-    assign(w->coordinates, -1, w->coordinates, n);
-    for (int i = 0; i < held; i++) {
-        const halfspace h = halfspace_of(p, in, w, w->working[i]);
-        w->coordinates[i] = h.bound - h.sign * dot(h.normal, w->plan, h.reach);
-    }
+    assign(residual, -1, residual, n);
+    const int first_free = held & -MSMPC_LANES;
+    dots(w->coordinates + first_free, row_of(w->basis, first_free, n), p->span, p->span - first_free, residual, n);
+    for (int i = 0; i < held; i++)
+        w->coordinates[i] = bound_of(p, in, w, w->working[i], w->held_high[i]) - w->values[w->working[i]];
     combine(w->spare, w->coordinates, w->basis, n, n);
     add(w->plan, 1, w->spare, n);
-    apply_curvature(p, w, w->spare, w->coordinates);
-    add(residual, 1, w->coordinates, n);
-    dots(w->optimum, w->basis, padded(n), held, residual, n);
-    for (int i = 0; i < held; i++) w->optimum[i] = w->multipliers[w->working[i]] - w->optimum[i];
+    add(residual, -1, times_curvature(p, w, w->spare, w->coordinates), n);
+    dots(w->optimum, w->basis, p->span, padded(held), residual, n);
+    add(w->optimum, 1, w->held_multipliers, held);
     w->work += 5 * n * n;
 }
 
 /* Take up to `sign * length * w->coordinates` off the working multipliers, until one meets a bound. */
-static blocking move_multipliers(const msmpc_program *p, msmpc_solver *w, real sign, real length) {
-    blocking first = {length, 0, -1};
+static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
     const int held = w->held;
-    for (int i = 0; i < held; i++) {
-        const real rate = sign * w->coordinates[i], now = w->multipliers[w->working[i]],
-                   cap = cap_of(p, w, w->working[i]);
-        const real reached = now - first.length * rate; /* not a number for a rate of 0 without an end */
-        if (reached < 0 || reached > cap) {
-            first.bound = rate > 0 ? 0 : cap;
-            first.length = magnitude((now - first.bound) / rate);
-            first.slot = i;
-        }
+    blocking first = {length, 0, -1};
+    block shortest = all_of(length);
+    for (int i = 0; i < held; i += MSMPC_LANES) {
+        const block rate = sign * READ(w->coordinates + i), now = READ(w->held_multipliers + i);
+        const block room = if_below(all_of(0), rate, now - READ(w->held_low + i), READ(w->held_high + i) - now);
+        const block lengths = lessers(room / magnitudes(rate), all_of(UNBOUNDED)); /* 0 / 0 blocks nothing */
+        BLOCK(w->overlaps + i) = lengths;
+        shortest = lessers(lengths, shortest);
     }
-    for (int i = 0; i < held && first.length < UNBOUNDED; i++) {
-        const int row = w->working[i];
-        w->multipliers[row] = clip(w->multipliers[row] - sign * first.length * w->coordinates[i], 0, cap_of(p, w, row));
+    first.length = least_lane(shortest);
+    if (first.length < length) {
+        for (int i = 0; i < held; i++) first.slot = w->overlaps[i] <= first.length ? i : first.slot;
+        first.bound = (sign * w->coordinates[first.slot] > 0 ? w->held_low : w->held_high)[first.slot];
+    }
+    for (int i = 0; i < held && first.length < UNBOUNDED; i += MSMPC_LANES) {
+        const block moved = READ(w->held_multipliers + i) - sign * first.length * READ(w->coordinates + i);
+        BLOCK(w->held_multipliers + i) = lessers(greaters(moved, READ(w->held_low + i)), READ(w->held_high + i));
     }
     return first;
-}
-
-static void release(const msmpc_program *p, msmpc_solver *w, blocking first, real change) {
-    const int row = w->working[first.slot];
-    w->multipliers[row] = first.bound;
-    w->side[row] = (first.bound > 0 ? R(-1.0) : R(1.0)) / p->norm[row];
-    release_slot(p, w, first.slot, change);
 }
 
 /* Go to the optimum on the working set, letting go of rows until every multiplier is within its bounds. */
 static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     step_on_working_set(p, in, w);
     for (;;) { /* each pass but the last makes the working set smaller */
-        for (int i = 0; i < w->held; i++) w->coordinates[i] = w->multipliers[w->working[i]] - w->optimum[i];
-        const blocking first = move_multipliers(p, w, 1, 1);
+        for (int i = 0; i < w->held; i += MSMPC_LANES)
+            BLOCK(w->coordinates + i) = READ(w->held_multipliers + i) - READ(w->optimum + i);
+        const blocking first = move_multipliers(w, 1, 1);
         if (first.slot < 0) return;
-        release(p, w, first, first.bound - w->optimum[first.slot]);
+        const real change = first.bound - w->optimum[first.slot];
+        w->optimum[first.slot] = w->optimum[w->held - 1];
+        const real along = change * release(p, in, w, first);
+        add(w->optimum, along, w->overlaps, w->held);
+        add(w->plan, -along, row_of(w->basis, w->held, p->size), p->size);
     }
 }
 
-/* Rows come step by step, so neighbours involve about as much of the plan. */
-static void evaluate(const msmpc_program *p, real *out, const real *normals, const int *reach, int count,
-                     const real *plan) {
-    const int group = p->size > SHORT_PLAN ? GROUP : count;
-    for (int first = 0; first < count; first += group) {
-        const int rows = fewer(group, count - first);
-        int length = p->size > SHORT_PLAN ? 1 : p->size;
-        for (int i = 0; i < rows && length < p->size; i++)
-            length = reach[first + i] > length ? reach[first + i] : length;
-        dots(out + first, row_of(normals, first, p->size), padded(p->size), rows, plan, length);
-    }
+/* Release a row while another is being enforced, whose coordinates follow. Gives what its Schur complement gains. */
+static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
+    const int last = w->held - 1;
+    real coordinate = w->coordinates[first.slot];
+    w->coordinates[first.slot] = w->coordinates[last];
+    coordinate *= release(p, in, w, first);
+    for (int i = 0; i < last; i++) w->coordinates[i] -= coordinate * w->overlaps[i];
+    w->coordinates[last] = coordinate;
+    add(w->direction, coordinate, row_of(w->basis, last, p->size), p->size);
+    return coordinate * coordinate;
 }
 
-static void evaluate_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, const real *normals) {
-    evaluate(p, w->values, normals, p->reach, p->chances, w->plan);
-    evaluate(p, w->line_values, p->line_normals, p->reach + p->chances, in->lines_used, w->plan);
-    w->work += p->size * (p->chances + in->lines_used);
-}
-
-/* The row that is furthest from where its multiplier says it should be, or -1 if the QP is solved. The rows
- * must have been evaluated. */
-static int worst_row(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
-    real worst = VIOLATION;
-    int found = -1;
-    for (int row = 0; row < p->chances; row++) {
-        const real distance = (w->values[row] - w->bounds[row]) * w->side[row];
-        if (distance > worst) {
-            worst = distance;
-            found = row;
-        }
-    }
-    for (int line = 0, row = p->chances; line < in->lines_used; line++, row += 2) {
-        const real above = (w->line_values[line] - in->high[line]) * w->side[row];
-        const real below = (in->low[line] - w->line_values[line]) * w->side[row + 1];
-        if (above > worst || below > worst) {
-            found = above > below ? row : row + 1;
-            worst = greater(above, below);
-        }
-    }
-    return found;
-}
-
-/* Move a row's multiplier off its bound until the row is tight or the multiplier reaches its other bound. */
+/* Move a violated row's multiplier off its bound until the row is tight or the multiplier reaches its other bound. */
 static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    const halfspace h = halfspace_of(p, in, w, row);
-    const real sign = w->side[row] < 0 ? -1 : 1, cap = cap_of(p, w, row);
+    const real value = w->values[row], sign = value > w->most[row] ? 1 : -1;
+    const real side = w->multipliers[row] != 0 ? -sign : sign, last = side == sign ? sign * cap_of(p, w, row) : 0;
+    real excess = sign > 0 ? value - w->most[row] : w->least[row] - value;
+    real schur = resolve_row(p, w, row, p->size);
     for (;;) { /* each pass but the last makes the working set smaller */
-        const real schur = resolve_row(p, w, h);
-        const real excess = greater(sign * (h.sign * dot(h.normal, w->plan, h.reach) - h.bound), 0);
         const real to_tight = is_independent(p, w, row, schur, CONDITION) ? excess / schur : UNBOUNDED;
-        const real to_bound = sign > 0 ? cap - w->multipliers[row] : w->multipliers[row];
-        const blocking first = move_multipliers(p, w, sign, lesser(to_tight, to_bound));
+        const real to_last = magnitude(last - w->multipliers[row]);
+        const blocking first = move_multipliers(w, sign, lesser(to_tight, to_last));
         if (!(first.length < UNBOUNDED)) { /* hard rows leave some plan, so this one is violated by rounding alone */
-            w->side[row] = w->multipliers[row] = 0;
+            w->multipliers[row] = 0;
+            ignore_row(w, row);
             w->stale = 1;
             return;
         }
         add(w->plan, -sign * first.length, w->direction, p->size);
         w->multipliers[row] += sign * first.length;
-        if (first.slot >= 0) {
-            release(p, w, first, 0);
-        } else if (to_tight < to_bound) {
-            hold_row(p, w, row, schur);
-            return;
-        } else {
-            w->multipliers[row] = sign > 0 ? cap : 0;
-            w->side[row] = -w->side[row];
+        if (first.slot < 0) {
+            if (to_tight < to_last)
+                hold(p, w, row, side, schur, p->size);
+            else
+                place_row(p, in, w, row, last);
             return;
         }
+        excess = greater(excess - first.length * schur, 0);
+        schur += make_way(p, in, w, first);
     }
 }

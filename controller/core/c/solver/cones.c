@@ -1,161 +1,175 @@
 /* Chance rows as the QP sees them: a tangent plane each, and curvature for those with a multiplier.
  *
- * A row is `slope'v + root <= room`, with root = sqrt(z' cone z + floor). It gets a tangent only when a cheap bound
- * on its root cannot show that it is slack.
+ * A row is `slope'v + root <= room`, with root = sqrt(z' cone z + floor). The functions work on the block that starts
+ * at `row`, with a lane for each cone. The table holds a cone's lower triangle, an entry of each lane in turn: the
+ * knowns' rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
  */
 #include "solver.h"
 
+/* Near a tip the Newton steps can go round in a cycle. After so many, the trust is cut by this factor. */
+#define PATIENCE 12
+#define DISTRUST R(0.7)
+#define BAND 4                                    /* as in packing.py */
 #define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6)    /* rounds off the tip of a cone, where it has no tangent */
 #define MOST_TRUST (1 - BY_PRECISION(1e-9, 1e-3)) /* keeps the curvature positive despite rounding */
 #define FAR_FROM_BINDING R(1.5) /* a row that is slack with its bound this much larger needs no closer one */
-#define FLAT R(0.02)            /* with less curvature than this from the cones, the cost's own serves as well */
 
-static const real *cone_coupling(const msmpc_program *p, int row) {
-    return row_of(p->cones + p->cone_start[row], p->knowns, p->knowns);
+static const block *cone_of(const msmpc_program *p, int row) {
+    return (const block *)(p->cones + p->cone_start[block_of(row)]);
 }
 
-static const real *cone_of_plan(const msmpc_program *p, int row) {
-    return row_of(cone_coupling(p, row), p->knowns, p->reach[row]);
+static const block *cone_of_plan(const msmpc_program *p, int row) {
+    return cone_of(p, row) + p->knowns * (p->knowns + 1) / 2;
 }
 
-/* Whether `slope'v + root <= room` follows from a bound on the root without its floor. */
-static int is_surely_slack(const msmpc_instance *in, int row, real value, real most) {
-    const real left = in->room[row] - value;
-    return left >= 0 && left * left >= in->floor[row] + most * most;
-}
-
-/* known' cone known, which is worked out when it is first needed. */
-static real known_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    if (w->known_square[row] < 0) {
-        combine(w->spare, in->known, p->cones + p->cone_start[row], p->knowns, p->knowns);
-        w->known_square[row] = greater(dot(w->spare, in->known, p->knowns), 0);
+/* Work out known' cone known, if this is the first time that it is needed. */
+KERNEL void need_known_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    if (w->known_square[row] >= 0) return;
+    const int count = p->knowns * (p->knowns + 1) / 2;
+    real *pair = w->known_pairs;
+    for (int i = 0; i < p->knowns && !w->paired; i++) {
+        for (int j = 0; j < i; j++) *pair++ = 2 * in->known[i] * in->known[j];
+        *pair++ = in->known[i] * in->known[i];
     }
-    return w->known_square[row];
+    w->paired = 1;
+    BLOCK(w->known_square + row) = greaters(weighted_sum(cone_of(p, row), w->known_pairs, count), all_of(0));
+    w->work += MSMPC_LANES * count;
 }
 
-/* Whether w->plan is known to keep every row without a look at any cone. */
-static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const real known_length = root_of(dot(in->known, in->known, p->knowns));
-    const real length = root_of(dot(w->plan, w->plan, p->size));
-    int kept = 1;
-    if (length > 0) {
-        evaluate_rows(p, in, w, p->slopes);
-    } else {
-        clear(w->values, p->chances);
-        clear(w->line_values, p->lines);
+/* The block's clearance if what is under the root, but for the floor, is at most `most` squared. */
+KERNEL real clearance_within(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row,
+                             block values, block most) {
+    const block left = READ(in->room + row) - values - roots_of(READ(in->floor + row) + most * most);
+    const block distance = left / (READ(p->length + row) + READ(p->lipschitz + row));
+    return least_lane(if_below(READ(w->most + row), all_of(UNBOUNDED), distance, all_of(UNBOUNDED)));
+}
+
+/* The clearance that the triangle inequality proves, for a plan of this length. */
+static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real length) {
+    const int reach = p->block_reach[block_of(row)];
+    const block values = products(row_of(p->normals, row, p->span), p->span, w->plan, length > 0 ? reach : 1);
+    const block from_plan = length * READ(p->lipschitz + row);
+    const block roughly = w->known_length * READ(p->known_lipschitz + row) + from_plan;
+    const real clearance = clearance_within(p, in, w, row, values, FAR_FROM_BINDING * roughly);
+    w->work += MSMPC_LANES * reach;
+    if (clearance > 0) return clearance;
+    need_known_square(p, in, w, row);
+    return clearance_within(p, in, w, row, values, roots_of(READ(w->known_square + row)) + from_plan);
+}
+
+/* w->root_gradients = the rows of v of cone z, at w->point. Gives the knowns' part in its product with v. */
+KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int reach) {
+    const block *entry = cone_of_plan(p, row);
+    const real *v = w->point, *known = in->known;
+    const ptrdiff_t knowns = p->knowns;
+    block *gradient = (block *)w->root_gradients, coupling = ZERO;
+    for (ptrdiff_t i = 0; i < reach; i += BAND, entry += BAND * (BAND + 1) / 2) {
+        const real va = v[i], vb = v[i + 1], vc = v[i + 2], vd = v[i + 3];
+        block a = ZERO, b = ZERO, c = ZERO, d = ZERO;
+        for (ptrdiff_t k = 0; k < knowns; k++, entry += BAND) {
+            a += entry[0] * known[k];
+            b += entry[1] * known[k];
+            c += entry[2] * known[k];
+            d += entry[3] * known[k];
+        }
+        coupling += a * va + b * vb + c * vc + d * vd;
+        for (ptrdiff_t band = 0; band < i; band += BAND) {
+            for (ptrdiff_t j = band; j < band + BAND;
+                 j++, entry += BAND) { /* an entry stands for its mirror image too */
+                const block ea = entry[0], eb = entry[1], ec = entry[2], ed = entry[3];
+                a += ea * v[j];
+                b += eb * v[j];
+                c += ec * v[j];
+                d += ed * v[j];
+                gradient[j] = gradient[j] + ea * va + eb * vb + ec * vc + ed * vd;
+            }
+        }
+        a = a + entry[0] * va + entry[1] * vb + entry[2] * vc + entry[3] * vd;
+        b = b + entry[1] * va + entry[4] * vb + entry[5] * vc + entry[6] * vd;
+        c = c + entry[2] * va + entry[5] * vb + entry[7] * vc + entry[8] * vd;
+        d = d + entry[3] * va + entry[6] * vb + entry[8] * vc + entry[9] * vd;
+        gradient[i] = a;
+        gradient[i + 1] = b;
+        gradient[i + 2] = c;
+        gradient[i + 3] = d;
     }
-    for (int line = 0; line < in->lines_used; line++)
-        kept &= (w->line_values[line] >= in->low[line]) & (w->line_values[line] <= in->high[line]);
-    for (int row = 0; row < p->chances && kept; row++)
-        kept = is_surely_slack(in, row, w->values[row],
-                               p->known_lipschitz[row] * known_length + p->lipschitz[row] * length);
-    return kept;
+    return coupling;
 }
 
-/* Each row becomes the plane that takes its root at its least, which leaves out no feasible plan. */
-static void drop_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    assign(w->normals, 1, p->slopes, p->chances * padded(p->size));
-    clear(w->root, p->chances);
-    fill(w->known_square, -1, p->chances);
-    for (int row = 0; row < p->chances; row++) w->bounds[row] = in->room[row] - root_of(in->floor[row]);
-    w->work += p->chances * p->size;
-}
-
-static void lay_tangent(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    const int knowns = p->knowns, reach = p->reach[row], first = !(w->root[row] > 0);
-    const real *slope = row_of(p->slopes, row, p->size);
-    real *normal = row_in(w->normals, row, p->size), *gradient = w->spare;
-    const real at_zero = known_square(p, in, w, row) + in->floor[row];
-    combine(gradient, in->known, cone_coupling(p, row), knowns, reach);
-    const real from_knowns = at_zero + dot(gradient, w->plan, reach);
-    accumulate(gradient, w->plan, cone_of_plan(p, row), reach, reach);
-    const real from_plan = dot(gradient, w->plan, reach);
-    const real root = root_of(greater(from_knowns + from_plan, 0) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
-    for (int i = 0; i < reach; i += MSMPC_LANES) BLOCK(normal + i) = READ(slope + i) + inverse * READ(gradient + i);
+/* Lay the tangents at w->point, and set w->values to theirs there. */
+static void lay_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    const int reach = p->block_reach[block_of(row)], span = p->span;
+    const real *slopes = row_of(p->normals, row, span), *v = w->point;
+    const block *gradient = (const block *)w->root_gradients;
+    real *tangents = row_in(w->tangents, row, span);
+    need_known_square(p, in, w, row);
+    const block coupling = multiply_cones(p, in, w, row, reach);
+    const block from_plan = weighted_sum(gradient, v, reach);
+    const block square = READ(w->known_square + row) + READ(in->floor + row) + coupling + from_plan;
+    const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
+    const block values = products(slopes, span, v, reach) + from_plan * inverse;
+    const block bounds = READ(in->room + row) - root + from_plan * inverse;
     /* Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only
      * as far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
-    w->trust[row] = MOST_TRUST;
-    if (!first) {
-        const real error = dot(slope, w->plan, reach) + root - in->room[row] - (w->values[row] - w->bounds[row]);
-        w->trust[row] = clip(1 - error * inverse, 0, MOST_TRUST);
+    BLOCK(w->trust + row) = all_of(MOST_TRUST);
+    if (w->laid[block_of(row)] && w->slow) {
+        const block error = values - bounds - (products(tangents, span, v, reach) - READ(w->bounds + row));
+        BLOCK(w->trust + row) = lessers(greaters(1 - error * inverse, all_of(0)), all_of(MOST_TRUST));
+        if (w->iteration > PATIENCE) BLOCK(w->trust + row) *= DISTRUST;
     }
-    w->bounds[row] = in->room[row] - root + from_plan * inverse;
-    w->root[row] = root;
-    w->travel[row] = 0;
-    w->work += (reach + knowns) * (reach + knowns);
+    for (int i = 0; i < reach; i += MSMPC_LANES) {
+        block part[MSMPC_LANES];
+        for (int r = 0; r < MSMPC_LANES; r++) part[r] = gradient[i + r] * inverse;
+        transpose(part);
+        for (int r = 0; r < MSMPC_LANES; r++) BLOCK(tangents + r * span + i) = READ(slopes + r * span + i) + part[r];
+    }
+    BLOCK(w->least + row) = if_below(all_of(-UNBOUNDED), READ(w->least + row), bounds, READ(w->least + row));
+    BLOCK(w->most + row) = if_below(READ(w->most + row), all_of(UNBOUNDED), bounds, READ(w->most + row));
+    BLOCK(w->values + row) = values;
+    BLOCK(w->bounds + row) = bounds;
+    BLOCK(w->root + row) = root;
+    w->laid[block_of(row)] = 1;
+    w->work += MSMPC_LANES * (reach + 1) * (reach + p->knowns + 4);
 }
 
-/* Whether a row is slack by the triangle inequality, for a plan of this length. If so, that bound becomes its plane. */
-static int screen_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real known_length,
-                      real length) {
-    real most = p->known_lipschitz[row] * known_length + p->lipschitz[row] * length;
-    if (!is_surely_slack(in, row, w->values[row], FAR_FROM_BINDING * most)) {
-        most = root_of(known_square(p, in, w, row)) + p->lipschitz[row] * length;
-        w->work += p->knowns * p->knowns;
+/* Add a block's part of the Hessian to w->curvature_lanes, which is laid out as the rows of v of a cone.
+ * A root r with the gradient g has the curvature (cone - g g') / r. */
+static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
+    const int reach = p->block_reach[block_of(row)], span = p->span;
+    const real *slopes = row_of(p->normals, row, span), *tangents = row_of(w->tangents, row, span);
+    const block *entry = cone_of_plan(p, row), weight = READ(w->multipliers + row) / READ(w->root + row);
+    const block trusted = weight * READ(w->trust + row);
+    block *gradient = (block *)w->root_gradients, *total = (block *)w->curvature_lanes;
+    for (int i = 0; i < reach; i += MSMPC_LANES) {
+        for (int r = 0; r < MSMPC_LANES; r++)
+            gradient[i + r] = READ(tangents + r * span + i) - READ(slopes + r * span + i);
+        transpose(gradient + i);
     }
-    w->bounds[row] = in->room[row] - root_of(in->floor[row] + most * most);
-    return w->values[row] <= w->bounds[row];
-}
-
-/* Lay a tangent at the plan on each cone that may not be slack, and give their number. w->values must be the plan's.
- * In the first Newton step the plan is only a guess, so a row without a multiplier waits for `refine_row`. */
-static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const real known_length = root_of(dot(in->known, in->known, p->knowns));
-    const real length = root_of(dot(w->plan, w->plan, p->size));
-    int laid = 0;
-    for (int row = 0; row < p->chances; row++) {
-        if (p->cone_start[row] < 0) continue;
-        int needed = w->multipliers[row] > 0 || w->side[row] == 0;
-        if (!needed && w->root[row] > 0) { /* the row lies above its tangent by at most a term of second order */
-            w->travel[row] += w->moved;
-            const real change = p->lipschitz[row] * w->travel[row];
-            needed = !(change * change < 2 * w->root[row] * (w->bounds[row] - w->values[row]));
-        } else if (!needed) {
-            needed = !screen_row(p, in, w, row, known_length, length) && w->iteration;
+    for (int i = reach; i % BAND; i++) gradient[i] = all_of(0);
+    for (int i = 0; i < reach; i += BAND) {
+        block along[BAND];
+        for (int r = 0; r < BAND; r++) along[r] = trusted * gradient[i + r];
+        entry += (ptrdiff_t)BAND * p->knowns;
+        for (int j = 0; j < i; j++, entry += BAND, total += BAND) {
+            const block across = gradient[j];
+            for (int r = 0; r < BAND; r++) total[r] = total[r] + weight * entry[r] - along[r] * across;
         }
-        if (needed) lay_tangent(p, in, w, row);
-        laid += needed;
+        for (int j = 0; j < BAND; j++)
+            for (int r = j; r < BAND; r++) *total++ += weight * *entry++ - along[r] * gradient[i + j];
     }
-    return laid;
+    w->work += 2 * MSMPC_LANES * (reach + BAND) * (reach + BAND);
 }
 
-/* In the first Newton step, a row that only its bound shows violated gets its tangent now. Gives whether it did. */
-static int refine_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    if (w->iteration || row >= p->chances || p->cone_start[row] < 0 || w->root[row] > 0) return 0;
-    lay_tangent(p, in, w, row);
-    w->values[row] = dot(row_of(w->normals, row, p->size), w->plan, p->size);
-    assign(w->spare, 1, w->plan, p->size);
-    add(w->spare, -1, w->start, p->size);
-    w->travel[row] = root_of(dot(w->spare, w->spare, p->size));
-    return 1;
-}
-
-/* The Hessian of the Lagrangian. A root r with the gradient g has the curvature (cone - g g') / r. */
+/* The Hessian of the Lagrangian. */
 static void add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
     const int n = p->size;
-    real most = 0;
-    for (int row = 0; row < p->chances; row++)
-        if (w->multipliers[row] > 0 && w->root[row] > 0)
-            most += w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] / w->root[row];
-    w->curved = most > FLAT;
-    if (!w->curved) return;
-    clear(w->curvature, n * padded(n));
-    for (int i = 0; i < n; i++) row_in(w->curvature, i, n)[i] = 1;
-    for (int row = 0; row < p->chances; row++) {
-        if (!(w->multipliers[row] > 0 && w->root[row] > 0)) continue;
-        const int reach = p->reach[row];
-        const real weight = w->multipliers[row] / w->root[row], *cone = cone_of_plan(p, row);
-        real *gradient = w->spare;
-        assign(gradient, 1, row_of(w->normals, row, n), reach);
-        add(gradient, -1, row_of(p->slopes, row, n), reach);
-        for (int i = 0; i < reach; i++, cone += padded(reach)) { /* the lower triangle */
-            const real along = weight * w->trust[row] * gradient[i];
-            real *out = row_in(w->curvature, i, n);
-            for (int j = 0; j <= i; j += MSMPC_LANES)
-                BLOCK(out + j) += weight * READ(cone + j) - along * READ(gradient + j);
-        }
-        w->work += reach * reach;
-    }
-    for (int i = 0; i < n; i++)
-        for (int j = 0; j < i; j++) row_in(w->curvature, j, n)[i] = row_of(w->curvature, i, n)[j];
+    const block *total = (const block *)w->curvature_lanes;
+    clear(w->curvature_lanes, p->triangle * MSMPC_LANES);
+    for (int row = 0; row < p->first_line; row += MSMPC_LANES)
+        if (w->loaded[block_of(row)] && w->laid[block_of(row)]) add_curvatures(p, w, row);
+    for (int band = 0; band < n; band += BAND)
+        for (int j = 0; j < band + BAND; j++)
+            for (int i = j > band ? j : band; i < band + BAND; i++, total++)
+                if (i < n) row_in(w->curvature, i, n)[j] = row_in(w->curvature, j, n)[i] = SUM(*total) + (real)(i == j);
+    w->work += 2 * n * n;
 }

@@ -7,21 +7,29 @@
 
 #define ITERATIONS 100
 /* A Newton step is the last if it is shorter than STILL, and at its rate the next would be shorter than LEFT_OVER. */
-#define STILL BY_PRECISION(1e-4, 1e-3)
-#define LEFT_OVER BY_PRECISION(3e-7, 1e-3)
-/* The factorisation is kept from one Newton step to the next, unless one is longer than FAR or SLOW times the last. */
+#define STILL BY_PRECISION(5e-4, 1e-3)
+#define LEFT_OVER BY_PRECISION(1e-6, 1e-3)
+#define LEFT_BY_BENDING BY_PRECISION(5e-6, 1e-3) /* is a bound, and of a move that keeps the rows */
+/* The factorisation is kept from one Newton step to the next, unless one is longer than FAR, or STALE times the last.
+ * A step that is SLOW times the last is worth the cones' curvature, or a basis that is not inherited. */
 #define FAR R(2.0)
-#define SLOW R(0.2)
+#define STALE R(0.2)
+#define SLOW R(0.04)
+/* Even then the curvature is left out if its bound is below FLAT. Above SHARP it is used from the start, and
+ * added up anew for each step: one that is out of date could make a step look short. */
+#define FLAT R(0.1)
+#define SHARP R(10.0)
+#define FEW_ROWS 4 /* are factorised faster than an inherited basis is checked */
+#define LONG_RUN 4 /* rows, on average, in a working set that stands */
 #define RAISE R(100.0)
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4)
 
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
-    const int rows = p->chances + 2 * p->lines;
-    real *const vectors[] = {w->plan, w->last_gradient, w->start, w->coordinates, w->direction, w->optimum};
+    real *const vectors[] = {w->plan,    w->last_gradient, w->start,     w->seen,     w->point,           w->spare,
+                             w->optimum, w->coordinates,   w->direction, w->overlaps, w->held_multipliers};
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++) clear(vectors[i], p->size);
-    clear(w->spare, p->size + p->knowns);
-    clear(w->multipliers, rows);
-    fill(w->side, 1, rows);
+    clear(w->multipliers, p->rows);
+    w->held = 0;
 }
 
 static int is_sound(const msmpc_program *p, const msmpc_instance *in) {
@@ -32,55 +40,76 @@ static int is_sound(const msmpc_program *p, const msmpc_instance *in) {
     return ordered && is_finite(squares);
 }
 
-/* The last answer, one step on, is the guess for this one. Gives whether any row has a multiplier. */
-static int shift(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const int used = rows_used(p, in), rows = p->chances + 2 * p->lines;
-    real total = 0;
-    for (int row = 0; row < rows; row += MSMPC_LANES) total += SUM(READ(w->multipliers + row));
-    const int any = !(total <= 0);
-    for (int row = 0; row < rows && any; row++) {
-        const int kept = row < p->chances || (row < used && is_finite(halfspace_of(p, in, w, row).bound));
-        w->multipliers[row] = kept ? w->multipliers[p->later[row]] : 0;
-        w->side[row] = w->multipliers[row] > 0 ? w->side[p->later[row]] : 1;
-    }
-    if (any) { /* what moves on is the difference from the unconstrained plan */
-        add(w->plan, 1, w->last_gradient, p->size);
-        for (int i = 0; i < p->size - p->stride; i++) w->plan[i] = w->plan[i + p->stride];
-        add(w->plan, -1, in->gradient, p->size);
-    } else {
-        assign(w->plan, -1, in->gradient, p->size);
-    }
-    assign(w->last_gradient, 1, in->gradient, p->size);
-    return any;
+static int has_multipliers(const msmpc_program *p, const msmpc_solver *w) {
+    block total = ZERO;
+    for (int row = 0; row < p->rows; row += MSMPC_LANES) total += magnitudes(READ(w->multipliers + row));
+    return !(SUM(total) <= 0);
 }
 
-static void begin_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, real boost) {
-    w->boost = boost;
-    for (int row = 0, rows = rows_used(p, in); row < rows; row++) {
-        if (!(w->multipliers[row] > 0)) continue;
-        const real cap = cap_of(p, w, row);
-        w->multipliers[row] = w->side[row] < 0 && is_finite(cap) ? cap : lesser(w->multipliers[row], cap);
+/* Whether this instance has the bound on which a line's multiplier has this sign. */
+static int has_bound(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real sign) {
+    return row < p->first_line + in->lines_used && is_finite(bound_of(p, in, w, row, sign));
+}
+
+/* Where the working set is long runs of rows, it stands: moving it on by a step would hardly change it. */
+static int is_standing(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
+    int ends = 0;
+    if (w->outcome > MSMPC_SOLVED_WITH_SLACK || w->stage || w->stale || w->bent > SHARP || w->held < FEW_ROWS) return 0;
+    for (int slot = 0; slot < w->held; slot++) {
+        const int row = w->working[slot];
+        if (row >= p->first_line && !has_bound(p, in, w, row, w->held_high[slot])) return 0;
+        ends += w->multipliers[p->later[row]] == 0;
     }
+    return ends * LONG_RUN <= w->held;
+}
+
+/* The last answer is the guess for this one: as it stands, or else moved on by a step. Of the plan, what carries
+ * over is the difference from the unconstrained one. */
+static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    real *multipliers = w->multipliers;
+    add(w->plan, 1, w->last_gradient, p->size);
+    if (!w->inherited) {
+        for (int row = 0; row < p->rows; row++) multipliers[row] = multipliers[p->later[row]];
+        for (int i = 0; i < p->size - p->stride; i++) w->plan[i] = w->plan[i + p->stride];
+    }
+    add(w->plan, -1, in->gradient, p->size);
+    for (int row = p->first_line; row < p->rows; row++)
+        if (multipliers[row] != 0 && !has_bound(p, in, w, row, multipliers[row])) multipliers[row] = 0;
+}
+
+static void begin_stage(msmpc_solver *w, int stage, real boost) {
+    w->stage = stage;
+    w->boost = boost;
     w->iteration = w->enforcing = 0;
-    w->stale = 1;
+    w->stale = stage || !w->inherited;
+    if (w->stale) w->held = 0;
 }
 
 static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    if (!shift(p, in, w) && keeps_every_row(p, in, w)) return MSMPC_SOLVED;
-    drop_tangents(p, in, w);
-    evaluate_rows(p, in, w, w->normals);
-    w->stage = 0;
-    begin_stage(p, in, w, 1);
-    return MSMPC_UNFINISHED;
+    const int warm = has_multipliers(p, w);
+    w->inherited = warm && is_standing(p, in, w);
+    w->known_length = root_of(dot(in->known, in->known, p->knowns));
+    w->slow = 0;
+    begin_stage(w, 0, 1);
+    if (warm)
+        guess(p, in, w);
+    else
+        assign(w->plan, -1, in->gradient, p->size);
+    assign(w->last_gradient, 1, in->gradient, p->size);
+    if (!warm && keeps_every_row(p, in, w)) return MSMPC_SOLVED;
+    begin_rows(p, in, w);
+    if (w->inherited) inherit(p, in, w);
+    return warm || worst_row(p, in, w) >= 0 ? MSMPC_UNFINISHED : MSMPC_SOLVED;
 }
 
 /* Farkas: the rows, weighted by their multipliers, add up to one that no plan within the boxes meets. */
 static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real least = 0;
     clear(w->direction, p->size);
+    find_loaded(p, in, w);
     add_weighted_normals(p, in, w, w->direction);
     for (int row = 0, rows = rows_used(p, in); row < rows; row++)
-        if (w->multipliers[row] > 0) least -= w->multipliers[row] * halfspace_of(p, in, w, row).bound;
+        if (w->multipliers[row] != 0) least -= w->multipliers[row] * bound_of(p, in, w, row, w->multipliers[row]);
     combine(w->spare, w->direction, p->inverse, p->size, p->size);
     for (int i = 0; i < p->size; i++)
         if (w->spare[i] != 0) least += w->spare[i] * (w->spare[i] > 0 ? in->low[i] : in->high[i]);
@@ -89,67 +118,84 @@ static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in
 
 static int keep_softened(const msmpc_program *p, msmpc_solver *w) {
     assign(w->plan, 1, w->softened_plan, p->size);
-    assign(w->multipliers, 1, w->softened_multipliers, p->chances + 2 * p->lines);
-    for (int row = 0; row < p->chances; row++) w->side[row] = w->multipliers[row] >= p->penalty[row] ? -1 : 1;
+    assign(w->multipliers, 1, w->softened_multipliers, p->rows);
     return MSMPC_SOLVED_WITH_SLACK;
 }
 
-static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+static int is_capped(const msmpc_solver *w, int chance_row) { return w->least[chance_row] > -UNBOUNDED; }
+
+static real largest_slack(const msmpc_program *p, const msmpc_solver *w) {
     real slack = 0;
     for (int row = 0; row < p->chances; row++)
-        if (w->side[row] < 0) slack = greater(slack, w->values[row] - w->bounds[row]);
-    if (slack < NO_SLACK) return MSMPC_SOLVED;
+        if (is_capped(w, row))
+            slack = greater(slack, dot(normal_of(p, w, row), w->plan, p->reach[row]) - w->bounds[row]);
+    return slack;
+}
+
+static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    if (largest_slack(p, w) < NO_SLACK) return MSMPC_SOLVED;
     if (w->stage == p->stages || is_proved_infeasible(p, in, w))
         return w->stage ? keep_softened(p, w) : MSMPC_SOLVED_WITH_SLACK;
     if (!w->stage) {
         assign(w->softened_plan, 1, w->plan, p->size);
-        assign(w->softened_multipliers, 1, w->multipliers, p->chances + 2 * p->lines);
+        assign(w->softened_multipliers, 1, w->multipliers, p->rows);
     }
-    w->stage++;
-    begin_stage(p, in, w, w->boost * RAISE);
+    begin_stage(w, w->stage + 1, w->boost * RAISE);
+    for (int row = 0; row < p->chances; row++)
+        if (is_capped(w, row)) w->multipliers[row] = cap_of(p, w, row);
     return MSMPC_UNFINISHED;
 }
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    /* Without a cone near its limit, the last QP was the program itself. Only the high penalties of a program with
-     * stages cost it enough digits to need a second pass. */
-    if (!linearise(p, in, w) && w->iteration > (p->stages > 0) && !w->stale && !w->curved) return end_stage(p, in, w);
+    /* Without a cone near its limit, the last QP was the program itself. It needs a second pass only where it may have
+     * lost digits: on a basis that is not its own, over many pivots, or to the high penalties of a program with stages.
+     */
+    const int exact = !w->stale && !w->curved && !w->inherited && w->pivots <= 1;
+    if (!linearise(p, in, w) && exact && w->iteration > (p->stages > 0)) return end_stage(p, in, w);
     assign(w->start, 1, w->plan, p->size);
-    copy(w->start_boxes, w->line_values, p->boxes);
-    if (w->stale) {
+    if (w->stale) rebuild(p, in, w);
+    w->slow |= w->bending > SHARP;
+    if (w->slow && !w->curved && w->bending > FLAT) {
         add_up_curvature(p, w);
-        rebuild(p, in, w);
-        w->stale = 0;
+        bend_basis(p, w);
     }
+    w->stale = 0;
     settle(p, in, w);
     w->enforcing = 1;
     w->pivots = 0;
     return MSMPC_UNFINISHED;
 }
 
-static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
-    const real last = w->step;
-    real square = 0;
+static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
+    real square = 0, *changes = w->values + p->first_line;
     add(w->start, -1, w->plan, p->size);
-    w->moved = root_of(dot(w->start, w->start, p->size));
-    for (int i = 0; i < p->boxes; i++)
-        square += (w->line_values[i] - w->start_boxes[i]) * (w->line_values[i] - w->start_boxes[i]);
-    w->step = root_of(square);
+    dots(changes, row_of(p->normals, p->first_line, p->size), p->span, padded(p->boxes), w->start, p->size);
+    for (int i = 0; i < p->boxes; i++) square += changes[i] * changes[i];
+    w->work += p->boxes * p->size;
+    return root_of(square);
+}
+
+static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
+    const real last = w->step, step = w->step = step_in_boxes(p, w);
+    store_multipliers(w);
     w->enforcing = 0;
     w->iteration++;
-    const int converged = w->step < STILL && w->step * w->step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
+    /* The first step mends a guess, so the second's share of it may hide a curvature that is missing or out of date. */
+    const real least_rate = w->iteration == 2 ? lesser(greater(w->bending, w->bent), 1) : 0;
+    const int converged = step < STILL && step * least_rate <= LEFT_BY_BENDING &&
+                          step * step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
     if (solved && converged && w->iteration > 1) return end_stage(p, in, w);
-    if (!is_finite(w->moved) || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
-    if (!solved || (w->step > FAR && p->cone_entries) || (w->iteration > 1 && w->step > SLOW * last)) w->stale = 1;
+    if (!is_finite(w->travel) || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
+    if (w->iteration > 1 && step > SLOW * last && step > STILL) w->slow = 1;
+    if (w->iteration > 1 && step > (w->inherited ? SLOW : STALE) * last) w->stale = w->slow = 1;
+    if (!solved || (step > FAR && p->cone_entries) || w->bent > SHARP) w->stale = 1;
     return MSMPC_UNFINISHED;
 }
 
 /* One pivot, or the beginning or the end of a Newton step. */
 static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (!w->enforcing) return begin_step(p, in, w);
-    evaluate_rows(p, in, w, w->normals);
-    int row = worst_row(p, in, w);
-    for (; row >= 0 && refine_row(p, in, w, row); row = worst_row(p, in, w)) w->work += rows_used(p, in);
+    const int row = worst_row(p, in, w);
     if (row < 0 || w->pivots >= 10 * rows_used(p, in)) return end_step(p, in, w, row < 0);
     enforce(p, in, w, row);
     w->pivots++;
@@ -163,6 +209,7 @@ MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in
         msmpc_core_forget(p, w); /* a solve that fails may have left anything. It gets one more try, from nothing */
         if (!w->retried++) w->outcome = begin(p, in, w);
     }
+    if (w->outcome == MSMPC_UNFINISHED && w->enforcing) store_multipliers(w); /* for the next solve to start from */
     return w->outcome;
 }
 

@@ -1,0 +1,211 @@
+/* Which rows are violated, with a look at as few of them as will do.
+ *
+ * A row's value changes by at most its norm for a unit move of the plan. So a block's *clearance*, the least of its
+ * rows' distances from being violated, falls no faster than the plan moves. It is looked at again only when none is
+ * left. Even then its cones get tangents only if a cheap bound on their roots shows no clearance.
+ */
+#include "solver.h"
+
+#define VIOLATION BY_PRECISION(1e-9, 2e-5) /* as a distance in v */
+
+static int has_cones(const msmpc_program *p, int row) { return p->cone_start[block_of(row)] >= 0; }
+
+/* Whether w->plan is known to keep every row without a look at any cone. Padding has no room, and needs none. */
+static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    const real length = root_of(dot(w->plan, w->plan, p->size));
+    const int rows = rows_used(p, in);
+    block spare = ZERO;
+    int kept = 1;
+    clear(w->values, rows);
+    for (int row = 0; row < rows && length > 0; row += MSMPC_LANES)
+        BLOCK(w->values + row) =
+            products(row_of(p->normals, row, p->span), p->span, w->plan, p->block_reach[block_of(row)]);
+    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
+        const block left = READ(in->room + row) - READ(w->values + row);
+        const block most = w->known_length * READ(p->known_lipschitz + row) + length * READ(p->lipschitz + row);
+        spare = lessers(spare, lessers(left, left * left - READ(in->floor + row) - most * most));
+    }
+    for (int line = 0; line < in->lines_used; line++) {
+        const real value = w->values[p->first_line + line];
+        kept &= (value >= in->low[line]) & (value <= in->high[line]);
+    }
+    w->work += rows * p->size;
+    return kept && least_lane(spare) >= 0;
+}
+
+static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
+        BLOCK(w->bounds + row) = READ(in->room + row) - roots_of(READ(in->floor + row));
+        BLOCK(w->known_square + row) = all_of(-1);
+    }
+    for (int b = 0; b < p->blocks; b++) w->laid[b] = 0;
+    w->paired = 0;
+    w->travel = 0;
+    assign(w->seen, 1, w->plan, p->size);
+    free_all_rows(p, in, w);
+}
+
+/* Take every row to have no multiplier, and every clearance to be unknown. */
+static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
+        BLOCK(w->least + row) = all_of(-UNBOUNDED);
+        BLOCK(w->most + row) = READ(w->bounds + row);
+    }
+    assign(w->least + p->first_line, 1, in->low, in->lines_used);
+    assign(w->most + p->first_line, 1, in->high, in->lines_used);
+    for (int row = p->chances; row < p->first_line; row++) ignore_row(w, row);
+    for (int row = p->first_line + in->lines_used; row < rows_used(p, in); row++) ignore_row(w, row);
+    clear(w->clearance, p->blocks);
+    w->suspects = 0;
+}
+
+/* Give a row a multiplier of 0 or at its cap. With the latter it must lie beyond its bound, and not within. */
+static void place_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real multiplier) {
+    const real low = bound_of(p, in, w, row, -1), high = bound_of(p, in, w, row, 1);
+    w->multipliers[row] = multiplier;
+    w->least[row] = multiplier > 0 ? high : multiplier < 0 ? -UNBOUNDED : low;
+    w->most[row] = multiplier > 0 ? UNBOUNDED : multiplier < 0 ? low : high;
+    w->clearance[block_of(row)] = 0;
+}
+
+/* No value violates it, as for one in the working set. */
+static void ignore_row(msmpc_solver *w, int row) {
+    w->least[row] = -UNBOUNDED;
+    w->most[row] = UNBOUNDED;
+}
+
+KERNEL void evaluate_block(const msmpc_program *p, msmpc_solver *w, int row) {
+    const int reach = p->block_reach[block_of(row)];
+    BLOCK(w->values + row) = products(normal_of(p, w, row), p->span, w->plan, reach);
+    w->work += MSMPC_LANES * reach;
+}
+
+/* Of each row in the block, from w->values. Negative for one that is violated. */
+KERNEL block distances(const msmpc_program *p, const msmpc_solver *w, int row) {
+    const block values = READ(w->values + row);
+    const block left = lessers(READ(w->most + row) - values, values - READ(w->least + row));
+    return left / (READ(p->length + row) + READ(p->lipschitz + row));
+}
+
+static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (int row = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES)
+        w->loaded[block_of(row)] = sum_of(magnitudes(READ(w->multipliers + row))) > 0;
+    for (int slot = 0; slot < w->held; slot++) w->loaded[block_of(w->working[slot])] = 1;
+}
+
+/* Start a Newton step at the plan: evaluate the loaded blocks, on fresh tangents, and drop every other tangent.
+ * Gives whether the last QP's tangents left any doubt that its answer keeps the cones and is the best that does. */
+static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    int doubt = 0;
+    block bending = ZERO;
+    find_loaded(p, in, w);
+    assign(w->point, 1, w->plan, p->size);
+    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES, b++) {
+        const block lipschitz = READ(p->lipschitz + row);
+        if (w->loaded[b] && has_cones(p, row)) {
+            lay_tangents(p, in, w, row);
+            bending += READ(w->multipliers + row) * lipschitz * lipschitz / READ(w->root + row);
+            w->clearance[b] = least_lane(distances(p, w, row));
+            doubt = 1;
+        } else if (w->loaded[b]) {
+            evaluate_block(p, w, row);
+        } else if (w->laid[b]) { /* a root and its tangent each change by at most `lipschitz` for a unit move */
+            w->clearance[b] += 2 * w->travel * least_lane(-lipschitz / (READ(p->length + row) + lipschitz));
+            w->laid[b] = 0;
+            doubt |= !(w->clearance[b] > 0);
+        }
+    }
+    w->bending = SUM(bending);
+    w->travel = 0;
+    return doubt;
+}
+
+static void follow_plan(const msmpc_program *p, msmpc_solver *w) {
+    block square = ZERO;
+    for (int i = 0; i < p->size; i += MSMPC_LANES) {
+        const block change = READ(w->plan + i) - READ(w->seen + i);
+        square += change * change;
+        BLOCK(w->seen + i) = READ(w->plan + i);
+    }
+    const real moved = root_of(SUM(square));
+    for (int b = 0; b < p->blocks; b += MSMPC_LANES) BLOCK(w->clearance + b) -= moved;
+    w->travel += moved;
+    w->work += p->size + p->blocks;
+}
+
+static int lacks_tangents(const msmpc_program *p, const msmpc_solver *w, int b) {
+    return p->cone_start[b] >= 0 && !w->laid[b];
+}
+
+/* Measure the suspects' clearance, and keep those that are violated. */
+static void review_suspects(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    const int count = w->suspects;
+    int kept = 0;
+    real length = -1;
+    for (int i = 0; i < count; i++) {
+        const int b = w->suspect[i], row = b * MSMPC_LANES;
+        real clearance;
+        if (lacks_tangents(p, w, b)) {
+            if (length < 0) length = root_of(dot(w->plan, w->plan, p->size));
+            clearance = screen_cones(p, in, w, row, length);
+        } else {
+            evaluate_block(p, w, row);
+            clearance = least_lane(distances(p, w, row));
+        }
+        w->clearance[b] = clearance;
+        w->suspect[kept] = b;
+        kept += clearance < -VIOLATION;
+    }
+    w->suspects = kept;
+}
+
+/* The most violated of their rows, or -1. A block that only the bound on its roots shows to be that gets its tangents
+ * now. The first Newton step starts from a mere guess, so there they touch at the plan of the moment. */
+static int worst_suspect(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (;;) { /* each pass but the last lays a block */
+        real worst = -VIOLATION;
+        int found = -1;
+        for (int i = 0; i < w->suspects; i++) {
+            found = w->clearance[w->suspect[i]] < worst ? w->suspect[i] : found;
+            worst = lesser(w->clearance[w->suspect[i]], worst);
+        }
+        w->work += w->suspects;
+        if (found < 0) return found;
+        const int row = found * MSMPC_LANES;
+        if (!lacks_tangents(p, w, found)) return row + lane_within(distances(p, w, row), worst);
+        if (!w->iteration) assign(w->point, 1, w->plan, p->size);
+        lay_tangents(p, in, w, row);
+        if (w->iteration) evaluate_block(p, w, row);
+        w->clearance[found] = least_lane(distances(p, w, row));
+    }
+}
+
+/* A row that is far from where its multiplier says it should be, or -1 if the QP is solved. The blocks that were
+ * violated before come first, and the others wait until those are settled. */
+static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    follow_plan(p, w);
+    review_suspects(p, in, w);
+    const int row = worst_suspect(p, in, w);
+    if (row >= 0) return row;
+    int count = 0;
+    for (int b = 0, blocks = block_of(rows_used(p, in)); b < blocks; b++) {
+        w->suspect[count] = b;
+        count += !(w->clearance[b] > 0);
+    }
+    w->suspects = count;
+    review_suspects(p, in, w);
+    return worst_suspect(p, in, w);
+}
+
+/* out += the normals of the loaded rows, each times its multiplier */
+static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, real *out) {
+    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES, b++) {
+        if (!w->loaded[b]) continue;
+        const real *normals = normal_of(p, w, row);
+        for (int i = 0; i < p->block_reach[b]; i += MSMPC_LANES) {
+            block total = w->multipliers[row] * READ(normals + i);
+            for (int r = 1; r < MSMPC_LANES; r++) total += w->multipliers[row + r] * READ(normals + r * p->span + i);
+            BLOCK(out + i) += total;
+        }
+    }
+}
