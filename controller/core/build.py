@@ -31,9 +31,14 @@ class NoCompilerError(BuildError):
     pass
 
 
+def headers() -> str:
+    """Those that describe the memory."""
+    return "".join((SOURCES / name).read_text(encoding="utf-8") for name in ("core.h", "host/routine.h"))
+
+
 def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
-    """The name holds a hash of the header, so a library whose memory is laid out otherwise is never loaded."""
-    layout = hashlib.sha256((SOURCES / "core.h").read_text(encoding="utf-8").encode()).hexdigest()[:12]
+    """The name holds a hash of the headers, so a library whose memory is laid out otherwise is never loaded."""
+    layout = hashlib.sha256(headers().encode()).hexdigest()[:12]
     return folder / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
 
 
@@ -76,7 +81,7 @@ def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
 
 def _compile(command: list[str], flags: tuple[str, ...], path: Path) -> None:
     system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC"]
-    arguments = [*command, *FLAGS, *flags, *system, str(SOURCES / "host.c"), "-o", str(path), "-lm"]
+    arguments = [*command, *FLAGS, *flags, *system, str(SOURCES / "host/host.c"), "-o", str(path), "-lm"]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
         caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
         done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)

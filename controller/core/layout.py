@@ -1,4 +1,4 @@
-"""The core's structs and enums, read from its header, so that their layout is written down once."""
+"""The core's structs and enums, read from its headers, so that their layout is written down once."""
 
 import re
 from collections.abc import Mapping
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from math import prod
 
-from controller.core.build import SOURCES
+from controller.core.build import headers
 
 _STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
 _FIELD = re.compile(r"^ +(const )?(\w+) (\**)(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
@@ -27,9 +27,7 @@ class Field:
         )
 
 
-@cache
-def _header() -> str:
-    return (SOURCES / "core.h").read_text(encoding="utf-8")
+_header = cache(headers)
 
 
 @cache

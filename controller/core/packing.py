@@ -38,7 +38,8 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         table[:chances], table[first_line : first_line + lines] = of_chances, of_lines
         return table
 
-    normals, reach = by_row(program.slopes, program.lines, 0.0), by_row(*np.split(_reach(program), [chances]), 1)
+    reaches = _reach(program)
+    normals, reach = by_row(program.slopes, program.lines, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
     block_reach = reach.reshape(-1, flavour.lanes).max(axis=1)
     cones, starts = _cones(program, flavour.lanes, block_reach.tolist())
     norms = {id(root): (_norm(root[:, knowns:]), _norm(root[:, :knowns])) for root in program.roots if root is not None}

@@ -23,7 +23,7 @@ from controller.synthesis.monitoring import own_sides
 
 _STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
 _CAUSES: tuple[Cause | None, ...] = (None, "late", "failed", "blind", "shutdown")
-_VIOLATED = (None, False, True, None, None, None)
+VIOLATED = (None, False, True, None, None, None)
 _REJECTIONS = {
     enumerated("INVALID"): "it is outside `valid`",
     enumerated("TOO_FAST"): "it is further than `max_rate` from the last accepted reading",
@@ -95,7 +95,7 @@ class Stepper:
         ``measured`` has every output and disturbance, with NaN for no reading. ``deadline`` is a time of
         ``perf_counter``. With ``discard``, the solver's plan is set aside for that cause, as a replay needs.
         """
-        names, sample, command = self._inputs, self._sample, self._command
+        names, sample = self._inputs, self._sample
         self._write_measured(*map(measured.__getitem__, self._measured))
         self._write_applied(*map(applied.get, names, self._unreported))
         if held or self._has_held:
@@ -108,22 +108,31 @@ class Stepper:
         self.solve_ended = perf_counter()
         if filled:
             self._check(outcome if discard is None else OUTCOMES.index(discard), self.engine.command.pointer)
+        return self.decision()
+
+    def decision(self) -> Decision:
+        """That of the last step, also where a ``RoutineStep`` took it."""
+        names, command = self._inputs, self._command
         self._decision = Decision(
             dict(zip(names, self._first_inputs(), strict=False)),
             dict(zip(names, self._later_inputs(), strict=False)),
             _STATUSES[command.status],
             _CAUSES[command.cause],
-            "track" if track else "auto",
+            "track" if self._sample.track else "auto",
         )
         return self._decision
 
     def prepare(self) -> None:
         """Learn from the step that was just decided, and complete its decision with ``predicted`` and ``targets``."""
         self._prepare()
+        self.observe()
+
+    def observe(self) -> None:
+        """Read how things stand after the core's preparation phase."""
         if self._flags.solved:
             self._decision.predicted = dict(zip(self._outputs, self._predicted(), strict=False))
             self._decision.targets = dict(zip(self._aimed, self._aim(), strict=False))
-        self.violated = [_VIOLATED[verdict] for verdict in self._limit_verdicts()]
+        self.violated = [VIOLATED[verdict] for verdict in self._limit_verdicts()]
         verdicts = self._sensor_verdicts()
         if self.rejected or max(verdicts) in _REJECTIONS:
             named = zip(self._measured, verdicts, strict=True)
@@ -251,6 +260,11 @@ class Stepper:
         self._read_alerts()
 
     # ---- How things stand ----
+
+    @property
+    def allows_routine(self) -> bool:
+        """Whether a step needs nothing but the core, until that has news."""
+        return not (self.shadow or self.tuning.solvers or self._moving_setpoints or self.rejected)
 
     @property
     def active(self) -> tuple[str, ...]:

@@ -1,10 +1,12 @@
 """Keeping account of the steps. Each is only noted; a batch is then written up for a fraction of the cost."""
 
 from collections import deque
+from collections.abc import Iterable
+from itertools import chain
 from time import perf_counter
 from typing import Any, NamedTuple
 
-from controller.core.decision import Decision
+from controller.core.decision import Decision, Verdict
 from controller.daemon.notices import Notices
 from controller.daemon.parameters.layers import Applied
 from controller.daemon.runlog import Step
@@ -25,54 +27,74 @@ class Past(NamedTuple):
     steps: int  # since the one before
 
 
+class Condition(NamedTuple):
+    """What changes only now and then. The controller replaces each of these, and never changes it."""
+
+    setpoints: dict[str, float]
+    margins: dict[str, float]
+    health: Verdict
+    frozen: tuple[str, ...]
+    rejected: dict[str, str]
+    track: bool
+    rearmed: bool
+    manual: dict[str, float]
+    offsets: dict[str, float]
+
+
+class Note(NamedTuple):
+    arrival: Arrival
+    decision: Decision
+    applied: Applied
+    now: int
+    violated: list[bool | None]
+    times: tuple[float, float, float, float]  # decoded, solve begun and ended, sent
+    condition: Condition
+
+
 class Journal:
     def __init__(self, supervisor: Supervisor, writer: RunWriter | None) -> None:
         self.tally = Tally(supervisor.stepper.limits, supervisor.budget)
         self.history: deque[Past] = deque(maxlen=HISTORY_STEPS)
-        self.decision: Decision | None = None  # the last one that was written up
+        self.decision: Decision | None = None  # the last one
         self.capacity = _NO_LIMIT  # steps that may be noted before they must be written up
-        self.notes: list[tuple[Any, ...]] = []
+        self.waiting = 0  # steps that have been noted
+        self._notes: list[Iterable[Note]] = []
         self._supervisor, self._writer = supervisor, writer
         self._notices = Notices()
         self._dropped: dict[str, int] = {}
         self._began = perf_counter()
 
-    def note(self, arrival: Arrival, decision: Decision, applied: Applied, decoded: float, sent: float) -> None:
-        """After the step's ``prepare``. What is noted here is replaced by the next step, and never changed."""
-        supervisor = self._supervisor
-        stepper = supervisor.stepper
-        self.notes.append(
-            (
-                (arrival, decision, applied, supervisor.parameters.now, stepper.violated, stepper.rejected),
-                (decoded, stepper.solve_began, stepper.solve_ended, sent),
-                (stepper.setpoints, stepper.margins, stepper.health, stepper.frozen),
-                (supervisor.track, supervisor.rearmed, supervisor.manual, supervisor.offsets),
-            )
-        )
+    def condition(self) -> Condition:
+        asked, own = self._supervisor, self._supervisor.stepper
+        learned = own.setpoints, own.margins, own.health, own.frozen, own.rejected
+        return Condition(*learned, asked.track, asked.rearmed, asked.manual, asked.offsets)
+
+    def note(self, notes: Iterable[Note], count: int, last: Decision) -> None:
+        """After the last step's ``prepare``."""
+        self._notes.append(notes)
+        self.waiting += count
+        self.decision = last
 
     def write_up(self, dropped: dict[str, int]) -> None:
         """Count, log and tell of the steps that were noted. ``dropped`` counts the messages so far."""
-        notes, self.notes = self.notes, []
+        notes, self._notes, self.waiting = self._notes, [], 0
         stepper = self._supervisor.stepper
-        for (arrival, decision, applied, now, violated, rejected), times, state, asked in notes:
-            step = self._step(arrival, decision, times, state, asked)
-            if rejected:
-                step.rejected = tuple(rejected)
+        for note in chain.from_iterable(notes):
+            step, condition, last = self._step(note), note.condition, self.tally.last
             if dropped != self._dropped:
                 step.dropped = self._dropped = dropped
-            last, self.decision = self.tally.last, decision
             if last is None or step.reset:
                 self.history.append(Past(step, step.applied, 1))
             else:
                 self.history.append(
                     Past(step, step.applied or ({} if stepper.shadow else last.inputs), step.k - last.k)
                 )
-            self.tally.add(step, violated)
-            if applied:
-                self.tally.changed.update(applied)
-            self._notices.note(step, stepper.design.problem, rejected, state[2].cause)
+            self.tally.add(step, note.violated)
+            if note.applied:
+                self.tally.changed.update(note.applied)
+            self._notices.note(step, stepper.design.problem, condition.rejected, condition.health.cause)
             if self._writer is not None:
-                self._writer.write(step, applied, now)
+                self._writer.write(step, note.applied, note.now)
         if self._writer is not None:
             self._writer.settle(stepper)
             self.capacity = self._writer.capacity
@@ -84,11 +106,11 @@ class Journal:
         if self._writer is not None:
             self._writer.change_design(supervisor.stepper, supervisor.fingerprint, supervisor.budget)
 
-    def _step(self, arrival: Arrival, decision: Decision, times: Any, state: Any, asked: Any) -> Step:
-        sample, received, budget = arrival.sample, arrival.received, self._supervisor.budget
-        decoded, began, ended, sent = times
-        setpoints, margins, health, frozen = state
-        track, rearmed, manual, offsets = asked
+    def _step(self, note: Note) -> Step:
+        arrival, decision, budget = note.arrival, note.decision, self._supervisor.budget
+        sample, received = arrival.sample, arrival.received
+        decoded, began, ended, sent = note.times
+        setpoints, margins, health, frozen, rejected, track, rearmed, manual, offsets = note.condition
         return Step(
             k=sample.k,
             t=sample.t,
@@ -120,6 +142,7 @@ class Journal:
             held=sample.held,
             manual=manual,
             dither=offsets,
-            frozen=tuple(frozen),
+            rejected=tuple(rejected),
+            frozen=frozen,
             suffering=health.suffering,
         )

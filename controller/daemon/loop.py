@@ -4,15 +4,21 @@ from collections.abc import Callable, Sequence
 from math import inf, nan
 from time import perf_counter
 
-from controller.daemon.journal import Journal
+from controller.core.decision import Decision
+from controller.daemon.journal import Journal, Note
+from controller.daemon.parameters.layers import Applied
+from controller.daemon.routine import Routine, Run
 from controller.daemon.runlog.writing import RunWriter
-from controller.daemon.supervisor import Supervisor
+from controller.daemon.supervisor import NOTHING, Supervisor
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import Arrival, ControllerLink
 from protocol.wire.messages import Command, Sample
 
 CHORE_SECONDS, BUSY_SECONDS = 0.05, 0.004  # between two rounds of chores; the second while one is under way
-SMALL_BATCH = 4  # steps that can be written up in the pause between two samples, if there is one
+# So many steps are written up in a pause between two samples. It must first last long enough for the answer to arrive,
+# since ZeroMQ's thread and the plant may need this core for that.
+SMALL_BATCH, DELIVERY_SECONDS = 6, 250e-6
+LARGE_BATCH = 16  # are written up where there is no such pause
 # The solver must give up this long before the budget ends, to leave time for the fallback: a share, within bounds.
 RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
 
@@ -31,19 +37,17 @@ class Daemon:
     def serve(self, stop: StopFlag, steps: int | None = None, chores: Sequence[Chore] = ()) -> None:
         """Answer until told to stop. The ``chores`` run some twenty times a second, never between sample and reply."""
         journal, link = self.journal, self.link
-        due, pause, left = 0.0, CHORE_SECONDS, inf if steps is None else steps
+        due, pause, end = 0.0, CHORE_SECONDS, inf if steps is None else self.tally.steps + steps
         try:
             journal.write_up(link.dropped)
-            while left and not stop.requested:
-                arrival = link.receive(pause)
-                if arrival is not None:
-                    self._answer(arrival)
-                    left -= 1
-                    noted = len(journal.notes)
-                    if noted >= journal.capacity or (noted >= SMALL_BATCH and not link.back_to_back):
-                        journal.write_up(link.dropped)
+            while (left := end - self.tally.steps - journal.waiting) and not stop.requested:
+                room = min(journal.capacity, LARGE_BATCH)
+                idle = self._take_steps(min(left, room - journal.waiting), pause, due, stop)
+                if journal.waiting >= room or (idle and journal.waiting >= SMALL_BATCH):
+                    journal.write_up(link.dropped)
                 if perf_counter() >= due:
                     journal.write_up(link.dropped)
+                    self._learn_routine()
                     self.supervisor.assess()
                     busy = [chore() for chore in chores]
                     pause = BUSY_SECONDS if any(busy) else CHORE_SECONDS
@@ -61,6 +65,43 @@ class Daemon:
     def _use(self, supervisor: Supervisor) -> None:
         self.supervisor, budget = supervisor, supervisor.budget
         self._allowance = budget - max(RESERVE_SHARE * budget, LEAST_RESERVE) if budget < inf else inf
+        self._example: Arrival | None = None  # the last sample, until a routine is made from it
+        self._routine: Routine | None = None  # it holds until a step is taken without it
+
+    def _learn_routine(self) -> None:
+        if self._example is not None and self.supervisor.routine_steps() > 0:
+            self._routine = Routine.after(self._example, self._command, self.link, self.supervisor, self._allowance)
+        self._example = None
+
+    def _take_steps(self, most: float, pause: float, until: float, stop: StopFlag) -> bool:
+        """Gives whether it ended with a wait in which no sample came."""
+        patient, waits = SMALL_BATCH - self.journal.waiting, (pause, DELIVERY_SECONDS)
+        routine, most = self._routine, min(most, self.supervisor.routine_steps())
+        if routine is not None and most > 0 and self.link.is_settled():
+            run = routine.run(self._command.k, int(most), patient, waits, until, stop)
+            if run.answered or run.decided:
+                self._catch_up(routine, run)
+            if run.last is not None and not run.decided and (arrival := self.link.newest(run.last)) is not None:
+                self._answer(arrival)
+            return run.idle
+        if (arrival := self.link.receive(waits[patient <= 0])) is not None:
+            self._answer(arrival)
+        return arrival is None
+
+    def _catch_up(self, routine: Routine, run: Run) -> None:
+        """With the steps that a routine has taken. One that it only decided is finished as any other."""
+        supervisor, journal, count = self.supervisor, self.journal, len(run.answered)
+        before, decision, now = journal.condition(), supervisor.stepper.decision(), supervisor.parameters.now
+        if not run.decided:
+            supervisor.stepper.observe()
+        journal.note(routine.notes(run, list(decision.inputs), now, before, journal.condition()), count, decision)
+        self.link.passed(steps := count + run.decided, routine.reply)
+        supervisor.parameters.now += steps
+        self._command.k += steps
+        if run.last is not None and run.decided:
+            arrival = Arrival(self.link.decode(run.last), run.received, False, run.last)
+            decoded, began, ended = (run.received + seconds for seconds in run.records.seconds[-1])
+            self._send(arrival, decision, NOTHING, (decoded, began, ended))
 
     def _answer(self, arrival: Arrival) -> None:
         decoded = perf_counter()
@@ -81,7 +122,13 @@ class Daemon:
             sample.held or None,
             supervisor.track or sample.mode == "track",
         )
-        latched = command.shutdown and not supervisor.rearmed
+        self._send(arrival, decision, applied, (decoded, stepper.solve_began, stepper.solve_ended))
+        self._example, self._routine = arrival, None
+
+    def _send(self, arrival: Arrival, decision: Decision, applied: Applied, times: tuple[float, float, float]) -> None:
+        """And then do the rest of the step."""
+        sample, supervisor, command, journal = arrival.sample, self.supervisor, self._command, self.journal
+        stepper, latched = supervisor.stepper, command.shutdown and not supervisor.rearmed
         command.run, command.k, command.mode = sample.run, sample.k, decision.mode
         command.inputs, command.plan, command.status = decision.inputs, decision.plan, decision.status
         command.shutdown = decision.cause == "shutdown"
@@ -90,7 +137,9 @@ class Daemon:
             self.link.answer(command)
         sent = perf_counter()
         stepper.prepare()
-        self.journal.note(arrival, decision, applied, decoded, sent)
+        now = supervisor.parameters.now
+        note = Note(arrival, decision, applied, now, stepper.violated, (*times, sent), journal.condition())
+        journal.note((note,), 1, decision)
         supervisor.look_ahead(sample)
         if command.shutdown and not latched:
             self.on_shutdown()

@@ -101,6 +101,12 @@ class Supervisor:
             self._follow(self.timetable, sample.t + self.stepper.design.period, sample.lockstep)
             self.parameters.now -= 1
 
+    def routine_steps(self) -> float:
+        """For how many steps ``hear`` and ``look_ahead`` have nothing to do, if the plant asks for nothing new."""
+        if self.parameters.pending or self.dither or self.track or self.rearmed or not self.stepper.allows_routine:
+            return 0
+        return inf if self.timetable is None else self.timetable.due - self.parameters.now - 2
+
     def take_over(self, old: "Supervisor") -> None:
         """Go on where another design's controller stands."""
         self.run, self.rearmed, self.dither = old.run, old.rearmed, old.dither

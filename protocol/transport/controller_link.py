@@ -12,7 +12,7 @@ from zmq.backend import zmq_poll
 
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
-from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
+from protocol.transport.inbox import POLLIN, Frame, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
@@ -40,6 +40,7 @@ class Arrival:
     sample: Sample
     received: float  # perf_counter() before it was decoded
     reset: bool  # it does not continue the last arrival; otherwise its k is higher, by MAX_JUMP at most
+    frame: Frame
 
 
 class ControllerLink:
@@ -72,8 +73,8 @@ class ControllerLink:
         except BaseException:
             self._sockets.close()
             raise
-        decode, self._encode = _codec()
-        self._inbox = Inbox(subscriber, decode, self._drops, busy_poll)
+        self.decode, self.encode = _codec()
+        self._inbox = Inbox(subscriber, self.decode, self._drops, busy_poll)
         self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
         self._send = fast_sender(self._commands)
         self._sequence = Sequence()
@@ -83,7 +84,7 @@ class ControllerLink:
         self._address = commands
         self._complain_at: float | None = None  # if the plant has not subscribed by then
         self._next_poll = 0.0
-        self.back_to_back = False  # whether the last sample came right after the answer before it
+        self._back_to_back = False  # whether the last sample came right after the answer before it
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -98,33 +99,51 @@ class ControllerLink:
         """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
         now = perf_counter()
         deadline = now + timeout
-        if now >= self._next_poll:
-            self._next_poll = now + POLL_SECONDS
-            self._sockets.poll_events()
-            self._greet_subscriber()
+        self._tend(now)
         if now < self._resend_until:
             while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
                 wait_for_news([socket.fileno() for socket, _ in self._both], left)
             self._greet_subscriber()
-        last_k = self._sequence.k
-        if self.back_to_back:
+        if self._back_to_back:
             self._inbox.spin(min(now + BACK_TO_BACK_SECONDS, deadline))
-        self.back_to_back = False
+        self._back_to_back = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
-            arrival = self._admit(frame, None)
-            if arrival is not None:
-                self.back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS
-                return self._newest(arrival, last_k) if self._inbox.pending() else arrival
+            if (arrival := self.newest(frame)) is not None:
+                self._back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS
+                return arrival
             if perf_counter() >= deadline:
                 break
         return None
 
+    def newest(self, frame: Frame) -> Arrival | None:
+        """The sample in the last frame that was taken, or a newer one that is waiting."""
+        last_k, arrival = self._sequence.k, self._admit(frame, None)
+        return self._newest(arrival, last_k) if arrival is not None and self._inbox.pending() else arrival
+
     def answer(self, command: Command) -> None:
         """Send the command for the last arrival. It never blocks."""
-        self._answer = frame = self._encode(command)
+        self._answer = frame = self.encode(command)
         self._send(frame)
         if not self._subscribed:
             self._note_unheard()
+
+    def is_settled(self) -> bool:
+        """Whether the plant listens, and so a caller may use ``direct``."""
+        self._tend(now := perf_counter())
+        return self._subscribed and now >= self._resend_until
+
+    def direct(self) -> tuple[Callable[[float, bool], bytes | None], Callable[[], object], Callable[[Any], object]]:
+        """The inbox's ``next_bytes`` and ``pending``, and a way to send a frame.
+
+        They are for a caller that knows the next sample in order by its bytes. It must report those with ``passed``,
+        and give any other frame to ``newest``.
+        """
+        return self._inbox.next_bytes, self._inbox.pending, self._send
+
+    def passed(self, steps: int, answer: bytes) -> None:
+        """So many samples came in order. ``answer`` is for a repeat of the last."""
+        self._sequence.advance(steps)
+        self._answer = answer
 
     def close(self) -> None:
         self._sockets.close()
@@ -135,6 +154,12 @@ class ControllerLink:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def _tend(self, now: float) -> None:
+        if now >= self._next_poll:
+            self._next_poll = now + POLL_SECONDS
+            self._sockets.poll_events()
+            self._greet_subscriber()
+
     def _newest(self, held: Arrival, last_k: int) -> Arrival:
         fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
         while True:
@@ -144,7 +169,7 @@ class ControllerLink:
                 held.reset = held.reset or held.sample.k - last_k > MAX_JUMP
                 return held
 
-    def _admit(self, frame: "zmq.Frame", held: Arrival | None) -> Arrival | None:
+    def _admit(self, frame: Frame, held: Arrival | None) -> Arrival | None:
         """If the message is a sample to answer, it takes the place of ``held``."""
         received = perf_counter()
         sample = self._inbox.message(frame)
@@ -177,7 +202,7 @@ class ControllerLink:
                 carried = {name: advanced(value, steps) for name, value in earlier.parameters.items()}
                 if len(merged := carried | sample.parameters) <= MAX_SIGNALS:
                     sample.parameters = merged
-        return Arrival(sample, received, reset)
+        return Arrival(sample, received, reset, frame)
 
     def _greet_subscriber(self) -> None:
         """Note whether the plant listens, and give one that has just begun to the answer that it missed."""

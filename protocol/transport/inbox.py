@@ -18,6 +18,7 @@ POLLIN = int(zmq.POLLIN)  # pyzmq's flags are enums, which cost a microsecond at
 _SELECT_LIMIT = inf if os.name == "nt" else 1024  # select() takes no higher descriptor
 _give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
+Frame = zmq.Frame | bytes
 Message = TypeVar("Message")
 
 
@@ -29,14 +30,14 @@ class Inbox(Generic[Message]):
     ) -> None:
         # Uncopied: a frame's size is not yet known, and this tells of further parts.
         self.take: Callable[[], zmq.Frame] = partial(socket.recv, int(zmq.DONTWAIT), False)  # type: ignore[assignment]
+        self._copy: Callable[[], bytes] = partial(socket.recv, int(zmq.DONTWAIT))
+        self._socket = socket
         self._items: Any = [(socket, POLLIN)]
+        self.pending: Callable[[], object] = partial(zmq_poll, self._items, 0)  # true if a message or a part waits
         self._descriptors = [socket.fileno()]
         self._decode = decode
         self._drops = drops
         self._busy_poll = busy_poll
-
-    def pending(self) -> bool:
-        return bool(zmq_poll(self._items, 0))
 
     def spin(self, until: float) -> None:
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
@@ -57,9 +58,23 @@ class Inbox(Generic[Message]):
                 except zmq.Again:  # a peer came or went
                     pass
 
-    def message(self, frame: "zmq.Frame") -> Message | None:
-        """What ``frame`` says, or None if it has to be dropped."""
-        if frame.more:
+    def next_bytes(self, seconds: float, look_first: bool) -> bytes | None:
+        """As ``next_frame``, with less work and a copy. It may also give up early.
+
+        Without ``look_first``, the last use of the socket must have been a ``pending`` that was false.
+        """
+        if self._busy_poll:
+            self.spin(perf_counter() + seconds)
+        elif not (look_first and self.pending()) and not wait_for_news(self._descriptors, seconds):
+            return None
+        try:
+            return self._copy()
+        except zmq.Again:
+            return None
+
+    def message(self, frame: Frame) -> Message | None:
+        """What ``frame``, the last that was taken, says; or None if it has to be dropped."""
+        if self._socket.rcvmore if isinstance(frame, bytes) else frame.more:
             while self.take().more:
                 pass
             self._drops.warn("multipart", "a message must be one frame")
