@@ -1,7 +1,7 @@
 """The least that a controller can do: answer each sample with a command of the real size.
 
 Takes ``plain`` or ``codec``, and two endpoints. The first is pyzmq and msgpack as anyone would write it. The second has
-the daemon's own receive path, checks, codec and send path, so all that the daemon adds to it is the step and the log.
+the receive path, checks, codec and send path that the daemon uses for a step that is not a routine one.
 """
 
 import sys

@@ -22,6 +22,7 @@ from scripts.bench.tables import microseconds, table
 
 BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
 OWN = ("msmpc", "controller", "protocol")
+RESTLESS = "msmpc, a new set-point each step"
 STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 
 
@@ -38,6 +39,7 @@ class Setting:
 
 def round_trip(setting: Setting) -> str:
     daemons = {"msmpc": (setting.design(), ROOT), "msmpc, the paper's program": (setting.design("plan"), ROOT)}
+    daemons[RESTLESS] = daemons["msmpc"]
     if setting.released:
         daemons["released, the paper's program"] = setting.released.design, setting.released.root
     rows = []
@@ -47,8 +49,8 @@ def round_trip(setting: Setting) -> str:
         answerers |= {name: (partial(controller, path, log=logs[name]), root) for name, (path, root) in daemons.items()}
         with ExitStack() as stack:
             plants = []
-            for command, root in answerers.values():
-                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints()))))
+            for name, (command, root) in answerers.items():
+                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == RESTLESS))))
                 stack.enter_context(started(command(wire), root=root))
                 plant.meet()
                 plant.round_trips(BLOCK, period)
@@ -65,9 +67,9 @@ def round_trip(setting: Setting) -> str:
 
 
 def real_time(setting: Setting) -> str:
-    """The two take turns of ten seconds."""
+    """The two take turns of five seconds."""
     design, missed = setting.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
-    turns, steps = (3, 10_000) if setting.share >= 1 else (1, 3000)
+    turns, steps = (10, 5000) if setting.share >= 1 else (1, 3000)
     for turn, name in enumerate([*missed] * turns):
         wire, timing = endpoints(), setting.folder / f"timing-{turn}.csv"
         ours = controller(design, wire, setting.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")

@@ -84,9 +84,13 @@ def checkout(root: Path, folder: Path) -> Iterator[Checkout]:
 
 
 class TimingPlant:
-    """The chain on bare sockets, so that the plant's side adds as little as can be to either round trip."""
+    """The chain on bare sockets, so that the plant's side adds as little as can be to either round trip.
 
-    def __init__(self, wire: tuple[str, str]) -> None:
+    With ``restless``, each sample has a new set-point, so that no step is a routine one.
+    """
+
+    def __init__(self, wire: tuple[str, str], restless: bool = False) -> None:
+        self._restless = restless
         context, self._chain = zmq.Context.instance(), plant(1)
         self._samples, self._commands = context.socket(zmq.PUB), context.socket(zmq.SUB)
         self._commands.subscribe(b"")
@@ -124,4 +128,6 @@ class TimingPlant:
     def _sample(self) -> dict[str, object]:
         chain = self._chain
         head = {"v": 1, "type": "sample", "run": "0123456789ab", "k": chain.k, "t": chain.k / 2, "period": 0.5}
+        if self._restless:
+            head["setpoints"] = {"x3": -1e-6 * (chain.k % 2)}
         return head | {"measured": chain.measured, "applied": chain.applied}

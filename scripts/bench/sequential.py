@@ -1,6 +1,6 @@
 """DAQP, a dual active-set QP solver, on tangents of the cones that are taken again until the input agrees.
 
-It starts from the last step's plan and active set, moved on by one step. It is told whether the step is softened.
+It starts from the last step's plan and active set. It is told whether the step is softened.
 The tangents cost it nothing: only the time inside DAQP counts.
 """
 
@@ -47,12 +47,13 @@ class Sequential:
     def cold(self, instance: Instance) -> Start:
         return Start(-instance.gradient, np.zeros(len(self._penalties)))
 
-    def shifted(self, end: Start, last: Instance, instance: Instance) -> Start:
-        """The native solver's own guess: what moves on is the difference from the unconstrained plan."""
+    def warm(self, end: Start, last: Instance, instance: Instance, shifted: bool) -> Start:
+        """The native solver's own two guesses: what carries over is the difference from the unconstrained plan."""
         program, rows = self._program, len(self._program.slopes)
-        plan = end.plan + last.gradient
-        plan[: -program.stride] = plan[program.stride :].copy()
-        later = np.r_[np.arange(rows) + program.continued_rows, rows + program.later_lines]
+        plan, later = end.plan + last.gradient, np.arange(len(end.multipliers))
+        if shifted:
+            plan[: -program.stride] = plan[program.stride :].copy()
+            later = np.r_[np.arange(rows) + program.continued_rows, rows + program.later_lines]
         return Start(plan - instance.gradient, end.multipliers[later])
 
     def solve(

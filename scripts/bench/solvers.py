@@ -23,6 +23,7 @@ TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)  # a peer gets the loosest tha
 REFERENCE_TOLERANCE = 1e-11
 LEAST_STATES = 7
 TOLD = ", told when to stop"
+LEAD_IN = 20  # steps that the native solver goes through before a single one that is timed
 PASSES = 3  # over the recording, in turn with the release; each state counts with its median
 
 
@@ -33,6 +34,7 @@ class Timing:
     states: list[int]
     error: float = np.nan
     note: str = ""
+    beside: Vector | None = None  # the native solver's times on these states, if they were taken in turn
 
     @property
     def figures(self) -> Vector:
@@ -52,18 +54,19 @@ class Contest:
             spent += thread_time() - began
             if spent > seconds and len(plans) >= LEAST_STATES:
                 break
-        self.states, self._reference = sorted(plans), plans
+        self.states, self._reference, self._native = sorted(plans), plans, NativeSolver(case.program)
 
     def error(self, state: int, plan: Vector) -> float:
         return self.case.error(state, np.array(plan[: self.case.program.size]), self._reference[state])
 
-    def native(self) -> tuple[Vector, list[Vector]]:
-        """It goes through the whole recording, as in the loop: the time and the plan for every state."""
-        solver, seconds, plans = NativeSolver(self.case.program), [], []
-        for instance in self.case.instances:
+    def native(self, states: range | None = None) -> tuple[Vector, list[Vector]]:
+        """It goes through the recording in order, as in the loop: the time and the plan for every state."""
+        solver, seconds, plans = self._native, [], []
+        solver.reset()
+        for state in states or range(len(self.case.instances)):
             if self.case.cold:
                 solver.reset()
-            solver.load(instance)
+            solver.load(self.case.instances[state])
             began = perf_counter()
             outcome = solver.solve(solver.instance)
             seconds.append(perf_counter() - began)
@@ -72,15 +75,17 @@ class Contest:
 
     def daqp(self, plans: list[Vector]) -> list[Timing]:
         """Each way to call it, on more states than Clarabel has time for, so beside the native solver's ``plans``."""
-        case, end = self.case, thread_time() + 2 * self._seconds
+        case, end, own = self.case, thread_time() + 3 * self._seconds, dict[int, float]()
         solvers = {"set up anew": Sequential(case.program, False), "updated": Sequential(case.program, True)}
         results: dict[str, dict[int, Solved]] = defaultdict(dict)
         for done, state in enumerate(self._shuffled, 1):
-            start, agree = self._start(solvers["set up anew"], state, plans), partial(self._agree, state)
-            for (way, solver), (stop, answer) in product(solvers.items(), (("", None), (TOLD, plans[state]))):
-                solve = partial(solver.solve, case.instances[state], case.softened[state], start, agree, answer)
-                tries = solve(), solve()
-                results[f"DAQP, {way}{stop}"][state] = min(tries, key=lambda solved: solved.seconds)
+            starts, agree = self._starts(solvers["set up anew"], state, plans), partial(self._agree, state)
+            stops = {"": None, TOLD: plans[state]}
+            for way, guess, stop in product(solvers, starts, stops):
+                arguments = case.instances[state], case.softened[state], starts[guess], agree, stops[stop]
+                tries = solvers[way].solve(*arguments), solvers[way].solve(*arguments)
+                results[f"DAQP, {way}{guess}{stop}"][state] = min(tries, key=lambda solved: solved.seconds)
+            own[state] = self._native_at(state)
             if thread_time() > end and done >= LEAST_STATES:
                 break
         timings = []
@@ -89,7 +94,7 @@ class Contest:
             note = f"{np.mean([solved.rounds for solved in result.values()]):.1f} QPs a solve"
             note += f"; {wrong} too far off" if (wrong := np.sum(errors > ACCURACY)) else ""
             seconds = np.array([solved.seconds for solved in result.values()])
-            timings.append(Timing(name, seconds, list(result), errors.max(), note))
+            timings.append(Timing(name, seconds, list(result), errors.max(), note, np.array(list(own.values()))))
         return timings
 
     def through_cvxpy(self, name: str) -> Timing:
@@ -113,13 +118,17 @@ class Contest:
     def _agree(self, state: int, plan: Vector, other: Vector) -> bool:
         return self.case.error(state, plan, other) <= ACCURACY
 
-    def _start(self, solver: Sequential, state: int, plans: list[Vector]) -> Start:
+    def _native_at(self, state: int) -> float:
+        """As DAQP is timed, and right after it, since the machine's speed varies: the faster of two tries."""
+        return min(self.native(range(max(state - LEAD_IN, 0), state + 1))[0][-1] for _ in range(2))
+
+    def _starts(self, solver: Sequential, state: int, plans: list[Vector]) -> dict[str, Start]:
         instance, last = self.case.instances[state], self.case.instances[state - 1]
-        if self.case.cold or not state:
-            return solver.cold(instance)
+        if self.case.cold:
+            return {"": solver.cold(instance)}
         solution = Start(plans[state - 1], solver.cold(last).multipliers)
-        solved = solver.solve(last, self.case.softened[state - 1], solution, lambda *_: True, solution.plan)
-        return solver.shifted(solved.end, last, instance)
+        end = solver.solve(last, self.case.softened[state - 1], solution, lambda *_: True, solution.plan).end
+        return {name: solver.warm(end, last, instance, name == ", shifted") for name in (", shifted", ", unshifted")}
 
     def _prepared(self, peer: Peer, tolerance: float) -> Callable[[int], Call]:
         solvers = {}
@@ -162,7 +171,7 @@ def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | 
         before.append(Timing("released: cvxpy with ecos", np.array(released.times(name, "ecos", seconds)), case.timed))
 
     def ratios(timing: Timing) -> list[str]:
-        own = np.percentile(every[timing.states], [50, 99])
+        own = np.percentile(every[timing.states] if timing.beside is None else timing.beside, [50, 99])
         return [f"{ratio:,.{2 if ratio < 10 else 0}f}" for ratio in timing.figures[:2] / own]
 
     def fastest(timings: list[Timing]) -> str:

@@ -132,7 +132,8 @@ def test_steps_leave_nothing_for_the_cycle_collector():
     """The plant runs with the collector off."""
     faults = [{"kind": "jitter", "seconds": 0.3}, {"kind": "stiffening", "size": 9, "rate": 0.2}]
     rig = Rig(msgspec.convert({"faults": faults, "link": {"true_arrival": True}}, PlantSpec))
-    gc.collect()
+    while gc.collect():  # a finaliser may leave more for the next pass
+        pass
     gc.disable()
     try:
         for _ in range(100):

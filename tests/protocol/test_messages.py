@@ -184,7 +184,8 @@ def test_a_frame_that_only_claims_long_arrays_takes_little_memory():
 def test_refusals_leave_nothing_for_the_cycle_collector(good, decode, check):
     """The loops run with the collector off."""
     source, frame = random.Random(1), msgpack.packb(good)
-    gc.collect()
+    while gc.collect():  # a finaliser may leave more for the next pass
+        pass
     gc.disable()
     try:
         for _ in range(3000):

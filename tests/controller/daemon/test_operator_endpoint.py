@@ -143,7 +143,8 @@ def test_bad_requests_are_counted_and_leave_no_garbage(by_hand, caplog):
     loop, caller = by_hand
     caplog.set_level(logging.ERROR, "msmpc")
     assert caller.status()["bad_requests"] == 0
-    gc.collect()
+    while gc.collect():  # a finaliser may leave more for the next pass
+        pass
     with no_collection():
         assert all(caller.ask(bad)["error"] for bad in BAD)
         assert caller.set(z=1)["error"] and caller.set()["error"] and not caller.set(a=0.5)["error"]

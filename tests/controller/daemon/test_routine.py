@@ -1,5 +1,6 @@
 """A routine step goes from bytes to bytes in C. No plant and no log may be able to tell it from any other step."""
 
+import gc
 import random
 from collections import Counter
 from math import nan
@@ -11,6 +12,7 @@ from msgspec.structs import asdict
 from controller.daemon import loop as daemon_loop
 from controller.daemon.routine import Routine
 from controller.daemon.runlog import read_run
+from protocol.process.realtime import no_collection
 from tests.operating import oven_design, oven_loop, served_loop
 from tests.peers import BarePlant, sample
 
@@ -81,3 +83,17 @@ def test_the_operator_sees_and_changes_a_loop_of_routine_steps(taken):
         assert status.predicted["T"][-1] == pytest.approx(0.5, abs=0.05)
         loop.operator.change({"heat": -0.25})
         assert loop.oven.step()["inputs"] == {"heat": -0.25}
+
+
+def test_routines_leave_no_garbage(taken):
+    """The daemon runs without the cycle collector, and makes a routine after each change."""
+    with oven_loop() as loop:
+        loop.oven.steps(50)
+        while gc.collect():  # a finaliser may leave more for the next pass
+            pass
+        with no_collection():
+            before = taken["answered"]
+            for setpoint in (0.1, 0.2, 0.3):
+                loop.oven.steps(60, setpoints={"T": setpoint})
+            assert taken["answered"] > before
+            assert gc.collect() == 0
