@@ -9,7 +9,7 @@ from protocol.process.csvlog import SignalLog
 from protocol.process.durations import Durations
 from protocol.process.linelog import LineLog
 from protocol.process.stopping import StopFlag
-from protocol.wire.drops import describe_drops
+from protocol.transport.plant_end import closing_lines
 
 TIMING_HEADER = b"run,k,source,round_trip_s,tick_jitter_s\n"
 
@@ -43,9 +43,7 @@ class Server:
         ]
         if self._round_trips.count:
             lines.append(f"round trip: {self._round_trips}")
-        if self._tick_jitter.count:
-            lines.append(f"tick jitter: {self._tick_jitter}; late ticks: {self._pace.late_ticks}")
-        lines.append(f"inputs clipped: {follower.clipped}; commands dropped: {describe_drops(follower.drops.counts)}")
+        lines += closing_lines(self._tick_jitter, self._pace.late_ticks, follower.clipped, follower.drops.counts)
         return "\n".join(lines)
 
     def _record_timing(self, k: int) -> None:

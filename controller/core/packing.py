@@ -55,7 +55,7 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "rows": rows,
         "blocks": len(block_reach),
         "cone_entries": len(cones),
-        "triangle": len(_cone_order(0, size)[0]) if len(cones) else 0,
+        "triangle": _cone_entries(0, size),
         "stride": program.stride,
         "boxes": program.boxes,
         "stages": _STAGES * program.hard_first,
@@ -88,29 +88,34 @@ def _cones(program: Program, lanes: int, block_reach: list[int]) -> tuple[Vector
     blocks = [program.roots[block * lanes :][:lanes] for block in range(len(block_reach))]
     keys = [(reach, *map(id, roots)) for reach, roots in zip(block_reach, blocks, strict=True)]
     curved = {key: roots for key, roots in zip(keys, blocks, strict=True) if any(root is not None for root in roots)}
-    orders = {reach: _cone_order(program.knowns, reach) for reach in {key[0] for key in curved}}
-    ends = np.cumsum([0, *(lanes * len(orders[key[0]][0]) for key in curved)])
+    ends = np.cumsum([0, *(lanes * _cone_entries(program.knowns, key[0]) for key in curved)])
     if ends[-1] > _MOST_CONE_ENTRIES:
         raise InputError(
             f"the design's cones would take {ends[-1] * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
             'horizon, with promise = "loop", or with tightening = "nominal".'
         )
-    packed = np.zeros(ends[-1])
+    packed, order = np.zeros(ends[-1]), _cone_order(program.knowns, max((key[0] for key in curved), default=0))
     for start, end, (key, roots) in zip(ends[:-1], ends[1:], curved.items(), strict=True):
         for lane, root in enumerate(roots):
             if root is not None:
-                cone = np.pad(root.T @ root, (0, program.knowns + key[0] + _BAND - root.shape[1]))
-                packed[start + lane : end : lanes] = cone[orders[key[0]]]
+                cone = np.zeros((program.knowns + key[0] + _BAND,) * 2)
+                cone[: root.shape[1], : root.shape[1]] = root.T @ root
+                packed[start + lane : end : lanes] = cone[tuple(order[:, : (end - start) // lanes])]
     starts = dict(zip(curved, ends.tolist(), strict=False))
     return packed, [starts.get(key, -1) for key in keys]
 
 
-def _cone_order(knowns: int, reach: int) -> tuple[Indices, Indices]:
-    """The row and the column of each stored entry of a cone's lower triangle."""
+def _cone_entries(knowns: int, reach: int) -> int:
+    rows = knowns + reach + -reach % _BAND
+    return rows * (rows + 1) // 2
+
+
+def _cone_order(knowns: int, reach: int) -> Indices:
+    """The row and the column of each stored entry of a cone. One of less reach has the first of them."""
     row, column = np.tril_indices(knowns + reach + -reach % _BAND)
     band = np.where(row < knowns, row, row - (row - knowns) % _BAND)
     order = np.lexsort((row, column, band))
-    return row[order], column[order]
+    return np.array([row, column])[:, order]
 
 
 def _norm(matrix: Matrix) -> float:

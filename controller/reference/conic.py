@@ -24,9 +24,9 @@ OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
     "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 10_000, "polishing": False},
 }
-# For a second try: the solver's own, looser tolerances, and for OSQP a step that adapts seldom, as it can cycle.
+# For a second try: looser tolerances, and for OSQP a step that adapts seldom, as it can cycle.
 SECOND_TRY: dict[str, dict[str, Any]] = {
-    "ecos": {"solver": "ECOS"},
+    "ecos": {"solver": "ECOS", "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-6},
     "clarabel": {"solver": "CLARABEL"},
     "osqp": OPTIONS["osqp"] | {"adaptive_rho_interval": 2000, "max_iter": 200_000},
 }

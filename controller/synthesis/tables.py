@@ -1,7 +1,6 @@
 """The constant tables of a step, under the names of controller/core/c/core.h. A table there is a map's transpose."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from controller.synthesis.limits import Side, TightenedLimit, sides_of, tightene
 from controller.synthesis.observer import Observer, make_observer
 from controller.synthesis.program import Program
 
-Tables = dict[str, Any]
+Tables = monitoring.Tables
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000
 
 

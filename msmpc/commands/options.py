@@ -11,6 +11,9 @@ Samples = Annotated[
 Commands = Annotated[
     str, typer.Option("--commands", metavar="ENDPOINT", help="Where the plant listens for commands: tcp:// or ipc://.")
 ]
+Operator = Annotated[
+    str, typer.Option("--operator", metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
+]
 
 Key = Annotated[
     Path | None, typer.Option("--key", metavar="FILE", help="This process's own .key_secret file, from `msmpc keys`.")

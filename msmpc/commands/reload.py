@@ -1,9 +1,6 @@
 """``msmpc reload``."""
 
 import logging
-from typing import Annotated
-
-import typer
 
 from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
@@ -11,9 +8,7 @@ from msmpc.terminal.console import say
 
 
 def command(
-    operator: Annotated[
-        str, typer.Option(metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
-    ] = DEFAULT_OPERATOR,
+    operator: options.Operator = DEFAULT_OPERATOR,
     key: options.Key = None,
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,

@@ -31,9 +31,7 @@ def command(
         list[str] | None, typer.Option(metavar="NAME=AMPLITUDE", help="Excite an input, until 0 or a restart.")
     ] = None,
     reset: Annotated[bool, typer.Option("--reset", help="Go back to the design's set-points and parameters.")] = False,
-    operator: Annotated[
-        str, typer.Option(metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
-    ] = DEFAULT_OPERATOR,
+    operator: options.Operator = DEFAULT_OPERATOR,
     key: options.Key = None,
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,

@@ -11,9 +11,7 @@ from msmpc.terminal.console import deliver, delivering
 
 
 def command(
-    operator: Annotated[
-        str, typer.Option(metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
-    ] = DEFAULT_OPERATOR,
+    operator: options.Operator = DEFAULT_OPERATOR,
     once: Annotated[bool, typer.Option("--once", help="Print the view once, and exit.")] = False,
     json: Annotated[bool, typer.Option("--json", help="Print each status as one line of JSON.")] = False,
     key: options.Key = None,

@@ -15,8 +15,8 @@ from msmpc.drivers.worker import Worker
 from protocol.errors import MsmpcError
 from protocol.process.clock import STOP_CHECK_SECONDS
 from protocol.process.durations import Durations
+from protocol.transport.plant_end import closing_lines
 from protocol.transport.plant_link import PlantLink
-from protocol.wire.drops import describe_drops
 
 T = TypeVar("T")
 
@@ -81,9 +81,7 @@ class Bridge:
         ]
         if self._reading_times.count:
             lines.append(f"reading the device: {self._reading_times}")
-        if self._tick_jitter.count:
-            lines.append(f"tick jitter: {self._tick_jitter}; late ticks: {link.late_ticks}")
-        lines.append(f"inputs clipped: {link.clipped}; commands dropped: {describe_drops(link.dropped)}")
+        lines += closing_lines(self._tick_jitter, link.late_ticks, link.clipped, link.dropped)
         return "\n".join(lines)
 
     def _step(self, tick: float) -> None:

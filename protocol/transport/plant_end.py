@@ -7,10 +7,12 @@ from time import perf_counter, thread_time
 import zmq
 
 from protocol.process.clock import STOP_CHECK_SECONDS
+from protocol.process.durations import Durations
 from protocol.process.realtime import fine_timers
 from protocol.transport.inbox import Inbox, fast_sender
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
+from protocol.wire.drops import describe_drops
 from protocol.wire.following import Follower
 from protocol.wire.messages import Command, decode_command
 
@@ -102,3 +104,9 @@ class PlantEnd:
         if self._grace[0] != deadline:
             self._grace = (deadline, thread_time() + GRACE_CPU_SECONDS)
         return thread_time() <= self._grace[1]
+
+
+def closing_lines(tick_jitter: Durations, late_ticks: int, clipped: int, dropped: dict[str, int]) -> list[str]:
+    """The end of a plant's summary."""
+    timing = [f"tick jitter: {tick_jitter}; late ticks: {late_ticks}"] if tick_jitter.count else []
+    return [*timing, f"inputs clipped: {clipped}; commands dropped: {describe_drops(dropped)}"]
