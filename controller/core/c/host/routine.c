@@ -7,6 +7,7 @@
 #include "../vector.h"
 
 #ifdef _WIN32
+#define WIN32_LEAN_AND_MEAN
 #include <windows.h>
 static double seconds_now(void) {
     LARGE_INTEGER count, frequency;
@@ -24,30 +25,38 @@ static double seconds_now(void) {
 #endif
 
 /* The first byte of a msgpack value. The sizes of an integer follow each other: 1, 2, 4 and 8 bytes. */
-enum { LAST_SMALL = 0x7F, NIL = 0xC0, FLOAT = 0xCA, DOUBLE = 0xCB, UNSIGNED = 0xCC, SIGNED = 0xD0, NEGATIVE = 0xE0 };
+enum {
+    LAST_SMALL = 0x7F,
+    NIL = 0xC0,
+    FLOAT_32 = 0xCA,
+    FLOAT_64 = 0xCB,
+    UINT_8 = 0xCC,
+    INT_8 = 0xD0,
+    FIRST_SMALL_NEGATIVE = 0xE0
+};
 enum { DOUBLE_BYTES = 9 };
 
 /* Gives the bytes of the number or the nil at `at`, or 0 if there is neither within `left`. */
 static int read_number(const unsigned char *at, int left, double *value) {
     if (left < 1) return 0;
     const int kind = at[0];
-    if (kind <= LAST_SMALL || kind >= NEGATIVE || kind == NIL) {
-        *value = kind == NIL ? UNKNOWN : (double)(kind >= NEGATIVE ? kind - 256 : kind);
+    if (kind <= LAST_SMALL || kind >= FIRST_SMALL_NEGATIVE || kind == NIL) {
+        *value = kind == NIL ? UNKNOWN : (double)(kind >= FIRST_SMALL_NEGATIVE ? kind - 256 : kind);
         return 1;
     }
     const int bytes = 1 << (kind & 3);
-    if (kind < FLOAT || kind > SIGNED + 3 || bytes >= left) return 0;
-    uint64_t bits = kind >= SIGNED && at[1] > LAST_SMALL ? UINT64_MAX : 0;
+    if (kind < FLOAT_32 || kind > INT_8 + 3 || bytes >= left) return 0;
+    uint64_t bits = kind >= INT_8 && at[1] > LAST_SMALL ? UINT64_MAX : 0;
     for (int i = 1; i <= bytes; i++) bits = bits << 8 | at[i];
-    if (kind == DOUBLE) {
+    if (kind == FLOAT_64) {
         memcpy(value, &bits, sizeof bits);
-    } else if (kind == FLOAT) {
+    } else if (kind == FLOAT_32) {
         const uint32_t low = (uint32_t)bits;
         float single;
         memcpy(&single, &low, sizeof low);
         *value = (double)single;
     } else {
-        *value = kind >= SIGNED ? (double)(int64_t)bits : (double)bits;
+        *value = kind >= INT_8 ? (double)(int64_t)bits : (double)bits;
     }
     return 1 + bytes;
 }
