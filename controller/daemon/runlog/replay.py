@@ -18,7 +18,7 @@ from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
 
-TOLERANCE = 1e-5  # of an input's range. On the machine that made the log, the inputs come out bit for bit.
+TOLERANCE = 1e-5  # of an input's range. With the build that made the log, the inputs come out bit for bit.
 FORMAT_1_TOLERANCE = 1e-4  # those logs come from another implementation of the step
 _LARGEST_STATE = 2**28
 

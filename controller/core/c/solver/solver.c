@@ -9,7 +9,8 @@
 /* A Newton step is the last if it is shorter than STILL, and at its rate the next would be shorter than LEFT_OVER. */
 #define STILL BY_PRECISION(5e-4, 1e-3)
 #define LEFT_OVER BY_PRECISION(1e-6, 1e-3)
-#define LEFT_BY_BENDING BY_PRECISION(5e-6, 1e-3) /* is a bound, and of a move that keeps the rows */
+/* The same for the rate that the curvature's bound gives. It may be more, since that error violates no row. */
+#define LEFT_BY_BENDING BY_PRECISION(5e-6, 1e-3)
 /* The factorisation is kept from one Newton step to the next, unless one is longer than FAR, or STALE times the last.
  * A step that is SLOW times the last is worth the cones' curvature, or a basis that is not inherited. */
 #define FAR R(2.0)
@@ -148,8 +149,7 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     /* Without a cone near its limit, the last QP was the program itself. It needs a second pass only where it may have
-     * lost digits: on a basis that is not its own, over many pivots, or to the high penalties of a program with stages.
-     */
+     * lost digits: to a basis that is not its own, to many pivots, or to the high penalties of stages. */
     const int exact = !w->stale && !w->curved && !w->inherited && w->pivots <= 1;
     if (!linearise(p, in, w) && exact && w->iteration > (p->stages > 0)) return end_stage(p, in, w);
     assign(w->start, 1, w->plan, p->size);
