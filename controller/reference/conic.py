@@ -121,7 +121,9 @@ class ConicSolver:
             return self._solve(instance)
         # A solver holds the interpreter while it sets up. One that has no hope of ending in time is not started,
         # except now and then, to see whether that is still so.
-        if self._seconds and deadline - time.perf_counter() < min(self._seconds):
+        if (left := deadline - time.perf_counter()) <= 0:
+            return "late"
+        if self._seconds and left < min(self._seconds):
             self._seconds.popleft()
             return "late"
         running = self._running = Future()

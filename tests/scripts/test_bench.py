@@ -61,7 +61,7 @@ def test_daqp_finds_the_native_plan_from_its_own_last_one(rule, in_place, promis
     case, plans = solved_case(promise, rule)
     solver, end = Sequential(case.program, in_place), None
     for state, instance in enumerate(case.instances):
-        start = solver.shifted(end, case.instances[state - 1], instance) if end else solver.cold(instance)
+        start = solver.warm(end, case.instances[state - 1], instance, state % 3 > 0) if end else solver.cold(instance)
         solved = solver.solve(instance, case.softened[state], start, lambda *both, k=state: case.error(k, *both) < 1e-6)
         end = solved.end
         if rule == "nominal" or state < 15:

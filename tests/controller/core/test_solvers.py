@@ -233,6 +233,15 @@ def test_a_passed_deadline_is_late_and_the_next_solve_recovers(name):
     assert first_input_error(stepper, solver.plan, native.plan) < 2e-3
 
 
+def test_a_reference_solve_is_not_started_after_its_deadline(monkeypatch):
+    """Its thread could hold the interpreter until it has ended, and would then pass for one in time."""
+    stepper, program = limited("halfspace")
+    solver, started = make_solver("ecos", program), []
+    monkeypatch.setattr(solver, "_solve", started.append)
+    assert solver.solve(mild(stepper), time.perf_counter()) == "late"
+    assert not started
+
+
 def test_osqp_is_refused_for_cones_and_so_is_an_unknown_solver():
     _, program = limited("halfspace")
     with pytest.raises(InputError, match="takes no cones"):
