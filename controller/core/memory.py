@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Iterator, Mapping
 from functools import cache
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ class Block:
 
 
 def aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
-    size = int(np.prod(shape)) * kind.itemsize
+    size = prod(shape) * kind.itemsize
     memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(kind).reshape(shape)
 

@@ -1,7 +1,8 @@
 """The solvers by name, and the native one on its own, for programs that no step fills."""
 
-import math
 from collections.abc import Callable
+from functools import partial
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -50,16 +51,13 @@ def instance_of(block: Block) -> Instance:
 
 def timed_solve(core: Any, program: Block, instance: Block, solver: Block) -> Callable[[float], int]:
     """A function of the deadline that gives the core's outcome. An unfinished solve is left as the next one's start."""
-    begin, resume, arguments = (
-        core.msmpc_core_solve,
-        core.msmpc_core_resume,
-        (program.pointer, instance.pointer, solver.pointer, SLICE),
-    )
+    arguments = program.pointer, instance.pointer, solver.pointer, SLICE
+    begin, resume = partial(core.msmpc_core_solve, *arguments), partial(core.msmpc_core_resume, *arguments)
 
     def solve(deadline: float) -> int:
-        outcome: int = begin(*arguments) if perf_counter() < deadline else UNFINISHED
+        outcome: int = begin() if deadline == inf or perf_counter() < deadline else UNFINISHED
         while outcome == UNFINISHED and perf_counter() < deadline:
-            outcome = resume(*arguments)
+            outcome = resume()
         return outcome
 
     return solve
@@ -83,7 +81,7 @@ class NativeSolver:
         bounded = np.flatnonzero(~(np.isneginf(instance.low) & np.isposinf(instance.high)))
         self._instance.c.lines_used = max(bounded.max(initial=-1) + 1, self._program.c.boxes)
 
-    def solve(self, instance: Instance, deadline: float = math.inf) -> Outcome:
+    def solve(self, instance: Instance, deadline: float = inf) -> Outcome:
         if instance is not self.instance:
             self.load(instance)
         return OUTCOMES[self._solve(deadline)]

@@ -6,6 +6,8 @@ from itertools import chain
 from time import perf_counter
 from typing import Any, NamedTuple
 
+from msgspec import Struct
+
 from controller.core.decision import Decision, Verdict
 from controller.daemon.notices import Notices
 from controller.daemon.parameters.layers import Applied
@@ -41,7 +43,7 @@ class Condition(NamedTuple):
     offsets: dict[str, float]
 
 
-class Note(NamedTuple):
+class Note(Struct, gc=False):
     arrival: Arrival
     decision: Decision
     applied: Applied
@@ -111,38 +113,32 @@ class Journal:
         sample, received = arrival.sample, arrival.received
         decoded, began, ended, sent = note.times
         setpoints, margins, health, frozen, rejected, track, rearmed, manual, offsets = note.condition
-        return Step(
-            k=sample.k,
-            t=sample.t,
-            run=sample.run,
-            n=self.tally.steps,
-            measured=sample.measured,  # type: ignore[arg-type]
-            applied=sample.applied,  # type: ignore[arg-type]
-            setpoints=setpoints,
-            inputs=decision.inputs,
-            status=decision.status,
-            margins=margins,
-            health="drifted" if health.drifted else "ok",
-            mismatch=health.mismatch,
-            received_s=received - self._began,
-            decode_s=decoded - received,
-            filter_s=began - decoded,
-            solve_s=ended - began,
-            send_s=sent - ended,
-            latency_s=sent - received,
-            budget_s=budget,
-            missed=sent - received > budget,
-            cause=decision.cause,
-            reset=arrival.reset,
-            lockstep=sample.lockstep,
-            mode="track" if track or sample.mode == "track" else "auto",
-            mode_source="operator" if track else "plant" if sample.mode == "track" else None,
-            shutdown=decision.cause == "shutdown",
-            rearmed=rearmed,
-            held=sample.held,
-            manual=manual,
-            dither=offsets,
-            rejected=tuple(rejected),
-            frozen=frozen,
-            suffering=health.suffering,
+        step = Step(  # by position, since so many keywords would take longer than all the rest
+            sample.k,
+            sample.t,
+            sample.run,
+            self.tally.steps,
+            sample.measured,  # type: ignore[arg-type]
+            sample.applied,  # type: ignore[arg-type]
+            setpoints,
+            decision.inputs,
+            decision.status,
+            margins,
+            "drifted" if health.drifted else "ok",
+            health.mismatch,
+            received - self._began,
+            decoded - received,
+            began - decoded,
+            ended - began,
+            sent - ended,
+            sent - received,
+            budget,
+            sent - received > budget,
         )
+        step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", rearmed
+        step.reset, step.lockstep, step.held = arrival.reset, sample.lockstep, sample.held
+        step.manual, step.dither = manual, offsets
+        step.rejected, step.frozen, step.suffering = tuple(rejected), frozen, health.suffering
+        if track or sample.mode == "track":
+            step.mode, step.mode_source = "track", "operator" if track else "plant"
+        return step

@@ -7,7 +7,7 @@ from time import perf_counter
 from controller.core.decision import Decision
 from controller.daemon.journal import Journal, Note
 from controller.daemon.parameters.layers import Applied
-from controller.daemon.routine import Routine, Run
+from controller.daemon.routine import Routine, Run, setting_of
 from controller.daemon.runlog.writing import RunWriter
 from controller.daemon.supervisor import NOTHING, Supervisor
 from protocol.process.stopping import StopFlag
@@ -15,9 +15,9 @@ from protocol.transport.controller_link import Arrival, ControllerLink
 from protocol.wire.messages import Command, Sample
 
 CHORE_SECONDS, BUSY_SECONDS = 0.05, 0.004  # between two rounds of chores; the second while one is under way
-# So many steps are written up in a pause between two samples. It must first last long enough for the answer to arrive,
-# since ZeroMQ's thread and the plant may need this core for that.
-SMALL_BATCH, DELIVERY_SECONDS = 6, 250e-6
+# So many steps are written up, and the chores are done, in a pause between two samples. It must first last long enough
+# for the answer to arrive, since ZeroMQ's thread and the plant may need this core for that.
+SMALL_BATCH, DELIVERY_SECONDS = 4, 200e-6
 LARGE_BATCH = 16  # are written up where there is no such pause
 # The solver must give up this long before the budget ends, to leave time for the fallback: a share, within bounds.
 RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
@@ -43,10 +43,12 @@ class Daemon:
             while (left := end - self.tally.steps - journal.waiting) and not stop.requested:
                 room = min(journal.capacity, LARGE_BATCH)
                 idle = self._take_steps(min(left, room - journal.waiting), pause, due, stop)
-                if journal.waiting >= room or (idle and journal.waiting >= SMALL_BATCH):
+                if not idle and journal.waiting < room:
+                    continue
+                is_due = perf_counter() >= due
+                if is_due or journal.waiting >= min(room, SMALL_BATCH):
                     journal.write_up(link.dropped)
-                if perf_counter() >= due:
-                    journal.write_up(link.dropped)
+                if is_due:
                     self._learn_routine()
                     self.supervisor.assess()
                     busy = [chore() for chore in chores]
@@ -65,26 +67,30 @@ class Daemon:
     def _use(self, supervisor: Supervisor) -> None:
         self.supervisor, budget = supervisor, supervisor.budget
         self._allowance = budget - max(RESERVE_SHARE * budget, LEAST_RESERVE) if budget < inf else inf
-        self._example: Arrival | None = None  # the last sample, until a routine is made from it
-        self._routine: Routine | None = None  # it holds until a step is taken without it
+        self._example: Arrival | None = None  # the last step's sample, if no routine took it or was made from it
+        self._routine: Routine | None = None
 
     def _learn_routine(self) -> None:
         if self._example is not None and self.supervisor.routine_steps() > 0:
             self._routine = Routine.after(self._example, self._command, self.link, self.supervisor, self._allowance)
         self._example = None
 
-    def _take_steps(self, most: float, pause: float, until: float, stop: StopFlag) -> bool:
-        """Gives whether it ended with a wait in which no sample came."""
-        patient, waits = SMALL_BATCH - self.journal.waiting, (pause, DELIVERY_SECONDS)
-        routine, most = self._routine, min(most, self.supervisor.routine_steps())
-        if routine is not None and most > 0 and self.link.is_settled():
-            run = routine.run(self._command.k, int(most), patient, waits, until, stop)
+    def _take_steps(self, most: float, pause: float, due: float, stop: StopFlag) -> bool:
+        """Gives whether there was a pause. Once something is due, only a short one is waited for."""
+        patient = SMALL_BATCH - self.journal.waiting if perf_counter() < due else 0
+        routine, most, waits = self._routine, min(most, self.supervisor.routine_steps()), (pause, DELIVERY_SECONDS)
+        if routine is None or most <= 0 or not self.link.is_settled():
+            arrival = self.link.receive(waits[patient <= 0])
+        else:
+            run = routine.run(self._command.k, int(most), patient, waits, due, stop)
             if run.answered or run.decided:
                 self._catch_up(routine, run)
-            if run.last is not None and not run.decided and (arrival := self.link.newest(run.last)) is not None:
-                self._answer(arrival)
-            return run.idle
-        if (arrival := self.link.receive(waits[patient <= 0])) is not None:
+            elif run.last is not None and self._example is not None:  # it has missed two samples in a row
+                self._routine = None
+            if run.last is None or run.decided:
+                return run.idle
+            arrival = self.link.newest(run.last)
+        if arrival is not None:
             self._answer(arrival)
         return arrival is None
 
@@ -98,6 +104,7 @@ class Daemon:
         self.link.passed(steps := count + run.decided, routine.reply)
         supervisor.parameters.now += steps
         self._command.k += steps
+        self._example = None
         if run.last is not None and run.decided:
             arrival = Arrival(self.link.decode(run.last), run.received, False, run.last)
             decoded, began, ended = (run.received + seconds for seconds in run.records.seconds[-1])
@@ -123,7 +130,9 @@ class Daemon:
             supervisor.track or sample.mode == "track",
         )
         self._send(arrival, decision, applied, (decoded, stepper.solve_began, stepper.solve_ended))
-        self._example, self._routine = arrival, None
+        self._example = arrival
+        if self._routine is not None and self._routine.setting != setting_of(sample, command, supervisor):
+            self._routine = None
 
     def _send(self, arrival: Arrival, decision: Decision, applied: Applied, times: tuple[float, float, float]) -> None:
         """And then do the rest of the step."""

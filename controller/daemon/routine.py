@@ -17,7 +17,7 @@ from controller.daemon.journal import Condition, Note
 from controller.daemon.supervisor import NOTHING, Supervisor
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import Arrival, ControllerLink
-from protocol.wire.messages import Command
+from protocol.wire.messages import Command, Sample
 from protocol.wire.patterns import find_spans
 
 Answered = tuple[bytes, float, float]  # a frame, when it was received, and when its answer was sent
@@ -32,9 +32,16 @@ class Run(NamedTuple):
     idle: bool  # the run ended since no sample came
 
 
+def setting_of(sample: Sample, command: Command, supervisor: Supervisor) -> tuple[object, ...] | None:
+    """What a routine takes for granted, after a step on the general path. None if none can follow this step."""
+    if sample.parameters or sample.held or command.mode != "auto":
+        return None
+    return sample.run, sample.setpoints, bool(sample.applied), supervisor.max_move, id(supervisor.stepper.tuning.tables)
+
+
 class Routine:
-    def __init__(self, link: ControllerLink, step: RoutineStep) -> None:
-        self._link, self._step = link, step
+    def __init__(self, link: ControllerLink, step: RoutineStep, setting: tuple[object, ...]) -> None:
+        self._link, self._step, self.setting = link, step, setting
 
     @staticmethod
     def after(
@@ -42,25 +49,25 @@ class Routine:
     ) -> "Routine | None":
         """For the samples that follow the last one, if that was a plain one and got this command."""
         sample, frame = arrival.sample, arrival.frame if isinstance(arrival.frame, bytes) else arrival.frame.bytes
-        if sample.parameters or sample.held or command.mode != "auto" or command.status != "optimal":
+        setting = setting_of(sample, command, supervisor)
+        if setting is None or (numbers := find_spans(frame, ("k", "t"), ("measured", "applied"))) is None:
             return None
-        if (numbers := find_spans(frame, ("k", "t"), ("measured", "applied"))) is None:
-            return None
-        reply = link.encode(replace(command, max_move=supervisor.max_move))
+        reply = link.encode(replace(command, status="optimal", max_move=supervisor.max_move, shutdown=False))
         allowance = inf if sample.lockstep else allowance
-        return Routine(link, RoutineStep(supervisor.stepper, frame, numbers, reply, supervisor.max_move, allowance))
+        step = RoutineStep(supervisor.stepper, frame, numbers, reply, supervisor.max_move, allowance)
+        return Routine(link, step, setting)
 
-    def run(self, k: int, most: int, patient: int, waits: tuple[float, float], until: float, stop: StopFlag) -> Run:
-        """Answer ``most`` samples from the one after ``k``, or until that time, or until there is news.
+    def run(self, k: int, most: int, patient: int, waits: tuple[float, float], due: float, stop: StopFlag) -> Run:
+        """Answer ``most`` samples from the one after ``k``, unless there is news or a pause first.
 
-        The first ``patient`` of them are waited for as long as ``waits[0]``, and the others as ``waits[1]``.
+        It waits ``waits[0]`` for each of the first ``patient``, and ``waits[1]`` for the others and after ``due``.
         """
         step, answered = self._step, list[Answered]()
         next_bytes, pending, send = self._link.direct()
         answer, prepare, reply, keep = step.answer, step.prepare, step.reply, answered.append
-        step.c.k, frame, received, outcome = k, None, 0.0, ANSWERED
+        step.c.k, sent, outcome = k, 0.0, ANSWERED
         for count in range(min(most, MOST_STEPS)):
-            frame = next_bytes(waits[count >= patient], not count)
+            frame = next_bytes(waits[count >= patient or sent > due], not count)
             if frame is None:
                 return Run(answered, step.take_records(), None, 0.0, False, True)
             overtaken = pending()
@@ -70,7 +77,7 @@ class Routine:
             send(reply)
             sent = perf_counter()
             keep((frame, received, sent))
-            if prepare() or sent > until or stop.requested:
+            if prepare() or stop.requested:
                 break
         return Run(answered, step.take_records(), None, 0.0, False, False)
 

@@ -1,6 +1,6 @@
 """Percentiles of a run of any length, in fixed memory."""
 
-from collections import Counter
+from collections import defaultdict
 from math import exp, log
 
 BINS_PER_E_FOLD = 100  # so a percentile is within half a percent
@@ -11,14 +11,15 @@ class Durations:
     def __init__(self) -> None:
         self.count = 0
         self.longest = 0.0
-        self._bins: Counter[int] = Counter()
+        self._bins: defaultdict[int, int] = defaultdict(int)
 
     def add(self, seconds: float) -> None:
         """NaN stands for no measurement, and is left out."""
         if seconds >= 0.0:
             self.count += 1
-            self.longest = max(self.longest, seconds)
-            self._bins[round(BINS_PER_E_FOLD * log(max(seconds, SHORTEST)))] += 1
+            if seconds > self.longest:
+                self.longest = seconds
+            self._bins[round(BINS_PER_E_FOLD * log(seconds + SHORTEST))] += 1
 
     def percentile(self, percent: float) -> float:
         seen = 0
