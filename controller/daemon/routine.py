@@ -16,7 +16,7 @@ from controller.core.stepper import VIOLATED
 from controller.daemon.journal import Condition, Note
 from controller.daemon.supervisor import NOTHING, Supervisor
 from protocol.process.stopping import StopFlag
-from protocol.transport.controller_link import Arrival, ControllerLink
+from protocol.transport.controller_link import BACK_TO_BACK_SECONDS, Arrival, ControllerLink
 from protocol.wire.messages import Command, Sample
 from protocol.wire.patterns import find_spans
 
@@ -42,6 +42,7 @@ def setting_of(sample: Sample, command: Command, supervisor: Supervisor) -> tupl
 class Routine:
     def __init__(self, link: ControllerLink, step: RoutineStep, setting: tuple[object, ...]) -> None:
         self._link, self._step, self.setting = link, step, setting
+        self._back_to_back = False
 
     @staticmethod
     def after(
@@ -65,17 +66,20 @@ class Routine:
         step, answered = self._step, list[Answered]()
         next_bytes, pending, send = self._link.direct()
         answer, prepare, reply, keep = step.answer, step.prepare, step.reply, answered.append
-        step.c.k, sent, outcome = k, 0.0, ANSWERED
+        step.c.k, sent, outcome = k, perf_counter(), ANSWERED
+        awake: float | None = BACK_TO_BACK_SECONDS if self._back_to_back else 0.0
         for count in range(min(most, MOST_STEPS)):
-            frame = next_bytes(waits[count >= patient or sent > due], not count)
+            frame = next_bytes(waits[count >= patient or sent > due], awake)
             if frame is None:
+                self._back_to_back = False
                 return Run(answered, step.take_records(), None, 0.0, False, True)
             overtaken = pending()
             received = perf_counter()
             if overtaken or (outcome := answer(frame, len(frame))):
                 return Run(answered, step.take_records(), frame, received, outcome == DECIDED, False)
             send(reply)
-            sent = perf_counter()
+            self._back_to_back = received - sent < BACK_TO_BACK_SECONDS
+            sent, awake = perf_counter(), BACK_TO_BACK_SECONDS if self._back_to_back else None
             keep((frame, received, sent))
             if prepare() or stop.requested:
                 break

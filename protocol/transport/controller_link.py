@@ -132,7 +132,9 @@ class ControllerLink:
         self._tend(now := perf_counter())
         return self._subscribed and now >= self._resend_until
 
-    def direct(self) -> tuple[Callable[[float, bool], bytes | None], Callable[[], object], Callable[[Any], object]]:
+    def direct(
+        self,
+    ) -> tuple[Callable[[float, float | None], bytes | None], Callable[[], object], Callable[[Any], object]]:
         """The inbox's ``next_bytes`` and ``pending``, and a way to send a frame.
 
         They are for a caller that knows the next sample in order by its bytes. It must report those with ``passed``,

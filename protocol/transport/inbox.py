@@ -39,10 +39,13 @@ class Inbox(Generic[Message]):
         self._drops = drops
         self._busy_poll = busy_poll
 
-    def spin(self, until: float) -> None:
+    def spin(self, until: float) -> bool:
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
-        while not zmq_poll(self._items, 0) and perf_counter() < until:
+        while not zmq_poll(self._items, 0):
+            if perf_counter() >= until:
+                return False
             _give_way()
+        return True
 
     def next_frame(self, deadline: float) -> "zmq.Frame | None":
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""
@@ -58,14 +61,15 @@ class Inbox(Generic[Message]):
                 except zmq.Again:  # a peer came or went
                     pass
 
-    def next_bytes(self, seconds: float, look_first: bool) -> bytes | None:
+    def next_bytes(self, seconds: float, awake: float | None) -> bytes | None:
         """As ``next_frame``, with less work and a copy. It may also give up early.
 
-        Without ``look_first``, the last use of the socket must have been a ``pending`` that was false.
+        It spins for the first ``awake`` seconds. With None it goes straight to sleep, which it may only if the last use
+        of the socket was a ``pending`` that was false.
         """
         if self._busy_poll:
             self.spin(perf_counter() + seconds)
-        elif not (look_first and self.pending()) and not wait_for_news(self._descriptors, seconds):
+        elif (awake is None or not self.spin(perf_counter() + awake)) and not wait_for_news(self._descriptors, seconds):
             return None
         try:
             return self._copy()

@@ -158,5 +158,9 @@ def holding_error(identified: Identified, disturbances: int) -> Matrix:
 
 
 def continued(side: Indices, step: Indices) -> Indices:
-    """1 for each row that the next one continues: the same side, a step later."""
-    return np.append((np.diff(side) == 0) & (np.diff(step) == 1), False)[: len(side)].astype(np.int64)
+    """1 for each row that the next one continues: the same side, a step later.
+
+    A side's last row does not count. It binds because the horizon ends there, which says nothing of the step before.
+    """
+    same_side = np.append(np.diff(side) == 0, [False, False])
+    return (same_side[:-1] & same_side[1:] & np.append(np.diff(step) == 1, False))[: len(side)].astype(np.int64)
