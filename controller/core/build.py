@@ -13,8 +13,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 SOURCES, LIBRARIES = Path(__file__).parent / "c", Path(__file__).parent / "lib"
-# No SIMD block is passed to a function that is not inlined, so what gcc says of their ABI does not apply.
-FLAGS = ("-std=c99", "-O3", "-fno-math-errno", "-Wno-psabi", "-shared")
+FLAGS = (
+    *("-std=c99", "-O3", "-fno-math-errno", "-shared"),
+    # The loops are short and work on SIMD blocks already, so a vectorised loop or a call of memset only costs time.
+    *("-fno-tree-vectorize", "-ftree-slp-vectorize", "-fno-builtin"),
+    "-Wno-psabi",  # no block is passed to a function that is not inlined, so their ABI does not matter
+)
 # `single` is the arithmetic of exported code. The processor chooses between the other two when the core is loaded.
 VARIANTS = {
     "portable": ("-DMSMPC_LANES=4",),

@@ -20,7 +20,11 @@ def find_spans(frame: bytes, numbers: tuple[str, ...], maps: tuple[str, ...]) ->
 
     The frame must be a valid message. None if it says something twice, or has a key that Python cannot hold.
     """
-    reader, spans, seen = msgpack.Unpacker(strict_map_key=False), dict[tuple[str, ...], Span](), set()
+    reader, spans, seen = (
+        msgpack.Unpacker(strict_map_key=False, max_buffer_size=len(frame)),
+        dict[tuple[str, ...], Span](),
+        set(),
+    )
     reader.feed(frame)
 
     def is_new(*path: str) -> bool:

@@ -67,9 +67,9 @@ def round_trip(setting: Setting) -> str:
 
 
 def real_time(setting: Setting) -> str:
-    """The two take turns of five seconds."""
+    """The two take turns of ten seconds."""
     design, missed = setting.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
-    turns, steps = (10, 5000) if setting.share >= 1 else (1, 3000)
+    turns, steps = (6, 10_000) if setting.share >= 1 else (1, 3000)
     for turn, name in enumerate([*missed] * turns):
         wire, timing = endpoints(), setting.folder / f"timing-{turn}.csv"
         ours = controller(design, wire, setting.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")

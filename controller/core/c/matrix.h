@@ -31,7 +31,7 @@
     }
 #define AT(b) ((ptrdiff_t)(b) * MSMPC_LANES)
 
-KERNEL void dots_strip(int blocks, real *out, const real *rows, ptrdiff_t stride, int count, const real *x) {
+KERNEL void dots_strip(int blocks, real *__restrict out, const real *rows, ptrdiff_t stride, int count, const real *x) {
     int i = 0;
     for (; i + 4 <= count; i += 4, rows += 4 * stride) {
         block totals[4];
@@ -105,7 +105,21 @@ static void add_outer(real *rows, int stride, int count, const real *weights, re
     if (i < count) add(rows, factor * weights[i], x, length);
 }
 
+#define BY_LENGTH(length, call, ...)                                                                                   \
+    if ((length) > STRIP * MSMPC_LANES)                                                                                \
+        call(0, __VA_ARGS__);                                                                                          \
+    else                                                                                                               \
+        BY_WIDTH(padded(length) >> 2, call, __VA_ARGS__)
+#define IN_ONE_STRIP(blocks, call, ...)                                                                                \
+    if (blocks) {                                                                                                      \
+        call(blocks, __VA_ARGS__);                                                                                     \
+        return;                                                                                                        \
+    }
+
 #else
+#define BY_LENGTH(length, call, ...) call(0, __VA_ARGS__);
+#define IN_ONE_STRIP(blocks, call, ...) (void)(blocks);
+
 /* The same in plain C, four reals at a time, which stay in registers with no help from the optimiser. */
 
 static void dots(real *out, const real *rows, int stride, int count, const real *x, int length) {
@@ -174,6 +188,25 @@ static void add_outer(real *rows, int stride, int count, const real *weights, re
         for (int i = 0; i < count; i++) rows[(ptrdiff_t)i * stride + j] += weights[i] * (factor * x[j]);
 }
 #endif
+
+/* For a caller that gets `blocks` from BY_LENGTH: those in a row as a constant, or 0 if they are more than one strip.
+ * One strip is inlined, which matters for short rows. It is then square in `dots_by`, whatever the count and length. */
+KERNEL void dots_by(int blocks, real *out, const real *rows, int stride, int count, const real *x, int length) {
+    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, blocks * MSMPC_LANES, x)
+    dots(out, rows, stride, count, x, length);
+}
+
+KERNEL void combine_by(int blocks, real *out, const real *weights, const real *rows, int stride, int count,
+                       int length) {
+    IN_ONE_STRIP(blocks, accumulate_strip, out, weights, rows, stride, count, 0)
+    accumulate_apart(out, weights, rows, stride, count, length, 0);
+}
+
+KERNEL void add_outer_by(int blocks, real *rows, int stride, int count, const real *weights, real factor, const real *x,
+                         int length) {
+    IN_ONE_STRIP(blocks, add_outer_strip, rows, stride, count, weights, factor, x)
+    add_outer(rows, stride, count, weights, factor, x, length);
+}
 
 /* out += weights' rows, for `count` rows of this length */
 static inline void accumulate(real *out, const real *weights, const real *rows, int count, int length) {

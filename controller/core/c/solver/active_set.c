@@ -130,7 +130,9 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
     }
     first.length = least_lane(shortest);
     if (first.length < length) {
-        for (int i = 0; i < held; i++) first.slot = w->overlaps[i] <= first.length ? i : first.slot;
+        for (int i = 0; i < held; i += MSMPC_LANES)
+            first.slot = least_lane(READ(w->overlaps + i)) <= first.length ? i : first.slot;
+        first.slot += lane_within(READ(w->overlaps + first.slot), first.length);
         first.bound = (sign * w->coordinates[first.slot] > 0 ? w->held_low : w->held_high)[first.slot];
     }
     for (int i = 0; i < held && first.length < UNBOUNDED; i += MSMPC_LANES) {

@@ -23,16 +23,19 @@ static void start_basis(const msmpc_program *p, msmpc_solver *w) {
     w->work += p->size * p->size;
 }
 
+KERNEL void resolve_by(int blocks, const msmpc_program *p, msmpc_solver *w, const real *normal, int reach, int extent) {
+    const int held = w->held, span = p->span;
+    dots_by(blocks, w->coordinates, w->basis, span, padded(extent), normal, reach);
+    combine_by(blocks, w->direction, w->coordinates + held, row_of(w->basis, held, span), span, extent - held, extent);
+}
+
 /* Express a row in the basis, and give its Schur complement: how far it moves for a unit of its own multiplier.
  * That unit takes w->direction off the plan, and w->coordinates[i] off the multiplier of working row i.
  * From `extent` on, the row must be zero and the basis that of the unit vectors. */
 static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row, int extent) {
-    const int held = w->held;
     real schur = 0;
-    dots(w->coordinates, w->basis, p->span, padded(extent), normal_of(p, w, row), p->reach[row]);
-    for (int i = held; i < extent; i++) schur += w->coordinates[i] * w->coordinates[i];
-    accumulate_apart(w->direction, w->coordinates + held, row_of(w->basis, held, p->span), p->span, extent - held,
-                     extent, 0);
+    BY_LENGTH(extent, resolve_by, p, w, normal_of(p, w, row), p->reach[row], extent)
+    for (int i = w->held; i < extent; i++) schur += w->coordinates[i] * w->coordinates[i];
     w->work += 3 * extent * extent;
     return schur;
 }
@@ -43,33 +46,42 @@ static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row
     return root_of(square) * (p->length[row] + p->lipschitz[row]) < condition * schur;
 }
 
-/* Give the row just resolved the next slot. */
-static void hold_row(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
-    const int held = w->held, span = p->span;
+KERNEL void hold_by(int blocks, const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
+    const int held = w->held, span = p->span, width = blocks ? blocks * MSMPC_LANES : extent;
     const real inverse = 1 / schur, *coordinates = w->coordinates, *direction = w->direction;
     real *mirror = row_in(w->basis, held, span);
-    add_outer(w->basis, span, held, coordinates, -inverse, direction, extent);
+    add_outer_by(blocks, w->basis, span, held, coordinates, -inverse, direction, extent);
     /* A Householder reflection leaves the row with a part in only the first free direction, which it takes over. */
     const real length = coordinates[held] < 0 ? -root_of(schur) : root_of(schur);
     const real scale = -1 / (schur + length * coordinates[held]);
-    for (int i = 0; i < extent; i += MSMPC_LANES) BLOCK(mirror + i) = length * READ(mirror + i) + READ(direction + i);
-    add_outer(mirror + span, span, extent - held - 1, coordinates + held + 1, scale, mirror, extent);
-    assign(mirror, inverse, direction, extent);
-    w->held = held + 1;
+    for (int i = 0; i < width; i += MSMPC_LANES) BLOCK(mirror + i) = length * READ(mirror + i) + READ(direction + i);
+    add_outer_by(blocks, mirror + span, span, extent - held - 1, coordinates + held + 1, scale, mirror, extent);
+    assign(mirror, inverse, direction, width);
+}
+
+/* Give the row just resolved the next slot. */
+static void hold_row(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
+    BY_LENGTH(extent, hold_by, p, w, schur, extent)
+    w->held++;
+}
+
+KERNEL void free_by(int blocks, const msmpc_program *p, msmpc_solver *w, int place, real *factor) {
+    const int n = blocks ? blocks * MSMPC_LANES : p->size;
+    real *freed = row_in(w->basis, place, n);
+    const real *image = times_curvature(p, w, freed, w->spare);
+    *factor = 1 / root_of(greater(dot(freed, image, n), w->curved ? dot(freed, freed, n) : 0));
+    dots_by(blocks, w->overlaps, w->basis, padded(n), padded(place), image, n);
+    assign(w->overlaps, *factor, w->overlaps, blocks ? n : place);
+    assign(freed, *factor, freed, n);
+    add_outer_by(blocks, w->basis, padded(n), place, w->overlaps, -1, freed, n);
 }
 
 /* Scale a direction to a length of 1 in B, by the factor that is given, and make those before it orthogonal to it.
  * Each of them loses its entry of w->overlaps times the scaled direction. */
 static real make_free(const msmpc_program *p, msmpc_solver *w, int place) {
-    const int n = p->size;
-    real *freed = row_in(w->basis, place, n);
-    const real *image = times_curvature(p, w, freed, w->spare);
-    const real factor = 1 / root_of(greater(dot(freed, image, n), w->curved ? dot(freed, freed, n) : 0));
-    dots(w->overlaps, w->basis, p->span, padded(place), image, n);
-    assign(w->overlaps, factor, w->overlaps, place);
-    assign(freed, factor, freed, n);
-    add_outer(w->basis, p->span, place, w->overlaps, -1, freed, n);
-    w->work += 3 * n * n;
+    real factor;
+    BY_LENGTH(p->size, free_by, p, w, place, &factor)
+    w->work += 3 * p->size * p->size;
     return factor;
 }
 

@@ -184,9 +184,11 @@ static int worst_suspect(const msmpc_program *p, const msmpc_instance *in, msmpc
  * violated before come first, and the others wait until those are settled. */
 static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     follow_plan(p, w);
-    review_suspects(p, in, w);
-    const int row = worst_suspect(p, in, w);
-    if (row >= 0) return row;
+    if (w->suspects) {
+        review_suspects(p, in, w);
+        const int row = worst_suspect(p, in, w);
+        if (row >= 0) return row;
+    }
     int count = 0;
     for (int b = 0, blocks = block_of(rows_used(p, in)); b < blocks; b++) {
         w->suspect[count] = b;

@@ -29,6 +29,7 @@ MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
     real *const vectors[] = {w->plan,    w->last_gradient, w->start,     w->seen,     w->point,           w->spare,
                              w->optimum, w->coordinates,   w->direction, w->overlaps, w->held_multipliers};
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++) clear(vectors[i], p->size);
+    clear(w->tangents, p->first_line * p->span); /* another program's rows may have reached further */
     clear(w->multipliers, p->rows);
     w->held = 0;
 }
