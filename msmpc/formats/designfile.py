@@ -3,7 +3,6 @@
 import dataclasses
 import hashlib
 import io
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,12 @@ from controller.problem.checks import check_problem
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
 from msmpc.formats.canonical import problem_bytes
+from msmpc.formats.design_shapes import LONGEST_DESCRIPTION, Sizes, identified_shapes, nonlinear_shapes
 from msmpc.formats.files import write_whole
-from msmpc.formats.identified import Sizes, Words, identified_arrays, read_identified
+from msmpc.formats.identified import Words, identified_arrays, read_identified
 from msmpc.formats.nonlinear import nonlinear_arrays, read_nonlinear
-from protocol.errors import InputError
+from msmpc.formats.npz import Archive, OversizedError
+from protocol.errors import InputError, MsmpcError
 
 FORMAT_VERSION = 3
 _LINEAR_VERSION = 2  # format 3 only adds a nonlinear model, which an older msmpc must not ignore
@@ -70,19 +71,22 @@ def fingerprint(design: Design) -> str:
 
 
 def load_design(path: Path | str) -> Design:
-    """The design in a file. One that is damaged, or is no design, is refused."""
+    """The design in a file. One that is damaged, oversized or no design is refused."""
     try:
-        file = Path(path).open("rb")  # noqa: SIM115
+        file = io.FileIO(path)
     except OSError as error:
         raise InputError(f"{path}: cannot read the design ({error.strerror}). Check the path.") from error
     with file:
         if file.read(2) != b"PK":
             raise InputError(f"{path}: this is not a design file. Make one with `msmpc design PROBLEM.toml -o FILE`.")
-        file.seek(0)
         try:
-            with np.load(file, allow_pickle=False) as arrays:
-                version = int(arrays["format_version"])
-                design = _read(arrays, version) if 1 <= version <= FORMAT_VERSION else None
+            archive = Archive(file)
+            version = int(archive.numbers({"format_version": ()})["format_version"])
+            design = _read(archive, version) if 1 <= version <= FORMAT_VERSION else None
+        except OversizedError as error:
+            raise InputError(f"{path}: the design is damaged or too large ({error}). {_REMEDY}") from error
+        except MemoryError as error:
+            raise MsmpcError(f"{path}: there is not enough memory to open the design. Free or allow more.") from error
         except Exception as error:  # zipfile, zlib and NumPy have a dozen ways to say that bytes are wrong
             cause = str(error.args[0] if error.args else type(error).__name__).rstrip(".")
             raise InputError(f"{path}: the design is damaged ({cause:.200}). {_REMEDY}") from error
@@ -93,16 +97,20 @@ def load_design(path: Path | str) -> Design:
     return design
 
 
-def _read(arrays: Mapping[str, Any], version: int) -> Design:
-    text = msgspec.json.decode(str(arrays["description"]), type=_Description)
+def _read(archive: Archive, version: int) -> Design:
+    text = msgspec.json.decode(archive.text("description", LONGEST_DESCRIPTION), type=_Description)
     problem = text.problem
     if version == 1 and problem.control.promise is None:
         problem = replace(problem, control=replace(problem.control, promise="plan"))
     _check_filled(problem)
     sizes = Sizes(len(problem.inputs), len(problem.disturbances), len(problem.outputs), problem.control.horizon or 0)
     words = Words(text.estimator, text.reason, text.held_out_rows, text.checked_level, text.model_findings)
+    nonlinear = version > _LINEAR_VERSION
+    arrays = archive.numbers(
+        identified_shapes(archive, sizes) | (nonlinear_shapes(archive, sizes) if nonlinear else {})
+    )
     found = read_identified(arrays, sizes, words)
-    if version > _LINEAR_VERSION:
+    if nonlinear:
         found = dataclasses.replace(found, nonlinear=read_nonlinear(arrays, sizes, found))
     return Design(problem, found, text.log_sha256, text.findings)
 

@@ -1,9 +1,11 @@
-"""What identification found, as the named arrays of a design file. Reading checks each array's shape and values.
+"""What identification found, as the named arrays of a design file. Reading checks each array's values.
 
 Format 1 holds each step's covariance in full. Format 2 holds its lower triangle, or none at all where it follows from
 the model's Jacobian. It adds that Jacobian, a sample of the log's noise, and the moments of the disturbances' changes.
+An array can be read only once ``design_shapes`` gives its shape.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
@@ -14,15 +16,9 @@ from controller.arrays import Matrix
 from controller.data.log import Finding
 from controller.identify.model import Checks, Identified, Model, ModelJacobian, NoiseSample, Predictor, Scaling
 from controller.identify.predictors.propagated import PropagatedCovariance, Propagation
+from msmpc.formats.design_shapes import CHECKS, Sizes
 
 Arrays = Mapping[str, Any]
-
-
-class Sizes(NamedTuple):
-    inputs: int
-    disturbances: int
-    outputs: int
-    horizon: int
 
 
 class Words(NamedTuple):
@@ -76,82 +72,65 @@ def _packed(name: str, matrix: Matrix) -> dict[str, Matrix]:
 
 
 def read_identified(arrays: Arrays, sizes: Sizes, words: Words) -> Identified:
-    """It raises KeyError for an array that is missing, and ValueError for one that is wrong."""
-    drives, outputs, horizon = sizes.inputs + sizes.disturbances, sizes.outputs, sizes.horizon
-    model = read_model(arrays, drives, outputs)
-    delays = checked_array(arrays, "delays", outputs, drives).astype(np.int64)
-    jacobian = read_jacobian(arrays, model) if "jacobian.A" in arrays else None
+    """Build what was identified from arrays of the ``identified_shapes``. A wrong value raises ValueError."""
+    horizon, scalings = sizes.horizon, (_scaling(arrays, "drives"), _scaling(arrays, "outputs"))
+    model, delays = read_model(arrays), checked_array(arrays, "delays").astype(np.int64)
+    jacobian = read_jacobian(arrays) if "jacobian.A" in arrays else None
     source = None
     if jacobian is not None and not _has_covariance(arrays, "step1.covariance"):
-        correction = _rows(arrays, "correction", horizon, outputs, drives) if "correction" in arrays else None
+        correction = checked_array(arrays, "correction") if "correction" in arrays else None
         source = Propagation(model, jacobian, horizon, delays, correction)
-    fit, raw_coverage, coverage, widening = (
-        checked_array(arrays, f"checks.{name}", horizon, outputs, finite=False)
-        for name in ("fit", "raw_coverage", "coverage", "widening")
-    )
-    changes = "disturbance_changes"
+    fit, raw_coverage, coverage, widening = (checked_array(arrays, f"checks.{name}", finite=False) for name in CHECKS)
     return Identified(
-        _scaling(arrays, "drives", drives),
-        _scaling(arrays, "outputs", outputs),
+        *scalings,
         model,
-        tuple(_predictor(arrays, k, model, source) for k in range(1, horizon + 1)),
+        tuple(_predictor(arrays, k, source) for k in range(1, horizon + 1)),
         delays,
         words.estimator,
         words.reason,
         Checks(words.held_out_rows, words.checked_level, fit, raw_coverage, coverage, widening),
         words.findings,
         jacobian,
-        read_sample(arrays, sizes) if "sample.innovations" in arrays else None,
-        _covariance(arrays, changes, horizon * sizes.disturbances) if _has_covariance(arrays, changes) else None,
+        read_sample(arrays) if "sample.innovations" in arrays else None,
+        _covariance(arrays, "disturbance_changes") if _has_covariance(arrays, "disturbance_changes") else None,
     )
 
 
-def _scaling(arrays: Arrays, prefix: str, count: int) -> Scaling:
-    scaling = Scaling(*(checked_array(arrays, f"{prefix}.{field.name}", count) for field in fields(Scaling)))
+def _scaling(arrays: Arrays, prefix: str) -> Scaling:
+    scaling = Scaling(*(checked_array(arrays, f"{prefix}.{field.name}") for field in fields(Scaling)))
     if scaling.spread.min() <= 0:
         raise ValueError(f"{prefix}.spread is not positive")
     return scaling
 
 
-def read_model(arrays: Arrays, drives: int, outputs: int) -> Model:
-    order, states = len(arrays["model.A"]), len(arrays["model.readout"])
-    model = Model(
-        checked_array(arrays, "model.A", order, order),
-        checked_array(arrays, "model.B", order, drives),
-        checked_array(arrays, "model.C", outputs, order),
-        checked_array(arrays, "model.K", order, outputs),
-        _covariance(arrays, "model.S", outputs),
-        checked_array(arrays, "model.drift", order),
-        checked_array(arrays, "model.readout", states, order + outputs),
-        _covariance(arrays, "model.state_error", states) if "model.state_error" in arrays else None,
-    )
-    if np.linalg.eigvalsh(model.S).min() <= 0:
+def read_model(arrays: Arrays) -> Model:
+    noise = _covariance(arrays, "model.S")
+    if np.linalg.eigvalsh(noise).min() <= 0:
         raise ValueError("model.S is not positive definite")
-    return model
+    A, B, C, K, drift, readout = (
+        checked_array(arrays, f"model.{name}") for name in ("A", "B", "C", "K", "drift", "readout")
+    )
+    state_error = _covariance(arrays, "model.state_error") if "model.state_error" in arrays else None
+    return Model(A, B, C, K, noise, drift, readout, state_error)
 
 
-def read_jacobian(arrays: Arrays, model: Model) -> ModelJacobian:
-    count, order = len(arrays["jacobian.drift"]), len(model.A)
-    shapes = model.A.shape, model.B.shape, model.C.shape, (order,), (order, len(model.readout)), (order,)
-    parts = zip(fields(ModelJacobian), shapes, strict=True)
-    return ModelJacobian(*(checked_array(arrays, f"jacobian.{field.name}", count, *shape) for field, shape in parts))
+def read_jacobian(arrays: Arrays) -> ModelJacobian:
+    return ModelJacobian(*(checked_array(arrays, f"jacobian.{field.name}") for field in fields(ModelJacobian)))
 
 
-def read_sample(arrays: Arrays, sizes: Sizes) -> NoiseSample:
-    innovations = _rows(arrays, "sample.innovations", sizes.outputs, finite=False)
-    disturbances = checked_array(arrays, "sample.disturbances", len(innovations), sizes.disturbances, finite=False)
-    if np.isinf(innovations).any() or np.isinf(disturbances).any():
+def read_sample(arrays: Arrays) -> NoiseSample:
+    parts = [checked_array(arrays, f"sample.{field.name}", finite=False) for field in fields(NoiseSample)]
+    if any(np.isinf(part).any() for part in parts):
         raise ValueError("its sample of the log holds an infinite value")
-    return NoiseSample(innovations, disturbances)
+    return NoiseSample(*parts)
 
 
-def _predictor(arrays: Arrays, k: int, model: Model, source: Propagation | None) -> Predictor:
-    outputs, width = len(model.C), 1 + len(model.readout) + k * model.B.shape[1]
+def _predictor(arrays: Arrays, k: int, source: Propagation | None) -> Predictor:
     return Predictor(
-        checked_array(arrays, f"step{k}.gain", outputs, width),
-        PropagatedCovariance(source, k) if source else _covariance(arrays, f"step{k}.covariance", outputs * width),
-        _covariance(arrays, f"step{k}.noise", outputs),
-        _covariance(arrays, f"step{k}.forecast", outputs),
+        checked_array(arrays, f"step{k}.gain"),
+        PropagatedCovariance(source, k) if source else _covariance(arrays, f"step{k}.covariance"),
+        _covariance(arrays, f"step{k}.noise"),
+        _covariance(arrays, f"step{k}.forecast"),
     )
 
 
@@ -159,27 +138,21 @@ def _has_covariance(arrays: Arrays, name: str) -> bool:
     return name in arrays or f"{name}.lower" in arrays
 
 
-def _covariance(arrays: Arrays, name: str, size: int) -> Matrix:
+def _covariance(arrays: Arrays, name: str) -> Matrix:
     if f"{name}.lower" in arrays:
-        entries = checked_array(arrays, f"{name}.lower", size * (size + 1) // 2)
+        entries = checked_array(arrays, f"{name}.lower")
+        size = math.isqrt(2 * len(entries))
         matrix, lower = np.empty((size, size)), np.tri(size, dtype=bool)
         matrix[lower] = matrix.T[lower] = entries
     else:
-        matrix = checked_array(arrays, name, size, size)
+        matrix = checked_array(arrays, name)
     if matrix.diagonal().min() < -1e-9 * abs(matrix.diagonal().max()):
         raise ValueError(f"{name} has a negative variance")
     return matrix
 
 
-def _rows(arrays: Arrays, name: str, *shape: int, finite: bool = True) -> Matrix:
-    """An array whose first axis may have any length."""
-    return checked_array(arrays, name, len(arrays[name]), *shape, finite=finite)
-
-
-def checked_array(arrays: Arrays, name: str, *shape: int, finite: bool = True) -> Matrix:
+def checked_array(arrays: Arrays, name: str, finite: bool = True) -> Matrix:
     array = arrays[name]
-    if array.shape != shape or array.dtype.kind not in "fi":
-        raise ValueError(f"{name} is not an array of numbers of shape {shape}")
     if finite and not np.isfinite(array).all():
         raise ValueError(f"{name} holds a value that is not finite")
     return np.ascontiguousarray(array, dtype=float)

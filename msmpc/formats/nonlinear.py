@@ -1,4 +1,4 @@
-"""A nonlinear model, as the named arrays that format 3 adds to a design file. Reading checks each of them.
+"""A nonlinear model, as the named arrays that format 3 adds to a design file. Reading checks their values.
 
 The local models are stacked along a first axis of knots. Their predictors follow from them, and are not stored.
 """
@@ -12,9 +12,8 @@ from controller.arrays import Vector
 from controller.identify.model import Identified
 from controller.identify.nonlinear.maps import Map
 from controller.identify.nonlinear.model import Nonlinear, local_model
-from msmpc.formats.identified import Arrays, Sizes, checked_array, read_jacobian, read_model, read_sample
-
-PREFIX = "nonlinear."
+from msmpc.formats.design_shapes import NONLINEAR, Sizes
+from msmpc.formats.identified import Arrays, checked_array, read_jacobian, read_model, read_sample
 
 
 def nonlinear_arrays(model: Nonlinear) -> dict[str, Any]:
@@ -31,39 +30,38 @@ def nonlinear_arrays(model: Nonlinear) -> dict[str, Any]:
     arrays["widening"] = np.array([local.checks.widening for local in model.local])
     if model.sample is not None:
         arrays |= {f"sample.{field.name}": getattr(model.sample, field.name) for field in fields(model.sample)}
-    return {PREFIX + name: value for name, value in arrays.items()}
+    return {NONLINEAR + name: value for name, value in arrays.items()}
 
 
 def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinear:
-    """It raises KeyError for an array that is missing, and ValueError for one that is wrong."""
-    arrays = {name.removeprefix(PREFIX): stored[name] for name in stored if name.startswith(PREFIX)}
-    drives, count = sizes.inputs + sizes.disturbances, len(arrays["knots"])
+    """Build the nonlinear model from arrays of the ``nonlinear_shapes``. A wrong value raises ValueError."""
+    arrays = {name.removeprefix(NONLINEAR): stored[name] for name in stored if name.startswith(NONLINEAR)}
+    drives, count = sizes.drives, len(arrays["knots"])
     signals = range(drives + sizes.outputs)
-    curves = [checked_array(arrays, f"map{j}", 3, len(arrays[f"map{j}"].T)) for j in signals]
+    curves = [checked_array(arrays, f"map{j}") for j in signals]
     maps = tuple(Map(_rising(user, "a map"), _rising(model, "a map")) for user, model, _ in curves)
     if len({len(item.user) for item in maps if item.curved}) > 1:
         raise ValueError("its maps differ in their number of points")
     schedule, delay, varying = (int(checked_array(arrays, name).item()) for name in ("schedule", "delay", "varying"))
-    widening = checked_array(arrays, "widening", count, sizes.horizon, sizes.outputs)
+    widening = checked_array(arrays, "widening")
     longest = len(arrays["local.model.A"].T) - 1 if schedule < drives else 0
     if schedule not in signals or not 0 <= delay <= longest or widening.min() <= 0 or count < 3:
         raise ValueError("its nonlinear model has a value out of range")
-    delays, local = checked_array(arrays, "delays", sizes.outputs, drives).astype(np.int64), []
+    delays, local = checked_array(arrays, "delays").astype(np.int64), []
     for knot in range(count):
         own = {name.removeprefix("local."): stack[knot] for name, stack in arrays.items() if name.startswith("local.")}
-        model = read_model(own, drives, sizes.outputs)
-        local.append(local_model(linear, maps, model, read_jacobian(own, model), delays, widening[knot]))
+        local.append(local_model(linear, maps, read_model(own), read_jacobian(own), delays, widening[knot]))
     return Nonlinear(
         maps,
         tuple(curve[2] for curve in curves),
         schedule,
         delay,
-        _rising(checked_array(arrays, "knots", count), "the schedule"),
-        checked_array(arrays, "points", count, len(signals)),
-        checked_array(arrays, "states", count, len(local[0].model.A)),
+        _rising(checked_array(arrays, "knots"), "the schedule"),
+        checked_array(arrays, "points"),
+        checked_array(arrays, "states"),
         tuple(local),
         bool(varying),
-        read_sample(arrays, sizes) if "sample.innovations" in arrays else None,
+        read_sample(arrays) if "sample.innovations" in arrays else None,
     )
 
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO
 
@@ -13,6 +14,9 @@ from protocol.errors import InputError
 from protocol.process.linelog import parts
 
 _LONGEST_HEADER = 2**22
+# A checkpoint of the largest design fits in a line, and so do the zeros that a power cut leaves at the end of a file.
+LONGEST_LINE = 32_000_000
+MOST_VALUES = 500_000  # in a line; decoded, each takes many times its two bytes
 
 
 class _Version(msgspec.Struct):
@@ -35,7 +39,9 @@ class _Part:
         assert self._file is not None
         decode = msgspec.json.Decoder(Step).decode
         try:
-            for number, line in enumerate(self._file, start=2):
+            for number, line in enumerate(iter(partial(self._file.readline, LONGEST_LINE + 1), b""), start=2):
+                if len(line) > MOST_VALUES:
+                    _check_size(self.path, number, line)
                 try:
                     yield decode(line)
                 except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
@@ -118,6 +124,17 @@ def read_run(path: Path) -> tuple[Header, Iterator[Step]]:
 
 def _continues(group: dict[int, _Part], part: _Part) -> bool:
     return part.header.part not in group and next(iter(group.values())).header.controller == part.header.controller
+
+
+def _check_size(path: Path, number: int, line: bytes) -> None:
+    if len(line) > LONGEST_LINE:
+        content = "holds zero bytes, and is" if line.endswith(b"\0") else "is"
+        cause = f"it {content} longer than the limit of {LONGEST_LINE / 1e6:g} MB"
+    elif line.count(b",") > MOST_VALUES:
+        cause = f"it has more than the limit of {MOST_VALUES:,} values"
+    else:
+        return
+    raise InputError(f"{path}: line {number}: this is not a step ({cause}). Keep only the lines before it.")
 
 
 def _header(path: Path, line: bytes) -> Header:
