@@ -5,13 +5,15 @@ so a device that only needs ``PlantLink`` imports pyzmq and msgpack alone.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
 
 from msmpc.shadowing import check_own_packages
 
 check_own_packages()
 
+TYPE_CHECKING = False  # importing typing would triple the time before a command can handle Ctrl-C
 if TYPE_CHECKING:
+    from typing import Any
+
     from controller.core.decision import Decision
     from controller.daemon.controller import Controller
     from controller.problem.tables import Problem
@@ -55,7 +57,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> "Any":
     if name not in _HOMES:
         raise AttributeError(f"module 'msmpc' has no attribute {name!r}")
     return getattr(import_module(_HOMES[name]), name)

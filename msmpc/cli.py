@@ -1,15 +1,6 @@
-"""The ``msmpc`` command."""
+"""The ``msmpc`` command. It imports next to nothing until it is ready for Ctrl-C."""
 
-import importlib
-import io
-import os
-import signal
 import sys
-from typing import Annotated
-
-from msmpc import __version__
-from protocol.errors import InputError, MsmpcError
-from protocol.process.stopping import exit_on_signal
 
 # In the order in which a user meets them. Each is a module of ``msmpc.commands``.
 COMMANDS = (
@@ -35,11 +26,31 @@ SERVICES = ("run", "plant", "bridge", "record", "watch")  # for these a signal i
 
 
 def main() -> None:
+    try:
+        from msmpc.terminal.interrupts import reliable_interrupts
+
+        with reliable_interrupts():
+            _run()
+    except KeyboardInterrupt:
+        sys.exit(130)  # 128 + SIGINT, as shells report it
+
+
+def _run() -> None:
+    from protocol.process.stopping import exit_on_signal
+
     if sys.argv[1:2] and sys.argv[1] in SERVICES:
         exit_on_signal()  # until the command's own loop takes over
+    import importlib
+    import io
+    import os
+    from typing import Annotated
+
     import typer
 
+    from msmpc import __version__
+    from msmpc.terminal.console import complain
     from msmpc.terminal.diagnostics import log_to_stderr
+    from protocol.errors import InputError, MsmpcError
 
     def show_version(wanted: bool) -> None:
         if wanted:
@@ -67,7 +78,5 @@ def main() -> None:
         with log_to_stderr():
             app(prog_name="msmpc")
     except MsmpcError as error:
-        print(f"error: {error}", file=sys.stderr)
+        complain(f"error: {error}")
         sys.exit(2 if isinstance(error, InputError) else 1)
-    except KeyboardInterrupt:
-        sys.exit(128 + signal.SIGINT)

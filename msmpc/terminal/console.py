@@ -1,4 +1,4 @@
-"""Standard output for a process that must outlive its terminal."""
+"""Printing that survives the loss of its terminal, and passes it no escape code from a file or its name."""
 
 import os
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from protocol.errors import MsmpcError
+from protocol.process.diagnostics import harmless
 
 
 def say(text: str) -> None:
@@ -18,9 +19,14 @@ def deliver(text: str) -> bool:
     """Print a result that may be bound for a file. False if the reader has left; a full disk is an error."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     with delivering():
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        print(harmless(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
         return True
     return False
+
+
+def complain(text: str) -> None:
+    """Print an error, a warning or a note on standard error."""
+    print(harmless(text), file=sys.stderr, flush=True)
 
 
 @contextmanager

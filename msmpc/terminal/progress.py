@@ -5,6 +5,9 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from msmpc.terminal.console import complain
+from protocol.process.diagnostics import harmless
+
 Progress = Callable[[str, float], None]
 
 _LINE_INTERVAL = 5.0  # seconds between plain lines
@@ -30,8 +33,8 @@ def progress_bar(stage: str) -> Iterator[Progress]:
         progress.TextColumn("{task.description}", markup=False),
     )
     with progress.Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(stage, total=1.0)
-        yield lambda doing, share: bar.update(task, description=doing, completed=share)
+        task = bar.add_task(harmless(stage), total=1.0)
+        yield lambda doing, share: bar.update(task, description=harmless(doing), completed=share)
 
 
 def _plain_lines() -> Progress:
@@ -41,6 +44,6 @@ def _plain_lines() -> Progress:
         nonlocal due
         if time.monotonic() >= due:
             due = time.monotonic() + _LINE_INTERVAL
-            print(f"{share:4.0%} {doing}", file=sys.stderr, flush=True)
+            complain(f"{share:4.0%} {doing}")
 
     return write

@@ -2,6 +2,7 @@
 
 import logging
 import queue
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -12,7 +13,15 @@ from protocol.process.stopping import leave_signals_to_others
 MAX_WAITING = 1000
 CLOSE_SECONDS = 0.2
 
+# Control characters but for the tab and the line feed, and the marks that reverse the direction of text.
+_OBEYED = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
 logger = logging.getLogger("msmpc")
+
+
+def harmless(text: str) -> str:
+    """Spell out each character that a terminal would obey. The spelling is JSON's, so JSON keeps its meaning."""
+    return _OBEYED.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 class _Handler(logging.Handler):
@@ -43,7 +52,7 @@ class _Handler(logging.Handler):
         leave_signals_to_others()
         while (line := self._lines.get()) is not None:
             with suppress(OSError, ValueError, AttributeError):
-                _write(line)
+                _write(harmless(line))
 
 
 def _write(line: str) -> None:

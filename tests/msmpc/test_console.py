@@ -1,12 +1,17 @@
+import io
+import json
 import os
 import subprocess
 import sys
+from contextlib import redirect_stderr
 
 import pytest
 
 from msmpc.formats.designfile import save_design
+from msmpc.terminal.console import say
+from protocol.process.diagnostics import logger, warnings_to_stderr
 from tests.operating import served_loop, small_design
-from tests.processes import MSMPC, PATIENCE, environment
+from tests.processes import MSMPC, PATIENCE, ROOT, environment, msmpc, refusal, wait_until
 from tests.runlogs import step, write_run
 
 SAY = [sys.executable, "-c", "from msmpc.terminal.console import say; say('温度 ok'); say('more')"]
@@ -39,3 +44,28 @@ def test_a_result_that_does_not_fit_the_disk_is_an_error(command, style, tmp_pat
         done = subprocess.run(line, stdout=full, stderr=subprocess.PIPE, env=environment(), timeout=PATIENCE)
     assert done.returncode == 1 and b"cannot write to standard output" in done.stderr
     assert b"Traceback" not in done.stderr
+
+
+HOSTILE = "a\x1b]0;title\x07\x9b2J\r\u202e.npz"
+SPELLED = r"a\u001b]0;title\u0007\u009b2J\u000d\u202e.npz"
+
+
+def test_escape_codes_in_a_file_name_are_spelled_out_in_an_error(tmp_path):
+    assert f"error: {SPELLED}: cannot read the run log" in refusal(
+        msmpc("replay", ROOT / "tests/formats/design-v2.npz", HOSTILE, cwd=tmp_path)
+    )
+
+
+def test_escape_codes_are_spelled_out_in_results_and_warnings(capsys):
+    say(f"Saved {HOSTILE}\n\tin 温度")
+    assert capsys.readouterr().out == f"Saved {SPELLED}\n\tin 温度\n"
+    with warnings_to_stderr(), redirect_stderr(io.StringIO()) as errors:
+        logger.warning("%s is gone", HOSTILE)
+        warned = wait_until(errors.getvalue)
+    assert warned == f"warning: {SPELLED} is gone\n"
+
+
+def test_json_keeps_its_meaning_when_escape_codes_are_spelled_out(capsys):
+    say(json.dumps({"file": HOSTILE}, ensure_ascii=False))
+    printed = capsys.readouterr().out
+    assert printed.strip().isprintable() and json.loads(printed) == {"file": HOSTILE}
