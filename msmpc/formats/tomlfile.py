@@ -45,6 +45,8 @@ def read_toml(path: Path | str, kind: type[T]) -> T:
         raise InputError(_syntax_message(path, text, str(error))) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or has too many digits. Simplify it.") from None
+    if not tables:  # as after a failed save. Where every key has a default, it would else pass for a choice
+        raise InputError(f"{path}: the file is empty, or holds only comments. Write its settings, or check the path.")
     return convert_tables(tables, kind, str(path))
 
 

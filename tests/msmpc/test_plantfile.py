@@ -6,6 +6,7 @@ import pytest
 from msmpc.formats.designfile import save_design
 from msmpc.formats.plantfile import load_plant, plant_of_design
 from plant_sim.simulator import Simulator
+from plant_sim.spec import Chain, PlantSpec
 from protocol.errors import InputError
 from tests.designs import design_of, innovation_model
 
@@ -52,9 +53,16 @@ def test_a_faulty_plant_file_is_refused_with_its_key_and_cause(tmp_path, text, p
     assert place == str(path) and all(part in message for part in parts), message
 
 
-def test_an_empty_file_is_the_default_chain(tmp_path):
-    (tmp_path / "plant.toml").touch()
-    assert load_plant(tmp_path / "plant.toml") == load_plant()
+@pytest.mark.parametrize("content", [b"", b" \r\n", b"\xef\xbb\xbf", b"# period = 2\n", bytes(4096)], ids=len)
+def test_a_file_without_settings_is_refused(tmp_path, content):
+    (tmp_path / "plant.toml").write_bytes(content)
+    with pytest.raises(InputError, match="the file is empty"):
+        load_plant(tmp_path / "plant.toml")
+
+
+def test_a_chain_without_settings_is_the_default_chain(tmp_path):
+    (tmp_path / "plant.toml").write_text("[chain]")
+    assert load_plant(tmp_path / "plant.toml") == PlantSpec(chain=Chain())
 
 
 def test_a_design_starts_at_the_mean_of_its_log():
