@@ -1,11 +1,14 @@
 """Files that claim or hold far more than they may are refused in little memory, and the largest sound ones open."""
 
+import gzip
 import io
 import json
 import os
 import shutil
+import struct
 import tracemalloc
 import zipfile
+import zlib
 from dataclasses import fields
 
 import numpy as np
@@ -13,6 +16,8 @@ import pytest
 
 import msmpc
 from controller.daemon.runlog import read_run, reading
+from controller.data.formats.binary import packed
+from controller.data.formats.sources import read_tables
 from controller.identify.model import ModelJacobian
 from controller.identify.nonlinear.fit.local import KNOTS
 from controller.identify.predictors.model_error import MOST_TERMS
@@ -160,3 +165,29 @@ def test_a_step_with_too_many_values_is_not_decoded(tmp_path):
     (tmp_path / "run.jsonl").write_text(f"{header}\n{json.dumps(step)}\n")
     message, peak = refusal_and_peak(steps_of, tmp_path / "run.jsonl")
     assert "line 2:" in message and "500,000 values" in message and peak < 10
+
+
+@pytest.mark.parametrize("kind", ["gzip", "zip"])
+def test_a_compressed_log_is_measured_before_much_of_it_is_kept(kind, tmp_path, monkeypatch):
+    def pack(content):
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr("log.csv", content if kind == "zip" else b"")
+        if kind == "gzip":
+            path.write_bytes(gzip.compress(content, 1))
+        return path
+
+    path, text = tmp_path / "log", b"u,y\n" + b"1,2\n" * 1000
+    monkeypatch.setattr(packed, "_UNMEASURED", 1000)
+    monkeypatch.setattr(size_limits, "MAX_FILE_BYTES", 90_000_000)
+    assert packed.unpacked(pack(text).read_bytes(), "log") == text
+    message, peak = refusal_and_peak(read_tables, pack(bytes(90_000_001)))
+    assert "limit of 90 MB" in message and peak < 70
+
+
+@pytest.mark.parametrize(("declared", "cause"), [(2**31, "larger than the limit"), (64, "longer than its tag says")])
+def test_a_compressed_variable_of_a_mat_file_is_held_to_its_declared_size(declared, cause, tmp_path):
+    body = zlib.compress(struct.pack("<II", 14, declared) + bytes(40_000_000), 1)
+    head = b"MATLAB 5.0 MAT-file".ljust(124) + b"\x00\x01IM"
+    (tmp_path / "log.mat").write_bytes(head + struct.pack("<II", 15, len(body)) + body)
+    message, peak = refusal_and_peak(read_tables, tmp_path / "log.mat")
+    assert cause in message and peak < 30

@@ -1,9 +1,11 @@
 """Bytes of a text file to text, whatever editor, spreadsheet or logger wrote them."""
 
 import codecs
+import io
 import re
 from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
 from protocol.errors import InputError
 
@@ -24,7 +26,7 @@ def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
     try:
         with path.open("rb") as file:
             # A pipe states no size, so the read is bounded too.
-            content = file.read(limit + 1) if path.stat().st_size <= limit else None
+            content = read_at_most(file, limit) if path.stat().st_size <= limit else None
     except FileNotFoundError:
         raise InputError(f"{path}: no such file. Check the path.") from None
     except IsADirectoryError:
@@ -32,9 +34,19 @@ def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", error)
         raise InputError(f"{path}: cannot read it ({cause}). Check the path and its permissions.") from error
-    if content is None or len(content) > limit:
+    if content is None:
         raise InputError(f"{path}: the file is larger than the limit of {limit / 1e6:,.0f} MB. {remedy}")
     return content
+
+
+def read_at_most(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes | None:
+    """Read a stream to its end, or return None if it is longer than ``limit``. Memory is taken only as it fills."""
+    whole = io.BytesIO()
+    while block := stream.read(_BLOCK):
+        if whole.tell() + len(block) > limit:
+            return None
+        whole.write(block)
+    return whole.getvalue()
 
 
 def decode(content: bytes, source: str, expected: Iterable[str] = ()) -> str:

@@ -85,10 +85,13 @@ def _check_elements(data: memoryview, order: str, inside: bool = False) -> None:
             raise ValueError("an element has a wrong tag")
         body = data[8 : 8 + size]
         if kind == _PACKED:
+            _, declared = struct.unpack(f"{order}II", zlib.decompressobj().decompress(body[:4096], 8))
+            if declared > size_limits.MAX_FILE_BYTES:
+                raise ValueError("a variable is larger than the limit for a file")
             stream = zlib.decompressobj()
-            unpacked = stream.decompress(body, size_limits.MAX_FILE_BYTES)
+            unpacked = stream.decompress(body, declared + 16)  # with its tag and its padding
             if not stream.eof:
-                raise ValueError("a variable is cut short, or is larger than the limit for a file")
+                raise ValueError("a variable is cut short, or is longer than its tag says")
             _check_elements(memoryview(unpacked), order)
         elif kind == _MATRIX:
             _check_elements(body, order, inside=True)

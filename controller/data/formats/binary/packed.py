@@ -9,10 +9,11 @@ import zipfile
 import zlib
 from typing import IO
 
+from controller.data.formats.text import read_at_most
 from controller.problem import size_limits
 from protocol.errors import InputError
 
-_BLOCK = 1 << 24
+_UNMEASURED = 100_000_000  # bytes that are kept before the whole is known to be within the limit
 
 
 def unpacked(content: bytes, source: str) -> bytes:
@@ -21,13 +22,16 @@ def unpacked(content: bytes, source: str) -> bytes:
         stream = _opened(content, source)
         if stream is None:
             return content
-        whole = io.BytesIO()
-        while block := stream.read(_BLOCK):
-            if whole.tell() + len(block) > size_limits.MAX_FILE_BYTES:
-                limit = f"{size_limits.MAX_FILE_BYTES / 1e6:,.0f} MB"
-                raise InputError(f"{source}: unpacked, it is larger than the limit of {limit}. Export fewer rows.")
-            whole.write(block)
-        return whole.getvalue()
+        most = size_limits.MAX_FILE_BYTES
+        whole = read_at_most(stream, min(_UNMEASURED, most))
+        if whole is None and stream.seek(most + 1) <= most:  # seeking unpacks, and keeps nothing
+            stream.seek(0)
+            whole = read_at_most(stream, most)
+        if whole is None:
+            raise InputError(
+                f"{source}: unpacked, it is larger than the limit of {most / 1e6:,.0f} MB. Export fewer rows."
+            )
+        return whole
     except InputError:
         raise
     except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
