@@ -27,7 +27,7 @@ def design(problem: ProblemLike, log: Any = None) -> Design:
     """
     checked, read = with_log(as_problem(problem), log)
     guesses = placeholder_findings(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else []
-    return assess(build_design(checked, advised(checked, read, guesses))).design
+    return assess(build_design(checked, advised(checked, read, guesses)), checked).design
 
 
 def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:

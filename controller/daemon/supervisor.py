@@ -1,6 +1,7 @@
 """One design's step in a running loop, with all that the plant, the operator and a schedule ask of it."""
 
 import logging
+from collections.abc import Sequence
 from concurrent.futures import Future, wait
 from functools import partial
 from math import inf
@@ -47,9 +48,11 @@ class Supervisor:
         budget: float,
         worker: Worker,
         timetable: Timetable | None = None,
+        warnings: Sequence[str] = (),
     ) -> None:
         self.stepper, self.fingerprint, self.budget, self.worker = stepper, fingerprint, budget, worker
         self.timetable = timetable
+        self.warnings = warnings  # about the design, to be given when it takes over
         self.dither: Dither | None = None
         self.parameters = Parameters(stepper.design.problem)
         self.track = False  # the operator asks for it

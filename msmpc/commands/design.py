@@ -47,7 +47,7 @@ def command(
         try:
             design = build_design(problem, log, progress)
             progress("Checking the closed loop", 0.98)
-            assessment = assess(design)
+            assessment = assess(design, problem)
         except InputError as error:
             raise InputError(f"{problem_file}: {error}") from None
         design = assessment.design

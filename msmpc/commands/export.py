@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from msmpc.commands import options
 from msmpc.terminal.console import deliver
 from protocol.errors import InputError
 from protocol.wire.parameters import MAX_PREVIEW
@@ -26,21 +27,24 @@ def command(
         int | None,
         typer.Option(min=1, max=MAX_PREVIEW, metavar="N", help="The longest preview. By default, the horizon plus 1."),
     ] = None,
+    force: options.Force = False,
 ) -> None:
     """Write the controller as C99 with no heap and no I/O, and print its flash, RAM and bound on a step's work."""
     from controller.wording import quoted
     from msmpc.export.build import build_export
     from msmpc.export.folder import export_files, write_folder
-    from msmpc.export.text import figures, warning
+    from msmpc.export.text import figures, warnings
+    from msmpc.fitness import refuse_unstable
     from msmpc.formats.designfile import load_design
 
     if precision not in ("single", "double"):
         raise InputError(f"--precision: {quoted(precision)} is not allowed. Give single or double.")
-    export = build_export(
-        load_design(design_file), "single" if precision == "single" else "double", prefix, budget, preview
-    )
+    design = load_design(design_file)
+    if not force:
+        refuse_unstable(design, design_file)
+    export = build_export(design, "single" if precision == "single" else "double", prefix, budget, preview)
     write_folder(out, export_files(export))
     deliver("\n".join(f"{name + ':':8}{text}" for name, text in figures(export)))
     deliver(f"Saved {out}, in {precision} precision. Build {prefix}.c into your program; README.md there says how.")
-    if found := warning(export):
+    for found in warnings(export):
         print(f"warning: {found}", file=sys.stderr)

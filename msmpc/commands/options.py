@@ -29,6 +29,8 @@ Insecure = Annotated[
     bool, typer.Option("--insecure", help="Allow an address other than loopback without keys: open to anyone there.")
 ]
 
+Force = Annotated[bool, typer.Option("--force", help="Take a design whose closed loop is unstable.")]
+
 BusyPoll = Annotated[bool, typer.Option("--busy-poll", help="Spin instead of sleeping. It takes a whole core.")]
 Cpu = Annotated[int | None, typer.Option("--cpu", min=0, max=4095, metavar="N", help="Pin the loop to this CPU.")]
 Priority = Annotated[

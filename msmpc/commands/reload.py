@@ -8,6 +8,7 @@ from msmpc.terminal.console import say
 
 
 def command(
+    force: options.Force = False,
     operator: options.Operator = DEFAULT_OPERATOR,
     key: options.Key = None,
     server_key: options.ServerKey = None,
@@ -19,7 +20,7 @@ def command(
     from protocol.transport.security import load_security
 
     with OperatorClient(operator, load_security(key, None, server_key, insecure)) as client:
-        reply = client.reload()
+        reply = client.reload(force=force)
     status = reply.status
     assert status is not None
     say(f"reloaded {status.design}: design {status.fingerprint} has taken over.")

@@ -43,6 +43,7 @@ def command(
         str | None, typer.Option(metavar="auto|track", help="Start in this mode. Default: the last one, at first auto.")
     ] = None,
     shadow: Annotated[bool, typer.Option("--shadow", help="Compute and log, but send nothing.")] = False,
+    force: options.Force = False,
     steps: Annotated[int | None, typer.Option(min=1, metavar="N", help="Stop after this many steps.")] = None,
     blind_steps: Annotated[
         int, typer.Option(min=0, max=100, metavar="N", help="Go safe after this many steps with no reading at all.")
@@ -101,7 +102,7 @@ def command(
     if log is not None:
         check_new_log(log)
     patience, amplitudes = Patience(blind_steps, partly_blind_steps), parse_setpoints(dither or ())
-    recipe = Recipe(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode)
+    recipe = Recipe(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode, force)
 
     with ExitStack() as resources:
         resources.enter_context(unblocked_output())

@@ -16,7 +16,7 @@ from msmpc.export.build import Export
 from msmpc.export.data import literal, literals
 from msmpc.export.parameters import signal_constants
 from msmpc.export.sources import split_core
-from msmpc.export.text import figures, warning
+from msmpc.export.text import figures, warnings
 from msmpc.export.trial import TOLERANCE, input_ranges
 from msmpc.formats.designfile import fingerprint
 from protocol.errors import InputError
@@ -55,7 +55,7 @@ def export_files(export: Export) -> dict[str, str]:
         "ranges": input_ranges(export.tuning),
         "tolerance": TOLERANCE[export.precision],
         "figures": figures(export),
-        "warning": warning(export),
+        "warning": " ".join(warnings(export)),
     }
     texts = {
         name: environment.get_template(name).render(context)

@@ -3,6 +3,7 @@
 from controller.wording import counted, quoted
 from msmpc.export.build import Export
 from msmpc.export.trial import TOLERANCE
+from msmpc.fitness import design_warnings
 
 
 def figures(export: Export) -> list[tuple[str, str]]:
@@ -22,7 +23,13 @@ def figures(export: Export) -> list[tuple[str, str]]:
     ]
 
 
+def warnings(export: Export) -> list[str]:
+    """Return the warnings about the design itself, then any about its trial."""
+    return [*design_warnings(export.design), *filter(None, [warning(export)])]
+
+
 def warning(export: Export) -> str | None:
+    """Return why the exported controller did not do in its trial what the desk's did, or None if it did."""
     trial = export.trial
     if trial.late:
         return (

@@ -138,7 +138,7 @@ def _signal_table(signal: SignalDraft, tracked: bool) -> str:
             "max_move": (rounded(high - low if levels else span / 10), "the largest change in one step"),
             "safe": (
                 min(levels, key=abs) if levels else min(max(0.0, low), high),
-                "applied when control fails; default: the allowed value nearest 0",
+                "applied when control fails; default: the value nearest 0, if that is harmless",
             ),
             "price": (0.1, "the cost of one unit for one step"),
         }

@@ -53,8 +53,8 @@ class OperatorClient:
     def reset(self, timeout: float = PATIENCE_SECONDS, **others: Any) -> Reply:
         return self._command(Request(v=VERSION, type="reset", **others), timeout)
 
-    def reload(self, timeout: float = PATIENCE_SECONDS) -> Reply:
-        return self._command(Request(v=VERSION, type="reload"), timeout)
+    def reload(self, timeout: float = PATIENCE_SECONDS, force: bool = False) -> Reply:
+        return self._command(Request(v=VERSION, type="reload", force=force), timeout)
 
     def nobody_answers(self) -> str:
         return (

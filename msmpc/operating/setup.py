@@ -17,11 +17,12 @@ from controller.daemon.loop import Chore, Daemon
 from controller.daemon.operator.changes import Task, awaited, change, spelled
 from controller.daemon.operator.endpoint import CUT_BYTES, QUEUE, OperatorEndpoint
 from controller.daemon.operator.messages import Request
-from controller.daemon.operator.reloading import Reloader, far_values
+from controller.daemon.operator.reloading import Reloader, opening_warnings
 from controller.daemon.operator.status import Observer
 from controller.daemon.parameters.timetable import Timetable
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.worker import Worker
+from msmpc.fitness import design_warnings, refuse_unstable
 from msmpc.formats.designfile import fingerprint, load_design, save_design
 from msmpc.formats.runheader import design_beside
 from msmpc.formats.setpointfile import BackgroundKeeper, SetpointFiles
@@ -45,23 +46,26 @@ class Recipe:
     shadow: bool = False
     schedule: Path | None = None
     repeat: float | None = None
-    dither: dict[str, float] = field(default_factory=dict)  # these two are for the start alone
+    dither: dict[str, float] = field(default_factory=dict)  # these three are for the start alone
     mode: str | None = None
+    force: bool = False
     tuner: Worker = field(default_factory=partial(Worker, "tuning"))
 
     def start(self) -> Supervisor:
-        supervisor = self.build()
+        supervisor = self.build(self.force)
         check_dither(supervisor.stepper.design.problem, self.dither)
         supervisor.set_dither(self.dither)
         return supervisor
 
-    def build(self) -> Supervisor:
+    def build(self, force: bool = False) -> Supervisor:
         design = load_design(self.design_file)
+        if not force:
+            refuse_unstable(design, self.design_file)
         timetable = None if self.schedule is None else Timetable(self.schedule, self.repeat, design)
         stepper = Stepper(design, self.solver, self.patience, self.shadow)
         stepper.warm_up()
         budget = self.budget or design.problem.control.budget or math.inf
-        return Supervisor(stepper, fingerprint(design), budget, self.tuner, timetable)
+        return Supervisor(stepper, fingerprint(design), budget, self.tuner, timetable, design_warnings(design))
 
 
 @contextmanager
@@ -110,9 +114,9 @@ def daemon_chores(
         reloader = Reloader(daemon, keeper, loader, recipe.build)
 
         def task_of(request: Request) -> Task:
-            return (
-                _reload(daemon, reloader, loader, log) if request.type == "reload" else change(daemon, keeper, request)
-            )
+            if request.type == "reload":
+                return _reload(daemon, reloader.reload(request.force), loader, log)
+            return change(daemon, keeper, request)
 
         def watch_schedule() -> None:
             if daemon.supervisor.timetable is not None:
@@ -145,13 +149,13 @@ def _restore(supervisor: Supervisor, files: SetpointFiles, mode: str | None) -> 
     if settings.shutdown or (settings.track and mode is None):
         state = "a shutdown is latched, so the safe input is sent" if settings.shutdown else "the mode is track"
         logger.warning("%s: %s until `msmpc set --mode auto`, which needs `run --operator`.", paths[-1], state)
-    for finding in far_values(supervisor):
-        logger.warning("%s %s", finding.message, finding.remedy)
+    for warning in opening_warnings(supervisor):
+        logger.warning("%s", warning)
 
 
-def _reload(daemon: Daemon, reloader: Reloader, worker: Worker, log: Path | None) -> Task:
+def _reload(daemon: Daemon, reload: Task, worker: Worker, log: Path | None) -> Task:
     old = daemon.supervisor
-    warnings = yield from reloader.reload()
+    warnings = yield from reload
     if log is not None and daemon.supervisor.fingerprint != old.fingerprint:
         warnings += yield from awaited(worker.submit(partial(_keep_designs, log, old, daemon.supervisor)))
     return warnings

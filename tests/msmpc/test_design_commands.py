@@ -129,7 +129,8 @@ def test_a_plants_own_log_is_read_by_the_signals_names(designed):
 @pytest.mark.parametrize("column", LOG.columns[1:])
 @pytest.mark.parametrize(("scale", "offset"), [(1e3, 0), (1e-3, 0), (1, 1e4)])
 def test_units_change_no_prediction(designed, tmp_path, column, scale, offset):
-    assert design(tmp_path, log=LOG.assign(**{column: LOG[column] * scale + offset})).code == 0
+    problem = PROBLEM.replace("max = 30", "max = 1e5")  # which the safe input keeps in all of these units
+    assert design(tmp_path, log=LOG.assign(**{column: LOG[column] * scale + offset}), problem=problem).code == 0
     found, plain = (predict(folder)[["predicted", "low", "high"]] for folder in (tmp_path, designed[0]))
     found = (found - offset) / scale if column == "Temp (°C)" else found
     np.testing.assert_allclose(found, plain, rtol=0, atol=1e-3 * np.ptp(LOG["Temp (°C)"]))

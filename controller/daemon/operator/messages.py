@@ -20,6 +20,7 @@ class Request(Struct, kw_only=True, omit_defaults=True):
     parameters: dict[str, float | None] = field(default_factory=dict)  # None withdraws the operator's value
     mode: Mode | None = None
     dither: dict[str, float] = field(default_factory=dict)  # amplitudes; 0 ends one
+    force: bool = False  # a reload takes a design whose loop is unstable
 
 
 class SignalStatus(Struct):

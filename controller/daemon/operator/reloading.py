@@ -14,7 +14,6 @@ from controller.daemon.operator.changes import Keeper, Task, awaited, saved, spe
 from controller.daemon.parameters.layers import Parameters
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.worker import Worker, collect_garbage
-from controller.data.log import Finding
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from protocol.errors import InputError
@@ -27,25 +26,28 @@ logger = logging.getLogger("msmpc")
 
 
 class Reloader:
-    """``build`` reads the design file, and gives a controller for it that has taken no step. The worker calls it."""
+    """Replaces the daemon's design.
 
-    def __init__(self, daemon: Daemon, keeper: Keeper, worker: Worker, build: Callable[[], Supervisor]) -> None:
+    ``build(force)`` reads the design file, and gives a controller for it that has taken no step. The worker calls it.
+    """
+
+    def __init__(self, daemon: Daemon, keeper: Keeper, worker: Worker, build: Callable[[bool], Supervisor]) -> None:
         self._daemon, self._keeper, self._worker, self._build = daemon, keeper, worker, build
         self._busy = False
 
-    def reload(self) -> Task:
+    def reload(self, force: bool) -> Task:
         if self._busy:
             raise InputError("another reload is under way. Wait for it.")
         self._busy = True
         try:
-            return (yield from self._reload())
+            return (yield from self._reload(force))
         finally:
             self._busy = False
             self._worker.submit(collect_garbage)
 
-    def _reload(self) -> Task:
+    def _reload(self, force: bool) -> Task:
         daemon, old = self._daemon, self._daemon.supervisor
-        new = yield from awaited(self._worker.submit(self._build))
+        new = yield from awaited(self._worker.submit(partial(self._build, force)))
         self._check_fit(new.stepper.design)
         tracked, rounds, kept, unsaved = 0, 0, None, list[str]()
         while True:  # the plant and the operator go on meanwhile
@@ -71,7 +73,7 @@ class Reloader:
         daemon.change_design(new)
         carried = f", with the operator's {spelled(new.settings.values)}" * bool(new.settings.values)
         logger.info("reloaded: design %s has taken over%s.", new.fingerprint, carried)
-        warnings = dropped + [f"{found.message} {found.remedy}" for found in far_values(new)]
+        warnings = dropped + opening_warnings(new)
         for warning in warnings:
             logger.warning("%s", warning)
         return warnings + unsaved
@@ -107,11 +109,12 @@ def track(stepper: Stepper, past: Sequence[Past]) -> None:
         stepper.prepare()
 
 
-def far_values(supervisor: Supervisor) -> list[Finding]:
-    """Findings for the design's own set-points and limits, and for the operator's."""
+def opening_warnings(supervisor: Supervisor) -> list[str]:
+    """Return the warnings about a design that takes over, and about set-points and limits far outside its log."""
     design, parameters = supervisor.stepper.design, supervisor.parameters
     chosen = map(parameters.names.by_name.__getitem__, parameters.layers["operator"])
-    return extrapolations(design) + extrapolations(design, {(p.signal, p.key): parameters.value(p) for p in chosen})
+    far = extrapolations(design) + extrapolations(design, {(p.signal, p.key): parameters.value(p) for p in chosen})
+    return [*supervisor.warnings, *(f"{finding.message} {finding.remedy}" for finding in far)]
 
 
 def _carry(old: Supervisor, new: Supervisor) -> list[str]:

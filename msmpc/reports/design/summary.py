@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from controller.assess.assessment import Assessment, assess
 from controller.assess.loop import LoopChecks, Tracking
+from controller.assess.safe_inputs import SafeOutcome
 from controller.assess.stability import Margins
 from controller.data.log import Finding, Log
 from controller.problem.tables import Problem
@@ -109,6 +110,7 @@ class DesignSummary(Struct):
     outputs: dict[str, OutputChecks]
     limits: list[LimitBackoff]
     closed_loop: LoopFigures | None  # None without a set-point
+    safe: SafeOutcome
     step_s: float  # from the readings to the answer, on this machine
     findings: tuple[Finding, ...]
     log_sha256: str
@@ -119,19 +121,7 @@ def summarise(design: Design, log: Log, assessment: Assessment | None = None) ->
     assessment = assessment or assess(design)
     design = assessment.design
     found, checks = design.identified, design.identified.checks
-    drives = (*log.input_names, *log.disturbance_names)
-    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.sqrt([p.noise.diagonal() for p in found.predictors])
-    outputs = {
-        name: OutputChecks(
-            fit=checks.fit[:, place].tolist(),
-            raw_coverage=checks.raw_coverage[:, place].tolist(),
-            coverage=checks.coverage[:, place].tolist(),
-            widening=checks.widening[:, place].tolist(),
-            band=(band[:, place] * found.outputs.spread[place]).tolist(),
-            dead_time=dict(zip(drives, found.delays[place].tolist(), strict=True)),
-        )
-        for place, name in enumerate(log.output_names)
-    }
+    outputs = output_checks(design)
     return DesignSummary(
         verdict=verdict_of(outputs, int(checks.rows), checks.level, design.findings),
         rows=int(np.isfinite(log.outputs).any(axis=1).sum()),
@@ -145,11 +135,30 @@ def summarise(design: Design, log: Log, assessment: Assessment | None = None) ->
         outputs=outputs,
         limits=[_limit_backoff(taken, log) for taken in tightening_profile(design)],
         closed_loop=None if assessment.loop is None else _loop_figures(assessment.loop),
+        safe=assessment.safe,
         step_s=assessment.step_seconds,
         findings=design.findings,
         log_sha256=design.log_sha256,
         problem=design.problem,
     )
+
+
+def output_checks(design: Design) -> dict[str, OutputChecks]:
+    """Return how each output's predictions did on the held-out rows."""
+    found, checks = design.identified, design.identified.checks
+    drives = (*design.problem.inputs, *design.problem.disturbances)
+    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.sqrt([p.noise.diagonal() for p in found.predictors])
+    return {
+        name: OutputChecks(
+            fit=checks.fit[:, place].tolist(),
+            raw_coverage=checks.raw_coverage[:, place].tolist(),
+            coverage=checks.coverage[:, place].tolist(),
+            widening=checks.widening[:, place].tolist(),
+            band=(band[:, place] * found.outputs.spread[place]).tolist(),
+            dead_time=dict(zip(drives, found.delays[place].tolist(), strict=True)),
+        )
+        for place, name in enumerate(design.problem.outputs)
+    }
 
 
 def as_json(summary: DesignSummary) -> str:

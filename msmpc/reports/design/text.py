@@ -38,6 +38,7 @@ def design_facts(summary: DesignSummary) -> dict[str, str]:
         "Horizon": f"{counted(summary.horizon, 'step')} ({summary.horizon * summary.period:g} s)",
         "Estimator": f"{summary.estimator}. {summary.reason}".strip(),
         "Loop": _stability(summary),
+        "Safe": f"{summary.safe.values}. There, by the model, {summary.safe.consequence}",
         "Step": f"{duration(summary.step_s)} on this machine, of a budget of {duration(budget)}",
     }
 

@@ -1,0 +1,141 @@
+"""Where a design's safe input takes the outputs by its model, and whether that is above a ceiling."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector, spectral_radius
+from controller.assess.draws import resting_state
+from controller.data.log import Finding
+from controller.identify.model import Identified
+from controller.identify.nonlinear.tangent import tangent_near
+from controller.problem.limits import chance_limits
+from controller.problem.tables import Problem
+from controller.synthesis.design import Design
+from controller.wording import listed, quoted, toml_key
+from protocol.errors import InputError
+
+TIME_CONSTANTS, MOST_STEPS = 20, 5000  # for which the model is run; an integrator takes the second
+# A plant that integrates or is unstable runs away from any input but the one that balances it, and no log gives that
+# one exactly. So an outcome counts only if it also holds for inputs that differ by this much.
+INPUT_DOUBT = 0.1  # standard deviations of the log
+_SETTLED = 0.01  # of the distance travelled, or of the output's standard deviation if that is more
+_POINTS = 32  # at which the second half of the run is looked at
+_LINEARISATIONS = 4  # of a nonlinear model, each about the last one's outcome
+
+Course = Literal["settles", "rises", "falls", "wanders"]
+
+
+@dataclass(frozen=True)
+class SafeOutcome:
+    """What follows if the safe input is held from the log's mean, with the disturbances at theirs."""
+
+    inputs: dict[str, float]
+    guessed: list[str]  # inputs for which the problem gave no `safe`
+    courses: dict[str, Course]  # by output
+    ends: dict[str, float]  # of the outputs that settle
+    exceeded: list[str]  # the ceilings that it ends above, such as "T <= 85"
+
+    @property
+    def values(self) -> str:
+        """The safe input as a phrase, such as ``"heat" = 0 (guessed)``."""
+        return listed(
+            f"{quoted(u)} = {value:.6g}" + " (guessed)" * (u in self.guessed) for u, value in self.inputs.items()
+        )
+
+    @property
+    def consequence(self) -> str:
+        """Where it leads as a clause, such as ``"T" settles at 20``."""
+        verbs = {"rises": "keeps rising", "falls": "keeps falling", "wanders": "does not settle"}
+        return listed(
+            f"{quoted(name)} {verbs.get(course) or f'settles at {self.ends[name]:.4g}'}"
+            for name, course in self.courses.items()
+        )
+
+    @property
+    def complaint(self) -> str:
+        """A sentence for a safe input that exceeds a ceiling."""
+        broken = listed(self.exceeded)
+        return f"With the safe input {self.values}, the model says that {self.consequence}. That breaks {broken}."
+
+
+def safe_outcome(design: Design, asked: Problem | None = None) -> SafeOutcome:
+    """Run the model under the safe input. ``asked`` is the problem before its defaults were filled in, if known."""
+    problem, logged = design.problem, design.identified.outputs
+    inputs = {name: signal.safe or 0.0 for name, signal in problem.inputs.items()}
+    with np.errstate(all="ignore"):
+        late, doubt = _late_outputs(design.identified, np.array(list(inputs.values())))
+        courses = {
+            name: _course(late[:, i] - logged.centre[i], np.abs(doubt[:, i]).sum(axis=1), logged.spread[i])
+            for i, name in enumerate(problem.outputs)
+        }
+        exceeded = [
+            name
+            for name, normal, ceiling in _ceilings(problem)
+            if np.all(late @ normal - np.abs(normal @ doubt).sum(axis=1) > ceiling)
+        ]
+    ends = {name: float(late[-1, i]) for i, name in enumerate(problem.outputs) if courses[name] == "settles"}
+    guessed = [] if asked is None else [name for name, signal in asked.inputs.items() if signal.safe is None]
+    return SafeOutcome(inputs, guessed, courses, ends, exceeded)
+
+
+def safe_findings(outcome: SafeOutcome) -> list[Finding]:
+    """Return a note on a given safe input that exceeds a ceiling. A guessed one that does raises InputError."""
+    if not outcome.exceeded:
+        return []
+    if outcome.guessed:
+        keys = listed(toml_key("inputs", name, "safe") for name in outcome.guessed)
+        raise InputError(
+            f"{keys}: this is missing, and the allowed value nearest 0 will not do. {outcome.complaint} "
+            "Give `safe`: the value that the input should take when control fails."
+        )
+    return [Finding("safe_above_limit", "note", outcome.complaint, "Check that `safe` is what the plant needs.")]
+
+
+def _ceilings(problem: Problem) -> Iterator[tuple[str, Vector, float]]:
+    """Yield each `max` and each upper `shutdown` as its name, its coefficients over the outputs and its bound."""
+    for limit in chance_limits(problem):
+        yield limit.name, np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs]), limit.high
+    for normal, (name, output) in zip(np.eye(len(problem.outputs)), problem.outputs.items(), strict=True):
+        if output.shutdown is not None:
+            ceiling = float(np.max(output.shutdown))
+            yield f"the shutdown of {quoted(name)} at {ceiling:.10g}", normal, ceiling
+
+
+def _late_outputs(identified: Identified, inputs: Vector) -> tuple[Matrix, Matrix]:
+    """Return the outputs late in the run (points, outputs), and their change with each input's doubt (..., inputs)."""
+    count, late = len(inputs), identified.outputs.centre[None]
+    for _ in range(1 if identified.nonlinear is None else _LINEARISATIONS):
+        local = tangent_near(identified, late[-1], inputs)
+        drives = local.drives.scaled(np.r_[inputs, identified.drives.centre[count:]])
+        start, gain = _late_responses(local)
+        late = local.outputs.physical(start + gain @ drives)
+    doubt = INPUT_DOUBT * (identified.drives.spread / local.drives.spread)[:count]
+    return late, local.outputs.spread[:, None] * gain[..., :count] * doubt
+
+
+def _late_responses(linear: Identified) -> tuple[Matrix, Matrix]:
+    """Return the scaled outputs over the second half of the run as ``start + gain @ drives``, for constant drives."""
+    model = linear.model
+    order, drives = model.B.shape
+    rate = abs(np.log(spectral_radius(model.A)))
+    steps = order + min(TIME_CONSTANTS / rate, MOST_STEPS)  # dead time is in the order, and not in the poles
+    step = np.eye(order + drives + 1)
+    step[:order] = np.column_stack([model.A, model.B, model.drift])
+    stride = np.linalg.matrix_power(step, int(np.ceil(steps / (2 * _POINTS))))
+    rows = [np.pad(model.C, ((0, 0), (0, drives + 1)))]
+    for _ in range(2 * _POINTS):
+        rows.append(rows[-1] @ stride)
+    on_state, gain, constant = np.split(np.array(rows[-_POINTS:]), [order, order + drives], axis=2)
+    return on_state @ resting_state(model) + constant[..., 0], gain
+
+
+def _course(distances: Vector, doubts: Vector, deviation: float) -> Course:
+    """Classify one output by its distances from the log's mean, late in the run."""
+    if np.ptp(distances) <= _SETTLED * max(abs(distances[-1]), deviation):
+        return "settles"
+    if np.all(distances > doubts):
+        return "rises"
+    return "falls" if np.all(distances < -doubts) else "wanders"

@@ -1,0 +1,35 @@
+"""Whether a stored design may drive a plant. `run`, `reload` and `export` all ask here."""
+
+from pathlib import Path
+
+from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
+from controller.assess.safe_inputs import safe_outcome
+from controller.data.log import Finding
+from controller.synthesis.design import Design
+from msmpc.reports.design.summary import output_checks, verdict_of
+from protocol.errors import InputError
+
+
+def refuse_unstable(design: Design, path: Path) -> None:
+    """Raise InputError if the design's closed loop is unstable on its own model."""
+    for finding in _findings(design):
+        if finding.code == UNSTABLE_CODE:
+            raise InputError(f"{path}: {finding.message} {finding.remedy} To use it as it is, add --force.")
+
+
+def design_warnings(design: Design) -> list[str]:
+    """Return what whoever uses the design must hear: a poor verdict, and a safe input that ends above a ceiling."""
+    checks, outcome, warnings = design.identified.checks, safe_outcome(design), []
+    verdict = verdict_of(output_checks(design), int(checks.rows), checks.level, _findings(design))
+    if verdict.grade == "poor":
+        warnings.append(f"the design's verdict is poor. {verdict.headline}. {' '.join(verdict.reasons)}")
+    if outcome.exceeded:
+        warnings.append(f"{outcome.complaint} Check `safe` in the problem file; if you change it, design again.")
+    return warnings
+
+
+def _findings(design: Design) -> tuple[Finding, ...]:
+    """Return the design's findings. One of format 1 was stored before loops were checked, so it is checked now."""
+    if design.identified.sample is None and design.problem.control.promise == "plan" and (loop := check_loop(design)):
+        return (*design.findings, *loop_findings(design, loop))
+    return design.findings
