@@ -6,30 +6,42 @@ import time
 import warnings
 from collections import deque
 from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Matrix
+from controller.arrays import Matrix, Vector
+from controller.reference.polish import Conditions
 from controller.synthesis.program import Instance, Outcome, Program
 from protocol.errors import InputError
 
-# Clarabel is the reference for the other solvers, so it is asked for more digits than it gives by default.
-# OSQP's polishing would print at every step, whatever it is told.
-OPTIONS: dict[str, dict[str, Any]] = {
-    "ecos": {"solver": "ECOS"},
-    "clarabel": {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10},
-    "osqp": {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "max_iter": 10_000, "polishing": False},
+
+class Attempt(NamedTuple):
+    """One call of a solver. The next is made only if this one gives no answer that will do."""
+
+    options: dict[str, Any]
+    balanced: bool = False  # the objective is scaled so that the plan's cost and the slack's lie either side of 1
+
+
+_OSQP = {"solver": "OSQP", "eps_abs": 1e-7, "eps_rel": 1e-7, "polishing": False}  # its own polishing always prints
+ATTEMPTS = {
+    "ecos": (
+        Attempt({"solver": "ECOS"}),
+        Attempt({"solver": "ECOS"}, balanced=True),
+        Attempt({"solver": "ECOS", "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-6}),
+    ),
+    "clarabel": (
+        Attempt({"solver": "CLARABEL"}),
+        Attempt({"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10}),
+    ),
+    "osqp": (
+        Attempt(_OSQP | {"max_iter": 10_000}),
+        Attempt(_OSQP | {"max_iter": 200_000, "adaptive_rho_interval": 2000}),  # a step that adapts often can cycle
+    ),
 }
-# For a second try: looser tolerances, and for OSQP a step that adapts seldom, as it can cycle.
-SECOND_TRY: dict[str, dict[str, Any]] = {
-    "ecos": {"solver": "ECOS", "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-6},
-    "clarabel": {"solver": "CLARABEL"},
-    "osqp": OPTIONS["osqp"] | {"adaptive_rho_interval": 2000, "max_iter": 200_000},
-}
+REFERENCE = "clarabel"  # The others are judged by it, so all its answers are polished. Theirs are if they use slack.
 REMEMBERED_SOLVES = 20
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 _NO_SLACK = 1e-6
@@ -57,6 +69,9 @@ class Statement:
             soft = cp.Problem(cp.Minimize(cost + program.penalties @ self.slack), lines + self._rows(left + self.slack))
             hard = [cp.Problem(cp.Minimize(cost), lines + self._rows(left))] if program.hard_first else []
             self.problems = [*hard, soft]
+        prices = np.r_[program.penalties, program.line_penalties]
+        self.balance = 1 / math.sqrt(prices[np.isfinite(prices)].max(initial=1.0))
+        self.balanced = [cp.Problem(self.balance * p.objective, p.constraints) for p in self.problems]
 
     def assign(self, instance: Instance) -> None:
         # A row whose cone does not depend on v is linear: its root is a number, which comes off the room.
@@ -69,6 +84,15 @@ class Statement:
         self._room.value, self._floor_root.value = room, np.sqrt(instance.floor)
         self._gradient.value, self._known.value = instance.gradient, instance.known
         self._bounds.value = np.array([instance.high, -instance.low])[self._bounded]
+
+    def multipliers(self, problem: cp.Problem) -> Vector:
+        """Return the multipliers of a solved problem: those of the chance rows, then those of the lines."""
+        duals = [constraint.dual_value for constraint in problem.constraints]
+        lines, rows = duals.pop(0) if self._bounded.any() else [], np.zeros(len(self._curved))
+        if not self._curved.all():
+            rows[~self._curved] = duals.pop(0)
+        rows[self._curved] = [np.ravel(bound)[0] for bound, _ in duals]
+        return np.concatenate([rows, lines])
 
     def _lines(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         program = self._program
@@ -101,13 +125,14 @@ class ConicSolver:
     """None of these solvers can be stopped on time, so a solve with a deadline runs in a thread that can be left."""
 
     def __init__(self, program: Program, name: str) -> None:
-        if OPTIONS[name]["solver"] not in cp.installed_solvers():
+        self._attempts, self._is_reference = ATTEMPTS[name], name == REFERENCE
+        self._solver = self._attempts[0].options["solver"]
+        if self._solver not in cp.installed_solvers():
             raise InputError(
                 f"the solver {name} is not installed, since it has no wheel for this platform. With a C compiler, "
                 f'`pip install ".[{name}]"` adds it. Or choose native or clarabel.'
             )
-        self.plan, self._program, self._options = np.zeros(program.size), program, OPTIONS[name]
-        self._second_try = SECOND_TRY[name]
+        self.plan, self._program = np.zeros(program.size), program
         self._statements: dict[bytes, Statement] = {}
         self._running: Future[Outcome] | None = None
         self._seconds: deque[float] = deque(maxlen=REMEMBERED_SOLVES)
@@ -148,7 +173,7 @@ class ConicSolver:
             statement = self._statements[bounded.tobytes()] = Statement(self._program, bounded)
             statement.assign(instance)
             for problem in statement.problems:
-                problem.get_problem_data(self._options["solver"], enforce_dpp=True)
+                problem.get_problem_data(self._solver, enforce_dpp=True)
         return self._statements[bounded.tobytes()]
 
     def _solve(self, instance: Instance) -> Outcome:
@@ -156,25 +181,35 @@ class ConicSolver:
             return "failed"
         statement, began = self._statement(instance), time.perf_counter()
         statement.assign(instance)
-        for attempt, problem in enumerate(statement.problems):
-            solved = self._attempt(problem, statement.v)
-            if not attempt:
+        for place in range(len(statement.problems)):
+            slack = self._find_plan(statement, place, instance)
+            if not place:
                 self._seconds.append(time.perf_counter() - began)
-            if solved and self._program.hard_first:
-                return "softened" if attempt else "optimal"
-            if solved:
-                return "softened" if statement.slack.size and statement.slack.value.max() > _NO_SLACK else "optimal"
+            if slack is not None:
+                return "softened" if (place if self._program.hard_first else slack > _NO_SLACK) else "optimal"
         return "failed"
 
-    def _attempt(self, problem: cp.Problem, v: cp.Variable) -> bool:
-        for options in (self._options, self._second_try):
-            with suppress(Exception):  # whatever a solver raises, the step must still be answered
+    def _find_plan(self, statement: Statement, place: int, instance: Instance) -> float | None:
+        """Solve one of the statement's problems into ``plan``. Return the rows' largest slack, or None for no plan."""
+        softened, slack = place == len(statement.problems) - 1, None
+        for options, balanced in self._attempts:
+            problem = (statement.balanced if balanced else statement.problems)[place]
+            try:
                 problem.solve(warm_start=False, **options)
-                if problem.status != cp.USER_LIMIT:
-                    break
-        else:
-            return False
-        if problem.status not in SOLVED or v.value is None or not np.isfinite(v.value).all():
-            return False
-        self.plan[:] = v.value
-        return True
+            except Exception:  # whatever a solver raises, the step must still be answered
+                continue
+            if problem.status == cp.USER_LIMIT:
+                continue
+            if problem.status not in SOLVED or statement.v.value is None or not np.isfinite(statement.v.value).all():
+                break
+            self.plan[:] = statement.v.value
+            slack = float(np.max(statement.slack.value)) if softened and statement.slack.size else 0.0
+            if not (self._is_reference or balanced or slack > _NO_SLACK):
+                break
+            multipliers = statement.multipliers(problem) / (statement.balance if balanced else 1.0)
+            if exact := Conditions(self._program, instance, softened).polished(self.plan, multipliers):
+                self.plan[:], excess = exact
+                return float(excess[: statement.slack.size].max(initial=0.0))
+            if not self._is_reference:
+                break
+        return slack
