@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from controller.data.formats.table import Table
 
 DAY = 86400.0
-_SINCE_1970 = 9e8  # seconds; a plain number beyond this is a date
 _ROUNDING = 1e-3  # of the period: a row this little after a step is meant for that step
 
 logger = logging.getLogger("msmpc")
@@ -67,16 +66,22 @@ class Schedule:
 
 def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> Schedule:
     """A checked schedule from any kind of file that a log may be. Times of day repeat daily by default."""
+    from controller.daemon.parameters.schedule_columns import find_columns, read_schedule_times
     from controller.data.formats.sources import read_tables
 
     if repeat is not None and not 0 < repeat < inf:
         raise InputError(f"--repeat: {repeat:g} is not allowed. Give a finite number of seconds above 0.")
     names = Names(problem)
     table = read_tables(path, [*names.by_name, *problem.outputs])[0][0]
+    if table.skipped:  # a log can spare a row, and a schedule cannot
+        raise InputError(
+            f"{path}, line {table.skipped[0]}: words in or below this row make it look like a heading or a footer. "
+            "Start each row with its time, and put remarks in the last column or on a line that starts with #."
+        )
     for finding in table.findings:
         logger.warning("%s: %s %s", path, finding.message, finding.remedy)
-    places, others = _columns(table, names)
-    kind, start, times = _times(table, others, names)
+    places, others, remarks = find_columns(table, names, problem)
+    kind, start, times = read_schedule_times(table, others, remarks, names)
     values = {parameter: _numbers(table, place) for parameter, place in places.items()}
     if (untimed := np.isnan(times) & np.isfinite(list(values.values())).any(axis=0)).any():
         raise InputError(f"{path}, {table.place(int(np.argmax(untimed)))}: the row has no time. Give it one.")
@@ -99,47 +104,6 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
         logger.warning("%s: %s beyond --repeat %g will never be used.", path, counted(late, "row"), repeat)
     assert problem.data.period is not None
     return Schedule(kind, start, times[order], columns, problem.data.period, repeat)
-
-
-def _columns(table: "Table", names: Names) -> tuple[dict[Parameter, int], list[int]]:
-    """Each parameter's column, and the other columns."""
-    places: dict[Parameter, int] = {}
-    others = []
-    for place, header in enumerate(table.headers):
-        parameter = names.get(header.name) or names.get(header.bare)
-        if parameter is None or parameter.key == "manual":
-            others.append(place)
-        elif places.setdefault(parameter, place) != place:
-            raise InputError(f"{table.source}: two columns give {quoted(parameter.name)}. Remove one.")
-    if not others:
-        raise InputError(f"{table.source}: there is no time column. Add one, before the parameters.")
-    if len(table.headers) < 2 or not any(header.name for header in table.headers):
-        raise InputError(f"{table.source}: it names no parameter. Head the columns as in `time,T.setpoint,T.max`.")
-    return places, others
-
-
-def _times(table: "Table", others: list[int], names: Names) -> tuple[str, float, Vector]:
-    """The first column that is no parameter, or the first two if they are dates and times of day."""
-    from controller.data.formats.cells import naming
-    from controller.data.time.stamps import joined, read_times, stated_unit
-
-    cells, unknown = table.read(others[:1])[0], others[1:]
-    if unknown and (both := joined(cells, table.read(unknown[:1])[0])) is not cells:
-        cells, unknown = both, unknown[1:]
-    for place in unknown:
-        with naming(table):
-            names.find(table.headers[place].name, "schedule")
-    unit = stated_unit(table.headers[others[0]], cells) or ("min" if ":" in str(cells[0]) else None)
-    with naming(table, others[0], range(table.rows)):
-        found = read_times(cells, unit, table.decimal)
-    if not np.isfinite(found.seconds).any() or len(others) == len(table.headers):
-        raise InputError(f"{table.source}: no row has a time and a parameter. Give a time column, then one for each.")
-    first = float(np.nanmin(found.seconds))
-    if found.kind == "elapsed" and first > _SINCE_1970:
-        return "utc", first, found.seconds - first
-    if found.kind in ("local", "utc"):
-        return found.kind, found.origin + first, found.seconds - first
-    return found.kind, 0.0, found.seconds
 
 
 def _numbers(table: "Table", place: int) -> Vector:

@@ -4,6 +4,7 @@ import logging
 import os
 import time
 from concurrent.futures import Future
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +16,17 @@ from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
 
 WINDOW_STEPS, WINDOW_SECONDS = 256, 60.0  # between two look-ups in the schedule, at most
+LOOK_SECONDS = 1.0  # the same by the computer's clock, in real time: a plant's own timer may drift or pause
 POLL_SECONDS = 0.1  # a changed file is read once it has stayed the same for this long
-SAME_RATE = 0.02  # a clock that runs this close to the count of steps may correct it
+JITTER_SECONDS = 0.25  # by which the count of steps may differ from the clock before the clock corrects it
+SPED_UP = 1.25  # a plant whose steps have outrun the clock by this factor is a simulation
+AT_ONCE = -1  # a step that has always passed
 
 logger = logging.getLogger("msmpc")
 
 
 class Clock:
-    """The schedule's time at each step. It counts steps, and is set by the plant's ``t`` or the computer's clock."""
+    """The schedule's time at each step. It counts steps, and the plant's ``t`` or the computer's clock corrects it."""
 
     def __init__(self, schedule: Schedule, step: int, t: float, lockstep: bool) -> None:
         self._schedule, self._origin = schedule, schedule.start
@@ -31,26 +35,33 @@ class Clock:
         # A simulation has no date, unless the schedule was written for the present.
         present = schedule.kind in ("local", "utc") and 0 <= self._wall() - self._origin <= schedule.times[-1]
         self.by_wall = schedule.kind != "elapsed" and (present or not lockstep)
-        self._set(step, t)
+        self._first = self._corrected = step, self._read(t, 0.0)  # each is a step and its time
+        self._began_t, self._began = t, time.monotonic()
 
     def fits(self, schedule: Schedule) -> bool:
         return (schedule.kind, schedule.start) == (self._schedule.kind, self._schedule.start)
 
-    def time(self, step: int, t: float) -> float:
-        counted = (step - self._step) * self._schedule.period
-        reading, steady = self._read(t)
-        drifted = abs(reading - self._time - counted) > max(self._schedule.period, 1.0)
-        if drifted and abs(steady - self._steady - counted) < SAME_RATE * counted:
-            self._set(step, t)
-            return self._time
-        return self._time + counted
+    def time(self, step: int, t: float, lead: float = 0.0) -> float:
+        """Return the time of a step whose sample has the time ``t``, and is expected in ``lead`` seconds."""
+        passed = time.monotonic() + lead - self._began if self.by_wall else t - self._began_t
+        if self._since(self._first[0], step) > SPED_UP * passed:  # such a plant takes the schedule along
+            self._corrected = self._first
+        elif abs((reading := self._read(t, lead)) - self._counted(step)) > JITTER_SECONDS:
+            self._corrected = step, reading
+        return self._counted(step)
 
-    def _set(self, step: int, t: float) -> None:
-        self._step, (self._time, self._steady) = step, self._read(t)
+    def speed(self, step: int, lead: float) -> float:
+        """Return how many times faster than real time the steps have come so far, and at least 1."""
+        return max(self._since(self._first[0], step) / max(time.monotonic() + lead - self._began, LOOK_SECONDS), 1.0)
 
-    def _read(self, t: float) -> tuple[float, float]:
-        """The time, and a clock beside it that summer time does not move."""
-        return (self._wall() - self._origin, time.monotonic()) if self.by_wall else (t, t)
+    def _counted(self, step: int) -> float:
+        return self._corrected[1] + self._since(self._corrected[0], step)
+
+    def _since(self, earlier: int, step: int) -> float:
+        return (step - earlier) * self._schedule.period
+
+    def _read(self, t: float, lead: float) -> float:
+        return self._wall() + lead - self._origin if self.by_wall else t
 
     def _wall(self) -> float:
         return time.time() + (0 if self._schedule.kind == "utc" else time.localtime().tm_gmtoff)
@@ -66,31 +77,41 @@ class Timetable:
         self._clock: Clock | None = None
         self._job: Future[Schedule | None] | None = None
         self._poll_at = 0.0
-        self.due = 0  # the step by which ``window`` must be called
+        self.due = AT_ONCE  # the step by which ``window`` must be called
+        self._overdue_at = inf  # by this time that step should have come
 
     def restart(self) -> None:
         """Set the clock anew at the next step."""
-        self._clock, self.due = None, 0
+        self._clock, self.due = None, AT_ONCE
 
     def continue_from(self, other: "Timetable") -> None:
         self._clock = other._clock
 
     def window(self, step: int, t: float, lockstep: bool) -> dict[str, Any]:
-        """The parameters from this step on, whose time at the plant is ``t``."""
-        schedule = self._schedule
+        """Return the parameters from this step on, whose time at the plant is ``t``.
+
+        It is called for the step that is ``due`` a period early, right after the answer to the step before.
+        """
+        schedule, period = self._schedule, self._schedule.period
+        lead = period if step == self.due and not lockstep else 0.0
         if self._clock is None or not self._clock.fits(schedule):
             self._clock = Clock(schedule, step, t, lockstep)
-        now = self._clock.time(step, t)
-        steps = max(min(WINDOW_STEPS, int(WINDOW_SECONDS / schedule.period)), 1)
+        now = self._clock.time(step, t, lead)
+        seconds = WINDOW_SECONDS if lockstep else min(WINDOW_SECONDS, LOOK_SECONDS * self._clock.speed(step, lead))
+        steps = max(min(WINDOW_STEPS, int(seconds / period)), 1)
         self.due = step + schedule.steady_steps(now, steps)
+        if not lockstep:
+            self._overdue_at = time.monotonic() + lead + (self.due - 1 - step) * period + JITTER_SECONDS
         return schedule.previews(now, steps + MAX_JUMP + self._design.horizon + 2)
 
     def watch(self, worker: Worker) -> None:
-        """A chore. Even asking for a file's date may stall, so the worker does it."""
+        """Notice a pause of the plant or a change of the file. Even a file's date may stall, so the worker asks it."""
+        if time.monotonic() > self._overdue_at:
+            self.due, self._overdue_at = AT_ONCE, inf
         if self._job is not None and self._job.done():
             schedule, self._job = self._job.result(), None
             if schedule is not None:
-                self._schedule, self.due = schedule, 0
+                self._schedule, self.due = schedule, AT_ONCE
                 logger.info("%s: the changed schedule is in force.", self.path)
         if self._job is None and time.monotonic() >= self._poll_at:
             self._poll_at = time.monotonic() + POLL_SECONDS

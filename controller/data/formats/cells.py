@@ -104,7 +104,8 @@ def kind_of(cell: str) -> Kind:
     if len(text) > 80:
         return "text"
     is_number = any(_number(_split_unit(text)[0], mark) is not None for mark in MARKS)
-    return "value" if is_number or _CLOCK_OR_DATE.fullmatch(text) else "text"
+    is_time = any(map(str.isdigit, text)) and _CLOCK_OR_DATE.fullmatch(text)
+    return "value" if is_number or is_time else "text"
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:

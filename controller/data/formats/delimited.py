@@ -52,6 +52,8 @@ def read_delimited(lines: Lines, source: str) -> Table:
     footer = [lines[n] for n in range(numbers[-1] + 1, min(len(lines), numbers[-1] + layout.HEAD))]
     step = settings.stated_step([*preamble, *settings.stacked(above), *footer])
     body = Body.of(lines, numbers, [lines[n] for n in filled[:start]], separator, cells, len(headers), width, source)
+    outside = [*filled[:start], *filled[start + len(numbers) + len(cut_short) :]]
+    around = [split(lines[n], separator) for n in outside]
     decimal = decimal_mark(cell for row in cells for cell in row)
     if decimal is None and separator == ";" and any("," in line for line in sample):
         decimal = ","
@@ -64,6 +66,7 @@ def read_delimited(lines: Lines, source: str) -> Table:
         decimal=decimal,
         restarts=body.restarts(step),
         blanks=body.blanks,
+        skipped=tuple(int(outside[at]) + 1 for at in layout.skipped_data(around[:start], around[start:], shape)),
         findings=cut_short,
         step=step,
         time_unit=settings.stated_time_unit(preamble),

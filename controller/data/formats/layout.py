@@ -25,6 +25,7 @@ _SUMMARY = re.compile(
     r"\W*((grand |sub)?totals?|sum(me)?|mean|average|avg|min(imum)?|max(imum)?|std(ev)?|count)\W*", re.I
 )
 _NAMES_LABEL = re.compile(r"\W*((channel|signal|variable|tag)[ _]?)?(name|tag|label|title)s?\W*", re.I)
+_STAMP = re.compile(r"\d+(:|[-/.]\d+[-/.])\d")
 _TIME_LABEL = re.compile(r"(time|date)\b", re.I)
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%/].*|-|[mkµu]?(s|m|g|V|A|W|N|Pa|Hz|bar)|sec(onds)?|min|h|K|C|deg ?[CF]?|rpm|rad")
 
@@ -47,13 +48,24 @@ class Shape:
         return sum(kind_of(row[column]) in kinds for column in self.valued if column < len(row))
 
     def is_labelled(self, row: Row) -> bool:
-        """Whether a row starts with words where the data has none."""
+        """Whether a row starts with words where the data has none. Before a date or a time they are only a remark."""
+        if self.has_margin and self._has_stamp(row):
+            return False
         return bool(row) and (self.has_margin or 0 in self.valued) and is_words(row[0]) and kind_of(row[0]) == "text"
 
     def is_data(self, row: Row) -> bool:
         if self.is_labelled(row):
             return False
         return self.count(row, "text") == 0 and (self.count(row, "value") > 0 or self._all_missing(row))
+
+    def resembles_data(self, row: Row) -> bool:
+        """Whether a row has a number where the data has one, and does not call itself a total in place of its time."""
+        cells = [row[column].strip() for column in self.valued if column < len(row)]
+        has_number = any(kind_of(cell) == "value" and not _STAMP.match(cell) for cell in cells[1:])
+        return has_number and not _SUMMARY.fullmatch(cells[0])
+
+    def _has_stamp(self, row: Row) -> bool:
+        return self.count(row, "value") == len(self.valued) > 1 and bool(_STAMP.match(row[self.valued[0]].strip()))
 
     def _all_missing(self, row: Row) -> bool:
         return self.count(row, "missing") > 0 and not any(_UNIT.fullmatch(cell.strip()) for cell in row)
@@ -73,7 +85,14 @@ def data_start(head: Sequence[Row], shape: Shape) -> int | None:
         pure = [row > 0 and _is_damaged_data(head[row], shape) for row in range(len(head))]
     if (len(head) < HEAD and not any(map(shape.is_data, head))) or not any(pure):
         return None
-    start = next((row for row in range(len(head)) if all(pure[row : row + _STEADY_ROWS])), pure.index(True))
+    # A row that has only a remark, in a column of remarks, does not interrupt the data.
+    steady = [
+        is_pure
+        or (any(pure[:place]) and len(row) > shape.valued[-1] and shape.count(row, "empty") == len(shape.valued))
+        for place, (is_pure, row) in enumerate(zip(pure, head, strict=True))
+    ]
+    starts = (row for row in range(len(head)) if pure[row] and all(steady[row : row + _STEADY_ROWS]))
+    start = next(starts, pure.index(True))
     # A damaged cell in the first rows must be reported, not taken for a part of the header.
     while start > 0 and (pure[start - 1] or (start > 1 and _is_damaged_data(head[start - 1], shape))):
         start -= 1
@@ -93,9 +112,20 @@ def footer_rows(tail: Sequence[Row], shape: Shape) -> int:
     """How many of the last rows are totals or remarks."""
     for count, row in enumerate(reversed(tail)):
         is_summary = any(_SUMMARY.fullmatch(cell) and all(cell not in other for other in tail[:3]) for cell in row)
+        if row and kind_of(row[0]) == "value":  # it starts with its time, so a word such as "minimum" is a remark
+            is_summary = False
         if not is_summary and (shape.is_data(row) or _is_damaged_data(row, shape)):
             return count
     return 0
+
+
+def skipped_data(above: Sequence[Row], below: Sequence[Row], shape: Shape) -> list[int]:
+    """Return the rows that were taken for settings below the names or for totals, although they resemble data.
+
+    They are counted through ``above``, the rows before the data, and on through ``below``.
+    """
+    names, rows = names_row(above, shape), [*above, *below]
+    return [place for place in range(0 if names is None else names + 1, len(rows)) if shape.resembles_data(rows[place])]
 
 
 def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:

@@ -85,6 +85,7 @@ class Table:
     decimal: str | None = None  # the decimal mark, where the file as a whole shows it
     restarts: tuple[int, ...] = ()  # rows above which the header is repeated
     blanks: tuple[int, ...] = ()  # rows above which a row without values was skipped
+    skipped: tuple[int, ...] = ()  # lines, from 1, that resemble data but were taken for settings or totals
     findings: tuple[Finding, ...] = ()
     step: StatedStep | None = None
     time_unit: str | None = None  # as the settings give it

@@ -3,17 +3,18 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import date, datetime
+from datetime import date
 from typing import Literal
 
 import numpy as np
 import pandas as pd
-from dateutil import parser
 
 from controller.arrays import Indices, Vector
 from controller.data.formats.cells import CellError, is_missing, numbers, plain, quantities
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS, time_unit
+from controller.data.time import day_numbers
+from controller.data.time.dates import DateColumn
 from controller.data.time.zones import UTC_OFFSETS
 from controller.wording import quoted
 
@@ -22,14 +23,14 @@ _CLOCK = re.compile(
     r" ?(?P<half>[ap]m\b)? ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
     r"(?: ?[(\[](?P<bracketed>[\w/ ]+)[)\]]| [a-z]{3,5})?(?P<year> \d{4})?"
 )
-_SPELLED = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\.\d\d?\.\d|[a-z]{3}.* \d{4}|\d{8}t\d")
+_SPELLED = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\. ?\d\d?\. ?\d|[a-z]{3}.* \d{4}|\d{8}t\d")
 # 20250131134500 and 31.01.2025 13.45.00: the date, then the hours, minutes and seconds.
 _WITHOUT_COLONS = re.compile(
     r"^((?:19|20)\d\d[01]\d[0-3]\d|\d+[-./]\d+[-./]\d+(?=[ t_]))[ t_-]?([0-2]\d)[-.]?([0-5]\d)[-.]?([0-5]\d)(?!\d)"
 )
 _DAY = SECONDS["d"]
 _SHEET_EPOCH = date(1899, 12, 31).toordinal()
-_NOT_A_TIME = "is not a time. Write seconds, or a date such as 2025-01-31 13:45:00."
+_DATE_WORDS = {"date", "datetime", "datum", "datenum"}
 
 
 @dataclass(frozen=True)
@@ -101,19 +102,17 @@ def stated_unit(header: Header, cells: Cells) -> str | None:
             words.insert(0, unit)
     if named := next(filter(None, map(time_unit, words)), None):
         return named
-    return _evident_unit(cells[np.isfinite(cells)]) if cells.dtype.kind in "fiu" else None
+    return _evident_unit(header, cells[np.isfinite(cells)]) if cells.dtype.kind in "fiu" else None
 
 
-def _evident_unit(times: Vector) -> str | None:
+def _evident_unit(header: Header, times: Vector) -> str | None:
+    if day_numbers.are_evident(times) or (_DATE_WORDS & set(header.words) and day_numbers.epoch_of(times)):
+        return "d"
     if len(times) < 2:
         return None
-    for unit in ("s", "ms", "us", "ns"):
-        if 9e8 < times[0] * SECONDS[unit] < 4e9:  # the years 1998 to 2096
-            return unit
-    # A spreadsheet counts days since 1900. Its steps are whole seconds, and are not round as they stand.
-    step = abs(float(np.median(np.diff(times))))
-    is_whole = [abs(count - round(count)) < 0.01 < count for count in (step * _DAY, step * 1e4)]
-    return "d" if 36_526 < times[0] < 60_000 and step < 0.011 and is_whole == [True, False] else None
+    return next(
+        (unit for unit in ("s", "ms", "us", "ns") if 9e8 < times[0] * SECONDS[unit] < 4e9), None
+    )  # 1998 to 2096
 
 
 def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
@@ -121,8 +120,14 @@ def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
     return read_times(cells, unit, decimal).seconds
 
 
-def read_times(cells: Cells, unit: str | None, decimal: str | None, starts: Indices | None = None) -> Times:
-    """``starts`` are the rows at which another signal's stamps begin, if the cells hold those of several."""
+def read_times(
+    cells: Cells, unit: str | None, decimal: str | None, starts: Indices | None = None, *, calendar: bool = False
+) -> Times:
+    """Read a time column. ``starts`` are the rows at which another signal's stamps begin, if it holds several.
+
+    A log needs only the time between its rows. With ``calendar`` the dates themselves matter, as in a schedule, and
+    one that is ambiguous raises CellError.
+    """
     if cells.dtype.kind in "mM":
         known = cells[~np.isnat(cells)]
         if not len(known):
@@ -132,7 +137,7 @@ def read_times(cells: Cells, unit: str | None, decimal: str | None, starts: Indi
         origin = float((known[0] - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
         return Times((cells - known[0]) / np.timedelta64(1, "s"), "local", origin)
     if not is_spelled_time(cells):
-        return Times(numbers(cells, decimal) * SECONDS[unit or "s"], "elapsed")
+        return _counted_times(numbers(cells, decimal), unit)
     codes, distinct = pd.factorize(pd.Series(cells, dtype=object).fillna("").to_numpy())
     texts = [str(cell).strip() for cell in distinct]
     if all(re.fullmatch(r"\d{4}-?\d\d-?\d\d([T ]\d\d:?\d\d.*)?|", text) for text in texts[:100]):
@@ -141,16 +146,28 @@ def read_times(cells: Cells, unit: str | None, decimal: str | None, starts: Indi
             times, zoned = read_times(stamps[codes], None, None), re.search(r":\d\d.*[-+Z]", max(texts[:100], key=len))
             return Times(times.seconds, "utc" if zoned else "local", times.origin)
     try:
-        times = _spelled_times(texts, unit)
+        times = _spelled_times(texts, unit, calendar)
     except CellError as error:
         raise CellError(int(np.argmax(codes == error.row)), str(error)) from None
     parts = np.split(times.seconds[codes], [] if starts is None else starts)
-    return Times(
-        np.concatenate(list(map(_past_midnight, parts)) if times.kind == "clock" else parts), times.kind, times.origin
-    )
+    if times.kind == "clock":
+        parts = [_past_midnight(part, calendar) for part in parts]
+    return Times(np.concatenate(parts), times.kind, times.origin)
 
 
-def _spelled_times(texts: list[str], unit: str | None) -> Times:
+def _counted_times(values: Vector, unit: str | None) -> Times:
+    """Read numbers as a count in their unit, as day numbers, or as dates without separators, such as 20250131."""
+    if unit == "d" and (epoch := day_numbers.epoch_of(values)):
+        return Times(day_numbers.in_seconds(values), "local", -epoch * _DAY)
+    known = values[np.isfinite(values)]
+    if unit is None and len(known) and 19_900_101 <= known.min() <= known.max() <= 20_991_231 and not np.any(known % 1):
+        with suppress(ValueError):
+            digits = ["" if np.isnan(value) else f"{value:.0f}" for value in values]
+            return read_times(pd.to_datetime(digits, format="%Y%m%d").to_numpy(), None, None)
+    return Times(values * SECONDS[unit or "s"], "elapsed")
+
+
+def _spelled_times(texts: list[str], unit: str | None, calendar: bool) -> Times:
     clock, dates = np.full(len(texts), np.nan), np.full(len(texts), None, dtype=object)
     zones: dict[str, int] = {}  # the first row of each name that stands in place of an offset
     has_zone = False
@@ -167,12 +184,8 @@ def _spelled_times(texts: list[str], unit: str | None) -> Times:
     if len(zones) > 1 and (unknown := [row for zone, row in zones.items() if zone not in UTC_OFFSETS]):
         raise CellError(unknown[0], f"{quoted(texts[unknown[0]])} has an unknown time zone. Export the time in UTC.")
     codes, distinct = pd.factorize(dates)
-    readings = [np.array([*(_day(day, *order) for day in distinct), 0.0])[codes] for order in _DATE_ORDERS]
-    # 01/02 and 02/02 are a day or a month apart. A log is one experiment, so the reading that keeps it together wins.
-    days = min(readings, key=lambda days: (np.isnan(days).sum(), np.abs(np.diff(days[codes >= 0])).sum()))
-    if np.isnan(days).any():
-        row = int(np.argmax(np.isnan(days)))
-        raise CellError(row, f"{quoted(texts[row])} {_NOT_A_TIME}")
+    column = DateColumn(list(distinct), codes, clock, texts)
+    days = column.of_calendar() if calendar else column.of_log()
     # A workbook shows a time of 24 hours or more as a date in January 1900.
     days = np.where(np.abs(days - _SHEET_EPOCH - 30) <= 30, days - _SHEET_EPOCH, days)
     if days.max() < _SHEET_EPOCH:
@@ -198,34 +211,16 @@ def _clock_seconds(found: re.Match[str], unit: str | None, row: int) -> float:
     )
 
 
-# (the year of a date that has none, day first, year first); 2000 was a leap year
-_DATE_ORDERS = (
-    (2001, False, False),
-    (2001, True, False),
-    (2001, False, True),
-    (2000, False, False),
-    (2000, True, False),
-)
+def _past_midnight(clock: Vector, calendar: bool) -> Vector:
+    """Count times without a date on where they wrap, which is each day.
 
-
-def _day(text: str, year: int, day_first: bool, year_first: bool) -> float:
-    if duration := re.fullmatch(r"(\d+)(?: ?d(?:ays?)?|\.)|", text):
-        return float(duration[1] or 0)
-    if not re.search(r"\d\D+\w|[a-z]\W*\d|\d{8}", text):
-        return np.nan
-    try:
-        default = datetime(year, 1, 1)
-        return parser.parse(text, dayfirst=day_first, yearfirst=year_first, default=default, ignoretz=True).toordinal()
-    except (ValueError, ArithmeticError):
-        return np.nan
-
-
-def _past_midnight(clock: Vector) -> Vector:
-    """Times without a date, counted on where they wrap: each day, or each hour for minutes and seconds."""
+    A log may also wrap each hour, if it has only minutes and seconds, and may run backwards. A calendar does neither.
+    """
     known = np.isfinite(clock)
-    for cycle in (3600.0, _DAY):
+    for cycle in (_DAY,) if calendar else (3600.0, _DAY):
         if known.any() and 0.9 * cycle < np.nanmax(clock) < cycle:
             steps = np.diff(clock[known], prepend=clock[known][0])
-            clock[known] += cycle * np.cumsum(np.sign(-steps) * (np.abs(steps) > 0.9 * cycle))
+            wraps = np.sign(-steps) * (np.abs(steps) > 0.9 * cycle)
+            clock[known] += cycle * np.cumsum(np.maximum(wraps, 0) if calendar else wraps)
             break
     return clock

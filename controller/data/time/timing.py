@@ -11,7 +11,7 @@ from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming
 from controller.data.formats.units import SECONDS
 from controller.data.log import Finding
-from controller.data.time import alignment, clocks
+from controller.data.time import alignment, clocks, day_numbers
 from controller.data.time.clocks import Clock, read_clock
 from controller.data.time.timeline import LONGEST_GAP, RATE_TOLERANCE, Timeline, even_ticks, in_order, usual_step
 from controller.problem.tables import Data
@@ -95,6 +95,9 @@ def _with_clock(line: Timeline, data: Data, clock: Clock, named: bool) -> Timed:
     if data.period is None and (step := tick_step(clock)) and (not named or step >= _MANY_TICKS):
         message = f"The file does not say what unit {clock.label} is in. In seconds, there is a row every {step:.4g} s."
         findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "ms".'))
+    elif data.period is None and _may_be_days(clock):
+        message = f"The times in {clock.label} were taken to be seconds, but may be a spreadsheet's day numbers."
+        findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "d".'))
     unit = (clock.unit or "s") if clock.is_numeric else None
     return Timed(replace(line, findings=(*findings, *line.findings)), unit=unit)
 
@@ -107,6 +110,13 @@ def tick_step(clock: Clock) -> float | None:
         return None
     step = float(np.median(np.diff(times)))
     return step if step >= _TICKS and step % 60 else None
+
+
+def _may_be_days(clock: Clock) -> bool:
+    """Tell whether a time column without a unit would make as much sense in days: whole hours of present dates."""
+    times = max(clock.seconds, key=len)
+    is_open = clock.is_numeric and not clock.unit
+    return is_open and day_numbers.epoch_of(times) is not None and day_numbers.are_whole(times, 3600)
 
 
 def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timed:

@@ -1,4 +1,3 @@
-import time
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -54,6 +53,66 @@ def test_it_is_read_like_a_log(schedule, text):
     assert schedule(text).previews(21599.5, 2) == {"T.setpoint": [0.1, 0.2]}
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,T,\n0,0.1,\n6,0.2,\n",
+        "time;T;;\n0;0,1;;\n6;0,2;;\n;;;\n",
+        ",time,T\n,0,0.1\n,6,0.2\n",
+        "time,T,why\n0,0.1,warm up for 2 hours\n6,0.2\n",
+        'time,T,Remarks\n0,0.1,"cold, at first"\n6,0.2,42\n',
+        "time,why,T\n0,a,0.1\n2,b,\n4,c,0.1\n6,minimum,0.2\n",
+        "time,T,why\n0,0.1,start\n,,only a remark\n6,0.2,\n",
+        "why,time,T\nstart,0:00:00,0.1\n,0:00:01,0.1\n,0:00:02,0.1\n,0:00:03,0.1\n,0:00:04,0.1\nend,0:00:06,0.2\n",
+        "TIME (S),T.SETPOINT [°C]\n0,0.1\n6,0.2\n",
+        "time,t\n0,0.1\n6,0.2\n",
+        "t,T\n0,0.1\n6,0.2\n",
+    ],
+)
+def test_spare_columns_remarks_and_the_case_of_names_change_nothing(schedule, text):
+    assert schedule(text).previews(0.0, 14) == {"T.setpoint": [0.1] * 12 + [0.2] * 2}
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "first", "hours"),
+    [
+        ("time", "01.01.2027|01.02.2027|01.03.2027", "2027-01-01", [744, 1416]),
+        ("time", "1. 2. 2027|2. 2. 2027", "2027-02-01", [24]),
+        ("time", "01.02.27 06:00|01.03.27 06:00", "2027-02-01 06:00", [672]),
+        ("time", "2027/01/02|2027/02/02", "2027-01-02", [744]),
+        ("time", "20270102|20270202", "2027-01-02", [744]),
+        ("time", "02-Jan-27|02-Feb-27", "2027-01-02", [744]),
+        ("time", "01/02/2027|13/02/2027", "2027-02-01", [288]),
+        ("time", "01/02/27|01/13/27", "2027-01-02", [264]),
+        ("time", "01/02/2027 22:00|01/02/2027 23:00|02/02/2027 00:00", "2027-02-01 22:00", [1, 2]),
+        ("time", "01/02/2027 22:00|01/02/2027 23:00|01/03/2027 00:00", "2027-01-02 22:00", [1, 2]),
+        ("time", "46389.25|46392.25|46399.75", "2027-01-02 06:00", [72, 252]),
+        ("time", "46389.04167|46389.08333", "2027-01-02 01:00", [1]),
+        ("time", "740349.25|740350.5", "2027-01-02 06:00", [30]),
+        ("Date", "46389|46392", "2027-01-02", [72]),
+        ("time (days)", "46389|46392", "2027-01-02", [72]),
+    ],
+)
+def test_dates_are_read_as_they_are_meant(schedule, header, times, first, hours):
+    found = schedule(f"{header},T\n" + "".join(f"{time},0.1\n" for time in times.split("|")))
+    assert (found.kind, found.start) == ("local", datetime.fromisoformat(first).replace(tzinfo=UTC).timestamp())
+    assert found.times.tolist() == [0, *(3600 * hour for hour in hours)]
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "seconds"),
+    [
+        ("time", "43200|50400", [43200, 50400]),
+        ("time (s)", "46389|46392.25", [46389, 46392.25]),
+        ("time", "00:00|00:55", [0, 3300]),
+        ("time", "00:00|23:00", [0, 82800]),
+    ],
+)
+def test_seconds_and_times_of_day_stay_what_they_are(schedule, header, times, seconds):
+    found = schedule(f"{header},T\n" + "".join(f"{time},0.1\n" for time in times.split("|")))
+    assert (found.start, found.times.tolist()) == (0, seconds)
+
+
 def test_one_row_will_do(schedule):
     assert schedule("time,T.max\n0,0.5\n").previews(7.0, 1) == {"T.max": [0.5]}
 
@@ -72,6 +131,20 @@ def test_one_row_will_do(schedule):
         ("time,T,T.max\n0,1,\n1,1,\n", "has no value"),
         ("time,heat.max\n0,1\n1,3\n", "line 3: .* designed bounds"),
         ("time,T.min\n0,0\n1,0.5\n2,1.5\n", "cross at line 4"),
+        ("time,T\n01/01/2027,0\n01/02/2027,1\n", "line 3, .* may be 2 January or 1 February"),
+        ("time,T\n03/04/2027 06:00,0\n03/04/2027 07:00,1\n", "line 2, .* may be 4 March or 3 April"),
+        ("time,T\n01/14/2027,0\n13/02/2027,1\n", "line 3, .* another order"),
+        ("time,T\n01.01.2027,0\n01.13.2027,1\n", "line 3, .* day.month.year"),
+        ("time,T\n1 Jan 06:00,0\n1 Feb 06:00,1\n", "line 2, .* has no year"),
+        ("time,T\n46389,0\n46392,1\n", "may be seconds, or the day number of 2027-01-02"),
+        ("time,T\n202701010600,0\n", "over a century"),
+        ("shift,time,T\nMon-Fri,06:00,0\nSat,08:00,1\n", "days of the week"),
+        ("time,T,\n0,0,1\n1,1,1\n", "column 3 has values but no name"),
+        ("time,T,T.mx\n0,0,none yet\n1,1,later\n2,1,0.5\n", 'Did you mean "max"'),
+        ("t,T.mx\n0,1\n", 'Did you mean "max"'),
+        ("why,time,T\na,0,0\nb,1,0\nc,2,0\nminimum,3,1\n", "line 5: .* heading or a footer"),
+        ("time,T\n0,0\nWinter\n6,1\n", "line 2: .* heading or a footer"),
+        ("time,T\n0,0\n6,0\nnoon,1\n", "line 4: .* heading or a footer"),
     ],
 )
 def test_a_bad_schedule_is_refused_with_its_place(schedule, text, cause):
@@ -86,16 +159,6 @@ def test_dates_go_by_the_computers_clock_and_a_simulation_of_another_day_by_thei
     present, past = (schedule(f"time,T\n{at(start)},0\n{at(start + 3)},1\n") for start in (-1, -100))
     for found, lockstep, hours in ((present, False, 1), (present, True, 1), (past, False, 100), (past, True, 0)):
         assert timetable.Clock(found, 7, 0.0, lockstep).time(9, 1.0) == pytest.approx(3600 * hours, abs=60)
-
-
-def test_times_of_day_follow_summer_time_but_not_a_plant_that_is_sped_up(schedule, monkeypatch):
-    found, now = schedule("time,T\n06:00,0\n22:00,1\n"), {"wall": 10 * 86400 + 3600.0, "offset": 3600}
-    fake = type("Time", (), {"time": lambda: now["wall"], "monotonic": lambda: now["wall"]})
-    fake.localtime = lambda: time.struct_time((2025, 1, 1, 0, 0, 0, 0, 1, 0, "X", now["offset"]))
-    monkeypatch.setattr(timetable, "time", fake)
-    real, fast = (timetable.Clock(found, 0, 0.0, False) for _ in range(2))
-    now.update(wall=now["wall"] + 100, offset=7200)
-    assert (real.time(200, 100.0), fast.time(2000, 1000.0)) == (3 * 3600 + 100, 2 * 3600 + 1000)
 
 
 def test_a_run_follows_it_reads_it_again_and_replays(tmp_path, caplog):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from controller.data.time.stamps import read_times
 from protocol.errors import InputError
 from tests.controller.data.samples import (
     NAMES,
@@ -76,6 +77,7 @@ def test_a_date_and_a_time_in_two_columns(tmp_path, time, separator):
         ("Time", SECONDS * 1e6 + 1.7e15, {}),
         ("Time", SECONDS * 1e9 + 1.7e18, {}),
         ("Time", SECONDS / 86400 + 45_000.25, {}),
+        ("Time", SECONDS / 86400 + 740_349.25, {}),
         ("Time", SECONDS * 1e3, {"time_unit": "ms"}),
         ("Time", (SECONDS / 3600).round(5), {"time_unit": "h"}),
         ("Time (min)", SECONDS / 60, {}),
@@ -105,6 +107,30 @@ def test_times_from_python_and_the_end_of_summer_time(times):
 def test_hours_and_minutes_or_minutes_and_seconds_is_asked(tmp_path):
     with pytest.raises(InputError, match=r"line 2, .* may be hours and minutes, or .*time_unit"):
         read(tmp_path, text(cells([f"{k // 60}:{k % 60:02}" for k in range(ROWS)])))
+
+
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d/%m/%y", "%Y/%m/%d", "%Y%m%d"])
+@pytest.mark.parametrize("step", ["MS", "D"])
+def test_dates_a_month_or_a_day_apart_keep_their_distance(form, step):
+    dates = pd.date_range("2027-01-01", periods=20, freq=step)
+    column = np.array(dates.strftime(form), dtype=int if form == "%Y%m%d" else object)
+    found = read_times(column, None, None)
+    assert (found.origin + found.seconds).tolist() == [day.timestamp() for day in dates]
+
+
+@pytest.mark.parametrize(
+    ("header", "minutes"), [("Time", 1), ("Time", 30), ("Time", 60), ("Time", 240), ("Date", 1440)]
+)
+def test_day_numbers_as_a_spreadsheet_rounds_them(tmp_path, header, minutes):
+    days = (46_389 + minutes * np.arange(ROWS) / 1440).round(5)
+    assert_clean(read(tmp_path, text(cells(days), [header, *NAMES[1:]]), {"time": header}), 60 * minutes)
+
+
+@pytest.mark.parametrize(("rate", "warns"), [(4, True), (1, True), (10, False), (30, False), (60, False), (100, False)])
+def test_seconds_as_large_as_day_numbers_stay_seconds_with_a_warning_if_in_doubt(rate, warns):
+    log = timed(46_389 + np.arange(ROWS) / rate)
+    assert log.period == pytest.approx(1 / rate)
+    assert any("day numbers" in found.message and found.level == "warning" for found in log.findings) == warns
 
 
 def test_a_cell_that_is_no_time_is_named(tmp_path):

@@ -93,6 +93,7 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
 
     preamble = texts(filled[:start])
     joined = list(map("\t".join, preamble))
+    footer = filled[start + len(body) :]
     return Table(
         source,
         layout.headers(preamble, shape, len(rows[0])),
@@ -103,6 +104,7 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
         decimal=decimal_mark(cell for n in sample for cell in rows[n] if isinstance(cell, str)),
         restarts=layout.rows_below(kept, repeats),
         blanks=layout.rows_below(kept, [*remarks, *np.setdiff1d(empty, lost)]),
+        skipped=tuple([*filled[:start], *footer][at] + 1 for at in layout.skipped_data(preamble, texts(footer), shape)),
         step=settings.stated_step([*joined, *settings.stacked(preamble)]),
         time_unit=settings.stated_time_unit(joined),
     )
