@@ -2,18 +2,17 @@
 
 from pathlib import Path
 
-from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
 from controller.assess.safe_inputs import safe_outcome
 from controller.data.log import Finding
 from controller.synthesis.design import Design
-from msmpc.reports.design.summary import output_checks, verdict_of
+from msmpc.reports.design.verdict import output_checks, verdict_of
 from protocol.errors import InputError
 
 
 def refuse_unstable(design: Design, path: Path) -> None:
     """Raise InputError if the design's closed loop is unstable on its own model."""
     for finding in _findings(design):
-        if finding.code == UNSTABLE_CODE:
+        if finding.code == "loop_unstable":
             raise InputError(f"{path}: {finding.message} {finding.remedy} To use it as it is, add --force.")
 
 
@@ -30,6 +29,9 @@ def design_warnings(design: Design) -> list[str]:
 
 def _findings(design: Design) -> tuple[Finding, ...]:
     """Return the design's findings. One of format 1 was stored before loops were checked, so it is checked now."""
-    if design.identified.sample is None and design.problem.control.promise == "plan" and (loop := check_loop(design)):
-        return (*design.findings, *loop_findings(design, loop))
-    return design.findings
+    if design.identified.sample is not None or design.problem.control.promise != "plan":
+        return design.findings
+    from controller.assess.loop import check_loop, loop_findings  # it loads SciPy, which `run` otherwise does without
+
+    loop = check_loop(design)
+    return (*design.findings, *(loop_findings(design, loop) if loop else ()))

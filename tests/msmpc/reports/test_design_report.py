@@ -13,8 +13,9 @@ from controller.data.log import Finding
 from controller.identify.model import Checks
 from msmpc.designing import as_problem
 from msmpc.reports.design.page import design_page
-from msmpc.reports.design.summary import OutputChecks, as_json, summarise, verdict_of
+from msmpc.reports.design.summary import as_json, summarise
 from msmpc.reports.design.text import summary_text
+from msmpc.reports.design.verdict import OutputChecks, verdict_of
 from msmpc.reports.plots.charts import thinned
 from tests.controller.data.samples import U, Y
 
