@@ -20,7 +20,8 @@ class Rig:
         inputs = spec.all_inputs
         safe = {name: signal.allowed(0.0) if signal.safe is None else signal.safe for name, signal in inputs.items()}
         limits = {name: signal.limits for name, signal in inputs.items()}
-        self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps, self._own_controller())
+        guessed = [name for name, signal in inputs.items() if signal.safe is None]
+        self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps, self._own_controller(), guessed)
         outward, inward = self.plant.spare_seed.spawn(2)
         self.samples: Channel[Sample] = Channel("samples", outward)
         self.commands: Channel[Command] = Channel("commands", inward)
@@ -37,9 +38,11 @@ class Rig:
         plant, period = self.plant, self.spec.period
         k, run = plant.k, self.follower.run
         held = {} if plant.held == plant.applied else plant.held
-        return Sample(
+        sample = Sample(
             run, k, k * period, period, plant.measured, plant.applied, plant.setpoints, lockstep, held, self.mode
         )
+        sample.safe, sample.obeys = self.follower.introduction, self.follower.obeys
+        return sample
 
     def step(
         self, ask: Callable[[Sample], Command | None], tell: Callable[[Sample], object] = lambda sample: None

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -17,6 +18,22 @@ def real_logs():
     if not (REAL_LOGS / "index.json").exists():
         pytest.skip("the folder of real logs is absent")
     return REAL_LOGS
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _state_of_the_session(tmp_path_factory):
+    """Keep what fixtures of a wider scope start away from the user's own state folder."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def state(_state_of_the_session):
+    """The test's own state folder, which does not exist yet, so that no test inherits another's latch."""
+    with tempfile.TemporaryDirectory(prefix="msmpc-") as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", folder)
+        yield Path(folder, "msmpc")
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from time import perf_counter
 from controller.core.decision import Decision
 from controller.daemon.journal import Journal, Note
 from controller.daemon.parameters.layers import Applied
+from controller.daemon.plant_view import PlantView
 from controller.daemon.routine import Routine, Run, setting_of
 from controller.daemon.runlog.writing import RunWriter
 from controller.daemon.supervisor import NOTHING, Supervisor
@@ -32,6 +33,7 @@ class Daemon:
         self.tally = self.journal.tally
         self.on_shutdown: Callable[[], object] = lambda: None  # right after the step that latches it
         self._command = Command("", -1, {}, {}, "safe", identity)  # the last one; it is filled anew for each step
+        self.plant = PlantView(link, self._command, supervisor.stepper.shadow)
         self._use(supervisor)
 
     def serve(self, stop: StopFlag, steps: int | None = None, chores: Sequence[Chore] = ()) -> None:
@@ -51,6 +53,7 @@ class Daemon:
                 if is_due:
                     self._learn_routine()
                     self.supervisor.assess()
+                    self.plant.report(self._safe)
                     busy = [chore() for chore in chores]
                     pause = BUSY_SECONDS if any(busy) else CHORE_SECONDS
                     due = perf_counter() + 0.8 * pause
@@ -67,6 +70,7 @@ class Daemon:
     def _use(self, supervisor: Supervisor) -> None:
         self.supervisor, budget = supervisor, supervisor.budget
         self._allowance = budget - max(RESERVE_SHARE * budget, LEAST_RESERVE) if budget < inf else inf
+        self._safe = {name: signal.safe or 0.0 for name, signal in supervisor.stepper.design.problem.inputs.items()}
         self._example: Arrival | None = None  # the last step's sample, if no routine took it or was made from it
         self._routine: Routine | None = None
 
@@ -142,9 +146,13 @@ class Daemon:
         command.inputs, command.plan, command.status = decision.inputs, decision.plan, decision.status
         command.shutdown = decision.cause == "shutdown"
         command.max_move = supervisor.max_move and _moves(supervisor.max_move, command, sample)
+        if decision.mode == "track" or decision.status == "safe":
+            stepper.observe()  # the plant's fallback may be called with these very readings, so it must hear now
+        command.rejected, command.safe = tuple(stepper.rejected), self._safe if sample.safe else NOTHING
         if not stepper.shadow:
             self.link.answer(command)
         sent = perf_counter()
+        self.plant.hear(sample, arrival.reset)
         stepper.prepare()
         now = supervisor.parameters.now
         note = Note(arrival, decision, applied, now, stepper.violated, (*times, sent), journal.condition())

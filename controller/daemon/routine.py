@@ -34,9 +34,10 @@ class Run(NamedTuple):
 
 def setting_of(sample: Sample, command: Command, supervisor: Supervisor) -> tuple[object, ...] | None:
     """What a routine takes for granted, after a step on the general path. None if none can follow this step."""
-    if sample.parameters or sample.held or command.mode != "auto":
+    if sample.parameters or sample.held or sample.safe or command.mode != "auto":
         return None
-    return sample.run, sample.setpoints, bool(sample.applied), supervisor.max_move, id(supervisor.stepper.tuning.tables)
+    tables = id(supervisor.stepper.tuning.tables)
+    return sample.run, sample.obeys, sample.setpoints, bool(sample.applied), supervisor.max_move, tables
 
 
 class Routine:
@@ -53,7 +54,8 @@ class Routine:
         setting = setting_of(sample, command, supervisor)
         if setting is None or (numbers := find_spans(frame, ("k", "t"), ("measured", "applied"))) is None:
             return None
-        reply = link.encode(replace(command, status="optimal", max_move=supervisor.max_move, shutdown=False))
+        usual = replace(command, status="optimal", max_move=supervisor.max_move, shutdown=False, rejected=())
+        reply = link.encode(usual)
         allowance = inf if sample.lockstep else allowance
         step = RoutineStep(supervisor.stepper, frame, numbers, reply, supervisor.max_move, allowance)
         return Routine(link, step, setting)

@@ -1,7 +1,7 @@
 """One design's step in a running loop, with all that the plant, the operator and a schedule ask of it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
 from math import inf
@@ -11,6 +11,7 @@ from controller.assess.extrapolation import extrapolations
 from controller.core.stepper import Stepper
 from controller.daemon.dither import Dither, excite
 from controller.daemon.notices import Throttle
+from controller.daemon.parameters.carrying import LIMIT_KEYS
 from controller.daemon.parameters.layers import Applied, Parameters, Weights, retuned
 from controller.daemon.parameters.names import Source, check_setpoints
 from controller.daemon.parameters.timetable import Timetable
@@ -30,6 +31,7 @@ class Settings(NamedTuple):
     values: dict[str, float]  # the operator's; a set-point goes by its output's name
     track: bool = False
     shutdown: bool = False
+    designed: Mapping[str, float | None] = {}  # the design's own value for each of the operator's bounds
 
 
 class Retuning(NamedTuple):
@@ -76,7 +78,8 @@ class Supervisor:
     def settings(self) -> Settings:
         found = {self.parameters.names.by_name[name]: v for name, v in self.parameters.layers["operator"].items()}
         values: Any = {p.signal if p.key == "setpoint" else p.name: value for p, value in found.items()}
-        return Settings(values, self.track, self.stepper.shutdown)
+        designed = {parameter.name: parameter.designed for parameter in found if parameter.key in LIMIT_KEYS}
+        return Settings(values, self.track, self.stepper.shutdown, designed)
 
     def hear(self, sample: Sample, steps: int, reset: bool) -> Applied:
         """Give the step what has changed, and return that. ``steps`` have passed since the last sample."""

@@ -83,7 +83,7 @@ struct command {
     int count;                   /* of the values in heat; 0 before the first command */
     double heat[1 + PLAN_STEPS]; /* for k, k + 1 and so on */
     double max_move;             /* NaN for none */
-    bool shutdown;
+    bool safe; /* the controller is blind or has shut down: this plant's own safe value outranks the command's */
 };
 
 static bool is_text(msgpack_object value, const char *text) {
@@ -123,8 +123,9 @@ static bool read_command(msgpack_object map, const char *run, long long k, struc
     *command =
         (struct command){.k = (long long)step, .count = 1, .heat = {number(field(field(map, "inputs"), "heat"))}};
     msgpack_object shutdown = field(map, "shutdown");
-    command->shutdown = shutdown.type == MSGPACK_OBJECT_BOOLEAN && shutdown.via.boolean;
-    command->max_move = is_text(field(map, "status"), "safe") ? NAN : number(field(field(map, "max_move"), "heat"));
+    command->safe =
+        is_text(field(map, "status"), "safe") || (shutdown.type == MSGPACK_OBJECT_BOOLEAN && shutdown.via.boolean);
+    command->max_move = number(field(field(map, "max_move"), "heat"));
     memcpy(command->controller, controller.via.str.ptr, controller.via.str.size);
     for (uint32_t i = 0; plan.type == MSGPACK_OBJECT_ARRAY && i < plan.via.array.size && i < PLAN_STEPS; i++)
         command->heat[command->count++] = number(plan.via.array.ptr[i]);
@@ -187,7 +188,7 @@ static void serve(void *samples, void *commands, const char *run, double interva
         publish(samples, run, k, temperature, applied, heat);
         collect(commands, run, k, began + CUTOFF * interval, &taken);
         long long age = k - taken.k;
-        bool safe = age >= taken.count || taken.shutdown;
+        bool safe = age >= taken.count || taken.safe;
         heat = safe ? HEAT_SAFE : within_limits(taken.heat[age], before, taken.max_move);
         applied = heat + fmin((now() - began) / interval, 1.0) * (before - heat); /* the mean over this period */
         write_actuator(applied); /* a real one takes heat, and the mean comes about by itself */

@@ -46,13 +46,14 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Drive a plant open loop with random levels, and log it. It goes safe if an output crosses its `trip`.
+    """Drive a plant open loop with random levels, and log it. It goes safe at an output's `trip` or `shutdown`.
 
     --centre, --amplitude, --hold and --range take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
     from msmpc.experiment.excitation import Excitation, parse_ranges
     from msmpc.experiment.open_loop import Experiment
     from msmpc.formats.problemfile import load_problem
+    from msmpc.formats.setpointfile import SetpointFiles
     from msmpc.terminal.progress import progress_bar
     from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
@@ -75,6 +76,13 @@ def command(
         parse_ranges(ranges or (), inputs),
         steps,
     )
+    record = SetpointFiles(file, samples, False, inputs).read("")
+    if record.settings.shutdown or record.faults:
+        reason = record.faults[0] if record.faults else f"{record.paths[-1]} holds a shutdown"
+        raise InputError(
+            f"this loop counts as shut down, since {reason}. Clear that with `msmpc run --operator` and "
+            "`msmpc set --mode auto`, and then stop that controller."
+        )
     security = load_security(key, None, server_key, insecure)
     with (
         StopFlag() as stop,

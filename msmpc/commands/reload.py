@@ -5,6 +5,7 @@ import logging
 from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
+from protocol.errors import MsmpcError
 
 
 def command(
@@ -31,3 +32,5 @@ def command(
         say(mode_line(status))
     for warning in [*(reply.warning or "").splitlines(), *settings_warnings(status, {}, None)]:
         logging.getLogger("msmpc").warning("%s", warning)
+    if status.ignored:
+        raise MsmpcError(f"the design is loaded, but does not act: {status.ignored}")

@@ -9,7 +9,7 @@ import typer
 from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
-from protocol.errors import InputError
+from protocol.errors import InputError, MsmpcError
 
 
 def command(
@@ -57,3 +57,5 @@ def command(
         say(f"dither of {name} = {size:g}")
     for warning in [*(reply.warning or "").splitlines(), *settings_warnings(reply.status, values, mode)]:
         logging.getLogger("msmpc").warning("%s", warning)
+    if reply.status.ignored:
+        raise MsmpcError(f"the change is stored, but does not act: {reply.status.ignored}")

@@ -25,9 +25,10 @@ class Child:
     def __init__(self, name: str, command: list[str], folder: Path, group: Group) -> None:
         self.name, self._out, self._err = name, folder / f"{name}.out", folder / f"{name}.err"
         self._group = group
+        environment = _environment() | {"XDG_STATE_HOME": str(folder)}  # a demo leaves no record of its loop behind
         with self._out.open("wb") as out, self._err.open("wb") as err:
             self.process = subprocess.Popen(
-                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=_environment(), **group.popen_options
+                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, env=environment, **group.popen_options
             )
 
     @property

@@ -8,6 +8,7 @@ from functools import partial
 from time import perf_counter, sleep
 from typing import TypeVar
 
+from msmpc.drivers.claim import Claim
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.device import Device, Reading
 from msmpc.drivers.spec import DeviceSpec
@@ -29,11 +30,16 @@ logger = logging.getLogger("msmpc")
 
 
 class Bridge:
-    """It never waits for the device beyond the share of a period that is set aside for reading."""
+    """Joins a device to the wire. It writes no input until it has taken over; ``Claim`` says when that is.
+
+    It never waits for the device beyond the share of a period that is set aside for reading.
+    """
 
     def __init__(self, spec: DeviceSpec, device: Device, link: PlantLink, stopped: Callable[[], bool]) -> None:
         self._spec, self._device, self._link, self._stopped = spec, device, link, stopped
         self._worker, self._alarms = Worker(), Alarms()
+        self._claim = Claim(device.connection.driver, device.points.inputs.values())
+        self._left_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
         self._safe = {name: signal.safe for name, signal in spec.inputs.items() if signal.safe != "hold"}
         self._sources: Counter[str] = Counter()
         self._incomplete = 0  # steps that lacked a reading
@@ -43,6 +49,7 @@ class Bridge:
     def connect(self, polled: bool) -> None:
         """Wait a little for the device, so that wrong credentials end the command and the first sample is whole."""
         device = self._device
+        self._claim.update(commanded=False)
         device.quiet = True
         reading = self._wait(device.read, perf_counter() + START_SECONDS, self._stopped)
         deadline = perf_counter() + min(SETTLE_SECONDS, 2 * self._spec.period + 1.0)
@@ -56,18 +63,21 @@ class Bridge:
             self._step(perf_counter())
 
     def leave(self) -> None:
-        """Write the safe input, unless the device is in charge."""
-        device = self._device
+        """Write the safe input, if this bridge has taken over and the device is not in charge."""
+        device, claim = self._device, self._claim
 
-        def finish() -> bool:
-            device.connection.be_patient()
-            device.read()  # for the mode, and a new connection if the old one has gone
-            written = device.track or not self._safe or device.write(self._safe, safe=True, beat=False)
+        def finish() -> None:
+            if claim.taken and self._safe:
+                device.connection.be_patient()
+                device.read()  # for the mode, and a new connection if the old one has gone
+                if device.in_charge or (not device.track and device.write(self._safe, safe=True, beat=False)):
+                    claim.release()
+            else:
+                claim.release()
             device.connection.close()
-            return written
 
-        written = self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False)
-        if not written and self._safe and not device.track and device.connection.ever_answered:
+        self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False)
+        if claim.taken and self._safe and not device.track and device.connection.ever_answered:
             cause = device.connection.fault or "it did not take it"
             raise MsmpcError(f"{self._spec.url}: the safe input was not written ({cause}). Check the actuators.")
 
@@ -75,7 +85,9 @@ class Bridge:
         sources, link = self._sources, self._link
         lines = [
             f"steps: {sources.total()} ({sources['command']} on a command, {sources['plan']} on the plan, "
-            f"{sources['safe']} on the safe input, {sources['track']} in track)",
+            f"{sources['safe']} on the safe input, {sources['track']} in track"
+            + f", {sources['idle']} only reading" * bool(sources["idle"])
+            + ")",
             f"steps that lacked a reading: {self._incomplete}; times the device fell silent: "
             f"{self._device.connection.losses}",
         ]
@@ -94,24 +106,38 @@ class Bridge:
             dict.fromkeys(device.points.measured) | reading.measured,
             applied=positions,
             held=positions,
-            mode="track" if device.track else "auto",
+            mode="track" if device.track or self._claim.contested else "auto",
             deadline=tick if runs_out else tick + spec.cutoff * spec.period,
         )
         if self._stopped():
             return
         self._unanswered = 0 if link.fresh or link.command else self._unanswered + 1
-        safe = link.source == "safe" or (link.command is not None and link.command.status == "safe")
-        if link.source == "safe" and not link.shutdown:
-            inputs = self._safe  # an input that is to hold is not written at all
-        elif link.mode == "track" and not safe:
-            inputs = {}
-        elif not device.connection.ever_answered:  # a serial device may speak only when it is spoken to
+        safe, tracking = link.is_safe, link.mode == "track" and not link.is_safe
+        commanded = link.shutdown or (link.mode == "auto" and link.source != "safe")
+        inputs = {} if tracking else {name: value for name, value in inputs.items() if name not in link.holding}
+        if not (tracking or safe or device.connection.ever_answered):  # a serial device may only speak when spoken to
             inputs, safe = self._safe, True
-        beat = link.fresh and not safe
-        self._worker.submit(partial(device.write, inputs, safe=safe, beat=beat), tick + spec.period)
-        self._sources["track" if device.track or (link.mode == "track" and not safe) else link.source] += 1
+        displaced = self._is_displaced(positions, tracking and not device.track)
+        write = partial(self._write, inputs, safe, link.fresh and not safe, commanded, displaced)
+        self._worker.submit(write, tick + spec.period)
+        source = link.source if commanded or self._claim.taken else "idle"
+        self._sources["track" if device.track or tracking else source] += 1
         self._incomplete += not self._is_whole(reading)
         self._tick_jitter.add(link.lateness)
+
+    def _is_displaced(self, positions: dict[str, float], by_operator: bool) -> bool:
+        """Return whether something else has moved an input since the operator chose track, and so drives it now."""
+        self._left_at = (self._left_at or positions) if by_operator else None
+        return self._left_at is not None and self._left_at != positions
+
+    def _write(self, inputs: dict[str, float], safe: bool, beat: bool, commanded: bool, displaced: bool) -> None:
+        """Take over or give up if it is time to, and write what this bridge then may. The device's thread calls it."""
+        claim = self._claim
+        if displaced:
+            claim.release()
+        claim.update(commanded)
+        if not claim.contested:
+            self._device.write(inputs if claim.taken else {}, safe=safe, beat=beat)
 
     def _read(self, tick: float) -> Reading:
         budget = READ_SHARE * self._spec.cutoff * self._spec.period

@@ -25,12 +25,14 @@ class Device:
 
     Attributes:
         track: The device's mode says that it is in charge. So it is taken to be until the mode has been read.
+        in_charge: The same, but only once the mode has been read.
         positions: Where each input was last known to stand: as it was read back, or else as it was written.
     """
 
     def __init__(self, driver: Driver, points: Points) -> None:
         self.points, self.connection = points, Connection(driver)
         self.track = points.mode is not None
+        self.in_charge = False
         self.positions: dict[str, float] = {}
         self.quiet = False  # no warnings of missing readings
         self._driver, self._alarms = driver, Alarms()
@@ -52,7 +54,7 @@ class Device:
             if not (point.optional or self.quiet) and self._grace < 0:
                 self._alarms.update(f"no reading of {point.key}", value.cause if isinstance(value, Failed) else None)
         if self.points.mode in values:
-            self.track = values[self.points.mode] == 0
+            self.track = self.in_charge = values[self.points.mode] == 0
         reading = Reading(_named(self.points.measured, values), _named(self.points.readbacks, values))
         self.positions = reading.positions if self.track else self.positions | reading.positions
         return reading

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from controller.wording import listed
@@ -39,6 +39,14 @@ Results = dict[Point, float | Failed]  # raw numbers
 Place = tuple[str | int, ...]  # a path: a place holds those whose paths begin with it
 
 
+class Location(NamedTuple):
+    """Where a device is, with the protocol's defaults filled in."""
+
+    host: str | None  # None on a serial line
+    port: int | str  # a TCP port's number, or a serial port's name
+    unit: int | None = None
+
+
 class Refused(InputError):
     """One side does not accept the other's password or certificate, so trying again at once is of no use."""
 
@@ -57,6 +65,7 @@ class Driver(ABC):
 
     keys: Collection[str] = ()  # those that it takes, of the keys that only some drivers take
     polled = True  # false if the device sends when it likes
+    location: Location  # the constructor sets it
 
     def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
         """``points`` are those to read. The file's paths start from ``folder``."""

@@ -3,7 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
-from math import isfinite, nan
+from math import isfinite, isnan, nan
 from time import perf_counter
 
 from controller.problem.tables import Problem
@@ -15,6 +15,7 @@ from protocol.process.clock import STOP_CHECK_SECONDS
 from protocol.process.csvlog import SignalLog
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import Arrival, ControllerLink
+from protocol.wire.actuators import SafeMismatch
 from protocol.wire.following import DEFAULT_PLAN_STEPS
 from protocol.wire.messages import Command, Sample, new_identity
 
@@ -36,6 +37,10 @@ class Experiment:
         self._link, self._excitation, self._log, self._stop = link, excitation, log, stop
         self._trips = Trips(problem.outputs)
         self._max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
+        self._guessed = [name for name, signal in problem.inputs.items() if signal.safe is None]
+        self._parting = dict(excitation.safe)  # the inputs on which the plant is left
+        self._shutdown = False
+        self._mismatch = SafeMismatch()
         self._mode = "auto"
         self._identity = new_identity()
         self._longest_wait = 0.0
@@ -59,10 +64,12 @@ class Experiment:
         return None
 
     def _drive(self, sample: Sample, steps: int, progress: Callable[[str, float], None] | None) -> str | None:
-        while (cause := self._trips.cause(sample.measured)) is None:
+        self._note_start(sample)
+        while (stop := self._trips.check(sample.measured)) is None:
             inputs = self._excitation.next_inputs(sample.applied | sample.held)
             self._watch_mode(sample)
             self._answer(sample, inputs, "optimal")
+            self._mismatch.compare(sample.safe, self._excitation.safe)
             arrival = self._next(sample, LAST_WAIT if self._log.rows + 1 == steps else LOST_AFTER)
             following = None if arrival is None or arrival.reset else arrival.sample
             self._write(sample, inputs, following, steps)
@@ -73,9 +80,17 @@ class Experiment:
                 return None if self._log.rows == steps else self._interruption(arrival)
             self._watch_actuators(sample, inputs, following)
             sample = following
-        self._answer(sample, self._excitation.safe, "safe")
-        self._write(sample, self._excitation.safe, None, steps)
-        return cause
+        self._parting, self._shutdown = self._excitation.safe, stop.shutdown
+        self._answer(sample, self._parting, "safe")
+        self._write(sample, self._parting, None, steps)
+        return stop.cause
+
+    def _note_start(self, first: Sample) -> None:
+        """Have an input that the plant holds, and that has no `safe` here, go back to where it stood at the start."""
+        standing = first.applied | first.held
+        for name in self._guessed:
+            if isnan(first.safe.get(name, 0.0)) and isfinite(standing.get(name, nan)):
+                self._parting[name] = standing[name]
 
     def _next(self, last: Sample, patience: float) -> Arrival | None:
         began = perf_counter()
@@ -124,8 +139,12 @@ class Experiment:
 
     def _go_safe(self, arrival: Arrival | None) -> None:
         if arrival is not None:
-            self._answer(arrival.sample, self._excitation.safe, "safe")
+            self._answer(arrival.sample, self._parting, "safe")
 
     def _answer(self, sample: Sample, inputs: Mapping[str, float], status: str) -> None:
         plan = {name: [value] * DEFAULT_PLAN_STEPS for name, value in inputs.items()}
-        self._link.answer(Command(sample.run, sample.k, dict(inputs), plan, status, self._identity, self._max_move))
+        command = Command(sample.run, sample.k, dict(inputs), plan, status, self._identity, self._max_move)
+        command.shutdown = self._shutdown
+        command.override_hold = status == "safe"  # no input may be left at a random level
+        command.safe = self._excitation.safe if sample.safe else {}
+        self._link.answer(command)

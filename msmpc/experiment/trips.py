@@ -3,39 +3,56 @@
 from collections import Counter
 from collections.abc import Mapping
 from math import inf, isnan, nan
+from typing import NamedTuple
 
 from controller.problem.tables import Output
 from controller.wording import quoted
 
 MAX_BLIND_STEPS = 5
 
+_NARROWER = "Lower --amplitude, or move --centre"
+
+
+class Stop(NamedTuple):
+    cause: str
+    shutdown: bool = False  # the plant must stay on its safe input
+
 
 class Trips:
-    """Watches each output that has a ``trip``."""
+    """Watches each output that has a ``trip`` or a ``shutdown``."""
 
     def __init__(self, outputs: Mapping[str, Output]) -> None:
-        self._outputs = {name: output for name, output in outputs.items() if output.trip is not None}
+        self._outputs = {name: y for name, y in outputs.items() if y.trip is not None or y.shutdown is not None}
         self._ranges: dict[str, tuple[float, float]] = {}
         self._blind: Counter[str] = Counter()
 
-    def cause(self, measured: Mapping[str, float]) -> str | None:
-        """Why to stop at this sample, if at all."""
+    def check(self, measured: Mapping[str, float]) -> Stop | None:
+        """Return why to stop at this sample, if at all. A shutdown comes before any trip."""
         for name, output in self._outputs.items():
-            value = measured[name]
-            if output.valid is not None and not output.valid[0] <= value <= output.valid[1]:
-                low, high = self._ranges.get(name, (-inf, inf))
-                value = nan if low < value < high else value  # beyond the trip, even a doubtful reading stops it
-            self._blind[name] = self._blind[name] + 1 if isnan(value) else 0
-            if self._blind[name] > MAX_BLIND_STEPS:
-                return f"{quoted(name)} has a trip but no reading for {self._blind[name]} steps. Check its sensor"
-            if isnan(value):
-                continue
-            first = name not in self._ranges
-            low, high = self._ranges.setdefault(name, _allowed_range(output, value))
-            if not low < value < high:
-                remedy = "Bring it back, or give trip = [low, high]" if first else "Lower --amplitude, or move --centre"
-                return f"{quoted(name)} = {value:g} is beyond its trip at {low if value <= low else high:g}. {remedy}"
-        return None
+            if output.shutdown is not None:
+                low, high = output.shutdown if isinstance(output.shutdown, tuple) else (-inf, output.shutdown)
+                if (value := measured[name]) < low or value > high:
+                    limit = f"its shutdown at {low if value < low else high:g}"
+                    return Stop(f"{quoted(name)} = {value:g} is beyond {limit}. {_NARROWER}", shutdown=True)
+        causes = (self._trip(name, output, measured[name]) for name, output in self._outputs.items())
+        return next((Stop(cause) for cause in causes if cause), None)
+
+    def _trip(self, name: str, output: Output, value: float) -> str | None:
+        if output.valid is not None and not output.valid[0] <= value <= output.valid[1]:
+            low, high = self._ranges.get(name, (-inf, inf))
+            value = nan if low < value < high else value  # beyond the trip, even a doubtful reading stops it
+        self._blind[name] = self._blind[name] + 1 if isnan(value) else 0
+        if self._blind[name] > MAX_BLIND_STEPS:
+            guard = "shutdown" if output.trip is None else "trip"
+            return f"{quoted(name)} has a {guard} but no reading for {self._blind[name]} steps. Check its sensor"
+        if isnan(value) or output.trip is None:
+            return None
+        first = name not in self._ranges
+        low, high = self._ranges.setdefault(name, _allowed_range(output, value))
+        if low < value < high:
+            return None
+        remedy = "Bring it back, or give trip = [low, high]" if first else _NARROWER
+        return f"{quoted(name)} = {value:g} is beyond its trip at {low if value <= low else high:g}. {remedy}"
 
 
 def _allowed_range(output: Output, first_reading: float) -> tuple[float, float]:

@@ -1,32 +1,30 @@
-"""The operator's settings and the shutdown latch on disk, so that they outlive the controller.
+"""A loop's record on disk: the operator's settings, the mode and the shutdown latch, which outlive the controller.
 
-There is one small file for each design of a loop. Parameters belong to the design. The mode, the inputs in manual and
-the latch belong to the loop: they come from its newest file, so that no other design starts by driving a plant that
-was taken from it.
+The record is in the state folder, so that it is found wherever the design lies. Once it holds anything, a copy goes
+beside the design, for a start by another user or in a new container. The highest revision counts.
+
+A whole record ends with a line break. A controller that cannot save a change cuts that off, which takes no room on the
+disk, and so tells its successor that the record is out of date.
 """
 
-import hashlib
-import logging
 import os
-from collections.abc import Iterable, Iterator
-from concurrent.futures import Future
+import shutil
+from collections.abc import Iterable
 from contextlib import suppress
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 
 from controller.core.decision import Mode
 from controller.daemon.supervisor import Settings
-from controller.daemon.worker import Worker
 from msmpc.formats.files import write_whole
+from msmpc.state import STATE_REMEDY, file_key, state_folder
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # formats 1 and 2 had a file for each design of a loop
 _LARGEST_FILE = 2**18
-
-logger = logging.getLogger("msmpc")
 
 
 class Saved(msgspec.Struct, kw_only=True):
@@ -39,98 +37,148 @@ class Saved(msgspec.Struct, kw_only=True):
     inputs: list[str] = []  # tells two plants apart that take turns at one endpoint
     mode: Mode = "auto"
     shutdown: bool = False
+    designed: dict[str, float | None] = {}  # that design's own value for each of the operator's bounds
 
 
 class _Version(msgspec.Struct):
     format_version: int
 
 
+@dataclass(frozen=True)
+class Record:
+    """What the files of a loop say. With no ``paths`` and no ``faults``, this is its first start."""
+
+    settings: Settings
+    design: str | None  # the fingerprint of the design under which they were saved
+    paths: list[Path]  # of the files that could be read
+    faults: list[str]  # why the settings may not be the last ones, as clauses
+
+
 class SetpointFiles:
-    """The files of one loop: beside the design, or in the user's state folder if they cannot be written there."""
+    """The files of one loop. A loop is an endpoint for samples and its inputs, in shadow or not."""
 
     def __init__(self, design_file: Path, samples: str, shadow: bool, inputs: Iterable[str]) -> None:
         endpoint = parse_endpoint(samples)
         samples = endpoint.address if endpoint.file is None else f"ipc://{os.path.realpath(endpoint.file)}"
         self._samples = ascii(samples)[1:-1]  # a path need not be valid text
-        self._design_file, self._shadow, self._inputs = design_file, shadow, sorted(inputs)
+        self.shadow, self._inputs = shadow, sorted(inputs)
+        name, folder = f"setpoints-{file_key(self._inputs, self._samples, shadow)}.json", state_folder()
+        self.beside = Path(os.path.realpath(design_file)).parent / name
+        self.central = None if folder is None else folder / name
+        self.paths = list(dict.fromkeys(filter(None, (self.central, self.beside))))
         self._revision = 0
+        self._damaged: list[Path] = []
 
-    def paths(self, fingerprint: str) -> list[Path]:
-        key = hashlib.sha256(repr((fingerprint, self._samples, self._shadow)).encode()).hexdigest()[:12]
-        folders = [Path(os.path.realpath(self._design_file)).parent]
-        with suppress(RuntimeError):  # a service may have no home
-            folders.append(Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "msmpc")
-        return [folder / f"setpoints-{key}.json" for folder in dict.fromkeys(folders)]
-
-    def read(self, fingerprint: str) -> tuple[Settings, list[Path]]:
-        """What was saved last, and the files that it comes from. The design's own warns if it is of no use."""
-        found = sorted(self._found(fingerprint), key=lambda pair: pair[0].revision)
+    def read(self, fingerprint: str) -> Record:
+        """Return what was saved last. ``fingerprint`` is the design's, which names its files of formats 1 and 2."""
+        earlier = f"setpoints-{file_key(fingerprint, self._samples, self.shadow)}.json"
+        own, found, faults = [*self.paths, *(path.with_name(earlier) for path in self.paths)], [], []
+        for path in self._candidates():
+            try:
+                saved, whole = _parse(path)
+                if self._is_of_this_loop(saved, fingerprint):
+                    found.append((saved, whole, path))
+                elif path in self.paths:
+                    raise InputError("holds the settings of another loop")
+            except InputError as error:
+                if path in own:
+                    faults.append(f"{path} {error}")
+                    self._damaged.append(path)
         if not found:
-            return Settings({}), []
-        newest, path = found[-1]
-        own, own_path = next((pair for pair in reversed(found) if pair[0].design == fingerprint), (None, path))
-        self._revision = newest.revision
-        values = {name: value for name, value in (own.setpoints if own else {}).items() if name not in self._inputs}
-        values |= {name: value for name, value in newest.setpoints.items() if name in self._inputs}
-        return Settings(values, newest.mode == "track", newest.shutdown), list(dict.fromkeys([own_path, path]))
+            return Record(Settings({}), None, [], faults)
+        found.sort(key=lambda each: (each[0].format_version == FORMAT_VERSION, each[0].revision, not each[1]))
+        (newest, whole, path), self._revision = found[-1], max(saved.revision for saved, _, _ in found)
+        if not whole:
+            faults.append(f"{path} is out of date, since a change could not be saved")
+        values = newest.setpoints
+        if newest.format_version < FORMAT_VERSION:  # a design's own parameters were kept for its return
+            for saved in [saved for saved, _, _ in found if saved.design == fingerprint][-1:]:
+                values = {name: v for name, v in saved.setpoints.items() if name not in self._inputs} | values
+        settings = Settings(values, newest.mode == "track", newest.shutdown, newest.designed)
+        return Record(settings, newest.design, [path for _, _, path in found], faults)
 
-    def write(self, fingerprint: str, settings: Settings) -> None:
-        self._revision += 1
+    def write(self, fingerprint: str, settings: Settings) -> str | None:
+        """Save the settings, and return why the state folder did not take them, if only the design's folder did.
+
+        If neither does, it raises InputError. A copy that could not be replaced is marked as out of date.
+        """
+        self._revision = max([self._revision, *map(_revision_of, self.paths)]) + 1  # a second controller writes too
         saved = Saved(
             format_version=FORMAT_VERSION,
             design=fingerprint,
             samples=self._samples,
-            shadow=self._shadow,
+            shadow=self.shadow,
             revision=self._revision,
             setpoints=settings.values,
             inputs=self._inputs,
             mode="track" if settings.track else "auto",
             shutdown=settings.shutdown,
+            designed=dict(settings.designed),
         )
-        content, failures, paths = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", [], self.paths(fingerprint)
-        for path in paths:
+        content, failures = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", dict[Path, str]()
+        for path in self._damaged:  # the user may want to look into it
+            with suppress(OSError):
+                shutil.copyfile(path, path.with_suffix(".damaged"))
+        if settings.shutdown:  # at once, since the process may be killed before a slow disk has taken the new file
+            _mark_out_of_date(self.paths[0])
+        for path in self.paths:
+            spare = path != self.central and self.central is not None and not failures
+            if spare and settings == Settings({}) and not os.path.exists(path):
+                continue
             try:
                 _write_durably(path, content)
             except (InputError, OSError) as error:
-                failures.append(f"{path} ({getattr(error.__cause__ or error, 'strerror', 'not a file')})")
-                continue
-            for other in set(paths) - {path}:  # or it would come back when the user deletes this one
-                with suppress(OSError):
-                    other.unlink()
-            return
-        raise InputError(f"cannot write {' or '.join(failures)}. Point XDG_STATE_HOME to a folder with room.")
-
-    def _found(self, fingerprint: str) -> Iterator[tuple[Saved, Path]]:
-        for own in self.paths(fingerprint):
-            others = []
+                failures[path] = f"{path} ({getattr(error.__cause__ or error, 'strerror', 'not a file')})"
+                _mark_out_of_date(path)
+        if len(failures) == len(self.paths):
+            raise InputError(f"cannot write {' or '.join(failures.values())}. {STATE_REMEDY}")
+        for path in set(self._damaged) - set(self.paths):
             with suppress(OSError):
-                others = sorted(set(own.parent.glob("setpoints-*.json")) - {own})
-            for path in filter(os.path.isfile, [*others, own]):
-                try:
-                    saved = _parse(path)
-                    fits = saved.design == fingerprint if path == own else saved.inputs == self._inputs
-                    if not fits or (saved.samples, saved.shadow) != (self._samples, self._shadow):
-                        raise InputError("they are those of another loop.")
-                except InputError as error:
-                    if path == own:
-                        message = "%s: saved settings are ignored: %s Delete the file, and set them again."
-                        logger.warning(message, path, error)
-                else:
-                    yield saved, path
+                path.unlink()
+        self._damaged = []
+        if self.central is None:
+            return f"there is no state folder. {STATE_REMEDY}"
+        return f"cannot write {failures[self.central]}. {STATE_REMEDY}" if self.central in failures else None
+
+    def _candidates(self) -> list[Path]:
+        paths = set(self.paths)
+        for own in self.paths:
+            with suppress(OSError):
+                paths.update(own.parent.glob("setpoints-*.json"))
+        return sorted(filter(os.path.isfile, paths))
+
+    def _is_of_this_loop(self, saved: Saved, fingerprint: str) -> bool:
+        """Return whether a file is this loop's. One input in common will do: a new design may add or drop some."""
+        related = saved.design == fingerprint or not set(saved.inputs).isdisjoint(self._inputs)
+        return related and (saved.samples, saved.shadow) == (self._samples, self.shadow)
 
 
-def _parse(path: Path) -> Saved:
+def _parse(path: Path) -> tuple[Saved, bool]:
+    """Return a file's content, and whether it is up to date. An error's text is to follow the file's name."""
     try:
         with path.open("rb") as file:
             content = file.read(_LARGEST_FILE)
         version = msgspec.json.decode(content, type=_Version).format_version
         if 1 <= version <= FORMAT_VERSION:
-            return msgspec.json.decode(content, type=Saved)
+            return msgspec.json.decode(content, type=Saved), version < 3 or content.endswith(b"\n")
     except OSError as error:
-        raise InputError(f"it cannot be read ({error.strerror}).") from error
+        raise InputError(f"cannot be read ({error.strerror})") from error
     except (msgspec.DecodeError, ValueError, RecursionError) as error:
-        raise InputError(f"the file is damaged ({error}).") from error
-    raise InputError(f"the file has format {version}, and this msmpc reads {FORMAT_VERSION}.")
+        raise InputError(f"is damaged ({error})") from error
+    raise InputError(f"has format {version}, and this msmpc reads up to {FORMAT_VERSION}")
+
+
+def _revision_of(path: Path) -> int:
+    try:
+        return _parse(path)[0].revision if os.path.isfile(path) else 0
+    except InputError:
+        return 0
+
+
+def _mark_out_of_date(path: Path) -> None:
+    with suppress(OSError), path.open("r+b") as file:
+        file.truncate(len(file.read(_LARGEST_FILE).rstrip()))
+        os.fsync(file.fileno())
 
 
 def _write_durably(path: Path, content: bytes) -> None:
@@ -142,21 +190,3 @@ def _write_durably(path: Path, content: bytes) -> None:
             os.fsync(folder)
         finally:
             os.close(folder)
-
-
-class BackgroundKeeper:
-    """Writes from a worker's thread, so that a slow disk never delays a step."""
-
-    def __init__(self, files: SetpointFiles, worker: Worker) -> None:
-        self._files, self._worker = files, worker
-
-    def save(self, fingerprint: str, settings: Settings) -> Future[str | None]:
-        return self._worker.submit(partial(self._write, fingerprint, settings))
-
-    def _write(self, fingerprint: str, settings: Settings) -> str | None:
-        try:
-            self._files.write(fingerprint, settings)
-        except InputError as error:
-            logger.warning("the settings are not saved: %s", str(error))
-            return str(error)
-        return None

@@ -33,6 +33,7 @@ def plain_line(status: Status) -> str:
         f"{clock} k={step.k} {step.status}" + " (shadow)" * status.shadow,
         mode_line(status),
         "SHUTDOWN" * status.shutdown,
+        "IGNORED by the plant" * bool(status.ignored),
         silence(status),
         *sensor_faults(status),
         " ".join(signals),

@@ -1,6 +1,5 @@
 """Putting ``msmpc run`` together: the controller from its files, the saved settings, and the operator's endpoint."""
 
-import logging
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -14,10 +13,10 @@ from controller.core.decision import Patience
 from controller.core.stepper import Stepper
 from controller.daemon.dither import check_dither
 from controller.daemon.loop import Chore, Daemon
-from controller.daemon.operator.changes import Task, awaited, change, spelled
+from controller.daemon.operator.changes import Task, awaited, change
 from controller.daemon.operator.endpoint import CUT_BYTES, QUEUE, OperatorEndpoint
 from controller.daemon.operator.messages import Request
-from controller.daemon.operator.reloading import Reloader, opening_warnings
+from controller.daemon.operator.reloading import Reloader
 from controller.daemon.operator.status import Observer
 from controller.daemon.parameters.timetable import Timetable
 from controller.daemon.supervisor import Supervisor
@@ -25,14 +24,13 @@ from controller.daemon.worker import Worker
 from msmpc.fitness import design_warnings, refuse_unstable
 from msmpc.formats.designfile import fingerprint, load_design, save_design
 from msmpc.formats.runheader import design_beside
-from msmpc.formats.setpointfile import BackgroundKeeper, SetpointFiles
+from msmpc.formats.setpointfile import SetpointFiles
+from msmpc.operating.keeping import BackgroundKeeper, restore
 from msmpc.operating.metrics import Exporter
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
-
-logger = logging.getLogger("msmpc")
 
 
 @dataclass(frozen=True)
@@ -102,14 +100,16 @@ def daemon_chores(
     with ExitStack() as stack:
         stack.enter_context(closing(recipe.tuner))
         disk, loader = (stack.enter_context(closing(Worker(name))) for name in ("settings", "loading"))
-        files = SetpointFiles(
-            recipe.design_file, samples, recipe.shadow, daemon.supervisor.stepper.design.problem.inputs
-        )
-        _restore(daemon.supervisor, files, recipe.mode)
-        keeper = BackgroundKeeper(files, disk)
-        if recipe.mode is not None:
-            keeper.save(daemon.supervisor.fingerprint, daemon.supervisor.settings)
-        daemon.on_shutdown = lambda: keeper.save(daemon.supervisor.fingerprint, daemon.supervisor.settings)
+        inputs = daemon.supervisor.stepper.design.problem.inputs
+        files = SetpointFiles(recipe.design_file, samples, recipe.shadow, inputs)
+        restore(daemon.supervisor, files, recipe.mode)
+        keeper = BackgroundKeeper(files, disk, daemon.supervisor.settings)
+
+        def keep_settings(at_once: bool = False) -> None:
+            keeper.keep(daemon.supervisor.fingerprint, daemon.supervisor.settings, at_once)
+
+        daemon.on_shutdown = partial(keep_settings, at_once=True)
+        stack.callback(keep_settings, at_once=True)
         observer = Observer(daemon, recipe.design_file.name.encode(errors="replace").decode())
         reloader = Reloader(daemon, keeper, loader, recipe.build)
 
@@ -125,32 +125,7 @@ def daemon_chores(
         chores: list[Chore] = [watch_schedule]
         chores += [] if socket is None else [OperatorEndpoint(socket, observer, task_of).chore]
         chores += [] if exporter is None else [partial(exporter.chore, observer)]
-        yield chores
-
-
-def _restore(supervisor: Supervisor, files: SetpointFiles, mode: str | None) -> None:
-    settings, paths = files.read(supervisor.fingerprint)
-    where = " and ".join(map(str, paths))
-    for fault in supervisor.parameters.take_what_fits("operator", settings.values):
-        logger.warning("%s: the saved %s", where, fault)
-    supervisor.track = settings.track if mode is None else mode == "track"
-    if weights := supervisor.parameters.weights():
-        supervisor.retuning = supervisor.retune(weights)
-        supervisor.retuning.tables.exception()
-    if values := supervisor.settings.values:
-        logger.info(
-            "restored %s from the last `msmpc set`. To go back to the design's values, use `msmpc set --reset` (for an "
-            "input in manual, NAME=auto), or delete %s and start again.",
-            spelled(values),
-            where,
-        )
-    if settings.shutdown:
-        supervisor.stepper.latch()
-    if settings.shutdown or (settings.track and mode is None):
-        state = "a shutdown is latched, so the safe input is sent" if settings.shutdown else "the mode is track"
-        logger.warning("%s: %s until `msmpc set --mode auto`, which needs `run --operator`.", paths[-1], state)
-    for warning in opening_warnings(supervisor):
-        logger.warning("%s", warning)
+        yield [*chores, keep_settings]
 
 
 def _reload(daemon: Daemon, reload: Task, worker: Worker, log: Path | None) -> Task:

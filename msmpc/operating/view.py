@@ -58,6 +58,8 @@ def _headline(status: Status) -> Text:
         line.append("\nSHUTDOWN: the safe input is sent until `msmpc set --mode auto`", "bold red")
     if status.shadow:
         line.append("  SHADOW: nothing is sent", "bold magenta")
+    if status.ignored:
+        line.append(f"\nIGNORED: {status.ignored}", "bold red")
     if trouble := silence(status):
         line.append(f"\n{trouble}", "bold red")
     return line

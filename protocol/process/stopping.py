@@ -3,7 +3,10 @@
 import gc
 import os
 import signal
+import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import Any, Self
 
 _NAMES = ("SIGTERM", "SIGINT", "SIGHUP", "SIGBREAK")  # Windows has the last in place of the third
@@ -17,6 +20,29 @@ def exit_on_signal() -> None:
     """
     for number in SIGNALS:
         signal.signal(number, lambda *_: os._exit(0))
+
+
+@contextmanager
+def unwinding_signals() -> Iterator[None]:
+    """Have each signal that would end the process on the spot raise SystemExit, so that ``finally`` blocks run.
+
+    Only the main thread can arrange that; on any other this does nothing.
+    """
+
+    def leave(*_: object) -> None:
+        sys.exit()
+
+    def replace(old: Any, new: Any) -> None:
+        with suppress(ValueError):
+            for number in SIGNALS:
+                if signal.getsignal(number) == old:
+                    signal.signal(number, new)
+
+    replace(signal.SIG_DFL, leave)
+    try:
+        yield
+    finally:
+        replace(leave, signal.SIG_DFL)
 
 
 def leave_signals_to_others() -> None:

@@ -91,6 +91,11 @@ class ControllerLink:
         """Messages that were not answered, by reason."""
         return dict(self._drops.counts)
 
+    @property
+    def unheard(self) -> bool:
+        """Whether samples have been answered for a while with no plant listening for commands."""
+        return self._complain_at == inf
+
     def expect(self, measured: Iterable[str]) -> None:
         """From now on, these are the readings that a sample must have."""
         self._fit.measured = frozenset(measured)

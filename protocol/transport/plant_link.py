@@ -11,6 +11,7 @@ from typing import Any, Self
 from protocol.errors import InputError
 from protocol.process.clock import Clock
 from protocol.process.diagnostics import warnings_to_stderr
+from protocol.process.stopping import unwinding_signals
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 from protocol.transport.plant_end import PlantEnd
 from protocol.transport.security import PathLike, load_security
@@ -36,13 +37,17 @@ class PlantLink:
             finally:
                 rig.write(0.0)
 
+    Inside the ``with``, SIGTERM and SIGHUP raise SystemExit unless the program handles them, so that ``finally`` runs.
+
     Args:
         period: Seconds between two samples.
-        safe: Each input's value for when no controller can be followed. It names the inputs. "hold" leaves one
-            where it stands; until that is known, ``exchange`` returns no value for it.
+        safe: Each input's value for when the controller is absent, blind or shut down. It names the inputs, and
+            outranks the design's. "hold" leaves one where it stands, except after a shutdown; until that place is
+            known, ``exchange`` returns no value for it.
         limits: ``(low, high)`` for any of the inputs, with None for an open side. No input outside them is returned.
         fallback: The device's own controller, from the readings to the inputs. It is called in "track", and when no
             controller can be followed. If it raises or gives a value that is not finite, the safe input is used.
+            It is not called after a shutdown, and never gets a reading that the controller has rejected.
         samples, commands: The two endpoints to bind.
         cutoff: The part of the period for which ``exchange`` waits for a command.
         plan_steps: For how many steps after a command its plan may be followed.
@@ -131,6 +136,16 @@ class PlantLink:
         """Whether the controller has ordered the safe input until further notice."""
         return self._follower.shutdown
 
+    @property
+    def is_safe(self) -> bool:
+        """Whether the last ``exchange`` gave the safe input, on the controller's word or for lack of one."""
+        return self._follower.is_safe
+
+    @property
+    def holding(self) -> frozenset[str]:
+        """The inputs that need not be written after the last ``exchange``, since their safe value is "hold"."""
+        return self._follower.holding
+
     def safe_inputs(self) -> dict[str, float]:
         """What to write on the way out."""
         return self._follower.actuators.safe_inputs()
@@ -197,6 +212,7 @@ class PlantLink:
         self._resources.close()
 
     def __enter__(self) -> Self:
+        self._resources.enter_context(unwinding_signals())
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -228,6 +244,8 @@ class PlantLink:
             moved,
             mode or "auto",
             self._parameters.to_send(k),
+            self._follower.introduction,
+            self._follower.obeys,
         )
 
     def _frame(self, sample: Sample) -> bytes:

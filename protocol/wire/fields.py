@@ -52,6 +52,19 @@ def as_finite_only(values: object, key: str) -> dict[str, float]:
     return {name: value for name, value in as_readings(values, key).items() if isfinite(value)}
 
 
+def as_safe_values(values: object) -> dict[str, float]:
+    """Return a map of safe values. They only serve a warning, so a malformed map counts as empty."""
+    try:
+        return as_readings(values, "safe")
+    except BadMessage:
+        return {}
+
+
+def as_names(values: object) -> tuple[str, ...]:
+    """Return the strings of an array. Anything else counts as no name."""
+    return tuple(name for name in values if type(name) is str) if type(values) is list else ()
+
+
 def as_flag(value: object, key: str) -> bool:
     if value not in (None, True, False):
         raise BadMessage("bad_field", f"`{key}` is neither true nor false")

@@ -1,11 +1,11 @@
 """Which input a plant applies: a command, the last plan, its fallback or its safe input. No sockets and no clock."""
 
 import logging
-from collections.abc import Callable, Mapping
-from math import isfinite
+from collections.abc import Callable, Collection, Mapping
+from math import isfinite, nan
 
 from protocol.errors import InputError
-from protocol.wire.actuators import Actuators, Bounds, SafeValue
+from protocol.wire.actuators import Actuators, Bounds, SafeMismatch, SafeValue
 from protocol.wire.drops import Drops
 from protocol.wire.messages import Command
 from protocol.wire.values import as_float
@@ -24,6 +24,10 @@ class Follower:
     Attributes:
         command: The newest one that was taken.
         mode: At the last ``decide``: "track" if the plant or the command in force said so, else "auto".
+        is_safe: Whether the last ``decide`` gave the safe input, whoever asked for it.
+        holding: The inputs that it then left where they stood, because their safe value is "hold".
+        obeys: The controller from which a new command had come by the last ``decide``, if any.
+        introduction: The plant's safe values while a controller may not have heard them, for the next sample.
     """
 
     def __init__(
@@ -33,16 +37,22 @@ class Follower:
         limits: Mapping[str, Bounds],
         plan_steps: int = DEFAULT_PLAN_STEPS,
         fallback: Fallback | None = None,
+        guessed: Collection[str] = (),
     ) -> None:
         if plan_steps < 0:
             raise InputError("`plan_steps` is negative. Give 0 to go to the safe input at once.")
         if fallback is not None and not callable(fallback):
             raise InputError("`fallback` is not a function. Give one that takes the readings and returns the inputs.")
         self.run = run
-        self.actuators = Actuators(safe, limits)
+        self.actuators = Actuators(safe, limits, guessed)
         self.drops = Drops()
         self.command: Command | None = None
         self.mode = "auto"
+        self.is_safe, self.holding = True, self.actuators.holding
+        self.obeys: str | None = None
+        self.introduction = self.actuators.declared
+        self._decided: Command | None = None  # the newest command at the last ``decide``
+        self._mismatch = SafeMismatch()
         self._plan_steps = plan_steps
         self._owner: str | None = None
         self._fallback = fallback
@@ -81,6 +91,10 @@ class Follower:
         if not self.admits(command, k):
             return False
         self.command, self._owner = command, command.controller
+        if command.safe:
+            self._mismatch.compare(self.actuators.declared, command.safe)
+        if command.status == "safe":
+            self.actuators.learn_safe(command.inputs)
         return command.k == k
 
     def release(self) -> None:
@@ -95,21 +109,37 @@ class Follower:
         Call it once a step. ``mode`` is the plant's own, and ``measured`` is for the fallback.
         """
         command, wanted, actuators = self.command, self._planned(k), self.actuators
+        self._note_controller()
+        self.is_safe, self.holding = False, frozenset()
         self.mode = mode if command is None or wanted is None or mode == "track" else command.mode
         if command is not None and command.shutdown:
-            return actuators.go_safe(in_place_of_hold=command.inputs), "safe"
+            return self._go_safe(in_place_of_hold=command.inputs), "safe"
         if self._fallback is not None and (wanted is None or self.mode == "track"):
-            if (own := self._own_inputs(self._fallback, dict(measured or {}))) is not None:
+            if (own := self._own_inputs(self._fallback, measured or {})) is not None:
                 return actuators.move(own, {}), "fallback"
-            wanted = None
+            if command is None or not command.rejected or command.status == "safe":
+                wanted = None  # otherwise the inputs hold, while the controller bridges a rejected reading
         if command is None or wanted is None:
-            return actuators.go_safe(), "safe"
+            return self._go_safe(), "safe"
         source = "command" if command.k == k else "plan"
+        if command.status == "safe" and self.mode == "track":
+            return actuators.stay(), source
         if command.status == "safe":
-            return actuators.move(wanted, {}), source
+            return self._go_safe(in_place_of_hold=command.inputs if command.override_hold else None), source
         if self.mode == "track" and (command.mode != "track" or source == "plan"):
             return actuators.move(wanted | actuators.held, {}), source  # the command predates what drives them now
         return actuators.move(wanted, command.max_move), source
+
+    def _go_safe(self, in_place_of_hold: Mapping[str, float] | None = None) -> dict[str, float]:
+        self.is_safe, self.holding = True, frozenset() if in_place_of_hold else self.actuators.holding
+        return self.actuators.go_safe(in_place_of_hold)
+
+    def _note_controller(self) -> None:
+        """Record who answered. After a silence or a change, the next sample may be the first that a controller sees."""
+        command, before = self.command, self.obeys
+        self.obeys = None if command is None or command is self._decided else command.controller
+        self._decided = command
+        self.introduction = {} if before is not None and self.obeys == before else self.actuators.declared
 
     def _planned(self, k: int) -> dict[str, float] | None:
         """What the controller wants at step ``k``, if it can still be followed."""
@@ -122,9 +152,17 @@ class Follower:
             return {name: float(command.plan[name][age - 1]) for name in names}
         return command.inputs if command.mode == "track" else None
 
-    def _own_inputs(self, fallback: Fallback, measured: dict[str, float]) -> dict[str, float] | None:
+    def _own_inputs(self, fallback: Fallback, measured: Mapping[str, float]) -> dict[str, float] | None:
+        """Return the fallback's inputs, or None if it fails or has no reading to go by.
+
+        A reading that the controller has rejected stays hidden from it until a command says otherwise.
+        """
+        command = self.command
+        rejected = set() if command is None else measured.keys() & command.rejected
+        if command is not None and rejected and (command.status == "safe" or len(rejected) == len(measured)):
+            return None
         try:
-            result = fallback(measured)
+            result = fallback({**measured, **dict.fromkeys(rejected, nan)})
             inputs = {name: as_float(result[name], name) for name in self.actuators.names}
             if all(map(isfinite, inputs.values())):
                 return inputs
@@ -134,7 +172,7 @@ class Follower:
         self._fallback_failures += 1
         if self._fallback_failures.bit_count() == 1:  # ever more rarely
             logger.warning(
-                "the fallback gave no finite value for each input (%s; %d so far), so the safe input is used",
+                "the fallback gave no finite value for each input (%s; %d so far), so it is not followed",
                 cause,
                 self._fallback_failures,
             )

@@ -20,9 +20,11 @@ from protocol.wire.fields import (
     as_flag,
     as_max_move,
     as_mode,
+    as_names,
     as_parameters,
     as_plan,
     as_readings,
+    as_safe_values,
     as_whole_step,
 )
 from protocol.wire.fields import MAX_SIGNALS as MAX_SIGNALS
@@ -52,6 +54,8 @@ class Sample:
     held: dict[str, float] = field(default_factory=dict)  # where actuators stand now, if not at ``applied``; finite
     mode: str = "auto"
     parameters: dict[str, Parameter] = field(default_factory=dict)  # unchecked: names may be unknown, numbers NaN
+    safe: dict[str, float] = field(default_factory=dict)  # the plant's own, NaN for "hold"; for a new controller
+    obeys: str | None = None  # the controller whose command the plant took at the last step
 
 
 @dataclass(slots=True)
@@ -67,6 +71,9 @@ class Command:
     max_move: dict[str, float] = field(default_factory=dict)  # for the plant to hold each step to
     mode: str = "auto"
     shutdown: bool = False
+    rejected: tuple[str, ...] = ()  # readings that the controller does not believe
+    safe: dict[str, float] = field(default_factory=dict)  # the controller's own, in answer to a sample's
+    override_hold: bool = False  # with the status "safe": inputs that would hold take these values too
 
 
 def new_identity() -> str:
@@ -101,6 +108,10 @@ class Encoder:
             fields["mode"] = sample.mode
         if sample.parameters:
             fields["parameters"] = sample.parameters
+        if sample.safe:
+            fields["safe"] = sample.safe
+        if sample.obeys is not None:
+            fields["obeys"] = sample.obeys
         return self._pack(fields)
 
     def command(self, command: Command) -> bytes:
@@ -120,6 +131,12 @@ class Encoder:
             fields["mode"] = command.mode
         if command.shutdown:
             fields["shutdown"] = True
+        if command.rejected:
+            fields["rejected"] = command.rejected
+        if command.safe:
+            fields["safe"] = command.safe
+        if command.override_hold:
+            fields["override_hold"] = True
         return self._pack(fields)
 
 
@@ -149,6 +166,8 @@ def decode_sample(frame: Any) -> Sample:
         {} if held is None or held == [] else as_finite_only(held, "held"),
         as_mode(get("mode")),
         {} if parameters is None or parameters == [] else as_parameters(parameters),
+        {} if (safe := get("safe")) is None else as_safe_values(safe),
+        obeys if type(obeys := get("obeys")) is str and len(obeys) <= MAX_TEXT else None,
     )
 
 
@@ -175,6 +194,9 @@ def decode_command(frame: Any) -> Command:
         {} if (max_move := get("max_move")) is None or max_move == [] else as_max_move(max_move),
         as_mode(get("mode")),
         as_flag(get("shutdown"), "shutdown"),
+        () if (rejected := get("rejected")) is None else as_names(rejected),
+        {} if (safe := get("safe")) is None else as_safe_values(safe),
+        get("override_hold") is True,
     )
 
 

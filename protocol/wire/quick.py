@@ -33,6 +33,8 @@ class _UsualSample(Struct, gc=False, forbid_unknown_fields=True):
     held: Annotated[dict[str, _Finite], Meta(max_length=MAX_SIGNALS)] = {}
     mode: Literal["auto", "track"] = "auto"
     parameters: Annotated[dict[str, float | list[float] | None], Meta(max_length=MAX_SIGNALS)] = {}
+    safe: _Readings = {}
+    obeys: Annotated[str, Meta(max_length=MAX_TEXT)] | None = None
 
 
 class _WireCommand(Struct, gc=False, omit_defaults=True):
@@ -47,6 +49,9 @@ class _WireCommand(Struct, gc=False, omit_defaults=True):
     max_move: dict[str, float] = {}
     mode: str = "auto"
     shutdown: bool = False
+    rejected: tuple[str, ...] = ()
+    safe: dict[str, float] = {}
+    override_hold: bool = False
 
 
 _decode: Any = msgpack.Decoder(_UsualSample).decode
@@ -64,8 +69,5 @@ def decode_sample(frame: Any) -> Sample:
 
 def encode_command(c: Command) -> bytes:
     mode = "auto" if c.mode == "auto" else c.mode  # msgspec knows a default by its identity
-    return _encode(
-        _WireCommand(
-            VERSION, "command", c.run, c.k, c.inputs, c.plan, c.status, c.controller, c.max_move, mode, c.shutdown
-        )
-    )
+    required = VERSION, "command", c.run, c.k, c.inputs, c.plan, c.status, c.controller
+    return _encode(_WireCommand(*required, c.max_move, mode, c.shutdown, c.rejected, c.safe, c.override_hold))

@@ -5,6 +5,8 @@ import time
 
 import pytest
 
+from msmpc.drivers.claim import Claim
+from msmpc.formats.devicefile import load_device
 from tests.devices.lab import PROTOCOLS, Lab, Recorder, is_blind
 from tests.devices.oven import PASSWORD
 from tests.devices.trials import SETPOINT, commission, endure
@@ -75,9 +77,10 @@ def test_what_the_controller_says_decides_the_heartbeat_and_the_writing(lab, wir
             return lab.values("heat", began), bool(lab.events("beat", began))
 
         heat, beating = under(status="safe")
-        assert 5 in heat and not beating
+        assert set(heat) == {0} and not beating
         heat, beating = under(mode="track")
         assert 5 not in heat and beating
+        assert under(status="safe", mode="track") == ([], False)
         heat, beating = under(status="safe", mode="track", shutdown=True)
         assert set(heat) == {0} and not beating
 
@@ -104,6 +107,8 @@ def test_a_device_that_starts_later_is_joined_and_a_long_period_does_not_delay_t
     unreachable = msmpc("bridge", lab.file, "--check")
     assert unreachable.returncode == 1 and "connection refused" in unreachable.stderr
     lab.describe(("period = 0.1", "period = 3600"), ("safe = 0", "safe = 7"))
+    driver, points = load_device(lab.file)
+    Claim(driver, points.inputs.values()).update(commanded=True)  # and it is dropped, like a bridge that was killed
     with Process("bridge", lab.file, *wire.flags).ready() as bridge:
         lab.start()
         assert bridge.stop() == 0

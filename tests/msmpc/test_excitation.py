@@ -100,5 +100,5 @@ def test_a_swing_that_the_bounds_do_not_allow_or_define_is_refused(signal, centr
 )
 def test_a_trip_fires_at_the_last_of_these_readings(output, readings):
     trips = Trips({"y": output, "free": Output()})
-    fired = [trips.cause({"y": value, "free": math.nan}) is not None for value in readings]
+    fired = [trips.check({"y": value, "free": math.nan}) is not None for value in readings]
     assert fired == [False] * (len(readings) - 1) + [True]

@@ -24,8 +24,7 @@ from tests.processes import MSMPC, PATIENCE, Process, environment, free_port, ms
 
 
 @pytest.fixture
-def design_file(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+def design_file(tmp_path):
     save_design(small_design(), tmp_path / "small.npz")
     return tmp_path / "small.npz"
 

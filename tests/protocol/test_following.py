@@ -129,12 +129,63 @@ def test_whatever_arrives_only_the_safe_input_moves_by_more_than_max_move(steps)
         last = written["u"]
 
 
-def test_the_controllers_safe_input_is_exempt_from_max_move():
+@pytest.mark.parametrize(
+    ("safe", "fields", "expected"),
+    [(7.0, {}, 7), (7.0, {"override_hold": True}, 7), ("hold", {}, 1), ("hold", {"override_hold": True}, -9)],
+)
+def test_the_plants_safe_value_outranks_a_blind_controllers_and_is_exempt_from_max_move(safe, fields, expected):
+    plant = follower(safe=safe)
+    plant.offer(order(0), 0)
+    plant.decide(0)
+    plant.offer(order(1, -9, (-9, -9, -9), status="safe", max_move={"u": 1}, **fields), 1)
+    assert inputs(plant, range(1, 8)) == [expected] * 7 and plant.is_safe
+
+
+def test_a_guessed_safe_value_gives_way_to_the_controllers():
+    plant = Follower("r", {"u": 0.0}, {}, guessed=["u"])
+    assert (inputs(plant, [0]), plant.introduction) == ([0], {})
+    plant.offer(order(1, 9, (), status="safe"), 1)
+    assert inputs(plant, [1, 50]) == [9, 9]
+
+
+@pytest.mark.parametrize(("plants", "controllers"), [("track", "track"), ("auto", "track"), ("track", "auto")])
+def test_in_track_a_blind_controller_moves_nothing(plants, controllers):
     plant = follower()
-    plant.offer(order(0, 9, max_move={"u": 1}), 0)
-    assert inputs(plant, [0]) == [0.5]
-    plant.offer(order(1, -9, status="safe", max_move={"u": 1}), 1)
-    assert inputs(plant, [1]) == [-9]
+    plant.actuators.observe({"u": 7.0})
+    plant.offer(order(0, 0, (0, 0), status="safe", mode=controllers), 0)
+    assert [plant.decide(k, plants)[0] for k in (0, 1)] == [{"u": 7}] * 2 and not plant.is_safe
+
+
+def test_the_fallback_never_gets_a_rejected_reading():
+    calls = []
+    plant = follower(fallback=lambda measured: calls.append(measured) or {"u": 8})
+    plant.actuators.observe({"u": 2.0})
+
+    def step(k, measured, **fields):
+        if fields:
+            plant.offer(order(k, 2.0, mode="track", **fields), k)
+        return plant.decide(k, "auto", measured)[0]["u"]
+
+    assert step(0, {"y": 0.0}, rejected=("y",)) == 2  # the input holds while the controller still predicts
+    assert step(1, {"y": 0.0, "z": 1.0}, rejected=("y",), status="safe") == SAFE
+    assert step(50, {"y": 0.0, "z": 1.0}) == SAFE and not calls  # the controller has died since
+    assert step(51, {"y": 0.0, "z": 1.0}, rejected=("y",)) == 8
+    assert step(52, {"y": 5.0, "z": 1.0}, rejected=()) == 8
+    assert calls == [pytest.approx({"y": math.nan, "z": 1.0}, nan_ok=True), {"y": 5.0, "z": 1.0}]
+
+
+def test_each_new_controller_is_told_the_safe_values_and_a_mismatch_is_reported_once(caplog):
+    plant, said = follower(plan_steps=0), []
+    for k, controller in enumerate(["a", "a", "a", None, "b", "b"]):
+        if controller:
+            plant.offer(order(k, controller=controller, safe={"u": 3.0}), k)
+        plant.decide(k)
+        said.append((plant.obeys, bool(plant.introduction)))
+    assert said == [("a", True), ("a", False), ("a", False), (None, True), ("b", True), ("b", False)]
+    assert [record.message for record in caplog.records] == [
+        "the safe value of 'u' is -0.5 at the plant, but 3 in the controller. The plant's is used. "
+        "Give both the same `safe`."
+    ]
 
 
 def test_the_fallback_drives_in_track_and_when_no_controller_can_be_followed():

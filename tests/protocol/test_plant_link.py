@@ -53,6 +53,19 @@ print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdl
     assert {name for name in loaded if "cython" not in name} == {"msmpc", "protocol", "zmq", "msgpack"}
 
 
+def test_sigterm_lets_the_device_switch_off(wire):
+    program = f"""
+import os, signal, msmpc
+with msmpc.PlantLink(0.01, {{"heat": 0.0}}, samples={wire.samples!r}, commands={wire.commands!r}) as link:
+    try:
+        for _ in link.ticks():
+            os.kill(os.getpid(), signal.SIGTERM)
+    finally:
+        print("off")
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True, env=environment()) == "off\n"
+
+
 def test_a_device_publishes_numpy_values_and_gets_inputs_within_its_limits(wire):
     with (
         link_on(wire, lockstep=True) as link,
@@ -65,7 +78,7 @@ def test_a_device_publishes_numpy_values_and_gets_inputs_within_its_limits(wire)
     assert [seen[k]["applied"]["force"] for k in range(4)] == [-0.5, 0, 3, 4]
     assert math.isnan(seen[2]["measured"].pop("c"))
     signals = {"measured": {"a": 0.5, "b": 2}, "applied": {"force": 3}, "setpoints": {"a": 1}}
-    assert seen[2] == sample(2, run=seen[0]["run"], t=0.04, period=0.02, lockstep=True, **signals)
+    assert seen[2] == sample(2, run=seen[0]["run"], t=0.04, period=0.02, lockstep=True, obeys="c", **signals)
 
 
 def test_when_the_controller_dies_the_plan_is_followed_and_then_the_safe_input(wire):

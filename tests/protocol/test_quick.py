@@ -18,6 +18,7 @@ from tests.peers import sample
 from tests.processes import environment
 
 GOOD = sample(3, setpoints={"x3": 0.1}, lockstep=True, held={"force": 1}, mode="track", parameters={"a": [1, 0.5]})
+GOOD |= {"safe": {"force": 0}, "obeys": "c"}
 
 
 def outcome(decode, frame):
@@ -75,6 +76,7 @@ def test_both_encode_the_same_bytes():
     command = messages.Command("r", 300, {"é": np.float64(0.1)}, {"é": [0.5] * 70}, "optimal", "c")
     assert quick.encode_command(command) == messages.Encoder().command(command)
     command.max_move, command.mode, command.shutdown = {"é": 2.0}, "track", True
+    command.rejected, command.safe, command.override_hold = ("x3",), {"é": 1.0}, True
     assert quick.encode_command(command) == messages.Encoder().command(command)
     assert messages.decode_command(quick.encode_command(command)) == command
 

@@ -3,6 +3,9 @@ import signal
 
 import pytest
 
+from controller.daemon.supervisor import Settings
+from msmpc import PlantLink
+from msmpc.formats.setpointfile import SetpointFiles
 from tests.peers import BarePlant, sample
 from tests.processes import Process, msmpc, read_csv, refusal
 
@@ -56,6 +59,29 @@ def test_a_trip_sends_the_safe_input_at_once_and_keeps_the_log(files, wire):
     assert [row["x3"] for row in rows] == pytest.approx([0.1, 0.5, math.nan, math.nan, 0.9, 1.2], nan_ok=True)
     forces = [8, answers[1]["inputs"]["force"], math.nan, 11, 12, -0.25]
     assert [row["force"] for row in rows] == pytest.approx(forces, nan_ok=True)
+
+
+def test_a_shutdown_ends_the_experiment_and_is_passed_on_to_the_plant(files, wire):
+    files[0].write_text(PROBLEM.replace("trip", "shutdown"))
+    with BarePlant(wire) as plant, excite(files, wire, "--steps", 100) as process:
+        answers = [plant.ask(reading(k, x3)) for k, x3 in enumerate([0.1, 1.0, 1.2])]
+        assert process.wait() == 1 and '"x3" = 1.2 is beyond its shutdown at 1' in process.stderr
+    assert [answer.get("shutdown", False) for answer in answers] == [False, False, True]
+    assert answers[-1]["inputs"] == {"force": -0.25} and len(read_csv(files[1])) == 3
+
+
+def test_a_loop_that_is_shut_down_is_not_excited(files, wire):
+    SetpointFiles(wire.folder / "design.npz", wire.samples, False, ["force"]).write("any", Settings({}, shutdown=True))
+    assert "set --mode auto" in refusal(msmpc("excite", files[0], "--steps", 10, "-o", files[1], *wire.flags))
+
+
+def test_an_input_that_the_plant_holds_is_left_where_it_was_found(files, wire):
+    files[0].write_text(PROBLEM.replace("safe = -0.25", ""))
+    ends = {"samples": wire.samples, "commands": wire.commands}
+    with PlantLink(0.5, {"force": "hold"}, lockstep=True, **ends) as link, excite(files, wire, "--steps", 5) as process:
+        forces = [link.exchange({"x3": 0.0}, applied=None if k else {"force": 0.125})["force"] for k in range(6)]
+        assert process.wait() == 0
+    assert 0.125 not in forces[:5] and forces[5] == 0.125
 
 
 def test_a_dead_actuator_is_reported_and_an_interrupt_keeps_the_log(files, wire):

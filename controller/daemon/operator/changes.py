@@ -20,6 +20,7 @@ SAVE_SECONDS = 2.0  # for which the reply to a change waits for the disk
 
 _UNSAVED = "the change is in force, but would not survive a restart of the controller"
 _UNHEARD = "no sample has arrived yet. Where the plant sends a parameter, it will take the place of this one."
+_CONTESTED = "the plant's last command came from another controller. If that still runs, this change will not act."
 
 Result = TypeVar("Result")
 Task = Generator[None, None, list[str]]  # it returns warnings, and refuses with InputError
@@ -60,6 +61,8 @@ def change(daemon: Daemon, keeper: Keeper, request: Request) -> Task:
     warnings += yield from saved(keeper, supervisor.fingerprint, supervisor.settings)
     if daemon.tally.last is None and supervisor.settings.values and not warnings:
         warnings.append(_UNHEARD)
+    if daemon.plant.obeys_another and not daemon.plant.ignored:
+        warnings.append(_CONTESTED)
     return warnings
 
 

@@ -85,6 +85,7 @@ class Status(Struct, kw_only=True):
     predicted: dict[str, list[float]] = {}  # each output's mean, from the next step on
     band: dict[str, list[float]] = {}  # and its standard deviation
     rejected: dict[str, str] = {}  # why a signal's last reading was not used
+    ignored: str | None = None  # why the plant does not follow this controller
 
 
 class Reply(Struct, kw_only=True):

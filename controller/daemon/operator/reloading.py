@@ -11,6 +11,7 @@ from controller.core.stepper import Stepper
 from controller.daemon.journal import Past
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.changes import Keeper, Task, awaited, saved, spelled
+from controller.daemon.parameters.carrying import carry_over
 from controller.daemon.parameters.layers import Parameters
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.worker import Worker, collect_garbage
@@ -49,17 +50,13 @@ class Reloader:
         daemon, old = self._daemon, self._daemon.supervisor
         new = yield from awaited(self._worker.submit(partial(self._build, force)))
         self._check_fit(new.stepper.design)
-        tracked, rounds, kept, unsaved = 0, 0, None, list[str]()
+        tracked = rounds = 0
         while True:  # the plant and the operator go on meanwhile
             dropped = _carry(old, new)
             weights = new.parameters.weights()
             if weights != (new.retuning.weights if new.retuning else {}) and rounds < MOST_ROUNDS:
                 new.retuning = new.retune(weights)
                 yield from awaited(new.retuning.tables)
-            elif (settings := new.settings._replace(shutdown=old.stepper.shutdown)) != kept:
-                kept = settings
-                unsaved = yield from saved(self._keeper, new.fingerprint, settings)
-                continue
             elif daemon.tally.steps - tracked > FEW_STEPS and rounds < MOST_ROUNDS:
                 new.parameters.apply(new.stepper, weights)
                 past, tracked = self._since(tracked), daemon.tally.steps
@@ -76,7 +73,7 @@ class Reloader:
         warnings = dropped + opening_warnings(new)
         for warning in warnings:
             logger.warning("%s", warning)
-        return warnings + unsaved
+        return warnings + (yield from saved(self._keeper, new.fingerprint, new.settings))
 
     def _check_fit(self, design: Design) -> None:
         old, last = self._daemon.supervisor.stepper.design, self._daemon.tally.last
@@ -118,21 +115,11 @@ def opening_warnings(supervisor: Supervisor) -> list[str]:
 
 
 def _carry(old: Supervisor, new: Supervisor) -> list[str]:
-    """Give the new controller the operator's and the plant's values by name. Returns why any were dropped."""
+    """Give the new controller the operator's and the plant's values by name. Returns why any were not kept."""
     earlier, new.parameters = new.parameters, Parameters(new.stepper.design.problem)
-    parameters, values, dropped = new.parameters, old.parameters.given("operator"), []
+    parameters, settings = new.parameters, old.settings
     parameters.now, new.track = old.parameters.now, old.track
     parameters.pending.update(*earlier.layers.values())  # the step may have been given one that has gone since
-    for name, value in list(values.items()):
-        before, after = old.parameters.names.by_name[name], parameters.names.by_name.get(name)
-        if after is None or after.designed is None or before.key not in ("min", "max", "max_move"):
-            continue
-        sign = -1 if before.key == "min" else 1
-        tightened = before.designed is None or sign * after.designed < sign * before.designed
-        if tightened and isinstance(value, float) and sign * value > sign * after.designed:
-            del values[name]
-            cause = f"it is looser than the new design's {after.designed:.10g}"
-            dropped.append(f"the operator's {name}={value:.10g} is dropped: {cause}.")
-    dropped += [f"the operator's {fault}" for fault in parameters.take_what_fits("operator", values)]
+    dropped = carry_over(parameters, new.stepper.design.problem, settings.values, settings.designed)
     parameters.take_what_fits("schedule", old.parameters.given("schedule"))  # its next window warns, if need be
     return dropped + [f"the plant's {f}" for f in parameters.take_what_fits("plant", old.parameters.given("plant"))]

@@ -87,6 +87,7 @@ class Observer:
             predicted=dict(decision.predicted) if decision else {},
             band=stepper.band() if decision and decision.predicted else {},
             rejected=dict(stepper.rejected),
+            ignored=daemon.plant.ignored,
         )
 
     def _signals(self, values: dict[str, float]) -> list[SignalStatus]:

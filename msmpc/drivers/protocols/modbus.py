@@ -15,7 +15,7 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Place, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Place, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
 from msmpc.drivers.spec import DeviceSpec
@@ -155,6 +155,7 @@ class ModbusTcp(_Modbus):
     def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
         super().__init__(spec, points, written, folder)
         self._host, self._port = host_and_port(spec.url, USUAL_PORT)
+        self.location = Location(self._host, self._port, self._unit)
 
     def _connect(self, timeout: float) -> None:
         self._client = ModbusTcpClient(self._host, port=self._port, timeout=self.timeout, retries=0)
@@ -175,6 +176,7 @@ class ModbusRtu(_Modbus):
     def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
         super().__init__(spec, points, written, folder)
         self._name, self._baud = port_name(spec.url), spec.baud or USUAL_BAUD
+        self.location = Location(None, self._name, self._unit)
         if not 1 <= self._unit <= 247:
             raise InputError("unit: on a serial line 0 addresses every device, and 248 up are reserved. Give 1 to 247.")
         self._quiet = max(QUIET_CHARACTERS * 11 / self._baud, SHORTEST_QUIET)

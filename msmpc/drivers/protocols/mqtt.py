@@ -21,7 +21,7 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Place, Refused, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Place, Refused, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import NOT_A_NUMBER, Newest, parse_number, plain_number
 from msmpc.drivers.spec import DeviceSpec
@@ -44,6 +44,7 @@ class Mqtt(Driver):
         self._credentials = given = Credentials.of(spec.security, folder)
         encrypted = spec.url.lower().startswith("mqtts") or given.server_certificate or given.certificate
         self._address = host_and_port(spec.url, USUAL_TLS_PORT if encrypted else USUAL_PORT)
+        self.location = Location(*self._address)
         self._tls = _tls_context(given) if encrypted else None
         if not encrypted:
             given.refuse_clear_text(self._address[0], "Use mqtts://")

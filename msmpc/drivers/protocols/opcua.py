@@ -12,7 +12,7 @@ from asyncua import Client, ua
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Place, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Place, Results, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.opcua_security import Certificates, refusal, refuse_if_encrypted
 from msmpc.drivers.spec import DeviceSpec
@@ -44,6 +44,7 @@ class OpcUa(Driver):
     def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
         super().__init__(spec, points, written, folder)
         host, port = host_and_port(spec.url, USUAL_PORT)
+        self.location = Location(host, port)
         path = "".join(spec.url.partition("://")[2].partition("/")[1:])
         self._url = f"opc.tcp://{f'[{host}]' if ':' in host else host}:{port}{path}"
         self._credentials = Credentials.of(spec.security, folder)

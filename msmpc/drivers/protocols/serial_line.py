@@ -10,7 +10,7 @@ from time import monotonic, sleep
 import serial
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Place, Results, Silent
+from msmpc.drivers.driver import Driver, Failed, Location, Place, Results, Silent
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import Newest, parse_number, plain_number
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
@@ -28,7 +28,7 @@ class SerialLine(Driver):
 
     def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
         super().__init__(spec, points, written, folder)
-        port_name(spec.url)
+        self.location = Location(None, port_name(spec.url))
         self._longest_silence = max(point.max_age for point in points if point.max_age < inf)
         self._listener: _Listener | None = None
 

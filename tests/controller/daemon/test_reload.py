@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from controller.daemon.operator import changes
-from msmpc import save_design
+from msmpc import load_design, save_design
 from msmpc.formats.designfile import fingerprint
 from msmpc.formats.setpointfile import SetpointFiles
+from msmpc.operating import setup
 from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
@@ -49,34 +50,28 @@ def test_settings_carry_over_by_name_and_are_saved_for_the_new_design(wire):
     assert ({name: found.value for name, found in status.parameters.items()}, status.mode) == (kept, "track")
 
 
-def test_the_old_design_goes_on_until_the_settings_are_saved_and_a_change_meanwhile_is_kept(monkeypatch):
-    new, disk, write = oven_design(gain=0.25), threading.Event(), SetpointFiles.write
-    asked, replies = threading.Event(), []
+def test_the_old_design_goes_on_while_the_new_one_loads_and_a_change_meanwhile_is_kept(monkeypatch):
+    new, loaded, asked, replies = oven_design(gain=0.25), threading.Event(), threading.Event(), []
 
-    def slow(files, design, settings):
-        if design == fingerprint(new):
-            asked.set()
-            disk.wait(PATIENCE)
-        write(files, design, settings)
+    def slow(path):
+        asked.set()
+        loaded.wait(PATIENCE)
+        return load_design(path)
 
-    monkeypatch.setattr(SetpointFiles, "write", slow)
     monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
-    with oven_loop() as loop, OperatorClient(loop.address) as second, OperatorClient(loop.address) as third:
-        threads = [
-            threading.Thread(target=lambda: replies.append(reload(loop, new))),
-            threading.Thread(target=lambda: second.change({"T": 0.1}, PATIENCE)),
-        ]
-        threads[0].start()
+    with oven_loop() as loop, OperatorClient(loop.address) as second:
+        monkeypatch.setattr(setup, "load_design", slow)
+        thread = threading.Thread(target=lambda: replies.append(reload(loop, new)))
+        thread.start()
         assert asked.wait(PATIENCE) and loop.oven.steps(30)["status"] == "optimal"
         with pytest.raises(InputError, match="another reload"):
-            third.reload()
-        threads[1].start()
-        assert wait_until(lambda: (status := third.status()).parameters and status).reloads == 0
-        disk.set()
-        for thread in threads:
-            thread.join()
-        saved = SetpointFiles(loop.design_file, loop.wire.samples, False, ["heat"]).read(fingerprint(new))[0]
-    assert saved.values == {"T": 0.1} and replies[0].status.setpoints["T"].value == 0.1
+            second.reload()
+        assert second.change({"T": 0.1}, PATIENCE).status.reloads == 0
+        loaded.set()
+        thread.join()
+        record = SetpointFiles(loop.design_file, loop.wire.samples, False, ["heat"]).read(fingerprint(new))
+    assert (record.design, record.settings.values) == (fingerprint(new), {"T": 0.1})
+    assert replies[0].status.setpoints["T"].value == 0.1
 
 
 def test_the_client_waits_for_a_slow_reload_while_the_controller_answers(monkeypatch):
