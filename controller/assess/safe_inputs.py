@@ -10,7 +10,7 @@ from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.draws import resting_state
 from controller.data.log import Finding
 from controller.identify.model import Identified
-from controller.identify.nonlinear.tangent import tangent_near
+from controller.identify.nonlinear.motion import Motion
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
@@ -22,8 +22,8 @@ TIME_CONSTANTS, MOST_STEPS = 20, 5000  # for which the model is run; an integrat
 # one exactly. So an outcome counts only if it also holds for inputs that differ by this much.
 INPUT_DOUBT = 0.1  # standard deviations of the log
 _SETTLED = 0.01  # of the distance travelled, or of the output's standard deviation if that is more
-_POINTS = 32  # at which the second half of the run is looked at
-_LINEARISATIONS = 4  # of a nonlinear model, each about the last one's outcome
+_POINTS = 64  # at which a linear model's run is looked at; the outcome is judged by the second half of a run
+_MOST_NONLINEAR_STEPS = 2000  # these are taken one by one, and `run` waits for them
 
 Course = Literal["settles", "rises", "falls", "wanders"]
 
@@ -106,35 +106,49 @@ def _ceilings(problem: Problem) -> Iterator[tuple[str, Vector, float]]:
 
 def _late_outputs(identified: Identified, inputs: Vector) -> tuple[Matrix, Matrix]:
     """Return the outputs late in the run (points, outputs), and their change with each input's doubt (..., inputs)."""
-    count, late = len(inputs), identified.outputs.centre[None]
-    for _ in range(1 if identified.nonlinear is None else _LINEARISATIONS):
-        local = tangent_near(identified, late[-1], inputs)
-        drives = local.drives.scaled(np.r_[inputs, identified.drives.centre[count:]])
-        start, gain = _late_responses(local)
-        late = local.outputs.physical(start + gain @ drives)
-    doubt = INPUT_DOUBT * (identified.drives.spread / local.drives.spread)[:count]
-    return late, local.outputs.spread[:, None] * gain[..., :count] * doubt
+    count, logged = len(inputs), identified.drives
+    drives = np.r_[inputs, logged.centre[count:]]
+    tried = drives + np.vstack([np.zeros(len(drives)), np.diag(INPUT_DOUBT * logged.spread)[:count]])
+    runs = _linear_runs(identified, tried) if identified.nonlinear is None else _nonlinear_runs(identified, tried)
+    late = runs[len(runs) // 2 :]
+    return late[..., 0], late[..., 1:] - late[..., :1]
 
 
-def _late_responses(linear: Identified) -> tuple[Matrix, Matrix]:
-    """Return the scaled outputs over the second half of the run as ``start + gain @ drives``, for constant drives."""
-    model = linear.model
-    order, drives = model.B.shape
-    rate = abs(np.log(spectral_radius(model.A)))
-    steps = order + min(TIME_CONSTANTS / rate, MOST_STEPS)  # dead time is in the order, and not in the poles
-    step = np.eye(order + drives + 1)
+def _steps(transition: Matrix) -> int:
+    """Return for how long a model is run. Its dead time is in its order, and not in its poles."""
+    return len(transition) + int(min(TIME_CONSTANTS / abs(np.log(spectral_radius(transition))), MOST_STEPS))
+
+
+def _linear_runs(identified: Identified, tried: Matrix) -> Matrix:
+    """Return the outputs (points, outputs, runs) at evenly spaced steps, with each row of ``tried`` as the drives."""
+    model, order = identified.model, len(identified.model.A)
+    step = np.eye(order + tried.shape[1] + 1)
     step[:order] = np.column_stack([model.A, model.B, model.drift])
-    stride = np.linalg.matrix_power(step, int(np.ceil(steps / (2 * _POINTS))))
-    rows = [np.pad(model.C, ((0, 0), (0, drives + 1)))]
-    for _ in range(2 * _POINTS):
-        rows.append(rows[-1] @ stride)
-    on_state, gain, constant = np.split(np.array(rows[-_POINTS:]), [order, order + drives], axis=2)
-    return on_state @ resting_state(model) + constant[..., 0], gain
+    stride = np.linalg.matrix_power(step, 1 + _steps(model.A) // _POINTS)
+    states, outputs = np.array([[*resting_state(model), *row, 1.0] for row in identified.drives.scaled(tried)]), []
+    for _ in range(_POINTS):
+        states = states @ stride.T
+        outputs.append(identified.outputs.physical(states[:, :order] @ model.C.T).T)
+    return np.array(outputs)
+
+
+def _nonlinear_runs(identified: Identified, tried: Matrix) -> Matrix:
+    """Return the same for a nonlinear model, at every step until the outputs have run away."""
+    model, logged = identified.nonlinear, identified.outputs
+    assert model is not None
+    motions, calm, outputs = [Motion(model) for _ in tried], np.zeros(len(logged.centre)), []
+    for _ in range(min(max(map(_steps, model.transitions)), _MOST_NONLINEAR_STEPS)):
+        outputs.append(np.array([motion.read(calm) for motion in motions]))
+        if not np.abs(logged.scaled(outputs[-1])).max() < np.exp(TIME_CONSTANTS):
+            break
+        for motion, drives in zip(motions, tried, strict=True):
+            motion.advance(drives)
+    return np.array(outputs).transpose(0, 2, 1)
 
 
 def _course(distances: Vector, doubts: Vector, deviation: float) -> Course:
     """Classify one output by its distances from the log's mean, late in the run."""
-    if np.ptp(distances) <= _SETTLED * max(abs(distances[-1]), deviation):
+    if np.ptp(distances) + np.ptp(doubts) <= _SETTLED * max(abs(distances[-1]), deviation):
         return "settles"
     if np.all(distances > doubts):
         return "rises"

@@ -1,11 +1,15 @@
 """Where the safe input leads, against plants whose end is known."""
 
+from dataclasses import replace
+
 import msgspec
 import numpy as np
 import pytest
 
 import msmpc
 from controller.assess.safe_inputs import safe_findings, safe_outcome
+from controller.identify.model import Checks
+from controller.identify.nonlinear.model import constant_model
 from controller.problem.tables import Problem
 from protocol.errors import InputError
 from scripts.nonlinear.plants import Running
@@ -40,10 +44,20 @@ def test_a_guess_is_refused_only_where_it_ends_above_a_ceiling(pole, gain, cours
             safe_findings(found)
 
 
+@pytest.mark.parametrize("least", [0.0, 0.01])
 @pytest.mark.parametrize("pole", [1.0, 1.05])
-def test_an_input_that_all_but_balances_the_plant_is_not_refused(pole):
-    found = outcome(pole, 0.1, {"min": 0.01, "max": 3.0}, {"setpoint": 0.0, "max": 2.0})
+def test_an_input_that_all_but_balances_the_plant_is_not_refused(pole, least):
+    found = outcome(pole, 0.1, {"min": least, "max": 3.0}, {"setpoint": 0.0, "max": 2.0})
     assert found.courses == {"y": "wanders"} and not safe_findings(found)
+
+
+@pytest.mark.parametrize(("safe", "course"), [(1.0, "rises"), (-1.0, "falls")])
+def test_an_unstable_nonlinear_model_runs_away_in_the_right_direction(safe, course):
+    tables = {"inputs": {"u": {"min": -2, "max": 2, "safe": safe}}, "outputs": {"y": {"setpoint": 0.0, "max": 2.0}}}
+    design = design_of(innovation_model([[1.5]], [[0.1]], [[1.0]]), tables | {"control": {"horizon": 4}})
+    linear = replace(design.identified, checks=Checks.empty(4, 1))
+    found = safe_outcome(replace(design, identified=replace(linear, nonlinear=constant_model(linear))))
+    assert found.courses == {"y": course} and bool(found.exceeded) == (safe > 0)
 
 
 def test_a_given_value_is_taken_with_a_note_and_a_limit_on_a_sum_counts():
