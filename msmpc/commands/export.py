@@ -1,13 +1,12 @@
 """``msmpc export``."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from msmpc.commands import options
-from msmpc.terminal.console import deliver
+from msmpc.terminal.console import complain, deliver
 from protocol.errors import InputError
 from protocol.wire.parameters import MAX_PREVIEW
 
@@ -47,4 +46,4 @@ def command(
     deliver("\n".join(f"{name + ':':8}{text}" for name, text in figures(export)))
     deliver(f"Saved {out}, in {precision} precision. Build {prefix}.c into your program; README.md there says how.")
     for found in warnings(export):
-        print(f"warning: {found}", file=sys.stderr)
+        complain(f"warning: {found}")

@@ -1,14 +1,13 @@
 """``msmpc init``."""
 
 import itertools
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from msmpc.formats.files import check_target, write_whole
-from msmpc.terminal.console import say
+from msmpc.terminal.console import complain, say
 
 
 def command(
@@ -25,9 +24,9 @@ def command(
         copies = (out.with_name(f"{out.name}.bak{number or ''}") for number in itertools.count())
         copy = next(path for path in copies if not path.exists())
         write_whole(copy, before)
-        print(f"note: {out} existed, and was kept as {copy}.", file=sys.stderr)
+        complain(f"note: {out} existed, and was kept as {copy}.")
     write_whole(out, starter.text)
     say(f"Wrote {out}. The roles are guessed, so check them:\n{starter.overview}")
     say(f"Set the limits and set-points, then run: msmpc design {out} -o design.npz --report design.html")
     for warning in starter.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        complain(f"warning: {warning}")

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from msmpc.terminal.console import say
+
 
 def command(
     names: Annotated[
@@ -18,5 +20,5 @@ def command(
         check_new_keys(name)
     for name in dict.fromkeys(names):
         public, secret = make_keys(name)
-        print(f"{secret}: keep it private, and give it to its own process as --key")
-        print(f"{public}: give it to the other side, as --allow or --server-key")
+        say(f"{secret}: keep it private, and give it to its own process as --key")
+        say(f"{public}: give it to the other side, as --allow or --server-key")

@@ -24,7 +24,7 @@ from msmpc.reports.run.summary import summarise
 from msmpc.reports.run.tables import duration
 from msmpc.reports.run.text import plain, run_text
 from msmpc.reports.run.timing import load_timings
-from msmpc.terminal.console import say
+from msmpc.terminal.console import complain, say
 from msmpc.terminal.progress import progress_bar
 from protocol.errors import MsmpcError
 
@@ -160,7 +160,7 @@ def _quoted(path: Path | str) -> str:
 def _pass_on(child: Child) -> None:
     for line in child.warnings.splitlines():
         if not re.match(r" *\d+% ", line):  # its progress is no news by now
-            print(f"      {child.name}: {line}", file=sys.stderr)
+            complain(f"      {child.name}: {line}")
 
 
 class _LineCounter:

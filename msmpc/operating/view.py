@@ -11,6 +11,7 @@ from rich.text import Text
 from controller.daemon.operator.messages import LimitStatus, SignalStatus, Status
 from controller.wording import counted
 from msmpc.operating.lines import limit_name, number, sensor_faults, share, silence
+from protocol.process.diagnostics import harmless
 from protocol.wire.drops import describe_drops
 
 _BARS, _ASCII_BARS = "▁▂▃▄▅▆▇█", "_.-=*#"
@@ -50,7 +51,7 @@ def _is_beyond(value: float, signal: SignalStatus) -> bool:
 
 
 def _headline(status: Status) -> Text:
-    line = Text.assemble((status.design, "bold"), f"  period {status.period_s:g} s")
+    line = Text.assemble((harmless(status.design), "bold"), f"  period {status.period_s:g} s")
     if (step := status.last) is not None:
         cause = f" ({step.cause})" if step.cause else ""
         line.append(f"  step {step.k}  t = {step.t:.10g} s  ").append(step.status + cause, _STATUS_STYLES[step.status])

@@ -1,7 +1,6 @@
 """A design's summary and findings for the terminal."""
 
 import math
-import sys
 import textwrap
 from collections.abc import Iterable
 
@@ -12,6 +11,7 @@ from controller.data.log import Finding
 from controller.wording import counted
 from msmpc.reports.design.summary import DesignSummary, shown_steps
 from msmpc.reports.tables import Rows, aligned, duration
+from msmpc.terminal.console import complain
 
 
 def summary_text(summary: DesignSummary) -> str:
@@ -25,7 +25,7 @@ def summary_text(summary: DesignSummary) -> str:
 
 def print_findings(findings: Iterable[Finding]) -> None:
     for finding in sorted(findings, key=lambda finding: finding.level != "warning"):
-        print(f"{finding.level}: {finding.message} {finding.remedy}", file=sys.stderr)
+        complain(f"{finding.level}: {finding.message} {finding.remedy}")
 
 
 def design_facts(summary: DesignSummary) -> dict[str, str]:
