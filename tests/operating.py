@@ -87,7 +87,8 @@ def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **optio
         stack.enter_context(link)
         if log is not None:
             lines = stack.enter_context(LineLog(log, lambda: False, rotate=rotate, keep=keep))
-            writer = stack.enter_context(closing(RunWriter(lines, first_header(supervisor, "native", "c1"))))
+            header, lookahead = first_header(supervisor, "native", "c1"), supervisor.stepper.design.lookahead
+            writer = stack.enter_context(closing(RunWriter(lines, header, lookahead)))
         daemon = Daemon(supervisor, link, "c1", writer)
         del supervisor
         socket = stack.enter_context(operator_socket(operator_address(wire), Security(), ()))

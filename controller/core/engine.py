@@ -11,8 +11,7 @@ from controller.core.memory import Block
 from controller.core.packing import pack_tables
 from controller.core.scheduling import pack_schedule
 from controller.core.solvers import make_solver
-from controller.identify.model import Identified
-from controller.problem.tables import Problem
+from controller.synthesis.design import Design
 from controller.synthesis.laws.loop import Structure
 from controller.synthesis.program import Solver
 from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_maps
@@ -45,8 +44,7 @@ def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) ->
 
 
 def tune(
-    problem: Problem,
-    identified: Identified,
+    design: Design,
     precision: Precision,
     tables_of: Callable[[Synthesis], Tables],
     solver: str = "native",
@@ -58,13 +56,13 @@ def tune(
     A reference solver's program cannot be blended, so with one the nearest knot's law is used as it is.
     """
     flavour = flavour or FLAVOURS[precision]
-    if (model := identified.nonlinear) is None:
-        made = synthesise(problem, identified, structure)
+    if (model := design.identified.nonlinear) is None:
+        made = synthesise(design, structure)
         packed, program_sizes = pack_tables(tables := tables_of(made), flavour)
         tuning = Tuning(made, packed, tables["n"], program_sizes, (made,))
     else:
         factors = boosts(model) if solver == "native" else (1.0,)
-        laws = tuple(local_laws(problem, identified, factors, structure))
+        laws = tuple(local_laws(design, factors, structure))
         own = laws[factors.index(1.0) * len(model.knots) :][: len(model.knots)]
         made, local = own[len(own) // 2], [with_maps(tables_of(law), law, model) for law in laws]
         schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}

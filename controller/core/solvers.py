@@ -46,7 +46,7 @@ def make_solver(name: str, program: Program) -> Solver:
 
 def instance_of(block: Block) -> Instance:
     """Views of an ``msmpc_instance``."""
-    return Instance(*(block[name] for name in ("gradient", "known", "room", "floor", "low", "high")))
+    return Instance(*(block[name] for name in ("gradient", "known", "room", "floor", "low", "high", "surcharge")))
 
 
 def timed_solve(core: Any, program: Block, instance: Block, solver: Block) -> Callable[[float], int]:

@@ -1,5 +1,6 @@
 """The core's step by signal names, with no sockets: readings in, a checked plan out."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
 from math import inf, nan, sqrt
@@ -280,7 +281,9 @@ class Stepper:
 
     def _tuning(self, problem: Problem, structure: Structure | None) -> Tuning:
         tables_of = partial(running_tables, patience=self.patience, shadow=self.shadow)
-        return tune(problem, self.design.identified, self._precision, tables_of, self._solver_name, structure)
+        return tune(
+            dataclasses.replace(self.design, problem=problem), self._precision, tables_of, self._solver_name, structure
+        )
 
     @property
     def _knot(self) -> int:

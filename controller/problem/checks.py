@@ -10,7 +10,7 @@ import numpy as np
 
 from controller.problem import size_limits
 from controller.problem.input_set import input_bounds, input_polytope, is_input_limit, nearest_allowed, safe_input
-from controller.problem.tables import Control, Data, Disturbance, Input, Limit, Output, Problem
+from controller.problem.tables import Control, Data, Disturbance, Input, Limit, Output, Problem, Tolerance
 from controller.wording import listed, quoted, suggestion, toml_key
 from protocol.errors import InputError
 
@@ -20,6 +20,7 @@ Faults = Iterator[tuple[Key, str]]
 _LARGEST_NUMBER = 1e100  # its square is still far from overflow
 _PERIODS = (1e-9, 1e9)
 _LONGEST_SHIFT = 1000  # rows
+_WIDEST_GAIN = 100
 
 
 def check_problem(problem: Problem, source: str = "") -> None:
@@ -71,6 +72,7 @@ def _faults(problem: Problem) -> Faults:
         yield from _limit_faults(problem, limit, ("limits", place))
     yield from _model_faults(problem)
     yield from _control_faults(problem.control)
+    yield from _tolerance_faults(problem.tolerance)
     if nearest_allowed(np.zeros(len(problem.inputs)), *input_bounds(problem), *input_polytope(problem)) is None:
         yield ("limits",), "no input keeps all the limits over inputs and each input's min and max. Loosen one of them."
 
@@ -257,6 +259,10 @@ def _control_faults(control: Control) -> Faults:
     yield from _probability_faults(control.probability, ("control", "probability"))
     if control.budget is not None and control.budget <= 0:
         yield ("control", "budget"), f"{control.budget:g} leaves no time to answer. Give seconds above 0."
+    if control.settling_time is not None and control.settling_time <= 0:
+        yield ("control", "settling_time"), f"{control.settling_time:g} is not allowed. Give seconds above 0."
+    if control.settling_time is not None and control.promise == "plan":
+        yield ("control", "settling_time"), 'promise = "plan" is not tuned. Set move_weight, or leave promise out.'
     probability, delta, epsilon = control.probability, control.delta, control.epsilon
     for name, value in (("delta", delta), ("epsilon", epsilon)):
         if value is not None and not 0 < value < 1:
@@ -266,6 +272,18 @@ def _control_faults(control: Control) -> Faults:
     delta = math.sqrt(probability) if delta is None else delta
     if control.tightening == "halfspace" and epsilon is not None and epsilon <= delta:
         yield ("control", "epsilon"), f"{epsilon:g} is not above delta = {delta:g}. Raise it, or leave it out."
+
+
+def _tolerance_faults(tolerance: Tolerance) -> Faults:
+    gain, imbalance, delay = tolerance.gain, tolerance.imbalance, tolerance.delay
+    if gain is not None and not 1 <= gain <= _WIDEST_GAIN:
+        remedy = f"Give a factor from 1 to {_WIDEST_GAIN}: 1.5 allows for two thirds to 1.5 times the model's gain."
+        yield ("tolerance", "gain"), f"{gain:g} is not allowed. {remedy}"
+    if imbalance is not None and not 0 <= imbalance < 1:
+        remedy = "Give a share of at least 0 and below 1: 0.2 allows each input 20 % more or less effect."
+        yield ("tolerance", "imbalance"), f"{imbalance:g} is not allowed. {remedy}"
+    if delay is not None and delay < 0:
+        yield ("tolerance", "delay"), f"{delay:g} is negative. Give the added dead time in seconds, or 0 for none."
 
 
 def _order_faults(table: Input | Output | Limit, key: Key) -> Faults:

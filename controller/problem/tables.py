@@ -99,6 +99,15 @@ class Control(Table, frozen=True, kw_only=True):
     adapt_margin: bool = True
     budget: float | None = None
     promise: Literal["loop", "plan"] | None = None
+    settling_time: float | None = None
+
+
+class Tolerance(Table, frozen=True, kw_only=True):
+    """How far the plant may come to differ from its model."""
+
+    gain: float | None = None  # every gain up or down by this factor
+    imbalance: float | None = None  # each input's gain up or down by this share, apart from the others'
+    delay: float | None = None  # added dead time, in seconds
 
 
 class Problem(Table, frozen=True, kw_only=True):
@@ -111,6 +120,7 @@ class Problem(Table, frozen=True, kw_only=True):
     limits: tuple[Limit, ...] = ()
     model: ModelSettings = field(default_factory=ModelSettings)
     control: Control = field(default_factory=Control)
+    tolerance: Tolerance = Tolerance()
 
 
 def designed_setpoints(problem: Problem) -> dict[str, float]:

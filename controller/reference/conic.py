@@ -60,13 +60,14 @@ class Statement:
         self.v, self.slack = cp.Variable(program.size), cp.Variable(rows, nonneg=True)
         self._gradient, self._known = cp.Parameter(program.size), cp.Parameter(program.knowns)
         self._room, self._floor_root = cp.Parameter(rows), cp.Parameter(rows)
+        self._penalties = cp.Parameter(rows, nonneg=True)
         self._bounds = cp.Parameter(int(bounded.sum()))
         self._curved = np.array([root is not None and root[:, program.knowns :].any() for root in program.roots], bool)
         cost, lines = self._lines(cp.sum_squares(self.v) / 2 + self._gradient @ self.v)
         self.problems = [cp.Problem(cp.Minimize(cost), lines)]
         if rows:
             left = self._room - sparse.csr_array(program.slopes) @ self.v
-            soft = cp.Problem(cp.Minimize(cost + program.penalties @ self.slack), lines + self._rows(left + self.slack))
+            soft = cp.Problem(cp.Minimize(cost + self._penalties @ self.slack), lines + self._rows(left + self.slack))
             hard = [cp.Problem(cp.Minimize(cost), lines + self._rows(left))] if program.hard_first else []
             self.problems = [*hard, soft]
         prices = np.r_[program.penalties, program.line_penalties]
@@ -82,6 +83,7 @@ class Statement:
                 instance.floor[j] + (0 if root is None else np.sum((root[:, :knowns] @ instance.known) ** 2))
             )
         self._room.value, self._floor_root.value = room, np.sqrt(instance.floor)
+        self._penalties.value = self._program.penalties * (1 + instance.surcharge)
         self._gradient.value, self._known.value = instance.gradient, instance.known
         self._bounds.value = np.array([instance.high, -instance.low])[self._bounded]
 

@@ -28,7 +28,7 @@ class Conditions:
         bounded = np.isfinite([instance.high, instance.low])
         self._slopes = np.vstack([program.slopes, np.array([program.lines, -program.lines])[bounded]])
         self._bounds = np.r_[instance.room, np.array([instance.high, -instance.low])[bounded]]
-        rows = program.penalties if softened else np.full(len(program.slopes), np.inf)
+        rows = program.penalties * (1 + instance.surcharge) if softened else np.full(len(program.slopes), np.inf)
         self.prices = np.r_[rows, np.array([program.line_penalties] * 2)[bounded]]
 
     def _expanded(self, plan: Vector, multipliers: Vector) -> tuple[Vector, Matrix, Matrix]:

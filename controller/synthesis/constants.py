@@ -4,6 +4,8 @@ A spread is a signal's standard deviation in the log. The cost is the problem's,
 spread of every signal at one step.
 """
 
+LAW_REVISION = 2  # Run logs record it. Raise it with any change that gives a stored design other inputs
+
 # The cost
 MOVE_REGULARISER = 1e-6  # added to each move's weight, which makes the plan unique
 STATE_REGULARISER = 1e-7  # on each signal's distance from the target, so that the LQR sees every mode
@@ -11,6 +13,9 @@ TARGET_REGULARISER = 1e-6  # on a change of the target, which therefore stays wh
 PRICE_REGULARISER = 0.02  # the same as a share of the prices, without which the target is a linear program
 PLAN_PENALTY = 1e3  # of a spread of slack in the plan law, where it only ranks plans that all break a limit
 LOOP_PENALTY = 50.0  # in the loop law: a higher one makes the input fight violations that it can hardly change
+PULL_STEPS = 40  # for which a far reference is taken to pull against a limit; the penalty rises by that much
+EMPHASIS = 50.0  # times the penalty, beside a limit that is broken later: more than its rows, less than a priority
+MOST_SURCHARGE = 500.0  # times the penalty, from both, which the solver's digits must span
 TARGET_PENALTY = 1e4  # of the target's slack; it outbids a set-point
 PRIORITY_RATIO = 100.0  # between the penalties of one priority and the next
 WIDEST_PRIORITIES = 1e6  # and between the lowest and the highest, which the solver's digits must span
@@ -22,11 +27,33 @@ MOVE_STEPS = 20  # beyond the dead time, over which that cost is counted
 WEAKEST_INPUT = 0.25  # an input that hardly shows must not be nearly free: it would be used to chase noise
 PRICE_MOVE_SHARE = 0.03  # with a price alone, a move of one spread costs this share of a spread's price
 
+# What the loop law does not take from the model and the cost as they stand
+CLEAR = 3.5  # standard deviations beyond which an effect is not chance
+DOUBT = 10.0  # a spare input's weight, for each unit of its unclear effect: it then chases a tenth of an error
+ECONOMY = 1e-4  # the share of its weight that a price has in the target, where set-points come first
+PRICE_LEVERAGE = 10.0  # times the sum of the prices: the most that a limit or a bound is taken to be worth
+OUTPUT_INERTIA = 1e-3  # of the inputs', so that it decides only for an output that integrates
+
+# The search for a tolerant loop. A pair is for no tolerance, and for the default one
+GAIN, IMBALANCE = 1.5, 0.2  # the default tolerance
+WIDER = 1.5  # times the tolerance, at whose corners a loop must still be stable, so that within it it is damped
+LEAST_GAIN = 1.2  # and the least factor on the gain at which it must be, since no model is exact
+SETPOINT_WEIGHT = 3.0  # in the score, of the logarithm of what a set-point step and the noise after it cost
+NOISE_STEPS = 200  # for which that noise counts
+LOAD_WEIGHTS = (0.1, 1.0)  # the same for a load
+MISS_SHARE = 0.2  # of that weight, for a drift that no input explains, which a slow filter would hide from the limits
+TRAVEL_WEIGHT = 0.15  # and for the variance of the moves that noise causes
+CALM_TRAVELS, BUSY = (1.2, 1.8), 2.5  # times the LQG controller's travel, and the most that more adds to the score
+NOISIEST, NEGLIGIBLE_NOISES = 3.0, (1e-6, 1e-4)  # times its cost of noise, and beyond that shares of a step's cost
+GENTLEST = 2.0  # the greatest exponent of the factor on the moves that is taken to keep the inputs off their bounds
+PRICE_OF_SPEED = 3.0  # in the score: the most that a short `settling_time` may cost
+SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
+
 # The loop law's rows
-FUNNEL = 3.5  # standard deviations of ordinary noise that a row lets pass
-FUNNEL_FLOOR = 0.25  # and more, in those of the limit, so that far rows are not all on the verge of binding
-WEAK_FUNNEL = 1.0  # and up to this much more for a row that only a violent move could keep
-CONE_FUNNEL = 2.0  # the same for the cone's root, in its root mean square
+ORDINARY = 3.5  # standard deviations of the error that noise leaves, which a row lets pass
+ORDINARY_INNOVATION = 2.0  # standard deviations. Larger ones that a changed plant explains let as much more pass
+LEEWAY = 0.25  # more room, in the limit's standard deviations, so that the rows are not all on the verge of binding
+CONE_ROOM = 2.0  # and for the cone's root, in its root mean square
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out
 WORTH_HOLDING = 0.67  # a limit gets a feedback of its own if that leaves less than this share of its back-off
 CROWDED = 0.5  # share of a band that the back-off may take before such a feedback is tried for a tracked output
@@ -42,6 +69,10 @@ TAIL_BLOCKS = 6  # beyond the horizon, while the loop is still settling
 LONGEST_TAIL, BRAKING_TAIL = 200, 40  # steps; a plant that does not come to rest by itself needs the second to stop
 SETTLED_COST = 0.01  # share of a set-point step's cost that is left when the loop counts as settled
 
+# Previews
+LEADS, LONGEST_PREVIEW = 32, 400  # steps beyond the horizon at which a set-point is read, and the furthest
+PREVIEW_SETTLINGS = 6  # times the loop's settling, after which a set-point no longer matters
+
 # Readings
 IMPLAUSIBLE = 50.0  # spreads beyond the range that a signal is known to reach
 IMPLAUSIBLE_JUMP = 10.0  # the same for an output that was being followed, and is as far from its prediction too
@@ -49,9 +80,12 @@ FARTHEST_SETPOINT = 1e4  # spreads; one beyond this asks for no more, and would 
 EARLY_SURPRISE, SURPRISE = 4.5, 10.0  # standard deviations of a prediction. At first the plant is only assumed to rest
 SURPRISE_SPREADS = 1.0  # added later on, so that a quiet log does not make every real change look like an outlier
 OUTLIER_RUN = 2  # surprising readings in a row that are taken for outliers; the next is believed
-UPSET_DEVIATIONS = 4.0  # of an innovation that follows one of half that size, and so shows an upset
+UPSET_DEVIATIONS = 5.0  # of an innovation that follows one of half that size, and so shows an upset
 UPSET_STEPS = 2  # that the push behind it is taken to have lasted
-MODEL_ERROR = 0.5  # share of the drives' effect by which the model may be wrong without that counting as an upset
+UPSET_REACH = 8.0  # such innovations from a limit, within which an upset is worth a quicker filter
+MODEL_ERROR = (
+    3.0  # times the drives' own effect: a smaller innovation may come from a changed plant, and is no surprise
+)
 
 # The filter
 SETTLED = 0.01  # an excess covariance that adds less than this share to the predictions' variance is dropped
@@ -59,11 +93,8 @@ LOST = 1e10  # and one that adds more than this leaves no estimate worth keeping
 UNKNOWN_LEVEL = 10.0  # the standard deviation, in spreads, of an output before its first reading
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start
 
-# The disturbance observer
-BIAS_RATE = 0.01  # the share of an innovation that the plan law's bias takes up; a quicker one costs room near a limit
-# The loop law takes the first of these rates whose noise adds no more than these shares to the loop's variances.
-BIAS_RATES = (0.04, 0.02, 0.01, 0.007, 0.005, 0.0035, 0.0025, 0.0018)
-BIAS_TO_MOVES, BIAS_TO_OUTPUTS = 0.25, 0.025
+# The plan law's disturbance observer
+BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker one costs room near a limit
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared

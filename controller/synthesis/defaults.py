@@ -13,6 +13,7 @@ from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Control, Input, Problem
 from controller.synthesis import constants
+from controller.synthesis.tolerance import filled_tolerance
 from controller.wording import listed, quoted
 
 BUDGET_SHARE = 0.1  # of the period
@@ -36,7 +37,8 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
             filled.inputs.items(), safe_input(filled), _default_move_weights(filled, identified), strict=True
         )
     }
-    return replace(filled, inputs=inputs), (*_bounds_note(unbounded, inputs), *_aimless_note(filled))
+    filled = replace(filled, inputs=inputs, tolerance=filled_tolerance(filled, identified))
+    return filled, (*_bounds_note(unbounded, inputs), *_aimless_note(filled))
 
 
 def confidence(control: Control, probability: float) -> tuple[float, float]:

@@ -1,6 +1,6 @@
 """A design: a problem, and the predictors that were identified for it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -12,10 +12,13 @@ from controller.identify.model import Identified
 from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.problem.limits import ChanceLimit, chance_limits
-from controller.problem.tables import Problem
+from controller.problem.tables import Problem, Tolerance
+from controller.synthesis import constants
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.holding import Holding
 from controller.synthesis.limits import TightenedLimit, tightened_limits
+from controller.synthesis.tolerance import filled_tolerance
+from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import margins, stack_constants
 
 
@@ -27,6 +30,7 @@ class Design:
     identified: Identified
     log_sha256: str
     findings: tuple[Finding, ...]  # of the log, the identification and the limits
+    tuning: LoopTuning | None = None  # the loop law's; the plan law has none
 
     @property
     def period(self) -> float:
@@ -36,6 +40,16 @@ class Design:
     @property
     def horizon(self) -> int:
         return len(self.identified.predictors)
+
+    @property
+    def lookahead(self) -> int:
+        """The furthest step at which a preview is read."""
+        return self.horizon + constants.LONGEST_PREVIEW * (self.tuning is not None)
+
+    @property
+    def tolerance(self) -> Tolerance:
+        """How far the plant may differ from the model. The loop law is tuned for all of it."""
+        return self.tuning.tolerance if self.tuning else filled_tolerance(self.problem, self.identified)
 
     def __repr__(self) -> str:
         signals = f"inputs {list(self.problem.inputs)}, outputs {list(self.problem.outputs)}"
@@ -79,7 +93,19 @@ def assemble(
     """A design from predictors of any origin. ``data.period`` must be set; ``findings`` are those of the log."""
     filled, notes = fill_defaults(problem, identified)
     design = Design(filled, identified, log_sha256, (*findings, *identified.findings, *notes))
+    free = [signal.move_weight is None and not signal.weight for signal in problem.inputs.values()]
+    design = tuned(design, free, all(output.weight is None for output in problem.outputs.values()))
     return replace(design, findings=(*design.findings, *_crowded_limits(design)))
+
+
+def tuned(design: Design, free: Sequence[bool], firm: bool) -> Design:
+    """The design with a loop that is tuned for its tolerance. ``free`` says which move weights may be changed."""
+    if design.problem.control.promise != "loop":
+        return design
+    from controller.synthesis.search import tune_loop  # it loads SciPy, which a stored design does not need
+
+    found = tune_loop(design.problem, design.identified, free, firm)
+    return replace(design, problem=found.problem, tuning=found.tuning)
 
 
 def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
@@ -90,8 +116,8 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
         local = {knot: tightening_profile(replace(design, identified=tangent(identified, knot))) for knot in set(knots)}
         return tuple(local[knot][place] for place, knot in enumerate(knots))
     limits = tightened_limits(problem, identified)
-    if problem.control.promise == "loop":
-        noises, steps = Holding(problem, identified, limits).limit_noise, np.ones(design.horizon)
+    if design.tuning is not None:
+        noises, steps = Holding(problem, identified, limits, design.tuning).limit_noise, np.ones(design.horizon)
         parts = [(steps * noise.backoff(False), steps * (noise.backoff() - noise.backoff(False))) for noise in noises]
     else:
         parts = [_open_loop_backoff(item, 1 + len(identified.model.readout)) for item in limits]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Vector
+from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified
 from controller.problem.limits import ChanceLimit, chance_limits, width
 from controller.problem.tables import Problem
@@ -37,15 +37,21 @@ class Side:
     bound: float
 
 
+def limit_normals(problem: Problem, identified: Identified) -> Matrix:
+    """A row of length 1 for each limit, over the scaled outputs."""
+    rows = [[limit.coefficients.get(name, 0.0) for name in problem.outputs] for limit in chance_limits(problem)]
+    scaled = np.reshape(rows, (-1, len(problem.outputs))) * identified.outputs.spread
+    return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+
+
 def tightened_limits(problem: Problem, identified: Identified) -> tuple[TightenedLimit, ...]:
     limits, scaling = chance_limits(problem), identified.outputs
     priorities = sorted({limit.priority for limit in limits})
     ratio = min(constants.PRIORITY_RATIO, constants.WIDEST_PRIORITIES ** (1 / max(len(priorities) - 1, 1)))
     tightened = []
-    for limit in limits:
+    for limit, normal in zip(limits, limit_normals(problem, identified), strict=True):
         coefficients = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
-        unit = float(np.linalg.norm(coefficients * scaling.spread))
-        normal, centre = coefficients * scaling.spread / unit, float(coefficients @ scaling.centre)
+        unit, centre = float(np.linalg.norm(coefficients * scaling.spread)), float(coefficients @ scaling.centre)
         delta, epsilon = confidence(problem.control, limit.probability)
         promise = Promise(problem.control.tightening, limit.probability, delta, epsilon, limit.two_sided)
         weight, rows = ratio ** priorities.index(limit.priority), chance_rows(identified.predictors, normal, promise)

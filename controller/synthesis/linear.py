@@ -24,14 +24,14 @@ class LinearLoop:
 
 
 def linear_loop(design: Design) -> LinearLoop:
-    made = synthesise(design.problem, design.identified)
+    made = synthesise(design)
     observer, law, knowns = made.observer, made.law, made.law.knowns
     count, outputs, trends = len(design.problem.inputs), len(design.problem.outputs), knowns.by_trend.shape[1]
     sizes = [observer.carried, trends, count, outputs, outputs]
     prior, trend, previous, y, r = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
     estimate = np.vstack([prior, y - observer.measure[:, : observer.carried] @ prior])
     now = np.vstack([observer.plain @ estimate, previous, np.zeros((len(design.problem.disturbances), len(y.T)))])
-    trend = trend + observer.quick_rate * (now[:trends] - trend)
+    trend = trend + law.quick_rate * (now[:trends] - trend)
     target = law.target.by_estimate @ estimate + law.target.by_reference[:, count : count + outputs] @ r
     known = knowns.by_estimate @ estimate + knowns.by_trend @ trend + knowns.by_previous @ previous
     known += knowns.by_target @ target

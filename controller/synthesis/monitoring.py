@@ -12,6 +12,7 @@ from controller.synthesis import constants
 from controller.synthesis.laws.law import Law
 from controller.synthesis.limits import Side, TightenedLimit, sides_of
 from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
+from controller.synthesis.tuning import LoopTuning
 
 Tables = dict[str, Any]
 
@@ -26,11 +27,14 @@ def own_sides(problem: Problem, limits: tuple[TightenedLimit, ...]) -> dict[tupl
     return found
 
 
-def sensor_tables(problem: Problem, identified: Identified, limits: tuple[TightenedLimit, ...]) -> Tables:
+def sensor_tables(
+    problem: Problem, identified: Identified, limits: tuple[TightenedLimit, ...], tuning: LoopTuning | None
+) -> Tables:
     count, outputs, own = len(problem.inputs), len(problem.outputs), own_sides(problem, limits)
     signals: list[Output | Disturbance] = [*problem.outputs.values(), *problem.disturbances.values()]
     limited = {name for item in limits for name in item.limit.coefficients}
     low, high = (np.delete(end, np.s_[outputs : outputs + count]) for end in known_range(problem, identified))
+    reach = np.array(tuning.reliance.feedforward) if tuning else constants.IMPLAUSIBLE
     return {
         "blind_steps": 0,
         "partly_blind_steps": 0,
@@ -42,6 +46,7 @@ def sensor_tables(problem: Problem, identified: Identified, limits: tuple[Tighte
         "spread": np.r_[identified.outputs.spread, identified.drives.spread[count:]],
         "low": low,
         "high": high,
+        "followed": [low[outputs:] - reach, high[outputs:] + reach],
         "valid": np.transpose([_ends(signal.valid) for signal in signals]),
         "max_rate": [signal.max_rate or np.inf for signal in signals],
         "wrap": [signal.wrap or 0.0 for signal in signals],
@@ -53,7 +58,7 @@ def sensor_tables(problem: Problem, identified: Identified, limits: tuple[Tighte
 
 def filter_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
     model, horizon, carried = identified.model, len(identified.predictors), observer.carried
-    bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), observer.quick_rate
+    bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), law.quick_rate
 
     def shown(covariance: Matrix) -> Vector:
         return np.sum(observer.measure[:, :carried] @ covariance * observer.measure[:, :carried], axis=1)
@@ -63,7 +68,9 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
     moving, level = np.pad(excited(model, horizon), bias) + initial, rest[:carried, 1 : 1 + len(model.C)]
     widening = np.sum([part / max(shown(part).max(), 1e-12) for part in (moving, level @ level.T)], axis=0)
     upset = np.pad(_recent_push(identified, len(law.weights.inputs)), bias)
-    unmodelled = observability(model.A - model.K @ model.C, model.C, len(model.A) + constants.MOVE_STEPS) @ model.B
+    unmodelled = (
+        observability(observer.error, observer.measure[:, :carried], carried + constants.MOVE_STEPS) @ observer.drive
+    )
     slowest = spectral_radius(model.A - model.K @ model.C)
     return {
         "early_steps": max(horizon, len(model.A)),
@@ -76,13 +83,15 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "surprise": constants.SURPRISE,
         "surprise_spreads": constants.SURPRISE_SPREADS,
         "upset_deviations": constants.UPSET_DEVIATIONS * (law.target.program is not None),
-        "bias_rate": observer.rate,
+        "upset_reach": constants.UPSET_REACH,
+        "mismatch_share": 1 / constants.ORDINARY_INNOVATION,
+        "bias_rate": constants.BIAS_RATE,
         "quick_rate": quick,
         "trend_rate": quick * bool(law.knowns.by_trend.size),
         "change_threshold": constants.CHANGE_DEVIATIONS * np.sqrt(quick / (2 - quick)),
         "scatter_rate": constants.SCATTER_RATE,
-        "noise": _symmetric_root(model.S),
-        "deviation": np.sqrt(model.S.diagonal()),
+        "noise": _symmetric_root(observer.innovations),
+        "deviation": np.sqrt(observer.innovations.diagonal()),
         "measure": observer.measure,
         "advance": observer.advance.T,
         "drive": observer.drive.T,
@@ -94,7 +103,9 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "widening_shows": np.maximum(shown(widening), 1e-3 * shown(widening).max() + 1e-12),
         "upset": _symmetric_root(upset),
         "upset_shows": np.maximum(shown(upset), 1e-3 * shown(upset).max() + 1e-12),
-        "model_error": constants.MODEL_ERROR * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
+        "model_error": constants.MODEL_ERROR
+        * (law.target.program is not None)
+        * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
         "visibility": _symmetric_root(_visibility(identified, observer)),
     }
 
@@ -138,7 +149,7 @@ def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law)
 
 
 def health_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
-    predictor, window = identified.predictors[0], constants.HEALTH_WINDOW
+    model, predictor, window = identified.model, identified.predictors[0], constants.HEALTH_WINDOW
     (outputs, drives), (states, estimates) = identified.delays.shape, observer.state.shape
     deviation, chance = np.sqrt(predictor.noise.diagonal()), constants.HEALTH_DEVIATIONS / np.sqrt(2 * window)
     # The ridge keeps two sensors that agreed closely in the log from turning a hair's difference into a verdict.
@@ -162,6 +173,8 @@ def health_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "progress": constants.PROGRESS,
         "deviation": deviation,
         "whiten": whiten.T,
+        "own_innovation": model.C.T,
+        "own_advance": np.hstack([model.A - model.K @ model.C, observer.gain[: len(model.A)] - model.K]).T,
         "noise_bounds": constants.NOISE_ALLOWANCE + chance * np.sqrt(2 / np.array([*[1] * outputs, outputs])),
         "uncertainty": regressor.T @ sum(predictor.along(row / deviation)[1] for row in whiten) @ regressor,
         "tolerance": np.where(law.weights.outputs > 0, tolerance, np.inf),

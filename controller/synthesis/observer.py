@@ -1,7 +1,7 @@
 """The model that the running filter uses: the surrogate, with a disturbance observer if it is offset-free.
 
 Whatever pushes a plant steadily, at its input or its output, shows as a steady innovation. So the surrogate's
-innovation is split into a bias ``b`` and a white rest ``e``. The filter carries ``[s, b]`` from step to step, and
+innovation is split into a bias ``b`` and a rest ``e``. The filter carries ``[s, b]`` from step to step, and
 its *estimate* after a reading is ``[s, b, e]``. Without ``offset_free``, ``b`` has no entries.
 """
 
@@ -14,63 +14,109 @@ from controller.identify.model import Identified, Model
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
+from controller.synthesis.effects import step_responses
+from controller.synthesis.laws.riccati import lqr, stationary
+from controller.synthesis.tuning import NoiseModel
 
 _DOUBLINGS = 10  # an input is taken to be held for up to 2^10 steps
 _FARTHEST = 1e3  # spreads that an unstable plant is taken to reach
 
 
 @dataclass(frozen=True)
+class FilterGain:
+    """What ``e`` adds to the next ``s`` and to the next ``b``. Without a bias, the second is zero."""
+
+    state: Matrix
+    bias: Matrix
+
+
+@dataclass(frozen=True)
 class Observer:
     """Matrices over the estimate ``[s, b, e]``, in scaled signals."""
 
-    rate: float  # at which the bias follows; 0 without one
-    quick_rate: float  # of the change detector
     measure: Matrix  # the outputs
     advance: Matrix  # the next [s, b], to which come ``drive @ v + drift``
     drive: Matrix
     drift: Vector
-    plain: Matrix  # the surrogate's own [s, b + e]
+    plain: Matrix  # [s, b + e]
     state: Matrix  # the predictors' x
-    lasting: Matrix  # (horizon, outputs, bias): what the next bias will add to the outputs
-    bias_noise: Matrix  # (horizon, outputs, outputs): the covariance that a noisy bias adds to each prediction
+    error: Matrix  # over [s, b]: how the filter's error decays
+    innovations: Matrix  # the covariance of e, if the plant is the surrogate
 
     @property
     def carried(self) -> int:
         return len(self.advance)
 
     @property
+    def gain(self) -> Matrix:
+        return self.advance[:, self.carried :]
+
+    @property
     def next_bias(self) -> Matrix:
-        return self.advance[self.carried - self.lasting.shape[2] :]
+        return self.advance[len(self.plain) - len(self.measure) :]
 
 
-def make_observer(identified: Identified, rate: float) -> Observer:
-    """With a ``rate`` of 0 there is no bias."""
-    model = identified.model
+def make_observer(model: Model, gain: FilterGain) -> Observer:
     outputs, order = model.C.shape
-    sums = _summed_responses(model, len(identified.predictors))
-    covariance = sums @ model.S @ sums.mT
-    noise = np.array([predictor.noise for predictor in identified.predictors])
-    quick_rate = max(_quick_rate(covariance, noise), rate) if rate else 0.0
-    bias = np.eye(outputs, outputs if rate else 0)
-    plain = np.block(
-        [
-            [np.eye(order), np.zeros((order, bias.shape[1] + outputs))],
-            [np.zeros((outputs, order)), bias, np.eye(outputs)],
-        ]
-    )
-    next_bias = np.hstack([np.zeros((bias.shape[1], order)), bias.T @ bias, rate * bias.T])
+    bias = np.eye(outputs, outputs if gain.bias.any() else 0)
+    carried = order + bias.shape[1]
+    plain = np.block([[np.eye(order, carried + outputs)], [np.zeros((outputs, order)), bias, np.eye(outputs)]])
+    free = np.block([[model.A, model.K @ bias], [np.zeros((carried - order, order)), bias.T @ bias]])
+    correction, seen = np.vstack([gain.state, bias.T @ gain.bias]), np.hstack([model.C, bias])
+    error, entry = free - correction @ seen, np.pad(model.K, ((0, carried - order), (0, 0))) - correction
     return Observer(
-        rate=rate,
-        quick_rate=quick_rate,
-        measure=np.hstack([model.C, np.eye(outputs)]) @ plain,
-        advance=np.vstack([np.hstack([model.A, model.K]) @ plain, next_bias]),
-        drive=np.pad(model.B, ((0, len(next_bias)), (0, 0))),
-        drift=np.pad(model.drift, (0, len(next_bias))),
+        measure=np.hstack([seen, np.eye(outputs)]),
+        advance=np.hstack([free, correction]),
+        drive=np.pad(model.B, ((0, carried - order), (0, 0))),
+        drift=np.pad(model.drift, (0, carried - order)),
         plain=plain,
         state=model.readout @ plain,
-        lasting=sums @ bias,
-        bias_noise=rate / (2 - rate) * covariance,
+        error=error,
+        innovations=model.S + seen @ stationary(error, entry @ model.S @ entry.T) @ seen.T,
     )
+
+
+class NoiseShapes:
+    """The covariances of ``[s, b]`` that each part of a ``NoiseModel`` adds at a step, for a variance of 1.
+
+    That is a load or a push whose effect over the next steps is as large as one innovation. A load at the inputs,
+    unlike one at the outputs, does not ask the filter to invert an ill-conditioned plant.
+    """
+
+    def __init__(self, problem: Problem, identified: Identified) -> None:
+        inputs, offset_free = len(problem.inputs), bool(problem.control.offset_free)
+        model, steps = identified.model, int(identified.delays[:, :inputs].min(axis=1).max()) + constants.MOVE_STEPS
+        (outputs, order), B = model.C.shape, model.B[:, :inputs]
+        self._model, self._carried = model, order + outputs * offset_free
+        responses = np.linalg.solve(np.linalg.cholesky(model.S), step_responses(model, steps)[..., :inputs])
+        # A lasting load is a bias, and a shift of the state from which that bias counts.
+        shift, absorbed = np.hsplit(
+            np.linalg.solve(np.eye(order) - model.A + model.K @ model.C, np.hstack([B, model.K])), [inputs]
+        )
+        untracked = np.array([output.setpoint is None for output in problem.outputs.values()])
+        aside = np.vstack([absorbed, np.eye(outputs) - model.C @ absorbed]) * untracked
+        self._aside = aside * model.S.diagonal() @ aside.T * (offset_free and not untracked.all())
+        load, push = np.vstack([-shift, model.C @ shift]), np.pad(B, ((0, outputs), (0, 0)))
+        self._load = load @ load.T / max(np.sum(responses**2), 1e-12) * inputs * offset_free
+        self._push = push @ push.T / max(np.sum(np.diff(responses, axis=0, prepend=0) ** 2), 1e-12) * inputs
+        self._drift = np.pad(model.S, (order, 0))
+
+    def filter_gain(self, noise: NoiseModel) -> FilterGain:
+        """The steady Kalman gain for the log's noise and this beside it."""
+        model, carried = self._model, slice(self._carried)
+        (outputs, order), size = model.C.shape, np.trace(model.S)
+        free = np.block([[model.A, model.K], [np.zeros((outputs, order)), np.eye(outputs)]])[carried, carried]
+        seen, entry = (
+            np.hstack([model.C, np.eye(outputs)])[:, carried],
+            np.pad(model.K, ((0, outputs), (0, 0)))[carried],
+        )
+        added = (
+            noise.load * self._load + noise.push * self._push + noise.drift * self._drift + noise.aside * self._aside
+        )[carried, carried]
+        logged = model.S / (1 + noise.sensor) / size
+        pushes = entry @ logged @ entry.T + added / size
+        gain = lqr(free.T, seen.T, pushes, model.S / size, entry @ logged)[0].T
+        return FilterGain(*np.vsplit(np.pad(gain, ((0, order + outputs - len(gain)), (0, 0))), [order]))
 
 
 def equilibrium(model: Model) -> Matrix:
@@ -120,18 +166,3 @@ def _held_response(model: Model) -> Matrix:
             break
         state, power = state + power @ state, power @ power
     return model.C @ state
-
-
-def _summed_responses(model: Model, horizon: int) -> Matrix:
-    """The outputs at steps 1 to horizon, when every innovation from step 1 on is 1."""
-    state, sums = np.zeros_like(model.K), []
-    for _ in range(horizon):
-        sums.append(model.C @ state + np.eye(len(model.C)))
-        state = model.A @ state + model.K
-    return np.array(sums)
-
-
-def _quick_rate(covariance: Matrix, noise: Matrix) -> float:
-    """The fastest rate that costs little: an average that follows at rate r has the covariance ``r / (2 - r) * S``."""
-    share = constants.ADDED_VARIANCE * np.min(np.einsum("kii->ki", noise) / np.einsum("kii->ki", covariance))
-    return min(float(2 * share / (1 + share)), constants.QUICKEST)

@@ -13,7 +13,6 @@ from controller.synthesis.design import Design
 from controller.synthesis.laws.law import scaled_facets
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import sides_of, tightened_limits
-from controller.synthesis.observer import make_observer
 from controller.synthesis.program import Instance, Solver
 from controller.tighten.quadratic import square_root
 from controller.tighten.rows import exact_margins
@@ -67,7 +66,7 @@ class Formulation:
     def __init__(self, problem: Problem, identified: Identified, first_move: bool = True) -> None:
         self._problem, self._identified, self._first_move = problem, identified, first_move
         self.limits = tightened_limits(problem, identified)
-        self._law = PlanLaw(problem, identified, make_observer(identified, 0.0), self.limits, first_move).law()
+        self._law = PlanLaw(problem, identified, self.limits, False, first_move).law()
         self.program, sides = self._law.program, sides_of(self.limits)
         self.rows = [row for side in sides for row in self.limits[side.limit].rows]
         self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))
@@ -81,7 +80,7 @@ class Formulation:
         room, floor = self._bounds - beside - law.rows.means @ known, floor * [row.cone**2 for row in self.rows]
         prices = law.cost_scale * law.weights.prices * [signal.price or 0.0 for signal in self._problem.inputs.values()]
         gradient = law.gradient @ known + prices @ law.inputs[..., len(known) :].sum(axis=0)
-        return Instance(gradient, known[: self.program.knowns], room, floor, low, high)
+        return Instance(gradient, known[: self.program.knowns], room, floor, low, high, 0 * room)
 
     def solution(self, situation: Situation, variables: Vector) -> tuple[Matrix, Matrix]:
         """The inputs from step 0 and the outputs' mean from step 1, a row a step, in the user's units."""

@@ -56,6 +56,7 @@ class Instance:
     floor: Vector
     low: Vector  # may be infinite
     high: Vector
+    surcharge: Vector  # the share that is added to each chance row's penalty
 
     def copy(self) -> "Instance":
         return Instance(*(np.array(part) for part in vars(self).values()))

@@ -11,12 +11,11 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Vector, spectral_radius
-from controller.identify.model import Identified
 from controller.identify.nonlinear.maps import forward
 from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
-from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.design import Design
 from controller.synthesis.laws.loop import Structure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
@@ -32,17 +31,15 @@ def boosts(model: Nonlinear) -> tuple[float, ...]:
     return tuple(boost for boost, needed_from in _BOOSTS.items() if bend >= needed_from)
 
 
-def local_laws(
-    problem: Problem, identified: Identified, factors: Sequence[float], structure: Structure | None
-) -> list[Synthesis]:
+def local_laws(design: Design, factors: Sequence[float], structure: Structure | None) -> list[Synthesis]:
     """For each factor in turn, one for each knot. By default all have the structure that the least stable needs."""
-    laws = {}
+    problem, laws = design.problem, {}
     for factor in sorted(factors, key=lambda factor: factor != 1):
         inputs = {
             name: structs.replace(u, move_weight=(u.move_weight or 0.0) / factor**2)
             for name, u in problem.inputs.items()
         }
-        laws[factor] = _along_knots(structs.replace(problem, inputs=inputs), identified, structure)
+        laws[factor] = _along_knots(replace(design, problem=structs.replace(problem, inputs=inputs)), structure)
         structure = laws[factor][0].structure
     own = laws[1.0]
     for knot in range(1, len(own)):
@@ -50,14 +47,14 @@ def local_laws(
     return [_aligned(law, beside) for factor in factors for law, beside in zip(laws[factor], own, strict=True)]
 
 
-def _along_knots(problem: Problem, identified: Identified, structure: Structure | None) -> list[Synthesis]:
-    model = identified.nonlinear
+def _along_knots(design: Design, structure: Structure | None) -> list[Synthesis]:
+    model = design.identified.nonlinear
     assert model is not None
     laws: dict[int, Synthesis] = {}
     refusal = None
     for knot in np.argsort([-spectral_radius(A) for A in model.transitions], kind="stable").tolist():
         try:
-            laws[knot] = synthesise(problem, tangent(identified, knot), structure)
+            laws[knot] = synthesise(replace(design, identified=tangent(design.identified, knot)), structure)
             structure = laws[knot].structure
         except InputError as error:  # no feedback holds this local model, so a neighbour's serves
             refusal = error

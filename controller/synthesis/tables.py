@@ -9,12 +9,14 @@ from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.tables import Problem
 from controller.synthesis import constants, monitoring
+from controller.synthesis.design import Design
 from controller.synthesis.laws.law import Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LoopLaw, Structure
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import Side, TightenedLimit, sides_of, tightened_limits
-from controller.synthesis.observer import Observer, make_observer
+from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
+from controller.synthesis.tuning import LoopTuning
 
 Tables = monitoring.Tables
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000
@@ -26,6 +28,7 @@ class Synthesis:
 
     problem: Problem
     identified: Identified
+    tuning: LoopTuning | None
     observer: Observer
     limits: tuple[TightenedLimit, ...]
     law: Law
@@ -36,14 +39,15 @@ class Synthesis:
         return sides_of(self.limits)
 
 
-def synthesise(problem: Problem, identified: Identified, structure: Structure | None = None) -> Synthesis:
-    """``problem`` has its defaults filled in. With another law's ``structure``, the tables get that law's shapes."""
+def synthesise(design: Design, structure: Structure | None = None) -> Synthesis:
+    """The law of a design's linear model. With another law's ``structure``, the tables get that law's shapes."""
+    problem, identified = design.problem, design.identified
     limits = tightened_limits(problem, identified)
-    if problem.control.promise == "loop":
-        loop = LoopLaw(problem, identified, limits, structure)
-        return Synthesis(problem, identified, loop.observer, limits, loop.law(), loop.structure)
-    observer = make_observer(identified, constants.BIAS_RATE if problem.control.offset_free else 0.0)
-    return Synthesis(problem, identified, observer, limits, PlanLaw(problem, identified, observer, limits).law(), None)
+    if design.tuning is None:
+        plan = PlanLaw(problem, identified, limits, bool(problem.control.offset_free))
+        return Synthesis(problem, identified, None, plan.observer, limits, plan.law(), None)
+    loop = LoopLaw(problem, identified, limits, design.tuning, structure)
+    return Synthesis(problem, identified, design.tuning, loop.observer, limits, loop.law(), loop.structure)
 
 
 def step_tables(made: Synthesis) -> Tables:
@@ -70,6 +74,7 @@ def step_tables(made: Synthesis) -> Tables:
         "facets": len(inputs["offsets"]),
         "levels": len(inputs["levels"]),
         "errors": len(law.rows.error_advance),
+        "leads": len(law.leads),
         "parameters": len(parameters),
         "variables": law.program.size,
         "rows": len(law.rows.side),
@@ -86,7 +91,7 @@ def step_tables(made: Synthesis) -> Tables:
         "budget": _UNLIMITED_WORK,
         "small_budget": _SMALL_WORK,
         "n": sizes,
-        "sensors": monitoring.sensor_tables(problem, identified, made.limits),
+        "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning),
         "filter": monitoring.filter_tables(identified, made.observer, law),
         "inputs": inputs,
         "limits": monitoring.limit_tables(problem, made.limits, law),
@@ -180,7 +185,7 @@ def _target_tables(made: Synthesis) -> Tables:
         "steady": target.program is not None,
         "priced": any(signal.price is not None for signal in made.problem.inputs.values()),
         "facets": scaled_facets(made.problem, made.identified)[0],
-        "price_scale": [made.law.cost_scale],
+        "price_leverage": constants.PRICE_LEVERAGE,
     } | {name: table.T for name, table in vars(target).items() if name != "program"}
 
 
@@ -193,6 +198,8 @@ def _law_tables(law: Law, count: int) -> Tables:
         "lines": lines.normals[:, :knowns].T,
         "inputs": law.inputs.T.reshape(law.inputs.shape[2], -1),
         "outputs": law.outputs.T.reshape(law.outputs.shape[2], -1),
+        "far_outputs": law.far_outputs.T.reshape(law.program.size, -1),
+        "lead_steps": law.leads,
         "output_weight": 2 * scale * law.weights.outputs,
         "input_weight": 2 * scale * law.weights.inputs,
         "price_weight": scale * law.weights.prices,
@@ -200,7 +207,11 @@ def _law_tables(law: Law, count: int) -> Tables:
         "row_side": rows.side,
         "row_group": rows.group,
         "row_steps": rows.steps,
-        "funnel": rows.funnel,
+        "cone_room": rows.cone_room,
+        "leeway": rows.leeway,
+        "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],
+        "emphasis": constants.EMPHASIS,
+        "most_surcharge": constants.MOST_SURCHARGE,
         "error_room": rows.error_room,
         "error_rows": rows.error_rows.T,
         "error_advance": rows.error_advance.T,

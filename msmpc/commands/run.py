@@ -122,7 +122,8 @@ def command(
         listener, writer = resources.enter_context(operator_socket(operator, security, (samples, commands))), None
         if log is not None:
             lines = resources.enter_context(LineLog(log, stop.is_set, rotate=size, keep=keep))
-            writer = resources.enter_context(closing(RunWriter(lines, first_header(supervisor, solver, identity))))
+            header = first_header(supervisor, solver, identity)
+            writer = resources.enter_context(closing(RunWriter(lines, header, supervisor.stepper.design.lookahead)))
         daemon = Daemon(supervisor, link, identity, writer)
         chores = resources.enter_context(daemon_chores(daemon, recipe, samples, listener, exporter, log))
         sys.setswitchinterval(SWITCH_SECONDS)

@@ -44,7 +44,7 @@ def build_export(
     preview: int | None = None,
 ) -> Export:
     check_prefix(prefix)
-    tuned = partial(tune, design.problem, design.identified, tables_of=partial(running_tables, patience=Patience()))
+    tuned = partial(tune, design, tables_of=partial(running_tables, patience=Patience()))
     desk, flavour = tuned("double"), Flavour(FLAVOURS[precision].real, 1)
     try:
         tuning = tuned(precision, flavour=flavour)

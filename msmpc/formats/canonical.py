@@ -29,7 +29,7 @@ def problem_bytes(problem: Problem) -> bytes:
 
 def _used(value: Any) -> Any:
     if isinstance(value, msgspec.Struct):
-        first = _FIRST_KEYS[type(value)].split()
+        first = _FIRST_KEYS.get(type(value), "").split()
         pairs = ((field, getattr(value, field.name)) for field in msgspec.structs.fields(value))
         return {
             field.name: _used(item)

@@ -13,7 +13,8 @@ from msgspec.structs import replace
 from controller.data.log import Finding
 from controller.problem.checks import check_problem
 from controller.problem.tables import Problem
-from controller.synthesis.design import Design
+from controller.synthesis.design import Design, tuned
+from controller.synthesis.tuning import LoopTuning
 from msmpc.formats.canonical import problem_bytes
 from msmpc.formats.design_shapes import LONGEST_DESCRIPTION, Sizes, identified_shapes, nonlinear_shapes
 from msmpc.formats.files import write_whole
@@ -22,8 +23,8 @@ from msmpc.formats.nonlinear import nonlinear_arrays, read_nonlinear
 from msmpc.formats.npz import Archive, OversizedError
 from protocol.errors import InputError, MsmpcError
 
-FORMAT_VERSION = 3
-_LINEAR_VERSION = 2  # format 3 only adds a nonlinear model, which an older msmpc must not ignore
+FORMAT_VERSION = 4
+_NONLINEAR_VERSION = 3  # it is format 2 with a nonlinear model. From format 4 on, the description says so
 _REMEDY = "Make it again with `msmpc design`."
 
 
@@ -36,6 +37,8 @@ class _Description(msgspec.Struct):
     checked_level: float
     findings: tuple[Finding, ...]
     model_findings: tuple[Finding, ...]
+    nonlinear: bool = False
+    tuning: LoopTuning | None = None
 
 
 def save_design(design: Design, path: Path | str) -> None:
@@ -50,11 +53,13 @@ def save_design(design: Design, path: Path | str) -> None:
         float(found.checks.level),
         design.findings,
         found.findings,
+        found.nonlinear is not None,
+        design.tuning,
     )
     text = msgspec.json.encode(description, enc_hook=lambda number: number.item()).decode()
-    arrays: dict[str, Any] = {"format_version": _LINEAR_VERSION, "description": text, **identified_arrays(found)}
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "description": text, **identified_arrays(found)}
     if found.nonlinear is not None:
-        arrays |= {"format_version": FORMAT_VERSION, **nonlinear_arrays(found.nonlinear)}
+        arrays |= nonlinear_arrays(found.nonlinear)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
     write_whole(Path(path), buffer.getvalue())
@@ -94,7 +99,7 @@ def load_design(path: Path | str) -> Design:
         raise InputError(
             f"{path}: the design has format {version}, and this msmpc reads 1 to {FORMAT_VERSION}. Upgrade msmpc."
         )
-    return design
+    return design if version == FORMAT_VERSION else _with_tuning(design)
 
 
 def _read(archive: Archive, version: int) -> Design:
@@ -105,14 +110,25 @@ def _read(archive: Archive, version: int) -> Design:
     _check_filled(problem)
     sizes = Sizes(len(problem.inputs), len(problem.disturbances), len(problem.outputs), problem.control.horizon or 0)
     words = Words(text.estimator, text.reason, text.held_out_rows, text.checked_level, text.model_findings)
-    nonlinear = version > _LINEAR_VERSION
+    nonlinear = text.nonlinear or version == _NONLINEAR_VERSION
     arrays = archive.numbers(
         identified_shapes(archive, sizes) | (nonlinear_shapes(archive, sizes) if nonlinear else {})
     )
     found = read_identified(arrays, sizes, words)
     if nonlinear:
         found = dataclasses.replace(found, nonlinear=read_nonlinear(arrays, sizes, found))
-    return Design(problem, found, text.log_sha256, text.findings)
+    if text.tuning is not None:
+        text.tuning.check(sizes.inputs, sizes.disturbances, sizes.outputs)
+    if version == FORMAT_VERSION and (text.tuning is None) != (problem.control.promise == "plan"):
+        raise ValueError("its tuning is not that of its control law")
+    return Design(problem, found, text.log_sha256, text.findings, text.tuning)
+
+
+def _with_tuning(design: Design) -> Design:
+    """A design of an earlier format keeps its weights, and gets a filter that is tuned for the default tolerance."""
+    weights = [output.weight for output in design.problem.outputs.values()]
+    were_defaults = np.allclose(np.array(weights) * design.identified.outputs.spread**2, 1.0)
+    return tuned(design, [False] * len(design.problem.inputs), were_defaults)
 
 
 def _check_filled(problem: Problem) -> None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from controller.daemon.runlog import FORMAT_VERSION, Header
 from controller.daemon.supervisor import Supervisor
+from controller.synthesis.constants import LAW_REVISION
 from msmpc import __version__
 
 
@@ -19,6 +20,7 @@ def first_header(supervisor: Supervisor, solver: str, identity: str) -> Header:
         budget_s=supervisor.budget,
         shadow=supervisor.stepper.shadow,
         patience=supervisor.stepper.patience,
+        law=LAW_REVISION,
         problem=supervisor.stepper.design.problem,
     )
 

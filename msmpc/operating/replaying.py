@@ -8,6 +8,7 @@ from controller.core.stepper import Stepper
 from controller.daemon.runlog import Run
 from controller.daemon.runlog.replay import Comparison, replay
 from controller.problem.tables import Problem
+from controller.synthesis.constants import LAW_REVISION
 from controller.synthesis.design import Design
 from controller.wording import counted
 from msmpc.formats.canonical import problem_bytes
@@ -77,6 +78,11 @@ def _summary(run: Run, found: list[Comparison]) -> str:
 
 
 def _differences(run: Run, found: list[Comparison]) -> Iterator[str]:
+    if run.header.law != LAW_REVISION and any(part.differing or part.unchecked for part in found):
+        yield (
+            f"the control law has changed since msmpc {run.header.msmpc} wrote this log: it had revision "
+            f"{run.header.law}, and this one has {LAW_REVISION}. To confirm the run, replay it with that release."
+        )
     if differing := sum(part.differing for part in found):
         first = next(part.first for part in found if part.first)
         yield f"the log and the replay differ at {counted(differing, 'step')}. First, {first}."

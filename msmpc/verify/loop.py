@@ -148,7 +148,7 @@ class _Loop:
             return None
         steps = schedule.steady_steps(k * design.period, _SENT_STEPS)
         self._renewal = k + steps
-        return schedule.previews(k * design.period, steps + design.horizon + 1)
+        return schedule.previews(k * design.period, steps + design.lookahead + 1)
 
     def _answer(self, sample: Sample) -> Command:
         aims = self._campaign.setpoints | self._tracked(sample.setpoints)

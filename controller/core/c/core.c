@@ -11,6 +11,7 @@
 #include "plan/instance.c"
 #include "plan/levels.c"
 #include "plan/parameters.c"
+#include "plan/previews.c"
 #include "plan/projection.c"
 #include "plan/target.c"
 #include "schedule/blend.c"

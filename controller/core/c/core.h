@@ -71,13 +71,14 @@ typedef struct {
 } msmpc_program;
 
 typedef struct {
-    int lines_used; /* the lines beyond these have no bounds */
-    real *gradient; /* [size] */
-    real *known;    /* [knowns] */
-    real *room;     /* [chances] */
-    real *floor;    /* [chances] */
-    real *low;      /* [lines] */
-    real *high;     /* [lines] */
+    int lines_used;  /* the lines beyond these have no bounds */
+    real *gradient;  /* [size] */
+    real *known;     /* [knowns] */
+    real *room;      /* [chances] */
+    real *floor;     /* [chances] */
+    real *surcharge; /* [chances] the share that is added to the penalty */
+    real *low;       /* [lines] */
+    real *high;      /* [lines] */
 } msmpc_instance;
 
 typedef struct {
@@ -159,6 +160,7 @@ typedef struct {
     int facets; /* of the input polytope */
     int levels;
     int errors; /* of the state that indirect feedback keeps */
+    int leads;  /* steps beyond the horizon at which a set-point is read */
     int parameters;
     int variables; /* of the program */
     int rows;
@@ -181,6 +183,7 @@ typedef struct {
     const real *spread;   /* [outputs+disturbances] raw */
     const real *low;      /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
     const real *high;     /* [outputs+disturbances] */
+    const real *followed; /* [2][disturbances] the range within which feed-forward follows each */
     const real *valid;    /* [2][outputs+disturbances] raw */
     const real *max_rate; /* [outputs+disturbances] raw */
     const real *wrap;     /* [outputs+disturbances] raw; 0 for none */
@@ -200,6 +203,8 @@ typedef struct {
     real surprise;
     real surprise_spreads;
     real upset_deviations; /* 0 where upsets are not looked for */
+    real upset_reach;      /* innovations from a limit, within which an upset threatens it */
+    real mismatch_share;
     real bias_rate;
     real quick_rate; /* of the change detector's average; 0 without one */
     real trend_rate;
@@ -274,6 +279,7 @@ typedef struct {
 typedef struct {
     int steady; /* the loop law: the target is a steady state within the limits. Otherwise it is the set-points */
     int priced;
+    real price_leverage;        /* the most that a limit or a bound is taken to be worth, in the sum of the prices */
     const real *constant;       /* [targets] */
     const real *by_estimate;    /* [estimates][targets] */
     const real *by_disturbance; /* [disturbances][targets] */
@@ -299,21 +305,28 @@ typedef struct {
     const real *lines;          /* [knowns][row_lines] */
     const real *inputs;         /* [knowns+variables][inputs*horizon] by input, then step */
     const real *outputs;        /* [knowns+variables][outputs*horizon] likewise, from step 1 */
-    const real *output_weight;  /* [outputs] twice the weight, in the program's cost */
-    const real *input_weight;   /* [inputs] */
-    const real *price_weight;   /* [inputs] from a raw price */
-    const real *dither;         /* [inputs][variables] the gradient that moves the first input by 1 */
-    const int *row_side;        /* [rows] */
-    const int *row_group;       /* [rows] */
-    const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *funnel;         /* [rows] room for the ordinary noise that feedback has yet to remove */
-    const real *error_room;     /* [rows] the most that indirect feedback moves the row */
-    const real *error_rows;     /* [errors][rows] */
-    const real *error_advance;  /* [errors][errors] */
-    const real *error_drive;    /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
-    const int *line_signal;     /* [row_lines] an input, or inputs + an input for its move, or 2 inputs + a facet */
-    const int *line_step;       /* [row_lines] */
-    int moves_from;             /* the first line that is a move */
+    const real
+        *far_outputs; /* [variables][outputs*leads] summed over the steps beyond the horizon that each lead weighs */
+    const int *lead_steps;     /* [leads] */
+    const real *output_weight; /* [outputs] twice the weight, in the program's cost */
+    const real *input_weight;  /* [inputs] */
+    const real *price_weight;  /* [inputs] from a raw price */
+    const real *dither;        /* [inputs][variables] the gradient that moves the first input by 1 */
+    const int *row_side;       /* [rows] */
+    const int *row_group;      /* [rows] */
+    const int *row_steps;      /* [2][rows] the first and the last step whose limit the row keeps */
+    const real *cone_room;     /* [rows] for what ordinary noise adds to the cone's root */
+    const real *leeway; /* [rows] and more room, so that a target on the limit leaves no row on the verge of binding */
+    const real *pull_price; /* [1] the surcharge for a unit of the references' pull */
+    real emphasis;          /* the factor on the penalty of every side but one that yields */
+    real most_surcharge;
+    const real *error_room;    /* [rows] the most that indirect feedback moves the row */
+    const real *error_rows;    /* [errors][rows] */
+    const real *error_advance; /* [errors][errors] */
+    const real *error_drive;   /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
+    const int *line_signal;    /* [row_lines] an input, or inputs + an input for its move, or 2 inputs + a facet */
+    const int *line_step;      /* [row_lines] */
+    int moves_from;            /* the first line that is a move */
 } msmpc_law_tables;
 
 typedef struct {
@@ -327,12 +340,14 @@ typedef struct {
     real frozen_deviations;
     real quick_rate; /* of the control error's two averages */
     real slow_rate;
-    real progress;            /* the quick average must stay below this share of the slow one */
-    const real *deviation;    /* [outputs] of the one-step prediction */
-    const real *whiten;       /* [outputs][outputs] */
-    const real *noise_bounds; /* [outputs+1] */
-    const real *uncertainty;  /* [1+estimates+inputs+disturbances][1+estimates+inputs+disturbances] */
-    const real *tolerance;    /* [outputs] of the control error; infinite without a set-point */
+    real progress;              /* the quick average must stay below this share of the slow one */
+    const real *deviation;      /* [outputs] of the one-step prediction */
+    const real *whiten;         /* [outputs][outputs] */
+    const real *own_innovation; /* [order][outputs] what `gap` adds to b + e in the surrogate's own filter */
+    const real *own_advance;    /* [order+outputs][order] the next `gap`, from it and e */
+    const real *noise_bounds;   /* [outputs+1] */
+    const real *uncertainty;    /* [1+estimates+inputs+disturbances][1+estimates+inputs+disturbances] */
+    const real *tolerance;      /* [outputs] of the control error; infinite without a set-point */
 } msmpc_health_tables;
 
 /* A map takes the place of its signal's centre and spread, which then only give its tangent at the present blend. */
@@ -401,6 +416,7 @@ typedef struct {
     real change_rate;
     real scatter;
     real activity;        /* how far the drives have lately been from their average */
+    real mismatch;        /* the innovations that this may explain, over those of ordinary noise */
     real *prior;          /* [carried] but for the input that is yet to be reported */
     real *estimate;       /* [estimates] */
     real *root;           /* [estimates][estimates] of the covariance, root' root */
@@ -444,6 +460,7 @@ typedef struct {
     real quick_error;
     real slow_error;
     real poor_share;
+    real *gap;         /* [order] the filter's s, less that of the surrogate's own filter */
     real *squares;     /* [outputs+1] each output's, then all together */
     real *bias;        /* [outputs] */
     real *regressor;   /* [1+estimates+inputs+disturbances] */
@@ -452,6 +469,11 @@ typedef struct {
     real *last_aim;    /* [outputs] raw */
     real *stuck_bias;  /* [outputs] when the reading last changed */
     real *stuck_error; /* [outputs] the sum of the innovations since */
+    real *peak;        /* [outputs] of the control error in the present swing, in tolerances and with its sign */
+    real *last_peak;   /* [outputs] its size in the swing before */
+    int *swings;       /* [outputs] that have lately not died down */
+    int *swing_steps;  /* [outputs] since the present swing began */
+    int *swing_length; /* [outputs] of the one before */
     int *stuck_steps;  /* [outputs] */
     int *frozen;       /* [outputs] */
 } msmpc_health_state;
@@ -469,6 +491,7 @@ typedef struct {
 
 typedef struct {
     int aimed;      /* `target` holds the last step's */
+    int yielding;   /* 1 + the side that the last plan broke latest; 0 for none */
     real *target;   /* [targets] */
     real *error;    /* [errors] */
     real *transfer; /* [outputs] what is left of the way to the set-point after track */
@@ -509,8 +532,13 @@ typedef struct {
     int backoff_settled;
     int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
     int solved;         /* this step has a fresh plan: 1 with slack, 2 without */
+    real pull;          /* of the references on the outputs, in the program's cost */
     real *known;        /* [knowns+variables] the program's parameters, then its solution */
     real *final_drives; /* [disturbances] at the end of the horizon */
+    real *pivot;        /* [targets] the steady state from which the plan counts */
+    real *held_back;    /* [outputs] the aim less the target, where the bounds force that */
+    real *shortfall;    /* [outputs] how far the limits and bounds keep the aim from the reference */
+    real *far_slopes;   /* [outputs*leads] */
     real *beside;       /* [groups] the back-off beside the cone's root */
     real *floor;        /* [groups] and under it */
     real *side_bound;   /* [sides] the least that a row's bound is */

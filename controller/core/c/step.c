@@ -17,7 +17,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_forecast(t, &memory->forecast);
     memory->schedule.position = (real)(t->n.knots >> 1);
     memory->schedule.weighting = (real)(t->n.weightings >> 1);
-    memory->law.aimed = s->work.solved = 0;
+    memory->law.aimed = memory->law.yielding = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
     clear(memory->law.transfer, t->n.outputs);
     s->work.alerts = 1;
@@ -79,6 +79,7 @@ MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, c
 
 MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     if (s->work.solved) predict_outputs(t, s);
+    find_yielding_side(t, s);
     adapt_margins(t, s);
     judge_control(t, s);
     learn_forecast_error(t, s);

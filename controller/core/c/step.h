@@ -40,6 +40,7 @@ static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
 /* parameters.c */
 static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, int steps);
 static real parameter_at(const msmpc_settings *settings, int parameter, int step);
+static real input_target_at(const msmpc_tables *t, const msmpc_settings *settings, int input, int step);
 static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings, int side, int step);
 static real setpoint_at(const msmpc_tables *t, const msmpc_settings *settings, int output, int step);
 
@@ -68,6 +69,7 @@ static void advance_filter(const msmpc_tables *t, msmpc_core_state *s);
 
 /* forecast.c */
 static void reset_forecast(const msmpc_tables *t, msmpc_forecast_state *forecast);
+static real followed_part(const msmpc_tables *t, int j, real value);
 static void fill_forecast(const msmpc_tables *t, msmpc_core_state *s, real *differences);
 static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s);
 static real weighted_forecast_error(const msmpc_tables *t, const msmpc_forecast_state *forecast, int limit);
@@ -87,11 +89,16 @@ static int has_levels(const msmpc_tables *t, int input);
 static real nearest_level(const msmpc_tables *t, int input, real value, real low, real high);
 static void round_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan, int carrying);
 
-/* backoff.c, target.c, instance.c */
+/* backoff.c, target.c, previews.c, instance.c */
 static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s);
+static real filtered_output(const msmpc_tables *t, const msmpc_core_state *s, int output);
 static void track_target(const msmpc_tables *t, msmpc_core_state *s);
 static void find_target(const msmpc_tables *t, msmpc_core_state *s);
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs);
+static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step);
+static void find_pivot(const msmpc_tables *t, msmpc_core_state *s);
+static void add_previews(const msmpc_tables *t, msmpc_core_state *s);
+static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s);
 static void follow_error(const msmpc_tables *t, msmpc_core_state *s);
 static void fill_instance(const msmpc_tables *t, msmpc_core_state *s);
 static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s);

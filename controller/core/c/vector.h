@@ -54,6 +54,7 @@ static inline real magnitude(real x) { return MATH(fabs)(x); }
 static inline real lesser(real a, real b) { return a < b ? a : b; }
 static inline real greater(real a, real b) { return a > b ? a : b; }
 static inline real clip(real x, real low, real high) { return lesser(greater(x, low), high); }
+static inline real between(real x, real a, real b) { return clip(x, lesser(a, b), greater(a, b)); }
 static inline int is_finite(real x) { return magnitude(x) < UNBOUNDED; }
 static inline int fewer(int a, int b) { return a < b ? a : b; }
 
@@ -70,6 +71,13 @@ static inline real *row_in(real *matrix, int i, int columns) { return matrix + (
 static inline void fill(real *out, real value, int length) {
     for (int i = 0; i < length; i++) out[i] = value;
 }
+/* For vectors without padding. */
+static inline real inner_product(const real *a, const real *b, int length) {
+    real total = 0;
+    for (int i = 0; i < length; i++) total += a[i] * b[i];
+    return total;
+}
+
 static inline void copy(real *out, const real *x, int length) {
     for (int i = 0; i < length; i++) out[i] = x[i];
 }

@@ -102,7 +102,7 @@ class Timetable:
         self.due = step + schedule.steady_steps(now, steps)
         if not lockstep:
             self._overdue_at = time.monotonic() + lead + (self.due - 1 - step) * period + JITTER_SECONDS
-        return schedule.previews(now, steps + MAX_JUMP + self._design.horizon + 2)
+        return schedule.previews(now, steps + MAX_JUMP + self._design.lookahead + 2)
 
     def watch(self, worker: Worker) -> None:
         """Notice a pause of the plant or a change of the file. Even a file's date may stall, so the worker asks it."""

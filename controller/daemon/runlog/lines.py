@@ -24,6 +24,7 @@ class Header(Struct, kw_only=True):
     budget_s: float
     shadow: bool
     patience: Patience
+    law: int = 1  # the revision of the control law
     part: int = 1  # of a rotated log
     first: int = 0  # the ``n`` of this part's first step
     checksum: int | None = None
@@ -35,7 +36,8 @@ class Header(Struct, kw_only=True):
     def expected_checksum(self) -> int:
         """Of the keys that no design can confirm. It shows an edit; it is no signature."""
         facts = self.msmpc, self.started, self.controller, self.design, self.solver, self.budget_s, self.shadow
-        return zlib.crc32(encode_line([*facts, self.patience.blind, self.patience.partly_blind, self.part, self.first]))
+        counts = self.patience.blind, self.patience.partly_blind, self.part, self.first
+        return zlib.crc32(encode_line([*facts, *counts, *[self.law] * (self.law != 1)]))
 
 
 class Change(Struct, omit_defaults=True, gc=False):

@@ -13,14 +13,14 @@ from protocol.process.linelog import LineLog
 
 _HEADER_ROOM = 24  # spaces, for ``steps`` and ``end`` to be filled in
 _SAME = 1e-10  # of a preview's size. A plant that works out its preview at each step rounds it differently each time
-_AHEAD = 8  # horizons of a long preview that are written at one time
+_AHEAD = 2  # windows of a long preview that are written at one time
 
 
 class ChangeEncoder:
-    """Of a preview it writes what comes within the horizon, unless the lines before have said that already."""
+    """Of a preview it writes what the controller can read of it, unless the lines before have said that already."""
 
-    def __init__(self, horizon: int) -> None:
-        self._window = horizon + 2
+    def __init__(self, lookahead: int) -> None:
+        self._window = lookahead + 2
         self._in_force: Applied = {}
         self._logged: Applied = {}
         self._previews: set[str] = set()
@@ -66,9 +66,9 @@ def _agreeing(known: tuple[float, ...], wanted: tuple[float, ...]) -> int:
 class RunWriter:
     """``write`` a batch of steps, then call ``settle`` while the controller stands after the last of them."""
 
-    def __init__(self, log: LineLog, header: Header) -> None:
+    def __init__(self, log: LineLog, header: Header, lookahead: int) -> None:
         self._log, self._header, self._in_force = log, header, header
-        self._encoder = ChangeEncoder(header.problem.control.horizon or 0)
+        self._encoder = ChangeEncoder(lookahead)
         self._checkpoint: Checkpoint | None = None  # for the next step
         self._part_due = self._closed = False
         self._longest = self._dropped = 0
@@ -106,7 +106,7 @@ class RunWriter:
 
     def change_design(self, stepper: Stepper, fingerprint: str, budget: float) -> None:
         self._in_force = replace(self._in_force, design=fingerprint, problem=stepper.design.problem, budget_s=budget)
-        self._encoder = ChangeEncoder(stepper.design.horizon)
+        self._encoder = ChangeEncoder(stepper.design.lookahead)
         self._checkpoint = replace(self._checkpoint_of(stepper), reloaded=True)
 
     def close(self) -> None:

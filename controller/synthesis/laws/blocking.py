@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Indices
+from controller.arrays import Indices, Matrix
 from controller.synthesis import constants
 
 
@@ -13,6 +13,22 @@ def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
     lengths = [1] * singles + _growing(horizon - singles, most - singles, 1.0)
     fine = min(max(constants.FEWEST_BLOCKS - horizon, 0), tail)  # a short horizon is no reason for a coarse tail
     return np.cumsum(lengths + [1] * fine + _growing(tail - fine, constants.TAIL_BLOCKS, 2.0))
+
+
+def lead_steps(horizon: int, last: int) -> Indices:
+    """Steps from beyond the horizon to ``last``, ever further apart."""
+    return horizon + np.cumsum(_growing(last - horizon, constants.LEADS, 1.0), dtype=np.int64)
+
+
+def interpolation(knots: Indices, steps: int) -> Matrix:
+    """Each knot's share of the value at steps 1 to ``steps``, by a cubic through the nearest four. The ends hold."""
+    shares, width = np.zeros((len(knots), steps)), min(len(knots), 4)
+    for place, step in enumerate(np.arange(1, steps + 1).clip(knots[0], knots[-1])):
+        first = int(np.clip(np.searchsorted(knots, step) - 2, 0, len(knots) - width))
+        near = knots[first : first + width]
+        ratios = (step - near) / (near[:, None] - near + np.eye(width))
+        shares[first : first + width, place] = np.prod(ratios, axis=1, where=~np.eye(width, dtype=bool))
+    return shares
 
 
 def _growing(steps: int, most: int, first: float) -> list[int]:

@@ -5,7 +5,7 @@ along the horizon, is *held* by a second LQR that weighs the limited outputs. Th
 the rows, as the indirect feedback of Hewing, Wabersich and Zeilinger (2020), and only near the limit.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,12 @@ from controller.identify.model import Identified
 from controller.identify.predictors.propagated import advance_matrix, noise_covariances
 from controller.problem.tables import Problem
 from controller.synthesis import constants
-from controller.synthesis.defaults import calm_move_weights
-from controller.synthesis.laws.law import Weights, rounding_variance
+from controller.synthesis.laws.feedbacks import Feedbacks
+from controller.synthesis.laws.law import rounding_variance
 from controller.synthesis.laws.regulator import Noise, Regulator, Stationary
-from controller.synthesis.laws.steady import drifting_modes
-from controller.synthesis.limits import TightenedLimit
+from controller.synthesis.limits import TightenedLimit, limit_normals
+from controller.synthesis.observer import NoiseShapes, make_observer
+from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import ChanceRow
 
 _MEMORY = 3  # steps beyond the dead time over which feedback leaves a prediction's error standing
@@ -49,18 +50,18 @@ class Holding:
         problem: Problem,
         identified: Identified,
         limits: tuple[TightenedLimit, ...],
+        tuning: LoopTuning,
         held: tuple[bool, ...] | None = None,
     ) -> None:
-        self._identified, self._limits, self._count = identified, limits, len(problem.inputs)
-        self.weights = weights = Weights.of(problem, identified)
-        self.normals = np.reshape([item.normal for item in limits], (-1, len(problem.outputs)))
-        self._drifting = drifting_modes(identified.model, self._count)
-        inertia = constants.TARGET_REGULARISER + constants.PRICE_REGULARISER * weights.price_share
-        on_outputs = np.diag(weights.outputs)
-        self.regulator = Regulator(identified.model, self._drifting, on_outputs, weights.inputs, weights.moves, inertia)
+        self.feedbacks = Feedbacks(problem, identified, tuning.reliance)
+        identified, self.unclear = self.feedbacks.identified, self.feedbacks.unclear
+        self.identified, self._limits, self._count = identified, limits, len(problem.inputs)
+        self._tuning, self.normals = tuning, limit_normals(problem, identified)
+        self.weights, self.regulator = self.feedbacks.weights, self.feedbacks.tracking()
+        gain = NoiseShapes(problem, identified).filter_gain(tuning.noise)
         changes = _change_autocovariance(identified, len(problem.disturbances))
-        noise = Noise(self._widened_noise(), 0.0, rounding_variance(problem, identified), changes)
-        self.noise = replace(noise, bias_rate=self._bias_rate(noise)) if problem.control.offset_free else noise
+        observer = make_observer(identified.model, gain)
+        self.noise = Noise(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
         self.held = self._needs_holding(priced) if held is None else held
@@ -71,9 +72,9 @@ class Holding:
     def dead_steps(self) -> Indices:
         """By limit: the first steps, at which no input can move it by enough to matter."""
         model, state, sizes = (
-            self._identified.model,
+            self.identified.model,
             self.regulator.by_move,
-            [np.abs(self.normals @ self._identified.model.C @ self.regulator.B)],
+            [np.abs(self.normals @ self.identified.model.C @ self.regulator.B)],
         )
         for _ in range(len(model.A) + _SEARCHED_STEPS):
             sizes.append(np.abs(self.normals @ self.regulator.outputs @ state))
@@ -100,49 +101,30 @@ class Holding:
     @cached_property
     def state_of_pending(self) -> Matrix:
         """The predictors' x from p."""
-        return np.asarray(np.linalg.pinv(advance_matrix(self._identified.model), rcond=1e-9), float)
+        return np.asarray(np.linalg.pinv(advance_matrix(self.identified.model), rcond=1e-9), float)
 
     @cached_property
     def _open_loop_noise(self) -> Matrix:
-        return noise_covariances(self._identified.model, len(self._identified.predictors))
+        return noise_covariances(self.identified.model, len(self.identified.predictors))
 
     def _widened_noise(self) -> Matrix:
         """The innovations' covariance, widened as far as held-out rows asked for at the steps that feedback leaves."""
-        identified = self._identified
+        identified = self.identified
         steps = min(int(identified.delays[:, : self._count].min(axis=1).max()) + _MEMORY, len(identified.predictors))
         claimed = np.array([predictor.noise.diagonal() for predictor in identified.predictors[:steps]])
         factor = np.sqrt(np.maximum(claimed / np.einsum("kii->ki", self._open_loop_noise[:steps]), 1.0)).max(axis=0)
         return identified.model.S * np.outer(factor, factor)
-
-    def _bias_rate(self, noise: Noise) -> float:
-        """The quickest that keeps the loop calm. A real push is taken up at once anyway, by change detection."""
-        regulator, on_outputs = self.regulator, self.weights.outputs
-
-        def variances(rate: float) -> Vector:
-            stationary = regulator.covariances(replace(noise, bias_rate=rate))
-            moves = np.trace(regulator.gain @ stationary.state @ regulator.gain.T)
-            return np.array([moves, on_outputs @ np.diag(stationary.noise + stationary.disturbance)])
-
-        allowed = variances(0.0) * [1 + constants.BIAS_TO_MOVES, 1 + constants.BIAS_TO_OUTPUTS]
-        if not on_outputs.any():
-            return constants.BIAS_RATE
-        return next(
-            (rate for rate in constants.BIAS_RATES if (variances(rate) <= allowed).all()), constants.BIAS_RATES[-1]
-        )
 
     def _needs_holding(self, priced: bool) -> tuple[bool, ...]:
         if priced or not self._limits:
             return (True,) * len(self._limits)
         own = self._backoffs(self.regulator, self.stationary)
         untracked = (np.abs(self.normals) @ (self.weights.outputs == 0)) > 0
-        wanted = untracked | (2 * own > constants.CROWDED * np.array([item.width for item in self._limits]))
-        if not wanted.any():
-            return (False,) * len(self._limits)
-        holder = self._holder(wanted)
-        smaller = self._backoffs(holder, holder.covariances(self.noise)) < constants.WORTH_HOLDING * own
-        # Where the cost has no aim, nothing but the rows would bring the plant to its target.
-        aimless = not self.weights.outputs.any()
-        return tuple((wanted & (smaller | aimless)).tolist())
+        crowded = ~untracked & (2 * own > constants.CROWDED * np.array([item.width for item in self._limits]))
+        if crowded.any():
+            holder = self._holder(untracked | crowded)
+            crowded &= self._backoffs(holder, holder.covariances(self.noise)) < constants.WORTH_HOLDING * own
+        return tuple((untracked | crowded).tolist())
 
     def _backoffs(self, regulator: Regulator, stationary: Stationary) -> Vector:
         return np.array(
@@ -150,12 +132,7 @@ class Holding:
         )
 
     def _holder(self, held: np.ndarray) -> Regulator:
-        weights, limited = self.weights, self.normals[held].T @ self.normals[held]
-        on_outputs = limited / np.trace(limited) + np.diag(weights.outputs) / (weights.outputs.sum() or 1.0)
-        on_moves = calm_move_weights(self._identified, on_outputs, self._count)
-        return Regulator(
-            self._identified.model, self._drifting, on_outputs, 0 * on_moves, on_moves, constants.TARGET_REGULARISER
-        )
+        return self.feedbacks.holding(self.normals[held], self._tuning.holding)
 
     def _limit_noise(self, place: int, regulator: Regulator, stationary: Stationary, model: bool = True) -> LimitNoise:
         item, normal = self._limits[place], self.normals[place]
@@ -177,14 +154,14 @@ class Holding:
     def _model_variance(self, row: ChanceRow, regulator: Regulator, stationary: Stationary) -> float:
         """What the predictor's uncertainty adds: for the loop's own motion, and, with no disturbance observer to take
         it up, for an operating point a spread from the log's centre."""
-        (states, order), drives = self.state_of_pending.shape, self._identified.delays.shape[1]
+        (states, order), drives = self.state_of_pending.shape, self.identified.delays.shape[1]
         of_state = row.root[:, 1 : 1 + states] @ self.state_of_pending
         of_drives = row.root[:, 1 + states :].reshape(len(row.root), (len(row.slope) - 1 - states) // drives, drives)
         moving = np.diag(regulator.inputs @ stationary.state @ regulator.inputs.T)
         variance = np.sum(of_state @ stationary.state[:order, :order] * of_state) + np.sum(
             of_drives[..., : self._count] ** 2 @ moving
         )
-        if not self.noise.bias_rate:
+        if not len(self.noise.observer.next_bias):
             variance += np.sum(row.root[:, 0] ** 2) + np.sum(of_drives.sum(axis=1) ** 2)
         return max(float(variance), 0.0)
 

@@ -59,7 +59,8 @@ class Target:
     by_reference: Matrix  # [input targets, set-points, prices]
     by_last: Matrix
     by_variable: Matrix
-    reserve: Vector
+    reserve: Vector  # kept from the bounds of an unstable plant's inputs; 0 for any other plant
+    price_scale: Vector  # one number: from this program's multipliers to the plan's cost
     transfer_decay: Vector  # one number
     program: Program | None  # None where the target is not a steady state
 
@@ -86,7 +87,8 @@ class Rows:
     side: Indices
     group: Indices
     steps: Indices  # (2, rows): the first and the last step whose limit it keeps
-    funnel: Vector
+    cone_room: Vector  # for what ordinary noise adds to the cone's root
+    leeway: Vector  # more room, so that a target on the limit leaves no row on the verge of binding
     error_room: Vector  # the rest is for indirect feedback
     error_rows: Matrix
     error_advance: Matrix
@@ -124,6 +126,8 @@ class Law:
     gradient: Matrix  # (variables, knowns)
     inputs: Matrix  # (horizon, inputs, knowns + variables)
     outputs: Matrix  # (horizon, outputs, knowns + variables), from step 1
+    leads: Indices  # steps beyond the horizon at which the set-points are read
+    far_outputs: Matrix  # (leads, outputs, variables): the outputs, summed over the steps that each lead weighs
     rows: Rows
     lines: Lines
     backoff: Backoff
@@ -131,6 +135,7 @@ class Law:
     band: Matrix  # (horizon, outputs): the standard deviation of each prediction
     margin_deviation: Vector  # by limit: the standard deviation that its adaptive margin goes by
     persistence: Vector  # by limit: the steps that one run of violations lasts
+    quick_rate: float = 0.0  # of the plan law's change detector and trend
 
 
 def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vector]:

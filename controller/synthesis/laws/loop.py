@@ -4,10 +4,11 @@ The moves are ``-K state + v``. With the LQR's value as the terminal cost, the c
 ``v'v / 2`` plus a constant, whatever the horizon. The knowns are ``[state, steady inputs, steady outputs, forecasts]``.
 Row k of a limit is::
 
-    mean[k] + model uncertainty[k] <= b - quantile * sigma + funnel[k]
+    mean[k] + model uncertainty[k] - error[k] <= b - quantile * sigma
 
-``sigma`` is the limit's stationary standard deviation in closed loop. The funnel leaves room for the part of that noise
-which is already known k steps ahead, and which feedback is still removing.
+``sigma`` is the limit's stationary standard deviation in closed loop. ``error`` is the part of that noise which is
+already known k steps ahead, and which feedback is still removing. The step follows it from the innovations, and takes
+off no more than ordinary noise explains. This is the indirect feedback of Hewing, Wabersich and Zeilinger (2020).
 """
 
 from dataclasses import dataclass
@@ -23,12 +24,13 @@ from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
-from controller.synthesis.laws.blocking import block_ends
+from controller.synthesis.laws.blocking import block_ends, interpolation, lead_steps
 from controller.synthesis.laws.holding import Holding
 from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target
+from controller.synthesis.laws.riccati import stationary
 from controller.synthesis.limits import TightenedLimit, sides_of
-from controller.synthesis.observer import make_observer
 from controller.synthesis.program import Program
+from controller.synthesis.tuning import LoopTuning
 
 _RESTLESS = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
 
@@ -40,6 +42,7 @@ class Structure:
     held: tuple[bool, ...]
     dead_steps: Indices
     ends: Indices  # of the blocks
+    leads: Indices
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,8 @@ class _LimitRows:
     steps: Indices  # from 1
     means: Matrix  # (rows, knowns + variables)
     roots: list[Matrix | None]
-    funnel: Vector
+    cone_room: Vector
+    leeway: Vector
     error_rows: Matrix
     error_room: Vector
 
@@ -58,14 +62,15 @@ class LoopLaw:
         problem: Problem,
         identified: Identified,
         limits: tuple[TightenedLimit, ...],
+        tuning: LoopTuning,
         structure: Structure | None = None,
     ) -> None:
-        self._problem, self._identified, self._limits = problem, identified, limits
+        self._problem, self._surrogate, self._limits = problem, identified.model, limits
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
-        self._holding = holding = Holding(problem, identified, limits, structure.held if structure else None)
-        self.observer = make_observer(identified, holding.noise.bias_rate)
+        self._holding = holding = Holding(problem, identified, limits, tuning, structure.held if structure else None)
+        self._identified, self.observer = holding.identified, holding.noise.observer
         self._regulator = regulator = holding.regulator
-        self.structure = structure or Structure(holding.held, holding.dead_steps, self._block_ends())
+        self.structure = structure or Structure(holding.held, holding.dead_steps, self._block_ends(), self._leads())
         measured, self._states = len(problem.disturbances), len(regulator.closed)
         sizes = [self._states, self._count, len(problem.outputs), self._horizon * measured]
         self._knowns, self._variables = sum(sizes), len(self.structure.ends) * self._count
@@ -74,7 +79,6 @@ class LoopLaw:
         self._state, self._steady_inputs, self._steady_outputs = parts[:3]
         self._forecast = parts[3].reshape(measured, self._horizon, len(parts[3].T)).swapaxes(0, 1)
         self._v = parts[4].reshape(len(self.structure.ends), self._count, -1)
-        self._errors = self._states if any(holding.held) else 0
         factor = np.linalg.inv(np.linalg.cholesky(2 * regulator.curvature)).T
         self._scale = float(np.sum(factor**2) / self._count)
         self._simulate(factor / np.sqrt(self._scale))
@@ -83,11 +87,15 @@ class LoopLaw:
         holding, knowns, horizon, ends = self._holding, self._knowns, self._horizon, self.structure.ends
         facets = law.scaled_facets(self._problem, self._identified)[0]
         inputs, outputs = self._u + self._steady_inputs, self._y + self._steady_outputs
-        lines = Lines.of(inputs, self._moves, facets, ends - 1, ends[:-1])
+        # One variable cannot follow a moving reference all through a block, so the bounds are on its mean input.
+        bounded, lengths = inputs.copy(), np.diff(ends, prepend=0)
+        bounded[ends - 1] = np.add.reduceat(inputs[: ends[-1]], ends - lengths) / lengths[:, None, None]
+        lines = Lines.of(bounded, self._moves, facets, ends - 1, ends[:-1])
         limits, sides = [self._limit_rows(place) for place in range(len(self._limits))], sides_of(self._limits)
         means = np.vstack([self._state[:0], *(side.sign * limits[side.limit].means for side in sides)])
         rows = self._rows(limits, means[:, :knowns])
         penalties = self._scale * constants.LOOP_PENALTY * np.array([item.weight for item in self._limits])
+        dearest = constants.MOST_SURCHARGE * penalties.max(initial=self._scale * constants.LOOP_PENALTY)
         # Within a block the feedback goes on, so a bound there may be out of reach. It outranks every limit.
         exact = lines.step < np.sum(ends == np.arange(1, len(ends) + 1))
         program = Program(
@@ -95,7 +103,7 @@ class LoopLaw:
             roots=tuple(root for side in sides for root in limits[side.limit].roots),
             penalties=penalties[rows.group],
             lines=lines.normals[:, knowns:],
-            line_penalties=np.where(exact, np.inf, 10 * penalties.max(initial=self._scale * constants.LOOP_PENALTY)),
+            line_penalties=np.where(exact, np.inf, 2 * dearest),
             boxes=self._variables,
             knowns=self._states,
             stride=self._count,
@@ -111,6 +119,8 @@ class LoopLaw:
             gradient=self._gradient,
             inputs=inputs[:horizon],
             outputs=outputs[:horizon],
+            leads=self.structure.leads,
+            far_outputs=self._far_outputs(),
             rows=rows,
             lines=lines,
             backoff=self._backoff(),
@@ -130,6 +140,23 @@ class LoopLaw:
         if spectral_radius(holding.regulator.A) > _RESTLESS:
             tail = max(tail, constants.BRAKING_TAIL)
         return block_ends(self._horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
+
+    def _leads(self) -> Indices:
+        """A set-point counts for as long as the loop's response to it lasts."""
+        steps = min(
+            constants.PREVIEW_SETTLINGS * self._regulator.settling_steps, self._horizon + constants.LONGEST_PREVIEW
+        )
+        return lead_steps(self._horizon, steps * bool(self._holding.weights.outputs.any()))
+
+    def _far_outputs(self) -> Matrix:
+        """A reference is interpolated between the horizon and the leads, and holds after the last."""
+        regulator, leads, variables = self._regulator, self.structure.leads, slice(self._knowns, None)
+        state, simulated = self._final_state[:, variables], self._y[..., variables]
+        later = observability(regulator.closed, regulator.outputs, max(leads.max(initial=0) - len(simulated), 1))
+        outputs = np.concatenate([simulated, later @ state])
+        rest = later[-1] @ regulator.closed @ np.linalg.solve(np.eye(len(state)) - regulator.closed, state)
+        shares = interpolation(np.r_[self._horizon, leads], len(outputs) + 1)[1:]
+        return np.tensordot(shares, np.concatenate([outputs, rest[None]]), 1)
 
     def _simulate(self, factor: Matrix) -> None:
         """Set the inputs, moves and outputs as deviations from the target, and the gradient that forecasts cause."""
@@ -154,25 +181,38 @@ class LoopLaw:
             moves.append(move)
             outputs.append(signals[self._count :])
         self._u, self._moves, self._y = np.array(inputs), np.array(moves), np.array(outputs)
+        self._final_state = state
         self._gradient = np.pad(2 * self._scale * cost, ((0, 0), (forecasts.start, 0)))
         drives = np.concatenate([self._u[: self._horizon], self._forecast], axis=1)
         self._z = np.vstack([0 * state[:1], self._holding.state_of_pending @ self._state[:order], *drives])
 
+    def _unclear_part(self, normal: Vector, steps: Indices) -> Matrix:
+        """What the plan's inputs add to a limit's sum through effects that may be mere noise. No row relies on that."""
+        model, count = self._identified.model, self._count
+        impulses = observability(model.A, model.C, len(self._u)) @ model.B[:, :count]
+        unclear, ages = (
+            normal @ (impulses * self._holding.unclear[:, :count]),
+            steps[:, None] - 1 - np.arange(len(self._u)),
+        )
+        return np.tensordot(unclear[ages] * (ages >= 0)[..., None], self._u, 2)
+
     def _limit_rows(self, place: int) -> _LimitRows:
         """The surrogate's closed-loop mean, plus what each predictor says beyond it, with that predictor's cone."""
-        holding, item, model = self._holding, self._limits[place], self._identified.model
+        holding, item, model = self._holding, self._limits[place], self._surrogate
         steps, (regulator, stationary) = self.structure.ends + self.structure.dead_steps[place], holding.of_limit(place)
-        means = item.normal @ self._y[steps - 1]
+        means = item.normal @ self._y[steps - 1] - self._unclear_part(item.normal, steps)
         seen = item.normal @ observability(model.A, model.C, self._horizon)
         of_state, of_drives, attenuation = seen @ advance_matrix(model), seen @ model.B, holding.attenuation(place)
-        noise = holding.limit_noise[place]
+        noise, relied = holding.limit_noise[place], np.abs(item.normal) @ ~holding.unclear > 0
         deviation = np.sqrt(noise.with_model + noise.disturbance)
         roots: list[Matrix | None] = [None] * len(steps)
         cone_room = np.zeros(len(steps))
         for at, step in enumerate(steps[steps <= self._horizon].tolist()):
             row, share = item.rows[step - 1], attenuation[step - 1]
             z = self._z[: len(row.slope)]
-            means[at] += share * (row.slope - np.r_[0, of_state[step - 1], of_drives[step - 1 :: -1].ravel()]) @ z
+            beyond = row.slope - np.r_[0, of_state[step - 1], of_drives[step - 1 :: -1].ravel()]
+            beyond[-step * len(relied) :] *= np.tile(relied, step)
+            means[at] += share * beyond @ z
             if row.cone and row.root.any():
                 reach = self._count * (int(np.searchsorted(self.structure.ends, step - 1, side="right")) + 1)
                 root = roots[at] = (
@@ -180,36 +220,40 @@ class LoopLaw:
                 )
                 usual = _variances(root[:, : self._states], stationary.state).sum()
                 floor = row.factors.pooled * row.cone * deviation
-                cone_room[at] = np.sqrt(floor**2 + constants.CONE_FUNNEL**2 * usual) - floor
-        error_rows = (
-            item.normal @ regulator.responses(steps[-1])[steps - 1] if holding.held[place] else means[:, : self._states]
-        )
-        known = constants.FUNNEL * np.sqrt(_variances(error_rows, stationary.state))
-        authority = np.linalg.norm(means[:, self._knowns :], axis=1)
-        weakness = 1 - authority / max(authority.max(), 1e-300)
-        funnel = cone_room + (constants.FUNNEL_FLOOR + constants.WEAK_FUNNEL * weakness**2) * deviation
-        means += item.normal @ self._steady_outputs
+                cone_room[at] = np.sqrt(floor**2 + constants.CONE_ROOM**2 * usual) - floor
+        error_rows = item.normal @ regulator.responses(steps[-1])[steps - 1]
+        error_room = constants.ORDINARY * np.sqrt(_variances(error_rows, stationary.state))
         if holding.held[place]:
-            return _LimitRows(steps, means, roots, cone_room, error_rows, known)
-        return _LimitRows(steps, means, roots, funnel + known, 0 * error_rows[:, : self._errors], 0 * known)
+            error_room[:] = constants.FARTHEST_SETPOINT
+        leeway = np.full(len(steps), 0.0 if holding.held[place] else constants.LEEWAY * deviation)
+        means += item.normal @ self._steady_outputs
+        return _LimitRows(steps, means, roots, cone_room, leeway, error_rows, error_room)
 
     def _rows(self, limits: list[_LimitRows], means: Matrix) -> Rows:
-        sides, errors, blocks = sides_of(self._limits), self._errors, len(self.structure.ends)
+        holding, sides, blocks = self._holding, sides_of(self._limits), len(self.structure.ends)
         parts = [limits[side.limit] for side in sides]
         last = np.array([part.steps for part in parts], dtype=np.int64).reshape(-1, blocks)
         first = np.hstack([last[:, :1], last[:, :-1] + 1])
-        error_rows = [side.sign * part.error_rows for side, part in zip(sides, parts, strict=True)]
-        holder = self._holding.holder
+        # Each regulator that holds some limit has an error of its own, and they stand one after the other.
+        kinds = sorted(set(holding.held))
+        regulators, unit = [holding.holder if held else holding.regulator for held in kinds], np.eye(len(kinds))
+        error_rows = [
+            np.kron(unit[kinds.index(holding.held[side.limit])], side.sign * part.error_rows)
+            for side, part in zip(sides, parts, strict=True)
+        ]
+        errors, news = len(kinds) * self._states, sum(self._identified.delays.shape)
+        advance = [np.kron(row, regulator.closed) for row, regulator in zip(unit, regulators, strict=True)]
         return Rows(
             means=means,
             side=np.repeat(np.arange(len(sides)), blocks),
             group=np.repeat(np.array([side.limit for side in sides], dtype=np.int64), blocks),
-            steps=np.minimum([first.ravel(), last.ravel()], self._horizon),
-            funnel=np.ravel([part.funnel for part in parts]),
+            steps=np.minimum([first.ravel(), last.ravel()], self._horizon + constants.LONGEST_PREVIEW),
+            cone_room=np.ravel([part.cone_room for part in parts]),
+            leeway=np.ravel([part.leeway for part in parts]),
             error_room=np.ravel([part.error_room for part in parts]),
             error_rows=np.reshape(error_rows, (len(means), errors)),
-            error_advance=holder.closed[:errors, :errors],
-            error_drive=np.hstack(holder.drives(self.observer.rate))[:errors],
+            error_advance=np.reshape(advance, (errors, errors)),
+            error_drive=np.reshape([np.hstack(one.drives(self.observer)) for one in regulators], (errors, news)),
         )
 
     def _known_maps(self) -> Knowns:
@@ -240,16 +284,19 @@ class LoopLaw:
             boxes=count,
         )
         bias = steady.by_bias[:, : len(observer.next_bias)] @ observer.next_bias
+        economy = self._holding.feedbacks.economy
         unstable = spectral_radius(self._regulator.A) > 1 / constants.SLOW_POLE
         activity = np.sqrt(_variances(self._regulator.inputs, self._holding.stationary.state))
         return Target(
             constant=steady.constant + steady.by_state @ model.drift,
             by_estimate=steady.by_state @ observer.advance[: len(model.A)] + bias,
             by_disturbance=steady.by_disturbance + steady.by_state @ model.B[:, count:],
-            by_reference=steady.by_reference / np.r_[np.ones(count + len(model.C)), np.full(count, self._scale)],
+            by_reference=steady.by_reference
+            * np.r_[np.ones(count + len(model.C)), np.full(count, economy / self._scale)],
             by_last=steady.by_last,
             by_variable=steady.by_variable,
-            reserve=constants.INPUT_RESERVE * activity * unstable,
+            reserve=(constants.INPUT_RESERVE * activity + constants.FACET_INSET) * unstable,
+            price_scale=np.array([self._scale / economy]),
             transfer_decay=np.array(
                 [
                     1
@@ -292,13 +339,11 @@ class LoopLaw:
 
     def _persistence(self, place: int) -> float:
         """The sum of the squared autocorrelations of the limit's sum, which goes with the length of a violation."""
-        regulator, stationary = self._holding.of_limit(place)
-        normal, noise = self._limits[place].normal, self._holding.limit_noise[place]
-        by_innovation = regulator.drives(self.observer.rate)[0]
-        cross = (
-            regulator.closed @ stationary.state @ regulator.outputs.T + by_innovation @ self._holding.noise.innovations
-        )
-        lagged = normal @ regulator.responses(self.structure.ends[-1]) @ cross @ normal
+        holding, normal = self._holding, self._limits[place].normal
+        noise, innovations = holding.limit_noise[place], holding.noise.innovations
+        joint, entry, view = holding.of_limit(place)[0].with_filter(self.observer)
+        cross = joint @ stationary(joint, entry @ innovations @ entry.T) @ view.T + entry @ innovations
+        lagged = normal @ observability(joint, view, self.structure.ends[-1]) @ cross @ normal
         return 1 + float(np.sum((lagged / (noise.noise + noise.disturbance)).clip(0, 1) ** 2))
 
 

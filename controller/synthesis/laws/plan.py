@@ -5,18 +5,20 @@ The knowns are ``[1, x, d, bias, trend, previous, input targets, set-points, for
 itself at every step. The variables are the inputs, times the Cholesky factor of the cost's Hessian.
 """
 
+from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified
+from controller.identify.predictors.propagated import noise_response
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
 from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target, Weights
 from controller.synthesis.limits import TightenedLimit, sides_of
-from controller.synthesis.observer import Observer
+from controller.synthesis.observer import FilterGain, make_observer
 from controller.synthesis.program import Program
 
 
@@ -27,14 +29,22 @@ class PlanLaw:
         self,
         problem: Problem,
         identified: Identified,
-        observer: Observer,
         limits: tuple[TightenedLimit, ...],
+        offset_free: bool,
         first_move: bool = True,
     ) -> None:
-        self._problem, self._identified, self._observer, self._limits = problem, identified, observer, limits
+        self._problem, self._identified, self._limits = problem, identified, limits
+        model, rate = identified.model, constants.BIAS_RATE * offset_free
+        observer = make_observer(model, FilterGain(model.K, rate * np.eye(len(model.C))))
+        self.observer = observer = replace(observer, innovations=model.S)
+        # What a bias adds to the outputs at each step, and the covariance that its own noise adds.
+        sums = np.cumsum(noise_response(model, len(identified.predictors)), axis=0)
+        covariance = sums @ model.S @ sums.mT
+        self._lasting, self._bias_noise = sums, rate / (2 - rate) * covariance
+        self._quick_rate = max(_quick_rate(covariance, identified), rate) if rate else 0.0
         self._horizon, self._first_move = len(identified.predictors), first_move
         self._count, measured, outputs = len(problem.inputs), len(problem.disturbances), len(problem.outputs)
-        self._states, bias = len(observer.state), observer.lasting.shape[2]
+        self._states, bias = len(observer.state), len(observer.next_bias)
         trend = len(observer.plain) + self._count + measured if bias else 0
         sizes = [1, self._states, measured, bias, trend, self._count, self._count, outputs, self._horizon * measured]
         self._knowns, self._cone_knowns = sum(sizes), sum(sizes[:3])
@@ -89,13 +99,16 @@ class PlanLaw:
             gradient=scale * inverse.T @ cost[:, :knowns],
             inputs=inputs,
             outputs=outputs,
+            leads=np.zeros(0, np.int64),
+            far_outputs=outputs[:0, :, knowns:],
             rows=rows,
             lines=lines,
             backoff=self._backoff(outputs),
             target=self._target(),
-            band=np.sqrt(np.einsum("kii->ki", noise + self._observer.bias_noise)),
+            band=np.sqrt(np.einsum("kii->ki", noise + self._bias_noise)),
             margin_deviation=np.sqrt([item.rows[0].noise for item in self._limits]),
             persistence=np.ones(len(self._limits)),
+            quick_rate=self._quick_rate,
         )
 
     def _offsets(self) -> Matrix | float:
@@ -111,7 +124,7 @@ class PlanLaw:
         for predictor in self._identified.predictors:
             gaps.append(model.C @ state - predictor.gain @ z[: predictor.gain.shape[1]])
             state = model.A @ state + push
-        return np.array(gaps) + self._observer.lasting @ self._bias
+        return np.array(gaps) + self._lasting @ self._bias
 
     def _cost(self, weights: Weights, outputs: Matrix, moves: Matrix) -> Matrix:
         """The cost's gradient in u, as a map of [knowns, u]."""
@@ -143,7 +156,16 @@ class PlanLaw:
         none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
         steps = np.array([step + 1, step + 1])
         return Rows(
-            means, side, group, steps, none, none, np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news))
+            means,
+            side,
+            group,
+            steps,
+            none,
+            none,
+            none,
+            np.zeros((len(means), 0)),
+            np.zeros((0, 0)),
+            np.zeros((0, news)),
         )
 
     def _known_maps(self) -> Knowns:
@@ -152,7 +174,7 @@ class PlanLaw:
 
         return Knowns(
             constant=into(self._one)[:, 0],
-            by_estimate=into(self._x) @ self._observer.state + into(self._bias) @ self._observer.next_bias,
+            by_estimate=into(self._x) @ self.observer.state + into(self._bias) @ self.observer.next_bias,
             by_trend=into(self._trend),
             by_disturbance=into(self._d),
             by_previous=into(self._previous),
@@ -162,7 +184,7 @@ class PlanLaw:
 
     def _target(self) -> Target:
         count, size = self._count, self._count + len(self._setpoint)
-        widths = self._observer.state.shape[1], len(self._d), size, count
+        widths = self.observer.state.shape[1], len(self._d), size, count
         estimate, disturbance, last, variable = (np.zeros((size, width)) for width in widths)
         return Target(
             np.zeros(size),
@@ -173,18 +195,19 @@ class PlanLaw:
             variable,
             np.zeros(count),
             np.zeros(1),
+            np.zeros(1),
             None,
         )
 
     def _backoff(self, outputs: Matrix) -> Backoff:
-        observer, limits, horizon = self._observer, self._limits, self._horizon
+        observer, limits, horizon = self.observer, self._limits, self._horizon
         rows = [row for item in limits for row in item.rows]
         normals = np.reshape([item.normal for item in limits], (-1, outputs.shape[1]))
         along = np.einsum("li,kiz->lkz", normals, outputs[..., : self._knowns])
         estimates, measured = observer.state.shape[1], len(self._d)
         roots = [row.root[:, 1 : 1 + self._states] @ observer.state for row in rows if row.cone]
         forecasts = along[..., self._knowns - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
-        bias_noise = np.einsum("li,kij,lj->lk", normals, observer.bias_noise, normals).ravel()
+        bias_noise = np.einsum("li,kij,lj->lk", normals, self._bias_noise, normals).ravel()
         return Backoff(
             limit=np.repeat(np.arange(len(limits)), horizon),
             noise=np.array([row.noise - row.forecast for row in rows]) + bias_noise + self._ripple(),
@@ -206,3 +229,10 @@ class PlanLaw:
                 gains = row.slope[1 + self._states :].reshape(step, -1)[:, : self._count]
                 ripple.append(np.sum(np.diff(gains, axis=0, prepend=0, append=0) ** 2 @ variance))
         return np.array(ripple)
+
+
+def _quick_rate(covariance: Matrix, identified: Identified) -> float:
+    """The fastest rate that costs little: an average that follows at rate r has the covariance ``r / (2 - r) * S``."""
+    noise = np.array([predictor.noise for predictor in identified.predictors])
+    share = constants.ADDED_VARIANCE * np.min(np.einsum("kii->ki", noise) / np.einsum("kii->ki", covariance))
+    return min(float(2 * share / (1 + share)), constants.QUICKEST)

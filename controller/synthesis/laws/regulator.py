@@ -9,21 +9,24 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
+from controller.identify.linear import observability
 from controller.identify.model import Model
 from controller.synthesis import constants
 from controller.synthesis.laws.riccati import lqr, stationary
-from controller.synthesis.laws.steady import cheapest_equilibrium
+from controller.synthesis.laws.steady import SteadyMap
+from controller.synthesis.observer import Observer
 from protocol.errors import InputError
 
 _RESPONSE_STEPS = 100
+_SAMPLES = 50  # of a step response, for each settling time
 
 
 @dataclass(frozen=True)
 class Noise:
-    """What disturbs the loop."""
+    """What disturbs the loop, and the filter through which it does."""
 
-    innovations: Matrix  # their covariance
-    bias_rate: float
+    innovations: Matrix  # the covariance of the surrogate's own
+    observer: Observer
     rounding: Vector  # the variance of each input's remainder
     changes: Matrix  # (lags, disturbances, disturbances): the autocovariance of the measured disturbances' changes
 
@@ -38,15 +41,14 @@ class Stationary:
 
 
 class Regulator:
-    def __init__(
-        self, model: Model, drifting: Matrix, on_outputs: Matrix, on_inputs: Vector, on_moves: Vector, inertia: float
-    ) -> None:
+    """``weight`` is on ``[u, the next y]``, and ``steady`` gives the target."""
+
+    def __init__(self, model: Model, drifting: Matrix, steady: SteadyMap, weight: Matrix, on_moves: Vector) -> None:
         (outputs, order), count = model.C.shape, len(on_moves)
-        self.model, self.count = model, count
+        self.model, self.count, self.steady = model, count, steady
         self.A, self.B = model.A - drifting @ model.A, model.B[:, :count]
-        weight = np.block([[np.diag(on_inputs), np.zeros((count, outputs))], [np.zeros((outputs, count)), on_outputs]])
-        self.steady = cheapest_equilibrium(model, count, drifting, weight, inertia)
-        self.weight = weight + constants.STATE_REGULARISER * np.eye(count + outputs)  # on [u, the next y]
+        self.weight = weight + constants.STATE_REGULARISER * np.eye(count + outputs)
+        self.tracked = np.flatnonzero(weight.diagonal()[count:])  # the outputs with a weight
         self.on_moves = on_moves + constants.MOVE_REGULARISER
         u = np.eye(count, order + count, order)
         s = np.hstack([np.eye(order), self.B])
@@ -64,35 +66,37 @@ class Regulator:
             )
         self.inputs, self.outputs = np.vsplit(signals - direct @ self.gain, [count])  # u and the next y
 
-    def drives(self, bias_rate: float) -> tuple[Matrix, Matrix, Matrix]:
+    def drives(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
         """What an innovation, a change of the disturbances and a remainder of rounding add to the state."""
         model, steady, count = self.model, self.steady, self.count
         measured, below = model.B[:, count:], ((0, count), (0, 0))
+        on_state, on_bias = np.vsplit(observer.gain, [len(model.A)])
 
-        def of_target(change: Matrix) -> Matrix:
-            return np.vstack([change[count + len(model.C) :], change[:count]])
-
+        of_target = self._as_state
         return (
-            np.pad(model.K, below) - of_target(steady.by_state @ model.K + bias_rate * steady.by_bias),
+            np.pad(on_state, below)
+            - of_target(steady.by_state @ on_state + steady.by_bias[:, : len(on_bias)] @ on_bias),
             np.pad(measured, below) - of_target(steady.by_state @ measured + steady.by_disturbance),
             np.pad(self.B - self.A @ self.B, below),
         )
 
+    def with_filter(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
+        """``(A, B, C)`` over the state and the filter's error, from the surrogate's own innovation to the next y.
+
+        The plant is taken to be the surrogate, so the bias estimate is noise too.
+        """
+        by_innovation, seen = self.drives(observer)[0], observer.measure[:, : observer.carried]
+        joint = np.block(
+            [[self.closed, by_innovation @ seen], [np.zeros((len(seen.T), len(self.closed))), observer.error]]
+        )
+        missed = np.pad(self.model.K, ((0, observer.carried - len(self.A)), (0, 0))) - observer.gain
+        return joint, np.vstack([by_innovation, missed]), np.hstack([self.outputs, seen])
+
     def covariances(self, noise: Noise) -> Stationary:
-        """The plant is taken to be the surrogate, so the bias estimate is noise too."""
-        rate, size, outputs = noise.bias_rate, len(self.closed), len(self.outputs)
-        by_innovation, by_change, by_remainder = self.drives(rate)
-        kept = (1 - rate if rate else 0.0) * np.eye(outputs)
-        joint = np.block([[self.closed, -by_innovation], [np.zeros((outputs, size)), kept]])
-        entry = np.vstack([by_innovation, rate * np.eye(outputs)])
-        pushes = entry @ noise.innovations @ entry.T + np.pad(
-            by_remainder * noise.rounding @ by_remainder.T, (0, outputs)
-        )
-        state, view, ripple = (
-            stationary(joint, pushes),
-            np.hstack([self.outputs, -np.eye(outputs)]),
-            self.model.C @ self.B,
-        )
+        (joint, entry, view), size = self.with_filter(noise.observer), len(self.closed)
+        _, by_change, by_remainder = self.drives(noise.observer)
+        rounded = np.pad(by_remainder * noise.rounding @ by_remainder.T, (0, len(joint) - size))
+        state, ripple = stationary(joint, entry @ noise.innovations @ entry.T + rounded), self.model.C @ self.B
         pushes, later = by_change @ noise.changes[0] @ by_change.T, by_change
         for lag in noise.changes[1:]:
             later = self.closed @ later
@@ -114,14 +118,36 @@ class Regulator:
     @cached_property
     def settling_steps(self) -> int:
         """After a step of the target, in whichever direction takes longest."""
-        change = self.steady.by_variable
-        state = np.vstack([change[self.count + len(self.outputs) :], change[: self.count]])
+        state = self._as_state(self.steady.by_variable)
         first = np.sum(state * (self.value @ state), axis=0)
         for step in range(constants.LONGEST_TAIL):
             if np.all(np.sum(state * (self.value @ state), axis=0) <= constants.SETTLED_COST * first):
                 return step
             state = self.closed @ state
         return constants.LONGEST_TAIL
+
+    @property
+    def _setpoint_steps(self) -> Matrix:
+        """What a step of 1 in each set-point takes off the state."""
+        return self._as_state(self.steady.by_reference[:, self.count + self.tracked])
+
+    def _as_state(self, change: Matrix) -> Matrix:
+        """A change of the target ``[u, y, p]``, as one of ``[p, u]``."""
+        return np.vstack([change[self.count + len(self.model.C) :], change[: self.count]])
+
+    def peak_inputs(self) -> Vector:
+        """The furthest that each input goes after a step of 1 in any one set-point."""
+        steps = self._setpoint_steps
+        course = steps[-self.count :] - observability(self.closed, self.inputs, _RESPONSE_STEPS) @ steps
+        return np.abs(course).max(axis=(0, 2))
+
+    def settles_within(self, steps: float) -> bool:
+        """Whether each output with a weight is within 5 % of its own set-point's step, from so many steps on."""
+        steps = max(round(steps), 1)
+        state = np.linalg.matrix_power(self.closed, steps - 1) @ self._setpoint_steps
+        stride = np.linalg.matrix_power(self.closed, -(-steps // _SAMPLES))
+        errors = observability(stride, self.outputs[self.tracked], 3 * _SAMPLES) @ state
+        return bool(np.abs(np.einsum("kii->ki", errors)).max() <= constants.SETTLED_STEP)
 
     def dither_peaks(self, normals: Matrix) -> Matrix:
         """(limits, inputs): the furthest that a dither of 1, which reverses at times, moves each limit."""

@@ -3,11 +3,11 @@
 Here and in the regulator the state is ``p``: the next ``s`` before the input acts, so that ``s[k+1] = p + B u``.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Matrix
+from controller.arrays import Matrix, Vector
 from controller.identify.model import Model
 from controller.synthesis import constants
 
@@ -26,6 +26,12 @@ class SteadyMap:
     by_last: Matrix
     by_variable: Matrix  # the other equilibria; a variable w costs w'w / 2 more
 
+    def with_rest(self, rest: dict[int, float]) -> "SteadyMap":
+        """Where the cost leaves a choice, these inputs go towards these values, and not to where they last were."""
+        inputs, by_last = list(rest), self.by_last.copy()
+        by_last[:, inputs] = 0.0
+        return replace(self, constant=self.constant + self.by_last[:, inputs] @ list(rest.values()), by_last=by_last)
+
 
 def drifting_modes(model: Model, inputs: int) -> Matrix:
     """The projector onto the slow modes that no input moves, such as a drifting ambient.
@@ -42,8 +48,8 @@ def drifting_modes(model: Model, inputs: int) -> Matrix:
     return basis @ np.linalg.pinv(basis, rcond=1e-6)
 
 
-def cheapest_equilibrium(model: Model, inputs: int, drifting: Matrix, weight: Matrix, inertia: float) -> SteadyMap:
-    """For the cost ``(z - reference)' weight (z - reference) + prices' u + inertia |z - last|^2``, with z = [u, y]."""
+def cheapest_equilibrium(model: Model, inputs: int, drifting: Matrix, weight: Matrix, inertia: Vector) -> SteadyMap:
+    """For the cost ``(z - reference)' weight (z - reference) + prices' u + inertia' (z - last)^2``, with z = [u, y]."""
     (outputs, order), B = model.C.shape, model.B[:, :inputs]
     moving, signals = np.eye(order) - drifting, inputs + outputs
     left, values, right = np.linalg.svd(np.hstack([np.eye(order) - moving @ model.A, -B]))
@@ -54,7 +60,7 @@ def cheapest_equilibrium(model: Model, inputs: int, drifting: Matrix, weight: Ma
     particular, free = view @ right[:order].T @ (left / np.maximum(values, 1e-12)).T, view @ right[order:].T
     _, lengths, turn = np.linalg.svd(free[:signals], full_matrices=False)
     free = free @ turn.T / np.maximum(lengths, 1e-9)
-    hessian = 2 * free[:signals].T @ (weight + inertia * np.eye(signals)) @ free[:signals]
+    hessian = 2 * free[:signals].T @ (weight + np.diag(inertia)) @ free[:signals]
     pull = free @ np.linalg.solve(hessian + 1e-18 * np.eye(inputs), free[:signals].T)
     by_target = 2 * pull @ weight
     by_last = 2 * inertia * pull

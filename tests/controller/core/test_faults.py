@@ -280,7 +280,7 @@ def test_an_angle_is_followed_through_its_wrap():
 
 
 def test_a_table_that_is_not_finite_or_of_the_wrong_shape_never_reaches_the_core(design):
-    made = synthesise(design.problem, design.identified)
+    made = synthesise(design)
     for spoil in (lambda table: np.nan * table, lambda table: table[:-1]):
         tables = step_tables(made)
         tables["law"]["rows"] = spoil(tables["law"]["rows"])

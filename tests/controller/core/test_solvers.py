@@ -181,7 +181,7 @@ def scalar_problem(pull, rooms):
     """Minimise (u - pull)^2 / 2 with |u| <= 1 and u <= each room."""
     count, one = len(rooms), np.ones(1)
     program = Program(np.ones((count, 1)), (None,) * count, np.full(count, 10.0), np.eye(1), np.inf * one, 1, 1, True)
-    return program, Instance(-pull * one, one, np.array(rooms), np.zeros(count), -one, one)
+    return program, Instance(-pull * one, one, np.array(rooms), np.zeros(count), -one, one, np.zeros(count))
 
 
 @pytest.mark.parametrize("name", ["native", "ecos", "clarabel", "osqp"])

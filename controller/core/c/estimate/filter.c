@@ -12,7 +12,7 @@
 static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
     const msmpc_sizes *n = &t->n;
     filter->started = filter->at_rest = filter->unsettled = filter->age = 0;
-    filter->change_rate = filter->activity = 0;
+    filter->change_rate = filter->activity = filter->mismatch = 0;
     clear(filter->drive_average, n->inputs + n->disturbances);
     filter->scatter = 1;
     clear(filter->change_average, n->outputs);
@@ -119,11 +119,33 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
         if (sensors->verdict[i] != MSMPC_USED)
             value = scaled_signal(t, i, parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_FORECAST, j), 0));
         if (is_finite(value) && beyond_known_range(t, &s->settings, i, value) < far)
-            filter->drives[n->inputs + j] = value;
+            filter->drives[n->inputs + j] = followed_part(t, j, value);
     }
 }
 
-/* Leave out outliers. A surprise that lasts, or comes early, means instead that the estimate is wrong. */
+/* How far the drives have lately been from their average, and how large the innovations that this may explain. */
+static void follow_activity(const msmpc_tables *t, msmpc_filter_state *filter, const real *innovations) {
+    const real rate = filter->age ? 1 / (real)t->filter.early_steps : 1;
+    filter->activity *= 1 - rate;
+    for (int j = 0; j < t->n.inputs + t->n.disturbances; j++) {
+        filter->drive_average[j] += rate * (filter->drives[j] - filter->drive_average[j]);
+        filter->activity = greater(filter->activity, magnitude(filter->drives[j] - filter->drive_average[j]));
+    }
+    filter->mismatch *= 1 - rate;
+    for (int i = 0; i < t->n.outputs; i++) {
+        const real explained = lesser(magnitude(innovations[i]), t->filter.model_error[i] * filter->activity);
+        filter->mismatch = greater(filter->mismatch, t->filter.mismatch_share * explained / t->filter.deviation[i]);
+    }
+}
+
+/* Whether no plant within the loop's margins makes this innovation of the drives' own activity. Only then may the
+ * filter depart from its steady gain, so a loop that swings by itself is always the linear one that was tuned. */
+static int is_unexplained(const msmpc_tables *t, const msmpc_filter_state *filter, int output, real innovation) {
+    return magnitude(innovation) > t->filter.model_error[output] * filter->activity;
+}
+
+/* Leave out outliers, which jump from the last innovation. A surprise that lasts, or comes early, means instead that
+ * the estimate is wrong. */
 static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const real *innovations) {
     const msmpc_filter_tables *tables = &t->filter;
     msmpc_sensor_state *sensors = &s->memory.sensors;
@@ -136,7 +158,10 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
             const real deviation = root_of(innovation_variance(t, s, i));
             const real bound =
                 early ? tables->early_surprise * deviation : tables->surprise * deviation + tables->surprise_spreads;
-            sensors->surprises[i] = magnitude(innovations[i]) > bound ? fewer(sensors->surprises[i] + 1, OLD_AGE) : 0;
+            const real jump = innovations[i] - (sensors->surprises[i] ? 0 : filter->last_score[i] * deviation);
+            const int surprising = lesser(magnitude(innovations[i]), magnitude(jump)) > bound &&
+                                   is_unexplained(t, filter, i, innovations[i]);
+            sensors->surprises[i] = surprising ? fewer(sensors->surprises[i] + 1, OLD_AGE) : 0;
             any |= sensors->surprises[i] > 0;
             filter->reliability[i] = tables->deviation[i] / deviation;
         }
@@ -156,27 +181,35 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
     }
 }
 
-/* Two large innovations in a row, of one sign, are an upset: a push far beyond the log's noise, which the steady gain
- * would take long to follow. The covariance of a recent push at the inputs is added, as large as they show it to be.
- * What a wrong model could make of the drives' own activity is no upset: a quicker filter would only make it swing. */
+/* Whether a limit on this output lies within a few such innovations of the readings. Their sign says nothing,
+ * since a response may begin the wrong way. */
+static int threatens_limit(const msmpc_tables *t, const msmpc_core_state *s, int output, real innovation) {
+    int threatens = 0;
+    for (int side = 0; side < t->n.sides; side++) {
+        const real *normal = row_of(t->limits.normals, side, t->n.outputs),
+                   push = magnitude(normal[output] * innovation);
+        const real value = inner_product(normal, s->memory.filter.readings, t->n.outputs);
+        threatens |= push > 0 && value + t->filter.upset_reach * push > side_bound_at(t, &s->settings, side, 0);
+    }
+    return threatens;
+}
+
+/* Two large innovations in a row near a limit are an upset: a push far beyond the log's noise, which the steady gain
+ * would take too long to follow. The covariance of a recent push at the inputs is added, as large as they show it. */
 static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real *innovations) {
     msmpc_filter_state *filter = &s->memory.filter;
     const real bound = t->filter.upset_deviations * root_of(greater(filter->scatter, 1));
-    const real rate = filter->age ? 1 / (real)t->filter.early_steps : 1;
-    real size = 0;
-    filter->activity *= 1 - rate;
-    for (int j = 0; j < t->n.inputs + t->n.disturbances; j++) {
-        filter->drive_average[j] += rate * (filter->drives[j] - filter->drive_average[j]);
-        filter->activity = greater(filter->activity, magnitude(filter->drives[j] - filter->drive_average[j]));
-    }
+    real size = 0, square = 0;
     for (int i = 0; i < t->n.outputs; i++) {
         const int used = s->memory.sensors.verdict[i] == MSMPC_USED;
         const real score = used ? innovations[i] * filter->reliability[i] / t->filter.deviation[i] : 0;
-        const int unexplained = magnitude(innovations[i]) > t->filter.model_error[i] * filter->activity;
-        if (unexplained && magnitude(score) > bound && score * filter->last_score[i] > bound * magnitude(score) / 2)
+        if (magnitude(score) > bound && score * filter->last_score[i] > bound * magnitude(score) / 2 &&
+            is_unexplained(t, filter, i, innovations[i]) && threatens_limit(t, s, i, innovations[i]))
             size = greater(size, innovations[i] * innovations[i] / t->filter.upset_shows[i]);
         filter->last_score[i] = score;
+        square += score * score;
     }
+    filter->scatter += t->filter.scatter_rate * (square / (real)t->n.outputs - filter->scatter);
     if (size > 0) add_to_prior(t, s, size, t->filter.upset);
 }
 
@@ -189,6 +222,7 @@ static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     for (int j = 0; j < n->inputs; j++) filter->drives[j] = scaled_input(t, j, s->memory.inputs.acted[j]);
     predict_estimate(t, filter);
     check_plausibility(t, s, innovations);
+    if (filter->started) follow_activity(t, filter, innovations);
     if (filter->started) check_surprises(t, s, innovations);
     if (filter->started && t->filter.upset_deviations > 0) detect_upset(t, s, innovations);
     for (int i = 0; i < n->outputs; i++) {

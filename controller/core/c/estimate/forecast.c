@@ -24,12 +24,14 @@ static int has_forecast(const msmpc_tables *t, const msmpc_settings *settings, i
     return settings->length[parameter] ? settings->length[parameter] > 1 : is_finite(settings->value[parameter]);
 }
 
-/* As it was given, but within what a reading could be. */
+/* Far outside the log a disturbance's effect is not known, and feed-forward stops following it. */
+static real followed_part(const msmpc_tables *t, int j, real value) {
+    return clip(value, t->sensors.followed[j], row_of(t->sensors.followed, 1, t->n.disturbances)[j]);
+}
+
 static real forecast_at(const msmpc_tables *t, const msmpc_settings *settings, int j, int step) {
-    const int i = t->n.outputs + j;
     const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_FORECAST, j), step);
-    return clip(scaled_signal(t, i, raw), t->sensors.low[i] - t->sensors.implausible,
-                t->sensors.high[i] + t->sensors.implausible);
+    return followed_part(t, j, scaled_signal(t, t->n.outputs + j, raw));
 }
 
 /* Set s->work.final_drives, and each step's difference from them: by disturbance, then by step. */

@@ -4,18 +4,25 @@
 
 #define COARSEST R(3.4641016151377544) /* sqrt(12) standard deviations: no coarser sensor gives the log's noise */
 #define LONGEST_STUCK 1000000
+#define SWINGS 5 /* that are counted; all but one of them make a limit cycle */
 
 static void reset_health(const msmpc_tables *t, msmpc_health_state *health) {
     const msmpc_sizes *n = &t->n;
     health->count = health->drifted = health->suffering = health->worst = health->biased = 0;
     health->mismatch = health->quick_error = health->slow_error = health->poor_share = 0;
     fill(health->squares, 1, n->outputs + 1);
+    clear(health->gap, n->order);
     clear(health->bias, n->outputs);
     clear(health->regressor, 1 + n->estimates + n->inputs + n->disturbances);
     fill(health->resolution, COARSEST, n->outputs);
     fill(health->last, UNKNOWN, n->outputs);
     fill(health->last_aim, UNKNOWN, n->outputs);
-    for (int i = 0; i < n->outputs; i++) health->stuck_steps[i] = health->frozen[i] = 0;
+    clear(health->peak, n->outputs);
+    clear(health->last_peak, n->outputs);
+    for (int i = 0; i < n->outputs; i++) {
+        health->stuck_steps[i] = health->frozen[i] = 0;
+        health->swings[i] = health->swing_steps[i] = health->swing_length[i] = 0;
+    }
 }
 
 /* A reading is frozen if it repeats exactly while its prediction moves away by more than noise and resolution explain.
@@ -67,6 +74,21 @@ static void give_verdict(const msmpc_tables *t, msmpc_core_state *s) {
 
 static void follow(real *mean, real value, real rate) { *mean += rate * (value - *mean); }
 
+/* The running filter is tuned for more than the log's noise. The log is compared with the innovations that the
+ * surrogate's own filter would have, which follow from the gap between the two. */
+static void follow_own_filter(const msmpc_tables *t, msmpc_core_state *s, real *innovations) {
+    const msmpc_sizes *n = &t->n;
+    const real *estimate = s->memory.filter.estimate;
+    real *gap = s->memory.health.gap, *last = scratch(t, s, 1);
+    combine(innovations, gap, t->health.own_innovation, n->order, n->outputs);
+    for (int i = 0; i < n->outputs; i++)
+        innovations[i] += (n->carried > n->order ? estimate[n->order + i] : 0) + estimate[n->carried + i];
+    copy(last, gap, n->order);
+    copy(last + n->order, estimate + n->carried, n->outputs);
+    combine(gap, last, t->health.own_advance, n->order + n->outputs, n->order);
+    if (!is_finite(dot(gap, gap, n->order))) clear(gap, n->order);
+}
+
 static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_health_tables *tables = &t->health;
@@ -75,11 +97,11 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     const int judged = (real)filter->age + 1 > filter->quiet_steps;
     real *normalised = scratch(t, s, 0), *whitened = scratch(t, s, 1), square = 0;
     int all = judged;
+    follow_own_filter(t, s, normalised);
     for (int i = 0; i < n->outputs; i++) {
         all &= s->memory.sensors.verdict[i] == MSMPC_USED;
         if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
-        const real bias = n->carried > n->order ? filter->estimate[n->order + i] : 0;
-        const real innovation = (bias + filter->estimate[n->carried + i]) / tables->deviation[i];
+        const real innovation = normalised[i] / tables->deviation[i];
         watch_reading(t, s, i, judged ? innovation : health->stuck_bias[i]);
         if (!judged) continue;
         const real coarse = root_of(1 + health->resolution[i] * health->resolution[i] / 6);
@@ -102,26 +124,51 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     give_verdict(t, s);
 }
 
-/* Control suffers when, on most recent steps, a limit is violated or a tracked output is far from its target, and that
- * distance is not shrinking. A new set-point starts the comparison afresh. */
+/* Whether an output swings about its target and does not calm down. `error` is in tolerances, with its sign.
+ * A swing ends when the error passes the tolerance on the other side, so the period may be of any length. */
+static int is_swinging(const msmpc_tables *t, msmpc_health_state *health, int i, real error) {
+    real *peak = &health->peak[i];
+    health->swing_steps[i] = fewer(health->swing_steps[i] + 1, LONGEST_STUCK);
+    if (magnitude(error) > 1 && error * *peak < 0) {
+        const int sustained = magnitude(*peak) > t->health.progress * t->health.progress * health->last_peak[i];
+        health->swings[i] =
+            sustained ? fewer(health->swings[i] + 1, SWINGS) : health->swings[i] - (health->swings[i] > 0);
+        health->last_peak[i] = magnitude(*peak);
+        health->swing_length[i] = health->swing_steps[i];
+        health->swing_steps[i] = 0;
+        *peak = error;
+    } else if (magnitude(error) > greater(magnitude(*peak), 1)) {
+        *peak = error;
+    }
+    if (health->swing_steps[i] > 3 * health->swing_length[i] + 3) health->swings[i] = 0;
+    return health->swings[i] >= SWINGS - 1;
+}
+
+/* Control suffers when, on most recent steps, a limit is violated, or a tracked output swings about its target, or is
+ * far from it and not getting nearer. A new set-point starts the comparison afresh. */
 static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_health_tables *tables = &t->health;
     msmpc_health_state *health = &s->memory.health;
     real error = 0;
-    int violated = 0, new_aim = 0;
-    for (int i = 0; i < t->n.limits; i++) violated |= s->memory.margins.verdict[i] == MSMPC_VIOLATED;
+    int poor = 0, new_aim = 0;
+    for (int i = 0; i < t->n.limits; i++) poor |= s->memory.margins.verdict[i] == MSMPC_VIOLATED;
     for (int i = 0; i < t->n.outputs && s->work.solved; i++) {
         const real aim = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_SETPOINT, i), 0);
         const real target = scaled_signal(t, i, s->work.aim[t->n.inputs + i]);
-        new_aim |= aim != health->last_aim[i];
+        if (aim != health->last_aim[i]) {
+            new_aim = 1;
+            health->swings[i] = 0;
+        }
         health->last_aim[i] = aim;
-        if (s->memory.sensors.verdict[i] == MSMPC_USED)
-            error = greater(error, magnitude(s->memory.filter.readings[i] - target) / tables->tolerance[i]);
+        if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
+        const real own = (s->memory.filter.readings[i] - target) / tables->tolerance[i];
+        error = greater(error, magnitude(own));
+        poor |= is_swinging(t, health, i, own);
     }
     follow(&health->quick_error, error, tables->quick_rate);
     follow(&health->slow_error, error, tables->slow_rate);
     if (new_aim) health->slow_error = greater(health->slow_error, 2 * error);
-    const int stalled = error > 1 && health->quick_error > tables->progress * health->slow_error;
-    follow(&health->poor_share, violated || stalled ? 1 : 0, tables->slow_rate);
+    poor |= error > 1 && health->quick_error > tables->progress * health->slow_error;
+    follow(&health->poor_share, poor ? 1 : 0, tables->slow_rate);
     report(s, &health->suffering, health->poor_share > (health->suffering ? tables->recovered : 1) / 2);
 }

@@ -1,8 +1,10 @@
 /* From the estimate, the target and the parameters to this step's instance of the cone program. */
 #include "../step.h"
 
-/* Indirect feedback: the error that noise would have left under the feedback that holds the limits. Rows that are
- * pressed on all along the horizon apply to the prediction less this error, so noise does not make them bind. */
+#define BROKEN BY_PRECISION(1e-4, 1e-2) /* a row that is violated by less may merely bind */
+
+/* Indirect feedback: the error that noise would have left under the feedback that holds the limits. The rows apply
+ * to the prediction less this error, so ordinary noise does not make them bind. */
 static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *error = s->memory.law.error, *last = scratch(t, s, 0), *news = scratch(t, s, 1);
@@ -35,74 +37,11 @@ static void add_knowns(const msmpc_tables *t, msmpc_core_state *s) {
     accumulate(known, s->work.final_drives, law->by_disturbance, n->disturbances, n->knowns);
     accumulate(known, previous, law->by_previous, n->inputs, n->knowns);
     accumulate(known, remainder, law->by_remainder, n->levels ? n->inputs : 0, n->knowns);
-    accumulate(known, s->memory.law.target, law->by_target, n->targets, n->knowns);
+    accumulate(known, s->work.pivot, law->by_target, n->targets, n->knowns);
 }
 
 static int knowns_used(const msmpc_tables *t, const msmpc_core_state *s) {
     return t->n.knowns - (s->memory.forecast.forecasting ? 0 : t->n.forecasts);
-}
-
-/* In the loop law a set-point counts only as far as the output's own tightened limits let it. */
-static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step) {
-    real aim = setpoint_at(t, &s->settings, output, step);
-    for (int i = 0; i < 2 && t->target.steady; i++) {
-        const int side = t->sensors.own_sides[i * t->n.outputs + output];
-        if (side < 0) continue;
-        const real sign = t->limits.sign[side];
-        const real change =
-            side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, t->n.horizon);
-        aim = sign * lesser(sign * aim, s->work.side_room[side] + change);
-    }
-    return aim;
-}
-
-static int is_reference_moving(const msmpc_tables *t, const msmpc_settings *settings, int output) {
-    int moving = settings->length[msmpc_core_parameter(t, MSMPC_SETPOINT, output)];
-    for (int i = 0; i < 2; i++) {
-        const int side = t->sensors.own_sides[i * t->n.outputs + output];
-        if (side >= 0) moving |= settings->length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
-    }
-    return moving != 0;
-}
-
-/* Add to the gradient a cost that has these slopes in the signals of a table. */
-static void add_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *table, real *slopes, int count) {
-    real *change = s->plan_solver.direction;
-    fill(slopes + count, 0, padded(count) - count);
-    dots(change, row_of(table, t->n.knowns, count), padded(count), t->n.variables, slopes, count);
-    add(s->plan_instance.gradient, 1, change, t->n.variables);
-}
-
-/* The cost's linear terms in the predicted signals: prices, and how far each step's reference is from the last. */
-static void add_previews(const msmpc_tables *t, msmpc_core_state *s) {
-    const msmpc_sizes *n = &t->n;
-    const msmpc_law_tables *law = &t->law;
-    const int horizon = n->horizon, planned = n->inputs * horizon, predicted = n->outputs * horizon;
-    real *slope = s->work.signals, *on_inputs = scratch(t, s, 0), *on_outputs = scratch(t, s, 1);
-    clear(on_inputs, n->inputs);
-    clear(on_outputs, n->outputs);
-    add_target_prices(t, s, on_inputs, on_outputs);
-    int any = t->target.priced;
-    for (int j = 0; j < n->inputs; j++) any |= s->settings.length[msmpc_core_parameter(t, MSMPC_TARGET, j)];
-    for (int j = 0; j < n->inputs && any; j++) {
-        const int target = msmpc_core_parameter(t, MSMPC_TARGET, j), price = msmpc_core_parameter(t, MSMPC_PRICE, j);
-        const real last = scaled_input(t, j, parameter_at(&s->settings, target, horizon - 1));
-        for (int k = 0; k < horizon; k++)
-            slope[j * horizon + k] =
-                on_inputs[j] + law->price_weight[j] * parameter_at(&s->settings, price, k) -
-                law->input_weight[j] * (scaled_input(t, j, parameter_at(&s->settings, target, k)) - last);
-    }
-    if (any) add_slopes(t, s, law->inputs, slope, planned);
-    any = t->target.priced;
-    for (int i = 0; i < n->outputs; i++) {
-        const int moving = law->output_weight[i] > 0 && is_reference_moving(t, &s->settings, i);
-        const real last = moving ? reference_at(t, s, i, horizon) : 0;
-        for (int k = 0; k < horizon; k++)
-            slope[i * horizon + k] =
-                on_outputs[i] - (moving ? law->output_weight[i] * (reference_at(t, s, i, k + 1) - last) : 0);
-        any |= moving;
-    }
-    if (any) add_slopes(t, s, law->outputs, slope, predicted);
 }
 
 static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
@@ -120,6 +59,7 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
     real *room = s->plan_instance.room, *error = s->work.signals, bound = 0;
+    const real ordinary = greater(s->memory.filter.mismatch, 1);
     combine(room, s->work.known, law->rows, knowns_used(t, s), n->rows);
     combine(error, s->memory.law.error, law->error_rows, n->errors, n->rows);
     for (int row = 0, last_side = -1; row < n->rows; row++) {
@@ -127,13 +67,42 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
         const int previewed = s->settings.length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
         const real floor = s->plan_instance.floor[row] = s->work.floor[group];
         if (side != last_side || previewed) bound = side_bound_at(t, &s->settings, side, law->row_steps[row]);
-        for (int k = law->row_steps[row] + 1; previewed && k <= law->row_steps[n->rows + row]; k++)
+        for (int k = law->row_steps[row] + 1; k <= law->row_steps[n->rows + row] && k < previewed; k++)
             bound = lesser(bound, side_bound_at(t, &s->settings, side, k));
         last_side = side;
         real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
-        if (s->work.target_slack) right = greater(right, s->work.side_bound[side] + root_of(floor));
-        room[row] =
-            right + law->funnel[row] + clip(error[row], -law->error_room[row], law->error_room[row]) - room[row];
+        if (s->work.target_slack)
+            right = greater(right, s->work.side_bound[side] + root_of(floor));
+        else
+            right += law->leeway[row];
+        const real most = ordinary * law->error_room[row];
+        room[row] = right + law->cone_room[row] + clip(error[row], -most, most) - room[row];
+    }
+}
+
+/* The price of slack. It is low, so that the input does not fight violations that it can hardly change. Two things
+ * raise it, so that a limit which can be kept is never given up: the pull of a far reference, and another limit that
+ * is going to be broken later on. */
+static void fill_surcharges(const msmpc_tables *t, msmpc_core_state *s) {
+    const int yielding = s->settings.previews ? s->memory.law.yielding - 1 : -1;
+    const real factor = 1 + t->law.pull_price[0] * s->work.pull;
+    for (int row = 0; row < t->n.rows; row++) {
+        const real own = yielding < 0 || t->law.row_side[row] == yielding ? factor : factor * t->law.emphasis;
+        s->plan_instance.surcharge[row] = lesser(own, t->law.most_surcharge) - 1;
+    }
+}
+
+/* Of the sides that this plan breaks, note the one that it breaks last. */
+static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_program *p = &t->plan_program;
+    s->memory.law.yielding = 0;
+    if (s->work.solved != 1 || !t->target.steady) return;
+    for (int row = 0, latest = 0; row < t->n.rows; row++) {
+        if (t->law.row_steps[row] <= latest) continue;
+        const real value = inner_product(row_of(p->normals, row, p->size), s->work.known + t->n.knowns, p->reach[row]);
+        if (value + root_of(s->plan_instance.floor[row]) - s->plan_instance.room[row] < BROKEN) continue;
+        latest = t->law.row_steps[row];
+        s->memory.law.yielding = t->law.row_side[row] + 1;
     }
 }
 
@@ -186,10 +155,12 @@ static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     fill_backoff(t, s);
     find_target(t, s);
     if (n->knots) schedule_by_target(t, s);
+    find_pivot(t, s);
     add_knowns(t, s);
     copy(s->plan_instance.known, s->work.known, t->plan_program.knowns);
     fill_gradient(t, s);
     fill_rows(t, s);
+    if (t->target.steady) fill_surcharges(t, s);
     fill_lines(t, s);
 }
 

@@ -41,10 +41,14 @@ static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, in
     }
 }
 
-/* Raw, so many steps from now. Beyond the horizon, its last step counts. */
+/* Raw, so many steps from now. A preview's last entry holds. */
 static real parameter_at(const msmpc_settings *settings, int parameter, int step) {
     const int length = settings->length[parameter];
     return length ? settings->preview[parameter][fewer(step, length - 1)] : settings->value[parameter];
+}
+
+static real input_target_at(const msmpc_tables *t, const msmpc_settings *settings, int input, int step) {
+    return scaled_input(t, input, parameter_at(settings, msmpc_core_parameter(t, MSMPC_TARGET, input), step));
 }
 
 /* b in `normal'y <= b`. A limit that is out of all reach is kept where it costs the solver no digits. */

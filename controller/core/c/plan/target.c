@@ -1,7 +1,7 @@
 /* The steady-state target: the equilibrium of the surrogate that costs least within the tightened limits.
  *
- * It is for the parameters at the end of the horizon. Where limits conflict, the penalties rank them by priority.
- * The plan law has no such target: its references are the set-points themselves.
+ * It is for the present parameters, so nothing that a preview foretells can act through it. Where limits conflict, the
+ * penalties rank them by priority. The plan law has no such target: its references are the set-points themselves.
  */
 #include "../step.h"
 
@@ -14,13 +14,17 @@ static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int i
     return t->law.price_weight[input] * total / (real)steps;
 }
 
+/* Without the part of the last reading that is taken to be noise. */
+static real filtered_output(const msmpc_tables *t, const msmpc_core_state *s, int output) {
+    const real *estimate = s->memory.filter.estimate;
+    return dot(row_of(t->filter.measure, output, t->n.estimates), estimate, t->n.estimates) -
+           estimate[t->n.carried + output];
+}
+
 /* For a bumpless transfer from track: the target starts where the plant is, and eases to the set-point. */
 static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
-    const real *estimate = s->memory.filter.estimate;
     for (int i = 0; i < t->n.outputs && t->target.steady; i++) {
-        const real now =
-            dot(row_of(t->filter.measure, i, t->n.estimates), estimate, t->n.estimates) - estimate[t->n.carried + i];
-        const real way = now - setpoint_at(t, &s->settings, i, 0);
+        const real way = filtered_output(t, s, i) - setpoint_at(t, &s->settings, i, 0);
         s->memory.law.transfer[i] =
             t->target.transfer_decay[0] * clip(way, -t->sensors.implausible, t->sensors.implausible);
     }
@@ -34,27 +38,20 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     real *target = s->memory.law.target, *last = scratch(t, s, 0), *reference = s->work.signals;
     for (int j = 0; j < n->inputs; j++) {
         last[j] = s->memory.law.aimed ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
-        reference[j] =
-            scaled_input(t, j, parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_TARGET, j), n->horizon - 1));
+        reference[j] = input_target_at(t, &s->settings, j, 0);
         reference[n->inputs + n->outputs + j] = steady_price(t, s, j);
     }
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
         last[at] =
             s->memory.law.aimed ? target[at] : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
-        reference[at] = setpoint_at(t, &s->settings, i, n->horizon) + s->memory.law.transfer[i];
+        reference[at] = setpoint_at(t, &s->settings, i, 0) + s->memory.law.transfer[i];
         s->memory.law.transfer[i] *= magnitude(s->memory.law.transfer[i]) > EPSILON ? tables->transfer_decay[0] : 0;
     }
     assign(target, 1, tables->constant, n->targets);
     accumulate(target, estimate, tables->by_estimate, n->estimates, n->targets);
-    accumulate(target, s->work.final_drives, tables->by_disturbance, n->disturbances, n->targets);
+    accumulate(target, s->memory.filter.drives + n->inputs, tables->by_disturbance, n->disturbances, n->targets);
     accumulate(target, reference, tables->by_reference, 2 * n->inputs + n->outputs, n->targets);
     accumulate(target, last, tables->by_last, n->inputs + n->outputs, n->targets);
-}
-
-static real inner_product(const real *a, const real *b, int length) {
-    real total = 0;
-    for (int i = 0; i < length; i++) total += a[i] * b[i];
-    return total;
 }
 
 /* Each side's bound on the steady mean. Two sides that leave no room between them meet half way. */
@@ -63,8 +60,8 @@ static void fill_side_room(const msmpc_tables *t, msmpc_core_state *s) {
     for (int side = 0; side < t->n.sides; side++) {
         const int limit = t->limits.limit[side];
         const real *dither_gain = row_of(t->backoff.dither_gain, limit, t->n.inputs);
-        room[side] = side_bound_at(t, &s->settings, side, t->n.horizon) - s->work.beside[limit] -
-                     root_of(s->work.floor[limit]) - s->memory.margins.margin[limit];
+        room[side] = side_bound_at(t, &s->settings, side, 0) - s->work.beside[limit] - root_of(s->work.floor[limit]) -
+                     s->memory.margins.margin[limit];
         s->work.side_bound[side] = room[side];
         room[side] -= dot(dither_gain, s->settings.dither_peak, t->n.inputs);
     }
@@ -85,8 +82,8 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
         in->room[side] =
             s->work.side_room[side] - inner_product(row_of(t->limits.normals, side, n->outputs), outputs, n->outputs);
     for (int j = 0; j < n->inputs; j++) {
-        const int last = (j + 1) * n->horizon - 1, manual = is_finite(s->settings.manual[j]);
-        const real low = scaled_input(t, j, s->work.low[last]), high = scaled_input(t, j, s->work.high[last]);
+        const int manual = is_finite(s->settings.manual[j]), at = j * n->horizon + (manual ? n->horizon - 1 : 0);
+        const real low = scaled_input(t, j, s->work.low[at]), high = scaled_input(t, j, s->work.high[at]);
         const real reserve = manual ? 0 : lesser(t->target.reserve[j], (high - low) / 4);
         in->low[j] = low + reserve - inputs[j];
         in->high[j] = high - reserve - inputs[j];
@@ -99,39 +96,65 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
     in->lines_used = n->inputs + n->facets;
 }
 
-/* Set s->memory.law.target. A limit that it has to break is relaxed that far for the plan too, in s->work.side_bound.
+/* Whether the bounds of the inputs have a say in the target. An unstable plant must go to such a target all the same,
+ * since it can be held nowhere else. */
+static int is_forced(const msmpc_tables *t, const msmpc_core_state *s) {
+    const real *multipliers = s->target_solver.multipliers + t->target_program.first_line;
+    int forced = 0;
+    for (int line = 0; line < t->target_program.lines; line++) forced |= multipliers[line] != 0;
+    return forced && !(t->target.reserve[0] > 0);
+}
+
+/* Set s->memory.law.target, and how the plan is to take it.
+ *
+ * A steady state that the bounds force is a forecast, and no wish. So the plan never aims at it beyond where the plant
+ * already is: an output on its way from the set-point to that state is held where it stands, and a limit that the state
+ * breaks is relaxed only as far as the plant breaks it now. Both keep the inputs at their bounds.
  */
 static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
-    real *target = s->memory.law.target;
+    real *target = s->memory.law.target, *outputs = target + n->inputs, *now = scratch(t, s, 2);
     free_target(t, s);
     s->work.target_slack = 0;
     if (!t->target.steady) return;
+    copy(s->work.shortfall, outputs, n->outputs);
     fill_side_room(t, s);
     fill_target_instance(t, s);
     const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, t->small_budget);
     s->memory.law.aimed = outcome <= MSMPC_SOLVED_WITH_SLACK;
     if (s->memory.law.aimed) accumulate(target, s->target_solver.plan, t->target.by_variable, n->inputs, n->targets);
+    const int forced = s->memory.law.aimed && is_forced(t, s);
+    for (int i = 0; i < n->outputs; i++) {
+        const real wish = reference_at(t, s, i, 0);
+        now[i] = forced ? filtered_output(t, s, i) : outputs[i];
+        s->work.held_back[i] = t->law.output_weight[i] > 0 ? between(now[i], wish, outputs[i]) - outputs[i] : 0;
+        s->work.shortfall[i] =
+            outputs[i] + s->work.held_back[i] - s->work.shortfall[i] - (wish - setpoint_at(t, &s->settings, i, 0));
+    }
     for (int side = 0; side < n->sides; side++) {
-        const real value = inner_product(row_of(t->limits.normals, side, n->outputs), target + n->inputs, n->outputs);
+        const real *normal = row_of(t->limits.normals, side, n->outputs),
+                   value = inner_product(normal, outputs, n->outputs);
         const int broken = value > s->work.side_bound[side] + BY_PRECISION(1e-7, 1e-3) * (1 + magnitude(value));
-        s->work.side_bound[side] = broken ? value : -UNBOUNDED;
+        s->work.side_bound[side] = broken ? lesser(value, inner_product(normal, now, n->outputs)) : -UNBOUNDED;
         s->work.target_slack |= broken;
     }
 }
 
 /* The economic cost, rotated about the target. What the steady price is worth in the steady state is already in the
- * target, except where it presses on a bound or a limit: that part is the target's multipliers. */
+ * target, except where it presses on a bound or a limit: that part is the target's multipliers. A set-point or another
+ * limit may press there too, and far harder, so no more of them is taken than the prices can explain. */
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
     const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + t->target_program.first_line;
     const real scale = t->target.price_scale[0];
+    real most = 0;
     if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
-    for (int row = 0; row < t->target_program.rows; row++)
-        if (magnitude(multipliers[row]) >= t->target_program.penalty[row]) return;
+    for (int j = 0; j < n->inputs; j++) most += t->target.price_leverage * magnitude(steady_price(t, s, j));
     for (int side = 0; side < n->sides; side++)
-        add(on_outputs, -scale * multipliers[side], row_of(t->limits.normals, side, n->outputs), n->outputs);
-    for (int j = 0; j < n->inputs; j++) on_inputs[j] -= scale * of_lines[j] + steady_price(t, s, j);
+        add(on_outputs, -lesser(scale * multipliers[side], most), row_of(t->limits.normals, side, n->outputs),
+            n->outputs);
+    for (int j = 0; j < n->inputs; j++) on_inputs[j] -= clip(scale * of_lines[j], -most, most) + steady_price(t, s, j);
     for (int f = 0; f < n->facets; f++)
-        add(on_inputs, -scale * of_lines[n->inputs + f], row_of(t->target.facets, f, n->inputs), n->inputs);
+        add(on_inputs, -lesser(scale * of_lines[n->inputs + f], most), row_of(t->target.facets, f, n->inputs),
+            n->inputs);
 }

@@ -22,8 +22,9 @@ static void store_multipliers(msmpc_solver *w) {
 }
 
 /* The row is held at the bound that has this sign. */
-static void fill_slot(const msmpc_program *p, msmpc_solver *w, int slot, int row, real sign, real multiplier) {
-    const real cap = cap_of(p, w, row);
+static void fill_slot(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int slot, int row, real sign,
+                      real multiplier) {
+    const real cap = cap_of(p, in, w, row);
     w->working[slot] = row;
     w->held_multipliers[slot] = multiplier;
     w->held_low[slot] = sign > 0 ? 0 : -cap;
@@ -32,8 +33,9 @@ static void fill_slot(const msmpc_program *p, msmpc_solver *w, int slot, int row
 }
 
 /* Put the row just resolved in the working set. */
-static void hold(const msmpc_program *p, msmpc_solver *w, int row, real sign, real schur, int extent) {
-    fill_slot(p, w, w->held, row, sign, w->multipliers[row]);
+static void hold(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real sign, real schur,
+                 int extent) {
+    fill_slot(p, in, w, w->held, row, sign, w->multipliers[row]);
     hold_row(p, w, schur, extent);
 }
 
@@ -51,7 +53,7 @@ static real release(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
 }
 
 static void cap_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    place_row(p, in, w, row, w->multipliers[row] > 0 ? cap_of(p, w, row) : -cap_of(p, w, row));
+    place_row(p, in, w, row, w->multipliers[row] > 0 ? cap_of(p, in, w, row) : -cap_of(p, in, w, row));
 }
 
 /* Factorise afresh, with each row whose multiplier is between its bounds in the working set. Rows that involve only
@@ -71,14 +73,14 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     for (int i = 0; i < count; i++) {
         const int row = w->guessed[i], extent = p->reach[row];
         const real multiplier = w->multipliers[row];
-        if (magnitude(multiplier) >= cap_of(p, w, row)) {
+        if (magnitude(multiplier) >= cap_of(p, in, w, row)) {
             cap_row(p, in, w, row);
             continue;
         }
         const real schur = resolve_row(p, w, row, extent);
         const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->held));
         if (is_independent(p, w, row, schur, GUESS_CONDITION / growth))
-            hold(p, w, row, multiplier, schur, extent);
+            hold(p, in, w, row, multiplier, schur, extent);
         else
             w->multipliers[row] = 0;
     }
@@ -90,8 +92,8 @@ static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
         if (w->multipliers[row] != 0) cap_row(p, in, w, row);
     for (int slot = 0; slot < w->held; slot++) {
         const int row = w->working[slot];
-        const real cap = cap_of(p, w, row);
-        fill_slot(p, w, slot, row, w->held_high[slot], clip(w->held_multipliers[slot], -cap, cap));
+        const real cap = cap_of(p, in, w, row);
+        fill_slot(p, in, w, slot, row, w->held_high[slot], clip(w->held_multipliers[slot], -cap, cap));
     }
     store_multipliers(w);
 }
@@ -173,7 +175,7 @@ static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
 /* Move a violated row's multiplier off its bound until the row is tight or the multiplier reaches its other bound. */
 static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
     const real value = w->values[row], sign = value > w->most[row] ? 1 : -1;
-    const real side = w->multipliers[row] != 0 ? -sign : sign, last = side == sign ? sign * cap_of(p, w, row) : 0;
+    const real side = w->multipliers[row] != 0 ? -sign : sign, last = side == sign ? sign * cap_of(p, in, w, row) : 0;
     real excess = sign > 0 ? value - w->most[row] : w->least[row] - value;
     real schur = resolve_row(p, w, row, p->size);
     for (;;) { /* each pass but the last makes the working set smaller */
@@ -190,7 +192,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
         w->multipliers[row] += sign * first.length;
         if (first.slot < 0) {
             if (to_tight < to_last)
-                hold(p, w, row, side, schur, p->size);
+                hold(p, in, w, row, side, schur, p->size);
             else
                 place_row(p, in, w, row, last);
             return;

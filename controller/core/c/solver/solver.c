@@ -144,7 +144,7 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     }
     begin_stage(w, w->stage + 1, w->boost * RAISE);
     for (int row = 0; row < p->chances; row++)
-        if (is_capped(w, row)) w->multipliers[row] = cap_of(p, w, row);
+        if (is_capped(w, row)) w->multipliers[row] = cap_of(p, in, w, row);
     return MSMPC_UNFINISHED;
 }
 

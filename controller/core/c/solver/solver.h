@@ -27,8 +27,8 @@ static inline real bound_of(const msmpc_program *p, const msmpc_instance *in, co
 }
 
 /* The largest size of a row's multiplier. */
-static inline real cap_of(const msmpc_program *p, const msmpc_solver *w, int row) {
-    return row < p->first_line ? w->boost * p->penalty[row] : p->penalty[row];
+static inline real cap_of(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row) {
+    return row < p->first_line ? w->boost * (1 + in->surcharge[row]) * p->penalty[row] : p->penalty[row];
 }
 
 static void start_basis(const msmpc_program *p, msmpc_solver *w);

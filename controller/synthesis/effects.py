@@ -1,0 +1,126 @@
+"""What the log says clearly of each drive's effect on each output, and a model that relies on nothing else."""
+
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+from numpy.typing import NDArray
+
+from controller.arrays import Matrix, Vector, spectral_radius
+from controller.identify.linear import observability
+from controller.identify.model import Identified, Model
+from controller.identify.predictors.propagated import impulse_derivatives
+from controller.synthesis import constants
+from controller.synthesis.laws.riccati import stationary
+from controller.synthesis.tuning import Pairs, Reliance
+
+_STABLE = 1 - 1e-6
+_BEGUN = 0.5  # of a step response's steepest slope
+
+
+def step_responses(model: Model, steps: int) -> Matrix:
+    """As (steps, outputs, drives). An unstable plant's own growth is taken out, since a loop never lets it happen."""
+    growth = max(spectral_radius(model.A), 1.0)
+    impulses = observability(model.A / growth, model.C, steps) @ model.B
+    return np.array(list(accumulate(impulses, lambda total, impulse: total / growth + impulse)))
+
+
+def reliance_on(identified: Identified, tracked: Vector, inputs: int, firm: bool) -> Reliance:
+    """``tracked`` has each output's weight. Only a nonlinear model's linear fit is judged, so it keeps every gain."""
+    clear = clarity(identified)
+    reach = tuple(feedforward_reach(clear, inputs).round(2).tolist())
+    if identified.nonlinear is not None:
+        return Reliance((), (), reach, firm)
+    return Reliance(unclear_pairs(clear, inputs), fading_pairs(identified, tracked, inputs), reach, firm)
+
+
+def clarity(identified: Identified) -> Matrix:
+    """For each output and drive, the step response in its own standard deviations, at the step where that is most."""
+    model, jacobian, steps = identified.model, identified.jacobian, span(identified)
+    if jacobian is None:
+        return np.full(identified.delays.shape, np.inf)
+    mean = np.cumsum(observability(model.A, model.C, steps) @ model.B, axis=0)
+    changes = accumulate(impulse_derivatives(model, jacobian, steps))
+    deviation = np.array([np.linalg.norm(change, axis=0) for change in changes])
+    return np.max(np.abs(mean) / (deviation + 1e-12), axis=0)
+
+
+def unclear_pairs(clear: Matrix, inputs: int) -> Pairs:
+    """The effects of inputs that may be mere noise. An output keeps its clearest input, without which it has none."""
+    own = clear[:, :inputs]
+    return _pairs((own < constants.CLEAR) & (own < own.max(axis=1, keepdims=True)))
+
+
+def fading_pairs(identified: Identified, tracked: Vector, inputs: int) -> Pairs:
+    """The effects that fade to a steady gain which may be mere noise, as on a level that another controller holds.
+
+    An output with a set-point keeps its clearest gain, without which it could not be held there.
+    """
+    model, jacobian = identified.model, identified.jacobian
+    if jacobian is None or spectral_radius(model.A) > _STABLE:
+        return ()
+    inverse = np.linalg.inv(np.eye(len(model.A)) - model.A)
+    seen, states = model.C @ inverse, inverse @ model.B[:, :inputs]
+    changes = jacobian.C @ states + seen @ (jacobian.A @ states + jacobian.B[..., :inputs])
+    gains, peaks = np.abs(model.C @ states), np.abs(step_responses(model, span(identified))[..., :inputs]).max(axis=0)
+    clear = gains / (np.linalg.norm(changes, axis=0) + 1e-12)
+    needed = (tracked[:, None] > 0) & (clear == clear.max(axis=1, keepdims=True))
+    return _pairs((clear < constants.CLEAR) & (gains < peaks / 2) & ~needed)
+
+
+def _pairs(chosen: NDArray[np.bool_]) -> Pairs:
+    return tuple((output, drive) for output, drive in np.argwhere(chosen).tolist())
+
+
+def marked(pairs: Pairs, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    """The pairs as a mask over outputs and drives."""
+    mask = np.zeros(shape, bool)
+    for pair in pairs:
+        mask[pair] = True
+    return mask
+
+
+def feedforward_reach(clear: Matrix, inputs: int) -> Vector:
+    """The spreads by which each disturbance is followed beyond its logged range.
+
+    There the uncertainty of its effect has grown to the effect of one spread. Feedback takes up the rest.
+    """
+    return np.clip(clear[:, inputs:].max(axis=0) - constants.CLEAR, 0.0, constants.IMPLAUSIBLE)
+
+
+def without_gains(model: Model, pairs: NDArray[np.bool_]) -> Model:
+    """The model in which these pairs have no steady gain, by the change of B whose response has the least energy."""
+    if not pairs.any() or spectral_radius(model.A) > _STABLE:
+        return model
+    held = np.linalg.solve(np.eye(len(model.A)) - model.A.T, model.C.T).T
+    excess = held @ model.B * pairs
+    energy = stationary(model.A.T, model.C.T @ model.C)
+    cheapest = np.linalg.pinv(energy, rcond=1e-10, hermitian=True) @ held.T
+    return replace(model, B=model.B - cheapest @ np.linalg.lstsq(held @ cheapest, excess, rcond=1e-10)[0])
+
+
+def dead_time(identified: Identified, inputs: int) -> float:
+    """The model's dead time in steps: the most over the outputs of its mean over the inputs, by their effects.
+
+    A model from a short log may imitate a dead time with a lag or a small inverse response. So a pair's is what its
+    phase lags behind that of a minimum-phase system, but no more than its step response takes to begin.
+    """
+    model, steps = identified.model, span(identified)
+    responses = step_responses(model, steps)[..., :inputs]
+    size, slope = np.abs(responses), np.abs(np.diff(responses, axis=0, prepend=0))
+    begun = np.argmax(slope >= _BEGUN * slope.max(axis=0), axis=0)
+    # The window moves every pole inside the circle of the transform. A pure delay's cepstrum is unchanged by it.
+    length, growth = 16 * steps, max(spectral_radius(model.A), 1.0) * (1 + 1 / steps)
+    impulses = observability(model.A / growth, model.C, length) @ model.B[:, :inputs]
+    spectrum = np.fft.rfft(impulses, axis=0) + 1e-300
+    cepstrum = np.fft.irfft(np.log(np.abs(spectrum)), length, axis=0)[: length // 2]
+    least = 2 * np.tensordot(np.arange(length // 2), cepstrum, 1)
+    whole = (np.tensordot(np.arange(length), impulses, 1) / spectrum[0]).real
+    late = np.maximum(identified.delays[:, :inputs], np.clip(np.nan_to_num(whole - least), 0, begun))
+    weight = size.max(axis=0) ** 2 + 1e-300
+    return round(float(np.max(np.sum(weight * late, axis=1) / weight.sum(axis=1))), 1)
+
+
+def span(identified: Identified) -> int:
+    """Steps within which an effect must show."""
+    return int(identified.delays.max()) + 3 * constants.MOVE_STEPS

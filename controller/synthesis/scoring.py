@@ -1,0 +1,177 @@
+"""How good a filter and move weights are on the plants within a tolerance.
+
+A candidate counts only if its loop is stable at the corners of a wider tolerance. Its score is a weighted sum of the
+logarithms of what set-point steps, loads and noise cost. So neither the units nor the log's amplitude matter: one
+percent of one cost is always worth so many of another.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Identified
+from controller.problem.tables import Problem, Tolerance, designed_setpoints
+from controller.synthesis import constants
+from controller.synthesis.frequency import FilterResponse, RegulatorResponse, Response, Spectrum
+from controller.synthesis.laws.feedbacks import Feedbacks
+from controller.synthesis.laws.regulator import Regulator
+from controller.synthesis.limits import limit_normals
+from controller.synthesis.observer import FilterGain, NoiseShapes
+from controller.synthesis.tolerance import corners, numbers, scaled
+from controller.synthesis.tuning import NoiseModel, Reliance
+from protocol.errors import InputError
+
+# The decimal logarithms of the noise model's variances, and then of the factor on the move weights.
+Candidate = tuple[float, ...]
+
+_LASTING = 1 - 5e-4  # steps and loads fade this slowly, so that a cost is finite even with an offset
+_COSTED_CORNERS = 10  # many inputs have more, at which the loop need only be stable
+_EXTREME = (InputError, np.linalg.LinAlgError)  # the weights or the noises differ by more than doubles hold
+
+
+def noise_model(exponents: Candidate) -> NoiseModel:
+    return NoiseModel(*(10.0**exponent for exponent in exponents))
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Of one loop. Moves count with the weights as they were given, except in the noise's costs."""
+
+    setpoints: float  # of a step of each, on average over the corners
+    loads: float  # of a step at each input, likewise
+    shifts: float  # of a step on each output, on the model
+    misses: float  # the squared innovations after a step that no input explains, in any direction
+    noise: Vector  # at one step on the model: what the errors cost, and the moves
+    least_noise: Vector  # the same under the LQG controller with these weights
+
+
+class Loops:
+    """The loops around one linear model, with the responses of each filter and regulator that has been tried."""
+
+    def __init__(self, problem: Problem, identified: Identified, reliance: Reliance, free: Sequence[bool]) -> None:
+        self._feedbacks, self._free = Feedbacks(problem, identified, reliance), np.array(free, float)
+        identified, self.tracks = self._feedbacks.identified, bool(self._feedbacks.weights.outputs.any())
+        model, normals = identified.model, limit_normals(problem, identified)
+        self.spectrum = spectrum = Spectrum(model, len(problem.inputs))
+        self._shapes, self._normals = (
+            NoiseShapes(problem, identified),
+            normals if len(normals) else np.eye(len(model.C)),
+        )
+        self.regulator, self._regulated = cache(self._regulator), cache(self._regulate)
+        self._filtered, self._least_noise = cache(self._filter), cache(self._noise_under_lqg)
+        self._cost, self._whitening = self.regulator(0.0), np.linalg.inv(np.linalg.cholesky(model.S))
+        self._logged = spectrum.of_filter(FilterGain(model.K, 0 * model.S))
+        self._steps = spectrum.widths / np.abs(spectrum.z.ravel() - _LASTING) ** 2
+        self._shifts = np.linalg.inv(spectrum.noise)
+
+    def commands(self, candidate: Candidate, holding: bool = False) -> Response:
+        return self.spectrum.commands(self._filtered(candidate[:-1]), self._regulated(candidate[-1], holding))
+
+    def costs(self, candidate: Candidate, commands: Response, changes: Response) -> Costs:
+        """The first of the corners' ``changes`` is none."""
+        loop, cost, outputs = self.spectrum.closed(commands, changes), self._cost, len(self._whitening)
+        on_inputs, on_outputs = np.split(cost.weight.diagonal(), [cost.count])
+        steps, moving = slice(-outputs), np.abs(self.spectrum.z[:, 0] - 1) ** 2
+        density = _power(loop.errors[..., steps], on_outputs) + _power(loop.inputs[..., steps], on_inputs)
+        density += moving * _power(loop.inputs[..., steps], cost.on_moves)
+        setpoints, loads = np.split(self._steps @ density.mean(axis=0), [outputs])
+        innovations = self._whitening @ self._filtered(candidate[:-1]).innovations[..., -outputs:]
+        return Costs(
+            setpoints=setpoints[cost.tracked].sum(),
+            loads=loads.sum(),
+            shifts=np.sum(self._steps @ _power(loop.errors[0, ..., -outputs:] @ self._shifts, on_outputs)),
+            misses=np.sum(self._steps @ _power(innovations, np.ones(outputs))),
+            noise=self._noise(candidate[-1], loop.errors[0], loop.inputs[0]),
+            least_noise=self._least_noise(candidate[-1]),
+        )
+
+    def _noise(self, exponent: float, errors: Response, inputs: Response) -> Vector:
+        regulator, noise = self.regulator(exponent), slice(-len(self._whitening), None)
+        levels = _power(np.concatenate([inputs, errors], axis=1)[..., noise], self._cost.weight.diagonal())
+        moves = _power((self.spectrum.z - 1) * inputs[..., noise], regulator.on_moves)
+        return np.sum(self.spectrum.widths @ np.array([levels, moves]), axis=1)
+
+    def _noise_under_lqg(self, exponent: float) -> Vector:
+        commands = self.spectrum.commands(self._logged, self._regulated(exponent, False))
+        loop = self.spectrum.closed(commands, np.ones((1, len(commands), self._cost.count)))
+        return self._noise(exponent, loop.errors[0], loop.inputs[0])
+
+    def _regulator(self, exponent: float, holding: bool = False) -> Regulator:
+        """Without a set-point, the feedback that holds the limits is the only one."""
+        if holding or not self.tracks:
+            return self._feedbacks.holding(self._normals, 10**exponent)
+        return self._feedbacks.tracking(10 ** (exponent * self._free))
+
+    def _regulate(self, exponent: float, holding: bool) -> RegulatorResponse:
+        return self.spectrum.of_regulator(self.regulator(exponent, True) if holding else self.regulator(exponent))
+
+    def _filter(self, exponents: Candidate) -> FilterResponse:
+        return self.spectrum.of_filter(self._shapes.filter_gain(noise_model(exponents)))
+
+
+def _power(response: Response, weights: Vector) -> Matrix:
+    """The weighted sum of squares of each column."""
+    return weights @ (response.real**2 + response.imag**2)
+
+
+class Judge:
+    """Scores candidates against one tolerance, on average over a nonlinear model's operating points.
+
+    ``calm`` asks for an input that noise moves little more than the LQG controller's, unless that costs much.
+    """
+
+    def __init__(self, loops: Sequence[Loops], problem: Problem, tolerance: Tolerance, calm: bool) -> None:
+        count, period = len(problem.inputs), problem.data.period or 1.0
+        gain, imbalance, delay = numbers(scaled(tolerance, constants.WIDER))
+        gain, late = max(gain, constants.LEAST_GAIN), round(delay / period, 6)
+        late = float(np.ceil(late)) if late >= 1 else late
+        # Around a resonance a shorter delay may be worse than a longer one.
+        wide = corners(Tolerance(gain=gain, imbalance=imbalance, delay=late), count, 1.0)
+        wide += [one for one in corners(Tolerance(gain=gain, imbalance=0, delay=late // 2), count, 1.0) if one.delay]
+        own = corners(tolerance, count, period)[:_COSTED_CORNERS]
+        self._loops = [(one, one.spectrum.changes(wide), one.spectrum.changes(own)) for one in loops]
+        # A plant that may change more also meets larger loads, and may move its input more to reject them.
+        width = min(np.log(numbers(tolerance)[0]) / np.log(constants.GAIN), 1.0)
+        self._load_weight = np.interp(width, (0, 1), constants.LOAD_WEIGHTS)
+        self._calm = np.interp(width, (0, 1), constants.CALM_TRAVELS) ** 2 if calm else np.inf
+        self._negligible = np.exp(np.interp(width, (0, 1), np.log(constants.NEGLIGIBLE_NOISES)))
+        # What disturbs an output without a set-point must not pass for a load, and move the inputs.
+        self._aside = 0 < len(designed_setpoints(problem)) < len(problem.outputs)
+        self.score = cache(self._score)
+
+    def holds(self, candidate: Candidate) -> bool:
+        """Whether the loop is stable with the feedback that holds the limits."""
+        try:
+            return all(one.spectrum.is_stable(one.commands(candidate, True), wide) for one, wide, _ in self._loops)
+        except _EXTREME:
+            return False
+
+    def _score(self, candidate: Candidate) -> float:
+        """Lower is better, and a candidate that does not count gets infinity."""
+        total = 0.0
+        try:
+            for loops, wide, own in self._loops:
+                commands = loops.commands(candidate)
+                if not loops.spectrum.is_stable(commands, wide):
+                    return np.inf
+                total += self._weighed(loops.costs(candidate, commands, own))
+        except _EXTREME:
+            return np.inf
+        return total / len(self._loops) if np.isfinite(total) else np.inf
+
+    def _weighed(self, costs: Costs) -> float:
+        noise, least = costs.noise.sum(), costs.least_noise.sum()
+        if noise > constants.NOISIEST * least + self._negligible * costs.setpoints:
+            return np.inf
+        variance, travel = costs.noise / (costs.least_noise + 1e-12 * least)
+        loads = np.log([costs.loads, costs.shifts, costs.misses]) @ [1.0, self._aside, constants.MISS_SHARE]
+        return float(
+            constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
+            + self._load_weight * loads
+            + variance**2 / 2
+            + constants.TRAVEL_WEIGHT * np.log1p(travel)
+            + constants.BUSY * max(1 - self._calm / travel, 0.0)
+        )

@@ -1,0 +1,150 @@
+"""The search for a filter and move weights that control well on every plant within the tolerance."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import structs
+from threadpoolctl import threadpool_limits
+
+from controller.arrays import Matrix, Vector
+from controller.identify.model import Identified
+from controller.identify.nonlinear.tangent import tangents
+from controller.problem.input_set import input_bounds
+from controller.problem.tables import Problem
+from controller.synthesis import constants
+from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.effects import reliance_on
+from controller.synthesis.scoring import Candidate, Judge, Loops, noise_model
+from controller.synthesis.tolerance import filled_tolerance, scaled
+from controller.synthesis.tuning import LoopTuning, Reliance
+from protocol.errors import InputError
+
+# A candidate's entries are the exponents of: load, push, drift, aside, sensor, moves.
+_LOWEST, _HIGHEST = (-6.0, -4.0, -7.0, -6.0, -2.0, -4.0), (8.0, 6.0, 0.0, 4.0, 4.0, 12.0)
+_STARTS = [
+    (load, max(load + push, -4.0), -5.0, -2.0, sensor)
+    for load in (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 5.0)
+    for push, sensor in ((-1.5, -1.0), (0.0, 2.0))
+]
+_START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0)  # above the lightest
+_DESCENTS = 2
+_ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]
+_DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
+_COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides
+_WORTH_A_STEP = 5e-3  # of the score
+_SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15, 0.0)  # of the tolerance, in the order in which they are tried
+_OPERATING_POINTS = 3  # of a nonlinear model
+
+
+@dataclass(frozen=True)
+class Tuned:
+    problem: Problem  # with the move weights that go with the tuning
+    tuning: LoopTuning
+
+
+def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], firm: bool) -> Tuned:
+    """``problem`` has its weights filled in. ``free`` says which inputs' move weights may be changed."""
+    wanted, settling_time = filled_tolerance(problem, identified), problem.control.settling_time
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        reliance = reliance_on(identified, tracking_weights(problem), len(free), firm)
+        loops = _loops(problem, identified, reliance, free)
+        tracks = loops[0].tracks
+        movable = any(free) or not tracks
+        lightest = _lightest_moves(problem, identified, loops) if any(free) and tracks else 0.0
+        for share in _SHARES:
+            judge = Judge(loops, problem, tolerance := scaled(wanted, share), any(free))
+            if best := _best(judge, lightest, movable):
+                break
+        best = best or (*_STARTS[0], 0.0)  # all but the log's own filter, with which the loop is stable on the model
+        if settling_time is not None and movable:
+            best = _for_settling_time(judge, loops, best, settling_time / (problem.data.period or 1.0))
+        holding = _holding_moves(judge, best) if tracks else best[-1]
+    inputs = {
+        name: structs.replace(signal, move_weight=(signal.move_weight or 0.0) * 10 ** (best[-1] * (own and tracks)))
+        for (name, signal), own in zip(problem.inputs.items(), free, strict=True)
+    }
+    tuning = LoopTuning(wanted, tolerance, noise_model(best[:-1]), 10**holding, reliance)
+    return Tuned(structs.replace(problem, inputs=inputs), tuning)
+
+
+def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: Sequence[bool]) -> list[Loops]:
+    """A nonlinear model gives several. One that no feedback holds is left out, as its law is a neighbour's."""
+    loops, refusals = [], []
+    for _, local in tangents(identified, _OPERATING_POINTS):
+        try:
+            loops.append(Loops(problem, local, reliance, free))
+        except InputError as error:
+            refusals.append(error)
+    if not loops:
+        raise refusals[0]
+    return loops
+
+
+def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Loops]) -> float:
+    """The least exponent with which a set-point can cross the log's range and leave every input off its bounds.
+
+    One input that saturates upsets the balance of several. It is 0 for one input, or if no modest exponent will do.
+    """
+    count, logged = len(problem.inputs), identified.drives
+    room = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
+    exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist() * (count > 1)
+    fitting = (e for e in exponents if all((2 * one.regulator(e).peak_inputs() < room).all() for one in loops))
+    return next(fitting, 0.0)
+
+
+def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
+    """With this exponent of the move weights, or any greater one. None if no candidate counts.
+
+    A quick filter with a slow regulator and the reverse may each be best among their neighbours, so both are tried.
+    """
+
+    def score(candidate: Candidate) -> float:
+        return judge.score(candidate) if candidate[-1] >= moves else np.inf
+
+    directions = _DIRECTIONS if or_heavier else _DIRECTIONS[_DIRECTIONS[:, -1] == 0]
+    added = _START_MOVES if or_heavier else (0.0,)
+    starts = sorted((min(((*noise, moves + more) for noise in _STARTS), key=score) for more in added), key=score)
+    coarse = [_descend(score, start, directions, _COARSE) for start in starts[:_DESCENTS] if score(start) < np.inf]
+    return _descend(score, min(coarse, key=score), directions, _FINE) if coarse else None
+
+
+def _descend(
+    score: Callable[[Candidate], float], best: Candidate, directions: Matrix, strides: Sequence[float]
+) -> Candidate:
+    """A compass search. Its candidates lie on a grid, so rounding errors seldom change where it ends."""
+    for stride in strides:
+        last = None
+        while best != last:
+            last = best
+            for step in (*(stride * directions), *(-stride * directions)):
+                while score(tried := _moved(best, step)) < score(best) - _WORTH_A_STEP:
+                    best = tried
+    return best
+
+
+def _moved(candidate: Candidate, step: Vector) -> Candidate:
+    return tuple(np.clip(candidate + step, _LOWEST, _HIGHEST).tolist())
+
+
+def _for_settling_time(judge: Judge, loops: Sequence[Loops], best: Candidate, steps: float) -> Candidate:
+    """The heaviest moves that settle in time. If the tolerance does not allow those, the lightest that it does."""
+    low, high = _LOWEST[-1], _HIGHEST[-1]
+    while high - low > 1 / 16:
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if all(one.regulator(middle).settles_within(steps) for one in loops) else (low, middle)
+        )
+    if low >= best[-1]:
+        return _best(judge, low, False) or best
+    for exponent in np.arange(low, best[-1], 0.5).tolist():
+        found = _best(judge, exponent, False)
+        if found and judge.score(found) < judge.score(best) + constants.PRICE_OF_SPEED:
+            return found
+    return best
+
+
+def _holding_moves(judge: Judge, best: Candidate) -> float:
+    """The exponent nearest to the tracking feedback's with which the one that holds limits is stable too."""
+    exponents = sorted(np.arange(0.0, 6.0, 0.5).tolist(), key=lambda exponent: abs(exponent - best[-1] - 0.1))
+    return next((exponent for exponent in exponents if judge.holds((*best[:-1], exponent))), best[-1])

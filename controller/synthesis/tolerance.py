@@ -1,0 +1,59 @@
+"""How far a plant may come to differ from its model, and the plants at the corners of that range."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.identify.model import Identified
+from controller.problem.tables import Problem, Tolerance
+from controller.synthesis import constants
+from controller.synthesis.effects import dead_time
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A plant on which each input acts ``gains`` times as strongly as on the model, and ``delay`` steps later."""
+
+    gains: Vector
+    delay: float
+
+
+def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
+    """The problem's tolerance with its defaults. The plan law is not tuned for one, so by default it has none."""
+    given, period = problem.tolerance, problem.data.period
+    assert period is not None
+    usual = Tolerance(gain=1.0, imbalance=0.0, delay=0.0)
+    if problem.control.promise == "loop":
+        steps = max(dead_time(identified, len(problem.inputs)) / 2, 1.0)
+        usual = Tolerance(gain=constants.GAIN, imbalance=constants.IMBALANCE, delay=steps * period)
+    return Tolerance(
+        gain=usual.gain if given.gain is None else given.gain,
+        imbalance=usual.imbalance if given.imbalance is None else given.imbalance,
+        delay=usual.delay if given.delay is None else given.delay,
+    )
+
+
+def scaled(tolerance: Tolerance, factor: float) -> Tolerance:
+    """A tolerance that is so many times as wide."""
+    gain, imbalance, delay = numbers(tolerance)
+    return Tolerance(gain=gain**factor, imbalance=1 - (1 - imbalance) ** factor, delay=delay * factor)
+
+
+def numbers(tolerance: Tolerance) -> tuple[float, float, float]:
+    """``(gain, imbalance, delay)`` of a tolerance whose defaults are filled in."""
+    assert tolerance.gain is not None and tolerance.imbalance is not None and tolerance.delay is not None
+    return tolerance.gain, tolerance.imbalance, tolerance.delay
+
+
+def corners(tolerance: Tolerance, inputs: int, period: float) -> list[Corner]:
+    """The model, then each distinct corner: the common gain and the imbalance, each with and without the delay.
+
+    The imbalance raises some inputs' gains and lowers the others', in patterns that set every two inputs apart.
+    """
+    gain, imbalance, delay = numbers(tolerance)
+    bits = np.arange(inputs) >> np.arange((inputs - 1).bit_length())[:, None] & 1
+    patterns = [1 + sign * imbalance * (2 * row - 1) for row in bits for sign in (1, -1)]
+    gains = [np.full(inputs, factor) for factor in (1.0, gain, 1 / gain)] + patterns
+    found = {(*row, late): Corner(row, late) for row in gains for late in (0.0, delay / period)}
+    return list(found.values())

@@ -1,0 +1,1 @@
+"""Process loops beside a textbook PI, on plants that differ from their logs."""
