@@ -204,7 +204,7 @@ typedef struct {
     real surprise_spreads;
     real upset_deviations; /* 0 where upsets are not looked for */
     real upset_reach;      /* innovations from a limit, within which an upset threatens it */
-    real mismatch_share;
+    real mismatch_share;   /* 1 over an ordinary innovation, in standard deviations */
     real bias_rate;
     real quick_rate; /* of the change detector's average; 0 without one */
     real trend_rate;
@@ -305,17 +305,16 @@ typedef struct {
     const real *lines;          /* [knowns][row_lines] */
     const real *inputs;         /* [knowns+variables][inputs*horizon] by input, then step */
     const real *outputs;        /* [knowns+variables][outputs*horizon] likewise, from step 1 */
-    const real
-        *far_outputs; /* [variables][outputs*leads] summed over the steps beyond the horizon that each lead weighs */
-    const int *lead_steps;     /* [leads] */
-    const real *output_weight; /* [outputs] twice the weight, in the program's cost */
-    const real *input_weight;  /* [inputs] */
-    const real *price_weight;  /* [inputs] from a raw price */
-    const real *dither;        /* [inputs][variables] the gradient that moves the first input by 1 */
-    const int *row_side;       /* [rows] */
-    const int *row_group;      /* [rows] */
-    const int *row_steps;      /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_room;     /* [rows] for what ordinary noise adds to the cone's root */
+    const real *far_outputs;    /* [variables][outputs*leads] summed over the steps that a lead weighs */
+    const int *lead_steps;      /* [leads] */
+    const real *output_weight;  /* [outputs] twice the weight, in the program's cost */
+    const real *input_weight;   /* [inputs] */
+    const real *price_weight;   /* [inputs] from a raw price */
+    const real *dither;         /* [inputs][variables] the gradient that moves the first input by 1 */
+    const int *row_side;        /* [rows] */
+    const int *row_group;       /* [rows] */
+    const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
+    const real *cone_room;      /* [rows] for what ordinary noise adds to the cone's root */
     const real *leeway; /* [rows] and more room, so that a target on the limit leaves no row on the verge of binding */
     const real *pull_price; /* [1] the surcharge for a unit of the references' pull */
     real emphasis;          /* the factor on the penalty of every side but one that yields */
