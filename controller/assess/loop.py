@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Matrix, spectral_radius
 from controller.assess.draws import INTEGRATING, draw_model
-from controller.assess.stability import ClosedLoop, Margins
+from controller.assess.stability import ClosedLoop, Margins, Sensitivities
 from controller.data.log import Finding
 from controller.identify.model import Identified
 from controller.identify.nonlinear.tangent import tangents
@@ -25,6 +25,7 @@ SETTLED = 0.05  # of a set-point step, about its final value
 NOTABLE_OFFSET = 0.05  # of a set-point step
 LONGEST = 20_000  # steps within which a response must settle
 _DRAWS, _FEWEST_DRAWS, _DRAWN_STATES = 100, 20, 60  # a loop with more states gets fewer draws, in the same time
+_LATE = 1.1  # times the settling time that was wished for
 _FIRST_STEPS = 600  # enough for the offset estimate to take up a load
 
 
@@ -48,6 +49,7 @@ class LoopChecks:
     margins: dict[str, Margins] = field(default_factory=dict)
     tracking: dict[str, Tracking] = field(default_factory=dict)
     responses: Matrix | None = None  # as ``ClosedLoop.step_responses`` gives them
+    sensitivities: Sensitivities | None = None
     where: str = ""  # the operating point of a nonlinear model, as a clause
 
     @property
@@ -94,9 +96,10 @@ def _check_linear(design: Design) -> LoopChecks:
         )
         for name, i, steps in zip(tracked, places, settling, strict=True)
     }
-    margins = dict(zip(problem.inputs, loop.margins(), strict=True))
+    sensitivities = loop.sensitivities()
+    margins = dict(zip(problem.inputs, sensitivities.margins(), strict=True))
     share = _unstable_share(design, controller, loop, pole)
-    return LoopChecks(design.identified, pole, share, margins, tracking, responses)
+    return LoopChecks(design.identified, pole, share, margins, tracking, responses, sensitivities)
 
 
 def _until_settled(loop: ClosedLoop, final: Matrix, places: list[int]) -> tuple[Matrix, list[int | None]]:
@@ -136,16 +139,25 @@ def loop_findings(design: Design, checks: LoopChecks) -> Iterator[Finding]:
     if checks.unstable_share > OFTEN_UNSTABLE:
         share = f"{100 * checks.unstable_share:.0f} % of the plants that the log allows"
         message = f"The closed loop is unstable{checks.where} on {share}."
-        yield Finding("loop_not_robust", "warning", message, "Log a longer experiment, or raise move_weight.")
+        yield Finding("loop_not_robust", "warning", message, "Log a longer experiment, or widen [tolerance].")
     if small := [text for name, margins in checks.margins.items() for text in _small(name, margins, design.period)]:
         message = f"The stability margins are small{checks.where}: the loop is unstable {listed(small, 'or')}."
-        yield Finding("small_margins", "warning", message, "Raise move_weight for a slower, more tolerant loop.")
+        yield Finding("small_margins", "warning", message, "Widen [tolerance], and leave out any move_weight.")
     if slow := [quoted(name) for name, tracking in checks.tracking.items() if tracking.settling is None]:
         message = f"After a step of its set-point, {listed(slow)} does not settle within {LONGEST:,} steps."
         yield Finding(
             "loop_too_slow", "warning", message, "Lower move_weight, raise the output's weight or the period."
         )
+    yield from _late_settling(design, checks)
     yield from _offsets(design, checks)
+
+
+def _late_settling(design: Design, checks: LoopChecks) -> Iterator[Finding]:
+    wish, times = design.problem.control.settling_time, [one.settling or LONGEST for one in checks.tracking.values()]
+    if wish is not None and max(times) > _LATE * wish / design.period + 1:
+        message = f"The loop settles in {max(times) * design.period:.3g} s, and not in the {wish:g} s of settling_time."
+        remedy = "Narrow [tolerance], and leave out any move_weight, which is kept as it is given."
+        yield Finding("settling_time_missed", "note", message, remedy)
 
 
 def _small(name: str, margins: Margins, period: float) -> Iterator[str]:

@@ -7,6 +7,7 @@ from scipy.linalg import schur
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Model
+from controller.synthesis.frequency import resolvent
 from controller.synthesis.linear import LinearLoop
 
 _LOWEST = 1e-5  # rad a step
@@ -21,6 +22,22 @@ class Margins:
     least_gain: float  # the factors on the plant's gain between which the loop is stable
     most_gain: float
     delay: float  # in steps, of added dead time
+    peak_sensitivity: float  # the most that feedback amplifies a load on this input
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """Each input's response M to a load on itself. Its sensitivity is ``1 + M``, and the complementary one ``-M``."""
+
+    frequencies: Vector  # in radians a step
+    responses: np.ndarray  # (inputs, frequencies)
+
+    def margins(self) -> list[Margins]:
+        """A factor g on the plant puts a pole on the unit circle where ``g = 1 + 1 / M``.
+
+        That g is real for a change of gain, and ``exp(-j ω d)`` for a delay d.
+        """
+        return [_margins(self.frequencies, response) for response in self.responses]
 
 
 @dataclass(frozen=True)
@@ -57,29 +74,18 @@ class ClosedLoop:
             state, power = state + power @ state, power @ power
         return self.C @ state + self.D
 
-    def margins(self) -> list[Margins]:
-        """For a stable loop.
-
-        With M the response of an input to its own load, a factor g on the plant puts a pole on the unit circle
-        where ``g = 1 + 1 / M``. That g is real for a change of gain, and ``exp(-j ω d)`` for a delay d.
-        """
+    def sensitivities(self) -> Sensitivities:
+        """For a stable loop."""
         triangle, basis = schur(self.A, output="complex")
         angles = np.abs(np.angle(triangle.diagonal()))
         grids = np.geomspace(_LOWEST, np.pi, _FREQUENCIES), np.linspace(0, np.pi, _FREQUENCIES), angles
         frequencies = np.unique(np.concatenate(grids).clip(_LOWEST, np.pi))
         columns, rows = basis.conj().T @ self.B[:, self.outputs :], self.C[self.outputs :] @ basis
-        return [
-            _margins(frequencies, row @ _resolvent(triangle, column, np.exp(1j * frequencies)))
+        responses = [
+            resolvent(triangle, column[:, None], np.exp(1j * frequencies))[..., 0] @ row
             for row, column in zip(rows, columns.T, strict=True)
         ]
-
-
-def _resolvent(triangle: Matrix, column: Vector, points: np.ndarray) -> np.ndarray:
-    """``(z I - triangle)⁻¹ column`` for each z of ``points``, as columns."""
-    solved = np.zeros((len(column), len(points)), complex)
-    for i in reversed(range(len(column))):
-        solved[i] = (column[i] + triangle[i, i + 1 :] @ solved[i + 1 :]) / (points - triangle[i, i])
-    return solved
+        return Sensitivities(frequencies, np.array(responses))
 
 
 def _margins(frequencies: Vector, response: np.ndarray) -> Margins:
@@ -90,7 +96,8 @@ def _margins(frequencies: Vector, response: np.ndarray) -> Margins:
     crossing, crossovers = (_at_zeros(response.real + 0.5, values) for values in (response, frequencies))
     delays = -np.angle(1 + 1 / crossing) % (2 * np.pi) / crossovers
     least, most = gains.max(where=gains < 1, initial=0.0), gains.min(where=gains > 1, initial=np.inf)
-    return Margins(float(least) if least > 1e-3 else 0.0, float(most), float(delays.min(initial=np.inf)))
+    delay, peak = delays.min(initial=np.inf), np.abs(1 + response).max()
+    return Margins(float(least) if least > 1e-3 else 0.0, float(most), float(delay), float(peak))
 
 
 def _at_zeros(function: Vector, values: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from controller.synthesis import constants
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.holding import Holding
 from controller.synthesis.limits import TightenedLimit, tightened_limits
-from controller.synthesis.tolerance import filled_tolerance
+from controller.synthesis.tolerance import filled_tolerance, in_words
 from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import margins, stack_constants
 
@@ -105,7 +105,19 @@ def tuned(design: Design, free: Sequence[bool], firm: bool) -> Design:
     from controller.synthesis.search import tune_loop  # it loads SciPy, which a stored design does not need
 
     found = tune_loop(design.problem, design.identified, free, firm)
-    return replace(design, problem=found.problem, tuning=found.tuning)
+    findings = (*design.findings, *_reduced_tolerance(found.tuning, len(free)))
+    return replace(design, problem=found.problem, tuning=found.tuning, findings=findings)
+
+
+def _reduced_tolerance(tuning: LoopTuning, inputs: int) -> list[Finding]:
+    if tuning.tolerance == tuning.wanted:
+        return []
+    message = (
+        f"This plant allows no loop that tolerates {in_words(tuning.wanted, inputs)}. "
+        f"It is tuned for the most that it does allow: {in_words(tuning.tolerance, inputs)}."
+    )
+    remedy = "Sample faster, or leave out any move_weight. If that is enough for your plant, state it in [tolerance]."
+    return [Finding("tolerance_reduced", "warning", message, remedy)]
 
 
 def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:

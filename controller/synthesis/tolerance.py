@@ -9,6 +9,7 @@ from controller.identify.model import Identified
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis import constants
 from controller.synthesis.effects import dead_time
+from controller.wording import listed
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,8 @@ def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
 def scaled(tolerance: Tolerance, factor: float) -> Tolerance:
     """A tolerance that is so many times as wide."""
     gain, imbalance, delay = numbers(tolerance)
+    if factor == 1:
+        return tolerance
     return Tolerance(gain=gain**factor, imbalance=1 - (1 - imbalance) ** factor, delay=delay * factor)
 
 
@@ -44,6 +47,13 @@ def numbers(tolerance: Tolerance) -> tuple[float, float, float]:
     """``(gain, imbalance, delay)`` of a tolerance whose defaults are filled in."""
     assert tolerance.gain is not None and tolerance.imbalance is not None and tolerance.delay is not None
     return tolerance.gain, tolerance.imbalance, tolerance.delay
+
+
+def in_words(tolerance: Tolerance, inputs: int) -> str:
+    gain, imbalance, delay = numbers(tolerance)
+    parts = [f"gains of {1 / gain:.2g} to {gain:.3g} times"] * (gain > 1)
+    parts += [f"an imbalance of {100 * imbalance:.0f} %"] * (imbalance > 0 and inputs > 1)
+    return listed(parts + [f"{delay:.3g} s more delay"] * (delay > 0)) or "no change"
 
 
 def corners(tolerance: Tolerance, inputs: int, period: float) -> list[Corner]:

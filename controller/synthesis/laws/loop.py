@@ -223,8 +223,6 @@ class LoopLaw:
                 cone_room[at] = np.sqrt(floor**2 + constants.CONE_ROOM**2 * usual) - floor
         error_rows = item.normal @ regulator.responses(steps[-1])[steps - 1]
         error_room = constants.ORDINARY * np.sqrt(_variances(error_rows, stationary.state))
-        if holding.held[place]:
-            error_room[:] = constants.FARTHEST_SETPOINT
         leeway = np.full(len(steps), 0.0 if holding.held[place] else constants.LEEWAY * deviation)
         means += item.normal @ self._steady_outputs
         return _LimitRows(steps, means, roots, cone_room, leeway, error_rows, error_room)

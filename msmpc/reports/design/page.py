@@ -15,7 +15,7 @@ from controller.identify.predictors.forecast import step_responses
 from controller.synthesis.design import Design
 from msmpc.reports.design import text as design_text
 from msmpc.reports.design.curves import curves_chart
-from msmpc.reports.design.responses import loop_chart
+from msmpc.reports.design.responses import loop_chart, sensitivity_chart
 from msmpc.reports.design.summary import DesignSummary
 from msmpc.reports.page import render
 from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, chart, thinned, time_axis
@@ -45,6 +45,7 @@ def design_page(design: Design, log: Log, summary: DesignSummary, loop: LoopChec
         tracking_rows=design_text.tracking_rows(summary),
         margin_rows=design_text.margin_rows(summary),
         responses=loop_chart(design, loop) if loop and loop.stable else None,
+        sensitivities=sensitivity_chart(design, loop) if loop and loop.stable else None,
         backoffs=_backoff_chart(summary) if summary.limits else None,
     )
 

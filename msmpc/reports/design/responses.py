@@ -45,3 +45,23 @@ def loop_chart(design: Design, loop: LoopChecks) -> str:
         )
 
     return chart([title for title, *_ in panels], draw, label, columns=3, height=1.9)
+
+
+def sensitivity_chart(design: Design, loop: LoopChecks) -> str:
+    """A panel for each input, with the other loops closed."""
+    assert loop.sensitivities is not None
+    names, responses = list(design.problem.inputs)[:MOST_ROWS], loop.sensitivities.responses
+    hertz = loop.sensitivities.frequencies / (2 * np.pi * design.period)
+    # Far below the slowest loop's bandwidth nothing more happens.
+    shown = hertz >= hertz[(np.abs(1 + responses) > 0.5).argmax(axis=1)].min() / 100
+
+    def draw(axes: Axes, number: int) -> None:
+        axes.axhline(1, color=GREY, linewidth=0.6)
+        axes.loglog(hertz[shown], np.abs(1 + responses[number, shown]), color=BLUE, label="sensitivity")
+        axes.loglog(hertz[shown], np.abs(responses[number, shown]), color=ORANGE, label="complementary sensitivity")
+        axes.set_ylim(1e-2, max(10.0, 2 * np.abs(responses[number]).max()))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter("")
+
+    return chart(names, draw, "frequency (Hz)", columns=min(len(names), 3), height=2.2)

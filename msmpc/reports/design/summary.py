@@ -11,7 +11,7 @@ from controller.assess.loop import LoopChecks, Tracking
 from controller.assess.safe_inputs import SafeOutcome
 from controller.assess.stability import Margins
 from controller.data.log import Finding, Log
-from controller.problem.tables import Problem
+from controller.problem.tables import Problem, Tolerance
 from controller.synthesis.design import Design, RoomTaken, tightening_profile
 from msmpc.reports.design.verdict import OutputChecks, Verdict, output_checks, verdict_of
 
@@ -53,6 +53,7 @@ class DesignSummary(Struct):
     outputs: dict[str, OutputChecks]
     limits: list[LimitBackoff]
     closed_loop: LoopFigures | None  # None without a set-point
+    tolerance: Tolerance  # that the loop is tuned for
     safe: SafeOutcome
     step_s: float  # from the readings to the answer, on this machine
     findings: tuple[Finding, ...]
@@ -78,6 +79,7 @@ def summarise(design: Design, log: Log, assessment: Assessment | None = None) ->
         outputs=outputs,
         limits=[_limit_backoff(taken, log) for taken in tightening_profile(design)],
         closed_loop=None if assessment.loop is None else _loop_figures(assessment.loop),
+        tolerance=design.tolerance,
         safe=assessment.safe,
         step_s=assessment.step_seconds,
         findings=design.findings,

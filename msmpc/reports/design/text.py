@@ -8,6 +8,7 @@ import numpy as np
 
 from controller.assess.loop import SETTLED
 from controller.data.log import Finding
+from controller.synthesis.tolerance import in_words
 from controller.wording import counted
 from msmpc.reports.design.summary import DesignSummary, shown_steps
 from msmpc.reports.tables import Rows, aligned, duration
@@ -38,9 +39,16 @@ def design_facts(summary: DesignSummary) -> dict[str, str]:
         "Horizon": f"{counted(summary.horizon, 'step')} ({summary.horizon * summary.period:g} s)",
         "Estimator": f"{summary.estimator}. {summary.reason}".strip(),
         "Loop": _stability(summary),
+        "Tuned for": _tuned_for(summary),
         "Safe": f"{summary.safe.values}. There, by the model, {summary.safe.consequence}",
         "Step": f"{duration(summary.step_s)} on this machine, of a budget of {duration(budget)}",
     }
+
+
+def _tuned_for(summary: DesignSummary) -> str:
+    if summary.problem.control.promise == "plan":
+        return 'the plant as it was logged, as promise = "plan" always is'
+    return in_words(summary.tolerance, len(summary.problem.inputs))
 
 
 def _stability(summary: DesignSummary) -> str:
@@ -65,11 +73,11 @@ def tracking_rows(summary: DesignSummary) -> Rows:
 
 
 def margin_rows(summary: DesignSummary) -> Rows:
-    rows = [["Stability margins", "stable for gains of", "added delay up to"]]
+    rows = [["Stability margins", "stable for gains of", "added delay up to", "peak sensitivity"]]
     for name, one in (summary.closed_loop.margins if summary.closed_loop else {}).items():
         most = f"to {one.most_gain:.3g} times" if math.isfinite(one.most_gain) else "times or more"
         delay = duration(one.delay * summary.period) if math.isfinite(one.delay) else "any"
-        rows.append([name, f"{one.least_gain:.2g} {most}", delay])
+        rows.append([name, f"{one.least_gain:.2g} {most}", delay, f"{one.peak_sensitivity:.2f}"])
     return rows
 
 

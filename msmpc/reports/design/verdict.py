@@ -42,6 +42,7 @@ _TOPICS = {
     "estimator_invalid": "an unsuitable estimator",
     "loop_not_robust": "a loop that the model's uncertainty can make unstable",
     "small_margins": "small stability margins",
+    "tolerance_reduced": "a tolerance that the plant does not allow",
     "loop_too_slow": "a loop that does not settle",
     "offset": "a lasting offset",
     "limit_extrapolated": "a limit far outside the log",

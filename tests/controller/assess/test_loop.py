@@ -30,7 +30,7 @@ def codes(design):
 def test_the_margins_of_an_integrator_under_proportional_control():
     none, gain = np.zeros((0, 0)), 0.2
     controller = LinearLoop(none, np.zeros((0, 2)), np.zeros((1, 0)), np.array([[-gain, gain]]))
-    (margins,) = ClosedLoop.of(controller, innovation_model([[1.0]], [[1.0]], [[1.0]])).margins()
+    (margins,) = ClosedLoop.of(controller, innovation_model([[1.0]], [[1.0]], [[1.0]])).sensitivities().margins()
     crossover = 2 * np.arcsin(gain / 2)
     expected = 0, 2 / gain, (np.pi - crossover) / 2 / crossover
     assert (margins.least_gain, margins.most_gain, margins.delay) == pytest.approx(expected, rel=1e-3)
