@@ -13,7 +13,7 @@ from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
 from controller.identify.nonlinear.pipeline import Request, with_nonlinear_model
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
-from controller.identify.predictors.horizon import default_horizon
+from controller.identify.predictors.horizon import Aims, default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
 from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.record import Record
@@ -29,6 +29,7 @@ Progress = Callable[[str, float], None]
 _SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
 _USUAL_FITS = 20
 _GRID = 2.0**-20
+_NO_AIMS = Aims()
 
 
 def identify(
@@ -38,7 +39,7 @@ def identify(
     estimator: str = "auto",
     progress: Progress | None = None,
     nonlinear: Request | None = None,
-    priced: bool = False,
+    aims: Aims = _NO_AIMS,
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
 
@@ -46,7 +47,7 @@ def identify(
     """
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
         return _identify(
-            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear, priced
+            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear, aims
         )
 
 
@@ -61,7 +62,7 @@ def _identify(
     estimator: str,
     progress: Progress,
     nonlinear: Request | None,
-    priced: bool,
+    aims: Aims,
 ) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
     drives = _rounded(drive_scaling.scaled(log.drives))
@@ -76,7 +77,7 @@ def _identify(
     refusals.check_dead_time(fitted)
     surrogate = fitted.surrogate()
     delays = dead_times(surrogate)
-    horizon = horizon or default_horizon(surrogate, delays, inputs, priced)
+    horizon = horizon or default_horizon(surrogate, delays, inputs, aims)
     refusals.check_direct_size(estimator, *sizes, len(surrogate.model.readout), horizon)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)

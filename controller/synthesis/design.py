@@ -78,11 +78,14 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     """Identify the predictors from a log and check the problem against them."""
     from controller.identify.nonlinear.pipeline import Request
     from controller.identify.pipeline import identify
+    from controller.identify.predictors.horizon import Aims
 
-    model, priced = problem.model, any(signal.price is not None for signal in problem.inputs.values())
-    identified = identify(
-        log, problem.control.horizon, model.order, model.estimator, progress, Request.of(problem), priced
+    model, control = problem.model, problem.control
+    aims = Aims(
+        prices=any(signal.price is not None for signal in problem.inputs.values()),
+        paths=control.promise != "plan" and any(output.setpoint is not None for output in problem.outputs.values()),
     )
+    identified = identify(log, control.horizon, model.order, model.estimator, progress, Request.of(problem), aims)
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     return assemble(timed, identified, log.sha256, log.findings)
 

@@ -46,7 +46,7 @@ def predictive(design: msmpc.Design, path: np.ndarray, preview: bool = True) -> 
     controller = msmpc.Controller(design)
 
     def law(k: int, reading: float) -> float:
-        ahead = path[k : k + design.horizon + 1].tolist() if preview else path[k]
+        ahead = path[k : k + design.lookahead + 1].tolist() if preview else path[k]
         return controller.step({"angle": reading}, parameters={"angle.setpoint": ahead}).inputs["volts"]
 
     return law

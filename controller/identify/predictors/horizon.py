@@ -1,5 +1,7 @@
 """How far ahead a controller must look to see what its inputs do."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from controller.arrays import Indices
@@ -8,9 +10,17 @@ from controller.problem.size_limits import MAX_HORIZON, longest_horizon
 
 _USUAL = 20
 _PRICED = 48  # a plan must see the cheap hours coming in time to use them
+_GATHERING = 60  # and a loop must see the turns of its path in time to brake
 _BEYOND_DEAD_TIME = 15
 _LONGEST_FOR_INVERSE = 100
 _INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
+
+
+class Aims(NamedTuple):
+    """What the controller has to look ahead for."""
+
+    prices: bool = False
+    paths: bool = False
 
 
 def dead_steps(surrogate: Surrogate, delays: Indices, inputs: int) -> Indices:
@@ -31,11 +41,22 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
     return int(np.flatnonzero(behind).max(initial=-1)) + 1
 
 
-def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, priced: bool = False) -> int:
-    """Twenty steps, or more for a price, or where dead time or an inverse response would take up most of them."""
+def gathers_speed(surrogate: Surrogate, inputs: int) -> bool:
+    """Whether some output is still accelerating well after the usual horizon, as a motor's angle is, and not unstably."""
+    mean, deviation = (part[..., :inputs] for part in step_response(surrogate, _GATHERING))
+    if len(mean) < _GATHERING:
+        return False
+    first, second, third = np.abs(np.diff(mean[_USUAL - 1 :: _USUAL], axis=0, prepend=0))
+    clear = np.abs(mean[-1]) > CLEAR * deviation[-1]
+    return bool((clear & (second > 2 * first) & (third > second) & (third < 2 * second)).any())
+
+
+def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, aims: Aims) -> int:
+    """Twenty steps, or more for its aims, or where dead time or an inverse response would take up most of them."""
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
     past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
+    for_paths = _GATHERING * (aims.paths and gathers_speed(surrogate, inputs))
     return min(
-        max(_PRICED if priced else _USUAL, past_dead_time, past_inverse),
+        max(_PRICED if aims.prices else _USUAL, for_paths, past_dead_time, past_inverse),
         longest_horizon(delays.shape[1], delays.shape[0]),
     )

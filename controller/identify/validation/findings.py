@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from controller.arrays import Indices, Matrix
 from controller.data.log import Finding, Log
 from controller.identify.model import Checks
-from controller.identify.predictors.horizon import dead_steps, default_horizon, inverse_steps
+from controller.identify.predictors.horizon import Aims, dead_steps, default_horizon, inverse_steps
 from controller.identify.surrogate.full_model import Surrogate, responding
 from controller.identify.validation.feedback import NO_EXCITATION, Feedback
 from controller.wording import counted, listed, quoted
@@ -100,7 +100,7 @@ def horizon_findings(surrogate: Surrogate, delays: Indices, horizon: int, log: L
         )
     else:
         return
-    better = default_horizon(surrogate, delays, inputs)
+    better = default_horizon(surrogate, delays, inputs, Aims())
     longer = f"Set control.horizon to {better} or more" if better > horizon else "Lengthen control.horizon"
     yield Finding(code, "warning", message, f"{longer}, or choose a longer data.period.")
 

@@ -63,7 +63,7 @@ def test_polishing_corrects_a_wrong_guess_of_the_active_set():
     """Minimise |v - (3, 4)|^2 / 2 within the unit circle, with a bound on each entry that the optimum leaves slack."""
     one, none = np.ones(1), np.full(2, np.inf)
     program = Program(np.zeros((1, 2)), (np.eye(2),), 100 * one, np.eye(2), none, 2)
-    instance = Instance(-np.array([3.0, 4.0]), np.zeros(0), one, 0 * one, -none, np.array([0.61, 2.0]))
+    instance = Instance(-np.array([3.0, 4.0]), np.zeros(0), one, 0 * one, -none, np.array([0.61, 2.0]), 0 * one)
     plan, excess = Conditions(program, instance, False).polished(np.array([0.61, 0.79]), np.array([3.9, 0.1, 0.0]))
     assert plan == pytest.approx([0.6, 0.8], abs=1e-9) and excess == pytest.approx([0, -0.01, -1.2], abs=1e-9)
 
@@ -71,6 +71,6 @@ def test_polishing_corrects_a_wrong_guess_of_the_active_set():
 def test_polishing_gives_no_plan_where_the_conditions_cannot_be_met():
     one = np.ones(1)
     program = Program(np.ones((1, 1)), (None,), 10 * one, np.eye(1), np.inf * one, 1)
-    instance = Instance(0 * one, np.zeros(0), -2 * one, 0 * one, -one, one)
+    instance = Instance(0 * one, np.zeros(0), -2 * one, 0 * one, -one, one, 0 * one)
     assert Conditions(program, instance, False).polished(-one, np.zeros(3)) is None
     assert Conditions(program, instance, True).polished(-one, np.array([10.0, 0, 9]))[0] == pytest.approx([-1])
