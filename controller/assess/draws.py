@@ -1,18 +1,22 @@
 """Models that a design's log cannot tell from the identified one."""
 
+import weakref
 from itertools import count
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.identify.model import Identified, Model
+from controller.identify.model import Identified, Model, ModelJacobian
+from controller.identify.plausible import plausible_directions
 
 INTEGRATING = 1 - 1e-7  # a pole this far out counts as on the unit circle
 _TRIES = 20  # after so many refused draws, the next ones are half as wide
 
+_directions: dict[int, Matrix] = {}  # by the identity of an identified model, while it lives
+
 
 def draw_model(identified: Identified, random: np.random.Generator) -> Model:
-    """A draw from the parameters' covariance.
+    """Draw a model from the parameters' covariance, narrowed to the plants that are plausible.
 
     That Gaussian has unstable plants in its tail even where the log shows a stable one, so those are drawn again.
     """
@@ -24,9 +28,13 @@ def draw_model(identified: Identified, random: np.random.Generator) -> Model:
     return model
 
 
-def resting_state(model: Model) -> Vector:
-    """Where the model's filter rests at the log's mean. The model alone has no such place if it integrates."""
-    return np.asarray(np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, model.drift)[0], float)
+def resting_state(model: Model, outputs: Vector | None = None) -> Vector:
+    """Return where the model's filter rests with the log's mean drives, and its mean or these scaled ``outputs``.
+
+    The model alone has no such place if it integrates.
+    """
+    pushed = model.drift if outputs is None else model.drift + model.K @ outputs
+    return np.asarray(np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, pushed)[0], float)
 
 
 def _perturbed(identified: Identified, random: np.random.Generator, width: float) -> Model:
@@ -35,10 +43,18 @@ def _perturbed(identified: Identified, random: np.random.Generator, width: float
         root = first.root()
         error = (width * random.standard_normal(len(root)) @ root).reshape(-1, len(first.gain)).T
         return model_with_gain(model, first.gain + error)
-    draw = width * random.standard_normal(len(jacobian.A))
+    draw = width * _plausible(identified, jacobian) @ random.standard_normal(len(jacobian.A))
     return _with_changed_filter(
         model, *(np.tensordot(draw, part, 1) for part in (jacobian.A, jacobian.B, jacobian.C, jacobian.drift))
     )
+
+
+def _plausible(identified: Identified, jacobian: ModelJacobian) -> Matrix:
+    """The directions take far longer to work out than a draw, so they are kept."""
+    if (key := id(identified)) not in _directions:
+        _directions[key] = plausible_directions([(identified.model, jacobian)])
+        weakref.finalize(identified, _directions.pop, key)
+    return _directions[key]
 
 
 def _with_changed_filter(model: Model, dA: Matrix, dB: Matrix, dC: Matrix, d_drift: Vector) -> Model:

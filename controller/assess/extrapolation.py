@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from controller.assess.integrators import integrating_outputs
 from controller.data.log import Finding
 from controller.problem.input_set import is_input_limit
 from controller.synthesis.design import Design
@@ -21,7 +22,8 @@ _KEYS = ("setpoint", "min", "max")
 def extrapolations(design: Design, changes: Parameters | None = None) -> list[Finding]:
     """A warning for each far value of the design, or else for each among ``changes`` to it.
 
-    Of the changes only an output's ``setpoint``, ``min`` and ``max`` matter, and None is the design's own.
+    Of the changes only an output's ``setpoint``, ``min`` and ``max`` matter, and None is the design's own. No value
+    is far for an output that integrates.
     """
     logged, findings = design.identified.outputs, []
     for (name, output), low, high in zip(design.problem.outputs.items(), logged.low, logged.high, strict=True):
@@ -31,14 +33,20 @@ def extrapolations(design: Design, changes: Parameters | None = None) -> list[Fi
             floor, ceiling = np.min(values.get("min", -np.inf)), np.max(values.get("max", np.inf))
             values["setpoint"] = values["setpoint"].clip(floor, ceiling)
         for key in values if changes is None else given:
-            findings += _far(quoted(name), key, values[key], low, high)
+            far = _far(quoted(name), key, values[key], low, high)
+            findings += far if far and name not in _integrating(design) else []
     return findings + (list(_far_sums(design)) if changes is None else [])
+
+
+def _integrating(design: Design) -> set[str]:
+    marks = integrating_outputs(design.identified, len(design.problem.inputs))
+    return {name for name, integrates in zip(design.problem.outputs, marks, strict=True) if integrates}
 
 
 def _far_sums(design: Design) -> Iterator[Finding]:
     problem, logged = design.problem, design.identified.outputs
     for number, limit in enumerate(problem.limits, start=1):
-        if not is_input_limit(problem, limit):
+        if not is_input_limit(problem, limit) and not _integrating(design).issuperset(limit.coefficients):
             ends = np.array([logged.low, logged.high]) * [limit.coefficients.get(name, 0.0) for name in problem.outputs]
             for key, bound in (("min", limit.min), ("max", limit.max)):
                 if bound is not None:

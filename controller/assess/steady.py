@@ -6,7 +6,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from controller.arrays import Vector
+from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.limits import chance_limits
@@ -16,19 +16,37 @@ from controller.synthesis.defaults import tracking_weights
 _NEAREST = 1e-7  # the cost of a scaled change, beside the problem's own of 1: among equals, the nearest is taken
 
 
+def steady_changes(identified: Identified, inputs: int) -> tuple[Matrix, Matrix]:
+    """Return a basis of the changes from one steady state to another: of the outputs and the inputs, in user's units.
+
+    They obey ``(A - I) δs + B δu = 0``, so integrators need no gain.
+    """
+    model = identified.model
+    balance = np.hstack([model.A - np.eye(len(model.A)), model.B[:, :inputs]])
+    states, moves = np.split(np.linalg.svd(balance)[2][-inputs:].T, [len(model.A)])
+    basis = np.linalg.qr(np.vstack([model.C @ states, moves]))[0]
+    basis *= np.concatenate([identified.outputs.spread, identified.drives.spread[:inputs]])[:, None]
+    return basis[: len(model.C)], basis[len(model.C) :]
+
+
+def at_bound(problem: Problem, inputs: Vector) -> bool:
+    """Whether an input is within a hundredth of its range of a bound, or of a limit over inputs."""
+    (low, high), (normals, offsets) = input_bounds(problem), input_polytope(problem)
+    hair = 0.01 * (high - low)
+    at_own = (inputs <= low + hair) | (inputs >= high - hair)
+    return bool(at_own.any() or (normals @ inputs >= offsets - np.abs(normals) @ hair).any())
+
+
 def best_steady_state(
     problem: Problem, identified: Identified, outputs: Vector, inputs: Vector, backoffs: Sequence[float]
 ) -> tuple[Vector, Vector]:
-    """Outputs and inputs, in the user's units. Changes obey ``(A - I) δs + B δu = 0``, so integrators need no gain.
+    """Return the outputs and the inputs of that steady state, in the user's units.
 
     No output comes nearer to a limit than its entry in ``backoffs``, or than it already is.
     """
-    model, count = identified.model, len(inputs)
-    balance = np.hstack([model.A - np.eye(len(model.A)), model.B[:, :count]])
-    states, moves = np.split(np.linalg.svd(balance)[2][-count:].T, [len(model.A)])
-    basis = np.linalg.qr(np.vstack([model.C @ states, moves]))[0]
-    basis *= np.concatenate([identified.outputs.spread, identified.drives.spread[:count]])[:, None]
-    on_outputs, on_inputs = np.split(basis, [len(outputs)])
+    count = len(inputs)
+    on_outputs, on_inputs = steady_changes(identified, count)
+    basis = np.vstack([on_outputs, on_inputs])
 
     signals, (low, high), (normals, offsets) = problem.inputs.values(), input_bounds(problem), input_polytope(problem)
     weights = np.concatenate([tracking_weights(problem), [signal.weight for signal in signals]])

@@ -36,6 +36,9 @@ def command(
         Path | None, typer.Option(metavar="FILE.csv", help="Parameters over time, as `msmpc run` takes them.")
     ] = None,
     repeat: Annotated[float | None, typer.Option(metavar="SECONDS", help="Cycle the schedule.")] = None,
+    stress: Annotated[
+        bool, typer.Option(help="Also try steps, loads and overloads, on the model and its tolerance's corners.")
+    ] = True,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one a core.")
     ] = None,
@@ -65,7 +68,7 @@ def command(
     spec = None if plant is None else load_plant(plant, design=design)
     table = None if schedule is None else read_schedule(schedule, design.problem, repeat)
     try:
-        campaign = plan_campaign(design, spec, chosen, steps, seed, table)
+        campaign = plan_campaign(design, spec, chosen, steps, seed, table, stress)
     except InputError as error:
         raise InputError(f"{plant}: {error}") from None
     for name in ("SIGTERM", "SIGHUP"):  # unwinding ends the workers too; the default action would leave them

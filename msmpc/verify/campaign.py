@@ -8,13 +8,16 @@ from functools import cached_property
 from uuid import UUID, uuid4
 
 import numpy as np
+from msgspec import structs
 
 from controller.arrays import Vector
 from controller.daemon.parameters.schedule import Schedule
 from controller.problem.tables import designed_setpoints
 from controller.synthesis.design import Design
+from controller.synthesis.tolerance import Corner, corners
 from controller.wording import listed, quoted
 from msmpc.verify.drawn import DrawnPlants
+from msmpc.verify.yardsticks import loop_deviations
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
 from protocol.wire.fitting import PERIOD_TOLERANCE
@@ -35,7 +38,9 @@ class Campaign:
     setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
     steps: int
     seed: int
-    schedule: Schedule | None = None
+    schedule: Schedule | None
+    corners: list[Corner]  # the plants of the stress trials, of which the first is the model itself
+    wander: Vector  # the standard deviation that noise gives each output in a sound loop
     identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property
@@ -45,6 +50,21 @@ class Campaign:
             return {}
         rows = self.schedule.rows(0.0, self.steps + LONGEST_LEAD_IN * self.design.horizon + 1)
         return {(parameter.signal, parameter.key): column[rows] for parameter, column in self.schedule.columns.items()}
+
+    @cached_property
+    def stressed_design(self) -> Design:
+        """The design without what would hide whether its loop settles: the ripple of levels, and the guards.
+
+        A guard would trip or not by the size of an upset, which is the trial's choice and says nothing of the loop.
+        """
+        problem = self.design.problem
+        inputs = {name: structs.replace(signal, levels=None) for name, signal in problem.inputs.items()}
+        outputs = {
+            name: structs.replace(signal, shutdown=None, valid=None, max_rate=None)
+            for name, signal in problem.outputs.items()
+        }
+        plain = structs.replace(problem, inputs=inputs, outputs=outputs)
+        return self.design if plain == problem else replace(self.design, problem=plain)
 
     def seed_of(self, trial: int) -> int:
         """For a trial's plant and its noise. It depends on nothing but the campaign and the number."""
@@ -58,6 +78,7 @@ def plan_campaign(
     steps: int | None,
     seed: int,
     schedule: Schedule | None = None,
+    stress: bool = True,
 ) -> Campaign:
     """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
     designed = designed_setpoints(design.problem)
@@ -84,7 +105,8 @@ def plan_campaign(
             steps * design.period,
         )
     plants = DrawnPlants(design) if plant is None else plant
-    return Campaign(design, plants, designed | setpoints, steps, seed, schedule)
+    stressed = corners(design.tolerance, len(design.problem.inputs), design.period) if stress else []
+    return Campaign(design, plants, designed | setpoints, steps, seed, schedule, stressed, loop_deviations(design))
 
 
 def _check_fit(design: Design, plant: PlantSpec) -> None:

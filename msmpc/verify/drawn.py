@@ -6,10 +6,12 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.assess.draws import draw_model, resting_state
+from controller.assess.integrators import shifted_rest
 from controller.identify.model import Identified
 from controller.identify.nonlinear.motion import Motion
 from controller.synthesis.design import Design
 from msmpc.verify.noise import noise_of
+from plant_sim.spec import bounds
 
 _STREAM = 0x4452
 _CHUNK = 5000  # steps of noise that are drawn at once
@@ -19,40 +21,60 @@ class DrawnPlants:
     def __init__(self, design: Design) -> None:
         self.design, self.noise = design, noise_of(design.identified, len(design.problem.inputs))
 
-    def draw(self, seed: int, given: Mapping[str, Vector] | None = None) -> "DrawnPlant":
-        """``given`` holds each step's value for those disturbances that are not to be drawn."""
-        return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), given or {})
+    def draw(self, seed: int, given: Mapping[str, Vector] | None = None, start: Vector | None = None) -> "DrawnPlant":
+        """Draw a plant that rests at the log's mean, or at the scaled outputs ``start``.
+
+        ``given`` holds each step's value for those disturbances that are not to be drawn.
+        """
+        return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), given or {}, start)
+
+
+def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
+    """Return the scaled outputs at which a trial starts: the log's mean, but for those that integrate.
+
+    Their mean is wherever the experiment happened to take them. So they start at their set-points, within their limits.
+    """
+    found, aims = design.identified, []
+    for (name, output), mean in zip(design.problem.outputs.items(), found.outputs.centre, strict=True):
+        aim = np.clip(setpoints.get(name, mean), *bounds(output.min, output.max))
+        aims.append(aim if name in setpoints or aim != mean else np.nan)
+    return shifted_rest(found, len(design.problem.inputs), np.array(aims))
 
 
 class LinearMotion:
-    """One draw of a linear model, in the user's units, as ``Motion`` is of a nonlinear one."""
+    """A linear model as a plant, as ``Motion`` is of a nonlinear one. With ``random`` it is one draw of that model."""
 
-    def __init__(self, identified: Identified, random: np.random.Generator) -> None:
+    def __init__(self, identified: Identified, random: np.random.Generator | None, start: Vector | None) -> None:
         self._identified, self.drives = identified, identified.drives.centre
-        self._model = model = draw_model(identified, random)
-        self.state, self._innovation = resting_state(model), np.zeros(len(model.C))
+        self._model = model = identified.model if random is None else draw_model(identified, random)
+        self.state, self._innovation = resting_state(model, start), np.zeros(len(model.C))
 
     def read(self, innovation: Vector) -> Vector:
         self._innovation = innovation
         return self._identified.outputs.physical(self._model.C @ self.state + innovation)
 
-    def advance(self, drives: Vector) -> None:
-        model, scaled = self._model, self._identified.drives.scaled(drives)
+    def in_model_units(self, drives: Vector) -> Vector:
+        return self._identified.drives.scaled(drives)
+
+    def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
+        model, scaled = self._model, self.in_model_units(drives) + added
         self.state = model.A @ self.state + model.B @ scaled + model.drift + model.K @ self._innovation
 
 
 class DrawnPlant:
-    """Read ``measured``, then call ``advance``, as with the simulator. It starts at rest in the middle of the log."""
+    """Read ``measured``, then call ``advance``, as with the simulator."""
 
-    def __init__(self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector]) -> None:
+    def __init__(
+        self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector], start: Vector | None
+    ) -> None:
         self._problem, self._given, found = source.design.problem, given, source.design.identified
-        self.motion = LinearMotion(found, random) if found.nonlinear is None else Motion(found.nonlinear, random)
+        self.motion = LinearMotion(found, random, start) if found.nonlinear is None else Motion(found.nonlinear, random)
         self._noise = _rows(source, random)
         self.k = 0
         self.upsets: list[int] = []  # the steps at which one of the log's came
         self.applied = {
-            name: float(np.clip(start, signal.min, signal.max))
-            for (name, signal), start in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
+            name: float(np.clip(level, signal.min, signal.max))
+            for (name, signal), level in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
         }
         self._read()
 

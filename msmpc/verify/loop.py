@@ -12,8 +12,9 @@ from msgspec.structs import replace
 from controller.arrays import Matrix, Vector
 from controller.daemon.controller import Controller
 from controller.problem.tables import Problem
+from controller.synthesis.constants import CONTROL_WINDOW
 from msmpc.verify.campaign import LONGEST_LEAD_IN, Campaign, Parameter
-from msmpc.verify.drawn import DrawnPlant, DrawnPlants
+from msmpc.verify.drawn import DrawnPlant, DrawnPlants, starting_outputs
 from plant_sim.body import Diverged
 from plant_sim.rig import Rig
 from protocol.wire.messages import Command, Sample
@@ -21,7 +22,7 @@ from protocol.wire.messages import Command, Sample
 HOPELESS = 1e6  # standard deviations of the log from its mean, at which a trial is cut short
 _SENT_STEPS = 2000  # of a schedule, at one time
 
-_controllers: dict[UUID, Controller] = {}
+_controllers: dict[UUID, dict[bool, Controller]] = {}
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def close_loop(campaign: Campaign, number: int) -> History:
             rows.extend([values[name] for values in (plant.applied, loop.commanded, before) for name in inputs])
             rows.extend(loop.setpoints.values())
             drifted |= loop.controller.health != "ok"
-            suffered |= loop.controller.suffering
+            # The controller remembers the violations of a lead-in for a while, and they are not its doing.
+            suffered |= loop.controller.suffering and (not lead_in or len(statuses) > 2 * CONTROL_WINDOW)
     except Diverged:
         cut_short = True
     widths = [len(outputs)] * 2 + [len(inputs)] * 3 + [len(loop.setpoints)]
@@ -100,23 +102,32 @@ def close_loop(campaign: Campaign, number: int) -> History:
     return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, *ending)
 
 
-def _fresh_controller(campaign: Campaign) -> Controller:
-    """A nonlinear design's tables take longer to work out than a trial to run, so a process does that once."""
+def fresh_controller(campaign: Campaign, stressed: bool = False) -> Controller:
+    """Return a controller that has seen no plant, for an ordinary trial or a stress trial.
+
+    A nonlinear design's tables take longer to work out than a trial to run, so a process does that once. Stress trials
+    get a controller of their own only if their design differs, or if a schedule would leave its parameters behind.
+    """
     if campaign.identity not in _controllers:
         _controllers.clear()
-        _controllers[campaign.identity] = Controller(campaign.design)
-    _controllers[campaign.identity].reset()
-    return _controllers[campaign.identity]
+    kept = _controllers.setdefault(campaign.identity, {})
+    apart = stressed and (campaign.stressed_design is not campaign.design or campaign.schedule is not None)
+    if apart not in kept:
+        kept[apart] = Controller(campaign.stressed_design if apart else campaign.design)
+    kept[apart].reset()
+    return kept[apart]
 
 
 class _Loop:
     """Its first step sends every set-point and scheduled parameter, so none is left from the trial before."""
 
     def __init__(self, campaign: Campaign, number: int) -> None:
-        self.controller, self._campaign = _fresh_controller(campaign), campaign
+        self.controller, self._campaign = fresh_controller(campaign), campaign
         plants, seed = campaign.plants, campaign.seed_of(number)
         forecasts = {name: values for (name, key), values in campaign.scheduled.items() if key == "forecast"}
-        self._rig = plants.draw(seed, forecasts) if isinstance(plants, DrawnPlants) else Rig(plants, seed)
+        scheduled = {name: float(values[0]) for (name, key), values in campaign.scheduled.items() if key == "setpoint"}
+        start = starting_outputs(campaign.design, campaign.setpoints | scheduled)
+        self._rig = plants.draw(seed, forecasts, start) if isinstance(plants, DrawnPlants) else Rig(plants, seed)
         self.plant = self._rig.plant if isinstance(self._rig, Rig) else self._rig
         self.setpoints = dict(campaign.setpoints)  # those in force, whether or not the controller has heard of them
         self.commanded: Mapping[str, float] = self.plant.applied

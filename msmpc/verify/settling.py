@@ -6,20 +6,20 @@ from typing import Literal
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
-from controller.assess.steady import best_steady_state
-from controller.problem.input_set import input_bounds, input_polytope
+from controller.arrays import Vector
+from controller.assess.steady import at_bound, best_steady_state
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design, tightening_profile
 from msmpc.verify.loop import History
-from msmpc.verify.yardsticks import linear_near, noise_deviation
+from msmpc.verify.yardsticks import linear_near, noise_deviation, robust_deviation
 
 SHORTEST, SHORTEST_HORIZONS = 100, 5  # steps for which the parameters must stay the same; the last third is judged
 CLOSE = 0.05  # of an output's standard deviation in the log: a smaller error is no miss, however quiet the loop
 SLACK = 1.5  # times the error of the best steady state; a finite horizon strikes a slightly different balance
 SWING = 5.0  # times the noise's standard deviation
+WANDER = 2.0  # times the standard deviation that the noise gives an output in the linear loop
 PROGRESS = 0.95  # an error that shrinks to less than this share within the judged steps is still settling
 
 # The set-point cannot be met, or the problem prefers something else.
@@ -42,15 +42,18 @@ class Settled:
         return rank, abs(self.error)
 
 
-def settled(design: Design, history: History) -> dict[str, Settled]:
-    """The worst that each tracked output did in the stretches that are long enough to judge."""
+def settled(design: Design, history: History, wander: Vector) -> dict[str, Settled]:
+    """The worst that each tracked output did in the stretches that are long enough to judge.
+
+    ``wander`` is each output's standard deviation in a sound loop, which for a calm one is far above its noise.
+    """
     steps, worst = len(history.outputs), dict[str, Settled]()
     changes = (
         np.flatnonzero(np.diff(np.nan_to_num(list(history.parameters.values())).reshape(-1, steps)).any(axis=0)) + 1
     )
     for first, end in pairwise([0, *changes.tolist(), steps]):
         if end - first >= min(max(SHORTEST, SHORTEST_HORIZONS * design.horizon), max(SHORTEST, steps)):
-            for name, found in _Window(design, history, slice(end - (end - first) // 3, end)).judge().items():
+            for name, found in _Window(design, history, slice(end - (end - first) // 3, end), wander).judge().items():
                 # More steps would not help a stretch that the next change ends.
                 if found.cause != "slow" or end == steps:
                     worst[name] = max(worst.get(name, found), found, key=lambda one: one.severity)
@@ -60,20 +63,20 @@ def settled(design: Design, history: History) -> dict[str, Settled]:
 class _Window:
     """Medians and quartiles describe it, so that an upset or a short fault does not."""
 
-    def __init__(self, design: Design, history: History, rows: slice) -> None:
+    def __init__(self, design: Design, history: History, rows: slice, wander: Vector) -> None:
         self._design, self._history, self._rows = design, history, rows
         self._problem: Problem = history.problem_at(rows.start)
         self._weights = tracking_weights(self._problem)
         self._aims = np.array([output.setpoint or 0.0 for output in self._problem.outputs.values()])
         self._outputs, self._inputs = history.outputs[rows], history.inputs[rows]
         self._level, self._used = np.median(self._outputs, axis=0), self._inputs.mean(axis=0)
-        self._deviation = _deviation(self._outputs)
+        self._deviation = robust_deviation(self._outputs)
         self._local = linear_near(design, self._level, self._used)
         noise = np.array([noise_deviation(self._local, normal) for normal in np.eye(len(self._aims))])
         close = CLOSE * design.identified.outputs.spread
-        self._swinging = self._deviation > np.maximum(SWING * noise, 2 * close)
+        self._swinging = self._deviation > np.max([SWING * noise, WANDER * wander, 2 * close], axis=0)
         self._swinging &= not any(signal.levels for signal in self._problem.inputs.values())  # they always ripple
-        self._tolerance = np.maximum(close, 2 * np.maximum(np.minimum(self._deviation, SWING * noise), noise))
+        self._tolerance = np.max([close, WANDER * wander, 2 * np.clip(self._deviation, noise, SWING * noise)], axis=0)
 
     def judge(self) -> dict[str, Settled]:
         errors, causes = self._level - self._aims, dict[str, Settled]()
@@ -98,7 +101,7 @@ class _Window:
             total = outputs @ self._normal(limit.coefficients)
             if any(bound - sign * total <= 1.01 * backoff for sign, bound in limit.sides):
                 return missed, "limit"
-        if self._at_bound(inputs):
+        if at_bound(problem, inputs):
             return missed | (tracked & self._went_wrong_way()), "input_bound"
         costly = any(signal.weight or signal.price for signal in problem.inputs.values())
         return missed, "input_cost" if costly else "other_setpoints"
@@ -119,7 +122,7 @@ class _Window:
             return "oscillation"
         if late < PROGRESS * early:
             return "slow"
-        if self._at_bound(self._used) and self._went_wrong_way():
+        if at_bound(self._problem, self._used) and self._went_wrong_way():
             return "wrong_way"
         return "offset" if self._problem.control.offset_free else "not_offset_free"
 
@@ -134,17 +137,7 @@ class _Window:
     def _normal(self, coefficients: dict[str, float]) -> Vector:
         return np.array([coefficients.get(name, 0.0) for name in self._problem.outputs])
 
-    def _at_bound(self, inputs: Vector) -> bool:
-        (low, high), (normals, offsets) = input_bounds(self._problem), input_polytope(self._problem)
-        hair = 0.01 * (high - low)
-        at_own = (inputs <= low + hair) | (inputs >= high - hair)
-        return bool(at_own.any() or (normals @ inputs >= offsets - np.abs(normals) @ hair).any())
-
     def _went_wrong_way(self) -> bool:
         """Whether the loop ended further from these set-points than the plant began."""
         began = np.abs(self._history.start - self._aims) + self._tolerance + self._design.identified.outputs.spread / 2
         return bool(self._weights @ (self._level - self._aims) ** 2 > self._weights @ began**2)
-
-
-def _deviation(values: Matrix) -> Vector:
-    return np.subtract(*np.quantile(values, [0.75, 0.25], axis=0)) / 1.349

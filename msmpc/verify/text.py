@@ -7,6 +7,7 @@ from controller.assess.loop import UNSTABLE_CODE
 from controller.wording import counted, listed, quoted
 from msmpc.reports.tables import aligned
 from msmpc.verify.settling import OBSTACLES
+from msmpc.verify.stress.text import stress_failures, stress_notes, stress_table
 from msmpc.verify.verdict import TOLERANCE, Cost, LimitResult, Result, SetpointResult
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
@@ -42,6 +43,8 @@ def result_text(result: Result) -> str:
     if result.limits:
         lines += [*_limit_table(result), ""]
     lines += [f"{name:10}{figure}" for name, figure in _figures(result)]
+    if result.stress:
+        lines += ["", *stress_table(result.stress)]
     return "\n".join([*lines, "", f"verdict: {result.verdict}. {_reason(result)}", *_notes(result)])
 
 
@@ -77,7 +80,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
     yield "health", f"drifted in {_of_trials(result.drifted, result)}, control suffered in {result.suffered:,}"
     if result.longest_lead_in:
         lead_in = counted(result.longest_lead_in, "step")
-        yield "lead-in", f"up to {lead_in} not counted, before a plan could keep every limit"
+        yield "lead-in", f"up to {lead_in} not counted, while a plant that started outside a limit was brought in"
 
 
 def _of_trials(count: int, result: Result) -> str:
@@ -86,7 +89,8 @@ def _of_trials(count: int, result: Result) -> str:
 
 def _reason(result: Result) -> str:
     if result.verdict != "pass":
-        return " ".join(_failures(result) if result.verdict == "fail" else _open_questions(result))
+        failures = *_failures(result), *stress_failures(result.stress)
+        return " ".join(failures if result.verdict == "fail" else _open_questions(result))
     if not result.limits:
         return "No trial diverged. The design has no limits on outputs, so there was no promise to check."
     if all(limit.high <= limit.allowed for limit in result.limits):
@@ -147,6 +151,7 @@ def _side(one: SetpointResult) -> str:
 def _notes(result: Result) -> Iterator[str]:
     statuses = result.statuses
     yield from (f"warning: {finding.message} {finding.remedy}" for finding in result.findings)
+    yield from stress_notes(result.stress)
     for one in result.setpoints:
         if one.cause in OBSTACLES:
             yield f"note: {quoted(one.name)} settles {_side(one)} its set-point: {_CAUSES[one.cause or '']}."

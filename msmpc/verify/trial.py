@@ -52,8 +52,7 @@ class Trial:
 
 
 def run_trial(campaign: Campaign, number: int) -> Trial:
-    # Threads in BLAS would let the rounding vary. That limit is the whole process's, so trials in threads take turns.
-    with _alone, threadpool_limits(1), _quiet():
+    with repeatable():
         history = close_loop(campaign, number)
         diverged = history.cut_short or _has_run_away(campaign, history)
         errors = {
@@ -65,7 +64,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
         return Trial(
             limits=list(_limits(campaign, history)),
             squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
-            settled={} if diverged else settled(campaign.design, history),
+            settled={} if diverged else settled(campaign.design, history, campaign.wander),
             cost=cost / campaign.steps,
             bill=bill / campaign.steps,
             statuses=Counter(history.statuses),
@@ -133,11 +132,15 @@ def _has_run_away(campaign: Campaign, history: History) -> bool:
 
 
 @contextmanager
-def _quiet() -> Iterator[None]:
-    """What the rig would say to an operator, it would say again in every trial."""
+def repeatable() -> Iterator[None]:
+    """Run a trial with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
+
+    Both settings are the whole process's, so trials in threads take turns.
+    """
     logger = logging.getLogger("msmpc")
-    disabled, logger.disabled = logger.disabled, True
-    try:
-        yield
-    finally:
-        logger.disabled = disabled
+    with _alone, threadpool_limits(1):
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            yield
+        finally:
+            logger.disabled = disabled

@@ -16,6 +16,8 @@ from msmpc.verify.campaign import Campaign
 from msmpc.verify.drawn import DrawnPlants
 from msmpc.verify.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
 from msmpc.verify.settling import OBSTACLES, Fault, Obstacle, Settled
+from msmpc.verify.stress.result import StressResult, judge_stress
+from msmpc.verify.stress.trials import StressTrial
 from msmpc.verify.trial import PARTS, LimitTrial, Trial
 from protocol.wire.messages import STATUSES
 
@@ -79,9 +81,12 @@ class Result(Struct, kw_only=True):
     longest_lead_in: int
     logged_upsets: int  # that drawn plants replay
     findings: list[Finding]  # what these trials cannot vouch for
+    stress: StressResult | None  # it counts in the verdict, and in no other figure
 
 
-def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -> Result:
+def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], plant_name: str | None) -> Result:
+    trials = [one for one in finished if isinstance(one, Trial)]
+    stress = judge_stress(campaign, [trial for one in finished if isinstance(one, list) for trial in one])
     problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
     limits = [
         _judge_limit(limit, [trial.limits[place] for trial in trials], campaign)
@@ -95,7 +100,7 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
     ]
     findings, shut_down = unstable + _extrapolations(campaign), sum(trial.shut_down for trial in trials)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
-    if len(sound) < len(trials) or shut_down:
+    if len(sound) < len(trials) or shut_down or (stress and stress.verdict == "fail"):
         verdicts.append("fail")
     if isinstance(campaign.plants, DrawnPlants) and any(one.code in (SETPOINT_CODE, UNSTABLE_CODE) for one in findings):
         verdicts.append("undecided")
@@ -123,6 +128,7 @@ def judge(campaign: Campaign, trials: Sequence[Trial], plant_name: str | None) -
         longest_lead_in=max(trial.lead_in for trial in trials),
         logged_upsets=_upsets(campaign),
         findings=findings,
+        stress=stress,
     )
 
 

@@ -13,10 +13,13 @@ from controller.wording import counted, quoted
 from msmpc import __version__
 from msmpc.verify.campaign import Campaign
 from msmpc.verify.cores import on_cores
-from msmpc.verify.trial import Trial, run_trial
+from msmpc.verify.stress.trials import StressTrial, run_stress
+from msmpc.verify.trial import Trial, repeatable, run_trial
 from protocol.errors import InputError, MsmpcError
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
+
+Finished = Trial | list[StressTrial]  # what one closed loop gives
 
 _ADDRESS = re.compile(r"((tcp|tls|wss?|ucx)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
 
@@ -27,27 +30,32 @@ def run_trials(
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str, float], None] | None = None,
-) -> list[Trial]:
-    finished: dict[int, Trial] = {}
+) -> list[Finished]:
+    """Run a loop of stress trials for each of the campaign's corners, and then ``count`` ordinary trials."""
+    finished: dict[int, Finished] = {}
+    count += len(campaign.corners)
     source = _on_cores(campaign, count, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
     with closing(source):
         for number, trial in source:
             finished[number] = trial
             if progress is not None:
-                progress(f"{len(finished):,} of {counted(count, 'trial')}", len(finished) / count)
+                progress(f"{len(finished):,} of {counted(count, 'loop')}", len(finished) / count)
     return [finished[number] for number in range(count)]
 
 
-def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Trial]:
-    return number, run_trial(campaign, number)
+def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Finished]:
+    if number >= len(campaign.corners):
+        return number, run_trial(campaign, number - len(campaign.corners))
+    with repeatable():
+        return number, run_stress(campaign, number)
 
 
-def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Trial]]:
+def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Finished]]:
     calls = ((number, campaign) for number in range(count))
     return on_cores(_numbered_trial, calls, min(jobs or cpu_count(), count))
 
 
-def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Trial]]:
+def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Finished]]:
     try:
         import distributed
     except ImportError as error:

@@ -1,12 +1,14 @@
 """A nonlinear model as a plant. It needs NumPy alone."""
 
 from collections import deque
+from functools import lru_cache
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.nonlinear.maps import back, forward, interpolate
 from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.plausible import plausible_directions
 
 _TRIES, _ROUNDS = 10, 8  # after each round of refused draws, the next ones are half as wide
 _STABLE = 1 - 1e-3
@@ -27,10 +29,17 @@ class Motion:
         widening[[0, -1]] = widening[[1, -2]]  # the plant is no noisier beyond the log; it is only less well known
         self._roots = widening[:, :, None] * np.linalg.cholesky(model.noise)
         self.drives = model.points[middle, : model.drives]  # those that hold the start
-        self._state = np.pad(model.states[middle], (0, self._C.shape[2] - model.C.shape[1]))
+        self._state = model.states[middle] if random is None else self._drawn_rest(middle)
         self._position = model.knots[middle]
         self._pending = deque([self._position] * model.delay)
         self._innovation = np.zeros(len(model.C))
+
+    def _drawn_rest(self, knot: int) -> Vector:
+        """The state at which the drawn plant's filter rests with the model's steady drives and outputs."""
+        table, C, state = self.tables[knot], self._C[knot], self.model.states[knot]
+        A, K, driven = np.split(table, [len(table), len(table) + len(C)], axis=1)
+        pushed = K @ self.model.C @ state + driven @ np.append(self.in_model_units(self.drives), 1.0)
+        return np.asarray(np.linalg.lstsq(np.eye(len(A)) - A + K @ C, pushed)[0], float)
 
     def read(self, noise: Vector) -> Vector:
         """The outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
@@ -40,13 +49,22 @@ class Motion:
         self._innovation = interpolate(model.knots, self._roots, self._position) @ noise
         return back(model.output_maps, predicted + self._innovation)
 
-    def advance(self, drives: Vector) -> None:
+    def in_model_units(self, drives: Vector) -> Vector:
+        return forward(self.model.drive_maps, drives)
+
+    def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
+        """Go on by one period. ``added`` acts on the drives behind their curves, in the model's units."""
         model = self.model
         if model.watched < 0:
             self._pending.append(drives[model.schedule])
             self._position = self._pending.popleft()
-        signals = np.concatenate([self._state, self._innovation, forward(model.drive_maps, drives), [1.0]])
+        signals = np.concatenate([self._state, self._innovation, self.in_model_units(drives) + added, [1.0]])
         self._state = interpolate(model.knots, self.tables, self._position) @ signals
+
+
+@lru_cache(maxsize=1)
+def _plausible(model: Nonlinear) -> Matrix:
+    return plausible_directions((one.model, one.jacobian) for one in model.local[1:-1] if one.jacobian is not None)
 
 
 def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matrix]:
@@ -61,7 +79,7 @@ def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matri
     A, K, driven = np.split(model.tables, [order, order + count], axis=2)
     stable = [spectral_radius(matrix) < _STABLE for matrix in A]
     for tried in range(_TRIES * _ROUNDS):
-        draw = 0.5 ** (tried // _TRIES) * random.standard_normal(len(jacobians[0].A))
+        draw = 0.5 ** (tried // _TRIES) * _plausible(model) @ random.standard_normal(len(jacobians[0].A))
         dA, dB, dC, d_drift = (
             np.array([np.tensordot(draw, getattr(jacobian, name), 1) for jacobian in jacobians])
             for name in ("A", "B", "C", "drift")

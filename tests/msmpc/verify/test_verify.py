@@ -42,8 +42,8 @@ def plant(*faults, tables=None, **model):
     return msgspec.convert(usual | (tables or {}), PlantSpec)
 
 
-def verified(spec, design=None, trials=6, steps=200, seed=0, setpoints=None, schedule=None, **where):
-    campaign = plan_campaign(design or lag_design(), spec, setpoints or {}, steps, seed, schedule)
+def verified(spec, design=None, trials=6, steps=200, seed=0, setpoints=None, schedule=None, stress=False, **where):
+    campaign = plan_campaign(design or lag_design(), spec, setpoints or {}, steps, seed, schedule, stress)
     return judge(campaign, run_trials(campaign, trials, **({"jobs": 1} | where)), spec and "plant.toml")
 
 
@@ -162,7 +162,8 @@ def test_the_command_gives_the_same_result_on_one_core_on_two_and_on_a_cluster(d
             for _ in range(2)
         ]
         alone = verified(None, trials=8, seed=5)
-        on_cores = msmpc("verify", design_file, "--trials", 8, "--steps", 200, "--seed", 5, "--jobs", 2, "--json")
+        options = "--trials", 8, "--steps", 200, "--seed", 5, "--no-stress"
+        on_cores = msmpc("verify", design_file, *options, "--jobs", 2, "--json")
         wait_until(lambda: all("Registered to" in worker.stderr for worker in cluster), "the workers")
         assert scheduler.alive
         assert verified(None, trials=8, seed=5, jobs=None, scheduler=address) == alone
@@ -204,7 +205,7 @@ def test_a_failure_exits_with_1_and_a_misfit_with_2(design_file, tmp_path):
     file.write_text("[model]\nA = [[0.8]]\nB = [[0.6]]\nC = [[1]]\n[inputs.u]\n[outputs.y]\n")
     done = msmpc("verify", design_file, "--plant", file, "--trials", 3, "--steps", 50, "--jobs", 1)
     assert done.returncode == 1 and "verdict: fail" in done.stdout
-    file.write_text("")
+    file.write_text("[model]\nA = [[0.8]]\nB = [[0.6]]\nC = [[1]]\n[inputs.v]\n[outputs.y]\n")
     assert f'{file}: the plant has no input "u"' in refusal(msmpc("verify", design_file, "--plant", file))
 
 

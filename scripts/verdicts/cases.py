@@ -1,0 +1,91 @@
+"""The benchmarks' plants behind one interface, and sound and unsound designs for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from msgspec import structs
+
+from controller.arrays import Matrix, Vector
+from controller.problem.tables import Tolerance
+from controller.synthesis.design import Design, assemble
+from controller.synthesis.tolerance import scaled
+from scripts.plants.case import Case
+from scripts.plants.plant import Law
+from scripts.process.compare import designed
+from scripts.process.loops import Change, Process, make_loop
+
+VARIANTS = ("default", "limited", "brittle", "overclaimed", "plan")
+_OVERCLAIM = 3.0  # times the tolerance that the loop is tuned for
+
+
+@dataclass(frozen=True)
+class Known:
+    """A true plant and its default design. Its signals are deviations from the operating point."""
+
+    design: Design
+    simulate: Callable[[Law, int], Matrix]  # the readings of so many steps; infinite after a runaway
+    step: float  # of the first output's set-point
+    load: Vector  # at the inputs
+    steps: int  # in which a sound loop settles
+    input_level: float = 0.0
+    output_level: float = 0.0
+
+
+def of_kind(kind: str, seed: int, cache: Path | None) -> Known:
+    case = Case(kind, seed, cache)
+    plant, design = case.plant, case.design()
+    return Known(
+        design,
+        lambda law, steps: plant.simulate(law, *plant.noise(steps, [seed, 7]))[0],
+        float(design.identified.outputs.spread[0]),
+        np.full(len(plant.inputs), plant.amplitude / 2),
+        max(4 * plant.settling, 600),
+        plant.input_level,
+        plant.output_level,
+    )
+
+
+def of_process(name: str, log: str, seed: int, cache: Path | None) -> Known:
+    loop = make_loop(name, seed)
+
+    def simulate(law: Law, steps: int) -> Matrix:
+        plant, outputs = Process(loop.channels, Change()), np.zeros(loop.size)
+        readings = loop.noise * np.random.default_rng([seed, 7]).standard_normal((steps, loop.size))
+        for k, reading in enumerate(readings):
+            reading += outputs
+            outputs = plant.step(law(k, reading))
+        return readings
+
+    return Known(designed(loop, log, seed, cache), simulate, loop.setpoint, loop.load, 600)
+
+
+def variant(known: Known, name: str) -> Design:
+    """Return the default design, or one of these.
+
+    ``limited`` has a limit that the set-point's step presses on. ``brittle`` is tuned for no tolerance and claims the
+    usual one, ``overclaimed`` claims a much wider one than it is tuned for, and ``plan`` states one for the plan law.
+    """
+    design, problem = known.design, known.design.problem
+    assert design.tuning is not None
+    inputs = {name: structs.replace(signal, move_weight=None) for name, signal in problem.inputs.items()}
+    fresh = structs.replace(problem, inputs=inputs)
+    if name == "limited":
+        first, signal = next(iter(problem.outputs.items()))
+        outputs = problem.outputs | {first: structs.replace(signal, max=known.output_level + 0.8 * known.step)}
+        return assemble(structs.replace(fresh, outputs=outputs), design.identified)
+    if name == "brittle":
+        untuned = structs.replace(fresh, tolerance=Tolerance(gain=1.0, imbalance=0.0, delay=0.0))
+        return _claiming(assemble(untuned, design.identified), design.tuning.wanted)
+    if name == "overclaimed":
+        return _claiming(design, scaled(design.tolerance, _OVERCLAIM))
+    if name == "plan":
+        control = structs.replace(problem.control, promise="plan")
+        return assemble(structs.replace(fresh, control=control), design.identified)
+    return design
+
+
+def _claiming(design: Design, tolerance: Tolerance) -> Design:
+    assert design.tuning is not None
+    return replace(design, tuning=structs.replace(design.tuning, wanted=tolerance, tolerance=tolerance))
