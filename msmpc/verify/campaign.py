@@ -12,9 +12,9 @@ from msgspec import structs
 
 from controller.arrays import Vector
 from controller.daemon.parameters.schedule import Schedule
-from controller.problem.tables import designed_setpoints
+from controller.problem.tables import Tolerance, designed_setpoints
 from controller.synthesis.design import Design
-from controller.synthesis.tolerance import Corner, corners
+from controller.synthesis.tolerance import Corner, corners, filled_tolerance
 from controller.wording import listed, quoted
 from msmpc.verify.drawn import DrawnPlants
 from msmpc.verify.yardsticks import loop_deviations
@@ -105,8 +105,18 @@ def plan_campaign(
             steps * design.period,
         )
     plants = DrawnPlants(design) if plant is None else plant
-    stressed = corners(design.tolerance, len(design.problem.inputs), design.period) if stress else []
+    stressed = corners(tried_tolerance(design), len(design.problem.inputs), design.period) if stress else []
     return Campaign(design, plants, designed | setpoints, steps, seed, schedule, stressed, loop_deviations(design))
+
+
+def tried_tolerance(design: Design) -> Tolerance:
+    """Return the tolerance that the problem states, even if the loop could not be tuned for all of it.
+
+    The default says nothing about the user's plant, so of that only the part that the loop is tuned for is tried.
+    """
+    problem, found = design.problem, design.identified
+    stated, usual = (filled_tolerance(one, found) for one in (problem, structs.replace(problem, tolerance=Tolerance())))
+    return design.tolerance if stated == usual else stated
 
 
 def _check_fit(design: Design, plant: PlantSpec) -> None:

@@ -7,7 +7,7 @@ from controller.assess.loop import UNSTABLE_CODE
 from controller.wording import counted, listed, quoted
 from msmpc.reports.tables import aligned
 from msmpc.verify.settling import OBSTACLES
-from msmpc.verify.stress.text import stress_failures, stress_notes, stress_table
+from msmpc.verify.stress.text import stress_notes, stress_reasons, stress_table
 from msmpc.verify.verdict import TOLERANCE, Cost, LimitResult, Result, SetpointResult
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
@@ -89,8 +89,8 @@ def _of_trials(count: int, result: Result) -> str:
 
 def _reason(result: Result) -> str:
     if result.verdict != "pass":
-        failures = *_failures(result), *stress_failures(result.stress)
-        return " ".join(failures if result.verdict == "fail" else _open_questions(result))
+        ordinary = _failures(result) if result.verdict == "fail" else _open_questions(result)
+        return " ".join([*ordinary, *stress_reasons(result.stress, result.verdict)])
     if not result.limits:
         return "No trial diverged. The design has no limits on outputs, so there was no promise to check."
     if all(limit.high <= limit.allowed for limit in result.limits):

@@ -1,10 +1,9 @@
 """From trials to figures and a verdict. The structs are what ``verify --json`` prints."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from math import isfinite, sqrt
 from statistics import fmean
-from typing import Literal
 
 from msgspec import Struct
 
@@ -14,6 +13,7 @@ from controller.data.log import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from msmpc.verify.campaign import Campaign
 from msmpc.verify.drawn import DrawnPlants
+from msmpc.verify.grades import Verdict, worst
 from msmpc.verify.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
 from msmpc.verify.settling import OBSTACLES, Fault, Obstacle, Settled
 from msmpc.verify.stress.result import StressResult, judge_stress
@@ -26,8 +26,6 @@ FORMAT_VERSION = 1
 # above that. So a limit passes up to this much more, as a part of the allowed share.
 TOLERANCE = 0.1
 ODD_TRIALS = 0.1  # the share of trials that may miss a set-point, as after a late upset
-
-Verdict = Literal["pass", "fail", "undecided"]
 
 
 class LimitResult(Struct):
@@ -100,14 +98,16 @@ def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], pla
     ]
     findings, shut_down = unstable + _extrapolations(campaign), sum(trial.shut_down for trial in trials)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
-    if len(sound) < len(trials) or shut_down or (stress and stress.verdict == "fail"):
+    if len(sound) < len(trials) or shut_down:
         verdicts.append("fail")
+    if stress:
+        verdicts.append(stress.verdict)
     if isinstance(campaign.plants, DrawnPlants) and any(one.code in (SETPOINT_CODE, UNSTABLE_CODE) for one in findings):
         verdicts.append("undecided")
     statuses = sum((trial.statuses for trial in trials), Counter[str]())
     priced = any(signal.price is not None for signal in problem.inputs.values())
     return Result(
-        verdict=_worst(verdicts),
+        verdict=worst(verdicts),
         plant=plant_name,
         trials=len(trials),
         steps=campaign.steps,
@@ -134,10 +134,6 @@ def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], pla
 
 def _upsets(campaign: Campaign) -> int:
     return campaign.plants.noise.upsets if isinstance(campaign.plants, DrawnPlants) else 0
-
-
-def _worst(verdicts: Iterable[Verdict]) -> Verdict:
-    return max(verdicts, key=["pass", "undecided", "fail"].index, default="pass")
 
 
 def _instability(campaign: Campaign) -> list[Finding]:

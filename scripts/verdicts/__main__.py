@@ -15,7 +15,7 @@ from msmpc.verify.workers import run_trials
 from scripts.plants.kinds import KINDS
 from scripts.process.loops import LOGS, PLANTS
 from scripts.verdicts.cases import VARIANTS, Known, of_kind, of_process, variant
-from scripts.verdicts.truth import BAD, WELL, late_error
+from scripts.verdicts.truth import relative_errors
 
 _WRONG = {("runs well", "fail"), ("goes bad", "pass")}
 
@@ -30,21 +30,21 @@ def main() -> int:
     parser.add_argument("--trials", type=int, default=32, help="ordinary trials of each design")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
     options, counts, unstressed = parser.parse_args(), Counter[tuple[str, str]](), Counter[tuple[str, str]]()
-    print(f"{'plant':24}{'design':12}{'late error':>10}  {'truth':11}{'no stress':11}{'verdict':11}first failure")
+    print(f"{'plant':24}{'design':12}{'late':>10}{'whole':>10}  {'truth':11}{'no stress':11}{'verdict':11}cause")
     for name, known in _known(options):
         for which in options.variants:
-            design = variant(known, which)
-            error, campaign = late_error(known, design), plan_campaign(design, None, {}, None, 0)
-            truth = "runs well" if error < WELL else "goes bad" if error > BAD else "between"
-            finished = run_trials(campaign, options.trials, jobs=1)
+            design, tolerance = variant(known, which)
+            errors, campaign = relative_errors(known, design, tolerance), plan_campaign(design, None, {}, None, 0)
+            truth, finished = errors.standing, run_trials(campaign, options.trials, jobs=1)
             result = judge(campaign, finished, None)
             plain = judge(campaign, finished[len(campaign.corners) :], None).verdict
             assert result.stress is not None
-            failures = (f"{t.kind}: {t.outcome}" for t in result.stress.trials if t.verdict == "fail")
+            failures = (f"{t.kind}: {t.outcome}" for t in result.stress.trials if t.verdict != "pass")
             counts[truth, result.verdict] += 1
             unstressed[truth, plain] += 1
             verdict = result.verdict + " !" * ((truth, result.verdict) in _WRONG)
-            print(f"{name:24}{which:12}{error:10.3g}  {truth:11}{plain:11}{verdict:11}{next(failures, '')}", flush=True)
+            figures = f"{errors.late:10.3g}{errors.whole:10.3g}"
+            print(f"{name:24}{which:12}{figures}  {truth:11}{plain:11}{verdict:11}{next(failures, '')}", flush=True)
     for title, found in (("Without stress trials", unstressed), ("With them", counts)):
         print(f"\n{title:24}{'pass':>10}{'undecided':>10}{'fail':>10}")
         for truth in ("runs well", "between", "goes bad"):

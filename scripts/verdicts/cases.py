@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Matrix, Vector
-from controller.problem.tables import Tolerance
+from controller.problem.tables import Problem, Tolerance
 from controller.synthesis.design import Design, assemble
 from controller.synthesis.tolerance import scaled
 from scripts.plants.case import Case
@@ -16,8 +16,9 @@ from scripts.plants.plant import Law
 from scripts.process.compare import designed
 from scripts.process.loops import Change, Process, make_loop
 
-VARIANTS = ("default", "limited", "brittle", "overclaimed", "plan")
+VARIANTS = ("default", "limited", "light", "brittle", "overclaimed", "plan")
 _OVERCLAIM = 3.0  # times the tolerance that the loop is tuned for
+_LIGHT, _WIDE = 1e-3, 2.0  # times the default move weights, and the default tolerance
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,16 @@ class Known:
 
     design: Design
     simulate: Callable[[Law, int], Matrix]  # the readings of so many steps; infinite after a runaway
-    step: float  # of the first output's set-point
     load: Vector  # at the inputs
     steps: int  # in which a sound loop settles
     input_level: float = 0.0
     output_level: float = 0.0
+
+    @property
+    def step(self) -> float:
+        """Of the first set-point: twice the output's standard deviation in the log, up to half its range there."""
+        logged = self.design.identified.outputs
+        return float(min(2 * logged.spread[0], (logged.high[0] - logged.low[0]) / 2))
 
 
 def of_kind(kind: str, seed: int, cache: Path | None) -> Known:
@@ -39,7 +45,6 @@ def of_kind(kind: str, seed: int, cache: Path | None) -> Known:
     return Known(
         design,
         lambda law, steps: plant.simulate(law, *plant.noise(steps, [seed, 7]))[0],
-        float(design.identified.outputs.spread[0]),
         np.full(len(plant.inputs), plant.amplitude / 2),
         max(4 * plant.settling, 600),
         plant.input_level,
@@ -58,34 +63,49 @@ def of_process(name: str, log: str, seed: int, cache: Path | None) -> Known:
             outputs = plant.step(law(k, reading))
         return readings
 
-    return Known(designed(loop, log, seed, cache), simulate, loop.setpoint, loop.load, 600)
+    return Known(designed(loop, log, seed, cache), simulate, loop.load, 600)
 
 
-def variant(known: Known, name: str) -> Design:
-    """Return the default design, or one of these.
+def variant(known: Known, name: str) -> tuple[Design, Tolerance]:
+    """Return the default design or one of these, with the tolerance within which it is to hold.
 
-    ``limited`` has a limit that the set-point's step presses on. ``brittle`` is tuned for no tolerance and claims the
-    usual one, ``overclaimed`` claims a much wider one than it is tuned for, and ``plan`` states one for the plan law.
+    ``limited`` has a limit that the set-point's step presses on. ``light`` gives light move weights and states a wide
+    tolerance. ``brittle`` is tuned for no tolerance and claims the usual one, ``overclaimed`` claims a much wider one
+    than it is tuned for, and ``plan`` states the usual one for the plan law.
     """
     design, problem = known.design, known.design.problem
-    assert design.tuning is not None
-    inputs = {name: structs.replace(signal, move_weight=None) for name, signal in problem.inputs.items()}
-    fresh = structs.replace(problem, inputs=inputs)
+    fresh = _with_moves(problem, None)
+    if name == "default":
+        return design, design.tolerance
     if name == "limited":
         first, signal = next(iter(problem.outputs.items()))
         outputs = problem.outputs | {first: structs.replace(signal, max=known.output_level + 0.8 * known.step)}
-        return assemble(structs.replace(fresh, outputs=outputs), design.identified)
-    if name == "brittle":
+        design = assemble(structs.replace(fresh, outputs=outputs), design.identified)
+        return design, design.tolerance
+    if name == "light":
+        light = structs.replace(_with_moves(problem, _LIGHT), tolerance=scaled(problem.tolerance, _WIDE))
+        design = assemble(light, design.identified)
+    elif name == "brittle":
         untuned = structs.replace(fresh, tolerance=Tolerance(gain=1.0, imbalance=0.0, delay=0.0))
-        return _claiming(assemble(untuned, design.identified), design.tuning.wanted)
-    if name == "overclaimed":
-        return _claiming(design, scaled(design.tolerance, _OVERCLAIM))
-    if name == "plan":
+        design = _claiming(assemble(untuned, design.identified), problem.tolerance)
+    elif name == "overclaimed":
+        design = _claiming(design, scaled(design.tolerance, _OVERCLAIM))
+    else:
         control = structs.replace(problem.control, promise="plan")
-        return assemble(structs.replace(fresh, control=control), design.identified)
-    return design
+        design = assemble(structs.replace(fresh, control=control), design.identified)
+    return design, design.problem.tolerance
+
+
+def _with_moves(problem: Problem, factor: float | None) -> Problem:
+    """With move weights that are so many times the problem's, or that are left to the design."""
+    inputs = {
+        name: structs.replace(signal, move_weight=factor and factor * (signal.move_weight or 0.0))
+        for name, signal in problem.inputs.items()
+    }
+    return structs.replace(problem, inputs=inputs)
 
 
 def _claiming(design: Design, tolerance: Tolerance) -> Design:
     assert design.tuning is not None
-    return replace(design, tuning=structs.replace(design.tuning, wanted=tolerance, tolerance=tolerance))
+    tuning = structs.replace(design.tuning, wanted=tolerance, tolerance=tolerance)
+    return replace(design, problem=structs.replace(design.problem, tolerance=tolerance), tuning=tuning)

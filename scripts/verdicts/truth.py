@@ -1,28 +1,47 @@
-"""How a design does on the true plant at its tolerance's corners, with noise. It shares no code with ``verify``."""
+"""How a design does on the true plant at a tolerance's corners, with noise. It shares no code with ``verify``."""
+
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 import msmpc
 from controller.arrays import Matrix, Vector
+from controller.problem.tables import Tolerance
 from controller.synthesis.tolerance import Corner, corners
 from scripts.verdicts.cases import Known
 
-WELL, BAD = 3.0, 10.0  # a loop whose late error is less than the first runs well, and over the second has gone bad
+WELL, BAD = 3.0, 10.0
+_FALLING = 0.9  # an error that falls to less than this share within the end of a stage is still settling
 
 
-def late_error(known: Known, design: msmpc.Design) -> float:
-    """Return the worst error late after a step or a load, over the default design's on the unchanged plant.
+@dataclass(frozen=True)
+class Errors:
+    """Of the worst output with a set-point, through two set-point steps and a load."""
 
-    An output that rests on the right side of a limit which holds it back has no error but its swings.
-    """
-    tried = corners(design.tolerance, len(known.load), design.period)
-    usual = _errors(known, msmpc.Controller(known.design), tried[0]).max()
-    controller = msmpc.Controller(design)
-    return float(max(_errors(known, controller, corner).max() for corner in tried) / usual)
+    late: float  # the rms at the end of the worst of those three stages
+    lasting: float  # the same, of the stages in which it has stopped falling
+    whole: float  # the mean absolute error over all of them
+
+    @property
+    def standing(self) -> Literal["runs well", "between", "goes bad"]:
+        """For errors that are relative. A loop that creeps or rings for long, but settles, is between."""
+        return "goes bad" if self.lasting > BAD else "runs well" if max(self.late, self.whole) < WELL else "between"
+
+
+def relative_errors(known: Known, design: msmpc.Design, tolerance: Tolerance) -> Errors:
+    """Return the errors at the worst corner, over the default design's on the unchanged plant."""
+    tried, controller = corners(tolerance, len(known.load), design.period), msmpc.Controller(design)
+    late, _, whole = _errors(known, msmpc.Controller(known.design), tried[0])
+    worst = np.max([_errors(known, controller, corner) for corner in tried], axis=0)
+    return Errors(*(worst / [late, late, whole]).tolist())
 
 
 def _errors(known: Known, controller: msmpc.Controller, corner: Corner) -> Vector:
-    """The rms error of each output with a set-point, in the log's standard deviations, at the end of each stage."""
+    """The late, the lasting and the whole error, in the log's standard deviations.
+
+    An output that rests on the right side of a limit which holds it back has no error but its swings.
+    """
     design, stage = controller.design, known.steps
     outputs, (whole, fraction) = design.problem.outputs, divmod(corner.delay, 1.0)
     first, sent = next(iter(outputs)), [np.zeros(len(known.load))] * (int(whole) + 1)
@@ -39,10 +58,13 @@ def _errors(known: Known, controller: msmpc.Controller, corner: Corner) -> Vecto
 
     errors: Matrix = known.simulate(law, len(aims))
     if not np.isfinite(errors).all():
-        return np.array([np.inf])
+        return np.full(3, np.inf)
     errors[:, 0] -= aims
-    late = errors.reshape(3, stage, -1)[:, -stage // 3 :]
     if (limit := outputs[first].max) is not None:
-        late[0, :, 0] -= min(late[0, :, 0].mean(), limit - known.output_level - known.step)
+        errors[:stage, 0] -= min(errors[stage - stage // 3 : stage, 0].mean(), limit - known.output_level - known.step)
     tracked = [output.setpoint is not None for output in outputs.values()]
-    return (np.sqrt(np.mean(late**2, axis=1)) / design.identified.outputs.spread)[:, tracked].ravel()
+    errors = (errors / design.identified.outputs.spread)[:, tracked]
+    ends = errors.reshape(3, stage, -1)[:, -stage // 3 :]
+    late, first_half, second_half = (np.sqrt(np.mean(part**2, axis=1)) for part in (ends, *np.array_split(ends, 2, 1)))
+    lasting = late.max(where=second_half > _FALLING * first_half, initial=0.0)
+    return np.array([late.max(), lasting, np.abs(errors).mean(axis=0).max()])

@@ -12,17 +12,23 @@ from msmpc.verify.settling import PROGRESS
 
 BAND = 0.05  # of a signal's range since the change: a smaller movement is rest
 LONGEST = 10_000  # steps for which a response is followed, unless a long dead time needs more
+# Swings of more than the band. A loop with a damping ratio of z makes about 1 / z of them.
+RINGING, OSCILLATING = 14, 30
+_MOSTLY = 3.0  # a miss is mostly gone once it is so many times smaller than it was at its largest
+_LOOKS = 30  # at a response, to find that largest miss
 _GROWTH = 1.2  # of a response's length, from one look at it to the next
 
-Ending = Literal["settled", "approaching", "oscillation", "offset", "ran_away"]
+Ending = Literal["settled", "approaching", "sluggish", "ringing", "oscillation", "offset", "ran_away"]
 
 
 @dataclass(frozen=True)
 class Patience:
     shortest: int  # steps before which no response has settled
     usual: int  # and after which one that is plainly on its way is not followed further
-    swings: int  # after which a response that is longer than usual must have stopped swinging
+    own_swings: int  # that the plant itself may add to a response
     floors: Vector  # by signal: a smaller movement is rest, however small the response
+    outputs: int  # they are the first signals, and the inputs follow
+    due: int | None = None  # steps within which the miss must be mostly gone
 
 
 def follow(run: Callable[[int], Matrix | None], miss: Callable[[Vector], float], patience: Patience) -> Ending:
@@ -37,17 +43,22 @@ def follow(run: Callable[[int], Matrix | None], miss: Callable[[Vector], float],
         bands, tail = np.maximum(BAND * np.ptp(signals, axis=0), patience.floors), signals[-(steps // 3) :]
         resting, last = (np.ptp(tail, axis=0) <= bands).all(), steps >= max(LONGEST, 4 * patience.usual)
         if resting and miss(tail[-1]) <= 1:
-            return "settled"
+            # An input may chatter while its output passes along a limit, so only the outputs count.
+            swings = count_swings(signals[:, : patience.outputs], bands[: patience.outputs])
+            return "ringing" if swings > RINGING + patience.own_swings else "settled"
         if steps >= patience.usual:
             before, now, swinging = miss(tail[0]), miss(tail[-1]), count_swings(tail, bands) > 1
-            if swinging and count_swings(signals, bands) > patience.swings:
+            if swinging and count_swings(signals, bands) > OSCILLATING + patience.own_swings:
                 return "oscillation"
             if swinging and last:
                 fading = (np.ptp(tail, axis=0) <= np.maximum(np.ptp(signals, axis=0) / 2, bands)).all()
                 return "approaching" if fading else "oscillation"
             if not swinging and now <= max(1.0, PROGRESS * before):
-                return "approaching"
-            if last:
+                if patience.due is None or now <= max(1.0, max(map(miss, signals[:: steps // _LOOKS])) / _MOSTLY):
+                    return "approaching"
+                if steps >= patience.due or last:
+                    return "sluggish"
+            elif last:
                 return "ran_away" if PROGRESS * now > before else "offset"
         steps = ceil(_GROWTH * steps)
     return "ran_away"

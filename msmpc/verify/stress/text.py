@@ -6,19 +6,20 @@ from controller.problem.tables import Tolerance
 from controller.synthesis.tolerance import in_words
 from controller.wording import counted, listed, quoted
 from msmpc.reports.tables import aligned
+from msmpc.verify.grades import Verdict
 from msmpc.verify.stress.result import StressResult
 from msmpc.verify.stress.trials import StressTrial
 
-_NAMED = 3  # failures that get a sentence each
-_KINDS = {"setpoint": "set-point steps", "load": "load steps", "overload": "overloads", "rest": "left alone"}
-_UPSETS = {
-    "start": "from the start",
-    "setpoint": "after a step of the set-point of {}",
-    "load": "after a load step that pushes {}",
-    "overload": "in an overload that pushes {}",
-    "rest": "even when it is left alone",
+_KINDS = {
+    "start": "starts",
+    "setpoint": "set-point steps",
+    "load": "load steps",
+    "overload": "overloads",
+    "rest": "left alone",
 }
 _OUTCOMES = {
+    "sluggish": "the loop is very slow to remove the error",
+    "ringing": "the loop rings for a long time",
     "oscillation": "the loop keeps swinging",
     "ran_away": "the plant runs away",
     "offset": "the loop stays off a set-point or beyond a limit",
@@ -29,35 +30,32 @@ _OUTCOMES = {
 
 def stress_table(stress: StressResult) -> list[str]:
     """Return the lines that say which plants were tried, and how each kind of trial ended."""
-    plants = "the model, with no tolerance"
+    heading = ["Stress trials on the model, with no tolerance"]
     if stress.plants > 1:
         corners = counted(stress.plants - 1, "corner")
-        plants = f"the model and {corners} of its tolerance: {_spelled(stress.tolerance, stress)}"
-    rows = [["trial", "tried", "settled", "approaching", "failed"]]
+        heading = [f"Stress trials on the model and {corners} of its tolerance:", _spelled(stress.tolerance, stress)]
+    rows = [["trial", "tried", "passed", "undecided", "failed"]]
     for kind, name in _KINDS.items():
-        # A loop that is left alone from the start is tried for the same thing.
-        trials = [one for one in stress.trials if kind == ("rest" if one.kind == "start" else one.kind)]
-        settled, approaching = (sum(one.outcome == outcome for one in trials) for outcome in ("settled", "approaching"))
-        if trials:
-            rows.append([name, *map(str, (len(trials), settled, approaching, len(trials) - settled - approaching))])
-    return [f"Stress trials on {plants}", "", *aligned(rows).split("\n")]
+        if verdicts := [trial.verdict for trial in stress.trials if trial.kind == kind]:
+            rows.append([name, str(len(verdicts)), *(str(verdicts.count(v)) for v in ("pass", "undecided", "fail"))])
+    return [*heading, "", *aligned(rows).split("\n")]
 
 
-def stress_failures(stress: StressResult | None) -> Iterator[str]:
-    """Yield a sentence for each of the first failures, and then what to do."""
-    if stress is None or not (failed := [trial for trial in stress.trials if trial.verdict == "fail"]):
+def stress_reasons(stress: StressResult | None, verdict: Verdict) -> Iterator[str]:
+    """Yield a sentence for each way in which trials came to this verdict, and then what to do."""
+    if stress is None or not (found := [trial for trial in stress.trials if trial.verdict == verdict]):
         return
-    for trial in failed[:_NAMED]:
-        upset = _UPSETS[trial.kind].format(quoted(trial.subject or "") if trial.kind == "setpoint" else trial.subject)
-        yield f"{_plant(trial)}, {_OUTCOMES[trial.outcome]} {upset}."
-    if len(failed) > _NAMED:
-        yield f"{counted(len(failed) - _NAMED, 'more stress trial')} failed, which --json lists."
-    if not stress.tuned:
-        yield 'The plan law is not tuned for a tolerance. Design with promise = "loop", or raise move_weight.'
-    elif all(map(_is_model, failed)):
-        yield "Check that the inputs' range and max_move can hold the plant, or raise move_weight."
-    else:
-        yield "Slow the loop with settling_time or move_weight, or state a [tolerance] that the plant will keep to."
+    for outcome in dict.fromkeys(trial.outcome for trial in found):
+        first, *others = (trial for trial in found if trial.outcome == outcome)
+        more = f", and in {counted(len(others), 'other stress trial')}" if others else ""
+        yield f"{_plant(first)}, {_OUTCOMES[outcome]} {_upset(first)}{more}."
+    outcomes = {trial.outcome for trial in found}
+    if "sluggish" in outcomes:
+        yield "For more feedback against loads, leave out any move_weight and keep the default [tolerance]."
+    if "ringing" in outcomes:
+        yield "A small error of the model could make a loop that rings unstable."
+    if outcomes != {"sluggish"}:
+        yield _remedy(stress, [trial for trial in found if trial.outcome != "sluggish"])
 
 
 def stress_notes(stress: StressResult | None) -> Iterator[str]:
@@ -66,13 +64,38 @@ def stress_notes(stress: StressResult | None) -> Iterator[str]:
         return
     tried, wanted = (_spelled(tolerance, stress) for tolerance in (stress.tolerance, stress.wanted))
     if tried != wanted:
-        yield f"note: the loop could not be tuned for the tolerance that was wanted ({wanted}), so that was not tried."
+        yield f"note: the loop could not be tuned for the default tolerance ({wanted}), so that was not tried."
     if stress.unstable_model:
         yield "note: no overload was tried, since the model is unstable and no controller could bring it back."
 
 
+def _remedy(stress: StressResult, found: list[StressTrial]) -> str:
+    if stress.tuned_for is None:
+        return 'Design with promise = "loop", which is tuned for a tolerance, or raise move_weight.'
+    if any(map(_is_model, found)):
+        return "Check that the inputs' range and max_move can hold the plant, or raise move_weight."
+    if stress.tuned_for != stress.tolerance:
+        tuned = _spelled(stress.tuned_for, stress)
+        return f"The loop is tuned only for {tuned}. Leave out any move_weight, sample faster, or narrow [tolerance]."
+    return "Slow the loop with settling_time or move_weight, or narrow [tolerance] if the plant will change less."
+
+
 def _spelled(tolerance: Tolerance, stress: StressResult) -> str:
     return in_words(tolerance, len(stress.trials[0].gains))
+
+
+def _upset(trial: StressTrial) -> str:
+    if trial.setpoint is not None:
+        subject = f"the set-point of {quoted(trial.subject or '')}"
+        if trial.kind == "start":
+            return f"when the controller starts with {subject} at {trial.setpoint:.4g}"
+        return f"after a step of {subject} to {trial.setpoint:.4g}"
+    return {
+        "start": "from the start",
+        "load": f"after a load step that pushes {trial.subject}",
+        "overload": f"in an overload that pushes {trial.subject}",
+        "rest": "even when it is left alone",
+    }[trial.kind]
 
 
 def _is_model(trial: StressTrial) -> bool:

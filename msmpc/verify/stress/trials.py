@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from math import ceil
 from typing import Literal, TypeVar
 
@@ -13,6 +12,7 @@ from controller.arrays import Matrix, Vector
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import dead_time
 from msmpc.verify.campaign import Campaign
+from msmpc.verify.grades import Verdict
 from msmpc.verify.loop import HOPELESS, fresh_controller
 from msmpc.verify.stress.goals import Goals
 from msmpc.verify.stress.plant import AlteredPlant
@@ -20,27 +20,33 @@ from msmpc.verify.stress.response import BAND, Ending, Patience, count_swings, f
 from msmpc.verify.stress.upsets import Side, Upsets, growth, limit_sides
 from msmpc.verify.yardsticks import REACTION, reachable_range
 
-SWINGS = 30  # beyond those of the plant itself: a loop that makes more has a damping ratio below 0.03
 _STEPS = 4500  # the usual length of a response, times the number of plants
+_SLOWER = 10  # times as long as a set-point step, at most, to remove most of a load's effect
 _STILL = 0.01  # of a signal's standard deviation in the log
 _FAR = 5.0  # of the same, beyond its limits and its rest, at which an overload of a plant that never levels off ends
 
 Kind = Literal["start", "setpoint", "load", "overload", "rest"]
 Outcome = Ending | Literal["wrong_way", "no_recovery"]
-GOOD = ("settled", "approaching")
+_VERDICTS: dict[Outcome, Verdict] = {  # any other outcome fails
+    "settled": "pass",
+    "approaching": "pass",
+    "sluggish": "undecided",
+    "ringing": "undecided",
+}
 T = TypeVar("T")
 
 
 class StressTrial(Struct):
-    """One upset and the return from it, as ``verify --json`` prints it."""
+    """A start, a set-point step, or a load and its removal, as ``verify --json`` prints it."""
 
     kind: Kind
     subject: str | None  # the output whose set-point steps, or the way in which a load pushes, such as "T up"
+    setpoint: float | None  # to which it steps
     gains: dict[str, float]  # the factor on each input's effect
     delay: float  # added, in seconds
     steps: int
     outcome: Outcome
-    verdict: Literal["pass", "fail"]
+    verdict: Verdict
 
 
 def run_stress(campaign: Campaign, number: int) -> list[StressTrial]:
@@ -48,14 +54,14 @@ def run_stress(campaign: Campaign, number: int) -> list[StressTrial]:
     corner, design, trials = campaign.corners[number], campaign.design, []
     gains = dict(zip(design.problem.inputs, corner.gains.round(6).tolist(), strict=True))
     loop = _Loop(campaign, number)
-    for kind, subject, trial in loop.trials():
-        before, outcome = loop.steps, trial()
-        where = gains, round(corner.delay * design.period, 12)
-        if kind != "start" or not number:  # every loop starts alike, on the model
-            verdict: Literal["pass", "fail"] = "pass" if outcome in GOOD else "fail"
-            trials.append(StressTrial(kind, subject, *where, loop.steps - before, outcome, verdict))
-        if outcome not in GOOD:
+    where, before = (gains, round(corner.delay * design.period, 12)), 0
+    for kind, subject, setpoint, outcome in loop.trials():
+        verdict = _VERDICTS.get(outcome, "fail")
+        if before or not number:  # every loop first comes to rest on the model, which is reported once
+            trials.append(StressTrial(kind, subject, setpoint, *where, loop.steps - before, outcome, verdict))
+        if verdict == "fail":
             break
+        before = loop.steps
     return trials
 
 
@@ -68,7 +74,7 @@ class _Loop:
         self._first_aims = self._aims = np.array([campaign.setpoints.get(name, 0.0) for name in problem.outputs])
         self._tracked = np.flatnonzero(tracking_weights(problem)).tolist()
         self._unsent: dict[str, float] | None = dict(campaign.setpoints)
-        self.steps = 0
+        self.steps, self._started = 0, False
 
         found, count = design.identified, len(problem.inputs)
         # An output with neither a set-point nor a limit may go where it likes.
@@ -76,30 +82,32 @@ class _Loop:
         floors = _STILL * np.r_[np.where(watched, found.outputs.spread, np.inf), found.drives.spread[:count]]
         late = max(dead_time(found, count), found.delays[:, :count].max()) + self._corners[number].delay
         shortest = max(3 * ceil(late + REACTION), 2 * design.horizon)
-        self._patience = Patience(shortest, max(_STEPS // len(self._corners), 4 * shortest), SWINGS, floors)
+        usual = max(_STEPS // len(self._corners), 4 * shortest)
+        own = Upsets(design, self._plant, self._corners[number]).responses.reshape(-1, len(problem.outputs) * count)
+        own_swings = 2 * count_swings(own, BAND * np.ptp(own, axis=0).clip(1e-3 * np.ptp(own)))
+        self._patience = Patience(shortest, usual, own_swings, floors, len(problem.outputs))
 
-    def trials(self) -> Iterator[tuple[Kind, str | None, Callable[[], Outcome]]]:
-        """Yield each trial's kind, its subject and the function that runs it. Run each before asking for the next."""
-        design, corner, names = self._design, self._corners[self._number], list(self._design.problem.outputs)
-        self._upsets = Upsets(design, self._plant, corner)
-        ringing = self._upsets.responses.reshape(len(self._upsets.responses), -1)
-        swings = SWINGS + 2 * count_swings(ringing, BAND * np.ptp(ringing, axis=0).clip(1e-3 * np.ptp(ringing)))
-        self._patience = replace(self._patience, swings=swings)
-        yield "start", None, self._come_to_rest
+    def trials(self) -> Iterator[tuple[Kind, str | None, float | None, Outcome]]:
+        """Run one trial after another, and yield each one's kind, subject, set-point and outcome."""
+        design, corner = self._design, self._corners[self._number]
+        yield "start", None, None, self._come_to_rest()
 
         self._plant.alter(corner)
         self._upsets = Upsets(design, self._plant, corner)
         self._goals = Goals(design, self._plant.outputs, self._plant.inputs)
+        longest = 0
         for output in self._share(self._tracked, 1):
-            if aims := self._upsets.setpoints(output):
-                yield "setpoint", names[output], partial(self._step, output, aims)
+            before = self.steps
+            for trial in self._steps(output):
+                longest, before = max(longest, self.steps - before), self.steps
+                yield trial
         sides = self._upsets.sides()
         for side in self._share(sides, 2 if len(design.problem.inputs) == 1 else 1):
             if (np.abs(self._upsets.load(side)) > _STILL).any():
-                yield "load", side.name, partial(self._load, side)
+                yield "load", side.name, None, self._load(side, _SLOWER * longest or None)
         for side in sides if not self._number and growth(design) == 1 else ():
-            yield "overload", side.name, partial(self._overload, side)
-        yield "rest", None, self._come_to_rest
+            yield "overload", side.name, None, self._overload(side)
+        yield "rest", None, None, self._come_to_rest()
 
     def _share(self, items: Sequence[T], least: int) -> list[T]:
         """This plant's items, so that each has at least so many and every item is tried on some plant."""
@@ -112,16 +120,24 @@ class _Loop:
         """With no upset beside it, a small or slowly growing oscillation shows too."""
         return self._follow(lambda *_: 0.0, replace(self._patience, usual=3 * self._patience.usual))
 
-    def _step(self, output: int, aims: list[float]) -> Outcome:
-        for aim in aims:
+    def _steps(self, output: int) -> Iterator[tuple[Kind, str, float, Outcome]]:
+        """Up, down and back. The first step meets a controller that has just started, as in commissioning."""
+        name, aims = list(self._design.problem.outputs)[output], self._upsets.setpoints(output)
+        for place, aim in enumerate(aims):
+            if not place:
+                self._controller.reset()
+                self._started = False
             self._aim_at(np.where(np.arange(len(self._aims)) == output, aim, self._first_aims))
-            if (ending := self._endure()) not in GOOD:
-                return ending
-        return self._recover()
+            yield "setpoint" if place else "start", name, aim, self._endure()
+        if aims:
+            yield "setpoint", name, float(self._first_aims[output]), self._recover()
 
-    def _load(self, side: Side) -> Outcome:
+    def _load(self, side: Side, due: int | None) -> Outcome:
         self._plant.load = self._upsets.load(side)
-        return self._recover() if (ending := self._endure()) in GOOD else ending
+        if (ending := self._endure(due)) not in _VERDICTS:
+            return ending
+        recovery = self._recover()
+        return ending if _VERDICTS.get(recovery) == "pass" else recovery
 
     def _overload(self, side: Side) -> Outcome:
         """An input goes the wrong way if the plant would be better off with all of them left where they were."""
@@ -132,7 +148,8 @@ class _Loop:
         answer = signals[-(len(signals) // 3) :, count:].mean(axis=0)
         if self._goals.is_worse(upsets.heading(answer, load), upsets.heading(upsets.inputs, load), self._aims):
             return "wrong_way"
-        return ending if (ending := self._recover()) in GOOD else "no_recovery"
+        ending = self._recover()  # any recovery will do, since nothing is promised for an overload
+        return "settled" if ending == "ringing" else ending if ending in _VERDICTS else "no_recovery"
 
     def _while_overloaded(self, side: Side) -> Matrix | None:
         """The signals until the outputs level off, or are far away if they never would."""
@@ -148,9 +165,9 @@ class _Loop:
             signals = None if more is None else np.vstack([signals, more])
         return signals
 
-    def _endure(self) -> Ending:
-        attainable = self._goals.meets(self._first_aims)
-        return self._follow(lambda y, u: self._goals.miss_under_upset(y, u, self._aims, attainable), self._patience)
+    def _endure(self, due: int | None = None) -> Ending:
+        attainable, patience = self._goals.meets(self._first_aims), replace(self._patience, due=due)
+        return self._follow(lambda y, u: self._goals.miss_under_upset(y, u, self._aims, attainable), patience)
 
     def _recover(self) -> Outcome:
         self._aim_at(self._first_aims)
@@ -176,9 +193,9 @@ class _Loop:
             if not all(abs(value) < most for value, most in zip(outputs, hopeless, strict=True)):
                 return None
             measured = dict(zip(problem.outputs, outputs, strict=True)) | held
-            applied = None if self.steps else dict(zip(problem.inputs, plant.inputs.tolist(), strict=True))
+            applied = None if self._started else dict(zip(problem.inputs, plant.inputs.tolist(), strict=True))
             inputs = list(self._controller.step(measured, applied, self._unsent).inputs.values())
             plant.advance(np.array(inputs))
             rows.append(outputs + inputs)
-            self._unsent, self.steps = None, self.steps + 1
+            self._unsent, self._started, self.steps = None, True, self.steps + 1
         return np.array(rows)

@@ -97,12 +97,12 @@ class Upsets:
     def load(self, side: Side) -> Vector:
         """The inputs' standard deviation in the log, or up to their range there if it takes that to pass the limit.
 
-        It is less where they could not cancel so much.
+        It is less where they could not cancel so much. The loads on n inputs all push one way, which their moves in
+        the log did not, so each is divided by the square root of n.
         """
         ends, logged, count = self._ends(side), self._design.identified.drives, len(self.inputs)
-        size = np.minimum(
-            max(self._to_pass(side, self.responses), 1.0), self._span(logged.low[:count], logged.high[:count])
-        )
+        most = self._span(logged.low[:count], logged.high[:count]) / np.sqrt(count)
+        size = np.minimum(max(self._to_pass(side, self.responses), 1 / np.sqrt(count)), most)
         room = self._span(self.inputs, self.inputs + self._fitting(ends - self.inputs) * (ends - self.inputs))
         return self._signs(side) * np.minimum(size, self._share * self._gains * room)
 

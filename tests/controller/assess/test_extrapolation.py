@@ -39,3 +39,11 @@ def test_of_a_change_only_what_it_sets_is_judged():
     assert codes(far_limit, {("y", "setpoint"): 1.0, ("u", "max"): 99.0, ("y", "max"): None}) == []
     (finding,) = extrapolations(far_limit, {("y", "setpoint"): [0.0, 5.0, 1.0]})
     assert '"y" to 5, far outside the range of -1 to 1' in finding.message
+
+
+def test_no_value_is_far_for_an_output_that_integrates():
+    outputs = {"position": {"setpoint": 40, "max": 50}, "speed": {"max": 9}}
+    tables = {"inputs": {"u": {}}, "outputs": outputs, "control": {"horizon": 2}}
+    axis = design_of(innovation_model([[1.0, 0.1], [0.0, 0.8]], [[0.0], [0.2]], [[1.0, 0.0], [0.0, 1.0]]), tables)
+    (finding,) = extrapolations(axis)
+    assert '"speed"' in finding.message and codes(axis, {("position", "setpoint"): -70.0}) == []
