@@ -43,6 +43,7 @@ NOISE_STEPS = 200  # for which that noise counts
 LOAD_WEIGHTS = (0.1, 1.0)  # the same for a load
 MISS_SHARE = 0.2  # of that weight, for a drift that no input explains, which a slow filter would hide from the limits
 TRAVEL_WEIGHT = 0.15  # and for the variance of the moves that noise causes
+JITTER_WEIGHTS = (5.0, 1.0)  # of the innovations' variance, beside untracked outputs; without a spare input, and with
 CALM_TRAVELS, BUSY = (1.2, 1.8), 2.5  # times the LQG controller's travel, and the most that more adds to the score
 NOISIEST, NEGLIGIBLE_NOISES = 3.0, (1e-6, 1e-4)  # times its cost of noise, and beyond that shares of a step's cost
 GENTLEST = 2.0  # the greatest exponent of the factor on the moves that is taken to keep the inputs off their bounds

@@ -44,6 +44,7 @@ class Costs:
     loads: float  # of a step at each input, likewise
     shifts: float  # of a step on each output, on the model
     misses: float  # the squared innovations after a step that no input explains, in any direction
+    innovations: float  # their variance under noise alone, over the least
     noise: Vector  # at one step on the model: what the errors cost, and the moves
     least_noise: Vector  # the same under the LQG controller with these weights
 
@@ -79,11 +80,13 @@ class Loops:
         density += moving * _power(loop.inputs[..., steps], cost.on_moves)
         setpoints, loads = np.split(self._steps @ density.mean(axis=0), [outputs])
         innovations = self._whitening @ self._filtered(candidate[:-1]).innovations[..., -outputs:]
+        surprise = _power(innovations, np.ones(outputs)).sum(axis=1)
         return Costs(
             setpoints=setpoints[cost.tracked].sum(),
             loads=loads.sum(),
             shifts=np.sum(self._steps @ _power(loop.errors[0, ..., -outputs:] @ self._shifts, on_outputs)),
-            misses=np.sum(self._steps @ _power(innovations, np.ones(outputs))),
+            misses=self._steps @ surprise,
+            innovations=self.spectrum.widths @ surprise / outputs,
             noise=self._noise(candidate[-1], loop.errors[0], loop.inputs[0]),
             least_noise=self._least_noise(candidate[-1]),
         )
@@ -139,7 +142,10 @@ class Judge:
         self._calm = np.interp(width, (0, 1), constants.CALM_TRAVELS) ** 2 if calm else np.inf
         self._negligible = np.exp(np.interp(width, (0, 1), np.log(constants.NEGLIGIBLE_NOISES)))
         # What disturbs an output without a set-point must not pass for a load, and move the inputs.
-        self._aside = 0 < len(designed_setpoints(problem)) < len(problem.outputs)
+        tracked = len(designed_setpoints(problem))
+        self._aside = 0 < tracked < len(problem.outputs)
+        # But a target that rests on such an output's limit follows its estimate, and with no spare input so do the rest.
+        self._jitter_weight = self._aside * constants.JITTER_WEIGHTS[count > tracked]
         self.score = cache(self._score)
 
     def holds(self, candidate: Candidate) -> bool:
@@ -172,6 +178,7 @@ class Judge:
             constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
             + self._load_weight * loads
             + variance**2 / 2
+            + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
             + constants.BUSY * max(1 - self._calm / travel, 0.0)
         )

@@ -21,11 +21,11 @@ from controller.synthesis.tuning import LoopTuning, Reliance
 from protocol.errors import InputError
 
 # A candidate's entries are the exponents of: load, push, drift, aside, sensor, moves.
-_LOWEST, _HIGHEST = (-6.0, -4.0, -7.0, -6.0, -2.0, -4.0), (8.0, 6.0, 0.0, 4.0, 4.0, 12.0)
+_LOWEST, _HIGHEST = (-6.0, -4.0, -7.0, -6.0, -2.0, -4.0), (8.0, 6.0, 0.0, 4.0, 10.0, 12.0)
 _STARTS = [
     (load, max(load + push, -4.0), -5.0, -2.0, sensor)
     for load in (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 5.0)
-    for push, sensor in ((-1.5, -1.0), (0.0, 2.0))
+    for push, sensor in ((-1.5, -1.0), (0.0, 2.0), (0.5, 6.0))
 ]
 _START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0)  # above the lightest
 _DESCENTS = 2
