@@ -180,5 +180,7 @@ class Judge:
             + variance**2 / 2
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
-            + constants.BUSY * max(1 - self._calm / travel, 0.0)
+            + constants.BUSY
+            * max(1 - self._calm / travel, 0.0)
+            / (1 + (constants.QUIET * costs.setpoints / least) ** 2)
         )

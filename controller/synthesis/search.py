@@ -82,15 +82,19 @@ def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: S
 
 
 def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Loops]) -> float:
-    """The least exponent with which a set-point can cross the log's range and leave every input off its bounds.
+    """The least exponent that keeps a step of a set-point from saturating the inputs, where saturation is a danger.
 
-    One input that saturates upsets the balance of several. It is 0 for one input, or if no modest exponent will do.
+    One input that saturates upsets the balance of several. A single input may saturate, but not deeply if the plant
+    integrates twice: it would brake at the last moment, and so too late after any change.
     """
     count, logged = len(problem.inputs), identified.drives
+    if count == 1 and np.sum(np.abs(np.linalg.eigvals(identified.model.A)) > constants.SLOW_POLE) < 2:
+        return 0.0
     room = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
-    exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist() * (count > 1)
-    fitting = (e for e in exponents if all((2 * one.regulator(e).peak_inputs() < room).all() for one in loops))
-    return next(fitting, 0.0)
+    step = constants.UNSATURATED_STEPS[count > 1]
+    exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
+    fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < room).all() for one in loops))
+    return next(fitting, constants.GENTLEST * (count == 1))
 
 
 def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:

@@ -33,7 +33,9 @@ def msmpc_law(case: Case) -> Law:
     controller, problem = msmpc.Controller(case.design), case.design.problem
     keys = {f"{name}.{key}": (key, i) for i, name in enumerate(problem.outputs) for key in ("min", "max")}
     keys |= {name: ("setpoint", i) for i, (name, y) in enumerate(problem.outputs.items()) if y.setpoint is not None}
-    keys |= {f"{name}.{k}": (key, j) for j, name in enumerate(problem.inputs) for k, key in (("min", "low"), ("max", "high"))}
+    keys |= {
+        f"{name}.{k}": (key, j) for j, name in enumerate(problem.inputs) for k, key in (("min", "low"), ("max", "high"))
+    }
     keys |= {"load": ("load", 0)} if case.foretold else {}
 
     def law(k: int, state: Vector, previous: Vector) -> Vector:
@@ -59,7 +61,9 @@ def course(case: Case, law: Law) -> tuple[np.ndarray, np.ndarray]:
 def outcome(case: Case, law: Law) -> Outcome:
     (outputs, inputs), costs, given = course(case, law), Costs(case), case.parameters
     violation = np.sum(np.maximum(outputs - given["max"], given["min"] - outputs).clip(min=0) @ costs.violations)
-    cost = np.sum((outputs - given["setpoint"]) ** 2 @ costs.errors) + np.sum(np.diff(inputs, axis=0) ** 2 @ costs.moves)
+    cost = np.sum((outputs - given["setpoint"]) ** 2 @ costs.errors) + np.sum(
+        np.diff(inputs, axis=0) ** 2 @ costs.moves
+    )
     return Outcome(float(violation), float(violation + cost / PRICE))
 
 

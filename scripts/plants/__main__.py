@@ -21,10 +21,11 @@ def main() -> int:
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--scenarios", nargs="+", choices=[*SCENARIOS, "room"], default=[*SCENARIOS, "room"])
     parser.add_argument("--promise", choices=["loop", "plan"], help="the control law, if not the default")
+    parser.add_argument("--no-tolerance", action="store_true", help="tune for the plant as it was logged")
     parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
     options = parser.parse_args()
     control = {"promise": options.promise} if options.promise else {}
-    case = cache(lambda kind, seed: Case(kind, seed, options.cache, **control))
+    case = cache(lambda kind, seed: Case(kind, seed, options.cache, not options.no_tolerance, **control))
     missed = 0
     for name in options.scenarios:
         if name == "room":

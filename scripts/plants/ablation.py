@@ -23,7 +23,7 @@ WITHOUT: dict[str, tuple[dict[str, Any], dict[str, float]]] = {
     "upset detection": ({}, {"upset_deviations": 0.0}),
     "adaptive margin": ({"adapt_margin": False}, {}),
 }
-UNUSED = {"loop": "trend", "plan": "upset detection"}
+UNUSED = {"loop": ("change detection", "trend"), "plan": ("upset detection",)}
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def main() -> None:
     print("|---|---|--:|--:|--:|--:|")
     for promise, unused in UNUSED.items():
         for name, (control, entries) in WITHOUT.items():
-            if name != unused:
+            if name not in unused:
                 with filter_with(entries):
                     rows = [figures(Case(kind, 0, cache, promise=promise, **control)) for kind in KINDS]
                 push, offset, overshoot, violated = np.max(rows, axis=0)

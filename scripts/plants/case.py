@@ -14,6 +14,7 @@ from scripts.plants.kinds import make_plant
 from scripts.plants.rival import Lqg
 
 USABLE = 0.8  # of the inputs' bounds: the rival is optimal only while it does not saturate
+NO_TOLERANCE = {"gain": 1.0, "imbalance": 0.0, "delay": 0.0}
 
 
 @dataclass(frozen=True)
@@ -24,10 +25,10 @@ class Run:
 
 
 class Case:
-    """``control`` holds settings for the ``[control]`` table of every design."""
+    """``control`` holds settings for the ``[control]`` table of every design. The tolerance is the default, or none."""
 
-    def __init__(self, kind: str, seed: int, cache: Path | None = None, **control: Any) -> None:
-        self.seed, self.plant = seed, make_plant(kind, seed)
+    def __init__(self, kind: str, seed: int, cache: Path | None = None, tolerant: bool = True, **control: Any) -> None:
+        self.seed, self.plant, self.tolerant = seed, make_plant(kind, seed), tolerant
         plant = self.plant
         readings, inputs = logged(plant, seed)
         self._logged_deviation = readings[:, : plant.tracked].std(axis=0)
@@ -44,9 +45,8 @@ class Case:
         if limit is not None:
             outputs["y1"]["max"] = plant.output_level + limit
         inputs = {name: bounds | {"safe": plant.input_level} for name in plant.inputs}
-        return self._designer.design(
-            {"data": {"period": plant.period}, "inputs": inputs, "outputs": outputs}, **control
-        )
+        tables = {"data": {"period": plant.period}, "inputs": inputs, "outputs": outputs}
+        return self._designer.design(tables | ({} if self.tolerant else {"tolerance": NO_TOLERANCE}), **control)
 
     def rival(self, design: msmpc.Design) -> Lqg:
         weights = [output.weight for output in design.problem.outputs.values()][: self.plant.tracked]

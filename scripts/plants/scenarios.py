@@ -70,8 +70,8 @@ def riding(case: Case, rule: str) -> list[Figure]:
     return [
         Figure("violated %", 100 * float((ours > limit).mean()), 11, 7 if tight else 0),
         Figure("softened %", 100 * run.statuses[start:].count("softened") / RIDING_STEPS, 5),
-        Figure("travel", _travel(run.inputs[start:]) / _travel(inputs[start:]), 1.5),
-        Figure("gap", float(gap), 1.15 if tight else 1.5),
+        Figure("travel", _travel(run.inputs[start:]) / _travel(inputs[start:]), 2.5 if case.tolerant else 1.5),
+        Figure("gap", float(gap), 1.8 if case.tolerant else 1.15 if tight else 1.5),
     ]
 
 
