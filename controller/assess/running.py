@@ -63,7 +63,9 @@ class _Bench:
             return margins
         most = _cut(margins.most_gain, lambda g: self._holds(drive, max(TRIED_AT * g, 1.0)), lambda g: g**_CUT)
         least = _cut(margins.least_gain, lambda g: self._holds(drive, min(g / TRIED_AT, 1.0)), lambda g: g**_CUT)
-        delay = _cut(margins.delay, lambda d: self._holds(drive, 1.0, TRIED_AT * d), lambda d: _CUT * d)
+        longest = max(self._window, 2 * (self._design.tolerance.delay or 0) / self._design.period)  # that is tried
+        delay = min(margins.delay, longest) if margins.delay < np.inf else np.inf
+        delay = _cut(delay, lambda d: self._holds(drive, 1.0, TRIED_AT * d), lambda d: _CUT * d)
         return replace(margins, least_gain=least, most_gain=most, delay=delay)
 
     def _holds(self, drive: int, gain: float = 1.0, delay: float = 0.0) -> bool:
@@ -81,7 +83,7 @@ class _Bench:
     def _settles(self, drive: int, gain: float, delay: float, aims: list[dict[str, float]], calm: float) -> bool:
         """Whether the outputs' swing dies out, or at least halves twice, after each change of the set-points."""
         whole, fraction = divmod(delay, 1.0)
-        rest, window = self._inputs[drive], self._window + 4 * int(whole)
+        rest, window = self._inputs[drive], self._window + 3 * int(whole)
         past = deque([rest] * (int(whole) + 2), maxlen=int(whole) + 2)
 
         def acting(command: float) -> float:

@@ -27,7 +27,7 @@ _STARTS = [
     for load in (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 5.0)
     for push, sensor in ((-1.5, -1.0), (0.0, 2.0), (0.5, 6.0))
 ]
-_START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0)  # above the lightest
+_START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0), (4.5, 6.0, 8.0)  # above the lightest; the second only if the first fail
 _DESCENTS = 2
 _ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]
 _DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
@@ -107,8 +107,10 @@ def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
         return judge.score(candidate) if candidate[-1] >= moves else np.inf
 
     directions = _DIRECTIONS if or_heavier else _DIRECTIONS[_DIRECTIONS[:, -1] == 0]
-    added = _START_MOVES if or_heavier else (0.0,)
-    starts = sorted((min(((*noise, moves + more) for noise in _STARTS), key=score) for more in added), key=score)
+    for added in _START_MOVES if or_heavier else [(0.0,)]:
+        starts = sorted((min(((*noise, moves + more) for noise in _STARTS), key=score) for more in added), key=score)
+        if score(starts[0]) < np.inf:
+            break
     coarse = [_descend(score, start, directions, _COARSE) for start in starts[:_DESCENTS] if score(start) < np.inf]
     return _descend(score, min(coarse, key=score), directions, _FINE) if coarse else None
 

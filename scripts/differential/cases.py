@@ -10,7 +10,6 @@ from msmpc.research import LinearModel, design_from_model
 from scripts.plants.plant import Channel, from_channels
 
 STEPS, HORIZON = 150, 20
-_NOISE = 1e-3
 _SHAPES = ((1, 1, 1), (1, 1, 1), (2, 1, 1), (1, 2, 1), (2, 2, 1), (2, 2, 2))  # inputs, outputs, set-points
 
 
@@ -47,7 +46,8 @@ def _stepping(rng: np.random.Generator, rest: Vector, changed: Matrix, chance: f
     return values
 
 
-def make_case(seed: int) -> Case:
+def make_case(seed: int, noise: float = 1e-3) -> Case:
+    """The design expects noise of this standard deviation on each drive and each reading."""
     rng = np.random.default_rng(seed)
     inputs, outputs, tracked = _SHAPES[seed % len(_SHAPES)]
     sizes = np.where(np.eye(outputs, inputs + 1), 1.0, 0.5) * rng.uniform(0.6, 1.4, (outputs, inputs + 1))
@@ -65,7 +65,7 @@ def make_case(seed: int) -> Case:
         },
         "control": {"horizon": HORIZON},
     }
-    model = LinearModel(A, B, C, _NOISE**2 * B @ B.T, _NOISE**2 * np.eye(outputs))
+    model = LinearModel(A, B, C, noise**2 * B @ B.T, noise**2 * np.eye(outputs))
     low, high = (_stepping(rng, sign * ones, sign * rng.uniform(-0.6, 0.6, (2, inputs)), 0.2) for sign in (-1, 1))
     floor, ceiling = (
         _stepping(rng, sign * room, sign * rng.uniform(-0.2, 1.5, (2, outputs)), 0.2)

@@ -10,7 +10,7 @@ from controller.arrays import Vector
 from scripts.differential.cases import HORIZON, STEPS, Case
 from scripts.differential.reference import PRICE, Costs, Reference
 
-Law = Callable[[int, Vector, Vector], Vector]  # the inputs, from the step, the true state and the last inputs
+Law = Callable[[int, Vector, Vector, Vector], Vector]  # from the step, the true state, the readings and the last inputs
 
 # msmpc may do so many times worse, and by so much more: a violation of one standard deviation for one step, and a
 # like cost. Its horizon is a third of the rival's, and it never breaks a limit to soften a later violation.
@@ -38,10 +38,10 @@ def msmpc_law(case: Case) -> Law:
     }
     keys |= {"load": ("load", 0)} if case.foretold else {}
 
-    def law(k: int, state: Vector, previous: Vector) -> Vector:
+    def law(k: int, state: Vector, readings: Vector, previous: Vector) -> Vector:
         known = {name: case.known(key, k, HORIZON + 1)[:, i].tolist() for name, (key, i) in keys.items()}
         given = {name: values if case.foretold else values[0] for name, values in known.items()}
-        measured = dict(zip(problem.outputs, case.C @ state, strict=True)) | {"load": case.parameters["load"][k, 0]}
+        measured = dict(zip(problem.outputs, readings, strict=True)) | {"load": case.parameters["load"][k, 0]}
         decision = controller.step(measured, dict(zip(problem.inputs, previous, strict=True)), parameters=given)
         return np.array(list(decision.inputs.values()))
 
@@ -53,7 +53,7 @@ def course(case: Case, law: Law) -> tuple[np.ndarray, np.ndarray]:
     state, outputs, inputs = np.zeros(len(case.A)), [], [np.zeros(case.B.shape[1] - 1)]
     for k in range(STEPS):
         outputs.append(case.C @ state)
-        inputs.append(law(k, state, inputs[-1]))
+        inputs.append(law(k, state, outputs[-1], inputs[-1]))
         state = case.A @ state + case.B @ np.r_[inputs[-1], case.parameters["load"][k]]
     return np.array(outputs), np.array(inputs[1:])
 
@@ -69,4 +69,5 @@ def outcome(case: Case, law: Law) -> Outcome:
 
 def compare(case: Case) -> tuple[Outcome, Outcome]:
     """msmpc's outcome, and the rival's."""
-    return outcome(case, msmpc_law(case)), outcome(case, Reference(case).inputs)
+    rival = Reference(case)
+    return outcome(case, msmpc_law(case)), outcome(case, lambda k, state, _, previous: rival.inputs(k, state, previous))

@@ -81,7 +81,7 @@ class Loop:
         return law
 
 
-def _single(gain: float, lags: tuple[float, ...], dead_time: float, hold: int = 40) -> Loop:
+def single_loop(gain: float, lags: tuple[float, ...], dead_time: float, hold: int = 40) -> Loop:
     """With Skogestad's SIMC rule, after his half rule for the lesser lags."""
     late = dead_time + sum(lags[1:2]) / 2 + sum(lags[2:])
     lag = lags[0] + sum(lags[1:2]) / 2
@@ -102,11 +102,11 @@ def _high_purity(vary: Vary) -> Loop:
 
 
 PLANTS: dict[str, Callable[[Vary], Loop]] = {
-    "lag": lambda vary: _single(vary(2), (vary(20),), vary(5)),
-    "short_delay": lambda vary: _single(vary(2), (vary(30),), vary(2.5)),
-    "long_delay": lambda vary: _single(vary(2), (vary(8),), vary(14)),
-    "two_lags": lambda vary: _single(vary(2), (vary(25), vary(6)), vary(3)),
-    "level": lambda vary: _single(vary(0.05), (np.inf,), vary(4), hold=20),
+    "lag": lambda vary: single_loop(vary(2), (vary(20),), vary(5)),
+    "short_delay": lambda vary: single_loop(vary(2), (vary(30),), vary(2.5)),
+    "long_delay": lambda vary: single_loop(vary(2), (vary(8),), vary(14)),
+    "two_lags": lambda vary: single_loop(vary(2), (vary(25), vary(6)), vary(3)),
+    "level": lambda vary: single_loop(vary(0.05), (np.inf,), vary(4), hold=20),
     "wood_berry": _wood_berry,
     "high_purity": _high_purity,
 }

@@ -48,7 +48,7 @@ def test_a_flipped_or_missing_byte_is_refused_or_harmless(saved):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format_version": 4}, "Upgrade msmpc"),
+        ({"format_version": 99}, "Upgrade msmpc"),
         ({"step2.gain": None}, "damaged"),
         ({"model.drift": np.zeros(99)}, "shape"),
         ({"description": "{}"}, "damaged"),
