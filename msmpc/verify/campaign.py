@@ -40,7 +40,7 @@ class Campaign:
     seed: int
     schedule: Schedule | None
     corners: list[Corner]  # the plants of the stress trials, of which the first is the model itself
-    wander: Vector  # the standard deviation that noise gives each output in a sound loop
+    wander: Vector  # the standard deviation that noise gives each output, and then each input, in a sound loop
     identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property

@@ -64,7 +64,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
         return Trial(
             limits=list(_limits(campaign, history)),
             squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
-            settled={} if diverged else settled(campaign.design, history, campaign.wander),
+            settled={} if diverged else settled(campaign.design, history, campaign.wander[: len(history.start)]),
             cost=cost / campaign.steps,
             bill=bill / campaign.steps,
             statuses=Counter(history.statuses),

@@ -68,24 +68,26 @@ def reachable_range(design: Design) -> Matrix | None:
 
 
 def loop_deviations(design: Design) -> Vector:
-    """Return the standard deviation that the log's noise and disturbances give each output in the linear loop.
+    """Return the standard deviation that the log's noise and disturbances give each output, then each input.
 
-    Measured disturbances count as unmeasured. All are 0 if there is no such loop, or if it is unstable.
+    It is the linear loop's, with measured disturbances as unmeasured. All are 0 if there is no stable one.
     """
     found, count = design.identified, len(design.problem.inputs)
+    spreads = np.concatenate([found.outputs.spread, found.drives.spread[:count]])
     if not designed_setpoints(design.problem):
-        return np.zeros(len(found.model.C))
+        return 0 * spreads
     found = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)
     model, controller, outputs = found.model, linear_loop(replace(design, identified=found)), len(found.model.C)
     loop = ClosedLoop.of(controller, model)
     if spectral_radius(loop.A) > GROWING:
-        return np.zeros(outputs)
+        return 0 * spreads
     innovations, disturbances, _ = noise_of(found, count).draw(_WANDER_STEPS, np.random.default_rng(0))
     by_innovation = np.vstack([model.K + model.B[:, :count] @ controller.D[:, :outputs], controller.B[:, :outputs]])
     pushes = innovations @ by_innovation.T
     pushes[:, : len(model.A)] += disturbances @ model.B[:, count:].T
     states = np.array(list(accumulate(pushes[:-1], lambda state, push: loop.A @ state + push, initial=0 * pushes[0])))
-    return robust_deviation(states @ loop.C[:outputs].T + innovations) * found.outputs.spread
+    at_once = np.vstack([np.eye(outputs), controller.D[:, :outputs]])
+    return robust_deviation(states @ loop.C.T + innovations @ at_once.T) * spreads
 
 
 def robust_deviation(values: Matrix) -> Vector:

@@ -27,6 +27,7 @@ class Patience:
     usual: int  # and after which one that is plainly on its way is not followed further
     own_swings: int  # that the plant itself may add to a response
     floors: Vector  # by signal: a smaller movement is rest, however small the response
+    noise: Vector  # by signal: the standard deviation that the log's noise would give it
     outputs: int  # they are the first signals, and the inputs follow
     due: int | None = None  # steps within which the miss must be mostly gone
 
@@ -48,6 +49,8 @@ def follow(run: Callable[[int], Matrix | None], miss: Callable[[Vector], float],
             return "ringing" if swings > RINGING + patience.own_swings else "settled"
         if steps >= patience.usual:
             before, now, swinging = miss(tail[0]), miss(tail[-1]), count_swings(tail, bands) > 1
+            if swinging and (tail.std(axis=0) <= np.maximum(patience.noise, bands / 3)).all():
+                swinging, now = False, miss(tail.mean(axis=0))  # the noise would hide so small a cycle
             if swinging and count_swings(signals, bands) > OSCILLATING + patience.own_swings:
                 return "oscillation"
             if swinging and last:

@@ -85,7 +85,7 @@ class _Loop:
         usual = max(_STEPS // len(self._corners), 4 * shortest)
         own = Upsets(design, self._plant, self._corners[number]).responses.reshape(-1, len(problem.outputs) * count)
         own_swings = 2 * count_swings(own, BAND * np.ptp(own, axis=0).clip(1e-3 * np.ptp(own)))
-        self._patience = Patience(shortest, usual, own_swings, floors, len(problem.outputs))
+        self._patience = Patience(shortest, usual, own_swings, floors, campaign.wander, len(problem.outputs))
 
     def trials(self) -> Iterator[tuple[Kind, str | None, float | None, Outcome]]:
         """Run one trial after another, and yield each one's kind, subject, set-point and outcome."""

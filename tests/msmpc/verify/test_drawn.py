@@ -102,6 +102,16 @@ def test_a_stable_model_gives_stable_plants_that_scatter_as_its_jacobian_says():
     assert np.std([model.C[0] @ model.B for model in models]) == pytest.approx(0.03, rel=0.1)
 
 
+def test_no_plant_is_drawn_with_a_violent_mode_that_a_closed_loop_log_merely_fails_to_rule_out():
+    identified = design_of(innovation_model([[1.02]], [[0.2]], [[1], [0.5]]), TABLES).identified
+    on_pole, on_gain = np.array([[[1.0]], [[0.0]]]), np.array([[[0.0]], [[0.03]]])
+    jacobian = ModelJacobian(on_pole, on_gain, np.zeros((2, 2, 1)), np.zeros((2, 1)), on_pole, np.zeros((2, 1)))
+    doubtful, rng = replace(identified, jacobian=jacobian), np.random.default_rng(0)
+    models = [draw_model(doubtful, rng) for _ in range(500)]
+    assert 1.03 < max(spectral_radius(model.A) for model in models) < 1.5  # the covariance alone reaches 4
+    assert np.std([model.C[0] @ model.B for model in models]) == pytest.approx(0.03, rel=0.1)
+
+
 def test_logged_noise_keeps_its_upsets_and_a_load_its_levels_and_pace():
     rng = np.random.default_rng(0)
     innovations = rng.normal(size=(4000, 1)) + 30.0 * (np.arange(4000) % 250 == 7)[:, None]

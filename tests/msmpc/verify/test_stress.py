@@ -124,6 +124,8 @@ def test_the_plan_law_is_tried_on_corners_only_if_it_states_a_tolerance():
         (lambda k: np.exp(-0.3 * 0.2 * k) * np.cos(0.2 * k), "settled"),
         (lambda k: np.exp(-0.04 * 0.2 * k) * np.cos(0.2 * k), "ringing"),
         (lambda k: np.cos(0.2 * k), "oscillation"),
+        (lambda k: 0.06 * np.cos(0.2 * k), "oscillation"),
+        (lambda k: 0.03 * np.cos(0.2 * k), "approaching"),  # it is smaller than the noise
         (lambda k: np.exp(-k / 1000), "approaching"),
         (lambda k: np.exp(-k / 4000), "sluggish"),
         (lambda k: 0.5 + 0.5 * np.exp(-k / 20), "offset"),
@@ -137,4 +139,7 @@ def test_a_response_is_followed_until_its_ending_shows(response, ending):
     def run(count):
         return response(np.fromiter(steps, float, count))[:, None]
 
-    assert follow(run, lambda row: abs(row[0]) / 0.05, Patience(40, 750, 0, np.array([0.01]), 1, 2000)) == ending
+    assert (
+        follow(run, lambda row: abs(row[0]) / 0.05, Patience(40, 750, 0, np.array([0.01]), np.array([0.03]), 1, 2000))
+        == ending
+    )
