@@ -8,6 +8,7 @@ from msgspec import Struct
 Status = Literal["optimal", "softened", "fallback", "safe"]
 Mode = Literal["auto", "track"]
 Cause = Literal["late", "failed", "blind", "shutdown"]
+Distrust = Literal["frozen", "low", "high"]  # a reading repeats exactly, or stays below or above where it should be
 
 
 class Decision(Struct):
@@ -27,7 +28,7 @@ class Patience:
     """For how many steps the controller goes on by prediction before it gives the safe input."""
 
     blind: int = 10  # with no reading of any output
-    partly_blind: int = 50  # with no reading of one output that has a limit or a set-point
+    partly_blind: int = 50  # with no reading of one that has a `shutdown`, or cannot be left alone
 
 
 class Verdict(NamedTuple):
@@ -40,3 +41,13 @@ class Verdict(NamedTuple):
     drifted: bool
     cause: str
     suffering: bool = False
+
+
+class SensorFaults(NamedTuple):
+    """What is wrong with the sensors, beyond a single reading."""
+
+    frozen: tuple[str, ...]  # outputs whose reading is stuck while their prediction moves
+    lost: tuple[str, ...]  # outputs that have long had no usable reading, and are only predicted
+    distrusted: dict[str, Distrust]  # outputs whose reading does not answer the inputs. This is a latch
+    probed: str | None  # the output for whose sake the inputs are being held back
+    readbacks: tuple[str, ...]  # inputs whose read-back is stuck, and is passed over

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.core.decision import Patience
+from controller.core.layout import enumerated
 from controller.core.library import FLAVOURS, Flavour, Precision, load_core
 from controller.core.memory import Block
 from controller.core.packing import pack_tables
@@ -92,7 +93,8 @@ class Engine:
         if len(data) != len(self.snapshot()):
             raise InputError("the stored state is not one of this design.")
         values, found = np.frombuffer(data, "<f8"), []
-        below = {"slot": horizon, "known_steps": horizon + 1, "worst": outputs, "verdict": 6}
+        below = {"slot": horizon, "known_steps": horizon + 1, "worst": outputs, "probed": outputs + 1}
+        below |= {"verdict": enumerated("DISTRUSTED") + 1, "distrust": enumerated("READS_HIGH") + 1}
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])
             lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)

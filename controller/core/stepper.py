@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial
+from itertools import compress
 from math import inf, nan, sqrt
 from struct import Struct
 from time import perf_counter
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from controller.core.decision import Cause, Decision, Patience, Status, Verdict
+from controller.core.decision import Cause, Decision, Distrust, Patience, SensorFaults, Status, Verdict
 from controller.core.engine import Engine, Tuning, running_tables, tune
 from controller.core.layout import enumerated
 from controller.core.library import Precision
@@ -24,19 +25,27 @@ from controller.synthesis.monitoring import own_sides
 
 _STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
 _CAUSES: tuple[Cause | None, ...] = (None, "late", "failed", "blind", "shutdown")
-VIOLATED = (None, False, True, None, None, None)
+_DISTRUSTS: tuple[Distrust | None, ...] = (None, "frozen", "low", "high")
+VIOLATED = (None, False, True, None, None, None, None)
 _REJECTIONS = {
     enumerated("INVALID"): "it is outside `valid`",
     enumerated("TOO_FAST"): "it is further than `max_rate` from the last accepted reading",
     enumerated("IMPLAUSIBLE"): "it is implausibly far from all that the log and the model show",
     enumerated("OUTLIER"): "it is an outlier",
+    enumerated("DISTRUSTED"): "it does not answer the inputs",
 }
+_INHERITED = (  # the part of the memory, its field, and the attribute that names its entries
+    *(("sensors", field, "_measured") for field in ("accepted", "refused", "elapsed", "standing")),
+    ("sensors", "jumped", "_outputs"),
+    *(("readbacks", field, "_inputs") for field in ("value", "stuck")),
+    ("inputs", "remainder", "_inputs"),
+)
 
 
 class Stepper:
     """Call ``feedback``, send its answer, then call ``prepare``, which does all that can wait. It trusts its caller.
 
-    ``setpoints``, ``margins``, ``max_move``, ``violated``, ``rejected`` and ``frozen`` are replaced, never changed.
+    ``setpoints``, ``margins``, ``max_move``, ``violated``, ``rejected`` and ``sensors`` are replaced, never changed.
     """
 
     def __init__(
@@ -146,7 +155,7 @@ class Stepper:
             self._read_alerts()
 
     def reset(self) -> None:
-        """Forget the plant, as when it has been restarted. Parameters, manual inputs and a shutdown stay."""
+        """Forget the plant, as when it has been restarted. Parameters, manual inputs and the latches stay."""
         self.engine.core.msmpc_core_reset(*self._both)
         self.violated, self.rejected = [None] * len(self.limits), {}
         self._read_alerts()
@@ -156,12 +165,15 @@ class Stepper:
         logged, count = self.design.identified, len(self._inputs)
         centres = [*logged.outputs.centre.tolist(), *logged.drives.centre[count:].tolist()]
         at_rest, latched = dict(zip(self._measured, centres, strict=True)), self.shutdown
+        distrusted = self.sensors.distrusted
+        self.distrust({})
         for deadline in (inf, perf_counter() + 60.0):
             self._memory["sensors"].c.latched = False
             self.feedback(at_rest, {}, 1, deadline)
             self.prepare()
         self._memory["sensors"]["raw"][:], self._memory["sensors"].c.latched = nan, latched
         self.reset()
+        self.distrust(distrusted)
 
     # ---- What the user sets ----
 
@@ -214,7 +226,7 @@ class Stepper:
         self._solve = self._solve_by_reference if tuning.solvers else native
         core.msmpc_core_retuned(*self._both)
 
-    # ---- Shutdown ----
+    # ---- The latches ----
 
     @property
     def shutdown(self) -> bool:
@@ -223,9 +235,15 @@ class Stepper:
     def latch(self) -> None:
         self._memory["sensors"].c.latched = True
 
+    def distrust(self, outputs: Mapping[str, Distrust]) -> None:
+        """Distrust the sensors of just these outputs, as an earlier controller did. Other names are ignored."""
+        self._memory["sensors"]["distrust"][:] = [_DISTRUSTS.index(outputs.get(name)) for name in self._outputs]
+        self._read_alerts()
+
     def rearm(self) -> list[str]:
-        """Clear a shutdown and the memory of ``max_rate``, or give the outputs that forbid it."""
+        """Clear a shutdown, each distrust and the memory of ``max_rate``, or give the outputs that forbid it."""
         if self.engine.core.msmpc_core_rearm(*self._both):
+            self._read_alerts()
             return []
         (low, high), raw = self.tuning.tables["sensors"]["shutdown"], self._memory["sensors"]["raw"]
         return [name for i, name in enumerate(self._outputs) if raw[i] < low[i] or raw[i] > high[i]]
@@ -242,7 +260,8 @@ class Stepper:
     def inherit(self, old: "Stepper") -> None:
         """Take over by name what tracking cannot learn from the old controller's samples."""
         self._memory["sensors"].c.latched = old.shutdown
-        for part, field, names in (("sensors", "accepted", "_measured"), ("inputs", "remainder", "_inputs")):
+        self.distrust(old.sensors.distrusted)
+        for part, field, names in _INHERITED:
             values = dict(zip(getattr(old, names), old._memory[part][field].tolist(), strict=True))
             mine = self._memory[part][field]
             mine[:] = [values.get(name, own) for name, own in zip(getattr(self, names), mine.tolist(), strict=True)]
@@ -315,7 +334,15 @@ class Stepper:
             item.limit.name: item.unit * margin
             for item, margin in zip(self.tuning.laws[self._knot].limits, margins, strict=True)
         }
-        self.frozen = tuple(name for name, flag in zip(self._outputs, health["frozen"].tolist(), strict=True) if flag)
+        sensors, probed = self._memory["sensors"], self._memory["probe"].c.probed
+        distrusts = zip(self._outputs, map(_DISTRUSTS.__getitem__, sensors["distrust"].tolist()), strict=True)
+        self.sensors = SensorFaults(
+            frozen=tuple(compress(self._outputs, health["frozen"].tolist())),
+            lost=tuple(compress(self._outputs, sensors["lost"].tolist())),
+            distrusted={name: why for name, why in distrusts if why},
+            probed=self._outputs[probed - 1] if probed else None,
+            readbacks=tuple(compress(self._inputs, self._memory["readbacks"]["stuck"].tolist())),
+        )
         flags, cause = health.c, ""
         if flags.drifted and flags.biased:
             cause = f"{self._outputs[flags.worst]!r} stays {'above' if flags.biased > 0 else 'below'} its prediction"

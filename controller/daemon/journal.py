@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from controller.core.decision import Decision, Verdict
+from controller.core.decision import Decision, SensorFaults, Verdict
 from controller.daemon.notices import Notices
 from controller.daemon.parameters.layers import Applied
 from controller.daemon.runlog import Step
@@ -35,7 +35,7 @@ class Condition(NamedTuple):
     setpoints: dict[str, float]
     margins: dict[str, float]
     health: Verdict
-    frozen: tuple[str, ...]
+    sensors: SensorFaults
     rejected: dict[str, str]
     track: bool
     rearmed: bool
@@ -68,7 +68,7 @@ class Journal:
 
     def condition(self) -> Condition:
         asked, own = self._supervisor, self._supervisor.stepper
-        learned = own.setpoints, own.margins, own.health, own.frozen, own.rejected
+        learned = own.setpoints, own.margins, own.health, own.sensors, own.rejected
         return Condition(*learned, asked.track, asked.rearmed, asked.manual, asked.offsets)
 
     def note(self, notes: Iterable[Note], count: int, last: Decision) -> None:
@@ -112,7 +112,7 @@ class Journal:
         arrival, decision, budget = note.arrival, note.decision, self._supervisor.budget
         sample, received = arrival.sample, arrival.received
         decoded, began, ended, sent = note.times
-        setpoints, margins, health, frozen, rejected, track, rearmed, manual, offsets = note.condition
+        setpoints, margins, health, sensors, rejected, track, rearmed, manual, offsets = note.condition
         step = Step(  # by position, since so many keywords would take longer than all the rest
             sample.k,
             sample.t,
@@ -138,7 +138,8 @@ class Journal:
         step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", rearmed
         step.reset, step.lockstep, step.held = arrival.reset, sample.lockstep, sample.held
         step.manual, step.dither = manual, offsets
-        step.rejected, step.frozen, step.suffering = tuple(rejected), frozen, health.suffering
+        step.rejected, step.suffering = tuple(rejected), health.suffering
+        step.frozen, step.lost, step.distrusted, step.probed, step.readbacks = sensors
         if track or sample.mode == "track":
             step.mode, step.mode_source = "track", "operator" if track else "plant"
         return step

@@ -31,7 +31,8 @@ class Daemon:
         self.link, self.identity = link, identity
         self.journal = Journal(supervisor, writer)
         self.tally = self.journal.tally
-        self.on_shutdown: Callable[[], object] = lambda: None  # right after the step that latches it
+        self.on_latch: Callable[[], object] = lambda: None  # right after a step that shuts down or distrusts a sensor
+        self._distrusted = supervisor.stepper.sensors.distrusted
         self._command = Command("", -1, {}, {}, "safe", identity)  # the last one; it is filled anew for each step
         self.plant = PlantView(link, self._command, supervisor.stepper.shadow)
         self._use(supervisor)
@@ -158,8 +159,9 @@ class Daemon:
         note = Note(arrival, decision, applied, now, stepper.violated, (*times, sent), journal.condition())
         journal.note((note,), 1, decision)
         supervisor.look_ahead(sample)
-        if command.shutdown and not latched:
-            self.on_shutdown()
+        distrusted, self._distrusted = self._distrusted, stepper.sensors.distrusted
+        if (command.shutdown and not latched) or distrusted != self._distrusted:
+            self.on_latch()
 
 
 def _moves(limits: dict[str, float], command: Command, sample: Sample) -> dict[str, float]:

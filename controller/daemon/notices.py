@@ -4,7 +4,7 @@ import logging
 from collections.abc import Mapping
 from time import monotonic
 
-from controller.core.decision import Cause
+from controller.core.decision import Cause, Distrust
 from controller.daemon.runlog import Step
 from controller.problem.tables import Problem
 from controller.wording import listed, quoted
@@ -15,7 +15,12 @@ MOST_KINDS = 256
 _CAUSES: dict[Cause | None, str] = {
     "late": "the solver would overrun the budget. Raise --budget, shorten the horizon, or use the native solver",
     "failed": "the solver failed",
-    "blind": "readings are missing or implausible. Check the sensors and their units",
+    "blind": "readings are missing or cannot be trusted. Check the sensors and their units",
+}
+_DISTRUSTS: dict[Distrust, str] = {
+    "frozen": "it repeats exactly, whatever the inputs do",
+    "low": "it stays low, whatever the inputs do",
+    "high": "it stays high, whatever the inputs do",
 }
 
 logger = logging.getLogger("msmpc")
@@ -41,6 +46,7 @@ class Notices:
         self._owes_all_clear = self._drifted = self._suffering = self._shutdown = False
         self._mode = "auto"
         self._rejected_at: dict[str, int] = {}
+        self._distrusted: Mapping[str, Distrust] = {}
 
     def note(self, step: Step, problem: Problem, rejected: Mapping[str, str], health_cause: str) -> None:
         if step.shutdown != self._shutdown:
@@ -54,7 +60,9 @@ class Notices:
                 logger.info("step %d: %s.", step.k, asked if step.mode == "track" else "in auto")
         if step.cause is not None or self._owes_all_clear:
             self._note_status(step)
-        if rejected or step.frozen:
+        if step.distrusted != self._distrusted:
+            self._note_distrust(step)
+        if rejected or step.frozen or step.lost or step.probed or step.readbacks:
             self._note_sensors(step, rejected)
         if (step.health == "drifted") != self._drifted or step.suffering != self._suffering:
             self._note_health(step, health_cause)
@@ -72,13 +80,41 @@ class Notices:
         for name, why in rejected.items():
             lasting = "outlier" not in why or self._rejected_at.get(name) == step.n - 1  # noise has its outliers
             self._rejected_at[name] = step.n
-            if lasting and self._allows(f"{name} {why}"):
+            if lasting and name not in step.distrusted and self._allows(f"{name} {why}"):
                 reading = f"{step.measured[name]:.6g} of {quoted(name)}"
                 logger.warning("step %d: the reading %s is not used: %s. Check the sensor.", step.k, reading, why)
         for name in step.frozen:
             if self._allows(f"frozen {name}"):
                 message = "step %d: the reading of %s is frozen at %s while its prediction moves. Check the sensor."
                 logger.warning(message, step.k, quoted(name), step.measured[name])
+        for name in step.lost:
+            if self._allows(f"lost {name} {step.cause}"):
+                outcome = "Control goes on, and keeps its limits only by prediction"
+                if step.cause is not None:
+                    outcome = "Control cannot go on without it" if step.cause == "blind" else "Check the sensor"
+                logger.warning("step %d: %s has no usable reading. %s.", step.k, quoted(name), outcome)
+        if step.probed and self._allows(f"probed {step.probed}"):
+            message = "step %d: the reading of %s has not followed the inputs, so they are held back to test it."
+            logger.info(message, step.k, quoted(step.probed))
+        for name in step.readbacks:
+            if self._allows(f"read-back {name}"):
+                message = "step %d: the read-back of %s is stuck while the plant follows the commands. It is not used."
+                logger.warning(message, step.k, quoted(name))
+
+    def _note_distrust(self, step: Step) -> None:
+        for name, why in step.distrusted.items():
+            if name not in self._distrusted:
+                logger.warning(
+                    "step %d: the reading of %s is not used: %s. Check the sensor and the actuators. That holds until "
+                    "the reading shows itself sound, or until `msmpc set --mode auto`, which needs `run --operator`.",
+                    step.k,
+                    quoted(name),
+                    _DISTRUSTS[why],
+                )
+        for name in self._distrusted:
+            if name not in step.distrusted:
+                logger.info("step %d: the reading of %s is used again.", step.k, quoted(name))
+        self._distrusted = step.distrusted
 
     def _note_health(self, step: Step, cause: str) -> None:
         drifted, cause = step.health == "drifted", f": {cause}" if cause else ""

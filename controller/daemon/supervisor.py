@@ -8,6 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from controller.assess.extrapolation import extrapolations
+from controller.core.decision import Distrust
 from controller.core.stepper import Stepper
 from controller.daemon.dither import Dither, excite
 from controller.daemon.notices import Throttle
@@ -32,6 +33,7 @@ class Settings(NamedTuple):
     track: bool = False
     shutdown: bool = False
     designed: Mapping[str, float | None] = {}  # the design's own value for each of the operator's bounds
+    distrusted: Mapping[str, Distrust] = {}  # the outputs whose sensors are
 
 
 class Retuning(NamedTuple):
@@ -79,7 +81,7 @@ class Supervisor:
         found = {self.parameters.names.by_name[name]: v for name, v in self.parameters.layers["operator"].items()}
         values: Any = {p.signal if p.key == "setpoint" else p.name: value for p, value in found.items()}
         designed = {parameter.name: parameter.designed for parameter in found if parameter.key in LIMIT_KEYS}
-        return Settings(values, self.track, self.stepper.shutdown, designed)
+        return Settings(values, self.track, self.stepper.shutdown, designed, self.stepper.sensors.distrusted)
 
     def hear(self, sample: Sample, steps: int, reset: bool) -> Applied:
         """Give the step what has changed, and return that. ``steps`` have passed since the last sample."""

@@ -12,6 +12,7 @@ from controller.synthesis import constants
 from controller.synthesis.laws.law import Law
 from controller.synthesis.limits import Side, TightenedLimit, sides_of
 from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
+from controller.synthesis.sensing import cannot_be_left_alone
 from controller.synthesis.tuning import LoopTuning
 
 Tables = dict[str, Any]
@@ -51,7 +52,11 @@ def sensor_tables(
         "max_rate": [signal.max_rate or np.inf for signal in signals],
         "wrap": [signal.wrap or 0.0 for signal in signals],
         "shutdown": np.transpose([_ends(output.shutdown) for output in problem.outputs.values()]),
-        "watched": [output.setpoint is not None or name in limited for name, output in problem.outputs.items()],
+        "watched": [
+            output.setpoint is not None or output.shutdown is not None or name in limited
+            for name, output in problem.outputs.items()
+        ],
+        "restless": cannot_be_left_alone(identified.model, count),
         "own_sides": [[own.get((name, key), -1) for name in problem.outputs] for key in ("min", "max")],
     }
 

@@ -8,7 +8,7 @@ from controller.arrays import Matrix
 from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.tables import Problem
-from controller.synthesis import constants, monitoring
+from controller.synthesis import constants, monitoring, sensing
 from controller.synthesis.design import Design
 from controller.synthesis.laws.law import Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LoopLaw, Structure
@@ -92,6 +92,7 @@ def step_tables(made: Synthesis) -> Tables:
         "small_budget": _SMALL_WORK,
         "n": sizes,
         "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning),
+        "response": sensing.response_tables(problem, identified, made.tuning),
         "filter": monitoring.filter_tables(identified, made.observer, law),
         "inputs": inputs,
         "limits": monitoring.limit_tables(problem, made.limits, law),

@@ -83,6 +83,12 @@ def command(
             f"this loop counts as shut down, since {reason}. Clear that with `msmpc run --operator` and "
             "`msmpc set --mode auto`, and then stop that controller."
         )
+    for name in record.settings.distrusted:
+        raise InputError(
+            f"the reading of {name!r} did not answer the inputs, as {record.paths[-1]} says, so nothing would end the "
+            "experiment in time. Check the sensor. Clear the latch with `msmpc run --operator` and "
+            "`msmpc set --mode auto`, and then stop that controller."
+        )
     security = load_security(key, None, server_key, insecure)
     with (
         StopFlag() as stop,

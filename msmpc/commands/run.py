@@ -49,7 +49,10 @@ def command(
         int, typer.Option(min=0, max=100, metavar="N", help="Go safe after this many steps with no reading at all.")
     ] = 10,
     partly_blind_steps: Annotated[
-        int, typer.Option(min=0, metavar="N", help="Go safe when one limited or tracked output is unread this long.")
+        int,
+        typer.Option(
+            min=0, metavar="N", help="Go safe when a level, or an output with a shutdown, is unread this long."
+        ),
     ] = 50,
     samples: options.Samples = DEFAULT_SAMPLES,
     commands: options.Commands = DEFAULT_COMMANDS,

@@ -13,8 +13,8 @@ from controller.core.memory import Block
 
 # Of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no use for,
 # unless its tables are scheduled.
-CODE_BYTES = {"single": 33_500, "double": 44_000}
-_SCHEDULED_CODE = 1.4
+CODE_BYTES = {"single": 49_000, "double": 61_000}
+_SCHEDULED_CODE = 1.3
 STACK_BYTES = {"single": 1024, "double": 1536}
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
 _CALL = 6  # operations that it takes to start a loop over one vector

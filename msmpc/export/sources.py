@@ -9,7 +9,7 @@ from controller.core.layout import structs
 
 _INCLUDE = re.compile(r'^#include "(.+)"\n', re.M)
 _STRUCT = re.compile(r"^(?:/\*[^\n]*\*/\n)?typedef struct \{[^{}]*\} (\w+);\n\n?", re.M)
-_PUBLIC_ENUM = re.compile(r"^enum \{\s*MSMPC_(?:OPTIMAL|NO_CAUSE)\b[^}]*\};.*\n", re.M)
+_PUBLIC_ENUM = re.compile(r"^enum \{\s*MSMPC_(?:OPTIMAL|NO_CAUSE|TRUSTED)\b[^}]*\};.*\n", re.M)
 
 
 def split_core(members: Iterable[str]) -> tuple[str, str, str]:

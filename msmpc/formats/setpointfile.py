@@ -1,4 +1,4 @@
-"""A loop's record on disk: the operator's settings, the mode and the shutdown latch, which outlive the controller.
+"""A loop's record on disk: the operator's settings, the mode and the latches, which outlive the controller.
 
 The record is in the state folder, so that it is found wherever the design lies. Once it holds anything, a copy goes
 beside the design, for a start by another user or in a new container. The highest revision counts.
@@ -16,7 +16,7 @@ from pathlib import Path
 
 import msgspec
 
-from controller.core.decision import Mode
+from controller.core.decision import Distrust, Mode
 from controller.daemon.supervisor import Settings
 from msmpc.formats.files import write_whole
 from msmpc.state import STATE_REMEDY, file_key, state_folder
@@ -38,6 +38,7 @@ class Saved(msgspec.Struct, kw_only=True):
     mode: Mode = "auto"
     shutdown: bool = False
     designed: dict[str, float | None] = {}  # that design's own value for each of the operator's bounds
+    distrusted: dict[str, Distrust] = {}  # the outputs whose sensors are
 
 
 class _Version(msgspec.Struct):
@@ -94,7 +95,7 @@ class SetpointFiles:
         if newest.format_version < FORMAT_VERSION:  # a design's own parameters were kept for its return
             for saved in [saved for saved, _, _ in found if saved.design == fingerprint][-1:]:
                 values = {name: v for name, v in saved.setpoints.items() if name not in self._inputs} | values
-        settings = Settings(values, newest.mode == "track", newest.shutdown, newest.designed)
+        settings = Settings(values, newest.mode == "track", newest.shutdown, newest.designed, newest.distrusted)
         return Record(settings, newest.design, [path for _, _, path in found], faults)
 
     def write(self, fingerprint: str, settings: Settings) -> str | None:
@@ -114,6 +115,7 @@ class SetpointFiles:
             mode="track" if settings.track else "auto",
             shutdown=settings.shutdown,
             designed=dict(settings.designed),
+            distrusted=dict(settings.distrusted),
         )
         content, failures = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", dict[Path, str]()
         for path in self._damaged:  # the user may want to look into it

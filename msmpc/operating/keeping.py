@@ -15,6 +15,7 @@ from msmpc.formats.setpointfile import Record, SetpointFiles
 from protocol.errors import InputError
 
 RETRY_SECONDS = 1.0  # between two tries to save on a disk that refuses
+_RARELY = 60  # times as long while only the state folder refuses, since each try writes the copy beside the design
 
 _UNTIL_CLEARED = "until `msmpc set --mode auto`, which needs `run --operator`"
 
@@ -64,6 +65,7 @@ def _apply(supervisor: Supervisor, record: Record, mode: str | None) -> None:
     supervisor.track = settings.track if mode is None else mode == "track"
     if settings.shutdown:
         supervisor.stepper.latch()
+    supervisor.stepper.distrust(settings.distrusted)
     if weights := parameters.weights():
         supervisor.retuning = supervisor.retune(weights)
         supervisor.retuning.tables.exception()
@@ -95,7 +97,7 @@ class BackgroundKeeper:
             self.save(fingerprint, settings)
 
     def _write(self, fingerprint: str, settings: Settings) -> str | None:
-        failure = None
+        failure = partly = None
         try:
             if (partly := self._files.write(fingerprint, settings)) and not self._told_partly:
                 logger.warning("the settings are saved only beside the design: %s", partly)
@@ -106,5 +108,7 @@ class BackgroundKeeper:
             logger.warning("the settings are not saved: %s Until they are, a restart latches a shutdown.", failure)
         elif self._failed and not failure:
             logger.info("the settings are saved again.")
-        self._failed, self._retry_at = bool(failure), monotonic() + RETRY_SECONDS if failure else None
+        pause = RETRY_SECONDS if failure else _RARELY * RETRY_SECONDS
+        unfinished = failure or (partly and self._files.central is not None)
+        self._failed, self._retry_at = bool(failure), monotonic() + pause if unfinished else None
         return failure

@@ -55,9 +55,13 @@ def limit_name(limit: LimitStatus) -> str:
 
 
 def sensor_faults(status: Status) -> list[str]:
-    frozen = status.last.frozen if status.last else ()
-    rejected = [f"{name} is not used: {why}" for name, why in status.rejected.items()]
-    return [*rejected, *(f"{name} is frozen" for name in frozen)]
+    faults = [f"{name} is not used: {why}" for name, why in status.rejected.items()]
+    if (last := status.last) is not None:
+        faults += [f"{name} is frozen" for name in last.frozen]
+        faults += [f"{name} is only predicted" for name in last.lost if name not in status.rejected]
+        faults += [f"{last.probed} is being probed"] * bool(last.probed)
+        faults += [f"the read-back of {name} is stuck" for name in last.readbacks]
+    return faults
 
 
 def settings_lines(status: Status, given: Mapping[str, float | None] | None, with_mode: bool) -> Iterator[str]:

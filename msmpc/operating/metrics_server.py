@@ -68,8 +68,11 @@ def metrics(status: Status, age: float) -> Iterator[Metric]:
         yield _gauge("model_mismatch", "From 1 on the model has drifted.", last.mismatch)
         yield _gauge("model_drifted", "1 while the plant differs from its log.", last.health == "drifted")
         yield _gauge("suffering", "1 while control itself is poor.", last.suffering)
-        faulty = {name: name in last.rejected or name in last.frozen for name in last.measured}
-        yield _gauge("sensor_fault", "1 for a reading that is rejected or frozen.", faulty, "signal")
+        faults = {*last.rejected, *last.frozen, *last.lost, *last.distrusted, *last.readbacks}
+        faulty = {name: name in faults for name in (*last.measured, *last.inputs)}
+        yield _gauge(
+            "sensor_fault", "1 for a rejected, frozen or lost reading, or a stuck read-back.", faulty, "signal"
+        )
 
 
 def _count(name: str, meaning: str, values: Any, label: str = "") -> Metric:

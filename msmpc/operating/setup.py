@@ -108,7 +108,7 @@ def daemon_chores(
         def keep_settings(at_once: bool = False) -> None:
             keeper.keep(daemon.supervisor.fingerprint, daemon.supervisor.settings, at_once)
 
-        daemon.on_shutdown = partial(keep_settings, at_once=True)
+        daemon.on_latch = partial(keep_settings, at_once=True)
         stack.callback(keep_settings, at_once=True)
         observer = Observer(daemon, recipe.design_file.name.encode(errors="replace").decode())
         reloader = Reloader(daemon, keeper, loader, recipe.build)

@@ -28,8 +28,10 @@ typedef double real;
 enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };               /* a command's status */
 enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN };   /* why there is no fresh plan */
 enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED }; /* a solve's outcome */
-enum { MSMPC_USED, MSMPC_MISSING, MSMPC_INVALID, MSMPC_TOO_FAST, MSMPC_IMPLAUSIBLE, MSMPC_OUTLIER }; /* a reading */
-enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED }; /* a limit, by the readings */
+/* What became of a reading. */
+enum { MSMPC_USED, MSMPC_MISSING, MSMPC_INVALID, MSMPC_TOO_FAST, MSMPC_IMPLAUSIBLE, MSMPC_OUTLIER, MSMPC_DISTRUSTED };
+enum { MSMPC_TRUSTED, MSMPC_FROZEN_READING, MSMPC_READS_LOW, MSMPC_READS_HIGH }; /* an output's sensor */
+enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED };                             /* a limit, by the readings */
 /* Parameters are numbered by kind, and within a kind by signal. MSMPC_LIMIT has one for each side of a limit. */
 enum { MSMPC_SETPOINT, MSMPC_LIMIT, MSMPC_MIN, MSMPC_MAX, MSMPC_MAX_MOVE, MSMPC_TARGET, MSMPC_PRICE, MSMPC_FORECAST };
 
@@ -188,9 +190,27 @@ typedef struct {
     const real *max_rate; /* [outputs+disturbances] raw */
     const real *wrap;     /* [outputs+disturbances] raw; 0 for none */
     const real *shutdown; /* [2][outputs] raw */
-    const int *watched;   /* [outputs] it has a limit or a set-point */
+    const int *watched;   /* [outputs] it has a limit, a set-point or a shutdown */
+    const real *restless; /* [outputs] 1 if it cannot be left alone, as a level cannot */
     const int *own_sides; /* [2][outputs] the side that is its min, and its max; -1 for none */
 } msmpc_sensor_tables;
+
+typedef struct {
+    int slowest_sensor;     /* steps for which any reading may repeat */
+    real gain_margin;       /* a reading answers if it moves by the model's response over this */
+    real deviations;        /* of its noise, beyond which it has moved */
+    const real *leak;       /* [1] the factor on A that makes the model stable */
+    const real *settling;   /* [1] steps that it then takes */
+    const real *gains;      /* [outputs][inputs+disturbances] and its steady gains */
+    const real *effects;    /* [outputs][inputs] the same, or the peak of a response that fades */
+    const real *inverse;    /* [outputs][inputs] the pseudo-inverse of the inputs' gains */
+    const real *holding;    /* [outputs] the steady state of that model by which the true one holds an output at 1 */
+    const real *window;     /* [outputs] steps until a response has clearly begun */
+    const real *promptness; /* [outputs] the share of it that shows by then */
+    const real *lateness;   /* [outputs] steps by which the plant may answer later than the model */
+    const real *far;        /* [outputs] an unanswered response that puts a noisy reading in doubt */
+    const real *tracked;    /* [outputs] 1 if it has a set-point */
+} msmpc_response_tables;
 
 typedef struct {
     int early_steps; /* until any motion at the start has shown */
@@ -377,6 +397,7 @@ typedef struct {
     int small_budget; /* and for the target's solve, and for each projection */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
+    msmpc_response_tables response;
     msmpc_filter_tables filter;
     msmpc_input_tables inputs;
     msmpc_limit_tables limits;
@@ -400,10 +421,78 @@ typedef struct {
     real *raw;        /* [outputs+disturbances] as read */
     real *valid;      /* [outputs+disturbances] raw, and NAN where `valid` or `max_rate` refuses it */
     real *accepted;   /* [outputs+disturbances] the last of those; NAN for none */
+    real *refused;    /* [outputs+disturbances] raw: the last reading, if `max_rate` refused it; NAN otherwise */
+    int *elapsed;     /* [outputs+disturbances] steps since `accepted` */
+    int *standing;    /* [outputs+disturbances] see passes_max_rate */
     int *verdict;     /* [outputs+disturbances] */
+    int *distrust;    /* [outputs] a latch, which outlives a reset */
+    int *jumped;      /* [outputs] `max_rate` set it, and clears it by accepting a reading */
+    int *heeded;      /* [outputs] it is distrusted, but beyond a ceiling, so it is used all the same */
+    int *lost;        /* [outputs] it has long had no usable reading */
     int *unread;      /* [outputs] steps since a reading was used */
     int *surprises;   /* [outputs] in a row */
 } msmpc_sensor_state;
+
+typedef struct {
+    int started;
+    real *origin;       /* [inputs+disturbances] the drives that would hold the first readings */
+    real *drives;       /* [inputs+disturbances] less those */
+    real *state;        /* [carried] of the model that no reading corrects */
+    real *reading;      /* [outputs] the last one; NAN for none */
+    real *change;       /* [outputs] from the one before */
+    real *slope;        /* [outputs] the recent mean of that */
+    real *quick_slope;  /* [outputs] and its mean over the last two or so */
+    real *noise;        /* [outputs] standard deviation */
+    real *resolution;   /* [outputs] the least change; infinite until there is one */
+    real *model_then;   /* [outputs] the model's output when the reading last changed */
+    real *jump;         /* [outputs] that change less the model's, if it was a jump; otherwise 0 */
+    real *model_from;   /* [2][outputs] downwards, then upwards: the model's least since the reading last followed */
+    real *reading_from; /* [2][outputs] and the reading's */
+    real *away;         /* [outputs] its last large error from the set-point, until it crosses that */
+    real *excused;      /* [outputs] steps for which a cancelled load may still move the model */
+    int *still;         /* [outputs] steps since the reading changed */
+    int *interval;      /* [outputs] steps that its sensor takes for a new reading */
+    int *changes;       /* [outputs] that have been seen, up to a few */
+    int *overdue;       /* [outputs] readings in a row that were in doubt */
+    int *revived;       /* [outputs] readings of a distrusted sensor that speak for it */
+} msmpc_response_state;
+
+typedef struct {
+    int probed;    /* 1 + the output; 0 for none */
+    int repeating; /* its reading repeats exactly */
+    int repeated;  /* this is its second probe in a row */
+    int steps;
+    int doublings;
+    int answers;    /* in a row */
+    int shown_at;   /* the step at which the model's response became large enough; 0 until then */
+    real direction; /* in which the inputs were pushing the output: 1 or -1 */
+    real reading;   /* at the start */
+    real slope;
+    int unsteady;   /* it has since moved */
+    int tangent_at; /* the step at which its latest tangent was laid */
+    real tangent;
+    real tangent_slope;
+    real tangent_peak;
+    real halt;     /* the move of the model's steady state that stops it where it is */
+    real excess;   /* and the move beyond that */
+    real peak;     /* of the model's response */
+    real *base;    /* [inputs] at the start; NAN for one that is left out */
+    real *state;   /* [carried] of the model, driven by the probe alone */
+    real *floor;   /* [inputs] raw; infinite for none */
+    real *ceiling; /* [inputs] raw */
+} msmpc_probe_state;
+
+typedef struct {
+    real *value;        /* [inputs] raw: where the read-back stands */
+    real *commanded;    /* [inputs] raw: what was commanded for the step that it reports */
+    real *error;        /* [inputs][carried] of the filter, if the commands have acted since it stood there */
+    real *as_reported;  /* [inputs] the recent squared innovations, in standard deviations */
+    real *as_commanded; /* [inputs] what that error leaves of them */
+    real *shift;        /* [inputs] raw: the jump by which it came there, if it jumped */
+    int *stood;         /* [inputs] steps since the commands left it; `error` is in use unless that is 0 */
+    int *explained;     /* [inputs] steps in a row for which that error has explained the innovations */
+    int *stuck;         /* [inputs] the read-back is passed over */
+} msmpc_readback_state;
 
 typedef struct {
     int started;
@@ -504,6 +593,9 @@ typedef struct {
 /* All that a step learns. */
 typedef struct {
     msmpc_sensor_state sensors;
+    msmpc_response_state response;
+    msmpc_probe_state probe;
+    msmpc_readback_state readbacks;
     msmpc_filter_state filter;
     msmpc_input_state inputs;
     msmpc_margin_state margins;
@@ -527,6 +619,7 @@ typedef struct {
 
 typedef struct {
     int track;
+    int steps;        /* since the last sample */
     int target_slack; /* no steady state keeps every tightened limit */
     int backoff_settled;
     int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
@@ -588,7 +681,7 @@ extern "C" {
 
 /* On memory that is all zeros. */
 MSMPC_API void msmpc_core_init(const msmpc_tables *t, msmpc_core_state *s);
-/* Forget the plant. The settings and a shutdown stay. */
+/* Forget the plant. The settings, a shutdown and the distrust of a sensor stay. */
 MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s);
 /* Tell the state that `t` has changed. */
 MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s);
@@ -615,8 +708,8 @@ MSMPC_API int msmpc_core_parameter(const msmpc_tables *t, int kind, int index);
 MSMPC_API void msmpc_core_set(msmpc_core_state *s, int parameter, real value);
 /* Entry 0 is for the next sample. The values must stay in place until the parameter is set again. */
 MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real *values, int length);
-/* Clear a shutdown and the memory of max_rate, unless an output is still beyond its `shutdown`. Gives whether it did.
- */
+/* Clear a shutdown, the distrust of each sensor and the memory of max_rate, unless an output is still beyond its
+ * `shutdown`. Gives whether it did. */
 MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s);
 
 #ifdef __cplusplus

@@ -10,6 +10,9 @@ MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
 MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_memory *memory = &s->memory;
     reset_sensors(t, &memory->sensors);
+    reset_response(t, &memory->response);
+    reset_probe(t, &memory->probe);
+    reset_readbacks(t, &memory->readbacks);
     reset_filter(t, &memory->filter);
     reset_inputs(t, &memory->inputs);
     reset_margins(t, &memory->margins);
@@ -34,9 +37,10 @@ MSMPC_API void msmpc_core_init(const msmpc_tables *t, msmpc_core_state *s) {
 MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
                               msmpc_command *command) {
     s->work.track = sample->track;
+    s->work.steps = sample->steps;
     s->work.solved = 0;
     move_previews_on(t, &s->settings, sample->steps);
-    screen_readings(t, &s->memory.sensors, sample->measured, sample->steps);
+    screen_readings(t, s, sample->measured, sample->steps);
     hear_inputs(t, s, sample);
     if (t->n.knots) schedule_for_feedback(t, s);
     bridge_lost_samples(t, s, sample->steps);
@@ -83,8 +87,11 @@ MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     adapt_margins(t, s);
     judge_control(t, s);
     learn_forecast_error(t, s);
+    report_lost_outputs(t, s);
+    watch_responses(t, s);
     if (!s->memory.filter.started) return;
     judge_model(t, s);
+    advance_readbacks(t, s);
     if (t->n.knots) schedule_by_drive(t, s);
     advance_filter(t, s);
     if (t->n.knots) schedule_by_state(t, s);

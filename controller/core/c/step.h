@@ -4,6 +4,10 @@
 
 #include "matrix.h"
 
+#define MOST_STEPS 100000000 /* at which a count stops */
+#define QUICK_RATE R(0.5)    /* at which the quick slope of a reading follows its changes */
+#define SURE_CHANGES 3       /* of a reading, from which on its sensor's interval and resolution are known */
+
 /* One of four vectors for intermediate results. No function keeps anything in them beyond its own call. */
 static inline real *scratch(const msmpc_tables *t, const msmpc_core_state *s, int which) {
     const msmpc_sizes *n = &t->n;
@@ -46,9 +50,31 @@ static real setpoint_at(const msmpc_tables *t, const msmpc_settings *settings, i
 
 /* sensors.c */
 static void reset_sensors(const msmpc_tables *t, msmpc_sensor_state *sensors);
-static void screen_readings(const msmpc_tables *t, msmpc_sensor_state *sensors, const real *measured, int steps);
+static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const real *measured, int steps);
 static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *settings, int signal, real value);
+static void report_lost_outputs(const msmpc_tables *t, msmpc_core_state *s);
 static int is_blind(const msmpc_tables *t, const msmpc_memory *memory);
+
+/* response.c, probe.c, readback.c */
+static void reset_response(const msmpc_tables *t, msmpc_response_state *r);
+static void watch_responses(const msmpc_tables *t, msmpc_core_state *s);
+static void advance_response(const msmpc_tables *t, msmpc_core_state *s, real *state, const real *drives, int count);
+static real response_of(const msmpc_tables *t, const real *state, int output);
+static real driving_input(const msmpc_tables *t, const msmpc_memory *memory, int j);
+static int interval_of(const msmpc_response_state *r, int i);
+static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i);
+static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
+static real far_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
+static int may_run_away(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
+static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i);
+static void set_distrust(const msmpc_tables *t, msmpc_core_state *s, int output, int why);
+static void reset_probe(const msmpc_tables *t, msmpc_probe_state *probe);
+static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, real direction, int repeating);
+static void advance_probe(const msmpc_tables *t, msmpc_core_state *s);
+static void continue_probe(const msmpc_tables *t, msmpc_core_state *s);
+static void reset_readbacks(const msmpc_tables *t, msmpc_readback_state *r);
+static void check_readback(const msmpc_tables *t, msmpc_core_state *s, int j, int steps);
+static void advance_readbacks(const msmpc_tables *t, msmpc_core_state *s);
 
 /* covariance.c */
 static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter);

@@ -6,7 +6,7 @@ from typing import Literal
 import msgspec
 from msgspec import Struct, field
 
-from controller.core.decision import Cause, Mode, Patience, Status
+from controller.core.decision import Cause, Distrust, Mode, Patience, Status
 from controller.daemon.parameters.names import Source
 from controller.problem.tables import Problem
 
@@ -55,6 +55,7 @@ class Checkpoint(Struct, omit_defaults=True, kw_only=True):
     problem: Problem | None = None  # where the header has that of another design
     reloaded: bool = False  # this is the first step of that design
     latched: bool = False  # the shutdown latch, before this step
+    distrusted: dict[str, Distrust] = {}  # and the sensors' latches
     after: int | None = None  # the ``k`` of the step before
     state: bytes | None = None  # the controller's after that step, compressed
 
@@ -93,6 +94,10 @@ class Step(Struct, omit_defaults=True, gc=False):
     dither: dict[str, float] = {}
     rejected: tuple[str, ...] = ()  # signals whose reading was not used
     frozen: tuple[str, ...] = ()  # outputs whose reading is stuck while their prediction moves
+    lost: tuple[str, ...] = ()  # outputs that have long had no usable reading, and are only predicted
+    distrusted: dict[str, Distrust] = {}  # outputs whose reading does not answer the inputs
+    probed: str | None = None  # the output for whose sake the inputs are held back from the next step on
+    readbacks: tuple[str, ...] = ()  # inputs whose read-back is stuck
     suffering: bool = False  # control itself is poor
     parameters: dict[str, Change] = {}  # only those that changed
     checkpoint: Checkpoint | None = None

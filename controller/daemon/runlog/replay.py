@@ -79,6 +79,8 @@ def _begin(stepper: Stepper | None, checkpoint: Checkpoint | None, reset: bool, 
         return None
     if checkpoint is not None and checkpoint.latched:
         stepper.latch()
+    if checkpoint is not None:
+        stepper.distrust(checkpoint.distrusted)
     return _Player(stepper, version)
 
 
@@ -148,6 +150,7 @@ class _Player:
             pairs["health"] = step.health, "drifted" if stepper.health.drifted else "ok"
             pairs["suffering"] = step.suffering, stepper.health.suffering
             pairs["rejected"] = step.rejected, tuple(stepper.rejected)
+            pairs["distrusted"] = step.distrusted, stepper.sensors.distrusted
             for key, logged, own in (
                 ("setpoints", step.setpoints, stepper.setpoints),
                 ("margins", step.margins, stepper.margins),

@@ -102,7 +102,7 @@ class RunWriter:
             self._dropped = log.dropped
             self._checkpoint = self._checkpoint_of(stepper)
         elif self._checkpoint is not None and self._last is None:
-            self._checkpoint.latched = stepper.shutdown
+            self._checkpoint.latched, self._checkpoint.distrusted = stepper.shutdown, stepper.sensors.distrusted
 
     def change_design(self, stepper: Stepper, fingerprint: str, budget: float) -> None:
         self._in_force = replace(self._in_force, design=fingerprint, problem=stepper.design.problem, budget_s=budget)
@@ -114,7 +114,9 @@ class RunWriter:
         self._closed = True
 
     def _checkpoint_of(self, stepper: Stepper) -> Checkpoint:
-        checkpoint = Checkpoint(design=self._in_force.design, latched=stepper.shutdown)
+        checkpoint = Checkpoint(
+            design=self._in_force.design, latched=stepper.shutdown, distrusted=stepper.sensors.distrusted
+        )
         if self._last is not None:
             checkpoint.after, checkpoint.state = self._last.k, zlib.compress(stepper.snapshot(), 1)
         return checkpoint

@@ -207,6 +207,13 @@ void msmpc_shut_down(msmpc_state *state) {
     state->core.memory.sensors.latched = 1;
 }
 
+int msmpc_distrust(msmpc_state *state, int output, int why) {
+    if (!is_place(output, MSMPC_OUTPUTS) || !is_place(why, MSMPC_READS_HIGH + 1)) return MSMPC_BAD_ARGUMENT;
+    msmpc_prepare(state);
+    set_distrust(tables_of(state), &state->core, output, why);
+    return MSMPC_ACCEPTED;
+}
+
 int msmpc_rearm(msmpc_state *state) {
     msmpc_prepare(state);
     return msmpc_core_rearm(tables_of(state), &state->core) ? MSMPC_ACCEPTED : MSMPC_CONFLICT;
@@ -218,10 +225,18 @@ int msmpc_cause(msmpc_state *state) { return state->command.cause; }
 
 int msmpc_health(msmpc_state *state) {
     const msmpc_health_state *health = &state->core.memory.health;
-    int frozen = 0;
+    const msmpc_memory *memory = &state->core.memory;
+    int bits = 0;
     msmpc_prepare(state);
-    for (int i = 0; i < MSMPC_OUTPUTS; i++) frozen |= health->frozen[i];
-    return health->drifted * MSMPC_DRIFTED + health->suffering * MSMPC_SUFFERING + frozen * MSMPC_FROZEN;
+    for (int i = 0; i < MSMPC_OUTPUTS; i++)
+        bits |= health->frozen[i] * MSMPC_FROZEN | memory->sensors.lost[i] * MSMPC_LOST_OUTPUT;
+    for (int j = 0; j < MSMPC_INPUTS; j++) bits |= memory->readbacks.stuck[j] * MSMPC_STUCK_READBACK;
+    return bits | health->drifted * MSMPC_DRIFTED | health->suffering * MSMPC_SUFFERING;
+}
+
+int msmpc_sensor(msmpc_state *state, int output) {
+    msmpc_prepare(state);
+    return is_place(output, MSMPC_OUTPUTS) ? state->core.memory.sensors.distrust[output] : MSMPC_TRUSTED;
 }
 
 real msmpc_planned(msmpc_state *state, int input, int ahead) {

@@ -43,7 +43,8 @@ enum {
 };
 
 {{ enums }}enum { MSMPC_AUTO, MSMPC_TRACK }; /* a mode */
-enum { MSMPC_DRIFTED = 1, MSMPC_SUFFERING = 2, MSMPC_FROZEN = 4 }; /* the bits of msmpc_health */
+/* The bits of msmpc_health. */
+enum { MSMPC_DRIFTED = 1, MSMPC_SUFFERING = 2, MSMPC_FROZEN = 4, MSMPC_LOST_OUTPUT = 8, MSMPC_STUCK_READBACK = 16 };
 
 /* What a call that changes a setting returns. One that is refused changes nothing. */
 enum {
@@ -92,17 +93,21 @@ int msmpc_set_mode(msmpc_state *state, int mode);
 int msmpc_set_manual(msmpc_state *state, int input, msmpc_real value);
 int msmpc_set_auto(msmpc_state *state, int input);
 
-/* Forget the plant, as when it has been restarted. The settings and a shutdown stay. */
+/* Forget the plant, as when it has been restarted. The settings and the latches stay. */
 void msmpc_reset(msmpc_state *state);
 /* Latch a shutdown, such as one that was stored before the power failed. */
 void msmpc_shut_down(msmpc_state *state);
-/* Clear a shutdown. MSMPC_CONFLICT while an output is still beyond its `shutdown`. */
+/* Likewise, restore what msmpc_sensor said of an output. */
+int msmpc_distrust(msmpc_state *state, int output, int why);
+/* Clear a shutdown, and trust every sensor. MSMPC_CONFLICT while an output is still beyond its `shutdown`. */
 int msmpc_rearm(msmpc_state *state);
 
 /* ---- The last step ---- */
 
 int msmpc_cause(msmpc_state *state);
 int msmpc_health(msmpc_state *state);
+/* MSMPC_TRUSTED, which is 0, or why an output's reading is not used: it does not answer the inputs. This is a latch. */
+int msmpc_sensor(msmpc_state *state, int output);
 /* An input, 0 to MSMPC_HORIZON - 1 steps ahead; an output's mean, 1 to MSMPC_HORIZON ahead. NAN if there is none. */
 msmpc_real msmpc_planned(msmpc_state *state, int input, int ahead);
 msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);

@@ -44,11 +44,10 @@ def test_it_predicts_through_bad_readings_then_goes_safe_then_resumes(design, va
     assert run["x3"][160:].mean() == pytest.approx(-0.3, abs=0.03)
 
 
-def test_one_dead_sensor_is_bridged_for_longer(design):
-    run = close_loop(msmpc.Controller(design), simulated(1), 200, spoiling(["x3"], None, 100, 170))
-    assert set(run.statuses[:150] + run.statuses[170:]) <= USEFUL
-    assert run["x3"][100:150].mean() == pytest.approx(-0.3, abs=0.03)
-    assert set(run.statuses[150:170]) == {"safe"}
+def test_one_dead_sensor_is_bridged_by_the_others(design):
+    run = close_loop(msmpc.Controller(design), simulated(1), 300, spoiling(["x3"], None, 100, 270))
+    assert set(run.statuses) <= USEFUL
+    assert run["x3"][100:270].mean() == pytest.approx(-0.3, abs=0.03)
 
 
 @pytest.mark.parametrize("names", [OUTPUTS, ["x2"]])
@@ -133,7 +132,7 @@ def test_a_fallback_keeps_max_move_against_what_was_really_applied(design):
     stepper, plant = Stepper(design), simulated(1)
     stepper.feedback(plant.measured, plant.applied)
     stepper.prepare()
-    decision = stepper.feedback(plant.measured, {"force": 7.0}, deadline=0.0)
+    decision = stepper.feedback(dict.fromkeys(OUTPUTS, math.nan), {"force": 7.0}, deadline=0.0)
     assert decision.status == "fallback"
     assert [decision.inputs["force"], decision.plan["force"][0]] == pytest.approx([2.1, 1.7])
 
@@ -195,10 +194,13 @@ def test_inputs_that_must_add_up_do_so():
     }
     for solver in ("native", "clarabel"):
         controller = msmpc.Controller(design_of(model, tables), solver)
-        decisions = [controller.step({"y": 0.0}) for _ in range(8)]
+        plant, decisions = ModelPlant(model), []
+        for _ in range(8):
+            decisions.append(controller.step({"y": plant.read()[0]}))
+            plant.drive(list(decisions[-1].inputs.values()))
         assert {decision.status for decision in decisions} == {"optimal"}
         assert [sum(decision.inputs.values()) for decision in decisions] == pytest.approx([1] * 8, abs=1e-11)
-        assert decisions[-1].inputs["a"] > 0.9
+        assert max(decision.inputs["a"] for decision in decisions) > 0.9
 
 
 @pytest.mark.parametrize("part", ["prior", "root", "drive_average"])
@@ -230,12 +232,12 @@ def heat(stepper, plant, steps, reading=lambda k, y: y):
 
 
 @pytest.mark.parametrize("guard", [{"valid": (0.1, 3.0)}, {"max_rate": 0.3}, {}], ids=str)
-def test_a_sensor_that_drops_to_zero_is_believed_only_without_a_guard(guard):
+def test_a_sensor_that_drops_to_zero_is_given_up_and_a_guard_spares_the_overshoot(guard):
     stepper, plant = oven(**guard)
     plant.state[:] = 1.0
     outputs, decisions = heat(stepper, plant, 400, lambda k, y: y if k < 100 else 0.0)
-    assert (outputs.max() < 1.1) == bool(guard)
-    assert (decisions[-1].cause == "blind") == bool(guard) == ("y" in stepper.rejected)
+    assert outputs.max() < (1.1 if guard else 1.3)
+    assert decisions[-1].cause == "blind" and "y" in stepper.rejected
 
 
 def test_max_rate_holds_through_a_restart_until_the_reading_returns_or_it_is_rearmed():
@@ -253,12 +255,12 @@ def test_max_rate_holds_through_a_restart_until_the_reading_returns_or_it_is_rea
 def test_a_frozen_reading_is_named_once_its_prediction_moves_and_a_live_one_never():
     stepper, plant = oven()
     heat(stepper, plant, 300)
-    assert stepper.frozen == ()
+    assert stepper.sensors.frozen == ()
     stepper.set_parameter("y", "setpoint", 1.2)
     heat(stepper, plant, 15, lambda k, y: 1.0)
-    assert stepper.frozen == ("y",)
+    assert stepper.sensors.frozen == ("y",)
     heat(stepper, plant, 5)
-    assert stepper.frozen == ()
+    assert stepper.sensors.frozen == ()
 
 
 def test_a_shutdown_goes_by_the_raw_reading_and_stays():

@@ -6,8 +6,8 @@ static void reset_sensors(const msmpc_tables *t, msmpc_sensor_state *sensors) {
     sensors->has_followed = 0;
     fill(sensors->valid, UNKNOWN, signals);
     for (int i = 0; i < signals; i++) /* a restart of the plant does not mend a sensor that `max_rate` refuses */
-        if (sensors->verdict[i] != MSMPC_TOO_FAST) sensors->accepted[i] = UNKNOWN;
-    for (int i = 0; i < t->n.outputs; i++) sensors->unread[i] = sensors->surprises[i] = 0;
+        if (sensors->verdict[i] != MSMPC_TOO_FAST) sensors->accepted[i] = sensors->refused[i] = UNKNOWN;
+    for (int i = 0; i < t->n.outputs; i++) sensors->unread[i] = sensors->surprises[i] = sensors->lost[i] = 0;
 }
 
 static int is_beyond_shutdown(const msmpc_tables *t, const real *raw) {
@@ -21,8 +21,12 @@ MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_sensor_state *sensors = &s->memory.sensors;
     if (is_beyond_shutdown(t, sensors->raw)) return 0;
     sensors->latched = 0;
-    for (int i = 0; i < t->n.outputs + t->n.disturbances; i++)
-        if (!(t->sensors.wrap[i] > 0) || sensors->verdict[i] == MSMPC_TOO_FAST) sensors->accepted[i] = UNKNOWN;
+    for (int i = 0; i < t->n.outputs + t->n.disturbances; i++) {
+        if (!(t->sensors.wrap[i] > 0) || is_finite(sensors->refused[i])) sensors->accepted[i] = UNKNOWN;
+        sensors->refused[i] = UNKNOWN;
+    }
+    for (int i = 0; i < t->n.outputs; i++)
+        if (sensors->distrust[i]) set_distrust(t, s, i, MSMPC_TRUSTED);
     return 1;
 }
 
@@ -32,23 +36,64 @@ static real unwrapped(const msmpc_sensor_tables *tables, int signal, real value,
     return turn > 0 ? value - turn * MATH(floor)((value - near) / turn + R(0.5)) : value;
 }
 
+/* Whether a reading keeps `max_rate`. The signal may have moved at that rate ever since the last accepted one, but a
+ * reading that came by a jump is refused until it jumps again, to somewhere within that reach, and stays there.
+ *
+ * `standing` says how far the accepted and the refused reading are borne out by the readings before them. */
+enum { LONE, BORNE_OUT, RETURNING };
+static int passes_max_rate(const msmpc_tables *t, msmpc_sensor_state *sensors, int i, real value, int steps) {
+    const real rate = t->sensors.max_rate[i], way = magnitude(value - sensors->accepted[i]);
+    const real from_refused = magnitude(value - sensors->refused[i]);
+    const int reachable = !(way > rate * (real)sensors->elapsed[i]), near = way <= rate * (real)steps;
+    int *standing = &sensors->standing[i];
+    if (near || (reachable && !is_finite(from_refused))) {
+        *standing = near ? BORNE_OUT : LONE;
+        return 1;
+    }
+    if (from_refused > rate * (real)steps && *standing != LONE) *standing = reachable ? RETURNING : BORNE_OUT;
+    /* One reading alone, such as a sensor's first after power-up, does not outweigh two that agree and are alive. */
+    const int passes =
+        from_refused <= rate * (real)steps && (*standing == LONE ? from_refused > 0 : *standing == RETURNING);
+    if (passes) *standing = BORNE_OUT;
+    return passes;
+}
+
+/* A sensor that `max_rate` has refused for long is distrusted, so that no restart takes it for sound. */
+static void note_refusal(const msmpc_tables *t, msmpc_core_state *s, int i, real value) {
+    msmpc_sensor_state *sensors = &s->memory.sensors;
+    const int lasting = is_finite(sensors->refused[i]) && sensors->elapsed[i] > t->sensors.blind_steps;
+    if (i < t->n.outputs && lasting && !sensors->distrust[i]) {
+        set_distrust(t, s, i, value < sensors->accepted[i] ? MSMPC_READS_LOW : MSMPC_READS_HIGH);
+        sensors->jumped[i] = 1;
+    }
+    sensors->refused[i] = value;
+    sensors->verdict[i] = MSMPC_TOO_FAST;
+}
+
 /* sensors->raw keeps each signal's last finite reading, so that a shutdown is not cleared by a dead sensor. */
-static void screen_readings(const msmpc_tables *t, msmpc_sensor_state *sensors, const real *measured, int steps) {
+static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const real *measured, int steps) {
+    msmpc_sensor_state *sensors = &s->memory.sensors;
     const int signals = t->n.outputs + t->n.disturbances;
     const real *low = t->sensors.valid, *high = row_of(low, 1, signals);
     for (int i = 0; i < signals; i++) {
         sensors->valid[i] = UNKNOWN;
         sensors->verdict[i] = MSMPC_MISSING;
+        sensors->elapsed[i] = fewer(sensors->elapsed[i] + steps, MOST_STEPS);
         if (!is_finite(measured[i])) continue;
         const real value = unwrapped(&t->sensors, i, measured[i], sensors->accepted[i]);
         sensors->raw[i] = measured[i];
         if (measured[i] < low[i] || measured[i] > high[i]) {
             sensors->verdict[i] = MSMPC_INVALID;
-        } else if (magnitude(value - sensors->accepted[i]) > t->sensors.max_rate[i] * (real)steps) {
-            sensors->verdict[i] = MSMPC_TOO_FAST;
+        } else if (!passes_max_rate(t, sensors, i, value, steps)) {
+            note_refusal(t, s, i, value);
         } else {
-            sensors->verdict[i] = MSMPC_USED;
-            sensors->valid[i] = sensors->accepted[i] = value;
+            if (i < t->n.outputs && sensors->jumped[i]) set_distrust(t, s, i, MSMPC_TRUSTED);
+            const int distrusted = i < t->n.outputs && sensors->distrust[i] && !sensors->heeded[i];
+            sensors->verdict[i] = distrusted ? MSMPC_DISTRUSTED : MSMPC_USED;
+            sensors->valid[i] = distrusted ? UNKNOWN : value;
+            sensors->accepted[i] = value;
+            sensors->refused[i] = UNKNOWN;
+            sensors->elapsed[i] = 0;
         }
     }
     sensors->latched |= is_beyond_shutdown(t, sensors->raw);
@@ -71,11 +116,25 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
     return greater(low - value, value - high);
 }
 
+/* Whether the controller must do without an output's reading for the time being. */
+static int is_lost(const msmpc_sensor_state *sensors, int output, int patience) {
+    return sensors->unread[output] > patience || (sensors->distrust[output] && !sensors->heeded[output]);
+}
+
+static void report_lost_outputs(const msmpc_tables *t, msmpc_core_state *s) {
+    for (int i = 0; i < t->n.outputs; i++)
+        report(s, &s->memory.sensors.lost[i], is_lost(&s->memory.sensors, i, t->sensors.partly_blind_steps));
+}
+
+/* Whether too little is read to go on. Any lost output is predicted, but for one that has a `shutdown`, which could
+ * then not be tested, or that matters and cannot be left alone. */
 static int is_blind(const msmpc_tables *t, const msmpc_memory *memory) {
-    int all = 1, watched = 0;
+    const real *low = t->sensors.shutdown, *high = row_of(low, 1, t->n.outputs);
+    int all = 1, vital = 0;
     for (int i = 0; i < t->n.outputs; i++) {
-        all &= memory->sensors.unread[i] > t->sensors.blind_steps;
-        watched |= t->sensors.watched[i] && memory->sensors.unread[i] > t->sensors.partly_blind_steps;
+        all &= is_lost(&memory->sensors, i, t->sensors.blind_steps);
+        if (is_lost(&memory->sensors, i, t->sensors.partly_blind_steps))
+            vital |= is_finite(low[i]) || is_finite(high[i]) || (t->sensors.watched[i] && t->sensors.restless[i] > 0);
     }
-    return !memory->filter.started || all || watched;
+    return !memory->filter.started || all || vital;
 }

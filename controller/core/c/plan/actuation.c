@@ -33,6 +33,7 @@ static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_
         inputs->acted[j] = credible_or(t, j, sample->applied[j], credible_or(t, j, sample->held[j], presumed));
         inputs->standing[j] = credible_or(t, j, sample->held[j], inputs->acted[j]);
     }
+    for (int j = 0; j < n->inputs; j++) check_readback(t, s, j, sample->steps);
     if (!project_input(t, s, low, high, inputs->standing)) copy(inputs->standing, t->inputs.safe, n->inputs);
     for (int j = 0; j < n->inputs; j++) {
         const real sent = inputs->sent[(ptrdiff_t)j * n->horizon];
@@ -44,7 +45,8 @@ static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_
     inputs->age = fewer(inputs->age + sample->steps, LONGEST_AGE);
 }
 
-/* One step of a manual input from `last` towards `value`. Rounding it to a level later could break a limit. */
+/* One step of a manual or probing input from `last` towards `value`. Rounding it to a level later could break a limit.
+ */
 static real manual_step(const msmpc_tables *t, int input, real value, real last, real reach, real low, real high) {
     if (!has_levels(t, input)) return clip(clip(value, last - reach, last + reach), low, high);
     const real most = reach + 4 * EPSILON * (reach + magnitude(last));
@@ -53,10 +55,11 @@ static real manual_step(const msmpc_tables *t, int input, real value, real last,
 }
 
 /* Each step's bounds and largest move. A live setting can only narrow the designed ones, a manual input ramps to its
- * value, and a bound outranks max_move. So some plan keeps them all. */
+ * value as a probe's bound does, and a bound outranks max_move. So some plan keeps them all. */
 static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_settings *settings = &s->settings;
+    const msmpc_probe_state *probe = &s->memory.probe;
     for (int j = 0, at = 0; j < n->inputs; j++) {
         const int min = msmpc_core_parameter(t, MSMPC_MIN, j), max = msmpc_core_parameter(t, MSMPC_MAX, j);
         const int max_move = msmpc_core_parameter(t, MSMPC_MAX_MOVE, j);
@@ -70,6 +73,10 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
             real high = greater(lesser(parameter_at(settings, max, k), ceiling), low);
             if (is_finite(settings->manual[j]))
                 low = high = manual_step(t, j, settings->manual[j], lowest, reach, low, high);
+            else if (probe->ceiling[j] < high)
+                high = manual_step(t, j, probe->ceiling[j], highest, reach, low, high);
+            else if (probe->floor[j] > low)
+                low = manual_step(t, j, probe->floor[j], lowest, reach, low, high);
             const real needed = greater(reach, greater(low - highest, lowest - high));
             lowest = clip(lowest - needed, low, high);
             highest = clip(highest + needed, low, high);
