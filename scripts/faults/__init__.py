@@ -1,0 +1,1 @@
+"""Seeded campaigns of faults, and of healthy runs in which nothing may trip."""
