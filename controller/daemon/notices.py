@@ -46,7 +46,7 @@ class Notices:
         self._owes_all_clear = self._drifted = self._suffering = self._shutdown = False
         self._mode = "auto"
         self._rejected_at: dict[str, int] = {}
-        self._distrusted: Mapping[str, Distrust] = {}
+        self._distrusted: dict[str, Distrust] = {}
 
     def note(self, step: Step, problem: Problem, rejected: Mapping[str, str], health_cause: str) -> None:
         if step.shutdown != self._shutdown:
@@ -60,10 +60,10 @@ class Notices:
                 logger.info("step %d: %s.", step.k, asked if step.mode == "track" else "in auto")
         if step.cause is not None or self._owes_all_clear:
             self._note_status(step)
-        if step.distrusted != self._distrusted:
-            self._note_distrust(step)
         if rejected or step.frozen or step.lost or step.probed or step.readbacks:
             self._note_sensors(step, rejected)
+        if step.distrusted != self._distrusted:
+            self._note_distrust(step)
         if (step.health == "drifted") != self._drifted or step.suffering != self._suffering:
             self._note_health(step, health_cause)
 
@@ -80,7 +80,7 @@ class Notices:
         for name, why in rejected.items():
             lasting = "outlier" not in why or self._rejected_at.get(name) == step.n - 1  # noise has its outliers
             self._rejected_at[name] = step.n
-            if lasting and name not in step.distrusted and self._allows(f"{name} {why}"):
+            if lasting and name not in step.distrusted | self._distrusted and self._allows(f"{name} {why}"):
                 reading = f"{step.measured[name]:.6g} of {quoted(name)}"
                 logger.warning("step %d: the reading %s is not used: %s. Check the sensor.", step.k, reading, why)
         for name in step.frozen:

@@ -81,10 +81,12 @@ static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const re
         sensors->elapsed[i] = fewer(sensors->elapsed[i] + steps, MOST_STEPS);
         if (!is_finite(measured[i])) continue;
         const real value = unwrapped(&t->sensors, i, measured[i], sensors->accepted[i]);
+        /* The last reading of a sensor that does not answer is no measure of where its next one may be. */
+        const int unanchored = i < t->n.outputs && sensors->distrust[i] && !sensors->jumped[i];
         sensors->raw[i] = measured[i];
         if (measured[i] < low[i] || measured[i] > high[i]) {
             sensors->verdict[i] = MSMPC_INVALID;
-        } else if (!passes_max_rate(t, sensors, i, value, steps)) {
+        } else if (!unanchored && !passes_max_rate(t, sensors, i, value, steps)) {
             note_refusal(t, s, i, value);
         } else {
             if (i < t->n.outputs && sensors->jumped[i]) set_distrust(t, s, i, MSMPC_TRUSTED);
