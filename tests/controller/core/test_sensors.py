@@ -1,4 +1,4 @@
-"""Failed sensors and read-backs, judged by the plant's true state. ``python -m scripts.faults`` has the long campaigns."""
+"""Failed sensors and read-backs, judged by the plant's true state. `scripts.faults` has the long campaigns."""
 
 from functools import cache
 from math import nan

@@ -245,8 +245,12 @@ static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     const real direction = repeated != 0 ? repeated : unanswered;
     r->overdue[i] = direction != 0 ? fewer(r->overdue[i] + 1, MOST_STEPS) : 0;
     /* The plant's dead time may be longer than the model's, but that explains no jump. */
-    const real wait = repeated == 0 ? t->response.lateness[i] + (real)interval_of(r, i)
-                                    : (r->jump[i] != 0 ? 0 : t->response.lateness[i]);
+    real wait = repeated != 0 && r->jump[i] != 0 ? 0 : t->response.lateness[i];
+    if (repeated == 0 && direction != 0) {
+        /* An unstable plant that its inputs barely hold would be lost in a probe. Only a limit is worth that risk. */
+        const int risky = t->response.holding[i] < R(-0.5) && !is_finite(way_to_limit(t, s, i, direction));
+        wait += (real)interval_of(r, i) + (risky ? t->response.settling[0] : 0);
+    }
     const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
     if (s->memory.probe.probed == i + 1)
         continue_probe(t, s);
