@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from controller.core.stepper import Stepper
+from examples.servo import servo
 from scripts.faults.healthy import healthy_run
 from scripts.faults.in_process import KINDS, Stepped, run_in_process
 from scripts.faults.rigs import RIGS, Process, design_for
@@ -110,7 +111,13 @@ def test_nothing_trips_in_healthy_runs_and_probes_are_brief(kind):
     design = case.design()
     outcomes = [healthy_run(case, design, seed, 2000) for seed in range(10)]
     assert not any(outcome.trips or outcome.lost for outcome in outcomes)
-    assert 0 < sum(outcome.probing for outcome in outcomes) < 0.03 * 20_000
+    assert sum(outcome.probing for outcome in outcomes) < 0.03 * 20_000
+
+
+def test_a_motor_that_friction_holds_still_is_not_made_to_hunt():
+    path = np.r_[np.zeros(100), np.full(servo.STEPS, 0.3)]
+    errors, _ = servo.errors(servo.predictive(servo.designed(), path), path)
+    assert np.abs(errors).max() < 2e3 * servo.COUNT
 
 
 def test_max_rate_takes_a_sound_sensor_back_after_a_dropout():

@@ -8,7 +8,6 @@
 
 #define LIVE_CHANGES 8     /* that show a frozen reading alive again, wherever it stands */
 #define NOISE_RATE R(0.05) /* at which a reading's noise is learned */
-#define STICTION R(40.0)   /* steps of a sensor's resolution that a valve's stiction may hide */
 
 static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i) {
     for (int side = 0; side < 2; side++) {
@@ -48,6 +47,8 @@ static void advance_response(const msmpc_tables *t, msmpc_core_state *s, real *s
 static real response_of(const msmpc_tables *t, const real *state, int output) {
     return inner_product(row_of(t->filter.measure, output, t->n.estimates), state, t->n.order);
 }
+
+static int is_unstable(const msmpc_tables *t, int i) { return t->response.holding[i] < R(-0.5); }
 
 /* The step of a coarse sensor. Its first changes may be faults, so they count for little. */
 static real resolution_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
@@ -224,16 +225,17 @@ static real repeated_direction(const msmpc_tables *t, const msmpc_core_state *s,
     const real past = direction * (r->reading[i] + push - setpoint_at(t, &s->settings, i, 0));
     const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(r, i);
     if (r->still[i] <= interval + interval / 2) return 0;
-    /* A load can take the plant to its shutdown with no move of the inputs. So a repeat that is most unlikely, of a
-     * fine sensor or on a plant that cannot be left alone, is doubted for its length alone. */
-    const int guarded = is_finite(way_to_shutdown(t, s, i, 1)), fine = r->resolution[i] < t->health.deviation[i] / 4;
-    if (r->still[i] > t->response.slowest_sensor && (fine || t->sensors.restless[i] > 0)) {
-        if (guarded || is_finite(way_to_shutdown(t, s, i, -1))) return guarded ? 1 : -1;
+    /* A sensor that resolves its own noise does not repeat, and nor does an unstable plant. Friction may hold any
+     * other still, and a probe would only make that hunt. */
+    const int fine = r->resolution[i] < t->health.deviation[i] / 4;
+    /* A load can take the plant to its shutdown with no move of the inputs, so the length of a repeat is enough. */
+    if (r->still[i] > t->response.slowest_sensor && (fine || is_unstable(t, i))) {
+        if (is_finite(way_to_shutdown(t, s, i, 1))) return 1;
+        if (is_finite(way_to_shutdown(t, s, i, -1))) return -1;
     }
-    real needed = plain_response(t, s, i, direction);
     /* A fine sensor is doubted sooner, unless the probe would then go towards a ceiling. */
-    if (r->changes[i] == SURE_CHANGES && (direction > 0 || !is_finite(way_to_limit(t, s, i, 1))))
-        needed = lesser(needed, STICTION * r->resolution[i]);
+    const int sooner = fine && (direction > 0 || !is_finite(way_to_limit(t, s, i, 1)));
+    real needed = sooner ? 0 : plain_response(t, s, i, direction);
     needed = greater(needed, greater(t->response.gain_margin * resolution_of(t, r, i), 2 * least_motion(t, r, i)));
     return magnitude(push) > needed ? direction : 0;
 }
@@ -248,7 +250,7 @@ static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     real wait = repeated != 0 && r->jump[i] != 0 ? 0 : t->response.lateness[i];
     if (repeated == 0 && direction != 0) {
         /* An unstable plant that its inputs barely hold would be lost in a probe. Only a limit is worth that risk. */
-        const int risky = t->response.holding[i] < R(-0.5) && !is_finite(way_to_limit(t, s, i, direction));
+        const int risky = is_unstable(t, i) && !is_finite(way_to_limit(t, s, i, direction));
         wait += (real)interval_of(r, i) + (risky ? t->response.settling[0] : 0);
     }
     const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
