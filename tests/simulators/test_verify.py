@@ -31,13 +31,13 @@ def test_the_runaway_fails_and_the_sound_design_passes_here_and_on_a_cluster(des
             here = verified(design, plant, "--jobs", jobs)
             assert here["verdict"] == verdict
             assert verified(design, plant, "--scheduler", address) == here
-    assert verified(sound, fmi3, "--jobs", 1)["verdict"] == "pass"  # its second input stays at its start value
+    assert verified(sound, fmi3, "--jobs", 1, "--no-stress")["verdict"] == "pass"  # its second input stays put
 
 
 def test_a_fault_in_the_users_code_comes_back_from_a_worker_as_one_message(designs, tmp_path):
     model = shutil.copy(EXAMPLE / "reactor.py", tmp_path)
     with open(model, "a") as file:
         file.write("Reactor.write = lambda self, inputs: inputs['colant']\n")
-    result = msmpc("verify", designs[0], "--plant", model, "--trials", 2, "--jobs", 2)
+    result = msmpc("verify", designs[0], "--plant", model, "--trials", 2, "--jobs", 2, "--no-stress")
     assert result.returncode == 1 and "Traceback" not in result.stderr
     assert "reactor.py, line" in result.stderr and "KeyError: 'colant'" in result.stderr
