@@ -87,9 +87,10 @@ def _spelled(tolerance: Tolerance, stress: StressResult) -> str:
 def _upset(trial: StressTrial) -> str:
     if trial.setpoint is not None:
         subject = f"the set-point of {quoted(trial.subject or '')}"
+        value = f"{trial.setpoint:.4g}" + " (beyond the limit, which the output then rides)" * trial.beyond_limit
         if trial.kind == "start":
-            return f"when the controller starts with {subject} at {trial.setpoint:.4g}"
-        return f"after a step of {subject} to {trial.setpoint:.4g}"
+            return f"when the controller starts with {subject} at {value}"
+        return f"after a step of {subject} to {value}"
     return {
         "start": "from the start",
         "load": f"after a load step that pushes {trial.subject}",

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Matrix, Vector
+from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import dead_time
 from msmpc.verify.campaign import Campaign
@@ -19,6 +20,7 @@ from msmpc.verify.stress.plant import AlteredPlant
 from msmpc.verify.stress.response import BAND, Ending, Patience, count_swings, follow
 from msmpc.verify.stress.upsets import Side, Upsets, growth, limit_sides
 from msmpc.verify.yardsticks import REACTION, reachable_range
+from plant_sim.spec import bounds
 
 _STEPS = 4500  # the usual length of a response, times the number of plants
 _SLOWER = 10  # times as long as a set-point step, at most, to remove most of a load's effect
@@ -42,6 +44,7 @@ class StressTrial(Struct):
     kind: Kind
     subject: str | None  # the output whose set-point steps, or the way in which a load pushes, such as "T up"
     setpoint: float | None  # to which it steps
+    beyond_limit: bool  # whether that is beyond a limit of its output, which then rides the limit
     gains: dict[str, float]  # the factor on each input's effect
     delay: float  # added, in seconds
     steps: int
@@ -58,11 +61,19 @@ def run_stress(campaign: Campaign, number: int) -> list[StressTrial]:
     for kind, subject, setpoint, outcome in loop.trials():
         verdict = _VERDICTS.get(outcome, "fail")
         if before or not number:  # every loop first comes to rest on the model, which is reported once
-            trials.append(StressTrial(kind, subject, setpoint, *where, loop.steps - before, outcome, verdict))
+            upset = kind, subject, setpoint, _is_beyond_limit(design.problem, subject, setpoint)
+            trials.append(StressTrial(*upset, *where, loop.steps - before, outcome, verdict))
         if verdict == "fail":
             break
         before = loop.steps
     return trials
+
+
+def _is_beyond_limit(problem: Problem, name: str | None, setpoint: float | None) -> bool:
+    if name is None or setpoint is None:
+        return False
+    low, high = bounds(problem.outputs[name].min, problem.outputs[name].max)
+    return not low <= setpoint <= high
 
 
 class _Loop:

@@ -16,7 +16,6 @@ from controller.synthesis.effects import step_responses
 from controller.synthesis.tolerance import Corner
 from msmpc.verify.stress.plant import AlteredPlant
 from msmpc.verify.yardsticks import linear_near, reaction_steps
-from plant_sim.spec import bounds
 
 USED = 0.6  # of the way to an input's bound, at most, to hold a step or a load. The rest is for the transient
 _HELD = 1000  # steps after which a held input's effect is taken
@@ -84,15 +83,13 @@ class Upsets:
         return list(distinct.values())
 
     def setpoints(self, output: int) -> list[float]:
-        """Up and then down by half the log's range, or as far as its limits and the inputs' bounds allow."""
+        """Up and then down by half the log's range, or as far as the inputs can hold the output."""
         logged, tracked = self._design.identified.outputs, np.flatnonzero(tracking_weights(self._design.problem))
         on_outputs, on_inputs = steady_changes(self._local, len(self.inputs))
         unit = (tracked == output) / logged.spread[tracked]
         per_unit = on_inputs @ np.linalg.lstsq(on_outputs[tracked] / logged.spread[tracked, None], unit)[0]
         now, half = self.outputs[output], (logged.high[output] - logged.low[output]) / 2
         aims = [now + step * self._fitting(step * per_unit / self._gains / self._share) for step in (half, -half)]
-        signal = list(self._design.problem.outputs.values())[output]
-        aims = np.clip(aims, *bounds(signal.min, signal.max)).tolist()
         if self._design.identified.nonlinear is not None:  # its curves are known only within the log
             aims = np.clip(aims, min(now, logged.low[output]), max(now, logged.high[output])).tolist()
         return [float(aim) for aim in aims if abs(aim - now) > _LEAST_STEP * logged.spread[output]]

@@ -33,7 +33,7 @@ def designed(model=LAG, heat=None, output=None, doubt=0.005, **tables):
 
 @cache
 def sound():
-    return designed(output={"max": 1.5})
+    return designed(output={"max": 1.0})
 
 
 def stressed(design):
@@ -49,6 +49,7 @@ def test_a_default_loop_passes_every_kind_of_trial_on_every_corner():
     trials = msgspec.to_builtins(result)["stress"]["trials"]
     assert result.verdict == "pass" and "overloads" in result_text(result)
     assert {trial["kind"] for trial in trials} == {"start", "setpoint", "load", "overload", "rest"}
+    assert {round(trial["setpoint"], 1) for trial in trials if trial["beyond_limit"]} == {1.2}
     plants = {(round(trial["gains"]["u"], 2), trial["delay"]) for trial in trials if trial["kind"] == "load"}
     assert plants == {(gain, delay) for gain in (1.0, 1.5, 0.67) for delay in (0.0, sound().tolerance.delay)}
 
