@@ -159,7 +159,9 @@ class _Loop:
         answer = signals[-(len(signals) // 3) :, count:].mean(axis=0)
         if self._goals.is_worse(upsets.heading(answer, load), upsets.heading(upsets.inputs, load), self._aims):
             return "wrong_way"
-        ending = self._recover()  # any recovery will do, since nothing is promised for an overload
+        # Any recovery will do, since nothing is promised for an overload. So swings count only if they go on.
+        if (ending := self._recover()) == "oscillation":
+            ending = self._recover()
         return "settled" if ending == "ringing" else ending if ending in _VERDICTS else "no_recovery"
 
     def _while_overloaded(self, side: Side) -> Matrix | None:
