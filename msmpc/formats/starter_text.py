@@ -59,11 +59,21 @@ def problem_text(draft: Draft) -> str:
     longest = size_limits.longest_horizon(len(draft.signals) - len(outputs), len(outputs))
     control = {
         "horizon": (20, "steps to look ahead; the default follows the plant's speed"),
+        "settling_time": (
+            float(f"{50 * (draft.period or 1):.3g}"),
+            "seconds: slower than the default, or as much faster as the tolerance allows",
+        ),
         "probability": (None, "with which each limit on an output holds"),
         "tightening": (None, 'or "predictive", "ellipsoid", "nominal"'),
         "budget": (0.005, "seconds from sample to answer; default: a tenth of the period"),
     }
     given = {"probability": 0.9, "tightening": "halfspace"} | ({"horizon": longest} if longest < 20 else {})
+    tolerance: dict[str, Offer] = {
+        "gain": (1.5, "the loop is tuned for every gain up or down by this factor; 1 for none"),
+        "imbalance": (0.2, "and for each input's gain, apart from the others'"),
+        "delay": (float(f"{draft.period or 1:.6g}"), "and for more dead time; default: half the model's, or a period"),
+    }
+    parts.append("[tolerance]\n" + _settings({}, tolerance))
     return "\n".join([*parts, "[control]\n" + _settings(given | draft.control, control)])
 
 

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import msgpack
+import numpy as np
 import pytest
 import zmq
 
@@ -132,6 +133,26 @@ def test_a_stored_run_log_replays_and_is_reported(path):
     summary, faults = audit(run, Designs([HERE / "design-v1.npz"]), None)
     assert summary.startswith("40 steps replayed") and not faults
     assert json.loads(command("report", path, "--json").stdout)["runs"][0]["steps"] == 40
+
+
+def test_a_log_of_an_earlier_control_law_opens_whole_and_replay_says_why_it_differs():
+    log = HERE / "run-of-law-1.jsonl"
+    assert json.loads(command("report", log, "--json").stdout)["runs"][0]["steps"] == 20
+    done = command("replay", HERE / "design-v3.npz", log)
+    assert done.returncode == 1 and "20 steps replayed" in done.stdout and "control law has changed" in done.stderr
+
+
+def test_a_stored_design_gets_a_tuned_loop_with_its_own_weights():
+    with np.load(HERE / "design-v3.npz") as stored:
+        weight = json.loads(str(stored["description"]))["problem"]["inputs"]["u1"]["move_weight"]
+    design = msmpc.load_design(HERE / "design-v3.npz")
+    assert design.tolerance.gain == 1.5 and design.problem.inputs["u1"].move_weight == weight
+
+
+def test_a_design_of_format_4_keeps_its_fingerprint_and_its_tuning():
+    design = msmpc.load_design(HERE / "design-v4.npz")
+    assert designfile.fingerprint(design) == "318a718652a2effe"
+    assert design.tolerance.gain == 2 and design.tuning.noise.push == 0.01
 
 
 def test_stored_designs_and_problems_open():

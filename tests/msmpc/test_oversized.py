@@ -27,7 +27,7 @@ from msmpc.formats.npz import Archive
 from tests.processes import ROOT
 
 FORMATS = ROOT / "tests/formats"
-DESIGNS = ("design-v1.npz", "design-v2.npz", "design-v2-ols.npz", "design-v3.npz")
+DESIGNS = ("design-v1.npz", "design-v2.npz", "design-v2-ols.npz", "design-v3.npz", "design-v4.npz")
 
 
 def refusal_and_peak(read, path):
