@@ -16,6 +16,7 @@ from controller.synthesis.tuning import Pairs, Reliance
 
 _STABLE = 1 - 1e-6
 _BEGUN = 0.5  # of a step response's steepest slope
+_LEFT = 0.15  # and of its early size: a smaller inverse response may stand in for a dead time
 
 
 def step_responses(model: Model, steps: int) -> Matrix:
@@ -108,7 +109,8 @@ def dead_time(identified: Identified, inputs: int) -> float:
     model, steps = identified.model, span(identified)
     responses = step_responses(model, steps)[..., :inputs]
     size, slope = np.abs(responses), np.abs(np.diff(responses, axis=0, prepend=0))
-    begun = np.argmax(slope >= _BEGUN * slope.max(axis=0), axis=0)
+    early = size[: steps - 2 * constants.MOVE_STEPS].max(axis=0)
+    begun = np.argmax(np.maximum.accumulate(slope >= _BEGUN * slope.max(axis=0)) & (size >= _LEFT * early), axis=0)
     # The window moves every pole inside the circle of the transform. A pure delay's cepstrum is unchanged by it.
     length, growth = 16 * steps, max(spectral_radius(model.A), 1.0) * (1 + 1 / steps)
     impulses = observability(model.A / growth, model.C, length) @ model.B[:, :inputs]
@@ -117,7 +119,7 @@ def dead_time(identified: Identified, inputs: int) -> float:
     least = 2 * np.tensordot(np.arange(length // 2), cepstrum, 1)
     whole = (np.tensordot(np.arange(length), impulses, 1) / spectrum[0]).real
     late = np.maximum(identified.delays[:, :inputs], np.clip(np.nan_to_num(whole - least), 0, begun))
-    weight = size.max(axis=0) ** 2 + 1e-300
+    weight = size.max(axis=0) + 1e-300
     return round(float(np.max(np.sum(weight * late, axis=1) / weight.sum(axis=1))), 1)
 
 
