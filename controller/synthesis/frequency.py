@@ -13,7 +13,7 @@ from scipy.linalg import schur
 
 from controller.arrays import Matrix
 from controller.identify.linear import covariance_root
-from controller.identify.model import Model
+from controller.identify.model import Model, ModelJacobian
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.observer import FilterGain
 from controller.synthesis.tolerance import Corner
@@ -21,6 +21,7 @@ from controller.synthesis.tolerance import Corner
 Response = np.ndarray  # complex
 
 _LOWEST, _POINTS = 1e-4, 160  # radians a step, and the points from there to π
+_ERRORS = 48  # more independent errors of the parameters are mixed at random into so many
 
 
 def resolvent(triangle: Matrix, columns: Matrix, points: Response) -> Response:
@@ -96,6 +97,17 @@ class Spectrum:
         """The nominal loop's command, from the set-points, the loads and the noise."""
         by_innovation = regulated.by_state @ filtered.gain.state + regulated.by_bias @ filtered.gain.bias
         return np.concatenate([regulated.by_setpoint, by_innovation @ filtered.innovations], axis=2)
+
+    def model_errors(self, jacobian: ModelJacobian) -> Response:
+        """Errors of the plant's response whose sum of squares is the parameters' variance: (frequencies, errors, ...)."""
+        count = len(jacobian.A)
+        mixing = np.random.default_rng(0).standard_normal((_ERRORS, count)) / np.sqrt(_ERRORS)
+        A, B, C = (
+            np.tensordot(mixing, part, 1) if count > _ERRORS else part
+            for part in (jacobian.A, jacobian.B[..., : self._inputs], jacobian.C)
+        )
+        states = (self._through(np.eye(len(self._model.A))) @ self._model.B[:, : self._inputs])[:, None]
+        return C @ states + self._seen[:, None] @ (A @ states + B)
 
     def changes(self, corners: Sequence[Corner]) -> Response:
         """The diagonal of each corner's D. An input that is late by a fraction of a step acts in two."""

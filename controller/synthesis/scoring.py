@@ -45,6 +45,7 @@ class Costs:
     shifts: float  # of a step on each output, on the model
     misses: float  # the squared innovations after a step that no input explains, in any direction
     innovations: float  # their variance under noise alone, over the least
+    doubt: float  # the largest relative standard deviation of the return difference, from the model's uncertainty
     noise: Vector  # at one step on the model: what the errors cost, and the moves
     least_noise: Vector  # the same under the LQG controller with these weights
 
@@ -67,6 +68,10 @@ class Loops:
         self._logged = spectrum.of_filter(FilterGain(model.K, 0 * model.S))
         self._steps = spectrum.widths / np.abs(spectrum.z.ravel() - _LASTING) ** 2
         self._shifts = np.linalg.inv(spectrum.noise)
+        self._fast, self._errors = spectrum.frequencies > constants.FAST, None
+        if identified.jacobian is not None:
+            errors = spectrum.model_errors(identified.jacobian)[self._fast]
+            self._errors = errors.mT.reshape(*errors.shape[:2], -1)
 
     def commands(self, candidate: Candidate, holding: bool = False) -> Response:
         return self.spectrum.commands(self._filtered(candidate[:-1]), self._regulated(candidate[-1], holding))
@@ -87,9 +92,21 @@ class Loops:
             shifts=np.sum(self._steps @ _power(loop.errors[0, ..., -outputs:] @ self._shifts, on_outputs)),
             misses=self._steps @ surprise,
             innovations=self.spectrum.widths @ surprise / outputs,
+            doubt=self._doubt(changes[..., None] * loop.inputs[..., -outputs:]),
             noise=self._noise(candidate[-1], loop.errors[0], loop.inputs[0]),
             least_noise=self._least_noise(candidate[-1]),
         )
+
+    def _doubt(self, by_noise: Response) -> float:
+        """An error E of the plant changes the return difference's determinant by the share trace(E Q), to first order.
+
+        Q takes a disturbance of the outputs to the inputs that act.
+        """
+        if self._errors is None:
+            return 0.0
+        feedback = by_noise[:, self._fast] @ self._shifts[self._fast]
+        shares = self._errors @ feedback.reshape(*feedback.shape[:2], -1).transpose(1, 2, 0)
+        return float(np.sqrt(_power(shares, np.ones(shares.shape[1])).max()))
 
     def _noise(self, exponent: float, errors: Response, inputs: Response) -> Vector:
         regulator, noise = self.regulator(exponent), slice(-len(self._whitening), None)
@@ -178,6 +195,7 @@ class Judge:
             constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
             + self._load_weight * loads
             + variance**2 / 2
+            + (costs.doubt / constants.DOUBTED) ** 4
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
             + constants.BUSY

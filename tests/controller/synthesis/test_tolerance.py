@@ -123,8 +123,8 @@ def test_a_stored_design_keeps_its_tuning(tmp_path):
     assert load_design(tmp_path / "design.npz").tuning == design.tuning
 
 
-@pytest.mark.parametrize(("plant", "log"), [("lag", "drift"), ("wood_berry", "steps")])
+@pytest.mark.parametrize(("plant", "log"), [("lag", "drift"), ("wood_berry", "steps"), ("wood_berry", "short")])
 def test_a_process_loop_is_near_its_pi_after_the_worst_change_and_calmer(plant, log):
-    loop = make_loop(plant, 7)
-    ratios = compare(loop, designed(loop, log, 7))
+    loop = make_loop(plant, 3)
+    ratios = compare(loop, designed(loop, log, 3))
     assert ratios.as_logged < 1.2 and ratios.changed < 1.5 and ratios.travel < 0.8
