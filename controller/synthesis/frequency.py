@@ -99,7 +99,7 @@ class Spectrum:
         return np.concatenate([regulated.by_setpoint, by_innovation @ filtered.innovations], axis=2)
 
     def model_errors(self, jacobian: ModelJacobian) -> Response:
-        """Errors of the plant's response whose sum of squares is the parameters' variance: (frequencies, errors, ...)."""
+        """For each frequency, errors of the plant's response whose squares add up to its variance."""
         count = len(jacobian.A)
         mixing = np.random.default_rng(0).standard_normal((_ERRORS, count)) / np.sqrt(_ERRORS)
         A, B, C = (

@@ -161,7 +161,7 @@ class Judge:
         # What disturbs an output without a set-point must not pass for a load, and move the inputs.
         tracked = len(designed_setpoints(problem))
         self._aside = 0 < tracked < len(problem.outputs)
-        # But a target that rests on such an output's limit follows its estimate, and with no spare input so do the rest.
+        # But a target on such an output's limit follows its estimate, and with no spare input so do the other outputs.
         self._jitter_weight = self._aside * constants.JITTER_WEIGHTS[count > tracked]
         self.score = cache(self._score)
 
@@ -195,7 +195,7 @@ class Judge:
             constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
             + self._load_weight * loads
             + variance**2 / 2
-            + (costs.doubt / constants.DOUBTED) ** 4
+            + (max(costs.doubt - constants.SURE, 0.0) / (constants.UNSURE - constants.SURE)) ** 2
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
             + constants.BUSY

@@ -1,4 +1,4 @@
-"""``python -m scripts.differential``: prints a line for each case, and exits with 1 if msmpc is clearly worse in any."""
+"""``python -m scripts.differential``: prints each case, and exits with 1 if msmpc is clearly worse in any."""
 
 import argparse
 import sys

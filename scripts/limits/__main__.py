@@ -16,9 +16,8 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m scripts.limits", description=__doc__)
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 12), metavar=("FIRST", "END"))
     overloads, shares = [], []
-    print(
-        "      worst violation over the PI's      violated steps, %\nseed      as it comes    foretold       msmpc  nominal MPC"
-    )
+    print("      worst violation over the PI's      violated steps, %")
+    print("seed      as it comes    foretold       msmpc  nominal MPC")
     for seed in range(*parser.parse_args().seeds):
         vessel = make_vessel(seed)
         overloads += [ratios(vessel, OVERLOADS * seed + turn) for turn in range(OVERLOADS)]

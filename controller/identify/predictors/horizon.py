@@ -42,7 +42,7 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
 
 
 def gathers_speed(surrogate: Surrogate, inputs: int) -> bool:
-    """Whether some output is still accelerating well after the usual horizon, as a motor's angle is, and not unstably."""
+    """Whether some output still accelerates well after the usual horizon, as a motor's angle does, but not unstably."""
     mean, deviation = (part[..., :inputs] for part in step_response(surrogate, _GATHERING))
     if len(mean) < _GATHERING:
         return False
