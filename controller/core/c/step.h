@@ -74,6 +74,7 @@ static void advance_probe(const msmpc_tables *t, msmpc_core_state *s);
 static void continue_probe(const msmpc_tables *t, msmpc_core_state *s);
 static void reset_readbacks(const msmpc_tables *t, msmpc_readback_state *r);
 static void check_readback(const msmpc_tables *t, msmpc_core_state *s, int j, int steps);
+static int is_in_doubt(const msmpc_tables *t, const msmpc_readback_state *r, int j);
 static void advance_readbacks(const msmpc_tables *t, msmpc_core_state *s);
 
 /* covariance.c */

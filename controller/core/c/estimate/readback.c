@@ -63,6 +63,11 @@ static int is_contradicted(const msmpc_tables *t, msmpc_core_state *s, int j, re
     return 1;
 }
 
+/* Whether the innovations since a read-back came to rest favour the commands, or are far too large for either. */
+static int is_in_doubt(const msmpc_tables *t, const msmpc_readback_state *r, int j) {
+    return r->as_reported[j] > lesser(r->as_commanded[j], EVIDENCE * (real)t->n.outputs / (1 - MEMORY));
+}
+
 /* Whether control is poor, and the model does not account for that. */
 static int is_astray(const msmpc_tables *t, const msmpc_core_state *s) {
     int violated = 0;

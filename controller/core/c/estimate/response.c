@@ -287,7 +287,7 @@ static void start_response(const msmpc_tables *t, msmpc_core_state *s) {
  * it counts only while the readings bear it out. */
 static real driving_input(const msmpc_tables *t, const msmpc_memory *memory, int j) {
     const msmpc_readback_state *r = &memory->readbacks;
-    const int doubted = memory->health.drifted || memory->probe.probed || r->as_commanded[j] < r->as_reported[j];
+    const int doubted = memory->health.drifted || memory->probe.probed || is_in_doubt(t, r, j);
     return r->stood[j] && doubted ? scaled_input(t, j, r->commanded[j]) : memory->filter.drives[j];
 }
 
