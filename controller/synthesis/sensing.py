@@ -22,6 +22,7 @@ SLOWEST_SENSOR = 40  # steps for which any reading may repeat, since an analyser
 _BEGUN = 0.1  # of its peak, at which a step response has clearly begun
 _MEMORIES = 1000 / 2 ** np.arange(7)  # steps over which a plant that never settles may be taken to forget an input
 _LARGEST_GAIN = 20.0  # spreads for a spread of input: with more, the loads on such a plant would swamp its response
+_LEISURE = 4.0  # times as many spreads are allowed where no limit is at stake
 _WEAKEST = 0.05  # of the largest singular value of the gains: a weaker direction says nothing of the inputs
 _UNATTENDED = 200  # steps. A step response that then still grows by a quarter is that of a level, or worse
 
@@ -40,7 +41,7 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     # An effect that fades, or that the leak has bent, goes by the way in which it acts most.
     peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], axis=0)[0]
     effects = np.where(np.abs(gains[:, :inputs]) > np.abs(peaks) / 2, gains[:, :inputs], peaks)
-    radius = spectral_radius(model.A)
+    radius, far = spectral_radius(model.A), np.minimum(NOISY_SPREADS, NOISY_SHARE * (high - low))
     return {
         "gain_margin": GAIN_MARGIN,
         "deviations": DEVIATIONS,
@@ -55,7 +56,8 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
         "window": window,
         "promptness": reached / np.maximum(np.abs(effects).sum(axis=1), 1e-12),
         "lateness": np.maximum(identified.delays[:, :inputs].min(axis=1) / 2, max(delay / period, 1.0)),
-        "far": np.minimum(NOISY_SPREADS, NOISY_SHARE * (high - low)),
+        "far": far,
+        "farthest": np.clip(NOISY_SHARE * (high - low), far, _LEISURE * NOISY_SPREADS),
         "tracked": [output.setpoint is not None for output in problem.outputs.values()],
     }
 

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
+from statistics import geometric_mean
 
 from threadpoolctl import threadpool_limits
 
@@ -42,7 +43,7 @@ def main() -> int:
 
 def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
     fields, totals = ("steps", "trips", "readbacks", "probes", "probing", "lost"), [0] * 6
-    print(f"{'':20}" + "".join(f"{field:>10}" for field in fields))
+    print(f"{'':20}" + "".join(f"{field:>10}" for field in (*fields, "error")))
     for kind in kinds:
         case = Case(kind, seeds.start // 1000, folder)  # each thousand seeds have a plant of their own
         spread = float(case.design().identified.outputs.spread[0])
@@ -51,7 +52,15 @@ def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
         row = [sum(getattr(outcome, field) for outcome in outcomes.values()) for field in fields]
         totals = [total + figure for total, figure in zip(totals, row, strict=True)]
         notes = [f"seed {seed}: {outcome}" for seed, outcome in outcomes.items() if outcome.trips or outcome.lost]
-        print(f"{kind:20}" + "".join(f"{figure:10}" for figure in row), *notes, sep="\n    ", flush=True)
+        # The mean error of the runs, over that of the same runs without probes.
+        ratios = [
+            outcome.error / healthy_run(case, designs[seed % 2], seed, HEALTHY_STEPS, watched=False).error
+            if outcome.probes
+            else 1.0
+            for seed, outcome in outcomes.items()
+        ]
+        cells = "".join(f"{figure:10}" for figure in row) + f"{geometric_mean(ratios):10.2f}"
+        print(f"{kind:20}{cells}", *notes, sep="\n    ", flush=True)
     print(f"{'all':20}" + "".join(f"{total:10}" for total in totals))
     return totals[1]
 

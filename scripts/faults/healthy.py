@@ -24,17 +24,20 @@ class Outcome:
     readbacks: int = 0  # times that a read-back was taken for stuck
     probes: int = 0
     probing: int = 0  # steps
+    error: float = 0.0  # the first output's mean absolute error, in spreads
     lost: bool = False  # the plant ran away
 
 
-def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int) -> Outcome:
+def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int, watched: bool = True) -> Outcome:
     """Run a random corner of the tolerance, sensor and actuator through random set-points and loads.
 
-    Loads step, ramp and swing, and on a plant that settles by itself some exceed the inputs' bounds.
+    Loads step, ramp and swing, and on a plant that settles by itself some exceed the inputs' bounds. A run that is
+    not ``watched`` has no probes, and so shows what they cost.
     """
     plant, rng = case.plant, np.random.default_rng([case.seed, seed, int(1e9 * case.plant.load_noise)])
     stepper, settles = Stepper(design), spectral_radius(plant.A) < 1 - 1e-6
     outcome = Outcome(str(rng.choice(SENSORS)), str(rng.choice(ACTUATORS)) if settles else "sound")
+    stepper.tuning.tables["sensors"]["watched"][:] *= watched
     inputs, outputs, spread = plant.inputs, plant.outputs, design.identified.outputs.spread
     choices = corners(design.tolerance, len(inputs), plant.period)
     corner = choices[rng.integers(len(choices))]
@@ -72,6 +75,7 @@ def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int) -> Outc
         state = plant.A @ state + plant.B @ acting + plant.G @ (pushes[k] + loads[k])
         faults = stepper.sensors
         outcome.steps += 1
+        outcome.error += abs(true[0] + plant.output_level - stepper.setpoints[outputs[0]]) / spread[0] / steps
         outcome.trips += bool(faults.distrusted) and not before.distrusted
         outcome.readbacks += bool(faults.readbacks) and not before.readbacks
         outcome.probes += bool(faults.probed) and not before.probed

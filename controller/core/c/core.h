@@ -209,6 +209,7 @@ typedef struct {
     const real *promptness; /* [outputs] the share of it that shows by then */
     const real *lateness;   /* [outputs] steps by which the plant may answer later than the model */
     const real *far;        /* [outputs] an unanswered response that puts a noisy reading in doubt */
+    const real *farthest;   /* [outputs] and the one that does so where nothing presses */
     const real *tracked;    /* [outputs] 1 if it has a set-point */
 } msmpc_response_tables;
 
@@ -453,6 +454,7 @@ typedef struct {
     int *still;         /* [outputs] steps since the reading changed */
     int *interval;      /* [outputs] steps that its sensor takes for a new reading */
     int *changes;       /* [outputs] that have been seen, up to a few */
+    int *lively;        /* [outputs] at its last change it was noisy, and resolved that noise */
     int *overdue;       /* [outputs] readings in a row that were in doubt */
     int *revived;       /* [outputs] readings of a distrusted sensor that speak for it */
 } msmpc_response_state;
@@ -460,6 +462,7 @@ typedef struct {
 typedef struct {
     int probed;    /* 1 + the output; 0 for none */
     int repeating; /* its reading repeats exactly */
+    int gentle;    /* it leaves out `halt` until its end */
     int repeated;  /* this is its second probe in a row */
     int steps;
     int doublings;

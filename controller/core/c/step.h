@@ -63,6 +63,8 @@ static real response_of(const msmpc_tables *t, const real *state, int output);
 static real driving_input(const msmpc_tables *t, const msmpc_memory *memory, int j);
 static int interval_of(const msmpc_response_state *r, int i);
 static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i);
+static int is_shutdown_near(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
+static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static real far_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static int may_run_away(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);

@@ -3,7 +3,8 @@
  * The inputs are held back to where the model would go no further, which ends the harm if the sensor is dead, and
  * then by a little more. No load depends on that move, so a reading that leaves its course with it is alive, whatever
  * the load. The move doubles until the reading does, or until a plant with a fraction of the model's gain would have
- * shown it clearly. A load can change just then, so a reading that does not stand still must fail twice.
+ * shown it clearly. A load can change just then, so a reading that does not stand still, or was probed gently, must
+ * fail twice.
  */
 #include "../step.h"
 
@@ -85,8 +86,12 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     real steady = inner_product(gains, r->drives, count);
     reset_probe(t, probe);
     if (!s->work.solved || t->inputs.shadow) return;
+    const int calm = !repeating && is_at_setpoint(t, s, output, direction);
     for (int j = 0; j < n->inputs; j++) {
         probe->base[j] = probe_base(t, s, j, direction * row_of(t->response.effects, output, n->inputs)[j]);
+        /* At the set-point an input follows the noise, and its mean is what keeps the reading on its course. */
+        if (calm && !s->memory.readbacks.stood[j] && !s->memory.readbacks.stuck[j])
+            probe->base[j] = s->memory.filter.drive_average[j];
         if (is_finite(probe->base[j])) steady += gains[j] * (probe->base[j] - r->origin[j] - r->drives[j]);
     }
     probe->direction = direction;
@@ -99,9 +104,11 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     probe->slope = repeating ? 0 : r->slope[output];
     probe->peak = probe->tangent_peak = 0;
     probe->halt = greater(direction * (steady - t->response.holding[output] * response_of(t, r->state, output)), 0);
-    /* A plant that cannot be left alone may be near the edge of what the inputs can hold, so it is first only nudged.
-     */
-    const int nudged = t->sensors.restless[output] > 0 && !repeating;
+    /* To take away what cancels a load is a large upset, and can lose a plant that cannot be left alone. So such a
+     * plant is first only nudged. That goes on if no shutdown is near, and on any plant that seems to be at its
+     * set-point. */
+    const int restless = t->sensors.restless[output] > 0 && !repeating, nudged = restless || calm;
+    probe->gentle = calm || (restless && !is_shutdown_near(t, s, output, direction));
     const real wanted =
         stray(t, s, output, window) * (nudged ? R(1.0) : R(2.0)) + (nudged ? 0 : magnitude(probe->slope) * window / 2);
     probe->excess = wanted / greater(t->response.promptness[output], EPSILON);
@@ -183,8 +190,13 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         end_probe(t, s);
     } else if (probe->shown_at) {
         const int failed = probe->direction > 0 ? MSMPC_READS_LOW : MSMPC_READS_HIGH;
-        if ((real)(probe->steps - probe->shown_at) < patience(t, s, i)) return;
-        if (probe->unsteady && !probe->repeated) {
+        const real left = patience(t, s, i) - (real)(probe->steps - probe->shown_at);
+        const int again = (probe->unsteady || probe->gentle) && !probe->repeated;
+        /* Any change of a repeating reading is an answer, so it needs no lasting move. Otherwise only the last step is
+         * at the halt, where an input whose safe value is "hold" may be left. */
+        if (probe->repeating || (left <= 1 && !again)) hold_back(t, s, i, probe->halt);
+        if (left > 0) return;
+        if (again) {
             begin_probe(t, s, i, probe->direction, 0);
             probe->repeated = 1;
             return;
@@ -193,10 +205,9 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         end_probe(t, s);
     } else if (probe->peak > greater(t->response.gain_margin * noise, plain_response(t, s, i, probe->direction))) {
         probe->shown_at = probe->steps;
-        hold_back(t, s, i, probe->halt); /* where an input whose safe value is "hold" may be left */
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {
         probe->doublings++;
         probe->excess *= 2;
-        hold_back(t, s, i, probe->halt + probe->excess);
+        hold_back(t, s, i, (probe->gentle ? 0 : probe->halt) + probe->excess);
     }
 }

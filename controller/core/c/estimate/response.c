@@ -30,7 +30,7 @@ static void reset_response(const msmpc_tables *t, msmpc_response_state *r) {
     fill(r->resolution, UNBOUNDED, n->outputs);
     for (int i = 0; i < n->outputs; i++) {
         forget_doubts(t, r, i);
-        r->still[i] = r->changes[i] = r->revived[i] = 0;
+        r->still[i] = r->changes[i] = r->revived[i] = r->lively[i] = 0;
         r->interval[i] = 1;
         r->excused[i] = t->response.settling[0]; /* the inputs at the start need not be those that hold the plant */
     }
@@ -61,16 +61,28 @@ static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, i
     return greater(t->response.deviations * greater(r->noise[i], t->health.deviation[i]), resolution_of(t, r, i));
 }
 
-/* From the set-point to the `shutdown` in this direction. */
+/* To the `shutdown` in this direction: from the set-point or, where that is of no use, from the mean of the log. */
 static real way_to_shutdown(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     const real end = row_of(t->sensors.shutdown, direction > 0, t->n.outputs)[i];
     const real way = direction * (scaled_signal(t, i, end) - setpoint_at(t, &s->settings, i, 0));
-    return is_finite(end) && way > 0 ? way : UNBOUNDED;
+    const real from_mean = direction * scaled_signal(t, i, end);
+    if (!is_finite(end)) return UNBOUNDED;
+    return way > 0 ? way : from_mean > 0 ? from_mean : UNBOUNDED;
+}
+
+static int is_shutdown_near(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
+    return way_to_shutdown(t, s, i, direction) < 3 * t->response.far[i];
 }
 
 /* A response that the plant has been seen to show in its log, and that leaves time to stop short of a shutdown. */
 static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     return lesser(1, way_to_shutdown(t, s, i, direction) / 3);
+}
+
+static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
+    const msmpc_response_state *r = &s->memory.response;
+    const real near = greater(2 * least_motion(t, r, i), plain_response(t, s, i, direction) / 2);
+    return t->response.tracked[i] > 0 && magnitude(r->reading[i] - setpoint_at(t, &s->settings, i, 0)) < near;
 }
 
 /* How far a reading is from the nearest limit or `shutdown` in this direction; negative beyond it. */
@@ -115,6 +127,7 @@ static void note_change(const msmpc_tables *t, msmpc_core_state *s, int i, real 
     /* A coarse sensor also repeats, but at times only briefly. So the interval falls at once, and rises slowly. */
     r->interval[i] = r->changes[i] < SURE_CHANGES ? r->still[i] : fewer(r->still[i], r->interval[i] + 1);
     if (!jumped) r->resolution[i] = lesser(r->resolution[i], magnitude(change));
+    r->lively[i] = r->noise[i] > t->health.deviation[i] / 4 && r->resolution[i] < r->noise[i] / 4;
     r->model_then[i] = model;
     r->still[i] = 0;
 }
@@ -212,7 +225,12 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
             *model_from = direction * model;
             *reading_from = reading;
         }
-        if (direction * model - *model_from > far) found = direction;
+        const real unanswered = direction * model - *model_from;
+        if (!(unanswered > far)) continue;
+        /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */
+        const int pressing = is_finite(way_to_limit(t, s, i, direction)) && !is_at_setpoint(t, s, i, direction);
+        if (pressing || unanswered > lesser(t->response.farthest[i], way_to_shutdown(t, s, i, direction)))
+            found = direction;
     }
     return found;
 }
@@ -225,16 +243,15 @@ static real repeated_direction(const msmpc_tables *t, const msmpc_core_state *s,
     const real past = direction * (r->reading[i] + push - setpoint_at(t, &s->settings, i, 0));
     const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(r, i);
     if (r->still[i] <= interval + interval / 2) return 0;
-    /* A sensor that resolves its own noise does not repeat, and nor does an unstable plant. Friction may hold any
-     * other still, and a probe would only make that hunt. */
-    const int fine = r->resolution[i] < t->health.deviation[i] / 4;
-    /* A load can take the plant to its shutdown with no move of the inputs, so the length of a repeat is enough. */
-    if (r->still[i] > t->response.slowest_sensor && (fine || is_unstable(t, i))) {
-        if (is_finite(way_to_shutdown(t, s, i, 1))) return 1;
-        if (is_finite(way_to_shutdown(t, s, i, -1))) return -1;
-    }
-    /* A fine sensor is doubted sooner, unless the probe would then go towards a ceiling. */
-    const int sooner = fine && (direction > 0 || !is_finite(way_to_limit(t, s, i, 1)));
+    /* A sensor that resolves its own noise does not repeat, and nor does an unstable plant. There the length of a
+     * repeat is enough, since a load could do harm with no move of the inputs. The probe then leads away from a limit.
+     */
+    const int guarded = is_finite(lesser(way_to_shutdown(t, s, i, 1), way_to_shutdown(t, s, i, -1)));
+    const int has_ceiling = is_finite(way_to_limit(t, s, i, 1));
+    if (r->still[i] > t->response.slowest_sensor && (r->lively[i] || (guarded && is_unstable(t, i))))
+        return has_ceiling || !is_finite(way_to_limit(t, s, i, -1)) ? 1 : -1;
+    /* Friction may hold any other reading still, and an early probe would only make the loop hunt. */
+    const int sooner = r->lively[i] && (direction > 0 || !has_ceiling);
     real needed = sooner ? 0 : plain_response(t, s, i, direction);
     needed = greater(needed, greater(t->response.gain_margin * resolution_of(t, r, i), 2 * least_motion(t, r, i)));
     return magnitude(push) > needed ? direction : 0;
@@ -249,8 +266,9 @@ static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     /* The plant's dead time may be longer than the model's, but that explains no jump. */
     real wait = repeated != 0 && r->jump[i] != 0 ? 0 : t->response.lateness[i];
     if (repeated == 0 && direction != 0) {
-        /* An unstable plant that its inputs barely hold would be lost in a probe. Only a limit is worth that risk. */
-        const int risky = is_unstable(t, i) && !is_finite(way_to_limit(t, s, i, direction));
+        /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk.
+         */
+        const int risky = is_unstable(t, i) && !is_shutdown_near(t, s, i, direction);
         wait += (real)interval_of(r, i) + (risky ? t->response.settling[0] : 0);
     }
     const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
