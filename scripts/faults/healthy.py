@@ -1,5 +1,6 @@
 """Healthy runs on the 14 kinds of plant, with all that might be mistaken for a dead sensor."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,7 +76,9 @@ def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int, watched
         state = plant.A @ state + plant.B @ acting + plant.G @ (pushes[k] + loads[k])
         faults = stepper.sensors
         outcome.steps += 1
-        outcome.error += abs(true[0] + plant.output_level - stepper.setpoints[outputs[0]]) / spread[0] / steps
+        outcome.error += (
+            math.fabs(true[0] + plant.output_level - stepper.setpoints[outputs[0]]) / float(spread[0]) / steps
+        )
         outcome.trips += bool(faults.distrusted) and not before.distrusted
         outcome.readbacks += bool(faults.readbacks) and not before.readbacks
         outcome.probes += bool(faults.probed) and not before.probed

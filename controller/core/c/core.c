@@ -1,11 +1,13 @@
 /* The whole core as one translation unit, so that all but its calls stay private. Compile only this file. */
 #include "estimate/covariance.c"
+#include "estimate/doubt.c"
 #include "estimate/filter.c"
 #include "estimate/forecast.c"
 #include "estimate/health.c"
 #include "estimate/margin.c"
 #include "estimate/probe.c"
 #include "estimate/readback.c"
+#include "estimate/reading.c"
 #include "estimate/response.c"
 #include "estimate/sensors.c"
 #include "estimate/start.c"

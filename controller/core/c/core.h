@@ -470,19 +470,18 @@ typedef struct {
     int shown_at;   /* the step at which the model's response became large enough; 0 until then */
     real direction; /* in which the inputs were pushing the output: 1 or -1 */
     real reading;   /* at the start */
-    real slope;
-    int unsteady;   /* it has since moved */
-    int tangent_at; /* the step at which its latest tangent was laid */
-    real tangent;
+    real slope;     /* of the reading, at the start */
+    int tangent_at; /* the step at which its latest tangent was taken */
+    real tangent;   /* the reading then */
     real tangent_slope;
-    real tangent_peak;
-    real halt;     /* the move of the model's steady state that stops it where it is */
-    real excess;   /* and the move beyond that */
-    real peak;     /* of the model's response */
-    real *base;    /* [inputs] at the start; NAN for one that is left out */
-    real *state;   /* [carried] of the model, driven by the probe alone */
-    real *floor;   /* [inputs] raw; infinite for none */
-    real *ceiling; /* [inputs] raw */
+    real tangent_peak; /* `peak` then */
+    real halt;         /* the move of the model's steady state that stops it where it is */
+    real excess;       /* and the move beyond that */
+    real peak;         /* of the model's response */
+    real *base;        /* [inputs] at the start; NAN for one that is left out */
+    real *state;       /* [carried] of the model, driven by the probe alone */
+    real *floor;       /* [inputs] raw; infinite for none */
+    real *ceiling;     /* [inputs] raw */
 } msmpc_probe_state;
 
 typedef struct {

@@ -55,14 +55,19 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
 static void report_lost_outputs(const msmpc_tables *t, msmpc_core_state *s);
 static int is_blind(const msmpc_tables *t, const msmpc_memory *memory);
 
-/* response.c, probe.c, readback.c */
+/* response.c, reading.c, doubt.c, probe.c, readback.c */
 static void reset_response(const msmpc_tables *t, msmpc_response_state *r);
 static void watch_responses(const msmpc_tables *t, msmpc_core_state *s);
 static void advance_response(const msmpc_tables *t, msmpc_core_state *s, real *state, const real *drives, int count);
 static real response_of(const msmpc_tables *t, const real *state, int output);
 static real driving_input(const msmpc_tables *t, const msmpc_memory *memory, int j);
+static void follow_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real reading, real model);
+static real resolution_of(const msmpc_tables *t, const msmpc_response_state *r, int i);
 static int interval_of(const msmpc_response_state *r, int i);
 static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i);
+static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real model);
+static real way_to_shutdown(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
+static real way_to_limit(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static int is_shutdown_near(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);
 static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction);

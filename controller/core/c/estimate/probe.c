@@ -3,8 +3,7 @@
  * The inputs are held back to where the model would go no further, which ends the harm if the sensor is dead, and
  * then by a little more. No load depends on that move, so a reading that leaves its course with it is alive, whatever
  * the load. The move doubles until the reading does, or until a plant with a fraction of the model's gain would have
- * shown it clearly. A load can change just then, so a reading that does not stand still, or was probed gently, must
- * fail twice.
+ * shown it clearly. A load can change just then, so a reading that does not repeat exactly must fail twice.
  */
 #include "../step.h"
 
@@ -98,7 +97,7 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     probe->repeating = repeating;
     probe->tangent = r->reading[output];
     probe->tangent_slope = r->quick_slope[output];
-    probe->tangent_at = probe->unsteady = 0;
+    probe->tangent_at = 0;
     probe->repeated = probe->steps = probe->answers = probe->shown_at = probe->doublings = 0;
     probe->reading = r->reading[output];
     probe->slope = repeating ? 0 : r->slope[output];
@@ -170,8 +169,15 @@ static int shows_life(const msmpc_tables *t, msmpc_core_state *s, int i, real re
     const int departs = magnitude(response) > noise / margin && departure > greater(noise, probe->peak / margin);
     const int strays = magnitude(outside) > greater(noise, far) || probe->direction * moved > greater(noise, far);
     probe->answers = bends(t, s, i) || departs || strays ? fewer(probe->answers + 1, ANSWERS) : 0;
-    probe->unsteady |= magnitude(moved) > noise;
     return probe->answers == ANSWERS;
+}
+
+/* The response that no live reading would miss. A drifting load can hide a gentle probe, so the second goes further. */
+static real clear_response(const msmpc_tables *t, const msmpc_core_state *s, int i) {
+    const msmpc_probe_state *probe = &s->memory.probe;
+    const real plain = plain_response(t, s, i, probe->direction);
+    const real further = lesser(t->response.far[i], way_to_shutdown(t, s, i, -probe->direction) / 3);
+    return probe->gentle && probe->repeated ? greater(plain, further) : plain;
 }
 
 /* Judge one more reading of the probed output. */
@@ -191,7 +197,7 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
     } else if (probe->shown_at) {
         const int failed = probe->direction > 0 ? MSMPC_READS_LOW : MSMPC_READS_HIGH;
         const real left = patience(t, s, i) - (real)(probe->steps - probe->shown_at);
-        const int again = (probe->unsteady || probe->gentle) && !probe->repeated;
+        const int again = !probe->repeating && !probe->repeated;
         /* Any change of a repeating reading is an answer, so it needs no lasting move. Otherwise only the last step is
          * at the halt, where an input whose safe value is "hold" may be left. */
         if (probe->repeating || (left <= 1 && !again)) hold_back(t, s, i, probe->halt);
@@ -203,7 +209,7 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         }
         set_distrust(t, s, i, probe->repeating ? MSMPC_FROZEN_READING : failed);
         end_probe(t, s);
-    } else if (probe->peak > greater(t->response.gain_margin * noise, plain_response(t, s, i, probe->direction))) {
+    } else if (probe->peak > greater(t->response.gain_margin * noise, clear_response(t, s, i))) {
         probe->shown_at = probe->steps;
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {
         probe->doublings++;
