@@ -455,6 +455,7 @@ typedef struct {
     int *interval;      /* [outputs] steps that its sensor takes for a new reading */
     int *changes;       /* [outputs] that have been seen, up to a few */
     int *lively;        /* [outputs] at its last change it was noisy, and resolved that noise */
+    int *stalled;       /* [outputs] steps far short of the set-point since it last followed the model */
     int *overdue;       /* [outputs] readings in a row that were in doubt */
     int *revived;       /* [outputs] readings of a distrusted sensor that speak for it */
 } msmpc_response_state;

@@ -80,6 +80,15 @@ def test_distrust_outlives_a_power_failure_until_the_reading_is_back(guarded):
     assert oven.true == pytest.approx(200, abs=1) and not firmware.stepper.sensors.distrusted
 
 
+def test_a_sensor_that_dies_under_saturated_inputs_is_found_too():
+    firmware, oven = _firmware("oven", False).begin(), Process(RIGS["oven"], 0)
+    oven.load = -70.0
+    assert drive(firmware, oven, 400)[-1] > 50 and not firmware.stepper.sensors.distrusted
+    stuck = oven.true
+    drive(firmware, oven, 200, lambda value: stuck + value - oven.true)
+    assert firmware.stepper.sensors.distrusted == {"y": "low"}
+
+
 def test_a_runaway_is_fought_and_then_shut_down():
     firmware, oven = _firmware("oven", False).begin(), Process(RIGS["oven"], 0)
     drive(firmware, oven, 50)

@@ -9,7 +9,7 @@ static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i)
     for (int side = 0; side < 2; side++) {
         row_in(r->model_from, side, t->n.outputs)[i] = row_in(r->reading_from, side, t->n.outputs)[i] = UNBOUNDED;
     }
-    r->overdue[i] = 0;
+    r->overdue[i] = r->stalled[i] = 0;
 }
 
 static int is_unstable(const msmpc_tables *t, int i) { return t->response.holding[i] < R(-0.5); }
@@ -85,6 +85,17 @@ static void excuse_load(const msmpc_tables *t, msmpc_core_state *s, int i) {
     r->excused[i] = greater(r->excused[i] - 1, 0);
 }
 
+/* Whether a reading has long stayed far short of its set-point, with a shutdown beyond that. Under saturated inputs the
+ * model stands still as well, so a sensor that passed one probe would never get another. */
+static int is_stalled(const msmpc_tables *t, msmpc_core_state *s, int i, real direction, real far) {
+    msmpc_response_state *r = &s->memory.response;
+    const real shortfall = direction * (setpoint_at(t, &s->settings, i, 0) - r->reading[i]);
+    if (!(t->response.tracked[i] > 0 && shortfall > far && is_finite(way_to_shutdown(t, s, i, direction)))) return 0;
+    if (!(way_to_limit(t, s, i, direction) > far)) return 0;
+    r->stalled[i] = fewer(r->stalled[i] + 1, MOST_STEPS);
+    return (real)r->stalled[i] > t->response.settling[0];
+}
+
 /* The direction in which the model has gone far since the reading last followed it there, or 0. */
 static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int i, real model) {
     msmpc_response_state *r = &s->memory.response;
@@ -100,7 +111,9 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
         if (reading - *reading_from > step && !is_spike) {
             *model_from = direction * model;
             *reading_from = reading;
+            r->stalled[i] = 0;
         }
+        if (is_stalled(t, s, i, direction, far)) found = direction;
         const real unanswered = direction * model - *model_from;
         if (!(unanswered > far)) continue;
         /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */

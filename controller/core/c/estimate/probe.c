@@ -83,11 +83,15 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     const real *gains = row_of(t->response.gains, output, count), window = t->response.window[output];
     msmpc_probe_state *probe = &s->memory.probe;
     real steady = inner_product(gains, r->drives, count);
+    const int repeated = probe->probed != 0;
     reset_probe(t, probe);
     if (!s->work.solved || t->inputs.shadow) return;
     const int calm = !repeating && is_at_setpoint(t, s, output, direction);
     for (int j = 0; j < n->inputs; j++) {
-        probe->base[j] = probe_base(t, s, j, direction * row_of(t->response.effects, output, n->inputs)[j]);
+        const real effect = direction * row_of(t->response.effects, output, n->inputs)[j];
+        /* A second probe goes on from the first, which has taken each input out of any saturation. */
+        probe->base[j] =
+            repeated && is_finite(probe->base[j]) ? r->origin[j] + r->drives[j] : probe_base(t, s, j, effect);
         /* At the set-point an input follows the noise, and its mean is what keeps the reading on its course. */
         if (calm && !s->memory.readbacks.stood[j] && !s->memory.readbacks.stuck[j])
             probe->base[j] = s->memory.filter.drive_average[j];
@@ -98,7 +102,8 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     probe->tangent = r->reading[output];
     probe->tangent_slope = r->quick_slope[output];
     probe->tangent_at = 0;
-    probe->repeated = probe->steps = probe->answers = probe->shown_at = probe->doublings = 0;
+    probe->repeated = repeated;
+    probe->steps = probe->answers = probe->shown_at = probe->doublings = 0;
     probe->reading = r->reading[output];
     probe->slope = repeating ? 0 : r->slope[output];
     probe->peak = probe->tangent_peak = 0;
@@ -165,7 +170,9 @@ static int shows_life(const msmpc_tables *t, msmpc_core_state *s, int i, real re
     msmpc_probe_state *probe = &s->memory.probe;
     const real margin = t->response.gain_margin, far = far_response(t, s, i, probe->direction) / margin;
     const real moved = s->memory.response.reading[i] - probe->reading, course = probe->slope * (real)probe->steps;
-    const real departure = response > 0 ? moved - course : course - moved, outside = moved - between(moved, 0, course);
+    const real outside = moved - between(moved, 0, course);
+    const real off_course = probe->direction * response > 0 ? outside : moved - course;
+    const real departure = response > 0 ? off_course : -off_course;
     const int departs = magnitude(response) > noise / margin && departure > greater(noise, probe->peak / margin);
     const int strays = magnitude(outside) > greater(noise, far) || probe->direction * moved > greater(noise, far);
     probe->answers = bends(t, s, i) || departs || strays ? fewer(probe->answers + 1, ANSWERS) : 0;
@@ -204,7 +211,6 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         if (left > 0) return;
         if (again) {
             begin_probe(t, s, i, probe->direction, 0);
-            probe->repeated = 1;
             return;
         }
         set_distrust(t, s, i, probe->repeating ? MSMPC_FROZEN_READING : failed);

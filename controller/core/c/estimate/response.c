@@ -49,8 +49,8 @@ static void start_response(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < n->outputs; i++) {
         const real steady = inner_product(row_of(t->response.gains, i, count), filter->drives, count);
         const real gap = greater(t->response.holding[i], 0) * filter->readings[i] - steady;
-        for (int j = 0; j < n->inputs && s->memory.sensors.verdict[i] == MSMPC_USED; j++)
-            r->origin[j] += gap * row_of(t->response.inverse, i, n->inputs)[j];
+        if (s->memory.sensors.verdict[i] != MSMPC_USED || magnitude(gap) < t->response.far[i]) continue; /* a load */
+        for (int j = 0; j < n->inputs; j++) r->origin[j] += gap * row_of(t->response.inverse, i, n->inputs)[j];
     }
     for (int j = 0; j < n->inputs; j++)
         r->origin[j] = between(r->origin[j], scaled_input(t, j, low[j]), scaled_input(t, j, high[j]));
