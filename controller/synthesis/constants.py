@@ -57,6 +57,7 @@ SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
 # The loop law's rows
 ORDINARY = 3.5  # standard deviations of the error that noise leaves, which a row lets pass
 ORDINARY_INNOVATION = 2.0  # standard deviations. Larger ones that a changed plant explains let as much more pass
+SWING_SHARE = 5.0  # and of an error that swings both ways beyond ORDINARY, so many times the excess
 LEEWAY = 0.25  # more room, in the limit's standard deviations, so that the rows are not all on the verge of binding
 CONE_ROOM = 2.0  # and for the cone's root, in its root mean square
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out

@@ -211,6 +211,7 @@ def _law_tables(law: Law, count: int) -> Tables:
         "cone_room": rows.cone_room,
         "leeway": rows.leeway,
         "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],
+        "swing_share": constants.SWING_SHARE,
         "emphasis": constants.EMPHASIS,
         "most_surcharge": constants.MOST_SURCHARGE,
         "error_room": rows.error_room,

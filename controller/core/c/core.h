@@ -338,6 +338,7 @@ typedef struct {
     const real *cone_room;      /* [rows] for what ordinary noise adds to the cone's root */
     const real *leeway; /* [rows] and more room, so that a target on the limit leaves no row on the verge of binding */
     const real *pull_price; /* [1] the surcharge for a unit of the references' pull */
+    real swing_share;       /* of the error's swing beyond what noise leaves, which a row lets pass too */
     real emphasis;          /* the factor on the penalty of every side but one that yields */
     real most_surcharge;
     const real *error_room;    /* [rows] the most that indirect feedback moves the row */
@@ -585,6 +586,7 @@ typedef struct {
     int yielding;   /* 1 + the side that the last plan broke latest; 0 for none */
     real *target;   /* [targets] */
     real *error;    /* [errors] */
+    real *swing;    /* [2][sides] its recent peaks, down and up, over what noise leaves */
     real *transfer; /* [outputs] what is left of the way to the set-point after track */
 } msmpc_law_state;
 

@@ -22,6 +22,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     memory->schedule.weighting = (real)(t->n.weightings >> 1);
     memory->law.aimed = memory->law.yielding = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
+    clear(memory->law.swing, 2 * padded(t->n.sides));
     clear(memory->law.transfer, t->n.outputs);
     s->work.alerts = 1;
     msmpc_core_retuned(t, s);

@@ -55,11 +55,23 @@ static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
                 n->variables);
 }
 
+/* How many times the error that noise leaves a side's rows let pass. `error` is its first row's, in that unit.
+ *
+ * Rows that bind are a quick feedback which was not tuned, and on a changed plant they can make the loop cycle. A load
+ * leaves an error of one sign, and such a cycle one of both. The rows then give way, and the tuned loop damps it.
+ */
+static real passed_error(const msmpc_tables *t, msmpc_core_state *s, int side, real error) {
+    const real fading = 1 - R(0.5) / (real)t->filter.early_steps;
+    real *down = s->memory.law.swing + side, *up = row_in(s->memory.law.swing, 1, t->n.sides) + side;
+    *down = greater(fading * *down, -error);
+    *up = greater(fading * *up, error);
+    return greater(s->memory.filter.mismatch, 1) + t->law.swing_share * greater(lesser(*down, *up) - 1, 0);
+}
+
 static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
-    real *room = s->plan_instance.room, *error = s->work.signals, bound = 0;
-    const real ordinary = greater(s->memory.filter.mismatch, 1);
+    real *room = s->plan_instance.room, *error = s->work.signals, bound = 0, ordinary = 1;
     combine(room, s->work.known, law->rows, knowns_used(t, s), n->rows);
     combine(error, s->memory.law.error, law->error_rows, n->errors, n->rows);
     for (int row = 0, last_side = -1; row < n->rows; row++) {
@@ -69,6 +81,8 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
         if (side != last_side || previewed) bound = side_bound_at(t, &s->settings, side, law->row_steps[row]);
         for (int k = law->row_steps[row] + 1; k <= law->row_steps[n->rows + row] && k < previewed; k++)
             bound = lesser(bound, side_bound_at(t, &s->settings, side, k));
+        if (side != last_side && law->error_room[row] > 0)
+            ordinary = passed_error(t, s, side, error[row] / law->error_room[row]);
         last_side = side;
         real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
         if (s->work.target_slack)
