@@ -58,6 +58,17 @@ def test_a_foretold_limit_is_met_in_time_and_not_a_horizon_early(oven):
     assert abs(temperature[: START - 15]).max() < 0.03 and temperature[START:].min() > 0.49
 
 
+@pytest.mark.parametrize(("gain", "late"), [(1 / 1.5, 1), (0.6, 2)])
+def test_a_changed_servo_comes_to_rest_at_its_limit(gain, late):
+    model = innovation_model([[1, 1e-3], [0, 0.98]], [[2e-4], [0.4]], [[1, 0]], 1e-8, 1e-8)
+    tables = {"inputs": {"u": {"min": -5, "max": 5}}, "outputs": {"y": {"setpoint": 0.0, "max": 0.1}}}
+    controller, state, inputs = msmpc.Controller(design_of(model, tables, doubt=1e-5)), np.zeros(2), [0.0] * late
+    for k in range(1200):
+        inputs.append(controller.step({"y": state[0]}, setpoints={"y": 0.2 * (k > 100)}).inputs["u"])
+        state = model.A @ state + gain * model.B[:, 0] * inputs[-1 - late]
+    assert np.ptp(inputs[-300:]) < 0.01 and state[0] == pytest.approx(0.1, abs=0.005)
+
+
 def test_a_random_vessel_violates_little_more_than_under_a_pi_with_exact_feed_forward():
     vessel = make_vessel(102)
     for seed in range(6):
