@@ -10,7 +10,7 @@ from controller.problem.size_limits import MAX_HORIZON, longest_horizon
 
 _USUAL = 20
 _PRICED = 48  # a plan must see the cheap hours coming in time to use them
-_GATHERING = 60  # and a loop must see the turns of its path in time to brake
+_GATHERING = 80  # and a loop must see the turns of its path in time to brake
 _BEYOND_DEAD_TIME = 15
 _LONGEST_FOR_INVERSE = 100
 _INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
@@ -43,8 +43,8 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
 
 def gathers_speed(surrogate: Surrogate, inputs: int) -> bool:
     """Whether some output still accelerates well after the usual horizon, as a motor's angle does, but not unstably."""
-    mean, deviation = (part[..., :inputs] for part in step_response(surrogate, _GATHERING))
-    if len(mean) < _GATHERING:
+    mean, deviation = (part[..., :inputs] for part in step_response(surrogate, 3 * _USUAL))
+    if len(mean) < 3 * _USUAL:
         return False
     first, second, third = np.abs(np.diff(mean[_USUAL - 1 :: _USUAL], axis=0, prepend=0))
     clear = np.abs(mean[-1]) > CLEAR * deviation[-1]

@@ -13,7 +13,7 @@ from tests.loops import close_loop, lag_plant
 
 def test_a_servo_with_a_preview_beats_a_pid_with_feed_forward_that_moves_its_input_more():
     design = servo.designed()
-    assert design.horizon == 60  # its angle is still gathering speed after the usual 20 steps
+    assert design.horizon == 80  # its angle is still gathering speed after the usual 20 steps
     for hertz in (1, 5):
         path = servo.trajectory(hertz)
         (ours, calm), (theirs, busy) = (
