@@ -17,7 +17,7 @@ import numpy as np
 from controller.daemon.runlog import Step, read_run
 from msmpc import save_design
 from scripts.bench.cases import chain_design
-from scripts.bench.processes import MSMPC, ROOT, Checkout, TimingPlant, controller, echo, endpoints, flags, started
+from scripts.bench.processes import MSMPC, ROOT, TimingPlant, controller, echo, endpoints, flags, started
 from scripts.bench.tables import microseconds, table
 
 BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
@@ -30,7 +30,6 @@ STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 class Setting:
     folder: Path
     share: float = 1.0  # of the full number of steps
-    released: Checkout | None = None
 
     def design(self, promise: str = "loop") -> Path:
         save_design(chain_design(20, promise), path := self.folder / f"{promise}.npz")
@@ -38,20 +37,18 @@ class Setting:
 
 
 def round_trip(setting: Setting) -> str:
-    daemons = {"msmpc": (setting.design(), ROOT), "msmpc, the paper's program": (setting.design("plan"), ROOT)}
+    daemons = {"msmpc": setting.design(), "msmpc, the paper's program": setting.design("plan")}
     daemons[RESTLESS] = daemons["msmpc"]
-    if setting.released:
-        daemons["released, the paper's program"] = setting.released.design, setting.released.root
     rows = []
     for pace, period in (("back to back", 0.0), ("at 1 kHz", 1e-3)):
         logs = {name: setting.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
-        answerers = {"plain echo": (echo, ROOT), "echo with the daemon's codec": (partial(echo, kind="codec"), ROOT)}
-        answerers |= {name: (partial(controller, path, log=logs[name]), root) for name, (path, root) in daemons.items()}
+        answerers = {"plain echo": echo, "echo with the daemon's codec": partial(echo, kind="codec")}
+        answerers |= {name: partial(controller, path, log=logs[name]) for name, path in daemons.items()}
         with ExitStack() as stack:
             plants = []
-            for name, (command, root) in answerers.items():
+            for name, command in answerers.items():
                 plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == RESTLESS))))
-                stack.enter_context(started(command(wire), root=root))
+                stack.enter_context(started(command(wire)))
                 plant.meet()
                 plant.round_trips(BLOCK, period)
             turns = range(round(BLOCKS * setting.share))

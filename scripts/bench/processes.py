@@ -1,13 +1,11 @@
 """A controller or an echo as a real process, and a plant that times its answers."""
 
-import json
 import os
 import socket
 import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from time import perf_counter, sleep
 from typing import IO
@@ -42,12 +40,10 @@ def echo(wire: tuple[str, str], kind: str = "plain") -> list[str]:
 
 
 @contextmanager
-def started(
-    command: list[str], errors: IO[bytes] | None = None, root: Path = ROOT
-) -> Iterator["subprocess.Popen[bytes]"]:
-    """A process that runs the code in ``root``, from when it is ready."""
-    pipe, environment = subprocess.PIPE, os.environ | {"PYTHONPATH": str(root)}
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=errors, env=environment) as process:
+def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["subprocess.Popen[bytes]"]:
+    """Start a process on this checkout's code, and yield it once it is ready."""
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, env=environment) as process:
         try:
             assert process.stdout is not None
             if not process.stdout.readline().startswith(b"ready"):
@@ -56,31 +52,6 @@ def started(
         finally:
             process.terminate()
             process.wait()
-
-
-@dataclass(frozen=True)
-class Checkout:
-    """The release 0.1.0, to be measured in the same run. ``design`` is its own design of the paper's problem."""
-
-    root: Path
-    design: Path
-    worker: "subprocess.Popen[bytes]"
-
-    def times(self, case: str, solver: str, seconds: float = 0.0) -> list[float]:
-        """Empty if it has no such case."""
-        assert self.worker.stdin is not None and self.worker.stdout is not None
-        self.worker.stdin.write(f"{case} {solver} {seconds}\n".encode())
-        self.worker.stdin.flush()
-        return json.loads(self.worker.stdout.readline())
-
-
-@contextmanager
-def checkout(root: Path, folder: Path) -> Iterator[Checkout]:
-    design = folder / "released.npz"
-    with started(
-        [sys.executable, "-P", str(Path(__file__).with_name("released.py")), str(design)], root=root
-    ) as worker:
-        yield Checkout(root, design, worker)
 
 
 class TimingPlant:

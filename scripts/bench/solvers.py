@@ -14,7 +14,6 @@ from controller.arrays import Vector
 from controller.core.solvers import NativeSolver, make_solver
 from scripts.bench.cases import CASES, Case
 from scripts.bench.peers import Call, Peer, StandardForm, direct_clarabel
-from scripts.bench.processes import Checkout
 from scripts.bench.sequential import Sequential, Solved, Start
 from scripts.bench.tables import microseconds, table
 
@@ -24,7 +23,7 @@ REFERENCE_TOLERANCE = 1e-11
 LEAST_STATES = 7
 TOLD = ", told when to stop"
 LEAD_IN = 20  # steps that the native solver goes through before a single one that is timed
-PASSES = 3  # over the recording, in turn with the release; each state counts with its median
+PASSES = 3  # over the recording; each state counts with its median
 
 
 @dataclass(frozen=True)
@@ -156,19 +155,15 @@ class Contest:
         return np.array(seconds), error
 
 
-def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | None) -> tuple[str, list[str]]:
+def run(name: str, seconds: float, peers: dict[str, Peer]) -> tuple[str, list[str]]:
     """The case's table, and its row of the summary."""
     contest = Contest(case := CASES[name](), seconds)
-    passes = [(*contest.native(), released.times(name, "native") if released else []) for _ in range(PASSES)]
-    every, plans = np.median([times for times, _, _ in passes], axis=0), passes[0][1]
+    passes = [contest.native() for _ in range(PASSES)]
+    every, plans = np.median([times for times, _ in passes], axis=0), passes[0][1]
     error = max(contest.error(state, plans[state]) for state in contest.states)
     native, daqps = Timing("native", every[case.timed], case.timed, error), contest.daqp(plans)
     ecos = [contest.through_cvxpy("ecos")] if find_spec("ecos") else []
     interior = [contest.peer(label, peer) for label, peer in peers.items()]
-    before = []
-    if released and passes[0][2]:  # on its own recording of the same loop
-        before.append(Timing("released: native", np.median([times for _, _, times in passes], axis=0), case.timed))
-        before.append(Timing("released: cvxpy with ecos", np.array(released.times(name, "ecos", seconds)), case.timed))
 
     def ratios(timing: Timing) -> list[str]:
         own = np.percentile(every[timing.states] if timing.beside is None else timing.beside, [50, 99])
@@ -186,16 +181,16 @@ def run(name: str, seconds: float, peers: dict[str, Peer], released: Checkout | 
             *ratios(timing),
             timing.note,
         ]
-        for timing in (native, *daqps, *interior, *ecos, *before)
+        for timing in (native, *daqps, *interior, *ecos)
     ]
     heads = ["solver", "states", "median µs", "p99 µs", "max µs", "error", "median ratio", "p99 ratio", "note"]
     report = f"{name}: {sum(case.softened[state] for state in case.timed)} states are softened\n\n" + table(heads, rows)
     own_stop, told = ([timing for timing in daqps if timing.solver.endswith(TOLD) == is_told] for is_told in (0, 1))
-    rivals = ecos, interior, own_stop, told, before[:1]
+    rivals = ecos, interior, own_stop, told
     return report, [name, *map(microseconds, native.figures[:2]), f"{error:.0e}", *map(fastest, rivals)]
 
 
 def summary(rows: list[list[str]]) -> str:
     heads = ["case", "median µs", "p99 µs", "error", "cvxpy with ECOS", "best interior point", "DAQP", f"DAQP{TOLD}"]
     title = "The native solver, and how many times longer the others take (median, p99)"
-    return f"{title}\n\n" + table([*heads, "released"], rows)
+    return f"{title}\n\n" + table(heads, rows)
