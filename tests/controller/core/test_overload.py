@@ -36,12 +36,19 @@ def course(design, load=0.0, measured=True, foretold=None, steps=120):
     return np.transpose(rows)
 
 
-@pytest.mark.parametrize("load", [-1.8, 1.8])
-@pytest.mark.parametrize("measured", [True, False])
+@pytest.mark.parametrize(("load", "measured"), [(-1.8, True), (1.8, True), (-1.8, False)])
 def test_an_overload_holds_the_input_at_the_bound_that_helps(oven, load, measured):
     heat = course(oven, load, measured)[1] * np.sign(load)
     assert heat[START:].min() > -0.01
     assert heat[START + (1 if measured else 8) :] == pytest.approx(1, abs=1e-6)
+
+
+def test_an_overload_that_looks_like_a_fallen_out_sensor_costs_only_a_brief_probe(oven):
+    """The rival has full heat from the very step at which the load comes, which nothing measures."""
+    temperature, heat = course(oven, 1.8, measured=False)
+    at_full_heat = -0.8 * 3 * (1 - 0.97 ** np.arange(len(heat) - START))
+    assert np.sum(heat[START + 8 :] < 1 - 1e-6) <= 4
+    assert np.sum((-0.1 - temperature[START:]).clip(0)) <= 1.2 * np.sum((-0.1 - at_full_heat).clip(0))
 
 
 @pytest.mark.parametrize(

@@ -96,6 +96,19 @@ static int is_stalled(const msmpc_tables *t, msmpc_core_state *s, int i, real di
     return (real)r->stalled[i] > t->response.settling[0];
 }
 
+/* Whether an output is only kept within limits, beside others that have set-points, and has no shutdown this way. */
+static int is_secondary(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
+    return t->response.tracked[i] == 0 && dot(t->response.tracked, t->response.tracked, t->n.outputs) > 0 &&
+           t->sensors.restless[i] == 0 && !is_finite(way_to_shutdown(t, s, i, direction));
+}
+
+/* Whether a false reading could be what makes the inputs push this way, or could hide a danger. Otherwise they push for
+ * other outputs' sake, and a probe would only upset those. */
+static int is_relied_on(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
+    return t->response.tracked[i] > 0 || t->sensors.restless[i] > 0 || is_finite(way_to_shutdown(t, s, i, direction)) ||
+           way_to_limit(t, s, i, -direction) < least_motion(t, &s->memory.response, i);
+}
+
 /* The direction in which the model has gone far since the reading last followed it there, or 0. */
 static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int i, real model) {
     msmpc_response_state *r = &s->memory.response;
@@ -115,7 +128,7 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
         }
         if (is_stalled(t, s, i, direction, far)) found = direction;
         const real unanswered = direction * model - *model_from;
-        if (!(unanswered > far)) continue;
+        if (!(unanswered > far && is_relied_on(t, s, i, direction))) continue;
         /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */
         const int pressing = is_finite(way_to_limit(t, s, i, direction)) && !is_at_setpoint(t, s, i, direction);
         if (pressing || unanswered > lesser(t->response.farthest[i], way_to_shutdown(t, s, i, direction)))
@@ -158,6 +171,7 @@ static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk. */
     const int plainly_dead = repeated != 0 && (r->lively[i] || r->jump[i] != 0);
     if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
+    if (is_secondary(t, s, i, direction)) wait += t->response.slowest_sensor;
     const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
     if (s->memory.probe.probed == i + 1)
         continue_probe(t, s);
