@@ -57,6 +57,11 @@ class Controller:
         """Whether control itself is poor, which a plant that merely differs from its log need not be."""
         return self._stepper.health.suffering
 
+    @property
+    def distrusted(self) -> dict[str, str]:
+        """The outputs whose reading does not answer the inputs and is not used, each as "frozen", "low" or "high"."""
+        return dict(self._stepper.sensors.distrusted)
+
     def step(
         self,
         measured: Mapping[str, float | None],
@@ -103,7 +108,7 @@ class Controller:
         return decision
 
     def reset(self) -> None:
-        """Forget the plant's state, the margins and the health, and clear a shutdown. The parameters stay."""
+        """Forget the plant's state, the margins and the health, and clear the latches. The parameters stay."""
         self._stepper.restore(self._unused)
         self._stepper.reset()
         self._parameters.repeat()

@@ -70,8 +70,9 @@ def test_a_shutdown_ends_the_experiment_and_is_passed_on_to_the_plant(files, wir
     assert answers[-1]["inputs"] == {"force": -0.25} and len(read_csv(files[1])) == 3
 
 
-def test_a_loop_that_is_shut_down_is_not_excited(files, wire):
-    SetpointFiles(wire.folder / "design.npz", wire.samples, False, ["force"]).write("any", Settings({}, shutdown=True))
+@pytest.mark.parametrize("latch", [{"shutdown": True}, {"distrusted": {"x3": "frozen"}}], ids=str)
+def test_a_loop_that_is_shut_down_or_has_a_dead_sensor_is_not_excited(files, wire, latch):
+    SetpointFiles(wire.folder / "design.npz", wire.samples, False, ["force"]).write("any", Settings({}, **latch))
     assert "set --mode auto" in refusal(msmpc("excite", files[0], "--steps", 10, "-o", files[1], *wire.flags))
 
 

@@ -6,6 +6,7 @@ from math import nan
 import numpy as np
 import pytest
 
+import msmpc
 from controller.core.stepper import Stepper
 from examples.servo import servo
 from scripts.faults.healthy import healthy_run
@@ -87,6 +88,14 @@ def test_a_sensor_that_dies_under_saturated_inputs_is_found_too():
     stuck = oven.true
     drive(firmware, oven, 200, lambda value: stuck + value - oven.true)
     assert firmware.stepper.sensors.distrusted == {"y": "low"}
+
+
+def test_a_controller_names_a_distrusted_sensor_until_it_is_reset():
+    controller = msmpc.Controller(design_for("oven", False))
+    decisions = [controller.step({"y": 190.0}) for _ in range(100)]
+    assert (decisions[-1].cause, controller.distrusted) == ("blind", {"y": "frozen"})
+    controller.reset()
+    assert controller.step({"y": 190.0}).cause is None and not controller.distrusted
 
 
 def test_a_runaway_is_fought_and_then_shut_down():
