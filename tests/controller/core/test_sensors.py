@@ -63,6 +63,11 @@ def test_a_second_fault_does_not_hide_a_sensor_that_is_falling_out(second):
     assert ended.process.peak < 300 and sensors.distrusted == {"y": "low"}
 
 
+def test_a_first_probe_that_shuts_the_heat_off_leaves_no_room_for_a_second_and_stands():
+    ended, sensors = run(("fallen out", 153, 0.34), ("track and back", 268, 0.15), rig="lagging oven", gain=0.8)
+    assert ended.process.peak < 260 and sensors.distrusted == {"y": "low"}
+
+
 def test_a_sensor_that_freezes_on_the_set_point_is_found_though_no_input_moves():
     firmware, oven = _firmware("oven", False).begin(), Process(RIGS["oven"], 0)
     drive(firmware, oven, 200)

@@ -129,6 +129,8 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
         if (is_stalled(t, s, i, direction, far)) found = direction;
         const real unanswered = direction * model - *model_from;
         if (!(unanswered > far && is_relied_on(t, s, i, direction))) continue;
+        /* Only an earlier probe moves the model on in a direction in which the reading is far beyond its set-point. */
+        if (t->response.tracked[i] > 0 && reading - direction * setpoint_at(t, &s->settings, i, 0) > far) continue;
         /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */
         const int pressing = is_finite(way_to_limit(t, s, i, direction)) && !is_at_setpoint(t, s, i, direction);
         if (pressing || unanswered > lesser(t->response.farthest[i], way_to_shutdown(t, s, i, direction)))

@@ -9,6 +9,7 @@
 
 #define WEAK R(0.25)      /* of the strongest input's effect: an input with less is left to the plan */
 #define MOST_DOUBLINGS 12 /* after which the inputs have shown that they cannot move the model far enough */
+#define NO_ROOM R(0.01)   /* of an input's range */
 #define ANSWERS 2         /* readings in a row that must leave their course, so that a spike is no answer */
 
 static void reset_probe(const msmpc_tables *t, msmpc_probe_state *probe) {
@@ -187,6 +188,19 @@ static real clear_response(const msmpc_tables *t, const msmpc_core_state *s, int
     return probe->gentle && probe->repeated ? greater(plain, further) : plain;
 }
 
+/* Whether a second probe finds the inputs at the end of their way back, where the first has left them. That first
+ * failure must then stand, unless the reading is at its set-point. */
+static int is_spent(const msmpc_tables *t, const msmpc_core_state *s, int i) {
+    const msmpc_probe_state *probe = &s->memory.probe;
+    const real *low = t->inputs.bounds, *high = row_of(low, 1, t->n.inputs);
+    int spent = probe->repeated && !is_at_setpoint(t, s, i, probe->direction);
+    for (int j = 0; j < t->n.inputs; j++) {
+        const real room = lesser(probe->ceiling[j] - low[j], high[j] - probe->floor[j]);
+        spent &= !(is_finite(room) && room > NO_ROOM * (high[j] - low[j]));
+    }
+    return spent;
+}
+
 /* Judge one more reading of the probed output. */
 static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_probe_state *probe = &s->memory.probe;
@@ -215,7 +229,7 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         }
         set_distrust(t, s, i, probe->repeating ? MSMPC_FROZEN_READING : failed);
         end_probe(t, s);
-    } else if (probe->peak > greater(t->response.gain_margin * noise, clear_response(t, s, i))) {
+    } else if (is_spent(t, s, i) || probe->peak > greater(t->response.gain_margin * noise, clear_response(t, s, i))) {
         probe->shown_at = probe->steps;
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {
         probe->doublings++;
