@@ -173,7 +173,7 @@ static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk. */
     const int plainly_dead = repeated != 0 && (r->lively[i] || r->jump[i] != 0);
     if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
-    if (is_secondary(t, s, i, direction)) wait += t->response.slowest_sensor;
+    if (is_secondary(t, s, i, direction)) wait += (real)t->response.slowest_sensor;
     const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
     if (s->memory.probe.probed == i + 1)
         continue_probe(t, s);
