@@ -13,9 +13,11 @@ from controller.synthesis.linear import linear_loop
 from controller.synthesis.scoring import Loops
 from controller.synthesis.tolerance import Corner, corners
 from msmpc.formats.designfile import load_design, save_design
+from scripts.plants.kinds import make_plant
 from scripts.process.compare import compare, designed
 from scripts.process.loops import make_loop
 from tests.designs import design_of, innovation_model, random_model
+from tests.hard_plants import benchmark_design
 
 WIDE = {"min": -1e3, "max": 1e3}
 LAGS = innovation_model([[0.95, 0.1], [0.0, 0.7]], [[0.0], [0.15]], [[1.0, 0.0]], 1e-4, 1e-4)
@@ -88,6 +90,19 @@ def test_an_unstable_plant_gets_the_most_that_it_allows_and_a_warning():
     assert 1 < design.tolerance.gain < 2
     assert "tolerance_reduced" in {finding.code for finding in design.findings}
     assert is_stable(design, Corner(np.array([design.tolerance.gain]), 0))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_cart_pole_at_its_corner_survives_a_start_away_from_its_set_point(seed):
+    design, plant = benchmark_design("cart_pole", "loop"), make_plant("cart_pole", 0)
+    controller, inputs, late = msmpc.Controller(design), [0.0], design.tolerance.delay / design.period
+
+    def law(k, readings):
+        measured = dict(zip(plant.outputs, readings.tolist(), strict=True))
+        inputs.append(controller.step(measured, None if k else {"u1": 0.0}, {"y1": 0.15}).inputs["u1"])
+        return np.array([(1 - late) * inputs[-1] + late * inputs[-2]]) / design.tolerance.gain
+
+    assert abs(plant.simulate(law, *plant.noise(300, [seed, 7]))[0][:, 1]).max() < 0.2
 
 
 def test_settling_time_sets_the_speed_as_far_as_the_tolerance_allows():

@@ -114,6 +114,8 @@ static int is_forced(const msmpc_tables *t, const msmpc_core_state *s) {
 static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *target = s->memory.law.target, *outputs = target + n->inputs, *now = scratch(t, s, 2);
+    /* A filter that has just started is not the tuned one, so an unstable plant is eased to its set-point too. */
+    if (t->target.steady && t->target.reserve[0] > 0 && !s->memory.filter.age) track_target(t, s);
     free_target(t, s);
     s->work.target_slack = 0;
     if (!t->target.steady) return;
