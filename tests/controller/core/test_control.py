@@ -24,7 +24,7 @@ def worst_violation(run):
 
 
 @pytest.mark.parametrize("promise", ["loop", "plan"])
-@pytest.mark.parametrize(("setpoint", "low", "high"), [(-0.3, -0.33, -0.27), (0.3, -0.07, 0.05)])
+@pytest.mark.parametrize(("setpoint", "low", "high"), [(-0.3, -0.33, -0.27), (0.3, -0.06, 0.05)])
 def test_the_chain_follows_its_setpoint_as_far_as_its_limits_allow(setpoint, low, high, promise):
     design = chain_design(chain_tables(x3={"setpoint": setpoint}, promise=promise))
     run = close_loop(msmpc.Controller(design), simulated(5), 3000)
