@@ -122,7 +122,8 @@ class _Window:
             return "oscillation"
         if late < PROGRESS * early:
             return "slow"
-        if at_bound(self._problem, self._used) and self._went_wrong_way():
+        usual = np.median(self._inputs, axis=0)  # probes of the sensor take an input off its bound now and then
+        if at_bound(self._problem, usual) and self._went_wrong_way():
             return "wrong_way"
         return "offset" if self._problem.control.offset_free else "not_offset_free"
 
