@@ -1,5 +1,7 @@
 """Designs for tests, made from a known model instead of a log, and the plant that such a model describes."""
 
+from functools import cache
+
 import msgspec
 import numpy as np
 from scipy.linalg import solve_discrete_are
@@ -57,6 +59,7 @@ def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
     return assemble(problem, identified)
 
 
+@cache
 def random_design(seed, **control):
     """Any mix of what a problem file can ask for."""
     rng = np.random.default_rng(seed)
