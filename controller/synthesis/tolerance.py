@@ -10,6 +10,9 @@ from controller.problem.tables import Problem, Tolerance
 from controller.synthesis import constants
 from controller.synthesis.effects import dead_time
 from controller.wording import listed
+from protocol.errors import InputError
+
+_LONGEST_DELAY = 1000  # periods
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,11 @@ def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
     """The problem's tolerance with its defaults. The plan law is not tuned for one, so by default it has none."""
     given, period = problem.tolerance, problem.data.period
     assert period is not None
+    if given.delay is not None and given.delay > _LONGEST_DELAY * period:
+        raise InputError(
+            f"tolerance.delay: {given.delay:g} s is over {_LONGEST_DELAY:,} periods of {period:g} s. "
+            "Give the added dead time in seconds, or choose a longer data.period."
+        )
     usual = Tolerance(gain=1.0, imbalance=0.0, delay=0.0)
     if problem.control.promise == "loop":
         steps = max(dead_time(identified, len(problem.inputs)) / 2, 1.0)

@@ -114,6 +114,12 @@ def test_settling_time_sets_the_speed_as_far_as_the_tolerance_allows():
     assert abs(response(hasty, 1.5, 1)[0][-50:] - 1).max() < 1e-3
 
 
+@pytest.mark.parametrize("promise", ["loop", "plan"])
+def test_a_delay_that_no_trial_could_hold_in_memory_is_refused(promise):
+    with pytest.raises(msmpc.InputError, match=r"tolerance\.delay: 1e\+09 s is over 1,000 periods"):
+        _ = tracker(tolerance={"delay": 1e9}, control={"promise": promise}).tolerance
+
+
 def test_a_given_weight_is_kept():
     assert tracker(heat={"move_weight": 0.37}).problem.inputs["u0"].move_weight == 0.37
 
