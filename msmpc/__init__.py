@@ -14,12 +14,12 @@ TYPE_CHECKING = False  # importing typing would triple the time before a command
 if TYPE_CHECKING:
     from typing import Any
 
-    from controller.core.decision import Decision
-    from controller.daemon.controller import Controller
+    from controller.decision import Decision
     from controller.problem.tables import Problem
+    from controller.runtime.controller import Controller
+    from controller.storage.designfile import load_design, save_design
     from controller.synthesis.design import Design
     from msmpc.designing import design
-    from msmpc.formats.designfile import load_design, save_design
     from msmpc.formats.problemfile import load_problem
     from msmpc.research import plan_open_loop
     from protocol.errors import InputError, MsmpcError
@@ -42,18 +42,18 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Controller": "controller.daemon.controller",
-    "Decision": "controller.core.decision",
+    "Controller": "controller.runtime.controller",
+    "Decision": "controller.decision",
     "Design": "controller.synthesis.design",
     "InputError": "protocol.errors",
     "MsmpcError": "protocol.errors",
     "PlantLink": "protocol.transport.plant_link",
     "Problem": "controller.problem.tables",
     "design": "msmpc.designing",
-    "load_design": "msmpc.formats.designfile",
+    "load_design": "controller.storage.designfile",
     "load_problem": "msmpc.formats.problemfile",
     "plan_open_loop": "msmpc.research",
-    "save_design": "msmpc.formats.designfile",
+    "save_design": "controller.storage.designfile",
 }
 
 

@@ -8,7 +8,7 @@ from math import exp, sqrt
 import numpy as np
 
 from plant_sim.motion import Pieces
-from plant_sim.spec import CHAIN_INPUT, Disturbance, Fault, Force, Gain, Input, PlantSpec, scheduled
+from plant_sim.spec import CHAIN_INPUT, Fault, Force, Gain, PlantDisturbance, PlantInput, PlantSpec, scheduled
 
 Change = tuple[float, float, float]  # within a period: the value before, the share that it lasts, the value after
 
@@ -16,7 +16,7 @@ Change = tuple[float, float, float]  # within a period: the value before, the sh
 class Weather:
     """The measured disturbances: a schedule plus filtered noise."""
 
-    def __init__(self, signals: dict[str, Disturbance], period: float, seed: np.random.SeedSequence) -> None:
+    def __init__(self, signals: dict[str, PlantDisturbance], period: float, seed: np.random.SeedSequence) -> None:
         self._signals, self._period = signals, period
         self._random = np.random.default_rng(seed)
         self._wander = {name: self._random.standard_normal() for name in signals}
@@ -35,7 +35,7 @@ class Drives:
     """Takes off offsets, waits out dead times, and adds the faults that no signal shows."""
 
     def __init__(self, spec: PlantSpec) -> None:
-        signals: dict[str, Input | Disturbance] = {**spec.all_inputs, **spec.disturbances}
+        signals: dict[str, PlantInput | PlantDisturbance] = {**spec.all_inputs, **spec.disturbances}
         self._inputs = tuple(spec.all_inputs)
         self._offsets = {name: signal.offset for name, signal in signals.items()}
         self._lines: dict[str, deque[Change]] = {}

@@ -16,7 +16,7 @@ SEEDS = 2**31  # any generator takes a seed below this
 LONGEST_NAN = 50  # steps; a shorter run is taken for a gap in the readings
 
 
-class Model(Protocol):
+class ExternalModel(Protocol):
     """One run of a simulator."""
 
     def read(self) -> Mapping[str, float | None]:
@@ -31,7 +31,7 @@ class Model(Protocol):
 class Source(Protocol):
     """Plain data, from which any process can start a run."""
 
-    def open(self, seed: int) -> Model: ...
+    def open(self, seed: int) -> ExternalModel: ...
 
 
 class ExternalPlant(PlantSpec, frozen=True, kw_only=True):

@@ -8,7 +8,7 @@ import numpy as np
 from plant_sim.spec import TIME_ROUNDING, Fault
 
 
-class Timetable:
+class FaultTimetable:
     """Call ``active`` once for each step, in order. Each fault has its own random stream, so none shifts another."""
 
     def __init__(self, faults: Sequence[Fault], period: float, seed: np.random.SeedSequence) -> None:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from math import isfinite
 
-from plant_sim.spec import Input, Pid, scheduled
+from plant_sim.spec import Pid, PlantInput, scheduled
 
 
 class Pids:
@@ -14,7 +14,7 @@ class Pids:
     An input without a PID, or whose output has no reading, holds still.
     """
 
-    def __init__(self, inputs: Mapping[str, Input], period: float) -> None:
+    def __init__(self, inputs: Mapping[str, PlantInput], period: float) -> None:
         self._loops = {name: signal.pid for name, signal in inputs.items() if signal.pid is not None}
         self._period = period
         self._last: dict[str, tuple[int, float, float, float]] = {}  # by input: k, e, y and Δy

@@ -8,7 +8,7 @@ import numpy as np
 from plant_sim.body import Body
 from plant_sim.drives import Drives, Weather
 from plant_sim.external import ExternalBody, ExternalPlant
-from plant_sim.faults import Timetable
+from plant_sim.faults import FaultTimetable
 from plant_sim.instruments import Sensors, actuate
 from plant_sim.spec import PlantSpec, scheduled
 
@@ -39,7 +39,7 @@ class Simulator:
         self._drives = Drives(spec)
         self._sensors = Sensors(self._names, sensors)
         self._weather = Weather(spec.disturbances, spec.period, weather)
-        self._timetable = Timetable(spec.faults, spec.period, faults)
+        self._timetable = FaultTimetable(spec.faults, spec.period, faults)
         self.k = 0
         self.applied = self.held = {name: spec.initial[name] for name in spec.all_inputs}
         self._read()

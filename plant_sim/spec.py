@@ -22,11 +22,11 @@ Mode = Literal["auto", "track"]
 Value = TypeVar("Value")
 
 
-class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class PlantTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a plant file."""
 
 
-class Chain(Table, frozen=True, kw_only=True):
+class Chain(PlantTable, frozen=True, kw_only=True):
     """Masses in a row. Spring and damper i tie mass i to the one before it, and the first to a wall."""
 
     masses: Annotated[int, Meta(ge=1, le=MAX_SIGNALS)] = 3
@@ -38,7 +38,7 @@ class Chain(Table, frozen=True, kw_only=True):
     initial: list[float] | None = None  # positions, then velocities
 
 
-class StateSpace(Table, frozen=True, kw_only=True):
+class StateSpace(PlantTable, frozen=True, kw_only=True):
     """``x' = A x + B v + drift`` and ``y = C x + e``, about the signals' offsets; ``v`` is inputs, then disturbances.
 
     ``x'`` is the next state, or the derivative if ``continuous``. Each step adds process noise and ``K e``.
@@ -55,7 +55,7 @@ class StateSpace(Table, frozen=True, kw_only=True):
     initial: list[float] | None = None
 
 
-class External(Table, frozen=True, kw_only=True):
+class External(PlantTable, frozen=True, kw_only=True):
     """The user's own simulator."""
 
     file: str  # MODEL.py or MODEL.fmu, from the plant file's folder
@@ -67,7 +67,7 @@ class External(Table, frozen=True, kw_only=True):
     step: Positive | None = None
 
 
-class Pid(Table, frozen=True, kw_only=True):
+class Pid(PlantTable, frozen=True, kw_only=True):
     """The plant's own controller of one input. It acts in "track", and when msmpc cannot be followed."""
 
     output: str
@@ -77,7 +77,7 @@ class Pid(Table, frozen=True, kw_only=True):
     derivative_time: NotNegative = 0.0
 
 
-class Input(Table, frozen=True, kw_only=True):
+class PlantInput(PlantTable, frozen=True, kw_only=True):
     min: float | None = None
     max: float | None = None
     safe: float | None = None
@@ -94,12 +94,12 @@ class Input(Table, frozen=True, kw_only=True):
         return min(max(value, low), high)
 
 
-class Output(Table, frozen=True, kw_only=True):
+class PlantOutput(PlantTable, frozen=True, kw_only=True):
     offset: float = 0.0
     setpoint: Schedule | None = None
 
 
-class Disturbance(Table, frozen=True, kw_only=True):
+class PlantDisturbance(PlantTable, frozen=True, kw_only=True):
     offset: float = 0.0
     dead_time: NotNegative = 0.0
     value: Schedule | None = None
@@ -107,14 +107,14 @@ class Disturbance(Table, frozen=True, kw_only=True):
     time_constant: NotNegative = 0.0  # of that part
 
 
-class Link(Table, frozen=True, kw_only=True):
+class Link(PlantTable, frozen=True, kw_only=True):
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     true_arrival: bool = False
     mode: Mode | list[tuple[float, Mode]] = "auto"  # a constant, or (time, mode) pairs
 
 
-class Fault(Table, frozen=True, kw_only=True, tag_field="kind"):
+class Fault(PlantTable, frozen=True, kw_only=True, tag_field="kind"):
     """Acts from ``start`` to ``end``: throughout, or with a ``rate`` in episodes that begin at random steps."""
 
     start: NotNegative = 0.0
@@ -226,16 +226,16 @@ AnyFault = (
 )
 
 
-class PlantSpec(Table, frozen=True, kw_only=True):
+class PlantSpec(PlantTable, frozen=True, kw_only=True):
     """A plant: a ``model``, a ``simulator``, or else a ``chain``. With no argument, the paper's three masses."""
 
     period: Period = CHAIN_PERIOD
     chain: Chain | None = None
     model: StateSpace | None = None
     simulator: External | None = None
-    inputs: dict[str, Input] = field(default_factory=dict)
-    outputs: dict[str, Output] = field(default_factory=dict)
-    disturbances: dict[str, Disturbance] = field(default_factory=dict)
+    inputs: dict[str, PlantInput] = field(default_factory=dict)
+    outputs: dict[str, PlantOutput] = field(default_factory=dict)
+    disturbances: dict[str, PlantDisturbance] = field(default_factory=dict)
     link: Link = field(default_factory=Link)
     faults: tuple[AnyFault, ...] = ()
 
@@ -254,15 +254,15 @@ class PlantSpec(Table, frozen=True, kw_only=True):
         return self.model or self.chain or Chain()
 
     @property
-    def all_inputs(self) -> dict[str, Input]:
+    def all_inputs(self) -> dict[str, PlantInput]:
         """With those of a chain, which need no table."""
-        return {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, Input())} if self.is_chain else self.inputs
+        return {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, PlantInput())} if self.is_chain else self.inputs
 
     @property
-    def all_outputs(self) -> dict[str, Output]:
+    def all_outputs(self) -> dict[str, PlantOutput]:
         if not self.is_chain:
             return self.outputs
-        return {f"x{i}": self.outputs.get(f"x{i}", Output()) for i in range(1, (self.chain or Chain()).masses + 1)}
+        return {f"x{i}": self.outputs.get(f"x{i}", PlantOutput()) for i in range(1, (self.chain or Chain()).masses + 1)}
 
 
 def bounds(low: float | None, high: float | None) -> tuple[float, float]:

@@ -12,7 +12,7 @@ import typer
 
 from controller.identify.model import Identified
 from controller.identify.pipeline import identify
-from msmpc.verify.cores import on_cores
+from msmpc.verification.cores import on_cores
 from scripts.known_plants import Plant, chain, lag, light_chain, white
 
 HORIZON = 20

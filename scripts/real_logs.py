@@ -16,7 +16,7 @@ import pandas as pd
 import typer
 
 from controller.data.load import load_log
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.synthesis.design import build_design
 from msmpc.experiment.prediction import predict_log

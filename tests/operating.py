@@ -7,14 +7,14 @@ from contextlib import ExitStack, closing, contextmanager
 from functools import cache
 from types import SimpleNamespace
 
+from controller.daemon.audit import Designs, audit
 from controller.daemon.loop import Daemon
-from controller.daemon.runlog import find_runs
-from controller.daemon.runlog.writing import RunWriter
-from msmpc.formats.designfile import save_design
-from msmpc.formats.runheader import first_header
+from controller.daemon.runheader import first_header
+from controller.daemon.setup import Recipe, daemon_chores, operator_socket
+from controller.runlog import find_runs
+from controller.runlog.writing import RunWriter
+from controller.storage.designfile import save_design
 from msmpc.operating.client import OperatorClient
-from msmpc.operating.replaying import Designs, audit
-from msmpc.operating.setup import Recipe, daemon_chores, operator_socket
 from protocol.process.linelog import LineLog
 from protocol.transport.controller_link import ControllerLink
 from protocol.transport.security import Security

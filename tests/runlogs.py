@@ -3,10 +3,10 @@
 import msgspec
 import numpy as np
 
-from controller.core.decision import Patience
-from controller.daemon.runlog import FORMAT_VERSION, Header, Step, encode_line
+from controller.decision import Patience
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
+from controller.runlog import FORMAT_VERSION, RunHeader, Step, encode_line
 from plant_sim.serving import TIMING_HEADER
 
 TANK = {
@@ -28,7 +28,7 @@ def header(tables=TANK, **fields):
     usual = {"format_version": FORMAT_VERSION, "msmpc": "0.1.0", "started": "2026-01-01T00:00:00+00:00"}
     usual |= {"controller": "c", "design": "d", "solver": "native", "budget_s": 1e-3, "shadow": False}
     usual["end"] = "closed"
-    return Header(**(usual | fields), patience=Patience(), problem=msgspec.convert(tables, Problem))
+    return RunHeader(**(usual | fields), patience=Patience(), problem=msgspec.convert(tables, Problem))
 
 
 def step(n, level=0.5, latency=1e-4, **fields):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from controller.assess.integrators import integrating_outputs
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from controller.problem.input_set import is_input_limit
 from controller.synthesis.design import Design
 from controller.wording import quoted

@@ -8,9 +8,9 @@ import numpy as np
 from controller.arrays import Matrix, spectral_radius
 from controller.assess.draws import INTEGRATING, draw_model
 from controller.assess.stability import ClosedLoop, Margins, Sensitivities
-from controller.data.log import Finding
 from controller.identify.model import Identified
 from controller.identify.nonlinear.tangent import tangents
+from controller.problem.findings import Finding
 from controller.problem.tables import designed_setpoints
 from controller.synthesis.design import Design
 from controller.synthesis.linear import LinearLoop, linear_loop

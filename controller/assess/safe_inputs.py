@@ -8,9 +8,9 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.draws import resting_state
-from controller.data.log import Finding
 from controller.identify.model import Identified
-from controller.identify.nonlinear.motion import Motion
+from controller.identify.nonlinear.motion import NonlinearMotion
+from controller.problem.findings import Finding
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
@@ -136,7 +136,7 @@ def _nonlinear_runs(identified: Identified, tried: Matrix) -> Matrix:
     """Return the same for a nonlinear model, at every step until the outputs have run away."""
     model, logged = identified.nonlinear, identified.outputs
     assert model is not None
-    motions, calm, outputs = [Motion(model) for _ in tried], np.zeros(len(logged.centre)), []
+    motions, calm, outputs = [NonlinearMotion(model) for _ in tried], np.zeros(len(logged.centre)), []
     for _ in range(min(max(map(_steps, model.transitions)), _MOST_NONLINEAR_STEPS)):
         outputs.append(np.array([motion.read(calm) for motion in motions]))
         if not np.abs(logged.scaled(outputs[-1])).max() < np.exp(TIME_CONSTANTS):

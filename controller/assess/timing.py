@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.assess.draws import resting_state
 from controller.core.stepper import Stepper
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from controller.synthesis.design import Design
 
 USABLE = 0.8  # of the budget; the rest is for checking the plan and sending it

@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.core.decision import Patience
 from controller.core.layout import enumerated
 from controller.core.library import FLAVOURS, Flavour, Precision, load_core
 from controller.core.memory import Block
 from controller.core.packing import pack_tables
 from controller.core.scheduling import pack_schedule
 from controller.core.solvers import make_solver
+from controller.decision import Patience
 from controller.synthesis.design import Design
-from controller.synthesis.laws.loop import Structure
+from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.program import Solver
 from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_maps
 from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
@@ -49,7 +49,7 @@ def tune(
     precision: Precision,
     tables_of: Callable[[Synthesis], Tables],
     solver: str = "native",
-    structure: Structure | None = None,
+    structure: LawStructure | None = None,
     flavour: Flavour | None = None,
 ) -> Tuning:
     """For any design. ``tables_of`` gives one linear law's tables, as ``running_tables`` does.

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from controller.core.decision import Cause, Decision, Distrust, Patience, SensorFaults, Status, Verdict
 from controller.core.engine import Engine, Tuning, running_tables, tune
 from controller.core.layout import enumerated
 from controller.core.library import Precision
 from controller.core.slot import Slot
 from controller.core.solvers import OUTCOMES, instance_of, timed_solve
+from controller.decision import Cause, Decision, Distrust, Health, Patience, SensorFaults, Status
 from controller.problem.tables import Problem, designed_setpoints
 from controller.synthesis.design import Design
-from controller.synthesis.laws.loop import Structure
+from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.monitoring import own_sides
 
 _STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
@@ -298,7 +298,7 @@ class Stepper:
         deviations = made.law.band * made.identified.outputs.spread
         return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
 
-    def _tuning(self, problem: Problem, structure: Structure | None) -> Tuning:
+    def _tuning(self, problem: Problem, structure: LawStructure | None) -> Tuning:
         tables_of = partial(running_tables, patience=self.patience, shadow=self.shadow)
         return tune(
             dataclasses.replace(self.design, problem=problem), self._precision, tables_of, self._solver_name, structure
@@ -349,4 +349,4 @@ class Stepper:
         elif flags.drifted:
             factor = sqrt(abs(health["squares"][flags.worst]))
             cause = f"{self._outputs[flags.worst]!r} varies {factor:.1f} times as much as in the log"
-        self.health = Verdict(flags.mismatch, bool(flags.drifted), cause, bool(flags.suffering))
+        self.health = Health(flags.mismatch, bool(flags.drifted), cause, bool(flags.suffering))

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 from msgspec import Struct
 
-from controller.core.decision import Decision, SensorFaults, Verdict
 from controller.daemon.notices import Notices
-from controller.daemon.parameters.layers import Applied
-from controller.daemon.runlog import Step
-from controller.daemon.runlog.writing import RunWriter
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.tally import Tally
+from controller.decision import Decision, Health, SensorFaults
+from controller.parameters.layers import Applied
+from controller.runlog import Step
+from controller.runlog.writing import RunWriter
 from protocol.transport.controller_link import Arrival
 
 HISTORY_STEPS = 1000  # that a reloaded design tracks before it takes over; enough for a slow disturbance observer
@@ -34,7 +34,7 @@ class Condition(NamedTuple):
 
     setpoints: dict[str, float]
     margins: dict[str, float]
-    health: Verdict
+    health: Health
     sensors: SensorFaults
     rejected: dict[str, str]
     track: bool

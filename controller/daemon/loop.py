@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from math import inf, nan
 from time import perf_counter
 
-from controller.core.decision import Decision
 from controller.daemon.journal import Journal, Note
-from controller.daemon.parameters.layers import Applied
 from controller.daemon.plant_view import PlantView
 from controller.daemon.routine import Routine, Run, setting_of
-from controller.daemon.runlog.writing import RunWriter
 from controller.daemon.supervisor import NOTHING, Supervisor
+from controller.decision import Decision
+from controller.parameters.layers import Applied
+from controller.runlog.writing import RunWriter
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import Arrival, ControllerLink
 from protocol.wire.messages import Command, Sample

@@ -4,9 +4,9 @@ import logging
 from collections.abc import Mapping
 from time import monotonic
 
-from controller.core.decision import Cause, Distrust
-from controller.daemon.runlog import Step
+from controller.decision import Cause, Distrust
 from controller.problem.tables import Problem
+from controller.runlog import Step
 from controller.wording import listed, quoted
 
 FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between two notices of one kind; the pause doubles each time

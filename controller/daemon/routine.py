@@ -10,11 +10,11 @@ from math import inf
 from time import perf_counter
 from typing import NamedTuple
 
-from controller.core.decision import Decision
 from controller.core.routine import ANSWERED, DECIDED, MOST_STEPS, Records, RoutineStep
 from controller.core.stepper import VIOLATED
 from controller.daemon.journal import Condition, Note
 from controller.daemon.supervisor import NOTHING, Supervisor
+from controller.decision import Decision
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import BACK_TO_BACK_SECONDS, Arrival, ControllerLink
 from protocol.wire.messages import Command, Sample

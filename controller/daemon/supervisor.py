@@ -8,15 +8,15 @@ from math import inf
 from typing import Any, NamedTuple
 
 from controller.assess.extrapolation import extrapolations
-from controller.core.decision import Distrust
 from controller.core.stepper import Stepper
-from controller.daemon.dither import Dither, excite
 from controller.daemon.notices import Throttle
-from controller.daemon.parameters.carrying import LIMIT_KEYS
-from controller.daemon.parameters.layers import Applied, Parameters, Weights, retuned
-from controller.daemon.parameters.names import Source, check_setpoints
-from controller.daemon.parameters.timetable import Timetable
+from controller.daemon.timetable import Timetable
 from controller.daemon.worker import Worker
+from controller.decision import Distrust
+from controller.parameters.carrying import LIMIT_KEYS
+from controller.parameters.layers import Applied, Parameters, Weights, retuned
+from controller.parameters.names import Source, check_setpoints
+from controller.runtime.dither import Dither, excite
 from protocol.errors import InputError
 from protocol.wire.messages import Sample
 

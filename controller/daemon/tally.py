@@ -3,8 +3,8 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from controller.daemon.runlog import Step
 from controller.problem.limits import ChanceLimit
+from controller.runlog import Step
 from controller.wording import counted
 from protocol.process.durations import Durations
 from protocol.wire.drops import describe_drops

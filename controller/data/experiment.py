@@ -11,7 +11,6 @@ from controller.arrays import Indices
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming, quantities
 from controller.data.formats.table import Table
-from controller.data.log import Finding
 from controller.data.signals import quality
 from controller.data.signals.corrections import Signal, corrected
 from controller.data.signals.long_form import long_form
@@ -20,6 +19,7 @@ from controller.data.time.grid import Grid, staggered_grid, timed_grid, untimed_
 from controller.data.time.on_change import held_grid, logged_on_change
 from controller.data.time.timeline import LOST, Timeline
 from controller.data.time.timing import Samples, Timed, timed
+from controller.problem.findings import Finding
 from controller.problem.tables import Column, Data, Input, Problem
 from controller.wording import counted, listed, quoted, toml_key
 from protocol.errors import InputError

@@ -16,11 +16,12 @@ from controller.data.diagnosis.excitation import level_findings
 from controller.data.experiment import Experiment, by_own_names, read_experiment, signals_of, wanted_columns
 from controller.data.formats.sources import choose_table, log_paths, read_logs, tables_from_arrays
 from controller.data.formats.table import Table
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.data.signals.corrections import turns_off
 from controller.data.time.grid import Grid, check_length
 from controller.data.time.timeline import LONGEST_GAP
 from controller.problem.checks import log_patterns
+from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.wording import counted, quoted
 from protocol.errors import InputError

@@ -1,19 +1,9 @@
 """An experiment as the identification sees it."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 from controller.arrays import Matrix
-
-
-@dataclass(frozen=True)
-class Finding:
-    """Something that the user should know about a log or a design, in plain words."""
-
-    code: str  # stable, for programs: "single_sine", "feedback", ...
-    level: Literal["note", "warning"]
-    message: str
-    remedy: str
+from controller.problem.findings import Finding
 
 
 @dataclass(frozen=True)

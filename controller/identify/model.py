@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.data.log import Finding
 from controller.identify.linear import full_rank_factor, with_independent_rows
+from controller.problem.findings import Finding
 
 if TYPE_CHECKING:
     from controller.identify.nonlinear.model import Nonlinear

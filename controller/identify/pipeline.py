@@ -7,11 +7,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
-from controller.identify.nonlinear.pipeline import Request, with_nonlinear_model
+from controller.identify.nonlinear.pipeline import NonlinearRequest, with_nonlinear_model
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.horizon import Aims, default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
@@ -21,6 +21,7 @@ from controller.identify.validation import findings
 from controller.identify.validation.feedback import Feedback, find_feedback
 from controller.identify.validation.heldout import held_out_checks
 from controller.identify.validation.widening import widened
+from controller.problem.findings import Finding
 from controller.wording import counted
 from protocol.errors import InputError
 
@@ -38,7 +39,7 @@ def identify(
     order: int | str | None = "auto",
     estimator: str = "auto",
     progress: Progress | None = None,
-    nonlinear: Request | None = None,
+    nonlinear: NonlinearRequest | None = None,
     aims: Aims = _NO_AIMS,
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
@@ -61,7 +62,7 @@ def _identify(
     order: int | None,
     estimator: str,
     progress: Progress,
-    nonlinear: Request | None,
+    nonlinear: NonlinearRequest | None,
     aims: Aims,
 ) -> Identified:
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)

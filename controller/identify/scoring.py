@@ -29,7 +29,7 @@ class Expansion(Generic[Point]):
     moved: Callable[[Vector], tuple[Point, float]]  # the point after a step, and its true cost
 
 
-class Settings(NamedTuple):
+class ScoringSettings(NamedTuple):
     iterations: int
     first_damping: float
     least_damping: float
@@ -44,7 +44,7 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    point: Point, cost: float, expand: Callable[[Point, float], Expansion[Point]], settings: Settings
+    point: Point, cost: float, expand: Callable[[Point, float], Expansion[Point]], settings: ScoringSettings
 ) -> tuple[Point, Minimum]:
     """The most likely point near ``point``. ``expand`` may first move to one that is at least as likely."""
     damping, last_gain = settings.first_damping, np.inf
@@ -60,7 +60,7 @@ def minimise(
     return point, Minimum(cost, False)
 
 
-def _step(local: Expansion[Point], damping: float, settings: Settings) -> tuple[Point, float, float]:
+def _step(local: Expansion[Point], damping: float, settings: ScoringSettings) -> tuple[Point, float, float]:
     """A point that costs less if there is one nearby, its cost, and the damping to try next."""
     values, vectors = np.linalg.eigh(local.information)
     values, along = np.maximum(values, 0.0), vectors.T @ local.gradient

@@ -12,11 +12,11 @@ Estimator = Literal["auto", "gls", "ols", "propagated"]
 RuleName = Literal["halfspace", "predictive", "ellipsoid", "nominal"]
 
 
-class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class ProblemTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a problem file."""
 
 
-class Data(Table, frozen=True, kw_only=True):
+class Data(ProblemTable, frozen=True, kw_only=True):
     file: str | tuple[str, ...] | None = None
     sheet: str | None = None
     time: Column | None = None
@@ -28,7 +28,7 @@ class Data(Table, frozen=True, kw_only=True):
     on_change: bool | None = None
 
 
-class Input(Table, frozen=True, kw_only=True):
+class Input(ProblemTable, frozen=True, kw_only=True):
     column: Column | None = None
     min: float | None = None
     max: float | None = None
@@ -44,7 +44,7 @@ class Input(Table, frozen=True, kw_only=True):
     wrap: float | None = None
 
 
-class Output(Table, frozen=True, kw_only=True):
+class Output(ProblemTable, frozen=True, kw_only=True):
     column: Column | None = None
     setpoint: float | None = None
     weight: float | None = None
@@ -62,7 +62,7 @@ class Output(Table, frozen=True, kw_only=True):
     wrap: float | None = None
 
 
-class Disturbance(Table, frozen=True, kw_only=True):
+class Disturbance(ProblemTable, frozen=True, kw_only=True):
     column: Column | None = None
     valid: tuple[float, float] | None = None
     max_rate: float | None = None
@@ -71,7 +71,7 @@ class Disturbance(Table, frozen=True, kw_only=True):
     wrap: float | None = None
 
 
-class Limit(Table, frozen=True, kw_only=True):
+class Limit(ProblemTable, frozen=True, kw_only=True):
     """``min <= sum(coefficient * signal) <= max``: a chance constraint over outputs, a hard one over inputs."""
 
     coefficients: dict[str, float]
@@ -82,14 +82,14 @@ class Limit(Table, frozen=True, kw_only=True):
     priority: int = 1
 
 
-class ModelSettings(Table, frozen=True, kw_only=True):
+class ModelSettings(ProblemTable, frozen=True, kw_only=True):
     order: int | Literal["auto"] = "auto"
     estimator: Estimator = "auto"
     nonlinear: Literal["auto"] | bool = "auto"
     schedule: str | None = None
 
 
-class Control(Table, frozen=True, kw_only=True):
+class Control(ProblemTable, frozen=True, kw_only=True):
     horizon: int | None = None
     probability: float = 0.9
     tightening: RuleName = "halfspace"
@@ -102,7 +102,7 @@ class Control(Table, frozen=True, kw_only=True):
     settling_time: float | None = None
 
 
-class Tolerance(Table, frozen=True, kw_only=True):
+class Tolerance(ProblemTable, frozen=True, kw_only=True):
     """How far the plant may come to differ from its model."""
 
     gain: float | None = None  # every gain up or down by this factor
@@ -110,7 +110,7 @@ class Tolerance(Table, frozen=True, kw_only=True):
     delay: float | None = None  # added dead time, in seconds
 
 
-class Problem(Table, frozen=True, kw_only=True):
+class Problem(ProblemTable, frozen=True, kw_only=True):
     """A control problem. Signals keep the order in which they are given."""
 
     data: Data

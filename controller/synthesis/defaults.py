@@ -7,9 +7,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.data.log import Finding
 from controller.identify.linear import observability
 from controller.identify.model import Identified
+from controller.problem.findings import Finding
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Control, Input, Problem
 from controller.synthesis import constants

@@ -7,10 +7,11 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Vector
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.identify.model import Identified
 from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
+from controller.problem.findings import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis import constants
@@ -76,7 +77,7 @@ class RoomTaken:
 
 def build_design(problem: Problem, log: Log, progress: Callable[[str, float], None] | None = None) -> Design:
     """Identify the predictors from a log and check the problem against them."""
-    from controller.identify.nonlinear.pipeline import Request
+    from controller.identify.nonlinear.pipeline import NonlinearRequest
     from controller.identify.pipeline import identify
     from controller.identify.predictors.horizon import Aims
 
@@ -85,7 +86,9 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
         prices=any(signal.price is not None for signal in problem.inputs.values()),
         paths=control.promise != "plan" and any(output.setpoint is not None for output in problem.outputs.values()),
     )
-    identified = identify(log, control.horizon, model.order, model.estimator, progress, Request.of(problem), aims)
+    identified = identify(
+        log, control.horizon, model.order, model.estimator, progress, NonlinearRequest.of(problem), aims
+    )
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     return assemble(timed, identified, log.sha256, log.findings)
 

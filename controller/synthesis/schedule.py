@@ -16,7 +16,7 @@ from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
-from controller.synthesis.laws.loop import Structure
+from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
 
@@ -31,7 +31,7 @@ def boosts(model: Nonlinear) -> tuple[float, ...]:
     return tuple(boost for boost, needed_from in _BOOSTS.items() if bend >= needed_from)
 
 
-def local_laws(design: Design, factors: Sequence[float], structure: Structure | None) -> list[Synthesis]:
+def local_laws(design: Design, factors: Sequence[float], structure: LawStructure | None) -> list[Synthesis]:
     """For each factor in turn, one for each knot. By default all have the structure that the least stable needs."""
     problem, laws = design.problem, {}
     for factor in sorted(factors, key=lambda factor: factor != 1):
@@ -47,7 +47,7 @@ def local_laws(design: Design, factors: Sequence[float], structure: Structure | 
     return [_aligned(law, beside) for factor in factors for law, beside in zip(laws[factor], own, strict=True)]
 
 
-def _along_knots(design: Design, structure: Structure | None) -> list[Synthesis]:
+def _along_knots(design: Design, structure: LawStructure | None) -> list[Synthesis]:
     model = design.identified.nonlinear
     assert model is not None
     laws: dict[int, Synthesis] = {}

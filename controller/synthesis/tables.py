@@ -11,7 +11,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants, monitoring, sensing
 from controller.synthesis.design import Design
 from controller.synthesis.laws.law import Law, holding_error, scaled_facets
-from controller.synthesis.laws.loop import LoopLaw, Structure
+from controller.synthesis.laws.loop import LawStructure, LoopLaw
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import Side, TightenedLimit, sides_of, tightened_limits
 from controller.synthesis.observer import Observer
@@ -32,14 +32,14 @@ class Synthesis:
     observer: Observer
     limits: tuple[TightenedLimit, ...]
     law: Law
-    structure: Structure | None
+    structure: LawStructure | None
 
     @property
     def sides(self) -> list[Side]:
         return sides_of(self.limits)
 
 
-def synthesise(design: Design, structure: Structure | None = None) -> Synthesis:
+def synthesise(design: Design, structure: LawStructure | None = None) -> Synthesis:
     """The law of a design's linear model. With another law's ``structure``, the tables get that law's shapes."""
     problem, identified = design.problem, design.identified
     limits = tightened_limits(problem, identified)

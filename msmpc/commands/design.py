@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.formats.files import check_target, write_whole
+from controller.storage.files import check_target, write_whole
 from msmpc.terminal.console import deliver, say
 from protocol.errors import InputError
 
@@ -39,8 +39,8 @@ def command(
         log = advised(problem, load_log(problem), placeholder_findings(problem_file))
 
         from controller.assess.assessment import assess
+        from controller.storage.designfile import save_design
         from controller.synthesis.design import build_design
-        from msmpc.formats.designfile import save_design
         from msmpc.reports.design import summary as design_summary
         from msmpc.reports.design import text as design_text
 
@@ -51,7 +51,7 @@ def command(
         except InputError as error:
             raise InputError(f"{problem_file}: {error}") from None
         design = assessment.design
-        summary = design_summary.summarise(design, log, assessment)
+        summary = design_summary.summarise_design(design, log, assessment)
         if report is not None:
             from msmpc.reports.design.page import design_page
 

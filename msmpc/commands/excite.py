@@ -50,10 +50,10 @@ def command(
 
     --centre, --amplitude, --hold and --range take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
+    from controller.daemon.settings_file import SettingsFiles
     from msmpc.experiment.excitation import Excitation, parse_ranges
-    from msmpc.experiment.open_loop import Experiment
+    from msmpc.experiment.open_loop import OpenLoopExperiment
     from msmpc.formats.problemfile import load_problem
-    from msmpc.formats.setpointfile import SetpointFiles
     from msmpc.terminal.progress import progress_bar
     from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
@@ -76,7 +76,7 @@ def command(
         parse_ranges(ranges or (), inputs),
         steps,
     )
-    record = SetpointFiles(file, samples, False, inputs).read("")
+    record = SettingsFiles(file, samples, False, inputs).read("")
     if record.settings.shutdown or record.faults:
         reason = record.faults[0] if record.faults else f"{record.paths[-1]} holds a shutdown"
         raise InputError(
@@ -101,7 +101,7 @@ def command(
             say(_described(name, swing, period))
         log = SignalLog(lines, inputs, measured)
         with progress_bar("Waiting for the plant") as progress:
-            cause = Experiment(link, excitation, problem, log, stop).run(steps, progress)
+            cause = OpenLoopExperiment(link, excitation, problem, log, stop).run(steps, progress)
     log.check_complete(out)
     if cause is not None:
         kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}, so give the next try another name."

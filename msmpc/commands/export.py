@@ -29,12 +29,12 @@ def command(
     force: options.Force = False,
 ) -> None:
     """Write the controller as C99 with no heap and no I/O, and print its flash, RAM and bound on a step's work."""
+    from controller.assess.fitness import refuse_unstable
+    from controller.storage.designfile import load_design
     from controller.wording import quoted
-    from msmpc.export.build import build_export
-    from msmpc.export.folder import export_files, write_folder
-    from msmpc.export.text import figures, warnings
-    from msmpc.fitness import refuse_unstable
-    from msmpc.formats.designfile import load_design
+    from msmpc.exporting.build import build_export
+    from msmpc.exporting.folder import export_files, write_folder
+    from msmpc.exporting.text import figures, warnings
 
     if precision not in ("single", "double"):
         raise InputError(f"--precision: {quoted(precision)} is not allowed. Give single or double.")

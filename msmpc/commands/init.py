@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.formats.files import check_target, write_whole
+from controller.storage.files import check_target, write_whole
 from msmpc.terminal.console import complain, say
 
 

@@ -24,8 +24,8 @@ def command(
         raise InputError("give either --ahead K or --free-run N.")
     if not 0 < level < 1:
         raise InputError(f"--level: {level:g} is not allowed. Give a fraction between 0 and 1, such as 0.9.")
+    from controller.storage.designfile import load_design
     from msmpc.experiment.prediction import csv_blocks, predict_log
-    from msmpc.formats.designfile import load_design
     from msmpc.reports.design.text import print_findings
 
     table, findings = predict_log(load_design(design_file), log_file, ahead or 1, level, free_run)

@@ -34,7 +34,7 @@ def command(
     from protocol.process.stopping import StopFlag
     from protocol.transport.listener import Listener
     from protocol.transport.security import load_security
-    from protocol.wire.fitting import Fit
+    from protocol.wire.fitting import SampleFilter
 
     problem = load_problem(file)
     inputs, measured = list(problem.inputs), [*problem.outputs, *problem.disturbances]
@@ -42,7 +42,7 @@ def command(
     with StopFlag() as stop, unblocked_output():
         with LineLog(out, stop.is_set) as lines, Listener(samples, security) as listener:
             log = SignalLog(lines, inputs, measured)
-            recorder = Recorder(listener, Fit(problem.data.period, measured, inputs), inputs, log, stop)
+            recorder = Recorder(listener, SampleFilter(problem.data.period, measured, inputs), inputs, log, stop)
             say(f"ready: listening for the plant on {samples}, sending nothing")
             recorder.run(steps)
         log.check_complete(out)

@@ -21,8 +21,8 @@ def command(
     ] = None,
 ) -> None:
     """Compute a run again. Exits with 1 if it differs from the log, or the log lacks steps."""
-    from controller.daemon.runlog import find_runs
-    from msmpc.operating.replaying import Designs, audit
+    from controller.daemon.audit import Designs, audit
+    from controller.runlog import find_runs
 
     designs, faults = Designs([design_file, *(others or [])]), []
     for run in find_runs(run_files):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from msmpc.formats.files import check_target, write_whole
+from controller.storage.files import check_target, write_whole
 from msmpc.terminal.console import deliver
 from protocol.errors import InputError
 
@@ -41,10 +41,10 @@ def command(
     if out is not None and trace is not None and out.resolve() == trace.resolve():
         raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
 
-    from controller.daemon.runlog import find_runs
+    from controller.runlog import find_runs
     from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
-    from msmpc.reports.run.summary import as_json, summarise
+    from msmpc.reports.run.summary import as_json, summarise_run
     from msmpc.reports.run.text import plain, report_text
     from msmpc.reports.run.timing import load_timings
     from msmpc.terminal.progress import progress_bar
@@ -58,12 +58,12 @@ def command(
         predicted: list[list[Prediction]] = [[] for _ in runs]
         if design:
             progress("Predicting", 0.5)
-            from msmpc.formats.designfile import load_design
+            from controller.storage.designfile import load_design
             from msmpc.reports.run.analysis.predictions import predictions
 
             designs = {path: load_design(path) for path in design}
             predicted = [list(predictions(run, designs)) for run in runs]
-        summaries = [summarise(*each) for each in zip(runs, timings, predicted, strict=True)]
+        summaries = [summarise_run(*each) for each in zip(runs, timings, predicted, strict=True)]
         if out is not None:
             progress("Drawing the page", 0.5)
             from msmpc.reports.run.page import run_page

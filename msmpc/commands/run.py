@@ -85,13 +85,13 @@ def command(
             raise InputError(f"{option}: it needs {needed}. Add that, or leave it out.")
     if dither and shadow:
         raise InputError("--dither: with --shadow nothing is sent, so nothing would be excited. Leave one out.")
-    from controller.core.decision import Patience
     from controller.daemon.loop import Daemon
-    from controller.daemon.runlog.writing import RunWriter
-    from msmpc.formats.runheader import first_header
+    from controller.daemon.metrics import Exporter
+    from controller.daemon.runheader import first_header
+    from controller.daemon.setup import Recipe, daemon_chores, operator_socket
+    from controller.decision import Patience
+    from controller.runlog.writing import RunWriter
     from msmpc.operating.assignments import check_mode, parse_setpoints, parse_size
-    from msmpc.operating.metrics import Exporter
-    from msmpc.operating.setup import Recipe, daemon_chores, operator_socket
     from protocol.process.linelog import LineLog, check_new_log
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread

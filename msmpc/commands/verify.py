@@ -48,16 +48,16 @@ def command(
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
     import msgspec
 
-    from controller.daemon.parameters.names import check_setpoints
-    from controller.daemon.parameters.schedule import read_schedule
-    from msmpc.formats.designfile import load_design
+    from controller.parameters.names import check_setpoints
+    from controller.schedule.schedule import read_schedule
+    from controller.storage.designfile import load_design
     from msmpc.formats.plantfile import load_plant
     from msmpc.operating.assignments import parse_setpoints
     from msmpc.terminal.progress import progress_bar
-    from msmpc.verify.campaign import plan_campaign
-    from msmpc.verify.text import result_text
-    from msmpc.verify.verdict import judge
-    from msmpc.verify.workers import run_trials
+    from msmpc.verification.campaign import plan_campaign
+    from msmpc.verification.text import result_text
+    from msmpc.verification.verdict import judge
+    from msmpc.verification.workers import run_trials
 
     if jobs is not None and scheduler is not None:
         raise InputError("--jobs: a cluster has its own workers. Give either --jobs or --scheduler.")

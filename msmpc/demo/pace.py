@@ -7,7 +7,7 @@ from time import perf_counter, sleep
 import numpy as np
 import zmq
 
-from controller.daemon.controller import Controller
+from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
 from msmpc.demo.chain import RUN_SEED, SETPOINTS
 from plant_sim.simulator import Simulator

@@ -10,17 +10,17 @@ from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
 
+from controller.storage.designfile import load_design
+from controller.storage.files import write_whole
 from controller.synthesis.design import Design
 from controller.wording import counted
 from msmpc.demo import chain
 from msmpc.demo.folder import DESIGN, LOG, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING, claim_folder
 from msmpc.demo.pace import Pace, measure_pace
 from msmpc.demo.processes import Child, Processes, wait_until
-from msmpc.formats.designfile import load_design
-from msmpc.formats.files import write_whole
 from msmpc.formats.problemfile import load_problem
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import summarise
+from msmpc.reports.run.summary import summarise_run
 from msmpc.reports.run.tables import duration
 from msmpc.reports.run.text import plain, run_text
 from msmpc.reports.run.timing import load_timings
@@ -34,7 +34,7 @@ USUAL_STEPS, FEWEST_STEPS, MOST_SCENARIO_STEPS = 900, 150, 6000
 
 
 @dataclass(frozen=True)
-class Options:
+class DemoOptions:
     steps: int | None
     lockstep: bool
     solver: str
@@ -42,7 +42,7 @@ class Options:
     scenario: Path | None
 
 
-def tour(options: Options) -> None:
+def tour(options: DemoOptions) -> None:
     scenario_steps = 0 if options.scenario is None else chain.steps_to_cover(chain.load_scenario(options.scenario))
     folder = claim_folder(options.out)
     if folder != options.out:
@@ -85,7 +85,7 @@ def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
     return max(round(LOOP_SECONDS * pace.speed / design.period), FEWEST_STEPS)
 
 
-def _loop(processes: Processes, folder: Path, options: Options, steps: int, pace: Pace | None) -> None:
+def _loop(processes: Processes, folder: Path, options: DemoOptions, steps: int, pace: Pace | None) -> None:
     how = "in lockstep" if pace is None else f"at {pace.speed:g} times real time, budget {duration(pace.budget)}"
     say(f"[3/4] Loop: `msmpc run` and `msmpc plant` as two processes, {counted(steps, 'step')} {how}")
     here = folder.absolute()
@@ -121,13 +121,13 @@ def _report(folder: Path) -> None:
     if not run.steps:
         raise MsmpcError("no sample reached the controller. Give more --steps, or a plant that loses fewer messages.")
     (timing,) = load_timings([folder / TIMING], [run])
-    summary = summarise(run, timing)
+    summary = summarise_run(run, timing)
     say(f"[4/4] Report\n\n{run_text(summary, brief=True)}\n")
     write_whole(folder / PICTURE, picture(run, timing, summary))
     write_whole(folder / REPORT, run_page([run], [timing], [summary]))
 
 
-def _next_steps(folder: Path, options: Options) -> str:
+def _next_steps(folder: Path, options: DemoOptions) -> str:
     plant = PLANT if options.scenario is None else _quoted(options.scenario.absolute())
     setup, msmpc = _invocation()
     lines = [

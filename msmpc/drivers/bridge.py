@@ -12,7 +12,7 @@ from msmpc.drivers.claim import Claim
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.device import Device, Reading
 from msmpc.drivers.spec import DeviceSpec
-from msmpc.drivers.worker import Worker
+from msmpc.drivers.worker import DeviceWorker
 from protocol.errors import MsmpcError
 from protocol.process.clock import STOP_CHECK_SECONDS
 from protocol.process.durations import Durations
@@ -37,7 +37,7 @@ class Bridge:
 
     def __init__(self, spec: DeviceSpec, device: Device, link: PlantLink, stopped: Callable[[], bool]) -> None:
         self._spec, self._device, self._link, self._stopped = spec, device, link, stopped
-        self._worker, self._alarms = Worker(), Alarms()
+        self._worker, self._alarms = DeviceWorker(), Alarms()
         self._claim = Claim(device.connection.driver, device.points.inputs.values())
         self._left_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
         self._safe = {name: signal.safe for name, signal in spec.inputs.items() if signal.safe != "hold"}

@@ -12,10 +12,10 @@ from time import monotonic
 
 from filelock import FileLock, Timeout
 
+from controller.storage.state import STATE_REMEDY, file_key, state_folder
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.driver import Driver, Location
 from msmpc.drivers.points import Point
-from msmpc.state import STATE_REMEDY, file_key, state_folder
 from protocol.errors import InputError
 
 LOOK_SECONDS = 1.0  # between two looks for another bridge, while nothing is commanded

@@ -6,7 +6,7 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from controller.wording import quoted
-from msmpc.drivers.spec import Security
+from msmpc.drivers.spec import OpcUaSecurity
 from protocol.errors import InputError
 
 MAX_BYTES = 1_000_000
@@ -22,8 +22,8 @@ class Credentials:
     insecure: bool
 
     @classmethod
-    def of(cls, table: Security | None, folder: Path) -> "Credentials":
-        table = table or Security()
+    def of(cls, table: OpcUaSecurity | None, folder: Path) -> "Credentials":
+        table = table or OpcUaSecurity()
         if (table.certificate is None) != (table.key is None):
             raise InputError("security: `certificate` and `key` go together. Give both, or neither.")
         password = _password(table, folder)
@@ -43,7 +43,7 @@ class Credentials:
             )
 
 
-def _password(table: Security, folder: Path) -> str | None:
+def _password(table: OpcUaSecurity, folder: Path) -> str | None:
     """No message repeats the value of either key, which may be the password itself by mistake."""
     if table.password_env is not None and table.password_file is not None:
         raise InputError("security: there is both `password_env` and `password_file`. Remove one.")

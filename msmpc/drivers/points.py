@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import ceil, floor, inf
 
 from controller.wording import toml_key
-from msmpc.drivers.spec import Address, DeviceSpec, Input, Signal
+from msmpc.drivers.spec import Address, DeviceInput, DeviceSpec, Signal
 
 MAX_AGE_PERIODS = 2.0  # a sensor that sends once a period may be a whole period late
 ROUNDING = 1e-9  # of one count: 0.3 / 0.1 is 3
@@ -79,7 +79,7 @@ class Points:
             if not isinstance(table, Signal):
                 return Point(*place, optional=key == ("heartbeat",))
             max_age = table.max_age or MAX_AGE_PERIODS * spec.period
-            if not isinstance(table, Input):
+            if not isinstance(table, DeviceInput):
                 return Point(*place, table.scale, table.offset, max_age=max_age)
             low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
             return Point(*place, table.scale, table.offset, low, high, max_age, optional=True)

@@ -9,11 +9,11 @@ from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
 Positive = Annotated[float, Meta(gt=0)]
 
 
-class Table(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+class DeviceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a device file."""
 
 
-class Address(Table, frozen=True, kw_only=True):
+class Address(DeviceTable, frozen=True, kw_only=True):
     """Where the device keeps a number, and in which form."""
 
     address: str
@@ -30,14 +30,14 @@ class Signal(Address, frozen=True, kw_only=True):
     max_age: Positive | None = None
 
 
-class Input(Signal, frozen=True, kw_only=True):
+class DeviceInput(Signal, frozen=True, kw_only=True):
     safe: float | Literal["hold"]
     min: float | None = None
     max: float | None = None
     readback: Signal | bool = True  # true: at the input's own address, if it can be read
 
 
-class Security(Table, frozen=True, kw_only=True):
+class OpcUaSecurity(DeviceTable, frozen=True, kw_only=True):
     user: str | None = None
     password_env: str | None = None
     password_file: str | None = None
@@ -47,15 +47,15 @@ class Security(Table, frozen=True, kw_only=True):
     insecure: bool = False
 
 
-class DeviceSpec(Table, frozen=True, kw_only=True):
+class DeviceSpec(DeviceTable, frozen=True, kw_only=True):
     period: Annotated[float, Meta(ge=1e-4, le=1e6)]
     url: str
-    inputs: dict[str, Input]
+    inputs: dict[str, DeviceInput]
     outputs: dict[str, Signal]
     disturbances: dict[str, Signal] = field(default_factory=dict)
     heartbeat: Address | None = None
     mode: Address | None = None
-    security: Security | None = None
+    security: OpcUaSecurity | None = None
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     timeout: Annotated[float, Meta(gt=0, le=600)] | None = None

@@ -9,7 +9,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 
-class Worker:
+class DeviceWorker:
     """Does one job at a time. Only the newest job waits, and none begins after its deadline: there is no backlog."""
 
     def __init__(self) -> None:

@@ -28,7 +28,7 @@ UNMOVED_LEVELS = 10  # that an input may ignore in a row, before a warning
 logger = logging.getLogger("msmpc")
 
 
-class Experiment:
+class OpenLoopExperiment:
     """A row is written when the next sample tells what really acted in it."""
 
     def __init__(

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from controller.data.load import read_whole
-from controller.data.log import Finding
 from controller.identify.nonlinear.forecast import bands, free_run
+from controller.problem.findings import Finding
 from controller.synthesis.design import Design
 from controller.wording import counted
 from protocol.errors import InputError

@@ -11,7 +11,7 @@ from protocol.process.clock import STOP_CHECK_SECONDS
 from protocol.process.csvlog import SignalLog
 from protocol.process.stopping import StopFlag
 from protocol.transport.listener import Listener
-from protocol.wire.fitting import Fit
+from protocol.wire.fitting import SampleFilter
 from protocol.wire.messages import Sample
 from protocol.wire.sequence import Sequence
 
@@ -29,7 +29,9 @@ class Recorder:
         restarts: Of the plant, and outages too long to count.
     """
 
-    def __init__(self, listener: Listener, fit: Fit, inputs: Collection[str], log: SignalLog, stop: StopFlag) -> None:
+    def __init__(
+        self, listener: Listener, fit: SampleFilter, inputs: Collection[str], log: SignalLog, stop: StopFlag
+    ) -> None:
         self.missed = self.restarts = 0
         self._listener, self._fit, self._inputs, self._log, self._stop = listener, fit, inputs, log, stop
         self._step = 0  # of the next row, on the log's own time axis

@@ -11,7 +11,7 @@ from controller.problem.checks import name_fault, number_faults
 from controller.wording import toml_key
 from msmpc.drivers.driver import Driver, Place, driver_class
 from msmpc.drivers.points import RANGES, Point, Points
-from msmpc.drivers.spec import Address, DeviceSpec, Input
+from msmpc.drivers.spec import Address, DeviceInput, DeviceSpec
 from msmpc.formats.tomlfile import read_toml
 from protocol.errors import InputError
 from protocol.wire.messages import MAX_SIGNALS
@@ -61,7 +61,7 @@ def _faults(spec: DeviceSpec, driver: type[Driver]) -> Iterator[str]:
                 yield f"{place}.{name}: {foreign}"
         if abs(getattr(table, "scale", 1.0)) < 1e-30:
             yield f"{place}.scale: this would make every value the same. Give what one count stands for."
-        if isinstance(table, Input):
+        if isinstance(table, DeviceInput):
             low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
             if low > high:
                 yield f"{place}.min: min = {low:g} is above max = {high:g}. Swap them."
@@ -104,7 +104,7 @@ def _check_places(driver: Driver, points: Points) -> None:
             raise InputError(f"{other.key}.address: it overlaps {one.key}. Give each a place of its own.")
 
 
-def _check_range(point: Point, table: Input, kind: str | None) -> None:
+def _check_range(point: Point, table: DeviceInput, kind: str | None) -> None:
     if kind is None:
         return
     low, high = sorted(map(point.value, RANGES[kind]))

@@ -149,7 +149,7 @@ def _covariance_faults(given: tables.Covariance, size: int, each: str, key: Key)
         yield key, "this is not a covariance. Give a symmetric matrix with no negative eigenvalue."
 
 
-def _range_faults(table: tables.Input | tables.Saturation, key: Key) -> Faults:
+def _range_faults(table: tables.PlantInput | tables.Saturation, key: Key) -> Faults:
     if table.min is not None and table.max is not None and table.min > table.max:
         yield (*key, "min"), f"min = {table.min:g} is above max = {table.max:g}. Swap them."
 

@@ -10,7 +10,16 @@ from controller.problem.input_set import safe_input
 from msmpc.formats.plant_checks import check_plant
 from msmpc.formats.tomlfile import read_toml
 from msmpc.simulators.joining import SUFFIXES, join_simulator
-from plant_sim.spec import CHAIN_PERIOD, Disturbance, External, Input, Output, Period, PlantSpec, StateSpace
+from plant_sim.spec import (
+    CHAIN_PERIOD,
+    External,
+    Period,
+    PlantDisturbance,
+    PlantInput,
+    PlantOutput,
+    PlantSpec,
+    StateSpace,
+)
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +56,7 @@ def load_plant(
         designed = None if design is None else plant_of_design(design)
         spec: PlantSpec = join_simulator(given, path, period or given.period, designed)
     elif _is_design(path):
-        from msmpc.formats.designfile import load_design
+        from controller.storage.designfile import load_design
 
         return plant_of_design(load_design(path))
     else:
@@ -75,11 +84,13 @@ def plant_of_design(design: "Design") -> PlantSpec:
             sensor_noise=(model.S * np.outer(outputs.spread, outputs.spread)).tolist(),
         ),
         inputs={
-            name: Input(min=signal.min, max=signal.max, safe=safe, offset=offsets[name])
+            name: PlantInput(min=signal.min, max=signal.max, safe=safe, offset=offsets[name])
             for (name, signal), safe in zip(problem.inputs.items(), safe_input(problem).tolist(), strict=True)
         },
-        outputs={name: Output(offset=at) for name, at in zip(problem.outputs, outputs.centre.tolist(), strict=True)},
-        disturbances={name: Disturbance(offset=offsets[name]) for name in problem.disturbances},
+        outputs={
+            name: PlantOutput(offset=at) for name, at in zip(problem.outputs, outputs.centre.tolist(), strict=True)
+        },
+        disturbances={name: PlantDisturbance(offset=offsets[name]) for name in problem.disturbances},
     )
 
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from controller.data.log import Finding
 from controller.problem.checks import check_problem, log_patterns, without_infinite_bounds
+from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from msmpc.formats.tomlfile import read_toml
 

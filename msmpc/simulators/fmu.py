@@ -17,7 +17,7 @@ from fmpy.fmi1 import FMICallException
 
 from controller.wording import quoted, suggestion
 from msmpc.simulators.outline import Outline
-from plant_sim.spec import TIME_ROUNDING, Input
+from plant_sim.spec import TIME_ROUNDING, PlantInput
 from protocol.errors import InputError, MsmpcError
 
 _REAL = ("Real", "Float32", "Float64")
@@ -167,10 +167,10 @@ class FmuModel:
             raise MsmpcError(f"{self._path}: at {(self._steps_done - 1) * self._step:g} s, {cause}") from None
 
 
-def _input(variable: Any, start: float) -> Input:
+def _input(variable: Any, start: float) -> PlantInput:
     declared = variable.declaredType
     low, high = (_number(getattr(variable, end) or getattr(declared, end, None)) for end in ("min", "max"))
-    return Input(min=low, max=high, safe=Input(min=low, max=high).allowed(start))
+    return PlantInput(min=low, max=high, safe=PlantInput(min=low, max=high).allowed(start))
 
 
 def _number(text: Any) -> float | None:

@@ -12,7 +12,7 @@ from controller.wording import quoted, suggestion, toml_key
 from msmpc.simulators.outline import Outline
 from msmpc.simulators.python_file import PythonFile
 from plant_sim.external import ExternalPlant, Source
-from plant_sim.spec import Disturbance, External, Input, Output, PlantSpec
+from plant_sim.spec import External, PlantDisturbance, PlantInput, PlantOutput, PlantSpec
 from protocol.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,15 +39,17 @@ def join_simulator(given: PlantSpec, path: Path, period: float | None, designed:
         own = given.inputs.get(name) or given.disturbances.get(name)
         offset = own.offset if own else 0.0
         start[name] = outline.start[name] + offset if name in outline.start else known.offset if known else offset
-        if isinstance(own, Disturbance) or (own is None and designed and not isinstance(known, Input)):
-            own = own or Disturbance()
+        if isinstance(own, PlantDisturbance) or (own is None and designed and not isinstance(known, PlantInput)):
+            own = own or PlantDisturbance()
             disturbances[name] = own if own.value is not None else replace(own, value=start[name])
         else:
-            inputs[name] = _merged(own or Input(), declared, known if isinstance(known, Input) else Input())
+            inputs[name] = _merged(
+                own or PlantInput(), declared, known if isinstance(known, PlantInput) else PlantInput()
+            )
             start[name] = inputs[name].allowed(start[name])
     asked = [*given.outputs, *(() if designed is None else (*designed.outputs, *designed.disturbances))]
     names = [name for name in (*outline.outputs, *asked) if name in outline.readable and name not in outline.inputs]
-    outputs = {name: given.outputs.get(name, Output()) for name in names}
+    outputs = {name: given.outputs.get(name, PlantOutput()) for name in names}
     source: Source = file
     if not isinstance(file, PythonFile):
         source = dataclasses.replace(file, period=period, outputs=tuple(table.names.get(n, n) for n in outputs))
@@ -119,7 +121,7 @@ def _period(given: float | None, outline: Outline, designed: PlantSpec | None, p
     return period
 
 
-def _merged(own: Input, declared: Input, designed: Input) -> Input:
+def _merged(own: PlantInput, declared: PlantInput, designed: PlantInput) -> PlantInput:
     """A design's safe input outranks the simulator's, which for an FMU is no more than a start value."""
 
     def first(key: str) -> float | None:

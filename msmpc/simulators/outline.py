@@ -3,14 +3,14 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from plant_sim.spec import Input
+from plant_sim.spec import PlantInput
 
 
 @dataclass(frozen=True)
 class Outline:
     """By the simulator's own names."""
 
-    inputs: dict[str, Input]  # with the limits and the safe value that it declares
+    inputs: dict[str, PlantInput]  # with the limits and the safe value that it declares
     start: dict[str, float]  # of those inputs that have one
     outputs: list[str]
     readable: Collection[str]  # the outputs, and whatever else can be read on request

@@ -13,7 +13,7 @@ from typing import Any
 from controller.wording import listed, quoted
 from msmpc.simulators.outline import Outline
 from plant_sim.body import Diverged
-from plant_sim.spec import Input
+from plant_sim.spec import PlantInput
 from protocol.errors import InputError, MsmpcError
 from protocol.wire.values import as_float
 
@@ -75,7 +75,7 @@ class PythonModel:
             if not isinstance(pair := limits.get(name, (None, None)), tuple | list) or len(pair) != 2:
                 raise self._fault(f"`limits` of {quoted(name)} is not a pair. Write (low, high), with None for none.")
             low, high = (self._finite(limit, f"`limits` of {quoted(name)}") for limit in pair)
-            inputs[name] = Input(min=low, max=high, safe=self._finite(safe.get(name), f"`safe` of {quoted(name)}"))
+            inputs[name] = PlantInput(min=low, max=high, safe=self._finite(safe.get(name), f"`safe` of {quoted(name)}"))
         starts = {name: self._finite(value, f"`inputs` of {quoted(name)}") for name, value in start.items()}
         outputs = list(self.read())
         return Outline(inputs, {n: v for n, v in starts.items() if v is not None}, outputs, outputs, period, True)

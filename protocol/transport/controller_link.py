@@ -16,7 +16,7 @@ from protocol.transport.inbox import POLLIN, Frame, Inbox, fast_sender, wait_for
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
-from protocol.wire.fitting import Fit
+from protocol.wire.fitting import SampleFilter
 from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
 from protocol.wire.parameters import advanced
 from protocol.wire.sequence import MAX_JUMP, Sequence
@@ -63,7 +63,7 @@ class ControllerLink:
     ) -> None:
         if parse_endpoint(samples) == parse_endpoint(commands):
             raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
-        self._fit = Fit(period, measured, inputs)
+        self._fit = SampleFilter(period, measured, inputs)
         self._drops = Drops()
         self._sockets = Sockets(security)
         try:

@@ -19,7 +19,7 @@ from protocol.wire.actuators import Bounds, SafeValue
 from protocol.wire.fields import MODES
 from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Fallback, Follower
 from protocol.wire.messages import MAX_BYTES, Command, Encoder, Sample, new_identity
-from protocol.wire.parameters import Parameters
+from protocol.wire.parameters import ParameterSender
 from protocol.wire.readback import Readback
 from protocol.wire.values import as_floats
 
@@ -94,7 +94,7 @@ class PlantLink:
         self._clock = Clock(period / speed)
         self._encode = Encoder().sample
         self._follower = Follower(new_identity(), safe, limits or {}, plan_steps, fallback)
-        self._parameters = Parameters()
+        self._parameters = ParameterSender()
         security = load_security(key, [allow] if isinstance(allow, str | os.PathLike) else allow, None, insecure)
         self._end = PlantEnd(samples, commands, self._follower, security, stopped=stopped)
         self._resources = ExitStack()

@@ -7,7 +7,7 @@ from protocol.wire.messages import Sample
 PERIOD_TOLERANCE = 0.005  # relative
 
 
-class Fit:
+class SampleFilter:
     """A sample fits if it has the ``period``, where one is given, and at least the names given."""
 
     def __init__(self, period: float | None, measured: Iterable[str], inputs: Iterable[str]) -> None:

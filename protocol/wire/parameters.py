@@ -16,7 +16,7 @@ def advanced(value: Parameter, steps: int) -> Parameter:
     return value[steps:] or value[-1:] if isinstance(value, list) else value
 
 
-class Parameters:
+class ParameterSender:
     """The plant's parameters, which are sent again until the controller in charge has answered a sample with them.
 
     So one that is given once outlives a lost sample and a restart of the controller. A preview too long for a message

@@ -14,7 +14,7 @@ from time import perf_counter
 
 import numpy as np
 
-from controller.daemon.runlog import Step, read_run
+from controller.runlog import Step, read_steps
 from msmpc import save_design
 from scripts.bench.cases import chain_design
 from scripts.bench.processes import MSMPC, ROOT, TimingPlant, controller, echo, endpoints, flags, started
@@ -114,7 +114,7 @@ def endurance(setting: Setting) -> str:
         before = _resident_megabytes(process.pid)
         plant.round_trips(steps)
         after = _resident_megabytes(process.pid)
-    latency = [step.latency_s for step in read_run(log)[1]]
+    latency = [step.latency_s for step in read_steps(log)[1]]
     early, late = np.median(latency[1000 : 1000 + tenth]), np.median(latency[-tenth:])
     return (
         f"Over {steps:,} steps the memory went from {before:.1f} to {after:.1f} MB. The median latency went from "
@@ -134,7 +134,7 @@ def _library_modules(design: Path, folder: Path) -> list[str]:
 
 
 def _steps(log: Path) -> list[Step]:
-    return list(read_run(log)[1])
+    return list(read_steps(log)[1])
 
 
 def _stages(log: Path) -> str:

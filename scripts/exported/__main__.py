@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import msmpc
-from msmpc.export.build import build_export
+from msmpc.exporting.build import build_export
 from scripts.exported.board import Board
 from scripts.exported.cases import CASES
 from scripts.exported.host import Compiled

@@ -10,8 +10,8 @@ from unicorn import arm_const
 from unicorn.unicorn_py3.unicorn import uclib
 
 from controller.arrays import Vector
-from msmpc.export.build import Export
-from msmpc.export.folder import export_files, write_folder
+from msmpc.exporting.build import Export
+from msmpc.exporting.folder import export_files, write_folder
 from scripts.exported.host import run
 
 FLASH, RAM, SYSTEM = 0x08000000, 0x20000000, 0xE000E000

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Vector
-from msmpc.export.build import Export
-from msmpc.export.folder import export_files, write_folder
+from msmpc.exporting.build import Export
+from msmpc.exporting.folder import export_files, write_folder
 
 
 def run(*command: object) -> str:

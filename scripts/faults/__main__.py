@@ -10,7 +10,7 @@ from statistics import geometric_mean
 
 from threadpoolctl import threadpool_limits
 
-from msmpc.export.build import build_export
+from msmpc.exporting.build import build_export
 from scripts.exported.host import Compiled
 from scripts.faults import in_process
 from scripts.faults.healthy import healthy_run

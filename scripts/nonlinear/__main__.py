@@ -13,7 +13,7 @@ import typer
 from msgspec import structs
 
 import msmpc
-from controller.identify.nonlinear.pipeline import Request
+from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.pipeline import identify
 from controller.synthesis.design import Design
 from msmpc.experiment.prediction import predict_log
@@ -98,7 +98,7 @@ def linear(count: int) -> Iterator[Line]:
             known_plants.held(rows, 12, inputs, seed) if seed % 4 < 2 else known_plants.white(rows, inputs, seed), seed
         )
         began = time.process_time()
-        found = identify(log, nonlinear=Request(frozenset(range(inputs + len(plant.C)))))
+        found = identify(log, nonlinear=NonlinearRequest(frozenset(range(inputs + len(plant.C)))))
         kept += found.nonlinear is None
         seconds[seed, 0], began = time.process_time() - began, time.process_time()
         identify(log)

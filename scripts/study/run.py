@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from statistics import median
 
-from msmpc.formats.files import write_whole
+from controller.storage.files import write_whole
 from msmpc.terminal.progress import Progress
-from msmpc.verify.cores import on_cores
+from msmpc.verification.cores import on_cores
 from scripts.study import figures, tables
 from scripts.study.bands import Band, bands
 from scripts.study.summary import Scores, summarise

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from msmpc.verify.campaign import plan_campaign
-from msmpc.verify.verdict import judge
-from msmpc.verify.workers import run_trials
+from msmpc.verification.campaign import plan_campaign
+from msmpc.verification.verdict import judge
+from msmpc.verification.workers import run_trials
 from scripts.plants.kinds import KINDS
 from scripts.process.loops import LOGS, PLANTS
 from scripts.verdicts.cases import VARIANTS, Known, of_kind, of_process, variant

@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from msmpc.export.build import build_export
+from msmpc.exporting.build import build_export
 from scripts.exported.host import Compiled
 from tests.export.designs import oven
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import msmpc
-from msmpc.export.build import build_export
-from msmpc.export.cost import INSTRUCTIONS, counted_operations, fixed_operations
-from msmpc.verify.drawn import DrawnPlants
+from msmpc.exporting.build import build_export
+from msmpc.exporting.cost import INSTRUCTIONS, counted_operations, fixed_operations
+from msmpc.verification.drawn import DrawnPlants
 from scripts.exported.board import Board
 from scripts.exported.cases import CASES
 from scripts.exported.loops import closed_loop, violations

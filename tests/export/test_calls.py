@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import msmpc
-from msmpc.export.build import build_export
+from msmpc.exporting.build import build_export
 from protocol.errors import InputError
 from scripts.exported.host import Compiled
 from tests.designs import ModelPlant

@@ -12,8 +12,8 @@ import msmpc
 from controller.identify.model import Scaling
 from controller.synthesis.design import assemble
 from msmpc.commands.export import command
-from msmpc.export.build import build_export
-from msmpc.export.folder import export_files, write_folder
+from msmpc.exporting.build import build_export
+from msmpc.exporting.folder import export_files, write_folder
 from protocol.errors import InputError
 from scripts.exported.host import run
 from tests.export.designs import lag

@@ -9,10 +9,10 @@ import pytest
 import zmq
 
 import msmpc
-from controller.daemon import runlog
-from controller.daemon.runlog import find_runs
-from msmpc.formats import designfile, setpointfile
-from msmpc.operating.replaying import Designs, audit
+from controller import runlog
+from controller.daemon.audit import Designs, audit
+from controller.runlog import find_runs
+from controller.storage import designfile
 from tests.formats.surface import command_surface, python_surface
 from tests.operating import served_loop
 from tests.peers import BareController, BarePlant, repeating
@@ -115,7 +115,7 @@ def test_there_is_a_file_of_every_stored_format():
     for name, module in (
         ("design-v{}.npz", designfile),
         ("run-v{}.jsonl", runlog),
-        ("setpoints-v{}.json", setpointfile),
+        ("setpoints-v{}.json", settings_file),
     ):
         assert all((HERE / name.format(version)).exists() for version in range(1, module.FORMAT_VERSION + 1))
 

@@ -7,7 +7,7 @@ from contextlib import redirect_stderr
 
 import pytest
 
-from msmpc.formats.designfile import save_design
+from controller.storage.designfile import save_design
 from msmpc.terminal.console import say
 from protocol.process.diagnostics import logger, warnings_to_stderr
 from tests.operating import served_loop, small_design

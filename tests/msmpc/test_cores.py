@@ -7,7 +7,7 @@ import sys
 
 import pytest
 
-from msmpc.verify.cores import on_cores
+from msmpc.verification.cores import on_cores
 from protocol.errors import MsmpcError
 from tests.processes import PATIENCE, environment
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX 
 START = """
 import joblib, multiprocessing, os, signal, sys, time
 from joblib.externals.loky import process_executor as pool
-from msmpc.verify.cores import on_cores
+from msmpc.verification.cores import on_cores
 
 signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 

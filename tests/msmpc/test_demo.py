@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from controller.daemon.runlog import read_run
+from controller.runlog import read_steps
 from msmpc.demo import chain
 from msmpc.demo.folder import FILES, claim_folder
 from msmpc.demo.pace import fitting_pace
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import summarise
+from msmpc.reports.run.summary import summarise_run
 from protocol.errors import InputError
 from tests.processes import MSMPC, ROOT, Process, msmpc, refusal, wait_until
 
@@ -63,7 +63,7 @@ def test_two_demos_at_once_in_a_folder_that_holds_a_users_files(tmp_path):
     assert {name: (out / name).read_text() for name in own} == own
     runs = {(run := load_run(path)).header.solver: run for path in out.glob("demo-[23]/run.jsonl")}
 
-    native, folder = summarise(runs["native"]), Path(runs["native"].name).parent
+    native, folder = summarise_run(runs["native"]), Path(runs["native"].name).parent
     assert not native.lockstep
     assert all(limit.promise != "broken" and limit.name in printed for limit in native.limits)
     assert all(words in printed for words in ("p99.9", "Budget", "<= 10.0 %", "round trip", folder.name))
@@ -75,7 +75,7 @@ def test_two_demos_at_once_in_a_folder_that_holds_a_users_files(tmp_path):
     assert native.verdict.headline in (folder / "report.html").read_text()
     assert msmpc("replay", "design.npz", "run.jsonl", cwd=folder).returncode == 0
 
-    osqp = summarise(runs["osqp"])
+    osqp = summarise_run(runs["osqp"])
     assert (osqp.steps, osqp.tightening, osqp.signals["x1"].missing) == (40, "nominal", 20)
     assert min(osqp.statuses["safe"], osqp.statuses["optimal"]) > 0
 
@@ -100,7 +100,7 @@ def test_killing_the_demo_ends_its_loop_and_keeps_the_log(tmp_path):
         demo.stop(signal.SIGKILL)
     wait_until(lambda: living().keys().isdisjoint(children), "the children's end", timeout=20)
     assert not socket_folder(children).exists()
-    assert len(list(read_run(tmp_path / "out" / "run.jsonl")[1])) >= 5
+    assert len(list(read_steps(tmp_path / "out" / "run.jsonl")[1])) >= 5
 
 
 @needs_ps

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from msmpc.formats.designfile import save_design
+from controller.storage.designfile import save_design
 from msmpc.formats.plantfile import load_plant, plant_of_design
 from plant_sim.simulator import Simulator
 from plant_sim.spec import Chain, PlantSpec

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from protocol.wire.messages import Encoder, Sample, decode_sample
-from protocol.wire.parameters import Parameters
+from protocol.wire.parameters import ParameterSender
 
 
 def test_a_parameter_is_repeated_only_until_it_is_answered_and_for_a_new_controller():
-    parameters, sent = Parameters(), []
+    parameters, sent = ParameterSender(), []
     parameters.update({"max": 18, "r": np.arange(4)}, 0)
     for k, answerer in enumerate([None, "a", "a", "b", "b", "b"]):
         sent.append(parameters.to_send(k))
@@ -18,7 +18,7 @@ def test_a_parameter_is_repeated_only_until_it_is_answered_and_for_a_new_control
 
 
 def test_previews_too_long_for_a_message_reach_a_controller_in_time_despite_losses():
-    parameters, known, source, entries = Parameters(), {}, random.Random(0), 0
+    parameters, known, source, entries = ParameterSender(), {}, random.Random(0), 0
     previews = {name: [source.random() for _ in range(10_000)] for name in "abc"}
     parameters.update(previews, 0)
     for k in range(10_000):
@@ -35,7 +35,7 @@ def test_previews_too_long_for_a_message_reach_a_controller_in_time_despite_loss
 
 @pytest.mark.parametrize("bad", [math.nan, [1, math.inf], [], [0] * 10_001, "18", [[1, 2]], {"a": 1}, True, [None]])
 def test_a_bad_parameter_is_dropped_with_its_cause_and_the_last_good_one_stays(bad):
-    parameters = Parameters()
+    parameters = ParameterSender()
     assert parameters.update({"a": 1, "b": 1}, 0) == []
     (fault,) = parameters.update({"a": bad, "b": None}, 1)
     assert "'a' is dropped: it " in fault

@@ -1,8 +1,8 @@
 import pytest
 
-from msmpc.verify.campaign import plan_campaign
-from msmpc.verify.verdict import judge
-from msmpc.verify.workers import run_trials
+from msmpc.verification.campaign import plan_campaign
+from msmpc.verification.verdict import judge
+from msmpc.verification.workers import run_trials
 from scripts.verdicts.cases import of_process, variant
 from scripts.verdicts.truth import relative_errors
 

@@ -3,9 +3,9 @@ import signal
 
 import pytest
 
+from controller.daemon.settings_file import SettingsFiles
 from controller.daemon.supervisor import Settings
 from msmpc import PlantLink
-from msmpc.formats.setpointfile import SetpointFiles
 from tests.peers import BarePlant, sample
 from tests.processes import Process, msmpc, read_csv, refusal
 
@@ -72,7 +72,7 @@ def test_a_shutdown_ends_the_experiment_and_is_passed_on_to_the_plant(files, wir
 
 @pytest.mark.parametrize("latch", [{"shutdown": True}, {"distrusted": {"x3": "frozen"}}], ids=str)
 def test_a_loop_that_is_shut_down_or_has_a_dead_sensor_is_not_excited(files, wire, latch):
-    SetpointFiles(wire.folder / "design.npz", wire.samples, False, ["force"]).write("any", Settings({}, **latch))
+    SettingsFiles(wire.folder / "design.npz", wire.samples, False, ["force"]).write("any", Settings({}, **latch))
     assert "set --mode auto" in refusal(msmpc("excite", files[0], "--steps", 10, "-o", files[1], *wire.flags))
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from msmpc.export.build import build_export
+from msmpc.exporting.build import build_export
 from scripts.exported.host import Compiled
 from scripts.faults.in_process import Exported, run_in_process
 from scripts.faults.processes import run_on_bridge, run_on_plant_link

@@ -7,12 +7,12 @@ from time import monotonic
 from typing import Any, Protocol, TypeVar
 
 from controller.assess.extrapolation import extrapolations
-from controller.daemon.dither import check_dither
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.messages import Request
-from controller.daemon.parameters.layers import Changes
-from controller.daemon.parameters.names import check_setpoints
 from controller.daemon.supervisor import Retuning, Settings, Supervisor
+from controller.parameters.layers import Changes
+from controller.parameters.names import check_setpoints
+from controller.runtime.dither import check_dither
 from controller.wording import listed, quoted
 from protocol.errors import InputError
 

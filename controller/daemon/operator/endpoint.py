@@ -10,7 +10,7 @@ import zmq
 
 from controller.daemon.operator.changes import Task
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, Reply, Request
-from controller.daemon.operator.status import Observer
+from controller.daemon.operator.status import StatusBoard
 from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.drops import Drops
@@ -32,7 +32,7 @@ class _Waiting(NamedTuple):
 class OperatorEndpoint:
     """``socket`` is a bound ROUTER, which never blocks a send. Give ``chore`` to ``Daemon.serve``."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", observer: Observer, task_of: Callable[[Request], Task]) -> None:
+    def __init__(self, socket: "zmq.Socket[bytes]", observer: StatusBoard, task_of: Callable[[Request], Task]) -> None:
         self._socket, self._observer, self._task_of = socket, observer, task_of
         self._drops = Drops()
         self._route: list[zmq.Frame] = []  # the frames so far of a message that has more

@@ -4,9 +4,9 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from controller.core.decision import Mode
-from controller.daemon.parameters.names import Source
-from controller.daemon.runlog import Step
+from controller.decision import Mode
+from controller.parameters.names import Source
+from controller.runlog import Step
 
 VERSION = 1
 MAX_REQUEST_BYTES = 16 * 1024

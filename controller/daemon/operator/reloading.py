@@ -11,10 +11,10 @@ from controller.core.stepper import Stepper
 from controller.daemon.journal import Past
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.changes import Keeper, Task, awaited, saved, spelled
-from controller.daemon.parameters.carrying import carry_over
-from controller.daemon.parameters.layers import Parameters
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.worker import Worker, collect_garbage
+from controller.parameters.carrying import carry_over
+from controller.parameters.layers import Parameters
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from protocol.errors import InputError

@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.messages import LimitStatus, ParameterStatus, Percentiles, SignalStatus, Status
-from controller.daemon.runlog import Step
+from controller.runlog import Step
 
 TREND_POINTS = 60
 LATELY_STEPS, LATELY_MARKS = 500, 10  # "lately" is counted from a mark, so it is a little longer than this
@@ -17,7 +17,7 @@ PERCENTILE_SECONDS = 1.0  # they are the dearest part of a status
 Counts = dict[str, tuple[int, int]]  # by limit: steps violated, and steps judged
 
 
-class Observer:
+class StatusBoard:
     def __init__(self, daemon: Daemon, design_name: str) -> None:
         self._daemon, self._design_name = daemon, design_name
         self._trend: deque[Step] = deque(maxlen=TREND_POINTS)

@@ -10,8 +10,9 @@ from controller.data.diagnosis.excitation import excitation_findings
 from controller.data.diagnosis.outliers import without_outliers
 from controller.data.diagnosis.sensors import sensor_findings
 from controller.data.diagnosis.wrapping import full_turn
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.problem import size_limits
+from controller.problem.findings import Finding
 from controller.wording import counted, quoted
 from protocol.errors import InputError
 

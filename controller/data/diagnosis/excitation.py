@@ -7,7 +7,8 @@ from scipy.optimize import minimize_scalar
 
 from controller.arrays import Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
-from controller.data.log import Finding, Log
+from controller.data.log import Log
+from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.wording import counted, listed, quoted
 from protocol.errors import InputError

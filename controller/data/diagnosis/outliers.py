@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
 from controller.arrays import Matrix, Vector
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.data.time.timeline import LONGEST_GAP
+from controller.problem.findings import Finding
 from controller.wording import counted, quoted
 
 Mask = NDArray[np.bool_]

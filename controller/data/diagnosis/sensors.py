@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.arrays import Vector
-from controller.data.log import Finding, Log
+from controller.data.log import Log
+from controller.problem.findings import Finding
 from controller.wording import quoted
 from protocol.errors import InputError
 

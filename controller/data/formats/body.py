@@ -45,7 +45,7 @@ def too_wide(source: str, number: int, cells: int, columns: int) -> str:
 
 
 @dataclass(frozen=True)
-class Body:
+class TableBody:
     source: str
     lines: Lines
     separator: str
@@ -64,7 +64,7 @@ class Body:
         width: int,
         usual: int,
         source: str,
-    ) -> "Body":
+    ) -> "TableBody":
         """``numbers`` are the filled lines below the preamble. Most have ``usual`` cells; ``width`` is the most."""
         cells = lines.count(lambda block: _cell_starts(block, separator)) + (separator != SPACES)
         is_row = np.zeros(len(lines), dtype=bool)
@@ -86,7 +86,7 @@ class Body:
             unusual |= lines.count(lambda block: block == ord('"')) % 2 == 1
         changes = {n: _checked(lines[n], n, separator, width, usual, source) for n in rows[unusual[rows]].tolist()}
         blanks = layout.rows_below(rows, [*remarks, *np.setdiff1d(empty, lost)])
-        return Body(source, lines.replaced(changes), separator, width, rows, header_lines, blanks)
+        return TableBody(source, lines.replaced(changes), separator, width, rows, header_lines, blanks)
 
     def restarts(self, step: StatedStep | None) -> tuple[int, ...]:
         """The rows below a repeated header, unless that shows that they follow on from the rows above."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from controller.arrays import Indices
 from controller.data.formats import layout, settings
-from controller.data.formats.body import COMMENT, SPACES, Body, split, too_wide, uncommented
+from controller.data.formats.body import COMMENT, SPACES, TableBody, split, too_wide, uncommented
 from controller.data.formats.cells import decimal_mark, kind_of
 from controller.data.formats.layout import Row, Shape
 from controller.data.formats.lines import NEWLINE, Lines, one_of
 from controller.data.formats.table import Table, check_size
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from protocol.errors import InputError
 
 _SEPARATORS = (";", "\t", "|", ",", SPACES)  # the first wins a tie
@@ -51,7 +51,9 @@ def read_delimited(lines: Lines, source: str) -> Table:
     numbers, cut_short = _without_footer(lines, filled[start:], separator, shape, width)
     footer = [lines[n] for n in range(numbers[-1] + 1, min(len(lines), numbers[-1] + layout.HEAD))]
     step = settings.stated_step([*preamble, *settings.stacked(above), *footer])
-    body = Body.of(lines, numbers, [lines[n] for n in filled[:start]], separator, cells, len(headers), width, source)
+    body = TableBody.of(
+        lines, numbers, [lines[n] for n in filled[:start]], separator, cells, len(headers), width, source
+    )
     outside = [*filled[:start], *filled[start + len(numbers) + len(cut_short) :]]
     around = [split(lines[n], separator) for n in outside]
     decimal = decimal_mark(cell for row in cells for cell in row)

@@ -12,7 +12,7 @@ from controller.data.formats import layout
 from controller.data.formats.delimited import read_delimited
 from controller.data.formats.lines import Lines
 from controller.data.formats.table import Cells, Header, Table, check_size, sparse_table
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from protocol.errors import InputError
 
 _DATE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4},?[ T_]|[A-Z][a-z]{2} +\d\d? )"

@@ -18,7 +18,7 @@ _DEEPEST = 8  # levels of nested objects
 
 
 class _Header(msgspec.Struct):
-    """What a design needs of a run log's first line. ``controller.daemon.runlog`` defines the whole format."""
+    """What a design needs of a run log's first line. ``controller.runlog`` defines the whole format."""
 
     controller: str
     problem: Problem

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices
-from controller.data.log import Finding
 from controller.problem import size_limits
+from controller.problem.findings import Finding
 from controller.problem.tables import Column, Problem
 from controller.wording import counted, listed, quoted, suggestion
 from protocol.errors import InputError

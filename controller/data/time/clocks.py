@@ -11,8 +11,8 @@ from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import CellError, naming, numbers
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS
-from controller.data.log import Finding
 from controller.data.time import stamps
+from controller.problem.findings import Finding
 from protocol.errors import InputError
 
 _EVIDENT = re.compile(
@@ -26,7 +26,7 @@ _AGREEMENT = 0.05  # between two statements of the same time
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeAxis:
     """Time columns that count from one origin."""
 
     label: str
@@ -156,7 +156,7 @@ def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
     return own if set(own) <= set(alike) and len(alike) > 1 and np.diff(alike).min() > 1 else None
 
 
-def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Clock:
+def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
     """``unit`` is the problem's own, which outranks what the file says."""
     (first, column), table = columns[0], columns[0][0].table
     parts = [_whole_stamps(part, place) for part, place in columns]
@@ -177,7 +177,7 @@ def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Cloc
             raise CellError(error.row - int(starts[piece]), str(error)) from None
     except InputError as error:
         raise InputError(f"{table.source}: {error}") from None
-    return Clock(label, np.split(seconds, starts[1:-1]), is_numeric, unit, findings)
+    return TimeAxis(label, np.split(seconds, starts[1:-1]), is_numeric, unit, findings)
 
 
 def _whole_stamps(part: Excerpt, column: int) -> Cells:

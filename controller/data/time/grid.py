@@ -7,11 +7,11 @@ import pandas as pd
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.formats.units import SECONDS
-from controller.data.log import Finding
 from controller.data.time import resample
 from controller.data.time.alignment import own_steps
 from controller.data.time.timeline import Timeline, even_ticks, roundest, usual_step
 from controller.problem import size_limits
+from controller.problem.findings import Finding
 from controller.wording import counted
 from protocol.errors import InputError
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.data.log import Finding
 from controller.data.time import resample
 from controller.data.time.grid import Grid, check_length, check_span
 from controller.data.time.timeline import LONGEST_GAP, Timeline, roundest
+from controller.problem.findings import Finding
 
 _JITTER = 0.25  # of the logger's step
 _LEAST_GAPS = 15  # fewer cannot show a deadband

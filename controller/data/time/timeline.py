@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from controller.wording import counted
 from protocol.errors import InputError
 

@@ -10,10 +10,10 @@ from controller.arrays import Matrix, Vector
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming
 from controller.data.formats.units import SECONDS
-from controller.data.log import Finding
 from controller.data.time import alignment, clocks, day_numbers
-from controller.data.time.clocks import Clock, read_clock
+from controller.data.time.clocks import TimeAxis, read_clock
 from controller.data.time.timeline import LONGEST_GAP, RATE_TOLERANCE, Timeline, even_ticks, in_order, usual_step
+from controller.problem.findings import Finding
 from controller.problem.tables import Data
 from controller.wording import quoted
 from protocol.errors import InputError
@@ -78,7 +78,7 @@ def _by_own_times(signals: Sequence[Samples], columns: list[int], data: Data, na
     return replace(_with_clock(line, data, clock, named), own_times=True)
 
 
-def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: Clock, named: bool) -> Timed:
+def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timed:
     kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
     with naming(part.table):
         line = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
@@ -87,7 +87,7 @@ def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: Clo
     return replace(_with_clock(line, data, clock, named), own_times=own_times)
 
 
-def _with_clock(line: Timeline, data: Data, clock: Clock, named: bool) -> Timed:
+def _with_clock(line: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timed:
     findings = list(clock.findings)
     if not named and data.period is None:
         message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
@@ -102,7 +102,7 @@ def _with_clock(line: Timeline, data: Data, clock: Clock, named: bool) -> Timed:
     return Timed(replace(line, findings=(*findings, *line.findings)), unit=unit)
 
 
-def tick_step(clock: Clock) -> float | None:
+def tick_step(clock: TimeAxis) -> float | None:
     """The step of a time column that states no unit and counts in whole numbers, as a millisecond timer does."""
     times = np.unique(max(clock.seconds, key=len))
     times = times[np.isfinite(times)]
@@ -112,7 +112,7 @@ def tick_step(clock: Clock) -> float | None:
     return step if step >= _TICKS and step % 60 else None
 
 
-def _may_be_days(clock: Clock) -> bool:
+def _may_be_days(clock: TimeAxis) -> bool:
     """Tell whether a time column without a unit would make as much sense in days: whole hours of present dates."""
     times = max(clock.seconds, key=len)
     is_open = clock.is_numeric and not clock.unit
@@ -134,7 +134,7 @@ def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, co
     return _untimed(part, values, data.period)
 
 
-def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: Clock) -> Timed:
+def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timed:
     (seconds,) = clock.seconds
     times = np.unique(seconds[np.isfinite(seconds)])
     step = even[1] if (even := even_ticks(times, None)) else usual_step(times)

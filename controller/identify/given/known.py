@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.data.log import Finding
 from controller.identify.linear import observability
 from controller.identify.model import Checks, Identified, Model, ModelJacobian, Predictor, Scaling
 from controller.identify.predictors.propagated import Propagation
+from controller.problem.findings import Finding
 from protocol.errors import InputError
 
 _RANGE = 3.0  # standard deviations either side of zero that stand in for a log's range

@@ -18,7 +18,7 @@ from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Model, ModelJacobian, Predictor, Scaling
 from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
 from controller.identify.predictors.propagated import Propagation
-from controller.identify.scoring import Expansion, Settings, minimise
+from controller.identify.scoring import Expansion, ScoringSettings, minimise
 from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
 from controller.identify.surrogate.record import Record
 from controller.problem.tables import Estimator
@@ -33,7 +33,7 @@ _LARGEST_LOG_STEP = 2.0  # scoring overshoots wildly on a noise factor that star
 _FACTOR_RIDGE = 1e-2  # where one noise vanishes beside the other, its factor is arbitrary and harmless
 _NOISELESS = 1e-14  # of the outputs' variance
 _DEPENDENT = 1e-9  # an eigenvalue of the information's correlation matrix that is zero but for rounding
-_SCORING = Settings(iterations=200, first_damping=_DEPENDENT, least_damping=_DEPENDENT, negligible=1e-2)
+_SCORING = ScoringSettings(iterations=200, first_damping=_DEPENDENT, least_damping=_DEPENDENT, negligible=1e-2)
 
 
 @dataclass(frozen=True)

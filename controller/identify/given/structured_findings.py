@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import chdtrc
 
 from controller.arrays import Matrix, Vector
-from controller.data.log import Finding
 from controller.identify.model import Model
 from controller.identify.predictors.direct import moving_average_radius
 from controller.identify.surrogate.kalman import Filtered
 from controller.identify.surrogate.record import lagged
 from controller.identify.validation.feedback import find_feedback
 from controller.identify.validation.findings import invalid_estimator
+from controller.problem.findings import Finding
 from controller.wording import quoted
 
 _FALSE_ALARM = 1e-4  # for each test of each output

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from controller.arrays import spectral_radius
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.identify.nonlinear.maps import Map
 from controller.identify.nonlinear.model import Nonlinear
+from controller.problem.findings import Finding
 from controller.wording import listed, quoted
 
 _UNSTABLE = 1.005

@@ -14,7 +14,7 @@ _TRIES, _ROUNDS = 10, 8  # after each round of refused draws, the next ones are 
 _STABLE = 1 - 1e-3
 
 
-class Motion:
+class NonlinearMotion:
     """Call ``read``, then ``advance``, in the user's units. It starts at rest in the middle of the logged range.
 
     With ``random``, the parameters are one draw from their covariance, the same at every knot.

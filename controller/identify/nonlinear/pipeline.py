@@ -5,18 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.identify.model import Identified
 from controller.identify.nonlinear import findings
 from controller.identify.nonlinear.curvature import find_curvature
 from controller.identify.surrogate.fitting import Fitted
+from controller.problem.findings import Finding
 from controller.problem.tables import Disturbance, Input, Output, Problem
 
 _LEAST_ROWS = 200
 
 
 @dataclass(frozen=True)
-class Request:
+class NonlinearRequest:
     """What the problem allows. Signals are numbered with the inputs first, then the disturbances, then the outputs."""
 
     mappable: frozenset[int]
@@ -25,7 +26,7 @@ class Request:
     fixed_order: bool = False
 
     @staticmethod
-    def of(problem: Problem) -> "Request | None":
+    def of(problem: Problem) -> "NonlinearRequest | None":
         """None if the model must be linear. A signal gets no map where that would bend a limit on a sum."""
         settings = problem.model
         if settings.nonlinear is False or settings.estimator in ("ols", "gls") or problem.control.promise == "plan":
@@ -40,11 +41,18 @@ class Request:
             and not (signal.wrap or getattr(signal, "levels", None))
         )
         schedule = None if settings.schedule is None else list(signals).index(settings.schedule)
-        return Request(mappable, schedule, settings.nonlinear is True or schedule is not None, settings.order != "auto")
+        return NonlinearRequest(
+            mappable, schedule, settings.nonlinear is True or schedule is not None, settings.order != "auto"
+        )
 
 
 def with_nonlinear_model(
-    linear: Identified, fitted: Fitted, log: Log, request: Request, feedback: bool, done: Callable[[float], None]
+    linear: Identified,
+    fitted: Fitted,
+    log: Log,
+    request: NonlinearRequest,
+    feedback: bool,
+    done: Callable[[float], None],
 ) -> Identified:
     """``linear`` itself, unless held-out rows reward a nonlinear model: then with that model, and with its checks."""
     if (

@@ -5,7 +5,7 @@ from itertools import count
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.identify.scoring import Expansion, Settings, minimise
+from controller.identify.scoring import Expansion, ScoringSettings, minimise
 from controller.identify.surrogate.kalman import Stretch
 from controller.identify.surrogate.likelihood import Core, Entries, cost, free_entries, slope
 
@@ -38,7 +38,7 @@ def refine(
             free = free_entries(core)
         return _expansion(core, current, stretches, free)
 
-    settings = Settings(iterations, _FIRST_DAMPING, PRIOR_PRECISION, tolerance, target=target)
+    settings = ScoringSettings(iterations, _FIRST_DAMPING, PRIOR_PRECISION, tolerance, target=target)
     core, (current, _) = minimise(core, current, expand, settings)
     if only is not None or not np.isfinite(current):
         return core, current

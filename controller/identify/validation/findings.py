@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from controller.arrays import Indices, Matrix
-from controller.data.log import Finding, Log
+from controller.data.log import Log
 from controller.identify.model import Checks
 from controller.identify.predictors.horizon import Aims, dead_steps, default_horizon, inverse_steps
 from controller.identify.surrogate.full_model import Surrogate, responding
 from controller.identify.validation.feedback import NO_EXCITATION, Feedback
+from controller.problem.findings import Finding
 from controller.wording import counted, listed, quoted
 
 _EXACT = 1e-7  # a pole that the fit has set to 1 is this near to it

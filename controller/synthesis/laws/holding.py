@@ -17,7 +17,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.law import rounding_variance
-from controller.synthesis.laws.regulator import Noise, Regulator, Stationary
+from controller.synthesis.laws.regulator import NoiseModel, Regulator, Stationary
 from controller.synthesis.limits import TightenedLimit, limit_normals
 from controller.synthesis.observer import NoiseShapes, make_observer
 from controller.synthesis.tuning import LoopTuning
@@ -61,7 +61,7 @@ class Holding:
         gain = NoiseShapes(problem, identified).filter_gain(tuning.noise)
         changes = _change_autocovariance(identified, len(problem.disturbances))
         observer = make_observer(identified.model, gain)
-        self.noise = Noise(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
+        self.noise = NoiseModel(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
         self.held = self._needs_holding(priced) if held is None else held

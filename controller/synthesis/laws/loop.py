@@ -36,7 +36,7 @@ _RESTLESS = 0.98  # a plant with a slower pole does not come to rest by itself w
 
 
 @dataclass(frozen=True)
-class Structure:
+class LawStructure:
     """The choices that fix the tables' shapes. Other weights, or another local model, can keep them."""
 
     held: tuple[bool, ...]
@@ -63,14 +63,14 @@ class LoopLaw:
         identified: Identified,
         limits: tuple[TightenedLimit, ...],
         tuning: LoopTuning,
-        structure: Structure | None = None,
+        structure: LawStructure | None = None,
     ) -> None:
         self._problem, self._surrogate, self._limits = problem, identified.model, limits
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
         self._holding = holding = Holding(problem, identified, limits, tuning, structure.held if structure else None)
         self._identified, self.observer = holding.identified, holding.noise.observer
         self._regulator = regulator = holding.regulator
-        self.structure = structure or Structure(holding.held, holding.dead_steps, self._block_ends(), self._leads())
+        self.structure = structure or LawStructure(holding.held, holding.dead_steps, self._block_ends(), self._leads())
         measured, self._states = len(problem.disturbances), len(regulator.closed)
         sizes = [self._states, self._count, len(problem.outputs), self._horizon * measured]
         self._knowns, self._variables = sum(sizes), len(self.structure.ends) * self._count

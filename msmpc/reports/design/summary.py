@@ -7,13 +7,14 @@ import numpy as np
 from msgspec import Struct
 
 from controller.assess.assessment import Assessment, assess
+from controller.assess.grading import DesignGrade, OutputChecks, grade_design, output_checks
 from controller.assess.loop import LoopChecks, Tracking
 from controller.assess.safe_inputs import SafeOutcome
 from controller.assess.stability import Margins
-from controller.data.log import Finding, Log
+from controller.data.log import Log
+from controller.problem.findings import Finding
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis.design import Design, RoomTaken, tightening_profile
-from msmpc.reports.design.verdict import OutputChecks, Verdict, output_checks, verdict_of
 
 
 class LimitBackoff(Struct):
@@ -41,7 +42,7 @@ class LoopFigures(Struct):
 
 
 class DesignSummary(Struct):
-    verdict: Verdict
+    verdict: DesignGrade
     rows: int
     period: float
     horizon: int
@@ -61,13 +62,13 @@ class DesignSummary(Struct):
     problem: Problem  # with the defaults filled in
 
 
-def summarise(design: Design, log: Log, assessment: Assessment | None = None) -> DesignSummary:
+def summarise_design(design: Design, log: Log, assessment: Assessment | None = None) -> DesignSummary:
     assessment = assessment or assess(design)
     design = assessment.design
     found, checks = design.identified, design.identified.checks
     outputs = output_checks(design)
     return DesignSummary(
-        verdict=verdict_of(outputs, int(checks.rows), checks.level, design.findings),
+        verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings),
         rows=int(np.isfinite(log.outputs).any(axis=1).sum()),
         period=design.period,
         horizon=design.horizon,

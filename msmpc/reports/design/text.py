@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from controller.assess.loop import SETTLED
-from controller.data.log import Finding
+from controller.problem.findings import Finding
 from controller.synthesis.tolerance import in_words
 from controller.wording import counted
 from msmpc.reports.design.summary import DesignSummary, shown_steps

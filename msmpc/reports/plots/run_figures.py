@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from msmpc.reports.plots.charts import GREY, INK, WIDTH, image_source, shortened, styled
 from msmpc.reports.plots.run_panels import Panel, histogram
-from msmpc.reports.plots.run_timeline import Timeline
+from msmpc.reports.plots.run_timeline import TimelinePlot
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
@@ -42,7 +42,7 @@ def image(panels: Sequence[Panel], xlabel: str, columns: int = 1, height: float 
 
 def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> bytes:
     """A PNG of the signals and the latency. The run has at least one step."""
-    timeline, times = Timeline(run), summary.timing
+    timeline, times = TimelinePlot(run), summary.timing
     panels = timeline.signals()[:MOST_PANELS]
     latency = (
         f"Latency: median {duration(times.latency_s.p50)}, p99 {duration(times.latency_s.p99)}, "

@@ -20,7 +20,7 @@ _LONGEST_LINE = 2000  # steps
 _MOST_RESTARTS = 50
 
 
-class Timeline:
+class TimelinePlot:
     """The run has at least one step."""
 
     def __init__(self, run: RunData) -> None:

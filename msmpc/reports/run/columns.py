@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from msgspec import Struct, structs
 
-from controller.daemon.parameters.previews import Preview
-from controller.daemon.runlog import Header, InForce, Step
+from controller.parameters.previews import Preview
 from controller.problem.checks import check_problem
 from controller.problem.limits import ChanceLimit, chance_limits
+from controller.runlog import InForce, RunHeader, Step
 from protocol.wire.messages import STATUSES
 
 PHASES = ("decode", "filter", "solve", "send")
@@ -37,7 +37,7 @@ class Event(Struct):
 class Columns:
     """Call ``add`` with each batch, then ``joined``. Signals and limits may come and go at a reload."""
 
-    def __init__(self, header: Header) -> None:
+    def __init__(self, header: RunHeader) -> None:
         self.problem = header.problem  # with every signal that any design had
         self.limits: dict[str, ChanceLimit] = {limit.name: limit for limit in chance_limits(header.problem)}
         self.designs = [header.design]

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices, Vector
-from controller.daemon.runlog import Header, Run, Step, find_runs
 from controller.problem.checks import check_problem
 from controller.problem.limits import ChanceLimit
 from controller.problem.tables import Problem
+from controller.runlog import RunHeader, RunLog, Step, find_runs
 from msmpc.reports.run.columns import TIMES, Columns, Event
 from protocol.errors import InputError
 from protocol.wire.messages import MAX_K
@@ -34,7 +34,7 @@ _OF_INPUTS = ("min", "max", "max_move", "price", "designed_min", "designed_max",
 @dataclass(frozen=True)
 class RunData:
     name: str
-    header: Header
+    header: RunHeader
     problem: Problem  # the header's, with the signals that a reload added
     period: float
     limits: tuple[ChanceLimit, ...]  # of all its designs, as designed
@@ -96,8 +96,8 @@ class RunData:
         return np.append(np.where(self.restart | (self.advance > 1), np.nan, values)[1:], np.nan)[: self.steps]
 
 
-def load_run(source: Path | Run) -> RunData:
-    run = source if isinstance(source, Run) else find_runs([source])[0]
+def load_run(source: Path | RunLog) -> RunData:
+    run = source if isinstance(source, RunLog) else find_runs([source])[0]
     path, header, steps = run.path, run.header, run.steps()
     batch = list(islice(steps, _BATCH))  # before any check: only a reader that has begun closes its file
     check_problem(header.problem, f"{path}: line 1")

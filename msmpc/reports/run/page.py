@@ -6,7 +6,7 @@ from typing import Any
 from msmpc.reports.page import render
 from msmpc.reports.plots.run_figures import MOST_PANELS, image
 from msmpc.reports.plots.run_panels import histogram, tails
-from msmpc.reports.plots.run_timeline import Timeline
+from msmpc.reports.plots.run_timeline import TimelinePlot
 from msmpc.reports.run import tables
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
@@ -34,7 +34,7 @@ def _run(run: RunData, timing: PlantTiming | None, summary: RunSummary, label: s
 
 
 def _evidence(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> dict[str, Any]:
-    timeline = Timeline(run)
+    timeline = TimelinePlot(run)
     signals, errors, time = timeline.signals(), timeline.errors(), timeline.label
     distribution = histogram(run.seconds["latency"], run.header.budget_s, None if timing is None else timing.round_trip)
     return {

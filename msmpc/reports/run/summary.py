@@ -8,24 +8,26 @@ import numpy as np
 
 from controller.arrays import Indices
 from msmpc.reports.run.analysis.actuators import input_figures
-from msmpc.reports.run.analysis.figures import HealthFigures, Prediction, RunSummary, Verdict
+from msmpc.reports.run.analysis.figures import HealthFigures, Prediction, RunGrade, RunSummary
 from msmpc.reports.run.analysis.latency import latency_figures
 from msmpc.reports.run.analysis.quality import limit_figures, signal_figures
-from msmpc.reports.run.analysis.verdict import verdict_of
+from msmpc.reports.run.analysis.verdict import grade_run
 from msmpc.reports.run.columns import CAUSES
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
 from protocol.wire.messages import STATUSES
 
 
-def summarise(run: RunData, timing: PlantTiming | None = None, predictions: Sequence[Prediction] = ()) -> RunSummary:
+def summarise_run(
+    run: RunData, timing: PlantTiming | None = None, predictions: Sequence[Prediction] = ()
+) -> RunSummary:
     header = run.header
     lost = (np.diff(run.n, prepend=run.n[:1]) - 1).clip(0)
     inputs = {name: input_figures(run, name) for name in run.inputs}
     bills = [figures.bill for figures in inputs.values() if isfinite(figures.bill)]
     summary = RunSummary(
         file=run.name,
-        verdict=Verdict("note", "", []),
+        verdict=RunGrade("note", "", []),
         started=header.started,
         design=header.design,
         designs=run.designs,
@@ -58,7 +60,7 @@ def summarise(run: RunData, timing: PlantTiming | None = None, predictions: Sequ
         predictions=list(predictions),
         timing=latency_figures(run, timing),
     )
-    summary.verdict = verdict_of(summary)
+    summary.verdict = grade_run(summary)
     return summary
 
 

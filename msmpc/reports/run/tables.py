@@ -7,7 +7,7 @@ from msgspec.structs import astuple
 
 from controller.wording import counted
 from msmpc.reports.run.analysis.figures import RunSummary
-from msmpc.reports.run.analysis.latency import Percentiles
+from msmpc.reports.run.analysis.latency import DurationPercentiles
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.columns import PHASES
 from msmpc.reports.tables import Rows, duration
@@ -121,7 +121,7 @@ def prediction_rows(summary: RunSummary) -> Rows:
 
 def latency_rows(summary: RunSummary) -> Rows:
     timing = summary.timing
-    times: dict[str, Percentiles] = {"latency": timing.latency_s}
+    times: dict[str, DurationPercentiles] = {"latency": timing.latency_s}
     times |= {f"· {phase}": figures for phase, figures in timing.phases_s.items()}
     if timing.plant is not None:
         times |= {"plant's round trip": timing.plant.round_trip_s, "plant's tick jitter": timing.plant.tick_jitter_s}

@@ -12,8 +12,8 @@ import zmq
 from controller.daemon.operator import changes
 from controller.daemon.operator import endpoint as operator_endpoint
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES
-from controller.daemon.runlog import Step
-from msmpc.formats.setpointfile import SetpointFiles
+from controller.daemon.settings_file import SettingsFiles
+from controller.runlog import Step
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
 from tests.bad_messages import mutated
@@ -184,8 +184,8 @@ def test_a_client_that_floods_and_never_reads_starves_neither_plant_nor_operator
 
 def test_a_change_is_confirmed_only_once_it_is_on_disk(by_hand, monkeypatch):
     loop, caller = by_hand
-    disk, write = threading.Event(), SetpointFiles.write
-    monkeypatch.setattr(SetpointFiles, "write", lambda *arguments: disk.wait(PATIENCE) and write(*arguments))
+    disk, write = threading.Event(), SettingsFiles.write
+    monkeypatch.setattr(SettingsFiles, "write", lambda *arguments: disk.wait(PATIENCE) and write(*arguments))
     monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
     caller.send({"type": "set", "id": 1, "setpoints": {"a": 0.5}})
     overtaking = caller.ask({"type": "status", "id": 2})
@@ -198,7 +198,7 @@ def test_a_change_is_confirmed_only_once_it_is_on_disk(by_hand, monkeypatch):
 def test_a_stalled_disk_gives_a_warning(by_hand, monkeypatch):
     _, caller = by_hand
     disk = threading.Event()
-    monkeypatch.setattr(SetpointFiles, "write", lambda *_: disk.wait(PATIENCE))
+    monkeypatch.setattr(SettingsFiles, "write", lambda *_: disk.wait(PATIENCE))
     monkeypatch.setattr(changes, "SAVE_SECONDS", 0.01)
     assert "would not survive a restart" in caller.set(a=0.5)["warning"]
     disk.set()
@@ -209,7 +209,7 @@ def test_a_full_disk_gives_a_warning_and_the_change_holds(by_hand, monkeypatch):
         raise InputError("no room")
 
     loop, caller = by_hand
-    monkeypatch.setattr(SetpointFiles, "write", refuse)
+    monkeypatch.setattr(SettingsFiles, "write", refuse)
     monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
     assert caller.set(a=0.5)["warning"].endswith("no room")
     assert loop.daemon.supervisor.settings.values["a"] == 0.5

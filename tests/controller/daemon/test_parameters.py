@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from controller.daemon.parameters.layers import Parameters
+from controller.parameters.layers import Parameters
 from controller.problem.tables import Problem
 from protocol.errors import InputError
 

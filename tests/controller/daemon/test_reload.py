@@ -5,11 +5,11 @@ import weakref
 import numpy as np
 import pytest
 
+from controller.daemon import setup
 from controller.daemon.operator import changes
+from controller.daemon.settings_file import SettingsFiles
+from controller.storage.designfile import fingerprint
 from msmpc import load_design, save_design
-from msmpc.formats.designfile import fingerprint
-from msmpc.formats.setpointfile import SetpointFiles
-from msmpc.operating import setup
 from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
@@ -69,7 +69,7 @@ def test_the_old_design_goes_on_while_the_new_one_loads_and_a_change_meanwhile_i
         assert second.change({"T": 0.1}, PATIENCE).status.reloads == 0
         loaded.set()
         thread.join()
-        record = SetpointFiles(loop.design_file, loop.wire.samples, False, ["heat"]).read(fingerprint(new))
+        record = SettingsFiles(loop.design_file, loop.wire.samples, False, ["heat"]).read(fingerprint(new))
     assert (record.design, record.settings.values) == (fingerprint(new), {"T": 0.1})
     assert replies[0].status.setpoints["T"].value == 0.1
 
@@ -78,7 +78,7 @@ def test_the_client_waits_for_a_slow_reload_while_the_controller_answers(monkeyp
     with oven_loop() as loop:
         ask, asked = OperatorClient._ask, []
         monkeypatch.setattr(OperatorClient, "_ask", lambda *a, **k: asked.append(k) or ask(*a, **k))
-        monkeypatch.setattr("msmpc.operating.setup.fingerprint", lambda _: wait_until(lambda: len(asked) > 3) and "f")
+        monkeypatch.setattr("controller.daemon.setup.fingerprint", lambda _: wait_until(lambda: len(asked) > 3) and "f")
         assert loop.operator.reload(1.0).status.reloads == 1
 
 

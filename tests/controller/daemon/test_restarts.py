@@ -6,9 +6,9 @@ import signal
 
 import pytest
 
+from controller.daemon import keeping
+from controller.daemon import settings_file as setpointfile
 from msmpc import save_design
-from msmpc.formats import setpointfile
-from msmpc.operating import keeping
 from tests.operating import Oven, oven_design, oven_loop
 from tests.peers import BarePlant
 from tests.processes import Process, wait_until

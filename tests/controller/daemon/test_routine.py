@@ -11,7 +11,7 @@ from msgspec.structs import asdict
 
 from controller.daemon import loop as daemon_loop
 from controller.daemon.routine import Routine
-from controller.daemon.runlog import read_run
+from controller.runlog import read_steps
 from protocol.process.realtime import no_collection
 from tests.operating import oven_design, oven_loop, served_loop
 from tests.peers import BarePlant, sample
@@ -56,7 +56,7 @@ def eventful_run(path, routine):
             heat = 3.0 if step in (60, 70, 80) else commands[-1]["inputs"]["heat"]  # far outside its bounds
             level = 0.8 * level + 0.2 * heat + 0.1 * fields["measured"]["room"] + 0.5 * (step == 200)
         dropped = loop.daemon.link.dropped
-    steps = [asdict(step) for step in read_run(path)[1]]
+    steps = [asdict(step) for step in read_steps(path)[1]]
     for step in steps:
         phases = [step.pop(f"{phase}_s") for phase in ("decode", "filter", "solve", "send")]
         assert min(phases) >= 0 and sum(phases) == pytest.approx(step.pop("latency_s"))

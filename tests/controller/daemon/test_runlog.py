@@ -7,9 +7,9 @@ import random
 
 import pytest
 
-from controller.daemon.parameters.previews import Preview
-from controller.daemon.runlog import InForce, find_runs
-from controller.daemon.runlog.writing import ChangeEncoder
+from controller.parameters.previews import Preview
+from controller.runlog import InForce, find_runs
+from controller.runlog.writing import ChangeEncoder
 from protocol.process.linelog import parts
 from protocol.process.logfiles import LogFiles
 from tests.operating import lines_of, oven_design, oven_loop, replayed

@@ -2,8 +2,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from controller.daemon.parameters import timetable
-from controller.daemon.parameters.schedule import read_schedule
+from controller.daemon import timetable
+from controller.schedule.schedule import read_schedule
 from protocol.errors import InputError
 from tests.operating import lines_of, oven_design, oven_loop, replayed
 from tests.processes import wait_until
@@ -158,7 +158,7 @@ def test_dates_go_by_the_computers_clock_and_a_simulation_of_another_day_by_thei
 
     present, past = (schedule(f"time,T\n{at(start)},0\n{at(start + 3)},1\n") for start in (-1, -100))
     for found, lockstep, hours in ((present, False, 1), (present, True, 1), (past, False, 100), (past, True, 0)):
-        assert timetable.Clock(found, 7, 0.0, lockstep).time(9, 1.0) == pytest.approx(3600 * hours, abs=60)
+        assert timetable.ScheduleClock(found, 7, 0.0, lockstep).time(9, 1.0) == pytest.approx(3600 * hours, abs=60)
 
 
 def test_a_run_follows_it_reads_it_again_and_replays(tmp_path, caplog):

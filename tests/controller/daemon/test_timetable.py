@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from controller.daemon.parameters import timetable
+from controller.daemon import timetable
 from tests.operating import oven_design
 
 DESIGN = oven_design()

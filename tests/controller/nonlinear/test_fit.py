@@ -5,12 +5,12 @@ import pytest
 from scipy.signal import lfilter
 
 import msmpc
-from controller.identify.nonlinear.fit.parameters import Parameters, sensitivities
+from controller.identify.nonlinear.fit.parameters import FitParameters, sensitivities
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Rows, Smooth
 from controller.identify.nonlinear.forecast import bands, free_run
 from controller.identify.nonlinear.maps import Map
-from controller.identify.nonlinear.motion import Motion
-from controller.identify.nonlinear.pipeline import Request
+from controller.identify.nonlinear.motion import NonlinearMotion
+from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.nonlinear.tangent import tangent
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
@@ -20,7 +20,7 @@ from scripts.known_plants import as_log, held, lag, random_plant
 from scripts.nonlinear.plants import PH
 from tests.controller.nonlinear.made import LAG, designed, valve_curve
 
-ANY = Request(frozenset({0, 1}))
+ANY = NonlinearRequest(frozenset({0, 1}))
 
 
 def second_log(plant, rows=1500):
@@ -36,7 +36,7 @@ def test_the_derivatives_agree_with_differences(schedule):
     table = np.vstack([0.2 * rng.standard_normal((2, 8)), np.eye(2, 8) + 0.1 * np.eye(2, 8, 1) * [[1], [0]]])
     shapes = {signal: 0.4 * rng.standard_normal(MAP_TERMS) for signal in (0, 2, 3)}
     model = Smooth(rows, table, np.zeros((2, 2)), shapes, schedule, 0.05 * rng.standard_normal((3, 2, 8)))
-    free = Parameters(model)
+    free = FitParameters(model)
     step = 1e-8 * rng.standard_normal(free.count)
     expected = sensitivities(model, free)[0] @ step
     assert free.moved(model, step).predicted - model.predicted == pytest.approx(expected, abs=1e-12)
@@ -83,7 +83,7 @@ def test_a_free_run_uses_no_later_reading_and_is_what_the_plant_of_the_design_do
     spoiled = replace(log, outputs=np.vstack([log.outputs[:5], 0 * log.outputs[5:]]))
     assert np.array_equal(free_run(found, spoiled, 5, 1.0)[0], mean, equal_nan=True)
     for random, tolerance in (None, 1e-3), (np.random.default_rng(0), 5 * LAG.noise):
-        motion, outputs = Motion(found.nonlinear, random), []
+        motion, outputs = NonlinearMotion(found.nonlinear, random), []
         for drives in log.drives:
             outputs.append(motion.read(np.zeros(1)))
             motion.advance(drives)
@@ -137,6 +137,8 @@ def test_the_problem_says_what_may_bend():
         "outputs": {"y": {}},
         "limits": [{"coefficients": {"a": 1, "b": 1}, "max": 1}],
     }
-    assert Request.of(as_problem(tables | {"model": {"schedule": "w"}})) == Request(frozenset({3, 5}), 4, insist=True)
-    assert Request.of(as_problem(tables | {"control": {"promise": "plan"}})) is None
+    assert NonlinearRequest.of(as_problem(tables | {"model": {"schedule": "w"}})) == NonlinearRequest(
+        frozenset({3, 5}), 4, insist=True
+    )
+    assert NonlinearRequest.of(as_problem(tables | {"control": {"promise": "plan"}})) is None
     assert msmpc.design(LAG.problem() | {"model": {"nonlinear": False}}, LAG.log(400)).identified.nonlinear is None

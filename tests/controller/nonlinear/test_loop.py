@@ -6,8 +6,8 @@ from scipy.optimize import least_squares
 
 import msmpc
 from controller.core.stepper import Stepper
-from controller.identify.nonlinear.motion import Motion
-from msmpc.formats.designfile import fingerprint, load_design, save_design
+from controller.identify.nonlinear.motion import NonlinearMotion
+from controller.storage.designfile import fingerprint, load_design, save_design
 from scripts.known_plants import held
 from scripts.nonlinear.loops import closed_loop, msmpc_law
 from scripts.nonlinear.plants import PH, Running
@@ -121,7 +121,12 @@ def test_a_stored_design_and_a_stored_state_go_on_exactly(tmp_path):
     save_design(design, tmp_path / "design.npz")
     loaded = load_design(tmp_path / "design.npz")
     assert fingerprint(loaded) == fingerprint(design)
-    first, second, plant, inputs = Stepper(design), Stepper(loaded), Motion(design.identified.nonlinear), {"u1": 50.0}
+    first, second, plant, inputs = (
+        Stepper(design),
+        Stepper(loaded),
+        NonlinearMotion(design.identified.nonlinear),
+        {"u1": 50.0},
+    )
     for stepper in first, second:
         stepper.set_parameter("y1", "setpoint", 8.7)
     for k in range(20):

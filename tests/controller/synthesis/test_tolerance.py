@@ -9,10 +9,10 @@ import msmpc
 from controller.arrays import spectral_radius
 from controller.assess.assessment import assess
 from controller.assess.stability import ClosedLoop
+from controller.storage.designfile import load_design, save_design
 from controller.synthesis.linear import linear_loop
 from controller.synthesis.scoring import Loops
 from controller.synthesis.tolerance import Corner, corners
-from msmpc.formats.designfile import load_design, save_design
 from scripts.plants.kinds import make_plant
 from scripts.process.compare import compare, designed
 from scripts.process.loops import make_loop

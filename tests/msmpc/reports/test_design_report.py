@@ -8,14 +8,14 @@ import numpy as np
 import pytest
 
 import msmpc
+from controller.assess.grading import OutputChecks, grade_design
 from controller.data.load import log_from_table
-from controller.data.log import Finding
 from controller.identify.model import Checks
+from controller.problem.findings import Finding
 from msmpc.designing import as_problem
 from msmpc.reports.design.page import design_page
-from msmpc.reports.design.summary import as_json, summarise
+from msmpc.reports.design.summary import as_json, summarise_design
 from msmpc.reports.design.text import summary_text
-from msmpc.reports.design.verdict import OutputChecks, verdict_of
 from msmpc.reports.plots.charts import thinned
 from tests.controller.data.samples import U, Y
 
@@ -44,7 +44,7 @@ def case():
 
 
 def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(case):
-    html = design_page(*case, summarise(*case))
+    html = design_page(*case, summarise_design(*case))
     page = Page(html)
     assert re.findall("<h2>(.*)</h2>", html) == [
         "This design passed its checks",
@@ -61,7 +61,7 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(ca
 def test_a_design_without_held_out_rows_says_so(case):
     design, log = case
     design = replace(design, identified=replace(design.identified, checks=Checks.empty(3, 1)))
-    summary = summarise(design, log)
+    summary = summarise_design(design, log)
     assert "No held-out row checks" in summary_text(summary) and "NaN" not in as_json(summary)
     assert "No rows could be held out" in design_page(design, log, summary)
 
@@ -80,7 +80,7 @@ def test_a_design_without_held_out_rows_says_so(case):
 )
 def test_the_verdict(fit, coverage, finding, grade, reason):
     checks = OutputChecks([fit], [coverage], [coverage], [1.0], [0.1], {})
-    verdict = verdict_of({"y": checks}, 100, 0.9, (Finding(*finding, "", ""),))
+    verdict = grade_design({"y": checks}, 100, 0.9, (Finding(*finding, "", ""),))
     assert verdict.grade == grade and reason in " ".join(verdict.reasons)
 
 

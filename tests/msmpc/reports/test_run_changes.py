@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 import msmpc
-from controller.daemon.runlog import Change, Checkpoint
 from controller.problem.tables import Problem
+from controller.runlog import Change, Checkpoint
+from controller.storage.designfile import fingerprint
 from msmpc.commands.report import command
-from msmpc.formats.designfile import fingerprint
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import summarise
+from msmpc.reports.run.summary import summarise_run
 from protocol.errors import InputError
 from tests.designs import ModelPlant, design_of, innovation_model
 from tests.hard_plants import Reactor, reactor_design
@@ -25,7 +25,7 @@ NOISE = 0.01 * np.random.default_rng(0).normal(size=1000)
 
 @pytest.fixture
 def summary_of(tmp_path):
-    return lambda steps, head=None: summarise(load_run(write_run(tmp_path / "run.jsonl", steps, head)))
+    return lambda steps, head=None: summarise_run(load_run(write_run(tmp_path / "run.jsonl", steps, head)))
 
 
 def noisy(levels, **changes):

@@ -4,12 +4,12 @@ import math
 import numpy as np
 import pytest
 
-from controller.daemon.runlog import read_run
+from controller.runlog import read_steps
 from msmpc.reports.run.analysis.latency import percentiles
 from msmpc.reports.run.analysis.quality import share_interval
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import as_json, summarise
+from msmpc.reports.run.summary import as_json, summarise_run
 from msmpc.reports.run.timing import load_timings
 from msmpc.reports.tables import duration
 from protocol.errors import InputError
@@ -23,7 +23,7 @@ def summary_of(tmp_path):
     def make(steps, head=None, ticks=None):
         run = load_run(write_run(tmp_path / "run.jsonl", steps, head))
         files = [] if ticks is None else [write_timing(tmp_path / "timing.csv", ticks)]
-        return summarise(run, load_timings(files, [run])[0])
+        return summarise_run(run, load_timings(files, [run])[0])
 
     return make
 
@@ -44,8 +44,8 @@ def test_figures_of_a_run_worked_out_by_hand(summary_of):
 def test_violations_are_those_of_a_count_step_by_step(tmp_path):
     path = write_run(tmp_path / "run.jsonl", rough_steps(WIDE, 4500), header(WIDE))  # more than one batch
     run = load_run(path)
-    readings = [{name: math.nan if y is None else y for name, y in s.measured.items()} for s in read_run(path)[1]]
-    summary = summarise(run)
+    readings = [{name: math.nan if y is None else y for name, y in s.measured.items()} for s in read_steps(path)[1]]
+    summary = summarise_run(run)
     for limit, figures in zip(run.limits, summary.limits, strict=True):
         totals = [sum(weight * row[name] for name, weight in limit.coefficients.items()) for row in readings]
         verdicts = [not limit.low <= total <= limit.high if math.isfinite(total) else None for total in totals]
@@ -111,7 +111,7 @@ def test_inputs_at_a_bound_and_moves_from_what_was_applied(summary_of):
 def test_lost_samples_lost_lines_and_restarts_are_told_apart(tmp_path):
     steps = [step(0, k=10), step(1, k=13), step(4, k=16), step(5, k=0, run="b", reset=True), step(6, k=1, run="b")]
     run = load_run(write_run(tmp_path / "run.jsonl", steps))
-    summary = summarise(run)
+    summary = summarise_run(run)
     assert (summary.unanswered_samples, summary.lost_lines, summary.restarts) == (2, 2, 1)
     assert run.time.tolist() == [5.0, 6.5, 8.0, 8.5, 9.0]
 

@@ -8,8 +8,8 @@ from controller.arrays import spectral_radius
 from controller.assess.draws import draw_model
 from controller.identify.model import ModelJacobian, NoiseSample, Scaling
 from controller.identify.predictors.disturbances import with_holding_error
-from msmpc.verify.drawn import DrawnPlants
-from msmpc.verify.noise import LoggedNoise
+from msmpc.verification.drawn import DrawnPlants
+from msmpc.verification.noise import LoggedNoise
 from tests.designs import design_of, innovation_model
 
 TABLES = {"inputs": {"u": {}}, "outputs": {"a": {"setpoint": 0}, "b": {}}, "control": {"horizon": 12}}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from msmpc.verify.intervals import mean_interval, rate_interval, with_upsets
+from msmpc.verification.intervals import mean_interval, rate_interval, with_upsets
 
 STEPS, BURST = 400, 20
 

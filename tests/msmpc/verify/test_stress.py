@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from msgspec import structs
 
-from controller.daemon.controller import Controller
 from controller.problem.tables import Tolerance
-from msmpc.formats.designfile import load_design
-from msmpc.verify.campaign import plan_campaign, tried_tolerance
-from msmpc.verify.stress.response import Patience, follow
-from msmpc.verify.text import result_text
+from controller.runtime.controller import Controller
+from controller.storage.designfile import load_design
+from msmpc.verification.campaign import plan_campaign, tried_tolerance
+from msmpc.verification.stress.response import SettlingRule, follow
+from msmpc.verification.text import result_text
 from tests.designs import design_of, innovation_model
 from tests.msmpc.verify.test_verify import verified
 
@@ -141,6 +141,8 @@ def test_a_response_is_followed_until_its_ending_shows(response, ending):
         return response(np.fromiter(steps, float, count))[:, None]
 
     assert (
-        follow(run, lambda row: abs(row[0]) / 0.05, Patience(40, 750, 0, np.array([0.01]), np.array([0.03]), 1, 2000))
+        follow(
+            run, lambda row: abs(row[0]) / 0.05, SettlingRule(40, 750, 0, np.array([0.01]), np.array([0.03]), 1, 2000)
+        )
         == ending
     )

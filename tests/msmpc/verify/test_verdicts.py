@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from controller.daemon.parameters.schedule import read_schedule
+from controller.schedule.schedule import read_schedule
 from msmpc.formats.plantfile import load_plant
-from msmpc.verify.campaign import plan_campaign
-from msmpc.verify.text import result_text
-from msmpc.verify.trial import run_trial
+from msmpc.verification.campaign import plan_campaign
+from msmpc.verification.text import result_text
+from msmpc.verification.trial import run_trial
 from tests.designs import design_of, innovation_model
 from tests.hard_plants import benchmark_design, oven_design, oven_readings, reactor_design
 from tests.msmpc.verify.test_verify import MODEL, plant, verified

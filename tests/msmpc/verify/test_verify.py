@@ -10,13 +10,13 @@ import msgspec
 import numpy as np
 import pytest
 
-from controller.daemon.controller import Controller
-from msmpc.formats.designfile import save_design
-from msmpc.verify import workers
-from msmpc.verify.campaign import plan_campaign
-from msmpc.verify.text import result_text
-from msmpc.verify.verdict import judge
-from msmpc.verify.workers import run_trials
+from controller.runtime.controller import Controller
+from controller.storage.designfile import save_design
+from msmpc.verification import workers
+from msmpc.verification.campaign import plan_campaign
+from msmpc.verification.text import result_text
+from msmpc.verification.verdict import judge
+from msmpc.verification.workers import run_trials
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError, MsmpcError

@@ -13,11 +13,11 @@ from controller.identify.nonlinear.curvature import Curvature
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.export import checked, noise_sample, nonlinear_model
 from controller.identify.nonlinear.fit.noise import local_mean
-from controller.identify.nonlinear.fit.parameters import Parameters
+from controller.identify.nonlinear.fit.parameters import FitParameters
 from controller.identify.nonlinear.fit.search import Options, Search, Trial
 from controller.identify.nonlinear.fit.smooth import Rows, Smooth
 from controller.identify.nonlinear.maps import forward, interpolate
-from controller.identify.nonlinear.pipeline import Request
+from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.validation.findings import widening_findings
 
@@ -37,7 +37,7 @@ def identify_nonlinear(
     linear: Identified,
     fitted: Fitted,
     log: Log,
-    request: Request,
+    request: NonlinearRequest,
     curvature: Curvature,
     feedback: bool,
     done: Callable[[float], None],
@@ -89,7 +89,7 @@ def _rows(fitted: Fitted, most: int) -> Rows:
     return Rows(replace(record, spans=tuple(sorted(longest))), fitted.taps)
 
 
-def _options(rows: Rows, request: Request, curvature: Curvature, horizon: int) -> Options:
+def _options(rows: Rows, request: NonlinearRequest, curvature: Curvature, horizon: int) -> Options:
     """A signal with only two values has no curve to show. Outputs are tried as the schedule before drives."""
     varied = {j for j, column in enumerate(rows.signals.T) if len(np.unique(column[np.isfinite(column)])) > 2}
     strongest = sorted(varied, key=lambda j: -curvature.mean[j])[:_SCHEDULES]
@@ -114,7 +114,7 @@ def _final_fit(model: Smooth, rows: Rows) -> Estimate:
     shapes = {j: shape for j, shape in model.shapes.items() if bends[j] > _STRAIGHT or model.schedule is None}
     same_rows = rows.record.spans == model.rows.record.spans
     if same_rows and len(shapes) == len(model.shapes):
-        return Estimate(model, Parameters(model))
+        return Estimate(model, FitParameters(model))
     model = replace(model, shapes=shapes)
     return estimate(model if same_rows else model.on(rows), iterations=8, tolerance=2.0)[0]
 

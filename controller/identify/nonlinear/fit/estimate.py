@@ -12,7 +12,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from controller.arrays import Matrix, Vector
 from controller.identify.nonlinear.fit.noise import local_mean
-from controller.identify.nonlinear.fit.parameters import Parameters, filter_radius, sensitivities
+from controller.identify.nonlinear.fit.parameters import FitParameters, filter_radius, sensitivities
 from controller.identify.nonlinear.fit.smooth import Smooth
 from controller.identify.nonlinear.maps import back
 from controller.identify.surrogate.kalman import observability_gramian
@@ -35,7 +35,7 @@ class Estimate:
     """A model, with the least-squares problem of its next step."""
 
     model: Smooth
-    free: Parameters
+    free: FitParameters
 
     @cached_property
     def whitening(self) -> list[Matrix]:
@@ -184,7 +184,7 @@ def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate
         taken = iteration + 1
         if iteration % _NEW_BASIS_EVERY == 0:
             model = normalised(model)
-            free = Parameters(model)
+            free = FitParameters(model)
         here = Estimate(model, free)
         model = here.with_new_scales()
         for attempt in range(10):

@@ -14,7 +14,7 @@ _MAP_SCALE, _SCHEDULE_SCALE = 0.3, 0.02  # first guesses of the prior's standard
 _PLACES = 8  # along the schedule, at which the filter's stability is checked
 
 
-class Parameters:
+class FitParameters:
     """In order: the table's free entries, the starts, the maps' coefficients, and the terms of the schedule."""
 
     def __init__(self, model: Smooth) -> None:
@@ -57,7 +57,7 @@ class Parameters:
         return precision
 
 
-def sensitivities(model: Smooth, free: Parameters) -> tuple[Matrix, Matrix]:
+def sensitivities(model: Smooth, free: FitParameters) -> tuple[Matrix, Matrix]:
     """Derivatives of the one-step predictions and of the filter's states, each as (rows, signals, parameters)."""
     rows, order, signals, blend = model.rows, model.order, model.signals, model.blend
     tables = interpolate(blend.knots, blend.tables, model.position)

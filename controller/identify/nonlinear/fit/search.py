@@ -10,7 +10,7 @@ import numpy as np
 from controller.arrays import Matrix, spectral_radius
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
-from controller.identify.nonlinear.fit.starts import FAR_OFF, Structure, restructured, schedule_terms
+from controller.identify.nonlinear.fit.starts import FAR_OFF, ModelStructure, restructured, schedule_terms
 
 # What each part must take off the logarithm of the held-out error.
 _PRICE = 0.015
@@ -37,7 +37,7 @@ class Options:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    structure: Structure
+    structure: ModelStructure
     model: Smooth
     errors: Matrix  # (blocks, some steps ahead, outputs): mean absolute errors on held-out rows
     optimism: float  # parameters for each independent error; the refits start from the optimum, and remember it
@@ -77,8 +77,8 @@ class Trial:
 class Search:
     def __init__(self, start: Smooth, options: Options, done: Callable[[float], None]) -> None:
         self.options, self.done, self.work, self.drives = options, done, 0.0, start.rows.drives
-        self.trials: dict[Structure, Trial | None] = {}
-        self._attempt(root := Structure(frozenset(), None, start.order), start)
+        self.trials: dict[ModelStructure, Trial | None] = {}
+        self._attempt(root := ModelStructure(frozenset(), None, start.order), start)
         # A linear fit spends states on curvature, and it is safer to add a state than to take one away.
         while not options.fixed_order and root.order > 1 and (larger := self.trials[root]):
             self._attempt(lower := root._replace(order=root.order - 1), larger.model)
@@ -126,12 +126,12 @@ class Search:
             return False
         return trial.score + _PRICE_OF_FAILURE * failures < best.score + _WITHIN_REACH
 
-    def _plain(self, structure: Structure) -> Structure:
+    def _plain(self, structure: ModelStructure) -> ModelStructure:
         """A schedule on an input can already bend that input's effect, so the input gets no map beside it."""
         scheduling = {structure.schedule} & set(range(self.drives))
         return structure._replace(maps=structure.maps - scheduling)
 
-    def _neighbours(self, trial: Trial) -> Iterator[Structure]:
+    def _neighbours(self, trial: Trial) -> Iterator[ModelStructure]:
         """The cheapest and the likeliest to gain come first."""
         here, options = trial.structure, self.options
         outputs = {signal for signal in options.maps if signal >= trial.model.rows.drives}
@@ -154,7 +154,7 @@ class Search:
         if here.schedule in options.maps:
             yield here._replace(schedule=None, maps=here.maps | {here.schedule})
 
-    def _attempt(self, structure: Structure, parent: Smooth) -> None:
+    def _attempt(self, structure: ModelStructure, parent: Smooth) -> None:
         rows, outputs = parent.rows.outputs.shape
         self.trials[structure], iterations, each = None, 1, 0.0
         try:
@@ -169,7 +169,7 @@ class Search:
         self.work += (iterations + 3) * each + 3e-8 * rows * self.options.horizon * parent.table.size**0.5
 
 
-def _scored(structure: Structure, fit: Estimate, horizon: int) -> Trial:
+def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> Trial:
     rows, reach = fit.model.rows, 2 * horizon
     predicted = fit.held_out(reach)[[0, reach // 4, reach // 2, reach - 1]]
     if fit.model.free_run:

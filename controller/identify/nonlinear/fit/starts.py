@@ -15,7 +15,7 @@ _SCHEDULE_TERMS, _SCHEDULE_PARAMETERS = 5, 220
 _WALK_GAIN = 0.05
 
 
-class Structure(NamedTuple):
+class ModelStructure(NamedTuple):
     maps: frozenset[int]
     schedule: int | None
     order: int  # without the random walks
@@ -32,7 +32,7 @@ def schedule_terms(model: Smooth) -> int:
     return min(_SCHEDULE_TERMS, max(_SCHEDULE_PARAMETERS // size, int(size <= 2 * _SCHEDULE_PARAMETERS)))
 
 
-def restructured(model: Smooth, structure: Structure) -> Smooth:
+def restructured(model: Smooth, structure: ModelStructure) -> Smooth:
     """Of several ways to that structure, the one whose model best predicts the log as it stands."""
     starts = [model]
     if structure.order != model.driven:
@@ -45,7 +45,7 @@ def restructured(model: Smooth, structure: Structure) -> Smooth:
     return starts[int(np.argmin([np.mean(error[np.isfinite(model.rows.outputs)]) for error in errors]))]
 
 
-def _with_parts(model: Smooth, structure: Structure) -> Smooth:
+def _with_parts(model: Smooth, structure: ModelStructure) -> Smooth:
     scales, varying = dict(model.scales), model.varying
     if structure.schedule != model.schedule:
         scales = {name: scale for name, scale in scales.items() if name.startswith("map")}

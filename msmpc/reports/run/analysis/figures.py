@@ -12,7 +12,7 @@ from msmpc.reports.run.columns import Event
 Grade = Literal["good", "caution", "poor", "note"]
 
 
-class Verdict(Struct):
+class RunGrade(Struct):
     grade: Grade
     headline: str
     reasons: list[str]
@@ -42,7 +42,7 @@ class Prediction(Struct):
 
 class RunSummary(Struct, kw_only=True):
     file: str
-    verdict: Verdict
+    verdict: RunGrade
     started: str
     design: str
     designs: list[str]  # that one, and those that were reloaded

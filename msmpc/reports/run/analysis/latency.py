@@ -15,7 +15,7 @@ from protocol.wire.messages import STATUSES
 WORST_STEPS = 5
 
 
-class Percentiles(Struct):
+class DurationPercentiles(Struct):
     """Each is a time that was measured: the least that this share of the steps kept to."""
 
     p50: float
@@ -35,15 +35,15 @@ class SlowStep(Struct):
 
 class PlantFigures(Struct):
     sources: dict[str, int]
-    round_trip_s: Percentiles
-    tick_jitter_s: Percentiles
+    round_trip_s: DurationPercentiles
+    tick_jitter_s: DurationPercentiles
 
 
 class LatencyFigures(Struct):
     budget_s: float
     missed: int
-    latency_s: Percentiles
-    phases_s: dict[str, Percentiles]
+    latency_s: DurationPercentiles
+    phases_s: dict[str, DurationPercentiles]
     worst_steps: list[SlowStep]
     shortest_period_s: float  # at which 999 answers in 1,000 would come before the plant's default cut-off
     plant: PlantFigures | None
@@ -67,10 +67,10 @@ def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
     )
 
 
-def percentiles(seconds: Vector) -> Percentiles:
+def percentiles(seconds: Vector) -> DurationPercentiles:
     ordered = np.sort(seconds[~np.isnan(seconds)])
     ranks = [-(-ordered.size * thousandths // 1000) for thousandths in (500, 900, 990, 999, 1000)]
-    return Percentiles(*(float(ordered[rank - 1]) if rank else nan for rank in ranks))
+    return DurationPercentiles(*(float(ordered[rank - 1]) if rank else nan for rank in ranks))
 
 
 def _slow_step(run: RunData, place: int) -> SlowStep:

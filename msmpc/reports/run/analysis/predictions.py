@@ -11,9 +11,9 @@ from controller.arrays import Vector
 from controller.data.log import Log
 from controller.identify.model import CHECKED_LEVEL
 from controller.identify.nonlinear.forecast import bands
+from controller.storage.designfile import fingerprint
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
-from msmpc.formats.designfile import fingerprint
 from msmpc.reports.run.analysis.figures import Prediction
 from msmpc.reports.run.analysis.quality import sound_readings
 from msmpc.reports.run.data import RunData

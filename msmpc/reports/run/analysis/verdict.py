@@ -4,29 +4,31 @@ from collections.abc import Iterator
 from math import isnan
 
 from controller.wording import counted, listed
-from msmpc.reports.run.analysis.figures import Grade, RunSummary, Verdict
+from msmpc.reports.run.analysis.figures import Grade, RunGrade, RunSummary
 
 NOTABLE = 0.01  # the share of steps from which misses and fallbacks colour the verdict
 OFTEN_SOFTENED = 0.1
 FEWEST_ALLOWED = 3  # violations; a run that allows fewer could well show none although the promise is broken
 
 
-def verdict_of(summary: RunSummary) -> Verdict:
+def grade_run(summary: RunSummary) -> RunGrade:
     lacking = list(_lacking(summary))
     if not summary.steps:
-        return Verdict("note", "The log holds no steps", lacking or ["No sample that fits the design had come in yet."])
+        return RunGrade(
+            "note", "The log holds no steps", lacking or ["No sample that fits the design had come in yet."]
+        )
     grade, headline, reason = _promise(summary)
     concerns, harm = [*lacking, *_concerns(summary)], dict(_harm(summary))
     if harm:
-        return Verdict("poor", next(iter(harm.values())), [*harm, reason, *concerns])
+        return RunGrade("poor", next(iter(harm.values())), [*harm, reason, *concerns])
     if lacking and grade in ("good", "caution"):
-        return Verdict("caution", "Part of the run is not in the log", [*lacking, reason, *concerns[len(lacking) :]])
+        return RunGrade("caution", "Part of the run is not in the log", [*lacking, reason, *concerns[len(lacking) :]])
     if summary.closed is False and grade == "good":
         headline += " as far as the log goes" * bool(summary.limits)
         reason += f" The log is not closed, and says nothing of what came after step {summary.last_k}."
     if concerns and grade == "good":
         grade, headline = "caution", f"{headline}, but the run needs a look"
-    return Verdict(grade, headline, [reason, *concerns])
+    return RunGrade(grade, headline, [reason, *concerns])
 
 
 def percent(share: float) -> str:

@@ -1,0 +1,18 @@
+"""The run log: JSON Lines, a header and then one line a step. docs/run-log.md has the keys."""
+
+from controller.runlog.in_force import InForce
+from controller.runlog.lines import FORMAT_VERSION, Change, Checkpoint, RunHeader, Step, encode_line
+from controller.runlog.reading import RunLog, find_runs, read_steps
+
+__all__ = [
+    "FORMAT_VERSION",
+    "Change",
+    "Checkpoint",
+    "InForce",
+    "RunHeader",
+    "RunLog",
+    "Step",
+    "encode_line",
+    "find_runs",
+    "read_steps",
+]

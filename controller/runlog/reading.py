@@ -1,0 +1,150 @@
+"""Reading a run log, which may be in parts, and counting the steps that it lacks."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import BinaryIO
+
+import msgspec
+
+from controller.runlog.lines import FORMAT_VERSION, RunHeader, Step
+from protocol.errors import InputError
+from protocol.process.linelog import parts
+
+_LONGEST_HEADER = 2**22
+# A checkpoint of the largest design fits in a line, and so do the zeros that a power cut leaves at the end of a file.
+LONGEST_LINE = 32_000_000
+MOST_VALUES = 500_000  # in a line; decoded, each takes many times its two bytes
+
+
+class _Version(msgspec.Struct):
+    format_version: int
+
+
+class _Part:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._file: BinaryIO | None = None
+        self.header = self._open()
+        if path.is_file():  # a pipe can be opened only once, and a log may have more parts than a process has files
+            self._close()
+
+    def steps(self) -> Iterator[Step]:
+        """A last line that was cut short is left out."""
+        if self._file is None and self._open().part != self.header.part:
+            self._close()
+            raise InputError(f"{self.path}: the log was rotated while it was read. Try again, or read a copy.")
+        assert self._file is not None
+        decode = msgspec.json.Decoder(Step).decode
+        try:
+            for number, line in enumerate(iter(partial(self._file.readline, LONGEST_LINE + 1), b""), start=2):
+                if len(line) > MOST_VALUES:
+                    _check_size(self.path, number, line)
+                try:
+                    yield decode(line)
+                except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+                    if line.endswith(b"\n") and line.strip():
+                        raise InputError(
+                            f"{self.path}: line {number}: this is not a step ({error}). Remove the line."
+                        ) from error
+        finally:
+            self._close()
+
+    def _open(self) -> RunHeader:
+        try:
+            self._file = self.path.open("rb")
+        except OSError as error:
+            raise InputError(f"{self.path}: cannot read the run log ({error.strerror}). Check the path.") from error
+        try:
+            return _header(self.path, self._file.readline(_LONGEST_HEADER).removeprefix(b"\xef\xbb\xbf"))
+        except BaseException:
+            self._close()
+            raise
+
+    def _close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+            self._file = None
+
+
+class RunLog:
+    """One start of the controller. What it lacks is known once ``steps()`` has been read to its end."""
+
+    def __init__(self, found: Iterable[_Part]) -> None:
+        self._parts = sorted(found, key=lambda part: part.header.part)
+        self.path, self.header = self._parts[-1].path, self._parts[0].header
+        self.headers = {part.path: part.header for part in self._parts}
+        self.earlier = self.header.first  # steps before the first part that is here
+        self.lost = 0  # steps that the controller took, and that these parts lack
+        self.lost_tail = 0  # those of them that came after the last line
+        last = self._parts[-1].header
+        # False: it still runs, was killed, or has later parts. Format 1 does not tell.
+        self.ended = None if last.format_version == 1 else last.end == "closed"
+
+    def steps(self) -> Iterator[Step]:
+        self.lost, expected = 0, self.earlier
+        for part in self._parts:
+            for step in part.steps():
+                self.lost += max(step.n - expected, 0)
+                expected = step.n + 1
+                checkpoint = step.checkpoint
+                if checkpoint and checkpoint.problem is None and checkpoint.design == part.header.design:
+                    checkpoint.problem = part.header.problem
+                yield step
+        last = self._parts[-1].header
+        self.lost_tail = max(last.first + (last.steps or 0) - expected, 0)
+        self.lost += self.lost_tail
+
+
+def find_runs(paths: Iterable[Path]) -> list[RunLog]:
+    """The runs in these files, each with its parts in order. ``run.jsonl`` brings its numbered parts along."""
+    groups: list[dict[int, _Part]] = []
+    for part in map(_Part, paths):
+        group = next((group for group in groups if _continues(group, part)), None)
+        if group is None:
+            groups.append(group := {})
+        group[part.header.part] = part
+    for group in groups:
+        last, known = group[max(group)], {os.path.realpath(part.path) for part in group.values()}
+        for path in parts(last.path) if last.header.part > 1 else ():
+            if os.path.realpath(path) not in known:
+                with suppress(InputError):  # its steps then count as lost
+                    if _continues(group, part := _Part(path)):
+                        group[part.header.part] = part
+    return [RunLog(group.values()) for group in groups]
+
+
+def read_steps(path: Path) -> tuple[RunHeader, Iterator[Step]]:
+    """A run log's header, and its steps as they are read."""
+    (run,) = find_runs([path])
+    return run.header, run.steps()
+
+
+def _continues(group: dict[int, _Part], part: _Part) -> bool:
+    return part.header.part not in group and next(iter(group.values())).header.controller == part.header.controller
+
+
+def _check_size(path: Path, number: int, line: bytes) -> None:
+    if len(line) > LONGEST_LINE:
+        content = "holds zero bytes, and is" if line.endswith(b"\0") else "is"
+        cause = f"it {content} longer than the limit of {LONGEST_LINE / 1e6:g} MB"
+    elif line.count(b",") > MOST_VALUES:
+        cause = f"it has more than the limit of {MOST_VALUES:,} values"
+    else:
+        return
+    raise InputError(f"{path}: line {number}: this is not a step ({cause}). Keep only the lines before it.")
+
+
+def _header(path: Path, line: bytes) -> RunHeader:
+    try:
+        version = msgspec.json.decode(line, type=_Version).format_version
+    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
+        raise InputError(f"{path}: line 1: this is not a run log. Make one with `msmpc run --log FILE`.") from error
+    if not 1 <= version <= FORMAT_VERSION:
+        raise InputError(f"{path}: the log has format {version}, and this msmpc reads {FORMAT_VERSION}. Upgrade msmpc.")
+    try:
+        return msgspec.json.decode(line, type=RunHeader)
+    except (msgspec.DecodeError, UnicodeError) as error:
+        raise InputError(f"{path}: line 1: the header is damaged ({error}). Use the log as `run` wrote it.") from error

@@ -1,0 +1,1 @@
+"""The controller that every command drives. It has no sockets and no files."""

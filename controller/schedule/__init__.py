@@ -1,0 +1,1 @@
+"""Schedule files: parameters as a function of time."""

@@ -1,0 +1,131 @@
+"""Which columns of a schedule's table hold parameters, the time and remarks, and what its times mean."""
+
+import logging
+import re
+from collections import Counter
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.data.formats.cells import CellError, kind_of, naming, numbers
+from controller.data.formats.table import Cells, Header, Table
+from controller.data.time import day_numbers
+from controller.data.time.clocks import is_evident, is_timely
+from controller.data.time.stamps import is_spelled_time, joined, read_times, stated_unit
+from controller.parameters.names import Names, Parameter
+from controller.problem.tables import Problem
+from controller.wording import nearest, quoted
+from protocol.errors import InputError
+
+_SINCE_1970 = (9e8, 4e9)  # seconds; a plain number between these is a date
+_REMARK_WORD = re.compile(r"(remark|comment|note|description)s?|bemerkung(en)?|kommentare?", re.I)
+_WEEKDAY = r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(days?)?|week(day|end)s?"
+_WEEKDAYS = re.compile(rf"(({_WEEKDAY})\W*)+", re.I)
+_DAY_WORDS = {"day", "days", "weekday", "wochentag"}
+
+logger = logging.getLogger("msmpc")
+
+
+class ScheduleColumns(NamedTuple):
+    """Places in a table, counted from 0."""
+
+    parameters: dict[Parameter, int]
+    others: list[int]  # the time, and whatever is unknown
+    remarks: list[int]  # words, or nothing at all, as after a trailing separator
+
+
+def find_columns(table: Table, names: Names, problem: Problem) -> ScheduleColumns:
+    """Sort a schedule's columns. The case of a name counts only where it tells two of them apart."""
+    spellings = [name for name in dict.fromkeys([*names.by_name, *problem.outputs]) if names.get(name)]
+    found, timely = ScheduleColumns({}, [], []), sum(map(is_timely, table.headers))
+    for place, header in enumerate(table.headers):
+        parameter = names.get(header.name) or names.get(header.bare)
+        if parameter is None and not (is_evident(header) and timely == 1):  # beside an output T, `t` is still the time
+            alike = [name for name in spellings if name.casefold() in (header.name.casefold(), header.bare.casefold())]
+            parameter = names.get(alike[0]) if len(alike) == 1 else None
+        if parameter is None or parameter.key == "manual":
+            is_remark = parameter is None and _holds_remarks(header, table.read([place])[0], spellings)
+            (found.remarks if is_remark else found.others).append(place)
+        elif found.parameters.setdefault(parameter, place) != place:
+            raise InputError(f"{table.source}: two columns give {quoted(parameter.name)}. Remove one.")
+    if not found.others:
+        raise InputError(f"{table.source}: there is no time column. Add one, before the parameters.")
+    if len(table.headers) < 2 or not any(header.name for header in table.headers):
+        raise InputError(f"{table.source}: it names no parameter. Head the columns as in `time,T.setpoint,T.max`.")
+    return found
+
+
+def _holds_remarks(header: Header, cells: Cells, parameters: list[str]) -> bool:
+    """Tell whether a column can be skipped. One with numbers may be a parameter whose name is misspelled."""
+    if _REMARK_WORD.fullmatch(header.bare):
+        return True
+    kinds = Counter(kind_of(str(cell)) for cell in cells)
+    if is_spelled_time(cells) and kinds["value"] >= kinds["text"]:
+        return False
+    return not kinds["value"] or (kinds["text"] > kinds["value"] and nearest(header.bare, parameters) is None)
+
+
+def read_schedule_times(table: Table, others: list[int], remarks: list[int], names: Names) -> tuple[str, float, Vector]:
+    """Return the kind of time, the time that ``t = 0`` stands for, and each row's seconds from there.
+
+    The time is the first of the ``others``, or the first two if they are dates and times of day.
+    """
+    cells, unknown = table.read(others[:1])[0], others[1:]
+    if unknown and (both := joined(cells, table.read(unknown[:1])[0])) is not cells:
+        cells, unknown = both, unknown[1:]
+    for place in unknown:
+        name = table.headers[place].name
+        with naming(table):
+            if not name:
+                raise InputError(f"{table.label(place)} has values but no name. Name its parameter, or remove it.")
+            names.find(name, "schedule")
+    with naming(table, others[0], range(table.rows)):
+        unit = stated_unit(table.headers[others[0]], cells) or _unstated_unit(cells, table.decimal)
+        found = read_times(cells, unit, table.decimal, calendar=True)
+        if found.kind == "elapsed" and (late := found.seconds >= _SINCE_1970[1]).any():
+            raise CellError(int(np.argmax(late)), "the time is over a century away. Write a date as 2025-01-31 13:45.")
+    if not np.isfinite(found.seconds).any() or len(others) + len(remarks) == len(table.headers):
+        raise InputError(f"{table.source}: no row has a time and a parameter. Give a time column, then one for each.")
+    first = float(np.nanmin(found.seconds))
+    if found.kind == "elapsed" and first > _SINCE_1970[0]:
+        return "utc", first, found.seconds - first
+    if found.kind in ("local", "utc"):
+        if not is_spelled_time(cells):
+            began = datetime.fromtimestamp(found.origin + first, UTC)
+            logger.info("%s: the times are read as dates, from %s on.", table.source, f"{began:%Y-%m-%d %H:%M}")
+        return found.kind, found.origin + first, found.seconds - first
+    _check_no_weekdays(table, remarks)
+    return found.kind, 0.0, found.seconds
+
+
+def _unstated_unit(cells: Cells, decimal: str | None) -> str | None:
+    """Return the unit of times that name none. Day numbers are as large as the seconds in half a day."""
+    if is_spelled_time(cells):
+        return "min"  # 06:30 is hours and minutes
+    values = numbers(cells, decimal)
+    if (epoch := day_numbers.epoch_of(values)) is None:
+        return None
+    known = values[np.isfinite(values)]
+    if np.any(known % 1):
+        return "d"
+    if np.all((known % 60 == 0) | (known % 100 == 0)):
+        return "s"
+    day = np.datetime64(int(known[0]) - epoch, "D")
+    raise CellError(
+        int(np.argmax(np.isfinite(values))),
+        f"{known[0]:.0f} may be seconds, or the day number of {day} as a spreadsheet saves it. "
+        "Head the column `time (s)` or `date`.",
+    )
+
+
+def _check_no_weekdays(table: Table, remarks: list[int]) -> None:
+    """Refuse a column of weekdays beside times without dates. Skipping it would make every row act on every day."""
+    for place, cells in zip(remarks, table.read(remarks), strict=True):
+        texts = [text for cell in cells if kind_of(text := str(cell).strip()) == "text"]
+        if texts and (table.headers[place].bare.casefold() in _DAY_WORDS or all(map(_WEEKDAYS.fullmatch, texts))):
+            raise InputError(
+                f"{table.source}: {table.label(place)} gives days of the week, which a schedule cannot follow. "
+                "Give the dates of one week in its place, and --repeat 604800."
+            )

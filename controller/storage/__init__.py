@@ -1,0 +1,1 @@
+"""The design file, and the plumbing for files that must survive a crash."""

@@ -1,0 +1,122 @@
+"""What an exported controller needs: flash, RAM, and the most work that one step can take.
+
+Work is counted in operations: one multiply-add with its loads, or as much of a loop's overhead. The counts follow the
+loops of controller/core/c, and the factor to instructions is an upper bound for gcc -O2 on a Cortex-M4F.
+tests/export holds them against the emulated processor.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+from controller.core.library import Precision
+from controller.core.memory import Block
+
+# Of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no use for,
+# unless its tables are scheduled.
+CODE_BYTES = {"single": 49_000, "double": 61_000}
+_SCHEDULED_CODE = 1.3
+STACK_BYTES = {"single": 1024, "double": 1536}
+INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
+_CALL = 6  # operations that it takes to start a loop over one vector
+_ITEM = 40  # of the scalar code for one row, signal or parameter, over all its passes
+_MAP = 20  # of a search in a signal's map
+_BLENDS = 4  # in a step of a scheduled design
+_PROJECTIONS = 4  # attempts for each input vector
+
+
+@dataclass(frozen=True)
+class Footprint:
+    tables: int  # bytes
+    code: int
+    state: int
+    stack: int
+    operations: int
+    instructions: int
+
+    @property
+    def flash(self) -> int:
+        return self.tables + self.code
+
+    @property
+    def ram(self) -> int:
+        return self.state + self.stack
+
+
+def cost_of(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
+    operations = step_operations(tables)
+    return Footprint(
+        table_bytes,
+        round(CODE_BYTES[precision] * (_SCHEDULED_CODE if tables["n"].c.knots else 1)),
+        state_bytes,
+        STACK_BYTES[precision],
+        operations,
+        operations * INSTRUCTIONS[precision],
+    )
+
+
+def step_operations(tables: Block) -> int:
+    """At most, for a step that follows the last one directly. Each solve stops within one pass of its budget."""
+    n, small = tables["n"].c, tables.c.small_budget
+    projections = _PROJECTIONS * (1 + 2 * n.horizon) * bool(n.facets)  # where the inputs stand, a plan, a fallback
+    solves = [
+        ("plan", tables.c.budget, 1),
+        ("target", small, tables["target"].c.steady),
+        ("projection", small, projections),
+    ]
+    return fixed_operations(tables) + sum(
+        count * (counted_operations(tables[f"{name}_program"], budget) + _longest_pass(tables[f"{name}_program"]))
+        for name, budget, count in solves
+        if count
+    )
+
+
+def fixed_operations(tables: Block) -> int:
+    """All but the solvers' passes, with an unsettled filter and every preview in use."""
+    n = tables["n"].c
+    arrays = [
+        (block.name, block.padded[field.name])
+        for block, field in tables.leaves()
+        if field.pointers and field.name not in ("stack", "blended")
+    ]
+    sweeps = [array.size + _CALL * len(array) for name, array in arrays if name != "msmpc_program"]
+    square = n.estimates * (n.estimates + _CALL)
+    covariance = square * (2 * n.estimates + 8 * n.outputs + n.groups + 8)
+    signals = n.inputs + n.outputs + n.disturbances
+    steps = n.horizon * (2 * signals + n.sides + n.levels + n.facets * n.inputs)
+    previewed = int((tables["law"]["row_steps"][1] - tables["law"]["row_steps"][0]).sum())
+    items = steps + previewed + n.rows + n.row_lines + n.groups + n.parameters + n.estimates + 8 * (signals + n.sides)
+    blends = _BLENDS * 2 * min(n.weightings, 2) * n.blend_entries
+    maps = (
+        _MAP
+        * bool(n.maps)
+        * (n.horizon * (4 * signals + n.sides) + 4 * n.row_lines + n.rows + previewed + 16 * signals)
+    )
+    starts = sum(_start(tables[f"{name}_program"]) for name in ("plan", "target"))
+    return 2 * sum(sweeps) + covariance + _ITEM * items + starts + blends + maps
+
+
+def counted_operations(program: Block, work: int) -> int:
+    """The solver counts multiply-adds alone. The shorter its vectors, the more the rest weighs."""
+    size = max(program.c.size, 1)
+    return ceil(work * (1 + 8 / size + 12 / size**2))
+
+
+def pivot_work(program: Block) -> int:
+    """What the solver counts for one change of the working set."""
+    return program.c.size * (6 * program.c.size + program.c.rows + 1) + 2 * program.c.rows + 1
+
+
+def newton_work(program: Block) -> int:
+    """And for a Newton step that lays every tangent one by one, factorises afresh and then releases every row."""
+    p, reach = program.c, program["reach"][program["cone_start"] >= 0].astype(int)
+    cones = int(((reach + p.knowns + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
+    return cones + p.chances * p.rows + p.size**2 * (3 * p.rows + 6 * p.size + 8)
+
+
+def _start(program: Block) -> int:
+    p = program.c
+    return 3 * (p.size + _CALL) * p.rows + _ITEM * (p.rows + 4)
+
+
+def _longest_pass(program: Block) -> int:
+    return counted_operations(program, newton_work(program)) + 2 * _start(program)

@@ -1,0 +1,47 @@
+"""What ``msmpc export`` says of its result."""
+
+from controller.assess.fitness import design_warnings
+from controller.wording import counted, quoted
+from msmpc.exporting.build import Export
+from msmpc.exporting.trial import TOLERANCE
+
+
+def figures(export: Export) -> list[tuple[str, str]]:
+    cost, trial, budget = export.cost, export.trial, export.tuning.tables.c.budget
+    agreement = (
+        f"inputs within {trial.difference:.1e} of their range from the desk's, over {trial.steps:,} simulated steps"
+    )
+    return [
+        ("Flash", f"{cost.flash:,} bytes: {cost.tables:,} of tables and about {cost.code:,} of code"),
+        ("RAM", f"{cost.ram:,} bytes: {cost.state:,} of state and up to {cost.stack:,} of stack"),
+        ("Bound", f"{cost.instructions:,} instructions a step on a Cortex-M4F ({cost.operations:,} operations)"),
+        (
+            "Solver",
+            f"a budget of {budget:,} multiplications; the trial's median {trial.work[0]:,}, most {trial.work[1]:,}",
+        ),
+        ("Trial", agreement),
+    ]
+
+
+def warnings(export: Export) -> list[str]:
+    """Return the warnings about the design itself, then any about its trial."""
+    return [*design_warnings(export.design), *filter(None, [warning(export)])]
+
+
+def warning(export: Export) -> str | None:
+    """Return why the exported controller did not do in its trial what the desk's did, or None if it did."""
+    trial = export.trial
+    if trial.late:
+        return (
+            f"the solver's budget ran out on {counted(trial.late, 'step')} of {trial.steps:,} in the trial. Such a "
+            "step follows the last good plan, or else gives the safe input. Raise --budget, or leave it out."
+        )
+    if trial.reproduces:
+        return None
+    found = (
+        f"{export.precision} precision does not reproduce this design's loop: {quoted(trial.worst_input)} differs from "
+        f"the desk's by up to {trial.difference:.2%} of its range, where {TOLERANCE[export.precision]:.2%} is allowed."
+    )
+    if export.precision == "single":
+        return f"{found} Export with --precision double."
+    return f"{found} The loop is very sensitive to rounding: design again with weights that differ less."

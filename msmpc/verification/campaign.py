@@ -1,0 +1,168 @@
+"""What is to be tried: a design, its plants, and for how long."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from uuid import UUID, uuid4
+
+import numpy as np
+from msgspec import structs
+
+from controller.arrays import Vector
+from controller.problem.tables import Tolerance, designed_setpoints
+from controller.schedule.schedule import Schedule
+from controller.synthesis.design import Design
+from controller.synthesis.tolerance import Corner, corners, filled_tolerance
+from controller.wording import listed, quoted
+from msmpc.verification.drawn import DrawnPlants
+from msmpc.verification.yardsticks import loop_deviations
+from plant_sim.spec import PlantSpec
+from protocol.errors import InputError
+from protocol.wire.fitting import PERIOD_TOLERANCE
+
+USUAL_STEPS, LONGEST_DEFAULT = 1000, 10_000
+_AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
+LONGEST_LEAD_IN = 5  # horizons
+
+Parameter = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
+
+logger = logging.getLogger("msmpc")
+
+
+@dataclass(frozen=True)
+class Campaign:
+    design: Design
+    plants: PlantSpec | DrawnPlants
+    setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
+    steps: int
+    seed: int
+    schedule: Schedule | None
+    corners: list[Corner]  # the plants of the stress trials, of which the first is the model itself
+    wander: Vector  # the standard deviation that noise gives each output, and then each input, in a sound loop
+    identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
+
+    @cached_property
+    def scheduled(self) -> dict[Parameter, Vector]:
+        """The schedule's values at each step of a trial, from the start of its lead-in."""
+        if self.schedule is None:
+            return {}
+        rows = self.schedule.rows(0.0, self.steps + LONGEST_LEAD_IN * self.design.horizon + 1)
+        return {(parameter.signal, parameter.key): column[rows] for parameter, column in self.schedule.columns.items()}
+
+    @cached_property
+    def stressed_design(self) -> Design:
+        """The design without what would hide whether its loop settles: the ripple of levels, and the guards.
+
+        A guard would trip or not by the size of an upset, which is the trial's choice and says nothing of the loop.
+        """
+        problem = self.design.problem
+        inputs = {name: structs.replace(signal, levels=None) for name, signal in problem.inputs.items()}
+        outputs = {
+            name: structs.replace(signal, shutdown=None, valid=None, max_rate=None)
+            for name, signal in problem.outputs.items()
+        }
+        plain = structs.replace(problem, inputs=inputs, outputs=outputs)
+        return self.design if plain == problem else replace(self.design, problem=plain)
+
+    def seed_of(self, trial: int) -> int:
+        """For a trial's plant and its noise. It depends on nothing but the campaign and the number."""
+        return int(np.random.SeedSequence([self.seed, trial]).generate_state(1, np.uint64)[0])
+
+
+def plan_campaign(
+    design: Design,
+    plant: PlantSpec | None,
+    setpoints: dict[str, float],
+    steps: int | None,
+    seed: int,
+    schedule: Schedule | None = None,
+    stress: bool = True,
+) -> Campaign:
+    """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
+    designed = designed_setpoints(design.problem)
+    last_event = 0.0
+    if plant is not None:
+        _check_fit(design, plant)
+        _check_ranges(design, plant)
+        _check_schedules(plant, designed, setpoints)
+        last_event = max(_event_times(plant), default=0.0)
+    if schedule is not None:
+        sent = [] if plant is None else [name for name, y in plant.all_outputs.items() if y.setpoint is not None]
+        outranked = {(name, "setpoint") for name in (*setpoints, *sent)}
+        columns = {p: column for p, column in schedule.columns.items() if (p.signal, p.key) not in outranked}
+        schedule = replace(schedule, columns=columns)
+        last_event = max(last_event, min(float(schedule.times[-1]), schedule.repeat or math.inf))
+    if steps is None:
+        steps = max(
+            USUAL_STEPS, math.ceil(min(last_event / design.period, LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
+        )
+    if last_event >= steps * design.period:
+        logger.warning(
+            "a change is scheduled at %g s, but a trial lasts %g s. Raise --steps to reach it.",
+            last_event,
+            steps * design.period,
+        )
+    plants = DrawnPlants(design) if plant is None else plant
+    stressed = corners(tried_tolerance(design), len(design.problem.inputs), design.period) if stress else []
+    return Campaign(design, plants, designed | setpoints, steps, seed, schedule, stressed, loop_deviations(design))
+
+
+def tried_tolerance(design: Design) -> Tolerance:
+    """Return the tolerance that the problem states, even if the loop could not be tuned for all of it.
+
+    The default says nothing about the user's plant, so of that only the part that the loop is tuned for is tried.
+    """
+    problem, found = design.problem, design.identified
+    stated, usual = (filled_tolerance(one, found) for one in (problem, structs.replace(problem, tolerance=Tolerance())))
+    return design.tolerance if stated == usual else stated
+
+
+def _check_fit(design: Design, plant: PlantSpec) -> None:
+    problem = design.problem
+    if abs(plant.period - design.period) > PERIOD_TOLERANCE * design.period:
+        raise InputError(
+            f"period: the plant's is {plant.period:g} s and the design's {design.period:g} s. Make them equal."
+        )
+    for kind, wanted, given in (
+        ("input", problem.inputs, plant.all_inputs),
+        ("output", problem.outputs, plant.all_outputs),
+        ("disturbance", problem.disturbances, {**plant.disturbances, **plant.all_outputs}),
+    ):
+        if missing := [name for name in wanted if name not in given]:
+            raise InputError(
+                f"the plant has no {kind} {listed(map(quoted, missing), 'or')}; it has "
+                f"{listed(map(quoted, given)) or 'none'}. Use the same names in the plant and in the problem file."
+            )
+    if idle := [name for name in plant.all_inputs if name not in problem.inputs]:
+        raise InputError(
+            f"the design does not move the plant's input {listed(map(quoted, idle))}, so the plant would refuse its "
+            "commands. List it under [disturbances] in the plant file."
+        )
+
+
+def _check_ranges(design: Design, plant: PlantSpec) -> None:
+    for name, signal in design.problem.inputs.items():
+        if any(
+            plant.all_inputs[name].allowed(bound) != bound for bound in (signal.min, signal.max) if bound is not None
+        ):
+            logger.warning("the plant allows %s a narrower range than the design does, and will clip it.", quoted(name))
+
+
+def _check_schedules(plant: PlantSpec, designed: dict[str, float], chosen: dict[str, float]) -> None:
+    for name in (name for name, output in plant.all_outputs.items() if output.setpoint is not None):
+        if name in chosen:
+            raise InputError(f"the plant sends the set-point of {quoted(name)}. Change it there, not with --set.")
+        if name not in designed:
+            logger.warning("the plant's set-point for %s is ignored: the design does not track it.", quoted(name))
+
+
+def _event_times(plant: PlantSpec) -> Iterator[float]:
+    yield from (fault.start for fault in plant.faults)
+    for schedule in (
+        *(y.setpoint for y in plant.all_outputs.values()),
+        *(d.value for d in plant.disturbances.values()),
+    ):
+        if isinstance(schedule, list):
+            yield from (time for time, _ in schedule)

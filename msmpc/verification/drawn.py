@@ -1,0 +1,108 @@
+"""Plants that a design's log cannot tell from the identified one, with the log's own noise and disturbances."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.assess.draws import draw_model, resting_state
+from controller.assess.integrators import shifted_rest
+from controller.identify.model import Identified
+from controller.identify.nonlinear.motion import NonlinearMotion
+from controller.synthesis.design import Design
+from msmpc.verification.noise import noise_of
+from plant_sim.spec import bounds
+
+_STREAM = 0x4452
+_CHUNK = 5000  # steps of noise that are drawn at once
+
+
+class DrawnPlants:
+    def __init__(self, design: Design) -> None:
+        self.design, self.noise = design, noise_of(design.identified, len(design.problem.inputs))
+
+    def draw(self, seed: int, given: Mapping[str, Vector] | None = None, start: Vector | None = None) -> "DrawnPlant":
+        """Draw a plant that rests at the log's mean, or at the scaled outputs ``start``.
+
+        ``given`` holds each step's value for those disturbances that are not to be drawn.
+        """
+        return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), given or {}, start)
+
+
+def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
+    """Return the scaled outputs at which a trial starts: the log's mean, but for those that integrate.
+
+    Their mean is wherever the experiment happened to take them. So they start at their set-points, within their limits.
+    """
+    found, aims = design.identified, []
+    for (name, output), mean in zip(design.problem.outputs.items(), found.outputs.centre, strict=True):
+        aim = np.clip(setpoints.get(name, mean), *bounds(output.min, output.max))
+        aims.append(aim if name in setpoints or aim != mean else np.nan)
+    return shifted_rest(found, len(design.problem.inputs), np.array(aims))
+
+
+class LinearMotion:
+    """A linear model as a plant. With ``random`` it is one draw of that model."""
+
+    def __init__(self, identified: Identified, random: np.random.Generator | None, start: Vector | None) -> None:
+        self._identified, self.drives = identified, identified.drives.centre
+        self._model = model = identified.model if random is None else draw_model(identified, random)
+        self.state, self._innovation = resting_state(model, start), np.zeros(len(model.C))
+
+    def read(self, innovation: Vector) -> Vector:
+        self._innovation = innovation
+        return self._identified.outputs.physical(self._model.C @ self.state + innovation)
+
+    def in_model_units(self, drives: Vector) -> Vector:
+        return self._identified.drives.scaled(drives)
+
+    def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
+        model, scaled = self._model, self.in_model_units(drives) + added
+        self.state = model.A @ self.state + model.B @ scaled + model.drift + model.K @ self._innovation
+
+
+class DrawnPlant:
+    """Read ``measured``, then call ``advance``, as with the simulator."""
+
+    def __init__(
+        self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector], start: Vector | None
+    ) -> None:
+        self._problem, self._given, found = source.design.problem, given, source.design.identified
+        self.motion = (
+            LinearMotion(found, random, start) if found.nonlinear is None else NonlinearMotion(found.nonlinear, random)
+        )
+        self._noise = _rows(source, random)
+        self.k = 0
+        self.upsets: list[int] = []  # the steps at which one of the log's came
+        self.applied = {
+            name: float(np.clip(level, signal.min, signal.max))
+            for (name, signal), level in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
+        }
+        self._read()
+
+    def advance(self, inputs: Mapping[str, float]) -> None:
+        self.applied = dict(inputs)
+        self.motion.advance(np.array([*map(inputs.get, self._problem.inputs), *self._disturbances]))
+        self.k += 1
+        self._read()
+
+    def _read(self) -> None:
+        innovation, drawn, is_upset = next(self._noise)
+        self.upsets += [self.k] * is_upset
+        names = self._problem.disturbances
+        self._disturbances = [
+            float(self._given[name][self.k]) if name in self._given else value
+            for name, value in zip(names, drawn.tolist(), strict=True)
+        ]
+        outputs = self.motion.read(innovation)
+        self.outputs: dict[str, float] = dict(zip(self._problem.outputs, outputs.tolist(), strict=True))
+        self.measured = self.outputs | dict(zip(names, self._disturbances, strict=True))
+
+
+def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector, bool]]:
+    """Each step's scaled innovations, its disturbances in the user's units, and whether it is an upset."""
+    drives, first = source.design.identified.drives, len(source.design.problem.inputs)
+    while True:
+        innovations, disturbances, upsets = source.noise.draw(_CHUNK, random)
+        physical = disturbances * drives.spread[first:] + drives.centre[first:]
+        yield from zip(innovations, physical, upsets.tolist(), strict=True)

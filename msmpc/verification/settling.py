@@ -1,0 +1,144 @@
+"""Whether a loop settled at its set-points, and if not, why."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from controller.arrays import Vector
+from controller.assess.steady import at_bound, best_steady_state
+from controller.problem.limits import chance_limits
+from controller.problem.tables import Problem
+from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.design import Design, tightening_profile
+from msmpc.verification.loop import History
+from msmpc.verification.yardsticks import linear_near, noise_deviation, robust_deviation
+
+SHORTEST, SHORTEST_HORIZONS = 100, 5  # steps for which the parameters must stay the same; the last third is judged
+CLOSE = 0.05  # of an output's standard deviation in the log: a smaller error is no miss, however quiet the loop
+SLACK = 1.5  # times the error of the best steady state; a finite horizon strikes a slightly different balance
+SWING = 5.0  # times the noise's standard deviation
+WANDER = 2.0  # times the standard deviation that the noise gives an output in the linear loop
+PROGRESS = 0.95  # an error that shrinks to less than this share within the judged steps is still settling
+
+# The set-point cannot be met, or the problem prefers something else.
+Obstacle = Literal["limit", "input_bound", "input_cost", "other_setpoints"]
+# It could be met.
+Fault = Literal[
+    "unstable", "no_control", "sensor", "actuator", "oscillation", "slow", "wrong_way", "not_offset_free", "offset"
+]
+OBSTACLES = ("limit", "input_bound", "input_cost", "other_setpoints")
+
+
+@dataclass(frozen=True)
+class Settled:
+    error: float  # the output less its set-point; for an oscillation, its standard deviation
+    cause: Obstacle | Fault | None  # None: the set-point is met
+
+    @property
+    def severity(self) -> tuple[int, float]:
+        rank = 0 if self.cause is None else 1 if self.cause in OBSTACLES else 2 if self.cause == "slow" else 3
+        return rank, abs(self.error)
+
+
+def settled(design: Design, history: History, wander: Vector) -> dict[str, Settled]:
+    """The worst that each tracked output did in the stretches that are long enough to judge.
+
+    ``wander`` is each output's standard deviation in a sound loop, which for a calm one is far above its noise.
+    """
+    steps, worst = len(history.outputs), dict[str, Settled]()
+    changes = (
+        np.flatnonzero(np.diff(np.nan_to_num(list(history.parameters.values())).reshape(-1, steps)).any(axis=0)) + 1
+    )
+    for first, end in pairwise([0, *changes.tolist(), steps]):
+        if end - first >= min(max(SHORTEST, SHORTEST_HORIZONS * design.horizon), max(SHORTEST, steps)):
+            for name, found in _Window(design, history, slice(end - (end - first) // 3, end), wander).judge().items():
+                # More steps would not help a stretch that the next change ends.
+                if found.cause != "slow" or end == steps:
+                    worst[name] = max(worst.get(name, found), found, key=lambda one: one.severity)
+    return worst
+
+
+class _Window:
+    """Medians and quartiles describe it, so that an upset or a short fault does not."""
+
+    def __init__(self, design: Design, history: History, rows: slice, wander: Vector) -> None:
+        self._design, self._history, self._rows = design, history, rows
+        self._problem: Problem = history.problem_at(rows.start)
+        self._weights = tracking_weights(self._problem)
+        self._aims = np.array([output.setpoint or 0.0 for output in self._problem.outputs.values()])
+        self._outputs, self._inputs = history.outputs[rows], history.inputs[rows]
+        self._level, self._used = np.median(self._outputs, axis=0), self._inputs.mean(axis=0)
+        self._deviation = robust_deviation(self._outputs)
+        self._local = linear_near(design, self._level, self._used)
+        noise = np.array([noise_deviation(self._local, normal) for normal in np.eye(len(self._aims))])
+        close = CLOSE * design.identified.outputs.spread
+        self._swinging = self._deviation > np.max([SWING * noise, WANDER * wander, 2 * close], axis=0)
+        self._swinging &= not any(signal.levels for signal in self._problem.inputs.values())  # they always ripple
+        self._tolerance = np.max([close, WANDER * wander, 2 * np.clip(self._deviation, noise, SWING * noise)], axis=0)
+
+    def judge(self) -> dict[str, Settled]:
+        errors, causes = self._level - self._aims, dict[str, Settled]()
+        off = (np.abs(errors) > self._tolerance) & (self._weights > 0)
+        missed, obstacle = self._compared_with_best(errors) if off.any() else (off, None)
+        for i, name in enumerate(self._problem.outputs):
+            if not self._weights[i]:
+                continue
+            cause = self._fault(i) if missed[i] or self._swinging[i] else obstacle if off[i] else None
+            causes[name] = Settled(float(self._deviation[i] if cause == "oscillation" else errors[i]), cause)
+        return causes
+
+    def _compared_with_best(self, errors: Vector) -> tuple[np.ndarray, Obstacle]:
+        """Which outputs the best steady state serves clearly better, and what keeps it from the set-points."""
+        problem, backoffs = self._problem, self._backoffs()
+        outputs, inputs = best_steady_state(problem, self._local.identified, self._level, self._used, backoffs)
+        best, tracked = np.abs(outputs - self._aims), self._weights > 0
+        missed = tracked & (np.abs(errors) > SLACK * best + self._tolerance)
+        traded = (tracked & (best > np.abs(errors) + self._tolerance)).any()
+        missed &= not traded or self._weights @ errors**2 > SLACK**2 * self._weights @ best**2
+        for limit, backoff in zip(chance_limits(problem), backoffs, strict=True):
+            total = outputs @ self._normal(limit.coefficients)
+            if any(bound - sign * total <= 1.01 * backoff for sign, bound in limit.sides):
+                return missed, "limit"
+        if at_bound(problem, inputs):
+            return missed | (tracked & self._went_wrong_way()), "input_bound"
+        costly = any(signal.weight or signal.price for signal in problem.inputs.values())
+        return missed, "input_cost" if costly else "other_setpoints"
+
+    def _fault(self, i: int) -> Fault:
+        history, rows = self._history, self._rows
+        statuses = history.statuses[rows]
+        if statuses.count("optimal") + statuses.count("softened") < len(statuses) / 2:
+            return "no_control"
+        if np.median(np.nan_to_num(np.abs(history.readings[rows, i] - self._outputs[:, i]))) > self._tolerance[i] / 2:
+            return "sensor"
+        unheeded = np.abs(np.median(history.commands[rows] - self._inputs, axis=0))
+        if (unheeded > CLOSE * self._design.identified.drives.spread[: len(unheeded)]).any():
+            return "actuator"
+        errors = self._outputs[:, i] - self._aims[i]
+        early, late = (np.sqrt(np.mean(half**2)) for half in np.array_split(errors, 2))
+        if self._swinging[i] and np.abs(np.median(errors)) < 2 * self._deviation[i] and late > early / 2:
+            return "oscillation"
+        if late < PROGRESS * early:
+            return "slow"
+        usual = np.median(self._inputs, axis=0)  # probes of the sensor take an input off its bound now and then
+        if at_bound(self._problem, usual) and self._went_wrong_way():
+            return "wrong_way"
+        return "offset" if self._problem.control.offset_free else "not_offset_free"
+
+    def _backoffs(self) -> list[float]:
+        """An output this near a limit may be held off by it."""
+        return [
+            float(taken.total.max() + self._history.margins.get(taken.limit.name, 0.0))
+            + 3 * float(np.abs(self._normal(taken.limit.coefficients)) @ self._tolerance) / 2
+            for taken in tightening_profile(self._local)
+        ]
+
+    def _normal(self, coefficients: dict[str, float]) -> Vector:
+        return np.array([coefficients.get(name, 0.0) for name in self._problem.outputs])
+
+    def _went_wrong_way(self) -> bool:
+        """Whether the loop ended further from these set-points than the plant began."""
+        began = np.abs(self._history.start - self._aims) + self._tolerance + self._design.identified.outputs.spread / 2
+        return bool(self._weights @ (self._level - self._aims) ** 2 > self._weights @ began**2)

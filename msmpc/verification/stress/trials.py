@@ -1,0 +1,214 @@
+"""The stress trials on one plant of the tolerance. One loop goes through them in turn, until one fails."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from math import ceil
+from typing import Literal, TypeVar
+
+import numpy as np
+from msgspec import Struct
+
+from controller.arrays import Matrix, Vector
+from controller.problem.tables import Problem
+from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.effects import dead_time
+from msmpc.verification.campaign import Campaign
+from msmpc.verification.grades import Verdict
+from msmpc.verification.loop import HOPELESS, fresh_controller
+from msmpc.verification.stress.goals import Goals
+from msmpc.verification.stress.plant import AlteredPlant
+from msmpc.verification.stress.response import BAND, Ending, SettlingRule, count_swings, follow
+from msmpc.verification.stress.upsets import Side, Upsets, growth, limit_sides
+from msmpc.verification.yardsticks import REACTION, reachable_range
+from plant_sim.spec import bounds
+
+_STEPS = 4500  # the usual length of a response, times the number of plants
+_SLOWER = 10  # times as long as a set-point step, at most, to remove most of a load's effect
+_STILL = 0.01  # of a signal's standard deviation in the log
+_FAR = 5.0  # of the same, beyond its limits and its rest, at which an overload of a plant that never levels off ends
+
+Kind = Literal["start", "setpoint", "load", "overload", "rest"]
+Outcome = Ending | Literal["wrong_way", "no_recovery"]
+_VERDICTS: dict[Outcome, Verdict] = {  # any other outcome fails
+    "settled": "pass",
+    "approaching": "pass",
+    "sluggish": "undecided",
+    "ringing": "undecided",
+}
+T = TypeVar("T")
+
+
+class StressTrial(Struct):
+    """A start, a set-point step, or a load and its removal, as ``verify --json`` prints it."""
+
+    kind: Kind
+    subject: str | None  # the output whose set-point steps, or the way in which a load pushes, such as "T up"
+    setpoint: float | None  # to which it steps
+    beyond_limit: bool  # whether that is beyond a limit of its output, which then rides the limit
+    gains: dict[str, float]  # the factor on each input's effect
+    delay: float  # added, in seconds
+    steps: int
+    outcome: Outcome
+    verdict: Verdict
+
+
+def run_stress(campaign: Campaign, number: int) -> list[StressTrial]:
+    """Try the corner of that number. The first is the model itself, which alone gets the overloads."""
+    corner, design, trials = campaign.corners[number], campaign.design, []
+    gains = dict(zip(design.problem.inputs, corner.gains.round(6).tolist(), strict=True))
+    loop = _Loop(campaign, number)
+    where, before = (gains, round(corner.delay * design.period, 12)), 0
+    for kind, subject, setpoint, outcome in loop.trials():
+        verdict = _VERDICTS.get(outcome, "fail")
+        if before or not number:  # every loop first comes to rest on the model, which is reported once
+            upset = kind, subject, setpoint, _is_beyond_limit(design.problem, subject, setpoint)
+            trials.append(StressTrial(*upset, *where, loop.steps - before, outcome, verdict))
+        if verdict == "fail":
+            break
+        before = loop.steps
+    return trials
+
+
+def _is_beyond_limit(problem: Problem, name: str | None, setpoint: float | None) -> bool:
+    if name is None or setpoint is None:
+        return False
+    low, high = bounds(problem.outputs[name].min, problem.outputs[name].max)
+    return not low <= setpoint <= high
+
+
+class _Loop:
+    def __init__(self, campaign: Campaign, number: int) -> None:
+        self._design = design = campaign.stressed_design
+        self._number, self._corners, problem = number, campaign.corners, design.problem
+        self._controller = fresh_controller(campaign, stressed=True)
+        self._plant = AlteredPlant(design, campaign.setpoints, campaign.seed_of(number))
+        self._first_aims = self._aims = np.array([campaign.setpoints.get(name, 0.0) for name in problem.outputs])
+        self._tracked = np.flatnonzero(tracking_weights(problem)).tolist()
+        self._unsent: dict[str, float] | None = dict(campaign.setpoints)
+        self.steps, self._started = 0, False
+
+        found, count = design.identified, len(problem.inputs)
+        # An output with neither a set-point nor a limit may go where it likes.
+        watched = np.any([tracking_weights(problem), *(side.normal for side in limit_sides(design))], axis=0)
+        floors = _STILL * np.r_[np.where(watched, found.outputs.spread, np.inf), found.drives.spread[:count]]
+        late = max(dead_time(found, count), found.delays[:, :count].max()) + self._corners[number].delay
+        shortest = max(3 * ceil(late + REACTION), 2 * design.horizon)
+        usual = max(_STEPS // len(self._corners), 4 * shortest)
+        own = Upsets(design, self._plant, self._corners[number]).responses.reshape(-1, len(problem.outputs) * count)
+        own_swings = 2 * count_swings(own, BAND * np.ptp(own, axis=0).clip(1e-3 * np.ptp(own)))
+        self._patience = SettlingRule(shortest, usual, own_swings, floors, campaign.wander, len(problem.outputs))
+
+    def trials(self) -> Iterator[tuple[Kind, str | None, float | None, Outcome]]:
+        """Run one trial after another, and yield each one's kind, subject, set-point and outcome."""
+        design, corner = self._design, self._corners[self._number]
+        yield "start", None, None, self._come_to_rest()
+
+        self._plant.alter(corner)
+        self._upsets = Upsets(design, self._plant, corner)
+        self._goals = Goals(design, self._plant.outputs, self._plant.inputs)
+        longest = 0
+        for output in self._share(self._tracked, 1):
+            before = self.steps
+            for trial in self._steps(output):
+                longest, before = max(longest, self.steps - before), self.steps
+                yield trial
+        sides = self._upsets.sides()
+        for side in self._share(sides, 2 if len(design.problem.inputs) == 1 else 1):
+            if (np.abs(self._upsets.load(side)) > _STILL).any():
+                yield "load", side.name, None, self._load(side, _SLOWER * longest or None)
+        for side in sides if not self._number and growth(design) == 1 else ():
+            yield "overload", side.name, None, self._overload(side)
+        yield "rest", None, None, self._come_to_rest()
+
+    def _share(self, items: Sequence[T], least: int) -> list[T]:
+        """This plant's items, so that each has at least so many and every item is tried on some plant."""
+        count = min(max(least, ceil(len(items) / len(self._corners))), len(items))
+        # The corners come in pairs, without and with the delay, so each pair starts one item further on.
+        first = self._number * count + (self._number // 2 if count == least else 0)
+        return [items[(first + place) % len(items)] for place in range(count)]
+
+    def _come_to_rest(self) -> Outcome:
+        """With no upset beside it, a small or slowly growing oscillation shows too."""
+        return self._follow(lambda *_: 0.0, replace(self._patience, usual=3 * self._patience.usual))
+
+    def _steps(self, output: int) -> Iterator[tuple[Kind, str, float, Outcome]]:
+        """Up, down and back. The first step meets a controller that has just started, as in commissioning."""
+        name, aims = list(self._design.problem.outputs)[output], self._upsets.setpoints(output)
+        for place, aim in enumerate(aims):
+            if not place:
+                self._controller.reset()
+                self._started = False
+            self._aim_at(np.where(np.arange(len(self._aims)) == output, aim, self._first_aims))
+            yield "setpoint" if place else "start", name, aim, self._endure()
+        if aims:
+            yield "setpoint", name, float(self._first_aims[output]), self._recover()
+
+    def _load(self, side: Side, due: int | None) -> Outcome:
+        self._plant.load = self._upsets.load(side)
+        if (ending := self._endure(due)) not in _VERDICTS:
+            return ending
+        recovery = self._recover()
+        return ending if _VERDICTS.get(recovery) == "pass" else recovery
+
+    def _overload(self, side: Side) -> Outcome:
+        """An input goes the wrong way if the plant would be better off with all of them left where they were."""
+        upsets, count = self._upsets, len(self._aims)
+        self._plant.load = load = upsets.overload(side)
+        if (signals := self._while_overloaded(side)) is None:
+            return "no_recovery"
+        answer = signals[-(len(signals) // 3) :, count:].mean(axis=0)
+        if self._goals.is_worse(upsets.heading(answer, load), upsets.heading(upsets.inputs, load), self._aims):
+            return "wrong_way"
+        # Any recovery will do, since nothing is promised for an overload. So swings count only if they go on.
+        if (ending := self._recover()) == "oscillation":
+            ending = self._recover()
+        return "settled" if ending == "ringing" else ending if ending in _VERDICTS else "no_recovery"
+
+    def _while_overloaded(self, side: Side) -> Matrix | None:
+        """The signals until the outputs level off, or are far away if they never would."""
+        spread, count, patience = self._design.identified.outputs.spread, len(self._aims), self._patience
+        near = max(float(side.normal @ self._upsets.outputs), -np.inf if side.bound is None else side.bound)
+        far = near + _FAR * float(np.abs(side.normal) @ spread) if reachable_range(self._design) is None else np.inf
+        signals = self._run(patience.shortest)
+        while signals is not None and len(signals) < patience.usual and side.normal @ signals[-1, :count] < far:
+            bands = np.maximum(BAND * np.ptp(signals, axis=0), patience.floors)
+            if (np.ptp(signals[-(len(signals) // 3) :], axis=0) <= bands).all():
+                break
+            more = self._run(REACTION)
+            signals = None if more is None else np.vstack([signals, more])
+        return signals
+
+    def _endure(self, due: int | None = None) -> Ending:
+        attainable, patience = self._goals.meets(self._first_aims), replace(self._patience, due=due)
+        return self._follow(lambda y, u: self._goals.miss_under_upset(y, u, self._aims, attainable), patience)
+
+    def _recover(self) -> Outcome:
+        self._aim_at(self._first_aims)
+        self._plant.load = 0 * self._plant.load
+        ending = self._follow(lambda y, _: self._goals.miss_after_return(y, self._aims), self._patience)
+        return "no_recovery" if ending == "offset" else ending
+
+    def _aim_at(self, aims: Vector) -> None:
+        names = list(self._design.problem.outputs)
+        self._unsent = {names[i]: float(aims[i]) for i in np.flatnonzero(aims != self._aims)} or None
+        self._aims = aims
+
+    def _follow(self, miss: Callable[[Vector, Vector], float], patience: SettlingRule) -> Ending:
+        return follow(self._run, lambda row: miss(*np.split(row, [len(self._aims)])), patience)
+
+    def _run(self, steps: int) -> Matrix | None:
+        """The outputs and the inputs of so many more steps, a row for each. None if the plant runs away."""
+        problem, plant, logged = self._design.problem, self._plant, self._design.identified.outputs
+        held, rows = dict(zip(problem.disturbances, plant.disturbances.tolist(), strict=True)), []
+        hopeless = (np.abs(logged.centre) + HOPELESS * logged.spread).tolist()
+        for _ in range(steps):
+            outputs = plant.outputs.tolist()
+            if not all(abs(value) < most for value, most in zip(outputs, hopeless, strict=True)):
+                return None
+            measured = dict(zip(problem.outputs, outputs, strict=True)) | held
+            applied = None if self._started else dict(zip(problem.inputs, plant.inputs.tolist(), strict=True))
+            inputs = list(self._controller.step(measured, applied, self._unsent).inputs.values())
+            plant.advance(np.array(inputs))
+            rows.append(outputs + inputs)
+            self._unsent, self._started, self.steps = None, True, self.steps + 1
+        return np.array(rows)

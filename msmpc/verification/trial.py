@@ -1,0 +1,146 @@
+"""What one closed loop did, as the few figures that a verdict needs."""
+
+import logging
+import threading
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+from threadpoolctl import threadpool_limits
+
+from controller.arrays import Indices, Vector
+from controller.assess.excursions import FAR, excursions, noise_level
+from controller.problem.limits import chance_limits
+from msmpc.verification.campaign import Campaign
+from msmpc.verification.drawn import DrawnPlants
+from msmpc.verification.loop import History, close_loop
+from msmpc.verification.settling import Settled, settled
+from msmpc.verification.yardsticks import explained_excursion, linear_near, reachable_range
+
+PARTS = 10  # of a trial, that are counted apart
+# A trial that ends so many of the log's standard deviations beyond all that is known has run away. The first is for
+# a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
+RUNAWAY, FAR_RUNAWAY = 10.0, 50.0
+
+_alone = threading.Lock()
+
+
+@dataclass(frozen=True)
+class LimitTrial:
+    violations: list[int]  # by part of the trial. The steps that a trial did not reach count as violated
+    after_upsets: int  # those of them whose streak began within a horizon after an upset
+    excursion: float  # the largest
+    explained: float  # the largest that noise could cause
+
+
+@dataclass(frozen=True)
+class Trial:
+    limits: list[LimitTrial]
+    squared_errors: dict[str, float]  # means, by tracked output
+    settled: dict[str, Settled]  # lacks an output whose set-point never stayed for long enough
+    cost: float  # of a step
+    bill: float  # the part of it that prices make
+    statuses: Counter[str]
+    lead_in: int
+    drifted: bool  # at some step, the plant differed from its log
+    suffered: bool  # or control itself was poor
+    shut_down: bool
+    diverged: bool
+
+
+def run_trial(campaign: Campaign, number: int) -> Trial:
+    with repeatable():
+        history = close_loop(campaign, number)
+        diverged = history.cut_short or _has_run_away(campaign, history)
+        errors = {
+            name: history.outputs[:, i] - history.parameters[name, "setpoint"]
+            for i, name in enumerate(history.problem.outputs)
+            if name in campaign.setpoints
+        }
+        cost, bill = _totals(history, errors)
+        return Trial(
+            limits=list(_limits(campaign, history)),
+            squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
+            settled={} if diverged else settled(campaign.design, history, campaign.wander[: len(history.start)]),
+            cost=cost / campaign.steps,
+            bill=bill / campaign.steps,
+            statuses=Counter(history.statuses),
+            lead_in=history.lead_in,
+            drifted=history.drifted,
+            suffered=history.suffered,
+            shut_down=history.shut_down,
+            diverged=diverged,
+        )
+
+
+def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
+    design, problem, reached = campaign.design, history.problem, len(history.outputs)
+    own = len(chance_limits(replace(problem, limits=())))  # the outputs' own limits come first, and only they move
+    for place, limit in enumerate(chance_limits(problem)):
+        normal = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        total, beyond, inherited = history.outputs @ normal, np.full(reached, -np.inf), np.arange(reached) == 0
+        for sign, bound in limit.sides:
+            scheduled = history.parameters.get((next(iter(limit.coefficients)), "max" if sign > 0 else "min"))
+            bounds = np.full(reached, bound) if scheduled is None or place >= own else sign * scheduled
+            beyond = np.maximum(beyond, sign * total - bounds)
+        violated = np.append(beyond > 0, np.ones(campaign.steps - reached, bool))
+        parts = np.bincount(np.flatnonzero(violated) * PARTS // campaign.steps, minlength=PARTS)
+        # A nonlinear plant's noise is taken where the trial came nearest to the limit from within.
+        near = int(np.argmax(np.where(beyond <= 0, beyond, -np.inf))) if reached else None
+        local = design if near is None else linear_near(design, history.outputs[near], history.inputs[near])
+        explained = max(explained_excursion(local, normal), FAR * noise_level(total, design.horizon))
+        # Only a plant that no plan could bring inside during the lead-in is not the controller's doing.
+        inherited &= history.statuses[:1] != ["optimal"]
+        after_upsets = _after_upsets(np.flatnonzero(beyond > 0), history.upsets, design.horizon)
+        yield LimitTrial(parts.tolist(), after_upsets, float(excursions(beyond, inherited).max(initial=0.0)), explained)
+
+
+def _after_upsets(violations: Indices, upsets: list[int], horizon: int) -> int:
+    began = np.maximum.accumulate(np.where(np.diff(violations, prepend=-2) > 1, violations, 0))
+    latest = np.append(-np.inf, upsets)[np.searchsorted(upsets, began, side="right")]
+    return int(np.sum(began - latest <= horizon))
+
+
+def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:
+    """The problem's cost over the trial, and the part of it that prices make."""
+
+    def value(name: str, key: str) -> Vector | float:
+        found = history.value(name, key)
+        return 0.0 if found is None else found
+
+    cost, bill = sum(np.sum(value(name, "weight") * error**2) for name, error in errors.items()), 0.0
+    for name, level, move in zip(history.problem.inputs, history.inputs.T, history.moves.T, strict=True):
+        cost += np.sum(value(name, "weight") * (level - value(name, "target")) ** 2)
+        cost += np.sum(value(name, "move_weight") * move**2)
+        bill += np.sum(value(name, "price") * level)
+    return float(cost + bill), float(bill)
+
+
+def _has_run_away(campaign: Campaign, history: History) -> bool:
+    design = campaign.design
+    logged, bounded, problem = design.identified.outputs, reachable_range(design), history.problem_at(-1)
+    if bounded is not None and isinstance(campaign.plants, DrawnPlants):
+        return False  # the plant is stable, and its inputs are bounded
+    asked = np.array([[y.min, y.max, y.setpoint] for y in problem.outputs.values()], dtype=float).T
+    known = np.vstack([[logged.low, logged.high] if bounded is None else bounded, asked])
+    last = history.outputs[-1]
+    distance = (np.maximum(last - np.nanmax(known, axis=0), np.nanmin(known, axis=0) - last) / logged.spread).max()
+    return bool(distance > (RUNAWAY if bounded is not None or history.statuses[-1] == "safe" else FAR_RUNAWAY))
+
+
+@contextmanager
+def repeatable() -> Iterator[None]:
+    """Run a trial with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
+
+    Both settings are the whole process's, so trials in threads take turns.
+    """
+    logger = logging.getLogger("msmpc")
+    with _alone, threadpool_limits(1):
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            yield
+        finally:
+            logger.disabled = disabled

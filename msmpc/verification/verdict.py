@@ -1,0 +1,201 @@
+"""From trials to figures and a verdict. The structs are what ``verify --json`` prints."""
+
+from collections import Counter
+from collections.abc import Sequence
+from math import isfinite, sqrt
+from statistics import fmean
+
+from msgspec import Struct
+
+from controller.assess.extrapolation import SETPOINT_CODE, Parameters, extrapolations
+from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
+from controller.problem.findings import Finding
+from controller.problem.limits import ChanceLimit, chance_limits
+from msmpc.verification.campaign import Campaign
+from msmpc.verification.drawn import DrawnPlants
+from msmpc.verification.grades import Verdict, worst
+from msmpc.verification.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
+from msmpc.verification.settling import OBSTACLES, Fault, Obstacle, Settled
+from msmpc.verification.stress.result import StressResult, judge_stress
+from msmpc.verification.stress.trials import StressTrial
+from msmpc.verification.trial import PARTS, LimitTrial, Trial
+from protocol.wire.messages import STATUSES
+
+FORMAT_VERSION = 1
+# The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
+# above that. So a limit passes up to this much more, as a part of the allowed share.
+TOLERANCE = 0.1
+ODD_TRIALS = 0.1  # the share of trials that may miss a set-point, as after a late upset
+
+
+class LimitResult(Struct):
+    name: str
+    allowed: float  # these are all shares of steps
+    threshold: float
+    rate: float
+    low: float
+    high: float
+    worst_trial: float
+    worst_tenth: float  # of a trial's length, over all trials
+    last_tenth: float
+    verdict: Verdict
+    worst_excursion: float  # beyond the limit, in its units
+    explained_excursion: float  # what noise could cause, in the trial that came nearest to that or passed it most
+    far_trials: int  # in which an excursion was larger than noise explains
+
+
+class SetpointResult(Struct):
+    name: str
+    settled_error: float  # the median of the trials with this cause; for an oscillation, its standard deviation
+    cause: Obstacle | Fault | None
+    missed: int  # trials in which it was reachable and missed
+    verdict: Verdict
+
+
+class Cost(Struct):
+    mean: float  # of a step
+    low: float | None
+    high: float | None
+
+
+class Result(Struct, kw_only=True):
+    format_version: int = FORMAT_VERSION
+    verdict: Verdict
+    plant: str | None  # its file; None for plants drawn from the design
+    trials: int
+    steps: int
+    seed: int
+    confidence: float = CONFIDENCE
+    limits: list[LimitResult]
+    setpoints: list[SetpointResult]  # those that stayed the same for long enough
+    statuses: dict[str, float]  # shares of the steps that were reached
+    cost: Cost | None  # this, the bill and the errors leave out the trials that diverged
+    bill: Cost | None  # None without a price
+    rms_errors: dict[str, float]
+    diverged: int  # trials
+    shut_down: int
+    drifted: int  # trials in which the plant differed from its log
+    suffered: int  # and in which control itself was poor
+    longest_lead_in: int
+    logged_upsets: int  # that drawn plants replay
+    findings: list[Finding]  # what these trials cannot vouch for
+    stress: StressResult | None  # it counts in the verdict, and in no other figure
+
+
+def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], plant_name: str | None) -> Result:
+    trials = [one for one in finished if isinstance(one, Trial)]
+    stress = judge_stress(campaign, [trial for one in finished if isinstance(one, list) for trial in one])
+    problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
+    limits = [
+        _judge_limit(limit, [trial.limits[place] for trial in trials], campaign)
+        for place, limit in enumerate(chance_limits(problem))
+    ]
+    unstable = _instability(campaign)
+    setpoints = [
+        _judge_setpoint(name, judged, bool(unstable))
+        for name in campaign.setpoints
+        if (judged := [trial.settled[name] for trial in sound if name in trial.settled])
+    ]
+    findings, shut_down = unstable + _extrapolations(campaign), sum(trial.shut_down for trial in trials)
+    verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
+    if len(sound) < len(trials) or shut_down:
+        verdicts.append("fail")
+    if stress:
+        verdicts.append(stress.verdict)
+    if isinstance(campaign.plants, DrawnPlants) and any(one.code in (SETPOINT_CODE, UNSTABLE_CODE) for one in findings):
+        verdicts.append("undecided")
+    statuses = sum((trial.statuses for trial in trials), Counter[str]())
+    priced = any(signal.price is not None for signal in problem.inputs.values())
+    return Result(
+        verdict=worst(verdicts),
+        plant=plant_name,
+        trials=len(trials),
+        steps=campaign.steps,
+        seed=campaign.seed,
+        limits=limits,
+        setpoints=setpoints,
+        statuses={status: statuses[status] / max(statuses.total(), 1) for status in (*STATUSES, "unanswered")},
+        cost=_mean([trial.cost for trial in sound]),
+        bill=_mean([trial.bill for trial in sound]) if priced else None,
+        rms_errors={
+            name: sqrt(fmean(trial.squared_errors[name] for trial in sound))
+            for name in (campaign.setpoints if sound else ())
+        },
+        diverged=len(trials) - len(sound),
+        shut_down=shut_down,
+        drifted=sum(trial.drifted for trial in trials),
+        suffered=sum(trial.suffered for trial in trials),
+        longest_lead_in=max(trial.lead_in for trial in trials),
+        logged_upsets=_upsets(campaign),
+        findings=findings,
+        stress=stress,
+    )
+
+
+def _upsets(campaign: Campaign) -> int:
+    return campaign.plants.noise.upsets if isinstance(campaign.plants, DrawnPlants) else 0
+
+
+def _instability(campaign: Campaign) -> list[Finding]:
+    """It is worked out afresh, since a stored design may be older than the check."""
+    checks = check_loop(campaign.design)
+    return [] if checks is None or checks.stable else list(loop_findings(campaign.design, checks))
+
+
+def _extrapolations(campaign: Campaign) -> list[Finding]:
+    """Drawn plants follow the model everywhere, also where the log gives no ground for that."""
+    if not isinstance(campaign.plants, DrawnPlants):
+        return []
+    outputs = campaign.design.problem.outputs
+    tried: Parameters = {
+        **{(name, key): getattr(output, key) for name, output in outputs.items() for key in ("min", "max")},
+        **{(name, "setpoint"): value for name, value in campaign.setpoints.items()},
+        **{parameter: values.tolist() for parameter, values in campaign.scheduled.items()},
+    }
+    return extrapolations(campaign.design, tried)
+
+
+def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaign) -> LimitResult:
+    steps, counts = campaign.steps, [sum(trial.violations) for trial in trials]
+    allowed = round(1 - limit.probability, 12)
+    threshold = round(allowed * (1 + TOLERANCE), 12)
+    rate, by_upsets = fmean(counts) / steps, fmean(trial.after_upsets for trial in trials) / steps
+    low, high = with_upsets(rate_interval(counts, steps, campaign.design.horizon), rate, by_upsets, _upsets(campaign))
+    lengths = Counter(step * PARTS // steps for step in range(steps))
+    by_part = [sum(t.violations[part] for t in trials) / (length * len(trials)) for part, length in lengths.items()]
+    far = sum(trial.excursion > trial.explained for trial in trials)
+    return LimitResult(
+        name=limit.name,
+        allowed=allowed,
+        threshold=threshold,
+        rate=rate,
+        low=low,
+        high=high,
+        worst_trial=max(counts) / steps,
+        worst_tenth=max(by_part),
+        last_tenth=by_part[-1],
+        verdict="fail" if far or low > threshold else "pass" if high <= threshold else "undecided",
+        worst_excursion=max(trial.excursion for trial in trials),
+        explained_excursion=max(trials, key=lambda trial: trial.excursion - trial.explained).explained,
+        far_trials=far,
+    )
+
+
+def _judge_setpoint(name: str, trials: list[Settled], unstable: bool) -> SetpointResult:
+    missed = [trial for trial in trials if trial.cause not in (None, *OBSTACLES)]
+    for_good = [trial for trial in missed if trial.cause != "slow"]
+    odd = ODD_TRIALS * len(trials)
+    verdict: Verdict = "fail" if len(for_good) > odd else "undecided" if len(missed) > odd else "pass"
+    telling = {"fail": for_good, "undecided": missed, "pass": [t for t in trials if t not in missed]}[verdict]
+    cause = Counter(trial.cause for trial in telling).most_common(1)[0][0]
+    errors = sorted((trial.error for trial in telling if trial.cause == cause), key=abs)
+    if unstable and cause in ("oscillation", "wrong_way", "not_offset_free", "offset"):
+        cause = "unstable"
+    return SetpointResult(name, errors[len(errors) // 2], cause, len(missed), verdict)
+
+
+def _mean(costs: list[float]) -> Cost | None:
+    if not costs or not isfinite(sum(costs)):
+        return None
+    low, high = mean_interval(costs) or (None, None)
+    return Cost(fmean(costs), low if low is None or min(costs) < 0 else max(low, 0.0), high)

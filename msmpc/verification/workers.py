@@ -1,0 +1,108 @@
+"""Running the trials: on this machine's cores, or on a Dask cluster. Either gives them back in their own order."""
+
+import logging
+import re
+from collections.abc import Callable, Generator
+from concurrent.futures import CancelledError
+from contextlib import closing
+from typing import Any
+
+from joblib import cpu_count
+
+from controller.wording import counted, quoted
+from msmpc import __version__
+from msmpc.verification.campaign import Campaign
+from msmpc.verification.cores import on_cores
+from msmpc.verification.stress.trials import StressTrial, run_stress
+from msmpc.verification.trial import Trial, repeatable, run_trial
+from protocol.errors import InputError, MsmpcError
+
+CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
+
+Finished = Trial | list[StressTrial]  # what one closed loop gives
+
+_ADDRESS = re.compile(r"((tcp|tls|wss?|ucx)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
+
+
+def run_trials(
+    campaign: Campaign,
+    count: int,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> list[Finished]:
+    """Run a loop of stress trials for each of the campaign's corners, and then ``count`` ordinary trials."""
+    finished: dict[int, Finished] = {}
+    count += len(campaign.corners)
+    source = _on_cores(campaign, count, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
+    with closing(source):
+        for number, trial in source:
+            finished[number] = trial
+            if progress is not None:
+                progress(f"{len(finished):,} of {counted(count, 'loop')}", len(finished) / count)
+    return [finished[number] for number in range(count)]
+
+
+def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Finished]:
+    if number >= len(campaign.corners):
+        return number, run_trial(campaign, number - len(campaign.corners))
+    with repeatable():
+        return number, run_stress(campaign, number)
+
+
+def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Finished]]:
+    calls = ((number, campaign) for number in range(count))
+    return on_cores(_numbered_trial, calls, min(jobs or cpu_count(), count))
+
+
+def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Finished]]:
+    try:
+        import distributed
+    except ImportError as error:
+        raise InputError("--scheduler: this needs Dask. Install it with `pip install 'msmpc[cluster]'`.") from error
+
+    with _connect(distributed, address) as client:
+        _check_workers(client, address)
+        try:
+            shared = client.scatter([campaign], hash=False)[0]
+            futures = client.map(_numbered_trial, range(count), campaign=shared, pure=False)
+            for future in distributed.as_completed(futures, loop=client.loop):
+                yield future.result()
+        except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
+            raise MsmpcError(
+                f"{address}: the cluster did not finish the trials ({type(error).__name__}). Look in its logs, and "
+                "check that the scheduler and the workers still run, and that all of them can import msmpc."
+            ) from error
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
+    # Given a malformed address, Dask hangs as it closes; given none, it starts a cluster of its own.
+    if not (match := _ADDRESS.fullmatch(address)) or not 0 < int(match["port"]) < 65536:
+        raise InputError(f"--scheduler: {quoted(address)} is not an address. {remedy}")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # it logs tracebacks of what is reported here
+    try:
+        return distributed.Client(address, timeout=CLUSTER_SECONDS, set_as_default=False)
+    except (OSError, RuntimeError) as error:
+        raise MsmpcError(f"{address}: no Dask scheduler answers. {remedy}") from error
+
+
+def _check_workers(client: Any, address: str) -> None:
+    """Another version could give other figures, or fail in a way that explains nothing."""
+
+    def version() -> str:  # nested, so that it travels as code and runs where msmpc is absent
+        try:
+            import msmpc
+        except ImportError:
+            return "no msmpc"
+        return f"msmpc {msmpc.__version__}"
+
+    try:
+        client.wait_for_workers(1, timeout=CLUSTER_SECONDS)
+    except TimeoutError as error:
+        raise MsmpcError(
+            f"{address}: the scheduler has no workers. Start some with `dask worker {address}`."
+        ) from error
+    for worker, found in client.run(version).items():
+        if found != f"msmpc {__version__}":
+            raise MsmpcError(f"{address}: the worker at {worker} has {found}. Install msmpc {__version__} there.")
