@@ -10,6 +10,7 @@ import zmq
 
 import msmpc
 from controller import runlog
+from controller.daemon import settings_file
 from controller.daemon.audit import Designs, audit
 from controller.runlog import find_runs
 from controller.storage import designfile
