@@ -1,4 +1,4 @@
-"""What a plant file says. docs/plant.md explains each key. Times are the plant's own seconds."""
+"""What a plant file says. docs/reference/plant-file.md explains each key. Times are the plant's own seconds."""
 
 from bisect import bisect_right
 from typing import Annotated, Any, Literal, TypeVar

@@ -1,6 +1,6 @@
 """Whether the predictors' covariance matches their true error: ``python -m scripts.calibration``.
 
-docs/identification.md explains the statistic, which is 1 for an estimator that knows how wrong it is.
+docs/reference/results.md explains the statistic, which is 1 for an estimator that knows how wrong it is.
 """
 
 from collections import Counter
@@ -74,7 +74,7 @@ def command(
     logs: Annotated[int, typer.Option(min=2, help="Logs for each case.")] = 30,
     jobs: Annotated[int, typer.Option(help="Processes; -1 for one a core.")] = -1,
 ) -> None:
-    """Print the table of docs/identification.md. Exit 1 if `auto` is not calibrated."""
+    """Print the table of docs/reference/results.md. Exit 1 if `auto` is not calibrated."""
     print("| Plant | Rows | Asked | Used | Statistic | Logs widened |\n|---|--:|---|---|--:|--:|")
     calibrated = True
     for case in (*CASES, *INVALID):

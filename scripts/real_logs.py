@@ -1,4 +1,4 @@
-"""Scores designs on measured logs: ``python -m scripts.real_logs FOLDER``. docs/real-logs.md explains the figures.
+"""Scores designs on measured logs: ``python -m scripts.real_logs FOLDER``. docs/reference/real-logs.md has the figures.
 
 Each log is designed on its first 70 % with no model settings, and predicted ten steps ahead on the rest.
 """
@@ -137,9 +137,9 @@ def command(
     folder: Annotated[Path, typer.Argument(help="The logs, and their index.json.")] = Path("../shared/logs"),
     only: Annotated[list[str] | None, typer.Option(metavar="TEXT", help="Only the logs with this in the name.")] = None,
 ) -> None:
-    """Print the tables of docs/real-logs.md. Exit 1 if a target is missed."""
+    """Print the tables of docs/reference/real-logs.md. Exit 1 if a target is missed."""
     if not (folder / "index.json").is_file():
-        raise typer.BadParameter(f"{folder} holds no index.json. docs/real-logs.md lists the logs and their sources.")
+        raise typer.BadParameter(f"{folder} holds no index.json. docs/reference/real-logs.md lists the logs.")
     outcomes = []
     for entry in json.loads((folder / "index.json").read_text(encoding="utf-8")):
         if not only or any(text in entry["file"] for text in only):

@@ -1,4 +1,4 @@
-"""Serves the statuses that arrive on standard input to Prometheus. docs/operating.md lists the metrics."""
+"""Serves the statuses that arrive on standard input to Prometheus. docs/reference/operator.md lists the metrics."""
 
 import os
 import signal

@@ -1,4 +1,4 @@
-"""The run log: JSON Lines, a header and then one line a step. docs/run-log.md has the keys."""
+"""The run log: JSON Lines, a header and then one line a step. docs/reference/run-log.md has the keys."""
 
 from controller.runlog.in_force import InForce
 from controller.runlog.lines import FORMAT_VERSION, Change, Checkpoint, RunHeader, Step, encode_line

@@ -1,4 +1,4 @@
-"""The tables and constants by which a step tests that each reading answers the inputs. docs/sensors.md has the test."""
+"""The tables and constants that test whether a reading answers the inputs. docs/reference/sensors.md has the test."""
 
 from typing import Any
 

@@ -5,7 +5,7 @@
  *   ./plant [SPEED [SAMPLES COMMANDS]]
  *
  * It prints k, temperature, heat and the heat's source at each step. For a device, replace read_sensor and
- * write_actuator. It has no keys, so keep its endpoints on this machine. docs/wire.md states the rules it follows.
+ * write_actuator. It has no keys, so keep its endpoints on this machine. docs/reference/wire.md has its rules.
  */
 #define _GNU_SOURCE
 #include <math.h>

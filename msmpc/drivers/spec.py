@@ -1,4 +1,4 @@
-"""What a device file says. docs/devices.md explains each key."""
+"""What a device file says. docs/reference/device-file.md explains each key."""
 
 from typing import Annotated, Literal
 

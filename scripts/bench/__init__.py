@@ -1,1 +1,1 @@
-"""The benchmarks behind docs/performance.md. Each figure is a ratio to a baseline that is timed in the same run."""
+"""The benchmarks behind docs/reference/results.md. Each figure is a ratio to a baseline timed in the same run."""

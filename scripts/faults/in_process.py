@@ -14,7 +14,7 @@ class Firmware(Protocol):
     def step(self, reading: float, readback: float, setpoint: float, track: bool) -> float: ...
 
     def restart(self, power_failed: bool) -> None:
-        """Forget the plant. After a power failure the latches are restored, as docs/export.md says."""
+        """Forget the plant. After a power failure the latches are restored, as docs/reference/exported-c.md says."""
 
     def rearm(self) -> None: ...
 

@@ -85,7 +85,7 @@ def test_a_budget_that_no_solve_meets_gives_the_safe_input(design):
 
 
 def test_the_example_in_the_manual_runs(tmp_path):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S)[1]
+    code = re.search(r"```python\n(.*?)```", (ROOT / "docs/reference/python.md").read_text(), re.S)[1]
     result = python(code, tmp_path)
     assert result.returncode == 0, result.stderr
     assert 0.8 < float(result.stdout) < 1.0

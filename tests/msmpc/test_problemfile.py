@@ -160,6 +160,6 @@ def test_any_value_under_any_key_is_taken_or_refused(tmp_path, values):
 
 
 def test_the_manual_shows_a_valid_file_and_names_every_key(tmp_path):
-    page = (Path(__file__).parents[2] / "docs/problem-file.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/problem-file.md").read_text(encoding="utf-8")
     assert load(tmp_path, re.findall(r"```toml\n(.*?)```", page, re.S)[0]).inputs
     assert [key for _, key in KEYS if f"`{key}`" not in page] == []

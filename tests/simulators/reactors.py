@@ -84,7 +84,7 @@ def build_fmi3(folder):
 
 
 def design_both(folder, wire):
-    """A sound design and one that runs away, from the same log, made as docs/plant.md says."""
+    """A sound design and one that runs away, from the same log, made as docs/how-to/verify.md says."""
     problem = (EXAMPLE / "problem.toml").read_text()
     (folder / "sound.toml").write_text(problem)
     (folder / "runaway.toml").write_text(problem.replace("setpoint = 320", f"setpoint = {RUNAWAY_SETPOINT}"))

@@ -97,7 +97,7 @@ def test_a_signal_during_start_up_is_a_clean_exit(command, tmp_path):
 
 
 def test_the_documented_service_has_flags_that_run_knows(tmp_path):
-    unit = re.search(r"```ini\n(.*?)```", (ROOT / "docs/hardware.md").read_text(), re.DOTALL)[1]
+    unit = re.search(r"```ini\n(.*?)```", (ROOT / "docs/how-to/deploy.md").read_text(), re.DOTALL)[1]
     arguments = re.search(r"ExecStart=\S+ (.*)", unit)[1].split()
     done = subprocess.run([*MSMPC, *arguments], cwd=tmp_path, capture_output=True, text=True, env=environment())
     assert done.stderr.startswith("error: design.npz")  # the only thing that is missing here

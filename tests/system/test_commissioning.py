@@ -22,7 +22,7 @@ def design():
 
 
 def test_the_pages_commands_run_in_order(wire, tmp_path):
-    page = (ROOT / "docs/commissioning.md").read_text()
+    page = (ROOT / "docs/how-to/commission.md").read_text()
     lines = re.findall(r"```sh\n(.*?)```|\| `(msmpc set .*?)` \|", page, re.S)
     shutil.copytree(ROOT / "examples/commissioning", tmp_path, dirs_exist_ok=True)
     operator, log, said = ("--operator", f"ipc://{wire.folder}/operator"), tmp_path / "run.jsonl", {}

@@ -1,4 +1,4 @@
-"""What passes through the operator endpoint: one msgpack map asks, and one answers. docs/operating.md has the keys."""
+"""The requests and replies of the operator endpoint. docs/reference/operator.md has the keys."""
 
 from typing import Literal
 
