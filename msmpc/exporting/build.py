@@ -60,7 +60,7 @@ def build_export(
     state = state_layout(tuning)
     trial = try_export(design, desk, tried, precision)
     cold_start = 2 * newton_work(tuning.tables["plan_program"])
-    tuning.tables.c.budget = budget or min(max(_HEADROOM * trial.work[1], cold_start), MOST_BUDGET)
+    tuning.tables.c.budget = budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET)
 
     text, rules = TableText(tuning.tables), parameter_rules(tuning.made, precision)
     real = np.dtype(flavour.real).itemsize

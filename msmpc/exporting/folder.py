@@ -17,7 +17,7 @@ from msmpc.exporting.build import Export
 from msmpc.exporting.data import literal, literals
 from msmpc.exporting.parameters import signal_constants
 from msmpc.exporting.sources import split_core
-from msmpc.exporting.text import figures, warnings
+from msmpc.exporting.text import export_figures, export_warnings
 from msmpc.exporting.trial import TOLERANCE, input_ranges
 from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
@@ -54,8 +54,8 @@ def export_files(export: Export) -> dict[str, str]:
         "max_jump": MAX_JUMP,
         "ranges": input_ranges(export.tuning),
         "tolerance": TOLERANCE[export.precision],
-        "figures": figures(export),
-        "warning": " ".join(warnings(export)),
+        "figures": export_figures(export),
+        "warning": " ".join(export_warnings(export)),
     }
     texts = {
         name: environment.get_template(name).render(context)

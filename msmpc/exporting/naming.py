@@ -18,10 +18,10 @@ _TAKEN = re.compile(
 
 
 def check_prefix(prefix: str) -> None:
-    if not re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", prefix) or len(prefix) > _LONGEST:
+    if not (isinstance(prefix, str) and re.fullmatch(r"[a-z][a-z0-9]*(_[a-z0-9]+)*", prefix)) or len(prefix) > _LONGEST:
         raise InputError(
-            f"--prefix: {quoted(prefix)} cannot start a C name. Give up to {_LONGEST} lower-case letters, digits and "
-            "inner underscores, starting with a letter, such as oven_2."
+            f"--prefix: {quoted(str(prefix))} cannot start a C name. Give up to {_LONGEST} lower-case letters, digits "
+            "and inner underscores, starting with a letter, such as oven_2."
         )
     if _TAKEN.fullmatch(prefix):
         raise InputError(

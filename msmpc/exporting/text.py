@@ -1,4 +1,4 @@
-"""What ``msmpc export`` says of its result."""
+"""The figures and warnings of an export, as text for the terminal and the folder's README."""
 
 from controller.assess.fitness import design_warnings
 from controller.wording import counted, quoted
@@ -6,30 +6,27 @@ from msmpc.exporting.build import Export
 from msmpc.exporting.trial import TOLERANCE
 
 
-def figures(export: Export) -> list[tuple[str, str]]:
+def export_figures(export: Export) -> list[tuple[str, str]]:
+    """Return each figure's label and its text."""
     cost, trial, budget = export.cost, export.trial, export.tuning.tables.c.budget
-    agreement = (
-        f"inputs within {trial.difference:.1e} of their range from the desk's, over {trial.steps:,} simulated steps"
-    )
+    work = f"the trial's median {trial.median_work:,}, most {trial.most_work:,}"
+    agreement = f"inputs within {trial.difference:.1e} of their range from the desk's"
     return [
         ("Flash", f"{cost.flash:,} bytes: {cost.tables:,} of tables and about {cost.code:,} of code"),
         ("RAM", f"{cost.ram:,} bytes: {cost.state:,} of state and up to {cost.stack:,} of stack"),
         ("Bound", f"{cost.instructions:,} instructions a step on a Cortex-M4F ({cost.operations:,} operations)"),
-        (
-            "Solver",
-            f"a budget of {budget:,} multiplications; the trial's median {trial.work[0]:,}, most {trial.work[1]:,}",
-        ),
-        ("Trial", agreement),
+        ("Solver", f"a budget of {budget:,} multiplications; {work}"),
+        ("Trial", f"{agreement}, over {trial.steps:,} simulated steps"),
     ]
 
 
-def warnings(export: Export) -> list[str]:
+def export_warnings(export: Export) -> list[str]:
     """Return the warnings about the design itself, then any about its trial."""
-    return [*design_warnings(export.design), *filter(None, [warning(export)])]
+    return [*design_warnings(export.design), *filter(None, [_trial_warning(export)])]
 
 
-def warning(export: Export) -> str | None:
-    """Return why the exported controller did not do in its trial what the desk's did, or None if it did."""
+def _trial_warning(export: Export) -> str | None:
+    """Return why the exported controller's inputs differed from ``Controller``'s in the trial, or None."""
     trial = export.trial
     if trial.late:
         return (

@@ -35,7 +35,8 @@ class ExportTrial:
     worst_input: str
     reproduces: bool
     late: int  # steps on which the budget ran out
-    work: tuple[int, int]  # of the solver: the median and the most
+    median_work: int  # multiplications of a solve
+    most_work: int
     recording: Recording
 
 
@@ -102,7 +103,8 @@ def try_export(design: Design, desk: Tuning, exported: Tuning, precision: Precis
         inputs[int(worst.argmax())],
         bool(worst.max() <= TOLERANCE[precision]),
         late,
-        (int(np.median(works)), max(works)),
+        int(np.median(works)),
+        max(works),
         Recording(*map(np.array, zip(*max(runs, key=len), strict=True))),
     )
 

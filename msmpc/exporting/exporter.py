@@ -1,0 +1,133 @@
+"""Exporting a design as C from Python. ``msmpc export`` prints this function's result."""
+
+import os
+import reprlib
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any, cast
+
+from controller.assess.fitness import refuse_unstable
+from controller.core.library import Precision
+from controller.storage.designfile import load_design
+from controller.synthesis.design import Design
+from controller.wording import quoted
+from msmpc.exporting.build import MOST_BUDGET, build_export
+from msmpc.exporting.folder import export_files, write_folder
+from msmpc.exporting.naming import DEFAULT_PREFIX
+from msmpc.exporting.text import export_figures, export_warnings
+from protocol.errors import InputError
+from protocol.wire.parameters import MAX_PREVIEW
+
+
+@dataclass(frozen=True, repr=False)
+class ExportResult:
+    """What ``export`` wrote, what the controller needs on a board, and how it did in its trial."""
+
+    folder: Path
+    files: tuple[Path, ...]
+    flash: int  # bytes: the tables, and an estimate of the code
+    table_bytes: int
+    code_bytes: int
+    ram: int  # bytes: the state, and an allowance for the stack
+    state_bytes: int
+    stack_bytes: int
+    instructions: int  # a bound on one step, on a Cortex-M4F
+    operations: int  # the same bound in multiply-adds with their loads
+    budget: int  # multiplications after which a solve is given up
+    median_work: int  # multiplications of a solve in the trial
+    most_work: int
+    trial_steps: int
+    difference: float  # the trial's largest from ``Controller``'s inputs, as a share of an input's range
+    warnings: tuple[str, ...]
+    summary: str  # the figures as the command prints them
+
+    def __repr__(self) -> str:
+        return "\n".join([self.summary, *(f"warning: {warning}" for warning in self.warnings)])
+
+
+def export(
+    design: Design | str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    *,
+    precision: str = "single",
+    prefix: str = DEFAULT_PREFIX,
+    budget: int | None = None,
+    preview: int | None = None,
+    force: bool = False,
+) -> ExportResult:
+    """Write a design's controller as C99 with no heap and no I/O, as ``msmpc export`` does.
+
+    The exported arithmetic is first tried against ``Controller`` in a simulated closed loop, which needs no compiler.
+    An earlier export in the folder is replaced, and other files stay. Nothing is printed.
+
+    Args:
+        design: A design, or the path of its file.
+        folder: Where to write the C file, its header, a self-test, example firmware and a README.
+        precision: "single" or "double", for all the arithmetic.
+        prefix: Starts the files' names and every public C name, so that several controllers can share a program.
+        budget: The multiplications after which a solve is given up. By default, at least four times the hardest
+            solve of the trial.
+        preview: The most entries that a preview can have. By default, the horizon plus 1.
+        force: Export a design even if its closed loop is unstable.
+
+    Returns:
+        The flash, RAM and bound on a step that the controller needs, with the trial's figures. Read its ``warnings``:
+        the folder is written even if single precision does not reproduce the loop.
+
+    Raises:
+        InputError: An argument is not allowed, the loop is unstable, or a file that you have edited would be lost.
+            Nothing has been written.
+
+    Example:
+        >>> result = msmpc.export("design.npz", "firmware/oven", prefix="oven")
+        >>> result.flash < 256_000 and not result.warnings
+        True
+    """
+    if precision not in ("single", "double"):
+        raise InputError(f"--precision: {quoted(str(precision))} is not allowed. Give single or double.")
+    budget, preview = _count("--budget", budget, MOST_BUDGET), _count("--preview", preview, MAX_PREVIEW)
+    if not isinstance(folder, str | os.PathLike):
+        raise InputError(f"folder: {reprlib.repr(folder)} is not a path. Give that of the folder to write.")
+    source = Path("the design")
+    if isinstance(design, str | os.PathLike):
+        design = load_design(source := Path(design))
+    elif not isinstance(design, Design):
+        raise InputError("export takes a design, or the path of its file. Get one from msmpc.design.")
+    if not force:
+        refuse_unstable(design, source)
+
+    built, folder = build_export(design, cast(Precision, precision), prefix, budget, preview), Path(folder)
+    files = export_files(built)
+    write_folder(folder, files)
+    lines = [f"{name + ':':8}{text}" for name, text in export_figures(built)]
+    saved = f"Saved {folder}, in {precision} precision. Build {prefix}.c into your program; README.md there says how."
+    cost, trial = built.cost, built.trial
+    return ExportResult(
+        folder=folder,
+        files=tuple(folder / name for name in files),
+        flash=cost.flash,
+        table_bytes=cost.tables,
+        code_bytes=cost.code,
+        ram=cost.ram,
+        state_bytes=cost.state,
+        stack_bytes=cost.stack,
+        instructions=cost.instructions,
+        operations=cost.operations,
+        budget=built.tuning.tables.c.budget,
+        median_work=trial.median_work,
+        most_work=trial.most_work,
+        trial_steps=trial.steps,
+        difference=trial.difference,
+        warnings=tuple(export_warnings(built)),
+        summary="\n".join([*lines, saved]),
+    )
+
+
+def _count(option: str, value: Any, most: int) -> int | None:
+    """Return an optional whole number from 1 to ``most``, or raise InputError."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not isinstance(value, Integral) or not 1 <= int(value) <= most:
+        raise InputError(f"{option}: {reprlib.repr(value)} is not allowed. Give a whole number from 1 to {most:,}.")
+    return int(value)
