@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.processes import private_wire
+from scripts.studies.lab.processes import private_wire
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

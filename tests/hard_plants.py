@@ -5,8 +5,8 @@ from functools import cache
 import numpy as np
 
 import msmpc
-from scripts.plants.case import Case
-from scripts.plants.experiment import random_steps
+from scripts.studies.plants.case import Case
+from scripts.studies.plants.experiment import random_steps
 
 
 @cache

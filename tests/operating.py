@@ -18,9 +18,9 @@ from msmpc.operating.client import OperatorClient
 from protocol.process.linelog import LineLog
 from protocol.transport.controller_link import ControllerLink
 from protocol.transport.security import Security
+from scripts.studies.lab.processes import PATIENCE, private_wire
 from tests.designs import design_of, innovation_model
 from tests.peers import BarePlant, sample
-from tests.processes import PATIENCE, private_wire
 
 
 @cache

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import msgpack
 import zmq
 
-from tests.processes import PATIENCE
+from scripts.studies.lab.processes import PATIENCE
 
 CHAIN_AT_REST = {"x1": 0.0, "x2": 0.0, "x3": 0.0}
 

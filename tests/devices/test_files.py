@@ -14,8 +14,8 @@ from msmpc.drivers.driver import Failed
 from msmpc.drivers.points import RANGES, Point
 from msmpc.formats.devicefile import load_device
 from protocol.errors import InputError
-from tests.devices.lab import Lab, require_libraries
-from tests.processes import ROOT, wait_until
+from scripts.studies.lab.devices import Lab, require_libraries
+from scripts.studies.lab.processes import ROOT, wait_until
 
 STORED = ROOT / "tests/formats/device-v1.toml"
 FILE = """
@@ -200,7 +200,7 @@ def test_check_points_out_a_wrong_word_order_or_address_and_writes_nothing(tmp_p
 def test_a_retained_or_stale_message_is_no_reading_but_a_retained_mode_counts(tmp_path):
     from paho.mqtt.publish import single
 
-    from tests.devices.oven import PASSWORD, USER
+    from scripts.studies.lab.oven import PASSWORD, USER
 
     def publish(topic, payload, retain):
         login = {"username": USER, "password": PASSWORD}

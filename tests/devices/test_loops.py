@@ -7,10 +7,10 @@ import pytest
 
 from msmpc.drivers.claim import Claim
 from msmpc.formats.devicefile import load_device
-from tests.devices.lab import PROTOCOLS, Lab, Recorder, is_blind
-from tests.devices.oven import PASSWORD
-from tests.devices.trials import SETPOINT, commission, endure
-from tests.processes import Process, msmpc, refusal, wait_until
+from scripts.studies.lab.devices import PROTOCOLS, Lab, Recorder, is_blind
+from scripts.studies.lab.oven import PASSWORD
+from scripts.studies.lab.processes import Process, msmpc, refusal, wait_until
+from scripts.studies.lab.trials import SETPOINT, commission, endure
 
 
 @pytest.mark.parametrize("protocol", ["modbus", "opcua", "mqtt", "serial"])

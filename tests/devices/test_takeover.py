@@ -5,8 +5,8 @@ import time
 
 import pytest
 
-from tests.devices.lab import Lab, Recorder
-from tests.processes import Process, private_wire, wait_until
+from scripts.studies.lab.devices import Lab, Recorder
+from scripts.studies.lab.processes import Process, private_wire, wait_until
 
 
 @pytest.fixture

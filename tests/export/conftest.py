@@ -5,7 +5,7 @@ from functools import cache
 import pytest
 
 from msmpc.exporting.build import build_export
-from scripts.exported.host import Compiled
+from scripts.studies.exported.host import Compiled
 from tests.export.designs import oven
 
 

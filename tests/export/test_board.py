@@ -9,9 +9,9 @@ import msmpc
 from msmpc.exporting.build import build_export
 from msmpc.exporting.cost import INSTRUCTIONS, counted_operations, fixed_operations
 from msmpc.verification.drawn import DrawnPlants
-from scripts.exported.board import Board
-from scripts.exported.cases import CASES
-from scripts.exported.loops import closed_loop, violations
+from scripts.studies.exported.board import Board
+from scripts.studies.exported.cases import CASES
+from scripts.studies.exported.loops import closed_loop, violations
 from tests.export.designs import lag, oven
 
 

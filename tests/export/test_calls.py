@@ -9,7 +9,7 @@ import pytest
 import msmpc
 from msmpc.exporting.build import build_export
 from protocol.errors import InputError
-from scripts.exported.host import Compiled
+from scripts.studies.exported.host import Compiled
 from tests.designs import ModelPlant
 from tests.export.designs import lag, oven, oven_model
 

@@ -15,7 +15,7 @@ from msmpc.commands.export import command
 from msmpc.exporting.build import build_export
 from msmpc.exporting.folder import export_files, write_folder
 from protocol.errors import InputError
-from scripts.exported.host import run
+from scripts.studies.exported.host import run
 from tests.export.designs import lag
 
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]

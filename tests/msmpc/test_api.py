@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import msmpc
+from scripts.studies.lab.processes import ROOT, environment
 from tests.loops import OUTPUTS, chain_design, chain_log, chain_tables, close_loop, simulated
-from tests.processes import ROOT, environment
 
 AT_REST = dict.fromkeys(OUTPUTS, 0.0)
 

@@ -10,8 +10,8 @@ import pytest
 from controller.storage.designfile import save_design
 from msmpc.terminal.console import say
 from protocol.process.diagnostics import logger, warnings_to_stderr
+from scripts.studies.lab.processes import MSMPC, PATIENCE, ROOT, environment, msmpc, refusal, wait_until
 from tests.operating import served_loop, small_design
-from tests.processes import MSMPC, PATIENCE, ROOT, environment, msmpc, refusal, wait_until
 from tests.runlogs import step, write_run
 
 SAY = [sys.executable, "-c", "from msmpc.terminal.console import say; say('温度 ok'); say('more')"]

@@ -9,7 +9,7 @@ import pytest
 
 from msmpc.verification.cores import on_cores
 from protocol.errors import MsmpcError
-from tests.processes import PATIENCE, environment
+from scripts.studies.lab.processes import PATIENCE, environment
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals")
 

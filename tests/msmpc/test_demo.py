@@ -14,7 +14,7 @@ from msmpc.demo.pace import fitting_pace
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
 from protocol.errors import InputError
-from tests.processes import MSMPC, ROOT, Process, msmpc, refusal, wait_until
+from scripts.studies.lab.processes import MSMPC, ROOT, Process, msmpc, refusal, wait_until
 
 SCENARIOS = ROOT / "examples" / "scenarios"
 

@@ -14,8 +14,8 @@ import pytest
 from scipy.signal import lfilter
 
 from msmpc import cli
+from scripts.studies.lab.processes import msmpc
 from tests.controller.data.samples import steps
-from tests.processes import msmpc
 
 Result = namedtuple("Result", "code out err")
 ROWS = 600

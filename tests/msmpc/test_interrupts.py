@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.processes import PATIENCE, environment
+from scripts.studies.lab.processes import PATIENCE, environment
 
 # It presses Ctrl-C as a module is about to be imported, in one of the places where that can arrive.
 PROGRAM = """

@@ -4,7 +4,7 @@ import pytest
 
 from msmpc.commands.report import command
 from protocol.errors import InputError
-from tests.processes import msmpc, refusal
+from scripts.studies.lab.processes import msmpc, refusal
 from tests.runlogs import TANK, header, rough_steps, step, write_run
 
 

@@ -9,9 +9,9 @@ from controller.daemon.operator.messages import SignalStatus
 from msmpc.operating.client import OperatorClient
 from msmpc.operating.lines import plain_line
 from msmpc.operating.view import dashboard, sparkline
+from scripts.studies.lab.processes import PATIENCE
 from tests.operating import served_loop, small_design, small_sample
 from tests.peers import BarePlant
-from tests.processes import PATIENCE
 
 NAME = "[red]T :smile:"
 

@@ -11,7 +11,7 @@ from protocol.errors import InputError
 from protocol.process import linelog
 from protocol.process.csvlog import SignalLog, escape_cell, unescape_cell
 from protocol.process.linelog import CLOSE_SECONDS, MAX_WAITING_BYTES, LineLog, parts
-from tests.processes import environment, wait_until
+from scripts.studies.lab.processes import environment, wait_until
 
 
 def unhurried():

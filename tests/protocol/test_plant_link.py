@@ -12,8 +12,8 @@ import pytest
 from protocol.errors import InputError
 from protocol.transport import plant_end
 from protocol.transport.plant_link import PlantLink
+from scripts.studies.lab.processes import environment, wait_until
 from tests.peers import BareController, repeating, sample
-from tests.processes import environment, wait_until
 
 SAFE = {"force": -0.5}
 

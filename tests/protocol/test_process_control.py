@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from protocol.process import realtime
-from tests.processes import environment
+from scripts.studies.lab.processes import environment
 
 _SIGNALLED = """
 import os, signal, sys, time

@@ -13,9 +13,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from protocol.wire import messages, quick
+from scripts.studies.lab.processes import environment
 from tests.bad_messages import VALUES, mutated
 from tests.peers import sample
-from tests.processes import environment
 
 GOOD = sample(3, setpoints={"x3": 0.1}, lockstep=True, held={"force": 1}, mode="track", parameters={"a": [1, 0.5]})
 GOOD |= {"safe": {"force": 0}, "obeys": "c"}

@@ -8,7 +8,7 @@ from protocol.errors import InputError
 from protocol.transport.endpoints import check_reach, parse_endpoint
 from protocol.transport.security import Security, load_security, make_keys
 from protocol.transport.sockets import Sockets
-from tests.processes import free_port, wait_until
+from scripts.studies.lab.processes import free_port, wait_until
 
 
 @pytest.fixture(scope="module")

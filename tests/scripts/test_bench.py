@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from controller.core.solvers import NativeSolver
-from scripts.bench.cases import make_case, record
-from scripts.bench.peers import PEERS, StandardForm
-from scripts.bench.sequential import Sequential
+from scripts.studies.bench.cases import make_case, record
+from scripts.studies.bench.peers import PEERS, StandardForm
+from scripts.studies.bench.sequential import Sequential
 from tests.designs import ModelPlant, design_of, random_model
 
 

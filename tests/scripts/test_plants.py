@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from scripts.plants.experiment import logged
-from scripts.plants.kinds import KINDS, make_plant
-from scripts.plants.plant import from_channels
-from scripts.plants.rival import Lqg
+from scripts.studies.plants.experiment import logged
+from scripts.studies.plants.kinds import KINDS, make_plant
+from scripts.studies.plants.plant import from_channels
+from scripts.studies.plants.rival import Lqg
 
 
 def test_a_channel_has_its_gain_lag_and_dead_time():

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from scripts.real_logs import Score, outcome_of, score, targets
+from scripts.studies.identification.real_logs import Score, outcome_of, score, targets
 
 
 def test_a_score_counts_only_the_rows_that_were_not_fitted():

@@ -3,8 +3,8 @@ import pytest
 from msmpc.verification.campaign import plan_campaign
 from msmpc.verification.verdict import judge
 from msmpc.verification.workers import run_trials
-from scripts.verdicts.cases import of_process, variant
-from scripts.verdicts.truth import relative_errors
+from scripts.studies.verdicts.cases import of_process, variant
+from scripts.studies.verdicts.truth import relative_errors
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.simulators.reactors import build_fmi2, build_fmi3
+from scripts.studies.lab.reactors import build_fmi2, build_fmi3
 
 
 @pytest.fixture(scope="session")

@@ -12,7 +12,7 @@ from msmpc.formats.plantfile import load_plant
 from plant_sim.body import Diverged
 from plant_sim.simulator import Simulator
 from protocol.errors import InputError, MsmpcError
-from tests.simulators.reactors import EXAMPLE
+from scripts.studies.lab.reactors import EXAMPLE
 
 ECHO = """
 class Echo:

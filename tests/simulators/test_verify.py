@@ -5,8 +5,8 @@ import shutil
 
 import pytest
 
-from tests.processes import msmpc, private_wire
-from tests.simulators.reactors import EXAMPLE, cluster, design_both
+from scripts.studies.lab.processes import msmpc, private_wire
+from scripts.studies.lab.reactors import EXAMPLE, cluster, design_both
 
 
 @pytest.fixture(scope="module")

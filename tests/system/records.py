@@ -4,11 +4,9 @@ import csv
 import json
 import math
 
+from scripts.studies.lab.processes import whole_lines
+
 BOUND, MAX_MOVE = 2.5, 0.4
-
-
-def whole_lines(path):
-    return path.read_text().split("\n")[:-1] if path.exists() else []
 
 
 def steps_of(run_log):

@@ -11,7 +11,7 @@ import pytest
 import msmpc
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
-from tests.processes import MSMPC, PATIENCE, ROOT, Process, environment, wait_until
+from scripts.studies.lab.processes import MSMPC, PATIENCE, ROOT, Process, environment, wait_until
 from tests.system.records import MAX_MOVE
 
 

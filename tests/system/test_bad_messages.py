@@ -6,10 +6,10 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import msmpc
+from scripts.studies.lab.processes import Process, refusal
+from scripts.studies.lab.processes import msmpc as command
 from tests.bad_messages import bad_samples, mutated
 from tests.peers import BarePlant, sample
-from tests.processes import Process, refusal
-from tests.processes import msmpc as command
 from tests.system.records import check_inputs, steps_of
 
 BATCH, BATCHES = 25, 400

@@ -6,7 +6,7 @@ from typing import get_args
 import pytest
 
 from plant_sim.spec import AnyFault
-from tests.processes import Process, msmpc, read_csv
+from scripts.studies.lab.processes import Process, msmpc, read_csv
 from tests.system.records import BOUND, check_inputs, sources_of, steps_of
 
 FAULTS = [

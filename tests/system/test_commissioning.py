@@ -9,8 +9,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from scripts import commissioning
-from tests.processes import ROOT, Process, msmpc, wait_until
+from scripts.studies import commissioning
+from scripts.studies.lab.processes import ROOT, Process, msmpc, wait_until
 from tests.system.records import whole_lines
 
 STEPS_A_SECOND = 100

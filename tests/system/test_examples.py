@@ -11,8 +11,8 @@ import msmpc
 from msmpc.formats.plantfile import load_plant
 from plant_sim.rig import Rig
 from protocol.wire.messages import Command
+from scripts.studies.lab.processes import ROOT, Process, read_csv, wait_until
 from tests.peers import BareController
-from tests.processes import ROOT, Process, read_csv, wait_until
 from tests.system.records import steps_of
 
 EXAMPLES = ROOT / "examples"

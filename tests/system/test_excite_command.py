@@ -6,8 +6,8 @@ import pytest
 from controller.daemon.settings_file import SettingsFiles
 from controller.daemon.supervisor import Settings
 from msmpc import PlantLink
+from scripts.studies.lab.processes import Process, msmpc, read_csv, refusal
 from tests.peers import BarePlant, sample
-from tests.processes import Process, msmpc, read_csv, refusal
 
 PROBLEM = """
 [data]

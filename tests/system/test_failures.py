@@ -6,8 +6,8 @@ import time
 
 import pytest
 
+from scripts.studies.lab.processes import Process, msmpc, read_csv, wait_until
 from tests.peers import BareController
-from tests.processes import Process, msmpc, read_csv, wait_until
 from tests.system.records import check_inputs, sources_of, steps_of
 
 

@@ -9,8 +9,8 @@ from scipy.signal import cont2discrete
 
 from controller.synthesis.design import assemble
 from msmpc import load_design, load_problem, save_design
+from scripts.studies.lab.processes import ROOT, Process, msmpc, private_wire
 from tests.peers import BarePlant
-from tests.processes import ROOT, Process, msmpc, private_wire
 
 NAMES = ("x1", "x2", "x3")
 DEFAULT_WEIGHTS = """

@@ -3,8 +3,8 @@ from types import SimpleNamespace
 
 import zmq.auth
 
+from scripts.studies.lab.processes import Process, free_port, msmpc, read_csv, refusal, wait_until
 from tests.peers import BareController
-from tests.processes import Process, free_port, msmpc, read_csv, refusal, wait_until
 from tests.system.records import sources_of
 
 

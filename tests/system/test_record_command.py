@@ -2,8 +2,8 @@ import math
 
 import pytest
 
+from scripts.studies.lab.processes import Process, read_csv, wait_until
 from tests.peers import BarePlant, sample
-from tests.processes import Process, read_csv, wait_until
 
 PLANT = """
 [inputs.force.pid]

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from msmpc import save_design
+from scripts.studies.lab.processes import Process, msmpc, private_wire, read_csv, refusal
 from tests.loops import chain_design, chain_tables
-from tests.processes import Process, msmpc, private_wire, read_csv, refusal
 
 
 @pytest.fixture(scope="module")

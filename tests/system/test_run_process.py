@@ -7,9 +7,9 @@ from contextlib import suppress
 import pytest
 
 from msmpc import save_design
+from scripts.studies.lab.processes import MSMPC, PATIENCE, Process, environment, msmpc, refusal
 from tests.operating import Oven, oven_design
 from tests.peers import BarePlant
-from tests.processes import MSMPC, PATIENCE, Process, environment, msmpc, refusal
 
 
 @pytest.fixture

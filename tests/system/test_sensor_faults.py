@@ -3,12 +3,12 @@
 import pytest
 
 from msmpc.exporting.build import build_export
-from scripts.exported.host import Compiled
-from scripts.faults.in_process import Exported, run_in_process
-from scripts.faults.processes import run_on_bridge, run_on_plant_link
-from scripts.faults.rigs import design_for
-from scripts.faults.scenario import Fault, Scenario
-from tests.devices.lab import require_libraries
+from scripts.studies.exported.host import Compiled
+from scripts.studies.faults.in_process import Exported, run_in_process
+from scripts.studies.faults.processes import run_on_bridge, run_on_plant_link
+from scripts.studies.faults.rigs import design_for
+from scripts.studies.faults.scenario import Fault, Scenario
+from scripts.studies.lab.devices import require_libraries
 
 # A restart that forgot the latch would heat the oven again, which the last assertion would show.
 BROKEN_THEN_KILLED = Scenario("oven", 0, (Fault("broken", 30, 0.1), Fault("controller killed", 170, 0.0)))
@@ -16,7 +16,7 @@ BROKEN_THEN_KILLED = Scenario("oven", 0, (Fault("broken", 30, 0.1), Fault("contr
 
 @pytest.mark.parametrize("route", ["link", "bridge", "exported"])
 def test_the_oven_stays_cold_through_a_restart_with_a_broken_sensor(route, tmp_path, monkeypatch):
-    monkeypatch.setattr("scripts.faults.processes.STEPS", 200)
+    monkeypatch.setattr("scripts.studies.faults.processes.STEPS", 200)
     design = design_for("oven")
     if route == "exported":
         rig = run_in_process(BROKEN_THEN_KILLED, Exported(Compiled(build_export(design), tmp_path, "-O0")))

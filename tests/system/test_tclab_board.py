@@ -11,8 +11,8 @@ from contextlib import contextmanager
 
 import pytest
 
+from scripts.studies.lab.processes import ROOT, Process, wait_until
 from tests.peers import BareController, repeating
-from tests.processes import ROOT, Process, wait_until
 
 # tclab looks only at USB ports, and waits two seconds for the Arduino to boot.
 _LAUNCH = """

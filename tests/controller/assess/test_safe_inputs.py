@@ -12,7 +12,7 @@ from controller.identify.model import Checks
 from controller.identify.nonlinear.model import constant_model
 from controller.problem.tables import Problem
 from protocol.errors import InputError
-from scripts.nonlinear.plants import Running
+from scripts.studies.nonlinear.plants import Running
 from tests.controller.nonlinear.made import LAG, changed, designed
 from tests.designs import design_of, innovation_model
 

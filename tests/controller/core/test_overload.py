@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import msmpc
-from scripts.differential.cases import make_case
-from scripts.differential.compare import compare
-from scripts.limits.jumping import violated_shares
-from scripts.limits.overload import make_vessel, ratios
+from scripts.studies.differential.cases import make_case
+from scripts.studies.differential.compare import compare
+from scripts.studies.limits.jumping import violated_shares
+from scripts.studies.limits.overload import make_vessel, ratios
 from tests.designs import design_of, innovation_model
 
 OVEN = innovation_model([[0.97]], [[0.09, -0.09]], [[1.0]], 1e-6, 1e-6)

@@ -1,4 +1,4 @@
-"""Failed sensors and read-backs, judged by the plant's true state. `scripts.faults` has the long campaigns."""
+"""Failed sensors and read-backs, judged by the plant's true state. `scripts.studies.faults` has the long campaigns."""
 
 from functools import cache
 from math import nan
@@ -9,11 +9,11 @@ import pytest
 import msmpc
 from controller.core.stepper import Stepper
 from examples.servo import servo
-from scripts.faults.healthy import healthy_run
-from scripts.faults.in_process import KINDS, Stepped, run_in_process
-from scripts.faults.rigs import RIGS, Process, design_for
-from scripts.faults.scenario import Fault, Scenario, draw
-from scripts.plants.case import Case
+from scripts.studies.faults.healthy import healthy_run
+from scripts.studies.faults.in_process import KINDS, Stepped, run_in_process
+from scripts.studies.faults.rigs import RIGS, Process, design_for
+from scripts.studies.faults.scenario import Fault, Scenario, draw
+from scripts.studies.plants.case import Case
 from tests.designs import ModelPlant, design_of, innovation_model
 
 

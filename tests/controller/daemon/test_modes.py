@@ -8,8 +8,8 @@ import pytest
 
 from controller.daemon import supervisor
 from protocol.errors import InputError
+from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.operating import oven_design, oven_loop
-from tests.processes import PATIENCE, wait_until
 
 
 def test_track_from_either_side_wins_and_is_charged_nothing():

@@ -18,9 +18,19 @@ from msmpc.operating.assignments import parse_changes, parse_setpoints, parse_si
 from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError, MsmpcError
 from protocol.transport.security import Security, load_security, make_keys
+from scripts.studies.lab.processes import (
+    MSMPC,
+    PATIENCE,
+    Process,
+    environment,
+    free_port,
+    msmpc,
+    private_wire,
+    refusal,
+    wait_until,
+)
 from tests.operating import operator_address, served_loop, small_design, small_loop, small_sample
 from tests.peers import BarePlant
-from tests.processes import MSMPC, PATIENCE, Process, environment, free_port, msmpc, private_wire, refusal, wait_until
 
 
 @pytest.fixture

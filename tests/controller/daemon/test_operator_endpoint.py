@@ -16,10 +16,10 @@ from controller.daemon.settings_file import SettingsFiles
 from controller.runlog import Step
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
+from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.bad_messages import mutated
 from tests.operating import served_loop, small_loop, small_sample
 from tests.peers import BarePlant
-from tests.processes import PATIENCE, wait_until
 
 
 class Caller:

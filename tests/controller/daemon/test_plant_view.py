@@ -4,9 +4,9 @@ import math
 
 from msmpc import PlantLink
 from msmpc.operating.client import OperatorClient
+from scripts.studies.lab.processes import wait_until
 from tests.msmpc.test_design_commands import run
 from tests.operating import oven_design, oven_loop, served_loop
-from tests.processes import wait_until
 
 
 def link_to(loop, safe, **options):

@@ -13,9 +13,9 @@ from msmpc import load_design, save_design
 from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
+from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed, small_design
 from tests.peers import repeating
-from tests.processes import PATIENCE, wait_until
 
 
 def reload(loop, design):

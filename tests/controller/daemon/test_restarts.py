@@ -9,9 +9,9 @@ import pytest
 from controller.daemon import keeping
 from controller.daemon import settings_file as setpointfile
 from msmpc import save_design
+from scripts.studies.lab.processes import Process, wait_until
 from tests.operating import Oven, oven_design, oven_loop
 from tests.peers import BarePlant
-from tests.processes import Process, wait_until
 
 
 def guarded():

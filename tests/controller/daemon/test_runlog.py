@@ -12,8 +12,8 @@ from controller.runlog import InForce, find_runs
 from controller.runlog.writing import ChangeEncoder
 from protocol.process.linelog import parts
 from protocol.process.logfiles import LogFiles
+from scripts.studies.lab.processes import wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed
-from tests.processes import wait_until
 from tests.runlogs import header, step
 
 DESIGN = oven_design({"max_move": 0.5, "price": 0.0}, {"shutdown": 1.5, "max_rate": 3})

@@ -5,8 +5,8 @@ import pytest
 from controller.daemon import timetable
 from controller.schedule.schedule import read_schedule
 from protocol.errors import InputError
+from scripts.studies.lab.processes import wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed
-from tests.processes import wait_until
 
 DESIGN = oven_design({"price": 0.0})
 

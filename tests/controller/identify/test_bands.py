@@ -8,8 +8,8 @@ import pytest
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import forecast
 from protocol.errors import InputError
-from scripts import calibration
-from scripts.known_plants import as_log, chain, held, lag, white
+from scripts.studies.identification import calibration
+from scripts.studies.identification.known_plants import as_log, chain, held, lag, white
 
 BAND = 1.645
 

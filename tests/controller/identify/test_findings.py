@@ -7,7 +7,7 @@ import pytest
 
 from controller.identify.pipeline import identify
 from protocol.errors import InputError
-from scripts.known_plants import Plant, as_log, held, lag, light_chain, side_by_side, white
+from scripts.studies.identification.known_plants import Plant, as_log, held, lag, light_chain, side_by_side, white
 
 
 def codes(log, **settings):

@@ -9,8 +9,18 @@ from scipy.signal import lfilter
 
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import forecast, step_responses
-from scripts.known_plants import Plant, as_log, chain, held, lag, light_chain, random_plant, side_by_side, white
-from scripts.plants.case import Case
+from scripts.studies.identification.known_plants import (
+    Plant,
+    as_log,
+    chain,
+    held,
+    lag,
+    light_chain,
+    random_plant,
+    side_by_side,
+    white,
+)
+from scripts.studies.plants.case import Case
 
 
 def step_error(identified, plant):

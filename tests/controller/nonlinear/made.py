@@ -7,7 +7,7 @@ import numpy as np
 from msgspec import structs
 
 import msmpc
-from scripts.nonlinear.plants import VALVE
+from scripts.studies.nonlinear.plants import VALVE
 
 ROWS = 1200
 LAG = replace(VALVE, name="valve and one lag", sensed=lambda x, m: [x[0]])

@@ -16,8 +16,8 @@ from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
 from controller.identify.surrogate.record import Record
 from msmpc.designing import as_problem, with_log
-from scripts.known_plants import as_log, held, lag, random_plant
-from scripts.nonlinear.plants import PH
+from scripts.studies.identification.known_plants import as_log, held, lag, random_plant
+from scripts.studies.nonlinear.plants import PH
 from tests.controller.nonlinear.made import LAG, designed, valve_curve
 
 ANY = NonlinearRequest(frozenset({0, 1}))

@@ -8,9 +8,9 @@ import msmpc
 from controller.core.stepper import Stepper
 from controller.identify.nonlinear.motion import NonlinearMotion
 from controller.storage.designfile import fingerprint, load_design, save_design
-from scripts.known_plants import held
-from scripts.nonlinear.loops import closed_loop, msmpc_law
-from scripts.nonlinear.plants import PH, Running
+from scripts.studies.identification.known_plants import held
+from scripts.studies.nonlinear.loops import closed_loop, msmpc_law
+from scripts.studies.nonlinear.plants import PH, Running
 from tests.controller.nonlinear.made import LAG, changed, designed
 
 

@@ -3,9 +3,9 @@ import pytest
 
 import msmpc
 from controller.storage.designfile import fingerprint
+from scripts.studies.lab.processes import ROOT
+from scripts.studies.lab.processes import msmpc as command
 from tests.designs import random_design
-from tests.processes import ROOT
-from tests.processes import msmpc as command
 
 FORMATS = ROOT / "tests/formats"
 

@@ -25,7 +25,7 @@ from controller.runlog import read_steps, reading
 from controller.storage import designfile
 from controller.storage import shapes as design_shapes
 from controller.storage.npz import Archive
-from tests.processes import ROOT
+from scripts.studies.lab.processes import ROOT
 
 FORMATS = ROOT / "tests/formats"
 DESIGNS = ("design-v1.npz", "design-v2.npz", "design-v2-ols.npz", "design-v3.npz", "design-v4.npz")

@@ -13,9 +13,9 @@ from controller.storage.designfile import load_design, save_design
 from controller.synthesis.linear import linear_loop
 from controller.synthesis.scoring import Loops
 from controller.synthesis.tolerance import Corner, corners
-from scripts.plants.kinds import make_plant
-from scripts.process.compare import compare, designed
-from scripts.process.loops import make_loop
+from scripts.studies.plants.kinds import make_plant
+from scripts.studies.process.compare import compare, designed
+from scripts.studies.process.loops import make_loop
 from tests.designs import design_of, innovation_model, random_model
 from tests.hard_plants import benchmark_design
 

@@ -8,7 +8,6 @@ import msgspec
 import numpy as np
 import pytest
 from msgspec import structs
-from tests.msmpc.verify.test_verify import verified
 
 from controller.problem.tables import Tolerance
 from controller.runtime.controller import Controller
@@ -17,6 +16,7 @@ from msmpc.verification.campaign import plan_campaign, tried_tolerance
 from msmpc.verification.stress.response import SettlingRule, follow
 from msmpc.verification.text import result_text
 from tests.designs import design_of, innovation_model
+from tests.msmpc.verification.test_verify import verified
 
 NONE = {"gain": 1.0, "imbalance": 0.0, "delay": 0.0}
 LAG = [[0.9, 0.1], [0.0, 0.0]], [[0.0], [1.0]], [[1.0, 0.0]]  # behind a step of dead time

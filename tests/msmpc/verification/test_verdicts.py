@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from tests.msmpc.verify.test_verify import MODEL, plant, verified
 
 from controller.schedule.schedule import read_schedule
 from msmpc.formats.plantfile import load_plant
@@ -13,6 +12,7 @@ from msmpc.verification.text import result_text
 from msmpc.verification.trial import run_trial
 from tests.designs import design_of, innovation_model
 from tests.hard_plants import benchmark_design, oven_design, oven_readings, reactor_design
+from tests.msmpc.verification.test_verify import MODEL, plant, verified
 
 
 def tracker(setpoint=0.8, output=None, heat=None, **control):

@@ -20,8 +20,8 @@ from msmpc.verification.workers import run_trials
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError, MsmpcError
+from scripts.studies.lab.processes import Process, free_port, msmpc, refusal, wait_until
 from tests.designs import design_of, innovation_model
-from tests.processes import Process, free_port, msmpc, refusal, wait_until
 
 MODEL = {"A": [[0.8]], "B": [[0.2]], "C": [[1.0]], "process_noise": 1e-3, "sensor_noise": 1e-3}
 

@@ -1,0 +1,1 @@
+"""The benchmarks and studies behind the figures in docs/. ``python -m scripts.studies`` lists and starts them."""

@@ -1,0 +1,150 @@
+"""The daemon on the chain, over TCP on loopback and with its log on, beside an echo."""
+
+import compileall
+import csv
+import re
+import subprocess
+import sys
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from importlib.metadata import packages_distributions
+from pathlib import Path
+from time import perf_counter
+
+import numpy as np
+
+from controller.runlog import Step, read_steps
+from msmpc import save_design
+from scripts.studies.bench.cases import chain_design
+from scripts.studies.bench.processes import MSMPC, ROOT, TimingPlant, controller, echo, endpoints, flags, started
+from scripts.studies.bench.tables import microseconds, table
+
+BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
+OWN = ("msmpc", "controller", "protocol")
+RESTLESS = "msmpc, a new set-point each step"
+STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
+
+
+@dataclass(frozen=True)
+class Setting:
+    folder: Path
+    share: float = 1.0  # of the full number of steps
+
+    def design(self, promise: str = "loop") -> Path:
+        save_design(chain_design(20, promise), path := self.folder / f"{promise}.npz")
+        return path
+
+
+def round_trip(setting: Setting) -> str:
+    daemons = {"msmpc": setting.design(), "msmpc, the paper's program": setting.design("plan")}
+    daemons[RESTLESS] = daemons["msmpc"]
+    rows = []
+    for pace, period in (("back to back", 0.0), ("at 1 kHz", 1e-3)):
+        logs = {name: setting.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
+        answerers = {"plain echo": echo, "echo with the daemon's codec": partial(echo, kind="codec")}
+        answerers |= {name: partial(controller, path, log=logs[name]) for name, path in daemons.items()}
+        with ExitStack() as stack:
+            plants = []
+            for name, command in answerers.items():
+                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == RESTLESS))))
+                stack.enter_context(started(command(wire)))
+                plant.meet()
+                plant.round_trips(BLOCK, period)
+            turns = range(round(BLOCKS * setting.share))
+            blocks = [[plant.round_trips(BLOCK, period) for plant in plants] for _ in turns]
+        figures = np.percentile(blocks, [50, 99], axis=(0, 2)).T
+        for name, own in zip(answerers, figures, strict=True):
+            ratios = [", ".join(f"{ratio:.2f}" for ratio in own / bare) for bare in figures[:2]]
+            rows.append([name, pace, *map(microseconds, own), *ratios, _stages(logs[name]) if name in logs else ""])
+    heads = ["answered by", "pace", "median µs", "p99 µs", "to the plain echo", "to the codec echo"]
+    return "Round trip, seen from the plant (ratios: median, p99)\n\n" + table(
+        [*heads, "decode + filter + solve + send"], rows
+    )
+
+
+def real_time(setting: Setting) -> str:
+    """The two take turns of ten seconds."""
+    design, missed = setting.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
+    turns, steps = (6, 10_000) if setting.share >= 1 else (1, 3000)
+    for turn, name in enumerate([*missed] * turns):
+        wire, timing = endpoints(), setting.folder / f"timing-{turn}.csv"
+        ours = controller(design, wire, setting.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")
+        with started(ours if name == "msmpc" else echo(wire)):
+            plant = ["plant", "--speed", "500", "--steps", str(steps), "--timing", str(timing), *flags(wire)]
+            subprocess.run([*MSMPC, *plant], check=True, stdout=subprocess.DEVNULL)
+        with timing.open(newline="") as file:
+            missed[name] += [row["source"] != "command" for row in csv.DictReader(file)]
+    rows = [[name, f"{len(late):,}", str(sum(late)), f"{np.mean(late):.3%}"] for name, late in missed.items()]
+    return "`msmpc plant` at 1 kHz\n\n" + table(["answered by", "steps", "missed", "share"], rows)
+
+
+def start_up(setting: Setting) -> str:
+    design, folder = setting.design(), setting.folder
+    for package in OWN:  # as an installation does, and as the libraries are
+        compileall.compile_dir(ROOT / package, quiet=1)
+    imports, ready, first, modules = [], [], [], _library_modules(design, folder)
+    libraries = ", ".join(sorted({name.partition(".")[0] for name in modules}))
+    for number in range(round(12 * setting.share)):
+        wire, log = endpoints(), folder / f"start-{number}.jsonl"
+        began = perf_counter()
+        with started([sys.executable, "-c", f"import {', '.join(modules)}; print('ready', flush=True)"]):
+            imports.append(perf_counter() - began)
+        with closing(TimingPlant(wire)) as plant:
+            began = perf_counter()
+            with started(controller(design, wire, log)):
+                ready.append(perf_counter() - began)
+                plant.meet()
+        first.append(_steps(log)[0])
+    bare, ours = np.median(imports), np.median(ready)
+    return (
+        f"Importing {libraries} takes {bare:.3f} s.\n"
+        f"`run` is ready in {ours:.3f} s: {ours / bare:.2f} times that.\n"
+        f"The first step took at most {microseconds(max(step.latency_s for step in first))} µs in {len(first)} starts; "
+        f"its budget is {microseconds(first[0].budget_s)} µs.\n"
+    )
+
+
+def endurance(setting: Setting) -> str:
+    design, steps = setting.design(), round(100_000 * setting.share)
+    wire, log, tenth = endpoints(), setting.folder / "endurance.jsonl", steps // 10
+    with closing(TimingPlant(wire)) as plant, started(controller(design, wire, log)) as process:
+        plant.meet()
+        plant.round_trips(1000)
+        before = _resident_megabytes(process.pid)
+        plant.round_trips(steps)
+        after = _resident_megabytes(process.pid)
+    latency = [step.latency_s for step in read_steps(log)[1]]
+    early, late = np.median(latency[1000 : 1000 + tenth]), np.median(latency[-tenth:])
+    return (
+        f"Over {steps:,} steps the memory went from {before:.1f} to {after:.1f} MB. The median latency went from "
+        f"{microseconds(early)} µs in the first tenth"
+        f" to {microseconds(late)} µs in the last ({late / early - 1:+.1%}).\n"
+    )
+
+
+def _library_modules(design: Path, folder: Path) -> list[str]:
+    """The modules of other people's packages that `run` has loaded when it is ready."""
+    python, *rest = controller(design, endpoints(), folder / "imports.jsonl")
+    listing = folder / "imports.txt"
+    with listing.open("wb") as errors, started([python, "-v", *rest], errors):
+        names = re.findall(r"^import '([\w.]+)'", listing.read_text(), re.MULTILINE)
+    foreign = set(packages_distributions()) - set(OWN)
+    return [name for name in names if name.partition(".")[0] in foreign]
+
+
+def _steps(log: Path) -> list[Step]:
+    return list(read_steps(log)[1])
+
+
+def _stages(log: Path) -> str:
+    return " + ".join(
+        map(microseconds, np.median([[getattr(step, s) for s in STAGES] for step in _steps(log)], axis=0))
+    )
+
+
+def _resident_megabytes(pid: int) -> float:
+    return int(subprocess.run(["ps", "-o", "rss=", "-p", str(pid)], capture_output=True, check=True).stdout) / 1024
+
+
+PARTS = {"round-trip": round_trip, "real-time": real_time, "start-up": start_up, "endurance": endurance}

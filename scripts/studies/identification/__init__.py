@@ -1,0 +1,1 @@
+"""Studies of reading logs and identifying models: their accuracy and their cost."""

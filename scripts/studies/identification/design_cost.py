@@ -1,0 +1,145 @@
+"""Time, memory and file size of ``msmpc design`` on long logs and large problems."""
+
+import json
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Annotated, NamedTuple
+
+import numpy as np
+import pandas as pd
+import typer
+from scipy.signal import lfilter
+
+import msmpc
+from controller.problem import size_limits as most
+
+_POLES = (0.6, 0.8, 0.9, 0.95)
+_ROWS = 10_000  # of a large problem's log
+
+
+class Size(NamedTuple):
+    inputs: int = 3
+    outputs: int = 3
+    horizon: int = 30
+    limits: int = 0  # on sums of outputs, beside each output's own
+    disturbances: int = 0
+
+    @staticmethod
+    def longest(inputs: int, outputs: int, limits: int = 0, disturbances: int = 0) -> "Size":
+        return Size(inputs, outputs, most.longest_horizon(inputs + disturbances, outputs), limits, disturbances)
+
+
+LARGE = (
+    Size(4, 6, 109),
+    Size(2, 2, 100, limits=100),
+    Size(2, 3, 200),
+    Size.longest(10, 10),
+    Size.longest(most.MAX_INPUTS, 1, disturbances=most.MAX_DISTURBANCES),
+    Size.longest(1, most.MAX_OUTPUTS),
+    Size.longest(most.MAX_INPUTS, most.MAX_OUTPUTS, most.MAX_LIMITS, most.MAX_DISTURBANCES),
+)
+
+
+def write_case(folder: Path, rows: int, size: Size) -> Path:
+    """A log of one seeded plant of fourth order, and its problem file."""
+    plant, rng, drives = np.random.default_rng(0), np.random.default_rng(rows), size.inputs + size.disturbances
+    u = rng.uniform(-1, 1, (rows, drives))
+    pushes = (u @ plant.normal(size=(drives, len(_POLES))) + 0.3 * rng.normal(size=(rows, len(_POLES)))).T
+    x = np.column_stack([lfilter([0, 1 - pole], [1, -pole], push) for pole, push in zip(_POLES, pushes, strict=True)])
+    y = x @ plant.normal(size=(len(_POLES), size.outputs)) + 0.03 * rng.normal(size=(rows, size.outputs))
+    names = ["time", *(f"u{j}" for j in range(drives)), *(f"y{j}" for j in range(size.outputs))]
+    table = pd.DataFrame(np.column_stack([0.1 * np.arange(rows), u, y]), columns=names)
+    table.to_csv(folder / "log.csv", index=False, float_format="%.8g")
+    tables = [f"[inputs.u{j}]\nmin = -1\nmax = 1" for j in range(size.inputs)]
+    tables += [f"[disturbances.u{j}]" for j in range(size.inputs, drives)]
+    tables += [f"[outputs.y{j}]\nsetpoint = 0.5\nmax = 1" for j in range(size.outputs)]
+    for weights in plant.normal(size=(size.limits, size.outputs)):
+        coefficients = ", ".join(f"y{j} = {weight:.4f}" for j, weight in enumerate(weights / np.linalg.norm(weights)))
+        tables.append(f"[[limits]]\ncoefficients = {{ {coefficients} }}\nmax = 2")
+    problem = folder / "problem.toml"
+    problem.write_text(
+        "\n".join(['[data]\nfile = "log.csv"\ntime = "time"', *tables, f"[control]\nhorizon = {size.horizon}\n"])
+    )
+    return problem
+
+
+def measure(problem: Path) -> tuple[float, float, str]:
+    """The command's CPU seconds and peak megabytes, and the estimator that it chose."""
+    command = [sys.executable, "-m", "msmpc", "design", str(problem), "-o", str(problem.with_suffix(".npz")), "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
+        assert child.stdout is not None
+        summary = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
+    if status:
+        raise typer.Exit(1)
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
+    return usage.ru_utime + usage.ru_stime, peak, json.loads(summary)["estimator"]
+
+
+def control(path: Path) -> tuple[float, float, float, float]:
+    """CPU seconds until a controller is ready, its median and longest step on its own model, and peak megabytes."""
+    began, design = time.process_time(), msmpc.load_design(path)
+    controller, found, problem = msmpc.Controller(design), design.identified, design.problem
+    ready, model, rng, seconds = time.process_time() - began, found.model, np.random.default_rng(0), []
+    state, drives = np.zeros(len(model.A)), found.drives.centre.copy()
+    for _ in range(60):
+        noise = np.linalg.cholesky(model.S) @ rng.normal(size=len(model.S))
+        readings = np.r_[found.outputs.physical(model.C @ state + noise), drives[len(problem.inputs) :]]
+        began = time.process_time()
+        decision = controller.step(dict(zip([*problem.outputs, *problem.disturbances], readings, strict=True)))
+        seconds.append(time.process_time() - began)
+        if decision.cause:
+            raise RuntimeError(f"a step ended as {decision.status}: {decision.cause}")
+        drives[: len(problem.inputs)] = list(decision.inputs.values())
+        state = model.A @ state + model.B @ found.drives.scaled(drives) + model.drift + model.K @ noise
+    return ready, float(np.median(seconds)), max(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+
+
+def _long_logs(folder: Path, longest: int) -> None:
+    print("| Rows | CPU time | Against a tenth of the rows | Peak memory | Estimator |\n|--:|--:|--:|--:|---|")
+    rows, before = 1000, None
+    while rows <= longest:
+        seconds, peak, estimator = measure(write_case(folder, rows, Size()))
+        ratio = f"{seconds / before:.1f} times" if before else ""
+        print(f"| {rows:,} | {seconds:.1f} s | {ratio} | {peak:,.0f} MB | `{estimator}` |", flush=True)
+        rows, before = 10 * rows, seconds
+
+
+def _large_problems(folder: Path, count: int) -> None:
+    print("| Inputs | Outputs | Horizon | Limits | Disturbances | CPU time | Peak memory | File | Estimator |", end="")
+    print(
+        " Controller ready | Median step | Longest step | Its peak memory |\n" + "|--:" * 8 + "|---" + "|--:" * 4 + "|"
+    )
+    for size in LARGE[:count]:
+        problem = write_case(folder, _ROWS, size)
+        seconds, peak, estimator = measure(problem)
+        stored = problem.with_suffix(".npz").stat().st_size / 1e6
+        cells = *size, f"{seconds:.0f} s", f"{peak:,.0f} MB", f"{stored:.1f} MB", f"`{estimator}`"
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            ready, median, longest, peak = pool.submit(control, problem.with_suffix(".npz")).result()
+        running = f"{ready:.1f} s", f"{median * 1e3:.2f} ms", f"{longest * 1e3:.1f} ms", f"{peak:,.0f} MB"
+        print("| " + " | ".join(map(str, (*cells, *running))) + " |", flush=True)
+
+
+def command(
+    longest: Annotated[int, typer.Option("--most", min=1000, metavar="ROWS", help="The longest log.")] = 1_000_000,
+    large: Annotated[int, typer.Option(min=0, max=len(LARGE), help="Design so many large problems instead.")] = 0,
+) -> None:
+    """Design from logs of 1,000 rows, ten times that, and so on, with 3 inputs, 3 outputs and a horizon of 30."""
+    with tempfile.TemporaryDirectory() as folder:
+        measure(write_case(Path(folder), 1000, Size()))  # a first run compiles
+        if large:
+            _large_problems(Path(folder), large)
+        else:
+            _long_logs(Path(folder), longest)
+
+
+if __name__ == "__main__":
+    typer.run(command)

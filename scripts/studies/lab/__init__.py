@@ -1,0 +1,1 @@
+"""What studies and tests share: real processes, simulated devices and closed loops."""

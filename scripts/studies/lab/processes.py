@@ -1,0 +1,151 @@
+# ruff: noqa: ANN001, ANN002, ANN201, ANN202, ANN204
+"""Running msmpc's commands as real processes."""
+
+import csv
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[3]
+MSMPC = (sys.executable, "-m", "msmpc")
+PATIENCE = 120.0  # seconds; a first `design` compiles its kernels, perhaps on a loaded machine
+
+
+def environment():
+    return {**os.environ, "PYTHONPATH": str(ROOT), "OPENBLAS_NUM_THREADS": "1"}
+
+
+def msmpc(*arguments, cwd=None):
+    """Run a command to its end."""
+    command = [*MSMPC, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, cwd=cwd, env=environment())
+
+
+def wait_until(condition, what="the condition", timeout=PATIENCE):
+    """Poll until ``condition()`` is true, and return its value."""
+    deadline = time.monotonic() + timeout
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(0.005)
+    return value
+
+
+@contextmanager
+def repeating(work):
+    """Call ``work`` over and over in a thread, which owns whatever sockets it uses until the block ends."""
+    done = threading.Event()
+
+    def loop():
+        while not done.is_set():
+            work()
+
+    thread = threading.Thread(target=loop, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def whole_lines(path):
+    """Return the complete lines of a file that a process may still be writing."""
+    return path.read_text().split("\n")[:-1] if path.exists() else []
+
+
+class Wire:
+    """The two endpoints of one loop."""
+
+    def __init__(self, folder):
+        self.folder = Path(folder)
+        self.samples, self.commands = f"ipc://{folder}/samples", f"ipc://{folder}/commands"
+        self.flags = ("--samples", self.samples, "--commands", self.commands)
+
+
+@contextmanager
+def private_wire():
+    """Endpoints in a folder of their own, since pytest's paths can be too long for ipc."""
+    with tempfile.TemporaryDirectory(prefix="msmpc-") as folder:
+        yield Wire(folder)
+
+
+class Process:
+    """A command in the background: ``with Process("plant", ...) as plant``. It is killed at the end, if it lives."""
+
+    def __init__(self, *arguments, program=MSMPC, cwd=None):
+        # Files, not pipes: nobody has to keep reading them.
+        self._folder = tempfile.TemporaryDirectory(prefix="msmpc-")
+        self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
+        with self._out.open("wb") as out, self._err.open("wb") as err:
+            command = [*map(str, program), *map(str, arguments)]
+            self.popen = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=out, stderr=err, cwd=cwd, env=environment()
+            )
+
+    @property
+    def stdout(self):
+        return self._out.read_text(errors="replace")
+
+    @property
+    def stderr(self):
+        return self._err.read_text(errors="replace")
+
+    @property
+    def alive(self):
+        return self.popen.poll() is None
+
+    def ready(self):
+        """Wait for the line that starts with ``ready``."""
+
+        def said():
+            return any(line.startswith("ready") for line in self.stdout.splitlines())
+
+        wait_until(lambda: said() or not self.alive, "ready")
+        assert said(), f"it ended with {self.popen.returncode} before it was ready:\n{self.stderr}"
+        return self
+
+    def send(self, number):
+        self.popen.send_signal(number)
+
+    def wait(self, timeout=PATIENCE):
+        return self.popen.wait(timeout)
+
+    def stop(self, number=signal.SIGTERM):
+        """Send a signal, and return the exit code."""
+        self.send(number)
+        return self.wait()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.popen.kill()
+        self.popen.wait()
+        print(self.stderr, end="", file=sys.stderr)  # pytest shows it if the test fails
+        self._folder.cleanup()
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def read_csv(path):
+    """A plant's log as a list of dicts of floats, with NaN for an empty cell."""
+    with open(path, newline="") as file:
+        return [{name: float(cell or "nan") for name, cell in row.items()} for row in csv.DictReader(file)]
+
+
+def refusal(result):
+    """The message of a command that must have refused its input."""
+    assert result.returncode == 2, result.stderr
+    assert "Traceback" not in result.stderr
+    return result.stderr

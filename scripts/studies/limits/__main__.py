@@ -1,0 +1,36 @@
+"""Prints the figures of each random case, and exits with 1 if a target is missed."""
+
+import argparse
+import sys
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from scripts.studies.limits.jumping import violated_shares
+from scripts.studies.limits.overload import make_vessel, ratios
+
+MOST_VIOLATION, OVERLOADS = 1.15, 4  # times the PI's, and how many each vessel gets
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="python -m scripts.studies.limits", description=__doc__)
+    parser.add_argument("--seeds", nargs=2, type=int, default=(0, 12), metavar=("FIRST", "END"))
+    overloads, shares = [], []
+    print("      worst violation over the PI's      violated steps, %")
+    print("seed      as it comes    foretold       msmpc  nominal MPC")
+    for seed in range(*parser.parse_args().seeds):
+        vessel = make_vessel(seed)
+        overloads += [ratios(vessel, OVERLOADS * seed + turn) for turn in range(OVERLOADS)]
+        shares.append(100 * np.array(violated_shares(seed)))
+        figures = *np.max(overloads[-OVERLOADS:], axis=0), *shares[-1]
+        print(f"{seed:4}     " + "".join(f"{figure:12.2f}" for figure in figures), flush=True)
+    (plain, foretold), (ours, theirs) = np.transpose(overloads), np.mean(shares, axis=0)
+    harmed = int(np.sum(foretold > 1.001 * plain))
+    print("all      " + "".join(f"{figure:12.2f}" for figure in (plain.max(), foretold.max(), ours, theirs)))
+    print(f"A right forecast made {harmed} of {len(plain)} overloads worse.")
+    return int(max(plain.max(), foretold.max()) > MOST_VIOLATION or harmed > 0 or ours > theirs)
+
+
+if __name__ == "__main__":
+    with threadpool_limits(1):
+        sys.exit(main())
