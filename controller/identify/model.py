@@ -3,17 +3,19 @@
 Equation numbers here and in the modules beside this one are those of the paper (Balim et al.).
 """
 
-from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Protocol
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.linear import full_rank_factor, with_independent_rows
+from controller.identify.maps import Map, secants
+from controller.identify.plausible import plausible_directions
+from controller.identify.statespace import Model, ModelJacobian
 from controller.problem.findings import Finding
-
-if TYPE_CHECKING:
-    from controller.identify.nonlinear.model import Nonlinear
 
 CHECKED_LEVEL = 0.9
 _MANY = 4  # regressors for each row of a factor, from which reducing it to its rank saves time
@@ -33,47 +35,6 @@ class Scaling:
 
     def physical(self, values: Matrix) -> Matrix:
         return values * self.spread + self.centre
-
-
-@dataclass(frozen=True)
-class Model:
-    """The surrogate in innovation form, equation (7), with ``v`` the inputs followed by the disturbances::
-
-        y[t]   = C s[t] + e[t]                              e ~ N(0, S)
-        s[t+1] = A s[t] + B v[t] + drift + K e[t]           A - K C is stable
-        x[t]   = readout @ [s[t], e[t]]
-
-    ``x[t]`` is what is known of the state once ``y[t]`` has been read, in the basis that the predictors use.
-    """
-
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    K: Matrix
-    S: Matrix
-    drift: Vector
-    readout: Matrix  # (len(x), len(s) + outputs)
-    state_error: Matrix | None = None  # covariance of x about the plant's own state, where a given form defines one
-
-
-@dataclass(frozen=True)
-class ModelJacobian:
-    """Derivatives of a model's matrices. Each has the shape of its matrix, after a leading axis of parameters.
-
-    ``advance`` is the matrix in ``s[t+1] = advance @ x[t] + B v[t] + drift``; it equals A where x is the filtered
-    state. ``offset`` is the derivative of a constant in that equation that acts in the first step only.
-    """
-
-    A: Matrix
-    B: Matrix
-    C: Matrix
-    drift: Matrix
-    advance: Matrix
-    offset: Matrix
-
-    def along(self, directions: Matrix) -> "ModelJacobian":
-        """The derivatives along each column of ``directions``, such as a root of the parameters' covariance."""
-        return ModelJacobian(*(np.tensordot(directions, getattr(self, part.name), (0, 0)) for part in fields(self)))
 
 
 class FactoredCovariance(Protocol):
@@ -182,3 +143,78 @@ class Identified:
     disturbance_changes: Matrix | None = None
     # For a plant that bends. It then takes the place of the linear model above, and `checks` are its own.
     nonlinear: "Nonlinear | None" = None
+
+    @cached_property
+    def plausible_directions(self) -> Matrix:
+        """The matrix that turns standard normal draws into plausible parameters of the linear model."""
+        assert self.jacobian is not None
+        return plausible_directions([(self.model, self.jacobian)])
+
+
+@dataclass(frozen=True, eq=False)
+class Nonlinear:
+    """Maps take each signal to the model's units, in which a linear model holds near each knot of one signal.
+
+    Between two knots every matrix is interpolated, and beyond the last it is held. Signals are numbered with the
+    inputs first, then the disturbances, then the outputs. A signal without a curve has a map of two points.
+    """
+
+    maps: tuple[Map, ...]
+    map_deviations: tuple[Vector, ...]  # the standard deviation of each map's points, in the model's units
+    schedule: int  # the scheduling signal; for an output, its one-step prediction
+    delay: int  # steps after which a scheduling drive acts
+    knots: Vector  # in the user's units. The first and the last lie outside the log, and only widen the uncertainty
+    points: Matrix  # (knots, signals): the steady state at each knot, in the user's units
+    states: Matrix  # (knots, order): the same in the state, whose basis all the local models share
+    local: tuple[Identified, ...]  # in the model's units, so their scalings change nothing
+    varying: bool  # whether the dynamics depend on the schedule, and not only the noise and the uncertainty
+    sample: NoiseSample | None = None  # each row of innovations is whitened by the Cholesky factor of the local noise
+
+    @property
+    def drives(self) -> int:
+        return self.local[0].model.B.shape[1]
+
+    @property
+    def drive_maps(self) -> tuple[Map, ...]:
+        return self.maps[: self.drives]
+
+    @property
+    def output_maps(self) -> tuple[Map, ...]:
+        return self.maps[self.drives :]
+
+    @cached_property
+    def tables(self) -> Matrix:
+        """``[A, K, B, drift]`` at each knot."""
+        models = [local.model for local in self.local]
+        return np.array([np.column_stack([model.A, model.K, model.B, model.drift]) for model in models])
+
+    @cached_property
+    def noise(self) -> Matrix:
+        """The innovations' covariance at each knot."""
+        return np.array([local.model.S for local in self.local])
+
+    @property
+    def C(self) -> Matrix:
+        return self.local[0].model.C
+
+    @property
+    def transitions(self) -> Matrix:
+        return self.tables[..., : self.C.shape[1]]
+
+    def secants(self, points: Matrix) -> Matrix:
+        """Each map's slope at rows of signals, over a stretch that is wide enough to pass over a kink."""
+        return secants(self.maps, points)
+
+    @cached_property
+    def plausible_directions(self) -> Matrix:
+        """The matrix that turns standard normal draws into plausible parameters, which all local models share."""
+        return plausible_directions((one.model, one.jacobian) for one in self.local[1:-1] if one.jacobian is not None)
+
+    @property
+    def watched(self) -> int:
+        """The output that schedules, or -1."""
+        return max(self.schedule - self.drives, -1)
+
+    def position(self, given: ArrayLike, predicted: Matrix) -> Matrix:
+        """The scheduling signal in the user's units: as given if it is a drive, and else from predicted outputs."""
+        return np.asarray(given) if self.watched < 0 else self.maps[self.schedule].back(predicted[..., self.watched])

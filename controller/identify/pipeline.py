@@ -11,14 +11,15 @@ from controller.data.log import Log
 from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling
-from controller.identify.nonlinear.pipeline import NonlinearRequest, with_nonlinear_model
+from controller.identify.nonlinear.pipeline import with_nonlinear_model
+from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
+from controller.identify.predictors.feedback import Feedback, find_feedback
 from controller.identify.predictors.horizon import Aims, default_horizon
 from controller.identify.surrogate.fitting import fit_surrogate
 from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.record import Record
 from controller.identify.validation import findings
-from controller.identify.validation.feedback import Feedback, find_feedback
 from controller.identify.validation.heldout import held_out_checks
 from controller.identify.validation.widening import widened
 from controller.problem.findings import Finding

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from controller.arrays import Matrix, spectral_radius
-from controller.identify.model import Model, ModelJacobian
+from controller.identify.statespace import Model, ModelJacobian
 
 # The mean squared change of a one-step prediction after an innovation of 1, summed over the steps that follow. Well
 # below 1, it leaves the poles near the model's by the small-gain theorem.

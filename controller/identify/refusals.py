@@ -4,11 +4,11 @@ import numpy as np
 
 from controller.arrays import spectral_radius
 from controller.data.log import Log
+from controller.identify.predictors.feedback import NO_EXCITATION, Feedback
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import Surrogate, responding
 from controller.identify.surrogate.record import Record
 from controller.identify.surrogate.search import parameter_count
-from controller.identify.validation.feedback import NO_EXCITATION, Feedback
 from controller.problem.size_limits import MAX_DERIVATIVES, MAX_DIRECT_BYTES, MAX_PARAMETERS, direct_bytes
 from controller.wording import counted
 from protocol.errors import InputError

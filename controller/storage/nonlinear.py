@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Vector
-from controller.identify.model import Identified
-from controller.identify.nonlinear.maps import Map
-from controller.identify.nonlinear.model import Nonlinear, local_model
+from controller.identify.maps import Map
+from controller.identify.model import Identified, Nonlinear
+from controller.identify.nonlinear.model import local_model
 from controller.storage.identified import Arrays, checked_array, read_jacobian, read_model, read_sample
 from controller.storage.shapes import NONLINEAR, Sizes
 

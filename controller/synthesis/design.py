@@ -8,8 +8,7 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.data.log import Log
-from controller.identify.model import Identified
-from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.model import Identified, Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.problem.findings import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
@@ -77,7 +76,7 @@ class RoomTaken:
 
 def build_design(problem: Problem, log: Log, progress: Callable[[str, float], None] | None = None) -> Design:
     """Identify the predictors from a log and check the problem against them."""
-    from controller.identify.nonlinear.pipeline import NonlinearRequest
+    from controller.identify.nonlinear.request import NonlinearRequest
     from controller.identify.pipeline import identify
     from controller.identify.predictors.horizon import Aims
 

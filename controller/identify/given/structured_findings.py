@@ -8,9 +8,9 @@ from scipy.special import chdtrc
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Model
 from controller.identify.predictors.direct import moving_average_radius
+from controller.identify.predictors.feedback import find_feedback
 from controller.identify.surrogate.kalman import Filtered
 from controller.identify.surrogate.record import lagged
-from controller.identify.validation.feedback import find_feedback
 from controller.identify.validation.findings import invalid_estimator
 from controller.problem.findings import Finding
 from controller.wording import quoted

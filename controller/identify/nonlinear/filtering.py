@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.identify.maps import forward, interpolate
+from controller.identify.model import Nonlinear
 from controller.identify.nonlinear import kernels
-from controller.identify.nonlinear.maps import forward, interpolate
-from controller.identify.nonlinear.model import Nonlinear
 from controller.identify.surrogate.kalman import hold_missing, spans, start_covariance
 
 _SETTLED = 1e-4  # share of the innovations' variance below which the state's own error is dropped

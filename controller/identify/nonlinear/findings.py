@@ -6,8 +6,8 @@ import numpy as np
 
 from controller.arrays import spectral_radius
 from controller.data.log import Log
-from controller.identify.nonlinear.maps import Map
-from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.maps import Map
+from controller.identify.model import Nonlinear
 from controller.problem.findings import Finding
 from controller.wording import listed, quoted
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.data.log import Log
-from controller.identify.model import Identified
+from controller.identify.maps import back, forward, interpolate, locate
+from controller.identify.model import Identified, Nonlinear
 from controller.identify.nonlinear import kernels
 from controller.identify.nonlinear.filtering import Filtered, filter_log
-from controller.identify.nonlinear.maps import back, forward, interpolate, locate
-from controller.identify.nonlinear.model import Nonlinear, constant_model
+from controller.identify.nonlinear.model import constant_model
 from controller.identify.predictors.forecast import forecast as linear_forecast
 from controller.identify.predictors.forecast import predict
 from controller.identify.predictors.propagated import noise_covariances

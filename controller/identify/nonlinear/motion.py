@@ -1,14 +1,12 @@
 """A nonlinear model as a plant. It needs NumPy alone."""
 
 from collections import deque
-from functools import lru_cache
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.identify.nonlinear.maps import back, forward, interpolate
-from controller.identify.nonlinear.model import Nonlinear
-from controller.identify.plausible import plausible_directions
+from controller.identify.maps import back, forward, interpolate
+from controller.identify.model import Nonlinear
 
 _TRIES, _ROUNDS = 10, 8  # after each round of refused draws, the next ones are half as wide
 _STABLE = 1 - 1e-3
@@ -62,11 +60,6 @@ class NonlinearMotion:
         self._state = interpolate(model.knots, self.tables, self._position) @ signals
 
 
-@lru_cache(maxsize=1)
-def _plausible(model: Nonlinear) -> Matrix:
-    return plausible_directions((one.model, one.jacobian) for one in model.local[1:-1] if one.jacobian is not None)
-
-
 def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matrix]:
     """The tables and C at each knot, over ``[s, δs]``: the model's filter, and its change to first order.
 
@@ -79,7 +72,7 @@ def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matri
     A, K, driven = np.split(model.tables, [order, order + count], axis=2)
     stable = [spectral_radius(matrix) < _STABLE for matrix in A]
     for tried in range(_TRIES * _ROUNDS):
-        draw = 0.5 ** (tried // _TRIES) * _plausible(model) @ random.standard_normal(len(jacobians[0].A))
+        draw = 0.5 ** (tried // _TRIES) * model.plausible_directions @ random.standard_normal(len(jacobians[0].A))
         dA, dB, dC, d_drift = (
             np.array([np.tensordot(draw, getattr(jacobian, name), 1) for jacobian in jacobians])
             for name in ("A", "B", "C", "drift")

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Vector
-from controller.identify.model import Identified, NoiseSample
-from controller.identify.nonlinear.maps import forward
-from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.maps import forward
+from controller.identify.model import Identified, NoiseSample, Nonlinear
 
 
 def nearest_knot(model: Nonlinear, outputs: Vector, inputs: Vector) -> int:

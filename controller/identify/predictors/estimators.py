@@ -8,12 +8,12 @@ import numpy as np
 from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.model import Predictor
 from controller.identify.predictors.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
+from controller.identify.predictors.feedback import Feedback
 from controller.identify.predictors.model_error import MOST_TERMS, model_error
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.kalman import Filtered, filter_log
 from controller.identify.surrogate.record import Record
-from controller.identify.validation.feedback import Feedback
 from controller.problem.size_limits import direct_bytes
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted

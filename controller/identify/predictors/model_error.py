@@ -7,7 +7,7 @@ likelihood of the surrogate plus these terms removes the bias. Like the likeliho
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.identify.predictors.propagated import impulse_derivatives
+from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.likelihood import free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import Record, Taps

@@ -4,7 +4,6 @@ That covariance is never formed. It has the rank of the parameters, and all step
 kept as the derivatives of that response.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +13,8 @@ from numpy.typing import NDArray
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.linear import covariance_root as covariance_root
 from controller.identify.linear import observability
-from controller.identify.model import Model, ModelJacobian, Predictor
+from controller.identify.model import Predictor
+from controller.identify.statespace import Model, ModelJacobian, impulse_derivatives, observability_derivatives
 
 
 def advance_matrix(model: Model) -> Matrix:
@@ -41,21 +41,6 @@ def free_gains(model: Model, step: int, delays: Indices | None, constant: bool =
     head = np.ones((outputs, 1 + len(model.readout)), dtype=bool)
     head[:, 0] = constant
     return np.hstack([head, arrived.reshape(outputs, -1)])
-
-
-def _observed(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[tuple[Matrix, Matrix]]:
-    """``C A^k`` and its derivatives, for k from 0."""
-    seen, change = model.C, jacobian.C
-    varying = jacobian.A.any(axis=(0, 2))  # the states that hold a dead time are exact, and may be most of them
-    by_A = jacobian.A[:, varying]
-    for _ in range(horizon):
-        yield seen, change
-        seen, change = seen @ model.A, np.tensordot(change, model.A, 1) + seen[:, varying] @ by_A
-
-
-def impulse_derivatives(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[Matrix]:
-    """Those of ``C A^k B``, as (parameters, outputs, drives), for k from 0."""
-    return (change @ model.B + seen @ jacobian.B for seen, change in _observed(model, jacobian, horizon))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +77,7 @@ class Propagation:
         changes = np.empty((self.horizon, len(model.C), len(jacobian.A), 1 + len(model.readout)))
         constant, varying = np.zeros((len(jacobian.A), len(model.C))), jacobian.advance.any(axis=(0, 2))
         by_advance = jacobian.advance[:, varying]
-        for k, (seen, change) in enumerate(_observed(model, jacobian, self.horizon)):
+        for k, (seen, change) in enumerate(observability_derivatives(model, jacobian, self.horizon)):
             constant += change @ model.drift + jacobian.drift @ seen.T
             changes[k, ..., 0] = (constant + jacobian.offset @ seen.T).T
             changes[k, ..., 1:] = (np.tensordot(change, advance, 1) + seen[:, varying] @ by_advance).swapaxes(0, 1)

@@ -11,7 +11,7 @@ from scipy.linalg import solve_discrete_are, solve_triangular
 from controller.arrays import Indices, Matrix, spectral_radius
 from controller.identify.linear import covariance_root, observability
 from controller.identify.model import Model, ModelJacobian
-from controller.identify.predictors.propagated import impulse_derivatives
+from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps

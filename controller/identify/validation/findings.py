@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from controller.arrays import Indices, Matrix
 from controller.data.log import Log
 from controller.identify.model import Checks
+from controller.identify.predictors.feedback import NO_EXCITATION, Feedback
 from controller.identify.predictors.horizon import Aims, dead_steps, default_horizon, inverse_steps
 from controller.identify.surrogate.full_model import Surrogate, responding
-from controller.identify.validation.feedback import NO_EXCITATION, Feedback
 from controller.problem.findings import Finding
 from controller.wording import counted, listed, quoted
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.signal import lfilter
 
 import msmpc
+from controller.identify.maps import Map
 from controller.identify.nonlinear.fit.parameters import FitParameters, sensitivities
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Rows, Smooth
 from controller.identify.nonlinear.forecast import bands, free_run
-from controller.identify.nonlinear.maps import Map
 from controller.identify.nonlinear.motion import NonlinearMotion
 from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.nonlinear.tangent import tangent

@@ -7,6 +7,7 @@ import numpy as np
 
 from controller.arrays import Vector, spectral_radius
 from controller.data.log import Log
+from controller.identify.maps import forward, interpolate
 from controller.identify.model import Identified
 from controller.identify.nonlinear import findings
 from controller.identify.nonlinear.curvature import Curvature
@@ -16,8 +17,7 @@ from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters
 from controller.identify.nonlinear.fit.search import Options, Search, Trial
 from controller.identify.nonlinear.fit.smooth import Rows, Smooth
-from controller.identify.nonlinear.maps import forward, interpolate
-from controller.identify.nonlinear.pipeline import NonlinearRequest
+from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.validation.findings import widening_findings
 

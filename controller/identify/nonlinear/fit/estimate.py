@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from controller.arrays import Matrix, Vector
+from controller.identify.maps import back
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters, filter_radius, sensitivities
 from controller.identify.nonlinear.fit.smooth import Smooth
-from controller.identify.nonlinear.maps import back
 from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.likelihood import NOISE_FLOOR
 

@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Matrix
-from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample
+from controller.identify.maps import Map, back, forward, interpolate
+from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample, Nonlinear
 from controller.identify.nonlinear.filtering import filter_log
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
 from controller.identify.nonlinear.fit.smooth import map_points
 from controller.identify.nonlinear.forecast import forecast
-from controller.identify.nonlinear.maps import Map, back, forward, interpolate
-from controller.identify.nonlinear.model import Nonlinear, local_model
+from controller.identify.nonlinear.model import local_model
 from controller.identify.surrogate.full_model import shift_registers
 from controller.identify.validation.widening import BAND, LEAST_ROWS, needed_widening
 

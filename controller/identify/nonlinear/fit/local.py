@@ -7,12 +7,12 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.linear import full_rank_factor
+from controller.identify.maps import back, forward, interpolate
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.noise import local_mean, nearness
 from controller.identify.nonlinear.fit.parameters import sensitivities
 from controller.identify.nonlinear.fit.smooth import Smooth
-from controller.identify.nonlinear.maps import back, forward, interpolate
 from controller.identify.surrogate.full_model import embedded, full_model, shift_registers, with_converging_filter
 from controller.identify.surrogate.likelihood import Core, floored
 

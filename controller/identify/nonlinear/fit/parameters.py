@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.identify.maps import interpolate, locate, slopes
 from controller.identify.nonlinear import kernels
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth, map_points
-from controller.identify.nonlinear.maps import interpolate, locate, slopes
 from controller.identify.surrogate.likelihood import free_entries
 
 _MAP_SCALE, _SCHEDULE_SCALE = 0.3, 0.02  # first guesses of the prior's standard deviations

@@ -15,8 +15,8 @@ from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag
 
 from controller.arrays import Matrix, Vector
+from controller.identify.maps import Map, back, forward
 from controller.identify.nonlinear import kernels
-from controller.identify.nonlinear.maps import Map, back, forward
 from controller.identify.surrogate.likelihood import Core
 from controller.identify.surrogate.record import Record, Taps, bridged
 

@@ -1,0 +1,64 @@
+"""Piecewise-linear functions. It needs NumPy alone, since `run` loads it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from controller.arrays import Indices, Matrix, Vector
+
+SECANT = 1 / 32  # of a signal's logged range on each side of a point, over which a slope is taken
+
+
+def locate(knots: Vector, values: ArrayLike) -> tuple[Indices, Matrix]:
+    """The interval that holds each value, or the nearest, and how far along it the value lies."""
+    cell = np.clip(np.searchsorted(knots, np.asarray(values)) - 1, 0, len(knots) - 2)
+    return cell, (np.asarray(values, dtype=float) - knots[cell]) / (knots[cell + 1] - knots[cell])
+
+
+def interpolate(knots: Vector, table: Matrix, values: ArrayLike, extend: bool = False) -> Matrix:
+    """The entries of ``table``, one for each knot, at each value. Beyond the knots they are held, or extended."""
+    cell, share = locate(knots, values)
+    share = np.reshape(share if extend else np.clip(share, 0, 1), np.shape(share) + (1,) * (table.ndim - 1))
+    return table[cell] + share * np.diff(table, axis=0)[cell]
+
+
+@dataclass(frozen=True)
+class Map:
+    """A rising function from a signal's own units to the model's. Its end pieces go on for ever."""
+
+    user: Vector
+    model: Vector
+
+    def forward(self, values: ArrayLike) -> Matrix:
+        return interpolate(self.user, self.model, values, extend=True)
+
+    def back(self, values: ArrayLike) -> Matrix:
+        return interpolate(self.model, self.user, values, extend=True)
+
+    def slope(self, values: ArrayLike) -> Matrix:
+        """Model units for one of the user's, at values in the user's units."""
+        return (np.diff(self.model) / np.diff(self.user))[locate(self.user, values)[0]]
+
+    @property
+    def curved(self) -> bool:
+        return len(self.user) > 2
+
+
+def forward(maps: tuple[Map, ...], values: Matrix) -> Matrix:
+    """Each signal along the last axis, through its own map."""
+    return np.stack([item.forward(values[..., j]) for j, item in enumerate(maps)], axis=-1)
+
+
+def back(maps: tuple[Map, ...], values: Matrix) -> Matrix:
+    return np.stack([item.back(values[..., j]) for j, item in enumerate(maps)], axis=-1)
+
+
+def slopes(maps: tuple[Map, ...], values: Matrix) -> Matrix:
+    return np.stack([item.slope(values[..., j]) for j, item in enumerate(maps)], axis=-1)
+
+
+def secants(maps: tuple[Map, ...], values: Matrix) -> Matrix:
+    """Return each map's slope at ``values``, over an interval that is wide enough to pass over a kink."""
+    reach = SECANT * np.array([np.ptp(item.user) for item in maps])
+    return (forward(maps, values + reach) - forward(maps, values - reach)) / (2 * reach)
