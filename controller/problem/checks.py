@@ -229,6 +229,8 @@ def _output_faults(output: Output, key: Key) -> Faults:
     yield from _sensor_faults(output, key)
     yield from _range_faults(output.trip, (*key, "trip"))
     yield from _range_faults(output.shutdown, (*key, "shutdown"))
+    if output.noise is not None and output.noise <= 0:
+        yield (*key, "noise"), f"{output.noise:g} is not allowed. Give the sensor's standard deviation, above 0."
 
 
 def _limit_faults(problem: Problem, limit: Limit, key: Key) -> Faults:

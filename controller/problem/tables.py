@@ -42,6 +42,7 @@ class Input(ProblemTable, frozen=True, kw_only=True):
     quality: Column | None = None
     shift: int = 0
     wrap: float | None = None
+    at: float | None = None  # the operating point, for a design from a model
 
 
 class Output(ProblemTable, frozen=True, kw_only=True):
@@ -57,9 +58,11 @@ class Output(ProblemTable, frozen=True, kw_only=True):
     valid: tuple[float, float] | None = None
     max_rate: float | None = None
     priority: int = 1
+    noise: float | None = None  # the sensor's standard deviation, for a design from a model
     quality: Column | None = None
     shift: int = 0
     wrap: float | None = None
+    at: float | None = None  # the operating point, for a design from a model
 
 
 class Disturbance(ProblemTable, frozen=True, kw_only=True):
@@ -69,6 +72,7 @@ class Disturbance(ProblemTable, frozen=True, kw_only=True):
     quality: Column | None = None
     shift: int = 0
     wrap: float | None = None
+    at: float | None = None  # the operating point, for a design from a model
 
 
 class Limit(ProblemTable, frozen=True, kw_only=True):

@@ -38,6 +38,11 @@ class Design:
         return self.problem.data.period
 
     @property
+    def has_log(self) -> bool:
+        """Whether the model was fitted to a log. If it was given instead, nothing may cite a log or held-out rows."""
+        return self.identified.estimator != "known"
+
+    @property
     def horizon(self) -> int:
         return len(self.identified.predictors)
 
