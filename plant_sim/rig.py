@@ -11,18 +11,17 @@ from protocol.wire.following import Fallback, Follower
 from protocol.wire.messages import Command, Sample, new_identity
 
 
-class Rig:
+class Rig(Simulator):
     """``step`` does one step in lockstep. A loop in real time feeds the channels itself, and calls ``finish``."""
 
     def __init__(self, spec: PlantSpec, seed: int = 0) -> None:
-        self.spec = spec
-        self.plant = Simulator(spec, seed)
+        super().__init__(spec, seed)
         inputs = spec.all_inputs
         safe = {name: signal.allowed(0.0) if signal.safe is None else signal.safe for name, signal in inputs.items()}
         limits = {name: signal.limits for name, signal in inputs.items()}
         guessed = [name for name, signal in inputs.items() if signal.safe is None]
         self.follower = Follower(new_identity(), safe, limits, spec.link.plan_steps, self._own_controller(), guessed)
-        outward, inward = self.plant.spare_seed.spawn(2)
+        outward, inward = self.spare_seed.spawn(2)
         self.samples: Channel[Sample] = Channel("samples", outward)
         self.commands: Channel[Command] = Channel("commands", inward)
         self.source = "safe"  # of the last inputs: "command", "plan", "fallback" or "safe"
@@ -30,16 +29,19 @@ class Rig:
         self._newest_delivered = -1
 
     @property
+    def plant(self) -> Simulator:
+        return self
+
+    @property
     def mode(self) -> Mode:
         """The plant's own, at this step."""
-        return scheduled(self.spec.link.mode, self.plant.k, self.spec.period) or "auto"
+        return scheduled(self.spec.link.mode, self.k, self.spec.period) or "auto"
 
     def sample(self, lockstep: bool) -> Sample:
-        plant, period = self.plant, self.spec.period
-        k, run = plant.k, self.follower.run
-        held = {} if plant.held == plant.applied else plant.held
+        k, period, run = self.k, self.spec.period, self.follower.run
+        held = {} if self.held == self.applied else self.held
         sample = Sample(
-            run, k, k * period, period, plant.measured, plant.applied, plant.setpoints, lockstep, held, self.mode
+            run, k, k * period, period, self.measured, self.applied, self.setpoints, lockstep, held, self.mode
         )
         sample.safe, sample.obeys = self.follower.introduction, self.follower.obeys
         return sample
@@ -55,7 +57,7 @@ class Rig:
 
         A sample that gets through the network goes to ``ask``; to ``tell`` if it is a copy or has been overtaken.
         """
-        sample, faults = self.sample(lockstep=True), self.plant.faults
+        sample, faults = self.sample(lockstep=True), self.faults
         self.samples.put(sample, sample.t, faults)
         for time, delivered in self.samples.arrivals(sample.t + (1 - TIME_ROUNDING) * sample.period):
             if delivered.k <= self._newest_delivered:
@@ -73,10 +75,10 @@ class Rig:
     def finish(self, arrival: float | None) -> None:
         """Apply the command that came after the share ``arrival`` of the period; with none, the plan or safe input."""
         link = self.spec.link
-        self.follower.actuators.held = self.plant.held  # a faulty actuator is not where it was told to be
-        inputs, self.source = self.follower.decide(self.plant.k, self.mode, self.plant.measured)
+        self.follower.actuators.held = self.held  # a faulty actuator is not where it was told to be
+        inputs, self.source = self.follower.decide(self.k, self.mode, self.measured)
         after = link.cutoff if arrival is None else min(max(arrival, 0.0), link.cutoff)
-        self.plant.advance(inputs, after if link.true_arrival else 0.0)
+        self.advance(inputs, after if link.true_arrival else 0.0)
         self.sources[self.source] += 1
 
     def _own_controller(self) -> Fallback | None:
@@ -84,4 +86,4 @@ class Rig:
         if all(signal.pid is None for signal in inputs.values()):
             return None
         pids = Pids(inputs, self.spec.period)
-        return lambda measured: pids.inputs(self.plant.k, measured, self.plant.held)
+        return lambda measured: pids.inputs(self.k, measured, self.held)

@@ -3,14 +3,14 @@
 import dataclasses
 from math import isclose
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict, replace
 
 from controller.data.formats.text import read_bytes
 from controller.wording import quoted, suggestion, toml_key
 from msmpc.simulators.outline import Outline
-from msmpc.simulators.python_file import PythonFile
+from msmpc.simulators.python_file import PythonFile, PythonObject
 from plant_sim.external import ExternalPlant, Source
 from plant_sim.spec import External, PlantDisturbance, PlantInput, PlantOutput, PlantSpec
 from protocol.errors import InputError
@@ -27,9 +27,25 @@ def join_simulator(given: PlantSpec, path: Path, period: float | None, designed:
 
     ``designed`` is a design's own plant. It says which inputs are moved, and fills in what the others leave open.
     """
+    assert given.simulator is not None
+    return _joined(_read(given.simulator, path), given, path, period, designed)
+
+
+def join_object(simulator: Any, designed: PlantSpec) -> ExternalPlant:
+    """Return the plant of an object with ``read`` and ``write``, or of a function from a seed to one."""
+    source = PythonObject(simulator, designed.period, list(designed.inputs))
+    return _joined(source, PlantSpec(simulator=External(file="")), Path("plant"), None, designed)
+
+
+def _joined(
+    file: "PythonFile | PythonObject | FmuFile",
+    given: PlantSpec,
+    path: Path,
+    period: float | None,
+    designed: PlantSpec | None,
+) -> ExternalPlant:
     table = given.simulator
     assert table is not None
-    file = _read(table, path)
     outline = _renamed(file.outline(), table, path)
     _check_names(given, outline, path)
     period = _period(period, outline, designed, path)
@@ -51,7 +67,7 @@ def join_simulator(given: PlantSpec, path: Path, period: float | None, designed:
     names = [name for name in (*outline.outputs, *asked) if name in outline.readable and name not in outline.inputs]
     outputs = {name: given.outputs.get(name, PlantOutput()) for name in names}
     source: Source = file
-    if not isinstance(file, PythonFile):
+    if not isinstance(file, PythonFile | PythonObject):
         source = dataclasses.replace(file, period=period, outputs=tuple(table.names.get(n, n) for n in outputs))
     joined = replace(given, period=period, inputs=inputs, outputs=outputs, disturbances=disturbances)
     return ExternalPlant(**asdict(joined), source=source, start=start)

@@ -1,8 +1,8 @@
-"""A Python file that defines ``plant(seed)``."""
+"""The user's simulator in Python: a file that defines ``plant(seed)``, or an object with ``read`` and ``write``."""
 
 import sys
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from math import inf, isfinite
@@ -18,7 +18,6 @@ from protocol.errors import InputError, MsmpcError
 from protocol.wire.values import as_float
 
 MODULE = "msmpc_user_plant"
-_NEEDED = ("period", "inputs", "read", "write")
 
 
 @dataclass(frozen=True)
@@ -30,7 +29,46 @@ class PythonFile:
     parameters: dict[str, Any]  # further arguments of ``plant``
 
     def open(self, seed: int) -> "PythonModel":
-        return PythonModel(self, seed)
+        """Run the file anew, so that no trial sees the global variables of another."""
+        model, module = PythonModel(str(self.path)), ModuleType(MODULE)
+        sys.modules[MODULE], module.__file__ = module, str(self.path)
+        if str(self.path.parent) not in sys.path:
+            sys.path.append(str(self.path.parent))
+        with model.users_code():
+            exec(compile(self.content, self.path, "exec", dont_inherit=True), module.__dict__)
+        if not callable(make := getattr(module, "plant", None)):
+            raise model.fault("it has no function `plant`. Define plant(seed), which returns the simulator.")
+        if missing := model.start(lambda: make(seed, **self.parameters), ("period", "inputs", "read", "write")):
+            raise model.fault(
+                f"what plant(seed) returns has no {missing}. Return an object with period, inputs, read() and "
+                "write(inputs)."
+            )
+        return model
+
+    def outline(self) -> Outline:
+        with closing(self.open(0)) as model:
+            return model.outline()
+
+
+class PythonObject:
+    """An object with ``read`` and ``write``, or a function from a seed to one, that a Python program has passed.
+
+    An object is ``shared`` by all runs: each goes on where the last one ended, and none closes it.
+    """
+
+    def __init__(self, given: Any, period: float, inputs: list[str]) -> None:
+        self.shared = not isinstance(given, type) and (hasattr(given, "read") or not callable(given))
+        self._given, self._defaults = given, {"period": period, "inputs": inputs}
+        self._model: PythonModel | None = None
+
+    def open(self, seed: int) -> "PythonModel":
+        if self._model is not None:
+            return self._model
+        model, given = PythonModel("plant", self._defaults, closes=not self.shared), self._given
+        if missing := model.start(lambda: given if self.shared else given(seed), ("read", "write")):
+            raise model.fault(f"it has no {missing}. Give an object with read() and write(inputs).")
+        self._model = model if self.shared else None
+        return model
 
     def outline(self) -> Outline:
         with closing(self.open(0)) as model:
@@ -38,42 +76,36 @@ class PythonFile:
 
 
 class PythonModel:
-    """The file is run anew each time, so that no trial sees the global variables of another."""
+    """One run of the user's object. It checks what the object returns, and turns its exceptions into messages.
 
-    def __init__(self, file: PythonFile, seed: int) -> None:
-        self._path, self._steps = file.path, 0
-        module = sys.modules[MODULE] = ModuleType(MODULE)
-        module.__file__ = str(file.path)
-        if str(file.path.parent) not in sys.path:
-            sys.path.append(str(file.path.parent))
-        with self._users_code():
-            exec(compile(file.content, file.path, "exec", dont_inherit=True), module.__dict__)
-        if not callable(make := getattr(module, "plant", None)):
-            raise self._fault("it has no function `plant`. Define plant(seed), which returns the simulator.")
-        with self._users_code():
-            self._plant = make(seed, **file.parameters)
-            missing = [f"`{name}`" for name in _NEEDED if not hasattr(self._plant, name)]
-        if missing:
-            raise self._fault(
-                f"what plant(seed) returns has no {listed(missing, 'or')}. Return an object with period, inputs, "
-                "read() and write(inputs)."
-            )
+    ``place`` names the object in those messages, and ``defaults`` stands in for attributes that it lacks.
+    """
+
+    def __init__(self, place: str, defaults: Mapping[str, Any] | None = None, closes: bool = True) -> None:
+        self._place, self._defaults, self._closes, self._steps = place, defaults or {}, closes, 0
+        self._readings: dict[str, float | None] | None = None
+
+    def start(self, make: Callable[[], Any], needed: tuple[str, ...]) -> str:
+        """Make the object, and return those of the ``needed`` attributes that it lacks, in words."""
+        with self.users_code():
+            self._plant = make()
+            return listed([f"`{name}`" for name in needed if not hasattr(self._plant, name)], "or")
 
     def outline(self) -> Outline:
-        with self._users_code():
-            period, names = self._plant.period, self._plant.inputs
+        with self.users_code():
+            period, names = (getattr(self._plant, name, self._defaults.get(name)) for name in ("period", "inputs"))
             safe, limits = getattr(self._plant, "safe", {}), getattr(self._plant, "limits", {})
             names = names if isinstance(names, str | Mapping) or not hasattr(names, "__iter__") else list(names)
         if not 0 < (period := self._number(period, "`period`")) < inf:
-            raise self._fault(f"`period` is {period:g}. Give the seconds that one write() lasts.")
+            raise self.fault(f"`period` is {period:g}. Give the seconds that one write() lasts.")
         if not isinstance(names, list | Mapping) or not names or not all(isinstance(name, str) for name in names):
-            raise self._fault('`inputs` is not a list of names. Write inputs = ["heat"].')
+            raise self.fault('`inputs` is not a list of names. Write inputs = ["heat"].')
         # Names that a class may well use for something else count only in the documented form.
         safe, limits, start = (given if isinstance(given, Mapping) else {} for given in (safe, limits, names))
         inputs = {}
         for name in names:
             if not isinstance(pair := limits.get(name, (None, None)), tuple | list) or len(pair) != 2:
-                raise self._fault(f"`limits` of {quoted(name)} is not a pair. Write (low, high), with None for none.")
+                raise self.fault(f"`limits` of {quoted(name)} is not a pair. Write (low, high), with None for none.")
             low, high = (self._finite(limit, f"`limits` of {quoted(name)}") for limit in pair)
             inputs[name] = PlantInput(min=low, max=high, safe=self._finite(safe.get(name), f"`safe` of {quoted(name)}"))
         starts = {name: self._finite(value, f"`inputs` of {quoted(name)}") for name, value in start.items()}
@@ -81,51 +113,56 @@ class PythonModel:
         return Outline(inputs, {n: v for n, v in starts.items() if v is not None}, outputs, outputs, period, True)
 
     def read(self) -> dict[str, float | None]:
-        with self._users_code():
+        """Return this step's readings. The object is asked only once a step."""
+        if self._readings is not None:
+            return self._readings
+        with self.users_code():
             readings = self._plant.read()
         if not isinstance(readings, Mapping) or not all(isinstance(name, str) for name in readings):
-            raise self._fault(f'read() returned {type(readings).__name__}. Return a dict such as {{"T": 21.5}}.')
-        return {
+            raise self.fault(f'read() returned {type(readings).__name__}. Return a dict such as {{"T": 21.5}}.')
+        self._readings = {
             name: None if value is None else self._number(value, f"{quoted(name)} from read()")
             for name, value in readings.items()
         }
+        return self._readings
 
     def write(self, inputs: dict[str, float]) -> None:
-        self._steps += 1
-        with self._users_code():
+        self._steps, self._readings = self._steps + 1, None
+        with self.users_code():
             self._plant.write(inputs)
 
     def close(self) -> None:
-        with suppress(MsmpcError), self._users_code():
-            getattr(self._plant, "close", lambda: None)()
+        with suppress(MsmpcError), self.users_code():
+            if self._closes and hasattr(self._plant, "close"):
+                self._plant.close()
 
     @contextmanager
-    def _users_code(self) -> Iterator[None]:
+    def users_code(self) -> Iterator[None]:
         """What it prints goes to standard error, so that a result on standard output stays whole."""
         try:
             with redirect_stdout(sys.stderr):
                 yield
         except (Exception, SystemExit) as error:
-            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(self._path)]
+            frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == self._place]
             if isinstance(error, SystemExit) and isinstance(error.code, int) and error.code > 128:
                 raise  # a signal's handler is ending the command
-            unparsed = isinstance(error, SyntaxError) and error.filename == str(self._path)
+            unparsed = isinstance(error, SyntaxError) and error.filename == self._place
             line = getattr(error, "lineno", None) if unparsed else frames[-1].lineno if frames else None
-            place = f"{self._path}, line {line}" if line else str(self._path)
+            place = f"{self._place}, line {line}" if line else self._place
             cause = f"{type(error).__name__}: {getattr(error, 'msg', error) if unparsed else error}"
             if not self._steps:
-                raise InputError(f"{place}: {cause}") from None
+                raise InputError(f"{place}: {cause}") from error
             kind = Diverged if isinstance(error, OverflowError | FloatingPointError) else MsmpcError
-            raise kind(f"{place}: at step {self._steps - 1}, {cause}") from None
+            raise kind(f"{place}: at step {self._steps - 1}, {cause}") from error
 
     def _number(self, value: Any, what: str) -> float:
         try:
             return as_float(value, what)
         except InputError:
-            raise self._fault(f"{what} is not one number, but {type(value).__name__}. Give a float.") from None
+            raise self.fault(f"{what} is not one number, but {type(value).__name__}. Give a float.") from None
 
     def _finite(self, value: Any, what: str) -> float | None:
         return number if isfinite(number := self._number(value, what)) else None
 
-    def _fault(self, message: str) -> InputError:
-        return InputError(f"{self._path}: {message}")
+    def fault(self, message: str) -> InputError:
+        return InputError(f"{self._place}: {message}")

@@ -15,12 +15,11 @@ from controller.problem.tables import Tolerance, designed_setpoints
 from controller.schedule.schedule import Schedule
 from controller.synthesis.design import Design
 from controller.synthesis.tolerance import Corner, corners, filled_tolerance
-from controller.wording import listed, quoted
-from msmpc.verification.drawn import DrawnPlants
+from controller.wording import quoted
+from msmpc.verification.plants import PlantSource, plant_source
 from msmpc.verification.yardsticks import loop_deviations
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
-from protocol.wire.fitting import PERIOD_TOLERANCE
 
 USUAL_STEPS, LONGEST_DEFAULT = 1000, 10_000
 _AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
@@ -34,7 +33,7 @@ logger = logging.getLogger("msmpc")
 @dataclass(frozen=True)
 class Campaign:
     design: Design
-    plants: PlantSpec | DrawnPlants
+    plants: PlantSource
     setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
     steps: int
     seed: int
@@ -83,9 +82,8 @@ def plan_campaign(
     """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
     designed = designed_setpoints(design.problem)
     last_event = 0.0
+    plants = plant_source(design, plant)
     if plant is not None:
-        _check_fit(design, plant)
-        _check_ranges(design, plant)
         _check_schedules(plant, designed, setpoints)
         last_event = max(_event_times(plant), default=0.0)
     if schedule is not None:
@@ -104,7 +102,6 @@ def plan_campaign(
             last_event,
             steps * design.period,
         )
-    plants = DrawnPlants(design) if plant is None else plant
     stressed = corners(tried_tolerance(design), len(design.problem.inputs), design.period) if stress else []
     return Campaign(design, plants, designed | setpoints, steps, seed, schedule, stressed, loop_deviations(design))
 
@@ -117,37 +114,6 @@ def tried_tolerance(design: Design) -> Tolerance:
     problem, found = design.problem, design.identified
     stated, usual = (filled_tolerance(one, found) for one in (problem, structs.replace(problem, tolerance=Tolerance())))
     return design.tolerance if stated == usual else stated
-
-
-def _check_fit(design: Design, plant: PlantSpec) -> None:
-    problem = design.problem
-    if abs(plant.period - design.period) > PERIOD_TOLERANCE * design.period:
-        raise InputError(
-            f"period: the plant's is {plant.period:g} s and the design's {design.period:g} s. Make them equal."
-        )
-    for kind, wanted, given in (
-        ("input", problem.inputs, plant.all_inputs),
-        ("output", problem.outputs, plant.all_outputs),
-        ("disturbance", problem.disturbances, {**plant.disturbances, **plant.all_outputs}),
-    ):
-        if missing := [name for name in wanted if name not in given]:
-            raise InputError(
-                f"the plant has no {kind} {listed(map(quoted, missing), 'or')}; it has "
-                f"{listed(map(quoted, given)) or 'none'}. Use the same names in the plant and in the problem file."
-            )
-    if idle := [name for name in plant.all_inputs if name not in problem.inputs]:
-        raise InputError(
-            f"the design does not move the plant's input {listed(map(quoted, idle))}, so the plant would refuse its "
-            "commands. List it under [disturbances] in the plant file."
-        )
-
-
-def _check_ranges(design: Design, plant: PlantSpec) -> None:
-    for name, signal in design.problem.inputs.items():
-        if any(
-            plant.all_inputs[name].allowed(bound) != bound for bound in (signal.min, signal.max) if bound is not None
-        ):
-            logger.warning("the plant allows %s a narrower range than the design does, and will clip it.", quoted(name))
 
 
 def _check_schedules(plant: PlantSpec, designed: dict[str, float], chosen: dict[str, float]) -> None:

@@ -91,7 +91,7 @@ class DrawnPlant:
         self.upsets += [self.k] * is_upset
         names = self._problem.disturbances
         self._disturbances = [
-            float(self._given[name][self.k]) if name in self._given else value
+            float(self._given[name].take(self.k, mode="clip")) if name in self._given else value
             for name, value in zip(names, drawn.tolist(), strict=True)
         ]
         outputs = self.motion.read(innovation)

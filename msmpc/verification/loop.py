@@ -128,7 +128,7 @@ class _Loop:
         scheduled = {name: float(values[0]) for (name, key), values in campaign.scheduled.items() if key == "setpoint"}
         start = starting_outputs(campaign.design, campaign.setpoints | scheduled)
         self._rig = plants.draw(seed, forecasts, start) if isinstance(plants, DrawnPlants) else Rig(plants, seed)
-        self.plant = self._rig.plant if isinstance(self._rig, Rig) else self._rig
+        self.plant = self._rig
         self.setpoints = dict(campaign.setpoints)  # those in force, whether or not the controller has heard of them
         self.commanded: Mapping[str, float] = self.plant.applied
         self.shut_down = False
