@@ -88,7 +88,7 @@ def design_from_structure(
     The parameters and both factors are fitted by maximum likelihood, from ``guess``. ``log`` takes the place of the
     problem's ``data.file``, as in ``msmpc.design``.
     """
-    problem, start = as_problem(problem), np.atleast_1d(checks.numbers("guess", guess))
+    problem, start = as_problem(problem), np.atleast_1d(checks.real_array("guess", guess))
     if start.ndim != 1 or not len(start):
         raise InputError(f"guess: the shape is {start.shape}. Give a vector, with a first value for each parameter.")
     if not callable(structure):

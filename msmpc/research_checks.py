@@ -14,7 +14,7 @@ _ROUNDING = 1e-8  # what a covariance may lack of symmetry or of being positive,
 _LARGEST = 1e100  # its square is still far from overflow
 
 
-def numbers(name: str, value: ArrayLike, missing: bool = False) -> Matrix:
+def real_array(name: str, value: ArrayLike, missing: bool = False) -> Matrix:
     """A copy as real numbers. With ``missing``, NaN may stand for a value that is not known."""
     try:
         if np.iscomplexobj(value):
@@ -29,7 +29,7 @@ def numbers(name: str, value: ArrayLike, missing: bool = False) -> Matrix:
 
 def vector(name: str, value: ArrayLike, size: int, noun: str) -> Vector:
     """One number for each ``noun``; a single number stands for all."""
-    array = numbers(name, value)
+    array = real_array(name, value)
     if array.ndim == 0 and size:
         return np.full(size, array)
     if array.size != size or array.squeeze().ndim > 1:
@@ -39,7 +39,7 @@ def vector(name: str, value: ArrayLike, size: int, noun: str) -> Vector:
 
 def signals(name: str, value: ArrayLike, columns: int, noun: str, missing: bool = False) -> Matrix:
     """A row for each step and a column for each ``noun``; a single signal may be a vector."""
-    array = numbers(name, value, missing)
+    array = real_array(name, value, missing)
     if array.ndim == 1 and columns == 1:
         return array[:, None]
     if array.ndim != 2 or array.shape[1] != columns:
@@ -50,7 +50,7 @@ def signals(name: str, value: ArrayLike, columns: int, noun: str, missing: bool 
 
 def covariance_matrix(name: str, value: ArrayLike, size: int, noun: str, definite: bool = False) -> Matrix:
     """From a matrix, a variance for each ``noun``, or one variance for all."""
-    array = numbers(name, value)
+    array = real_array(name, value)
     if array.ndim < 2:
         array = np.diag(vector(name, array, size, noun))
     if array.shape != (size, size):
@@ -76,7 +76,7 @@ def checked_model(name: str, model: object, problem: Problem) -> LinearModel:
     """The model with every part as a matrix that fits the problem's signals."""
     if not isinstance(model, LinearModel):
         raise InputError(f"{name}: this is of type {type(model).__name__}. Give an msmpc.research.LinearModel.")
-    A = np.atleast_2d(numbers(f"{name}.A", model.A))
+    A = np.atleast_2d(real_array(f"{name}.A", model.A))
     states, outputs = len(A), len(problem.outputs)
     if A.shape != (states, states) or states > size_limits.MAX_ORDER:
         raise InputError(f"{name}.A: the shape is {A.shape}. Give a square of 1 to {size_limits.MAX_ORDER} states.")
@@ -91,7 +91,7 @@ def checked_model(name: str, model: object, problem: Problem) -> LinearModel:
 
 
 def _matrix(name: str, value: ArrayLike, shape: tuple[int, int], layout: str) -> Matrix:
-    array = numbers(name, value)
+    array = real_array(name, value)
     if array.ndim < 2 and 1 in shape and array.size == max(shape):
         return array.reshape(shape)
     if array.shape != shape:

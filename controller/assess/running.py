@@ -18,7 +18,7 @@ from controller.core.stepper import Stepper
 from controller.problem.tables import designed_setpoints
 from controller.synthesis import constants
 from controller.synthesis.design import Design
-from controller.synthesis.effects import step_responses
+from controller.synthesis.effects import model_step_responses
 
 TRIED_AT = 0.85  # of a margin; at the margin itself the loop would never settle
 _CUT, _CUTS = 0.75, 8  # what is left of a margin that fails, and the most times that it is cut
@@ -51,7 +51,7 @@ class _Bench:
         self._aims = designed_setpoints(design.problem)
         settling = [one.settling or 0 for one in checks.tracking.values()]
         self._window = min(max(_SHORTEST_WINDOW, 2 * max(settling, default=0)), constants.LONGEST_TAIL)
-        responses = step_responses(model, int(design.identified.delays.max()) + constants.MOVE_STEPS)
+        responses = model_step_responses(model, int(design.identified.delays.max()) + constants.MOVE_STEPS)
         self._effects = np.abs(responses).max(axis=0) * [[name in self._aims] for name in design.problem.outputs]
         self._state, self._inputs = resting_state(model), np.zeros(len(design.problem.inputs))
         self._settles(0, 1.0, 0.0, [{}], _CALM * min(self._effects.max(), 1.0))

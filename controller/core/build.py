@@ -21,8 +21,8 @@ FLAGS = (
 )
 # `single` is the arithmetic of exported code. The processor chooses between the other two when the core is loaded.
 VARIANTS = {
-    "portable": ("-DMSMPC_LANES=4",),
-    "avx2": ("-DMSMPC_LANES=4", "-mavx2", "-mfma", "-ffp-contract=fast"),
+    "portable": ("-DMSMPC_SIMD_WIDTH=4",),
+    "avx2": ("-DMSMPC_SIMD_WIDTH=4", "-mavx2", "-mfma", "-ffp-contract=fast"),
     "single": ("-DMSMPC_SINGLE", "-O2"),
 }
 

@@ -93,7 +93,7 @@ class Engine:
         if len(data) != len(self.snapshot()):
             raise InputError("the stored state is not one of this design.")
         values, found = np.frombuffer(data, "<f8"), []
-        below = {"slot": horizon, "known_steps": horizon + 1, "worst": outputs, "probed": outputs + 1}
+        below = {"slot": horizon, "stored_steps": horizon + 1, "worst": outputs, "probed": outputs + 1}
         below |= {"verdict": enumerated("DISTRUSTED") + 1, "distrust": enumerated("READS_HIGH") + 1}
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])

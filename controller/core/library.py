@@ -16,10 +16,10 @@ class Flavour:
     """How a build of the core lays out its arrays."""
 
     real: Any  # the ctypes type
-    lanes: int
+    simd_width: int
 
     def padded(self, length: int) -> int:
-        return -(-length // self.lanes) * self.lanes
+        return -(-length // self.simd_width) * self.simd_width
 
 
 FLAVOURS = {"double": Flavour(ctypes.c_double, 4), "single": Flavour(ctypes.c_float, 1)}

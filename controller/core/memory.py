@@ -77,7 +77,7 @@ class Block:
         is_real = field.type == "real" and field.pointers == 1
         kind = np.dtype(self.flavour.real if is_real else np.intc if field.type == "int" else np.uintp)
         padded = (*shape[:-1], self.flavour.padded(shape[-1])) if is_real else shape
-        self.padded[field.name] = array = aligned(padded, kind)
+        self.padded[field.name] = array = aligned_zeros(padded, kind)
         self._parts[field.name] = view = array[..., : shape[-1]]
         if value is not None:
             given = np.asarray(value)
@@ -91,7 +91,7 @@ class Block:
         return array
 
 
-def aligned(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
+def aligned_zeros(shape: tuple[int, ...], kind: np.dtype) -> np.ndarray:
     size = prod(shape) * kind.itemsize
     memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(kind).reshape(shape)

@@ -29,29 +29,31 @@ def pack_tables(tables: Tables, flavour: Flavour) -> tuple[Block, dict[str, dict
 
 
 def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
-    size, knowns, chances, lines = program.size, program.knowns, len(program.slopes), len(program.lines)
-    first_line = flavour.padded(chances)
-    rows = first_line + flavour.padded(lines)
+    size, n_theta, chances, linear_rows = program.size, program.n_theta, len(program.slopes), len(program.linear_rows)
+    first_linear = flavour.padded(chances)
+    rows = first_linear + flavour.padded(linear_rows)
 
-    def by_row(of_chances: Any, of_lines: Any, padding: float = 0) -> np.ndarray:
-        table = np.full((rows, *np.shape(of_lines)[1:]), padding)
-        table[:chances], table[first_line : first_line + lines] = of_chances, of_lines
+    def by_row(of_chances: Any, of_linear: Any, padding: float = 0) -> np.ndarray:
+        table = np.full((rows, *np.shape(of_linear)[1:]), padding)
+        table[:chances], table[first_linear : first_linear + linear_rows] = of_chances, of_linear
         return table
 
     reaches = _reach(program)
-    normals, reach = by_row(program.slopes, program.lines, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
-    block_reach = reach.reshape(-1, flavour.lanes).max(axis=1)
-    cones, starts = _cones(program, flavour.lanes, block_reach.tolist())
-    norms = {id(root): (_norm(root[:, knowns:]), _norm(root[:, :knowns])) for root in program.roots if root is not None}
-    lipschitz, known_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in program.roots], (-1, 2)).T
-    later_lines = 0 if program.later_lines is None else program.later_lines - np.arange(lines)
+    normals, reach = by_row(program.slopes, program.linear_rows, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
+    block_reach = reach.reshape(-1, flavour.simd_width).max(axis=1)
+    cones, starts = _cones(program, flavour.simd_width, block_reach.tolist())
+    norms = {
+        id(root): (_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for root in program.roots if root is not None
+    }
+    lipschitz, theta_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in program.roots], (-1, 2)).T
+    later_linear = 0 if program.later_linear is None else program.later_linear - np.arange(linear_rows)
     return {
         "size": size,
         "span": flavour.padded(size),
-        "knowns": knowns,
+        "n_theta": n_theta,
         "chances": chances,
-        "lines": lines,
-        "first_line": first_line,
+        "linear_rows": linear_rows,
+        "first_linear": first_linear,
         "rows": rows,
         "blocks": len(block_reach),
         "cone_entries": len(cones),
@@ -68,52 +70,53 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "block_reach": block_reach,
         "by_reach": np.lexsort((-np.arange(rows), reach)),  # of rows that depend on each other, a line stays
         "lipschitz": by_row(lipschitz, 0, 0.0),
-        "known_lipschitz": by_row(known_lipschitz, 0, 0.0)[:first_line],
-        "penalty": by_row(program.penalties, program.line_penalties, np.inf),
-        "later": np.arange(rows) + by_row(0 if program.continued_rows is None else program.continued_rows, later_lines),
-        "inverse": np.linalg.inv(program.lines[:size]) if program.hard_first else np.zeros((0, size)),
+        "theta_lipschitz": by_row(theta_lipschitz, 0, 0.0)[:first_linear],
+        "penalty": by_row(program.penalties, program.linear_penalties, np.inf),
+        "later": np.arange(rows)
+        + by_row(0 if program.continued_rows is None else program.continued_rows, later_linear),
+        "inverse": np.linalg.inv(program.linear_rows[:size]) if program.hard_first else np.zeros((0, size)),
     }
 
 
 def _reach(program: Program) -> list[int]:
     """For a cone it is the root's own, beyond which the slope is zero too."""
-    normals = np.vstack([program.slopes, program.lines])
+    normals = np.vstack([program.slopes, program.linear_rows])
     reach = [int(np.flatnonzero(normal).max(initial=0)) + 1 for normal in normals]
-    roots = [*program.roots, *[None] * len(program.lines)]
-    return [own if root is None else root.shape[1] - program.knowns for own, root in zip(reach, roots, strict=True)]
+    roots = [*program.roots, *[None] * len(program.linear_rows)]
+    return [own if root is None else root.shape[1] - program.n_theta for own, root in zip(reach, roots, strict=True)]
 
 
-def _cones(program: Program, lanes: int, block_reach: list[int]) -> tuple[Vector, list[int]]:
+def _cones(program: Program, simd_width: int, block_reach: list[int]) -> tuple[Vector, list[int]]:
     """The table of cones.c, and where each block starts in it. The two sides of a limit share theirs."""
-    blocks = [program.roots[block * lanes :][:lanes] for block in range(len(block_reach))]
+    blocks = [program.roots[block * simd_width :][:simd_width] for block in range(len(block_reach))]
     keys = [(reach, *map(id, roots)) for reach, roots in zip(block_reach, blocks, strict=True)]
     curved = {key: roots for key, roots in zip(keys, blocks, strict=True) if any(root is not None for root in roots)}
-    ends = np.cumsum([0, *(lanes * _cone_entries(program.knowns, key[0]) for key in curved)])
+    ends = np.cumsum([0, *(simd_width * _cone_entries(program.n_theta, key[0]) for key in curved)])
     if ends[-1] > _MOST_CONE_ENTRIES:
         raise InputError(
             f"the design's cones would take {ends[-1] * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
             'horizon, with promise = "loop", or with tightening = "nominal".'
         )
-    packed, order = np.zeros(ends[-1]), _cone_order(program.knowns, max((key[0] for key in curved), default=0))
+    packed, order = np.zeros(ends[-1]), _cone_order(program.n_theta, max((key[0] for key in curved), default=0))
     for start, end, (key, roots) in zip(ends[:-1], ends[1:], curved.items(), strict=True):
         for lane, root in enumerate(roots):
             if root is not None:
-                cone = np.zeros((program.knowns + key[0] + _BAND,) * 2)
+                cone = np.zeros((program.n_theta + key[0] + _BAND,) * 2)
                 cone[: root.shape[1], : root.shape[1]] = root.T @ root
-                packed[start + lane : end : lanes] = cone[tuple(order[:, : (end - start) // lanes])]
+                packed[start + lane : end : simd_width] = cone[tuple(order[:, : (end - start) // simd_width])]
     starts = dict(zip(curved, ends.tolist(), strict=False))
     return packed, [starts.get(key, -1) for key in keys]
 
 
-def _cone_entries(knowns: int, reach: int) -> int:
-    rows = knowns + reach + -reach % _BAND
+def _cone_entries(n_theta: int, reach: int) -> int:
+    rows = n_theta + reach + -reach % _BAND
     return rows * (rows + 1) // 2
 
 
-def _cone_order(knowns: int, reach: int) -> Indices:
+def _cone_order(n_theta: int, reach: int) -> Indices:
     """The row and the column of each stored entry of a cone. One of less reach has the first of them."""
-    row, column = np.tril_indices(knowns + reach + -reach % _BAND)
-    band = np.where(row < knowns, row, row - (row - knowns) % _BAND)
+    row, column = np.tril_indices(n_theta + reach + -reach % _BAND)
+    band = np.where(row < n_theta, row, row - (row - n_theta) % _BAND)
     order = np.lexsort((row, column, band))
     return np.array([row, column])[:, order]
 

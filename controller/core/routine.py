@@ -85,7 +85,7 @@ class RoutineStep:
         return Records(seconds[: count + 1].tolist(), inputs[:count].tolist(), verdicts[:count].tolist())
 
     def _hold(self, name: str, values: np.ndarray) -> np.ndarray:
-        array = self._arrays[name] = memory.aligned(values.shape, values.dtype)
+        array = self._arrays[name] = memory.aligned_zeros(values.shape, values.dtype)
         array[...] = values
         setattr(self.c, name, array.ctypes.data)
         return array

@@ -12,7 +12,7 @@ from protocol.errors import InputError
 
 _MOST_ENTRIES = 100_000_000
 _NOT_BLENDED = {"parameters"}  # they differ only in the stand-in for a set-point that is not there
-_UPPER_BOUNDS = {"lipschitz", "known_lipschitz"}  # each must hold for a blend on either side of its knot
+_UPPER_BOUNDS = {"lipschitz", "theta_lipschitz"}  # each must hold for a blend on either side of its knot
 
 
 def pack_schedule(

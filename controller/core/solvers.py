@@ -46,7 +46,7 @@ def make_solver(name: str, program: Program) -> Solver:
 
 def instance_of(block: Block) -> Instance:
     """Views of an ``msmpc_instance``."""
-    return Instance(*(block[name] for name in ("gradient", "known", "room", "floor", "low", "high", "surcharge")))
+    return Instance(*(block[name] for name in ("gradient", "theta", "rhs", "floor", "low", "high", "surcharge")))
 
 
 def timed_solve(core: Any, program: Block, instance: Block, solver: Block) -> Callable[[float], int]:
@@ -79,7 +79,7 @@ class NativeSolver:
         for name, values in vars(instance).items():
             self._instance[name][:] = values
         bounded = np.flatnonzero(~(np.isneginf(instance.low) & np.isposinf(instance.high)))
-        self._instance.c.lines_used = max(bounded.max(initial=-1) + 1, self._program.c.boxes)
+        self._instance.c.linear_used = max(bounded.max(initial=-1) + 1, self._program.c.boxes)
 
     def solve(self, instance: Instance, deadline: float = inf) -> Outcome:
         if instance is not self.instance:

@@ -321,7 +321,7 @@ class Stepper:
 
     def _solve_by_reference(self, deadline: float) -> int:
         solver = self.tuning.solvers[self._knot]
-        unused = slice(self.engine.state["plan_instance"].c.lines_used, None)
+        unused = slice(self.engine.state["plan_instance"].c.linear_used, None)
         self.instance.low[unused], self.instance.high[unused] = -inf, inf
         outcome = solver.solve(self.instance, deadline)
         self.engine.state["plan_solver"]["plan"][:] = solver.plan

@@ -47,9 +47,9 @@ SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 _NO_SLACK = 1e-6
 
 
-def triangular_root(root: Matrix, knowns: int) -> Matrix:
+def triangular_root(root: Matrix, n_theta: int) -> Matrix:
     """The same cone with as few rows, and as few entries for ``v``, as can be."""
-    return np.roll(np.linalg.qr(np.roll(root, -knowns, axis=1), mode="r"), knowns, axis=1)
+    return np.roll(np.linalg.qr(np.roll(root, -n_theta, axis=1), mode="r"), n_theta, axis=1)
 
 
 class Statement:
@@ -58,48 +58,50 @@ class Statement:
     def __init__(self, program: Program, bounded: np.ndarray) -> None:
         self._program, self._bounded, rows = program, bounded, len(program.slopes)
         self.v, self.slack = cp.Variable(program.size), cp.Variable(rows, nonneg=True)
-        self._gradient, self._known = cp.Parameter(program.size), cp.Parameter(program.knowns)
-        self._room, self._floor_root = cp.Parameter(rows), cp.Parameter(rows)
+        self._gradient, self._theta = cp.Parameter(program.size), cp.Parameter(program.n_theta)
+        self._rhs, self._floor_root = cp.Parameter(rows), cp.Parameter(rows)
         self._penalties = cp.Parameter(rows, nonneg=True)
         self._bounds = cp.Parameter(int(bounded.sum()))
-        self._curved = np.array([root is not None and root[:, program.knowns :].any() for root in program.roots], bool)
-        cost, lines = self._lines(cp.sum_squares(self.v) / 2 + self._gradient @ self.v)
-        self.problems = [cp.Problem(cp.Minimize(cost), lines)]
+        self._curved = np.array([root is not None and root[:, program.n_theta :].any() for root in program.roots], bool)
+        cost, linear_rows = self._linear_rows(cp.sum_squares(self.v) / 2 + self._gradient @ self.v)
+        self.problems = [cp.Problem(cp.Minimize(cost), linear_rows)]
         if rows:
-            left = self._room - sparse.csr_array(program.slopes) @ self.v
-            soft = cp.Problem(cp.Minimize(cost + self._penalties @ self.slack), lines + self._rows(left + self.slack))
-            hard = [cp.Problem(cp.Minimize(cost), lines + self._rows(left))] if program.hard_first else []
+            left = self._rhs - sparse.csr_array(program.slopes) @ self.v
+            soft = cp.Problem(
+                cp.Minimize(cost + self._penalties @ self.slack), linear_rows + self._rows(left + self.slack)
+            )
+            hard = [cp.Problem(cp.Minimize(cost), linear_rows + self._rows(left))] if program.hard_first else []
             self.problems = [*hard, soft]
-        prices = np.r_[program.penalties, program.line_penalties]
+        prices = np.r_[program.penalties, program.linear_penalties]
         self.balance = 1 / math.sqrt(prices[np.isfinite(prices)].max(initial=1.0))
         self.balanced = [cp.Problem(self.balance * p.objective, p.constraints) for p in self.problems]
 
     def assign(self, instance: Instance) -> None:
         # A row whose cone does not depend on v is linear: its root is a number, which comes off the room.
-        room, knowns = np.array(instance.room), self._program.knowns
+        rhs, n_theta = np.array(instance.rhs), self._program.n_theta
         for j in np.flatnonzero(~self._curved).tolist():
             root = self._program.roots[j]
-            room[j] -= math.sqrt(
-                instance.floor[j] + (0 if root is None else np.sum((root[:, :knowns] @ instance.known) ** 2))
+            rhs[j] -= math.sqrt(
+                instance.floor[j] + (0 if root is None else np.sum((root[:, :n_theta] @ instance.theta) ** 2))
             )
-        self._room.value, self._floor_root.value = room, np.sqrt(instance.floor)
+        self._rhs.value, self._floor_root.value = rhs, np.sqrt(instance.floor)
         self._penalties.value = self._program.penalties * (1 + instance.surcharge)
-        self._gradient.value, self._known.value = instance.gradient, instance.known
+        self._gradient.value, self._theta.value = instance.gradient, instance.theta
         self._bounds.value = np.array([instance.high, -instance.low])[self._bounded]
 
     def multipliers(self, problem: cp.Problem) -> Vector:
         """Return the multipliers of a solved problem: those of the chance rows, then those of the lines."""
         duals = [constraint.dual_value for constraint in problem.constraints]
-        lines, rows = duals.pop(0) if self._bounded.any() else [], np.zeros(len(self._curved))
+        linear_rows, rows = duals.pop(0) if self._bounded.any() else [], np.zeros(len(self._curved))
         if not self._curved.all():
             rows[~self._curved] = duals.pop(0)
         rows[self._curved] = [np.ravel(bound)[0] for bound, _ in duals]
-        return np.concatenate([rows, lines])
+        return np.concatenate([rows, linear_rows])
 
-    def _lines(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
+    def _linear_rows(self, cost: cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         program = self._program
-        penalties = np.array([program.line_penalties] * 2)[self._bounded]
-        left = sparse.csr_array(np.array([program.lines, -program.lines])[self._bounded]) @ self.v
+        penalties = np.array([program.linear_penalties] * 2)[self._bounded]
+        left = sparse.csr_array(np.array([program.linear_rows, -program.linear_rows])[self._bounded]) @ self.v
         soft = np.flatnonzero(np.isfinite(penalties))
         if soft.size:
             slack = cp.Variable(soft.size, nonneg=True)
@@ -110,14 +112,14 @@ class Statement:
         return cost, [left <= self._bounds] if len(penalties) else []
 
     def _rows(self, left: cp.Expression) -> list[cp.Constraint]:
-        knowns = self._program.knowns
+        n_theta = self._program.n_theta
         rows = [] if self._curved.all() else [left[np.flatnonzero(~self._curved)] >= 0]
         for j, root in enumerate(self._program.roots):
             if root is not None and self._curved[j]:
-                root = triangular_root(root, knowns)
+                root = triangular_root(root, n_theta)
                 error = (
-                    root[:, :knowns] @ self._known
-                    + sparse.csr_array(root[:, knowns:]) @ self.v[: root.shape[1] - knowns]
+                    root[:, :n_theta] @ self._theta
+                    + sparse.csr_array(root[:, n_theta:]) @ self.v[: root.shape[1] - n_theta]
                 )
                 rows.append(cp.SOC(left[j], cp.hstack([error, self._floor_root[j : j + 1]])))
         return rows

@@ -26,21 +26,21 @@ class Conditions:
     def __init__(self, program: Program, instance: Instance, softened: bool) -> None:
         self._program, self._instance = program, instance
         bounded = np.isfinite([instance.high, instance.low])
-        self._slopes = np.vstack([program.slopes, np.array([program.lines, -program.lines])[bounded]])
-        self._bounds = np.r_[instance.room, np.array([instance.high, -instance.low])[bounded]]
+        self._slopes = np.vstack([program.slopes, np.array([program.linear_rows, -program.linear_rows])[bounded]])
+        self._bounds = np.r_[instance.rhs, np.array([instance.high, -instance.low])[bounded]]
         rows = program.penalties * (1 + instance.surcharge) if softened else np.full(len(program.slopes), np.inf)
-        self.prices = np.r_[rows, np.array([program.line_penalties] * 2)[bounded]]
+        self.prices = np.r_[rows, np.array([program.linear_penalties] * 2)[bounded]]
 
     def _expanded(self, plan: Vector, multipliers: Vector) -> tuple[Vector, Matrix, Matrix]:
         """Return each constraint's excess over its bound and its gradient, and the Hessian of the Lagrangian."""
-        knowns, floors = self._program.knowns, self._instance.floor
+        n_theta, floors = self._program.n_theta, self._instance.floor
         excess, normals, hessian = self._slopes @ plan - self._bounds, self._slopes.copy(), np.eye(len(plan))
-        point = np.r_[self._instance.known, plan]
+        point = np.r_[self._instance.theta, plan]
         for j, root in enumerate(self._program.roots):
             if root is None:
                 excess[j] += np.sqrt(floors[j])
                 continue
-            error, by_plan = root @ point[: root.shape[1]], root[:, knowns:]
+            error, by_plan = root @ point[: root.shape[1]], root[:, n_theta:]
             length, reach = np.sqrt(error @ error + floors[j]), by_plan.shape[1]
             excess[j] += length
             if length > 0:

@@ -15,7 +15,7 @@ from controller.problem.limits import ChanceLimit, chance_limits
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis import constants
 from controller.synthesis.defaults import fill_defaults
-from controller.synthesis.laws.holding import Holding
+from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.limits import TightenedLimit, tightened_limits
 from controller.synthesis.tolerance import filled_tolerance, in_words
 from controller.synthesis.tuning import LoopTuning
@@ -139,7 +139,7 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
         return tuple(local[knot][place] for place, knot in enumerate(knots))
     limits = tightened_limits(problem, identified)
     if design.tuning is not None:
-        noises, steps = Holding(problem, identified, limits, design.tuning).limit_noise, np.ones(design.horizon)
+        noises, steps = LoopBackoff(problem, identified, limits, design.tuning).limit_noise, np.ones(design.horizon)
         parts = [(steps * noise.backoff(False), steps * (noise.backoff() - noise.backoff(False))) for noise in noises]
     else:
         parts = [_open_loop_backoff(item, 1 + len(identified.model.readout)) for item in limits]

@@ -19,7 +19,7 @@ _BEGUN = 0.5  # of a step response's steepest slope
 _LEFT = 0.15  # and of its early size: a smaller inverse response may stand in for a dead time
 
 
-def step_responses(model: Model, steps: int) -> Matrix:
+def model_step_responses(model: Model, steps: int) -> Matrix:
     """As (steps, outputs, drives). An unstable plant's own growth is taken out, since a loop never lets it happen."""
     growth = max(spectral_radius(model.A), 1.0)
     impulses = observability(model.A / growth, model.C, steps) @ model.B
@@ -63,7 +63,10 @@ def fading_pairs(identified: Identified, tracked: Vector, inputs: int) -> Pairs:
     inverse = np.linalg.inv(np.eye(len(model.A)) - model.A)
     seen, states = model.C @ inverse, inverse @ model.B[:, :inputs]
     changes = jacobian.C @ states + seen @ (jacobian.A @ states + jacobian.B[..., :inputs])
-    gains, peaks = np.abs(model.C @ states), np.abs(step_responses(model, span(identified))[..., :inputs]).max(axis=0)
+    gains, peaks = (
+        np.abs(model.C @ states),
+        np.abs(model_step_responses(model, span(identified))[..., :inputs]).max(axis=0),
+    )
     clear = gains / (np.linalg.norm(changes, axis=0) + 1e-12)
     needed = (tracked[:, None] > 0) & (clear == clear.max(axis=1, keepdims=True))
     return _pairs((clear < constants.CLEAR) & (gains < peaks / 2) & ~needed)
@@ -107,7 +110,7 @@ def dead_time(identified: Identified, inputs: int) -> float:
     phase lags behind that of a minimum-phase system, but no more than its step response takes to begin.
     """
     model, steps = identified.model, span(identified)
-    responses = step_responses(model, steps)[..., :inputs]
+    responses = model_step_responses(model, steps)[..., :inputs]
     size, slope = np.abs(responses), np.abs(np.diff(responses, axis=0, prepend=0))
     early = size[: steps - 2 * constants.MOVE_STEPS].max(axis=0)
     begun = np.argmax(np.maximum.accumulate(slope >= _BEGUN * slope.max(axis=0)) & (size >= _LEFT * early), axis=0)

@@ -1,5 +1,6 @@
 """The chance constraints in scaled signals, each with the promise that it makes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,7 +28,7 @@ class TightenedLimit:
 
 
 @dataclass(frozen=True)
-class Side:
+class OneSidedLimit:
     """``sign * normal @ y <= bound``."""
 
     limit: int
@@ -35,6 +36,17 @@ class Side:
     normal: Vector  # with its sign
     raw: float  # the limit's min or max as the user gave it
     bound: float
+
+
+def limit_coefficients(problem: Problem) -> Matrix:
+    """Return the coefficients of ``chance_limits(problem)`` as (limits, outputs), in the user's units."""
+    rows = [coefficient_vector(limit.coefficients, problem) for limit in chance_limits(problem)]
+    return np.reshape(rows, (-1, len(problem.outputs)))
+
+
+def coefficient_vector(coefficients: Mapping[str, float], problem: Problem) -> Vector:
+    """Return a limit's coefficients in the order of the problem's outputs."""
+    return np.array([coefficients.get(name, 0.0) for name in problem.outputs])
 
 
 def limit_normals(problem: Problem, identified: Identified) -> Matrix:
@@ -59,9 +71,9 @@ def tightened_limits(problem: Problem, identified: Identified) -> tuple[Tightene
     return tuple(tightened)
 
 
-def sides_of(limits: tuple[TightenedLimit, ...]) -> list[Side]:
+def one_sided_limits(limits: tuple[TightenedLimit, ...]) -> list[OneSidedLimit]:
     return [
-        Side(place, sign, sign * item.normal, sign * bound, (bound - sign * item.centre) / item.unit)
+        OneSidedLimit(place, sign, sign * item.normal, sign * bound, (bound - sign * item.centre) / item.unit)
         for place, item in enumerate(limits)
         for sign, bound in item.limit.sides
     ]

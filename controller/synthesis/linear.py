@@ -25,16 +25,16 @@ class LinearLoop:
 
 def linear_loop(design: Design) -> LinearLoop:
     made = synthesise(design)
-    observer, law, knowns = made.observer, made.law, made.law.knowns
-    count, outputs, trends = len(design.problem.inputs), len(design.problem.outputs), knowns.by_trend.shape[1]
+    observer, law, maps = made.observer, made.law, made.law.theta
+    count, outputs, trends = len(design.problem.inputs), len(design.problem.outputs), maps.by_trend.shape[1]
     sizes = [observer.carried, trends, count, outputs, outputs]
     prior, trend, previous, y, r = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
     estimate = np.vstack([prior, y - observer.measure[:, : observer.carried] @ prior])
     now = np.vstack([observer.plain @ estimate, previous, np.zeros((len(design.problem.disturbances), len(y.T)))])
     trend = trend + law.quick_rate * (now[:trends] - trend)
     target = law.target.by_estimate @ estimate + law.target.by_reference[:, count : count + outputs] @ r
-    known = knowns.by_estimate @ estimate + knowns.by_trend @ trend + knowns.by_previous @ previous
-    known += knowns.by_target @ target
-    u = law.inputs[0] @ np.vstack([known, -law.gradient @ known])
+    theta = maps.by_estimate @ estimate + maps.by_trend @ trend + maps.by_previous @ previous
+    theta += maps.by_target @ target
+    u = law.inputs[0] @ np.vstack([theta, -law.gradient @ theta])
     following = np.vstack([observer.advance @ estimate + observer.drive[:, :count] @ u, trend, u])
     return LinearLoop(*np.hsplit(following, [len(following)]), *np.hsplit(u, [len(following)]))

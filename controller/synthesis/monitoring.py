@@ -10,9 +10,9 @@ from controller.identify.model import Identified
 from controller.problem.tables import Disturbance, Output, Problem
 from controller.synthesis import constants
 from controller.synthesis.laws.law import Law
-from controller.synthesis.limits import Side, TightenedLimit, sides_of
+from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits
 from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
-from controller.synthesis.sensing import cannot_be_left_alone
+from controller.synthesis.sensing import runaway_outputs
 from controller.synthesis.tuning import LoopTuning
 
 Tables = dict[str, Any]
@@ -21,7 +21,7 @@ Tables = dict[str, Any]
 def own_sides(problem: Problem, limits: tuple[TightenedLimit, ...]) -> dict[tuple[str, str], int]:
     """The side that each output's ``min`` and ``max`` is. They come before those of the ``[[limits]]``."""
     found: dict[tuple[str, str], int] = {}
-    for place, side in enumerate(sides_of(limits)):
+    for place, side in enumerate(one_sided_limits(limits)):
         name, key = next(iter(limits[side.limit].limit.coefficients)), "max" if side.sign > 0 else "min"
         if getattr(problem.outputs[name], key) is not None:
             found.setdefault((name, key), place)
@@ -44,7 +44,7 @@ def sensor_tables(
         "implausible_jump": constants.IMPLAUSIBLE_JUMP,
         "farthest": constants.FARTHEST_SETPOINT,
         "centre": np.r_[identified.outputs.centre, identified.drives.centre[count:]],
-        "spread": np.r_[identified.outputs.spread, identified.drives.spread[count:]],
+        "scale": np.r_[identified.outputs.spread, identified.drives.spread[count:]],
         "low": low,
         "high": high,
         "followed": [low[outputs:] - reach, high[outputs:] + reach],
@@ -56,7 +56,7 @@ def sensor_tables(
             output.setpoint is not None or output.shutdown is not None or name in limited
             for name, output in problem.outputs.items()
         ],
-        "restless": cannot_be_left_alone(identified.model, count),
+        "runaway": runaway_outputs(identified.model, count),
         "own_sides": [[own.get((name, key), -1) for name in problem.outputs] for key in ("min", "max")],
     }
 
@@ -86,13 +86,13 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "unknown_level": constants.UNKNOWN_LEVEL,
         "early_surprise": constants.EARLY_SURPRISE,
         "surprise": constants.SURPRISE,
-        "surprise_spreads": constants.SURPRISE_SPREADS,
+        "surprise_offset": constants.SURPRISE_SPREADS,
         "upset_deviations": constants.UPSET_DEVIATIONS * (law.target.program is not None),
         "upset_reach": constants.UPSET_REACH,
         "mismatch_share": 1 / constants.ORDINARY_INNOVATION,
         "bias_rate": constants.BIAS_RATE,
         "quick_rate": quick,
-        "trend_rate": quick * bool(law.knowns.by_trend.size),
+        "trend_rate": quick * bool(law.theta.by_trend.size),
         "change_threshold": constants.CHANGE_DEVIATIONS * np.sqrt(quick / (2 - quick)),
         "scatter_rate": constants.SCATTER_RATE,
         "noise": _symmetric_root(observer.innovations),
@@ -124,7 +124,7 @@ def _symmetric_root(covariance: Matrix) -> Matrix:
 
 
 def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law) -> Tables:
-    sides, outputs = sides_of(limits), len(problem.outputs)
+    sides, outputs = one_sided_limits(limits), len(problem.outputs)
     loop = law.target.program is not None
     widest = law.margin_deviation if loop else np.sqrt([max(row.noise for row in item.rows) for item in limits])
     cap = np.maximum(constants.CAP_DEVIATIONS * widest, constants.CAP_SPREADS)
@@ -190,7 +190,7 @@ def _ends(given: float | tuple[float, float] | None) -> tuple[float, float]:
     return given if isinstance(given, tuple) else (-np.inf, np.inf if given is None else given)
 
 
-def _opposite(side: Side, sides: list[Side]) -> int:
+def _opposite(side: OneSidedLimit, sides: list[OneSidedLimit]) -> int:
     facing = [place for place, other in enumerate(sides) if other.normal @ side.normal < -1 + 1e-12]
     return min(facing, key=lambda place: sides[place].bound, default=-1)
 

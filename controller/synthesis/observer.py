@@ -14,7 +14,7 @@ from controller.identify.model import Identified, Model
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
-from controller.synthesis.effects import step_responses
+from controller.synthesis.effects import model_step_responses
 from controller.synthesis.laws.riccati import lqr, stationary
 from controller.synthesis.tuning import NoiseModel
 
@@ -88,7 +88,7 @@ class NoiseShapes:
         model, steps = identified.model, int(identified.delays[:, :inputs].min(axis=1).max()) + constants.MOVE_STEPS
         (outputs, order), B = model.C.shape, model.B[:, :inputs]
         self._model, self._carried = model, order + outputs * offset_free
-        responses = np.linalg.solve(np.linalg.cholesky(model.S), step_responses(model, steps)[..., :inputs])
+        responses = np.linalg.solve(np.linalg.cholesky(model.S), model_step_responses(model, steps)[..., :inputs])
         # A lasting load is a bias, and a shift of the state from which that bias counts.
         shift, absorbed = np.hsplit(
             np.linalg.solve(np.eye(order) - model.A + model.K @ model.C, np.hstack([B, model.K])), [inputs]

@@ -12,13 +12,13 @@ from controller.problem.tables import Problem
 from controller.synthesis.design import Design
 from controller.synthesis.laws.law import scaled_facets
 from controller.synthesis.laws.plan import PlanLaw
-from controller.synthesis.limits import sides_of, tightened_limits
+from controller.synthesis.limits import one_sided_limits, tightened_limits
 from controller.synthesis.program import Instance, Solver
 from controller.tighten.quadratic import square_root
 from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
 
-Backoff = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for each of ``Formulation.rows``
+RowMargins = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for each of ``Formulation.rows``
 
 
 def open_loop_predictors(identified: Identified) -> tuple[Predictor, ...]:
@@ -67,24 +67,24 @@ class Formulation:
         self._problem, self._identified, self._first_move = problem, identified, first_move
         self.limits = tightened_limits(problem, identified)
         self._law = PlanLaw(problem, identified, self.limits, False, first_move).law()
-        self.program, sides = self._law.program, sides_of(self.limits)
+        self.program, sides = self._law.program, one_sided_limits(self.limits)
         self.rows = [row for side in sides for row in self.limits[side.limit].rows]
         self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))
         self._centre, self._spread = (
             part[: len(problem.inputs)] for part in (identified.drives.centre, identified.drives.spread)
         )
 
-    def instance(self, situation: Situation, margins: Backoff) -> Instance:
-        law, known, (floor, beside) = self._law, self._known(situation), margins
-        low, high = self._line_bounds(situation.previous) - law.lines.normals[:, : len(known)] @ known
-        room, floor = self._bounds - beside - law.rows.means @ known, floor * [row.cone**2 for row in self.rows]
+    def instance(self, situation: Situation, margins: RowMargins) -> Instance:
+        law, theta, (floor, beside) = self._law, self._theta(situation), margins
+        low, high = self._linear_bounds(situation.previous) - law.linear_rows.normals[:, : len(theta)] @ theta
+        rhs, floor = self._bounds - beside - law.rows.means @ theta, floor * [row.cone**2 for row in self.rows]
         prices = law.cost_scale * law.weights.prices * [signal.price or 0.0 for signal in self._problem.inputs.values()]
-        gradient = law.gradient @ known + prices @ law.inputs[..., len(known) :].sum(axis=0)
-        return Instance(gradient, known[: self.program.knowns], room, floor, low, high, 0 * room)
+        gradient = law.gradient @ theta + prices @ law.inputs[..., len(theta) :].sum(axis=0)
+        return Instance(gradient, theta[: self.program.n_theta], rhs, floor, low, high, 0 * rhs)
 
     def solution(self, situation: Situation, variables: Vector) -> tuple[Matrix, Matrix]:
         """The inputs from step 0 and the outputs' mean from step 1, a row a step, in the user's units."""
-        both = np.concatenate([self._known(situation), variables])
+        both = np.concatenate([self._theta(situation), variables])
         return self._law.inputs @ both * self._spread + self._centre, self._identified.outputs.physical(
             self._law.outputs @ both
         )
@@ -92,17 +92,17 @@ class Formulation:
     def scaled_inputs(self, inputs: Vector) -> Vector:
         return (inputs - self._centre) / self._spread
 
-    def _known(self, situation: Situation) -> Vector:
+    def _theta(self, situation: Situation) -> Vector:
         targets = self.scaled_inputs(np.array([signal.target for signal in self._problem.inputs.values()]))
-        known = np.r_[1.0, situation.state, situation.disturbances, situation.previous, targets, situation.setpoints]
-        return np.pad(known, (0, len(self._law.knowns.constant) - len(known)))
+        theta = np.r_[1.0, situation.state, situation.disturbances, situation.previous, targets, situation.setpoints]
+        return np.pad(theta, (0, len(self._law.theta.constant) - len(theta)))
 
-    def _line_bounds(self, previous: Vector) -> Matrix:
+    def _linear_bounds(self, previous: Vector) -> Matrix:
         problem, count = self._problem, len(previous)
         low, high = (self.scaled_inputs(bound) for bound in input_bounds(problem))
         reach = [signal.max_move or np.inf for signal in problem.inputs.values()] / self._spread
-        room = scaled_facets(problem, self._identified)[1]
-        bounds = np.array([np.r_[low, -reach, -np.inf + room], np.r_[high, reach, room]])[:, self._law.lines.signal]
+        rhs = scaled_facets(problem, self._identified)[1]
+        bounds = np.array([np.r_[low, -reach, -np.inf + rhs], np.r_[high, reach, rhs]])[:, self._law.linear_rows.signal]
         if self._first_move:
             bounds[:, :count] = np.clip([previous - reach, previous + reach], low, high)
         return bounds
@@ -113,13 +113,13 @@ def formulate(design: Design, first_move: bool = False) -> Formulation:
     return Formulation(design.problem, identified, first_move)
 
 
-def backoff(formulation: Formulation, covariance: Matrix) -> Backoff:
+def backoff(formulation: Formulation, covariance: Matrix) -> RowMargins:
     """The margins for an initial state of this covariance: each rule's own, since there is time for them."""
     return exact_margins(formulation.rows, covariance)
 
 
 def plan(
-    formulation: Formulation, solver: Solver, situation: Situation, margins: Backoff
+    formulation: Formulation, solver: Solver, situation: Situation, margins: RowMargins
 ) -> tuple[Matrix, Matrix] | None:
     """The inputs and outputs of the best plan that keeps every limit; None if there is none."""
     solver.reset()

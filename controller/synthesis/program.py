@@ -24,26 +24,26 @@ class Program:
     """What stays the same from step to step."""
 
     slopes: Matrix  # (chance rows, len(v))
-    roots: tuple[Matrix | None, ...]  # (rank, knowns + reach) for each chance row; None makes it linear
+    roots: tuple[Matrix | None, ...]  # (rank, n_theta + reach) for each chance row; None makes it linear
     penalties: Vector
-    lines: Matrix  # (lines, len(v))
-    line_penalties: Vector
+    linear_rows: Matrix  # (lines, len(v))
+    linear_penalties: Vector
     boxes: int  # the first lines, which are inputs. With ``hard_first`` they are as many as v, and determine it
-    knowns: int = 0
+    n_theta: int = 0
     hard_first: bool = False
     # These only guide a warm start: the entries of v for each step, and which rows and lines are the next one's
     # constraint, a step earlier.
     stride: int = 0
     continued_rows: Indices | None = None
-    later_lines: Indices | None = None
+    later_linear: Indices | None = None
 
     @property
     def size(self) -> int:
-        return self.lines.shape[1]
+        return self.linear_rows.shape[1]
 
     def is_quadratic(self) -> bool:
         """Whether no cone depends on ``v``, so that a QP solver will do."""
-        return not any(root is not None and root[:, self.knowns :].any() for root in self.roots)
+        return not any(root is not None and root[:, self.n_theta :].any() for root in self.roots)
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Instance:
     """What changes from step to step."""
 
     gradient: Vector
-    known: Vector
-    room: Vector
+    theta: Vector
+    rhs: Vector
     floor: Vector
     low: Vector  # may be infinite
     high: Vector
@@ -62,7 +62,7 @@ class Instance:
         return Instance(*(np.array(part) for part in vars(self).values()))
 
     def is_sound(self) -> bool:
-        finite = all(np.isfinite(part).all() for part in (self.gradient, self.known, self.room, self.floor))
+        finite = all(np.isfinite(part).all() for part in (self.gradient, self.theta, self.rhs, self.floor))
         return finite and bool((self.low <= self.high).all())
 
 

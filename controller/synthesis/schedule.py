@@ -70,7 +70,9 @@ def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
         return made
     left, _, right = np.linalg.svd(target.by_variable[:signals].T @ neighbour.law.target.by_variable[:signals])
     turn = left @ right
-    program = replace(target.program, slopes=target.program.slopes @ turn, lines=target.program.lines @ turn)
+    program = replace(
+        target.program, slopes=target.program.slopes @ turn, linear_rows=target.program.linear_rows @ turn
+    )
     return replace(
         made, law=replace(made.law, target=replace(target, by_variable=target.by_variable @ turn, program=program))
     )

@@ -20,7 +20,7 @@ from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.limits import limit_normals
 from controller.synthesis.observer import FilterGain, NoiseShapes
-from controller.synthesis.tolerance import corners, numbers, scaled
+from controller.synthesis.tolerance import corners, tolerance_values, widened
 from controller.synthesis.tuning import NoiseModel, Reliance
 from protocol.errors import InputError
 
@@ -73,8 +73,8 @@ class Loops:
             errors = spectrum.model_errors(identified.jacobian)[self._fast]
             self._errors = errors.mT.reshape(*errors.shape[:2], -1)
 
-    def commands(self, candidate: Candidate, holding: bool = False) -> Response:
-        return self.spectrum.commands(self._filtered(candidate[:-1]), self._regulated(candidate[-1], holding))
+    def commands(self, candidate: Candidate, indirect: bool = False) -> Response:
+        return self.spectrum.commands(self._filtered(candidate[:-1]), self._regulated(candidate[-1], indirect))
 
     def costs(self, candidate: Candidate, commands: Response, changes: Response) -> Costs:
         """The first of the corners' ``changes`` is none."""
@@ -119,14 +119,14 @@ class Loops:
         loop = self.spectrum.closed(commands, np.ones((1, len(commands), self._cost.count)))
         return self._noise(exponent, loop.errors[0], loop.inputs[0])
 
-    def _regulator(self, exponent: float, holding: bool = False) -> Regulator:
+    def _regulator(self, exponent: float, indirect: bool = False) -> Regulator:
         """Without a set-point, the feedback that holds the limits is the only one."""
-        if holding or not self.tracks:
-            return self._feedbacks.holding(self._normals, 10**exponent)
+        if indirect or not self.tracks:
+            return self._feedbacks.indirect(self._normals, 10**exponent)
         return self._feedbacks.tracking(10 ** (exponent * self._free))
 
-    def _regulate(self, exponent: float, holding: bool) -> RegulatorResponse:
-        return self.spectrum.of_regulator(self.regulator(exponent, True) if holding else self.regulator(exponent))
+    def _regulate(self, exponent: float, indirect: bool) -> RegulatorResponse:
+        return self.spectrum.of_regulator(self.regulator(exponent, True) if indirect else self.regulator(exponent))
 
     def _filter(self, exponents: Candidate) -> FilterResponse:
         return self.spectrum.of_filter(self._shapes.filter_gain(noise_model(exponents)))
@@ -145,7 +145,7 @@ class Judge:
 
     def __init__(self, loops: Sequence[Loops], problem: Problem, tolerance: Tolerance, calm: bool) -> None:
         count, period = len(problem.inputs), problem.data.period or 1.0
-        gain, imbalance, delay = numbers(scaled(tolerance, constants.WIDER))
+        gain, imbalance, delay = tolerance_values(widened(tolerance, constants.WIDER))
         gain, late = max(gain, constants.LEAST_GAIN), round(delay / period, 6)
         late = float(np.ceil(late)) if late >= 1 else late
         # Around a resonance a shorter delay may be worse than a longer one.
@@ -154,7 +154,7 @@ class Judge:
         own = corners(tolerance, count, period)[:_COSTED_CORNERS]
         self._loops = [(one, one.spectrum.changes(wide), one.spectrum.changes(own)) for one in loops]
         # A plant that may change more also meets larger loads, and may move its input more to reject them.
-        width = min(np.log(numbers(tolerance)[0]) / np.log(constants.GAIN), 1.0)
+        width = min(np.log(tolerance_values(tolerance)[0]) / np.log(constants.GAIN), 1.0)
         self._load_weight = np.interp(width, (0, 1), constants.LOAD_WEIGHTS)
         self._calm = np.interp(width, (0, 1), constants.CALM_TRAVELS) ** 2 if calm else np.inf
         self._negligible = np.exp(np.interp(width, (0, 1), np.log(constants.NEGLIGIBLE_NOISES)))
@@ -165,7 +165,7 @@ class Judge:
         self._jitter_weight = self._aside * constants.JITTER_WEIGHTS[count > tracked]
         self.score = cache(self._score)
 
-    def holds(self, candidate: Candidate) -> bool:
+    def is_stable_with_indirect(self, candidate: Candidate) -> bool:
         """Whether the loop is stable with the feedback that holds the limits."""
         try:
             return all(one.spectrum.is_stable(one.commands(candidate, True), wide) for one, wide, _ in self._loops)

@@ -16,7 +16,7 @@ from controller.synthesis import constants
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import reliance_on
 from controller.synthesis.scoring import Candidate, Judge, Loops, noise_model
-from controller.synthesis.tolerance import filled_tolerance, scaled
+from controller.synthesis.tolerance import filled_tolerance, widened
 from controller.synthesis.tuning import LoopTuning, Reliance
 from protocol.errors import InputError
 
@@ -53,18 +53,18 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
         movable = any(free) or not tracks
         lightest = _lightest_moves(problem, identified, loops) if any(free) and tracks else 0.0
         for share in _SHARES:
-            judge = Judge(loops, problem, tolerance := scaled(wanted, share), any(free))
+            judge = Judge(loops, problem, tolerance := widened(wanted, share), any(free))
             if best := _best(judge, lightest, movable):
                 break
         best = best or (*_STARTS[0], 0.0)  # all but the log's own filter, with which the loop is stable on the model
         if settling_time is not None and movable:
             best = _for_settling_time(judge, loops, best, settling_time / (problem.data.period or 1.0))
-        holding = _holding_moves(judge, best) if tracks else best[-1]
+        indirect = _indirect_moves(judge, best) if tracks else best[-1]
     inputs = {
         name: structs.replace(signal, move_weight=(signal.move_weight or 0.0) * 10 ** (best[-1] * (own and tracks)))
         for (name, signal), own in zip(problem.inputs.items(), free, strict=True)
     }
-    tuning = LoopTuning(wanted, tolerance, noise_model(best[:-1]), 10**holding, reliance)
+    tuning = LoopTuning(wanted, tolerance, noise_model(best[:-1]), 10**indirect, reliance)
     return Tuned(structs.replace(problem, inputs=inputs), tuning)
 
 
@@ -90,10 +90,10 @@ def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Lo
     count, logged = len(problem.inputs), identified.drives
     if count == 1 and np.sum(np.abs(np.linalg.eigvals(identified.model.A)) > constants.SLOW_POLE) < 2:
         return 0.0
-    room = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
+    travel = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
     step = constants.UNSATURATED_STEPS[count > 1]
     exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
-    fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < room).all() for one in loops))
+    fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < travel).all() for one in loops))
     return next(fitting, constants.GENTLEST * (count == 1))
 
 
@@ -150,7 +150,7 @@ def _for_settling_time(judge: Judge, loops: Sequence[Loops], best: Candidate, st
     return best
 
 
-def _holding_moves(judge: Judge, best: Candidate) -> float:
+def _indirect_moves(judge: Judge, best: Candidate) -> float:
     """The exponent nearest to the tracking feedback's with which the one that holds limits is stable too."""
     exponents = sorted(np.arange(0.0, 6.0, 0.5).tolist(), key=lambda exponent: abs(exponent - best[-1] - 0.1))
-    return next((exponent for exponent in exponents if judge.holds((*best[:-1], exponent))), best[-1])
+    return next((exponent for exponent in exponents if judge.is_stable_with_indirect((*best[:-1], exponent))), best[-1])

@@ -9,7 +9,7 @@ from controller.arrays import Matrix, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
 from controller.problem.tables import Problem
-from controller.synthesis.effects import span, step_responses
+from controller.synthesis.effects import model_step_responses, span
 from controller.synthesis.observer import known_range
 from controller.synthesis.tuning import LoopTuning
 
@@ -32,7 +32,7 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     model, inputs, period = identified.model, len(problem.inputs), problem.data.period
     assert period is not None
     leak, gains = _forgetful(model, inputs)
-    responses = step_responses(model, span(identified))[..., :inputs]
+    responses = model_step_responses(model, span(identified))[..., :inputs]
     sizes = np.abs(responses).sum(axis=2)
     window = 1 + np.argmax(sizes >= _BEGUN * sizes.max(axis=0), axis=0)
     reached = np.maximum.accumulate(sizes)[window - 1, np.arange(len(sizes.T))]
@@ -52,7 +52,7 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
         "effects": effects,
         "inverse": np.linalg.pinv(gains[:, :inputs], _WEAKEST).T,
         # 1 for a plant that settles, 0 for a level, and about -1 for an unstable plant.
-        "holding": np.where(cannot_be_left_alone(model, inputs), (1 - radius) / (1 - leak * radius), 1.0),
+        "self_regulation": np.where(runaway_outputs(model, inputs), (1 - radius) / (1 - leak * radius), 1.0),
         "window": window,
         "promptness": reached / np.maximum(np.abs(effects).sum(axis=1), 1e-12),
         "lateness": np.maximum(identified.delays[:, :inputs].min(axis=1) / 2, max(delay / period, 1.0)),
@@ -62,7 +62,7 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     }
 
 
-def cannot_be_left_alone(model: Model, inputs: int) -> NDArray[np.bool_]:
+def runaway_outputs(model: Model, inputs: int) -> NDArray[np.bool_]:
     """Return, for each output, whether a small error of an input would carry it away, as it does a level."""
     growth = max(spectral_radius(model.A) / 1.05, 1.0)  # so much growth shows a runaway, and more would overflow
     impulses = observability(model.A / growth, model.C, 2 * _UNATTENDED) @ model.B[:, :inputs]

@@ -13,7 +13,7 @@ from controller.synthesis.design import Design
 from controller.synthesis.laws.law import Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LawStructure, LoopLaw
 from controller.synthesis.laws.plan import PlanLaw
-from controller.synthesis.limits import Side, TightenedLimit, sides_of, tightened_limits
+from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits, tightened_limits
 from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
@@ -35,8 +35,8 @@ class Synthesis:
     structure: LawStructure | None
 
     @property
-    def sides(self) -> list[Side]:
-        return sides_of(self.limits)
+    def sides(self) -> list[OneSidedLimit]:
+        return one_sided_limits(self.limits)
 
 
 def synthesise(design: Design, structure: LawStructure | None = None) -> Synthesis:
@@ -63,9 +63,9 @@ def step_tables(made: Synthesis) -> Tables:
         "order": len(identified.model.A),
         "carried": made.observer.carried,
         "estimates": made.observer.carried + outputs,
-        "trends": law.knowns.by_trend.shape[1],
+        "trends": law.theta.by_trend.shape[1],
         "targets": len(law.target.constant),
-        "knowns": len(law.knowns.constant),
+        "n_theta": len(law.theta.constant),
         "forecasts": len(problem.disturbances) * len(identified.predictors),
         "limits": len(made.limits),
         "sides": len(made.sides),
@@ -78,7 +78,7 @@ def step_tables(made: Synthesis) -> Tables:
         "parameters": len(parameters),
         "variables": law.program.size,
         "rows": len(law.rows.side),
-        "row_lines": len(law.lines.step),
+        "linear_rows": len(law.linear_rows.step),
         "maps": 0,
         "map_points": 0,
         "knots": 0,
@@ -117,9 +117,9 @@ def step_tables(made: Synthesis) -> Tables:
     }
 
 
-def _without_rows(lines: Matrix) -> Program:
-    size = lines.shape[1]
-    return Program(np.zeros((0, size)), (), np.zeros(0), lines, np.full(len(lines), np.inf), size)
+def _without_rows(linear_rows: Matrix) -> Program:
+    size = linear_rows.shape[1]
+    return Program(np.zeros((0, size)), (), np.zeros(0), linear_rows, np.full(len(linear_rows), np.inf), size)
 
 
 def _parameters(made: Synthesis) -> list[float]:
@@ -146,13 +146,13 @@ def _input_tables(made: Synthesis) -> Tables:
         "fallback_steps": constants.FALLBACK_STEPS,
         "followed_steps": constants.FOLLOWED_STEPS,
         "centre": logged.centre[:count],
-        "spread": logged.spread[:count],
+        "scale": logged.spread[:count],
         "bounds": np.array([low, high]),
         "credible": [np.minimum(low, logged.low[:count]) - beyond, np.maximum(high, logged.high[:count]) + beyond],
         "safe": [signal.safe for signal in problem.inputs.values()],
         "facets": normals,
         "offsets": offsets,
-        "facet_room": scaled_facets(problem, made.identified)[1],
+        "facet_rhs": scaled_facets(problem, made.identified)[1],
         "facet_length": np.linalg.norm(normals * (high - low), axis=1),
         "levels": [level for some in levels for level in some],
         "first_level": np.cumsum([0, *map(len, levels)]),
@@ -191,12 +191,12 @@ def _target_tables(made: Synthesis) -> Tables:
 
 
 def _law_tables(law: Law, count: int) -> Tables:
-    knowns, rows, lines, scale = len(law.knowns.constant), law.rows, law.lines, law.cost_scale
-    first_inputs = law.inputs[0, :, knowns:]
-    return {name: table.T for name, table in vars(law.knowns).items()} | {
+    n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
+    first_inputs = law.inputs[0, :, n_theta:]
+    return {name: table.T for name, table in vars(law.theta).items()} | {
         "gradient": law.gradient.T,
         "rows": rows.means.T,
-        "lines": lines.normals[:, :knowns].T,
+        "linear_rows": linear_rows.normals[:, :n_theta].T,
         "inputs": law.inputs.T.reshape(law.inputs.shape[2], -1),
         "outputs": law.outputs.T.reshape(law.outputs.shape[2], -1),
         "far_outputs": law.far_outputs.T.reshape(law.program.size, -1),
@@ -208,17 +208,17 @@ def _law_tables(law: Law, count: int) -> Tables:
         "row_side": rows.side,
         "row_group": rows.group,
         "row_steps": rows.steps,
-        "cone_room": rows.cone_room,
+        "cone_allowance": rows.cone_allowance,
         "leeway": rows.leeway,
         "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],
         "swing_share": constants.SWING_SHARE,
         "emphasis": constants.EMPHASIS,
         "most_surcharge": constants.MOST_SURCHARGE,
-        "error_room": rows.error_room,
+        "error_allowance": rows.error_allowance,
         "error_rows": rows.error_rows.T,
         "error_advance": rows.error_advance.T,
         "error_drive": rows.error_drive.T,
-        "line_signal": lines.signal,
-        "line_step": lines.step,
-        "moves_from": int(np.sum((lines.signal < count) | (lines.signal >= 2 * count))),
+        "linear_signal": linear_rows.signal,
+        "linear_step": linear_rows.step,
+        "moves_from": int(np.sum((linear_rows.signal < count) | (linear_rows.signal >= 2 * count))),
     }

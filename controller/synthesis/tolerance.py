@@ -43,22 +43,22 @@ def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
     )
 
 
-def scaled(tolerance: Tolerance, factor: float) -> Tolerance:
+def widened(tolerance: Tolerance, factor: float) -> Tolerance:
     """A tolerance that is so many times as wide."""
-    gain, imbalance, delay = numbers(tolerance)
+    gain, imbalance, delay = tolerance_values(tolerance)
     if factor == 1:
         return tolerance
     return Tolerance(gain=gain**factor, imbalance=1 - (1 - imbalance) ** factor, delay=delay * factor)
 
 
-def numbers(tolerance: Tolerance) -> tuple[float, float, float]:
+def tolerance_values(tolerance: Tolerance) -> tuple[float, float, float]:
     """``(gain, imbalance, delay)`` of a tolerance whose defaults are filled in."""
     assert tolerance.gain is not None and tolerance.imbalance is not None and tolerance.delay is not None
     return tolerance.gain, tolerance.imbalance, tolerance.delay
 
 
 def in_words(tolerance: Tolerance, inputs: int) -> str:
-    gain, imbalance, delay = numbers(tolerance)
+    gain, imbalance, delay = tolerance_values(tolerance)
     parts = [f"gains of {1 / gain:.2g} to {gain:.3g} times"] * (gain > 1)
     parts += [f"an imbalance of {100 * imbalance:.0f} %"] * (imbalance > 0 and inputs > 1)
     return listed(parts + [f"{delay:.3g} s more delay"] * (delay > 0)) or "no change"
@@ -69,7 +69,7 @@ def corners(tolerance: Tolerance, inputs: int, period: float) -> list[Corner]:
 
     The imbalance raises some inputs' gains and lowers the others', in patterns that set every two inputs apart.
     """
-    gain, imbalance, delay = numbers(tolerance)
+    gain, imbalance, delay = tolerance_values(tolerance)
     bits = np.arange(inputs) >> np.arange((inputs - 1).bit_length())[:, None] & 1
     patterns = [1 + sign * imbalance * (2 * row - 1) for row in bits for sign in (1, -1)]
     gains = [np.full(inputs, factor) for factor in (1.0, gain, 1 / gain)] + patterns

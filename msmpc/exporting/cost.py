@@ -84,12 +84,12 @@ def fixed_operations(tables: Block) -> int:
     signals = n.inputs + n.outputs + n.disturbances
     steps = n.horizon * (2 * signals + n.sides + n.levels + n.facets * n.inputs)
     previewed = int((tables["law"]["row_steps"][1] - tables["law"]["row_steps"][0]).sum())
-    items = steps + previewed + n.rows + n.row_lines + n.groups + n.parameters + n.estimates + 8 * (signals + n.sides)
+    items = steps + previewed + n.rows + n.linear_rows + n.groups + n.parameters + n.estimates + 8 * (signals + n.sides)
     blends = _BLENDS * 2 * min(n.weightings, 2) * n.blend_entries
     maps = (
         _MAP
         * bool(n.maps)
-        * (n.horizon * (4 * signals + n.sides) + 4 * n.row_lines + n.rows + previewed + 16 * signals)
+        * (n.horizon * (4 * signals + n.sides) + 4 * n.linear_rows + n.rows + previewed + 16 * signals)
     )
     starts = sum(_start(tables[f"{name}_program"]) for name in ("plan", "target"))
     return 2 * sum(sweeps) + covariance + _ITEM * items + starts + blends + maps
@@ -109,7 +109,7 @@ def pivot_work(program: Block) -> int:
 def newton_work(program: Block) -> int:
     """And for a Newton step that lays every tangent one by one, factorises afresh and then releases every row."""
     p, reach = program.c, program["reach"][program["cone_start"] >= 0].astype(int)
-    cones = int(((reach + p.knowns + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
+    cones = int(((reach + p.n_theta + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
     return cones + p.chances * p.rows + p.size**2 * (3 * p.rows + 6 * p.size + 8)
 
 

@@ -31,5 +31,5 @@ def replace(module, name, value):
     setattr(module, name, value)
 
 
-replace(memory, "aligned", exact_array)
+replace(memory, "aligned_zeros", exact_array)
 replace(library, "library_path", partial(build.library_path, folder=Path(os.environ["MSMPC_SANITIZED"])))

@@ -30,7 +30,7 @@ def routine_after(k, allowance=inf):
 
 
 def offer(step, frame):
-    exact = memory.aligned((len(frame),), np.dtype(np.uint8))
+    exact = memory.aligned_zeros((len(frame),), np.dtype(np.uint8))
     exact[:] = np.frombuffer(frame, np.uint8)
     return step.answer(ctypes.c_void_p(exact.ctypes.data), len(frame))
 

@@ -5,15 +5,15 @@
  * This file is also the only description of the memory: the binding and the export read it. So each field stands on
  * a line of its own, and each pointer's comment starts with its shape. A shape's names are the int fields of
  * msmpc_sizes, or of the msmpc_program that the array belongs to. The last dimension of an array of reals is padded
- * with zeros to a multiple of MSMPC_LANES. A table of shape [a][b] maps a vector of length a to one of length b.
+ * with zeros to a multiple of MSMPC_SIMD_WIDTH. A table of shape [a][b] maps a vector of length a to one of length b.
  *
  * Signals are scaled, (value - centre) / spread, unless a comment says "raw": in the user's units.
  */
 #ifndef MSMPC_CORE_H
 #define MSMPC_CORE_H
 
-#ifndef MSMPC_LANES
-#define MSMPC_LANES 1
+#ifndef MSMPC_SIMD_WIDTH
+#define MSMPC_SIMD_WIDTH 1
 #endif
 #ifndef MSMPC_API
 #define MSMPC_API
@@ -41,15 +41,15 @@ enum { MSMPC_SETPOINT, MSMPC_LIMIT, MSMPC_MIN, MSMPC_MAX, MSMPC_MAX_MOVE, MSMPC_
  *   subject to  slope'v + sqrt(z' cone z + floor) <= room,  z = [known, v],   for each chance row
  *               low <= line'v <= high                                         for each line
  *
- * The solver's rows are the chance rows and then the lines, each padded to whole blocks of MSMPC_LANES rows.
+ * The solver's rows are the chance rows and then the lines, each padded to whole blocks of MSMPC_SIMD_WIDTH rows.
  */
 typedef struct {
     int size;
     int span; /* size, padded */
-    int knowns;
+    int n_theta;
     int chances;
-    int lines;
-    int first_line; /* among the rows */
+    int linear_rows;
+    int first_linear; /* among the rows */
     int rows;
     int blocks;
     int cone_entries;
@@ -66,21 +66,21 @@ typedef struct {
     const int *block_reach;      /* [blocks] the most of its rows */
     const int *by_reach;         /* [rows] in rising order of it */
     const real *lipschitz;       /* [rows] of the root, in v */
-    const real *known_lipschitz; /* [first_line] and in the knowns */
+    const real *theta_lipschitz; /* [first_linear] and in the n_theta */
     const real *penalty;         /* [rows] of a unit of slack; infinite for a hard row */
     const int *later;            /* [rows] the same constraint one step later, or the row itself */
     const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
 typedef struct {
-    int lines_used;  /* the lines beyond these have no bounds */
+    int linear_used; /* the lines beyond these have no bounds */
     real *gradient;  /* [size] */
-    real *known;     /* [knowns] */
-    real *room;      /* [chances] */
+    real *theta;     /* [n_theta] */
+    real *rhs;       /* [chances] */
     real *floor;     /* [chances] */
     real *surcharge; /* [chances] the share that is added to the penalty */
-    real *low;       /* [lines] */
-    real *high;      /* [lines] */
+    real *low;       /* [linear_rows] */
+    real *high;      /* [linear_rows] */
 } msmpc_instance;
 
 typedef struct {
@@ -89,21 +89,21 @@ typedef struct {
     int iteration; /* Newton steps in this stage */
     int pivots;    /* changes of the working set in this Newton step */
     int enforcing; /* a Newton step's QP is under way */
-    int held;      /* rows in the working set */
+    int n_active;  /* rows in the working set */
     int stale;     /* the basis must be built afresh */
     int slow;      /* this solve's Newton steps have failed to shrink fast, or are likely to */
     int curved;    /* the basis is that of `curvature`, not of the identity */
     int inherited; /* it comes from an earlier solve */
-    int paired;    /* `known_pairs` are this solve's */
-    int suspects;
+    int paired;    /* `theta_pairs` are this solve's */
+    int n_candidates;
     int retried;
     int outcome;
     real boost;                 /* factor on the chance rows' penalty */
     real step;                  /* length of the last Newton step, in the boxes */
     real travel;                /* length of the plan's path in this one, in v */
-    real bending;               /* a bound on what the cones add to the Hessian */
-    real bent;                  /* what it was when `curvature` was added up; 0 without that */
-    real known_length;          /* |known| */
+    real curvature_bound;       /* a bound on what the cones add to the Hessian */
+    real used_bound;            /* what it was when `curvature` was added up; 0 without that */
+    real theta_norm;            /* |known| */
     real *plan;                 /* [size] v */
     real *multipliers;          /* [rows] negative on a lower bound. A QP under way keeps the working rows' by slot */
     real *last_gradient;        /* [size] */
@@ -114,24 +114,24 @@ typedef struct {
     real *values;               /* [rows] */
     real *clearance;            /* [blocks] how far the plan can move before one of these rows is violated */
     int *loaded;                /* [blocks] one of them was in the working set or had a multiplier at `start` */
-    int *suspect;               /* [blocks+1] those that were violated at the last look */
-    int *laid;                  /* [blocks] they have tangents */
-    real *tangents;             /* [first_line][size] */
-    real *bounds;               /* [first_line] of the tangent, or of a linear row */
-    real *root;                 /* [first_line] where the tangent was laid */
-    real *known_square;         /* [first_line] known' cone known; negative until it is needed */
-    real *known_pairs;          /* [knowns*knowns] their products, as the entries of a cone weigh them */
-    real *trust;                /* [first_line] the share of the exact curvature that is used */
+    int *candidates;            /* [blocks+1] those that were violated at the last look */
+    int *linearised;            /* [blocks] they have tangents */
+    real *tangents;             /* [first_linear][size] */
+    real *bounds;               /* [first_linear] of the tangent, or of a linear row */
+    real *root;                 /* [first_linear] where the tangent was laid */
+    real *theta_square;         /* [first_linear] known' cone known; negative until it is needed */
+    real *theta_pairs;          /* [n_theta*n_theta] their products, as the entries of a cone weigh them */
+    real *trust;                /* [first_linear] the share of the exact curvature that is used */
     real *point;                /* [size+3] where tangents are being laid */
     real *root_gradients;       /* [size+3][1] of one block, with a lane for each row */
     real *curvature;            /* [size][size] the Hessian of the Lagrangian */
-    real *curvature_lanes;      /* [triangle][1] as it is added up */
+    real *curvature_sums;       /* [triangle][1] as it is added up */
     real *basis;                /* [span][size] see basis.c */
     int *guessed;               /* [rows+1] those with a multiplier, as a working set is built from them */
     int *working;               /* [size] the row in each slot */
-    real *held_multipliers;     /* [size] by slot */
-    real *held_low;             /* [size] their bounds, which are infinite for an empty slot */
-    real *held_high;            /* [size] */
+    real *active_multipliers;   /* [size] by slot */
+    real *active_low;           /* [size] their bounds, which are infinite for an empty slot */
+    real *active_high;          /* [size] */
     real *optimum;              /* [size] what they are at the optimum on the working set */
     real *softened_plan;        /* [inverse_rows] */
     real *softened_multipliers; /* [rows] */
@@ -153,7 +153,7 @@ typedef struct {
     int estimates; /* [s, b, e], with e the white part of the innovation */
     int trends;
     int targets;   /* the steady [inputs, outputs], and in the loop law the state that goes with them */
-    int knowns;    /* the program's parameters */
+    int n_theta;   /* the program's parameters */
     int forecasts; /* the last of those: each step's disturbances less the horizon's last */
     int limits;
     int sides;
@@ -166,7 +166,7 @@ typedef struct {
     int parameters;
     int variables; /* of the program */
     int rows;
-    int row_lines;
+    int linear_rows;
     int maps; /* signals that have one; this and the rest are 0 in a linear design */
     int map_points;
     int knots;
@@ -182,7 +182,7 @@ typedef struct {
     real implausible_jump;
     real farthest;        /* spreads that a set-point counts for at most */
     const real *centre;   /* [outputs+disturbances] raw */
-    const real *spread;   /* [outputs+disturbances] raw */
+    const real *scale;    /* [outputs+disturbances] raw */
     const real *low;      /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
     const real *high;     /* [outputs+disturbances] */
     const real *followed; /* [2][disturbances] the range within which feed-forward follows each */
@@ -191,26 +191,26 @@ typedef struct {
     const real *wrap;     /* [outputs+disturbances] raw; 0 for none */
     const real *shutdown; /* [2][outputs] raw */
     const int *watched;   /* [outputs] it has a limit, a set-point or a shutdown */
-    const real *restless; /* [outputs] 1 if it cannot be left alone, as a level cannot */
+    const real *runaway;  /* [outputs] 1 if it cannot be left alone, as a level cannot */
     const int *own_sides; /* [2][outputs] the side that is its min, and its max; -1 for none */
 } msmpc_sensor_tables;
 
 typedef struct {
-    int slowest_sensor;     /* steps for which any reading may repeat */
-    real gain_margin;       /* a reading answers if it moves by the model's response over this */
-    real deviations;        /* of its noise, beyond which it has moved */
-    const real *leak;       /* [1] the factor on A that makes the model stable */
-    const real *settling;   /* [1] steps that it then takes */
-    const real *gains;      /* [outputs][inputs+disturbances] and its steady gains */
-    const real *effects;    /* [outputs][inputs] the same, or the peak of a response that fades */
-    const real *inverse;    /* [outputs][inputs] the pseudo-inverse of the inputs' gains */
-    const real *holding;    /* [outputs] the steady state of that model by which the true one holds an output at 1 */
-    const real *window;     /* [outputs] steps until a response has clearly begun */
-    const real *promptness; /* [outputs] the share of it that shows by then */
-    const real *lateness;   /* [outputs] steps by which the plant may answer later than the model */
-    const real *far;        /* [outputs] an unanswered response that puts a noisy reading in doubt */
-    const real *farthest;   /* [outputs] and the one that does so where nothing presses */
-    const real *tracked;    /* [outputs] 1 if it has a set-point */
+    int slowest_sensor;          /* steps for which any reading may repeat */
+    real gain_margin;            /* a reading answers if it moves by the model's response over this */
+    real deviations;             /* of its noise, beyond which it has moved */
+    const real *leak;            /* [1] the factor on A that makes the model stable */
+    const real *settling;        /* [1] steps that it then takes */
+    const real *gains;           /* [outputs][inputs+disturbances] and its steady gains */
+    const real *effects;         /* [outputs][inputs] the same, or the peak of a response that fades */
+    const real *inverse;         /* [outputs][inputs] the pseudo-inverse of the inputs' gains */
+    const real *self_regulation; /* [outputs] 1 if it settles, 0 for a level, about -1 if it is unstable */
+    const real *window;          /* [outputs] steps until a response has clearly begun */
+    const real *promptness;      /* [outputs] the share of it that shows by then */
+    const real *lateness;        /* [outputs] steps by which the plant may answer later than the model */
+    const real *far;             /* [outputs] an unanswered response that puts a noisy reading in doubt */
+    const real *farthest;        /* [outputs] and the one that does so where nothing presses */
+    const real *tracked;         /* [outputs] 1 if it has a set-point */
 } msmpc_response_tables;
 
 typedef struct {
@@ -222,7 +222,7 @@ typedef struct {
     real unknown_level;
     real early_surprise; /* standard deviations */
     real surprise;
-    real surprise_spreads;
+    real surprise_offset;
     real upset_deviations; /* 0 where upsets are not looked for */
     real upset_reach;      /* innovations from a limit, within which an upset threatens it */
     real mismatch_share;   /* 1 over an ordinary innovation, in standard deviations */
@@ -253,13 +253,13 @@ typedef struct {
     int fallback_steps;
     int followed_steps;
     const real *centre;       /* [inputs] raw */
-    const real *spread;       /* [inputs] raw */
+    const real *scale;        /* [inputs] raw */
     const real *bounds;       /* [2][inputs] raw, as designed */
     const real *credible;     /* [2][inputs] raw */
     const real *safe;         /* [inputs] raw */
     const real *facets;       /* [facets][inputs] raw */
     const real *offsets;      /* [facets] raw */
-    const real *facet_room;   /* [facets] the offsets for scaled inputs and normals of length 1 */
+    const real *facet_rhs;    /* [facets] the offsets for scaled inputs and normals of length 1 */
     const real *facet_length; /* [facets] of a normal over the inputs' ranges */
     const real *levels;       /* [levels] raw, rising within an input */
     const int *first_level;   /* [inputs+1] */
@@ -314,18 +314,18 @@ typedef struct {
 } msmpc_target_tables;
 
 typedef struct {
-    const real *constant;       /* [knowns] */
-    const real *by_estimate;    /* [estimates][knowns] */
-    const real *by_trend;       /* [trends][knowns] */
-    const real *by_disturbance; /* [disturbances][knowns] */
-    const real *by_previous;    /* [inputs][knowns] */
-    const real *by_remainder;   /* [inputs][knowns] of rounding to levels */
-    const real *by_target;      /* [targets][knowns] */
-    const real *gradient;       /* [knowns][variables] */
-    const real *rows;           /* [knowns][rows] */
-    const real *lines;          /* [knowns][row_lines] */
-    const real *inputs;         /* [knowns+variables][inputs*horizon] by input, then step */
-    const real *outputs;        /* [knowns+variables][outputs*horizon] likewise, from step 1 */
+    const real *constant;       /* [n_theta] */
+    const real *by_estimate;    /* [estimates][n_theta] */
+    const real *by_trend;       /* [trends][n_theta] */
+    const real *by_disturbance; /* [disturbances][n_theta] */
+    const real *by_previous;    /* [inputs][n_theta] */
+    const real *by_remainder;   /* [inputs][n_theta] of rounding to levels */
+    const real *by_target;      /* [targets][n_theta] */
+    const real *gradient;       /* [n_theta][variables] */
+    const real *rows;           /* [n_theta][rows] */
+    const real *linear_rows;    /* [n_theta][linear_rows] */
+    const real *inputs;         /* [n_theta+variables][inputs*horizon] by input, then step */
+    const real *outputs;        /* [n_theta+variables][outputs*horizon] likewise, from step 1 */
     const real *far_outputs;    /* [variables][outputs*leads] summed over the steps that a lead weighs */
     const int *lead_steps;      /* [leads] */
     const real *output_weight;  /* [outputs] twice the weight, in the program's cost */
@@ -335,19 +335,19 @@ typedef struct {
     const int *row_side;        /* [rows] */
     const int *row_group;       /* [rows] */
     const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_room;      /* [rows] for what ordinary noise adds to the cone's root */
+    const real *cone_allowance; /* [rows] for what ordinary noise adds to the cone's root */
     const real *leeway; /* [rows] and more room, so that a target on the limit leaves no row on the verge of binding */
     const real *pull_price; /* [1] the surcharge for a unit of the references' pull */
     real swing_share;       /* of the error's swing beyond what noise leaves, which a row lets pass too */
     real emphasis;          /* the factor on the penalty of every side but one that yields */
     real most_surcharge;
-    const real *error_room;    /* [rows] the most that indirect feedback moves the row */
-    const real *error_rows;    /* [errors][rows] */
-    const real *error_advance; /* [errors][errors] */
-    const real *error_drive;   /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
-    const int *line_signal;    /* [row_lines] an input, or inputs + an input for its move, or 2 inputs + a facet */
-    const int *line_step;      /* [row_lines] */
-    int moves_from;            /* the first line that is a move */
+    const real *error_allowance; /* [rows] the most that indirect feedback moves the row */
+    const real *error_rows;      /* [errors][rows] */
+    const real *error_advance;   /* [errors][errors] */
+    const real *error_drive;     /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
+    const int *linear_signal;    /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
+    const int *linear_step;      /* [linear_rows] */
+    int moves_from;              /* the first line that is a move */
 } msmpc_law_tables;
 
 typedef struct {
@@ -573,12 +573,12 @@ typedef struct {
 typedef struct {
     int forecasting;
     int slot;
-    int *known_steps; /* [disturbances] for which past forecasts are stored */
-    real *expected;   /* [disturbances] */
-    real *issued;     /* [disturbances][horizon][horizon] the last forecasts, in a ring */
-    real *mean;       /* [disturbances][horizon] of their error, by steps ahead */
-    real *square;     /* [disturbances][horizon] about that mean */
-    real *count;      /* [disturbances][horizon] */
+    int *stored_steps; /* [disturbances] for which past forecasts are stored */
+    real *expected;    /* [disturbances] */
+    real *issued;      /* [disturbances][horizon][horizon] the last forecasts, in a ring */
+    real *mean;        /* [disturbances][horizon] of their error, by steps ahead */
+    real *square;      /* [disturbances][horizon] about that mean */
+    real *count;       /* [disturbances][horizon] */
 } msmpc_forecast_state;
 
 typedef struct {
@@ -630,20 +630,20 @@ typedef struct {
     int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
     int solved;         /* this step has a fresh plan: 1 with slack, 2 without */
     real pull;          /* of the references on the outputs, in the program's cost */
-    real *known;        /* [knowns+variables] the program's parameters, then its solution */
+    real *theta;        /* [n_theta+variables] the program's parameters, then its solution */
     real *final_drives; /* [disturbances] at the end of the horizon */
     real *pivot;        /* [targets] the steady state from which the plan counts */
-    real *held_back;    /* [outputs] the aim less the target, where the bounds force that */
+    real *aim_offset;   /* [outputs] the aim less the target, where the bounds force that */
     real *shortfall;    /* [outputs] how far the limits and bounds keep the aim from the reference */
     real *far_slopes;   /* [outputs*leads] */
     real *beside;       /* [groups] the back-off beside the cone's root */
     real *floor;        /* [groups] and under it */
     real *side_bound;   /* [sides] the least that a row's bound is */
-    real *side_room;    /* [sides] */
+    real *target_bound; /* [sides] */
     real *low;          /* [inputs*horizon] raw */
     real *high;         /* [inputs*horizon] raw */
     real *reach;        /* [inputs*horizon] raw: the largest move */
-    real *signals;      /* [inputs*horizon+outputs*horizon+rows+row_lines+2*inputs+outputs] */
+    real *signals;      /* [inputs*horizon+outputs*horizon+rows+linear_rows+2*inputs+outputs] */
     real *column;       /* [5][inputs] */
     real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] */
     real *product;      /* [estimates+1][estimates] */

@@ -2,9 +2,9 @@
 #ifndef MSMPC_MATRIX_H
 #define MSMPC_MATRIX_H
 
-#include "lanes.h"
+#include "simd.h"
 
-#if MSMPC_LANES == 4
+#if MSMPC_SIMD_WIDTH == 4
 /* Each product works on strips of up to STRIP blocks. A strip's width is a constant in each case of the switch, so its
  * loops unroll and one operand stays in registers. */
 #define STRIP 6
@@ -29,7 +29,7 @@
         call(STRIP, __VA_ARGS__);                                                                                      \
         break;                                                                                                         \
     }
-#define AT(b) ((ptrdiff_t)(b) * MSMPC_LANES)
+#define AT(b) ((ptrdiff_t)(b) * MSMPC_SIMD_WIDTH)
 
 KERNEL void dots_strip(int blocks, real *__restrict out, const real *rows, ptrdiff_t stride, int count, const real *x) {
     int i = 0;
@@ -40,12 +40,12 @@ KERNEL void dots_strip(int blocks, real *__restrict out, const real *rows, ptrdi
             for (int r = 0; r < 4; r++) totals[r] += READ(rows + r * stride + AT(b)) * READ(x + AT(b));
         BLOCK(out + i) = sums_of(totals);
     }
-    for (; i < count; i++, rows += stride) out[i] = dot(rows, x, blocks * MSMPC_LANES);
+    for (; i < count; i++, rows += stride) out[i] = dot(rows, x, blocks * MSMPC_SIMD_WIDTH);
 }
 
 /* out[i] = rows[i] . x, for a length above 0 */
 static void dots(real *__restrict out, const real *rows, int stride, int count, const real *x, int length) {
-    const int blocks = padded(length) / MSMPC_LANES;
+    const int blocks = padded(length) / MSMPC_SIMD_WIDTH;
     if (blocks > STRIP)
         dots_strip(blocks, out, rows, stride, count, x);
     else
@@ -73,7 +73,7 @@ KERNEL void accumulate_strip(int blocks, real *out, const real *weights, const r
 /* out = weights' rows, plus what it was if `adding` */
 static void accumulate_apart(real *out, const real *weights, const real *rows, int stride, int count, int length,
                              int adding) {
-    for (int i = 0; i < length; i += STRIP * MSMPC_LANES)
+    for (int i = 0; i < length; i += STRIP * MSMPC_SIMD_WIDTH)
         BY_WIDTH(padded(length - i) >> 2, accumulate_strip, out + i, weights, rows + i, stride, count, adding)
 }
 
@@ -90,13 +90,13 @@ KERNEL void add_outer_strip(int blocks, real *rows, ptrdiff_t stride, int count,
 /* rows[i] += weights[i] * factor * x */
 static void add_outer(real *rows, int stride, int count, const real *weights, real factor, const real *x, int length) {
     int i = 0;
-    if (length <= STRIP * MSMPC_LANES) {
+    if (length <= STRIP * MSMPC_SIMD_WIDTH) {
         BY_WIDTH(padded(length) >> 2, add_outer_strip, rows, stride, count, weights, factor, x)
         return;
     }
     for (; i + 2 <= count; i += 2, rows += (ptrdiff_t)2 * stride) { /* long rows go in the order of the memory */
         const real first = factor * weights[i], second = factor * weights[i + 1];
-        for (int j = 0; j < length; j += MSMPC_LANES) {
+        for (int j = 0; j < length; j += MSMPC_SIMD_WIDTH) {
             const block part = READ(x + j);
             BLOCK(rows + j) += first * part;
             BLOCK(rows + stride + j) += second * part;
@@ -106,7 +106,7 @@ static void add_outer(real *rows, int stride, int count, const real *weights, re
 }
 
 #define BY_LENGTH(length, call, ...)                                                                                   \
-    if ((length) > STRIP * MSMPC_LANES)                                                                                \
+    if ((length) > STRIP * MSMPC_SIMD_WIDTH)                                                                           \
         call(0, __VA_ARGS__);                                                                                          \
     else                                                                                                               \
         BY_WIDTH(padded(length) >> 2, call, __VA_ARGS__)
@@ -192,7 +192,7 @@ static void add_outer(real *rows, int stride, int count, const real *weights, re
 /* For a caller that gets `blocks` from BY_LENGTH: those in a row as a constant, or 0 if they are more than one strip.
  * One strip is inlined, which matters for short rows. It is then square in `dots_by`, whatever the count and length. */
 KERNEL void dots_by(int blocks, real *out, const real *rows, int stride, int count, const real *x, int length) {
-    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, blocks * MSMPC_LANES, x)
+    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, blocks * MSMPC_SIMD_WIDTH, x)
     dots(out, rows, stride, count, x, length);
 }
 

@@ -46,7 +46,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     if (t->n.knots) schedule_for_feedback(t, s);
     bridge_lost_samples(t, s, sample->steps);
     for (int j = 0; j < t->n.disturbances && sample->steps > 1; j++) /* the stored forecasts are out of step */
-        s->memory.forecast.known_steps[j] = 0;
+        s->memory.forecast.stored_steps[j] = 0;
     update_filter(t, s);
     if (s->memory.sensors.latched) {
         send_safe(t, s, MSMPC_SHUTDOWN, command);

@@ -26,19 +26,19 @@ static void schedule_by_state(const msmpc_tables *t, msmpc_core_state *s);
 /* Between the user's units and the model's. `signal` counts the outputs, then the disturbances. */
 static inline real scaled_signal(const msmpc_tables *t, int signal, real raw) {
     if (t->maps.of_signal[signal] >= 0) return through_map(t, t->maps.of_signal[signal], raw);
-    return (raw - t->sensors.centre[signal]) / t->sensors.spread[signal];
+    return (raw - t->sensors.centre[signal]) / t->sensors.scale[signal];
 }
 static inline real raw_output(const msmpc_tables *t, int output, real scaled) {
     if (t->maps.of_signal[output] >= 0) return back_through_map(t, t->maps.of_signal[output], scaled);
-    return scaled * t->sensors.spread[output] + t->sensors.centre[output];
+    return scaled * t->sensors.scale[output] + t->sensors.centre[output];
 }
 static inline real scaled_input(const msmpc_tables *t, int input, real raw) {
     if (t->maps.of_input[input] >= 0) return through_map(t, t->maps.of_input[input], raw);
-    return (raw - t->inputs.centre[input]) / t->inputs.spread[input];
+    return (raw - t->inputs.centre[input]) / t->inputs.scale[input];
 }
 static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
     if (t->maps.of_input[input] >= 0) return back_through_map(t, t->maps.of_input[input], scaled);
-    return scaled * t->inputs.spread[input] + t->inputs.centre[input];
+    return scaled * t->inputs.scale[input] + t->inputs.centre[input];
 }
 
 /* parameters.c */

@@ -2,7 +2,7 @@
  *
  * A vector holds some twenty numbers. At that length a compiler's own vectorisation, with its remainder loops, costs
  * more than the arithmetic. So vectors are padded with zeros to whole SIMD blocks, and everything up to the end of
- * the last block takes part. With MSMPC_LANES of 1 a block is one real, and this is plain C99.
+ * the last block takes part. With MSMPC_SIMD_WIDTH of 1 a block is one real, and this is plain C99.
  */
 #ifndef MSMPC_VECTOR_H
 #define MSMPC_VECTOR_H
@@ -35,7 +35,7 @@
 #define BY_PRECISION(in_double, in_single) in_double
 #endif
 
-#if MSMPC_LANES == 4
+#if MSMPC_SIMD_WIDTH == 4
 typedef real block __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
 #define SUM(b) (((b)[0] + (b)[2]) + ((b)[1] + (b)[3]))
 #define ZERO {0, 0, 0, 0}
@@ -59,7 +59,7 @@ static inline int is_finite(real x) { return magnitude(x) < UNBOUNDED; }
 static inline int fewer(int a, int b) { return a < b ? a : b; }
 
 /* The length of a vector with its padding. */
-static inline int padded(int length) { return (length + MSMPC_LANES - 1) & -MSMPC_LANES; }
+static inline int padded(int length) { return (length + MSMPC_SIMD_WIDTH - 1) & -MSMPC_SIMD_WIDTH; }
 
 /* Row i of a matrix that has so many columns. */
 static inline const real *row_of(const real *matrix, int i, int columns) {
@@ -84,23 +84,23 @@ static inline void copy(real *out, const real *x, int length) {
 
 KERNEL void clear(real *out, int length) {
     const block zero = ZERO;
-    for (int i = 0; i < length; i += MSMPC_LANES) BLOCK(out + i) = zero;
+    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = zero;
 }
 
 KERNEL real dot(const real *a, const real *b, int length) {
     block total = ZERO;
-    for (int i = 0; i < length; i += MSMPC_LANES) total += READ(a + i) * READ(b + i);
+    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) total += READ(a + i) * READ(b + i);
     return SUM(total);
 }
 
 /* out = factor * x */
 KERNEL void assign(real *out, real factor, const real *x, int length) {
-    for (int i = 0; i < length; i += MSMPC_LANES) BLOCK(out + i) = factor * READ(x + i);
+    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = factor * READ(x + i);
 }
 
 /* out += factor * x */
 KERNEL void add(real *out, real factor, const real *x, int length) {
-    for (int i = 0; i < length; i += MSMPC_LANES) BLOCK(out + i) += factor * READ(x + i);
+    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) += factor * READ(x + i);
 }
 
 #endif

@@ -10,7 +10,7 @@ from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.defaults import calm_move_weights
-from controller.synthesis.effects import marked, span, step_responses, without_gains
+from controller.synthesis.effects import marked, model_step_responses, span, without_gains
 from controller.synthesis.laws.law import Weights
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.laws.steady import cheapest_equilibrium, drifting_modes
@@ -36,7 +36,7 @@ class Feedbacks:
         # The target is slower to change an input whose moves cost more. An output resists only if it integrates.
         moves = weights.moves + constants.MOVE_REGULARISER
         self._inertia = np.r_[moves / moves.max(), np.full(len(weights.outputs), constants.OUTPUT_INERTIA)]
-        responses = step_responses(identified.model, span(identified))[..., : self._count]
+        responses = model_step_responses(identified.model, span(identified))[..., : self._count]
         self._off = _opposed_inputs(problem, identified, np.sqrt(weights.outputs)[:, None] * responses[-1])
         self._doubt = weights.outputs @ (np.abs(responses).max(axis=0) * self.unclear[:, : self._count])
 
@@ -56,7 +56,7 @@ class Feedbacks:
             )
         return Regulator(model, self._drifting, steady.with_rest(self._off), weight, moves)
 
-    def holding(self, normals: Matrix, factor: float) -> Regulator:
+    def indirect(self, normals: Matrix, factor: float) -> Regulator:
         """The LQR that weighs these limits' sums as much as the tracked outputs, with ``factor`` on calm moves."""
         outputs, model, count = self.weights.outputs, self.identified.model, self._count
         limited = normals.T @ normals

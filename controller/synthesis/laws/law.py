@@ -37,7 +37,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Knowns:
+class ThetaMaps:
     """The program's parameters, as the sum of these maps. The last are each step's disturbances less the final ones."""
 
     constant: Vector
@@ -80,33 +80,33 @@ class Backoff:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ChanceRows:
     """An entry for each chance row."""
 
-    means: Matrix  # (rows, knowns)
+    means: Matrix  # (rows, n_theta)
     side: Indices
     group: Indices
     steps: Indices  # (2, rows): the first and the last step whose limit it keeps
-    cone_room: Vector  # for what ordinary noise adds to the cone's root
+    cone_allowance: Vector  # for what ordinary noise adds to the cone's root
     leeway: Vector  # more room, so that a target on the limit leaves no row on the verge of binding
-    error_room: Vector  # the rest is for indirect feedback
+    error_allowance: Vector  # the rest is for indirect feedback
     error_rows: Matrix
     error_advance: Matrix
     error_drive: Matrix
 
 
 @dataclass(frozen=True)
-class Lines:
+class LinearRows:
     """The limits on the inputs: bounds, then facets of the polytope, then moves. Each kind goes step by step."""
 
-    normals: Matrix  # (lines, knowns + variables)
+    normals: Matrix  # (lines, n_theta + variables)
     signal: Indices  # an input, or inputs + an input for its move, or 2 inputs + a facet
     step: Indices
     later: Indices
 
     @staticmethod
-    def of(inputs: Matrix, moves: Matrix, facets: Matrix, steps: Indices, move_steps: Indices) -> "Lines":
-        """``inputs`` and ``moves`` are (steps, inputs, knowns + variables), of which these steps are kept."""
+    def of(inputs: Matrix, moves: Matrix, facets: Matrix, steps: Indices, move_steps: Indices) -> "LinearRows":
+        """``inputs`` and ``moves`` are (steps, inputs, n_theta + variables), of which these steps are kept."""
         count = inputs.shape[1]
         parts = [(inputs, steps, 0), (facets @ inputs, steps, 2 * count), (moves, move_steps, count)]
         normals = np.concatenate([part[at].reshape(-1, inputs.shape[2]) for part, at, _ in parts])
@@ -114,7 +114,7 @@ class Lines:
         places = {key: place for place, key in enumerate(keys)}
         later = [places.get((signal, k + 1), place) for (signal, k), place in places.items()]
         signal, step = np.array(keys).T
-        return Lines(normals, signal, step, np.array(later))
+        return LinearRows(normals, signal, step, np.array(later))
 
 
 @dataclass(frozen=True)
@@ -122,14 +122,14 @@ class Law:
     program: Program
     weights: Weights
     cost_scale: float  # the program's cost over that of ``weights``
-    knowns: Knowns
-    gradient: Matrix  # (variables, knowns)
-    inputs: Matrix  # (horizon, inputs, knowns + variables)
-    outputs: Matrix  # (horizon, outputs, knowns + variables), from step 1
+    theta: ThetaMaps
+    gradient: Matrix  # (variables, n_theta)
+    inputs: Matrix  # (horizon, inputs, n_theta + variables)
+    outputs: Matrix  # (horizon, outputs, n_theta + variables), from step 1
     leads: Indices  # steps beyond the horizon at which the set-points are read
     far_outputs: Matrix  # (leads, outputs, variables): the outputs, summed over the steps that each lead weighs
-    rows: Rows
-    lines: Lines
+    rows: ChanceRows
+    linear_rows: LinearRows
     backoff: Backoff
     target: Target
     band: Matrix  # (horizon, outputs): the standard deviation of each prediction

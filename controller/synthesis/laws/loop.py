@@ -1,7 +1,7 @@
 """``promise = "loop"``: track a steady-state target under the surrogate's LQR, corrected only where a row binds.
 
 The moves are ``-K state + v``. With the LQR's value as the terminal cost, the cost of the whole infinite horizon is
-``v'v / 2`` plus a constant, whatever the horizon. The knowns are ``[state, steady inputs, steady outputs, forecasts]``.
+``v'v / 2`` plus a constant, whatever the horizon. Theta is ``[state, steady inputs, steady outputs, forecasts]``.
 Row k of a limit is::
 
     mean[k] + model uncertainty[k] - error[k] <= b - quantile * sigma
@@ -24,11 +24,11 @@ from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
+from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.laws.blocking import block_ends, interpolation, lead_steps
-from controller.synthesis.laws.holding import Holding
-from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target
+from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, Target, ThetaMaps
 from controller.synthesis.laws.riccati import stationary
-from controller.synthesis.limits import TightenedLimit, sides_of
+from controller.synthesis.limits import TightenedLimit, one_sided_limits
 from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
 
@@ -39,7 +39,7 @@ _RESTLESS = 0.98  # a plant with a slower pole does not come to rest by itself w
 class LawStructure:
     """The choices that fix the tables' shapes. Other weights, or another local model, can keep them."""
 
-    held: tuple[bool, ...]
+    indirect: tuple[bool, ...]
     dead_steps: Indices
     ends: Indices  # of the blocks
     leads: Indices
@@ -48,12 +48,12 @@ class LawStructure:
 @dataclass(frozen=True)
 class _LimitRows:
     steps: Indices  # from 1
-    means: Matrix  # (rows, knowns + variables)
+    means: Matrix  # (rows, n_theta + variables)
     roots: list[Matrix | None]
-    cone_room: Vector
+    cone_allowance: Vector
     leeway: Vector
     error_rows: Matrix
-    error_room: Vector
+    error_allowance: Vector
 
 
 class LoopLaw:
@@ -67,15 +67,19 @@ class LoopLaw:
     ) -> None:
         self._problem, self._surrogate, self._limits = problem, identified.model, limits
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
-        self._holding = holding = Holding(problem, identified, limits, tuning, structure.held if structure else None)
-        self._identified, self.observer = holding.identified, holding.noise.observer
-        self._regulator = regulator = holding.regulator
-        self.structure = structure or LawStructure(holding.held, holding.dead_steps, self._block_ends(), self._leads())
+        self._backoff = backoff = LoopBackoff(
+            problem, identified, limits, tuning, structure.indirect if structure else None
+        )
+        self._identified, self.observer = backoff.identified, backoff.noise.observer
+        self._regulator = regulator = backoff.regulator
+        self.structure = structure or LawStructure(
+            backoff.indirect, backoff.dead_steps, self._block_ends(), self._leads()
+        )
         measured, self._states = len(problem.disturbances), len(regulator.closed)
         sizes = [self._states, self._count, len(problem.outputs), self._horizon * measured]
-        self._knowns, self._variables = sum(sizes), len(self.structure.ends) * self._count
-        # Each part of [knowns, v] as rows of the identity
-        parts = np.split(np.eye(self._knowns + self._variables), list(accumulate(sizes)))
+        self._n_theta, self._variables = sum(sizes), len(self.structure.ends) * self._count
+        # Each part of [n_theta, v] as rows of the identity
+        parts = np.split(np.eye(self._n_theta + self._variables), list(accumulate(sizes)))
         self._state, self._steady_inputs, self._steady_outputs = parts[:3]
         self._forecast = parts[3].reshape(measured, self._horizon, len(parts[3].T)).swapaxes(0, 1)
         self._v = parts[4].reshape(len(self.structure.ends), self._count, -1)
@@ -84,46 +88,46 @@ class LoopLaw:
         self._simulate(factor / np.sqrt(self._scale))
 
     def law(self) -> Law:
-        holding, knowns, horizon, ends = self._holding, self._knowns, self._horizon, self.structure.ends
+        backoff, n_theta, horizon, ends = self._backoff, self._n_theta, self._horizon, self.structure.ends
         facets = law.scaled_facets(self._problem, self._identified)[0]
         inputs, outputs = self._u + self._steady_inputs, self._y + self._steady_outputs
         # One variable cannot follow a moving reference all through a block, so the bounds are on its mean input.
         bounded, lengths = inputs.copy(), np.diff(ends, prepend=0)
         bounded[ends - 1] = np.add.reduceat(inputs[: ends[-1]], ends - lengths) / lengths[:, None, None]
-        lines = Lines.of(bounded, self._moves, facets, ends - 1, ends[:-1])
-        limits, sides = [self._limit_rows(place) for place in range(len(self._limits))], sides_of(self._limits)
+        linear_rows = LinearRows.of(bounded, self._moves, facets, ends - 1, ends[:-1])
+        limits, sides = [self._limit_rows(place) for place in range(len(self._limits))], one_sided_limits(self._limits)
         means = np.vstack([self._state[:0], *(side.sign * limits[side.limit].means for side in sides)])
-        rows = self._rows(limits, means[:, :knowns])
+        rows = self._rows(limits, means[:, :n_theta])
         penalties = self._scale * constants.LOOP_PENALTY * np.array([item.weight for item in self._limits])
         dearest = constants.MOST_SURCHARGE * penalties.max(initial=self._scale * constants.LOOP_PENALTY)
         # Within a block the feedback goes on, so a bound there may be out of reach. It outranks every limit.
-        exact = lines.step < np.sum(ends == np.arange(1, len(ends) + 1))
+        exact = linear_rows.step < np.sum(ends == np.arange(1, len(ends) + 1))
         program = Program(
-            slopes=means[:, knowns:],
+            slopes=means[:, n_theta:],
             roots=tuple(root for side in sides for root in limits[side.limit].roots),
             penalties=penalties[rows.group],
-            lines=lines.normals[:, knowns:],
-            line_penalties=np.where(exact, np.inf, 2 * dearest),
+            linear_rows=linear_rows.normals[:, n_theta:],
+            linear_penalties=np.where(exact, np.inf, 2 * dearest),
             boxes=self._variables,
-            knowns=self._states,
+            n_theta=self._states,
             stride=self._count,
             continued_rows=law.continued(rows.side, rows.steps[1]),
-            later_lines=lines.later,
+            later_linear=linear_rows.later,
         )
-        noises = holding.limit_noise
+        noises = backoff.limit_noise
         return Law(
             program=program,
-            weights=holding.weights,
+            weights=backoff.weights,
             cost_scale=self._scale,
-            knowns=self._known_maps(),
+            theta=self._theta_maps(),
             gradient=self._gradient,
             inputs=inputs[:horizon],
             outputs=outputs[:horizon],
             leads=self.structure.leads,
             far_outputs=self._far_outputs(),
             rows=rows,
-            lines=lines,
-            backoff=self._backoff(),
+            linear_rows=linear_rows,
+            backoff=self._backoff_groups(),
             target=self._target(facets),
             band=self._band(),
             margin_deviation=np.sqrt([noise.noise + noise.disturbance for noise in noises]),
@@ -131,13 +135,13 @@ class LoopLaw:
         )
 
     def _block_ends(self) -> Indices:
-        holding = self._holding
-        slowest = holding.regulator if holding.weights.outputs.any() else holding.holder
+        backoff = self._backoff
+        slowest = backoff.regulator if backoff.weights.outputs.any() else backoff.indirect_regulator
         slewing = np.diff(input_bounds(self._problem), axis=0) / [
             u.max_move or np.inf for u in self._problem.inputs.values()
         ]
         tail = max(2 * slowest.settling_steps, slewing.max() / 2) - self._horizon
-        if spectral_radius(holding.regulator.A) > _RESTLESS:
+        if spectral_radius(backoff.regulator.A) > _RESTLESS:
             tail = max(tail, constants.BRAKING_TAIL)
         return block_ends(self._horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
 
@@ -146,11 +150,11 @@ class LoopLaw:
         steps = min(
             constants.PREVIEW_SETTLINGS * self._regulator.settling_steps, self._horizon + constants.LONGEST_PREVIEW
         )
-        return lead_steps(self._horizon, steps * bool(self._holding.weights.outputs.any()))
+        return lead_steps(self._horizon, steps * bool(self._backoff.weights.outputs.any()))
 
     def _far_outputs(self) -> Matrix:
         """A reference is interpolated between the horizon and the leads, and holds after the last."""
-        regulator, leads, variables = self._regulator, self.structure.leads, slice(self._knowns, None)
+        regulator, leads, variables = self._regulator, self.structure.leads, slice(self._n_theta, None)
         state, simulated = self._final_state[:, variables], self._y[..., variables]
         later = observability(regulator.closed, regulator.outputs, max(leads.max(initial=0) - len(simulated), 1))
         outputs = np.concatenate([simulated, later @ state])
@@ -164,7 +168,7 @@ class LoopLaw:
         order, starts = len(model.A), np.r_[0, ends[:-1]]
         state, inputs, moves, outputs = self._state, [], [], []
         cost = np.zeros((self._variables, self._forecast.shape[1] * self._horizon))
-        forecasts = slice(self._knowns - cost.shape[1], self._knowns)
+        forecasts = slice(self._n_theta - cost.shape[1], self._n_theta)
         for step in range(ends[-1] + self.structure.dead_steps.max(initial=0)):
             move, block = -regulator.gain @ state, int(np.searchsorted(ends, step, side="right"))
             if block < len(ends):
@@ -176,7 +180,7 @@ class LoopLaw:
             state, signals = np.vstack([regulator.A @ s, u]), np.vstack([u, model.C @ s])
             terms = [(signals, regulator.weight), (move, np.diag(regulator.on_moves))] * (step < self._horizon)
             for rows, weight in terms + [(state, regulator.value)] * (step == self._horizon - 1):
-                cost += rows[:, self._knowns :].T @ weight @ rows[:, forecasts]
+                cost += rows[:, self._n_theta :].T @ weight @ rows[:, forecasts]
             inputs.append(u)
             moves.append(move)
             outputs.append(signals[self._count :])
@@ -184,29 +188,29 @@ class LoopLaw:
         self._final_state = state
         self._gradient = np.pad(2 * self._scale * cost, ((0, 0), (forecasts.start, 0)))
         drives = np.concatenate([self._u[: self._horizon], self._forecast], axis=1)
-        self._z = np.vstack([0 * state[:1], self._holding.state_of_pending @ self._state[:order], *drives])
+        self._z = np.vstack([0 * state[:1], self._backoff.state_of_pending @ self._state[:order], *drives])
 
     def _unclear_part(self, normal: Vector, steps: Indices) -> Matrix:
         """What the plan's inputs add to a limit's sum through effects that may be mere noise. No row relies on that."""
         model, count = self._identified.model, self._count
         impulses = observability(model.A, model.C, len(self._u)) @ model.B[:, :count]
         unclear, ages = (
-            normal @ (impulses * self._holding.unclear[:, :count]),
+            normal @ (impulses * self._backoff.unclear[:, :count]),
             steps[:, None] - 1 - np.arange(len(self._u)),
         )
         return np.tensordot(unclear[ages] * (ages >= 0)[..., None], self._u, 2)
 
     def _limit_rows(self, place: int) -> _LimitRows:
         """The surrogate's closed-loop mean, plus what each predictor says beyond it, with that predictor's cone."""
-        holding, item, model = self._holding, self._limits[place], self._surrogate
-        steps, (regulator, stationary) = self.structure.ends + self.structure.dead_steps[place], holding.of_limit(place)
+        backoff, item, model = self._backoff, self._limits[place], self._surrogate
+        steps, (regulator, stationary) = self.structure.ends + self.structure.dead_steps[place], backoff.of_limit(place)
         means = item.normal @ self._y[steps - 1] - self._unclear_part(item.normal, steps)
         seen = item.normal @ observability(model.A, model.C, self._horizon)
-        of_state, of_drives, attenuation = seen @ advance_matrix(model), seen @ model.B, holding.attenuation(place)
-        noise, relied = holding.limit_noise[place], np.abs(item.normal) @ ~holding.unclear > 0
+        of_state, of_drives, attenuation = seen @ advance_matrix(model), seen @ model.B, backoff.attenuation(place)
+        noise, relied = backoff.limit_noise[place], np.abs(item.normal) @ ~backoff.unclear > 0
         deviation = np.sqrt(noise.with_model + noise.disturbance)
         roots: list[Matrix | None] = [None] * len(steps)
-        cone_room = np.zeros(len(steps))
+        cone_allowance = np.zeros(len(steps))
         for at, step in enumerate(steps[steps <= self._horizon].tolist()):
             row, share = item.rows[step - 1], attenuation[step - 1]
             z = self._z[: len(row.slope)]
@@ -216,49 +220,52 @@ class LoopLaw:
             if row.cone and row.root.any():
                 reach = self._count * (int(np.searchsorted(self.structure.ends, step - 1, side="right")) + 1)
                 root = roots[at] = (
-                    share * row.cone * row.root @ z[:, np.r_[: self._states, self._knowns : self._knowns + reach]]
+                    share * row.cone * row.root @ z[:, np.r_[: self._states, self._n_theta : self._n_theta + reach]]
                 )
                 usual = _variances(root[:, : self._states], stationary.state).sum()
                 floor = row.factors.pooled * row.cone * deviation
-                cone_room[at] = np.sqrt(floor**2 + constants.CONE_ROOM**2 * usual) - floor
+                cone_allowance[at] = np.sqrt(floor**2 + constants.CONE_ROOM**2 * usual) - floor
         error_rows = item.normal @ regulator.responses(steps[-1])[steps - 1]
-        error_room = constants.ORDINARY * np.sqrt(_variances(error_rows, stationary.state))
-        leeway = np.full(len(steps), 0.0 if holding.held[place] else constants.LEEWAY * deviation)
+        error_allowance = constants.ORDINARY * np.sqrt(_variances(error_rows, stationary.state))
+        leeway = np.full(len(steps), 0.0 if backoff.indirect[place] else constants.LEEWAY * deviation)
         means += item.normal @ self._steady_outputs
-        return _LimitRows(steps, means, roots, cone_room, leeway, error_rows, error_room)
+        return _LimitRows(steps, means, roots, cone_allowance, leeway, error_rows, error_allowance)
 
-    def _rows(self, limits: list[_LimitRows], means: Matrix) -> Rows:
-        holding, sides, blocks = self._holding, sides_of(self._limits), len(self.structure.ends)
+    def _rows(self, limits: list[_LimitRows], means: Matrix) -> ChanceRows:
+        backoff, sides, blocks = self._backoff, one_sided_limits(self._limits), len(self.structure.ends)
         parts = [limits[side.limit] for side in sides]
         last = np.array([part.steps for part in parts], dtype=np.int64).reshape(-1, blocks)
         first = np.hstack([last[:, :1], last[:, :-1] + 1])
         # Each regulator that holds some limit has an error of its own, and they stand one after the other.
-        kinds = sorted(set(holding.held))
-        regulators, unit = [holding.holder if held else holding.regulator for held in kinds], np.eye(len(kinds))
+        kinds = sorted(set(backoff.indirect))
+        regulators, unit = (
+            [backoff.indirect_regulator if indirect else backoff.regulator for indirect in kinds],
+            np.eye(len(kinds)),
+        )
         error_rows = [
-            np.kron(unit[kinds.index(holding.held[side.limit])], side.sign * part.error_rows)
+            np.kron(unit[kinds.index(backoff.indirect[side.limit])], side.sign * part.error_rows)
             for side, part in zip(sides, parts, strict=True)
         ]
         errors, news = len(kinds) * self._states, sum(self._identified.delays.shape)
         advance = [np.kron(row, regulator.closed) for row, regulator in zip(unit, regulators, strict=True)]
-        return Rows(
+        return ChanceRows(
             means=means,
             side=np.repeat(np.arange(len(sides)), blocks),
             group=np.repeat(np.array([side.limit for side in sides], dtype=np.int64), blocks),
             steps=np.minimum([first.ravel(), last.ravel()], self._horizon + constants.LONGEST_PREVIEW),
-            cone_room=np.ravel([part.cone_room for part in parts]),
+            cone_allowance=np.ravel([part.cone_allowance for part in parts]),
             leeway=np.ravel([part.leeway for part in parts]),
-            error_room=np.ravel([part.error_room for part in parts]),
+            error_allowance=np.ravel([part.error_allowance for part in parts]),
             error_rows=np.reshape(error_rows, (len(means), errors)),
             error_advance=np.reshape(advance, (errors, errors)),
             error_drive=np.reshape([np.hstack(one.drives(self.observer)) for one in regulators], (errors, news)),
         )
 
-    def _known_maps(self) -> Knowns:
+    def _theta_maps(self) -> ThetaMaps:
         model, count, order = self._identified.model, self._count, len(self._identified.model.A)
-        pending, previous = np.hsplit(self._state[:, : self._knowns].T, [order])
-        steady = np.vstack([self._steady_inputs, self._steady_outputs])[:, : self._knowns].T
-        return Knowns(
+        pending, previous = np.hsplit(self._state[:, : self._n_theta].T, [order])
+        steady = np.vstack([self._steady_inputs, self._steady_outputs])[:, : self._n_theta].T
+        return ThetaMaps(
             constant=pending @ model.drift,
             by_estimate=pending @ self.observer.advance[:order],
             by_trend=pending[:, :0],
@@ -271,20 +278,20 @@ class LoopLaw:
     def _target(self, facets: Matrix) -> Target:
         model, steady, count, observer = self._identified.model, self._regulator.steady, self._count, self.observer
         inputs, outputs = np.vsplit(steady.by_variable[: count + len(model.C)], [count])
-        sides = sides_of(self._limits)
+        sides = one_sided_limits(self._limits)
         penalties = constants.TARGET_PENALTY * np.array([self._limits[side.limit].weight for side in sides])
         program = Program(
             slopes=np.reshape([side.normal @ outputs for side in sides], (-1, count)),
             roots=(None,) * len(sides),
             penalties=penalties,
-            lines=np.vstack([inputs, facets @ inputs]),
-            line_penalties=np.full(count + len(facets), 100 * penalties.max(initial=constants.TARGET_PENALTY)),
+            linear_rows=np.vstack([inputs, facets @ inputs]),
+            linear_penalties=np.full(count + len(facets), 100 * penalties.max(initial=constants.TARGET_PENALTY)),
             boxes=count,
         )
         bias = steady.by_bias[:, : len(observer.next_bias)] @ observer.next_bias
-        economy = self._holding.feedbacks.economy
+        economy = self._backoff.feedbacks.economy
         unstable = spectral_radius(self._regulator.A) > 1 / constants.SLOW_POLE
-        activity = np.sqrt(_variances(self._regulator.inputs, self._holding.stationary.state))
+        activity = np.sqrt(_variances(self._regulator.inputs, self._backoff.stationary.state))
         return Target(
             constant=steady.constant + steady.by_state @ model.drift,
             by_estimate=steady.by_state @ observer.advance[: len(model.A)] + bias,
@@ -305,13 +312,13 @@ class LoopLaw:
             program=program,
         )
 
-    def _backoff(self) -> Backoff:
-        holding, observer, model = self._holding, self.observer, self._identified.model
-        noises, normals, held = holding.limit_noise, holding.normals, np.array(holding.held, dtype=bool)
+    def _backoff_groups(self) -> Backoff:
+        backoff, observer, model = self._backoff, self.observer, self._identified.model
+        noises, normals, indirect = backoff.limit_noise, backoff.normals, np.array(backoff.indirect, dtype=bool)
         dead, estimates = self.structure.dead_steps, observer.state.shape[1]
         seen = observability(model.A, model.C, dead.max(initial=0) + 1)[dead]
         forecasts = np.zeros((len(noises), len(self._problem.disturbances), self._horizon))
-        for regulator, which in ((holding.regulator, ~held), (holding.holder, held)):
+        for regulator, which in ((backoff.regulator, ~indirect), (backoff.indirect_regulator, indirect)):
             if which.any() and forecasts.size:
                 forecasts[which] = regulator.forecast_gains(normals[which], self._horizon)
         return Backoff(
@@ -323,23 +330,26 @@ class LoopLaw:
             state_slopes=np.einsum("li,lis->ls", normals, seen) @ observer.advance[: len(model.A)],
             state_traces=np.zeros((0, estimates, estimates)),
             forecast_weight=forecasts,
-            dither_gain=holding.regulator.dither_peaks(normals),
+            dither_gain=backoff.regulator.dither_peaks(normals),
         )
 
     def _band(self) -> Matrix:
         """The stationary variance, less the part that is known so many steps ahead."""
-        holding = self._holding
-        stationary = holding.held_stationary
-        total, responses = np.diag(stationary.noise + stationary.disturbance), holding.holder.responses(self._horizon)
+        backoff = self._backoff
+        stationary = backoff.indirect_stationary
+        total, responses = (
+            np.diag(stationary.noise + stationary.disturbance),
+            backoff.indirect_regulator.responses(self._horizon),
+        )
         return np.sqrt(
-            np.maximum(total - _variances(responses, stationary.state), holding.noise.innovations.diagonal())
+            np.maximum(total - _variances(responses, stationary.state), backoff.noise.innovations.diagonal())
         )
 
     def _persistence(self, place: int) -> float:
         """The sum of the squared autocorrelations of the limit's sum, which goes with the length of a violation."""
-        holding, normal = self._holding, self._limits[place].normal
-        noise, innovations = holding.limit_noise[place], holding.noise.innovations
-        joint, entry, view = holding.of_limit(place)[0].with_filter(self.observer)
+        backoff, normal = self._backoff, self._limits[place].normal
+        noise, innovations = backoff.limit_noise[place], backoff.noise.innovations
+        joint, entry, view = backoff.of_limit(place)[0].with_filter(self.observer)
         cross = joint @ stationary(joint, entry @ innovations @ entry.T) @ view.T + entry @ innovations
         lagged = normal @ observability(joint, view, self.structure.ends[-1]) @ cross @ normal
         return 1 + float(np.sum((lagged / (noise.noise + noise.disturbance)).clip(0, 1) ** 2))

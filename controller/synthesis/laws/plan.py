@@ -1,6 +1,6 @@
 """``promise = "plan"``: the paper's open-loop problem, solved again at each step.
 
-The knowns are ``[1, x, d, bias, trend, previous, input targets, set-points, forecasts]``. The *trend* is the low-passed
+Theta is ``[1, x, d, bias, trend, previous, input targets, set-points, forecasts]``. The *trend* is the low-passed
 ``[s, b + e, v]``: it weighs the difference between the surrogate and each predictor, so that any steady state predicts
 itself at every step. The variables are the inputs, times the Cholesky factor of the cost's Hessian.
 """
@@ -16,8 +16,8 @@ from controller.identify.predictors.propagated import noise_response
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
-from controller.synthesis.laws.law import Backoff, Knowns, Law, Lines, Rows, Target, Weights
-from controller.synthesis.limits import TightenedLimit, sides_of
+from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, Target, ThetaMaps, Weights
+from controller.synthesis.limits import TightenedLimit, one_sided_limits
 from controller.synthesis.observer import FilterGain, make_observer
 from controller.synthesis.program import Program
 
@@ -47,62 +47,62 @@ class PlanLaw:
         self._states, bias = len(observer.state), len(observer.next_bias)
         trend = len(observer.plain) + self._count + measured if bias else 0
         sizes = [1, self._states, measured, bias, trend, self._count, self._count, outputs, self._horizon * measured]
-        self._knowns, self._cone_knowns = sum(sizes), sum(sizes[:3])
-        # Each part of [knowns, u] as rows of the identity
-        parts = np.split(np.eye(self._knowns + self._horizon * self._count), list(accumulate(sizes)))
+        self._n_theta, self._cone_n_theta = sum(sizes), sum(sizes[:3])
+        # Each part of [n_theta, u] as rows of the identity
+        parts = np.split(np.eye(self._n_theta + self._horizon * self._count), list(accumulate(sizes)))
         self._one, self._x, self._d, self._bias, self._trend, self._previous, self._aim, self._setpoint = parts[:8]
         self._u = parts[9].reshape(self._horizon, self._count, -1)
         self._forecast = parts[8].reshape(measured, self._horizon, len(parts[8].T)).swapaxes(0, 1)
 
     def law(self) -> Law:
-        identified, knowns = self._identified, self._knowns
+        identified, n_theta = self._identified, self._n_theta
         weights = Weights.of(self._problem, identified)
         z = np.vstack([self._one, self._x, *np.concatenate([self._u, self._d + self._forecast], axis=1)])
         outputs = np.array([p.gain @ z[: p.gain.shape[1]] for p in identified.predictors]) + self._offsets()
         moves = np.diff(self._u, axis=0, prepend=self._previous[None])
         cost = self._cost(weights, outputs, moves)
         # u = inverse @ v, with a lower triangle, so that a row still involves only the steps before its own.
-        inverse = np.linalg.inv(np.linalg.cholesky(cost[::-1, knowns:][:, ::-1]).T[::-1, ::-1])
+        inverse = np.linalg.inv(np.linalg.cholesky(cost[::-1, n_theta:][:, ::-1]).T[::-1, ::-1])
         scale = float(np.sum(inverse**2) / len(inverse))
         inverse = np.tril(inverse) / np.sqrt(scale)
 
         def in_variables(rows: Matrix) -> Matrix:
-            return np.concatenate([rows[..., :knowns], rows[..., knowns:] @ inverse], axis=-1)
+            return np.concatenate([rows[..., :n_theta], rows[..., n_theta:] @ inverse], axis=-1)
 
         inputs, outputs, steps = in_variables(self._u), in_variables(outputs), np.arange(self._horizon)
         facets = law.scaled_facets(self._problem, identified)[0]
-        lines = Lines.of(inputs, in_variables(moves), facets, steps, steps[1:])
-        sides = sides_of(self._limits)
+        linear_rows = LinearRows.of(inputs, in_variables(moves), facets, steps, steps[1:])
+        sides = one_sided_limits(self._limits)
         means = np.reshape([side.normal @ outputs for side in sides], (-1, outputs.shape[2]))
-        rows = self._rows(means[:, :knowns])
+        rows = self._rows(means[:, :n_theta])
         roots = [self._roots(item, z, inverse) for item in self._limits]
         ranks = np.repeat([self._limits[side.limit].weight for side in sides], self._horizon)
         program = Program(
-            slopes=means[:, knowns:],
+            slopes=means[:, n_theta:],
             roots=tuple(root for side in sides for root in roots[side.limit]),
             penalties=scale * constants.PLAN_PENALTY * ranks,
-            lines=lines.normals[:, knowns:],
-            line_penalties=np.full(len(lines.step), np.inf),
+            linear_rows=linear_rows.normals[:, n_theta:],
+            linear_penalties=np.full(len(linear_rows.step), np.inf),
             boxes=len(inverse),
-            knowns=self._cone_knowns,
+            n_theta=self._cone_n_theta,
             hard_first=True,
             stride=self._count,
             continued_rows=law.continued(rows.side, rows.steps[1]),
-            later_lines=lines.later,
+            later_linear=linear_rows.later,
         )
         noise = np.array([predictor.noise + predictor.forecast for predictor in identified.predictors])
         return Law(
             program=program,
             weights=weights,
             cost_scale=scale,
-            knowns=self._known_maps(),
-            gradient=scale * inverse.T @ cost[:, :knowns],
+            theta=self._theta_maps(),
+            gradient=scale * inverse.T @ cost[:, :n_theta],
             inputs=inputs,
             outputs=outputs,
             leads=np.zeros(0, np.int64),
-            far_outputs=outputs[:0, :, knowns:],
+            far_outputs=outputs[:0, :, n_theta:],
             rows=rows,
-            lines=lines,
+            linear_rows=linear_rows,
             backoff=self._backoff(outputs),
             target=self._target(),
             band=np.sqrt(np.einsum("kii->ki", noise + self._bias_noise)),
@@ -127,7 +127,7 @@ class PlanLaw:
         return np.array(gaps) + self._lasting @ self._bias
 
     def _cost(self, weights: Weights, outputs: Matrix, moves: Matrix) -> Matrix:
-        """The cost's gradient in u, as a map of [knowns, u]."""
+        """The cost's gradient in u, as a map of [n_theta, u]."""
         on_moves = np.tile(weights.moves, (self._horizon, 1))
         on_moves[0] *= self._first_move
         terms = [
@@ -138,24 +138,24 @@ class PlanLaw:
         errors = np.vstack(
             [(np.sqrt(2 * weight)[..., None] * rows).reshape(-1, rows.shape[2]) for rows, weight in terms]
         )
-        return errors[:, self._knowns :].T @ errors
+        return errors[:, self._n_theta :].T @ errors
 
     def _roots(self, item: TightenedLimit, z: Matrix, inverse: Matrix) -> list[Matrix | None]:
-        over = np.hstack([z[:, : self._cone_knowns], z[:, self._knowns :] @ inverse])
+        over = np.hstack([z[:, : self._cone_n_theta], z[:, self._n_theta :] @ inverse])
         return [
-            row.cone * row.root @ over[: row.root.shape[1], : self._cone_knowns + step * self._count]
+            row.cone * row.root @ over[: row.root.shape[1], : self._cone_n_theta + step * self._count]
             if row.cone and row.root.any()
             else None
             for step, row in enumerate(item.rows, start=1)
         ]
 
-    def _rows(self, means: Matrix) -> Rows:
-        sides, horizon = sides_of(self._limits), self._horizon
+    def _rows(self, means: Matrix) -> ChanceRows:
+        sides, horizon = one_sided_limits(self._limits), self._horizon
         side, step = np.divmod(np.arange(len(means)), horizon)
         group = np.array([side.limit for side in sides], dtype=np.int64)[side] * horizon + step
         none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
         steps = np.array([step + 1, step + 1])
-        return Rows(
+        return ChanceRows(
             means,
             side,
             group,
@@ -168,11 +168,11 @@ class PlanLaw:
             np.zeros((0, news)),
         )
 
-    def _known_maps(self) -> Knowns:
+    def _theta_maps(self) -> ThetaMaps:
         def into(part: Matrix) -> Matrix:
-            return part[:, : self._knowns].T
+            return part[:, : self._n_theta].T
 
-        return Knowns(
+        return ThetaMaps(
             constant=into(self._one)[:, 0],
             by_estimate=into(self._x) @ self.observer.state + into(self._bias) @ self.observer.next_bias,
             by_trend=into(self._trend),
@@ -203,17 +203,17 @@ class PlanLaw:
         observer, limits, horizon = self.observer, self._limits, self._horizon
         rows = [row for item in limits for row in item.rows]
         normals = np.reshape([item.normal for item in limits], (-1, outputs.shape[1]))
-        along = np.einsum("li,kiz->lkz", normals, outputs[..., : self._knowns])
+        along = np.einsum("li,kiz->lkz", normals, outputs[..., : self._n_theta])
         estimates, measured = observer.state.shape[1], len(self._d)
         roots = [row.root[:, 1 : 1 + self._states] @ observer.state for row in rows if row.cone]
-        forecasts = along[..., self._knowns - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
+        forecasts = along[..., self._n_theta - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
         bias_noise = np.einsum("li,kij,lj->lk", normals, self._bias_noise, normals).ravel()
         return Backoff(
             limit=np.repeat(np.arange(len(limits)), horizon),
             noise=np.array([row.noise - row.forecast for row in rows]) + bias_noise + self._ripple(),
             disturbance=np.array([row.forecast for row in rows]),
             factors=np.reshape([row.factors for row in rows], (-1, 4)),
-            state_slopes=(along @ self._known_maps().by_estimate).reshape(-1, estimates),
+            state_slopes=(along @ self._theta_maps().by_estimate).reshape(-1, estimates),
             state_traces=np.reshape(
                 [root.T @ root for root in roots] if len(roots) == len(rows) else [], (-1, estimates, estimates)
             ),

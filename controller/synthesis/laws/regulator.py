@@ -22,7 +22,7 @@ _SAMPLES = 50  # of a step response, for each settling time
 
 
 @dataclass(frozen=True)
-class NoiseModel:
+class LoopNoise:
     """What disturbs the loop, and the filter through which it does."""
 
     innovations: Matrix  # the covariance of the surrogate's own
@@ -92,7 +92,7 @@ class Regulator:
         missed = np.pad(self.model.K, ((0, observer.carried - len(self.A)), (0, 0))) - observer.gain
         return joint, np.vstack([by_innovation, missed]), np.hstack([self.outputs, seen])
 
-    def covariances(self, noise: NoiseModel) -> Stationary:
+    def covariances(self, noise: LoopNoise) -> Stationary:
         (joint, entry, view), size = self.with_filter(noise.observer), len(self.closed)
         _, by_change, by_remainder = self.drives(noise.observer)
         rounded = np.pad(by_remainder * noise.rounding @ by_remainder.T, (0, len(joint) - size))

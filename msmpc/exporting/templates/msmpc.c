@@ -22,7 +22,7 @@
 {% if precision == "single" %}
 #define MSMPC_SINGLE
 {% endif %}
-#define MSMPC_LANES 1
+#define MSMPC_SIMD_WIDTH 1
 #define MSMPC_API static
 {{ core }}
 /* ==== The design ==== */

@@ -12,7 +12,7 @@ from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.limits import chance_limits
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
-from controller.synthesis.effects import step_responses
+from controller.synthesis.effects import model_step_responses
 from controller.synthesis.tolerance import Corner
 from msmpc.verification.stress.plant import AlteredPlant
 from msmpc.verification.yardsticks import linear_near, reaction_steps
@@ -66,7 +66,7 @@ class Upsets:
     @cached_property
     def responses(self) -> Matrix:
         """The outputs' responses to a step of each input, as (steps, outputs, inputs)."""
-        scaled = step_responses(self._local.model, _HELD)[..., : len(self.inputs)]
+        scaled = model_step_responses(self._local.model, _HELD)[..., : len(self.inputs)]
         return scaled * self._local.outputs.spread[:, None]
 
     def sides(self) -> list[Side]:

@@ -38,14 +38,14 @@ class Case:
     def error(self, state: int, plan: Vector, reference: Vector) -> float:
         """The largest in the first inputs, as a share of their range."""
         first, instance = self.program.stride, self.instances[state]
-        errors = np.abs(self.program.lines[:first] @ (plan - reference)) / (instance.high - instance.low)[:first]
+        errors = np.abs(self.program.linear_rows[:first] @ (plan - reference)) / (instance.high - instance.low)[:first]
         return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
 def make_case(program: Program, instances: list[Instance], first: int = SETTLING, cold: bool = False) -> Case:
     solver, softened = NativeSolver(program), []
     for instance in instances:
-        outcome, values = solver.solve(instance), program.lines @ solver.plan
+        outcome, values = solver.solve(instance), program.linear_rows @ solver.plan
         softened.append(
             outcome == "softened" or max((values - instance.high).max(), (instance.low - values).max()) > 1e-6
         )
@@ -128,7 +128,7 @@ def record(
             stepper.set_parameter(name, "setpoint", value)
         decision = stepper.feedback(simulator.measured, simulator.applied)
         instances.append(instance := stepper.instance.copy())
-        unused = slice(stepper.engine.state["plan_instance"].c.lines_used, None)
+        unused = slice(stepper.engine.state["plan_instance"].c.linear_used, None)
         instance.low[unused], instance.high[unused] = -np.inf, np.inf
         stepper.prepare()
         simulator.advance(decision.inputs)

@@ -27,22 +27,22 @@ class StandardForm:
     """
 
     def __init__(self, program: Program, soft: bool, like: Instance) -> None:
-        self.size, knowns, rows = program.size, program.knowns, len(program.slopes)
+        self.size, n_theta, rows = program.size, program.n_theta, len(program.slopes)
         self._bounded = np.isfinite([like.high, like.low])
-        penalties = np.r_[np.array([program.line_penalties] * 2)[self._bounded], program.penalties]
+        penalties = np.r_[np.array([program.linear_penalties] * 2)[self._bounded], program.penalties]
         slackened = np.flatnonzero(np.isfinite(penalties) & soft)
         self._penalties, self.variables = penalties[slackened], self.size + len(slackened)
-        normals = np.vstack([np.array([program.lines, -program.lines])[self._bounded], program.slopes])
+        normals = np.vstack([np.array([program.linear_rows, -program.linear_rows])[self._bounded], program.slopes])
         lines, heads = np.vsplit(np.hstack([normals, -np.eye(len(normals))[:, slackened]]), [len(normals) - rows])
         self._roots: list[tuple[Matrix, Matrix]] = []
         self.cones: list[int] = []
         flat, curved = [], []
         for head, root in zip(heads, program.roots, strict=True):
-            root = np.zeros((0, knowns)) if root is None else triangular_root(root, knowns)
-            moves = root[:, knowns:].any(axis=1)  # rows that v does not enter become one number
-            self._roots.append((root[moves, :knowns], root[~moves, :knowns]))
+            root = np.zeros((0, n_theta)) if root is None else triangular_root(root, n_theta)
+            moves = root[:, n_theta:].any(axis=1)  # rows that v does not enter become one number
+            self._roots.append((root[moves, :n_theta], root[~moves, :n_theta]))
             if moves.any():
-                body = np.pad(-root[moves, knowns:], ((0, 1), (0, self.variables + knowns - root.shape[1])))
+                body = np.pad(-root[moves, n_theta:], ((0, 1), (0, self.variables + n_theta - root.shape[1])))
                 curved.append(sparse.csr_matrix(np.vstack([head, body])))
                 self.cones.append(len(body) + 1)
             else:
@@ -55,10 +55,10 @@ class StandardForm:
     def vectors(self, instance: Instance) -> tuple[Vector, Vector]:
         """``(q, h)``"""
         linear, curved = [np.array([instance.high, -instance.low])[self._bounded], 0 * self._penalties], []
-        for (moving, still), room, floor in zip(self._roots, instance.room, instance.floor, strict=True):
-            rest = np.sqrt(np.sum((still @ instance.known) ** 2) + floor)
+        for (moving, still), room, floor in zip(self._roots, instance.rhs, instance.floor, strict=True):
+            rest = np.sqrt(np.sum((still @ instance.theta) ** 2) + floor)
             if len(moving):
-                curved.append(np.r_[room, moving @ instance.known, rest])
+                curved.append(np.r_[room, moving @ instance.theta, rest])
             else:
                 linear.append(np.array([room - rest]))
         return np.r_[instance.gradient, self._penalties], np.concatenate(linear + curved)

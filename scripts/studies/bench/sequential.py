@@ -39,7 +39,7 @@ class Sequential:
 
     def __init__(self, program: Program, in_place: bool) -> None:
         self._program, self._in_place, self._curved = program, in_place, not program.is_quadratic()
-        self._penalties = np.r_[program.penalties, program.line_penalties]
+        self._penalties = np.r_[program.penalties, program.linear_penalties]
         self._model: daqp.Model | None = None
         self._shape = 0, False  # its workspace is sized for so many rows, and for their slack
         self._arrays: tuple[np.ndarray, ...] = ()  # DAQP reads those of its set-up in place
@@ -53,7 +53,7 @@ class Sequential:
         plan, later = end.plan + last.gradient, np.arange(len(end.multipliers))
         if shifted:
             plan[: -program.stride] = plan[program.stride :].copy()
-            later = np.r_[np.arange(rows) + program.continued_rows, rows + program.later_lines]
+            later = np.r_[np.arange(rows) + program.continued_rows, rows + program.later_linear]
         return Start(plan - instance.gradient, end.multipliers[later])
 
     def solve(
@@ -77,7 +77,7 @@ class Sequential:
     def _round(self, instance: Instance, soft: bool, point: Vector, guess: Vector) -> tuple[Vector, Vector, float]:
         normals, room = self._tangents(instance, point)
         used = len(room) + np.flatnonzero(np.isfinite(instance.low) | np.isfinite(instance.high)).max() + 1
-        A, f = np.vstack([normals, self._program.lines])[:used], np.array(instance.gradient)
+        A, f = np.vstack([normals, self._program.linear_rows])[:used], np.array(instance.gradient)
         high, low = (
             np.clip(b, -_FAR, _FAR)[:used] for b in (np.r_[room, instance.high], np.r_[room - np.inf, instance.low])
         )
@@ -109,14 +109,14 @@ class Sequential:
         return np.array(plan), np.pad(info["lam"], (0, len(guess) - used)), seconds + info["solve_time"]
 
     def _tangents(self, instance: Instance, point: Vector) -> tuple[Matrix, Vector]:
-        program, z = self._program, np.r_[instance.known, point]
-        normals, room = np.array(program.slopes), np.array(instance.room)
+        program, z = self._program, np.r_[instance.theta, point]
+        normals, room = np.array(program.slopes), np.array(instance.rhs)
         for j, root in enumerate(program.roots):
             error = np.zeros(0) if root is None else root @ z[: root.shape[1]]
             length = np.sqrt(error @ error + instance.floor[j])
             room[j] -= length
             if root is not None and length > 0:
-                slope = error @ root[:, program.knowns :] / length
+                slope = error @ root[:, program.n_theta :] / length
                 normals[j, : len(slope)] += slope
                 room[j] += slope @ point[: len(slope)]
         return normals, room

@@ -16,7 +16,7 @@ from controller.identify.model import Identified
 from controller.problem.tables import Estimator, RuleName
 from controller.synthesis import openloop
 from controller.synthesis.design import assemble
-from controller.synthesis.openloop import Backoff, Formulation, Situation
+from controller.synthesis.openloop import Formulation, RowMargins, Situation
 from controller.tighten.ellipsoid import radius
 from protocol.errors import MsmpcError
 from scripts.studies.paper import chain, sequential
@@ -82,7 +82,7 @@ def run_trial(seed: int, rows: int, index: int, with_sequential: bool, solver: s
         return Trial(attempts, seconds)
 
 
-def as_published(formulation: Formulation, margins: Backoff) -> Backoff:
+def as_published(formulation: Formulation, margins: RowMargins) -> RowMargins:
     """The authors' code tightens step k by step k-1's constant, and step 1 by that of the initial outputs.
 
     Theorem 1 does not cover this; it is here only to repeat the published tables.

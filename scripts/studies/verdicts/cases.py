@@ -10,7 +10,7 @@ from msgspec import structs
 from controller.arrays import Matrix, Vector
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis.design import Design, assemble
-from controller.synthesis.tolerance import scaled
+from controller.synthesis.tolerance import widened
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.plant import Law
 from scripts.studies.process.compare import designed
@@ -83,13 +83,13 @@ def variant(known: Known, name: str) -> tuple[Design, Tolerance]:
         design = assemble(structs.replace(fresh, outputs=outputs), design.identified)
         return design, design.tolerance
     if name == "light":
-        light = structs.replace(_with_moves(problem, _LIGHT), tolerance=scaled(problem.tolerance, _WIDE))
+        light = structs.replace(_with_moves(problem, _LIGHT), tolerance=widened(problem.tolerance, _WIDE))
         design = assemble(light, design.identified)
     elif name == "brittle":
         untuned = structs.replace(fresh, tolerance=Tolerance(gain=1.0, imbalance=0.0, delay=0.0))
         design = _claiming(assemble(untuned, design.identified), problem.tolerance)
     elif name == "overclaimed":
-        design = _claiming(design, scaled(design.tolerance, _OVERCLAIM))
+        design = _claiming(design, widened(design.tolerance, _OVERCLAIM))
     else:
         control = structs.replace(problem.control, promise="plan")
         design = assemble(structs.replace(fresh, control=control), design.identified)

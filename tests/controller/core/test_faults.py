@@ -72,7 +72,7 @@ def test_a_jump_that_lasts_is_believed(design):
 
 
 def known(stepper):
-    return stepper.engine.state["work"]["known"][: stepper.tuning.sizes["knowns"]]
+    return stepper.engine.state["work"]["theta"][: stepper.tuning.sizes["n_theta"]]
 
 
 def test_predicting_blind_takes_more_room_from_a_limit():
@@ -82,7 +82,7 @@ def test_predicting_blind_takes_more_room_from_a_limit():
     stepper = Stepper(design_of(model, tables))
     for reading in [0.8] * 50 + [math.nan] * 8:
         stepper.feedback({"y": reading}, {"u": 0.16})
-        room = stepper.instance.room[0] + stepper.tuning.made.law.rows.means[0] @ known(stepper)
+        room = stepper.instance.rhs[0] + stepper.tuning.made.law.rows.means[0] @ known(stepper)
         stepper.prepare()
     variance = (model.S - 1e-3).item()  # of the state one step ahead; it now grows by the plant's own recursion
     for _ in range(8):

@@ -18,16 +18,16 @@ TIGHT = 1e-7  # a constraint this near its bound counts as active
 
 def kkt_residual(program, instance, plan):
     """Return the shortest subgradient of the softened objective. As the Hessian is I, it bounds the plan's error."""
-    point, normals = np.r_[instance.known, plan], program.slopes.copy()
+    point, normals = np.r_[instance.theta, plan], program.slopes.copy()
     for normal, root, floor in zip(normals, program.roots, instance.floor, strict=True):
         if root is not None:
             error = root @ point[: root.shape[1]]
-            tangent = error @ root[:, program.knowns :] / np.sqrt(error @ error + floor)
+            tangent = error @ root[:, program.n_theta :] / np.sqrt(error @ error + floor)
             normal[: len(tangent)] += tangent
-    values = program.lines @ plan
+    values = program.linear_rows @ plan
     excess = np.r_[excesses(program, instance, plan), values - instance.high, instance.low - values]
-    normals = np.vstack([normals, program.lines, -program.lines])
-    prices = np.r_[program.penalties, program.line_penalties, program.line_penalties]
+    normals = np.vstack([normals, program.linear_rows, -program.linear_rows])
+    prices = np.r_[program.penalties, program.linear_penalties, program.linear_penalties]
     beyond, active = excess > TIGHT, np.abs(excess) <= TIGHT
     assert np.isfinite(prices[beyond]).all()
     gradient = plan + instance.gradient + prices[beyond] @ normals[beyond]
@@ -46,7 +46,7 @@ def test_the_optimum_is_reached_however_the_instance_is_rounded(name):
     solver, rng = make_solver(name, program), np.random.default_rng(0)
     for _ in range(10):
         rounded = instance.copy()
-        rounded.room[:] *= 1 + 1e-12 * rng.normal(size=len(rounded.room))
+        rounded.rhs[:] *= 1 + 1e-12 * rng.normal(size=len(rounded.rhs))
         assert solver.solve(rounded) == "softened"
         assert kkt_residual(program, rounded, solver.plan) < 1e-6
 

@@ -50,21 +50,21 @@ def drifting_instances(stepper, seed, count):
 
 
 def last_instance(stepper):
-    instance, unused = stepper.instance.copy(), slice(stepper.engine.state["plan_instance"].c.lines_used, None)
+    instance, unused = stepper.instance.copy(), slice(stepper.engine.state["plan_instance"].c.linear_used, None)
     instance.low[unused], instance.high[unused] = -np.inf, np.inf
     return instance
 
 
 def excesses(program, instance, plan):
     """How far each chance row is from holding, straight from its definition."""
-    z = np.concatenate([instance.known, plan])
+    z = np.concatenate([instance.theta, plan])
     squares = [0.0 if root is None else np.sum((root @ z[: root.shape[1]]) ** 2) for root in program.roots]
-    return program.slopes @ plan + np.sqrt(squares + instance.floor) - instance.room
+    return program.slopes @ plan + np.sqrt(squares + instance.floor) - instance.rhs
 
 
 def first_input_error(stepper, plan, reference):
     ranges = [signal.max - signal.min for signal in stepper.design.problem.inputs.values()]
-    return np.max(np.abs(stepper.tuning.made.law.program.lines[: len(ranges)] @ (plan - reference)) / ranges)
+    return np.max(np.abs(stepper.tuning.made.law.program.linear_rows[: len(ranges)] @ (plan - reference)) / ranges)
 
 
 @pytest.mark.parametrize("promise", ["plan", "loop"])
@@ -168,7 +168,9 @@ def test_a_general_optimiser_finds_no_better_plan():
             {"type": "ineq", "fun": lambda u: -excesses(program, instance, u)},
             {
                 "type": "ineq",
-                "fun": lambda u: np.r_[instance.high - program.lines @ u, program.lines @ u - instance.low].clip(max=9),
+                "fun": lambda u: np.r_[
+                    instance.high - program.linear_rows @ u, program.linear_rows @ u - instance.low
+                ].clip(max=9),
             },
         ],
         options={"ftol": 1e-13, "maxiter": 500},
@@ -211,7 +213,7 @@ def test_an_unavoidable_violation_loosens_no_other_row(name):
 
 
 @pytest.mark.parametrize("name", ["native", "ecos", "clarabel"])
-@pytest.mark.parametrize("part", ["gradient", "known", "room", "high", "floor"])
+@pytest.mark.parametrize("part", ["gradient", "theta", "rhs", "high", "floor"])
 def test_a_solve_on_nan_fails_and_the_next_recovers(name, part):
     stepper, program = limited("halfspace")
     solver, instance = make_solver(name, program), mild(stepper)

@@ -26,7 +26,7 @@ static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter
         if (x[i] * x[i] > NEGLIGIBLE) {
             const real inverse = 1 / root_of(row[i] * row[i] + x[i] * x[i]);
             const real cosine = row[i] * inverse, sine = x[i] * inverse;
-            for (int j = i & -MSMPC_LANES; j < t->n.carried; j += MSMPC_LANES) {
+            for (int j = i & -MSMPC_SIMD_WIDTH; j < t->n.carried; j += MSMPC_SIMD_WIDTH) {
                 const block kept = READ(row + j);
                 BLOCK(row + j) = cosine * kept + sine * READ(x + j);
                 BLOCK(x + j) = cosine * READ(x + j) - sine * kept;
@@ -96,7 +96,7 @@ static int advance_covariance(const msmpc_tables *t, msmpc_core_state *s) {
     filter->unsettled = 0;
     make_unsettled(t, filter);
     for (int i = 0; i < carried; i++) {
-        const int first = i & -MSMPC_LANES;
+        const int first = i & -MSMPC_SIMD_WIDTH;
         real *row = row_in(filter->root, i, m), square = 0;
         for (int k = 0; k < m; k++) {
             column[k] = row_of(left, k, carried)[i];

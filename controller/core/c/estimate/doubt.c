@@ -12,7 +12,7 @@ static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i)
     r->overdue[i] = r->stalled[i] = 0;
 }
 
-static int is_unstable(const msmpc_tables *t, int i) { return t->response.holding[i] < R(-0.5); }
+static int is_unstable(const msmpc_tables *t, int i) { return t->response.self_regulation[i] < R(-0.5); }
 
 /* To the `shutdown` in this direction: from the set-point or, where that is of no use, from the mean of the log. */
 static real way_to_shutdown(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
@@ -99,13 +99,13 @@ static int is_stalled(const msmpc_tables *t, msmpc_core_state *s, int i, real di
 /* Whether an output is only kept within limits, beside others that have set-points, and has no shutdown this way. */
 static int is_secondary(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     return t->response.tracked[i] == 0 && dot(t->response.tracked, t->response.tracked, t->n.outputs) > 0 &&
-           t->sensors.restless[i] == 0 && !is_finite(way_to_shutdown(t, s, i, direction));
+           t->sensors.runaway[i] == 0 && !is_finite(way_to_shutdown(t, s, i, direction));
 }
 
 /* Whether a false reading could be what makes the inputs push this way, or could hide a danger. Otherwise they push for
  * other outputs' sake, and a probe would only upset those. */
 static int is_relied_on(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    return t->response.tracked[i] > 0 || t->sensors.restless[i] > 0 || is_finite(way_to_shutdown(t, s, i, direction)) ||
+    return t->response.tracked[i] > 0 || t->sensors.runaway[i] > 0 || is_finite(way_to_shutdown(t, s, i, direction)) ||
            way_to_limit(t, s, i, -direction) < least_motion(t, &s->memory.response, i);
 }
 

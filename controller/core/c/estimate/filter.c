@@ -157,7 +157,7 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
         if (sensors->verdict[i] == MSMPC_USED) {
             const real deviation = root_of(innovation_variance(t, s, i));
             const real bound =
-                early ? tables->early_surprise * deviation : tables->surprise * deviation + tables->surprise_spreads;
+                early ? tables->early_surprise * deviation : tables->surprise * deviation + tables->surprise_offset;
             const real jump = innovations[i] - (sensors->surprises[i] ? 0 : filter->last_score[i] * deviation);
             const int surprising = lesser(magnitude(innovations[i]), magnitude(jump)) > bound &&
                                    is_unexplained(t, filter, i, innovations[i]);

@@ -7,7 +7,7 @@
 
 static void forget_forecast(const msmpc_tables *t, msmpc_forecast_state *forecast, int j) {
     const int horizon = t->n.horizon;
-    forecast->known_steps[j] = 0;
+    forecast->stored_steps[j] = 0;
     clear(row_in(forecast->mean, j, horizon), horizon);
     clear(row_in(forecast->count, j, horizon), horizon);
     assign(row_in(forecast->square, j, horizon), 1, row_of(t->backoff.holding_error, j, horizon), horizon);
@@ -56,14 +56,14 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_forecast_state *forecast = &s->memory.forecast;
     for (int j = 0; j < t->n.disturbances; j++) {
         if (!has_forecast(t, &s->settings, j)) {
-            if (forecast->known_steps[j] || row_of(forecast->count, j, horizon)[horizon > 1] > 0)
+            if (forecast->stored_steps[j] || row_of(forecast->count, j, horizon)[horizon > 1] > 0)
                 forget_forecast(t, forecast, j);
             continue;
         }
         real *issued = row_in(forecast->issued, j * horizon, horizon), *count = row_in(forecast->count, j, horizon);
         real *mean = row_in(forecast->mean, j, horizon), *square = row_in(forecast->square, j, horizon);
         const int read = s->memory.sensors.verdict[t->n.outputs + j] == MSMPC_USED;
-        for (int k = 1; read && k <= fewer(forecast->known_steps[j], horizon - 1); k++) {
+        for (int k = 1; read && k <= fewer(forecast->stored_steps[j], horizon - 1); k++) {
             const real *then = row_of(issued, forecast->slot - k + (forecast->slot < k ? horizon : 0), horizon);
             const real error = s->memory.filter.drives[t->n.inputs + j] - then[k] - mean[k];
             const real rate = greater(1 / (t->backoff.forecast_prior + count[k]), t->backoff.forecast_rate);
@@ -73,7 +73,7 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
         }
         for (int k = 1; k < horizon; k++)
             row_in(issued, forecast->slot, horizon)[k] = forecast_at(t, &s->settings, j, k);
-        forecast->known_steps[j] = fewer(forecast->known_steps[j] + 1, horizon);
+        forecast->stored_steps[j] = fewer(forecast->stored_steps[j] + 1, horizon);
     }
     forecast->slot = forecast->slot + 1 < horizon ? forecast->slot + 1 : 0;
 }

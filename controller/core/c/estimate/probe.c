@@ -9,7 +9,7 @@
 
 #define WEAK R(0.25)      /* of the strongest input's effect: an input with less is left to the plan */
 #define MOST_DOUBLINGS 12 /* after which the inputs have shown that they cannot move the model far enough */
-#define NO_ROOM R(0.01)   /* of an input's range */
+#define AT_BOUND R(0.01)  /* of an input's range */
 #define ANSWERS 2         /* readings in a row that must leave their course, so that a spike is no answer */
 
 static void reset_probe(const msmpc_tables *t, msmpc_probe_state *probe) {
@@ -32,7 +32,7 @@ static real authority(const msmpc_tables *t, const msmpc_core_state *s, int outp
 }
 
 /* Bound the inputs so that the model's steady state moves back by `way`. Gives 0 if no input can do that. */
-static int hold_back(const msmpc_tables *t, msmpc_core_state *s, int output, real way) {
+static int restrain_inputs(const msmpc_tables *t, msmpc_core_state *s, int output, real way) {
     const int inputs = t->n.inputs;
     const real *low = t->inputs.bounds, *high = row_of(low, 1, inputs);
     msmpc_probe_state *probe = &s->memory.probe;
@@ -108,17 +108,18 @@ static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, 
     probe->reading = r->reading[output];
     probe->slope = repeating ? 0 : r->slope[output];
     probe->peak = probe->tangent_peak = 0;
-    probe->halt = greater(direction * (steady - t->response.holding[output] * response_of(t, r->state, output)), 0);
+    probe->halt =
+        greater(direction * (steady - t->response.self_regulation[output] * response_of(t, r->state, output)), 0);
     /* To take away what cancels a load is a large upset, and can lose a plant that cannot be left alone. So such a
      * plant is first only nudged. That goes on if no shutdown is near, and on any plant that seems to be at its
      * set-point. */
-    const int restless = t->sensors.restless[output] > 0 && !repeating, nudged = restless || calm;
-    probe->gentle = calm || (restless && !is_shutdown_near(t, s, output, direction));
+    const int runaway = t->sensors.runaway[output] > 0 && !repeating, nudged = runaway || calm;
+    probe->gentle = calm || (runaway && !is_shutdown_near(t, s, output, direction));
     const real wanted =
         stray(t, s, output, window) * (nudged ? R(1.0) : R(2.0)) + (nudged ? 0 : magnitude(probe->slope) * window / 2);
     probe->excess = wanted / greater(t->response.promptness[output], EPSILON);
     clear(probe->state, n->carried);
-    if (!hold_back(t, s, output, (nudged ? 0 : probe->halt) + probe->excess)) return;
+    if (!restrain_inputs(t, s, output, (nudged ? 0 : probe->halt) + probe->excess)) return;
     probe->probed = output + 1;
     s->work.alerts = 1;
 }
@@ -144,7 +145,7 @@ static void advance_probe(const msmpc_tables *t, msmpc_core_state *s) {
 static real patience(const msmpc_tables *t, const msmpc_core_state *s, int output) {
     const msmpc_response_state *r = &s->memory.response;
     const real late = t->response.window[output] + 2 * (t->response.lateness[output] + (real)interval_of(r, output));
-    const int may_be_slow = r->changes[output] < SURE_CHANGES || t->sensors.restless[output] == 0;
+    const int may_be_slow = r->changes[output] < SURE_CHANGES || t->sensors.runaway[output] == 0;
     return s->memory.probe.repeating && may_be_slow ? greater(late, (real)t->response.slowest_sensor) : late;
 }
 
@@ -195,8 +196,8 @@ static int is_spent(const msmpc_tables *t, const msmpc_core_state *s, int i) {
     const real *low = t->inputs.bounds, *high = row_of(low, 1, t->n.inputs);
     int spent = probe->repeated && !is_at_setpoint(t, s, i, probe->direction);
     for (int j = 0; j < t->n.inputs; j++) {
-        const real room = lesser(probe->ceiling[j] - low[j], high[j] - probe->floor[j]);
-        spent &= !(is_finite(room) && room > NO_ROOM * (high[j] - low[j]));
+        const real travel = lesser(probe->ceiling[j] - low[j], high[j] - probe->floor[j]);
+        spent &= !(is_finite(travel) && travel > AT_BOUND * (high[j] - low[j]));
     }
     return spent;
 }
@@ -221,7 +222,7 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         const int again = !probe->repeating && !probe->repeated;
         /* Any change of a repeating reading is an answer, so it needs no lasting move. Otherwise only the last step is
          * at the halt, where an input whose safe value is "hold" may be left. */
-        if (probe->repeating || (left <= 1 && !again)) hold_back(t, s, i, probe->halt);
+        if (probe->repeating || (left <= 1 && !again)) restrain_inputs(t, s, i, probe->halt);
         if (left > 0) return;
         if (again) {
             begin_probe(t, s, i, probe->direction, 0);
@@ -234,6 +235,6 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {
         probe->doublings++;
         probe->excess *= 2;
-        hold_back(t, s, i, (probe->gentle ? 0 : probe->halt) + probe->excess);
+        restrain_inputs(t, s, i, (probe->gentle ? 0 : probe->halt) + probe->excess);
     }
 }

@@ -48,7 +48,7 @@ static void start_response(const msmpc_tables *t, msmpc_core_state *s) {
     copy(r->origin, filter->drives, count);
     for (int i = 0; i < n->outputs; i++) {
         const real steady = inner_product(row_of(t->response.gains, i, count), filter->drives, count);
-        const real gap = greater(t->response.holding[i], 0) * filter->readings[i] - steady;
+        const real gap = greater(t->response.self_regulation[i], 0) * filter->readings[i] - steady;
         if (s->memory.sensors.verdict[i] != MSMPC_USED || magnitude(gap) < t->response.far[i]) continue; /* a load */
         for (int j = 0; j < n->inputs; j++) r->origin[j] += gap * row_of(t->response.inverse, i, n->inputs)[j];
     }

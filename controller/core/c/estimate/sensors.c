@@ -108,11 +108,11 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
     for (int i = 0; i < 3 && signal < t->n.outputs && (value < low || value > high); i++) {
         const int side = i < 2 ? t->sensors.own_sides[i * t->n.outputs + signal] : 0;
         if (side < 0) continue;
-        const real known =
+        const real level =
             i < 2 ? t->limits.sign[side] * side_bound_at(t, settings, side, 0) : setpoint_at(t, settings, signal, 0);
-        if (magnitude(known) < t->sensors.farthest) {
-            low = lesser(low, known);
-            high = greater(high, known);
+        if (magnitude(level) < t->sensors.farthest) {
+            low = lesser(low, level);
+            high = greater(high, level);
         }
     }
     return greater(low - value, value - high);
@@ -136,7 +136,7 @@ static int is_blind(const msmpc_tables *t, const msmpc_memory *memory) {
     for (int i = 0; i < t->n.outputs; i++) {
         all &= is_lost(&memory->sensors, i, t->sensors.blind_steps);
         if (is_lost(&memory->sensors, i, t->sensors.partly_blind_steps))
-            vital |= is_finite(low[i]) || is_finite(high[i]) || (t->sensors.watched[i] && t->sensors.restless[i] > 0);
+            vital |= is_finite(low[i]) || is_finite(high[i]) || (t->sensors.watched[i] && t->sensors.runaway[i] > 0);
     }
     return !memory->filter.started || all || vital;
 }

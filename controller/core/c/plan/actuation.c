@@ -129,8 +129,8 @@ static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, ms
     const int planned = n->inputs * n->horizon;
     msmpc_input_state *inputs = &s->memory.inputs;
     real *plan = command->plan;
-    copy(s->work.known + n->knowns, s->plan_solver.plan, n->variables);
-    combine(plan, s->work.known, t->law.inputs, n->knowns + n->variables, planned);
+    copy(s->work.theta + n->n_theta, s->plan_solver.plan, n->variables);
+    combine(plan, s->work.theta, t->law.inputs, n->n_theta + n->variables, planned);
     for (int j = 0, at = 0; j < n->inputs; j++)
         for (int k = 0; k < n->horizon; k++, at++) plan[at] = raw_input(t, j, plan[at]);
     fill(plan + planned, 0, padded(planned) - planned);

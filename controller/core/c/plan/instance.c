@@ -15,43 +15,43 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
         news[n->outputs + j] = is_finite(surprise) ? surprise : 0;
     }
     for (int j = 0; j < n->inputs; j++)
-        news[n->outputs + n->disturbances + j] = s->memory.inputs.remainder[j] / t->inputs.spread[j];
+        news[n->outputs + n->disturbances + j] = s->memory.inputs.remainder[j] / t->inputs.scale[j];
     assign(last, 1, error, n->errors);
     combine(error, last, t->law.error_advance, n->errors, n->errors);
     accumulate(error, news, t->law.error_drive, n->outputs + n->disturbances + n->inputs, n->errors);
     if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
 }
 
-/* The knowns but for the forecasts, whose columns in these tables are zero. */
-static void add_knowns(const msmpc_tables *t, msmpc_core_state *s) {
+/* The n_theta but for the forecasts, whose columns in these tables are zero. */
+static void fill_theta(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
-    real *known = s->work.known, *previous = scratch(t, s, 0), *remainder = scratch(t, s, 1);
+    real *theta = s->work.theta, *previous = scratch(t, s, 0), *remainder = scratch(t, s, 1);
     for (int j = 0; j < n->inputs; j++) {
         previous[j] = scaled_input(t, j, s->memory.inputs.previous[j]);
-        remainder[j] = s->memory.inputs.remainder[j] / t->inputs.spread[j];
+        remainder[j] = s->memory.inputs.remainder[j] / t->inputs.scale[j];
     }
-    add(known, 1, law->constant, n->knowns);
-    accumulate(known, s->memory.filter.estimate, law->by_estimate, n->estimates, n->knowns);
-    accumulate(known, s->memory.filter.trend, law->by_trend, n->trends, n->knowns);
-    accumulate(known, s->work.final_drives, law->by_disturbance, n->disturbances, n->knowns);
-    accumulate(known, previous, law->by_previous, n->inputs, n->knowns);
-    accumulate(known, remainder, law->by_remainder, n->levels ? n->inputs : 0, n->knowns);
-    accumulate(known, s->work.pivot, law->by_target, n->targets, n->knowns);
+    add(theta, 1, law->constant, n->n_theta);
+    accumulate(theta, s->memory.filter.estimate, law->by_estimate, n->estimates, n->n_theta);
+    accumulate(theta, s->memory.filter.trend, law->by_trend, n->trends, n->n_theta);
+    accumulate(theta, s->work.final_drives, law->by_disturbance, n->disturbances, n->n_theta);
+    accumulate(theta, previous, law->by_previous, n->inputs, n->n_theta);
+    accumulate(theta, remainder, law->by_remainder, n->levels ? n->inputs : 0, n->n_theta);
+    accumulate(theta, s->work.pivot, law->by_target, n->targets, n->n_theta);
 }
 
-static int knowns_used(const msmpc_tables *t, const msmpc_core_state *s) {
-    return t->n.knowns - (s->memory.forecast.forecasting ? 0 : t->n.forecasts);
+static int theta_used(const msmpc_tables *t, const msmpc_core_state *s) {
+    return t->n.n_theta - (s->memory.forecast.forecasting ? 0 : t->n.forecasts);
 }
 
 static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *gradient = s->plan_instance.gradient;
-    combine(gradient, s->work.known, t->law.gradient, knowns_used(t, s), n->variables);
+    combine(gradient, s->work.theta, t->law.gradient, theta_used(t, s), n->variables);
     if (s->settings.previews || t->target.priced) add_previews(t, s);
     for (int j = 0; j < n->inputs; j++)
         if (s->settings.dither[j] != 0)
-            add(gradient, s->settings.dither[j] / t->inputs.spread[j], row_of(t->law.dither, j, n->variables),
+            add(gradient, s->settings.dither[j] / t->inputs.scale[j], row_of(t->law.dither, j, n->variables),
                 n->variables);
 }
 
@@ -71,8 +71,8 @@ static real passed_error(const msmpc_tables *t, msmpc_core_state *s, int side, r
 static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
-    real *room = s->plan_instance.room, *error = s->work.signals, bound = 0, ordinary = 1;
-    combine(room, s->work.known, law->rows, knowns_used(t, s), n->rows);
+    real *rhs = s->plan_instance.rhs, *error = s->work.signals, bound = 0, ordinary = 1;
+    combine(rhs, s->work.theta, law->rows, theta_used(t, s), n->rows);
     combine(error, s->memory.law.error, law->error_rows, n->errors, n->rows);
     for (int row = 0, last_side = -1; row < n->rows; row++) {
         const int side = law->row_side[row], group = law->row_group[row];
@@ -81,16 +81,16 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
         if (side != last_side || previewed) bound = side_bound_at(t, &s->settings, side, law->row_steps[row]);
         for (int k = law->row_steps[row] + 1; k <= law->row_steps[n->rows + row] && k < previewed; k++)
             bound = lesser(bound, side_bound_at(t, &s->settings, side, k));
-        if (side != last_side && law->error_room[row] > 0)
-            ordinary = passed_error(t, s, side, error[row] / law->error_room[row]);
+        if (side != last_side && law->error_allowance[row] > 0)
+            ordinary = passed_error(t, s, side, error[row] / law->error_allowance[row]);
         last_side = side;
         real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
         if (s->work.target_slack)
             right = greater(right, s->work.side_bound[side] + root_of(floor));
         else
             right += law->leeway[row];
-        const real most = ordinary * law->error_room[row];
-        room[row] = right + law->cone_room[row] + clip(error[row], -most, most) - room[row];
+        const real most = ordinary * law->error_allowance[row];
+        rhs[row] = right + law->cone_allowance[row] + clip(error[row], -most, most) - rhs[row];
     }
 }
 
@@ -113,8 +113,8 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
     if (s->work.solved != 1 || !t->target.steady) return;
     for (int row = 0, latest = 0; row < t->n.rows; row++) {
         if (t->law.row_steps[row] <= latest) continue;
-        const real value = inner_product(row_of(p->normals, row, p->size), s->work.known + t->n.knowns, p->reach[row]);
-        if (value + root_of(s->plan_instance.floor[row]) - s->plan_instance.room[row] < BROKEN) continue;
+        const real value = inner_product(row_of(p->normals, row, p->size), s->work.theta + t->n.n_theta, p->reach[row]);
+        if (value + root_of(s->plan_instance.floor[row]) - s->plan_instance.rhs[row] < BROKEN) continue;
         latest = t->law.row_steps[row];
         s->memory.law.yielding = t->law.row_side[row] + 1;
     }
@@ -124,21 +124,21 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
  * exactly all the same, since it is projected in the user's units. */
 static real scaled_move(const msmpc_tables *t, const msmpc_core_state *s, int input, real move) {
     const real from = s->memory.inputs.standing[input];
-    if (t->maps.of_input[input] < 0) return move / t->inputs.spread[input];
+    if (t->maps.of_input[input] < 0) return move / t->inputs.scale[input];
     return scaled_input(t, input, from + move) - scaled_input(t, input, from);
 }
 
-static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
+static void fill_linear_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_workspace *work = &s->work;
     msmpc_instance *in = &s->plan_instance;
     real *free_value = work->signals;
-    in->lines_used = t->law.moves_from;
+    in->linear_used = t->law.moves_from;
     for (int j = 0; j < n->inputs; j++)
-        if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) in->lines_used = n->row_lines;
-    combine(free_value, work->known, t->law.lines, knowns_used(t, s), n->row_lines);
-    for (int line = 0; line < in->lines_used; line++) {
-        const int signal = t->law.line_signal[line], step = fewer(t->law.line_step[line], n->horizon - 1);
+        if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) in->linear_used = n->linear_rows;
+    combine(free_value, work->theta, t->law.linear_rows, theta_used(t, s), n->linear_rows);
+    for (int row = 0; row < in->linear_used; row++) {
+        const int signal = t->law.linear_signal[row], step = fewer(t->law.linear_step[row], n->horizon - 1);
         real low = -UNBOUNDED, high;
         if (signal < n->inputs) {
             low = scaled_input(t, signal, work->low[signal * n->horizon + step]);
@@ -148,10 +148,10 @@ static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
             high = scaled_move(t, s, signal - n->inputs, reach);
             low = scaled_move(t, s, signal - n->inputs, -reach);
         } else {
-            high = t->inputs.facet_room[signal - 2 * n->inputs];
+            high = t->inputs.facet_rhs[signal - 2 * n->inputs];
         }
-        in->low[line] = low - free_value[line];
-        in->high[line] = high - free_value[line];
+        in->low[row] = low - free_value[row];
+        in->high[row] = high - free_value[row];
     }
     for (int j = 0; j < n->inputs; j++) { /* the first lines are the first inputs, and max_move narrows their bounds */
         const int first = j * n->horizon;
@@ -164,18 +164,18 @@ static void fill_lines(const msmpc_tables *t, msmpc_core_state *s) {
 
 static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
-    clear(s->work.known, n->knowns + n->variables);
-    fill_forecast(t, s, s->work.known + (n->knowns - n->forecasts));
+    clear(s->work.theta, n->n_theta + n->variables);
+    fill_forecast(t, s, s->work.theta + (n->n_theta - n->forecasts));
     fill_backoff(t, s);
     find_target(t, s);
     if (n->knots) schedule_by_target(t, s);
     find_pivot(t, s);
-    add_knowns(t, s);
-    copy(s->plan_instance.known, s->work.known, t->plan_program.knowns);
+    fill_theta(t, s);
+    copy(s->plan_instance.theta, s->work.theta, t->plan_program.n_theta);
     fill_gradient(t, s);
     fill_rows(t, s);
     if (t->target.steady) fill_surcharges(t, s);
-    fill_lines(t, s);
+    fill_linear_rows(t, s);
 }
 
 /* For the host: the outputs that the plan is expected to give, its target, and the limits that bind. */
@@ -184,7 +184,7 @@ static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     const int horizon = n->horizon, steady = t->target.steady;
     const real *target = s->memory.law.target;
     real *predicted = s->work.predicted;
-    combine(predicted, s->work.known, t->law.outputs, n->knowns + n->variables, n->outputs * horizon);
+    combine(predicted, s->work.theta, t->law.outputs, n->n_theta + n->variables, n->outputs * horizon);
     for (int i = 0; i < n->outputs; i++, predicted += horizon) {
         for (int k = 0; k < horizon; k++) predicted[k] = raw_output(t, i, predicted[k]);
         s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];

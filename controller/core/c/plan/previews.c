@@ -15,7 +15,7 @@ static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int o
         const real sign = t->limits.sign[side];
         const real change =
             step ? side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, 0) : 0;
-        aim = sign * lesser(sign * aim, s->work.side_room[side] + change);
+        aim = sign * lesser(sign * aim, s->work.target_bound[side] + change);
     }
     return aim;
 }
@@ -46,7 +46,7 @@ static void find_pivot(const msmpc_tables *t, msmpc_core_state *s) {
                         ? input_target_at(t, settings, j, n->horizon - 1) - input_target_at(t, settings, j, 0)
                         : 0;
     for (int i = 0; i < n->outputs; i++) {
-        of_outputs[i] = s->work.held_back[i];
+        of_outputs[i] = s->work.aim_offset[i];
         if (settings->previews && reference_length(t, settings, i))
             of_outputs[i] += reference_change(t, s, i, n->horizon, reference_at(t, s, i, 0));
     }
@@ -83,7 +83,7 @@ static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const r
             slope[j * horizon + k] = constant[j] + t->law.price_weight[j] * parameter_at(&s->settings, price, k) -
                                      t->law.input_weight[j] * (input_target_at(t, &s->settings, j, k) - last);
     }
-    add_slopes(t, s, row_of(t->law.inputs, n->knowns, planned), slope, planned);
+    add_slopes(t, s, row_of(t->law.inputs, n->n_theta, planned), slope, planned);
 }
 
 /* Beyond the horizon a reference is read at the `leads`, and interpolated between them. */
@@ -109,7 +109,7 @@ static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const 
         any |= length;
         any_far |= far;
     }
-    if (any) add_slopes(t, s, row_of(t->law.outputs, n->knowns, predicted), slope, predicted);
+    if (any) add_slopes(t, s, row_of(t->law.outputs, n->n_theta, predicted), slope, predicted);
     if (any_far && n->leads) add_slopes(t, s, t->law.far_outputs, far_slope, n->outputs * n->leads);
 }
 

@@ -38,7 +38,7 @@ static int is_within_polytope(const msmpc_tables *t, const real *input) {
  * violation, so that the solver's tolerance is a share of that. */
 static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *low, const real *high, real inset,
                         real *input) {
-    const int inputs = t->n.inputs, lines = inputs + t->n.facets;
+    const int inputs = t->n.inputs, linear_rows = inputs + t->n.facets;
     msmpc_instance *in = &s->projection_instance;
     real size = 0;
     for (int j = 0; j < inputs; j++) {
@@ -49,12 +49,12 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
         in->low[inputs + f] = -UNBOUNDED;
         in->high[inputs + f] = (facet_slack(t, f, input) - inset * facet_terms(t, f)) / t->inputs.facet_length[f];
     }
-    for (int line = 0; line < lines; line++) size = greater(size, greater(in->low[line], -in->high[line]));
-    for (int line = 0; line < lines; line++) {
-        in->low[line] /= size;
-        in->high[line] /= size;
+    for (int row = 0; row < linear_rows; row++) size = greater(size, greater(in->low[row], -in->high[row]));
+    for (int row = 0; row < linear_rows; row++) {
+        in->low[row] /= size;
+        in->high[row] /= size;
     }
-    in->lines_used = lines;
+    in->linear_used = linear_rows;
     msmpc_core_forget(&t->projection_program, &s->projection_solver);
     if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, t->small_budget) != MSMPC_SOLVED) return;
     for (int j = 0; j < inputs; j++) input[j] += size * range_of(t, j) * s->projection_solver.plan[j];

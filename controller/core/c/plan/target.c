@@ -55,22 +55,22 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
 }
 
 /* Each side's bound on the steady mean. Two sides that leave no room between them meet half way. */
-static void fill_side_room(const msmpc_tables *t, msmpc_core_state *s) {
-    real *room = s->work.side_room;
+static void fill_target_bounds(const msmpc_tables *t, msmpc_core_state *s) {
+    real *bound = s->work.target_bound;
     for (int side = 0; side < t->n.sides; side++) {
         const int limit = t->limits.limit[side];
         const real *dither_gain = row_of(t->backoff.dither_gain, limit, t->n.inputs);
-        room[side] = side_bound_at(t, &s->settings, side, 0) - s->work.beside[limit] - root_of(s->work.floor[limit]) -
-                     s->memory.margins.margin[limit];
-        s->work.side_bound[side] = room[side];
-        room[side] -= dot(dither_gain, s->settings.dither_peak, t->n.inputs);
+        bound[side] = side_bound_at(t, &s->settings, side, 0) - s->work.beside[limit] - root_of(s->work.floor[limit]) -
+                      s->memory.margins.margin[limit];
+        s->work.side_bound[side] = bound[side];
+        bound[side] -= dot(dither_gain, s->settings.dither_peak, t->n.inputs);
     }
     for (int side = 0; side < t->n.sides; side++) {
         const int other = t->limits.opposite[side];
         if (other < 0) continue;
-        const real overlap = greater(-(room[side] + room[other]), 0);
-        room[side] += overlap / 2;
-        room[other] += overlap / 2;
+        const real overlap = greater(-(bound[side] + bound[other]), 0);
+        bound[side] += overlap / 2;
+        bound[other] += overlap / 2;
     }
 }
 
@@ -79,8 +79,8 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
     const real *inputs = s->memory.law.target, *outputs = inputs + n->inputs;
     msmpc_instance *in = &s->target_instance;
     for (int side = 0; side < n->sides; side++)
-        in->room[side] =
-            s->work.side_room[side] - inner_product(row_of(t->limits.normals, side, n->outputs), outputs, n->outputs);
+        in->rhs[side] = s->work.target_bound[side] -
+                        inner_product(row_of(t->limits.normals, side, n->outputs), outputs, n->outputs);
     for (int j = 0; j < n->inputs; j++) {
         const int manual = is_finite(s->settings.manual[j]), at = j * n->horizon + (manual ? n->horizon - 1 : 0);
         const real low = scaled_input(t, j, s->work.low[at]), high = scaled_input(t, j, s->work.high[at]);
@@ -91,17 +91,17 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
     for (int f = 0; f < n->facets; f++) {
         in->low[n->inputs + f] = -UNBOUNDED;
         in->high[n->inputs + f] =
-            t->inputs.facet_room[f] - inner_product(row_of(t->target.facets, f, n->inputs), inputs, n->inputs);
+            t->inputs.facet_rhs[f] - inner_product(row_of(t->target.facets, f, n->inputs), inputs, n->inputs);
     }
-    in->lines_used = n->inputs + n->facets;
+    in->linear_used = n->inputs + n->facets;
 }
 
 /* Whether the bounds of the inputs have a say in the target. An unstable plant must go to such a target all the same,
  * since it can be held nowhere else. */
 static int is_forced(const msmpc_tables *t, const msmpc_core_state *s) {
-    const real *multipliers = s->target_solver.multipliers + t->target_program.first_line;
+    const real *multipliers = s->target_solver.multipliers + t->target_program.first_linear;
     int forced = 0;
-    for (int line = 0; line < t->target_program.lines; line++) forced |= multipliers[line] != 0;
+    for (int row = 0; row < t->target_program.linear_rows; row++) forced |= multipliers[row] != 0;
     return forced && !(t->target.reserve[0] > 0);
 }
 
@@ -120,7 +120,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     s->work.target_slack = 0;
     if (!t->target.steady) return;
     copy(s->work.shortfall, outputs, n->outputs);
-    fill_side_room(t, s);
+    fill_target_bounds(t, s);
     fill_target_instance(t, s);
     const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, t->small_budget);
     s->memory.law.aimed = outcome <= MSMPC_SOLVED_WITH_SLACK;
@@ -129,9 +129,9 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < n->outputs; i++) {
         const real wish = reference_at(t, s, i, 0);
         now[i] = forced ? filtered_output(t, s, i) : outputs[i];
-        s->work.held_back[i] = t->law.output_weight[i] > 0 ? between(now[i], wish, outputs[i]) - outputs[i] : 0;
+        s->work.aim_offset[i] = t->law.output_weight[i] > 0 ? between(now[i], wish, outputs[i]) - outputs[i] : 0;
         s->work.shortfall[i] =
-            outputs[i] + s->work.held_back[i] - s->work.shortfall[i] - (wish - setpoint_at(t, &s->settings, i, 0));
+            outputs[i] + s->work.aim_offset[i] - s->work.shortfall[i] - (wish - setpoint_at(t, &s->settings, i, 0));
     }
     for (int side = 0; side < n->sides; side++) {
         const real *normal = row_of(t->limits.normals, side, n->outputs),
@@ -147,7 +147,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
  * limit may press there too, and far harder, so no more of them is taken than the prices can explain. */
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
-    const real *multipliers = s->target_solver.multipliers, *of_lines = multipliers + t->target_program.first_line;
+    const real *multipliers = s->target_solver.multipliers, *of_linear = multipliers + t->target_program.first_linear;
     const real scale = t->target.price_scale[0];
     real most = 0;
     if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
@@ -155,8 +155,8 @@ static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, 
     for (int side = 0; side < n->sides; side++)
         add(on_outputs, -lesser(scale * multipliers[side], most), row_of(t->limits.normals, side, n->outputs),
             n->outputs);
-    for (int j = 0; j < n->inputs; j++) on_inputs[j] -= clip(scale * of_lines[j], -most, most) + steady_price(t, s, j);
+    for (int j = 0; j < n->inputs; j++) on_inputs[j] -= clip(scale * of_linear[j], -most, most) + steady_price(t, s, j);
     for (int f = 0; f < n->facets; f++)
-        add(on_inputs, -lesser(scale * of_lines[n->inputs + f], most), row_of(t->target.facets, f, n->inputs),
+        add(on_inputs, -lesser(scale * of_linear[n->inputs + f], most), row_of(t->target.facets, f, n->inputs),
             n->inputs);
 }

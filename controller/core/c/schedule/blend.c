@@ -21,9 +21,9 @@ static void add_weighting(const msmpc_tables *t, int weighting, real position, r
     const real *below = row_of(t->schedule.stack, weighting * t->n.knots + knot, entries);
     const real *above = row_of(below, 1, entries);
     real *blended = t->schedule.blended;
-    for (int i = 0; i < entries && first; i += MSMPC_LANES)
+    for (int i = 0; i < entries && first; i += MSMPC_SIMD_WIDTH)
         BLOCK(blended + i) = of_below * READ(below + i) + of_above * READ(above + i);
-    for (int i = 0; i < entries && !first; i += MSMPC_LANES)
+    for (int i = 0; i < entries && !first; i += MSMPC_SIMD_WIDTH)
         BLOCK(blended + i) += of_below * READ(below + i) + of_above * READ(above + i);
 }
 
@@ -32,12 +32,12 @@ static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
     const real weighting = clip(s->memory.schedule.weighting, 0, (real)(t->n.weightings - 1));
     const int whole = (int)weighting;
     const real share = weighting - (real)whole;
-    real *held = t->schedule.blended_at;
-    if (held[0] == position && held[1] == weighting) return;
+    real *at = t->schedule.blended_at;
+    if (at[0] == position && at[1] == weighting) return;
     add_weighting(t, whole, position, 1 - share, 1);
     if (share > 0) add_weighting(t, whole + 1, position, share, 0);
-    held[0] = position;
-    held[1] = weighting;
+    at[0] = position;
+    at[1] = weighting;
     s->work.backoff_settled = 0;
 }
 
@@ -56,10 +56,10 @@ static void move_schedule(const msmpc_tables *t, msmpc_core_state *s, real raw) 
 }
 
 /* What the user's cost charges for the way from one scaled value to another, and what the local law does. */
-static void add_charges(real *charges, real weight, real raw_way, real scaled_way, real spread) {
-    const real near = NEAR * NEAR * spread * spread;
+static void add_charges(real *charges, real weight, real raw_way, real scaled_way, real scale) {
+    const real near = NEAR * NEAR * scale * scale;
     charges[0] += weight * (raw_way * raw_way + near);
-    charges[1] += weight * (scaled_way * scaled_way * spread * spread + near);
+    charges[1] += weight * (scaled_way * scaled_way * scale * scale + near);
 }
 
 /* A local law converts the weights by the maps' tangents. On a long way to the target, their secants are what counts.
@@ -73,12 +73,12 @@ static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) 
         const real now = dot(row_of(t->filter.measure, i, n->estimates), s->memory.filter.estimate, n->estimates);
         const real aim = target[n->inputs + i];
         add_charges(tracking, weights[i], raw_output(t, i, aim) - raw_output(t, i, now), aim - now,
-                    t->sensors.spread[i]);
+                    t->sensors.scale[i]);
     }
     for (int j = 0; j < n->inputs; j++) {
         const real now = s->memory.inputs.standing[j];
         add_charges(moving, weights[n->outputs + j], raw_input(t, j, target[j]) - now,
-                    target[j] - scaled_input(t, j, now), t->inputs.spread[j]);
+                    target[j] - scaled_input(t, j, now), t->inputs.scale[j]);
     }
     real boost = root_of(tracking[0] / tracking[1] * (moving[1] / moving[0]));
     if (magnitude(boost - 1) < SAME_BOOST) boost = 1;

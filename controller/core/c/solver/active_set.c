@@ -18,7 +18,7 @@ typedef struct {
 } blocking;
 
 static void store_multipliers(msmpc_solver *w) {
-    for (int slot = 0; slot < w->held; slot++) w->multipliers[w->working[slot]] = w->held_multipliers[slot];
+    for (int slot = 0; slot < w->n_active; slot++) w->multipliers[w->working[slot]] = w->active_multipliers[slot];
 }
 
 /* The row is held at the bound that has this sign. */
@@ -26,29 +26,29 @@ static void fill_slot(const msmpc_program *p, const msmpc_instance *in, msmpc_so
                       real multiplier) {
     const real cap = cap_of(p, in, w, row);
     w->working[slot] = row;
-    w->held_multipliers[slot] = multiplier;
-    w->held_low[slot] = sign > 0 ? 0 : -cap;
-    w->held_high[slot] = sign > 0 ? cap : 0;
+    w->active_multipliers[slot] = multiplier;
+    w->active_low[slot] = sign > 0 ? 0 : -cap;
+    w->active_high[slot] = sign > 0 ? cap : 0;
     ignore_row(w, row);
 }
 
 /* Put the row just resolved in the working set. */
-static void hold(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real sign, real schur,
-                 int extent) {
-    fill_slot(p, in, w, w->held, row, sign, w->multipliers[row]);
-    hold_row(p, w, schur, extent);
+static void activate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real sign, real schur,
+                     int extent) {
+    fill_slot(p, in, w, w->n_active, row, sign, w->multipliers[row]);
+    add_to_basis(p, w, schur, extent);
 }
 
 /* Take a row out of it. The last slot's moves to its place. Gives the factor of `free_slot`. */
 static real release(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
-    const int last = w->held - 1;
+    const int last = w->n_active - 1;
     place_row(p, in, w, w->working[first.slot], first.bound);
     w->working[first.slot] = w->working[last];
-    w->held_multipliers[first.slot] = w->held_multipliers[last];
-    w->held_low[first.slot] = w->held_low[last];
-    w->held_high[first.slot] = w->held_high[last];
-    w->held_low[last] = -UNBOUNDED;
-    w->held_high[last] = UNBOUNDED;
+    w->active_multipliers[first.slot] = w->active_multipliers[last];
+    w->active_low[first.slot] = w->active_low[last];
+    w->active_high[first.slot] = w->active_high[last];
+    w->active_low[last] = -UNBOUNDED;
+    w->active_high[last] = UNBOUNDED;
     return free_slot(p, w, first.slot);
 }
 
@@ -62,9 +62,9 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     int count = 0;
     start_basis(p, w);
     if (w->iteration || w->stage) free_all_rows(p, in, w);
-    for (int i = 0; i < p->size; i += MSMPC_LANES) {
-        BLOCK(w->held_low + i) = all_of(-UNBOUNDED);
-        BLOCK(w->held_high + i) = all_of(UNBOUNDED);
+    for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
+        BLOCK(w->active_low + i) = all_of(-UNBOUNDED);
+        BLOCK(w->active_high + i) = all_of(UNBOUNDED);
     }
     for (int i = 0; i < p->rows; i++) {
         w->guessed[count] = p->by_reach[i];
@@ -78,9 +78,9 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
             continue;
         }
         const real schur = resolve_row(p, w, row, extent);
-        const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->held));
+        const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->n_active));
         if (is_independent(p, w, row, schur, GUESS_CONDITION / growth))
-            hold(p, in, w, row, multiplier, schur, extent);
+            activate(p, in, w, row, multiplier, schur, extent);
         else
             w->multipliers[row] = 0;
     }
@@ -90,10 +90,10 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
 static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     for (int row = 0, rows = rows_used(p, in); row < rows; row++)
         if (w->multipliers[row] != 0) cap_row(p, in, w, row);
-    for (int slot = 0; slot < w->held; slot++) {
+    for (int slot = 0; slot < w->n_active; slot++) {
         const int row = w->working[slot];
         const real cap = cap_of(p, in, w, row);
-        fill_slot(p, in, w, slot, row, w->held_high[slot], clip(w->held_multipliers[slot], -cap, cap));
+        fill_slot(p, in, w, slot, row, w->active_high[slot], clip(w->active_multipliers[slot], -cap, cap));
     }
     store_multipliers(w);
 }
@@ -101,45 +101,45 @@ static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
 /* Move the plan to where the working rows are tight and the rest is optimal, with the multipliers in w->optimum.
  * It starts from the true residuals, so repeating it removes the error of a basis that is out of date. */
 static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const int n = p->size, held = w->held;
+    const int n = p->size, n_active = w->n_active;
     real *residual = w->direction;
-    for (int i = 0; i < n; i += MSMPC_LANES) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
+    for (int i = 0; i < n; i += MSMPC_SIMD_WIDTH) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
     add_weighted_normals(p, in, w, residual);
     assign(residual, -1, residual, n);
-    const int first_free = held & -MSMPC_LANES;
+    const int first_free = n_active & -MSMPC_SIMD_WIDTH;
     dots(w->coordinates + first_free, row_of(w->basis, first_free, n), p->span, p->span - first_free, residual, n);
-    for (int i = 0; i < held; i++)
-        w->coordinates[i] = bound_of(p, in, w, w->working[i], w->held_high[i]) - w->values[w->working[i]];
+    for (int i = 0; i < n_active; i++)
+        w->coordinates[i] = bound_of(p, in, w, w->working[i], w->active_high[i]) - w->values[w->working[i]];
     combine(w->spare, w->coordinates, w->basis, n, n);
     add(w->plan, 1, w->spare, n);
     add(residual, -1, times_curvature(p, w, w->spare, w->coordinates), n);
-    dots(w->optimum, w->basis, p->span, padded(held), residual, n);
-    add(w->optimum, 1, w->held_multipliers, held);
+    dots(w->optimum, w->basis, p->span, padded(n_active), residual, n);
+    add(w->optimum, 1, w->active_multipliers, n_active);
     w->work += 5 * n * n;
 }
 
 /* Take up to `sign * length * w->coordinates` off the working multipliers, until one meets a bound. */
 static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
-    const int held = w->held;
+    const int n_active = w->n_active;
     blocking first = {length, 0, -1};
     block shortest = all_of(length);
-    for (int i = 0; i < held; i += MSMPC_LANES) {
-        const block rate = sign * READ(w->coordinates + i), now = READ(w->held_multipliers + i);
-        const block room = if_below(all_of(0), rate, now - READ(w->held_low + i), READ(w->held_high + i) - now);
-        const block lengths = lessers(room / magnitudes(rate), all_of(UNBOUNDED)); /* 0 / 0 blocks nothing */
+    for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH) {
+        const block rate = sign * READ(w->coordinates + i), now = READ(w->active_multipliers + i);
+        const block gap = if_below(all_of(0), rate, now - READ(w->active_low + i), READ(w->active_high + i) - now);
+        const block lengths = lessers(gap / magnitudes(rate), all_of(UNBOUNDED)); /* 0 / 0 blocks nothing */
         BLOCK(w->overlaps + i) = lengths;
         shortest = lessers(lengths, shortest);
     }
     first.length = least_lane(shortest);
     if (first.length < length) {
-        for (int i = 0; i < held; i += MSMPC_LANES)
+        for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH)
             first.slot = least_lane(READ(w->overlaps + i)) <= first.length ? i : first.slot;
         first.slot += lane_within(READ(w->overlaps + first.slot), first.length);
-        first.bound = (sign * w->coordinates[first.slot] > 0 ? w->held_low : w->held_high)[first.slot];
+        first.bound = (sign * w->coordinates[first.slot] > 0 ? w->active_low : w->active_high)[first.slot];
     }
-    for (int i = 0; i < held && first.length < UNBOUNDED; i += MSMPC_LANES) {
-        const block moved = READ(w->held_multipliers + i) - sign * first.length * READ(w->coordinates + i);
-        BLOCK(w->held_multipliers + i) = lessers(greaters(moved, READ(w->held_low + i)), READ(w->held_high + i));
+    for (int i = 0; i < n_active && first.length < UNBOUNDED; i += MSMPC_SIMD_WIDTH) {
+        const block moved = READ(w->active_multipliers + i) - sign * first.length * READ(w->coordinates + i);
+        BLOCK(w->active_multipliers + i) = lessers(greaters(moved, READ(w->active_low + i)), READ(w->active_high + i));
     }
     return first;
 }
@@ -148,21 +148,21 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
 static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     step_on_working_set(p, in, w);
     for (;;) { /* each pass but the last makes the working set smaller */
-        for (int i = 0; i < w->held; i += MSMPC_LANES)
-            BLOCK(w->coordinates + i) = READ(w->held_multipliers + i) - READ(w->optimum + i);
+        for (int i = 0; i < w->n_active; i += MSMPC_SIMD_WIDTH)
+            BLOCK(w->coordinates + i) = READ(w->active_multipliers + i) - READ(w->optimum + i);
         const blocking first = move_multipliers(w, 1, 1);
         if (first.slot < 0) return;
         const real change = first.bound - w->optimum[first.slot];
-        w->optimum[first.slot] = w->optimum[w->held - 1];
+        w->optimum[first.slot] = w->optimum[w->n_active - 1];
         const real along = change * release(p, in, w, first);
-        add(w->optimum, along, w->overlaps, w->held);
-        add(w->plan, -along, row_of(w->basis, w->held, p->size), p->size);
+        add(w->optimum, along, w->overlaps, w->n_active);
+        add(w->plan, -along, row_of(w->basis, w->n_active, p->size), p->size);
     }
 }
 
 /* Release a row while another is being enforced, whose coordinates follow. Gives what its Schur complement gains. */
 static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
-    const int last = w->held - 1;
+    const int last = w->n_active - 1;
     real coordinate = w->coordinates[first.slot];
     w->coordinates[first.slot] = w->coordinates[last];
     coordinate *= release(p, in, w, first);
@@ -192,7 +192,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
         w->multipliers[row] += sign * first.length;
         if (first.slot < 0) {
             if (to_tight < to_last)
-                hold(p, in, w, row, side, schur, p->size);
+                activate(p, in, w, row, side, schur, p->size);
             else
                 place_row(p, in, w, row, last);
             return;

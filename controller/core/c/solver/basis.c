@@ -7,26 +7,27 @@
  */
 #include "solver.h"
 
-/* B x, which may be put in `room` */
-static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *room) {
+/* B x, which may be put in `rhs` */
+static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *buffer) {
     if (!w->curved) return x;
-    combine(room, x, w->curvature, p->size, p->size);
-    return room;
+    combine(buffer, x, w->curvature, p->size, p->size);
+    return buffer;
 }
 
 /* That of an empty working set, without curvature. */
 static void start_basis(const msmpc_program *p, msmpc_solver *w) {
     clear(w->basis, p->span * p->span);
     for (int i = 0; i < p->size; i++) row_in(w->basis, i, p->span)[i] = 1;
-    w->held = w->curved = w->inherited = 0;
-    w->bent = 0;
+    w->n_active = w->curved = w->inherited = 0;
+    w->used_bound = 0;
     w->work += p->size * p->size;
 }
 
 KERNEL void resolve_by(int blocks, const msmpc_program *p, msmpc_solver *w, const real *normal, int reach, int extent) {
-    const int held = w->held, span = p->span;
+    const int n_active = w->n_active, span = p->span;
     dots_by(blocks, w->coordinates, w->basis, span, padded(extent), normal, reach);
-    combine_by(blocks, w->direction, w->coordinates + held, row_of(w->basis, held, span), span, extent - held, extent);
+    combine_by(blocks, w->direction, w->coordinates + n_active, row_of(w->basis, n_active, span), span,
+               extent - n_active, extent);
 }
 
 /* Express a row in the basis, and give its Schur complement: how far it moves for a unit of its own multiplier.
@@ -35,7 +36,7 @@ KERNEL void resolve_by(int blocks, const msmpc_program *p, msmpc_solver *w, cons
 static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row, int extent) {
     real schur = 0;
     BY_LENGTH(extent, resolve_by, p, w, normal_of(p, w, row), p->reach[row], extent)
-    for (int i = w->held; i < extent; i++) schur += w->coordinates[i] * w->coordinates[i];
+    for (int i = w->n_active; i < extent; i++) schur += w->coordinates[i] * w->coordinates[i];
     w->work += 3 * extent * extent;
     return schur;
 }
@@ -46,27 +47,28 @@ static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row
     return root_of(square) * (p->length[row] + p->lipschitz[row]) < condition * schur;
 }
 
-KERNEL void hold_by(int blocks, const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
-    const int held = w->held, span = p->span, width = blocks ? blocks * MSMPC_LANES : extent;
+KERNEL void add_by(int blocks, const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
+    const int n_active = w->n_active, span = p->span, width = blocks ? blocks * MSMPC_SIMD_WIDTH : extent;
     const real inverse = 1 / schur, *coordinates = w->coordinates, *direction = w->direction;
-    real *mirror = row_in(w->basis, held, span);
-    add_outer_by(blocks, w->basis, span, held, coordinates, -inverse, direction, extent);
+    real *mirror = row_in(w->basis, n_active, span);
+    add_outer_by(blocks, w->basis, span, n_active, coordinates, -inverse, direction, extent);
     /* A Householder reflection leaves the row with a part in only the first free direction, which it takes over. */
-    const real length = coordinates[held] < 0 ? -root_of(schur) : root_of(schur);
-    const real scale = -1 / (schur + length * coordinates[held]);
-    for (int i = 0; i < width; i += MSMPC_LANES) BLOCK(mirror + i) = length * READ(mirror + i) + READ(direction + i);
-    add_outer_by(blocks, mirror + span, span, extent - held - 1, coordinates + held + 1, scale, mirror, extent);
+    const real length = coordinates[n_active] < 0 ? -root_of(schur) : root_of(schur);
+    const real scale = -1 / (schur + length * coordinates[n_active]);
+    for (int i = 0; i < width; i += MSMPC_SIMD_WIDTH)
+        BLOCK(mirror + i) = length * READ(mirror + i) + READ(direction + i);
+    add_outer_by(blocks, mirror + span, span, extent - n_active - 1, coordinates + n_active + 1, scale, mirror, extent);
     assign(mirror, inverse, direction, width);
 }
 
 /* Give the row just resolved the next slot. */
-static void hold_row(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
-    BY_LENGTH(extent, hold_by, p, w, schur, extent)
-    w->held++;
+static void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
+    BY_LENGTH(extent, add_by, p, w, schur, extent)
+    w->n_active++;
 }
 
 KERNEL void free_by(int blocks, const msmpc_program *p, msmpc_solver *w, int place, real *factor) {
-    const int n = blocks ? blocks * MSMPC_LANES : p->size;
+    const int n = blocks ? blocks * MSMPC_SIMD_WIDTH : p->size;
     real *freed = row_in(w->basis, place, n);
     const real *image = times_curvature(p, w, freed, w->spare);
     *factor = 1 / root_of(greater(dot(freed, image, n), w->curved ? dot(freed, freed, n) : 0));
@@ -87,18 +89,18 @@ static real make_free(const msmpc_program *p, msmpc_solver *w, int place) {
 
 /* Swap a slot's direction with the last slot's, and make it a free one. */
 static real free_slot(const msmpc_program *p, msmpc_solver *w, int slot) {
-    real *freed = row_in(w->basis, --w->held, p->size), *moved = row_in(w->basis, slot, p->size);
-    for (int i = 0; i < p->size; i += MSMPC_LANES) {
+    real *freed = row_in(w->basis, --w->n_active, p->size), *moved = row_in(w->basis, slot, p->size);
+    for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
         const block kept = READ(freed + i);
         BLOCK(freed + i) = READ(moved + i);
         BLOCK(moved + i) = kept;
     }
-    return make_free(p, w, w->held);
+    return make_free(p, w, w->n_active);
 }
 
 /* Go over to the basis of w->curvature, by Gram-Schmidt. */
-static void bend_basis(const msmpc_program *p, msmpc_solver *w) {
+static void curve_basis(const msmpc_program *p, msmpc_solver *w) {
     w->curved = 1;
-    w->bent = w->bending;
-    for (int place = p->size - 1; place >= w->held; place--) make_free(p, w, place);
+    w->used_bound = w->curvature_bound;
+    for (int place = p->size - 1; place >= w->n_active; place--) make_free(p, w, place);
 }

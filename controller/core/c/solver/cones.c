@@ -2,7 +2,7 @@
  *
  * A row is `slope'v + root <= room`, with root = sqrt(z' cone z + floor). The functions work on the block that starts
  * at `row`, with a lane for each cone. The table holds a cone's lower triangle, an entry of each lane in turn: the
- * knowns' rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
+ * n_theta' rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
  */
 #include "solver.h"
 
@@ -19,27 +19,27 @@ static const block *cone_of(const msmpc_program *p, int row) {
 }
 
 static const block *cone_of_plan(const msmpc_program *p, int row) {
-    return cone_of(p, row) + p->knowns * (p->knowns + 1) / 2;
+    return cone_of(p, row) + p->n_theta * (p->n_theta + 1) / 2;
 }
 
 /* Work out known' cone known, if this is the first time that it is needed. */
-KERNEL void need_known_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    if (w->known_square[row] >= 0) return;
-    const int count = p->knowns * (p->knowns + 1) / 2;
-    real *pair = w->known_pairs;
-    for (int i = 0; i < p->knowns && !w->paired; i++) {
-        for (int j = 0; j < i; j++) *pair++ = 2 * in->known[i] * in->known[j];
-        *pair++ = in->known[i] * in->known[i];
+KERNEL void need_theta_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    if (w->theta_square[row] >= 0) return;
+    const int count = p->n_theta * (p->n_theta + 1) / 2;
+    real *pair = w->theta_pairs;
+    for (int i = 0; i < p->n_theta && !w->paired; i++) {
+        for (int j = 0; j < i; j++) *pair++ = 2 * in->theta[i] * in->theta[j];
+        *pair++ = in->theta[i] * in->theta[i];
     }
     w->paired = 1;
-    BLOCK(w->known_square + row) = greaters(weighted_sum(cone_of(p, row), w->known_pairs, count), all_of(0));
-    w->work += MSMPC_LANES * count;
+    BLOCK(w->theta_square + row) = greaters(weighted_sum(cone_of(p, row), w->theta_pairs, count), all_of(0));
+    w->work += MSMPC_SIMD_WIDTH * count;
 }
 
 /* The block's clearance if what is under the root, but for the floor, is at most `most` squared. */
 KERNEL real clearance_within(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row,
                              block values, block most) {
-    const block left = READ(in->room + row) - values - roots_of(READ(in->floor + row) + most * most);
+    const block left = READ(in->rhs + row) - values - roots_of(READ(in->floor + row) + most * most);
     const block distance = left / (READ(p->length + row) + READ(p->lipschitz + row));
     return least_lane(if_below(READ(w->most + row), all_of(UNBOUNDED), distance, all_of(UNBOUNDED)));
 }
@@ -49,28 +49,28 @@ static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc
     const int reach = p->block_reach[block_of(row)];
     const block values = products(row_of(p->normals, row, p->span), p->span, w->plan, length > 0 ? reach : 1);
     const block from_plan = length * READ(p->lipschitz + row);
-    const block roughly = w->known_length * READ(p->known_lipschitz + row) + from_plan;
+    const block roughly = w->theta_norm * READ(p->theta_lipschitz + row) + from_plan;
     const real clearance = clearance_within(p, in, w, row, values, FAR_FROM_BINDING * roughly);
-    w->work += MSMPC_LANES * reach;
+    w->work += MSMPC_SIMD_WIDTH * reach;
     if (clearance > 0) return clearance;
-    need_known_square(p, in, w, row);
-    return clearance_within(p, in, w, row, values, roots_of(READ(w->known_square + row)) + from_plan);
+    need_theta_square(p, in, w, row);
+    return clearance_within(p, in, w, row, values, roots_of(READ(w->theta_square + row)) + from_plan);
 }
 
-/* w->root_gradients = the rows of v of cone z, at w->point. Gives the knowns' part in its product with v. */
+/* w->root_gradients = the rows of v of cone z, at w->point. Gives the n_theta' part in its product with v. */
 KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int reach) {
     const block *entry = cone_of_plan(p, row);
-    const real *v = w->point, *known = in->known;
-    const ptrdiff_t knowns = p->knowns;
+    const real *v = w->point, *theta = in->theta;
+    const ptrdiff_t n_theta = p->n_theta;
     block *gradient = (block *)w->root_gradients, coupling = ZERO;
     for (ptrdiff_t i = 0; i < reach; i += BAND, entry += BAND * (BAND + 1) / 2) {
         const real va = v[i], vb = v[i + 1], vc = v[i + 2], vd = v[i + 3];
         block a = ZERO, b = ZERO, c = ZERO, d = ZERO;
-        for (ptrdiff_t k = 0; k < knowns; k++, entry += BAND) {
-            a += entry[0] * known[k];
-            b += entry[1] * known[k];
-            c += entry[2] * known[k];
-            d += entry[3] * known[k];
+        for (ptrdiff_t k = 0; k < n_theta; k++, entry += BAND) {
+            a += entry[0] * theta[k];
+            b += entry[1] * theta[k];
+            c += entry[2] * theta[k];
+            d += entry[3] * theta[k];
         }
         coupling += a * va + b * vb + c * vc + d * vd;
         for (ptrdiff_t band = 0; band < i; band += BAND) {
@@ -97,51 +97,52 @@ KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, ms
 }
 
 /* Lay the tangents at w->point, and set w->values to theirs there. */
-static void lay_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+static void linearise_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
     const int reach = p->block_reach[block_of(row)], span = p->span;
     const real *slopes = row_of(p->normals, row, span), *v = w->point;
     const block *gradient = (const block *)w->root_gradients;
     real *tangents = row_in(w->tangents, row, span);
-    need_known_square(p, in, w, row);
+    need_theta_square(p, in, w, row);
     const block coupling = multiply_cones(p, in, w, row, reach);
     const block from_plan = weighted_sum(gradient, v, reach);
-    const block square = READ(w->known_square + row) + READ(in->floor + row) + coupling + from_plan;
+    const block square = READ(w->theta_square + row) + READ(in->floor + row) + coupling + from_plan;
     const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
     const block values = products(slopes, span, v, reach) + from_plan * inverse;
-    const block bounds = READ(in->room + row) - root + from_plan * inverse;
+    const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
     /* Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only
      * as far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
     BLOCK(w->trust + row) = all_of(MOST_TRUST);
-    if (w->laid[block_of(row)] && w->slow) {
+    if (w->linearised[block_of(row)] && w->slow) {
         const block error = values - bounds - (products(tangents, span, v, reach) - READ(w->bounds + row));
         BLOCK(w->trust + row) = lessers(greaters(1 - error * inverse, all_of(0)), all_of(MOST_TRUST));
         if (w->iteration > PATIENCE) BLOCK(w->trust + row) *= DISTRUST;
     }
-    for (int i = 0; i < reach; i += MSMPC_LANES) {
-        block part[MSMPC_LANES];
-        for (int r = 0; r < MSMPC_LANES; r++) part[r] = gradient[i + r] * inverse;
+    for (int i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
+        block part[MSMPC_SIMD_WIDTH];
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) part[r] = gradient[i + r] * inverse;
         transpose(part);
-        for (int r = 0; r < MSMPC_LANES; r++) BLOCK(tangents + r * span + i) = READ(slopes + r * span + i) + part[r];
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++)
+            BLOCK(tangents + r * span + i) = READ(slopes + r * span + i) + part[r];
     }
     BLOCK(w->least + row) = if_below(all_of(-UNBOUNDED), READ(w->least + row), bounds, READ(w->least + row));
     BLOCK(w->most + row) = if_below(READ(w->most + row), all_of(UNBOUNDED), bounds, READ(w->most + row));
     BLOCK(w->values + row) = values;
     BLOCK(w->bounds + row) = bounds;
     BLOCK(w->root + row) = root;
-    w->laid[block_of(row)] = 1;
-    w->work += MSMPC_LANES * (reach + 1) * (reach + p->knowns + 4);
+    w->linearised[block_of(row)] = 1;
+    w->work += MSMPC_SIMD_WIDTH * (reach + 1) * (reach + p->n_theta + 4);
 }
 
-/* Add a block's part of the Hessian to w->curvature_lanes, which is laid out as the rows of v of a cone.
+/* Add a block's part of the Hessian to w->curvature_sums, which is laid out as the rows of v of a cone.
  * A root r with the gradient g has the curvature (cone - g g') / r. */
 static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
     const int reach = p->block_reach[block_of(row)], span = p->span;
     const real *slopes = row_of(p->normals, row, span), *tangents = row_of(w->tangents, row, span);
     const block *entry = cone_of_plan(p, row), weight = READ(w->multipliers + row) / READ(w->root + row);
     const block trusted = weight * READ(w->trust + row);
-    block *gradient = (block *)w->root_gradients, *total = (block *)w->curvature_lanes;
-    for (int i = 0; i < reach; i += MSMPC_LANES) {
-        for (int r = 0; r < MSMPC_LANES; r++)
+    block *gradient = (block *)w->root_gradients, *total = (block *)w->curvature_sums;
+    for (int i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++)
             gradient[i + r] = READ(tangents + r * span + i) - READ(slopes + r * span + i);
         transpose(gradient + i);
     }
@@ -149,7 +150,7 @@ static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
     for (int i = 0; i < reach; i += BAND) {
         block along[BAND];
         for (int r = 0; r < BAND; r++) along[r] = trusted * gradient[i + r];
-        entry += (ptrdiff_t)BAND * p->knowns;
+        entry += (ptrdiff_t)BAND * p->n_theta;
         for (int j = 0; j < i; j++, entry += BAND, total += BAND) {
             const block across = gradient[j];
             for (int r = 0; r < BAND; r++) total[r] = total[r] + weight * entry[r] - along[r] * across;
@@ -157,16 +158,16 @@ static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
         for (int j = 0; j < BAND; j++)
             for (int r = j; r < BAND; r++) *total++ += weight * *entry++ - along[r] * gradient[i + j];
     }
-    w->work += 2 * MSMPC_LANES * (reach + BAND) * (reach + BAND);
+    w->work += 2 * MSMPC_SIMD_WIDTH * (reach + BAND) * (reach + BAND);
 }
 
 /* The Hessian of the Lagrangian. */
 static void add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
     const int n = p->size;
-    const block *total = (const block *)w->curvature_lanes;
-    clear(w->curvature_lanes, p->triangle * MSMPC_LANES);
-    for (int row = 0; row < p->first_line; row += MSMPC_LANES)
-        if (w->loaded[block_of(row)] && w->laid[block_of(row)]) add_curvatures(p, w, row);
+    const block *total = (const block *)w->curvature_sums;
+    clear(w->curvature_sums, p->triangle * MSMPC_SIMD_WIDTH);
+    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH)
+        if (w->loaded[block_of(row)] && w->linearised[block_of(row)]) add_curvatures(p, w, row);
     for (int band = 0; band < n; band += BAND)
         for (int j = 0; j < band + BAND; j++)
             for (int i = j > band ? j : band; i < band + BAND; i++, total++)

@@ -17,28 +17,28 @@ static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msm
     block spare = ZERO;
     int kept = 1;
     clear(w->values, rows);
-    for (int row = 0; row < rows && length > 0; row += MSMPC_LANES)
+    for (int row = 0; row < rows && length > 0; row += MSMPC_SIMD_WIDTH)
         BLOCK(w->values + row) =
             products(row_of(p->normals, row, p->span), p->span, w->plan, p->block_reach[block_of(row)]);
-    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
-        const block left = READ(in->room + row) - READ(w->values + row);
-        const block most = w->known_length * READ(p->known_lipschitz + row) + length * READ(p->lipschitz + row);
+    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
+        const block left = READ(in->rhs + row) - READ(w->values + row);
+        const block most = w->theta_norm * READ(p->theta_lipschitz + row) + length * READ(p->lipschitz + row);
         spare = lessers(spare, lessers(left, left * left - READ(in->floor + row) - most * most));
     }
-    for (int line = 0; line < in->lines_used; line++) {
-        const real value = w->values[p->first_line + line];
-        kept &= (value >= in->low[line]) & (value <= in->high[line]);
+    for (int row = 0; row < in->linear_used; row++) {
+        const real value = w->values[p->first_linear + row];
+        kept &= (value >= in->low[row]) & (value <= in->high[row]);
     }
     w->work += rows * p->size;
     return kept && least_lane(spare) >= 0;
 }
 
 static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
-        BLOCK(w->bounds + row) = READ(in->room + row) - roots_of(READ(in->floor + row));
-        BLOCK(w->known_square + row) = all_of(-1);
+    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
+        BLOCK(w->bounds + row) = READ(in->rhs + row) - roots_of(READ(in->floor + row));
+        BLOCK(w->theta_square + row) = all_of(-1);
     }
-    for (int b = 0; b < p->blocks; b++) w->laid[b] = 0;
+    for (int b = 0; b < p->blocks; b++) w->linearised[b] = 0;
     w->paired = 0;
     w->travel = 0;
     assign(w->seen, 1, w->plan, p->size);
@@ -47,16 +47,16 @@ static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_s
 
 /* Take every row to have no multiplier, and every clearance to be unknown. */
 static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (int row = 0; row < p->first_line; row += MSMPC_LANES) {
+    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
         BLOCK(w->least + row) = all_of(-UNBOUNDED);
         BLOCK(w->most + row) = READ(w->bounds + row);
     }
-    assign(w->least + p->first_line, 1, in->low, in->lines_used);
-    assign(w->most + p->first_line, 1, in->high, in->lines_used);
-    for (int row = p->chances; row < p->first_line; row++) ignore_row(w, row);
-    for (int row = p->first_line + in->lines_used; row < rows_used(p, in); row++) ignore_row(w, row);
+    assign(w->least + p->first_linear, 1, in->low, in->linear_used);
+    assign(w->most + p->first_linear, 1, in->high, in->linear_used);
+    for (int row = p->chances; row < p->first_linear; row++) ignore_row(w, row);
+    for (int row = p->first_linear + in->linear_used; row < rows_used(p, in); row++) ignore_row(w, row);
     clear(w->clearance, p->blocks);
-    w->suspects = 0;
+    w->n_candidates = 0;
 }
 
 /* Give a row a multiplier of 0 or at its cap. With the latter it must lie beyond its bound, and not within. */
@@ -77,7 +77,7 @@ static void ignore_row(msmpc_solver *w, int row) {
 KERNEL void evaluate_block(const msmpc_program *p, msmpc_solver *w, int row) {
     const int reach = p->block_reach[block_of(row)];
     BLOCK(w->values + row) = products(normal_of(p, w, row), p->span, w->plan, reach);
-    w->work += MSMPC_LANES * reach;
+    w->work += MSMPC_SIMD_WIDTH * reach;
 }
 
 /* Of each row in the block, from w->values. Negative for one that is violated. */
@@ -88,62 +88,62 @@ KERNEL block distances(const msmpc_program *p, const msmpc_solver *w, int row) {
 }
 
 static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (int row = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES)
+    for (int row = 0, rows = rows_used(p, in); row < rows; row += MSMPC_SIMD_WIDTH)
         w->loaded[block_of(row)] = sum_of(magnitudes(READ(w->multipliers + row))) > 0;
-    for (int slot = 0; slot < w->held; slot++) w->loaded[block_of(w->working[slot])] = 1;
+    for (int slot = 0; slot < w->n_active; slot++) w->loaded[block_of(w->working[slot])] = 1;
 }
 
 /* Start a Newton step at the plan: evaluate the loaded blocks, on fresh tangents, and drop every other tangent.
  * Gives whether the last QP's tangents left any doubt that its answer keeps the cones and is the best that does. */
 static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     int doubt = 0;
-    block bending = ZERO;
+    block curvature_bound = ZERO;
     find_loaded(p, in, w);
     assign(w->point, 1, w->plan, p->size);
-    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES, b++) {
+    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_SIMD_WIDTH, b++) {
         const block lipschitz = READ(p->lipschitz + row);
         if (w->loaded[b] && has_cones(p, row)) {
-            lay_tangents(p, in, w, row);
-            bending += READ(w->multipliers + row) * lipschitz * lipschitz / READ(w->root + row);
+            linearise_cones(p, in, w, row);
+            curvature_bound += READ(w->multipliers + row) * lipschitz * lipschitz / READ(w->root + row);
             w->clearance[b] = least_lane(distances(p, w, row));
             doubt = 1;
         } else if (w->loaded[b]) {
             evaluate_block(p, w, row);
-        } else if (w->laid[b]) { /* a root and its tangent each change by at most `lipschitz` for a unit move */
+        } else if (w->linearised[b]) { /* a root and its tangent each change by at most `lipschitz` for a unit move */
             w->clearance[b] += 2 * w->travel * least_lane(-lipschitz / (READ(p->length + row) + lipschitz));
-            w->laid[b] = 0;
+            w->linearised[b] = 0;
             doubt |= !(w->clearance[b] > 0);
         }
     }
-    w->bending = SUM(bending);
+    w->curvature_bound = SUM(curvature_bound);
     w->travel = 0;
     return doubt;
 }
 
 static void follow_plan(const msmpc_program *p, msmpc_solver *w) {
     block square = ZERO;
-    for (int i = 0; i < p->size; i += MSMPC_LANES) {
+    for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
         const block change = READ(w->plan + i) - READ(w->seen + i);
         square += change * change;
         BLOCK(w->seen + i) = READ(w->plan + i);
     }
     const real moved = root_of(SUM(square));
-    for (int b = 0; b < p->blocks; b += MSMPC_LANES) BLOCK(w->clearance + b) -= moved;
+    for (int b = 0; b < p->blocks; b += MSMPC_SIMD_WIDTH) BLOCK(w->clearance + b) -= moved;
     w->travel += moved;
     w->work += p->size + p->blocks;
 }
 
 static int lacks_tangents(const msmpc_program *p, const msmpc_solver *w, int b) {
-    return p->cone_start[b] >= 0 && !w->laid[b];
+    return p->cone_start[b] >= 0 && !w->linearised[b];
 }
 
 /* Measure the suspects' clearance, and keep those that are violated. */
-static void review_suspects(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const int count = w->suspects;
+static void review_candidates(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    const int count = w->n_candidates;
     int kept = 0;
     real length = -1;
     for (int i = 0; i < count; i++) {
-        const int b = w->suspect[i], row = b * MSMPC_LANES;
+        const int b = w->candidates[i], row = b * MSMPC_SIMD_WIDTH;
         real clearance;
         if (lacks_tangents(p, w, b)) {
             if (length < 0) length = root_of(dot(w->plan, w->plan, p->size));
@@ -153,28 +153,28 @@ static void review_suspects(const msmpc_program *p, const msmpc_instance *in, ms
             clearance = least_lane(distances(p, w, row));
         }
         w->clearance[b] = clearance;
-        w->suspect[kept] = b;
+        w->candidates[kept] = b;
         kept += clearance < -VIOLATION;
     }
-    w->suspects = kept;
+    w->n_candidates = kept;
 }
 
 /* The most violated of their rows, or -1. A block that only the bound on its roots shows to be that gets its tangents
  * now. The first Newton step starts from a mere guess, so there they touch at the plan of the moment. */
-static int worst_suspect(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     for (;;) { /* each pass but the last lays a block */
         real worst = -VIOLATION;
         int found = -1;
-        for (int i = 0; i < w->suspects; i++) {
-            found = w->clearance[w->suspect[i]] < worst ? w->suspect[i] : found;
-            worst = lesser(w->clearance[w->suspect[i]], worst);
+        for (int i = 0; i < w->n_candidates; i++) {
+            found = w->clearance[w->candidates[i]] < worst ? w->candidates[i] : found;
+            worst = lesser(w->clearance[w->candidates[i]], worst);
         }
-        w->work += w->suspects;
+        w->work += w->n_candidates;
         if (found < 0) return found;
-        const int row = found * MSMPC_LANES;
+        const int row = found * MSMPC_SIMD_WIDTH;
         if (!lacks_tangents(p, w, found)) return row + lane_within(distances(p, w, row), worst);
         if (!w->iteration) assign(w->point, 1, w->plan, p->size);
-        lay_tangents(p, in, w, row);
+        linearise_cones(p, in, w, row);
         if (w->iteration) evaluate_block(p, w, row);
         w->clearance[found] = least_lane(distances(p, w, row));
     }
@@ -184,29 +184,30 @@ static int worst_suspect(const msmpc_program *p, const msmpc_instance *in, msmpc
  * violated before come first, and the others wait until those are settled. */
 static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     follow_plan(p, w);
-    if (w->suspects) {
-        review_suspects(p, in, w);
-        const int row = worst_suspect(p, in, w);
+    if (w->n_candidates) {
+        review_candidates(p, in, w);
+        const int row = worst_candidate(p, in, w);
         if (row >= 0) return row;
     }
     int count = 0;
     for (int b = 0, blocks = block_of(rows_used(p, in)); b < blocks; b++) {
-        w->suspect[count] = b;
+        w->candidates[count] = b;
         count += !(w->clearance[b] > 0);
     }
-    w->suspects = count;
-    review_suspects(p, in, w);
-    return worst_suspect(p, in, w);
+    w->n_candidates = count;
+    review_candidates(p, in, w);
+    return worst_candidate(p, in, w);
 }
 
 /* out += the normals of the loaded rows, each times its multiplier */
 static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, real *out) {
-    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_LANES, b++) {
+    for (int row = 0, b = 0, rows = rows_used(p, in); row < rows; row += MSMPC_SIMD_WIDTH, b++) {
         if (!w->loaded[b]) continue;
         const real *normals = normal_of(p, w, row);
-        for (int i = 0; i < p->block_reach[b]; i += MSMPC_LANES) {
+        for (int i = 0; i < p->block_reach[b]; i += MSMPC_SIMD_WIDTH) {
             block total = w->multipliers[row] * READ(normals + i);
-            for (int r = 1; r < MSMPC_LANES; r++) total += w->multipliers[row + r] * READ(normals + r * p->span + i);
+            for (int r = 1; r < MSMPC_SIMD_WIDTH; r++)
+                total += w->multipliers[row + r] * READ(normals + r * p->span + i);
             BLOCK(out + i) += total;
         }
     }

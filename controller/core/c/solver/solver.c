@@ -10,7 +10,7 @@
 #define STILL BY_PRECISION(5e-4, 1e-3)
 #define LEFT_OVER BY_PRECISION(1e-6, 1e-3)
 /* The same for the rate that the curvature's bound gives. It may be more, since that error violates no row. */
-#define LEFT_BY_BENDING BY_PRECISION(5e-6, 1e-3)
+#define LEFT_BY_CURVATURE BY_PRECISION(5e-6, 1e-3)
 /* The factorisation is kept from one Newton step to the next, unless one is longer than FAR, or STALE times the last.
  * A step that is SLOW times the last is worth the cones' curvature, or a basis that is not inherited. */
 #define FAR R(2.0)
@@ -26,43 +26,53 @@
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4)
 
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
-    real *const vectors[] = {w->plan,    w->last_gradient, w->start,     w->seen,     w->point,           w->spare,
-                             w->optimum, w->coordinates,   w->direction, w->overlaps, w->held_multipliers};
+    real *const vectors[] = {w->plan,
+                             w->last_gradient,
+                             w->start,
+                             w->seen,
+                             w->point,
+                             w->spare,
+                             w->optimum,
+                             w->coordinates,
+                             w->direction,
+                             w->overlaps,
+                             w->active_multipliers};
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++) clear(vectors[i], p->size);
-    clear(w->tangents, p->first_line * p->span); /* another program's rows may have reached further */
+    clear(w->tangents, p->first_linear * p->span); /* another program's rows may have reached further */
     clear(w->multipliers, p->rows);
-    w->held = 0;
+    w->n_active = 0;
 }
 
 static int is_sound(const msmpc_program *p, const msmpc_instance *in) {
     int ordered = 1;
-    for (int line = 0; line < in->lines_used; line++) ordered &= in->low[line] <= in->high[line];
-    const real squares = dot(in->gradient, in->gradient, p->size) + dot(in->known, in->known, p->knowns) +
-                         dot(in->room, in->room, p->chances) + dot(in->floor, in->floor, p->chances);
+    for (int row = 0; row < in->linear_used; row++) ordered &= in->low[row] <= in->high[row];
+    const real squares = dot(in->gradient, in->gradient, p->size) + dot(in->theta, in->theta, p->n_theta) +
+                         dot(in->rhs, in->rhs, p->chances) + dot(in->floor, in->floor, p->chances);
     return ordered && is_finite(squares);
 }
 
 static int has_multipliers(const msmpc_program *p, const msmpc_solver *w) {
     block total = ZERO;
-    for (int row = 0; row < p->rows; row += MSMPC_LANES) total += magnitudes(READ(w->multipliers + row));
+    for (int row = 0; row < p->rows; row += MSMPC_SIMD_WIDTH) total += magnitudes(READ(w->multipliers + row));
     return !(SUM(total) <= 0);
 }
 
 /* Whether this instance has the bound on which a line's multiplier has this sign. */
 static int has_bound(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real sign) {
-    return row < p->first_line + in->lines_used && is_finite(bound_of(p, in, w, row, sign));
+    return row < p->first_linear + in->linear_used && is_finite(bound_of(p, in, w, row, sign));
 }
 
 /* Where the working set is long runs of rows, it stands: moving it on by a step would hardly change it. */
 static int is_standing(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
     int ends = 0;
-    if (w->outcome > MSMPC_SOLVED_WITH_SLACK || w->stage || w->stale || w->bent > SHARP || w->held < FEW_ROWS) return 0;
-    for (int slot = 0; slot < w->held; slot++) {
+    if (w->outcome > MSMPC_SOLVED_WITH_SLACK || w->stage || w->stale || w->used_bound > SHARP || w->n_active < FEW_ROWS)
+        return 0;
+    for (int slot = 0; slot < w->n_active; slot++) {
         const int row = w->working[slot];
-        if (row >= p->first_line && !has_bound(p, in, w, row, w->held_high[slot])) return 0;
+        if (row >= p->first_linear && !has_bound(p, in, w, row, w->active_high[slot])) return 0;
         ends += w->multipliers[p->later[row]] == 0;
     }
-    return ends * LONG_RUN <= w->held;
+    return ends * LONG_RUN <= w->n_active;
 }
 
 /* The last answer is the guess for this one: as it stands, or else moved on by a step. Of the plan, what carries
@@ -75,7 +85,7 @@ static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver
         for (int i = 0; i < p->size - p->stride; i++) w->plan[i] = w->plan[i + p->stride];
     }
     add(w->plan, -1, in->gradient, p->size);
-    for (int row = p->first_line; row < p->rows; row++)
+    for (int row = p->first_linear; row < p->rows; row++)
         if (multipliers[row] != 0 && !has_bound(p, in, w, row, multipliers[row])) multipliers[row] = 0;
 }
 
@@ -84,13 +94,13 @@ static void begin_stage(msmpc_solver *w, int stage, real boost) {
     w->boost = boost;
     w->iteration = w->enforcing = 0;
     w->stale = stage || !w->inherited;
-    if (w->stale) w->held = 0;
+    if (w->stale) w->n_active = 0;
 }
 
 static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const int warm = has_multipliers(p, w);
     w->inherited = warm && is_standing(p, in, w);
-    w->known_length = root_of(dot(in->known, in->known, p->knowns));
+    w->theta_norm = root_of(dot(in->theta, in->theta, p->n_theta));
     w->slow = 0;
     begin_stage(w, 0, 1);
     if (warm)
@@ -155,10 +165,10 @@ static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_so
     if (!linearise(p, in, w) && exact && w->iteration > (p->stages > 0)) return end_stage(p, in, w);
     assign(w->start, 1, w->plan, p->size);
     if (w->stale) rebuild(p, in, w);
-    w->slow |= w->bending > SHARP;
-    if (w->slow && !w->curved && w->bending > FLAT) {
+    w->slow |= w->curvature_bound > SHARP;
+    if (w->slow && !w->curved && w->curvature_bound > FLAT) {
         add_up_curvature(p, w);
-        bend_basis(p, w);
+        curve_basis(p, w);
     }
     w->stale = 0;
     settle(p, in, w);
@@ -168,9 +178,9 @@ static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_so
 }
 
 static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
-    real square = 0, *changes = w->values + p->first_line;
+    real square = 0, *changes = w->values + p->first_linear;
     add(w->start, -1, w->plan, p->size);
-    dots(changes, row_of(p->normals, p->first_line, p->size), p->span, padded(p->boxes), w->start, p->size);
+    dots(changes, row_of(p->normals, p->first_linear, p->size), p->span, padded(p->boxes), w->start, p->size);
     for (int i = 0; i < p->boxes; i++) square += changes[i] * changes[i];
     w->work += p->boxes * p->size;
     return root_of(square);
@@ -182,14 +192,14 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     w->enforcing = 0;
     w->iteration++;
     /* The first step mends a guess, so the second's share of it may hide a curvature that is missing or out of date. */
-    const real least_rate = w->iteration == 2 ? lesser(greater(w->bending, w->bent), 1) : 0;
-    const int converged = step < STILL && step * least_rate <= LEFT_BY_BENDING &&
+    const real least_rate = w->iteration == 2 ? lesser(greater(w->curvature_bound, w->used_bound), 1) : 0;
+    const int converged = step < STILL && step * least_rate <= LEFT_BY_CURVATURE &&
                           step * step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
     if (solved && converged && w->iteration > 1) return end_stage(p, in, w);
     if (!is_finite(w->travel) || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
     if (w->iteration > 1 && step > SLOW * last && step > STILL) w->slow = 1;
     if (w->iteration > 1 && step > (w->inherited ? SLOW : STALE) * last) w->stale = w->slow = 1;
-    if (!solved || (step > FAR && p->cone_entries) || w->bent > SHARP) w->stale = 1;
+    if (!solved || (step > FAR && p->cone_entries) || w->used_bound > SHARP) w->stale = 1;
     return MSMPC_UNFINISHED;
 }
 

@@ -9,35 +9,35 @@
 #include "../matrix.h"
 
 static inline int rows_used(const msmpc_program *p, const msmpc_instance *in) {
-    return p->first_line + padded(in->lines_used);
+    return p->first_linear + padded(in->linear_used);
 }
 
-static inline int block_of(int row) { return (int)((unsigned)row / MSMPC_LANES); }
+static inline int block_of(int row) { return (int)((unsigned)row / MSMPC_SIMD_WIDTH); }
 
 /* A cone's is its tangent, which must have been laid. */
 static inline const real *normal_of(const msmpc_program *p, const msmpc_solver *w, int row) {
-    return (w->laid[block_of(row)] ? w->tangents : p->normals) + (ptrdiff_t)row * p->span;
+    return (w->linearised[block_of(row)] ? w->tangents : p->normals) + (ptrdiff_t)row * p->span;
 }
 
 /* The bound on which the row's multiplier has this sign. */
 static inline real bound_of(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row,
                             real sign) {
-    if (row < p->first_line) return sign > 0 ? w->bounds[row] : -UNBOUNDED;
-    return (sign > 0 ? in->high : in->low)[row - p->first_line];
+    if (row < p->first_linear) return sign > 0 ? w->bounds[row] : -UNBOUNDED;
+    return (sign > 0 ? in->high : in->low)[row - p->first_linear];
 }
 
 /* The largest size of a row's multiplier. */
 static inline real cap_of(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row) {
-    return row < p->first_line ? w->boost * (1 + in->surcharge[row]) * p->penalty[row] : p->penalty[row];
+    return row < p->first_linear ? w->boost * (1 + in->surcharge[row]) * p->penalty[row] : p->penalty[row];
 }
 
 static void start_basis(const msmpc_program *p, msmpc_solver *w);
 static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row, int extent);
 static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row, real schur, real condition);
-static void hold_row(const msmpc_program *p, msmpc_solver *w, real schur, int extent);
+static void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur, int extent);
 static real free_slot(const msmpc_program *p, msmpc_solver *w, int slot);
-static void bend_basis(const msmpc_program *p, msmpc_solver *w);
-static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *room);
+static void curve_basis(const msmpc_program *p, msmpc_solver *w);
+static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *buffer);
 
 static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
 static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w);
@@ -56,7 +56,7 @@ static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
 static void add_weighted_normals(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, real *out);
 
 static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real length);
-static void lay_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row);
+static void linearise_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row);
 static void add_up_curvature(const msmpc_program *p, msmpc_solver *w);
 
 #endif

@@ -1,10 +1,10 @@
 /* Arithmetic on a block whose lanes are separate numbers, such as the same quantity of neighbouring rows. */
-#ifndef MSMPC_LANES_H
-#define MSMPC_LANES_H
+#ifndef MSMPC_SIMD_H
+#define MSMPC_SIMD_H
 
 #include "vector.h"
 
-#if MSMPC_LANES == 4
+#if MSMPC_SIMD_WIDTH == 4
 typedef long long lane_mask __attribute__((vector_size(sizeof(block))));
 
 KERNEL block all_of(real x) { return (block){x, x, x, x}; }
@@ -55,7 +55,7 @@ KERNEL void transpose(const block *t) { (void)t; }
 KERNEL real sum_of(block b) { return SUM(b); }
 
 /* As `lesser` and `greater`, these give b where either is not a number. */
-#if MSMPC_LANES == 4 && defined(__AVX__)
+#if MSMPC_SIMD_WIDTH == 4 && defined(__AVX__)
 KERNEL block lessers(block a, block b) { return __builtin_ia32_minpd256(a, b); }
 KERNEL block greaters(block a, block b) { return __builtin_ia32_maxpd256(a, b); }
 #else
@@ -77,10 +77,10 @@ KERNEL block weighted_sum(const block *blocks, const real *weights, int count) {
 
 /* Lane i is row i's product with x, for a block of rows that lie `stride` reals apart. */
 KERNEL block products(const real *rows, ptrdiff_t stride, const real *x, int length) {
-    block totals[MSMPC_LANES];
-    for (int r = 0; r < MSMPC_LANES; r++) totals[r] = READ(rows + r * stride) * READ(x);
-    for (int i = MSMPC_LANES; i < length; i += MSMPC_LANES)
-        for (int r = 0; r < MSMPC_LANES; r++) totals[r] += READ(rows + r * stride + i) * READ(x + i);
+    block totals[MSMPC_SIMD_WIDTH];
+    for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] = READ(rows + r * stride) * READ(x);
+    for (int i = MSMPC_SIMD_WIDTH; i < length; i += MSMPC_SIMD_WIDTH)
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] += READ(rows + r * stride + i) * READ(x + i);
     return sums_of(totals);
 }
 

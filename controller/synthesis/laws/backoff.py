@@ -17,7 +17,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.law import rounding_variance
-from controller.synthesis.laws.regulator import NoiseModel, Regulator, Stationary
+from controller.synthesis.laws.regulator import LoopNoise, Regulator, Stationary
 from controller.synthesis.limits import TightenedLimit, limit_normals
 from controller.synthesis.observer import NoiseShapes, make_observer
 from controller.synthesis.tuning import LoopTuning
@@ -42,7 +42,7 @@ class LimitNoise:
         return quantile * float(np.sqrt((self.with_model if model else self.noise) + self.disturbance))
 
 
-class Holding:
+class LoopBackoff:
     """``held`` says which limits have the second feedback; by default, those that need it."""
 
     def __init__(
@@ -51,7 +51,7 @@ class Holding:
         identified: Identified,
         limits: tuple[TightenedLimit, ...],
         tuning: LoopTuning,
-        held: tuple[bool, ...] | None = None,
+        indirect: tuple[bool, ...] | None = None,
     ) -> None:
         self.feedbacks = Feedbacks(problem, identified, tuning.reliance)
         identified, self.unclear = self.feedbacks.identified, self.feedbacks.unclear
@@ -61,12 +61,16 @@ class Holding:
         gain = NoiseShapes(problem, identified).filter_gain(tuning.noise)
         changes = _change_autocovariance(identified, len(problem.disturbances))
         observer = make_observer(identified.model, gain)
-        self.noise = NoiseModel(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
+        self.noise = LoopNoise(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
-        self.held = self._needs_holding(priced) if held is None else held
-        self.holder = self._holder(np.array(self.held, dtype=bool)) if any(self.held) else self.regulator
-        self.held_stationary = self.holder.covariances(self.noise) if any(self.held) else self.stationary
+        self.indirect = self._needs_indirect(priced) if indirect is None else indirect
+        self.indirect_regulator = (
+            self._indirect_regulator(np.array(self.indirect, dtype=bool)) if any(self.indirect) else self.regulator
+        )
+        self.indirect_stationary = (
+            self.indirect_regulator.covariances(self.noise) if any(self.indirect) else self.stationary
+        )
 
     @cached_property
     def dead_steps(self) -> Indices:
@@ -86,7 +90,11 @@ class Holding:
         return np.argmax(largest > np.maximum(constants.WEAKEST_ROW * ahead, 1e-6 * early[-1]), axis=0)
 
     def of_limit(self, place: int) -> tuple[Regulator, Stationary]:
-        return (self.holder, self.held_stationary) if self.held[place] else (self.regulator, self.stationary)
+        return (
+            (self.indirect_regulator, self.indirect_stationary)
+            if self.indirect[place]
+            else (self.regulator, self.stationary)
+        )
 
     @cached_property
     def limit_noise(self) -> list[LimitNoise]:
@@ -115,15 +123,18 @@ class Holding:
         factor = np.sqrt(np.maximum(claimed / np.einsum("kii->ki", self._open_loop_noise[:steps]), 1.0)).max(axis=0)
         return identified.model.S * np.outer(factor, factor)
 
-    def _needs_holding(self, priced: bool) -> tuple[bool, ...]:
+    def _needs_indirect(self, priced: bool) -> tuple[bool, ...]:
         if priced or not self._limits:
             return (True,) * len(self._limits)
         own = self._backoffs(self.regulator, self.stationary)
         untracked = (np.abs(self.normals) @ (self.weights.outputs == 0)) > 0
         crowded = ~untracked & (2 * own > constants.CROWDED * np.array([item.width for item in self._limits]))
         if crowded.any():
-            holder = self._holder(untracked | crowded)
-            crowded &= self._backoffs(holder, holder.covariances(self.noise)) < constants.WORTH_HOLDING * own
+            indirect_regulator = self._indirect_regulator(untracked | crowded)
+            crowded &= (
+                self._backoffs(indirect_regulator, indirect_regulator.covariances(self.noise))
+                < constants.WORTH_HOLDING * own
+            )
         return tuple((untracked | crowded).tolist())
 
     def _backoffs(self, regulator: Regulator, stationary: Stationary) -> Vector:
@@ -131,8 +142,8 @@ class Holding:
             [self._limit_noise(i, regulator, stationary, False).backoff() for i in range(len(self._limits))]
         )
 
-    def _holder(self, held: np.ndarray) -> Regulator:
-        return self.feedbacks.holding(self.normals[held], self._tuning.holding)
+    def _indirect_regulator(self, indirect: np.ndarray) -> Regulator:
+        return self.feedbacks.indirect(self.normals[indirect], self._tuning.holding)
 
     def _limit_noise(self, place: int, regulator: Regulator, stationary: Stationary, model: bool = True) -> LimitNoise:
         item, normal = self._limits[place], self.normals[place]
