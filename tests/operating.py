@@ -3,21 +3,16 @@
 import json
 import random
 import threading
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from types import SimpleNamespace
 
 from controller.daemon.audit import Designs, audit
-from controller.daemon.loop import Daemon
-from controller.daemon.runheader import first_header
-from controller.daemon.setup import Recipe, daemon_chores, operator_socket
+from controller.daemon.setup import Connections, ControllerOptions, open_daemon
 from controller.runlog import find_runs
-from controller.runlog.writing import RunWriter
 from controller.storage.designfile import save_design
+from msmpc import __version__
 from msmpc.operating.client import OperatorClient
-from protocol.process.linelog import LineLog
-from protocol.transport.controller_link import ControllerLink
-from protocol.transport.security import Security
 from scripts.studies.lab.processes import PATIENCE, private_wire
 from tests.designs import design_of, innovation_model
 from tests.peers import BarePlant, sample
@@ -75,27 +70,23 @@ def operator_address(wire):
 
 @contextmanager
 def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **options):
-    """The daemon and its chore, neither of which runs until it is called. The design is ``small.npz``."""
+    """The daemon, which does nothing until it is called. The design is ``small.npz``."""
     design = design or small_design()
     with ExitStack() as stack:
         wire = wire or stack.enter_context(private_wire())
         save_design(design, wire.folder / "small.npz")
-        recipe, problem = Recipe(wire.folder / "small.npz", budget=0.05, **options), design.problem
-        supervisor, writer = recipe.start(), None
-        measured = [*problem.outputs, *problem.disturbances]
-        link = ControllerLink(wire.samples, wire.commands, period=0.5, measured=measured, inputs=problem.inputs)
-        stack.enter_context(link)
-        if log is not None:
-            lines = stack.enter_context(LineLog(log, lambda: False, rotate=rotate, keep=keep))
-            header, lookahead = first_header(supervisor, "native", "c1"), supervisor.stepper.design.lookahead
-            writer = stack.enter_context(closing(RunWriter(lines, header, lookahead)))
-        daemon = Daemon(supervisor, link, "c1", writer)
-        del supervisor
-        socket = stack.enter_context(operator_socket(operator_address(wire), Security(), ()))
-        chores = stack.enter_context(daemon_chores(daemon, recipe, wire.samples, socket, log=log))
-        found = {"wire": wire, "address": operator_address(wire), "daemon": daemon, "socket": socket}
+        options = ControllerOptions(wire.folder / "small.npz", budget=0.05, **options)
+        address = operator_address(wire)
+        ends = Connections(wire.samples, wire.commands, operator=address, log=log, rotate=rotate, keep=keep)
+        daemon = stack.enter_context(open_daemon(options.start(), options, ends, __version__, lambda: False))
+        serve_operator = daemon.housekeeping[1]
         yield SimpleNamespace(
-            **found, design_file=recipe.design_file, chores=chores, chore=lambda: chores[1]() and None
+            wire=wire,
+            address=address,
+            daemon=daemon,
+            design_file=options.design_file,
+            socket=serve_operator.__self__._socket,
+            serve_operator=lambda: serve_operator() and None,
         )
 
 
@@ -104,7 +95,7 @@ def served_loop(design=None, **options):
     """The same, served by a thread."""
     with small_loop(design, **options) as loop:
         stop = SimpleNamespace(requested=False)
-        thread = threading.Thread(target=loop.daemon.serve, args=(stop, None, loop.chores), daemon=True)
+        thread = threading.Thread(target=loop.daemon.serve, args=(stop,), daemon=True)
         thread.start()
         try:
             yield loop

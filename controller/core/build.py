@@ -35,14 +35,14 @@ class NoCompilerError(BuildError):
     pass
 
 
-def headers() -> str:
-    """Those that describe the memory."""
-    return "".join((SOURCES / name).read_text(encoding="utf-8") for name in ("core.h", "host/routine.h"))
+def core_header() -> str:
+    """Return the text of the header that describes the core's memory."""
+    return (SOURCES / "core.h").read_text(encoding="utf-8")
 
 
 def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
     """The name holds a hash of the headers, so a library whose memory is laid out otherwise is never loaded."""
-    layout = hashlib.sha256(headers().encode()).hexdigest()[:12]
+    layout = hashlib.sha256(core_header().encode()).hexdigest()[:12]
     return folder / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
 
 

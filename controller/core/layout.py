@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from math import prod
 
-from controller.core.build import headers
+from controller.core.build import core_header
 
 _STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
 _FIELD = re.compile(r"^ +(const )?(\w+) (\**)(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
@@ -27,7 +27,7 @@ class Field:
         )
 
 
-_header = cache(headers)
+_header = cache(core_header)
 
 
 @cache

@@ -83,7 +83,10 @@ class Stepper:
         self._moving_setpoints: dict[str, int] = {}
         self._values_now = self._settings["value"].data
         self.setpoints = designed_setpoints(problem)
-        self.max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
+        # For the plant's end to enforce. An input with levels is left out: a move that is cut short would miss one.
+        self.max_move = {name: u.max_move for name, u in problem.inputs.items() if u.max_move and u.levels is None}
+        self.manual: dict[str, float] = {}
+        self.offsets: dict[str, float] = {}  # of the dither
         self.solve_began = self.solve_ended = 0.0  # times of ``perf_counter`` in the last ``feedback``
         self._decision = Decision({}, {}, "safe", None)
         self.violated: list[bool | None] = []  # by limit, from the readings of the last prepared step
@@ -118,18 +121,18 @@ class Stepper:
         self.solve_ended = perf_counter()
         if filled:
             self._check(outcome if discard is None else OUTCOMES.index(discard), self.engine.command.pointer)
-        return self.decision()
-
-    def decision(self) -> Decision:
-        """That of the last step, also where a ``RoutineStep`` took it."""
-        names, command = self._inputs, self._command
+        command = self._command
         self._decision = Decision(
             dict(zip(names, self._first_inputs(), strict=False)),
             dict(zip(names, self._later_inputs(), strict=False)),
             _STATUSES[command.status],
             _CAUSES[command.cause],
-            "track" if self._sample.track else "auto",
+            "track" if track else "auto",
         )
+        return self._decision
+
+    def decision(self) -> Decision:
+        """Return the latest decision."""
         return self._decision
 
     def prepare(self) -> None:
@@ -186,17 +189,17 @@ class Stepper:
             self._moving_setpoints.pop(signal, None)
             if slot.is_preview:
                 self._moving_setpoints[signal] = slot.number
-        elif key == "max_move":
+        elif key == "max_move" and self.design.problem.inputs[signal].levels is None:
             self.max_move = {name: most for name, most in (self.max_move | {signal: now}).items() if most < inf}
 
     def set_manual(self, name: str, value: float | None) -> None:
         self._settings["manual"][self._inputs.index(name)] = nan if value is None else value
+        self.manual = {key: given for key, given in (self.manual | {name: value}).items() if given is not None}
 
-    def dither(self, offsets: Mapping[str, float]) -> None:
+    def dither(self, offsets: dict[str, float]) -> None:
         """Add these to what the cost wants of the inputs, until they are changed. The limits still come first."""
-        dither, peak = self._settings["dither"], self._settings["dither_peak"]
-        dither[:] = [offsets.get(name, 0.0) for name in self._inputs]
-        peak[:] = np.maximum(peak, np.abs(dither)) if offsets else 0.0
+        self.offsets, values = offsets, [offsets.get(name, 0.0) for name in self._inputs]
+        self._settings["dither"][:], self._settings["dither_peak"][:] = values, np.abs(values)
 
     def retune(self, weights: Mapping[tuple[str, str], float]) -> Tuning:
         """The law for the design with these weights. This changes nothing, so it can run beside the loop."""
@@ -280,11 +283,6 @@ class Stepper:
         self._read_alerts()
 
     # ---- How things stand ----
-
-    @property
-    def allows_routine(self) -> bool:
-        """Whether a step needs nothing but the core, until that has news."""
-        return not (self.shadow or self.tuning.solvers or self._moving_setpoints or self.rejected)
 
     @property
     def active(self) -> tuple[str, ...]:

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from controller.core.stepper import Stepper
 from controller.daemon.replay import Comparison, replay
-from controller.daemon.runheader import design_beside
 from controller.problem.tables import Problem
 from controller.runlog import RunLog
+from controller.runlog.writing import design_beside
+from controller.runtime.controller import Controller
 from controller.storage.canonical import problem_bytes
 from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.constants import LAW_REVISION
@@ -20,7 +20,7 @@ logger = logging.getLogger("msmpc")
 
 
 class Designs:
-    """Those that the user names, of which the first is the main one, and the copies that `reload` left by a log."""
+    """The designs at hand: those that the user names, the first being the main one, and copies beside a log."""
 
     def __init__(self, paths: Sequence[Path]) -> None:
         loaded = [load_design(path) for path in paths]
@@ -35,18 +35,20 @@ class Designs:
 
 
 def audit(run: RunLog, designs: Designs, solver: str | None) -> tuple[str, list[str]]:
-    """A summary, and the faults. If the run's first design is absent, the main one stands in for it."""
+    """Replay a run, and return a summary and its faults. The main design stands in for an absent first one."""
     header = run.header
     fits = _signals(header.problem) == _signals(designs.main.problem)
 
-    def stepper_of(wanted: str) -> Stepper | None:
+    def controller_of(wanted: str) -> Controller | None:
         design = designs.find(wanted, run.path) or (designs.main if fits and wanted == header.design else None)
-        return None if design is None else Stepper(design, solver or header.solver, header.patience, header.shadow)
+        if design is None:
+            return None
+        return Controller(design, solver or header.solver, patience=header.patience, shadow=header.shadow)
 
     if not 0 <= header.patience.blind <= 100 or not 0 <= header.patience.partly_blind < 2**31:
         raise InputError(f"{run.path}: line 1: `patience` is damaged. Use the log as `run` wrote it.")
     try:
-        found = replay(run, stepper_of, solver in (None, header.solver))
+        found = replay(run, controller_of, solver in (None, header.solver))
     except InputError as error:
         named = any(str(error).startswith(str(path)) for path in run.headers)
         raise InputError(str(error) if named else f"{run.path}: {error}") from None
@@ -97,6 +99,7 @@ def _differences(run: RunLog, found: list[Comparison]) -> Iterator[str]:
 
 
 def _edits(run: RunLog, designs: Designs, found: dict[str, Comparison]) -> Iterator[str]:
+    """Yield a fault for each sign that the log's headers were edited."""
     stated = [(design, problem) for design, part in found.items() for problem in part.problems]
     for path, header in run.headers.items():
         stated.append((header.design, header.problem))

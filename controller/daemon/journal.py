@@ -1,145 +1,114 @@
-"""Keeping account of the steps. Each is only noted; a batch is then written up for a fraction of the cost."""
+"""Keeping account of the steps. A step is only noted when it is taken, and logged later in a batch."""
 
 from collections import deque
-from collections.abc import Iterable
-from itertools import chain
 from time import perf_counter
 from typing import Any, NamedTuple
-
-from msgspec import Struct
 
 from controller.daemon.notices import Notices
 from controller.daemon.supervisor import Supervisor
 from controller.daemon.tally import Tally
-from controller.decision import Decision, Health, SensorFaults
-from controller.parameters.layers import Applied
+from controller.decision import Decision
+from controller.parameters.layers import Updates
 from controller.runlog import Step
 from controller.runlog.writing import RunWriter
 from protocol.transport.controller_link import Arrival
 
 HISTORY_STEPS = 1000  # that a reloaded design tracks before it takes over; enough for a slow disturbance observer
-_NO_LIMIT = 2**31
 
 
-class Past(NamedTuple):
-    """A step, as a filter needs it."""
+class PastStep(NamedTuple):
+    """A logged step, with what another controller's filter needs to follow it."""
 
     step: Step
-    acted: dict[str, Any]  # over the period before it, by the plant's report or else by the last command
-    steps: int  # since the one before
+    acted: dict[str, Any]  # the inputs over the period before, by the plant's report or else by the last command
+    steps: int  # since the step before
 
 
-class Condition(NamedTuple):
-    """What changes only now and then. The controller replaces each of these, and never changes it."""
+class Note(NamedTuple):
+    """A step that has yet to be logged, with what its line in the run log does not hold."""
 
-    setpoints: dict[str, float]
-    margins: dict[str, float]
-    health: Health
-    sensors: SensorFaults
-    rejected: dict[str, str]
-    track: bool
-    rearmed: bool
-    manual: dict[str, float]
-    offsets: dict[str, float]
-
-
-class Note(Struct, gc=False):
-    arrival: Arrival
-    decision: Decision
-    applied: Applied
-    now: int
-    violated: list[bool | None]
-    times: tuple[float, float, float, float]  # decoded, solve begun and ended, sent
-    condition: Condition
+    step: Step
+    updates: Updates
+    now: int  # the step from which the updates' previews are counted
+    violated: list[bool | None]  # by limit
+    rejected: dict[str, str]  # why a reading was not used
+    health_cause: str
 
 
 class Journal:
+    """Feeds each step to the totals, the notices, the run log and the recent history."""
+
     def __init__(self, supervisor: Supervisor, writer: RunWriter | None) -> None:
-        self.tally = Tally(supervisor.stepper.limits, supervisor.budget)
-        self.history: deque[Past] = deque(maxlen=HISTORY_STEPS)
-        self.decision: Decision | None = None  # the last one
-        self.capacity = _NO_LIMIT  # steps that may be noted before they must be written up
-        self.waiting = 0  # steps that have been noted
-        self._notes: list[Iterable[Note]] = []
+        self.tally = Tally(supervisor.controller.stepper.limits, supervisor.controller.budget)
+        self.history: deque[PastStep] = deque(maxlen=HISTORY_STEPS)
+        self.decision: Decision | None = None  # the latest
+        self.notes: list[Note] = []
+        self.capacity = 2**31  # notes that the present part of the run log has room for
         self._supervisor, self._writer = supervisor, writer
         self._notices = Notices()
         self._dropped: dict[str, int] = {}
         self._began = perf_counter()
 
-    def condition(self) -> Condition:
-        asked, own = self._supervisor, self._supervisor.stepper
-        learned = own.setpoints, own.margins, own.health, own.sensors, own.rejected
-        return Condition(*learned, asked.track, asked.rearmed, asked.manual, asked.offsets)
-
-    def note(self, notes: Iterable[Note], count: int, last: Decision) -> None:
-        """After the last step's ``prepare``."""
-        self._notes.append(notes)
-        self.waiting += count
-        self.decision = last
-
-    def write_up(self, dropped: dict[str, int]) -> None:
-        """Count, log and tell of the steps that were noted. ``dropped`` counts the messages so far."""
-        notes, self._notes, self.waiting = self._notes, [], 0
-        stepper = self._supervisor.stepper
-        for note in chain.from_iterable(notes):
-            step, condition, last = self._step(note), note.condition, self.tally.last
-            if dropped != self._dropped:
-                step.dropped = self._dropped = dropped
-            if last is None or step.reset:
-                self.history.append(Past(step, step.applied, 1))
-            else:
-                self.history.append(
-                    Past(step, step.applied or ({} if stepper.shadow else last.inputs), step.k - last.k)
-                )
-            self.tally.add(step, note.violated)
-            if note.applied:
-                self.tally.changed.update(note.applied)
-            self._notices.note(step, stepper.design.problem, condition.rejected, condition.health.cause)
-            if self._writer is not None:
-                self._writer.write(step, note.applied, note.now)
-        if self._writer is not None:
-            self._writer.settle(stepper)
-            self.capacity = self._writer.capacity
-
-    def change_design(self, supervisor: Supervisor) -> None:
-        """All steps of the old one must have been written up."""
-        self._supervisor = supervisor
-        self.tally.change_design(supervisor.stepper.limits, supervisor.budget)
-        if self._writer is not None:
-            self._writer.change_design(supervisor.stepper, supervisor.fingerprint, supervisor.budget)
-
-    def _step(self, note: Note) -> Step:
-        arrival, decision, budget = note.arrival, note.decision, self._supervisor.budget
-        sample, received = arrival.sample, arrival.received
-        decoded, began, ended, sent = note.times
-        setpoints, margins, health, sensors, rejected, track, rearmed, manual, offsets = note.condition
+    def note(self, arrival: Arrival, decision: Decision, decoded: float, sent: float) -> None:
+        """Note the step that the controller has just prepared. ``decoded`` and ``sent`` are by ``perf_counter``."""
+        supervisor, sample, received = self._supervisor, arrival.sample, arrival.received
+        controller, stepper, budget = supervisor.controller, supervisor.controller.stepper, supervisor.controller.budget
         step = Step(  # by position, since so many keywords would take longer than all the rest
             sample.k,
             sample.t,
             sample.run,
-            self.tally.steps,
+            self.tally.steps + len(self.notes),
             sample.measured,  # type: ignore[arg-type]
             sample.applied,  # type: ignore[arg-type]
-            setpoints,
+            stepper.setpoints,
             decision.inputs,
             decision.status,
-            margins,
-            "drifted" if health.drifted else "ok",
-            health.mismatch,
+            stepper.margins,
+            controller.health,
+            stepper.health.mismatch,
             received - self._began,
             decoded - received,
-            began - decoded,
-            ended - began,
-            sent - ended,
+            stepper.solve_began - decoded,
+            stepper.solve_ended - stepper.solve_began,
+            sent - stepper.solve_ended,
             sent - received,
             budget,
             sent - received > budget,
         )
-        step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", rearmed
+        step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", supervisor.rearmed
         step.reset, step.lockstep, step.held = arrival.reset, sample.lockstep, sample.held
-        step.manual, step.dither = manual, offsets
-        step.rejected, step.suffering = tuple(rejected), health.suffering
-        step.frozen, step.lost, step.distrusted, step.probed, step.readbacks = sensors
-        if track or sample.mode == "track":
-            step.mode, step.mode_source = "track", "operator" if track else "plant"
-        return step
+        step.manual, step.dither = stepper.manual, stepper.offsets
+        step.rejected, step.suffering = tuple(stepper.rejected), stepper.health.suffering
+        step.frozen, step.lost, step.distrusted, step.probed, step.readbacks = stepper.sensors
+        if decision.mode == "track":
+            step.mode, step.mode_source = "track", "operator" if supervisor.track else "plant"
+        self.decision, now = decision, controller.parameters.now
+        self.notes.append(Note(step, controller.updates, now, stepper.violated, stepper.rejected, stepper.health.cause))
+
+    def flush(self, dropped: dict[str, int]) -> None:
+        """Count, announce and log the noted steps. ``dropped`` counts the messages that were dropped so far."""
+        notes, self.notes, stepper = self.notes, [], self._supervisor.controller.stepper
+        for step, updates, now, violated, rejected, health_cause in notes:
+            if dropped != self._dropped:
+                step.dropped = self._dropped = dropped
+            if (last := self.tally.last) is None or step.reset:
+                self.history.append(PastStep(step, step.applied, 1))
+            else:
+                acted = step.applied or ({} if stepper.shadow else last.inputs)
+                self.history.append(PastStep(step, acted, step.k - last.k))
+            self.tally.add(step, violated)
+            self.tally.changed.update(updates)
+            self._notices.note(step, stepper.design.problem, rejected, health_cause)
+            if self._writer is not None:
+                self._writer.write(step, updates, now)
+        if self._writer is not None:
+            self._writer.end_batch(self._supervisor.controller)
+            self.capacity = self._writer.capacity
+
+    def change_design(self, supervisor: Supervisor) -> None:
+        """Follow another controller from now on. All the old one's steps must have been flushed."""
+        self._supervisor, controller = supervisor, supervisor.controller
+        self.tally.change_design(controller.stepper.limits, controller.budget)
+        if self._writer is not None:
+            problem, lookahead = controller.design.problem, controller.design.lookahead
+            self._writer.change_design(controller, supervisor.fingerprint, problem, lookahead, controller.budget)

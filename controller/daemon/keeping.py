@@ -2,15 +2,15 @@
 
 import logging
 from concurrent.futures import Future
+from contextlib import suppress
 from functools import partial
 from time import monotonic
 
-from controller.daemon.operator.changes import spelled
-from controller.daemon.operator.reloading import opening_warnings
 from controller.daemon.settings_file import SavedSettings, SettingsFiles
 from controller.daemon.supervisor import Settings, Supervisor
 from controller.daemon.worker import Worker
 from controller.parameters.carrying import carry_over
+from controller.parameters.names import assignments
 from controller.wording import listed
 from protocol.errors import InputError
 
@@ -30,7 +30,9 @@ def restore(supervisor: Supervisor, files: SettingsFiles, mode: str | None) -> N
     record = files.read(supervisor.fingerprint)
     _apply(supervisor, record, mode)
     faults = [f"{fault}. Check the mode, the inputs in manual and the limits." for fault in record.faults]
-    latch = supervisor.stepper.latch if not files.shadow else lambda: None  # in shadow there is nothing to protect
+    latch = (
+        supervisor.controller.stepper.latch if not files.shadow else lambda: None
+    )  # in shadow there is nothing to protect
     if faults:
         latch()
     try:
@@ -46,40 +48,40 @@ def restore(supervisor: Supervisor, files: SettingsFiles, mode: str | None) -> N
         latch()
     for fault in faults:
         logger.warning("the loop's record: %s", fault)
-    if supervisor.stepper.shutdown:
+    if supervisor.controller.shutdown:
         source = "since the record cannot be relied on" if faults else f"as {record.paths[-1]} says"
         logger.warning("a shutdown is latched, %s. The safe input is sent %s.", source, _UNTIL_CLEARED)
     elif supervisor.track and mode is None:
         logger.warning("%s: the mode is track %s.", record.paths[-1], _UNTIL_CLEARED)
-    for warning in opening_warnings(supervisor):
+    for warning in supervisor.opening_warnings():
         logger.warning("%s", warning)
 
 
 def _apply(supervisor: Supervisor, record: SavedSettings, mode: str | None) -> None:
-    settings, parameters = record.settings, supervisor.parameters
+    settings, controller, parameters = record.settings, supervisor.controller, supervisor.controller.parameters
     designed = settings.designed
     if record.design == supervisor.fingerprint:  # formats 1 and 2 do not hold the design's own values
         designed = {name: parameter.designed for name, parameter in parameters.names.by_name.items()}
-    for warning in carry_over(parameters, supervisor.stepper.design.problem, settings.values, designed):
+    for warning in carry_over(parameters, controller.design.problem, settings.values, designed):
         logger.warning("%s: %s", record.paths[-1], warning)
     supervisor.track = settings.track if mode is None else mode == "track"
     if settings.shutdown:
-        supervisor.stepper.latch()
-    supervisor.stepper.distrust(settings.distrusted)
+        controller.stepper.latch()
+    controller.stepper.distrust(settings.distrusted)
     if weights := parameters.weights():
-        supervisor.retuning = supervisor.retune(weights)
-        supervisor.retuning.tables.exception()
+        with suppress(InputError):  # the first step then tries again, and warns
+            controller.offer(controller.retune(weights))
     if values := supervisor.settings.values:
         logger.info(
             "restored %s from the last `msmpc set`. To go back to the design's values, use `msmpc set --reset` (for an "
             "input in manual, NAME=auto), or delete %s and start again.",
-            spelled(values),
+            assignments(values),
             listed(map(str, record.paths)),
         )
 
 
-class BackgroundKeeper:
-    """Writes from a worker's thread, so that a slow disk never delays a step. ``settings`` are those at the start."""
+class SettingsKeeper:
+    """Saves the settings from a worker's thread, so that a slow disk never delays a step."""
 
     def __init__(self, files: SettingsFiles, worker: Worker, settings: Settings) -> None:
         self._files, self._worker, self._settings = files, worker, settings
@@ -87,6 +89,7 @@ class BackgroundKeeper:
         self._retry_at: float | None = None  # None while there is nothing to try again, or a try is under way
 
     def save(self, fingerprint: str, settings: Settings) -> Future[str | None]:
+        """Begin to save the settings, and return at once. The result is why they could not be saved, or None."""
         self._settings, self._retry_at = settings, None
         return self._worker.submit(partial(self._write, fingerprint, settings))
 

@@ -26,6 +26,7 @@ logger = logging.getLogger("msmpc")
 
 
 def parse_address(text: str) -> tuple[str, int]:
+    """Return the host and port of ``--metrics``."""
     found = re.fullmatch(r"(?:http://)?(?:([\w.-]*|\*|\[[0-9a-fA-F:.]+\]):)?([0-9]{1,5})/?", text, re.ASCII)
     if found is None or not 0 < int(found[2]) < 65536:
         raise InputError(f"--metrics: {quoted(text)} is not an address. Write HOST:PORT, or a PORT for 127.0.0.1.")
@@ -34,13 +35,13 @@ def parse_address(text: str) -> tuple[str, int]:
 
 
 class Exporter:
-    """The server ends when its pipe closes, so also with a daemon that is killed."""
+    """Starts the metrics server, and feeds it. The server ends when its pipe closes, even if the daemon is killed."""
 
     def __init__(self, address: str) -> None:
         host, port = parse_address(address)
         if importlib.util.find_spec("prometheus_client") is None:
             raise InputError(
-                "--metrics needs the package prometheus-client. Install it with `pip install msmpc[metrics]`."
+                '--metrics needs the package prometheus-client. Install it with `pip install ".[metrics]"`.'
             )
         self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/metrics"
         self._server = subprocess.Popen(
@@ -63,8 +64,9 @@ class Exporter:
                 raise MsmpcError("--metrics: its server did not start. Check that prometheus-client can be imported.")
             raise InputError(f"--metrics: cannot listen at {host}:{port} ({answer}). Choose another address.")
 
-    def chore(self, observer: StatusBoard) -> None:
-        observer.look()
+    def refresh(self, board: StatusBoard) -> None:
+        """Send the server a new status, if one is due and the last has been taken."""
+        board.refresh()
         if monotonic() < self._due or (self._sending is not None and not self._sending.done()):
             return
         if self._sending is not None and self._sending.exception() is not None:
@@ -72,7 +74,7 @@ class Exporter:
             logger.warning("the server of %s has ended. The loop is not affected.", self.url)
             return
         self._due = monotonic() + REFRESH_SECONDS
-        self._sending = self._worker.submit(partial(self._send, self._encode(observer.status())))
+        self._sending = self._worker.submit(partial(self._send, self._encode(board.status())))
 
     def __enter__(self) -> Self:
         return self

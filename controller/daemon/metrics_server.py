@@ -20,6 +20,8 @@ from protocol.wire.messages import STATUSES
 
 
 class Latest(Collector):
+    """Gives Prometheus the metrics of the last status that arrived."""
+
     def __init__(self) -> None:
         self.heard: tuple[Status, float] | None = None  # and when
 
@@ -30,7 +32,7 @@ class Latest(Collector):
 
 
 def metrics(status: Status, age: float) -> Iterator[Metric]:
-    """``age`` is the seconds since the daemon sent this status."""
+    """Yield the metrics of a status that the daemon sent ``age`` seconds ago."""
     last, latency = status.last, status.latency_s
     names = {"controller": status.controller, "design": status.design, "fingerprint": status.fingerprint}
     info = GaugeMetricFamily("msmpc_info", "The running controller.", labels=list(names))
@@ -90,7 +92,7 @@ def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Any) -> Met
     return family
 
 
-def main(host: str, port: int) -> None:
+def serve_metrics(host: str, port: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the daemon's to answer
     with suppress(AttributeError, OSError):
         os.nice(10)
@@ -108,4 +110,4 @@ def main(host: str, port: int) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], int(sys.argv[2]))
+    serve_metrics(sys.argv[1], int(sys.argv[2]))

@@ -2,15 +2,12 @@
 
 import logging
 from collections.abc import Mapping
-from time import monotonic
 
 from controller.decision import Cause, Distrust
 from controller.problem.tables import Problem
 from controller.runlog import Step
 from controller.wording import listed, quoted
-
-FIRST_PAUSE, LONGEST_PAUSE = 10.0, 3600.0  # seconds between two notices of one kind; the pause doubles each time
-MOST_KINDS = 256
+from protocol.process.throttle import Throttle
 
 _CAUSES: dict[Cause | None, str] = {
     "late": "the solver would overrun the budget. Raise --budget, shorten the horizon, or use the native solver",
@@ -26,21 +23,9 @@ _DISTRUSTS: dict[Distrust, str] = {
 logger = logging.getLogger("msmpc")
 
 
-class Throttle:
-    def __init__(self) -> None:
-        self._quiet: dict[str, tuple[float, float]] = {}  # kind: (until when, the next pause)
-
-    def allows(self, kind: str) -> bool:
-        if kind not in self._quiet and len(self._quiet) >= MOST_KINDS:
-            kind = ""
-        until, pause = self._quiet.get(kind, (0.0, FIRST_PAUSE))
-        if monotonic() < until:
-            return False
-        self._quiet[kind] = monotonic() + pause, min(2 * pause, LONGEST_PAUSE)
-        return True
-
-
 class Notices:
+    """Logs a line whenever the mode, the status, a sensor or the model's health changes."""
+
     def __init__(self) -> None:
         self._allows = Throttle().allows
         self._owes_all_clear = self._drifted = self._suffering = self._shutdown = False
@@ -49,6 +34,7 @@ class Notices:
         self._distrusted: dict[str, Distrust] = {}
 
     def note(self, step: Step, problem: Problem, rejected: Mapping[str, str], health_cause: str) -> None:
+        """Announce what is new at this step. ``rejected`` says why a signal's reading was not used."""
         if step.shutdown != self._shutdown:
             self._shutdown = step.shutdown
             if step.shutdown:

@@ -1,19 +1,18 @@
-"""Computing a logged run again, and comparing all that the controller decided."""
+"""Running a logged run through the controller again, and comparing all that it decided."""
 
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from math import inf, isclose, nan
 
-from controller.core.stepper import Stepper
 from controller.decision import Decision
-from controller.parameters.layers import Weights, give, retuned
-from controller.parameters.names import WEIGHTS, Names, check_setpoints
+from controller.parameters.layers import Changes
+from controller.parameters.names import check_setpoints
 from controller.parameters.previews import entries
-from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.runlog import Checkpoint, InForce, RunLog, Step
-from controller.runtime.dither import check_dither, excite
+from controller.runtime.controller import Controller
+from controller.runtime.dither import check_dither
 from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
@@ -22,11 +21,11 @@ TOLERANCE = 1e-5  # of an input's range. With the build that made the log, the i
 FORMAT_1_TOLERANCE = 1e-4  # those logs come from another implementation of the step
 _LARGEST_STATE = 2**28
 
-StepperOf = Callable[[str], Stepper | None]  # a fresh controller by its design's fingerprint, if that is to be had
-
 
 @dataclass
 class Comparison:
+    """How the steps that one design took compare with their replay."""
+
     compared: int = 0
     differing: int = 0
     unchecked: int = 0  # steps whose history is unknown, or whose design is absent
@@ -35,14 +34,15 @@ class Comparison:
     problems: list[Problem] = field(default_factory=list)  # that the log states for this design
 
 
-def replay(run: RunLog, stepper_of: StepperOf, exact: bool = True) -> dict[str, Comparison]:
-    """A comparison for each design of the run, by fingerprint.
+def replay(run: RunLog, controller_of: Callable[[str], Controller | None], exact: bool = True) -> dict[str, Comparison]:
+    """Replay a run, and return a comparison for each of its designs, by fingerprint.
 
-    Where the log says that a solve was late or failed, its plan is set aside here too. With another solver than the
-    run's, which is not ``exact``, a borderline plan may be optimal in one and softened in the other.
+    ``controller_of`` gives a fresh controller for a fingerprint, or None if that design is absent. Where the log says
+    that a solve was late or failed, its plan is set aside here too. With another solver than the run's, which is not
+    ``exact``, a borderline plan may be optimal in one and softened in the other.
     """
-    force, comparisons = InForce(run.header), dict[str, Comparison]()
-    player: _Player | None = None
+    force, comparisons, version = InForce(run.header), dict[str, Comparison](), run.header.format_version
+    controller: Controller | None = None
     last: Step | None = None
     for step in run.steps():
         design = force.design
@@ -53,139 +53,128 @@ def replay(run: RunLog, stepper_of: StepperOf, exact: bool = True) -> dict[str, 
         checkpoint, after = step.checkpoint, last.k if last else None
         follows = last is not None and step.n == last.n + 1
         if not follows or force.design != design or (checkpoint and checkpoint.reloaded):
-            player = None
-        if player is None and (checkpoint or step.reset):
-            player = _begin(stepper_of(force.design), checkpoint, step.reset, run.header.format_version)
+            controller = None
+        begins = controller is None and (checkpoint is not None or step.reset)
+        if begins:
+            controller = _resumed(controller_of(force.design), checkpoint, step.reset)
             after = checkpoint.after if checkpoint else None
         steps, last = 1 if step.reset else 0 if after is None else step.k - after, step
-        if player is None or not 0 < steps <= MAX_JUMP:
+        if controller is None or not 0 < steps <= MAX_JUMP:
             comparison.unchecked += 1
-            player = None
+            controller = None
             continue
-        player.compare(comparison, step, player.step(step, force, steps), exact)
+        try:
+            _set_as_logged(controller, step, force, begins or checkpoint is not None, version)
+        except InputError as error:
+            raise InputError(f"step {step.k} has a parameter that does not fit: {error}") from None
+        controller.parameters.now = force.now - steps
+        decision = repeat_step(controller, step, steps, step.measured, step.applied, step.mode == "track")
+        _compare(comparison, step, controller, decision, exact, version)
     return comparisons
 
 
-def _begin(stepper: Stepper | None, checkpoint: Checkpoint | None, reset: bool, version: int) -> "_Player | None":
-    if stepper is None:
-        return None
-    if checkpoint is not None and checkpoint.state is not None:
-        try:
-            stepper.restore(zlib.decompressobj().decompress(checkpoint.state, _LARGEST_STATE))
-        except (InputError, zlib.error):  # damaged, or that of another design or version
-            if not reset:
-                return None
-    elif not reset:
-        return None
-    if checkpoint is not None and checkpoint.latched:
-        stepper.latch()
-    if checkpoint is not None:
-        stepper.distrust(checkpoint.distrusted)
-    return _Player(stepper, version)
+def repeat_step(
+    controller: Controller,
+    step: Step,
+    steps: int,
+    measured: Mapping[str, float | None],
+    applied: Mapping[str, float | None],
+    track: bool,
+) -> Decision:
+    """Take a logged step again, ``steps`` after the last one, with these readings and applied inputs."""
+    problem = controller.design.problem
+    if step.rearmed:
+        controller.stepper.rearm()
+    controller.advance(steps, step.reset)
+    decision = controller.decide(
+        _numbers(measured, [*problem.outputs, *problem.disturbances]),
+        _numbers(applied, problem.inputs),
+        step.held,
+        track,
+        discard=step.cause if step.cause in ("late", "failed") else None,
+    )
+    controller.prepare()
+    return decision
 
 
-class _Player:
-    def __init__(self, stepper: Stepper, version: int) -> None:
-        self._stepper, self._version, problem = stepper, version, stepper.design.problem
-        low, high = input_bounds(problem)
-        self._ranges = dict(zip(problem.inputs, (high - low).tolist(), strict=True))
-        self._measured = [*problem.outputs, *problem.disturbances]
-        self._names = Names(problem)
-        self._given: set[str] = set()
-        self._tuned: Weights = {}
-        self._dither: dict[str, float] = {}
-        self._fresh = True
+def _resumed(controller: Controller | None, checkpoint: Checkpoint | None, reset: bool) -> Controller | None:
+    """Put a fresh controller in the state before a step. Return None if the log does not tell that state."""
+    if controller is None or checkpoint is None:
+        return controller
+    try:
+        controller.stepper.restore(zlib.decompressobj().decompress(checkpoint.state or b"", _LARGEST_STATE))
+    except (InputError, zlib.error):  # it is absent or damaged, or that of another design or version
+        if not reset:
+            return None
+    if checkpoint.latched:
+        controller.stepper.latch()
+    controller.stepper.distrust(checkpoint.distrusted)
+    return controller
 
-    def step(self, step: Step, force: InForce, steps: int) -> Decision:
-        stepper = self._stepper
-        if step.rearmed:
-            stepper.rearm()
-        if step.reset:
-            stepper.reset()
-        try:
-            self._set(step, force)
-        except InputError as error:
-            raise InputError(f"step {step.k} has a parameter that does not fit: {error}") from None
-        decision = stepper.feedback(
-            _numbers(step.measured, self._measured),
-            _numbers(step.applied, self._ranges),
-            steps,
-            discard=step.cause if step.cause in ("late", "failed") else None,
-            held={name: value for name, value in step.held.items() if name in self._ranges} or None,
-            track=step.mode == "track",
+
+def _set_as_logged(controller: Controller, step: Step, force: InForce, everything: bool, version: int) -> None:
+    """Give the controller the dither and the parameters that changed at this step, or all that are in force."""
+    problem, parameters = controller.design.problem, controller.parameters
+    if step.dither != controller.stepper.offsets:
+        check_dither(problem, {name: abs(offset) for name, offset in step.dither.items()})
+        controller.stepper.dither(step.dither)
+    given = force.given
+    if version == 1 and step.setpoints != controller.setpoints:  # that format has set-points and no other parameters
+        check_setpoints(problem, step.setpoints)
+        given = {parameters.names.by_key[name, "setpoint"].name: value for name, value in step.setpoints.items()}
+        everything = True
+    changes: Changes = dict.fromkeys(parameters.layers["operator"]) if everything else {}
+    for name in given if everything else step.parameters:
+        parameter = parameters.names.find(name, "operator")
+        if (value := given.get(parameter.name)) is not None:  # the design may stand in for the run's, and allow less
+            parameter.check(entries(value, force.now) or (0.0,))
+        changes[parameter.name] = value
+    controller.change("operator", changes)  # the log has already settled which source wins
+
+
+def _compare(
+    comparison: Comparison, step: Step, controller: Controller, decision: Decision, exact: bool, version: int
+) -> None:
+    inputs, shares = decision.inputs, {}
+    for name, signal in controller.design.problem.inputs.items():
+        assert signal.min is not None and signal.max is not None
+        shares[name] = abs(inputs[name] - step.inputs.get(name, inf)) / (signal.max - signal.min or 1.0)
+    name = max(shares, key=shares.__getitem__)
+    comparison.compared += 1
+    comparison.largest = max(comparison.largest, shares[name])
+    if shares[name] > (TOLERANCE if version > 1 else FORMAT_1_TOLERANCE):
+        difference = (
+            f"{quoted(name)} was logged as {step.inputs.get(name, nan):.9g} ({step.status}) "
+            f"and comes out as {inputs[name]:.9g} ({decision.status})"
         )
-        stepper.prepare()
-        return decision
+    else:
+        difference = _other_difference(step, controller, decision, exact, version)
+    if difference:
+        comparison.differing += 1
+        comparison.first = comparison.first or f"at step k={step.k}, {difference}"
 
-    def compare(self, comparison: Comparison, step: Step, decision: Decision, exact: bool) -> None:
-        inputs, ranges = decision.inputs, self._ranges
-        shares = {
-            name: abs(value - step.inputs.get(name, inf)) / (ranges[name] or 1.0) for name, value in inputs.items()
-        }
-        name = max(shares, key=shares.__getitem__)
-        comparison.compared += 1
-        comparison.largest = max(comparison.largest, shares[name])
-        if shares[name] > (TOLERANCE if self._version > 1 else FORMAT_1_TOLERANCE):
-            difference = (
-                f"{quoted(name)} was logged as {step.inputs.get(name, nan):.9g} ({step.status}) "
-                f"and comes out as {inputs[name]:.9g} ({decision.status})"
-            )
-        else:
-            difference = self._other_difference(step, decision, exact)
-        if difference:
-            comparison.differing += 1
-            comparison.first = comparison.first or f"at step k={step.k}, {difference}"
 
-    def _other_difference(self, step: Step, decision: Decision, exact: bool) -> str:
-        stepper, solved = self._stepper, ("optimal", "softened")
-        pairs: dict[str, tuple[object, object]] = {
-            "status": (step.status, decision.status),
-            "cause": (step.cause, decision.cause),
-            "shutdown": (step.shutdown, decision.cause == "shutdown"),
-            "missed": (step.missed, step.latency_s > step.budget_s),
-        }
-        if not exact and step.status in solved and decision.status in solved:
-            del pairs["status"]
-        if exact and self._version > 1:
-            pairs["health"] = step.health, "drifted" if stepper.health.drifted else "ok"
-            pairs["suffering"] = step.suffering, stepper.health.suffering
-            pairs["rejected"] = step.rejected, tuple(stepper.rejected)
-            pairs["distrusted"] = step.distrusted, stepper.sensors.distrusted
-            for key, logged, own in (
-                ("setpoints", step.setpoints, stepper.setpoints),
-                ("margins", step.margins, stepper.margins),
-            ):
-                if logged != own and not _close(logged, own):
-                    pairs[key] = logged, own
-        return next((f"`{key}` was logged as {a} and comes out as {b}" for key, (a, b) in pairs.items() if a != b), "")
-
-    def _set(self, step: Step, force: InForce) -> None:
-        stepper = self._stepper
-        problem = stepper.design.problem
-        if self._version == 1 and step.setpoints != stepper.setpoints:
-            check_setpoints(problem, step.setpoints)
-            for name, value in step.setpoints.items():
-                stepper.set_parameter(name, "setpoint", value)
-        if step.dither != self._dither:
-            check_dither(problem, {name: abs(offset) for name, offset in step.dither.items()})
-            self._dither = step.dither
-            excite(stepper, step.dither)
-        whole, self._fresh = self._fresh or step.checkpoint is not None, False
-        if not (whole or step.parameters):
-            return
-        weights: Weights = {}
-        for name in self._given | force.given.keys():
-            parameter, given = self._names.find(name, "operator"), force.given.get(name)
-            if parameter.key in WEIGHTS and isinstance(given, float) and given != parameter.designed:
-                weights[parameter.signal, parameter.key] = given
-            elif parameter.key not in WEIGHTS and (whole or name in step.parameters):
-                if given is not None:
-                    parameter.check(entries(given, force.now) or (0.0,))
-                give(stepper, parameter, given, force.now)
-        self._given = set(force.given)
-        if weights != self._tuned:
-            self._tuned = weights
-            stepper.adopt(retuned(stepper, weights))
+def _other_difference(step: Step, controller: Controller, decision: Decision, exact: bool, version: int) -> str:
+    """Describe the first key of the step, other than its inputs, that comes out differently, if any does."""
+    solved = ("optimal", "softened")
+    pairs: dict[str, tuple[object, object]] = {
+        "status": (step.status, decision.status),
+        "cause": (step.cause, decision.cause),
+        "shutdown": (step.shutdown, decision.cause == "shutdown"),
+        "missed": (step.missed, step.latency_s > step.budget_s),
+    }
+    if not exact and step.status in solved and decision.status in solved:
+        del pairs["status"]
+    if exact and version > 1:
+        pairs["health"] = step.health, controller.health
+        pairs["suffering"] = step.suffering, controller.suffering
+        pairs["rejected"] = step.rejected, tuple(controller.stepper.rejected)
+        pairs["distrusted"] = step.distrusted, controller.distrusted
+        for key in ("setpoints", "margins"):
+            logged, own = getattr(step, key), getattr(controller, key)
+            if logged != own and not _close(logged, own):
+                pairs[key] = logged, own
+    return next((f"`{key}` was logged as {a} and comes out as {b}" for key, (a, b) in pairs.items() if a != b), "")
 
 
 def _numbers(logged: Mapping[str, float | None], names: Iterable[str]) -> dict[str, float]:

@@ -11,6 +11,8 @@ from protocol.wire.drops import describe_drops
 
 
 class Tally:
+    """Counts the statuses, latencies and violations of a run."""
+
     def __init__(self, limits: Sequence[ChanceLimit], budget: float) -> None:
         self.limits, self.budget = limits, budget
         self.steps = self.missed = self.tracked = self.reloads = 0
@@ -21,6 +23,7 @@ class Tally:
         self.last: Step | None = None
 
     def add(self, step: Step, violated: Sequence[bool | None]) -> None:
+        """Count a step. ``violated`` has an entry for each limit, which is None where it could not be judged."""
         self.last = step
         self.steps += 1
         self.missed += step.missed
@@ -32,12 +35,13 @@ class Tally:
             counts[verdict] += 1
 
     def change_design(self, limits: Sequence[ChanceLimit], budget: float) -> None:
-        """A limit that the new design has too goes on counting."""
+        """Switch to a new design's limits. One that the old design had too goes on counting."""
         counts = {(limit.name, limit.probability): c for limit, c in zip(self.limits, self.verdicts, strict=True)}
         self.limits, self.budget, self.reloads = limits, budget, self.reloads + 1
         self.verdicts = [counts.get((limit.name, limit.probability), Counter()) for limit in limits]
 
     def summary(self, dropped: dict[str, int]) -> str:
+        """Return the lines that `run` prints as it ends."""
         if self.last is None:
             return f"summary: 0 steps; dropped messages: {describe_drops(dropped)}"
         statuses = ", ".join(f"{count} {status}" for status, count in self.statuses.most_common())

@@ -1,4 +1,4 @@
-"""Following a schedule file in a running loop: where it stands in time, and whether it has changed."""
+"""Following a schedule file in a running loop: keeping its time, and noticing when the file changes."""
 
 import logging
 import os
@@ -68,7 +68,7 @@ class ScheduleClock:
 
 
 class Timetable:
-    """Gives previews long enough that the next are never needed between a sample and its answer."""
+    """Gives a schedule's values as previews, so long that no new ones are needed between a sample and its answer."""
 
     def __init__(self, path: Path, repeat: float | None, design: Design) -> None:
         self.path, self.repeat, self._design = path, repeat, design
@@ -85,6 +85,7 @@ class Timetable:
         self._clock, self.due = None, AT_ONCE
 
     def continue_from(self, other: "Timetable") -> None:
+        """Keep the time of the timetable that this one replaces."""
         self._clock = other._clock
 
     def window(self, step: int, t: float, lockstep: bool) -> dict[str, Any]:

@@ -28,6 +28,7 @@ class Worker:
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
 
     def submit(self, job: Callable[[], Result]) -> Future[Result]:
+        """Queue a job, and return the future of its result."""
         future: Future[Result] = Future()
         self._jobs.put((future, job))
         if self._thread.ident is None:
@@ -46,18 +47,15 @@ class Worker:
             pass
 
     def _step_aside(self) -> None:
-        """Just below a real-time loop: lower still, any process could stop it while it holds the interpreter's lock."""
+        """Run just below a real-time loop. Any lower, another process could stall it with the interpreter's lock."""
         with suppress(AttributeError, OSError):
             os.sched_setaffinity(0, self._cpus)
-            if priority := os.sched_getparam(
-                os.getpid()
-            ).sched_priority:  # that of the main thread, which is the loop's
-                os.sched_setscheduler(
-                    0, os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER, os.sched_param(priority - 1)
-                )
+            if priority := os.sched_getparam(os.getpid()).sched_priority:  # the main thread's, which is the loop's
+                policy = os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER
+                os.sched_setscheduler(0, policy, os.sched_param(priority - 1))
 
     def _do_next(self) -> bool:
-        """A call of its own, so that no job stays in memory while the thread waits."""
+        """Do one job, or return False at the end. As a call of its own, it keeps no job in memory while waiting."""
         if (item := self._jobs.get()) is None:
             return False
         future, job = item
@@ -70,6 +68,6 @@ class Worker:
 
 
 def collect_garbage() -> None:
-    """The loop runs without the cycle collector, so a job that makes cycles ends with this."""
+    """Collect reference cycles if the collector is off, as it is in the loop. A job that makes any ends with this."""
     if not gc.isenabled():
         gc.collect()

@@ -31,7 +31,7 @@ def carry_over(
         else:
             kept[name] = min(max(value, parameter.low), parameter.high)
     manual = {name: kept.pop(name) for name in problem.inputs if name in kept}
-    warnings += [f"the operator's {fault}" for fault in parameters.take_what_fits("operator", kept)]
+    warnings += [f"the operator's {fault}" for fault in parameters.take_what_fits("operator", kept, parameters.now)]
     parameters.take("operator", dict(_allowed_manual(parameters, problem, manual)))
     for name, taken in parameters.layers["operator"].items():
         if taken != values.get(name, taken):
@@ -64,7 +64,7 @@ def _allowed_manual(parameters: Parameters, problem: Problem, manual: Mapping[st
     low, high = bounds("min"), bounds("max")
     wanted = np.clip([manual.get(name, signal.safe or 0.0) for name, signal in problem.inputs.items()], low, high)
     try:
-        parameters.check("operator", dict(values := nearest(wanted)), parameters.now)
+        parameters.checked("operator", values := nearest(wanted), parameters.now)
     except InputError:  # they break the [[limits]] over inputs
         if (inside := nearest_allowed(wanted, low, high, *input_polytope(problem))) is not None:
             values = nearest(inside)

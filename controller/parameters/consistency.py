@@ -1,4 +1,4 @@
-"""Whether bounds that are each allowed also fit together, at every step that their previews reach."""
+"""Checking that bounds which are each allowed also fit together, at every step that their previews reach."""
 
 from collections.abc import Callable, Iterable
 from math import inf
@@ -19,10 +19,13 @@ _MOST_SOLVED = 32  # distinct sets of bounds for which several [[limits]] are ch
 
 
 def steps_ahead(step: int) -> str:
+    """Say where in a preview a fault lies, for a message."""
     return f" {counted(step, 'step')} ahead" if step else ""
 
 
 class Consistency:
+    """Checks live bounds against each other, the inputs' levels, manual values and the [[limits]] over inputs."""
+
     def __init__(self, problem: Problem) -> None:
         self._inputs = problem.inputs
         self._normals, self._offsets = input_polytope(problem)
@@ -30,7 +33,7 @@ class Consistency:
             import scipy.optimize  # noqa: F401  (now, since the import would cost a running loop many steps)
 
     def check(self, signals: Iterable[str], lookup: Lookup, place: Place = steps_ahead) -> None:
-        """Raise InputError unless these signals, whose bounds change, are left a value."""
+        """Raise InputError unless the changed bounds of these signals leave each of them an allowed value."""
         inputs = False
         for signal in signals:
             low, high = lookup(signal, "min") or (-inf,), lookup(signal, "max") or (inf,)
@@ -94,6 +97,7 @@ class Consistency:
 
 
 def _padded(rows: list[Entries]) -> Matrix:
+    """Stack previews of unequal length, repeating the last entry of the shorter ones."""
     longest = max(map(len, rows))
     return np.array([row + row[-1:] * (longest - len(row)) for row in rows])
 

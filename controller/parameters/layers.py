@@ -1,40 +1,40 @@
 """Who decides a parameter: the plant over the operator, the operator over a schedule, a schedule over the design."""
 
 from collections.abc import Mapping
-from math import hypot
+from functools import partial
 from typing import Any
 
-from numpy import ndarray
-
-from controller.core.stepper import Stepper
 from controller.parameters.consistency import Consistency
-from controller.parameters.names import LARGEST, WEIGHTS, Names, Parameter, Source
+from controller.parameters.names import WEIGHTS, Names, Parameter, Source
 from controller.parameters.previews import Preview, Value, entries
 from controller.problem.tables import Problem
 from controller.wording import quoted
 from protocol.errors import InputError
-from protocol.wire.parameters import MAX_PREVIEW
 
-Changes = dict[str, Value | None]  # by the parameter's own name; None withdraws the source's value
-Weights = dict[tuple[str, str], float]  # by signal and key: those that differ from the design's
-Applied = dict[str, tuple[Value | None, Source]]
+Layer = dict[str, Value]  # one source's values, by the parameter's own name
+Changes = dict[str, Value | None]  # to one layer; None withdraws the source's value
+Weights = dict[tuple[str, str], float]  # those that differ from the design's, by signal and key
+Updates = dict[str, tuple[Value | None, Source]]  # new values in force, and whose they are
 
 _BOUNDS = ("min", "max", "manual")
 
 
 class Parameters:
-    """A change goes through ``read``, ``check`` and ``take``, and reaches the step at the next ``apply``."""
+    """The live parameters of one controller, in a layer for each source.
+
+    A change goes through ``checked`` and ``take``. It is then pending until the controller's next step.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.names, self._consistency = Names(problem), Consistency(problem)
-        self.layers: dict[Source, dict[str, Value]] = {"plant": {}, "operator": {}, "schedule": {}}  # highest first
-        self.now = 0  # the step that previews are counted from
-        self.pending: set[str] = set()  # names whose change the step has yet to hear of
+        self.layers: dict[Source, Layer] = {"plant": {}, "operator": {}, "schedule": {}}  # the highest first
+        self.now = 0  # the present step, from which previews are counted
+        self.pending: set[str] = set()  # names whose change has not yet reached the core
         self.weight_names = frozenset(name for name, p in self.names.by_name.items() if p.key in WEIGHTS)
         self._bound_names = frozenset(name for name, p in self.names.by_name.items() if p.key in _BOUNDS)
 
-    def read(self, source: Source, given: Mapping[str, Any], now: int) -> Changes:
-        """What is new in ``given``, whose previews begin at step ``now``."""
+    def checked(self, source: Source, given: Mapping[str, Any], now: int) -> Changes:
+        """Return what is new in ``given``, whose previews begin at step ``now``, or raise InputError."""
         changes: Changes = {}
         layer, seen = self.layers[source], set()
         for spelling, item in given.items():
@@ -45,27 +45,12 @@ class Parameters:
             value = None if item is None else parameter.read(item, now)
             if value != layer.get(parameter.name):
                 changes[parameter.name] = value
+        if not self._bound_names.isdisjoint(changes):
+            self._check_bounds(source, changes, now)
         return changes
 
-    def check(self, source: Source, changes: Changes, now: int) -> None:
-        """The plant's values may lapse at any step, and the operator's are restored alone: each must also fit so."""
-        if self._bound_names.isdisjoint(changes):
-            return
-        signals = {self.names.by_name[name].signal: None for name in changes if name in self._bound_names}
-        layers = self._with(source, changes)
-        stacks = [layers, *[layers[1:]] * bool(source != "plant" and layers[0])]
-        for stack in stacks + [layers[1:2]] * bool(source == "operator" and layers[2]):
-
-            def lookup(signal: str, key: str, stack: list[dict[str, Value]] = stack) -> tuple[float, ...]:
-                parameter = self.names.by_key.get((signal, key))
-                if parameter is None or (key == "manual" and source != "operator"):  # a bound outranks manual
-                    return ()
-                value = _top(stack, parameter)
-                return () if value is None else entries(value, now)
-
-            self._consistency.check(signals, lookup)
-
     def take(self, source: Source, changes: Changes) -> None:
+        """Store checked changes in the source's layer."""
         layer = self.layers[source]
         for name, value in changes.items():
             if value is None:
@@ -74,115 +59,83 @@ class Parameters:
                 layer[name] = value
         self.pending.update(changes)
 
-    def slide(self, stepper: Stepper, given: Any, now: int) -> bool:
-        """A short cut from ``read`` to ``apply``, for sound previews that a plant renews at every step.
+    def withdraw(self, source: Source) -> None:
+        """Remove all of a source's values."""
+        self.take(source, dict.fromkeys(self.layers[source]))
 
-        For anything else it changes nothing, and returns False.
+    def take_what_fits(self, source: Source, given: Mapping[str, Any], now: int) -> list[str]:
+        """Store each value that passes the checks, and return why the others were dropped.
+
+        This is for values that nobody is there to correct, such as a schedule's.
         """
-        previews, independent = {}, self.names.independent
         try:
-            for name, item in given.items():
-                parameter, values = independent[name], item.tolist() if type(item) is ndarray else item
-                if type(values) is not list or not 0 < len(values) <= MAX_PREVIEW or not hypot(*values) <= LARGEST:
-                    return False
-                previews[parameter.name] = parameter, tuple(values)
-        except (AttributeError, KeyError, TypeError, OverflowError):
-            return False
-        if len(previews) < len(given):
-            return False
-        for name, (parameter, ahead) in previews.items():
-            self.layers["plant"][name] = Preview(now, ahead, parameter.key != "forecast")
-            stepper.set_parameter(parameter.signal, parameter.key, ahead)
-        return True
-
-    def take_what_fits(self, source: Source, given: Mapping[str, Any]) -> list[str]:
-        """For values that nobody is there to correct. Returns why any were left out."""
-        try:
-            changes = self.read(source, given, self.now)
-            self.check(source, changes, self.now)
+            self.take(source, self.checked(source, given, now))
         except InputError as error:
             if len(given) == 1:
                 return [f"{quoted(next(iter(given)))} is dropped: {error}"]
             groups: dict[str, dict[str, Any]] = {}  # a signal's bounds may fit only together
             for name, value in given.items():
-                groups.setdefault(self.names.by_name[name].signal if name in self._bound_names else "", {})[name] = (
-                    value
-                )
-            smaller = list(groups.values()) if len(groups) > 1 else [{name: value} for name, value in given.items()]
-            return [fault for part in smaller for fault in self.take_what_fits(source, part)]
-        self.take(source, changes)
+                signal = self.names.by_name[name].signal if name in self._bound_names else ""
+                groups.setdefault(signal, {})[name] = value
+            parts = list(groups.values()) if len(groups) > 1 else [{name: value} for name, value in given.items()]
+            return [fault for part in parts for fault in self.take_what_fits(source, part, now)]
         return []
 
+    def repeat(self) -> None:
+        """Make every value pending again. The core needs that when it has lost count of the steps."""
+        self.pending.update(*self.layers.values())
+
     def given(self, source: Source) -> dict[str, float | tuple[float, ...]]:
-        """A source's values from this step on, as ``read`` takes them."""
+        """Return a source's values from this step on, in the form that ``checked`` takes."""
         layer = self.layers[source].items()
         values = {name: value.ahead(self.now) if isinstance(value, Preview) else value for name, value in layer}
         return {name: value for name, value in values.items() if value != ()}
 
     def in_force(self, name: str) -> tuple[Value | None, Source]:
+        """Return the highest layer's value and its source. None stands for the design's value."""
         for source, layer in self.layers.items():
             if name in layer:
                 return layer[name], source
         return None, "design"
 
     def value(self, parameter: Parameter) -> float | None:
-        """At this step."""
-        value = _top(list(self.layers.values()), parameter)
+        """Return the number that is in force at this step."""
+        value = _highest(list(self.layers.values()), parameter)
         return None if value is None else next(iter(entries(value, self.now, 1)), None)
 
     def weights(self, source: Source = "plant", changes: Changes | None = None) -> Weights:
-        """As they would be after these changes."""
-        layers, weights = self._with(source, changes or {}), {}
+        """Return the weights that differ from the design's, as they would be after these changes."""
+        layers, weights = self._layers_after(source, changes or {}), {}
         for parameter in map(self.names.by_name.__getitem__, self.weight_names):
-            value = _top(layers, parameter)
+            value = _highest(layers, parameter)
             if isinstance(value, float) and value != parameter.designed:
                 weights[parameter.signal, parameter.key] = value
         return weights
 
-    def repeat(self) -> None:
-        """Have ``apply`` give the step all values again, as it must when steps could not be counted."""
-        self.pending.update(*self.layers.values())
+    def _check_bounds(self, source: Source, changes: Changes, now: int) -> None:
+        """Raise InputError unless the bounds fit together, in each stack of layers that can come to be in force."""
 
-    def apply(self, stepper: Stepper, tuned: Weights) -> Applied:
-        """Call it just before ``feedback``. ``tuned`` are the weights that the step has; others stay pending."""
-        applied: Applied = {}
-        pending, self.pending = self.pending, set()
-        for name in pending:
-            parameter = self.names.by_name[name]
-            value, _ = applied[name] = self.in_force(name)
-            if parameter.key not in WEIGHTS:
-                give(stepper, parameter, value, self.now)
-            elif (weight := tuned.get((parameter.signal, parameter.key), parameter.designed)) != self.value(parameter):
-                applied[name] = weight, applied[name][1]
-                self.pending.add(name)
-        return applied
+        def lookup(stack: list[Layer], signal: str, key: str) -> tuple[float, ...]:
+            parameter = self.names.by_key.get((signal, key))
+            if parameter is None or (key == "manual" and source != "operator"):  # a bound outranks manual
+                return ()
+            value = _highest(stack, parameter)
+            return () if value is None else entries(value, now)
 
-    def _with(self, source: Source, changes: Changes) -> list[dict[str, Value]]:
+        signals = {self.names.by_name[name].signal: None for name in changes if name in self._bound_names}
+        plant, operator, schedule = self._layers_after(source, changes)
+        self._consistency.check(signals, partial(lookup, [plant, operator, schedule]))
+        if source != "plant" and plant:  # the plant's values may lapse at any step
+            self._consistency.check(signals, partial(lookup, [operator, schedule]))
+        if source == "operator" and schedule:  # after a restart, the operator's values are restored alone
+            self._consistency.check(signals, partial(lookup, [operator]))
+
+    def _layers_after(self, source: Source, changes: Changes) -> list[Layer]:
         changed = {name: value for name, value in (self.layers[source] | changes).items() if value is not None}
         return [changed if owner == source else layer for owner, layer in self.layers.items()]
 
 
-def give(stepper: Stepper, parameter: Parameter, value: Value | None, now: int) -> None:
-    """Hand the step any parameter but a weight."""
-    if isinstance(value, Preview):
-        stepper.set_parameter(parameter.signal, parameter.key, value.ahead(now) or None)
-    elif parameter.key == "manual":
-        stepper.set_manual(parameter.signal, value)
-    else:
-        stepper.set_parameter(parameter.signal, parameter.key, value)
-
-
-def retuned(stepper: Stepper, weights: Weights) -> Any:
-    """The tables for other weights. It takes tens of milliseconds, and may run in any thread."""
-    try:
-        return stepper.retune(weights)
-    except InputError:
-        raise
-    except (ArithmeticError, ValueError, RuntimeError) as error:  # NumPy's LinAlgError is a ValueError
-        raise InputError(f"no controller has these weights ({error}). Choose ones nearer the designed.") from None
-
-
-def _top(layers: list[dict[str, Value]], parameter: Parameter) -> Value | None:
+def _highest(layers: list[Layer], parameter: Parameter) -> Value | None:
     for layer in layers:
         if parameter.name in layer:
             return layer[parameter.name]

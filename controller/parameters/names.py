@@ -27,6 +27,8 @@ LARGEST = 1e100  # its square is still far from overflow
 
 @dataclass(frozen=True, slots=True)
 class Parameter:
+    """One value that can be changed while the controller runs, with the range that it may take."""
+
     name: str  # "T.max"; a forecast, and an input's manual value, go by the signal's own name
     signal: str
     key: str  # that of the problem file, or "forecast" or "manual"
@@ -39,7 +41,7 @@ class Parameter:
         return self.key not in _NO_PREVIEW
 
     def read(self, given: Any, now: int) -> Value:
-        """A number, or a preview that begins at step ``now``. Anything else is refused."""
+        """Return a number, or a preview that begins at step ``now``. Anything else raises InputError."""
         given = given.tolist() if hasattr(given, "tolist") else given
         is_preview = hasattr(given, "__len__")
         try:
@@ -58,6 +60,7 @@ class Parameter:
         return Preview(now, values, self.key != "forecast") if is_preview else values[0]
 
     def check(self, values: tuple[float, ...]) -> None:
+        """Raise InputError unless all the values are finite and within the parameter's range."""
         if not hypot(*values) <= LARGEST:  # one pass in C, which NaN fails too
             for place, value in enumerate(values):
                 if not isfinite(value) or (abs(value) > LARGEST and self.key != "setpoint"):
@@ -94,8 +97,6 @@ class Names:
         self.by_key = {(parameter.signal, parameter.key): parameter for parameter in self._parameters()}
         self.by_name = {parameter.name: parameter for parameter in self.by_key.values()}
         self._spellings = self.by_name | {name: self.by_key[name, "setpoint"] for name in designed_setpoints(problem)}
-        # Those that take any finite preview, whatever the other parameters are.
-        self.independent = {name: p for name, p in self._spellings.items() if p.key not in (*_NO_PREVIEW, "min", "max")}
         self._limits = chance_limits(problem)
         self._own_limits = len(chance_limits(structs.replace(problem, limits=())))  # they come first
 
@@ -103,6 +104,7 @@ class Names:
         return self._spellings.get(name)
 
     def find(self, name: str, source: Source) -> Parameter:
+        """Return the parameter of this name, or raise InputError if there is none that ``source`` may set."""
         parameter = self._spellings.get(name)
         if parameter is None:
             raise InputError(self._unknown(str(name)))
@@ -114,7 +116,7 @@ class Names:
         return parameter
 
     def limits(self, values: Mapping[str, float]) -> tuple[ChanceLimit, ...]:
-        """The chance constraints under their designed names, with each output's `min` and `max` from ``values``."""
+        """Return the chance constraints under their designed names, with outputs' bounds taken from ``values``."""
 
         def bound(limit: ChanceLimit, key: str, designed: float) -> float:
             parameter = self.by_key.get((next(iter(limit.coefficients)), key))
@@ -167,7 +169,7 @@ class Names:
 
 
 def check_setpoints(problem: Problem, setpoints: Mapping[str, float]) -> None:
-    """For the arguments and keys that take set-points alone, by the name of the output."""
+    """Raise InputError unless each name is a tracked output's, and each value is finite."""
     tracked = designed_setpoints(problem)
     for name, value in setpoints.items():
         if name not in problem.outputs:
@@ -177,6 +179,11 @@ def check_setpoints(problem: Problem, setpoints: Mapping[str, float]) -> None:
             raise InputError(_untracked(name))
         if not isfinite(value):
             raise InputError(f"the set-point of {quoted(name)} is {value}. Give a finite number.")
+
+
+def assignments(values: Mapping[str, float | None]) -> str:
+    """Spell values as `msmpc set` takes them, such as "T=50, heat=auto"."""
+    return ", ".join(f"{name}={'auto' if value is None else format(value, '.10g')}" for name, value in values.items())
 
 
 def _untracked(name: str) -> str:

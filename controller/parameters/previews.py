@@ -4,12 +4,14 @@ from msgspec import Struct
 
 
 class Preview(Struct, frozen=True, gc=False):
+    """A parameter's value at each step from ``start`` on."""
+
     start: int  # the step of the first entry
     values: tuple[float, ...]
     holds: bool = True  # whether the last entry stays in force. A forecast runs out instead
 
     def ahead(self, now: int, most: int | None = None) -> tuple[float, ...]:
-        """The entries from step ``now`` on; empty once a forecast has run out."""
+        """Return at ``most`` so many entries from step ``now`` on, or none once a forecast has run out."""
         first = max(now - self.start, 0)
         rest = self.values[first : None if most is None else first + most]
         return rest or (self.values[-1:] if self.holds else ())
@@ -19,5 +21,5 @@ Value = float | Preview
 
 
 def entries(value: Value, now: int, most: int | None = None) -> tuple[float, ...]:
-    """A number counts as a preview of one entry."""
+    """Return a value's entries from step ``now`` on. A number counts as a preview of one entry."""
     return value.ahead(now, most) if isinstance(value, Preview) else (value,)

@@ -2,50 +2,72 @@
 
 import zlib
 from math import isclose
+from pathlib import Path
+from typing import Protocol
 
 from msgspec.structs import replace
 
-from controller.core.stepper import Stepper
-from controller.parameters.layers import Applied
+from controller.decision import Distrust
+from controller.parameters.layers import Updates
 from controller.parameters.previews import Preview
+from controller.problem.tables import Problem
 from controller.runlog.lines import Change, Checkpoint, RunHeader, Step, encode_line
 from protocol.process.linelog import LineLog
 
-_HEADER_ROOM = 24  # spaces, for ``steps`` and ``end`` to be filled in
+_HEADER_PADDING = 24  # spaces, for ``steps`` and ``end`` to be filled in
 _SAME = 1e-10  # of a preview's size. A plant that works out its preview at each step rounds it differently each time
 _AHEAD = 2  # windows of a long preview that are written at one time
 
 
+class Checkpointed(Protocol):
+    """What a checkpoint stores of a controller."""
+
+    @property
+    def shutdown(self) -> bool: ...
+    @property
+    def distrusted(self) -> dict[str, Distrust]: ...
+    def snapshot(self) -> bytes: ...
+
+
+def design_beside(log: Path, fingerprint: str) -> Path:
+    """Return where a design is copied for `replay`. A reload replaces the design file, so both designs are kept."""
+    return log.parent / f"design-{''.join(filter(str.isalnum, fingerprint))[:64]}.npz"
+
+
 class ChangeEncoder:
-    """Of a preview it writes what the controller can read of it, unless the lines before have said that already."""
+    """Turns the parameters in force into a step's ``parameters``, leaving out what earlier lines have said.
+
+    Of a preview it writes only as much as the controller can read, and only the entries that are new.
+    """
 
     def __init__(self, lookahead: int) -> None:
         self._window = lookahead + 2
-        self._in_force: Applied = {}
-        self._logged: Applied = {}
+        self._in_force: Updates = {}
+        self._logged: Updates = {}
         self._previews: set[str] = set()
 
-    def encode(self, applied: Applied, now: int, reset: bool, everything: bool) -> dict[str, Change]:
-        if not (applied or self._previews or everything):
+    def encode(self, updates: Updates, now: int, reset: bool, everything: bool) -> dict[str, Change]:
+        """Return the changes to log at step ``now``. With ``everything``, no earlier line is relied on."""
+        if not (updates or self._previews or everything):
             return {}
-        self._in_force |= applied
+        self._in_force |= updates
         if everything:
             self._logged = {}
         changes = {}
-        for name in sorted(self._in_force if everything else self._previews.union(applied)):
+        for name in sorted(self._in_force if everything else self._previews.union(updates)):
             value, source = self._in_force[name]
             before, logged_source = self._logged.get(name, (None, "design"))
             if isinstance(value, Preview):
                 self._previews.add(name)
-                known = before.ahead(now, self._window) if isinstance(before, Preview) and not reset else ()
+                logged = before.ahead(now, self._window) if isinstance(before, Preview) and not reset else ()
                 wanted = value.ahead(now, self._window)
-                keep = _agreeing(known, wanted)
-                if keep == len(known) == len(wanted) and source == logged_source and isinstance(before, Preview):
+                keep = _agreeing(logged, wanted)
+                if keep == len(logged) == len(wanted) and source == logged_source and isinstance(before, Preview):
                     continue
-                if keep == len(known) and keep:  # it goes on as it was foreseen, and is likely to again
+                if keep == len(logged) and keep:  # it goes on as it was foreseen, and is likely to again
                     wanted = value.ahead(now, _AHEAD * self._window)
                 changes[name] = Change(wanted[keep:], source, keep)
-                self._logged[name] = Preview(now, known[:keep] + wanted[keep:], value.holds), source
+                self._logged[name] = Preview(now, logged[:keep] + wanted[keep:], value.holds), source
             else:
                 self._previews.discard(name)
                 if (value, source) != (before, logged_source):
@@ -54,17 +76,17 @@ class ChangeEncoder:
         return changes
 
 
-def _agreeing(known: tuple[float, ...], wanted: tuple[float, ...]) -> int:
-    """How many entries at the start are the same."""
-    count = min(len(known), len(wanted))
-    if known[:count] == wanted[:count]:
+def _agreeing(logged: tuple[float, ...], wanted: tuple[float, ...]) -> int:
+    """Return how many entries at the start of two previews are the same."""
+    count = min(len(logged), len(wanted))
+    if logged[:count] == wanted[:count]:
         return count
     size = _SAME * max(map(abs, wanted))
-    return next((i for i in range(count) if not isclose(known[i], wanted[i], rel_tol=0.0, abs_tol=size)), count)
+    return next((i for i in range(count) if not isclose(logged[i], wanted[i], rel_tol=0.0, abs_tol=size)), count)
 
 
 class RunWriter:
-    """``write`` a batch of steps, then call ``settle`` while the controller stands after the last of them."""
+    """Writes a run log. ``write`` each step of a batch, then call ``end_batch`` before the controller goes on."""
 
     def __init__(self, log: LineLog, header: RunHeader, lookahead: int) -> None:
         self._log, self._header, self._in_force = log, header, header
@@ -77,10 +99,11 @@ class RunWriter:
 
     @property
     def capacity(self) -> int:
-        """Steps that fit in the present part."""
+        """The number of steps that are sure to fit in the present part."""
         return 1 if self._checkpoint or not self._longest else max(self._log.room // (2 * self._longest), 1)
 
-    def write(self, step: Step, applied: Applied, now: int) -> None:
+    def write(self, step: Step, updates: Updates, now: int) -> None:
+        """Write a step with its parameter ``updates``, whose previews count from step ``now``."""
         checkpoint, self._checkpoint = self._checkpoint, None
         if checkpoint is not None:
             if self._part_due:
@@ -88,42 +111,45 @@ class RunWriter:
             if checkpoint.design != self._header.design:
                 checkpoint.problem = self._in_force.problem
         step.checkpoint, self._last = checkpoint, step
-        step.parameters = self._encoder.encode(applied, now, step.reset, checkpoint is not None)
+        step.parameters = self._encoder.encode(updates, now, step.reset, checkpoint is not None)
         line = encode_line(step) + b"\n"
         if checkpoint is None and len(line) > self._longest:
             self._longest = len(line)
         self._log.write(line)
 
-    def settle(self, stepper: Stepper) -> None:
-        """Let the next step stand alone if it is the first, begins a part or follows lost lines."""
+    def end_batch(self, controller: Checkpointed) -> None:
+        """Prepare a checkpoint for the next step if it is the first, begins a part, or follows lost lines."""
         log = self._log
         self._part_due = log.new_part_due or (self._last is not None and log.room < 1.25 * self._longest)
         if self._checkpoint is None and (self._part_due or self._last is None or log.dropped != self._dropped):
             self._dropped = log.dropped
-            self._checkpoint = self._checkpoint_of(stepper)
+            self._checkpoint = self._checkpoint_of(controller)
         elif self._checkpoint is not None and self._last is None:
-            self._checkpoint.latched, self._checkpoint.distrusted = stepper.shutdown, stepper.sensors.distrusted
+            self._checkpoint.latched, self._checkpoint.distrusted = controller.shutdown, controller.distrusted
 
-    def change_design(self, stepper: Stepper, fingerprint: str, budget: float) -> None:
-        self._in_force = replace(self._in_force, design=fingerprint, problem=stepper.design.problem, budget_s=budget)
-        self._encoder = ChangeEncoder(stepper.design.lookahead)
-        self._checkpoint = replace(self._checkpoint_of(stepper), reloaded=True)
+    def change_design(
+        self, controller: Checkpointed, fingerprint: str, problem: Problem, lookahead: int, budget: float
+    ) -> None:
+        """Prepare the checkpoint with which a reloaded design begins."""
+        self._in_force = replace(self._in_force, design=fingerprint, problem=problem, budget_s=budget)
+        self._encoder = ChangeEncoder(lookahead)
+        self._checkpoint = replace(self._checkpoint_of(controller), reloaded=True)
 
     def close(self) -> None:
-        """Before the ``LineLog`` is closed: no further part will follow."""
+        """Mark the present part as the last. Call it before the ``LineLog`` is closed."""
         self._closed = True
 
-    def _checkpoint_of(self, stepper: Stepper) -> Checkpoint:
+    def _checkpoint_of(self, controller: Checkpointed) -> Checkpoint:
         checkpoint = Checkpoint(
-            design=self._in_force.design, latched=stepper.shutdown, distrusted=stepper.sensors.distrusted
+            design=self._in_force.design, latched=controller.shutdown, distrusted=controller.distrusted
         )
         if self._last is not None:
-            checkpoint.after, checkpoint.state = self._last.k, zlib.compress(stepper.snapshot(), 1)
+            checkpoint.after, checkpoint.state = self._last.k, zlib.compress(controller.snapshot(), 1)
         return checkpoint
 
     def _start_part(self, header: RunHeader) -> None:
         self._header = header = replace(header, checksum=header.expected_checksum())
-        self._part_due, length = False, len(encode_line(header)) + _HEADER_ROOM
+        self._part_due, length = False, len(encode_line(header)) + _HEADER_PADDING
 
         def amend(steps: int, ended: bool) -> bytes:
             amended = replace(header, steps=steps)

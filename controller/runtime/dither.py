@@ -3,13 +3,13 @@
 import random
 from collections.abc import Mapping
 
-from controller.core.stepper import Stepper
 from controller.problem.tables import Problem
 from controller.wording import quoted, suggestion
 from protocol.errors import InputError
 
 
 def check_dither(problem: Problem, amplitudes: Mapping[str, float]) -> None:
+    """Raise InputError unless each amplitude is an input's, and within its range."""
     for name, amplitude in amplitudes.items():
         if name not in problem.inputs:
             raise InputError(
@@ -24,13 +24,8 @@ def check_dither(problem: Problem, amplitudes: Mapping[str, float]) -> None:
             )
 
 
-def excite(stepper: Stepper, offsets: Mapping[str, float]) -> None:
-    stepper.dither({})  # or it would go on backing off for the largest amplitude so far
-    stepper.dither(offsets)
-
-
 class Dither:
-    """For each input its own random square wave of ±amplitude.
+    """An independent random square wave of ±amplitude for each input.
 
     The time between two switches is log-uniform from one step to the horizon, so that the log shows both the first
     response and the gain. The waves are the same in every run.
@@ -43,7 +38,7 @@ class Dither:
         self._left = {name: self._hold() for name in self.offsets}
 
     def advance(self) -> bool:
-        """Move on by one step. Whether an offset has changed."""
+        """Move on by one step, and return whether an offset has changed."""
         before = self.offsets
         for name in self._left:
             self._left[name] -= 1

@@ -3,7 +3,7 @@
 import gc
 import math
 import sys
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -85,50 +85,32 @@ def command(
             raise InputError(f"{option}: it needs {needed}. Add that, or leave it out.")
     if dither and shadow:
         raise InputError("--dither: with --shadow nothing is sent, so nothing would be excited. Leave one out.")
-    from controller.daemon.loop import Daemon
     from controller.daemon.metrics import Exporter
-    from controller.daemon.runheader import first_header
-    from controller.daemon.setup import Recipe, daemon_chores, operator_socket
+    from controller.daemon.setup import Connections, ControllerOptions, open_daemon
     from controller.decision import Patience
-    from controller.runlog.writing import RunWriter
+    from msmpc import __version__
     from msmpc.operating.assignments import check_mode, parse_setpoints, parse_size
-    from protocol.process.linelog import LineLog, check_new_log
+    from protocol.process.linelog import check_new_log
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread
-    from protocol.transport.controller_link import ControllerLink
     from protocol.transport.security import load_security
-    from protocol.wire.messages import new_identity
 
     check_mode(mode)
-    size, identity = None if rotate is None else parse_size(rotate, "--rotate"), new_identity()
+    size = None if rotate is None else parse_size(rotate, "--rotate")
     security = load_security(key, allow, server_key, insecure)
     if log is not None:
         check_new_log(log)
     patience, amplitudes = Patience(blind_steps, partly_blind_steps), parse_setpoints(dither or ())
-    recipe = Recipe(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode, force)
+    chosen = ControllerOptions(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode, force)
 
     with ExitStack() as resources:
         resources.enter_context(unblocked_output())
-        supervisor = recipe.start()
+        supervisor = chosen.start()
         exporter = None if metrics is None else resources.enter_context(Exporter(metrics))
-        stop, design = resources.enter_context(StopFlag()), supervisor.stepper.design
-        link = ControllerLink(
-            samples,
-            commands,
-            period=design.period,
-            measured=[*design.problem.outputs, *design.problem.disturbances],
-            inputs=design.problem.inputs,
-            security=security,
-            busy_poll=busy_poll,
-        )
-        resources.enter_context(link)
-        listener, writer = resources.enter_context(operator_socket(operator, security, (samples, commands))), None
-        if log is not None:
-            lines = resources.enter_context(LineLog(log, stop.is_set, rotate=size, keep=keep))
-            header = first_header(supervisor, solver, identity)
-            writer = resources.enter_context(closing(RunWriter(lines, header, supervisor.stepper.design.lookahead)))
-        daemon = Daemon(supervisor, link, identity, writer)
-        chores = resources.enter_context(daemon_chores(daemon, recipe, samples, listener, exporter, log))
+        stop = resources.enter_context(StopFlag())
+        connections = Connections(samples, commands, security, busy_poll, operator, exporter, log, size, keep)
+        daemon = resources.enter_context(open_daemon(supervisor, chosen, connections, __version__, stop.is_set))
+        del supervisor  # so that a reload frees it
         sys.setswitchinterval(SWITCH_SECONDS)
         gc.freeze()  # so that no collection walks through all the libraries while a sample waits
         if solver == "native":  # cvxpy makes cycles at every solve
@@ -137,9 +119,8 @@ def command(
         ends = "in shadow, sending nothing" if shadow else f"commands to {commands}"
         ends += f"; operator at {operator}" if operator else ""
         ends += f"; metrics at {exporter.url}" if exporter else ""
-        say(f"ready: solver {solver}, budget {supervisor.budget * 1e3:g} ms; samples from {samples}, {ends}")
-        del supervisor, design  # a reload frees them
+        say(f"ready: solver {solver}, budget {daemon.tally.budget * 1e3:g} ms; samples from {samples}, {ends}")
         try:
-            daemon.serve(stop, steps, chores)
+            daemon.serve(stop, steps)
         finally:
-            say(daemon.tally.summary(link.dropped))
+            say(daemon.tally.summary(daemon.link.dropped))

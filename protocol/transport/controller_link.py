@@ -1,7 +1,7 @@
 """The controller's end of the wire: of all that arrives, the one sample to answer."""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter, thread_time
@@ -12,7 +12,7 @@ from zmq.backend import zmq_poll
 
 from protocol.errors import InputError
 from protocol.transport.endpoints import parse_endpoint
-from protocol.transport.inbox import POLLIN, Frame, Inbox, fast_sender, wait_for_news
+from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.drops import Drops
@@ -40,7 +40,6 @@ class Arrival:
     sample: Sample
     received: float  # perf_counter() before it was decoded
     reset: bool  # it does not continue the last arrival; otherwise its k is higher, by MAX_JUMP at most
-    frame: Frame
 
 
 class ControllerLink:
@@ -73,8 +72,8 @@ class ControllerLink:
         except BaseException:
             self._sockets.close()
             raise
-        self.decode, self.encode = _codec()
-        self._inbox = Inbox(subscriber, self.decode, self._drops, busy_poll)
+        self._encode = Encoder().command
+        self._inbox = Inbox(subscriber, decode_sample, self._drops, busy_poll)
         self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
         self._send = fast_sender(self._commands)
         self._sequence = Sequence()
@@ -104,7 +103,10 @@ class ControllerLink:
         """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
         now = perf_counter()
         deadline = now + timeout
-        self._tend(now)
+        if now >= self._next_poll:
+            self._next_poll = now + POLL_SECONDS
+            self._sockets.poll_events()
+            self._greet_subscriber()
         if now < self._resend_until:
             while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
                 wait_for_news([socket.fileno() for socket, _ in self._both], left)
@@ -113,44 +115,20 @@ class ControllerLink:
             self._inbox.spin(min(now + BACK_TO_BACK_SECONDS, deadline))
         self._back_to_back = False
         while (frame := self._inbox.next_frame(deadline)) is not None:
-            if (arrival := self.newest(frame)) is not None:
+            last_k = self._sequence.k
+            if (arrival := self._admit(frame, None)) is not None:
                 self._back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS
-                return arrival
+                return self._newest(arrival, last_k) if self._inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break
         return None
 
-    def newest(self, frame: Frame) -> Arrival | None:
-        """The sample in the last frame that was taken, or a newer one that is waiting."""
-        last_k, arrival = self._sequence.k, self._admit(frame, None)
-        return self._newest(arrival, last_k) if arrival is not None and self._inbox.pending() else arrival
-
     def answer(self, command: Command) -> None:
         """Send the command for the last arrival. It never blocks."""
-        self._answer = frame = self.encode(command)
+        self._answer = frame = self._encode(command)
         self._send(frame)
         if not self._subscribed:
             self._note_unheard()
-
-    def is_settled(self) -> bool:
-        """Whether the plant listens, and so a caller may use ``direct``."""
-        self._tend(now := perf_counter())
-        return self._subscribed and now >= self._resend_until
-
-    def direct(
-        self,
-    ) -> tuple[Callable[[float, float | None], bytes | None], Callable[[], object], Callable[[Any], object]]:
-        """The inbox's ``next_bytes`` and ``pending``, and a way to send a frame.
-
-        They are for a caller that knows the next sample in order by its bytes. It must report those with ``passed``,
-        and give any other frame to ``newest``.
-        """
-        return self._inbox.next_bytes, self._inbox.pending, self._send
-
-    def passed(self, steps: int, answer: bytes) -> None:
-        """So many samples came in order. ``answer`` is for a repeat of the last."""
-        self._sequence.advance(steps)
-        self._answer = answer
 
     def close(self) -> None:
         self._sockets.close()
@@ -161,23 +139,17 @@ class ControllerLink:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _tend(self, now: float) -> None:
-        if now >= self._next_poll:
-            self._next_poll = now + POLL_SECONDS
-            self._sockets.poll_events()
-            self._greet_subscriber()
-
-    def _newest(self, held: Arrival, last_k: int) -> Arrival:
+    def _newest(self, latest: Arrival, last_k: int) -> Arrival:
         fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
         while True:
-            newer = self._admit(self._inbox.take(), held)
-            held, fruitless = (held, fruitless + 1) if newer is None else (newer, 0)
+            newer = self._admit(self._inbox.take(), latest)
+            latest, fruitless = (latest, fruitless + 1) if newer is None else (newer, 0)
             if fruitless >= MAX_FRUITLESS or not self._inbox.pending() or thread_time() > enough:
-                held.reset = held.reset or held.sample.k - last_k > MAX_JUMP
-                return held
+                latest.reset = latest.reset or latest.sample.k - last_k > MAX_JUMP
+                return latest
 
-    def _admit(self, frame: Frame, held: Arrival | None) -> Arrival | None:
-        """If the message is a sample to answer, it takes the place of ``held``."""
+    def _admit(self, frame: zmq.Frame, latest: Arrival | None) -> Arrival | None:
+        """If the message is a sample to answer, it takes the place of ``latest``."""
         received = perf_counter()
         sample = self._inbox.message(frame)
         if sample is None:
@@ -200,16 +172,16 @@ class ControllerLink:
         reset = order == "reset"
         if reset or not self._subscribed:
             self._greet_subscriber()
-        if held is not None:
+        if latest is not None:
             self._drops.counts["overtaken"] += 1
-            reset = reset or held.reset
-            earlier = held.sample
+            reset = reset or latest.reset
+            earlier = latest.sample
             if earlier.parameters and earlier.run == sample.run:  # a plant need not repeat them
                 steps = max(sample.k - earlier.k, 0)
                 carried = {name: advanced(value, steps) for name, value in earlier.parameters.items()}
                 if len(merged := carried | sample.parameters) <= MAX_SIGNALS:
                     sample.parameters = merged
-        return Arrival(sample, received, reset, frame)
+        return Arrival(sample, received, reset)
 
     def _greet_subscriber(self) -> None:
         """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
@@ -234,11 +206,3 @@ class ControllerLink:
                 "Give both sides the same --commands.",
                 self._address,
             )
-
-
-def _codec() -> tuple[Callable[[Any], Sample], Callable[[Command], bytes]]:
-    try:
-        from protocol.wire import quick
-    except ImportError:
-        return decode_sample, Encoder().command
-    return quick.decode_sample, quick.encode_command

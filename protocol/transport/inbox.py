@@ -18,7 +18,6 @@ POLLIN = int(zmq.POLLIN)  # pyzmq's flags are enums, which cost a microsecond at
 _SELECT_LIMIT = inf if os.name == "nt" else 1024  # select() takes no higher descriptor
 _give_way: Callable[[], None] = getattr(os, "sched_yield", partial(sleep, 0))
 
-Frame = zmq.Frame | bytes
 Message = TypeVar("Message")
 
 
@@ -30,8 +29,6 @@ class Inbox(Generic[Message]):
     ) -> None:
         # Uncopied: a frame's size is not yet known, and this tells of further parts.
         self.take: Callable[[], zmq.Frame] = partial(socket.recv, int(zmq.DONTWAIT), False)  # type: ignore[assignment]
-        self._copy: Callable[[], bytes] = partial(socket.recv, int(zmq.DONTWAIT))
-        self._socket = socket
         self._items: Any = [(socket, POLLIN)]
         self.pending: Callable[[], object] = partial(zmq_poll, self._items, 0)  # true if a message or a part waits
         self._descriptors = [socket.fileno()]
@@ -61,24 +58,9 @@ class Inbox(Generic[Message]):
                 except zmq.Again:  # a peer came or went
                     pass
 
-    def next_bytes(self, seconds: float, awake: float | None) -> bytes | None:
-        """As ``next_frame``, with less work and a copy. It may also give up early.
-
-        It spins for the first ``awake`` seconds. With None it goes straight to sleep, which it may only if the last use
-        of the socket was a ``pending`` that was false.
-        """
-        if self._busy_poll:
-            self.spin(perf_counter() + seconds)
-        elif (awake is None or not self.spin(perf_counter() + awake)) and not wait_for_news(self._descriptors, seconds):
-            return None
-        try:
-            return self._copy()
-        except zmq.Again:
-            return None
-
-    def message(self, frame: Frame) -> Message | None:
+    def message(self, frame: zmq.Frame) -> Message | None:
         """What ``frame``, the last that was taken, says; or None if it has to be dropped."""
-        if self._socket.rcvmore if isinstance(frame, bytes) else frame.more:
+        if frame.more:
             while self.take().more:
                 pass
             self._drops.warn("multipart", "a message must be one frame")

@@ -2,10 +2,9 @@
 
 import logging
 from collections import Counter
-from time import monotonic
 
-FIRST_PAUSE = 10.0  # seconds between two warnings for one reason; it doubles each time
-LONGEST_PAUSE = 3600.0
+from protocol.process.throttle import Throttle
+
 MAX_CAUSES = 16
 
 logger = logging.getLogger("msmpc")
@@ -16,16 +15,13 @@ class Drops:
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
-        self._quiet: dict[str, tuple[float, float]] = {}  # reason: (until when, the next pause)
+        self._throttle = Throttle()
         self._causes: set[str] = set()
 
     def warn(self, reason: str, detail: str) -> None:
         """Count one message, with a warning for the first of its kind and ever more rarely after that."""
         self.counts[reason] += 1
-        until, pause = self._quiet.get(reason, (0.0, FIRST_PAUSE))
-        now = monotonic()
-        if now >= until:
-            self._quiet[reason] = (now + pause, min(2 * pause, LONGEST_PAUSE))
+        if self._throttle.allows(reason):
             logger.warning("dropped a message (%s, %d so far): %s", reason, self.counts[reason], detail)
 
     def warn_once(self, reason: str, cause: str) -> None:

@@ -30,7 +30,7 @@ class Sequence:
         if sample.run == self.run:
             ahead = sample.k - self.k
             if 0 < ahead <= MAX_JUMP:
-                self.advance(ahead)
+                self.k, self._confirmed, self._last_old = sample.k, True, None
                 return "new"
             if ahead == 0:
                 self._last_old = None
@@ -43,12 +43,6 @@ class Sequence:
             return "old"
         self._restart(sample)
         return "reset"
-
-    def advance(self, steps: int) -> None:
-        """A new sample of this run is so far ahead."""
-        self.k += steps
-        self._confirmed = True
-        self._last_old = None
 
     def _persists(self, sample: Sample) -> bool:
         """Whether the old samples since the last current one show that they are the plant's present."""

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import msgspec
 import zmq
 
-from controller.daemon.operator.changes import Task
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, Reply, Request
 from controller.daemon.operator.status import StatusBoard
+from controller.daemon.operator.tasks import Task
 from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.drops import Drops
 
-SLICE_SECONDS = 100e-6  # after this long, a chore begins no further frame
+SLICE_SECONDS = 100e-6  # after this long, no further frame is read in this round
 MAX_WAITING = 16
 # ZeroMQ holds this many messages for each client, and cuts the connection of one that sends a larger frame.
 QUEUE, CUT_BYTES = 16, 4 * MAX_REQUEST_BYTES
@@ -30,19 +30,20 @@ class _Waiting(NamedTuple):
 
 
 class OperatorEndpoint:
-    """``socket`` is a bound ROUTER, which never blocks a send. Give ``chore`` to ``Daemon.serve``."""
+    """Answers requests on a bound ROUTER socket, which never blocks a send."""
 
-    def __init__(self, socket: "zmq.Socket[bytes]", observer: StatusBoard, task_of: Callable[[Request], Task]) -> None:
-        self._socket, self._observer, self._task_of = socket, observer, task_of
+    def __init__(self, socket: "zmq.Socket[bytes]", board: StatusBoard, task_of: Callable[[Request], Task]) -> None:
+        self._socket, self._board, self._task_of = socket, board, task_of
         self._drops = Drops()
         self._route: list[zmq.Frame] = []  # the frames so far of a message that has more
         self._waiting: list[_Waiting] = []
         self._decode = msgspec.msgpack.Decoder(Request).decode
         self._encode = msgspec.msgpack.Encoder(enc_hook=lambda number: number.tolist()).encode
 
-    def chore(self) -> bool:
+    def serve(self) -> bool:
+        """Advance the waiting tasks and read new requests. Return whether any task is still under way."""
         until = perf_counter() + SLICE_SECONDS
-        self._observer.look()
+        self._board.refresh()
         self._waiting = [waiting for waiting in self._waiting if self._goes_on(waiting)]
         while self._socket.getsockopt(zmq.EVENTS) & 1:  # type: ignore[operator]
             self._take(self._socket.recv(copy=False))
@@ -51,7 +52,7 @@ class OperatorEndpoint:
         return bool(self._waiting)
 
     def _take(self, frame: zmq.Frame) -> None:
-        """Frame by frame, because one message may have any number of them."""
+        """Take one frame, and handle the request if it is the last. A message may have any number of frames."""
         if frame.more:
             if len(self._route) < 3:
                 self._route.append(frame)
@@ -86,7 +87,7 @@ class OperatorEndpoint:
         return request
 
     def _goes_on(self, waiting: _Waiting) -> bool:
-        """Take a task one stage further, and reply if it has ended."""
+        """Take a task one stage further, and return whether it goes on. If it has ended, reply."""
         try:
             next(waiting.task)
         except StopIteration as end:
@@ -101,7 +102,7 @@ class OperatorEndpoint:
         return False
 
     def _confirm(self, route: list[zmq.Frame], number: int, warnings: list[str]) -> None:
-        status = self._observer.status(self._drops.counts.total())
+        status = self._board.status(self._drops.counts.total())
         self._send(route, Reply(v=VERSION, id=number, warning="\n".join(warnings) or None, status=status))
 
     def _send(self, route: list[zmq.Frame], reply: Reply) -> None:

@@ -1,4 +1,4 @@
-"""What an operator is shown of a running daemon. It is gathered between steps, so that a step pays nothing for it."""
+"""The status of a running daemon. It is gathered between steps, so that a step pays nothing for it."""
 
 from collections import deque
 from math import isfinite, nan
@@ -12,12 +12,14 @@ from controller.runlog import Step
 
 TREND_POINTS = 60
 LATELY_STEPS, LATELY_MARKS = 500, 10  # "lately" is counted from a mark, so it is a little longer than this
-PERCENTILE_SECONDS = 1.0  # they are the dearest part of a status
+PERCENTILE_SECONDS = 1.0  # between two updates of them, since they are the costliest part of a status
 
 Counts = dict[str, tuple[int, int]]  # by limit: steps violated, and steps judged
 
 
 class StatusBoard:
+    """Keeps a short trend and recent violation counts, and builds the status that `watch` and the metrics show."""
+
     def __init__(self, daemon: Daemon, design_name: str) -> None:
         self._daemon, self._design_name = daemon, design_name
         self._trend: deque[Step] = deque(maxlen=TREND_POINTS)
@@ -26,8 +28,8 @@ class StatusBoard:
         self._latency: Percentiles | None = None
         self._latency_due = 0.0
 
-    def look(self) -> None:
-        """Note the newest step, if there is one. In a fast loop the trend so skips steps; the counts do not."""
+    def refresh(self) -> None:
+        """Note the newest step, if there is one. In a fast loop the trend thus skips steps, but the counts do not."""
         tally, marks = self._daemon.tally, self._marks
         if tally.last is None or tally.steps == self._seen_steps:
             return
@@ -39,9 +41,10 @@ class StatusBoard:
                 marks.popleft()
 
     def status(self, bad_requests: int = 0) -> Status:
+        """Return the status as of the last logged step."""
         daemon = self._daemon
         tally, supervisor, decision = daemon.tally, daemon.supervisor, daemon.journal.decision
-        stepper, parameters, last = supervisor.stepper, supervisor.parameters, tally.last
+        stepper, parameters, last = supervisor.controller.stepper, supervisor.controller.parameters, tally.last
         problem, by_name = stepper.design.problem, parameters.names.by_name
         changed = {
             name: ParameterStatus(value, parameters.in_force(name)[1])
@@ -81,7 +84,7 @@ class StatusBoard:
             mode_source="operator" if supervisor.track else "plant" if by_plant else None,
             shutdown=stepper.shutdown,
             manual={name: values[name] for name in problem.inputs if name in values},
-            dither={name: abs(offset) for name, offset in supervisor.offsets.items()},
+            dither={name: abs(offset) for name, offset in stepper.offsets.items()},
             parameters=changed,
             targets=dict(decision.targets) if decision else {},
             predicted=dict(decision.predicted) if decision else {},
@@ -91,8 +94,8 @@ class StatusBoard:
         )
 
     def _signals(self, values: dict[str, float]) -> list[SignalStatus]:
-        supervisor = self._daemon.supervisor
-        problem, by_key = supervisor.stepper.design.problem, supervisor.parameters.names.by_key
+        controller = self._daemon.supervisor.controller
+        problem, by_key = controller.design.problem, controller.parameters.names.by_key
 
         def bounds(name: str) -> list[float | None]:
             found = [by_key.get((name, key)) for key in ("min", "max")]
@@ -107,8 +110,8 @@ class StatusBoard:
         ]
 
     def _limits(self, values: dict[str, float]) -> list[LimitStatus]:
-        supervisor, counts, marked = self._daemon.supervisor, self._counts(), self._marks[0][1]
-        names, active, limits = supervisor.parameters.names, supervisor.stepper.active, []
+        controller, counts, marked = self._daemon.supervisor.controller, self._counts(), self._marks[0][1]
+        names, active, limits = controller.parameters.names, controller.stepper.active, []
         for limit, designed in zip(names.limits(values), names.limits({}), strict=True):
             (violated, read), before = counts[limit.name], marked.get(limit.name, (0, 0))
             before = before if before[0] <= violated and before[1] <= read else (0, 0)  # a reload began the count anew
@@ -137,7 +140,7 @@ def _row(step: Step, measured: list[str], inputs: list[str]) -> list[float]:
 
 
 def _brief(step: Step, measured: list[str], inputs: list[str]) -> Step:
-    """Without what only a log needs. A plant may send hundreds of signals that the design does not know."""
+    """Return the step without what only a log needs. A plant may send hundreds of signals that are not used."""
     return replace(
         step,
         measured={name: step.measured.get(name) for name in measured},

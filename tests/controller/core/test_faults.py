@@ -101,7 +101,7 @@ def test_lost_samples_are_bridged_with_the_plan_that_the_plant_followed():
     for u in followed[:3]:
         y = 0.9 * y + 0.2 * u
     assert controller.step({"y": None}, {"u": followed[2]}, steps=3).inputs["u"] == pytest.approx(followed[3], abs=0.01)
-    assert controller._stepper.engine.state["memory"]["filter"]["estimate"][0] == pytest.approx(y)
+    assert controller.stepper.engine.state["memory"]["filter"]["estimate"][0] == pytest.approx(y)
 
 
 @pytest.mark.parametrize("trouble", ["late", "failed", "nan"])
@@ -207,7 +207,7 @@ def test_inputs_that_must_add_up_do_so():
 def test_a_numerical_breakdown_costs_a_few_steps(design, part):
     controller, plant = msmpc.Controller(design), simulated(1)
     close_loop(controller, plant, 5)
-    controller._stepper.engine.state["memory"]["filter"][part][...] = math.nan
+    controller.stepper.engine.state["memory"]["filter"][part][...] = math.nan
     run = close_loop(controller, plant, 60)
     assert np.abs(run["force"]).max() <= 2.5
     assert set(run.statuses[2:]) <= USEFUL

@@ -115,7 +115,7 @@ def test_a_change_is_not_left_for_a_hung_controller_to_find():
         with pytest.raises(MsmpcError, match=f"only when it is given --operator {loop.address}"):
             client.change({"a": 0.5}, timeout=0.3)
         while loop.socket.poll(50):
-            loop.chore()
+            loop.serve_operator()
         assert loop.daemon.supervisor.settings.values == {}
 
 

@@ -9,8 +9,8 @@ import msgpack
 import pytest
 import zmq
 
-from controller.daemon.operator import changes
 from controller.daemon.operator import endpoint as operator_endpoint
+from controller.daemon.operator import tasks
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES
 from controller.daemon.settings_file import SettingsFiles
 from controller.runlog import Step
@@ -23,16 +23,16 @@ from tests.peers import BarePlant
 
 
 class Caller:
-    """An operator in bare pyzmq and msgpack. With a ``chore`` it also does the daemon's part while it waits."""
+    """An operator in bare pyzmq and msgpack. With a ``serve`` it also does the daemon's part while it waits."""
 
-    def __init__(self, socket, chore):
-        self.socket, self._chore = socket, chore or (lambda: None)
+    def __init__(self, socket, serve):
+        self.socket, self._serve = socket, serve or (lambda: None)
 
     def send(self, message):
         self.socket.send(message if isinstance(message, bytes) else msgpack.packb({"v": 1} | message))
 
     def receive(self):
-        wait_until(lambda: self._chore() or self.socket.poll(1), "a reply")
+        wait_until(lambda: self._serve() or self.socket.poll(1), "a reply")
         return msgpack.unpackb(self.socket.recv())
 
     def ask(self, message):
@@ -47,16 +47,16 @@ class Caller:
 
 
 @contextmanager
-def calling(loop, chore=None, kind=zmq.DEALER):
+def calling(loop, serve=None, kind=zmq.DEALER):
     with zmq.Context() as context, context.socket(kind) as socket:
         socket.linger, socket.sndhwm = 0, 0
         socket.connect(loop.address)
-        yield Caller(socket, chore)
+        yield Caller(socket, serve)
 
 
 @pytest.fixture
 def by_hand():
-    with small_loop() as loop, calling(loop, loop.chore) as caller:
+    with small_loop() as loop, calling(loop, loop.serve_operator) as caller:
         yield loop, caller
 
 
@@ -115,7 +115,7 @@ def test_lately_forgets_old_violations(by_hand):
     step = Step(0, 0.0, "r", 0, dict.fromkeys("abc", 0.0), {}, {}, {"u": 0.0}, "optimal", {}, "ok", *[0.0] * 8, False)
     for k in range(2000):
         loop.daemon.tally.add(step, [k < 1000])
-        loop.chore()
+        loop.serve_operator()
     (limit,) = caller.status()["limits"]
     assert (limit["violated"], limit["read"], limit["violated_lately"]) == (1000, 2000, 0)
     assert 500 <= limit["read_lately"] <= 550
@@ -163,13 +163,13 @@ def test_mutated_requests_each_get_an_answer(by_hand):
     assert all(map(math.isfinite, loop.daemon.supervisor.settings.values.values()))
 
 
-def test_a_chore_under_a_flood_stops_when_its_slice_is_used(by_hand, monkeypatch):
+def test_serving_under_a_flood_stops_when_its_slice_is_used(by_hand, monkeypatch):
     loop, caller = by_hand
     clock = iter(range(10**6))
     monkeypatch.setattr(operator_endpoint, "perf_counter", lambda: next(clock) * operator_endpoint.SLICE_SECONDS / 4)
     caller.socket.send_multipart([b"x"] * 5000)
     assert loop.socket.poll(int(PATIENCE * 1e3))
-    loop.chore()
+    loop.serve_operator()
     assert next(clock) <= 6
     assert loop.socket.poll(0)
 
@@ -186,7 +186,7 @@ def test_a_change_is_confirmed_only_once_it_is_on_disk(by_hand, monkeypatch):
     loop, caller = by_hand
     disk, write = threading.Event(), SettingsFiles.write
     monkeypatch.setattr(SettingsFiles, "write", lambda *arguments: disk.wait(PATIENCE) and write(*arguments))
-    monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
+    monkeypatch.setattr(tasks, "SAVE_SECONDS", PATIENCE)
     caller.send({"type": "set", "id": 1, "setpoints": {"a": 0.5}})
     overtaking = caller.ask({"type": "status", "id": 2})
     assert (overtaking["id"], aims(overtaking["status"])["a"]) == (2, (0.5, "operator"))
@@ -199,7 +199,7 @@ def test_a_stalled_disk_gives_a_warning(by_hand, monkeypatch):
     _, caller = by_hand
     disk = threading.Event()
     monkeypatch.setattr(SettingsFiles, "write", lambda *_: disk.wait(PATIENCE))
-    monkeypatch.setattr(changes, "SAVE_SECONDS", 0.01)
+    monkeypatch.setattr(tasks, "SAVE_SECONDS", 0.01)
     assert "would not survive a restart" in caller.set(a=0.5)["warning"]
     disk.set()
 
@@ -210,6 +210,6 @@ def test_a_full_disk_gives_a_warning_and_the_change_holds(by_hand, monkeypatch):
 
     loop, caller = by_hand
     monkeypatch.setattr(SettingsFiles, "write", refuse)
-    monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
+    monkeypatch.setattr(tasks, "SAVE_SECONDS", PATIENCE)
     assert caller.set(a=0.5)["warning"].endswith("no room")
     assert loop.daemon.supervisor.settings.values["a"] == 0.5

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from controller.daemon import setup
-from controller.daemon.operator import changes
+from controller.daemon.operator import tasks
 from controller.daemon.settings_file import SettingsFiles
 from controller.storage.designfile import fingerprint
 from msmpc import load_design, save_design
@@ -58,7 +58,7 @@ def test_the_old_design_goes_on_while_the_new_one_loads_and_a_change_meanwhile_i
         loaded.wait(PATIENCE)
         return load_design(path)
 
-    monkeypatch.setattr(changes, "SAVE_SECONDS", PATIENCE)
+    monkeypatch.setattr(tasks, "SAVE_SECONDS", PATIENCE)
     with oven_loop() as loop, OperatorClient(loop.address) as second:
         monkeypatch.setattr(setup, "load_design", slow)
         thread = threading.Thread(target=lambda: replies.append(reload(loop, new)))
@@ -112,7 +112,7 @@ def test_old_controllers_are_freed_without_the_loops_collector():
         with no_collection():
             steppers = []
             for _ in range(3):
-                steppers.append(weakref.ref(loop.daemon.supervisor.stepper))
+                steppers.append(weakref.ref(loop.daemon.supervisor.controller.stepper))
                 loop.operator.change({"T.weight": len(steppers)})
                 loop.oven.steps(20)
                 loop.operator.reload()

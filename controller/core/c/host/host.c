@@ -1,12 +1,5 @@
 /* The core as a shared library for Python, with what only a host needs. */
-#define _POSIX_C_SOURCE 199309L /* NOLINT(bugprone-reserved-identifier): asks for clock_gettime */
-#define _DARWIN_C_SOURCE        /* NOLINT(bugprone-reserved-identifier): the same on macOS */
-
 #include "../core.c"
-
-#ifndef MSMPC_SINGLE
-#include "routine.c"
-#endif
 
 #if defined(__x86_64__)
 #include <cpuid.h>
