@@ -32,7 +32,7 @@ def load_log(problem: Problem) -> Log:
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
     wanted = list(wanted_columns(problem).values())
-    logs, sha256 = read_logs(log_paths(log_patterns(problem.data)), wanted)
+    logs, sha256 = read_logs(log_paths(log_patterns(problem.data)))
     tables = [choose_table(tables, problem.data.sheet, wanted) for tables in logs]
     return replace(diagnosed_log(problem, tables), sha256=sha256)
 
@@ -55,7 +55,7 @@ def advised(problem: Problem, log: Log, findings: Sequence[Finding] = ()) -> Log
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     """All rows of any log that has the problem's columns, as they are, and the data row of each sample or -1."""
     wanted = list(wanted_columns(problem).values())
-    tables = read_logs(log_paths([str(path)]), wanted)[0][0]
+    tables = read_logs(log_paths([str(path)]))[0][0]
     sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
     table = choose_table(tables, sheet, wanted)
     experiment = read_experiment(_for_table(problem, table, by_number=True), table, range(table.rows))

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from controller.problem.checks import check_problem, log_patterns, without_infinite_bounds
 from controller.problem.findings import Finding
 from controller.problem.tables import Problem
-from msmpc.formats.tomlfile import read_toml
+from msmpc.formats.tomlfile import parse_toml, read_toml_text
 
 # What `init` writes where the log does not tell: the placeholder, and the comment that marks it.
 UNCONFIRMED = {
@@ -19,32 +19,45 @@ UNCONFIRMED = {
 
 
 def load_problem(path: Path | str) -> Problem:
-    """The checked problem in a TOML file. ``data.file`` is taken relative to that file, and need not exist yet."""
-    path = Path(path)
-    problem = without_infinite_bounds(read_toml(path, Problem))
+    """Read and check a problem file.
+
+    Args:
+        path: The TOML file. Its ``data.file`` is taken relative to it, and need not exist yet.
+
+    Returns:
+        The problem, which ``design`` takes. A fault in the file raises InputError, with its key and remedy.
+
+    Example:
+        >>> problem = msmpc.load_problem("oven.toml")
+    """
+    return read_problem(path)[0]
+
+
+def read_problem(path: Path | str) -> tuple[Problem, list[Finding]]:
+    """Return the checked problem in a file, and a warning for each placeholder that stands as ``init`` left it."""
+    text = read_toml_text(path)
+    problem = without_infinite_bounds(parse_toml(text, Problem, str(path)))
     check_problem(problem, str(path))
-    if problem.data.file is None:
-        return problem
-    files = tuple(_beside(path, name) for name in log_patterns(problem.data))
-    return replace(problem, data=replace(problem.data, file=files[0] if isinstance(problem.data.file, str) else files))
-
-
-def placeholder_findings(path: Path | str) -> list[Finding]:
-    """A warning for a guess about time that still stands as ``init`` left it."""
-    text = Path(path).read_bytes().decode(errors="replace") if os.path.isfile(path) else ""
-    return [
-        Finding(
-            "time_placeholder",
-            "warning",
-            f"data.{key} = {value} is still the placeholder that `init` wrote, and the log does not support it.",
-            "Set it. If it is right as it stands, delete the comment SET THIS on its line.",
-        )
+    if problem.data.file is not None:
+        files = tuple(_beside(Path(path), name) for name in log_patterns(problem.data))
+        data = replace(problem.data, file=files[0] if isinstance(problem.data.file, str) else files)
+        problem = replace(problem, data=data)
+    message = "is still the placeholder that `init` wrote, and the log does not support it."
+    remedy = "Set it. If it is right as it stands, delete the comment SET THIS on its line."
+    return problem, [
+        Finding("time_placeholder", "warning", f"data.{key} = {value} {message}", remedy)
         for key, (value, _) in UNCONFIRMED.items()
         if re.search(rf"(?m)^{key} = {re.escape(value)} +# SET THIS", text)
     ]
 
 
+def placeholder_findings(path: Path | str) -> list[Finding]:
+    """Return only the warnings of ``read_problem``. A pipe cannot be read again, and has none."""
+    return read_problem(path)[1] if os.path.isfile(path) else []
+
+
 def _beside(problem_file: Path, name: str) -> str:
+    """Resolve a log's path from the problem file's folder. Backslashes count as slashes if that finds the file."""
     as_written, from_windows = (
         str(problem_file.parent / os.path.expanduser(spelling)) for spelling in (name, name.replace("\\", "/"))
     )

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from controller.data.formats.text import decode, read_bytes
+from controller.data.formats.text import decode_text, read_bytes
 from controller.wording import quoted
 from msmpc.formats.schema_faults import explain
 from protocol.errors import InputError
@@ -35,36 +35,38 @@ _SYNTAX_REMEDIES = (
 
 
 def read_toml(path: Path | str, kind: type[T]) -> T:
-    """The file's content as a ``kind``. Any ordinary encoding and line end will do."""
-    path = Path(path)
-    text = decode(read_bytes(path, MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
-    text = _without_paste_marks(text)
+    """Read a TOML file into a ``kind``."""
+    return parse_toml(read_toml_text(path), kind, str(path))
+
+
+def read_toml_text(path: Path | str) -> str:
+    """Return a TOML file's text, without the code fence and odd spaces that come with settings copied from a page."""
+    text = decode_text(read_bytes(Path(path), MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
+    return _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", re.sub(r"(?m)^```\w*[ \t]*$", "", text))
+
+
+def parse_toml(text: str, kind: type[T], path: str) -> T:
+    """Parse the text of the TOML file ``path`` into a ``kind``."""
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise InputError(_syntax_message(path, text, str(error))) from None
     except (RecursionError, ValueError):
         raise InputError(f"{path}: a value is nested too deeply or has too many digits. Simplify it.") from None
-    if not tables:  # as after a failed save. Where every key has a default, it would else pass for a choice
+    if not tables:  # A failed save leaves such a file. It must not pass for a choice of all the defaults.
         raise InputError(f"{path}: the file is empty, or holds only comments. Write its settings, or check the path.")
-    return convert_tables(tables, kind, str(path))
+    return convert_tables(tables, kind, path)
 
 
 def convert_tables(tables: Any, kind: type[T], source: str) -> T:
-    """Nested dicts and lists as a ``kind``. Messages call them ``source``. 20.0 will do for 20, and "0.5" for 0.5."""
+    """Convert nested dicts and lists, which errors call ``source``, to a ``kind``. 20.0 or "20" will do for 20."""
     try:
         return msgspec.convert(tables, kind, strict=False)
     except msgspec.ValidationError:
         raise InputError(f"{source}: {explain(tables, kind)}") from None
 
 
-def _without_paste_marks(text: str) -> str:
-    """What comes along when settings are copied from a page: a code fence, and odd spaces outside of quotes."""
-    text = re.sub(r"(?m)^```\w*[ \t]*$", "", text)
-    return _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", text)
-
-
-def _syntax_message(path: Path, text: str, error: str) -> str:
+def _syntax_message(path: str, text: str, error: str) -> str:
     cause, _, place = error.partition(" (at ")
     found = re.match(r"line (\d+)", place)
     number = int(found[1]) if found else text.rstrip("\n").count("\n") + 1

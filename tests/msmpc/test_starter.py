@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import msmpc
 from controller.data.load import advised, load_log
-from msmpc.formats.problemfile import load_problem, placeholder_findings
+from msmpc.formats.problemfile import load_problem, read_problem
 from msmpc.formats.starter import start_problem
 from protocol.errors import InputError
-from tests.controller.data.samples import ROWS, T, U, Y, assert_clean, response, steps
+from tests.controller.data.samples import ROWS, T, U, Y, assert_clean, codes, response, steps
 from tests.controller.data.test_delimited import VARIANTS
 
 
@@ -90,7 +91,14 @@ def test_a_guess_about_time_is_a_warning_until_the_user_settles_it(tmp_path, tim
         (lambda text: text.replace("SET THIS", ""), 0),
     ):
         from_frame(tmp_path, time | {"u": U, "y": Y}, edit=edit)
-        assert [found.level for found in placeholder_findings(tmp_path / "p.toml")] == ["warning"] * count
+        assert [found.level for found in read_problem(tmp_path / "p.toml")[1]] == ["warning"] * count
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
+def test_a_design_warns_of_the_placeholder_in_a_problem_file_of_any_encoding(tmp_path, encoding):
+    _, starter = from_frame(tmp_path, {"u": U, "y": Y})
+    (tmp_path / "p.toml").write_text(starter.text, encoding=encoding, newline="\r\n")
+    assert "time_placeholder" in codes(msmpc.design(tmp_path / "p.toml"))
 
 
 @pytest.mark.parametrize("hold", [1, 6])

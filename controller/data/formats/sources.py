@@ -18,7 +18,7 @@ from controller.data.formats.binary.packed import unpacked
 from controller.data.formats.firmware import read_text
 from controller.data.formats.lines import Lines
 from controller.data.formats.table import Cells, Table, check_size, held_table
-from controller.data.formats.text import as_utf8, read_bytes
+from controller.data.formats.text import decode_text, read_bytes
 from controller.problem import size_limits
 from controller.problem.tables import Column
 from controller.wording import listed, quoted, suggestion
@@ -59,13 +59,13 @@ def log_paths(patterns: Iterable[str]) -> list[Path]:
     return list(paths.values())
 
 
-def read_tables(path: Path, wanted: Sequence[Column] = ()) -> tuple[list[Table], str]:
+def read_tables(path: Path) -> tuple[list[Table], str]:
     """The tables in a file, whose kind is told from its content, and the file's SHA-256."""
-    (tables,), sha256 = read_logs([path], wanted)
+    (tables,), sha256 = read_logs([path])
     return tables, sha256
 
 
-def read_logs(paths: Sequence[Path], wanted: Sequence[Column] = ()) -> tuple[list[list[Table]], str]:
+def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[list[Table]], str]:
     """The same for several files. The parts of a rotated run log become one log, and a copy of a file counts once."""
     logs: dict[object, list[Table]] = {}
     parts: dict[object, list[tuple[Lines, str]]] = {}
@@ -80,7 +80,7 @@ def read_logs(paths: Sequence[Path], wanted: Sequence[Column] = ()) -> tuple[lis
         if tables := _binary_tables(content, path):
             logs[path] = tables
             continue
-        content = as_utf8(content, source, [column for column in wanted if isinstance(column, str)])
+        content = decode_text(content, source, encoding).encode()
         check_size(source, content.count(b"\n") - layout.HEAD, 0)
         lines = Lines(content)
         if records.is_run_log(lines):

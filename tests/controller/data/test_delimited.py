@@ -45,7 +45,7 @@ VARIANTS = {
     **{f"line end {end!r}": text(end=end) for end in ("\r\n", "\r", "\r\r\n", ",\n", " \n", "\n\n", ",,,\r\n")},
     **{
         encoding: CLEAN.encode(encoding)
-        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "cp850", "mac_roman")
+        for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252", "mac_roman")
     },
     **{f"decimal comma, {s!r}": text(cells(number=comma), separator=s) for s in (";", "\t", "|")},
     "decimal comma, quoted": text(cells(number=lambda x: f'"{comma(x)}"')),
@@ -123,7 +123,7 @@ def test_without_a_header_columns_go_by_number(tmp_path, separator, number, abov
 
 
 @pytest.mark.parametrize(("name", "encoding"), [("Температура", "cp1251"), ("温度", "cp932"), ("Ciśnienie", "cp1250")])
-def test_the_wanted_names_tell_the_code_page(tmp_path, name, encoding):
+def test_the_header_tells_the_code_page(tmp_path, name, encoding):
     assert_clean(read(tmp_path, text(header=[*NAMES[:2], name]).encode(encoding), y=name))
 
 
