@@ -28,19 +28,18 @@ def command(
     cpu: options.Cpu = None,
     priority: options.Priority = None,
 ) -> None:
-    """Put a real device on the wire: Modbus TCP or RTU, OPC UA, MQTT or a serial line."""
+    """Connect a real device to the controller, by Modbus TCP or RTU, OPC UA, MQTT or a serial line."""
     from msmpc.drivers.bridge import Bridge
     from msmpc.drivers.check import check_device
-    from msmpc.drivers.device import Device
     from msmpc.formats.devicefile import load_device
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import tune_thread
     from protocol.process.stopping import StopFlag
     from protocol.transport.plant_link import PlantLink
 
-    driver, points = load_device(file)
+    driver = load_device(file)
     if check:
-        table, unread = check_device(driver, points)
+        table, unread = check_device(driver)
         deliver(table)
         if unread:
             raise MsmpcError(f"{file}: no reading of {listed(unread)}. The table says why.")
@@ -65,8 +64,8 @@ def command(
             stopped=stop.is_set,
         ) as link,
     ):
-        bridge = Bridge(spec, Device(driver, points), link, stop.is_set)
-        bridge.connect(driver.polled)
+        bridge = Bridge(driver, link, stop.is_set)
+        bridge.connect()
         gc.freeze()  # the libraries make cycles, so the collector must run; this leaves it little to look through
         sys.setswitchinterval(SWITCH_SECONDS)
         tune_thread(cpu, priority)

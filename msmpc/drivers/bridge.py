@@ -11,7 +11,7 @@ from typing import TypeVar
 from msmpc.drivers.claim import Claim
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.device import Device, Reading
-from msmpc.drivers.spec import DeviceSpec
+from msmpc.drivers.driver import Driver
 from msmpc.drivers.worker import DeviceWorker
 from protocol.errors import MsmpcError
 from protocol.process.clock import STOP_CHECK_SECONDS
@@ -23,7 +23,7 @@ T = TypeVar("T")
 
 READ_SHARE = 0.625  # of the time to the cut-off, which by default is half a period; the rest is the controller's
 START_SECONDS = 10.0  # for the first connection, before the loop starts without it
-SETTLE_SECONDS = 3.0  # for the first messages of a device that sends when it likes
+SETTLE_SECONDS = 3.0  # for the first messages of a device that sends unasked
 EXIT_SECONDS = 2.0  # for the safe input to be written, if need be on a new connection
 
 logger = logging.getLogger("msmpc")
@@ -35,25 +35,24 @@ class Bridge:
     It never waits for the device beyond the share of a period that is set aside for reading.
     """
 
-    def __init__(self, spec: DeviceSpec, device: Device, link: PlantLink, stopped: Callable[[], bool]) -> None:
-        self._spec, self._device, self._link, self._stopped = spec, device, link, stopped
-        self._worker, self._alarms = DeviceWorker(), Alarms()
-        self._claim = Claim(device.connection.driver, device.points.inputs.values())
-        self._left_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
-        self._safe = {name: signal.safe for name, signal in spec.inputs.items() if signal.safe != "hold"}
-        self._sources: Counter[str] = Counter()
+    def __init__(self, driver: Driver, link: PlantLink, stopped: Callable[[], bool]) -> None:
+        self._spec, self._device, self._link, self._stopped = driver.spec, Device(driver), link, stopped
+        self._worker, self._alarms, self._claim = DeviceWorker(), Alarms(), Claim(driver)
+        self._handed_over_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
+        self._safe = {name: signal.safe for name, signal in self._spec.inputs.items() if signal.safe != "hold"}
+        self._sources: Counter[str] = Counter()  # steps, by where their inputs came from
         self._incomplete = 0  # steps that lacked a reading
-        self._unanswered = 0  # steps in a row
+        self._unanswered = 0  # consecutive steps with no command
         self._reading_times, self._tick_jitter = Durations(), Durations()
 
-    def connect(self, polled: bool) -> None:
-        """Wait a little for the device, so that wrong credentials end the command and the first sample is whole."""
-        device = self._device
+    def connect(self) -> None:
+        """Wait briefly for the device, so that wrong credentials end the command and the first sample is complete."""
+        device, polled = self._device, self._device.connection.driver.polled
         self._claim.update(commanded=False)
         device.quiet = True
         reading = self._wait(device.read, perf_counter() + START_SECONDS, self._stopped)
         deadline = perf_counter() + min(SETTLE_SECONDS, 2 * self._spec.period + 1.0)
-        while not polled and reading and not self._is_whole(reading) and device.connection.is_open:
+        while not polled and reading and not self._is_complete(reading) and device.connection.is_open:
             sleep(0.01)
             reading = self._wait(device.read, deadline, self._stopped)
         device.quiet = False
@@ -100,14 +99,14 @@ class Bridge:
         spec, device, link = self._spec, self._device, self._link
         reading = self._read(tick)
         positions = device.positions
-        # The safe input is not put off until the cut-off by one more wait for a controller that has long been silent.
-        runs_out = 0 < spec.plan_steps == self._unanswered
+        # Once a silent controller's plan is used up, write the safe input at once, with no wait until the cut-off.
+        plan_exhausted = 0 < spec.plan_steps == self._unanswered
         inputs = link.exchange(
             dict.fromkeys(device.points.measured) | reading.measured,
             applied=positions,
             held=positions,
             mode="track" if device.track or self._claim.contested else "auto",
-            deadline=tick if runs_out else tick + spec.cutoff * spec.period,
+            deadline=tick if plan_exhausted else tick + spec.cutoff * spec.period,
         )
         if self._stopped():
             return
@@ -122,16 +121,16 @@ class Bridge:
         self._worker.submit(write, tick + spec.period)
         source = link.source if commanded or self._claim.taken else "idle"
         self._sources["track" if device.track or tracking else source] += 1
-        self._incomplete += not self._is_whole(reading)
+        self._incomplete += not self._is_complete(reading)
         self._tick_jitter.add(link.lateness)
 
     def _is_displaced(self, positions: dict[str, float], by_operator: bool) -> bool:
         """Return whether something else has moved an input since the operator chose track, and so drives it now."""
-        self._left_at = (self._left_at or positions) if by_operator else None
-        return self._left_at is not None and self._left_at != positions
+        self._handed_over_at = (self._handed_over_at or positions) if by_operator else None
+        return self._handed_over_at is not None and self._handed_over_at != positions
 
     def _write(self, inputs: dict[str, float], safe: bool, beat: bool, commanded: bool, displaced: bool) -> None:
-        """Take over or give up if it is time to, and write what this bridge then may. The device's thread calls it."""
+        """On the device's thread: take over or give up the inputs if that is due, then write what is allowed."""
         claim = self._claim
         if displaced:
             claim.release()
@@ -149,11 +148,11 @@ class Bridge:
             self._alarms.update("late readings", late)
         return reading or Reading({}, {})
 
-    def _is_whole(self, reading: Reading) -> bool:
+    def _is_complete(self, reading: Reading) -> bool:
         return len(reading.measured) == len(self._device.points.measured)
 
     def _wait(self, job: Callable[[], T], deadline: float, stopped: Callable[[], bool]) -> T | None:
-        """The job's result, or None at the deadline."""
+        """Run a job on the device's thread. Return its result, or None at the deadline or on a stop."""
         future = self._worker.submit(job, deadline)
         while not stopped():
             left = deadline - perf_counter()

@@ -4,7 +4,6 @@ import logging
 import os
 import socket
 import tempfile
-from collections.abc import Iterable
 from contextlib import suppress
 from math import inf
 from pathlib import Path
@@ -15,18 +14,17 @@ from filelock import FileLock, Timeout
 from controller.storage.state import STATE_REMEDY, file_key, state_folder
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.driver import Driver, Location
-from msmpc.drivers.points import Point
 from protocol.errors import InputError
 
-LOOK_SECONDS = 1.0  # between two looks for another bridge, while nothing is commanded
-LOCK_SECONDS = 0.05  # for which another bridge that is only looking may keep a lock
+PROBE_SECONDS = 1.0  # between two checks for another bridge, while nothing is commanded
+LOCK_SECONDS = 0.05  # for which another bridge may keep a lock while it only checks
 DRIVING, IDLE = b"driving\n", b"idle   \n"  # of one length, so that a full disk still takes the change
 
 logger = logging.getLogger("msmpc")
 
 
 class Claim:
-    """A lock and a record for each place in the device that an input occupies. One thread at a time may call it.
+    """The right to write a device's inputs: a lock and a record for each of their slots. It is not thread-safe.
 
     The locks are shared by all users of the machine, and end with their process. The records are in the state folder,
     and say "driving" from the takeover until the actuators have been left safe.
@@ -36,23 +34,23 @@ class Claim:
         contested: Another bridge has taken over one of the inputs.
     """
 
-    def __init__(self, driver: Driver, inputs: Iterable[Point]) -> None:
+    def __init__(self, driver: Driver) -> None:
         self.taken = self.contested = False
-        self._url, self._alarms, self._next_look = driver.spec.url, Alarms(), -inf
-        places = [place for point in inputs for place in driver.places(point, True)]
+        self._url, self._alarms, self._next_probe = driver.spec.url, Alarms(), -inf
+        slots = [slot for point in driver.points.inputs.values() for slot in driver.slots(point, True)]
         given, resolved = driver.location, _resolved(driver.location)
         # A name may resolve otherwise after a restart, so the records go by the name alone.
-        self._records = [_reserved(f"bridge-{file_key(*given, place)}.txt") for place in places]
-        keys = sorted({file_key(*location, place) for location in (given, resolved) for place in places})
+        self._records = [_record_path(f"bridge-{file_key(*given, slot)}.txt") for slot in slots]
+        keys = sorted({file_key(*location, slot) for location in (given, resolved) for slot in slots})
         self._locks = [
             FileLock(Path(tempfile.gettempdir(), f"msmpc-{key}.lock"), mode=0o666, thread_local=False) for key in keys
         ]
 
     def update(self, commanded: bool) -> None:
         """Take over if a controller has commanded it or a bridge died while driving, unless another bridge drives."""
-        if self.taken or (monotonic() < self._next_look and (self.contested or not commanded)):
+        if self.taken or (monotonic() < self._next_probe and (self.contested or not commanded)):
             return
-        self._next_look = monotonic() + LOOK_SECONDS
+        self._next_probe = monotonic() + PROBE_SECONDS
         self.contested = not self._lock()
         cause = "this one writes nothing, and reports track, until that one has ended"
         self._alarms.update(f"another bridge on this machine drives {self._url}", cause if self.contested else None)
@@ -60,7 +58,7 @@ class Claim:
         if orphaned:
             logger.warning("the last bridge ended without leaving %s safe, so this one takes over at once.", self._url)
         if orphaned or (commanded and not self.contested):
-            self._note(DRIVING)
+            self._record(DRIVING)
             self.taken = True
         else:
             self._unlock()
@@ -68,7 +66,7 @@ class Claim:
     def release(self) -> None:
         """Give the inputs up, since they are safe or something else drives them."""
         if self.taken:
-            self._note(IDLE)
+            self._record(IDLE)
             self._unlock()
             self.taken = False
 
@@ -86,7 +84,7 @@ class Claim:
         for lock in self._locks:
             lock.release()
 
-    def _note(self, state: bytes) -> None:
+    def _record(self, state: bytes) -> None:
         for path in self._records:
             try:
                 _write_in_place(path, state)
@@ -103,7 +101,7 @@ def _resolved(location: Location) -> Location:
     return location
 
 
-def _reserved(name: str) -> Path:
+def _record_path(name: str) -> Path:
     """Return the path of a record, which is made now if this is the first start."""
     if (folder := state_folder()) is None:
         raise InputError(f"there is no state folder in which to note that the bridge drives. {STATE_REMEDY}")

@@ -1,4 +1,4 @@
-"""A driver that connects by itself, and turns each failure into a cause."""
+"""A connection to a device that reconnects by itself and turns each failure into a readable cause."""
 
 import logging
 from collections.abc import Mapping
@@ -11,15 +11,15 @@ from msmpc.drivers.points import Point
 
 FIRST_TIMEOUT = 3.0  # seconds for connecting, until it is known how long that takes
 CONNECT_MARGIN = 3.0  # times as long as the last connection took
-PATIENT_SECONDS = 1.0
-REFUSED_SECONDS = 10.0  # between two tries of a password that was refused, lest the account be locked
-REPEAT_SECONDS = 30.0  # between two warnings about one thing
+PATIENT_SECONDS = 1.0  # the shortest time-out while no control loop is waiting
+REFUSED_SECONDS = 10.0  # between two tries of a password that was refused, so as not to lock the account
+REWARN_SECONDS = 30.0  # between two warnings about one thing
 
 logger = logging.getLogger("msmpc")
 
 
 class Connection:
-    """Its calls block, for a few time-outs at most.
+    """Opens a driver when needed, and records its failures. Each call blocks for a few time-outs at most.
 
     Attributes:
         fault: Why the last call got no answer, or None.
@@ -39,14 +39,14 @@ class Connection:
         return self.fault is None or self.losses > 0
 
     def read(self) -> Results | None:
-        """None if the device does not answer. Raises ``Refused`` if it has never accepted the credentials."""
+        """Return the results, or None if there is no answer. Raise ``Refused`` if the credentials never worked."""
         for _ in range(1 + self.is_open):  # a server may have closed the connection only because it was idle
             try:
                 if not (self.is_open or self._connect()):
                     break
                 results = self.driver.read()
             except Exception as error:  # given garbage, a library may raise anything
-                self._lose(error)
+                self._record_failure(error)
                 if self.is_open:
                     break
             else:
@@ -55,15 +55,15 @@ class Connection:
         return None
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed] | None:
-        """What the device refused, or None if it did not answer. It never connects: a write follows a read."""
+        """Return the points that the device refused, or None if it did not answer. Only ``read`` reconnects."""
         try:
             return self.driver.write(raws) if self.is_open else None
         except Exception as error:
-            self._lose(error)
+            self._record_failure(error)
             return None
 
     def be_patient(self) -> None:
-        """For when no loop is waiting."""
+        """Lengthen the time-outs, since no control loop is waiting."""
         self.driver.timeout = max(self.driver.timeout, PATIENT_SECONDS)
         self._connect_timeout = max(self._connect_timeout, PATIENT_SECONDS)
 
@@ -83,7 +83,7 @@ class Connection:
         self._connect_timeout = max(min(CONNECT_MARGIN * took, FIRST_TIMEOUT), self.driver.timeout)
         return True
 
-    def _lose(self, error: Exception) -> None:
+    def _record_failure(self, error: Exception) -> None:
         self.losses += self.fault is None
         self.fault = _cause(error)
         if not isinstance(error, Silent):
@@ -95,20 +95,20 @@ class Connection:
 
 
 class Alarms:
-    """One warning when something goes wrong and one line when it is over, however often it comes and goes."""
+    """Logs one warning when a fault begins and one line when it ends, however often it comes and goes."""
 
     def __init__(self) -> None:
         self._warned: dict[str, float] = {}
-        self._standing: set[str] = set()
+        self._active: set[str] = set()
 
     def update(self, subject: str, cause: str | None) -> None:
         if cause is None:
-            if subject in self._standing:
-                self._standing.remove(subject)
+            if subject in self._active:
+                self._active.remove(subject)
                 logger.info("%s: this is over", subject)
-        elif subject not in self._standing and monotonic() - self._warned.get(subject, -inf) > REPEAT_SECONDS:
+        elif subject not in self._active and monotonic() - self._warned.get(subject, -inf) > REWARN_SECONDS:
             self._warned[subject] = monotonic()
-            self._standing.add(subject)
+            self._active.add(subject)
             logger.warning("%s: %s", subject, cause)
 
 

@@ -1,4 +1,4 @@
-"""The [security] table, with its secret fetched and its files found."""
+"""A device file's [security] table, with its password fetched and its files checked."""
 
 import os
 from dataclasses import dataclass, field
@@ -6,10 +6,10 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from controller.wording import quoted
-from msmpc.drivers.spec import OpcUaSecurity
+from msmpc.drivers.spec import SecurityTable
 from protocol.errors import InputError
 
-MAX_BYTES = 1_000_000
+MAX_PASSWORD_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -22,8 +22,8 @@ class Credentials:
     insecure: bool
 
     @classmethod
-    def of(cls, table: OpcUaSecurity | None, folder: Path) -> "Credentials":
-        table = table or OpcUaSecurity()
+    def of(cls, table: SecurityTable | None, folder: Path) -> "Credentials":
+        table = table or SecurityTable()
         if (table.certificate is None) != (table.key is None):
             raise InputError("security: `certificate` and `key` go together. Give both, or neither.")
         password = _password(table, folder)
@@ -36,15 +36,15 @@ class Credentials:
         return cls(table.user, password, paths[0], paths[1], paths[2], table.insecure)
 
     def refuse_clear_text(self, host: str, remedy: str) -> None:
-        """For a connection that is not encrypted."""
+        """Raise InputError if an unencrypted connection to ``host`` would expose the password."""
         if self.password is not None and not self.insecure and not _is_loopback(host):
             raise InputError(
                 f"security: the password would cross the network unencrypted. {remedy}, or add insecure = true."
             )
 
 
-def _password(table: OpcUaSecurity, folder: Path) -> str | None:
-    """No message repeats the value of either key, which may be the password itself by mistake."""
+def _password(table: SecurityTable, folder: Path) -> str | None:
+    """Fetch the password. No message repeats either key's value, which may be the password itself by mistake."""
     if table.password_env is not None and table.password_file is not None:
         raise InputError("security: there is both `password_env` and `password_file`. Remove one.")
     if table.password_env is not None:
@@ -55,7 +55,7 @@ def _password(table: OpcUaSecurity, folder: Path) -> str | None:
         return None
     try:
         with (folder / os.path.expanduser(table.password_file)).open("rb") as file:
-            return file.read(MAX_BYTES).decode("utf-8-sig").rstrip("\r\n")
+            return file.read(MAX_PASSWORD_BYTES).decode("utf-8-sig").rstrip("\r\n")
     except (OSError, ValueError) as error:
         cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
         raise InputError(

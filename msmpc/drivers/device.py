@@ -1,4 +1,4 @@
-"""A device in the user's units, with the rules of when it may be written to."""
+"""Reading and writing a device in the user's units, with the rules for when it may be written."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,12 +6,11 @@ from math import isfinite
 
 from msmpc.drivers.connection import Alarms, Connection
 from msmpc.drivers.driver import Driver, Failed
-from msmpc.drivers.points import Point, Points
+from msmpc.drivers.points import Point
 
 GRACE_READS = 3  # without a warning, for the first messages on a new connection
 LAST_BEAT = 32_767  # the heartbeat then starts again at 1, so that it fits a PLC's INT
-
-NOT_FINITE = Failed("its value is not finite")
+_SHORT_COUNTERS: dict[str | None, int] = {"bool": 2, "int8": 2**7, "uint8": 2**8}  # where it wraps in smaller types
 
 
 @dataclass(frozen=True)
@@ -21,22 +20,22 @@ class Reading:
 
 
 class Device:
-    """``read`` and ``write`` block, and belong to one thread. Any thread may look at the attributes.
+    """A device by signal names. ``read`` and ``write`` block and belong to one thread; any may read the attributes.
 
     Attributes:
-        track: The device's mode says that it is in charge. So it is taken to be until the mode has been read.
-        in_charge: The same, but only once the mode has been read.
+        track: The device's mode says that it drives the inputs itself, or has not been read yet.
+        in_charge: The mode has been read, and says that the device drives the inputs itself.
         positions: Where each input was last known to stand: as it was read back, or else as it was written.
     """
 
-    def __init__(self, driver: Driver, points: Points) -> None:
-        self.points, self.connection = points, Connection(driver)
-        self.track = points.mode is not None
+    def __init__(self, driver: Driver) -> None:
+        self.points, self.connection = driver.points, Connection(driver)
+        self.track = driver.points.mode is not None
         self.in_charge = False
         self.positions: dict[str, float] = {}
         self.quiet = False  # no warnings of missing readings
         self._driver, self._alarms = driver, Alarms()
-        self._beats = self._grace = 0
+        self._beats = self._grace_reads = 0
         self._refusing = False
 
     def read(self) -> Reading:
@@ -44,14 +43,14 @@ class Device:
         if not self.quiet:
             self._alarms.update(f"no answer from {self._driver.spec.url}", self.connection.fault)
         if results is None:
-            self._grace = 0 if self._driver.polled else GRACE_READS
+            self._grace_reads = 0 if self._driver.polled else GRACE_READS
             return Reading({}, {})
-        self._grace -= 1
+        self._grace_reads -= 1
         values: dict[Point, float] = {}
         for point, raw in results.items():
-            if isinstance(value := scaled(point, raw), float):
+            if isinstance(value := in_user_units(point, raw), float):
                 values[point] = value
-            if not (point.optional or self.quiet) and self._grace < 0:
+            if not (point.optional or self.quiet) and self._grace_reads < 0:
                 self._alarms.update(f"no reading of {point.key}", value.cause if isinstance(value, Failed) else None)
         if self.points.mode in values:
             self.track = self.in_charge = values[self.points.mode] == 0
@@ -60,7 +59,7 @@ class Device:
         return reading
 
     def write(self, inputs: Mapping[str, float], *, safe: bool, beat: bool) -> bool:
-        """Write the inputs, unless the device is in charge. Returns whether it took all that it should.
+        """Write the inputs, unless the device is in charge. Return whether it accepted all of them.
 
         A device that does not answer gets only the safe input, since it may act on its backlog when it wakes. The
         heartbeat stops while it refuses an input, so that its watchdog takes over.
@@ -71,12 +70,12 @@ class Device:
         values = {self.points.inputs[name]: value for name, value in inputs.items()}
         if beat and (heartbeat := self.points.heartbeat) is not None and not (self._refusing and inputs):
             self._beats = self._beats % LAST_BEAT + 1
-            values[heartbeat] = self._beats % {"bool": 2, "int8": 2**7, "uint8": 2**8}.get(self._kind(heartbeat), 2**15)
-        fitted = {point: self._fitted(point, value) for point, value in values.items()}
-        raws = {point: raw for point, raw in fitted.items() if not isinstance(raw, Failed)}
+            values[heartbeat] = self._beats % _SHORT_COUNTERS.get(self._driver.kind(heartbeat), LAST_BEAT + 1)
+        converted = {point: self._to_raw(point, value) for point, value in values.items()}
+        raws = {point: raw for point, raw in converted.items() if not isinstance(raw, Failed)}
         if (refused := self.connection.write(raws) if raws else {}) is None:
             return False
-        refused |= {point: raw for point, raw in fitted.items() if isinstance(raw, Failed)}
+        refused |= {point: raw for point, raw in converted.items() if isinstance(raw, Failed)}
         for point in values:
             self._alarms.update(f"{point.key} cannot be written", refused[point].cause if point in refused else None)
         taken = _named(self.points.inputs, {point: point.value(raws[point]) for point in raws.keys() - refused.keys()})
@@ -84,20 +83,17 @@ class Device:
         self._refusing = len(taken) < len(inputs)
         return not self._refusing
 
-    def _kind(self, point: Point) -> str:
-        return self._driver.kind(point) or ""
-
-    def _fitted(self, point: Point, value: float) -> float | Failed:
-        if not (kind := self._kind(point)):
+    def _to_raw(self, point: Point, value: float) -> float | Failed:
+        if not (kind := self._driver.kind(point)):
             return Failed("the device has not shown that it is a number; check its address, or give its `type`")
         raw = point.raw(value, kind)
         return Failed(f"its type, {kind}, holds no value between min and max") if raw is None else raw
 
 
-def scaled(point: Point, raw: float | Failed) -> float | Failed:
+def in_user_units(point: Point, raw: float | Failed) -> float | Failed:
     if isinstance(raw, Failed):
         return raw
-    return value if isfinite(value := point.value(raw)) else NOT_FINITE
+    return value if isfinite(value := point.value(raw)) else Failed("its value is not finite")
 
 
 def _named(points: Mapping[str, Point], values: Mapping[Point, float]) -> dict[str, float]:

@@ -1,22 +1,22 @@
-"""What a protocol's driver must do, and which driver serves which URL."""
+"""The interface of a protocol's driver, and the choice of a driver by URL."""
 
 import importlib
 import logging
 import socket
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 from controller.wording import listed
-from msmpc.drivers.points import Point
+from msmpc.drivers.points import Point, Points
 from msmpc.drivers.spec import DeviceSpec
 from protocol.errors import InputError
 
-# The URL's scheme: the module of ``protocols``, and its class.
+# For each URL scheme, the module in ``protocols`` and the driver's class.
 DRIVERS = {
     "modbus": ("modbus", "ModbusTcp"),
     "modbus-rtu": ("modbus", "ModbusRtu"),
@@ -30,13 +30,13 @@ _LIBRARY_LOGS = ("pymodbus", "pymodbus_internal", "asyncua", "asyncio")
 
 @dataclass(frozen=True)
 class Failed:
-    """In place of one point's number, on a connection that is sound."""
+    """Why one point could not be read or written, although the connection works."""
 
     cause: str
 
 
 Results = dict[Point, float | Failed]  # raw numbers
-Place = tuple[str | int, ...]  # a path: a place holds those whose paths begin with it
+Slot = tuple[str | int, ...]  # a path to a number in the device; it contains the slots whose paths begin with it
 
 
 class Location(NamedTuple):
@@ -52,32 +52,40 @@ class Refused(InputError):
 
 
 class Silent(Exception):
-    """The device sends nothing, and to open the connection again would not help."""
+    """The device sends nothing, and opening the connection again would not help."""
 
 
 class Driver(ABC):
     """One connection to a device. One thread calls it, and each call ends within a few time-outs.
 
-    The constructor does no I/O with the device, and raises ``InputError`` for what the file gets wrong. Any exception
-    from ``open``, ``read`` or ``write`` but ``Silent`` means that the connection is lost, and ``close`` follows. A
-    driver keeps no value for later: what cannot be written now is never written.
+    Any exception from ``open``, ``read`` or ``write`` but ``Silent`` means that the connection is lost, and ``close``
+    follows. A driver keeps no value for later: what cannot be written now is never written.
     """
 
-    keys: Collection[str] = ()  # those that it takes, of the keys that only some drivers take
-    polled = True  # false if the device sends when it likes
-    location: Location  # the constructor sets it
+    keys: Collection[str] = ()  # the protocol-specific keys of the device file that it accepts
+    polled = True  # false if the device sends without being asked
 
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        """``points`` are those to read. The file's paths start from ``folder``."""
-        self.spec, self.points, self.written, self.timeout = spec, points, written, spec.reply_timeout
+    def __init__(self, spec: DeviceSpec, folder: Path) -> None:
+        self.spec, self.points, self.timeout = spec, Points.of(spec), spec.reply_timeout
+        self.folder = folder  # the device file's, from which its paths start
+        self.to_read = self.points.read
+        self.location = self.configure()
 
     @abstractmethod
-    def places(self, point: Point, written: bool) -> Collection[Place]:
-        """What the point occupies in the device. Raises ``InputError`` if it cannot be read, or written."""
+    def configure(self) -> Location:
+        """Check the protocol's settings, with no I/O to the device, and return where it is. May raise InputError."""
+
+    @abstractmethod
+    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+        """Return what the point occupies in the device. Raise InputError if its address does not suit its use."""
 
     def kind(self, point: Point) -> str | None:
-        """The point's kind of number, a key of ``RANGES``. None until the device has told it."""
+        """Return the point's number type, a key of ``RANGES``, or None until the device has reported it."""
         return point.type or "text"
+
+    def remark(self, point: Point, raw: float) -> str:
+        """Return a hint for ``bridge --check`` if a raw number looks wrongly decoded."""
+        return ""
 
     @abstractmethod
     def open(self, timeout: float) -> None:
@@ -85,15 +93,15 @@ class Driver(ABC):
 
     @abstractmethod
     def read(self) -> Results:
-        """A result for each of ``points``."""
+        """Return a result for each point of ``to_read``."""
 
     @abstractmethod
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
-        """Write numbers that fit their ``kind``. Returns those that the device refused."""
+        """Write raw numbers that fit their ``kind``, and return the points that the device refused."""
 
     @abstractmethod
     def close(self) -> None:
-        """Drop the connection, if there is one, with all that is still to be sent."""
+        """Drop the connection, if there is one, and discard whatever is still to be sent."""
 
 
 def driver_class(url: str) -> type[Driver]:
@@ -114,16 +122,16 @@ def driver_class(url: str) -> type[Driver]:
     return found
 
 
-def host_and_port(url: str, usual_port: int) -> tuple[str, int]:
+def host_and_port(url: str, default_port: int) -> tuple[str, int]:
     try:
         parts = urlsplit(url)
         if parts.hostname and parts.port != 0 and url.isprintable():
-            return parts.hostname, parts.port or usual_port
+            return parts.hostname, parts.port or default_port
     except ValueError:
         pass
-    raise InputError(f"url: this is not a host and a port. Write it as {url.partition(':')[0]}://HOST:{usual_port}.")
+    raise InputError(f"url: this is not a host and a port. Write it as {url.partition(':')[0]}://HOST:{default_port}.")
 
 
 def drop_unsent_on_close(connection: Any) -> None:
-    """Otherwise the system keeps a closed socket's last command, and delivers it when the network is back."""
+    """Keep the system from delivering a closed socket's last command once the network is back."""
     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

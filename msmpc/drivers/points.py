@@ -1,4 +1,4 @@
-"""The numbers of a device: where each is kept, and how a value becomes one that fits there."""
+"""A device's points: their addresses, and the conversion between raw numbers and the user's units."""
 
 import struct
 import sys
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import ceil, floor, inf
 
 from controller.wording import toml_key
-from msmpc.drivers.spec import Address, DeviceInput, DeviceSpec, Signal
+from msmpc.drivers.spec import AddressTable, DeviceSpec, InputTable, SignalTable
 
 MAX_AGE_PERIODS = 2.0  # a sensor that sends once a period may be a whole period late
 ROUNDING = 1e-9  # of one count: 0.3 / 0.1 is 3
@@ -31,7 +31,7 @@ RANGES: dict[str, tuple[float, float]] = {
 class Point:
     """One number in the device."""
 
-    key: str  # its table in the device file
+    key: str  # the name of its table in the device file
     address: str
     type: str | None = None
     word_order: str | None = None
@@ -47,16 +47,16 @@ class Point:
         return raw * self.scale + self.offset
 
     def raw(self, value: float, kind: str) -> float | None:
-        """The number of that kind nearest to ``value`` that stands for a value within the limits, if there is one."""
+        """Return the raw number of this kind that is nearest to ``value`` within the limits, or None if none fits."""
         low, high = sorted((limit - self.offset) / self.scale for limit in (self.low, self.high))
         low, high = max(low, RANGES[kind][0]), min(high, RANGES[kind][1])
         if low > high + ROUNDING:
             return None
         raw = min(max((value - self.offset) / self.scale, low), high)
         if kind in _INTEGERS:
-            low, high, raw = _counted(low, ceil), _counted(high, floor), round(raw)
+            low, high, raw = _whole_limit(low, ceil), _whole_limit(high, floor), round(raw)
         elif kind == "float32":
-            low, high, raw = _single(low, +1), _single(high, -1), _single(raw)
+            low, high, raw = _float32(low, +1), _float32(high, -1), _float32(raw)
         elif kind == "text":
             raw = float(f"{raw:.{TEXT_DIGITS}g}")
         return min(max(raw, low), high) if low <= high else None
@@ -64,7 +64,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Points:
-    """Those of one device file."""
+    """The points of one device file, by signal name."""
 
     measured: dict[str, Point]
     inputs: dict[str, Point]
@@ -74,15 +74,15 @@ class Points:
 
     @classmethod
     def of(cls, spec: DeviceSpec) -> "Points":
-        def point(table: Address, *key: str) -> Point:
-            place = (toml_key(*key), table.address, table.type, table.word_order, table.field)
-            if not isinstance(table, Signal):
-                return Point(*place, optional=key == ("heartbeat",))
+        def point(table: AddressTable, *key: str) -> Point:
+            address = (toml_key(*key), table.address, table.type, table.word_order, table.field)
+            if not isinstance(table, SignalTable):
+                return Point(*address, optional=key == ("heartbeat",))
             max_age = table.max_age or MAX_AGE_PERIODS * spec.period
-            if not isinstance(table, DeviceInput):
-                return Point(*place, table.scale, table.offset, max_age=max_age)
+            if not isinstance(table, InputTable):
+                return Point(*address, table.scale, table.offset, max_age=max_age)
             low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
-            return Point(*place, table.scale, table.offset, low, high, max_age, optional=True)
+            return Point(*address, table.scale, table.offset, low, high, max_age, optional=True)
 
         inputs = {name: point(table, "inputs", name) for name, table in spec.inputs.items()}
         return cls(
@@ -107,12 +107,12 @@ class Points:
         return [*self.inputs.values(), *filter(None, [self.heartbeat])]
 
 
-def _counted(limit: float, inward: Callable[[float], int]) -> int:
+def _whole_limit(limit: float, inward: Callable[[float], int]) -> int:
     return round(limit) if abs(limit - round(limit)) <= ROUNDING else inward(limit)
 
 
-def _single(number: float, direction: int = 0) -> float:
-    """The nearest float32; with a direction, the nearest on that side."""
+def _float32(number: float, direction: int = 0) -> float:
+    """Return the nearest float32; with a direction, the nearest above (+1) or below (-1)."""
     (nearest,) = struct.unpack("f", struct.pack("f", number))
     if (nearest - number) * direction >= 0:
         return nearest

@@ -1,4 +1,4 @@
-"""What a device file says. docs/reference/device-file.md explains each key."""
+"""The schema of a device file. docs/reference/device-file.md explains each key."""
 
 from typing import Annotated, Literal
 
@@ -6,14 +6,12 @@ from msgspec import Meta, Struct, field
 
 from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
 
-Positive = Annotated[float, Meta(gt=0)]
-
 
 class DeviceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """A table of a device file."""
+    """A table of a device file, which refuses unknown keys."""
 
 
-class Address(DeviceTable, frozen=True, kw_only=True):
+class AddressTable(DeviceTable, frozen=True, kw_only=True):
     """Where the device keeps a number, and in which form."""
 
     address: str
@@ -22,22 +20,22 @@ class Address(DeviceTable, frozen=True, kw_only=True):
     field: str | None = None
 
 
-class Signal(Address, frozen=True, kw_only=True):
-    """``value = raw * scale + offset``."""
+class SignalTable(AddressTable, frozen=True, kw_only=True):
+    """A number in the user's units: ``value = raw * scale + offset``."""
 
     scale: float = 1.0
     offset: float = 0.0
-    max_age: Positive | None = None
+    max_age: Annotated[float, Meta(gt=0)] | None = None
 
 
-class DeviceInput(Signal, frozen=True, kw_only=True):
+class InputTable(SignalTable, frozen=True, kw_only=True):
     safe: float | Literal["hold"]
     min: float | None = None
     max: float | None = None
-    readback: Signal | bool = True  # true: at the input's own address, if it can be read
+    readback: SignalTable | bool = True  # true: at the input's own address, if it can be read
 
 
-class OpcUaSecurity(DeviceTable, frozen=True, kw_only=True):
+class SecurityTable(DeviceTable, frozen=True, kw_only=True):
     user: str | None = None
     password_env: str | None = None
     password_file: str | None = None
@@ -50,12 +48,12 @@ class OpcUaSecurity(DeviceTable, frozen=True, kw_only=True):
 class DeviceSpec(DeviceTable, frozen=True, kw_only=True):
     period: Annotated[float, Meta(ge=1e-4, le=1e6)]
     url: str
-    inputs: dict[str, DeviceInput]
-    outputs: dict[str, Signal]
-    disturbances: dict[str, Signal] = field(default_factory=dict)
-    heartbeat: Address | None = None
-    mode: Address | None = None
-    security: OpcUaSecurity | None = None
+    inputs: dict[str, InputTable]
+    outputs: dict[str, SignalTable]
+    disturbances: dict[str, SignalTable] = field(default_factory=dict)
+    heartbeat: AddressTable | None = None
+    mode: AddressTable | None = None
+    security: SecurityTable | None = None
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     timeout: Annotated[float, Meta(gt=0, le=600)] | None = None
@@ -66,5 +64,5 @@ class DeviceSpec(DeviceTable, frozen=True, kw_only=True):
 
     @property
     def reply_timeout(self) -> float:
-        """Seconds without a reply after which a connection is given up. Short, so that control resumes soon."""
+        """The seconds without a reply after which a connection is given up. Few, so that control resumes soon."""
         return self.timeout or min(max(2 * self.period, 0.03), 3.0)

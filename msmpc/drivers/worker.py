@@ -10,7 +10,7 @@ T = TypeVar("T")
 
 
 class DeviceWorker:
-    """Does one job at a time. Only the newest job waits, and none begins after its deadline: there is no backlog."""
+    """Runs one job at a time, with no backlog: only the newest job waits, and none begins after its deadline."""
 
     def __init__(self) -> None:
         self._changed = threading.Condition()
@@ -18,7 +18,7 @@ class DeviceWorker:
         threading.Thread(target=self._serve, name="device", daemon=True).start()
 
     def submit(self, job: Callable[[], T], deadline: float) -> "Future[T]":
-        """``deadline`` is a time of ``perf_counter``. The future of a job that is dropped is cancelled."""
+        """Queue a job, to begin by the ``perf_counter`` time ``deadline``. A dropped job's future is cancelled."""
         future: Future[T] = Future()
         with self._changed:
             if self._waiting is not None:

@@ -9,9 +9,9 @@ from pathlib import Path
 
 from controller.problem.checks import name_fault, number_faults
 from controller.wording import toml_key
-from msmpc.drivers.driver import Driver, Place, driver_class
-from msmpc.drivers.points import RANGES, Point, Points
-from msmpc.drivers.spec import Address, DeviceInput, DeviceSpec
+from msmpc.drivers.driver import Driver, Slot, driver_class
+from msmpc.drivers.points import RANGES, Point
+from msmpc.drivers.spec import AddressTable, DeviceSpec, InputTable
 from msmpc.formats.tomlfile import read_toml
 from protocol.errors import InputError
 from protocol.wire.messages import MAX_SIGNALS
@@ -23,8 +23,8 @@ _SECRET = re.compile(r"security\.password:|line \d+: \"(password|url)", re.IGNOR
 logger = logging.getLogger("msmpc")
 
 
-def load_device(path: Path) -> tuple[Driver, Points]:
-    """The file's driver, not yet connected, and its points."""
+def load_device(path: Path) -> Driver:
+    """Read and check a device file, and return its driver, not yet connected."""
     try:
         spec = read_toml(path, DeviceSpec)
     except InputError as error:
@@ -35,38 +35,37 @@ def load_device(path: Path) -> tuple[Driver, Points]:
             'password_env = "VARIABLE" or password_file = "PATH".'
         ) from None
     try:
-        kind, points = driver_class(spec.url), Points.of(spec)
-        for message in _faults(spec, kind):
+        protocol = driver_class(spec.url)
+        for message in _faults(spec, protocol):
             raise InputError(message)
-        driver = kind(spec, points.read, points.written, path.parent)
-        _check_places(driver, points)
-        for name, point in points.inputs.items():
+        driver = protocol(spec, path.parent)
+        _check_slots(driver)
+        for name, point in driver.points.inputs.items():
             _check_range(point, spec.inputs[name], driver.kind(point))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return driver, points
+    return driver
 
 
 def _faults(spec: DeviceSpec, driver: type[Driver]) -> Iterator[str]:
-    for key, message in number_faults(spec, ()):
-        yield f"{toml_key(*key)}: {message}"
+    yield from (f"{toml_key(*path)}: {message}" for path, message in number_faults(spec, ()))
     yield from _name_faults(spec)
     foreign = f"{spec.url.partition(':')[0]}:// has no use for this key. Remove it."
     for name in _DRIVER_KEYS:
         if getattr(spec, name) is not None and name not in driver.keys:
             yield f"{name}: {foreign}"
-    for place, table in _tables(spec):
+    for key, table in _tables(spec):
         for name in _POINT_KEYS:
             if getattr(table, name, None) is not None and name not in driver.keys:
-                yield f"{place}.{name}: {foreign}"
+                yield f"{key}.{name}: {foreign}"
         if abs(getattr(table, "scale", 1.0)) < 1e-30:
-            yield f"{place}.scale: this would make every value the same. Give what one count stands for."
-        if isinstance(table, DeviceInput):
+            yield f"{key}.scale: this would make every value the same. Give what one count stands for."
+        if isinstance(table, InputTable):
             low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
             if low > high:
-                yield f"{place}.min: min = {low:g} is above max = {high:g}. Swap them."
+                yield f"{key}.min: min = {low:g} is above max = {high:g}. Swap them."
             if table.safe != "hold" and not low <= table.safe <= high:
-                yield f"{place}.safe: {table.safe:g} is outside min and max. Give a value within them."
+                yield f"{key}.safe: {table.safe:g} is outside min and max. Give a value within them."
 
 
 def _name_faults(spec: DeviceSpec) -> Iterator[str]:
@@ -83,28 +82,29 @@ def _name_faults(spec: DeviceSpec) -> Iterator[str]:
                 yield f"{toml_key(table, name)}: one of the {seen[name]} has this name too. Give each its own name."
 
 
-def _tables(spec: DeviceSpec) -> Iterator[tuple[str, Address]]:
+def _tables(spec: DeviceSpec) -> Iterator[tuple[str, AddressTable]]:
     for group in ("inputs", "outputs", "disturbances"):
         for name, table in getattr(spec, group).items():
             yield toml_key(group, name), table
-            if isinstance(readback := getattr(table, "readback", None), Address):
+            if isinstance(readback := getattr(table, "readback", None), AddressTable):
                 yield toml_key(group, name, "readback"), readback
     yield from ((name, table) for name in ("heartbeat", "mode") if (table := getattr(spec, name)) is not None)
 
 
-def _check_places(driver: Driver, points: Points) -> None:
-    places: dict[Point, set[Place]] = {}
+def _check_slots(driver: Driver) -> None:
+    points = driver.points
+    slots: dict[Point, set[Slot]] = {}
     for point in (*points.written, *points.read):
         try:
-            places[point] = set(driver.places(point, point in points.written))
+            slots[point] = set(driver.slots(point, point in points.written))
         except InputError as error:
             raise InputError(f"{point.key}.address: {error}") from None
     for one, other in combinations([*points.written, *filter(None, [points.mode])], 2):
-        if any(a[: len(b)] == b[: len(a)] for a in places[one] for b in places[other]):
+        if any(a[: len(b)] == b[: len(a)] for a in slots[one] for b in slots[other]):
             raise InputError(f"{other.key}.address: it overlaps {one.key}. Give each a place of its own.")
 
 
-def _check_range(point: Point, table: DeviceInput, kind: str | None) -> None:
+def _check_range(point: Point, table: InputTable, kind: str | None) -> None:
     if kind is None:
         return
     low, high = sorted(map(point.value, RANGES[kind]))

@@ -124,7 +124,7 @@ def test_a_missing_library_is_named_with_the_extra(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("path", [*sorted(ROOT.glob("examples/devices/*.toml")), STORED], ids=lambda path: path.stem)
 def test_the_examples_and_the_stored_format_load(path):
-    assert load_device(path)[1].heartbeat is not None
+    assert load_device(path).points.heartbeat is not None
 
 
 def test_lines_and_payloads():
@@ -141,11 +141,10 @@ def test_lines_and_payloads():
 
 
 def opened(lab):
-    driver, points = load_device(lab.file)
-    connection = Connection(driver)
+    connection = Connection(load_device(lab.file))
     connection.be_patient()
     lab.callback(connection.close)
-    return connection, points
+    return connection, connection.driver.points
 
 
 def test_neighbours_share_a_request_and_a_bad_address_costs_only_itself(tmp_path):
@@ -184,16 +183,16 @@ def test_each_type_and_word_order_is_in_the_registers_as_the_standard_has_it(tmp
 def test_check_points_out_a_wrong_word_order_or_address_and_writes_nothing(tmp_path):
     with Lab("modbus", tmp_path) as lab:
         lab.panel(heat=21.5)
-        table, unread = check_device(*load_device(lab.file))
+        table, unread = check_device(load_device(lab.file))
         assert "word order" not in table and not unread
         assert ["inputs.heat", "holding:10", "215", "21.5"] in [line.split() for line in table.splitlines()]
         lab.describe(('"input:0"\ntype = "float32"', '"holding:10"\ntype = "int32"'))
-        assert 'word_order = "little" gives 215' in check_device(*load_device(lab.file))[0]
+        assert 'word_order = "little" gives 215' in check_device(load_device(lab.file))[0]
         lab.panel(heat=0x41AC / 10)
         lab.describe(('"input:0"', '"holding:10"\nword_order = "little"'))
-        assert 'word_order = "big" gives 21.5' in check_device(*load_device(lab.file))[0]
+        assert 'word_order = "big" gives 21.5' in check_device(load_device(lab.file))[0]
         lab.describe(("holding:10", "holding:99"))
-        assert check_device(*load_device(lab.file))[1] == ["inputs.heat"]
+        assert check_device(load_device(lab.file))[1] == ["inputs.heat"]
         assert set(lab.values("request")) == {3, 4}
 
 

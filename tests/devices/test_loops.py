@@ -107,8 +107,7 @@ def test_a_device_that_starts_later_is_joined_and_a_long_period_does_not_delay_t
     unreachable = msmpc("bridge", lab.file, "--check")
     assert unreachable.returncode == 1 and "connection refused" in unreachable.stderr
     lab.describe(("period = 0.1", "period = 3600"), ("safe = 0", "safe = 7"))
-    driver, points = load_device(lab.file)
-    Claim(driver, points.inputs.values()).update(commanded=True)  # and it is dropped, like a bridge that was killed
+    Claim(load_device(lab.file)).update(commanded=True)  # and it is dropped, like a bridge that was killed
     with Process("bridge", lab.file, *wire.flags).ready() as bridge:
         lab.start()
         assert bridge.stop() == 0

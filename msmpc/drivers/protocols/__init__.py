@@ -1,1 +1,1 @@
-"""One driver for each protocol. ``msmpc.drivers.driver`` says what they have in common."""
+"""One driver for each protocol. ``msmpc.drivers.driver`` defines their interface."""

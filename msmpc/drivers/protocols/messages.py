@@ -1,4 +1,4 @@
-"""For devices that send text when they like: numbers as text, and the newest message about each point."""
+"""What the drivers of devices that send text unasked share: numbers as text, and each point's latest message."""
 
 import re
 from collections.abc import Iterable
@@ -19,12 +19,12 @@ def parse_number(text: str) -> float | Failed:
 
 
 def plain_number(raw: float) -> float:
-    """An ``int`` where it is whole, so that it is spelled without a point."""
+    """Return a whole number as an ``int``, so that it is written without a decimal point."""
     return int(raw) if abs(raw) < 2**53 and raw == int(raw) else raw
 
 
-class Newest:
-    """One thread may ``put`` while another reads."""
+class LatestMessages:
+    """Each point's latest result, with its time. One thread may ``put`` while another reads."""
 
     def __init__(self) -> None:
         self._entries: dict[Point, tuple[float, float | Failed]] = {}
@@ -33,11 +33,11 @@ class Newest:
         self._entries[point] = monotonic(), result
 
     def forget(self, points: Iterable[Point]) -> None:
-        """What a device said of an input before it was written no longer holds."""
+        """Discard these points' results: what a device said of an input before it was written no longer holds."""
         for point in points:
             self._entries.pop(point, None)
 
-    def result(self, point: Point) -> float | Failed:
+    def _result(self, point: Point) -> float | Failed:
         if (entry := self._entries.get(point)) is None:
             return Failed("no message has brought it")
         if monotonic() - entry[0] > point.max_age and not isinstance(entry[1], Failed):
@@ -45,4 +45,4 @@ class Newest:
         return entry[1]
 
     def results(self, points: Iterable[Point]) -> Results:
-        return {point: self.result(point) for point in points}
+        return {point: self._result(point) for point in points}

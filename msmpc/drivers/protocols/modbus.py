@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from math import isnan
 from time import monotonic, sleep
 from typing import Any
 
@@ -15,16 +15,16 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Location, Place, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Results, Slot, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
-from msmpc.drivers.spec import DeviceSpec
 from protocol.errors import InputError
 
-USUAL_PORT, USUAL_BAUD, USUAL_UNIT = 502, 19_200, 1
+MODBUS_PORT, RTU_BAUD, DEFAULT_UNIT = 502, 19_200, 1
 LONGEST_BLOCK = 120  # registers or bits; a request may read 125 registers, and write 123
 QUIET_CHARACTERS = 3.5  # between two frames on a serial line
 SHORTEST_QUIET = 0.00175  # seconds; what the standard fixes above 19,200 baud
+PLAUSIBLE = (1e-4, 1e7)  # sizes of a float32 that a sensor is likely to give
 
 _ADDRESS = re.compile(r"(holding|input|coil|discrete):([0-9]{1,5})")
 _BITS = ("coil", "discrete")
@@ -44,12 +44,12 @@ _EXCEPTIONS = {
     10: "the gateway has no path; check `unit`",
     11: "no reply behind the gateway; check `unit`",
 }
-_ILLEGAL = (1, 2, 3)  # the request is at fault, so another form of it may succeed
+_ILLEGAL = (1, 2, 3)  # exception codes: the request is at fault, so another form of it may succeed
 
 
 @dataclass
 class _Block:
-    """Neighbouring points, for one request."""
+    """Points at neighbouring addresses, which one request can read or write."""
 
     table: str
     start: int
@@ -58,13 +58,13 @@ class _Block:
 
 
 class _Modbus(Driver):
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        super().__init__(spec, points, written, folder)
-        self._unit = USUAL_UNIT if spec.unit is None else spec.unit
-        self._client: Any = None
-        self._blocks: list[_Block] = []
+    _client: Any = None
 
-    def places(self, point: Point, written: bool) -> Collection[Place]:
+    @property
+    def _unit(self) -> int:
+        return DEFAULT_UNIT if self.spec.unit is None else self.spec.unit
+
+    def slots(self, point: Point, written: bool) -> Collection[Slot]:
         if not _ADDRESS.fullmatch(point.address) or (block := _block(point)).end > 2**16:
             raise InputError(
                 f"{quoted(point.address)} is not a Modbus address. Give holding, input, coil or discrete, and a "
@@ -79,37 +79,52 @@ class _Modbus(Driver):
     def kind(self, point: Point) -> str:
         return _kind(point)
 
+    def remark(self, point: Point, raw: float) -> str:
+        if len(words := _encode(point, raw)) != 2:
+            return ""
+        order, other = "big" if point.word_order == "little" else "little", _decode(point, words[::-1])
+        if isnan(raw):
+            return f'if the device shows a number, try word_order = "{order}"'
+        if point.type == "float32":
+            likely = not PLAUSIBLE[0] <= abs(raw) <= PLAUSIBLE[1] and PLAUSIBLE[0] <= abs(other) <= PLAUSIBLE[1]
+        else:  # the high word of a count is usually the small one
+            likely = abs(raw) >= 2**16 and (abs(other) < 2**16 or abs(raw) > 100 * abs(other))
+        return f'the word order looks wrong: word_order = "{order}" gives {point.value(other):.7g}' if likely else ""
+
     def open(self, timeout: float) -> None:
-        self._blocks = _blocks(self.points)
+        self._blocks = _blocks(self.to_read)
         self._connect(timeout)
 
     @abstractmethod
     def _connect(self, timeout: float) -> None:
-        """Make the client. The socket or port is opened here, since pymodbus does not say why it cannot."""
+        """Make the client. Open its socket or port here, since pymodbus does not report why it cannot."""
 
     def read(self) -> Results:
         results: Results = {}
         for block in list(self._blocks):
             code = self._read(block, results)
             if code in _ILLEGAL and len(block.points) > 1:  # one bad address must not cost its neighbours
-                sound = [point for point in block.points if not self._read(_block(point), results)]
-                if sound:
-                    rest = [point for point in block.points if point not in sound]
+                readable = [point for point in block.points if not self._read(_block(point), results)]
+                if readable:
+                    rest = [point for point in block.points if point not in readable]
                     self._blocks.remove(block)
-                    self._blocks += _blocks(sound) + [_block(point) for point in rest] if rest else map(_block, sound)
+                    self._blocks += (
+                        _blocks(readable) + [_block(point) for point in rest] if rest else map(_block, readable)
+                    )
         return results
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
         refused = {}
         for block in _blocks(raws):
             code = self._write(block, raws)
-            for point in block.points if code else ():
-                if own := self._write(_block(point), raws) if code in _ILLEGAL and len(block.points) > 1 else code:
-                    refused[point] = _failed(own)
+            one_by_one = code in _ILLEGAL and len(block.points) > 1
+            for point in block.points:
+                if point_code := self._write(_block(point), raws) if one_by_one else code:
+                    refused[point] = _failed(point_code)
         return refused
 
     def _read(self, block: _Block, results: Results) -> int:
-        """Returns the exception code, or 0."""
+        """Read a block into ``results``, and return the Modbus exception code, or 0."""
         function, method = _READ[block.table]
         count = block.end - block.start
         reply = self._ask(function, method, block.start, count=count)
@@ -120,8 +135,8 @@ class _Modbus(Driver):
         if len(words) != (count + -count % 8 if block.table in _BITS else count):
             raise ConnectionError("a reply has the wrong length")
         for point in block.points:
-            own = _block(point)
-            results[point] = _decode(point, words[own.start - block.start : own.end - block.start])
+            single = _block(point)
+            results[point] = _decode(point, words[single.start - block.start : single.end - block.start])
         return 0
 
     def _write(self, block: _Block, raws: Mapping[Point, float]) -> int:
@@ -152,10 +167,9 @@ class _Modbus(Driver):
 class ModbusTcp(_Modbus):
     keys = ("unit", "type", "word_order")
 
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        super().__init__(spec, points, written, folder)
-        self._host, self._port = host_and_port(spec.url, USUAL_PORT)
-        self.location = Location(self._host, self._port, self._unit)
+    def configure(self) -> Location:
+        self._host, self._port = host_and_port(self.spec.url, MODBUS_PORT)
+        return Location(self._host, self._port, self._unit)
 
     def _connect(self, timeout: float) -> None:
         self._client = ModbusTcpClient(self._host, port=self._port, timeout=self.timeout, retries=0)
@@ -173,18 +187,17 @@ class ModbusTcp(_Modbus):
 class ModbusRtu(_Modbus):
     keys = (*PORT_KEYS, *ModbusTcp.keys)
 
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        super().__init__(spec, points, written, folder)
-        self._name, self._baud = port_name(spec.url), spec.baud or USUAL_BAUD
-        self.location = Location(None, self._name, self._unit)
+    def configure(self) -> Location:
+        self._name, self._baud = port_name(self.spec.url), self.spec.baud or RTU_BAUD
         if not 1 <= self._unit <= 247:
             raise InputError("unit: on a serial line 0 addresses every device, and 248 up are reserved. Give 1 to 247.")
         self._quiet = max(QUIET_CHARACTERS * 11 / self._baud, SHORTEST_QUIET)
+        return Location(None, self._name, self._unit)
 
     def _connect(self, timeout: float) -> None:
-        """A reply does not say which request it is for. So ask once, and let late replies to older requests pass."""
+        """Open the port, ask once, and let late replies to older requests pass: a reply does not name its request."""
         self._client = ModbusSerialClient(self._name, baudrate=self._baud, timeout=self.timeout, retries=0)
-        self._client.socket = port = open_port(self.spec, USUAL_BAUD)
+        self._client.socket = port = open_port(self.spec, self._baud)
         self._read(self._blocks[0], {})
         deadline = monotonic() + timeout
         while monotonic() < deadline:
@@ -214,15 +227,20 @@ def _block(point: Point) -> _Block:
 
 
 def _blocks(points: Iterable[Point]) -> list[_Block]:
-    """No block spans a gap: a device may refuse to read it, and a write would change it."""
+    """Group points into blocks. None spans a gap: a device may refuse to read it, and a write would change it."""
     blocks: list[_Block] = []
-    for own in sorted(map(_block, points), key=lambda block: (block.table, block.start)):
+    for single in sorted(map(_block, points), key=lambda block: (block.table, block.start)):
         last = blocks[-1] if blocks else None
-        if last and last.table == own.table and own.start <= last.end and own.end - last.start <= LONGEST_BLOCK:
-            last.end = max(last.end, own.end)
-            last.points += own.points
+        if (
+            last
+            and last.table == single.table
+            and single.start <= last.end
+            and single.end - last.start <= LONGEST_BLOCK
+        ):
+            last.end = max(last.end, single.end)
+            last.points += single.points
         else:
-            blocks.append(own)
+            blocks.append(single)
     return blocks
 
 

@@ -12,7 +12,6 @@ import threading
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from math import inf
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -21,13 +20,12 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Location, Place, Refused, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Refused, Results, Slot, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
-from msmpc.drivers.protocols.messages import NOT_A_NUMBER, Newest, parse_number, plain_number
-from msmpc.drivers.spec import DeviceSpec
+from msmpc.drivers.protocols.messages import NOT_A_NUMBER, LatestMessages, parse_number, plain_number
 from protocol.errors import InputError
 
-USUAL_PORT, USUAL_TLS_PORT = 1883, 8883
+MQTT_PORT, MQTT_TLS_PORT = 1883, 8883
 KEEPALIVE_SECONDS = 10
 LARGEST_PAYLOAD = 256_000  # bytes; parsing a larger one would hold up the tick
 
@@ -38,26 +36,25 @@ _UNUSED_TOPIC = "msmpc/unused"
 class Mqtt(Driver):
     keys = ("security", "type", "field", "max_age")
     polled = False
+    _session: "_Session | None" = None
 
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        super().__init__(spec, points, written, folder)
-        self._credentials = given = Credentials.of(spec.security, folder)
-        encrypted = spec.url.lower().startswith("mqtts") or given.server_certificate or given.certificate
-        self._address = host_and_port(spec.url, USUAL_TLS_PORT if encrypted else USUAL_PORT)
-        self.location = Location(*self._address)
+    def configure(self) -> Location:
+        self._credentials = given = Credentials.of(self.spec.security, self.folder)
+        encrypted = self.spec.url.lower().startswith("mqtts") or given.server_certificate or given.certificate
+        self._address = host_and_port(self.spec.url, MQTT_TLS_PORT if encrypted else MQTT_PORT)
         self._tls = _tls_context(given) if encrypted else None
         if not encrypted:
             given.refuse_clear_text(self._address[0], "Use mqtts://")
-        self._session: _Session | None = None
+        return Location(*self._address)
 
-    def places(self, point: Point, written: bool) -> Collection[Place]:
+    def slots(self, point: Point, written: bool) -> Collection[Slot]:
         topic = point.address
         if not 0 < len(topic) < 10_000 or not topic.isprintable() or {"+", "#"} & set(topic):
             raise InputError(f"{quoted(topic)} is not one topic. Give its whole name, without + or #.")
         return [_path(point)]
 
     def open(self, timeout: float) -> None:
-        self._session = session = _Session(self.points)
+        self._session = session = _Session(self.to_read)
         client = session.client
         client.connect_timeout = timeout
         if self._credentials.user:
@@ -83,21 +80,21 @@ class Mqtt(Driver):
         client.subscribe([(topic, 0) for topic in session.topics])
         for points, granted in zip(session.topics.values(), session.reply(timeout), strict=True):
             for point in points if granted.is_failure else ():
-                session.newest.put(point, Failed("the broker refused the subscription"))
+                session.latest.put(point, Failed("the broker refused the subscription"))
 
     def read(self) -> Results:
         assert self._session is not None
         if not self._session.is_alive():
             raise ConnectionError("the connection was closed")
-        return self._session.newest.results(self.points)
+        return self._session.latest.results(self.to_read)
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
         session = self._session
         assert session is not None
-        session.newest.forget(raws)
+        session.latest.forget(raws)
         for topic, payload in _payloads(raws).items():
             session.client.publish(topic, json.dumps(payload))
-        # Its reply shows that the broker has taken them, so commands cannot pile up in front of one that is frozen.
+        # The reply to this shows that the broker has the commands, so they cannot pile up in front of a frozen broker.
         session.client.unsubscribe(_UNUSED_TOPIC)
         session.reply(self.timeout)
         return {}
@@ -108,8 +105,8 @@ class Mqtt(Driver):
         self._session = None
 
 
-class _Socket(ssl.SSLSocket):
-    """paho waits its whole keep-alive for a handshake, and drops the alert by which a broker refuses a certificate."""
+class _TlsSocket(ssl.SSLSocket):
+    """A TLS socket that limits the handshake's time and keeps the broker's last alert. paho does neither."""
 
     handshake_timeout = 0.0
     alert: ssl.SSLError | None = None
@@ -132,20 +129,20 @@ class _Session(threading.Thread):
 
     def __init__(self, points: Sequence[Point]) -> None:
         super().__init__(name="mqtt", daemon=True)
-        self.newest = Newest()
+        self.latest = LatestMessages()
         self.topics: dict[str, list[Point]] = {}
         for point in points:
             self.topics.setdefault(point.address, []).append(point)
         self._replies: SimpleQueue[Any] = SimpleQueue()  # None once the connection has ended
         self._socket: Any = None
         self.client = Client(CallbackAPIVersion.VERSION2, f"msmpc{os.urandom(8).hex()}", reconnect_on_failure=False)
-        self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self._acknowledged
-        self.client.on_message = self._take
+        self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self._on_acknowledgement
+        self.client.on_message = self._on_message
         self.client.on_socket_register_write = lambda *_: None  # only this thread then writes to the socket
 
     def connect(self, address: tuple[str, int], tls: ssl.SSLContext | None, timeout: float) -> None:
         if tls is not None:
-            _Socket.handshake_timeout = timeout
+            _TlsSocket.handshake_timeout = timeout
             self.client.tls_set_context(tls)
         self.client.connect(*address, keepalive=KEEPALIVE_SECONDS)
         self._socket = self.client.socket()
@@ -159,7 +156,7 @@ class _Session(threading.Thread):
                 pass
         with suppress(OSError):
             self._socket.close()
-        # Without a cycle the client, which has sockets of its own, goes as soon as the session does.
+        # Break the reference cycle, so that the client and its own sockets are freed with the session.
         self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self.client.on_message = None
         self._replies.put(None)
 
@@ -175,19 +172,19 @@ class _Session(threading.Thread):
         if self.is_alive():
             self.client.disconnect()
 
-    def _acknowledged(self, _client: Any, _data: Any, _packet: Any, reasons: Any, _properties: Any) -> None:
+    def _on_acknowledgement(self, _client: Any, _data: Any, _packet: Any, reasons: Any, _properties: Any) -> None:
         self._replies.put(reasons)
 
-    def _take(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
+    def _on_message(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
         for point in self.topics.get(message.topic, ()):
             if message.retain and point.max_age < inf:
-                self.newest.put(point, Failed("its only message is a retained one, of unknown age"))
+                self.latest.put(point, Failed("its only message is a retained one, of unknown age"))
             elif (result := parse_payload(message.payload, point.field)) is not None:
-                self.newest.put(point, result)
+                self.latest.put(point, result)
 
 
 def parse_payload(payload: bytes | bytearray, field: str | None) -> float | Failed | None:
-    """None if it is JSON without the field: a topic may carry several kinds of message."""
+    """Return a message's number, or None if it is JSON without the field: a topic may carry other messages too."""
     if len(payload) > LARGEST_PAYLOAD:
         return Failed(f"the message has more than {LARGEST_PAYLOAD:,} bytes")
     if not field:
@@ -212,7 +209,7 @@ def _path(point: Point) -> tuple[str, ...]:
 
 
 def _payloads(raws: Mapping[Point, float]) -> dict[str, Any]:
-    """By topic. The fields of one topic share a message."""
+    """Return each topic's payload. The fields of one topic share a message."""
     payloads: dict[str, Any] = {}
     for point, raw in raws.items():
         table, (*path, last) = payloads, _path(point)
@@ -228,7 +225,7 @@ def _tls_context(given: Credentials) -> ssl.SSLContext:
     except ssl.SSLError:
         raise InputError("security.server_certificate: this is no certificate. Give one in PEM form.") from None
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the broker's own certificate will do as well
-    context.sslsocket_class = _Socket
+    context.sslsocket_class = _TlsSocket
     if given.certificate is not None:
         try:
             context.load_cert_chain(given.certificate, given.key, password="")

@@ -2,52 +2,38 @@
 
 import asyncio
 import threading
-from collections.abc import Collection, Coroutine, Mapping, Sequence
+from collections.abc import Collection, Coroutine, Mapping
 from concurrent.futures import wait
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from asyncua import Client, ua
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Location, Place, Results, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Results, Slot, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.opcua_security import Certificates, refusal, refuse_if_encrypted
-from msmpc.drivers.spec import DeviceSpec
 from protocol.errors import InputError
 
-USUAL_PORT = 4840
+OPCUA_PORT = 4840
 SESSION_SECONDS = 10.0  # a PLC may need several for the cryptography; it also frees a lost session after this long
 NEVER = 1e9  # seconds; each step's Read does the job of asyncua's watchdog
 
-_TYPES = {
-    "bool": ua.VariantType.Boolean,
-    "int8": ua.VariantType.SByte,
-    "uint8": ua.VariantType.Byte,
-    "int16": ua.VariantType.Int16,
-    "uint16": ua.VariantType.UInt16,
-    "int32": ua.VariantType.Int32,
-    "uint32": ua.VariantType.UInt32,
-    "int64": ua.VariantType.Int64,
-    "uint64": ua.VariantType.UInt64,
-    "float32": ua.VariantType.Float,
-    "float64": ua.VariantType.Double,
-}
-_KINDS = {variant.value: kind for kind, variant in _TYPES.items()}  # a built-in type's node has the same number
+# The number types by OPC UA's built-in type ids, from Boolean to Double. A type's node has the same number.
+_INTEGERS = [f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("", "u")]
+_KINDS = dict(enumerate(["bool", *_INTEGERS, "float32", "float64"], 1))
+_TYPES = {kind: ua.VariantType(number) for number, kind in _KINDS.items()}
 
 
 class OpcUa(Driver):
     keys = ("security", "type")
 
-    def __init__(self, spec: DeviceSpec, points: Sequence[Point], written: Sequence[Point], folder: Path) -> None:
-        super().__init__(spec, points, written, folder)
-        host, port = host_and_port(spec.url, USUAL_PORT)
-        self.location = Location(host, port)
-        path = "".join(spec.url.partition("://")[2].partition("/")[1:])
+    def configure(self) -> Location:
+        host, port = host_and_port(self.spec.url, OPCUA_PORT)
+        path = "".join(self.spec.url.partition("://")[2].partition("/")[1:])
         self._url = f"opc.tcp://{f'[{host}]' if ':' in host else host}:{port}{path}"
-        self._credentials = Credentials.of(spec.security, folder)
+        self._credentials = Credentials.of(self.spec.security, self.folder)
         self._certificates = Certificates.of(self._credentials)
         if self._certificates is None:
             self._credentials.refuse_clear_text(host, "Give `certificate`, `key` and `server_certificate`")
@@ -55,9 +41,10 @@ class OpcUa(Driver):
         self._kinds: dict[Point, str] = {}
         self._loop: asyncio.AbstractEventLoop | None = None
         self._client: Any = None
-        self._slow_join = SESSION_SECONDS  # allowed for the next session, while they may be slow to make
+        self._start_timeout = SESSION_SECONDS  # for starting the next session; 0 once one has started
+        return Location(host, port)
 
-    def places(self, point: Point, written: bool) -> Collection[Place]:
+    def slots(self, point: Point, written: bool) -> Collection[Slot]:
         return [(str(_node_name(point)),)]
 
     def kind(self, point: Point) -> str | None:
@@ -75,21 +62,21 @@ class OpcUa(Driver):
             client.set_user(self._credentials.user)
             client.set_password(self._credentials.password or "")
         endpoints = self._run(client.connect_and_get_server_endpoints(), timeout)
-        allowed = max(timeout, self._slow_join)
+        allowed = max(timeout, self._start_timeout)
         try:
-            self._run(self._join(client, endpoints), allowed, joining=True)
+            self._run(self._start_session(client, endpoints), allowed, starting=True)
         except TimeoutError:
-            self._slow_join = min(2 * allowed, longest)
+            self._start_timeout = min(2 * allowed, longest)
             raise
-        self._slow_join = 0.0
+        self._start_timeout = 0.0
 
     def read(self) -> Results:
         values = self._run(
-            self._read([self._nodes[point] for point in self.points], ua.AttributeIds.Value), self.timeout
+            self._read([self._nodes[point] for point in self.to_read], ua.AttributeIds.Value), self.timeout
         )
-        for point, value in zip(self.points, values, strict=True):
-            self._note_kind(point, value)
-        return dict(zip(self.points, map(_number, values), strict=True))
+        for point, value in zip(self.to_read, values, strict=True):
+            self._learn_kind(point, value)
+        return dict(zip(self.to_read, map(_number, values), strict=True))
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
         request = ua.WriteParameters()
@@ -103,39 +90,39 @@ class OpcUa(Driver):
 
     def close(self) -> None:
         if self._client is not None and self._loop is not None:
-            wait([asyncio.run_coroutine_threadsafe(self._leave(self._client), self._loop)], self.timeout / 4)
+            wait([asyncio.run_coroutine_threadsafe(self._end_session(self._client), self._loop)], self.timeout / 4)
         self._client = None
 
-    async def _join(self, client: Client, endpoints: list[ua.EndpointDescription]) -> None:
+    async def _start_session(self, client: Client, endpoints: list[ua.EndpointDescription]) -> None:
         if self._certificates is None:
             refuse_if_encrypted(endpoints)
         else:
             self._certificates.apply(client, endpoints)
         await client.connect()
-        names = {point: _node_name(point) for point in (*self.points, *self.written)}
+        names = {point: _node_name(point) for point in (*self.to_read, *self.points.written)}
         spaces = await client.get_namespace_array() if any(uri for uri, _ in names.values()) else []
         for point, (uri, node) in names.items():
             index = node.NamespaceIndex if uri is None else spaces.index(uri) if uri in spaces else 2**16 - 1
             self._nodes[point] = ua.NodeId(node.Identifier, ua.Int16(index))
-        written = [self._nodes[point] for point in self.written]
+        written = [self._nodes[point] for point in self.points.written]
         types, values = [await self._read(written, key) for key in (ua.AttributeIds.DataType, ua.AttributeIds.Value)]
         self._kinds = {}
-        for point, declared, value in zip(self.written, types, values, strict=True):
+        for point, declared, value in zip(self.points.written, types, values, strict=True):
             node = declared.Value.Value
             if getattr(node, "NamespaceIndex", None) == 0 and node.Identifier in _KINDS:
                 self._kinds[point] = _KINDS[node.Identifier]
-            self._note_kind(point, value)
+            self._learn_kind(point, value)
 
-    def _note_kind(self, point: Point, value: Any) -> None:
-        """A vendor's own type, or an abstract one, shows only in a value."""
+    def _learn_kind(self, point: Point, value: Any) -> None:
+        """Take a point's type from its value, which alone shows a vendor's own type or an abstract one."""
         if value.Value.VariantType.value in _KINDS:
             self._kinds.setdefault(point, _KINDS[value.Value.VariantType.value])
 
     async def _read(self, nodes: list[ua.NodeId], attribute: ua.AttributeIds) -> list[Any]:
         return await self._client.uaclient.read_attributes(nodes, attribute)
 
-    async def _leave(self, client: Client) -> None:
-        """A PLC has few sessions, so it is asked to close this one. Then the socket goes, with what it has not sent."""
+    async def _end_session(self, client: Client) -> None:
+        """Ask the server to close the session, since a PLC has few. Then drop the socket with its unsent data."""
         transport = getattr(client.uaclient.protocol, "transport", None)
         with suppress(Exception):
             await asyncio.wait_for(client.disconnect(), self.timeout / 4)
@@ -144,20 +131,20 @@ class OpcUa(Driver):
                 drop_unsent_on_close(transport.get_extra_info("socket"))
             transport.abort()
 
-    def _run(self, work: Coroutine[Any, Any, Any], timeout: float, joining: bool = False) -> Any:
+    def _run(self, work: Coroutine[Any, Any, Any], timeout: float, starting: bool = False) -> Any:
         assert self._loop is not None
         future = asyncio.run_coroutine_threadsafe(work, self._loop)
         try:
             return future.result(timeout)
         except ua.UaStatusCodeError as error:
-            refused = refusal(error.code) if joining else None
+            refused = refusal(error.code) if starting else None
             raise refused or ConnectionError(f"the server answered {ua.StatusCode(error.code).name}") from None
         finally:
             future.cancel()
 
 
 def _node_name(point: Point) -> tuple[str | None, ua.NodeId]:
-    """The namespace's URI, if it is given in place of its index, and the node."""
+    """Return the namespace's URI, if the address gives one in place of an index, and the node's id."""
     first, _, rest = point.address.partition(";")
     uri, text = (first.removeprefix("nsu="), rest) if first.startswith("nsu=") else (None, point.address)
     with suppress(ua.UaError, ValueError, TypeError):

@@ -30,7 +30,7 @@ class Certificates:
     own: x509.Certificate
     key: RSAPrivateKey = field(repr=False)
     server: x509.Certificate
-    uri: str  # a server compares the client's with that in its certificate
+    uri: str  # the client's application URI, which a server compares with that in its certificate
 
     @classmethod
     def of(cls, given: Credentials) -> "Certificates | None":
@@ -47,12 +47,12 @@ class Certificates:
         return cls(own, _key(given.key, own), _certificate(given.server_certificate, "server_certificate"), uris[0])
 
     def apply(self, client: Any, endpoints: list[ua.EndpointDescription]) -> None:
-        """``endpoints`` came unsigned. They only choose the policy and explain a refusal: the channel is the proof."""
+        """Set up the client's encryption. The unsigned ``endpoints`` only choose the policy and explain a refusal."""
         offered = {e.SecurityPolicyUri: e for e in endpoints if e.SecurityMode == ua.MessageSecurityMode.SignAndEncrypt}
         if (policy := next((policy for policy in POLICIES if policy.URI in offered), None)) is None:
             raise Refused("the server offers no current encryption. Enable Basic256Sha256 with SignAndEncrypt there.")
         presented, expected = offered[policy.URI].ServerCertificate or b"", self.server.public_bytes(_DER)
-        if not presented.startswith(expected):  # its issuers' may follow
+        if not presented.startswith(expected):  # its issuers' certificates may follow
             found = uacrypto.x509_from_der(presented)
             raise Refused(
                 "the server's certificate is not security.server_certificate"
@@ -71,13 +71,13 @@ class Certificates:
 
 
 def refuse_if_encrypted(endpoints: list[ua.EndpointDescription]) -> None:
-    """For a client that has no certificates."""
+    """Raise ``Refused`` if every endpoint needs encryption, for a client that has no certificates."""
     if endpoints and all(endpoint.SecurityMode != ua.MessageSecurityMode.None_ for endpoint in endpoints):
         raise Refused("the server wants encryption. Give certificate, key and server_certificate under [security].")
 
 
 def refusal(code: int) -> Refused | None:
-    """What a status means, if it refuses a session for good."""
+    """Return the error for a status code that refuses a session for good, or None for any other."""
     name = ua.StatusCode(ua.UInt32(code)).name
     if name in _WRONG_USER:
         return Refused(f"the server refused the user or the password ({name}). Check them under [security].")

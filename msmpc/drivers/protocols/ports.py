@@ -19,11 +19,11 @@ def port_name(url: str) -> str:
     return name
 
 
-def open_port(spec: DeviceSpec, usual_baud: int) -> serial.Serial:
+def open_port(spec: DeviceSpec, default_baud: int) -> serial.Serial:
     try:
         return serial.Serial(
             port_name(spec.url),
-            spec.baud or usual_baud,
+            spec.baud or default_baud,
             parity=(spec.parity or "none")[0].upper(),
             stopbits=spec.stop_bits or 1,
             timeout=spec.reply_timeout,
@@ -37,7 +37,7 @@ def open_port(spec: DeviceSpec, usual_baud: int) -> serial.Serial:
 
 
 def close_port(port: serial.Serial) -> None:
-    """What is not yet sent is dropped: it would be an old command, and closing would wait for it."""
+    """Close a port and drop its unsent data, which would be an old command and would make closing wait."""
     with suppress(Exception):  # termios has an error of its own for a port that is unplugged
         if port.out_waiting:
             port.reset_output_buffer()
