@@ -49,8 +49,8 @@ def _run() -> None:
 
     from msmpc import __version__
     from msmpc.terminal.console import complain
-    from msmpc.terminal.diagnostics import log_to_stderr
     from protocol.errors import InputError, MsmpcError
+    from protocol.process.diagnostics import logger, warnings_to_stderr
 
     def show_version(wanted: bool) -> None:
         if wanted:
@@ -65,7 +65,7 @@ def _run() -> None:
         New here? Try `msmpc demo`.
         """
 
-    # The matrices are small: a BLAS thread pool would only add wake-ups. It must be said before NumPy loads.
+    # The matrices are small: a BLAS thread pool would only add wake-ups. This must be set before NumPy loads.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the terminal cannot spell is no reason to fail
@@ -74,8 +74,9 @@ def _run() -> None:
     app.callback()(options)
     for name in [name for name in COMMANDS if name in sys.argv[1:2]] or COMMANDS:
         app.command(name)(importlib.import_module(f"msmpc.commands.{name}").command)
+    logger.setLevel("INFO")
     try:
-        with log_to_stderr():
+        with warnings_to_stderr():
             app(prog_name="msmpc")
     except MsmpcError as error:
         complain(f"error: {error}")

@@ -1,4 +1,4 @@
-"""Noticing that a user's own module hides one of the packages that msmpc is made of."""
+"""Detecting a user's own module that hides one of the packages that msmpc is made of."""
 
 from importlib.util import find_spec
 from os.path import dirname, join, realpath

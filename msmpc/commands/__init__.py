@@ -1,1 +1,1 @@
-"""One module a command. Each imports heavy libraries inside its function, so that ``--help`` is quick."""
+"""One module for each command. Each imports heavy libraries inside its function, so that ``--help`` is quick."""

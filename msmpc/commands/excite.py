@@ -1,26 +1,21 @@
 """``msmpc excite``."""
 
-import math
-from collections.abc import Collection
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from controller.wording import counted, quoted, suggestion
+from controller.wording import counted
 from msmpc.commands import options
 from msmpc.terminal.console import say
 from protocol.errors import InputError, MsmpcError
 from protocol.transport.endpoints import DEFAULT_COMMANDS, DEFAULT_SAMPLES
 
-if TYPE_CHECKING:
-    from msmpc.experiment.excitation import Swing
-
 _EACH = "[NAME=]VALUE"
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="It needs only `period` and the signals.")],
+    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="A problem, with `period` and the signals.")],
     steps: Annotated[int, typer.Option(min=1, metavar="N", help="How many rows to log.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="LOG.csv", help="The log. It must be a new file.")],
     centre: Annotated[
@@ -37,7 +32,7 @@ def command(
     ] = None,
     ranges: Annotated[
         list[str] | None,
-        typer.Option("--range", metavar="[NAME=]LOW:HIGH", help="Move the centre over it, for a nonlinear plant."),
+        typer.Option("--range", metavar="[NAME=]LOW:HIGH", help="Sweep the centre over this, for a nonlinear plant."),
     ] = None,
     seed: options.Seed = 0,
     samples: options.Samples = DEFAULT_SAMPLES,
@@ -46,14 +41,15 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Drive a plant open loop with random levels, and log it. It goes safe at an output's `trip` or `shutdown`.
+    """Drive a plant open loop with random levels, and log it. An output's `trip` or `shutdown` ends it safely.
 
     --centre, --amplitude, --hold and --range take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
     from controller.daemon.settings_file import SettingsFiles
-    from msmpc.experiment.excitation import Excitation, parse_ranges
+    from msmpc.experiment.excitation import Excitation
     from msmpc.experiment.open_loop import OpenLoopExperiment
     from msmpc.formats.problemfile import load_problem
+    from msmpc.operating.assignments import parse_by_input, parse_ranges
     from msmpc.terminal.progress import progress_bar
     from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
@@ -66,28 +62,25 @@ def command(
     period, inputs, measured = problem.data.period, problem.inputs, [*problem.outputs, *problem.disturbances]
     if period is None:
         raise InputError(f"{file}: data.period: this is missing. Add the plant's period, in seconds.")
-    holds = _for_each("--hold", hold, inputs, positive=True)
+    holds = parse_by_input("--hold", hold or (), inputs, positive=True)
     excitation = Excitation(
         problem,
-        _for_each("--centre", centre, inputs, positive=False),
-        _for_each("--amplitude", amplitude, inputs, positive=True),
+        parse_by_input("--centre", centre or (), inputs, positive=False),
+        parse_by_input("--amplitude", amplitude or (), inputs, positive=True),
         {name: max(1, round(min(seconds / period, steps))) for name, seconds in holds.items()},
         seed,
         parse_ranges(ranges or (), inputs),
         steps,
     )
     record = SettingsFiles(file, samples, False, inputs).read("")
+    remedy = "with `msmpc run --operator` and `msmpc set --mode auto`, and then stop that controller."
     if record.settings.shutdown or record.faults:
         reason = record.faults[0] if record.faults else f"{record.paths[-1]} holds a shutdown"
-        raise InputError(
-            f"this loop counts as shut down, since {reason}. Clear that with `msmpc run --operator` and "
-            "`msmpc set --mode auto`, and then stop that controller."
-        )
+        raise InputError(f"this loop counts as shut down, since {reason}. Clear that {remedy}")
     for name in record.settings.distrusted:
         raise InputError(
             f"the reading of {name!r} did not answer the inputs, as {record.paths[-1]} says, so nothing would end the "
-            "experiment in time. Check the sensor. Clear the latch with `msmpc run --operator` and "
-            "`msmpc set --mode auto`, and then stop that controller."
+            f"experiment in time. Check the sensor. Clear the latch {remedy}"
         )
     security = load_security(key, None, server_key, insecure)
     with (
@@ -98,7 +91,7 @@ def command(
     ):
         say(f"ready: listening for the plant on {samples}")
         for name, swing in excitation.swings.items():
-            say(_described(name, swing, period))
+            say(f"{name}: {swing.describe(period)}")
         log = SignalLog(lines, inputs, measured)
         with progress_bar("Waiting for the plant") as progress:
             cause = OpenLoopExperiment(link, excitation, problem, log, stop).run(steps, progress)
@@ -107,31 +100,3 @@ def command(
         kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}, so give the next try another name."
         raise MsmpcError(f"{cause}. {kept if log.rows else 'Nothing was logged.'}")
     say(f"wrote {counted(log.rows, 'row')} to {out}")
-
-
-def _for_each(flag: str, given: list[str] | None, inputs: Collection[str], *, positive: bool) -> dict[str, float]:
-    """A value with a name outranks one without, in whichever order they come."""
-    common: dict[str, float] = {}
-    named: dict[str, float] = {}
-    for text in given or ():
-        name, equals, number = text.rpartition("=")
-        if equals and name not in inputs:
-            raise InputError(f"{flag}: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
-        try:
-            value = float(number)
-        except ValueError:
-            value = math.nan
-        if not abs(value) < 1e100 or (positive and value <= 0):
-            wanted = "a number above 0" if positive else "a finite number"
-            raise InputError(f"{flag}: {quoted(number)} is not allowed. Give {wanted}, alone or as NAME=VALUE.")
-        if equals:
-            named[name] = value
-        else:
-            common = dict.fromkeys(inputs, value)
-    return common | named
-
-
-def _described(name: str, swing: "Swing", period: float) -> str:
-    seconds = " to ".join(dict.fromkeys(f"{steps * period:g}" for steps in (swing.holds[0], swing.holds[-1])))
-    low, high = swing.extent
-    return f"{name}: levels from {low:g} to {high:g}, each held for {seconds} s"

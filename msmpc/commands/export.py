@@ -15,7 +15,7 @@ def command(
     out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write.")],
     precision: Annotated[str, typer.Option(metavar="single|double", help="The type of all arithmetic.")] = "single",
     prefix: Annotated[
-        str, typer.Option(metavar="NAME", help="Starts every public name, so that controllers can share a program.")
+        str, typer.Option(metavar="NAME", help="The start of every C name, so that controllers can share a program.")
     ] = "msmpc",
     budget: Annotated[
         int | None,

@@ -9,9 +9,7 @@ from msmpc.terminal.console import say
 
 
 def command(
-    names: Annotated[
-        list[Path], typer.Argument(metavar="NAME...", help="One for each process, with a folder if you like.")
-    ],
+    names: Annotated[list[Path], typer.Argument(metavar="NAME...", help="A name, or a path, for each process's keys.")],
 ) -> None:
     """Make CURVE keys for a loop that crosses a network: NAME.key to hand out, and NAME.key_secret to keep."""
     from protocol.transport.security import check_new_keys, make_keys

@@ -12,7 +12,7 @@ Commands = Annotated[
     str, typer.Option("--commands", metavar="ENDPOINT", help="Where the plant listens for commands: tcp:// or ipc://.")
 ]
 Operator = Annotated[
-    str, typer.Option("--operator", metavar="ENDPOINT", help="What `msmpc run` was given as --operator.")
+    str, typer.Option("--operator", metavar="ENDPOINT", help="The --operator endpoint of `msmpc run`.")
 ]
 
 Key = Annotated[
@@ -26,10 +26,10 @@ ServerKey = Annotated[
     Path | None, typer.Option("--server-key", metavar="FILE", help="The .key file of the process to connect to.")
 ]
 Insecure = Annotated[
-    bool, typer.Option("--insecure", help="Allow an address other than loopback without keys: open to anyone there.")
+    bool, typer.Option("--insecure", help="Allow an address other than loopback without keys. Anyone there can join.")
 ]
 
-Force = Annotated[bool, typer.Option("--force", help="Take a design whose closed loop is unstable.")]
+Force = Annotated[bool, typer.Option("--force", help="Use a design even if its closed loop is unstable.")]
 
 BusyPoll = Annotated[bool, typer.Option("--busy-poll", help="Spin instead of sleeping. It takes a whole core.")]
 Cpu = Annotated[int | None, typer.Option("--cpu", min=0, max=4095, metavar="N", help="Pin the loop to this CPU.")]

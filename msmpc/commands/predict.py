@@ -16,7 +16,7 @@ def command(
     level: Annotated[float, typer.Option(metavar="P", help="The probability of the two-sided band.")] = 0.9,
     free_run: Annotated[
         int | None,
-        typer.Option(min=0, metavar="N", help="Or simulate from the inputs, with only the first N rows' readings."),
+        typer.Option(min=0, metavar="N", help="Simulate instead, using only the first N rows' readings."),
     ] = None,
 ) -> None:
     """Predict each row of a log, with a band. Prints CSV: row,output,measured,predicted,low,high."""

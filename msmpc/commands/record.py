@@ -12,14 +12,14 @@ from protocol.transport.endpoints import DEFAULT_SAMPLES
 
 
 def command(
-    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="It needs only `period` and the signals.")],
+    file: Annotated[Path, typer.Argument(metavar="PROBLEM.toml", help="A problem, with `period` and the signals.")],
     out: Annotated[Path, typer.Option("-o", "--out", metavar="LOG.csv", help="The log. It must be a new file.")],
     steps: Annotated[
         int | None, typer.Option(min=1, metavar="N", help="How many rows to log. Default: until stopped.")
     ] = None,
     samples: options.Samples = DEFAULT_SAMPLES,
     commands: Annotated[
-        str | None, typer.Option(metavar="ENDPOINT", help="Ignored, so that the flags of `run` will do.")
+        str | None, typer.Option(metavar="ENDPOINT", help="Ignored, so that the flags of `run` can be reused.")
     ] = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,

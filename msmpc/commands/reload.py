@@ -1,11 +1,8 @@
 """``msmpc reload``."""
 
-import logging
-
 from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
-from protocol.errors import MsmpcError
 
 
 def command(
@@ -17,7 +14,7 @@ def command(
 ) -> None:
     """Have a running controller read its design file again, and change over without missing a step."""
     from msmpc.operating.client import OperatorClient
-    from msmpc.operating.lines import mode_line, settings_warnings
+    from msmpc.operating.lines import mode_line, report_warnings
     from protocol.transport.security import load_security
 
     with OperatorClient(operator, load_security(key, None, server_key, insecure)) as client:
@@ -30,7 +27,4 @@ def command(
             say(f"carried over: {name} = {parameter.value:.10g}" + " (manual)" * (name in status.manual))
     if status.mode == "track":
         say(mode_line(status))
-    for warning in [*(reply.warning or "").splitlines(), *settings_warnings(status, {}, None)]:
-        logging.getLogger("msmpc").warning("%s", warning)
-    if status.ignored:
-        raise MsmpcError(f"the design is loaded, but does not act: {status.ignored}")
+    report_warnings(reply, {}, None, "the design is loaded")

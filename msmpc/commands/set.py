@@ -1,6 +1,5 @@
 """``msmpc set``."""
 
-import logging
 from functools import partial
 from typing import Annotated
 
@@ -9,7 +8,7 @@ import typer
 from controller.daemon.operator import DEFAULT_OPERATOR
 from msmpc.commands import options
 from msmpc.terminal.console import say
-from protocol.errors import InputError, MsmpcError
+from protocol.errors import InputError
 
 
 def command(
@@ -28,7 +27,8 @@ def command(
         ),
     ] = None,
     dither: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=AMPLITUDE", help="Excite an input, until 0 or a restart.")
+        list[str] | None,
+        typer.Option(metavar="NAME=AMPLITUDE", help="Add dither to an input, until set to 0 or a restart."),
     ] = None,
     reset: Annotated[bool, typer.Option("--reset", help="Go back to the design's set-points and parameters.")] = False,
     operator: options.Operator = DEFAULT_OPERATOR,
@@ -36,10 +36,10 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Change a running loop's set-points, limits, weights or mode, all or none. They survive a restart."""
+    """Change a running loop's set-points, limits, weights or mode. Changes apply together and survive a restart."""
     from msmpc.operating.assignments import check_mode, parse_changes, parse_setpoints
     from msmpc.operating.client import OperatorClient
-    from msmpc.operating.lines import settings_lines, settings_warnings
+    from msmpc.operating.lines import report_warnings, settings_lines
     from protocol.transport.security import load_security
 
     values, amplitudes = parse_changes(words or ()), parse_setpoints(dither or ())
@@ -55,7 +55,4 @@ def command(
         say(line)
     for name, size in amplitudes.items():
         say(f"dither of {name} = {size:g}")
-    for warning in [*(reply.warning or "").splitlines(), *settings_warnings(reply.status, values, mode)]:
-        logging.getLogger("msmpc").warning("%s", warning)
-    if reply.status.ignored:
-        raise MsmpcError(f"the change is stored, but does not act: {reply.status.ignored}")
+    report_warnings(reply, values, mode, "the change is stored")

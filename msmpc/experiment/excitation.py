@@ -2,18 +2,20 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
 
 import numpy as np
 
 from controller.arrays import Vector
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Input, Problem
-from controller.wording import quoted, suggestion
+from controller.wording import quoted
 from protocol.errors import InputError
 
-ROOM_USED = 0.8  # of the way from the centre to the nearer bound, by default
+DEFAULT_SWING = 0.8  # the default amplitude, as a share of the way from the centre to the nearer bound
 LONGEST_HOLD = 32  # times the shortest
 OPERATING_POINTS = 7  # in a range, its ends included
 _RANGE_SWING = 0.15  # the default amplitude about each operating point, as a share of the range
@@ -37,11 +39,16 @@ class Swing:
         """The lowest and the highest level."""
         return self.covered or (self.centre - self.amplitude, self.centre + self.amplitude)
 
+    def describe(self, period: float) -> str:
+        seconds = " to ".join(dict.fromkeys(f"{steps * period:g}" for steps in (self.holds[0], self.holds[-1])))
+        return f"levels from {self.extent[0]:g} to {self.extent[1]:g}, each held for {seconds} s"
+
 
 class Excitation:
-    """Call ``next_inputs`` once a step. The mappings may name any of the inputs; ``holds`` counts steps.
+    """A random signal for each input. Call ``next_inputs`` once a step.
 
-    An input in ``ranges`` covers its range three times in an experiment of ``steps`` steps.
+    The mappings may name any of the inputs, and ``holds`` counts steps. An input in ``ranges`` covers its range three
+    times in an experiment of ``steps`` steps.
     """
 
     def __init__(
@@ -57,11 +64,13 @@ class Excitation:
         self.safe = dict(zip(problem.inputs, safe_input(problem).tolist(), strict=True))
         self.swings = {}
         for name, signal in problem.inputs.items():
-            given = centres.get(name), amplitudes.get(name), holds.get(name)
-            if ranges and name in ranges:
-                self.swings[name] = _sweep(name, signal, ranges[name], steps, *given)
+            given = amplitudes.get(name), holds.get(name)
+            if not (ranges and name in ranges):
+                self.swings[name] = _swing_about_centre(name, signal, self.safe[name], centres.get(name), *given)
+            elif name in centres:
+                raise InputError(f"--range: {quoted(name)} has a --centre too. Give one of the two.")
             else:
-                self.swings[name] = _swing(name, signal, self.safe[name], *given)
+                self.swings[name] = _swing_over_range(name, signal, ranges[name], steps, *given)
         self._low, self._high = input_bounds(problem)
         self._polytope = input_polytope(problem)
         self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
@@ -69,24 +78,21 @@ class Excitation:
             i: np.array(signal.levels) for i, signal in enumerate(problem.inputs.values()) if signal.levels
         }
         seeds = np.random.SeedSequence([_STREAM, seed]).spawn(len(self.swings))
-        self._levels = [
-            (_levels_over_range if swing.covered else _levels)(swing, seed)
-            for swing, seed in zip(self.swings.values(), seeds, strict=True)
-        ]
+        self._levels = list(map(_levels, self.swings.values(), seeds))
         self._last = np.array(list(self.safe.values()))
         if len(self._polytope[1]):
             import scipy.optimize  # noqa: F401 - the projection needs it, and no step should wait for that
 
     def next_inputs(self, applied: Mapping[str, float]) -> dict[str, float]:
-        """Moves count from ``applied``; where the plant does not know that, from the last input."""
+        """Return the next inputs. Moves count from ``applied``, or from the last input where that is not known."""
         reported = np.array([applied.get(name, math.nan) for name in self.safe])
         start = self._nearest(np.where(np.isfinite(reported), reported, self._last), self._low, self._high, self._last)
         low, high = np.maximum(self._low, start - self._max_move), np.minimum(self._high, start + self._max_move)
         self._last = self._nearest(np.array([next(levels) for levels in self._levels]), low, high, start).copy()
-        for place, allowed in self._discrete.items():
-            reached = allowed[np.abs(allowed - start[place]) <= self._max_move[place] * (1 + 1e-9)]
+        for index, allowed in self._discrete.items():
+            reached = allowed[np.abs(allowed - start[index]) <= self._max_move[index] * (1 + 1e-9)]
             allowed = reached if len(reached) else allowed
-            self._last[place] = allowed[np.abs(allowed - self._last[place]).argmin()]
+            self._last[index] = allowed[np.abs(allowed - self._last[index]).argmin()]
         return dict(zip(self.safe, self._last.tolist(), strict=True))
 
     def _nearest(self, point: Vector, low: Vector, high: Vector, otherwise: Vector) -> Vector:
@@ -94,65 +100,29 @@ class Excitation:
         return otherwise if found is None else found
 
 
-def parse_ranges(given: Iterable[str], inputs: Collection[str]) -> dict[str, tuple[float, float]]:
-    """The values of ``--range``, each ``[NAME=]LOW:HIGH``. One with a name outranks one without."""
-    common: dict[str, tuple[float, float]] = {}
-    named: dict[str, tuple[float, float]] = {}
-    for text in given:
-        name, equals, ends = text.rpartition("=")
-        if equals and name not in inputs:
-            raise InputError(f"--range: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
-        try:
-            low, high = map(float, ends.split(":"))
-        except ValueError:
-            low = high = math.nan
-        if not -1e100 < low < high < 1e100:
-            raise InputError(f"--range: {quoted(ends)} is not allowed. Give LOW:HIGH, alone or as NAME=LOW:HIGH.")
-        if equals:
-            named[name] = low, high
-        else:
-            common = dict.fromkeys(inputs, (low, high))
-    return common | named
-
-
 def _levels(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
-    """Levels in the outer half of the swing carry most of a binary signal's power, and still show a bent response."""
-    random = np.random.default_rng(seed)
-    # Each doubling of the hold gets about the same share of the time, so both fast and slow dynamics are stirred.
-    odds = np.array(swing.holds, dtype=float) ** -2
-    while True:
-        level = swing.centre + swing.amplitude * random.choice((-1, 1)) * random.uniform(0.5, 1.0)
-        for _ in range(random.choice(swing.holds, p=odds / odds.sum())):
-            yield level
-
-
-def _levels_over_range(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:
-    """The operating points in random order, each held for slow outputs to follow, with random levels about it."""
+    """Yield one input's level at each step, without end."""
     random, (low, high) = np.random.default_rng(seed), swing.extent
+    # Each doubling of the hold gets about the same share of the time, so both fast and slow dynamics are excited.
     odds = np.array(swing.holds, dtype=float) ** -2
+    draw_hold = partial(random.choice, swing.holds, p=odds / odds.sum())
+    while swing.covered is None:
+        # Levels in the outer half of the swing carry most of a binary signal's power, and still show a nonlinearity.
+        level = swing.centre + swing.amplitude * random.choice((-1, 1)) * random.uniform(0.5, 1.0)
+        yield from repeat(level, draw_hold())
     while True:
         for centre in random.permutation(np.linspace(low, high, OPERATING_POINTS)):
-            left = swing.dwell
+            left = swing.dwell  # long enough for slow outputs to follow
             while left > 0:
-                level = float(np.clip(centre + swing.amplitude * random.uniform(-1, 1), low, high))
-                hold = int(random.choice(swing.holds, p=odds / odds.sum()))
+                level, hold = float(np.clip(centre + swing.amplitude * random.uniform(-1, 1), low, high)), draw_hold()
                 left -= hold
-                for _ in range(hold):
-                    yield level
+                yield from repeat(level, hold)
 
 
-def _sweep(
-    name: str,
-    signal: Input,
-    covered: tuple[float, float],
-    steps: int,
-    centre: float | None,
-    amplitude: float | None,
-    hold: int | None,
+def _swing_over_range(
+    name: str, signal: Input, covered: tuple[float, float], steps: int, amplitude: float | None, hold: int | None
 ) -> Swing:
     low, high = covered
-    if centre is not None:
-        raise InputError(f"--range: {quoted(name)} has a --centre too. Give one of the two.")
     if (signal.min is not None and low < signal.min) or (signal.max is not None and high > signal.max):
         raise InputError(f"--range: {low:g}:{high:g} passes the bounds of {quoted(name)}. Give a range within them.")
     amplitude = _RANGE_SWING * (high - low) if amplitude is None else amplitude
@@ -160,25 +130,25 @@ def _sweep(
     return Swing((low + high) / 2, amplitude, _holds(signal, amplitude, hold), covered, dwell)
 
 
-def _swing(
+def _swing_about_centre(
     name: str, signal: Input, safe: float, centre: float | None, amplitude: float | None, hold: int | None
 ) -> Swing:
     low = min(signal.levels or [-math.inf]) if signal.min is None else signal.min
     high = max(signal.levels or [math.inf]) if signal.max is None else signal.max
     if centre is None:
-        bounded, room = math.isfinite(high - low), amplitude or 0.0
-        centre = (low + high) / 2 if bounded else min(max(safe, low + room), high - room)
+        bounded, needed = math.isfinite(high - low), amplitude or 0.0
+        centre = (low + high) / 2 if bounded else min(max(safe, low + needed), high - needed)
     if not low <= centre <= high:
         raise InputError(f"--centre: {centre:g} is outside the bounds of {quoted(name)}. Give {low:g} to {high:g}.")
-    room = min(centre - low, high - centre)
+    to_bound = min(centre - low, high - centre)
     if amplitude is None:
-        amplitude = ROOM_USED * room
+        amplitude = DEFAULT_SWING * to_bound
         if not 0 < amplitude < math.inf:
             raise InputError(
                 f"--amplitude is missing: the bounds of {quoted(name)} do not say how far it may swing about "
                 f"{centre:g}. Give --amplitude, or give the input a min and a max on either side of its centre."
             )
-    elif amplitude > room and not math.isclose(amplitude, room):
+    elif amplitude > to_bound and not math.isclose(amplitude, to_bound):
         logger.warning("%s: %g ± %g passes its bounds, so levels are clipped to them", name, centre, amplitude)
     return Swing(centre, amplitude, _holds(signal, amplitude, hold))
 

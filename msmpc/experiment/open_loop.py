@@ -9,6 +9,7 @@ from time import perf_counter
 from controller.problem.tables import Problem
 from controller.wording import quoted
 from msmpc.experiment.excitation import Excitation
+from msmpc.experiment.recording import log_step
 from msmpc.experiment.trips import Trips
 from protocol.errors import InputError
 from protocol.process.clock import STOP_CHECK_SECONDS
@@ -22,14 +23,14 @@ from protocol.wire.messages import Command, Sample, new_identity
 # How long to wait for a sample: so many seconds, or so many times the longest wait so far if that is longer.
 LOST_AFTER = 5.0
 LAST_WAIT = 2.0  # for the sample after the last row, which a plant with as many steps never sends
-PARTING_SECONDS = 0.2
+FINAL_ANSWER_SECONDS = 0.2  # for one more sample to answer with the safe input
 UNMOVED_LEVELS = 10  # that an input may ignore in a row, before a warning
 
 logger = logging.getLogger("msmpc")
 
 
 class OpenLoopExperiment:
-    """A row is written when the next sample tells what really acted in it."""
+    """Answers a plant's samples with an excitation, and logs each step once the next tells what really acted in it."""
 
     def __init__(
         self, link: ControllerLink, excitation: Excitation, problem: Problem, log: SignalLog, stop: StopFlag
@@ -37,8 +38,8 @@ class OpenLoopExperiment:
         self._link, self._excitation, self._log, self._stop = link, excitation, log, stop
         self._trips = Trips(problem.outputs)
         self._max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
-        self._guessed = [name for name, signal in problem.inputs.items() if signal.safe is None]
-        self._parting = dict(excitation.safe)  # the inputs on which the plant is left
+        self._without_safe = [name for name, signal in problem.inputs.items() if signal.safe is None]
+        self._final_inputs = dict(excitation.safe)  # the inputs on which the plant is left
         self._shutdown = False
         self._mismatch = SafeMismatch()
         self._mode = "auto"
@@ -48,12 +49,12 @@ class OpenLoopExperiment:
         self._unmoved: Counter[str] = Counter()
 
     def run(self, steps: int, progress: Callable[[str, float], None] | None = None) -> str | None:
-        """Log ``steps`` rows and leave the plant on its safe input. Returns the cause if it ended early."""
+        """Log ``steps`` rows and leave the plant on its safe input. Return the cause if it ended early."""
         try:
             first = self._first_sample()
             return "stopped by a signal" if first is None else self._drive(first, steps, progress)
         finally:
-            self._go_safe(self._link.receive(PARTING_SECONDS))
+            self._go_safe(self._link.receive(FINAL_ANSWER_SECONDS))
 
     def _first_sample(self) -> Sample | None:
         while not self._stop.requested:
@@ -72,7 +73,7 @@ class OpenLoopExperiment:
             self._mismatch.compare(sample.safe, self._excitation.safe)
             arrival = self._next(sample, LAST_WAIT if self._log.rows + 1 == steps else LOST_AFTER)
             following = None if arrival is None or arrival.reset else arrival.sample
-            self._write(sample, inputs, following, steps)
+            log_step(self._log, sample, following, inputs, steps)
             if progress is not None:
                 progress("Exciting", self._log.rows / steps)
             if following is None or self._log.rows == steps:
@@ -80,36 +81,28 @@ class OpenLoopExperiment:
                 return None if self._log.rows == steps else self._interruption(arrival)
             self._watch_actuators(sample, inputs, following)
             sample = following
-        self._parting, self._shutdown = self._excitation.safe, stop.shutdown
-        self._answer(sample, self._parting, "safe")
-        self._write(sample, self._parting, None, steps)
+        self._final_inputs, self._shutdown = self._excitation.safe, stop.shutdown
+        self._answer(sample, self._final_inputs, "safe")
+        log_step(self._log, sample, None, self._final_inputs, steps)
         return stop.cause
 
     def _note_start(self, first: Sample) -> None:
-        """Have an input that the plant holds, and that has no `safe` here, go back to where it stood at the start."""
-        standing = first.applied | first.held
-        for name in self._guessed:
-            if isnan(first.safe.get(name, 0.0)) and isfinite(standing.get(name, nan)):
-                self._parting[name] = standing[name]
+        """Arrange to return each input that the plant holds, and that has no `safe` here, to where it started."""
+        positions = first.applied | first.held
+        for name in self._without_safe:
+            if isnan(first.safe.get(name, 0.0)) and isfinite(positions.get(name, nan)):
+                self._final_inputs[name] = positions[name]
 
-    def _next(self, last: Sample, patience: float) -> Arrival | None:
+    def _next(self, last: Sample, multiple: float) -> Arrival | None:
         began = perf_counter()
         # A sped-up plant's pace is known only once it has been seen.
         pace = self._longest_wait if last.lockstep or self._log.rows > 1 else last.period
-        deadline = began + patience * max(1.0, pace)
+        deadline = began + multiple * max(1.0, pace)
         while not self._stop.requested and perf_counter() < deadline:
             if (arrival := self._link.receive(STOP_CHECK_SECONDS)) is not None:
                 self._longest_wait = max(self._longest_wait, perf_counter() - began)
                 return arrival
         return None
-
-    def _write(self, sample: Sample, sent: dict[str, float], following: Sample | None, steps: int) -> None:
-        """The row of ``sample``, and an empty one for each sample that was missed, so that the gap shows."""
-        log, missed = self._log, 0 if following is None else following.k - sample.k - 1
-        reported = {} if following is None else {name: u for name, u in following.applied.items() if isfinite(u)}
-        log.write(log.rows * sample.period, sent if missed else sent | reported, sample.measured)
-        for row in range(1, min(missed, steps - log.rows) + 1):
-            log.write(log.rows * sample.period, reported if row == missed else {}, dict.fromkeys(sample.measured, nan))
 
     def _watch_mode(self, sample: Sample) -> None:
         if sample.mode == "track" and self._mode != "track":
@@ -117,7 +110,7 @@ class OpenLoopExperiment:
         self._mode = sample.mode
 
     def _watch_actuators(self, sample: Sample, sent: dict[str, float], following: Sample) -> None:
-        """Say so early if the log will be useless, since an experiment can take hours."""
+        """Warn early of an input that does not follow its commands, since an experiment can take hours."""
         for name, value in sent.items():
             if following.applied.get(name, nan) != sample.applied.get(name, nan):
                 self._unmoved[name] = 0
@@ -139,7 +132,7 @@ class OpenLoopExperiment:
 
     def _go_safe(self, arrival: Arrival | None) -> None:
         if arrival is not None:
-            self._answer(arrival.sample, self._parting, "safe")
+            self._answer(arrival.sample, self._final_inputs, "safe")
 
     def _answer(self, sample: Sample, inputs: Mapping[str, float], status: str) -> None:
         plan = {name: [value] * DEFAULT_PLAN_STEPS for name, value in inputs.items()}

@@ -21,7 +21,7 @@ _BLOCK = 100_000  # lines
 def predict_log(
     design: Design, path: Path, ahead: int, level: float, known: int | None = None
 ) -> tuple[pd.DataFrame, tuple[Finding, ...]]:
-    """A line for each data row and output that can be predicted, and what a reader of those lines should know.
+    """Return a table with a line for each data row and output that can be predicted, and the findings about it.
 
     With ``known``, only so many first rows' readings are used, and the rest is a free run.
     """
@@ -48,6 +48,6 @@ def predict_log(
 
 
 def csv_blocks(table: pd.DataFrame) -> Iterator[str]:
-    """The table as CSV, some lines at a time and without the last line end."""
+    """Yield the table as CSV in blocks of lines, each without its last line end."""
     for first in range(0, len(table), _BLOCK):
         yield table[first : first + _BLOCK].to_csv(index=False, header=first == 0, lineterminator="\n")[:-1]

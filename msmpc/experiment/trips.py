@@ -1,4 +1,4 @@
-"""When an experiment must stop because of what its outputs read."""
+"""Stopping an experiment when an output passes its ``trip`` or ``shutdown``, or loses its reading."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -56,7 +56,7 @@ class Trips:
 
 
 def _allowed_range(output: Output, first_reading: float) -> tuple[float, float]:
-    """A single value is a ceiling unless it is plainly a floor: a rig that starts too hot must not be heated."""
+    """Return the range inside a trip. One value is a ceiling unless plainly a floor: a hot rig must not be heated."""
     trip = output.trip
     assert trip is not None
     if isinstance(trip, tuple):

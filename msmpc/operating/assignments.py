@@ -1,11 +1,14 @@
-"""Values as the command line spells them: NAME=VALUE, and sizes."""
+"""Parsing values from the command line: NAME=VALUE words, modes and sizes."""
 
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import TypeVar
 
-from controller.wording import quoted
+from controller.wording import quoted, suggestion
 from protocol.errors import InputError
+
+T = TypeVar("T")
 
 _WITHDRAWING = ("auto", "default")
 _SMALLEST_PART = 1000  # bytes
@@ -16,8 +19,32 @@ def parse_setpoints(words: Iterable[str]) -> dict[str, float]:
 
 
 def parse_changes(words: Iterable[str]) -> dict[str, float | None]:
-    """``heat=auto`` and ``T.max=default`` withdraw the operator's value."""
+    """Parse the words of ``msmpc set``. ``heat=auto`` and ``T.max=default`` give None, which withdraws a value."""
     return {name: None if text.lower() in _WITHDRAWING else _number(name, text) for name, text in _pairs(words)}
+
+
+def parse_by_input(flag: str, words: Iterable[str], inputs: Collection[str], positive: bool) -> dict[str, float]:
+    """Parse an option's ``[NAME=]VALUE`` words into a number for each input that they cover."""
+
+    def number(text: str) -> float:
+        if not abs(value := _float(text)) < 1e100 or (positive and value <= 0):
+            wanted = "a number above 0" if positive else "a finite number"
+            raise InputError(f"{flag}: {quoted(text)} is not allowed. Give {wanted}, alone or as NAME=VALUE.")
+        return value
+
+    return _by_input(flag, words, inputs, number)
+
+
+def parse_ranges(words: Iterable[str], inputs: Collection[str]) -> dict[str, tuple[float, float]]:
+    """Parse the ``[NAME=]LOW:HIGH`` words of ``--range``."""
+
+    def ends(text: str) -> tuple[float, float]:
+        low, _, high = text.partition(":")
+        if not -1e100 < _float(low) < _float(high) < 1e100:
+            raise InputError(f"--range: {quoted(text)} is not allowed. Give LOW:HIGH, alone or as NAME=LOW:HIGH.")
+        return float(low), float(high)
+
+    return _by_input("--range", words, inputs, ends)
 
 
 def check_mode(mode: str | None) -> None:
@@ -26,7 +53,7 @@ def check_mode(mode: str | None) -> None:
 
 
 def parse_size(text: str, option: str) -> int:
-    """Bytes, from such as 500k, 100MB or 2GiB."""
+    """Return the bytes of a size such as 500k, 100MB or 2GiB."""
     found = re.fullmatch(r"(\d{1,18}(?:\.\d*)?(?:e\d\d?)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
     if found is None:
         raise InputError(f"{option}: {quoted(text)} is not a size. Write one such as 500kB, 100MB or 2GiB.")
@@ -34,6 +61,17 @@ def parse_size(text: str, option: str) -> int:
     if size < _SMALLEST_PART:
         raise InputError(f"{option}: {size} bytes would not hold a step. Give a size with its unit, such as 100MB.")
     return size
+
+
+def _by_input(flag: str, words: Iterable[str], inputs: Collection[str], parse: Callable[[str], T]) -> dict[str, T]:
+    """Return each input's value. One with no name is for all inputs, and one with a name overrides it."""
+    values: dict[str, T] = {}
+    for word in sorted(words, key=lambda word: "=" in word):
+        name, equals, text = word.rpartition("=")
+        if equals and name not in inputs:
+            raise InputError(f"{flag}: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
+        values |= dict.fromkeys([name] if equals else inputs, parse(text))
+    return values
 
 
 def _pairs(words: Iterable[str]) -> Iterator[tuple[str, str]]:
@@ -48,12 +86,15 @@ def _pairs(words: Iterable[str]) -> Iterator[tuple[str, str]]:
         yield name, text
 
 
-def _number(name: str, text: str) -> float:
+def _float(text: str) -> float:
     try:
-        value = float(text)
+        return float(text)
     except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
+        return math.nan
+
+
+def _number(name: str, text: str) -> float:
+    if not math.isfinite(value := _float(text)):
         word = quoted(f"{name}={text}")
         raise InputError(f"{word}: {quoted(text)} is not a finite number. Write one such as 42 or -0.5.")
     return value

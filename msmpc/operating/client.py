@@ -1,6 +1,7 @@
-"""The operator's end of the operator endpoint."""
+"""The client of a running controller's operator endpoint."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from math import inf
 from time import monotonic
 from typing import Any, Self
@@ -22,7 +23,7 @@ _ASK_AGAIN_SECONDS = 1.0  # a request is lost if the controller restarts just th
 
 
 class OperatorClient:
-    """It connects whenever a controller appears, and again after each restart."""
+    """Sends an operator's requests. It connects whenever a controller appears, and again after each restart."""
 
     def __init__(self, address: str, security: Security | None = None) -> None:
         self.address = address
@@ -35,7 +36,7 @@ class OperatorClient:
         self._id = 0
 
     def status(self, timeout: float = PATIENCE_SECONDS) -> Status | None:
-        """None if no controller answers in time."""
+        """Return the controller's status, or None if none answers in time."""
         reply = self._ask(Request(v=VERSION, type="status"), timeout)
         if reply is not None and reply.status is None:
             raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
@@ -47,7 +48,7 @@ class OperatorClient:
         return status
 
     def change(self, values: Mapping[str, float | None], timeout: float = PATIENCE_SECONDS, **others: Any) -> Reply:
-        """Set these, all or none; None withdraws a value. ``others`` are the request's `mode` and `dither`."""
+        """Set all these values or none; None withdraws one. ``others`` are the request's `mode` and `dither`."""
         return self._command(Request(v=VERSION, type="set", parameters=dict(values), **others), timeout)
 
     def reset(self, timeout: float = PATIENCE_SECONDS, **others: Any) -> Reply:
@@ -69,10 +70,11 @@ class OperatorClient:
         self._sockets.close()
 
     def _command(self, request: Request, timeout: float) -> Reply:
-        # A controller that hangs would carry out a change when it wakes, long after the operator has given up.
+        # Ask for the status first: a hung controller would apply the change on waking, after the operator has given up.
         controller = self.status_or_error(timeout).controller
         reply, number, until = self._ask(request, timeout), self._id, monotonic() + RELOAD_SECONDS
-        while reply is None and request.type == "reload" and monotonic() < until:  # for as long as it still answers
+        # A reload may take long. Wait for it as long as the same controller still answers requests for its status.
+        while reply is None and request.type == "reload" and monotonic() < until:
             reply = self._ask(Request(v=VERSION, type="status"), timeout, also=number)
             if reply is None or reply.id == number:
                 break
@@ -89,7 +91,7 @@ class OperatorClient:
         return reply
 
     def _ask(self, request: Request | None, timeout: float, also: int = 0) -> Reply | None:
-        """The reply to this request, or to the earlier one numbered ``also``."""
+        """Send a request, if any. Return its reply or that to the earlier one numbered ``also``; None on a time-out."""
         frame, deadline, send_at = b"", monotonic() + timeout, inf
         if request is not None:
             request.id = self._id = self._id + 1
@@ -98,20 +100,15 @@ class OperatorClient:
             raise InputError(f"the request has more than {MAX_REQUEST_BYTES} bytes. Check the names.")
         while (now := monotonic()) < deadline:
             self._sockets.poll_events()
-            if now >= send_at and self._sent(frame):
-                send_at = now + _ASK_AGAIN_SECONDS if request and request.type == "status" else inf
+            if now >= send_at:
+                with suppress(zmq.Again):  # not connected yet
+                    self._socket.send(frame, zmq.DONTWAIT)
+                    send_at = now + _ASK_AGAIN_SECONDS if request and request.type == "status" else inf
             if not self._socket.poll(0):
                 wait_for_news([self._socket.fileno()], _POLL_SECONDS)
             elif (reply := self._decode(self._socket.recv_multipart()[-1])).id in (self._id, also, 0):
                 return reply  # any other answers a request that was given up
         return None
-
-    def _sent(self, frame: bytes) -> bool:
-        try:
-            self._socket.send(frame, zmq.DONTWAIT)
-        except zmq.Again:
-            return False
-        return True
 
     def _decode(self, frame: bytes) -> Reply:
         try:

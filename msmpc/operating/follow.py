@@ -1,4 +1,4 @@
-"""Asking a controller for its status again and again, through its restarts."""
+"""Following a controller's status through its restarts, as a live view or as lines."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -15,14 +15,14 @@ from msmpc.terminal.console import deliver
 
 ASK_SECONDS = 0.2
 LINE_SECONDS = 1.0
-_WAIT_SECONDS = 0.5  # for one answer; a signal is not looked at meanwhile
-_SILENT_SECONDS = 1.5  # without any, before that is said
+_WAIT_SECONDS = 0.5  # for one answer; a stop is not noticed meanwhile
+_SILENT_SECONDS = 1.5  # with no answer, before the user is told
 
 logger = logging.getLogger("msmpc")
 
 
 def show_live(client: OperatorClient, console: Console, stopped: Callable[[], bool]) -> None:
-    """While the controller is away its last status stays, dimmed. That status is left on the terminal at the end."""
+    """Show the dashboard until stopped, dimmed while the controller is away. Leave the last one on the terminal."""
     last = None
     with Live(Text(f"Asking {client.address} ..."), console=console, screen=True, auto_refresh=False) as live:
         live.refresh()
@@ -37,7 +37,7 @@ def show_live(client: OperatorClient, console: Console, stopped: Callable[[], bo
         console.print(dashboard(last, console))
 
 
-def print_lines(client: OperatorClient, spell: Callable[[Status], str], stopped: Callable[[], bool]) -> None:
+def print_lines(client: OperatorClient, line_of: Callable[[Status], str], stopped: Callable[[], bool]) -> None:
     due, absent = 0.0, False
     for status in _statuses(client, stopped):
         if status is None and not absent:
@@ -45,12 +45,12 @@ def print_lines(client: OperatorClient, spell: Callable[[Status], str], stopped:
         absent = status is None
         if status is not None and monotonic() >= due:
             due = monotonic() + LINE_SECONDS - ASK_SECONDS / 2
-            if not deliver(spell(status)):
+            if not deliver(line_of(status)):
                 return
 
 
 def _statuses(client: OperatorClient, stopped: Callable[[], bool]) -> Iterator[Status | None]:
-    """None stands for a controller that has been silent for a while."""
+    """Yield the status every ``ASK_SECONDS``, or None while the controller has been silent for a while."""
     heard = monotonic()
     while not stopped():
         began = monotonic()

@@ -1,14 +1,16 @@
 """A status as plain lines: for a pipe or a file, and for `set`. The live view shares their phrases."""
 
+import logging
 import math
 from collections.abc import Iterator, Mapping
 from time import strftime
 
 import msgspec
 
-from controller.daemon.operator.messages import LimitStatus, Status
+from controller.daemon.operator.messages import LimitStatus, Reply, Status
+from protocol.errors import MsmpcError
 
-SILENT_PERIODS, SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
+_SILENT_PERIODS, _SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
 
 
 def json_line(status: Status) -> str:
@@ -21,8 +23,8 @@ def plain_line(status: Status) -> str:
         return f"{clock} {silence(status)}"
     signals = []
     for signal, value in zip(status.signals, status.trend[-1], strict=True):
-        aim = status.setpoints.get(signal.name)
-        remark = f" (set-point {aim.value:g})" if aim else " (manual)" * (signal.name in status.manual)
+        setpoint = status.setpoints.get(signal.name)
+        remark = f" (set-point {setpoint.value:g})" if setpoint else " (manual)" * (signal.name in status.manual)
         signals.append(f"{signal.name}={number(value)}{remark}")
     limits = [
         f"{limit_name(limit)} violated {share(limit.violated, limit.read)} of {1 - limit.probability:.1%} allowed, "
@@ -65,7 +67,7 @@ def sensor_faults(status: Status) -> list[str]:
 
 
 def settings_lines(status: Status, given: Mapping[str, float | None] | None, with_mode: bool) -> Iterator[str]:
-    """What is in force of the names that `set` was given; after a reset, which has none, of all that it left."""
+    """Yield the value now in force of each name in ``given``; after a reset, with None, of all that remain."""
     inputs = [signal.name for signal in status.signals if signal.role == "input"]
     in_force = status.setpoints | status.parameters
     if given is None:
@@ -82,12 +84,21 @@ def settings_lines(status: Status, given: Mapping[str, float | None] | None, wit
         yield mode_line(status)
 
 
-def settings_warnings(status: Status, given: Mapping[str, float | None], mode: str | None) -> Iterator[str]:
+def report_warnings(reply: Reply, given: Mapping[str, float | None], mode: str | None, done: str) -> None:
+    """Log the warnings about an accepted change. Raise MsmpcError if the plant ignores the controller."""
+    assert reply.status is not None
+    for warning in [*(reply.warning or "").splitlines(), *_settings_warnings(reply.status, given, mode)]:
+        logging.getLogger("msmpc").warning("%s", warning)
+    if reply.status.ignored:
+        raise MsmpcError(f"{done}, but does not act: {reply.status.ignored}")
+
+
+def _settings_warnings(status: Status, given: Mapping[str, float | None], mode: str | None) -> Iterator[str]:
     for signal in status.signals:
         names = {signal.name, *(f"{signal.name}.{key}" for key in ("setpoint", "min", "max"))}
-        if (aim := status.setpoints.get(signal.name)) is not None and names & given.keys():
+        if (setpoint := status.setpoints.get(signal.name)) is not None and names & given.keys():
             for limit, sign in ((signal.min, -1), (signal.max, 1)):
-                if limit is not None and sign * (aim.value - limit) > 0:
+                if limit is not None and sign * (setpoint.value - limit) > 0:
                     yield f"the set-point of {signal.name} lies beyond its limit of {limit:g}. The limit comes first."
     if status.shutdown:
         yield "a shutdown is latched, so the safe input is sent until `msmpc set --mode auto`."
@@ -98,12 +109,12 @@ def settings_warnings(status: Status, given: Mapping[str, float | None], mode: s
 
 
 def silence(status: Status) -> str:
-    """Empty while samples arrive."""
+    """Return why no samples arrive, or an empty text while they do."""
     if status.last is None and status.dropped.get("misfit"):
         return "samples arrive but do not fit the design; the controller's terminal says why"
     if status.last is None:
         return "waiting for the plant's first sample"
-    if status.age_s > max(SILENT_PERIODS * status.period_s, SILENT_SECONDS):
+    if status.age_s > max(_SILENT_PERIODS * status.period_s, _SILENT_SECONDS):
         return f"no sample from the plant for {status.age_s:.0f} s"
     return ""
 

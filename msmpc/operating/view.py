@@ -1,4 +1,4 @@
-"""A status as a screen. Every cell is a ``Text``, so that no name is read as markup."""
+"""The dashboard of ``msmpc watch``. Every cell is a ``Text``, so that no name is read as markup."""
 
 import math
 from collections.abc import Sequence
@@ -23,8 +23,8 @@ _AHEAD_WIDTH = 18  # characters of one prediction with its band
 
 
 def dashboard(status: Status, console: Console, stale: bool = False) -> RenderableType:
-    """The verdicts come before the tables, which a small terminal may cut off."""
-    parts: list[RenderableType] = [_headline(status), _condition(status), Text(), _signals(status, console)]
+    """Return the whole screen. The summary comes before the tables, which a small terminal may cut off."""
+    parts: list[RenderableType] = [_headline(status), _summary(status), Text(), _signals(status, console)]
     if status.limits:
         parts += [Text(), _limits(status)]
     if status.predicted:
@@ -33,7 +33,7 @@ def dashboard(status: Status, console: Console, stale: bool = False) -> Renderab
 
 
 def sparkline(values: Sequence[float], signal: SignalStatus, bars: str = _BARS) -> Text:
-    """Scaled to the values' own range, with a gap for a missing reading and red beyond a limit."""
+    """Return a bar for each value, scaled to their range, with a gap for no reading and red beyond a limit."""
     halves = [value / 2 for value in values if math.isfinite(value)]  # so that no difference overflows
     low, high = min(halves, default=0.0), max(halves, default=0.0)
     line = Text(no_wrap=True)
@@ -66,7 +66,7 @@ def _headline(status: Status) -> Text:
     return line
 
 
-def _condition(status: Status) -> Table:
+def _summary(status: Status) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
@@ -115,20 +115,24 @@ def _signals(status: Status, console: Console) -> Table:
     table.columns[1].min_width = 11  # the widest usual number, so that the columns stand still
     rows = [_signal_cells(signal, value, status) for signal, value in zip(status.signals, newest, strict=True)]
     widths = [max(len(title), *(row[i].cell_len for row in rows)) for i, title in enumerate(titles)]
-    room = console.width - sum(widths) - max(11 - widths[1], 0) - 2 * len(titles)
-    if room >= _SHORTEST_TREND:
+    free_width = console.width - sum(widths) - max(11 - widths[1], 0) - 2 * len(titles)
+    if free_width >= _SHORTEST_TREND:
         table.add_column("trend", no_wrap=True, overflow="crop")
         bars = _ASCII_BARS if console.options.ascii_only else _BARS
-        for place, (signal, row) in enumerate(zip(status.signals, rows, strict=True)):
-            row.append(sparkline([values[place] for values in status.trend[-room:]], signal, bars))
+        for column, (signal, row) in enumerate(zip(status.signals, rows, strict=True)):
+            row.append(sparkline([values[column] for values in status.trend[-free_width:]], signal, bars))
     for row in rows:
         table.add_row(*row)
     return table
 
 
 def _signal_cells(signal: SignalStatus, value: float, status: Status) -> list[Text]:
-    aim = status.setpoints.get(signal.name)
-    setpoint = "" if aim is None else f"{aim.value:g}" + ("" if aim.source == "design" else f" ({aim.source})")
+    in_force = status.setpoints.get(signal.name)
+    setpoint = (
+        ""
+        if in_force is None
+        else f"{in_force.value:g}" + ("" if in_force.source == "design" else f" ({in_force.source})")
+    )
     style = "bold red" if _is_beyond(value, signal) or not math.isfinite(value) else ""
     if signal.role == "input" and value in (signal.min, signal.max):
         style = "yellow"
@@ -156,14 +160,14 @@ def _limits(status: Status) -> Table:
 
 
 def _prediction(status: Status, console: Console) -> Table:
-    """Each output's predicted mean with its 90 % band at a few steps ahead, and its whole course."""
+    """Return a table of each output's predicted mean and 90 % band at a few steps ahead, with its whole course."""
     signals = [signal for signal in status.signals if signal.name in status.predicted]
     horizon = len(status.predicted[signals[0].name])
-    room = console.width - max(len("predicted"), *(Text(signal.name).cell_len for signal in signals)) - 2
-    count = min(max((room - _SHORTEST_TREND) // _AHEAD_WIDTH, 1), 3)
+    free_width = console.width - max(len("predicted"), *(Text(signal.name).cell_len for signal in signals)) - 2
+    count = min(max((free_width - _SHORTEST_TREND) // _AHEAD_WIDTH, 1), 3)
     steps = sorted({horizon, 1, (horizon + 1) // 2} if count == 3 else {horizon, 1 if count == 2 else horizon})
     table = _table("predicted", *(f"in {step * status.period_s:g} s" for step in steps))
-    points = min(room - len(steps) * _AHEAD_WIDTH, horizon)
+    points = min(free_width - len(steps) * _AHEAD_WIDTH, horizon)
     plain = console.options.ascii_only
     if points > 1:
         table.add_column("course", no_wrap=True, overflow="crop")

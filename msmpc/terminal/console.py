@@ -1,4 +1,4 @@
-"""Printing that survives the loss of its terminal, and passes it no escape code from a file or its name."""
+"""Printing that survives the loss of its terminal, and never passes on an escape code from a file or its name."""
 
 import os
 import sys
@@ -16,7 +16,7 @@ def say(text: str) -> None:
 
 
 def deliver(text: str) -> bool:
-    """Print a result that may be bound for a file. False if the reader has left; a full disk is an error."""
+    """Print a result, which may be going to a file. Return False if the reader has left; a full disk is an error."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     with delivering():
         print(harmless(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
@@ -31,7 +31,7 @@ def complain(text: str) -> None:
 
 @contextmanager
 def delivering() -> Iterator[None]:
-    """The rule of ``deliver``, for what does its own printing."""
+    """Handle errors of standard output as ``deliver`` does, for code that prints by itself."""
     try:
         yield
     except OSError as error:

@@ -11,7 +11,7 @@ _RETRY_SECONDS = 0.01
 
 @contextmanager
 def reliable_interrupts() -> Iterator[None]:
-    """Inside, Ctrl-C comes out as KeyboardInterrupt.
+    """Make sure that Ctrl-C leaves this block as KeyboardInterrupt.
 
     A library that is being imported may turn that exception into another, such as ImportError. In a callback, such
     as those of the import system, Python would print it and carry on.

@@ -15,7 +15,7 @@ _LINE_INTERVAL = 5.0  # seconds between plain lines
 
 @contextmanager
 def progress_bar(stage: str) -> Iterator[Progress]:
-    """Gives a function to call with what is being done and the share, from 0 to 1, that is finished.
+    """Show progress, through a function to call with the present stage and the finished share, from 0 to 1.
 
     On a terminal the bar vanishes when the work ends. Elsewhere only long work writes, a plain line now and then.
     """

@@ -23,14 +23,14 @@ class Clock:
         self._busy_poll = busy_poll
 
     def tick(self, stopped: Callable[[], bool] = lambda: False) -> int:
-        """Wait for the next tick, or until ``stopped()``. Returns how many ticks were skipped."""
+        """Wait for the next tick, or until ``stopped()``. Return how many ticks were skipped."""
         now = perf_counter()
         if not self.due:
             self.due = now
         while now < self.due:
             if stopped():
                 return 0
-            # Even a busy loop must let go of the interpreter's lock, or the log's thread takes it at a bad moment.
+            # Even a busy loop must release the GIL, or the log's thread takes it at a bad moment.
             sleep(0.0 if self._busy_poll else min(self.due - now, STOP_CHECK_SECONDS))
             now = perf_counter()
         self.lateness = now - self.due

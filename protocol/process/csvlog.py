@@ -14,17 +14,17 @@ _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")  # how a cell begins that a spre
 
 
 def escape_cell(text: str) -> str:
-    """With an apostrophe before what a spreadsheet would take for a formula."""
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
     return f"'{text}" if _FORMULA.match(text) else text
 
 
 def unescape_cell(text: str) -> str:
-    """The inverse of ``escape_cell``."""
+    """Undo ``escape_cell``."""
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
 class SignalLog:
-    """Row k holds the readings at step k and the inputs that acted after them. What is not known is left empty."""
+    """Writes a plant log. Row k has the readings at step k and the inputs that acted after them, empty if unknown."""
 
     def __init__(self, log: LineLog, inputs: Iterable[str], measured: Iterable[str]) -> None:
         self.rows = 0
@@ -42,7 +42,7 @@ class SignalLog:
         self.rows += 1
 
     def check_complete(self, path: Path) -> None:
-        """For a command whose result is the log. Call it once that is closed."""
+        """Raise MsmpcError if any row was lost. Call it after the log is closed."""
         if self._log.dropped:
             raise MsmpcError(
                 f"{path}: {self._log.dropped:,} of its rows could not be written. Use a disk that has room."

@@ -1,10 +1,10 @@
-"""Percentiles of a run of any length, in fixed memory."""
+"""A histogram of durations with logarithmic bins, which gives the percentiles of any run in fixed memory."""
 
 from collections import defaultdict
 from math import exp, log
 
 BINS_PER_E_FOLD = 100  # so a percentile is within half a percent
-SHORTEST = 1e-9
+_RESOLUTION = 1e-9  # seconds
 
 
 class Durations:
@@ -14,19 +14,19 @@ class Durations:
         self._bins: defaultdict[int, int] = defaultdict(int)
 
     def add(self, seconds: float) -> None:
-        """NaN stands for no measurement, and is left out."""
+        """Count one duration. NaN stands for no measurement, and is left out."""
         if seconds >= 0.0:
             self.count += 1
             if seconds > self.longest:
                 self.longest = seconds
-            self._bins[round(BINS_PER_E_FOLD * log(seconds + SHORTEST))] += 1
+            self._bins[round(BINS_PER_E_FOLD * log(seconds + _RESOLUTION))] += 1
 
     def percentile(self, percent: float) -> float:
         seen = 0
-        for place, count in sorted(self._bins.items()):
+        for number, count in sorted(self._bins.items()):
             seen += count
             if seen >= self.count * percent / 100:
-                return min(exp(place / BINS_PER_E_FOLD), self.longest)
+                return min(exp(number / BINS_PER_E_FOLD), self.longest)
         return float("nan")
 
     def __str__(self) -> str:

@@ -39,11 +39,10 @@ class LineLog:
     """Appends lines to a new file from a thread of its own. When the disk is slow or full, lines are dropped.
 
     The thread wakes on a timer, not for each line, and does little but one ``write``: so the loop pays for no system
-    call and next to never waits for the interpreter's lock.
+    call and hardly ever waits for the GIL.
 
-    A new part is due once the present one holds ``rotate`` bytes, or was deleted, truncated or moved. ``write`` then
-    begins it, with ``header()`` as its first line. A caller that uses ``start_part`` and gives no ``header`` chooses
-    the moment itself. ``keep`` is the number of files to leave, with the live one.
+    A log is a series of parts, a file each. A new one is due once the present one holds ``rotate`` bytes, or was
+    deleted, truncated or moved; the caller then calls ``start_part``. ``keep`` files are left, the live one included.
 
     ``close`` waits ``CLOSE_SECONDS`` for the disk, or ``UNHURRIED_CLOSE_SECONDS`` as long as ``hurried()`` is false.
     """
@@ -53,7 +52,6 @@ class LineLog:
         path: Path,
         hurried: Callable[[], bool] = lambda: True,
         *,
-        header: Callable[[], bytes] | None = None,
         rotate: int | None = None,
         keep: int | None = None,
     ) -> None:
@@ -62,15 +60,14 @@ class LineLog:
             raise InputError(f"{path}: a pipe or a device cannot be rotated. Give a file, or leave out --rotate.")
         if rotate is not None and (earlier := parts(path)):
             raise InputError(f"{earlier[0]}: this is part of an earlier log of that name. Move it, or choose another.")
-        self._path, self._hurried, self._header, self._rotate = path, hurried, header, rotate or sys.maxsize
+        self._path, self._hurried, self._rotate = path, hurried, rotate or sys.maxsize
         self._files = LogFiles(path, keep)
         self._queue: deque[bytes | _Part] = deque()
         self._newest = self._on_disk = _Part(b"")  # as the loop sees it, and as the thread does
         # Each count has one writer, the loop or the thread, so none needs a lock.
         self._offered_lines = self._queued_bytes = self._refused_lines = self._part_bytes = 0
         self._taken_bytes = self._failed_lines = self._amended_losses = 0
-        self._begun, self._begins_parts = False, True
-        self._warned = False
+        self._begun = self._warned = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="log", daemon=True)
         self._thread.start()
@@ -89,7 +86,7 @@ class LineLog:
 
     @property
     def new_part_due(self) -> bool:
-        """Also before the first line."""
+        """Whether the caller should call ``start_part``. That is also so before the first part."""
         if not self._begun or self._part_bytes >= self._rotate:
             return True
         return self._on_disk is self._newest and self._files.displaced
@@ -100,18 +97,18 @@ class LineLog:
         return self._rotate - self._part_bytes
 
     def start_part(self, header: bytes, amend: Amend | None = None) -> None:
-        """The lines from here on go to a new file, after ``header``. A header is never dropped to make room.
+        """Begin a new file with ``header``, for the lines from here on. A header is never dropped to make room.
 
         When the part ends, and whenever lines are lost, the log's thread overwrites the header with ``amend(lines
         offered to the part, whether it has ended)``, which must be as long. That works on a full disk too.
         """
-        self._begins_parts = self._header is not None
-        self._queue_part(_Part(header, amend))
+        self._begun, self._newest = True, _Part(header, amend)
+        self._queued_bytes += len(header)
+        self._part_bytes = min(len(header), self._rotate - 1)  # so that each part has a line
+        self._queue.append(self._newest)
 
     def write(self, line: bytes) -> None:
-        """Hand over one line, with its line feed."""
-        if self._begins_parts and self.new_part_due:
-            self._queue_part(_Part(b"" if self._header is None else self._header()))
+        """Queue one line, with its line feed."""
         self._offered_lines += 1
         self._newest.offered += 1
         if self._queued_bytes - self._taken_bytes > MAX_WAITING_BYTES:
@@ -123,7 +120,7 @@ class LineLog:
         self._queue.append(line)
 
     def close(self) -> None:
-        """Write what waits, if the disk takes it in time. A file that was never given anything is removed."""
+        """Write the queued lines, if the disk takes them in time. A file that was never given anything is removed."""
         if self._closing.is_set():
             return
         self._closing.set()
@@ -133,7 +130,7 @@ class LineLog:
             self._thread.join(FLUSH_SECONDS)
         if self.dropped:
             self._warn("the disk is too slow")
-        if not self._begun and not self._files.displaced and not is_stream(self._path):
+        if not (self._begun or self._offered_lines or self._files.displaced or is_stream(self._path)):
             with suppress(OSError):
                 self._path.unlink()
 
@@ -142,12 +139,6 @@ class LineLog:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _queue_part(self, part: _Part) -> None:
-        self._begun, self._newest = True, part
-        self._queued_bytes += len(part.header)
-        self._part_bytes = min(len(part.header), self._rotate - 1)  # so that each part has a line
-        self._queue.append(part)
 
     def _serve(self) -> None:
         while not self._closing.wait(FLUSH_SECONDS):

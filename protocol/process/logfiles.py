@@ -16,7 +16,7 @@ logger = logging.getLogger("msmpc")
 
 
 def check_new_log(path: Path) -> None:
-    """Refuse a path at which a log would replace something, or cannot be made. A pipe or a device will do."""
+    """Refuse a path at which a log would replace something, or cannot be made. A pipe or a device is allowed."""
     if os.path.isdir(path):
         raise InputError(f"{path}: this is a folder. Give the name of a file for the log.")
     if os.path.lexists(path) and not is_stream(path):
@@ -26,7 +26,7 @@ def check_new_log(path: Path) -> None:
 
 
 def parts(path: Path) -> list[Path]:
-    """The files of the log at ``path`` that exist, oldest first: run.000001.jsonl, run.000002.jsonl, run.jsonl."""
+    """Return a log's existing files, oldest first: run.000001.jsonl, run.000002.jsonl, run.jsonl."""
     return [part for _, part in _finished(path)] + ([path] if path.exists() else [])
 
 
@@ -39,7 +39,7 @@ def is_stream(path: Path) -> bool:
 
 
 class LogFiles:
-    """Holds only whole lines, and none before the header of its part.
+    """Writes and rotates a log's files, so that each holds only whole lines, after its header.
 
     Attributes:
         written: Lines that reached a file, without headers.
@@ -54,9 +54,9 @@ class LogFiles:
         self._descriptor: int | None = None
         self._header = b""  # that is still to be written
         self._size = self._header_size = self._lines = self._number = 0
-        self._ruined = False
+        self._destroyed = False
         self._own_parts: deque[Path] = deque()
-        self._said: set[str] = set()
+        self._warned: set[str] = set()
         if not self._stream:  # opening a pipe waits for its reader, so that is left to ``append``
             try:
                 self._descriptor = os.open(path, _WRITE | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
@@ -69,32 +69,32 @@ class LogFiles:
             return
         with suppress(OSError):
             own = os.fstat(self._descriptor)
-            self._ruined = own.st_size < self._size or own.st_nlink == 0
-            if not self._ruined and os.path.exists(self._path) and os.path.samestat(own, os.stat(self._path)):
+            self._destroyed = own.st_size < self._size or own.st_nlink == 0
+            if not self._destroyed and os.path.exists(self._path) and os.path.samestat(own, os.stat(self._path)):
                 return
             what = "moved"
-            if self._ruined:
+            if self._destroyed:
                 self.vanished += self._lines
                 what = f"{'truncated' if own.st_nlink else 'deleted'}, with {self._lines:,} lines in it"
             logger.warning("%s: the log was %s. It goes on in a new file of that name.", self._path, what)
             self.displaced = True
 
     def begin_part(self, header: bytes) -> bool:
-        """False if the live part goes on instead, since it cannot be renamed: on Windows, while it is being read."""
-        whole, self._ruined = not self.displaced, False
+        """Begin a new part. Return False if the live one cannot be renamed, as on Windows while it is being read."""
+        whole, self._destroyed = not self.displaced, False
         if not self._stream and (self._size or self.displaced):
             self.close()
             try:
-                self._put_aside(whole)
+                self._rotate(whole)
             except OSError as error:
-                self._say_once(f"cannot be renamed ({error.strerror}), so this part grows on")
+                self._warn_once(f"cannot be renamed ({error.strerror}), so this part grows on")
                 if whole:
                     return False
         self._header, self._header_size, self.displaced = header, len(header), False
         return True
 
     def rewrite_header(self, header: bytes) -> None:
-        """In place, if it is as long as the first and the live part is whole."""
+        """Overwrite the live part's header in place, if the new one is as long and the part is intact."""
         if self._stream or self.displaced or len(header) != self._header_size:
             return
         if self._header:
@@ -106,8 +106,8 @@ class LogFiles:
                 file.write(header)
 
     def append(self, lines: list[bytes]) -> None:
-        """Raises OSError after writing as many as it could."""
-        if self._ruined:  # they belong to the part that is gone
+        """Append lines. On an OSError, as many as fitted have been written."""
+        if self._destroyed:  # they belong to the part that is gone
             self.written += len(lines)
             self.vanished += len(lines)
             return
@@ -133,7 +133,7 @@ class LogFiles:
             while whole > done:
                 count -= 1
                 whole -= len(lines[count])
-            if done > whole:  # or else the next line would continue half a one, once there is room again
+            if done > whole:  # or else the next line would continue half a one, once the disk has space again
                 with suppress(OSError):
                     os.ftruncate(descriptor, os.fstat(descriptor).st_size - (done - whole))
             self._size += whole
@@ -150,8 +150,8 @@ class LogFiles:
                 self._descriptor = os.open(self._path, _WRITE | os.O_CREAT | os.O_APPEND, 0o666)
         return self._descriptor
 
-    def _put_aside(self, whole: bool) -> None:
-        """Whatever has the log's name gets the next number. Only parts that are this log's own are ever deleted."""
+    def _rotate(self, whole: bool) -> None:
+        """Give the next number to whatever has the log's name, and delete old parts, but only this log's own."""
         if self._path.exists() and self._path.stat().st_size:
             self._number = 1 + (self._number or max([0, *(number for number, _ in _finished(self._path))]))
             while os.path.lexists(part := self._path.with_stem(f"{self._path.stem}.{self._number:06}")):
@@ -164,11 +164,11 @@ class LogFiles:
             try:
                 self._own_parts.popleft().unlink(missing_ok=True)
             except OSError as error:
-                self._say_once(f"has an old part that cannot be deleted ({error.strerror})")
+                self._warn_once(f"has an old part that cannot be deleted ({error.strerror})")
 
-    def _say_once(self, trouble: str) -> None:
-        if trouble not in self._said:
-            self._said.add(trouble)
+    def _warn_once(self, trouble: str) -> None:
+        if trouble not in self._warned:
+            self._warned.add(trouble)
             logger.warning("%s: the log %s.", self._path, trouble)
 
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from protocol.process.stopping import leave_signals_to_others
 
-CLOSE_SECONDS = 0.2
+_RELAY_SECONDS = 0.2
 _STREAMS = {1: "stdout", 2: "stderr"}
 
 
 @contextmanager
 def unblocked_output() -> Iterator[None]:
-    """Inside, no write to descriptor 1 or 2 waits, whether it comes from Python or from a C library.
+    """Keep every write to descriptors 1 and 2 from blocking, whether it comes from Python or from a C library.
 
     Each goes into a pipe that never blocks, and a thread passes it on. What does not fit in that pipe is lost.
     """
@@ -45,12 +45,12 @@ class _Relay:
         os.close(sink)
 
     def close(self) -> None:
-        """A reader that has stalled is given up for good, or the last words would keep the process from ending."""
+        """Restore the descriptors. One whose reader has stalled stays shut, or the last output would block the exit."""
         _flush_c_streams()
         with open(os.devnull, "wb") as nowhere:
             for descriptor in self._originals:
                 os.dup2(nowhere.fileno(), descriptor)
-        self._thread.join(CLOSE_SECONDS)
+        self._thread.join(_RELAY_SECONDS)
         for descriptor, original in self._originals.items():
             if not self._writing:
                 os.dup2(original, descriptor)
@@ -68,8 +68,8 @@ class _Relay:
         os.close(target)
 
 
-class _Dropping(io.RawIOBase):
-    """Python's own streams would raise when the pipe is full."""
+class _DroppingStream(io.RawIOBase):
+    """A stream that drops what does not fit in the pipe, where Python's own would raise."""
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor, self._terminal = descriptor, os.isatty(descriptor)
@@ -96,7 +96,7 @@ def _dropping_stream(descriptor: int) -> Iterator[None]:
     if stream is not None and stream is getattr(sys, f"__{name}__"):
         with suppress(OSError):
             stream.flush()
-        raw: Any = _Dropping(descriptor)
+        raw: Any = _DroppingStream(descriptor)
         setattr(sys, name, io.TextIOWrapper(raw, stream.encoding, "backslashreplace", write_through=True))
     try:
         yield
@@ -113,7 +113,7 @@ def _can_stall(descriptor: int) -> bool:
 
 
 def _flush_c_streams() -> None:
-    """C would otherwise flush them at exit, into the real output."""
+    """Flush C's buffers now. They would otherwise go to the real output at exit."""
     with suppress(ImportError, OSError, AttributeError):
         import ctypes
 

@@ -33,7 +33,7 @@ def no_collection() -> Iterator[None]:
 
 @cache
 def fine_timers() -> None:
-    """Windows rounds the end of a wait up to 15.6 ms, unless the process asks for 1 ms."""
+    """Ask Windows for timers of 1 ms. It otherwise rounds the end of each wait up to 15.6 ms."""
     if os.name == "nt":
         import ctypes
 
@@ -62,7 +62,7 @@ def _prioritise(priority: int) -> None:
             cause,
         )
         return
-    # ZeroMQ's thread carries the loop's messages and the others can hold the interpreter's lock: a loop that
+    # ZeroMQ's thread carries the loop's messages and the others can hold the GIL: a loop that
     # outranked them could starve itself.
     with suppress(OSError):
         for thread in set(map(int, os.listdir("/proc/self/task"))) - {threading.get_native_id()}:

@@ -14,7 +14,7 @@ SIGNALS = frozenset(getattr(signal, name) for name in _NAMES if hasattr(signal, 
 
 
 def exit_on_signal() -> None:
-    """For the start-up of a long-running command, until its ``StopFlag`` takes over: a signal ends it, with exit 0.
+    """Have a signal end the process with exit code 0, until the command's ``StopFlag`` takes over.
 
     Nothing is unwound, since a library that is being imported may swallow the exception. So open no output before.
     """
@@ -46,13 +46,13 @@ def unwinding_signals() -> Iterator[None]:
 
 
 def leave_signals_to_others() -> None:
-    """For a helper thread that may start before the ``StopFlag``."""
+    """Block the stop signals in this helper thread, which may have started before the ``StopFlag``."""
     if hasattr(signal, "pthread_sigmask"):
         signal.pthread_sigmask(signal.SIG_BLOCK, SIGNALS)
 
 
 class StopFlag:
-    """Within ``with StopFlag() as stop:`` on the main thread, a signal sets ``stop.requested`` and does nothing else.
+    """A context for the main thread, in which a signal sets ``requested`` and does nothing else.
 
     A handler is not enough, because ECOS swaps in its own for SIGINT while it solves. So the signals are blocked, and
     a thread waits for them. Threads started inside the block inherit that; a handler covers the earlier ones.
@@ -68,7 +68,7 @@ class StopFlag:
         self._watcher = threading.Thread(target=self._watch, name="signals", daemon=True)
 
     def is_set(self) -> bool:
-        """``requested``, for what takes a function."""
+        """Return ``requested``, for callers that need a function."""
         return self.requested
 
     def __enter__(self) -> Self:

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from controller.problem.tables import Output, Problem
-from msmpc.experiment.excitation import Excitation, parse_ranges
+from msmpc.experiment.excitation import Excitation
 from msmpc.experiment.trips import MAX_BLIND_STEPS, Trips
+from msmpc.operating.assignments import parse_ranges
 from protocol.errors import InputError
 
 

@@ -96,9 +96,11 @@ with LineLog(pathlib.Path(sys.argv[1]), lambda: False) as log:
 
 @pytest.mark.parametrize(("keep", "first"), [(None, 0), (3, 70), (1, 90)])
 def test_parts_begin_with_their_own_header_and_only_the_oldest_are_deleted(tmp_path, keep, first):
-    path, number = tmp_path / "run.jsonl", 0
-    with LineLog(path, unhurried, header=lambda: b"#%02d\n" % number, rotate=44, keep=keep) as log:
+    path = tmp_path / "run.jsonl"
+    with LineLog(path, unhurried, rotate=44, keep=keep) as log:
         for number in range(100):
+            if log.new_part_due:
+                log.start_part(b"#%02d\n" % number)
             log.write(b"%03d\n" % number)
     expected = [[f"#{start:02}", *(f"{n:03}" for n in range(start, start + 10))] for start in range(first, 100, 10)]
     assert [part.read_text().split() for part in parts(path)] == expected
