@@ -1,4 +1,4 @@
-"""What a step answers, and when it gives up."""
+"""What a step of the controller returns, and what it reports of the plant's condition."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -12,15 +12,26 @@ Distrust = Literal["frozen", "low", "high"]  # a reading repeats exactly, or sta
 
 
 class Decision(Struct):
-    """The answer to one step's readings, in the user's units."""
+    """The controller's answer to one step's readings, by signal name and in the user's units.
 
-    inputs: dict[str, float]  # to apply now
-    plan: dict[str, list[float]]  # for the steps after that
+    Attributes:
+        inputs: The inputs to apply now.
+        plan: Each input's planned values for the steps after this one.
+        status: "optimal"; "softened" if the limits could not all be kept; "fallback" if the last good plan is
+            followed; or "safe" for the safe input.
+        cause: Why there is no fresh plan: "late", "failed", "blind" or "shutdown". Otherwise None.
+        mode: "auto", or "track", in which the inputs are where the actuators stand.
+        predicted: Each output's predicted mean, from the next step to the horizon. It is empty without a fresh plan.
+        targets: The steady state that is aimed at, for each output and input.
+    """
+
+    inputs: dict[str, float]
+    plan: dict[str, list[float]]
     status: Status
-    cause: Cause | None  # why there is no fresh plan
-    mode: Mode = "auto"  # in "track" the inputs are where the actuators stand
-    predicted: dict[str, list[float]] = {}  # each output's mean, from the next step to the horizon; empty with no plan
-    targets: dict[str, float] = {}  # the steady state that is aimed at, for each output and input
+    cause: Cause | None
+    mode: Mode = "auto"
+    predicted: dict[str, list[float]] = {}
+    targets: dict[str, float] = {}
 
 
 @dataclass(frozen=True)
@@ -32,9 +43,10 @@ class Patience:
 
 
 class Health(NamedTuple):
-    """``mismatch`` is near 0 on the plant of the log. From 1 on the plant has ``drifted``, and ``cause`` says how.
+    """How well the model fits the plant, and whether control is good.
 
-    That need not harm control. ``suffering`` says that it does: a limit or a target is being missed, with no progress.
+    ``mismatch`` is near 0 on the plant of the log. From 1 on the plant has ``drifted``, and ``cause`` says how. That
+    need not harm control. ``suffering`` says that a limit or a target is being missed, with no progress.
     """
 
     mismatch: float

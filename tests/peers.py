@@ -3,6 +3,7 @@
 import threading
 import time
 from contextlib import contextmanager
+from uuid import uuid4
 
 import msgpack
 import zmq
@@ -95,6 +96,18 @@ class BareController(_Peer):
         while (message := self.sample_at(k))["k"] == k:
             self.answer(message, force, later, **fields)
         return message
+
+
+def enqueue(inbox, *messages):
+    """Put messages in an inbox's queue. Within one process ZeroMQ delivers at once, so they are there on return."""
+    subscriber, address = inbox._items[0][0], f"inproc://{uuid4()}"
+    with subscriber.context.socket(zmq.XPUB) as sender:
+        sender.bind(address)
+        subscriber.connect(address)
+        subscriber.poll(0)
+        assert sender.recv() == b"\x01"
+        for message in messages:
+            sender.send(msgpack.packb(message))
 
 
 @contextmanager

@@ -41,13 +41,13 @@ def core_header() -> str:
 
 
 def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
-    """The name holds a hash of the headers, so a library whose memory is laid out otherwise is never loaded."""
+    """Return a library's path. It holds a hash of the header, so that no other memory layout is ever loaded."""
     layout = hashlib.sha256(core_header().encode()).hexdigest()[:12]
     return folder / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
 
 
 def system_compiler() -> list[str] | None:
-    """The first of ``CC`` and the usual names that can build a library with the C headers."""
+    """Return the first of ``CC`` and the usual compilers that can build a library here, if any can."""
     for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
         if command and shutil.which(command[0]):
             with tempfile.TemporaryDirectory() as folder:
@@ -68,7 +68,7 @@ def compiler() -> list[str]:
 
 
 def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
-    """The libraries for this kind of processor, compiled unless they are those of today's sources."""
+    """Compile the libraries for this kind of processor, unless they are up to date, and return their paths."""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     paths = {variant: library_path(variant, folder) for variant in VARIANTS if variant != "avx2" or is_x86}
     sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(SOURCES.rglob("*.[ch]"))])

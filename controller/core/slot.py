@@ -11,7 +11,7 @@ _NUMBERS = (float, int)
 
 
 class Slot:
-    """It owns the memory of its preview, which the core reads in place."""
+    """One parameter of the core. It owns the memory of its preview, which the core reads in place."""
 
     def __init__(self, engine: Engine, number: int) -> None:
         self.number, self.is_preview = number, False
@@ -19,7 +19,7 @@ class Slot:
         self._length = 0
 
     def set(self, value: float | Sequence[float]) -> float:
-        """Gives the value for the next step."""
+        """Set a number or a preview, and return the value for the next step."""
         if isinstance(value, _NUMBERS):
             self.is_preview = False
             self._core.msmpc_core_set(self._state, self.number, self._real(value))

@@ -1,4 +1,4 @@
-"""The core's step by signal names, with no sockets: readings in, a checked plan out."""
+"""The binding of the core's step, which translates between signal names and the core's arrays."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -43,9 +43,10 @@ _INHERITED = (  # the part of the memory, its field, and the attribute that name
 
 
 class Stepper:
-    """Call ``feedback``, send its answer, then call ``prepare``, which does all that can wait. It trusts its caller.
+    """Runs the core for one design. Call ``feedback``, send its answer, then call ``prepare``. Nothing is checked.
 
-    ``setpoints``, ``margins``, ``max_move``, ``violated``, ``rejected`` and ``sensors`` are replaced, never changed.
+    ``Controller`` is built on it. The dicts and lists that report its state are replaced and never changed, so a
+    caller may keep one without copying it.
     """
 
     def __init__(
@@ -103,7 +104,7 @@ class Stepper:
         held: Mapping[str, float] | None = None,
         track: bool = False,
     ) -> Decision:
-        """Answer the readings of a step that is ``steps`` after the last one.
+        """Return the decision for the readings of a step that comes ``steps`` after the last one.
 
         ``measured`` has every output and disturbance, with NaN for no reading. ``deadline`` is a time of
         ``perf_counter``. With ``discard``, the solver's plan is set aside for that cause, as a replay needs.
@@ -141,7 +142,7 @@ class Stepper:
         self.observe()
 
     def observe(self) -> None:
-        """Read how things stand after the core's preparation phase."""
+        """Update the attributes that report the core's state."""
         if self._flags.solved:
             self._decision.predicted = dict(zip(self._outputs, self._predicted(), strict=False))
             self._decision.targets = dict(zip(self._aimed, self._aim(), strict=False))
@@ -181,7 +182,7 @@ class Stepper:
     # ---- What the user sets ----
 
     def set_parameter(self, signal: str, key: str, value: float | Sequence[float] | None) -> None:
-        """A number holds, a sequence is a preview whose entry 0 is for the next step, and None is the design's own."""
+        """Set a number, a preview whose entry 0 is for the next step, or with None the design's own value."""
         slot = self._slots[signal, key]
         now = slot.set(float(self.tuning.tables["parameters"][slot.number]) if value is None else value)
         if key == "setpoint":
@@ -193,16 +194,17 @@ class Stepper:
             self.max_move = {name: most for name, most in (self.max_move | {signal: now}).items() if most < inf}
 
     def set_manual(self, name: str, value: float | None) -> None:
+        """Hold an input at a value, or with None give it back to the controller."""
         self._settings["manual"][self._inputs.index(name)] = nan if value is None else value
         self.manual = {key: given for key, given in (self.manual | {name: value}).items() if given is not None}
 
     def dither(self, offsets: dict[str, float]) -> None:
-        """Add these to what the cost wants of the inputs, until they are changed. The limits still come first."""
+        """Add these offsets to the inputs that the cost asks for, until they are changed. Limits still come first."""
         self.offsets, values = offsets, [offsets.get(name, 0.0) for name in self._inputs]
         self._settings["dither"][:], self._settings["dither_peak"][:] = values, np.abs(values)
 
     def retune(self, weights: Mapping[tuple[str, str], float]) -> Tuning:
-        """The law for the design with these weights. This changes nothing, so it can run beside the loop."""
+        """Compute the design's law with these weights. This changes nothing, so it can run beside the loop."""
         problem = self.design.problem
 
         def weighted(signals: Mapping[str, Any]) -> dict[str, Any]:
@@ -218,7 +220,7 @@ class Stepper:
         return tuning
 
     def adopt(self, tuning: Tuning) -> None:
-        """Go on with another of this design's tunings, from the next step."""
+        """Use a law from ``retune`` from the next step on."""
         core, state = self.engine.core, self.engine.state
         self.tuning, self._both = tuning, (tuning.tables.pointer, state.pointer)
         self._fill = partial(core.msmpc_core_fill, *self._both, self.engine.sample.pointer, self.engine.command.pointer)
@@ -236,6 +238,7 @@ class Stepper:
         return bool(self._memory["sensors"].c.latched)
 
     def latch(self) -> None:
+        """Latch a shutdown, as a reading beyond a `shutdown` limit would."""
         self._memory["sensors"].c.latched = True
 
     def distrust(self, outputs: Mapping[str, Distrust]) -> None:
@@ -244,7 +247,7 @@ class Stepper:
         self._read_alerts()
 
     def rearm(self) -> list[str]:
-        """Clear a shutdown, each distrust and the memory of ``max_rate``, or give the outputs that forbid it."""
+        """Clear the latches and the memory of ``max_rate``, or return the outputs that are still beyond a shutdown."""
         if self.engine.core.msmpc_core_rearm(*self._both):
             self._read_alerts()
             return []
@@ -254,14 +257,16 @@ class Stepper:
     # ---- Carrying the state elsewhere ----
 
     def snapshot(self) -> bytes:
+        """Return all that the steps have learned."""
         return self.engine.snapshot()
 
     def restore(self, data: bytes) -> None:
+        """Go back to a ``snapshot``, or raise InputError if it does not fit this design."""
         self.engine.restore(data, self.design.horizon, len(self._outputs))
         self._read_alerts()
 
     def inherit(self, old: "Stepper") -> None:
-        """Take over by name what tracking cannot learn from the old controller's samples."""
+        """Copy from a replaced design what tracking cannot learn: latches, sensors' histories and adaptive margins."""
         self._memory["sensors"].c.latched = old.shutdown
         self.distrust(old.sensors.distrusted)
         for part, field, names in _INHERITED:
@@ -286,12 +291,12 @@ class Stepper:
 
     @property
     def active(self) -> tuple[str, ...]:
-        """The limits that bound the last plan or its target."""
+        """The names of the limits that were active in the last plan or its target."""
         flags = self._work["active"].tolist()
         return tuple(limit.name for limit, flag in zip(self.limits, flags, strict=True) if flag and self._flags.solved)
 
     def band(self) -> dict[str, list[float]]:
-        """Each output's standard deviation about its prediction, at each step ahead."""
+        """Return each output's standard deviation about its prediction, at each step ahead."""
         made = self.tuning.laws[self._knot]
         deviations = made.law.band * made.identified.outputs.spread
         return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
@@ -304,7 +309,7 @@ class Stepper:
 
     @property
     def _knot(self) -> int:
-        """That of the law which is nearest to the one in use."""
+        """The index of the local law that is nearest to the blend in use."""
         return min(max(round(self._memory["schedule"].c.position), 0), len(self.tuning.laws) - 1)
 
     def _parameter_numbers(self, problem: Problem) -> dict[tuple[str, str], int]:
@@ -326,6 +331,7 @@ class Stepper:
         return OUTCOMES.index(outcome)
 
     def _read_alerts(self) -> None:
+        """Read the margins, the sensor faults and the health. The core flags a step at which any has changed."""
         self._flags.alerts = 0
         health, margins = self._memory["health"], self._memory["margins"]["margin"].tolist()
         self.margins = {

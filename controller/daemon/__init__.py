@@ -1,1 +1,1 @@
-"""What surrounds the step: the loop, its parameters, its run log and the operator's access."""
+"""The real-time loop around one controller, with its saved settings, its operator's endpoint and replay."""

@@ -28,6 +28,8 @@ _LARGEST_FILE = 2**18
 
 
 class Saved(msgspec.Struct, kw_only=True):
+    """The content of one settings file."""
+
     format_version: int
     design: str  # its fingerprint
     samples: str
@@ -38,7 +40,7 @@ class Saved(msgspec.Struct, kw_only=True):
     mode: Mode = "auto"
     shutdown: bool = False
     designed: dict[str, float | None] = {}  # that design's own value for each of the operator's bounds
-    distrusted: dict[str, Distrust] = {}  # the outputs whose sensors are
+    distrusted: dict[str, Distrust] = {}  # by output
 
 
 class _Version(msgspec.Struct):
@@ -47,7 +49,7 @@ class _Version(msgspec.Struct):
 
 @dataclass(frozen=True)
 class SavedSettings:
-    """What the files of a loop say. With no ``paths`` and no ``faults``, this is its first start."""
+    """What the files of a loop hold. With no ``paths`` and no ``faults``, this is its first start."""
 
     settings: Settings
     design: str | None  # the fingerprint of the design under which they were saved

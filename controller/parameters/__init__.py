@@ -1,1 +1,1 @@
-"""What may change while the controller runs: its names, its checks, and who decides it."""
+"""The values that may change while a controller runs: their names, their checks, and whose value wins."""

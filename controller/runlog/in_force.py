@@ -8,7 +8,10 @@ from protocol.errors import InputError
 
 
 class InForce:
-    """Call ``follow`` with each step in turn. ``values`` and ``limits`` are replaced on a change, never altered."""
+    """Tracks the design, the parameters and the limits along a run log. Call ``follow`` with each step in turn.
+
+    ``values`` and ``limits`` are replaced on a change and never altered, so a caller may keep them.
+    """
 
     def __init__(self, header: RunHeader) -> None:
         self.now = 0  # the step that previews are counted from
@@ -17,6 +20,7 @@ class InForce:
         self._begin(header.design, header.problem)
 
     def follow(self, step: Step) -> None:
+        """Move on to the next step, and take its changes."""
         self.now += 1 if step.reset or self._k is None else max(step.k - self._k, 1)
         self._k = step.k
         if (checkpoint := step.checkpoint) is not None:

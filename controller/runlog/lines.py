@@ -14,6 +14,8 @@ FORMAT_VERSION = 2
 
 
 class RunHeader(Struct, kw_only=True):
+    """The first line of each part of a run log."""
+
     format_version: int
     type: str = "header"
     msmpc: str  # its version
@@ -34,14 +36,14 @@ class RunHeader(Struct, kw_only=True):
     problem: Problem  # with the defaults filled in
 
     def expected_checksum(self) -> int:
-        """Of the keys that no design can confirm. It shows an edit; it is no signature."""
+        """Return the checksum of the keys that no design can confirm. It shows an edit, but is no signature."""
         facts = self.msmpc, self.started, self.controller, self.design, self.solver, self.budget_s, self.shadow
         counts = self.patience.blind, self.patience.partly_blind, self.part, self.first
         return zlib.crc32(encode_line([*facts, *counts, *[self.law] * (self.law != 1)]))
 
 
 class Change(Struct, omit_defaults=True, gc=False):
-    """A parameter from this step on. A list continues the first ``keep`` entries of the preview that was in force."""
+    """A parameter's value from this step on. A list continues the first ``keep`` entries of the preview in force."""
 
     value: float | tuple[float, ...] | None  # None: the design's own
     source: Source
@@ -49,7 +51,7 @@ class Change(Struct, omit_defaults=True, gc=False):
 
 
 class Checkpoint(Struct, omit_defaults=True, kw_only=True):
-    """Makes a step independent of the lines before it: its ``parameters`` are then all that are not the design's."""
+    """The state from which a step replays without the lines before it. Its ``parameters`` are then complete."""
 
     design: str  # its fingerprint
     problem: Problem | None = None  # where the header has that of another design
@@ -61,6 +63,8 @@ class Checkpoint(Struct, omit_defaults=True, kw_only=True):
 
 
 class Step(Struct, omit_defaults=True, gc=False):
+    """One step's line in a run log."""
+
     k: int
     t: float
     run: str

@@ -1,4 +1,4 @@
-"""The controller's end of the wire: of all that arrives, the one sample to answer."""
+"""The controller's end of the wire. It picks the newest valid sample, and sends the answer."""
 
 import logging
 from collections.abc import Iterable
@@ -87,7 +87,7 @@ class ControllerLink:
 
     @property
     def dropped(self) -> dict[str, int]:
-        """Messages that were not answered, by reason."""
+        """The number of messages that were not answered, by reason."""
         return dict(self._drops.counts)
 
     @property
@@ -96,11 +96,11 @@ class ControllerLink:
         return self._complain_at == inf
 
     def expect(self, measured: Iterable[str]) -> None:
-        """From now on, these are the readings that a sample must have."""
+        """Require these readings in every sample from now on."""
         self._fit.measured = frozenset(measured)
 
     def receive(self, timeout: float) -> Arrival | None:
-        """The newest sample, or None after ``timeout`` seconds, even under a flood. Keep the timeout near 0.1."""
+        """Return the newest sample, or None after ``timeout`` seconds, even under a flood. Keep it at 0.1 or less."""
         now = perf_counter()
         deadline = now + timeout
         if now >= self._next_poll:
@@ -140,6 +140,7 @@ class ControllerLink:
         self.close()
 
     def _newest(self, latest: Arrival, last_k: int) -> Arrival:
+        """Read the messages that are waiting, and return the newest sample among them and ``latest``."""
         fruitless, enough = 0, thread_time() + DRAIN_CPU_SECONDS
         while True:
             newer = self._admit(self._inbox.take(), latest)
@@ -149,7 +150,7 @@ class ControllerLink:
                 return latest
 
     def _admit(self, frame: zmq.Frame, latest: Arrival | None) -> Arrival | None:
-        """If the message is a sample to answer, it takes the place of ``latest``."""
+        """Return the frame's sample if it is to be answered. It then replaces ``latest``, and inherits from it."""
         received = perf_counter()
         sample = self._inbox.message(frame)
         if sample is None:
@@ -184,7 +185,7 @@ class ControllerLink:
         return Arrival(sample, received, reset)
 
     def _greet_subscriber(self) -> None:
-        """Note whether the plant listens, and give one that has just begun to the answer that it missed."""
+        """Note whether the plant listens. If it has just begun to, send it the answer that it missed."""
         while zmq_poll(self._both[1:], 0):
             self._subscribed = self._commands.recv()[:1] == b"\x01"
             self._complain_at = None
@@ -194,7 +195,7 @@ class ControllerLink:
             self._resend_until = 0.0
 
     def _note_unheard(self) -> None:
-        """An answer is lost: the plant has yet to subscribe, or an endpoint is mistyped, which nothing else shows."""
+        """Note that an answer was lost, and warn if that lasts: nothing else shows a mistyped endpoint."""
         now = perf_counter()
         self._resend_until = now + RESEND_SECONDS
         if self._complain_at is None:

@@ -1,4 +1,4 @@
-"""Which addresses are well formed, which stay on this machine, and which are free."""
+"""Parsing and checking the addresses of sockets."""
 
 import ipaddress
 import os
@@ -25,6 +25,7 @@ class Endpoint:
 
 
 def parse_endpoint(text: str) -> Endpoint:
+    """Return the endpoint that ``text`` names, or raise InputError if it is neither a TCP nor an ipc address."""
     if text.startswith("ipc://") and text not in ("ipc://", "ipc://*", "ipc://@") and text.isprintable():
         if not (zmq.has("ipc") and hasattr(socket, "AF_UNIX")):
             raise InputError(f"{text}: this system has no ipc endpoints. Use a port, as in {DEFAULT_SAMPLES}.")
@@ -52,7 +53,7 @@ def check_reach(endpoint: Endpoint, *, secured: bool, insecure: bool, key_flags:
 
 
 def check_free(endpoint: Endpoint) -> None:
-    """ZeroMQ deletes whatever lies at an ipc path before it binds, be it a live socket or a user's file."""
+    """Refuse an ipc path that is taken. ZeroMQ would delete what lies there, be it a live socket or a user's file."""
     if endpoint.file is None or not os.path.lexists(endpoint.file):
         return
     if not stat.S_ISSOCK(os.lstat(endpoint.file).st_mode):
@@ -69,6 +70,7 @@ def check_free(endpoint: Endpoint) -> None:
 
 
 def in_use(endpoint: Endpoint) -> InputError:
+    """Return the error for an address at which something else listens."""
     return InputError(
         f"{endpoint.address}: the address is already in use. Stop what listens there, or choose another endpoint."
     )

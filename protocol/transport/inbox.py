@@ -22,12 +22,12 @@ Message = TypeVar("Message")
 
 
 class Inbox(Generic[Message]):
-    """Decodes what arrives on ``socket``; what is not valid is counted in ``drops``."""
+    """Decodes the messages that arrive on ``socket``, and counts the invalid ones in ``drops``."""
 
     def __init__(
         self, socket: "zmq.Socket[bytes]", decode: Callable[[Any], Message], drops: Drops, busy_poll: bool
     ) -> None:
-        # Uncopied: a frame's size is not yet known, and this tells of further parts.
+        # The frame is not copied, since it may be huge, and only a Frame tells whether more parts follow.
         self.take: Callable[[], zmq.Frame] = partial(socket.recv, int(zmq.DONTWAIT), False)  # type: ignore[assignment]
         self._items: Any = [(socket, POLLIN)]
         self.pending: Callable[[], object] = partial(zmq_poll, self._items, 0)  # true if a message or a part waits
@@ -59,7 +59,7 @@ class Inbox(Generic[Message]):
                     pass
 
     def message(self, frame: zmq.Frame) -> Message | None:
-        """What ``frame``, the last that was taken, says; or None if it has to be dropped."""
+        """Decode the frame that was taken last, or return None if it has to be dropped."""
         if frame.more:
             while self.take().more:
                 pass
@@ -73,7 +73,7 @@ class Inbox(Generic[Message]):
 
 
 def wait_for_news(descriptors: list[int], seconds: float) -> bool:
-    """Whether one of ZeroMQ's descriptors fired in time. They fire only for what is new: poll the sockets first.
+    """Return whether one of ZeroMQ's descriptors fired in time. They fire only for new events, so poll first.
 
     ZeroMQ's own waits will not do. They count whole milliseconds, which is too coarse at 1 kHz, and they start again
     after each handled signal, so that a timer can keep them from ever ending.
@@ -90,5 +90,5 @@ def wait_for_news(descriptors: list[int], seconds: float) -> bool:
 
 
 def fast_sender(socket: "zmq.Socket[bytes]") -> Callable[[bytes], object]:
-    """``socket.send`` without pyzmq's Python wrapper."""
+    """Return ``socket.send`` without pyzmq's Python wrapper."""
     return zmq.backend.Socket.send.__get__(socket)

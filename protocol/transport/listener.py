@@ -1,4 +1,4 @@
-"""A third party on the wire: it hears every sample, and has no socket to send on."""
+"""A passive end of the wire, which receives every sample and cannot send."""
 
 from time import perf_counter
 from typing import Self
@@ -15,7 +15,7 @@ POLL_SECONDS = 0.1
 
 
 class Listener:
-    """Connects to a plant, whenever that appears. What is not a valid sample is counted in ``drops``."""
+    """Connects to a plant, whenever that appears. Messages that are not valid samples are counted in ``drops``."""
 
     def __init__(self, samples: str, security: Security | None = None) -> None:
         self.drops = Drops()
@@ -28,7 +28,7 @@ class Listener:
         self._next_poll = 0.0
 
     def receive(self, timeout: float) -> Sample | None:
-        """The next message, if it comes in time and is a sample. Keep the timeout near 0.1."""
+        """Return the next message if it comes in time and is a sample. Keep the timeout at 0.1 s or less."""
         now = perf_counter()
         if now >= self._next_poll:
             self._next_poll = now + POLL_SECONDS

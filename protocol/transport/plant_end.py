@@ -23,7 +23,7 @@ GRACE_CPU_SECONDS = 0.002  # for messages that are already there when a deadline
 
 
 class PlantEnd:
-    """Publishes samples and reads commands. What to do with a command is for ``follower`` to say."""
+    """Publishes samples and reads commands. The ``follower`` decides what to do with each command."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class PlantEnd:
         self._grace = (0.0, 0.0)  # a deadline that has passed, and the thread_time() at which its grace ends
 
     def next_command(self, deadline: float) -> Command | None:
-        """The next valid command, or None at ``deadline`` (even under a flood) or once stopped."""
+        """Return the next valid command, or None once stopped or at ``deadline``, even under a flood."""
         while not self.stopped():
             now = perf_counter()
             if now > deadline and not self._in_grace(deadline):
@@ -63,12 +63,12 @@ class PlantEnd:
         return None
 
     def admit_peers(self, deadline: float) -> None:
-        """Before the first sample. A bound subscriber tells a new peer that it listens only while it is being read."""
+        """Read the socket until ``deadline``, since a bound subscriber greets new peers only while it is read."""
         while self.next_command(deadline) is not None:
             pass
 
     def collect(self, k: int, deadline: float) -> bool:
-        """In real time: offer commands to the follower until step ``k`` is answered, or else until ``deadline``."""
+        """Offer commands to the follower until step ``k`` is answered or ``deadline`` passes. Return if answered."""
         while (command := self.next_command(deadline)) is not None:
             if self.follower.offer(command, k):
                 return True
@@ -77,9 +77,10 @@ class PlantEnd:
     def repeat_until_answered(
         self, frame: bytes, k: int, for_newcomer: Callable[[], bytes] | None = None
     ) -> Command | None:
-        """In lockstep: repeat a sample until it is answered. The answer is not yet offered. None once stopped.
+        """Repeat a sample in lockstep until it is answered, and return the answer, or None once stopped.
 
-        ``for_newcomer`` gives the frame to repeat, which may be the first that a restarted controller sees.
+        The answer is not yet offered to the follower. ``for_newcomer`` gives the frame for the repeats, which may be
+        the first that a restarted controller sees.
         """
         began = perf_counter()
         while not self.stopped():
@@ -100,13 +101,13 @@ class PlantEnd:
         self._sockets.close()
 
     def _in_grace(self, deadline: float) -> bool:
-        """A command that came in time must not be lost because this process was slow to look."""
+        """Return whether to read on past a deadline, so that a slow process loses no command that came in time."""
         if self._grace[0] != deadline:
             self._grace = (deadline, thread_time() + GRACE_CPU_SECONDS)
         return thread_time() <= self._grace[1]
 
 
 def closing_lines(tick_jitter: Durations, late_ticks: int, clipped: int, dropped: dict[str, int]) -> list[str]:
-    """The end of a plant's summary."""
+    """Return the last lines of a plant's summary."""
     timing = [f"tick jitter: {tick_jitter}; late ticks: {late_ticks}"] if tick_jitter.count else []
     return [*timing, f"inputs clipped: {clipped}; commands dropped: {describe_drops(dropped)}"]

@@ -1,4 +1,4 @@
-"""What a device's own loop needs to be controlled."""
+"""The link through which a device's own loop is controlled."""
 
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -103,22 +103,22 @@ class PlantLink:
 
     @property
     def late_ticks(self) -> int:
-        """Ticks that came more than half a period late."""
+        """The number of ticks that came more than half a period late."""
         return self._clock.late_ticks
 
     @property
     def clipped(self) -> int:
-        """Inputs that were asked for outside their limits."""
+        """The number of inputs that were asked for outside their limits."""
         return self._follower.clipped
 
     @property
     def dropped(self) -> dict[str, int]:
-        """Commands and parameters that were ignored, by reason."""
+        """The number of commands and parameters that were ignored, by reason."""
         return dict(self._follower.drops.counts)
 
     @property
     def lateness(self) -> float:
-        """Of the last tick, in seconds."""
+        """How late the last tick was, in seconds."""
         return self._clock.lateness
 
     @property
@@ -128,7 +128,7 @@ class PlantLink:
 
     @property
     def mode(self) -> str:
-        """Of the last ``exchange``: "track" if the plant or the operator says so, else "auto"."""
+        """The mode of the last ``exchange``: "track" if the plant or the operator says so, else "auto"."""
         return self._follower.mode
 
     @property
@@ -138,7 +138,7 @@ class PlantLink:
 
     @property
     def is_safe(self) -> bool:
-        """Whether the last ``exchange`` gave the safe input, on the controller's word or for lack of one."""
+        """Whether the last ``exchange`` gave the safe input, because the controller ordered it or was absent."""
         return self._follower.is_safe
 
     @property
@@ -147,7 +147,7 @@ class PlantLink:
         return self._follower.holding
 
     def safe_inputs(self) -> dict[str, float]:
-        """What to write on the way out."""
+        """Return the inputs that the device should write as it exits."""
         return self._follower.actuators.safe_inputs()
 
     def ticks(self, steps: int | None = None) -> Iterator[int]:
@@ -178,8 +178,10 @@ class PlantLink:
         """Publish the readings (None for a missing one), and return the inputs to write now.
 
         Args:
+            measured: Each output and disturbance by name.
             applied: What acted since the last call, where the device knows better than the link.
             held: Where actuators stand now, if something else may have moved them.
+            setpoints: Set-points by output, which outrank the operator's.
             mode: "track" while something other than msmpc drives the inputs.
             parameters: Limits, set-points, weights and forecasts by name. A number holds until it is changed, a list
                 is a preview from this step on, and None withdraws it. The link repeats them as needed.
@@ -187,7 +189,7 @@ class PlantLink:
         """
         began, k, follower = perf_counter(), self.k, self._follower
         sample = self._sample(measured, applied, held, setpoints, mode, parameters)
-        known = follower.command
+        earlier = follower.command
         if self._lockstep:
             answer = self._end.repeat_until_answered(self._frame(sample), k, lambda: self._complete_frame(sample))
             if answer is not None:
@@ -197,7 +199,7 @@ class PlantLink:
             self._end.collect(k, began + self._cutoff * self._clock.interval if deadline is None else deadline)
         newest = follower.command
         self.command = newest if newest is not None and newest.k == k else None
-        self.fresh = newest is not known and newest is not None and newest.status != "safe"
+        self.fresh = newest is not earlier and newest is not None and newest.status != "safe"
         self._parameters.answered(None if self.command is None else self.command.controller)
         before = follower.actuators.held
         inputs, self.source = follower.decide(k, sample.mode, sample.measured)

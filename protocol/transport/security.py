@@ -1,4 +1,4 @@
-"""CURVE keys: making them, reading them, and who may connect."""
+"""Making and reading the CURVE keys that secure the wire."""
 
 import os
 import tempfile
@@ -60,7 +60,7 @@ def load_security(
 
 
 def check_new_keys(stem: Path) -> tuple[Path, Path]:
-    """The paths of a public and a secret key, if both are free."""
+    """Return the paths for a new public and secret key, or raise InputError if either is taken."""
     if stem.name in ("", "..") or os.path.isdir(stem):
         raise InputError(f"{stem}: this is a folder. Add a name for the key, as in {stem / 'plant'}.")
     public, secret = Path(f"{stem}{PUBLIC_SUFFIX}"), Path(f"{stem}{SECRET_SUFFIX}")

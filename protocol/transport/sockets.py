@@ -1,4 +1,4 @@
-"""ZeroMQ sockets with safe options, behind one guard: loopback, or keys, or an explicit "insecure"."""
+"""ZeroMQ sockets with safe options. An address beyond loopback needs keys, or an explicit "insecure"."""
 
 import errno
 import logging
@@ -46,7 +46,7 @@ class Sockets:
     def bind(
         self, socket_type: int, address: str, *, cut_bytes: int = LISTENER_CUT_BYTES, queue: int = 1000
     ) -> "zmq.Socket[bytes]":
-        """Each peer can make this process hold ``queue`` messages of ``cut_bytes``; a larger one cuts it off."""
+        """Open a listening socket. It queues ``queue`` messages a peer, and cuts off one that exceeds ``cut_bytes``."""
         endpoint, security = parse_endpoint(address), self._security
         secured = bool(security.allowed)
         check_reach(endpoint, secured=secured, insecure=security.insecure, key_flags="--key and --allow")
@@ -73,7 +73,7 @@ class Sockets:
         return socket
 
     def connect(self, socket_type: int, address: str) -> "zmq.Socket[bytes]":
-        """The peer need not be there yet. Until it is, nothing is queued for it: a send drops, or blocks."""
+        """Open a socket to a peer that need not be there yet. Until it is, a send drops its message or blocks."""
         endpoint, security = parse_endpoint(address), self._security
         secured = security.server is not None
         check_reach(endpoint, secured=secured, insecure=security.insecure, key_flags="--key and --server-key")
@@ -122,7 +122,7 @@ class Sockets:
         socket.linger = 0 if socket_type == zmq.SUB else LINGER_MS
         socket.maxmsgsize = cut_bytes
         socket.ipv6 = endpoint.address.startswith("tcp://[")
-        # A peer that loses power says no goodbye, and a subscriber, which never writes, would wait for it for ever.
+        # A peer that loses power does not close its connection, and a subscriber would wait for it for ever.
         socket.tcp_keepalive, socket.tcp_keepalive_idle = 1, 1
         socket.tcp_keepalive_intvl, socket.tcp_keepalive_cnt = 1, 3
         socket.connect_timeout = CONNECT_MS
@@ -133,7 +133,7 @@ class Sockets:
         return socket
 
     def _authenticate(self) -> None:
-        """Without a ZAP handler, CURVE admits any client that knows the server's public key."""
+        """Start the ZAP handler. Without one, CURVE admits any client that knows the server's public key."""
         if self._authenticator is not None:
             return
         from zmq.auth.thread import ThreadAuthenticator  # it loads asyncio, which only this case should wait for
@@ -145,7 +145,7 @@ class Sockets:
 
 @cache
 def _can_limit_retransmission() -> bool:
-    """Where the system lacks that option, as wine does, ZeroMQ would drop every connection without a word."""
+    """Return whether the system has that TCP option. If not, setting it makes ZeroMQ drop connections silently."""
     option = _WINDOWS_TCP_MAXRT if os.name == "nt" else getattr(net, "TCP_USER_TIMEOUT", None)
     if option is None:
         return False

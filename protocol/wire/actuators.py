@@ -14,17 +14,17 @@ logger = logging.getLogger("msmpc")
 
 
 class Actuators:
-    """Every input that a plant writes passes through ``move`` or ``go_safe``.
+    """Keeps the positions of a plant's actuators. Every input that it writes comes from ``move`` or ``go_safe``.
 
     ``guessed`` names the inputs whose value in ``safe`` nobody has declared. A controller's own replaces it.
 
     Attributes:
-        names: Of the inputs.
+        names: The inputs' names.
         declared: The safe values that the plant itself gives, with NaN for "hold".
         holding: The inputs whose safe value is "hold".
         held: Where each stands: at first, its safe value. One whose safe value is "hold" is absent until it is known.
             The dict is replaced, never changed.
-        clipped: Values that were asked for outside their bounds.
+        clipped: The number of values that were asked for outside their bounds.
     """
 
     def __init__(
@@ -57,7 +57,7 @@ class Actuators:
         return self._clipped(self.held)
 
     def move(self, wanted: Mapping[str, float], max_move: Mapping[str, float]) -> dict[str, float]:
-        """Go towards the finite values ``wanted``. Where a move limit and a bound conflict, the bound is kept."""
+        """Return inputs as near to ``wanted`` as the limits allow. A bound outranks a move limit."""
         inputs = {}
         for name, (low, high) in self._limits.items():
             value = wanted[name]
@@ -72,11 +72,11 @@ class Actuators:
         return dict(inputs)
 
     def safe_inputs(self, in_place_of_hold: Mapping[str, float] | None = None) -> dict[str, float]:
-        """The safe value of each input that has a known one."""
+        """Return the safe value of each input that has a known one."""
         return self._clipped({**self.held, **(in_place_of_hold or {}), **self._safe})
 
     def go_safe(self, in_place_of_hold: Mapping[str, float] | None = None) -> dict[str, float]:
-        """No move limit applies."""
+        """Move to the safe inputs, whatever the move limits, and return them."""
         self.held = self.safe_inputs(in_place_of_hold)
         return dict(self.held)
 

@@ -11,7 +11,7 @@ logger = logging.getLogger("msmpc")
 
 
 class Drops:
-    """Dropped messages by reason. Reasons come from a fixed set, so a flood cannot make this grow."""
+    """Counts dropped messages by reason. Reasons come from a fixed set, so a flood cannot make this grow."""
 
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
@@ -33,5 +33,5 @@ class Drops:
 
 
 def describe_drops(counts: dict[str, int]) -> str:
-    """For a summary: "3 malformed, 1 old", or "none"."""
+    """Describe the counts for a summary, as "3 malformed, 1 old" or "none"."""
     return ", ".join(f"{count} {reason}" for reason, count in sorted(counts.items())) or "none"

@@ -35,6 +35,7 @@ def as_finite(value: Any, key: str) -> float:
 
 
 def as_readings(values: object, key: str) -> dict[str, float]:
+    """Check a map from names to numbers, and turn nil into NaN."""
     if type(values) is not dict or len(values) > MAX_SIGNALS:
         raise BadMessage("bad_field", f"`{key}` is not a map of at most {MAX_SIGNALS} names")
     for name, value in values.items():
@@ -48,7 +49,7 @@ def as_readings(values: object, key: str) -> dict[str, float]:
 
 
 def as_finite_only(values: object, key: str) -> dict[str, float]:
-    # An optional value that is no use must not cost the plant its answer.
+    """Check a map of optional values, and leave out those that are not finite, so that the sample still counts."""
     return {name: value for name, value in as_readings(values, key).items() if isfinite(value)}
 
 
@@ -85,7 +86,7 @@ def as_max_move(values: object) -> dict[str, float]:
 
 
 def as_parameters(values: object) -> dict[str, Parameter]:
-    """Never refuses the sample: a malformed entry goes on as its description, for the controller to report."""
+    """Return a sample's parameters. A malformed one becomes the text of its fault, for the controller to report."""
     if type(values) is not dict or len(values) > MAX_SIGNALS:
         return {"parameters": f"not a map of at most {MAX_SIGNALS} names"}
     return {name if type(name) is str else "(not a name)": _parameter(value) for name, value in values.items()}

@@ -1,4 +1,4 @@
-"""Whether a sample belongs to this loop."""
+"""Checking that a sample belongs to this loop."""
 
 from collections.abc import Iterable
 
@@ -8,17 +8,17 @@ PERIOD_TOLERANCE = 0.005  # relative
 
 
 class SampleFilter:
-    """A sample fits if it has the ``period``, where one is given, and at least the names given."""
+    """Accepts a sample that has the ``period``, where one is given, and at least the names given."""
 
     def __init__(self, period: float | None, measured: Iterable[str], inputs: Iterable[str]) -> None:
         self._period, self.measured, self._inputs = period, frozenset(measured), frozenset(inputs)
 
     def keep_period(self, period: float) -> None:
-        """Where no period was given, insist on this one from now on."""
+        """Require this period from now on, unless one was given."""
         self._period = self._period or period
 
     def misfit(self, sample: Sample) -> str | None:
-        """The cause and its remedy, if it does not fit."""
+        """Return why the sample does not fit, with the remedy, or None if it does."""
         if self._period is not None and abs(sample.period - self._period) > PERIOD_TOLERANCE * self._period:
             return (
                 f"the plant's period is {sample.period:g} s, not {self._period:g} s. "

@@ -22,8 +22,8 @@ class Follower:
     """Obeys one controller at a time, within the plant's own limits.
 
     Attributes:
-        command: The newest one that was taken.
-        mode: At the last ``decide``: "track" if the plant or the command in force said so, else "auto".
+        command: The newest command that was taken.
+        mode: The mode at the last ``decide``: "track" if the plant or the command in force said so, else "auto".
         is_safe: Whether the last ``decide`` gave the safe input, whoever asked for it.
         holding: The inputs that it then left where they stood, because their safe value is "hold".
         obeys: The controller from which a new command had come by the last ``decide``, if any.
@@ -64,11 +64,11 @@ class Follower:
 
     @property
     def shutdown(self) -> bool:
-        """It lasts until a command says otherwise, however long the controller is silent."""
+        """Whether a shutdown is in force. It lasts until a command ends it, however long the controller is silent."""
         return self.command is not None and self.command.shutdown
 
     def admits(self, command: Command, k: int) -> bool:
-        """Whether ``command`` has anything to say at step ``k``. If not, it is counted."""
+        """Return whether ``command`` can still be used at step ``k``. One that cannot is counted as dropped."""
         last, names = self.command, self.actuators.names
         if command.run != self.run:
             self.drops.counts["other_run"] += 1
@@ -87,7 +87,7 @@ class Follower:
         return False
 
     def offer(self, command: Command, k: int) -> bool:
-        """Take ``command``, on time or late, if it is admitted. Returns whether it is the answer to step ``k``."""
+        """Take ``command``, on time or late, if it is admitted. Return whether it is the answer to step ``k``."""
         if not self.admits(command, k):
             return False
         self.command, self._owner = command, command.controller
@@ -104,7 +104,7 @@ class Follower:
     def decide(
         self, k: int, mode: str = "auto", measured: Mapping[str, float] | None = None
     ) -> tuple[dict[str, float], str]:
-        """The inputs to write at step ``k``, and their source: "command", "plan", "fallback" or "safe".
+        """Return the inputs to write at step ``k``, and their source: "command", "plan", "fallback" or "safe".
 
         Call it once a step. ``mode`` is the plant's own, and ``measured`` is for the fallback.
         """
@@ -142,7 +142,7 @@ class Follower:
         self.introduction = {} if before is not None and self.obeys == before else self.actuators.declared
 
     def _planned(self, k: int) -> dict[str, float] | None:
-        """What the controller wants at step ``k``, if it can still be followed."""
+        """Return the inputs that the controller planned for step ``k``, or None if its plan has run out."""
         command, names = self.command, self.actuators.names
         if command is None or (age := k - command.k) > self._plan_steps:
             return None
@@ -179,4 +179,5 @@ class Follower:
         return None
 
     def _vacant(self, k: int) -> bool:
+        """Return whether no controller is obeyed at step ``k``, so that another may take over."""
         return self._owner is None or self.command is None or k - self.command.k > max(self._plan_steps, 1)

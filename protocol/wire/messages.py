@@ -77,7 +77,7 @@ class Command:
 
 
 def new_identity() -> str:
-    """A value for ``run`` or ``controller``: unique to this start, and never made from a seed."""
+    """Return a new value for ``run`` or ``controller``. It is unique to this start, and never made from a seed."""
     return os.urandom(6).hex()
 
 
@@ -141,7 +141,7 @@ class Encoder:
 
 
 def decode_sample(frame: Any) -> Sample:
-    """The sample in ``frame``, which is bytes or any other buffer."""
+    """Return the sample in ``frame``, which is bytes or any other buffer."""
     get = _envelope(frame, "sample").get
     k, t, period = get("k"), get("t"), get("period")
     if type(k) is not int or not 0 <= k <= MAX_K:
@@ -172,7 +172,7 @@ def decode_sample(frame: Any) -> Sample:
 
 
 def decode_command(frame: Any) -> Command:
-    """The command in ``frame``, which is bytes or any other buffer."""
+    """Return the command in ``frame``, which is bytes or any other buffer."""
     get = _envelope(frame, "command").get
     k, status, controller, plan = get("k"), get("status"), get("controller"), get("plan")
     if type(k) is not int or not 0 <= k <= MAX_K:
@@ -201,7 +201,7 @@ def decode_command(frame: Any) -> Command:
 
 
 def _envelope(frame: Any, kind: str) -> Any:
-    """The map in a frame, with the keys that both messages share checked."""
+    """Unpack a frame's map, and check the keys that both messages share."""
     if len(frame) > MAX_BYTES:
         raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {MAX_BYTES}")
     try:
@@ -223,7 +223,7 @@ def _envelope(frame: Any, kind: str) -> Any:
 
 
 def _unpack_warily(frame: Any) -> Any:
-    """For long arrays, and for what Python cannot hold as it is, which does no harm under an unknown key.
+    """Unpack a frame with long arrays, or with values that Python cannot hold but an unknown key may have.
 
     msgpack allocates an array at its stated length, so long ones are built only once they are seen to be there.
     """

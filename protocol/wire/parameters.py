@@ -1,4 +1,4 @@
-"""Parameters on the wire, which loses samples. No sockets and no clock."""
+"""Sending parameters reliably over a wire that may lose samples. No sockets and no clock."""
 
 import reprlib
 from collections.abc import Mapping
@@ -12,15 +12,15 @@ SENT_ENTRIES = 5_000  # of all previews in one sample, at 9 bytes each; the rest
 
 
 def advanced(value: Parameter, steps: int) -> Parameter:
-    """What ``value`` says ``steps`` later: a preview has moved on, and its last entry holds."""
+    """Return ``value`` as it stands ``steps`` later. A preview moves on, and its last entry holds."""
     return value[steps:] or value[-1:] if isinstance(value, list) else value
 
 
 class ParameterSender:
-    """The plant's parameters, which are sent again until the controller in charge has answered a sample with them.
+    """Repeats the plant's parameters until the controller in charge has answered a sample that had them.
 
-    So one that is given once outlives a lost sample and a restart of the controller. A preview too long for a message
-    goes in overlapping windows.
+    A parameter that is given once thus outlives a lost sample and a restart of the controller. A preview that is too
+    long for a message goes in overlapping windows.
     """
 
     def __init__(self) -> None:
@@ -30,7 +30,7 @@ class ParameterSender:
         self._controller: str | None = None
 
     def update(self, values: Mapping[str, Any], k: int) -> list[str]:
-        """Take what is given at step ``k``. Returns why any was dropped; its last good value then stays."""
+        """Take the values given at step ``k``, and return why any were dropped. The last good value then stays."""
         faults = []
         for name, value in values.items():
             try:
@@ -42,23 +42,23 @@ class ParameterSender:
         return faults
 
     def to_send(self, k: int, *, everything: bool = False) -> dict[str, Parameter]:
-        """The ``parameters`` of sample ``k``."""
+        """Return the ``parameters`` of sample ``k``."""
         names = self._given if everything else [name for name, due in self._due.items() if due <= k]
         values = {name: advanced(self._given[name][1], k - self._given[name][0]) for name in names}
         self._in_flight = dict.fromkeys(values)
         previews = {name: value for name, value in values.items() if isinstance(value, list)}
-        room = SENT_ENTRIES
+        entries_left = SENT_ENTRIES
         for left, name in zip(
             range(len(previews), 0, -1), sorted(previews, key=lambda n: len(previews[n])), strict=True
         ):
-            window = min(len(previews[name]), room // left)
-            room -= window
+            window = min(len(previews[name]), entries_left // left)
+            entries_left -= window
             if window < len(previews[name]):
                 values[name], self._in_flight[name] = previews[name][:window], k + window // 4
         return values
 
     def answered(self, controller: str | None) -> None:
-        """By whom the last sample was answered, if at all. The next one may be new, and know nothing."""
+        """Record which controller answered the last sample, if any. A new one needs all the parameters again."""
         if controller is None or controller != self._controller:
             self._due = dict.fromkeys(self._given, 0)
         if controller is not None:

@@ -1,4 +1,4 @@
-"""What a device's actuators did, from what was written to them and what the device reads back."""
+"""Working out what a device's actuators did, from what was written to them and what the device reads back."""
 
 from collections.abc import Mapping
 from math import isfinite, isnan, nan
@@ -7,27 +7,27 @@ from protocol.wire.actuators import Actuators
 
 
 class Readback:
-    """Gives a sample's ``applied`` and ``held``, and keeps ``actuators`` told of where they stand."""
+    """Works out a sample's ``applied`` and ``held``, and tells ``actuators`` where they stand."""
 
     def __init__(self, actuators: Actuators) -> None:
         self._actuators = actuators
         self._before, self._share, self._driven_elsewhere = actuators.held, 0.0, False
 
     def wrote(self, before: dict[str, float], share: float, driven_elsewhere: bool) -> None:
-        """The inputs were ``before`` for that share of the period. In track the device may ignore the new ones."""
+        """Record a write, ``share`` of a period after the sample. In track, the device may ignore what is written."""
         self._before, self._share, self._driven_elsewhere = before, share, driven_elsewhere
 
     def skipped(self) -> None:
-        """A whole period has passed since then."""
+        """Record that the last write has been in force for a whole period."""
         self._share = 0.0
 
     def locate(
         self, applied: Mapping[str, float], held: Mapping[str, float]
     ) -> tuple[dict[str, float], dict[str, float]]:
-        """The mean inputs of the last period, and the position of each actuator that has ended it elsewhere.
+        """Return the mean inputs of the last period, and the position of each actuator that ended it elsewhere.
 
-        One stands as last written, unless the device says otherwise, or reports a mean that is not between the last two
-        values written: then something else has put it there.
+        An actuator stands where it was last written, unless the device says otherwise. If the device reports a mean
+        that is not between the last two values written, something else has moved the actuator there.
         """
         means, positions = dict(applied), {}
         for name in self._actuators.names:

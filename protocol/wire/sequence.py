@@ -1,4 +1,4 @@
-"""Which samples a controller answers. No sockets and no clock."""
+"""Putting samples in order, to decide which a controller answers. No sockets and no clock."""
 
 from collections import deque
 from typing import Literal
@@ -26,7 +26,7 @@ class Sequence:
         self._repeats = 0
 
     def place(self, sample: Sample) -> Order:
-        """Where ``sample`` stands. After "new" and "reset" it is the current one; "reset" voids the estimate."""
+        """Classify a sample. After "new" or "reset" it is the current one, and "reset" voids the estimate."""
         if sample.run == self.run:
             ahead = sample.k - self.k
             if 0 < ahead <= MAX_JUMP:
@@ -45,7 +45,7 @@ class Sequence:
         return "reset"
 
     def _persists(self, sample: Sample) -> bool:
-        """Whether the old samples since the last current one show that they are the plant's present."""
+        """Return whether enough old samples have come in a row to show that the plant has really gone back."""
         last, self._last_old = self._last_old, (sample.run, sample.k)
         if last is None or last[0] != sample.run or last[1] > sample.k:
             self._rising = self._repeats = 1

@@ -1,4 +1,4 @@
-"""From the numbers of a user's program, which are often NumPy's, to Python's own. msgpack packs no others."""
+"""Converting a program's numbers, which are often NumPy's, to Python's own. msgpack packs no others."""
 
 import reprlib
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from protocol.errors import InputError
 
 
 def as_float(value: Any, what: str) -> float:
-    """None is NaN, and an array of one element is that element."""
+    """Return a number as a float. None becomes NaN, and an array of one element becomes that element."""
     if value is None:
         return nan
     try:
@@ -19,7 +19,7 @@ def as_float(value: Any, what: str) -> float:
 
 
 def as_floats(values: Mapping[str, Any], argument: str) -> dict[str, float]:
-    """``argument`` names the mapping in an error."""
+    """Return a mapping's numbers as floats. ``argument`` names the mapping in an error."""
     try:
         items = values.items()
     except AttributeError:

@@ -9,7 +9,7 @@ from protocol.transport.controller_link import ControllerLink
 from protocol.wire.messages import Command
 from protocol.wire.sequence import MAX_JUMP
 from scripts.studies.lab.processes import PATIENCE, wait_until
-from tests.peers import BarePlant, repeating, sample
+from tests.peers import BarePlant, enqueue, repeating, sample
 
 
 def link_on(wire, **options):
@@ -46,7 +46,7 @@ def pair(wire):
 
 @pytest.mark.parametrize("busy_poll", [False, True])
 @pytest.mark.parametrize("timeout", [0.0, 0.0004, 0.02])
-def test_receive_waits_out_its_timeout_and_no_more(wire, busy_poll, timeout):
+def test_receive_waits_out_its_timeout(wire, busy_poll, timeout):
     with link_on(wire, busy_poll=busy_poll) as link:
         began = time.perf_counter()
         assert link.receive(timeout) is None
@@ -64,32 +64,25 @@ def test_a_repeat_gets_the_same_command_and_is_not_shown(pair):
 
 
 def test_of_the_samples_that_wait_the_newest_is_shown(pair):
-    link, plant = pair
-    for k in (1, 2, 4, 3):
-        plant.send(sample(k))
-    time.sleep(0.2)
-    shown = [next_arrival(link)]
-    while "old" not in link.dropped:  # only a stalled machine comes here
-        shown += filter(None, [link.receive(0.01)])
-    assert shown[-1].sample.k == 4 and len(shown) < 3
-    assert link.dropped == {"overtaken": 3 - len(shown), "old": 1}
+    link, _ = pair
+    enqueue(link._inbox, *map(sample, (1, 2, 4, 3)))
+    assert link.receive(0).sample.k == 4
+    assert link.dropped == {"overtaken": 2, "old": 1}
 
 
 def test_a_reset_is_not_lost_when_its_sample_is_overtaken(pair):
-    link, plant = pair
-    for k in range(3):
-        plant.send(sample(k, run="restarted"))
-    time.sleep(0.05)
-    assert next_arrival(link).reset
+    link, _ = pair
+    enqueue(link._inbox, *(sample(k, run="restarted") for k in range(3)))
+    arrival = link.receive(0)
+    assert (arrival.sample.k, arrival.reset) == (2, True)
 
 
-def test_overtaken_samples_count_towards_the_bound_on_a_jump(pair):
-    link, plant = pair
-    for k in range(1, MAX_JUMP + 2):
-        plant.send(sample(k))
-    time.sleep(0.1)
-    arrival = next_arrival(link)
-    assert arrival.reset == (arrival.sample.k > MAX_JUMP)
+@pytest.mark.parametrize(("last", "reset"), [(MAX_JUMP, False), (MAX_JUMP + 1, True)])
+def test_overtaken_samples_count_towards_the_bound_on_a_jump(pair, last, reset):
+    link, _ = pair
+    enqueue(link._inbox, sample(MAX_JUMP // 2), sample(last))
+    arrival = link.receive(0)
+    assert (arrival.sample.k, arrival.reset) == (last, reset)
 
 
 def test_an_answer_that_came_before_the_plant_listened_is_sent_again(wire, monkeypatch):
@@ -161,8 +154,7 @@ def test_one_endpoint_for_both_is_refused(wire):
 
 
 def test_the_parameters_of_an_overtaken_sample_are_not_lost(pair):
-    link, plant = pair
-    plant.send(sample(1, parameters={"x3": [1, 2, 3], "x3.max": 1, "force.max": 1}))
-    plant.send(sample(2, parameters={"x3.max": None}))
-    time.sleep(0.2)
-    assert next_arrival(link).sample.parameters == {"x3": [2, 3], "x3.max": None, "force.max": 1}
+    link, _ = pair
+    earlier = sample(1, parameters={"x3": [1, 2, 3], "x3.max": 1, "force.max": 1})
+    enqueue(link._inbox, earlier, sample(2, parameters={"x3.max": None}))
+    assert link.receive(0).sample.parameters == {"x3": [2, 3], "x3.max": None, "force.max": 1}

@@ -3,6 +3,7 @@ import math
 import numpy as np
 import pytest
 
+from protocol.process import throttle
 from protocol.process.durations import Durations
 from protocol.wire import drops
 
@@ -20,7 +21,7 @@ def test_percentiles_are_within_a_percent_of_numpys():
 def test_a_day_of_bad_messages_writes_a_few_lines(monkeypatch, caplog):
     counter = drops.Drops()
     for second in range(0, 86_400, 10):
-        monkeypatch.setattr(drops, "monotonic", lambda second=second: second)
+        monkeypatch.setattr(throttle, "monotonic", lambda second=second: second)
         counter.warn("malformed", "bad")
         counter.warn_once("misfit", f"cause {second}")
     assert counter.counts == {"malformed": 8640, "misfit": 8640}

@@ -13,7 +13,7 @@ from protocol.errors import InputError
 from protocol.transport import plant_end
 from protocol.transport.plant_link import PlantLink
 from scripts.studies.lab.processes import environment, wait_until
-from tests.peers import BareController, repeating, sample
+from tests.peers import BareController, command, enqueue, repeating, sample
 
 SAFE = {"force": -0.5}
 
@@ -82,13 +82,9 @@ def test_a_device_publishes_numpy_values_and_gets_inputs_within_its_limits(wire)
 
 
 def test_when_the_controller_dies_the_plan_is_followed_and_then_the_safe_input(wire):
-    with link_on(wire) as link, BareController(wire) as controller:
+    with link_on(wire) as link:
         assert link.exchange({}) == SAFE
-        wait_until(lambda: link.exchange({}) and controller.subscribed(0.001) is True)
-        wait_until(lambda: link.exchange({}) and controller.receive(0))
-        first = link.k
-        controller.answer(controller.sample_at(first - 1), 0, [1, 2, 3, 4], k=first - 1)
-        time.sleep(0.2)
+        enqueue(link._end._inbox, command(0, 0, [1, 2, 3, 4], run=link._follower.run))
         steps = [(link.exchange({})["force"], link.source) for _ in range(5)]
     assert steps == [(1, "plan"), (2, "plan"), (3, "plan"), (-0.5, "safe"), (-0.5, "safe")]
 

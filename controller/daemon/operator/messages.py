@@ -13,6 +13,8 @@ MAX_REQUEST_BYTES = 16 * 1024
 
 
 class Request(Struct, kw_only=True, omit_defaults=True):
+    """What `watch`, `set` or `reload` asks of the daemon."""
+
     v: int
     type: Literal["status", "set", "reset", "reload"]
     id: int = 0  # comes back in the reply
@@ -55,6 +57,8 @@ class Percentiles(Struct):
 
 
 class Status(Struct, kw_only=True):
+    """The state of a running daemon, as `watch --json` prints it."""
+
     controller: str
     design: str  # its file's name
     period_s: float
@@ -89,6 +93,8 @@ class Status(Struct, kw_only=True):
 
 
 class Reply(Struct, kw_only=True):
+    """The daemon's answer to a request: an error, or the status after the change."""
+
     v: int
     id: int = 0
     error: str | None = None  # why nothing was changed

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from controller.daemon import supervisor
+from msmpc import Controller
 from protocol.errors import InputError
 from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.operating import oven_design, oven_loop
@@ -106,8 +106,8 @@ def test_a_bad_preview_is_named_once_and_the_last_good_one_goes_on(caplog, bad, 
 
 
 def test_in_real_time_a_change_waits_whole_for_its_weights_and_no_step_does(monkeypatch):
-    tuned, retuned = threading.Event(), supervisor.retuned
-    monkeypatch.setattr(supervisor, "retuned", lambda *arguments: tuned.wait(PATIENCE) and retuned(*arguments))
+    tuned, retuned = threading.Event(), Controller.retune
+    monkeypatch.setattr(Controller, "retune", lambda *arguments: tuned.wait(PATIENCE) and retuned(*arguments))
     with oven_loop() as loop:
         loop.oven.step()
         loop.oven.step(lockstep=False, parameters={"heat.max": -1.0, "heat.move_weight": 1.0})

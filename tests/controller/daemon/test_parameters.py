@@ -28,9 +28,7 @@ def parameters(**tables):
 
 
 def change(layers, source, given):
-    changes = layers.read(source, given, layers.now)
-    layers.check(source, changes, layers.now)
-    layers.take(source, changes)
+    layers.take(source, layers.checked(source, given, layers.now))
 
 
 def value(layers, name):
@@ -134,7 +132,7 @@ def test_a_signals_whole_name_wins():
 
 def test_of_values_that_nobody_can_correct_only_the_unfit_are_dropped():
     layers = parameters()
-    faults = layers.take_what_fits("operator", {"gone": 1, "T.min": 35, "T.max": 40, "heat.max": 200, "T": 36})
+    faults = layers.take_what_fits("operator", {"gone": 1, "T.min": 35, "T.max": 40, "heat.max": 200, "T": 36}, 0)
     assert [fault.split()[0] for fault in sorted(faults)] == ['"gone"', '"heat.max"']
     assert layers.given("operator") == {"T.min": 35, "T.max": 40, "T.setpoint": 36}
 
