@@ -1,7 +1,8 @@
-"""Reading a run log, which may be in parts, and counting the steps that it lacks."""
+"""The one reader of run logs. It joins a log's parts, and counts the steps that are missing from them."""
 
+import io
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -16,23 +17,29 @@ from protocol.process.linelog import parts
 _LONGEST_HEADER = 2**22
 # A checkpoint of the largest design fits in a line, and so do the zeros that a power cut leaves at the end of a file.
 LONGEST_LINE = 32_000_000
-MOST_VALUES = 500_000  # in a line; decoded, each takes many times its two bytes
+MOST_VALUES = 500_000  # in a line. Once decoded, a value takes many times its two bytes
 
 
-class _Version(msgspec.Struct):
+class _Signature(msgspec.Struct):
+    """The keys that the header has in every format."""
+
     format_version: int
+    type: str = ""
+    controller: str = ""
 
 
 class _Part:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    """One file of a run log. It is read from ``content`` if that is given, and else from the disk."""
+
+    def __init__(self, path: Path, content: bytes | None = None) -> None:
+        self.path, self._content = path, content
         self._file: BinaryIO | None = None
         self.header = self._open()
         if path.is_file():  # a pipe can be opened only once, and a log may have more parts than a process has files
             self._close()
 
-    def steps(self) -> Iterator[Step]:
-        """A last line that was cut short is left out."""
+    def steps(self) -> Iterator[tuple[int, Step]]:
+        """Yield each step with its line number. A last line that was cut short is left out."""
         if self._file is None and self._open().part != self.header.part:
             self._close()
             raise InputError(f"{self.path}: the log was rotated while it was read. Try again, or read a copy.")
@@ -43,18 +50,19 @@ class _Part:
                 if len(line) > MOST_VALUES:
                     _check_size(self.path, number, line)
                 try:
-                    yield decode(line)
+                    yield number, decode(line)
                 except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-                    if line.endswith(b"\n") and line.strip():
-                        raise InputError(
-                            f"{self.path}: line {number}: this is not a step ({error}). Remove the line."
-                        ) from error
+                    # Parts that were concatenated keep their headers.
+                    is_header = (found := _signature(line)) and found.controller == self.header.controller
+                    if line.endswith(b"\n") and line.strip() and not is_header:
+                        cause = f"this is not a step ({error})"
+                        raise InputError(f"{self.path}: line {number}: {cause}. Remove the line.") from error
         finally:
             self._close()
 
     def _open(self) -> RunHeader:
         try:
-            self._file = self.path.open("rb")
+            self._file = self.path.open("rb") if self._content is None else io.BytesIO(self._content)
         except OSError as error:
             raise InputError(f"{self.path}: cannot read the run log ({error.strerror}). Check the path.") from error
         try:
@@ -70,46 +78,54 @@ class _Part:
 
 
 class RunLog:
-    """One start of the controller. What it lacks is known once ``steps()`` has been read to its end."""
+    """The log of one start of the controller. ``lost`` is known once ``steps()`` has been read to its end."""
 
     def __init__(self, found: Iterable[_Part]) -> None:
         self._parts = sorted(found, key=lambda part: part.header.part)
         self.path, self.header = self._parts[-1].path, self._parts[0].header
         self.headers = {part.path: part.header for part in self._parts}
         self.earlier = self.header.first  # steps before the first part that is here
-        self.lost = 0  # steps that the controller took, and that these parts lack
+        self.lost = 0  # steps that the controller took, but that are missing from these parts
         self.lost_tail = 0  # those of them that came after the last line
         last = self._parts[-1].header
-        # False: it still runs, was killed, or has later parts. Format 1 does not tell.
+        # False if the controller still runs, was killed, or wrote later parts. Format 1 does not record this.
         self.ended = None if last.format_version == 1 else last.end == "closed"
 
     def steps(self) -> Iterator[Step]:
+        """Yield the steps of all parts in order, reading them as they are needed."""
+        return (step for _, step in self.numbered_steps())
+
+    def numbered_steps(self) -> Iterator[tuple[int, Step]]:
+        """Yield each step with the number of its line in its part, counted from 1."""
         self.lost, expected = 0, self.earlier
         for part in self._parts:
-            for step in part.steps():
+            for number, step in part.steps():
                 self.lost += max(step.n - expected, 0)
                 expected = step.n + 1
                 checkpoint = step.checkpoint
                 if checkpoint and checkpoint.problem is None and checkpoint.design == part.header.design:
                     checkpoint.problem = part.header.problem
-                yield step
+                yield number, step
         last = self._parts[-1].header
         self.lost_tail = max(last.first + (last.steps or 0) - expected, 0)
         self.lost += self.lost_tail
 
 
-def find_runs(paths: Iterable[Path]) -> list[RunLog]:
-    """The runs in these files, each with its parts in order. ``run.jsonl`` brings its numbered parts along."""
+def find_runs(paths: Iterable[Path], contents: Mapping[Path, bytes] = {}) -> list[RunLog]:
+    """Group run log files into runs, each with its parts in order. ``run.jsonl`` brings its numbered parts along.
+
+    ``contents`` has the UTF-8 text of any files that the caller has already read, such as compressed ones.
+    """
     groups: list[dict[int, _Part]] = []
-    for part in map(_Part, paths):
+    for part in (_Part(path, contents.get(path)) for path in paths):
         group = next((group for group in groups if _continues(group, part)), None)
         if group is None:
             groups.append(group := {})
         group[part.header.part] = part
     for group in groups:
-        last, known = group[max(group)], {os.path.realpath(part.path) for part in group.values()}
+        last, given = group[max(group)], {os.path.realpath(part.path) for part in group.values()}
         for path in parts(last.path) if last.header.part > 1 else ():
-            if os.path.realpath(path) not in known:
+            if os.path.realpath(path) not in given:
                 with suppress(InputError):  # its steps then count as lost
                     if _continues(group, part := _Part(path)):
                         group[part.header.part] = part
@@ -117,9 +133,21 @@ def find_runs(paths: Iterable[Path]) -> list[RunLog]:
 
 
 def read_steps(path: Path) -> tuple[RunHeader, Iterator[Step]]:
-    """A run log's header, and its steps as they are read."""
+    """Return a run log's header, and an iterator over its steps."""
     (run,) = find_runs([path])
     return run.header, run.steps()
+
+
+def is_run_log(content: bytes) -> bool:
+    """Tell whether a text starts with the header of a run log, in any format."""
+    found = _signature(io.BytesIO(content).readline(_LONGEST_HEADER))
+    return found is not None and found.type == "header"
+
+
+def _signature(line: bytes) -> _Signature | None:
+    with suppress(msgspec.DecodeError, UnicodeError, RecursionError):
+        return msgspec.json.decode(line, type=_Signature)
+    return None
 
 
 def _continues(group: dict[int, _Part], part: _Part) -> bool:
@@ -138,11 +166,9 @@ def _check_size(path: Path, number: int, line: bytes) -> None:
 
 
 def _header(path: Path, line: bytes) -> RunHeader:
-    try:
-        version = msgspec.json.decode(line, type=_Version).format_version
-    except (msgspec.DecodeError, UnicodeError, RecursionError) as error:
-        raise InputError(f"{path}: line 1: this is not a run log. Make one with `msmpc run --log FILE`.") from error
-    if not 1 <= version <= FORMAT_VERSION:
+    if (found := _signature(line)) is None:
+        raise InputError(f"{path}: line 1: this is not a run log. Make one with `msmpc run --log FILE`.")
+    if not 1 <= (version := found.format_version) <= FORMAT_VERSION:
         raise InputError(f"{path}: the log has format {version}, and this msmpc reads {FORMAT_VERSION}. Upgrade msmpc.")
     try:
         return msgspec.json.decode(line, type=RunHeader)

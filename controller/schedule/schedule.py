@@ -72,7 +72,7 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
     if repeat is not None and not 0 < repeat < inf:
         raise InputError(f"--repeat: {repeat:g} is not allowed. Give a finite number of seconds above 0.")
     names = Names(problem)
-    table = read_tables(path)[0][0]
+    table = read_tables(path)[0]
     if table.skipped:  # a log can spare a row, and a schedule cannot
         raise InputError(
             f"{path}, line {table.skipped[0]}: words in or below this row make it look like a heading or a footer. "

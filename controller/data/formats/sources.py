@@ -17,10 +17,12 @@ from controller.data.formats.binary.matfile import read_matfile
 from controller.data.formats.binary.packed import unpacked
 from controller.data.formats.firmware import read_text
 from controller.data.formats.lines import Lines
-from controller.data.formats.table import Cells, Table, check_size, held_table
+from controller.data.formats.runs import run_tables
+from controller.data.formats.table import Cells, Header, Table, check_size, memory_table
 from controller.data.formats.text import decode_text, read_bytes
 from controller.problem import size_limits
 from controller.problem.tables import Column
+from controller.runlog.reading import is_run_log
 from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
 from protocol.process import logfiles
@@ -59,41 +61,40 @@ def log_paths(patterns: Iterable[str]) -> list[Path]:
     return list(paths.values())
 
 
-def read_tables(path: Path) -> tuple[list[Table], str]:
-    """The tables in a file, whose kind is told from its content, and the file's SHA-256."""
-    (tables,), sha256 = read_logs([path])
-    return tables, sha256
+def read_tables(path: Path) -> list[Table]:
+    """Return the tables of one log: one, or one for each sheet."""
+    return read_logs([path])[0][0]
 
 
 def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[list[Table]], str]:
-    """The same for several files. The parts of a rotated run log become one log, and a copy of a file counts once."""
-    logs: dict[object, list[Table]] = {}
-    parts: dict[object, list[tuple[Lines, str]]] = {}
-    digests: list[str] = []
+    """Return the tables of each log, and a SHA-256 of the files. The kind of a file is told from its content.
+
+    The parts of a rotated run log become one log, and a copy of a file counts once.
+    """
+    logs: dict[Path, list[Table]] = {}
+    run_logs: dict[Path, bytes] = {}
+    digests: dict[str, Path] = {}
     queue = list(paths)
     for path in queue:
         content, source = read_bytes(path, size_limits.MAX_FILE_BYTES, "Export fewer rows or columns."), str(path)
         if (digest := hashlib.sha256(content).hexdigest()) in digests:
             continue
-        digests.append(digest)
+        digests[digest] = path
         content = unpacked(content, source)
         if tables := _binary_tables(content, path):
             logs[path] = tables
             continue
         content = decode_text(content, source, encoding).encode()
         check_size(source, content.count(b"\n") - layout.HEAD, 0)
-        lines = Lines(content)
-        if records.is_run_log(lines):
-            writer = records.writer_of(lines, source)
-            logs[writer] = []
-            parts.setdefault(writer, []).append((lines, source))
+        if is_run_log(content):
+            run_logs[path] = content
             queue += [part for part in logfiles.parts(path) if part not in queue]
         else:
+            lines = Lines(content)
             logs[path] = [records.read_records(lines, source) or read_text(lines, source)]
-    logs |= {writer: [records.read_run_log(files)] for writer, files in parts.items()}
-    return list(logs.values()), digests[0] if len(digests) == 1 else hashlib.sha256(
-        "".join(digests).encode()
-    ).hexdigest()
+    logs |= {path: [table] for path, table in run_tables(run_logs).items()}
+    sha256 = digest if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
+    return [logs[path] for path in digests.values() if path in logs], sha256
 
 
 def _binary_tables(content: bytes, path: Path) -> list[Table]:
@@ -168,7 +169,7 @@ def _table_from_arrays(data: Any, source: str) -> Table:
     vectors = [_vector(str(name), column, source) for name, column in zip(names, columns, strict=True)]
     if len(lengths := sorted({len(vector) for vector in vectors})) > 1:
         raise InputError(f"{source}: the columns have {listed(map(str, lengths))} rows. Make them equally long.")
-    return held_table(source, [str(name) for name in names], vectors)
+    return memory_table(source, [Header(str(name)) for name in names], vectors)
 
 
 def _vector(name: str, column: Any, source: str) -> Cells:

@@ -141,13 +141,11 @@ def check_size(source: str, rows: int, columns: int) -> None:
             raise InputError(f"{source}: it has too many {noun}s; the limit is {most:,}. Export fewer.")
 
 
-def held_table(source: str, names: Sequence[str], columns: Sequence[Cells], sheet: str = "") -> Table:
-    """A table of equally long columns that are in memory already."""
+def memory_table(source: str, headers: Sequence[Header], columns: Sequence[Cells], sheet: str = "") -> Table:
+    """Return a table of equally long columns that are already in memory."""
     rows = len(columns[0]) if columns else 0
     check_size(source, rows, len(columns))
-    return Table(
-        source, tuple(map(Header, names)), rows, lambda wanted, at: [columns[i][at] for i in wanted], sheet=sheet
-    )
+    return Table(source, tuple(headers), rows, lambda wanted, at: [columns[i][at] for i in wanted], sheet=sheet)
 
 
 def sparse_table(

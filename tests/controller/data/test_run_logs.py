@@ -1,5 +1,6 @@
 """A design reads msmpc's own run logs: what really acted after each step's readings."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -52,6 +53,22 @@ def test_rotated_parts_are_one_experiment_also_without_the_first(tmp_path, named
     }.items():
         write(tmp_path / name, steps)
     np.testing.assert_array_equal(samples(tmp_path / named), expected()[5:])
+
+
+def test_compressed_concatenated_and_overlapping_parts_give_each_step_once(tmp_path):
+    first = write(tmp_path / "first", STEPS[:20], format_version=2).read_bytes()
+    second = write(tmp_path / "second", STEPS[20:], format_version=2, part=2, first=20).read_bytes()
+    (tmp_path / "first.gz").write_bytes(gzip.compress(first.decode().encode("utf-16")))
+    (tmp_path / "both").write_bytes(first + second)
+    for names in (["second", "first.gz"], ["both"], ["first", "both", "second"]):
+        np.testing.assert_array_equal(samples(*(tmp_path / name for name in names)), expected())
+
+
+def test_a_newer_format_and_another_controllers_header_among_the_steps_are_refused(tmp_path):
+    with pytest.raises(InputError, match=r"format 99.*Upgrade msmpc"):
+        samples(write(tmp_path / "run.jsonl", STEPS, format_version=99))
+    with pytest.raises(InputError, match="line 42: this is not a step"):
+        samples(write(tmp_path / "run.jsonl", [*STEPS, HEADER | {"controller": "b"}, *STEPS]))
 
 
 def test_each_run_and_each_controller_is_an_experiment(tmp_path):

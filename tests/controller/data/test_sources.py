@@ -70,7 +70,7 @@ def test_two_sheets_with_the_columns_need_a_choice(tmp_path):
 
 def test_a_table_of_one_row(tmp_path):
     (tmp_path / "one.csv").write_text("time,T.max\n0,0.5\n")
-    ((table,), _) = read_tables(tmp_path / "one.csv")
+    (table,) = read_tables(tmp_path / "one.csv")
     assert ([header.name for header in table.headers], table.read([1])[0].tolist()) == (["time", "T.max"], [0.5])
 
 

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 
 from controller.data.formats.binary import hdf5
 from controller.data.formats.settings import stated_step
-from controller.data.formats.table import Cells, Header, Table, held_table
+from controller.data.formats.table import Cells, Header, Table, memory_table
 from controller.problem import size_limits
 from protocol.errors import InputError
 
@@ -101,8 +101,7 @@ def _check_elements(data: memoryview, order: str, inside: bool = False) -> None:
 def _table(source: str, columns: list[_Column], rows: int) -> Table:
     cells = [np.append(c.cells, np.full(rows - len(c.cells), np.nan)) if c.timed else c.cells for c in columns]
     first = columns[0].header
-    table = held_table(source, [""] * len(columns), cells, (*first.aliases, first.name)[0].split(".")[0])
-    return replace(table, headers=tuple(column.header for column in columns))
+    return memory_table(source, [c.header for c in columns], cells, (*first.aliases, first.name)[0].split(".")[0])
 
 
 def _columns(path: str, value: Any) -> Iterator[_Column]:
