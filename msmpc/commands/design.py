@@ -41,8 +41,8 @@ def command(
         from controller.assess.assessment import assess
         from controller.storage.designfile import save_design
         from controller.synthesis.design import build_design
-        from msmpc.reports.design import summary as design_summary
-        from msmpc.reports.design import text as design_text
+        from msmpc.reports.design.summary import as_json, summarise_design
+        from msmpc.reports.design.text import print_findings, summary_text
 
         try:
             design = build_design(problem, log, progress)
@@ -51,7 +51,7 @@ def command(
         except InputError as error:
             raise InputError(f"{problem_file}: {error}") from None
         design = assessment.design
-        summary = design_summary.summarise_design(design, log, assessment)
+        summary = summarise_design(design, log, assessment)
         if report is not None:
             from msmpc.reports.design.page import design_page
 
@@ -60,8 +60,8 @@ def command(
         save_design(design, out)
 
     if json:
-        deliver(design_summary.as_json(summary))
+        deliver(as_json(summary))
     else:
-        say(design_text.summary_text(summary))
+        say(summary_text(summary))
         say(f"\nSaved {out}" + (f" and {report}." if report else ". Add --report F.html to see the checks as plots."))
-    design_text.print_findings(design.findings)
+    print_findings(design.findings)

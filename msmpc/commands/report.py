@@ -44,7 +44,7 @@ def command(
     from controller.runlog import find_runs
     from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
-    from msmpc.reports.run.summary import as_json, summarise_run
+    from msmpc.reports.run.summary import runs_as_json, summarise_run
     from msmpc.reports.run.text import plain, report_text
     from msmpc.reports.run.timing import load_timings
     from msmpc.terminal.progress import progress_bar
@@ -76,7 +76,7 @@ def command(
             write_whole(trace, chrome_trace(runs))
 
     if json:
-        deliver(as_json(summaries))
+        deliver(runs_as_json(summaries))
         return
     notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
     notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []
@@ -84,7 +84,7 @@ def command(
 
 
 def _check_result(target: Path, sources: Sequence[Path]) -> None:
-    """``report -o *.jsonl`` is one slip away, and would write over the first log."""
+    """Refuse to write over a log, a design or a problem, as the slip ``report -o *.jsonl`` would."""
     check_target(target, sources)
     if target.is_file() and (target.suffix.lower() in _KEPT_SUFFIXES or _is_run_log(target)):
         raise InputError(f"{target}: this file exists, and looks like a log, design or problem. Choose another name.")

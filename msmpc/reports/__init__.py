@@ -1,1 +1,1 @@
-"""What users read about a design or a run: summaries, and self-contained HTML pages."""
+"""The reports on a design and on a run: figures, text, plots and self-contained HTML pages."""

@@ -1,23 +1,5 @@
-"""Tables of text, as all reports use them."""
+"""The text tables, for modules that still import them from here."""
 
-from math import isfinite
+from msmpc.terminal.tables import Rows, aligned, duration
 
-from rich.cells import cell_len
-
-Rows = list[list[str]]  # the first is the header
-
-
-def duration(seconds: float) -> str:
-    if not isfinite(seconds):
-        return "-"
-    size, unit = (1.0, "s") if seconds >= 0.9995 else (1e-3, "ms") if seconds >= 0.9995e-3 else (1e-6, "µs")
-    return f"{seconds:,.0f} s" if seconds >= 999.5 else f"{seconds / size:.3g} {unit}"
-
-
-def aligned(rows: Rows) -> str:
-    widths = [max(map(cell_len, column)) for column in zip(*rows, strict=True)]
-    lines = []
-    for row in rows:
-        pads = [" " * (width - cell_len(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join([row[0] + pads[0], *(pad + cell for pad, cell in zip(pads[1:], row[1:], strict=True))]))
-    return "\n".join(lines)
+__all__ = ["Rows", "aligned", "duration"]

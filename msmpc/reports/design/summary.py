@@ -1,4 +1,4 @@
-"""What a design is worth, as figures and a verdict. The terminal, ``--json`` and the page all show this."""
+"""The figures of a design and the verdict on them, which the terminal, ``--json`` and the page all show."""
 
 from typing import Literal
 
@@ -18,6 +18,8 @@ from controller.synthesis.design import Design, RoomTaken, tightening_profile
 
 
 class LimitBackoff(Struct):
+    """How far inside a limit the controller keeps its prediction."""
+
     name: str
     probability: float
     by_noise: list[float]  # for each step ahead, in the limit's units
@@ -25,13 +27,9 @@ class LimitBackoff(Struct):
     share: float  # of ``share_of``, at the step that takes most
     share_of: Literal["width", "logged_range"]
 
-    @property
-    def most(self) -> float:
-        return float(np.max(np.add(self.by_noise, self.by_model)))
-
 
 class LoopFigures(Struct):
-    """While no limit binds. An infinite margin is null in JSON, and an unstable loop has no margins."""
+    """The closed loop while no limit binds. An infinite margin is null in JSON; an unstable loop has no margins."""
 
     stable: bool
     where: str  # for a nonlinear model, the least robust operating point, which these figures are of
@@ -42,8 +40,11 @@ class LoopFigures(Struct):
 
 
 class DesignSummary(Struct):
+    """All that ``design --json`` prints."""
+
     verdict: DesignGrade
-    rows: int
+    has_log: bool  # False if the model was given
+    rows: int | None  # None if the log is not at hand
     period: float
     horizon: int
     order: int
@@ -62,14 +63,16 @@ class DesignSummary(Struct):
     problem: Problem  # with the defaults filled in
 
 
-def summarise_design(design: Design, log: Log, assessment: Assessment | None = None) -> DesignSummary:
+def summarise_design(design: Design, log: Log | None, assessment: Assessment | None = None) -> DesignSummary:
+    """Collect a design's figures. Its closed loop is assessed here unless ``assessment`` is given."""
     assessment = assessment or assess(design)
     design = assessment.design
     found, checks = design.identified, design.identified.checks
     outputs = output_checks(design)
     return DesignSummary(
         verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings),
-        rows=int(np.isfinite(log.outputs).any(axis=1).sum()),
+        has_log=design.has_log,
+        rows=int(np.isfinite(log.outputs).any(axis=1).sum()) if log else None,
         period=design.period,
         horizon=design.horizon,
         order=len(found.model.A),
@@ -78,7 +81,7 @@ def summarise_design(design: Design, log: Log, assessment: Assessment | None = N
         held_out_rows=int(checks.rows),
         level=float(checks.level),
         outputs=outputs,
-        limits=[_limit_backoff(taken, log) for taken in tightening_profile(design)],
+        limits=[_limit_backoff(backoff, log) for backoff in tightening_profile(design)],
         closed_loop=None if assessment.loop is None else _loop_figures(assessment.loop),
         tolerance=design.tolerance,
         safe=assessment.safe,
@@ -90,27 +93,20 @@ def summarise_design(design: Design, log: Log, assessment: Assessment | None = N
 
 
 def as_json(summary: DesignSummary) -> str:
-    """NaN becomes null."""
+    """Return the summary as JSON, with null for NaN."""
     return msgspec.json.format(msgspec.json.encode(summary, enc_hook=lambda number: number.item())).decode()
-
-
-def shown_steps(horizon: int) -> list[int]:
-    """The steps ahead for which tables give figures."""
-    return sorted({1, min(10, horizon), horizon})
 
 
 def _loop_figures(loop: LoopChecks) -> LoopFigures:
     return LoopFigures(loop.stable, loop.where.strip(), loop.pole, loop.unstable_share, loop.margins, loop.tracking)
 
 
-def _limit_backoff(taken: RoomTaken, log: Log) -> LimitBackoff:
-    limit, closed = taken.limit, bool(np.isfinite(taken.width) and taken.width > 0)
-    whole = taken.width if closed else _logged_range(limit.coefficients, log)
-    share = float(len(limit.sides) * taken.total.max() / (whole or np.nan))
-    by_noise, by_model = taken.by_noise.tolist(), taken.by_model.tolist()
+def _limit_backoff(backoff: RoomTaken, log: Log | None) -> LimitBackoff:
+    limit, closed = backoff.limit, bool(np.isfinite(backoff.width) and backoff.width > 0)
+    whole = backoff.width if closed else np.nan
+    if log and not closed:
+        total = log.outputs[:, [*map(log.output_names.index, limit.coefficients)]] @ [*limit.coefficients.values()]
+        whole = np.fmax.reduce(total) - np.fmin.reduce(total)
+    share = float(len(limit.sides) * backoff.total.max() / (whole or np.nan))
+    by_noise, by_model = backoff.by_noise.tolist(), backoff.by_model.tolist()
     return LimitBackoff(limit.name, limit.probability, by_noise, by_model, share, "width" if closed else "logged_range")
-
-
-def _logged_range(coefficients: dict[str, float], log: Log) -> float:
-    total = log.outputs[:, list(map(log.output_names.index, coefficients))] @ list(coefficients.values())
-    return float(np.fmax.reduce(total) - np.fmin.reduce(total))

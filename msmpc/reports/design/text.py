@@ -1,4 +1,4 @@
-"""A design's summary and findings for the terminal."""
+"""A design's summary as words and tables, for the terminal and the page alike."""
 
 import math
 import textwrap
@@ -10,21 +10,23 @@ from controller.assess.loop import SETTLED
 from controller.problem.findings import Finding
 from controller.synthesis.tolerance import in_words
 from controller.wording import counted
-from msmpc.reports.design.summary import DesignSummary, shown_steps
-from msmpc.reports.tables import Rows, aligned, duration
+from msmpc.reports.design.summary import DesignSummary
 from msmpc.terminal.console import complain
+from msmpc.terminal.tables import Rows, aligned, duration
 
 
 def summary_text(summary: DesignSummary) -> str:
+    """Return what ``msmpc design`` prints."""
     facts = design_facts(summary).items()
     parts = [f"{summary.verdict.headline}.\n" + "\n".join(summary.verdict.reasons)]
     parts += ["\n".join(textwrap.fill(f"{name:<11}{value}", 100, subsequent_indent=" " * 11) for name, value in facts)]
-    tables = check_rows(summary), limit_rows(summary), tracking_rows(summary), margin_rows(summary)
+    tables = check_rows(summary), backoff_rows(summary), tracking_rows(summary), margin_rows(summary)
     parts += [aligned(rows) for rows in tables if len(rows) > 1]
     return "\n\n".join(parts)
 
 
 def print_findings(findings: Iterable[Finding]) -> None:
+    """Print findings on standard error, warnings first."""
     for finding in sorted(findings, key=lambda finding: finding.level != "warning"):
         complain(f"{finding.level}: {finding.message} {finding.remedy}")
 
@@ -33,8 +35,11 @@ def design_facts(summary: DesignSummary) -> dict[str, str]:
     dead = [steps for checks in summary.outputs.values() for steps in checks.dead_time.values()]
     dead_time = f"dead time {'up to ' * (min(dead) < max(dead))}{counted(max(dead), 'step')}"
     budget = summary.problem.control.budget or summary.period
+    source = {"Period": f"{summary.period:g} s"}
+    if summary.rows is not None:
+        source = {"Log": f"{counted(summary.rows, 'sample')}, {summary.period:g} s apart"}
     return {
-        "Log": f"{counted(summary.rows, 'sample')}, {summary.period:g} s apart",
+        **source,
         "Model": f"{counted(summary.order, 'state')}, {dead_time if max(dead) else 'no dead time'}",
         "Horizon": f"{counted(summary.horizon, 'step')} ({summary.horizon * summary.period:g} s)",
         "Estimator": f"{summary.estimator}. {summary.reason}".strip(),
@@ -58,7 +63,8 @@ def _stability(summary: DesignSummary) -> str:
     where = f", {loop.where}" * bool(loop.where)
     if not loop.stable:
         return f"unstable on the model, with a pole at {loop.largest_pole:.5g}{where}"
-    drawn = f"{_percent(100 - 100 * loop.unstable_share)} of the plants that the log allows"
+    plants = "that the log allows" if summary.has_log else "within the tolerance"
+    drawn = f"{_percent(100 - 100 * loop.unstable_share)} of the plants {plants}"
     return f"stable on the model, and on {drawn}" + f"; it is least robust {loop.where}" * bool(where)
 
 
@@ -82,7 +88,7 @@ def margin_rows(summary: DesignSummary) -> Rows:
 
 
 def check_rows(summary: DesignSummary) -> Rows:
-    steps = shown_steps(summary.horizon)
+    steps = sorted({1, min(10, summary.horizon), summary.horizon})
     fits, band = (f"fit, step {step}" for step in steps), f"band, step {steps[-1]}"
     rows = [["Held out", *fits, band, "coverage", "widened by", "coverage before"]]
     for name, checks in summary.outputs.items():
@@ -94,12 +100,21 @@ def check_rows(summary: DesignSummary) -> Rows:
     return rows if any(row[-1] != "-" for row in rows[1:]) else [row[:-2] for row in rows]
 
 
-def limit_rows(summary: DesignSummary) -> Rows:
+def backoff_rows(summary: DesignSummary) -> Rows:
     wholes = {"width": "the width between the limits", "logged_range": "the range in the log"}
     rows = [["Limit", "probability", "tightened by up to", "which is"]]
     for backoff in summary.limits:
         share = f"{_percent(100 * backoff.share)} of {wholes[backoff.share_of]}"
-        rows.append([backoff.name, f"{backoff.probability:g}", f"{backoff.most:.3g}", share])
+        most = f"{np.max(np.add(backoff.by_noise, backoff.by_model)):.3g}"
+        rows.append([backoff.name, f"{backoff.probability:g}", most, share if math.isfinite(backoff.share) else "-"])
+    return rows
+
+
+def input_setting_rows(summary: DesignSummary) -> Rows:
+    keys = ("min", "max", "safe", "max_move", "weight", "target", "move_weight")
+    rows = [["Input", *keys]]
+    for name, signal in summary.problem.inputs.items():
+        rows.append([name, *("-" if (value := getattr(signal, key)) is None else f"{value:.6g}" for key in keys)])
     return rows
 
 

@@ -1,4 +1,4 @@
-"""A run log's steps, turned into columns a batch at a time."""
+"""Turning the steps of a run into columns, a batch at a time."""
 
 from collections import Counter, deque
 from collections.abc import Iterable, Mapping
@@ -15,11 +15,12 @@ from controller.runlog import InForce, RunHeader, Step
 from protocol.wire.messages import STATUSES
 
 PHASES = ("decode", "filter", "solve", "send")
+STEP_STATUSES = (*STATUSES, "unanswered")  # the last occurs only in a simulation, which has a step for each period
 CAUSES = (None, "late", "failed", "blind", "shutdown")
 TIMES = ("received", "latency", *PHASES)
-LISTED_CHANGES = 20
+_LISTED_EVENTS = 20
 
-_KINDS: dict[str, type] = {
+_STEP_FIELDS: dict[str, type] = {
     **dict.fromkeys(["k", "n"], np.int64),
     **dict.fromkeys(["missed", "reset", "lockstep", "shutdown", "suffering"], bool),
     **dict.fromkeys(["mismatch", *(f"{name}_s" for name in TIMES)], float),
@@ -35,7 +36,7 @@ class Event(Struct):
 
 
 class Columns:
-    """Call ``add`` with each batch, then ``joined``. Signals and limits may come and go at a reload."""
+    """Collects a run's columns: call ``add`` with each batch, then ``joined``. A reload may add signals and limits."""
 
     def __init__(self, header: RunHeader) -> None:
         self.problem = header.problem  # with every signal that any design had
@@ -44,16 +45,16 @@ class Columns:
         self.plants: dict[str, int] = {}
         self.dropped: dict[str, int] = {}
         self.changes = Counter[str]()  # by source
-        self.events: deque[Event] = deque(maxlen=LISTED_CHANGES)
+        self.events: deque[Event] = deque(maxlen=_LISTED_EVENTS)
         self._force, self._last_problem = InForce(header), header.problem
         self._batches: list[dict[Any, np.ndarray]] = []
         self.add([])
 
     def add(self, batch: list[Step]) -> None:
         columns: dict[Any, Any] = self._in_force(batch)
-        columns |= {key: np.array([*map(attrgetter(key), batch)], kind) for key, kind in _KINDS.items()}
+        columns |= {key: np.array([*map(attrgetter(key), batch)], kind) for key, kind in _STEP_FIELDS.items()}
         columns["plant"] = np.array([self.plants.setdefault(step.run, len(self.plants)) for step in batch], np.int64)
-        columns["status"] = np.array([STATUSES.index(step.status) for step in batch], np.int64)
+        columns["status"] = np.array([STEP_STATUSES.index(step.status) for step in batch], np.int64)
         columns["cause"] = np.array([CAUSES.index(step.cause) for step in batch], np.int64)
         columns["drifted"] = np.array([step.health != "ok" for step in batch], bool)
         columns["track"] = np.array([step.mode == "track" for step in batch], bool)
@@ -68,7 +69,7 @@ class Columns:
         self._batches.append(columns)
 
     def names(self) -> Mapping[str, Iterable[str]]:
-        """The names in each of a step's tables and lists."""
+        """Return the names that may occur in each of a step's mappings and lists."""
         problem = self.problem
         return {
             **dict.fromkeys(["measured", "rejected", "frozen"], (*problem.outputs, *problem.disturbances)),
@@ -78,7 +79,7 @@ class Columns:
         }
 
     def joined(self, key: Any) -> np.ndarray:
-        """NaN where a step lacks it."""
+        """Return a column over all the steps, with NaN where a step has no such value."""
         if not any(key in batch for batch in self._batches):
             return np.broadcast_to(np.nan, sum(len(batch["k"]) for batch in self._batches))
         return np.concatenate(
@@ -86,19 +87,20 @@ class Columns:
         )
 
     def _in_force(self, batch: list[Step]) -> dict[Any, np.ndarray]:
+        """Return the columns of the parameters in force. A new row is worked out only where one has changed."""
         force, rows, places, values, limits = self._force, list[dict[Any, float]](), list[int](), None, None
         for step in batch:
             force.follow(step)
             if step.parameters or step.checkpoint:
-                self._note(step)
+                self._record_changes(step)
             if force.values is not values or force.limits is not limits or step.parameters:
                 values, limits = force.values, force.limits
-                rows.append(self._row())
+                rows.append(self._row_in_force())
             places.append(len(rows) - 1)
         keys = dict.fromkeys(key for row in rows for key in row)
         return {key: np.array([row.get(key) for row in rows], float)[places] for key in keys}
 
-    def _row(self) -> dict[Any, float]:
+    def _row_in_force(self) -> dict[Any, float]:
         force, row = self._force, dict[Any, float]()
         for (signal, key), parameter in force.names.by_key.items():
             if signal in force.problem.inputs and parameter.name in force.values:
@@ -113,20 +115,21 @@ class Columns:
             row["allowed", limit.name] = 1 - limit.probability
         return row
 
-    def _note(self, step: Step) -> None:
-        force, known = self._force, self.problem
+    def _record_changes(self, step: Step) -> None:
+        force, before = self._force, self.problem
         if force.problem != self._last_problem:
             check_problem(force.problem, f"the step with k = {step.k}")
             self._last_problem = force.problem
             self.limits |= {limit.name: limit for limit in chance_limits(force.problem)}
-            tracked = {name: output for name, output in known.outputs.items() if output.setpoint is not None}
-            outputs = known.outputs | force.problem.outputs | tracked
-            disturbances = known.disturbances | force.problem.disturbances
-            self.problem = structs.replace(known, outputs=outputs, disturbances=disturbances)
+            tracked = {name: output for name, output in before.outputs.items() if output.setpoint is not None}
+            outputs = before.outputs | force.problem.outputs | tracked
+            disturbances = before.disturbances | force.problem.disturbances
+            self.problem = structs.replace(before, outputs=outputs, disturbances=disturbances)
         if force.design not in self.designs:
             self.designs.append(force.design)
         if step.checkpoint:  # its parameters are all that are in force, not changes
-            self.events.extend([Event(step.k, "design", force.design)] * step.checkpoint.reloaded)
+            if step.checkpoint.reloaded:
+                self.events.append(Event(step.k, "design", force.design))
             return
         self.changes.update(change.source for change in step.parameters.values())
         for name, change in step.parameters.items():

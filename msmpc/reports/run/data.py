@@ -1,7 +1,8 @@
-"""A run log as arrays, one entry a step."""
+"""A run as arrays with an entry for each step."""
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import islice
 from math import inf
 from pathlib import Path
@@ -21,9 +22,9 @@ from protocol.wire.messages import MAX_K
 Flags = NDArray[np.bool_]
 Signals = dict[str, Vector]  # NaN where there is no value
 
-_LONGEST_SECONDS = 1e9
-_LONGEST_GAP = 2**31  # steps
-_BATCH = 4096  # steps that are held as Python objects at one time
+LONGEST_SECONDS = 1e9
+_LARGEST_JUMP = 2**31  # of k; a larger one is a restart
+BATCH = 4096  # steps that are kept as Python objects at one time
 _PER_STEP = (
     *("plant", "k", "n", "status", "cause", "mismatch"),
     *("missed", "lockstep", "drifted", "suffering", "track", "shutdown", "reloaded"),
@@ -33,6 +34,8 @@ _OF_INPUTS = ("min", "max", "max_move", "price", "designed_min", "designed_max",
 
 @dataclass(frozen=True)
 class RunData:
+    """One start of the controller. Every array has an entry for each step."""
+
     name: str
     header: RunHeader
     problem: Problem  # the header's, with the signals that a reload added
@@ -43,16 +46,12 @@ class RunData:
     dropped: dict[str, int]
     changes: dict[str, int]  # of parameters, by source
     events: list[Event]  # the latest
-    lost: int  # steps that the controller took, and the log lacks
-    lost_tail: int  # those of them after its last line
-    earlier: int  # steps in parts that are gone
-    ended: bool | None  # whether the log was closed; format 1 does not tell
     plant: Indices  # into ``plants``
     k: Indices
     n: Indices
     advance: Indices  # periods since the step before; 1 across a restart
     restart: Flags  # the plant, or its count of steps, began anew
-    status: Indices  # into ``STATUSES``
+    status: Indices  # into ``STEP_STATUSES``
     cause: Indices  # into ``CAUSES``
     missed: Flags
     lockstep: Flags
@@ -67,7 +66,7 @@ class RunData:
     rejected: Signals  # 1 where the reading was not used
     frozen: Signals  # 1 where it was stuck
     applied: Signals
-    held: Signals
+    held: Signals  # where an actuator stood, if not at ``applied``
     inputs: Signals
     manual: Signals
     setpoints: Signals
@@ -75,6 +74,10 @@ class RunData:
     # By (key, name): each input's bounds, max_move and price, each limit's low, high and allowed share of violations,
     # and 1 where a signal's limits were "previewed", and where the design in force "expected" its reading.
     in_force: dict[tuple[str, str], Vector]
+    lost: int = 0  # steps that the controller took, and the log lacks
+    lost_tail: int = 0  # those of them after its last line
+    earlier: int = 0  # steps in parts that are gone
+    ended: bool | None = True  # whether the log was closed; format 1 does not tell
 
     @property
     def steps(self) -> int:
@@ -82,24 +85,32 @@ class RunData:
 
     @property
     def time(self) -> Vector:
-        """The plant's seconds, which here run on through its restarts."""
-        first = self.k[0] if self.steps and self.k[0] < _LONGEST_GAP else 0
+        """The plant's time in seconds, which here runs on through its restarts."""
+        first = self.k[0] if self.steps and self.k[0] < _LARGEST_JUMP else 0
         return np.multiply(first - 1 + np.cumsum(self.advance), self.period, dtype=float)
 
     @property
     def controlled(self) -> Flags:
-        """The steps whose readings are msmpc's doing: neither they nor the step before were in track."""
+        """The steps whose readings the controller answers for: neither they nor the step before were in track."""
         return ~(self.track | np.append(self.track[:1], self.track[:-1]))
 
     def following(self, values: Vector) -> Vector:
-        """The next step's values, which tell what this step did; NaN where that step is not in the log."""
+        """Shift values one step back, so that each step has the next one's. It is NaN where the log lacks that."""
         return np.append(np.where(self.restart | (self.advance > 1), np.nan, values)[1:], np.nan)[: self.steps]
 
 
 def load_run(source: Path | RunLog) -> RunData:
-    run = source if isinstance(source, RunLog) else find_runs([source])[0]
-    path, header, steps = run.path, run.header, run.steps()
-    batch = list(islice(steps, _BATCH))  # before any check: only a reader that has begun closes its file
+    """Read a run log with all its parts."""
+    log = source if isinstance(source, RunLog) else find_runs([source])[0]
+    name = os.fsencode(log.path).decode(errors="replace")  # a file's name need not be valid text
+    run = collect_run(name, log.header, log.steps())
+    return replace(run, lost=log.lost, lost_tail=log.lost_tail, earlier=log.earlier, ended=log.ended)
+
+
+def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
+    """Check a run's steps, and turn them into arrays. ``path`` names the run, in errors too."""
+    steps = iter(steps)
+    batch = list(islice(steps, BATCH))  # before any check: only a reader that has begun closes its file
     check_problem(header.problem, f"{path}: line 1")
     if header.problem.data.period is None or not 0 < header.budget_s < inf:
         raise InputError(f"{path}: line 1: the header lacks a period or a budget. Use the log as `run` wrote it.")
@@ -110,7 +121,7 @@ def load_run(source: Path | RunLog) -> RunData:
             columns.add(batch)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        batch = list(islice(steps, _BATCH))
+        batch = list(islice(steps, BATCH))
     per_step = {key: columns.joined(key) for key in _PER_STEP}
     seconds = {name: columns.joined(f"{name}_s") for name in TIMES}
     _check_times(path, seconds, per_step["k"])
@@ -122,7 +133,7 @@ def load_run(source: Path | RunLog) -> RunData:
     in_force += [(key, name) for key in ("low", "high", "allowed") for name in columns.limits]
     in_force += [(key, name) for key in ("previewed", "expected") for name in tables["measured"]]
     return RunData(
-        name=os.fsencode(path).decode(errors="replace"),  # a name need not be valid text
+        name=path,
         header=header,
         problem=columns.problem,
         period=header.problem.data.period,
@@ -132,10 +143,6 @@ def load_run(source: Path | RunLog) -> RunData:
         dropped=columns.dropped,
         changes=dict(columns.changes),
         events=list(columns.events),
-        lost=run.lost,
-        lost_tail=run.lost_tail,
-        earlier=run.earlier,
-        ended=run.ended,
         restart=restart,
         advance=advance,
         seconds=seconds,
@@ -146,23 +153,23 @@ def load_run(source: Path | RunLog) -> RunData:
 
 
 def _continuity(k: Indices, plant: Indices, reset: Flags) -> tuple[Flags, Indices]:
-    """Where the plant began anew, and how many periods each step is after the one before."""
+    """Return where the plant restarted, and how many periods each step is after the one before."""
     jump = np.diff(k, prepend=k[:1] - 1)
-    restart = (np.diff(plant, prepend=plant[:1]) != 0) | (jump < 1) | (jump > _LONGEST_GAP) | reset
+    restart = (np.diff(plant, prepend=plant[:1]) != 0) | (jump < 1) | (jump > _LARGEST_JUMP) | reset
     restart[:1] = False
     return restart, np.where(restart, 1, jump)
 
 
-def _check_counts(path: Path, batch: list[Step]) -> None:
+def _check_counts(path: str, batch: list[Step]) -> None:
     for step in batch:
         if not (0 <= step.k <= MAX_K and 0 <= step.n <= MAX_K):
             raise InputError(f"{path}: the step with k = {step.k} and n = {step.n} cannot be. Remove its line.")
 
 
-def _check_times(path: Path, seconds: Signals, k: Indices) -> None:
+def _check_times(path: str, seconds: Signals, k: Indices) -> None:
     for name, values in seconds.items():
         # A sample can have come in just before the controller's clock began.
-        wrong = np.flatnonzero((np.abs(values) > _LONGEST_SECONDS) | ((values < 0) & (name != "received")))
+        wrong = np.flatnonzero((np.abs(values) > LONGEST_SECONDS) | ((values < 0) & (name != "received")))
         if wrong.size:
             raise InputError(
                 f"{path}: the step with k = {k[wrong[0]]}: {name}_s cannot be {values[wrong[0]]:g}. Remove its line."

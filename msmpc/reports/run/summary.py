@@ -1,4 +1,4 @@
-"""All the figures of a run."""
+"""Collecting the figures of a run."""
 
 from collections.abc import Sequence
 from math import isfinite
@@ -21,6 +21,7 @@ from protocol.wire.messages import STATUSES
 def summarise_run(
     run: RunData, timing: PlantTiming | None = None, predictions: Sequence[Prediction] = ()
 ) -> RunSummary:
+    """Work out all the figures of a run, and the verdict on them."""
     header = run.header
     lost = (np.diff(run.n, prepend=run.n[:1]) - 1).clip(0)
     inputs = {name: input_figures(run, name) for name in run.inputs}
@@ -64,8 +65,8 @@ def summarise_run(
     return summary
 
 
-def as_json(summaries: Sequence[RunSummary]) -> str:
-    """NaN becomes null."""
+def runs_as_json(summaries: Sequence[RunSummary]) -> str:
+    """Return the summaries as JSON, with null for NaN."""
     encoded = msgspec.json.encode({"runs": summaries}, enc_hook=lambda number: number.item())
     return msgspec.json.format(encoded).decode()
 

@@ -1,19 +1,24 @@
 """A run's figures as words and tables, for the terminal and the page alike."""
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 from math import isfinite, nan
 
 from msgspec.structs import astuple
 
 from controller.wording import counted
 from msmpc.reports.run.analysis.figures import RunSummary
-from msmpc.reports.run.analysis.latency import DurationPercentiles
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.columns import PHASES
-from msmpc.reports.tables import Rows, duration
+from msmpc.terminal.tables import Rows, duration
 from protocol.wire.drops import describe_drops
 
-_SOURCES = {"command": "on a command", "plan": "on the plan", "safe": "on the safe input", "fallback": "on its own"}
+_RAN_ON = {
+    "command": "on a command",
+    "plan": "on the plan",
+    "safe": "on the safe input",
+    "fallback": "on its own",
+}
 
 
 def run_facts(summary: RunSummary) -> dict[str, str]:
@@ -22,7 +27,7 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
         "Run": f"{counted(summary.steps, 'step')} of {summary.period_s:g} s{mode}; solver {summary.solver}, "
         f"{summary.tightening} rule",
         "Statuses": _tally(summary.statuses) + (f" ({_tally(summary.causes)})" * any(summary.causes.values())),
-        "Health": _health(summary),
+        "Health": _health_words(summary),
         "Messages": f"{counted(summary.unanswered_samples, 'sample')} unanswered; "
         f"dropped: {describe_drops(summary.dropped)}",
     }
@@ -37,8 +42,8 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
         facts["Changes"] = ", ".join(changes + [counted(summary.reloads, "reload")] * bool(summary.reloads))
     if summary.bill is not None:
         bills = {name: figures.bill for name, figures in summary.inputs.items() if isfinite(figures.bill)}
-        parts = ", ".join(f"{name} {_number(bill, 5)}" for name, bill in bills.items())
-        facts["Bill"] = _number(summary.bill, 5) + f" ({parts})" * (len(bills) > 1)
+        parts = ", ".join(f"{name} {_rounded(bill, 5)}" for name, bill in bills.items())
+        facts["Bill"] = _rounded(summary.bill, 5) + f" ({parts})" * (len(bills) > 1)
     if lacking := summary.lost_lines + summary.earlier_steps:
         facts["Log"] = f"{counted(lacking, 'line')} lost or rotated away; those steps are in no figure"
     return facts
@@ -52,28 +57,18 @@ def timing_facts(summary: RunSummary) -> dict[str, str]:
     if timing.plant is not None:
         basis = "the plant's round trip" if isfinite(timing.plant.round_trip_s.max) else "the controller's latency"
         basis += " plus the tick jitter" * isfinite(timing.plant.tick_jitter_s.max)
-        facts["Plant"] = _tally({_SOURCES[source]: count for source, count in timing.plant.sources.items()})
+        facts["Plant"] = _tally({_RAN_ON[source]: count for source, count in timing.plant.sources.items()})
     return facts | {"Shortest period": f"{duration(timing.shortest_period_s)} on this machine, by p99.9 of {basis}"}
 
 
 def limit_rows(summary: RunSummary) -> Rows:
-    rows = [
-        [
-            "Limit",
-            "violated",
-            "promised",
-            "95 % interval",
-            "longest streak",
-            "worst excursion",
-            "largest margin",
-            "promise",
-        ]
-    ]
+    of_violations = "violated", "promised", "95 % interval", "longest streak"
+    rows = [["Limit", *of_violations, "worst excursion", "largest margin", "promise"]]
     for limit in summary.limits:
         interval = " to ".join(map(percent, limit.interval)).replace(" % to", " to") if limit.read else "-"
         shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
         verdict = "-" if summary.shadow else limit.promise
-        sizes = f"{limit.longest_streak:,}", _number(limit.worst_excursion), _number(limit.largest_margin)
+        sizes = f"{limit.longest_streak:,}", _rounded(limit.worst_excursion), _rounded(limit.largest_margin)
         rows.append([limit.name, *shares, *sizes, verdict])
     return rows
 
@@ -82,20 +77,17 @@ def signal_rows(summary: RunSummary) -> Rows:
     rows = [["Signal", "min", "max", "mean error", "RMS error", "largest error", "missing", "absurd"]]
     for name, signal in summary.signals.items():
         errors = (signal.mean_error, signal.rms_error, signal.largest_error)
-        extremes = (_number(signal.min, 4), _number(signal.max, 4))
-        rows.append([name, *extremes, *map(_number, errors), f"{signal.missing:,}", f"{signal.absurd:,}"])
+        extremes = (_rounded(signal.min, 4), _rounded(signal.max, 4))
+        rows.append([name, *extremes, *map(_rounded, errors), f"{signal.missing:,}", f"{signal.absurd:,}"])
     return rows
 
 
 def input_rows(summary: RunSummary) -> Rows:
     rows = [["Input", "min", "max", "largest move", "largest commanded", "at a bound", "outside its bounds"]]
     for name, signal in summary.inputs.items():
-        values = (
-            _number(signal.min, 4),
-            _number(signal.max, 4),
-            *map(_number, (signal.largest_move, signal.largest_commanded_move)),
-        )
-        rows.append([name, *values, percent(signal.share_at_bound), f"{signal.outside_bounds:,}"])
+        extremes = _rounded(signal.min, 4), _rounded(signal.max, 4)
+        moves = _rounded(signal.largest_move), _rounded(signal.largest_commanded_move)
+        rows.append([name, *extremes, *moves, percent(signal.share_at_bound), f"{signal.outside_bounds:,}"])
     return rows
 
 
@@ -112,17 +104,14 @@ def prediction_rows(summary: RunSummary) -> Rows:
     rows = [["Predicted by", "output", *(f"{what}, step {k}" for k in steps for what in ("RMS error", "in 90 % band"))]]
     for one in sorted(summary.predictions, key=lambda one: list(summary.signals).index(one.output)):
         remarks = ", ".join(["in control"] * one.ran + ["fitted to this run"] * one.fitted)
-        pairs = zip(map(_number, one.rms_errors), map(percent, one.coverage), strict=True)
-        rows.append(
-            [one.file + f" ({remarks})" * bool(remarks), one.output, *(cell for pair in pairs for cell in pair)]
-        )
+        pairs = zip(map(_rounded, one.rms_errors), map(percent, one.coverage), strict=True)
+        rows.append([one.file + f" ({remarks})" * bool(remarks), one.output, *chain.from_iterable(pairs)])
     return rows
 
 
 def latency_rows(summary: RunSummary) -> Rows:
     timing = summary.timing
-    times: dict[str, DurationPercentiles] = {"latency": timing.latency_s}
-    times |= {f"· {phase}": figures for phase, figures in timing.phases_s.items()}
+    times = {"latency": timing.latency_s} | {f"· {phase}": figures for phase, figures in timing.phases_s.items()}
     if timing.plant is not None:
         times |= {"plant's round trip": timing.plant.round_trip_s, "plant's tick jitter": timing.plant.tick_jitter_s}
     rows = [[name, *map(duration, astuple(figures))] for name, figures in times.items() if isfinite(figures.max)]
@@ -138,7 +127,7 @@ def worst_rows(summary: RunSummary) -> Rows:
 
 
 def comparison_rows(summaries: Sequence[RunSummary], labels: Sequence[str]) -> Rows:
-    """A column for each run. The runs may be of different problems."""
+    """Return a table with a column for each run. The runs may be of different problems."""
     columns = [_compared(summary) for summary in summaries]
     rows = [["", *labels]]
     for groups in zip(*columns, strict=True):
@@ -148,20 +137,18 @@ def comparison_rows(summaries: Sequence[RunSummary], labels: Sequence[str]) -> R
 
 
 def _compared(summary: RunSummary) -> list[dict[str, str]]:
+    """Return one run's cells by row, in groups, so that the rows of other runs' signals fall in beside them."""
     timing, steps = summary.timing, summary.steps or nan
     levels = zip(("median", "p90", "p99", "p99.9", "max"), astuple(timing.latency_s), strict=True)
     tracked = {name: signal.rms_error for name, signal in summary.signals.items() if isfinite(signal.rms_error)}
     return [
         {"solver": summary.solver + ", in shadow" * summary.shadow, "rule": summary.tightening},
         {"steps": f"{summary.steps:,}"},
-        {
-            f"{limit.name} violated ({percent(limit.promised)} allowed)": percent(limit.share)
-            for limit in summary.limits
-        },
-        {f"{name}: RMS error": _number(error) for name, error in tracked.items()},
+        {f"{one.name} violated ({percent(one.promised)} allowed)": percent(one.share) for one in summary.limits},
+        {f"{name}: RMS error": _rounded(error) for name, error in tracked.items()},
         {status: percent(count / steps) for status, count in summary.statuses.items()},
-        {f"{limit.name}: worst excursion": _number(limit.worst_excursion) for limit in summary.limits},
-        {} if summary.bill is None else {"bill": _number(summary.bill, 5)},
+        {f"{limit.name}: worst excursion": _rounded(limit.worst_excursion) for limit in summary.limits},
+        {} if summary.bill is None else {"bill": _rounded(summary.bill, 5)},
         {"model drifted": percent(summary.health.drifted_steps / steps)},
         {f"latency, {level}": duration(seconds) for level, seconds in levels},
         {"budget": duration(timing.budget_s), "budget missed": percent(timing.missed / steps)},
@@ -170,7 +157,7 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
     ]
 
 
-def _health(summary: RunSummary) -> str:
+def _health_words(summary: RunSummary) -> str:
     health = summary.health
     state = f"drifted on {percent(health.drifted_steps / summary.steps)} of steps" if health.drifted_steps else "ok"
     if health.suffering_steps:
@@ -182,7 +169,7 @@ def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
 
 
-def _number(value: float, digits: int = 3) -> str:
+def _rounded(value: float, digits: int = 3) -> str:
     if not isfinite(value):
         return "-"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"

@@ -5,10 +5,11 @@ from collections.abc import Mapping, Sequence
 
 from msmpc.reports.run import tables
 from msmpc.reports.run.analysis.figures import RunSummary
-from msmpc.reports.tables import aligned
+from msmpc.terminal.tables import aligned
 
 
 def report_text(summaries: Sequence[RunSummary]) -> str:
+    """Return the report of each run, and then a comparison if there are several."""
     if len(summaries) == 1:
         return run_text(summaries[0])
     labels = run_labels(summaries)
@@ -17,7 +18,7 @@ def report_text(summaries: Sequence[RunSummary]) -> str:
 
 
 def run_text(summary: RunSummary, brief: bool = False) -> str:
-    """With ``brief``, the signals, the inputs and the slowest steps are left to the page."""
+    """Return one run's report. With ``brief``, it leaves out the signals, the inputs and the slowest steps."""
     parts = ["\n".join([f"{summary.verdict.headline}.", *summary.verdict.reasons])]
     if summary.steps:
         parts += [_facts(tables.run_facts(summary)), _table(tables.limit_rows(summary))]
@@ -29,14 +30,14 @@ def run_text(summary: RunSummary, brief: bool = False) -> str:
 
 
 def run_labels(summaries: Sequence[RunSummary]) -> list[str]:
-    """The files' names without the folders that they share."""
+    """Return the runs' file names without the folders that they share."""
     paths = [os.path.abspath(summary.file) for summary in summaries]
     shared = os.path.commonpath([os.path.dirname(path) for path in paths])
     return [plain(os.path.relpath(path, shared)) for path in paths]
 
 
 def plain(text: str) -> str:
-    """With nothing in it that a terminal would obey, or a picture could not hold."""
+    """Escape the characters that are not printable, which a terminal might obey and an SVG cannot hold."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 

@@ -1,4 +1,4 @@
-"""What the plant saw of a run: the file of ``msmpc plant --timing``."""
+"""Reading the file of ``msmpc plant --timing``, which has the round trips and the jitter that the plant saw."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Vector
-from msmpc.reports.run.data import RunData
+from msmpc.reports.run.data import LONGEST_SECONDS, RunData
 from plant_sim.serving import TIMING_HEADER
 from protocol.errors import InputError
 
-SOURCES = ("command", "plan", "safe", "fallback")
-_LONGEST_SECONDS = 1e9
+_SOURCES = ("command", "plan", "safe", "fallback")
 
 
 class _Tick(NamedTuple):
@@ -30,20 +29,22 @@ _UNKNOWN = _Tick("", nan, nan)
 
 @dataclass(frozen=True)
 class PlantTiming:
+    """A run as the plant saw it. Times are in seconds."""
+
     sources: dict[str, int]  # the plant's steps from the run's first to its last, by where their input came from
     round_trip: Vector  # for each step of the run log; NaN where no answer came in time
     jitter: Vector  # NaN in lockstep
 
 
 def load_timings(paths: Sequence[Path], runs: Sequence[RunData]) -> list[PlantTiming | None]:
-    """For each run, the rows that belong to it. They are matched by the plant's identity, so the order is free."""
+    """Return each run's timing, or None. Rows are matched by the plant's identity, so the files may be in any order."""
     ticks: _Ticks = {}
-    known = {plant for run in runs for plant in run.plants}
+    plants = {plant for run in runs for plant in run.plants}
     for path in paths:
         found: _Ticks = {}
-        for plant, k, tick in _rows(path):
+        for plant, k, tick in _read_ticks(path):
             found.setdefault(plant, {})[k] = tick
-        if found and known and known.isdisjoint(found):
+        if found and plants and plants.isdisjoint(found):
             raise InputError(
                 f"{path}: this timing is of another start of the plant than the run logs. "
                 "Give the file that `msmpc plant --timing` wrote during the run."
@@ -62,13 +63,12 @@ def _matched(run: RunData, ticks: _Ticks) -> PlantTiming | None:
         sources.update(tick.source for k, tick in rows.items() if first <= k <= last)
     own = [by_plant[plant].get(k, _UNKNOWN) for plant, k in zip(run.plant.tolist(), run.k.tolist(), strict=True)]
     round_trip, jitter = np.array([tick.round_trip for tick in own]), np.array([tick.jitter for tick in own])
-    return PlantTiming(
-        {source: sources[source] for source in SOURCES if source != "fallback" or sources[source]}, round_trip, jitter
-    )
+    counts = {source: sources[source] for source in _SOURCES if source != "fallback" or sources[source]}
+    return PlantTiming(counts, round_trip, jitter)
 
 
-def _rows(path: Path) -> Iterator[tuple[str, int, _Tick]]:
-    """A last line that was cut short is left out."""
+def _read_ticks(path: Path) -> Iterator[tuple[str, int, _Tick]]:
+    """Yield the plant's identity, the step and the tick of each line. A last line that was cut short is left out."""
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as file:
             if file.readline(2 * len(TIMING_HEADER)).strip() != TIMING_HEADER.decode().strip():
@@ -77,15 +77,19 @@ def _rows(path: Path) -> Iterator[tuple[str, int, _Tick]]:
                 )
             for number, line in enumerate(file, start=2):
                 if line.endswith("\n") and line.strip():
-                    yield _row(line.strip(), path, number)
+                    yield _parse_tick(line.strip(), path, number)
     except OSError as error:
         raise InputError(f"{path}: cannot read the timing log ({error.strerror}). Check the path.") from error
 
 
-def _row(line: str, path: Path, number: int) -> tuple[str, int, _Tick]:
+def _parse_tick(line: str, path: Path, number: int) -> tuple[str, int, _Tick]:
     try:
         plant, k, source, round_trip, jitter = line.split(",")
-        return plant, int(k), _Tick(SOURCES[SOURCES.index(source)], _seconds(round_trip), _seconds(jitter))
+        return (
+            plant,
+            int(k),
+            _Tick(_SOURCES[_SOURCES.index(source)], _seconds(round_trip), _seconds(jitter)),
+        )
     except ValueError:
         raise InputError(f"{path}: line {number}: this is not a step of a timing log. Remove the line.") from None
 
@@ -93,6 +97,6 @@ def _row(line: str, path: Path, number: int) -> tuple[str, int, _Tick]:
 def _seconds(cell: str) -> float:
     if not cell:
         return nan
-    if not 0 <= (seconds := float(cell)) <= _LONGEST_SECONDS:
+    if not 0 <= (seconds := float(cell)) <= LONGEST_SECONDS:
         raise ValueError(cell)
     return seconds

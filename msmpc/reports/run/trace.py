@@ -6,14 +6,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from msmpc.reports.run.columns import CAUSES, PHASES
-from msmpc.reports.run.data import RunData
+from msmpc.reports.run.data import BATCH, RunData
 from protocol.wire.messages import STATUSES
-
-_BATCH = 4096  # steps that are held as Python objects at one time
 
 
 def chrome_trace(runs: Sequence[RunData]) -> bytes:
-    """Each run is a process, with time counted from when its controller was ready."""
+    """Return the trace as JSON. Each run is a process, with time counted from when its controller was ready."""
     parts = [part.encode() for pid, run in enumerate(runs, start=1) for part in _events(run, pid)]
     parts[0] = b'{"displayTimeUnit":"ns","traceEvents":[\n' + parts[0]
     parts[-1] += b"\n]}\n"
@@ -27,11 +25,11 @@ def _events(run: RunData, pid: int) -> Iterator[str]:
     seconds = np.cumsum([run.seconds["received"].clip(0), *(run.seconds[phase] for phase in PHASES)], axis=0)
     edges = np.rint(seconds * 1e9).astype(np.int64)
     table = np.vstack([run.k, run.status, run.cause, run.missed, edges]).T
-    for first in range(0, run.steps, _BATCH):
-        yield ",\n".join([_step(pid, *row) for row in table[first : first + _BATCH].tolist()])
+    for first in range(0, run.steps, BATCH):
+        yield ",\n".join([_step_events(pid, *row) for row in table[first : first + BATCH].tolist()])
 
 
-def _step(pid: int, k: int, status: int, cause: int, missed: int, *edges: int) -> str:
+def _step_events(pid: int, k: int, status: int, cause: int, missed: int, *edges: int) -> str:
     where = f'"ph":"X","pid":{pid},"tid":{pid}'
     why = f',"cause":"{CAUSES[cause]}"' if cause else ""
     lines = [

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from msmpc.reports.plots.run_scale import view_range
-from msmpc.reports.plots.run_timeline import TimelinePlot
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.page import run_page
+from msmpc.reports.run.plots.scale import view_range
+from msmpc.reports.run.plots.timeline import TimelinePlot
 from msmpc.reports.run.summary import summarise_run
 from tests.runlogs import ODD_NAMES, WIDE, header, rough_steps, step, write_run
 
@@ -45,7 +45,7 @@ def test_runs_with_next_to_nothing_in_them_are_compared(tmp_path):
 def test_a_long_run_still_shows_its_one_violation(tmp_path):
     steps = [step(n, 1.2 if n == 3333 else 0.5 + 0.1 * (n % 2)) for n in range(5000)]
     axes = Figure().add_subplot()
-    TimelinePlot(load_run(write_run(tmp_path / "run.jsonl", steps))).signals()[0].draw(axes)
+    TimelinePlot(load_run(write_run(tmp_path / "run.jsonl", steps))).signals().panels[0].draw(axes)
     (marks,) = (line for line in axes.lines if line.get_label() == "violation")
     assert marks.get_xydata().tolist() == [[pytest.approx(3333 * 0.5 / 60), 1.2]]
 

@@ -9,9 +9,9 @@ from msmpc.reports.run.analysis.latency import percentiles
 from msmpc.reports.run.analysis.quality import share_interval
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import as_json, summarise_run
+from msmpc.reports.run.summary import runs_as_json, summarise_run
 from msmpc.reports.run.timing import load_timings
-from msmpc.reports.tables import duration
+from msmpc.terminal.tables import duration
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing
 
@@ -167,7 +167,7 @@ def test_a_log_that_cannot_be_is_refused(summary_of, head, change):
 
 
 def test_json_has_null_where_there_is_no_figure(summary_of):
-    (run,) = json.loads(as_json([summary_of([])]), parse_constant=pytest.fail)["runs"]
+    (run,) = json.loads(runs_as_json([summary_of([])]), parse_constant=pytest.fail)["runs"]
     assert (run["steps"], run["timing"]["latency_s"]["max"], run["limits"][0]["share"]) == (0, None, None)
 
 

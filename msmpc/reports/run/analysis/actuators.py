@@ -10,11 +10,13 @@ from msmpc.reports.run.analysis.quality import HUGE, extremes
 from msmpc.reports.run.data import RunData
 from protocol.wire.messages import STATUSES
 
-_HAIR = 1e-6  # of an input's range
-_READBACK = 1.01  # times max_move, since a device reports its position in steps of its own
+_AT_BOUND = 1e-6  # of an input's range: this near counts as at the bound
+_MOVE_SLACK = 1.01  # times max_move, since a device reports its position in steps of its own
 
 
 class InputFigures(Struct):
+    """How one input was used."""
+
     min: float
     max: float
     share_at_bound: float
@@ -27,7 +29,7 @@ class InputFigures(Struct):
 
 
 def input_figures(run: RunData, name: str) -> InputFigures:
-    """But for the bill, steps in track are left out."""
+    """Work out an input's figures. Steps in track count only towards the bill."""
     values, manual = np.where(run.track, nan, run.inputs[name]), ~np.isnan(run.manual[name])
     # The safe input and a manual one heed only the designed bounds.
     exempt = manual | (run.status == STATUSES.index("safe"))
@@ -36,11 +38,11 @@ def input_figures(run: RunData, name: str) -> InputFigures:
         for key, missing in (("min", -HUGE), ("max", HUGE))
     )
     least, most = extremes(values)
-    hair = _HAIR * np.where(high - low < HUGE, high - low, min(most - least, HUGE))
-    at_bound = (values <= low + hair) | (values >= high - hair)
-    stood = np.where(np.isnan(run.held[name]), run.applied[name], run.held[name]).clip(-HUGE, HUGE)
-    commanded = np.abs(values.clip(-HUGE, HUGE) - stood)
-    moves, limited = _device_moves(run, name, stood, hair)
+    tolerance = _AT_BOUND * np.where(high - low < HUGE, high - low, min(most - least, HUGE))
+    at_bound = (values <= low + tolerance) | (values >= high - tolerance)
+    position = np.where(np.isnan(run.held[name]), run.applied[name], run.held[name]).clip(-HUGE, HUGE)
+    commanded = np.abs(values.clip(-HUGE, HUGE) - position)
+    moves, limited = _device_moves(run, name, position, tolerance)
     acted = run.following(run.applied[name])
     charges = run.in_force["price", name] * np.where(np.isnan(acted), run.inputs[name], acted).clip(-HUGE, HUGE)
     return InputFigures(
@@ -50,21 +52,22 @@ def input_figures(run: RunData, name: str) -> InputFigures:
         outside_bounds=int(np.sum((values < low) | (values > high))),
         largest_move=extremes(commanded if run.header.shadow or np.isnan(moves).all() else moves)[1],
         largest_commanded_move=extremes(commanded)[1],
-        over_max_move=0 if run.header.shadow else int(np.sum(limited > _READBACK * run.in_force["max_move", name])),
+        over_max_move=0 if run.header.shadow else int(np.sum(limited > _MOVE_SLACK * run.in_force["max_move", name])),
         manual_steps=int(manual.sum()),
         bill=nan if np.isnan(charges).all() else float(np.nansum(charges)),
     )
 
 
-def _device_moves(run: RunData, name: str, stood: Vector, hair: Vector) -> tuple[Vector, Vector]:
-    """The move after each step, and the same where ``max_move`` applies to it.
+def _device_moves(run: RunData, name: str, position: Vector, tolerance: Vector) -> tuple[Vector, Vector]:
+    """Return the device's move after each step, and the same with NaN where ``max_move`` does not apply.
 
-    Across steps that the log lacks, it is the least that the largest of them was. The safe input comes in one move.
+    A move across steps that the log lacks is shared evenly among them, unless it ends at the safe input.
     """
-    after, gap = np.append(np.where(run.restart, nan, stood)[1:], nan), np.append(run.advance[1:], 1)
+    after, gap = np.append(np.where(run.restart, nan, position)[1:], nan), np.append(run.advance[1:], 1)
     after, gap = after[: run.steps], gap[: run.steps]
-    to_safe = np.abs(after - run.in_force["designed_safe", name]) <= hair
-    moves = np.where(run.track, nan, np.abs(after - stood) / np.where(to_safe, 1, gap))
+    to_safe = np.abs(after - run.in_force["designed_safe", name]) <= tolerance
+    moves = np.where(run.track, nan, np.abs(after - position) / np.where(to_safe, 1, gap))
     # Bounds outrank max_move, and an input in manual goes where it is put.
-    forced = (stood < run.in_force["min", name]) | (stood > run.in_force["max", name]) | ~np.isnan(run.manual[name])
+    outside = (position < run.in_force["min", name]) | (position > run.in_force["max", name])
+    forced = outside | ~np.isnan(run.manual[name])
     return moves, np.where(to_safe | forced | (run.status == STATUSES.index("safe")), nan, moves)

@@ -1,4 +1,4 @@
-"""What ``report --json`` prints of a run."""
+"""The figures of a run, as ``report --json`` prints them."""
 
 from typing import Literal
 
@@ -9,11 +9,11 @@ from msmpc.reports.run.analysis.latency import LatencyFigures
 from msmpc.reports.run.analysis.quality import LimitFigures, SignalFigures
 from msmpc.reports.run.columns import Event
 
-Grade = Literal["good", "caution", "poor", "note"]
+RunLevel = Literal["good", "caution", "poor", "note"]
 
 
 class RunGrade(Struct):
-    grade: Grade
+    grade: RunLevel
     headline: str
     reasons: list[str]
 

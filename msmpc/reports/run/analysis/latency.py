@@ -1,4 +1,4 @@
-"""Where a run's time went."""
+"""The latency of a run: its percentiles, its phases and its slowest steps."""
 
 from math import nan
 
@@ -12,11 +12,11 @@ from msmpc.reports.run.timing import PlantTiming
 from protocol.wire.following import DEFAULT_CUTOFF
 from protocol.wire.messages import STATUSES
 
-WORST_STEPS = 5
+_WORST_STEPS = 5
 
 
 class DurationPercentiles(Struct):
-    """Each is a time that was measured: the least that this share of the steps kept to."""
+    """Percentiles in seconds, by nearest rank, so that each is a time that was measured."""
 
     p50: float
     p90: float
@@ -61,7 +61,7 @@ def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
         int(run.missed.sum()),
         percentiles(latency),
         {phase: percentiles(run.seconds[phase]) for phase in PHASES},
-        [_slow_step(run, int(place)) for place in np.argsort(-latency, kind="stable")[:WORST_STEPS]],
+        [_slow_step(run, int(place)) for place in np.argsort(-latency, kind="stable")[:_WORST_STEPS]],
         percentiles(needed).p99_9 / DEFAULT_CUTOFF,
         plant,
     )

@@ -12,10 +12,10 @@ from controller.problem.limits import ChanceLimit
 from msmpc.reports.run.data import Flags, RunData
 
 HUGE = 1e100  # no signal is this large in any unit, and below it squares stay finite
-ABSURD = 1e3  # times a signal's usual size
-TAKEOVER = 5  # horizons in which to bring back an output that was beyond its limit when track ended
-SMALL = 0.02  # of a signal's range in the run: a smaller excursion is not far, however quiet the signal
-LONGEST_SPIKE = 2  # steps
+_ABSURD = 1e3  # times a signal's usual size
+_TAKEOVER = 5  # horizons in which to bring back an output that was beyond its limit when track ended
+_SMALL_EXCURSION = 0.02  # of a signal's range in the run: a smaller excursion is not far, however quiet the signal
+_LONGEST_SPIKE = 2  # steps
 
 _USUAL_HORIZON = 20
 _BATCHES = 20
@@ -25,9 +25,11 @@ Promise = Literal["kept", "close", "broken", "unread"]
 
 
 class LimitFigures(Struct):
+    """How often and how far one limit was violated."""
+
     name: str
     promised: float  # the share of steps that may violate the limit
-    read: int  # steps with a reading that are msmpc's doing
+    read: int  # steps with a reading that the controller answers for
     violated: int
     share: float
     interval: tuple[float, float]  # of the share, at 95 %
@@ -41,7 +43,7 @@ class LimitFigures(Struct):
 
 
 class SignalFigures(Struct):
-    """Of the readings that are neither missing nor absurd. The errors are against the set-point, if there is one."""
+    """One signal's readings. Its range and its errors from the set-point leave out those that are absurd."""
 
     missing: int
     absurd: int
@@ -55,30 +57,29 @@ class SignalFigures(Struct):
 
 
 def limit_sum(run: RunData, limit: ChanceLimit) -> Vector:
-    """What the limit bounds; NaN where a reading is missing."""
+    """Return the weighted sum of outputs that a limit bounds, with NaN where a reading is missing."""
     with np.errstate(over="ignore", invalid="ignore"):
         total = np.sum([weight * run.measured[name] for name, weight in limit.coefficients.items()], axis=0)
     return np.where(np.isfinite(total), total, nan)
 
 
-def beyond(run: RunData, limit: ChanceLimit) -> Vector:
-    """How far each reading is beyond the limit in force. It is NaN with no reading, and where msmpc is not charged."""
+def excess(run: RunData, limit: ChanceLimit) -> Vector:
+    """Return how far each reading is beyond the limit in force: NaN with no reading, in track and in a takeover."""
     total = limit_sum(run, limit)
     distance = np.fmax(total - run.in_force["high", limit.name], run.in_force["low", limit.name] - total)
     distance[~run.controlled] = nan
     for first in np.flatnonzero(np.diff(run.controlled.astype(int)) > 0) + 1:
-        taking_over = distance[first : first + TAKEOVER * (run.problem.control.horizon or _USUAL_HORIZON)]
+        taking_over = distance[first : first + _TAKEOVER * _horizon(run)]
         taking_over[: np.argmax(np.append(taking_over, 0) <= 0)] = nan
     return distance
 
 
 def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
-    distance, margin = beyond(run, limit), extremes(run.margins[limit.name])[1]
+    distance, margin = excess(run, limit), extremes(run.margins[limit.name])[1]
     read = ~np.isnan(distance)
     violated = distance[read] > 0
-    promised = round(
-        float(run.in_force["allowed", limit.name][read].mean() if read.any() else 1 - limit.probability), 12
-    )
+    allowed = run.in_force["allowed", limit.name][read].mean() if read.any() else 1 - limit.probability
+    promised = round(float(allowed), 12)
     size = _excursion(run, limit)
     if not violated.size:
         return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin, *size)
@@ -91,27 +92,27 @@ def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
 
 
 def _excursion(run: RunData, limit: ChanceLimit) -> tuple[float, int | None, float, Literal["noise", "spike", "far"]]:
-    """The worst, its step, what noise explains, and the judgement. Absurd readings are left out."""
+    """Return the worst excursion, its step, the size that noise explains, and its kind. Absurd readings are ignored."""
     low, high, names = run.in_force["low", limit.name], run.in_force["high", limit.name], limit.coefficients
-    sound = np.all([sound_readings(run, name) for name in names], axis=0)
-    total = np.where(sound & run.controlled, limit_sum(run, limit).clip(-HUGE, HUGE), nan)
+    plausible = np.all([plausible_readings(run, name) for name in names], axis=0)
+    total = np.where(plausible & run.controlled, limit_sum(run, limit).clip(-HUGE, HUGE), nan)
     moved = np.append(True, (low[1:] != low[:-1]) | (high[1:] != high[:-1]))[: run.steps]
     moved &= np.isnan([run.in_force["previewed", name] for name in names]).all(axis=0)
     inherited = moved | run.restart | ~run.controlled | (np.arange(run.steps) == 0)
     own = np.nan_to_num(excursions(np.fmax(total - high, low - total), inherited))
     least, most = extremes(total)
-    explained = max(FAR * noise_level(total, run.problem.control.horizon or _USUAL_HORIZON), SMALL * (most - least))
+    explained = max(FAR * noise_level(total, _horizon(run)), _SMALL_EXCURSION * (most - least))
     far = own > explained
     # Format 1 does not say which readings the controller took for spikes.
-    suspected = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
-    lasting = far & ~(suspected & (_streaks(far) <= LONGEST_SPIKE))
+    doubted = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
+    lasting = far & ~(doubted & (_streaks(far) <= _LONGEST_SPIKE))
     worst = int(np.argmax(own * lasting if lasting.any() else own)) if own.any() else None
     size, k = (0.0, None) if worst is None else (float(own[worst]), int(run.k[worst]))
     return size, k, explained, "far" if lasting.any() else "spike" if far.any() else "noise"
 
 
 def _streaks(flags: Flags) -> Indices:
-    """For each flagged step, the length of the streak that it is in."""
+    """Return for each flagged step the length of the streak that it is in."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     lengths, streaks = edges[1::2] - edges[::2], np.zeros(len(flags), np.int64)
     streaks[flags] = np.repeat(lengths, lengths)
@@ -130,30 +131,37 @@ def share_interval(events: Flags) -> tuple[float, float]:
 
 
 def signal_figures(run: RunData, name: str) -> SignalFigures:
-    readings, sound = run.measured[name], sound_readings(run, name)
+    readings, plausible = run.measured[name], plausible_readings(run, name)
     missing = int(np.sum(np.isnan(readings) & (run.in_force["expected", name] == 1)))
     setpoints = run.setpoints.get(name, np.full(run.steps, nan)).clip(-HUGE, HUGE)
-    errors = _present((readings.clip(-HUGE, HUGE) - setpoints)[sound & run.controlled])
+    errors = _present((readings.clip(-HUGE, HUGE) - setpoints)[plausible & run.controlled])
     tracking = (errors.mean(), sqrt(np.mean(errors**2)), np.abs(errors).max()) if errors.size else (nan, nan, nan)
     rejected, frozen = (int(np.nansum(flags[name])) for flags in (run.rejected, run.frozen))
-    absurd = int(np.sum(~np.isnan(readings) & ~sound))
-    return SignalFigures(missing, absurd, rejected, frozen, *extremes(readings[sound]), *tracking)
+    absurd = int(np.sum(~np.isnan(readings) & ~plausible))
+    return SignalFigures(missing, absurd, rejected, frozen, *extremes(readings[plausible]), *tracking)
 
 
-def sound_readings(run: RunData, name: str) -> Flags:
-    """The usual size is that of nine readings in ten, or of a limit or set-point if that is larger."""
+def plausible_readings(run: RunData, name: str) -> Flags:
+    """Flag the readings that are neither missing nor absurd, which is far beyond the signal's usual size.
+
+    That size is the one that nine readings in ten stay within, or that of a limit or set-point if it is larger.
+    """
     readings, output = run.measured[name], run.problem.outputs.get(name)
-    known = [] if output is None else [bound for bound in (output.min, output.max) if bound is not None]
-    known += extremes(run.setpoints[name].clip(-HUGE, HUGE)) if name in run.setpoints else ()
+    anchors = [] if output is None else [bound for bound in (output.min, output.max) if bound is not None]
+    anchors += extremes(run.setpoints[name].clip(-HUGE, HUGE)) if name in run.setpoints else ()
     sizes = np.abs(readings)
     finite = sizes[sizes < HUGE]
     typical = 0.0
     if finite.size:
         # A sensor that is absurd for long must not make that its usual size.
         median, most = np.quantile(finite, [0.5, 0.9], method="lower")
-        typical = median if most > ABSURD * median > 0 else most
-    usual = float(np.nanmax(np.abs([typical, *known])))
-    return sizes < (min(ABSURD * usual, HUGE) if usual else HUGE)
+        typical = median if most > _ABSURD * median > 0 else most
+    usual = float(np.nanmax(np.abs([typical, *anchors])))
+    return sizes < (min(_ABSURD * usual, HUGE) if usual else HUGE)
+
+
+def _horizon(run: RunData) -> int:
+    return run.problem.control.horizon or _USUAL_HORIZON
 
 
 def _present(values: Vector) -> Vector:
@@ -161,5 +169,6 @@ def _present(values: Vector) -> Vector:
 
 
 def extremes(values: Vector) -> tuple[float, float]:
+    """Return the least and the greatest value that is not NaN, or two NaNs if there is none."""
     present = _present(values)
     return (float(present.min()), float(present.max())) if present.size else (nan, nan)

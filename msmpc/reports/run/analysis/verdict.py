@@ -4,25 +4,25 @@ from collections.abc import Iterator
 from math import isnan
 
 from controller.wording import counted, listed
-from msmpc.reports.run.analysis.figures import Grade, RunGrade, RunSummary
+from msmpc.reports.run.analysis.figures import RunGrade, RunLevel, RunSummary
 
-NOTABLE = 0.01  # the share of steps from which misses and fallbacks colour the verdict
-OFTEN_SOFTENED = 0.1
-FEWEST_ALLOWED = 3  # violations; a run that allows fewer could well show none although the promise is broken
+_NOTABLE = 0.01  # the share of steps from which misses and fallbacks colour the verdict
+_OFTEN_SOFTENED = 0.1
+_FEWEST_ALLOWED = 3  # violations; a run that allows fewer could well show none although the promise is broken
 
 
 def grade_run(summary: RunSummary) -> RunGrade:
-    lacking = list(_lacking(summary))
+    """Grade a run: harm makes it poor, and missing steps or other concerns keep it from being good."""
+    missing = list(_missing_steps(summary))
     if not summary.steps:
-        return RunGrade(
-            "note", "The log holds no steps", lacking or ["No sample that fits the design had come in yet."]
-        )
-    grade, headline, reason = _promise(summary)
-    concerns, harm = [*lacking, *_concerns(summary)], dict(_harm(summary))
+        reasons = missing or ["No sample that fits the design had come in yet."]
+        return RunGrade("note", "The log holds no steps", reasons)
+    grade, headline, reason = _judge_promise(summary)
+    concerns, harm = [*missing, *_concerns(summary)], dict(_harm(summary))
     if harm:
         return RunGrade("poor", next(iter(harm.values())), [*harm, reason, *concerns])
-    if lacking and grade in ("good", "caution"):
-        return RunGrade("caution", "Part of the run is not in the log", [*lacking, reason, *concerns[len(lacking) :]])
+    if missing and grade in ("good", "caution"):
+        return RunGrade("caution", "Part of the run is not in the log", [*missing, reason, *concerns[len(missing) :]])
     if summary.closed is False and grade == "good":
         headline += " as far as the log goes" * bool(summary.limits)
         reason += f" The log is not closed, and says nothing of what came after step {summary.last_k}."
@@ -32,14 +32,14 @@ def grade_run(summary: RunSummary) -> RunGrade:
 
 
 def percent(share: float) -> str:
-    """A share that is not nothing never reads as 0."""
+    """Format a share as a percentage. One above 0 never reads as 0."""
     if isnan(share):
         return "-"
     return f"{100 * share:.2g} %" if 0 < share < 0.01 else f"{100 * share:.1f} %"
 
 
 def _harm(summary: RunSummary) -> Iterator[tuple[str, str]]:
-    """A reason and a headline for each thing that makes a run poor, however rare the violations were."""
+    """Yield a reason and a headline for each thing that makes a run poor, however rare the violations were."""
     if outside := [name for name, figures in summary.inputs.items() if figures.outside_bounds]:
         yield f"That is so of {listed(outside)}.", "An input left its bounds"
     if summary.shadow:
@@ -52,7 +52,7 @@ def _harm(summary: RunSummary) -> Iterator[tuple[str, str]]:
         yield f"The shutdown latch was set at step {summary.shutdown_k}.", "The controller shut down"
 
 
-def _lacking(summary: RunSummary) -> Iterator[str]:
+def _missing_steps(summary: RunSummary) -> Iterator[str]:
     if summary.lost_lines:
         where = f", {summary.lost_at_end:,} of them at its end" * bool(summary.lost_at_end)
         yield f"The log lacks {counted(summary.lost_lines, 'step')}{where}. Nothing is known of the limits there."
@@ -60,7 +60,8 @@ def _lacking(summary: RunSummary) -> Iterator[str]:
         yield f"The parts with the first {counted(summary.earlier_steps, 'step')} are not here, and are not judged."
 
 
-def _promise(summary: RunSummary) -> tuple[Grade, str, str]:
+def _judge_promise(summary: RunSummary) -> tuple[RunLevel, str, str]:
+    """Return the grade, the headline and the reason that the violations alone would give."""
     if summary.shadow:
         return "note", "A shadow run", "Nothing was sent: the outputs and their violations are not this controller's."
     if summary.track_steps == summary.steps:
@@ -77,24 +78,22 @@ def _promise(summary: RunSummary) -> tuple[Grade, str, str]:
     if worst.promise == "close":
         return "caution", "At the edge of the promise", f"{fact}. In a run of this length, chance can explain that."
     fewest = min(read, key=lambda limit: limit.read * limit.promised)
-    if fewest.read * fewest.promised < FEWEST_ALLOWED:
-        return (
-            "caution",
-            "Too short to judge the promise",
-            f"{fact}, but {fewest.name} had only {counted(fewest.read, 'reading')}.",
-        )
+    if fewest.read * fewest.promised < _FEWEST_ALLOWED:
+        readings = counted(fewest.read, "reading")
+        return "caution", "Too short to judge the promise", f"{fact}, but {fewest.name} had only {readings}."
     return "good", "The promise held", f"{'At worst, ' * (len(read) > 1)}{fact}."
 
 
 def _concerns(summary: RunSummary) -> Iterator[str]:
+    """Yield a sentence for each thing that deserves a look."""
     steps, statuses, timing, health = summary.steps, summary.statuses, summary.timing, summary.health
     if health.drifted_steps:
         since = f"The model was reported as drifted at step {health.first_drifted_k}"
         remedy = "Log a new experiment and design again." if health.drifted_at_end else "It has recovered."
-        held_up = " The plant differs from its log, but control did not suffer." * (
+        harmless = " The plant differs from its log, but control did not suffer." * (
             summary.closed is not None and not health.suffering_steps
         )
-        yield f"{since}.{held_up} {remedy}"
+        yield f"{since}.{harmless} {remedy}"
     if health.suffering_steps:
         share = percent(health.suffering_steps / steps)
         yield f"Control was suffering on {share} of steps, first at step {health.first_suffering_k}."
@@ -108,22 +107,18 @@ def _concerns(summary: RunSummary) -> Iterator[str]:
         yield f"Readings of {listed(frozen)} were stuck, so they may hide violations."
     if statuses["safe"]:
         yield f"The controller gave the safe input on {counted(statuses['safe'], 'step')}."
-    if statuses["fallback"] > NOTABLE * steps:
+    if statuses["fallback"] > _NOTABLE * steps:
         yield f"{percent(statuses['fallback'] / steps)} of steps had no fresh plan, and followed the last one."
-    if statuses["softened"] > OFTEN_SOFTENED * steps:
+    if statuses["softened"] > _OFTEN_SOFTENED * steps:
         yield f"On {percent(statuses['softened'] / steps)} of steps no plan could keep every limit."
-    if timing.missed > NOTABLE * steps:
+    if timing.missed > _NOTABLE * steps:
         yield f"The budget was missed on {percent(timing.missed / steps)} of steps."
     if timing.plant is not None and not summary.shadow:
         total = sum(timing.plant.sources.values())
-        if (without := total - timing.plant.sources["command"] - summary.track_steps) > NOTABLE * total:
+        if (without := total - timing.plant.sources["command"] - summary.track_steps) > _NOTABLE * total:
             yield f"The plant had no command in time on {percent(without / total)} of its steps."
-    elif summary.unanswered_samples > NOTABLE * steps:
+    elif summary.unanswered_samples > _NOTABLE * steps:
         yield f"{counted(summary.unanswered_samples, 'sample')} never reached the controller, or came too fast for it."
-    unread = [
-        name
-        for name, signal in summary.signals.items()
-        if signal.missing + max(signal.absurd, signal.rejected) > NOTABLE * steps
-    ]
-    if unread:
-        yield f"Readings of {listed(unread)} were missing, absurd or rejected on over {100 * NOTABLE:g} % of steps."
+    unusable = {name: one.missing + max(one.absurd, one.rejected) for name, one in summary.signals.items()}
+    if unread := [name for name, count in unusable.items() if count > _NOTABLE * steps]:
+        yield f"Readings of {listed(unread)} were missing, absurd or rejected on over {100 * _NOTABLE:g} % of steps."

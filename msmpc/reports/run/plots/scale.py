@@ -1,4 +1,4 @@
-"""The range of a plot that a few wild readings must not flatten."""
+"""Choosing a plot's vertical range so that a few wild readings do not flatten it."""
 
 from collections.abc import Sequence
 
@@ -7,17 +7,14 @@ import numpy as np
 from controller.arrays import Vector
 from msmpc.reports.run.analysis.quality import HUGE
 
-_FAR = 3.0  # times the range so far
+_LEAP = 3.0  # times the range so far: values beyond a larger gap are off the scale
 
 
 def view_range(signals: Sequence[Vector], bounds: Sequence[float]) -> tuple[float, float]:
-    """A range that holds the signals and the bounds, but for what would flatten all the rest."""
+    """Return a range that holds the bounds and the signals, except for their outliers."""
     values = [signal[np.abs(signal) < HUGE] for signal in signals]
-    marks = [bound for bound in bounds if abs(bound) < HUGE]
-    core = [
-        *marks,
-        *(float(q) for part in values if part.size for q in np.quantile(part, [0.25, 0.75], method="nearest")),
-    ]
+    core = [bound for bound in bounds if abs(bound) < HUGE]
+    core += [float(q) for part in values if part.size for q in np.quantile(part, [0.25, 0.75], method="nearest")]
     if not core:
         return -1.0, 1.0
     low, high = min(core), max(core)
@@ -30,7 +27,7 @@ def view_range(signals: Sequence[Vector], bounds: Sequence[float]) -> tuple[floa
 
 
 def _extent(beyond: Vector, edge: float, span: float) -> float:
-    """How far rising values lead on from an edge before a leap that dwarfs the range so far."""
+    """Follow sorted values outwards from an edge, and return the last one before a gap that dwarfs the range."""
     path = np.append(edge, beyond)
-    leaps = np.flatnonzero(np.diff(path) > _FAR * (span + path[:-1] - edge))
+    leaps = np.flatnonzero(np.diff(path) > _LEAP * (span + path[:-1] - edge))
     return float(path[leaps[0] if leaps.size else -1])

@@ -1,4 +1,4 @@
-"""The panels that show a run over time."""
+"""The charts that show a run over time."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,29 +8,40 @@ from matplotlib.axes import Axes
 
 from controller.arrays import Indices, Vector
 from controller.problem.limits import ChanceLimit
-from msmpc.reports.plots.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, thinned, time_axis
-from msmpc.reports.plots.run_panels import FASTEST, PURPLE, Panel, time_range, time_ticks
-from msmpc.reports.plots.run_scale import view_range
-from msmpc.reports.run.analysis.quality import HUGE, beyond, extremes, limit_sum
+from msmpc.reports.charts import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    MOST_PANELS,
+    ORANGE,
+    PURPLE,
+    RED,
+    Chart,
+    Panel,
+    thinned,
+    time_axis,
+)
+from msmpc.reports.run.analysis.quality import HUGE, excess, extremes, limit_sum
 from msmpc.reports.run.data import Flags, RunData
+from msmpc.reports.run.plots.latency import FASTEST, time_range, time_ticks
+from msmpc.reports.run.plots.scale import view_range
 from protocol.wire.messages import STATUSES
 
-_MARKS = 600  # across a plot; more would lie on top of each other
+_BINS = 600  # across the time axis, with at most one mark in each; more would lie on top of each other
 _LONGEST_LINE = 2000  # steps
 _MOST_RESTARTS = 50
 
 
 class TimelinePlot:
-    """The run has at least one step."""
+    """The charts of a run of at least one step, on one time axis. A chart with nothing to show has no panels."""
 
-    def __init__(self, run: RunData) -> None:
-        self._run = run
-        seconds = run.time
-        unit, self.label = time_axis(seconds[-1] - seconds[0] + run.period)
-        self._times, self._end = seconds / unit, (seconds[-1] + run.period) / unit
+    def __init__(self, run: RunData, most_panels: int | None = MOST_PANELS) -> None:
+        times, self._label = time_axis(np.append(run.time, run.time[-1] + run.period))
+        self._run, self._times, self._end, self._most_panels = run, times[:-1], times[-1], most_panels
 
-    def signals(self) -> list[Panel]:
-        """Outputs, sums with a limit, inputs, disturbances."""
+    def signals(self) -> Chart:
+        """Chart the outputs, the sums of outputs that have a limit, the inputs and the disturbances."""
         run, problem, panels = self._run, self._run.problem, []
         for name in problem.outputs:
             own = [limit for limit in run.limits if limit.coefficients == {name: 1.0}]
@@ -42,25 +53,34 @@ class TimelinePlot:
         panels += [self._panel(f"{name} ({role})", self._input, name) for name in problem.inputs]
         for name in problem.disturbances:
             panels.append(self._panel(f"{name} (disturbance)", self._output, run.measured[name], [], None))
-        return panels
+        return self._chart(panels, columns=1 + (len(panels) > 6))
 
-    def errors(self) -> list[Panel]:
-        return [self._panel(f"{name} minus its set-point", self._error, name) for name in self._run.setpoints]
+    def errors(self) -> Chart:
+        panels = [self._panel(f"{name} minus its set-point", self._error, name) for name in self._run.setpoints]
+        return self._chart(panels, columns=1 + (len(panels) > 2))
 
-    def promises(self) -> list[Panel]:
-        return [self._panel(limit.name, self._promise, limit) for limit in self._run.limits]
+    def promises(self) -> Chart:
+        """Chart each limit's share of violations, so far and lately, against the share that is allowed."""
+        return self._chart([self._panel(limit.name, self._promise, limit) for limit in self._run.limits], columns=3)
 
-    def margins(self) -> list[Panel]:
-        moved = {name: values for name, values in self._run.margins.items() if np.any(values > 0)}
-        return [self._panel(name, self._margin, values) for name, values in moved.items()]
+    def margins(self) -> Chart:
+        """Chart each adaptive margin that ever rose above 0."""
+        moved = [self._panel(name, self._margin, row) for name, row in self._run.margins.items() if np.any(row > 0)]
+        return self._chart(moved, columns=3, height=0.9)
 
-    def condition(self) -> list[Panel]:
-        return [self._panel("Events", self._events), self._panel("Model mismatch", self._health)]
+    def condition(self) -> Chart:
+        panels = [self._panel("Events", self._events), self._panel("Model mismatch", self._health)]
+        return self._chart(panels, height=1.25)
 
-    def latency(self) -> Panel:
-        return self._panel("Latency of each step", self._latency)
+    def latency(self) -> Chart:
+        return self._chart([self._panel("Latency of each step", self._latency)], height=1.4)
+
+    def _chart(self, panels: list[Panel], **layout: Any) -> Chart:
+        return Chart(panels[: self._most_panels], self._label, **layout)
 
     def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
+        """Return a panel that ``draw`` fills, with the restarts, the reloads and the time in track marked."""
+
         def framed(axes: Axes) -> None:
             draw(axes, *arguments)
             for time in self._marks(self._run.restart)[:_MOST_RESTARTS]:
@@ -87,7 +107,7 @@ class TimelinePlot:
             self._violations(axes, limit, shown)
 
     def _limit(self, axes: Axes, bounds: Vector, edge: float | None = None) -> None:
-        """A limit as it was in force, shaded out to an edge of the plot."""
+        """Draw a limit as it was in force, and shade from there to an ``edge`` of the plot."""
         low, high = axes.get_ylim()
         times, values = thinned(self._times, np.where((low < bounds) & (bounds < high), bounds, np.nan))
         corners = np.append(True, values[1:] != values[:-1])  # a line of many short pieces would lose its dashes
@@ -99,11 +119,11 @@ class TimelinePlot:
                 axes.fill_between(times, values, edge, color=RED, alpha=0.05, linewidth=0)
 
     def _violations(self, axes: Axes, limit: ChanceLimit, values: Vector) -> None:
-        """The worst of each sliver of the axis."""
-        distance = beyond(self._run, limit)
+        """Mark the worst violation in each bin."""
+        distance = excess(self._run, limit)
         places = np.flatnonzero((distance > 0) & ~np.isnan(values))
         places = places[np.argsort(-distance[places])]
-        places = places[np.unique(self._slivers(self._times[places]), return_index=True)[1]]
+        places = places[np.unique(self._bins(self._times[places]), return_index=True)[1]]
         if places.size:
             axes.plot(self._times[places], values[places], ".", color=RED, markersize=3, label="violation")
 
@@ -124,7 +144,7 @@ class TimelinePlot:
         axes.axhline(0, color=INK, linewidth=0.8)
 
     def _promise(self, axes: Axes, limit: ChanceLimit) -> None:
-        distance, promised = beyond(self._run, limit), 100 * (1 - limit.probability)
+        distance, promised = excess(self._run, limit), 100 * (1 - limit.probability)
         violated, read = np.cumsum(distance > 0), np.cumsum(~np.isnan(distance))
         window = max(self._run.steps // 20, 100)
         lately = [counts - np.append(np.zeros(window), counts)[: len(counts)] for counts in (violated, read)]
@@ -146,9 +166,7 @@ class TimelinePlot:
         rows = {status: (run.status == code) & ~run.track for code, status in enumerate(STATUSES)}
         rows |= {"over budget": run.missed, "after a gap": run.advance > 1}
         rows["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
-        rows |= {
-            name: flags for name, flags in (("suffering", run.suffering), ("shutdown", run.shutdown)) if flags.any()
-        }
+        rows |= {name: flags for name in ("suffering", "shutdown") if (flags := getattr(run, name)).any()}
         colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY, RED, RED)
         for place, (flags, colour) in enumerate(zip(rows.values(), colours, strict=False)):
             axes.broken_barh(self._stretches(flags), (place - 0.35, 0.7), color=colour, linewidth=0.4)
@@ -173,11 +191,11 @@ class TimelinePlot:
         axes.plot(*thinned(self._times, values), linewidth=linewidth, marker=marker, **style)
 
     def _noisy(self, axes: Axes, values: Vector, label: str = "") -> None:
-        """A long run would be a solid block of ink, so it is drawn as its mean within its range."""
+        """Draw a noisy signal. A long one would be a solid block of ink, so it becomes its local mean and range."""
         if len(values) <= _LONGEST_LINE:
             self._line(axes, values, color=BLUE, label=label)
             return
-        starts = np.linspace(0, len(values), _MARKS, endpoint=False).astype(int)
+        starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
         low, high = np.fmin.reduceat(values, starts), np.fmax.reduceat(values, starts)
         counts = np.add.reduceat(~np.isnan(values), starts, dtype=int)
         mean = np.where(counts, np.add.reduceat(np.nan_to_num(values), starts) / counts.clip(1), np.nan)
@@ -186,7 +204,7 @@ class TimelinePlot:
         axes.plot(times, mean, color=BLUE, linewidth=0.9, label="its local mean" if label else "")
 
     def _fit(self, axes: Axes, values: Vector, bounds: Sequence[float], beside: Vector | None = None) -> Vector:
-        """Scale the axes to the signal's body and its bounds. Gives the values that fit, and marks the others."""
+        """Scale the axes to a signal and its bounds, mark the values that are off the scale, and return the rest."""
         low, high = view_range([values] if beside is None else [values, beside], bounds)
         axes.set_ylim(low, high)
         for far, height, marker in ((values > high, 1.0, "^"), (values < low, 0.0, "v")):
@@ -197,15 +215,15 @@ class TimelinePlot:
         return np.where((values >= low) & (values <= high), values, np.nan)
 
     def _marks(self, flags: Flags) -> Vector:
-        """The times of flagged steps, one for each sliver of the axis."""
+        """Return the time of the first flagged step in each bin."""
         times = self._times[flags]
-        return times[np.unique(self._slivers(times), return_index=True)[1]]
+        return times[np.unique(self._bins(times), return_index=True)[1]]
 
-    def _slivers(self, times: Vector) -> Indices:
-        return ((times - self._times[0]) / (self._end - self._times[0]) * _MARKS).astype(np.int64)
+    def _bins(self, times: Vector) -> Indices:
+        return ((times - self._times[0]) / (self._end - self._times[0]) * _BINS).astype(np.int64)
 
     def _stretches(self, flags: Flags) -> list[tuple[float, float]]:
-        """Flagged steps as bars of (start, length), with neighbours joined."""
-        times, width = self._marks(flags), (self._end - self._times[0]) / min(_MARKS, self._run.advance.sum())
+        """Return the flagged steps as bars of (start, length), with neighbours joined."""
+        times, width = self._marks(flags), (self._end - self._times[0]) / min(_BINS, self._run.advance.sum())
         groups = np.split(times, np.flatnonzero(np.diff(times) > 1.99 * width) + 1)
         return [(group[0], group[-1] - group[0] + width) for group in groups if group.size]
