@@ -1,4 +1,4 @@
-"""Designing from Python."""
+"""The problem and the log that a Python program gives, in any of their forms, read and checked."""
 
 import os
 from collections.abc import Mapping
@@ -6,32 +6,18 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from controller.assess.assessment import assess
-from controller.data.load import advised, load_log, log_from_table
+from controller.data.load import load_log, log_from_table
 from controller.data.log import Log
 from controller.problem.checks import check_problem, without_infinite_bounds
 from controller.problem.tables import Problem
-from controller.synthesis.design import Design, build_design
-from msmpc.formats.problemfile import load_problem, placeholder_findings
+from msmpc.formats.problemfile import load_problem
 from msmpc.formats.tomlfile import convert_tables
 
 ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
 
-def design(problem: ProblemLike, log: Any = None) -> Design:
-    """Identify the predictors, check them and compute the tightening. ``findings`` says what deserves a look.
-
-    ``problem`` is a problem file, its tables as nested dicts, or what ``load_problem`` gives. ``log`` takes the place
-    of its ``data.file``: another file, a DataFrame, a mapping of vectors, or an array with one row a sample.
-    In a list of those, each is an experiment of its own.
-    """
-    checked, read = with_log(as_problem(problem), log)
-    guesses = placeholder_findings(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else []
-    return assess(build_design(checked, advised(checked, read, guesses)), checked).design
-
-
 def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:
-    """The log that ``design`` takes, read, and the problem with that file as its own if it is one."""
+    """Read a log in any form that ``design`` takes. If it is files, the problem that is returned names them."""
     if isinstance(log, str | os.PathLike):
         problem, log = replace(problem, data=replace(problem.data, file=os.fspath(log))), None
     elif isinstance(log, list | tuple) and log and all(isinstance(item, str | os.PathLike) for item in log):
@@ -40,6 +26,7 @@ def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:
 
 
 def as_problem(problem: ProblemLike) -> Problem:
+    """Return a checked problem, from its file, its tables or itself."""
     if isinstance(problem, str | os.PathLike):
         return load_problem(os.fspath(problem))
     if not isinstance(problem, Problem):
@@ -50,7 +37,7 @@ def as_problem(problem: ProblemLike) -> Problem:
 
 
 def _plain(value: Any) -> Any:
-    """Nested tables with Python's own values in place of paths and NumPy's."""
+    """Replace the paths and NumPy values in nested tables with Python's own strings, numbers and lists."""
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
