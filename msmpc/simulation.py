@@ -1,5 +1,6 @@
 """Simulating one closed loop from Python, and recording it as the daemon's run log would."""
 
+import os
 import reprlib
 from collections.abc import Iterator, Mapping
 from math import nan
@@ -15,6 +16,7 @@ from controller.runlog import FORMAT_VERSION, Change, RunHeader, Step
 from controller.runtime.closed_loop import Plant, closed_loop, series_by_name
 from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
+from msmpc.designs import load_design
 from msmpc.reports.run.columns import TIMES
 from msmpc.reports.run.data import collect_run
 from msmpc.runs import Run
@@ -25,7 +27,7 @@ _Series = dict[str, list[Any]]  # by name, a value for each step; the last one h
 
 
 def simulate(
-    design: Design,
+    design: Design | str | os.PathLike[str],
     plant: Any = None,
     *,
     steps: int,
@@ -39,7 +41,7 @@ def simulate(
     the same run. One run shows how the loop behaves; ``verify`` says whether it keeps its promise.
 
     Args:
-        design: What ``design`` or ``load_design`` gave.
+        design: A design, or the path of its file.
         plant: The plant, whose signals have the problem's names and units. It is one of these:
 
             - None, for a plant that is drawn from the design's uncertainty, with the noise of its log;
@@ -67,8 +69,10 @@ def simulate(
         >>> run = msmpc.simulate(design, steps=300, setpoints={"T": [40] * 100 + [50]}, parameters={"T.max": 52})
         >>> run.plot()
     """
-    if not isinstance(design, Design):
-        raise InputError("simulate takes a design. Get one from msmpc.design or msmpc.load_design.")
+    if isinstance(design, str | os.PathLike):
+        design = load_design(design)
+    elif not isinstance(design, Design):
+        raise InputError("simulate takes a design, or the path of its file. Get one from msmpc.design.")
     if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
         raise InputError(f"steps: {reprlib.repr(steps)} is not allowed. Give a whole number from 1 on.")
     aims, given = _setpoint_series(design, setpoints), series_by_name(parameters, "parameters")

@@ -76,9 +76,11 @@ def test_a_live_limit_is_kept_and_plotted(design):
     assert {1.0, 0.6} in limits
 
 
-def test_the_seed_alone_decides_a_run(design):
-    first, again, other = (msmpc.simulate(design, steps=30, seed=seed).to_pandas() for seed in (1, 1, 2))
-    assert first.equals(again) and not first["T"].equals(other["T"])
+def test_the_seed_alone_decides_a_run():
+    path = STORED[0].with_name("design-v4.npz")
+    cases = (path, 1), (msmpc.load_design(path), 1), (path, 2)
+    first, again, other = (msmpc.simulate(design, steps=30, seed=seed).to_pandas() for design, seed in cases)
+    assert first.equals(again) and not first.equals(other)
 
 
 def test_a_system_is_a_plant(design):
@@ -90,7 +92,7 @@ def test_a_system_is_a_plant(design):
 def test_a_step_whose_messages_are_lost_has_a_row(design, tmp_path):
     (tmp_path / "plant.toml").write_text(
         "period = 0.5\n[model]\nA = [[0.8]]\nB = [[0.2, 0.1]]\nC = [[1.0]]\n"
-        "[inputs.heat]\n[disturbances.room]\n[outputs.T]\n[link]\nloss = 0.3\n"
+        '[inputs.heat]\n[disturbances.room]\n[outputs.T]\n[[faults]]\nkind = "loss"\nrate = 0.3\n'
     )
     run = msmpc.simulate(design, tmp_path / "plant.toml", steps=100)
     table = run.to_pandas()
