@@ -9,7 +9,6 @@ import typer
 
 from msmpc.commands import options
 from msmpc.terminal.console import deliver
-from protocol.errors import InputError
 
 
 def command(
@@ -48,35 +47,28 @@ def command(
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
     import msgspec
 
-    from controller.parameters.names import check_setpoints
-    from controller.schedule.schedule import read_schedule
-    from controller.storage.designfile import load_design
-    from msmpc.formats.plantfile import load_plant
     from msmpc.operating.assignments import parse_setpoints
     from msmpc.terminal.progress import progress_bar
-    from msmpc.verification.campaign import plan_campaign
-    from msmpc.verification.text import result_text
-    from msmpc.verification.verdict import judge
-    from msmpc.verification.workers import run_trials
+    from msmpc.verification.verifying import verify
 
-    if jobs is not None and scheduler is not None:
-        raise InputError("--jobs: a cluster has its own workers. Give either --jobs or --scheduler.")
-    if repeat is not None and schedule is None:
-        raise InputError("--repeat: there is no schedule to repeat. Give one with --schedule FILE.csv.")
-    design, chosen = load_design(design_file), parse_setpoints(setpoints or ())
-    check_setpoints(design.problem, chosen)
-    spec = None if plant is None else load_plant(plant, design=design)
-    table = None if schedule is None else read_schedule(schedule, design.problem, repeat)
-    try:
-        campaign = plan_campaign(design, spec, chosen, steps, seed, table, stress)
-    except InputError as error:
-        raise InputError(f"{plant}: {error}") from None
     for name in ("SIGTERM", "SIGHUP"):  # unwinding ends the workers too; the default action would leave them
         if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) == signal.SIG_DFL:
             signal.signal(getattr(signal, name), lambda number, _: sys.exit(128 + number))
     with progress_bar("Starting the trials") as progress:
-        finished = run_trials(campaign, trials, jobs, scheduler, progress)
-    result = judge(campaign, finished, None if plant is None else str(plant).encode(errors="replace").decode())
-    deliver(msgspec.json.format(msgspec.json.encode(result)).decode() if json else result_text(result))
+        result = verify(
+            design_file,
+            plant,
+            trials=trials,
+            steps=steps,
+            seed=seed,
+            setpoints=parse_setpoints(setpoints or ()),
+            schedule=schedule,
+            repeat=repeat,
+            stress=stress,
+            jobs=jobs,
+            scheduler=scheduler,
+            progress=progress,
+        )
+    deliver(msgspec.json.format(msgspec.json.encode(result)).decode() if json else repr(result))
     if result.verdict != "pass":
         raise typer.Exit(1)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 from uuid import UUID, uuid4
 
 import numpy as np
@@ -16,7 +17,7 @@ from controller.schedule.schedule import Schedule
 from controller.synthesis.design import Design
 from controller.synthesis.tolerance import Corner, corners, filled_tolerance
 from controller.wording import quoted
-from msmpc.verification.plants import PlantSource, plant_source
+from msmpc.verification.plants import PlantSource, place_of, plant_source
 from msmpc.verification.yardsticks import loop_deviations
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
@@ -72,7 +73,7 @@ class Campaign:
 
 def plan_campaign(
     design: Design,
-    plant: PlantSpec | None,
+    plant: Any,
     setpoints: dict[str, float],
     steps: int | None,
     seed: int,
@@ -81,13 +82,17 @@ def plan_campaign(
 ) -> Campaign:
     """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
     designed = designed_setpoints(design.problem)
-    last_event = 0.0
-    plants = plant_source(design, plant)
-    if plant is not None:
-        _check_schedules(plant, designed, setpoints)
-        last_event = max(_event_times(plant), default=0.0)
+    plants, sent, last_event = plant_source(design, plant), [], 0.0
+    if isinstance(plants, PlantSpec):
+        sent = [name for name, output in plants.all_outputs.items() if output.setpoint is not None]
+        last_event = max(_event_times(plants), default=0.0)
+    for name in sent:
+        if name in setpoints:
+            cause = f"the plant sends the set-point of {quoted(name)}"
+            raise InputError(f"{place_of(plant)}: {cause}. Change it there, not with --set.")
+        if name not in designed:
+            logger.warning("the plant's set-point for %s is ignored: the design does not track it.", quoted(name))
     if schedule is not None:
-        sent = [] if plant is None else [name for name, y in plant.all_outputs.items() if y.setpoint is not None]
         outranked = {(name, "setpoint") for name in (*setpoints, *sent)}
         columns = {p: column for p, column in schedule.columns.items() if (p.signal, p.key) not in outranked}
         schedule = replace(schedule, columns=columns)
@@ -114,14 +119,6 @@ def tried_tolerance(design: Design) -> Tolerance:
     problem, found = design.problem, design.identified
     stated, usual = (filled_tolerance(one, found) for one in (problem, structs.replace(problem, tolerance=Tolerance())))
     return design.tolerance if stated == usual else stated
-
-
-def _check_schedules(plant: PlantSpec, designed: dict[str, float], chosen: dict[str, float]) -> None:
-    for name in (name for name, output in plant.all_outputs.items() if output.setpoint is not None):
-        if name in chosen:
-            raise InputError(f"the plant sends the set-point of {quoted(name)}. Change it there, not with --set.")
-        if name not in designed:
-            logger.warning("the plant's set-point for %s is ignored: the design does not track it.", quoted(name))
 
 
 def _event_times(plant: PlantSpec) -> Iterator[float]:

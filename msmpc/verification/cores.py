@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs: int) -> Generator[T]:
-    """``function(*call)`` for each call, in order. Closing the generator kills the workers; use the main thread."""
+    """``function(*call)`` for each call, in order. Closing the generator kills the workers."""
     if joblib.effective_n_jobs(jobs) == 1:  # no pool, so nothing to guard and no tracker to start
         yield from (function(*call) for call in calls)
         return
@@ -67,8 +67,9 @@ def _quiet_if_cancelled() -> Iterator[None]:
 def _signals_deferred() -> Iterator[None]:
     """A pool that is interrupted while it starts cannot end its workers."""
     caught: list[int] = []
+    own = SIGNALS if threading.current_thread() is threading.main_thread() else ()  # no other thread is interrupted
     # What is ignored, as SIGHUP is under nohup, must stay so: the workers inherit that, but not a handler.
-    heeded = [number for number in SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
+    heeded = [number for number in own if signal.getsignal(number) != signal.SIG_IGN]
     handlers = {number: signal.signal(number, lambda number, _: caught.append(number)) for number in heeded}
     try:
         yield

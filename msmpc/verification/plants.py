@@ -2,6 +2,7 @@
 
 import logging
 import os
+import reprlib
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -19,7 +20,9 @@ from controller.wording import listed, quoted
 from msmpc.formats.plant_checks import check_plant
 from msmpc.formats.plantfile import load_plant, plant_of_design
 from msmpc.simulators.joining import join_object
+from msmpc.simulators.python_file import PythonObject
 from msmpc.verification.drawn import DrawnPlant, DrawnPlants, starting_outputs
+from plant_sim.external import ExternalPlant
 from plant_sim.rig import Rig
 from plant_sim.spec import PlantSpec, StateSpace
 from plant_sim.systems import discrete_matrices, is_system
@@ -49,8 +52,7 @@ def open_plant(
     ``setpoints`` and ``parameters`` are those of the loop. A drawn plant's integrating outputs start at their first
     set-points, and the disturbances of a drawn plant or a linear system follow their forecasts.
     """
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"seed: {seed!r} is not allowed. Give a whole number from 0 on.")
+    seed = whole_number("seed", seed, 0)
     if all(hasattr(plant, name) for name in ("measured", "applied", "advance")):
         return plant  # type: ignore[no-any-return]
     names, aims, forecasts = Names(design.problem), designed_setpoints(design.problem), {}
@@ -63,7 +65,7 @@ def open_plant(
                 aims[parameter.signal] = as_float(values[0], what)
             elif parameter.key == "forecast":
                 forecasts[parameter.signal] = np.array([as_float(value, what) for value in values])
-    return start_plant(plant_source(design, plant), int(seed), aims, forecasts)
+    return start_plant(plant_source(design, plant), seed, aims, forecasts)
 
 
 def plant_source(design: Design, plant: Any) -> PlantSource:
@@ -93,9 +95,7 @@ def plant_source(design: Design, plant: Any) -> PlantSource:
     try:
         _check_fit(design, spec)
     except InputError as error:
-        if isinstance(plant, PlantSpec):
-            raise
-        raise InputError(f"{plant if isinstance(plant, str | os.PathLike) else 'plant'}: {error}") from None
+        raise InputError(f"{place_of(plant)}: {error}") from None
     return spec
 
 
@@ -112,6 +112,24 @@ def start_plant(
         }
         source = replace(source, disturbances=source.disturbances | driven)
     return Rig(source, seed)
+
+
+def place_of(plant: Any) -> str:
+    """Return how a message names the plant: by its path, or as the argument."""
+    return str(plant) if isinstance(plant, str | os.PathLike) else "plant"
+
+
+def is_local(source: PlantSource) -> bool:
+    """Return whether the plant is an object or a function of this process, which no other process can run."""
+    return isinstance(source, ExternalPlant) and isinstance(source.source, PythonObject)
+
+
+def whole_number(argument: str, given: Any, least: int, most: int | None = None) -> int:
+    """Return an argument as an int, or refuse it."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or not least <= int(given) <= (most or int(given)):
+        allowed = f"from {least} on" if most is None else f"from {least} to {most:,}"
+        raise InputError(f"{argument}: {reprlib.repr(given)} is not allowed. Give a whole number {allowed}.")
+    return int(given)
 
 
 def _plant_of_system(design: Design, system: Any) -> PlantSpec:

@@ -8,7 +8,7 @@ from controller.wording import counted, listed, quoted
 from msmpc.reports.tables import aligned
 from msmpc.verification.settling import OBSTACLES
 from msmpc.verification.stress.text import stress_notes, stress_reasons, stress_table
-from msmpc.verification.verdict import TOLERANCE, Cost, LimitResult, Result, SetpointResult
+from msmpc.verification.verdict import TOLERANCE, Cost, LimitResult, SetpointResult, VerificationFigures
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
 _CAUSES = {
@@ -34,7 +34,7 @@ _UNHELD = "Check that the inputs' range can hold it, or log a longer experiment.
 _UNCERTAIN = "The log leaves the plant too uncertain for this loop. Log a longer experiment, with larger steps."
 
 
-def result_text(result: Result) -> str:
+def result_text(result: VerificationFigures) -> str:
     plants = "plants drawn from the design's uncertainty" if result.plant is None else result.plant
     lines = [
         f"{counted(result.trials, 'trial')} of {counted(result.steps, 'step')} on {plants}, seed {result.seed}",
@@ -52,7 +52,7 @@ def _percent(share: float, limit: LimitResult) -> str:
     return f"{share:.1%}" if limit.allowed > 0.02 else f"{100 * share:.3g}%"
 
 
-def _limit_table(result: Result) -> list[str]:
+def _limit_table(result: VerificationFigures) -> list[str]:
     worst = ["worst trial", "worst tenth", "worst excursion"]
     rows = [["limit", "allowed", "violated", f"{result.confidence:.0%} interval", *worst, ""]]
     for limit in result.limits:
@@ -69,7 +69,7 @@ def _a_step(cost: Cost) -> str:
     return f"{cost.mean:.4g} a step" + ("" if cost.low is None else f" ({cost.low:.4g} to {cost.high:.4g})")
 
 
-def _figures(result: Result) -> Iterator[tuple[str, str]]:
+def _figures(result: VerificationFigures) -> Iterator[tuple[str, str]]:
     shown = {name: share for name, share in result.statuses.items() if share or name == "softened"}
     yield "steps", ", ".join(f"{share:.1%} {name}" for name, share in shown.items())
     yield from ((name, _a_step(cost)) for name, cost in (("cost", result.cost), ("bill", result.bill)) if cost)
@@ -83,11 +83,11 @@ def _figures(result: Result) -> Iterator[tuple[str, str]]:
         yield "lead-in", f"up to {lead_in} not counted, while a plant that started outside a limit was brought in"
 
 
-def _of_trials(count: int, result: Result) -> str:
+def _of_trials(count: int, result: VerificationFigures) -> str:
     return f"{count:,} of {counted(result.trials, 'trial')}"
 
 
-def _reason(result: Result) -> str:
+def _reason(result: VerificationFigures) -> str:
     if result.verdict != "pass":
         ordinary = _failures(result) if result.verdict == "fail" else _open_questions(result)
         return " ".join([*ordinary, *stress_reasons(result.stress, result.verdict)])
@@ -98,7 +98,7 @@ def _reason(result: Result) -> str:
     return f"No limit is violated more than {1 + TOLERANCE:g} times as often as allowed."
 
 
-def _failures(result: Result) -> Iterator[str]:
+def _failures(result: VerificationFigures) -> Iterator[str]:
     if result.diverged:
         yield f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from the log."
         yield _CAUSES["unstable"] if _found(result, UNSTABLE_CODE) else _MISFIT if result.plant else _UNHELD
@@ -118,7 +118,7 @@ def _failures(result: Result) -> Iterator[str]:
     yield from _misses(result)
 
 
-def _open_questions(result: Result) -> Iterator[str]:
+def _open_questions(result: VerificationFigures) -> Iterator[str]:
     if names := [limit.name for limit in result.limits if limit.verdict == "undecided"]:
         yield f"These trials cannot tell for {listed(names)}. Raise --trials or --steps."
         if result.logged_upsets:
@@ -130,11 +130,11 @@ def _open_questions(result: Result) -> Iterator[str]:
         yield "Drawn plants cannot vouch for the real one so far from its log. Give --plant, or log it there."
 
 
-def _found(result: Result, code: str) -> bool:
+def _found(result: VerificationFigures, code: str) -> bool:
     return any(finding.code == code for finding in result.findings)
 
 
-def _misses(result: Result) -> Iterator[str]:
+def _misses(result: VerificationFigures) -> Iterator[str]:
     """The set-points that decide the verdict, then their causes."""
     missed = [one for one in result.setpoints if one.verdict == result.verdict]
     for one in missed:
@@ -148,7 +148,7 @@ def _side(one: SetpointResult) -> str:
     return f"{abs(one.settled_error):.3g} {'above' if one.settled_error > 0 else 'below'}"
 
 
-def _notes(result: Result) -> Iterator[str]:
+def _notes(result: VerificationFigures) -> Iterator[str]:
     statuses = result.statuses
     yield from (f"warning: {finding.message} {finding.remedy}" for finding in result.findings)
     yield from stress_notes(result.stress)

@@ -58,7 +58,7 @@ class Cost(Struct):
     high: float | None
 
 
-class Result(Struct, kw_only=True):
+class VerificationFigures(Struct, kw_only=True):
     format_version: int = FORMAT_VERSION
     verdict: Verdict
     plant: str | None  # its file; None for plants drawn from the design
@@ -82,7 +82,9 @@ class Result(Struct, kw_only=True):
     stress: StressResult | None  # it counts in the verdict, and in no other figure
 
 
-def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], plant_name: str | None) -> Result:
+def judge(
+    campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], plant_name: str | None
+) -> VerificationFigures:
     trials = [one for one in finished if isinstance(one, Trial)]
     stress = judge_stress(campaign, [trial for one in finished if isinstance(one, list) for trial in one])
     problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
@@ -106,7 +108,7 @@ def judge(campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], pla
         verdicts.append("undecided")
     statuses = sum((trial.statuses for trial in trials), Counter[str]())
     priced = any(signal.price is not None for signal in problem.inputs.values())
-    return Result(
+    return VerificationFigures(
         verdict=worst(verdicts),
         plant=plant_name,
         trials=len(trials),

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from msmpc.verification.intervals import mean_interval, rate_interval, with_upsets
+from msmpc.verification.intervals import mean_interval, rate_interval, run_interval, with_upsets
 
 STEPS, BURST = 400, 20
 
@@ -51,3 +51,17 @@ def test_the_interval_allows_for_how_few_upsets_a_log_had():
     logged = np.random.default_rng(0).poisson(12, 500)  # each causes violations on 0.3 % of steps
     intervals = [with_upsets((0.003 * n, 0.003 * n), 0.003 * n, 0.003 * n, n) for n in logged]
     assert 0.94 <= np.mean([low <= 0.036 <= high for low, high in intervals]) < 0.99
+
+
+@pytest.mark.parametrize(("steps", "rate", "memory"), [(60, 0.1, 0.9), (1000, 0.005, 0.9), (4000, 0.1, 0.9)])
+def test_the_interval_of_one_run_covers_in_bursts(steps, rate, memory):
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(300, steps)) * np.sqrt(1 - memory**2)
+    runs = signal.lfilter([1], [1, -memory], noise, zi=memory * rng.normal(size=(300, 1)))[0] > stats.norm.isf(rate)
+    assert np.mean([low <= rate <= high for low, high in (run_interval(run, BURST) for run in runs)]) >= 0.94
+
+
+def test_one_run_gets_the_interval_of_its_batches_as_trials():
+    events = np.random.default_rng(0).random((20, STEPS)) < 0.1
+    assert run_interval(events.ravel(), BURST) == rate_interval(events.sum(axis=1).tolist(), STEPS, BURST)
+    assert run_interval(np.ones(1, bool), BURST) == (0.0, 1.0) and run_interval(np.ones(41, bool), BURST)[0] > 0.2
