@@ -65,7 +65,7 @@ class RealTime:
         cutoff = began + rig.spec.link.cutoff * clock.interval
         if self._faulty:
             self._origin = began - sample.t / self._speed
-            rig.samples.put(sample, sample.t, rig.plant.faults)
+            rig.samples.put(sample, sample.t, rig.faults)
             answered = self._carry(sample.k, cutoff, until_answered=True)
         else:
             end.publish(frame)
@@ -88,7 +88,7 @@ class RealTime:
                 break
             next_arrival = self._origin + min(rig.samples.next_arrival, rig.commands.next_arrival) / self._speed
             if (command := end.next_command(min(deadline, next_arrival))) is not None:
-                rig.commands.put(command, self._plant_time(perf_counter()), rig.plant.faults)
+                rig.commands.put(command, self._plant_time(perf_counter()), rig.faults)
         return False
 
     def _plant_time(self, now: float) -> float:

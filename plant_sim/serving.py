@@ -19,19 +19,19 @@ class Server:
 
     def __init__(self, rig: Rig, pace: Lockstep | RealTime, log: LineLog | None, timing: LineLog | None) -> None:
         self._rig, self._pace, self._timing = rig, pace, timing
-        self._log = None if log is None else SignalLog(log, rig.plant.applied, rig.plant.measured)
+        self._log = None if log is None else SignalLog(log, rig.applied, rig.measured)
         self._round_trips, self._tick_jitter = Durations(), Durations()
 
     def serve(self, steps: int | None, stop: StopFlag) -> None:
-        rig, plant = self._rig, self._rig.plant
+        rig = self._rig
         for k in count() if steps is None else range(steps):
-            measured = plant.measured
+            measured = rig.measured
             arrival = self._pace.exchange()
             if stop.requested:
                 return
             rig.finish(arrival)
             if self._log is not None:
-                self._log.write(k * rig.spec.period, plant.applied, measured)
+                self._log.write(k * rig.spec.period, rig.applied, measured)
             self._record_timing(k)
 
     def summary(self) -> str:

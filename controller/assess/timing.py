@@ -2,51 +2,55 @@
 
 from collections.abc import Iterator
 from time import perf_counter
+from typing import Any
 
 import numpy as np
 
-from controller.assess.draws import resting_state
-from controller.core.stepper import Stepper
+from controller.assess.plants import AlteredPlant
+from controller.decision import Decision
 from controller.problem.findings import Finding
+from controller.runtime.closed_loop import closed_loop
+from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
 
-USABLE = 0.8  # of the budget; the rest is for checking the plan and sending it
-_STEPS, _FEWEST_STEPS, _LONGEST = 60, 8, 0.5  # and seconds, after which the fewest will do
+_USABLE = 0.8  # of the budget; the rest is for checking the plan and sending it
+_STEPS, _FEWEST_STEPS = 60, 8
+_LONGEST = 0.5  # seconds, after which the fewest steps will do
+
+
+class TimedController(Controller):
+    """A controller that measures its last step: the seconds to the answer, and to the end of the preparation."""
+
+    def decide(self, *arguments: Any, **keywords: Any) -> Decision:
+        self._began = perf_counter()
+        return super().decide(*arguments, **keywords)
+
+    def prepare(self) -> None:
+        answered = perf_counter()
+        super().prepare()
+        self.seconds = answered - self._began, perf_counter() - self._began
 
 
 def time_steps(design: Design) -> tuple[float, float]:
-    """Seconds to an answer, and for a whole step: medians, so that other work on the machine does not count.
+    """Return the seconds to an answer and for a whole step, as medians, so that other work does not count.
 
-    The controller takes its own model from the log's mean to the set-points.
+    The controller takes its own model, with its noise, from the log's mean to the set-points.
     """
-    problem, found, stepper = design.problem, design.identified, Stepper(design)
-    model, count, random = found.model, len(problem.inputs), np.random.default_rng(0)
-    state = resting_state(model)
-    drives, names = found.drives.centre.copy(), [*problem.outputs, *problem.disturbances]
-    innovations = random.multivariate_normal(np.zeros(len(model.S)), model.S, _STEPS)
-    times: list[tuple[float, float]] = []
-    for innovation in innovations:
-        readings = np.append(found.outputs.physical(model.C @ state + innovation), drives[count:])
-        measured = dict(zip(names, readings.tolist(), strict=True))
-        applied = dict(zip(problem.inputs, drives.tolist(), strict=False))
-        began = perf_counter()
-        decision = stepper.feedback(measured, applied)
-        answered = perf_counter()
-        stepper.prepare()
-        times.append((answered - began, perf_counter() - began))
+    controller, times = TimedController(design), []
+    for _ in closed_loop(controller, AlteredPlant(design, noise=1.0), _STEPS):
+        times.append(controller.seconds)
         if len(times) >= _FEWEST_STEPS and sum(whole for _, whole in times) > _LONGEST:
             break
-        drives[:count] = [decision.inputs[name] for name in problem.inputs]
-        state = model.A @ state + model.B @ found.drives.scaled(drives) + model.drift + model.K @ innovation
     answer, whole = np.median(times, axis=0).tolist()
     return answer, whole
 
 
 def timing_findings(design: Design, answer: float, whole: float) -> Iterator[Finding]:
+    """Yield a warning if the times of ``time_steps`` do not fit the period or the budget."""
     budget = design.problem.control.budget or design.period
     if whole > design.period:
         size, remedy = f"{_micro(whole)}, and the period is {_micro(design.period)}", "or lengthen the period"
-    elif answer > USABLE * budget:
+    elif answer > _USABLE * budget:
         size, remedy = f"{_micro(answer)}, and its budget is {_micro(budget)}", "or raise `budget` under [control]"
     else:
         return

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from controller.decision import Decision, Status
 from controller.parameters.names import Names, check_setpoints
+from controller.runtime.commands import command_for
 from controller.runtime.controller import Controller
 from controller.wording import quoted
 from protocol.errors import InputError
@@ -128,12 +129,7 @@ class _Answerer:
             sample.k, sample.measured, sample.applied, aims, steps=steps, held=sample.held or None, mode=sample.mode
         )
         self._last_k = sample.k
-        return Command(
-            *(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "simulation"),
-            max_move=(getattr(self._controller, "stepper", None) or self._controller._stepper).max_move,
-            mode=decision.mode,
-            shutdown=decision.cause == "shutdown",
-        )
+        return command_for(self._controller, sample, decision, "simulation")
 
 
 def series_by_name(values: Mapping[str, Any] | None, argument: str) -> dict[str, list[Any]]:

@@ -7,7 +7,8 @@ from time import perf_counter, sleep
 import numpy as np
 import zmq
 
-from controller.runtime.controller import Controller
+from controller.assess.timing import TimedController
+from controller.runtime.closed_loop import closed_loop
 from controller.synthesis.design import Design
 from msmpc.demo.chain import RUN_SEED, SETPOINTS
 from plant_sim.simulator import Simulator
@@ -44,13 +45,9 @@ def fitting_pace(period: float, needed: float) -> Pace:
 
 
 def _step_seconds(design: Design, solver: str) -> float:
-    controller, plant, seconds = Controller(design, solver), Simulator(PlantSpec(), RUN_SEED), []
-    for k in range(_REHEARSED_STEPS):
-        began = perf_counter()
-        decision = controller.step(plant.measured, plant.applied, {"x3": SETPOINTS[k % len(SETPOINTS)]})
-        seconds.append(perf_counter() - began)
-        plant.advance(decision.inputs)
-    return float(np.quantile(seconds, 0.75))
+    controller, plant = TimedController(design, solver), Simulator(PlantSpec(), RUN_SEED)
+    loop = closed_loop(controller, plant, _REHEARSED_STEPS, setpoints={"x3": SETPOINTS * _REHEARSED_STEPS})
+    return float(np.quantile([controller.seconds[1] for _ in loop], 0.75))
 
 
 def _trip_seconds(endpoint: str) -> float:

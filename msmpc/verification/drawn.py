@@ -5,10 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from controller.arrays import Vector
-from controller.assess.draws import draw_model, resting_state
 from controller.assess.integrators import shifted_rest
-from controller.identify.model import Identified
-from controller.identify.nonlinear.motion import NonlinearMotion
+from controller.assess.plants import model_motion_of
 from controller.synthesis.design import Design
 from msmpc.verification.noise import noise_of
 from plant_sim.spec import bounds
@@ -41,26 +39,6 @@ def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
     return shifted_rest(found, len(design.problem.inputs), np.array(aims))
 
 
-class LinearMotion:
-    """A linear model as a plant. With ``random`` it is one draw of that model."""
-
-    def __init__(self, identified: Identified, random: np.random.Generator | None, start: Vector | None) -> None:
-        self._identified, self.drives = identified, identified.drives.centre
-        self._model = model = identified.model if random is None else draw_model(identified, random)
-        self.state, self._innovation = resting_state(model, start), np.zeros(len(model.C))
-
-    def read(self, innovation: Vector) -> Vector:
-        self._innovation = innovation
-        return self._identified.outputs.physical(self._model.C @ self.state + innovation)
-
-    def in_model_units(self, drives: Vector) -> Vector:
-        return self._identified.drives.scaled(drives)
-
-    def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
-        model, scaled = self._model, self.in_model_units(drives) + added
-        self.state = model.A @ self.state + model.B @ scaled + model.drift + model.K @ self._innovation
-
-
 class DrawnPlant:
     """Read ``measured``, then call ``advance``, as with the simulator."""
 
@@ -68,9 +46,7 @@ class DrawnPlant:
         self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector], start: Vector | None
     ) -> None:
         self._problem, self._given, found = source.design.problem, given, source.design.identified
-        self.motion = (
-            LinearMotion(found, random, start) if found.nonlinear is None else NonlinearMotion(found.nonlinear, random)
-        )
+        self.motion = model_motion_of(found, random, start)
         self._noise = _rows(source, random)
         self.k = 0
         self.upsets: list[int] = []  # the steps at which one of the log's came

@@ -12,6 +12,7 @@ from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design, tightening_profile
+from controller.synthesis.limits import limit_coefficients
 from msmpc.verification.loop import History
 from msmpc.verification.yardsticks import linear_near, noise_deviation, robust_deviation
 
@@ -97,8 +98,8 @@ class _Window:
         missed = tracked & (np.abs(errors) > SLACK * best + self._tolerance)
         traded = (tracked & (best > np.abs(errors) + self._tolerance)).any()
         missed &= not traded or self._weights @ errors**2 > SLACK**2 * self._weights @ best**2
-        for limit, backoff in zip(chance_limits(problem), backoffs, strict=True):
-            total = outputs @ self._normal(limit.coefficients)
+        totals = limit_coefficients(problem) @ outputs
+        for limit, total, backoff in zip(chance_limits(problem), totals, backoffs, strict=True):
             if any(bound - sign * total <= 1.01 * backoff for sign, bound in limit.sides):
                 return missed, "limit"
         if at_bound(problem, inputs):
@@ -128,15 +129,12 @@ class _Window:
         return "offset" if self._problem.control.offset_free else "not_offset_free"
 
     def _backoffs(self) -> list[float]:
-        """An output this near a limit may be held off by it."""
+        """Return the distance from each limit within which the limit may be what holds an output back."""
+        leeways, margins = 1.5 * np.abs(limit_coefficients(self._problem)) @ self._tolerance, self._history.margins
         return [
-            float(taken.total.max() + self._history.margins.get(taken.limit.name, 0.0))
-            + 3 * float(np.abs(self._normal(taken.limit.coefficients)) @ self._tolerance) / 2
-            for taken in tightening_profile(self._local)
+            float(taken.total.max() + margins.get(taken.limit.name, 0.0) + leeway)
+            for taken, leeway in zip(tightening_profile(self._local), leeways, strict=True)
         ]
-
-    def _normal(self, coefficients: dict[str, float]) -> Vector:
-        return np.array([coefficients.get(name, 0.0) for name in self._problem.outputs])
 
     def _went_wrong_way(self) -> bool:
         """Whether the loop ended further from these set-points than the plant began."""

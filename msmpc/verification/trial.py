@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_limits
 from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.limits import chance_limits
+from controller.synthesis.limits import limit_coefficients
 from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
-from msmpc.verification.loop import History, close_loop
+from msmpc.verification.loop import History, record_trial
 from msmpc.verification.settling import Settled, settled
 from msmpc.verification.yardsticks import explained_excursion, linear_near, reachable_range
 
@@ -53,7 +54,7 @@ class Trial:
 
 def run_trial(campaign: Campaign, number: int) -> Trial:
     with repeatable():
-        history = close_loop(campaign, number)
+        history = record_trial(campaign, number)
         diverged = history.cut_short or _has_run_away(campaign, history)
         errors = {
             name: history.outputs[:, i] - history.parameters[name, "setpoint"]
@@ -79,8 +80,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
 def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
     design, problem, reached = campaign.design, history.problem, len(history.outputs)
     own = len(chance_limits(replace(problem, limits=())))  # the outputs' own limits come first, and only they move
-    for place, limit in enumerate(chance_limits(problem)):
-        normal = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+    for place, (limit, normal) in enumerate(zip(chance_limits(problem), limit_coefficients(problem), strict=True)):
         total, beyond, inherited = history.outputs @ normal, np.full(reached, -np.inf), np.arange(reached) == 0
         for sign, bound in limit.sides:
             scheduled = history.parameters.get((next(iter(limit.coefficients)), "max" if sign > 0 else "min"))

@@ -99,9 +99,7 @@ def verify(
     if repeat is not None and schedule is None:
         raise InputError("--repeat: there is no schedule to repeat. Give one with --schedule FILE.csv.")
     if not isinstance(schedule, str | os.PathLike | None):
-        raise InputError(
-            f"schedule: {type(schedule).__name__} is not a path. Give that of a CSV file."
-        )
+        raise InputError(f"schedule: {type(schedule).__name__} is not a path. Give that of a CSV file.")
     if isinstance(design, str | os.PathLike):
         design = load_design(Path(design))
     elif not isinstance(design, Design):

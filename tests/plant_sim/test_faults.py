@@ -36,8 +36,8 @@ def run(rig, steps=8):
     read, acted, asked = [], [], []
     for _ in range(steps):
         rig.step(lambda sample: asked.append(sample.k) or counting(sample))
-        read.append(rig.plant.measured["y"])
-        acted.append(rig.plant.applied["u"])
+        read.append(rig.measured["y"])
+        acted.append(rig.applied["u"])
     return read, acted, asked
 
 

@@ -19,9 +19,9 @@ def tank(pid=PID, **link):
 def run(rig, steps, answer=lambda sample: None):
     rows = []
     for _ in range(steps):
-        reading = rig.plant.measured["y"]
+        reading = rig.measured["y"]
         rig.step(answer)
-        rows.append((reading, rig.plant.held["u"]))
+        rows.append((reading, rig.held["u"]))
     return np.array(rows).T
 
 

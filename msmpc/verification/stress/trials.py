@@ -9,21 +9,23 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Matrix, Vector
+from controller.assess.plants import AlteredPlant
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import dead_time
 from msmpc.verification.campaign import Campaign
+from msmpc.verification.drawn import starting_outputs
 from msmpc.verification.grades import Verdict
-from msmpc.verification.loop import HOPELESS, fresh_controller
+from msmpc.verification.loop import fresh_controller
 from msmpc.verification.stress.goals import Goals
-from msmpc.verification.stress.plant import AlteredPlant
 from msmpc.verification.stress.response import BAND, Ending, SettlingRule, count_swings, follow
-from msmpc.verification.stress.upsets import Side, Upsets, growth, limit_sides
-from msmpc.verification.yardsticks import REACTION, reachable_range
+from msmpc.verification.stress.upsets import Side, Upsets, growth, input_responses, limit_sides
+from msmpc.verification.yardsticks import REACTION, linear_near, reachable_range
 from plant_sim.spec import bounds
 
 _STEPS = 4500  # the usual length of a response, times the number of plants
 _SLOWER = 10  # times as long as a set-point step, at most, to remove most of a load's effect
+_FAINT = 1e-3  # of the log's noise: enough that no reading repeats, which would look like a frozen sensor
 _STILL = 0.01  # of a signal's standard deviation in the log
 _FAR = 5.0  # of the same, beyond its limits and its rest, at which an overload of a plant that never levels off ends
 
@@ -81,11 +83,12 @@ class _Loop:
         self._design = design = campaign.stressed_design
         self._number, self._corners, problem = number, campaign.corners, design.problem
         self._controller = fresh_controller(campaign, stressed=True)
-        self._plant = AlteredPlant(design, campaign.setpoints, campaign.seed_of(number))
+        self._plant = AlteredPlant(
+            design, _FAINT, campaign.seed_of(number), starting_outputs(design, campaign.setpoints)
+        )
         self._first_aims = self._aims = np.array([campaign.setpoints.get(name, 0.0) for name in problem.outputs])
         self._tracked = np.flatnonzero(tracking_weights(problem)).tolist()
-        self._unsent: dict[str, float] | None = dict(campaign.setpoints)
-        self.steps, self._started = 0, False
+        self.steps = 0
 
         found, count = design.identified, len(problem.inputs)
         # An output with neither a set-point nor a limit may go where it likes.
@@ -94,7 +97,8 @@ class _Loop:
         late = max(dead_time(found, count), found.delays[:, :count].max()) + self._corners[number].delay
         shortest = max(3 * ceil(late + REACTION), 2 * design.horizon)
         usual = max(_STEPS // len(self._corners), 4 * shortest)
-        own = Upsets(design, self._plant, self._corners[number]).responses.reshape(-1, len(problem.outputs) * count)
+        own = input_responses(linear_near(design, self._plant.outputs, self._plant.inputs))
+        own = own.reshape(len(own), -1)
         own_swings = 2 * count_swings(own, BAND * np.ptp(own, axis=0).clip(1e-3 * np.ptp(own)))
         self._patience = SettlingRule(shortest, usual, own_swings, floors, campaign.wander, len(problem.outputs))
 
@@ -103,7 +107,7 @@ class _Loop:
         design, corner = self._design, self._corners[self._number]
         yield "start", None, None, self._come_to_rest()
 
-        self._plant.alter(corner)
+        self._plant.alter(corner.gains, corner.delay)
         self._upsets = Upsets(design, self._plant, corner)
         self._goals = Goals(design, self._plant.outputs, self._plant.inputs)
         longest = 0
@@ -137,8 +141,7 @@ class _Loop:
         for place, aim in enumerate(aims):
             if not place:
                 self._controller.reset()
-                self._started = False
-            self._aim_at(np.where(np.arange(len(self._aims)) == output, aim, self._first_aims))
+            self._aims = np.where(np.arange(len(self._aims)) == output, aim, self._first_aims)
             yield "setpoint" if place else "start", name, aim, self._endure()
         if aims:
             yield "setpoint", name, float(self._first_aims[output]), self._recover()
@@ -183,32 +186,17 @@ class _Loop:
         return self._follow(lambda y, u: self._goals.miss_under_upset(y, u, self._aims, attainable), patience)
 
     def _recover(self) -> Outcome:
-        self._aim_at(self._first_aims)
+        self._aims = self._first_aims
         self._plant.load = 0 * self._plant.load
         ending = self._follow(lambda y, _: self._goals.miss_after_return(y, self._aims), self._patience)
         return "no_recovery" if ending == "offset" else ending
-
-    def _aim_at(self, aims: Vector) -> None:
-        names = list(self._design.problem.outputs)
-        self._unsent = {names[i]: float(aims[i]) for i in np.flatnonzero(aims != self._aims)} or None
-        self._aims = aims
 
     def _follow(self, miss: Callable[[Vector, Vector], float], patience: SettlingRule) -> Ending:
         return follow(self._run, lambda row: miss(*np.split(row, [len(self._aims)])), patience)
 
     def _run(self, steps: int) -> Matrix | None:
-        """The outputs and the inputs of so many more steps, a row for each. None if the plant runs away."""
-        problem, plant, logged = self._design.problem, self._plant, self._design.identified.outputs
-        held, rows = dict(zip(problem.disturbances, plant.disturbances.tolist(), strict=True)), []
-        hopeless = (np.abs(logged.centre) + HOPELESS * logged.spread).tolist()
-        for _ in range(steps):
-            outputs = plant.outputs.tolist()
-            if not all(abs(value) < most for value, most in zip(outputs, hopeless, strict=True)):
-                return None
-            measured = dict(zip(problem.outputs, outputs, strict=True)) | held
-            applied = None if self._started else dict(zip(problem.inputs, plant.inputs.tolist(), strict=True))
-            inputs = list(self._controller.step(measured, applied, self._unsent).inputs.values())
-            plant.advance(np.array(inputs))
-            rows.append(outputs + inputs)
-            self._unsent, self._started, self.steps = None, True, self.steps + 1
-        return np.array(rows)
+        """Return a row of outputs and inputs for each of so many more steps, or None if the plant runs away."""
+        aims = dict(zip(self._design.problem.outputs, self._aims.tolist(), strict=True))
+        signals = self._plant.run(self._controller, steps, {name: aims[name] for name in self._controller.setpoints})
+        self.steps += len(signals)
+        return signals if len(signals) == steps else None

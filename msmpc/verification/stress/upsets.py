@@ -1,24 +1,24 @@
 """The set-point steps, loads and overloads that suit a loop at rest. A good controller survives each of them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.loop import GROWING
+from controller.assess.plants import AlteredPlant
 from controller.assess.steady import steady_changes
 from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.limits import chance_limits
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
 from controller.synthesis.effects import model_step_responses
+from controller.synthesis.limits import limit_coefficients
 from controller.synthesis.tolerance import Corner
-from msmpc.verification.stress.plant import AlteredPlant
 from msmpc.verification.yardsticks import linear_near, reaction_steps
 
 USED = 0.6  # of the way to an input's bound, at most, to hold a step or a load. The rest is for the transient
-_HELD = 1000  # steps after which a held input's effect is taken
+_RESPONSE_STEPS = 1000  # after which a step response is taken to have ended
 _LEAST_STEP = 0.05  # of a standard deviation in the log
 _LEAST_EXCESS = 0.5  # of the same, by which an overload is beyond each input's bound
 
@@ -34,9 +34,8 @@ class Side:
 
 
 def limit_sides(design: Design) -> list[Side]:
-    outputs, sides = design.problem.outputs, []
-    for limit in chance_limits(design.problem):
-        normal = np.array([limit.coefficients.get(name, 0.0) for name in outputs])
+    sides = []
+    for limit, normal in zip(chance_limits(design.problem), limit_coefficients(design.problem), strict=True):
         name = next(iter(limit.coefficients)) if np.count_nonzero(normal) == 1 == normal.sum() else None
         for sign, bound in limit.sides:
             words = f"{name or f'the sum in {limit.name}'} {'up' if sign > 0 else 'down'}"
@@ -52,22 +51,23 @@ def growth(design: Design) -> float:
     return radius if radius > GROWING else 1.0
 
 
+def input_responses(design: Design) -> Matrix:
+    """Return a linear design's responses, as (steps, outputs, inputs), to a step of 1 in the model's units."""
+    scaled = model_step_responses(design.identified.model, _RESPONSE_STEPS)[..., : len(design.problem.inputs)]
+    return scaled * design.identified.outputs.spread[:, None]
+
+
 class Upsets:
     """They are sized for ``plant`` as it rests now, once it has become the ``corner``. Loads are in model units."""
 
     def __init__(self, design: Design, plant: AlteredPlant, corner: Corner) -> None:
         self._design, self._plant, self._gains = design, plant, corner.gains
         self.outputs, self.inputs = plant.outputs, plant.inputs
-        self._local = linear_near(design, self.outputs, self.inputs).identified
+        local = linear_near(design, self.outputs, self.inputs)
+        self._local, self._responses = local.identified, input_responses(local)
         self._bounds = input_bounds(design.problem)
         # An unstable plant gets away while feedback reacts, and the inputs must then still be able to catch it.
         self._share = USED / growth(design) ** (reaction_steps(design) + corner.delay)
-
-    @cached_property
-    def responses(self) -> Matrix:
-        """The outputs' responses to a step of each input, as (steps, outputs, inputs)."""
-        scaled = model_step_responses(self._local.model, _HELD)[..., : len(self.inputs)]
-        return scaled * self._local.outputs.spread[:, None]
 
     def sides(self) -> list[Side]:
         """Each limit's side, and both sides of each set-point. Of those that one load serves, the first is kept."""
@@ -102,22 +102,22 @@ class Upsets:
         """
         ends, logged, count = self._ends(side), self._design.identified.drives, len(self.inputs)
         most = self._span(logged.low[:count], logged.high[:count]) / np.sqrt(count)
-        size = np.minimum(max(self._to_pass(side, self.responses), 1 / np.sqrt(count)), most)
+        size = np.minimum(max(self._to_pass(side, self._responses), 1 / np.sqrt(count)), most)
         room = self._span(self.inputs, self.inputs + self._fitting(ends - self.inputs) * (ends - self.inputs))
         return self._signs(side) * np.minimum(size, self._share * self._gains * room)
 
     def overload(self, side: Side) -> Vector:
         """More than the inputs can cancel: by enough to pass the limit, or by their whole range if that is less."""
-        excess = np.minimum(max(self._to_pass(side, self.responses[-1:]), _LEAST_EXCESS), self._span(*self._bounds))
+        excess = np.minimum(max(self._to_pass(side, self._responses[-1:]), _LEAST_EXCESS), self._span(*self._bounds))
         return self._signs(side) * (self._span(self.inputs, self._ends(side)) + excess)
 
     def heading(self, inputs: Vector, load: Vector) -> Vector:
         """Return where the outputs would go with these inputs held against this load."""
         change = self._plant.in_model_units(inputs) - self._plant.in_model_units(self.inputs)
-        return self.outputs + self.responses[-1] @ (self._gains * change + load)
+        return self.outputs + self._responses[-1] @ (self._gains * change + load)
 
     def _signs(self, side: Side) -> Vector:
-        return np.where(side.normal @ self.responses[-1] < 0, -1.0, 1.0)
+        return np.where(side.normal @ self._responses[-1] < 0, -1.0, 1.0)
 
     def _ends(self, side: Side) -> Vector:
         """The bound at which each input does most against a load on this side."""

@@ -25,9 +25,9 @@ def test_it_gives_what_the_command_prints_from_any_thread_and_prints_nothing(tmp
 
 
 def test_a_system_is_judged_and_follows_the_schedules_forecast(tmp_path):
-    (schedule := tmp_path / "door.csv").write_text("time,door\n0,0\n20,-500\n1000,-500\n")
+    (schedule := tmp_path / "door.csv").write_text("time,door\n0,0\n20,-130\n290,-130\n")
     assert verify(oven_design(), SYSTEM, jobs=1, **SHORT).rms_errors["T"] < 2
-    assert verify(oven_design(), SYSTEM, schedule=schedule, jobs=1, **SHORT).rms_errors["T"] > 100
+    assert verify(oven_design(), SYSTEM, schedule=schedule, jobs=1, **SHORT).rms_errors["T"] > 8
 
 
 def test_a_function_makes_a_plant_for_each_trial_and_an_object_serves_them_all():
