@@ -1,4 +1,4 @@
-"""Pieces of the messages that users read."""
+"""Helpers that quote, list, count and suggest words in messages for users."""
 
 import difflib
 import json
@@ -10,13 +10,13 @@ _MOST_LISTED = 20
 
 
 def quoted(text: str) -> str:
-    """A user's text in quotes, cut short, with nothing in it that a terminal would obey."""
+    """Put a user's text in quotes, shortened, and with its control characters escaped."""
     shown = text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
     return '"' + "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in shown) + '"'
 
 
 def listed(words: Iterable[str], last: str = "and") -> str:
-    """``a, b and c``; a long list is cut short."""
+    """Join words as in ``a, b and c``. A long list is shortened."""
     items = list(words)
     if len(items) > _MOST_LISTED:
         items = [*items[:_MOST_LISTED], f"{len(items) - _MOST_LISTED} more"]
@@ -24,29 +24,29 @@ def listed(words: Iterable[str], last: str = "and") -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """``1 row``, ``1,200 rows``."""
+    """Spell a count with its noun, as in ``1 row`` and ``1,200 rows``."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def nearest(word: str, known: Iterable[str]) -> str | None:
-    """The known word that was most likely meant, if any is close."""
-    folded = {name.casefold(): name for name in known}
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """Return the choice that was most likely meant by ``word``, or None if none is close."""
+    folded = {name.casefold(): name for name in choices}
     word = word.casefold()
     close = difflib.get_close_matches(word, folded, n=1, cutoff=0.6)
     close = close or [name for name in folded if len(name) > 2 and (word.startswith(name) or name.startswith(word))]
     return folded[close[0]] if close else None
 
 
-def suggestion(word: str, known: Iterable[str], kind: str) -> str:
-    """The remedy for an unknown word: the nearest known one, or else all of them."""
-    names = list(known)
+def suggestion(word: str, choices: Iterable[str], kind: str) -> str:
+    """Return the remedy for an unknown word: the nearest choice, or else a list of all."""
+    names = list(choices)
     if close := nearest(word, names):
         return f"Did you mean {quoted(close)}?"
     return f"The {kind} are {listed(map(quoted, names))}."
 
 
 def toml_key(*parts: str | int) -> str:
-    """A key as TOML spells it. A number is a place in a list, counted from 0 here and from 1 for the user."""
+    """Spell a dotted TOML key. A number is an index into a list, counted from 0 here and shown from 1."""
     spelled = ""
     for part in parts:
         if isinstance(part, int):
@@ -57,6 +57,6 @@ def toml_key(*parts: str | int) -> str:
 
 
 def toml_string(text: str) -> str:
-    """A TOML string that holds only printable characters."""
+    """Spell a text as a TOML string of printable characters."""
     spelled = json.dumps(text, ensure_ascii=False)
     return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in spelled)

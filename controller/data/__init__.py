@@ -1,1 +1,1 @@
-"""Log file to evenly sampled, named signals, and what is wrong with them."""
+"""Reading logs into evenly sampled, named signals, and diagnosing them."""

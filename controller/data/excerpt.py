@@ -1,4 +1,4 @@
-"""Some rows of a table, of which each column is parsed once."""
+"""A cache of a table's parsed columns."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -12,6 +12,8 @@ _PREVIEW_ROWS = 300
 
 @dataclass(frozen=True, eq=False)
 class Excerpt:
+    """Some rows of a table, in which each column is parsed at most once."""
+
     table: Table
     rows: Indices
     _columns: dict[int, Cells] = field(default_factory=dict)
@@ -24,9 +26,6 @@ class Excerpt:
     def cells(self, column: int) -> Cells:
         self.fetch([column])
         return self._columns[column]
-
-    def place(self, sample: int) -> str:
-        return self.table.place(int(self.rows[sample]))
 
     @cached_property
     def preview(self) -> "Excerpt":

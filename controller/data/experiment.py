@@ -1,40 +1,39 @@
-"""One table as one experiment: the problem's signals, screened and on an even grid in time."""
+"""Reading one table as one experiment: the problem's signals, screened and put on an even grid in time."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from msgspec import structs
-from numpy.typing import NDArray
 
-from controller.arrays import Indices
+from controller.arrays import Indices, Mask
 from controller.data.excerpt import Excerpt
-from controller.data.formats.cells import is_empty, naming, quantities
+from controller.data.formats.cells import is_empty, naming, parse_quantities
 from controller.data.formats.table import Table
 from controller.data.signals import quality
 from controller.data.signals.corrections import Signal, corrected
 from controller.data.signals.long_form import long_form
-from controller.data.time.alignment import in_scans
+from controller.data.time.alignment import merge_scans
 from controller.data.time.grid import Grid, staggered_grid, timed_grid, untimed_grid
-from controller.data.time.on_change import held_grid, logged_on_change
-from controller.data.time.timeline import LOST, Timeline
-from controller.data.time.timing import Samples, Timed, timed
+from controller.data.time.on_change import logged_on_change, on_change_grid
+from controller.data.time.timeline import LOST_VALUE
+from controller.data.time.timing import SignalRows, Timed, time_samples
 from controller.problem.findings import Finding
 from controller.problem.tables import Column, Data, Input, Problem
 from controller.wording import counted, listed, quoted, toml_key
 from protocol.errors import InputError
 
-Mask = NDArray[np.bool_]
-
 _KINDS = ("inputs", "disturbances", "outputs")
 _TIME_KEY = "data.time"
 _MANY = 0.2  # the share of lost values from which a note becomes a warning
-_REJECTED = -LOST  # as unknown as a lost value, but with a finding of its own
+_REJECTED = -LOST_VALUE  # as unknown as a lost value, but with a finding of its own
 _ON_CHANGE_REMEDY = "If a value holds until the next one, set data.on_change = true."
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """The problem's signals in one table, with their times."""
+
     table: Table
     problem: Problem  # as it applies to this table
     timed: Timed
@@ -42,28 +41,28 @@ class Experiment:
     findings: tuple[Finding, ...]
 
     def grid(self, period: float | None) -> Grid:
-        """At ``period``, or at the log's own."""
-        line, unit, inputs = self.timed.line, self.timed.unit, len(self.problem.inputs)
+        """Sample the signals at ``period``, or at the log's own period if that is None."""
+        timeline, unit, inputs = self.timed.timeline, self.timed.unit, len(self.problem.inputs)
         with naming(self.table):
             if self.problem.data.on_change:
-                grid = held_grid(line, period or self.timed.period, inputs, unit)
+                grid = on_change_grid(timeline, period or self.timed.period, inputs, unit)
             elif self.timed.period is not None and period in (None, self.timed.period):
-                grid = untimed_grid(line, self.timed.period)
+                grid = untimed_grid(timeline, self.timed.period)
             elif _is_staggered(self.timed, self.problem):
-                grid = staggered_grid(line, period, inputs, len(self.problem.outputs), unit)
+                grid = staggered_grid(timeline, period, inputs, len(self.problem.outputs), unit)
             else:
-                grid = timed_grid(line, period, inputs, unit)
+                grid = timed_grid(timeline, period, inputs, unit)
         values = np.where(np.isfinite(grid.values), grid.values, np.nan)
         return replace(grid, values=values, findings=(*self.findings, *grid.findings))
 
 
 def signals_of(problem: Problem) -> dict[str, Signal]:
-    """In the order of a log's columns: inputs, disturbances, outputs."""
+    """Return the signals by name, in the order of a log's columns: inputs, disturbances, outputs."""
     return {name: signal for kind in _KINDS for name, signal in getattr(problem, kind).items()}
 
 
 def wanted_columns(problem: Problem) -> dict[str, Column]:
-    """The column for each key of the problem: the signals, then the time."""
+    """Return the column that each key of the problem names: the signals, then the time."""
     wanted = {
         toml_key(kind, name): name if signal.column is None else signal.column
         for kind in _KINDS
@@ -73,6 +72,7 @@ def wanted_columns(problem: Problem) -> dict[str, Column]:
 
 
 def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
+    """Read the problem's signals from some rows of a table, without the values that are flagged or invalid."""
     if not rows:
         raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
     if table.run_of is not None:
@@ -83,41 +83,41 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
     for key, (name, signal), (part, column) in zip(keys, signals.items(), places, strict=False):
         part.fetch([*taken, *([] if time is None else [time])])
         with naming(table, column, part.rows):
-            values, unit = quantities(part.cells(column), table.decimal)
-        values[np.isnan(values) & ~is_empty(part.cells(column))] = LOST
-        for code, cause, remedy, rejected in _rejections(Samples(part, column, values), signal, key, taken):
+            values, unit = parse_quantities(part.cells(column), table.decimal)
+        values[np.isnan(values) & ~is_empty(part.cells(column))] = LOST_VALUE
+        for code, cause, remedy, rejected in _rejections(SignalRows(part, column, values), signal, key, taken):
             findings += _lost(code, f"{quoted(name)} {cause}", remedy, rejected & np.isfinite(values), part.rows, table)
             values[rejected & ~np.isnan(values)] = _REJECTED
-        samples.append(Samples(part, column, values))
+        samples.append(SignalRows(part, column, values))
         units.append(unit)
     data, inputs = problem.data, len(problem.inputs)
-    found = timed(samples, inputs, data, time)
-    if found.period is None and len(found.line.times) < 2:
+    found = time_samples(samples, inputs, data, time)
+    if found.period is None and len(found.timeline.times) < 2:
         cause = "the column has fewer than two different times"
         raise InputError(f"{table.source}: data.time: {cause}. Name another, or leave it out.")
-    if data.on_change is None and (held := logged_on_change(found.line, inputs)):
-        names = listed(quoted(list(signals)[column]) for column in held)
+    if data.on_change is None and (sparse := logged_on_change(found.timeline, inputs)):
+        names = listed(quoted(list(signals)[column]) for column in sparse)
         message = f"The log seems to have only the changes of {names}. The samples between them count as unknown."
         findings.append(Finding("on_change", "warning", message, f"{_ON_CHANGE_REMEDY} If not, set it to false."))
     if not data.on_change and found.period is None:
-        found = replace(found, line=in_scans(found.line))
-    findings += [*_missing_values(found, problem, table), *found.line.findings]
-    line = corrected(found.line, list(signals.values()), found.own_times, bool(data.on_change))
-    return Experiment(table, problem, replace(found, line=line), tuple(units), tuple(findings))
+        found = replace(found, timeline=merge_scans(found.timeline))
+    findings += [*_missing_values(found, problem, table), *found.timeline.findings]
+    timeline = corrected(found.timeline, list(signals.values()), found.own_times, bool(data.on_change))
+    return Experiment(table, problem, replace(found, timeline=timeline), tuple(units), tuple(findings))
 
 
 def by_own_names(problem: Problem, table: Table) -> Problem:
-    """The problem for a log that msmpc wrote itself, which has the signals' names and needs no corrections."""
+    """Adapt the problem to a log that msmpc wrote, which has the signals' names and needs no corrections."""
 
-    def plain(name: str, signal: Signal) -> Signal:
+    def reset(name: str, signal: Signal) -> Signal:
         return structs.replace(signal, column=None if table.matches(name) else signal.column, quality=None, shift=0)
 
-    tables = {kind: {name: plain(name, s) for name, s in getattr(problem, kind).items()} for kind in _KINDS}
+    tables = {kind: {name: reset(name, s) for name, s in getattr(problem, kind).items()} for kind in _KINDS}
     return structs.replace(problem, data=Data(time="time", period=problem.data.period, on_change=False), **tables)
 
 
 def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Excerpt, int]], int | None]:
-    """Each signal's rows and column, and the time column if the problem names one."""
+    """Return each signal's rows and column, and the time column if the problem names one."""
     wanted = wanted_columns(problem)
     form = long_form(table, problem.data, [column for key, column in wanted.items() if key != _TIME_KEY])
     if form is None:
@@ -135,7 +135,7 @@ def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Exc
 
 
 def _in_free_columns(wanted: dict[str, Column], table: Table) -> dict[str, Column]:
-    """Where an array's columns have no names, the signals without a column take the free ones in their order."""
+    """Give the signals without a column the free ones, in order, if an array's columns have no names."""
     if table.lines is None and not any(header.name for header in table.headers):
         free = [number for number in range(1, len(table.headers) + 1) if number not in wanted.values()]
         unplaced = [key for key, column in wanted.items() if isinstance(column, str)]
@@ -154,8 +154,8 @@ def _distinct(table: Table, wanted: dict[str, Column], noun: str) -> list[int]:
     return list(taken)
 
 
-def _rejections(samples: Samples, signal: Signal, key: str, taken: set[int]) -> Iterator[tuple[str, str, str, Mask]]:
-    """Each reason not to use some values: its finding's code, cause and remedy, and the values."""
+def _rejections(samples: SignalRows, signal: Signal, key: str, taken: set[int]) -> Iterator[tuple[str, str, str, Mask]]:
+    """Yield each reason not to use some values: the finding's code, cause and remedy, and a mask of the values."""
     part, table = samples.part, samples.part.table
     if signal.quality is not None:
         flags: int | None = table.find(signal.quality, f"{key}.quality")
@@ -169,29 +169,25 @@ def _rejections(samples: Samples, signal: Signal, key: str, taken: set[int]) -> 
     if not isinstance(signal, Input) and signal.valid is not None:
         low, high = signal.valid
         outside = np.isfinite(samples.values) & ((samples.values < low) | (samples.values > high))
-        yield (
-            "invalid_readings",
-            f"is outside valid = [{low:g}, {high:g}]",
-            "Check the sensor, or widen valid.",
-            outside,
-        )
+        remedy = "Check the sensor, or widen valid."
+        yield "invalid_readings", f"is outside valid = [{low:g}, {high:g}]", remedy, outside
 
 
 def _is_staggered(found: Timed, problem: Problem) -> bool:
-    """Whether the inputs and outputs were logged at different times or rates, so that no row is a whole sample."""
-    shares = 1 - np.isnan(found.line.values).mean(axis=0)
+    """Tell whether inputs and outputs were logged at different times or rates, so that no row is a whole sample."""
+    shares = 1 - np.isnan(found.timeline.values).mean(axis=0)
     return found.own_times and min(*shares[: len(problem.inputs)], *shares[-len(problem.outputs) :]) < 0.6
 
 
 def _missing_values(found: Timed, problem: Problem, table: Table) -> Iterator[Finding]:
-    line: Timeline = found.line
+    rows = found.timeline.rows
     empty_is_missing = not problem.data.on_change and not _is_staggered(found, problem)
-    for name, values in zip(signals_of(problem), line.values.T, strict=True):
-        missing = (values == LOST) | (np.isnan(values) & empty_is_missing)
+    for name, values in zip(signals_of(problem), found.timeline.values.T, strict=True):
+        missing = (values == LOST_VALUE) | (np.isnan(values) & empty_is_missing)
         if table.run_of is not None and name in problem.inputs:  # no step says what acted after a run's last
-            missing &= ~np.isin(line.rows + 1, [*table.restarts, table.rows])
+            missing &= ~np.isin(rows + 1, [*table.restarts, table.rows])
         remedy = _ON_CHANGE_REMEDY if np.isnan(values[missing]).any() else "Check the sensor and the logger."
-        yield from _lost("missing_values", f"{quoted(name)} has no value", remedy, missing, line.rows, table)
+        yield from _lost("missing_values", f"{quoted(name)} has no value", remedy, missing, rows, table)
 
 
 def _lost(code: str, cause: str, remedy: str, lost: Mask, rows: Indices, table: Table) -> Iterator[Finding]:

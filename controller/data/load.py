@@ -1,4 +1,4 @@
-"""From a problem and its logs, in files or in memory, to the signals that a design is made from."""
+"""Loading a problem's logs, from files or from memory, into the ``Log`` that a design is made from."""
 
 import hashlib
 from collections import Counter
@@ -28,7 +28,7 @@ from protocol.errors import InputError
 
 
 def load_log(problem: Problem) -> Log:
-    """The problem's log files, diagnosed. Raises InputError if no sound design can come from them."""
+    """Read and diagnose the problem's log files. Raise InputError if no sound design can come from them."""
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
     wanted = list(wanted_columns(problem).values())
@@ -38,22 +38,22 @@ def load_log(problem: Problem) -> Log:
 
 
 def log_from_table(problem: Problem, table: Any) -> Log:
-    """The same from a DataFrame, a mapping of vectors, a 2-D array with one row a sample, or a list of those.
+    """Read and diagnose a DataFrame, a mapping of vectors, a 2-D array with a row a sample, or a list of those.
 
     Where an array's columns have no names, signals without a ``column`` take the free ones in the problem's order:
     inputs, disturbances, outputs.
     """
     log = diagnosed_log(problem, tables_from_arrays(table))
-    return replace(log, sha256=hashlib.sha256(np.hstack([log.drives, log.outputs]).tobytes()).hexdigest())
+    return replace(log, sha256=hashlib.sha256(log.stacked().tobytes()).hexdigest())
 
 
 def advised(problem: Problem, log: Log, findings: Sequence[Finding] = ()) -> Log:
-    """The log with ``findings`` about the problem, and with notes on settings that the log suggests for it."""
+    """Add ``findings`` about the problem to a log, and notes on the settings that the log suggests."""
     return replace(log, findings=(*findings, *log.findings, *level_findings(problem, log)))
 
 
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
-    """All rows of any log that has the problem's columns, as they are, and the data row of each sample or -1."""
+    """Read all rows of a log, without diagnosis. Also return the data row of each sample, or -1."""
     wanted = list(wanted_columns(problem).values())
     tables = read_logs(log_paths([str(path)]))[0][0]
     sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
@@ -64,7 +64,7 @@ def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
 
 
 def diagnosed_log(problem: Problem, tables: Sequence[Table]) -> Log:
-    """The problem's rows of some tables, each an experiment of its own, diagnosed."""
+    """Join and diagnose the problem's rows of some tables, each of which is an experiment of its own."""
     chosen = list(_chosen_rows(problem, tables))
     experiments = [read_experiment(_for_table(problem, t, len(tables) > 1), t, rows) for t, rows in chosen]
     _check_units(problem, experiments)
@@ -83,14 +83,14 @@ def diagnosed_log(problem: Problem, tables: Sequence[Table]) -> Log:
         try:
             check_length(starts[-1] - LONGEST_GAP - 1)
             log = _joined(problem, grids, _findings([table for table, _ in chosen], grids))
-            return diagnosed(log, place, held=bool(problem.data.on_change))
+            return diagnosed(log, place, on_change=bool(problem.data.on_change))
         except InputError as error:
             others = f" and {counted(len(grids) - 1, 'other log')}" * (len(grids) > 1)
             raise InputError(f"{chosen[0][0].source}{others}: {error}") from None
 
 
 def _chosen_rows(problem: Problem, tables: Sequence[Table]) -> Iterator[tuple[Table, range]]:
-    """``data.rows`` counts on from one table to the next. A run that ended at once leaves a log with nothing to use."""
+    """Yield each table with its share of ``data.rows``, which counts on through them. Empty runs are left out."""
     tables = [table for table in tables if table.rows > 1 or table.run_of is None] or tables
     total = sum(table.rows for table in tables)
     first, end = problem.data.rows or (0, total)
@@ -104,7 +104,7 @@ def _chosen_rows(problem: Problem, tables: Sequence[Table]) -> Iterator[tuple[Ta
 
 
 def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
-    """The problem by its signals' names, if msmpc wrote the table and the problem's columns are another log's.
+    """Look the signals up by name, if msmpc wrote the table and the problem's columns are another log's.
 
     ``by_number`` says whether to take a column that is given by its number for another log's.
     """
@@ -117,7 +117,7 @@ def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
 
 @contextmanager
 def _hinting(experiments: Sequence[Experiment]) -> Iterator[None]:
-    """A log of changes is often refused as too slow or too short, so the refusal names that cause."""
+    """Add the finding ``on_change`` to a refusal, since a log of changes is often refused as too slow or too short."""
     try:
         yield
     except InputError as error:
@@ -135,7 +135,7 @@ def _check_units(problem: Problem, experiments: Sequence[Experiment]) -> None:
 
 
 def _findings(tables: Sequence[Table], grids: Sequence[Grid]) -> list[Finding]:
-    """Of several logs, each kind of finding for the first log that has it."""
+    """Collect the findings of all logs. Each kind is given once, for the first log that has it."""
     if len(grids) == 1:
         return list(grids[0].findings)
     counts = Counter(kind for grid in grids for kind in {(found.code, found.level) for found in grid.findings})
@@ -151,7 +151,7 @@ def _findings(tables: Sequence[Table], grids: Sequence[Grid]) -> list[Finding]:
 
 
 def _joined(problem: Problem, grids: Sequence[Grid], findings: Sequence[Finding]) -> Log:
-    """The experiments one after another, with a gap between them that nothing carries over."""
+    """Join the experiments into one log, with a gap between them that no prediction crosses."""
     gap = np.full((LONGEST_GAP, grids[0].values.shape[1]), np.nan)
     for column, signal in enumerate(signals_of(problem).values()):
         centre = getattr(signal, "setpoint", None)

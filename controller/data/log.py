@@ -1,6 +1,8 @@
-"""An experiment as the identification sees it."""
+"""The ``Log`` that identification takes as its input."""
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from controller.arrays import Matrix
 from controller.problem.findings import Finding
@@ -21,3 +23,12 @@ class Log:
     output_names: tuple[str, ...]
     sha256: str = ""  # of the file or the arrays that it came from
     findings: tuple[Finding, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the inputs, the disturbances and the outputs."""
+        return *self.input_names, *self.disturbance_names, *self.output_names
+
+    def stacked(self) -> Matrix:
+        """Return a new matrix with a column for each of ``names``."""
+        return np.hstack([self.drives, self.outputs])

@@ -1,17 +1,16 @@
-"""A guess at what each column of a log is, from its header and else from its values."""
+"""Guessing the role of each column of a log, from its header and else from its values."""
 
 import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse.csgraph import shortest_path
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
 from controller.data.excerpt import Excerpt
-from controller.data.formats.cells import CellError, numbers
+from controller.data.formats.cells import CellError, parse_numbers
 from controller.data.formats.table import Cells, Header, Table
 from controller.data.signals.long_form import LongForm, long_form
 from controller.data.signals.quality import flag_column, flagged_bad
@@ -44,6 +43,8 @@ _MOST: dict[Role, int] = {
 
 @dataclass(frozen=True)
 class Guess:
+    """The role that a column or tag seems to have, and why."""
+
     column: int  # from 0
     role: Role | None  # None while it is open
     reason: str
@@ -53,7 +54,7 @@ class Guess:
 
 @dataclass(frozen=True)
 class Survey:
-    """What a table holds."""
+    """The guesses for all columns or tags of a table."""
 
     signals: Table  # with a column for each guess; of a long table, one for each tag
     guesses: list[Guess]
@@ -70,7 +71,7 @@ class Survey:
 
 
 def survey(table: Table) -> Survey:
-    """A role for every column or tag that has a name or values. Two or more signals give an input and an output."""
+    """Guess a role for every column or tag that has a name or values. Two signals give an input and an output."""
     form = long_form(table, Data())
     if form is not None:
         rows = form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0]))))
@@ -78,30 +79,18 @@ def survey(table: Table) -> Survey:
             return Survey(form.tags, _with_roles(_tag_guesses(table, form, times[0], rows)), times[0], rows, form)
     part = Excerpt(table, np.arange(table.rows))
     part.fetch(range(len(table.headers)))
-    guesses = [
-        _own_role(column, header, part.cells(column), table.decimal) for column, header in enumerate(table.headers)
-    ]
-    times = [
-        column
-        for column in clocks.time_columns(part)
-        if guesses[column].role == "time" or clocks.is_certain(part, column)
-    ]
-    times += sorted(
-        (g.column for g in guesses if g.role == "time" and g.column not in times),
-        key=lambda c: guesses[c].reason != "its name",
-    )
-    for column in times:
-        reason = (
-            guesses[column].reason if guesses[column].role == "time" else "its step is the one that the file states"
-        )
-        guesses[column] = (
-            Guess(column, "time", reason) if column == times[0] else Guess(column, "unused", "it is a time too")
-        )
+    guesses = [_own_role(n, header, part.cells(n), table.decimal) for n, header in enumerate(table.headers)]
+    own_reasons = {guess.column: guess.reason for guess in guesses if guess.role == "time"}
+    times = [column for column in clocks.time_columns(part) if column in own_reasons or clocks.is_certain(part, column)]
+    times += sorted((n for n in own_reasons if n not in times), key=lambda n: own_reasons[n] != "its name")
+    for column in times[:1]:
+        guesses[column] = Guess(column, "time", own_reasons.get(column, "its step is the one that the file states"))
+    for column in times[1:]:
+        guesses[column] = Guess(column, "unused", "it is a time too")
     for guess in guesses:
-        if (
-            guess.values is not None
-            and (flags := flag_column(part, guess.column, times, guess.role == "input")) is not None
-        ):
+        if guess.values is None:
+            continue
+        if (flags := flag_column(part, guess.column, times, guess.role == "input")) is not None:
             guesses[flags] = Guess(flags, "unused", "it holds quality flags, which are heeded")
             guess.values[flagged_bad(part.cells(flags), table.headers[flags])] = np.nan
     shown = [guess for guess in _with_roles(guesses) if guess.reason != _EMPTY or table.headers[guess.column].name]
@@ -109,7 +98,7 @@ def survey(table: Table) -> Survey:
 
 
 def _tag_guesses(table: Table, form: LongForm, time: int, busiest: Indices) -> list[Guess]:
-    """Each tag is judged by its own values, and compared with the others as it stood at the busiest tag's times."""
+    """Judge each tag by its own values, and sample it at the busiest tag's times for comparison with the others."""
     part = Excerpt(table, np.arange(table.rows))
     order = np.argsort(form.codes, kind="stable")
     groups = np.split(order, np.searchsorted(form.codes[order], np.arange(len(form.tags.headers))))[1:]
@@ -126,11 +115,10 @@ def _tag_guesses(table: Table, form: LongForm, time: int, busiest: Indices) -> l
     for guess, times in zip(used, own, strict=True):
         order = np.argsort(times)
         latest = np.searchsorted(times[order], grid + usual_step(grid) / 4, side="right") - 1
-        held = np.where(latest >= 0, np.asarray(guess.values)[order][latest], np.nan)
-        is_input = guess.role is None and np.isfinite(held).sum() > 2 and _is_held(held[np.isfinite(held)])
-        guesses[guess.column] = replace(
-            replace(guess, role="input", reason=_JUMPS) if is_input else guess, aligned=held
-        )
+        aligned = np.where(latest >= 0, np.asarray(guess.values)[order][latest], np.nan)
+        if guess.role is None and np.isfinite(aligned).sum() > 2 and _is_stepped(aligned[np.isfinite(aligned)]):
+            guess = replace(guess, role="input", reason=_JUMPS)
+        guesses[guess.column] = replace(guess, aligned=aligned)
     return guesses
 
 
@@ -141,46 +129,46 @@ def _with_roles(guesses: list[Guess]) -> list[Guess]:
 
 
 def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is_tag: bool = False) -> Guess:
+    """Guess a column's role from its own header and values. The role is None if those leave it open."""
     words = header.words
     timely = not is_tag and (header.bare == "T" or clocks.is_timely(header))
     if stamps.is_spelled_time(cells):
         varies = len(set(map(str, cells[:: max(1, len(cells) // 50)]))) > 1
         return Guess(column, "unused" if is_tag else "time", "its name" if timely and varies else "it holds times")
     try:
-        values = numbers(cells, decimal)
+        values = parse_numbers(cells, decimal)
     except CellError as error:
         return Guess(column, "unused", f"data row {error.row}: {error}" if not is_tag else str(error))
-    known = values[np.isfinite(values)]
+    finite = values[np.isfinite(values)]
     # An input that is logged only when it changes may have few values.
-    if len(known) < max(2, min(_FEW_VALUES, len(values) / 2)):
+    if len(finite) < max(2, min(_FEW_VALUES, len(values) / 2)):
         return Guess(column, "unused", _EMPTY)
-    if is_constant(known):
-        return Guess(column, "unused", f"it is constant at {known[0]:g}")
-    steps = np.diff(known) * np.sign(np.median(np.diff(known)) or 1)
+    if is_constant(finite):
+        return Guess(column, "unused", f"it is constant at {finite[0]:g}")
+    steps = np.diff(finite) * np.sign(np.median(np.diff(finite)) or 1)
     even = np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.9
     if timely and np.mean(steps >= 0) > 0.98 and (even or header.bare != "T"):
         return Guess(column, "time", "its name")
-    if np.all(steps == 1) and len(known) > 2:
+    if np.all(steps == 1) and len(finite) > 2:
         return Guess(column, "unused", "it counts the rows")
     named = next((role for role, pattern in _WORDS.items() if any(re.fullmatch(pattern, w) for w in words)), None)
     rises = np.mean(steps >= 0) > 0.999 and (even or (column == 0 and np.mean(steps > 0) > 0.9))
-    if named is None and rises and len(known) >= size_limits.MIN_ROWS:
+    if named is None and rises and len(finite) >= size_limits.MIN_ROWS:
         return Guess(column, "unused" if is_tag else "time", "it rises steadily")
-    if named is None and _is_held(known):
+    if named is None and _is_stepped(finite):
         return Guess(column, "input", _JUMPS, values)
     return Guess(column, named, "its name", None if named == "unused" else values)
 
 
-def _is_held(values: Vector) -> bool:
-    """A quantised sensor repeats its values too, but then moves by a sliver of its range."""
+def _is_stepped(values: Vector) -> bool:
+    """Tell whether a signal jumps between levels. A quantised sensor repeats values too, but moves in small steps."""
     moves = np.abs(np.diff(values))
-    return len(np.unique(values)) == 2 or (
-        np.mean(moves == 0) > 0.45 and np.median(moves[moves > 0]) > np.ptp(values) / 8
-    )
+    jumps = np.mean(moves == 0) > 0.45 and np.median(moves[moves > 0]) > np.ptp(values) / 8
+    return bool(jumps) or len(np.unique(values)) == 2
 
 
 def _settled(signals: list[Guess]) -> list[Guess]:
-    """Give the open roles by which column follows which."""
+    """Decide the open roles by which column follows which."""
     if len(signals) < 2:
         return signals
     columns = [np.asarray(guess.values if guess.aligned is None else guess.aligned) for guess in signals]
@@ -207,12 +195,13 @@ def _settled(signals: list[Guess]) -> list[Guess]:
     return _with_both_kinds(settled, [guess.role is not None for guess in signals], evidence.max(axis=1))
 
 
-def _through_others(follows: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """``[j, i]``: whether column j follows column i, directly or not."""
+def _through_others(follows: Mask) -> Mask:
+    """Return whether column j follows column i, directly or not, as entry ``[j, i]``."""
     return np.isfinite(shortest_path(follows))
 
 
 def _with_both_kinds(guesses: list[Guess], is_sure: list[bool], following: Vector) -> list[Guess]:
+    """Make the likeliest column an input, or an output, if there is none."""
     needed: tuple[tuple[Role, Vector], ...] = (("input", following), ("output", -following))
     for role, order in needed:
         roles = [guess.role for guess in guesses]
@@ -224,7 +213,7 @@ def _with_both_kinds(guesses: list[Guess], is_sure: list[bool], following: Vecto
 
 
 def _following(values: Matrix) -> Matrix:
-    """``[j, i]``: how much the past of column i adds to column j's own past. Below 0 it is chance."""
+    """Return how much column i's past adds to column j's own, as entry ``[j, i]``. Below 0 it is chance."""
     values = np.ma.masked_invalid(values).anom(axis=0).filled(0.0)
     values = values / np.maximum(values.std(axis=0), 1e-300)
     rows, count = len(values) - _LAGS, values.shape[1]
@@ -241,13 +230,11 @@ def _following(values: Matrix) -> Matrix:
 
 
 def _within_limits(signals: list[Guess]) -> list[Guess]:
+    """Mark as unused the copies of earlier columns, and the signals beyond a problem's size limits."""
     kept: list[Guess] = []
     for guess in signals:
-        if any(
-            np.array_equal(np.asarray(guess.values), other.values, equal_nan=True)
-            for other in kept
-            if other.values is not None
-        ):
+        earlier = (other.values for other in kept if other.values is not None)
+        if any(np.array_equal(np.asarray(guess.values), values, equal_nan=True) for values in earlier):
             guess = Guess(guess.column, "unused", "it repeats an earlier column")
         elif guess.role and sum(other.role == guess.role for other in kept) >= _MOST[guess.role]:
             guess = Guess(guess.column, "unused", f"a problem has at most {_MOST[guess.role]} {guess.role}s")

@@ -1,4 +1,4 @@
-"""Which columns of a schedule's table hold parameters, the time and remarks, and what its times mean."""
+"""Reading the columns of a schedule's table: its parameters, its times and its remarks."""
 
 import logging
 import re
@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from controller.arrays import Vector
-from controller.data.formats.cells import CellError, kind_of, naming, numbers
+from controller.arrays import Indices, Vector
+from controller.data.formats.cells import CellError, kind_of, naming, parse_numbers
 from controller.data.formats.table import Cells, Header, Table
 from controller.data.time import day_numbers
 from controller.data.time.clocks import is_evident, is_timely
 from controller.data.time.stamps import is_spelled_time, joined, read_times, stated_unit
 from controller.parameters.names import Names, Parameter
 from controller.problem.tables import Problem
-from controller.wording import nearest, quoted
+from controller.wording import counted, nearest, quoted
 from protocol.errors import InputError
 
 _SINCE_1970 = (9e8, 4e9)  # seconds; a plain number between these is a date
@@ -29,7 +29,7 @@ logger = logging.getLogger("msmpc")
 
 
 class ScheduleColumns(NamedTuple):
-    """Places in a table, counted from 0."""
+    """The columns of a schedule by kind, counted from 0."""
 
     parameters: dict[Parameter, int]
     others: list[int]  # the time, and whatever is unknown
@@ -104,20 +104,17 @@ def _unstated_unit(cells: Cells, decimal: str | None) -> str | None:
     """Return the unit of times that name none. Day numbers are as large as the seconds in half a day."""
     if is_spelled_time(cells):
         return "min"  # 06:30 is hours and minutes
-    values = numbers(cells, decimal)
+    values = parse_numbers(cells, decimal)
     if (epoch := day_numbers.epoch_of(values)) is None:
         return None
-    known = values[np.isfinite(values)]
-    if np.any(known % 1):
+    finite = values[np.isfinite(values)]
+    if np.any(finite % 1):
         return "d"
-    if np.all((known % 60 == 0) | (known % 100 == 0)):
+    if np.all((finite % 60 == 0) | (finite % 100 == 0)):
         return "s"
-    day = np.datetime64(int(known[0]) - epoch, "D")
-    raise CellError(
-        int(np.argmax(np.isfinite(values))),
-        f"{known[0]:.0f} may be seconds, or the day number of {day} as a spreadsheet saves it. "
-        "Head the column `time (s)` or `date`.",
-    )
+    day = np.datetime64(int(finite[0]) - epoch, "D")
+    cause = f"{finite[0]:.0f} may be seconds, or the day number of {day} as a spreadsheet saves it"
+    raise CellError(int(np.argmax(np.isfinite(values))), f"{cause}. Head the column `time (s)` or `date`.")
 
 
 def _check_no_weekdays(table: Table, remarks: list[int]) -> None:
@@ -129,3 +126,28 @@ def _check_no_weekdays(table: Table, remarks: list[int]) -> None:
                 f"{table.source}: {table.label(place)} gives days of the week, which a schedule cannot follow. "
                 "Give the dates of one week in its place, and --repeat 604800."
             )
+
+
+def read_values(table: Table, place: int) -> Vector:
+    """Parse a parameter's column, with NaN for each cell that has no value."""
+    with naming(table, place, range(table.rows)):
+        return parse_numbers(table.read([place])[0], table.decimal)
+
+
+def filled_column(table: Table, parameter: Parameter, column: Vector, rows: Indices, cyclic: bool) -> Vector:
+    """Check a column, fill each empty cell from above, and prepend the design's value, or in a cycle the last."""
+    finite = np.flatnonzero(np.isfinite(column))
+    if not len(finite):
+        raise InputError(f"{table.source}: the column {quoted(parameter.name)} has no value. Fill it, or remove it.")
+    if len(finite) < len(column):
+        gaps, first = counted(len(column) - len(finite), "row"), table.place(int(rows[np.argmin(np.isfinite(column))]))
+        message = "%s: %s has no finite value in %s, the first at %s. The value before holds."
+        logger.info(message, table.source, quoted(parameter.name), gaps, first)
+    for row in finite[[column[finite].argmin(), column[finite].argmax()]]:
+        try:
+            parameter.check((float(column[row]),))
+        except InputError as error:
+            raise InputError(f"{table.source}, {table.place(int(rows[row]))}: {error}") from None
+    before = column[finite[0]] if parameter.key == "forecast" else parameter.designed
+    values = np.array([column[finite[-1]] if cyclic else np.nan if before is None else before, *column[finite]])
+    return values[np.searchsorted(finite, np.arange(-1, len(column)), side="right")]

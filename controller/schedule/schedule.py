@@ -1,10 +1,10 @@
-"""A table of parameters over time. Each row holds until the next."""
+"""A schedule, which is a table of parameters over time, and reading one from a file."""
 
 import logging
 from dataclasses import dataclass
 from math import inf
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -12,11 +12,8 @@ from controller.arrays import Indices, Vector
 from controller.parameters.consistency import Consistency
 from controller.parameters.names import Names, Parameter
 from controller.problem.tables import Problem
-from controller.wording import counted, quoted
+from controller.wording import counted
 from protocol.errors import InputError
-
-if TYPE_CHECKING:
-    from controller.data.formats.table import Table
 
 DAY = 86400.0
 _ROUNDING = 1e-3  # of the period: a row this little after a step is meant for that step
@@ -26,6 +23,8 @@ logger = logging.getLogger("msmpc")
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
+    """Parameters as a function of time. Each row holds until the next."""
+
     kind: str  # of time: "elapsed", "clock" (since midnight), or "local" or "utc" (since 1970)
     start: float  # the time that ``t = 0`` stands for
     times: Vector  # from ``start``, rising
@@ -34,7 +33,7 @@ class Schedule:
     repeat: float | None
 
     def previews(self, t: float, count: int) -> dict[str, Any]:
-        """The parameters of the ``count`` steps from ``t`` seconds on, as ``Controller.step`` takes them."""
+        """Return the parameters of the ``count`` steps from ``t`` seconds on, as ``Controller.step`` takes them."""
         rows, values = self.rows(t, count), dict[str, Any]()
         for parameter, column in self.columns.items():
             ahead = column[rows]
@@ -47,27 +46,28 @@ class Schedule:
         return values
 
     def rows(self, t: float, count: int) -> Indices:
-        """For each step, the entry of the columns that is in force."""
+        """Return the index into the columns that is in force at each of the ``count`` steps from ``t`` seconds on."""
         times = t + self.period * (np.arange(count) + _ROUNDING)
         if self.repeat is not None:
             times = self.times[0] + (times - self.times[0]) % self.repeat
         return np.searchsorted(self.times, times, side="right")
 
     def steady_steps(self, t: float, count: int) -> int:
-        """For how many of these steps the parameters that take no preview stay as they are."""
+        """Count the steps from ``t`` on, up to ``count``, in which no parameter without a preview changes."""
         rows = self.rows(t, count)
-        plain = [np.nan_to_num(column[rows], nan=-1.0) for p, column in self.columns.items() if not p.takes_preview]
-        return min([count, *(int(np.argmax(values != values[0])) or count for values in plain)])
+        scalars = [np.nan_to_num(values[rows], nan=-1.0) for p, values in self.columns.items() if not p.takes_preview]
+        return min([count, *(int(np.argmax(values != values[0])) or count for values in scalars)])
 
     def extremes(self) -> dict[tuple[str, str], list[float]]:
-        """The range of each column, by signal and key."""
+        """Return the least and the greatest value of each column, by signal and key."""
         return {(p.signal, p.key): [np.nanmin(column[1:]), np.nanmax(column[1:])] for p, column in self.columns.items()}
 
 
 def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> Schedule:
-    """A checked schedule from any kind of file that a log may be. Times of day repeat daily by default."""
+    """Read and check a schedule from any kind of file that a log may be. Times of day repeat daily by default."""
+    # These load pandas, which a controller without a schedule does not need.
     from controller.data.formats.sources import read_tables
-    from controller.schedule.columns import find_columns, read_schedule_times
+    from controller.schedule.columns import filled_column, find_columns, read_schedule_times, read_values
 
     if repeat is not None and not 0 < repeat < inf:
         raise InputError(f"--repeat: {repeat:g} is not allowed. Give a finite number of seconds above 0.")
@@ -82,13 +82,13 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
         logger.warning("%s: %s %s", path, finding.message, finding.remedy)
     places, others, remarks = find_columns(table, names, problem)
     kind, start, times = read_schedule_times(table, others, remarks, names)
-    values = {parameter: _numbers(table, place) for parameter, place in places.items()}
+    values = {parameter: read_values(table, place) for parameter, place in places.items()}
     if (untimed := np.isnan(times) & np.isfinite(list(values.values())).any(axis=0)).any():
         raise InputError(f"{path}, {table.place(int(np.argmax(untimed)))}: the row has no time. Give it one.")
     order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
     if repeat is None and kind == "clock" and np.ptp(times[order]) <= DAY:
         repeat = DAY
-    columns = {p: _filled(table, p, column[order], order, repeat is not None) for p, column in values.items()}
+    columns = {p: filled_column(table, p, column[order], order, repeat is not None) for p, column in values.items()}
 
     def lookup(signal: str, key: str) -> tuple[float, ...]:
         if (parameter := names.by_key.get((signal, key))) in columns:
@@ -104,29 +104,3 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
         logger.warning("%s: %s beyond --repeat %g will never be used.", path, counted(late, "row"), repeat)
     assert problem.data.period is not None
     return Schedule(kind, start, times[order], columns, problem.data.period, repeat)
-
-
-def _numbers(table: "Table", place: int) -> Vector:
-    from controller.data.formats.cells import naming, numbers
-
-    with naming(table, place, range(table.rows)):
-        return numbers(table.read([place])[0], table.decimal)
-
-
-def _filled(table: "Table", parameter: Parameter, column: Vector, rows: Indices, cyclic: bool) -> Vector:
-    """A cell with no value holds the one above. Before the first value comes the design's, or in a cycle the last."""
-    known = np.flatnonzero(np.isfinite(column))
-    if not len(known):
-        raise InputError(f"{table.source}: the column {quoted(parameter.name)} has no value. Fill it, or remove it.")
-    if len(known) < len(column):
-        gaps, first = counted(len(column) - len(known), "row"), table.place(int(rows[np.argmin(np.isfinite(column))]))
-        message = "%s: %s has no finite value in %s, the first at %s. The value before holds."
-        logger.info(message, table.source, quoted(parameter.name), gaps, first)
-    for row in known[[column[known].argmin(), column[known].argmax()]]:
-        try:
-            parameter.check((float(column[row]),))
-        except InputError as error:
-            raise InputError(f"{table.source}, {table.place(int(rows[row]))}: {error}") from None
-    before = column[known[0]] if parameter.key == "forecast" else parameter.designed
-    values = np.array([column[known[-1]] if cyclic else np.nan if before is None else before, *column[known]])
-    return values[np.searchsorted(known, np.arange(-1, len(column)), side="right")]

@@ -1,4 +1,4 @@
-"""Why a value does not fit a type, in a user's words.
+"""Explaining in a user's words why a value does not fit a type.
 
 msgspec decides what is valid, but its errors leave out the keys of dicts and suggest nothing. So the value is walked
 again here, down to the smallest part that msgspec refuses.
@@ -12,18 +12,18 @@ import msgspec
 
 from controller.wording import listed, nearest, quoted, suggestion, toml_key
 
-Key = tuple[str | int, ...]
+_Key = tuple[str | int, ...]
 
 _WORDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text in quotes"}
 _BOUNDS = {"gt": "above", "ge": "of at least", "lt": "below", "le": "of at most"}
 
 
 def explain(value: Any, kind: Any) -> str:
-    """The key, cause and remedy of the first fault in ``value``, which does not fit ``kind``."""
+    """Return the key, cause and remedy of the first fault in ``value``, which does not fit ``kind``."""
     return next(_faults(value, kind, (), kind))
 
 
-def _faults(value: Any, kind: Any, key: Key, root: Any) -> Iterator[str]:
+def _faults(value: Any, kind: Any, key: _Key, root: Any) -> Iterator[str]:
     try:
         msgspec.convert(value, kind, strict=False)
         return
@@ -42,7 +42,7 @@ def _faults(value: Any, kind: Any, key: Key, root: Any) -> Iterator[str]:
     yield _at(key, _mismatch(value, kind))
 
 
-def _table_faults(table: dict[Any, Any], structs: list[Any], key: Key, root: Any) -> Iterator[str]:
+def _table_faults(table: dict[Any, Any], structs: list[Any], key: _Key, root: Any) -> Iterator[str]:
     struct, tag_field = structs[0], structs[0].__struct_config__.tag_field
     if tag_field and (tag_field in table or len(structs) > 1):
         tags = {option.__struct_config__.tag: option for option in structs}
@@ -62,23 +62,23 @@ def _table_faults(table: dict[Any, Any], structs: list[Any], key: Key, root: Any
             yield _at((*key, name), f"this is missing. Add it, as {_expected(field.type)}.")
 
 
-def _missing_tag(table: dict[Any, Any], tag_field: str, tags: list[Any], key: Key) -> str:
+def _missing_tag(table: dict[Any, Any], tag_field: str, tags: list[Any], key: _Key) -> str:
     if typo := nearest(tag_field, map(str, table)):
         return _at((*key, typo), f"unknown key. Did you mean {quoted(tag_field)}?")
     return _at((*key, tag_field), f"this is missing. Add it, as {listed(map(_shown, tags), 'or')}.")
 
 
-def _unknown_remedy(name: str, known: list[str], root: Any) -> str:
-    if not nearest(name, known) and _is_struct(root):
+def _unknown_remedy(name: str, keys: list[str], root: Any) -> str:
+    if not nearest(name, keys) and _is_struct(root):
         for field in msgspec.structs.fields(root):
             for table in map(_bare, _options(field.type)):
                 if _is_struct(table) and name in table.__struct_encode_fields__:
                     return f"Move it to the table [{field.encode_name}]."
-    return suggestion(name, known, "keys here")
+    return suggestion(name, keys, "keys here")
 
 
 def _items(value: Any, kind: Any) -> Iterator[tuple[str | int, Any, Any]]:
-    """Each item of a dict or list with the type that it should have, if ``kind`` is such a container."""
+    """Yield the key, value and expected type of each item, if ``kind`` is a dict or a list."""
     origin, arguments = get_origin(kind), get_args(kind)
     if origin is dict and isinstance(value, dict):
         yield from ((str(name), item, arguments[1]) for name, item in value.items())
@@ -126,12 +126,12 @@ def _shown(value: Any) -> str:
     return quoted(value) if isinstance(value, str) else str(value).lower()[:40]
 
 
-def _at(key: Key, message: str) -> str:
+def _at(key: _Key, message: str) -> str:
     return f"{toml_key(*key)}: {message}" if key else message
 
 
 def _options(kind: Any) -> list[Any]:
-    """The members of a union, without None, which TOML cannot spell."""
+    """Return the members of a union, without None, which TOML cannot spell."""
     members = get_args(kind) if get_origin(kind) in (Union, types.UnionType) else (kind,)
     return [member for member in members if member is not type(None)]
 

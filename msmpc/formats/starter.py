@@ -1,4 +1,4 @@
-"""A first problem for some logs: which signals they hold, and which settings reading them takes."""
+"""Drafting a first problem from some logs: which signals they hold, and which settings they need to be read."""
 
 import os
 import re
@@ -13,7 +13,7 @@ import msgspec
 import numpy as np
 
 from controller.data.diagnosis.same_row import same_row_inputs
-from controller.data.diagnosis.wrapping import full_turn
+from controller.data.diagnosis.sensors import full_turn
 from controller.data.excerpt import Excerpt
 from controller.data.experiment import read_experiment
 from controller.data.formats.sources import choose_table, log_paths, read_logs
@@ -26,22 +26,25 @@ from controller.problem import size_limits
 from controller.problem.checks import name_fault
 from controller.problem.tables import Column, Problem
 from controller.wording import listed, quoted
-from msmpc.formats.starter_text import Draft, SignalDraft, problem_text
+from msmpc.formats.starter_text import Draft, SignalDraft, draft_text
 from msmpc.formats.tomlfile import convert_tables
 from protocol.errors import InputError
 
 _ROLES = ("input", "disturbance", "output")
+_READING_KEYS = ("column", "quality", "shift", "sheet", "time", "time_unit", "tag", "value", "on_change")
 
 
 @dataclass(frozen=True)
 class Starter:
+    """The text of a first problem file, and what ``init`` says about it."""
+
     text: str
     overview: str  # a line for each column
     warnings: tuple[str, ...]
 
 
 def start_problem(logs: Path | Sequence[Path], folder: Path) -> Starter:
-    """A problem file that is to stand in ``folder``. The signals are a run log's, or else the first log's."""
+    """Draft a problem file that will be saved in ``folder``. The signals are a run log's, or else the first log's."""
     patterns = [logs] if isinstance(logs, Path) else list(logs)
     files, _ = read_logs(log_paths(map(str, patterns)))
     sheets = next((tables for tables in reversed(files) if tables[0].run_of), files[0])
@@ -59,16 +62,15 @@ def start_problem(logs: Path | Sequence[Path], folder: Path) -> Starter:
         draft, warnings = _tried(replace(draft, rows=sum(table.rows for table in tables)), tables)
     except InputError as error:
         warnings = [f"`design` will refuse the file as it stands: {error}"]
-    return Starter(problem_text(draft), overview, (*_time_warnings(draft, table), *warnings))
+    return Starter(draft_text(draft), overview, (*_time_warnings(draft, table), *warnings))
 
 
 def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
     guesses = found.guesses
     unused = [f"{found.label(guess)} ({guess.reason.rstrip('.')})" for guess in guesses if guess.role == "unused"]
     if not {"input", "output"} <= {guess.role for guess in guesses}:
-        cause = f"fewer than two {found.noun}s hold a signal that moves" + f"; of no use: {listed(unused)}" * bool(
-            unused
-        )
+        cause = f"fewer than two {found.noun}s hold a signal that moves"
+        cause += f"; of no use: {listed(unused)}" if unused else ""
         raise InputError(f"{table.source}: {cause}. Log an input and an output while the input steps.")
     signals: list[SignalDraft] = []
     for role in _ROLES:
@@ -94,10 +96,9 @@ def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
 
 def _signal(name: str, guess: Guess, found: Survey) -> SignalDraft:
     assert guess.values is not None and guess.role is not None
-    values, headers = guess.values[np.isfinite(guess.values)], found.signals.headers
-    settings: dict[str, Any] = {
-        "column": headers[guess.column].name if found.form else _column(found.signals, guess.column)
-    }
+    values = guess.values[np.isfinite(guess.values)]
+    column = found.signals.headers[guess.column].name if found.form else _column(found.signals, guess.column)
+    settings: dict[str, Any] = {"column": column}
     if turn := full_turn(values):
         settings["wrap"] = turn
         values = np.unwrap(values, period=turn)
@@ -105,10 +106,8 @@ def _signal(name: str, guess: Guess, found: Survey) -> SignalDraft:
 
 
 def _from_run(table: Table, problem: Problem, data: dict[str, Any], has_others: bool) -> tuple[Draft, str]:
-    """The problem that was controlled, with the settings for reading other logs only if there are any."""
-    reading = (
-        () if has_others else ("column", "quality", "shift", "sheet", "time", "time_unit", "tag", "value", "on_change")
-    )
+    """Draft the problem that a run controlled. Settings for reading other logs are kept only if there are any."""
+    reading = () if has_others else _READING_KEYS
 
     def given(settings: msgspec.Struct, *skipped: str) -> dict[str, Any]:
         fields = (field for field in msgspec.structs.fields(settings) if field.name not in (*reading, *skipped))
@@ -126,19 +125,16 @@ def _from_run(table: Table, problem: Problem, data: dict[str, Any], has_others: 
 
 
 def _tried(draft: Draft, tables: list[Table]) -> tuple[Draft, list[str]]:
-    """The draft with the settings that reading the logs shows to be needed, and what ``design`` will warn of."""
+    """Load the logs by the draft. Return it with the settings that they need, and what ``design`` will warn of."""
 
     def problem() -> Problem:
-        return convert_tables(tomllib.loads(problem_text(draft)), Problem, tables[0].source)
+        return convert_tables(tomllib.loads(draft_text(draft)), Problem, tables[0].source)
 
     warnings = []
-    if any(
-        found.code == "on_change" for found in read_experiment(problem(), tables[0], range(tables[0].rows)).findings
-    ):
+    if "on_change" in {found.code for found in read_experiment(problem(), tables[0], range(tables[0].rows)).findings}:
         draft.data["on_change"] = True
-        warnings.append(
-            "The log seems to have only the changes, so data.on_change is set. If samples were lost, remove it."
-        )
+        cause = "The log seems to have only the changes"
+        warnings.append(f"{cause}, so data.on_change is set. If samples were lost, remove it.")
     log = diagnosed_log(problem(), tables)
     if draft.data.get("on_change"):
         draft.data["period"] = log.period
@@ -166,11 +162,8 @@ def _time_warnings(draft: Draft, table: Table) -> list[str]:
 
 
 def _overview(found: Survey) -> str:
-    labels = list(map(found.label, found.guesses))
-    width = max(map(len, labels))
-    return "\n".join(
-        f"  {g.role:<13}{label:<{width}}  {g.reason}" for g, label in zip(found.guesses, labels, strict=True)
-    )
+    width = max(len(found.label(guess)) for guess in found.guesses)
+    return "\n".join(f"  {guess.role:<13}{found.label(guess):<{width}}  {guess.reason}" for guess in found.guesses)
 
 
 def _relative(log: Path, folder: Path) -> str:
@@ -189,7 +182,7 @@ def _column(table: Table, column: int) -> Column:
 
 
 def _name(header: str, fallback: str, taken: list[str]) -> str:
-    """A name that can be typed on a command line."""
+    """Turn a header into a signal name that is not taken and can be typed on a command line."""
     stem = re.sub(r"\W+", "_", header).strip("_")[: size_limits.MAX_NAME_LENGTH - 4]
     stem = fallback if name_fault(stem) or stem.isdigit() else stem
     return next(name for name in (stem, *(f"{stem}_{n}" for n in range(2, len(taken) + 3))) if name not in taken)

@@ -1,4 +1,4 @@
-"""The text of a first problem file, with each setting explained and the optional ones offered in comments."""
+"""Writing the text of a first problem file, with each setting explained and the optional ones offered in comments."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,15 +21,19 @@ _HEAD = """\
 
 @dataclass(frozen=True)
 class SignalDraft:
+    """One signal of a first problem, with its logged values and its settings."""
+
     name: str
     role: str
     reason: str
-    values: Vector  # those that are known
+    values: Vector  # the finite ones
     settings: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Draft:
+    """All that a first problem file says."""
+
     data: dict[str, Any]
     signals: list[SignalDraft]
     unused: list[str]
@@ -41,7 +45,8 @@ class Draft:
     control: dict[str, Any] = field(default_factory=dict)
 
 
-def problem_text(draft: Draft) -> str:
+def draft_text(draft: Draft) -> str:
+    """Return a draft as the text of a TOML file."""
     inputs, outputs = ([signal for signal in draft.signals if signal.role == role] for role in ("input", "output"))
     parts = [_HEAD, _data_table(draft)]
     tracked = [] if any("setpoint" in y.settings for y in outputs) else [y.name for y in outputs[: len(inputs)]]
@@ -57,12 +62,10 @@ def problem_text(draft: Draft) -> str:
     }
     parts.append("[model]\n" + _settings({key: value for key, (value, _) in model.items()}, model))
     longest = size_limits.longest_horizon(len(draft.signals) - len(outputs), len(outputs))
+    settling = float(f"{50 * (draft.period or 1):.3g}")
     control = {
         "horizon": (20, "steps to look ahead; the default follows the plant's speed"),
-        "settling_time": (
-            float(f"{50 * (draft.period or 1):.3g}"),
-            "seconds: slower than the default, or as much faster as the tolerance allows",
-        ),
+        "settling_time": (settling, "seconds: slower than the default, or as much faster as the tolerance allows"),
         "probability": (None, "with which each limit on an output holds"),
         "tightening": (None, 'or "predictive", "ellipsoid", "nominal"'),
         "budget": (0.005, "seconds from sample to answer; default: a tenth of the period"),
@@ -78,7 +81,7 @@ def problem_text(draft: Draft) -> str:
 
 
 def _settings(given: dict[str, Any], offers: dict[str, Offer]) -> str:
-    """The keys that are given, and the others that are offered as comments."""
+    """Write the keys that are given, and as comments the others that are offered."""
     text = "".join(f"{key} = {_spelled(value)}\n" for key, value in given.items() if key not in offers)
     for key, (value, comment) in offers.items():
         if key in given or value is not None:
@@ -100,6 +103,7 @@ def _spelled(value: Any) -> str:
 
 def _data_table(draft: Draft) -> str:
     files, is_timed = draft.data["file"], "time" in draft.data
+    period = "seconds; default: the log's own. A faster log is resampled" if is_timed else "the seconds between rows"
     offers: dict[str, Offer] = {
         "file": (None, "relative to this file; in a list, each log is an experiment of its own"),
         "sheet": (None, ""),
@@ -107,10 +111,7 @@ def _data_table(draft: Draft) -> str:
         "value": (None, ""),
         "time": (None, ""),
         "time_unit": ("s" if is_timed else None, 'or "ms", "min", "h" and others; default: as the file says, else "s"'),
-        "period": (
-            float(f"{draft.period or 1:.6g}"),
-            "seconds; default: the log's own. A faster log is resampled" if is_timed else "the seconds between rows",
-        ),
+        "period": (float(f"{draft.period or 1:.6g}"), period),
         "on_change": (True, "a value holds until the next one, since only changes were logged"),
         "rows": ([0, draft.rows], f"use only some of the {counted(draft.rows, 'data row')}"),
     }
@@ -124,7 +125,7 @@ def _signal_table(signal: SignalDraft, tracked: bool) -> str:
     span = float(np.ptp(values)) or 1.0
 
     def rounded(level: float, digits: int = 3) -> float:
-        """Without digits that mean nothing beside the range."""
+        """Round to so many digits of the signal's range."""
         return round(float(level), digits - int(np.floor(np.log10(span)))) + 0.0
 
     low, high = rounded(values.min()), rounded(values.min() + span)
@@ -135,21 +136,15 @@ def _signal_table(signal: SignalDraft, tracked: bool) -> str:
     }
     if signal.role == "input":
         levels = [rounded(level) for level in few_levels(values)]
+        safe = min(levels, key=abs) if levels else min(max(0.0, low), high)
+        bounds = "the actuator's own range" if "min" in given else "the range in the log; give the actuator's own"
         given = {"min": low, "max": high} | given
         offers |= {
-            "min": (
-                None,
-                "the actuator's own range"
-                if "min" in signal.settings
-                else "the range in the log; give the actuator's own",
-            ),
+            "min": (None, bounds),
             "max": (None, ""),
             "levels": (levels or None, "for an on/off or stepped actuator: the only values that it can take"),
             "max_move": (rounded(high - low if levels else span / 10), "the largest change in one step"),
-            "safe": (
-                min(levels, key=abs) if levels else min(max(0.0, low), high),
-                "applied when control fails; default: the value nearest 0, if that is harmless",
-            ),
+            "safe": (safe, "applied when control fails; default: the value nearest 0, if that is harmless"),
             "price": (0.1, "the cost of one unit for one step"),
         }
     if signal.role == "output":
@@ -163,11 +158,9 @@ def _signal_table(signal: SignalDraft, tracked: bool) -> str:
         }
     if signal.role != "input":
         fastest = float(np.abs(np.diff(values)).max(initial=0.0)) or span
+        valid = [rounded(low - span, 1), rounded(high + span, 1)]
         offers |= {
-            "valid": (
-                [rounded(low - span, 1), rounded(high + span, 1)],
-                "a reading outside is a sensor's fault, and is not used",
-            ),
+            "valid": (valid, "a reading outside is a sensor's fault, and is not used"),
             "max_rate": (float(f"{3 * fastest:.2g}"), "nor is one this far from the last; here 3 times the log's most"),
         }
     return _line(f"[{toml_key(signal.role + 's', signal.name)}]", signal.reason) + _settings(given, offers)

@@ -12,9 +12,9 @@ from controller.wording import quoted
 from msmpc.formats.schema_faults import explain
 from protocol.errors import InputError
 
-T = TypeVar("T")
+_T = TypeVar("_T")
 
-MAX_BYTES = 10_000_000
+_MAX_BYTES = 10_000_000
 
 _QUOTED_OR_SPACE = re.compile(r"""("(?:[^"\\\n]|\\.)*"|'[^'\n]*')|[\u00a0\u200b\u202f\u3000\ufeff]""")
 
@@ -34,18 +34,18 @@ _SYNTAX_REMEDIES = (
 )
 
 
-def read_toml(path: Path | str, kind: type[T]) -> T:
+def read_toml(path: Path | str, kind: type[_T]) -> _T:
     """Read a TOML file into a ``kind``."""
     return parse_toml(read_toml_text(path), kind, str(path))
 
 
 def read_toml_text(path: Path | str) -> str:
     """Return a TOML file's text, without the code fence and odd spaces that come with settings copied from a page."""
-    text = decode_text(read_bytes(Path(path), MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
+    text = decode_text(read_bytes(Path(path), _MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
     return _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", re.sub(r"(?m)^```\w*[ \t]*$", "", text))
 
 
-def parse_toml(text: str, kind: type[T], path: str) -> T:
+def parse_toml(text: str, kind: type[_T], path: str) -> _T:
     """Parse the text of the TOML file ``path`` into a ``kind``."""
     try:
         tables = tomllib.loads(text)
@@ -58,7 +58,7 @@ def parse_toml(text: str, kind: type[T], path: str) -> T:
     return convert_tables(tables, kind, path)
 
 
-def convert_tables(tables: Any, kind: type[T], source: str) -> T:
+def convert_tables(tables: Any, kind: type[_T], source: str) -> _T:
     """Convert nested dicts and lists, which errors call ``source``, to a ``kind``. 20.0 or "20" will do for 20."""
     try:
         return msgspec.convert(tables, kind, strict=False)

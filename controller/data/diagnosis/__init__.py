@@ -1,1 +1,1 @@
-"""What is wrong with a log's signals."""
+"""Checks of a log's signals that need no model."""

@@ -1,4 +1,4 @@
-"""What is wrong with a log, as far as that shows without a model."""
+"""Running all the checks of a log that need no model."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -8,8 +8,7 @@ import numpy as np
 
 from controller.data.diagnosis.excitation import excitation_findings
 from controller.data.diagnosis.outliers import without_outliers
-from controller.data.diagnosis.sensors import sensor_findings
-from controller.data.diagnosis.wrapping import full_turn
+from controller.data.diagnosis.sensors import full_turn, sensor_findings
 from controller.data.log import Log
 from controller.problem import size_limits
 from controller.problem.findings import Finding
@@ -20,16 +19,15 @@ _ROWS_PER_SIGNAL = 5  # fewer cannot even fit a first-order model and check it
 _AMPLE_ROWS_PER_SIGNAL = 50
 
 
-def diagnosed(log: Log, place: Callable[[int], str], held: bool = False) -> Log:
-    """The log without its outliers, and with findings. Raises InputError where no sound design exists.
+def diagnosed(log: Log, place: Callable[[int], str], on_change: bool = False) -> Log:
+    """Remove a log's outliers and add its findings. Raise InputError if no sound design can come from it.
 
-    ``place`` says where the user finds a sample. ``held`` says that each value was held until the next.
+    ``place`` says where the user finds a sample. ``on_change`` says that each value was held until the next.
     """
     length = list(_length_findings(log))
-    names, values = (*log.input_names, *log.disturbance_names, *log.output_names), np.hstack([log.drives, log.outputs])
-    turns = {name: turn for name, signal in zip(names, values.T, strict=True) if (turn := full_turn(signal))}
+    turns = {name: turn for name, x in zip(log.names, log.stacked().T, strict=True) if (turn := full_turn(x))}
     log = without_outliers(replace(log, findings=(*log.findings, *starmap(_wrapping, turns.items()))), place, turns)
-    return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log, held)))
+    return replace(log, findings=(*log.findings, *length, *excitation_findings(log), *sensor_findings(log, on_change)))
 
 
 def _wrapping(name: str, turn: float) -> Finding:
@@ -38,25 +36,22 @@ def _wrapping(name: str, turn: float) -> Finding:
 
 
 def _length_findings(log: Log) -> Iterator[Finding]:
-    names = (*log.input_names, *log.disturbance_names, *log.output_names)
-    known = np.isfinite(np.hstack([log.drives, log.outputs]))
-    least = max(size_limits.MIN_ROWS, _ROWS_PER_SIGNAL * len(names))
-    for name, count in zip(names, known.sum(axis=0), strict=True):
+    finite = np.isfinite(log.stacked())
+    least = max(size_limits.MIN_ROWS, _ROWS_PER_SIGNAL * len(log.names))
+    for name, count in zip(log.names, finite.sum(axis=0), strict=True):
         if not count:
             raise InputError(f"{quoted(name)} has no value in any row. Check its column, and data.rows.")
-        if count < least <= len(known):
+        if count < least <= len(finite):
             cause = f"{quoted(name)} has a value in only {counted(int(count), 'row')}, and at least {least} are needed"
-            raise InputError(
-                f"too few rows: {cause}. Check its column, or set data.on_change if it shows only changes."
-            )
+            remedy = "Check its column, or set data.on_change if it shows only changes."
+            raise InputError(f"too few rows: {cause}. {remedy}")
     drives = log.drives.shape[1]
-    rows = int(np.sum(known[:, :drives].all(axis=1) & known[:, drives:].any(axis=1)))
-    ample = _AMPLE_ROWS_PER_SIGNAL * len(names)
+    rows = int(np.sum(finite[:, :drives].all(axis=1) & finite[:, drives:].any(axis=1)))
+    ample = _AMPLE_ROWS_PER_SIGNAL * len(log.names)
     remedy = f"Log a longer experiment: {ample:,} rows or more, over ten times the plant's settling time."
     if rows < least:
-        raise InputError(
-            f"too few rows: the log has {counted(rows, 'usable row')}, and at least {least} are needed. {remedy}"
-        )
+        cause = f"the log has {counted(rows, 'usable row')}, and at least {least} are needed"
+        raise InputError(f"too few rows: {cause}. {remedy}")
     if rows < ample:
         message = f"The log has only {rows} usable rows, so the model is rough and little is left to check it on."
         yield Finding("few_rows", "warning", message, remedy)

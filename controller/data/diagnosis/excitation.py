@@ -1,4 +1,4 @@
-"""Whether the inputs and disturbances moved enough, and each in its own way, to show what they do."""
+"""Checking that the inputs and disturbances moved enough, and independently enough, to show their effects."""
 
 from collections.abc import Iterator
 
@@ -24,7 +24,7 @@ _RICHER = "Log an experiment in which it steps at random between levels, as `msm
 
 
 def excitation_findings(log: Log) -> Iterator[Finding]:
-    """Raises InputError for a signal whose effect cannot be known at all."""
+    """Yield warnings about poor excitation. Raise InputError for a signal whose effect cannot be known at all."""
     names = (*log.input_names, *log.disturbance_names)
     for name, signal in zip(names, log.drives.T, strict=True):
         acted = signal[np.isfinite(signal)][:-1]  # the last value shows in no reading
@@ -39,53 +39,46 @@ def excitation_findings(log: Log) -> Iterator[Finding]:
 
 
 def level_findings(problem: Problem, log: Log) -> Iterator[Finding]:
-    """A note for each input without ``levels`` that took only a few values."""
+    """Yield a note for each input without ``levels`` that took only a few values."""
     for (name, signal), values in zip(problem.inputs.items(), log.drives.T, strict=False):
         if signal.levels is None and (levels := few_levels(values)):
             spelled = ", ".join(f"{level:.10g}" for level in levels)
-            message = (
-                f"The input {quoted(name)} takes only {len(levels)} values in the log, but will be given any between."
-            )
-            yield Finding(
-                "levels", "note", message, f"If its actuator is on/off or stepped, give it levels = [{spelled}]."
-            )
+            count = f"{quoted(name)} takes only {len(levels)} values in the log"
+            remedy = f"If its actuator is on/off or stepped, give it levels = [{spelled}]."
+            yield Finding("levels", "note", f"The input {count}, but will be given any between.", remedy)
 
 
 def few_levels(signal: Vector) -> list[float]:
-    """The values of a signal that comes back to the same few again and again; else none."""
-    known = signal[np.isfinite(signal)]
-    levels, visits = np.unique(known[np.diff(known, prepend=np.nan) != 0], return_counts=True)
+    """Return the values of a signal that keeps coming back to the same few, or else an empty list."""
+    finite = signal[np.isfinite(signal)]
+    levels, visits = np.unique(finite[np.diff(finite, prepend=np.nan) != 0], return_counts=True)
     return levels.tolist() if 2 <= len(levels) <= _FEW_LEVELS and np.median(visits) >= _FEW_MOVES else []
 
 
 def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:
-    known = np.flatnonzero(np.isfinite(signal))
-    slopes = np.diff(signal[known]) / np.diff(known)
+    finite = np.flatnonzero(np.isfinite(signal))
+    slopes = np.diff(signal[finite]) / np.diff(finite)
     moves = int(np.count_nonzero(slopes))
     if moves <= _FEW_MOVES:
-        message = (
-            f"The input {quoted(name)} is constant but for {counted(moves, 'step')}. "
-            "That gives a rough model, and cannot tell the plant's response from drift."
-        )
-        yield Finding("few_steps", "warning", message, _RICHER)
+        code, fault = "few_steps", f"is constant but for {counted(moves, 'step')}. "
+        fault += "That gives a rough model, and cannot tell the plant's response from drift."
     elif slopes.std() < _RAMP * abs(slopes.mean()):
-        message = f"The input {quoted(name)} is a single ramp, which shows next to nothing of how fast the plant is."
-        yield Finding("single_ramp", "warning", message, _RICHER)
+        code, fault = "single_ramp", "is a single ramp, which shows next to nothing of how fast the plant is."
     elif (cycle := _sine_cycle(signal)) is not None:
-        message = (
-            f"The input {quoted(name)} is a single sine, with a period of {cycle * period:.3g} s. "
-            "The log shows the plant at that one frequency; at all others the model is a guess."
-        )
-        yield Finding("single_sine", "warning", message, _RICHER)
+        code, fault = "single_sine", f"is a single sine, with a period of {cycle * period:.3g} s. "
+        fault += "The log shows the plant at that one frequency; at all others the model is a guess."
+    else:
+        return
+    yield Finding(code, "warning", f"The input {quoted(name)} {fault}", _RICHER)
 
 
 def _sine_cycle(signal: Vector) -> float | None:
-    """The rows in a cycle of the one sine that is nearly all of the signal, if there is one."""
-    known = np.isfinite(signal)
-    centred = np.where(known, signal - np.nanmean(signal), 0.0)
+    """Return the period, in rows, of a single sine that explains nearly all of the signal, or None."""
+    finite = np.isfinite(signal)
+    centred = np.where(finite, signal - np.nanmean(signal), 0.0)
     length = 4 * len(signal)
     peak = float(np.argmax(np.abs(np.fft.rfft(centred, length))))
-    rows = np.flatnonzero(known)
+    rows = np.flatnonzero(finite)
     if len(rows) > _SINE_ROWS:  # at random, since an even stride would alias
         rows = np.random.default_rng(0).choice(rows, _SINE_ROWS, replace=False)
 
@@ -105,7 +98,7 @@ def _moving_together(names: tuple[str, ...], drives: Matrix, inputs: int) -> Ite
         return
     precision = np.linalg.inv(np.corrcoef(complete.T) + 1e-12 * np.eye(len(names)))
     own = 1 / np.diag(precision)
-    # Disturbances that move together do no harm as long as they go on doing so; the controller parts the inputs.
+    # Disturbances that move together do no harm while they go on doing so. Inputs will be moved separately.
     worst = int(np.argmin(own[:inputs] if own[:inputs].min() < _TOGETHER else own))
     if own[worst] >= _TOGETHER:
         return
@@ -113,10 +106,8 @@ def _moving_together(names: tuple[str, ...], drives: Matrix, inputs: int) -> Ite
     group = listed(quoted(name) for name, weight in zip(names, weights, strict=True) if weight > 0.1)
     remedy = "Log an experiment in which each moves on its own, or keep only one of them in the problem."
     if worst < inputs and own[worst] < _INSEPARABLE:
-        raise InputError(
-            f"{group} move together exactly (they are collinear), so their effects cannot be told apart. {remedy}"
-        )
-    message = (
-        f"{group} move together (correlation {np.sqrt(1 - own[worst]):.3f}), so their separate effects are uncertain."
-    )
+        cause = f"{group} move together exactly (they are collinear), so their effects cannot be told apart"
+        raise InputError(f"{cause}. {remedy}")
+    correlation = np.sqrt(1 - own[worst])
+    message = f"{group} move together (correlation {correlation:.3f}), so their separate effects are uncertain."
     yield Finding("collinear_inputs", "warning", message, remedy)

@@ -1,20 +1,17 @@
-"""Readings that cannot be the plant's own: spikes, and the codes that loggers write for a failed reading."""
+"""Removing readings that cannot be the plant's own: spikes, and the codes that loggers write for a failed reading."""
 
 from collections.abc import Callable, Collection
 from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy.ndimage import median_filter
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Mask, Matrix, Vector
 from controller.data.log import Log
 from controller.data.time.timeline import LONGEST_GAP
 from controller.problem.findings import Finding
 from controller.wording import counted, quoted
-
-Mask = NDArray[np.bool_]
 
 _WINDOW = 7  # rows; its median ignores up to three outliers in a row
 _NEIGHBOURS = 15
@@ -28,22 +25,19 @@ _LAGS, _COEFFICIENTS, _FITTED_ROWS = 50, 400, 20_000  # the most, for the rough 
 
 
 def without_outliers(log: Log, place: Callable[[int], str], skipped: Collection[str] = ()) -> Log:
-    """The log with NaN for each outlier, and a finding for each signal that has any."""
+    """Replace each outlier by NaN, and add a finding for each signal that has any."""
     inputs, count = len(log.input_names), log.drives.shape[1]
-    values, findings = np.hstack([log.drives, log.outputs]), list(log.findings)
+    values, findings = log.stacked(), list(log.findings)
     logged = np.flatnonzero(np.isfinite(values).any(axis=1))
-    experiments = [
-        slice(rows[0], rows[-1] + 1) for rows in np.split(logged, np.flatnonzero(np.diff(logged) > LONGEST_GAP) + 1)
-    ]
-    for column, name in enumerate((*log.input_names, *log.disturbance_names, *log.output_names)):
+    experiments = np.split(logged, np.flatnonzero(np.diff(logged) > LONGEST_GAP) + 1)
+    for column, name in enumerate(log.names):
         if name in skipped:
             continue
         signal = values[:, column]
-        outlying = _failed_readings(
-            signal, "input" if column < inputs else "disturbance" if column < count else "output"
-        )
-        if column >= count:
-            for rows in experiments:
+        kind = "input" if column < inputs else "disturbance" if column < count else "output"
+        outlying = _failed_readings(signal, kind)
+        if kind == "output":
+            for rows in (slice(own[0], own[-1] + 1) for own in experiments):
                 outlying[rows] |= _spikes(np.where(outlying[rows], np.nan, signal[rows]), values[rows, :count])
         if outlying.any():
             first = f"{signal[outlying][0]:g} at {place(int(np.argmax(outlying)))}"
@@ -57,7 +51,7 @@ def without_outliers(log: Log, place: Callable[[int], str], skipped: Collection[
 
 
 def _failed_readings(signal: Vector, kind: str) -> Mask:
-    """Values implausibly far from all others that are codes, or that stand alone."""
+    """Mark the values that are implausibly far from all others, and are either failure codes or isolated."""
     code = np.isin(np.abs(signal), _CODES)
     usual = np.isfinite(signal) & (~code | (kind == "input"))  # an input may well switch between 0 and 32767
     low, middle, high = np.quantile(signal[usual], [0.05, 0.5, 0.95]) if usual.any() else np.zeros(3)
@@ -66,17 +60,17 @@ def _failed_readings(signal: Vector, kind: str) -> Mask:
 
 
 def _departure(signal: Vector) -> Vector:
-    """Each reading's distance from the median of its neighbours."""
-    known, departure = np.isfinite(signal), np.zeros(len(signal))
-    departure[known] = np.abs(signal[known] - median_filter(signal[known], _WINDOW, mode="mirror"))
+    """Return each reading's distance from the median of its neighbours."""
+    finite, departure = np.isfinite(signal), np.zeros(len(signal))
+    departure[finite] = np.abs(signal[finite] - median_filter(signal[finite], _WINDOW, mode="mirror"))
     return departure
 
 
 def _spikes(signal: Vector, drives: Matrix) -> Mask:
-    """The readings that leap away from their neighbours and back, unless a move of the drives explains it."""
-    known, departure = np.isfinite(signal), _departure(signal)
+    """Mark the readings that leap away from their neighbours and back, unless a move of the drives explains it."""
+    finite, departure = np.isfinite(signal), _departure(signal)
     leaps = np.zeros(len(signal), dtype=bool)
-    leaps[known] = _leaps(signal[known], departure[known])
+    leaps[finite] = _leaps(signal[finite], departure[finite])
     if leaps.any():
         leaps &= _departure(signal - _response(signal, drives, int(np.argmax(leaps)))) > 0.25 * departure
     return leaps
@@ -107,7 +101,7 @@ def _leaps(values: Vector, departure: Vector) -> Mask:
 
 
 def _response(signal: Vector, drives: Matrix, near: int) -> Vector:
-    """What the drives' moves do to a signal, by a finite impulse response that is fitted around the row ``near``."""
+    """Return the drives' effect on a signal, by a finite impulse response that is fitted around the row ``near``."""
     moves = np.nan_to_num(np.diff(drives, axis=0, prepend=drives[:1]))
     moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
     lags = max(1, min(_LAGS, min(_COEFFICIENTS, len(signal) // 5) // drives.shape[1]))

@@ -1,4 +1,4 @@
-"""Inputs that show in the outputs of their own row: direct feedthrough, or a logger that reads after it writes."""
+"""Finding inputs that show in the outputs of their own row: direct feedthrough, or a logger that reads late."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -12,7 +12,7 @@ _JUMP = 9.0  # a ratio of variances: three standard deviations, which a relay's 
 
 
 def jumps_with(moves: Vector, errors: Matrix) -> bool:
-    """Whether a held input's moves come with prediction errors that are far larger than all others.
+    """Tell whether a stepped input's moves come with prediction errors that are far larger than all others.
 
     A controller reacts to errors of the ordinary size, so such errors are the effect of the moves and not their cause.
     """
@@ -23,8 +23,8 @@ def jumps_with(moves: Vector, errors: Matrix) -> bool:
 
 
 def same_row_inputs(log: Log) -> dict[str, bool]:
-    """Those inputs by an ARX fit, and for each whether its whole response is merely one row early."""
-    values = np.hstack([log.drives, log.outputs])[:_MOST_ROWS]
+    """Find such inputs by an ARX fit, and tell for each whether its whole response is merely one row early."""
+    values = log.stacked()[:_MOST_ROWS]
     drives, count = log.drives.shape[1], values.shape[1]
     if len(values) <= _LAGS:
         return {}
@@ -33,10 +33,8 @@ def same_row_inputs(log: Log) -> dict[str, bool]:
     windows = windows[np.isfinite(windows).all(axis=(1, 2))]
     if len(windows) < 5 * count * _LAGS:
         return {}
-    now, past = (
-        windows[:, :, -1],
-        np.column_stack([np.ones(len(windows)), windows[:, :, :-1].reshape(len(windows), -1)]),
-    )
+    now = windows[:, :, -1]
+    past = np.column_stack([np.ones(len(windows)), windows[:, :, :-1].reshape(len(windows), -1)])
     errors = now - past @ np.linalg.lstsq(past, now)[0]
     gains = np.linalg.lstsq(np.hstack([now[:, :drives], past]), now[:, drives:])[0]
     direct, last_row = gains[:drives], gains[drives + _LAGS :: _LAGS]

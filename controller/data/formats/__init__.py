@@ -1,1 +1,1 @@
-"""From a file to a table."""
+"""Readers that turn each kind of file into a ``Table``."""

@@ -1,4 +1,4 @@
-"""The data rows of a delimited text: what interrupts them, whether each has its cells, and their columns."""
+"""The data rows of a delimited text: skipping what interrupts them, checking their width, and parsing columns."""
 
 import csv
 import io
@@ -9,13 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from controller.arrays import Indices
+from controller.arrays import Indices, Mask
 from controller.data.formats import layout, settings
 from controller.data.formats.cells import SPREADSHEET_ERROR, kind_of
 from controller.data.formats.layout import Row
-from controller.data.formats.lines import Bytes, Lines, one_of
+from controller.data.formats.lines import Bytes, TextLines, one_of
 from controller.data.formats.table import Cells, StatedStep
 from protocol.errors import InputError
 
@@ -23,9 +22,11 @@ SPACES = " "  # as a separator: any run of spaces and tabs
 COMMENT = re.compile(rf'\s*"?(?!{SPREADSHEET_ERROR})(#+|%+|//|!|```)', re.I)
 
 _BLOCK = 250_000  # rows that are parsed at a time
+_WORDS = {"text", "empty"}  # the kinds of cell in a message
 
 
 def split(line: str, separator: str) -> list[str]:
+    """Split a line into cells, heeding quotes."""
     if separator == SPACES:
         line = line.replace("\t", " ").strip()
     if '"' in line:
@@ -34,10 +35,12 @@ def split(line: str, separator: str) -> list[str]:
 
 
 def uncommented(line: str) -> str:
+    """Remove a comment that follows the last number of a line."""
     return re.sub(r"(?<=[\d.])\s+(#|//)(?![A-Z/0]{3}).*", "", line)
 
 
 def too_wide(source: str, number: int, cells: int, columns: int) -> str:
+    """Return the message for a line, counted from 0, that has more cells than the table has columns."""
     return (
         f"{source}, line {number + 1}: it has {cells} cells, but the table has {columns} columns. Name every column, "
         "and quote any cell that holds the separator, such as a number with a decimal comma."
@@ -46,8 +49,10 @@ def too_wide(source: str, number: int, cells: int, columns: int) -> str:
 
 @dataclass(frozen=True)
 class TableBody:
+    """The lines of a delimited text that are data rows, checked and ready for pandas."""
+
     source: str
-    lines: Lines
+    lines: TextLines
     separator: str
     width: int
     numbers: Indices  # of the lines that are data rows
@@ -56,7 +61,7 @@ class TableBody:
 
     @staticmethod
     def of(
-        lines: Lines,
+        lines: TextLines,
         numbers: Indices,
         preamble: list[str],
         separator: str,
@@ -65,7 +70,7 @@ class TableBody:
         usual: int,
         source: str,
     ) -> "TableBody":
-        """``numbers`` are the filled lines below the preamble. Most have ``usual`` cells; ``width`` is the most."""
+        """Pick the data rows from the filled lines ``numbers``. Most have ``usual`` cells, and at most ``width``."""
         cells = lines.count(lambda block: _cell_starts(block, separator)) + (separator != SPACES)
         is_row = np.zeros(len(lines), dtype=bool)
         is_row[numbers] = True
@@ -77,7 +82,8 @@ class TableBody:
         bare = [n for n in between[cells[between] > 1] if separator != SPACES and not COMMENT.match(lines[n])]
         # Empty rows within a repeated header are part of it.
         empty = np.array(bare, dtype=np.int64)
-        empty = empty[~np.isin(np.searchsorted(np.flatnonzero(is_row), empty), _below(is_row, header_lines))]
+        rows = np.flatnonzero(is_row)
+        empty = empty[~np.isin(np.searchsorted(rows, empty), np.searchsorted(rows, header_lines))]
         lost = layout.lost_samples(empty)
         is_row[lost] = True
         rows = np.flatnonzero(is_row)
@@ -89,7 +95,7 @@ class TableBody:
         return TableBody(source, lines.replaced(changes), separator, width, rows, header_lines, blanks)
 
     def restarts(self, step: StatedStep | None) -> tuple[int, ...]:
-        """The rows below a repeated header, unless that shows that they follow on from the rows above."""
+        """Return the rows below a repeated header, unless a time in it shows that they follow on."""
         rows, firsts = np.unique(np.searchsorted(self.numbers, self.header_lines), return_index=True)
         headers = [[self.lines[n] for n in block] for block in np.split(self.header_lines, firsts[1:])]
         return tuple(
@@ -100,6 +106,7 @@ class TableBody:
         )
 
     def columns(self, decimal: str | None, wanted: Sequence[int], rows: Indices | slice) -> list[Cells]:
+        """Parse some columns: as numbers where pandas can, and else as text."""
         numbers, columns = self.numbers[rows], sorted(set(wanted))
         mark = "," if decimal == "," != self.separator else "."
         found: dict[int, Cells] = {}
@@ -139,12 +146,8 @@ class TableBody:
         return {column: np.concatenate(parts) for column, parts in blocks.items()}
 
 
-def _below(is_row: NDArray[np.bool_], numbers: Indices) -> Indices:
-    return np.searchsorted(np.flatnonzero(is_row), numbers)
-
-
-def _cell_starts(block: Bytes, separator: str) -> NDArray[np.bool_]:
-    """The separators outside quotes; where spaces separate, the first byte of each cell."""
+def _cell_starts(block: Bytes, separator: str) -> Mask:
+    """Mark the separators outside quotes or, where spaces separate, the first byte of each cell."""
     quotes = block == ord('"')
     if separator == SPACES:
         blank = one_of(block, b" \t\n")
@@ -154,12 +157,12 @@ def _cell_starts(block: Bytes, separator: str) -> NDArray[np.bool_]:
     return found & ~(np.logical_xor.accumulate(quotes) ^ quotes) if quotes.any() else found
 
 
-def _comment_marks(block: Bytes) -> NDArray[np.bool_]:
+def _comment_marks(block: Bytes) -> Mask:
     return one_of(block[1:], b"#/") & one_of(block[:-1], b" \t")
 
 
 def _openings(preamble: list[str], separator: str, sample: Sequence[Row]) -> set[str]:
-    """How each line of the preamble starts if it comes again. A setting keeps its label, but may change its value."""
+    """Return how each preamble line would start if it came again. A setting keeps its label, but not its value."""
     firsts = [row[0] for row in sample if row and kind_of(row[0]) == "text"]
     if separator == SPACES or 2 * len(firsts) > len(sample):  # the rows themselves start with words
         return {line + "\n" for line in preamble}
@@ -170,26 +173,22 @@ def _openings(preamble: list[str], separator: str, sample: Sequence[Row]) -> set
     }
 
 
-def _remarks(lines: Lines, is_row: NDArray[np.bool_], unusual: NDArray[np.bool_], separator: str) -> list[int]:
-    """Words alone on a line, such as an operator's note."""
+def _remarks(lines: TextLines, is_row: Mask, unusual: Mask, separator: str) -> list[int]:
+    """Return the lines among the rows that hold only words, such as an operator's note."""
     worded = is_row & (lines.first_byte() >= ord("A"))
     if separator == SPACES:
         return [n for n in np.flatnonzero(worded).tolist() if all(map(layout.is_words, lines[n].split()))]
     if 10 * worded.sum() <= is_row.sum():  # the rows start with numbers, so a message may hold anything but one
         rows = {n: split(lines[n], separator) for n in np.flatnonzero(worded).tolist()}
-        return [n for n, row in rows.items() if layout.is_words(row[0]) and _has_no_values(row[1:])]
+        return [n for n, row in rows.items() if layout.is_words(row[0]) and {*map(kind_of, row[1:])} <= _WORDS]
     filled = lines.count(lambda b: (b[:-1] == ord(separator)) & ~one_of(b[1:], f"{separator}\n".encode()))
     worded &= unusual | (filled == 0)
     texts = {n: lines[n].rstrip(separator + " ") for n in np.flatnonzero(worded).tolist()}
     return [n for n, words in texts.items() if separator not in words and layout.is_words(words)]
 
 
-def _has_no_values(cells: Row) -> bool:
-    return all(kind_of(cell) in ("text", "empty") for cell in cells)
-
-
 def _checked(line: str, number: int, separator: str, most: int, usual: int, source: str) -> str:
-    """A data line that has no more cells than the table has columns."""
+    """Rewrite a data line with every cell quoted, or refuse it if its cells do not fit the columns."""
     bare = split(uncommented(line), separator)
     cells = bare if len(bare) >= usual else split(line, separator)
     while len(cells) > most and not cells[-1].strip():

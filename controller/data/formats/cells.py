@@ -1,4 +1,4 @@
-"""Numbers as people and programs spell them."""
+"""Parsing cells as numbers, in the many ways that people and programs spell them."""
 
 import re
 import unicodedata
@@ -10,15 +10,14 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from controller.arrays import Indices, Vector
+from controller.arrays import Indices, Mask, Vector
 from controller.data.formats.table import Cells, Table
 from controller.data.formats.units import common_unit
 from controller.wording import quoted
 from protocol.errors import InputError
 
-Kind = Literal["empty", "missing", "value", "text"]
+CellKind = Literal["empty", "missing", "value", "text"]
 
 MARKS = ".,"
 SPREADSHEET_ERROR = r"#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|#+(?=$|[,;\t|]))"
@@ -35,8 +34,8 @@ _STATUS = re.compile(
     r"|no (sample|value|result|signal|reading|good data[a-z ]*)|out of (serv(ice)?|range)"
     r"|(over|under) ?(range|flow|load)?|offline|ovf|ovld|ol|burnout|open t/?c|doubtful|questionable)[\W_]*"
 )
-_REPEATED_STATUS = 3  # any words that stand this often among numbers are a status too, and no slip of the hand
-_QUICK = 1000  # distinct cells from which pandas gets the first try
+_REPEATED_STATUS = 3  # words that come this often among numbers are a status too, and not a typing error
+_QUICK = 1000  # with more distinct cells than this, pandas' faster parser is tried first
 _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
 _CLOCK_OR_DATE = re.compile(
     r"(\w{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
@@ -49,7 +48,7 @@ _NOISE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u200e\ufeff]")
 
 
 class CellError(Exception):
-    """A cell cannot be read. Whoever knows the file adds the place."""
+    """An error in one row of a column. ``naming`` adds the file, the line and the column."""
 
     def __init__(self, row: int, message: str) -> None:
         super().__init__(message)
@@ -58,7 +57,7 @@ class CellError(Exception):
 
 @contextmanager
 def naming(table: Table, column: int = 0, rows: range | Indices = range(0)) -> Iterator[None]:
-    """Start an error's message with the file, and for a cell with its line and column."""
+    """Prefix an error's message with the file, and a CellError's also with its line and column."""
     try:
         yield
     except CellError as error:
@@ -67,28 +66,30 @@ def naming(table: Table, column: int = 0, rows: range | Indices = range(0)) -> I
         raise InputError(f"{table.source}: {error}") from None
 
 
-def plain(cell: str) -> str:
-    """A cell's text without typography, in lower case."""
-    return _untyped(cell).lower()
+def normalized(cell: str) -> str:
+    """Return a cell's text in lower case, without typographic characters and terminal colour codes."""
+    return _without_typography(cell).lower()
 
 
-def _untyped(cell: str) -> str:
+def _without_typography(cell: str) -> str:
     if not (cell.isascii() and cell.isprintable()):
         cell = _NOISE.sub("", unicodedata.normalize("NFKC", cell)).translate({0x2212: "-", 0x2013: "-", 0x2019: "'"})
     return cell.strip().lstrip("'")
 
 
 def is_missing(cell: str) -> bool:
-    text = plain(cell)
+    """Tell whether a cell stands for no reading, as an empty one, "NaN" or a status word does."""
+    text = normalized(cell)
     return _NO_READING.fullmatch(text) is not None or is_status(text)
 
 
 def is_status(cell: str) -> bool:
+    """Tell whether a cell is a status word that replaces a value, such as "Bad" or "I/O Timeout"."""
     return len(cell) < 60 and _STATUS.fullmatch(cell.strip().lower()) is not None
 
 
-def is_empty(cells: Cells) -> NDArray[np.bool_]:
-    """Where nothing was logged, as against a value or a word that says that the value is lost."""
+def is_empty(cells: Cells) -> Mask:
+    """Mark the cells in which nothing was logged: neither a value nor a word that says that it was lost."""
     if cells.dtype.kind != "O":
         return np.asarray(pd.isna(cells))
     codes, distinct = pd.factorize(cells)
@@ -96,11 +97,11 @@ def is_empty(cells: Cells) -> NDArray[np.bool_]:
 
 
 @lru_cache(maxsize=20_000)
-def kind_of(cell: str) -> Kind:
-    """A value is a number, a date or a time of day."""
+def kind_of(cell: str) -> CellKind:
+    """Classify a cell. A "value" is a number, a date or a time of day."""
     if is_missing(cell):
         return "missing" if cell.strip() else "empty"
-    text = plain(cell)
+    text = normalized(cell)
     if len(text) > 80:
         return "text"
     is_number = any(_number(_split_unit(text)[0], mark) is not None for mark in MARKS)
@@ -109,26 +110,25 @@ def kind_of(cell: str) -> Kind:
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
-    """The mark of most of the cells that can be read in only one way."""
-    votes = [
-        fits[0] for text in map(plain, cells) if len(fits := [m for m in MARKS if _number(text, m) is not None]) == 1
-    ]
+    """Return the decimal mark of most of the cells that can be read in only one way, or None."""
+    fitting = ([mark for mark in MARKS if _number(text, mark) is not None] for text in map(normalized, cells))
+    votes = [marks[0] for marks in fitting if len(marks) == 1]
     return max(MARKS, key=votes.count) if votes else None
 
 
-def numbers(cells: Cells, decimal: str | None) -> Vector:
-    """A column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not."""
-    return quantities(cells, decimal)[0]
+def parse_numbers(cells: Cells, decimal: str | None) -> Vector:
+    """Parse a column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not."""
+    return parse_quantities(cells, decimal)[0]
 
 
-def quantities(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
-    """The same, and the unit that the cells name. Where its prefix varies, the numbers are in the unit without one."""
-    values, unit = (cells.astype(float), "") if cells.dtype.kind in "fiub" else _objects(cells.astype(object), decimal)
+def parse_quantities(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+    """Parse a column as numbers and their unit. If the unit's prefix varies, the numbers are in the unprefixed unit."""
+    values, unit = (cells.astype(float), "") if cells.dtype.kind in "fiub" else _parsed(cells.astype(object), decimal)
     # Instruments write 9.9e37, or the largest float, for an overload.
     return np.where(np.abs(values) < 9e37, values, np.nan), unit
 
 
-def _objects(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+def _parsed(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
     codes, distinct = pd.factorize(cells)
     values = np.array([cell if isinstance(cell, Real | np.bool_) else np.nan for cell in distinct], dtype=float)
     if len(distinct) > _QUICK and decimal != ",":
@@ -149,16 +149,16 @@ def _objects(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
 
 
 def _is_words(cell: str) -> bool:
-    return not any(map(str.isdigit, cell)) and plain(cell) not in _SWITCHES
+    return not any(map(str.isdigit, cell)) and normalized(cell) not in _SWITCHES
 
 
 def _spelled_quantities(cells: list[str], decimal: str | None) -> tuple[Vector, str]:
-    split = [_split_unit(_untyped(cell)) for cell in cells]
+    split = [_split_unit(_without_typography(cell)) for cell in cells]
     units = {unit for text, unit in split if unit or text.strip("0.,")}  # 0 needs no unit
     if any(units) and (common := common_unit(units)):
         sizes = np.array([common[1].get(unit, 1.0) for _, unit in split])
         return _spelled_numbers([text.lower() for text, _ in split], decimal) * sizes, common[0]
-    return _spelled_numbers(list(map(plain, cells)), decimal), ""
+    return _spelled_numbers(list(map(normalized, cells)), decimal), ""
 
 
 def _spelled_numbers(texts: list[str], decimal: str | None) -> Vector:

@@ -1,4 +1,4 @@
-"""Text with one row a line, under any common separator."""
+"""Reading text with one row to a line, under any common separator."""
 
 import re
 from collections import Counter
@@ -12,9 +12,9 @@ from controller.arrays import Indices
 from controller.data.formats import layout, settings
 from controller.data.formats.body import COMMENT, SPACES, TableBody, split, too_wide, uncommented
 from controller.data.formats.cells import decimal_mark, kind_of
-from controller.data.formats.layout import Row, Shape
-from controller.data.formats.lines import NEWLINE, Lines, one_of
-from controller.data.formats.table import Table, check_size
+from controller.data.formats.layout import Row, RowShape
+from controller.data.formats.lines import NEWLINE, TextLines, one_of
+from controller.data.formats.table import Table, check_size, cut_short_note
 from controller.problem.findings import Finding
 from protocol.errors import InputError
 
@@ -25,14 +25,15 @@ _LONGEST_LINE = 100_000
 _LONGEST_CELL = 20  # lines that a quoted cell may span
 
 
-def read_delimited(lines: Lines, source: str) -> Table:
+def read_delimited(lines: TextLines, source: str) -> Table:
+    """Find the separator, the header and the data rows of a text, and return them as a table."""
     lines = _unquoted(lines, source)
     filled = _filled(lines)
-    sample = [lines[filled[place]] for place in layout.sampled(len(filled))]
+    sample = [lines[filled[place]] for place in layout.sample_rows(len(filled))]
     separator = _separator(sample)
     cells = [split(line, separator) for line in sample]
     check_size(source, 0, max(map(len, cells), default=0))
-    shape = Shape.of(cells)
+    shape = RowShape.of(cells)
     start = layout.data_start([split(uncommented(lines[n]), separator) for n in filled[: layout.HEAD]], shape)
     if start is None or start == len(filled):
         raise InputError(f"{source}: there are no rows of numbers. Give a table with one sample on each line.")
@@ -43,7 +44,7 @@ def read_delimited(lines: Lines, source: str) -> Table:
     above = _preamble(lines, filled[:start], filled[start], separator, shape, cells[-1])
     if separator == "," and (named := _too_few_names(above, shape, sample)):
         raise InputError(too_wide(source, filled[start], shape.valued[-1] + 1, named))
-    headers = layout.headers(above, shape, max([width, *map(len, above[-2:])]))
+    headers = layout.build_headers(above, shape, max([width, *map(len, above[-2:])]))
     headers = headers[: max([width, *(column + 1 for column, header in enumerate(headers) if header.name)])]
     if not any(header.name for header in headers):
         headers = layout.inline_names(cells, shape, width)
@@ -51,9 +52,8 @@ def read_delimited(lines: Lines, source: str) -> Table:
     numbers, cut_short = _without_footer(lines, filled[start:], separator, shape, width)
     footer = [lines[n] for n in range(numbers[-1] + 1, min(len(lines), numbers[-1] + layout.HEAD))]
     step = settings.stated_step([*preamble, *settings.stacked(above), *footer])
-    body = TableBody.of(
-        lines, numbers, [lines[n] for n in filled[:start]], separator, cells, len(headers), width, source
-    )
+    heading = [lines[n] for n in filled[:start]]
+    body = TableBody.of(lines, numbers, heading, separator, cells, len(headers), width, source)
     outside = [*filled[:start], *filled[start + len(numbers) + len(cut_short) :]]
     around = [split(lines[n], separator) for n in outside]
     decimal = decimal_mark(cell for row in cells for cell in row)
@@ -75,23 +75,23 @@ def read_delimited(lines: Lines, source: str) -> Table:
     )
 
 
-def _unquoted(lines: Lines, source: str) -> Lines:
-    """A row on each line, where it starts in the file."""
+def _unquoted(lines: TextLines, source: str) -> TextLines:
+    """Put each row on the line where it starts, and remove quotes that enclose whole lines."""
     if lines.longest > _LONGEST_LINE:
         raise InputError(f"{source}: a line has over {_LONGEST_LINE:,} characters. Write one sample on each line.")
     if b'"' not in lines:
         return lines
     lines = _quoted_lines_joined(lines)
     # A spreadsheet that expected another separator holds each line in one cell, and saves it so.
-    sample = [line for place in layout.sampled(len(lines)) if (line := lines[place].strip())]
+    sample = [line for place in layout.sample_rows(len(lines)) if (line := lines[place].strip())]
     if all(map(_ONE_CELL.fullmatch, sample)):
         cells = ((_ONE_CELL.fullmatch(line.strip()), line) for line in lines)
-        return Lines.of(cell[1].replace('""', '"') if cell else line for cell, line in cells)
+        return TextLines.of(cell[1].replace('""', '"') if cell else line for cell, line in cells)
     return lines
 
 
-def _filled(lines: Lines) -> Indices:
-    """The lines that are neither empty nor comments."""
+def _filled(lines: TextLines) -> Indices:
+    """Return the lines that are neither empty nor comments."""
     first = lines.first_byte(_BLANK.encode("ascii", "ignore"))
     filled = first != NEWLINE
     for number in np.flatnonzero(one_of(first, b"#%/!`\xc2")):
@@ -99,8 +99,8 @@ def _filled(lines: Lines) -> Indices:
     return np.flatnonzero(filled)
 
 
-def _too_few_names(above: list[Row], shape: Shape, sample: list[str]) -> int:
-    """The number of names, if the rows have more cells, as they do where a number's own comma is not quoted."""
+def _too_few_names(above: list[Row], shape: RowShape, sample: list[str]) -> int:
+    """Return the number of names if the rows have more cells, as with an unquoted decimal comma; else 0."""
     chosen = layout.names_row(above, shape)
     if chosen is not None:
         names = len(above[chosen])
@@ -119,17 +119,17 @@ def _separator(sample: Sequence[str]) -> str:
 
 def _cuts_a_table(sample: Sequence[str], separator: str) -> bool:
     rows = [split(line, separator) for line in sample]
-    return len(set(map(len, rows))) == 1 and len(Shape.of(rows).valued) > 1
+    return len(set(map(len, rows))) == 1 and len(RowShape.of(rows).valued) > 1
 
 
 def _merit(sample: Sequence[str], separator: str) -> float:
-    """How many digits a separator leaves in cells that are values; fewer if the rows come out unequally long."""
+    """Score a separator by the digits that it leaves in value cells, with a penalty for rows of unequal length."""
     rows = [row for line in sample if len(row := split(uncommented(line), separator)) > 1]
     digits = sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if kind_of(cell) == "value")
     return digits and digits * (3 + max(Counter(map(len, rows)).values()) / len(rows))
 
 
-def _quoted_lines_joined(lines: Lines) -> Lines:
+def _quoted_lines_joined(lines: TextLines) -> TextLines:
     """Move the rest of a cell that spans lines up to its first line, so that all lines keep their numbers."""
     changes: dict[int, str] = {}
     for first, last in pairwise(np.flatnonzero(lines.count(lambda block: block == ord('"')) % 2).tolist()):
@@ -140,8 +140,8 @@ def _quoted_lines_joined(lines: Lines) -> Lines:
     return lines.replaced(changes)
 
 
-def _preamble(lines: Lines, filled: Indices, end: int, separator: str, shape: Shape, data: Row) -> list[Row]:
-    """The rows above the data. A header may also hide in a comment, as NumPy writes it."""
+def _preamble(lines: TextLines, filled: Indices, end: int, separator: str, shape: RowShape, data: Row) -> list[Row]:
+    """Return the rows above the data. They include a header in a comment, as NumPy writes it."""
     rows: list[Row] = [_header_cells(lines[n], separator, data) for n in filled]
     if layout.names_row(rows, shape) is None:
         for line in (lines[n] for n in reversed(range(max(0, end - layout.HEAD), end))):
@@ -169,12 +169,12 @@ def _header_cells(line: str, separator: str, data: Row) -> Row:
 
 
 def _without_footer(
-    lines: Lines, body: Indices, separator: str, shape: Shape, width: int
+    lines: TextLines, body: Indices, separator: str, shape: RowShape, width: int
 ) -> tuple[Indices, tuple[Finding, ...]]:
+    """Drop totals, remarks or an incomplete line from the end of ``body``, with a finding for the last."""
     tail = [split(uncommented(lines[n]), separator) for n in body[-layout.TAIL :]]
     if footer := layout.footer_rows(tail, shape):
         return body[:-footer], ()
     if len(body) > 1 and body[-1] == len(lines) - 1 and len(tail[-1]) < min(width, shape.valued[-1] + 1):
-        message = f"Line {len(lines)}, the last, is cut short and was left out."
-        return body[:-1], (Finding("cut_short", "note", message, "Check that the file was copied whole."),)
+        return body[:-1], (cut_short_note(len(lines)),)
     return body, ()

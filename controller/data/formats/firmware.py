@@ -1,4 +1,4 @@
-"""What a microcontroller prints and a serial monitor saves: ``label:value`` pairs, and a time stamp on each line."""
+"""Reading what a microcontroller prints and a serial monitor saves: ``label:value`` pairs and stamped lines."""
 
 import re
 from collections import defaultdict
@@ -10,8 +10,8 @@ import numpy as np
 from controller.arrays import Indices
 from controller.data.formats import layout
 from controller.data.formats.delimited import read_delimited
-from controller.data.formats.lines import Lines
-from controller.data.formats.table import Cells, Header, Table, check_size, sparse_table
+from controller.data.formats.lines import TextLines
+from controller.data.formats.table import Cells, Header, Table, check_size, cut_short_note, sparse_table
 from controller.problem.findings import Finding
 from protocol.errors import InputError
 
@@ -24,7 +24,7 @@ _COUNT = r"\d+(?:\.\d+)?(?: ?m?s\b)?"
 _MARKED = rf"[\[(<] *({_CLOCK}|{_COUNT}) *[\])>]:?|({_CLOCK}) *(?:-?>|: )|[EWIDV] \((\d+)\)"
 _STAMPS = {
     "marked": re.compile(rf"\s*(?:{_MARKED})\s*"),
-    # Only white space parts this stamp from a row that has its own separator.
+    # Only white space separates this stamp from a row that has a separator of its own.
     "spaced": re.compile(rf"\s*({_CLOCK})\s+"),
     "any": re.compile(rf"\s*(?:{_MARKED}|({_CLOCK}|{_COUNT})(?: *->|[:,;|\s]))\s*"),
 }
@@ -47,9 +47,9 @@ _EPOCH = re.compile(r"\s(\d{10,19})$")  # ends a line of InfluxDB's line protoco
 _LABELLED_SHARE = 0.4  # of the lines; the others may be messages
 
 
-def read_text(lines: Lines, source: str) -> Table:
-    """The table in a text of any of these forms, or in a plain delimited one."""
-    sample = [line for n in layout.sampled(len(lines), 120) if (line := _COLOUR.sub("", lines[n]).strip())]
+def read_text(lines: TextLines, source: str) -> Table:
+    """Return the table in a text of labelled values, of stamped rows or of plain delimited rows."""
+    sample = [line for n in layout.sample_rows(len(lines), 120) if (line := _COLOUR.sub("", lines[n]).strip())]
     if sum(_is_labelled(_split_stamp(line, "any")[1]) for line in sample) > _LABELLED_SHARE * len(sample):
         return _read_labelled(lines, source)
     for form in ("marked", "spaced"):
@@ -57,11 +57,12 @@ def read_text(lines: Lines, source: str) -> Table:
         rows = sum(bool(_OWN_ROW.fullmatch(rest) if form == "spaced" else rest[:1] not in ",;|") for rest in rests)
         if rows > 0.8 * len(sample):
             stamps, rests = map(list, zip(*(_split_stamp(_COLOUR.sub("", line), form) for line in lines), strict=True))
-            return _with_stamps(read_delimited(Lines.of(rests), source), np.array(stamps, dtype=object))
+            return _with_stamps(read_delimited(TextLines.of(rests), source), np.array(stamps, dtype=object))
     return read_delimited(lines, source)
 
 
 def _split_stamp(line: str, form: str) -> tuple[str, str]:
+    """Split a line into its time stamp, which may be empty, and the rest."""
     found = _STAMPS[form].match(line)
     if found is None:
         return "", line
@@ -71,7 +72,7 @@ def _split_stamp(line: str, form: str) -> tuple[str, str]:
 
 
 def _is_labelled(line: str) -> bool:
-    """Whether a line's numbers have labels. A delimited row with a label in one of its cells has others without."""
+    """Tell whether a line's numbers have labels. A delimited row with one labelled cell does not count."""
     line = line[:2000]
     pairs = sum(pair["number"] is not None for pair in _PAIR.finditer(line))
     rest = _PAIR.sub("x", line)
@@ -84,7 +85,7 @@ def _stamp_header(names: Sequence[str]) -> str:
 
 
 def _with_stamps(table: Table, stamps: Cells) -> Table:
-    """The table with the stamps of its lines as a first column."""
+    """Add the time stamps of a table's lines as its first column."""
     assert table.lines is not None
     own = stamps[table.lines - 1]
 
@@ -96,8 +97,8 @@ def _with_stamps(table: Table, stamps: Cells) -> Table:
     return replace(table, headers=(Header(name), *table.headers), reader=reader)
 
 
-def _read_labelled(lines: Lines, source: str) -> Table:
-    """A column for each label. A row goes on over the lines until a label comes again or the stamp changes."""
+def _read_labelled(lines: TextLines, source: str) -> Table:
+    """Return a table with a column for each label. A row ends when a label comes again or the stamp changes."""
     columns: dict[str, dict[int, str]] = defaultdict(dict)
     stamps: dict[int, str] = {}
     starts: list[int] = []
@@ -113,8 +114,7 @@ def _read_labelled(lines: Lines, source: str) -> Table:
             continue
         row = len(starts) - 1
         if number == len(lines) - 1 and set(pairs) < {label for label, cells in columns.items() if row in cells}:
-            message = f"Line {len(lines)}, the last, is cut short and was left out."
-            findings = (Finding("cut_short", "note", message, "Check that the file was copied whole."),)
+            findings = (cut_short_note(len(lines)),)
             break
         if row < 0 or stamp != stamps.get(row, "") or any(row in columns[label] for label in pairs):
             row += 1

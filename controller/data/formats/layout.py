@@ -1,4 +1,4 @@
-"""Where the data starts and ends among titles, headers, units and totals, in a text file or on a sheet."""
+"""Finding the data among titles, headers, units and totals, in a text file or on a sheet."""
 
 import re
 from collections import Counter
@@ -31,24 +31,25 @@ _UNIT = re.compile(r"[(\[].*[)\]]|.*[°%/].*|-|[mkµu]?(s|m|g|V|A|W|N|Pa|Hz|bar)
 
 
 @dataclass(frozen=True)
-class Shape:
-    """What the data rows look like."""
+class RowShape:
+    """The pattern of a table's data rows, by which other rows are told from them."""
 
     valued: tuple[int, ...]  # the columns that hold numbers or times
     has_margin: bool = False  # the first column is empty, so words in it are the label of a setting
 
     @staticmethod
-    def of(sample: Sequence[Row]) -> "Shape":
+    def of(sample: Sequence[Row]) -> "RowShape":
         kinds = Counter((column, kind_of(cell)) for row in sample for column, cell in enumerate(row))
         width = max(map(len, sample), default=0)
         valued = tuple(column for column in range(width) if kinds[column, "value"] > kinds[column, "text"])
-        return Shape(valued, kinds[0, "empty"] > 0.7 * len(sample))
+        return RowShape(valued, kinds[0, "empty"] > 0.7 * len(sample))
 
     def count(self, row: Row, *kinds: str) -> int:
+        """Count the cells of these kinds that a row has in the data's valued columns."""
         return sum(kind_of(row[column]) in kinds for column in self.valued if column < len(row))
 
     def is_labelled(self, row: Row) -> bool:
-        """Whether a row starts with words where the data has none. Before a date or a time they are only a remark."""
+        """Tell whether a row starts with words where the data has none. Before a time stamp they are a remark."""
         if self.has_margin and self._has_stamp(row):
             return False
         return bool(row) and (self.has_margin or 0 in self.valued) and is_words(row[0]) and kind_of(row[0]) == "text"
@@ -59,7 +60,7 @@ class Shape:
         return self.count(row, "text") == 0 and (self.count(row, "value") > 0 or self._all_missing(row))
 
     def resembles_data(self, row: Row) -> bool:
-        """Whether a row has a number where the data has one, and does not call itself a total in place of its time."""
+        """Tell whether a row has a number where the data has one, and is not labelled as a total."""
         cells = [row[column].strip() for column in self.valued if column < len(row)]
         has_number = any(kind_of(cell) == "value" and not _STAMP.match(cell) for cell in cells[1:])
         return has_number and not _SUMMARY.fullmatch(cells[0])
@@ -71,15 +72,16 @@ class Shape:
         return self.count(row, "missing") > 0 and not any(_UNIT.fullmatch(cell.strip()) for cell in row)
 
 
-def sampled(count: int, most: int = 60) -> list[int]:
-    """Rows spread over the part of a table that is least likely to be preamble."""
+def sample_rows(count: int, most: int = 60) -> list[int]:
+    """Pick row numbers from the last two thirds of a table, where a preamble is least likely."""
     places = np.linspace(max(count // 3, min(1, count - 1)), count - 1, min(count, most))
     if count > 3 * most:  # an even stride could meet the same tag of a long table every time
         places[1:-1] += np.random.default_rng(0).uniform(-0.5, 0.5, most - 2) * (places[1] - places[0])
     return np.unique(places.astype(int)).tolist()
 
 
-def data_start(head: Sequence[Row], shape: Shape) -> int | None:
+def data_start(head: Sequence[Row], shape: RowShape) -> int | None:
+    """Return the first data row among the first rows of a table, or None if there is none."""
     pure = [shape.is_data(row) for row in head]
     if not any(pure):  # in a long table, the first tag may have only words for values
         pure = [row > 0 and _is_damaged_data(head[row], shape) for row in range(len(head))]
@@ -100,16 +102,16 @@ def data_start(head: Sequence[Row], shape: Shape) -> int | None:
     return 1 if start == 0 and (numbered or list(head[0]) == ["", *map(str, range(len(head[0]) - 1))]) else start
 
 
-def _is_damaged_data(row: Row, shape: Shape) -> bool:
-    """Numbers but for one cell, which is no unit, and no label of a row of settings."""
+def _is_damaged_data(row: Row, shape: RowShape) -> bool:
+    """Tell whether a row is numbers but for one cell, which is neither a unit nor the label of a setting."""
     if shape.is_labelled(row):
         return False
     texts = [row[column].strip() for column in shape.valued if column < len(row) and kind_of(row[column]) == "text"]
     return shape.count(row, "value") >= max(1, len(shape.valued) - 1) and not any(map(_UNIT.fullmatch, texts))
 
 
-def footer_rows(tail: Sequence[Row], shape: Shape) -> int:
-    """How many of the last rows are totals or remarks."""
+def footer_rows(tail: Sequence[Row], shape: RowShape) -> int:
+    """Count the last rows that are totals or remarks."""
     for count, row in enumerate(reversed(tail)):
         is_summary = any(_SUMMARY.fullmatch(cell) and all(cell not in other for other in tail[:3]) for cell in row)
         if row and kind_of(row[0]) == "value":  # it starts with its time, so a word such as "minimum" is a remark
@@ -119,7 +121,7 @@ def footer_rows(tail: Sequence[Row], shape: Shape) -> int:
     return 0
 
 
-def skipped_data(above: Sequence[Row], below: Sequence[Row], shape: Shape) -> list[int]:
+def skipped_data(above: Sequence[Row], below: Sequence[Row], shape: RowShape) -> list[int]:
     """Return the rows that were taken for settings below the names or for totals, although they resemble data.
 
     They are counted through ``above``, the rows before the data, and on through ``below``.
@@ -128,8 +130,8 @@ def skipped_data(above: Sequence[Row], below: Sequence[Row], shape: Shape) -> li
     return [place for place in range(0 if names is None else names + 1, len(rows)) if shape.resembles_data(rows[place])]
 
 
-def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:
-    """The row above the data that names the columns best."""
+def names_row(preamble: Sequence[Row], shape: RowShape) -> int | None:
+    """Return the row above the data that names the columns best, or None."""
 
     def merit(place: int) -> tuple[int, bool, int]:
         cells = [preamble[place][column].strip() for column in shape.valued if column < len(preamble[place])]
@@ -155,8 +157,8 @@ def names_row(preamble: Sequence[Row], shape: Shape) -> int | None:
     return max(named, key=lambda place: (-min(1, shape.count(preamble[place], "value")), *merit(place)))
 
 
-def _labelled_names(preamble: Sequence[Row], shape: Shape) -> int | None:
-    """In a block of settings for each channel, which may be long, the row that calls itself the names."""
+def _labelled_names(preamble: Sequence[Row], shape: RowShape) -> int | None:
+    """Find the row that is labelled "Name" or the like in a block of settings for each channel."""
     for place, row in enumerate(preamble):
         if len(shape.valued) > 2 and shape.count(row, "text") == len(shape.valued) and _NAMES_LABEL.fullmatch(row[0]):
             names = [row[column] for column in shape.valued if row[column] != row[0]]
@@ -165,7 +167,8 @@ def _labelled_names(preamble: Sequence[Row], shape: Shape) -> int | None:
     return None
 
 
-def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, ...]:
+def build_headers(preamble: Sequence[Row], shape: RowShape, width: int) -> tuple[Header, ...]:
+    """Build each column's header from the rows above the data."""
     chosen = names_row(preamble, shape)
     if chosen is None:
         return (Header(),) * width
@@ -191,8 +194,8 @@ def headers(preamble: Sequence[Row], shape: Shape, width: int) -> tuple[Header, 
     )
 
 
-def _grouped(rows: list[list[str]], shape: Shape) -> list[str] | None:
-    """Whole names, where one stands over each group of columns, such as a time, a value and its quality."""
+def _grouped(rows: list[list[str]], shape: RowShape) -> list[str] | None:
+    """Return a full name for each column, if one name spans each group of columns, such as time, value and quality."""
     if len(rows) == 1 and all(bool(a) != bool(b) for a, b in zip(rows[0][::2], rows[0][1::2], strict=False)):
         is_paired = len(rows[0]) == len(shape.valued) > 2 and len(rows[0]) % 2 == 0
         rows = [*rows, ["time", "value"] * (len(rows[0]) // 2)] if is_paired else rows
@@ -209,8 +212,8 @@ def _grouped(rows: list[list[str]], shape: Shape) -> list[str] | None:
     return None
 
 
-def inline_names(sample: Sequence[Row], shape: Shape, width: int) -> tuple[Header, ...]:
-    """Without a header, the word that stands before a value in every row names it."""
+def inline_names(sample: Sequence[Row], shape: RowShape, width: int) -> tuple[Header, ...]:
+    """Name the columns of a table without a header by the word that stands before the value in every row."""
     rows = [row for row in sample if len(row) >= width]
     words = [{row[column].strip() for row in rows} for column in range(width)]
     labels = [min(found) if len(found) == 1 and is_words(min(found)) else "" for found in words]
@@ -218,16 +221,16 @@ def inline_names(sample: Sequence[Row], shape: Shape, width: int) -> tuple[Heade
 
 
 def lost_samples(empty: Indices) -> Indices:
-    """Those of the empty rows, given by their rising numbers, that stand for samples without readings."""
+    """Select those of the empty rows, given by their rising numbers, that stand for samples without readings."""
     runs = np.cumsum(np.diff(empty, prepend=-2) > 1)
     return empty[np.bincount(runs)[runs] >= _LOST_ROWS]
 
 
 def is_words(cell: str) -> bool:
-    """Whether a cell that stands alone among the data is a remark, and not a damaged sample."""
+    """Tell whether a cell that stands alone among the data is a remark, and not a damaged sample."""
     return cell[:1].isalpha() and (kind_of(cell) == "text" or is_status(cell))
 
 
 def rows_below(lines: Indices, skipped: Sequence[int] | Indices) -> tuple[int, ...]:
-    """The data rows, which stand on ``lines``, that follow a skipped line."""
+    """Return the data rows that follow a skipped line. ``lines`` has the line of each data row."""
     return tuple(np.unique(np.searchsorted(lines, skipped)).tolist())

@@ -1,4 +1,4 @@
-"""The lines of a text, with tests that run over all of them at once. Millions of lines make no Python objects."""
+"""The lines of a text, with vectorised queries, so that millions of lines need no Python objects."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import pairwise
@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from controller.arrays import Indices
+from controller.arrays import Indices, Mask
 
 Bytes = NDArray[np.uint8]
 
@@ -15,7 +15,7 @@ NEWLINE = ord("\n")
 _BLOCK = 1 << 22  # bytes that are tested at a time, which bounds the temporary arrays
 
 
-class Lines:
+class TextLines:
     """UTF-8 text with ``\\n`` line ends. Lines are numbered from 0; the last is what follows the last line end."""
 
     def __init__(self, data: bytes) -> None:
@@ -43,8 +43,8 @@ class Lines:
     def longest(self) -> int:
         return int(np.diff(self._starts).max()) - 1
 
-    def count(self, test: Callable[[Bytes], NDArray[np.bool_]]) -> NDArray[np.int32]:
-        """For each line, how many of its bytes pass ``test``, which is given some whole lines at a time."""
+    def count(self, test: Callable[[Bytes], Mask]) -> NDArray[np.int32]:
+        """Count in each line the bytes that pass ``test``, which is given a block of whole lines at a time."""
         counts = np.zeros(len(self), dtype=np.int32)
         edges = np.unique(np.append(np.searchsorted(self._starts, np.arange(0, len(self._data), _BLOCK)), len(self)))
         for first, end in pairwise(edges):
@@ -54,7 +54,7 @@ class Lines:
         return counts
 
     def first_byte(self, skipped: bytes = b"") -> Bytes:
-        """Of each line, the first byte that is not one of ``skipped``; a line end if there is none."""
+        """Return each line's first byte that is not one of ``skipped``, or a line end if there is none."""
         places = self._starts[:-1].copy()
         first = self._at(places)
         pending = np.flatnonzero(one_of(first, skipped))
@@ -65,7 +65,7 @@ class Lines:
         return first
 
     def starting_with(self, prefixes: Iterable[str]) -> Indices:
-        """The numbers of the lines that start with any of ``prefixes``. One that ends in a line end is a whole line."""
+        """Return the numbers of the lines that start with any prefix. A prefix with a line end matches a whole line."""
         first, found = self.first_byte(), [np.zeros(0, dtype=np.int64)]
         for prefix in map(str.encode, prefixes):
             numbers = np.flatnonzero(first == prefix[0])
@@ -77,7 +77,7 @@ class Lines:
         return np.unique(np.concatenate(found))
 
     def joined(self, numbers: Indices) -> bytes:
-        """Some lines, each with its line end."""
+        """Return the given lines as one text, each with its line end."""
         if not len(numbers):
             return b""
         breaks = np.flatnonzero(np.diff(numbers) != 1)
@@ -85,8 +85,8 @@ class Lines:
         runs = (self._data[start : end - 1] for start, end in zip(starts.tolist(), ends.tolist(), strict=True))
         return b"\n".join([*runs, b""])
 
-    def replaced(self, changes: Mapping[int, str]) -> "Lines":
-        """The text with other content on some lines."""
+    def replaced(self, changes: Mapping[int, str]) -> "TextLines":
+        """Return a copy in which some lines, given by number, have other content."""
         if not changes:
             return self
         pieces: list[bytes | memoryview] = []
@@ -94,7 +94,7 @@ class Lines:
         for number in sorted(changes):
             pieces += [view[kept : self._starts[number]], changes[number].encode()]
             kept = self._starts[number + 1] - 1
-        return Lines(b"".join([*pieces, view[kept:]]))
+        return TextLines(b"".join([*pieces, view[kept:]]))
 
     def _at(self, places: Indices) -> Bytes:
         inside = places < len(self._bytes)
@@ -103,7 +103,8 @@ class Lines:
         return found
 
 
-def one_of(block: Bytes, characters: bytes) -> NDArray[np.bool_]:
+def one_of(block: Bytes, characters: bytes) -> Mask:
+    """Mark the bytes that are among ``characters``."""
     found = np.zeros(len(block), dtype=bool)
     for character in characters:
         found |= block == character

@@ -8,14 +8,14 @@ import msgspec
 import numpy as np
 
 from controller.data.formats import layout
-from controller.data.formats.lines import Lines
+from controller.data.formats.lines import TextLines
 from controller.data.formats.table import Header, Table, check_size, sparse_table
 from protocol.errors import InputError
 
 _DEEPEST = 8  # levels of nested objects
 
 
-def read_records(lines: Lines, source: str) -> Table | None:
+def read_records(lines: TextLines, source: str) -> Table | None:
     """Return a table with a column for each key (``a.b`` for a nested one), or None if the text is no such JSON."""
     first = lines.first_byte(b" \t")
     opening = bytes(first[first != ord("\n")][:1])
@@ -23,7 +23,7 @@ def read_records(lines: Lines, source: str) -> Table | None:
         # Home Assistant's history is an array of arrays, one for each entity.
         items = [item for part in whole for item in (part if isinstance(part, list) else [part])]
         numbers = None
-    elif 2 * sum(isinstance(_decoded(lines[n]), dict) for n in layout.sampled(len(lines))) > min(60, len(lines)):
+    elif 2 * sum(isinstance(_decoded(lines[n]), dict) for n in layout.sample_rows(len(lines))) > min(60, len(lines)):
         numbers = np.flatnonzero(first == ord("{")) + 1
         items = [_decoded(lines[number - 1]) for number in numbers]
     else:

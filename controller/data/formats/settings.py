@@ -1,4 +1,4 @@
-"""What the settings above an instrument's table say about time."""
+"""Reading the sampling step and the unit of time from the settings above an instrument's table."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from controller.data.formats.table import StatedStep
 from controller.data.formats.units import SECONDS, time_unit
 
-# A step under a name that can mean nothing else comes first.
+# The names that can only mean the step are tried first, then the short and ambiguous ones.
 _KEYS = (
     r"(?<![a-z])(?:delta[ _]?[xt]|(?:x|time)[ _]?(?:increment|step)|wf_increment|abtast(?:zeit|rate|intervall|frequenz)"
     r"|(?:sampl(?:e|ing)|scan|log(?:ging)?|record(?:ing)?|acquisition|storage)[ _]?"
@@ -30,20 +30,20 @@ _PERIODS = (1e-12, 1e9)
 
 
 def stated_step(lines: Iterable[str]) -> StatedStep | None:
-    """The time between rows, from a line such as ``Delta_X 0.01``, ``SampleTime[ms];10`` or ``# rate = 2 kHz``."""
+    """Find the time between rows in a line such as ``Delta_X 0.01``, ``SampleTime[ms];10`` or ``# rate = 2 kHz``."""
     texts = [line[:_LONGEST_SETTING] for line in lines]
     found = (_step(match) for pattern in _SETTINGS for text in texts if (match := pattern.match(text)))
     return next((step for step in found if step and _PERIODS[0] < step.seconds < _PERIODS[1]), None)
 
 
 def stated_time_unit(lines: Iterable[str]) -> str | None:
-    """From a line such as ``Time unit: ms`` or ``Horizontal Units,s``."""
+    """Find the unit of time in a line such as ``Time unit: ms`` or ``Horizontal Units,s``."""
     found = (_TIME_UNIT.search(line[:_LONGEST_SETTING]) for line in lines)
     return next((time_unit(match[1]) for match in found if match), None)
 
 
 def stacked(rows: Sequence[Sequence[str]]) -> list[str]:
-    """Settings whose value stands below their name, as lines."""
+    """Join each setting whose value stands below its name into one line."""
     return [f"{name}\t{value}" for above, below in pairwise(rows) for name, value in zip(above, below, strict=False)]
 
 
@@ -72,14 +72,11 @@ def _seconds(hours: str, minutes: str, seconds: str) -> float:
 
 
 def follows_on(before: Sequence[str], after: Sequence[str], duration: float, step: float) -> bool:
-    """Whether a segment's header shows that it starts where the last ended: a time in it has moved on by as much."""
+    """Tell whether a segment starts where the last one ended: a time in its header has advanced by ``duration``."""
     for old, new in zip(reversed(before), reversed(after), strict=False):
-        starts = [_starts(line[:_LONGEST_SETTING]) for line in (old, new)]
-        if (
-            old != new
-            and len(starts[0]) == len(starts[1])
-            and any(abs(np.subtract(starts[0], starts[1]) + duration) < step / 2)
-        ):
+        start, next_start = (_starts(line[:_LONGEST_SETTING]) for line in (old, new))
+        is_comparable = old != new and len(start) == len(next_start)
+        if is_comparable and any(abs(np.subtract(start, next_start) + duration) < step / 2):
             return True
     return False
 

@@ -1,4 +1,4 @@
-"""A log file of any kind, or arrays from Python, as one table."""
+"""Turning log files of any kind, or arrays from Python, into tables."""
 
 import glob
 import hashlib
@@ -16,7 +16,7 @@ from controller.data.formats.binary import hdf5, parquet, workbook
 from controller.data.formats.binary.matfile import read_matfile
 from controller.data.formats.binary.packed import unpacked
 from controller.data.formats.firmware import read_text
-from controller.data.formats.lines import Lines
+from controller.data.formats.lines import TextLines
 from controller.data.formats.runs import run_tables
 from controller.data.formats.table import Cells, Header, Table, check_size, memory_table
 from controller.data.formats.text import decode_text, read_bytes
@@ -28,32 +28,19 @@ from protocol.errors import InputError
 from protocol.process import logfiles
 
 _IN_MEMORY = "the data"
-_PACKED = "this is a compressed file of a kind that cannot be read. Unpack it first."
-_UNREADABLE = {
-    **dict.fromkeys((b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd"), _PACKED),
-    **{
-        mark: f"{kind} files cannot be read. Export the log as CSV, or load it in Python and design from the arrays."
-        for mark, kind in (
-            (b"\x93NUMPY", "NumPy"),
-            (b"TDSm", "TDMS"),
-            (b"ARROW1", "Arrow"),
-            (b"SQLite format", "SQLite"),
-        )
-    },
-}
+_PACKED_SIGNATURES = (b"\x1f\x8b", b"7z\xbc\xaf", b"\x28\xb5\x2f\xfd")
+_UNREADABLE = {b"\x93NUMPY": "NumPy", b"TDSm": "TDMS", b"ARROW1": "Arrow", b"SQLite format": "SQLite"}
 
 
 def log_paths(patterns: Iterable[str]) -> list[Path]:
-    """The files that paths and glob patterns name, each once. A pattern's matches go in the order of their numbers."""
+    """Expand paths and glob patterns to files, each once. A pattern's matches are sorted by their numbers."""
     paths: dict[str, Path] = {}
     for pattern in patterns:
         found = [pattern]
         if not os.path.lexists(pattern) and re.search(r"[*?]|\[.*\]", pattern):
             # Brackets may also be part of a folder's name.
             found = glob.glob(pattern, recursive=True) or glob.glob(pattern.replace("[", "[[]"), recursive=True)
-            found = sorted(
-                filter(os.path.isfile, found), key=lambda name: re.sub(r"\d+", lambda n: n[0].zfill(20), name)
-            )
+            found = sorted(filter(os.path.isfile, found), key=lambda s: re.sub(r"\d+", lambda n: n[0].zfill(20), s))
             if not found:
                 raise InputError(f"{pattern}: no such file: nothing matches this pattern. Check the path.")
         for name in found:
@@ -90,7 +77,7 @@ def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[
             run_logs[path] = content
             queue += [part for part in logfiles.parts(path) if part not in queue]
         else:
-            lines = Lines(content)
+            lines = TextLines(content)
             logs[path] = [records.read_records(lines, source) or read_text(lines, source)]
     logs |= {path: [table] for path, table in run_tables(run_logs).items()}
     sha256 = digest if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
@@ -98,28 +85,32 @@ def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[
 
 
 def _binary_tables(content: bytes, path: Path) -> list[Table]:
-    """A text file has none."""
+    """Return the tables of a binary file, or none for a text file."""
     if content.startswith(workbook.SIGNATURES):
         return workbook.read_workbook(content, str(path))
-    if content.startswith((b"MATLAB ", hdf5.SIGNATURE)) or (path.suffix.lower() == ".mat" and b"\0" in content[:20]):
+    if content.startswith((b"MATLAB ", hdf5.HDF5_SIGNATURE)) or (
+        path.suffix.lower() == ".mat" and b"\0" in content[:20]
+    ):
         return read_matfile(content, str(path))
-    if content.startswith(parquet.SIGNATURE) and b"\0" in content[:200]:
+    if content.startswith(parquet.PARQUET_SIGNATURE) and b"\0" in content[:200]:
         return [parquet.read_parquet(content, str(path))]
-    if remedy := next((remedy for mark, remedy in _UNREADABLE.items() if content.startswith(mark)), None):
-        raise InputError(f"{path}: {remedy}")
+    if content.startswith(_PACKED_SIGNATURES):
+        raise InputError(f"{path}: this is a compressed file of a kind that cannot be read. Unpack it first.")
+    if kind := next((kind for signature, kind in _UNREADABLE.items() if content.startswith(signature)), None):
+        remedy = "Export the log as CSV, or load it in Python and design from the arrays."
+        raise InputError(f"{path}: {kind} files cannot be read. {remedy}")
     return []
 
 
 def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Column]) -> Table:
-    """The sheet that is named, or else the only one that has all the wanted columns."""
+    """Return the sheet that is named, or else the only one that has all the wanted columns."""
     if len(tables) == 1 and (sheet is None or not tables[0].sheet):
         return tables[0]
     source, sheets = tables[0].source, [table.sheet for table in tables]
     if sheet is not None:
         if sheet not in sheets:
-            raise InputError(
-                f"{source}: data.sheet: {quoted(sheet)} holds no table. {suggestion(sheet, sheets, 'sheets')}"
-            )
+            remedy = suggestion(sheet, sheets, "sheets")
+            raise InputError(f"{source}: data.sheet: {quoted(sheet)} holds no table. {remedy}")
         return tables[sheets.index(sheet)]
     found = [sum(bool(table.matches(column)) for column in wanted) for table in tables]
     best = [table for table, count in zip(tables, found, strict=True) if count == max(found)]
@@ -131,24 +122,21 @@ def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Co
 
 
 def tables_from_arrays(data: Any) -> list[Table]:
-    """One table, or one for each in a list of DataFrames, mappings of vectors or 2-D arrays."""
+    """Convert a DataFrame, a mapping of vectors or a 2-D array to a table, or a list of those to one each."""
     if isinstance(data, list | tuple) and data and all(map(_is_table, data)):
-        return [
-            _table_from_arrays(item, f"table {number} of {_IN_MEMORY}") for number, item in enumerate(data, start=1)
-        ]
+        return [_table_from_arrays(item, f"table {n} of {_IN_MEMORY}") for n, item in enumerate(data, start=1)]
     return [_table_from_arrays(data, _IN_MEMORY)]
 
 
 def _is_table(data: Any) -> bool:
     if isinstance(data, Mapping):
         return all(hasattr(column, "__len__") and not isinstance(column, str) for column in data.values())
-    return isinstance(data, pd.DataFrame) or (
-        isinstance(data, np.ndarray) and (data.ndim == 2 or bool(data.dtype.names))
-    )
+    is_array = isinstance(data, np.ndarray) and (data.ndim == 2 or bool(data.dtype.names))
+    return is_array or isinstance(data, pd.DataFrame)
 
 
 def _table_from_arrays(data: Any, source: str) -> Table:
-    """A DataFrame, whose index counts as a last column, a mapping of vectors, or an array with one row a sample."""
+    """Convert one of those. A DataFrame's index becomes a last column."""
     if isinstance(data, Sequence) and data and isinstance(data[0], Mapping):
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):

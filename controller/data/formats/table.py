@@ -1,4 +1,4 @@
-"""Columns of cells under their headers: what every kind of log file is read into."""
+"""The ``Table`` that every kind of log file is read into: columns of cells under their headers."""
 
 import re
 import unicodedata
@@ -18,7 +18,7 @@ from controller.problem.tables import Column, Problem
 from controller.wording import counted, listed, quoted, suggestion
 from protocol.errors import InputError
 
-Cells = NDArray[Any]  # numbers, dates or durations where the reader knew them; else objects, mostly text
+Cells = NDArray[Any]  # numbers, dates or durations if the reader parsed them; else objects, mostly text
 
 _BRACKETED_UNIT = re.compile(r"(\s*[(\[][^()\[\]]*[)\]])+\s*$")
 _VALUE_WORD = re.compile(r"(?<=.)[\s._:/-]+(value ?y?|val|wert)$", re.I)
@@ -26,7 +26,7 @@ _VALUE_WORD = re.compile(r"(?<=.)[\s._:/-]+(value ?y?|val|wert)$", re.I)
 
 @dataclass(frozen=True)
 class Header:
-    """What stands above a column."""
+    """The name of a column, and the other texts above it."""
 
     name: str = ""
     others: tuple[str, ...] = ()  # from further header rows: a unit, a group
@@ -39,12 +39,12 @@ class Header:
 
     @property
     def stem(self) -> str:
-        """The same without a last word that only says that this column holds the value."""
+        """The bare name without a last word such as "Value"."""
         return _VALUE_WORD.sub("", self.bare)
 
     @property
     def words(self) -> list[str]:
-        """Of the bare name, in lower case."""
+        """The words of the bare name, in lower case."""
         return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", self.bare)]
 
     @property
@@ -54,7 +54,7 @@ class Header:
         return [loose(text) for text in (*last_word, *re.findall(r"(?<=[a-z])(?:Ms|Us|Sec)$", self.name), *self.others)]
 
     def spellings(self) -> tuple[set[str], ...]:
-        """The ways to refer to the column, from the most exact to the least."""
+        """Return the sets of names that refer to the column, from the most exact to the least."""
         joined = [text for other in self.others for text in (self.name + other, other + self.name)]
         return (
             {self.name},
@@ -74,7 +74,7 @@ class StatedStep:
 
 @dataclass(frozen=True)
 class Table:
-    """Data rows only: titles, comments and empty rows are gone."""
+    """The data rows of a log, without its titles, comments and empty rows. Columns are parsed on demand."""
 
     source: str  # starts every message
     headers: tuple[Header, ...]
@@ -93,19 +93,20 @@ class Table:
     run_of: Problem | None = None  # for msmpc's own run log, the problem that was controlled
 
     def read(self, columns: Sequence[int], rows: Indices | None = None) -> list[Cells]:
-        """Some columns, counted from 0, in all rows or in some. The rest is never parsed."""
+        """Parse some columns, counted from 0, in the given rows or in all."""
         return self.reader(columns, slice(None) if rows is None else rows) if len(columns) else []
 
     def place(self, row: int) -> str:
-        """Where the user finds a data row."""
+        """Say where the user finds a data row, as in "line 12"."""
         return f"data row {row}" if self.lines is None else f"line {self.lines[row]}"
 
     def label(self, column: int) -> str:
+        """Name a column for a message, by its header or else by its number."""
         name = self.headers[column].name
         return f"column {quoted(name) if name else column + 1}"
 
     def matches(self, column: Column) -> list[int]:
-        """The columns that fit best. Case, spaces and a unit count only where they tell columns apart."""
+        """Return the columns that best fit a name or number. Case, spaces and a unit count only to tell them apart."""
         if isinstance(column, int):
             return [column - 1] if 1 <= column <= len(self.headers) else []
         for tier, wanted in enumerate((column, loose(column), loose(column))):
@@ -118,7 +119,7 @@ class Table:
         return [header.spellings() for header in self.headers]
 
     def find(self, column: Column, key: str, noun: str = "column") -> int:
-        """The one column that the problem's ``key`` means."""
+        """Return the one column that the problem's ``key`` names, or raise InputError."""
         found = self.matches(column)
         if len(found) == 1:
             return found[0]
@@ -136,6 +137,7 @@ class Table:
 
 
 def check_size(source: str, rows: int, columns: int) -> None:
+    """Refuse a table with more rows or columns than the limits allow."""
     for count, most, noun in ((rows, size_limits.MAX_ROWS, "row"), (columns, size_limits.MAX_COLUMNS, "column")):
         if count > most:
             raise InputError(f"{source}: it has too many {noun}s; the limit is {most:,}. Export fewer.")
@@ -148,10 +150,16 @@ def memory_table(source: str, headers: Sequence[Header], columns: Sequence[Cells
     return Table(source, tuple(headers), rows, lambda wanted, at: [columns[i][at] for i in wanted], sheet=sheet)
 
 
+def cut_short_note(line: int) -> Finding:
+    """Return the finding for a last line that is incomplete."""
+    message = f"Line {line}, the last, is cut short and was left out."
+    return Finding("cut_short", "note", message, "Check that the file was copied whole.")
+
+
 def sparse_table(
     source: str, headers: Sequence[Header], columns: Sequence[Mapping[int, Any]], lines: Indices | None, rows: int = 0
 ) -> Table:
-    """A table whose columns each give their cells by row. It has a row for each of ``lines``, or else ``rows``."""
+    """Return a table of columns that map rows to cells. It has a row for each of ``lines``, or else ``rows`` rows."""
     rows = rows if lines is None else len(lines)
 
     def filled(column: Mapping[int, Any]) -> Cells:
@@ -167,10 +175,6 @@ def sparse_table(
     return Table(source, tuple(headers), rows, reader, lines, sparse=True)
 
 
-def missing_extra(source: str, kind: str, package: str) -> InputError:
-    return InputError(f'{source}: {kind} files need {package}. Run pip install "msmpc[logs]", or export it as CSV.')
-
-
 def loose(text: str) -> str:
-    """A name without what people vary in typing it."""
+    """Normalise a name by removing what people vary in typing it: case, spaces, underscores and brackets."""
     return re.sub(r"[\s_()\[\]\u200b\ufeff]", "", unicodedata.normalize("NFKC", text).casefold().replace("’", "'"))

@@ -18,12 +18,12 @@ _PREFIXES = {"p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "c": -2, "h": 2, "":
 
 
 def time_unit(word: str) -> str | None:
-    """The key of ``SECONDS`` that a word means."""
+    """Return the key of ``SECONDS`` that a word such as "msec" means, or None."""
     return next((unit for unit, pattern in _TIME_UNITS.items() if re.fullmatch(pattern, word.casefold())), None)
 
 
 def common_unit(units: Collection[str]) -> tuple[str, dict[str, float]] | None:
-    """The unit without a prefix that all of ``units`` are multiples of, and the size of each in it."""
+    """Return the unprefixed unit that all ``units`` are multiples of, and the size of each in it; or None."""
     if len({unit.lower() for unit in units}) == 1 and len({unit[:1] for unit in units} & {"m", "M"}) < 2:
         return min(units), dict.fromkeys(units, 1.0)
     shortest = min(units, key=len)

@@ -1,1 +1,1 @@
-"""Where the signals are in a table, and which of their values count."""
+"""Long tables, quality flags, and each signal's own corrections."""

@@ -1,4 +1,4 @@
-"""Tables with one value in each row, beside its time and its tag, as historians export them."""
+"""Recognising long tables, as historians export them: one value in each row, beside its time and its tag."""
 
 import re
 from collections.abc import Sequence
@@ -27,7 +27,9 @@ _MOST_TAGS = 100_000
 
 @dataclass(frozen=True)
 class LongForm:
-    tag: int  # the columns
+    """The columns of tags and of values in a long table, and the tag of each row."""
+
+    tag: int
     value: int
     tags: Table  # a header for each tag, so that a tag is found as a column is
     codes: Indices  # of each row's tag
@@ -37,7 +39,7 @@ class LongForm:
 
 
 def long_form(table: Table, data: Data, wanted: Sequence[Column] = ()) -> LongForm | None:
-    """None for a table with a column for each signal. ``wanted`` are the signals' columns, if they are known."""
+    """Return a table's long form, or None if it has a column for each signal. ``wanted`` are the signals' columns."""
     declared = data.tag is not None or data.value is not None
     # A problem may name a long log beside wide ones.
     is_wide = wanted and all(map(table.matches, wanted)) and not table.matches(data.tag or data.value or 0)
@@ -85,7 +87,7 @@ def _is_called(header: Header, names: re.Pattern[str]) -> bool:
 
 
 def _tag_columns(sample: Excerpt) -> list[int]:
-    """The columns in which names come again and again, the likeliest first. Numbers count under a telling header."""
+    """Return the columns of recurring names, the likeliest first. Numbers count under a header such as "Tag"."""
     headers, found = sample.table.headers, []
     has_values = any(_is_called(header, _VALUE) for header in headers)
     for column, header in enumerate(headers):
@@ -99,7 +101,7 @@ def _tag_columns(sample: Excerpt) -> list[int]:
 
 
 def _value_column(sample: Excerpt, tag: int) -> int | None:
-    """The column that is called the value, or else the only one with numbers that vary and are no times or flags."""
+    """Return the column that is called the value, or else the only one of varying numbers, times and flags aside."""
     table = sample.table
     own = Excerpt(table, sample.rows[sample.cells(tag) == pd.Series(sample.cells(tag)).mode()[0]])
     times = clocks.time_columns(own)

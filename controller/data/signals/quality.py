@@ -1,14 +1,14 @@
-"""Quality flags: which column holds a signal's, and which of its values they call good."""
+"""Finding the column of a signal's quality flags, and which of its flags are good."""
 
 import re
 from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from controller.arrays import Mask
 from controller.data.excerpt import Excerpt
-from controller.data.formats.cells import CellError, is_status, plain
+from controller.data.formats.cells import CellError, is_status, normalized
 from controller.data.formats.table import Cells, Header, loose
 
 _SURE = r"(opc|data|var|value)?(quality(code|flags?|detail)?|qual|qualität|validity|(is)?valid|isgood|statuscode|qc)"
@@ -23,13 +23,13 @@ _DA_GOOD, _UA_UNCERTAIN = 0xC0, 0x40000000  # OPC's classic quality byte, and th
 
 
 def is_flag_name(header: Header) -> bool:
-    """Whether a column is called nothing but quality, status or the like."""
+    """Tell whether a column is called just "quality", "status" or the like."""
     found = _NAME.fullmatch(loose(header.name))
     return found is not None and not found["signal"]
 
 
 def flag_column(part: Excerpt, column: int, taken: Collection[int], is_input: bool = False) -> int | None:
-    """The column of a signal's flags: one that is named after it, or else a nameless one beside it or for the row.
+    """Return the column of a signal's flags: one named after it, or else a general one beside it or for the row.
 
     A column that is only called a status may as well say that a heater is on. For an input or for the whole row it
     counts only if its values are those of quality flags.
@@ -44,7 +44,7 @@ def flag_column(part: Excerpt, column: int, taken: Collection[int], is_input: bo
     own = [other for other, found in names.items() if found["signal"] in stems] + (beside if repeated else [])
     for other in sorted(own if own or repeated else bare, key=lambda other: not names[other]["sure"]):
         is_sure = bool(names[other]["sure"]) or ((other in own or taken == {column}) and not is_input)
-        if _verdicts(part.cells(other), headers[other], is_sure) is not None:
+        if _bad_rows(part.cells(other), headers[other], is_sure) is not None:
             return other
     return None
 
@@ -54,15 +54,16 @@ def _flag_name(header: Header) -> re.Match[str] | None:
     return next(filter(None, (_NAME.fullmatch(loose(header.name + below)) for below in ("", *header.others))), None)
 
 
-def flagged_bad(cells: Cells, header: Header) -> NDArray[np.bool_]:
-    """The rows whose flag is not good. An empty flag says nothing against its value."""
-    verdicts = _verdicts(cells, header, is_sure=True)
-    if verdicts is None:
+def flagged_bad(cells: Cells, header: Header) -> Mask:
+    """Mark the rows whose flag is not good. An empty flag says nothing against its value."""
+    bad = _bad_rows(cells, header, is_sure=True)
+    if bad is None:
         raise CellError(0, "this column does not hold quality flags, such as Good and Bad or 192 and 0. Name another.")
-    return verdicts
+    return bad
 
 
-def _verdicts(cells: Cells, header: Header, is_sure: bool) -> NDArray[np.bool_] | None:
+def _bad_rows(cells: Cells, header: Header, is_sure: bool) -> Mask | None:
+    """Mark the bad rows, or return None if these are no flags. With ``is_sure``, unknown codes count as flags too."""
     codes, distinct = pd.factorize(cells)
     if len(distinct) > _MOST_FLAGS:
         return None
@@ -94,8 +95,8 @@ def _verdicts(cells: Cells, header: Header, is_sure: bool) -> NDArray[np.bool_] 
 
 
 def _flag(cell: object) -> str | int | float:
-    """A whole number where the cell is one, in any spelling. OPC UA's codes are unsigned."""
-    text = plain(str(cell))
+    """Parse a flag as a word or an unsigned whole number, in any spelling. Any other number gives infinity."""
+    text = normalized(str(cell))
     try:
         number = int(text, 16) if text.startswith("0x") else _SWITCHES.get(text)
         value = float(text.replace(",", ".")) if number is None else number

@@ -1,1 +1,1 @@
-"""From a table to evenly sampled signals."""
+"""Reading a table's time stamps, and putting its rows on an even grid."""

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the time, and what they say in seconds."""
+"""Finding the columns of a table that hold the time, and reading them in seconds."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -8,12 +8,11 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.data.excerpt import Excerpt
-from controller.data.formats.cells import CellError, naming, numbers
+from controller.data.formats.cells import CellError, naming, parse_numbers
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS
 from controller.data.time import stamps
 from controller.problem.findings import Finding
-from protocol.errors import InputError
 
 _EVIDENT = re.compile(
     r"t|(?i:_?(time|time ?stamp|date ?[_/]?time|elapsed( time)?|zeit|uptime|line time|t(?=_[mun]?s$))(_[a-z]+)?"
@@ -27,7 +26,7 @@ _AGREEMENT = 0.05  # between two statements of the same time
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """Time columns that count from one origin."""
+    """One or more time columns, in seconds from a common origin."""
 
     label: str
     seconds: list[Vector]
@@ -37,12 +36,12 @@ class TimeAxis:
 
 
 def is_evident(header: Header) -> bool:
-    """Whether a header can only mean the time."""
+    """Tell whether a header can only mean the time."""
     return any(_EVIDENT.fullmatch(name) for name in (header.bare, *header.others))
 
 
 def is_timely(header: Header) -> bool:
-    """Whether it may."""
+    """Tell whether a header may mean the time."""
     return is_evident(header) or bool(re.fullmatch(r"t_?\d+|t_\w+", header.bare) or _time_words(header))
 
 
@@ -51,22 +50,22 @@ def _time_words(header: Header) -> set[str]:
 
 
 def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
-    """The columns that look like the time in the first rows, the best first.
+    """Return the columns that look like the time in the first rows, the best first.
 
     Dates and times of day come first, since they need no unit. A device's own count is better where the two agree and
     it is steadier, as it is beside the stamps of a serial monitor.
     """
-    look = part.preview
-    found = [column for column in range(len(look.table.headers)) if column not in taken and _is_clock(look, column)]
-    spelled = [column for column in found if stamps.is_spelled_time(look.cells(column))]
-    reference = _preview_seconds(look, spelled[0]) if spelled else None
+    head = part.preview
+    found = [column for column in range(len(head.table.headers)) if column not in taken and _is_clock(head, column)]
+    spelled = [column for column in found if stamps.is_spelled_time(head.cells(column))]
+    reference = _preview_seconds(head, spelled[0]) if spelled else None
 
     def rank(column: int) -> tuple[int, bool]:
-        header, unit = look.table.headers[column], None
+        header, unit = head.table.headers[column], None
         if column not in spelled:
-            unit = stamps.stated_unit(header, look.cells(column))
+            unit = stamps.stated_unit(header, head.cells(column))
             if unit and reference is not None:
-                own = _preview_seconds(look, column)
+                own = _preview_seconds(head, column)
                 if _agree(_duration(own), _duration(reference)) and _jitter(own) < 0.5 * _jitter(reference):
                     return 0, False
         return (1 if column in spelled else 2 if unit else 3), not is_evident(header)
@@ -75,46 +74,48 @@ def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
 
 
 def is_certain(part: Excerpt, column: int) -> bool:
-    """Whether a time column can be nothing else."""
-    look = part.preview
-    header, cells = look.table.headers[column], look.cells(column)
+    """Tell whether a time column can be nothing else, by its header, its cells or its unit."""
+    head = part.preview
+    header, cells = head.table.headers[column], head.cells(column)
     if is_evident(header) or stamps.is_spelled_time(cells):
         return True
-    return bool(stamps.stated_unit(header, cells) or _unit_by_settings(look, column))
+    return bool(stamps.stated_unit(header, cells) or _unit_by_settings(head, column))
 
 
-def _is_clock(look: Excerpt, column: int) -> bool:
-    header, cells = look.table.headers[column], look.cells(column)
+def _is_clock(head: Excerpt, column: int) -> bool:
+    header, cells = head.table.headers[column], head.cells(column)
     if stamps.is_spelled_time(cells):
-        return len(set(map(str, cells))) > 1 + stamps.is_date(cells) * len(cells) // 2
-    steps = np.diff(_known(look, column))
+        return len(set(map(str, cells))) > 1 + (stamps.stamp_half(cells) == "date") * len(cells) // 2
+    steps = np.diff(_finite_numbers(head, column))
     steps = steps * np.sign(np.sum(np.sign(steps)))
     if not steps.any() or np.mean(steps >= 0) < 0.9:
         return False
     is_even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.9
-    has_unit = stamps.stated_unit(header, cells) is not None or _unit_by_settings(look, column) is not None
+    has_unit = stamps.stated_unit(header, cells) is not None or _unit_by_settings(head, column) is not None
     return is_timely(header) or bool(is_even and has_unit)
 
 
-def _known(look: Excerpt, column: int) -> Vector:
+def _finite_numbers(head: Excerpt, column: int) -> Vector:
     try:
-        values = numbers(look.cells(column), look.table.decimal)
+        values = parse_numbers(head.cells(column), head.table.decimal)
     except CellError:
         return np.zeros(0)
     return values[np.isfinite(values)]
 
 
-def _preview_seconds(look: Excerpt, column: int) -> Vector:
+def _preview_seconds(head: Excerpt, column: int) -> Vector:
     try:
-        cells = _whole_stamps(look, column)
-        return stamps.seconds(cells, stamps.stated_unit(look.table.headers[column], cells), look.table.decimal)
+        cells = _whole_stamps(head, column)
+        unit = stamps.stated_unit(head.table.headers[column], cells)
+        return stamps.read_times(cells, unit, head.table.decimal).seconds
     except CellError:
-        return np.full(len(look.rows), np.nan)
+        return np.full(len(head.rows), np.nan)
 
 
 def _duration(seconds: Vector) -> float:
-    known = seconds[np.isfinite(seconds)]
-    return float(np.ptp(known)) if len(np.unique(known)) > 1 / _AGREEMENT else np.nan
+    """Return the time that a column spans, or NaN if it has too few different values to be compared."""
+    finite = seconds[np.isfinite(seconds)]
+    return float(np.ptp(finite)) if len(np.unique(finite)) > 1 / _AGREEMENT else np.nan
 
 
 def _jitter(seconds: Vector) -> float:
@@ -126,17 +127,17 @@ def _agree(one: float, other: float) -> bool:
     return abs(one - other) < _AGREEMENT * other
 
 
-def _unit_by_settings(look: Excerpt, column: int) -> str | None:
-    """The unit in which a numeric column has the step that the file's settings state."""
-    stated = look.table.step
-    if stated is None or not stated.has_unit or len(steps := np.diff(_known(look, column))) == 0:
+def _unit_by_settings(head: Excerpt, column: int) -> str | None:
+    """Return the unit in which a numeric column has the step that the file's settings state."""
+    stated = head.table.step
+    if stated is None or not stated.has_unit or len(steps := np.diff(_finite_numbers(head, column))) == 0:
         return None
     return next((unit for unit, size in SECONDS.items() if _agree(np.median(steps) * size, stated.seconds)), None)
 
 
 def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
-    """Each signal's own time column, in a table that has one beside each channel."""
-    look, headers = part.preview, part.table.headers
+    """Return each signal's own time column, if the table has one beside each channel."""
+    head, headers = part.preview, part.table.headers
     clocks = sorted(time_columns(part, columns))
     if len(clocks) < 2:
         return None
@@ -148,7 +149,7 @@ def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
         return None
 
     def kind(clock: int) -> object:
-        cells = look.cells(clock)
+        cells = head.cells(clock)
         return stamps.is_spelled_time(cells) or (stamps.stated_unit(headers[clock], cells), _time_words(headers[clock]))
 
     # Two clocks side by side, or of different kinds, are two views of one time.
@@ -157,7 +158,7 @@ def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
 
 
 def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
-    """``unit`` is the problem's own, which outranks what the file says."""
+    """Read time columns onto one axis. ``unit`` is the problem's own, which outranks what the file says."""
     (first, column), table = columns[0], columns[0][0].table
     parts = [_whole_stamps(part, place) for part, place in columns]
     if len({cells.dtype.kind in "fiu" for cells in parts}) > 1:
@@ -175,27 +176,25 @@ def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Time
         piece = int(np.searchsorted(starts, error.row, side="right")) - 1
         with naming(table, columns[piece][1], columns[piece][0].rows):
             raise CellError(error.row - int(starts[piece]), str(error)) from None
-    except InputError as error:
-        raise InputError(f"{table.source}: {error}") from None
     return TimeAxis(label, np.split(seconds, starts[1:-1]), is_numeric, unit, findings)
 
 
 def _whole_stamps(part: Excerpt, column: int) -> Cells:
-    """A date and a time of day side by side belong together."""
+    """Return a column's cells, joined with a neighbour's if one has the dates and the other the times of day."""
     cells = part.cells(column)
     for other in (column - 1, column + 1):
-        if stamps.is_half(cells) and 0 <= other < len(part.table.headers):
+        if stamps.stamp_half(cells) and 0 <= other < len(part.table.headers):
             cells = stamps.joined(cells, part.cells(other))
     return cells
 
 
-def _implied_unit(look: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
-    """The unit of a numeric time by its header, the settings or the dates beside it, and a factor on that unit."""
-    table, values = look.table, _known(look, column)
-    dates = next((other for other in time_columns(look) if stamps.is_spelled_time(look.cells(other))), None)
-    span = np.nan if dates is None else _duration(_preview_seconds(look, dates))
+def _implied_unit(head: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
+    """Return a numeric time's unit by its header, the settings or the dates beside it, a factor, and findings."""
+    table, values = head.table, _finite_numbers(head, column)
+    dates = next((other for other in time_columns(head) if stamps.is_spelled_time(head.cells(other))), None)
+    span = np.nan if dates is None else _duration(_preview_seconds(head, dates))
     by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
-    unit = named or table.time_unit or _unit_by_settings(look, column) or by_dates
+    unit = named or table.time_unit or _unit_by_settings(head, column) or by_dates
     counts = len(values) > 1 and np.median(np.diff(values)) == 1
     if unit is None and table.step and table.step.has_unit and counts and not is_timely(table.headers[column]):
         return "s", table.step.seconds, ()

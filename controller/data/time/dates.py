@@ -1,4 +1,4 @@
-"""The days that a column of dates means. One order of day, month and year holds for the whole column."""
+"""Parsing a column of dates. One order of day, month and year holds for the whole column."""
 
 import re
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ class DateColumn:
     """
 
     def __init__(self, dates: Sequence[str], codes: Indices, clock: Vector, texts: Sequence[str]) -> None:
-        """A row that no order fits raises CellError, which quotes it from ``texts``."""
+        """Try each order. A row that no order fits raises CellError, which quotes it from ``texts``."""
         self._clock, self._texts, self._timed = clock, texts, codes >= 0
         self._dotted = any(map(_DOTTED.search, dates))
         self._all = {
@@ -46,17 +46,17 @@ class DateColumn:
             self._fitting = {key: days for key, days in self._fitting.items() if key[1] != "mdy"}
 
     def of_log(self) -> Vector:
-        """Return each row's day in the reading that keeps the rows together, as those of one experiment are."""
+        """Return each row's day in the order that leaves the fewest gaps, as suits the rows of one experiment."""
 
-        def spread(days: Vector) -> tuple[int, float]:
+        def gaps_and_days(days: Vector) -> tuple[int, float]:
             steps = self._steps(days)
             gaps = np.sum(steps > max(1.5 * np.median(steps), _DAY)) if len(steps) else 0
             return int(gaps), np.abs(np.diff(days[self._timed])).sum()
 
-        return min(self._fitting.values(), key=spread)
+        return min(self._fitting.values(), key=gaps_and_days)
 
     def of_calendar(self) -> Vector:
-        """Return each row's day where the dates themselves matter. What the column leaves open raises CellError."""
+        """Return each row's day where the dates themselves matter. An ambiguous date raises CellError."""
         first, second = (np.array([self._all[year, order] for order in _ORDERS]) for year in _YEARS)
         if (yearless := ((first != second) & ~np.isnan(second)).any(axis=0)).any():
             raise self._error(int(np.argmax(yearless)), f"has no year. {_REMEDY}")

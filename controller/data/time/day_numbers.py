@@ -1,4 +1,4 @@
-"""Dates as a count of days, which is how spreadsheets and MATLAB hold them."""
+"""Dates as a count of days, which is how spreadsheets and MATLAB store them."""
 
 import numpy as np
 
@@ -13,10 +13,10 @@ _ROUNDING = 0.5  # seconds; a spreadsheet saves a day number with five decimals
 
 def epoch_of(values: Vector) -> int | None:
     """Return the number of 1 January 1970 by which all the values are dates of our time, or None."""
-    known = values[np.isfinite(values)]
-    if not len(known):
+    finite = values[np.isfinite(values)]
+    if not len(finite):
         return None
-    return next((epoch for epoch in _EPOCHS if epoch + _FIRST <= known.min() and known.max() < epoch + _LAST), None)
+    return next((epoch for epoch in _EPOCHS if epoch + _FIRST <= finite.min() and finite.max() < epoch + _LAST), None)
 
 
 def are_whole(days: Vector, seconds: float) -> bool:

@@ -1,4 +1,4 @@
-"""Rows of a table onto an even grid in time, by whichever way their time stamps call for."""
+"""Putting a timeline on an even grid, in the way that its time stamps call for. Errors do not name the file."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,8 @@ import pandas as pd
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.formats.units import SECONDS
-from controller.data.time import resample
 from controller.data.time.alignment import own_steps
+from controller.data.time.resample import from_origin, onto_grid, shorten_gaps
 from controller.data.time.timeline import Timeline, even_ticks, roundest, usual_step
 from controller.problem import size_limits
 from controller.problem.findings import Finding
@@ -16,79 +16,94 @@ from controller.wording import counted
 from protocol.errors import InputError
 
 _SLOWEST = 1.25  # the longest step of a log, in periods, that is still resampled
+_EVEN_GAP, _UNEVEN_GAP = 1.5, 1.95  # usual steps between rows from which there is a gap, in each kind of log
 
 
 @dataclass(frozen=True)
 class Grid:
+    """The signals of one experiment, with a row for each period."""
+
     period: float
     values: Matrix
     rows: Indices  # the data row at each grid point, or -1
     findings: tuple[Finding, ...]
 
 
-def untimed_grid(line: Timeline, period: float) -> Grid:
-    """For a log whose rows are whole periods apart."""
-    ticks = np.round(line.times / period).astype(np.int64)
-    check_length(ticks[-1])
-    return Grid(period, *resample.placed(line, ticks), ())
+def untimed_grid(timeline: Timeline, period: float) -> Grid:
+    """Put a log whose rows are whole periods apart on the grid."""
+    return Grid(period, *_placed(timeline, timeline.times / period), ())
 
 
-def timed_grid(line: Timeline, period: float | None, inputs: int, unit: str | None) -> Grid:
-    """``unit`` is the one that numeric times were read in. Errors do not name the file."""
-    even = even_ticks(line.times, period)
-    step = even[1] if even else usual_step(line.times)
+def timed_grid(timeline: Timeline, period: float | None, inputs: int, unit: str | None) -> Grid:
+    """Put a log with time stamps on the grid, resampling it if need be. Its numeric times were read in ``unit``."""
+    even = even_ticks(timeline.times, period)
+    step = even[1] if even else usual_step(timeline.times)
     period = period or (step if even else roundest(step, 1.0))
-    turns = resample.shortened(np.multiply(even[0], step / period) if even else (line.times - line.times[0]) / period)
-    _check_rate(step, period, turns[-1], len(turns), unit)
-    check_length(turns[-1])
+    elapsed = timeline.times - timeline.times[0]
+    periods = shorten_gaps(np.multiply(even[0], step / period) if even else elapsed / period)
+    _check_rate(step, period, periods, unit)
+    span = _EVEN_GAP if even else _UNEVEN_GAP
     findings = []
     if even and step == period:
-        values, rows = resample.placed(line, np.round(turns).astype(np.int64))
+        values, rows = _placed(timeline, periods)
     else:
-        values, rows = resample.resampled(line, turns, step / period, (1.5 if even else 1.95) * step / period, inputs)
-        findings.append(_resampling_note(len(turns), len(rows), step, period, bool(even)))
-    return Grid(period, values, rows, (*findings, *_gap_note(line.times, turns, step / period, bool(even))))
+        aligned = from_origin(periods, timeline.values[:, :inputs], periods[0])
+        values, rows = onto_grid(timeline, aligned, step / period, span * step / period, inputs)
+        findings.append(_resampling_note(len(periods), len(rows), step, period, bool(even)))
+    return Grid(period, values, rows, (*findings, *_gap_note(timeline.times, periods, span * (step / period))))
 
 
-def staggered_grid(line: Timeline, period: float | None, inputs: int, outputs: int, unit: str | None) -> Grid:
-    """For signals that were logged at different times or rates. The log's own period is its slowest output's step."""
-    steps = own_steps(line)
-    known = steps[-outputs:][np.isfinite(steps[-outputs:])]
-    step = float(known.max()) if len(known) else usual_step(line.times)
+def staggered_grid(timeline: Timeline, period: float | None, inputs: int, outputs: int, unit: str | None) -> Grid:
+    """Resample signals that were logged at different times or rates. The default period is the slowest output's."""
+    steps = own_steps(timeline)
+    finite = steps[-outputs:][np.isfinite(steps[-outputs:])]
+    step = float(finite.max()) if len(finite) else usual_step(timeline.times)
     period = period or roundest(step, 1.0)
-    turns = resample.shortened((line.times - line.times[0]) / period)
-    fastest = float(known.min(initial=step))
-    _check_rate(fastest, period, turns[-1], len(turns), unit)
-    check_length(turns[-1])
-    # The grid is laid on the inputs' moves, which show only once each input is held between its own rows.
-    held = pd.DataFrame(line.values[:, :inputs]).ffill().to_numpy()
-    turns = resample.from_origin(turns, held, turns[0])
-    values, rows = resample.sampled(line, turns, min(steps.min(), fastest) / period, 1.5 * fastest / period, inputs)
+    periods = shorten_gaps((timeline.times - timeline.times[0]) / period)
+    fastest = float(finite.min(initial=step))
+    _check_rate(fastest, period, periods, unit)
+    # The grid is aligned with the inputs' moves, which show only once each input is held between its own rows.
+    filled = pd.DataFrame(timeline.values[:, :inputs]).ffill().to_numpy()
+    periods = from_origin(periods, filled, periods[0])
+    values, rows = onto_grid(timeline, periods, min(steps.min(), fastest) / period, 1.5 * fastest / period, inputs)
     message = f"The signals have their own time stamps, and were resampled to {len(rows):,} rows {period:g} s apart."
     note = Finding("resampled", "note", message, "To choose another period, set data.period.")
-    return Grid(period, values, rows, (note, *_gap_note(line.times, turns, step / period, False)))
+    return Grid(period, values, rows, (note, *_gap_note(timeline.times, periods, _UNEVEN_GAP * (step / period))))
+
+
+def _placed(timeline: Timeline, periods: Vector) -> tuple[Matrix, Indices]:
+    """Return the values and the data rows of a log that needs no resampling, each at its nearest grid point."""
+    ticks = np.round(periods).astype(np.int64)
+    check_length(ticks[-1])
+    values, rows = np.full((ticks[-1] + 1, timeline.values.shape[1]), np.nan), np.full(ticks[-1] + 1, -1)
+    values[ticks], rows[ticks] = timeline.values, timeline.rows
+    return values, rows
 
 
 def check_length(periods: float) -> None:
+    """Refuse a log that spans more periods than the limit on rows."""
     if periods > size_limits.MAX_ROWS:
         cause = f"with its gaps the log spans more than the limit of {size_limits.MAX_ROWS:,} periods"
         raise InputError(f"{cause}. Choose fewer data.rows, or a longer data.period.")
 
 
-def _check_rate(step: float, period: float, periods: float, rows: int, unit: str | None) -> None:
+def _check_rate(step: float, period: float, periods: Vector, unit: str | None) -> None:
     if step > _SLOWEST * period:
         cause = f"the log has a row every {step:.4g} s, which is slower than the period of {period:g} s"
         raise _refusal(cause, f"Set data.period to {step:.4g} or more, or log faster.", step, period, unit)
-    check_span(step, period, periods, rows, unit)
+    check_span(step, period, periods[-1], len(periods), unit)
+    check_length(periods[-1])
 
 
 def check_span(step: float, period: float, periods: float, rows: int, unit: str | None) -> None:
+    """Refuse a log that has enough rows, but lasts too few periods."""
     if periods < size_limits.MIN_ROWS - 1 < rows / 2:
         cause = f"the log has a row every {step:.4g} s, so it lasts only {periods:.3g} periods of {period:g} s"
         raise _refusal(cause, "Shorten data.period, or log for longer.", step, period, unit)
 
 
 def _refusal(cause: str, remedy: str, step: float, period: float, unit: str | None) -> InputError:
+    """Return the error for a period that does not suit the log, with a unit of time that would."""
     if unit is not None:
         fitting = [name for name, size in SECONDS.items() if abs(step * size / SECONDS[unit] / period - 1) < 0.1]
         setting = f'data.time_unit = "{fitting[0]}"' if fitting else "data.time_unit"
@@ -103,12 +118,10 @@ def _resampling_note(before: int, after: int, step: float, period: float, even: 
     return Finding("resampled", "note", message, remedy)
 
 
-def _gap_note(times: Vector, turns: Vector, step: float, even: bool) -> list[Finding]:
-    gaps = np.diff(turns) > max((1.5 if even else 1.95) * step, 0.5)
+def _gap_note(times: Vector, periods: Vector, span: float) -> list[Finding]:
+    gaps = np.diff(periods) > max(span, 0.5)
     if not gaps.any():
         return []
-    first = times[np.argmax(gaps)] - times[0]
-    message = (
-        f"The log has {counted(int(gaps.sum()), 'gap')} in time, the first {first:.6g} s in. Nothing is filled in."
-    )
+    count, first = counted(int(gaps.sum()), "gap"), times[np.argmax(gaps)] - times[0]
+    message = f"The log has {count} in time, the first {first:.6g} s in. Nothing is filled in."
     return [Finding("gaps", "note", message, "A log without gaps gives narrower bands.")]

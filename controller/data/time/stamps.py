@@ -1,4 +1,4 @@
-"""A time column as seconds: numbers in some unit, dates, times of day or durations."""
+"""Parsing a time column into seconds, from numbers in some unit, dates, times of day or durations."""
 
 import re
 from contextlib import suppress
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices, Vector
-from controller.data.formats.cells import CellError, is_missing, numbers, plain, quantities
+from controller.data.formats.cells import CellError, is_missing, normalized, parse_numbers, parse_quantities
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS, time_unit
 from controller.data.time import day_numbers
@@ -35,7 +35,7 @@ _DATE_WORDS = {"date", "datetime", "datum", "datenum"}
 
 @dataclass(frozen=True)
 class Times:
-    """A time column. Of dates, ``origin + seconds`` counts from 1970; without a zone, as if they were in UTC."""
+    """A parsed time column. For dates, ``origin + seconds`` counts from 1970, in UTC unless a zone is given."""
 
     seconds: Vector  # NaN where the cell is empty
     kind: Literal["elapsed", "clock", "local", "utc"]  # numbers; times of day or durations; dates; dates with a zone
@@ -43,35 +43,24 @@ class Times:
 
 
 def is_spelled_time(cells: Cells) -> bool:
-    """Whether a column holds dates or times of day, and not plain numbers."""
+    """Tell whether a column holds dates or times of day, and not plain numbers."""
     if cells.dtype.kind in "mM":
         return True
     texts = _sample(cells)
     return sum(bool(_SPELLED.search(text)) for text in texts) > len(texts) / 2
 
 
-def is_half(cells: Cells) -> bool:
-    """Whether a column holds only dates, or only times of day."""
-    return _half(cells) is not None
-
-
-def is_date(cells: Cells) -> bool:
-    """Whether a column holds only dates."""
-    return _half(cells) == "date"
-
-
 def joined(cells: Cells, neighbour: Cells) -> Cells:
-    """Dates with their times of day, if one of the columns has each; else ``cells`` as they are."""
-    halves = {_half(cells): cells, _half(neighbour): neighbour}
+    """Join dates with their times of day, if one of the columns has each. Else return ``cells`` itself."""
+    halves = {stamp_half(cells): cells, stamp_half(neighbour): neighbour}
     if set(halves) != {"date", "clock"}:
         return cells
     pairs = zip(map(str, halves["date"]), map(str, halves["clock"]), strict=True)
-    return np.array(
-        ["" if is_missing(date) or is_missing(clock) else f"{date} {clock}" for date, clock in pairs], dtype=object
-    )
+    return np.array(["" if any(map(is_missing, pair)) else " ".join(pair) for pair in pairs], dtype=object)
 
 
-def _half(cells: Cells) -> str | None:
+def stamp_half(cells: Cells) -> str | None:
+    """Return "date" for a column of only dates, "clock" for one of only times of day, and else None."""
     if cells.dtype.kind != "O" or not is_spelled_time(cells):
         return None
     clocks = [_CLOCK.fullmatch(text) for text in _sample(cells)]
@@ -85,20 +74,18 @@ def _sample(cells: Cells) -> list[str]:
 
 
 def _spelling(cell: str) -> str:
-    text = plain(cell)[:100]
+    text = normalized(cell)[:100]
     if "m" in text:
         text = re.sub(r"(?<=[\d ])([ap])\. ?m\.?", r"\1m", text)
     return _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", text)
 
 
 def stated_unit(header: Header, cells: Cells) -> str | None:
-    """The unit that the header or the cells name. Counts since 1970 and day numbers give themselves away."""
-    words = [
-        word for word in (*header.units, header.name) if len(word) > 1 or word.casefold() != header.name.casefold()
-    ]
+    """Return the unit that the header or the cells name, or that Unix times and day numbers show by their size."""
+    words = [w for w in (*header.units, header.name) if len(w) > 1 or w.casefold() != header.name.casefold()]
     if cells.dtype.kind == "O" and not is_spelled_time(cells):
         with suppress(CellError):
-            cells, unit = quantities(cells, None)
+            cells, unit = parse_quantities(cells, None)
             words.insert(0, unit)
     if named := next(filter(None, map(time_unit, words)), None):
         return named
@@ -108,16 +95,8 @@ def stated_unit(header: Header, cells: Cells) -> str | None:
 def _evident_unit(header: Header, times: Vector) -> str | None:
     if day_numbers.are_evident(times) or (_DATE_WORDS & set(header.words) and day_numbers.epoch_of(times)):
         return "d"
-    if len(times) < 2:
-        return None
-    return next(
-        (unit for unit in ("s", "ms", "us", "ns") if 9e8 < times[0] * SECONDS[unit] < 4e9), None
-    )  # 1998 to 2096
-
-
-def seconds(cells: Cells, unit: str | None, decimal: str | None) -> Vector:
-    """Seconds from any origin; NaN where the cell is empty."""
-    return read_times(cells, unit, decimal).seconds
+    unix = (unit for unit in ("s", "ms", "us", "ns") if len(times) > 1 and 9e8 < times[0] * SECONDS[unit] < 4e9)
+    return next(unix, None)  # those are the years 1998 to 2096
 
 
 def read_times(
@@ -129,15 +108,15 @@ def read_times(
     one that is ambiguous raises CellError.
     """
     if cells.dtype.kind in "mM":
-        known = cells[~np.isnat(cells)]
-        if not len(known):
+        valid = cells[~np.isnat(cells)]
+        if not len(valid):
             return Times(np.full(len(cells), np.nan), "elapsed")
         if cells.dtype.kind == "m":
             return Times(cells / np.timedelta64(1, "s"), "clock")
-        origin = float((known[0] - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
-        return Times((cells - known[0]) / np.timedelta64(1, "s"), "local", origin)
+        origin = float((valid[0] - np.datetime64(0, "s")) / np.timedelta64(1, "s"))
+        return Times((cells - valid[0]) / np.timedelta64(1, "s"), "local", origin)
     if not is_spelled_time(cells):
-        return _counted_times(numbers(cells, decimal), unit)
+        return _counted_times(parse_numbers(cells, decimal), unit)
     codes, distinct = pd.factorize(pd.Series(cells, dtype=object).fillna("").to_numpy())
     texts = [str(cell).strip() for cell in distinct]
     if all(re.fullmatch(r"\d{4}-?\d\d-?\d\d([T ]\d\d:?\d\d.*)?|", text) for text in texts[:100]):
@@ -159,8 +138,8 @@ def _counted_times(values: Vector, unit: str | None) -> Times:
     """Read numbers as a count in their unit, as day numbers, or as dates without separators, such as 20250131."""
     if unit == "d" and (epoch := day_numbers.epoch_of(values)):
         return Times(day_numbers.in_seconds(values), "local", -epoch * _DAY)
-    known = values[np.isfinite(values)]
-    if unit is None and len(known) and 19_900_101 <= known.min() <= known.max() <= 20_991_231 and not np.any(known % 1):
+    valid = values[np.isfinite(values)]
+    if unit is None and len(valid) and 19_900_101 <= valid.min() <= valid.max() <= 20_991_231 and not np.any(valid % 1):
         with suppress(ValueError):
             digits = ["" if np.isnan(value) else f"{value:.0f}" for value in values]
             return read_times(pd.to_datetime(digits, format="%Y%m%d").to_numpy(), None, None)
@@ -206,9 +185,8 @@ def _clock_seconds(found: re.Match[str], unit: str | None, row: int) -> float:
     if found["half"]:
         first = first % 12 + 12 * (found["half"] == "pm")
     offset = 3600 * int(found["hours"] or 0) + 60 * int(found["minutes"] or 0)
-    return (
-        3600 * first + 60 * second + int(found["third"] or 0) + fraction + (offset if found["sign"] == "-" else -offset)
-    )
+    seconds = 3600 * first + 60 * second + int(found["third"] or 0) + fraction
+    return seconds + (offset if found["sign"] == "-" else -offset)
 
 
 def _past_midnight(clock: Vector, calendar: bool) -> Vector:
@@ -216,11 +194,11 @@ def _past_midnight(clock: Vector, calendar: bool) -> Vector:
 
     A log may also wrap each hour, if it has only minutes and seconds, and may run backwards. A calendar does neither.
     """
-    known = np.isfinite(clock)
+    finite = np.isfinite(clock)
     for cycle in (_DAY,) if calendar else (3600.0, _DAY):
-        if known.any() and 0.9 * cycle < np.nanmax(clock) < cycle:
-            steps = np.diff(clock[known], prepend=clock[known][0])
+        if finite.any() and 0.9 * cycle < np.nanmax(clock) < cycle:
+            steps = np.diff(clock[finite], prepend=clock[finite][0])
             wraps = np.sign(-steps) * (np.abs(steps) > 0.9 * cycle)
-            clock[known] += cycle * np.cumsum(np.maximum(wraps, 0) if calendar else wraps)
+            clock[finite] += cycle * np.cumsum(np.maximum(wraps, 0) if calendar else wraps)
             break
     return clock

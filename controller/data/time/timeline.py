@@ -1,19 +1,18 @@
-"""Time stamps as loggers leave them (repeated, reordered, restarted, jittered) to rising times and a sampling step."""
+"""Turning repeated, reordered, restarted and jittered time stamps into rising times and a sampling step."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.problem.findings import Finding
 from controller.wording import counted
 from protocol.errors import InputError
 
 LONGEST_GAP = 200  # periods; a longer gap is shortened to this, which no horizon or dead time spans
-LOST = np.inf  # a value that was logged as lost; NaN is one that was not logged
+LOST_VALUE = np.inf  # a value that was logged as lost; NaN is one that was not logged
 RATE_TOLERANCE = 0.03  # a log whose step is this close to the period was logged at the period
 
 
@@ -36,7 +35,7 @@ def in_order(
     place: Callable[[int], str],
     leap: float | None = None,
 ) -> Timeline:
-    """Rows with a time, sorted and each time once. The first ``inputs`` columns of ``values`` are inputs.
+    """Build a timeline from the rows that have a time, sorted and each time once. Inputs are the first columns.
 
     ``place`` says where the user finds a data row. If ``leap`` is given, each restart of the clock adds just that.
     """
@@ -59,22 +58,22 @@ def in_order(
         where = place(int(data_rows[rows[back[0] + 1]]))
         times, rows, restarts, finding = _untangled(times, rows, values, where, leap)
         findings.append(finding)
-    line = _merged(times, values[rows], rows, inputs)
-    if (merged := len(rows) - len(line.rows)) > 0:
+    unique = _merged(times, values[rows], rows, inputs)
+    if (merged := len(rows) - len(unique.rows)) > 0:
         message = f"{counted(merged, 'row')} with the time of the row before: the last value of each signal counts."
         findings.append(Finding("repeated_time", "note", message, "Check the logger's clock if that is unexpected."))
-    starts = tuple(np.searchsorted(line.times, restarts).tolist())
-    return Timeline(line.times, line.values, data_rows[line.rows], tuple(findings), starts)
+    starts = tuple(np.searchsorted(unique.times, restarts).tolist())
+    return Timeline(unique.times, unique.values, data_rows[unique.rows], tuple(findings), starts)
 
 
-def moves(values: Matrix) -> NDArray[np.bool_]:
-    """Whether each row differs from the one before in a value that both have."""
+def moves(values: Matrix) -> Mask:
+    """Mark the rows that differ from the row before in a value that both have."""
     before = np.vstack([values[:1], values[:-1]])
     return np.asarray(((values != before) & np.isfinite(values) & np.isfinite(before)).any(axis=1))
 
 
 def usual_step(times: Vector) -> float:
-    """The mean time between samples, gaps aside."""
+    """Return the mean time between samples, leaving out gaps."""
     steps = np.diff(times)
     steps = steps[steps > 0]
     if not len(steps):
@@ -83,7 +82,7 @@ def usual_step(times: Vector) -> float:
 
 
 def even_ticks(times: Vector, period: float | None) -> tuple[Indices, float] | None:
-    """Each sample's number on the logger's own clock, and that clock's step; None if the log is uneven.
+    """Return each sample's tick on the logger's own clock, and that clock's step; or None if the log is uneven.
 
     The step is ``period`` if the two agree, and else the roundest number that the stamps allow.
     """
@@ -101,45 +100,50 @@ def even_ticks(times: Vector, period: float | None) -> tuple[Indices, float] | N
 
 
 def roundest(step: float, tolerance: float) -> float:
-    """The number of fewest digits, as a step or as a rate, within a relative tolerance of at most half a percent."""
-    options = (
-        option for digits in range(12) for option in (float(f"{step:.{digits}e}"), 1 / float(f"{1 / step:.{digits}e}"))
-    )
+    """Round a step, or its rate, to the fewest digits within a relative tolerance of at most half a percent."""
+    options = (x for n in range(12) for x in (float(f"{step:.{n}e}"), 1 / float(f"{1 / step:.{n}e}")))
     return next(option for option in options if abs(option / step - 1) <= np.clip(tolerance, 1e-9, 0.005))
 
 
+def centred_on_ticks(periods: Vector) -> Vector:
+    """Shift times, given in periods, by their circular mean, so that they scatter about whole numbers."""
+    return periods - np.angle(np.exp(2j * np.pi * periods).mean()) / (2 * np.pi)
+
+
 def _ticks(times: Vector, step: float) -> Indices | None:
-    """Jitter is either about a fixed schedule, or adds up because the logger sleeps between samples."""
-    turns = (times - times[0]) / step
-    if turns[-1] > 1e15:
+    """Number the samples by ``step``. Jitter may be about a fixed schedule, or add up as the logger sleeps."""
+    periods = (times - times[0]) / step
+    if periods[-1] > 1e15:
         return None
-    centred = turns - np.angle(np.exp(2j * np.pi * turns).mean()) / (2 * np.pi)
+    centred = centred_on_ticks(periods)
     ticks = np.round(centred)
     if np.all(np.diff(ticks) > 0) and np.quantile(np.abs(centred - ticks), 0.8) < 0.34:
         return (ticks - ticks[0]).astype(np.int64)
-    jumps = np.maximum(np.round(np.diff(turns)), 1)
-    error = np.abs(np.diff(turns) - jumps)
-    if np.mean(error > 0.3) < 0.05 and np.mean(np.diff(turns) < 0.5) < 0.005:
+    jumps = np.maximum(np.round(np.diff(periods)), 1)
+    error = np.abs(np.diff(periods) - jumps)
+    if np.mean(error > 0.3) < 0.05 and np.mean(np.diff(periods) < 0.5) < 0.005:
         return np.concatenate([[0], np.cumsum(jumps)]).astype(np.int64)
     return None
 
 
 def _without_stray_stamps(times: Vector) -> Vector:
-    """NaN for a lone stamp that lies far outside all others, as when a clock fails to answer and gives 0."""
-    known = np.sort(times[np.isfinite(times)])
-    if len(known) < 10:
+    """Replace a lone stamp far from all others by NaN, as when a clock fails to answer and gives 0."""
+    finite = np.sort(times[np.isfinite(times)])
+    if len(finite) < 10:
         return times
-    far = max(known[-2] - known[1], LONGEST_GAP * usual_step(known))
-    return np.where((times < known[1] - far) | (times > known[-2] + far), np.nan, times)
+    far = max(finite[-2] - finite[1], LONGEST_GAP * usual_step(finite))
+    return np.where((times < finite[1] - far) | (times > finite[-2] + far), np.nan, times)
 
 
 def _is_coarse(times: Vector, readings: Matrix) -> bool:
+    """Tell whether the stamps have too few digits, so that different samples share one."""
     shared = np.diff(times) == 0
     differ = moves(readings)[1:]
     return bool(len(shared) and 0.15 < shared.mean() < 1 and differ[shared].mean() > 0.25 * differ[~shared].mean())
 
 
 def _evenly_spaced(times: Vector) -> Vector:
+    """Space the rows that share a stamp evenly over its resolution."""
     starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
     counts = np.diff(starts, append=len(times))
     resolution = float(np.median(np.abs(np.diff(times[starts]))))
@@ -155,9 +159,9 @@ def _evenly_spaced(times: Vector) -> Vector:
 def _untangled(
     times: Vector, rows: Indices, values: Matrix, where: str, leap: float | None
 ) -> tuple[Vector, Indices, Vector, Finding]:
-    """Sort rows that are merely out of order. Sorting would interleave two runs, so a clock that restarts is a gap.
+    """Sort rows that are out of order, or turn each restart of the clock into a gap, since sorting would mix runs.
 
-    Gives the times, their rows, and the times at which the clock has started again.
+    Return the times, their rows, the times of the restarts, and the finding.
     """
     fresh = ~pd.DataFrame(np.column_stack([times, values[rows]])).duplicated().to_numpy()
     times, rows = times[fresh], rows[fresh]
@@ -169,12 +173,8 @@ def _untangled(
         raise InputError(f"data.time: {cause}. Name another column, or sort the rows.")
     if back.sum() > 0.1 * len(steps) or crowded <= back.sum():
         message = f"The time goes back at {where}. The rows were sorted by time, and copies dropped."
-        return (
-            times[order],
-            rows[order],
-            np.zeros(0),
-            Finding("reordered", "note", message, "Check the logger if that is unexpected."),
-        )
+        finding = Finding("reordered", "note", message, "Check the logger if that is unexpected.")
+        return times[order], rows[order], np.zeros(0), finding
     shifts = np.cumsum(np.where(back, leap or np.ptp(times) + 100 * LONGEST_GAP * step - steps, 0.0))
     times = times + np.append(0.0, shifts)
     message = f"The clock starts again at {where}. What follows counts as a separate experiment."
@@ -183,6 +183,7 @@ def _untangled(
 
 
 def _merged(times: Vector, values: Matrix, rows: Indices, inputs: int) -> Timeline:
+    """Merge the rows that share a time, keeping the last value of each signal."""
     # A step test often logs the input before and after its step under the first time. Merged, it would have no step.
     if len(times) > 2 and times[0] == times[1] and moves(values[:2, :inputs])[1]:
         times = np.append(times[0] - usual_step(times), times[1:])

@@ -1,4 +1,4 @@
-"""A table's samples onto a timeline, by its time columns, by its settings, or by the problem's period."""
+"""Putting a table's samples on a timeline, by its time columns, its settings or the problem's period."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -23,8 +23,8 @@ _MANY_TICKS = 100  # from here on they more likely are
 
 
 @dataclass(frozen=True)
-class Samples:
-    """A signal's values in some rows of a table: NaN where nothing was logged, and ``LOST`` for no reading."""
+class SignalRows:
+    """A signal's values in some rows of a table: NaN where nothing was logged, and ``LOST_VALUE`` for no reading."""
 
     part: Excerpt
     column: int
@@ -33,14 +33,16 @@ class Samples:
 
 @dataclass(frozen=True)
 class Timed:
-    line: Timeline
+    """A table's timeline, and how its times were found."""
+
+    timeline: Timeline
     period: float | None = None  # of a log without a time column, whose rows are one period apart
     unit: str | None = None  # that numeric times were read in
     own_times: bool = False  # each signal has its own time stamps
 
 
-def timed(signals: Sequence[Samples], inputs: int, data: Data, column: int | None) -> Timed:
-    """``column`` is the time column that the problem names. The first ``inputs`` signals are inputs."""
+def time_samples(signals: Sequence[SignalRows], inputs: int, data: Data, column: int | None) -> Timed:
+    """Find the time of each sample. ``column`` is the time column that the problem names. Inputs come first."""
     part, taken = max((signal.part for signal in signals), key=lambda part: len(part.rows)), [s.column for s in signals]
     if any(signal.part is not part for signal in signals):
         found = clocks.time_columns(part, taken) if column is None else [column]
@@ -61,7 +63,7 @@ def timed(signals: Sequence[Samples], inputs: int, data: Data, column: int | Non
 
 
 def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
-    """The columns that may stand in for data.time. Beside a period, only those that can be nothing else."""
+    """Return the columns that may stand in for data.time. If there is a period, only certain ones count."""
     found = clocks.time_columns(part, taken)
     if data.period is not None and not data.on_change:
         found = [column for column in found if clocks.is_certain(part, column)]
@@ -69,25 +71,26 @@ def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
     return found + [column for column in evident if column not in (*found, *taken)]
 
 
-def _by_own_times(signals: Sequence[Samples], columns: list[int], data: Data, named: bool) -> Timed:
+def _by_own_times(signals: Sequence[SignalRows], columns: list[int], data: Data, named: bool) -> Timed:
     clock = read_clock([(signal.part, column) for signal, column in zip(signals, columns, strict=True)], data.time_unit)
     table = signals[0].part.table
     series = [(times, signal.values, signal.part.rows) for times, signal in zip(clock.seconds, signals, strict=True)]
     with naming(table):
-        line = alignment.merged(series, table.place)
-    return replace(_with_clock(line, data, clock, named), own_times=True)
+        timeline = alignment.merge_signals(series, table.place)
+    return replace(_with_clock(timeline, data, clock, named), own_times=True)
 
 
 def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timed:
     kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
     with naming(part.table):
-        line = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
+        timeline = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
     # A table that joins the signals by time, with each value on a row of its own, is a long one in all but form.
-    own_times = bool(np.isnan(line.values).sum(axis=0).min() > 0.25 * len(line.rows))
-    return replace(_with_clock(line, data, clock, named), own_times=own_times)
+    own_times = bool(np.isnan(timeline.values).sum(axis=0).min() > 0.25 * len(timeline.rows))
+    return replace(_with_clock(timeline, data, clock, named), own_times=own_times)
 
 
-def _with_clock(line: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timed:
+def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timed:
+    """Add the findings about what was assumed of a time column."""
     findings = list(clock.findings)
     if not named and data.period is None:
         message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
@@ -99,11 +102,11 @@ def _with_clock(line: Timeline, data: Data, clock: TimeAxis, named: bool) -> Tim
         message = f"The times in {clock.label} were taken to be seconds, but may be a spreadsheet's day numbers."
         findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "d".'))
     unit = (clock.unit or "s") if clock.is_numeric else None
-    return Timed(replace(line, findings=(*findings, *line.findings)), unit=unit)
+    return Timed(replace(timeline, findings=(*findings, *timeline.findings)), unit=unit)
 
 
 def tick_step(clock: TimeAxis) -> float | None:
-    """The step of a time column that states no unit and counts in whole numbers, as a millisecond timer does."""
+    """Return the step of a time column that has no unit and counts in whole numbers, as a millisecond timer does."""
     times = np.unique(max(clock.seconds, key=len))
     times = times[np.isfinite(times)]
     if clock.unit or not clock.is_numeric or len(times) < 2 or np.any(times % 1):
@@ -120,7 +123,7 @@ def _may_be_days(clock: TimeAxis) -> bool:
 
 
 def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timed:
-    """A period that is given stays the time between rows, whatever a column says; but that still shows the gaps."""
+    """Use the first of ``columns`` that works as a time. With a given period it only shows the gaps."""
     for column in columns:
         with suppress(InputError):  # the user did not ask for this column, so its faults refuse nothing
             clock = read_clock([(part, column)], data.time_unit)
@@ -135,6 +138,7 @@ def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, co
 
 
 def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timed:
+    """Scale a time column so that its usual step is the period, with a finding if the two disagree."""
     (seconds,) = clock.seconds
     times = np.unique(seconds[np.isfinite(seconds)])
     step = even[1] if (even := even_ticks(times, None)) else usual_step(times)
@@ -153,7 +157,7 @@ def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: f
 
 
 def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timed:
-    """Of a run log. Each run of the plant is an experiment of its own."""
+    """Time the steps of a run log. Each run of the plant is an experiment of its own."""
     times = part.cells(0)
     steps = np.diff(times, prepend=times[0])
     steps[np.isin(part.rows, part.table.restarts)] = (LONGEST_GAP + 1) * usual_step(times)
@@ -162,6 +166,7 @@ def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timed:
 
 
 def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timed:
+    """Time a table without a time column: its rows are one period apart."""
     table, rows, stated = part.table, part.rows, part.table.step
     findings = []
     if period is None and stated is None:
@@ -170,16 +175,13 @@ def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timed:
     if stated and period is None:
         message = f"The rows were taken to be {stated.seconds:g} s apart, by the file's setting {quoted(stated.text)}"
         message += "." if stated.has_unit else ", which has no unit."
-        findings.append(
-            Finding("time_setting", "note" if stated.has_unit else "warning", message, "Or set data.period.")
-        )
+        remedy = "Or set data.period."
+        findings.append(Finding("time_setting", "note" if stated.has_unit else "warning", message, remedy))
     if stated and period and stated.has_unit and abs(stated.seconds / period - 1) > RATE_TOLERANCE:
         message = f"The rows were taken to be {period:g} s apart, but the file says {quoted(stated.text)}."
         findings.append(Finding("period_mismatch", "warning", message, "Correct data.period, or leave it out."))
     period = period or (stated.seconds if stated else 1.0)
-    restarts, blanks = (
-        [row for row in marked if rows[0] < row <= rows[-1]] for marked in (table.restarts, table.blanks)
-    )
+    restarts, blanks = ([n for n in marks if rows[0] < n <= rows[-1]] for marks in (table.restarts, table.blanks))
     if restarts:
         message = f"The header is repeated above {table.place(restarts[0])}. What follows counts as a new experiment."
         findings.append(Finding("repeated_header", "note", message, "If the rows follow on, remove the repeat."))

@@ -1,21 +1,21 @@
-"""The variables of an HDF5 file, which is also what a MAT file of version 7.3 is, in the form that SciPy gives."""
+"""Reading HDF5 files, which include MAT files of version 7.3."""
 
 import io
 from typing import Any
 
 import numpy as np
 
-from controller.data.formats.table import missing_extra
+from controller.data.formats.binary.refusals import missing_extra
 from controller.problem import size_limits
 from protocol.errors import InputError
 
-SIGNATURE = b"\x89HDF\r\n\x1a\n"
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DEEPEST = 12
 _MOST_ITEMS = 20 * size_limits.MAX_COLUMNS  # links may form a cycle
 
 
 def read_variables(content: bytes, source: str) -> dict[str, Any]:
-    """Groups and structs as dicts, cell and struct arrays as lists, characters as text."""
+    """Return the variables as ``loadmat`` would: groups and structs as dicts, cell and struct arrays as lists."""
     try:
         import h5py
     except ImportError:

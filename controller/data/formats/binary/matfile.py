@@ -1,4 +1,4 @@
-"""The variables of a MATLAB file."""
+"""Reading MATLAB files, and the variables of HDF5 files."""
 
 import io
 import re
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from controller.data.formats.binary import hdf5
+from controller.data.formats.binary.refusals import refusing_damage
 from controller.data.formats.settings import stated_step
 from controller.data.formats.table import Cells, Header, Table, memory_table
 from controller.problem import size_limits
@@ -42,18 +43,14 @@ class _Column:
 
 
 def read_matfile(content: bytes, source: str) -> list[Table]:
-    """A table for each length of variable, longest first.
+    """Return a table for each length of variable, longest first.
 
     A vector is a column under its name, a matrix ``m`` gives ``m.1``, ``m.2``, ..., a struct ``s`` gives ``s.field``.
     A struct that holds names beside its data gives its columns those names.
     """
-    try:
+    with refusing_damage(source, "this file is damaged", "Save it again, in MATLAB with '-v7'."):
         variables = _variables(content, source)
         columns = list(_columns("", variables))
-    except InputError:
-        raise
-    except Exception as error:  # SciPy and h5py let a damaged file raise nearly anything
-        raise InputError(f"{source}: this file is damaged ({error}). Save it again, in MATLAB with '-v7'.") from error
     if not columns:
         cause = "it holds no vector or matrix of numbers"
         raise InputError(f"{source}: {cause}. Save a table or timeseries as plain arrays, or export it as CSV.")
@@ -66,7 +63,7 @@ def read_matfile(content: bytes, source: str) -> list[Table]:
 
 
 def _variables(content: bytes, source: str) -> dict[str, Any]:
-    if content.startswith((b"MATLAB 7.", hdf5.SIGNATURE)):
+    if content.startswith((b"MATLAB 7.", hdf5.HDF5_SIGNATURE)):
         return hdf5.read_variables(content, source)
     if content.startswith(b"MATLAB "):
         _check_elements(memoryview(content)[_HEADER:], "<" if content[_HEADER - 2 : _HEADER] == b"IM" else ">")
@@ -76,7 +73,7 @@ def _variables(content: bytes, source: str) -> dict[str, Any]:
 
 
 def _check_elements(data: memoryview, order: str, inside: bool = False) -> None:
-    """SciPy trusts the tags of a file, and a damaged one crashes the interpreter."""
+    """Check the tag of every element. SciPy trusts the tags, and a damaged one crashes the interpreter."""
     while len(data) >= 8:
         kind, size = struct.unpack_from(f"{order}II", data)
         if kind >> 16:  # a small element, which fits in its tag
@@ -121,7 +118,7 @@ def _columns(path: str, value: Any) -> Iterator[_Column]:
 
 
 def _struct_columns(path: str, members: dict[str, Any]) -> Iterator[_Column]:
-    """The columns of the fields. Names and units that stand beside one field of data go to its columns."""
+    """Yield the columns of a struct. Names and units beside a single field of data go to that field's columns."""
     fields = {field: list(_columns(f"{path}.{field}" if path else field, item)) for field, item in members.items()}
     own = [field for field, columns in fields.items() if columns and isinstance(members[field], np.ndarray)]
     clocks = [field for field in own if _TIME_FIELD.fullmatch(field)]
@@ -148,7 +145,7 @@ def _with(column: _Column, **changes: Any) -> _Column:
 
 
 def _texts(members: dict[str, Any], patterns: tuple[str, ...]) -> list[str]:
-    """The text, or the list of texts, in the first such field that has any."""
+    """Return the texts of the first field that has any and whose name matches one of ``patterns``."""
     for field in (field for pattern in patterns for field in members if re.fullmatch(pattern, field, re.I)):
         value = members[field]
         texts = list(value) if isinstance(value, list) or (isinstance(value, np.ndarray) and value.ndim) else [value]
@@ -158,7 +155,7 @@ def _texts(members: dict[str, Any], patterns: tuple[str, ...]) -> list[str]:
 
 
 def _scalars(value: Any) -> Iterator[str]:
-    """The single numbers, as settings."""
+    """Yield each scalar variable as a line of settings, ``name = value``."""
     for field, item in value.items() if isinstance(value, dict) else enumerate(value):
         if isinstance(item, dict | list):
             yield from _scalars(item)

@@ -1,4 +1,4 @@
-"""Compressed files, held to the size limit as they are unpacked."""
+"""Unpacking compressed files within the size limit."""
 
 import bz2
 import gzip
@@ -6,9 +6,9 @@ import io
 import lzma
 import re
 import zipfile
-import zlib
 from typing import IO
 
+from controller.data.formats.binary.refusals import check_unpacked_size, refusing_damage
 from controller.data.formats.text import read_at_most
 from controller.problem import size_limits
 from protocol.errors import InputError
@@ -17,25 +17,16 @@ _UNMEASURED = 100_000_000  # bytes that are kept before the whole is known to be
 
 
 def unpacked(content: bytes, source: str) -> bytes:
-    """The file inside a gzip, bzip2 or xz file, or a zip archive of one file. Any other content stays as it is."""
-    try:
-        stream = _opened(content, source)
-        if stream is None:
+    """Return the file inside a gzip, bzip2, xz or one-file zip archive. Any other content is returned as it is."""
+    with refusing_damage(source, "it cannot be unpacked", "Unpack it by hand, or copy it again."):
+        if (stream := _opened(content, source)) is None:
             return content
-        most = size_limits.MAX_FILE_BYTES
-        whole = read_at_most(stream, min(_UNMEASURED, most))
-        if whole is None and stream.seek(most + 1) <= most:  # seeking unpacks, and keeps nothing
-            stream.seek(0)
-            whole = read_at_most(stream, most)
-        if whole is None:
-            raise InputError(
-                f"{source}: unpacked, it is larger than the limit of {most / 1e6:,.0f} MB. Export fewer rows."
-            )
-        return whole
-    except InputError:
-        raise
-    except (OSError, EOFError, ValueError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(f"{source}: it cannot be unpacked ({error}). Unpack it by hand, or copy it again.") from error
+        if (whole := read_at_most(stream, min(_UNMEASURED, size_limits.MAX_FILE_BYTES))) is not None:
+            return whole
+        size = stream.seek(size_limits.MAX_FILE_BYTES + 1)  # seeking unpacks, and keeps nothing
+        check_unpacked_size(source, size, "Export fewer rows.")
+        stream.seek(0)
+        return read_at_most(stream, size) or b""
 
 
 def _opened(content: bytes, source: str) -> IO[bytes] | io.BufferedIOBase | None:

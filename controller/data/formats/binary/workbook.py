@@ -1,4 +1,4 @@
-"""The sheets of a spreadsheet's workbook."""
+"""Reading spreadsheet workbooks: .xlsx, .xls and .ods."""
 
 import io
 import re
@@ -12,11 +12,11 @@ from python_calamine import CalamineWorkbook
 
 from controller.arrays import Indices
 from controller.data.formats import layout, settings
+from controller.data.formats.binary.refusals import check_unpacked_size, refusing_damage
 from controller.data.formats.cells import decimal_mark
 from controller.data.formats.firmware import read_text
-from controller.data.formats.lines import Lines
+from controller.data.formats.lines import TextLines
 from controller.data.formats.table import Cells, Table, check_size
-from controller.problem import size_limits
 from protocol.errors import InputError
 
 SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # a zip archive (.xlsx, .ods), and the old .xls
@@ -24,37 +24,28 @@ _MOST_CELLS = 100_000_000
 
 
 def read_workbook(content: bytes, source: str) -> list[Table]:
-    """A table for each sheet that holds one."""
-    try:
-        _check_unpacked_size(content, source)
+    """Return a table for each sheet that has one."""
+    remedy = "Save it again without a password, as .xlsx or CSV; if it is an archive, unpack it."
+    with refusing_damage(source, "this is not a workbook that can be read", remedy):
+        if content.startswith(SIGNATURES[0]):
+            _check_archive(zipfile.ZipFile(io.BytesIO(content)), source)
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = {name: book.get_sheet_by_name(name).to_python(skip_empty_area=False) for name in book.sheet_names}
-    except InputError:
-        raise
-    except Exception as error:  # zipfile, zlib and calamine each have several ways to say that bytes are wrong
-        cause = f"this is not a workbook that can be read ({error})"
-        remedy = "Save it again without a password, as .xlsx or CSV; if it is an archive, unpack it."
-        raise InputError(f"{source}: {cause}. {remedy}") from error
     tables = [table for name, rows in sheets.items() if (table := _sheet(rows, source, name))]
     if not tables:
         raise InputError(f"{source}: no sheet has rows of numbers. Give a table with one sample in each row.")
     return tables
 
 
-def _check_unpacked_size(content: bytes, source: str) -> None:
-    if not content.startswith(SIGNATURES[0]):
-        return
-    with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > size_limits.MAX_FILE_BYTES:
-            limit = f"{size_limits.MAX_FILE_BYTES / 1e6:,.0f} MB"
-            raise InputError(f"{source}: unpacked, it is larger than the limit of {limit}. Export it as CSV.")
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/"):
-                _check_area(archive.read(name), source)
+def _check_archive(archive: zipfile.ZipFile, source: str) -> None:
+    check_unpacked_size(source, sum(entry.file_size for entry in archive.infolist()), "Export it as CSV.")
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/"):
+            _check_area(archive.read(name), source)
 
 
 def _check_area(sheet: bytes, source: str) -> None:
-    """A sheet is held as a full rectangle, so one stray cell in a far corner could take all memory."""
+    """Refuse a sheet that spans too many cells. It is loaded as a rectangle, so a stray cell could take all memory."""
     wide = set(re.findall(rb'<c r="([A-Z]{2,3})\d+"[^>/]*>', sheet))
     if not wide:
         return
@@ -67,13 +58,15 @@ def _check_area(sheet: bytes, source: str) -> None:
 
 
 def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
+    """Return the table on a sheet, or None if it has no rows of numbers."""
+
     def texts(numbers: Sequence[int]) -> list[list[str]]:
         return [[str(cell) for cell in rows[n]] for n in numbers]
 
     check_size(source, len(rows), len(rows[0]) if rows else 0)
     filled = [n for n, row in enumerate(rows) if row.count("") < len(row) and not str(row[0]).startswith("# ")]
-    sample = [filled[place] for place in layout.sampled(len(filled))]
-    shape = layout.Shape.of(texts(sample))
+    sample = [filled[place] for place in layout.sample_rows(len(filled))]
+    shape = layout.RowShape.of(texts(sample))
     if sample and all(isinstance(rows[n][0], str) and rows[n].count("") == len(rows[n]) - 1 for n in sample):
         return _unsplit(rows, source, name)
     start = layout.data_start(texts(filled[: layout.HEAD]), shape)
@@ -96,7 +89,7 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
     footer = filled[start + len(body) :]
     return Table(
         source,
-        layout.headers(preamble, shape, len(rows[0])),
+        layout.build_headers(preamble, shape, len(rows[0])),
         len(kept),
         read,
         lines=kept + 1,
@@ -111,9 +104,9 @@ def _sheet(rows: list[list[Any]], source: str, name: str) -> Table | None:
 
 
 def _unsplit(rows: list[list[Any]], source: str, name: str) -> Table | None:
-    """A text log that the spreadsheet put into one column, since it expected another separator."""
+    """Read a text log that the spreadsheet put into one column because it expected another separator."""
     try:
-        return replace(read_text(Lines.of([*(str(row[0]) for row in rows), ""]), source), sheet=name)
+        return replace(read_text(TextLines.of([*(str(row[0]) for row in rows), ""]), source), sheet=name)
     except InputError:
         return None
 
