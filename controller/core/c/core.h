@@ -7,7 +7,9 @@
  * msmpc_sizes, or of the msmpc_program that the array belongs to. The last dimension of an array of reals is padded
  * with zeros to a multiple of MSMPC_SIMD_WIDTH. A table of shape [a][b] maps a vector of length a to one of length b.
  *
- * Signals are scaled, (value - centre) / spread, unless a comment says "raw": in the user's units.
+ * Signals are scaled, (value - centre) / scale, unless a comment says "raw": in the user's units. The scale is the
+ * signal's standard deviation in the log. The *drives* are the inputs, then the measured disturbances. A *side* is a
+ * one-sided limit, of which a limit has one or two. The *surrogate* is the identified state-space model.
  */
 #ifndef MSMPC_CORE_H
 #define MSMPC_CORE_H
@@ -38,16 +40,17 @@ enum { MSMPC_SETPOINT, MSMPC_LIMIT, MSMPC_MIN, MSMPC_MAX, MSMPC_MAX_MOVE, MSMPC_
 /* ---- The cone program ----
  *
  *   minimise    v'v / 2 + gradient'v + the price of the slack
- *   subject to  slope'v + sqrt(z' cone z + floor) <= room,  z = [known, v],   for each chance row
- *               low <= line'v <= high                                         for each line
+ *   subject to  slope'v + sqrt(z' cone z + floor) <= rhs,  z = [theta, v],   for each chance row
+ *               low <= normal'v <= high                                      for each linear row
  *
- * The solver's rows are the chance rows and then the lines, each padded to whole blocks of MSMPC_SIMD_WIDTH rows.
+ * theta is the program's parameter vector, such as the state. The solver's rows are the chance rows and then the
+ * linear rows, each kind padded to whole blocks of MSMPC_SIMD_WIDTH rows.
  */
 typedef struct {
-    int size;
+    int size; /* of v */
     int span; /* size, padded */
     int n_theta;
-    int chances;
+    int chances; /* chance rows */
     int linear_rows;
     int first_linear; /* among the rows */
     int rows;
@@ -55,25 +58,25 @@ typedef struct {
     int cone_entries;
     int triangle; /* entries of a cone in all of v */
     int stride;   /* entries of v for each step; 0 if one instance does not follow the last in time */
-    int boxes;    /* the first lines, which are inputs: convergence is measured on them */
+    int boxes;    /* the first linear rows, which are inputs: convergence is measured on them */
     int stages;   /* times that the penalty is raised in search of a plan without slack */
     int inverse_rows;
-    const real *normals;         /* [rows][size] the slopes and the lines */
+    const real *normals;         /* [rows][size] the chance rows' slopes, then the linear rows' normals */
     const real *length;          /* [rows] of the normal, and above 0 */
     const real *cones;           /* [cone_entries] see cones.c */
-    const int *cone_start;       /* [blocks] -1 for linear rows */
+    const int *cone_start;       /* [blocks] -1 for a block without cones */
     const int *reach;            /* [rows] entries of v that the row involves */
     const int *block_reach;      /* [blocks] the most of its rows */
     const int *by_reach;         /* [rows] in rising order of it */
     const real *lipschitz;       /* [rows] of the root, in v */
-    const real *theta_lipschitz; /* [first_linear] and in the n_theta */
+    const real *theta_lipschitz; /* [first_linear] and in theta */
     const real *penalty;         /* [rows] of a unit of slack; infinite for a hard row */
     const int *later;            /* [rows] the same constraint one step later, or the row itself */
     const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
 typedef struct {
-    int linear_used; /* the lines beyond these have no bounds */
+    int linear_used; /* the linear rows beyond these have no bounds */
     real *gradient;  /* [size] */
     real *theta;     /* [n_theta] */
     real *rhs;       /* [chances] */
@@ -96,14 +99,14 @@ typedef struct {
     int inherited; /* it comes from an earlier solve */
     int paired;    /* `theta_pairs` are this solve's */
     int n_candidates;
-    int retried;
+    int retried; /* this solve has failed once, and started afresh */
     int outcome;
     real boost;                 /* factor on the chance rows' penalty */
     real step;                  /* length of the last Newton step, in the boxes */
     real travel;                /* length of the plan's path in this one, in v */
     real curvature_bound;       /* a bound on what the cones add to the Hessian */
     real used_bound;            /* what it was when `curvature` was added up; 0 without that */
-    real theta_norm;            /* |known| */
+    real theta_norm;            /* |theta| */
     real *plan;                 /* [size] v */
     real *multipliers;          /* [rows] negative on a lower bound. A QP under way keeps the working rows' by slot */
     real *last_gradient;        /* [size] */
@@ -114,16 +117,16 @@ typedef struct {
     real *values;               /* [rows] */
     real *clearance;            /* [blocks] how far the plan can move before one of these rows is violated */
     int *loaded;                /* [blocks] one of them was in the working set or had a multiplier at `start` */
-    int *candidates;            /* [blocks+1] those that were violated at the last look */
+    int *candidates;            /* [blocks+1] blocks that were violated at the last look */
     int *linearised;            /* [blocks] they have tangents */
     real *tangents;             /* [first_linear][size] */
-    real *bounds;               /* [first_linear] of the tangent, or of a linear row */
-    real *root;                 /* [first_linear] where the tangent was laid */
-    real *theta_square;         /* [first_linear] known' cone known; negative until it is needed */
-    real *theta_pairs;          /* [n_theta*n_theta] their products, as the entries of a cone weigh them */
+    real *bounds;               /* [first_linear] of the tangent, or of a row without a cone */
+    real *root;                 /* [first_linear] at the point of linearisation */
+    real *theta_square;         /* [first_linear] theta' cone theta; negative until it is needed */
+    real *theta_pairs;          /* [n_theta*n_theta] products of theta's entries, as a cone weighs them */
     real *trust;                /* [first_linear] the share of the exact curvature that is used */
-    real *point;                /* [size+3] where tangents are being laid */
-    real *root_gradients;       /* [size+3][1] of one block, with a lane for each row */
+    real *point;                /* [size+3] of linearisation */
+    real *root_gradients;       /* [size+3][1] of one block, with a SIMD lane for each row */
     real *curvature;            /* [size][size] the Hessian of the Lagrangian */
     real *curvature_sums;       /* [triangle][1] as it is added up */
     real *basis;                /* [span][size] see basis.c */
@@ -151,16 +154,16 @@ typedef struct {
     int order;     /* of the surrogate's state s */
     int carried;   /* [s, b], with b the disturbance observer's bias */
     int estimates; /* [s, b, e], with e the white part of the innovation */
-    int trends;
+    int trends;    /* entries of the plan law's low-passed state */
     int targets;   /* the steady [inputs, outputs], and in the loop law the state that goes with them */
     int n_theta;   /* the program's parameters */
-    int forecasts; /* the last of those: each step's disturbances less the horizon's last */
+    int forecasts; /* the last of those: each step's disturbances less the final ones */
     int limits;
     int sides;
     int groups; /* of chance rows with one back-off */
     int traces; /* groups whose back-off knows how uncertain the state's gain is */
     int facets; /* of the input polytope */
-    int levels;
+    int levels; /* of all stepped inputs together */
     int errors; /* of the state that indirect feedback keeps */
     int leads;  /* steps beyond the horizon at which a set-point is read */
     int parameters;
@@ -175,24 +178,24 @@ typedef struct {
 } msmpc_sizes;
 
 typedef struct {
-    int blind_steps;
-    int partly_blind_steps;
-    int outlier_run;  /* surprising readings in a row that are taken for outliers */
-    real implausible; /* spreads beyond the known range */
-    real implausible_jump;
-    real farthest;        /* spreads that a set-point counts for at most */
-    const real *centre;   /* [outputs+disturbances] raw */
-    const real *scale;    /* [outputs+disturbances] raw */
-    const real *low;      /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
-    const real *high;     /* [outputs+disturbances] */
-    const real *followed; /* [2][disturbances] the range within which feed-forward follows each */
-    const real *valid;    /* [2][outputs+disturbances] raw */
-    const real *max_rate; /* [outputs+disturbances] raw */
-    const real *wrap;     /* [outputs+disturbances] raw; 0 for none */
-    const real *shutdown; /* [2][outputs] raw */
-    const int *watched;   /* [outputs] it has a limit, a set-point or a shutdown */
-    const real *runaway;  /* [outputs] 1 if it cannot be left alone, as a level cannot */
-    const int *own_sides; /* [2][outputs] the side that is its min, and its max; -1 for none */
+    int blind_steps;        /* without any reading, after which the inputs go safe */
+    int partly_blind_steps; /* without one output's reading, after which it is lost */
+    int outlier_run;        /* surprising readings in a row that are taken for outliers */
+    real implausible;       /* the distance beyond the known range at which a reading is refused */
+    real implausible_jump;  /* the same for an output that was being followed */
+    real farthest;          /* the largest size that a set-point counts for */
+    const real *centre;     /* [outputs+disturbances] raw */
+    const real *scale;      /* [outputs+disturbances] raw */
+    const real *low;        /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
+    const real *high;       /* [outputs+disturbances] */
+    const real *followed;   /* [2][disturbances] the range within which feed-forward follows each */
+    const real *valid;      /* [2][outputs+disturbances] raw */
+    const real *max_rate;   /* [outputs+disturbances] raw */
+    const real *wrap;       /* [outputs+disturbances] raw; 0 for none */
+    const real *shutdown;   /* [2][outputs] raw */
+    const int *watched;     /* [outputs] it has a limit, a set-point or a shutdown */
+    const real *runaway;    /* [outputs] 1 if it runs away without control, as a level does */
+    const int *own_sides;   /* [2][outputs] the side that is its min, and its max; -1 for none */
 } msmpc_sensor_tables;
 
 typedef struct {
@@ -214,15 +217,15 @@ typedef struct {
 } msmpc_response_tables;
 
 typedef struct {
-    int early_steps; /* until any motion at the start has shown */
-    int longest_unread;
-    real time_constant;
-    real settled; /* an excess covariance below this share of the predictions' variance is dropped */
-    real lost;
+    int early_steps;    /* until any motion at the start has shown */
+    int longest_unread; /* steps without a reading, after which the filter starts afresh */
+    real time_constant; /* of the filter's error, in steps */
+    real settled;       /* an excess covariance below this share of the predictions' variance is dropped */
+    real lost;          /* and one above this share leaves no estimate */
     real unknown_level;
     real early_surprise; /* standard deviations */
     real surprise;
-    real surprise_offset;
+    real surprise_offset;  /* added to the bound that `surprise` gives */
     real upset_deviations; /* 0 where upsets are not looked for */
     real upset_reach;      /* innovations from a limit, within which an upset threatens it */
     real mismatch_share;   /* 1 over an ordinary innovation, in standard deviations */
@@ -335,11 +338,11 @@ typedef struct {
     const int *row_side;        /* [rows] */
     const int *row_group;       /* [rows] */
     const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_allowance; /* [rows] for what ordinary noise adds to the cone's root */
-    const real *leeway; /* [rows] and more room, so that a target on the limit leaves no row on the verge of binding */
-    const real *pull_price; /* [1] the surcharge for a unit of the references' pull */
-    real swing_share;       /* of the error's swing beyond what noise leaves, which a row lets pass too */
-    real emphasis;          /* the factor on the penalty of every side but one that yields */
+    const real *cone_allowance; /* [rows] added to rhs, for what ordinary noise adds to the cone's root */
+    const real *leeway;         /* [rows] more still, so that a target on the limit leaves the row slack */
+    const real *pull_price;     /* [1] the surcharge for a unit of the references' pull */
+    real swing_share;           /* of the error's swing beyond what noise leaves, which a row lets pass too */
+    real emphasis;              /* the factor on the penalty of every side but one that yields */
     real most_surcharge;
     const real *error_allowance; /* [rows] the most that indirect feedback moves the row */
     const real *error_rows;      /* [errors][rows] */
@@ -347,7 +350,7 @@ typedef struct {
     const real *error_drive;     /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
     const int *linear_signal;    /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
     const int *linear_step;      /* [linear_rows] */
-    int moves_from;              /* the first line that is a move */
+    int moves_from;              /* the first linear row that limits a move */
 } msmpc_law_tables;
 
 typedef struct {
@@ -371,7 +374,7 @@ typedef struct {
     const real *tolerance;      /* [outputs] of the control error; infinite without a set-point */
 } msmpc_health_tables;
 
-/* A map takes the place of its signal's centre and spread, which then only give its tangent at the present blend. */
+/* A map takes the place of its signal's centre and scale, which then only give its tangent at the present blend. */
 typedef struct {
     const real *raw;      /* [maps][map_points] raw, rising */
     const real *scaled;   /* [maps][map_points] rising */
@@ -462,12 +465,12 @@ typedef struct {
 } msmpc_response_state;
 
 typedef struct {
-    int probed;    /* 1 + the output; 0 for none */
-    int repeating; /* its reading repeats exactly */
-    int gentle;    /* it leaves out `halt` until its end */
-    int repeated;  /* this is its second probe in a row */
+    int probed; /* 1 + the output; 0 for none */
+    int frozen; /* its reading repeats exactly */
+    int gentle; /* it leaves out `halt` until its end */
+    int second; /* this is its second probe in a row */
     int steps;
-    int doublings;
+    int doublings;  /* of `excess` */
     int answers;    /* in a row */
     int shown_at;   /* the step at which the model's response became large enough; 0 until then */
     real direction; /* in which the inputs were pushing the output: 1 or -1 */
@@ -503,10 +506,10 @@ typedef struct {
     int at_rest;   /* the plant is still taken to have rested at the start */
     int unsettled; /* `root` holds an excess over the steady filter's */
     int age;
-    real quiet_steps;
-    real offset;
+    real quiet_steps; /* after the start, in which the model is not judged */
+    real offset;      /* the size of the steady innovation at the start */
     real change_rate;
-    real scatter;
+    real scatter;         /* the innovations' recent variance over the log's */
     real activity;        /* how far the drives have lately been from their average */
     real mismatch;        /* the innovations that this may explain, over those of ordinary noise */
     real *prior;          /* [carried] but for the input that is yet to be reported */
@@ -544,7 +547,7 @@ typedef struct {
 
 typedef struct {
     int count;
-    int drifted;
+    int drifted; /* the plant differs from its log */
     int suffering;
     int worst;  /* the output that differs most from the log */
     int biased; /* it is off centre: 1 above its prediction, -1 below. With 0 it is noisy */
@@ -628,9 +631,9 @@ typedef struct {
     int target_slack; /* no steady state keeps every tightened limit */
     int backoff_settled;
     int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
-    int solved;         /* this step has a fresh plan: 1 with slack, 2 without */
+    int solved;         /* whether this step has a fresh plan, and of which kind; see step.h */
     real pull;          /* of the references on the outputs, in the program's cost */
-    real *theta;        /* [n_theta+variables] the program's parameters, then its solution */
+    real *theta;        /* [n_theta+variables] theta, then the solution v */
     real *final_drives; /* [disturbances] at the end of the horizon */
     real *pivot;        /* [targets] the steady state from which the plan counts */
     real *aim_offset;   /* [outputs] the aim less the target, where the bounds force that */
@@ -639,7 +642,7 @@ typedef struct {
     real *beside;       /* [groups] the back-off beside the cone's root */
     real *floor;        /* [groups] and under it */
     real *side_bound;   /* [sides] the least that a row's bound is */
-    real *target_bound; /* [sides] */
+    real *target_bound; /* [sides] on the steady mean */
     real *low;          /* [inputs*horizon] raw */
     real *high;         /* [inputs*horizon] raw */
     real *reach;        /* [inputs*horizon] raw: the largest move */
@@ -684,7 +687,7 @@ typedef struct {
 extern "C" {
 #endif
 
-/* On memory that is all zeros. */
+/* Set up a state whose memory is all zeros. */
 MSMPC_API void msmpc_core_init(const msmpc_tables *t, msmpc_core_state *s);
 /* Forget the plant. The settings, a shutdown and the distrust of a sensor stay. */
 MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s);
@@ -697,7 +700,7 @@ MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, c
 /* The preparation phase: all that can wait until the command is sent. */
 MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s);
 
-/* Filter the sample and fill s->plan_instance. Gives 0 if the command is complete and there is nothing to solve. */
+/* Filter the sample and fill s->plan_instance. Returns 0 if the command is complete and there is nothing to solve. */
 MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
                               msmpc_command *command);
 /* Make the command from s->plan_solver.plan, whichever solver wrote it with this outcome. */
@@ -708,13 +711,13 @@ MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in,
 MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work);
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w);
 
-/* The number of a parameter, from its kind and its signal or side. */
+/* Return the number of a parameter, from its kind and its signal or side. */
 MSMPC_API int msmpc_core_parameter(const msmpc_tables *t, int kind, int index);
 MSMPC_API void msmpc_core_set(msmpc_core_state *s, int parameter, real value);
-/* Entry 0 is for the next sample. The values must stay in place until the parameter is set again. */
+/* Give a parameter a preview, from the next sample on. The values must stay in place until it is set again. */
 MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real *values, int length);
 /* Clear a shutdown, the distrust of each sensor and the memory of max_rate, unless an output is still beyond its
- * `shutdown`. Gives whether it did. */
+ * `shutdown`. Returns whether it did. */
 MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s);
 
 #ifdef __cplusplus

@@ -1,4 +1,4 @@
-/* Arithmetic on a block whose lanes are separate numbers, such as the same quantity of neighbouring rows. */
+/* SIMD arithmetic on a block whose lanes are separate numbers, such as one quantity of neighbouring rows. */
 #ifndef MSMPC_SIMD_H
 #define MSMPC_SIMD_H
 

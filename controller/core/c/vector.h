@@ -71,15 +71,15 @@ static inline real *row_in(real *matrix, int i, int columns) { return matrix + (
 static inline void fill(real *out, real value, int length) {
     for (int i = 0; i < length; i++) out[i] = value;
 }
-/* For vectors without padding. */
+static inline void copy(real *out, const real *x, int length) {
+    for (int i = 0; i < length; i++) out[i] = x[i];
+}
+
+/* The dot product of vectors that have no padding. */
 static inline real inner_product(const real *a, const real *b, int length) {
     real total = 0;
     for (int i = 0; i < length; i++) total += a[i] * b[i];
     return total;
-}
-
-static inline void copy(real *out, const real *x, int length) {
-    for (int i = 0; i < length; i++) out[i] = x[i];
 }
 
 KERNEL void clear(real *out, int length) {

@@ -8,7 +8,7 @@
 
 #define NEGLIGIBLE R(1e-24) /* a variance that counts as none, before its square underflows */
 
-/* Make filter->root the prior's: nothing in [s, b], if the filter was settled, and the noise in e. */
+/* If the filter was settled, set filter->root to its prior's: zero in [s, b], and the noise in e. */
 static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter) {
     const int m = t->n.estimates, carried = t->n.carried, outputs = t->n.outputs;
     if (filter->unsettled) return;
@@ -18,7 +18,7 @@ static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter) {
         copy(row_in(filter->root, carried + i, m) + carried, row_of(t->filter.noise, i, outputs), outputs);
 }
 
-/* Add x x' by Givens rotations, for an x of length `carried` with its padding. They use x up. */
+/* Add x x' to the covariance by Givens rotations. x has the length `carried` with padding, and is overwritten. */
 static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter, real *x) {
     make_unsettled(t, filter);
     for (int i = 0; i < t->n.carried; i++) {
@@ -36,7 +36,7 @@ static void add_outer_to_prior(const msmpc_tables *t, msmpc_filter_state *filter
     }
 }
 
-/* Add factor * root' root. */
+/* Add factor * root' root to the covariance. */
 static void add_to_prior(const msmpc_tables *t, msmpc_core_state *s, real factor, const real *root) {
     const int carried = t->n.carried;
     real *x = scratch(t, s, 1);
@@ -46,7 +46,7 @@ static void add_to_prior(const msmpc_tables *t, msmpc_core_state *s, real factor
     }
 }
 
-/* Of slope' estimate, in an unsettled filter. It leaves root * slope in the first scratch vector. */
+/* Return the variance of slope' estimate in an unsettled filter. Leaves root * slope in the first scratch vector. */
 static real variance_along(const msmpc_tables *t, msmpc_core_state *s, const real *slope) {
     const int m = t->n.estimates;
     real *parts = scratch(t, s, 0);
@@ -60,7 +60,7 @@ static real innovation_variance(const msmpc_tables *t, msmpc_core_state *s, int 
     return variance_along(t, s, row_of(t->filter.measure, output, t->n.estimates));
 }
 
-/* The covariance itself, in s->work.product. */
+/* Put the covariance itself in s->work.product. */
 static void multiply_out_covariance(const msmpc_tables *t, msmpc_core_state *s) {
     const int m = t->n.estimates;
     const real *root = s->memory.filter.root;
@@ -71,7 +71,7 @@ static void multiply_out_covariance(const msmpc_tables *t, msmpc_core_state *s) 
     }
 }
 
-/* Potter's measurement update for one output. Its noise is part of the estimate, so the update is a projection. */
+/* Do Potter's measurement update for one output. Its noise is part of the estimate, so the update is a projection. */
 static void update_by_reading(const msmpc_tables *t, msmpc_core_state *s, int output) {
     msmpc_filter_state *filter = &s->memory.filter;
     const int m = t->n.estimates;
@@ -84,8 +84,8 @@ static void update_by_reading(const msmpc_tables *t, msmpc_core_state *s, int ou
     for (int i = 0; i < m; i++) add(row_in(filter->root, i, m), -parts[i], gain, m);
 }
 
-/* From the posterior to the next prior, which is dropped once it is negligible. Gives 0 if the estimate is lost.
- * The new root is R in root * advance = Q R, by modified Gram-Schmidt. */
+/* Advance the posterior to the next prior, which is dropped once negligible. Returns 0 if the estimate is lost. The
+ * new root is R in root * advance = Q R, by modified Gram-Schmidt. */
 static int advance_covariance(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_filter_state *filter = &s->memory.filter;
     const int m = t->n.estimates, carried = t->n.carried;

@@ -1,77 +1,14 @@
-/* When a reading is in doubt: the model of response.c has gone far, and the reading has not followed.
+/* Deciding when to doubt a reading: the model of response.c has moved far, and the reading has not followed.
  *
  * Under feedback a load that the inputs cancel looks just the same, so a doubt proves nothing: probe.c settles it by an
  * experiment. That upsets a sound loop, so how far is far depends on what is at stake.
  */
 #include "../step.h"
 
-static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i) {
-    for (int side = 0; side < 2; side++) {
-        row_in(r->model_from, side, t->n.outputs)[i] = row_in(r->reading_from, side, t->n.outputs)[i] = UNBOUNDED;
-    }
-    r->overdue[i] = r->stalled[i] = 0;
-}
-
 static int is_unstable(const msmpc_tables *t, int i) { return t->response.self_regulation[i] < R(-0.5); }
 
-/* To the `shutdown` in this direction: from the set-point or, where that is of no use, from the mean of the log. */
-static real way_to_shutdown(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const real end = row_of(t->sensors.shutdown, direction > 0, t->n.outputs)[i];
-    const real way = direction * (scaled_signal(t, i, end) - setpoint_at(t, &s->settings, i, 0));
-    const real from_mean = direction * scaled_signal(t, i, end);
-    if (!is_finite(end)) return UNBOUNDED;
-    return way > 0 ? way : from_mean > 0 ? from_mean : UNBOUNDED;
-}
-
-static int is_shutdown_near(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    return way_to_shutdown(t, s, i, direction) < 3 * t->response.far[i];
-}
-
-/* A response that the plant has been seen to show in its log, and that leaves time to stop short of a shutdown. */
-static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    return lesser(1, way_to_shutdown(t, s, i, direction) / 3);
-}
-
-/* The unanswered response that puts a noisy reading in doubt. */
-static real far_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const real least = 2 * t->response.gain_margin * least_motion(t, &s->memory.response, i);
-    return greater(lesser(t->response.far[i], way_to_shutdown(t, s, i, direction)), least);
-}
-
-static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const msmpc_response_state *r = &s->memory.response;
-    const real near = greater(2 * least_motion(t, r, i), plain_response(t, s, i, direction) / 2);
-    return t->response.tracked[i] > 0 && magnitude(r->reading[i] - setpoint_at(t, &s->settings, i, 0)) < near;
-}
-
-/* How far a reading is from the nearest limit or `shutdown` in this direction; negative beyond it. */
-static real way_to_limit(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const real *readings = s->memory.response.reading;
-    const real end = row_of(t->sensors.shutdown, direction > 0, t->n.outputs)[i];
-    real way = is_finite(end) ? direction * (scaled_signal(t, i, end) - readings[i]) : UNBOUNDED;
-    for (int side = 0; side < t->n.sides; side++) {
-        const real *normal = row_of(t->limits.normals, side, t->n.outputs);
-        real value = 0;
-        if (!(direction * normal[i] > 0)) continue;
-        for (int j = 0; j < t->n.outputs; j++)
-            if (normal[j] != 0) value += normal[j] * readings[j];
-        way = lesser((side_bound_at(t, &s->settings, side, 0) - value) / magnitude(normal[i]), way);
-    }
-    return way;
-}
-
-/* Whether the inputs, which push in this direction, may be fighting a runaway. Nothing may then hold them back.
- * A ceiling outranks a floor, since a sensor that falls out of an oven heads for the floor. */
-static int may_run_away(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const msmpc_response_state *r = &s->memory.response;
-    const real motion = least_motion(t, r, i), ceiling = way_to_limit(t, s, i, 1);
-    const int heading = r->still[i] < interval_of(r, i) && -direction * r->slope[i] * t->response.window[i] > motion;
-    if (direction < 0) return ceiling < motion || (heading && is_finite(ceiling));
-    return heading && !is_finite(ceiling) && is_finite(way_to_limit(t, s, i, -1));
-}
-
-/* The model does not know of a load, so it runs on long after the inputs have cancelled one. That is excused while
- * the reading, which has been away from its set-point, keeps crossing it. */
+/* Drop the doubts about a reading that has been away from its set-point, and now keeps crossing it. The model does
+ * not know of a load, so it runs on long after the inputs have cancelled one. */
 static void excuse_load(const msmpc_tables *t, msmpc_core_state *s, int i) {
     msmpc_response_state *r = &s->memory.response;
     if (t->response.tracked[i] == 0) return;
@@ -96,28 +33,21 @@ static int is_stalled(const msmpc_tables *t, msmpc_core_state *s, int i, real di
     return (real)r->stalled[i] > t->response.settling[0];
 }
 
-/* Whether an output is only kept within limits, beside others that have set-points, and has no shutdown this way. */
-static int is_secondary(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    return t->response.tracked[i] == 0 && dot(t->response.tracked, t->response.tracked, t->n.outputs) > 0 &&
-           t->sensors.runaway[i] == 0 && !is_finite(way_to_shutdown(t, s, i, direction));
+/* Whether an output's reading always matters: it has a set-point, can run away, or has a shutdown in this direction.
+ * Any other output is only kept within its limits. */
+static int is_primary(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
+    return t->response.tracked[i] > 0 || t->sensors.runaway[i] > 0 || is_finite(way_to_shutdown(t, s, i, direction));
 }
 
-/* Whether a false reading could be what makes the inputs push this way, or could hide a danger. Otherwise they push for
- * other outputs' sake, and a probe would only upset those. */
-static int is_relied_on(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    return t->response.tracked[i] > 0 || t->sensors.runaway[i] > 0 || is_finite(way_to_shutdown(t, s, i, direction)) ||
-           way_to_limit(t, s, i, -direction) < least_motion(t, &s->memory.response, i);
-}
-
-/* The direction in which the model has gone far since the reading last followed it there, or 0. */
+/* Return the direction in which the model has moved far since the reading last followed it, or 0 for none. */
 static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int i, real model) {
     msmpc_response_state *r = &s->memory.response;
     real found = 0;
-    for (int side = 0; side < 2; side++) {
-        const real direction = side ? 1 : -1, far = far_response(t, s, i, direction);
+    for (int up = 0; up < 2; up++) {
+        const real direction = up ? 1 : -1, far = far_response(t, s, i, direction);
         const real reading = direction * r->reading[i], step = far / t->response.gain_margin;
-        real *model_from = row_in(r->model_from, side, t->n.outputs) + i;
-        real *reading_from = row_in(r->reading_from, side, t->n.outputs) + i;
+        real *model_from = row_in(r->model_from, up, t->n.outputs) + i;
+        real *reading_from = row_in(r->reading_from, up, t->n.outputs) + i;
         const int is_spike = s->memory.sensors.verdict[i] == MSMPC_OUTLIER;
         if (!is_spike) *reading_from = lesser(reading, *reading_from);
         *model_from = lesser(direction * model, *model_from);
@@ -128,7 +58,10 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
         }
         if (is_stalled(t, s, i, direction, far)) found = direction;
         const real unanswered = direction * model - *model_from;
-        if (!(unanswered > far && is_relied_on(t, s, i, direction))) continue;
+        if (!(unanswered > far)) continue;
+        /* A secondary output's reading moves the inputs only if it lies at the limit that they push away from.
+         * Otherwise they push for other outputs' sake, and a probe would only upset those. */
+        if (!(is_primary(t, s, i, direction) || way_to_limit(t, s, i, -direction) < least_motion(t, r, i))) continue;
         /* Only an earlier probe moves the model on in a direction in which the reading is far beyond its set-point. */
         if (t->response.tracked[i] > 0 && reading - direction * setpoint_at(t, &s->settings, i, 0) > far) continue;
         /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */
@@ -139,17 +72,16 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
     return found;
 }
 
-/* The direction in which the model has left a reading that repeats exactly, or 0. */
-static real repeated_direction(const msmpc_tables *t, const msmpc_core_state *s, int i, real model) {
+/* Return the direction in which the model has left a reading that repeats exactly, or 0 for none. */
+static real frozen_direction(const msmpc_tables *t, const msmpc_core_state *s, int i, real model) {
     const msmpc_response_state *r = &s->memory.response;
     const real push = model - r->model_then[i] - r->jump[i], direction = push > 0 ? 1 : -1;
     /* A slow sensor is waited for, unless the model is half way from the set-point to a shutdown. */
     const real past = direction * (r->reading[i] + push - setpoint_at(t, &s->settings, i, 0));
     const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(r, i);
     if (r->still[i] <= interval + interval / 2) return 0;
-    /* A sensor that resolves its own noise does not repeat, and nor does an unstable plant. There the length of a
-     * repeat is enough, since a load could do harm with no move of the inputs. The probe then leads away from a limit.
-     */
+    /* Neither a sensor that resolves its own noise nor an unstable plant repeats. There a long repeat is enough,
+     * since a load could do harm with no move of the inputs. The probe then leads away from a limit. */
     const int guarded = is_finite(lesser(way_to_shutdown(t, s, i, 1), way_to_shutdown(t, s, i, -1)));
     const int has_ceiling = is_finite(way_to_limit(t, s, i, 1));
     if (r->still[i] > t->response.slowest_sensor && (r->lively[i] || (guarded && is_unstable(t, i))))
@@ -161,22 +93,58 @@ static real repeated_direction(const msmpc_tables *t, const msmpc_core_state *s,
     return magnitude(push) > needed ? direction : 0;
 }
 
+/* Return the steps for which a doubt must last before it is probed. `frozen` says that the reading repeats exactly. */
+static real steps_before_probe(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction, int frozen) {
+    const msmpc_response_state *r = &s->memory.response;
+    /* The plant's dead time may be longer than the model's, but that explains no jump. */
+    real wait = frozen && r->jump[i] != 0 ? 0 : t->response.lateness[i];
+    if (!frozen) wait += (real)interval_of(r, i);
+    /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk. */
+    const int plainly_dead = frozen && (r->lively[i] || r->jump[i] != 0);
+    if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
+    /* A probe of a secondary output upsets those that have set-points. */
+    const int any_tracked = dot(t->response.tracked, t->response.tracked, t->n.outputs) > 0;
+    return any_tracked && !is_primary(t, s, i, direction) ? wait + (real)t->response.slowest_sensor : wait;
+}
+
+/* Go on with an output's probe, or begin one if its reading has been in doubt for long enough. */
 static void judge_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real model) {
     msmpc_response_state *r = &s->memory.response;
     excuse_load(t, s, i);
-    const real repeated = repeated_direction(t, s, i, model), unanswered = unanswered_direction(t, s, i, model);
-    const real direction = repeated != 0 ? repeated : unanswered;
+    const real frozen = frozen_direction(t, s, i, model), unanswered = unanswered_direction(t, s, i, model);
+    const real direction = frozen != 0 ? frozen : unanswered;
     r->overdue[i] = direction != 0 ? fewer(r->overdue[i] + 1, MOST_STEPS) : 0;
-    /* The plant's dead time may be longer than the model's, but that explains no jump. */
-    real wait = repeated != 0 && r->jump[i] != 0 ? 0 : t->response.lateness[i];
-    if (repeated == 0) wait += (real)interval_of(r, i);
-    /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk. */
-    const int plainly_dead = repeated != 0 && (r->lively[i] || r->jump[i] != 0);
-    if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
-    if (is_secondary(t, s, i, direction)) wait += (real)t->response.slowest_sensor;
-    const int coming = repeated == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
+    const int due = r->overdue[i] && (real)r->overdue[i] > steps_before_probe(t, s, i, direction, frozen != 0);
+    const int coming = frozen == 0 && direction * r->quick_slope[i] > QUICK_RATE * least_motion(t, r, i);
     if (s->memory.probe.probed == i + 1)
         continue_probe(t, s);
-    else if ((real)r->overdue[i] > wait && !coming && !s->memory.probe.probed && !may_run_away(t, s, i, direction))
-        begin_probe(t, s, i, direction, repeated != 0);
+    else if (due && !coming && !s->memory.probe.probed && !may_run_away(t, s, i, direction))
+        begin_probe(t, s, i, direction, frozen != 0);
+}
+
+/* Advance the model and any probe, and test each output's reading against them. */
+static void watch_responses(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    const int count = n->inputs + n->disturbances;
+    msmpc_sensor_state *sensors = &s->memory.sensors;
+    msmpc_response_state *r = &s->memory.response;
+    if (!is_finite(dot(r->state, r->state, n->carried))) reset_response(t, r);
+    if (!r->started) start_response(t, s);
+    /* An input is reported a step after it began to act, and a disturbance at once. */
+    for (int j = 0; j < n->inputs; j++) r->drives[j] = driving_input(t, &s->memory, j) - r->origin[j];
+    for (int k = 0; k < s->work.steps; k++) advance_response(t, s, r->state, r->drives, count);
+    for (int j = n->inputs; j < count; j++) r->drives[j] = s->memory.filter.drives[j] - r->origin[j];
+    advance_probe(t, s);
+    for (int i = 0; i < n->outputs; i++) {
+        const int verdict = sensors->verdict[i];
+        const real model = response_of(t, r->state, i), reading = scaled_signal(t, i, sensors->accepted[i]);
+        r->still[i] = fewer(r->still[i] + s->work.steps, MOST_STEPS);
+        if (verdict != MSMPC_USED && verdict != MSMPC_OUTLIER && verdict != MSMPC_DISTRUSTED) continue;
+        if (!(magnitude(reading) < t->sensors.farthest)) continue;
+        follow_reading(t, s, i, reading, model);
+        const int is_high =
+            sensors->distrust[i] && sensors->distrust[i] != MSMPC_READS_HIGH && way_to_limit(t, s, i, 1) < 0;
+        report(s, &sensors->heeded[i], is_high);
+        if (!sensors->distrust[i] && t->sensors.watched[i]) judge_reading(t, s, i, model);
+    }
 }

@@ -23,9 +23,9 @@ static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
     clear(filter->trend, n->trends);
 }
 
-/* Change detection. A bias that follows quickly is noisy, so it follows slowly while a quick average watches what it
- * leaves unexplained. When that is more than the recent scatter accounts for, the bias takes it up at once, and goes
- * on at a rate that falls back to its own. */
+/* Let the bias take up a change of the plant at once. A bias that follows quickly is noisy, so it follows slowly
+ * while a quick average watches what it leaves unexplained. When that is more than the recent scatter accounts for,
+ * the bias takes it up, and goes on at a rate that falls back to its own. */
 static void detect_change(const msmpc_tables *t, msmpc_filter_state *filter) {
     const msmpc_filter_tables *tables = &t->filter;
     const real *white = filter->estimate + t->n.carried;
@@ -50,7 +50,7 @@ static void detect_change(const msmpc_tables *t, msmpc_filter_state *filter) {
     filter->scatter += tables->scatter_rate * (square / (real)t->n.outputs - filter->scatter);
 }
 
-/* The low-passed [s, b + e, v], by which the plan law makes a steady state predict itself. */
+/* Update the low-passed [s, b + e, v], by which the plan law makes a steady state predict itself. */
 static void follow_trend(const msmpc_tables *t, msmpc_filter_state *filter) {
     const msmpc_sizes *n = &t->n;
     const int innovations = n->order + n->outputs;
@@ -97,7 +97,8 @@ static void bridge_lost_samples(const msmpc_tables *t, msmpc_core_state *s, int 
     }
 }
 
-/* The plausibility check. A disturbance without a usable reading follows its forecast, or else holds. */
+/* Reject implausible readings, and compute the innovations of the rest. A disturbance without a usable reading
+ * follows its forecast, or else keeps its value. */
 static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real *innovations) {
     const msmpc_sizes *n = &t->n;
     msmpc_sensor_state *sensors = &s->memory.sensors;
@@ -105,7 +106,7 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
     const real far = t->sensors.implausible, jump = t->sensors.implausible_jump;
     for (int i = 0; i < n->outputs; i++) {
         const real value = scaled_signal(t, i, sensors->valid[i]);
-        const real innovation = value - dot(row_of(t->filter.measure, i, n->estimates), filter->estimate, n->estimates);
+        const real innovation = value - estimated_output(t, filter, i);
         if (sensors->verdict[i] == MSMPC_USED && !(filter->started && magnitude(innovation) < jump) &&
             !(beyond_known_range(t, &s->settings, i, value) < (sensors->has_followed ? jump : far)))
             sensors->verdict[i] = MSMPC_IMPLAUSIBLE;
@@ -123,7 +124,7 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
     }
 }
 
-/* How far the drives have lately been from their average, and how large the innovations that this may explain. */
+/* Track how far the drives have lately been from their average, and how large an innovation that may explain. */
 static void follow_activity(const msmpc_tables *t, msmpc_filter_state *filter, const real *innovations) {
     const real rate = filter->age ? 1 / (real)t->filter.early_steps : 1;
     filter->activity *= 1 - rate;
@@ -138,8 +139,8 @@ static void follow_activity(const msmpc_tables *t, msmpc_filter_state *filter, c
     }
 }
 
-/* Whether no plant within the loop's margins makes this innovation of the drives' own activity. Only then may the
- * filter depart from its steady gain, so a loop that swings by itself is always the linear one that was tuned. */
+/* Whether an innovation is too large to come from a model error within the loop's margins. Only then may the filter
+ * depart from its steady gain, so a loop that swings by itself is always the linear one that was tuned. */
 static int is_unexplained(const msmpc_tables *t, const msmpc_filter_state *filter, int output, real innovation) {
     return magnitude(innovation) > t->filter.model_error[output] * filter->activity;
 }
@@ -186,16 +187,16 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
 static int threatens_limit(const msmpc_tables *t, const msmpc_core_state *s, int output, real innovation) {
     int threatens = 0;
     for (int side = 0; side < t->n.sides; side++) {
-        const real *normal = row_of(t->limits.normals, side, t->n.outputs),
-                   push = magnitude(normal[output] * innovation);
+        const real *normal = row_of(t->limits.normals, side, t->n.outputs);
+        const real push = magnitude(normal[output] * innovation);
         const real value = inner_product(normal, s->memory.filter.readings, t->n.outputs);
         threatens |= push > 0 && value + t->filter.upset_reach * push > side_bound_at(t, &s->settings, side, 0);
     }
     return threatens;
 }
 
-/* Two large innovations in a row near a limit are an upset: a push far beyond the log's noise, which the steady gain
- * would take too long to follow. The covariance of a recent push at the inputs is added, as large as they show it. */
+/* Widen the covariance after an upset: two large innovations in a row near a limit, which the steady gain would take
+ * too long to follow. What is added is the covariance of a recent push at the inputs, as large as they show it. */
 static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real *innovations) {
     msmpc_filter_state *filter = &s->memory.filter;
     const real bound = t->filter.upset_deviations * root_of(greater(filter->scatter, 1));
@@ -213,6 +214,7 @@ static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real 
     if (size > 0) add_to_prior(t, s, size, t->filter.upset);
 }
 
+/* Check this step's readings, and correct the estimate by those that pass. */
 static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     msmpc_sensor_state *sensors = &s->memory.sensors;

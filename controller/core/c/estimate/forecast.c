@@ -24,7 +24,7 @@ static int has_forecast(const msmpc_tables *t, const msmpc_settings *settings, i
     return settings->length[parameter] ? settings->length[parameter] > 1 : is_finite(settings->value[parameter]);
 }
 
-/* Far outside the log a disturbance's effect is not known, and feed-forward stops following it. */
+/* Clip a disturbance to the range that feed-forward follows. Far outside the log its effect is not known. */
 static real followed_part(const msmpc_tables *t, int j, real value) {
     return clip(value, t->sensors.followed[j], row_of(t->sensors.followed, 1, t->n.disturbances)[j]);
 }
@@ -78,7 +78,8 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
     forecast->slot = forecast->slot + 1 < horizon ? forecast->slot + 1 : 0;
 }
 
-/* The errors of neighbouring steps go together, so their standard deviations add. */
+/* Return the standard deviation that forecasts add to a limit. Errors of neighbouring steps are correlated, so their
+ * standard deviations add. */
 static real weighted_forecast_error(const msmpc_tables *t, const msmpc_forecast_state *forecast, int limit) {
     const int entries = t->n.disturbances * padded(t->n.horizon);
     const real *weight = t->backoff.forecast_weight + (ptrdiff_t)limit * entries;

@@ -25,8 +25,8 @@ static void reset_health(const msmpc_tables *t, msmpc_health_state *health) {
     }
 }
 
-/* A reading is frozen if it repeats exactly while its prediction moves away by more than noise and resolution explain.
- * The innovation is in standard deviations. */
+/* Flag a reading as frozen if it repeats exactly while its prediction moves by more than noise and resolution
+ * explain. The innovation is in standard deviations. */
 static void watch_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real innovation) {
     msmpc_health_state *health = &s->memory.health;
     const real change = magnitude(s->memory.filter.readings[i] - health->last[i]) / t->health.deviation[i];
@@ -47,7 +47,7 @@ static void watch_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
         report(s, &health->frozen[i], 1);
 }
 
-/* The mismatch is 1 where the innovations' size or mean leaves what chance and the parameters' uncertainty explain. */
+/* Update the mismatch. It is 1 where the innovations' size or mean leaves what chance and model error explain. */
 static void give_verdict(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_health_tables *tables = &t->health;
     const int outputs = t->n.outputs, width = 1 + t->n.estimates + t->n.inputs + t->n.disturbances;
@@ -74,8 +74,8 @@ static void give_verdict(const msmpc_tables *t, msmpc_core_state *s) {
 
 static void follow(real *mean, real value, real rate) { *mean += rate * (value - *mean); }
 
-/* The running filter is tuned for more than the log's noise. The log is compared with the innovations that the
- * surrogate's own filter would have, which follow from the gap between the two. */
+/* Compute the innovations that the surrogate's own filter would have, from the gap between it and the running one.
+ * Only they can be compared with the log, since the running filter is tuned for more than the log's noise. */
 static void follow_own_filter(const msmpc_tables *t, msmpc_core_state *s, real *innovations) {
     const msmpc_sizes *n = &t->n;
     const real *estimate = s->memory.filter.estimate;
@@ -89,6 +89,7 @@ static void follow_own_filter(const msmpc_tables *t, msmpc_core_state *s, real *
     if (!is_finite(dot(gap, gap, n->order))) clear(gap, n->order);
 }
 
+/* Update the running means of the innovations, and give a verdict after each batch of steps. */
 static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_health_tables *tables = &t->health;
@@ -144,8 +145,8 @@ static int is_swinging(const msmpc_tables *t, msmpc_health_state *health, int i,
     return health->swings[i] >= SWINGS - 1;
 }
 
-/* Control suffers when, on most recent steps, a limit is violated, or a tracked output swings about its target, or is
- * far from it and not getting nearer. A new set-point starts the comparison afresh. */
+/* Flag control as suffering when, on most recent steps, a limit is violated, or a tracked output swings about its
+ * target, or is far from it and not getting nearer. A new set-point starts the comparison afresh. */
 static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_health_tables *tables = &t->health;
     msmpc_health_state *health = &s->memory.health;

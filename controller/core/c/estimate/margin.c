@@ -20,7 +20,7 @@ static void reset_margins(const msmpc_tables *t, msmpc_margin_state *margins) {
     }
 }
 
-/* By the readings that `valid` and `max_rate` let through, against the limits in force. */
+/* Mark each limit in force as kept or violated, by the readings that `valid` and `max_rate` let through. */
 static void judge_limits(const msmpc_tables *t, msmpc_core_state *s) {
     for (int side = 0, limit = -1, verdict = MSMPC_UNJUDGED; side < t->n.sides; side++) {
         if (t->limits.limit[side] != limit) verdict = MSMPC_KEPT;
@@ -42,8 +42,8 @@ static int is_believed(const msmpc_tables *t, const msmpc_sensor_state *sensors,
     return believed;
 }
 
-/* Anti-windup: the excess stands still while a limit has long been out of reach, and until it is first kept after
- * something else drove the plant. */
+/* Update each limit's excess and margin. Against windup, the excess stands still while a limit has long been out of
+ * reach, and until it is first kept after something else drove the plant. */
 static void adapt_margins(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_limit_tables *tables = &t->limits;
     msmpc_margin_state *margins = &s->memory.margins;
@@ -69,5 +69,5 @@ static void adapt_margins(const msmpc_tables *t, msmpc_core_state *s) {
             s->work.alerts = 1;
         }
     }
-    margins->struggled = s->work.solved != 2;
+    margins->struggled = s->work.solved != OPTIMAL_PLAN;
 }

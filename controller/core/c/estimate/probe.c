@@ -1,9 +1,12 @@
-/* The experiment that settles a doubt about a reading.
+/* The probe: a short experiment on the inputs that settles a doubt about a reading.
  *
- * The inputs are held back to where the model would go no further, which ends the harm if the sensor is dead, and
- * then by a little more. No load depends on that move, so a reading that leaves its course with it is alive, whatever
- * the load. The move doubles until the reading does, or until a plant with a fraction of the model's gain would have
- * shown it clearly. A load can change just then, so a reading that does not repeat exactly must fail twice.
+ * No load depends on the probe's move, so a reading that leaves its course with it is alive, whatever the load.
+ *   1. Begin. The inputs are restrained by `halt`, to where the model would go no further, which ends the harm if the
+ *      sensor is dead. They go back by a small `excess` beyond that. A `gentle` probe leaves out the halt.
+ *   2. Grow. The excess doubles until even a plant with a fraction of the model's gain would show it clearly.
+ *   3. Wait. If the reading has still not answered after its dead time, the sensor is distrusted. A load can change
+ *      just then, so a reading that is not `frozen` must fail a `second` probe too.
+ * An answer at any time ends the probe.
  */
 #include "../step.h"
 
@@ -23,15 +26,17 @@ static void end_probe(const msmpc_tables *t, msmpc_core_state *s) {
     s->work.alerts = 1;
 }
 
-/* The steady effect on an output of an input's whole range; 0 for one that the probe leaves out. */
-static real authority(const msmpc_tables *t, const msmpc_core_state *s, int output, int j) {
-    const real low = t->inputs.bounds[j], high = row_of(t->inputs.bounds, 1, t->n.inputs)[j];
-    const real range = scaled_input(t, j, high) - scaled_input(t, j, low);
-    const int left_out = is_finite(s->settings.manual[j]) || !is_finite(s->memory.probe.base[j]);
-    return left_out ? 0 : row_of(t->response.effects, output, t->n.inputs)[j] * range;
+static real scaled_range(const msmpc_tables *t, int j) {
+    return scaled_input(t, j, input_max(t, j)) - scaled_input(t, j, input_min(t, j));
 }
 
-/* Bound the inputs so that the model's steady state moves back by `way`. Gives 0 if no input can do that. */
+/* Return the steady effect of an input's whole range on an output, or 0 if the probe leaves that input out. */
+static real authority(const msmpc_tables *t, const msmpc_core_state *s, int output, int j) {
+    const int left_out = is_finite(s->settings.manual[j]) || !is_finite(s->memory.probe.base[j]);
+    return left_out ? 0 : row_of(t->response.effects, output, t->n.inputs)[j] * scaled_range(t, j);
+}
+
+/* Bound the inputs so that the model's steady output moves back by `way`. Returns 0 if no input can do that. */
 static int restrain_inputs(const msmpc_tables *t, msmpc_core_state *s, int output, real way) {
     const int inputs = t->n.inputs;
     const real *low = t->inputs.bounds, *high = row_of(low, 1, inputs);
@@ -45,7 +50,7 @@ static int restrain_inputs(const msmpc_tables *t, msmpc_core_state *s, int outpu
     if (!(total > 0 && is_finite(way))) return 0;
     for (int j = 0; j < inputs; j++) {
         const real own = probe->direction * authority(t, s, output, j);
-        const real move = lesser(way / total, 1) * (scaled_input(t, j, high[j]) - scaled_input(t, j, low[j]));
+        const real move = lesser(way / total, 1) * scaled_range(t, j);
         point[j] = s->memory.inputs.standing[j];
         if (magnitude(own) >= WEAK * strongest) point[j] = raw_input(t, j, probe->base[j] - (own > 0 ? move : -move));
     }
@@ -61,67 +66,78 @@ static int restrain_inputs(const msmpc_tables *t, msmpc_core_state *s, int outpu
     return 1;
 }
 
-/* How far a reading may stray from its extrapolated course in so many steps. An exact repeat does not stray. */
-static real stray(const msmpc_tables *t, const msmpc_core_state *s, int output, real steps) {
+/* Return how far noise may take a reading from its extrapolated course in so many steps. A frozen one has no slope. */
+static real course_tolerance(const msmpc_tables *t, const msmpc_core_state *s, int output, real steps) {
     const real motion = least_motion(t, &s->memory.response, output);
-    return s->memory.probe.repeating ? motion : motion * (R(1.5) + lesser(steps / (t->response.window[output] + 1), 2));
+    return s->memory.probe.frozen ? motion : motion * (R(1.5) + lesser(steps / (t->response.window[output] + 1), 2));
 }
 
-/* Where an input stands as a probe begins. `effect` has the sign of its push. An actuator that may be saturated is held
- * back from its read-back, and is left out if the way back leads further into the saturation. */
+/* Return where an input stands as a probe begins. `effect` has the sign of its push. An actuator that may be
+ * saturated counts from its read-back, and is left out (NAN) if the way back leads further into the saturation. */
 static real probe_base(const msmpc_tables *t, const msmpc_core_state *s, int j, real effect) {
     const msmpc_readback_state *r = &s->memory.readbacks;
-    const real low = t->inputs.bounds[j], high = row_of(t->inputs.bounds, 1, t->n.inputs)[j];
-    const int saturated = (r->stood[j] || r->stuck[j]) && r->value[j] > low && r->value[j] < high;
+    const int saturated =
+        (r->stood[j] || r->stuck[j]) && r->value[j] > input_min(t, j) && r->value[j] < input_max(t, j);
     if (saturated && effect * (r->commanded[j] - r->value[j]) > 0) return scaled_input(t, j, r->value[j]);
     return saturated && !r->stuck[j] && r->shift[j] == 0 ? UNKNOWN : driving_input(t, &s->memory, j);
 }
 
-static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int output, real direction, int repeating) {
-    const msmpc_sizes *n = &t->n;
+/* Set the inputs from which the probe's moves count, and return the model's steady output under them. */
+static real choose_bases(const msmpc_tables *t, msmpc_core_state *s, int i, int at_setpoint) {
     const msmpc_response_state *r = &s->memory.response;
-    const int count = n->inputs + n->disturbances;
-    const real *gains = row_of(t->response.gains, output, count), window = t->response.window[output];
+    const msmpc_readback_state *readbacks = &s->memory.readbacks;
+    const int count = t->n.inputs + t->n.disturbances;
+    const real *gains = row_of(t->response.gains, i, count), *effects = row_of(t->response.effects, i, t->n.inputs);
     msmpc_probe_state *probe = &s->memory.probe;
-    real steady = inner_product(gains, r->drives, count);
-    const int repeated = probe->probed != 0;
+    real steady = inner_product(gains, r->drives, count), *base = probe->base;
+    for (int j = 0; j < t->n.inputs; j++) {
+        if (at_setpoint && !readbacks->stood[j] && !readbacks->stuck[j])
+            base[j] = s->memory.filter.drive_average[j]; /* the input follows noise, and its mean keeps the course */
+        else if (probe->second && is_finite(base[j]))
+            base[j] = r->origin[j] + r->drives[j]; /* the first probe has taken it out of any saturation */
+        else
+            base[j] = probe_base(t, s, j, probe->direction * effects[j]);
+        if (is_finite(base[j])) steady += gains[j] * (base[j] - r->origin[j] - r->drives[j]);
+    }
+    return steady;
+}
+
+/* Start a new tangent to the reading, from which `bends` measures. */
+static void take_tangent(const msmpc_response_state *r, msmpc_probe_state *probe, int i) {
+    probe->tangent = r->reading[i];
+    probe->tangent_slope = r->quick_slope[i];
+    probe->tangent_at = probe->steps;
+    probe->tangent_peak = probe->peak;
+}
+
+/* Begin to probe output i, which the inputs push in this direction. If a probe is under way, this is its second. */
+static void begin_probe(const msmpc_tables *t, msmpc_core_state *s, int i, real direction, int frozen) {
+    const msmpc_response_state *r = &s->memory.response;
+    msmpc_probe_state *probe = &s->memory.probe;
+    const int second = probe->probed != 0;
     reset_probe(t, probe);
     if (!s->work.solved || t->inputs.shadow) return;
-    const int calm = !repeating && is_at_setpoint(t, s, output, direction);
-    for (int j = 0; j < n->inputs; j++) {
-        const real effect = direction * row_of(t->response.effects, output, n->inputs)[j];
-        /* A second probe goes on from the first, which has taken each input out of any saturation. */
-        probe->base[j] =
-            repeated && is_finite(probe->base[j]) ? r->origin[j] + r->drives[j] : probe_base(t, s, j, effect);
-        /* At the set-point an input follows the noise, and its mean is what keeps the reading on its course. */
-        if (calm && !s->memory.readbacks.stood[j] && !s->memory.readbacks.stuck[j])
-            probe->base[j] = s->memory.filter.drive_average[j];
-        if (is_finite(probe->base[j])) steady += gains[j] * (probe->base[j] - r->origin[j] - r->drives[j]);
-    }
     probe->direction = direction;
-    probe->repeating = repeating;
-    probe->tangent = r->reading[output];
-    probe->tangent_slope = r->quick_slope[output];
-    probe->tangent_at = 0;
-    probe->repeated = repeated;
+    probe->frozen = frozen;
+    probe->second = second;
     probe->steps = probe->answers = probe->shown_at = probe->doublings = 0;
-    probe->reading = r->reading[output];
-    probe->slope = repeating ? 0 : r->slope[output];
-    probe->peak = probe->tangent_peak = 0;
-    probe->halt =
-        greater(direction * (steady - t->response.self_regulation[output] * response_of(t, r->state, output)), 0);
-    /* To take away what cancels a load is a large upset, and can lose a plant that cannot be left alone. So such a
-     * plant is first only nudged. That goes on if no shutdown is near, and on any plant that seems to be at its
-     * set-point. */
-    const int runaway = t->sensors.runaway[output] > 0 && !repeating, nudged = runaway || calm;
-    probe->gentle = calm || (runaway && !is_shutdown_near(t, s, output, direction));
-    const real wanted =
-        stray(t, s, output, window) * (nudged ? R(1.0) : R(2.0)) + (nudged ? 0 : magnitude(probe->slope) * window / 2);
-    probe->excess = wanted / greater(t->response.promptness[output], EPSILON);
-    clear(probe->state, n->carried);
-    if (!restrain_inputs(t, s, output, (nudged ? 0 : probe->halt) + probe->excess)) return;
-    probe->probed = output + 1;
-    s->work.alerts = 1;
+    probe->reading = r->reading[i];
+    probe->slope = frozen ? 0 : r->slope[i];
+    probe->peak = 0;
+    take_tangent(r, probe, i);
+    clear(probe->state, t->n.carried);
+
+    /* Taking away what cancels a load is a large upset, and can lose a plant that runs away. So such a plant, and one
+     * that seems to be at its set-point, is first only nudged. The former stays gentle unless a shutdown is near. */
+    const int at_setpoint = !frozen && is_at_setpoint(t, s, i, direction);
+    const int runaway = !frozen && t->sensors.runaway[i] > 0, nudged = runaway || at_setpoint;
+    const real steady = choose_bases(t, s, i, at_setpoint), window = t->response.window[i];
+    const real noise = course_tolerance(t, s, i, window);
+    const real wanted = noise * (nudged ? R(1.0) : R(2.0)) + (nudged ? 0 : magnitude(probe->slope) * window / 2);
+    probe->gentle = at_setpoint || (runaway && !is_shutdown_near(t, s, i, direction));
+    probe->halt = greater(direction * (steady - t->response.self_regulation[i] * response_of(t, r->state, i)), 0);
+    probe->excess = wanted / greater(t->response.promptness[i], EPSILON);
+    if (restrain_inputs(t, s, i, (nudged ? 0 : probe->halt) + probe->excess)) report(s, &probe->probed, i + 1);
 }
 
 /* Follow the model's response to the probe alone. A probe ends when something else takes over the inputs. */
@@ -141,32 +157,27 @@ static void advance_probe(const msmpc_tables *t, msmpc_core_state *s) {
     probe->steps = fewer(probe->steps + s->work.steps, MOST_STEPS);
 }
 
-/* The steps for which an answer is awaited, once the model's response has been large enough. */
+/* Return the steps for which an answer is awaited, once the model's response has been large enough. */
 static real patience(const msmpc_tables *t, const msmpc_core_state *s, int output) {
     const msmpc_response_state *r = &s->memory.response;
     const real late = t->response.window[output] + 2 * (t->response.lateness[output] + (real)interval_of(r, output));
     const int may_be_slow = r->changes[output] < SURE_CHANGES || t->sensors.runaway[output] == 0;
-    return s->memory.probe.repeating && may_be_slow ? greater(late, (real)t->response.slowest_sensor) : late;
+    return s->memory.probe.frozen && may_be_slow ? greater(late, (real)t->response.slowest_sensor) : late;
 }
 
-/* Whether the reading has bent the probe's way from its latest tangent. This sees an answer that the plant's own
- * curvature hides from a longer extrapolation. */
+/* Whether the reading has turned from its latest tangent in the probe's direction. This sees an answer that the
+ * plant's own curvature hides from a longer extrapolation. */
 static int bends(const msmpc_tables *t, msmpc_core_state *s, int i) {
     const msmpc_response_state *r = &s->memory.response;
     msmpc_probe_state *probe = &s->memory.probe;
     const real steps = (real)(probe->steps - probe->tangent_at);
     const real bend = probe->direction * (probe->tangent + probe->tangent_slope * steps - r->reading[i]);
-    if (bend < 0 && s->memory.sensors.verdict[i] != MSMPC_OUTLIER) {
-        probe->tangent = r->reading[i];
-        probe->tangent_slope = r->quick_slope[i];
-        probe->tangent_at = probe->steps;
-        probe->tangent_peak = probe->peak;
-    }
+    if (bend < 0 && s->memory.sensors.verdict[i] != MSMPC_OUTLIER) take_tangent(r, probe, i);
     const real noise = least_motion(t, r, i) * (R(1.5) + QUICK_RATE * steps);
     return bend > greater(noise, (probe->peak - probe->tangent_peak) / (2 * t->response.gain_margin));
 }
 
-/* Whether a reading that does not repeat has shown life. A dead one keeps between its extrapolated course and where it
+/* Whether a reading that is not frozen has answered. A dead one keeps between its extrapolated course and where it
  * stood, since at most it cools off. A live one goes with the probe, or is at least thrown far off by something. */
 static int shows_life(const msmpc_tables *t, msmpc_core_state *s, int i, real response, real noise) {
     msmpc_probe_state *probe = &s->memory.probe;
@@ -181,55 +192,69 @@ static int shows_life(const msmpc_tables *t, msmpc_core_state *s, int i, real re
     return probe->answers == ANSWERS;
 }
 
-/* The response that no live reading would miss. A drifting load can hide a gentle probe, so the second goes further. */
+/* Return a response that no live sensor would miss. A drifting load can hide a gentle probe, so the second is
+ * larger. */
 static real clear_response(const msmpc_tables *t, const msmpc_core_state *s, int i) {
     const msmpc_probe_state *probe = &s->memory.probe;
     const real plain = plain_response(t, s, i, probe->direction);
     const real further = lesser(t->response.far[i], way_to_shutdown(t, s, i, -probe->direction) / 3);
-    return probe->gentle && probe->repeated ? greater(plain, further) : plain;
+    return probe->gentle && probe->second ? greater(plain, further) : plain;
 }
 
 /* Whether a second probe finds the inputs at the end of their way back, where the first has left them. That first
  * failure must then stand, unless the reading is at its set-point. */
 static int is_spent(const msmpc_tables *t, const msmpc_core_state *s, int i) {
     const msmpc_probe_state *probe = &s->memory.probe;
-    const real *low = t->inputs.bounds, *high = row_of(low, 1, t->n.inputs);
-    int spent = probe->repeated && !is_at_setpoint(t, s, i, probe->direction);
+    int spent = probe->second && !is_at_setpoint(t, s, i, probe->direction);
     for (int j = 0; j < t->n.inputs; j++) {
-        const real travel = lesser(probe->ceiling[j] - low[j], high[j] - probe->floor[j]);
-        spent &= !(is_finite(travel) && travel > AT_BOUND * (high[j] - low[j]));
+        const real travel = lesser(probe->ceiling[j] - input_min(t, j), input_max(t, j) - probe->floor[j]);
+        spent &= !(is_finite(travel) && travel > AT_BOUND * input_range(t, j));
     }
     return spent;
 }
 
-/* Judge one more reading of the probed output. */
+/* The last phase: wait for an answer. Without one, probe a second time or distrust the sensor. */
+static void await_answer(const msmpc_tables *t, msmpc_core_state *s, int i) {
+    const msmpc_probe_state *probe = &s->memory.probe;
+    const real left = patience(t, s, i) - (real)(probe->steps - probe->shown_at);
+    const int decides = probe->frozen || probe->second;
+    const int fault = probe->direction > 0 ? MSMPC_READS_LOW : MSMPC_READS_HIGH;
+    /* Any change of a frozen reading is an answer, so it needs no lasting move. Otherwise only the last step is at the
+     * halt, where an input whose safe value is "hold" may be left. */
+    if (probe->frozen || (decides && left <= 1)) restrain_inputs(t, s, i, probe->halt);
+    if (left > 0) return;
+    if (decides) {
+        set_distrust(t, s, i, probe->frozen ? MSMPC_FROZEN_READING : fault);
+        end_probe(t, s);
+    } else {
+        begin_probe(t, s, i, probe->direction, 0);
+    }
+}
+
+/* End a probe that was answered or must be given up, and start the doubts about its reading afresh. */
+static void acquit(const msmpc_tables *t, msmpc_core_state *s, int i) {
+    msmpc_response_state *r = &s->memory.response;
+    if (!s->memory.probe.frozen) {
+        forget_doubts(t, r, i);
+        r->excused[i] = t->response.settling[0];
+    }
+    r->model_then[i] = response_of(t, r->state, i);
+    r->jump[i] = 0;
+    end_probe(t, s);
+}
+
+/* Judge one more reading of the probed output, and move the probe on through its phases. */
 static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_probe_state *probe = &s->memory.probe;
-    msmpc_response_state *r = &s->memory.response;
     const int i = probe->probed - 1;
-    const real steps = (real)probe->steps, noise = stray(t, s, i, steps), response = response_of(t, probe->state, i);
+    const real steps = (real)probe->steps, noise = course_tolerance(t, s, i, steps);
+    const real response = response_of(t, probe->state, i);
     probe->peak = greater(probe->peak, magnitude(response));
-    const int alive = probe->repeating ? r->change[i] != 0 : shows_life(t, s, i, response, noise);
+    const int alive = probe->frozen ? s->memory.response.change[i] != 0 : shows_life(t, s, i, response, noise);
     if (alive || may_run_away(t, s, i, probe->direction) || probe->doublings > MOST_DOUBLINGS) {
-        if (!probe->repeating) forget_doubts(t, r, i);
-        if (!probe->repeating) r->excused[i] = t->response.settling[0];
-        r->model_then[i] = response_of(t, r->state, i);
-        r->jump[i] = 0;
-        end_probe(t, s);
+        acquit(t, s, i);
     } else if (probe->shown_at) {
-        const int failed = probe->direction > 0 ? MSMPC_READS_LOW : MSMPC_READS_HIGH;
-        const real left = patience(t, s, i) - (real)(probe->steps - probe->shown_at);
-        const int again = !probe->repeating && !probe->repeated;
-        /* Any change of a repeating reading is an answer, so it needs no lasting move. Otherwise only the last step is
-         * at the halt, where an input whose safe value is "hold" may be left. */
-        if (probe->repeating || (left <= 1 && !again)) restrain_inputs(t, s, i, probe->halt);
-        if (left > 0) return;
-        if (again) {
-            begin_probe(t, s, i, probe->direction, 0);
-            return;
-        }
-        set_distrust(t, s, i, probe->repeating ? MSMPC_FROZEN_READING : failed);
-        end_probe(t, s);
+        await_answer(t, s, i);
     } else if (is_spent(t, s, i) || probe->peak > greater(t->response.gain_margin * noise, clear_response(t, s, i))) {
         probe->shown_at = probe->steps;
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {

@@ -1,4 +1,4 @@
-/* Whether an actuator is stuck, or only its read-back.
+/* Telling a stuck actuator from a stuck read-back.
  *
  * While a read-back stands still and the commands do not, the filter goes by the read-back. If the commands acted after
  * all, the filter's error is known but for noise, and so is the trace that it leaves in the innovations. A likelihood
@@ -80,7 +80,7 @@ static void check_readback(const msmpc_tables *t, msmpc_core_state *s, int j, in
     msmpc_readback_state *r = &s->memory.readbacks;
     msmpc_input_state *inputs = &s->memory.inputs;
     const real reported = inputs->acted[j], commanded = presumed_input(t, inputs, j, steps - 1);
-    const real range = row_of(t->inputs.bounds, 1, t->n.inputs)[j] - t->inputs.bounds[j];
+    const real range = input_range(t, j);
     const real max_move = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_MAX_MOVE, j), 0);
     const real tolerance = lesser(STANDING * range, max_move / 2);
     const int differs = magnitude(reported - commanded) > tolerance, driven = !s->work.track && !t->inputs.shadow;

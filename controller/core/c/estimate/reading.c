@@ -1,24 +1,8 @@
-/* What a sensor's readings show of it: its noise, resolution and interval, and whether it can be trusted again. */
+/* Learning a sensor's noise, resolution and interval from its readings, and when to trust it again. */
 #include "../step.h"
 
 #define LIVE_CHANGES 8     /* that show a frozen reading alive again, wherever it stands */
 #define NOISE_RATE R(0.05) /* at which a reading's noise is learned */
-
-/* The step of a coarse sensor. Its first changes may be faults, so they count for little. */
-static real resolution_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
-    if (!is_finite(r->resolution[i])) return 0;
-    return r->changes[i] < SURE_CHANGES ? lesser(r->resolution[i], 1 / t->response.gain_margin) : r->resolution[i];
-}
-
-/* The least change of a reading that neither noise nor rounding explains. */
-static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i) {
-    return greater(t->response.deviations * greater(r->noise[i], t->health.deviation[i]), resolution_of(t, r, i));
-}
-
-/* The steps that a sensor is known to take for a new reading. */
-static int interval_of(const msmpc_response_state *r, int i) {
-    return r->changes[i] < SURE_CHANGES ? 1 : r->interval[i];
-}
 
 /* Learn a sensor's interval, resolution and noise from a reading that differs from the last. */
 static void note_change(const msmpc_tables *t, msmpc_core_state *s, int i, real change, real model) {
@@ -36,11 +20,17 @@ static void note_change(const msmpc_tables *t, msmpc_core_state *s, int i, real 
     r->still[i] = 0;
 }
 
-/* A reading that was thought frozen has changed: its sensor is only as slow, or as coarse, as that. */
+/* Record that a sensor which seemed frozen is only slow or coarse, now that its reading has changed. */
 static void learn_from_repeats(msmpc_response_state *r, int i, real change) {
     r->changes[i] = SURE_CHANGES;
     r->interval[i] = r->still[i];
     r->resolution[i] = lesser(magnitude(change), 1);
+}
+
+static void forget_doubts(const msmpc_tables *t, msmpc_response_state *r, int i) {
+    for (int up = 0; up < 2; up++)
+        row_in(r->model_from, up, t->n.outputs)[i] = row_in(r->reading_from, up, t->n.outputs)[i] = UNBOUNDED;
+    r->overdue[i] = r->stalled[i] = 0;
 }
 
 static void set_distrust(const msmpc_tables *t, msmpc_core_state *s, int output, int why) {
@@ -61,9 +51,9 @@ static void review_distrust(const msmpc_tables *t, msmpc_core_state *s, int i, r
         r->revived[i] = fewer(r->revived[i] + (change != 0), LIVE_CHANGES);
         sound = slow || r->revived[i] == LIVE_CHANGES;
     } else {
-        const int side = *distrust == MSMPC_READS_LOW;
-        const real direction = side ? 1 : -1, needed = far_response(t, s, i, direction) / t->response.gain_margin;
-        real *from = row_in(r->reading_from, side, t->n.outputs) + i;
+        const int up = *distrust == MSMPC_READS_LOW;
+        const real direction = up ? 1 : -1, needed = far_response(t, s, i, direction) / t->response.gain_margin;
+        real *from = row_in(r->reading_from, up, t->n.outputs) + i;
         /* It must come back to stay, and a spike the other way must not make all that follows look like a return. */
         *from =
             is_finite(*from) ? clip(direction * reading, *from - needed / LIVE_CHANGES, *from) : direction * reading;
@@ -73,6 +63,7 @@ static void review_distrust(const msmpc_tables *t, msmpc_core_state *s, int i, r
     if (sound) set_distrust(t, s, i, MSMPC_TRUSTED);
 }
 
+/* Update all that is known of a sensor with a new reading. `model` is the output of response.c's model. */
 static void follow_reading(const msmpc_tables *t, msmpc_core_state *s, int i, real reading, real model) {
     msmpc_response_state *r = &s->memory.response;
     const msmpc_probe_state *probe = &s->memory.probe;
@@ -82,7 +73,7 @@ static void follow_reading(const msmpc_tables *t, msmpc_core_state *s, int i, re
         r->still[i] = 0;
     }
     if (s->memory.sensors.distrust[i]) review_distrust(t, s, i, reading, change, model);
-    if (change != 0 && probe->probed == i + 1 && probe->repeating) learn_from_repeats(r, i, change);
+    if (change != 0 && probe->probed == i + 1 && probe->frozen) learn_from_repeats(r, i, change);
     if (change != 0) note_change(t, s, i, change, model);
     const real rough = lesser(magnitude(change - r->change[i]) / 2, 3 * greater(r->noise[i], t->health.deviation[i]));
     r->noise[i] += NOISE_RATE * (rough - r->noise[i]);

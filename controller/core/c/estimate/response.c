@@ -1,4 +1,4 @@
-/* The response that each reading should show. All of this is in the preparation phase.
+/* The open-loop model against which doubt.c and probe.c test each reading, in the preparation phase.
  *
  * The model is driven by the inputs and the measured disturbances alone, so no reading can mislead it.
  */
@@ -24,7 +24,7 @@ static void reset_response(const msmpc_tables *t, msmpc_response_state *r) {
     }
 }
 
-/* One step of the model without a reading. `drives` count from wherever `state` rested. */
+/* Advance a state of the model by a step, with no correction. `drives` count from where `state` rested. */
 static void advance_response(const msmpc_tables *t, msmpc_core_state *s, real *state, const real *drives, int count) {
     real *next = scratch(t, s, 1);
     combine(next, state, t->filter.advance, t->n.order, t->n.carried);
@@ -43,7 +43,6 @@ static void start_response(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int count = n->inputs + n->disturbances;
     const msmpc_filter_state *filter = &s->memory.filter;
-    const real *low = t->inputs.bounds, *high = row_of(low, 1, n->inputs);
     msmpc_response_state *r = &s->memory.response;
     copy(r->origin, filter->drives, count);
     for (int i = 0; i < n->outputs; i++) {
@@ -53,42 +52,16 @@ static void start_response(const msmpc_tables *t, msmpc_core_state *s) {
         for (int j = 0; j < n->inputs; j++) r->origin[j] += gap * row_of(t->response.inverse, i, n->inputs)[j];
     }
     for (int j = 0; j < n->inputs; j++)
-        r->origin[j] = between(r->origin[j], scaled_input(t, j, low[j]), scaled_input(t, j, high[j]));
+        r->origin[j] = between(r->origin[j], scaled_input(t, j, input_min(t, j)), scaled_input(t, j, input_max(t, j)));
     clear(r->state, n->carried);
     clear(r->drives, count);
     r->started = filter->started;
 }
 
-/* The input that drives the model. A read-back that stands still while the commands move could hide a dead sensor, so
- * it counts only while the readings bear it out. */
+/* Return the scaled input that drives the model. A read-back that stands still while the commands move could hide a
+ * dead sensor, so it counts only while the readings bear it out. */
 static real driving_input(const msmpc_tables *t, const msmpc_memory *memory, int j) {
     const msmpc_readback_state *r = &memory->readbacks;
     const int doubted = memory->health.drifted || memory->probe.probed || is_in_doubt(t, r, j);
     return r->stood[j] && doubted ? scaled_input(t, j, r->commanded[j]) : memory->filter.drives[j];
-}
-
-static void watch_responses(const msmpc_tables *t, msmpc_core_state *s) {
-    const msmpc_sizes *n = &t->n;
-    const int count = n->inputs + n->disturbances;
-    msmpc_sensor_state *sensors = &s->memory.sensors;
-    msmpc_response_state *r = &s->memory.response;
-    if (!is_finite(dot(r->state, r->state, n->carried))) reset_response(t, r);
-    if (!r->started) start_response(t, s);
-    /* An input is reported a step after it began to act, and a disturbance at once. */
-    for (int j = 0; j < n->inputs; j++) r->drives[j] = driving_input(t, &s->memory, j) - r->origin[j];
-    for (int k = 0; k < s->work.steps; k++) advance_response(t, s, r->state, r->drives, count);
-    for (int j = n->inputs; j < count; j++) r->drives[j] = s->memory.filter.drives[j] - r->origin[j];
-    advance_probe(t, s);
-    for (int i = 0; i < n->outputs; i++) {
-        const int verdict = sensors->verdict[i];
-        const real model = response_of(t, r->state, i), reading = scaled_signal(t, i, sensors->accepted[i]);
-        r->still[i] = fewer(r->still[i] + s->work.steps, MOST_STEPS);
-        if (verdict != MSMPC_USED && verdict != MSMPC_OUTLIER && verdict != MSMPC_DISTRUSTED) continue;
-        if (!(magnitude(reading) < t->sensors.farthest)) continue;
-        follow_reading(t, s, i, reading, model);
-        const int is_high =
-            sensors->distrust[i] && sensors->distrust[i] != MSMPC_READS_HIGH && way_to_limit(t, s, i, 1) < 0;
-        report(s, &sensors->heeded[i], is_high);
-        if (!sensors->distrust[i] && t->sensors.watched[i]) judge_reading(t, s, i, model);
-    }
 }

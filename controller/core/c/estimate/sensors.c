@@ -30,7 +30,7 @@ MSMPC_API int msmpc_core_rearm(const msmpc_tables *t, msmpc_core_state *s) {
     return 1;
 }
 
-/* An angle, moved by whole turns to be nearest the last one. */
+/* Return an angle, moved by whole turns to be nearest the last one. */
 static real unwrapped(const msmpc_sensor_tables *tables, int signal, real value, real last) {
     const real turn = tables->wrap[signal], near = is_finite(last) ? last : tables->centre[signal];
     return turn > 0 ? value - turn * MATH(floor)((value - near) / turn + R(0.5)) : value;
@@ -58,7 +58,8 @@ static int passes_max_rate(const msmpc_tables *t, msmpc_sensor_state *sensors, i
     return passes;
 }
 
-/* A sensor that `max_rate` has refused for long is distrusted, so that no restart takes it for sound. */
+/* Record a reading that `max_rate` refused. A sensor that it has long refused is distrusted, which outlives a
+ * restart. */
 static void note_refusal(const msmpc_tables *t, msmpc_core_state *s, int i, real value) {
     msmpc_sensor_state *sensors = &s->memory.sensors;
     const int lasting = is_finite(sensors->refused[i]) && sensors->elapsed[i] > t->sensors.blind_steps;
@@ -70,7 +71,8 @@ static void note_refusal(const msmpc_tables *t, msmpc_core_state *s, int i, real
     sensors->verdict[i] = MSMPC_TOO_FAST;
 }
 
-/* sensors->raw keeps each signal's last finite reading, so that a shutdown is not cleared by a dead sensor. */
+/* Give each raw reading its verdict, and latch a shutdown. sensors->raw keeps each signal's last finite reading, so
+ * that a dead sensor does not clear a shutdown. */
 static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const real *measured, int steps) {
     msmpc_sensor_state *sensors = &s->memory.sensors;
     const int signals = t->n.outputs + t->n.disturbances;
@@ -101,8 +103,7 @@ static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const re
     sensors->latched |= is_beyond_shutdown(t, sensors->raw);
 }
 
-/* How far a reading lies outside all that the log, the inputs' bounds, its limits and its set-point say it can reach.
- */
+/* Return how far a value lies outside the range of the log, the inputs' reach, the limits and the set-point. */
 static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *settings, int signal, real value) {
     real low = t->sensors.low[signal], high = t->sensors.high[signal];
     for (int i = 0; i < 3 && signal < t->n.outputs && (value < low || value > high); i++) {
@@ -128,8 +129,8 @@ static void report_lost_outputs(const msmpc_tables *t, msmpc_core_state *s) {
         report(s, &s->memory.sensors.lost[i], is_lost(&s->memory.sensors, i, t->sensors.partly_blind_steps));
 }
 
-/* Whether too little is read to go on. Any lost output is predicted, but for one that has a `shutdown`, which could
- * then not be tested, or that matters and cannot be left alone. */
+/* Whether too little is read to go on. A lost output is predicted, unless it has a `shutdown`, which could then not
+ * be tested, or it is watched and can run away. */
 static int is_blind(const msmpc_tables *t, const msmpc_memory *memory) {
     const real *low = t->sensors.shutdown, *high = row_of(low, 1, t->n.outputs);
     int all = 1, vital = 0;

@@ -3,7 +3,7 @@
 
 #define SINGULAR BY_PRECISION(1e-9, 1e-5)
 
-/* The equilibrium [s, innovation] as rows of `parts`: one for each output's reading, and a last for all the rest.
+/* Fill `parts` with the equilibrium [s, innovation]: a row for each output's reading, and a last for all the rest.
  * An output without a reading is taken to be what the model says: its innovation is zero, which eliminates it. */
 static void fill_equilibrium(const msmpc_tables *t, const msmpc_memory *memory, real *parts) {
     const msmpc_sizes *n = &t->n;

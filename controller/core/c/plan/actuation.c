@@ -1,4 +1,4 @@
-/* The inputs' side of a step: what acted on the plant, and what is sent to it, with or without a fresh plan. */
+/* The inputs in a step: what acted on the plant, and what is sent to it, with or without a fresh plan. */
 #include "../step.h"
 
 #define SAME R(1e-3) /* of an input's range: an actuator this near to the command has followed it */
@@ -12,18 +12,12 @@ static void reset_inputs(const msmpc_tables *t, msmpc_input_state *inputs) {
     for (int j = 0; j < n->inputs; j++) fill(inputs->sent + (ptrdiff_t)j * n->horizon, t->inputs.safe[j], n->horizon);
 }
 
-/* What a plant that hears nothing applies, so many steps after the last command. */
-static real presumed_input(const msmpc_tables *t, const msmpc_input_state *inputs, int input, int ahead) {
-    if (t->inputs.shadow) return inputs->acted[input];
-    const int followed = ahead < t->n.horizon && ahead <= t->inputs.followed_steps;
-    return followed ? inputs->sent[input * t->n.horizon + ahead] : t->inputs.safe[input];
-}
-
 static real credible_or(const msmpc_tables *t, int input, real value, real otherwise) {
     const real *low = t->inputs.credible, *high = row_of(low, 1, t->n.inputs);
     return value >= low[input] && value <= high[input] ? value : otherwise;
 }
 
+/* Work out from a sample what acted over the last period, and where the actuators now stand. */
 static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample) {
     const msmpc_sizes *n = &t->n;
     const real *low = t->inputs.bounds, *high = row_of(low, 1, n->inputs);
@@ -45,8 +39,8 @@ static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_
     inputs->age = fewer(inputs->age + sample->steps, LONGEST_AGE);
 }
 
-/* One step of a manual or probing input from `last` towards `value`. Rounding it to a level later could break a limit.
- */
+/* Move a manual or probing input by one step from `last` towards `value`. It is rounded to a level here, since
+ * rounding it later could break a limit. */
 static real manual_step(const msmpc_tables *t, int input, real value, real last, real reach, real low, real high) {
     if (!has_levels(t, input)) return clip(clip(value, last - reach, last + reach), low, high);
     const real most = reach + 4 * EPSILON * (reach + magnitude(last));
@@ -54,8 +48,8 @@ static real manual_step(const msmpc_tables *t, int input, real value, real last,
     return nearest_level(t, input, level, low, high);
 }
 
-/* Each step's bounds and largest move. A live setting can only narrow the designed ones, a manual input ramps to its
- * value as a probe's bound does, and a bound outranks max_move. So some plan keeps them all. */
+/* Set each step's bounds and largest move. A live setting can only narrow the designed ones, a manual input ramps to
+ * its value as a probe's bound does, and a bound outranks max_move. So some plan keeps them all. */
 static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_settings *settings = &s->settings;
@@ -63,7 +57,7 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     for (int j = 0, at = 0; j < n->inputs; j++) {
         const int min = msmpc_core_parameter(t, MSMPC_MIN, j), max = msmpc_core_parameter(t, MSMPC_MAX, j);
         const int max_move = msmpc_core_parameter(t, MSMPC_MAX_MOVE, j);
-        const real floor = t->inputs.bounds[j], ceiling = row_of(t->inputs.bounds, 1, n->inputs)[j];
+        const real floor = input_min(t, j), ceiling = input_max(t, j);
         /* A little less than max_move, so that the difference of two rounded inputs does not exceed it. */
         const real rounding = has_levels(t, j) ? 0 : 4 * EPSILON * greater(magnitude(floor), magnitude(ceiling));
         const real reach = greater(lesser(parameter_at(settings, max_move, 0), t->parameters[max_move]) - rounding, 0);
@@ -94,7 +88,7 @@ static void note_sent(const msmpc_tables *t, msmpc_core_state *s, int status, in
     command->cause = cause;
 }
 
-/* Hold these values. With no plan behind them, none is left to fall back on. */
+/* Command these values for the whole horizon. That leaves no plan to fall back on. */
 static void send_constant(const msmpc_tables *t, msmpc_core_state *s, const real *values, msmpc_command *command) {
     const int horizon = t->n.horizon;
     for (int j = 0; j < t->n.inputs; j++) fill(command->plan + (ptrdiff_t)j * horizon, values[j], horizon);
@@ -108,11 +102,11 @@ static void send_safe(const msmpc_tables *t, msmpc_core_state *s, int cause, msm
     command->cause = cause;
 }
 
-/* What is left of the last good plan, or the safe input once that is too old. */
+/* Command what is left of the last good plan, or the safe input once that is too old. */
 static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
     const msmpc_input_state *inputs = &s->memory.inputs;
-    const int horizon = t->n.horizon,
-              usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
+    const int horizon = t->n.horizon;
+    const int usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
     for (int j = 0; j < t->n.inputs && usable; j++)
         for (int k = 0; k < horizon; k++)
             command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];
@@ -124,6 +118,7 @@ static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause,
     }
 }
 
+/* Command the solver's plan: in the user's units, projected onto the allowed inputs and rounded to levels. */
 static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, msmpc_command *command) {
     const msmpc_sizes *n = &t->n;
     const int planned = n->inputs * n->horizon;
@@ -145,6 +140,6 @@ static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, ms
     assign(inputs->good, 1, plan, planned);
     inputs->has_plan = 1;
     inputs->age = 0;
-    s->work.solved = status == MSMPC_OPTIMAL ? 2 : 1;
+    s->work.solved = status == MSMPC_OPTIMAL ? OPTIMAL_PLAN : SOFTENED_PLAN;
     note_sent(t, s, status, MSMPC_NO_CAUSE, command);
 }

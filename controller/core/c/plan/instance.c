@@ -3,8 +3,8 @@
 
 #define BROKEN BY_PRECISION(1e-4, 1e-2) /* a row that is violated by less may merely bind */
 
-/* Indirect feedback: the error that noise would have left under the feedback that holds the limits. The rows apply
- * to the prediction less this error, so ordinary noise does not make them bind. */
+/* Update the error of indirect feedback: what noise would have left under the feedback that keeps the limits. The
+ * rows apply to the prediction less this error, so ordinary noise does not make them bind. */
 static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *error = s->memory.law.error, *last = scratch(t, s, 0), *news = scratch(t, s, 1);
@@ -22,7 +22,7 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
     if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
 }
 
-/* The n_theta but for the forecasts, whose columns in these tables are zero. */
+/* Add all but the forecasts to theta. Their columns in these tables are zero. */
 static void fill_theta(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
@@ -55,11 +55,11 @@ static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
                 n->variables);
 }
 
-/* How many times the error that noise leaves a side's rows let pass. `error` is its first row's, in that unit.
+/* Return the multiple of ordinary noise's error that a side's rows let pass. `error` is the first row's multiple.
  *
- * Rows that bind are a quick feedback which was not tuned, and on a changed plant they can make the loop cycle. A load
- * leaves an error of one sign, and such a cycle one of both. The rows then give way, and the tuned loop damps it.
- */
+ * Rows that bind are a quick feedback which was not tuned, and on a changed plant they can make the loop cycle. A
+ * load leaves an error of one sign, and such a cycle one of both. The rows then give way, and the tuned loop damps
+ * it. */
 static real passed_error(const msmpc_tables *t, msmpc_core_state *s, int side, real error) {
     const real fading = 1 - R(0.5) / (real)t->filter.early_steps;
     real *down = s->memory.law.swing + side, *up = row_in(s->memory.law.swing, 1, t->n.sides) + side;
@@ -94,9 +94,9 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
-/* The price of slack. It is low, so that the input does not fight violations that it can hardly change. Two things
- * raise it, so that a limit which can be kept is never given up: the pull of a far reference, and another limit that
- * is going to be broken later on. */
+/* Raise the price of slack where needed. It is low, so that the input does not fight violations that it can hardly
+ * change. Two things raise it, so that a limit which can be kept is never given up: the pull of a far reference, and
+ * another limit that is going to be broken later on. */
 static void fill_surcharges(const msmpc_tables *t, msmpc_core_state *s) {
     const int yielding = s->settings.previews ? s->memory.law.yielding - 1 : -1;
     const real factor = 1 + t->law.pull_price[0] * s->work.pull;
@@ -106,11 +106,11 @@ static void fill_surcharges(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
-/* Of the sides that this plan breaks, note the one that it breaks last. */
+/* Record the one-sided limit that this plan breaks last. It is needed if the next step has a preview. */
 static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_program *p = &t->plan_program;
     s->memory.law.yielding = 0;
-    if (s->work.solved != 1 || !t->target.steady) return;
+    if (s->work.solved != SOFTENED_PLAN || !t->target.steady) return;
     for (int row = 0, latest = 0; row < t->n.rows; row++) {
         if (t->law.row_steps[row] <= latest) continue;
         const real value = inner_product(row_of(p->normals, row, p->size), s->work.theta + t->n.n_theta, p->reach[row]);
@@ -120,8 +120,8 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
-/* Behind a map, later moves are taken to start from where the input stands. The plan that is sent keeps max_move
- * exactly all the same, since it is projected in the user's units. */
+/* Convert a move to the model's units. With a map, later moves are taken to start where the input stands. The plan
+ * that is sent keeps max_move exactly all the same, since it is projected in the user's units. */
 static real scaled_move(const msmpc_tables *t, const msmpc_core_state *s, int input, real move) {
     const real from = s->memory.inputs.standing[input];
     if (t->maps.of_input[input] < 0) return move / t->inputs.scale[input];
@@ -153,7 +153,7 @@ static void fill_linear_rows(const msmpc_tables *t, msmpc_core_state *s) {
         in->low[row] = low - free_value[row];
         in->high[row] = high - free_value[row];
     }
-    for (int j = 0; j < n->inputs; j++) { /* the first lines are the first inputs, and max_move narrows their bounds */
+    for (int j = 0; j < n->inputs; j++) { /* these rows are the first step's inputs, which max_move narrows */
         const int first = j * n->horizon;
         const real from = has_levels(t, j) ? s->memory.inputs.previous[j] : s->memory.inputs.standing[j];
         const real low = work->low[first], high = work->high[first];
@@ -178,7 +178,7 @@ static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     fill_linear_rows(t, s);
 }
 
-/* For the host: the outputs that the plan is expected to give, its target, and the limits that bind. */
+/* Compute for the host the outputs that the plan should give, its target, and the limits that bind. */
 static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int horizon = n->horizon, steady = t->target.steady;

@@ -6,7 +6,7 @@ static int has_levels(const msmpc_tables *t, int input) {
     return t->inputs.first_level[input + 1] > t->inputs.first_level[input];
 }
 
-/* The level nearest `value` among those from `low` to `high`; if there is none, the one nearest that range. */
+/* Return the level nearest `value` among those from `low` to `high`, or else the one nearest that range. */
 static real nearest_level(const msmpc_tables *t, int input, real value, real low, real high) {
     real best = value, least_outside = UNBOUNDED, least_distance = UNBOUNDED;
     for (int i = t->inputs.first_level[input]; i < t->inputs.first_level[input + 1]; i++) {
@@ -27,6 +27,7 @@ static real widest_gap(const msmpc_tables *t, int input) {
     return gap;
 }
 
+/* Round a plan to the levels. With `carrying`, each step's remainder is added to the next. */
 static void round_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan, int carrying) {
     const msmpc_workspace *work = &s->work;
     for (int j = 0; j < t->n.inputs; j++) {

@@ -23,7 +23,7 @@ MSMPC_API void msmpc_core_preview(msmpc_core_state *s, int parameter, const real
     settings->fresh[parameter] = 1;
 }
 
-/* A preview's last entry holds for good, but a forecast that has run out gives way to the reading. */
+/* Advance the previews by so many steps. The last entry holds for good, but a spent forecast yields to the reading. */
 static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, int steps) {
     const int first_forecast = msmpc_core_parameter(t, MSMPC_FORECAST, 0);
     for (int i = 0; settings->previews && i < t->n.parameters; i++) {
@@ -41,7 +41,7 @@ static void move_previews_on(const msmpc_tables *t, msmpc_settings *settings, in
     }
 }
 
-/* Raw, so many steps from now. A preview's last entry holds. */
+/* Return a parameter's raw value so many steps from now. A preview's last entry holds. */
 static real parameter_at(const msmpc_settings *settings, int parameter, int step) {
     const int length = settings->length[parameter];
     return length ? settings->preview[parameter][fewer(step, length - 1)] : settings->value[parameter];
@@ -51,7 +51,7 @@ static real input_target_at(const msmpc_tables *t, const msmpc_settings *setting
     return scaled_input(t, input, parameter_at(settings, msmpc_core_parameter(t, MSMPC_TARGET, input), step));
 }
 
-/* b in `normal'y <= b`. A limit that is out of all reach is kept where it costs the solver no digits. */
+/* Return b of a one-sided limit `normal'y <= b`. One far out of reach is clipped, to spare the solver's digits. */
 static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings, int side, int step) {
     const int limit = t->limits.limit[side];
     const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_LIMIT, side), step);
@@ -63,7 +63,7 @@ static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings,
     return clip(row_of(t->limits.normals, side, t->n.outputs)[output] * value, -far, far);
 }
 
-/* A set-point far beyond the output's own limit must not outbid the price of that limit's slack. */
+/* Return a scaled set-point, clipped so that one far beyond the output's own limit cannot outbid that limit's slack. */
 static real setpoint_at(const msmpc_tables *t, const msmpc_settings *settings, int output, int step) {
     const msmpc_sensor_tables *sensors = &t->sensors;
     const int below = sensors->own_sides[output], above = sensors->own_sides[t->n.outputs + output];

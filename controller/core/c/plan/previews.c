@@ -6,27 +6,14 @@
  */
 #include "../step.h"
 
-/* In the loop law a set-point counts only as far as the output's own tightened limits let it. */
-static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step) {
-    real aim = setpoint_at(t, &s->settings, output, step);
-    for (int i = 0; i < 2 && t->target.steady; i++) {
-        const int side = t->sensors.own_sides[i * t->n.outputs + output];
-        if (side < 0) continue;
-        const real sign = t->limits.sign[side];
-        const real change =
-            step ? side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, 0) : 0;
-        aim = sign * lesser(sign * aim, s->work.target_bound[side] + change);
-    }
-    return aim;
-}
-
-/* From `present`, the reference now. Where the target falls short of that, a change that way counts only beyond it. */
+/* Return a reference's change from its `present` value. Where the target falls short of the reference, a change in
+ * that direction counts only beyond the shortfall. */
 static real reference_change(const msmpc_tables *t, const msmpc_core_state *s, int output, int step, real present) {
     const real change = reference_at(t, s, output, step) - present;
     return change - between(change, 0, s->work.shortfall[output]);
 }
 
-/* The longest of the previews that move the reference of an output with a weight; 0 for none. */
+/* Return the length of the longest preview that moves a weighted output's reference, or 0 for none. */
 static int reference_length(const msmpc_tables *t, const msmpc_settings *settings, int output) {
     int length = settings->length[msmpc_core_parameter(t, MSMPC_SETPOINT, output)];
     for (int i = 0; i < 2; i++) {
@@ -37,6 +24,7 @@ static int reference_length(const msmpc_tables *t, const msmpc_settings *setting
     return t->law.output_weight[output] > 0 ? length : 0;
 }
 
+/* Set s->work.pivot, and s->work.pull to how hard it pulls on the outputs. */
 static void find_pivot(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_settings *settings = &s->settings;
@@ -86,7 +74,7 @@ static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const r
     add_slopes(t, s, row_of(t->law.inputs, n->n_theta, planned), slope, planned);
 }
 
-/* Beyond the horizon a reference is read at the `leads`, and interpolated between them. */
+/* Add the outputs' linear cost. Beyond the horizon a reference is interpolated between the `leads`. */
 static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *constant) {
     const msmpc_sizes *n = &t->n;
     const int horizon = n->horizon, predicted = n->outputs * horizon;
@@ -113,7 +101,7 @@ static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const 
     if (any_far && n->leads) add_slopes(t, s, t->law.far_outputs, far_slope, n->outputs * n->leads);
 }
 
-/* The cost's linear terms in the predicted signals: prices, and how far each step's reference is from the pivot's. */
+/* Add the cost's linear terms to the gradient: prices, and how far each step's reference is from the pivot's. */
 static void add_previews(const msmpc_tables *t, msmpc_core_state *s) {
     real *on_inputs = scratch(t, s, 0), *on_outputs = scratch(t, s, 1);
     clear(on_inputs, t->n.inputs);

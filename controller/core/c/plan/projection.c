@@ -5,20 +5,16 @@
  */
 #include "../step.h"
 
-#define INSET                                                                                                          \
-    BY_PRECISION(1e-11, 4e-6) /* of a facet's terms, so that no order of summation makes a point look outside */
+/* Of a facet's terms, so that no order of summation makes a point look outside. */
+#define INSET BY_PRECISION(1e-11, 4e-6)
 #define ATTEMPTS 4
 
-static real range_of(const msmpc_tables *t, int input) {
-    return row_of(t->inputs.bounds, 1, t->n.inputs)[input] - t->inputs.bounds[input];
-}
-
-/* The size of the terms of a facet's sum, by which its rounding goes. */
+/* Return the size of the terms of a facet's sum, which sets its rounding error. */
 static real facet_terms(const msmpc_tables *t, int facet) {
-    const real *normal = row_of(t->inputs.facets, facet, t->n.inputs), *low = t->inputs.bounds;
+    const real *normal = row_of(t->inputs.facets, facet, t->n.inputs);
     real total = 0;
     for (int j = 0; j < t->n.inputs; j++)
-        total += magnitude(normal[j]) * greater(magnitude(low[j]), magnitude(row_of(low, 1, t->n.inputs)[j]));
+        total += magnitude(normal[j]) * greater(magnitude(input_min(t, j)), magnitude(input_max(t, j)));
     return total;
 }
 
@@ -42,8 +38,8 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
     msmpc_instance *in = &s->projection_instance;
     real size = 0;
     for (int j = 0; j < inputs; j++) {
-        in->low[j] = (low[j] - input[j]) / range_of(t, j);
-        in->high[j] = (high[j] - input[j]) / range_of(t, j);
+        in->low[j] = (low[j] - input[j]) / input_range(t, j);
+        in->high[j] = (high[j] - input[j]) / input_range(t, j);
     }
     for (int f = 0; f < t->n.facets; f++) {
         in->low[inputs + f] = -UNBOUNDED;
@@ -57,10 +53,10 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
     in->linear_used = linear_rows;
     msmpc_core_forget(&t->projection_program, &s->projection_solver);
     if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, t->small_budget) != MSMPC_SOLVED) return;
-    for (int j = 0; j < inputs; j++) input[j] += size * range_of(t, j) * s->projection_solver.plan[j];
+    for (int j = 0; j < inputs; j++) input[j] += size * input_range(t, j) * s->projection_solver.plan[j];
 }
 
-/* Make a finite `input` the nearest one within these bounds and the polytope. Gives 0 if there is none. */
+/* Replace a finite `input` by the nearest one within these bounds and the polytope. Returns 0 if there is none. */
 static int project_input(const msmpc_tables *t, msmpc_core_state *s, const real *low, const real *high, real *input) {
     const int inputs = t->n.inputs;
     real *clipped = s->work.column;
@@ -75,7 +71,7 @@ static int project_input(const msmpc_tables *t, msmpc_core_state *s, const real 
     return 0;
 }
 
-/* Move a plan as little as it takes, step by step. Gives 0 if it is of no use. */
+/* Project a plan onto the allowed inputs, step by step. Returns 0 if it is not finite or cannot be projected. */
 static int project_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
     const int inputs = t->n.inputs, horizon = t->n.horizon;
     const msmpc_workspace *work = &s->work;

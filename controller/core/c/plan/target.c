@@ -5,8 +5,8 @@
  */
 #include "../step.h"
 
-/* In the program's cost. The horizon's mean stands for the prices beyond it: its last entry may fall in a peak, and
- * would then make stored energy look worth that much. */
+/* Return an input's price in the program's cost. A preview counts with its mean over the horizon: its last entry may
+ * fall in a peak, and would then make stored energy look worth that much. */
 static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int input) {
     const int price = msmpc_core_parameter(t, MSMPC_PRICE, input), steps = s->settings.length[price] ? t->n.horizon : 1;
     real total = 0;
@@ -14,14 +14,26 @@ static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int i
     return t->law.price_weight[input] * total / (real)steps;
 }
 
-/* Without the part of the last reading that is taken to be noise. */
+/* Return an estimated output without the part of its last reading that is taken to be noise. */
 static real filtered_output(const msmpc_tables *t, const msmpc_core_state *s, int output) {
-    const real *estimate = s->memory.filter.estimate;
-    return dot(row_of(t->filter.measure, output, t->n.estimates), estimate, t->n.estimates) -
-           estimate[t->n.carried + output];
+    return estimated_output(t, &s->memory.filter, output) - s->memory.filter.estimate[t->n.carried + output];
 }
 
-/* For a bumpless transfer from track: the target starts where the plant is, and eases to the set-point. */
+/* Return a set-point at some step ahead. The loop law clips it to the output's own tightened limits. */
+static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step) {
+    real aim = setpoint_at(t, &s->settings, output, step);
+    for (int i = 0; i < 2 && t->target.steady; i++) {
+        const int side = t->sensors.own_sides[i * t->n.outputs + output];
+        if (side < 0) continue;
+        const real sign = t->limits.sign[side];
+        const real change =
+            step ? side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, 0) : 0;
+        aim = sign * lesser(sign * aim, s->work.target_bound[side] + change);
+    }
+    return aim;
+}
+
+/* Start a bumpless transfer from track: the target begins where the plant is, and eases to the set-point. */
 static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < t->n.outputs && t->target.steady; i++) {
         const real way = filtered_output(t, s, i) - setpoint_at(t, &s->settings, i, 0);
@@ -30,7 +42,7 @@ static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
-/* The optimum without limits. Where the cost leaves a choice, it stays at the last target, or where the plant is. */
+/* Set the target to the optimum without limits. Where the cost leaves a choice, it stays where it or the plant was. */
 static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_target_tables *tables = &t->target;
@@ -42,8 +54,7 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
         reference[n->inputs + n->outputs + j] = steady_price(t, s, j);
     }
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
-        last[at] =
-            s->memory.law.aimed ? target[at] : dot(row_of(t->filter.measure, i, n->estimates), estimate, n->estimates);
+        last[at] = s->memory.law.aimed ? target[at] : estimated_output(t, &s->memory.filter, i);
         reference[at] = setpoint_at(t, &s->settings, i, 0) + s->memory.law.transfer[i];
         s->memory.law.transfer[i] *= magnitude(s->memory.law.transfer[i]) > EPSILON ? tables->transfer_decay[0] : 0;
     }
@@ -54,7 +65,7 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     accumulate(target, last, tables->by_last, n->inputs + n->outputs, n->targets);
 }
 
-/* Each side's bound on the steady mean. Two sides that leave no room between them meet half way. */
+/* Set each one-sided limit's bound on the steady mean. Two opposite ones that overlap meet half way. */
 static void fill_target_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     real *bound = s->work.target_bound;
     for (int side = 0; side < t->n.sides; side++) {
@@ -96,8 +107,8 @@ static void fill_target_instance(const msmpc_tables *t, msmpc_core_state *s) {
     in->linear_used = n->inputs + n->facets;
 }
 
-/* Whether the bounds of the inputs have a say in the target. An unstable plant must go to such a target all the same,
- * since it can be held nowhere else. */
+/* Whether the inputs' bounds limit the target. That never counts for an unstable plant, which must go to such a
+ * target all the same, since it can be kept nowhere else. */
 static int is_forced(const msmpc_tables *t, const msmpc_core_state *s) {
     const real *multipliers = s->target_solver.multipliers + t->target_program.first_linear;
     int forced = 0;
@@ -134,17 +145,17 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
             outputs[i] + s->work.aim_offset[i] - s->work.shortfall[i] - (wish - setpoint_at(t, &s->settings, i, 0));
     }
     for (int side = 0; side < n->sides; side++) {
-        const real *normal = row_of(t->limits.normals, side, n->outputs),
-                   value = inner_product(normal, outputs, n->outputs);
+        const real *normal = row_of(t->limits.normals, side, n->outputs);
+        const real value = inner_product(normal, outputs, n->outputs);
         const int broken = value > s->work.side_bound[side] + BY_PRECISION(1e-7, 1e-3) * (1 + magnitude(value));
         s->work.side_bound[side] = broken ? lesser(value, inner_product(normal, now, n->outputs)) : -UNBOUNDED;
         s->work.target_slack |= broken;
     }
 }
 
-/* The economic cost, rotated about the target. What the steady price is worth in the steady state is already in the
- * target, except where it presses on a bound or a limit: that part is the target's multipliers. A set-point or another
- * limit may press there too, and far harder, so no more of them is taken than the prices can explain. */
+/* Add the slopes of the economic cost, rotated about the target. What the steady price is worth is already in the
+ * target, except where it presses on a bound or a limit: that part is the target's multipliers. A set-point or
+ * another limit may press there too, and far harder, so no more of them is taken than the prices can explain. */
 static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, real *on_inputs, real *on_outputs) {
     const msmpc_sizes *n = &t->n;
     const real *multipliers = s->target_solver.multipliers, *of_linear = multipliers + t->target_program.first_linear;

@@ -10,14 +10,14 @@
 #define SMALLEST_MOVE R(0.004) /* of the way between two knots: a blend that is so near is kept */
 #define URGENT_MOVE R(0.1)     /* and of the way between two weightings, in the feedback phase */
 #define SAME_BOOST R(0.05)     /* a factor so near to 1 is 1, which halves the work of a blend */
-#define NEAR R(0.02)           /* spreads from the target, within which the tangents serve */
+#define NEAR R(0.02)           /* scaled distance from the target, within which the tangents serve */
 #define HAIR R(1e-6)           /* keeps a share from 0 and 1, so that an infinite entry stays one */
 
 /* blended += weight * the tables of one weighting, at a position between two knots */
 static void add_weighting(const msmpc_tables *t, int weighting, real position, real weight, int first) {
     const int entries = t->n.blend_entries, knot = fewer((int)position, t->n.knots - 2);
-    const real share = clip(position - (real)knot, HAIR, 1 - HAIR), of_below = weight * (1 - share),
-               of_above = weight * share;
+    const real share = clip(position - (real)knot, HAIR, 1 - HAIR);
+    const real of_below = weight * (1 - share), of_above = weight * share;
     const real *below = row_of(t->schedule.stack, weighting * t->n.knots + knot, entries);
     const real *above = row_of(below, 1, entries);
     real *blended = t->schedule.blended;
@@ -55,22 +55,23 @@ static void move_schedule(const msmpc_tables *t, msmpc_core_state *s, real raw) 
     blend_tables(t, s);
 }
 
-/* What the user's cost charges for the way from one scaled value to another, and what the local law does. */
+/* Add up what a move costs: by the user's weights in charges[0], and by the local law's in charges[1]. */
 static void add_charges(real *charges, real weight, real raw_way, real scaled_way, real scale) {
     const real near = NEAR * NEAR * scale * scale;
     charges[0] += weight * (raw_way * raw_way + near);
     charges[1] += weight * (scaled_way * scaled_way * scale * scale + near);
 }
 
-/* A local law converts the weights by the maps' tangents. On a long way to the target, their secants are what counts.
- * Both the outputs' and the inputs' share of that difference act as a factor on the move weights. */
+/* Choose the weighting of the moves. A local law converts the weights by the maps' tangents, but on a long way to
+ * the target their secants count. That difference, for outputs and inputs alike, acts as a factor on the move
+ * weights. */
 static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) {
     const msmpc_sizes *n = &t->n;
     const real *target = s->memory.law.target, *weights = t->schedule.weights;
     real tracking[2] = {0, 0}, moving[2] = {0, 0};
     if (n->weightings < 2 || !s->memory.law.aimed) return;
     for (int i = 0; i < n->outputs; i++) {
-        const real now = dot(row_of(t->filter.measure, i, n->estimates), s->memory.filter.estimate, n->estimates);
+        const real now = estimated_output(t, &s->memory.filter, i);
         const real aim = target[n->inputs + i];
         add_charges(tracking, weights[i], raw_output(t, i, aim) - raw_output(t, i, now), aim - now,
                     t->sensors.scale[i]);
@@ -85,13 +86,13 @@ static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) 
     move_place(t, &s->memory.schedule.weighting, t->schedule.boosts, n->weightings, boost, boost == 1 ? 0 : least);
 }
 
-/* After the target has been found. Only a new way to go is worth a blend in the feedback phase. */
+/* Blend again once the target is known. In the feedback phase only a large change is worth that. */
 static void schedule_by_target(const msmpc_tables *t, msmpc_core_state *s) {
     weigh_moves(t, s, URGENT_MOVE);
     blend_tables(t, s);
 }
 
-/* Before the filter's update. Until the filter has started, the readings and the actuators say where the plant is. */
+/* Blend before the filter's update. Until the filter has started, the readings and actuators say where the plant is. */
 static void schedule_for_feedback(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int signal = t->schedule.signal, drives = n->inputs + n->disturbances;
@@ -104,7 +105,7 @@ static void schedule_for_feedback(const msmpc_tables *t, msmpc_core_state *s) {
         move_schedule(t, s, valid[signal < drives ? n->outputs + signal - n->inputs : signal - drives]);
 }
 
-/* What is expected to act until the next sample. */
+/* Return the raw input that is expected to act until the next sample. */
 static real coming_input(const msmpc_tables *t, const msmpc_core_state *s, int input) {
     return s->work.track ? s->memory.inputs.standing[input] : presumed_input(t, &s->memory.inputs, input, 0);
 }
@@ -114,7 +115,7 @@ static real raw_drive(const msmpc_tables *t, int drive, real scaled) {
                                : raw_output(t, t->n.outputs + drive - t->n.inputs, scaled);
 }
 
-/* Before the filter advances: a drive that acts at once chooses the model for this very step. */
+/* Blend before the filter advances, if the scheduling signal is a drive that acts at once. */
 static void schedule_by_drive(const msmpc_tables *t, msmpc_core_state *s) {
     const int signal = t->schedule.signal;
     weigh_moves(t, s, SMALLEST_MOVE);
@@ -124,8 +125,8 @@ static void schedule_by_drive(const msmpc_tables *t, msmpc_core_state *s) {
                                        : raw_drive(t, signal, s->memory.filter.drives[signal]));
 }
 
-/* After the filter has advanced: a predicted output, or a drive that leaves its dead time, chooses the next model.
- * The prior lacks the coming input, whose effect is that of the last model. It gets the difference from the next's. */
+/* Blend after the filter has advanced, by a predicted output or by a drive that leaves its dead time. The prior
+ * lacks the coming input, whose effect is that of the last model, so it gets the difference from the next model's. */
 static void schedule_by_state(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int signal = t->schedule.signal, drives = n->inputs + n->disturbances;

@@ -1,11 +1,11 @@
-/* The monotone maps of a nonlinear design, between a signal's own units and the model's.
+/* Conversions between the user's units and the model's: by centre and scale, or by a nonlinear design's maps.
  *
- * They are piecewise linear, and their end pieces go on for ever. A map keeps order, so a bound, a limit or a
- * probability means the same on both sides of it.
+ * A map is piecewise linear, and its end pieces go on for ever. It is monotone, so a bound, a limit or a
+ * probability means the same in both units.
  */
 #include "../step.h"
 
-/* The piece of rising `points` that holds `value`, or the nearest. */
+/* Return the interval between rising `points` that contains `value`, or else the nearest. */
 static int piece_of(const real *points, int count, real value) {
     int low = 0;
     for (int span = count - 1; span > 1; span -= span / 2)
@@ -13,17 +13,38 @@ static int piece_of(const real *points, int count, real value) {
     return low;
 }
 
-static real along(const real *from, const real *to, int count, real value) {
+static real interpolate(const real *from, const real *to, int count, real value) {
     const int i = piece_of(from, count, value);
     return to[i] + (value - from[i]) * ((to[i + 1] - to[i]) / (from[i + 1] - from[i]));
 }
 
 static real through_map(const msmpc_tables *t, int map, real raw) {
     const int count = t->n.map_points;
-    return along(row_of(t->maps.raw, map, count), row_of(t->maps.scaled, map, count), count, raw);
+    return interpolate(row_of(t->maps.raw, map, count), row_of(t->maps.scaled, map, count), count, raw);
 }
 
 static real back_through_map(const msmpc_tables *t, int map, real scaled) {
     const int count = t->n.map_points;
-    return along(row_of(t->maps.scaled, map, count), row_of(t->maps.raw, map, count), count, scaled);
+    return interpolate(row_of(t->maps.scaled, map, count), row_of(t->maps.raw, map, count), count, scaled);
+}
+
+/* Convert a reading to the model's units. `signal` counts the outputs, then the disturbances. */
+static inline real scaled_signal(const msmpc_tables *t, int signal, real raw) {
+    if (t->maps.of_signal[signal] >= 0) return through_map(t, t->maps.of_signal[signal], raw);
+    return (raw - t->sensors.centre[signal]) / t->sensors.scale[signal];
+}
+
+static inline real raw_output(const msmpc_tables *t, int output, real scaled) {
+    if (t->maps.of_signal[output] >= 0) return back_through_map(t, t->maps.of_signal[output], scaled);
+    return scaled * t->sensors.scale[output] + t->sensors.centre[output];
+}
+
+static inline real scaled_input(const msmpc_tables *t, int input, real raw) {
+    if (t->maps.of_input[input] >= 0) return through_map(t, t->maps.of_input[input], raw);
+    return (raw - t->inputs.centre[input]) / t->inputs.scale[input];
+}
+
+static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
+    if (t->maps.of_input[input] >= 0) return back_through_map(t, t->maps.of_input[input], scaled);
+    return scaled * t->inputs.scale[input] + t->inputs.centre[input];
 }

@@ -21,7 +21,7 @@ static void store_multipliers(msmpc_solver *w) {
     for (int slot = 0; slot < w->n_active; slot++) w->multipliers[w->working[slot]] = w->active_multipliers[slot];
 }
 
-/* The row is held at the bound that has this sign. */
+/* Put a row in a slot of the working set, at the bound whose multiplier has this sign. */
 static void fill_slot(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int slot, int row, real sign,
                       real multiplier) {
     const real cap = cap_of(p, in, w, row);
@@ -39,7 +39,7 @@ static void activate(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     add_to_basis(p, w, schur, extent);
 }
 
-/* Take a row out of it. The last slot's moves to its place. Gives the factor of `free_slot`. */
+/* Take a row out of the working set, and move the last slot's to its place. Returns the factor of `free_slot`. */
 static real release(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
     const int last = w->n_active - 1;
     place_row(p, in, w, w->working[first.slot], first.bound);
@@ -86,7 +86,7 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     }
 }
 
-/* Go on with the last solve's working set and basis, on rows that are all free. */
+/* Take over the last solve's working set and basis. Every row must be free when this is called. */
 static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     for (int row = 0, rows = rows_used(p, in); row < rows; row++)
         if (w->multipliers[row] != 0) cap_row(p, in, w, row);
@@ -160,7 +160,8 @@ static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solve
     }
 }
 
-/* Release a row while another is being enforced, whose coordinates follow. Gives what its Schur complement gains. */
+/* Release a row while another is being enforced, and update the latter's coordinates. Returns what its Schur
+ * complement gains. */
 static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, blocking first) {
     const int last = w->n_active - 1;
     real coordinate = w->coordinates[first.slot];

@@ -1,20 +1,20 @@
 /* The factorisation: a basis of conjugate directions, one for each row of w->basis.
  *
- * With B the curvature and `held` rows in the working set, direction i < held changes working row i by one and no
- * other working row. The remaining directions change no working row. They are orthonormal in B, and orthogonal in B to
+ * With B the curvature and n_active rows in the working set, direction i < n_active changes working row i by one and
+ * no other working row. The remaining, *free* directions change none. They are orthonormal in B, and orthogonal in B to
  * the first kind. A row joins or leaves by one rank-one update with no triangular solve, and the condition number of
  * the working rows is not squared. B is the identity until the Newton steps need the cones' curvature.
  */
 #include "solver.h"
 
-/* B x, which may be put in `rhs` */
+/* Return B x. The result is x itself, or is put in `buffer`. */
 static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *buffer) {
     if (!w->curved) return x;
     combine(buffer, x, w->curvature, p->size, p->size);
     return buffer;
 }
 
-/* That of an empty working set, without curvature. */
+/* Set up the basis of an empty working set, without curvature. */
 static void start_basis(const msmpc_program *p, msmpc_solver *w) {
     clear(w->basis, p->span * p->span);
     for (int i = 0; i < p->size; i++) row_in(w->basis, i, p->span)[i] = 1;
@@ -30,7 +30,7 @@ KERNEL void resolve_by(int blocks, const msmpc_program *p, msmpc_solver *w, cons
                extent - n_active, extent);
 }
 
-/* Express a row in the basis, and give its Schur complement: how far it moves for a unit of its own multiplier.
+/* Express a row in the basis, and return its Schur complement: how far it moves for a unit of its own multiplier.
  * That unit takes w->direction off the plan, and w->coordinates[i] off the multiplier of working row i.
  * From `extent` on, the row must be zero and the basis that of the unit vectors. */
 static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row, int extent) {
@@ -61,7 +61,7 @@ KERNEL void add_by(int blocks, const msmpc_program *p, msmpc_solver *w, real sch
     assign(mirror, inverse, direction, width);
 }
 
-/* Give the row just resolved the next slot. */
+/* Update the basis so that the row just resolved takes the next slot. */
 static void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
     BY_LENGTH(extent, add_by, p, w, schur, extent)
     w->n_active++;
@@ -78,8 +78,8 @@ KERNEL void free_by(int blocks, const msmpc_program *p, msmpc_solver *w, int pla
     add_outer_by(blocks, w->basis, padded(n), place, w->overlaps, -1, freed, n);
 }
 
-/* Scale a direction to a length of 1 in B, by the factor that is given, and make those before it orthogonal to it.
- * Each of them loses its entry of w->overlaps times the scaled direction. */
+/* Scale a direction to a length of 1 in B, and make those before it orthogonal to it. Returns the scale factor. Each
+ * of them loses its entry of w->overlaps times the scaled direction. */
 static real make_free(const msmpc_program *p, msmpc_solver *w, int place) {
     real factor;
     BY_LENGTH(p->size, free_by, p, w, place, &factor)
@@ -98,7 +98,7 @@ static real free_slot(const msmpc_program *p, msmpc_solver *w, int slot) {
     return make_free(p, w, w->n_active);
 }
 
-/* Go over to the basis of w->curvature, by Gram-Schmidt. */
+/* Make the free directions orthonormal in w->curvature, by Gram-Schmidt. */
 static void curve_basis(const msmpc_program *p, msmpc_solver *w) {
     w->curved = 1;
     w->used_bound = w->curvature_bound;

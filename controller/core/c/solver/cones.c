@@ -1,8 +1,8 @@
 /* Chance rows as the QP sees them: a tangent plane each, and curvature for those with a multiplier.
  *
- * A row is `slope'v + root <= room`, with root = sqrt(z' cone z + floor). The functions work on the block that starts
- * at `row`, with a lane for each cone. The table holds a cone's lower triangle, an entry of each lane in turn: the
- * n_theta' rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
+ * A row is `slope'v + root <= rhs`, with root = sqrt(z' cone z + floor). The functions work on the block that starts
+ * at `row`, with one cone in each SIMD lane. The table stores each cone's lower triangle, with the lanes interleaved:
+ * theta's rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
  */
 #include "solver.h"
 
@@ -22,7 +22,7 @@ static const block *cone_of_plan(const msmpc_program *p, int row) {
     return cone_of(p, row) + p->n_theta * (p->n_theta + 1) / 2;
 }
 
-/* Work out known' cone known, if this is the first time that it is needed. */
+/* Compute theta' cone theta for a block, if this solve has not yet done so. */
 KERNEL void need_theta_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
     if (w->theta_square[row] >= 0) return;
     const int count = p->n_theta * (p->n_theta + 1) / 2;
@@ -36,7 +36,7 @@ KERNEL void need_theta_square(const msmpc_program *p, const msmpc_instance *in, 
     w->work += MSMPC_SIMD_WIDTH * count;
 }
 
-/* The block's clearance if what is under the root, but for the floor, is at most `most` squared. */
+/* Return the block's clearance, given that z' cone z is at most `most` squared. */
 KERNEL real clearance_within(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row,
                              block values, block most) {
     const block left = READ(in->rhs + row) - values - roots_of(READ(in->floor + row) + most * most);
@@ -44,7 +44,7 @@ KERNEL real clearance_within(const msmpc_program *p, const msmpc_instance *in, c
     return least_lane(if_below(READ(w->most + row), all_of(UNBOUNDED), distance, all_of(UNBOUNDED)));
 }
 
-/* The clearance that the triangle inequality proves, for a plan of this length. */
+/* Return the clearance that the triangle inequality proves, for a plan whose norm is `length`. */
 static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real length) {
     const int reach = p->block_reach[block_of(row)];
     const block values = products(row_of(p->normals, row, p->span), p->span, w->plan, length > 0 ? reach : 1);
@@ -57,7 +57,7 @@ static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc
     return clearance_within(p, in, w, row, values, roots_of(READ(w->theta_square + row)) + from_plan);
 }
 
-/* w->root_gradients = the rows of v of cone z, at w->point. Gives the n_theta' part in its product with v. */
+/* Set w->root_gradients to v's rows of `cone z`, at w->point. Returns the cross term of theta and v. */
 KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int reach) {
     const block *entry = cone_of_plan(p, row);
     const real *v = w->point, *theta = in->theta;
@@ -74,8 +74,7 @@ KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, ms
         }
         coupling += a * va + b * vb + c * vc + d * vd;
         for (ptrdiff_t band = 0; band < i; band += BAND) {
-            for (ptrdiff_t j = band; j < band + BAND;
-                 j++, entry += BAND) { /* an entry stands for its mirror image too */
+            for (ptrdiff_t j = band; j < band + BAND; j++, entry += BAND) { /* each entry is also its mirror image */
                 const block ea = entry[0], eb = entry[1], ec = entry[2], ed = entry[3];
                 a += ea * v[j];
                 b += eb * v[j];
@@ -96,7 +95,7 @@ KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, ms
     return coupling;
 }
 
-/* Lay the tangents at w->point, and set w->values to theirs there. */
+/* Replace a block's cones by their tangents at w->point, and set w->values to the tangents' values there. */
 static void linearise_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
     const int reach = p->block_reach[block_of(row)], span = p->span;
     const real *slopes = row_of(p->normals, row, span), *v = w->point;
@@ -161,7 +160,7 @@ static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
     w->work += 2 * MSMPC_SIMD_WIDTH * (reach + BAND) * (reach + BAND);
 }
 
-/* The Hessian of the Lagrangian. */
+/* Set w->curvature to the Hessian of the Lagrangian. */
 static void add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
     const int n = p->size;
     const block *total = (const block *)w->curvature_sums;

@@ -1,8 +1,8 @@
-/* Which rows are violated, with a look at as few of them as will do.
+/* The search for violated rows, which evaluates as few of them as it can.
  *
  * A row's value changes by at most its norm for a unit move of the plan. So a block's *clearance*, the least of its
- * rows' distances from being violated, falls no faster than the plan moves. It is looked at again only when none is
- * left. Even then its cones get tangents only if a cheap bound on their roots shows no clearance.
+ * rows' distances from being violated, falls no faster than the plan moves. The block is evaluated again only when none
+ * is left. Even then its cones get tangents only if a cheap bound on their roots shows no clearance.
  */
 #include "solver.h"
 
@@ -10,7 +10,7 @@
 
 static int has_cones(const msmpc_program *p, int row) { return p->cone_start[block_of(row)] >= 0; }
 
-/* Whether w->plan is known to keep every row without a look at any cone. Padding has no room, and needs none. */
+/* Whether cheap bounds prove that w->plan keeps every row, with no cone evaluated. A row of padding passes. */
 static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const real length = root_of(dot(w->plan, w->plan, p->size));
     const int rows = rows_used(p, in);
@@ -33,19 +33,13 @@ static int keeps_every_row(const msmpc_program *p, const msmpc_instance *in, msm
     return kept && least_lane(spare) >= 0;
 }
 
-static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
-        BLOCK(w->bounds + row) = READ(in->rhs + row) - roots_of(READ(in->floor + row));
-        BLOCK(w->theta_square + row) = all_of(-1);
-    }
-    for (int b = 0; b < p->blocks; b++) w->linearised[b] = 0;
-    w->paired = 0;
-    w->travel = 0;
-    assign(w->seen, 1, w->plan, p->size);
-    free_all_rows(p, in, w);
+/* Make a row one that no value violates, as those in the working set are. */
+static void ignore_row(msmpc_solver *w, int row) {
+    w->least[row] = -UNBOUNDED;
+    w->most[row] = UNBOUNDED;
 }
 
-/* Take every row to have no multiplier, and every clearance to be unknown. */
+/* Reset every row to have no multiplier, and every clearance to be unknown. */
 static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
         BLOCK(w->least + row) = all_of(-UNBOUNDED);
@@ -59,6 +53,18 @@ static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmp
     w->n_candidates = 0;
 }
 
+static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH) {
+        BLOCK(w->bounds + row) = READ(in->rhs + row) - roots_of(READ(in->floor + row));
+        BLOCK(w->theta_square + row) = all_of(-1);
+    }
+    for (int b = 0; b < p->blocks; b++) w->linearised[b] = 0;
+    w->paired = 0;
+    w->travel = 0;
+    assign(w->seen, 1, w->plan, p->size);
+    free_all_rows(p, in, w);
+}
+
 /* Give a row a multiplier of 0 or at its cap. With the latter it must lie beyond its bound, and not within. */
 static void place_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real multiplier) {
     const real low = bound_of(p, in, w, row, -1), high = bound_of(p, in, w, row, 1);
@@ -68,33 +74,28 @@ static void place_row(const msmpc_program *p, const msmpc_instance *in, msmpc_so
     w->clearance[block_of(row)] = 0;
 }
 
-/* No value violates it, as for one in the working set. */
-static void ignore_row(msmpc_solver *w, int row) {
-    w->least[row] = -UNBOUNDED;
-    w->most[row] = UNBOUNDED;
-}
-
 KERNEL void evaluate_block(const msmpc_program *p, msmpc_solver *w, int row) {
     const int reach = p->block_reach[block_of(row)];
     BLOCK(w->values + row) = products(normal_of(p, w, row), p->span, w->plan, reach);
     w->work += MSMPC_SIMD_WIDTH * reach;
 }
 
-/* Of each row in the block, from w->values. Negative for one that is violated. */
+/* Return how far each row of a block is from being violated, by w->values. It is negative for one that is. */
 KERNEL block distances(const msmpc_program *p, const msmpc_solver *w, int row) {
     const block values = READ(w->values + row);
     const block left = lessers(READ(w->most + row) - values, values - READ(w->least + row));
     return left / (READ(p->length + row) + READ(p->lipschitz + row));
 }
 
+/* Mark the blocks that have a row with a multiplier or in the working set. */
 static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     for (int row = 0, rows = rows_used(p, in); row < rows; row += MSMPC_SIMD_WIDTH)
         w->loaded[block_of(row)] = sum_of(magnitudes(READ(w->multipliers + row))) > 0;
     for (int slot = 0; slot < w->n_active; slot++) w->loaded[block_of(w->working[slot])] = 1;
 }
 
-/* Start a Newton step at the plan: evaluate the loaded blocks, on fresh tangents, and drop every other tangent.
- * Gives whether the last QP's tangents left any doubt that its answer keeps the cones and is the best that does. */
+/* Start a Newton step at the plan: evaluate the loaded blocks on fresh tangents, and drop every other tangent.
+ * Returns 0 if the last QP's answer is known to keep the cones, and to be the best plan that does. */
 static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     int doubt = 0;
     block curvature_bound = ZERO;
@@ -120,6 +121,7 @@ static int linearise(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     return doubt;
 }
 
+/* Take the distance that the plan has moved off every clearance. */
 static void follow_plan(const msmpc_program *p, msmpc_solver *w) {
     block square = ZERO;
     for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
@@ -137,7 +139,7 @@ static int lacks_tangents(const msmpc_program *p, const msmpc_solver *w, int b) 
     return p->cone_start[b] >= 0 && !w->linearised[b];
 }
 
-/* Measure the suspects' clearance, and keep those that are violated. */
+/* Measure the clearance of the candidate blocks, and keep those that are violated. */
 static void review_candidates(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const int count = w->n_candidates;
     int kept = 0;
@@ -159,10 +161,11 @@ static void review_candidates(const msmpc_program *p, const msmpc_instance *in, 
     w->n_candidates = kept;
 }
 
-/* The most violated of their rows, or -1. A block that only the bound on its roots shows to be that gets its tangents
- * now. The first Newton step starts from a mere guess, so there they touch at the plan of the moment. */
+/* Return the most violated row of the candidates, or -1. A block that only the bound on its roots shows as violated
+ * is linearised now. The first Newton step starts from a mere guess, so there the tangents touch at the current
+ * plan. */
 static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (;;) { /* each pass but the last lays a block */
+    for (;;) { /* each pass but the last linearises a block */
         real worst = -VIOLATION;
         int found = -1;
         for (int i = 0; i < w->n_candidates; i++) {
@@ -180,8 +183,8 @@ static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msm
     }
 }
 
-/* A row that is far from where its multiplier says it should be, or -1 if the QP is solved. The blocks that were
- * violated before come first, and the others wait until those are settled. */
+/* Return a row that contradicts its multiplier, or -1 if the QP is solved. The blocks that were violated before come
+ * first, and the others wait until those are settled. */
 static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     follow_plan(p, w);
     if (w->n_candidates) {

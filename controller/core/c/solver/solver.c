@@ -57,12 +57,12 @@ static int has_multipliers(const msmpc_program *p, const msmpc_solver *w) {
     return !(SUM(total) <= 0);
 }
 
-/* Whether this instance has the bound on which a line's multiplier has this sign. */
+/* Whether this instance has the bound at which a linear row's multiplier has this sign. */
 static int has_bound(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real sign) {
     return row < p->first_linear + in->linear_used && is_finite(bound_of(p, in, w, row, sign));
 }
 
-/* Where the working set is long runs of rows, it stands: moving it on by a step would hardly change it. */
+/* Whether the last working set can be kept: it is long runs of rows, which a shift by a step would hardly change. */
 static int is_standing(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
     int ends = 0;
     if (w->outcome > MSMPC_SOLVED_WITH_SLACK || w->stage || w->stale || w->used_bound > SHARP || w->n_active < FEW_ROWS)
@@ -75,8 +75,8 @@ static int is_standing(const msmpc_program *p, const msmpc_instance *in, const m
     return ends * LONG_RUN <= w->n_active;
 }
 
-/* The last answer is the guess for this one: as it stands, or else moved on by a step. Of the plan, what carries
- * over is the difference from the unconstrained one. */
+/* Warm-start from the last answer, shifted by a step unless its working set is kept. Of the plan, what carries over
+ * is the difference from the unconstrained one. */
 static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real *multipliers = w->multipliers;
     add(w->plan, 1, w->last_gradient, p->size);
@@ -114,7 +114,7 @@ static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver 
     return warm || worst_row(p, in, w) >= 0 ? MSMPC_UNFINISHED : MSMPC_SOLVED;
 }
 
-/* Farkas: the rows, weighted by their multipliers, add up to one that no plan within the boxes meets. */
+/* Whether the multipliers are a Farkas certificate: the weighted sum of the rows excludes every plan in the boxes. */
 static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real least = 0;
     clear(w->direction, p->size);
@@ -144,6 +144,7 @@ static real largest_slack(const msmpc_program *p, const msmpc_solver *w) {
     return slack;
 }
 
+/* Accept a converged plan, or raise the penalty in search of one without slack. */
 static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (largest_slack(p, w) < NO_SLACK) return MSMPC_SOLVED;
     if (w->stage == p->stages || is_proved_infeasible(p, in, w))
@@ -177,6 +178,7 @@ static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_so
     return MSMPC_UNFINISHED;
 }
 
+/* Return the length of the last Newton step, measured in the inputs. */
 static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
     real square = 0, *changes = w->values + p->first_linear;
     add(w->start, -1, w->plan, p->size);
@@ -186,6 +188,7 @@ static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
     return root_of(square);
 }
 
+/* Test a Newton step for convergence, and decide whether the next needs curvature or a fresh factorisation. */
 static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
     const real last = w->step, step = w->step = step_in_boxes(p, w);
     store_multipliers(w);
@@ -203,7 +206,7 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     return MSMPC_UNFINISHED;
 }
 
-/* One pivot, or the beginning or the end of a Newton step. */
+/* Do one pivot, or the beginning or the end of a Newton step. */
 static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (!w->enforcing) return begin_step(p, in, w);
     const int row = worst_row(p, in, w);
