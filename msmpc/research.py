@@ -46,7 +46,7 @@ _SAMPLES = range(100, 10_000_001)
 
 @dataclass(frozen=True, eq=False)
 class OpenLoopPlan:
-    """Both arrays are None where no plan keeps every limit."""
+    """The result of ``plan_open_loop``. Both arrays are None where no plan keeps every limit."""
 
     inputs: Matrix | None  # (horizon, inputs): u[0] onwards
     outputs: Matrix | None  # (horizon, outputs): the predicted mean of y[1] onwards
@@ -66,7 +66,12 @@ class ReachableSets:
 
 
 def design_from_model(problem: ProblemLike, model: LinearModel) -> Design:
-    """A design that takes ``model`` as exact. ``problem`` is a problem, its file, or its tables as nested dicts."""
+    """Design a controller that takes a state-space model as exact.
+
+    Args:
+        problem: A problem, its file, or its tables as nested dicts. It needs ``data.period`` and each input's bounds.
+        model: The plant in discrete time, with its noise.
+    """
     problem = as_problem(problem)
     if problem.data.period is None:
         raise InputError("data.period: this is missing. Give the seconds that one step of the model takes.")
@@ -74,19 +79,22 @@ def design_from_model(problem: ProblemLike, model: LinearModel) -> Design:
     for name, width in zip(problem.inputs, high - low, strict=True):
         if not np.isfinite(width):
             raise InputError(f"{toml_key('inputs', name)}: with no log to show its range, give both min and max.")
-    spreads = np.r_[(high - low) / 4, np.ones(len(problem.disturbances))]
+    scales = np.r_[(high - low) / 4, np.ones(len(problem.disturbances))]
     plant = checks.checked_model("model", model, problem)
-    identified = identify_known(plant, spreads, problem.control.horizon or _HORIZON, len(problem.disturbances))
+    identified = identify_known(plant, scales, problem.control.horizon or _HORIZON, len(problem.disturbances))
     return assemble(problem, identified)
 
 
 def design_from_structure(
     problem: ProblemLike, structure: Callable[[Vector], LinearModel], guess: ArrayLike, log: Any = None
 ) -> Design:
-    """A design from a log of a plant whose form is ``structure(parameters)``, with each noise known up to a factor.
+    """Design a controller from a log of a plant whose form is known, by maximum likelihood.
 
-    The parameters and both factors are fitted by maximum likelihood, from ``guess``. ``log`` takes the place of the
-    problem's ``data.file``, as in ``msmpc.design``.
+    Args:
+        problem: A problem, its file, or its tables as nested dicts.
+        structure: A function from a vector of parameters to a model. A factor on each of its two noises is fitted too.
+        guess: The parameters from which the fit starts.
+        log: The log, in place of the problem's ``data.file``, as in ``msmpc.design``.
     """
     problem, start = as_problem(problem), np.atleast_1d(checks.real_array("guess", guess))
     if start.ndim != 1 or not len(start):
@@ -102,7 +110,7 @@ def design_from_structure(
 
 
 def estimate_state(design: Design, inputs: ArrayLike, outputs: ArrayLike) -> tuple[Vector, Matrix]:
-    """The mean and covariance of the state once the last row of ``outputs`` has been read.
+    """Return the mean and covariance of the state once the last row of ``outputs`` has been read.
 
     ``inputs`` has a column for each input, then for each disturbance. Its last row has not acted yet, and may be left
     out. NaN marks a value that is not known.
@@ -128,18 +136,18 @@ def plan_open_loop(
     disturbances: ArrayLike | None = None,
     solver: str = "native",
 ) -> OpenLoopPlan:
-    """The best plan that keeps every limit from an initial state of this mean and covariance. It is never softened.
+    """Return the best plan that keeps every limit, from an initial state of this mean and covariance.
 
-    ``previous`` is the input before the plan; without it the first step is free of ``move_weight`` and ``max_move``.
-    ``disturbances`` are held for the whole horizon.
+    The plan is never softened. ``previous`` is the input before it; without that, the first step is free of
+    ``move_weight`` and ``max_move``. ``disturbances`` are constant over the horizon.
     """
-    state, spread = _start(design, mean, covariance)
+    state, uncertainty = _start(design, mean, covariance)
     problem, scaling = design.problem, design.identified.outputs
     formulation = openloop.formulate(design, first_move=previous is not None)
     setpoints = np.array([output.setpoint or 0.0 for output in problem.outputs.values()])
     before = formulation.scaled_inputs(_allowed(problem, 0.0 if previous is None else previous))
-    situation = Situation(state, _held(design, disturbances), before, scaling.scaled(setpoints))
-    margins = openloop.backoff(formulation, spread)
+    situation = Situation(state, _scaled_disturbances(design, disturbances), before, scaling.scaled(setpoints))
+    margins = openloop.backoff(formulation, uncertainty)
     plan = openloop.plan(formulation, make_solver(solver, formulation.program), situation, margins)
     if plan is None:
         return OpenLoopPlan(None, None)
@@ -157,12 +165,12 @@ def reachable_sets(
     samples: int = 100_000,
     seed: int = 0,
 ) -> ReachableSets:
-    """Two-sided bands, at the problem's probability, on the outputs that ``inputs`` cause from an initial state.
+    """Return two-sided bands, at the problem's probability, on the outputs that ``inputs`` cause from a state.
 
     ``rule`` is the design's unless given. ``"sampling"`` draws ``samples`` predictors from their distribution, and
     gives the band that ``halfspace`` and ``ellipsoid`` are bounds on.
     """
-    state, spread = _start(design, mean, covariance)
+    state, uncertainty = _start(design, mean, covariance)
     found, control = design.identified, design.problem.control
     drives = _drives(design, inputs, disturbances)
     rule, rules = rule or control.tightening, [*RULES, "sampling"]
@@ -172,9 +180,9 @@ def reachable_sets(
     promise = Promise("halfspace" if rule == "sampling" else rule, *levels, two_sided=True)
     predictors = openloop.open_loop_predictors(found)[: len(drives)]
     if rule == "sampling":
-        half = reachable.sampled_half_widths(predictors, state, spread, drives, promise, *_draws(samples, seed))
+        half = reachable.sampled_half_widths(predictors, state, uncertainty, drives, promise, *_draws(samples, seed))
     else:
-        half = reachable.half_widths(predictors, state, spread, drives, promise)
+        half = reachable.half_widths(predictors, state, uncertainty, drives, promise)
     centre = reachable.centres(predictors, state, drives)
     return ReachableSets(*(found.outputs.physical(edge) for edge in (centre, centre - half, centre + half)))
 
@@ -191,7 +199,7 @@ def _start(design: Design, mean: ArrayLike, covariance: ArrayLike) -> tuple[Vect
 
 
 def _allowed(problem: Problem, previous: ArrayLike) -> Vector:
-    """As in the daemon, the input limits outrank ``max_move``, which counts from the nearest input that they allow."""
+    """Return the allowed input nearest ``previous``. As in the daemon, the input limits outrank ``max_move``."""
     given = checks.vector("previous", previous, len(problem.inputs), "input")
     allowed = nearest_allowed(given, *input_bounds(problem), *input_polytope(problem))
     if allowed is None:
@@ -199,8 +207,7 @@ def _allowed(problem: Problem, previous: ArrayLike) -> Vector:
     return allowed
 
 
-def _held(design: Design, disturbances: ArrayLike | None) -> Vector:
-    """The disturbances' readings, scaled."""
+def _scaled_disturbances(design: Design, disturbances: ArrayLike | None) -> Vector:
     count, first = len(design.problem.disturbances), len(design.problem.inputs)
     if disturbances is None and count:
         raise InputError(f"disturbances: the design has {counted(count, 'disturbance')}. Give a reading of each.")
@@ -209,13 +216,13 @@ def _held(design: Design, disturbances: ArrayLike | None) -> Vector:
 
 
 def _drives(design: Design, inputs: ArrayLike, disturbances: ArrayLike | None) -> Matrix:
-    """A scaled row of inputs and held disturbances for each step."""
+    """Return a scaled row of inputs and constant disturbances for each step."""
     chosen, scaling = checks.signals("inputs", inputs, len(design.problem.inputs), "input"), design.identified.drives
     steps, count = chosen.shape
     if not 1 <= steps <= design.horizon:
         raise InputError(f"inputs: there are {steps:,} steps. Give 1 to {design.horizon}, the design's horizon.")
     scaled = (chosen - scaling.centre[:count]) / scaling.spread[:count]
-    return np.hstack([scaled, np.tile(_held(design, disturbances), (steps, 1))])
+    return np.hstack([scaled, np.tile(_scaled_disturbances(design, disturbances), (steps, 1))])
 
 
 def _draws(samples: int, seed: int) -> tuple[int, np.random.Generator]:

@@ -15,7 +15,7 @@ _LARGEST = 1e100  # its square is still far from overflow
 
 
 def real_array(name: str, value: ArrayLike, missing: bool = False) -> Matrix:
-    """A copy as real numbers. With ``missing``, NaN may stand for a value that is not known."""
+    """Return a copy as real numbers. With ``missing``, NaN may stand for a value that is not known."""
     try:
         if np.iscomplexobj(value):
             raise TypeError
@@ -28,7 +28,7 @@ def real_array(name: str, value: ArrayLike, missing: bool = False) -> Matrix:
 
 
 def vector(name: str, value: ArrayLike, size: int, noun: str) -> Vector:
-    """One number for each ``noun``; a single number stands for all."""
+    """Return one number for each ``noun``. A single number stands for all."""
     array = real_array(name, value)
     if array.ndim == 0 and size:
         return np.full(size, array)
@@ -38,7 +38,7 @@ def vector(name: str, value: ArrayLike, size: int, noun: str) -> Vector:
 
 
 def signals(name: str, value: ArrayLike, columns: int, noun: str, missing: bool = False) -> Matrix:
-    """A row for each step and a column for each ``noun``; a single signal may be a vector."""
+    """Return a row for each step and a column for each ``noun``. A single signal may be given as a vector."""
     array = real_array(name, value, missing)
     if array.ndim == 1 and columns == 1:
         return array[:, None]
@@ -49,7 +49,7 @@ def signals(name: str, value: ArrayLike, columns: int, noun: str, missing: bool 
 
 
 def covariance_matrix(name: str, value: ArrayLike, size: int, noun: str, definite: bool = False) -> Matrix:
-    """From a matrix, a variance for each ``noun``, or one variance for all."""
+    """Return a covariance from a matrix, a variance for each ``noun``, or one variance for all."""
     array = real_array(name, value)
     if array.ndim < 2:
         array = np.diag(vector(name, array, size, noun))
@@ -73,7 +73,7 @@ def covariance_matrix(name: str, value: ArrayLike, size: int, noun: str, definit
 
 
 def checked_model(name: str, model: object, problem: Problem) -> LinearModel:
-    """The model with every part as a matrix that fits the problem's signals."""
+    """Return the model with every part as a matrix that fits the problem's signals."""
     if not isinstance(model, LinearModel):
         raise InputError(f"{name}: this is of type {type(model).__name__}. Give an msmpc.research.LinearModel.")
     A = np.atleast_2d(real_array(f"{name}.A", model.A))

@@ -1,18 +1,14 @@
-"""Models that a design's log cannot tell from the identified one."""
+"""Random draws of plants that a design's log cannot tell from the identified model."""
 
-import weakref
 from itertools import count
 
 import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.identify.model import Identified, Model, ModelJacobian
-from controller.identify.plausible import plausible_directions
+from controller.identify.model import Identified, Model
 
 INTEGRATING = 1 - 1e-7  # a pole this far out counts as on the unit circle
 _TRIES = 20  # after so many refused draws, the next ones are half as wide
-
-_directions: dict[int, Matrix] = {}  # by the identity of an identified model, while it lives
 
 
 def draw_model(identified: Identified, random: np.random.Generator) -> Model:
@@ -43,22 +39,13 @@ def _perturbed(identified: Identified, random: np.random.Generator, width: float
         root = first.root()
         error = (width * random.standard_normal(len(root)) @ root).reshape(-1, len(first.gain)).T
         return model_with_gain(model, first.gain + error)
-    draw = width * _plausible(identified, jacobian) @ random.standard_normal(len(jacobian.A))
-    return _with_changed_filter(
-        model, *(np.tensordot(draw, part, 1) for part in (jacobian.A, jacobian.B, jacobian.C, jacobian.drift))
-    )
-
-
-def _plausible(identified: Identified, jacobian: ModelJacobian) -> Matrix:
-    """The directions take far longer to work out than a draw, so they are kept."""
-    if (key := id(identified)) not in _directions:
-        _directions[key] = plausible_directions([(identified.model, jacobian)])
-        weakref.finalize(identified, _directions.pop, key)
-    return _directions[key]
+    draw = width * identified.plausible_directions @ random.standard_normal(len(jacobian.A))
+    parts = jacobian.A, jacobian.B, jacobian.C, jacobian.drift
+    return _with_changed_filter(model, *(np.tensordot(draw, part, 1) for part in parts))
 
 
 def _with_changed_filter(model: Model, dA: Matrix, dB: Matrix, dC: Matrix, d_drift: Vector) -> Model:
-    """The plant whose one-step prediction is the model's plus its first-order change. Its state is ``[s, δs]``.
+    """Return the plant with the state ``[s, δs]`` whose one-step prediction is the model's plus its linear change.
 
     Adding the changes to the matrices would not do. Large ones that cancel to first order leave products, which make
     plants that the log rules out.
@@ -71,7 +58,7 @@ def _with_changed_filter(model: Model, dA: Matrix, dB: Matrix, dC: Matrix, d_dri
 
 
 def model_with_gain(filtered: Model, gain: Matrix) -> Model:
-    """The plant whose best one-step prediction is ``gain @ [1, x, v]``, with x from the filter of ``filtered``.
+    """Return the plant whose best one-step prediction is ``gain @ [1, x, v]``, with x from ``filtered``'s filter.
 
     Its state is that filter's, followed by the prediction. So a design that has only its predictors' covariances
     still gives whole plants.

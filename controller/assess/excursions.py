@@ -11,7 +11,7 @@ FAR = 10.0  # standard deviations of the noise, beyond which an excursion is not
 
 
 def noise_level(values: Vector, horizon: int) -> float:
-    """A signal's standard deviation between its transients. NaN is a missing value.
+    """Estimate a signal's standard deviation between its transients. NaN is a missing value.
 
     Changes over a horizon show slow noise, but a limit cycle too. So they count only as far as the quietest changes
     from step to step, less their trend, could add up to. A coarse sensor counts with its resolution.
@@ -25,7 +25,7 @@ def noise_level(values: Vector, horizon: int) -> float:
 
 
 def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
-    """How far each step is ``beyond`` a limit through the controller's doing; 0 within it, NaN with no reading.
+    """Return how far each step is ``beyond`` a limit through the controller's doing: 0 within it, NaN if unread.
 
     At an ``inherited`` step the controller takes over, or the limit moves. Until the signal is next within the limit,
     only what goes further than it was then counts.
@@ -39,6 +39,6 @@ def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
 
 
 def _deviation(changes: Vector, share: float) -> float:
-    """Of a normal variable, from the smallest ``share`` of the differences between two of its values."""
+    """Estimate a normal variable's standard deviation from the smallest ``share`` of differences between its values."""
     sizes = np.abs(changes[np.isfinite(changes)])
     return float(np.quantile(sizes, share) / NormalDist(0, np.sqrt(2)).inv_cdf((1 + share) / 2)) if sizes.size else 0.0

@@ -8,6 +8,7 @@ from controller.assess.integrators import integrating_outputs
 from controller.problem.findings import Finding
 from controller.problem.input_set import is_input_limit
 from controller.synthesis.design import Design
+from controller.synthesis.limits import coefficient_vector
 from controller.wording import quoted
 
 # In widths of the logged range. The loop will sit at a set-point, but may never come near a limit.
@@ -20,11 +21,13 @@ _KEYS = ("setpoint", "min", "max")
 
 
 def extrapolations(design: Design, changes: Parameters | None = None) -> list[Finding]:
-    """A warning for each far value of the design, or else for each among ``changes`` to it.
+    """Return a warning for each value of the design, or else of ``changes``, that is far from the log's range.
 
-    Of the changes only an output's ``setpoint``, ``min`` and ``max`` matter, and None is the design's own. No value
-    is far for an output that integrates.
+    Of the changes only an output's ``setpoint``, ``min`` and ``max`` matter, and None is the design's own. No value is
+    far for an output that integrates, or in a design without a log.
     """
+    if not design.has_log:
+        return []
     logged, findings = design.identified.outputs, []
     for (name, output), low, high in zip(design.problem.outputs.items(), logged.low, logged.high, strict=True):
         given = {key: value for key in _KEYS if (value := (changes or {}).get((name, key))) is not None}
@@ -47,7 +50,7 @@ def _far_sums(design: Design) -> Iterator[Finding]:
     problem, logged = design.problem, design.identified.outputs
     for number, limit in enumerate(problem.limits, start=1):
         if not is_input_limit(problem, limit) and not _integrating(design).issuperset(limit.coefficients):
-            ends = np.array([logged.low, logged.high]) * [limit.coefficients.get(name, 0.0) for name in problem.outputs]
+            ends = np.array([logged.low, logged.high]) * coefficient_vector(limit.coefficients, problem)
             for key, bound in (("min", limit.min), ("max", limit.max)):
                 if bound is not None:
                     yield from _far(f"limits[{number}]", key, [bound], ends.min(axis=0).sum(), ends.max(axis=0).sum())
@@ -60,10 +63,8 @@ def _far(name: str, key: str, values: Sequence[float] | np.ndarray, low: float, 
     aimed = key == "setpoint" or (key == "min") == (value > high)
     if max(low - value, value - high) <= (FAR_SETPOINT if aimed else FAR_LIMIT) * (high - low):
         return []
-    what = (
-        f"The set-point takes {name} to {value:.6g}," if key == "setpoint" else f"The {key} of {name} is {value:.6g},"
-    )
-    message = f"{what} far outside the range of {low:.4g} to {high:.4g} that the log covered."
+    what = f"The set-point takes {name} to" if key == "setpoint" else f"The {key} of {name} is"
+    message = f"{what} {value:.6g}, far outside the range of {low:.4g} to {high:.4g} that the log covered."
     if aimed:
         remedy = "Log an experiment near that value, or approach it in small steps and design again on the way."
         risk = "The model is extrapolated there, so neither stability nor the limits are assured."

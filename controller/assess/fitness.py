@@ -1,5 +1,6 @@
 """Whether a stored design may drive a plant. `run`, `reload` and `export` all ask here."""
 
+from functools import lru_cache
 from pathlib import Path
 
 from controller.assess.grading import grade_design, output_checks
@@ -19,7 +20,7 @@ def refuse_unstable(design: Design, path: Path) -> None:
 def design_warnings(design: Design) -> list[str]:
     """Return what whoever uses the design must hear: a poor verdict, and a safe input that ends above a ceiling."""
     checks, outcome, warnings = design.identified.checks, safe_outcome(design), []
-    verdict = grade_design(output_checks(design), int(checks.rows), checks.level, _findings(design))
+    verdict = grade_design(output_checks(design), int(checks.rows), checks.level, _findings(design), design.has_log)
     if verdict.grade == "poor":
         warnings.append(f"the design's verdict is poor. {verdict.headline}. {' '.join(verdict.reasons)}")
     if outcome.exceeded:
@@ -27,6 +28,7 @@ def design_warnings(design: Design) -> list[str]:
     return warnings
 
 
+@lru_cache(maxsize=1)  # both functions above ask at every start
 def _findings(design: Design) -> tuple[Finding, ...]:
     """Return the design's findings. One of format 1 was stored before loops were checked, so it is checked now."""
     if design.identified.sample is not None or design.problem.control.promise != "plan":

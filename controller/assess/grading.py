@@ -58,7 +58,7 @@ class DesignGrade(Struct):
 
 
 class OutputChecks(Struct):
-    """Each list has an entry for each step ahead; NaN where nothing was held out."""
+    """How one output's predictions did, with an entry for each step ahead. NaN means that no row was held out."""
 
     fit: list[float]  # percent
     raw_coverage: list[float]
@@ -87,15 +87,16 @@ def output_checks(design: Design) -> dict[str, OutputChecks]:
 
 
 def grade_design(
-    outputs: dict[str, OutputChecks], rows: int, level: float, findings: tuple[Finding, ...]
+    outputs: dict[str, OutputChecks], rows: int, level: float, findings: tuple[Finding, ...], has_log: bool = True
 ) -> DesignGrade:
-    """``rows`` were held out, and checked against bands of the probability ``level``."""
+    """Grade a design by its findings, and by ``rows`` held-out rows checked against bands of probability ``level``."""
     checked = {name: checks for name, checks in outputs.items() if np.isfinite(checks.coverage).any()}
     coverage = {name: float(np.nanmean(checks.coverage)) for name, checks in checked.items()}
     codes = list(dict.fromkeys(finding.code for finding in findings if finding.level == "warning"))
     faults = [_FAULTS[code] for code in codes if code in _FAULTS]
     faults += _naming("The bands miss too often for {}.", [n for n in checked if coverage[n] < level - _SHORTFALL])
-    cautions = _naming("No held-out row checks {}.", [name for name in outputs if name not in checked])
+    unchecked = "No held-out row checks {}." if has_log else "The model was given, and no log has checked it."
+    cautions = _naming(unchecked, [name for name in outputs if name not in checked])
     cautions += _naming(
         "Even one step ahead, the model predicts {} no better than a constant.",
         [name for name, checks in checked.items() if checks.fit[0] <= 0],
@@ -105,9 +106,9 @@ def grade_design(
     evidence = []
     if checked:
         span = " to ".join(dict.fromkeys(f"{100 * end(coverage.values()):.0f}" for end in (min, max)))
-        held = f"the {100 * level:.0f} % bands hold {span} % of the readings"
+        covered = f"the {100 * level:.0f} % bands hold {span} % of the readings"
         widened = any(max(checks.widening) > 1 for checks in checked.values())
-        evidence = [f"On {counted(rows, 'held-out row')}, {held}{', after widening' * widened}."]
+        evidence = [f"On {counted(rows, 'held-out row')}, {covered}{', after widening' * widened}."]
     if faults:
         return DesignGrade("poor", "Do not rely on the stated probability", [*faults, *evidence, *cautions])
     if cautions:

@@ -13,7 +13,7 @@ _SINGULAR = 1e-7
 
 
 def integrating_outputs(identified: Identified, inputs: int) -> NDArray[np.bool_]:
-    """Mark each output that ramps under a held input. A drift that no input moves does not count.
+    """Mark each output that the inputs move through a pole at exactly 1, so that a constant input makes it ramp.
 
     Such an output rests at any value with the same inputs, so the log's range of it says nothing of the plant. That
     is not so for a nonlinear model, of which none is marked.

@@ -31,7 +31,7 @@ _FIRST_STEPS = 600  # enough for the offset estimate to take up a load
 
 @dataclass(frozen=True)
 class Tracking:
-    """Of one output with a set-point."""
+    """How one output follows a step of its set-point."""
 
     settling: int | None  # steps; None if it takes more than ``LONGEST``
     overshoot: float  # these two are shares of the set-point's step
@@ -41,7 +41,7 @@ class Tracking:
 
 @dataclass(frozen=True)
 class LoopChecks:
-    """An unstable loop has no margins or responses."""
+    """The results of the checks on the linear closed loop. An unstable loop has no margins or responses."""
 
     identified: Identified  # the linear model that was checked
     pole: float  # the largest modulus
@@ -58,9 +58,9 @@ class LoopChecks:
 
 
 def check_loop(design: Design) -> LoopChecks | None:
-    """None without a set-point: then only the limits move the inputs, and no linear loop tells how.
+    """Check the linear closed loop; for a nonlinear model, at the least robust point of its range.
 
-    A nonlinear model is checked across its range, and the result is that of the least robust point.
+    The result is None without a set-point: then only the limits move the inputs, and no linear loop tells how.
     """
     problem, nonlinear, results = design.problem, design.identified.nonlinear, []
     if not designed_setpoints(problem):
@@ -103,7 +103,7 @@ def _check_linear(design: Design) -> LoopChecks:
 
 
 def _until_settled(loop: ClosedLoop, final: Matrix, places: list[int]) -> tuple[Matrix, list[int | None]]:
-    """Responses that last at least twice their settling times, and those times."""
+    """Return step responses that last at least twice their settling times, and those times."""
     steps = _FIRST_STEPS
     while True:
         responses = loop.step_responses(steps)
@@ -127,6 +127,7 @@ def _unstable_share(design: Design, controller: LinearLoop, loop: ClosedLoop, po
 
 
 def loop_findings(design: Design, checks: LoopChecks) -> Iterator[Finding]:
+    """Yield the warnings and notes that the checks call for."""
     if not checks.stable:
         doubling = np.log(2) / np.log(checks.pole) * design.period
         growth = f"an error doubles every {doubling:.3g} s"
@@ -137,17 +138,18 @@ def loop_findings(design: Design, checks: LoopChecks) -> Iterator[Finding]:
         yield Finding(UNSTABLE_CODE, "warning", message, remedy)
         return
     if checks.unstable_share > OFTEN_UNSTABLE:
-        share = f"{100 * checks.unstable_share:.0f} % of the plants that the log allows"
-        message = f"The closed loop is unstable{checks.where} on {share}."
-        yield Finding("loop_not_robust", "warning", message, "Log a longer experiment, or widen [tolerance].")
+        plants, remedy = "that the log allows", "Log a longer experiment, or widen [tolerance]."
+        if not design.has_log:
+            plants, remedy = "within the tolerance", "Narrow [tolerance], or sample faster."
+        share = f"{100 * checks.unstable_share:.0f} % of the plants {plants}"
+        yield Finding("loop_not_robust", "warning", f"The closed loop is unstable{checks.where} on {share}.", remedy)
     if small := [text for name, margins in checks.margins.items() for text in _small(name, margins, design.period)]:
         message = f"The stability margins are small{checks.where}: the loop is unstable {listed(small, 'or')}."
         yield Finding("small_margins", "warning", message, "Widen [tolerance], and leave out any move_weight.")
     if slow := [quoted(name) for name, tracking in checks.tracking.items() if tracking.settling is None]:
         message = f"After a step of its set-point, {listed(slow)} does not settle within {LONGEST:,} steps."
-        yield Finding(
-            "loop_too_slow", "warning", message, "Lower move_weight, raise the output's weight or the period."
-        )
+        remedy = "Lower move_weight, raise the output's weight or the period."
+        yield Finding("loop_too_slow", "warning", message, remedy)
     yield from _late_settling(design, checks)
     yield from _offsets(design, checks)
 
@@ -176,13 +178,11 @@ def _offsets(design: Design, checks: LoopChecks) -> Iterator[Finding]:
     sizes = listed(f"{quoted(name)} stays {100 * abs(offset):.0f} %" for name, offset in off.items())
     message, inputs = f"After a step of its set-point alone, {sizes} of the step away from it.", design.problem.inputs
     if len(checks.tracking) > len(inputs):
-        yield Finding(
-            "offset", "note", f"{message} There are more set-points than inputs.", "The weights set the compromise."
-        )
+        message += " There are more set-points than inputs."
+        yield Finding("offset", "note", message, "The weights set the compromise.")
     elif any(signal.weight for signal in inputs.values()):
-        yield Finding(
-            "offset", "note", f"{message} An input's weight pulls against it.", "For no offset, leave it at 0."
-        )
+        message += " An input's weight pulls against it."
+        yield Finding("offset", "note", message, "For no offset, leave it at 0.")
     else:
         remedy = "Check that the inputs can hold each output at a level of its own, and leave offset_free on."
         yield Finding("offset", "warning", message, remedy)

@@ -14,6 +14,7 @@ from controller.problem.findings import Finding
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
+from controller.synthesis.limits import coefficient_vector
 from controller.wording import listed, quoted, toml_key
 from protocol.errors import InputError
 
@@ -30,7 +31,7 @@ Course = Literal["settles", "rises", "falls", "wanders"]
 
 @dataclass(frozen=True)
 class SafeOutcome:
-    """What follows if the safe input is held from the log's mean, with the disturbances at theirs."""
+    """What follows if the safe input is applied for good, from the log's mean and with the disturbances at theirs."""
 
     inputs: dict[str, float]
     guessed: list[str]  # inputs for which the problem gave no `safe`
@@ -97,7 +98,7 @@ def safe_findings(outcome: SafeOutcome) -> list[Finding]:
 def _ceilings(problem: Problem) -> Iterator[tuple[str, Vector, float]]:
     """Yield each `max` and each upper `shutdown` as its name, its coefficients over the outputs and its bound."""
     for limit in chance_limits(problem):
-        yield limit.name, np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs]), limit.high
+        yield limit.name, coefficient_vector(limit.coefficients, problem), limit.high
     for normal, (name, output) in zip(np.eye(len(problem.outputs)), problem.outputs.items(), strict=True):
         if output.shutdown is not None:
             ceiling = float(np.max(output.shutdown))

@@ -17,7 +17,7 @@ _DOUBLINGS = 16  # the steady state is that after 2^16 steps, which a pole at 1 
 
 @dataclass(frozen=True)
 class Margins:
-    """Of one input, with the other loops closed. The controller is not told of the change."""
+    """The stability margins of one input, with the other loops closed. The controller is not told of the change."""
 
     least_gain: float  # the factors on the plant's gain between which the loop is stable
     most_gain: float
@@ -33,7 +33,7 @@ class Sensitivities:
     responses: np.ndarray  # (inputs, frequencies)
 
     def margins(self) -> list[Margins]:
-        """A factor g on the plant puts a pole on the unit circle where ``g = 1 + 1 / M``.
+        """Return each input's margins. A factor g on the plant puts a pole on the unit circle where ``g = 1 + 1/M``.
 
         That g is real for a change of gain, and ``exp(-j ω d)`` for a delay d.
         """
@@ -61,7 +61,7 @@ class ClosedLoop:
         return ClosedLoop(A, B, C, D, outputs)
 
     def step_responses(self, steps: int) -> Matrix:
-        """(steps, y and u, w), from the step at which each entry of ``w`` goes to 1."""
+        """Return (steps, y and u, w), from the step at which each entry of ``w`` goes to 1."""
         state, responses = np.zeros_like(self.B), np.empty((steps, *self.D.shape))
         for response in responses:
             response[:] = self.C @ state + self.D
@@ -75,7 +75,7 @@ class ClosedLoop:
         return self.C @ state + self.D
 
     def sensitivities(self) -> Sensitivities:
-        """For a stable loop."""
+        """Return each input's response to a load on itself. The loop must be stable."""
         triangle, basis = schur(self.A, output="complex")
         angles = np.abs(np.angle(triangle.diagonal()))
         grids = np.geomspace(_LOWEST, np.pi, _FREQUENCIES), np.linspace(0, np.pi, _FREQUENCIES), angles
@@ -101,7 +101,7 @@ def _margins(frequencies: Vector, response: np.ndarray) -> Margins:
 
 
 def _at_zeros(function: Vector, values: np.ndarray) -> np.ndarray:
-    """``values`` interpolated to where ``function`` changes its sign."""
+    """Return ``values`` interpolated to where ``function`` changes its sign."""
     before = np.flatnonzero(np.sign(function[:-1]) != np.sign(function[1:]))
     share = function[before] / (function[before] - function[before + 1])
     return values[before] + share * (values[before + 1] - values[before])

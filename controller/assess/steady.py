@@ -12,6 +12,7 @@ from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.limits import coefficient_vector
 
 _NEAREST = 1e-7  # the cost of a scaled change, beside the problem's own of 1: among equals, the nearest is taken
 
@@ -40,7 +41,7 @@ def at_bound(problem: Problem, inputs: Vector) -> bool:
 def best_steady_state(
     problem: Problem, identified: Identified, outputs: Vector, inputs: Vector, backoffs: Sequence[float]
 ) -> tuple[Vector, Vector]:
-    """Return the outputs and the inputs of that steady state, in the user's units.
+    """Return the outputs and inputs of the cheapest steady state within reach of this one, in the user's units.
 
     No output comes nearer to a limit than its entry in ``backoffs``, or than it already is.
     """
@@ -56,13 +57,13 @@ def best_steady_state(
     gradient = 2 * basis.T * weights @ (np.concatenate([outputs, inputs]) - aims) + on_inputs.T @ prices
     scale = max(np.abs(hessian).max(), np.abs(gradient).max()) or 1.0
 
-    rows, sides = [*on_inputs, *-on_inputs, *normals @ on_inputs], [*high - inputs, *inputs - low]
-    sides += list(offsets - normals @ inputs)
+    rows, rhs = [*on_inputs, *-on_inputs, *normals @ on_inputs], [*high - inputs, *inputs - low]
+    rhs += list(offsets - normals @ inputs)
     for limit, backoff in zip(chance_limits(problem), backoffs, strict=True):
-        normal = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        normal = coefficient_vector(limit.coefficients, problem)
         for sign, bound in limit.sides:
             rows.append(sign * normal @ on_outputs)
-            sides.append(bound - backoff - sign * normal @ outputs)
+            rhs.append(bound - backoff - sign * normal @ outputs)
     lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
@@ -70,7 +71,7 @@ def best_steady_state(
         sparse.csc_matrix(np.triu(hessian / scale + _NEAREST * np.eye(count))),
         gradient / scale,
         sparse.csc_matrix(np.array(rows) / lengths[:, None]),
-        (np.array(sides) / lengths).clip(0.0, 1e6),
+        (np.array(rhs) / lengths).clip(0.0, 1e6),
         [clarabel.NonnegativeConeT(len(rows))],
         settings,
     ).solve()

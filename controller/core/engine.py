@@ -37,6 +37,7 @@ class Tuning:
 
 
 def running_tables(made: Synthesis, patience: Patience, shadow: bool = False) -> Tables:
+    """Return a law's tables with the settings of one run: its patience with sensors, and shadow mode."""
     tables = step_tables(made)
     tables["sensors"] |= {"blind_steps": patience.blind, "partly_blind_steps": min(patience.partly_blind, 2**29)}
     tables["inputs"]["shadow"] = shadow
@@ -52,7 +53,7 @@ def tune(
     structure: LawStructure | None = None,
     flavour: Flavour | None = None,
 ) -> Tuning:
-    """For any design. ``tables_of`` gives one linear law's tables, as ``running_tables`` does.
+    """Build and pack a design's law, linear or scheduled. ``tables_of`` gives one linear law's tables.
 
     A reference solver's program cannot be blended, so with one the nearest knot's law is used as it is.
     """
@@ -74,6 +75,8 @@ def tune(
 
 
 class Engine:
+    """The core's state, sample and command for one controller."""
+
     def __init__(self, tuning: Tuning, precision: Precision) -> None:
         flavour, self.core = FLAVOURS[precision], load_core(precision)
         self.state = Block("msmpc_core_state", flavour, tuning.sizes, scopes=tuning.program_sizes)
@@ -82,14 +85,12 @@ class Engine:
         self.core.msmpc_core_init(tuning.tables.pointer, self.state.pointer)
 
     def snapshot(self) -> bytes:
-        """All that the steps have learned, as little-endian doubles."""
-        parts = [
-            block[field.name] if field.pointers else getattr(block.c, field.name) for block, field in self._memory()
-        ]
+        """Return all that the steps have learned, as little-endian doubles."""
+        parts = [block[one.name] if one.pointers else getattr(block.c, one.name) for block, one in self._memory()]
         return np.concatenate([np.ravel(part) for part in parts]).astype("<f8").tobytes()
 
     def restore(self, data: bytes, horizon: int, outputs: int) -> None:
-        """The data comes from a file, so each number that the core uses as an index is checked."""
+        """Load a snapshot. It comes from a file, so each number that the core uses as an index is checked."""
         if len(data) != len(self.snapshot()):
             raise InputError("the stored state is not one of this design.")
         values, found = np.frombuffer(data, "<f8"), []
@@ -98,9 +99,8 @@ class Engine:
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])
             lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)
-            if (field.type == "int" or field.name in ("position", "weighting")) and not np.all(
-                (part >= lowest) & (part < beyond)
-            ):
+            is_index = field.type == "int" or field.name in ("position", "weighting")
+            if is_index and not np.all((part >= lowest) & (part < beyond)):
                 raise InputError(f"the stored state is damaged: its {field.name} is out of range.")
             found.append(part)
         for (block, field), part in zip(self._memory(), found, strict=True):

@@ -9,11 +9,14 @@ from math import prod
 from controller.core.build import core_header
 
 _STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
-_FIELD = re.compile(r"^ +(const )?(\w+) (\**)(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
+# clang-format may break a field's line after its type.
+_FIELD = re.compile(r"^ +(const )?(\w+)\s+(\**)\s*(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
 
 
 @dataclass(frozen=True)
 class Field:
+    """One member of a struct of the core."""
+
     name: str
     type: str  # "int", "real", or another struct
     pointers: int
@@ -43,6 +46,6 @@ def structs() -> dict[str, tuple[Field, ...]]:
 
 @cache
 def enumerated(name: str) -> int:
-    """The value of ``MSMPC_<name>``."""
+    """Return the value of ``MSMPC_<name>``."""
     enums = (re.findall(r"MSMPC_(\w+)", body) for body in re.findall(r"enum \{(.*?)\}", _header(), re.S))
     return next(names.index(name) for names in enums if name in names)

@@ -27,7 +27,7 @@ FLAVOURS = {"double": Flavour(ctypes.c_double, 4), "single": Flavour(ctypes.c_fl
 
 @cache
 def load_core(precision: Precision = "double") -> ctypes.PyDLL:
-    """Its calls are short, so they keep the interpreter's lock."""
+    """Load the fastest build for this processor. Its calls are short, so they keep the interpreter's lock."""
     if precision == "single":
         return _load("single")
     portable = _load("portable")

@@ -19,6 +19,8 @@ _UNBOUNDED = {"penalty", "valid", "max_rate", "shutdown", "tolerance", "paramete
 
 @cache
 def struct_type(name: str, flavour: Flavour) -> Any:
+    """Return the ctypes type of one of the core's structs."""
+
     def member(field: Field) -> Any:
         plain = {"int": ctypes.c_int, "real": flavour.real}
         return ctypes.c_void_p if field.pointers else plain.get(field.type) or struct_type(field.type, flavour)
@@ -55,20 +57,19 @@ class Block:
                 scope = (scopes or {}).get(field.name.partition("_")[0], sizes) if "_" in field.name else sizes
                 self._parts[field.name] = Block(field.type, flavour, scope, value, None, getattr(self.c, field.name))
             elif value is not None:
-                setattr(
-                    self.c, field.name, int(value) if field.type == "int" else _checked(field, np.array(value)).item()
-                )
+                number = int(value) if field.type == "int" else _checked(field, np.array(value)).item()
+                setattr(self.c, field.name, number)
 
     def __getitem__(self, name: str) -> Any:
         return self._parts[name]
 
     def leaves(self) -> Iterator[tuple["Block", Field]]:
-        """Each number and array, those of the member structs too, with the struct that holds it."""
+        """Yield each number and array, those of the member structs too, with the struct that holds it."""
         for field in structs()[self.name]:
             yield from self[field.name].leaves() if field.type in structs() else [(self, field)]
 
     def relocate(self, name: str, memory: np.ndarray) -> None:
-        """Let an array live in other memory, which has its padded size."""
+        """Point an array to other memory, which has its padded size."""
         self.padded[name] = memory.reshape(self.padded[name].shape)
         self._parts[name] = self.padded[name][..., : self._parts[name].shape[-1]]
         setattr(self.c, name, memory.ctypes.data)
@@ -82,9 +83,8 @@ class Block:
         if value is not None:
             given = np.asarray(value)
             if given.shape != shape and (given.size or view.size):
-                raise InputError(
-                    f"the design is damaged: its table {field.name} has the shape {given.shape}, not {shape}."
-                )
+                cause = f"its table {field.name} has the shape {given.shape}, not {shape}"
+                raise InputError(f"the design is damaged: {cause}.")
             with np.errstate(over="ignore"):
                 view[...] = given.reshape(shape)
             _checked(field, view)

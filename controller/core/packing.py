@@ -1,4 +1,4 @@
-"""A cone program as the tables of the native solver, and a step's tables as the core's memory."""
+"""Packing of a step's tables into the core's memory, and of each cone program into the native solver's layout."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ _MOST_CONE_ENTRIES = 160_000_000
 
 
 def pack_tables(tables: Tables, flavour: Flavour) -> tuple[Block, dict[str, dict[str, Any]]]:
-    """The tables, and each program's sizes."""
+    """Return the tables as an ``msmpc_tables``, and each program's sizes."""
     programs = {name: program_tables(tables[f"{name}_program"], flavour) for name in PROGRAMS}
     values = tables | {f"{name}_program": program for name, program in programs.items()}
     sizes = {
@@ -29,30 +29,31 @@ def pack_tables(tables: Tables, flavour: Flavour) -> tuple[Block, dict[str, dict
 
 
 def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
-    size, n_theta, chances, linear_rows = program.size, program.n_theta, len(program.slopes), len(program.linear_rows)
+    """Return the values of an ``msmpc_program``."""
+    size, n_theta, chances, linear = program.size, program.n_theta, len(program.slopes), len(program.linear_rows)
     first_linear = flavour.padded(chances)
-    rows = first_linear + flavour.padded(linear_rows)
+    rows = first_linear + flavour.padded(linear)
 
     def by_row(of_chances: Any, of_linear: Any, padding: float = 0) -> np.ndarray:
         table = np.full((rows, *np.shape(of_linear)[1:]), padding)
-        table[:chances], table[first_linear : first_linear + linear_rows] = of_chances, of_linear
+        table[:chances], table[first_linear : first_linear + linear] = of_chances, of_linear
         return table
 
     reaches = _reach(program)
     normals, reach = by_row(program.slopes, program.linear_rows, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
     block_reach = reach.reshape(-1, flavour.simd_width).max(axis=1)
     cones, starts = _cones(program, flavour.simd_width, block_reach.tolist())
-    norms = {
-        id(root): (_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for root in program.roots if root is not None
-    }
+    cones_by_id = {id(root): root for root in program.roots if root is not None}
+    norms = {key: (_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for key, root in cones_by_id.items()}
     lipschitz, theta_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in program.roots], (-1, 2)).T
-    later_linear = 0 if program.later_linear is None else program.later_linear - np.arange(linear_rows)
+    continued = 0 if program.continued_rows is None else program.continued_rows
+    later_linear = 0 if program.later_linear is None else program.later_linear - np.arange(linear)
     return {
         "size": size,
         "span": flavour.padded(size),
         "n_theta": n_theta,
         "chances": chances,
-        "linear_rows": linear_rows,
+        "linear_rows": linear,
         "first_linear": first_linear,
         "rows": rows,
         "blocks": len(block_reach),
@@ -68,18 +69,17 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "cone_start": starts,
         "reach": reach,
         "block_reach": block_reach,
-        "by_reach": np.lexsort((-np.arange(rows), reach)),  # of rows that depend on each other, a line stays
+        "by_reach": np.lexsort((-np.arange(rows), reach)),  # of rows that depend on each other, a linear row stays
         "lipschitz": by_row(lipschitz, 0, 0.0),
         "theta_lipschitz": by_row(theta_lipschitz, 0, 0.0)[:first_linear],
         "penalty": by_row(program.penalties, program.linear_penalties, np.inf),
-        "later": np.arange(rows)
-        + by_row(0 if program.continued_rows is None else program.continued_rows, later_linear),
+        "later": np.arange(rows) + by_row(continued, later_linear),
         "inverse": np.linalg.inv(program.linear_rows[:size]) if program.hard_first else np.zeros((0, size)),
     }
 
 
 def _reach(program: Program) -> list[int]:
-    """For a cone it is the root's own, beyond which the slope is zero too."""
+    """Return how many entries of v each row involves. For a cone that is its root's, beyond which its slope is zero."""
     normals = np.vstack([program.slopes, program.linear_rows])
     reach = [int(np.flatnonzero(normal).max(initial=0)) + 1 for normal in normals]
     roots = [*program.roots, *[None] * len(program.linear_rows)]
@@ -87,7 +87,7 @@ def _reach(program: Program) -> list[int]:
 
 
 def _cones(program: Program, simd_width: int, block_reach: list[int]) -> tuple[Vector, list[int]]:
-    """The table of cones.c, and where each block starts in it. The two sides of a limit share theirs."""
+    """Return the table of cones.c, and where each block starts in it. The two sides of a limit share theirs."""
     blocks = [program.roots[block * simd_width :][:simd_width] for block in range(len(block_reach))]
     keys = [(reach, *map(id, roots)) for reach, roots in zip(block_reach, blocks, strict=True)]
     curved = {key: roots for key, roots in zip(keys, blocks, strict=True) if any(root is not None for root in roots)}
@@ -114,7 +114,7 @@ def _cone_entries(n_theta: int, reach: int) -> int:
 
 
 def _cone_order(n_theta: int, reach: int) -> Indices:
-    """The row and the column of each stored entry of a cone. One of less reach has the first of them."""
+    """Return the row and the column of each stored entry of a cone. One of less reach has the first of them."""
     row, column = np.tril_indices(n_theta + reach + -reach % _BAND)
     band = np.where(row < n_theta, row, row - (row - n_theta) % _BAND)
     order = np.lexsort((row, column, band))
@@ -122,7 +122,7 @@ def _cone_order(n_theta: int, reach: int) -> Indices:
 
 
 def _norm(matrix: Matrix) -> float:
-    """A close upper bound on the largest singular value, for less work than that takes."""
+    """Return a close upper bound on the largest singular value, for less work than that takes."""
     gram = matrix @ matrix.T if len(matrix) < matrix.shape[1] else matrix.T @ matrix
     size = np.trace(gram)
     if not size > 0:

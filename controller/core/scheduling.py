@@ -1,4 +1,4 @@
-"""The tables of several knots as the core's memory: those that differ are stacked, and point into their blend."""
+"""Packing of a nonlinear design's local tables: those that differ between knots are stacked, for the core to blend."""
 
 from collections.abc import Sequence
 
@@ -18,15 +18,13 @@ _UPPER_BOUNDS = {"lipschitz", "theta_lipschitz"}  # each must hold for a blend o
 def pack_schedule(
     local: Sequence[Tables], schedule: Tables, flavour: Flavour
 ) -> tuple[Block, dict[str, int], dict[str, dict[str, int]]]:
-    """From those of each weighting and knot: the tables, their sizes, and each program's sizes.
+    """Pack the tables of each weighting and knot into one. Return it, its sizes, and each program's sizes.
 
     Numbers that are not in an array are the middle knot's.
     """
     knots = len(schedule["knots"])
-    middle, packed = (
-        list(schedule["boosts"]).index(1.0) * knots + knots // 2,
-        [pack_tables(tables, flavour)[0] for tables in local],
-    )
+    middle = list(schedule["boosts"]).index(1.0) * knots + knots // 2
+    packed = [pack_tables(tables, flavour)[0] for tables in local]
     arrays = [[block.padded[field.name] for block, field in item.leaves() if field.pointers] for item in packed]
     fields = [field for _, field in packed[middle].leaves() if field.pointers]
     # A knot whose program has another shape, as where a cone vanishes, takes the next one's towards the middle.
@@ -57,7 +55,7 @@ def pack_schedule(
 
 
 def _with_neighbours(stack: np.ndarray, knots: int) -> np.ndarray:
-    """The largest of each entry over the weightings, and over a knot and those beside it."""
+    """Return the largest of each entry over the weightings, and over a knot and those beside it."""
     beside = np.pad(stack.reshape(-1, knots, stack.shape[1]).max(axis=0), ((1, 1), (0, 0)), mode="edge")
     return np.tile(np.max([beside[:-2], beside[1:-1], beside[2:]], axis=0), (len(stack) // knots, 1))
 

@@ -22,7 +22,7 @@ SLICE = 300_000  # multiplications between two looks at the clock: some tens of 
 
 
 def make_solver(name: str, program: Program) -> Solver:
-    """The solver of that name, set up for ``program``. Only its own libraries are imported."""
+    """Return the solver of that name, set up for ``program``. Only its own libraries are imported."""
     if name not in SOLVERS:
         raise InputError(f"there is no solver {name!r}. Choose one of: {', '.join(SOLVERS)}.")
     if name == "native":
@@ -45,12 +45,12 @@ def make_solver(name: str, program: Program) -> Solver:
 
 
 def instance_of(block: Block) -> Instance:
-    """Views of an ``msmpc_instance``."""
+    """Return an ``Instance`` whose arrays are views of an ``msmpc_instance``."""
     return Instance(*(block[name] for name in ("gradient", "theta", "rhs", "floor", "low", "high", "surcharge")))
 
 
 def timed_solve(core: Any, program: Block, instance: Block, solver: Block) -> Callable[[float], int]:
-    """A function of the deadline that gives the core's outcome. An unfinished solve is left as the next one's start."""
+    """Return a function that solves until a deadline. An unfinished solve is left as the next one's start."""
     arguments = program.pointer, instance.pointer, solver.pointer, SLICE
     begin, resume = partial(core.msmpc_core_solve, *arguments), partial(core.msmpc_core_resume, *arguments)
 
@@ -64,7 +64,7 @@ def timed_solve(core: Any, program: Block, instance: Block, solver: Block) -> Ca
 
 
 class NativeSolver:
-    """Each solve starts from the last one's plan and multipliers. ``instance`` may be filled in place."""
+    """The core's solver, which starts each solve from the last one's answer. ``instance`` may be filled in place."""
 
     def __init__(self, program: Program, precision: Precision = "double") -> None:
         flavour, self._core = FLAVOURS[precision], load_core(precision)

@@ -5,7 +5,7 @@ import threading
 import time
 import warnings
 from collections import deque
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -48,12 +48,12 @@ _NO_SLACK = 1e-6
 
 
 def triangular_root(root: Matrix, n_theta: int) -> Matrix:
-    """The same cone with as few rows, and as few entries for ``v``, as can be."""
+    """Return the same cone with as few rows, and as few entries for ``v``, as can be."""
     return np.roll(np.linalg.qr(np.roll(root, -n_theta, axis=1), mode="r"), n_theta, axis=1)
 
 
 class Statement:
-    """The softened problem and, if it comes first, the hard one. ``bounded`` says which sides of the lines count."""
+    """The cvxpy problems: the hard one, if it comes first, and the softened one. ``bounded`` marks finite bounds."""
 
     def __init__(self, program: Program, bounded: np.ndarray) -> None:
         self._program, self._bounded, rows = program, bounded, len(program.slopes)
@@ -67,9 +67,8 @@ class Statement:
         self.problems = [cp.Problem(cp.Minimize(cost), linear_rows)]
         if rows:
             left = self._rhs - sparse.csr_array(program.slopes) @ self.v
-            soft = cp.Problem(
-                cp.Minimize(cost + self._penalties @ self.slack), linear_rows + self._rows(left + self.slack)
-            )
+            price = self._penalties @ self.slack
+            soft = cp.Problem(cp.Minimize(cost + price), linear_rows + self._rows(left + self.slack))
             hard = [cp.Problem(cp.Minimize(cost), linear_rows + self._rows(left))] if program.hard_first else []
             self.problems = [*hard, soft]
         prices = np.r_[program.penalties, program.linear_penalties]
@@ -77,20 +76,19 @@ class Statement:
         self.balanced = [cp.Problem(self.balance * p.objective, p.constraints) for p in self.problems]
 
     def assign(self, instance: Instance) -> None:
-        # A row whose cone does not depend on v is linear: its root is a number, which comes off the room.
+        # A row whose cone does not depend on v is linear: its root is a number, which comes off the right-hand side.
         rhs, n_theta = np.array(instance.rhs), self._program.n_theta
         for j in np.flatnonzero(~self._curved).tolist():
             root = self._program.roots[j]
-            rhs[j] -= math.sqrt(
-                instance.floor[j] + (0 if root is None else np.sum((root[:, :n_theta] @ instance.theta) ** 2))
-            )
+            square = 0 if root is None else np.sum((root[:, :n_theta] @ instance.theta) ** 2)
+            rhs[j] -= math.sqrt(instance.floor[j] + square)
         self._rhs.value, self._floor_root.value = rhs, np.sqrt(instance.floor)
         self._penalties.value = self._program.penalties * (1 + instance.surcharge)
         self._gradient.value, self._theta.value = instance.gradient, instance.theta
         self._bounds.value = np.array([instance.high, -instance.low])[self._bounded]
 
     def multipliers(self, problem: cp.Problem) -> Vector:
-        """Return the multipliers of a solved problem: those of the chance rows, then those of the lines."""
+        """Return the multipliers of a solved problem: those of the chance rows, then those of the linear rows."""
         duals = [constraint.dual_value for constraint in problem.constraints]
         linear_rows, rows = duals.pop(0) if self._bounded.any() else [], np.zeros(len(self._curved))
         if not self._curved.all():
@@ -105,10 +103,8 @@ class Statement:
         soft = np.flatnonzero(np.isfinite(penalties))
         if soft.size:
             slack = cp.Variable(soft.size, nonneg=True)
-            cost, left = (
-                cost + penalties[soft] @ slack,
-                left - sparse.eye_array(len(penalties)).tocsc()[:, soft] @ slack,
-            )
+            cost = cost + penalties[soft] @ slack
+            left = left - sparse.eye_array(len(penalties)).tocsc()[:, soft] @ slack
         return cost, [left <= self._bounds] if len(penalties) else []
 
     def _rows(self, left: cp.Expression) -> list[cp.Constraint]:
@@ -117,16 +113,14 @@ class Statement:
         for j, root in enumerate(self._program.roots):
             if root is not None and self._curved[j]:
                 root = triangular_root(root, n_theta)
-                error = (
-                    root[:, :n_theta] @ self._theta
-                    + sparse.csr_array(root[:, n_theta:]) @ self.v[: root.shape[1] - n_theta]
-                )
+                by_plan = sparse.csr_array(root[:, n_theta:]) @ self.v[: root.shape[1] - n_theta]
+                error = root[:, :n_theta] @ self._theta + by_plan
                 rows.append(cp.SOC(left[j], cp.hstack([error, self._floor_root[j : j + 1]])))
         return rows
 
 
 class ConicSolver:
-    """None of these solvers can be stopped on time, so a solve with a deadline runs in a thread that can be left."""
+    """A reference solver. None can be stopped on time, so a solve with a deadline runs in a thread that can be left."""
 
     def __init__(self, program: Program, name: str) -> None:
         self._attempts, self._is_reference = ATTEMPTS[name], name == REFERENCE
@@ -161,15 +155,11 @@ class ConicSolver:
         return running.result() if self._ends(running, deadline) else "late"
 
     def reset(self) -> None:
-        """No solve starts from an earlier one."""
+        """Do nothing, since no solve starts from an earlier one."""
 
     @staticmethod
     def _ends(running: Future[Outcome], deadline: float) -> bool:
-        try:
-            running.result(None if deadline == math.inf else max(deadline - time.perf_counter(), 0.0))
-        except TimeoutError:
-            return False
-        return True
+        return bool(wait([running], None if deadline == math.inf else max(deadline - time.perf_counter(), 0.0)).done)
 
     def _statement(self, instance: Instance) -> Statement:
         bounded = np.isfinite([instance.high, instance.low])

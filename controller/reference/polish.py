@@ -19,8 +19,8 @@ _DEPENDENT = 1e-13  # of the largest singular value
 class Conditions:
     """The optimality conditions of one instance, with or without slack in its chance rows.
 
-    The constraints are those rows, then the lines' finite upper sides, then their finite lower sides. A constraint's
-    multiplier lies between 0 and the price of its slack.
+    The constraints are those rows, then the linear rows' finite upper bounds, then their finite lower bounds. A
+    constraint's multiplier lies between 0 and the price of its slack.
     """
 
     def __init__(self, program: Program, instance: Instance, softened: bool) -> None:

@@ -1,7 +1,7 @@
-"""Every tuning constant of the step. The solver's tolerances, which go by its precision, are in controller/core/c.
+"""The main tuning constants of the laws, the score and the step. Other files have private ones at their tops.
 
-A spread is a signal's standard deviation in the log. The cost is the problem's, divided by what it charges for one
-spread of every signal at one step.
+A size is in scaled signals, where 1 is a signal's standard deviation in the log, unless its comment names another unit.
+The cost is the problem's, divided by what it charges for a value of 1 in every signal at one step.
 """
 
 LAW_REVISION = 2  # Run logs record it. Raise it with any change that gives a stored design other inputs
@@ -11,24 +11,25 @@ MOVE_REGULARISER = 1e-6  # added to each move's weight, which makes the plan uni
 STATE_REGULARISER = 1e-7  # on each signal's distance from the target, so that the LQR sees every mode
 TARGET_REGULARISER = 1e-6  # on a change of the target, which therefore stays where the cost leaves a choice
 PRICE_REGULARISER = 0.02  # the same as a share of the prices, without which the target is a linear program
-PLAN_PENALTY = 1e3  # of a spread of slack in the plan law, where it only ranks plans that all break a limit
+PLAN_PENALTY = 1e3  # of a unit of slack in the plan law, where it only ranks plans that all break a limit
 LOOP_PENALTY = 50.0  # in the loop law: a higher one makes the input fight violations that it can hardly change
 PULL_STEPS = 40  # for which a far reference is taken to pull against a limit; the penalty rises by that much
 EMPHASIS = 50.0  # times the penalty, beside a limit that is broken later: more than its rows, less than a priority
 MOST_SURCHARGE = 500.0  # times the penalty, from both, which the solver's digits must span
-TARGET_PENALTY = 1e4  # of the target's slack; it outbids a set-point
-PRIORITY_RATIO = 100.0  # between the penalties of one priority and the next
+TARGET_PENALTY = 1e4  # of the target's slack, so that a limit outbids a set-point
+PRIORITY_RATIO = 100.0  # between the penalties of one priority and the next, so that the higher always wins
 WIDEST_PRIORITIES = 1e6  # and between the lowest and the highest, which the solver's digits must span
-FACET_INSET = 1e-11  # spreads by which a plan keeps inside the input polytope, so that rounding leaves it inside
+FACET_INSET = 1e-11  # by which a plan keeps inside the input polytope, so that rounding leaves it inside
 
 # Default weights
 MOVE_SHARE = 0.005  # of the tracking cost that a step runs up, so that a loop is as lively whatever the plant's gain
-MOVE_STEPS = 20  # beyond the dead time, over which that cost is counted
+MOVE_STEPS = 20  # beyond the dead time, over which a step response is judged, here and wherever its size matters
 WEAKEST_INPUT = 0.25  # an input that hardly shows must not be nearly free: it would be used to chase noise
-PRICE_MOVE_SHARE = 0.03  # with a price alone, a move of one spread costs this share of a spread's price
+PRICE_MOVE_SHARE = 0.03  # with a price alone, a move of 1 costs this share of the price of 1, which damps the input
 
 # What the loop law does not take from the model and the cost as they stand
 CLEAR = 3.5  # standard deviations beyond which an effect is not chance
+SPARE_STEPS = 20  # over which an input that the set-points leave free returns to its target
 DOUBT = 10.0  # a spare input's weight, for each unit of its unclear effect: it then chases a tenth of an error
 ECONOMY = 1e-4  # the share of its weight that a price has in the target, where set-points come first
 PRICE_LEVERAGE = 10.0  # times the sum of the prices: the most that a limit or a bound is taken to be worth
@@ -49,7 +50,7 @@ SURE, UNSURE = 0.13, 0.2  # standard deviations of the return difference, from t
 FAST = 0.12  # radians a step. Below this the model's uncertainty is one of gain, which the tolerance covers
 QUIET = 1e-6  # share of a step's cost below which noise, as of a fine encoder, is no reason to be calm
 NOISIEST, NEGLIGIBLE_NOISES = 3.0, (1e-6, 1e-4)  # times its cost of noise, and beyond that shares of a step's cost
-UNSATURATED_STEPS = (0.4, 2.0)  # spreads of a set-point that must not saturate one input, and any of several
+UNSATURATED_STEPS = (0.4, 2.0)  # a set-point step that must not saturate a single input, and any of several
 GENTLEST = 2.0  # the greatest exponent of the factor on the moves that is taken to keep the inputs off their bounds
 PRICE_OF_SPEED = 3.0  # in the score: the most that a short `settling_time` may cost
 SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
@@ -58,18 +59,18 @@ SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
 ORDINARY = 3.5  # standard deviations of the error that noise leaves, which a row lets pass
 ORDINARY_INNOVATION = 2.0  # standard deviations. Larger ones that a changed plant explains let as much more pass
 SWING_SHARE = 5.0  # and of an error that swings both ways beyond ORDINARY, so many times the excess
-LEEWAY = 0.25  # more room, in the limit's standard deviations, so that the rows are not all on the verge of binding
-CONE_ROOM = 2.0  # and for the cone's root, in its root mean square
+LEEWAY = 0.25  # added to a row's bound, in the limit's standard deviations, so that not all rows nearly bind
+CONE_ALLOWANCE = 2.0  # and for the cone's root, times its root mean square under ordinary noise
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out
-WORTH_HOLDING = 0.67  # a limit gets a feedback of its own if that leaves less than this share of its back-off
+WORTH_INDIRECT = 0.67  # a limit gets indirect feedback if that leaves less than this share of its back-off
 CROWDED = 0.5  # share of a band that the back-off may take before such a feedback is tried for a tracked output
 INPUT_RESERVE = 3.0  # standard deviations of the input that an unstable plant's target keeps from its bounds
 TRANSFER_SHARE = 0.55  # of the settling time: the time constant that takes the target out of track with no overshoot
-LONGEST_TRANSFER = 20  # steps; and the most
+LONGEST_TRANSFER = 20  # the most steps for that time constant, so that a slow loop is not slowed further
 SLOW_POLE = 0.995  # a slower mode that no input moves is taken to stay where it is
 
 # Move blocking
-MOST_BLOCKS, FEWEST_BLOCKS = 48, 20
+MOST_BLOCKS, FEWEST_BLOCKS = 48, 20  # within the horizon: more cost time, and fewer make the plan coarse
 MOST_VARIABLES = 192  # the blocks are fewer where there are many inputs
 TAIL_BLOCKS = 6  # beyond the horizon, while the loop is still settling
 LONGEST_TAIL, BRAKING_TAIL = 200, 40  # steps; a plant that does not come to rest by itself needs the second to stop
@@ -80,27 +81,25 @@ LEADS, LONGEST_PREVIEW = 32, 400  # steps beyond the horizon at which a set-poin
 PREVIEW_SETTLINGS = 6  # times the loop's settling, after which a set-point no longer matters
 
 # Readings
-IMPLAUSIBLE = 50.0  # spreads beyond the range that a signal is known to reach
+IMPLAUSIBLE = 50.0  # beyond the range that a signal is known to reach, a reading is taken for a sensor's fault
 IMPLAUSIBLE_JUMP = 10.0  # the same for an output that was being followed, and is as far from its prediction too
-FARTHEST_SETPOINT = 1e4  # spreads; one beyond this asks for no more, and would cost the solver its digits
+FARTHEST_SETPOINT = 1e4  # one beyond this asks for no more, and would cost the solver its digits
 EARLY_SURPRISE, SURPRISE = 4.5, 10.0  # standard deviations of a prediction. At first the plant is only assumed to rest
-SURPRISE_SPREADS = 1.0  # added later on, so that a quiet log does not make every real change look like an outlier
+SURPRISE_OFFSET = 1.0  # added later on, so that a quiet log does not make every real change look like an outlier
 OUTLIER_RUN = 2  # surprising readings in a row that are taken for outliers; the next is believed
 UPSET_DEVIATIONS = 5.0  # of an innovation that follows one of half that size, and so shows an upset
 UPSET_STEPS = 2  # that the push behind it is taken to have lasted
 UPSET_REACH = 8.0  # such innovations from a limit, within which an upset is worth a quicker filter
-MODEL_ERROR = (
-    3.0  # times the drives' own effect: a smaller innovation may come from a changed plant, and is no surprise
-)
+MODEL_ERROR = 3.0  # times the drives' own effect: a changed plant may cause a smaller innovation, so it is no surprise
 
 # The filter
 SETTLED = 0.01  # an excess covariance that adds less than this share to the predictions' variance is dropped
 LOST = 1e10  # and one that adds more than this leaves no estimate worth keeping
-UNKNOWN_LEVEL = 10.0  # the standard deviation, in spreads, of an output before its first reading
+UNKNOWN_LEVEL = 10.0  # the standard deviation of an output before its first reading: wide, so that the reading decides
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start
 
 # The plan law's disturbance observer
-BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker one costs room near a limit
+BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker one needs more back-off
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared
@@ -117,11 +116,11 @@ RUN_GRACE = 6.0  # and more for each further step that a run of them lasts, sinc
 MARGIN_GAIN = 0.2  # standard deviations, for the first violation beyond that
 MARGIN_GROWTH = 0.05  # the share by which each further one adds more than the last
 MARGIN_SMOOTHING = 0.02  # the rate at which the loop law's margin follows, so that a violation does not kick the input
-LEAST_DEVIATION = 1e-3  # spreads
-CAP_DEVIATIONS, CAP_SPREADS = 6.0, 2.0  # the margin's cap is the larger, but leaves room between two limits
+LEAST_DEVIATION = 1e-3  # of a limit's noise, so that the margin of a noiseless plant can still grow
+CAP_DEVIATIONS, LEAST_CAP = 6.0, 2.0  # the margin's cap is the larger, but never closes the gap between two limits
 
 # Fallback
-FALLBACK_STEPS = 5  # for which the last good plan is trusted
+FALLBACK_STEPS = 5  # for which the last good plan is trusted, since it knows nothing of later readings
 FOLLOWED_STEPS = 3  # for which a plant that hears nothing is taken to follow the last plan
 
 # Health
@@ -131,6 +130,6 @@ NOISE_ALLOWANCE, BIAS_ALLOWANCE = 0.2, 0.1  # what is not worth a new experiment
 LARGEST_INNOVATION = 5.0  # one counts for at most so many standard deviations, so that an outlier is no verdict
 RECOVERED = 0.7  # share of its threshold below which a verdict is taken back
 FROZEN_STEPS, FROZEN_DEVIATIONS = 8, 5.0  # equal readings in a row, and how far their prediction must have moved
-CONTROL_DEVIATIONS, CONTROL_SPREADS = 4.0, 0.05  # a tracked output is far from its target beyond the larger
-CONTROL_WINDOW = 50  # steps over which control is judged
+CONTROL_DEVIATIONS, LEAST_CONTROL_ERROR = 4.0, 0.05  # a tracked output is far from its target beyond the larger
+CONTROL_WINDOW = 50  # steps over which control is judged, so that one transient is no verdict
 PROGRESS = 0.9  # an error is shrinking while its recent mean is below this share of that over the window

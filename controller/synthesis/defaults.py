@@ -20,10 +20,10 @@ BUDGET_SHARE = 0.1  # of the period
 
 
 def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tuple[Finding, ...]]:
-    """The problem with every default written out, and notes on those that may surprise. ``data.period`` must be set."""
+    """Return the problem with every default written out, and notes on surprising ones. ``data.period`` must be set."""
     outputs = {
-        name: replace(output, weight=float(spread**-2) if output.weight is None else output.weight)
-        for (name, output), spread in zip(problem.outputs.items(), identified.outputs.spread, strict=True)
+        name: replace(output, weight=float(std**-2) if output.weight is None else output.weight)
+        for (name, output), std in zip(problem.outputs.items(), identified.outputs.spread, strict=True)
     }
     # The design travels to other machines, where the log's folder means nothing.
     data = replace(problem.data, file=_file_names(problem.data.file))
@@ -42,14 +42,14 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
 
 
 def confidence(control: Control, probability: float) -> tuple[float, float]:
-    """``(delta, epsilon)`` for a limit: those given if they lie above its probability, or else their defaults."""
+    """Return ``(delta, epsilon)`` for a limit: those given if they lie above its probability, or else defaults."""
     delta = control.delta if control.delta is not None and control.delta > probability else math.sqrt(probability)
     epsilon = control.epsilon if control.epsilon is not None and control.epsilon > delta else (1 + delta) / 2
     return delta, epsilon
 
 
 def tracking_weights(problem: Problem) -> Vector:
-    """Each output's weight, which is zero without a set-point."""
+    """Return each output's weight, which is zero without a set-point."""
     return np.array([0.0 if y.setpoint is None else y.weight for y in problem.outputs.values()], dtype=float)
 
 
@@ -72,7 +72,7 @@ def _control(problem: Problem, identified: Identified) -> Control:
 
 
 def _bounded_inputs(problem: Problem, identified: Identified) -> dict[str, Input]:
-    """A missing bound is the edge of what the log tried, stretched so that the other settings stay possible."""
+    """Fill each missing bound with the edge of the log's range, stretched so that the other settings stay possible."""
     count = len(problem.inputs)
     given_low, given_high = input_bounds(problem)
     pinned_low, pinned_high = given_low.copy(), given_high.copy()
@@ -93,7 +93,7 @@ def _bounded_inputs(problem: Problem, identified: Identified) -> dict[str, Input
 
 
 def _within_levels(signal: Input) -> Input:
-    """Its levels bound an input, and the one nearest 0 is safe unless another is given."""
+    """Bound an input by its levels, and make the one nearest 0 safe unless another is given."""
     if signal.levels is None:
         return signal
     safe = min(signal.levels, key=abs) if signal.safe is None else signal.safe
@@ -101,7 +101,7 @@ def _within_levels(signal: Input) -> Input:
 
 
 def calm_move_weights(identified: Identified, on_outputs: Matrix, count: int) -> Vector:
-    """The loop law's, for scaled signals. They go by the surrogate's step response, and not by the horizon."""
+    """Return the loop law's default move weights, for scaled signals, from the surrogate's step response."""
     model, weighted = identified.model, on_outputs.diagonal() > 0
     dead = int(identified.delays[weighted, :count].min(axis=1).max(initial=0))
     responses = np.cumsum(observability(model.A, model.C, dead + constants.MOVE_STEPS) @ model.B[:, :count], axis=0)
@@ -118,10 +118,8 @@ def _share_of_step_cost(identified: Identified, responses: Matrix, on_outputs: M
 
 def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
     count, drives = len(problem.inputs), len(identified.drives.spread)
-    on_outputs, spread = (
-        np.diag(tracking_weights(problem) * identified.outputs.spread**2),
-        identified.drives.spread[:count],
-    )
+    on_outputs = np.diag(tracking_weights(problem) * identified.outputs.spread**2)
+    std = identified.drives.spread[:count]
     if problem.control.promise == "loop":
         scaled = calm_move_weights(identified, on_outputs, count)
     else:
@@ -132,8 +130,8 @@ def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
         scaled = _share_of_step_cost(identified, np.array(responses), on_outputs)
     if not scaled.any():
         prices = [0.0 if signal.price is None else abs(signal.price) or 1.0 for signal in problem.inputs.values()]
-        scaled = np.full(count, constants.PRICE_MOVE_SHARE * np.max(prices * spread) or 1.0)
-    return scaled / spread**2
+        scaled = np.full(count, constants.PRICE_MOVE_SHARE * np.max(prices * std) or 1.0)
+    return scaled / std**2
 
 
 def _move_weight(signal: Input, default: float) -> float:
@@ -155,9 +153,8 @@ def _bounds_note(problem: Problem, inputs: dict[str, Input]) -> tuple[Finding, .
 
 
 def _aimless_note(problem: Problem) -> tuple[Finding, ...]:
-    if tracking_weights(problem).any() or any(
-        signal.weight or signal.price is not None for signal in problem.inputs.values()
-    ):
+    inputs = problem.inputs.values()
+    if tracking_weights(problem).any() or any(signal.weight or signal.price is not None for signal in inputs):
         return ()
     message = "No output has a set-point and no input a weight, so the inputs will stay wherever a limit pushes them."
     return (Finding("no_aim", "note", message, "To pull them back, give a `setpoint`, or a `weight` and a `target`."),)

@@ -1,4 +1,4 @@
-"""What the log says clearly of each drive's effect on each output, and a model that relies on nothing else."""
+"""Which effects of the drives on the outputs the log shows clearly, and a model that relies on no others."""
 
 from dataclasses import replace
 from itertools import accumulate
@@ -9,34 +9,34 @@ from numpy.typing import NDArray
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
-from controller.identify.predictors.propagated import impulse_derivatives
+from controller.identify.statespace import impulse_derivatives
 from controller.synthesis import constants
 from controller.synthesis.laws.riccati import stationary
 from controller.synthesis.tuning import Pairs, Reliance
 
-_STABLE = 1 - 1e-6
+_STABLE = 1 - 1e-6  # a model with a pole beyond this has no steady gain
 _BEGUN = 0.5  # of a step response's steepest slope
 _LEFT = 0.15  # and of its early size: a smaller inverse response may stand in for a dead time
 
 
 def model_step_responses(model: Model, steps: int) -> Matrix:
-    """As (steps, outputs, drives). An unstable plant's own growth is taken out, since a loop never lets it happen."""
+    """Return (steps, outputs, drives), without an unstable plant's own growth, which a loop never lets happen."""
     growth = max(spectral_radius(model.A), 1.0)
     impulses = observability(model.A / growth, model.C, steps) @ model.B
     return np.array(list(accumulate(impulses, lambda total, impulse: total / growth + impulse)))
 
 
 def reliance_on(identified: Identified, tracked: Vector, inputs: int, firm: bool) -> Reliance:
-    """``tracked`` has each output's weight. Only a nonlinear model's linear fit is judged, so it keeps every gain."""
+    """Decide which effects the loop law relies on. ``tracked`` has each output's weight."""
     clear = clarity(identified)
     reach = tuple(feedforward_reach(clear, inputs).round(2).tolist())
-    if identified.nonlinear is not None:
+    if identified.nonlinear is not None:  # only its linear fit was judged, so it keeps every gain
         return Reliance((), (), reach, firm)
     return Reliance(unclear_pairs(clear, inputs), fading_pairs(identified, tracked, inputs), reach, firm)
 
 
 def clarity(identified: Identified) -> Matrix:
-    """For each output and drive, the step response in its own standard deviations, at the step where that is most."""
+    """Return, for each output and drive, the step response's largest ratio to its own standard deviation."""
     model, jacobian, steps = identified.model, identified.jacobian, span(identified)
     if jacobian is None:
         return np.full(identified.delays.shape, np.inf)
@@ -47,15 +47,15 @@ def clarity(identified: Identified) -> Matrix:
 
 
 def unclear_pairs(clear: Matrix, inputs: int) -> Pairs:
-    """The effects of inputs that may be mere noise. An output keeps its clearest input, without which it has none."""
+    """Return the effects of inputs that may be mere noise. Each output keeps its clearest input."""
     own = clear[:, :inputs]
     return _pairs((own < constants.CLEAR) & (own < own.max(axis=1, keepdims=True)))
 
 
 def fading_pairs(identified: Identified, tracked: Vector, inputs: int) -> Pairs:
-    """The effects that fade to a steady gain which may be mere noise, as on a level that another controller holds.
+    """Return the effects that fade to a steady gain which may be noise, as on a level that another loop controls.
 
-    An output with a set-point keeps its clearest gain, without which it could not be held there.
+    An output with a set-point keeps its clearest gain, without which it could not stay there.
     """
     model, jacobian = identified.model, identified.jacobian
     if jacobian is None or spectral_radius(model.A) > _STABLE:
@@ -63,10 +63,8 @@ def fading_pairs(identified: Identified, tracked: Vector, inputs: int) -> Pairs:
     inverse = np.linalg.inv(np.eye(len(model.A)) - model.A)
     seen, states = model.C @ inverse, inverse @ model.B[:, :inputs]
     changes = jacobian.C @ states + seen @ (jacobian.A @ states + jacobian.B[..., :inputs])
-    gains, peaks = (
-        np.abs(model.C @ states),
-        np.abs(model_step_responses(model, span(identified))[..., :inputs]).max(axis=0),
-    )
+    gains = np.abs(model.C @ states)
+    peaks = np.abs(model_step_responses(model, span(identified))[..., :inputs]).max(axis=0)
     clear = gains / (np.linalg.norm(changes, axis=0) + 1e-12)
     needed = (tracked[:, None] > 0) & (clear == clear.max(axis=1, keepdims=True))
     return _pairs((clear < constants.CLEAR) & (gains < peaks / 2) & ~needed)
@@ -77,7 +75,7 @@ def _pairs(chosen: NDArray[np.bool_]) -> Pairs:
 
 
 def marked(pairs: Pairs, shape: tuple[int, ...]) -> NDArray[np.bool_]:
-    """The pairs as a mask over outputs and drives."""
+    """Return the pairs as a mask over outputs and drives."""
     mask = np.zeros(shape, bool)
     for pair in pairs:
         mask[pair] = True
@@ -85,26 +83,26 @@ def marked(pairs: Pairs, shape: tuple[int, ...]) -> NDArray[np.bool_]:
 
 
 def feedforward_reach(clear: Matrix, inputs: int) -> Vector:
-    """The spreads by which each disturbance is followed beyond its logged range.
+    """Return how far each scaled disturbance is followed beyond its logged range.
 
-    There the uncertainty of its effect has grown to the effect of one spread. Feedback takes up the rest.
+    There the uncertainty of its effect has grown to the effect of a change of 1. Feedback takes up the rest.
     """
     return np.clip(clear[:, inputs:].max(axis=0) - constants.CLEAR, 0.0, constants.IMPLAUSIBLE)
 
 
 def without_gains(model: Model, pairs: NDArray[np.bool_]) -> Model:
-    """The model in which these pairs have no steady gain, by the change of B whose response has the least energy."""
+    """Remove these pairs' steady gains from a model, by the change of B whose response has the least energy."""
     if not pairs.any() or spectral_radius(model.A) > _STABLE:
         return model
-    held = np.linalg.solve(np.eye(len(model.A)) - model.A.T, model.C.T).T
-    excess = held @ model.B * pairs
+    readout = np.linalg.solve(np.eye(len(model.A)) - model.A.T, model.C.T).T
+    excess = readout @ model.B * pairs
     energy = stationary(model.A.T, model.C.T @ model.C)
-    cheapest = np.linalg.pinv(energy, rcond=1e-10, hermitian=True) @ held.T
-    return replace(model, B=model.B - cheapest @ np.linalg.lstsq(held @ cheapest, excess, rcond=1e-10)[0])
+    cheapest = np.linalg.pinv(energy, rcond=1e-10, hermitian=True) @ readout.T
+    return replace(model, B=model.B - cheapest @ np.linalg.lstsq(readout @ cheapest, excess, rcond=1e-10)[0])
 
 
 def dead_time(identified: Identified, inputs: int) -> float:
-    """The model's dead time in steps: the most over the outputs of its mean over the inputs, by their effects.
+    """Estimate the dead time in steps: the most over the outputs of its mean over the inputs, weighted by effect.
 
     A model from a short log may imitate a dead time with a lag or a small inverse response. So a pair's is what its
     phase lags behind that of a minimum-phase system, but no more than its step response takes to begin.
@@ -127,5 +125,5 @@ def dead_time(identified: Identified, inputs: int) -> float:
 
 
 def span(identified: Identified) -> int:
-    """Steps within which an effect must show."""
+    """Return the steps within which an effect must show."""
     return int(identified.delays.max()) + 3 * constants.MOVE_STEPS

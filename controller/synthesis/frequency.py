@@ -25,7 +25,7 @@ _ERRORS = 48  # more independent errors of the parameters are mixed at random in
 
 
 def resolvent(triangle: Matrix, columns: Matrix, points: Response) -> Response:
-    """``(z I - triangle)⁻¹ columns`` for an upper triangle and each z of ``points``."""
+    """Return ``(z I - triangle)⁻¹ columns`` for an upper triangle and each z of ``points``."""
     solved = np.zeros((len(columns), len(points), columns.shape[1]), complex)
     flat = solved.reshape(len(columns), -1)
     for i in reversed(range(len(columns))):
@@ -42,7 +42,7 @@ class FilterResponse:
 
 @dataclass(frozen=True)
 class RegulatorResponse:
-    """The command, from the corrections of the filter's state and bias, and from the set-points."""
+    """The command's responses to corrections of the filter's state and bias, and to the set-points."""
 
     by_state: Response
     by_bias: Response
@@ -51,7 +51,7 @@ class RegulatorResponse:
 
 @dataclass(frozen=True)
 class LoopResponse:
-    """From the set-points, the loads and the noise, side by side."""
+    """The closed loop's responses to the set-points, the loads and the noise, in adjacent columns."""
 
     inputs: Response
     errors: Response
@@ -94,12 +94,12 @@ class Spectrum:
         return RegulatorResponse(by_state, by_bias, inverse @ pull @ steady.by_reference[:, count:signals])
 
     def commands(self, filtered: FilterResponse, regulated: RegulatorResponse) -> Response:
-        """The nominal loop's command, from the set-points, the loads and the noise."""
+        """Return the nominal loop's command, from the set-points, the loads and the noise."""
         by_innovation = regulated.by_state @ filtered.gain.state + regulated.by_bias @ filtered.gain.bias
         return np.concatenate([regulated.by_setpoint, by_innovation @ filtered.innovations], axis=2)
 
     def model_errors(self, jacobian: ModelJacobian) -> Response:
-        """For each frequency, errors of the plant's response whose squares add up to its variance."""
+        """Return, for each frequency, errors of the plant's response whose squares add up to its variance."""
         count = len(jacobian.A)
         mixing = np.random.default_rng(0).standard_normal((_ERRORS, count)) / np.sqrt(_ERRORS)
         A, B, C = (
@@ -110,14 +110,14 @@ class Spectrum:
         return C @ states + self._seen[:, None] @ (A @ states + B)
 
     def changes(self, corners: Sequence[Corner]) -> Response:
-        """The diagonal of each corner's D. An input that is late by a fraction of a step acts in two."""
+        """Return the diagonal of each corner's D. An input that is late by a fraction of a step acts in two."""
         whole, fraction = np.divmod([corner.delay for corner in corners], 1.0)
         z = self.z.ravel()
         late = z ** -whole[:, None] * (1 + fraction[:, None] * (1 / z - 1))
         return late[..., None] * np.array([corner.gains for corner in corners])[:, None]
 
     def is_stable(self, commands: Response, changes: Response) -> bool:
-        """Nyquist's criterion at every corner. A locus that turns too sharply for the grid counts as unstable."""
+        """Apply Nyquist's criterion at every corner. A locus that turns too sharply for the grid counts as unstable."""
         difference = self._return_difference(commands, changes)
         locus = difference[..., 0, 0] if self._inputs == 1 else np.linalg.det(difference)
         turns = np.angle(locus[:, 1:] / locus[:, :-1])
@@ -134,7 +134,7 @@ class Spectrum:
         return np.eye(self._inputs) - commands[..., first : first + self._inputs] * (changes[:, :, None] - 1)
 
     def _through(self, rows: Matrix) -> Response:
-        """``rows (z I - A)⁻¹``."""
+        """Return ``rows (z I - A)⁻¹``."""
         if not rows.any():
             return np.zeros((len(self.z), *rows.shape), complex)
         return resolvent(self._triangle, self._basis.conj().T @ rows.T, self.z.ravel()).mT @ self._basis.T

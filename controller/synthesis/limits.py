@@ -29,10 +29,10 @@ class TightenedLimit:
 
 @dataclass(frozen=True)
 class OneSidedLimit:
-    """``sign * normal @ y <= bound``."""
+    """One side of a limit, as ``normal @ y <= bound`` in scaled outputs."""
 
-    limit: int
-    sign: float
+    limit: int  # its place among the limits
+    sign: float  # 1 for an upper side, -1 for a lower
     normal: Vector  # with its sign
     raw: float  # the limit's min or max as the user gave it
     bound: float
@@ -50,19 +50,19 @@ def coefficient_vector(coefficients: Mapping[str, float], problem: Problem) -> V
 
 
 def limit_normals(problem: Problem, identified: Identified) -> Matrix:
-    """A row of length 1 for each limit, over the scaled outputs."""
-    rows = [[limit.coefficients.get(name, 0.0) for name in problem.outputs] for limit in chance_limits(problem)]
-    scaled = np.reshape(rows, (-1, len(problem.outputs))) * identified.outputs.spread
+    """Return a row of length 1 for each limit, over the scaled outputs."""
+    scaled = limit_coefficients(problem) * identified.outputs.spread
     return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
 
 
 def tightened_limits(problem: Problem, identified: Identified) -> tuple[TightenedLimit, ...]:
+    """Return the problem's chance constraints in scaled signals, each with its rows."""
     limits, scaling = chance_limits(problem), identified.outputs
     priorities = sorted({limit.priority for limit in limits})
     ratio = min(constants.PRIORITY_RATIO, constants.WIDEST_PRIORITIES ** (1 / max(len(priorities) - 1, 1)))
     tightened = []
     for limit, normal in zip(limits, limit_normals(problem, identified), strict=True):
-        coefficients = np.array([limit.coefficients.get(name, 0.0) for name in problem.outputs])
+        coefficients = coefficient_vector(limit.coefficients, problem)
         unit, centre = float(np.linalg.norm(coefficients * scaling.spread)), float(coefficients @ scaling.centre)
         delta, epsilon = confidence(problem.control, limit.probability)
         promise = Promise(problem.control.tightening, limit.probability, delta, epsilon, limit.two_sided)

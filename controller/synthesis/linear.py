@@ -12,7 +12,7 @@ from controller.synthesis.tables import synthesise
 
 @dataclass(frozen=True)
 class LinearLoop:
-    """``x+ = A x + B [y, r]`` and ``u = C x + D [y, r]``, in deviations of scaled signals.
+    """The controller ``x+ = A x + B [y, r]``, ``u = C x + D [y, r]``, in deviations of scaled signals.
 
     ``y`` is every output and ``r`` a set-point for each. The filter is settled, and is fed the controller's own ``u``.
     """
@@ -24,6 +24,7 @@ class LinearLoop:
 
 
 def linear_loop(design: Design) -> LinearLoop:
+    """Return a design's controller as a linear system, which it is while no limit binds."""
     made = synthesise(design)
     observer, law, maps = made.observer, made.law, made.law.theta
     count, outputs, trends = len(design.problem.inputs), len(design.problem.outputs), maps.by_trend.shape[1]

@@ -10,17 +10,16 @@ from controller.identify.model import Identified
 from controller.problem.tables import Disturbance, Output, Problem
 from controller.synthesis import constants
 from controller.synthesis.laws.law import Law
-from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits
+from controller.synthesis.limits import OneSidedLimit, TightenedLimit, limit_coefficients, one_sided_limits
 from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
-from controller.synthesis.sensing import runaway_outputs
 from controller.synthesis.tuning import LoopTuning
 
 Tables = dict[str, Any]
 
 
 def own_sides(problem: Problem, limits: tuple[TightenedLimit, ...]) -> dict[tuple[str, str], int]:
-    """The side that each output's ``min`` and ``max`` is. They come before those of the ``[[limits]]``."""
-    found: dict[tuple[str, str], int] = {}
+    """Return the place among the one-sided limits of each output's ``min`` and ``max``, by (output, key)."""
+    found: dict[tuple[str, str], int] = {}  # an output's own limits come before the ``[[limits]]``
     for place, side in enumerate(one_sided_limits(limits)):
         name, key = next(iter(limits[side.limit].limit.coefficients)), "max" if side.sign > 0 else "min"
         if getattr(problem.outputs[name], key) is not None:
@@ -56,7 +55,6 @@ def sensor_tables(
             output.setpoint is not None or output.shutdown is not None or name in limited
             for name, output in problem.outputs.items()
         ],
-        "runaway": runaway_outputs(identified.model, count),
         "own_sides": [[own.get((name, key), -1) for name in problem.outputs] for key in ("min", "max")],
     }
 
@@ -64,18 +62,17 @@ def sensor_tables(
 def filter_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
     model, horizon, carried = identified.model, len(identified.predictors), observer.carried
     bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), law.quick_rate
+    seen = observer.measure[:, :carried]
 
     def shown(covariance: Matrix) -> Vector:
-        return np.sum(observer.measure[:, :carried] @ covariance * observer.measure[:, :carried], axis=1)
+        return np.sum(seen @ covariance * seen, axis=1)
 
     initial = np.pad(accumulated(model, model.K @ model.S @ model.K.T, horizon), bias)
     # The ways in which a state can be wrong: as inputs or noise move it, or by resting at another level.
     moving, level = np.pad(excited(model, horizon), bias) + initial, rest[:carried, 1 : 1 + len(model.C)]
     widening = np.sum([part / max(shown(part).max(), 1e-12) for part in (moving, level @ level.T)], axis=0)
     upset = np.pad(_recent_push(identified, len(law.weights.inputs)), bias)
-    unmodelled = (
-        observability(observer.error, observer.measure[:, :carried], carried + constants.MOVE_STEPS) @ observer.drive
-    )
+    unmodelled = observability(observer.error, seen, carried + constants.MOVE_STEPS) @ observer.drive
     slowest = spectral_radius(model.A - model.K @ model.C)
     return {
         "early_steps": max(horizon, len(model.A)),
@@ -86,8 +83,8 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "unknown_level": constants.UNKNOWN_LEVEL,
         "early_surprise": constants.EARLY_SURPRISE,
         "surprise": constants.SURPRISE,
-        "surprise_offset": constants.SURPRISE_SPREADS,
-        "upset_deviations": constants.UPSET_DEVIATIONS * (law.target.program is not None),
+        "surprise_offset": constants.SURPRISE_OFFSET,
+        "upset_deviations": law.upset_deviations,
         "upset_reach": constants.UPSET_REACH,
         "mismatch_share": 1 / constants.ORDINARY_INNOVATION,
         "bias_rate": constants.BIAS_RATE,
@@ -108,15 +105,13 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "widening_shows": np.maximum(shown(widening), 1e-3 * shown(widening).max() + 1e-12),
         "upset": _symmetric_root(upset),
         "upset_shows": np.maximum(shown(upset), 1e-3 * shown(upset).max() + 1e-12),
-        "model_error": constants.MODEL_ERROR
-        * (law.target.program is not None)
-        * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
+        "model_error": law.model_error * np.abs(np.cumsum(unmodelled, axis=0)).max(axis=(0, 2)),
         "visibility": _symmetric_root(_visibility(identified, observer)),
     }
 
 
 def _symmetric_root(covariance: Matrix) -> Matrix:
-    """Of all square roots this one varies smoothly with the matrix, so those of two knots can be blended."""
+    """Return the symmetric square root. It varies smoothly with the matrix, so those of two knots can be blended."""
     if not np.isfinite(covariance).all():
         return covariance  # which is refused, by name, when the tables are packed
     values, vectors = np.linalg.eigh(covariance)
@@ -124,28 +119,24 @@ def _symmetric_root(covariance: Matrix) -> Matrix:
 
 
 def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law) -> Tables:
-    sides, outputs = one_sided_limits(limits), len(problem.outputs)
-    loop = law.target.program is not None
-    widest = law.margin_deviation if loop else np.sqrt([max(row.noise for row in item.rows) for item in limits])
-    cap = np.maximum(constants.CAP_DEVIATIONS * widest, constants.CAP_SPREADS)
+    sides, rule = one_sided_limits(limits), law.margins
+    cap = np.maximum(constants.CAP_DEVIATIONS * rule.widest_deviation, constants.LEAST_CAP)
     cap = np.minimum(cap, np.maximum([item.width for item in limits], 0.0) / 2)
     # Violations that come in runs are one piece of evidence a run.
-    gain = constants.MARGIN_GAIN * np.maximum(law.margin_deviation, constants.LEAST_DEVIATION) / law.persistence
-    grace = constants.GRACE + constants.RUN_GRACE * (law.persistence - 1)
-    growth = constants.MARGIN_GROWTH / law.persistence
-    aim = constants.LOOP_AIM if loop else constants.PLAN_AIM
-    coefficients = [[item.limit.coefficients.get(name, 0.0) for name in problem.outputs] for item in limits]
+    gain = constants.MARGIN_GAIN * np.maximum(rule.deviation, constants.LEAST_DEVIATION) / rule.persistence
+    grace = constants.GRACE + constants.RUN_GRACE * (rule.persistence - 1)
+    growth = constants.MARGIN_GROWTH / rule.persistence
     return {
         "adapts": problem.control.adapt_margin,
-        "smoothing": constants.MARGIN_SMOOTHING if loop else 1.0,
-        "coefficients": np.reshape(coefficients, (-1, outputs)),
+        "smoothing": rule.smoothing,
+        "coefficients": limit_coefficients(problem),
         "centre": [item.centre for item in limits],
         "unit": [item.unit for item in limits],
-        "normals": np.reshape([side.normal for side in sides], (-1, outputs)),
+        "normals": np.reshape([side.normal for side in sides], (-1, len(problem.outputs))),
         "limit": [side.limit for side in sides],
         "sign": [side.sign for side in sides],
         "opposite": [_opposite(side, sides) for side in sides],
-        "allowed": [aim * (1 - item.limit.probability) for item in limits],
+        "allowed": [rule.aim * (1 - item.limit.probability) for item in limits],
         "grace": grace,
         "gain": gain,
         "growth": growth,
@@ -158,12 +149,11 @@ def health_tables(identified: Identified, observer: Observer, law: Law) -> Table
     (outputs, drives), (states, estimates) = identified.delays.shape, observer.state.shape
     deviation, chance = np.sqrt(predictor.noise.diagonal()), constants.HEALTH_DEVIATIONS / np.sqrt(2 * window)
     # The ridge keeps two sensors that agreed closely in the log from turning a hair's difference into a verdict.
-    whiten = np.linalg.inv(
-        np.linalg.cholesky(predictor.noise / np.outer(deviation, deviation) + 0.01 * np.eye(outputs))
-    )
+    correlation = predictor.noise / np.outer(deviation, deviation)
+    whiten = np.linalg.inv(np.linalg.cholesky(correlation + 0.01 * np.eye(outputs)))
     regressor = np.zeros((1 + states + drives, 1 + estimates + drives))
     regressor[0, 0], regressor[1:-drives, 1:-drives], regressor[-drives:, -drives:] = 1, observer.state, np.eye(drives)
-    tolerance = np.maximum(constants.CONTROL_DEVIATIONS * law.band.max(axis=0), constants.CONTROL_SPREADS)
+    tolerance = np.maximum(constants.CONTROL_DEVIATIONS * law.band.max(axis=0), constants.LEAST_CONTROL_ERROR)
     return {
         "batch": constants.HEALTH_BATCH,
         "frozen_steps": constants.FROZEN_STEPS,
@@ -191,19 +181,20 @@ def _ends(given: float | tuple[float, float] | None) -> tuple[float, float]:
 
 
 def _opposite(side: OneSidedLimit, sides: list[OneSidedLimit]) -> int:
+    """Return the place of the tightest one-sided limit that faces this one, or -1."""
     facing = [place for place, other in enumerate(sides) if other.normal @ side.normal < -1 + 1e-12]
     return min(facing, key=lambda place: sides[place].bound, default=-1)
 
 
 def _recent_push(identified: Identified, inputs: int) -> Matrix:
-    """The covariance of ``s`` from white pushes at the inputs, in the few steps since they began to show."""
+    """Return the covariance of ``s`` from white pushes at the inputs, in the few steps since they began to show."""
     model, delays = identified.model, identified.delays[:, :inputs].min(axis=0)
     pushes = np.transpose([np.linalg.matrix_power(model.A, delay) @ model.B[:, j] for j, delay in enumerate(delays)])
     return accumulated(model, pushes @ pushes.T, constants.UPSET_STEPS)
 
 
 def _visibility(identified: Identified, observer: Observer) -> Matrix:
-    """``W`` such that ``sum(W * prior)`` is the share that a prior adds to the variance of a prediction."""
+    """Return ``W`` such that ``sum(W * prior)`` is the share that a prior adds to the variance of a prediction."""
     carried = observer.carried
     effect, weight = observer.measure[:, :carried], np.zeros((carried, carried))
     for predictor in identified.predictors:

@@ -18,13 +18,13 @@ from controller.synthesis.effects import model_step_responses
 from controller.synthesis.laws.riccati import lqr, stationary
 from controller.synthesis.tuning import NoiseModel
 
-_DOUBLINGS = 10  # an input is taken to be held for up to 2^10 steps
-_FARTHEST = 1e3  # spreads that an unstable plant is taken to reach
+_DOUBLINGS = 10  # a step response is followed for up to 2^10 steps
+_FARTHEST = 1e3  # the scaled value that an unstable plant is taken to reach
 
 
 @dataclass(frozen=True)
 class FilterGain:
-    """What ``e`` adds to the next ``s`` and to the next ``b``. Without a bias, the second is zero."""
+    """The maps from ``e`` to the next ``s`` and to the next ``b``. Without a bias, the second is zero."""
 
     state: Matrix
     bias: Matrix
@@ -32,7 +32,7 @@ class FilterGain:
 
 @dataclass(frozen=True)
 class Observer:
-    """Matrices over the estimate ``[s, b, e]``, in scaled signals."""
+    """The filter's matrices over the estimate ``[s, b, e]``, in scaled signals."""
 
     measure: Matrix  # the outputs
     advance: Matrix  # the next [s, b], to which come ``drive @ v + drift``
@@ -90,9 +90,8 @@ class NoiseShapes:
         self._model, self._carried = model, order + outputs * offset_free
         responses = np.linalg.solve(np.linalg.cholesky(model.S), model_step_responses(model, steps)[..., :inputs])
         # A lasting load is a bias, and a shift of the state from which that bias counts.
-        shift, absorbed = np.hsplit(
-            np.linalg.solve(np.eye(order) - model.A + model.K @ model.C, np.hstack([B, model.K])), [inputs]
-        )
+        settled = np.linalg.solve(np.eye(order) - model.A + model.K @ model.C, np.hstack([B, model.K]))
+        shift, absorbed = np.hsplit(settled, [inputs])
         untracked = np.array([output.setpoint is None for output in problem.outputs.values()])
         aside = np.vstack([absorbed, np.eye(outputs) - model.C @ absorbed]) * untracked
         self._aside = aside * model.S.diagonal() @ aside.T * (offset_free and not untracked.all())
@@ -102,17 +101,14 @@ class NoiseShapes:
         self._drift = np.pad(model.S, (order, 0))
 
     def filter_gain(self, noise: NoiseModel) -> FilterGain:
-        """The steady Kalman gain for the log's noise and this beside it."""
+        """Return the steady Kalman gain for the log's noise with ``noise`` added."""
         model, carried = self._model, slice(self._carried)
         (outputs, order), size = model.C.shape, np.trace(model.S)
         free = np.block([[model.A, model.K], [np.zeros((outputs, order)), np.eye(outputs)]])[carried, carried]
-        seen, entry = (
-            np.hstack([model.C, np.eye(outputs)])[:, carried],
-            np.pad(model.K, ((0, outputs), (0, 0)))[carried],
-        )
-        added = (
-            noise.load * self._load + noise.push * self._push + noise.drift * self._drift + noise.aside * self._aside
-        )[carried, carried]
+        seen = np.hstack([model.C, np.eye(outputs)])[:, carried]
+        entry = np.pad(model.K, ((0, outputs), (0, 0)))[carried]
+        added = noise.load * self._load + noise.push * self._push + noise.drift * self._drift
+        added = (added + noise.aside * self._aside)[carried, carried]
         logged = model.S / (1 + noise.sensor) / size
         pushes = entry @ logged @ entry.T + added / size
         gain = lqr(free.T, seen.T, pushes, model.S / size, entry @ logged)[0].T
@@ -120,7 +116,7 @@ class NoiseShapes:
 
 
 def equilibrium(model: Model) -> Matrix:
-    """Where the surrogate's filter comes to rest, as ``[s, innovation]``, if ``[1, y, v]`` stay as they are."""
+    """Return the map from constant ``[1, y, v]`` to where the surrogate's filter rests, as ``[s, innovation]``."""
     outputs, order = model.C.shape
     left = np.block([[np.eye(order) - model.A, -model.K], [model.C, np.eye(outputs)]])
     right = np.zeros((order + outputs, 1 + outputs + model.B.shape[1]))
@@ -130,7 +126,7 @@ def equilibrium(model: Model) -> Matrix:
 
 
 def accumulated(model: Model, push: Matrix, steps: int) -> Matrix:
-    """The covariance of ``s`` after so many steps of white pushes of covariance ``push``."""
+    """Return the covariance of ``s`` after so many steps of white pushes of covariance ``push``."""
     covariance = push
     for _ in range(steps - 1):
         covariance = model.A @ covariance @ model.A.T + push
@@ -138,7 +134,7 @@ def accumulated(model: Model, push: Matrix, steps: int) -> Matrix:
 
 
 def excited(model: Model, steps: int) -> Matrix:
-    """The second moment of ``s`` some time after the drives have stepped by a spread, and while they vary at random."""
+    """Return the second moment of ``s`` after steps of 1 in the drives, and while they vary at random."""
     state, total = np.zeros_like(model.B), np.zeros_like(model.A)
     for _ in range(steps):
         state = model.A @ state + model.B
@@ -147,19 +143,19 @@ def excited(model: Model, steps: int) -> Matrix:
 
 
 def known_range(problem: Problem, identified: Identified) -> tuple[Vector, Vector]:
-    """Of the outputs, then the drives: what the log holds, and where the inputs' bounds can take the outputs."""
+    """Return the scaled range of the outputs, then the drives: the log's, and what the inputs' bounds can reach."""
     count, scalings = len(problem.inputs), (identified.outputs, identified.drives)
     low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
     high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
     bounds = (np.array(input_bounds(problem)) - identified.drives.centre[:count]) / identified.drives.spread[:count]
-    gains = _held_response(identified.model)[:, :count]
+    gains = _final_step_response(identified.model)[:, :count]
     ends, outputs = gains * bounds[:, None], slice(len(gains))
     low[outputs] = np.minimum(low[outputs], ends.min(axis=0).sum(axis=1).clip(min=-_FARTHEST))
     high[outputs] = np.maximum(high[outputs], ends.max(axis=0).sum(axis=1).clip(max=_FARTHEST))
     return low, high
 
 
-def _held_response(model: Model) -> Matrix:
+def _final_step_response(model: Model) -> Matrix:
     state, power = model.B, model.A
     for _ in range(_DOUBLINGS):
         if np.abs(power).max() > 1e12:

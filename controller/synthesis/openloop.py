@@ -5,14 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.identify.linear import observability
 from controller.identify.model import Identified, Model, Predictor
-from controller.identify.surrogate.kalman import filter_log, observability
+from controller.identify.surrogate.kalman import filter_log
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
 from controller.synthesis.laws.law import scaled_facets
 from controller.synthesis.laws.plan import PlanLaw
-from controller.synthesis.limits import one_sided_limits, tightened_limits
+from controller.synthesis.limits import one_sided_limits
 from controller.synthesis.program import Instance, Solver
 from controller.tighten.quadratic import square_root
 from controller.tighten.rows import exact_margins
@@ -22,7 +23,7 @@ RowMargins = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for eac
 
 
 def open_loop_predictors(identified: Identified) -> tuple[Predictor, ...]:
-    """The predictors for a start whose whole covariance is given.
+    """Return the predictors for a start whose whole covariance is given.
 
     A predictor's noise includes what a settled filter does not know of the state. Where the model can tell that share
     from the process and sensor noise, it is taken out here, since the given covariance replaces it.
@@ -36,7 +37,7 @@ def open_loop_predictors(identified: Identified) -> tuple[Predictor, ...]:
 
 
 def filtered_start(model: Model, drives: Matrix, outputs: Matrix) -> tuple[Vector, Matrix]:
-    """The mean and covariance of the state at the last row of scaled signals, in the terms that a plan takes them."""
+    """Return the mean and covariance of the predictors' state at the last row of scaled signals."""
     unit = np.eye(len(model.readout))
     filtered = filter_log(model, drives, outputs, watch=unit)
     # The filter tells only variances, and that of a sum gives away the covariance of its two terms.
@@ -48,10 +49,10 @@ def filtered_start(model: Model, drives: Matrix, outputs: Matrix) -> tuple[Vecto
 
 @dataclass(frozen=True)
 class Situation:
-    """What a plan starts from, in scaled signals."""
+    """The starting point of a plan, in scaled signals."""
 
     state: Vector  # x
-    disturbances: Vector  # held for the whole horizon
+    disturbances: Vector  # constant over the horizon
     previous: Vector  # the input from which the first move counts
     setpoints: Vector  # one for each output; ignored where the problem gives none
 
@@ -65,14 +66,13 @@ class Formulation:
 
     def __init__(self, problem: Problem, identified: Identified, first_move: bool = True) -> None:
         self._problem, self._identified, self._first_move = problem, identified, first_move
-        self.limits = tightened_limits(problem, identified)
-        self._law = PlanLaw(problem, identified, self.limits, False, first_move).law()
+        builder = PlanLaw(problem, identified, False, first_move)
+        self.limits, self._law = builder.limits, builder.law()
         self.program, sides = self._law.program, one_sided_limits(self.limits)
         self.rows = [row for side in sides for row in self.limits[side.limit].rows]
         self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))
-        self._centre, self._spread = (
-            part[: len(problem.inputs)] for part in (identified.drives.centre, identified.drives.spread)
-        )
+        count = len(problem.inputs)
+        self._centre, self._std = identified.drives.centre[:count], identified.drives.spread[:count]
 
     def instance(self, situation: Situation, margins: RowMargins) -> Instance:
         law, theta, (floor, beside) = self._law, self._theta(situation), margins
@@ -83,14 +83,13 @@ class Formulation:
         return Instance(gradient, theta[: self.program.n_theta], rhs, floor, low, high, 0 * rhs)
 
     def solution(self, situation: Situation, variables: Vector) -> tuple[Matrix, Matrix]:
-        """The inputs from step 0 and the outputs' mean from step 1, a row a step, in the user's units."""
+        """Return the inputs from step 0 and the outputs' mean from step 1, a row a step, in the user's units."""
         both = np.concatenate([self._theta(situation), variables])
-        return self._law.inputs @ both * self._spread + self._centre, self._identified.outputs.physical(
-            self._law.outputs @ both
-        )
+        outputs = self._identified.outputs.physical(self._law.outputs @ both)
+        return self._law.inputs @ both * self._std + self._centre, outputs
 
     def scaled_inputs(self, inputs: Vector) -> Vector:
-        return (inputs - self._centre) / self._spread
+        return (inputs - self._centre) / self._std
 
     def _theta(self, situation: Situation) -> Vector:
         targets = self.scaled_inputs(np.array([signal.target for signal in self._problem.inputs.values()]))
@@ -100,7 +99,7 @@ class Formulation:
     def _linear_bounds(self, previous: Vector) -> Matrix:
         problem, count = self._problem, len(previous)
         low, high = (self.scaled_inputs(bound) for bound in input_bounds(problem))
-        reach = [signal.max_move or np.inf for signal in problem.inputs.values()] / self._spread
+        reach = [signal.max_move or np.inf for signal in problem.inputs.values()] / self._std
         rhs = scaled_facets(problem, self._identified)[1]
         bounds = np.array([np.r_[low, -reach, -np.inf + rhs], np.r_[high, reach, rhs]])[:, self._law.linear_rows.signal]
         if self._first_move:
@@ -114,14 +113,14 @@ def formulate(design: Design, first_move: bool = False) -> Formulation:
 
 
 def backoff(formulation: Formulation, covariance: Matrix) -> RowMargins:
-    """The margins for an initial state of this covariance: each rule's own, since there is time for them."""
+    """Return the margins for an initial state of this covariance, by each rule's exact formula."""
     return exact_margins(formulation.rows, covariance)
 
 
 def plan(
     formulation: Formulation, solver: Solver, situation: Situation, margins: RowMargins
 ) -> tuple[Matrix, Matrix] | None:
-    """The inputs and outputs of the best plan that keeps every limit; None if there is none."""
+    """Return the inputs and outputs of the best plan that keeps every limit, or None if there is none."""
     solver.reset()
     outcome = solver.solve(formulation.instance(situation, margins))
     if outcome not in ("optimal", "softened"):

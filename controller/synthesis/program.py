@@ -1,11 +1,12 @@
 """The cone program that every solver solves. Each law chooses its variables ``v`` so that the Hessian is the identity::
 
     minimise    v'v / 2 + gradient' v + the price of the slack
-    subject to  slope' v + sqrt(|root @ z|^2 + floor) <= room,   z = [known, v[:reach]],   for each chance row
-                low <= line' v <= high                                                     for each line
+    subject to  slope' v + sqrt(|root @ z|^2 + floor) <= rhs,   z = [theta, v[:reach]],   for each chance row
+                low <= normal' v <= high                                                  for each linear row
 
-A chance row is the paper's tightened constraint of Theorem 1. A row's slack costs its ``penalty`` a unit; an infinite
-one makes it hard. With ``hard_first``, slack is only used where no ``v`` meets every row without it.
+``theta`` is the program's parameter vector. A chance row is the paper's tightened constraint of Theorem 1. A row's
+slack costs its ``penalty`` a unit, and an infinite one makes it hard. With ``hard_first``, slack is only used
+where no ``v`` meets every row without it.
 """
 
 import math
@@ -21,21 +22,26 @@ Outcome = Literal["optimal", "softened", "late", "failed"]
 
 @dataclass(frozen=True)
 class Program:
-    """What stays the same from step to step."""
+    """The part of the cone program that stays the same from step to step."""
 
     slopes: Matrix  # (chance rows, len(v))
     roots: tuple[Matrix | None, ...]  # (rank, n_theta + reach) for each chance row; None makes it linear
     penalties: Vector
-    linear_rows: Matrix  # (lines, len(v))
+    linear_rows: Matrix  # (linear rows, len(v))
     linear_penalties: Vector
-    boxes: int  # the first lines, which are inputs. With ``hard_first`` they are as many as v, and determine it
+    boxes: int  # the first linear rows, which are inputs. With ``hard_first`` they determine v
     n_theta: int = 0
     hard_first: bool = False
-    # These only guide a warm start: the entries of v for each step, and which rows and lines are the next one's
-    # constraint, a step earlier.
+    # These only guide a warm start: the entries of v for each step, and the rows with the same constraint a step later.
     stride: int = 0
     continued_rows: Indices | None = None
     later_linear: Indices | None = None
+
+    @staticmethod
+    def of_linear_rows(normals: Matrix) -> "Program":
+        """Return the program with these hard linear rows and no chance rows. The first rows must be the identity."""
+        size = normals.shape[1]
+        return Program(np.zeros((0, size)), (), np.zeros(0), normals, np.full(len(normals), np.inf), size)
 
     @property
     def size(self) -> int:
@@ -48,7 +54,7 @@ class Program:
 
 @dataclass(frozen=True)
 class Instance:
-    """What changes from step to step."""
+    """The part of the cone program that changes from step to step."""
 
     gradient: Vector
     theta: Vector
@@ -62,12 +68,13 @@ class Instance:
         return Instance(*(np.array(part) for part in vars(self).values()))
 
     def is_sound(self) -> bool:
+        """Whether its numbers are finite and its bounds are in order."""
         finite = all(np.isfinite(part).all() for part in (self.gradient, self.theta, self.rhs, self.floor))
         return finite and bool((self.low <= self.high).all())
 
 
 class Solver(Protocol):
-    """One way to solve a program."""
+    """The interface of the native solver and the reference solvers."""
 
     plan: Vector  # v, where the last outcome was "optimal" or "softened"; the next solve overwrites it
 

@@ -5,22 +5,22 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.identify.linear import covariance_root
 from controller.identify.model import Predictor
-from controller.identify.predictors.propagated import covariance_root
 from controller.tighten.rows import ChanceRow, Promise, chance_rows, exact_margins
 
-_BATCH = 20_000  # draws held at once
+_BATCH = 20_000  # draws in memory at once
 
 
 def centres(predictors: Sequence[Predictor], mean: Vector, drives: Matrix) -> Matrix:
-    """(steps, outputs), from the initial state's ``mean``, with a row of ``drives`` for each predictor."""
+    """Return the predicted means as (steps, outputs), from the state's ``mean`` and a row of ``drives`` a step."""
     return np.array([predictor.gain @ z for predictor, z in zip(predictors, _regressors(mean, drives), strict=True)])
 
 
 def half_widths(
     predictors: Sequence[Predictor], mean: Vector, covariance: Matrix, drives: Matrix, promise: Promise
 ) -> Matrix:
-    """(steps, outputs): the room that the promise's rule leaves between a centre and a limit."""
+    """Return (steps, outputs): the back-off that the promise's rule keeps between a centre and a limit."""
     widths = []
     for rows in _output_rows(predictors, promise):
         variances = np.array([z @ row.covariance @ z for row, z in zip(rows, _regressors(mean, drives), strict=True)])
@@ -38,14 +38,11 @@ def sampled_half_widths(
     samples: int,
     rng: np.random.Generator,
 ) -> Matrix:
-    """What the robust rules bound: the band that holds the noise band of a share ``delta`` of drawn parameters."""
-    widths = [
-        [
-            np.quantile(_needs(row, z, covariance, samples, rng), promise.delta)
-            for row, z in zip(rows, _regressors(mean, drives), strict=True)
-        ]
-        for rows in _output_rows(predictors, promise)
-    ]
+    """Return what the robust rules bound: the band that covers the noise bands of ``delta`` of drawn parameters."""
+    regressors, widths = _regressors(mean, drives), []
+    for rows in _output_rows(predictors, promise):
+        needs = (_needs(row, z, covariance, samples, rng) for row, z in zip(rows, regressors, strict=True))
+        widths.append([np.quantile(drawn, promise.delta) for drawn in needs])
     return np.array(widths).T
 
 
@@ -58,7 +55,7 @@ def _output_rows(predictors: Sequence[Predictor], promise: Promise) -> Iterator[
 
 
 def _needs(row: ChanceRow, z: Vector, covariance: Matrix, samples: int, rng: np.random.Generator) -> Vector:
-    """For each draw of the row's slope, how far from the centre its own noise band reaches."""
+    """Return, for each draw of the row's slope, how far from the centre its own noise band reaches."""
     # A slope matters only through its prediction and its response to the initial state's error, so draw just those.
     view = np.zeros((len(z), 1 + len(covariance)))
     view[:, 0], view[1 : 1 + len(covariance), 1:] = z, covariance_root(covariance)

@@ -11,8 +11,8 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Vector, spectral_radius
-from controller.identify.nonlinear.maps import forward
-from controller.identify.nonlinear.model import Nonlinear
+from controller.identify.maps import forward
+from controller.identify.model import Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
@@ -20,19 +20,19 @@ from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
 
-# Each is needed from a ratio between a map's steepest and flattest slope.
+# The factors on the moves, each with the ratio of a map's steepest to its flattest slope from which it is needed.
 _BOOSTS = {0.08: 16.0, 0.4: 2.0, 1.0: 0.0, 4.0: 2.0}
 
 
 def boosts(model: Nonlinear) -> tuple[float, ...]:
-    """Where maps bend much, each knot has laws for lighter and heavier moves too: see ``weigh_moves`` in blend.c."""
+    """Return the factors on the moves for which each knot gets a law: see ``weigh_moves`` in blend.c."""
     slopes = model.secants(np.array([np.linspace(item.user[0], item.user[-1], 9) for item in model.maps]).T)
-    bend = np.max(slopes.max(axis=0) / slopes.min(axis=0))
-    return tuple(boost for boost, needed_from in _BOOSTS.items() if bend >= needed_from)
+    slope_ratio = np.max(slopes.max(axis=0) / slopes.min(axis=0))
+    return tuple(boost for boost, needed_from in _BOOSTS.items() if slope_ratio >= needed_from)
 
 
 def local_laws(design: Design, factors: Sequence[float], structure: LawStructure | None) -> list[Synthesis]:
-    """For each factor in turn, one for each knot. By default all have the structure that the least stable needs."""
+    """Build a law for each factor and, within that, each knot. By default all take the least stable one's structure."""
     problem, laws = design.problem, {}
     for factor in sorted(factors, key=lambda factor: factor != 1):
         inputs = {
@@ -64,22 +64,20 @@ def _along_knots(design: Design, structure: LawStructure | None) -> list[Synthes
 
 
 def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
-    """The target's variables are defined only up to a rotation. They must turn with the neighbour's to be blended."""
+    """Rotate the target's variables to match the neighbour's. They are defined up to a rotation, but are blended."""
     target, signals = made.law.target, len(made.problem.inputs) + len(made.problem.outputs)
-    if target.program is None:
+    if not target.steady:
         return made
     left, _, right = np.linalg.svd(target.by_variable[:signals].T @ neighbour.law.target.by_variable[:signals])
     turn = left @ right
-    program = replace(
-        target.program, slopes=target.program.slopes @ turn, linear_rows=target.program.linear_rows @ turn
-    )
-    return replace(
-        made, law=replace(made.law, target=replace(target, by_variable=target.by_variable @ turn, program=program))
-    )
+    program = target.program
+    program = replace(program, slopes=program.slopes @ turn, linear_rows=program.linear_rows @ turn)
+    target = replace(target, by_variable=target.by_variable @ turn, program=program)
+    return replace(made, law=replace(made.law, target=target))
 
 
 def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
-    """A knot's tables, with the maps in place of their tangents."""
+    """Return a knot's tables with the nonlinear maps in place of their tangents."""
     curved = [j for j, item in enumerate(model.maps) if item.curved]
     numbers = np.array([curved.index(j) if j in curved else -1 for j in range(len(model.maps))])
     inputs, of_outputs = len(made.problem.inputs), numbers[model.drives :]
@@ -100,7 +98,7 @@ def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
 
 
 def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float]) -> Tables:
-    """All but the tables that are blended, whose layout depends on the core that takes them."""
+    """Return the schedule's tables, but for the blended ones, whose layout depends on the core that takes them."""
     return {
         "signal": model.schedule,
         "immediate": model.watched < 0 and not model.delay,
@@ -112,7 +110,7 @@ def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float])
 
 
 def _watch(made: Synthesis, model: Nonlinear) -> Vector:
-    """The scheduling signal from the filter's [s, b]: a predicted output, or the end of a drive's shift register."""
+    """Return the map from the filter's [s, b] to the scheduling signal: an output, or a delayed drive."""
     observer, local = made.observer, made.identified.model
     if model.watched >= 0:
         return observer.measure[model.watched, : observer.carried]

@@ -1,4 +1,4 @@
-"""How good a filter and move weights are on the plants within a tolerance.
+"""The score of a filter and move weights on the plants within a tolerance.
 
 A candidate counts only if its loop is stable at the corners of a wider tolerance. Its score is a weighted sum of the
 logarithms of what set-point steps, loads and noise cost. So neither the units nor the log's amplitude matter: one
@@ -38,7 +38,7 @@ def noise_model(exponents: Candidate) -> NoiseModel:
 
 @dataclass(frozen=True)
 class Costs:
-    """Of one loop. Moves count with the weights as they were given, except in the noise's costs."""
+    """The costs of one loop. Moves count with the weights as they were given, except in the noise's costs."""
 
     setpoints: float  # of a step of each, on average over the corners
     loads: float  # of a step at each input, likewise
@@ -58,10 +58,8 @@ class Loops:
         identified, self.tracks = self._feedbacks.identified, bool(self._feedbacks.weights.outputs.any())
         model, normals = identified.model, limit_normals(problem, identified)
         self.spectrum = spectrum = Spectrum(model, len(problem.inputs))
-        self._shapes, self._normals = (
-            NoiseShapes(problem, identified),
-            normals if len(normals) else np.eye(len(model.C)),
-        )
+        self._shapes = NoiseShapes(problem, identified)
+        self._normals = normals if len(normals) else np.eye(len(model.C))
         self.regulator, self._regulated = cache(self._regulator), cache(self._regulate)
         self._filtered, self._least_noise = cache(self._filter), cache(self._noise_under_lqg)
         self._cost, self._whitening = self.regulator(0.0), np.linalg.inv(np.linalg.cholesky(model.S))
@@ -77,7 +75,7 @@ class Loops:
         return self.spectrum.commands(self._filtered(candidate[:-1]), self._regulated(candidate[-1], indirect))
 
     def costs(self, candidate: Candidate, commands: Response, changes: Response) -> Costs:
-        """The first of the corners' ``changes`` is none."""
+        """Return a candidate's costs over the corners' ``changes``, of which the first is the model itself."""
         loop, cost, outputs = self.spectrum.closed(commands, changes), self._cost, len(self._whitening)
         on_inputs, on_outputs = np.split(cost.weight.diagonal(), [cost.count])
         steps, moving = slice(-outputs), np.abs(self.spectrum.z[:, 0] - 1) ** 2
@@ -98,9 +96,10 @@ class Loops:
         )
 
     def _doubt(self, by_noise: Response) -> float:
-        """An error E of the plant changes the return difference's determinant by the share trace(E Q), to first order.
+        """Return ``Costs.doubt``.
 
-        Q takes a disturbance of the outputs to the inputs that act.
+        To first order, an error E of the plant changes the return difference's determinant by the share trace(E Q),
+        where Q takes a disturbance of the outputs to the inputs that act.
         """
         if self._errors is None:
             return 0.0
@@ -120,7 +119,7 @@ class Loops:
         return self._noise(exponent, loop.errors[0], loop.inputs[0])
 
     def _regulator(self, exponent: float, indirect: bool = False) -> Regulator:
-        """Without a set-point, the feedback that holds the limits is the only one."""
+        """Return the tracking regulator or the indirect one. Without a set-point there is only the second."""
         if indirect or not self.tracks:
             return self._feedbacks.indirect(self._normals, 10**exponent)
         return self._feedbacks.tracking(10 ** (exponent * self._free))
@@ -133,12 +132,12 @@ class Loops:
 
 
 def _power(response: Response, weights: Vector) -> Matrix:
-    """The weighted sum of squares of each column."""
+    """Return the weighted sum of squares of each column."""
     return weights @ (response.real**2 + response.imag**2)
 
 
 class Judge:
-    """Scores candidates against one tolerance, on average over a nonlinear model's operating points.
+    """The scorer of candidates against one tolerance, on average over a nonlinear model's operating points.
 
     ``calm`` asks for an input that noise moves little more than the LQG controller's, unless that costs much.
     """
@@ -166,14 +165,14 @@ class Judge:
         self.score = cache(self._score)
 
     def is_stable_with_indirect(self, candidate: Candidate) -> bool:
-        """Whether the loop is stable with the feedback that holds the limits."""
+        """Whether the loop is stable under the indirect feedback, which acts near a limit."""
         try:
             return all(one.spectrum.is_stable(one.commands(candidate, True), wide) for one, wide, _ in self._loops)
         except _EXTREME:
             return False
 
     def _score(self, candidate: Candidate) -> float:
-        """Lower is better, and a candidate that does not count gets infinity."""
+        """Return a candidate's score. Lower is better, and one that does not count gets infinity."""
         total = 0.0
         try:
             for loops, wide, own in self._loops:
@@ -191,6 +190,7 @@ class Judge:
             return np.inf
         variance, travel = costs.noise / (costs.least_noise + 1e-12 * least)
         loads = np.log([costs.loads, costs.shifts, costs.misses]) @ [1.0, self._aside, constants.MISS_SHARE]
+        quietness = 1 + (constants.QUIET * costs.setpoints / least) ** 2
         return float(
             constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
             + self._load_weight * loads
@@ -198,7 +198,5 @@ class Judge:
             + (max(costs.doubt - constants.SURE, 0.0) / (constants.UNSURE - constants.SURE)) ** 2
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
-            + constants.BUSY
-            * max(1 - self._calm / travel, 0.0)
-            / (1 + (constants.QUIET * costs.setpoints / least) ** 2)
+            + constants.BUSY * max(1 - self._calm / travel, 0.0) / quietness
         )

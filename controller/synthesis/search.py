@@ -28,11 +28,11 @@ _STARTS = [
     for push, sensor in ((-1.5, -1.0), (0.0, 2.0), (0.5, 6.0))
 ]
 _START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0), (4.5, 6.0, 8.0)  # above the lightest; the second only if the first fail
-_DESCENTS = 2
+_DESCENTS = 2  # from the best starts
 _ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]
 _DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
-_COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides
-_WORTH_A_STEP = 5e-3  # of the score
+_COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides of the compass search, in decades
+_WORTH_A_STEP = 5e-3  # the least gain in score for which the search moves
 _SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15, 0.0)  # of the tolerance, in the order in which they are tried
 _OPERATING_POINTS = 3  # of a nonlinear model
 
@@ -44,7 +44,7 @@ class Tuned:
 
 
 def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], firm: bool) -> Tuned:
-    """``problem`` has its weights filled in. ``free`` says which inputs' move weights may be changed."""
+    """Search for the best tuning. ``problem`` has its defaults; ``free`` marks the move weights that may change."""
     wanted, settling_time = filled_tolerance(problem, identified), problem.control.settling_time
     with threadpool_limits(1), np.errstate(all="ignore"):
         reliance = reliance_on(identified, tracking_weights(problem), len(free), firm)
@@ -69,7 +69,7 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
 
 
 def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: Sequence[bool]) -> list[Loops]:
-    """A nonlinear model gives several. One that no feedback holds is left out, as its law is a neighbour's."""
+    """Return the loops at each operating point. One that no feedback stabilises is left to a neighbour's law."""
     loops, refusals = [], []
     for _, local in tangents(identified, _OPERATING_POINTS):
         try:
@@ -82,13 +82,14 @@ def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: S
 
 
 def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Loops]) -> float:
-    """The least exponent that keeps a step of a set-point from saturating the inputs, where saturation is a danger.
+    """Return the least exponent that keeps a set-point step from saturating the inputs, where that is a danger.
 
-    One input that saturates upsets the balance of several. A single input may saturate, but not deeply if the plant
-    integrates twice: it would brake at the last moment, and so too late after any change.
+    One input that saturates upsets the balance of several. A single input may saturate, but not deeply if the plant has
+    two slow poles, as a double integrator has: it would brake at the last moment, and so too late after any change.
     """
     count, logged = len(problem.inputs), identified.drives
-    if count == 1 and np.sum(np.abs(np.linalg.eigvals(identified.model.A)) > constants.SLOW_POLE) < 2:
+    slow_poles = np.sum(np.abs(np.linalg.eigvals(identified.model.A)) > constants.SLOW_POLE)
+    if count == 1 and slow_poles < 2:
         return 0.0
     travel = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
     step = constants.UNSATURATED_STEPS[count > 1]
@@ -98,7 +99,7 @@ def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Lo
 
 
 def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
-    """With this exponent of the move weights, or any greater one. None if no candidate counts.
+    """Return the best candidate with this exponent of the move weights, or a greater one. None if none counts.
 
     A quick filter with a slow regulator and the reverse may each be best among their neighbours, so both are tried.
     """
@@ -118,7 +119,7 @@ def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
 def _descend(
     score: Callable[[Candidate], float], best: Candidate, directions: Matrix, strides: Sequence[float]
 ) -> Candidate:
-    """A compass search. Its candidates lie on a grid, so rounding errors seldom change where it ends."""
+    """Do a compass search. Its candidates lie on a grid, so rounding errors seldom change where it ends."""
     for stride in strides:
         last = None
         while best != last:
@@ -134,13 +135,12 @@ def _moved(candidate: Candidate, step: Vector) -> Candidate:
 
 
 def _for_settling_time(judge: Judge, loops: Sequence[Loops], best: Candidate, steps: float) -> Candidate:
-    """The heaviest moves that settle in time. If the tolerance does not allow those, the lightest that it does."""
+    """Return the heaviest moves that settle in time or, if the tolerance forbids those, the lightest it allows."""
     low, high = _LOWEST[-1], _HIGHEST[-1]
     while high - low > 1 / 16:
         middle = (low + high) / 2
-        low, high = (
-            (middle, high) if all(one.regulator(middle).settles_within(steps) for one in loops) else (low, middle)
-        )
+        settles = all(one.regulator(middle).settles_within(steps) for one in loops)
+        low, high = (middle, high) if settles else (low, middle)
     if low >= best[-1]:
         return _best(judge, low, False) or best
     for exponent in np.arange(low, best[-1], 0.5).tolist():
@@ -151,6 +151,6 @@ def _for_settling_time(judge: Judge, loops: Sequence[Loops], best: Candidate, st
 
 
 def _indirect_moves(judge: Judge, best: Candidate) -> float:
-    """The exponent nearest to the tracking feedback's with which the one that holds limits is stable too."""
+    """Return the exponent nearest to the tracking feedback's with which the indirect feedback is stable too."""
     exponents = sorted(np.arange(0.0, 6.0, 0.5).tolist(), key=lambda exponent: abs(exponent - best[-1] - 0.1))
     return next((exponent for exponent in exponents if judge.is_stable_with_indirect((*best[:-1], exponent))), best[-1])

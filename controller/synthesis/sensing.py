@@ -1,6 +1,4 @@
-"""The tables and constants that test whether a reading answers the inputs. docs/reference/sensors.md has the test."""
-
-from typing import Any
+"""The tables and constants by which a step tests that each reading answers the inputs, in doubt.c and probe.c."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,25 +8,26 @@ from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
 from controller.problem.tables import Problem
 from controller.synthesis.effects import model_step_responses, span
+from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import known_range
 from controller.synthesis.tuning import LoopTuning
 
 GAIN_MARGIN = 4.0  # a reading answers if it moves by the model's response over this
 DEVIATIONS = 5.0  # of its noise, beyond which a reading has moved
 # The unanswered response that calls for a probe. A lasting load of that size gets one too, so it is far from small.
-NOISY_SPREADS, NOISY_SHARE = 6.0, 0.2  # the second is of the range that the inputs' bounds give the output
+NOISY_RESPONSE, NOISY_SHARE = 6.0, 0.2  # the first is scaled; the second is of the output's reachable range
 SLOWEST_SENSOR = 40  # steps for which any reading may repeat, since an analyser may have taken a quick sensor's place
 
 _BEGUN = 0.1  # of its peak, at which a step response has clearly begun
 _MEMORIES = 1000 / 2 ** np.arange(7)  # steps over which a plant that never settles may be taken to forget an input
-_LARGEST_GAIN = 20.0  # spreads for a spread of input: with more, the loads on such a plant would swamp its response
-_LEISURE = 4.0  # times as many spreads are allowed where no limit is at stake
+_LARGEST_GAIN = 20.0  # in scaled signals: with more, the loads on such a plant would swamp its response
+_LEISURE = 4.0  # times NOISY_RESPONSE is allowed where no limit is at stake
 _WEAKEST = 0.05  # of the largest singular value of the gains: a weaker direction says nothing of the inputs
 _UNATTENDED = 200  # steps. A step response that then still grows by a quarter is that of a level, or worse
 
 
-def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning | None) -> dict[str, Any]:
-    """Return the tables of ``msmpc_response_tables``."""
+def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning | None, runaway: np.ndarray) -> Tables:
+    """Return the tables of ``msmpc_response_tables``. ``runaway`` is from ``runaway_outputs``."""
     model, inputs, period = identified.model, len(problem.inputs), problem.data.period
     assert period is not None
     leak, gains = _forgetful(model, inputs)
@@ -38,10 +37,10 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     reached = np.maximum.accumulate(sizes)[window - 1, np.arange(len(sizes.T))]
     low, high = (end[: len(gains)] for end in known_range(problem, identified))
     delay = tuning.tolerance.delay if tuning and tuning.tolerance.delay else 0.0
-    # An effect that fades, or that the leak has bent, goes by the way in which it acts most.
+    # An effect that fades, or that the leak has distorted, goes by the direction in which it acts most.
     peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], axis=0)[0]
     effects = np.where(np.abs(gains[:, :inputs]) > np.abs(peaks) / 2, gains[:, :inputs], peaks)
-    radius, far = spectral_radius(model.A), np.minimum(NOISY_SPREADS, NOISY_SHARE * (high - low))
+    radius, far = spectral_radius(model.A), np.minimum(NOISY_RESPONSE, NOISY_SHARE * (high - low))
     return {
         "gain_margin": GAIN_MARGIN,
         "deviations": DEVIATIONS,
@@ -52,18 +51,22 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
         "effects": effects,
         "inverse": np.linalg.pinv(gains[:, :inputs], _WEAKEST).T,
         # 1 for a plant that settles, 0 for a level, and about -1 for an unstable plant.
-        "self_regulation": np.where(runaway_outputs(model, inputs), (1 - radius) / (1 - leak * radius), 1.0),
+        "self_regulation": np.where(runaway, (1 - radius) / (1 - leak * radius), 1.0),
         "window": window,
         "promptness": reached / np.maximum(np.abs(effects).sum(axis=1), 1e-12),
         "lateness": np.maximum(identified.delays[:, :inputs].min(axis=1) / 2, max(delay / period, 1.0)),
         "far": far,
-        "farthest": np.clip(NOISY_SHARE * (high - low), far, _LEISURE * NOISY_SPREADS),
+        "farthest": np.clip(NOISY_SHARE * (high - low), far, _LEISURE * NOISY_RESPONSE),
         "tracked": [output.setpoint is not None for output in problem.outputs.values()],
     }
 
 
 def runaway_outputs(model: Model, inputs: int) -> NDArray[np.bool_]:
-    """Return, for each output, whether a small error of an input would carry it away, as it does a level."""
+    """Mark each output whose step response is still growing after hundreds of steps.
+
+    A small error of an input carries such an output away unless it is controlled. That is so for an integrator, for an
+    unstable plant and for a very slow lag. ``assess.integrators`` tests for the first alone.
+    """
     growth = max(spectral_radius(model.A) / 1.05, 1.0)  # so much growth shows a runaway, and more would overflow
     impulses = observability(model.A / growth, model.C, 2 * _UNATTENDED) @ model.B[:, :inputs]
     early, late = np.split(np.abs(np.cumsum(impulses, axis=0)).sum(axis=2), 2)

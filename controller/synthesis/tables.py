@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Matrix
 from controller.identify.model import Identified
 from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.tables import Problem
@@ -13,7 +12,7 @@ from controller.synthesis.design import Design
 from controller.synthesis.laws.law import Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LawStructure, LoopLaw
 from controller.synthesis.laws.plan import PlanLaw
-from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits, tightened_limits
+from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits
 from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
@@ -40,18 +39,17 @@ class Synthesis:
 
 
 def synthesise(design: Design, structure: LawStructure | None = None) -> Synthesis:
-    """The law of a design's linear model. With another law's ``structure``, the tables get that law's shapes."""
+    """Build the control law of a design's linear model. With a ``structure``, the tables get that law's shapes."""
     problem, identified = design.problem, design.identified
-    limits = tightened_limits(problem, identified)
     if design.tuning is None:
-        plan = PlanLaw(problem, identified, limits, bool(problem.control.offset_free))
-        return Synthesis(problem, identified, None, plan.observer, limits, plan.law(), None)
-    loop = LoopLaw(problem, identified, limits, design.tuning, structure)
-    return Synthesis(problem, identified, design.tuning, loop.observer, limits, loop.law(), loop.structure)
+        plan = PlanLaw(problem, identified, bool(problem.control.offset_free))
+        return Synthesis(problem, identified, None, plan.observer, plan.limits, plan.law(), None)
+    loop = LoopLaw(problem, identified, design.tuning, structure)
+    return Synthesis(problem, identified, design.tuning, loop.observer, loop.limits, loop.law(), loop.structure)
 
 
 def step_tables(made: Synthesis) -> Tables:
-    """The three programs are left as they are: how their cones are laid out depends on the core that takes them."""
+    """Return the values of ``msmpc_tables``. The three programs stay ``Program`` objects, for the core to lay out."""
     problem, identified, law = made.problem, made.identified, made.law
     parameters, inputs = _parameters(made), _input_tables(made)
     count, outputs = len(problem.inputs), len(problem.outputs)
@@ -79,20 +77,16 @@ def step_tables(made: Synthesis) -> Tables:
         "variables": law.program.size,
         "rows": len(law.rows.side),
         "linear_rows": len(law.linear_rows.step),
-        "maps": 0,
-        "map_points": 0,
-        "knots": 0,
-        "weightings": 0,
-        "blend_entries": 0,
-    }
+    } | dict.fromkeys(("maps", "map_points", "knots", "weightings", "blend_entries"), 0)
+    runaway = sensing.runaway_outputs(identified.model, count)
     ranges = np.diff(inputs["bounds"], axis=0)
     projection = np.vstack([np.eye(count), inputs["facets"] * ranges / inputs["facet_length"][:, None]])
     return {
         "budget": _UNLIMITED_WORK,
         "small_budget": _SMALL_WORK,
         "n": sizes,
-        "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning),
-        "response": sensing.response_tables(problem, identified, made.tuning),
+        "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning) | {"runaway": runaway},
+        "response": sensing.response_tables(problem, identified, made.tuning, runaway),
         "filter": monitoring.filter_tables(identified, made.observer, law),
         "inputs": inputs,
         "limits": monitoring.limit_tables(problem, made.limits, law),
@@ -100,29 +94,25 @@ def step_tables(made: Synthesis) -> Tables:
         "target": _target_tables(made),
         "law": _law_tables(law, count),
         "health": monitoring.health_tables(identified, made.observer, law),
-        "maps": {"raw": [], "scaled": []}
-        | {"of_input": [-1] * count, "of_signal": [-1] * (outputs + sizes["disturbances"])}
-        | {"limited": [-1] * len(made.limits)},
-        "schedule": {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "stack": [], "blended": []}
-        | {
-            "watch": np.zeros(sizes["carried"]),
-            "blended_at": [-1.0, -1.0],
-            "boosts": [],
-            "weights": np.zeros(outputs + count),
-        },
+        **_without_schedule(sizes),
         "plan_program": law.program,
-        "target_program": law.target.program or _without_rows(np.zeros((0, 0))),
-        "projection_program": _without_rows(projection if sizes["facets"] else np.zeros((0, 0))),
+        "target_program": law.target.program,
+        "projection_program": Program.of_linear_rows(projection if sizes["facets"] else np.zeros((0, 0))),
         "parameters": parameters,
     }
 
 
-def _without_rows(linear_rows: Matrix) -> Program:
-    size = linear_rows.shape[1]
-    return Program(np.zeros((0, size)), (), np.zeros(0), linear_rows, np.full(len(linear_rows), np.inf), size)
+def _without_schedule(n: dict[str, int]) -> Tables:
+    """Return the empty maps and schedule of a linear law. ``schedule.py`` replaces them for a nonlinear design."""
+    mapped = {"of_input": n["inputs"], "of_signal": n["outputs"] + n["disturbances"], "limited": n["limits"]}
+    schedule = {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "boosts": [], "stack": [], "blended": []}
+    schedule |= {"watch": [0] * n["carried"], "weights": [0] * (n["outputs"] + n["inputs"]), "blended_at": [-1, -1]}
+    maps = {key: [-1] * size for key, size in mapped.items()}
+    return {"maps": maps | {"raw": [], "scaled": []}, "schedule": schedule}
 
 
 def _parameters(made: Synthesis) -> list[float]:
+    """Return the designed values of the live parameters, in the order of ``msmpc_core_parameter``."""
     problem, inputs = made.problem, made.problem.inputs.values()
     centres = zip(problem.outputs.values(), made.identified.outputs.centre.tolist(), strict=True)
     return [
@@ -159,41 +149,42 @@ def _input_tables(made: Synthesis) -> Tables:
     }
 
 
+def _transposed(maps: object) -> Tables:
+    """Return each array of a dataclass as the table of the same name."""
+    return {name: array.T for name, array in vars(maps).items() if isinstance(array, np.ndarray)}
+
+
 def _backoff_tables(made: Synthesis) -> Tables:
     backoff, count = made.law.backoff, len(made.problem.inputs)
     holding = holding_error(made.identified, len(made.problem.disturbances))
     # The weighted error is scaled so that a forecast as good as holding gives the variance that holding does.
-    as_held = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
-    return {
+    of_holding = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
+    return vars(backoff) | {
         "forecast_rate": constants.FORECAST_RATE,
         "forecast_prior": constants.FORECAST_PRIOR,
-        "limit": backoff.limit,
-        "noise": backoff.noise,
-        "disturbance": backoff.disturbance,
-        "forecast_share": np.divide(backoff.disturbance, as_held, out=np.ones(len(as_held)), where=as_held > 1e-18),
+        "forecast_share": np.divide(
+            backoff.disturbance, of_holding, out=np.ones(len(of_holding)), where=of_holding > 1e-18
+        ),
         "factors": backoff.factors.T,
-        "state_slopes": backoff.state_slopes,
-        "state_traces": backoff.state_traces,
         "holding_error": holding,
-        "forecast_weight": backoff.forecast_weight,
         "dither_gain": backoff.dither_gain / made.identified.drives.spread[:count],
     }
 
 
 def _target_tables(made: Synthesis) -> Tables:
-    target = made.law.target
-    return {
-        "steady": target.program is not None,
+    return _transposed(made.law.target) | {
+        "steady": made.law.target.steady,
         "priced": any(signal.price is not None for signal in made.problem.inputs.values()),
         "facets": scaled_facets(made.problem, made.identified)[0],
         "price_leverage": constants.PRICE_LEVERAGE,
-    } | {name: table.T for name, table in vars(target).items() if name != "program"}
+    }
 
 
 def _law_tables(law: Law, count: int) -> Tables:
     n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
     first_inputs = law.inputs[0, :, n_theta:]
-    return {name: table.T for name, table in vars(law.theta).items()} | {
+    maps = _transposed(law.theta) | _transposed(rows)
+    return maps | {
         "gradient": law.gradient.T,
         "rows": rows.means.T,
         "linear_rows": linear_rows.normals[:, :n_theta].T,
@@ -208,16 +199,10 @@ def _law_tables(law: Law, count: int) -> Tables:
         "row_side": rows.side,
         "row_group": rows.group,
         "row_steps": rows.steps,
-        "cone_allowance": rows.cone_allowance,
-        "leeway": rows.leeway,
         "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],
         "swing_share": constants.SWING_SHARE,
         "emphasis": constants.EMPHASIS,
         "most_surcharge": constants.MOST_SURCHARGE,
-        "error_allowance": rows.error_allowance,
-        "error_rows": rows.error_rows.T,
-        "error_advance": rows.error_advance.T,
-        "error_drive": rows.error_drive.T,
         "linear_signal": linear_rows.signal,
         "linear_step": linear_rows.step,
         "moves_from": int(np.sum((linear_rows.signal < count) | (linear_rows.signal >= 2 * count))),

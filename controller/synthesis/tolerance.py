@@ -24,7 +24,7 @@ class Corner:
 
 
 def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
-    """The problem's tolerance with its defaults. The plan law is not tuned for one, so by default it has none."""
+    """Return the problem's tolerance with its defaults. The plan law is not tuned for one, so its default is none."""
     given, period = problem.tolerance, problem.data.period
     assert period is not None
     if given.delay is not None and given.delay > _LONGEST_DELAY * period:
@@ -32,19 +32,19 @@ def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
             f"tolerance.delay: {given.delay:g} s is over {_LONGEST_DELAY:,} periods of {period:g} s. "
             "Give the added dead time in seconds, or choose a longer data.period."
         )
-    usual = Tolerance(gain=1.0, imbalance=0.0, delay=0.0)
-    if problem.control.promise == "loop":
-        steps = max(dead_time(identified, len(problem.inputs)) / 2, 1.0)
-        usual = Tolerance(gain=constants.GAIN, imbalance=constants.IMBALANCE, delay=steps * period)
+    tuned = problem.control.promise == "loop"
+    gain, imbalance, delay = (constants.GAIN, constants.IMBALANCE, 0.0) if tuned else (1.0, 0.0, 0.0)
+    if tuned and given.delay is None:
+        delay = max(dead_time(identified, len(problem.inputs)) / 2, 1.0) * period
     return Tolerance(
-        gain=usual.gain if given.gain is None else given.gain,
-        imbalance=usual.imbalance if given.imbalance is None else given.imbalance,
-        delay=usual.delay if given.delay is None else given.delay,
+        gain=gain if given.gain is None else given.gain,
+        imbalance=imbalance if given.imbalance is None else given.imbalance,
+        delay=delay if given.delay is None else given.delay,
     )
 
 
 def widened(tolerance: Tolerance, factor: float) -> Tolerance:
-    """A tolerance that is so many times as wide."""
+    """Return a tolerance that is ``factor`` times as wide."""
     gain, imbalance, delay = tolerance_values(tolerance)
     if factor == 1:
         return tolerance
@@ -52,12 +52,13 @@ def widened(tolerance: Tolerance, factor: float) -> Tolerance:
 
 
 def tolerance_values(tolerance: Tolerance) -> tuple[float, float, float]:
-    """``(gain, imbalance, delay)`` of a tolerance whose defaults are filled in."""
+    """Return ``(gain, imbalance, delay)`` of a tolerance whose defaults are filled in."""
     assert tolerance.gain is not None and tolerance.imbalance is not None and tolerance.delay is not None
     return tolerance.gain, tolerance.imbalance, tolerance.delay
 
 
 def in_words(tolerance: Tolerance, inputs: int) -> str:
+    """Describe a tolerance as a phrase, such as "gains of 0.67 to 1.5 times and 2 s more delay"."""
     gain, imbalance, delay = tolerance_values(tolerance)
     parts = [f"gains of {1 / gain:.2g} to {gain:.3g} times"] * (gain > 1)
     parts += [f"an imbalance of {100 * imbalance:.0f} %"] * (imbalance > 0 and inputs > 1)
@@ -65,7 +66,7 @@ def in_words(tolerance: Tolerance, inputs: int) -> str:
 
 
 def corners(tolerance: Tolerance, inputs: int, period: float) -> list[Corner]:
-    """The model, then each distinct corner: the common gain and the imbalance, each with and without the delay.
+    """Return the model, then each distinct corner: the common gain and the imbalance, with and without the delay.
 
     The imbalance raises some inputs' gains and lowers the others', in patterns that set every two inputs apart.
     """

@@ -9,7 +9,7 @@ Pairs = tuple[tuple[int, int], ...]  # (output, input)
 
 
 class NoiseModel(Struct, frozen=True):
-    """What the filter expects beside the log's noise, as variances in units that ``filter_gain`` derives."""
+    """The noises that the filter expects beside the log's, as variances in the units of ``NoiseShapes``."""
 
     load: float  # of a random walk at each input
     push: float  # of white noise there
@@ -19,30 +19,28 @@ class NoiseModel(Struct, frozen=True):
 
 
 class Reliance(Struct, frozen=True):
-    """What the loop law does not take from the model and the problem as they stand."""
+    """The parts of the model and the problem that the loop law does not trust as they stand."""
 
     unclear: Pairs  # effects that may be mere noise
     fading: Pairs  # and those whose steady gain may be. Both are taken to have none
-    feedforward: tuple[float, ...]  # spreads by which each disturbance is followed beyond its logged range
+    feedforward: tuple[float, ...]  # how far each scaled disturbance is followed beyond its logged range
     firm: bool  # set-points come before prices, since the problem gave no weight that sets one against the other
 
 
 class LoopTuning(Struct, frozen=True):
+    """The result of the search, from which the loop law is built."""
+
     wanted: Tolerance
     tolerance: Tolerance  # that the loop is tuned for: less than was wanted where the plant allows no more
     noise: NoiseModel
-    holding: float  # the factor on the move weights of the feedback that holds limits
+    holding: float  # the factor on the move weights of the indirect feedback
     reliance: Reliance
 
     def check(self, inputs: int, disturbances: int, outputs: int) -> None:
         """Raise ValueError unless a stored tuning fits a design of this size."""
         reliance, tolerances = self.reliance, (*astuple(self.wanted), *astuple(self.tolerance))
         numbers = (*tolerances, *astuple(self.noise), self.holding, *reliance.feedforward)
-        if not (
-            all(number is not None and number >= 0 for number in numbers)
-            and len(reliance.feedforward) == disturbances
-            and all(
-                0 <= output < outputs and 0 <= drive < inputs for output, drive in reliance.unclear + reliance.fading
-            )
-        ):
+        fits = all(0 <= output < outputs and 0 <= j < inputs for output, j in reliance.unclear + reliance.fading)
+        sound = all(number is not None and number >= 0 for number in numbers)
+        if not (fits and sound and len(reliance.feedforward) == disturbances):
             raise ValueError("its tuning does not fit its signals")

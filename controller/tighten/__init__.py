@@ -1,1 +1,1 @@
-"""Predictors and limits to cone rows; one module a rule."""
+"""The tightening rules, one to a module, which turn predictors and chance constraints into rows of a cone program."""

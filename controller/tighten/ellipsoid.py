@@ -23,19 +23,19 @@ def factors(promise: Promise, predictor: Predictor) -> Factors:
 
 
 def state_variance(promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
-    """The maximum over the ellipsoid, equation (14)."""
+    """Return the maximum over the ellipsoid, equation (14)."""
     return maximum(variance, factors.cone)
 
 
 def radius(degrees: int, level: float) -> float:
-    """Of the ball that holds a standard normal vector of ``degrees`` entries with probability ``level``."""
+    """Return the norm that a standard normal vector of ``degrees`` entries stays within with probability ``level``."""
     from scipy.special import chdtri
 
     return math.sqrt(chdtri(degrees, 1 - level)) if degrees else 0.0
 
 
 def degrees_of_freedom(predictor: Predictor) -> int:
-    """The rank of the parameters' covariance.
+    """Return the rank of the parameters' covariance.
 
     That is len(θ) for a regression. A propagated covariance has only as many directions as the surrogate has
     parameters; its ellipsoid is flat, and len(θ) degrees would inflate it far beyond the level asked for.
@@ -48,7 +48,7 @@ def degrees_of_freedom(predictor: Predictor) -> int:
 
 
 def _correlation(predictor: Predictor) -> Matrix:
-    """The correlation matrix of the uncertain parameters, or a smaller matrix of the same rank."""
+    """Return the correlation matrix of the uncertain parameters, or a smaller matrix of the same rank."""
     if isinstance(predictor.uncertainty, np.ndarray):
         uncertain = np.flatnonzero(predictor.covariance.diagonal() > 0)
         deviation = np.sqrt(predictor.covariance.diagonal()[uncertain])
@@ -60,7 +60,7 @@ def _correlation(predictor: Predictor) -> Matrix:
 
 
 def _rank(correlation: Matrix) -> int:
-    """By Cholesky's factorisation with pivoting, which unlike an eigendecomposition stops at the rank."""
+    """Find the rank by Cholesky's factorisation with pivoting, which unlike an eigendecomposition stops there."""
     from scipy.linalg.lapack import dpstrf
 
     return int(dpstrf(correlation, tol=RANK_TOLERANCE)[2]) if len(correlation) else 0

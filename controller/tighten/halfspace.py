@@ -22,10 +22,10 @@ def factors(promise: Promise, predictor: Predictor) -> Factors:
 
 
 def state_variance(promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
-    """A quantile of a generalised chi-squared variable, equation (17)."""
+    """Return a quantile of a generalised chi-squared variable, equation (17)."""
     return quantile(variance, _variance_level(promise))
 
 
 def _variance_level(promise: Promise) -> float:
-    """By Boole's inequality, the mean's bound at epsilon and the variance's at this level hold together at delta."""
+    """Return the level at which, by Boole's inequality, the variance's bound and the mean's hold together at delta."""
     return 1 + promise.delta - promise.epsilon

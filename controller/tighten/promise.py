@@ -11,7 +11,7 @@ from controller.tighten.quadratic import SquaredNorm
 
 @dataclass(frozen=True)
 class Promise:
-    """A limit is to hold with ``probability``. The robust rules need ``0.5 <= probability < delta < epsilon < 1``."""
+    """The probability with which a limit is to hold. Robust rules need ``0.5 <= probability < delta < epsilon < 1``."""
 
     rule: RuleName
     probability: float
@@ -20,7 +20,7 @@ class Promise:
     two_sided: bool = False  # the limit and its mirror image hold together
 
     def quantile(self, level: float) -> float:
-        """Standard deviations that a normal variable stays within, on one side or both, with probability ``level``."""
+        """Return the standard deviations that a normal variable stays within, on one side or both, at this level."""
         return NormalDist().inv_cdf((1 + level) / 2 if self.two_sided else level)
 
 
@@ -34,10 +34,10 @@ class Factors(NamedTuple):
 
 
 class Rule(Protocol):
-    """A module of this package that is named for a rule."""
+    """The interface of this package's modules that are named for a rule."""
 
     def factors(self, promise: Promise, predictor: Predictor) -> Factors:
-        """The factors of the row that ``predictor`` gives."""
+        """Return the factors of the row that ``predictor`` gives."""
 
     def state_variance(self, promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
-        """``f``: what to allow for the initial state's ``variance``, which is as uncertain as the parameters."""
+        """Return ``f``, the allowance for the initial state's ``variance``, which the parameters make uncertain."""

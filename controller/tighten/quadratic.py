@@ -24,14 +24,14 @@ _PATH_WEIGHTS = (0.5 * np.sinh(_NODES) + 1j * np.cosh(_NODES)) * np.where(_NODES
 
 
 def square_root(covariance: Matrix) -> Matrix:
-    """``R`` with ``R @ R.T == covariance``, which may be singular."""
+    """Return ``R`` with ``R @ R.T == covariance``, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
 @dataclass(frozen=True)
 class SquaredNorm:
-    """``sum((centre + sqrt(variances) * xi) ** 2)`` for a standard normal vector ``xi``."""
+    """The random variable ``sum((centre + sqrt(variances) * xi) ** 2)``, for a standard normal vector ``xi``."""
 
     centre: Vector
     variances: Vector
@@ -55,7 +55,7 @@ class SquaredNorm:
 
 
 def quantile(norm: SquaredNorm, level: float) -> float:
-    """By numerical inversion, or by sampling where that does not reach its accuracy."""
+    """Return a quantile by numerical inversion, or by sampling where that does not reach its accuracy."""
     if norm.deviation == 0:
         return norm.at_centre
     inverted = quantile_by_inversion(norm, level)
@@ -63,7 +63,7 @@ def quantile(norm: SquaredNorm, level: float) -> float:
 
 
 def quantile_by_sampling(norm: SquaredNorm, level: float, samples: int = SAMPLES) -> float:
-    """Seeded, so that the same question always gets the same plan."""
+    """Return a quantile of seeded draws, so that the same question always gets the same plan."""
     draws = np.random.default_rng(0).standard_normal((samples, len(norm.centre)))
     return float(np.quantile(np.sum((norm.centre + np.sqrt(norm.variances) * draws) ** 2, axis=1), level))
 
@@ -94,7 +94,7 @@ def quantile_by_inversion(norm: SquaredNorm, level: float) -> float | None:
 def _tail_integrand(
     squares: Vector, variances: Vector, level: float
 ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
-    """Nodes ``s`` and ``log(M(s) ds / s)``, where M generates the moments of the excess over the centre's value."""
+    """Return nodes ``s`` and ``log(M(s) ds / s)``, where M generates the moments of the excess over the centre."""
     pole = 0.5 / variances.max()
     crossing = min(max(NormalDist().inv_cdf(level), 1.0), pole * 2 / 3)  # near the saddle point, clear of both poles
     width = min(crossing, pole - crossing)
@@ -105,7 +105,7 @@ def _tail_integrand(
 
 
 def maximum(norm: SquaredNorm, radius: float) -> float:
-    """The largest value for ``|xi| <= radius``: a trust-region problem, whose dual has one variable and no gap."""
+    """Return the largest value for ``|xi| <= radius``, by the one-variable dual of this trust-region problem."""
     from scipy.optimize import brentq
 
     if norm.deviation == 0 or radius == 0:

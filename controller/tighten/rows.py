@@ -37,7 +37,7 @@ class ChanceRow:
 
     @cached_property
     def slope(self) -> Vector:
-        """``g``."""
+        """``g``, the prediction's gain."""
         return self.normal @ self.predictor.gain
 
     @cached_property
@@ -47,7 +47,7 @@ class ChanceRow:
 
     @property
     def covariance(self) -> Matrix:
-        """``V``."""
+        """``V``, the covariance of ``g``."""
         return self.predictor.along(self.normal)[1]
 
     @cached_property
@@ -66,22 +66,22 @@ class ChanceRow:
 
     @property
     def cone(self) -> float:
-        """``c``."""
+        """``c``, the factor on the cone's root."""
         return self.factors.cone
 
 
 def chance_rows(predictors: Sequence[Predictor], normal: Vector, promise: Promise) -> tuple[ChanceRow, ...]:
-    """One row for each predictor. The other side of a two-sided promise is the same row with ``-slope``."""
+    """Return one row for each predictor. The other side of a two-sided promise is the same row with ``-slope``."""
     return tuple(ChanceRow(predictor, normal, promise) for predictor in predictors)
 
 
 def stack_constants(rows: Sequence[ChanceRow]) -> Matrix:
-    """What ``margins`` needs to know of any mix of rows, with one line a row."""
+    """Return the factors that ``margins`` needs, as (rows, 3). The rows may have different rules."""
     return np.array([(row.factors.noise, row.factors.reach, row.factors.pooled) for row in rows], float).reshape(-1, 3)
 
 
 def margins(constants: Matrix, noise: Vector, f_bar: Vector, trace: Vector) -> tuple[Vector, Vector]:
-    """``(v, m)`` in closed form from ``d``, ``g0 @ Sigma0 @ g0`` and ``trace(V0 @ Sigma0)``, for use online.
+    """Return ``(v, m)`` in closed form from ``d``, ``g0 @ Sigma0 @ g0`` and ``trace(V0 @ Sigma0)``, for use online.
 
     Never below ``exact_margins``, and equal to them where ``Sigma0`` is zero or the rule is not a robust one.
     """
@@ -91,7 +91,7 @@ def margins(constants: Matrix, noise: Vector, f_bar: Vector, trace: Vector) -> t
 
 
 def exact_margins(rows: Sequence[ChanceRow], state_covariance: Matrix) -> tuple[Vector, Vector]:
-    """``(v, m)`` with each rule's own ``f``, which takes a root search a row."""
+    """Return ``(v, m)`` with each rule's own ``f``, which takes a root search for each row."""
     root = square_root(state_covariance)
     return _place(stack_constants(rows), np.array([row.noise + _state_variance(row, root) for row in rows]))
 

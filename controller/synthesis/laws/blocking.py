@@ -7,7 +7,7 @@ from controller.synthesis import constants
 
 
 def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
-    """The step after each block. A short horizon has a block for each step; a long one, for each of its first."""
+    """Return the step after each block. A short horizon has a block for each step; a long one, for its first steps."""
     most = int(np.clip(constants.MOST_VARIABLES // inputs, constants.FEWEST_BLOCKS, constants.MOST_BLOCKS))
     singles = horizon if horizon <= most else most // 3
     lengths = [1] * singles + _growing(horizon - singles, most - singles, 1.0)
@@ -16,12 +16,12 @@ def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
 
 
 def lead_steps(horizon: int, last: int) -> Indices:
-    """Steps from beyond the horizon to ``last``, ever further apart."""
+    """Return steps from beyond the horizon to ``last``, ever further apart."""
     return horizon + np.cumsum(_growing(last - horizon, constants.LEADS, 1.0), dtype=np.int64)
 
 
 def interpolation(knots: Indices, steps: int) -> Matrix:
-    """Each knot's share of the value at steps 1 to ``steps``, by a cubic through the nearest four. The ends hold."""
+    """Return each knot's share of the value at steps 1 to ``steps``, by a cubic through the nearest four knots."""
     shares, width = np.zeros((len(knots), steps)), min(len(knots), 4)
     for place, step in enumerate(np.arange(1, steps + 1).clip(knots[0], knots[-1])):
         first = int(np.clip(np.searchsorted(knots, step) - 2, 0, len(knots) - width))
@@ -32,7 +32,7 @@ def interpolation(knots: Indices, steps: int) -> Matrix:
 
 
 def _growing(steps: int, most: int, first: float) -> list[int]:
-    """At most so many lengths that add up to ``steps``, each a constant factor longer than the last."""
+    """Split ``steps`` into at most so many lengths, each a constant factor longer than the last."""
     count = min(most, int(steps / first))
     if count < 1:
         return []

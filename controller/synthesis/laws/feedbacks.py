@@ -1,4 +1,4 @@
-"""The loop law's two regulators, from a problem's weights: the one that tracks, and the one that holds limits."""
+"""The loop law's two regulators: the one that tracks the set-points, and the indirect one that keeps limits."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ _OFF = 0.05  # of an input's range, or of the largest effect: less counts as non
 
 
 class Feedbacks:
-    """They are for ``identified``, whose model lacks the ``unclear`` steady gains.
+    """The builder of both regulators. Its ``identified`` has a model without the steady gains that may be noise.
 
     With ``firm`` set-points, the target gives every other cost only the small share ``economy`` of its weight.
     """
@@ -41,7 +41,7 @@ class Feedbacks:
         self._doubt = weights.outputs @ (np.abs(responses).max(axis=0) * self.unclear[:, : self._count])
 
     def tracking(self, factors: Vector | float = 1.0) -> Regulator:
-        """The LQR of the problem's own cost, with these factors on its move weights."""
+        """Return the LQR of the problem's own cost, with these factors on its move weights."""
         weights, model, count = self.weights, self.identified.model, self._count
         inertia = constants.TARGET_REGULARISER + constants.PRICE_REGULARISER * weights.price_share * self.economy
         steady_weight = np.diag(np.r_[self.economy * weights.inputs, weights.outputs])
@@ -51,13 +51,12 @@ class Feedbacks:
             # No other cost takes the inputs that the set-points leave free to their target, or keeps them from
             # chasing an error with an effect that is only noise.
             spare = steady.by_last[:count, :count]
-            weight[:count, :count] += (
-                spare.T * (moves / constants.MOVE_STEPS**2 + constants.DOUBT * self._doubt) @ spare
-            )
+            on_spare = moves / constants.SPARE_STEPS**2 + constants.DOUBT * self._doubt
+            weight[:count, :count] += spare.T * on_spare @ spare
         return Regulator(model, self._drifting, steady.with_rest(self._off), weight, moves)
 
     def indirect(self, normals: Matrix, factor: float) -> Regulator:
-        """The LQR that weighs these limits' sums as much as the tracked outputs, with ``factor`` on calm moves."""
+        """Return the LQR that weighs these limits as much as the tracked outputs, with ``factor`` on its moves."""
         outputs, model, count = self.weights.outputs, self.identified.model, self._count
         limited = normals.T @ normals
         on_outputs = limited / np.trace(limited) + np.diag(outputs) / (outputs.sum() or 1.0)
@@ -68,7 +67,7 @@ class Feedbacks:
 
 
 def _opposed_inputs(problem: Problem, identified: Identified, gains: Matrix) -> dict[int, float]:
-    """The scaled value at which each is off, for inputs that can work against each other, as a heater and a cooler.
+    """Find the inputs that can work against each other, as a heater and a cooler, and return where each is off.
 
     Such an input has a bound at 0, which the log has reached. With no more inputs than set-points there is no choice.
     """

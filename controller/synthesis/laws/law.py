@@ -15,30 +15,30 @@ from controller.synthesis.program import Program
 
 @dataclass(frozen=True)
 class Weights:
-    """The problem's cost for scaled signals, divided by what it charges for one spread of each."""
+    """The problem's cost for scaled signals, normalised so that a value of 1 in every signal costs 1 in all."""
 
     outputs: Vector
     inputs: Vector
     moves: Vector
     prices: Vector  # the factors on the raw prices
-    price_share: float
+    price_share: float  # of the prices in that total
 
     @staticmethod
     def of(problem: Problem, identified: Identified) -> "Weights":
-        signals, spread = problem.inputs.values(), identified.drives.spread[: len(problem.inputs)]
+        signals, std = problem.inputs.values(), identified.drives.spread[: len(problem.inputs)]
         outputs = tracking_weights(problem) * identified.outputs.spread**2
-        inputs = np.array([signal.weight for signal in signals]) * spread**2
-        moves = np.array([signal.move_weight for signal in signals]) * spread**2
-        prices = float(np.abs([signal.price or 0.0 for signal in signals]) @ spread)
+        inputs = np.array([signal.weight for signal in signals]) * std**2
+        moves = np.array([signal.move_weight for signal in signals]) * std**2
+        prices = float(np.abs([signal.price or 0.0 for signal in signals]) @ std)
         if not prices and not outputs.any() and not inputs.any():  # prices of 0, which a schedule is to replace
-            prices = float([signal.price is not None for signal in signals] @ spread)
+            prices = float([signal.price is not None for signal in signals] @ std)
         scale = outputs.sum() + inputs.sum() + moves.sum() + prices or 1.0
-        return Weights(outputs / scale, inputs / scale, moves / scale, spread / scale, prices / scale)
+        return Weights(outputs / scale, inputs / scale, moves / scale, std / scale, prices / scale)
 
 
 @dataclass(frozen=True)
 class ThetaMaps:
-    """The program's parameters, as the sum of these maps. The last are each step's disturbances less the final ones."""
+    """The maps whose sum is theta. Its last entries are each step's disturbances less the final ones."""
 
     constant: Vector
     by_estimate: Matrix
@@ -51,23 +51,24 @@ class ThetaMaps:
 
 @dataclass(frozen=True)
 class Target:
-    """``[inputs, outputs, ...]`` as the sum of these maps. That of the variable is for the program that limits it."""
+    """The maps whose sum is the target ``[inputs, outputs, ...]``, and the program that keeps it within the limits."""
 
     constant: Vector
     by_estimate: Matrix
     by_disturbance: Matrix
     by_reference: Matrix  # [input targets, set-points, prices]
     by_last: Matrix
-    by_variable: Matrix
+    by_variable: Matrix  # by the solution of ``program``
     reserve: Vector  # kept from the bounds of an unstable plant's inputs; 0 for any other plant
     price_scale: Vector  # one number: from this program's multipliers to the plan's cost
     transfer_decay: Vector  # one number
-    program: Program | None  # None where the target is not a steady state
+    program: Program
+    steady: bool  # it is a steady state. Otherwise it is the references themselves, and the program is empty
 
 
 @dataclass(frozen=True)
 class Backoff:
-    """An entry for each group of rows that share their back-off."""
+    """The parts of the back-off, with an entry for each group of chance rows that share one."""
 
     limit: Indices
     noise: Vector  # variances
@@ -81,15 +82,15 @@ class Backoff:
 
 @dataclass(frozen=True)
 class ChanceRows:
-    """An entry for each chance row."""
+    """What fills the right-hand side of the chance rows, with an entry for each."""
 
     means: Matrix  # (rows, n_theta)
     side: Indices
     group: Indices
     steps: Indices  # (2, rows): the first and the last step whose limit it keeps
-    cone_allowance: Vector  # for what ordinary noise adds to the cone's root
-    leeway: Vector  # more room, so that a target on the limit leaves no row on the verge of binding
-    error_allowance: Vector  # the rest is for indirect feedback
+    cone_allowance: Vector  # added for what ordinary noise adds to the cone's root
+    leeway: Vector  # added so that a target on the limit leaves no row on the verge of binding
+    error_allowance: Vector  # the most that indirect feedback moves the row; the rest is for that feedback too
     error_rows: Matrix
     error_advance: Matrix
     error_drive: Matrix
@@ -97,16 +98,16 @@ class ChanceRows:
 
 @dataclass(frozen=True)
 class LinearRows:
-    """The limits on the inputs: bounds, then facets of the polytope, then moves. Each kind goes step by step."""
+    """The linear constraints on the inputs: bounds, then facets of the polytope, then moves, each step by step."""
 
-    normals: Matrix  # (lines, n_theta + variables)
+    normals: Matrix  # (rows, n_theta + variables)
     signal: Indices  # an input, or inputs + an input for its move, or 2 inputs + a facet
     step: Indices
-    later: Indices
+    later: Indices  # the row with the same constraint a step later, or the row itself
 
     @staticmethod
     def of(inputs: Matrix, moves: Matrix, facets: Matrix, steps: Indices, move_steps: Indices) -> "LinearRows":
-        """``inputs`` and ``moves`` are (steps, inputs, n_theta + variables), of which these steps are kept."""
+        """Build them for these steps. ``inputs`` and ``moves`` are (steps, inputs, n_theta + variables)."""
         count = inputs.shape[1]
         parts = [(inputs, steps, 0), (facets @ inputs, steps, 2 * count), (moves, move_steps, count)]
         normals = np.concatenate([part[at].reshape(-1, inputs.shape[2]) for part, at, _ in parts])
@@ -118,7 +119,20 @@ class LinearRows:
 
 
 @dataclass(frozen=True)
+class MarginRule:
+    """How the adaptive margins follow violations. Each vector has an entry for each limit."""
+
+    aim: float  # the share of the allowed violations that is aimed at
+    smoothing: float  # the rate at which a margin follows; 1 is at once
+    deviation: Vector  # the standard deviation that sets the margin's gain
+    widest_deviation: Vector  # and the one that sets its cap
+    persistence: Vector  # the steps that one run of violations lasts
+
+
+@dataclass(frozen=True)
 class Law:
+    """All that differs between the control laws, so that no user of a law need ask which one it is."""
+
     program: Program
     weights: Weights
     cost_scale: float  # the program's cost over that of ``weights``
@@ -133,29 +147,31 @@ class Law:
     backoff: Backoff
     target: Target
     band: Matrix  # (horizon, outputs): the standard deviation of each prediction
-    margin_deviation: Vector  # by limit: the standard deviation that its adaptive margin goes by
-    persistence: Vector  # by limit: the steps that one run of violations lasts
-    quick_rate: float = 0.0  # of the plan law's change detector and trend
+    margins: MarginRule
+    # How the filter follows a changing plant. 0 turns a mechanism off.
+    quick_rate: float = 0.0  # of the change detector and the trend
+    upset_deviations: float = 0.0  # the size of an innovation that shows an upset
+    model_error: float = 0.0  # times the drives' own effect: a smaller innovation is no surprise
 
 
 def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vector]:
-    """The input polytope as ``normals @ u <= room``, with normals of length 1."""
+    """Return the input polytope as ``normals @ u <= rhs``, with normals of length 1."""
     count = len(problem.inputs)
-    centre, spread = identified.drives.centre[:count], identified.drives.spread[:count]
+    centre, std = identified.drives.centre[:count], identified.drives.spread[:count]
     normals, offsets = input_polytope(problem)
-    length = np.linalg.norm(normals * spread, axis=1)
-    roomy = nearest_allowed(centre, *input_bounds(problem), normals, offsets - 1e-6 * length) is not None
-    return normals * spread / length[:, None], (offsets - normals @ centre) / length - constants.FACET_INSET * roomy
+    length = np.linalg.norm(normals * std, axis=1)
+    has_interior = nearest_allowed(centre, *input_bounds(problem), normals, offsets - 1e-6 * length) is not None
+    return normals * std / length[:, None], (offsets - normals @ centre) / length - constants.FACET_INSET * has_interior
 
 
 def rounding_variance(problem: Problem, identified: Identified) -> Vector:
-    """Of what is left when each input is rounded to a level: uniform over the widest gap."""
+    """Return the variance of each input's error of rounding to a level: uniform over the widest gap."""
     gaps = [np.diff(sorted(signal.levels or (0, 0))).max() for signal in problem.inputs.values()]
     return (gaps / identified.drives.spread[: len(gaps)]) ** 2 / 12
 
 
 def holding_error(identified: Identified, disturbances: int) -> Matrix:
-    """The mean square of each disturbance's change, as (disturbances, steps ahead). Zero where it is not known."""
+    """Return the mean square of each disturbance's change, as (disturbances, steps ahead). It is 0 if unknown."""
     horizon, moments = len(identified.predictors), identified.disturbance_changes
     if moments is None:
         return np.zeros((disturbances, horizon))
@@ -163,9 +179,9 @@ def holding_error(identified: Identified, disturbances: int) -> Matrix:
 
 
 def continued(side: Indices, step: Indices) -> Indices:
-    """1 for each row that the next one continues: the same side, a step later.
+    """Return 1 for each chance row that the next one continues: the same one-sided limit, a step later.
 
-    A side's last row does not count. It binds because the horizon ends there, which says nothing of the step before.
+    A limit's last row does not count. It binds because the horizon ends there, which says nothing of the step before.
     """
     same_side = np.append(np.diff(side) == 0, [False, False])
     return (same_side[:-1] & same_side[1:] & np.append(np.diff(step) == 1, False))[: len(side)].astype(np.int64)

@@ -26,13 +26,13 @@ from controller.synthesis import constants
 from controller.synthesis.laws import law
 from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.laws.blocking import block_ends, interpolation, lead_steps
-from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, Target, ThetaMaps
+from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps
 from controller.synthesis.laws.riccati import stationary
-from controller.synthesis.limits import TightenedLimit, one_sided_limits
+from controller.synthesis.limits import one_sided_limits, tightened_limits
 from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
 
-_RESTLESS = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
+_COASTING = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
 
 
 @dataclass(frozen=True)
@@ -57,28 +57,20 @@ class _LimitRows:
 
 
 class LoopLaw:
-    def __init__(
-        self,
-        problem: Problem,
-        identified: Identified,
-        limits: tuple[TightenedLimit, ...],
-        tuning: LoopTuning,
-        structure: LawStructure | None = None,
-    ) -> None:
-        self._problem, self._surrogate, self._limits = problem, identified.model, limits
+    """The builder of the loop law. With another law's structure as ``like``, its tables get that law's shapes."""
+
+    def __init__(self, problem: Problem, identified: Identified, tuning: LoopTuning, like: LawStructure | None) -> None:
+        self._problem, self._surrogate, self.limits = problem, identified.model, tightened_limits(problem, identified)
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
-        self._backoff = backoff = LoopBackoff(
-            problem, identified, limits, tuning, structure.indirect if structure else None
-        )
+        indirect = like.indirect if like else None
+        self._backoff = backoff = LoopBackoff(problem, identified, self.limits, tuning, indirect)
         self._identified, self.observer = backoff.identified, backoff.noise.observer
         self._regulator = regulator = backoff.regulator
-        self.structure = structure or LawStructure(
-            backoff.indirect, backoff.dead_steps, self._block_ends(), self._leads()
-        )
+        self.structure = like or self._choose_structure()
         measured, self._states = len(problem.disturbances), len(regulator.closed)
         sizes = [self._states, self._count, len(problem.outputs), self._horizon * measured]
         self._n_theta, self._variables = sum(sizes), len(self.structure.ends) * self._count
-        # Each part of [n_theta, v] as rows of the identity
+        # Each part of [theta, v] as rows of the identity
         parts = np.split(np.eye(self._n_theta + self._variables), list(accumulate(sizes)))
         self._state, self._steady_inputs, self._steady_outputs = parts[:3]
         self._forecast = parts[3].reshape(measured, self._horizon, len(parts[3].T)).swapaxes(0, 1)
@@ -95,10 +87,10 @@ class LoopLaw:
         bounded, lengths = inputs.copy(), np.diff(ends, prepend=0)
         bounded[ends - 1] = np.add.reduceat(inputs[: ends[-1]], ends - lengths) / lengths[:, None, None]
         linear_rows = LinearRows.of(bounded, self._moves, facets, ends - 1, ends[:-1])
-        limits, sides = [self._limit_rows(place) for place in range(len(self._limits))], one_sided_limits(self._limits)
+        limits, sides = [self._limit_rows(place) for place in range(len(self.limits))], one_sided_limits(self.limits)
         means = np.vstack([self._state[:0], *(side.sign * limits[side.limit].means for side in sides)])
         rows = self._rows(limits, means[:, :n_theta])
-        penalties = self._scale * constants.LOOP_PENALTY * np.array([item.weight for item in self._limits])
+        penalties = self._scale * constants.LOOP_PENALTY * np.array([item.weight for item in self.limits])
         dearest = constants.MOST_SURCHARGE * penalties.max(initial=self._scale * constants.LOOP_PENALTY)
         # Within a block the feedback goes on, so a bound there may be out of reach. It outranks every limit.
         exact = linear_rows.step < np.sum(ends == np.arange(1, len(ends) + 1))
@@ -114,7 +106,8 @@ class LoopLaw:
             continued_rows=law.continued(rows.side, rows.steps[1]),
             later_linear=linear_rows.later,
         )
-        noises = backoff.limit_noise
+        deviations = np.sqrt([noise.noise + noise.disturbance for noise in backoff.limit_noise])
+        persistence = np.array([self._persistence(place) for place in range(len(limits))])
         return Law(
             program=program,
             weights=backoff.weights,
@@ -130,30 +123,28 @@ class LoopLaw:
             backoff=self._backoff_groups(),
             target=self._target(facets),
             band=self._band(),
-            margin_deviation=np.sqrt([noise.noise + noise.disturbance for noise in noises]),
-            persistence=np.array([self._persistence(place) for place in range(len(noises))]),
+            margins=MarginRule(constants.LOOP_AIM, constants.MARGIN_SMOOTHING, deviations, deviations, persistence),
+            upset_deviations=constants.UPSET_DEVIATIONS,
+            model_error=constants.MODEL_ERROR,
         )
 
-    def _block_ends(self) -> Indices:
-        backoff = self._backoff
-        slowest = backoff.regulator if backoff.weights.outputs.any() else backoff.indirect_regulator
-        slewing = np.diff(input_bounds(self._problem), axis=0) / [
-            u.max_move or np.inf for u in self._problem.inputs.values()
-        ]
-        tail = max(2 * slowest.settling_steps, slewing.max() / 2) - self._horizon
-        if spectral_radius(backoff.regulator.A) > _RESTLESS:
+    def _choose_structure(self) -> LawStructure:
+        backoff, regulator, horizon = self._backoff, self._regulator, self._horizon
+        tracks = bool(backoff.weights.outputs.any())
+        # The blocks go on beyond the horizon until the loop has settled, and the inputs have crossed half their range.
+        slowest = regulator if tracks else backoff.indirect_stationary.regulator
+        max_moves = [signal.max_move or np.inf for signal in self._problem.inputs.values()]
+        slewing = np.diff(input_bounds(self._problem), axis=0) / max_moves
+        tail = max(2 * slowest.settling_steps, slewing.max() / 2) - horizon
+        if spectral_radius(regulator.A) > _COASTING:
             tail = max(tail, constants.BRAKING_TAIL)
-        return block_ends(self._horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
-
-    def _leads(self) -> Indices:
-        """A set-point counts for as long as the loop's response to it lasts."""
-        steps = min(
-            constants.PREVIEW_SETTLINGS * self._regulator.settling_steps, self._horizon + constants.LONGEST_PREVIEW
-        )
-        return lead_steps(self._horizon, steps * bool(self._backoff.weights.outputs.any()))
+        ends = block_ends(horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
+        # A set-point counts for as long as the loop's response to it lasts.
+        last_lead = min(constants.PREVIEW_SETTLINGS * regulator.settling_steps, horizon + constants.LONGEST_PREVIEW)
+        return LawStructure(backoff.indirect, backoff.dead_steps, ends, lead_steps(horizon, last_lead * tracks))
 
     def _far_outputs(self) -> Matrix:
-        """A reference is interpolated between the horizon and the leads, and holds after the last."""
+        """Return ``Law.far_outputs``. A reference is interpolated between the leads, and holds after the last."""
         regulator, leads, variables = self._regulator, self.structure.leads, slice(self._n_theta, None)
         state, simulated = self._final_state[:, variables], self._y[..., variables]
         later = observability(regulator.closed, regulator.outputs, max(leads.max(initial=0) - len(simulated), 1))
@@ -191,20 +182,20 @@ class LoopLaw:
         self._z = np.vstack([0 * state[:1], self._backoff.state_of_pending @ self._state[:order], *drives])
 
     def _unclear_part(self, normal: Vector, steps: Indices) -> Matrix:
-        """What the plan's inputs add to a limit's sum through effects that may be mere noise. No row relies on that."""
+        """Return what the inputs add to a limit's sum through effects that may be noise. No row relies on that."""
         model, count = self._identified.model, self._count
         impulses = observability(model.A, model.C, len(self._u)) @ model.B[:, :count]
-        unclear, ages = (
-            normal @ (impulses * self._backoff.unclear[:, :count]),
-            steps[:, None] - 1 - np.arange(len(self._u)),
-        )
+        unclear = normal @ (impulses * self._backoff.unclear[:, :count])
+        ages = steps[:, None] - 1 - np.arange(len(self._u))
         return np.tensordot(unclear[ages] * (ages >= 0)[..., None], self._u, 2)
 
     def _limit_rows(self, place: int) -> _LimitRows:
-        """The surrogate's closed-loop mean, plus what each predictor says beyond it, with that predictor's cone."""
-        backoff, item, model = self._backoff, self._limits[place], self._surrogate
-        steps, (regulator, stationary) = self.structure.ends + self.structure.dead_steps[place], backoff.of_limit(place)
-        means = item.normal @ self._y[steps - 1] - self._unclear_part(item.normal, steps)
+        """Build a limit's rows: the surrogate's closed-loop mean, plus each predictor's correction and cone."""
+        backoff, item, model = self._backoff, self.limits[place], self._surrogate
+        steps, stationary = self.structure.ends + self.structure.dead_steps[place], backoff.of_limit(place)
+        means = item.normal @ self._y[steps - 1]
+        if backoff.unclear.any():
+            means -= self._unclear_part(item.normal, steps)
         seen = item.normal @ observability(model.A, model.C, self._horizon)
         of_state, of_drives, attenuation = seen @ advance_matrix(model), seen @ model.B, backoff.attenuation(place)
         noise, relied = backoff.limit_noise[place], np.abs(item.normal) @ ~backoff.unclear > 0
@@ -219,29 +210,26 @@ class LoopLaw:
             means[at] += share * beyond @ z
             if row.cone and row.root.any():
                 reach = self._count * (int(np.searchsorted(self.structure.ends, step - 1, side="right")) + 1)
-                root = roots[at] = (
-                    share * row.cone * row.root @ z[:, np.r_[: self._states, self._n_theta : self._n_theta + reach]]
-                )
+                columns = np.r_[: self._states, self._n_theta : self._n_theta + reach]
+                root = roots[at] = share * row.cone * row.root @ z[:, columns]
                 usual = _variances(root[:, : self._states], stationary.state).sum()
                 floor = row.factors.pooled * row.cone * deviation
-                cone_allowance[at] = np.sqrt(floor**2 + constants.CONE_ROOM**2 * usual) - floor
-        error_rows = item.normal @ regulator.responses(steps[-1])[steps - 1]
+                cone_allowance[at] = np.sqrt(floor**2 + constants.CONE_ALLOWANCE**2 * usual) - floor
+        error_rows = item.normal @ stationary.regulator.responses(steps[-1])[steps - 1]
         error_allowance = constants.ORDINARY * np.sqrt(_variances(error_rows, stationary.state))
         leeway = np.full(len(steps), 0.0 if backoff.indirect[place] else constants.LEEWAY * deviation)
         means += item.normal @ self._steady_outputs
         return _LimitRows(steps, means, roots, cone_allowance, leeway, error_rows, error_allowance)
 
     def _rows(self, limits: list[_LimitRows], means: Matrix) -> ChanceRows:
-        backoff, sides, blocks = self._backoff, one_sided_limits(self._limits), len(self.structure.ends)
+        backoff, sides, blocks = self._backoff, one_sided_limits(self.limits), len(self.structure.ends)
         parts = [limits[side.limit] for side in sides]
         last = np.array([part.steps for part in parts], dtype=np.int64).reshape(-1, blocks)
         first = np.hstack([last[:, :1], last[:, :-1] + 1])
-        # Each regulator that holds some limit has an error of its own, and they stand one after the other.
+        # Each regulator that keeps some limit has an error of its own, and they stand one after the other.
         kinds = sorted(set(backoff.indirect))
-        regulators, unit = (
-            [backoff.indirect_regulator if indirect else backoff.regulator for indirect in kinds],
-            np.eye(len(kinds)),
-        )
+        regulators = [backoff.of_limit(backoff.indirect.index(kind)).regulator for kind in kinds]
+        unit = np.eye(len(kinds))
         error_rows = [
             np.kron(unit[kinds.index(backoff.indirect[side.limit])], side.sign * part.error_rows)
             for side, part in zip(sides, parts, strict=True)
@@ -278,8 +266,8 @@ class LoopLaw:
     def _target(self, facets: Matrix) -> Target:
         model, steady, count, observer = self._identified.model, self._regulator.steady, self._count, self.observer
         inputs, outputs = np.vsplit(steady.by_variable[: count + len(model.C)], [count])
-        sides = one_sided_limits(self._limits)
-        penalties = constants.TARGET_PENALTY * np.array([self._limits[side.limit].weight for side in sides])
+        sides = one_sided_limits(self.limits)
+        penalties = constants.TARGET_PENALTY * np.array([self.limits[side.limit].weight for side in sides])
         program = Program(
             slopes=np.reshape([side.normal @ outputs for side in sides], (-1, count)),
             roots=(None,) * len(sides),
@@ -292,24 +280,19 @@ class LoopLaw:
         economy = self._backoff.feedbacks.economy
         unstable = spectral_radius(self._regulator.A) > 1 / constants.SLOW_POLE
         activity = np.sqrt(_variances(self._regulator.inputs, self._backoff.stationary.state))
+        transfer_steps = min(constants.TRANSFER_SHARE * self._regulator.settling_steps, constants.LONGEST_TRANSFER)
         return Target(
             constant=steady.constant + steady.by_state @ model.drift,
             by_estimate=steady.by_state @ observer.advance[: len(model.A)] + bias,
             by_disturbance=steady.by_disturbance + steady.by_state @ model.B[:, count:],
-            by_reference=steady.by_reference
-            * np.r_[np.ones(count + len(model.C)), np.full(count, economy / self._scale)],
+            by_reference=steady.by_reference * np.r_[np.ones(count + len(model.C)), [economy / self._scale] * count],
             by_last=steady.by_last,
             by_variable=steady.by_variable,
             reserve=(constants.INPUT_RESERVE * activity + constants.FACET_INSET) * unstable,
             price_scale=np.array([self._scale / economy]),
-            transfer_decay=np.array(
-                [
-                    1
-                    - 1
-                    / (1 + min(constants.TRANSFER_SHARE * self._regulator.settling_steps, constants.LONGEST_TRANSFER))
-                ]
-            ),
+            transfer_decay=np.array([1 - 1 / (1 + transfer_steps)]),
             program=program,
+            steady=True,
         )
 
     def _backoff_groups(self) -> Backoff:
@@ -318,9 +301,9 @@ class LoopLaw:
         dead, estimates = self.structure.dead_steps, observer.state.shape[1]
         seen = observability(model.A, model.C, dead.max(initial=0) + 1)[dead]
         forecasts = np.zeros((len(noises), len(self._problem.disturbances), self._horizon))
-        for regulator, which in ((backoff.regulator, ~indirect), (backoff.indirect_regulator, indirect)):
+        for loop, which in ((backoff.stationary, ~indirect), (backoff.indirect_stationary, indirect)):
             if which.any() and forecasts.size:
-                forecasts[which] = regulator.forecast_gains(normals[which], self._horizon)
+                forecasts[which] = loop.regulator.forecast_gains(normals[which], self._horizon)
         return Backoff(
             limit=np.arange(len(noises)),
             noise=np.array([noise.with_model for noise in noises]),
@@ -334,22 +317,16 @@ class LoopLaw:
         )
 
     def _band(self) -> Matrix:
-        """The stationary variance, less the part that is known so many steps ahead."""
-        backoff = self._backoff
-        stationary = backoff.indirect_stationary
-        total, responses = (
-            np.diag(stationary.noise + stationary.disturbance),
-            backoff.indirect_regulator.responses(self._horizon),
-        )
-        return np.sqrt(
-            np.maximum(total - _variances(responses, stationary.state), backoff.noise.innovations.diagonal())
-        )
+        """Return the predictions' standard deviations: the stationary variance, less the part already foreseen."""
+        loop, innovations = self._backoff.indirect_stationary, self._backoff.noise.innovations
+        foreseen = _variances(loop.regulator.responses(self._horizon), loop.state)
+        return np.sqrt(np.maximum(np.diag(loop.noise + loop.disturbance) - foreseen, innovations.diagonal()))
 
     def _persistence(self, place: int) -> float:
-        """The sum of the squared autocorrelations of the limit's sum, which goes with the length of a violation."""
-        backoff, normal = self._backoff, self._limits[place].normal
+        """Estimate how long a violation lasts, by the sum of the squared autocorrelations of the limit's sum."""
+        backoff, normal = self._backoff, self.limits[place].normal
         noise, innovations = backoff.limit_noise[place], backoff.noise.innovations
-        joint, entry, view = backoff.of_limit(place)[0].with_filter(self.observer)
+        joint, entry, view = backoff.of_limit(place).regulator.with_filter(self.observer)
         cross = joint @ stationary(joint, entry @ innovations @ entry.T) @ view.T + entry @ innovations
         lagged = normal @ observability(joint, view, self.structure.ends[-1]) @ cross @ normal
         return 1 + float(np.sum((lagged / (noise.noise + noise.disturbance)).clip(0, 1) ** 2))

@@ -16,24 +16,17 @@ from controller.identify.predictors.propagated import noise_response
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
-from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, Target, ThetaMaps, Weights
-from controller.synthesis.limits import TightenedLimit, one_sided_limits
+from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps, Weights
+from controller.synthesis.limits import TightenedLimit, one_sided_limits, tightened_limits
 from controller.synthesis.observer import FilterGain, make_observer
 from controller.synthesis.program import Program
 
 
 class PlanLaw:
-    """Without ``first_move``, no input comes before the plan: its first step is free of move weights."""
+    """The builder of the plan law. Without ``first_move``, the plan's first step is free of move weights."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        identified: Identified,
-        limits: tuple[TightenedLimit, ...],
-        offset_free: bool,
-        first_move: bool = True,
-    ) -> None:
-        self._problem, self._identified, self._limits = problem, identified, limits
+    def __init__(self, problem: Problem, identified: Identified, offset_free: bool, first_move: bool = True) -> None:
+        self._problem, self._identified, self.limits = problem, identified, tightened_limits(problem, identified)
         model, rate = identified.model, constants.BIAS_RATE * offset_free
         observer = make_observer(model, FilterGain(model.K, rate * np.eye(len(model.C))))
         self.observer = observer = replace(observer, innovations=model.S)
@@ -48,7 +41,7 @@ class PlanLaw:
         trend = len(observer.plain) + self._count + measured if bias else 0
         sizes = [1, self._states, measured, bias, trend, self._count, self._count, outputs, self._horizon * measured]
         self._n_theta, self._cone_n_theta = sum(sizes), sum(sizes[:3])
-        # Each part of [n_theta, u] as rows of the identity
+        # Each part of [theta, u] as rows of the identity
         parts = np.split(np.eye(self._n_theta + self._horizon * self._count), list(accumulate(sizes)))
         self._one, self._x, self._d, self._bias, self._trend, self._previous, self._aim, self._setpoint = parts[:8]
         self._u = parts[9].reshape(self._horizon, self._count, -1)
@@ -72,11 +65,11 @@ class PlanLaw:
         inputs, outputs, steps = in_variables(self._u), in_variables(outputs), np.arange(self._horizon)
         facets = law.scaled_facets(self._problem, identified)[0]
         linear_rows = LinearRows.of(inputs, in_variables(moves), facets, steps, steps[1:])
-        sides = one_sided_limits(self._limits)
+        sides = one_sided_limits(self.limits)
         means = np.reshape([side.normal @ outputs for side in sides], (-1, outputs.shape[2]))
         rows = self._rows(means[:, :n_theta])
-        roots = [self._roots(item, z, inverse) for item in self._limits]
-        ranks = np.repeat([self._limits[side.limit].weight for side in sides], self._horizon)
+        roots = [self._roots(item, z, inverse) for item in self.limits]
+        ranks = np.repeat([self.limits[side.limit].weight for side in sides], self._horizon)
         program = Program(
             slopes=means[:, n_theta:],
             roots=tuple(root for side in sides for root in roots[side.limit]),
@@ -91,6 +84,7 @@ class PlanLaw:
             later_linear=linear_rows.later,
         )
         noise = np.array([predictor.noise + predictor.forecast for predictor in identified.predictors])
+        deviations = np.sqrt([[row.noise for row in item.rows] for item in self.limits]).reshape(-1, self._horizon)
         return Law(
             program=program,
             weights=weights,
@@ -106,13 +100,12 @@ class PlanLaw:
             backoff=self._backoff(outputs),
             target=self._target(),
             band=np.sqrt(np.einsum("kii->ki", noise + self._bias_noise)),
-            margin_deviation=np.sqrt([item.rows[0].noise for item in self._limits]),
-            persistence=np.ones(len(self._limits)),
+            margins=MarginRule(constants.PLAN_AIM, 1.0, deviations[:, 0], deviations.max(axis=1), np.ones(len(roots))),
             quick_rate=self._quick_rate,
         )
 
     def _offsets(self) -> Matrix | float:
-        """What the bias adds to each prediction, and the surrogate's prediction less the predictor's at the trend."""
+        """Return what the bias adds to each prediction, plus the surrogate's less the predictor's at the trend."""
         if not len(self._bias):
             return 0.0
         model = self._identified.model
@@ -127,7 +120,7 @@ class PlanLaw:
         return np.array(gaps) + self._lasting @ self._bias
 
     def _cost(self, weights: Weights, outputs: Matrix, moves: Matrix) -> Matrix:
-        """The cost's gradient in u, as a map of [n_theta, u]."""
+        """Return the cost's gradient in u, as a map of [theta, u]."""
         on_moves = np.tile(weights.moves, (self._horizon, 1))
         on_moves[0] *= self._first_move
         terms = [
@@ -135,9 +128,8 @@ class PlanLaw:
             (self._u - self._aim, weights.inputs),
             (moves, on_moves + constants.MOVE_REGULARISER),
         ]
-        errors = np.vstack(
-            [(np.sqrt(2 * weight)[..., None] * rows).reshape(-1, rows.shape[2]) for rows, weight in terms]
-        )
+        weighted = [np.sqrt(2 * weight)[..., None] * rows for rows, weight in terms]
+        errors = np.vstack([rows.reshape(-1, rows.shape[2]) for rows in weighted])
         return errors[:, self._n_theta :].T @ errors
 
     def _roots(self, item: TightenedLimit, z: Matrix, inverse: Matrix) -> list[Matrix | None]:
@@ -150,23 +142,12 @@ class PlanLaw:
         ]
 
     def _rows(self, means: Matrix) -> ChanceRows:
-        sides, horizon = one_sided_limits(self._limits), self._horizon
+        sides, horizon = one_sided_limits(self.limits), self._horizon
         side, step = np.divmod(np.arange(len(means)), horizon)
         group = np.array([side.limit for side in sides], dtype=np.int64)[side] * horizon + step
         none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
-        steps = np.array([step + 1, step + 1])
-        return ChanceRows(
-            means,
-            side,
-            group,
-            steps,
-            none,
-            none,
-            none,
-            np.zeros((len(means), 0)),
-            np.zeros((0, 0)),
-            np.zeros((0, news)),
-        )
+        no_feedback = np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news))
+        return ChanceRows(means, side, group, np.array([step + 1, step + 1]), none, none, none, *no_feedback)
 
     def _theta_maps(self) -> ThetaMaps:
         def into(part: Matrix) -> Matrix:
@@ -183,29 +164,22 @@ class PlanLaw:
         )
 
     def _target(self) -> Target:
+        """Return the target that is simply the input targets and the set-points."""
         count, size = self._count, self._count + len(self._setpoint)
         widths = self.observer.state.shape[1], len(self._d), size, count
         estimate, disturbance, last, variable = (np.zeros((size, width)) for width in widths)
-        return Target(
-            np.zeros(size),
-            estimate,
-            disturbance,
-            np.eye(size, size + count),
-            last,
-            variable,
-            np.zeros(count),
-            np.zeros(1),
-            np.zeros(1),
-            None,
-        )
+        maps = np.zeros(size), estimate, disturbance, np.eye(size, size + count), last, variable
+        no_program = Program.of_linear_rows(np.zeros((0, 0)))
+        return Target(*maps, np.zeros(count), np.zeros(1), np.zeros(1), no_program, steady=False)
 
     def _backoff(self, outputs: Matrix) -> Backoff:
-        observer, limits, horizon = self.observer, self._limits, self._horizon
+        observer, limits, horizon = self.observer, self.limits, self._horizon
         rows = [row for item in limits for row in item.rows]
         normals = np.reshape([item.normal for item in limits], (-1, outputs.shape[1]))
         along = np.einsum("li,kiz->lkz", normals, outputs[..., : self._n_theta])
         estimates, measured = observer.state.shape[1], len(self._d)
         roots = [row.root[:, 1 : 1 + self._states] @ observer.state for row in rows if row.cone]
+        traces = [root.T @ root for root in roots]
         forecasts = along[..., self._n_theta - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
         bias_noise = np.einsum("li,kij,lj->lk", normals, self._bias_noise, normals).ravel()
         return Backoff(
@@ -214,17 +188,15 @@ class PlanLaw:
             disturbance=np.array([row.forecast for row in rows]),
             factors=np.reshape([row.factors for row in rows], (-1, 4)),
             state_slopes=(along @ self._theta_maps().by_estimate).reshape(-1, estimates),
-            state_traces=np.reshape(
-                [root.T @ root for root in roots] if len(roots) == len(rows) else [], (-1, estimates, estimates)
-            ),
+            state_traces=np.reshape(traces if len(traces) == len(rows) else [], (-1, estimates, estimates)),
             forecast_weight=np.abs(forecasts).max(axis=1),
             dither_gain=np.zeros((len(limits), self._count)),
         )
 
     def _ripple(self) -> Vector:
-        """The variance that rounding to levels adds. Each remainder is taken back a step later."""
+        """Return the variance that rounding to levels adds to each row. Each remainder is taken back a step later."""
         variance, ripple = law.rounding_variance(self._problem, self._identified), []
-        for item in self._limits:
+        for item in self.limits:
             for step, row in enumerate(item.rows, start=1):
                 gains = row.slope[1 + self._states :].reshape(step, -1)[:, : self._count]
                 ripple.append(np.sum(np.diff(gains, axis=0, prepend=0, append=0) ** 2 @ variance))
@@ -232,7 +204,7 @@ class PlanLaw:
 
 
 def _quick_rate(covariance: Matrix, identified: Identified) -> float:
-    """The fastest rate that costs little: an average that follows at rate r has the covariance ``r / (2 - r) * S``."""
+    """Return the fastest rate that adds little noise: an average at rate r has the covariance ``r / (2 - r) * S``."""
     noise = np.array([predictor.noise for predictor in identified.predictors])
     share = constants.ADDED_VARIANCE * np.min(np.einsum("kii->ki", noise) / np.einsum("kii->ki", covariance))
     return min(float(2 * share / (1 + share)), constants.QUICKEST)

@@ -17,13 +17,13 @@ from controller.synthesis.laws.steady import SteadyMap
 from controller.synthesis.observer import Observer
 from protocol.errors import InputError
 
-_RESPONSE_STEPS = 100
+_RESPONSE_STEPS = 100  # within which a closed-loop response is taken to have peaked
 _SAMPLES = 50  # of a step response, for each settling time
 
 
 @dataclass(frozen=True)
 class LoopNoise:
-    """What disturbs the loop, and the filter through which it does."""
+    """The noises that disturb the loop, and the filter through which they act."""
 
     innovations: Matrix  # the covariance of the surrogate's own
     observer: Observer
@@ -33,15 +33,16 @@ class LoopNoise:
 
 @dataclass(frozen=True)
 class Stationary:
-    """Covariances under the feedback. Those of the outputs are about the target that was last aimed at."""
+    """The stationary covariances under a regulator. Those of the outputs are about the last target."""
 
+    regulator: "Regulator"
     state: Matrix
     noise: Matrix  # of the outputs, from the innovations and from rounding
     disturbance: Matrix  # and from the measured disturbances
 
 
 class Regulator:
-    """``weight`` is on ``[u, the next y]``, and ``steady`` gives the target."""
+    """An LQR with the cost ``weight`` on ``[u, the next y]`` about the target that ``steady`` gives."""
 
     def __init__(self, model: Model, drifting: Matrix, steady: SteadyMap, weight: Matrix, on_moves: Vector) -> None:
         (outputs, order), count = model.C.shape, len(on_moves)
@@ -67,28 +68,25 @@ class Regulator:
         self.inputs, self.outputs = np.vsplit(signals - direct @ self.gain, [count])  # u and the next y
 
     def drives(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
-        """What an innovation, a change of the disturbances and a remainder of rounding add to the state."""
+        """Return what an innovation, a change of the disturbances and a remainder of rounding add to the state."""
         model, steady, count = self.model, self.steady, self.count
         measured, below = model.B[:, count:], ((0, count), (0, 0))
         on_state, on_bias = np.vsplit(observer.gain, [len(model.A)])
-
-        of_target = self._as_state
+        by_innovation = steady.by_state @ on_state + steady.by_bias[:, : len(on_bias)] @ on_bias
         return (
-            np.pad(on_state, below)
-            - of_target(steady.by_state @ on_state + steady.by_bias[:, : len(on_bias)] @ on_bias),
-            np.pad(measured, below) - of_target(steady.by_state @ measured + steady.by_disturbance),
+            np.pad(on_state, below) - self._as_state(by_innovation),
+            np.pad(measured, below) - self._as_state(steady.by_state @ measured + steady.by_disturbance),
             np.pad(self.B - self.A @ self.B, below),
         )
 
     def with_filter(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
-        """``(A, B, C)`` over the state and the filter's error, from the surrogate's own innovation to the next y.
+        """Return ``(A, B, C)`` over the state and the filter's error, from the innovation to the next y.
 
         The plant is taken to be the surrogate, so the bias estimate is noise too.
         """
         by_innovation, seen = self.drives(observer)[0], observer.measure[:, : observer.carried]
-        joint = np.block(
-            [[self.closed, by_innovation @ seen], [np.zeros((len(seen.T), len(self.closed))), observer.error]]
-        )
+        below = np.zeros((len(seen.T), len(self.closed)))
+        joint = np.block([[self.closed, by_innovation @ seen], [below, observer.error]])
         missed = np.pad(self.model.K, ((0, observer.carried - len(self.A)), (0, 0))) - observer.gain
         return joint, np.vstack([by_innovation, missed]), np.hstack([self.outputs, seen])
 
@@ -103,13 +101,14 @@ class Regulator:
             pushes += later @ lag @ by_change.T + by_change @ lag.T @ later.T
         changed = stationary(self.closed, pushes)
         return Stationary(
+            self,
             state[:size, :size] + changed,
             view @ state @ view.T + noise.innovations + ripple * noise.rounding @ ripple.T,
             self.outputs @ changed @ self.outputs.T,
         )
 
     def responses(self, steps: int) -> Matrix:
-        """The outputs at steps 1 to ``steps``, as maps of the state."""
+        """Return the outputs at steps 1 to ``steps``, as maps of the state."""
         maps = [self.outputs]
         for _ in range(steps - 1):
             maps.append(maps[-1] @ self.closed)
@@ -117,7 +116,7 @@ class Regulator:
 
     @cached_property
     def settling_steps(self) -> int:
-        """After a step of the target, in whichever direction takes longest."""
+        """The steps that the loop takes to settle after a step of the target, in its slowest direction."""
         state = self._as_state(self.steady.by_variable)
         first = np.sum(state * (self.value @ state), axis=0)
         for step in range(constants.LONGEST_TAIL):
@@ -132,11 +131,11 @@ class Regulator:
         return self._as_state(self.steady.by_reference[:, self.count + self.tracked])
 
     def _as_state(self, change: Matrix) -> Matrix:
-        """A change of the target ``[u, y, p]``, as one of ``[p, u]``."""
+        """Convert a change of the target ``[u, y, p]`` to one of the state ``[p, u]``."""
         return np.vstack([change[self.count + len(self.model.C) :], change[: self.count]])
 
     def peak_inputs(self) -> Vector:
-        """The furthest that each input goes after a step of 1 in any one set-point."""
+        """Return the furthest that each input goes after a step of 1 in any one set-point."""
         steps = self._setpoint_steps
         course = steps[-self.count :] - observability(self.closed, self.inputs, _RESPONSE_STEPS) @ steps
         return np.abs(course).max(axis=(0, 2))
@@ -150,14 +149,14 @@ class Regulator:
         return bool(np.abs(np.einsum("kii->ki", errors)).max() <= constants.SETTLED_STEP)
 
     def dither_peaks(self, normals: Matrix) -> Matrix:
-        """(limits, inputs): the furthest that a dither of 1, which reverses at times, moves each limit."""
+        """Return (limits, inputs): the furthest that a dither of 1, which reverses at times, moves each limit."""
         entry = np.pad(self.A @ self.B, ((0, self.count), (0, 0)))
         impulses = [self.model.C @ self.B, *(self.responses(len(self.closed) + _RESPONSE_STEPS) @ entry)]
         steps = normals @ np.cumsum(impulses, axis=0)
         return np.abs(2 * steps - steps[-1]).max(axis=0)
 
     def forecast_gains(self, normals: Matrix, horizon: int) -> Matrix:
-        """(limits, disturbances, horizon): the offset from a forecast that is always off by 1 at each lead."""
+        """Return (limits, disturbances, horizon): the offset from a forecast that is always off by 1 at one lead."""
         model, state, pulls = self.model, self.by_move, []
         measured, on_outputs = model.B[:, self.count :], self.weight[self.count :, self.count :]
         carried = np.pad(self.A @ measured, ((0, self.count), (0, 0)))

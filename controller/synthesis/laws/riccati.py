@@ -9,11 +9,11 @@ import numpy as np
 from controller.arrays import Matrix
 
 _DOUBLINGS = 40
-_GONE = 1e-13
+_GONE = 1e-13  # a smaller power of A adds only rounding
 
 
 def lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, cross: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-    """``(K, P, R + B'PB)`` for the stage cost ``x'Qx + 2 x' cross u + u'Ru``, with ``u = -K x`` and the value ``x'Px``.
+    """Return ``(K, P, R + B'PB)`` for the stage cost ``x'Qx + 2 x' cross u + u'Ru``: ``u = -K x``, worth ``x'Px``.
 
     This is the structure-preserving doubling algorithm (Chu, Fan, Lin and Wang, 2004).
     """
@@ -30,7 +30,7 @@ def lqr(A: Matrix, B: Matrix, Q: Matrix, R: Matrix, cross: Matrix) -> tuple[Matr
 
 
 def stationary(A: Matrix, noise: Matrix) -> Matrix:
-    """``X = A X A' + noise``, for a stable A."""
+    """Solve ``X = A X A' + noise`` for a stable A."""
     for _ in range(_DOUBLINGS):
         noise, A = noise + A @ noise @ A.T, A @ A
         if not np.abs(A).max() > _GONE:

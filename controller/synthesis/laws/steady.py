@@ -16,7 +16,7 @@ _UNCONTROLLABLE = 1e-9
 
 @dataclass(frozen=True)
 class SteadyMap:
-    """The cheapest equilibrium ``[u, y, p]``, as the sum of these maps."""
+    """The maps whose sum is the cheapest equilibrium ``[u, y, p]``."""
 
     constant: Matrix
     by_state: Matrix
@@ -27,14 +27,14 @@ class SteadyMap:
     by_variable: Matrix  # the other equilibria; a variable w costs w'w / 2 more
 
     def with_rest(self, rest: dict[int, float]) -> "SteadyMap":
-        """Where the cost leaves a choice, these inputs go towards these values, and not to where they last were."""
+        """Return the maps by which these inputs go towards these values where the cost leaves a choice."""
         inputs, by_last = list(rest), self.by_last.copy()
         by_last[:, inputs] = 0.0
         return replace(self, constant=self.constant + self.by_last[:, inputs] @ list(rest.values()), by_last=by_last)
 
 
 def drifting_modes(model: Model, inputs: int) -> Matrix:
-    """The projector onto the slow modes that no input moves, such as a drifting ambient.
+    """Return the projector onto the slow modes that no input moves, such as a drifting ambient.
 
     No equilibrium can be asked of them, so a target takes them to stay where they are.
     """
@@ -49,14 +49,12 @@ def drifting_modes(model: Model, inputs: int) -> Matrix:
 
 
 def cheapest_equilibrium(model: Model, inputs: int, drifting: Matrix, weight: Matrix, inertia: Vector) -> SteadyMap:
-    """For the cost ``(z - reference)' weight (z - reference) + prices' u + inertia' (z - last)^2``, with z = [u, y]."""
+    """Minimise ``(z - reference)' weight (z - reference) + prices' u + inertia' (z - last)^2`` over z = [u, y]."""
     (outputs, order), B = model.C.shape, model.B[:, :inputs]
     moving, signals = np.eye(order) - drifting, inputs + outputs
     left, values, right = np.linalg.svd(np.hstack([np.eye(order) - moving @ model.A, -B]))
-    # [u, y, p] from [s, u]
-    view = np.block(
-        [[np.zeros((inputs, order)), np.eye(inputs)], [model.C, np.zeros((outputs, inputs))], [np.eye(order), -B]]
-    )
+    of_inputs = np.eye(inputs, order + inputs, order)
+    view = np.block([[of_inputs], [model.C, np.zeros((outputs, inputs))], [np.eye(order), -B]])  # [u, y, p] by [s, u]
     particular, free = view @ right[:order].T @ (left / np.maximum(values, 1e-12)).T, view @ right[order:].T
     _, lengths, turn = np.linalg.svd(free[:signals], full_matrices=False)
     free = free @ turn.T / np.maximum(lengths, 1e-9)
