@@ -25,6 +25,7 @@ from controller.synthesis.design import Design, assemble
 from controller.synthesis.openloop import Situation
 from controller.tighten.rows import RULES, Promise
 from controller.wording import counted, quoted, suggestion, toml_key
+from msmpc import designs
 from msmpc import research_checks as checks
 from msmpc.designing import ProblemLike, as_problem, with_log
 from protocol.errors import InputError
@@ -65,7 +66,7 @@ class ReachableSets:
     high: Matrix
 
 
-def design_from_model(problem: ProblemLike, model: LinearModel) -> Design:
+def design_from_model(problem: ProblemLike, model: LinearModel) -> designs.Design:
     """Design a controller that takes a state-space model as exact.
 
     Args:
@@ -82,12 +83,12 @@ def design_from_model(problem: ProblemLike, model: LinearModel) -> Design:
     scales = np.r_[(high - low) / 4, np.ones(len(problem.disturbances))]
     plant = checks.checked_model("model", model, problem)
     identified = identify_known(plant, scales, problem.control.horizon or _HORIZON, len(problem.disturbances))
-    return assemble(problem, identified)
+    return designs.public_design(assemble(problem, identified))
 
 
 def design_from_structure(
     problem: ProblemLike, structure: Callable[[Vector], LinearModel], guess: ArrayLike, log: Any = None
-) -> Design:
+) -> designs.Design:
     """Design a controller from a log of a plant whose form is known, by maximum likelihood.
 
     Args:
@@ -106,7 +107,7 @@ def design_from_structure(
         fit = fit_structure(log, lambda p: checks.checked_model("structure(parameters)", structure(p), problem), start)
         identified = identify_structured(fit, log, problem.control.horizon or _HORIZON, problem.model.estimator)
     timed = replace(problem, data=replace(problem.data, period=float(log.period)))
-    return assemble(timed, identified, log.sha256, log.findings)
+    return designs.public_design(assemble(timed, identified, log.sha256, log.findings), log)
 
 
 def estimate_state(design: Design, inputs: ArrayLike, outputs: ArrayLike) -> tuple[Vector, Matrix]:

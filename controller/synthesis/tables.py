@@ -158,13 +158,11 @@ def _backoff_tables(made: Synthesis) -> Tables:
     backoff, count = made.law.backoff, len(made.problem.inputs)
     holding = holding_error(made.identified, len(made.problem.disturbances))
     # The weighted error is scaled so that a forecast as good as holding gives the variance that holding does.
-    of_holding = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
+    usual = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
     return vars(backoff) | {
         "forecast_rate": constants.FORECAST_RATE,
         "forecast_prior": constants.FORECAST_PRIOR,
-        "forecast_share": np.divide(
-            backoff.disturbance, of_holding, out=np.ones(len(of_holding)), where=of_holding > 1e-18
-        ),
+        "forecast_share": np.divide(backoff.disturbance, usual, out=np.ones(len(usual)), where=usual > 1e-18),
         "factors": backoff.factors.T,
         "holding_error": holding,
         "dither_gain": backoff.dither_gain / made.identified.drives.spread[:count],

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from controller.assess.extrapolation import extrapolations
@@ -47,3 +49,8 @@ def test_no_value_is_far_for_an_output_that_integrates():
     axis = design_of(innovation_model([[1.0, 0.1], [0.0, 0.8]], [[0.0], [0.2]], [[1.0, 0.0], [0.0, 1.0]]), tables)
     (finding,) = extrapolations(axis)
     assert '"speed"' in finding.message and codes(axis, {("position", "setpoint"): -70.0}) == []
+
+
+def test_no_value_is_far_without_a_log():
+    logged = design(setpoint=7)
+    assert codes(logged) and not codes(replace(logged, identified=replace(logged.identified, estimator="known")))

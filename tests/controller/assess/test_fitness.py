@@ -1,11 +1,13 @@
 """What `run`, `reload` and `export` do with a design that `design` did not pass."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import pytest
 
 from controller.assess.assessment import assess
 from controller.assess.fitness import design_warnings, refuse_unstable
+from controller.assess.loop import check_loop
 from controller.problem.findings import Finding
 from msmpc import save_design
 from protocol.errors import InputError
@@ -51,6 +53,21 @@ def test_a_design_from_before_loops_were_checked_is_checked(tmp_path):
     assert not design.findings
     with pytest.raises(InputError, match="unstable"):
         refuse_unstable(design, tmp_path)
+
+
+def test_such_a_design_is_checked_once_at_a_start(tmp_path):
+    design = unstable_design()
+    with patch("controller.assess.loop.check_loop", wraps=check_loop) as check:
+        with pytest.raises(InputError):
+            refuse_unstable(design, tmp_path)
+        assert "unstable" in design_warnings(design)[0]
+    assert check.call_count == 1
+
+
+def test_the_verdict_on_a_given_model_cites_no_held_out_rows():
+    design = unstable_design()
+    (warning, *_) = design_warnings(replace(design, identified=replace(design.identified, estimator="known")))
+    assert "The model was given" in warning and "held-out" not in warning
 
 
 def test_another_poor_verdict_and_a_harmful_safe_value_are_repeated_but_taken(tmp_path):

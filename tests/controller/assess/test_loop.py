@@ -8,8 +8,9 @@ import pytest
 import msmpc
 from controller.arrays import spectral_radius
 from controller.assess.assessment import assess
-from controller.assess.loop import check_loop
+from controller.assess.loop import check_loop, loop_findings
 from controller.assess.stability import ClosedLoop
+from controller.assess.timing import timing_findings
 from controller.synthesis.linear import LinearLoop, linear_loop
 from tests.designs import design_of, innovation_model
 from tests.hard_plants import benchmark_design, reactor_design
@@ -24,7 +25,8 @@ def tracker(model=LAGS, heat=None, doubt=0.001, **control):
 
 
 def codes(design):
-    return {finding.code: finding.level for finding in assess(design).design.findings}
+    """The findings that do not depend on this machine's speed."""
+    return {found.code: found.level for found in assess(design).design.findings if found.code != "over_budget"}
 
 
 def test_the_margins_of_an_integrator_under_proportional_control():
@@ -98,7 +100,17 @@ def test_a_spare_input_or_a_free_integrator_is_no_instability():
 
 
 def test_a_step_that_cannot_fit_its_budget_is_named():
-    assert "over_budget" in codes(tracker(budget=1e-7)) and "over_budget" not in codes(tracker(budget=0.4))
+    assert "over_budget" in {finding.code for finding in assess(tracker(budget=1e-9)).design.findings}
+    design = tracker(budget=0.4)
+    assert list(timing_findings(design, 0.39, 0.39)) and not list(timing_findings(design, 0.1, 0.1))
+
+
+@pytest.mark.parametrize(("estimator", "plants"), [("propagated", "the log allows"), ("known", "within the tolerance")])
+def test_only_a_design_from_a_log_cites_one_for_its_robustness(estimator, plants):
+    design = tracker()
+    design = replace(design, identified=replace(design.identified, estimator=estimator))
+    (finding,) = loop_findings(design, replace(check_loop(tracker()), unstable_share=0.5))
+    assert plants in finding.message
 
 
 def test_the_reactor_is_warned_of_at_355_kelvin():
