@@ -41,8 +41,9 @@ def command(
         from controller.assess.assessment import assess
         from controller.storage.designfile import save_design
         from controller.synthesis.design import build_design
-        from msmpc.reports.design.summary import as_json, summarise_design
+        from msmpc.reports.design.summary import summarise_design
         from msmpc.reports.design.text import print_findings, summary_text
+        from msmpc.terminal.tables import as_json
 
         try:
             design = build_design(problem, log, progress)

@@ -44,10 +44,11 @@ def command(
     from controller.runlog import find_runs
     from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
-    from msmpc.reports.run.summary import runs_as_json, summarise_run
+    from msmpc.reports.run.summary import summarise_run
     from msmpc.reports.run.text import plain, report_text
     from msmpc.reports.run.timing import load_timings
     from msmpc.terminal.progress import progress_bar
+    from msmpc.terminal.tables import as_json
 
     with progress_bar("Reading") as progress:
         runs: list[RunData] = []
@@ -76,7 +77,7 @@ def command(
             write_whole(trace, chrome_trace(runs))
 
     if json:
-        deliver(runs_as_json(summaries))
+        deliver(as_json({"runs": summaries}))
         return
     notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
     notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []

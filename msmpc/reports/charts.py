@@ -22,7 +22,7 @@ GREEN, RED, PURPLE = "#2b8a5f", "#c23b3b", "#7b52ab"
 MOST_PANELS = 24  # in a chart of a run, or of a model's curves
 
 # In inches. The margins are fixed, so that the time axes of all the charts line up.
-_WIDTH, _LEFT, _RIGHT, _BETWEEN_COLUMNS = 10.5, 0.95, 0.3, 0.75
+_PAGE, _INDENT, _RIGHT, _BETWEEN_COLUMNS = 10.5, 0.95, 0.3, 0.75  # the width, and the margins across it
 _TEXT_ROW, _TITLE_ROW, _TICK_ROW = 0.22, 0.3, 0.25
 _LEGEND_CHARACTERS = 150  # that fit in a row
 _MOST_POINTS = 2_000  # of a line; more would only make the page heavier
@@ -73,11 +73,12 @@ class Chart(NamedTuple):
 
 def draw_charts(charts: Sequence[Chart], figure: Figure | None = None) -> Figure:
     """Draw charts one below the other, on a new figure unless an empty one is given."""
-    figure = figure or Figure(layout="none")
+    figure = figure or Figure()
+    figure.set_layout_engine("none")  # whatever the user's settings are
     depth = 0.05  # in inches from the top, since the height is known only at the end
     boxes: dict[Axes, tuple[float, float, float, float]] = {}
 
-    def below_top(inches: float) -> Any:
+    def lowered(inches: float) -> Any:
         return figure.transFigure + ScaledTranslation(0, -inches, figure.dpi_scale_trans)
 
     with _styled():
@@ -85,22 +86,22 @@ def draw_charts(charts: Sequence[Chart], figure: Figure | None = None) -> Figure
             for text, size, weight, colour in ((chart.heading, 15, "bold", INK), (chart.caption, 10, "normal", GREY)):
                 if text:
                     depth += size / 44
-                    figure.text(_LEFT / _WIDTH, 1, text, size=size, weight=weight, c=colour, transform=below_top(depth))
+                    figure.text(_INDENT / _PAGE, 1, text, size=size, weight=weight, c=colour, transform=lowered(depth))
             columns = min(chart.columns, len(chart.panels))
             plots = [_add_panel(figure, panel, 96 // columns) for panel in chart.panels]
-            depth += _TEXT_ROW * _add_legend(figure, plots, below_top(depth + 0.05))
-            pitch = (_WIDTH - _LEFT - _RIGHT + _BETWEEN_COLUMNS) / columns
+            depth += _TEXT_ROW * _add_legend(figure, plots, lowered(depth + 0.05))
+            pitch = (_PAGE - _INDENT - _RIGHT + _BETWEEN_COLUMNS) / columns
             for row in (plots[first : first + columns] for first in range(0, len(plots), columns)):
                 depth += _TITLE_ROW + _TEXT_ROW * any("\n" in axes.get_title("left") for axes in row) + chart.height
                 for column, axes in enumerate(row):
-                    boxes[axes] = _LEFT + column * pitch, depth, pitch - _BETWEEN_COLUMNS, chart.height
+                    boxes[axes] = _INDENT + column * pitch, depth, pitch - _BETWEEN_COLUMNS, chart.height
                 depth += _TICK_ROW
             for axes in plots[-columns:]:
                 axes.set_xlabel(chart.xlabel)
             depth += _TICK_ROW
-    figure.set_size_inches(_WIDTH, depth)
+    figure.set_size_inches(_PAGE, depth)
     for axes, (left, bottom, width, height) in boxes.items():
-        axes.set_position((left / _WIDTH, 1 - bottom / depth, width / _WIDTH, height / depth))
+        axes.set_position((left / _PAGE, 1 - bottom / depth, width / _PAGE, height / depth))
     return figure
 
 
@@ -139,7 +140,7 @@ def thinned(times: Vector, values: Vector) -> tuple[Vector, Vector]:
     return np.repeat(times[starts], 2), extremes.ravel()
 
 
-def time_axis(seconds: Vector) -> tuple[Vector, str]:
+def time_axis(seconds: np.ndarray) -> tuple[Vector, str]:
     """Return rising times in the unit that suits their span, and the label of their axis."""
     span, units = seconds[-1] - seconds[0], ((86400.0, "d"), (3600.0, "h"), (60.0, "min"), (1.0, "s"))
     size, name = next(((size, name) for size, name in units if span >= (5 * size if size > 1 else 1)), (1e-3, "ms"))
@@ -178,7 +179,7 @@ def _add_legend(figure: Figure, plots: Sequence[Axes], transform: Any) -> int:
     widths = [len(label) + 8 for label in handles]
     columns = len(handles) if sum(widths) <= _LEGEND_CHARACTERS else _LEGEND_CHARACTERS // max(widths)
     legend = figure.legend(handles.values(), handles, loc="upper right", ncols=columns, borderaxespad=0)
-    legend.set_bbox_to_anchor((1 - _RIGHT / _WIDTH, 1), transform)
+    legend.set_bbox_to_anchor((1 - _RIGHT / _PAGE, 1), transform)
     return -(-len(handles) // columns)
 
 

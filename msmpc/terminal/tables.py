@@ -1,10 +1,16 @@
-"""Tables and durations as text."""
+"""Results as text: tables, durations and JSON."""
 
 from math import isfinite
 
+import msgspec
 from rich.cells import cell_len
 
 Rows = list[list[str]]  # the first is the header
+
+
+def as_json(result: object) -> str:
+    """Format a result as indented JSON, with null for NaN. It may hold NumPy's numbers."""
+    return msgspec.json.format(msgspec.json.encode(result, enc_hook=lambda number: number.item())).decode()
 
 
 def duration(seconds: float) -> str:

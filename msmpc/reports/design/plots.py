@@ -1,6 +1,7 @@
 """The charts of a design, for its report and for ``Design.plot``."""
 
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from msmpc.reports.design.summary import DesignSummary, LimitBackoff
 
 MOST_RESPONSES = 36  # panels of step responses, and of limits
 _CLOSE_UP_ROWS = 200
+_ROLE_COLOURS = {"output": BLUE, "input": ORANGE, "disturbance": GREEN}
 
 
 def design_charts(
@@ -42,20 +44,15 @@ def design_charts(
 
 def _data_chart(log: Log) -> Chart:
     times, label = time_axis(np.arange(len(log.outputs)) * log.period)
-    columns = dict(
-        zip((*log.output_names, *log.input_names, *log.disturbance_names), (*log.outputs.T, *log.drives.T), strict=True)
-    )
+    roles = {"output": log.output_names, "input": log.input_names, "disturbance": log.disturbance_names}
+    columns = dict(zip(chain(*roles.values()), (*log.outputs.T, *log.drives.T), strict=True))
 
-    def draw(name: str, colour: str, style: str, axes: Axes) -> None:
-        axes.plot(*thinned(times, columns[name]), color=colour, linewidth=0.8, drawstyle=style)
+    def draw(name: str, role: str, axes: Axes) -> None:
+        style = "steps-post" if role == "input" else "default"
+        axes.plot(*thinned(times, columns[name]), color=_ROLE_COLOURS[role], linewidth=0.8, drawstyle=style)
         axes.set_xlim(times[0], times[-1])
 
-    roles = (
-        ("output", log.output_names, BLUE, "default"),
-        ("input", log.input_names, ORANGE, "steps-post"),
-        ("disturbance", log.disturbance_names, GREEN, "default"),
-    )
-    panels = [Panel(f"{name} ({role})", partial(draw, name, *look)) for role, names, *look in roles for name in names]
+    panels = [Panel(f"{name} ({role})", partial(draw, name, role)) for role, names in roles.items() for name in names]
     return Chart(panels, label, columns=1 + (len(panels) > 5), height=0.85)
 
 

@@ -2,7 +2,6 @@
 
 from typing import Literal
 
-import msgspec
 import numpy as np
 from msgspec import Struct
 
@@ -66,9 +65,8 @@ class DesignSummary(Struct):
 def summarise_design(design: Design, log: Log | None, assessment: Assessment | None = None) -> DesignSummary:
     """Collect a design's figures. Its closed loop is assessed here unless ``assessment`` is given."""
     assessment = assessment or assess(design)
-    design = assessment.design
-    found, checks = design.identified, design.identified.checks
-    outputs = output_checks(design)
+    design, loop = assessment.design, assessment.loop
+    found, checks, outputs = design.identified, design.identified.checks, output_checks(design)
     return DesignSummary(
         verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings),
         has_log=design.has_log,
@@ -82,7 +80,7 @@ def summarise_design(design: Design, log: Log | None, assessment: Assessment | N
         level=float(checks.level),
         outputs=outputs,
         limits=[_limit_backoff(backoff, log) for backoff in tightening_profile(design)],
-        closed_loop=None if assessment.loop is None else _loop_figures(assessment.loop),
+        closed_loop=_loop_figures(loop) if loop else None,
         tolerance=design.tolerance,
         safe=assessment.safe,
         step_s=assessment.step_seconds,
@@ -90,11 +88,6 @@ def summarise_design(design: Design, log: Log | None, assessment: Assessment | N
         log_sha256=design.log_sha256,
         problem=design.problem,
     )
-
-
-def as_json(summary: DesignSummary) -> str:
-    """Return the summary as JSON, with null for NaN."""
-    return msgspec.json.format(msgspec.json.encode(summary, enc_hook=lambda number: number.item())).decode()
 
 
 def _loop_figures(loop: LoopChecks) -> LoopFigures:

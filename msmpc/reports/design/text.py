@@ -64,16 +64,16 @@ def _stability(summary: DesignSummary) -> str:
     if not loop.stable:
         return f"unstable on the model, with a pole at {loop.largest_pole:.5g}{where}"
     plants = "that the log allows" if summary.has_log else "within the tolerance"
-    drawn = f"{_percent(100 - 100 * loop.unstable_share)} of the plants {plants}"
+    drawn = f"{_per_cent(100 - 100 * loop.unstable_share)} of the plants {plants}"
     return f"stable on the model, and on {drawn}" + f"; it is least robust {loop.where}" * bool(where)
 
 
 def tracking_rows(summary: DesignSummary) -> Rows:
-    rows = [["Set-point step", f"settles to {_percent(100 * SETTLED)} in", "overshoot", "offset", "offset under load"]]
+    rows = [["Set-point step", f"settles to {_per_cent(100 * SETTLED)} in", "overshoot", "offset", "offset under load"]]
     for name, one in (summary.closed_loop.tracking if summary.closed_loop else {}).items():
         time = "never" if one.settling is None else duration(one.settling * summary.period)
         rows.append(
-            [name, time, *(_percent(100 * abs(share)) for share in (one.overshoot, one.offset, one.load_offset))]
+            [name, time, *(_per_cent(100 * abs(share)) for share in (one.overshoot, one.offset, one.load_offset))]
         )
     return rows
 
@@ -93,8 +93,8 @@ def check_rows(summary: DesignSummary) -> Rows:
     rows = [["Held out", *fits, band, "coverage", "widened by", "coverage before"]]
     for name, checks in summary.outputs.items():
         if np.isfinite(checks.coverage).any():
-            fit = [_percent(checks.fit[step - 1]) for step in steps]
-            raw, covered = (_percent(100 * np.nanmean(shares)) for shares in (checks.raw_coverage, checks.coverage))
+            fit = [_per_cent(checks.fit[step - 1]) for step in steps]
+            raw, covered = (_per_cent(100 * np.nanmean(shares)) for shares in (checks.raw_coverage, checks.coverage))
             widened = [f"{most:.2f}", raw] if (most := max(checks.widening)) > 1 else ["-", "-"]
             rows.append([name, *fit, f"±{checks.band[-1]:.3g}", covered, *widened])
     return rows if any(row[-1] != "-" for row in rows[1:]) else [row[:-2] for row in rows]
@@ -104,7 +104,7 @@ def backoff_rows(summary: DesignSummary) -> Rows:
     wholes = {"width": "the width between the limits", "logged_range": "the range in the log"}
     rows = [["Limit", "probability", "tightened by up to", "which is"]]
     for backoff in summary.limits:
-        share = f"{_percent(100 * backoff.share)} of {wholes[backoff.share_of]}"
+        share = f"{_per_cent(100 * backoff.share)} of {wholes[backoff.share_of]}"
         most = f"{np.max(np.add(backoff.by_noise, backoff.by_model)):.3g}"
         rows.append([backoff.name, f"{backoff.probability:g}", most, share if math.isfinite(backoff.share) else "-"])
     return rows
@@ -118,5 +118,5 @@ def input_setting_rows(summary: DesignSummary) -> Rows:
     return rows
 
 
-def _percent(value: float) -> str:
+def _per_cent(value: float) -> str:
     return f"{value:.0f} %" if math.isfinite(value) else "-"

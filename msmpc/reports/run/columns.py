@@ -1,7 +1,8 @@
 """Turning the steps of a run into columns, a batch at a time."""
 
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Iterable, Mapping
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -78,13 +79,14 @@ class Columns:
             "margins": self.limits,
         }
 
-    def joined(self, key: Any) -> np.ndarray:
-        """Return a column over all the steps, with NaN where a step has no such value."""
-        if not any(key in batch for batch in self._batches):
-            return np.broadcast_to(np.nan, sum(len(batch["k"]) for batch in self._batches))
-        return np.concatenate(
-            [batch[key] if key in batch else np.full(len(batch["k"]), np.nan) for batch in self._batches]
-        )
+    def joined(self) -> dict[Any, np.ndarray]:
+        """Return the columns over all the steps, with NaN where a step has no value. Any other key gives only NaN."""
+        blanks = [np.broadcast_to(np.nan, len(batch["k"])) for batch in self._batches]
+        columns = {
+            key: np.concatenate([batch.get(key, blank) for batch, blank in zip(self._batches, blanks, strict=True)])
+            for key in set[Any]().union(*self._batches)
+        }
+        return defaultdict(partial(np.broadcast_to, np.nan, sum(map(len, blanks))), columns)
 
     def _in_force(self, batch: list[Step]) -> dict[Any, np.ndarray]:
         """Return the columns of the parameters in force. A new row is worked out only where one has changed."""

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import islice
 from math import inf
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,11 +26,6 @@ Signals = dict[str, Vector]  # NaN where there is no value
 LONGEST_SECONDS = 1e9
 _LARGEST_JUMP = 2**31  # of k; a larger one is a restart
 BATCH = 4096  # steps that are kept as Python objects at one time
-_PER_STEP = (
-    *("plant", "k", "n", "status", "cause", "mismatch"),
-    *("missed", "lockstep", "drifted", "suffering", "track", "shutdown", "reloaded"),
-)
-_OF_INPUTS = ("min", "max", "max_move", "price", "designed_min", "designed_max", "designed_safe")
 
 
 @dataclass(frozen=True)
@@ -122,16 +118,12 @@ def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         batch = list(islice(steps, BATCH))
-    per_step = {key: columns.joined(key) for key in _PER_STEP}
-    seconds = {name: columns.joined(f"{name}_s") for name in TIMES}
-    _check_times(path, seconds, per_step["k"])
-    restart, advance = _continuity(per_step["k"], per_step["plant"], columns.joined("reset"))
-    tables = {
-        field: {name: columns.joined((field, name)) for name in names} for field, names in columns.names().items()
-    }
-    in_force = [(key, name) for key in _OF_INPUTS for name in header.problem.inputs]
-    in_force += [(key, name) for key in ("low", "high", "allowed") for name in columns.limits]
-    in_force += [(key, name) for key in ("previewed", "expected") for name in tables["measured"]]
+    joined = columns.joined()
+    seconds = {name: joined[f"{name}_s"] for name in TIMES}
+    _check_times(path, seconds, joined["k"])
+    restart, advance = _continuity(joined["k"], joined["plant"], joined["reset"])
+    by_field: dict[str, Any] = {field.name: joined[field.name] for field in fields(RunData) if field.name in joined}
+    by_field |= {field: {name: joined[field, name] for name in names} for field, names in columns.names().items()}
     return RunData(
         name=path,
         header=header,
@@ -146,9 +138,8 @@ def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
         restart=restart,
         advance=advance,
         seconds=seconds,
-        in_force={key: columns.joined(key) for key in in_force},
-        **per_step,  # type: ignore[arg-type]
-        **tables,  # type: ignore[arg-type]
+        in_force=joined,
+        **by_field,
     )
 
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from math import isfinite
 
-import msgspec
 import numpy as np
 
 from controller.arrays import Indices
@@ -63,12 +62,6 @@ def summarise_run(
     )
     summary.verdict = grade_run(summary)
     return summary
-
-
-def runs_as_json(summaries: Sequence[RunSummary]) -> str:
-    """Return the summaries as JSON, with null for NaN."""
-    encoded = msgspec.json.encode({"runs": summaries}, enc_hook=lambda number: number.item())
-    return msgspec.json.format(encoded).decode()
 
 
 def _counts(codes: Indices, names: Sequence[str | None]) -> dict[str, int]:

@@ -42,8 +42,8 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
         facts["Changes"] = ", ".join(changes + [counted(summary.reloads, "reload")] * bool(summary.reloads))
     if summary.bill is not None:
         bills = {name: figures.bill for name, figures in summary.inputs.items() if isfinite(figures.bill)}
-        parts = ", ".join(f"{name} {_rounded(bill, 5)}" for name, bill in bills.items())
-        facts["Bill"] = _rounded(summary.bill, 5) + f" ({parts})" * (len(bills) > 1)
+        parts = ", ".join(f"{name} {_figure(bill, 5)}" for name, bill in bills.items())
+        facts["Bill"] = _figure(summary.bill, 5) + f" ({parts})" * (len(bills) > 1)
     if lacking := summary.lost_lines + summary.earlier_steps:
         facts["Log"] = f"{counted(lacking, 'line')} lost or rotated away; those steps are in no figure"
     return facts
@@ -68,7 +68,7 @@ def limit_rows(summary: RunSummary) -> Rows:
         interval = " to ".join(map(percent, limit.interval)).replace(" % to", " to") if limit.read else "-"
         shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
         verdict = "-" if summary.shadow else limit.promise
-        sizes = f"{limit.longest_streak:,}", _rounded(limit.worst_excursion), _rounded(limit.largest_margin)
+        sizes = f"{limit.longest_streak:,}", _figure(limit.worst_excursion), _figure(limit.largest_margin)
         rows.append([limit.name, *shares, *sizes, verdict])
     return rows
 
@@ -77,16 +77,16 @@ def signal_rows(summary: RunSummary) -> Rows:
     rows = [["Signal", "min", "max", "mean error", "RMS error", "largest error", "missing", "absurd"]]
     for name, signal in summary.signals.items():
         errors = (signal.mean_error, signal.rms_error, signal.largest_error)
-        extremes = (_rounded(signal.min, 4), _rounded(signal.max, 4))
-        rows.append([name, *extremes, *map(_rounded, errors), f"{signal.missing:,}", f"{signal.absurd:,}"])
+        extremes = (_figure(signal.min, 4), _figure(signal.max, 4))
+        rows.append([name, *extremes, *map(_figure, errors), f"{signal.missing:,}", f"{signal.absurd:,}"])
     return rows
 
 
 def input_rows(summary: RunSummary) -> Rows:
     rows = [["Input", "min", "max", "largest move", "largest commanded", "at a bound", "outside its bounds"]]
     for name, signal in summary.inputs.items():
-        extremes = _rounded(signal.min, 4), _rounded(signal.max, 4)
-        moves = _rounded(signal.largest_move), _rounded(signal.largest_commanded_move)
+        extremes = _figure(signal.min, 4), _figure(signal.max, 4)
+        moves = _figure(signal.largest_move), _figure(signal.largest_commanded_move)
         rows.append([name, *extremes, *moves, percent(signal.share_at_bound), f"{signal.outside_bounds:,}"])
     return rows
 
@@ -104,7 +104,7 @@ def prediction_rows(summary: RunSummary) -> Rows:
     rows = [["Predicted by", "output", *(f"{what}, step {k}" for k in steps for what in ("RMS error", "in 90 % band"))]]
     for one in sorted(summary.predictions, key=lambda one: list(summary.signals).index(one.output)):
         remarks = ", ".join(["in control"] * one.ran + ["fitted to this run"] * one.fitted)
-        pairs = zip(map(_rounded, one.rms_errors), map(percent, one.coverage), strict=True)
+        pairs = zip(map(_figure, one.rms_errors), map(percent, one.coverage), strict=True)
         rows.append([one.file + f" ({remarks})" * bool(remarks), one.output, *chain.from_iterable(pairs)])
     return rows
 
@@ -145,10 +145,10 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
         {"solver": summary.solver + ", in shadow" * summary.shadow, "rule": summary.tightening},
         {"steps": f"{summary.steps:,}"},
         {f"{one.name} violated ({percent(one.promised)} allowed)": percent(one.share) for one in summary.limits},
-        {f"{name}: RMS error": _rounded(error) for name, error in tracked.items()},
+        {f"{name}: RMS error": _figure(error) for name, error in tracked.items()},
         {status: percent(count / steps) for status, count in summary.statuses.items()},
-        {f"{limit.name}: worst excursion": _rounded(limit.worst_excursion) for limit in summary.limits},
-        {} if summary.bill is None else {"bill": _rounded(summary.bill, 5)},
+        {f"{limit.name}: worst excursion": _figure(limit.worst_excursion) for limit in summary.limits},
+        {} if summary.bill is None else {"bill": _figure(summary.bill, 5)},
         {"model drifted": percent(summary.health.drifted_steps / steps)},
         {f"latency, {level}": duration(seconds) for level, seconds in levels},
         {"budget": duration(timing.budget_s), "budget missed": percent(timing.missed / steps)},
@@ -169,7 +169,7 @@ def _tally(counts: Mapping[str, int]) -> str:
     return ", ".join(f"{count:,} {name}" for name, count in counts.items() if count) or "none"
 
 
-def _rounded(value: float, digits: int = 3) -> str:
+def _figure(value: float, digits: int = 3) -> str:
     if not isfinite(value):
         return "-"
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e7 else f"{value:.{digits}g}"

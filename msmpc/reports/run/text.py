@@ -14,18 +14,18 @@ def report_text(summaries: Sequence[RunSummary]) -> str:
         return run_text(summaries[0])
     labels = run_labels(summaries)
     parts = [f"== {plain(summary.file)} ==\n{run_text(summary)}" for summary in summaries]
-    return "\n\n".join([*parts, f"== Compared ==\n{_table(tables.comparison_rows(summaries, labels))}"])
+    return "\n\n".join([*parts, f"== Compared ==\n{_grid(tables.comparison_rows(summaries, labels))}"])
 
 
 def run_text(summary: RunSummary, brief: bool = False) -> str:
     """Return one run's report. With ``brief``, it leaves out the signals, the inputs and the slowest steps."""
     parts = ["\n".join([f"{summary.verdict.headline}.", *summary.verdict.reasons])]
     if summary.steps:
-        parts += [_facts(tables.run_facts(summary)), _table(tables.limit_rows(summary))]
-        parts += [] if brief else [_table(tables.signal_rows(summary)), _table(tables.input_rows(summary))]
-        parts += [] if brief else [_table(tables.event_rows(summary)), _table(tables.prediction_rows(summary))]
-        parts += [_table(tables.latency_rows(summary)), _facts(tables.timing_facts(summary))]
-        parts += [] if brief else [_table(tables.worst_rows(summary))]
+        parts += [_facts(tables.run_facts(summary)), _grid(tables.limit_rows(summary))]
+        parts += [] if brief else [_grid(tables.signal_rows(summary)), _grid(tables.input_rows(summary))]
+        parts += [] if brief else [_grid(tables.event_rows(summary)), _grid(tables.prediction_rows(summary))]
+        parts += [_grid(tables.latency_rows(summary)), _facts(tables.timing_facts(summary))]
+        parts += [] if brief else [_grid(tables.worst_rows(summary))]
     return "\n\n".join(filter(None, parts))
 
 
@@ -41,7 +41,7 @@ def plain(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def _table(rows: tables.Rows) -> str:
+def _grid(rows: tables.Rows) -> str:
     return aligned([[plain(cell) for cell in row] for row in rows]) if len(rows) > 1 else ""
 
 

@@ -1,7 +1,7 @@
 """Reading the file of ``msmpc plant --timing``, which has the round trips and the jitter that the plant saw."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import nan
 from pathlib import Path
@@ -41,9 +41,7 @@ def load_timings(paths: Sequence[Path], runs: Sequence[RunData]) -> list[PlantTi
     ticks: _Ticks = {}
     plants = {plant for run in runs for plant in run.plants}
     for path in paths:
-        found: _Ticks = {}
-        for plant, k, tick in _read_ticks(path):
-            found.setdefault(plant, {})[k] = tick
+        found = _read_ticks(path)
         if found and plants and plants.isdisjoint(found):
             raise InputError(
                 f"{path}: this timing is of another start of the plant than the run logs. "
@@ -67,8 +65,9 @@ def _matched(run: RunData, ticks: _Ticks) -> PlantTiming | None:
     return PlantTiming(counts, round_trip, jitter)
 
 
-def _read_ticks(path: Path) -> Iterator[tuple[str, int, _Tick]]:
-    """Yield the plant's identity, the step and the tick of each line. A last line that was cut short is left out."""
+def _read_ticks(path: Path) -> _Ticks:
+    """Read a timing log. A last line that was cut short is left out."""
+    ticks: _Ticks = {}
     try:
         with path.open(encoding="utf-8-sig", errors="replace") as file:
             if file.readline(2 * len(TIMING_HEADER)).strip() != TIMING_HEADER.decode().strip():
@@ -77,24 +76,23 @@ def _read_ticks(path: Path) -> Iterator[tuple[str, int, _Tick]]:
                 )
             for number, line in enumerate(file, start=2):
                 if line.endswith("\n") and line.strip():
-                    yield _parse_tick(line.strip(), path, number)
+                    plant, k, tick = _parse_tick(line.strip(), path, number)
+                    ticks.setdefault(plant, {})[k] = tick
     except OSError as error:
         raise InputError(f"{path}: cannot read the timing log ({error.strerror}). Check the path.") from error
+    return ticks
 
 
 def _parse_tick(line: str, path: Path, number: int) -> tuple[str, int, _Tick]:
     try:
         plant, k, source, round_trip, jitter = line.split(",")
-        return (
-            plant,
-            int(k),
-            _Tick(_SOURCES[_SOURCES.index(source)], _seconds(round_trip), _seconds(jitter)),
-        )
+        source = _SOURCES[_SOURCES.index(source)]  # one string for all the lines, and no other word
+        return plant, int(k), _Tick(source, _parse_time(round_trip), _parse_time(jitter))
     except ValueError:
         raise InputError(f"{path}: line {number}: this is not a step of a timing log. Remove the line.") from None
 
 
-def _seconds(cell: str) -> float:
+def _parse_time(cell: str) -> float:
     if not cell:
         return nan
     if not 0 <= (seconds := float(cell)) <= LONGEST_SECONDS:

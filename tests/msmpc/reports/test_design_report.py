@@ -15,8 +15,9 @@ from controller.problem.findings import Finding
 from msmpc.designing import as_problem
 from msmpc.reports.charts import thinned
 from msmpc.reports.design.page import design_page
-from msmpc.reports.design.summary import as_json, summarise_design
+from msmpc.reports.design.summary import summarise_design
 from msmpc.reports.design.text import summary_text
+from msmpc.terminal.tables import as_json
 from tests.controller.data.samples import U, Y
 
 INPUT, OUTPUT = "<script>x</script>", r"$\frac$ {{7}} & [b]"

@@ -6,12 +6,12 @@ import pytest
 
 from controller.runlog import read_steps
 from msmpc.reports.run.analysis.latency import percentiles
-from msmpc.reports.run.analysis.quality import share_interval
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.data import load_run
-from msmpc.reports.run.summary import runs_as_json, summarise_run
+from msmpc.reports.run.summary import summarise_run
 from msmpc.reports.run.timing import load_timings
-from msmpc.terminal.tables import duration
+from msmpc.terminal.tables import as_json, duration
+from msmpc.verification.intervals import rate_interval
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing
 
@@ -62,12 +62,11 @@ def test_the_verdict_allows_for_chance_and_no_more(summary_of, violations, promi
     assert (summary.limits[0].promise, summary.verdict.grade) == (promise, grade)
 
 
-@pytest.mark.parametrize("burst", [1, 10])
-def test_the_interval_covers_the_true_share_even_in_bursts(burst):
-    rng = np.random.default_rng(burst)
-    intervals = np.array([share_interval(np.repeat(rng.random(4000 // burst) < 0.1, burst)) for _ in range(400)])
-    assert np.mean((intervals[:, 0] <= 0.1) & (intervals[:, 1] >= 0.1)) >= 0.92
-    assert np.median(np.diff(intervals)) < 1.25 * 2 * 1.96 * math.sqrt(0.09 * burst / 4000)
+@pytest.mark.parametrize("horizon", [5, 40])
+def test_the_interval_is_the_one_that_verify_gives_for_the_same_counts(summary_of, horizon):
+    violated = np.repeat(np.random.default_rng(0).random(200) < 0.1, 5)
+    (limit,) = summary_of(levels(2.0 * violated), header(TANK | {"control": {"horizon": horizon}})).limits
+    assert limit.interval == pytest.approx(rate_interval(violated.reshape(20, 50).sum(axis=1).tolist(), 50, horizon))
 
 
 @pytest.mark.parametrize(
@@ -167,7 +166,7 @@ def test_a_log_that_cannot_be_is_refused(summary_of, head, change):
 
 
 def test_json_has_null_where_there_is_no_figure(summary_of):
-    (run,) = json.loads(runs_as_json([summary_of([])]), parse_constant=pytest.fail)["runs"]
+    run = json.loads(as_json(summary_of([])), parse_constant=pytest.fail)
     assert (run["steps"], run["timing"]["latency_s"]["max"], run["limits"][0]["share"]) == (0, None, None)
 
 

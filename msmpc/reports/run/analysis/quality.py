@@ -10,6 +10,7 @@ from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.limits import ChanceLimit
 from msmpc.reports.run.data import Flags, RunData
+from msmpc.verification.intervals import run_interval
 
 HUGE = 1e100  # no signal is this large in any unit, and below it squares stay finite
 _ABSURD = 1e3  # times a signal's usual size
@@ -18,10 +19,8 @@ _SMALL_EXCURSION = 0.02  # of a signal's range in the run: a smaller excursion i
 _LONGEST_SPIKE = 2  # steps
 
 _USUAL_HORIZON = 20
-_BATCHES = 20
-_DEVIATIONS = 2.093  # Student's t at 97.5 % for that many batches
 
-Promise = Literal["kept", "close", "broken", "unread"]
+PromiseOutcome = Literal["kept", "close", "broken", "unread"]
 
 
 class LimitFigures(Struct):
@@ -33,7 +32,7 @@ class LimitFigures(Struct):
     violated: int
     share: float
     interval: tuple[float, float]  # of the share, at 95 %
-    promise: Promise  # "close": above the promised share, but by no more than chance explains
+    promise: PromiseOutcome  # "close": above the promised share, but by no more than chance explains
     longest_streak: int
     largest_margin: float
     worst_excursion: float  # beyond the limit, in its units
@@ -83,8 +82,8 @@ def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
     size = _excursion(run, limit)
     if not violated.size:
         return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin, *size)
-    share, interval = float(violated.mean()), share_interval(violated)
-    promise: Promise = "kept" if share <= promised else "close" if interval[0] <= promised else "broken"
+    share, interval = float(violated.mean()), run_interval(violated, _horizon(run))
+    promise: PromiseOutcome = "kept" if share <= promised else "close" if interval[0] <= promised else "broken"
     streak = int(_streaks(violated).max())
     return LimitFigures(
         limit.name, promised, violated.size, int(violated.sum()), share, interval, promise, streak, margin, *size
@@ -117,17 +116,6 @@ def _streaks(flags: Flags) -> Indices:
     lengths, streaks = edges[1::2] - edges[::2], np.zeros(len(flags), np.int64)
     streaks[flags] = np.repeat(lengths, lengths)
     return streaks
-
-
-def share_interval(events: Flags) -> tuple[float, float]:
-    """Wilson's interval. Violations come in bursts, so the scatter of batch means says how many steps count."""
-    share, count = float(events.mean()), float(events.size)
-    if events.size >= 2 * _BATCHES:
-        scatter = float(np.var([batch.mean() for batch in np.array_split(events, _BATCHES)], ddof=1)) / _BATCHES
-        count = min(count, share * (1 - share) / scatter) if scatter else count
-    pull = _DEVIATIONS**2 / count
-    centre, half = share + pull / 2, sqrt(pull * share * (1 - share) + pull**2 / 4)
-    return max((centre - half) / (1 + pull), 0.0), min((centre + half) / (1 + pull), 1.0)
 
 
 def signal_figures(run: RunData, name: str) -> SignalFigures:

@@ -29,7 +29,7 @@ from msmpc.reports.run.plots.scale import view_range
 from protocol.wire.messages import STATUSES
 
 _BINS = 600  # across the time axis, with at most one mark in each; more would lie on top of each other
-_LONGEST_LINE = 2000  # steps
+_MOST_LINE_STEPS = 2000  # steps
 _MOST_RESTARTS = 50
 
 
@@ -192,7 +192,7 @@ class TimelinePlot:
 
     def _noisy(self, axes: Axes, values: Vector, label: str = "") -> None:
         """Draw a noisy signal. A long one would be a solid block of ink, so it becomes its local mean and range."""
-        if len(values) <= _LONGEST_LINE:
+        if len(values) <= _MOST_LINE_STEPS:
             self._line(axes, values, color=BLUE, label=label)
             return
         starts = np.linspace(0, len(values), _BINS, endpoint=False).astype(int)
