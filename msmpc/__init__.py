@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from msmpc.research import plan_open_loop
     from msmpc.runs import Run, read_run
     from msmpc.simulation import simulate
+    from msmpc.verification.verifying import verify
     from protocol.errors import InputError, MsmpcError
     from protocol.transport.plant_link import PlantLink
 
@@ -49,6 +50,7 @@ __all__ = [
     "read_run",
     "save_design",
     "simulate",
+    "verify",
 ]
 
 _NAMES_BY_MODULE = {
@@ -62,6 +64,7 @@ _NAMES_BY_MODULE = {
     "msmpc.research": ("plan_open_loop",),
     "msmpc.runs": ("Run", "read_run"),
     "msmpc.simulation": ("simulate",),
+    "msmpc.verification.verifying": ("verify",),
     "protocol.errors": ("InputError", "MsmpcError"),
     "protocol.transport.plant_link": ("PlantLink",),
 }

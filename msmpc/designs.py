@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from controller.assess.assessment import Assessment
     from msmpc.designing import ProblemLike
 
-_OPERATING_POINTS = 1001  # that are tried across the logged range of a nonlinear model
+_STEADY_STATES = 1001  # that are tried across the logged range of a nonlinear model
 
 
 class Design(BareDesign):
@@ -139,7 +139,7 @@ class Design(BareDesign):
             return found.model.A, found.model.B, found.model.C, scales
         at = at or designed_setpoints(problem) or {names[model.schedule]: model.knots[len(model.knots) // 2]}
         given, values = [names.index(name) for name in at], list(at.values())
-        schedule = np.linspace(model.knots[1], model.knots[-2], _OPERATING_POINTS)
+        schedule = np.linspace(model.knots[1], model.knots[-2], _STEADY_STATES)
         points = interpolate(model.knots, model.points, schedule)
         nearest = np.argmin(np.linalg.norm((points[:, given] - values) / scales[given], axis=1))
         A = interpolate(model.knots, model.transitions, schedule[nearest])

@@ -1,10 +1,8 @@
 """Simulating one closed loop from Python, and recording it as the daemon's run log would."""
 
 import os
-import reprlib
 from collections.abc import Iterator, Mapping
 from math import nan
-from numbers import Integral
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -20,7 +18,7 @@ from msmpc.designs import load_design
 from msmpc.reports.run.columns import TIMES
 from msmpc.reports.run.data import collect_run
 from msmpc.runs import Run
-from msmpc.verification.plants import open_plant
+from msmpc.verification.plants import open_plant, whole_number
 from protocol.errors import InputError
 
 _Series = dict[str, list[Any]]  # by name, a value for each step; the last one holds
@@ -73,20 +71,19 @@ def simulate(
         design = load_design(design)
     elif not isinstance(design, Design):
         raise InputError("simulate takes a design, or the path of its file. Get one from msmpc.design.")
-    if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
-        raise InputError(f"steps: {reprlib.repr(steps)} is not allowed. Give a whole number from 1 on.")
+    steps = whole_number("steps", steps, 1)
     aims, given = _setpoint_series(design, setpoints), series_by_name(parameters, "parameters")
     simulated = open_plant(design, plant, seed, setpoints=aims, parameters=given)
     header = RunHeader(
         format_version=FORMAT_VERSION,
-        **dict.fromkeys(("msmpc", "started", "controller", "design"), ""),  # type: ignore[arg-type]
+        **dict.fromkeys(("msmpc", "started", "controller", "design"), ""),
         solver="native",
         budget_s=design.period,
         shadow=False,
         patience=Patience(),
         problem=design.problem,
     )
-    return Run(collect_run("the simulation", header, _logged_steps(design, simulated, int(steps), aims, given)))
+    return Run(collect_run("the simulation", header, _logged_steps(design, simulated, steps, aims, given)))
 
 
 def _setpoint_series(design: Design, setpoints: Any) -> _Series:

@@ -1,6 +1,7 @@
 """What ``msmpc`` exports."""
 
 import math
+import pkgutil
 import re
 import subprocess
 import sys
@@ -27,9 +28,37 @@ def python(code, cwd):
 
 def test_every_promised_name_is_there():
     promised = "Controller Decision Design InputError MsmpcError PlantLink Problem"
-    promised += " design load_design load_problem plan_open_loop save_design"
+    promised += " design load_design load_problem plan_open_loop save_design Run export read_run simulate verify"
     assert set(promised.split()) <= set(msmpc.__all__)
     assert all(callable(getattr(msmpc, name)) for name in msmpc.__all__)
+
+
+def test_no_submodule_can_take_the_place_of_a_public_name():
+    assert not {module.name for module in pkgutil.iter_modules(msmpc.__path__)} & set(msmpc.__all__)
+
+
+def test_a_name_loads_only_the_libraries_that_it_needs(tmp_path):
+    code = f"""
+import sys, msmpc
+def heavy():
+    print(sorted({{"numpy", "scipy", "pandas", "matplotlib", "numba", "typer"}} & sys.modules.keys()))
+msmpc.PlantLink, heavy()
+msmpc.load_design({str(ROOT / "tests/formats/design-v4.npz")!r}), msmpc.read_run, heavy()
+"""
+    assert python(code, tmp_path).stdout.splitlines() == ["[]", "['numpy']"]
+
+
+def test_a_type_checker_sees_the_public_names(tmp_path):
+    """The packages are found as installed ones are, which mypy reads only if they have `py.typed`."""
+    lines = ["import msmpc", *(f"reveal_type(msmpc.{name})" for name in msmpc.__all__), "msmpc.simulat"]
+    (tmp_path / "user.py").write_text("\n".join(lines))
+    untyped = ["numpy", "scipy", "pandas", "matplotlib", "numba", "cvxpy", "dask", "distributed", "rich", "zmq"]
+    libraries = ",".join(f"{name}.*" for name in untyped)  # reading them would take a minute
+    settings = f"[mypy]\n[mypy-{libraries}]\nfollow_imports = skip\nfollow_imports_for_stubs = True\n"
+    (tmp_path / "mypy.ini").write_text(settings)
+    *revealed, error, _ = python("from mypy.main import main; main(args=['user.py'])", tmp_path).stdout.splitlines()
+    assert len(revealed) == len(msmpc.__all__) and all('Revealed type is "def (' in line for line in revealed)
+    assert 'no attribute "simulat"' in error
 
 
 @pytest.mark.parametrize("name", ["controller", "protocol", "plant_sim"])

@@ -11,7 +11,6 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
-from matplotlib import pyplot
 from scipy.signal import StateSpace, dlsim, lfilter
 
 import msmpc
@@ -56,9 +55,8 @@ def design():
 
 
 @pytest.fixture(autouse=True)
-def no_figure_is_left_open():
-    yield
-    pyplot.close("all")
+def without_windows():
+    matplotlib.use("agg")
 
 
 def test_the_state_space_has_the_plants_gains_and_dead_times_in_the_users_units(design):

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import control
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,9 +38,8 @@ def design():
 
 
 @pytest.fixture(autouse=True)
-def no_figure_is_left_open():
-    yield
-    pyplot.close("all")
+def without_windows():
+    matplotlib.use("agg")
 
 
 def test_a_row_has_the_readings_and_the_inputs_chosen_from_them(design):
@@ -144,6 +144,21 @@ def test_odd_names_stay_text_in_the_plot(tmp_path):
     figure = run.plot()
     assert [axes.get_title("left") for axes in figure.axes[:5]] == list(ODD_NAMES[:5])
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_a_bode_plot_does_not_draw_over_the_run(tmp_path):
+    figure = msmpc.read_run(write_run(tmp_path / "run.jsonl", [step(0), step(1)])).plot()
+    bode = control.bode_plot(control.tf(1, [1, 1])).figure  # it takes over a current figure with two axes
+    pyplot.close(bode)
+    assert len(figure.axes) == 2 and bode is not figure
+
+
+def test_a_backend_with_windows_gets_the_figure(tmp_path):
+    matplotlib.use("module://matplotlib.backends.backend_template")
+    figure = msmpc.read_run(write_run(tmp_path / "run.jsonl", [step(0)])).plot()
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
+    matplotlib.use("agg")
 
 
 def test_changing_the_table_leaves_the_run_alone(tmp_path):
