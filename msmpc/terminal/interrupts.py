@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import FrameType
 
 _RETRY_SECONDS = 0.01
 
@@ -21,14 +22,18 @@ def reliable_interrupts() -> Iterator[None]:
         return
     interrupted, report = False, sys.unraisablehook
 
-    def interrupt(*_: object) -> None:
+    def interrupt(_: int, frame: FrameType | None) -> None:
         nonlocal interrupted
         interrupted = True
-        raise KeyboardInterrupt
+        while frame is not None and frame.f_code is not retry.__code__:
+            frame = frame.f_back
+        if frame is None:
+            raise KeyboardInterrupt
+        _interrupt_again()  # inside the hook below, the exception would be lost for good
 
     def retry(unraisable: "sys.UnraisableHookArgs") -> None:
         if unraisable.exc_type is KeyboardInterrupt:
-            threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGINT]).start()
+            _interrupt_again()
         else:
             report(unraisable)
 
@@ -44,3 +49,7 @@ def reliable_interrupts() -> Iterator[None]:
         sys.unraisablehook = report
         if signal.getsignal(signal.SIGINT) is interrupt:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def _interrupt_again() -> None:
+    threading.Timer(_RETRY_SECONDS, signal.raise_signal, [signal.SIGINT]).start()

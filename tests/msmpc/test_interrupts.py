@@ -9,7 +9,7 @@ from scripts.studies.lab.processes import PATIENCE, environment
 
 # It presses Ctrl-C as a module is about to be imported, in one of the places where that can arrive.
 PROGRAM = """
-import signal, sys, time, weakref
+import signal, sys, threading, time, weakref
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 module, place = sys.argv[1:]
@@ -31,6 +31,15 @@ def in_a_callback():
     for _ in range(6000):
         time.sleep(0.01)
 
+def in_a_callback_on_a_busy_machine():
+    def start_and_lose_the_processor(timer):
+        threading.Timer.start = start
+        start(timer)
+        timer.join()
+
+    start, threading.Timer.start = threading.Timer.start, start_and_lose_the_processor
+    in_a_callback()
+
 class Finder:
     def find_spec(self, name, *_):
         if name == module:
@@ -50,6 +59,7 @@ main()
         ("msmpc.commands.design", "plainly"),
         ("numpy", "in_a_library_that_raises_another_error"),
         ("typer", "in_a_callback"),
+        ("typer", "in_a_callback_on_a_busy_machine"),
     ],
 )
 def test_ctrl_c_during_an_import_ends_the_command_quietly(module, place, tmp_path):
