@@ -1,1 +1,1 @@
-"""A design as C99: the sources of the core, constant tables, and a small interface."""
+"""Exporting a design as C99: the core's sources, constant tables, and a small interface."""

@@ -1,4 +1,4 @@
-"""From a design to the tables, the budgets and the figures of its exported controller."""
+"""Computing the tables, the solver's budgets and the figures of a design's exported controller."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -8,8 +8,9 @@ import numpy as np
 from controller.core.engine import Tuning, running_tables, tune
 from controller.core.library import FLAVOURS, Flavour, Precision
 from controller.decision import Patience
+from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
-from msmpc.exporting.cost import Footprint, cost_of, newton_work, pivot_work
+from msmpc.exporting.cost import Footprint, footprint, newton_work, pivot_work
 from msmpc.exporting.data import WORD, StateLayout, TableText, state_layout
 from msmpc.exporting.naming import DEFAULT_PREFIX, check_prefix
 from msmpc.exporting.parameters import ParameterRule, parameter_rules
@@ -17,9 +18,9 @@ from msmpc.exporting.trial import ExportTrial, try_export
 from protocol.errors import InputError
 
 MOST_BUDGET = 2**30  # the core counts in an int
-_HEADROOM = 4  # the default budget, over the trial's hardest solve
-_PIVOTS = 4  # for each row of the target's program and of the projection's, at most
-_SCALARS = 6  # of msmpc_state, beside its structs and pools, with room for padding
+_HEADROOM = 4  # the default budget is this many times the trial's hardest solve
+_PIVOTS = 4  # the most for each row of the target's program and of the projection's
+_SCALARS = 6  # words of msmpc_state beside its structs and pools, padding included
 
 
 @dataclass(frozen=True)
@@ -44,21 +45,19 @@ def build_export(
     preview: int | None = None,
 ) -> Export:
     check_prefix(prefix)
-    tuned = partial(tune, design, tables_of=partial(running_tables, patience=Patience()))
-    desk, flavour = tuned("double"), Flavour(FLAVOURS[precision].real, 1)
+    reference, flavour = Controller(design), Flavour(FLAVOURS[precision].real, 1)
     try:
-        tuning = tuned(precision, flavour=flavour)
+        tuning = tune(design, precision, partial(running_tables, patience=Patience()), flavour=flavour)
     except InputError as error:
         raise InputError(
             "the design's tables hold numbers that are too large for single precision. Export with --precision double."
         ) from error
-    tried = tuning if flavour == FLAVOURS[precision] else tuned(precision)  # the desk's doubles are padded
+    candidate = Controller(design, precision=precision)
     small = [tuning.tables[f"{name}_program"] for name in ("target", "projection")]
-    for tables in (tuning.tables.c, tried.tables.c):
+    for tables in (tuning.tables.c, candidate.stepper.tuning.tables.c):
         tables.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
         tables.budget = budget or MOST_BUDGET
-    state = state_layout(tuning)
-    trial = try_export(design, desk, tried, precision)
+    state, trial = state_layout(tuning), try_export(reference, candidate, precision)
     cold_start = 2 * newton_work(tuning.tables["plan_program"])
     tuning.tables.c.budget = budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET)
 
@@ -68,5 +67,5 @@ def build_export(
     state_bytes = state.bytes + _SCALARS * WORD + sum(rule.slot >= 0 for rule in rules) * preview * real
     names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in rules)
     table_bytes = text.bytes + len(rules) * (6 * WORD + 2 * real) + 2 * names
-    cost = cost_of(tuning.tables, precision, table_bytes, state_bytes)
+    cost = footprint(tuning.tables, precision, table_bytes, state_bytes)
     return Export(design, precision, prefix, tuning, text, state, rules, preview, trial, cost)

@@ -11,16 +11,16 @@ from math import ceil
 from controller.core.library import Precision
 from controller.core.memory import Block
 
-# Of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no use for,
-# unless its tables are scheduled.
+# The code of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no
+# use for, unless its tables are scheduled.
 CODE_BYTES = {"single": 49_000, "double": 61_000}
 _SCHEDULED_CODE = 1.3
 STACK_BYTES = {"single": 1024, "double": 1536}
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
 _CALL = 6  # operations that it takes to start a loop over one vector
-_ITEM = 40  # of the scalar code for one row, signal or parameter, over all its passes
-_MAP = 20  # of a search in a signal's map
-_BLENDS = 4  # in a step of a scheduled design
+_ITEM = 40  # operations of the scalar code for one row, signal or parameter, over all its passes
+_MAP = 20  # operations of a search in a signal's map
+_BLENDS = 4  # blends of the tables in a step of a scheduled design
 _PROJECTIONS = 4  # attempts for each input vector
 
 
@@ -42,20 +42,13 @@ class Footprint:
         return self.state + self.stack
 
 
-def cost_of(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
-    operations = step_operations(tables)
-    return Footprint(
-        table_bytes,
-        round(CODE_BYTES[precision] * (_SCHEDULED_CODE if tables["n"].c.knots else 1)),
-        state_bytes,
-        STACK_BYTES[precision],
-        operations,
-        operations * INSTRUCTIONS[precision],
-    )
+def footprint(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
+    code, work = round(CODE_BYTES[precision] * (_SCHEDULED_CODE if tables["n"].c.knots else 1)), step_operations(tables)
+    return Footprint(table_bytes, code, state_bytes, STACK_BYTES[precision], work, work * INSTRUCTIONS[precision])
 
 
 def step_operations(tables: Block) -> int:
-    """At most, for a step that follows the last one directly. Each solve stops within one pass of its budget."""
+    """Return the most operations of a step with no missed period. A solve stops within one pass of its budget."""
     n, small = tables["n"].c, tables.c.small_budget
     projections = _PROJECTIONS * (1 + 2 * n.horizon) * bool(n.facets)  # where the inputs stand, a plan, a fallback
     solves = [
@@ -71,7 +64,7 @@ def step_operations(tables: Block) -> int:
 
 
 def fixed_operations(tables: Block) -> int:
-    """All but the solvers' passes, with an unsettled filter and every preview in use."""
+    """Return the operations of all but the solvers' passes, with an unsettled filter and every preview in use."""
     n = tables["n"].c
     arrays = [
         (block.name, block.padded[field.name])
@@ -96,18 +89,18 @@ def fixed_operations(tables: Block) -> int:
 
 
 def counted_operations(program: Block, work: int) -> int:
-    """The solver counts multiply-adds alone. The shorter its vectors, the more the rest weighs."""
+    """Convert a solver's count of multiply-adds to operations. The shorter its vectors, the more overhead."""
     size = max(program.c.size, 1)
     return ceil(work * (1 + 8 / size + 12 / size**2))
 
 
 def pivot_work(program: Block) -> int:
-    """What the solver counts for one change of the working set."""
+    """Return the work that the solver counts for one change of the active set."""
     return program.c.size * (6 * program.c.size + program.c.rows + 1) + 2 * program.c.rows + 1
 
 
 def newton_work(program: Block) -> int:
-    """And for a Newton step that lays every tangent one by one, factorises afresh and then releases every row."""
+    """Return the work of a Newton step that adds each cone's tangent, factorises afresh and drops every row."""
     p, reach = program.c, program["reach"][program["cone_start"] >= 0].astype(int)
     cones = int(((reach + p.n_theta + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
     return cones + p.chances * p.rows + p.size**2 * (3 * p.rows + 6 * p.size + 8)

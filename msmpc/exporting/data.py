@@ -1,5 +1,6 @@
-"""The core's memory as C: constant tables with their values, and the arrays of the state with their places."""
+"""Writing the core's memory as C: the constant tables with their values, and the layout of the state's arrays."""
 
+import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -16,7 +17,7 @@ WORD = 4  # bytes of an int and of a pointer on a 32-bit target
 
 
 def literal(value: Any) -> str:
-    """A NumPy number in the fewest digits that read back to the same bits."""
+    """Return a NumPy number as C, in the fewest digits that read back to the same bits."""
     if isinstance(value, np.integer):
         return str(value)
     if not np.isfinite(value):
@@ -25,21 +26,12 @@ def literal(value: Any) -> str:
 
 
 def literals(values: Iterable[Any]) -> str:
-    text = ", ".join(map(literal, values))
-    return "\n    ".join(line.rstrip() for line in _lines(text))
-
-
-def _lines(text: str, width: int = 116) -> Iterator[str]:
-    start = 0
-    while len(text) - start > width:
-        end = text.rindex(" ", start, start + width) + 1
-        yield text[start:end]
-        start = end
-    yield text[start:]
+    """Return numbers as the body of a C initialiser, in lines of up to 120 characters."""
+    return re.sub(r"(?=.{117})(.{1,115}) ", r"\1\n    ", ", ".join(map(literal, values)))
 
 
 def blended_offset(tables: Block, array: np.ndarray) -> int | None:
-    """Where a table lies in the blend of a scheduled design, which a step writes. None if it is constant."""
+    """Return a table's offset in a scheduled design's blend, which each step writes, or None if it is constant."""
     blended = tables["schedule"].padded["blended"]
     if not (array.size and np.may_share_memory(array, blended)):
         return None
@@ -47,7 +39,7 @@ def blended_offset(tables: Block, array: np.ndarray) -> int | None:
 
 
 class TableText:
-    """``arrays`` defines each distinct array once, and ``initialiser`` is that of the struct which points to them."""
+    """The tables as C. ``arrays`` defines each distinct array once, and ``initialiser`` points a struct to them."""
 
     def __init__(self, tables: Block) -> None:
         self._tables, self._real = tables, np.dtype(tables.flavour.real).type
@@ -83,7 +75,7 @@ class TableText:
 
 @dataclass(frozen=True)
 class StateLayout:
-    """Every array of the state lies in one of three pools: ``reals``, ``ints`` and ``pointers``.
+    """Where each array of the exported state lies, in one of three pools: ``reals``, ``ints`` and ``pointers``.
 
     The state of a scheduled design also holds the blend of its tables, and a struct of tables that points into it.
     """
@@ -96,7 +88,7 @@ class StateLayout:
 
 
 def state_layout(tuning: Tuning) -> StateLayout:
-    """Of a tuning that has not run yet."""
+    """Lay out the state for a tuning, which must not have run yet."""
     tables, places, used = tuning.tables, [], Counter[str]()
     members = {
         "core": Block("msmpc_core_state", tables.flavour, tuning.sizes, scopes=tuning.program_sizes),
@@ -111,12 +103,11 @@ def state_layout(tuning: Tuning) -> StateLayout:
             pool = "pointers" if field.pointers > 1 else f"{field.type}s"
             places.append((path, pool, used[pool]))
             used[pool] += array.size
-    pools = {pool: used[pool] + 1 for pool in ("reals", "ints", "pointers")}  # an empty last array points at the extra
-    held = pools["reals"] * np.dtype(tables.flavour.real).itemsize + (pools["ints"] + pools["pointers"]) * WORD
+    pools = {pool: used[pool] + 1 for pool in ("reals", "ints", "pointers")}  # one more, for an empty last array
+    pool_bytes = pools["reals"] * np.dtype(tables.flavour.real).itemsize + (pools["ints"] + pools["pointers"]) * WORD
     types = {name: block.name for name, block in members.items()}
-    return StateLayout(
-        types, places, pools, _first_blend(tables["schedule"]), held + sum(map(struct_bytes, members.values()))
-    )
+    size = pool_bytes + sum(map(struct_bytes, members.values()))
+    return StateLayout(types, places, pools, _first_blend(tables["schedule"]), size)
 
 
 def _first_blend(schedule: Block) -> int:
@@ -133,15 +124,11 @@ def _arrays(block: Block, path: str) -> Iterator[tuple[str, Field, np.ndarray]]:
 
 
 def struct_bytes(block: Block) -> int:
-    """On a 32-bit target that aligns a real to its size."""
-    return _measured(block.name, np.dtype(block.flavour.real).itemsize)[0]
+    """Return a struct's size on a 32-bit target that aligns a real to its size."""
 
+    def layout(name: str) -> np.dtype:
+        types = {"real": block.flavour.real, "int": f"i{WORD}"}
+        members = [f"i{WORD}" if f.pointers else types.get(f.type) or layout(f.type) for f in structs()[name]]
+        return np.dtype([("", member) for member in members], align=True)
 
-def _measured(name: str, real: int) -> tuple[int, int]:
-    end, strictest = 0, WORD
-    for field in structs()[name]:
-        size = alignment = real if field.type == "real" and not field.pointers else WORD
-        if field.type in structs():
-            size, alignment = _measured(field.type, real)
-        end, strictest = end + -end % alignment + size, max(strictest, alignment)
-    return end + -end % strictest, strictest
+    return layout(block.name).itemsize

@@ -1,9 +1,8 @@
-"""The files of an export, written all together or not at all, and never over a user's own work."""
+"""Rendering an export's files, and writing them all or none, but never over a user's own work."""
 
 import hashlib
 import os
 import re
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -18,17 +17,17 @@ from msmpc.exporting.data import literal, literals
 from msmpc.exporting.parameters import signal_constants
 from msmpc.exporting.sources import split_core
 from msmpc.exporting.text import export_figures, export_warnings
-from msmpc.exporting.trial import TOLERANCE, input_ranges
+from msmpc.exporting.trial import INPUT_TOLERANCE, input_ranges
 from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
 
-_PARTS = ("calls.c",)  # templates that others include
+_INCLUDED = "calls.c"  # a template that msmpc.c includes
 _COMMENTS = {".md": "<!-- {} -->", ".txt": "# {}", ".cmake": "# {}"}
 _STAMP = re.compile(r"Written by msmpc export\. Checksum ([0-9a-f]{12})")
 
 
 def export_files(export: Export) -> dict[str, str]:
-    """The text of each file, by its path in the folder."""
+    """Return the text of each file, by its path in the folder."""
     real = np.dtype(export.tuning.tables.flavour.real)
     environment = Environment(
         loader=PackageLoader("msmpc.exporting"),
@@ -43,25 +42,20 @@ def export_files(export: Export) -> dict[str, str]:
         "real": lambda value: literal(real.type(value)),
         "reals": lambda values: literals(np.ravel(values).astype(real)),
     }
-    context = vars(export) | dict(
-        zip(("enums", "state_types", "core"), split_core(export.state.members.values()), strict=True)
-    )
-    context |= {
+    context = vars(export) | {
+        **split_core(export.state.members.values()),
         "problem": export.design.problem,
         "constants": signal_constants(export.tuning.made),
         "version": __version__,
         "fingerprint": fingerprint(export.design)[:16],
         "max_jump": MAX_JUMP,
         "ranges": input_ranges(export.tuning),
-        "tolerance": TOLERANCE[export.precision],
+        "tolerance": INPUT_TOLERANCE[export.precision],
         "figures": export_figures(export),
         "warning": " ".join(export_warnings(export)),
     }
-    texts = {
-        name: environment.get_template(name).render(context)
-        for name in environment.list_templates()
-        if name not in _PARTS
-    }
+    templates = environment.list_templates(filter_func=lambda name: name != _INCLUDED)
+    texts = {name: environment.get_template(name).render(context) for name in templates}
     code = [name for name in texts if name.endswith((".c", ".h"))]
     names = naming.renaming(texts["msmpc.h"], "".join(texts[name] for name in code), export.prefix)
     texts |= {name: naming.renamed(texts[name], names) for name in code}
@@ -69,20 +63,17 @@ def export_files(export: Export) -> dict[str, str]:
 
 
 def write_folder(folder: Path, files: dict[str, str]) -> None:
-    """An earlier export is replaced. Other files in the folder stay."""
+    """Write the files, replacing an earlier export. Other files in the folder stay."""
     try:
         for name in files:
             _check_replaceable(folder, folder / name)
         folder.mkdir(parents=True, exist_ok=True)
-        draft = Path(tempfile.mkdtemp(prefix=".export-", dir=folder))
-        try:
-            for place, (name, text) in enumerate(files.items()):
-                (draft / str(place)).write_text(text, encoding="utf-8", newline="\n")
+        with tempfile.TemporaryDirectory(prefix=".export-", dir=folder, ignore_cleanup_errors=True) as drafts:
+            for number, (name, text) in enumerate(files.items()):
+                Path(drafts, str(number)).write_text(text, encoding="utf-8", newline="\n")
                 (folder / name).parent.mkdir(parents=True, exist_ok=True)
-            for place, name in enumerate(files):
-                (draft / str(place)).replace(folder / name)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
+            for number, name in enumerate(files):
+                Path(drafts, str(number)).replace(folder / name)
     except OSError as error:
         raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder.") from error
 

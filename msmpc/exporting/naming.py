@@ -1,4 +1,4 @@
-"""Names in exported C. A user's text reaches the source only as a made-up identifier or as an escaped string."""
+"""Names in exported C. A user's text reaches the source only as a generated identifier or an escaped string."""
 
 import re
 import unicodedata
@@ -34,7 +34,7 @@ def identifiers(source: str) -> set[str]:
 
 
 def renaming(header: str, source: str, prefix: str) -> dict[str, str]:
-    """The new name of everything that the header declares. What else the source defines is static, and stays."""
+    """Map each name that the header declares to its name under ``prefix``. The source's other names are static."""
     names = {
         name: (prefix if name[0].islower() else prefix.upper()) + name[len(DEFAULT_PREFIX) :]
         for name in identifiers(header)
@@ -46,7 +46,7 @@ def renaming(header: str, source: str, prefix: str) -> dict[str, str]:
 
 
 def renamed(source: str, names: dict[str, str]) -> str:
-    """In code and in comments, but not in strings."""
+    """Return the source with these names replaced in code and comments, but not in strings."""
 
     def word(found: re.Match[str]) -> str:
         return names.get(found[0], found[0])
@@ -55,19 +55,19 @@ def renamed(source: str, names: dict[str, str]) -> str:
 
 
 def constant_names(texts: Iterable[str]) -> list[str]:
-    """A distinct word of capitals, digits and single underscores for each text."""
+    """Return a distinct identifier of capitals, digits and single underscores for each text."""
     names: list[str] = []
-    for place, text in enumerate(texts):
+    for number, text in enumerate(texts):
         plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode().upper()
-        name = "_".join(re.findall(r"[A-Z0-9]+", plain))[:_LONGEST].rstrip("_") or str(place)
+        name = "_".join(re.findall(r"[A-Z0-9]+", plain))[:_LONGEST].rstrip("_") or str(number)
         while name in names:
-            name += f"_{place}"
+            name += f"_{number}"
         names.append(name)
     return names
 
 
 def c_string(text: str) -> str:
-    """UTF-8, with octal escapes for all that could end a string or a comment, or make a trigraph."""
+    """Return a C string in UTF-8, escaping all that could end a string or a comment, or make a trigraph."""
     data = text.encode("utf-8", "backslashreplace")
     return '"' + "".join(c if re.fullmatch(r"[\w .-]", c := chr(b), re.A) else f"\\{b:03o}" for b in data) + '"'
 

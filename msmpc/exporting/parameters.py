@@ -14,16 +14,16 @@ _LARGEST_SETPOINT = {"double": 1e308, "single": 3e38}  # the core clips these it
 
 @dataclass(frozen=True)
 class ParameterRule:
-    """As ``rule`` in templates/calls.c."""
+    """One parameter with the values that it can take, as ``msmpc_rule`` in templates/msmpc.c has it."""
 
     name: str  # as `msmpc set` spells it
     constant: str
-    kind: str  # the core's
+    kind: str  # the core's name for this kind of parameter
     index: int  # within that kind
     low: float
     high: float
     slot: int  # of its preview; -1 if it takes none
-    lower: int  # the rules of the two bounds of which this is one; -1 for none
+    lower: int  # for a min or a max, the numbers of the pair's two rules; else -1
     upper: int
 
 
@@ -33,23 +33,23 @@ def signal_constants(made: Synthesis) -> dict[str, str]:
 
 
 def parameter_rules(made: Synthesis, precision: Precision) -> list[ParameterRule]:
-    """All but the weights, which need new tables."""
-    problem, sides, constants = made.problem, own_sides(made.problem, made.limits), signal_constants(made)
+    """Return a rule for each parameter but the weights, which need new tables, and the manual inputs."""
+    problem, limits, constants = made.problem, own_sides(made.problem, made.limits), signal_constants(made)
     groups = (problem.inputs, problem.outputs, problem.disturbances)
-    places = {name: place for group in groups for place, name in enumerate(group)}
+    indices = {name: index for group in groups for index, name in enumerate(group)}
     chosen = [item for item in Names(problem).by_key.values() if item.key not in (*WEIGHTS, "manual")]
     numbers = {(item.signal, item.key): number for number, item in enumerate(chosen)}
     rules: list[ParameterRule] = []
     for item in chosen:
         largest = (_LARGEST_SETPOINT if item.key == "setpoint" else _LARGEST)[precision]
-        side, is_bound = sides.get((item.signal, item.key)), item.key in ("min", "max")
+        limit, is_bound = limits.get((item.signal, item.key)), item.key in ("min", "max")
         constant = f"{constants[item.signal]}_{item.key.upper()}"
         rules.append(
             ParameterRule(
                 item.name,
                 constant,
-                item.key.upper() if side is None else "LIMIT",
-                places[item.signal] if side is None else side,
+                item.key.upper() if limit is None else "LIMIT",
+                indices[item.signal] if limit is None else limit,
                 max(item.low, -largest),
                 min(item.high, largest),
                 sum(rule.slot >= 0 for rule in rules) if item.takes_preview else -1,

@@ -1,4 +1,4 @@
-"""The core's sources as one text, and the declarations that move from it to the exported header."""
+"""Joining the core's C sources into one text, and moving some declarations from it to the exported header."""
 
 import re
 from collections.abc import Iterable
@@ -12,13 +12,14 @@ _STRUCT = re.compile(r"^(?:/\*[^\n]*\*/\n)?typedef struct \{[^{}]*\} (\w+);\n\n?
 _PUBLIC_ENUM = re.compile(r"^enum \{\s*MSMPC_(?:OPTIMAL|NO_CAUSE|TRUSTED)\b[^}]*\};.*\n", re.M)
 
 
-def split_core(members: Iterable[str]) -> tuple[str, str, str]:
-    """The enums that the interface returns, the structs that a state with these members needs, and all the rest."""
+def split_core(members: Iterable[str]) -> dict[str, str]:
+    """Split the core into the interface's enums, the structs that a state with these members needs, and the rest."""
     text, wanted = _joined(SOURCES / "core.c", set()), {inner for name in members for inner in _nested(name)}
     enums = re.sub(r"; +/\*", "; /*", "".join(_PUBLIC_ENUM.findall(text)))
     state = "".join(found[0] for found in _STRUCT.finditer(text) if found[1] in wanted)
     rest = _STRUCT.sub(lambda found: "" if found[1] in wanted else found[0], _PUBLIC_ENUM.sub("", text))
-    return enums, re.sub(r"^( +(?:const )?)real\b", r"\1msmpc_real", state, flags=re.M), rest
+    state = re.sub(r"^( +(?:const )?)real\b", r"\1msmpc_real", state, flags=re.M)
+    return {"enums": enums, "state_types": state, "core": rest}
 
 
 def _joined(path: Path, seen: set[Path]) -> str:

@@ -3,7 +3,7 @@
 from controller.assess.fitness import design_warnings
 from controller.wording import counted, quoted
 from msmpc.exporting.build import Export
-from msmpc.exporting.trial import TOLERANCE
+from msmpc.exporting.trial import INPUT_TOLERANCE
 
 
 def export_figures(export: Export) -> list[tuple[str, str]]:
@@ -35,9 +35,10 @@ def _trial_warning(export: Export) -> str | None:
         )
     if trial.reproduces:
         return None
+    allowed = INPUT_TOLERANCE[export.precision]
     found = (
         f"{export.precision} precision does not reproduce this design's loop: {quoted(trial.worst_input)} differs from "
-        f"the desk's by up to {trial.difference:.2%} of its range, where {TOLERANCE[export.precision]:.2%} is allowed."
+        f"the desk's by up to {trial.difference:.2%} of its range, where {allowed:.2%} is allowed."
     )
     if export.precision == "single":
         return f"{found} Export with --precision double."

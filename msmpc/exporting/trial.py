@@ -1,19 +1,24 @@
-"""The exported arithmetic beside the desk's, with no compiler: both answer the same readings of a simulated loop."""
+"""Trying the exported arithmetic with no compiler: two controllers answer the same readings of a simulated loop."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from math import nan
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from controller.arrays import Matrix, Vector
-from controller.core.engine import Engine, Tuning
-from controller.core.layout import enumerated
-from controller.core.library import FLAVOURS, Precision
-from controller.synthesis.design import Design
+from controller.core.engine import Tuning
+from controller.core.library import Precision
+from controller.core.stepper import Stepper
+from controller.problem.tables import designed_setpoints
+from controller.runtime.closed_loop import LoopStep, closed_loop
+from controller.runtime.controller import Controller
 from msmpc.verification.drawn import DrawnPlants
 
-TOLERANCE = {"double": 1e-4, "single": 1e-2}  # of an input's range
-_RUNS, _STEPS, _DWELL = 6, 250, 50
-_MISSING = 0.03  # the share of readings
+INPUT_TOLERANCE = {"double": 1e-4, "single": 1e-2}  # of an input's range
+_RUNS, _STEPS, _DWELL = 6, 250, 50  # the set-points change every _DWELL steps
+_MISSING = 0.03  # the share of readings that are lost
 _OUTAGE = range(120, 124)  # steps with no reading at all
 _RUNAWAY = 20.0  # standard deviations beyond the log's range, where a run ends
 _OTHER_LEVEL = 0.02  # the share of steps on which rounding may tip a stepped input to its next level
@@ -21,7 +26,7 @@ _OTHER_LEVEL = 0.02  # the share of steps on which rounding may tip a stepped in
 
 @dataclass(frozen=True)
 class Recording:
-    """One run from ``msmpc_init``, with a row for each step. The inputs are applied as they are given."""
+    """One run for the exported self-test, from ``msmpc_init`` on, with a row for each step."""
 
     measured: Matrix
     setpoints: Matrix
@@ -40,73 +45,73 @@ class ExportTrial:
     recording: Recording
 
 
-class _Runner:
-    """The calls that ``msmpc_step`` makes."""
-
-    def __init__(self, tuning: Tuning, precision: Precision) -> None:
-        self.engine, self._tuning, self._real = Engine(tuning, precision), tuning, FLAVOURS[precision].real
-        self.engine.sample["held"][:], self.engine.sample.c.steps = np.nan, 1
-
-    def step(self, measured: Vector, applied: Vector, setpoints: Vector) -> Vector:
-        engine, tables = self.engine, self._tuning.tables.pointer
-        for output, value in enumerate(setpoints.tolist()):
-            number = engine.core.msmpc_core_parameter(tables, enumerated("SETPOINT"), output)
-            engine.core.msmpc_core_set(engine.state.pointer, number, self._real(value))
-        engine.sample["measured"][:], engine.sample["applied"][:] = measured, applied
-        engine.core.msmpc_core_feedback(tables, engine.state.pointer, engine.sample.pointer, engine.command.pointer)
-        engine.core.msmpc_core_prepare(tables, engine.state.pointer)
-        return engine.command["plan"].reshape(len(applied), -1)[:, 0].astype(float)
+def _solve_as_exported(stepper: Stepper) -> None:
+    """Have each solve run in one piece, within the tables' budget of work, in place of slices within a deadline."""
+    tables, state = stepper.tuning.tables, stepper.engine.state
+    pointers = tables["plan_program"].pointer, state["plan_instance"].pointer, state["plan_solver"].pointer
+    stepper._solve = lambda deadline: stepper.engine.core.msmpc_core_solve(*pointers, tables.c.budget)
 
 
-def try_export(design: Design, desk: Tuning, exported: Tuning, precision: Precision) -> ExportTrial:
-    """The desk's controller drives plants that are drawn from the design, through set-point steps and lost readings."""
-    plants, outputs, inputs = DrawnPlants(design), design.identified.outputs, list(design.problem.inputs)
-    ranges = input_ranges(desk)
-    stepped = np.array([signal.levels is not None for signal in design.problem.inputs.values()])
-    tracked = np.array([signal.setpoint is not None for signal in design.problem.outputs.values()])
-    designed, count = desk.tables["parameters"][: len(tracked)], len(tracked)
+def try_export(reference: Controller, candidate: Controller, precision: Precision) -> ExportTrial:
+    """Compare the inputs of ``candidate``, which has the exported precision and budgets, with ``reference``'s."""
+    _solve_as_exported(candidate.stepper)
+    plants, problem = DrawnPlants(reference.design), reference.design.problem
+    ranges, tolerance = input_ranges(reference.stepper.tuning), INPUT_TOLERANCE[precision]
+    designed = dict(zip(problem.outputs, reference.stepper.tuning.tables["parameters"], strict=False))  # set-points
+    stepped = np.array([signal.levels is not None for signal in problem.inputs.values()])
     differences, works, runs, late, tipped = [], [], [], 0, 0
     for seed in range(_RUNS):
-        plant, random = plants.draw(seed), np.random.default_rng(seed)
-        rows: list[tuple[Vector, Vector, Vector]] = []
-        reference, candidate, agrees = _Runner(desk, "double"), _Runner(exported, precision), True
-        applied, setpoints = np.full(len(inputs), np.nan), designed
-        for k in range(_STEPS):
-            measured = np.array(
-                [plant.measured[name] for name in (*design.problem.outputs, *design.problem.disturbances)]
-            )
-            beyond = np.maximum(outputs.low - measured[:count], measured[:count] - outputs.high) / outputs.spread
-            if k and not beyond.max() < _RUNAWAY:
-                break
-            measured[(random.random(len(measured)) < _MISSING) | (k in _OUTAGE)] = np.nan
-            if k and not k % _DWELL:
-                setpoints = designed + tracked * outputs.spread * random.uniform(-1, 1, count)
-            wanted = reference.step(measured, applied, setpoints)
-            given = candidate.step(measured, applied, setpoints)
-            late += candidate.engine.command.c.cause == enumerated("LATE")
-            works.append(candidate.engine.state["plan_solver"].c.work)
+        rows: list[tuple[ArrayLike, ...]] = []
+        applied, agrees = None, True
+        candidate.reset()
+        for step, measured in _reference_run(reference, plants, seed):
+            decision, applied = candidate.step(measured, applied, step.setpoints), step.applied
+            late += decision.cause == "late"
+            works.append(candidate.stepper.engine.state["plan_solver"].c.work)
+            wanted, given = (np.array([*values.values()]) for values in (step.applied, decision.inputs))
             difference = np.abs(given - wanted) / ranges
-            if difference[stepped].max(initial=0.0) > TOLERANCE[precision]:  # it would echo in every later remainder
-                candidate.engine.restore(reference.engine.snapshot(), design.horizon, count)
+            if difference[stepped].max(initial=0.0) > tolerance:  # another level would affect every later remainder
+                candidate.stepper.restore(reference.snapshot())
                 tipped, agrees = tipped + 1, False
             differences.append(difference * ~stepped)
             if agrees or not rows:
-                rows.append((measured, setpoints, wanted))
-            plant.advance(dict(zip(inputs, wanted.tolist(), strict=True)))
-            applied = wanted
+                rows.append(([*measured.values()], [*(designed | step.setpoints).values()], wanted))
         runs.append(rows)
-    worst, tips = np.max(differences, axis=0), tipped > _OTHER_LEVEL * len(differences)
-    worst[stepped] = tips
+    worst = np.max(differences, axis=0)
+    worst[stepped] = tipped > _OTHER_LEVEL * len(differences)
     return ExportTrial(
         len(differences),
         float(worst.max()),
-        inputs[int(worst.argmax())],
-        bool(worst.max() <= TOLERANCE[precision]),
+        list(problem.inputs)[worst.argmax()],
+        bool(worst.max() <= tolerance),
         late,
         int(np.median(works)),
         max(works),
         Recording(*map(np.array, zip(*max(runs, key=len), strict=True))),
     )
+
+
+def _reference_run(controller: Controller, plants: DrawnPlants, seed: int) -> Iterator[tuple[LoopStep, dict]]:
+    """Control a drawn plant through set-point steps and lost readings. Yield each step with the readings it saw."""
+    problem, logged = controller.design.problem, controller.design.identified.outputs
+    plant, random, designed = plants.draw(seed), np.random.default_rng(seed), designed_setpoints(problem)
+    lost, setpoints = [], {0: designed}
+    for k in range(_STEPS):
+        lost.append((random.random(len(plant.measured)) < _MISSING) | (k in _OUTAGE))
+        if k and not k % _DWELL:
+            moves = zip(problem.outputs, logged.spread * random.uniform(-1, 1, len(problem.outputs)), strict=True)
+            setpoints[k] = {name: designed[name] + move for name, move in moves if name in designed}
+
+    def readings(k: int, measured: Mapping[str, float]) -> dict[str, float]:
+        return {name: nan if gone else value for (name, value), gone in zip(measured.items(), lost[k], strict=True)}
+
+    plant.applied = dict.fromkeys(problem.inputs, nan)  # the self-test does not know them at its first step either
+    controller.reset()
+    for step in closed_loop(controller, plant, _STEPS, setpoints=setpoints.get, readings=readings):
+        yield step, readings(step.k, step.measured)
+        outputs = np.array([*plant.outputs.values()])
+        if not (np.maximum(logged.low - outputs, outputs - logged.high) / logged.spread).max() < _RUNAWAY:
+            return
 
 
 def input_ranges(tuning: Tuning) -> Vector:

@@ -1,8 +1,8 @@
-/* ==== The calls ==== */
+/* ==== The interface ==== */
 
 static int number_of(const msmpc_rule *rule) { return msmpc_core_parameter(&designed, rule->kind, rule->index); }
 
-/* A preview lies at the end of its slot, so what is left of it tells where it starts. */
+/* A preview ends where its slot ends, so its remaining length gives its start. */
 static real *preview_of(msmpc_state *state, const msmpc_rule *rule, int length) {
     return state->previews[rule->slot] + (MSMPC_LONGEST_PREVIEW - length);
 }
@@ -19,7 +19,7 @@ void msmpc_init(msmpc_state *state) {
     msmpc_core_init(tables_of(state), &state->core);
 }
 
-/* Every other call starts here. It follows a state that was copied, and completes the last step. */
+/* Complete the last step, and mend the pointers of a state that was copied. The other calls start with this. */
 void msmpc_prepare(msmpc_state *state) {
     msmpc_settings *settings = &state->core.settings;
     if (!state->self) msmpc_init(state);
@@ -77,7 +77,7 @@ typedef struct {
     int length;
 } msmpc_change;
 
-/* A parameter's value so many steps after the next one, if the change is made. */
+/* Return a parameter's value `ahead` steps after the next one, as it would be with the change. */
 static real upcoming(const msmpc_state *state, msmpc_change change, int number, int ahead) {
     const msmpc_settings *settings = &state->core.settings;
     if (number == change.number) return change.values[fewer(ahead, change.length - 1)];
@@ -89,7 +89,7 @@ static int has_level_within(int input, real low, real high) {
     return level >= low && level <= high;
 }
 
-static int leaves_inputs_a_value(msmpc_state *state, msmpc_change change) {
+static int inputs_are_feasible(msmpc_state *state, msmpc_change change) {
     const real *manual = state->core.settings.manual;
     real low[MSMPC_INPUTS], high[MSMPC_INPUTS], point[MSMPC_INPUTS];
     for (int ahead = 0; ahead < MSMPC_LONGEST_PREVIEW; ahead++) {
@@ -111,7 +111,7 @@ static int leaves_inputs_a_value(msmpc_state *state, msmpc_change change) {
 
 static int fits(msmpc_state *state, const msmpc_rule *rule, const real *values, int length) {
     const msmpc_change change = {number_of(rule), values, length};
-    if (rule->kind == MSMPC_MIN || rule->kind == MSMPC_MAX) return leaves_inputs_a_value(state, change);
+    if (rule->kind == MSMPC_MIN || rule->kind == MSMPC_MAX) return inputs_are_feasible(state, change);
     for (int ahead = 0; rule->lower >= 0 && rule->upper >= 0 && ahead < MSMPC_LONGEST_PREVIEW; ahead++)
         if (upcoming(state, change, number_of(rules + rule->lower), ahead) >=
             upcoming(state, change, number_of(rules + rule->upper), ahead))
@@ -129,10 +129,10 @@ static int refusal(msmpc_state *state, const msmpc_rule *rule, const real *value
 
 /* ---- Parameters and modes ---- */
 
-static int is_place(int place, int count) { return place >= 0 && place < count; }
+static int is_index(int index, int count) { return index >= 0 && index < count; }
 
 int msmpc_set(msmpc_state *state, int parameter, real value) {
-    if (!is_place(parameter, MSMPC_PARAMETERS)) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(parameter, MSMPC_PARAMETERS)) return MSMPC_BAD_ARGUMENT;
     msmpc_prepare(state);
     const int refused = refusal(state, rules + parameter, &value, 1);
     if (!refused) msmpc_core_set(&state->core, number_of(rules + parameter), value);
@@ -140,7 +140,7 @@ int msmpc_set(msmpc_state *state, int parameter, real value) {
 }
 
 int msmpc_preview(msmpc_state *state, int parameter, const real *values, int length) {
-    if (!is_place(parameter, MSMPC_PARAMETERS) || rules[parameter].slot < 0) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(parameter, MSMPC_PARAMETERS) || rules[parameter].slot < 0) return MSMPC_BAD_ARGUMENT;
     if (!values || length < 1 || length > MSMPC_LONGEST_PREVIEW) return MSMPC_BAD_ARGUMENT;
     msmpc_prepare(state);
     const int refused = refusal(state, rules + parameter, values, length);
@@ -152,7 +152,7 @@ int msmpc_preview(msmpc_state *state, int parameter, const real *values, int len
 }
 
 int msmpc_unset(msmpc_state *state, int parameter) {
-    if (!is_place(parameter, MSMPC_PARAMETERS)) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(parameter, MSMPC_PARAMETERS)) return MSMPC_BAD_ARGUMENT;
     const int number = number_of(rules + parameter);
     msmpc_prepare(state);
     if (!fits(state, rules + parameter, designed.parameters + number, 1)) return MSMPC_CONFLICT;
@@ -178,20 +178,20 @@ int msmpc_set_mode(msmpc_state *state, int mode) {
 
 int msmpc_set_manual(msmpc_state *state, int input, real value) {
     const msmpc_change none = {-1, &value, 1};
-    if (!is_place(input, MSMPC_INPUTS)) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(input, MSMPC_INPUTS)) return MSMPC_BAD_ARGUMENT;
     const real low = designed.inputs.bounds[input], high = designed.inputs.bounds[MSMPC_INPUTS + input];
     if (!(value >= low && value <= high) || !has_level_within(input, value, value)) return MSMPC_BAD_VALUE;
     msmpc_prepare(state);
     real *manual = state->core.settings.manual + input;
     const real before = *manual;
     *manual = value;
-    if (leaves_inputs_a_value(state, none)) return MSMPC_ACCEPTED;
+    if (inputs_are_feasible(state, none)) return MSMPC_ACCEPTED;
     *manual = before;
     return MSMPC_CONFLICT;
 }
 
 int msmpc_set_auto(msmpc_state *state, int input) {
-    if (!is_place(input, MSMPC_INPUTS)) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(input, MSMPC_INPUTS)) return MSMPC_BAD_ARGUMENT;
     msmpc_prepare(state);
     state->core.settings.manual[input] = UNKNOWN;
     return MSMPC_ACCEPTED;
@@ -208,7 +208,7 @@ void msmpc_shut_down(msmpc_state *state) {
 }
 
 int msmpc_distrust(msmpc_state *state, int output, int why) {
-    if (!is_place(output, MSMPC_OUTPUTS) || !is_place(why, MSMPC_READS_HIGH + 1)) return MSMPC_BAD_ARGUMENT;
+    if (!is_index(output, MSMPC_OUTPUTS) || !is_index(why, MSMPC_READS_HIGH + 1)) return MSMPC_BAD_ARGUMENT;
     msmpc_prepare(state);
     set_distrust(tables_of(state), &state->core, output, why);
     return MSMPC_ACCEPTED;
@@ -236,17 +236,17 @@ int msmpc_health(msmpc_state *state) {
 
 int msmpc_sensor(msmpc_state *state, int output) {
     msmpc_prepare(state);
-    return is_place(output, MSMPC_OUTPUTS) ? state->core.memory.sensors.distrust[output] : MSMPC_TRUSTED;
+    return is_index(output, MSMPC_OUTPUTS) ? state->core.memory.sensors.distrust[output] : MSMPC_TRUSTED;
 }
 
 real msmpc_planned(msmpc_state *state, int input, int ahead) {
     msmpc_prepare(state);
-    if (!state->stepped || !is_place(input, MSMPC_INPUTS) || !is_place(ahead, MSMPC_HORIZON)) return UNKNOWN;
+    if (!state->stepped || !is_index(input, MSMPC_INPUTS) || !is_index(ahead, MSMPC_HORIZON)) return UNKNOWN;
     return state->command.plan[input * MSMPC_HORIZON + ahead];
 }
 
 real msmpc_predicted(msmpc_state *state, int output, int ahead) {
     msmpc_prepare(state);
-    if (!state->core.work.solved || !is_place(output, MSMPC_OUTPUTS) || ahead < 1 || ahead > MSMPC_HORIZON) return UNKNOWN;
+    if (!state->core.work.solved || !is_index(output, MSMPC_OUTPUTS) || ahead < 1 || ahead > MSMPC_HORIZON) return UNKNOWN;
     return state->core.work.predicted[output * MSMPC_HORIZON + ahead - 1];
 }

@@ -1,4 +1,4 @@
-/* The controller of {{ prefix }}.h: msmpc's core as it runs on the desk, the design's tables, and the calls. */
+/* The controller of {{ prefix }}.h: the core that `msmpc run` uses, the design's tables, and the interface. */
 #include "{{ prefix }}.h"
 
 #include <limits.h>
@@ -33,13 +33,13 @@
 
 static const msmpc_tables designed = {{ tables.initialiser }};
 
-/* What a parameter is to the core, and the values that it can take. */
+/* A parameter's kind and index in the core, and the values that it can take. */
 typedef struct {
     const char *name;
     int kind;
     int index;
     int slot;  /* of its preview; -1 if it takes none */
-    int lower; /* the rules of the two bounds of which this is one; -1 for none */
+    int lower; /* for a min or a max, the numbers of the pair's two rules; else -1 */
     int upper;
     real low;
     real high;
@@ -69,6 +69,6 @@ static void point_to_arrays(msmpc_state *state) {
 {% endfor %}
 }
 
-#define LONGEST_GAP {{ max_jump }} /* steps that prediction bridges */
+#define LONGEST_GAP {{ max_jump }} /* the most missed steps that the filter predicts through */
 
 {% include "calls.c" %}

@@ -11,7 +11,7 @@ extern "C" {
 #endif
 
 typedef {{ "float" if precision == "single" else "double" }} msmpc_real;
-typedef struct msmpc_state msmpc_state; /* all that changes. It may be copied */
+typedef struct msmpc_state msmpc_state; /* the controller's whole state. It may be copied */
 
 #define MSMPC_PERIOD {{ design.period | float }} /* seconds between two steps */
 #define MSMPC_INPUTS {{ problem.inputs | length }}
@@ -22,14 +22,14 @@ typedef struct msmpc_state msmpc_state; /* all that changes. It may be copied */
 #define MSMPC_PARAMETERS {{ rules | length }}
 #define MSMPC_LONGEST_PREVIEW {{ preview }}
 
-/* Places in `inputs`, `applied` and `held`. */
+/* Indices into `inputs`, `applied` and `held`. */
 enum {
 {% for name in problem.inputs %}
     MSMPC_INPUT_{{ constants[name] }}{{ "," if not loop.last }} /* {{ name | c_string }} */
 {% endfor %}
 };
 
-/* Places in `measured`. The outputs have the same in `setpoints`. */
+/* Indices into `measured`. An output has the same index in `setpoints`. */
 enum {
 {% for name in problem.outputs | list + problem.disturbances | list %}
     MSMPC_{{ "OUTPUT" if name in problem.outputs else "DISTURBANCE" }}_{{ constants[name] }}{{ "," if not loop.last }} /* {{ name | c_string }} */
@@ -46,7 +46,7 @@ enum {
 /* The bits of msmpc_health. */
 enum { MSMPC_DRIFTED = 1, MSMPC_SUFFERING = 2, MSMPC_FROZEN = 4, MSMPC_LOST_OUTPUT = 8, MSMPC_STUCK_READBACK = 16 };
 
-/* What a call that changes a setting returns. One that is refused changes nothing. */
+/* The result of a call that changes a setting. A refused call changes nothing. */
 enum {
     MSMPC_ACCEPTED,
     MSMPC_BAD_ARGUMENT, /* no such parameter, input or mode, or a preview that is empty, too long or not allowed */
@@ -56,9 +56,10 @@ enum {
 
 /* ---- Each period ---- */
 
+/* Start the controller, with the design's parameters. */
 void msmpc_init(msmpc_state *state);
 
-/* One step. It always writes finite `inputs` within their limits, and returns the status: 0 is optimal.
+/* Take one step. It always writes finite `inputs` within their limits, and returns the status: 0 is optimal.
  *
  *   measured   the outputs, then the disturbances; NAN for no reading
  *   applied    what acted over the last period; NULL or NAN for the last answer
@@ -78,18 +79,18 @@ void msmpc_prepare(msmpc_state *state);
 
 /* ---- Parameters and modes ---- */
 
-/* A number holds until it is changed. */
+/* Set a parameter. The value holds until it is changed. */
 int msmpc_set(msmpc_state *state, int parameter, msmpc_real value);
-/* Entry 0 is for the next step. The values are copied, move on by one each step, and the last one holds. */
+/* Give a parameter's coming values, entry 0 for the next step. They are copied, and the last one holds. */
 int msmpc_preview(msmpc_state *state, int parameter, const msmpc_real *values, int length);
 /* Go back to the design's value. */
 int msmpc_unset(msmpc_state *state, int parameter);
-/* The parameter with a name such as "T.max", or -1. */
+/* Return the parameter with a name such as "T.max", or -1. */
 int msmpc_find(const char *name);
 
 /* In MSMPC_TRACK something else drives the plant. Give `applied`; the inputs that come back are where they stand. */
 int msmpc_set_mode(msmpc_state *state, int mode);
-/* Hold one input at a value while the others work round it, and give it back. */
+/* Hold one input at a value while the others work round it; return it to the controller. */
 int msmpc_set_manual(msmpc_state *state, int input, msmpc_real value);
 int msmpc_set_auto(msmpc_state *state, int input);
 
@@ -97,18 +98,19 @@ int msmpc_set_auto(msmpc_state *state, int input);
 void msmpc_reset(msmpc_state *state);
 /* Latch a shutdown, such as one that was stored before the power failed. */
 void msmpc_shut_down(msmpc_state *state);
-/* Likewise, restore what msmpc_sensor said of an output. */
+/* Latch the distrust of an output's sensor, such as a stored result of msmpc_sensor. */
 int msmpc_distrust(msmpc_state *state, int output, int why);
 /* Clear a shutdown, and trust every sensor. MSMPC_CONFLICT while an output is still beyond its `shutdown`. */
 int msmpc_rearm(msmpc_state *state);
 
 /* ---- The last step ---- */
 
+/* Why the last step had no fresh plan, or MSMPC_NO_CAUSE. */
 int msmpc_cause(msmpc_state *state);
 int msmpc_health(msmpc_state *state);
 /* MSMPC_TRUSTED, which is 0, or why an output's reading is not used: it does not answer the inputs. This is a latch. */
 int msmpc_sensor(msmpc_state *state, int output);
-/* An input, 0 to MSMPC_HORIZON - 1 steps ahead; an output's mean, 1 to MSMPC_HORIZON ahead. NAN if there is none. */
+/* A planned input, 0 to MSMPC_HORIZON - 1 steps ahead, or a predicted output, 1 to MSMPC_HORIZON ahead; else NAN. */
 msmpc_real msmpc_planned(msmpc_state *state, int input, int ahead);
 msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);
 

@@ -1,4 +1,4 @@
-/* Replays recorded readings and compares the inputs with the desk's. Run it with the compiler and flags that you ship.
+/* Replays recorded readings and compares the inputs with msmpc's own. Run it with the compiler and flags that you ship.
  *
  * On a board, define SELFTEST_NO_MAIN and call {{ prefix }}_selftest(). That needs no I/O.
  */
@@ -9,7 +9,7 @@
 
 int {{ prefix }}_selftest(void);
 
-/* 0 if every input agrees; else the first step that differs, counted from 1. */
+/* Return 0 if every input agrees, or else the first step that differs, counted from 1. */
 int {{ prefix }}_selftest(void) {
     static msmpc_state state;
     msmpc_real inputs[MSMPC_INPUTS];

@@ -1,4 +1,4 @@
-/* A closed loop on the design's model as the desk ran it, with set-point steps and missing readings. A row a step. */
+/* msmpc's own closed loop on the design's model, with set-point steps and missing readings. Each step has a row. */
 #define STEPS {{ trial.recording.inputs | length }}
 #define UNKNOWN ((msmpc_real)NAN)
 #define TOLERANCE {{ tolerance | real }} /* of an input's range */
