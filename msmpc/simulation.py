@@ -74,9 +74,10 @@ def simulate(
     steps = whole_number("steps", steps, 1)
     aims, given = _setpoint_series(design, setpoints), series_by_name(parameters, "parameters")
     simulated = open_plant(design, plant, seed, setpoints=aims, parameters=given)
+    unnamed: dict[str, Any] = dict.fromkeys(("msmpc", "started", "controller", "design"), "")
     header = RunHeader(
         format_version=FORMAT_VERSION,
-        **dict.fromkeys(("msmpc", "started", "controller", "design"), ""),
+        **unnamed,
         solver="native",
         budget_s=design.period,
         shadow=False,
