@@ -1,4 +1,4 @@
-"""The plant's state, with its noise."""
+"""The state of a chain or a state-space model, with its noise."""
 
 from collections.abc import Sequence
 from functools import lru_cache, partial
@@ -18,7 +18,7 @@ class Diverged(MsmpcError):
 
 
 class Body:
-    """Call ``observe`` and ``advance`` in turn. Outputs and drives are counted from their offsets."""
+    """The plant's physics. Call ``observe`` and ``advance`` in turn. Outputs and drives count from their offsets."""
 
     unread: Sequence[str] = ()  # outputs without a reading
 
@@ -61,22 +61,26 @@ class Body:
         self.state = state
 
     def _noise(self, root: Array, source: str, faults: Sequence[Fault]) -> Array:
-        noise = root.dot(self._random.standard_normal(root.shape[1]))
-        for fault in faults:
-            if isinstance(fault, Noise) and fault.source in (source, "both"):
-                noise *= fault.factor
-        return noise
+        return amplified(root.dot(self._random.standard_normal(root.shape[1])), source, faults)
+
+
+def amplified(noise: Array, source: str, faults: Sequence[Fault]) -> Array:
+    """Multiply the "process" or the "sensor" noise, in place, by the factor of each fault that acts on it."""
+    for fault in faults:
+        if isinstance(fault, Noise) and fault.source in (source, "both"):
+            noise *= fault.factor
+    return noise
 
 
 def correlation(matrix: Array) -> tuple[Array, Array]:
-    """A covariance's scales and what is left without them, so that signals of unlike units keep their digits."""
+    """Split a covariance into standard deviations and correlations, so that small signals keep their digits."""
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = 1.0
     return scale, matrix / np.outer(scale, scale)
 
 
 def _root(covariance: Covariance, size: int) -> Array:
-    """A matrix that turns standard normal draws into noise of this covariance, which may be singular."""
+    """Return a matrix that turns standard normal draws into noise of this covariance, which may be singular."""
     given = np.array(covariance, dtype=float)
     if given.ndim < 2:
         return np.diag(np.sqrt(given * np.ones(size)))

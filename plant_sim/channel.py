@@ -12,23 +12,25 @@ from plant_sim.spec import Delay, Duplicate, Fault, Jitter, Loss, MessageFault, 
 
 MAX_IN_FLIGHT = 10_000  # like any network, it drops what it has no room for
 
-Message = TypeVar("Message")
+Carried = TypeVar("Carried")
 
 
-class Channel(Generic[Message]):
+class Channel(Generic[Carried]):
+    """The samples or the commands in flight. ``carries`` says which, and so which faults act."""
+
     def __init__(self, carries: str, seed: np.random.SeedSequence) -> None:
         self._carries = (carries, "both")
         self._random = np.random.default_rng(seed)
-        self._in_flight: list[tuple[float, int, Message]] = []
+        self._in_flight: list[tuple[float, int, Carried]] = []
         self._order = count()
-        self._held: list[Message] = []  # to follow the next message
+        self._overtaken: list[Carried] = []  # they wait to follow the next message
 
     @property
     def next_arrival(self) -> float:
         return self._in_flight[0][0] if self._in_flight else inf
 
-    def put(self, message: Message, time: float, faults: Sequence[Fault]) -> None:
-        messages, hold = [message], False
+    def put(self, message: Carried, time: float, faults: Sequence[Fault]) -> None:
+        messages, wait = [message], False
         for fault in faults:
             if isinstance(fault, MessageFault) and fault.messages in self._carries:
                 match fault:
@@ -41,17 +43,17 @@ class Channel(Generic[Message]):
                     case Duplicate():
                         messages.append(message)
                     case Reorder():
-                        hold = not self._held
-        if hold:
-            self._held = messages
+                        wait = not self._overtaken
+        if wait:
+            self._overtaken = messages
             return
-        for item in messages + self._held:
+        for item in messages + self._overtaken:
             if len(self._in_flight) < MAX_IN_FLIGHT:
                 heappush(self._in_flight, (time, next(self._order), item))
-        self._held = []
+        self._overtaken = []
 
-    def arrivals(self, until: float) -> Iterator[tuple[float, Message]]:
-        """Take out what has arrived by then, with its time, earliest first."""
+    def arrivals(self, until: float) -> Iterator[tuple[float, Carried]]:
+        """Remove and yield the messages that arrive by ``until``, each with its time, earliest first."""
         while self.next_arrival <= until:
             time, _, message = heappop(self._in_flight)
             yield time, message

@@ -2,25 +2,38 @@
 
 import weakref
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
 from math import isnan, nan, sqrt
 from typing import Protocol
 
 import numpy as np
 
-from plant_sim.body import LARGEST_STATE, Diverged
-from plant_sim.motion import Array, Pieces
-from plant_sim.spec import Fault, Noise, PlantSpec
+from plant_sim.body import LARGEST_STATE, Diverged, amplified
+from plant_sim.motion import Array, Pieces, mean_drives
+from plant_sim.spec import Fault, PlantInput, PlantSpec
 
 SEEDS = 2**31  # any generator takes a seed below this
 LONGEST_NAN = 50  # steps; a shorter run is taken for a gap in the readings
+
+
+@dataclass(frozen=True)
+class Outline:
+    """The signals and the period that a simulator declares, under its own names."""
+
+    inputs: dict[str, PlantInput]  # with their limits and safe values
+    start: dict[str, float]  # of those inputs that have one
+    outputs: list[str]
+    readable: Collection[str]  # the outputs, and whatever else can be read on request
+    period: float | None
+    fixed_period: bool  # otherwise ``period`` is only the default
 
 
 class ExternalModel(Protocol):
     """One run of a simulator."""
 
     def read(self) -> Mapping[str, float | None]:
-        """None, or a name that is left out, is no reading."""
+        """Return the readings. None, or a name that is left out, is no reading."""
 
     def write(self, inputs: dict[str, float]) -> None:
         """Hold the inputs for one period."""
@@ -28,16 +41,19 @@ class ExternalModel(Protocol):
     def close(self) -> None: ...
 
 
-class Source(Protocol):
-    """Plain data, from which any process can start a run."""
+class SimulatorSource(Protocol):
+    """The user's simulator, from which runs can be started."""
 
-    def open(self, seed: int) -> ExternalModel: ...
+    def outline(self) -> Outline: ...
+
+    def open(self, seed: int, period: float, outputs: Collection[str]) -> ExternalModel:
+        """Start a run. An FMU needs to be told the period and the variables to read."""
 
 
 class ExternalPlant(PlantSpec, frozen=True, kw_only=True):
-    """A plant file with a [simulator], completed by what the simulator has shown of itself."""
+    """A plant file with a [simulator], completed by the simulator's outline."""
 
-    source: Source
+    source: SimulatorSource
     start: dict[str, float]  # of the inputs and disturbances
 
     @property
@@ -46,7 +62,7 @@ class ExternalPlant(PlantSpec, frozen=True, kw_only=True):
 
 
 class ExternalBody:
-    """As ``Body``. An output without a reading keeps its last value, and is named in ``unread``."""
+    """A simulator in the place of ``Body``. An output with no reading keeps its last value, and is in ``unread``."""
 
     def __init__(self, spec: ExternalPlant, seed: int, noise_seed: np.random.SeedSequence) -> None:
         assert spec.simulator is not None
@@ -55,7 +71,7 @@ class ExternalBody:
         self._drives = [variables.get(name, name) for name in (*spec.inputs, *spec.disturbances)]
         self._deviations = np.array([sqrt(spec.simulator.sensor_noise.get(name, 0.0)) for name in spec.outputs])
         self._random = np.random.default_rng(noise_seed)
-        self._model = spec.source.open(seed % SEEDS)
+        self._model = spec.source.open(seed % SEEDS, spec.period, list(self._outputs.values()))
         weakref.finalize(self, self._model.close)
         self._values = dict.fromkeys(spec.outputs, nan)
         self._nans: Counter[str] = Counter()
@@ -78,12 +94,7 @@ class ExternalBody:
             else:
                 self._values[name] = value
         noise = self._deviations * self._random.standard_normal(len(self._values))
-        for fault in faults:
-            if isinstance(fault, Noise) and fault.source != "process":
-                noise *= fault.factor
-        return np.array(list(self._values.values())) + noise
+        return np.array(list(self._values.values())) + amplified(noise, "sensor", faults)
 
     def advance(self, pieces: Pieces, faults: Sequence[Fault]) -> None:
-        """The simulator takes one value for a period, so an input that changes within it gives its mean."""
-        mean = np.sum([share * drives for share, drives in pieces], axis=0)
-        self._model.write(dict(zip(self._drives, mean.tolist(), strict=True)))
+        self._model.write(dict(zip(self._drives, mean_drives(pieces).tolist(), strict=True)))

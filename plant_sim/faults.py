@@ -1,4 +1,4 @@
-"""Which faults act at a step."""
+"""Deciding which faults act at each step."""
 
 from collections.abc import Sequence
 from math import inf
@@ -9,7 +9,7 @@ from plant_sim.spec import TIME_ROUNDING, Fault
 
 
 class FaultTimetable:
-    """Call ``active`` once for each step, in order. Each fault has its own random stream, so none shifts another."""
+    """The times of all faults. Call ``active`` once a step. Each has its own random stream, so none shifts another."""
 
     def __init__(self, faults: Sequence[Fault], period: float, seed: np.random.SeedSequence) -> None:
         self._timers = [_Timer(*pair, period) for pair in zip(faults, seed.spawn(len(faults)), strict=True)]
@@ -19,7 +19,7 @@ class FaultTimetable:
 
 
 class _Timer:
-    """Counts in steps."""
+    """The times of one fault, counted in steps."""
 
     def __init__(self, fault: Fault, seed: np.random.SeedSequence, period: float) -> None:
         self.fault = fault

@@ -1,4 +1,4 @@
-"""What faulty sensors read, and what faulty actuators do."""
+"""The faults of sensors and actuators."""
 
 from collections.abc import Collection, Sequence
 from math import isfinite, nan, remainder
@@ -26,7 +26,7 @@ class Sensors:
         self._last: dict[str, float] = {}
 
     def read(self, values: dict[str, float], faults: Sequence[Fault]) -> dict[str, float]:
-        """Spoil ``values`` in place, by each fault in the file's order."""
+        """Apply each sensor fault to ``values``, in place and in the file's order, and return them."""
         for fault in faults:
             if isinstance(fault, SensorFault):
                 for name in self._outputs if fault.signal is None else (fault.signal,):
@@ -52,7 +52,7 @@ class Sensors:
 
 
 def actuate(wanted: dict[str, float], last: dict[str, float], faults: Sequence[Fault]) -> dict[str, float]:
-    """Where the actuators go. Changes ``wanted`` in place."""
+    """Apply each actuator fault to ``wanted``, in place, and return where the actuators go."""
     for fault in faults:
         if isinstance(fault, Saturation | StuckActuator):
             for name in wanted if fault.signal is None else (fault.signal,):

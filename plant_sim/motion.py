@@ -10,41 +10,45 @@ from scipy.linalg import expm
 from plant_sim.spec import Chain, ChainFault, Damping, Mass, Spring, StateSpace, Stiffening
 
 Array = NDArray[np.float64]
-Pieces = Sequence[tuple[float, Array]]  # a period, as (its share, the drives held for that share)
+Pieces = Sequence[tuple[float, Array]]  # a period, as (a share of it, the drives that act for that share)
 
 
 class Motion(Protocol):
     def advance(self, state: Array, pieces: Pieces) -> Array: ...
 
 
+def mean_drives(pieces: Pieces) -> Array:
+    """Return the drives' mean over the period, for a model that says nothing of what happens within one."""
+    return pieces[0][1] if len(pieces) == 1 else np.sum([share * drives for share, drives in pieces], axis=0)
+
+
 class Discrete:
-    """Such a model says nothing of what happens within a period, so it is given the drives' mean."""
+    """A discrete linear model."""
 
     def __init__(self, A: Array, B: Array, drift: Array) -> None:
         self._A, self._B, self._drift = A, B, drift
 
     def advance(self, state: Array, pieces: Pieces) -> Array:
-        mean = pieces[0][1] if len(pieces) == 1 else np.sum([share * drives for share, drives in pieces], axis=0)
-        return self._A.dot(state) + self._B.dot(mean) + self._drift
+        return self._A.dot(state) + self._B.dot(mean_drives(pieces)) + self._drift
 
 
 class Continuous:
-    """Exact for drives that are constant in each piece."""
+    """A continuous linear model, integrated exactly for drives that are constant in each piece."""
 
     def __init__(self, A: Array, B: Array, drift: Array, period: float) -> None:
         top = np.column_stack([A, B, drift]) * period
         self._states = len(A)
         self._generator = np.vstack([top, np.zeros((top.shape[1] - len(A), top.shape[1]))])
-        self._whole = self._held_for(1.0)
+        self._whole = self._over(1.0)
 
     def advance(self, state: Array, pieces: Pieces) -> Array:
         if len(pieces) == 1:
             return self._whole.advance(state, pieces)
         for share, drives in pieces:
-            state = self._held_for(share).advance(state, [(1.0, drives)])
+            state = self._over(share).advance(state, [(1.0, drives)])
         return state
 
-    def _held_for(self, share: float) -> Discrete:
+    def _over(self, share: float) -> Discrete:
         n = self._states
         flow = expm(share * self._generator)[:n]
         return Discrete(flow[:, :n].copy(), flow[:, n:-1].copy(), flow[:, -1].copy())
@@ -78,7 +82,7 @@ def model_motion(model: StateSpace, period: float) -> Motion:
 
 
 def chain_motion(chain: Chain, period: float, faults: Sequence[ChainFault] = ()) -> Motion:
-    """The state is the positions, then the velocities. The drives are the forces on each mass."""
+    """Return a chain's motion. Its state is the positions and then the velocities, and its drives are the forces."""
     n = chain.masses
     mass, spring, damping, cubic = (np.ones(n) * value for value in (chain.mass, chain.spring, chain.damping, 0.0))
     for fault in faults:

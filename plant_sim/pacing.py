@@ -1,4 +1,4 @@
-"""A rig on the wire, in real time or in lockstep."""
+"""Pacing a rig on the real wire, in real time or in lockstep."""
 
 from math import nan
 from time import perf_counter
@@ -14,7 +14,7 @@ CATCH_UP_SECONDS = 0.1  # a longer stall moves the schedule; either way no step 
 
 
 class Lockstep:
-    """Time stands still until each sample is answered."""
+    """The pace at which the plant's time stands still until each sample is answered."""
 
     def __init__(self, rig: Rig, end: PlantEnd) -> None:
         self.round_trip = self.tick_jitter = nan
@@ -23,19 +23,18 @@ class Lockstep:
         self._encode = Encoder().sample
 
     def exchange(self) -> float | None:
-        """As ``Rig.exchange``."""
+        """Publish the sample and wait for its command. The result is that of ``Rig.exchange``."""
         self.round_trip = nan
         return self._rig.exchange(self._ask, lambda sample: self._end.publish(self._encode(sample)))
 
     def _ask(self, sample: Sample) -> Command | None:
-        frame = self._encode(sample)
-        command = self._end.repeat_until_answered(frame, sample.k)
+        command = self._end.repeat_until_answered(self._encode(sample), sample.k)
         self.round_trip = self._end.round_trip
         return command
 
 
 class RealTime:
-    """Ticks on an absolute schedule, ``speed`` times faster than the plant's own time."""
+    """The pace of ticks on an absolute schedule, ``speed`` times faster than the plant's own time."""
 
     def __init__(self, rig: Rig, end: PlantEnd, speed: float, busy_poll: bool) -> None:
         self.round_trip = self.tick_jitter = nan
@@ -50,7 +49,7 @@ class RealTime:
         return self._clock.late_ticks
 
     def exchange(self) -> float | None:
-        """Wait for the tick and then for its command. Returns the share of the period at which that came, if it did."""
+        """Wait for the tick and then for its command. Return the share of the period after which that came, or None."""
         rig, end, clock = self._rig, self._end, self._clock
         sample = rig.sample(lockstep=False)
         frame = self._encode(sample)
@@ -75,7 +74,7 @@ class RealTime:
         return self.round_trip / clock.interval if answered else None
 
     def _carry(self, k: int, deadline: float, *, until_answered: bool) -> bool:
-        """Pass messages through the faulty network, each at its time. Returns whether step ``k`` was answered."""
+        """Pass messages through the faulty network, each at its time. Return whether step ``k`` was answered."""
         rig, end = self._rig, self._end
         while not end.stopped():
             now = perf_counter()

@@ -7,7 +7,7 @@ from plant_sim.spec import Pid, PlantInput, scheduled
 
 
 class Pids:
-    """In velocity form, so it starts from where the actuator stands (bumpless) and cannot wind up:
+    """PIDs in velocity form, which start from where the actuator stands (bumpless) and cannot wind up:
 
         u[k] = u[k-1] + gain * (Δe + period / integral_time * e - derivative_time / period * Δ²y),  e = setpoint - y
 

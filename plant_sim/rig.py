@@ -6,13 +6,16 @@ from collections.abc import Callable
 from plant_sim.channel import Channel
 from plant_sim.pid import Pids
 from plant_sim.simulator import Simulator
-from plant_sim.spec import TIME_ROUNDING, Mode, PlantSpec, scheduled
+from plant_sim.spec import TIME_ROUNDING, PlantMode, PlantSpec, scheduled
 from protocol.wire.following import Fallback, Follower
 from protocol.wire.messages import Command, Sample, new_identity
 
 
 class Rig(Simulator):
-    """``step`` does one step in lockstep. A loop in real time feeds the channels itself, and calls ``finish``."""
+    """A simulator that takes commands as a real plant's end of the wire does.
+
+    ``step`` does one step in lockstep. A loop in real time feeds the channels itself, and calls ``finish``.
+    """
 
     def __init__(self, spec: PlantSpec, seed: int = 0) -> None:
         super().__init__(spec, seed)
@@ -33,8 +36,8 @@ class Rig(Simulator):
         return self
 
     @property
-    def mode(self) -> Mode:
-        """The plant's own, at this step."""
+    def mode(self) -> PlantMode:
+        """The mode that the plant itself asks for at this step."""
         return scheduled(self.spec.link.mode, self.k, self.spec.period) or "auto"
 
     def sample(self, lockstep: bool) -> Sample:
@@ -46,14 +49,12 @@ class Rig(Simulator):
         sample.safe, sample.obeys = self.follower.introduction, self.follower.obeys
         return sample
 
-    def step(
-        self, ask: Callable[[Sample], Command | None], tell: Callable[[Sample], object] = lambda sample: None
-    ) -> None:
-        """One step with a controller that takes no time."""
-        self.finish(self.exchange(ask, tell))
+    def step(self, ask: Callable[[Sample], Command | None]) -> None:
+        """Go on by one period, with a controller that takes no time to answer."""
+        self.finish(self.exchange(ask, lambda sample: None))
 
     def exchange(self, ask: Callable[[Sample], Command | None], tell: Callable[[Sample], object]) -> float | None:
-        """Returns the share of the period after which this step's command arrives, if that is by the cut-off.
+        """Send the sample, and return the share of the period after which its command arrives, if by the cut-off.
 
         A sample that gets through the network goes to ``ask``; to ``tell`` if it is a copy or has been overtaken.
         """

@@ -15,7 +15,7 @@ TIMING_HEADER = b"run,k,source,round_trip_s,tick_jitter_s\n"
 
 
 class Server:
-    """Steps a rig at the given pace. Timing has a log of its own, so that the signals' log repeats byte for byte."""
+    """A rig that is stepped at a pace. Timing has its own log, so that the signals' log repeats byte for byte."""
 
     def __init__(self, rig: Rig, pace: Lockstep | RealTime, log: LineLog | None, timing: LineLog | None) -> None:
         self._rig, self._pace, self._timing = rig, pace, timing

@@ -6,7 +6,7 @@ from math import nan
 import numpy as np
 
 from plant_sim.body import Body
-from plant_sim.drives import Drives, Weather
+from plant_sim.drives import DisturbanceSignals, Drives
 from plant_sim.external import ExternalBody, ExternalPlant
 from plant_sim.faults import FaultTimetable
 from plant_sim.instruments import Sensors, actuate
@@ -16,21 +16,21 @@ _STREAM = 0x504C  # keeps the noise unrelated to whatever else is drawn from the
 
 
 class Simulator:
-    """Read ``measured``, then call ``advance`` with the inputs. The dicts are new at each step; do not change them.
+    """Any plant that a ``PlantSpec`` describes. Read ``measured``, then call ``advance``. Do not change the dicts.
 
     Attributes:
         k: The step.
         measured: The readings of outputs and disturbances at ``k``; NaN for none.
         outputs: The outputs at ``k``, noise included, as sound sensors would have read them.
         applied: What the actuators did from ``k - 1`` to ``k``, as a mean.
-        held: Where they stand at ``k``.
-        setpoints: Those that the plant sends at ``k``.
-        faults: Those that act from ``k`` to ``k + 1``.
+        held: The actuators' positions at ``k``.
+        setpoints: The set-points that the plant sends at ``k``.
+        faults: The faults that act from ``k`` to ``k + 1``.
     """
 
     def __init__(self, spec: PlantSpec, seed: int = 0) -> None:
         self.spec = spec
-        body, sensors, weather, faults, self.spare_seed = np.random.SeedSequence([_STREAM, seed]).spawn(5)
+        body, sensors, disturbances, faults, self.spare_seed = np.random.SeedSequence([_STREAM, seed]).spawn(5)
         outputs = spec.all_outputs
         self._names = tuple(outputs)
         self._offsets = np.array([output.offset for output in outputs.values()])
@@ -38,7 +38,7 @@ class Simulator:
         self._body = ExternalBody(spec, seed, body) if isinstance(spec, ExternalPlant) else Body(spec, body)
         self._drives = Drives(spec)
         self._sensors = Sensors(self._names, sensors)
-        self._weather = Weather(spec.disturbances, spec.period, weather)
+        self._disturbance_signals = DisturbanceSignals(spec.disturbances, spec.period, disturbances)
         self._timetable = FaultTimetable(spec.faults, spec.period, faults)
         self.k = 0
         self.applied = self.held = {name: spec.initial[name] for name in spec.all_inputs}
@@ -59,7 +59,7 @@ class Simulator:
     def _read(self) -> None:
         k, period = self.k, self.spec.period
         self.faults = self._timetable.active(k)
-        self._disturbances = self._weather.at(k)
+        self._disturbances = self._disturbance_signals.at(k)
         values = (self._body.observe(self.faults) + self._offsets).tolist()
         self.outputs: dict[str, float] = dict(zip(self._names, values, strict=True))
         unread = dict.fromkeys(self._body.unread, nan)

@@ -1,4 +1,4 @@
-"""What a plant file says. docs/reference/plant-file.md explains each key. Times are the plant's own seconds."""
+"""The tables of a plant file. docs/reference/plant-file.md explains each key. Times are the plant's own seconds."""
 
 from bisect import bisect_right
 from typing import Annotated, Any, Literal, TypeVar
@@ -15,11 +15,11 @@ TIME_ROUNDING = 1e-6  # of a period: 3 * 0.1 counts as 0.3
 Positive = Annotated[float, Meta(gt=0)]
 NotNegative = Annotated[float, Meta(ge=0)]
 Period = Annotated[float, Meta(ge=1e-9, le=1e9)]
-Rows = list[list[float]]
+MatrixRows = list[list[float]]
 Covariance = NotNegative | list[NotNegative | list[float]]  # one variance for all, one for each, or a matrix
-Schedule = float | list[tuple[float, float]]  # a constant, or (time, value) pairs
-Mode = Literal["auto", "track"]
-Value = TypeVar("Value")
+Profile = float | list[tuple[float, float]]  # a constant, or (time, value) pairs
+PlantMode = Literal["auto", "track"]
+Scheduled = TypeVar("Scheduled")
 
 
 class PlantTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -44,12 +44,12 @@ class StateSpace(PlantTable, frozen=True, kw_only=True):
     ``x'`` is the next state, or the derivative if ``continuous``. Each step adds process noise and ``K e``.
     """
 
-    A: Rows
-    B: Rows
-    C: Rows
+    A: MatrixRows
+    B: MatrixRows
+    C: MatrixRows
     continuous: bool = False
     drift: list[float] | None = None
-    K: Rows | None = None
+    K: MatrixRows | None = None
     process_noise: Covariance = 0.0
     sensor_noise: Covariance = 0.0
     initial: list[float] | None = None
@@ -60,18 +60,16 @@ class External(PlantTable, frozen=True, kw_only=True):
 
     file: str  # MODEL.py or MODEL.fmu, from the plant file's folder
     parameters: dict[str, Any] = field(default_factory=dict)
-    names: dict[str, str] = field(
-        default_factory=dict
-    )  # a signal's variable in the simulator, if it is named otherwise
+    names: dict[str, str] = field(default_factory=dict)  # the simulator's variable for a signal, where they differ
     sensor_noise: dict[str, NotNegative] = field(default_factory=dict)  # variances, by output
-    step: Positive | None = None
+    step: Positive | None = None  # an FMU's longest communication step
 
 
 class Pid(PlantTable, frozen=True, kw_only=True):
     """The plant's own controller of one input. It acts in "track", and when msmpc cannot be followed."""
 
     output: str
-    setpoint: Schedule
+    setpoint: Profile
     gain: float
     integral_time: Positive | None = None
     derivative_time: NotNegative = 0.0
@@ -96,13 +94,13 @@ class PlantInput(PlantTable, frozen=True, kw_only=True):
 
 class PlantOutput(PlantTable, frozen=True, kw_only=True):
     offset: float = 0.0
-    setpoint: Schedule | None = None
+    setpoint: Profile | None = None
 
 
 class PlantDisturbance(PlantTable, frozen=True, kw_only=True):
     offset: float = 0.0
     dead_time: NotNegative = 0.0
-    value: Schedule | None = None
+    value: Profile | None = None
     spread: NotNegative = 0.0  # the standard deviation of a random part
     time_constant: NotNegative = 0.0  # of that part
 
@@ -111,11 +109,11 @@ class Link(PlantTable, frozen=True, kw_only=True):
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     true_arrival: bool = False
-    mode: Mode | list[tuple[float, Mode]] = "auto"  # a constant, or (time, mode) pairs
+    mode: PlantMode | list[tuple[float, PlantMode]] = "auto"  # a constant, or (time, mode) pairs
 
 
 class Fault(PlantTable, frozen=True, kw_only=True, tag_field="kind"):
-    """Acts from ``start`` to ``end``: throughout, or with a ``rate`` in episodes that begin at random steps."""
+    """A fault from ``start`` to ``end``. It acts throughout, or with a ``rate`` in episodes that begin at random."""
 
     start: NotNegative = 0.0
     end: Positive | None = None
@@ -188,7 +186,7 @@ class Gain(ActuatorFault, frozen=True, kw_only=True, tag="gain"):
     factor: float
 
 
-class Force(Fault, frozen=True, kw_only=True, tag="force"):
+class ForceFault(Fault, frozen=True, kw_only=True, tag="force"):
     size: float
     signal: str | None = None  # the input that it adds to, or the position of the mass that it pushes
 
@@ -222,7 +220,7 @@ AnyFault = (
     (Loss | Delay | Jitter | Reorder | Duplicate)
     | (Dropout | Bias | Spike | StuckSensor | Quantisation)
     | (Saturation | StuckActuator | Gain)
-    | (Force | Noise | Mass | Spring | Damping | Stiffening)
+    | (ForceFault | Noise | Mass | Spring | Damping | Stiffening)
 )
 
 
@@ -245,7 +243,7 @@ class PlantSpec(PlantTable, frozen=True, kw_only=True):
 
     @property
     def initial(self) -> dict[str, float]:
-        """Where the inputs and disturbances have stood before the first step."""
+        """The values of the inputs and disturbances before the first step."""
         inputs = {name: signal.allowed(signal.offset) for name, signal in self.all_inputs.items()}
         return inputs | {name: signal.offset for name, signal in self.disturbances.items()}
 
@@ -255,7 +253,7 @@ class PlantSpec(PlantTable, frozen=True, kw_only=True):
 
     @property
     def all_inputs(self) -> dict[str, PlantInput]:
-        """With those of a chain, which need no table."""
+        """The inputs, including a chain's, which needs no table."""
         return {CHAIN_INPUT: self.inputs.get(CHAIN_INPUT, PlantInput())} if self.is_chain else self.inputs
 
     @property
@@ -266,11 +264,12 @@ class PlantSpec(PlantTable, frozen=True, kw_only=True):
 
 
 def bounds(low: float | None, high: float | None) -> tuple[float, float]:
+    """Return the bounds, with infinity for one that is missing."""
     return float("-inf") if low is None else low, float("inf") if high is None else high
 
 
-def scheduled(schedule: Value | list[tuple[float, Value]] | None, k: int, period: float) -> Value | None:
-    """The value at step ``k``; None before the first pair."""
+def scheduled(schedule: Scheduled | list[tuple[float, Scheduled]] | None, k: int, period: float) -> Scheduled | None:
+    """Return a constant, or the value of the last (time, value) pair that step ``k`` has reached, or else None."""
     if not isinstance(schedule, list):
         return schedule
     passed = bisect_right(schedule, (k + TIME_ROUNDING) * period, key=lambda pair: pair[0])

@@ -111,7 +111,7 @@ class AlteredPlant:
 
     def run(self, controller: Controller, steps: int, setpoints: Mapping[str, float]) -> Matrix:
         """Close the loop, and return a row of outputs and then inputs for each step. A runaway gives fewer rows."""
-        rows, loop = [], closed_loop(controller, self, setpoints=setpoints)
+        rows, loop = list[list[float]](), closed_loop(controller, self, setpoints=setpoints)
         while len(rows) < steps and all(abs(self.measured[name]) < most for name, most in self._bounds.items()):
             outputs, self.status = self.outputs.tolist(), next(loop).status
             rows.append([*outputs, *self.applied.values()])

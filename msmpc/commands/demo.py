@@ -38,5 +38,5 @@ def command(
 
 
 def _leave(number: int, _: object) -> None:
-    """An exception, so that the children are stopped and waited for on the way out."""
+    """Raise SystemExit, so that the children are stopped and waited for on the way out."""
     sys.exit(128 + number)

@@ -58,7 +58,7 @@ setpoint = {schedule}
 """
 
 
-def problem_text(solver: str) -> str:
+def chain_problem_text(solver: str) -> str:
     rule, remark = "halfspace", 'or "predictive", "ellipsoid", "nominal"'
     if solver == "osqp":
         rule, remark = "nominal", "osqp takes no cones, so the model's uncertainty is ignored"
@@ -66,13 +66,13 @@ def problem_text(solver: str) -> str:
 
 
 def plant_text(steps: int) -> str:
-    """Each set-point lasts for an equal part of the run."""
+    """Return the plant file, in which each set-point lasts for an equal part of the run."""
     length = max(steps // len(SETPOINTS), 1) * CHAIN_PERIOD
     return _PLANT.format(schedule=[[place * length, value] for place, value in enumerate(SETPOINTS)])
 
 
 def experiment_log(problem: Problem) -> str:
-    """What ``msmpc excite`` would log on the sound chain."""
+    """Return the CSV text that ``msmpc excite`` would log on the chain without faults."""
     plant, excitation = Simulator(PlantSpec(), EXPERIMENT_SEED), Excitation(problem, {}, {}, {}, EXPERIMENT_SEED)
     text = io.StringIO()
     rows = csv.writer(text, lineterminator="\n")
@@ -85,7 +85,7 @@ def experiment_log(problem: Problem) -> str:
 
 
 def load_scenario(path: Path) -> PlantSpec:
-    """A plant whose samples the demo's controller would answer."""
+    """Load a plant file, and refuse it unless it has the chain's signals and period."""
     spec, chain = load_plant(path), PlantSpec()
     remedy = "For another plant, use `msmpc excite`, `design` and `run`."
     if spec.all_inputs.keys() != chain.all_inputs.keys() or not spec.all_outputs.keys() >= chain.all_outputs.keys():
@@ -97,7 +97,7 @@ def load_scenario(path: Path) -> PlantSpec:
 
 
 def steps_to_cover(spec: PlantSpec) -> int:
-    """Until a little after the last thing that a scenario schedules."""
+    """Return the steps until a little after the last thing that a scenario schedules."""
     times = [fault.end or fault.start + (fault.duration or 0.0) for fault in spec.faults]
     times += [y.setpoint[-1][0] for y in spec.all_outputs.values() if isinstance(y.setpoint, list) and y.setpoint]
     return round(1.2 * min(max(times, default=0.0), 1e9) / spec.period)

@@ -1,4 +1,4 @@
-"""Where the demo leaves its files."""
+"""The demo's files, and the choice of a folder for them."""
 
 import os
 from itertools import count
@@ -12,7 +12,7 @@ FILES = (LOG, PROBLEM, DESIGN, PLANT, RUN, TIMING, PICTURE, REPORT)
 
 
 def claim_folder(wanted: Path) -> Path:
-    """That folder, if none of the demo's names is taken in it; otherwise a new one inside it.
+    """Return the wanted folder if it has none of the demo's files, and otherwise a new one inside it.
 
     The claim is an empty log, which only one of two demos that start at once can create.
     """

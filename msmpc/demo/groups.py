@@ -57,18 +57,18 @@ class WindowsGroup:
         self.popen_options: dict[str, Any] = {"creationflags": self._NEW_PROCESS_GROUP}
 
     def endpoints(self, *names: str) -> list[str]:
-        """Free loopback ports, since there is no ipc."""
+        """Return free loopback ports, since Windows has no ipc transport."""
         with ExitStack() as probes:
             sockets = [probes.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in names]
             return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in sockets]
 
     def ask_to_stop(self, process: "subprocess.Popen[bytes]") -> None:
-        """``terminate`` would give it no time to finish its log."""
+        """Send Ctrl-Break. ``terminate`` would give the process no time to finish its log."""
         with suppress(OSError, SystemError):  # without a console
             process.send_signal(self._CTRL_BREAK_EVENT)
 
     def close(self) -> None:
-        """The job ends with the demo."""
+        """Do nothing: the job ends with the demo."""
 
 
 Group = PosixGroup | WindowsGroup

@@ -1,4 +1,4 @@
-"""Ends the demo's processes if the demo itself is killed. It runs as a script, and leads their process group.
+"""A script that leads the demo's process group, and ends it if the demo itself is killed.
 
 Its standard input is a pipe that only the demo holds open, so the read returns when the demo dies, however it does.
 """

@@ -1,4 +1,4 @@
-"""How fast the demo can run on this machine, with this solver, just now."""
+"""Measuring how fast the demo can run on this machine, with this solver and under the present load."""
 
 from dataclasses import dataclass
 from math import ceil
@@ -17,7 +17,7 @@ from protocol.errors import MsmpcError
 from protocol.transport.sockets import Sockets
 
 SPEEDS = (100, 50, 25, 20, 10, 8, 5, 4, 3, 2)  # times real time
-BUDGET_SHARE = 0.7  # of the sped-up period; the plant waits for 0.8 of it
+_BUDGET_SHARE = 0.7  # of the sped-up period; the plant waits for 0.8 of it
 
 _STEP_HEADROOM, _DELAY_HEADROOM = 2.5, 1.3  # a softened step is solved twice
 _TRIP_HEADROOM = 8  # a step takes two trips, and each wakes another process
@@ -27,21 +27,21 @@ _NAPS, _NAP_SECONDS = 100, 5e-4
 
 @dataclass(frozen=True)
 class Pace:
-    speed: float
-    budget: float
+    speed: float  # times real time
+    budget: float  # seconds
 
 
 def measure_pace(design: Design, solver: str, endpoint: str) -> Pace:
-    """``endpoint`` is free, and of the kind that the loop will use."""
+    """Return the fastest pace that the loop can keep. ``endpoint`` is a free one of the kind that it will use."""
     needed = _STEP_HEADROOM * _step_seconds(design, solver) + _DELAY_HEADROOM * _delay_seconds()
     return fitting_pace(design.period, needed + _TRIP_HEADROOM * _trip_seconds(endpoint))
 
 
 def fitting_pace(period: float, needed: float) -> Pace:
-    """The fastest round speed whose budget is at least ``needed``; slower than real time, if it must be."""
-    fitting = (speed for speed in SPEEDS if BUDGET_SHARE * period / speed >= needed)
-    speed = next(fitting, None) or 1 / ceil(needed / (BUDGET_SHARE * period))
-    return Pace(speed, round(BUDGET_SHARE * period / speed, 9))
+    """Return the fastest round speed whose budget is at least ``needed`` seconds, even if below real time."""
+    fitting = (speed for speed in SPEEDS if _BUDGET_SHARE * period / speed >= needed)
+    speed = next(fitting, None) or 1 / ceil(needed / (_BUDGET_SHARE * period))
+    return Pace(speed, round(_BUDGET_SHARE * period / speed, 9))
 
 
 def _step_seconds(design: Design, solver: str) -> float:
@@ -51,7 +51,7 @@ def _step_seconds(design: Design, solver: str) -> float:
 
 
 def _trip_seconds(endpoint: str) -> float:
-    """How long a message takes through a socket."""
+    """Return how long a message takes through a socket."""
     seconds = []
     with Sockets() as sockets:
         receiver, sender = sockets.bind(zmq.PULL, endpoint), sockets.connect(zmq.PUSH, endpoint)
@@ -65,7 +65,7 @@ def _trip_seconds(endpoint: str) -> float:
 
 
 def _delay_seconds() -> float:
-    """How long a busy machine holds up a process that sleeps and works by turns, as the loop's do."""
+    """Return how long a busy machine holds up a process that sleeps and works by turns, as the loop's do."""
     seconds = []
     for _ in range(_NAPS):
         began = perf_counter()

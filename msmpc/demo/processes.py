@@ -20,7 +20,7 @@ _LONGEST_FOLDER = 80  # bytes; the path of an ipc endpoint may have about 100
 
 
 class Child:
-    """What it prints goes to files, so that it never waits for a reader."""
+    """One command of the demo. What it prints goes to files, so that it never waits for a reader."""
 
     def __init__(self, name: str, command: list[str], folder: Path, group: Group) -> None:
         self.name, self._out, self._err = name, folder / f"{name}.out", folder / f"{name}.err"
@@ -62,7 +62,7 @@ class Child:
 
 
 class Processes:
-    """A process group of its own, and a folder that only this user can enter, for the sockets."""
+    """The demo's children, in a process group of their own, with a private folder for their sockets."""
 
     def __init__(self) -> None:
         short = len(os.fsencode(tempfile.gettempdir())) + len("/msmpc-12345678") <= _LONGEST_FOLDER
@@ -93,7 +93,7 @@ def wait_until(condition: Callable[[], bool]) -> None:
 
 
 def _environment() -> dict[str, str]:
-    """A checkout that is not installed was found through the current folder, which -P takes away."""
+    """Return the children's environment. With -P, they find a checkout that is not installed only by PYTHONPATH."""
     root = Path(__file__).resolve().parents[2]
     if Path(sys.path[0]).resolve() != root:
         return dict(os.environ)

@@ -21,11 +21,11 @@ from msmpc.demo.processes import Child, Processes, wait_until
 from msmpc.formats.problemfile import load_problem
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
-from msmpc.reports.run.tables import duration
 from msmpc.reports.run.text import plain, run_text
 from msmpc.reports.run.timing import load_timings
 from msmpc.terminal.console import complain, say
 from msmpc.terminal.progress import progress_bar
+from msmpc.terminal.tables import duration
 from protocol.errors import MsmpcError
 
 # Without --steps:
@@ -63,7 +63,7 @@ def tour(options: DemoOptions) -> None:
 
 def _experiment(folder: Path, solver: str) -> None:
     say(f"[1/4] Experiment: pushing a simulated chain of three masses at random, for {chain.ROWS:,} samples")
-    write_whole(folder / PROBLEM, chain.problem_text(solver))
+    write_whole(folder / PROBLEM, chain.chain_problem_text(solver))
     write_whole(folder / LOG, chain.experiment_log(load_problem(folder / PROBLEM)))
 
 
@@ -79,7 +79,7 @@ def _design(processes: Processes, folder: Path) -> Design:
 
 
 def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
-    """Some seconds' worth. In lockstep the number does not depend on the machine, so that the run repeats."""
+    """Return some seconds' worth of steps. In lockstep the number is fixed, so that the run repeats anywhere."""
     if pace is None:
         return USUAL_STEPS if solver == "native" else FEWEST_STEPS
     return max(round(LOOP_SECONDS * pace.speed / design.period), FEWEST_STEPS)
@@ -114,8 +114,8 @@ def _loop(processes: Processes, folder: Path, options: DemoOptions, steps: int, 
 
 
 def _report(folder: Path) -> None:
-    from msmpc.reports.plots.run_figures import picture
     from msmpc.reports.run.page import run_page
+    from msmpc.reports.run.picture import picture
 
     run = load_run(folder / RUN)
     if not run.steps:
@@ -144,7 +144,7 @@ def _next_steps(folder: Path, options: DemoOptions) -> str:
 
 
 def _invocation() -> tuple[list[str], str]:
-    """What to do first and what to type to reach this msmpc. After ``scripts/demo`` it is not on the path."""
+    """Return the commands to run first, and how to call this msmpc. After ``scripts/demo`` it is not on the path."""
     own, found = Path(sys.executable).with_name("msmpc"), shutil.which("msmpc")
     if found is not None and (not own.exists() or own.samefile(found)):
         return [], "msmpc"
@@ -158,13 +158,14 @@ def _quoted(path: Path | str) -> str:
 
 
 def _pass_on(child: Child) -> None:
+    """Print a child's warnings."""
     for line in child.warnings.splitlines():
         if not re.match(r" *\d+% ", line):  # its progress is no news by now
             complain(f"      {child.name}: {line}")
 
 
 class _LineCounter:
-    """Of a file that grows, and may not be there yet."""
+    """A count of the lines in a file that grows, and may not be there yet."""
 
     def __init__(self, path: Path) -> None:
         self._path, self._bytes, self._lines = path, 0, 0

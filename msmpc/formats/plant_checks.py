@@ -1,4 +1,4 @@
-"""Whether a plant file makes sense. Types and ranges are checked where it is read; this checks the rest."""
+"""The checks that a plant file's keys fit together. Types and ranges are checked where it is read."""
 
 from collections.abc import Collection
 from itertools import pairwise
@@ -25,7 +25,7 @@ def check_plant(spec: PlantSpec, source: str) -> None:
 
 
 def _faults(spec: PlantSpec) -> Faults:
-    """Lazily, so that each check may rely on those before it."""
+    """Yield the key and message of each fault, lazily, so that each check may rely on those before it."""
     yield from number_faults(spec, ())
     if len(kinds := [name for name in ("chain", "model", "simulator") if getattr(spec, name)]) > 1:
         yield (kinds[0],), f"a plant is either a [{kinds[0]}] or a [{kinds[1]}]. Remove one of them."
@@ -69,10 +69,10 @@ def _name_faults(spec: PlantSpec) -> Faults:
 
 
 def _chain_faults(spec: PlantSpec, chain: tables.Chain) -> Faults:
-    for table, known in (("inputs", spec.all_inputs), ("outputs", spec.all_outputs)):
+    for table, names in (("inputs", spec.all_inputs), ("outputs", spec.all_outputs)):
         for name in getattr(spec, table):
-            if name not in known:
-                yield (table, name), f"a file without a [model] is a chain. {suggestion(name, known, table)}"
+            if name not in names:
+                yield (table, name), f"a file without a [model] is a chain. {suggestion(name, names, table)}"
     if spec.disturbances:
         yield ("disturbances",), 'a chain has none. Give a [model], or push the chain with a fault of kind "force".'
     for name in ("mass", "spring", "damping"):
@@ -176,14 +176,14 @@ def _fault_faults(spec: PlantSpec, fault: tables.Fault, key: Key) -> Faults:
         if fault.min is None and fault.max is None:
             yield key, "there is neither min nor max. Give one or both."
         yield from _range_faults(fault, key)
-    signal, known = getattr(fault, "signal", None), _targets(spec, fault)
-    if signal is not None and signal not in known:
-        yield (*key, "signal"), f"this fault cannot act on that. {suggestion(signal, known, 'signals that it takes')}"
+    signal, names = getattr(fault, "signal", None), _targets(spec, fault)
+    if signal is not None and signal not in names:
+        yield (*key, "signal"), f"this fault cannot act on that. {suggestion(signal, names, 'signals that it takes')}"
 
 
 def _targets(spec: PlantSpec, fault: tables.Fault) -> Collection[str]:
     if isinstance(fault, tables.ActuatorFault):
         return spec.all_inputs
-    if isinstance(fault, tables.Force):
+    if isinstance(fault, tables.ForceFault):
         return [*spec.all_inputs, *(spec.all_outputs if spec.is_chain else spec.disturbances)]
     return [*spec.all_outputs, *spec.disturbances]

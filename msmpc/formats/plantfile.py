@@ -1,4 +1,4 @@
-"""A simulated plant from a plant file, a design, or the user's own simulator."""
+"""Loading a simulated plant from a plant file, a design, or the user's own simulator."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,8 +8,8 @@ from msgspec.structs import asdict, replace
 
 from controller.problem.input_set import safe_input
 from msmpc.formats.plant_checks import check_plant
+from msmpc.formats.simulator_plant import SUFFIXES, join_simulator
 from msmpc.formats.tomlfile import read_toml
-from msmpc.simulators.joining import SUFFIXES, join_simulator
 from plant_sim.spec import (
     CHAIN_PERIOD,
     External,
@@ -29,7 +29,7 @@ _ZIP_MAGIC = b"PK\x03\x04"
 
 
 class _PlantFile(PlantSpec, frozen=True, kw_only=True):
-    """It shows whether the period is given, since a simulator has other defaults than a chain."""
+    """A plant file as it is read. Its period may be missing, since a simulator has other defaults than a chain."""
 
     period: Period | None = None  # type: ignore[assignment]
 
@@ -37,7 +37,7 @@ class _PlantFile(PlantSpec, frozen=True, kw_only=True):
 def load_plant(
     path: Path | str | None = None, design: "Design | None" = None, period: float | None = None
 ) -> PlantSpec:
-    """The checked plant in a TOML file, a design file, MODEL.py or MODEL.fmu. Without a path, the three-mass chain.
+    """Return the checked plant of a TOML file, a design file, MODEL.py or MODEL.fmu, or else the three-mass chain.
 
     For a simulator, ``period`` outranks the plant file's, and ``design`` fills in what is left open.
     """
@@ -66,7 +66,7 @@ def load_plant(
 
 
 def plant_of_design(design: "Design") -> PlantSpec:
-    """The design's identified model with its noise, in the user's units. It starts at the mean of the log."""
+    """Return the design's linear model with its noise, in the user's units. It starts at the mean of the log."""
     problem, identified = design.problem, design.identified
     model, drives, outputs = identified.model, identified.drives, identified.outputs
     offsets = dict(zip([*problem.inputs, *problem.disturbances], drives.centre.tolist(), strict=True))

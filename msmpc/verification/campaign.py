@@ -1,4 +1,4 @@
-"""What is to be tried: a design, its plants, and for how long."""
+"""The plan of a verification: the design, its plants, and the length of the trials."""
 
 import logging
 import math
@@ -22,20 +22,22 @@ from msmpc.verification.yardsticks import loop_deviations
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
 
-USUAL_STEPS, LONGEST_DEFAULT = 1000, 10_000
+_USUAL_STEPS, _LONGEST_DEFAULT = 1000, 10_000
 _AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
 LONGEST_LEAD_IN = 5  # horizons
 
-Parameter = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
+ParameterKey = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
 
 logger = logging.getLogger("msmpc")
 
 
 @dataclass(frozen=True)
 class Campaign:
+    """All that a process needs to run any of the trials."""
+
     design: Design
     plants: PlantSource
-    setpoints: dict[str, float]  # one for each tracked output; the plant's own take their place
+    setpoints: dict[str, float]  # one for each tracked output; those that the plant sends take their place
     steps: int
     seed: int
     schedule: Schedule | None
@@ -44,7 +46,7 @@ class Campaign:
     identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property
-    def scheduled(self) -> dict[Parameter, Vector]:
+    def scheduled(self) -> dict[ParameterKey, Vector]:
         """The schedule's values at each step of a trial, from the start of its lead-in."""
         if self.schedule is None:
             return {}
@@ -67,7 +69,7 @@ class Campaign:
         return self.design if plain == problem else replace(self.design, problem=plain)
 
     def seed_of(self, trial: int) -> int:
-        """For a trial's plant and its noise. It depends on nothing but the campaign and the number."""
+        """Return the seed of a trial's plant and noise. It depends only on the campaign's seed and the number."""
         return int(np.random.SeedSequence([self.seed, trial]).generate_state(1, np.uint64)[0])
 
 
@@ -80,7 +82,7 @@ def plan_campaign(
     schedule: Schedule | None = None,
     stress: bool = True,
 ) -> Campaign:
-    """Without a ``plant``, each trial draws one. Without ``steps``, a trial outlasts what is scheduled."""
+    """Plan the trials on a ``plant`` as ``plant_source`` takes it. By default, they outlast all that is scheduled."""
     designed = designed_setpoints(design.problem)
     plants, sent, last_event = plant_source(design, plant), [], 0.0
     if isinstance(plants, PlantSpec):
@@ -99,7 +101,7 @@ def plan_campaign(
         last_event = max(last_event, min(float(schedule.times[-1]), schedule.repeat or math.inf))
     if steps is None:
         steps = max(
-            USUAL_STEPS, math.ceil(min(last_event / design.period, LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
+            _USUAL_STEPS, math.ceil(min(last_event / design.period, _LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
         )
     if last_event >= steps * design.period:
         logger.warning(

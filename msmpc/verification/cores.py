@@ -1,4 +1,4 @@
-"""Calls shared out over this machine's cores by joblib, which may be interrupted at any moment."""
+"""Sharing calls out over this machine's cores with joblib, in a way that can be interrupted at any moment."""
 
 import gc
 import signal
@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs: int) -> Generator[T]:
-    """``function(*call)`` for each call, in order. Closing the generator kills the workers."""
+    """Yield ``function(*call)`` for each call, in order. Closing the generator kills the workers."""
     if joblib.effective_n_jobs(jobs) == 1:  # no pool, so nothing to guard and no tracker to start
         yield from (function(*call) for call in calls)
         return
@@ -38,9 +38,9 @@ def on_cores(function: Callable[..., T], calls: Iterable[tuple[Any, ...]], jobs:
 
 @contextmanager
 def _quiet_if_cancelled() -> Iterator[None]:
-    """A cancelled pool kills its workers, and its warnings and its threads' errors then mean nothing to the user.
+    """Hide a cancelled pool's warnings and its threads' errors, which mean nothing to the user.
 
-    So errors in other threads are held back, and shown only if the pool ends normally. A cancelled pool's threads get
+    Errors in other threads are kept back, and shown only if the pool ends normally. A cancelled pool's threads get
     a moment to release their semaphores, which would be reported as leaked if the process ended first.
     """
     failures: list[threading.ExceptHookArgs] = []
@@ -65,7 +65,7 @@ def _quiet_if_cancelled() -> Iterator[None]:
 
 @contextmanager
 def _signals_deferred() -> Iterator[None]:
-    """A pool that is interrupted while it starts cannot end its workers."""
+    """Put off the stop signals, since a pool that is interrupted while it starts cannot end its workers."""
     caught: list[int] = []
     own = SIGNALS if threading.current_thread() is threading.main_thread() else ()  # no other thread is interrupted
     # What is ignored, as SIGHUP is under nohup, must stay so: the workers inherit that, but not a handler.
@@ -82,7 +82,7 @@ def _signals_deferred() -> Iterator[None]:
 
 @contextmanager
 def _ctrl_c_withheld(jobs: int) -> Iterator[None]:
-    """A terminal sends Ctrl-C to the workers too, and each would print a traceback. Those started here never get it."""
+    """Block Ctrl-C in the workers that start here. A terminal sends it to them too, and each would print a trace."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

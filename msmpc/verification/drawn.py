@@ -16,15 +16,19 @@ _CHUNK = 5000  # steps of noise that are drawn at once
 
 
 class DrawnPlants:
+    """A design's uncertainty and noise, from which plants are drawn."""
+
     def __init__(self, design: Design) -> None:
         self.design, self.noise = design, noise_of(design.identified, len(design.problem.inputs))
 
-    def draw(self, seed: int, given: Mapping[str, Vector] | None = None, start: Vector | None = None) -> "DrawnPlant":
+    def draw(
+        self, seed: int, forecasts: Mapping[str, Vector] | None = None, start: Vector | None = None
+    ) -> "DrawnPlant":
         """Draw a plant that rests at the log's mean, or at the scaled outputs ``start``.
 
-        ``given`` holds each step's value for those disturbances that are not to be drawn.
+        ``forecasts`` holds each step's value for those disturbances that are not to be drawn. The last one stays.
         """
-        return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), given or {}, start)
+        return DrawnPlant(self, np.random.default_rng([_STREAM, seed]), forecasts or {}, start)
 
 
 def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
@@ -40,16 +44,16 @@ def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
 
 
 class DrawnPlant:
-    """Read ``measured``, then call ``advance``, as with the simulator."""
+    """One drawn plant, as a ``Plant``. Its sensors are sound, so ``outputs`` has the same values as ``measured``."""
 
     def __init__(
-        self, source: DrawnPlants, random: np.random.Generator, given: Mapping[str, Vector], start: Vector | None
+        self, source: DrawnPlants, random: np.random.Generator, forecasts: Mapping[str, Vector], start: Vector | None
     ) -> None:
-        self._problem, self._given, found = source.design.problem, given, source.design.identified
+        self._problem, self._forecasts, found = source.design.problem, forecasts, source.design.identified
         self.motion = model_motion_of(found, random, start)
         self._noise = _rows(source, random)
         self.k = 0
-        self.upsets: list[int] = []  # the steps at which one of the log's came
+        self.upsets: list[int] = []  # the steps at which one of the log's upsets came
         self.applied = {
             name: float(np.clip(level, signal.min, signal.max))
             for (name, signal), level in zip(self._problem.inputs.items(), self.motion.drives, strict=False)
@@ -67,7 +71,7 @@ class DrawnPlant:
         self.upsets += [self.k] * is_upset
         names = self._problem.disturbances
         self._disturbances = [
-            float(self._given[name].take(self.k, mode="clip")) if name in self._given else value
+            float(self._forecasts[name].take(self.k, mode="clip")) if name in self._forecasts else value
             for name, value in zip(names, drawn.tolist(), strict=True)
         ]
         outputs = self.motion.read(innovation)
@@ -76,7 +80,7 @@ class DrawnPlant:
 
 
 def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector, bool]]:
-    """Each step's scaled innovations, its disturbances in the user's units, and whether it is an upset."""
+    """Yield each step's scaled innovations, its disturbances in the user's units, and whether it is an upset."""
     drives, first = source.design.identified.drives, len(source.design.problem.inputs)
     while True:
         innovations, disturbances, upsets = source.noise.draw(_CHUNK, random)

@@ -7,4 +7,5 @@ Verdict = Literal["pass", "fail", "undecided"]
 
 
 def worst(verdicts: Iterable[Verdict]) -> Verdict:
+    """Return the worst of the verdicts, or "pass" if there is none."""
     return max(verdicts, key=["pass", "undecided", "fail"].index, default="pass")

@@ -1,6 +1,7 @@
 """Running one trial's closed loop, and recording its signals."""
 
 from array import array
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +16,7 @@ from controller.problem.tables import Problem
 from controller.runtime.closed_loop import ByStep, closed_loop
 from controller.runtime.controller import Controller
 from controller.synthesis.constants import CONTROL_WINDOW
-from msmpc.verification.campaign import LONGEST_LEAD_IN, Campaign, Parameter
+from msmpc.verification.campaign import LONGEST_LEAD_IN, Campaign, ParameterKey
 from msmpc.verification.drawn import DrawnPlant
 from msmpc.verification.plants import start_plant
 from plant_sim.body import Diverged
@@ -36,7 +37,7 @@ class History:
     commands: Matrix
     moves: Matrix
     statuses: list[str]  # the controller's, or "unanswered"
-    parameters: dict[Parameter, Vector]  # the set-points, and whatever else is scheduled
+    parameters: dict[ParameterKey, Vector]  # the set-points, and whatever else is scheduled
     start: Vector  # the outputs before the first step, lead-in included
     lead_in: int  # steps before the first row
     upsets: list[int]  # the rows at which a drawn plant met one of the log's upsets
@@ -74,7 +75,8 @@ def record_trial(campaign: Campaign, number: int) -> History:
     plant = start_plant(campaign.plants, campaign.seed_of(number), campaign.setpoints | first_aims, forecasts)
     # The first step sends every set-point and scheduled parameter, so none is left from the trial before.
     fixed_aims = {name: aim for name, aim in campaign.setpoints.items() if name not in first_aims}
-    start, last = np.array([plant.outputs[name] for name in outputs]), plant.applied
+    start = np.array([plant.outputs[name] for name in outputs])
+    last: Mapping[str, float] = plant.applied
     rows, statuses, lead_in, commanded = array("d"), list[str](), 0, last
     drifted = suffered = False
     with suppress(Diverged):

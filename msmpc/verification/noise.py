@@ -15,25 +15,25 @@ _UPSET_GAP = 10  # rows; nearer ones are one upset
 _CANDIDATES = 20  # starts of the next block, of which the one whose disturbances join best is taken
 _MEMORIES = (1e-3, 1 - 1e-6)  # the least and most of a disturbance that lasts from one step to the next
 
-Noise = tuple[Matrix, Matrix, NDArray[np.bool_]]  # innovations, disturbances, and whether each step is an upset
+NoiseDraw = tuple[Matrix, Matrix, NDArray[np.bool_]]  # innovations, disturbances, and whether each step is an upset
 
 
 class LoggedNoise:
-    """A smoothed block bootstrap of the log's own, so that upsets, heavy tails and on/off loads come as they did."""
+    """A smoothed block bootstrap of the log's noise, so that upsets, heavy tails and on/off loads come as they did."""
 
     def __init__(self, sample: NoiseSample, covariance: Matrix) -> None:
-        """The innovations are widened until their variances are at least those of ``covariance``."""
+        """Widen the sample's innovations until their variances are at least those of ``covariance``."""
         rows = np.isfinite(sample.innovations).any(axis=1)
         innovations = sample.innovations[rows]
         self.innovations = innovations * np.sqrt(covariance.diagonal() / np.nanmean(innovations**2, axis=0)).clip(1.0)
-        self._disturbances = _held(sample.disturbances)[rows]
+        self._disturbances = _filled(sample.disturbances)[rows]
         self._typical = 1.4826 * np.nanmedian(np.abs(self.innovations), axis=0)
         changes = np.abs(np.diff(self._disturbances, axis=0, prepend=self._disturbances[:1]))
         self._is_upset = (np.abs(self.innovations) > UPSET * self._typical).any(axis=1)
         self._is_upset |= (changes > UPSET * 1.4826 * np.median(changes, axis=0)).any(axis=1)
         self.upsets = int(np.sum(np.diff(np.flatnonzero(self._is_upset), prepend=-np.inf) > _UPSET_GAP))
 
-    def draw(self, steps: int, random: np.random.Generator) -> Noise:
+    def draw(self, steps: int, random: np.random.Generator) -> NoiseDraw:
         rows = self._rows(steps, random)
         logged, fresh = self.innovations[rows], self._typical * random.standard_normal((steps, len(self._typical)))
         bandwidth = len(self.innovations) ** -0.2  # Silverman's
@@ -41,7 +41,7 @@ class LoggedNoise:
         return np.where(np.isnan(logged), fresh, smoothed), self._disturbances[rows], self._is_upset[rows]
 
     def _rows(self, steps: int, random: np.random.Generator) -> Indices:
-        """Blocks wrap round the log's end only if there are no disturbances, which would jump there."""
+        """Draw rows of the log in blocks. These wrap round its end only if no disturbance would jump there."""
         count, blocks, total = len(self.innovations), [], 0
         start = int(random.integers(count))
         while total < steps:
@@ -56,7 +56,7 @@ class LoggedNoise:
 
 
 class GaussianNoise:
-    """For a design with no sample of its log. Each disturbance is as wide, and as hard to foresee, as it was there."""
+    """Noise for a design with no sample of a log. A disturbance is as wide, and as hard to foresee, as designed for."""
 
     upsets = 0
 
@@ -64,7 +64,7 @@ class GaussianNoise:
         self._covariance = covariance
         self.memories = _memories(identified, inputs) if len(identified.drives.spread) > inputs else np.zeros(0)
 
-    def draw(self, steps: int, random: np.random.Generator) -> Noise:
+    def draw(self, steps: int, random: np.random.Generator) -> NoiseDraw:
         innovations = random.multivariate_normal(np.zeros(len(self._covariance)), self._covariance, steps)
         disturbances = random.standard_normal((steps, len(self.memories)))
         for column, memory in zip(disturbances.T, self.memories, strict=True):
@@ -73,7 +73,7 @@ class GaussianNoise:
 
 
 def noise_of(identified: Identified, inputs: int) -> LoggedNoise | GaussianNoise:
-    """That of a nonlinear model has unit covariance, since its plants scale it as they go."""
+    """Return a model's source of noise. A nonlinear model's has unit covariance, since its plants scale it."""
     sample, covariance = identified.sample, identified.predictors[0].noise
     if identified.nonlinear is not None:
         sample, covariance = identified.nonlinear.sample, np.eye(len(covariance))
@@ -82,15 +82,15 @@ def noise_of(identified: Identified, inputs: int) -> LoggedNoise | GaussianNoise
     return LoggedNoise(sample, covariance)
 
 
-def _held(values: Matrix) -> Matrix:
-    """Each missing value is the last known one, or else the first."""
-    known = np.isfinite(values)
-    rows = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], known.argmax(axis=0)), axis=0)
+def _filled(values: Matrix) -> Matrix:
+    """Replace each missing value by the one before it, or else by the column's first."""
+    present = np.isfinite(values)
+    rows = np.maximum.accumulate(np.where(present, np.arange(len(values))[:, None], present.argmax(axis=0)), axis=0)
     return np.nan_to_num(np.take_along_axis(values, rows, axis=0))
 
 
 def _memories(identified: Identified, inputs: int) -> Vector:
-    """The first-order filters for which holding the last reading causes the error that the design found in its log."""
+    """Fit a first-order filter's pole to each disturbance, so that the design's errors of forecasting are met."""
     drives, predictors = len(identified.drives.spread), identified.predictors
     gains = [p.gain[:, -k * drives :].reshape(-1, k, drives)[..., inputs:] for k, p in enumerate(predictors, start=1)]
     found, noise = (np.array([getattr(p, name).diagonal() for p in predictors]) for name in ("forecast", "noise"))

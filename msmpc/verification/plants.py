@@ -5,7 +5,8 @@ import os
 import reprlib
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any
+from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 from msgspec.structs import replace
@@ -19,18 +20,19 @@ from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from msmpc.formats.plant_checks import check_plant
 from msmpc.formats.plantfile import load_plant, plant_of_design
-from msmpc.simulators.joining import join_object
-from msmpc.simulators.python_file import PythonObject
+from msmpc.formats.simulator_plant import join_simulator
 from msmpc.verification.drawn import DrawnPlant, DrawnPlants, starting_outputs
 from plant_sim.external import ExternalPlant
+from plant_sim.python_model import PythonObject
 from plant_sim.rig import Rig
-from plant_sim.spec import PlantSpec, StateSpace
+from plant_sim.spec import External, PlantSpec, StateSpace
 from plant_sim.systems import discrete_matrices, is_system
 from protocol.errors import InputError
 from protocol.wire.fitting import PERIOD_TOLERANCE
 from protocol.wire.values import as_float
 
-PlantSource = PlantSpec | DrawnPlants  # plain data, from which any process can start a plant
+PlantSource = PlantSpec | DrawnPlants  # what each run starts its plant from
+_NO_PLANT_FILE = PlantSpec(simulator=External(file=""))
 
 logger = logging.getLogger("msmpc")
 
@@ -54,7 +56,7 @@ def open_plant(
     """
     seed = whole_number("seed", seed, 0)
     if all(hasattr(plant, name) for name in ("measured", "applied", "advance")):
-        return plant  # type: ignore[no-any-return]
+        return cast(Plant, plant)
     names, aims, forecasts = Names(design.problem), designed_setpoints(design.problem), {}
     for argument, given in (("setpoints", setpoints), ("parameters", parameters)):
         for name, values in series_by_name(None if callable(given) else given, argument).items():
@@ -85,7 +87,8 @@ def plant_source(design: Design, plant: Any) -> PlantSource:
     elif is_system(plant) and not hasattr(plant, "read"):
         spec = _plant_of_system(design, plant)
     elif callable(plant) or hasattr(plant, "read") or hasattr(plant, "write"):
-        spec = join_object(plant, plant_of_design(design))
+        source = PythonObject(plant, design.period, list(design.problem.inputs))
+        spec = join_simulator(_NO_PLANT_FILE, Path("plant"), None, plant_of_design(design), source)
         check_plant(spec, "plant")
     else:
         raise InputError(

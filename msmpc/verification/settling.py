@@ -1,4 +1,4 @@
-"""Whether a loop settled at its set-points, and if not, why."""
+"""Judging whether a trial settled at its set-points, and if not, why."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,12 +21,12 @@ CLOSE = 0.05  # of an output's standard deviation in the log: a smaller error is
 SLACK = 1.5  # times the error of the best steady state; a finite horizon strikes a slightly different balance
 SWING = 5.0  # times the noise's standard deviation
 WANDER = 2.0  # times the standard deviation that the noise gives an output in the linear loop
-PROGRESS = 0.95  # an error that shrinks to less than this share within the judged steps is still settling
+SHRINKING = 0.95  # an error that shrinks to less than this share within the judged steps is still settling
 
-# The set-point cannot be met, or the problem prefers something else.
+# Why a set-point cannot be met, or why the problem prefers something else.
 Obstacle = Literal["limit", "input_bound", "input_cost", "other_setpoints"]
-# It could be met.
-Fault = Literal[
+# Why a set-point was missed that could be met.
+MissCause = Literal[
     "unstable", "no_control", "sensor", "actuator", "oscillation", "slow", "wrong_way", "not_offset_free", "offset"
 ]
 OBSTACLES = ("limit", "input_bound", "input_cost", "other_setpoints")
@@ -34,8 +34,10 @@ OBSTACLES = ("limit", "input_bound", "input_cost", "other_setpoints")
 
 @dataclass(frozen=True)
 class Settled:
+    """Where an output ended, relative to its set-point."""
+
     error: float  # the output less its set-point; for an oscillation, its standard deviation
-    cause: Obstacle | Fault | None  # None: the set-point is met
+    cause: Obstacle | MissCause | None  # None: the set-point is met
 
     @property
     def severity(self) -> tuple[int, float]:
@@ -44,7 +46,7 @@ class Settled:
 
 
 def settled(design: Design, history: History, wander: Vector) -> dict[str, Settled]:
-    """The worst that each tracked output did in the stretches that are long enough to judge.
+    """Return the worst that each tracked output did in the stretches that are long enough to judge.
 
     ``wander`` is each output's standard deviation in a sound loop, which for a calm one is far above its noise.
     """
@@ -62,7 +64,7 @@ def settled(design: Design, history: History, wander: Vector) -> dict[str, Settl
 
 
 class _Window:
-    """Medians and quartiles describe it, so that an upset or a short fault does not."""
+    """The end of a stretch with fixed parameters. Medians and quartiles describe it, so that one upset does not."""
 
     def __init__(self, design: Design, history: History, rows: slice, wander: Vector) -> None:
         self._design, self._history, self._rows = design, history, rows
@@ -86,12 +88,12 @@ class _Window:
         for i, name in enumerate(self._problem.outputs):
             if not self._weights[i]:
                 continue
-            cause = self._fault(i) if missed[i] or self._swinging[i] else obstacle if off[i] else None
+            cause = self._cause_of_miss(i) if missed[i] or self._swinging[i] else obstacle if off[i] else None
             causes[name] = Settled(float(self._deviation[i] if cause == "oscillation" else errors[i]), cause)
         return causes
 
     def _compared_with_best(self, errors: Vector) -> tuple[np.ndarray, Obstacle]:
-        """Which outputs the best steady state serves clearly better, and what keeps it from the set-points."""
+        """Return the outputs that the best steady state serves clearly better, and what keeps it off the set-points."""
         problem, backoffs = self._problem, self._backoffs()
         outputs, inputs = best_steady_state(problem, self._local.identified, self._level, self._used, backoffs)
         best, tracked = np.abs(outputs - self._aims), self._weights > 0
@@ -107,7 +109,7 @@ class _Window:
         costly = any(signal.weight or signal.price for signal in problem.inputs.values())
         return missed, "input_cost" if costly else "other_setpoints"
 
-    def _fault(self, i: int) -> Fault:
+    def _cause_of_miss(self, i: int) -> MissCause:
         history, rows = self._history, self._rows
         statuses = history.statuses[rows]
         if statuses.count("optimal") + statuses.count("softened") < len(statuses) / 2:
@@ -121,7 +123,7 @@ class _Window:
         early, late = (np.sqrt(np.mean(half**2)) for half in np.array_split(errors, 2))
         if self._swinging[i] and np.abs(np.median(errors)) < 2 * self._deviation[i] and late > early / 2:
             return "oscillation"
-        if late < PROGRESS * early:
+        if late < SHRINKING * early:
             return "slow"
         usual = np.median(self._inputs, axis=0)  # probes of the sensor take an input off its bound now and then
         if at_bound(self._problem, usual) and self._went_wrong_way():
@@ -137,6 +139,6 @@ class _Window:
         ]
 
     def _went_wrong_way(self) -> bool:
-        """Whether the loop ended further from these set-points than the plant began."""
+        """Return whether the loop ended further from these set-points than the plant began."""
         began = np.abs(self._history.start - self._aims) + self._tolerance + self._design.identified.outputs.spread / 2
         return bool(self._weights @ (self._level - self._aims) ** 2 > self._weights @ began**2)

@@ -1,14 +1,14 @@
-"""A verification's result, for a person."""
+"""The result of a verification as text."""
 
 from collections.abc import Iterator
 
 from controller.assess.extrapolation import SETPOINT_CODE
 from controller.assess.loop import UNSTABLE_CODE
 from controller.wording import counted, listed, quoted
-from msmpc.reports.tables import aligned
+from msmpc.terminal.tables import aligned
 from msmpc.verification.settling import OBSTACLES
 from msmpc.verification.stress.text import stress_notes, stress_reasons, stress_table
-from msmpc.verification.verdict import TOLERANCE, Cost, LimitResult, SetpointResult, VerificationFigures
+from msmpc.verification.verdict import RATE_ALLOWANCE, Cost, LimitResult, SetpointResult, VerificationFigures
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
 _CAUSES = {
@@ -32,10 +32,12 @@ _CAUSES = {
 _MISFIT = "Check its signs, units and offsets against the log, and that the inputs' range can hold it."
 _UNHELD = "Check that the inputs' range can hold it, or log a longer experiment."
 _UNCERTAIN = "The log leaves the plant too uncertain for this loop. Log a longer experiment, with larger steps."
+_TOO_WIDE = "The loop does not hold every plant within the tolerance. Check the inputs' range, or narrow [tolerance]."
 
 
 def result_text(result: VerificationFigures) -> str:
-    plants = "plants drawn from the design's uncertainty" if result.plant is None else result.plant
+    """Return what ``msmpc verify`` prints: the figures, the verdict with its reasons, and notes."""
+    plants = result.plant or f"plants drawn from the design's {'uncertainty' if result.has_log else 'tolerance'}"
     lines = [
         f"{counted(result.trials, 'trial')} of {counted(result.steps, 'step')} on {plants}, seed {result.seed}",
         "",
@@ -95,17 +97,18 @@ def _reason(result: VerificationFigures) -> str:
         return "No trial diverged. The design has no limits on outputs, so there was no promise to check."
     if all(limit.high <= limit.allowed for limit in result.limits):
         return "Every limit holds as promised."
-    return f"No limit is violated more than {1 + TOLERANCE:g} times as often as allowed."
+    return f"No limit is violated more than {1 + RATE_ALLOWANCE:g} times as often as allowed."
 
 
 def _failures(result: VerificationFigures) -> Iterator[str]:
     if result.diverged:
-        yield f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from the log."
-        yield _CAUSES["unstable"] if _found(result, UNSTABLE_CODE) else _MISFIT if result.plant else _UNHELD
+        origin, unheld = ("the log", _UNHELD) if result.has_log else ("the operating point", _TOO_WIDE)
+        yield f"In {_of_trials(result.diverged, result)} the plant ran away, or stayed absurdly far from {origin}."
+        yield _CAUSES["unstable"] if _found(result, UNSTABLE_CODE) else _MISFIT if result.plant else unheld
         return
     if result.shut_down:
         yield f"In {_of_trials(result.shut_down, result)} an output passed its shutdown value."
-    remedy = "a longer experiment" if result.plant is None else "an experiment on this plant"
+    remedy = "a longer experiment" if result.plant is None and result.has_log else "an experiment on this plant"
     for limit in (limit for limit in result.limits if limit.far_trials):
         yield (
             f"In {_of_trials(limit.far_trials, result)} {limit.name} was passed by more than the "
@@ -135,16 +138,21 @@ def _found(result: VerificationFigures, code: str) -> bool:
 
 
 def _misses(result: VerificationFigures) -> Iterator[str]:
-    """The set-points that decide the verdict, then their causes."""
+    """Yield a sentence for each set-point that decides the verdict, and then their causes."""
     missed = [one for one in result.setpoints if one.verdict == result.verdict]
     for one in missed:
-        how = f"swings by {one.settled_error:.3g} about" if one.cause == "oscillation" else f"ends {_side(one)}"
+        how = (
+            f"swings by {one.settled_error:.3g} about"
+            if one.cause == "oscillation"
+            else f"ends {_offset_in_words(one)}"
+        )
         yield f"In {_of_trials(one.missed, result)} {quoted(one.name)} {how} its set-point."
     uncertain = () if result.plant else ("oscillation", "wrong_way", "offset")
-    yield from dict.fromkeys(_UNCERTAIN if one.cause in uncertain else _CAUSES[one.cause or ""] for one in missed)
+    remedy = _UNCERTAIN if result.has_log else _TOO_WIDE
+    yield from dict.fromkeys(remedy if one.cause in uncertain else _CAUSES[one.cause or ""] for one in missed)
 
 
-def _side(one: SetpointResult) -> str:
+def _offset_in_words(one: SetpointResult) -> str:
     return f"{abs(one.settled_error):.3g} {'above' if one.settled_error > 0 else 'below'}"
 
 
@@ -154,7 +162,7 @@ def _notes(result: VerificationFigures) -> Iterator[str]:
     yield from stress_notes(result.stress)
     for one in result.setpoints:
         if one.cause in OBSTACLES:
-            yield f"note: {quoted(one.name)} settles {_side(one)} its set-point: {_CAUSES[one.cause or '']}."
+            yield f"note: {quoted(one.name)} settles {_offset_in_words(one)} its set-point: {_CAUSES[one.cause or '']}."
     if not result.diverged and statuses["safe"] + statuses["fallback"] + statuses["unanswered"] > _UNCONTROLLED:
         yield "note: many steps had no fresh plan, so these figures are partly those of the safe input."
     for limit in result.limits:

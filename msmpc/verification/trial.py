@@ -1,4 +1,4 @@
-"""What one closed loop did, as the few figures that a verdict needs."""
+"""Reducing one trial to the few figures that a verdict needs."""
 
 import logging
 import threading
@@ -22,8 +22,8 @@ from msmpc.verification.settling import Settled, settled
 from msmpc.verification.yardsticks import explained_excursion, linear_near, reachable_range
 
 PARTS = 10  # of a trial, that are counted apart
-# A trial that ends so many of the log's standard deviations beyond all that is known has run away. The first is for
-# a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
+# A trial that ends so many of the log's standard deviations beyond every expected value has run away. The first is
+# for a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
 RUNAWAY, FAR_RUNAWAY = 10.0, 50.0
 
 _alone = threading.Lock()
@@ -38,7 +38,7 @@ class LimitTrial:
 
 
 @dataclass(frozen=True)
-class Trial:
+class TrialFigures:
     limits: list[LimitTrial]
     squared_errors: dict[str, float]  # means, by tracked output
     settled: dict[str, Settled]  # lacks an output whose set-point never stayed for long enough
@@ -52,7 +52,7 @@ class Trial:
     diverged: bool
 
 
-def run_trial(campaign: Campaign, number: int) -> Trial:
+def run_trial(campaign: Campaign, number: int) -> TrialFigures:
     with repeatable():
         history = record_trial(campaign, number)
         diverged = history.cut_short or _has_run_away(campaign, history)
@@ -62,7 +62,7 @@ def run_trial(campaign: Campaign, number: int) -> Trial:
             if name in campaign.setpoints
         }
         cost, bill = _totals(history, errors)
-        return Trial(
+        return TrialFigures(
             limits=list(_limits(campaign, history)),
             squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
             settled={} if diverged else settled(campaign.design, history, campaign.wander[: len(history.start)]),
@@ -99,13 +99,14 @@ def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
 
 
 def _after_upsets(violations: Indices, upsets: list[int], horizon: int) -> int:
+    """Count the violations whose streak began within a horizon after an upset."""
     began = np.maximum.accumulate(np.where(np.diff(violations, prepend=-2) > 1, violations, 0))
     latest = np.append(-np.inf, upsets)[np.searchsorted(upsets, began, side="right")]
     return int(np.sum(began - latest <= horizon))
 
 
 def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:
-    """The problem's cost over the trial, and the part of it that prices make."""
+    """Return the problem's cost over the trial, and the part of it that prices make."""
 
     def value(name: str, key: str) -> Vector | float:
         found = history.value(name, key)
@@ -125,9 +126,11 @@ def _has_run_away(campaign: Campaign, history: History) -> bool:
     if bounded is not None and isinstance(campaign.plants, DrawnPlants):
         return False  # the plant is stable, and its inputs are bounded
     asked = np.array([[y.min, y.max, y.setpoint] for y in problem.outputs.values()], dtype=float).T
-    known = np.vstack([[logged.low, logged.high] if bounded is None else bounded, asked])
+    expected = np.vstack([[logged.low, logged.high] if bounded is None else bounded, asked])
     last = history.outputs[-1]
-    distance = (np.maximum(last - np.nanmax(known, axis=0), np.nanmin(known, axis=0) - last) / logged.spread).max()
+    distance = (
+        np.maximum(last - np.nanmax(expected, axis=0), np.nanmin(expected, axis=0) - last) / logged.spread
+    ).max()
     return bool(distance > (RUNAWAY if bounded is not None or history.statuses[-1] == "safe" else FAR_RUNAWAY))
 
 

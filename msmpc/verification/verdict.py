@@ -1,4 +1,4 @@
-"""From trials to figures and a verdict. The structs are what ``verify --json`` prints."""
+"""Turning trials into figures and a verdict. The structs are what ``verify --json`` prints."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -15,23 +15,23 @@ from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
 from msmpc.verification.grades import Verdict, worst
 from msmpc.verification.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
-from msmpc.verification.settling import OBSTACLES, Fault, Obstacle, Settled
+from msmpc.verification.settling import OBSTACLES, MissCause, Obstacle, Settled
 from msmpc.verification.stress.result import StressResult, judge_stress
 from msmpc.verification.stress.trials import StressTrial
-from msmpc.verification.trial import PARTS, LimitTrial, Trial
+from msmpc.verification.trial import PARTS, LimitTrial, TrialFigures
 from protocol.wire.messages import STATUSES
 
-FORMAT_VERSION = 1
+_FORMAT_VERSION = 1
 # The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
 # above that. So a limit passes up to this much more, as a part of the allowed share.
-TOLERANCE = 0.1
+RATE_ALLOWANCE = 0.1
 ODD_TRIALS = 0.1  # the share of trials that may miss a set-point, as after a late upset
 
 
 class LimitResult(Struct):
     name: str
-    allowed: float  # these are all shares of steps
-    threshold: float
+    allowed: float  # this and the next seven are shares of steps
+    threshold: float  # the most that passes
     rate: float
     low: float
     high: float
@@ -47,7 +47,7 @@ class LimitResult(Struct):
 class SetpointResult(Struct):
     name: str
     settled_error: float  # the median of the trials with this cause; for an oscillation, its standard deviation
-    cause: Obstacle | Fault | None
+    cause: Obstacle | MissCause | None
     missed: int  # trials in which it was reachable and missed
     verdict: Verdict
 
@@ -59,9 +59,10 @@ class Cost(Struct):
 
 
 class VerificationFigures(Struct, kw_only=True):
-    format_version: int = FORMAT_VERSION
+    format_version: int = _FORMAT_VERSION
     verdict: Verdict
-    plant: str | None  # its file; None for plants drawn from the design
+    plant: str | None  # its file or its kind; None for plants drawn from the design
+    has_log: bool  # False for a design from a given model
     trials: int
     steps: int
     seed: int
@@ -83,9 +84,10 @@ class VerificationFigures(Struct, kw_only=True):
 
 
 def judge(
-    campaign: Campaign, finished: Sequence[Trial | list[StressTrial]], plant_name: str | None
+    campaign: Campaign, finished: Sequence[TrialFigures | list[StressTrial]], plant_name: str | None
 ) -> VerificationFigures:
-    trials = [one for one in finished if isinstance(one, Trial)]
+    """Return the figures and the verdict of what ``run_trials`` gave."""
+    trials = [one for one in finished if isinstance(one, TrialFigures)]
     stress = judge_stress(campaign, [trial for one in finished if isinstance(one, list) for trial in one])
     problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
     limits = [
@@ -111,6 +113,7 @@ def judge(
     return VerificationFigures(
         verdict=worst(verdicts),
         plant=plant_name,
+        has_log=campaign.design.has_log,
         trials=len(trials),
         steps=campaign.steps,
         seed=campaign.seed,
@@ -139,13 +142,13 @@ def _upsets(campaign: Campaign) -> int:
 
 
 def _instability(campaign: Campaign) -> list[Finding]:
-    """It is worked out afresh, since a stored design may be older than the check."""
+    """Return the findings of an unstable loop. They are worked out afresh, as a design may predate the check."""
     checks = check_loop(campaign.design)
     return [] if checks is None or checks.stable else list(loop_findings(campaign.design, checks))
 
 
 def _extrapolations(campaign: Campaign) -> list[Finding]:
-    """Drawn plants follow the model everywhere, also where the log gives no ground for that."""
+    """Return a finding for each value that is tried beyond the log, where drawn plants still follow the model."""
     if not isinstance(campaign.plants, DrawnPlants):
         return []
     outputs = campaign.design.problem.outputs
@@ -160,7 +163,7 @@ def _extrapolations(campaign: Campaign) -> list[Finding]:
 def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaign) -> LimitResult:
     steps, counts = campaign.steps, [sum(trial.violations) for trial in trials]
     allowed = round(1 - limit.probability, 12)
-    threshold = round(allowed * (1 + TOLERANCE), 12)
+    threshold = round(allowed * (1 + RATE_ALLOWANCE), 12)
     rate, by_upsets = fmean(counts) / steps, fmean(trial.after_upsets for trial in trials) / steps
     low, high = with_upsets(rate_interval(counts, steps, campaign.design.horizon), rate, by_upsets, _upsets(campaign))
     lengths = Counter(step * PARTS // steps for step in range(steps))

@@ -14,12 +14,12 @@ from msmpc import __version__
 from msmpc.verification.campaign import Campaign
 from msmpc.verification.cores import on_cores
 from msmpc.verification.stress.trials import StressTrial, run_stress
-from msmpc.verification.trial import Trial, repeatable, run_trial
+from msmpc.verification.trial import TrialFigures, repeatable, run_trial
 from protocol.errors import InputError, MsmpcError
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
 
-Finished = Trial | list[StressTrial]  # what one closed loop gives
+Finished = TrialFigures | list[StressTrial]  # what one closed loop gives
 
 _ADDRESS = re.compile(r"((tcp|tls|wss?|ucx)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
 
@@ -88,7 +88,7 @@ def _connect(distributed: Any, address: str) -> Any:
 
 
 def _check_workers(client: Any, address: str) -> None:
-    """Another version could give other figures, or fail in a way that explains nothing."""
+    """Refuse a cluster with no worker, or with another version of msmpc, which could give other figures."""
 
     def version() -> str:  # nested, so that it travels as code and runs where msmpc is absent
         try:

@@ -1,4 +1,4 @@
-"""What a design's own noise and model explain of a trial, in the user's units."""
+"""How much of a trial's behaviour the design's own noise and model explain, in the user's units."""
 
 from dataclasses import replace
 from itertools import accumulate
@@ -25,12 +25,12 @@ _WANDER_STEPS = 8000
 
 
 def linear_near(design: Design, outputs: Vector, inputs: Vector) -> Design:
-    """The design with the linear model that holds near these values. The next two functions take such a one."""
+    """Return the design with its model linearised near these values, as the next two functions need it."""
     return replace(design, identified=tangent_near(design.identified, outputs, inputs))
 
 
 def noise_deviation(design: Design, normal: Vector) -> float:
-    """The standard deviation of ``normal @ outputs`` that arises before feedback can answer."""
+    """Return the standard deviation of ``normal @ outputs`` that arises before feedback can answer."""
     predictor, scaled = (
         design.identified.predictors[reaction_steps(design) - 1],
         normal * design.identified.outputs.spread,
@@ -39,7 +39,7 @@ def noise_deviation(design: Design, normal: Vector) -> float:
 
 
 def explained_excursion(design: Design, normal: Vector) -> float:
-    """How far the log's noise, upsets and changes of load can take ``normal @ outputs`` before feedback answers."""
+    """Return how far the log's noise, upsets and loads can take ``normal @ outputs`` before feedback answers."""
     found, by_noise = design.identified, FAR * noise_deviation(design, normal)
     if found.sample is None:
         return by_noise
@@ -54,7 +54,7 @@ def explained_excursion(design: Design, normal: Vector) -> float:
 
 
 def reachable_range(design: Design) -> Matrix | None:
-    """The outputs' range in the log and with inputs held at their bounds. Only a stable linear model tells it."""
+    """Return the outputs' range in the log and with inputs at their bounds, or None unless linear and stable."""
     found, count = design.identified, len(design.problem.inputs)
     if found.nonlinear is not None or spectral_radius(found.model.A) >= INTEGRATING:
         return None
@@ -73,21 +73,21 @@ def loop_deviations(design: Design) -> Vector:
     It is the linear loop's, with measured disturbances as unmeasured. All are 0 if there is no stable one.
     """
     found, count = design.identified, len(design.problem.inputs)
-    spreads = np.concatenate([found.outputs.spread, found.drives.spread[:count]])
+    scales = np.concatenate([found.outputs.spread, found.drives.spread[:count]])
     if not designed_setpoints(design.problem):
-        return 0 * spreads
+        return 0 * scales
     found = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)
     model, controller, outputs = found.model, linear_loop(replace(design, identified=found)), len(found.model.C)
     loop = ClosedLoop.of(controller, model)
     if spectral_radius(loop.A) > GROWING:
-        return 0 * spreads
+        return 0 * scales
     innovations, disturbances, _ = noise_of(found, count).draw(_WANDER_STEPS, np.random.default_rng(0))
     by_innovation = np.vstack([model.K + model.B[:, :count] @ controller.D[:, :outputs], controller.B[:, :outputs]])
     pushes = innovations @ by_innovation.T
     pushes[:, : len(model.A)] += disturbances @ model.B[:, count:].T
     states = np.array(list(accumulate(pushes[:-1], lambda state, push: loop.A @ state + push, initial=0 * pushes[0])))
     at_once = np.vstack([np.eye(outputs), controller.D[:, :outputs]])
-    return robust_deviation(states @ loop.C.T + innovations @ at_once.T) * spreads
+    return robust_deviation(states @ loop.C.T + innovations @ at_once.T) * scales
 
 
 def robust_deviation(values: Matrix) -> Vector:

@@ -124,7 +124,7 @@ def test_jitter_spreads_arrivals_evenly():
 def test_a_sample_can_be_overtaken_or_repeated(kind, order):
     rig, delivered = rig_with({"kind": kind, "messages": "samples", "start": 1, "duration": 1}), []
     for _ in range(4):
-        rig.step(lambda sample: delivered.append(sample.k), lambda sample: delivered.append(sample.k))
+        rig.finish(rig.exchange(lambda sample: delivered.append(sample.k), lambda sample: delivered.append(sample.k)))
     assert delivered == order
 
 

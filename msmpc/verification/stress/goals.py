@@ -1,4 +1,4 @@
-"""Where a loop should come to rest in a stress trial, and which of two places is the worse."""
+"""Measuring how far a stress trial ends from where its loop should come to rest."""
 
 import numpy as np
 
@@ -7,25 +7,27 @@ from controller.assess.steady import at_bound
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design, tightening_profile
 from msmpc.verification.settling import CLOSE
-from msmpc.verification.stress.upsets import limit_sides
+from msmpc.verification.stress.upsets import limit_pushes
 from msmpc.verification.yardsticks import linear_near, noise_deviation
 
 _WORSE = 1.1  # times the violation or the error that inputs left alone would give
 
 
 class Goals:
-    """Misses are in tolerances, so 1 is the most that is allowed. ``rest`` has the outputs before any upset."""
+    """The goals of a loop whose outputs were at ``rest`` before any upset. A miss of 1 is the most that is allowed."""
 
     def __init__(self, design: Design, rest: Vector, inputs: Vector) -> None:
         self._problem = problem = design.problem
-        self._rest, self._weights, sides = rest, tracking_weights(problem), limit_sides(design)
-        self._normals = np.array([side.normal for side in sides]).reshape(len(sides), len(rest))
-        self._bounds, self._priorities = (np.array([getattr(s, key) for s in sides]) for key in ("bound", "priority"))
+        self._rest, self._weights, pushes = rest, tracking_weights(problem), limit_pushes(design)
+        self._normals = np.array([push.normal for push in pushes]).reshape(len(pushes), len(rest))
+        self._bounds, self._priorities = (np.array([getattr(s, key) for s in pushes]) for key in ("bound", "priority"))
         local = linear_near(design, rest, inputs)
         noise = [noise_deviation(local, normal) for normal in np.eye(len(rest))]
         self._tolerance = np.maximum(CLOSE * design.identified.outputs.spread, noise)
         self._leeway = np.abs(self._normals) @ self._tolerance
-        self._backoffs = np.array([room.total.max() for room in tightening_profile(design) for _ in room.limit.sides])
+        self._backoffs = np.array(
+            [taken.total.max() for taken in tightening_profile(design) for _ in taken.limit.sides]
+        )
         self._costless = not any(signal.weight or signal.price for signal in problem.inputs.values())
 
     def miss_after_return(self, outputs: Vector, aims: Vector) -> float:
@@ -34,7 +36,7 @@ class Goals:
         return float(max(errors.max(where=self._weights > 0, initial=0.0), self._new_violation(outputs)))
 
     def miss_under_upset(self, outputs: Vector, inputs: Vector, aims: Vector, attainable: bool) -> float:
-        """Return the same while a step or a load lasts. What the problem itself rules out is no miss.
+        """Return the miss while a step or a load lasts. What the problem itself rules out is no miss.
 
         ``attainable`` says that the set-points were met at first, and that the inputs could hold the new ones.
         """
@@ -46,13 +48,13 @@ class Goals:
         return float(max(errors.max(where=judged, initial=0.0), self._new_violation(outputs)))
 
     def meets(self, aims: Vector) -> bool:
-        """Whether the loop met these set-points at first, with an input for each."""
+        """Return whether the loop met these set-points at first, with an input for each."""
         tracked = self._weights > 0
         met = (np.abs(self._rest - aims) <= self._tolerance)[tracked].all()
         return bool(met and tracked.sum() <= len(self._problem.inputs))
 
     def is_worse(self, outputs: Vector, others: Vector, aims: Vector) -> bool:
-        """Whether ``outputs`` are clearly worse than ``others``: by the limits in order of priority, then by error."""
+        """Return whether ``outputs`` are clearly worse than ``others``: by each priority of limits, then by error."""
         ours, theirs = self._violations(outputs), self._violations(others)
         ranks = [self._priorities == priority for priority in sorted(set(self._priorities), reverse=True)]
         pairs = [(ours[rank].sum(), theirs[rank].sum()) for rank in ranks]

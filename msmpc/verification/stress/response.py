@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from msmpc.verification.settling import PROGRESS
+from msmpc.verification.settling import SHRINKING
 
-BAND = 0.05  # of a signal's range since the change: a smaller movement is rest
-LONGEST = 10_000  # steps for which a response is followed, unless a long dead time needs more
+REST_BAND = 0.05  # of a signal's range since the change: a smaller movement is rest
+_LONGEST = 10_000  # steps for which a response is followed, unless a long dead time needs more
 # Swings of more than the band. A loop with a damping ratio of z makes about 1 / z of them.
 RINGING, OSCILLATING = 14, 30
 _MOSTLY = 3.0  # a miss is mostly gone once it is so many times smaller than it was at its largest
@@ -23,6 +23,8 @@ Ending = Literal["settled", "approaching", "sluggish", "ringing", "oscillation",
 
 @dataclass(frozen=True)
 class SettlingRule:
+    """When a response counts as settled, and how long to wait for that."""
+
     shortest: int  # steps before which no response has settled
     usual: int  # and after which one that is plainly on its way is not followed further
     own_swings: int  # that the plant itself may add to a response
@@ -32,37 +34,37 @@ class SettlingRule:
     due: int | None = None  # steps within which the miss must be mostly gone
 
 
-def follow(run: Callable[[int], Matrix | None], miss: Callable[[Vector], float], patience: SettlingRule) -> Ending:
+def follow(run: Callable[[int], Matrix | None], miss: Callable[[Vector], float], rule: SettlingRule) -> Ending:
     """Run a loop for as long as it takes to tell how its response ends.
 
     ``run`` gives the signals of so many more steps, or None if the plant has run away. ``miss`` says how far a row of
     them is from where the loop should rest, with 1 for the most that is allowed.
     """
-    signals, steps = np.empty((0, len(patience.floors))), patience.shortest
+    signals, steps = np.empty((0, len(rule.floors))), rule.shortest
     while (more := run(steps - len(signals))) is not None:
         signals = np.vstack([signals, more])
-        bands, tail = np.maximum(BAND * np.ptp(signals, axis=0), patience.floors), signals[-(steps // 3) :]
-        resting, last = (np.ptp(tail, axis=0) <= bands).all(), steps >= max(LONGEST, 4 * patience.usual)
+        bands, tail = np.maximum(REST_BAND * np.ptp(signals, axis=0), rule.floors), signals[-(steps // 3) :]
+        resting, last = (np.ptp(tail, axis=0) <= bands).all(), steps >= max(_LONGEST, 4 * rule.usual)
         if resting and miss(tail[-1]) <= 1:
             # An input may chatter while its output passes along a limit, so only the outputs count.
-            swings = count_swings(signals[:, : patience.outputs], bands[: patience.outputs])
-            return "ringing" if swings > RINGING + patience.own_swings else "settled"
-        if steps >= patience.usual:
+            swings = count_swings(signals[:, : rule.outputs], bands[: rule.outputs])
+            return "ringing" if swings > RINGING + rule.own_swings else "settled"
+        if steps >= rule.usual:
             before, now, swinging = miss(tail[0]), miss(tail[-1]), count_swings(tail, bands) > 1
-            if swinging and (tail.std(axis=0) <= np.maximum(patience.noise, bands / 3)).all():
+            if swinging and (tail.std(axis=0) <= np.maximum(rule.noise, bands / 3)).all():
                 swinging, now = False, miss(tail.mean(axis=0))  # the noise would hide so small a cycle
-            if swinging and count_swings(signals, bands) > OSCILLATING + patience.own_swings:
+            if swinging and count_swings(signals, bands) > OSCILLATING + rule.own_swings:
                 return "oscillation"
             if swinging and last:
                 fading = (np.ptp(tail, axis=0) <= np.maximum(np.ptp(signals, axis=0) / 2, bands)).all()
                 return "approaching" if fading else "oscillation"
-            if not swinging and now <= max(1.0, PROGRESS * before):
-                if patience.due is None or now <= max(1.0, max(map(miss, signals[:: steps // _LOOKS])) / _MOSTLY):
+            if not swinging and now <= max(1.0, SHRINKING * before):
+                if rule.due is None or now <= max(1.0, max(map(miss, signals[:: steps // _LOOKS])) / _MOSTLY):
                     return "approaching"
-                if steps >= patience.due or last:
+                if steps >= rule.due or last:
                     return "sluggish"
             elif last:
-                return "ran_away" if PROGRESS * now > before else "offset"
+                return "ran_away" if SHRINKING * now > before else "offset"
         steps = ceil(_GROWTH * steps)
     return "ran_away"
 

@@ -20,7 +20,7 @@ class StressResult(Struct):
 
 
 def judge_stress(campaign: Campaign, trials: list[StressTrial]) -> StressResult | None:
-    """The worst trial decides, since they leave nothing to chance. None if the campaign has none."""
+    """Return the stress trials' result, if there are any. The worst one decides, as they leave nothing to chance."""
     if not campaign.corners:
         return None
     design, tuning = campaign.design, campaign.design.tuning

@@ -1,11 +1,11 @@
-"""The stress trials' result, for a person."""
+"""The result of the stress trials as text."""
 
 from collections.abc import Iterator
 
 from controller.problem.tables import Tolerance
 from controller.synthesis.tolerance import in_words
 from controller.wording import counted, listed, quoted
-from msmpc.reports.tables import aligned
+from msmpc.terminal.tables import aligned
 from msmpc.verification.grades import Verdict
 from msmpc.verification.stress.result import StressResult
 from msmpc.verification.stress.trials import StressTrial

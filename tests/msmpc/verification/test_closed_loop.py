@@ -107,6 +107,7 @@ def test_a_plant_file_keeps_its_network_faults_its_mode_and_its_setpoints():
 
 def test_an_object_is_read_once_a_step_and_left_open():
     oven = Oven()
+    oven.inputs = []  # not their names, but a record of its own
     run(oven, 10)
     assert (oven.reads, oven.closed) == (11, False)
 

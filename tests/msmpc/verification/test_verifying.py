@@ -4,8 +4,11 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from msgspec.structs import replace
+from scipy import signal
 
 from controller.storage.designfile import save_design
+from msmpc import design
 from msmpc.verification.verifying import verify
 from protocol.errors import InputError
 from scripts.studies.lab.processes import msmpc
@@ -54,3 +57,10 @@ def test_a_function_makes_a_plant_for_each_trial_and_an_object_serves_them_all()
 def test_bad_arguments_are_refused(arguments, message):
     with pytest.raises(InputError, match=message):
         verify(**{"design": oven_design()} | arguments)
+
+
+def test_a_design_from_a_model_is_not_told_to_look_at_its_log():
+    tables = {"data": {"period": 1}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {"setpoint": 0}}}
+    result = verify(design(tables, model=signal.lti([1], [10, 1])), jobs=1, **SHORT)
+    assert result.verdict == "pass" and "drawn from the design's tolerance" in repr(result)
+    assert " log" not in repr(replace(result, verdict="fail", diverged=1))

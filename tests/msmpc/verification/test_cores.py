@@ -1,4 +1,4 @@
-"""Each race is held open in a real process with real workers, so that it is met on every run."""
+"""Each case runs in a real process with real workers. The calls' own generator acts while the pool starts."""
 
 import os
 import signal
@@ -14,15 +14,21 @@ from scripts.studies.lab.processes import PATIENCE, environment
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="it needs POSIX signals")
 
 START = """
-import joblib, multiprocessing, os, signal, sys, time
-from joblib.externals.loky import process_executor as pool
+import multiprocessing, multiprocessing.connection, os, signal, sys, threading, time
 from msmpc.verification.cores import on_cores
 
 signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
 
-def after(owner, name, action):
-    method = getattr(owner, name)
-    setattr(owner, name, lambda *arguments, **named: (method(*arguments, **named), action())[0])
+def calls(seconds, action):
+    # The pool takes its first calls while it starts. The action comes once it has workers.
+    for _ in range(4):
+        if multiprocessing.active_children() and action:
+            action = action()
+        yield (seconds,)
+
+def fail_in_a_thread():
+    (thread := threading.Thread(target=lambda: 1 / 0)).start()
+    thread.join()
 """
 
 
@@ -45,11 +51,11 @@ def test_a_worker_that_dies_is_named_as_the_cause():
         list(on_cores(os._exit, [(1,)] * 2, 2))
 
 
-def test_a_stop_before_the_pool_has_queued_its_calls_prints_no_traceback():
+def test_an_error_in_another_thread_is_shown_unless_the_pool_is_cancelled():
+    code, _, errors = outcome("list(on_cores(time.sleep, calls(0, fail_in_a_thread), 2))")
+    assert code == 0 and "ZeroDivisionError" in errors
     code, _, errors = outcome("""
-after(pool._ExecutorManagerThread, "add_call_item_to_queue", lambda: time.sleep(0.5))
-after(pool.ProcessPoolExecutor, "submit", lambda: (time.sleep(0.03), signal.raise_signal(signal.SIGTERM)))
-list(on_cores(time.sleep, [(600,)] * 8, 2))
+list(on_cores(time.sleep, calls(600, lambda: fail_in_a_thread() or signal.raise_signal(signal.SIGTERM)), 2))
 """)
     assert code == 128 + signal.SIGTERM and "Traceback" not in errors
 
@@ -66,12 +72,11 @@ print(list(on_cores(signal.raise_signal, [(signal.{name},)] * 2, 2)))
 
 def test_a_signal_that_ends_the_workers_too_is_not_blamed_on_memory():
     code, _, errors = outcome("""
-def signal_once_there_are_workers():
-    if multiprocessing.active_children():
-        os.killpg(0, signal.SIGTERM)
-        time.sleep(0.3)
+def signal_the_group():
+    sentinels = [worker.sentinel for worker in multiprocessing.active_children()]
+    os.killpg(0, signal.SIGTERM)
+    multiprocessing.connection.wait(sentinels)
 
-after(joblib.Parallel, "_register_new_job", signal_once_there_are_workers)
-list(on_cores(time.sleep, [(600,)] * 8, 2))
+list(on_cores(time.sleep, calls(600, signal_the_group), 2))
 """)
     assert code == 128 + signal.SIGTERM and "memory" not in errors

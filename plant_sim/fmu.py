@@ -5,7 +5,7 @@ import os
 import shutil
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from math import ceil, isfinite
@@ -15,8 +15,7 @@ from typing import Any
 import fmpy
 from fmpy.fmi1 import FMICallException
 
-from controller.wording import quoted, suggestion
-from msmpc.simulators.outline import Outline
+from plant_sim.external import Outline
 from plant_sim.spec import TIME_ROUNDING, PlantInput
 from protocol.errors import InputError, MsmpcError
 
@@ -28,17 +27,19 @@ _WARNING = 1  # FMI's status
 
 @dataclass(frozen=True)
 class FmuFile:
-    """The archive travels with it, so a worker needs no copy of the file."""
+    """An FMU with its archive's content, so that a worker needs no copy of the file."""
 
     path: Path
     content: bytes = field(repr=False)
     parameters: dict[str, Any]
     step: float | None  # the longest communication step
-    period: float = 1.0
-    outputs: tuple[str, ...] = ()  # the variables to read
 
-    def open(self, seed: int) -> "FmuModel":
-        return FmuModel(self, seed)
+    def open(self, seed: int, period: float = 1.0, outputs: Collection[str] = ()) -> "FmuModel":
+        return FmuModel(self, seed, period, outputs)
+
+    def settable(self) -> dict[str, str]:
+        """Return the FMI type of each variable that can be given a start value."""
+        return {v.name: v.type for v in self.description().modelVariables if v.start is not None and not v.dimensions}
 
     def outline(self) -> Outline:
         description = self.description()
@@ -66,16 +67,16 @@ class FmuFile:
 
 
 class FmuModel:
-    """Each run has its own copy of the library, so that none sees another's global state."""
+    """One run of an FMU. It has its own copy of the library, so that no run sees another's global state."""
 
-    def __init__(self, file: FmuFile, seed: int) -> None:
+    def __init__(self, file: FmuFile, seed: int, period: float, outputs: Collection[str]) -> None:
         self._path, description = file.path, file.description()
         self._variables = {variable.name: variable for variable in description.modelVariables}
-        self._outputs, self._fmi3 = file.outputs, description.fmiVersion[0] == "3"
+        self._outputs, self._fmi3 = outputs, description.fmiVersion[0] == "3"
         fixed = not description.coSimulation.canHandleVariableCommunicationStepSize
-        longest = file.step or (_default_step(description) if fixed else None) or file.period
-        self._substeps = max(ceil(file.period / longest - TIME_ROUNDING), 1)
-        self._step, self._steps_done = file.period / self._substeps, 0
+        longest = file.step or (_default_step(description) if fixed else None) or period
+        self._substeps = max(ceil(period / longest - TIME_ROUNDING), 1)
+        self._step, self._steps_done = period / self._substeps, 0
         self._complaint = ""
         self._fmu: Any = None
         self._folder = tempfile.mkdtemp(prefix="msmpc-fmu-")
@@ -126,20 +127,11 @@ class FmuModel:
             os.chdir(here)  # FMPy stays in the library's folder if loading fails
         with self._calling():
             for name, value in parameters.items():
-                self._set_parameter(name, value)
+                self._set(name, value)
             if not self._fmi3:
                 self._fmu.setupExperiment(startTime=0.0)
             self._fmu.enterInitializationMode()
             self._fmu.exitInitializationMode()
-
-    def _set_parameter(self, name: str, value: Any) -> None:
-        settable = {n: v for n, v in self._variables.items() if v.start is not None and not v.dimensions}
-        if name not in settable:
-            hint = suggestion(name, settable, "variables with a start value")
-            raise InputError(f"{self._path}: simulator.parameters: the FMU cannot set {quoted(name)}. {hint}")
-        if not isinstance(value, str if settable[name].type == "String" else int | float):
-            raise InputError(f"{self._path}: simulator.parameters: {quoted(name)} takes a {settable[name].type}.")
-        self._set(name, value)
 
     def _set(self, name: str, value: Any) -> None:
         kind = self._variables[name].type
@@ -151,7 +143,7 @@ class FmuModel:
         return getattr(self._fmu, verb + kind)([variable.valueReference], *values)
 
     def _log(self, *arguments: Any) -> None:
-        """The last three arguments are the same in both versions."""
+        """Keep the FMU's last warning or error. The last three arguments are the same in FMI 2 and 3."""
         status, _, message = arguments[-3:]
         if status >= _WARNING and message:
             self._complaint = message.decode(errors="replace").strip()
@@ -174,7 +166,7 @@ def _input(variable: Any, start: float) -> PlantInput:
 
 
 def _number(text: Any) -> float | None:
-    """None too for the largest double, by which some tools say that there is no limit."""
+    """Return an attribute as a number, or None. Some tools write the largest double where there is no limit."""
     with suppress(TypeError, ValueError):
         number = float({"true": 1, "false": 0}.get(text, text))
         return number if isfinite(number) and abs(number) < 1e30 else None

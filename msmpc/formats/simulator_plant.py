@@ -1,98 +1,91 @@
-"""A plant file, a simulator and perhaps a design, joined into one plant. Each outranks those after it."""
+"""Joining a plant file, the user's simulator and perhaps a design into one plant. Each outranks those after it."""
 
 import dataclasses
 from math import isclose
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import asdict, replace
 
 from controller.data.formats.text import read_bytes
 from controller.wording import quoted, suggestion, toml_key
-from msmpc.simulators.outline import Outline
-from msmpc.simulators.python_file import PythonFile, PythonObject
-from plant_sim.external import ExternalPlant, Source
+from plant_sim.external import ExternalPlant, Outline, SimulatorSource
+from plant_sim.python_model import PythonFile
 from plant_sim.spec import External, PlantDisturbance, PlantInput, PlantOutput, PlantSpec
 from protocol.errors import InputError
 
-if TYPE_CHECKING:
-    from msmpc.simulators.fmu import FmuFile
-
 SUFFIXES = (".py", ".fmu")
-MAX_BYTES = 500_000_000
+_LARGEST_FILE = 500_000_000  # bytes
 
 
-def join_simulator(given: PlantSpec, path: Path, period: float | None, designed: PlantSpec | None) -> ExternalPlant:
-    """``given`` is from the file at ``path``, and ``period`` is the one that the user gave, if any.
-
-    ``designed`` is a design's own plant. It says which inputs are moved, and fills in what the others leave open.
-    """
-    assert given.simulator is not None
-    return _joined(_read(given.simulator, path), given, path, period, designed)
-
-
-def join_object(simulator: Any, designed: PlantSpec) -> ExternalPlant:
-    """Return the plant of an object with ``read`` and ``write``, or of a function from a seed to one."""
-    source = PythonObject(simulator, designed.period, list(designed.inputs))
-    return _joined(source, PlantSpec(simulator=External(file="")), Path("plant"), None, designed)
-
-
-def _joined(
-    file: "PythonFile | PythonObject | FmuFile",
+def join_simulator(
     given: PlantSpec,
     path: Path,
     period: float | None,
     designed: PlantSpec | None,
+    source: SimulatorSource | None = None,
 ) -> ExternalPlant:
+    """Complete the plant file ``given``, which is at ``path``, from its simulator or from another ``source``.
+
+    ``period`` is the one that the user gave, if any. ``designed`` is a design's own plant: it says which inputs are
+    moved, and fills in what the others leave open.
+    """
     table = given.simulator
     assert table is not None
-    outline = _renamed(file.outline(), table, path)
+    source = source or _read(table, path)
+    outline = _renamed(source.outline(), table, path)
     _check_names(given, outline, path)
     period = _period(period, outline, designed, path)
     inputs, disturbances, start = {}, {}, {}
     for name, declared in outline.inputs.items():
-        known = designed and (designed.inputs.get(name) or designed.disturbances.get(name))
+        in_design = designed and (designed.inputs.get(name) or designed.disturbances.get(name))
         own = given.inputs.get(name) or given.disturbances.get(name)
         offset = own.offset if own else 0.0
-        start[name] = outline.start[name] + offset if name in outline.start else known.offset if known else offset
-        if isinstance(own, PlantDisturbance) or (own is None and designed and not isinstance(known, PlantInput)):
+        start[name] = (
+            outline.start[name] + offset if name in outline.start else in_design.offset if in_design else offset
+        )
+        if isinstance(own, PlantDisturbance) or (own is None and designed and not isinstance(in_design, PlantInput)):
             own = own or PlantDisturbance()
             disturbances[name] = own if own.value is not None else replace(own, value=start[name])
         else:
             inputs[name] = _merged(
-                own or PlantInput(), declared, known if isinstance(known, PlantInput) else PlantInput()
+                own or PlantInput(), declared, in_design if isinstance(in_design, PlantInput) else PlantInput()
             )
             start[name] = inputs[name].allowed(start[name])
     asked = [*given.outputs, *(() if designed is None else (*designed.outputs, *designed.disturbances))]
     names = [name for name in (*outline.outputs, *asked) if name in outline.readable and name not in outline.inputs]
     outputs = {name: given.outputs.get(name, PlantOutput()) for name in names}
-    source: Source = file
-    if not isinstance(file, PythonFile | PythonObject):
-        source = dataclasses.replace(file, period=period, outputs=tuple(table.names.get(n, n) for n in outputs))
     joined = replace(given, period=period, inputs=inputs, outputs=outputs, disturbances=disturbances)
     return ExternalPlant(**asdict(joined), source=source, start=start)
 
 
-def _read(table: External, path: Path) -> "PythonFile | FmuFile":
+def _read(table: External, path: Path) -> SimulatorSource:
     file = path.parent / table.file
     if file.suffix.lower() not in SUFFIXES:
         raise InputError(f"{path}: simulator.file: {quoted(table.file)} is no simulator. Give a .py or an .fmu file.")
-    content = read_bytes(file, MAX_BYTES, "Check that it is the simulator that you meant.")
+    content = read_bytes(file, _LARGEST_FILE, "Check that it is the simulator that you meant.")
     if file.suffix.lower() == ".py":
         if table.step is not None:
             raise InputError(f"{path}: simulator.step: only an FMU takes this. Remove it.")
         return PythonFile(file.resolve(), content, table.parameters)
     try:
-        from msmpc.simulators.fmu import FmuFile
+        from plant_sim.fmu import FmuFile
     except ImportError as error:
         raise InputError(
             f'{file}: an FMU needs the library {error.name}. Install it with `pip install ".[devices]"`.'
         ) from None
-    return FmuFile(file, content, table.parameters, table.step)
+    fmu = FmuFile(file, content, table.parameters, table.step)
+    types = fmu.settable()
+    for name, value in table.parameters.items():
+        if name not in types:
+            hint = suggestion(name, types, "variables with a start value")
+            raise InputError(f"{file}: simulator.parameters: the FMU cannot set {quoted(name)}. {hint}")
+        if not isinstance(value, str if types[name] == "String" else int | float):
+            raise InputError(f"{file}: simulator.parameters: {quoted(name)} takes a {types[name]}.")
+    return fmu
 
 
 def _renamed(outline: Outline, table: External, path: Path) -> Outline:
-    """By the signals' names, in place of the simulator's."""
+    """Return the outline with the signals' names in place of the simulator's."""
     variables, names = [*outline.inputs, *outline.readable], {}
     for name, variable in table.names.items():
         key = f"{path}: {toml_key('simulator', 'names', name)}"
@@ -114,14 +107,14 @@ def _renamed(outline: Outline, table: External, path: Path) -> Outline:
 
 def _check_names(given: PlantSpec, outline: Outline, path: Path) -> None:
     readable = [name for name in outline.readable if name not in outline.inputs]
-    for table, known, kind in (
+    for table, names, kind in (
         ("inputs", outline.inputs, "input"),
         ("disturbances", outline.inputs, "input"),
         ("outputs", readable, "output"),
     ):
         for name in getattr(given, table):
-            if name not in known:
-                hint = suggestion(name, known, f"{kind}s")
+            if name not in names:
+                hint = suggestion(name, names, f"{kind}s")
                 raise InputError(f"{path}: {toml_key(table, name)}: the simulator has no such {kind}. {hint}")
     for name in given.inputs.keys() & given.disturbances.keys():
         raise InputError(f"{path}: {toml_key('disturbances', name)}: it is under [inputs] too. Remove one of them.")
@@ -138,7 +131,7 @@ def _period(given: float | None, outline: Outline, designed: PlantSpec | None, p
 
 
 def _merged(own: PlantInput, declared: PlantInput, designed: PlantInput) -> PlantInput:
-    """A design's safe input outranks the simulator's, which for an FMU is no more than a start value."""
+    """Fill in an input's limits and safe value. The design's safe value outranks an FMU's, which is only its start."""
 
     def first(key: str) -> float | None:
         shifted = None if (value := getattr(declared, key)) is None else value + own.offset

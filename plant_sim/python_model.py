@@ -10,9 +10,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from controller.wording import listed, quoted
-from msmpc.simulators.outline import Outline
 from plant_sim.body import Diverged
+from plant_sim.external import Outline
 from plant_sim.spec import PlantInput
 from protocol.errors import InputError, MsmpcError
 from protocol.wire.values import as_float
@@ -22,13 +21,13 @@ MODULE = "msmpc_user_plant"
 
 @dataclass(frozen=True)
 class PythonFile:
-    """The text travels with it, so a worker needs no copy of the file. What the file imports, the worker must have."""
+    """A Python file that defines ``plant(seed)``, with its text, so that a worker needs only what the file imports."""
 
     path: Path  # absolute
     content: bytes = field(repr=False)
     parameters: dict[str, Any]  # further arguments of ``plant``
 
-    def open(self, seed: int) -> "PythonModel":
+    def open(self, seed: int, *_: object) -> "PythonModel":
         """Run the file anew, so that no trial sees the global variables of another."""
         model, module = PythonModel(str(self.path)), ModuleType(MODULE)
         sys.modules[MODULE], module.__file__ = module, str(self.path)
@@ -53,21 +52,21 @@ class PythonFile:
 class PythonObject:
     """An object with ``read`` and ``write``, or a function from a seed to one, that a Python program has passed.
 
-    An object is ``shared`` by all runs: each goes on where the last one ended, and none closes it.
+    An object is shared by all runs: each goes on where the last one ended, and none closes it.
     """
 
     def __init__(self, given: Any, period: float, inputs: list[str]) -> None:
-        self.shared = not isinstance(given, type) and (hasattr(given, "read") or not callable(given))
+        self._shared = not isinstance(given, type) and (hasattr(given, "read") or not callable(given))
         self._given, self._defaults = given, {"period": period, "inputs": inputs}
         self._model: PythonModel | None = None
 
-    def open(self, seed: int) -> "PythonModel":
+    def open(self, seed: int, *_: object) -> "PythonModel":
         if self._model is not None:
             return self._model
-        model, given = PythonModel("plant", self._defaults, closes=not self.shared), self._given
-        if missing := model.start(lambda: given if self.shared else given(seed), ("read", "write")):
+        model, given = PythonModel("plant", self._defaults, closes=not self._shared), self._given
+        if missing := model.start(lambda: given if self._shared else given(seed), ("read", "write")):
             raise model.fault(f"it has no {missing}. Give an object with read() and write(inputs).")
-        self._model = model if self.shared else None
+        self._model = model if self._shared else None
         return model
 
     def outline(self) -> Outline:
@@ -89,26 +88,29 @@ class PythonModel:
         """Make the object, and return those of the ``needed`` attributes that it lacks, in words."""
         with self.users_code():
             self._plant = make()
-            return listed([f"`{name}`" for name in needed if not hasattr(self._plant, name)], "or")
+            missing = [f"`{name}`" for name in needed if not hasattr(self._plant, name)]
+        return " or ".join(filter(None, [", ".join(missing[:-1]), *missing[-1:]]))
 
     def outline(self) -> Outline:
         with self.users_code():
-            period, names = (getattr(self._plant, name, self._defaults.get(name)) for name in ("period", "inputs"))
+            period = getattr(self._plant, "period", self._defaults.get("period"))
+            names: Any = getattr(self._plant, "inputs", None)
             safe, limits = getattr(self._plant, "safe", {}), getattr(self._plant, "limits", {})
             names = names if isinstance(names, str | Mapping) or not hasattr(names, "__iter__") else list(names)
         if not 0 < (period := self._number(period, "`period`")) < inf:
             raise self.fault(f"`period` is {period:g}. Give the seconds that one write() lasts.")
         if not isinstance(names, list | Mapping) or not names or not all(isinstance(name, str) for name in names):
-            raise self.fault('`inputs` is not a list of names. Write inputs = ["heat"].')
+            if (names := self._defaults.get("inputs")) is None:  # an object may use the name for something else
+                raise self.fault('`inputs` is not a list of names. Write inputs = ["heat"].')
         # Names that a class may well use for something else count only in the documented form.
         safe, limits, start = (given if isinstance(given, Mapping) else {} for given in (safe, limits, names))
         inputs = {}
         for name in names:
             if not isinstance(pair := limits.get(name, (None, None)), tuple | list) or len(pair) != 2:
-                raise self.fault(f"`limits` of {quoted(name)} is not a pair. Write (low, high), with None for none.")
-            low, high = (self._finite(limit, f"`limits` of {quoted(name)}") for limit in pair)
-            inputs[name] = PlantInput(min=low, max=high, safe=self._finite(safe.get(name), f"`safe` of {quoted(name)}"))
-        starts = {name: self._finite(value, f"`inputs` of {quoted(name)}") for name, value in start.items()}
+                raise self.fault(f'`limits` of "{name}" is not a pair. Write (low, high), with None for none.')
+            low, high = (self._finite(limit, f'`limits` of "{name}"') for limit in pair)
+            inputs[name] = PlantInput(min=low, max=high, safe=self._finite(safe.get(name), f'`safe` of "{name}"'))
+        starts = {name: self._finite(value, f'`inputs` of "{name}"') for name, value in start.items()}
         outputs = list(self.read())
         return Outline(inputs, {n: v for n, v in starts.items() if v is not None}, outputs, outputs, period, True)
 
@@ -121,7 +123,7 @@ class PythonModel:
         if not isinstance(readings, Mapping) or not all(isinstance(name, str) for name in readings):
             raise self.fault(f'read() returned {type(readings).__name__}. Return a dict such as {{"T": 21.5}}.')
         self._readings = {
-            name: None if value is None else self._number(value, f"{quoted(name)} from read()")
+            name: None if value is None else self._number(value, f'"{name}" from read()')
             for name, value in readings.items()
         }
         return self._readings
@@ -138,7 +140,7 @@ class PythonModel:
 
     @contextmanager
     def users_code(self) -> Iterator[None]:
-        """What it prints goes to standard error, so that a result on standard output stays whole."""
+        """Turn the user's exceptions into messages, and keep what their code prints off standard output."""
         try:
             with redirect_stdout(sys.stderr):
                 yield
