@@ -100,8 +100,9 @@ class PythonModel:
         if not 0 < (period := self._number(period, "`period`")) < inf:
             raise self.fault(f"`period` is {period:g}. Give the seconds that one write() lasts.")
         if not isinstance(names, list | Mapping) or not names or not all(isinstance(name, str) for name in names):
-            if (names := self._defaults.get("inputs")) is None:  # an object may use the name for something else
-                raise self.fault('`inputs` is not a list of names. Write inputs = ["heat"].')
+            names = self._defaults.get("inputs")
+        if names is None:
+            raise self.fault('`inputs` is not a list of names. Write inputs = ["heat"].')
         # Names that a class may well use for something else count only in the documented form.
         safe, limits, start = (given if isinstance(given, Mapping) else {} for given in (safe, limits, names))
         inputs = {}

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from copy import copy
+from operator import lt
 from typing import Self
 
 import numpy as np
@@ -69,7 +70,7 @@ class AlteredPlant:
 
     def __init__(self, design: Design, noise: float = 0.0, seed: int = 0, start: Vector | None = None) -> None:
         found, problem, self._count = design.identified, design.problem, len(design.problem.inputs)
-        self._motion, self._bounds = model_motion_of(found, None, start), runaway_bounds(design)
+        self._motion, self._bounds = model_motion_of(found, None, start), list(runaway_bounds(design).values())
         deviations = np.sqrt(found.model.S.diagonal()) if found.nonlinear is None else np.ones(len(problem.outputs))
         self._noise, self._random = noise * deviations, np.random.default_rng(seed) if noise else None
         self.inputs, self._disturbances = np.split(self._motion.drives, [self._count])
@@ -85,11 +86,14 @@ class AlteredPlant:
 
         The gains act on changes from the present inputs, so a loop at rest stays so.
         """
-        whole, fraction = divmod(delay, 1.0)
+        (whole, fraction), ones = divmod(delay, 1.0), np.ones(self._count)
         self._pivot = self.in_model_units(self.inputs)
-        self._changes = deque([np.zeros(self._count)] * (int(whole) + 2), int(whole) + 2)  # the oldest first
-        # What the two oldest changes and the newest add to the inputs. A delay of part of a step acts in two steps.
-        self._shares = gains * late * fraction, gains * late * (1 - fraction), gains * (1 - late) - 1
+        self._changes = deque([0 * ones] * (int(whole) + 2), int(whole) + 2)  # from the pivot, the oldest first
+        # What each past change adds to the present inputs. A delay of part of a step acts in two steps.
+        shares = np.zeros((len(self._changes), self._count))
+        shares[:2] = gains * ones * late * fraction, gains * ones * late * (1 - fraction)
+        shares[-1] += gains * (1 - late) - 1
+        self._shares = [(place, share) for place, share in enumerate(shares) if share.any()]
 
     def branch(self) -> Self:
         """Return a copy of a linear plant, for ``alter`` to change while this one stays as it is."""
@@ -103,16 +107,19 @@ class AlteredPlant:
     def advance(self, inputs: Mapping[str, float]) -> None:
         drives = np.array([*inputs.values(), *self._resting])
         self.applied, self.inputs = inputs, drives[: self._count]
-        changes, (oldest, next_oldest, newest) = self._changes, self._shares
-        changes.append(self._motion.in_model_units(drives)[: self._count] - self._pivot)
-        self._added[: self._count] = oldest * changes[0] + next_oldest * changes[1] + newest * changes[-1] + self.load
+        added = self.load
+        if self._shares:
+            self._changes.append(self._motion.in_model_units(drives)[: self._count] - self._pivot)
+            for place, share in self._shares:
+                added = added + share * self._changes[place]
+        self._added[: self._count] = added
         self._motion.advance(drives, self._added)
         self._read()
 
     def run(self, controller: Controller, steps: int, setpoints: Mapping[str, float]) -> Matrix:
         """Close the loop, and return a row of outputs and then inputs for each step. A runaway gives fewer rows."""
         rows, loop = list[list[float]](), closed_loop(controller, self, setpoints=setpoints)
-        while len(rows) < steps and all(abs(self.measured[name]) < most for name, most in self._bounds.items()):
+        while len(rows) < steps and all(map(lt, map(abs, self.measured.values()), self._bounds)):
             outputs, self.status = self.outputs.tolist(), next(loop).status
             rows.append([*outputs, *self.applied.values()])
         return np.array(rows)

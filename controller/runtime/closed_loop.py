@@ -93,7 +93,7 @@ def closed_loop(
             wired.step(answerer.command)
         decision, obeyed = answerer.decision, wired is None or wired.source == "command"
         status = decision.status if decision is not None and obeyed else "unanswered"
-        yield LoopStep(k, measured, controller.setpoints | aims, decision, status, plant.applied)
+        yield LoopStep(k, measured, controller.stepper.setpoints | aims, decision, status, plant.applied)
 
 
 class _Answerer:
@@ -122,7 +122,7 @@ class _Answerer:
         return self.decision
 
     def command(self, sample: Sample) -> Command:
-        tracked = self._controller.setpoints
+        tracked = self._controller.stepper.setpoints
         aims = self.setpoints | {name: value for name, value in sample.setpoints.items() if name in tracked}
         steps = 1 if self.decision is None else sample.k - self._last_k
         decision = self.decide(
@@ -149,7 +149,8 @@ def _setpoints_by_step(setpoints: Values) -> ByStep:
     if callable(setpoints):
         return setpoints
     series = series_by_name(setpoints, "setpoints")
-    return lambda k: {name: values[k] for name, values in series.items() if k < len(values)}
+    longest = max(map(len, series.values()), default=0)
+    return lambda k: {name: values[k] for name, values in series.items() if k < len(values)} if k < longest else None
 
 
 def _parameters_by_step(controller: Controller, parameters: Values) -> ByStep:

@@ -1,14 +1,13 @@
 """``verify`` as a Python program calls it."""
 
+import dataclasses
 import json
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from msgspec.structs import replace
-from scipy import signal
 
 from controller.storage.designfile import save_design
-from msmpc import design
 from msmpc.verification.verifying import verify
 from protocol.errors import InputError
 from scripts.studies.lab.processes import msmpc
@@ -60,7 +59,9 @@ def test_bad_arguments_are_refused(arguments, message):
 
 
 def test_a_design_from_a_model_is_not_told_to_look_at_its_log():
-    tables = {"data": {"period": 1}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {"setpoint": 0}}}
-    result = verify(design(tables, model=signal.lti([1], [10, 1])), jobs=1, **SHORT)
+    given = dataclasses.replace(
+        oven_design(), identified=dataclasses.replace(oven_design().identified, estimator="known")
+    )
+    result = verify(given, jobs=1, **SHORT)
     assert result.verdict == "pass" and "drawn from the design's tolerance" in repr(result)
     assert " log" not in repr(replace(result, verdict="fail", diverged=1))
