@@ -7,9 +7,9 @@ from controller.arrays import Vector
 from controller.identify.model import Identified
 
 _NEAR, _FAR = 1e-6, 1e-5  # beyond a pole at 1. An integrator's gain differs tenfold between them, and a lag's hardly
-_RISE = 5.0
+_RISE = 5.0  # of the gain between those points, from which on it is an integrator's
 _FAINT = 1e-3  # a smaller gain at the nearer point is rounding
-_SINGULAR = 1e-7
+_SINGULAR = 1e-7  # a smaller singular value of A - I belongs to a pole at 1
 
 
 def integrating_outputs(identified: Identified, inputs: int) -> NDArray[np.bool_]:

@@ -42,9 +42,9 @@ ATTEMPTS = {
     ),
 }
 REFERENCE = "clarabel"  # The others are judged by it, so all its answers are polished. Theirs are if they use slack.
-REMEMBERED_SOLVES = 20
+REMEMBERED_SOLVES = 20  # whose times say whether the next can end by its deadline
 SOLVED = (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-_NO_SLACK = 1e-6
+_NO_SLACK = 1e-6  # less is within the solvers' tolerance
 
 
 def triangular_root(root: Matrix, n_theta: int) -> Matrix:

@@ -10,7 +10,7 @@ from scipy.linalg import lstsq
 from controller.arrays import Matrix, Vector
 from controller.synthesis.program import Instance, Program
 
-_STEPS = 12
+_STEPS = 12  # from a solver's answer Newton's method needs few, so more would not converge
 _TOLERANCE = 1e-9  # of the conditions' residuals
 _ROUNDING = 1e-14  # of the largest term in a residual
 _DEPENDENT = 1e-13  # of the largest singular value

@@ -29,7 +29,7 @@ _STARTS = [
 ]
 _START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0), (4.5, 6.0, 8.0)  # above the lightest; the second only if the first fail
 _DESCENTS = 2  # from the best starts
-_ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]
+_ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]  # all noises together, and the moves alone
 _DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
 _COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides of the compass search, in decades
 _WORTH_A_STEP = 5e-3  # the least gain in score for which the search moves

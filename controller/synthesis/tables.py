@@ -18,7 +18,7 @@ from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
 
 Tables = monitoring.Tables
-_UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000
+_UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
 
 
 @dataclass(frozen=True)

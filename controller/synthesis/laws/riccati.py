@@ -8,7 +8,7 @@ import numpy as np
 
 from controller.arrays import Matrix
 
-_DOUBLINGS = 40
+_DOUBLINGS = 40  # they sum 2^40 steps, which is enough for any pole that counts as stable
 _GONE = 1e-13  # a smaller power of A adds only rounding
 
 

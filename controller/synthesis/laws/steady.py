@@ -11,7 +11,7 @@ from controller.arrays import Matrix, Vector
 from controller.identify.model import Model
 from controller.synthesis import constants
 
-_UNCONTROLLABLE = 1e-9
+_UNCONTROLLABLE = 1e-9  # of the largest singular value: a smaller one is rounding
 
 
 @dataclass(frozen=True)

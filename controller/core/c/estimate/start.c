@@ -1,7 +1,7 @@
 /* A bumpless start: the filter begins as if it had long been watching a plant that rests where it is now. */
 #include "../step.h"
 
-#define SINGULAR BY_PRECISION(1e-9, 1e-5)
+#define SINGULAR BY_PRECISION(1e-9, 1e-5) /* a smaller pivot is rounding */
 
 /* Fill `parts` with the equilibrium [s, innovation]: a row for each output's reading, and a last for all the rest.
  * An output without a reading is taken to be what the model says: its innovation is zero, which eliminates it. */

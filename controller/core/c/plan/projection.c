@@ -7,7 +7,7 @@
 
 /* Of a facet's terms, so that no order of summation makes a point look outside. */
 #define INSET BY_PRECISION(1e-11, 4e-6)
-#define ATTEMPTS 4
+#define ATTEMPTS 4 /* each removes most of the error that the last one's tolerance left */
 
 /* Return the size of the terms of a facet's sum, which sets its rounding error. */
 static real facet_terms(const msmpc_tables *t, int facet) {

@@ -5,7 +5,7 @@
  */
 #include "solver.h"
 
-#define CONDITION BY_PRECISION(1e11, 1e5)
+#define CONDITION BY_PRECISION(1e11, 1e5) /* the largest that the working set may have */
 /* A warm start is only a guess, and not worth a working set that is close to singular. Rows that each stand well clear
  * of those before can still make one, as where the plant has an unstable zero: their coordinates then grow. */
 #define GUESS_CONDITION BY_PRECISION(1e4, 1e3)

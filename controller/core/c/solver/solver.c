@@ -5,7 +5,7 @@
  */
 #include "solver.h"
 
-#define ITERATIONS 100
+#define ITERATIONS 100 /* Newton steps, after which a solve has failed */
 /* A Newton step is the last if it is shorter than STILL, and at its rate the next would be shorter than LEFT_OVER. */
 #define STILL BY_PRECISION(5e-4, 1e-3)
 #define LEFT_OVER BY_PRECISION(1e-6, 1e-3)
@@ -20,10 +20,10 @@
  * added up anew for each step: one that is out of date could make a step look short. */
 #define FLAT R(0.1)
 #define SHARP R(10.0)
-#define FEW_ROWS 4 /* are factorised faster than an inherited basis is checked */
-#define LONG_RUN 4 /* rows, on average, in a working set that stands */
-#define RAISE R(100.0)
-#define NO_SLACK BY_PRECISION(1e-8, 1e-4)
+#define FEW_ROWS 4                        /* are factorised faster than an inherited basis is checked */
+#define LONG_RUN 4                        /* rows, on average, in a working set that stands */
+#define RAISE R(100.0)                    /* the factor on the penalty from one stage to the next */
+#define NO_SLACK BY_PRECISION(1e-8, 1e-4) /* less is rounding */
 
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
     real *const vectors[] = {w->plan,
