@@ -1,25 +1,31 @@
 """List the studies, or start one: ``python -m scripts.studies [NAME [OPTIONS]]``."""
 
-import runpy
 import sys
+from argparse import ArgumentParser, RawDescriptionHelpFormatter
+from importlib import import_module
 
-# Each study's module, and what it measures. A module is imported only when its study is started.
+from threadpoolctl import threadpool_limits
+
+from protocol.errors import InputError, MsmpcError
+
+# Each study's module, and what it measures. The module has ``main(parser)``, which adds its options to the
+# parser, runs the study, and returns whether a target was missed.
 STUDIES = {
-    "benchmark": ("bench", "the time of the solvers, of a step and of a round trip"),
-    "paper": ("paper", "the paper's numerical study"),
-    "plants": ("plants", "14 kinds of plant, beside the LQG that knows the true plant"),
+    "benchmark": ("bench.main", "the time of the solvers, of a step and of a round trip"),
+    "paper": ("paper.main", "the paper's numerical study"),
+    "plants": ("plants.main", "14 kinds of plant, beside the LQG that knows the true plant"),
     "ablation": ("plants.ablation", "what each adaptive mechanism contributes"),
-    "process": ("process", "process loops beside a textbook PI"),
-    "limits": ("limits", "limits under overloads and jumping set-points"),
-    "differential": ("differential", "random problems, beside an MPC that knows the true plant"),
+    "process": ("process.main", "process loops beside a textbook PI"),
+    "limits": ("limits.main", "limits under overloads and jumping set-points"),
+    "differential": ("differential.main", "random problems, beside an MPC that knows the true plant"),
     "foreign-plants": ("foreign_plants", "other people's simulators"),
-    "nonlinear": ("nonlinear", "nonlinear plants, beside nonlinear MPC with the true model"),
-    "verdicts": ("verdicts", "the verdicts of `msmpc verify`, beside the truth"),
-    "faults": ("faults", "campaigns of faults, and of healthy runs"),
+    "nonlinear": ("nonlinear.main", "nonlinear plants, beside nonlinear MPC with the true model"),
+    "verdicts": ("verdicts.main", "the verdicts of `msmpc verify`, beside the truth"),
+    "faults": ("faults.main", "campaigns of faults, and of healthy runs"),
     "commissioning": ("commissioning", "transfers, live changes and crashes, between real processes"),
     "devices": ("devices", "`msmpc bridge` on simulated devices, and `msmpc verify` on FMUs"),
     "outage": ("outage", "the recovery from a network outage"),
-    "exported": ("exported", "exported C on this machine and on an emulated Cortex-M4F"),
+    "exported": ("exported.main", "exported C on this machine and on an emulated Cortex-M4F"),
     "identified-plants": ("identification.identified_plants", "identified models, beside the true plants"),
     "calibration": ("identification.calibration", "the predictors' covariance, beside their true error"),
     "real-logs": ("identification.real_logs", "predictions on measured logs"),
@@ -27,10 +33,25 @@ STUDIES = {
     "log-cost": ("identification.log_cost", "the time and memory of reading large logs"),
 }
 
+
+def start(name: str) -> int:
+    """Run a study with the options in ``sys.argv``, and return the exit code."""
+    study = import_module(f"scripts.studies.{STUDIES[name][0]}")
+    program = f"python -m scripts.studies {name}"
+    parser = ArgumentParser(program, description=study.__doc__, formatter_class=RawDescriptionHelpFormatter)
+    try:
+        with threadpool_limits(1):
+            return 1 if study.main(parser) else 0
+    except MsmpcError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+
+
 if __name__ == "__main__":
-    name = sys.argv.pop(1) if sys.argv[1:] else "--help"
-    if name in STUDIES:
-        runpy.run_module(f"scripts.studies.{STUDIES[name][0]}", run_name="__main__", alter_sys=True)
-    else:
-        print(*(f"{study:20}{summary}" for study, (_, summary) in STUDIES.items()), sep="\n")
-        sys.exit(0 if name == "--help" else f"There is no study named {name}.")
+    chosen = sys.argv.pop(1) if sys.argv[1:] else "--help"
+    if chosen in STUDIES:
+        sys.exit(start(chosen))
+    print(*(f"{study:20}{summary}" for study, (_, summary) in STUDIES.items()), sep="\n")
+    if chosen not in ("-h", "--help"):
+        print(f"error: there is no study {chosen!r}. Choose one of those above.", file=sys.stderr)
+        sys.exit(2)

@@ -1,6 +1,6 @@
-"""Measures commissioning between real processes: `python -m scripts.studies.commissioning [CHECK...]`.
+"""Measure commissioning between real processes, on the oven of examples/commissioning.
 
-The plant is the oven of examples/commissioning. Every figure comes from what the plant itself logged.
+Every figure comes from what the plant itself logged.
 """
 
 import csv
@@ -8,10 +8,10 @@ import json
 import os
 import random
 import signal
-import sys
 import threading
 import time
 import tomllib
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -25,6 +25,7 @@ import msmpc
 from msmpc.operating.client import OperatorClient
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
+from scripts.studies.command_line import add_names
 from scripts.studies.lab.loops import experiment
 from scripts.studies.lab.processes import ROOT, Process, Wire, private_wire, read_csv, wait_until
 from scripts.studies.lab.processes import msmpc as command
@@ -290,8 +291,7 @@ def _megabytes(process: Process) -> float:
     return int(Path(f"/proc/{process.popen.pid}/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
 
-def main() -> None:
-    design, other = oven_design(0), oven_design(1)
+def main(parser: ArgumentParser) -> None:
     checks = {
         "wind-up": lambda: wind_up(design),
         "transfers": lambda: transfers(design, other),
@@ -300,10 +300,9 @@ def main() -> None:
         "manual": manual,
         "relearning": lambda: {f"seed {seed}": relearning(design, seed) for seed in range(3)},
     }
-    for name in sys.argv[1:] or checks:
+    add_names(parser, "checks", checks)
+    chosen = parser.parse_args().checks
+    design, other = oven_design(0), oven_design(1)
+    for name in chosen:
         figures = json.loads(json.dumps(checks[name]()), parse_float=lambda text: float(f"{float(text):.4g}"))
         print(name, json.dumps(figures, indent=2), flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,15 +1,16 @@
-"""The bridge and the user's simulator at full size, against the tests' servers on loopback and ptys.
+"""Measure the bridge on simulated devices, and ``verify`` on the user's simulators, on loopback and ptys.
 
 python -m scripts.studies.devices [control] [faults] [rate] [verify]
 """
 
 import json
-import sys
 import tempfile
+from argparse import ArgumentParser
 from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
+from scripts.studies.command_line import add_names
 from scripts.studies.lab.devices import PROTOCOLS, Lab, Recorder, is_blind
 from scripts.studies.lab.processes import Process, Wire, msmpc, private_wire
 from scripts.studies.lab.reactors import EXAMPLE, build_fmi2, build_fmi3, cluster, design_both
@@ -70,11 +71,10 @@ def verify(folder: Path, wire: Wire) -> None:
                 print("   ", local["limits"])
 
 
-if __name__ == "__main__":
+def main(parser: ArgumentParser) -> None:
     parts = {part.__name__: part for part in (control, faults, rate, verify)}
-    if not set(sys.argv[1:]) <= parts.keys():
-        sys.exit(__doc__)
-    for name in sys.argv[1:] or parts:
+    add_names(parser, "parts", parts)
+    for name in parser.parse_args().parts:
         print(f"== {name}", flush=True)
         with tempfile.TemporaryDirectory() as scratch, private_wire() as endpoints:
             parts[name](Path(scratch), endpoints)

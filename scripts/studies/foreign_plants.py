@@ -1,14 +1,12 @@
 """Hold two plants from other projects at their set-points, from a log alone and with default settings.
 
-It needs ``pip install "gymnasium[mujoco]" gym-electric-motor``. Run ``python -m scripts.studies.foreign_plants``.
+It needs ``pip install "gymnasium[mujoco]" gym-electric-motor``.
 """
 
-import argparse
-import sys
+from argparse import ArgumentParser
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 import msmpc
 from scripts.studies.plants.experiment import random_steps
@@ -102,8 +100,7 @@ def trial(kind: type[Pendulum | Motor], seed: int, noisy: bool) -> tuple[float, 
     return float(settled), float(np.abs(limited).max()), ", ".join(warnings)
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m scripts.studies.foreign_plants", description=__doc__)
+def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--plants", nargs="+", choices=PLANTS, default=list(PLANTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     options, missed = parser.parse_args(), 0
@@ -115,9 +112,4 @@ def main() -> int:
             missed += not (settled <= HELD and peak < rating)
             noise = "added" if noisy else "none"
             print(f"{name:10}{seed:4}{noise:>14}{settled:15.2%}{peak:10.4g}{rating:8g}  {warnings}", flush=True)
-    return int(missed > 0)
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        sys.exit(main())
+    return missed > 0

@@ -1,6 +1,6 @@
-"""How soon samples and commands flow again after a network outage.
+"""Measure how soon samples and commands flow again after a network outage.
 
-    unshare -rn python scripts/outage.py [SECONDS ...]
+    unshare -rn python -m scripts.studies outage [SECONDS ...]
 
 It takes the loopback device down for that long, so it insists on a network namespace of its own. Linux only.
 """
@@ -8,6 +8,7 @@ It takes the loopback device down for that long, so it insists on a network name
 import subprocess
 import sys
 import threading
+from argparse import ArgumentParser
 from time import perf_counter, sleep
 
 from protocol.transport.controller_link import ControllerLink
@@ -49,21 +50,19 @@ def shell(command: str) -> str:
     return subprocess.run(command.split(), check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
-def main() -> None:
+def main(parser: ArgumentParser) -> None:
+    parser.add_argument("seconds", nargs="*", type=float, default=[1, 4, 8, 15, 30], help="of each outage")
+    outages = parser.parse_args().seconds
     if "UP" in shell("ip link show lo"):
-        sys.exit("This is not a new network namespace. Run: unshare -rn python scripts/outage.py")
+        sys.exit("This is not a new network namespace. Run: unshare -rn python -m scripts.studies outage")
     shell("ip link set lo up")
     last_seen = {"samples": 0.0, "commands": 0.0}
-    for side in (plant, controller):
-        threading.Thread(target=side, args=(last_seen,), daemon=True).start()
-    for seconds in map(float, sys.argv[1:] or (1, 4, 8, 15, 30)):
+    for end in (plant, controller):
+        threading.Thread(target=end, args=(last_seen,), daemon=True).start()
+    for seconds in outages:
         delays(last_seen)
         shell("ip link set lo down")
         sleep(seconds)
         shell("ip link set lo up")
         waited = ", ".join(f"{kind} after {delay:.2f} s" for kind, delay in delays(last_seen).items())
         print(f"outage of {seconds:g} s: {waited}", flush=True)
-
-
-if __name__ == "__main__":
-    main()

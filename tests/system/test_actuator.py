@@ -30,24 +30,31 @@ class Device:
         self.plant.advance(inputs)
         return self.link.source
 
-    def until(self, source):
-        wait_until(lambda: self.step() == source, source)
+    def until(self, source, count=1, **keywords):
+        """Step until so many inputs have come from this source."""
+        for _ in range(count):
+            wait_until(lambda: self.step(**keywords) == source, source)
+
+    def largest_move(self, safe):
+        """Return the largest move to the safe input, or to any other."""
+        moves = pairwise(self.writes)
+        return max(abs(new - old) for (old, _), (new, source) in moves if (source == "safe") == safe)
 
 
 def test_no_move_exceeds_max_move_when_the_controller_stalls_and_resumes(design_file, wire):
-    device = Device(wire)
-    with device.link, Process("run", design_file, *wire.flags).ready() as controller:
-        for turn in range(6):
-            device.until("command")
-            for _ in range(25):
-                device.step(setpoints={"x3": (-0.3, 0.0, -0.3)[turn % 3]})
-            controller.send(signal.SIGSTOP)
-            device.until("safe")
-            controller.send(signal.SIGCONT)  # it answers a sample from before the fall
+    def stall(setpoint):
+        device.until("command", 25, setpoints={"x3": setpoint})
+        controller.freeze()
+        device.until("safe")
+        controller.send(signal.SIGCONT)  # it answers a sample from before the fall
         device.until("command")
-    moves = [(abs(new - old), source) for (old, _), (new, source) in pairwise(device.writes)]
-    assert max(move for move, source in moves if source != "safe") == pytest.approx(MAX_MOVE, abs=1e-9)
-    assert max(move for move, source in moves if source == "safe") > 2 * MAX_MOVE  # so there was far to go back
+
+    device = Device(wire)
+    with device.link, Process("run", design_file, "--budget", PATIENCE, *wire.flags).ready() as controller:
+        for setpoint in (-0.3, 0.0, -0.3) * 2:
+            stall(setpoint)
+        wait_until(lambda: device.largest_move(safe=True) > 2 * MAX_MOVE or stall(-0.3), "a fall with far to go back")
+    assert device.largest_move(safe=False) == pytest.approx(MAX_MOVE, abs=1e-9)
 
 
 def test_the_devices_own_controller_holds_the_plant_when_msmpc_is_killed(design_file, wire):
@@ -55,10 +62,8 @@ def test_the_devices_own_controller_holds_the_plant_when_msmpc_is_killed(design_
         return {"force": device.link.held["force"] + 0.1 * (-0.3 - readings["x3"])}
 
     device = Device(wire, fallback=integrator)
-    with device.link, Process("run", design_file, *wire.flags).ready() as controller:
-        device.until("command")
-        for _ in range(60):
-            device.step()
+    with device.link, Process("run", design_file, "--budget", PATIENCE, *wire.flags).ready() as controller:
+        device.until("command", 60)
         controller.stop(signal.SIGKILL)
         device.until("fallback")
         assert abs(device.writes[-1][0] - device.writes[-2][0]) < 0.05
@@ -91,7 +96,7 @@ def test_a_full_pipe_stops_neither_the_loop_nor_its_end(design_file, wire, comma
 
 @pytest.mark.parametrize("command", ["run", "plant", "bridge", "record"])
 def test_a_signal_during_start_up_is_a_clean_exit(command, tmp_path):
-    (tmp_path / "typer.py").write_text("import time\nprint('ready', flush=True)\ntime.sleep(100)\n")  # a slow import
+    (tmp_path / "typer.py").write_text("import signal\nprint('ready', flush=True)\nsignal.pause()\n")  # a slow import
     with Process(command, cwd=tmp_path).ready() as process:
         assert (process.stop(), process.stderr) == (0, "")
 

@@ -1,4 +1,5 @@
 import random
+from itertools import count
 
 import msgpack
 import pytest
@@ -6,7 +7,7 @@ from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import msmpc
-from scripts.studies.lab.processes import Process, refusal
+from scripts.studies.lab.processes import Process, refusal, wait_until
 from scripts.studies.lab.processes import msmpc as command
 from tests.bad_messages import bad_samples, mutated
 from tests.peers import BarePlant, sample
@@ -65,18 +66,23 @@ def test_ten_thousand_bad_messages_change_no_answer(wire, design_file, tmp_path)
 def test_mutants_of_a_sample_get_only_allowed_inputs_and_leave_no_trace(wire, design_file):
     """Some mutants are valid, with wild readings, steps or set-points."""
     source, answers = random.Random(0), []
+
+    def send_mutants(k):
+        good = sample(k, measured={"x1": 0.1, "x2": -0.2, "x3": 0.3}, setpoints={"x3": -0.1})
+        for _ in range(10):
+            plant.send(mutated(msgpack.packb(good), source))
+        answers.extend(iter(lambda: plant.receive(0.001), None))
+
     with BarePlant(wire) as plant, Process("run", design_file, *wire.flags) as daemon:
         plant.ask(sample())
-        for k in range(1, 6000):
-            good = sample(k // 10, measured={"x1": 0.1, "x2": -0.2, "x3": 0.3}, setpoints={"x3": -0.1})
-            plant.send(mutated(msgpack.packb(good), source))
-            if k % 10 == 0:
-                answers += iter(lambda: plant.receive(0.001), None)
+        for k in range(600):
+            send_mutants(k)
+        later = count(600)  # a busy daemon answers only the newest sample
+        wait_until(lambda: len(answers) > 20 or send_mutants(next(later)), "answers to mutants")
         twins = Twins(plant, design_file, "afterwards")
         for _ in range(20):
             twins.step()
         assert daemon.stop() == 0 and "Warning" not in daemon.stderr
-    assert len(answers) > 20
     assert all(abs(u) <= 2.5 for answer in answers for u in (answer["inputs"]["force"], *answer["plan"]["force"]))
 
 

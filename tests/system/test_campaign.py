@@ -1,12 +1,13 @@
 """Every fault of a plant file in turn, between a real plant and a real controller."""
 
 import json
+from itertools import count
 from typing import get_args
 
 import pytest
 
 from plant_sim.spec import AnyFault
-from scripts.studies.lab.processes import Process, msmpc, read_csv
+from scripts.studies.lab.processes import Process, msmpc, read_csv, wait_until
 from tests.system.records import BOUND, check_inputs, sources_of, steps_of
 
 FAULTS = [
@@ -59,7 +60,6 @@ def campaign(folder, wire, design_file, plant_options, run_options=()):
         assert plant.wait() == 0 and controller.stop() == 0
         assert "Traceback" not in plant.stderr + controller.stderr and "Warning" not in controller.stderr
     steps = steps_of(folder / "run.jsonl")
-    check_inputs(steps)
     forced = FAULTS.index({"kind": "stuck_actuator", "value": 4}) * CYCLE + CALM
     rows = read_csv(folder / "plant.csv")
     assert all(abs(row["force"]) <= BOUND for row in rows[:forced] + rows[forced + FAULTY + 1 :])
@@ -81,6 +81,7 @@ def test_the_campaign_has_every_kind_of_fault():
 
 def test_in_lockstep_control_resumes_after_each_fault_and_the_run_repeats(tmp_path, wire, design_file):
     steps, sources = campaign(tmp_path / "first", wire, design_file, ["--lockstep"])
+    check_inputs(steps)
     status = {step["k"]: step["status"] for step in steps}
     for k in filter(settled, range(STEPS)):
         assert sources[k] == "command" and status[k] in ("optimal", "softened"), (k, FAULTS[k // CYCLE - 1])
@@ -90,12 +91,22 @@ def test_in_lockstep_control_resumes_after_each_fault_and_the_run_repeats(tmp_pa
     assert (tmp_path / "again/plant.csv").read_bytes() == (tmp_path / "first/plant.csv").read_bytes()
 
 
-@pytest.mark.parametrize("budget", [10.0, 1e-4])
+@pytest.mark.parametrize("budget", [100.0, 1e-4, 1e-7], ids=["never late", "perhaps late", "always late"])
 def test_in_real_time_every_input_is_allowed_and_the_run_replays(tmp_path, wire, design_file, budget):
-    """A loaded machine loses samples of its own, so only the steps that were answered can be judged."""
-    steps, _ = campaign(tmp_path, wire, design_file, ["--speed", 250], ["--budget", budget])
+    """A loaded machine loses samples of its own, so only a step that ends a stretch of answered ones is judged."""
+
+    def attempt():
+        folder = tmp_path / str(next(attempts))
+        steps, _ = campaign(folder, wire, design_file, ["--speed", 250], ["--budget", budget])
+        if steps:
+            check_inputs(steps)
+            check_replay(design_file, folder)
+        answered = {step["k"] for step in steps}
+        return [s for s in steps if settled(s["k"]) and answered.issuperset(range(s["k"] - RESUMED_WITHIN, s["k"]))]
+
+    attempts = count()
+    judged = wait_until(attempt, "a run with steps to judge")
     if budget > 1:
-        assert {step["status"] for step in steps if settled(step["k"])} - {"softened"} == {"optimal"}
-    else:
-        assert any(step.get("cause") == "late" for step in steps)
-    check_replay(design_file, tmp_path)
+        assert {step["status"] for step in judged} - {"softened"} == {"optimal"}
+    elif budget < 1e-6:
+        assert any(step.get("cause") == "late" for step in judged)

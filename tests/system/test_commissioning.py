@@ -1,10 +1,9 @@
-"""The commissioning page's commands, and the checks of scripts/commissioning.py that do not depend on load."""
+"""The commissioning page's commands, and the checks of the commissioning study that do not depend on load."""
 
 import re
 import shlex
 import shutil
 import subprocess
-import time
 from contextlib import ExitStack
 
 import pytest
@@ -33,7 +32,7 @@ def test_the_pages_commands_run_in_order(wire, tmp_path):
             words = shlex.split(line)
             if words[:1] == ["sleep"]:
                 until = len(whole_lines(log)) + STEPS_A_SECOND * int(words[1])
-                wait_until(lambda until=until: time.sleep(0.2) or len(whole_lines(log)) >= until, line)
+                wait_until(lambda until=until: len(whole_lines(log)) >= until, line, poll=0.2)
             elif words[:1] != ["msmpc"]:
                 subprocess.run(line, shell=True, cwd=tmp_path, check=True)
             elif words[-1] == "&":

@@ -1,4 +1,4 @@
-import os
+import math
 import shutil
 import signal
 import subprocess
@@ -11,7 +11,8 @@ import msmpc
 from msmpc.formats.plantfile import load_plant
 from plant_sim.rig import Rig
 from protocol.wire.messages import Command
-from scripts.studies.lab.processes import ROOT, Process, read_csv, wait_until
+from scripts.studies.lab.devices import require
+from scripts.studies.lab.processes import PATIENCE, ROOT, Process, read_csv, wait_until
 from tests.peers import BareController
 from tests.system.records import steps_of
 
@@ -44,12 +45,18 @@ def test_the_tank_settles_where_its_model_says():
 
 
 def design_from(example, order, folder, wire, *options):
-    """The order is given only to save the search for it."""
-    (folder / "problem.toml").write_text(
-        (EXAMPLES / example / "problem.toml").read_text() + f"[model]\norder = {order}"
-    )
-    with Process("excite", "problem.toml", "-o", "log.csv", *wire.flags, *options, cwd=folder) as excite:
-        assert excite.wait() == 0
+    """Excite the wire's plant and design. The order is given only to save the search for it."""
+
+    def log_without_many_gaps():
+        (folder / "log.csv").unlink(missing_ok=True)
+        with Process("excite", "problem.toml", "-o", "log.csv", *wire.flags, *options, cwd=folder) as excite:
+            assert excite.wait() == 0
+        rows = read_csv(folder / "log.csv")
+        return sum(math.isnan(sum(row.values())) for row in rows) < len(rows) / 4
+
+    problem = (EXAMPLES / example / "problem.toml").read_text()
+    (folder / "problem.toml").write_text(f"{problem}[model]\norder = {order}")
+    wait_until(log_without_many_gaps)  # in real time, a loaded machine loses samples
     msmpc.save_design(msmpc.design(msmpc.load_problem(folder / "problem.toml")), folder / "design.npz")
     return partial(Process, "run", "design.npz", "--log", "run.jsonl", *wire.flags, cwd=folder)
 
@@ -85,23 +92,31 @@ def c_plant(tmp_path):
         return subprocess.run([*command, "-lm"], capture_output=True, text=True, **options)
 
     probe = "#include <msgpack.h>\n#include <zmq.h>\nint main(void) { return 0; }"
-    if not shutil.which("cc") or build("-", input=probe).returncode:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("it needs a C compiler, libzmq3-dev and libmsgpack-dev")
+    require("cc, libzmq3-dev and libmsgpack-dev", shutil.which("cc") and not build("-", input=probe).returncode)
     result = build(EXAMPLES / "c/plant.c")
     assert result.returncode == 0, result.stderr
     return tmp_path / "plant"
 
 
 def test_a_plant_in_c_is_identified_controlled_and_goes_safe(c_plant, tmp_path, wire):
+    def wait_until_at_the_setpoint():
+        """Wait for 50 new steps with three quarters of the readings at or below 50. A stall only lets it cool."""
+
+        def arrived():
+            readings = [step["measured"]["temperature"] for step in steps_of(tmp_path / "run.jsonl")[first:][-50:]]
+            return len(readings) == 50 and sorted(readings)[37] == pytest.approx(50, abs=0.5)
+
+        first = len(steps_of(tmp_path / "run.jsonl"))
+        wait_until(arrived, "the set-point", poll=0.1)
+
     with Process(200, wire.samples, wire.commands, program=[c_plant]).ready() as plant:
         run = design_from("c", 1, tmp_path, wire, "--steps", 300)
-        with run("--budget", 1), BareController(wire) as stranger:
-            wait_until(lambda: len(steps_of(tmp_path / "run.jsonl")) > 150)
+        with run("--budget", PATIENCE), BareController(wire) as stranger:
+            wait_until_at_the_setpoint()
+            assert stranger.subscribed()
             for frame in (b"", b"\xc1", b"\x81\xa1v\x01", bytes(100_000)):
                 stranger.send(frame)
-            wait_until(lambda: len(steps_of(tmp_path / "run.jsonl")) > 200)
+            wait_until_at_the_setpoint()
         wait_until(lambda: plant.stdout.endswith(",0.0000,safe\n"))
         assert plant.stop() == 0
         assert ",plan\n" in plant.stdout
-    readings = sorted(step["measured"]["temperature"] for step in steps_of(tmp_path / "run.jsonl")[50:])
-    assert readings[len(readings) * 3 // 4] == pytest.approx(50, abs=0.5)  # a stalled controller only lets it cool

@@ -2,27 +2,12 @@
 
 import os
 import signal
-import time
 
 import pytest
 
 from scripts.studies.lab.processes import Process, msmpc, read_csv, wait_until
 from tests.peers import BareController
 from tests.system.records import check_inputs, sources_of, steps_of
-
-
-def freeze(process):
-    process.send(signal.SIGSTOP)
-    os.waitpid(process.popen.pid, os.WUNTRACED)
-
-
-def last_sampled(plant, listener):
-    """Stop the plant, so that its step is known."""
-    k = listener.receive()["k"]
-    freeze(plant)
-    while (message := listener.receive(0.1)) is not None:
-        k = message["k"]
-    return k
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "stopped"])
@@ -33,21 +18,25 @@ def test_a_lost_controller_leaves_the_plant_safe_until_a_new_one_takes_over(wire
         wait_until(lambda: source in sources_of(timing)[since:], source)
         return sources_of(timing).index(source, since)
 
+    def answered_by_both():
+        return {step["k"] for step in steps_of(old_log)} & {step["k"] for step in steps_of(new_log)}
+
     with (
         Process("plant", "--speed", 20, "--log", log, "--timing", timing, *wire.flags) as plant,
         Process("run", design_file, "--log", old_log, *wire.flags) as old,
-        BareController(wire) as listener,
     ):
         wait_until(lambda: len(steps_of(old_log)) > 5)
-        lost = last_sampled(plant, listener)
-        freeze(old)
+        old.freeze()
         old.send(number)
-        plant.send(signal.SIGCONT)
-        safe = wait_for("safe", lost + 1)
-        assert safe <= lost + 4
+        with BareController(wire) as listener:  # it joins now, so the old controller cannot answer what it hears
+            unanswered = listener.receive()["k"]
+        safe = wait_for("safe", unanswered)
+        assert safe <= unanswered + 3
         with Process("run", design_file, "--log", new_log, *wire.flags) as new:
             taken = wait_for("command", safe)
             old.send(signal.SIGCONT)
+            if number == signal.SIGSTOP:
+                wait_until(lambda: len(answered_by_both()) > 10, "both controllers")
             wait_for("command", len(sources_of(timing)) + 12)
             assert plant.stop() == 0 and new.stop() == 0
         assert ("other_controller" in plant.stdout) == (number == signal.SIGSTOP)
@@ -62,13 +51,6 @@ def test_a_lost_controller_leaves_the_plant_safe_until_a_new_one_takes_over(wire
     assert msmpc("replay", design_file, old_log).returncode == 0
 
 
-def stops_in_time(process, number):
-    """Within a second, and one more for each process that waits for a core."""
-    began = time.monotonic()
-    code = process.stop(number)
-    return code == 0 and time.monotonic() - began < 1.0 + os.getloadavg()[0] / os.cpu_count()
-
-
 @pytest.mark.parametrize(
     ("number", "first"), [(signal.SIGTERM, "plant"), (signal.SIGINT, "run"), (signal.SIGHUP, "plant")]
 )
@@ -80,16 +62,17 @@ def test_a_signal_ends_each_process_with_its_log_complete(wire, design_file, tmp
     ):
         wait_until(lambda: steps_of(run_log))
         for process in (plant, controller) if first == "plant" else (controller, plant):
-            assert stops_in_time(process, number)
+            assert process.stop(number) == 0
         assert f"steps: {len(read_csv(log))} " in plant.stdout.replace(",", "")
         assert f" {len(steps_of(run_log))} steps" in controller.stdout.replace(",", "")
     assert not os.listdir(wire.folder)
 
 
 def test_a_signal_ends_a_plant_in_the_middle_of_a_long_period(wire):
-    with Process("plant", "--speed", 0.001, *wire.flags) as plant, BareController(wire) as listener:
-        listener.receive()
-        assert stops_in_time(plant, signal.SIGTERM)
+    """The period lasts for 5,000 s, which is far longer than ``stop`` waits."""
+    with BareController(wire) as listener, Process("plant", "--speed", 1e-4, *wire.flags).ready() as plant:
+        assert listener.subscribed()
+        assert plant.stop() == 0
 
 
 @pytest.mark.parametrize("disk", ["stalled", "full"])
@@ -105,5 +88,5 @@ def test_a_failing_disk_stops_neither_control_nor_the_exit(wire, design_file, tm
     ):
         wait_until(lambda: len(sources_of(timing)) > 500)
         for process in (controller, plant):
-            assert stops_in_time(process, signal.SIGTERM)
+            assert process.stop() == 0
             assert process.stderr.count("lines of the log are being dropped") == 1

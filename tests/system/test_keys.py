@@ -24,16 +24,21 @@ def test_only_an_allowed_key_reads_samples_or_moves_an_input(design_file, tmp_pa
         BareController(wire, stranger_keys) as stranger,
         BareController(wire) as keyless,
     ):
-        for _ in range(40):  # the others are even told the run and the step
-            message = friend.receive()
+
+        def answer_without_leave():
+            message = friend.receive()  # the others are even told the run and the step
             for other in (stranger, keyless):
                 other.answer(message, 99.0, [99.0] * 3)
                 assert other.receive(0) is None
+
+        wait_until(lambda: answer_without_leave() or "not in --allow" in plant.stderr, "the refusal")
+        for _ in range(40):
+            answer_without_leave()
         assert set(sources_of(timing)) <= {"safe"}
         own = ("--key", "clients/run.key_secret", "--server-key", "plant.key")
         with Process("run", design_file, *flags, *own, cwd=tmp_path):
             wait_until(lambda: "command" in sources_of(timing))
-        assert plant.stop() == 0 and "not in --allow" in plant.stderr
+        assert plant.stop() == 0
     assert max(row["force"] for row in read_csv(tmp_path / "log.csv")) <= 2.5
 
 

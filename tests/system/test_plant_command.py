@@ -2,6 +2,7 @@ import csv
 import os
 import signal
 import time
+from itertools import dropwhile, pairwise
 
 import pytest
 
@@ -37,17 +38,24 @@ def test_in_lockstep_a_sample_is_repeated_until_it_is_answered(wire, tmp_path):
 
 def test_in_real_time_a_stall_is_counted_and_no_step_is_left_out(wire, tmp_path):
     log, timing = tmp_path / "log.csv", tmp_path / "timing.csv"
+
+    def stall():
+        """Suspend the plant for at least 60 periods."""
+        plant.freeze()
+        time.sleep(0.3)
+        plant.send(signal.SIGCONT)
+
+    def from_the_stall_on():
+        jitters = (float(row["tick_jitter_s"]) for row in csv.DictReader(whole_lines(timing)))
+        return list(dropwhile(lambda jitter: jitter < 0.2, jitters))
+
     with Process("plant", "--speed", 100, "--log", log, "--timing", timing, *wire.flags) as plant:
         wait_until(lambda: sources_of(timing))
-        plant.send(signal.SIGSTOP)
-        time.sleep(0.3)
-        began, before = time.monotonic(), len(sources_of(timing))
-        plant.send(signal.SIGCONT)
-        wait_until(lambda: len(sources_of(timing)) > before + 80)
-        # Making up for the stall would give 60 steps at once. A slow machine can only make this larger.
-        assert time.monotonic() - began > 40 * 0.005
+        wait_until(lambda: from_the_stall_on() or stall(), "a late tick", poll=0.2)
+        wait_until(lambda: len(from_the_stall_on()) > 20, "more ticks")
         assert plant.stop() == 0 and "late ticks: 0" not in plant.stdout
-    assert max(float(row["tick_jitter_s"]) for row in csv.DictReader(whole_lines(timing))) > 0.2
+    # Making up for the stall would give a burst of ticks, each one period less late than the one before.
+    assert not all(later < earlier for earlier, later in pairwise(from_the_stall_on()[:20]))
     assert [row["time"] for row in read_csv(log)] == [k / 2 for k in range(len(sources_of(timing)))]
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 from msmpc import save_design
-from scripts.studies.lab.processes import Process, msmpc, private_wire, read_csv, refusal
+from scripts.studies.lab.processes import Process, msmpc, private_wire, read_csv, refusal, wait_until
 from tests.loops import chain_design, chain_tables
+from tests.system.records import steps_of
 
 
 @pytest.fixture(scope="module")
@@ -19,13 +20,16 @@ def designs(tmp_path_factory):
     return folder
 
 
-def loop(design, log, run=(), plant=("--lockstep",), steps=40):
-    """The steps of a run's log, and what it printed."""
+def loop(design, log, run=(), plant=(), steps=40, real_time=False):
+    """Run a controller and a plant, and return the logged steps and what the controller printed."""
     with private_wire() as wire, Process("run", design, "--log", log, *run, *wire.flags).ready() as controller:
-        result = msmpc("plant", "--steps", steps, "--log", log.with_suffix(".csv"), *plant, *wire.flags)
-        assert result.returncode == 0, result.stderr
+        pace = ("--speed", 25) if real_time else ("--lockstep", "--steps", steps)
+        with Process("plant", *plant, *pace, "--log", log.with_suffix(".csv"), *wire.flags) as process:
+            if real_time:  # the controller may miss any number of samples
+                wait_until(lambda: len(steps_of(log)) >= steps, "the steps")
+            assert (process.stop() if real_time else process.wait()) == 0
         assert controller.stop() == 0
-        return [json.loads(line) for line in log.read_text().splitlines()[1:]], controller.stdout
+        return steps_of(log), controller.stdout
 
 
 def forces(steps):
@@ -54,13 +58,13 @@ def test_in_lockstep_a_miss_is_logged_and_the_answer_kept(designs, tmp_path):
 @pytest.mark.parametrize("solver", ["native", "ecos"])
 def test_in_real_time_a_budget_that_cannot_be_met_gives_the_safe_input(designs, tmp_path, solver):
     log = tmp_path / "run.jsonl"
-    steps, _ = loop(designs / "halfspace", log, ["--budget", "1e-6", "--solver", solver], ["--speed", "25"])
+    steps, _ = loop(designs / "halfspace", log, ["--budget", "1e-6", "--solver", solver], real_time=True)
     assert {(step["status"], step["cause"], step["inputs"]["force"]) for step in steps} == {("safe", "late", 0.0)}
     assert msmpc("replay", designs / "halfspace", log).returncode == 0
 
 
 def test_in_shadow_it_decides_but_moves_nothing(designs, tmp_path):
-    steps, _ = loop(designs / "halfspace", tmp_path / "run.jsonl", ["--shadow", "--budget", "9"], ["--speed", "25"])
+    steps, _ = loop(designs / "halfspace", tmp_path / "run.jsonl", ["--shadow", "--budget", "100"], real_time=True)
     assert np.abs(forces(steps)).max() > 0.05
     assert {row["force"] for row in read_csv(tmp_path / "run.csv")} == {0.0}
 
@@ -115,7 +119,7 @@ def test_the_hair_dryer_is_held_under_its_limit(real_logs, tmp_path):
     )
     design = tmp_path / "dryer.npz"
     assert msmpc("design", tmp_path / "dryer.toml", "-o", design).returncode == 0
-    steps, _ = loop(design, tmp_path / "run.jsonl", plant=[design, "--lockstep"], steps=1000)
+    steps, _ = loop(design, tmp_path / "run.jsonl", plant=[design], steps=1000)
     air = np.array([step["measured"]["air"] for step in steps[50:]])
     assert air.mean() == pytest.approx(5.3, abs=0.05)
     assert np.mean(air > 5.5) <= 0.1

@@ -1,124 +1,143 @@
-"""The adapter with tclab's real class, against a mock of the board's firmware on a pseudo-terminal."""
+"""The adapter with tclab's real class, against a mock of the board's serial port that has a clock of its own."""
 
 import math
-import os
-import select
 import signal
 import sys
-import time
-import tty
-from contextlib import contextmanager
 
 import pytest
+import tclab.tclab
 
-from scripts.studies.lab.processes import ROOT, Process, wait_until
-from tests.peers import BareController, repeating
+import msmpc
+from examples.tclab import adapter
+from scripts.studies.lab.processes import repeating
+from tests.peers import BareController
 
-# tclab looks only at USB ports, and waits two seconds for the Arduino to boot.
-_LAUNCH = """
-import runpy, sys, time, types, tclab.tclab
-tclab.tclab.find_arduino = lambda port: (port, "mock")
-tclab.tclab.time = types.SimpleNamespace(sleep=lambda _: None)
-sys.argv = sys.argv[1:]
-runpy.run_path(sys.argv[0], run_name="__main__")
-"""
+ON, OFF = {"Q1": 70, "Q2": 70}, {"Q1": 0, "Q2": 0}
 
 
-class Board:
-    """``spoil(line, reply)`` gives the bytes to send back. The command is obeyed in any case."""
+class MockBoard:
+    """The firmware behind pyserial's interface. Time passes only while the adapter sleeps or waits for a reply.
+
+    ``spoil(line, reply)`` gives the bytes to send back, after ``delay`` seconds. The command is obeyed in any case.
+    """
 
     def __init__(self):
-        self.heaters, self.spoil, self._received = {"Q1": 0.0, "Q2": 0.0}, lambda line, reply: reply, b""
-        self.master, self.slave = os.openpty()
-        tty.setraw(self.slave)
-        self._greeting = b"TCLab\r\n"
+        self.heaters, self.spoil, self.delay = dict(OFF), lambda line, reply: reply, 0.0
+        self.timeout, self._now, self._arrived, self._on_the_way = 2.0, 0.0, b"", []
 
-    def serve(self):
-        if select.select([self.master], [], [], 0.01)[0]:
-            *lines, self._received = (self._received + os.read(self.master, 999)).split(b"\r\n")
-            for line in map(bytes.decode, lines):
-                os.write(self.master, self.spoil(line, f"{self._obey(*line.split())}\r\n".encode()) + self._greeting)
-                self._greeting = b""
+    def monotonic(self):
+        return self._now
 
-    def _obey(self, word, value=None):
+    def sleep(self, seconds):
+        self._now += seconds
+        while self._on_the_way and self._on_the_way[0][0] <= self._now:
+            self._arrived += self._on_the_way.pop(0)[1]
+
+    def write(self, data):
+        word, *value = data.decode().split()
         if word == "X":
-            self.heaters = dict.fromkeys(self.heaters, 0.0)
+            self.heaters = dict(OFF)
         elif word in self.heaters:
-            self.heaters[word] = float(value)
-        return {"T1": 31.5, "T2": 42.5, **self.heaters}.get(word, "ok")
+            self.heaters[word] = float(*value)
+        reply = {"T1": 31.5, "T2": 42.5, **self.heaters}.get(word, "ok")
+        spoiled = self.spoil(data.decode().strip(), f"{reply}\r\n".encode())
+        self._on_the_way.append((self._now + self.delay, spoiled))
+        self.delay = 0.0
+        self.sleep(0.0)
+
+    @property
+    def in_waiting(self):
+        return len(self._arrived)
+
+    def read(self, count):
+        data, self._arrived = self._arrived[:count], self._arrived[count:]
+        return data
+
+    def readline(self):
+        if b"\n" not in self._arrived:
+            self.sleep(self.timeout + 1e-3)
+        return self.read(self._arrived.find(b"\n") + 1 or self.in_waiting)
+
+    flush = close = isOpen = lambda self: True
 
 
-@contextmanager
-def heating(wire):
-    """Gives the board with both heaters at 70 %, the adapter, and the samples that it has sent."""
-    board, samples = Board(), []
-    program = (sys.executable, "-c", _LAUNCH, ROOT / "examples/tclab/adapter.py")
-    with (
-        repeating(board.serve),
-        Process("--port", os.ttyname(board.slave), "--period", 0.05, *wire.flags, program=program).ready() as adapter,
-        BareController(wire) as controller,
-    ):
+@pytest.fixture
+def board(monkeypatch):
+    board = MockBoard()
+    monkeypatch.setattr(tclab.tclab, "find_arduino", lambda port: (port, "mock"))
+    monkeypatch.setattr(tclab.tclab, "_connected", False)
+    monkeypatch.setattr(tclab.tclab.serial, "Serial", lambda **_: board)
+    for module in (tclab.tclab, adapter):
+        monkeypatch.setattr(module, "time", board)
+    return board
 
+
+@pytest.fixture
+def run_adapter(board, wire, monkeypatch):
+    """Run the adapter in lockstep, with a controller that asks for 70 % and first does ``script[k]`` at step k.
+
+    It gives each step's readings, with the heaters' power at that time.
+    """
+
+    def run(script, steps):
         def answer():
             if (message := controller.receive(0.01)) is not None:
-                samples.append(message)
-                controller.answer(message, 0, inputs={"Q1": 70, "Q2": 70}, plan={"Q1": [70] * 3, "Q2": [70] * 3})
+                if message["k"] == len(rows):
+                    rows.append((message["measured"], dict(board.heaters)))
+                    board.spoil = script.get(message["k"], board.spoil)
+                controller.answer(message, 0, inputs=ON, plan={name: [70] * 3 for name in ON})
 
-        with repeating(answer):
-            wait_until(lambda: board.heaters == {"Q1": 70, "Q2": 70})
-            yield board, adapter, samples
-    os.close(board.master)
-    os.close(board.slave)
+        rows = []
+        monkeypatch.setattr(sys, "argv", ["adapter.py", "--period", "1", "--steps", str(steps), *wire.flags])
+        with BareController(wire) as controller, repeating(answer):
+            adapter.main()
+        return rows
+
+    link = msmpc.PlantLink
+    monkeypatch.setattr(msmpc, "PlantLink", lambda *given, **options: link(*given, **options | {"lockstep": True}))
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)}
+    yield run
+    for number, handler in handlers.items():
+        signal.signal(number, handler)
 
 
-def once(board, start, spoiled):
+def sound(line, reply):
+    return reply
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "delay"),
+    [(b"", 0), (b"3", 0), (b"\xff\r\n", 0), (b"31.5\r\n", 0.12)],
+    ids=["lost", "cut short", "garbled", "late"],
+)
+def test_a_spoiled_reply_is_no_reading_and_never_a_wrong_one(board, run_adapter, spoiled, delay):
     def spoil(line, reply):
-        if not line.startswith(start):
-            return reply
-        board.spoil = lambda line, reply: reply
-        return spoiled(reply)
+        board.delay = delay * (line == "T1")
+        return spoiled if line == "T1" else reply
 
-    board.spoil = spoil
-
-
-def test_a_spoiled_reply_is_no_reading_and_never_a_wrong_one(wire):
-    def missing():
-        return sum(math.isnan(message["measured"]["T1"]) for message in samples)
-
-    ways = [lambda reply: b"", lambda reply: reply[:1], lambda reply: b"\xff\r\n", lambda r: time.sleep(0.12) or r]
-    with heating(wire) as (board, adapter, samples):
-        for spoiled in ways:
-            before = missing()
-            once(board, "T1", spoiled)
-            wait_until(lambda before=before: missing() > before and samples[-1]["measured"]["T1"] == 31.5)
-        assert adapter.stop() == 0 and "Traceback" not in adapter.stderr
-    for name, true in {"T1": 31.5, "T2": 42.5}.items():
-        assert {y for message in samples if not math.isnan(y := message["measured"][name])} == {true}
-    assert board.heaters == {"Q1": 0, "Q2": 0}
+    rows = run_adapter({1: spoil, 2: sound}, 5)
+    assert [measured["T1"] for measured, _ in rows] == pytest.approx([31.5, 31.5, math.nan, 31.5, 31.5], nan_ok=True)
+    assert {measured["T2"] for measured, _ in rows} == {42.5}
+    assert rows[-1][1] == ON and board.heaters == OFF
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-def test_signals_within_a_reply_leave_both_heaters_off(wire, number):
-    with heating(wire) as (board, adapter, _):
+def test_signals_within_a_reply_leave_both_heaters_off(board, run_adapter, number):
+    def interrupt(line, reply):
+        if line.startswith("Q"):
+            signal.raise_signal(number)
+        return reply
 
-        def interrupted(line, reply):
-            os.write(board.master, reply[:2])
-            if line.startswith("Q"):
-                adapter.send(number)
-            time.sleep(0.01)
-            return reply[2:]
-
-        board.spoil = interrupted
-        assert adapter.wait() == 0
-    assert board.heaters == {"Q1": 0, "Q2": 0}
+    assert [heaters for _, heaters in run_adapter({2: interrupt}, 10)] == [OFF, ON, ON]
+    assert board.heaters == OFF
 
 
-def test_a_board_that_no_longer_replies_is_switched_off_while_blind_and_at_the_end(wire):
-    with heating(wire) as (board, adapter, _):
-        board.spoil = lambda line, reply: b"" if line == "T2" else reply
-        wait_until(lambda: board.heaters == {"Q1": 0, "Q2": 0})
-        board.spoil = lambda line, reply: reply
-        wait_until(lambda: board.heaters == {"Q1": 70, "Q2": 70})
-        board.spoil = lambda line, reply: b""
-        assert adapter.stop() == 1 and "did not confirm that its heaters are off" in adapter.stderr
-    assert board.heaters == {"Q1": 0, "Q2": 0}
+def test_the_heaters_are_off_while_a_sensor_gives_no_reading(run_adapter):
+    rows = run_adapter({0: lambda line, reply: b"" if line == "T2" else reply, 8: sound}, 11)
+    assert [heaters for _, heaters in rows] == [OFF, *[ON] * (adapter.BLIND_STEPS + 1), OFF, OFF, OFF, ON]
+
+
+def test_a_board_that_no_longer_replies_is_switched_off_at_the_end(board, run_adapter):
+    with pytest.raises(SystemExit, match="did not confirm that its heaters are off"):
+        run_adapter({2: lambda line, reply: b""}, 4)
+    assert board.heaters == OFF

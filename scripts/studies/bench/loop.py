@@ -18,7 +18,7 @@ from controller.runlog import Step, read_steps
 from msmpc import save_design
 from scripts.studies.bench.cases import chain_design
 from scripts.studies.bench.processes import MSMPC, ROOT, TimingPlant, controller, echo, endpoints, flags, started
-from scripts.studies.bench.tables import microseconds, table
+from scripts.studies.command_line import markdown_table, microseconds
 
 BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
 OWN = ("msmpc", "controller", "protocol")
@@ -58,7 +58,7 @@ def round_trip(setting: Setting) -> str:
             ratios = [", ".join(f"{ratio:.2f}" for ratio in own / bare) for bare in figures[:2]]
             rows.append([name, pace, *map(microseconds, own), *ratios, _stages(logs[name]) if name in logs else ""])
     heads = ["answered by", "pace", "median µs", "p99 µs", "to the plain echo", "to the codec echo"]
-    return "Round trip, seen from the plant (ratios: median, p99)\n\n" + table(
+    return "Round trip, seen from the plant (ratios: median, p99)\n\n" + markdown_table(
         [*heads, "decode + filter + solve + send"], rows
     )
 
@@ -76,7 +76,7 @@ def real_time(setting: Setting) -> str:
         with timing.open(newline="") as file:
             missed[name] += [row["source"] != "command" for row in csv.DictReader(file)]
     rows = [[name, f"{len(late):,}", str(sum(late)), f"{np.mean(late):.3%}"] for name, late in missed.items()]
-    return "`msmpc plant` at 1 kHz\n\n" + table(["answered by", "steps", "missed", "share"], rows)
+    return "`msmpc plant` at 1 kHz\n\n" + markdown_table(["answered by", "steps", "missed", "share"], rows)
 
 
 def start_up(setting: Setting) -> str:

@@ -15,7 +15,7 @@ from controller.core.solvers import NativeSolver, make_solver
 from scripts.studies.bench.cases import CASES, Case
 from scripts.studies.bench.peers import Call, Peer, StandardForm, direct_clarabel
 from scripts.studies.bench.sequential import Sequential, Solved, Start
-from scripts.studies.bench.tables import microseconds, table
+from scripts.studies.command_line import markdown_table, microseconds
 
 ACCURACY = 1e-4  # of the input's range, in the first input: what the solver's tests demand
 TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9)  # a peer gets the loosest that is as accurate as that
@@ -184,7 +184,9 @@ def run(name: str, seconds: float, peers: dict[str, Peer]) -> tuple[str, list[st
         for timing in (native, *daqps, *interior, *ecos)
     ]
     heads = ["solver", "states", "median µs", "p99 µs", "max µs", "error", "median ratio", "p99 ratio", "note"]
-    report = f"{name}: {sum(case.softened[state] for state in case.timed)} states are softened\n\n" + table(heads, rows)
+    report = f"{name}: {sum(case.softened[state] for state in case.timed)} states are softened\n\n" + markdown_table(
+        heads, rows
+    )
     own_stop, told = ([timing for timing in daqps if timing.solver.endswith(TOLD) == is_told] for is_told in (0, 1))
     rivals = ecos, interior, own_stop, told
     return report, [name, *map(microseconds, native.figures[:2]), f"{error:.0e}", *map(fastest, rivals)]
@@ -193,4 +195,4 @@ def run(name: str, seconds: float, peers: dict[str, Peer]) -> tuple[str, list[st
 def summary(rows: list[list[str]]) -> str:
     heads = ["case", "median µs", "p99 µs", "error", "cvxpy with ECOS", "best interior point", "DAQP", f"DAQP{TOLD}"]
     title = "The native solver, and how many times longer the others take (median, p99)"
-    return f"{title}\n\n" + table(heads, rows)
+    return f"{title}\n\n" + markdown_table(heads, rows)

@@ -18,7 +18,7 @@ from scripts.studies.bench.cases import (
     jumping_setpoints,
     plant,
 )
-from scripts.studies.bench.tables import microseconds, table
+from scripts.studies.command_line import markdown_table, microseconds
 
 BLOCK = 20  # the two loops take turns
 MOST_SECONDS = 4.0  # for one pair
@@ -84,4 +84,4 @@ def whole_steps(steps: int) -> str:
             ratios = [f"{ratio:.2f}" for ratio in special / routine]
             rows.append([name, promise, microseconds(routine[0]), microseconds(special[0]), *ratios])
     heads = ["step", "promise", "routine median µs", "its median µs", "median ratio", "p99 ratio"]
-    return "A whole step, beside a routine one\n\n" + table(heads, rows)
+    return "A whole step, beside a routine one\n\n" + markdown_table(heads, rows)

@@ -1,18 +1,18 @@
-"""Whether the predictors' covariance matches their true error.
+"""Check that the predictors' covariance matches their true error. Exit with 1 if `auto` is not calibrated.
 
 docs/reference/results.md explains the statistic, which is 1 for an estimator that knows how wrong it is.
 """
 
+from argparse import ArgumentParser
 from collections import Counter
 from dataclasses import dataclass
-from typing import Annotated
 
 import numpy as np
-import typer
 
 from controller.identify.model import Identified
 from controller.identify.pipeline import identify
 from msmpc.verification.cores import on_cores
+from scripts.studies.command_line import at_least
 from scripts.studies.identification.known_plants import Plant, chain, lag, light_chain, white
 
 HORIZON = 20
@@ -70,11 +70,11 @@ def trial(case: Case, seed: int) -> tuple[float, str, bool]:
     return statistic(identified, case.plant), identified.estimator, bool(identified.checks.widening.max() > 1)
 
 
-def command(
-    logs: Annotated[int, typer.Option(min=2, help="Logs for each case.")] = 30,
-    jobs: Annotated[int, typer.Option(help="Processes; -1 for one a core.")] = -1,
-) -> None:
-    """Print the table of docs/reference/results.md. Exit 1 if `auto` is not calibrated."""
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("--logs", type=at_least(2), default=30, help="for each case")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; -1 for one a core")
+    options = parser.parse_args()
+    logs, jobs = options.logs, options.jobs
     print("| Plant | Rows | Asked | Used | Statistic | Logs widened |\n|---|--:|---|---|--:|--:|")
     calibrated = True
     for case in (*CASES, *INVALID):
@@ -84,9 +84,4 @@ def command(
         cells = case.name, f"{case.rows:,}", f"`{case.estimator}`", counts, f"{mean:.2f} ± {error:.2f}", sum(widened)
         print("|", " | ".join(map(str, cells)), "|", flush=True)
         calibrated &= case.estimator != "auto" or LOW <= mean <= HIGH
-    if not calibrated:
-        raise typer.Exit(1)
-
-
-if __name__ == "__main__":
-    typer.run(command)
+    return not calibrated

@@ -1,4 +1,7 @@
-"""Time, memory and file size of ``msmpc design`` on long logs and large problems."""
+"""Measure the time, memory and file size of ``msmpc design`` on long logs and large problems.
+
+The logs have 1,000 rows, ten times that, and so on, with 3 inputs, 3 outputs and a horizon of 30.
+"""
 
 import json
 import os
@@ -7,18 +10,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from argparse import ArgumentParser
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import typer
 from scipy.signal import lfilter
 
 import msmpc
 from controller.problem import size_limits as most
+from protocol.errors import MsmpcError
+from scripts.studies.command_line import at_least
 
 _POLES = (0.6, 0.8, 0.9, 0.95)
 _ROWS = 10_000  # of a large problem's log
@@ -78,7 +83,7 @@ def measure(problem: Path) -> tuple[float, float, str]:
         summary = child.stdout.read()
         _, status, usage = os.wait4(child.pid, 0)
     if status:
-        raise typer.Exit(1)
+        raise MsmpcError(f"msmpc design failed on {problem}.")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
     return usage.ru_utime + usage.ru_stime, peak, json.loads(summary)["estimator"]
 
@@ -128,18 +133,15 @@ def _large_problems(folder: Path, count: int) -> None:
         print("| " + " | ".join(map(str, (*cells, *running))) + " |", flush=True)
 
 
-def command(
-    longest: Annotated[int, typer.Option("--most", min=1000, metavar="ROWS", help="The longest log.")] = 1_000_000,
-    large: Annotated[int, typer.Option(min=0, max=len(LARGE), help="Design so many large problems instead.")] = 0,
-) -> None:
-    """Design from logs of 1,000 rows, ten times that, and so on, with 3 inputs, 3 outputs and a horizon of 30."""
+def main(parser: ArgumentParser) -> None:
+    parser.add_argument("--most", type=at_least(1000), default=1_000_000, metavar="ROWS", help="the longest log")
+    parser.add_argument(
+        "--large", type=int, choices=range(len(LARGE) + 1), help="design so many large problems instead"
+    )
+    options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         measure(write_case(Path(folder), 1000, Size()))  # a first run compiles
-        if large:
-            _large_problems(Path(folder), large)
+        if options.large:
+            _large_problems(Path(folder), options.large)
         else:
-            _long_logs(Path(folder), longest)
-
-
-if __name__ == "__main__":
-    typer.run(command)
+            _long_logs(Path(folder), options.most)

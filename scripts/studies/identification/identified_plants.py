@@ -1,13 +1,13 @@
-"""Identified models against the true plants of ``scripts/plants``."""
+"""Design from each benchmark plant's log with default settings, and compare the model with the plant."""
 
-from typing import Annotated
+from argparse import ArgumentParser
 
 import numpy as np
-import typer
 
 from controller.arrays import Matrix
 from controller.identify.linear import observability
 from controller.identify.predictors.forecast import step_responses
+from scripts.studies.command_line import add_names, at_least
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.kinds import KINDS
 
@@ -51,17 +51,12 @@ def row(kind: str, seed: int) -> list[object]:
     ]
 
 
-def command(
-    kinds: Annotated[list[str] | None, typer.Argument(help="All unless given.")] = None,
-    seeds: Annotated[int, typer.Option(min=1, help="Plants of each kind.")] = 2,
-) -> None:
-    """Design from each plant's log with default settings, and compare the model with the plant."""
+def main(parser: ArgumentParser) -> None:
+    add_names(parser, "kinds", KINDS)
+    parser.add_argument("--seeds", type=at_least(1), default=2, help="plants of each kind")
+    options = parser.parse_args()
     errors = "Step response's largest error | Its error in standard deviations (RMS) | Steady gain's error"
     print(f"| Plant | Seed | States | {errors} | Integrators | Dead time | Findings |\n|---" + "|--:" * 7 + "|---|")
-    for kind in kinds or KINDS:
-        for seed in range(seeds):
+    for kind in options.kinds:
+        for seed in range(options.seeds):
             print("| " + " | ".join(map(str, row(kind, seed))) + " |", flush=True)
-
-
-if __name__ == "__main__":
-    typer.run(command)

@@ -1,9 +1,10 @@
-"""Measures reading large logs. Each file is read in a process of its own."""
+"""Measure the time and memory of reading large logs, each in a process of its own."""
 
 import multiprocessing
 import resource
 import tempfile
 import time
+from argparse import ArgumentParser
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,8 @@ def measured(path: Path) -> str:
     return f"{path.stat().st_size / 1e6:,.0f} MB | {time.process_time() - start:.1f} s | {memory:,.0f} MB | {outcome}"
 
 
-def main() -> None:
+def main(parser: ArgumentParser) -> None:
+    parser.parse_args()
     print("| Rows | File | CPU time | Peak memory | Outcome |\n|--:|--:|--:|--:|---|")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "log.csv"
@@ -53,7 +55,3 @@ def main() -> None:
                 path.write_bytes(b"time,u,y\n" + b"1234567,0.5,20.25\n" * rows)
             with multiprocessing.get_context("spawn").Pool(1) as pool:
                 print(f"| {rows:,} | {pool.apply(measured, (path,))} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,4 +1,4 @@
-"""Scores designs on measured logs. docs/reference/real-logs.md has the figures.
+"""Score designs on measured logs, for docs/reference/real-logs.md. Exit with 1 if a target is missed.
 
 Each log is designed on its first 70 % with no model settings, and predicted ten steps ahead on the rest.
 """
@@ -7,13 +7,13 @@ import json
 import statistics
 import sys
 import time
+from argparse import ArgumentParser
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import typer
 
 from controller.data.load import load_log
 from controller.problem.findings import Finding
@@ -133,13 +133,13 @@ def _warnings(findings: tuple[Finding, ...]) -> str:
     return ", ".join(dict.fromkeys(f"`{finding.code}`" for finding in findings if finding.level == "warning"))
 
 
-def command(
-    folder: Annotated[Path, typer.Argument(help="The logs, and their index.json.")] = Path("../shared/logs"),
-    only: Annotated[list[str] | None, typer.Option(metavar="TEXT", help="Only the logs with this in the name.")] = None,
-) -> None:
-    """Print the tables of docs/reference/real-logs.md. Exit 1 if a target is missed."""
+def main(parser: ArgumentParser) -> bool:
+    parser.add_argument("folder", nargs="?", type=Path, default=Path("../shared/logs"), help="with index.json")
+    parser.add_argument("--only", action="append", metavar="TEXT", help="only the logs with this in the name")
+    options = parser.parse_args()
+    folder, only = options.folder, options.only
     if not (folder / "index.json").is_file():
-        raise typer.BadParameter(f"{folder} holds no index.json. docs/reference/real-logs.md lists the logs.")
+        raise InputError(f"{folder} holds no index.json. docs/reference/real-logs.md lists the logs.")
     outcomes = []
     for entry in json.loads((folder / "index.json").read_text(encoding="utf-8")):
         if not only or any(text in entry["file"] for text in only):
@@ -148,9 +148,4 @@ def command(
             print(f"{entry['file']}: {time.process_time() - start:.1f} s", file=sys.stderr)
     print(tables_text(outcomes))
     scores = [score for outcome in outcomes for score in outcome.scores]
-    if scores and not all(met for *_, met in targets(scores)):
-        raise typer.Exit(1)
-
-
-if __name__ == "__main__":
-    typer.run(command)
+    return bool(scores) and not all(met for *_, met in targets(scores))

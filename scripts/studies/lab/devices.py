@@ -1,5 +1,4 @@
-# ruff: noqa: ANN001, ANN002, ANN003, ANN201, ANN202, ANN204
-"""An oven, its server and its device file, and a controller that only records."""
+"""A simulated oven with its server and device file, and a controller that records samples."""
 
 import ctypes.util
 import datetime
@@ -16,19 +15,23 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from typing import Any, Self
 from unittest import SkipTest
 
 import msgpack
 import zmq
 
 from scripts.studies.lab.oven import PASSWORD, USER, listen
-from scripts.studies.lab.processes import Process, free_port, repeating, wait_until
+from scripts.studies.lab.processes import Process, Wire, free_port, repeating, wait_until
 
 PROTOCOLS = ("modbus", "modbus-rtu", "opcua", "mqtt", "serial")
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin")
+
+Message = dict[str, Any]
 
 _MODBUS = {
     "heat": 'address = "holding:10"\ntype = "int16"\nscale = 0.1',
@@ -58,20 +61,24 @@ server_certificate = "server.pem"
 """
 
 
-def require(what, present):
+def require(what: str, present: object) -> None:
+    """Skip the test unless something is ``present``. In CI, fail instead."""
     if not present:
         raise (RuntimeError if os.environ.get("CI") else SkipTest)(f"it needs {what}")
 
 
-def require_libraries(*names):
+def require_libraries(*names: str) -> None:
     for name in names:
         require(f"{name}, from the extra `devices` or `dev`", importlib.util.find_spec(name))
 
 
 class Lab(ExitStack):
-    """``with Lab("modbus", folder) as lab``. With ``relay``, a TCP connection can be damaged on its way."""
+    """An oven behind a server of one protocol, used as ``with Lab("modbus", folder) as lab``.
 
-    def __init__(self, protocol, folder, period=0.1, relay=False):
+    With ``relay``, a TCP connection can be damaged on its way.
+    """
+
+    def __init__(self, protocol: str, folder: Path | str, period: float = 0.1, relay: bool = False) -> None:
         super().__init__()
         require_libraries("pymodbus", "asyncua", "paho", "serial")
         require("Debian's libmodbus5", "modbus" not in protocol or ctypes.util.find_library("modbus"))
@@ -87,7 +94,7 @@ class Lab(ExitStack):
             self._write_security()
         self.describe()
 
-    def __enter__(self):
+    def __enter__(self) -> Self:
         try:
             self.start()
         except BaseException:
@@ -95,8 +102,8 @@ class Lab(ExitStack):
             raise
         return self
 
-    def describe(self, *changes, mode=True):
-        """Write the device file. Each change is a text in it, and what takes its place."""
+    def describe(self, *changes: tuple[str, str], mode: bool = True) -> None:
+        """Write the device file. Each change is a text in it, and its replacement."""
         port, tty, at = self.relay_port or self.port, self.folder / "tty", _ADDRESSES[self.protocol]
         scheme = {"opcua": "opc.tcp", "mqtt": "mqtts"}.get(self.protocol, self.protocol)
         place = tty if scheme in ("serial", "modbus-rtu") else f"127.0.0.1:{port}"
@@ -109,8 +116,8 @@ class Lab(ExitStack):
             text = text.replace(old, new)
         self.file.write_text(text)
 
-    def start(self):
-        """Returns the time from which the oven could be reached."""
+    def start(self) -> float:
+        """Start the server, and return the time from which the oven could be reached."""
         ups = len(self.events("up"))
         if self.relay_port:
             self._running.enter_context(_relay(self.relay_port, self.port, lambda: self._panel.get("noisy")))
@@ -123,38 +130,40 @@ class Lab(ExitStack):
         assert self.server.alive, self.server.stderr
         return self.events("up")[-1][0]
 
-    def kill(self):
+    def kill(self) -> None:
         (self.folder / "tty").unlink(missing_ok=True)  # the pty's number may go to another program
         self._running.close()
 
-    def freeze(self):
+    def freeze(self) -> None:
         self.server.send(signal.SIGSTOP)
 
-    def thaw(self):
+    def thaw(self) -> float:
+        """Resume the frozen server, and return the time."""
         self.server.send(signal.SIGCONT)
         return time.monotonic()
 
-    def panel(self, **settings):
+    def panel(self, **settings: object) -> float:
+        """Replace the settings of the oven's panel, which oven.py lists, and return the time."""
         self._panel = settings
-        on_the_line = {} if self.relay_port is None else {"noisy": False}
-        (self.folder / "panel.new").write_text(json.dumps(settings | on_the_line))
+        damaged_by_relay = {} if self.relay_port is None else {"noisy": False}
+        (self.folder / "panel.new").write_text(json.dumps(settings | damaged_by_relay))
         (self.folder / "panel.new").replace(self.folder / "panel.json")
         return time.monotonic()
 
-    def events(self, name, since=0.0):
-        """Pairs of time and value."""
+    def events(self, name: str, since: float = 0.0) -> list[tuple[float, float]]:
+        """Return the time and the value of each event of this name that the oven has logged."""
         path = self.folder / "events"
         rows = [line.split() for line in path.read_text().split("\n")[:-1]] if path.exists() else []
         return [(float(at), float(value)) for at, what, value in rows if what == name and float(at) >= since]
 
-    def values(self, name, since=0.0):
+    def values(self, name: str, since: float = 0.0) -> list[float]:
         return [value for _, value in self.events(name, since)]
 
-    def _oven_process(self, port):
+    def _oven_process(self, port: int) -> Process:
         program = (sys.executable, Path(__file__).with_name("oven.py"))
         return Process(self.protocol, self.folder, port, self.period, program=program)
 
-    def _write_security(self):
+    def _write_security(self) -> None:
         folder = self.folder
         for name in ("server", "client", "stranger"):
             for suffix, data in zip(("pem", "key"), _identity(name), strict=True):
@@ -170,8 +179,8 @@ class Lab(ExitStack):
 
 
 @cache
-def _identity(name):
-    """A self-signed certificate for 127.0.0.1, and its key."""
+def _identity(name: str) -> tuple[bytes, bytes]:
+    """Make a self-signed certificate for 127.0.0.1, and its key."""
     from cryptography import x509
     from cryptography.hazmat.primitives import hashes, serialization
     from cryptography.hazmat.primitives.asymmetric import rsa
@@ -187,11 +196,11 @@ def _identity(name):
 
 
 @contextmanager
-def _relay(port, server_port, noisy):
-    """Passes connections on. While ``noisy()``, random bytes take the place of the server's."""
+def _relay(port: int, server_port: int, noisy: Callable[[], object]) -> Iterator[None]:
+    """Pass connections on to the server. While ``noisy()``, random bytes take the place of its replies."""
     listener, other, from_server, noise = listen(port), {}, set(), random.Random(0)
 
-    def carry():
+    def carry() -> None:
         for end in select.select([listener, *other], [], [], 0.05)[0]:
             if end is listener:
                 near = listener.accept()[0]
@@ -202,8 +211,8 @@ def _relay(port, server_port, noisy):
                     continue
                 other.update({near: far, far: near})
                 from_server.add(far)
-                for side in (near, far):
-                    side.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                for connection in (near, far):
+                    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             elif end in other:
                 with suppress(OSError):
                     if data := end.recv(65536):
@@ -219,7 +228,7 @@ def _relay(port, server_port, noisy):
             end.close()
 
 
-def _drop(other, end):
+def _drop(other: dict[socket.socket, socket.socket], end: socket.socket) -> None:
     far = other.pop(end)
     del other[far]
     end.close()
@@ -229,12 +238,14 @@ def _drop(other, end):
 class Recorder:
     """A controller that answers each sample with ``answer(sample)``, which gives a command's fields or None."""
 
-    def __init__(self, answer=lambda sample: {"inputs": {"heat": 40.0}}):
+    def __init__(self, answer: Callable[[Message], Message | None] = lambda sample: {"inputs": {"heat": 40.0}}) -> None:
         self.answer, self.samples = answer, []  # each sample also has the time "at" which it came
 
     @contextmanager
-    def on(self, wire):
-        def work():
+    def on(self, wire: Wire) -> Iterator[Self]:
+        """Answer the samples of this wire in a thread, until the block ends."""
+
+        def work() -> None:
             if samples.poll(20):
                 sample = msgpack.unpackb(samples.recv())
                 self.samples.append(sample | {"at": time.monotonic()})
@@ -251,15 +262,17 @@ class Recorder:
             with repeating(work):
                 yield self
 
-    def next(self, count=1):
-        """Wait for that many more samples."""
+    def next(self, count: int = 1) -> list[Message]:
+        """Wait for so many more samples, and return them."""
         seen = len(self.samples)
         wait_until(lambda: len(self.samples) >= seen + count, "samples")
         return self.samples[seen : seen + count]
 
-    def until(self, condition):
-        wait_until(lambda: condition(self.next()[0]), "such a sample", timeout=30)
+    def until(self, condition: Callable[[Message], object]) -> None:
+        """Wait for a sample that meets the condition."""
+        wait_until(lambda: condition(self.next()[0]), "such a sample")
 
 
-def is_blind(sample):
+def is_blind(sample: Message) -> bool:
+    """Return whether a sample lacks the oven's reading."""
     return math.isnan(sample["measured"]["T"])

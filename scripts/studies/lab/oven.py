@@ -1,4 +1,3 @@
-# ruff: noqa: ANN001, ANN201, ANN202, ANN204
 """A simulated oven behind a real server of each protocol. It shares no code with msmpc.
 
     python oven.py PROTOCOL FOLDER PORT PERIOD
@@ -23,22 +22,26 @@ import time
 import tty
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 USER, PASSWORD = "operator", "pa55-for-tests"
 AMBIENT, GAIN, LAG_PERIODS, NOISE = 20.0, 0.6, 8, 0.05
 
 
 class Oven:
-    def __init__(self, folder, period):
+    """A first-order lag in real time, which logs each reading and each write."""
+
+    def __init__(self, folder: str, period: float) -> None:
         self.folder, self.period = Path(folder), period
         self.heat, self.panel = 0.0, {}
         self._state, self._time = AMBIENT, time.monotonic()
         self._events = (self.folder / "events").open("a", buffering=1)
 
-    def note(self, name, value=0):
+    def note(self, name: str, value: float = 0) -> None:
         self._events.write(f"{time.monotonic()} {name} {value}\n")
 
-    def temperature(self):
+    def temperature(self) -> float:
+        """Advance to the present, read the panel, and return a noisy reading."""
         now, rest = time.monotonic(), AMBIENT + GAIN * self.heat
         self._state = rest + (self._state - rest) * math.exp((self._time - now) / (LAG_PERIODS * self.period))
         self._time = now
@@ -47,21 +50,22 @@ class Oven:
         self.note("T", self._state)
         return self._state + random.gauss(0, NOISE)
 
-    def written(self, name, value):
+    def written(self, name: str, value: float) -> None:
         self.temperature()
         self.note(name, value)
         if name == "heat":
             self.heat = min(value, self.panel.get("ceiling", math.inf))
 
     @property
-    def mode(self):
+    def mode(self) -> int:
         return self.panel.get("mode", 1)
 
-    def up(self):
+    def up(self) -> None:
         self.note("up")
         print("ready", flush=True)
 
-    def plug_in(self):
+    def plug_in(self) -> int:
+        """Open a pseudo-terminal, link FOLDER/tty to it, and return the oven's end."""
         master, slave = os.openpty()
         tty.setraw(slave)
         (self.folder / "tty").unlink(missing_ok=True)
@@ -69,7 +73,9 @@ class Oven:
         return master
 
 
-class Mapping(ctypes.Structure):
+class RegisterMap(ctypes.Structure):
+    """libmodbus's ``modbus_mapping_t``."""
+
     _fields_ = [
         ("sizes", ctypes.c_int * 8),
         *((name, ctypes.POINTER(ctypes.c_uint8)) for name in ("coils", "discrete")),
@@ -77,11 +83,14 @@ class Mapping(ctypes.Structure):
     ]
 
 
-def modbus(oven, port, rtu=False):
-    """libmodbus. Of 32 in each table: input 0 is T as float32, holding 10 heat in tenths, 20 heartbeat, 21 mode."""
+def modbus(oven: Oven, port: int, rtu: bool = False) -> None:
+    """Serve Modbus with libmodbus.
+
+    Each table has 32 entries. Input 0 is T as float32; holding 10 is heat in tenths, 20 the heartbeat and 21 the mode.
+    """
     lib = ctypes.CDLL("libmodbus.so.5")
     lib.modbus_new_tcp.restype = lib.modbus_new_rtu.restype = ctypes.c_void_p
-    lib.modbus_mapping_new.restype = ctypes.POINTER(Mapping)
+    lib.modbus_mapping_new.restype = ctypes.POINTER(RegisterMap)
     mapping, request = lib.modbus_mapping_new(32, 32, 32, 32), ctypes.create_string_buffer(300)
     tables, listener, peers = mapping.contents, None, []
     if rtu:
@@ -118,11 +127,12 @@ def modbus(oven, port, rtu=False):
                         oven.written(*(("heat", raw / 10) if at == 10 else ("beat", raw)))
 
 
-def listen(port):
+def listen(port: int) -> socket.socket:
     return socket.create_server(("127.0.0.1", port))
 
 
-def serial_line(oven, port):
+def serial_line(oven: Oven, port: int) -> None:
+    """Exchange lines of ``name:value`` pairs over a pseudo-terminal."""
     master, rest, due = oven.plug_in(), b"", 0.0
     os.set_blocking(master, False)
     oven.up()
@@ -140,8 +150,8 @@ def serial_line(oven, port):
                 os.write(master, random.randbytes(40) if oven.panel.get("noisy") else line.encode())
 
 
-def mqtt(oven, port):
-    """A client of the broker, on its port without TLS."""
+def mqtt(oven: Oven, port: int) -> None:
+    """Publish and subscribe as a client of the broker, on its port without TLS."""
     from paho.mqtt.client import CallbackAPIVersion, Client
 
     while True:
@@ -161,18 +171,23 @@ def mqtt(oven, port):
         time.sleep(oven.period / 4)
 
 
-async def opcua(oven, port):
-    """Encrypted, with one user and one trusted client. Like a PLC it refuses a wrong type, a time stamp or a status."""
+async def opcua(oven: Oven, port: int) -> None:
+    """Serve encrypted OPC UA to one user and one trusted client.
+
+    Like a PLC, it refuses a write with a wrong type, a time stamp or a status.
+    """
     from asyncua import Server, ua
     from asyncua.common.utils import ServiceError
     from asyncua.crypto.permission_rules import User, UserRole
     from cryptography import x509
 
     class Users:
-        def get_user(self, _, username=None, password=None, certificate=None):
+        def get_user(
+            self, _: object, username: str | None = None, password: str | None = None, certificate: Any = None
+        ) -> Any:
             return User(role=UserRole.User) if (username, password) == (USER, PASSWORD) else None
 
-    async def validate(certificate, _):
+    async def validate(certificate: Any, _: object) -> None:
         if certificate != x509.load_pem_x509_certificate((oven.folder / "client.pem").read_bytes()):
             raise ServiceError(ua.StatusCodes.BadCertificateUntrusted)
 
@@ -188,12 +203,12 @@ async def opcua(oven, port):
     types = {"T": "Double", "heat": "Float", "beat": "Int16", "mode": "Boolean"}
     readers = {"T": oven.temperature, "heat": lambda: float(oven.heat), "beat": int, "mode": lambda: bool(oven.mode)}
 
-    def read(node, _):
+    def read(node: Any, _: object) -> Any:
         value = ua.Variant(readers[node.Identifier](), ua.VariantType[types[node.Identifier]])
         bad = node.Identifier == "T" and oven.panel.get("bad")
         return ua.DataValue(value, ua.StatusCode(ua.StatusCodes.UncertainLastUsableValue if bad else 0))
 
-    def write(item):
+    def write(item: Any) -> int:
         name, data = item.NodeId.Identifier, item.Value
         if data.Value.VariantType.name != types.get(name):
             return ua.StatusCodes.BadTypeMismatch
@@ -202,7 +217,7 @@ async def opcua(oven, port):
         oven.written(name, data.Value.Value)
         return ua.StatusCodes.Good
 
-    async def write_all(request, user=None):
+    async def write_all(request: Any, user: Any = None) -> list[Any]:
         return [ua.StatusCode(write(item)) for item in request.NodesToWrite]
 
     for name, kind in types.items():

@@ -1,4 +1,3 @@
-# ruff: noqa: ANN001, ANN201
 """The example's reactor as FMUs, and two designs for it."""
 
 import re
@@ -7,11 +6,12 @@ import subprocess
 import sys
 import tempfile
 import zipfile
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from scripts.studies.lab.devices import require, require_libraries
-from scripts.studies.lab.processes import ROOT, Process, free_port, msmpc, wait_until
+from scripts.studies.lab.processes import ROOT, Process, Wire, free_port, msmpc, wait_until
 
 EXAMPLE = ROOT / "examples/devices/reactor"
 RUNAWAY_SETPOINT = 340
@@ -57,8 +57,8 @@ _DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
 """
 
 
-def build_fmi2(folder):
-    """By pythonfmu, an exporter that msmpc has nothing in common with."""
+def build_fmi2(folder: Path) -> Path:
+    """Build an FMI 2 unit with pythonfmu, an exporter that shares nothing with msmpc."""
     require_libraries("fmpy", "pythonfmu")
     (folder / "tank.py").write_text(_SLAVE)
     shutil.copy(EXAMPLE / "reactor.py", folder)
@@ -67,7 +67,8 @@ def build_fmi2(folder):
     return folder / "Tank.fmu"
 
 
-def build_fmi3(folder):
+def build_fmi3(folder: Path) -> Path:
+    """Build an FMI 3 unit from reactor3.c. The functions that it lacks report an error."""
     require_libraries("fmpy")
     require("a C compiler", shutil.which("cc"))
     import fmpy
@@ -84,8 +85,8 @@ def build_fmi3(folder):
     return folder / "reactor.fmu"
 
 
-def design_both(folder, wire):
-    """A sound design and one that runs away, from the same log, made as docs/how-to/verify.md says."""
+def design_both(folder: Path, wire: Wire) -> tuple[Path, Path]:
+    """Make a sound design and one that runs away, from the same log, by the documented commands."""
     problem = (EXAMPLE / "problem.toml").read_text()
     (folder / "sound.toml").write_text(problem)
     (folder / "runaway.toml").write_text(problem.replace("setpoint = 320", f"setpoint = {RUNAWAY_SETPOINT}"))
@@ -99,8 +100,8 @@ def design_both(folder, wire):
 
 
 @contextmanager
-def cluster():
-    """The address of a Dask scheduler on loopback. Its worker runs in an empty folder."""
+def cluster() -> Iterator[str]:
+    """Start a Dask scheduler on loopback, with a worker in an empty folder, and give its address."""
     require_libraries("distributed")
     port, dask = free_port(), (sys.executable, "-m", "dask")
     address = f"tcp://127.0.0.1:{port}"

@@ -1,13 +1,13 @@
-# ruff: noqa: ANN001, ANN201, ANN202
-"""Whole runs through a bridge. The tests judge what happened, and scripts/devices.py also how soon."""
+"""Whole runs through ``msmpc bridge``. The tests judge what happened, and the devices study also how soon."""
 
 import signal
 import statistics
 import time
 from itertools import pairwise
+from typing import Any
 
-from scripts.studies.lab.devices import Recorder, is_blind
-from scripts.studies.lab.processes import Process, msmpc, wait_until, whole_lines
+from scripts.studies.lab.devices import Lab, Message, Recorder, is_blind
+from scripts.studies.lab.processes import Process, Wire, msmpc, wait_until, whole_lines
 
 SETPOINT = 50.0
 PROBLEM = """
@@ -25,8 +25,8 @@ order = 2
 """
 
 
-def commission(lab, wire, rows, steps):
-    """`excite`, `design` and `run`; then the controller is killed."""
+def commission(lab: Lab, wire: Wire, rows: int, steps: int) -> dict[str, float]:
+    """Excite the oven, design, run, and kill the controller. Return the figures of the run and of its end."""
     folder, figures = lab.folder, {}
     (folder / "problem.toml").write_text(PROBLEM.format(period=lab.period, setpoint=SETPOINT))
     with Process("bridge", lab.file, *wire.flags).ready() as bridge:
@@ -50,14 +50,14 @@ def commission(lab, wire, rows, steps):
     return figures
 
 
-def _numbered(sample):
-    """A command that shows its step, or else one far outside the limits."""
+def _numbered(sample: Message) -> Message:
+    """Return a command whose value shows its step, or now and then one far outside the limits."""
     k = sample["k"]
     return {"inputs": {"heat": {3: 1e6, 7: -4e4}.get(k % 10, 1 + k % 980 / 10)}, "plan": {}}
 
 
-def endure(lab, wire, outage=8):
-    """The server is frozen, sends garbage, and is killed. Each lasts for ``outage`` samples without a reading."""
+def endure(lab: Lab, wire: Wire, outage: int = 8) -> dict[str, Any]:
+    """Freeze the server, make it send garbage, and kill it, each for ``outage`` samples without a reading."""
     faults = {
         "frozen": (lab.freeze, lab.thaw),
         "garbage": (lambda: lab.panel(noisy=True), lab.panel),
@@ -66,8 +66,8 @@ def endure(lab, wire, outage=8):
     figures = {}
     with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder(_numbered).on(wire) as controller:
 
-        def first_good_write(since):
-            """When the oven first got a command that answered a reading made since then."""
+        def first_good_write(since: float) -> tuple[float, float] | None:
+            """Return when the oven first got the answer to a reading made after ``since``, and when that was read."""
             fresh = [s for s in list(controller.samples) if s["at"] > since and not is_blind(s)]
             for at, value in lab.events("heat", since):
                 for sample in fresh:
@@ -84,7 +84,7 @@ def endure(lab, wire, outage=8):
             controller.next(2)  # a read that was only late may have been taken for the start
             assert all(map(is_blind, controller.next(outage))), name
             back = end()
-            written, _ = wait_until(lambda back=back: first_good_write(back), "control", timeout=30)
+            written, _ = wait_until(lambda back=back: first_good_write(back), "control")
             figures[name] = (written - back) / lab.period
         controller.next(3)
         assert bridge.stop() == 0 and "Traceback" not in bridge.stderr

@@ -1,5 +1,6 @@
 """The study's tables, in Markdown, beside the values that the paper prints."""
 
+from scripts.studies.command_line import markdown_table
 from scripts.studies.paper.summary import Scores
 
 # Feasible percent and design seconds (Table 1); violation percent and solve milliseconds (Table 2).
@@ -25,11 +26,11 @@ def paper_tables(scores: Scores, rows: int, trial_seconds: float) -> str:
         second.append([name, mean, violation, unlucky, _shown(score.cost, 3), solve, milliseconds])
     return (
         f"## Table 1: feasibility and design time, at {rows:,} rows\n\n"
-        + _table(["rule", "trials", "feasible %", "paper", "design s", "paper"], first)
+        + markdown_table(["rule", "trials", "feasible %", "paper", "design s", "paper"], first)
         + "\n`sequential` is slow, so it may get fewer trials. Times are medians of processor time on one core;\n"
         f"the paper's are from its own machine and solver. A trial of all other rules took {trial_seconds:.2f} s.\n"
         + "\n## Table 2: violations, cost and solve time\n\n"
-        + _table(["rule", "violation %", "paper", "unlucky log %", "cost", "solve ms", "paper"], second)
+        + markdown_table(["rule", "violation %", "paper", "unlucky log %", "cost", "solve ms", "paper"], second)
         + "\nOver the trials with a plan. `violation` is their mean, with its standard error, at the worst step and\n"
         "output. `unlucky log` is the 95th percentile of each trial's own worst violation.\n"
     )
@@ -43,7 +44,7 @@ def length_table(by_rows: dict[int, Scores]) -> str:
     failures = (max(score.failures for score in by_rows[rows].values()) for rows in lengths)
     lines.append(["most failures of a rule", *map(str, failures)])
     header = ["rule", *(f"{rows:,} rows" for rows in lengths)]
-    return "## Feasible % / violation % / cost, by the log's length\n\n" + _table(header, lines)
+    return "## Feasible % / violation % / cost, by the log's length\n\n" + markdown_table(header, lines)
 
 
 def _cell(scores: Scores, name: str) -> str:
@@ -53,10 +54,3 @@ def _cell(scores: Scores, name: str) -> str:
 
 def _shown(value: float | None, decimals: int, factor: float = 1.0) -> str:
     return "-" if value is None else f"{factor * value:.{decimals}f}"
-
-
-def _table(header: list[str], lines: list[list]) -> str:
-    cells = [[str(cell) for cell in line] for line in [header, *lines]]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    cells.insert(1, ["-" * width for width in widths])
-    return "".join(f"| {' | '.join(map(str.ljust, line, widths))} |\n" for line in cells)

@@ -1,15 +1,15 @@
-"""Each adaptive mechanism switched off in turn, under both control laws."""
+"""Switch off each adaptive mechanism in turn, under both control laws, and print the worst plant's figures."""
 
-import argparse
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
 from controller.synthesis import monitoring
+from scripts.studies.command_line import add_cache
 from scripts.studies.plants import scenarios
 from scripts.studies.plants.case import Case
 
@@ -49,9 +49,8 @@ def figures(case: Case) -> list[float]:
     ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
+def main(parser: ArgumentParser) -> None:
+    add_cache(parser)
     cache = parser.parse_args().cache
     print("| Law | Without | Error after a push | Offset | Overshoot in an upset | Violations, noise doubled |")
     print("|---|---|--:|--:|--:|--:|")
@@ -65,7 +64,3 @@ def main() -> None:
                     f"| `{promise}` | {name} | {push:.1f} | {offset:.2f} | {overshoot:.1f} | {violated:.1f} % |",
                     flush=True,
                 )
-
-
-if __name__ == "__main__":
-    main()

@@ -94,14 +94,14 @@ def test_the_study_writes_its_results(tmp_path, monkeypatch):
         assert 0 < rules[name]["violation"] < 0.15 < rules[name]["cost"]
     for name in ("sequential", "ellipsoid"):
         assert (rules[name]["feasible"], rules[name]["violation"], rules[name]["cost"]) == (0, None, None)
-    assert "| 99.2 " in (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert " 99.2 |" in (tmp_path / "tables.md").read_text(encoding="utf-8")
     for name in ("reachable-sets.png", "cost-against-violations.png"):
         assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("options", [["--trials", "0"], ["--out", __file__]])
 def test_a_bad_option_is_refused_at_once(options):
-    command = [sys.executable, "-m", "scripts.studies.paper", *options]
+    command = [sys.executable, "-m", "scripts.studies", "paper", *options]
     done = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, text=True, check=False)
     assert done.returncode == 2
     assert options[0] in done.stderr

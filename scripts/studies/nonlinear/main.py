@@ -1,15 +1,14 @@
-"""The figures for nonlinear plants. Exit 1 on a miss."""
+"""Measure the control and the prediction of nonlinear plants. Exit with 1 if a target is missed."""
 
 import time
 import warnings
+from argparse import ArgumentParser
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
 
 import numpy as np
 import pandas as pd
-import typer
 from msgspec import structs
 
 import msmpc
@@ -17,6 +16,7 @@ from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.pipeline import identify
 from controller.synthesis.design import Design
 from msmpc.experiment.prediction import predict_log
+from scripts.studies.command_line import add_names, at_least
 from scripts.studies.identification import known_plants
 from scripts.studies.nonlinear.loops import closed_loop, msmpc_law
 from scripts.studies.nonlinear.plants import PLANTS, Plant
@@ -109,21 +109,17 @@ def linear(count: int) -> Iterator[Line]:
     yield f"Their time over that without the test: {total:.2f} in all, {ratios.max():.2f} at most", total <= 1.5
 
 
-def command(
-    parts: Annotated[list[str] | None, typer.Argument(help="Default: all three.")] = None,
-    seed: Annotated[int, typer.Option(help="Of the logs that the designs are made from.")] = 0,
-    fresh: Annotated[bool, typer.Option(help="Run do-mpc again, so that both are timed alike.")] = False,
-    count: Annotated[int, typer.Option(help="Of linear plants.")] = 40,
-    logs: Annotated[Path, typer.Option(help="The folder of cascaded_tanks.csv.")] = Path("../shared/logs"),
-) -> None:
+def main(parser: ArgumentParser) -> bool:
+    add_names(parser, "parts", ("loops", "tanks", "linear"))
+    parser.add_argument("--seed", type=int, default=0, help="of the logs that the designs are made from")
+    parser.add_argument("--fresh", action="store_true", help="run do-mpc again, so that both are timed alike")
+    parser.add_argument("--count", type=at_least(2), default=40, help="of linear plants")
+    parser.add_argument("--logs", type=Path, default=Path("../shared/logs"), help="the folder of cascaded_tanks.csv")
+    options, missed = parser.parse_args(), False
     warnings.simplefilter("ignore", FutureWarning)
-    sections, missed = {"loops": loops(seed, fresh), "tanks": tanks(logs), "linear": linear(count)}, False
-    for part in parts or sections:
-        for text, met in sections[part]:
+    parts = {"loops": loops(options.seed, options.fresh), "tanks": tanks(options.logs), "linear": linear(options.count)}
+    for part in options.parts:
+        for text, met in parts[part]:
             print(text if met else f"{text} MISSED", flush=True)
             missed |= not met
-    raise typer.Exit(int(missed))
-
-
-if __name__ == "__main__":
-    typer.run(command)
+    return missed

@@ -1,28 +1,25 @@
-"""``python -m scripts.studies.plants``: prints a table for each scenario, and exits with 1 if a target is missed."""
+"""Put each kind of plant through each scenario, beside the LQG. Exit with 1 if a target is missed."""
 
-import argparse
-import sys
+from argparse import ArgumentParser
 from collections.abc import Iterable
 from functools import cache
-from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from scripts.studies.command_line import add_cache
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.kinds import KINDS
 from scripts.studies.plants.room import band
 from scripts.studies.plants.scenarios import SCENARIOS, Figure
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m scripts.studies.plants", description=__doc__)
+def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--scenarios", nargs="+", choices=[*SCENARIOS, "room"], default=[*SCENARIOS, "room"])
     parser.add_argument("--promise", choices=["loop", "plan"], help="the control law, if not the default")
     parser.add_argument("--no-tolerance", action="store_true", help="tune for the plant as it was logged")
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
+    add_cache(parser)
     options = parser.parse_args()
     control = {"promise": options.promise} if options.promise else {}
     case = cache(lambda kind, seed: Case(kind, seed, options.cache, not options.no_tolerance, **control))
@@ -34,7 +31,7 @@ def main() -> int:
             rows = ((kind, seed, SCENARIOS[name](case(kind, seed))) for kind in options.kinds for seed in options.seeds)
         missed += _print_table(name, rows)
     print(f"Targets missed, marked with !: {missed}")
-    return int(missed > 0)
+    return missed > 0
 
 
 def _print_table(title: str, rows: Iterable[tuple[str, int, list[Figure]]]) -> int:
@@ -57,8 +54,3 @@ def _target(figure: Figure) -> str:
     if figure.least > 0:
         return f"{figure.least:g} to {figure.most:g}"
     return f"<= {figure.most:g}" if np.isfinite(figure.most) else ""
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        sys.exit(main())

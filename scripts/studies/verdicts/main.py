@@ -1,17 +1,15 @@
-"""``python -m scripts.studies.verdicts``: prints each design's verdict and true error. A wrong verdict exits with 1."""
+"""Print each design's verdict beside its error on the true plant. Exit with 1 if a verdict is wrong."""
 
 import argparse
-import sys
+from argparse import ArgumentParser
 from collections import Counter
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
-
-from threadpoolctl import threadpool_limits
 
 from msmpc.verification.campaign import plan_campaign
 from msmpc.verification.verdict import judge
 from msmpc.verification.workers import run_trials
+from scripts.studies.command_line import add_cache
 from scripts.studies.plants.kinds import KINDS
 from scripts.studies.process.loops import LOGS, PLANTS
 from scripts.studies.verdicts.cases import VARIANTS, Known, of_kind, of_process, variant
@@ -20,15 +18,14 @@ from scripts.studies.verdicts.truth import relative_errors
 _WRONG = {("runs well", "fail"), ("goes bad", "pass")}
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m scripts.studies.verdicts", description=__doc__)
+def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--kinds", nargs="*", choices=KINDS, default=list(KINDS))
     parser.add_argument("--plants", nargs="*", choices=PLANTS, default=list(PLANTS), help="the process loops")
     parser.add_argument("--logs", nargs="+", choices=LOGS, default=list(LOGS))
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--trials", type=int, default=32, help="ordinary trials of each design")
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
+    add_cache(parser)
     options, counts, unstressed = parser.parse_args(), Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     print(f"{'plant':24}{'design':12}{'late':>10}{'whole':>10}  {'truth':11}{'no stress':11}{'verdict':11}cause")
     for name, known in _known(options):
@@ -49,7 +46,7 @@ def main() -> int:
         print(f"\n{title:24}{'pass':>10}{'undecided':>10}{'fail':>10}")
         for truth in ("runs well", "between", "goes bad"):
             print(f"{truth:24}" + "".join(f"{found[truth, verdict]:10}" for verdict in ("pass", "undecided", "fail")))
-    return int(any(counts[pair] for pair in _WRONG))
+    return any(counts[pair] for pair in _WRONG)
 
 
 def _known(options: argparse.Namespace) -> Iterator[tuple[str, Known]]:
@@ -57,8 +54,3 @@ def _known(options: argparse.Namespace) -> Iterator[tuple[str, Known]]:
         yield f"{kind} {seed}", of_kind(kind, seed, options.cache)
     for plant, log, seed in product(options.plants, options.logs, options.seeds):
         yield f"{plant} {log} {seed}", of_process(plant, log, seed, options.cache)
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        sys.exit(main())

@@ -1,16 +1,14 @@
-"""Runs a campaign, prints a row for each plant, and exits with 1 if anything failed."""
+"""Run a campaign of faults, and print a row for each plant. Exit with 1 if any run failed."""
 
-import argparse
-import sys
 import tempfile
+from argparse import ArgumentParser
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from statistics import geometric_mean
 
-from threadpoolctl import threadpool_limits
-
 from msmpc.exporting.build import build_export
+from scripts.studies.command_line import add_cache
 from scripts.studies.exported.host import Compiled
 from scripts.studies.faults import in_process
 from scripts.studies.faults.healthy import healthy_run
@@ -24,21 +22,20 @@ RUNS = {"healthy": 25, "step": 240, "exported": 240, "link": 14, "bridge": 14}  
 HEALTHY_STEPS = 3000
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m scripts.studies.faults", description=__doc__)
+def main(parser: ArgumentParser) -> bool:
     parser.add_argument("campaign", choices=RUNS, help="healthy runs, or the way by which faults reach the controller")
     parser.add_argument("--plants", nargs="+", choices=[*RIGS, *KINDS], help="rigs, or for healthy runs kinds of plant")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--runs", type=int, help="for each plant")
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the identified models")
+    add_cache(parser)
     options = parser.parse_args()
     seeds = range(options.first, options.first + (options.runs or RUNS[options.campaign]))
     if options.campaign == "healthy":
-        return int(_healthy(options.plants or list(KINDS), seeds, options.cache) > 0)
+        return _healthy(options.plants or list(KINDS), seeds, options.cache) > 0
     with tempfile.TemporaryDirectory() as folder:
         run = _runner(options.campaign, options.cache, Path(folder))
         kinds = FAULTS if options.campaign in ("link", "bridge") else in_process.KINDS
-        return int(sum(_faults(rig, [run(draw(rig, s, kinds)) for s in seeds]) for rig in options.plants or RIGS) > 0)
+        return sum(_faults(rig, [run(draw(rig, s, kinds)) for s in seeds]) for rig in options.plants or RIGS) > 0
 
 
 def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
@@ -88,8 +85,3 @@ def _faults(name: str, runs: list[FaultyRig]) -> int:
     highest = ", ".join(f"{peak:.1f} against {ceiling:g}" for ceiling, peak in peaks.items())
     print(f"{name:14}{len(runs):5} runs{len(failures):4} failed; peaks {highest}", *failures, sep="\n    ", flush=True)
     return len(failures)
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        sys.exit(main())

@@ -1,15 +1,16 @@
-"""Agreement with the desk; cost on a Cortex-M4F."""
+"""Compare exported controllers with ``Controller``, and measure their cost on an emulated Cortex-M4F."""
 
-import argparse
 import contextlib
 import sys
 import tempfile
+from argparse import ArgumentParser
 from pathlib import Path
 
 import numpy as np
 
 import msmpc
 from msmpc.exporting.build import build_export
+from scripts.studies.command_line import add_cache, add_names
 from scripts.studies.exported.board import Board
 from scripts.studies.exported.cases import CASES
 from scripts.studies.exported.host import Compiled
@@ -40,21 +41,14 @@ def measure(name: str, steps: int, cache: Path, folder: Path) -> list[str]:
     return [name, *agreement, *(f"{count:,.0f}" for count in counts)]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(CASES)}")
+def main(parser: ArgumentParser) -> None:
+    add_names(parser, "cases", CASES)
     parser.add_argument("--steps", type=int, default=3000)
-    parser.add_argument("--cache", type=Path, help="a folder in which to keep the designs")
+    add_cache(parser)
     arguments = parser.parse_args()
-    if unknown := set(arguments.cases) - CASES.keys():
-        parser.error(f"there is no case {unknown.pop()}")
     print(f"| {' | '.join(_COLUMNS)} |\n|---|{'--:|' * (len(_COLUMNS) - 1)}")
-    for name in arguments.cases or CASES:
+    for name in arguments.cases:
         with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(sys.stderr):  # tclab prints
             (cache := arguments.cache or Path(folder)).mkdir(parents=True, exist_ok=True)
             cells = measure(name, arguments.steps, cache, Path(folder))
         print(f"| {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main()

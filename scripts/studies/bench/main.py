@@ -1,27 +1,24 @@
-"""The command behind ``scripts/benchmark``."""
+"""Time the solvers, the step and the daemon, each beside a baseline in the same run."""
 
-import argparse
 import tempfile
+from argparse import ArgumentParser
 from pathlib import Path
 
 from scripts.studies.bench import loop, solvers
 from scripts.studies.bench.cases import CASES
 from scripts.studies.bench.peers import PEERS
 from scripts.studies.bench.steps import whole_steps
+from scripts.studies.command_line import add_names
 
 PARTS = {"steps": lambda setting: whole_steps(round(1500 * setting.share)), **loop.PARTS}
 
 
-def main() -> None:
-    known = [*CASES, *PARTS]
-    parser = argparse.ArgumentParser("scripts/benchmark", description="Time the solvers, the step and the daemon.")
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(known)}; all by default")
+def main(parser: ArgumentParser) -> None:
+    add_names(parser, "parts", [*CASES, *PARTS])
     parser.add_argument("--seconds", type=float, help="about what each slow solver gets for each case; 2 by default")
     parser.add_argument("--quick", action="store_true", help="a fifth of the steps, and no interior-point peers")
     arguments = parser.parse_args()
-    parts, share = arguments.parts or known, 0.2 if arguments.quick else 1.0
-    if unknown := [part for part in parts if part not in known]:
-        parser.error(f"there is no part {unknown[0]!r}. Choose from: {', '.join(known)}.")
+    parts, share = arguments.parts, 0.2 if arguments.quick else 1.0
     peers = {} if arguments.quick else PEERS
     with tempfile.TemporaryDirectory() as folder:
         rows = []
@@ -33,7 +30,3 @@ def main() -> None:
             print(solvers.summary(rows), flush=True)
         for name in filter(PARTS.__contains__, parts):
             print(PARTS[name](loop.Setting(Path(folder), share)), flush=True)
-
-
-if __name__ == "__main__":
-    main()

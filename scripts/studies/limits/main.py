@@ -1,10 +1,8 @@
-"""Prints the figures of each random case, and exits with 1 if a target is missed."""
+"""Print the violations in random overloads and set-point jumps. Exit with 1 if a target is missed."""
 
-import argparse
-import sys
+from argparse import ArgumentParser
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from scripts.studies.limits.jumping import violated_shares
 from scripts.studies.limits.overload import make_vessel, ratios
@@ -12,8 +10,7 @@ from scripts.studies.limits.overload import make_vessel, ratios
 MOST_VIOLATION, OVERLOADS = 1.15, 4  # times the PI's, and how many each vessel gets
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(prog="python -m scripts.studies.limits", description=__doc__)
+def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 12), metavar=("FIRST", "END"))
     overloads, shares = [], []
     print("      worst violation over the PI's      violated steps, %")
@@ -28,9 +25,4 @@ def main() -> int:
     harmed = int(np.sum(foretold > 1.001 * plain))
     print("all      " + "".join(f"{figure:12.2f}" for figure in (plain.max(), foretold.max(), ours, theirs)))
     print(f"A right forecast made {harmed} of {len(plain)} overloads worse.")
-    return int(max(plain.max(), foretold.max()) > MOST_VIOLATION or harmed > 0 or ours > theirs)
-
-
-if __name__ == "__main__":
-    with threadpool_limits(1):
-        sys.exit(main())
+    return bool(max(plain.max(), foretold.max()) > MOST_VIOLATION or harmed > 0 or ours > theirs)
