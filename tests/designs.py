@@ -28,7 +28,7 @@ def random_model(rng, order, drives, outputs):
 
 
 def predictors_of(model, horizon, rng, doubt, rank):
-    """The model's own predictors, with a made-up covariance of that size and of at most that rank."""
+    """Return the model's own predictors, with a made-up covariance of the size ``doubt`` and of at most that rank."""
     outputs, order = model.C.shape
     state, noise, made = np.hstack([np.zeros((order, 1)), np.eye(order)]), model.S, []
     response = model.K
@@ -43,7 +43,7 @@ def predictors_of(model, horizon, rng, doubt, rank):
 
 
 def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
-    """``tables`` are those of a problem file. Signals are in the model's own units."""
+    """Design for a model and the tables of a problem file. Signals are in the model's own units."""
     problem = msgspec.convert({"data": {"period": 0.5}, **tables}, Problem)
     horizon, (outputs, drives) = problem.control.horizon or 20, (len(model.C), model.B.shape[1])
     unknown = np.full((horizon, outputs), np.nan)
@@ -61,7 +61,7 @@ def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
 
 @cache
 def random_design(seed, **control):
-    """Any mix of what a problem file can ask for."""
+    """Draw a model and any mix of what a problem file can ask for."""
     rng = np.random.default_rng(seed)
     inputs, outputs, disturbances = (int(n) for n in (rng.integers(1, 4), rng.integers(1, 4), rng.integers(0, 2)))
     tables = {"inputs": {}, "outputs": {}, "disturbances": {f"w{j}": {} for j in range(disturbances)}, "limits": []}

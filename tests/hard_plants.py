@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 
 import msmpc
+from scripts.studies.lab.loops import VectorPlant, log_of, trace
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.experiment import random_steps
 
@@ -19,18 +20,19 @@ def _case(kind):
     return Case(kind, 0)
 
 
-class Oven:
+class Oven(VectorPlant):
     """Two lags, and either a measured ``load`` that comes and goes, or rare ``kicks`` that nothing measures."""
 
     def __init__(self, seed, lag=30, load=0.0, kicks=0.0):
+        super().__init__(["heat"], ["T", "load"] if load else ["T"], 50.0)
         self._rng, self._lag, self._load, self._kicks = np.random.default_rng(seed), lag, load, kicks
         self._element, self._air, self._loaded = 200.0, 200.0, 0.0
 
     def read(self):
-        return {"T": self._air + 0.1 * self._rng.normal()} | ({"load": self._loaded} if self._load else {})
+        return np.array([self._air + 0.1 * self._rng.normal(), self._loaded])[: len(self.output_names)]
 
-    def write(self, heat):
-        rng = self._rng
+    def write(self, inputs):
+        rng, (heat,) = self._rng, inputs
         self._air += (self._element - self._air) / self._lag + 0.02 * rng.normal() - self._load * self._loaded
         self._element += (20 + 3.6 * heat - self._element) / 4
         if self._kicks:
@@ -40,11 +42,8 @@ class Oven:
 
 
 def oven_design(rows, **kind):
-    """It rides its limit."""
-    oven, log = Oven(0, **kind), []
-    for heat in 50 + 5 * random_steps(np.random.default_rng(0), rows, 1, 30)[:, 0]:
-        log.append(oven.read() | {"heat": heat})
-        oven.write(heat)
+    """Design for an oven whose set-point is at its limit."""
+    log = log_of(Oven(0, **kind), 50 + 5 * random_steps(np.random.default_rng(0), rows, 1, 30))
     tables = {
         "data": {"period": 10.0},
         "inputs": {"heat": {"min": 0, "max": 100}},
@@ -52,17 +51,11 @@ def oven_design(rows, **kind):
         "outputs": {"T": {"setpoint": 200, "max": 200}},
         "model": {"nonlinear": False},
     }
-    return msmpc.design(tables, {name: [row[name] for row in log] for name in log[0]})
+    return msmpc.design(tables, log)
 
 
 def oven_readings(design, steps, **kind):
-    oven, controller, heat, readings = Oven(1, **kind), msmpc.Controller(design), 50.0, []
-    for _ in range(steps):
-        reading = oven.read()
-        heat = controller.step(reading, {"heat": heat}).inputs["heat"]
-        oven.write(heat)
-        readings.append(reading["T"])
-    return np.array(readings)
+    return trace(msmpc.Controller(design), Oven(1, **kind), steps).readings[:, 0]
 
 
 class Reactor:
@@ -87,7 +80,7 @@ class Reactor:
 
 @cache
 def reactor_design(setpoint=355.0):
-    """Logged at 316 to 325 K."""
+    """Design from a log between 316 and 325 K."""
     reactor, log = (
         Reactor(0),
         {"T": [], "coolant": 297.5 + 2.7 * random_steps(np.random.default_rng(0), 1000, 1, 40)[:, 0]},

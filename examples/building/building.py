@@ -31,24 +31,36 @@ class Days:
         self.outdoor = 5 - 4 * np.cos(2 * np.pi * (hour - 3) / 24) + signal.lfilter([1], [1, -0.995], weather)
         self.gains = signal.lfilter([1], [1, -0.9], gains)
 
-    def advance(self, state: np.ndarray, k: int, heat: float) -> np.ndarray:
-        return A @ state + B @ [heat + self.gains[k], self.outdoor[k]]
-
     def bill(self, heat: np.ndarray) -> float:
-        """From the second day on."""
+        """Return the cost of the heat, from the second day on."""
         return float(self.price[DAY : self.steps] @ heat[DAY : self.steps]) / 4
 
     def cold_share(self, readings: np.ndarray) -> float:
+        """Return the share of occupied steps that are too cold, from the second day on."""
         return float(np.mean((readings < self.low[: self.steps])[DAY:][self.occupied[DAY : self.steps]]))
 
 
+class Room:
+    """The room on its way through these days. ``state`` is the air's and the walls' °C."""
+
+    def __init__(self, days: Days) -> None:
+        self.days, self.k, self.state = days, 0, START
+
+    def read(self) -> dict[str, float]:
+        return {"T": self.state[0] + self.days.noise[self.k], "outdoor": self.days.outdoor[self.k]}
+
+    def write(self, inputs: dict[str, float]) -> None:
+        self.state = A @ self.state + B @ [inputs["heat"] + self.days.gains[self.k], self.days.outdoor[self.k]]
+        self.k += 1
+
+
 def designed() -> msmpc.Design:
-    """From three weeks of random heating, with default weights."""
-    days, state, readings = Days(21, 1), START, []
+    """Design with default weights, from three weeks of random heating."""
+    room, readings = Room(days := Days(21, 1)), []
     heat = np.repeat(np.random.default_rng(0).choice([1.2, 5.2], days.steps // 8), 8)
-    for k in range(days.steps):
-        readings.append(state[0] + days.noise[k])
-        state = days.advance(state, k, heat[k])
+    for power in heat:
+        readings.append(room.read()["T"])
+        room.write({"heat": power})
     problem = {
         "data": {"period": 900.0},
         "inputs": {"heat": {"min": 0, "max": POWER, "price": 0.1}},
@@ -60,21 +72,23 @@ def designed() -> msmpc.Design:
 
 
 def controlled(design: msmpc.Design, days: Days, bias: float = 0.0, noise: float = 0.0) -> np.ndarray:
-    """The readings and the heat. The forecast is too warm by ``bias``, and each of its entries has ``noise``."""
-    controller, state, rows, rng = msmpc.Controller(design), START, [], np.random.default_rng(0)
-    for k in range(days.steps):
+    """Run msmpc, and return the readings and the heat.
+
+    The forecast is too warm by ``bias``, and each of its entries has ``noise``.
+    """
+    controller, room, rows, rng = msmpc.Controller(design), Room(days), [], np.random.default_rng(0)
+    for k in range(days.steps):  # each step has a new forecast, which `msmpc.simulate` cannot express
         ahead = slice(k, k + HORIZON + 1)
         forecast = days.outdoor[ahead] + bias + noise * rng.standard_normal(HORIZON + 1)
-        known = {"T.min": days.low[ahead], "T.max": days.high[ahead], "heat.price": days.price[ahead]}
-        measured = {"T": state[0] + days.noise[k], "outdoor": days.outdoor[k]}
-        heat = controller.step(measured, parameters=known | {"outdoor": forecast}).inputs["heat"]
-        rows.append((measured["T"], heat))
-        state = days.advance(state, k, heat)
+        previews = {"T.min": days.low[ahead], "T.max": days.high[ahead], "heat.price": days.price[ahead]}
+        inputs = controller.step(room.read(), parameters=previews | {"outdoor": forecast}).inputs
+        rows.append((room.read()["T"], inputs["heat"]))
+        room.write(inputs)
     return np.array(rows).T
 
 
 def cheapest(days: Days, state: np.ndarray, first: int, gains: np.ndarray) -> np.ndarray:
-    """The heat that costs least from step ``first`` on, for the true room and weather, with these gains."""
+    """Return the heat that costs least from step ``first`` on, for the true room and weather, with these gains."""
     count, ahead = len(gains), slice(first + 1, first + len(gains) + 1)
     dynamics = sparse.eye(2 * count) - sparse.kron(sparse.eye(count, k=-1), A)
     pushes = np.c_[gains, days.outdoor[first : first + count]] @ B.T
@@ -91,12 +105,15 @@ def cheapest(days: Days, state: np.ndarray, first: int, gains: np.ndarray) -> np
 
 
 def economic(days: Days) -> np.ndarray:
-    """The readings and the heat of economic MPC with the true model and state, the same horizon and no back-off."""
-    state, rows = START, []
+    """Run economic MPC with the true model and state, the same horizon and no back-off.
+
+    Return the readings and the heat.
+    """
+    room, rows = Room(days), []
     for k in range(days.steps):
-        heat = cheapest(days, state, k, days.gains[max(k - 1, 0)] * 0.9 ** np.arange(1, HORIZON + 1))[0]
-        rows.append((state[0] + days.noise[k], heat))
-        state = days.advance(state, k, heat)
+        heat = cheapest(days, room.state, k, days.gains[max(k - 1, 0)] * 0.9 ** np.arange(1, HORIZON + 1))[0]
+        rows.append((room.read()["T"], heat))
+        room.write({"heat": heat})
     return np.array(rows).T
 
 

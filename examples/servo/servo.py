@@ -14,26 +14,36 @@ import msmpc
 PERIOD, VOLTS, COUNT = 1e-3, 12.0, 2 * np.pi / 16384
 DAMPING, GAIN, FRICTION = 20.0, 400.0, 40.0  # 1/s, rad/s² for each volt, rad/s²
 STEPS, SETTLED = 3000, 1200
-Law = Callable[[int, float], float]  # the voltage for step k, from the encoder's reading
 
 
-def run(law: Law, steps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The true angle, its reading and the voltage."""
-    angle, speed, rows = 0.0, 0.0, []
-    for k in range(steps):
-        reading = round(angle / COUNT) * COUNT
-        rows.append((angle, reading, volts := law(k, reading)))
+class Motor:
+    """A plant for ``msmpc.simulate``. It keeps its true angle and its voltage at each step."""
+
+    def __init__(self) -> None:
+        self._angle, self._speed = 0.0, 0.0
+        self.angles: list[float] = []
+        self.voltages: list[float] = []
+
+    def read(self) -> dict[str, float]:
+        return {"angle": round(self._angle / COUNT) * COUNT}
+
+    def write(self, inputs: dict[str, float]) -> None:
+        self.angles.append(self._angle)
+        self.voltages.append(volts := inputs["volts"])
         for _ in range(5):
-            speed += PERIOD / 5 * (GAIN * volts - DAMPING * speed - FRICTION * np.tanh(speed / 0.05))
-            angle += PERIOD / 5 * speed
-    angles, readings, voltages = np.array(rows).T
-    return angles, readings, voltages
+            self._speed += PERIOD / 5 * (GAIN * volts - DAMPING * self._speed - FRICTION * np.tanh(self._speed / 0.05))
+            self._angle += PERIOD / 5 * self._speed
+
+
+Control = Callable[[Motor], object]  # drives a motor for STEPS periods
 
 
 def designed() -> msmpc.Design:
-    """From three seconds of random voltages, with default weights."""
-    levels = np.random.default_rng(0).uniform(-4, 4, 300)
-    _, readings, voltages = run(lambda k, _: levels[k // 10], 3000)
+    """Design with default weights, from three seconds of random voltages."""
+    motor, voltages, readings = Motor(), np.random.default_rng(0).uniform(-4, 4, 300).repeat(10), []
+    for volts in voltages:
+        readings.append(motor.read()["angle"])
+        motor.write({"volts": volts})
     problem = {
         "data": {"period": PERIOD},
         "inputs": {"volts": {"min": -VOLTS, "max": VOLTS}},
@@ -42,41 +52,42 @@ def designed() -> msmpc.Design:
     return msmpc.design(problem, {"volts": voltages, "angle": readings})
 
 
-def predictive(design: msmpc.Design, path: np.ndarray, preview: bool = True) -> Law:
-    controller = msmpc.Controller(design)
-
-    def law(k: int, reading: float) -> float:
-        ahead = path[k : k + design.lookahead + 1].tolist() if preview else path[k]
-        return controller.step({"angle": reading}, parameters={"angle.setpoint": ahead}).inputs["volts"]
-
-    return law
+def predictive(design: msmpc.Design, path: np.ndarray, preview: bool = True) -> Control:
+    """Follow the path with msmpc, which foresees a list in ``parameters``, but not one in ``setpoints``."""
+    if preview:
+        return lambda motor: msmpc.simulate(design, motor, steps=STEPS, parameters={"angle.setpoint": path})
+    return lambda motor: msmpc.simulate(design, motor, steps=STEPS, setpoints={"angle": path})
 
 
-def pid(path: np.ndarray, bandwidth: float) -> Law:
-    """Its three poles are at this many rad/s. The feed-forward is exact for the motor's linear part."""
+def pid(path: np.ndarray, bandwidth: float) -> Control:
+    """Follow the path with a PID whose three poles are at this many rad/s.
+
+    Its feed-forward is exact for the motor's linear part.
+    """
     speed = np.gradient(path, PERIOD)
     needed = np.gradient(speed, PERIOD) + DAMPING * speed
-    integral, last = 0.0, 0.0
 
-    def law(k: int, reading: float) -> float:
-        nonlocal integral, last
-        error = path[k] - reading
-        integral, rate, last = integral + PERIOD * error, (error - last) / PERIOD, error
-        feedback = 3 * bandwidth**2 * error + bandwidth**3 * integral + (3 * bandwidth - DAMPING) * rate
-        return float(np.clip((feedback + needed[k : k + 2].mean()) / GAIN, -VOLTS, VOLTS))
+    def control(motor: Motor) -> None:
+        integral, last = 0.0, 0.0
+        for k in range(STEPS):
+            error = path[k] - motor.read()["angle"]
+            integral, rate, last = integral + PERIOD * error, (error - last) / PERIOD, error
+            feedback = 3 * bandwidth**2 * error + bandwidth**3 * integral + (3 * bandwidth - DAMPING) * rate
+            motor.write({"volts": float(np.clip((feedback + needed[k : k + 2].mean()) / GAIN, -VOLTS, VOLTS))})
 
-    return law
+    return control
 
 
 def trajectory(hertz: float) -> np.ndarray:
+    """Return a sine that grows to 0.5 rad within the first second."""
     time = PERIOD * np.arange(STEPS + 100)
     return 0.5 * np.sin(2 * np.pi * hertz * time) * np.minimum(time, 1.0)
 
 
-def errors(law: Law, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In mrad, and the voltage, once the sine has its full size."""
-    angles, _, voltages = run(law, STEPS)
-    return 1e3 * (angles - path[:STEPS])[SETTLED:], voltages[SETTLED:]
+def errors(control: Control, path: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Drive a new motor, and return its error in mrad and its voltage, once the sine has its full size."""
+    control(motor := Motor())
+    return 1e3 * (motor.angles - path[:STEPS])[SETTLED:], np.array(motor.voltages[SETTLED:])
 
 
 def main() -> None:
@@ -85,11 +96,11 @@ def main() -> None:
     print("rms error in mrad (mean move in V)")
     for hertz in (1, 2, 5):
         path = trajectory(hertz)
-        laws = {f"PID at {bandwidth} rad/s": pid(path, bandwidth) for bandwidth in (200, 100, 60)}
-        laws |= {"msmpc": predictive(design, path), "without a preview": predictive(design, path, preview=False)}
+        controls = {f"PID at {bandwidth} rad/s": pid(path, bandwidth) for bandwidth in (200, 100, 60)}
+        controls |= {"msmpc": predictive(design, path), "without a preview": predictive(design, path, preview=False)}
         cells = []
-        for name, law in laws.items():
-            error, volts = errors(law, path)
+        for name, control in controls.items():
+            error, volts = errors(control, path)
             cells.append(f"{name} {np.sqrt(np.mean(error**2)):.2f} ({np.abs(np.diff(volts)).mean():.2f})")
             if hertz == 2 and name in ("msmpc", "PID at 100 rad/s"):
                 above.plot(error[:1000], label=name, linewidth=1)

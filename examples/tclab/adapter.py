@@ -31,7 +31,10 @@ logger = logging.getLogger("msmpc")  # the link prints it from a thread, so a st
 
 
 class Board:
-    """tclab's own methods raise on a lost reply, and its `close` then leaves heater 2 on. These do neither."""
+    """The board's sensors and heaters, with time-outs.
+
+    tclab's own methods raise on a lost reply, and its `close` then leaves heater 2 on. These do neither.
+    """
 
     def __init__(self, lab: Any, reply_seconds: float) -> None:
         self.lab = lab
@@ -40,11 +43,12 @@ class Board:
             self._port.timeout = self._port.write_timeout = reply_seconds
 
     def read(self, sensor: str) -> float | None:
+        """Return a sensor's temperature, or None if the board gives none."""
         value = self._ask(lambda: getattr(self.lab, sensor))
         return value if value is not None and math.isfinite(value) else None
 
     def write(self, heater: str, power: float) -> bool:
-        """Whether the board confirmed it."""
+        """Set a heater's power, and return whether the board confirmed it."""
         for _ in range(WRITE_ATTEMPTS):
             reply = self._ask(lambda: getattr(self.lab, heater)(power))
             if reply is not None and abs(reply - power) < 1.0:  # old firmware knows only whole percents
@@ -52,13 +56,16 @@ class Board:
         return False
 
     def switch_off(self) -> bool:
-        """Each heater by itself, and then `X`, which stops both. The firmware has no time-out of its own."""
+        """Switch off each heater, send `X`, which stops both, and return whether that was confirmed.
+
+        The firmware has no time-out of its own.
+        """
         confirmed = [self.write(heater, 0.0) for heater in SAFE]
         self._ask(self.lab.close if all(confirmed) else lambda: self.lab.send("X"))
         return all(confirmed)
 
     def _ask(self, question: Callable[[], Any]) -> Any:
-        """None if the reply is lost, cut short or garbled."""
+        """Return the board's reply, or None if it is lost, cut short or garbled."""
         if self._port is None:
             return question()
         with contextlib.suppress(Exception):  # from tclab, pyserial or termios
@@ -72,6 +79,7 @@ class Board:
 
 
 def serve(board: Board, link: msmpc.PlantLink, options: argparse.Namespace) -> None:
+    """Exchange readings for inputs at each tick. Keep the heaters off while a sensor is too hot or silent."""
     overridden = None  # the inputs that were written in place of the link's
     last_reading = dict.fromkeys(SENSORS, (0, -math.inf))  # its step and its value
     for k in link.ticks(options.steps):
@@ -88,6 +96,7 @@ def serve(board: Board, link: msmpc.PlantLink, options: argparse.Namespace) -> N
 
 
 def advance_emulator(lab: Any, seconds: float, ambient: list[list[float]]) -> None:
+    """Run the emulator up to this time, and set the room's temperature."""
     lab.update(seconds)
     for start, degrees in sorted(ambient):
         if start <= seconds:

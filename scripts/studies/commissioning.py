@@ -22,11 +22,12 @@ import msgspec
 import numpy as np
 
 import msmpc
+from controller.runtime.closed_loop import closed_loop
 from msmpc.operating.client import OperatorClient
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from scripts.studies.command_line import add_names
-from scripts.studies.lab.loops import experiment
+from scripts.studies.lab.loops import columns, experiment
 from scripts.studies.lab.processes import ROOT, Process, Wire, private_wire, read_csv, wait_until
 from scripts.studies.lab.processes import msmpc as command
 
@@ -43,6 +44,7 @@ Figures = dict[str, Any]
 
 
 def oven(seed: int = 0, gain: float = 1.0) -> Simulator:
+    """Return the example's oven, with its heater's gain multiplied by ``gain``."""
     model = OVEN["model"] | {"B": [[0.08 * gain], [0.0]]}
     return Simulator(msgspec.convert(OVEN | {"model": model}, PlantSpec), seed)
 
@@ -53,6 +55,7 @@ def oven_design(seed: int = 0, gain: float = 1.0) -> msmpc.Design:
 
 @contextmanager
 def daemon(wire: Wire, design: msmpc.Design, *flags: Any) -> Iterator[tuple[Process, OperatorClient]]:
+    """Start `msmpc run` on a design, and give its process and an operator's client."""
     msmpc.save_design(design, wire.folder / "design.npz")
     address = f"ipc://{wire.folder}/operator"
     with Process("run", wire.folder / "design.npz", "--operator", address, *flags, *wire.flags).ready() as process:
@@ -62,11 +65,13 @@ def daemon(wire: Wire, design: msmpc.Design, *flags: Any) -> Iterator[tuple[Proc
 
 
 def lockstep(wire: Wire, plant: Simulator, **options: Any) -> msmpc.PlantLink:
+    """Join the plant to the wire, in lockstep."""
     ends = {"samples": wire.samples, "commands": wire.commands}
     return msmpc.PlantLink(2.0, dict.fromkeys(plant.applied, 0.0), lockstep=True, **ends, **options)
 
 
 def drive(link: msmpc.PlantLink, plant: Simulator, steps: int, **keywords: Any) -> dict[str, np.ndarray]:
+    """Step the plant through its link, and return each signal by name."""
     rows = []
     for _ in range(steps):
         measured = dict(plant.measured)
@@ -76,7 +81,7 @@ def drive(link: msmpc.PlantLink, plant: Simulator, steps: int, **keywords: Any) 
 
 
 def wind_up(design: msmpc.Design) -> Figures:
-    """A PI holds the oven just over its limit for 300 steps, and then hands over."""
+    """Measure the take-over from a PI that has held the oven just over its limit for 300 steps."""
     plant, integral = oven(1), [50.0]
 
     def pi(readings: dict[str, float]) -> dict[str, float]:
@@ -88,11 +93,10 @@ def wind_up(design: msmpc.Design) -> Figures:
         with daemon(wire, design, "--log", log), lockstep(wire, plant, fallback=pi) as link:
             tracked, after = drive(link, plant, 330, mode="track")["T"], drive(link, plant, 1000)["T"]
         (limit,) = json.loads(command("report", log, "--json").stdout)["runs"][0]["limits"]
-    noise, controller, twin, unwound = after[200:].std(), msmpc.Controller(design), oven(1), []
-    for k in range(430):  # the same noise and the same step, with msmpc in charge all along
-        unwound.append(twin.measured["T"])
-        parameters = {"T": 60.5, "T.max": 70} if k < 330 else {"T": None, "T.max": None}
-        twin.advance(controller.step(twin.measured, twin.applied, parameters=parameters).inputs)
+    # The same noise and the same step, with msmpc in charge all along
+    changes = {0: {"T": 60.5, "T.max": 70}, 330: {"T": None, "T.max": None}}
+    unwound = columns(closed_loop(msmpc.Controller(design), oven(1), 430, parameters=changes.get))["T"]
+    noise = after[200:].std()
     return {
         "steps in track beyond the limit": int(np.sum(tracked > 60)),
         "steps to reach the set-point": int(np.argmax(after < 55 + 2 * noise)),
@@ -106,7 +110,7 @@ def wind_up(design: msmpc.Design) -> Figures:
 
 
 def transfers(design: msmpc.Design, other: msmpc.Design, rest: int = 300) -> Figures:
-    """Each transfer's largest move within three steps, at rest and in real time. Then the controller is killed."""
+    """Measure each transfer's largest move within three steps, at rest and in real time. Then kill the controller."""
     with private_wire() as wire:
         log, plant_log, plant_file = (wire.folder / name for name in ("run.jsonl", "plant.csv", "plant.toml"))
         start, end = OVEN_TEXT.index("setpoint = ["), OVEN_TEXT.index("gain = ")
@@ -127,7 +131,7 @@ def transfers(design: msmpc.Design, other: msmpc.Design, rest: int = 300) -> Fig
             }
             for act in acts.values():
                 until = _rows(plant_log) + rest
-                wait_until(lambda until=until: time.sleep(0.1) or _rows(plant_log) >= until)
+                wait_until(lambda until=until: _rows(plant_log) >= until, poll=0.1)
                 act()
         steps = [json.loads(line) for line in log.read_text().split("\n")[1:-1]]
         rows = read_csv(plant_log)
@@ -150,7 +154,10 @@ def transfers(design: msmpc.Design, other: msmpc.Design, rest: int = 300) -> Fig
 
 
 def endurance(design: msmpc.Design, other: msmpc.Design, reloads: int = 100) -> Figures:
-    """Ten changes and a reload, over and over at 100 Hz. Between the rounds the loop is left alone for half as long."""
+    """Count the steps that are lost to rounds of ten changes and a reload, at 100 Hz.
+
+    Between the rounds, the loop is left alone for half as long.
+    """
     rng, memory, busy, priority = random.Random(0), [], [], ("--priority", 50)
     with private_wire() as wire:
         timing, files = wire.folder / "timing.csv", [wire.folder / name for name in ("a.npz", "b.npz")]
@@ -197,7 +204,7 @@ def endurance(design: msmpc.Design, other: msmpc.Design, reloads: int = 100) -> 
 
 
 def crashes(design: msmpc.Design, kills: int = 20) -> Figures:
-    """Two values change together as fast as they can, until the controller is killed."""
+    """Kill the controller while two values change together, and count the restarts that find them consistent."""
     rng, confirmed, sound = random.Random(0), [0], 0
     with private_wire() as wire:
         for _ in range(kills + 1):
@@ -220,7 +227,7 @@ def crashes(design: msmpc.Design, kills: int = 20) -> Figures:
 
 
 def manual() -> Figures:
-    """Two heaters that warm each other's zone, with the first in manual: within reach of the second, then beyond."""
+    """Put the first of two coupled heaters in manual, at a value that the second can make up for, and then beyond."""
     model = {"A": [[0.9, 0], [0, 0.9]], "B": [[0.07, 0.02], [0.03, 0.07]], "C": [[1, 0], [0, 1]]}
     inputs, outputs = ({name: {} for name in names} for names in (("q1", "q2"), ("T1", "T2")))
     tables = {
@@ -253,15 +260,14 @@ def manual() -> Figures:
 
 
 def relearning(design: msmpc.Design, seed: int = 0) -> Figures:
-    """The gain falls by a third. A dithered run near the limit gives a design, which takes over by a reload."""
+    """Lower the gain by a third, design from a dithered run near the limit, and take that design over by a reload."""
 
     def cost(candidate: msmpc.Design) -> float:
-        controller, plant, total = msmpc.Controller(candidate), oven(100 + seed, 2 / 3), 0.0
-        for k in range(2000):
-            aim, reading, before = (55, 50, 57, 52)[k // 50 % 4], plant.measured["T"], plant.applied["heat"]
-            plant.advance(controller.step({"T": reading}, plant.applied, {"T": aim}).inputs)
-            total += (k >= 200) * (WEIGHT * (reading - aim) ** 2 + MOVE_WEIGHT * (plant.applied["heat"] - before) ** 2)
-        return total
+        aims = np.tile(np.repeat([55, 50, 57, 52], 50), 10)
+        run = columns(closed_loop(msmpc.Controller(candidate), oven(100 + seed, 2 / 3), 2000, setpoints={"T": aims}))
+        return float(
+            WEIGHT * np.sum((run["T"] - aims)[200:] ** 2) + MOVE_WEIGHT * np.sum(np.diff(run["heat"][199:]) ** 2)
+        )
 
     plant = oven(seed, 2 / 3)
     with private_wire() as wire:

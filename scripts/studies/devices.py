@@ -20,6 +20,7 @@ RATE_STEPS = 3000
 
 
 def control(folder: Path, wire: Wire) -> None:
+    """Commission the oven over each protocol."""
     for protocol in PROTOCOLS:
         with Lab(protocol, tempfile.mkdtemp(dir=folder)) as lab:
             figures = commission(lab, wire, rows=250, steps=150)
@@ -27,6 +28,7 @@ def control(folder: Path, wire: Wire) -> None:
 
 
 def faults(folder: Path, wire: Wire) -> None:
+    """Measure how soon control resumes after each fault of each protocol's server."""
     for protocol in PROTOCOLS:
         with Lab(protocol, tempfile.mkdtemp(dir=folder), relay=True) as lab:
             figures = endure(lab, wire, outage=20)
@@ -37,7 +39,7 @@ def faults(folder: Path, wire: Wire) -> None:
 
 
 def rate(folder: Path, wire: Wire) -> None:
-    """Eight outputs and two inputs at 100 Hz, with the heartbeat and the mode."""
+    """Run eight outputs and two inputs over Modbus at 100 Hz, with the heartbeat and the mode."""
     more = "".join(f'[outputs.y{at}]\naddress = "input:{at}"\n' for at in range(2, 9))
     more += '[inputs.fan]\naddress = "holding:11"\nsafe = 0\n'
     with Lab("modbus", folder, period=0.01) as lab:
@@ -58,6 +60,7 @@ def rate(folder: Path, wire: Wire) -> None:
 
 
 def verify(folder: Path, wire: Wire) -> None:
+    """Verify a sound and an unsound design on each form of the reactor, locally and on a Dask cluster."""
     designs, plants = design_both(folder, wire), (EXAMPLE / "reactor.py", build_fmi2(folder), build_fmi3(folder))
     with cluster() as address:
         for design in designs:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 import msmpc
+from controller.runtime.closed_loop import closed_loop
+from scripts.studies.lab.loops import Rival, VectorPlant, columns
 from scripts.studies.plants.experiment import random_steps
 
 ROWS = 2000
-HELD = 0.02  # of the largest set-point step: the most that the settled error may be
+MOST_ERROR = 0.02  # of the largest set-point step: the most that the settled error may be
 
 
 class Pendulum:
@@ -37,7 +39,7 @@ class Pendulum:
         self._state = self._world.step(np.array([force]))[0]
 
     def experiment(self, slow: float, quick: float) -> float:
-        """A gentle state feedback, with steps of the cart's set-point and a dither."""
+        """Return the force of a gentle state feedback, with steps of the cart's set-point and a dither."""
         return float(np.dot([0.46, 4.8, 0.56, 0.78], self._state - [0.3 * slow, 0, 0, 0]) + 0.1 * quick)
 
 
@@ -66,7 +68,7 @@ class Motor:
             self._state = self._world.step(np.array([duty]))[0][0]
 
     def experiment(self, slow: float, quick: float) -> float:
-        """Open loop: ramps slow enough for the current, and a dither."""
+        """Return an open-loop duty: ramps slow enough for the current, and a dither."""
         self._duty += float(np.clip(0.15 * slow - self._duty, -0.002, 0.002))
         return self._duty + 0.015 * quick
 
@@ -74,25 +76,38 @@ class Motor:
 PLANTS = {"pendulum": Pendulum, "motor": Motor}
 
 
+class ForeignPlant(VectorPlant):
+    """One of those simulators, with or without sensor noise."""
+
+    def __init__(self, simulator: Pendulum | Motor, rng: np.random.Generator, noisy: bool) -> None:
+        super().__init__(list(simulator.inputs), list(simulator.outputs), np.nan)
+        self.simulator, self._rng, self._noise = simulator, rng, noisy * np.array(simulator.noise)
+
+    def read(self) -> np.ndarray:
+        return self.simulator.read() + self._noise * self._rng.standard_normal(len(self._noise))
+
+    def write(self, inputs: np.ndarray) -> None:
+        self.simulator.write(inputs.item())
+
+
 def trial(kind: type[Pendulum | Motor], seed: int, noisy: bool) -> tuple[float, float, str]:
-    """The worst settled error as a share of the largest step, the limited output's peak, and the design's warnings."""
-    rng, (name,), plant = np.random.default_rng(seed), kind.inputs, kind(seed)
+    """Log, design and control.
 
-    def readings() -> dict[str, float]:
-        values = plant.read() + noisy * np.array(kind.noise) * rng.standard_normal(len(kind.noise))
-        return dict(zip(kind.outputs, values.tolist(), strict=True))
+    Return the worst settled error as a share of the largest step, the limited output's peak, and the design's warnings.
+    """
+    rng = np.random.default_rng(seed)
+    plant, excitation = (
+        ForeignPlant(kind(seed), rng, noisy),
+        np.hstack([random_steps(rng, ROWS, 1, n) for n in (200, 6)]),
+    )
+    log = columns(closed_loop(Rival(lambda k, _: [plant.simulator.experiment(*excitation[k])]), plant, ROWS))
+    design = msmpc.design({"data": {"period": kind.period}, "inputs": kind.inputs, "outputs": kind.outputs}, log)
 
-    log = []
-    for slow, quick in np.hstack([random_steps(rng, ROWS, 1, 200), random_steps(rng, ROWS, 1, 6)]):
-        log.append(readings() | {name: plant.experiment(slow, quick)})
-        plant.write(log[-1][name])
-    tables = {"data": {"period": kind.period}, "inputs": kind.inputs, "outputs": kind.outputs}
-    design = msmpc.design(tables, {column: [row[column] for row in log] for column in log[0]})
-
-    plant, controller, truth = kind(seed + 1), msmpc.Controller(design), []
-    for setpoint in np.repeat(kind.setpoints, kind.hold).tolist():
-        plant.write(controller.step(readings(), None, {next(iter(kind.outputs)): setpoint}).inputs[name])
-        truth.append(plant.read())
+    plant, setpoints = ForeignPlant(kind(seed + 1), rng, noisy), np.repeat(kind.setpoints, kind.hold)
+    steps = closed_loop(
+        msmpc.Controller(design), plant, len(setpoints), setpoints={next(iter(kind.outputs)): setpoints}
+    )
+    truth = [plant.simulator.read() for _ in steps]
     tracked, limited, *_ = np.transpose(truth)
     errors = (tracked.reshape(-1, kind.hold).T - kind.setpoints)[-kind.hold // 4 :]
     settled = np.sqrt(np.mean(errors**2, axis=0)).max() / np.abs(np.diff(kind.setpoints)).max()
@@ -109,7 +124,7 @@ def main(parser: ArgumentParser) -> bool:
         rating = PLANTS[name].rating
         for seed, noisy in ((seed, noisy) for seed in options.seeds for noisy in (False, True)):
             settled, peak, warnings = trial(PLANTS[name], seed, noisy)
-            missed += not (settled <= HELD and peak < rating)
+            missed += not (settled <= MOST_ERROR and peak < rating)
             noise = "added" if noisy else "none"
             print(f"{name:10}{seed:4}{noise:>14}{settled:15.2%}{peak:10.4g}{rating:8g}  {warnings}", flush=True)
     return missed > 0

@@ -21,6 +21,7 @@ LONGEST_WAIT = 60.0
 
 
 def plant(last_seen: dict[str, float]) -> None:
+    """Run a plant for ever, and note when it last got a command."""
     with PlantLink(PERIOD, {"u": 0.0}) as link:
         for _ in link.ticks():
             link.exchange({"y": 0.0})
@@ -29,6 +30,7 @@ def plant(last_seen: dict[str, float]) -> None:
 
 
 def controller(last_seen: dict[str, float]) -> None:
+    """Answer samples for ever, and note when the last one came."""
     with ControllerLink(DEFAULT_SAMPLES, DEFAULT_COMMANDS, period=PERIOD, measured=["y"], inputs=["u"]) as link:
         while True:
             if (arrival := link.receive(0.05)) is not None:
@@ -37,7 +39,7 @@ def controller(last_seen: dict[str, float]) -> None:
 
 
 def delays(last_seen: dict[str, float]) -> dict[str, float]:
-    """Seconds from now until each kind of message is seen."""
+    """Return the seconds from now until each kind of message is seen."""
     began = perf_counter()
     found: dict[str, float] = {}
     while len(found) < len(last_seen) and perf_counter() < began + LONGEST_WAIT:

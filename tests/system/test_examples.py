@@ -8,9 +8,9 @@ from functools import partial
 import pytest
 
 import msmpc
+from controller.runtime.closed_loop import closed_loop
 from msmpc.formats.plantfile import load_plant
 from plant_sim.rig import Rig
-from protocol.wire.messages import Command
 from scripts.studies.lab.devices import require
 from scripts.studies.lab.processes import PATIENCE, ROOT, Process, read_csv, wait_until
 from tests.peers import BareController
@@ -22,24 +22,17 @@ ADAPTER = (sys.executable, EXAMPLES / "tclab/adapter.py", "--emulator", "--locks
 
 @pytest.mark.parametrize("path", sorted(EXAMPLES.glob("scenarios/*.toml")), ids=lambda path: path.stem)
 def test_each_fault_of_a_scenario_happens_and_the_controller_copes(design_file, path):
-    rig, controller, last = Rig(load_plant(path)), msmpc.Controller(msmpc.load_design(design_file)), [-1]
-
-    def ask(sample):
-        decision = controller.step(sample.measured, sample.applied, steps=sample.k - last[0])
-        last[0] = sample.k
-        return Command(sample.run, sample.k, decision.inputs, decision.plan, decision.status, "c")
-
-    happened, x3 = set(), []
-    for _ in range(500):
-        happened.update(rig.plant.faults)
-        rig.step(ask)
-        x3.append(rig.plant.outputs["x3"])
+    rig = Rig(load_plant(path))
+    happened, x3 = set(rig.faults), []
+    for _ in closed_loop(msmpc.Controller(msmpc.load_design(design_file)), rig, 500):
+        happened.update(rig.faults)
+        x3.append(rig.outputs["x3"])
     assert happened == set(rig.spec.faults)
     assert sum(x3[-100:]) / 100 == pytest.approx(-0.3, abs=0.05)
 
 
 def test_the_tank_settles_where_its_model_says():
-    plant = Rig(load_plant(EXAMPLES / "tank.toml")).plant
+    plant = Rig(load_plant(EXAMPLES / "tank.toml"))
     readings = [plant.advance({"heat": 70}) or plant.measured["temperature"] for _ in range(3000)]
     assert sum(readings[200:]) / 2800 == pytest.approx(50, abs=1)
 

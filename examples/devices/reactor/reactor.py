@@ -15,6 +15,8 @@ SUBSTEPS = 30
 
 
 class Reactor:
+    """The tank. msmpc calls `read` and `write` once a period."""
+
     period = 6.0
     inputs = {"coolant": 295.0}  # K. A list of names will do; this form also says where each starts
     limits = {"coolant": (285.0, 310.0)}
@@ -41,4 +43,5 @@ class Reactor:
 
 
 def plant(seed: int, feed_temperature: float = 350.0) -> Reactor:
+    """Return a new plant. msmpc calls this for each run, with a seed for its noise."""
     return Reactor(seed, feed_temperature)

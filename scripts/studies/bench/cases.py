@@ -19,6 +19,7 @@ from controller.synthesis.design import Design, assemble
 from controller.synthesis.program import Instance, Program
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
+from scripts.studies.lab.loops import experiment
 from scripts.studies.paper import chain
 
 STEPS = 3000
@@ -26,8 +27,11 @@ SETTLING = 50
 
 
 @dataclass(frozen=True)
-class Case:
-    """A solver that starts warm goes through all ``instances`` in order. Only those in ``timed`` count."""
+class Recording:
+    """The instances of one program, in the order of a run.
+
+    A solver that starts warm goes through all of them, but only those in ``timed`` count.
+    """
 
     program: Program
     instances: list[Instance]
@@ -36,38 +40,39 @@ class Case:
     cold: bool = False  # no solve may start from the last
 
     def error(self, state: int, plan: Vector, reference: Vector) -> float:
-        """The largest in the first inputs, as a share of their range."""
+        """Return the largest error in the first inputs, as a share of their range."""
         first, instance = self.program.stride, self.instances[state]
         errors = np.abs(self.program.linear_rows[:first] @ (plan - reference)) / (instance.high - instance.low)[:first]
         return float(np.nan_to_num(errors, nan=np.inf).max())
 
 
-def make_case(program: Program, instances: list[Instance], first: int = SETTLING, cold: bool = False) -> Case:
+def make_case(program: Program, instances: list[Instance], first: int = SETTLING, cold: bool = False) -> Recording:
+    """Solve the instances once, to find which of them are softened."""
     solver, softened = NativeSolver(program), []
     for instance in instances:
         outcome, values = solver.solve(instance), program.linear_rows @ solver.plan
         softened.append(
             outcome == "softened" or max((values - instance.high).max(), (instance.low - values).max()) > 1e-6
         )
-    return Case(program, instances, softened, list(range(first, len(instances))), cold)
+    return Recording(program, instances, softened, list(range(first, len(instances))), cold)
 
 
 def plant(seed: int, **tables: Any) -> Simulator:
+    """Return the plant that these tables of a plant file describe; with none, the three-mass chain."""
     return Simulator(msgspec.convert(tables, PlantSpec), seed)
 
 
 def logged_design(simulator: Simulator, tables: dict[str, Any], rows: int, deviation: float) -> Design:
-    rng, lines = np.random.default_rng(0), []
-    for _ in range(rows):
-        measured = dict(simulator.measured)
-        simulator.advance({name: deviation * rng.normal() for name in tables["inputs"]})
-        lines.append(measured | simulator.applied)
-    return msmpc.design(tables, {name: np.array([line[name] for line in lines]) for name in lines[0]})
+    """Design from a log of white inputs with this standard deviation."""
+    return msmpc.design(tables, experiment(simulator, dict.fromkeys(tables["inputs"], (0.0, deviation)), rows))
 
 
 @cache
 def chain_design(horizon: int = 20, promise: str = "plan") -> Design:
-    """The paper's chain and limits, from 1,000 rows. "plan" is its cost and program; "loop" has every default."""
+    """Design for the paper's chain and limits.
+
+    "plan" has the paper's cost and program, and "loop" has every default.
+    """
     tables: dict[str, Any] = {
         "data": {"period": 0.5},
         "inputs": {"force": {"min": -2.5, "max": 2.5}},
@@ -83,7 +88,7 @@ def chain_design(horizon: int = 20, promise: str = "plan") -> Design:
 
 
 def four_by_six_plant(seed: int) -> Simulator:
-    """A random plant of order 8."""
+    """Return a random plant of order 8, with four inputs and six outputs."""
     rng = np.random.default_rng(4)
     A = rng.normal(size=(8, 8))
     matrices = {"A": 0.9 * A / spectral_radius(A), "B": rng.normal(size=(8, 4)) / 2}
@@ -112,7 +117,7 @@ def four_by_six_design(promise: str, **more: Any) -> Design:
 
 
 def jumping_setpoints() -> Callable[[int], dict[str, float]]:
-    """Every 100 steps four set-points change, some to beyond their limits."""
+    """Return the set-points by step. Every 100 steps four of them change, some to beyond their limits."""
     rng = np.random.default_rng(4)
     rng.normal(size=8 * (8 + 4 + 6))  # the plant's
     aims = rng.uniform(-0.3, 1.0, (STEPS, 4)).tolist()
@@ -121,7 +126,8 @@ def jumping_setpoints() -> Callable[[int], dict[str, float]]:
 
 def record(
     design: Design, simulator: Simulator, steps: int = STEPS, aims: Callable[[int], dict[str, float]] = lambda k: {}
-) -> Case:
+) -> Recording:
+    """Run the loop and keep each step's instance, which exists only between ``feedback`` and ``prepare``."""
     stepper, instances = Stepper(design), []
     for k in range(steps):
         for name, value in aims(k).items():
@@ -135,12 +141,12 @@ def record(
     return make_case(stepper.tuning.made.law.program, instances)
 
 
-def closed_loop(horizon: int, promise: str = "plan") -> Case:
+def chain_case(horizon: int, promise: str = "plan") -> Recording:
     return record(chain_design(horizon, promise), plant(1))
 
 
-def cold_start() -> Case:
-    """The paper's one open-loop plan, from means that scatter about its initial state as its estimate would."""
+def cold_start() -> Recording:
+    """Record the paper's one open-loop plan, from means that scatter about its initial state as its estimate would."""
     log = chain.experiment(1000, rng := np.random.default_rng(0))
     identified = identify_structured(chain.fit(log), log, chain.HORIZON, "gls")
     formulation = openloop.formulate(assemble(chain.problem("halfspace"), identified))
@@ -150,25 +156,25 @@ def cold_start() -> Case:
     return make_case(formulation.program, [formulation.instance(at, margins) for at in situations], 0, cold=True)
 
 
-def softened_steps() -> Case:
-    """With three times the noise of the log, many steps have no plan that keeps every limit."""
+def softened_steps() -> Recording:
+    """Record a run with three times the log's noise, and time the steps at which no plan keeps every limit."""
     case = record(chain_design(), plant(1, faults=[{"kind": "noise", "factor": 3}]), 2 * STEPS)
-    return Case(case.program, case.instances, case.softened, np.flatnonzero(case.softened).tolist())
+    return Recording(case.program, case.instances, case.softened, np.flatnonzero(case.softened).tolist())
 
 
-def four_by_six(promise: str) -> Case:
+def four_by_six(promise: str) -> Recording:
     return record(four_by_six_design(promise), four_by_six_plant(1), aims=jumping_setpoints())
 
 
-CASES: dict[str, Callable[[], Case]] = {
-    "default": partial(closed_loop, 20, "loop"),
-    "default-100": partial(closed_loop, 100, "loop"),
+CASES: dict[str, Callable[[], Recording]] = {
+    "default": partial(chain_case, 20, "loop"),
+    "default-100": partial(chain_case, 100, "loop"),
     "default-4x6": partial(four_by_six, "loop"),
-    "paper": partial(closed_loop, 20),
+    "paper": partial(chain_case, 20),
     "cold-start": cold_start,
     "softened": softened_steps,
-    "horizon-10": partial(closed_loop, 10),
-    "horizon-50": partial(closed_loop, 50),
-    "horizon-100": partial(closed_loop, 100),
+    "horizon-10": partial(chain_case, 10),
+    "horizon-50": partial(chain_case, 50),
+    "horizon-100": partial(chain_case, 100),
     "4x6": partial(four_by_six, "plan"),
 }

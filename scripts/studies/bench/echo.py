@@ -1,7 +1,7 @@
-"""The least that a controller can do: answer each sample with a command of the real size.
+"""A baseline for the round trip: a process that answers each sample with a constant command of the real size.
 
-Takes ``plain`` or ``codec``, and two endpoints. The first is pyzmq and msgpack as anyone would write it. The second has
-the receive path, checks, codec and send path that the daemon uses for a step that is not a routine one.
+It takes ``plain`` or ``codec``, and two endpoints. The first is pyzmq and msgpack as anyone would write it. The second
+has the daemon's own receive path, checks, codec and send path.
 """
 
 import sys

@@ -1,4 +1,4 @@
-"""The daemon on the chain, over TCP on loopback and with its log on, beside an echo."""
+"""Time the daemon on the chain, over TCP on loopback and with its log on, beside an echo."""
 
 import compileall
 import csv
@@ -17,41 +17,56 @@ import numpy as np
 from controller.runlog import Step, read_steps
 from msmpc import save_design
 from scripts.studies.bench.cases import chain_design
-from scripts.studies.bench.processes import MSMPC, ROOT, TimingPlant, controller, echo, endpoints, flags, started
+from scripts.studies.bench.processes import (
+    ISOLATED_MSMPC,
+    ROOT,
+    TimingPlant,
+    controller,
+    echo,
+    endpoints,
+    flags,
+    started,
+)
 from scripts.studies.command_line import markdown_table, microseconds
 
 BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
-OWN = ("msmpc", "controller", "protocol")
-RESTLESS = "msmpc, a new set-point each step"
+OWN_PACKAGES = ("msmpc", "controller", "protocol")
+NEW_SETPOINTS = "msmpc, a new set-point each step"
 STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 
 
 @dataclass(frozen=True)
-class Setting:
+class Workspace:
+    """The folder for a benchmark's files, and its length."""
+
     folder: Path
     share: float = 1.0  # of the full number of steps
 
     def design(self, promise: str = "loop") -> Path:
+        """Save the chain's design for this control law, and return its path."""
         save_design(chain_design(20, promise), path := self.folder / f"{promise}.npz")
         return path
 
 
-def round_trip(setting: Setting) -> str:
-    daemons = {"msmpc": setting.design(), "msmpc, the paper's program": setting.design("plan")}
-    daemons[RESTLESS] = daemons["msmpc"]
+def round_trip(workspace: Workspace) -> str:
+    """Measure the round trip that the plant sees, back to back and at 1 kHz."""
+    daemons = {"msmpc": workspace.design(), "msmpc, the paper's program": workspace.design("plan")}
+    daemons[NEW_SETPOINTS] = daemons["msmpc"]
     rows = []
     for pace, period in (("back to back", 0.0), ("at 1 kHz", 1e-3)):
-        logs = {name: setting.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
+        logs = {name: workspace.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
         answerers = {"plain echo": echo, "echo with the daemon's codec": partial(echo, kind="codec")}
         answerers |= {name: partial(controller, path, log=logs[name]) for name, path in daemons.items()}
         with ExitStack() as stack:
             plants = []
             for name, command in answerers.items():
-                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == RESTLESS))))
+                plants.append(
+                    plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == NEW_SETPOINTS)))
+                )
                 stack.enter_context(started(command(wire)))
                 plant.meet()
                 plant.round_trips(BLOCK, period)
-            turns = range(round(BLOCKS * setting.share))
+            turns = range(round(BLOCKS * workspace.share))
             blocks = [[plant.round_trips(BLOCK, period) for plant in plants] for _ in turns]
         figures = np.percentile(blocks, [50, 99], axis=(0, 2)).T
         for name, own in zip(answerers, figures, strict=True):
@@ -63,29 +78,30 @@ def round_trip(setting: Setting) -> str:
     )
 
 
-def real_time(setting: Setting) -> str:
-    """The two take turns of ten seconds."""
-    design, missed = setting.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
-    turns, steps = (6, 10_000) if setting.share >= 1 else (1, 3000)
+def real_time(workspace: Workspace) -> str:
+    """Count the steps that miss their command at 1 kHz. The daemon and the echo take turns of ten seconds."""
+    design, missed = workspace.design(), {"plain echo": list[bool](), "msmpc": list[bool]()}
+    turns, steps = (6, 10_000) if workspace.share >= 1 else (1, 3000)
     for turn, name in enumerate([*missed] * turns):
-        wire, timing = endpoints(), setting.folder / f"timing-{turn}.csv"
-        ours = controller(design, wire, setting.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")
+        wire, timing = endpoints(), workspace.folder / f"timing-{turn}.csv"
+        ours = controller(design, wire, workspace.folder / f"real-time-{turn}.jsonl", "--budget", "0.001")
         with started(ours if name == "msmpc" else echo(wire)):
             plant = ["plant", "--speed", "500", "--steps", str(steps), "--timing", str(timing), *flags(wire)]
-            subprocess.run([*MSMPC, *plant], check=True, stdout=subprocess.DEVNULL)
+            subprocess.run([*ISOLATED_MSMPC, *plant], check=True, stdout=subprocess.DEVNULL)
         with timing.open(newline="") as file:
             missed[name] += [row["source"] != "command" for row in csv.DictReader(file)]
     rows = [[name, f"{len(late):,}", str(sum(late)), f"{np.mean(late):.3%}"] for name, late in missed.items()]
     return "`msmpc plant` at 1 kHz\n\n" + markdown_table(["answered by", "steps", "missed", "share"], rows)
 
 
-def start_up(setting: Setting) -> str:
-    design, folder = setting.design(), setting.folder
-    for package in OWN:  # as an installation does, and as the libraries are
+def start_up(workspace: Workspace) -> str:
+    """Time the start of `run`, beside the import of the libraries that it loads."""
+    design, folder = workspace.design(), workspace.folder
+    for package in OWN_PACKAGES:  # as an installation does, and as the libraries are
         compileall.compile_dir(ROOT / package, quiet=1)
     imports, ready, first, modules = [], [], [], _library_modules(design, folder)
     libraries = ", ".join(sorted({name.partition(".")[0] for name in modules}))
-    for number in range(round(12 * setting.share)):
+    for number in range(round(12 * workspace.share)):
         wire, log = endpoints(), folder / f"start-{number}.jsonl"
         began = perf_counter()
         with started([sys.executable, "-c", f"import {', '.join(modules)}; print('ready', flush=True)"]):
@@ -105,9 +121,10 @@ def start_up(setting: Setting) -> str:
     )
 
 
-def endurance(setting: Setting) -> str:
-    design, steps = setting.design(), round(100_000 * setting.share)
-    wire, log, tenth = endpoints(), setting.folder / "endurance.jsonl", steps // 10
+def endurance(workspace: Workspace) -> str:
+    """Measure how memory and latency change over a long run."""
+    design, steps = workspace.design(), round(100_000 * workspace.share)
+    wire, log, tenth = endpoints(), workspace.folder / "endurance.jsonl", steps // 10
     with closing(TimingPlant(wire)) as plant, started(controller(design, wire, log)) as process:
         plant.meet()
         plant.round_trips(1000)
@@ -124,12 +141,12 @@ def endurance(setting: Setting) -> str:
 
 
 def _library_modules(design: Path, folder: Path) -> list[str]:
-    """The modules of other people's packages that `run` has loaded when it is ready."""
+    """Return the modules of other people's packages that `run` has loaded when it is ready."""
     python, *rest = controller(design, endpoints(), folder / "imports.jsonl")
     listing = folder / "imports.txt"
     with listing.open("wb") as errors, started([python, "-v", *rest], errors):
         names = re.findall(r"^import '([\w.]+)'", listing.read_text(), re.MULTILINE)
-    foreign = set(packages_distributions()) - set(OWN)
+    foreign = set(packages_distributions()) - set(OWN_PACKAGES)
     return [name for name in names if name.partition(".")[0] in foreign]
 
 

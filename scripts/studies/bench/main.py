@@ -10,7 +10,7 @@ from scripts.studies.bench.peers import PEERS
 from scripts.studies.bench.steps import whole_steps
 from scripts.studies.command_line import add_names
 
-PARTS = {"steps": lambda setting: whole_steps(round(1500 * setting.share)), **loop.PARTS}
+PARTS = {"steps": lambda workspace: whole_steps(round(1500 * workspace.share)), **loop.PARTS}
 
 
 def main(parser: ArgumentParser) -> None:
@@ -29,4 +29,4 @@ def main(parser: ArgumentParser) -> None:
         if rows:
             print(solvers.summary(rows), flush=True)
         for name in filter(PARTS.__contains__, parts):
-            print(PARTS[name](loop.Setting(Path(folder), share)), flush=True)
+            print(PARTS[name](loop.Workspace(Path(folder), share)), flush=True)

@@ -53,7 +53,7 @@ class StandardForm:
         self.P = sparse.csc_matrix(np.diag(np.arange(self.variables) < self.size), dtype=float)
 
     def vectors(self, instance: Instance) -> tuple[Vector, Vector]:
-        """``(q, h)``"""
+        """Return ``q`` and ``h`` for an instance."""
         linear, curved = [np.array([instance.high, -instance.low])[self._bounded], 0 * self._penalties], []
         for (moving, still), room, floor in zip(self._roots, instance.rhs, instance.floor, strict=True):
             rest = np.sqrt(np.sum((still @ instance.theta) ** 2) + floor)
@@ -65,6 +65,7 @@ class StandardForm:
 
 
 def direct_clarabel(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    """Set up Clarabel once, and update its vectors for each solve."""
     settings = clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
@@ -86,6 +87,7 @@ def direct_clarabel(form: StandardForm, tolerance: float) -> Callable[[Instance]
 
 
 def direct_qoco(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
+    """Set up QOCO once, and update its vectors for each solve."""
     import qoco
 
     solvers = []
@@ -109,7 +111,10 @@ def direct_qoco(form: StandardForm, tolerance: float) -> Callable[[Instance], Ca
 
 
 def direct_ecos(form: StandardForm, tolerance: float) -> Callable[[Instance], Call]:
-    """ECOS takes no quadratic cost, so ``v'v / 2 <= t`` becomes one more cone. It sets up anew each call."""
+    """Call ECOS, which sets up anew each time.
+
+    It takes no quadratic cost, so ``v'v / 2 <= t`` becomes one more cone.
+    """
     import ecos
 
     size = form.size

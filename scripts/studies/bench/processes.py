@@ -14,13 +14,13 @@ import msgpack
 import zmq
 
 from scripts.studies.bench.cases import plant
+from scripts.studies.lab.processes import ROOT
 
-ROOT = Path(__file__).resolve().parents[3]
-MSMPC = [sys.executable, "-P", "-m", "msmpc"]
+ISOLATED_MSMPC = [sys.executable, "-P", "-m", "msmpc"]
 
 
 def endpoints() -> tuple[str, str]:
-    """Two free ports on loopback, for samples and commands."""
+    """Return two free endpoints on loopback, for samples and commands."""
     with socket.socket() as first, socket.socket() as second:
         first.bind(("127.0.0.1", 0))
         second.bind(("127.0.0.1", 0))
@@ -32,10 +32,12 @@ def flags(wire: tuple[str, str]) -> list[str]:
 
 
 def controller(design: Path, wire: tuple[str, str], log: Path, *more: str) -> list[str]:
-    return [*MSMPC, "run", str(design), "--log", str(log), *flags(wire), *more]
+    """Return the command that starts the daemon."""
+    return [*ISOLATED_MSMPC, "run", str(design), "--log", str(log), *flags(wire), *more]
 
 
 def echo(wire: tuple[str, str], kind: str = "plain") -> list[str]:
+    """Return the command that starts an echo."""
     return [sys.executable, "-P", str(Path(__file__).with_name("echo.py")), kind, *wire]
 
 
@@ -57,11 +59,11 @@ def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["su
 class TimingPlant:
     """The chain on bare sockets, so that the plant's side adds as little as can be to either round trip.
 
-    With ``restless``, each sample has a new set-point, so that no step is a routine one.
+    With ``new_setpoints``, each sample has a new set-point, which the controller must check and apply.
     """
 
-    def __init__(self, wire: tuple[str, str], restless: bool = False) -> None:
-        self._restless = restless
+    def __init__(self, wire: tuple[str, str], new_setpoints: bool = False) -> None:
+        self._new_setpoints = new_setpoints
         context, self._chain = zmq.Context.instance(), plant(1)
         self._samples, self._commands = context.socket(zmq.PUB), context.socket(zmq.SUB)
         self._commands.subscribe(b"")
@@ -78,7 +80,10 @@ class TimingPlant:
         self._chain.advance(inputs)
 
     def round_trips(self, steps: int, period: float = 0.0) -> list[float]:
-        """From before a sample is encoded until its command is decoded. With no period, back to back."""
+        """Time each step from before its sample is encoded until its command is decoded.
+
+        With no period, run back to back.
+        """
         seconds, due = [], perf_counter()
         for _ in range(steps):
             due += period
@@ -99,6 +104,6 @@ class TimingPlant:
     def _sample(self) -> dict[str, object]:
         chain = self._chain
         head = {"v": 1, "type": "sample", "run": "0123456789ab", "k": chain.k, "t": chain.k / 2, "period": 0.5}
-        if self._restless:
+        if self._new_setpoints:
             head["setpoints"] = {"x3": -1e-6 * (chain.k % 2)}
         return head | {"measured": chain.measured, "applied": chain.applied}

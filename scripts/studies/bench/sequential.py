@@ -23,19 +23,26 @@ _SLACK_COMPLIANCE = 1e3  # DAQP's slack has a quadratic cost too, whose weight i
 
 @dataclass(frozen=True)
 class Start:
+    """A guess of the plan and of the active set."""
+
     plan: Vector
     multipliers: Vector  # for the chance rows, then the lines; negative on a lower bound
 
 
 @dataclass(frozen=True)
 class Solved:
+    """A solve's answer, its time inside DAQP, and its number of QPs."""
+
     end: Start
     seconds: float
     rounds: int
 
 
 class Sequential:
-    """With ``in_place`` one workspace is updated, which is timed from outside. Otherwise each QP is set up anew."""
+    """Sequential QP on DAQP.
+
+    With ``in_place``, one workspace is updated, which is timed from outside. Otherwise each QP is set up anew.
+    """
 
     def __init__(self, program: Program, in_place: bool) -> None:
         self._program, self._in_place, self._curved = program, in_place, not program.is_quadratic()
@@ -45,10 +52,13 @@ class Sequential:
         self._arrays: tuple[np.ndarray, ...] = ()  # DAQP reads those of its set-up in place
 
     def cold(self, instance: Instance) -> Start:
+        """Start from the unconstrained plan, with nothing active."""
         return Start(-instance.gradient, np.zeros(len(self._penalties)))
 
     def warm(self, end: Start, last: Instance, instance: Instance, shifted: bool) -> Start:
-        """The native solver's own two guesses: what carries over is the difference from the unconstrained plan."""
+        """Start from the last answer as the native solver does: its difference from the unconstrained plan carries
+        over.
+        """
         program, rows = self._program, len(self._program.slopes)
         plan, later = end.plan + last.gradient, np.arange(len(end.multipliers))
         if shifted:
@@ -59,7 +69,9 @@ class Sequential:
     def solve(
         self, instance: Instance, soft: bool, start: Start, agree: Agreement, answer: Vector | None = None
     ) -> Solved:
-        """It stops when two QPs in a row agree, or no cone binds. Given the ``answer``, as soon as it has that."""
+        """Solve QPs until two in a row agree or no cone binds, or, if the ``answer`` is given, until one agrees with
+        it.
+        """
         point, multipliers, seconds, last = start.plan, start.multipliers, 0.0, None
         for done in range(1, MOST_ROUNDS + 1):
             plan, multipliers, spent = self._round(instance, soft, point, multipliers)

@@ -1,4 +1,4 @@
-"""Every solver on the same recorded instances."""
+"""Time every solver on the same recorded instances."""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.core.solvers import NativeSolver, make_solver
-from scripts.studies.bench.cases import CASES, Case
+from scripts.studies.bench.cases import CASES, Recording
 from scripts.studies.bench.peers import Call, Peer, StandardForm, direct_clarabel
 from scripts.studies.bench.sequential import Sequential, Solved, Start
 from scripts.studies.command_line import markdown_table, microseconds
@@ -28,6 +28,8 @@ PASSES = 3  # over the recording; each state counts with its median
 
 @dataclass(frozen=True)
 class Timing:
+    """One solver's times on some states of a recording, and its largest error."""
+
     solver: str
     seconds: Vector
     states: list[int]
@@ -41,9 +43,9 @@ class Timing:
 
 
 class Contest:
-    """A random choice of a case's states, as many as can be solved tightly in ``seconds``."""
+    """The solvers on a random choice of a recording's states: as many as can be solved tightly in ``seconds``."""
 
-    def __init__(self, case: Case, seconds: float) -> None:
+    def __init__(self, case: Recording, seconds: float) -> None:
         self.case, self._seconds, self._forms = case, seconds, dict[tuple[bool, bytes], StandardForm]()
         prepare, plans, spent = self._prepared(direct_clarabel, REFERENCE_TOLERANCE), {}, 0.0
         self._shuffled: list[int] = np.random.default_rng(0).permutation(case.timed).tolist()
@@ -59,7 +61,7 @@ class Contest:
         return self.case.error(state, np.array(plan[: self.case.program.size]), self._reference[state])
 
     def native(self, states: range | None = None) -> tuple[Vector, list[Vector]]:
-        """It goes through the recording in order, as in the loop: the time and the plan for every state."""
+        """Solve the recording in order, as the loop does, and return the time and the plan of every state."""
         solver, seconds, plans = self._native, [], []
         solver.reset()
         for state in states or range(len(self.case.instances)):
@@ -73,7 +75,10 @@ class Contest:
         return np.array(seconds), plans
 
     def daqp(self, plans: list[Vector]) -> list[Timing]:
-        """Each way to call it, on more states than Clarabel has time for, so beside the native solver's ``plans``."""
+        """Time each way to call DAQP.
+
+        It gets more states than Clarabel has time for, so the native ``plans`` judge it.
+        """
         case, end, own = self.case, thread_time() + 3 * self._seconds, dict[int, float]()
         solvers = {"set up anew": Sequential(case.program, False), "updated": Sequential(case.program, True)}
         results: dict[str, dict[int, Solved]] = defaultdict(dict)
@@ -107,6 +112,7 @@ class Contest:
         return Timing(f"cvxpy with {name}", seconds, self.states, error)
 
     def peer(self, name: str, peer: Peer) -> Timing:
+        """Time an interior-point solver at the loosest tolerance that is accurate enough."""
         for tolerance in TOLERANCES:
             give_up = np.inf if tolerance == TOLERANCES[-1] else ACCURACY
             seconds, error = self._time(self._prepared(peer, tolerance), give_up)
@@ -118,7 +124,7 @@ class Contest:
         return self.case.error(state, plan, other) <= ACCURACY
 
     def _native_at(self, state: int) -> float:
-        """As DAQP is timed, and right after it, since the machine's speed varies: the faster of two tries."""
+        """Time the native solver by the faster of two tries, as DAQP is, and right after it: the speed varies."""
         return min(self.native(range(max(state - LEAD_IN, 0), state + 1))[0][-1] for _ in range(2))
 
     def _starts(self, solver: Sequential, state: int, plans: list[Vector]) -> dict[str, Start]:
@@ -156,7 +162,7 @@ class Contest:
 
 
 def run(name: str, seconds: float, peers: dict[str, Peer]) -> tuple[str, list[str]]:
-    """The case's table, and its row of the summary."""
+    """Time all solvers on one case, and return its table and its row of the summary."""
     contest = Contest(case := CASES[name](), seconds)
     passes = [contest.native() for _ in range(PASSES)]
     every, plans = np.median([times for times, _ in passes], axis=0), passes[0][1]

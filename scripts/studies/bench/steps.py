@@ -1,4 +1,4 @@
-"""What a whole step costs in special circumstances, beside a routine one: ``feedback`` and ``prepare`` together."""
+"""Time the core's whole step, ``feedback`` and ``prepare``, in special circumstances beside ordinary ones."""
 
 from collections.abc import Callable, Iterator
 from itertools import count, islice
@@ -22,13 +22,13 @@ from scripts.studies.command_line import markdown_table, microseconds
 
 BLOCK = 20  # the two loops take turns
 MOST_SECONDS = 4.0  # for one pair
-Settings = Callable[[int], dict[tuple[str, str], float | tuple[float, ...]]]
+ParameterChanges = Callable[[int], dict[tuple[str, str], float | tuple[float, ...]]]
 
 
 def timed_steps(
-    design: Design, simulator: Simulator, settings: Settings = lambda k: {}, missing: float = 0.0
+    design: Design, simulator: Simulator, settings: ParameterChanges = lambda k: {}, missing: float = 0.0
 ) -> Iterator[float]:
-    """With probability ``missing``, a step lacks one of its readings."""
+    """Run the loop and yield each step's seconds. With probability ``missing``, a step lacks one of its readings."""
     stepper, rng = Stepper(design), np.random.default_rng(0)
     for k in count():
         measured, applied, changes = dict(simulator.measured), simulator.applied, settings(k)
@@ -44,18 +44,20 @@ def timed_steps(
 
 
 def pairs(promise: str, steps: int) -> Iterator[tuple[str, Iterator[float], Iterator[float]]]:
-    """A name, the routine loop and the special one."""
+    """Yield each circumstance's name, its ordinary loop and its special one."""
     chain, large, aims = chain_design(20, promise), four_by_six_design(promise), jumping_setpoints()
 
     def jumps(k: int) -> dict:
         return {(name, "setpoint"): value for name, value in aims(k).items()}
 
     def previews(length: int) -> dict:
-        """Every set-point and limit, at its designed value, so that both loops solve the same problems."""
+        """Preview every set-point and limit at its designed value, so that both loops solve the same problems."""
         values = {"setpoint": 0.0, "max": 0.05}
         return {(name, key): (value,) * length for name in chain.problem.outputs for key, value in values.items()}
 
-    def on_chain(design: Design = chain, settings: Settings = lambda k: {}, missing: float = 0.0) -> Iterator[float]:
+    def on_chain(
+        design: Design = chain, settings: ParameterChanges = lambda k: {}, missing: float = 0.0
+    ) -> Iterator[float]:
         return timed_steps(design, plant(1), settings, missing)
 
     def on_large(design: Design = large, missing: float = 0.0) -> Iterator[float]:
@@ -72,6 +74,7 @@ def pairs(promise: str, steps: int) -> Iterator[tuple[str, Iterator[float], Iter
 
 
 def whole_steps(steps: int) -> str:
+    """Return the table of all circumstances under both control laws."""
     rows = []
     for promise in ("loop", "plan"):
         for name, *loops in pairs(promise, steps):
@@ -80,8 +83,8 @@ def whole_steps(steps: int) -> str:
             blocks, end = [], thread_time() + MOST_SECONDS
             while len(blocks) < steps // BLOCK and thread_time() < end:
                 blocks.append([list(islice(loop, BLOCK)) for loop in loops])
-            routine, special = np.percentile(blocks, [50, 99], axis=(0, 2)).T
-            ratios = [f"{ratio:.2f}" for ratio in special / routine]
-            rows.append([name, promise, microseconds(routine[0]), microseconds(special[0]), *ratios])
-    heads = ["step", "promise", "routine median µs", "its median µs", "median ratio", "p99 ratio"]
-    return "A whole step, beside a routine one\n\n" + markdown_table(heads, rows)
+            ordinary, special = np.percentile(blocks, [50, 99], axis=(0, 2)).T
+            ratios = [f"{ratio:.2f}" for ratio in special / ordinary]
+            rows.append([name, promise, microseconds(ordinary[0]), microseconds(special[0]), *ratios])
+    heads = ["step", "promise", "ordinary median µs", "its median µs", "median ratio", "p99 ratio"]
+    return "A whole step, beside an ordinary one\n\n" + markdown_table(heads, rows)

@@ -14,8 +14,8 @@ _SHAPES = ((1, 1, 1), (1, 1, 1), (2, 1, 1), (1, 2, 1), (2, 2, 1), (2, 2, 2))  # 
 
 
 @dataclass(frozen=True)
-class Case:
-    """``x+ = A x + B [u, load]`` and ``y = C x``. Each parameter has a value for each step and signal."""
+class RandomCase:
+    """A plant ``x+ = A x + B [u, load]``, ``y = C x``, its design, and each parameter's value by step and signal."""
 
     A: Matrix
     B: Matrix
@@ -24,20 +24,20 @@ class Case:
     parameters: dict[str, Matrix]  # "setpoint", "min" and "max" of the outputs, "low" and "high" of the inputs, "load"
     foretold: bool
 
-    def known(self, name: str, k: int, steps: int) -> Matrix:
-        """A parameter from step k on, as far as it is known then. The last that is known holds."""
+    def preview(self, name: str, k: int, steps: int) -> Matrix:
+        """Return a parameter from step k on, as far as the controllers are told it then. The last such value holds."""
         ahead = np.minimum(np.arange(steps), HORIZON - 1) * self.foretold
         return self.parameters[name][np.minimum(k + ahead, STEPS - 1)]
 
 
 def _channel(rng: np.random.Generator, gain: float) -> Channel:
-    """One or two lags behind a dead time."""
+    """Draw one or two lags behind a dead time."""
     lags = rng.uniform(4, 30) * np.array([1.0, rng.uniform(0.1, 0.5)])[: rng.integers(1, 3)]
     return [gain], np.poly(-1 / lags) * np.prod(lags), int(rng.choice([0, 0, 1, 3]))
 
 
 def _stepping(rng: np.random.Generator, rest: Vector, changed: Matrix, chance: float) -> Matrix:
-    """Each signal stays at ``rest``, or with this chance takes its two ``changed`` values for a while each."""
+    """Draw signals that stay at ``rest``, or with this chance take each of their two ``changed`` values for a while."""
     values = np.tile(rest, (STEPS, 1))
     for column, levels in zip(values.T, changed.T, strict=True):
         for level in levels[rng.random(len(levels)) < chance]:
@@ -46,21 +46,21 @@ def _stepping(rng: np.random.Generator, rest: Vector, changed: Matrix, chance: f
     return values
 
 
-def make_case(seed: int, noise: float = 1e-3) -> Case:
-    """The design expects noise of this standard deviation on each drive and each reading."""
+def make_case(seed: int, noise: float = 1e-3) -> RandomCase:
+    """Draw a case. Its design expects noise of this standard deviation on each drive and each reading."""
     rng = np.random.default_rng(seed)
     inputs, outputs, tracked = _SHAPES[seed % len(_SHAPES)]
     sizes = np.where(np.eye(outputs, inputs + 1), 1.0, 0.5) * rng.uniform(0.6, 1.4, (outputs, inputs + 1))
     gains = sizes * rng.choice([-1, 1], sizes.shape)
     A, B, _, C = from_channels([[_channel(rng, gain) for gain in row] for row in gains], 1.0)
-    rooms, ones = rng.uniform(0.3, 0.8, (2, outputs)), np.ones(inputs)
+    distances, ones = rng.uniform(0.3, 0.8, (2, outputs)), np.ones(inputs)
     names = [f"y{i}" for i in range(outputs)]
     problem = {
         "data": {"period": 1.0},
         "inputs": {f"u{j}": {"min": -1, "max": 1} for j in range(inputs)},
         "disturbances": {"load": {}},
         "outputs": {
-            name: {"min": -rooms[0, i], "max": rooms[1, i]} | ({"setpoint": 0.0} if i < tracked else {})
+            name: {"min": -distances[0, i], "max": distances[1, i]} | ({"setpoint": 0.0} if i < tracked else {})
             for i, name in enumerate(names)
         },
         "control": {"horizon": HORIZON},
@@ -68,8 +68,8 @@ def make_case(seed: int, noise: float = 1e-3) -> Case:
     model = LinearModel(A, B, C, noise**2 * B @ B.T, noise**2 * np.eye(outputs))
     low, high = (_stepping(rng, sign * ones, sign * rng.uniform(-0.6, 0.6, (2, inputs)), 0.2) for sign in (-1, 1))
     floor, ceiling = (
-        _stepping(rng, sign * room, sign * rng.uniform(-0.2, 1.5, (2, outputs)), 0.2)
-        for sign, room in zip((-1, 1), rooms, strict=True)
+        _stepping(rng, sign * distance, sign * rng.uniform(-0.2, 1.5, (2, outputs)), 0.2)
+        for sign, distance in zip((-1, 1), distances, strict=True)
     )
     parameters = {
         "setpoint": _stepping(rng, np.zeros(outputs), rng.normal(0, 0.7, (2, outputs)), 0.6),
@@ -79,4 +79,4 @@ def make_case(seed: int, noise: float = 1e-3) -> Case:
         "min": np.minimum(floor, ceiling - 0.1),
         "max": ceiling,
     }
-    return Case(A, B, C, design_from_model(problem, model), parameters, foretold=bool(rng.random() < 0.5))
+    return RandomCase(A, B, C, design_from_model(problem, model), parameters, foretold=bool(rng.random() < 0.5))

@@ -10,9 +10,10 @@ from scripts.studies.differential.compare import compare
 
 def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 60), metavar=("FIRST", "END"))
+    seeds = range(*parser.parse_args().seeds)
     faults, ratios = [], []
     print("seed foretold   violation  rival's        cost  rival's")
-    for seed in range(*parser.parse_args().seeds):
+    for seed in seeds:
         ours, theirs = compare(case := make_case(seed))
         figures = f"{ours.violation:11.1f} {theirs.violation:8.1f} {ours.cost:11.1f} {theirs.cost:8.1f}"
         faults += [seed] * (ours.excess(theirs) > 1)

@@ -25,7 +25,10 @@ class _Counter(ctypes.Structure):
 
 
 class Board:
-    """``flash``, ``static_ram`` and ``stack`` are the firmware's bytes; ``instructions`` has each period's count."""
+    """The firmware, built and started.
+
+    ``flash``, ``static_ram`` and ``stack`` are its bytes, and ``instructions`` has each period's count.
+    """
 
     def __init__(self, export: Export, folder: Path) -> None:
         write_folder(folder, export_files(export))
@@ -58,7 +61,7 @@ class Board:
         self._run(reset)
 
     def step(self, measured: Any, setpoints: Any = None) -> Vector:
-        """Let one period pass, by a core clock of 16 MHz."""
+        """Let one period pass, by a core clock of 16 MHz, and return the inputs."""
         setpoints = np.full(self._outputs, np.nan) if setpoints is None else setpoints
         with np.errstate(over="ignore"):
             given = np.r_[measured, setpoints].astype(self._real).tobytes()
@@ -73,12 +76,12 @@ class Board:
 
     @property
     def stack(self) -> int:
-        """The deepest that it has been."""
+        """The most bytes of stack that the firmware has used."""
         free = self._cpu.mem_read(self._address["bss_end"], self._address["stack_top"] - self._address["bss_end"])
         return len(free.lstrip(_PAINT))
 
     def _run(self, start: int) -> None:
-        """Until the firmware waits for a tick that has not come."""
+        """Emulate until the firmware waits for a tick that has not come."""
         self._cpu.emu_start(start, 0)
 
     def _read_register(self, cpu: unicorn.Uc, offset: int, size: int, _: None) -> int:

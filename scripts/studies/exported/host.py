@@ -13,6 +13,7 @@ from msmpc.exporting.folder import export_files, write_folder
 
 
 def run(*command: object) -> str:
+    """Run a tool and return its output. If it fails, raise with the end of what it printed."""
     done = subprocess.run([str(part) for part in command], capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-3000:]}{done.stderr[-3000:]}")
@@ -20,7 +21,7 @@ def run(*command: object) -> str:
 
 
 class Compiled:
-    """``call("set", 0, 1.5)`` calls ``msmpc_set`` on the state. Floats and lists become reals and arrays of them."""
+    """An export as a shared library, with one controller's state."""
 
     def __init__(self, export: Export, folder: Path, optimisation: str = "-O2") -> None:
         write_folder(folder, export_files(export))
@@ -36,6 +37,10 @@ class Compiled:
         self.call("init")
 
     def call(self, name: str, *arguments: Any) -> Any:
+        """Call a function on the state, as ``call("set", 0, 1.5)`` for ``msmpc_set``.
+
+        Floats and lists become reals and arrays.
+        """
         return getattr(self.library, f"msmpc_{name}")(self.state, *map(self._converted, arguments))
 
     def find(self, name: str) -> int:

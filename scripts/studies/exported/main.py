@@ -23,7 +23,7 @@ _COLUMNS = (
 
 
 def measure(name: str, steps: int, cache: Path, folder: Path) -> list[str]:
-    """Double runs on this machine. Single, and all the figures after it, run on the emulated processor."""
+    """Return a case's row. Double precision runs on this machine, and all the rest on the emulated processor."""
     case, stored = CASES[name], cache / f"{name}.npz"
     if not stored.exists():
         msmpc.save_design(case.design(), stored)

@@ -6,18 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 
 import msmpc
-from controller.arrays import spectral_radius
-from controller.core.stepper import Stepper
+from controller.arrays import Vector, spectral_radius
+from controller.runtime.closed_loop import closed_loop
 from controller.synthesis.tolerance import corners
+from scripts.studies.lab.loops import Runaway, VectorPlant
 from scripts.studies.plants.case import Case
 
 SENSORS = ("fine", "fine", "coarse", "coarse", "very coarse", "quiet", "noisy", "slow", "gaps")
 ACTUATORS = ("sound", "sound", "sound", "slow", "limited", "sticky")  # each with a true read-back
-_RUNAWAY = 60.0  # spreads. The loop is not tuned for every such sensor, and a plant that it has lost is not healthy
+_RUNAWAY = 60.0  # standard deviations of the log. The loop is not tuned for every sensor, and may lose a plant
 
 
 @dataclass
-class Outcome:
+class HealthyRun:
     sensor: str
     actuator: str
     steps: int = 0
@@ -25,72 +26,89 @@ class Outcome:
     readbacks: int = 0  # times that a read-back was taken for stuck
     probes: int = 0
     probing: int = 0  # steps
-    error: float = 0.0  # the first output's mean absolute error, in spreads
+    error: float = 0.0  # the first output's mean absolute error, in the log's standard deviations
     lost: bool = False  # the plant ran away
 
 
-def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int, watched: bool = True) -> Outcome:
-    """Run a random corner of the tolerance, sensor and actuator through random set-points and loads.
+class RoughPlant(VectorPlant):
+    """A plant at a random corner of the tolerance, with a random sensor and actuator, set-points and loads."""
 
-    Loads step, ramp and swing, and on a plant that settles by itself some exceed the inputs' bounds. A run that is
-    not ``watched`` has no probes, and so shows what they cost.
-    """
-    plant, rng = case.plant, np.random.default_rng([case.seed, seed, int(1e9 * case.plant.load_noise)])
-    stepper, settles = Stepper(design), spectral_radius(plant.A) < 1 - 1e-6
-    outcome = Outcome(str(rng.choice(SENSORS)), str(rng.choice(ACTUATORS)) if settles else "sound")
-    stepper.tuning.tables["sensors"]["watched"][:] *= watched
-    inputs, outputs, spread = plant.inputs, plant.outputs, design.identified.outputs.spread
-    choices = corners(design.tolerance, len(inputs), plant.period)
-    corner = choices[rng.integers(len(choices))]
-    late, share = int(corner.delay), corner.delay % 1
-    quantum = {"coarse": rng.uniform(2, 6), "very coarse": rng.uniform(6, 25)}.get(outcome.sensor, 0.0)
-    quantum = quantum * plant.sensor_noise
-    hold = int(rng.integers(2, max(3, min(31, plant.settling // 8)))) if outcome.sensor == "slow" and settles else 1
-    pushes, errors = plant.noise(steps, [case.seed, seed, 4])
-    quiet = outcome.sensor == "quiet"
-    pushes, errors = pushes * (not quiet), errors * (0 if quiet else 4 if outcome.sensor == "noisy" else 1)
-    loads, setpoints = _events(rng, case, design, steps, settles)
-    reach = plant.bound * (rng.uniform(0.02, 0.2) if outcome.actuator == "slow" else np.inf)
-    ceiling = plant.bound * (rng.uniform(0.1, 0.6) if outcome.actuator == "limited" else np.inf)
-    band = plant.bound * (rng.uniform(0.01, 0.08) if outcome.actuator == "sticky" else 0.0)
-    state, sent = np.zeros(len(plant.A)), [np.zeros(len(inputs))] * (late + 2)
-    reading, before = np.zeros(len(outputs)), stepper.sensors
-    for k in range(steps):
-        true = plant.C @ state
-        if (np.abs(true) > _RUNAWAY * spread).any() and not settles:
-            outcome.lost = True
-            break
-        if k % hold == 0:
-            reading = true + errors[k]
-            reading = quantum * np.round(reading / quantum) if quantum.any() else reading
-        missing = outcome.sensor == "gaps" and rng.random() < 0.1
-        if k in setpoints:
-            for name, value in zip(outputs, setpoints[k], strict=False):
-                stepper.set_parameter(name, "setpoint", value + plant.output_level)
-        measured = dict(zip(outputs, (reading + plant.output_level + (np.nan if missing else 0)).tolist(), strict=True))
-        decision = stepper.feedback(measured, dict(zip(inputs, (sent[-1] + plant.input_level).tolist(), strict=True)))
-        stepper.prepare()
-        move = np.minimum(np.array(list(decision.inputs.values())) - plant.input_level, ceiling) - sent[-1]
-        sent = [*sent[1:], sent[-1] + np.clip(move, -reach, reach) * (np.abs(move) >= band)]
-        acting = corner.gains * (share * sent[0] + (1 - share) * sent[1])
-        state = plant.A @ state + plant.B @ acting + plant.G @ (pushes[k] + loads[k])
-        faults = stepper.sensors
-        outcome.steps += 1
-        outcome.error += (
-            math.fabs(true[0] + plant.output_level - stepper.setpoints[outputs[0]]) / float(spread[0]) / steps
+    def __init__(self, case: Case, design: msmpc.Design, seed: int, steps: int) -> None:
+        self._system = system = case.plant
+        super().__init__(system.inputs, system.outputs, 0.0, system.input_level, system.output_level)
+        self._rng = rng = np.random.default_rng([case.seed, seed, int(1e9 * system.load_noise)])
+        settles = spectral_radius(system.A) < 1 - 1e-6
+        self.sensor = sensor = str(rng.choice(SENSORS))
+        self.actuator = actuator = str(rng.choice(ACTUATORS)) if settles else "sound"
+        choices = corners(design.tolerance, len(system.inputs), system.period)
+        self._corner = choices[rng.integers(len(choices))]
+        quantum = {"coarse": rng.uniform(2, 6), "very coarse": rng.uniform(6, 25)}.get(sensor, 0.0)
+        self._quantum = quantum * system.sensor_noise
+        self._hold = int(rng.integers(2, max(3, min(31, system.settling // 8)))) if sensor == "slow" and settles else 1
+        pushes, errors = system.noise(steps, [case.seed, seed, 4])
+        loads, self.setpoints = _events(rng, case, design, steps, settles)
+        self._loads, self._errors = (
+            pushes * (sensor != "quiet") + loads,
+            errors * {"quiet": 0, "noisy": 4}.get(sensor, 1),
         )
-        outcome.trips += bool(faults.distrusted) and not before.distrusted
-        outcome.readbacks += bool(faults.readbacks) and not before.readbacks
-        outcome.probes += bool(faults.probed) and not before.probed
-        outcome.probing += bool(faults.probed)
-        before = faults
+        self._most_move = system.bound * (rng.uniform(0.02, 0.2) if actuator == "slow" else np.inf)
+        self._ceiling = system.bound * (rng.uniform(0.1, 0.6) if actuator == "limited" else np.inf)
+        self._dead_band = system.bound * (rng.uniform(0.01, 0.08) if actuator == "sticky" else 0.0)
+        self._farthest = np.inf if settles else _RUNAWAY * design.identified.outputs.spread
+        self._state = np.zeros(len(system.A))
+        self._positions = [np.zeros(len(system.inputs))] * (int(self._corner.delay) + 2)
+
+    def read(self) -> Vector:
+        self.truth = self._system.C @ self._state
+        if (np.abs(self.truth) > self._farthest).any():
+            raise Runaway
+        if self.k % self._hold == 0:
+            reading, quantum = self.truth + self._errors[self.k], self._quantum
+            self._reading = quantum * np.round(reading / quantum) if quantum.any() else reading
+        return self._reading + (np.nan if self.sensor == "gaps" and self._rng.random() < 0.1 else 0)
+
+    def write(self, inputs: Vector) -> None:
+        system, position, fraction = self._system, self._positions[-1], self._corner.delay % 1
+        move = np.minimum(inputs, self._ceiling) - position
+        position = position + np.clip(move, -self._most_move, self._most_move) * (np.abs(move) >= self._dead_band)
+        self.applied = dict(zip(self.applied, (position + system.input_level).tolist(), strict=True))
+        self._positions = [*self._positions[1:], position]
+        acting = self._corner.gains * (fraction * self._positions[0] + (1 - fraction) * self._positions[1])
+        self._state = system.A @ self._state + system.B @ acting + system.G @ self._loads[self.k]
+
+
+def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int, watched: bool = True) -> HealthyRun:
+    """Run a ``RoughPlant``, and count what the watch on the sensors does.
+
+    A run that is not ``watched`` has no probes, and so shows what they cost.
+    """
+    plant, controller = RoughPlant(case, design, seed, steps), msmpc.Controller(design)
+    outcome, stepper = HealthyRun(plant.sensor, plant.actuator), controller.stepper
+    stepper.tuning.tables["sensors"]["watched"][:] *= watched
+    before, deviation = stepper.sensors, float(design.identified.outputs.spread[0])
+    try:
+        for step in closed_loop(controller, plant, steps, setpoints=plant.setpoints.get):
+            faults = stepper.sensors
+            outcome.steps += 1
+            error = plant.truth[0] + case.plant.output_level - step.setpoints["y1"]
+            outcome.error += math.fabs(error) / deviation / steps
+            outcome.trips += bool(faults.distrusted) and not before.distrusted
+            outcome.readbacks += bool(faults.readbacks) and not before.readbacks
+            outcome.probes += bool(faults.probed) and not before.probed
+            outcome.probing += bool(faults.probed)
+            before = faults
+    except Runaway:
+        outcome.lost = True
     return outcome
 
 
 def _events(
     rng: np.random.Generator, case: Case, design: msmpc.Design, steps: int, settles: bool
-) -> tuple[np.ndarray, dict[int, list[float]]]:
-    """Return the load on each input at each step, and the set-points by the step at which they change."""
+) -> tuple[np.ndarray, dict[int, dict[str, float]]]:
+    """Return the load on each input at each step, and the set-points by the step at which they change.
+
+    Loads step, ramp and swing. On a plant that settles by itself, some exceed the inputs' bounds.
+    """
     plant = case.plant
     loads, setpoints, start = np.zeros((steps, len(plant.inputs))), {}, 0
     while (start := start + int(plant.settling * rng.uniform(1, 4))) < steps:
@@ -100,7 +118,8 @@ def _events(
         before, length = loads[start - 1], plant.settling * rng.uniform(0.3, 3)
         if kind == "set-point":
             size = design.identified.outputs.spread[: plant.tracked] * (3 if settles else 1)
-            setpoints[start] = (size * rng.uniform(-1, 1, plant.tracked)).tolist()
+            aims = size * rng.uniform(-1, 1, plant.tracked) + plant.output_level
+            setpoints[start] = dict(zip(plant.outputs, aims.tolist(), strict=False))
         elif kind == "step":
             loads[start:] = level
         elif kind == "ramp":

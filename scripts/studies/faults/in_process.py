@@ -1,4 +1,4 @@
-"""Scenarios with no sockets and no disk: on exported C, or on the step that ``run`` takes."""
+"""Scenarios with no sockets and no disk: on exported C, or on the library's core."""
 
 from typing import Protocol
 
@@ -11,6 +11,8 @@ KINDS = tuple(kind for kind in FAULTS if kind not in DISK_FAULTS)
 
 
 class Firmware(Protocol):
+    """A controller of one input and one output, as a device's own program would call it."""
+
     def step(self, reading: float, readback: float, setpoint: float, track: bool) -> float: ...
 
     def restart(self, power_failed: bool) -> None:
@@ -20,11 +22,14 @@ class Firmware(Protocol):
 
 
 class Stepped:
+    """The library's core as a ``Firmware``."""
+
     def __init__(self, design: msmpc.Design) -> None:
         self.stepper = Stepper(design)
         self._new = self.stepper.snapshot()
 
     def begin(self) -> "Stepped":
+        """Return to the state of a new controller."""
         self.stepper.restore(self._new)
         self.stepper.reset()
         return self
@@ -50,6 +55,8 @@ class Stepped:
 
 
 class Exported:
+    """Exported C as a ``Firmware``."""
+
     _SHUTDOWN = 4  # MSMPC_SHUTDOWN
 
     def __init__(self, compiled: Compiled) -> None:
@@ -77,6 +84,7 @@ class Exported:
 
 
 def run_in_process(scenario: Scenario, firmware: Firmware) -> FaultyRig:
+    """Run a scenario, with its restarts and its operator's actions, and return the rig to be judged."""
     rig = FaultyRig(scenario)
     for k in range(STEPS):
         if scenario.begins(k, "controller killed", "plant restarted"):

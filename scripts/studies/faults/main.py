@@ -39,12 +39,13 @@ def main(parser: ArgumentParser) -> bool:
 
 
 def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
+    """Print a row for each kind of plant, and return how often a sound sensor was distrusted."""
     fields, totals = ("steps", "trips", "readbacks", "probes", "probing", "lost"), [0] * 6
     print(f"{'':20}" + "".join(f"{field:>10}" for field in (*fields, "error")))
     for kind in kinds:
         case = Case(kind, seeds.start // 1000, folder)  # each thousand seeds have a plant of their own
-        spread = float(case.design().identified.outputs.spread[0])
-        designs = case.design(), case.design(limit=3 * spread)
+        deviation = float(case.design().identified.outputs.spread[0])
+        designs = case.design(), case.design(limit=3 * deviation)
         outcomes = {seed: healthy_run(case, designs[seed % 2], seed, HEALTHY_STEPS) for seed in seeds}
         row = [sum(getattr(outcome, field) for outcome in outcomes.values()) for field in fields]
         totals = [total + figure for total, figure in zip(totals, row, strict=True)]
@@ -63,6 +64,8 @@ def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
 
 
 def _runner(campaign: str, cache_folder: Path | None, folder: Path) -> Callable[[Scenario], FaultyRig]:
+    """Return the function that runs a scenario in this campaign's way."""
+
     @cache
     def firmware(rig: str, guarded: bool) -> in_process.Stepped | in_process.Exported:
         design = design_for(rig, guarded, cache_folder)

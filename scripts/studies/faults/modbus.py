@@ -26,7 +26,10 @@ _PATIENCE = 60.0  # seconds
 
 
 class ModbusRig:
-    """The rig takes a step when it is read, if ``step`` has allowed one. So a loaded machine does not speed it up."""
+    """A Modbus server whose rig takes a step when it is read, if ``step`` has allowed one.
+
+    So a loaded machine does not speed the rig up.
+    """
 
     def __init__(self, rig: FaultyRig) -> None:
         self._rig, self._input = rig, rig.input
@@ -47,6 +50,7 @@ class ModbusRig:
             raise RuntimeError("the bridge did not take over")
 
     def step(self) -> None:
+        """Allow one step, and wait until the bridge has read it."""
         self._allowed.set()
         if not self._stepped.acquire(timeout=_PATIENCE):
             raise RuntimeError("the bridge stopped reading")

@@ -1,8 +1,5 @@
 """Scenarios between real processes: ``msmpc run`` with its record on disk, and ``PlantLink`` or ``msmpc bridge``."""
 
-import os
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -14,29 +11,22 @@ from msmpc.operating.client import OperatorClient
 from scripts.studies.faults.modbus import DEVICE_FILE, ModbusRig
 from scripts.studies.faults.rigs import PERIOD, RIGS
 from scripts.studies.faults.scenario import DISK_FAULTS, STEPS, FaultyRig, Scenario
+from scripts.studies.lab.processes import MSMPC, Process
 
 
 class Service:
-    """One of msmpc's commands, which can be killed and started again."""
+    """One of msmpc's commands, which can be killed and started again. It keeps its state in ``folder``."""
 
     def __init__(self, folder: Path, *arguments: object) -> None:
-        self._folder, self._command = folder, [sys.executable, "-m", "msmpc", *map(str, arguments)]
-        self._process: subprocess.Popen[bytes] | None = None
+        self._program, self._arguments = ("env", f"XDG_STATE_HOME={folder}/state", *MSMPC), arguments
+        self._running = ExitStack()
 
     def start(self) -> None:
         self.kill()
-        environment = os.environ | {"XDG_STATE_HOME": str(self._folder / "state"), "OPENBLAS_NUM_THREADS": "1"}
-        with (self._folder / "messages").open("ab") as messages:
-            self._process = subprocess.Popen(self._command, stdout=subprocess.PIPE, stderr=messages, env=environment)
-        assert self._process.stdout is not None
-        if not any(line.startswith(b"ready") for line in self._process.stdout):
-            raise RuntimeError(f"{self._command[3]} did not start:\n{(self._folder / 'messages').read_text()}")
+        self._running.enter_context(Process(*self._arguments, program=self._program, quiet=True)).ready()
 
     def kill(self) -> None:
-        if self._process is not None:
-            self._process.kill()
-            self._process.communicate()
-            self._process = None
+        self._running.close()
 
 
 class Site:
@@ -49,7 +39,7 @@ class Site:
         self._controller = Service(folder, "run", folder / "design.npz", *self.flags, "--operator", operator)
         stack.callback(self._controller.kill)
         self._controller.start()
-        self._operator = stack.enter_context(OperatorClient(operator))
+        self.operator = stack.enter_context(OperatorClient(operator))
 
     def act(self, k: int) -> None:
         """Do what is due before step ``k``."""
@@ -63,9 +53,9 @@ class Site:
                     record.mkdir()
             self._controller.start()
         if scenario.setpoint(k) != scenario.setpoint(k - 1):
-            self._operator.change({"y": scenario.setpoint(k)})
+            self.operator.change({"y": scenario.setpoint(k)})
         if scenario.is_tracking(k) != scenario.is_tracking(k - 1) or scenario.begins(k, "cleared too soon"):
-            self._operator.change({}, mode="track" if scenario.is_tracking(k) else "auto")
+            self.operator.change({}, mode="track" if scenario.is_tracking(k) else "auto")
 
 
 @contextmanager
@@ -108,5 +98,6 @@ def run_on_bridge(scenario: Scenario, design: msmpc.Design) -> FaultyRig:
             if scenario.begins(k, "plant restarted"):
                 bridge.start()
             site.act(k)
+            site.operator.status()  # so that the plant does not run ahead of a controller that waits for a core
             device.step()
     return rig

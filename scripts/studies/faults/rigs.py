@@ -55,6 +55,7 @@ class Process:
         return self.true + self.rig.noise * self.rng.standard_normal()
 
     def drive(self, value: float) -> None:
+        """Hold this input for one step."""
         rig = self.rig
         self._queue.append(value)
         self._acting += (self._queue.pop(0) - self._acting) / (1 + rig.lag)

@@ -14,14 +14,14 @@ DISK_FAULTS = ("record damaged", "record unwritable")  # each is followed by a r
 OPERATOR_FAULTS = ("set-point beyond the limit", "track and back", "cleared too soon")
 FAULTS = (*SENSOR_FAULTS, *READBACK_FAULTS, *PROCESS_FAULTS, *DISK_FAULTS, *OPERATOR_FAULTS)
 _LASTING = ("frozen", "broken", "fallen out", "dead", *DISK_FAULTS)  # after which the loop may stay safe
-STEPS, RECOVERY = (
-    700,
-    50,
-)  # of a scenario, and at its end, where a loop that has no reason to be safe must be in control
+STEPS = 700
+RECOVERY = 50  # the last steps, in which a loop that has no reason to be safe must be in control
 
 
 @dataclass(frozen=True)
 class Fault:
+    """One fault of a kind from ``FAULTS``, and the step at which it starts."""
+
     kind: str
     start: int
     choice: float  # from 0 to 1. It picks the fault's size, value or length
@@ -29,6 +29,8 @@ class Fault:
 
 @dataclass(frozen=True)
 class Scenario:
+    """A rig, its faults, and how its plant differs from its log."""
+
     rig: str
     seed: int
     faults: tuple[Fault, ...]
@@ -53,15 +55,15 @@ class Scenario:
 
     @property
     def ceiling(self) -> float:
-        """Return what the true output must stay below."""
+        """The value that the true output must stay below."""
         rig = RIGS[self.rig]
         return rig.worst if self.find("fallen out") else rig.shutdown
 
     @property
     def must_recover(self) -> bool:
-        return (
-            not self.find(*_LASTING) and RIGS[self.rig].rate >= 0
-        )  # an unstable plant that was let go is out of reach
+        """Whether the loop must be back at its set-point at the end."""
+        stable = RIGS[self.rig].rate >= 0  # an unstable plant that was let go is out of reach
+        return stable and not self.find(*_LASTING)
 
     def __str__(self) -> str:
         faults = " + ".join(f"{fault.kind} at {fault.start} ({fault.choice:.2f})" for fault in self.faults)

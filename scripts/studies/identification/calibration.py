@@ -21,7 +21,9 @@ _RANK = 1e-10  # eigenvalues below this share of the largest are zero
 
 
 @dataclass(frozen=True)
-class Case:
+class CalibrationCase:
+    """A plant, the experiment on it, and the estimator to use."""
+
     name: str
     plant: Plant
     rows: int
@@ -35,23 +37,23 @@ class Case:
 
 
 CASES = (
-    Case("the paper's chain", chain(), 1000),
-    Case("the paper's chain", chain(), 10_000),
-    Case("lightly damped chain", light_chain(), 1000),
-    Case("lightly damped chain", light_chain(), 10_000),
-    Case("the paper's chain under feedback", chain(), 1000, 0.2, (0.0, 0.0, 2.0)),
-    Case("the paper's chain under feedback", chain(), 10_000, 0.2, (0.0, 0.0, 2.0)),
-    Case("first-order lag under feedback", lag(process=0.05), 1000, 0.3, (2.0,)),
+    CalibrationCase("the paper's chain", chain(), 1000),
+    CalibrationCase("the paper's chain", chain(), 10_000),
+    CalibrationCase("lightly damped chain", light_chain(), 1000),
+    CalibrationCase("lightly damped chain", light_chain(), 10_000),
+    CalibrationCase("the paper's chain under feedback", chain(), 1000, 0.2, (0.0, 0.0, 2.0)),
+    CalibrationCase("the paper's chain under feedback", chain(), 10_000, 0.2, (0.0, 0.0, 2.0)),
+    CalibrationCase("first-order lag under feedback", lag(process=0.05), 1000, 0.3, (2.0,)),
 )
 INVALID = (
-    Case("lightly damped chain", light_chain(), 1000, estimator="gls"),
-    Case("lightly damped chain", light_chain(), 10_000, estimator="gls"),
-    Case("first-order lag under feedback", lag(process=0.05), 1000, 0.3, (2.0,), estimator="ols"),
+    CalibrationCase("lightly damped chain", light_chain(), 1000, estimator="gls"),
+    CalibrationCase("lightly damped chain", light_chain(), 10_000, estimator="gls"),
+    CalibrationCase("first-order lag under feedback", lag(process=0.05), 1000, 0.3, (2.0,), estimator="ols"),
 )
 
 
 def statistic(identified: Identified, plant: Plant) -> float:
-    """The mean over steps of ``error' pinv(covariance) error / rank``, for the coefficients of the inputs."""
+    """Return the mean over steps of ``error' pinv(covariance) error / rank``, for the coefficients of the inputs."""
     truth = plant.impulses(len(identified.predictors)) * identified.drives.spread / identified.outputs.spread[:, None]
     by_step = []
     for step, predictor in enumerate(identified.predictors, start=1):
@@ -64,8 +66,8 @@ def statistic(identified: Identified, plant: Plant) -> float:
     return float(np.mean(by_step))
 
 
-def trial(case: Case, seed: int) -> tuple[float, str, bool]:
-    """One log's statistic, the estimator that was used, and whether any band was widened."""
+def trial(case: CalibrationCase, seed: int) -> tuple[float, str, bool]:
+    """Return one log's statistic, the estimator that was used, and whether any band was widened."""
     identified = case.identified(seed)
     return statistic(identified, case.plant), identified.estimator, bool(identified.checks.widening.max() > 1)
 

@@ -21,15 +21,23 @@ import pandas as pd
 from scipy.signal import lfilter
 
 import msmpc
+from controller.arrays import Vector
 from controller.problem import size_limits as most
+from controller.runtime.closed_loop import closed_loop
 from protocol.errors import MsmpcError
 from scripts.studies.command_line import at_least
+from scripts.studies.lab.loops import (
+    TimedController,
+    VectorPlant,
+)
 
 _POLES = (0.6, 0.8, 0.9, 0.95)
 _ROWS = 10_000  # of a large problem's log
 
 
 class Size(NamedTuple):
+    """The dimensions of a problem."""
+
     inputs: int = 3
     outputs: int = 3
     horizon: int = 30
@@ -38,6 +46,7 @@ class Size(NamedTuple):
 
     @staticmethod
     def longest(inputs: int, outputs: int, limits: int = 0, disturbances: int = 0) -> "Size":
+        """Return these dimensions with the longest horizon that they allow."""
         return Size(inputs, outputs, most.longest_horizon(inputs + disturbances, outputs), limits, disturbances)
 
 
@@ -53,7 +62,7 @@ LARGE = (
 
 
 def write_case(folder: Path, rows: int, size: Size) -> Path:
-    """A log of one seeded plant of fourth order, and its problem file."""
+    """Write a log of one seeded plant of fourth order, and its problem file. Return the path of that."""
     plant, rng, drives = np.random.default_rng(0), np.random.default_rng(rows), size.inputs + size.disturbances
     u = rng.uniform(-1, 1, (rows, drives))
     pushes = (u @ plant.normal(size=(drives, len(_POLES))) + 0.3 * rng.normal(size=(rows, len(_POLES)))).T
@@ -75,8 +84,8 @@ def write_case(folder: Path, rows: int, size: Size) -> Path:
     return problem
 
 
-def measure(problem: Path) -> tuple[float, float, str]:
-    """The command's CPU seconds and peak megabytes, and the estimator that it chose."""
+def measure_design(problem: Path) -> tuple[float, float, str]:
+    """Run `msmpc design`, and return its CPU seconds, its peak megabytes and the estimator that it chose."""
     command = [sys.executable, "-m", "msmpc", "design", str(problem), "-o", str(problem.with_suffix(".npz")), "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as child:
         assert child.stdout is not None
@@ -88,22 +97,33 @@ def measure(problem: Path) -> tuple[float, float, str]:
     return usage.ru_utime + usage.ru_stime, peak, json.loads(summary)["estimator"]
 
 
-def control(path: Path) -> tuple[float, float, float, float]:
-    """CPU seconds until a controller is ready, its median and longest step on its own model, and peak megabytes."""
+class OwnModelPlant(VectorPlant):
+    """A design's own model with its noise. The disturbances stay at their means."""
+
+    def __init__(self, design: msmpc.Design) -> None:
+        problem, self._found, self._rng = design.problem, design.identified, np.random.default_rng(0)
+        super().__init__(list(problem.inputs), [*problem.outputs, *problem.disturbances], np.nan)
+        self._state = np.zeros(len(self._found.model.A))
+        self._disturbances = self._found.drives.centre[len(problem.inputs) :]
+
+    def read(self) -> Vector:
+        model = self._found.model
+        self._noise = np.linalg.cholesky(model.S) @ self._rng.normal(size=len(model.S))
+        return np.r_[self._found.outputs.physical(model.C @ self._state + self._noise), self._disturbances]
+
+    def write(self, inputs: Vector) -> None:
+        model, drives = self._found.model, self._found.drives.scaled(np.r_[inputs, self._disturbances])
+        self._state = model.A @ self._state + model.B @ drives + model.drift + model.K @ self._noise
+
+
+def measure_control(path: Path) -> tuple[float, float, float, float]:
+    """Return the CPU seconds until a controller is ready, of its median and its longest step, and peak megabytes."""
     began, design = time.process_time(), msmpc.load_design(path)
-    controller, found, problem = msmpc.Controller(design), design.identified, design.problem
-    ready, model, rng, seconds = time.process_time() - began, found.model, np.random.default_rng(0), []
-    state, drives = np.zeros(len(model.A)), found.drives.centre.copy()
-    for _ in range(60):
-        noise = np.linalg.cholesky(model.S) @ rng.normal(size=len(model.S))
-        readings = np.r_[found.outputs.physical(model.C @ state + noise), drives[len(problem.inputs) :]]
-        began = time.process_time()
-        decision = controller.step(dict(zip([*problem.outputs, *problem.disturbances], readings, strict=True)))
-        seconds.append(time.process_time() - began)
-        if decision.cause:
-            raise RuntimeError(f"a step ended as {decision.status}: {decision.cause}")
-        drives[: len(problem.inputs)] = list(decision.inputs.values())
-        state = model.A @ state + model.B @ found.drives.scaled(drives) + model.drift + model.K @ noise
+    controller = TimedController(design, time.process_time)
+    ready, seconds = time.process_time() - began, controller.seconds
+    for step in closed_loop(controller, OwnModelPlant(design), 60):
+        if step.decision.cause:
+            raise RuntimeError(f"a step ended as {step.status}: {step.decision.cause}")
     return ready, float(np.median(seconds)), max(seconds), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
 
 
@@ -111,7 +131,7 @@ def _long_logs(folder: Path, longest: int) -> None:
     print("| Rows | CPU time | Against a tenth of the rows | Peak memory | Estimator |\n|--:|--:|--:|--:|---|")
     rows, before = 1000, None
     while rows <= longest:
-        seconds, peak, estimator = measure(write_case(folder, rows, Size()))
+        seconds, peak, estimator = measure_design(write_case(folder, rows, Size()))
         ratio = f"{seconds / before:.1f} times" if before else ""
         print(f"| {rows:,} | {seconds:.1f} s | {ratio} | {peak:,.0f} MB | `{estimator}` |", flush=True)
         rows, before = 10 * rows, seconds
@@ -124,11 +144,11 @@ def _large_problems(folder: Path, count: int) -> None:
     )
     for size in LARGE[:count]:
         problem = write_case(folder, _ROWS, size)
-        seconds, peak, estimator = measure(problem)
+        seconds, peak, estimator = measure_design(problem)
         stored = problem.with_suffix(".npz").stat().st_size / 1e6
         cells = *size, f"{seconds:.0f} s", f"{peak:,.0f} MB", f"{stored:.1f} MB", f"`{estimator}`"
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            ready, median, longest, peak = pool.submit(control, problem.with_suffix(".npz")).result()
+            ready, median, longest, peak = pool.submit(measure_control, problem.with_suffix(".npz")).result()
         running = f"{ready:.1f} s", f"{median * 1e3:.2f} ms", f"{longest * 1e3:.1f} ms", f"{peak:,.0f} MB"
         print("| " + " | ".join(map(str, (*cells, *running))) + " |", flush=True)
 
@@ -140,7 +160,7 @@ def main(parser: ArgumentParser) -> None:
     )
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        measure(write_case(Path(folder), 1000, Size()))  # a first run compiles
+        measure_design(write_case(Path(folder), 1000, Size()))  # a first run compiles
         if options.large:
             _large_problems(Path(folder), options.large)
         else:

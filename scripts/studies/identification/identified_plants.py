@@ -19,7 +19,7 @@ def _integrators(A: Matrix) -> int:
 
 
 def _steady_gain(A: Matrix, B: Matrix, C: Matrix) -> Matrix:
-    """Evaluated just beside z = 1, so that an integrator which no input moves does no harm."""
+    """Evaluate the gain just beside z = 1, so that an integrator which no input moves does no harm."""
     return C @ np.linalg.solve((1 + 1e-9) * np.eye(len(A)) - A, B)
 
 
@@ -28,6 +28,7 @@ def _relative(found: Matrix, true: Matrix) -> str:
 
 
 def row(kind: str, seed: int) -> list[object]:
+    """Design for one plant, and return its row of the table."""
     case = Case(kind, seed)
     plant, design = case.plant, case.design()
     found, model = design.identified, design.identified.model

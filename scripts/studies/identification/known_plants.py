@@ -11,7 +11,7 @@ from controller.data.log import Log
 
 
 def as_log(drives: ArrayLike, outputs: ArrayLike, disturbances: int = 0) -> Log:
-    """The last ``disturbances`` columns of ``drives`` are measured, not chosen."""
+    """Return a log with a period of 1. The last ``disturbances`` columns of ``drives`` are measured, not chosen."""
     drives, outputs = _columns(drives), _columns(outputs)
     counts = {"u": drives.shape[1] - disturbances, "d": disturbances, "y": outputs.shape[1]}
     names = [tuple(f"{letter}{i + 1}" for i in range(count)) for letter, count in counts.items()]
@@ -25,7 +25,7 @@ def _columns(values: ArrayLike) -> Matrix:
 
 @dataclass(frozen=True)
 class Plant:
-    """``x+ = A x + B u + process * w`` and ``y = C x + sensor * v``, with w and v of unit variance."""
+    """The system ``x+ = A x + B u + process * w``, ``y = C x + sensor * v``, with w and v of unit variance."""
 
     A: Matrix
     B: Matrix
@@ -34,7 +34,7 @@ class Plant:
     sensor: float
 
     def log(self, drives: ArrayLike, seed: int = 0, feedback: ArrayLike | None = None, disturbances: int = 0) -> Log:
-        """With ``feedback``, the input is ``drives[t] - feedback @ y[t]``."""
+        """Simulate from rest and return the log. With ``feedback``, the input is ``drives[t] - feedback @ y[t]``."""
         rng, drives = np.random.default_rng([seed, 1]), _columns(drives)
         pushes = self.process * rng.standard_normal((len(drives), len(self.A)))
         outputs, x = self.sensor * rng.standard_normal((len(drives), len(self.C))), np.zeros(len(self.A))
@@ -46,15 +46,16 @@ class Plant:
         return as_log(drives, outputs, disturbances)
 
     def impulses(self, steps: int) -> Matrix:
-        """(steps, outputs, drives)"""
+        """Return the impulse responses, of shape (steps, outputs, drives)."""
         return np.array([self.C @ np.linalg.matrix_power(self.A, k) @ self.B for k in range(steps)])
 
     def steps(self, steps: int) -> Matrix:
+        """Return the step responses, of the same shape."""
         return np.cumsum(self.impulses(steps), axis=0)
 
 
 def chain(damping: float = 2.0, period: float = 0.5, process: float = 1e-3, sensor: float = 1e-3) -> Plant:
-    """Three unit masses from a wall, pushed at the free end. The noise levels are variances."""
+    """Return three unit masses from a wall, pushed at the free end. The noise levels are variances."""
     links = np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
     flow = np.zeros((7, 7))
     flow[:3, 3:6], flow[3:6, :3], flow[3:6, 3:6], flow[5, 6] = np.eye(3), -10 * links, -damping * links, 1.0
@@ -63,12 +64,12 @@ def chain(damping: float = 2.0, period: float = 0.5, process: float = 1e-3, sens
 
 
 def light_chain() -> Plant:
-    """A chain whose errors' moving average is not invertible."""
+    """Return a lightly damped chain, whose errors' moving average is not invertible."""
     return chain(damping=0.2, period=0.1, process=1e-2, sensor=1e-4)
 
 
 def lag(pole: float = 0.9, delay: int = 0, process: float = 0.01, sensor: float = 0.05) -> Plant:
-    """A first-order lag of unit gain behind a dead time; with a pole of 1, an integrator of rate 0.1."""
+    """Return a first-order lag of unit gain behind a dead time; with a pole of 1, an integrator of rate 0.1."""
     A = np.eye(delay + 1, k=1)
     A[0, 0] = pole
     B = np.eye(delay + 1)[:, -1:] * ((1 - pole) or 0.1)
@@ -76,7 +77,7 @@ def lag(pole: float = 0.9, delay: int = 0, process: float = 0.01, sensor: float 
 
 
 def side_by_side(*plants: Plant) -> Plant:
-    """Plants that do not touch. They share the first one's sensor noise."""
+    """Join plants that do not affect each other. They share the first one's sensor noise."""
     process = np.concatenate([np.broadcast_to(plant.process, len(plant.A)) for plant in plants])
     A, B, C = (block_diag(*(getattr(plant, name) for plant in plants)) for name in "ABC")
     return Plant(A, B, C, process, plants[0].sensor)
@@ -95,6 +96,6 @@ def white(rows: int, inputs: int = 1, seed: int = 0) -> Matrix:
 
 
 def held(rows: int, hold: int, inputs: int = 1, seed: int = 0) -> Matrix:
-    """Random levels between -1 and 1, each held for ``hold`` rows."""
+    """Draw levels between -1 and 1, each held for ``hold`` rows."""
     levels = np.random.default_rng([seed, 4]).uniform(-1, 1, (-(-rows // hold), inputs))
     return np.repeat(levels, hold, axis=0)[:rows]

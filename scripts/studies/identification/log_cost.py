@@ -20,7 +20,7 @@ NAMES = [f"Plant.Area{tag // 20}.TIC{100 + tag}.PV" for tag in range(TAGS)]
 
 
 def write_long(path: Path, rows: int) -> None:
-    """A historian's export, with the tags interleaved."""
+    """Write a historian's export, with the tags interleaved."""
     rng = np.random.default_rng(0)
     with path.open("w", newline="\r\n") as file:
         file.write("Timestamp,TagName,Value,Quality\n")
@@ -30,6 +30,7 @@ def write_long(path: Path, rows: int) -> None:
 
 
 def measured(path: Path) -> str:
+    """Read the log, and return the cells of its row."""
     inputs, outputs = NAMES[: USED // 2], NAMES[-USED // 2 :]
     problem = Problem(
         data=Data(file=str(path)), inputs=dict.fromkeys(inputs, Input()), outputs=dict.fromkeys(outputs, Output())

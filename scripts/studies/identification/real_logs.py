@@ -37,6 +37,8 @@ _DATA_SETTINGS: dict[str, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Score:
+    """How well one output is predicted on the rows that were not fitted."""
+
     output: str
     fit: float  # percent, as are the next two
     arx_fit: float
@@ -50,14 +52,16 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class LogOutcome:
+    """One log's design and scores."""
+
     file: str
     summary: str  # of the design, or the reason for refusing one
     scores: tuple[Score, ...] = ()
 
 
 def problem_of(entry: dict[str, Any], folder: Path, rows: int | None = None) -> Problem:
-    """The least problem that names an entry's columns."""
+    """Return the smallest problem that names the columns of an entry of index.json."""
     data = {"file": str(folder / entry["file"]), "time": entry["time"], "period": entry["period"] or 1}
     tables: dict[str, Any] = {"data": data | {"rows": rows and [0, rows]} | _DATA_SETTINGS.get(entry["file"], {})}
     for kind in ("inputs", "disturbances", "outputs"):
@@ -65,25 +69,25 @@ def problem_of(entry: dict[str, Any], folder: Path, rows: int | None = None) -> 
     return convert_tables(tables, Problem, entry["file"])
 
 
-def outcome_of(entry: dict[str, Any], folder: Path) -> Outcome:
-    """A log without a baseline is designed whole, and not scored."""
+def outcome_of(entry: dict[str, Any], folder: Path) -> LogOutcome:
+    """Design from a log and score it. A log without a baseline is designed whole, and not scored."""
     split = int(DESIGN_SHARE * entry["rows"]) if entry["arx_fit"] else None
     problem = problem_of(entry, folder, split)
     try:
         design = build_design(problem, load_log(problem))
     except InputError as error:
-        return Outcome(entry["file"], f"refused: {error}")
+        return LogOutcome(entry["file"], f"refused: {error}")
     found = design.identified
     summary = f"{len(found.model.A)} | `{found.estimator}` | {_warnings(design.findings)}"
     if split is None:
-        return Outcome(entry["file"], summary)
+        return LogOutcome(entry["file"], summary)
     table, _ = predict_log(design, folder / entry["file"], AHEAD, LEVEL)
     pairs = zip(problem.outputs, entry["arx_fit"], strict=True)
-    return Outcome(entry["file"], summary, tuple(score(table[table.output == y], split, arx) for y, arx in pairs))
+    return LogOutcome(entry["file"], summary, tuple(score(table[table.output == y], split, arx) for y, arx in pairs))
 
 
 def score(table: pd.DataFrame, split: int, arx_fit: float) -> Score:
-    """``table`` holds the lines of ``msmpc predict`` for one output; rows from ``split`` on are scored."""
+    """Score the rows from ``split`` on. ``table`` holds the lines of ``msmpc predict`` for one output."""
     table = table.dropna()
     error, rest = table.measured - table.predicted, table.row >= split
     measured = table.measured[rest]
@@ -99,7 +103,7 @@ def score(table: pd.DataFrame, split: int, arx_fit: float) -> Score:
 
 
 def targets(scores: list[Score]) -> list[tuple[str, str, bool]]:
-    """Each target, what was measured, and whether that meets it."""
+    """Return each target, what was measured, and whether that meets it."""
     close = sum(s.fit >= s.arx_fit - 5 for s in scores)
     lead = statistics.median(s.fit - s.arx_fit for s in scores)
     coverage = statistics.median(s.coverage for s in scores)
@@ -112,8 +116,8 @@ def targets(scores: list[Score]) -> list[tuple[str, str, bool]]:
     ]
 
 
-def tables_text(outcomes: list[Outcome]) -> str:
-    """Markdown: the targets, the scores and the designs."""
+def tables_text(outcomes: list[LogOutcome]) -> str:
+    """Format the targets, the scores and the designs as Markdown."""
     scores = [score for outcome in outcomes for score in outcome.scores]
     lines = ["| Target | Measured | Met |", "|---|--:|---|"]
     for target, measured, met in targets(scores) if scores else ():

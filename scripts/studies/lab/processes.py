@@ -81,9 +81,15 @@ def private_wire() -> Iterator[Wire]:
 
 
 class Process:
-    """A command in the background: ``with Process("plant", ...) as plant``. It is killed at the end, if it lives."""
+    """A command in the background, used as ``with Process("plant", ...) as plant``.
 
-    def __init__(self, *arguments: object, program: Sequence[object] = MSMPC, cwd: Path | str | None = None) -> None:
+    At the end it is killed if it lives, and its standard error is passed on unless it is ``quiet``.
+    """
+
+    def __init__(
+        self, *arguments: object, program: Sequence[object] = MSMPC, cwd: Path | str | None = None, quiet: bool = False
+    ) -> None:
+        self._quiet = quiet
         # Files, not pipes: nobody has to keep reading them.
         self._folder = tempfile.TemporaryDirectory(prefix="msmpc-")
         self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
@@ -137,7 +143,8 @@ class Process:
     def __exit__(self, *_: object) -> None:
         self.popen.kill()
         self.popen.wait()
-        print(self.stderr, end="", file=sys.stderr)  # pytest shows it if the test fails
+        if not self._quiet:
+            print(self.stderr, end="", file=sys.stderr)  # pytest shows it if the test fails
         self._folder.cleanup()
 
 

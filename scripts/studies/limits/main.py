@@ -12,10 +12,11 @@ MOST_VIOLATION, OVERLOADS = 1.15, 4  # times the PI's, and how many each vessel 
 
 def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--seeds", nargs=2, type=int, default=(0, 12), metavar=("FIRST", "END"))
+    seeds = range(*parser.parse_args().seeds)
     overloads, shares = [], []
     print("      worst violation over the PI's      violated steps, %")
     print("seed      as it comes    foretold       msmpc  nominal MPC")
-    for seed in range(*parser.parse_args().seeds):
+    for seed in seeds:
         vessel = make_vessel(seed)
         overloads += [ratios(vessel, OVERLOADS * seed + turn) for turn in range(OVERLOADS)]
         shares.append(100 * np.array(violated_shares(seed)))

@@ -18,23 +18,28 @@ from controller.synthesis.design import Design
 from msmpc.experiment.prediction import predict_log
 from scripts.studies.command_line import add_names, at_least
 from scripts.studies.identification import known_plants
-from scripts.studies.nonlinear.loops import closed_loop, msmpc_law
-from scripts.studies.nonlinear.plants import PLANTS, Plant
+from scripts.studies.lab.loops import TimedController
+from scripts.studies.nonlinear.loops import closed_loop
+from scripts.studies.nonlinear.plants import PLANTS, NonlinearSystem
 from scripts.studies.nonlinear.reference import reference_run
 
-Line = tuple[str, bool]  # and whether it meets its targets
+ReportLine = tuple[str, bool]  # and whether it meets its targets
 _RIDDEN_STEPS, _ARRIVAL = 3000, 150
 
 
-def loops(seed: int, fresh: bool) -> Iterator[Line]:
-    yield "| Plant | Design | Cost | Settled error | Linear design | Violations | Gap | Step | do-mpc |", True
+def loops(seed: int, fresh: bool) -> Iterator[ReportLine]:
+    """Compare each plant's closed loop with do-mpc's and with that of a linear design."""
+    yield (
+        "| NonlinearSystem | Design | Cost | Settled error | ReportLinear design | Violations | Gap | Step | do-mpc |",
+        True,
+    )
     yield "|---|--:|--:|--:|--:|--:|--:|--:|--:|", True
     for plant in PLANTS.values():
         log, began = plant.log(seed=seed), time.process_time()
         design = msmpc.design(plant.problem(), log)
         seconds, reference = time.process_time() - began, reference_run(plant, fresh)
         plain = replace(design, identified=replace(design.identified, nonlinear=None))
-        run, linear = (closed_loop(plant, msmpc_law(plant, item)) for item in (design, plain))
+        run, linear = (closed_loop(plant, TimedController(item)) for item in (design, plain))
         cost, settled = run.cost(plant) / reference.cost(plant), run.settled_error(plant)
         shares, gaps = np.transpose([_riding(plant, design, sign) for sign in (-1, 1)])
         step, rival = np.median(run.seconds), np.median(reference.seconds)
@@ -47,21 +52,24 @@ def loops(seed: int, fresh: bool) -> Iterator[Line]:
         )
 
 
-def _riding(plant: Plant, design: Design, sign: int) -> tuple[float, float]:
-    """With a limit at the first output's lowest or highest set-point: the violations, and the gap over the noise."""
+def _riding(plant: NonlinearSystem, design: Design, sign: int) -> tuple[float, float]:
+    """Ride a limit at the first output's lowest or highest set-point.
+
+    Return the share of violations, and the mean distance from the limit over the sensor's noise.
+    """
     setpoints = np.array(plant.setpoints, dtype=float)
     aim = setpoints[np.argmax(sign * setpoints[:, 0])].copy()
     bound, outputs = float(aim[0]), dict(design.problem.outputs)
     aim[0] += sign * 0.1 * np.ptp(setpoints[:, 0])
     outputs["y1"] = structs.replace(outputs["y1"], **{"max" if sign > 0 else "min": bound})
     limited = replace(design, problem=structs.replace(design.problem, outputs=outputs))
-    run = closed_loop(plant, msmpc_law(plant, limited), np.tile(aim, (_ARRIVAL + _RIDDEN_STEPS, 1)), seed=1)
+    run = closed_loop(plant, TimedController(limited), np.tile(aim, (_ARRIVAL + _RIDDEN_STEPS, 1)), seed=1)
     beyond = sign * (run.readings[_ARRIVAL:, 0] - bound)
     return float(np.mean(beyond > 0)), float(-beyond.mean() / plant.noise)
 
 
-def tanks(folder: Path) -> Iterator[Line]:
-    """Designed on the estimation record. The free run of the validation record gets only its first reading."""
+def tanks(folder: Path) -> Iterator[ReportLine]:
+    """Design on the cascaded tanks' estimation record, and predict the validation record from its first reading."""
     file = folder / "cascaded_tanks.csv"
     for nonlinear in False, "auto":
         tables = {"inputs": {"u": {"column": "uEst"}}, "outputs": {"y": {"column": "yEst"}}}
@@ -80,8 +88,11 @@ def tanks(folder: Path) -> Iterator[Line]:
         )
 
 
-def linear(count: int) -> Iterator[Line]:
-    """Linear plants of several kinds, half of them logged with random levels and half with white inputs."""
+def linear(count: int) -> Iterator[ReportLine]:
+    """Count the linear plants that keep a linear design, and time the test for nonlinearity.
+
+    Half of them are logged with random levels, and half with white inputs.
+    """
     kept, seconds = 0, np.zeros((count, 2))
     for seed in range(count):
         size = 1 + seed % 2
@@ -104,7 +115,7 @@ def linear(count: int) -> Iterator[Line]:
         identify(log)
         seconds[seed, 1] = time.process_time() - began
     ratios = seconds[1:, 0] / seconds[1:, 1]  # the first loads the compiled kernels
-    yield f"Linear plants that keep a linear design: {kept} of {count}", kept >= 0.95 * count
+    yield f"ReportLinear plants that keep a linear design: {kept} of {count}", kept >= 0.95 * count
     total = seconds[1:, 0].sum() / seconds[1:, 1].sum()
     yield f"Their time over that without the test: {total:.2f} in all, {ratios.max():.2f} at most", total <= 1.5
 

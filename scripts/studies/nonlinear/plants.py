@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.runtime.closed_loop import closed_loop
+from scripts.studies.lab.loops import Rival, VectorPlant, columns
 
 Equations = Callable[..., Sequence[Any]]
 
 
 @dataclass(frozen=True)
-class Plant:
-    """``dx/dt = flow(x, u + push, m)`` and ``y = sensed(x, m) + noise``. Both noises are white, one value a step."""
+class NonlinearSystem:
+    """The system ``dx/dt = flow(x, u + push, m)``, ``y = sensed(x, m) + noise``.
+
+    Both noises are white, with one value a step.
+    """
 
     name: str
     flow: Equations
@@ -45,7 +50,7 @@ class Plant:
         return [f"y{i + 1}" for i in range(len(self.setpoints[0]))]
 
     def advanced(self, x: Any, u: Any, m: Any = np) -> Any:
-        """The state one period on, by Runge and Kutta's method."""
+        """Return the state one period on, by the classical Runge-Kutta method."""
         h = self.period / self.substeps
 
         def rate(x: Any) -> Any:
@@ -59,7 +64,7 @@ class Plant:
         return x
 
     def problem(self, **output: float) -> dict[str, Any]:
-        """The tables of a problem with no model settings. ``output`` adds keys to the first output."""
+        """Return the tables of a problem with no model settings. ``output`` adds keys to the first output."""
         low, high = self.bounds
         outputs = {y: {"setpoint": r, "weight": 1.0} for y, r in zip(self.outputs, self.setpoints[0], strict=True)}
         outputs["y1"] |= output
@@ -67,26 +72,29 @@ class Plant:
         return {"data": {"period": self.period}, "inputs": inputs, "outputs": outputs}
 
     def log(self, rows: int = 3000, seed: int = 0) -> dict[str, Vector]:
-        """Columns by name: random levels of the inputs, or of a PI controller's set-point."""
+        """Log the plant under random levels of the inputs, or of a PI controller's set-point."""
         rng, running = np.random.default_rng([seed, 1]), Running(self, seed + 1000)
         inputs = np.column_stack([_levels(rng, rows, self.tried, self.holds) for _ in self.rest])
-        outputs, integral, wanted = np.empty((rows, len(self.outputs))), self.rest[0], running.truth[0]
-        for t in range(rows):
-            outputs[t] = running.read()
-            if self.pi:
-                gain, reset, dither = self.pi
-                wanted += np.clip(inputs[t, 0] - wanted, -0.5, 0.5)  # a large step would ignite the reactor
-                error = wanted - outputs[t, 0]
-                integral = np.clip(integral + gain * error / reset, *self.bounds)
-                inputs[t] = np.clip(integral + gain * error + dither * rng.uniform(-1, 1), *self.bounds)
-            running.write(inputs[t])
-        return dict(zip([*self.inputs, *self.outputs], np.hstack([inputs, outputs]).T, strict=True))
+        integral, wanted = self.rest[0], running.truth[0]
+
+        def law(k: int, readings: Vector) -> Vector:
+            nonlocal integral, wanted
+            if not self.pi:
+                return inputs[k]
+            gain, reset, dither = self.pi
+            wanted += np.clip(inputs[k, 0] - wanted, -0.5, 0.5)  # a large step would ignite the reactor
+            error = wanted - readings[0]
+            integral = np.clip(integral + gain * error / reset, *self.bounds)
+            return np.clip([integral + gain * error + dither * rng.uniform(-1, 1)], *self.bounds)
+
+        return columns(closed_loop(Rival(law), running, rows))
 
 
-class Running:
-    """A plant in motion. Two with the same seed meet the same noise."""
+class Running(VectorPlant):
+    """A nonlinear system as a plant. Two with the same seed meet the same noise."""
 
-    def __init__(self, plant: Plant, seed: int = 0) -> None:
+    def __init__(self, plant: NonlinearSystem, seed: int = 0) -> None:
+        super().__init__(plant.inputs, plant.outputs, plant.rest)
         self.plant, self.state, self._rng = plant, np.array(plant.start), np.random.default_rng([seed, 2])
 
     @property
@@ -145,26 +153,26 @@ def _each(*values: float) -> tuple[tuple[float, ...], ...]:
     return tuple((value,) for value in values)
 
 
-VALVE = Plant(
+VALVE = NonlinearSystem(
     "valve", _valve, lambda x, m: [x[1]], period=1.0, start=(15.8, 15.8), rest=(50.0,), bounds=(0, 100),
     tried=(0, 100), holds=(5, 40), noise=0.2, push=0.1, setpoints=_each(16, 60, 85, 40, 5, 10, 4, 30), move_weight=0.1,
 )  # fmt: skip
-PH = Plant(
+PH = NonlinearSystem(
     "pH", _neutraliser, _titration, period=1.0, start=(0.0,), rest=(50.0,), bounds=(20, 80),
     tried=(25, 75), holds=(5, 40), noise=0.02, push=0.05, setpoints=_each(7, 9, 7.5, 5, 6.5, 8.5, 5.5, 7),
     move_weight=0.003,
 )  # fmt: skip
-CONE = Plant(
+CONE = NonlinearSystem(
     "conical tank", _cone, lambda x, m: [x[0]], period=5.0, start=(16.0,), rest=(50.0,), bounds=(10, 100),
     tried=(20, 95), holds=(10, 70), noise=0.1, push=0.2, setpoints=_each(16, 30, 42, 25, 8, 5, 12, 35),
     move_weight=0.02,
 )  # fmt: skip
-REACTOR = Plant(
+REACTOR = NonlinearSystem(
     "reactor", _reactor, lambda x, m: [x[1]], period=0.03, start=(0.877, 324.5), rest=(300.0,), bounds=(250, 350),
     tried=(320, 355), holds=(30, 90), noise=0.1, push=0.1, setpoints=_each(325, 335, 345, 353, 340, 322, 330, 350),
     move_weight=0.05, pi=(6.0, 30.0, 2.0), substeps=3,
 )  # fmt: skip
-FOUR_TANKS = Plant(
+FOUR_TANKS = NonlinearSystem(
     "quadruple tank", _four_tanks, lambda x, m: [x[0], x[1]], period=5.0, start=(12.26, 12.78, 1.63, 1.41),
     rest=(3.0, 3.0), bounds=(0, 6), tried=(1.0, 4.2), holds=(10, 60), noise=0.05, push=0.02,
     setpoints=((12, 13), (17, 16), (10, 12), (4, 4), (6, 5), (14, 17), (8, 7)), move_weight=0.5, substeps=1,

@@ -9,15 +9,18 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.arrays import Vector
-from scripts.studies.nonlinear.loops import Law, Run, closed_loop
-from scripts.studies.nonlinear.plants import Plant, Running
+from controller.arrays import Matrix, Vector
+from scripts.studies.lab.loops import Law
+from scripts.studies.nonlinear.loops import TimedRun, closed_loop
+from scripts.studies.nonlinear.plants import NonlinearSystem, Running
 
 HORIZON = 20
 _CACHE = Path(tempfile.gettempdir()) / "msmpc-nonlinear-references"
 
 
-def true_model_law(plant: Plant) -> Law:
+def true_model_law(running: Running, setpoints: Matrix) -> Law:
+    """Return the MPC that reads the true state of the running plant, and follows one row of set-points a step."""
+    plant = running.plant
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about extras that are not installed
         import casadi
@@ -44,21 +47,21 @@ def true_model_law(plant: Plant) -> Law:
     mpc.set_initial_guess()
     last = np.full(len(plant.outputs), np.nan)
 
-    def law(running: Running, readings: Vector, inputs: Vector, setpoints: Vector) -> Vector:
-        if (setpoints != last).any():
-            preview["_tvp", :, "wanted"] = last[:] = setpoints
+    def law(k: int, readings: Vector) -> Vector:
+        if (setpoints[k] != last).any():
+            preview["_tvp", :, "wanted"] = last[:] = setpoints[k]
         return mpc.make_step(running.state).ravel()
 
     return law
 
 
-def reference_run(plant: Plant, fresh: bool = False) -> Run:
-    """The reference's loop, which is kept on disk for as long as the plant is the same."""
+def reference_run(plant: NonlinearSystem, fresh: bool = False) -> TimedRun:
+    """Return do-mpc's run, which is kept on disk for as long as the plant is the same."""
     equations = inspect.getsource(plant.flow) + inspect.getsource(plant.sensed)
     key = hashlib.sha256(f"{equations}{replace(plant, flow=len, sensed=len)}".encode()).hexdigest()[:16]
     file = _CACHE / f"{key}.npz"
     if fresh or not file.exists():
         _CACHE.mkdir(exist_ok=True)
-        np.savez(file, **asdict(closed_loop(plant, true_model_law(plant))))
+        np.savez(file, **asdict(closed_loop(plant, true_model_law)))
     with np.load(file) as arrays:
-        return Run(**arrays)
+        return TimedRun(**arrays)

@@ -19,12 +19,14 @@ _RULES: tuple[RuleName, ...] = ("ellipsoid", "halfspace", "predictive")
 
 @dataclass(frozen=True)
 class Band:
+    """The interval in which one method expects the last mass."""
+
     centre: Vector  # at steps 1 to horizon
     half_width: Vector
 
 
 def bands(seed: int, rows: int) -> dict[str, Band]:
-    """From the first trial's log. ``sequential`` is left out if that log allows no tube."""
+    """Compute each method's band from the first trial's log. ``sequential`` is left out if that log allows no tube."""
     rng = random_stream(seed, rows, 0)
     log = chain.experiment(rows, rng)
     fit = chain.fit(log)

@@ -28,7 +28,7 @@ NEWEST = np.eye(STATES)[:, -MASSES:]  # where the unknown coefficients and the p
 
 
 def structure(parameters: Vector) -> LinearModel:
-    """The form that the surrogate is told: ``y[t+1] = Θ [x[t], u[t]]``, Θ row by row, and noises up to scale."""
+    """Return the model ``y[t+1] = Θ [x[t], u[t]]`` for the entries of Θ, row by row, with noises up to scale."""
     table = NEWEST @ parameters.reshape(MASSES, STATES + 1)
     table[0, STATES] = 1.0
     table[1 : 1 + MASSES, 1 + MASSES : STATES] = np.eye(MASSES)
@@ -36,7 +36,10 @@ def structure(parameters: Vector) -> LinearModel:
 
 
 def _true_plant() -> LinearModel:
-    """Unit masses with a wall at the first and the force on the last, sampled exactly; velocities eliminated."""
+    """Sample the chain exactly, and eliminate its velocities.
+
+    The masses are 1, the wall is at the first and the force on the last.
+    """
     links = 2 * np.eye(MASSES) - np.eye(MASSES, k=1) - np.eye(MASSES, k=-1)
     links[-1, -1] = 1.0
     rates = np.zeros((2 * MASSES + 1, 2 * MASSES + 1))  # of [force, positions, velocities]
@@ -72,7 +75,7 @@ def promise(rule: RuleName, two_sided: bool) -> Promise:
 
 
 def experiment(rows: int, rng: np.random.Generator) -> Log:
-    """A log of the plant from rest, under a white force."""
+    """Log the plant from rest, under a white force."""
     forces = EXCITATION * rng.standard_normal((rows, 1))
     pushes = forces @ PLANT.B.T + np.sqrt(NOISE) * rng.standard_normal((rows, MASSES)) @ NEWEST.T
     states = np.zeros((rows, STATES))
@@ -83,14 +86,14 @@ def experiment(rows: int, rng: np.random.Generator) -> Log:
 
 
 def fit(log: Log) -> StructuredFit:
-    """The most likely plant, searched for from the least-squares fit that ignores the sensors' noise."""
+    """Search for the most likely plant, from the least-squares fit that ignores the sensors' noise."""
     u, y = log.drives, log.outputs
     guess = np.linalg.lstsq(np.hstack([u[:-2], y[:-2], y[1:-1], u[1:-1]]), y[2:])[0]
     return fit_structure(log, structure, guess.T.ravel().astype(float))
 
 
 @dataclass(frozen=True)
-class Result:
+class PlanResult:
     """What a plan does to the true plant."""
 
     violation: Matrix  # (steps, outputs): the probability of being above the limit
@@ -98,7 +101,10 @@ class Result:
 
 
 def output_moments(mean: Vector, inputs: Matrix) -> tuple[Matrix, Matrix]:
-    """The true outputs' means and standard deviations. They judge the product, so they use none of its predictors."""
+    """Return the true outputs' means and standard deviations.
+
+    They judge the product, so they use none of its predictors.
+    """
     covariance, means, variances = INITIAL_COVARIANCE, [], []
     for applied in inputs:
         mean, covariance = PLANT.A @ mean + PLANT.B @ applied, PLANT.A @ covariance @ PLANT.A.T + PLANT.process_noise
@@ -107,7 +113,8 @@ def output_moments(mean: Vector, inputs: Matrix) -> tuple[Matrix, Matrix]:
     return np.array(means), np.sqrt(variances)
 
 
-def evaluate(inputs: Matrix) -> Result:
+def evaluate(inputs: Matrix) -> PlanResult:
+    """Compute exactly what a plan does to the true plant."""
     means, deviations = output_moments(INITIAL_MEAN, inputs)
     cost = np.sum(means**2 + deviations**2) + INPUT_WEIGHT * np.sum(inputs**2)
-    return Result(ndtr((means - OUTPUT_LIMIT) / deviations), float(cost))
+    return PlanResult(ndtr((means - OUTPUT_LIMIT) / deviations), float(cost))

@@ -27,6 +27,7 @@ _LOG_TICKS = (0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 50)
 
 
 def reachable_figure(bands: dict[str, Band]) -> bytes:
+    """Draw the paper's Figure 1: each method's band, and its width."""
     figure = Figure(figsize=(10, 3.8), layout="constrained")
     sets, widths = figure.subplots(1, 2)
     steps = np.arange(1, chain.HORIZON + 1)
@@ -53,7 +54,10 @@ def reachable_figure(bands: dict[str, Band]) -> bytes:
 
 
 def cost_figure(by_rows: dict[int, Scores]) -> bytes:
-    """A column for each length of log. The lower row, of how often each rule has a plan, is also the key."""
+    """Draw cost against violations, with a column for each length of log.
+
+    The lower row shows how often each rule has a plan, and is also the key.
+    """
     figure = Figure(figsize=(2.6 + 2.1 * len(by_rows), 6.4), layout="constrained")
     upper, lower = figure.subplots(2, len(by_rows), sharex="row", sharey="row", squeeze=False, height_ratios=(5, 4))
     for costs, shares, rows in zip(upper, lower, sorted(by_rows), strict=True):
@@ -94,7 +98,7 @@ def _draw_shares(axes: Axes, scores: Scores) -> None:
 
 
 def _mark(name: str) -> dict[str, Any]:
-    """``nominal`` is hollow and larger, since it often falls on ``predictive``."""
+    """Return a rule's marker. That of ``nominal`` is hollow and larger, since it often falls on ``predictive``."""
     rule, _, variant = name.partition("_")
     mark = {"marker": _MARKERS[variant], "color": COLOURS[rule], "linestyle": "none"}
     special: dict[str, dict[str, Any]] = {

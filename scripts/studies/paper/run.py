@@ -23,6 +23,8 @@ WRITE_EVERY = 100  # trials
 
 @dataclass(frozen=True)
 class Study:
+    """The results so far."""
+
     seed: int
     reachable_sets: dict[str, Band]
     by_rows: dict[int, Scores]
@@ -42,11 +44,12 @@ class Study:
 
 
 def trial_counts(trials: int) -> dict[int, int]:
+    """Return the number of trials for each length of log."""
     return {PAPER_ROWS: trials} | dict.fromkeys(OTHER_ROWS, min(trials, MOST_OTHER_TRIALS))
 
 
 def sequential_count(trials: int) -> int:
-    """How many of the trials, from the first on, include the slow baseline."""
+    """Return how many of the trials, from the first on, include the slow baseline."""
     return min(trials, max(FEWEST_SEQUENTIAL, trials // 10))
 
 

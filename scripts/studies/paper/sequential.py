@@ -31,6 +31,8 @@ HIGHEST_RATE = 1.5  # over a finite horizon a tube that expands is still valid; 
 
 @dataclass(frozen=True)
 class UncertainModel:
+    """A one-step model, and the confidence ellipsoid of its coefficients."""
+
     model: LinearModel
     entry: Matrix  # E: (states, rows of Θ)
     ellipsoid: Matrix  # Θ, row by row, is square_root(ellipsoid) @ xi for some |xi| <= 1
@@ -43,13 +45,15 @@ class UncertainModel:
 
     @property
     def state_ellipsoid(self) -> Matrix:
-        """Of the columns of Θ that multiply the state."""
+        """The ellipsoid's matrix for the columns of Θ that multiply the state."""
         states, rows = self.entry.shape
         return self.blocks[:, :states, :, :states].reshape(rows * states, -1)
 
 
 @dataclass(frozen=True)
 class Tube:
+    """The shape and growth of the tube round the nominal prediction, and the bounds on the covariance."""
+
     model: LinearModel
     shape: Matrix  # P
     rate: float  # ρ
@@ -63,13 +67,13 @@ class Tube:
 
     @property
     def output_deviations(self) -> Matrix:
-        """(horizon, outputs): bounds on the standard deviation that noise and the initial state cause."""
+        """Bounds on the standard deviation that noise and the initial state cause, of shape (horizon, outputs)."""
         covariances = self.model.C @ self.state_covariances @ self.model.C.T + self.model.sensor_noise
         return np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
 
 
 def design_tube(uncertain: UncertainModel, initial_covariance: Matrix, horizon: int) -> Tube | None:
-    """None where the model is so uncertain that the solver finds no tube, or no bound on the covariance."""
+    """Design the tube. Return None if the solver finds none, or no bound on the covariance."""
     left, right = _kronecker_bound(uncertain.state_ellipsoid, uncertain.entry.shape[1])
     best = _best_shape(uncertain, left, horizon)
     state_covariances = (
@@ -84,7 +88,7 @@ def design_tube(uncertain: UncertainModel, initial_covariance: Matrix, horizon: 
 
 
 def propagate(tube: Tube, mean: Vector, inputs: Matrix) -> tuple[Matrix, Vector]:
-    """The tube's centres and sizes at steps 1 to ``len(inputs)``."""
+    """Return the tube's centres and sizes at steps 1 to ``len(inputs)``."""
     centres, sizes = [mean], [0.0]
     for applied in inputs:
         sizes.append(tube.rate * sizes[-1] + np.linalg.norm(tube.growth @ np.r_[centres[-1], applied], 2))
@@ -93,7 +97,7 @@ def propagate(tube: Tube, mean: Vector, inputs: Matrix) -> tuple[Matrix, Vector]
 
 
 def output_bands(tube: Tube, mean: Vector, inputs: Matrix, noise_factor: float) -> tuple[Matrix, Matrix]:
-    """Centres and half-widths, each (steps, outputs), with ``noise_factor`` standard deviations of noise."""
+    """Return centres and half-widths, each (steps, outputs), with ``noise_factor`` standard deviations of noise."""
     centres, sizes = propagate(tube, mean, inputs)
     return centres @ tube.model.C.T, np.outer(sizes, tube.output_reach) + noise_factor * tube.output_deviations
 
@@ -101,7 +105,7 @@ def output_bands(tube: Tube, mean: Vector, inputs: Matrix, noise_factor: float) 
 def plan(
     tube: Tube, mean: Vector, noise_factor: float, input_limit: float, output_limit: float, input_weight: float
 ) -> Matrix | None:
-    """The inputs that minimise ``|y|² + input_weight |u|²`` with the tube below the limit; None if none are found."""
+    """Return the inputs that minimise ``|y|² + input_weight |u|²`` with the tube below the limit, or None."""
     A, B, C = tube.model.A, tube.model.B, tube.model.C
     horizon = len(tube.state_covariances)
     x, u, size = cp.Variable((horizon + 1, len(A))), cp.Variable((horizon, B.shape[1])), cp.Variable(horizon + 1)
@@ -120,7 +124,7 @@ def plan(
 
 
 def _kronecker_bound(matrix: Matrix, rows: int) -> tuple[Matrix, Matrix]:
-    """``Λ`` and ``D`` with ``matrix`` below ``Λ ⊗ D``: the best fit by alternation, scaled until it touches."""
+    """Find ``Λ`` and ``D`` with ``matrix`` below ``Λ ⊗ D``: the best fit by alternation, scaled until it touches."""
     columns = len(matrix) // rows
     blocks, left = matrix.reshape(rows, columns, rows, columns), np.eye(rows)
     for _ in range(20):
@@ -131,7 +135,7 @@ def _kronecker_bound(matrix: Matrix, rows: int) -> tuple[Matrix, Matrix]:
 
 
 def _best_shape(uncertain: UncertainModel, left: Matrix, horizon: int) -> tuple[Matrix, float] | None:
-    """The P and ρ that give the outputs the thinnest tube at the horizon's end, for a steady model error."""
+    """Find the P and ρ that give the outputs the thinnest tube at the horizon's end, for a steady model error."""
     program, shape, squared_rate = _shape_program(uncertain, left)
     lowest = spectral_radius(uncertain.model.A)
     found: dict[float, tuple[Matrix, float]] = {}
@@ -150,7 +154,7 @@ def _best_shape(uncertain: UncertainModel, left: Matrix, horizon: int) -> tuple[
 
 
 def _shape_program(uncertain: UncertainModel, left: Matrix) -> tuple[cp.Problem, cp.Variable, cp.Parameter]:
-    """``(A + EΘ)ᵀ P (A + EΘ) <= ρ² P`` for all Θ, with the least gain from the model's error to an output."""
+    """Ask for ``(A + EΘ)ᵀ P (A + EΘ) <= ρ² P`` for all Θ, with the least gain from the model's error to an output."""
     A, entry = uncertain.model.A, uncertain.entry @ square_root(left)
     P, right = cp.Variable(A.shape, symmetric=True), cp.Variable(A.shape, symmetric=True)
     multiplier, squared_rate = cp.Variable(nonneg=True), cp.Parameter(nonneg=True)
@@ -168,7 +172,7 @@ def _shape_program(uncertain: UncertainModel, left: Matrix) -> tuple[cp.Problem,
 def _covariance_bounds(
     uncertain: UncertainModel, left: Matrix, right: Matrix, initial_covariance: Matrix, horizon: int
 ) -> Matrix | None:
-    """``X[k+1] >= (A + EΘ) X[k] (A + EΘ)ᵀ + W`` for all Θ, with the least variance of the outputs."""
+    """Find ``X[k+1] >= (A + EΘ) X[k] (A + EΘ)ᵀ + W`` for all Θ, with the least variance of the outputs."""
     model, root = uncertain.model, square_root(right)
     A, entry = model.A, uncertain.entry @ left @ uncertain.entry.T
     unit = np.abs(model.process_noise).max()  # the solver's tolerances suit numbers near 1

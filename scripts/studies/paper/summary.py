@@ -1,4 +1,4 @@
-"""Many trials as one line for each rule."""
+"""Sum up many trials as one score for each rule."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from scripts.studies.paper.trial import NAMES, Attempt, Trial
 
 @dataclass(frozen=True)
 class Score:
-    """Violations and cost are over the trials with a plan, and None if there are none."""
+    """One rule's figures. Violations and cost are over the trials with a plan, and None if there are none."""
 
     trials: int
     failures: int  # of the fit or the solver; they count as infeasible

@@ -14,6 +14,7 @@ _ABSENT = ("", "")
 
 
 def paper_tables(scores: Scores, rows: int, trial_seconds: float) -> str:
+    """Format the paper's Tables 1 and 2."""
     first, second = [], []
     for name, score in scores.items():
         feasible, seconds = PAPER_TABLE_1.get(name, _ABSENT)
@@ -37,6 +38,7 @@ def paper_tables(scores: Scores, rows: int, trial_seconds: float) -> str:
 
 
 def length_table(by_rows: dict[int, Scores]) -> str:
+    """Format each rule's figures by the length of the log."""
     lengths = sorted(by_rows)
     lines = [[name, *(_cell(by_rows[rows], name) for rows in lengths)] for name in next(iter(by_rows.values()))]
     for label, name in (("trials", "exact"), ("trials of sequential", "sequential")):

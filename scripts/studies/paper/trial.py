@@ -41,7 +41,7 @@ NAMES = ("exact", "sequential", *PUBLISHED.values(), *RULES["gls"], *RULES["prop
 class Attempt:
     """One rule in one trial. Times are the processor's, so that other work on the machine does not count."""
 
-    result: chain.Result | None = None  # None where there is no plan
+    result: chain.PlanResult | None = None  # None where there is no plan
     design_seconds: float | None = None
     solve_seconds: float | None = None
     failed: bool = False  # the fit or the solver gave no answer
@@ -52,16 +52,19 @@ Attempts = dict[str, Attempt]
 
 @dataclass(frozen=True)
 class Trial:
+    """Every rule's attempt on one log."""
+
     attempts: Attempts
     seconds: float  # for the log and all its attempts but the sequential one
 
 
 def random_stream(seed: int, rows: int, index: int) -> np.random.Generator:
-    """Each trial has its own, so no result depends on the number of trials or workers."""
+    """Return a trial's own generator, so that no result depends on the number of trials or workers."""
     return np.random.default_rng([seed, rows, index])
 
 
 def run_trial(seed: int, rows: int, index: int, with_sequential: bool, solver: str = "native") -> Trial:
+    """Log the chain for so many rows, and try every rule on that log."""
     with threadpool_limits(1):
         began = time.process_time()
         log = chain.experiment(rows, random_stream(seed, rows, index))
@@ -83,7 +86,8 @@ def run_trial(seed: int, rows: int, index: int, with_sequential: bool, solver: s
 
 
 def as_published(formulation: Formulation, margins: RowMargins) -> RowMargins:
-    """The authors' code tightens step k by step k-1's constant, and step 1 by that of the initial outputs.
+    """Shift the back-offs as the authors' code does: step k gets step k-1's constant, and step 1 that of the initial
+    outputs.
 
     Theorem 1 does not cover this; it is here only to repeat the published tables.
     """
@@ -95,19 +99,19 @@ def as_published(formulation: Formulation, margins: RowMargins) -> RowMargins:
 
 
 def uncertain_model(fit: StructuredFit) -> sequential.UncertainModel:
-    """The one-step model with its confidence ellipsoid."""
+    """Return the fitted one-step model with its confidence ellipsoid."""
     count = chain.PARAMETERS
     ellipsoid = radius(count, chain.DELTA) ** 2 * fit.covariance[:count, :count]
     return sequential.UncertainModel(fit.plant, chain.NEWEST, ellipsoid)
 
 
 def noise_factor(two_sided: bool) -> float:
-    """The standard deviations of noise that every robust rule allows for."""
+    """Return the standard deviations of noise that every robust rule allows for."""
     return chain.promise("ellipsoid", two_sided).quantile(chain.PROBABILITY / chain.DELTA)
 
 
 def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float, solver_name: str) -> Attempts:
-    """By the rule, and by its published form if it has one. ``seconds`` is what the predictors took."""
+    """Plan by the rule, and by its published form if it has one. ``seconds`` is what the predictors took."""
     began = time.process_time()
     formulation = openloop.formulate(assemble(chain.problem(rule), identified))
     margins = openloop.backoff(formulation, chain.INITIAL_COVARIANCE)

@@ -28,12 +28,14 @@ UNUSED = {"loop": ("change detection", "trend"), "plan": ("upset detection",)}
 
 @contextmanager
 def filter_with(entries: dict[str, float]) -> Iterator[None]:
+    """Replace these entries of the filter's tables, in every controller that is made within the block."""
     tables = monitoring.filter_tables
     with patch.object(monitoring, "filter_tables", lambda *arguments: tables(*arguments) | entries):
         yield
 
 
 def figures(case: Case) -> list[float]:
+    """Return the error after a push, the offset, the overshoot in an upset, and the violations with doubled noise."""
     plant, size = case.plant, case.step_size(case.lqg)
     loads, errors = plant.noise(plant.settling + 1500, [case.seed, 4])
     aims = np.tile(size, (len(loads), 1))

@@ -1,6 +1,5 @@
 """One plant with its log, its default design and its rival."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,23 +8,24 @@ import numpy as np
 
 import msmpc
 from controller.arrays import Matrix, Vector
+from scripts.studies.lab.loops import (
+    Trace,
+    trace,
+)
 from scripts.studies.plants.experiment import Designer, logged
 from scripts.studies.plants.kinds import make_plant
+from scripts.studies.plants.plant import LinearPlant
 from scripts.studies.plants.rival import Lqg
 
 USABLE = 0.8  # of the inputs' bounds: the rival is optimal only while it does not saturate
 NO_TOLERANCE = {"gain": 1.0, "imbalance": 0.0, "delay": 0.0}
 
 
-@dataclass(frozen=True)
-class Run:
-    readings: Matrix
-    inputs: Matrix
-    statuses: list[str]
-
-
 class Case:
-    """``control`` holds settings for the ``[control]`` table of every design. The tolerance is the default, or none."""
+    """One kind of plant with its log, from which it makes designs and rivals.
+
+    ``control`` holds settings for the ``[control]`` table of every design. The tolerance is the default, or none.
+    """
 
     def __init__(self, kind: str, seed: int, cache: Path | None = None, tolerant: bool = True, **control: Any) -> None:
         self.seed, self.plant, self.tolerant = seed, make_plant(kind, seed), tolerant
@@ -36,7 +36,7 @@ class Case:
         self._designer = Designer(dict(zip(plant.inputs + plant.outputs, columns, strict=True)), cache, control)
 
     def design(self, limit: float | None = None, **control: Any) -> msmpc.Design:
-        """With default settings, set-points at the operating point, and ``limit`` above it on the first output."""
+        """Design by default, with set-points at the operating point, and ``limit`` above it on the first output."""
         plant = self.plant
         bounds = {"min": plant.input_level - plant.bound, "max": plant.input_level + plant.bound}
         outputs: dict[str, dict[str, float]] = {
@@ -49,6 +49,7 @@ class Case:
         return self._designer.design(tables | ({} if self.tolerant else {"tolerance": NO_TOLERANCE}), **control)
 
     def rival(self, design: msmpc.Design) -> Lqg:
+        """Return the true plant's LQG, with the design's weights."""
         weights = [output.weight for output in design.problem.outputs.values()][: self.plant.tracked]
         return Lqg(self.plant, np.array(weights), np.array([u.move_weight for u in design.problem.inputs.values()]))
 
@@ -57,7 +58,9 @@ class Case:
         return self.rival(self.design())
 
     def step_size(self, lqg: Lqg) -> Vector:
-        """Of each set-point: the output's standard deviation in the log, or less if the rival would saturate."""
+        """Return each set-point's step: the output's standard deviation in the log, or less if the rival would
+        saturate.
+        """
         plant, tiny = self.plant, 1e-3
         loads, errors = (0 * part for part in plant.noise(plant.settling, 0))
         effort = sum(
@@ -73,19 +76,9 @@ class Case:
         law = self.lqg.law(np.zeros((steps, self.plant.tracked)))
         return float(self.plant.simulate(law, *self.plant.noise(steps, [self.seed, 2]))[0][:, 0].std())
 
-    def run(self, design: msmpc.Design, setpoints: Matrix, loads: Matrix, errors: Matrix) -> Run:
-        """msmpc joins the plant at rest, and follows one row of set-points a step."""
-        plant, controller, statuses = self.plant, msmpc.Controller(design), []
-        outputs, inputs = plant.outputs, plant.inputs
-        changed = np.diff(setpoints, axis=0, prepend=0.0).any(axis=1)
-
-        def law(k: int, reading: Vector) -> Vector:
-            decision = controller.step(
-                dict(zip(outputs, (reading + plant.output_level).tolist(), strict=True)),
-                None if k else dict.fromkeys(inputs, plant.input_level),
-                dict(zip(outputs, (setpoints[k] + plant.output_level).tolist(), strict=False)) if changed[k] else None,
-            )
-            statuses.append(decision.status)
-            return np.array([decision.inputs[name] for name in inputs]) - plant.input_level
-
-        return Run(*plant.simulate(law, loads, errors), statuses)
+    def run(self, design: msmpc.Design, setpoints: Matrix, loads: Matrix, errors: Matrix) -> Trace:
+        """Let msmpc join the plant at rest, and follow one row of set-points a step."""
+        system = self.plant
+        plant = LinearPlant(system, loads, errors, system.input_level, system.output_level)
+        aims = dict(zip(system.outputs, (setpoints + system.output_level).T, strict=False))
+        return trace(msmpc.Controller(design), plant, len(loads), setpoints=aims)

@@ -10,20 +10,23 @@ import msmpc
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.synthesis.design import assemble
 from msmpc.designing import as_problem
-from scripts.studies.plants.plant import Plant
+from scripts.studies.plants.plant import LinearSystem
 from scripts.studies.plants.rival import Lqg
 
 ROWS = 2000
 
 
 def random_steps(rng: np.random.Generator, rows: int, columns: int, longest: int) -> Matrix:
-    """Signals that change between -1 and 1 after 1 to ``longest`` steps."""
+    """Draw signals that change between -1 and 1 after 1 to ``longest`` steps."""
     holds = rng.integers(1, longest + 1, (columns, rows))
     return np.array([np.repeat((-1.0) ** np.arange(rows), hold)[:rows] * rng.choice([-1, 1]) for hold in holds]).T
 
 
-def logged(plant: Plant, seed: int) -> tuple[Matrix, Matrix]:
-    """Readings and inputs. A plant that cannot be left alone is logged under a gentle LQG, with steps and dither."""
+def logged(plant: LinearSystem, seed: int) -> tuple[Matrix, Matrix]:
+    """Return an experiment's readings and inputs.
+
+    A plant that cannot be left alone is logged under a gentle LQG, with steps and dither.
+    """
     rng, inputs = np.random.default_rng([seed, 0]), len(plant.inputs)
     noise = plant.noise(ROWS, [seed, 1])
     if spectral_radius(plant.A) < 1 - 1e-6:
@@ -37,7 +40,10 @@ def logged(plant: Plant, seed: int) -> tuple[Matrix, Matrix]:
 
 
 class Designer:
-    """Designs from one log. It is identified once for each horizon, and not at all if ``cache`` has the result."""
+    """A maker of designs from one log.
+
+    It identifies once for each horizon, and not at all if ``cache`` has the result.
+    """
 
     def __init__(self, log: dict[str, Vector], cache: Path | None, control: dict[str, Any]) -> None:
         self._log, self._cache, self._control = log, cache, control

@@ -10,7 +10,7 @@ from scripts.studies.command_line import add_cache
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.kinds import KINDS
 from scripts.studies.plants.room import band
-from scripts.studies.plants.scenarios import SCENARIOS, Figure
+from scripts.studies.plants.scenarios import SCENARIOS, Measurement
 
 
 def main(parser: ArgumentParser) -> bool:
@@ -34,7 +34,7 @@ def main(parser: ArgumentParser) -> bool:
     return missed > 0
 
 
-def _print_table(title: str, rows: Iterable[tuple[str, int, list[Figure]]]) -> int:
+def _print_table(title: str, rows: Iterable[tuple[str, int, list[Measurement]]]) -> int:
     """Print each row as it is measured, and count the missed targets."""
     missed = 0
     for place, (kind, seed, figures) in enumerate(rows):
@@ -50,7 +50,7 @@ def _print_table(title: str, rows: Iterable[tuple[str, int, list[Figure]]]) -> i
     return missed
 
 
-def _target(figure: Figure) -> str:
+def _target(figure: Measurement) -> str:
     if figure.least > 0:
         return f"{figure.least:g} to {figure.most:g}"
     return f"<= {figure.most:g}" if np.isfinite(figure.most) else ""

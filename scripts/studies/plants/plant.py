@@ -1,20 +1,20 @@
 """A linear plant with noise, and a closed loop around it. Signals are deviations from the operating point."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, signal
 
 from controller.arrays import Matrix, Vector
+from scripts.studies.lab.loops import Law, Runaway, VectorPlant, trace
 
-Law = Callable[[int, Vector], Vector]  # the inputs for step k, from its readings
 Channel = tuple[Sequence[float], Sequence[float], int]  # numerator and denominator in s, and steps of dead time
 
 
 @dataclass(frozen=True)
-class Plant:
-    """``x[k+1] = A x + B u + G w`` and ``y = C x + v``. ``w`` is a load on each input, behind any dead time."""
+class LinearSystem:
+    """The system ``x[k+1] = A x + B u + G w``, ``y = C x + v``. ``w`` is a load on each input, behind any dead time."""
 
     A: Matrix
     B: Matrix
@@ -40,32 +40,42 @@ class Plant:
         return [f"y{i + 1}" for i in range(len(self.C))]
 
     def noise(self, steps: int, seed: int | Sequence[int]) -> tuple[Matrix, Matrix]:
-        """Loads and sensor errors, one row a step."""
+        """Draw the loads and the sensor errors, one row a step."""
         rng = np.random.default_rng(seed)
         loads = self.load_noise * rng.standard_normal((steps, self.G.shape[1]))
         return loads, self.sensor_noise * rng.standard_normal((steps, len(self.C)))
 
     def simulate(self, law: Law, loads: Matrix, errors: Matrix) -> tuple[Matrix, Matrix]:
-        """Readings and inputs from rest. Those after a runaway are infinite."""
-        readings, inputs = np.full(errors.shape, np.inf), np.full((len(loads), self.B.shape[1]), np.inf)
-        state, pushes = np.zeros(len(self.A)), loads @ self.G.T
-        for k, (push, error) in enumerate(zip(pushes, errors, strict=True)):
-            reading = self.C @ state + error
-            if abs(reading[0]) > 1e7 * self.sensor_noise[0]:
-                break
-            readings[k], inputs[k] = reading, law(k, reading)
-            state = self.A @ state + self.B @ inputs[k] + push
-        return readings, inputs
+        """Run a law that works in deviations from rest, and return the readings and the inputs."""
+        return trace(law, LinearPlant(self, loads, errors), len(loads))[:2]
+
+
+class LinearPlant(VectorPlant):
+    """A system that starts at rest and meets one row of loads and of sensor errors a step."""
+
+    def __init__(self, system: LinearSystem, loads: Matrix, errors: Matrix, *levels: float) -> None:
+        super().__init__(system.inputs, system.outputs, 0.0, *levels)
+        self._system, self._state = system, np.zeros(len(system.A))
+        self._pushes, self._errors = iter(loads @ system.G.T), iter(errors)
+
+    def read(self) -> Vector:
+        readings = self._system.C @ self._state + next(self._errors)
+        if abs(readings[0]) > 1e7 * self._system.sensor_noise[0]:
+            raise Runaway
+        return readings
+
+    def write(self, inputs: Vector) -> None:
+        self._state = self._system.A @ self._state + self._system.B @ inputs + next(self._pushes)
 
 
 def from_state_space(a: Matrix, b: Matrix, c: Matrix, period: float) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-    """``(A, B, G, C)`` of a continuous model whose inputs are held for a period."""
-    held_a, held_b, *_ = signal.cont2discrete((a, b, c, np.zeros((len(c), b.shape[1]))), period)
-    return held_a, held_b, held_b, c
+    """Return ``(A, B, G, C)`` of a continuous model whose inputs are held for a period."""
+    sampled_a, sampled_b, *_ = signal.cont2discrete((a, b, c, np.zeros((len(c), b.shape[1]))), period)
+    return sampled_a, sampled_b, sampled_b, c
 
 
 def from_channels(rows: Sequence[Sequence[Channel]], period: float) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-    """``(A, B, G, C)`` of a matrix of transfer functions, one row an output."""
+    """Return ``(A, B, G, C)`` of a matrix of transfer functions, with one row for each output."""
     parts = [
         (i, j, delay, from_state_space(*signal.tf2ss(numerator, denominator)[:3], period))
         for i, row in enumerate(rows)

@@ -6,13 +6,14 @@ import numpy as np
 from scipy import linalg
 
 from controller.arrays import Matrix, Vector
-from scripts.studies.plants.plant import Law, Plant
+from scripts.studies.lab.loops import Law
+from scripts.studies.plants.plant import LinearSystem
 
 
 class Lqg:
-    """Minimises the sum of ``weights * (y - r)² + move_weights * (u[k] - u[k-1])²``, with the steady Kalman filter."""
+    """The LQR for ``weights * (y - r)² + move_weights * (u[k] - u[k-1])²``, with the steady Kalman filter."""
 
-    def __init__(self, plant: Plant, weights: Vector, move_weights: Vector) -> None:
+    def __init__(self, plant: LinearSystem, weights: Vector, move_weights: Vector) -> None:
         self.plant, self.weights, self.move_weights = plant, weights, move_weights
         (n, m), tracked = plant.B.shape, plant.C[: plant.tracked]
         self._a = np.block([[plant.A, plant.B], [np.zeros((m, n)), np.eye(m)]])
@@ -27,7 +28,7 @@ class Lqg:
         self._steady = np.linalg.pinv(balance)[:, n:]
 
     def law(self, setpoints: Matrix, dither: Callable[[int], Vector | float] = lambda _: 0.0) -> Law:
-        """A controller that starts at rest and follows one row of set-points a step, within the inputs' bounds."""
+        """Return a law that starts at rest and follows one row of set-points a step, within the inputs' bounds."""
         plant, targets = self.plant, setpoints @ self._steady.T
         state, last = np.zeros(len(plant.A)), np.zeros(plant.B.shape[1])
 
@@ -43,13 +44,14 @@ class Lqg:
         return step
 
     def cost(self, readings: Matrix, inputs: Matrix, setpoints: Matrix) -> float:
+        """Return a run's mean cost a step, which is infinite after a runaway."""
         if not np.isfinite(inputs).all():
             return np.inf
         errors, moves = readings[:, : self.plant.tracked] - setpoints, np.diff(inputs, axis=0, prepend=inputs[:1])
         return float((errors**2 @ self.weights + moves**2 @ self.move_weights).mean())
 
     def extra_move(self, steps: int) -> tuple[Matrix, Matrix]:
-        """What one more unit of move in each input at step 0 does to the first output, and to the inputs."""
+        """Return how the first output and the inputs respond to one more unit of each input's move at step 0."""
         n, closed = len(self.plant.A), self._a - self._b @ self._gain
         states = [self._b]
         for _ in range(steps - 1):

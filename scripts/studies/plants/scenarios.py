@@ -1,4 +1,4 @@
-"""What each plant is put through. msmpc and the rival meet the same noise, and only the plant's signals are judged."""
+"""The scenarios for each plant. msmpc and the rival meet the same noise, and only the plant's signals are judged."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ UPSET_PEAK, UPSET_LIMIT = 40, 25  # how far the rival lets the output go, and th
 
 
 @dataclass(frozen=True)
-class Figure:
+class Measurement:
     """A measured value and its target. One with no target is only for comparison."""
 
     name: str
@@ -31,35 +31,38 @@ class Figure:
         return bool(self.least <= self.value <= self.most)
 
 
-def tracking(case: Case) -> list[Figure]:
-    """Cost over the rival's: through steps of the set-points, and with noise alone."""
+def tracking(case: Case) -> list[Measurement]:
+    """Measure the cost over the rival's: through steps of the set-points, and with noise alone."""
     design, plant = case.design(), case.plant
     still = np.zeros((10 * plant.settling, plant.tracked))
     return [
-        Figure("cost", _cost_ratio(case, design, _steps(case, design))[0], 1.1),
-        Figure("at rest", _cost_ratio(case, design, still)[0]),
+        Measurement("cost", _cost_ratio(case, design, _steps(case, design))[0], 1.1),
+        Measurement("at rest", _cost_ratio(case, design, still)[0]),
     ]
 
 
-def push(case: Case) -> list[Figure]:
-    """The error that is left after a set-point step and a lasting load, in percent of the step."""
+def push(case: Case) -> list[Measurement]:
+    """Measure the error that is left after a set-point step and a lasting load, in percent of the step."""
     plant, size = case.plant, case.step_size(case.lqg)
     loads, errors = plant.noise(max(16 * plant.settling, 3000), [case.seed, 4])
     loads[plant.settling :, 0] += 0.3 * plant.amplitude
     run = case.run(case.design(), np.tile(size, (len(loads), 1)), loads, errors)
     settled = run.readings[len(loads) // 2 :, : plant.tracked].mean(axis=0)
-    return [Figure("offset %", 100 * float(abs(settled / size - 1).max()), 1.0)]
+    return [Measurement("offset %", 100 * float(abs(settled / size - 1).max()), 1.0)]
 
 
-def horizons(case: Case) -> list[Figure]:
-    """The worst cost ratio over the horizons, and how many of their loops do not settle."""
+def horizons(case: Case) -> list[Measurement]:
+    """Measure the worst cost ratio over several horizons, and count the loops that do not settle."""
     designs = [case.design(horizon=case.plant.dead_time + extra) for extra in BEYOND_DEAD_TIME]
     costs, late = zip(*(_cost_ratio(case, design, _steps(case, design)) for design in designs), strict=True)
-    return [Figure("worst cost", max(costs)), Figure("unstable", sum(ratio > 10 for ratio in late), 0)]
+    return [Measurement("worst cost", max(costs)), Measurement("unstable", sum(ratio > 10 for ratio in late), 0)]
 
 
-def riding(case: Case, rule: str) -> list[Figure]:
-    """A set-point beyond a limit. The rival is aimed so that it violates on exactly a tenth of these steps."""
+def riding(case: Case, rule: str) -> list[Measurement]:
+    """Measure a loop whose set-point is beyond a limit.
+
+    The rival is aimed so that it violates on exactly a tenth of these steps.
+    """
     plant, size, start = case.plant, case.step_size(case.lqg)[0], 3 * case.plant.settling
     noise, limit = plant.noise(start + RIDING_STEPS, [case.seed, 5]), 0.5 * size
     run = case.run(case.design(limit, tightening=rule), _first(case, np.full(len(noise[0]), size)), *noise)
@@ -68,28 +71,28 @@ def riding(case: Case, rule: str) -> list[Figure]:
     gap = (limit - ours.mean()) / (np.quantile(theirs, 0.9) - theirs.mean())
     tight = rule == "predictive"
     return [
-        Figure("violated %", 100 * float((ours > limit).mean()), 11, 7 if tight else 0),
-        Figure("softened %", 100 * run.statuses[start:].count("softened") / RIDING_STEPS, 5),
-        Figure("travel", _travel(run.inputs[start:]) / _travel(inputs[start:]), 2.5 if case.tolerant else 1.5),
-        Figure("gap", float(gap), 1.8 if case.tolerant else 1.15 if tight else 1.5),
+        Measurement("violated %", 100 * float((ours > limit).mean()), 11, 7 if tight else 0),
+        Measurement("softened %", 100 * run.statuses[start:].count("softened") / RIDING_STEPS, 5),
+        Measurement("travel", _travel(run.inputs[start:]) / _travel(inputs[start:]), 2.5 if case.tolerant else 1.5),
+        Measurement("gap", float(gap), 1.8 if case.tolerant else 1.15 if tight else 1.5),
     ]
 
 
-def step_to_limit(case: Case) -> list[Figure]:
-    """Overshoot of a limit, in standard deviations, when the set-point jumps onto it."""
+def step_to_limit(case: Case) -> list[Measurement]:
+    """Measure the overshoot of a limit, in standard deviations, when the set-point jumps onto it."""
     plant, size = case.plant, case.step_size(case.lqg)[0]
     noise = plant.noise(2 * plant.settling, [case.seed, 6])
     setpoints = _first(case, np.repeat([0, size], plant.settling))
     ours = case.run(case.design(size), setpoints, *noise).readings
     theirs = plant.simulate(case.lqg.law(setpoints), *noise)[0]
     return [
-        Figure("overshoot", float(ours[:, 0].max() - size) / case.deviation, 5),
-        Figure("LQG's", float(theirs[:, 0].max() - size) / case.deviation),
+        Measurement("overshoot", float(ours[:, 0].max() - size) / case.deviation, 5),
+        Measurement("LQG's", float(theirs[:, 0].max() - size) / case.deviation),
     ]
 
 
-def upset(case: Case) -> list[Figure]:
-    """Overshoot of a limit after a pulse of load, in standard deviations beyond what no controller could avoid."""
+def upset(case: Case) -> list[Measurement]:
+    """Measure the overshoot of a limit after a pulse of load, in standard deviations beyond what is unavoidable."""
     plant, start, limit = case.plant, case.plant.settling, UPSET_LIMIT * case.deviation
     loads, errors = plant.noise(2 * start, [case.seed, 7])
     still, pulse = np.zeros((2 * start, plant.tracked)), np.zeros_like(loads)
@@ -100,14 +103,14 @@ def upset(case: Case) -> list[Figure]:
     floor = max(limit, _least_peak(case, readings[start:, 0], inputs[start:], limit))
     ours = case.run(case.design(limit), still, loads, errors).readings
     return [
-        Figure("overshoot", float(ours[:, 0].max() - floor) / case.deviation, 5),
-        Figure("LQG's", float(readings[:, 0].max() - floor) / case.deviation),
-        Figure("unavoidable", (floor - limit) / case.deviation),
+        Measurement("overshoot", float(ours[:, 0].max() - floor) / case.deviation, 5),
+        Measurement("LQG's", float(readings[:, 0].max() - floor) / case.deviation),
+        Measurement("unavoidable", (floor - limit) / case.deviation),
     ]
 
 
 def _least_peak(case: Case, output: Matrix, inputs: Matrix, limit: float) -> float:
-    """The lowest peak that any moves can give, if they start once the pulse is over and a reading is halfway up."""
+    """Return the lowest peak that moves can give, if they start once the pulse is over and a reading is halfway up."""
     seen = max(int(np.argmax(output > limit / 2)), PULSE)
     steps = min(len(output) - seen, 150)
     free, count = steps // 3, inputs.shape[1]
@@ -120,24 +123,24 @@ def _least_peak(case: Case, output: Matrix, inputs: Matrix, limit: float) -> flo
     used = inputs[seen : seen + steps].T.ravel()
     rows = np.vstack([shifted(on_output), moved, -moved])
     peak = np.r_[-np.ones(steps), np.zeros(2 * len(moved))]
-    sides = np.r_[-output[seen : seen + steps], case.plant.bound - used, case.plant.bound + used]
-    return float(optimize.linprog(np.eye(1 + free * count)[0], np.c_[peak, rows], sides, bounds=(None, None)).fun)
+    right_sides = np.r_[-output[seen : seen + steps], case.plant.bound - used, case.plant.bound + used]
+    return float(optimize.linprog(np.eye(1 + free * count)[0], np.c_[peak, rows], right_sides, bounds=(None, None)).fun)
 
 
 def _first(case: Case, values: Matrix) -> Matrix:
-    """Set-points that move the first output alone."""
+    """Return set-points that move the first output alone."""
     return np.outer(values, np.eye(case.plant.tracked)[0])
 
 
 def _steps(case: Case, design: msmpc.Design) -> Matrix:
-    """Each set-point up, back, down and back, in turn, and then a rest."""
+    """Return set-points that go up, back, down and back, each in turn, and then rest."""
     size = np.diag(case.step_size(case.rival(design)))
     levels = [0 * size[0], *(sign * step for step in size for sign in (1, 0, -1, 0)), 0 * size[0], 0 * size[0]]
     return np.repeat(levels, case.plant.settling, axis=0)
 
 
 def _cost_ratio(case: Case, design: msmpc.Design, setpoints: Matrix) -> tuple[float, float]:
-    """Over the whole run, and over its last settling time."""
+    """Return msmpc's cost over the rival's, for the whole run and for its last settling time."""
     lqg, noise = case.rival(design), case.plant.noise(len(setpoints), [case.seed, 3])
     run, theirs = case.run(design, setpoints, *noise), case.plant.simulate(lqg.law(setpoints), *noise)
     whole, late = (
@@ -152,7 +155,7 @@ def _travel(inputs: Matrix) -> float:
     return float(abs(np.diff(inputs, axis=0)).sum()) if np.isfinite(inputs).all() else np.inf
 
 
-SCENARIOS: dict[str, Callable[[Case], list[Figure]]] = {
+SCENARIOS: dict[str, Callable[[Case], list[Measurement]]] = {
     "tracking": tracking,
     "push": push,
     "halfspace": partial(riding, rule="halfspace"),

@@ -12,7 +12,7 @@ from msmpc.verification.workers import run_trials
 from scripts.studies.command_line import add_cache
 from scripts.studies.plants.kinds import KINDS
 from scripts.studies.process.loops import LOGS, PLANTS
-from scripts.studies.verdicts.cases import VARIANTS, Known, of_kind, of_process, variant
+from scripts.studies.verdicts.cases import VARIANTS, Subject, of_kind, of_process, variant
 from scripts.studies.verdicts.truth import relative_errors
 
 _WRONG = {("runs well", "fail"), ("goes bad", "pass")}
@@ -28,10 +28,10 @@ def main(parser: ArgumentParser) -> bool:
     add_cache(parser)
     options, counts, unstressed = parser.parse_args(), Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     print(f"{'plant':24}{'design':12}{'late':>10}{'whole':>10}  {'truth':11}{'no stress':11}{'verdict':11}cause")
-    for name, known in _known(options):
+    for name, subject in _subjects(options):
         for which in options.variants:
-            design, tolerance = variant(known, which)
-            errors, campaign = relative_errors(known, design, tolerance), plan_campaign(design, None, {}, None, 0)
+            design, tolerance = variant(subject, which)
+            errors, campaign = relative_errors(subject, design, tolerance), plan_campaign(design, None, {}, None, 0)
             truth, finished = errors.standing, run_trials(campaign, options.trials, jobs=1)
             result = judge(campaign, finished, None)
             plain = judge(campaign, finished[len(campaign.corners) :], None).verdict
@@ -49,7 +49,7 @@ def main(parser: ArgumentParser) -> bool:
     return any(counts[pair] for pair in _WRONG)
 
 
-def _known(options: argparse.Namespace) -> Iterator[tuple[str, Known]]:
+def _subjects(options: argparse.Namespace) -> Iterator[tuple[str, Subject]]:
     for kind, seed in product(options.kinds, options.seeds):
         yield f"{kind} {seed}", of_kind(kind, seed, options.cache)
     for plant, log, seed in product(options.plants, options.logs, options.seeds):

@@ -1,4 +1,4 @@
-"""How a design does on the true plant at a tolerance's corners, with noise. It shares no code with ``verify``."""
+"""Run a design on the true plant at a tolerance's corners, with noise. It shares no judgement with ``verify``."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -6,10 +6,11 @@ from typing import Literal
 import numpy as np
 
 import msmpc
-from controller.arrays import Matrix, Vector
+from controller.arrays import Vector
 from controller.problem.tables import Tolerance
 from controller.synthesis.tolerance import Corner, corners
-from scripts.studies.verdicts.cases import Known
+from scripts.studies.lab.loops import VectorPlant, trace
+from scripts.studies.verdicts.cases import Subject
 
 WELL, BAD = 3.0, 10.0
 _FALLING = 0.9  # an error that falls to less than this share within the end of a stage is still settling
@@ -17,7 +18,7 @@ _FALLING = 0.9  # an error that falls to less than this share within the end of 
 
 @dataclass(frozen=True)
 class Errors:
-    """Of the worst output with a set-point, through two set-point steps and a load."""
+    """The errors of the worst output with a set-point, through two set-point steps and a load."""
 
     late: float  # the rms at the end of the worst of those three stages
     lasting: float  # the same, of the stages in which it has stopped falling
@@ -25,43 +26,56 @@ class Errors:
 
     @property
     def standing(self) -> Literal["runs well", "between", "goes bad"]:
-        """For errors that are relative. A loop that creeps or rings for long, but settles, is between."""
+        """The class of these relative errors. A loop that creeps or rings for long, but settles, is between."""
         return "goes bad" if self.lasting > BAD else "runs well" if max(self.late, self.whole) < WELL else "between"
 
 
-def relative_errors(known: Known, design: msmpc.Design, tolerance: Tolerance) -> Errors:
+class CornerPlant(VectorPlant):
+    """The true plant behind a corner's gains and delay. A load comes on for the third stage."""
+
+    def __init__(self, subject: Subject, corner: Corner) -> None:
+        problem = subject.design.problem
+        super().__init__(list(problem.inputs), list(problem.outputs), 0.0, subject.input_level, subject.output_level)
+        self._subjects, self._corner, self._plant = subject, corner, subject.plant(3 * subject.steps)
+        self._sent = [np.zeros(len(subject.load))] * (int(corner.delay) + 1)
+
+    def read(self) -> Vector:
+        return self._plant.read()
+
+    def write(self, inputs: Vector) -> None:
+        fraction = self._corner.delay % 1
+        older, *self._sent = *self._sent, inputs
+        acting = (1 - fraction) * self._sent[0] + fraction * older
+        self._plant.write(self._corner.gains * acting + self._subjects.load * (self.k >= 2 * self._subjects.steps))
+
+
+def relative_errors(subject: Subject, design: msmpc.Design, tolerance: Tolerance) -> Errors:
     """Return the errors at the worst corner, over the default design's on the unchanged plant."""
-    tried, controller = corners(tolerance, len(known.load), design.period), msmpc.Controller(design)
-    late, _, whole = _errors(known, msmpc.Controller(known.design), tried[0])
-    worst = np.max([_errors(known, controller, corner) for corner in tried], axis=0)
+    tried, controller = corners(tolerance, len(subject.load), design.period), msmpc.Controller(design)
+    late, _, whole = _errors(subject, msmpc.Controller(subject.design), tried[0])
+    worst = np.max([_errors(subject, controller, corner) for corner in tried], axis=0)
     return Errors(*(worst / [late, late, whole]).tolist())
 
 
-def _errors(known: Known, controller: msmpc.Controller, corner: Corner) -> Vector:
-    """The late, the lasting and the whole error, in the log's standard deviations.
+def _errors(subject: Subject, controller: msmpc.Controller, corner: Corner) -> Vector:
+    """Return the late, the lasting and the whole error, in the log's standard deviations.
 
     An output that rests on the right side of a limit which holds it back has no error but its swings.
     """
-    design, stage = controller.design, known.steps
-    outputs, (whole, fraction) = design.problem.outputs, divmod(corner.delay, 1.0)
-    first, sent = next(iter(outputs)), [np.zeros(len(known.load))] * (int(whole) + 1)
-    aims = np.repeat([known.step, -known.step, 0.0], stage)
+    design, stage = controller.design, subject.steps
+    outputs, aims = design.problem.outputs, np.repeat([subject.step, -subject.step, 0.0], stage)
+    first = next(iter(outputs))
     controller.reset()
-
-    def law(k: int, readings: Vector) -> Vector:
-        measured = dict(zip(outputs, (readings + known.output_level).tolist(), strict=True))
-        applied = None if k else dict.fromkeys(design.problem.inputs, known.input_level)
-        decision = controller.step(measured, applied, None if k % stage else {first: known.output_level + aims[k]})
-        sent.append(np.array(list(decision.inputs.values())) - known.input_level)
-        acting = (1 - fraction) * sent[-1 - int(whole)] + fraction * sent[-2 - int(whole)]
-        return corner.gains * acting + known.load * (k >= 2 * stage)
-
-    errors: Matrix = known.simulate(law, len(aims))
+    errors = trace(controller, CornerPlant(subject, corner), len(aims), setpoints={first: subject.output_level + aims})[
+        0
+    ]
     if not np.isfinite(errors).all():
         return np.full(3, np.inf)
     errors[:, 0] -= aims
     if (limit := outputs[first].max) is not None:
-        errors[:stage, 0] -= min(errors[stage - stage // 3 : stage, 0].mean(), limit - known.output_level - known.step)
+        errors[:stage, 0] -= min(
+            errors[stage - stage // 3 : stage, 0].mean(), limit - subject.output_level - subject.step
+        )
     tracked = [output.setpoint is not None for output in outputs.values()]
     errors = (errors / design.identified.outputs.spread)[:, tracked]
     ends = errors.reshape(3, stage, -1)[:, -stage // 3 :]
