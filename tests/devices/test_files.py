@@ -15,7 +15,8 @@ from msmpc.drivers.points import RANGES, Point
 from msmpc.formats.devicefile import load_device
 from protocol.errors import InputError
 from scripts.studies.lab.devices import Lab, require_libraries
-from scripts.studies.lab.processes import ROOT, wait_until
+from scripts.studies.lab.processes import PATIENCE, ROOT, wait_until
+from tests.devices.stepping import PATIENT
 
 STORED = ROOT / "tests/formats/device-v1.toml"
 FILE = """
@@ -141,10 +142,11 @@ def test_lines_and_payloads():
 
 
 def opened(lab):
-    connection = Connection(load_device(lab.file))
-    connection.be_patient()
+    driver = load_device(lab.file)
+    driver.timeout = PATIENCE
+    connection = Connection(driver)
     lab.callback(connection.close)
-    return connection, connection.driver.points
+    return connection, driver.points
 
 
 def test_neighbours_share_a_request_and_a_bad_address_costs_only_itself(tmp_path):
@@ -183,15 +185,16 @@ def test_each_type_and_word_order_is_in_the_registers_as_the_standard_has_it(tmp
 def test_check_points_out_a_wrong_word_order_or_address_and_writes_nothing(tmp_path):
     with Lab("modbus", tmp_path) as lab:
         lab.panel(heat=21.5)
+        lab.describe(PATIENT)
         table, unread = check_device(load_device(lab.file))
         assert "word order" not in table and not unread
         assert ["inputs.heat", "holding:10", "215", "21.5"] in [line.split() for line in table.splitlines()]
-        lab.describe(('"input:0"\ntype = "float32"', '"holding:10"\ntype = "int32"'))
+        lab.describe(PATIENT, ('"input:0"\ntype = "float32"', '"holding:10"\ntype = "int32"'))
         assert 'word_order = "little" gives 215' in check_device(load_device(lab.file))[0]
         lab.panel(heat=0x41AC / 10)
-        lab.describe(('"input:0"', '"holding:10"\nword_order = "little"'))
+        lab.describe(PATIENT, ('"input:0"', '"holding:10"\nword_order = "little"'))
         assert 'word_order = "big" gives 21.5' in check_device(load_device(lab.file))[0]
-        lab.describe(("holding:10", "holding:99"))
+        lab.describe(PATIENT, ("holding:10", "holding:99"))
         assert check_device(load_device(lab.file))[1] == ["inputs.heat"]
         assert set(lab.values("request")) == {3, 4}
 

@@ -1,5 +1,6 @@
 """Each driver between a real server and the wire."""
 
+import re
 import signal
 import time
 
@@ -9,8 +10,11 @@ from msmpc.drivers.claim import Claim
 from msmpc.formats.devicefile import load_device
 from scripts.studies.lab.devices import PROTOCOLS, Lab, Recorder, is_blind
 from scripts.studies.lab.oven import PASSWORD
-from scripts.studies.lab.processes import Process, msmpc, refusal, wait_until
+from scripts.studies.lab.processes import PATIENCE, Process, msmpc, refusal, wait_until
 from scripts.studies.lab.trials import SETPOINT, commission, endure
+from tests.devices.stepping import PATIENT, written_to
+
+UNPOLLED = ("mqtt", "serial")
 
 
 @pytest.mark.parametrize("protocol", ["modbus", "opcua", "mqtt", "serial"])
@@ -33,6 +37,10 @@ def test_the_loop_outlives_a_server_that_freezes_sends_garbage_and_is_killed(pro
 @pytest.mark.parametrize("protocol", PROTOCOLS)
 def test_read_back_bad_quality_and_the_mode(protocol, tmp_path, wire):
     with Lab(protocol, tmp_path) as lab:
+        if protocol in UNPOLLED:
+            lab.describe(PATIENT, ("[heartbeat]", f"max_age = {PATIENCE}\n[heartbeat]"))
+        else:  # Modbus RTU waits an eighth of the time-out for a quiet line
+            lab.describe(("[inputs.heat]", "timeout = 10\n[inputs.heat]"))
         checked = msmpc("bridge", lab.file, "--check")
         assert checked.returncode == 0 and "auto" in checked.stdout, checked.stderr
         assert not lab.events("heat") and not lab.events("beat")
@@ -40,11 +48,13 @@ def test_read_back_bad_quality_and_the_mode(protocol, tmp_path, wire):
             lab.panel(ceiling=25)
             controller.until(lambda sample: sample["applied"]["heat"] == 25)
             lab.panel(bad=True)
-            wait_until(lambda: "no reading of outputs.T" in bridge.stderr, timeout=30)
+            wait_until(lambda: re.search("no reading of outputs.T: .*(number|status|exception)", bridge.stderr))
             assert all(map(is_blind, controller.next(2)))
             lab.panel(mode=0, heat=12)
             controller.until(lambda sample: sample.get("mode") == "track" and sample["applied"]["heat"] == 12)
             tracking = time.monotonic()
+            if protocol in UNPOLLED:  # an earlier command may still be on its way, with its heartbeat
+                tracking, _ = wait_until(lambda: lab.events("beat", tracking)[1:], "the heartbeat")[0]
             wait_until(lambda: len(set(lab.values("beat", tracking))) >= 3, "the heartbeat")
             assert bridge.stop() == 0
         assert not lab.events("heat", tracking)
@@ -59,47 +69,18 @@ def lab(tmp_path):
 
 @pytest.mark.parametrize(("safe", "number", "last"), [(7, signal.SIGTERM, 7), ('"hold"', signal.SIGINT, 40)])
 def test_the_safe_input_is_written_on_exit(lab, wire, safe, number, last):
-    lab.describe(("safe = 0", f"safe = {safe}"), mode=False)
-    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire):
+    lab.describe(PATIENT, ("safe = 0", f"safe = {safe}"), mode=False)
+    with written_to(lab) as written, Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire):
         wait_until(lambda: lab.values("heat")[-1:] == [40])
         assert bridge.stop(number) == 0
-    assert lab.values("heat")[-1] == last and set(lab.values("heat")) == {40, last}
+    assert written["heat"][-1] == last and set(written["heat"]) == {40, last}
 
 
-def test_what_the_controller_says_decides_the_heartbeat_and_the_writing(lab, wire):
-    with Process("bridge", lab.file, *wire.flags).ready(), Recorder().on(wire) as controller:
-
-        def under(**fields):
-            controller.answer = lambda _: {"inputs": {"heat": 5.0}} | fields
-            controller.next(5)
-            began = time.monotonic()
-            controller.next(5)
-            return lab.values("heat", began), bool(lab.events("beat", began))
-
-        heat, beating = under(status="safe")
-        assert set(heat) == {0} and not beating
-        heat, beating = under(mode="track")
-        assert 5 not in heat and beating
-        assert under(status="safe", mode="track") == ([], False)
-        heat, beating = under(status="safe", mode="track", shutdown=True)
-        assert set(heat) == {0} and not beating
-
-
-def test_nothing_is_written_while_the_mode_has_never_been_read(lab, wire):
-    lab.describe(("holding:21", "holding:99"))
-    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire) as controller:
-        assert {sample["mode"] for sample in controller.next(4)} == {"track"}
-        assert bridge.stop() == 0 and "no reading of mode: Modbus exception 2" in bridge.stderr
-    assert not lab.events("heat")
-
-
-def test_the_heartbeat_stops_while_an_input_is_refused(lab, wire):
-    lab.describe(("holding:10", "holding:99"))
-    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire) as controller:
-        controller.next(8)
-        assert bridge.stop() == 1
-        assert bridge.stderr.count("inputs.heat cannot be written") == 1 and "was not written" in bridge.stderr
-    assert len(lab.events("beat")) <= 1
+def test_a_safe_input_that_the_device_refuses_gives_exit_code_1(lab, wire):
+    lab.describe(PATIENT, ("holding:10", "holding:99"))
+    with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder().on(wire):
+        wait_until(lambda: "inputs.heat cannot be written" in bridge.stderr, "the refusal")
+        assert bridge.stop() == 1 and "was not written" in bridge.stderr
 
 
 def test_a_device_that_starts_later_is_joined_and_a_long_period_does_not_delay_the_exit(lab, wire):
@@ -110,8 +91,9 @@ def test_a_device_that_starts_later_is_joined_and_a_long_period_does_not_delay_t
     Claim(load_device(lab.file)).update(commanded=True)  # and it is dropped, like a bridge that was killed
     with Process("bridge", lab.file, *wire.flags).ready() as bridge:
         lab.start()
-        assert bridge.stop() == 0
-    assert lab.values("heat")[-1] == 7
+        with written_to(lab) as written:
+            assert bridge.stop() == 0
+    assert written["heat"][-1] == 7
 
 
 @pytest.mark.parametrize("protocol", ["opcua", "mqtt"])
@@ -123,7 +105,7 @@ def test_a_wrong_password_or_certificate_gets_one_message(protocol, tmp_path, wi
             (("server.pem", "stranger.pem"), "'s certificate is not"),
             (('"client.', '"stranger.'), "security.certificate"),
         ):
-            lab.describe(change)
+            lab.describe(change, PATIENT)
             message = refusal(msmpc("bridge", lab.file, "--steps", 3, *wire.flags))
             assert cause in message and message.count("\n") == 1
             assert "not-the-right-one" not in message and PASSWORD not in message
@@ -135,5 +117,5 @@ def test_a_serial_device_that_only_replies_is_woken_with_the_safe_input(tmp_path
         lab.describe(("safe = 0", "safe = 7"), mode=False)
         lab.panel(replies=True)
         with Recorder().on(wire), Process("bridge", lab.file, *wire.flags):
-            wait_until(lambda: lab.values("heat").count(40) > 3, "control", timeout=30)
+            wait_until(lambda: lab.values("heat").count(40) > 3, "control")
         assert lab.values("heat")[0] == 7

@@ -2,7 +2,6 @@ import os
 import shutil
 import subprocess
 import sys
-import threading
 from pathlib import Path
 
 import pytest
@@ -10,8 +9,13 @@ import pytest
 from protocol.errors import InputError
 from protocol.process import linelog
 from protocol.process.csvlog import SignalLog, escape_cell, unescape_cell
-from protocol.process.linelog import CLOSE_SECONDS, MAX_WAITING_BYTES, LineLog, parts
-from scripts.studies.lab.processes import environment, wait_until
+from protocol.process.linelog import MAX_WAITING_BYTES, LineLog, parts
+from scripts.studies.lab.processes import PATIENCE, environment, wait_until
+
+
+@pytest.fixture(autouse=True)
+def _patient_close(monkeypatch):
+    monkeypatch.setattr(linelog, "UNHURRIED_CLOSE_SECONDS", PATIENCE)
 
 
 def unhurried():
@@ -58,11 +62,14 @@ def test_a_stalled_disk_blocks_nothing_and_holds_bounded_memory(tmp_path, caplog
 def test_without_hurry_a_slow_disk_loses_nothing(tmp_path):
     os.mkfifo(tmp_path / "pipe")
     read = []
-    reader = threading.Timer(CLOSE_SECONDS + 0.2, lambda: read.append((tmp_path / "pipe").read_bytes()))
-    reader.start()
-    with LineLog(tmp_path / "pipe", unhurried) as log:
+
+    def let_the_disk_work():
+        """``close`` asks whether to hurry only once its short wait is over."""
+        read[:] = read or [(tmp_path / "pipe").read_bytes()]
+        return False
+
+    with LineLog(tmp_path / "pipe", let_the_disk_work) as log:
         log.write(b"late\n")
-    reader.join()
     assert (read, log.dropped) == ([b"late\n"], 0)
 
 
@@ -78,19 +85,19 @@ def test_a_full_disk_is_said_once(caplog):
 def test_a_disk_that_fills_and_is_freed_holds_only_whole_lines(tmp_path):
     program = """
 import resource, sys, time, pathlib
-from protocol.process.linelog import LineLog
+from protocol.process import linelog
+linelog.UNHURRIED_CLOSE_SECONDS = 100
 _, most = resource.getrlimit(resource.RLIMIT_FSIZE)
 resource.setrlimit(resource.RLIMIT_FSIZE, (25, most))
-with LineLog(pathlib.Path(sys.argv[1]), lambda: False) as log:
+with linelog.LineLog(pathlib.Path(sys.argv[1]), lambda: False) as log:
     for _ in range(3):
         log.write(b"123456789\\n")
     while not log.dropped:
         time.sleep(0.01)
-    time.sleep(0.05)
     resource.setrlimit(resource.RLIMIT_FSIZE, (most, most))
     log.write(b"again\\n")
 """
-    subprocess.run([sys.executable, "-c", program, tmp_path / "log"], check=True, env=environment(), timeout=60)
+    subprocess.run([sys.executable, "-c", program, tmp_path / "log"], check=True, env=environment(), timeout=PATIENCE)
     assert (tmp_path / "log").read_text() == "123456789\n123456789\nagain\n"
 
 
