@@ -97,7 +97,7 @@ def _identify(
         *warnings,
         *findings.pole_findings(surrogate, log),
         *findings.response_findings(surrogate, log),
-        *findings.horizon_findings(surrogate, delays, horizon, log),
+        *findings.horizon_findings(surrogate, delays, horizon, log.input_names, log.output_names),
         *findings.outlier_findings(log, evidence.outputs),
         *findings.widening_findings(log, checks),
     )

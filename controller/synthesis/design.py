@@ -85,14 +85,8 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     from controller.identify.pipeline import identify
     from controller.identify.predictors.horizon import Aims
 
-    model, control = problem.model, problem.control
-    aims = Aims(
-        prices=any(signal.price is not None for signal in problem.inputs.values()),
-        paths=control.promise != "plan" and any(output.setpoint is not None for output in problem.outputs.values()),
-    )
-    identified = identify(
-        log, control.horizon, model.order, model.estimator, progress, NonlinearRequest.of(problem), aims
-    )
+    model, horizon, nonlinear = problem.model, problem.control.horizon, NonlinearRequest.of(problem)
+    identified = identify(log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(problem))
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     return assemble(timed, identified, log.sha256, log.findings)
 
@@ -101,11 +95,17 @@ def assemble(
     problem: Problem, identified: Identified, log_sha256: str = "", findings: Iterable[Finding] = ()
 ) -> Design:
     """A design from predictors of any origin. ``data.period`` must be set; ``findings`` are those of the log."""
+    return with_limit_findings(tuned_design(problem, identified, log_sha256, findings))
+
+
+def tuned_design(
+    problem: Problem, identified: Identified, log_sha256: str = "", findings: Iterable[Finding] = ()
+) -> Design:
+    """Fill in the problem's defaults and tune the loop, as ``assemble`` does, but do not check the limits yet."""
     filled, notes = fill_defaults(problem, identified)
     design = Design(filled, identified, log_sha256, (*findings, *identified.findings, *notes))
     free = [signal.move_weight is None and not signal.weight for signal in problem.inputs.values()]
-    design = tuned(design, free, all(output.weight is None for output in problem.outputs.values()))
-    return replace(design, findings=(*design.findings, *_crowded_limits(design)))
+    return tuned(design, free, all(output.weight is None for output in problem.outputs.values()))
 
 
 def tuned(design: Design, free: Sequence[bool], firm: bool) -> Design:
@@ -162,8 +162,8 @@ def _open_loop_backoff(item: TightenedLimit, first_drive: int) -> tuple[Vector, 
     return beside + cone * np.sqrt(floor), cone * (np.sqrt(variance + floor) - np.sqrt(floor))
 
 
-def _crowded_limits(design: Design) -> list[Finding]:
-    """A warning for each pair of limits between which the tightening leaves no room."""
+def with_limit_findings(design: Design) -> Design:
+    """Return the design with a warning for each pair of limits that their back-offs would make cross."""
     findings = []
     profile = tightening_profile(design)
     for upper in (taken for taken in profile if np.isfinite(taken.limit.high) and np.isfinite(taken.width)):
@@ -180,8 +180,8 @@ def _crowded_limits(design: Design) -> list[Finding]:
         )
         remedy = "Widen the limits or lower the probability"
         if upper.by_noise[step] + lower.by_noise[step] < upper.width:
-            remedy += ", or log a longer experiment"
+            remedy += ", or log a longer experiment" if design.has_log else ", or narrow [tolerance]"
         if step:
             remedy += f", or shorten the horizon to {step}"
         findings.append(Finding("limits_too_close", "warning", message, remedy + "."))
-    return findings
+    return replace(design, findings=(*design.findings, *findings))

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
-from controller.arrays import Matrix, Vector, spectral_radius
+from controller.arrays import Indices, Matrix, Vector, spectral_radius
 from controller.identify.linear import observability
-from controller.identify.model import Checks, Identified, Model, ModelJacobian, Predictor, Scaling
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, Scaling
 from controller.identify.predictors.propagated import Propagation
 from controller.problem.findings import Finding
 from protocol.errors import InputError
 
 _RANGE = 3.0  # standard deviations either side of zero that stand in for a log's range
 _MOST_GROWTH = 10_000  # over the horizon; the condition number of the program is its square
-_HELD = Finding(
+_CONSTANT_DISTURBANCES = Finding(
     "disturbances_held",
     "warning",
     "With no log to show how the disturbances move, the promise holds only while they stay as last read.",
@@ -75,45 +75,34 @@ def _steady_covariance(plant: LinearModel) -> Matrix:
         ) from error
 
 
-def about_zero(spread: Vector) -> Scaling:
-    return Scaling(np.zeros(len(spread)), spread, -_RANGE * spread, _RANGE * spread)
+def exact_jacobian(model: Model, parameters: int = 1) -> ModelJacobian:
+    """Return the Jacobian of a model that its parameters do not change."""
+    parts = model.A, model.B, model.C, model.drift, model.A, model.drift
+    return ModelJacobian(*(np.zeros((parameters, *part.shape)) for part in parts))
 
 
-def unchecked(
-    drives: Scaling,
-    outputs: Scaling,
-    model: Model,
-    predictors: tuple[Predictor, ...],
-    estimator: str,
-    reason: str,
-    findings: tuple[Finding, ...],
+def identify_exact(
+    drives: Scaling, outputs: Scaling, model: Model, horizon: int, disturbances: int, delays: Indices
 ) -> Identified:
-    """The result for a model whose form is given: it has no dead time beside its states, and no rows are held out."""
-    checks = Checks.empty(len(predictors), len(model.C))
-    delays = np.zeros((len(model.C), model.B.shape[1]), dtype=np.int64)
-    return Identified(drives, outputs, model, predictors, delays, estimator, reason, checks, findings)
-
-
-def _output_scales(plant: LinearModel, input_scales: Vector, horizon: int) -> Vector:
-    """What noise and white inputs cause over the horizon, without the growth that feedback will take out."""
-    growth = max(spectral_radius(plant.A), 1.0)
-    if growth > _MOST_GROWTH ** (1 / horizon):
+    """Return predictors with no uncertainty for a model in scaled signals."""
+    if (growth := spectral_radius(model.A)) > _MOST_GROWTH ** (1 / horizon):
         raise InputError(
             f"control.horizon: a mode of the model grows {growth:.3g} times a step, so more than {_MOST_GROWTH:,} "
             f"times in {horizon} steps, which no plan can cancel precisely. Shorten the horizon or the period."
         )
-    responses = observability(plant.A / growth, plant.C, horizon)
-    excitation = plant.B * input_scales**2 @ plant.B.T + plant.process_noise
-    return np.sqrt(np.diag(np.sum(responses @ excitation @ responses.mT, axis=0) + plant.sensor_noise))
+    jacobian, checks = exact_jacobian(model), Checks.empty(horizon, len(model.C))
+    predictors = Propagation(model, jacobian, horizon, delays).predictors()
+    reason, findings = "The model was given.", (_CONSTANT_DISTURBANCES,) if disturbances else ()
+    return Identified(drives, outputs, model, predictors, delays, "known", reason, checks, findings, jacobian)
 
 
 def identify_known(plant: LinearModel, input_scales: Vector, horizon: int, disturbances: int = 0) -> Identified:
-    """Predictors with no uncertainty. ``input_scales`` is how far each drive typically moves."""
-    output_scales = _output_scales(plant, input_scales, horizon)
+    """Return exact predictors for a plant with known noise. ``input_scales`` is how far each drive typically moves."""
+    # An output's scale is what noise and white drives cause over the horizon, without the growth that feedback removes.
+    responses = observability(plant.A / max(spectral_radius(plant.A), 1.0), plant.C, horizon)
+    excitation = plant.B * input_scales**2 @ plant.B.T + plant.process_noise
+    output_scales = np.sqrt(np.diag(np.sum(responses @ excitation @ responses.mT, axis=0) + plant.sensor_noise))
     model = innovation_form(scaled_plant(plant, input_scales, output_scales))
-    parts = model.A, model.B, model.C, model.drift, model.A, model.drift
-    fixed = ModelJacobian(*(np.zeros((1, *part.shape)) for part in parts))
-    predictors = Propagation(model, fixed, horizon).predictors()
-    scalings = about_zero(input_scales), about_zero(output_scales)
-    found = unchecked(*scalings, model, predictors, "known", "The model was given.", (_HELD,) if disturbances else ())
-    return replace(found, jacobian=fixed)
+    drives, outputs = (Scaling(np.zeros(len(s)), s, -_RANGE * s, _RANGE * s) for s in (input_scales, output_scales))
+    delays = np.zeros((len(output_scales), len(input_scales)), dtype=np.int64)
+    return identify_exact(drives, outputs, model, horizon, disturbances, delays)

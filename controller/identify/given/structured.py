@@ -11,11 +11,11 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.data.log import Log
-from controller.identify.given.known import LinearModel, innovation_form, scaled_plant, unchecked
+from controller.identify.given.known import LinearModel, innovation_form, scaled_plant
 from controller.identify.given.structured_findings import estimator_findings, form_findings
 from controller.identify.linear import covariance_root
 from controller.identify.log_statistics import with_log_statistics
-from controller.identify.model import Identified, Model, ModelJacobian, Predictor, Scaling
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, Predictor, Scaling
 from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.scoring import Expansion, ScoringSettings, minimise
@@ -153,7 +153,9 @@ def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: E
         *form_findings(fit.model, filtered, drives, log.output_names),
         *estimator_findings(fit.model, filtered, drives, horizon, estimator),
     )
-    found = unchecked(fit.drives, fit.outputs, fit.model, predictors, estimator, reason, warnings)
+    # Any dead time is among the form's own states, and no rows are held out.
+    delays, checks = np.zeros((outputs.shape[1], drives.shape[1]), np.int64), Checks.empty(horizon, outputs.shape[1])
+    found = Identified(fit.drives, fit.outputs, fit.model, predictors, delays, estimator, reason, checks, warnings)
     return with_log_statistics(replace(found, jacobian=jacobian), drives, outputs, len(log.input_names))
 
 

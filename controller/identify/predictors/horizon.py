@@ -7,6 +7,7 @@ import numpy as np
 from controller.arrays import Indices
 from controller.identify.surrogate.full_model import CLEAR, Surrogate, responding, step_response
 from controller.problem.size_limits import MAX_HORIZON, longest_horizon
+from controller.problem.tables import Problem, designed_setpoints
 
 _USUAL = 20
 _PRICED = 48  # a plan must see the cheap hours coming in time to use them
@@ -21,6 +22,11 @@ class Aims(NamedTuple):
 
     prices: bool = False
     paths: bool = False
+
+    @staticmethod
+    def of(problem: Problem) -> "Aims":
+        prices = any(signal.price is not None for signal in problem.inputs.values())
+        return Aims(prices, problem.control.promise != "plan" and bool(designed_setpoints(problem)))
 
 
 def dead_steps(surrogate: Surrogate, delays: Indices, inputs: int) -> Indices:

@@ -1,6 +1,6 @@
 """What the fit says about a log, in plain words and with the remedy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,13 +82,15 @@ def response_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
         yield Finding("no_response", "warning", message, remedy)
 
 
-def horizon_findings(surrogate: Surrogate, delays: Indices, horizon: int, log: Log) -> Iterator[Finding]:
-    inputs = len(log.input_names)
+def horizon_findings(
+    surrogate: Surrogate, delays: Indices, horizon: int, input_names: Sequence[str], output_names: Sequence[str]
+) -> Iterator[Finding]:
+    inputs = len(input_names)
     dead = dead_steps(surrogate, delays, inputs)
     output, drive = np.unravel_index(dead.argmax(), dead.shape)
     if horizon <= dead.max():
         code = "horizon_within_dead_time"
-        pair = f"{quoted(log.input_names[drive])} to {quoted(log.output_names[output])}"
+        pair = f"{quoted(input_names[drive])} to {quoted(output_names[output])}"
         message = (
             f"The horizon of {counted(horizon, 'step')} is too short for the dead time of "
             f"{counted(int(dead.max()), 'step')} from {pair}, so the controller never sees that effect."
