@@ -32,8 +32,8 @@ def noise_sample(model: Model, drives: Matrix, outputs: Matrix, inputs: int) -> 
     rows = np.hstack([filtered.innovations / np.sqrt(1 + filtered.unsettled[:, None]), drives[:, inputs:]])
     most = min(_MOST_ROWS, _MOST_VALUES // rows.shape[1])
     if len(rows) > most:
-        known = np.flatnonzero(np.isfinite(rows).any(axis=1))
-        starts = [part[0] for part in np.array_split(known, most // _RUN) if len(part)]
+        present = np.flatnonzero(np.isfinite(rows).any(axis=1))
+        starts = [part[0] for part in np.array_split(present, most // _RUN) if len(part)]
         runs = [rows[start:stop][: _RUN - 1] for start, stop in zip(starts, [*starts[1:], len(rows)], strict=True)]
         rows = np.vstack([np.pad(run, ((0, 1), (0, 0)), constant_values=np.nan) for run in runs])
     return NoiseSample(rows[:, : outputs.shape[1]].copy(), rows[:, outputs.shape[1] :].copy())

@@ -3,7 +3,7 @@
 Equation numbers here and in the modules beside this one are those of the paper (Balim et al.).
 """
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -94,6 +94,11 @@ class Predictor:
         return np.einsum("ti,ti->t", errors, errors)
 
 
+def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
+    """Return the predictors with the noise's standard deviations multiplied by ``widening``, (horizon, outputs)."""
+    return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
+
+
 @dataclass(frozen=True)
 class NoiseSample:
     """Rows of the log in time order, outliers and upsets included. NaN marks a missing value, or a cut between runs."""
@@ -143,6 +148,11 @@ class Identified:
     disturbance_changes: Matrix | None = None
     # For a plant that bends. It then takes the place of the linear model above, and `checks` are its own.
     nonlinear: "Nonlinear | None" = None
+
+    @property
+    def signals(self) -> Scaling:
+        """The scaling of the drives, followed by that of the outputs."""
+        return Scaling(*map(np.concatenate, zip(astuple(self.drives), astuple(self.outputs), strict=True)))
 
     @cached_property
     def plausible_directions(self) -> Matrix:

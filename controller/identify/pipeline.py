@@ -1,6 +1,7 @@
 """From a log to predictors that have been checked."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -10,25 +11,25 @@ from controller.arrays import Matrix
 from controller.data.log import Log
 from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
-from controller.identify.model import Identified, Scaling
+from controller.identify.model import Identified, Scaling, widened
 from controller.identify.nonlinear.pipeline import with_nonlinear_model
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.feedback import Feedback, find_feedback
 from controller.identify.predictors.horizon import Aims, default_horizon
-from controller.identify.surrogate.fitting import fit_surrogate
+from controller.identify.surrogate.fitting import Fitted, fit_surrogate
 from controller.identify.surrogate.full_model import dead_times
-from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.record import SignalRecord
 from controller.identify.validation import findings
 from controller.identify.validation.heldout import held_out_checks
-from controller.identify.validation.widening import widened
 from controller.problem.findings import Finding
 from controller.wording import counted
 from protocol.errors import InputError
 
 Progress = Callable[[str, float], None]
 
-_SEARCH_SHARE, _ESTIMATE_SHARE = 0.6, 0.1  # of the progress bar
+_SEARCH_SHARE, _CHECK_SHARE = 0.6, 0.3  # of the progress bar
+_CHECKING = "Checking on held-out rows"
 _USUAL_FITS = 20
 _GRID = 2.0**-20
 _NO_AIMS = Aims()
@@ -45,31 +46,26 @@ def identify(
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
 
-    The model is linear, unless ``nonlinear`` allows another and held-out rows reward it.
+    The model is linear, unless ``nonlinear`` allows another and that predicts held-out rows better.
     """
+    report, fixed_order = progress or (lambda doing, share: None), order if isinstance(order, int) else None
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
-        return _identify(
-            log, horizon, order if isinstance(order, int) else None, estimator, progress or _silent, nonlinear, aims
-        )
+        found, fitted, feedback = _linear(log, horizon, fixed_order, estimator, report, aims)
+        if nonlinear is not None:
+            searching = _stage(report, "Fitting nonlinear models", _CHECK_SHARE / 4)
+            found = with_nonlinear_model(found, fitted, log, nonlinear, feedback, searching)
+    report(_CHECKING, 1.0)
+    return found
 
 
-def _silent(doing: str, share: float) -> None:
-    pass
-
-
-def _identify(
-    log: Log,
-    horizon: int | None,
-    order: int | None,
-    estimator: str,
-    progress: Progress,
-    nonlinear: NonlinearRequest | None,
-    aims: Aims,
-) -> Identified:
+def _linear(
+    log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress, aims: Aims
+) -> tuple[Identified, Fitted, bool]:
+    """Return the linear result, the fit behind it, and whether the log was taken under feedback."""
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
     drives = _rounded(drive_scaling.scaled(log.drives))
     outputs = _rounded(output_scaling.scaled(log.outputs))
-    record = Record.of(drives, outputs)
+    record = SignalRecord.of(drives, outputs)
     refusals.check_order(record, order)
     sizes = outputs.shape[1], drives.shape[1]
     refusals.check_direct_size(estimator, *sizes, order or 1, horizon or 1)
@@ -85,13 +81,8 @@ def _identify(
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)
     refusals.check_excitation(log, surrogate, feedback)
     choice, warnings = _estimator(evidence, estimator, feedback)
-    predictors = evidence.predictors(choice.estimator, choice.corrected)
-
-    def checking(share: float) -> None:
-        progress("Checking on held-out rows", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE))
-
-    checks = held_out_checks(fitted, evidence, choice, output_scaling, checking)
-    predictors = widened(predictors, checks.widening)
+    checks = held_out_checks(fitted, evidence, choice, output_scaling, _stage(progress, _CHECKING, _CHECK_SHARE))
+    predictors = widened(evidence.predictors(choice.estimator, choice.corrected), checks.widening)
     found = (
         *findings.feedback_findings(log, feedback),
         *warnings,
@@ -101,28 +92,16 @@ def _identify(
         *findings.outlier_findings(log, evidence.outputs),
         *findings.widening_findings(log, checks),
     )
-    scalings = drive_scaling, output_scaling
     identified = Identified(
-        *scalings,
-        surrogate.model,
-        predictors,
-        delays,
-        choice.estimator,
-        choice.reason,
-        checks,
-        found,
-        surrogate.jacobian,
+        drive_scaling, output_scaling, surrogate.model, predictors, delays, choice.estimator, choice.reason, checks
     )
-    identified = with_log_statistics(identified, drives, outputs, inputs)
+    identified = replace(identified, findings=found, jacobian=surrogate.jacobian)
+    return with_log_statistics(identified, drives, outputs, inputs), fitted, bool(feedback.reacting.any())
 
-    def searching(share: float) -> None:
-        progress("Fitting nonlinear models", 1 - (1 - share) * (1 - _SEARCH_SHARE - _ESTIMATE_SHARE) / 4)
 
-    if nonlinear is not None:
-        closed = bool(feedback.reacting.any())
-        identified = with_nonlinear_model(identified, fitted, log, nonlinear, closed, searching)
-    checking(1.0)
-    return identified
+def _stage(progress: Progress, doing: str, share: float) -> Callable[[float], None]:
+    """Return a callback that reports on a stage which fills the last ``share`` of the progress bar."""
+    return lambda done: progress(doing, 1 - (1 - done) * share)
 
 
 def _scaling(values: Matrix) -> Scaling:
@@ -152,7 +131,5 @@ def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Cho
             f'{counted(evidence.horizon, "step")}, too few for "{wanted}". Choose "auto", shorten control.horizon, '
             "or log a longer experiment."
         )
-    warnings = []
-    if cause := objection(evidence, wanted, feedback):
-        warnings.append(findings.invalid_estimator(wanted, cause))
-    return Choice(wanted, "The problem asks for it."), warnings
+    cause = objection(evidence, wanted, feedback)
+    return Choice(wanted, "The problem asks for it."), [findings.invalid_estimator(wanted, cause)] if cause else []

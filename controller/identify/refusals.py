@@ -7,7 +7,7 @@ from controller.data.log import Log
 from controller.identify.predictors.feedback import NO_EXCITATION, Feedback
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import Surrogate, responding
-from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.record import SignalRecord
 from controller.identify.surrogate.search import parameter_count
 from controller.problem.size_limits import MAX_DERIVATIVES, MAX_DIRECT_BYTES, MAX_PARAMETERS, direct_bytes
 from controller.wording import counted
@@ -16,9 +16,9 @@ from protocol.errors import InputError
 _STABLE = 1 + 1e-7  # an integrator counts
 
 
-def check_order(record: Record, order: int | None) -> None:
+def check_order(record: SignalRecord, order: int | None) -> None:
     outputs = record.outputs.shape[1]
-    each = parameter_count(1, record.held.shape[1], outputs)
+    each = parameter_count(1, record.filled.shape[1], outputs)
     supported, affordable = max(record.rows * outputs // (2 * each), 1), MAX_PARAMETERS // each
     if order is None or order <= min(supported, affordable):
         return

@@ -9,14 +9,13 @@ from controller.arrays import Matrix, Vector
 
 
 @dataclass(frozen=True)
-class Model:
-    """The surrogate in innovation form, equation (7), with ``v`` the inputs followed by the disturbances::
+class InnovationModel:
+    """A state-space model in innovation form, equation (7), with ``v`` the inputs followed by the disturbances::
 
         y[t]   = C s[t] + e[t]                              e ~ N(0, S)
         s[t+1] = A s[t] + B v[t] + drift + K e[t]           A - K C is stable
-        x[t]   = readout @ [s[t], e[t]]
 
-    ``x[t]`` is what is known of the state once ``y[t]`` has been read, in the basis that the predictors use.
+    These are the equations of its steady Kalman filter.
     """
 
     A: Matrix
@@ -25,6 +24,15 @@ class Model:
     K: Matrix
     S: Matrix
     drift: Vector
+
+
+@dataclass(frozen=True)
+class Model(InnovationModel):
+    """The surrogate model, with the state that the predictors start from: ``x[t] = readout @ [s[t], e[t]]``.
+
+    ``x[t]`` is what is known of the state once ``y[t]`` has been read.
+    """
+
     readout: Matrix  # (len(x), len(s) + outputs)
     state_error: Matrix | None = None  # covariance of x about the plant's own state, where a given form defines one
 

@@ -151,9 +151,9 @@ def _logging_faults(signal: Input | Output | Disturbance, key: Key) -> Faults:
 
 
 def _model_faults(problem: Problem) -> Faults:
-    schedule, known = problem.model.schedule, [*problem.inputs, *problem.disturbances, *problem.outputs]
-    if schedule is not None and schedule not in known:
-        yield ("model", "schedule"), f"unknown signal. {suggestion(schedule, known, 'signals')}"
+    schedule, signals = problem.model.schedule, [*problem.inputs, *problem.disturbances, *problem.outputs]
+    if schedule is not None and schedule not in signals:
+        yield ("model", "schedule"), f"unknown signal. {suggestion(schedule, signals, 'signals')}"
     if schedule is not None and problem.model.nonlinear is False:
         yield ("model", "schedule"), "a scheduled model is nonlinear, but nonlinear = false. Remove one of the two."
 
@@ -234,13 +234,13 @@ def _output_faults(output: Output, key: Key) -> Faults:
 
 
 def _limit_faults(problem: Problem, limit: Limit, key: Key) -> Faults:
-    known = [*problem.inputs, *problem.outputs]
+    signals = [*problem.inputs, *problem.outputs]
     where = (*key, "coefficients")
     for name in limit.coefficients:
         if name in problem.disturbances:
             yield (*where, name), "the controller cannot move a disturbance. Put limits on inputs or on outputs."
-        if name not in known:
-            yield (*where, name), f"unknown signal. {suggestion(name, known, 'signals')}"
+        if name not in signals:
+            yield (*where, name), f"unknown signal. {suggestion(name, signals, 'signals')}"
     if not any(limit.coefficients.values()):
         yield where, "no coefficient differs from 0. Give at least one that does, as in { x = 1 }."
     inputs = [quoted(name) for name in limit.coefficients if name in problem.inputs]

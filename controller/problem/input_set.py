@@ -47,10 +47,10 @@ def nearest_allowed(point: Vector, low: Vector, high: Vector, normals: Matrix, o
     scale = np.where(np.isfinite(high - low), high - low, 1.0)
     identity = np.eye(len(point))[free]
     rows = np.vstack([normals, identity, -identity]) * scale
-    room = np.concatenate([offsets - normals @ start, (high - start)[free], (start - low)[free]])
+    right_side = np.concatenate([offsets - normals @ start, (high - start)[free], (start - low)[free]])
     length = np.linalg.norm(rows, axis=1)
-    keep = np.isfinite(room) & (length > 0)
-    step = _shortest_step(rows[keep] / length[keep, None], room[keep] / length[keep])
+    keep = np.isfinite(right_side) & (length > 0)
+    step = _shortest_step(rows[keep] / length[keep, None], right_side[keep] / length[keep])
     found = np.clip(start + scale * step, low, high)
     return found if _inside(found, normals, offsets, np.abs(scale * step)) else None
 
@@ -72,15 +72,15 @@ def _inside(point: Vector, normals: Matrix, offsets: Vector, travel: Vector | fl
     return bool(np.all(normals @ point <= offsets + _ROUNDING * terms))
 
 
-def _shortest_step(rows: Matrix, room: Vector) -> Vector:
-    """The shortest x with ``rows @ x <= room``, if there is one (Lawson and Hanson's least-distance program)."""
+def _shortest_step(rows: Matrix, right_side: Vector) -> Vector:
+    """The shortest x with ``rows @ x <= right_side``, if there is one (Lawson and Hanson's least-distance program)."""
     from scipy.optimize import nnls
 
-    if not len(room) or room.min() >= 0:
+    if not len(right_side) or right_side.min() >= 0:
         return np.zeros(rows.shape[1])
     target = np.zeros(rows.shape[1] + 1)
     target[-1] = 1.0
-    multipliers, _ = nnls(-np.vstack([rows.T, room / -room.min()]), target)
+    multipliers, _ = nnls(-np.vstack([rows.T, right_side / -right_side.min()]), target)
     active = multipliers > 0
     # Solving the active rows as equations gives the same point, with less rounding.
-    return np.linalg.lstsq(rows[active], room[active])[0]
+    return np.linalg.lstsq(rows[active], right_side[active])[0]

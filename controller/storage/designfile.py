@@ -15,7 +15,7 @@ from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.storage.canonical import problem_bytes
 from controller.storage.files import write_whole
-from controller.storage.identified import Words, identified_arrays, read_identified
+from controller.storage.identified import ModelDescription, identified_arrays, read_identified
 from controller.storage.nonlinear import nonlinear_arrays, read_nonlinear
 from controller.storage.npz import Archive, OversizedError
 from controller.storage.shapes import LONGEST_DESCRIPTION, Sizes, identified_shapes, nonlinear_shapes
@@ -28,15 +28,10 @@ _NONLINEAR_VERSION = 3  # it is format 2 with a nonlinear model. From format 4 o
 _REMEDY = "Make it again with `msmpc design`."
 
 
-class _Description(msgspec.Struct):
+class _Description(ModelDescription):
     problem: Problem
     log_sha256: str
-    estimator: str
-    reason: str
-    held_out_rows: int
-    checked_level: float
     findings: tuple[Finding, ...]
-    model_findings: tuple[Finding, ...]
     nonlinear: bool = False
     tuning: LoopTuning | None = None
 
@@ -44,17 +39,9 @@ class _Description(msgspec.Struct):
 def save_design(design: Design, path: Path | str) -> None:
     """Write a design, whole or not at all."""
     found = design.identified
+    model = found.estimator, found.reason, int(found.checks.rows), float(found.checks.level), found.findings
     description = _Description(
-        design.problem,
-        design.log_sha256,
-        found.estimator,
-        found.reason,
-        int(found.checks.rows),
-        float(found.checks.level),
-        design.findings,
-        found.findings,
-        found.nonlinear is not None,
-        design.tuning,
+        *model, design.problem, design.log_sha256, design.findings, found.nonlinear is not None, design.tuning
     )
     text = msgspec.json.encode(description, enc_hook=lambda number: number.item()).decode()
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "description": text, **identified_arrays(found)}
@@ -109,12 +96,11 @@ def _read(archive: Archive, version: int) -> Design:
         problem = replace(problem, control=replace(problem.control, promise="plan"))
     _check_filled(problem)
     sizes = Sizes(len(problem.inputs), len(problem.disturbances), len(problem.outputs), problem.control.horizon or 0)
-    words = Words(text.estimator, text.reason, text.held_out_rows, text.checked_level, text.model_findings)
     nonlinear = text.nonlinear or version == _NONLINEAR_VERSION
     arrays = archive.numbers(
         identified_shapes(archive, sizes) | (nonlinear_shapes(archive, sizes) if nonlinear else {})
     )
-    found = read_identified(arrays, sizes, words)
+    found = read_identified(arrays, sizes, text)
     if nonlinear:
         found = dataclasses.replace(found, nonlinear=read_nonlinear(arrays, sizes, found))
     if text.tuning is not None:

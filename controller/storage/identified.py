@@ -2,15 +2,16 @@
 
 Format 1 holds each step's covariance in full. Format 2 holds its lower triangle, or none at all where it follows from
 the model's Jacobian. It adds that Jacobian, a sample of the log's noise, and the moments of the disturbances' changes.
-An array can be read only once ``design_shapes`` gives its shape.
+An array can be read only once ``identified_shapes`` gives its shape.
 """
 
 import math
 from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
 
 from controller.arrays import Matrix
 from controller.identify.model import Checks, Identified, Model, ModelJacobian, NoiseSample, Predictor, Scaling
@@ -21,14 +22,14 @@ from controller.storage.shapes import CHECKS, Sizes
 Arrays = Mapping[str, Any]
 
 
-class Words(NamedTuple):
-    """What an ``Identified`` holds beside arrays."""
+class ModelDescription(Struct):
+    """The parts of an ``Identified`` that are stored as JSON, since they are not arrays."""
 
     estimator: str
     reason: str
     held_out_rows: int
     checked_level: float
-    findings: tuple[Finding, ...]
+    model_findings: tuple[Finding, ...]
 
 
 def identified_arrays(found: Identified) -> dict[str, Any]:
@@ -71,7 +72,7 @@ def _packed(name: str, matrix: Matrix) -> dict[str, Matrix]:
     return {name: matrix}
 
 
-def read_identified(arrays: Arrays, sizes: Sizes, words: Words) -> Identified:
+def read_identified(arrays: Arrays, sizes: Sizes, text: ModelDescription) -> Identified:
     """Build what was identified from arrays of the ``identified_shapes``. A wrong value raises ValueError."""
     horizon, scalings = sizes.horizon, (_scaling(arrays, "drives"), _scaling(arrays, "outputs"))
     model, delays = read_model(arrays), checked_array(arrays, "delays").astype(np.int64)
@@ -86,10 +87,10 @@ def read_identified(arrays: Arrays, sizes: Sizes, words: Words) -> Identified:
         model,
         tuple(_predictor(arrays, k, source) for k in range(1, horizon + 1)),
         delays,
-        words.estimator,
-        words.reason,
-        Checks(words.held_out_rows, words.checked_level, fit, raw_coverage, coverage, widening),
-        words.findings,
+        text.estimator,
+        text.reason,
+        Checks(text.held_out_rows, text.checked_level, fit, raw_coverage, coverage, widening),
+        text.model_findings,
         jacobian,
         read_sample(arrays) if "sample.innovations" in arrays else None,
         _covariance(arrays, "disturbance_changes") if _has_covariance(arrays, "disturbance_changes") else None,

@@ -17,9 +17,8 @@ from controller.storage.shapes import NONLINEAR, Sizes
 
 
 def nonlinear_arrays(model: Nonlinear) -> dict[str, Any]:
-    arrays: dict[str, Any] = {
-        name: getattr(model, name) for name in ("schedule", "delay", "knots", "points", "states")
-    } | {"varying": int(model.varying), "delays": model.local[0].delays}
+    arrays: dict[str, Any] = {name: getattr(model, name) for name in ("schedule", "delay", "knots", "points", "states")}
+    arrays |= {"varying": int(model.varying), "delays": model.local[0].delays}
     for j, (item, deviation) in enumerate(zip(model.maps, model.map_deviations, strict=True)):
         arrays[f"map{j}"] = np.array([item.user, item.model, deviation])
     for part in "model", "jacobian":

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.given.known import LinearModel, exact_jacobian, identify_exact, innovation_form
-from controller.identify.given.realisation import System, minimal, pair_delays
+from controller.identify.given.realisation import System, exact_delays, minimal
 from controller.identify.model import Identified, Model, Scaling
 from controller.identify.predictors.horizon import Aims, default_horizon
 from controller.identify.predictors.propagated import Propagation
@@ -45,12 +45,12 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
             f"model: it has {len(system.A):,} states, and the limit is {MAX_GIVEN_STATES}. Reduce its order, or choose "
             "a longer data.period if they hold a dead time."
         )
-    delays = pair_delays(system)
+    delays = exact_delays(system)
     drives, outputs = _scalings(problem, system, delays)
     noise = _sensor_noise(problem, outputs.spread)
     scaled = minimal(System(system.A, system.B * drives.spread, system.C / outputs.spread[:, None]))
     model = _with_noise(scaled, np.maximum(noise / outputs.spread, _LEAST_NOISE))
-    core = Core(model.A, model.K, model.B, model.drift, model.C, model.S)
+    core = Core(model.A, model.B, model.C, model.K, model.S, model.drift)
     taps = tuple((drive, 0) for drive in range(model.B.shape[1]))
     surrogate = Surrogate(model, exact_jacobian(model), core, taps, np.zeros((0, 1)))
     horizon = problem.control.horizon or default_horizon(surrogate, delays, len(problem.inputs), Aims.of(problem))

@@ -57,7 +57,7 @@ def minimal(system: System) -> System:
     return reduced
 
 
-def pair_delays(system: System) -> Indices:
+def exact_delays(system: System) -> Indices:
     """Return the steps of dead time for each output and drive, beyond the one that every plant has.
 
     A pair with no effect gets a dead time that leaves the shortest of its output, and that of its drive, as they are.

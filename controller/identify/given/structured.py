@@ -20,7 +20,7 @@ from controller.identify.predictors.direct import Regression, gls_predictors, ol
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.scoring import Expansion, ScoringSettings, minimise
 from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
-from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.record import SignalRecord
 from controller.problem.tables import Estimator
 from controller.wording import counted, listed
 from protocol.errors import InputError, MsmpcError
@@ -113,7 +113,7 @@ class _Likelihood:
 def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFit:
     """The most likely plant of the form ``structure(parameters)``, searched for from ``guess``."""
     drives, outputs = _scaling(log.drives), _scaling(log.outputs)
-    record = Record.of(drives.scaled(log.drives), outputs.scaled(log.outputs))
+    record = SignalRecord.of(drives.scaled(log.drives), outputs.scaled(log.outputs))
     stretches = record.stretches(tuple((drive, 0) for drive in range(log.drives.shape[1])))
     _check_length(stretches, len(structure(guess).A), len(guess))
     sizes = np.r_[np.where(guess == 0, 1.0, np.abs(guess)), np.ones(_NOISE_FACTORS)]

@@ -30,8 +30,8 @@ def form_findings(model: Model, filtered: Filtered, drives: Matrix, names: tuple
     past = lagged(np.nan_to_num(np.hstack([errors, drives[:_MOST_ROWS]])), _LAGS).reshape(len(errors), -1)
     past = np.column_stack([np.ones(len(past)), past])
     for name, error in zip(names, errors.T, strict=True):
-        known = np.isfinite(error)
-        if known.sum() > 3 * past.shape[1] and (cause := _contradiction(error[known], past[known])):
+        present = np.isfinite(error)
+        if present.sum() > 3 * past.shape[1] and (cause := _contradiction(error[present], past[present])):
             message = f"The structure does not explain {quoted(name)}: {cause}. The stated probability is not assured."
             yield Finding("structure_misfit", "warning", message, _REMEDY)
 

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import fdtrc
 
 from controller.arrays import Matrix, Vector
-from controller.identify.surrogate import kernels
 from controller.identify.surrogate.fitting import Fitted
+from controller.identify.surrogate.kalman import first_order_lag
 from controller.identify.surrogate.likelihood import sweeps
 
 _ROWS = 4000
@@ -35,14 +35,16 @@ class Curvature:
 def find_curvature(fitted: Fitted) -> Curvature:
     signals, past, errors = _regressors(fitted)
     rows, count = signals.shape
-    linear = np.column_stack([np.ones(rows), signals, past, _lagging(signals)])
+    linear = np.column_stack([np.ones(rows), signals, past, first_order_lag(signals, _MEMORY)])
     mean, variance = np.zeros((2, count))
     if rows < _ROWS_PER_TERM * (linear.shape[1] + count + 8):
         return Curvature(mean, variance)
     basis, sizes = _orthonormal(linear), np.abs(errors)
     for j, column in enumerate(signals.T):
         powers = np.column_stack([column**2, column**3, np.abs(column)])
-        terms = np.column_stack([powers, _lagging(powers), column[:, None] * signals, column * past[:, j]])
+        terms = np.column_stack(
+            [powers, first_order_lag(powers, _MEMORY), column[:, None] * signals, column * past[:, j]]
+        )
         mean[j] = _explained(errors, basis, terms, count)
         variance[j] = _explained(sizes, np.full((rows, 1), rows**-0.5), np.column_stack([column, column**2]), count)
     return Curvature(mean, variance)
@@ -59,12 +61,6 @@ def _regressors(fitted: Fitted) -> tuple[Matrix, Matrix, Matrix]:
         parts.append((signals[2:-1][usable], signals[1:-2][usable], done.whitened[3:][usable]))
     signals, past, errors = (np.vstack(part) for part in zip(*parts, strict=True))
     return signals, past, errors
-
-
-def _lagging(values: Matrix) -> Matrix:
-    result = np.array(values, order="C")
-    kernels.accumulate(_MEMORY * np.eye(values.shape[1])[None], np.zeros(max(len(values) - 1, 0), np.int64), result)
-    return result
 
 
 def _orthonormal(columns: Matrix) -> Matrix:

@@ -16,7 +16,7 @@ _DRIVE_WEIGHT = 0.1  # beside a reading's, in the choice of a steady state to st
 
 
 @dataclass(frozen=True)
-class Filtered:
+class NonlinearFiltered:
     """Row by row. States and innovations are NaN inside a long gap."""
 
     blend: kernels.Blend
@@ -27,24 +27,22 @@ class Filtered:
     watched: Matrix  # variance of ``watch @ s[t + 1]`` that comes from start-up and missing values
 
 
-def filter_log(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix) -> Filtered:
+def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix) -> NonlinearFiltered:
     """It runs on while the drives are known, with or without readings. ``watch`` has a matrix for each knot."""
-    held, hold_variance = hold_missing(drives)
+    filled, hold_variance = hold_missing(drives)
     (count, order), drive, item = model.C.shape, min(model.schedule, model.drives - 1), model.maps[model.schedule]
-    found = Filtered(
+    driven = np.isfinite(drives).all(axis=1, keepdims=True)
+    found = NonlinearFiltered(
         kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model),
-        [
-            slice(*span)
-            for span in spans(drives, np.where(np.isfinite(drives).all(axis=1, keepdims=True), 0.0, outputs))
-        ],
-        model.maps[drive].back(held[np.maximum(np.arange(len(held)) - model.delay, 0), drive]),
-        np.column_stack([np.full((len(held), order + count), np.nan), held, np.ones(len(held))]),
+        [slice(*span) for span in spans(drives, np.where(driven, 0.0, outputs))],
+        model.maps[drive].back(filled[np.maximum(np.arange(len(filled)) - model.delay, 0), drive]),
+        np.column_stack([np.full((len(filled), order + count), np.nan), filled, np.ones(len(filled))]),
         np.full(outputs.shape, np.nan),
-        np.zeros((len(held), watch.shape[1])),
+        np.zeros((len(filled), watch.shape[1])),
     )
     irregular = np.flatnonzero(np.r_[~np.isfinite(outputs).all(axis=1) | hold_variance.any(axis=1), True])
     for span in found.spans:
-        row, (state, excess) = span.start, _start(model, held[span.start], outputs[span.start])
+        row, (state, excess) = span.start, _start(model, filled[span.start], outputs[span.start])
         while row < span.stop:
             found.signals[row, :order] = state
             steady = slice(row, row if excess.any() else min(irregular[np.searchsorted(irregular, row)], span.stop))
@@ -55,7 +53,7 @@ def filter_log(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix)
             found.innovations[row] = outputs[row] - model.C @ found.signals[row, :order]
             state, excess = _step(model, where, found.signals[row], found.innovations[row], excess, hold_variance[row])
             if not np.trace(excess) + state @ state < _LOST:
-                state, excess = _start(model, held[row], outputs[row])
+                state, excess = _start(model, filled[row], outputs[row])
             seen = interpolate(model.knots, watch, where)
             found.watched[row], row = np.sum(seen @ excess * seen, axis=1), row + 1
     return found

@@ -14,20 +14,21 @@ from controller.wording import listed, quoted
 _UNSTABLE = 1.005
 _VARIES = 1.3  # the ratio of standard deviations that is worth a mention
 _STRETCHES = 8  # of a map, over each of which its slope is taken
+TOO_LITTLE = Finding(
+    "stays_linear",
+    "note",
+    "The model is linear: the log has too few rows or moves to check a nonlinear one on held-out rows.",
+    "Log longer, with `msmpc excite --range`.",
+)
+NO_BETTER = Finding(
+    "stays_linear",
+    "note",
+    "The model is linear: no nonlinear one predicted held-out rows clearly better.",
+    "If the plant does bend, log it over its whole range, with `msmpc excite --range`.",
+)
 
 
-def too_little(asked: bool) -> tuple[Finding, ...]:
-    message = "The model is linear: the log has too few rows or moves to check a nonlinear one on held-out rows."
-    return (Finding("stays_linear", "note", message, "Log longer, with `msmpc excite --range`."),) if asked else ()
-
-
-def not_rewarded(asked: bool) -> tuple[Finding, ...]:
-    message = "The model is linear: no nonlinear one predicted held-out rows clearly better."
-    remedy = "If the plant does bend, log it over its whole range, with `msmpc excite --range`."
-    return (Finding("stays_linear", "note", message, remedy),) if asked else ()
-
-
-def chosen(model: Nonlinear, log: Log, error_ratio: float) -> Iterator[Finding]:
+def model_findings(model: Nonlinear, log: Log, error_ratio: float) -> Iterator[Finding]:
     """``error_ratio`` is the held-out error over that of the best linear model."""
     names = [quoted(name) for name in (*log.input_names, *log.disturbance_names, *log.output_names)]
     schedule, knots = names[model.schedule], model.knots[1:-1]

@@ -1,6 +1,6 @@
 """A nonlinear model's predictions of a log, with their uncertainty."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,22 +9,12 @@ from controller.data.log import Log
 from controller.identify.maps import back, forward, interpolate, locate
 from controller.identify.model import Identified, Nonlinear
 from controller.identify.nonlinear import kernels
-from controller.identify.nonlinear.filtering import Filtered, filter_log
+from controller.identify.nonlinear.filtering import NonlinearFiltered, filter_nonlinear
 from controller.identify.nonlinear.model import constant_model
-from controller.identify.predictors.forecast import forecast as linear_forecast
-from controller.identify.predictors.forecast import predict
+from controller.identify.predictors.forecast import Predictions, forecast, predict
 from controller.identify.predictors.propagated import noise_covariances
 
 _VAST = 1e12  # a variance in the model's units that says nothing is known
-
-
-@dataclass(frozen=True)
-class Forecast:
-    """In the model's units, as (steps, rows, outputs) by the row that is predicted. NaN where there is none."""
-
-    mean: Matrix
-    noise: Matrix  # the variance that widening acts on
-    rest: Matrix  # the variance from the parameters and an unsettled filter
 
 
 def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
@@ -33,7 +23,7 @@ def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[M
     It serves any design. A map makes the band lopsided.
     """
     if (model := found.nonlinear) is None:
-        mean, deviation = linear_forecast(found, log, ahead)
+        mean, deviation = forecast(found, log, ahead)
         return mean, mean - deviations * deviation, mean + deviations * deviation
     return _mapped_bands(model, log, ahead, deviations)
 
@@ -46,12 +36,12 @@ def free_run(found: Identified, log: Log, known: int, deviations: float) -> tupl
 
 def _mapped_bands(model: Nonlinear, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
     drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
-    found = forecast(model, drives, outputs, range(ahead, ahead + 1))
+    found = predict_steps(model, drives, outputs, range(ahead, ahead + 1))
     mean, half = found.mean[0], deviations * np.sqrt(found.noise[0] + found.rest[0])
     return back(model.output_maps, mean), back(model.output_maps, mean - half), back(model.output_maps, mean + half)
 
 
-def forecast(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) -> Forecast:
+def predict_steps(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) -> Predictions:
     """The mean follows the blended models. The variances are those of the local model where it arrives.
 
     Beyond the horizon the parameters' share is left out, and the last step's widening holds.
@@ -61,8 +51,8 @@ def forecast(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) ->
     with np.errstate(over="ignore", invalid="ignore"):
         watch = np.array([[model.C @ np.linalg.matrix_power(A, k - 1) for k in steps] for A in model.transitions])
         watch = np.nan_to_num(watch, nan=_VAST).clip(-_VAST, _VAST) * widening[:, None, :, None]
-        filtered = filter_log(model, drives, outputs, watch.reshape(len(watch), len(steps) * count, -1))
-    found = Forecast(*np.full((3, len(steps), *outputs.shape), np.nan))
+        filtered = filter_nonlinear(model, drives, outputs, watch.reshape(len(watch), len(steps) * count, -1))
+    found = Predictions(*np.full((3, len(steps), *outputs.shape), np.nan))
     for span in filtered.spans:
         mean = np.full((len(steps), span.stop - span.start, count), np.nan)
         kernels.run_ahead(filtered.blend, filtered.given[span], filtered.signals[span], steps[0], mean)
@@ -88,7 +78,9 @@ def _noise(model: Nonlinear, step: int) -> Matrix:
     return np.fmin(noise, _VAST) * [local.checks.widening[-1] ** 2 for local in model.local]
 
 
-def _parameter_variance(model: Nonlinear, filtered: Filtered, origins: Indices, step: int, where: Matrix) -> Matrix:
+def _parameter_variance(
+    model: Nonlinear, filtered: NonlinearFiltered, origins: Indices, step: int, where: Matrix
+) -> Matrix:
     cell, share = locate(model.knots, where)
     nearest, head = cell + (share > 0.5), sum(model.C.shape)
     variance, drives = np.empty((len(origins), len(model.C))), np.ascontiguousarray(filtered.signals[:, head:-1])

@@ -86,7 +86,7 @@ def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, predicte
 
 
 @njit(cache=True)
-def accumulate(transitions: Matrix, values: Matrix) -> None:
+def propagate_derivatives(transitions: Matrix, values: Matrix) -> None:
     """In place and in rising order of t: ``values[t + 1] += transitions[t] @ values[t]``."""
     for t in range(len(values) - 1):
         for i in range(values.shape[1]):

@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.identify.maps import Map, forward
-from controller.identify.model import Checks, Identified, Model, ModelJacobian, Nonlinear, Scaling
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, Nonlinear, Scaling, widened
 from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.propagated import Propagation
 
@@ -18,8 +18,7 @@ def local_model(
 ) -> Identified:
     """A local model with its predictors. ``linear`` gives the log's ranges, and how its disturbances moved."""
     (horizon, outputs), drives, changes = widening.shape, model.B.shape[1], linear.disturbance_changes
-    own = Propagation(model, jacobian, horizon, delays).predictors()
-    predictors = tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(own, widening, strict=True))
+    predictors = widened(Propagation(model, jacobian, horizon, delays).predictors(), widening)
     if changes is not None:
         predictors = with_holding_error(predictors, np.empty((0, drives)), drives - len(changes) // horizon, changes)
     scalings = [
@@ -33,10 +32,7 @@ def local_model(
 
 def constant_model(linear: Identified) -> Nonlinear:
     """A linear model in the same form: straight maps, and two knots that are alike."""
-    centre, spread = (
-        np.r_[linear.drives.centre, linear.outputs.centre],
-        np.r_[linear.drives.spread, linear.outputs.spread],
-    )
+    centre, spread = linear.signals.centre, linear.signals.spread
     maps = tuple(Map(np.array([c, c + s]), np.array([0.0, 1.0])) for c, s in zip(centre, spread, strict=True))
     points, states = np.tile(centre, (2, 1)), np.zeros((2, len(linear.model.A)))
     return Nonlinear(maps, (np.zeros(2),) * len(maps), 0, 0, maps[0].user, points, states, (linear, linear), False)

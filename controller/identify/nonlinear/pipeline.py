@@ -25,12 +25,13 @@ def with_nonlinear_model(
     done: Callable[[float], None],
 ) -> Identified:
     """``linear`` itself, unless held-out rows reward a nonlinear model: then with that model, and with its checks."""
-    if (
-        fitted.record.rest
-        or not linear.checks.rows
-        or fitted.record.rows < max(_LEAST_ROWS, 10 * len(linear.predictors))
-    ):
-        return _noted(linear, findings.too_little(request.insist))
+
+    def stays_linear(note: Finding) -> Identified:
+        return replace(linear, findings=(*linear.findings, note)) if request.insist else linear
+
+    record = fitted.record
+    if record.rest or not linear.checks.rows or record.rows < max(_LEAST_ROWS, 10 * len(linear.predictors)):
+        return stays_linear(findings.TOO_LITTLE)
     curvature = find_curvature(fitted)
     if not curvature and not request.insist:
         return linear
@@ -38,8 +39,4 @@ def with_nonlinear_model(
 
     with np.errstate(all="ignore"):  # a trial model may overflow, and then just scores badly
         found = identify_nonlinear(linear, fitted, log, request, curvature, feedback, done)
-    return found or _noted(linear, findings.not_rewarded(request.insist))
-
-
-def _noted(linear: Identified, notes: tuple[Finding, ...]) -> Identified:
-    return replace(linear, findings=(*linear.findings, *notes)) if notes else linear
+    return found or stays_linear(findings.NO_BETTER)

@@ -43,9 +43,6 @@ class Regression:
     def width(self, step: int) -> int:
         return 1 + self.x.shape[1] + step * self.drives.shape[1]
 
-    def regressors(self, origins: Indices, step: int) -> Matrix:
-        return regressors(self.x, self.drives, origins, step)
-
 
 def regressors(x: Matrix, drives: Matrix, origins: Indices, step: int) -> Matrix:
     """``z = [1, x[t], v[t], ..., v[t + step - 1]]`` for each t in ``origins``."""
@@ -121,7 +118,7 @@ def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
     for origins in _independent_blocks(data.origins, max(20 * step, _BLOCK // (size * outputs)), step):
         factor = cholesky_banded(_error_band(autocovariance, origins), lower=True, check_finite=False)
         columns = np.zeros((size, len(origins), outputs))
-        z = data.regressors(origins, step).T
+        z = regressors(data.x, data.drives, origins, step).T
         for j in range(outputs):
             columns[j:-1:outputs, :, j] = z
         columns[-1] = data.outputs[origins + step]
@@ -154,7 +151,7 @@ def _lagged_moments(data: Regression) -> tuple[Matrix, Matrix]:
         origins = data.origins[(data.origins >= first) & (data.origins < first + size + horizon)]
         length = min(size, len(data.x) - first)
         z = np.zeros((length + horizon, width))
-        z[origins - first] = data.regressors(origins, horizon)
+        z[origins - first] = regressors(data.x, data.drives, origins, horizon)
         y = np.nan_to_num(data.outputs[first + 1 : first + length + horizon])
         y = np.pad(y, ((0, length + horizon - len(y)), (0, 0)))
         for lag in range(horizon):

@@ -36,9 +36,9 @@ def change_moments(disturbances: Matrix, horizon: int) -> Matrix:
     starts = np.arange(rows)[:: -(-rows // _MOST_ORIGINS)]
     for origins in np.array_split(starts, 1 + len(starts) * width // 1_000_000):
         changes = (padded[origins[:, None] + np.arange(horizon)] - padded[origins, None]).reshape(-1, width)
-        known, changes = np.isfinite(changes).astype(float), np.nan_to_num(changes)
+        present, changes = np.isfinite(changes).astype(float), np.nan_to_num(changes)
         sums += changes.T @ changes
-        counts += known.T @ known
+        counts += present.T @ present
     values, vectors = np.linalg.eigh(sums / np.maximum(counts, 1.0))
     moments = vectors * np.maximum(values, 0.0) @ vectors.T
     return (moments + moments.T) / 2 * (sums != 0)  # a reading is no change from itself, whatever the rounding

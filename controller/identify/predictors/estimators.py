@@ -13,7 +13,7 @@ from controller.identify.predictors.model_error import MOST_TERMS, model_error
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.kalman import Filtered, filter_log
-from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.record import SignalRecord
 from controller.problem.size_limits import direct_bytes
 
 _ROWS_PER_GAIN = 10  # that a direct fit needs for the covariance of its errors to be trusted
@@ -39,7 +39,7 @@ class Evidence:
     """A surrogate, and the scaled signals that it was fitted to."""
 
     surrogate: Surrogate
-    record: Record
+    record: SignalRecord
     drives: Matrix
     outputs: Matrix
     delays: Indices
@@ -70,11 +70,6 @@ class Evidence:
     def rows_per_gain(self) -> float:
         """Unbroken windows for each coefficient that a direct fit of the last step has."""
         return len(self.regression.origins) / self.regression.width(self.horizon)
-
-    @property
-    def direct_bytes(self) -> int:
-        outputs, drives = self.delays.shape
-        return direct_bytes(outputs, drives, len(self.surrogate.model.readout), self.horizon)
 
     def predictors(self, estimator: str, corrected: bool = False) -> tuple[Predictor, ...]:
         if estimator == "propagated":
@@ -138,7 +133,8 @@ def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
         return "An unstable plant cannot have been logged open loop"
     if len(evidence.regression.origins) < _USABLE_SHARE * np.isfinite(evidence.outputs).any(axis=1).sum():
         return "The log has too few unbroken stretches to fit each step on its own"
-    if evidence.direct_bytes > _MOST_BYTES:
+    outputs, drives = evidence.delays.shape
+    if direct_bytes(outputs, drives, len(evidence.surrogate.model.readout), evidence.horizon) > _MOST_BYTES:
         return "With so many signals and steps, a fit of each step on its own would make the design too large"
     if evidence.rows_per_gain < _ROWS_PER_GAIN:
         return "The log is too short to fit each step on its own"
@@ -147,9 +143,9 @@ def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
     return None
 
 
-def _seldom_moved(record: Record) -> bool:
+def _seldom_moved(record: SignalRecord) -> bool:
     """Whether some drive owes its movement to a handful of steps, whose errors are too few to average out."""
-    squares = np.diff(record.held, axis=0) ** 2
+    squares = np.diff(record.filled, axis=0) ** 2
     return bool(np.any(squares.sum(axis=0) ** 2 < _LEAST_MOVES * np.sum(squares**2, axis=0)))
 
 
@@ -157,12 +153,8 @@ def _correctable(evidence: Evidence) -> bool:
     """Whether the log is rich enough to pin down a free term for each step, input and output."""
     enough = evidence.record.rows >= _ROWS_PER_GAIN * evidence.horizon * evidence.drives.shape[1]
     few = evidence.horizon * evidence.delays.size <= MOST_TERMS
-    return (
-        enough
-        and few
-        and not _seldom_moved(evidence.record)
-        and evidence.uncertainty("propagated", corrected=True) <= _RICH
-    )
+    moved = not _seldom_moved(evidence.record)
+    return enough and few and moved and evidence.uncertainty("propagated", corrected=True) <= _RICH
 
 
 def _whitening_work(evidence: Evidence) -> float:

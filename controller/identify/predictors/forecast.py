@@ -1,5 +1,7 @@
 """Predictions of a log, and step responses, each with its standard deviation."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from controller.arrays import Indices, Matrix
@@ -10,6 +12,15 @@ from controller.identify.surrogate.kalman import filter_log
 from protocol.errors import InputError
 
 _BLOCK = 8_000_000  # entries of the regressors that are held at once
+
+
+@dataclass(frozen=True)
+class Predictions:
+    """Predictions in the model's units, as (steps, rows, outputs) by the row that is predicted. NaN marks none."""
+
+    mean: Matrix
+    noise: Matrix  # the variance that widening acts on
+    rest: Matrix  # the variance from the parameters and an unsettled filter
 
 
 def state_gain(predictor: Predictor, states: int) -> Matrix:

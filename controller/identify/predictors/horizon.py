@@ -62,7 +62,5 @@ def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, aims: Ai
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
     past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
     for_paths = _GATHERING * (aims.paths and gathers_speed(surrogate, inputs))
-    return min(
-        max(_PRICED if aims.prices else _USUAL, for_paths, past_dead_time, past_inverse),
-        longest_horizon(delays.shape[1], delays.shape[0]),
-    )
+    wanted = max(_PRICED if aims.prices else _USUAL, for_paths, past_dead_time, past_inverse)
+    return min(wanted, longest_horizon(delays.shape[1], delays.shape[0]))

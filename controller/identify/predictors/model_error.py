@@ -10,14 +10,14 @@ from controller.arrays import Indices, Matrix, Vector
 from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.full_model import Surrogate
 from controller.identify.surrogate.likelihood import free_entries, sensitivities, smooth, sweeps
-from controller.identify.surrogate.record import Record, Taps
+from controller.identify.surrogate.record import SignalRecord, Taps
 from controller.identify.surrogate.refine import PRIOR_PRECISION
 
 MOST_TERMS = 1000
 _MOST_ROWS = 30_000
 
 
-def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: int) -> tuple[Matrix, Matrix]:
+def model_error(surrogate: Surrogate, record: SignalRecord, delays: Indices, horizon: int) -> tuple[Matrix, Matrix]:
     """What the free terms add to the surrogate's impulse response; nothing within a dead time.
 
     The mean is (horizon, outputs, drives). Its derivatives along independent unit-variance terms have a leading axis.
@@ -38,7 +38,7 @@ def model_error(surrogate: Surrogate, record: Record, delays: Indices, horizon: 
     return np.tensordot(root.T @ (score[own:] - coupling.T @ score[:own]), factor, 1), factor
 
 
-def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:
+def _moments(surrogate: Surrogate, record: SignalRecord, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:
     """``J' J`` and ``J' e`` for the whitened innovations e, with J over the free entries and then the terms."""
     core = surrogate.core
     rows, columns = free_entries(core)
@@ -46,7 +46,7 @@ def _moments(surrogate: Surrogate, record: Record, lags: Taps, terms: Indices) -
     free = np.r_[rows, core.order + output], np.r_[columns, core.table().shape[1] + lag]
     information, score = np.zeros((len(free[0]), len(free[0]))), np.zeros(len(free[0]))
     for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(surrogate.taps)), strict=True):
-        signals = np.hstack([smooth(core, stretch, done).signals, record.delayed(record.held, span, lags)])
+        signals = np.hstack([smooth(core, stretch, done).signals, record.delayed(record.filled, span, lags)])
         for at, whitened, _ in sensitivities(core, done, np.ascontiguousarray(signals), free):
             jacobian = whitened.reshape(-1, len(score))
             information += jacobian.T @ jacobian

@@ -3,16 +3,16 @@
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.identify.surrogate.record import MAX_DELAY, Record, Taps, bridged, lagged
+from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps, bridged, lagged
 
 
-def _moments(record: Record, lags: int, depth: int) -> tuple[Matrix, int]:
+def _moments(record: SignalRecord, lags: int, depth: int) -> tuple[Matrix, int]:
     """The Gram matrix of ``[outputs, 1, past outputs, each drive's last depth values]``, and the rows in it."""
     blocks = []
     for start, stop in record.spans:
         outputs = bridged(record.outputs[start:stop])
         rows = np.maximum(np.arange(start, stop)[:, None] + MAX_DELAY - 1 - np.arange(depth), 0)
-        drives = record.held[rows].transpose(0, 2, 1).reshape(len(rows), -1)
+        drives = record.filled[rows].transpose(0, 2, 1).reshape(len(rows), -1)
         block = np.column_stack([outputs, np.ones(len(rows)), lagged(outputs, lags).reshape(len(rows), -1), drives])
         skipped = 0 if record.lead(start) else min(lags, len(rows) // 4)
         blocks.append(block[np.isfinite(record.outputs[start:stop]).any(axis=1)][skipped:])
@@ -40,9 +40,9 @@ def _scan(gram: Matrix, rows: int, window: int) -> int | None:
     return int(np.argmin(best)) if best.min() < -penalty else None
 
 
-def pair_delays(record: Record) -> list[list[int | None]]:
+def pair_delays(record: SignalRecord) -> list[list[int | None]]:
     """For each output, each drive's dead time in steps, or None where the drive does not show."""
-    outputs, drives = record.outputs.shape[1], record.held.shape[1]
+    outputs, drives = record.outputs.shape[1], record.filled.shape[1]
     lags = int(np.clip(record.rows // (12 * (outputs + drives)), 1, 8))
     depth = min(MAX_DELAY, record.rows // 4, 1600 // drives) + lags
     gram, rows = _moments(record, lags, depth)
@@ -59,7 +59,7 @@ def pair_delays(record: Record) -> list[list[int | None]]:
     return found
 
 
-def candidate_taps(record: Record) -> list[Taps]:
+def candidate_taps(record: SignalRecord) -> list[Taps]:
     """Sets of delayed drives worth a fit: each drive's shortest delay, all its distinct delays, and no delay."""
     shortest, distinct = [], []
     for drive, column in enumerate(zip(*pair_delays(record), strict=True)):

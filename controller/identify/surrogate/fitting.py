@@ -8,10 +8,10 @@ import numpy as np
 from controller.identify.surrogate.full_model import Surrogate, surrogate_of
 from controller.identify.surrogate.likelihood import Core, Entries
 from controller.identify.surrogate.outliers import find_outliers
-from controller.identify.surrogate.record import MAX_DELAY, Record, Taps
+from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
 from controller.identify.surrogate.restrictions import with_restrictions
-from controller.identify.surrogate.search import Fit, search, search_upwards
+from controller.identify.surrogate.search import ScoredFit, search, search_upwards
 
 _SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
 _ORDER_ROWS = 15_000
@@ -26,30 +26,30 @@ _CLEANINGS = 3
 class Fitted:
     core: Core
     taps: Taps
-    record: Record  # without its outliers
+    record: SignalRecord  # without its outliers
     free: Entries | None = None  # of the core's table, where restrictions have fixed some entries
 
     def surrogate(self) -> Surrogate:
         return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
 
-    def refitted(self, record: Record) -> "Fitted":
+    def refitted(self, record: SignalRecord) -> "Fitted":
         """The most likely model of the same structure for other rows."""
         stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
         core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25, only=self.free)
         return replace(self, core=core, record=record)
 
 
-def _search_excerpt(record: Record) -> Record:
+def _search_excerpt(record: SignalRecord) -> SignalRecord:
     return record.excerpt(int(np.clip(_SEARCH_READINGS // record.outputs.shape[1], *_SEARCH_ROWS)))
 
 
-def _is_step_test(record: Record) -> bool:
+def _is_step_test(record: SignalRecord) -> bool:
     """Whether some drive owes its movement to so few steps that the level it started from matters."""
-    squares = np.diff(record.held[MAX_DELAY:], axis=0) ** 2
+    squares = np.diff(record.filled[MAX_DELAY:], axis=0) ** 2
     return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
 
 
-def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> tuple[Fit, Record]:
+def _best_start(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> tuple[ScoredFit, SignalRecord]:
     """The best structure, and the record with or without a rest before its first row, whichever is more likely.
 
     From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
@@ -60,7 +60,7 @@ def _best_start(record: Record, order: int | None, tick: Callable[[], None]) -> 
     return min(((search(_search_excerpt(r), order, tick), r) for r in records), key=lambda pair: pair[0].score)
 
 
-def _cleaned(fit: Fit, record: Record) -> Record:
+def _cleaned(fit: ScoredFit, record: SignalRecord) -> SignalRecord:
     """The record without its outliers; itself if it has none. Large ones hide small ones, so it takes passes."""
     core = fit.core
     for _ in range(_CLEANINGS):
@@ -72,7 +72,7 @@ def _cleaned(fit: Fit, record: Record) -> Record:
     return record
 
 
-def fit_surrogate(record: Record, order: int | None, tick: Callable[[], None]) -> Fitted:
+def fit_surrogate(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> Fitted:
     """Choose the dead times, and the order unless it is given, and fit the model. ``tick`` follows each trial fit."""
     fit, record = _best_start(record, order, tick)
     for _ in range(2):

@@ -15,7 +15,7 @@ from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
-from controller.identify.surrogate.record import Record, Taps
+from controller.identify.surrogate.record import SignalRecord, Taps
 from controller.identify.surrogate.refine import parameter_covariance
 
 _SLOWEST_FILTER = 0.98
@@ -46,10 +46,6 @@ class Surrogate:
         return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
 
 
-def _filter_radius(core: Core) -> float:
-    return spectral_radius(core.A - core.K @ core.C)
-
-
 def _with_process_noise(core: Core, share: float) -> Core:
     """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
     size = np.trace(core.S)
@@ -70,7 +66,8 @@ def with_converging_filter(core: Core) -> Core:
     """
     result = core
     for share in 10.0 ** np.arange(-7, 3, 0.5):
-        if _filter_radius(result) < (_SLOWEST_FILTER if share <= _HARMLESS_NOISE else 1 - 1e-5):
+        slowest = _SLOWEST_FILTER if share <= _HARMLESS_NOISE else 1 - 1e-5
+        if spectral_radius(result.A - result.K @ result.C) < slowest:
             break
         with suppress(np.linalg.LinAlgError, ValueError):  # more noise makes the equation easier
             result = _with_process_noise(core, share)
@@ -82,7 +79,7 @@ def shift_registers(taps: Taps) -> list[tuple[int, int]]:
     return [(drive, delay) for drive, longest in dict(taps).items() for delay in range(1, longest + 1)]
 
 
-def embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
     """The core's share of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
     registers, order, lead = shift_registers(taps), core.A.shape[-1], core.A.shape[:-2]
     size = order + len(registers)
@@ -104,7 +101,7 @@ def _read_states(order: int, taps: Taps) -> list[int]:
 
 def full_model(core: Core, taps: Taps) -> Model:
     """The core with a shift register for each delayed drive; x[t] is s[t+1] before v[t] and the drift act."""
-    A, B, C, drift = embedded(core, taps)
+    A, B, C, drift = _embedded(core, taps)
     for state, (drive, delay) in enumerate(shift_registers(taps), start=core.order):
         if delay == 1:
             B[state, drive] = 1.0
@@ -114,7 +111,14 @@ def full_model(core: Core, taps: Taps) -> Model:
     return Model(A, B, C, K, core.S, drift, np.hstack([A, K])[_read_states(core.order, taps)])
 
 
-def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, changes: Core) -> Matrix:
+def full_jacobian(changes: Core, shift: Matrix, taps: Taps) -> ModelJacobian:
+    """Return the full model's Jacobian, from the core's derivatives and those of x as coefficients on ``[1, x]``."""
+    A, B, C, drift = _embedded(changes, taps)
+    shift = np.pad(shift, ((0, 0), (0, A.shape[1] - shift.shape[1]), (0, 0)))
+    return ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
+
+
+def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: Entries, changes: Core) -> Matrix:
     """How x itself moves with each free entry, as (entries, order, 1 + len(x)) coefficients on ``[1, x]``.
 
     Other parameters would have filtered the same log to another x. Without this term the variance of a prediction
@@ -125,8 +129,8 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
     width = 1 + core.order + len(past)
     gram, cross = 1e-6 * np.eye(width), np.zeros((width, core.order, len(free[0])))
     for span, (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
-        now, held = stretch.drives * direct, record.delayed(record.held, span, past)
-        z = np.column_stack([np.ones(len(now)), done.states[1:] - now @ core.B.T - core.drift, held])
+        now, queued = stretch.drives * direct, record.delayed(record.filled, span, past)
+        z = np.column_stack([np.ones(len(now)), done.states[1:] - now @ core.B.T - core.drift, queued])
         # Rows at which the state is still unknown say little about it.
         unsettled = np.trace(done.excess, axis1=1, axis2=2)[done.slot] / np.trace(core.S)
         weighted = z / (1 + unsettled[:, None])
@@ -138,7 +142,7 @@ def _readout_shift(core: Core, taps: Taps, record: Record, free: Entries, change
     return np.asarray(np.linalg.solve(gram, cross.reshape(width, -1))).reshape(cross.shape).T
 
 
-def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
+def surrogate_of(core: Core, taps: Taps, record: SignalRecord) -> Surrogate:
     """The surrogate for a normalised core that has been fitted to ``record``."""
     # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
     used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
@@ -148,12 +152,8 @@ def surrogate_of(core: Core, taps: Taps, record: Record) -> Surrogate:
     units = np.zeros((len(root), *core.table().shape))
     units[np.arange(len(root)), *free] = 1.0
     shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), free, Core.from_table(units, core.S))
-    model = full_model(core, taps)
-    shift = np.pad(np.tensordot(root, shift, (0, 0)), ((0, 0), (0, len(model.A) - core.order), (0, 0)))
-    A, B, C, drift = embedded(Core.from_table(np.tensordot(root, units, (0, 0)), core.S), taps)
-    return Surrogate(
-        model, ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy()), core, taps, root
-    )
+    changes, shift = Core.from_table(np.tensordot(root, units, (0, 0)), core.S), np.tensordot(root, shift, (0, 0))
+    return Surrogate(full_model(core, taps), full_jacobian(changes, shift, taps), core, taps, root)
 
 
 def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.linear import observability
-from controller.identify.model import Model
+from controller.identify.statespace import InnovationModel, Model
 from controller.identify.surrogate import kernels
 from controller.identify.surrogate.kernels import Mask
 
@@ -17,23 +16,6 @@ START_WINDOW = 20  # steps, beyond the order, over which that response is measur
 LONG_GAP = 8  # rows with nothing known after which the state is unknown too; the log may have shortened the gap
 LONG_BLINDNESS = 100  # the same for rows with drives but no output
 _SETTLED = 1e-6  # share of the innovations' variance below which the state's own error is dropped
-
-
-class InnovationModel(Protocol):
-    """The matrices of an innovation model."""
-
-    @property
-    def A(self) -> Matrix: ...
-    @property
-    def B(self) -> Matrix: ...
-    @property
-    def C(self) -> Matrix: ...
-    @property
-    def K(self) -> Matrix: ...
-    @property
-    def S(self) -> Matrix: ...
-    @property
-    def drift(self) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -77,6 +59,13 @@ def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
     return result
 
 
+def first_order_lag(values: Matrix, pole: float) -> Matrix:
+    """Return each column filtered by ``1 / (1 - pole / z)``."""
+    result = np.array(values, order="C")
+    kernels.propagate_states(pole * np.eye(values.shape[1])[None], np.zeros(max(len(values) - 1, 0), np.int64), result)
+    return result
+
+
 def observability_gramian(A: Matrix, C: Matrix) -> Matrix:
     """The matrix W for which ``s' W s`` is the mean square of the free response from s."""
     blocks = observability(A, C, len(A) + START_WINDOW)
@@ -89,28 +78,28 @@ def start_covariance(model: InnovationModel) -> Matrix:
     return START_VARIANCE * np.linalg.inv(observability_gramian(model.A, model.C))
 
 
-def age(known: Mask) -> Indices:
+def age(present: Mask) -> Indices:
     """Rows since each column was last known, counting from before the first row if it never was."""
-    index = np.arange(len(known)).reshape(-1, *[1] * (known.ndim - 1))
-    return index - np.maximum.accumulate(np.where(known, index, -1), axis=0)
+    index = np.arange(len(present)).reshape(-1, *[1] * (present.ndim - 1))
+    return index - np.maximum.accumulate(np.where(present, index, -1), axis=0)
 
 
 def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
     """Drives with each missing value held at the last known one, and the variance of the error in that."""
-    known = np.isfinite(drives)
-    held, hold_variance = np.where(known, drives, 0.0), np.zeros(drives.shape)
-    for j in np.flatnonzero(~known.all(axis=0)):
-        values, since = held[known[:, j], j], age(known[:, j])
+    present = np.isfinite(drives)
+    filled, hold_variance = np.where(present, drives, 0.0), np.zeros(drives.shape)
+    for j in np.flatnonzero(~present.all(axis=0)):
+        values, since = filled[present[:, j], j], age(present[:, j])
         if len(values) < 2:
             hold_variance[:, j] = since > 0
             continue
         source = np.arange(len(drives)) - since
-        held[:, j] = np.where(source < 0, values[0], held[source, j])
-        since = np.where(source < 0, np.argmax(known[:, j]) - np.arange(len(drives)), since)
+        filled[:, j] = np.where(source < 0, values[0], filled[source, j])
+        since = np.where(source < 0, np.argmax(present[:, j]) - np.arange(len(drives)), since)
         move, reach = np.mean(np.diff(values) ** 2) + 1e-12, 2 * values.var() + 1e-12
         # The filter takes the errors as independent, so errors that persist count once for each row that they last.
         hold_variance[:, j] = np.minimum(since * move, reach) * np.minimum(since, max(1.0, reach / move))
-    return held, hold_variance
+    return filled, hold_variance
 
 
 def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
@@ -125,10 +114,7 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
     """Filter one stretch from a state and its covariance."""
     A, B, C, K, S = (np.ascontiguousarray(m, dtype=float) for m in (model.A, model.B, model.C, model.K, model.S))
     rows, order, outputs = len(stretch.outputs), len(A), len(C)
-    seen, hold_variance = (
-        np.ascontiguousarray(np.isfinite(stretch.outputs)),
-        np.ascontiguousarray(stretch.hold_variance),
-    )
+    seen, hold_variance = map(np.ascontiguousarray, (np.isfinite(stretch.outputs), stretch.hold_variance))
     slot, P = np.empty(rows, dtype=np.int64), np.empty((rows + 2, order, order))
     gain, root = np.empty((rows + 1, order, outputs)), np.empty((rows + 1, outputs, outputs))
     P[0], P[1], gain[0], root[0] = 0.0, excess, K, np.linalg.inv(np.linalg.cholesky(S))
@@ -140,7 +126,7 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
     readings, transition = np.where(seen, stretch.outputs, 0.0), A - gain @ C
     states = np.empty((rows + 1, order))
     states[0], states[1:] = state, stretch.drives @ B.T + model.drift + per_row(gain, slot, readings)
-    kernels.accumulate(transition, slot, states)
+    kernels.propagate_states(transition, slot, states)
     innovations = (readings - states[:-1] @ C.T) * seen
     whitened = per_row(root, slot, innovations)
     return Sweep(slot, P[:used], gain, root, transition, states, innovations, whitened, P[used])
@@ -148,13 +134,13 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
 
 def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Iterator[tuple[slice, Sweep]]:
     """Passes over pieces of the log, each short enough for its covariances to take little memory."""
-    held, hold_variance = hold_missing(drives)
+    filled, hold_variance = hold_missing(drives)
     piece = max(16, 2_000_000 // sum(model.K.shape) ** 2)
     for first, stop in spans(drives, outputs):
         state, excess = np.zeros(len(model.A)), start
         for row in range(first, stop, piece):
             rows = slice(row, min(row + piece, stop))
-            done = sweep(model, Stretch(held[rows], hold_variance[rows], outputs[rows]), state, excess)
+            done = sweep(model, Stretch(filled[rows], hold_variance[rows], outputs[rows]), state, excess)
             state, excess = done.states[-1], done.last_excess
             yield rows, done
 

@@ -112,7 +112,7 @@ def riccati(
 
 
 @njit(cache=True)
-def accumulate(transition: Matrix, slot: Indices, values: Matrix) -> None:
+def propagate_states(transition: Matrix, slot: Indices, values: Matrix) -> None:
     """In place and in rising order of t: ``values[t + 1] += transition[slot[t]] @ values[t]``."""
     size = values.shape[1]
     for t in range(len(slot)):
@@ -132,7 +132,7 @@ def accumulate_information(transition: Matrix, linked: Mask, values: Matrix) -> 
 
 
 @njit(cache=True)
-def sensitivities(
+def propagate_sensitivities(
     A: Matrix, C: Matrix, gain: Matrix, root: Matrix, slot: Indices, signals: Matrix, row: Indices, column: Indices,
     whitened: Matrix, states: Matrix,
 ) -> None:  # fmt: skip

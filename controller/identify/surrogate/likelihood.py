@@ -10,18 +10,20 @@ import numpy as np
 from scipy.linalg import qr
 
 from controller.arrays import Indices, Matrix, Vector
+from controller.identify.linear import observability
+from controller.identify.statespace import InnovationModel
 from controller.identify.surrogate import kernels
 from controller.identify.surrogate.kalman import (
     START_VARIANCE,
     START_WINDOW,
     Stretch,
     Sweep,
-    observability,
     observability_gramian,
     per_row,
     start_covariance,
     sweep,
 )
+from controller.identify.surrogate.kernels import Mask
 
 NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
 _OVERFLOW = 1e16  # a variance of the state beside which the noise is lost to rounding
@@ -34,15 +36,8 @@ def floored(S: Matrix) -> Matrix:
 
 
 @dataclass(frozen=True)
-class Core:
+class Core(InnovationModel):
     """An innovation model without its dead time: each column of B belongs to a delayed copy of a drive."""
-
-    A: Matrix
-    K: Matrix
-    B: Matrix
-    drift: Vector
-    C: Matrix
-    S: Matrix
 
     @property
     def order(self) -> int:
@@ -60,19 +55,22 @@ class Core:
         """The inverse of ``table``. Leading axes of a stack of tables are kept."""
         stacked = table.shape[-2]
         order = stacked - len(S)
-        top = table[..., :order, :]
-        C = table[..., order:, :order]
-        return Core(top[..., :order], top[..., order:stacked], top[..., stacked:-1], top[..., -1], C, S)
+        top, C = table[..., :order, :], table[..., order:, :order]
+        return Core(top[..., :order], top[..., stacked:-1], C, top[..., order:stacked], S, top[..., -1])
 
     def projected(self, left: Matrix, right: Matrix) -> "Core":
         """The model for the state ``left @ s``, from which ``right`` leads back."""
-        return Core(left @ self.A @ right, left @ self.K, left @ self.B, left @ self.drift, self.C @ right, self.S)
+        return Core(left @ self.A @ right, left @ self.B, self.C @ right, left @ self.K, self.S, left @ self.drift)
 
     def normalised(self) -> "Core":
         """The same model in the nearest basis in which every state shows equally in the outputs."""
+        return self.projected(*self.normalising(1e-12))
+
+    def normalising(self, floor: float) -> tuple[Matrix, Matrix]:
+        """Return that change of basis and its inverse. ``floor`` is the least relative eigenvalue of the Gramian."""
         values, vectors = np.linalg.eigh(observability_gramian(self.A, self.C))
-        root = np.sqrt(np.maximum(values, 1e-12 * values[-1]))
-        return self.projected(vectors * root @ vectors.T, vectors / root @ vectors.T)
+        root = np.sqrt(np.maximum(values, floor * values[-1]))
+        return vectors * root @ vectors.T, vectors / root @ vectors.T
 
 
 Entries = tuple[Indices, Indices]  # rows and columns in a core's table
@@ -94,10 +92,14 @@ def free_entries(core: Core, modes: int = 0) -> Entries:
     allowed[:modes] = np.eye(modes, order, dtype=bool)
     moves[:, :, :modes] = 0.0
     candidates = moves[allowed][..., :order].reshape(allowed.sum(), -1)
-    held = qr(candidates * np.linspace(1.0, 1.01, candidates.shape[1]), mode="r", pivoting=True)[1][: allowed.sum()]
+    fixed = qr(candidates * np.linspace(1.0, 1.01, candidates.shape[1]), mode="r", pivoting=True)[1][: allowed.sum()]
     free = np.ones(table.shape, dtype=bool)
     free[order:, order:], free[:order, :order] = False, allowed
-    free[held // order, held % order] = False
+    free[fixed // order, fixed % order] = False
+    return entries_of(free)
+
+
+def entries_of(free: Mask) -> Entries:
     rows, columns = np.nonzero(free)
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
@@ -142,7 +144,7 @@ def smooth(core: Core, stretch: Stretch, done: Sweep) -> Smoothed:
     weighted = per_row(done.root.mT, done.slot, done.whitened)
     costate = np.zeros_like(done.states)
     costate[1:] = (weighted @ core.C)[::-1]
-    kernels.accumulate(np.ascontiguousarray(done.transition.mT), done.slot[::-1].copy(), costate)
+    kernels.propagate_states(np.ascontiguousarray(done.transition.mT), done.slot[::-1].copy(), costate)
     costate = costate[::-1]
     output_score = weighted - per_row(done.gain.mT, done.slot, costate[1:])
     weighted_noise = output_score + costate[1:] @ core.K
@@ -166,7 +168,7 @@ def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix,
     by_B = np.einsum("tij,tj->ij", later @ core.B, stretch.hold_variance[rows])
     by_C = np.sum(precision[1:] @ core.C @ P - gain.mT @ by_A, axis=0)
     by_S = precision[0] * (len(done.slot) - len(rows)) + np.sum(precision[1:] + M.mT @ by_M, axis=0)
-    halves = Core(by_A.sum(axis=0), by_M.sum(axis=0) @ core.S, by_B, np.zeros(core.order), by_C, by_S)
+    halves = Core(by_A.sum(axis=0), by_B, by_C, by_M.sum(axis=0) @ core.S, by_S, np.zeros(core.order))
     return 2 * halves.table(), by_S, information[0]
 
 
@@ -191,7 +193,7 @@ def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> It
         slot = done.slot[rows]
         whitened, states = np.empty((len(slot), len(C), count)), np.empty((len(slot) + 1, core.order, count))
         states[0] = last
-        kernels.sensitivities(A, C, done.gain, done.root, slot, signals[rows], *free, whitened, states)
+        kernels.propagate_sensitivities(A, C, done.gain, done.root, slot, signals[rows], *free, whitened, states)
         last = states[-1]
         yield rows, whitened, states[1:]
 

@@ -5,7 +5,7 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, smooth, sweeps
-from controller.identify.surrogate.record import Record, Taps
+from controller.identify.surrogate.record import SignalRecord, Taps
 
 _FAR = 6.5  # standard deviations; Gaussian noise goes beyond once in ten billion readings
 _BULK, _BULK_DEVIATIONS = 0.95, 1.96
@@ -21,15 +21,12 @@ def _resolution(readings: Vector) -> float:
     return float(np.median(np.diff(levels))) if len(levels) > 1 else 0.0
 
 
-def find_outliers(core: Core, taps: Taps, record: Record) -> Mask:
+def find_outliers(core: Core, taps: Taps, record: SignalRecord) -> Mask:
     """Which of the record's outputs are far from what the readings on both sides of them imply."""
     scores, innovations = np.full(record.outputs.shape, np.nan), np.zeros(record.outputs.shape)
     for (start, stop), (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
         score = np.where(np.isfinite(stretch.outputs), smooth(core, stretch, done).output_score, np.nan)
-        scores[start:stop], innovations[start:stop] = (
-            score[record.lead(start) :],
-            done.innovations[record.lead(start) :],
-        )
+        scores[start:stop], innovations[start:stop] = score[start - stop :], done.innovations[start - stop :]
     size = np.nan_to_num(np.abs(scores) / np.maximum(_deviation(scores), 1e-2 / np.sqrt(np.diag(core.S))))
     # An outlier also raises the scores of its neighbours and of the other outputs, but less.
     largest = np.pad(size.max(axis=1), 1)

@@ -15,20 +15,20 @@ Taps = tuple[tuple[int, int], ...]  # (drive, delay) for each column of a core's
 
 
 @dataclass(frozen=True)
-class Record:
-    """``held`` and ``hold_variance`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
+class SignalRecord:
+    """``filled`` and ``hold_variance`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
 
-    held: Matrix
+    filled: Matrix
     hold_variance: Matrix
     outputs: Matrix
     spans: tuple[tuple[int, int], ...]
     rest: int = 0  # rows before the first for which the drives are taken to have stood still
 
     @staticmethod
-    def of(drives: Matrix, outputs: Matrix) -> "Record":
-        held, hold_variance = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
+    def of(drives: Matrix, outputs: Matrix) -> "SignalRecord":
+        filled, hold_variance = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
         pieces = [piece for span in spans(drives, outputs) for piece in _cut(span, _LONGEST_STRETCH)]
-        return Record(held, hold_variance, outputs, tuple(pieces))
+        return SignalRecord(filled, hold_variance, outputs, tuple(pieces))
 
     @property
     def rows(self) -> int:
@@ -40,7 +40,7 @@ class Record:
         return self.rest if start == 0 else 0
 
     def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
-        """A column of ``held`` or ``hold_variance`` for each tap, over a span and its lead."""
+        """A column of ``filled`` or ``hold_variance`` for each tap, over a span and its lead."""
         drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
         rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
         return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
@@ -49,23 +49,21 @@ class Record:
         result = []
         for start, stop in self.spans:
             outputs = np.pad(self.outputs[start:stop], ((self.lead(start), 0), (0, 0)), constant_values=np.nan)
-            held, hold_variance = (
-                self.delayed(signal, (start, stop), taps) for signal in (self.held, self.hold_variance)
-            )
-            result.append(Stretch(held, hold_variance, outputs))
+            drives, variance = (self.delayed(part, (start, stop), taps) for part in (self.filled, self.hold_variance))
+            result.append(Stretch(drives, variance, outputs))
         return result
 
-    def without(self, rows: range) -> "Record":
+    def without(self, rows: range) -> "SignalRecord":
         sides = [(start, min(stop, rows.start)) for start, stop in self.spans]
         sides += [(max(start, rows.stop), stop) for start, stop in self.spans]
         return replace(self, spans=tuple((start, stop) for start, stop in sides if start < stop))
 
-    def excerpt(self, rows: int) -> "Record":
+    def excerpt(self, rows: int) -> "SignalRecord":
         """About ``rows`` rows, in pieces chosen one by one for what they add to the movement of the drives."""
         if sum(stop - start for start, stop in self.spans) <= 1.25 * rows:
             return self
         pieces = [piece for span in self.spans for piece in _cut(span, rows // 3)]
-        moves = np.array([np.ptp(self.held[a + MAX_DELAY - 1 : b + MAX_DELAY], axis=0) * (b - a) for a, b in pieces])
+        moves = np.array([np.ptp(self.filled[a + MAX_DELAY - 1 : b + MAX_DELAY], axis=0) * (b - a) for a, b in pieces])
         moves = np.round(moves / rows, 3) + 1e-3  # rounded, so that equals stay equal in any units
         chosen: list[int] = []
         while sum(pieces[i][1] - pieces[i][0] for i in chosen) < 0.9 * rows:
@@ -83,9 +81,9 @@ def _cut(span: tuple[int, int], longest: int) -> list[tuple[int, int]]:
 def bridged(outputs: Matrix) -> Matrix:
     """Outputs with straight lines across missing readings. Good enough for a first guess, never for a fit."""
     result, rows = np.zeros(outputs.shape), np.arange(len(outputs))
-    for j, known in enumerate(np.isfinite(outputs).T):
-        if known.any():
-            result[:, j] = np.interp(rows, rows[known], outputs[known, j])
+    for j, present in enumerate(np.isfinite(outputs).T):
+        if present.any():
+            result[:, j] = np.interp(rows, rows[present], outputs[present, j])
     return result
 
 

@@ -15,7 +15,7 @@ from scipy.special import chdtrc, chdtri
 from controller.arrays import Matrix, spectral_radius
 from controller.identify.surrogate.kalman import Stretch
 from controller.identify.surrogate.kernels import Mask
-from controller.identify.surrogate.likelihood import Core, Entries, cost, free_entries
+from controller.identify.surrogate.likelihood import Core, Entries, cost, entries_of, free_entries
 from controller.identify.surrogate.refine import parameter_covariance, refine
 
 _SLOW = 0.95
@@ -34,11 +34,6 @@ class _Pinned:
     covariance: Matrix  # of the free entries
 
 
-def _entries(free: Mask) -> Entries:
-    rows, columns = np.nonzero(free)
-    return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
-
-
 def _slow_modes(A: Matrix) -> Matrix:
     """The left eigenvectors of the slow real poles as rows, slowest first."""
     poles, vectors = np.linalg.eig(A.T)
@@ -49,7 +44,7 @@ def _slow_modes(A: Matrix) -> Matrix:
 
 
 def _pinned(core: Core, free: Mask, stretches: list[Stretch], reached: float) -> _Pinned:
-    return _Pinned(core, free, reached, parameter_covariance(core, stretches, _entries(free)))
+    return _Pinned(core, free, reached, parameter_covariance(core, stretches, entries_of(free)))
 
 
 def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: float) -> _Pinned:
@@ -63,7 +58,7 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
     alone, together = table.copy(), table + moves * (value - table[entry]) / moves[entry]
     alone[entry] = together[entry] = value
     start = min((Core.from_table(t, fit.core.S) for t in (alone, together)), key=lambda core: cost(core, stretches))
-    core, reached = refine(start, stretches, 0.1, 15, target=fit.cost + _THRESHOLD, only=_entries(free))
+    core, reached = refine(start, stretches, 0.1, 15, target=fit.cost + _THRESHOLD, only=entries_of(free))
     return _pinned(core, free, stretches, reached) if reached < fit.cost + _THRESHOLD else fit
 
 
@@ -112,7 +107,7 @@ def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core
     if np.trace(change) / count > -2 * resolution:
         trials = (_pin_block(fit, stretches, 0, block) for block in _integrators(change))
         fit = next(filter(None, trials), fit)
-    return None if fit is first else (fit.core, _entries(fit.free))
+    return None if fit is first else (fit.core, entries_of(fit.free))
 
 
 def _integrators(change: Matrix) -> Iterator[Matrix]:
@@ -128,7 +123,7 @@ def _pin_block(fit: _Pinned, stretches: list[Stretch], column: int, values: Matr
     table, free, place = fit.core.table(), fit.free.copy(), np.s_[: len(values), column : column + values.shape[1]]
     table[place], free[place] = values, False
     target = fit.cost + chdtri(values.size, chdtrc(1, _THRESHOLD))
-    core, reached = refine(Core.from_table(table, fit.core.S), stretches, 0.1, 15, target=target, only=_entries(free))
+    core, reached = refine(Core.from_table(table, fit.core.S), stretches, 0.1, 15, target=target, only=entries_of(free))
     return _pinned(core, free, stretches, reached) if reached < target else None
 
 
@@ -149,4 +144,4 @@ def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[C
             fit = _pin(fit, stretches, (mode, core.order + len(core.C) + column), 0.0)
         if fit.core.A[mode, mode] > 1 - 2 / rows:  # a time constant beyond half the log's length cannot show in it
             fit = _pin(fit, stretches, (mode, mode), 1.0)
-    return None if fit is first else (fit.core, _entries(fit.free))
+    return None if fit is first else (fit.core, entries_of(fit.free))

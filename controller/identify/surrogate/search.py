@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.identify.surrogate.deadtime import candidate_taps
 from controller.identify.surrogate.likelihood import Core, cost
-from controller.identify.surrogate.record import MAX_DELAY, Record, Taps
+from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
 from controller.identify.surrogate.subspace import Subspace, blank, grown, shrunk, subspace
 
@@ -19,7 +19,7 @@ _SECOND_CHANCE = 20.0  # a score this far behind a neighbour's may be a local mi
 
 
 @dataclass(frozen=True)
-class Fit:
+class ScoredFit:
     core: Core
     taps: Taps
     score: float  # the information criterion: lower is better
@@ -33,17 +33,17 @@ def parameter_count(order: int, columns: int, outputs: int) -> int:
 class _Search:
     """Fits of one record, of which the best for each structure is kept."""
 
-    def __init__(self, record: Record, order: int | None, tick: Callable[[], None]) -> None:
+    def __init__(self, record: SignalRecord, order: int | None, tick: Callable[[], None]) -> None:
         self.record, self.tick = record, tick
         self.rows, self.outputs = record.rows, record.outputs.shape[1]
         affordable = min(_MAX_PARAMETERS, self.rows * self.outputs // _READINGS_PER_PARAMETER)
-        most = affordable // parameter_count(1, record.held.shape[1], self.outputs)
+        most = affordable // parameter_count(1, record.filled.shape[1], self.outputs)
         self.orders = range(order, order + 1) if order else range(1, int(np.clip(most, 1, MAX_AUTO_ORDER)) + 1)
-        self.fits: dict[tuple[Taps, int], Fit] = {}
+        self.fits: dict[tuple[Taps, int], ScoredFit] = {}
         self.retried: set[Taps] = set()
         self.subspaces: dict[Taps, list[Subspace]] = {}
 
-    def best(self, taps: Taps | None = None) -> Fit:
+    def best(self, taps: Taps | None = None) -> ScoredFit:
         return min((fit for fit in self.fits.values() if taps in (None, fit.taps)), key=lambda fit: fit.score)
 
     def penalty(self, taps: Taps, order: int) -> float:
@@ -70,9 +70,9 @@ class _Search:
         start = min(starts, key=lambda core: cost(core, stretches)) if len(starts) > 1 else starts[0]
         penalty = self.penalty(taps, order)
         core, reached = refine(start, stretches, tolerance=0.5, iterations=30, target=target - penalty)
-        known = self.fits.get((taps, order))
-        if known is None or reached + penalty < known.score:
-            self.fits[taps, order] = Fit(core, taps, reached + penalty)
+        earlier = self.fits.get((taps, order))
+        if earlier is None or reached + penalty < earlier.score:
+            self.fits[taps, order] = ScoredFit(core, taps, reached + penalty)
         self.tick()
         return reached + penalty < target - 0.5
 
@@ -109,7 +109,7 @@ class _Search:
     def vary_taps(self) -> bool:
         """Move one delay at a time for as long as that pays. True if any did."""
         first = self.best()
-        for drive in range(self.record.held.shape[1]):
+        for drive in range(self.record.filled.shape[1]):
             while any(self.attempt(taps, [core], self.best().score) for taps, core in self._moves(drive)):
                 pass
         return self.best().taps != first.taps
@@ -117,10 +117,10 @@ class _Search:
     def _moves(self, drive: int) -> Iterator[tuple[Taps, Core]]:
         fit = self.best()
         for taps, core in _tap_moves(fit, drive):
-            known = self.fits.get((taps, core.order))
-            if known is None:
+            earlier = self.fits.get((taps, core.order))
+            if earlier is None:
                 yield taps, core
-            elif known.score > fit.score + _SECOND_CHANCE and taps < fit.taps and taps not in self.retried:
+            elif earlier.score > fit.score + _SECOND_CHANCE and taps < fit.taps and taps not in self.retried:
                 self.retried.add(taps)
                 yield taps, core
             # A state may have stood in for a step of dead time.
@@ -129,7 +129,7 @@ class _Search:
                 yield taps, shrunk(core, self.record.stretches(taps), core.order - 1)
 
 
-def _tap_moves(fit: Fit, drive: int) -> Iterator[tuple[Taps, Core]]:
+def _tap_moves(fit: ScoredFit, drive: int) -> Iterator[tuple[Taps, Core]]:
     """The fit with one of a drive's delays shifted, dropped, or joined by its neighbour (a fractional dead time)."""
     columns = dict(zip(fit.taps, fit.core.B.T, strict=True))
     own = [tap for tap in fit.taps if tap[0] == drive]
@@ -149,7 +149,7 @@ def _tap_moves(fit: Fit, drive: int) -> Iterator[tuple[Taps, Core]]:
         yield taps, replace(fit.core, B=np.column_stack([variant[tap] for tap in taps]))
 
 
-def search_upwards(record: Record, fit: Fit, tick: Callable[[], None]) -> Fit:
+def search_upwards(record: SignalRecord, fit: ScoredFit, tick: Callable[[], None]) -> ScoredFit:
     """The best model of a longer record than ``fit`` was chosen on, in which fainter modes show."""
     state = _Search(record, None, tick)
     state.attempt(fit.taps, [fit.core], np.inf)
@@ -157,7 +157,7 @@ def search_upwards(record: Record, fit: Fit, tick: Callable[[], None]) -> Fit:
     return state.best()
 
 
-def search(record: Record, order: int | None, tick: Callable[[], None]) -> Fit:
+def search(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> ScoredFit:
     """The best model of a record, of the given order if there is one. ``tick`` is called after each fit."""
     state = _Search(record, order, tick)
     candidates = candidate_taps(record)

@@ -10,8 +10,7 @@ from scipy.linalg import block_diag, solve_triangular
 
 from controller.arrays import Matrix
 from controller.identify.linear import observability
-from controller.identify.surrogate import kernels
-from controller.identify.surrogate.kalman import Stretch
+from controller.identify.surrogate.kalman import Stretch, first_order_lag
 from controller.identify.surrogate.likelihood import Core, floored, sweeps
 from controller.identify.surrogate.record import bridged, lagged
 
@@ -77,7 +76,7 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
 def blank(order: int, columns: int, outputs: int) -> Core:
     """A model that predicts nothing yet: the start of last resort, whose filter cannot overflow."""
     A, C = 0.9 * np.roll(np.eye(order), 1, axis=1), np.eye(order)[np.arange(outputs) % order]
-    return Core(A, np.zeros((order, outputs)), np.zeros((order, columns)), np.zeros(order), C, np.eye(outputs))
+    return Core(A, np.zeros((order, columns)), C, np.zeros((order, outputs)), np.eye(outputs), np.zeros(order))
 
 
 def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
@@ -85,12 +84,9 @@ def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
     filtered, errors = [], []
     root = np.linalg.cholesky(core.S)
     for stretch, done in sweeps(core, stretches):
-        whitened = done.whitened
-        lagging = np.pad(np.hstack([whitened, stretch.drives])[:-1], ((1, 0), (0, 0)))
-        decay = pole * np.eye(lagging.shape[1])[None]
-        kernels.accumulate(decay, np.zeros(len(lagging) - 1, dtype=np.int64), lagging)
-        filtered.append(lagging)
-        errors.append(whitened)
+        earlier = np.pad(np.hstack([done.whitened, stretch.drives])[:-1], ((1, 0), (0, 0)))
+        filtered.append(first_order_lag(earlier, pole))
+        errors.append(done.whitened)
     regressors = np.vstack(filtered)
     effect = _regress(regressors, np.vstack(errors))
     direction = np.linalg.eigh(effect @ regressors.T @ regressors @ effect.T)[1][:, -1]
@@ -98,7 +94,7 @@ def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
     source, outputs = 0.1 * direction @ effect, len(root)
     K = np.vstack([core.K, np.linalg.solve(root.T, source[:outputs])])
     B, C = np.vstack([core.B, source[outputs:]]), np.column_stack([core.C, root @ direction])
-    return Core(block_diag(core.A, pole), K, B, np.r_[core.drift, 0.0], C, core.S).normalised()
+    return Core(block_diag(core.A, pole), B, C, K, core.S, np.r_[core.drift, 0.0]).normalised()
 
 
 def shrunk(core: Core, stretches: list[Stretch], order: int) -> Core:

@@ -1,16 +1,16 @@
 """How much wider the bands must be for held-out rows to fall within them."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from controller.arrays import Matrix, Vector
-from controller.identify.model import CHECKED_LEVEL, Model, Predictor
+from controller.identify.model import CHECKED_LEVEL, Checks, Model
 from controller.identify.predictors.direct import error_autocovariances
+from controller.identify.predictors.forecast import Predictions
 
 LEAST_ROWS = 10  # for a figure
-BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
+_BAND = float(ndtri((1 + CHECKED_LEVEL) / 2))
+_SHOWN_STEP, SHOWN_ROWS = 10, 1500  # of the predictions that the report plots
 _SIGNIFICANT = 3.8  # standard errors; there is a test for each step, output and block
 _FALSE_ALARM = 1e-4
 _WORST_BLOCK = 1.5  # the most that one block may ask for beyond all rows together
@@ -19,11 +19,28 @@ _SPELL, _MOST_SPELLS = 20, 12  # rows, and how many such runs are compared
 _FAINT = 1e-3  # errors far inside their bands are all alike
 
 
-def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
-    return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
+def judge_predictions(
+    found: Predictions, errors: Matrix, readings: Matrix, reading_errors: Matrix, blocks: list[slice], model: Model
+) -> tuple[Checks, Matrix]:
+    """Return the checks of held-out predictions, and the widened standard deviations at the step that is shown.
+
+    ``errors`` are in the model's units, and judge the bands. ``reading_errors`` are in those of ``readings``, and give
+    the fit. The two differ only where a nonlinear model has a map on an output.
+    """
+    widening = _needed_widening(errors, found.noise, found.rest, blocks, model)
+    deviation = np.sqrt(found.noise * widening[:, None] ** 2 + found.rest)
+    fit, raw, coverage = np.full((3, *widening.shape), np.nan)
+    for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
+        cell = k, np.isfinite(errors[k, :, j]), j
+        size = np.abs(errors[cell])
+        fit[k, j] = 100 * (1 - np.sqrt(np.mean(reading_errors[cell] ** 2)) / max(readings[cell[1:]].std(), 1e-12))
+        raw[k, j] = np.mean(size <= _BAND * np.sqrt(found.noise[cell] + found.rest[cell]))
+        coverage[k, j] = np.mean(size <= _BAND * deviation[cell] * (1 + 1e-9))
+    rows, step = int(np.isfinite(errors).any(axis=(0, 2)).sum()), min(_SHOWN_STEP, len(errors))
+    return Checks(rows, CHECKED_LEVEL, fit, raw, coverage, widening, step), deviation[step - 1]
 
 
-def needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[slice], model: Model) -> Matrix:
+def _needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[slice], model: Model) -> Matrix:
     """The factor on the noise's standard deviation for each step and output.
 
     The arrays are (horizon, rows, outputs); ``noise + rest`` is the variance that the model claims for ``errors``.
@@ -43,10 +60,10 @@ def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, f
     """For each step and output, the factor that these rows need, and how significant their shortfall is."""
     needed, shortfall = np.ones(persistence.shape), np.zeros(persistence.shape)
     for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
-        known = np.isfinite(errors[k, :, j])
-        error, of_noise, of_rest = (part[k, known, j] for part in (errors, noise, rest))
+        present = np.isfinite(errors[k, :, j])
+        error, of_noise, of_rest = (part[k, present, j] for part in (errors, noise, rest))
         # The factor on the noise's variance at which each reading would just lie in its band.
-        just_inside = ((error / BAND) ** 2 - of_rest) / of_noise
+        just_inside = ((error / _BAND) ** 2 - of_rest) / of_noise
         needed[k, j] = np.sqrt(max(np.quantile(just_inside, CHECKED_LEVEL, method="higher"), 1.0))
         # The claimed noise is itself an estimate, and a fit's own error is shared by all the rows that it predicts.
         shared = np.mean(of_rest / (of_noise + of_rest))
@@ -58,9 +75,9 @@ def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, f
 def _is_uneven(squares: Matrix) -> bool:
     """Bartlett's test of whether any output's one-step errors change in size along the log."""
     for column in squares.T:
-        known = column[np.isfinite(column)] + _FAINT
-        if len(known) >= 2 * _SPELL:
-            spells = np.array_split(known / known.mean(), min(len(known) // _SPELL, _MOST_SPELLS))
+        present = column[np.isfinite(column)] + _FAINT
+        if len(present) >= 2 * _SPELL:
+            spells = np.array_split(present / present.mean(), min(len(present) // _SPELL, _MOST_SPELLS))
             statistic = -sum(len(spell) * np.log(spell.mean()) for spell in spells)
             if chdtrc(len(spells) - 1, max(statistic, 0.0)) < _FALSE_ALARM / squares.shape[1]:
                 return True
@@ -77,6 +94,6 @@ def _shortfall(scores: Vector, independent: float) -> float:
     """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
     variance = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
     by_size = (np.cbrt(np.mean(scores**2)) - 1 + variance) / np.sqrt(variance)
-    missed, allowed = np.mean(np.abs(scores) > BAND), 1 - CHECKED_LEVEL
+    missed, allowed = np.mean(np.abs(scores) > _BAND), 1 - CHECKED_LEVEL
     by_count = 2 * np.sqrt(independent) * (np.arcsin(np.sqrt(missed)) - np.arcsin(np.sqrt(allowed)))
     return float(max(by_size, by_count))

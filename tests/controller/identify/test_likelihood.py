@@ -16,7 +16,7 @@ def example(seed, order=3, missing=0.15):
     A = rng.standard_normal((order, order))
     A *= 0.8 / np.abs(np.linalg.eigvals(A)).max()
     K, B, C = 0.2 * rng.standard_normal((order, 2)), rng.standard_normal((order, 1)), rng.standard_normal((2, order))
-    core = Core(A, K, B, rng.standard_normal(order), C, np.array([[0.5, 0.1], [0.1, 0.3]])).normalised()
+    core = Core(A, B, C, K, np.array([[0.5, 0.1], [0.1, 0.3]]), rng.standard_normal(order)).normalised()
     outputs = np.where(rng.random((ROWS, 2)) < missing, np.nan, rng.standard_normal((ROWS, 2)))
     hold_variance = 0.3 * (rng.random((ROWS, 1)) < missing)
     return core, Stretch(rng.standard_normal((ROWS, 1)), hold_variance, outputs)
@@ -69,7 +69,7 @@ def test_cost_does_not_depend_on_the_basis():
 
 def test_an_overflowing_model_costs_infinity_in_silence(capfd):
     core, stretch = example(5)
-    assert cost(Core(1e30 * core.A, core.K, core.B, core.drift, core.C, core.S), [stretch]) == np.inf
+    assert cost(Core(1e30 * core.A, core.B, core.C, core.K, core.S, core.drift), [stretch]) == np.inf
     assert capfd.readouterr() == ("", "")
 
 

@@ -6,15 +6,15 @@ from scipy.signal import lfilter
 
 import msmpc
 from controller.identify.maps import Map
-from controller.identify.nonlinear.fit.parameters import FitParameters, sensitivities
-from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Rows, Smooth
+from controller.identify.nonlinear.fit.parameters import FitParameters, prediction_derivatives
+from controller.identify.nonlinear.fit.smooth import MAP_TERMS, JoinedRows, Smooth
 from controller.identify.nonlinear.forecast import bands, free_run
 from controller.identify.nonlinear.motion import NonlinearMotion
 from controller.identify.nonlinear.pipeline import NonlinearRequest
 from controller.identify.nonlinear.tangent import tangent
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
-from controller.identify.surrogate.record import Record
+from controller.identify.surrogate.record import SignalRecord
 from msmpc.designing import as_problem, with_log
 from scripts.studies.identification.known_plants import as_log, held, lag, random_plant
 from scripts.studies.nonlinear.plants import PH
@@ -32,13 +32,15 @@ def test_the_derivatives_agree_with_differences(schedule):
     rng = np.random.default_rng(schedule)
     outputs = rng.uniform(-1, 1, (150, 2))
     outputs[rng.random(outputs.shape) < 0.1] = np.nan
-    rows = Rows(replace(Record.of(held(150, 3, 2), outputs), spans=((0, 70), (80, 150))), ((0, 0), (0, 2), (1, 1)))
+    rows = JoinedRows(
+        replace(SignalRecord.of(held(150, 3, 2), outputs), spans=((0, 70), (80, 150))), ((0, 0), (0, 2), (1, 1))
+    )
     table = np.vstack([0.2 * rng.standard_normal((2, 8)), np.eye(2, 8) + 0.1 * np.eye(2, 8, 1) * [[1], [0]]])
     shapes = {signal: 0.4 * rng.standard_normal(MAP_TERMS) for signal in (0, 2, 3)}
     model = Smooth(rows, table, np.zeros((2, 2)), shapes, schedule, 0.05 * rng.standard_normal((3, 2, 8)))
     free = FitParameters(model)
     step = 1e-8 * rng.standard_normal(free.count)
-    expected = sensitivities(model, free)[0] @ step
+    expected = prediction_derivatives(model, free)[0] @ step
     assert free.moved(model, step).predicted - model.predicted == pytest.approx(expected, abs=1e-12)
 
 

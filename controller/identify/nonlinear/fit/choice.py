@@ -12,11 +12,11 @@ from controller.identify.model import Identified
 from controller.identify.nonlinear import findings
 from controller.identify.nonlinear.curvature import Curvature
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
-from controller.identify.nonlinear.fit.export import checked, noise_sample, nonlinear_model
+from controller.identify.nonlinear.fit.export import checked, nonlinear_model, whitened_sample
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters
-from controller.identify.nonlinear.fit.search import Options, Search, Trial
-from controller.identify.nonlinear.fit.smooth import Rows, Smooth
+from controller.identify.nonlinear.fit.search import ScoredStructure, Search, SearchOptions
+from controller.identify.nonlinear.fit.smooth import JoinedRows, Smooth
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.validation.findings import widening_findings
@@ -45,7 +45,8 @@ def identify_nonlinear(
     if fitted.core.table().size > _MOST_PARAMETERS:
         return None
     rows, core = _rows(fitted, _SEARCH_ROWS), fitted.core.normalised()
-    settles = not feedback and spectral_radius(core.A) < 1 + 1e-7 and not _integrates(linear)
+    integrates = any(finding.code == "integrating" for finding in linear.findings)
+    settles = not feedback and spectral_radius(core.A) < 1 + 1e-7 and not integrates
     start = Smooth(rows, core.table(), np.zeros((1, core.order)), free_run=settles).on(rows)
     search = Search(start, _options(rows, request, curvature, len(linear.predictors)), done)
     if curvature.mean.any() or request.insist:
@@ -68,50 +69,46 @@ def identify_nonlinear(
     except (np.linalg.LinAlgError, ValueError):
         return None
     drives, outputs = forward(model.drive_maps, log.drives), forward(model.output_maps, log.outputs)
-    sample = noise_sample(model, drives[-_SAMPLE_ROWS:], outputs[-_SAMPLE_ROWS:], len(log.input_names))
+    sample = whitened_sample(model, drives[-_SAMPLE_ROWS:], outputs[-_SAMPLE_ROWS:], len(log.input_names))
     outliers = np.nanmax(np.abs(sample.innovations)) > _OUTLIER
     outdated = _OF_THE_LINEAR_FIT if outliers else (*_OF_THE_LINEAR_FIT, "stray_readings")
     found = (
         *(finding for finding in linear.findings if finding.code not in outdated),
-        *findings.chosen(model, log, float(np.exp(best.log_error - plain.log_error))),
+        *findings.model_findings(model, log, float(np.exp(best.log_error - plain.log_error))),
         *widening_findings(log, checks),
     )
     return replace(linear, nonlinear=replace(model, sample=sample), checks=checks, findings=found)
 
 
-def _integrates(linear: Identified) -> bool:
-    return any(finding.code == "integrating" for finding in linear.findings)
-
-
-def _rows(fitted: Fitted, most: int) -> Rows:
+def _rows(fitted: Fitted, most: int) -> JoinedRows:
     record = fitted.record.excerpt(most)
     longest = sorted(record.spans, key=lambda span: span[0] - span[1])[:_MOST_SPANS]
-    return Rows(replace(record, spans=tuple(sorted(longest))), fitted.taps)
+    return JoinedRows(replace(record, spans=tuple(sorted(longest))), fitted.taps)
 
 
-def _options(rows: Rows, request: NonlinearRequest, curvature: Curvature, horizon: int) -> Options:
+def _options(rows: JoinedRows, request: NonlinearRequest, curvature: Curvature, horizon: int) -> SearchOptions:
     """A signal with only two values has no curve to show. Outputs are tried as the schedule before drives."""
     varied = {j for j, column in enumerate(rows.signals.T) if len(np.unique(column[np.isfinite(column)])) > 2}
     strongest = sorted(varied, key=lambda j: -curvature.mean[j])[:_SCHEDULES]
     schedules = sorted(strongest, key=lambda j: j < rows.drives) if request.schedule is None else [request.schedule]
-    return Options(request.mappable & varied, tuple(schedules), request.fixed_order, horizon)
+    return SearchOptions(request.mappable & varied, tuple(schedules), request.fixed_order, horizon)
 
 
-def _rewarded(trial: Trial, plain: Trial) -> bool:
+def _rewarded(trial: ScoredStructure, plain: ScoredStructure) -> bool:
     """Clearly better than the best linear model, in all blocks but at most one, and worse for no output."""
     gains = np.log(plain.errors / trial.errors)
     steady = np.sum(gains.mean(axis=(1, 2)) <= 0) <= 1 and gains.mean(axis=(0, 1)).min() > -_MOST_LOSS
     return bool(not trial.structure.linear and trial.merit < plain.merit - _LEAST_GAIN and steady)
 
 
-def _final_fit(model: Smooth, rows: Rows) -> Estimate:
+def _final_fit(model: Smooth, rows: JoinedRows) -> Estimate:
     """On more rows, if the log has them, and without maps that are as good as straight."""
-    bends = {
+    curvatures = {
         j: np.abs(model.maps[j].model - grid).max() / np.ptp(grid)
         for j, grid in enumerate(model.rows.grids)
         if j in model.shapes
     }
-    shapes = {j: shape for j, shape in model.shapes.items() if bends[j] > _STRAIGHT or model.schedule is None}
+    shapes = {j: shape for j, shape in model.shapes.items() if curvatures[j] > _STRAIGHT or model.schedule is None}
     same_rows = rows.record.spans == model.rows.record.spans
     if same_rows and len(shapes) == len(model.shapes):
         return Estimate(model, FitParameters(model))

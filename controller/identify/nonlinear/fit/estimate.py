@@ -13,9 +13,8 @@ from scipy.linalg import cho_factor, cho_solve
 from controller.arrays import Matrix, Vector
 from controller.identify.maps import back
 from controller.identify.nonlinear.fit.noise import local_mean
-from controller.identify.nonlinear.fit.parameters import FitParameters, filter_radius, sensitivities
+from controller.identify.nonlinear.fit.parameters import FitParameters, filter_radius, prediction_derivatives
 from controller.identify.nonlinear.fit.smooth import Smooth
-from controller.identify.surrogate.kalman import observability_gramian
 from controller.identify.surrogate.likelihood import NOISE_FLOOR
 
 FOLDS = 4
@@ -43,12 +42,9 @@ class Estimate:
 
     def residuals(self, model: Smooth) -> Matrix:
         """Whitened, with a column for each output of each view."""
-        readings, parts = model.rows.outputs, []
-        for whitening, view in zip(self.whitening, (model, *model.views), strict=True):
-            parts.append(
-                np.einsum("tij,tj->ti", whitening, np.where(np.isfinite(readings), readings - view.predicted, 0))
-            )
-        return np.hstack(parts)
+        readings = model.rows.outputs
+        errors = (np.where(np.isfinite(readings), readings - view.predicted, 0) for view in (model, *model.views))
+        return np.hstack([np.einsum("tij,tj->ti", *pair) for pair in zip(self.whitening, errors, strict=True)])
 
     @cached_property
     def blocks(self) -> list[slice]:
@@ -60,22 +56,20 @@ class Estimate:
     def jacobian(self) -> Matrix:
         """Of the whitened predictions, with a row for each reading."""
         views = zip(self.whitening, (self.model, *self.model.views), strict=True)
-        parts = [whitening @ sensitivities(view, self.free)[0] for whitening, view in views]
+        parts = [whitening @ prediction_derivatives(view, self.free)[0] for whitening, view in views]
         return (np.hstack(parts) if self.model.views else parts[0]).reshape(-1, self.free.count)
 
     @cached_property
     def information(self) -> Matrix:
         """In each block of rows."""
         by_row = self.jacobian.reshape(len(self.model.rows.outputs), -1, self.free.count)
-        return np.array(
-            [part.T @ part for block in self.blocks for part in [by_row[block].reshape(-1, self.free.count)]]
-        )
+        parts = (by_row[block].reshape(-1, self.free.count) for block in self.blocks)
+        return np.array([part.T @ part for part in parts])
 
     def _factor(self, model: Smooth, damping: float = 0.0, without: int | None = None) -> tuple[Matrix, bool]:
         information = np.delete(self.information, [] if without is None else without, 0).sum(axis=0)
-        return cho_factor(
-            information + np.diag(self.free.precision(model) + _RIDGE + damping + 1e-12 * information.diagonal())
-        )
+        added = self.free.precision(model) + _RIDGE + damping + 1e-12 * information.diagonal()
+        return cho_factor(information + np.diag(added))
 
     def _cost_and_pull(self, model: Smooth, without: int | None = None) -> tuple[float, Vector]:
         residuals, values = self.residuals(model), self.free.of(model)
@@ -166,14 +160,6 @@ def _whitening(model: Smooth) -> Matrix:
     return np.where(np.reshape(seen.all(axis=1), (-1, 1, 1)), full, np.eye(len(full))) * weights[:, None]
 
 
-def normalised(model: Smooth) -> Smooth:
-    """The same model in the nearest basis in which every state shows equally in the outputs."""
-    core = model.driven_core()
-    values, vectors = np.linalg.eigh(observability_gramian(core.A, core.C))
-    root = np.sqrt(np.maximum(values, 1e-6 * values[-1]))
-    return model.with_driven_states(vectors * root @ vectors.T, vectors / root @ vectors.T)
-
-
 def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate, int]:
     """The best model near ``model``, and the steps taken. It stops when two in a row gain less than ``tolerance``.
 
@@ -183,7 +169,7 @@ def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate
     for iteration in range(iterations):
         taken = iteration + 1
         if iteration % _NEW_BASIS_EVERY == 0:
-            model = normalised(model)
+            model = model.with_driven_states(*model.driven_core().normalising(1e-6))
             free = FitParameters(model)
         here = Estimate(model, free)
         model = here.with_new_scales()

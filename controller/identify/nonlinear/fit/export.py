@@ -6,29 +6,26 @@ import numpy as np
 
 from controller.arrays import Matrix
 from controller.identify.maps import Map, back, forward, interpolate
-from controller.identify.model import CHECKED_LEVEL, Checks, Identified, NoiseSample, Nonlinear
-from controller.identify.nonlinear.filtering import filter_log
+from controller.identify.model import Checks, Identified, NoiseSample, Nonlinear
+from controller.identify.nonlinear.filtering import filter_nonlinear
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
 from controller.identify.nonlinear.fit.smooth import map_points
-from controller.identify.nonlinear.forecast import forecast
+from controller.identify.nonlinear.forecast import predict_steps
 from controller.identify.nonlinear.model import local_model
+from controller.identify.predictors.forecast import Predictions
 from controller.identify.surrogate.full_model import shift_registers
-from controller.identify.validation.widening import BAND, LEAST_ROWS, needed_widening
+from controller.identify.validation.widening import SHOWN_ROWS, judge_predictions
 
 # Half the logged range beyond the log, every standard deviation is doubled.
 _BEYOND, _GROWTH = 0.5, 2.0
-_SHOWN_STEP, _SHOWN_ROWS = 10, 1500
 
 
 def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     """In the units of the user's signals, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
-    centre, spread = (
-        np.r_[linear.drives.centre, linear.outputs.centre],
-        np.r_[linear.drives.spread, linear.outputs.spread],
-    )
+    centre, spread = linear.signals.centre, linear.signals.spread
     maps = tuple(Map(item.user * spread[j] + centre[j], item.model) for j, item in enumerate(smooth.maps))
     deviations = [np.zeros(2) for _ in maps]
     for j, place in fit.free.shapes.items():
@@ -42,7 +39,7 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
         local.append(local_model(linear, maps, model, wider, delays, widening))
     knots = at.knots * spread[smooth.schedule] + centre[smooth.schedule]
     reach = _BEYOND * (knots[-1] - knots[0])
-    held = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
+    queued = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
     return Nonlinear(
         maps,
         tuple(deviations),
@@ -50,7 +47,7 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
         shortest[smooth.schedule] if smooth.schedule < rows.drives else 0,
         np.r_[knots[0] - reach, knots, knots[-1] + reach],
         (at.signals * spread + centre)[repeated],
-        np.hstack([at.states, held])[repeated],
+        np.hstack([at.states, queued])[repeated],
         tuple(local),
         bool(len(smooth.varying)),
     )
@@ -61,42 +58,30 @@ def checked(fit: Estimate, model: Nonlinear, linear: Identified) -> tuple[Nonlin
     smooth, rows, horizon = fit.model, fit.model.rows, len(linear.predictors)
     drives = forward(smooth.maps[: rows.drives], rows.past(tuple((drive, 0) for drive in range(rows.drives))))
     outputs, predicted = forward(smooth.output_maps, rows.outputs), fit.held_out(horizon)
-    parts = [forecast(model, drives[span], outputs[span], range(1, horizon + 1)) for span in rows.spans]
+    parts = [predict_steps(model, drives[span], outputs[span], range(1, horizon + 1)) for span in rows.spans]
     noise, rest = (np.concatenate([getattr(part, name) for part in parts], axis=1) for name in ("noise", "rest"))
     # Just after a start the bands are so wide that they would flatter the coverage.
-    mean = np.where(
-        rest < 3 * np.nanmedian(noise + rest, axis=1)[:, None] + noise, forward(smooth.output_maps, predicted), np.nan
-    )
-    errors = outputs - mean
-    widening = needed_widening(errors, noise, rest, fit.blocks, model.local[len(model.local) // 2].model)
-    deviation = np.sqrt(noise * widening[:, None] ** 2 + rest)
-    scores, raw, coverage = np.full((3, *widening.shape), np.nan)
-    for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
-        cell = k, np.isfinite(errors[k, :, j]), j
-        readings, size = rows.outputs[cell[1:]], np.abs(errors[cell])
-        scores[k, j] = 100 * (1 - np.sqrt(np.mean((readings - predicted[cell]) ** 2)) / max(readings.std(), 1e-12))
-        raw[k, j] = np.mean(size <= BAND * np.sqrt(noise[cell] + rest[cell]))
-        coverage[k, j] = np.mean(size <= BAND * deviation[cell] * (1 + 1e-9))
-    shown, last = min(_SHOWN_STEP, horizon) - 1, rows.spans[-1]
-    tail = slice(max(last.start, last.stop - _SHOWN_ROWS), last.stop)
-    middle, low, high = (back(model.output_maps, mean[shown, tail] + k * deviation[shown, tail]) for k in (0, -1, 1))
-    first_row, count = rows.record.spans[-1][1] - len(middle), int(np.isfinite(errors).any(axis=(0, 2)).sum())
-    checks = Checks(
-        count, CHECKED_LEVEL, scores, raw, coverage, widening, shown + 1, first_row, (middle, (high - low) / 2)
-    )
+    settled = rest < 3 * np.nanmedian(noise + rest, axis=1)[:, None] + noise
+    mean = np.where(settled, forward(smooth.output_maps, predicted), np.nan)
+    found, central = Predictions(mean, noise, rest), model.local[len(model.local) // 2].model
+    errors, reading_errors = outputs - mean, rows.outputs - predicted
+    checks, deviation = judge_predictions(found, errors, rows.outputs, reading_errors, fit.blocks, central)
+    tail = slice(max(rows.spans[-1].start, rows.spans[-1].stop - SHOWN_ROWS), None)
+    shown = mean[checks.shown_step - 1, tail]
+    middle, low, high = (back(model.output_maps, shown + k * deviation[tail]) for k in (0, -1, 1))
+    checks = replace(checks, first_row=rows.record.spans[-1][1] - len(middle), trace=(middle, (high - low) / 2))
     local = []
     for item in model.local:
         assert item.jacobian is not None
-        local.append(
-            local_model(linear, model.maps, item.model, item.jacobian, item.delays, item.checks.widening * widening)
-        )
+        widening = item.checks.widening * checks.widening
+        local.append(local_model(linear, model.maps, item.model, item.jacobian, item.delays, widening))
     return replace(model, local=tuple(local)), checks
 
 
-def noise_sample(model: Nonlinear, drives: Matrix, outputs: Matrix, inputs: int) -> NoiseSample:
+def whitened_sample(model: Nonlinear, drives: Matrix, outputs: Matrix, inputs: int) -> NoiseSample:
     """The log's innovations, each row's whitened by the local covariance, and its disturbances."""
     watch = np.tile(model.C, (len(model.knots), 1, 1))
-    filtered = filter_log(model, drives, outputs, watch)
+    filtered = filter_nonlinear(model, drives, outputs, watch)
     where = np.nan_to_num(model.position(filtered.given, outputs - filtered.innovations))
     excess = np.roll(filtered.watched, 1, axis=0)[:, :, None] * np.eye(len(model.C))
     roots = np.linalg.cholesky(interpolate(model.knots, model.noise, where) + excess)

@@ -7,18 +7,17 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 from controller.identify.linear import full_rank_factor
-from controller.identify.maps import back, forward, interpolate
+from controller.identify.maps import SECANT, back, forward, interpolate, secants
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.noise import local_mean, nearness
-from controller.identify.nonlinear.fit.parameters import sensitivities
+from controller.identify.nonlinear.fit.parameters import prediction_derivatives
 from controller.identify.nonlinear.fit.smooth import Smooth
-from controller.identify.surrogate.full_model import embedded, full_model, shift_registers, with_converging_filter
+from controller.identify.surrogate.full_model import full_jacobian, full_model, shift_registers, with_converging_filter
 from controller.identify.surrogate.likelihood import Core, floored
 
 KNOTS = 17
 _RARE = 0.003  # the share of rows that is left beyond each end knot
-_SECANT = 1 / 32  # of a signal's range on each side, over which a slope is taken
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
 _FARTHEST = 3.0  # standard deviations of the log's states, from those near the knot
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
@@ -60,11 +59,6 @@ def steady_states(model: Smooth) -> SteadyStates:
     return SteadyStates(knots, points[:, :order], back(model.maps, points @ on_signals.T))
 
 
-def _secants(model: Smooth, signals: Matrix) -> Matrix:
-    reach = _SECANT * np.ptp(model.rows.grids, axis=1)
-    return (forward(model.maps, signals + reach) - forward(model.maps, signals - reach)) / (2 * reach)
-
-
 def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix, Matrix]:
     """The table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
 
@@ -74,14 +68,14 @@ def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix
     assert schedule is not None
     drives, outputs = [drive for drive, _ in rows.taps], slice(rows.drives, None)
     own, usual = forward(model.maps, at.signals), forward(nominal.maps, at.signals)
-    secants = _secants(model, at.signals)
-    ratios = secants / _secants(nominal, at.signals)
+    slopes = secants(model.maps, at.signals)
+    ratios = slopes / secants(nominal.maps, at.signals)
 
     grid, tables = model.knots, interpolate(model.knots, model.blend.tables, at.knots)
-    low, high = (np.clip(at.knots + side * _SECANT * np.ptp(grid), grid[0], grid[-1]) for side in (-1, 1))
+    low, high = (np.clip(at.knots + side * SECANT * np.ptp(grid), grid[0], grid[-1]) for side in (-1, 1))
     rates = interpolate(grid, model.blend.tables, high) - interpolate(grid, model.blend.tables, low)
     signals = np.column_stack([at.states, 0 * own[:, outputs], own[:, drives], np.ones(KNOTS)])
-    pull = np.einsum("kij,kj->ki", rates, signals) / ((high - low) * secants[:, schedule])[:, None]
+    pull = np.einsum("kij,kj->ki", rates, signals) / ((high - low) * slopes[:, schedule])[:, None]
     if schedule < rows.drives:
         tables[..., head + rows.first_tap(schedule)] += pull
     else:
@@ -108,17 +102,19 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
 
     used = np.arange(len(smooth.signals) - 1)[:: 1 + len(smooth.signals) // _SHIFT_ROWS]
     used = used[~np.isin(used + 1, [span.start for span in rows.spans])]
-    moved = sensitivities(smooth, fit.free)[1][used + 1] @ root.T
+    moved = prediction_derivatives(smooth, fit.free)[1][used + 1] @ root.T
     weights = interpolate(smooth.knots, nearness(smooth.knots, smooth.position[used]), at.knots) + 1e-9
     now = smooth.signals[used, len(smooth.table) : -1] * [delay == 0 for _, delay in rows.taps]
     past = tuple((drive, delay - 1) for drive, delay in shift_registers(rows.taps) if delay > 1)
-    held = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
+    queued = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
     models, regressed = [], []
     for k in range(KNOTS):
         core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
         change = Core.from_table(changes[:, k], core.S)
         # Other parameters would have filtered the same rows to another x. That is regressed on [1, x] near the knot.
-        z = np.column_stack([np.ones(len(used)), smooth.signals[used + 1, :order] - now @ core.B.T - core.drift, held])
+        z = np.column_stack(
+            [np.ones(len(used)), smooth.signals[used + 1, :order] - now @ core.B.T - core.drift, queued]
+        )
         weighted = z * weights[k, :, None] / weights[k].sum()
         cross = np.tensordot(weighted, moved, (0, 0)).T - change.B @ (now.T @ weighted)
         cross += (shifts[:, k] - change.drift)[..., None] * weighted.sum(axis=0)
@@ -134,7 +130,7 @@ def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
     units = np.ones((KNOTS, len(model.C)))
     if watched >= 0:
         errors[:, watched] = (model.rows.outputs - model.predicted)[:, watched]
-        units[:, watched] = _secants(model, at.signals)[:, model.rows.drives + watched]
+        units[:, watched] = secants(model.maps, at.signals)[:, model.rows.drives + watched]
     taken = min(fit.effective_parameters / np.isfinite(errors).sum(), 0.5)  # the fit has taken up that share
     moments = local_mean(model.knots, model.position, errors[:, :, None] * errors[:, None]) / (1 - taken)
     return interpolate(model.knots, moments, at.knots) * units[:, :, None] * units[:, None]
@@ -149,9 +145,7 @@ def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[Mode
     kept = vectors[:, values > _NEGLIGIBLE * values[-1]][:, -max(most, _FEWEST_PARAMETERS) :]
     for k in range(KNOTS):
         change, shift = (np.tensordot(kept, part[:, k], (0, 0)) for part in (changes, shifts))
-        A, B, C, drift = embedded(Core.from_table(change, smooth.core().S), smooth.rows.taps)
-        shift = np.pad(shift, ((0, 0), (0, A.shape[1] - smooth.order), (0, 0)))
-        yield ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
+        yield full_jacobian(Core.from_table(change, smooth.core().S), shift, smooth.rows.taps)
 
 
 def parameter_root(fit: Estimate) -> Matrix:

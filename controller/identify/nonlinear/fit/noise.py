@@ -17,11 +17,11 @@ def nearness(grid: Vector, position: Vector, width: float = _WIDTH) -> Matrix:
 def local_mean(grid: Vector, position: Vector, values: Matrix) -> Matrix:
     """The mean of ``values``, one for each row and NaN where unknown, near each point of the grid."""
     flat = values.reshape(len(values), -1)
-    known = np.isfinite(flat) & np.isfinite(position)[:, None]
+    present = np.isfinite(flat) & np.isfinite(position)[:, None]
     cell = np.rint(np.interp(np.nan_to_num(position), grid, np.arange(len(grid)))).astype(int)
     sums, counts = (
         np.column_stack([np.bincount(cell, column, len(grid)) for column in part.T])
-        for part in (np.where(known, flat, 0.0), known)
+        for part in (np.where(present, flat, 0.0), present)
     )
     near, wide = nearness(grid, grid), nearness(grid, grid, 3 * _WIDTH) + 1e-6
     prior = wide @ sums / np.maximum(wide @ counts, 1e-300)

@@ -57,7 +57,7 @@ class FitParameters:
         return precision
 
 
-def sensitivities(model: Smooth, free: FitParameters) -> tuple[Matrix, Matrix]:
+def prediction_derivatives(model: Smooth, free: FitParameters) -> tuple[Matrix, Matrix]:
     """Derivatives of the one-step predictions and of the filter's states, each as (rows, signals, parameters)."""
     rows, order, signals, blend = model.rows, model.order, model.signals, model.blend
     tables = interpolate(blend.knots, blend.tables, model.position)
@@ -96,7 +96,7 @@ def sensitivities(model: Smooth, free: FitParameters) -> tuple[Matrix, Matrix]:
             following[..., head] += pull[:, :, None] * predictions[:, None, blend.watched, head]
     for number, span in enumerate(rows.spans):
         states[span.start] = np.eye(order, free.count, free.starts.start + number * order)
-        kernels.accumulate(transitions[span], states[span])
+        kernels.propagate_derivatives(transitions[span], states[span])
     predictions += model.C @ states[:-1]
     predictions /= steepness[:, :, None]
     return predictions, states[:-1]
@@ -121,7 +121,6 @@ def filter_radius(model: Smooth) -> float:
     transitions = tables[..., :order] - tables[..., order : len(model.table)] @ model.C
     if len(model.varying) and blend.watched >= 0:
         pull = by_position(model, position, np.array([model.signals[part].mean(axis=0) for part in parts]))
-        transitions += (pull / model.output_maps[blend.watched].slope(position)[:, None])[..., None] * model.C[
-            blend.watched
-        ]
+        pull /= model.output_maps[blend.watched].slope(position)[:, None]
+        transitions += pull[..., None] * model.C[blend.watched]
     return float(np.abs(np.linalg.eigvals(transitions)).max())

@@ -28,7 +28,7 @@ _PRICE_OF_SECOND_DRIFT = 1.0  # beside a random walk, a slow mode only lets a fr
 
 
 @dataclass(frozen=True)
-class Options:
+class SearchOptions:
     maps: frozenset[int]  # the signals that may have one
     schedules: tuple[int, ...]  # the most promising first
     fixed_order: bool
@@ -36,7 +36,7 @@ class Options:
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class ScoredStructure:
     structure: ModelStructure
     model: Smooth
     errors: Matrix  # (blocks, some steps ahead, outputs): mean absolute errors on held-out rows
@@ -75,9 +75,9 @@ class Trial:
 
 
 class Search:
-    def __init__(self, start: Smooth, options: Options, done: Callable[[float], None]) -> None:
+    def __init__(self, start: Smooth, options: SearchOptions, done: Callable[[float], None]) -> None:
         self.options, self.done, self.work, self.drives = options, done, 0.0, start.rows.drives
-        self.trials: dict[ModelStructure, Trial | None] = {}
+        self.trials: dict[ModelStructure, ScoredStructure | None] = {}
         self._attempt(root := ModelStructure(frozenset(), None, start.order), start)
         # A linear fit spends states on curvature, and it is safer to add a state than to take one away.
         while not options.fixed_order and root.order > 1 and (larger := self.trials[root]):
@@ -92,7 +92,7 @@ class Search:
             (trial.structure.order for trial in hopeless if trial.structure.order < root.order), default=0
         )
 
-    def ranked(self) -> list[Trial]:
+    def ranked(self) -> list[ScoredStructure]:
         return sorted((trial for trial in self.trials.values() if trial), key=lambda trial: trial.score)
 
     def run(self) -> None:
@@ -104,11 +104,12 @@ class Search:
         while self.work < _BUDGET and (ranked := self.ranked()):
             ranked = [trial for trial in ranked if not trial.structure.linear or trial.structure == self.root]
             leaders = {trial.structure.schedule: trial for trial in reversed(ranked)}
-            promising = sorted(ranked, key=lambda t: t.score + _PRICE_OF_FAILURE * failures[t.structure.schedule])
+            promise = {t: t.score + _PRICE_OF_FAILURE * failures[t.structure.schedule] for t in ranked}
             untried = (
                 (trial, structure)
-                for trial in promising
-                if trial is ranked[0] or self._promising(trial, ranked[0], failures[trial.structure.schedule])
+                for trial in sorted(ranked, key=promise.__getitem__)
+                if trial is ranked[0]
+                or (not ranked[0].at_the_noise and promise[trial] < ranked[0].score + _WITHIN_REACH)
                 for structure in map(self._plain, self._neighbours(trial))
                 if structure not in self.trials
             )
@@ -121,17 +122,12 @@ class Search:
             failures[structure.schedule] = 0 if gained else failures[structure.schedule] + 1
             self.done(min(self.work / _BUDGET, 1.0))
 
-    def _promising(self, trial: Trial, best: Trial, failures: int) -> bool:
-        if best.at_the_noise:
-            return False
-        return trial.score + _PRICE_OF_FAILURE * failures < best.score + _WITHIN_REACH
-
     def _plain(self, structure: ModelStructure) -> ModelStructure:
         """A schedule on an input can already bend that input's effect, so the input gets no map beside it."""
         scheduling = {structure.schedule} & set(range(self.drives))
         return structure._replace(maps=structure.maps - scheduling)
 
-    def _neighbours(self, trial: Trial) -> Iterator[ModelStructure]:
+    def _neighbours(self, trial: ScoredStructure) -> Iterator[ModelStructure]:
         """The cheapest and the likeliest to gain come first."""
         here, options = trial.structure, self.options
         outputs = {signal for signal in options.maps if signal >= trial.model.rows.drives}
@@ -169,7 +165,7 @@ class Search:
         self.work += (iterations + 3) * each + 3e-8 * rows * self.options.horizon * parent.table.size**0.5
 
 
-def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> Trial:
+def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> ScoredStructure:
     rows, reach = fit.model.rows, 2 * horizon
     predicted = fit.held_out(reach)[[0, reach // 4, reach // 2, reach - 1]]
     if fit.model.free_run:
@@ -182,4 +178,4 @@ def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> Trial:
     # An error is as good as a new one after half the rows that its sign lasts.
     independent = 2 * np.sum(errors[:, 1:] * errors[:, :-1] < 0, axis=(1, 2)) + 1
     optimism = 0.5 * fit.effective_parameters * float(np.mean(1 / independent))
-    return Trial(structure, replace(fit.model), np.array(means) + 1e-4, optimism)
+    return ScoredStructure(structure, replace(fit.model), np.array(means) + 1e-4, optimism)

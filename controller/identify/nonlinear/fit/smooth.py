@@ -18,7 +18,7 @@ from controller.arrays import Matrix, Vector
 from controller.identify.maps import Map, back, forward
 from controller.identify.nonlinear import kernels
 from controller.identify.surrogate.likelihood import Core
-from controller.identify.surrogate.record import Record, Taps, bridged
+from controller.identify.surrogate.record import SignalRecord, Taps, bridged
 
 MAP_PIECES, MAP_TERMS = 48, 20
 _FLATTEST = 0.01  # of a map's mean slope: it must have an inverse, even in a dead band
@@ -33,10 +33,10 @@ _MAP_BASIS = np.column_stack([2 * _ALONG - 1, np.cos(np.pi * np.outer(_ALONG, _W
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class JoinedRows:
     """The spans of a record, end to end."""
 
-    record: Record
+    record: SignalRecord
     taps: Taps
 
     @cached_property
@@ -63,7 +63,7 @@ class Rows:
 
     @property
     def drives(self) -> int:
-        return self.record.held.shape[1]
+        return self.record.filled.shape[1]
 
     @cached_property
     def grids(self) -> Matrix:
@@ -71,15 +71,15 @@ class Rows:
         grids, along = [], np.linspace(0, 1, 4 * MAP_PIECES)
         smoothing = np.exp(-0.5 * ((along[:, None] - along) / _GRID_SMOOTHING) ** 2)
         for column in self.signals.T:
-            known = column[np.isfinite(column)]
-            fine = np.linspace(known.min(), max(known.max(), known.min() + 1e-6), len(along))
-            density = smoothing @ np.histogram(known, len(fine), (fine[0], fine[-1]))[0] / smoothing.sum(axis=1)
+            present = column[np.isfinite(column)]
+            fine = np.linspace(present.min(), max(present.max(), present.min() + 1e-6), len(along))
+            density = smoothing @ np.histogram(present, len(fine), (fine[0], fine[-1]))[0] / smoothing.sum(axis=1)
             passed = np.r_[0, np.cumsum(density[1:] + density.mean())]
             grids.append(np.interp(np.linspace(0, passed[-1], MAP_PIECES + 1), passed, fine))
         return np.array(grids)
 
     def past(self, taps: Taps) -> Matrix:
-        return np.vstack([self.record.delayed(self.record.held, span, taps) for span in self.record.spans])
+        return np.vstack([self.record.delayed(self.record.filled, span, taps) for span in self.record.spans])
 
 
 def map_points(grid: Vector, shape: Vector) -> tuple[Vector, Matrix]:
@@ -95,7 +95,7 @@ def map_points(grid: Vector, shape: Vector) -> tuple[Vector, Matrix]:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
-    rows: Rows
+    rows: JoinedRows
     table: Matrix  # as that of a ``Core``
     starts: Matrix  # the state at the first row of each span
     shapes: dict[int, Vector] = field(default_factory=dict)  # the coefficients of each signal that has a map
@@ -152,10 +152,8 @@ class Smooth:
         """
         terms, along = np.arange(1, len(self.varying) + 1), np.linspace(0, 1, len(self.knots))
         if (self.schedule or 0) < self.rows.drives:
-            return (
-                np.column_stack([2 * along - 1, np.cos(np.pi * np.outer(along, terms[1:]))])[:, : len(terms)]
-                / terms**1.5
-            )
+            waves = np.cos(np.pi * np.outer(along, terms[1:]))
+            return np.column_stack([2 * along - 1, waves])[:, : len(terms)] / terms**1.5
         return legvander(2 * along - 1, len(terms))[:, 1:] / terms**1.5
 
     @cached_property
@@ -223,7 +221,7 @@ class Smooth:
         table = self.core().projected(left, right).table()
         return replace(self, table=table, varying=varying, starts=self.starts @ left.T)
 
-    def on(self, rows: Rows) -> "Smooth":
+    def on(self, rows: JoinedRows) -> "Smooth":
         """The model for other rows. Each span starts as near rest as its first readings allow."""
         model = replace(self, rows=rows)
         core, starts = self.core(), []
