@@ -1,1 +1,1 @@
-"""Signals to a state-space surrogate, multi-step predictors with covariance, and held-out checks."""
+"""Identification: from a log to a state-space model, multi-step predictors with covariance, and held-out checks."""

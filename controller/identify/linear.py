@@ -8,7 +8,7 @@ _ROUNDING = 1e-14  # of the largest eigenvalue; a smaller one counts as zero
 
 
 def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
-    """``C A^k`` for k below ``steps``, as (steps, outputs, order)."""
+    """Return ``C A^k`` for k below ``steps``, as (steps, outputs, order)."""
     blocks, power = C[None], A
     while len(blocks) < steps:
         blocks, power = np.concatenate([blocks, blocks[: steps - len(blocks)] @ power]), power @ power
@@ -16,7 +16,7 @@ def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
 
 
 def covariance_root(covariance: Matrix) -> Matrix:
-    """A square R with ``R R'`` equal to a covariance that may be singular."""
+    """Return a square R with ``R R'`` equal to a covariance that may be singular."""
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -24,7 +24,7 @@ def covariance_root(covariance: Matrix) -> Matrix:
 
 
 def full_rank_factor(covariance: Matrix) -> Matrix:
-    """R with ``R' R`` equal to the covariance, and as many rows as its rank. A zero variance gives a zero column."""
+    """Return R with ``R' R`` the covariance, and as many rows as its rank. A zero variance gives a zero column."""
     varying = np.flatnonzero(covariance.diagonal() > 0)
     scale = np.sqrt(covariance.diagonal()[varying])
     part = _correlation_factor(covariance[np.ix_(varying, varying)] / np.outer(scale, scale))
@@ -46,7 +46,7 @@ def _correlation_factor(correlation: Matrix) -> Matrix:
 
 
 def with_independent_rows(factor: Matrix) -> Matrix:
-    """R with the same ``R' R`` as ``factor``, and as many rows as its rank."""
+    """Return R with the same ``R' R`` as ``factor``, and as many rows as its rank."""
     factor = factor[factor.any(axis=1)]
     if not 0 < len(factor) < factor.shape[1]:
         return full_rank_factor(factor.T @ factor)

@@ -1,4 +1,4 @@
-"""What a design keeps of its log beside the model: a sample of the noise, and how the disturbances move."""
+"""The statistics that a design keeps of its log: a sample of the noise, and how the disturbances change."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ _RUN = 1000  # consecutive rows, where the log is too long to keep whole
 
 
 def with_log_statistics(identified: Identified, drives: Matrix, outputs: Matrix, inputs: int) -> Identified:
-    """``identified`` with its sample, and with the error of holding each disturbance. The signals are scaled."""
+    """Add a sample of the noise, and the error of forecasting each disturbance as constant. Signals are scaled."""
     identified = replace(identified, sample=noise_sample(identified.model, drives, outputs, inputs))
     if drives.shape[1] == inputs:
         return identified
@@ -24,7 +24,7 @@ def with_log_statistics(identified: Identified, drives: Matrix, outputs: Matrix,
 
 
 def noise_sample(model: Model, drives: Matrix, outputs: Matrix, inputs: int) -> NoiseSample:
-    """The whole log's innovations and disturbances, or runs of them at even intervals.
+    """Return the log's innovations and disturbances. Of a long log, keep runs of rows at even intervals.
 
     After a start or a gap an innovation also holds the state's error, so it is scaled down to the steady variance.
     """

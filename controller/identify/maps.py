@@ -1,4 +1,4 @@
-"""Piecewise-linear functions. It needs NumPy alone, since `run` loads it."""
+"""Piecewise-linear functions and tables. This module needs NumPy alone, since `run` loads it."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,13 @@ SECANT = 1 / 32  # of a signal's logged range on each side of a point, over whic
 
 
 def locate(knots: Vector, values: ArrayLike) -> tuple[Indices, Matrix]:
-    """The interval that holds each value, or the nearest, and how far along it the value lies."""
+    """Return the interval that holds each value, or the nearest, and the fraction of the way along it."""
     cell = np.clip(np.searchsorted(knots, np.asarray(values)) - 1, 0, len(knots) - 2)
     return cell, (np.asarray(values, dtype=float) - knots[cell]) / (knots[cell + 1] - knots[cell])
 
 
 def interpolate(knots: Vector, table: Matrix, values: ArrayLike, extend: bool = False) -> Matrix:
-    """The entries of ``table``, one for each knot, at each value. Beyond the knots they are held, or extended."""
+    """Interpolate a table that has an entry for each knot. Beyond the knots it is constant, unless ``extend``."""
     cell, share = locate(knots, values)
     share = np.reshape(share if extend else np.clip(share, 0, 1), np.shape(share) + (1,) * (table.ndim - 1))
     return table[cell] + share * np.diff(table, axis=0)[cell]
@@ -25,7 +25,7 @@ def interpolate(knots: Vector, table: Matrix, values: ArrayLike, extend: bool = 
 
 @dataclass(frozen=True)
 class Map:
-    """A rising function from a signal's own units to the model's. Its end pieces go on for ever."""
+    """An increasing function from a signal's own units to the model's. Its end pieces extend without limit."""
 
     user: Vector
     model: Vector
@@ -37,7 +37,7 @@ class Map:
         return interpolate(self.model, self.user, values, extend=True)
 
     def slope(self, values: ArrayLike) -> Matrix:
-        """Model units for one of the user's, at values in the user's units."""
+        """Return the derivative of ``forward`` at values in the user's units."""
         return (np.diff(self.model) / np.diff(self.user))[locate(self.user, values)[0]]
 
     @property
@@ -46,11 +46,12 @@ class Map:
 
 
 def forward(maps: tuple[Map, ...], values: Matrix) -> Matrix:
-    """Each signal along the last axis, through its own map."""
+    """Convert signals, along the last axis, from the user's units to the model's."""
     return np.stack([item.forward(values[..., j]) for j, item in enumerate(maps)], axis=-1)
 
 
 def back(maps: tuple[Map, ...], values: Matrix) -> Matrix:
+    """Convert signals, along the last axis, from the model's units to the user's."""
     return np.stack([item.back(values[..., j]) for j, item in enumerate(maps)], axis=-1)
 
 

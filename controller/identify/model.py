@@ -1,4 +1,4 @@
-"""What identification hands on. Everything here is in scaled signals: ``(value - centre) / spread``.
+"""The results of identification, in scaled signals: ``(value - centre) / spread``.
 
 Equation numbers here and in the modules beside this one are those of the paper (Balim et al.).
 """
@@ -41,35 +41,35 @@ class FactoredCovariance(Protocol):
     """The covariance of a gain that is linear in independent parameters of unit variance."""
 
     def factor(self, normal: Vector) -> Matrix:
-        """The derivative of ``normal @ gain``, with a row for each parameter."""
+        """Return the derivative of ``normal @ gain``, with a row for each parameter."""
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Predicts the outputs k steps ahead from ``z = [1, x[t], v[t], ..., v[t+k-1]]``: equations (3) and (9)."""
+    """The prediction of y[t+k] as a linear function of ``z = [1, x[t], v[t], ..., v[t+k-1]]``: equations (3), (9)."""
 
     gain: Matrix  # (outputs, len(z))
     uncertainty: Matrix | FactoredCovariance  # the covariance of vec(gain), columns stacked
     noise: Matrix  # (outputs, outputs): the error that noise causes in k steps, widened where held-out rows ask for it
-    forecast: Matrix  # (outputs, outputs): the error from holding each disturbance at its last reading
+    forecast: Matrix  # (outputs, outputs): the error of forecasting each disturbance as constant
 
     @property
     def covariance(self) -> Matrix:
-        """Of vec(gain), in full. It is large at long horizons, where ``root_along`` serves better."""
+        """The full covariance of vec(gain). It is large at long horizons, where ``root_along`` serves better."""
         if isinstance(self.uncertainty, np.ndarray):
             return self.uncertainty
         root = self.root()
         return root.T @ root
 
     def root(self) -> Matrix:
-        """R, with ``R' R`` the covariance of vec(gain)."""
+        """Return R, with ``R' R`` the covariance of vec(gain)."""
         if isinstance(self.uncertainty, np.ndarray):
             return full_rank_factor(self.uncertainty)
         factors = [self.uncertainty.factor(normal) for normal in np.eye(len(self.gain))]
         return np.stack(factors, axis=2).reshape(-1, self.gain.size)
 
     def along(self, normal: Vector) -> tuple[Vector, Matrix]:
-        """Mean and covariance of the row ``normal @ gain``."""
+        """Return the mean and covariance of the row ``normal @ gain``."""
         if not isinstance(self.uncertainty, np.ndarray):
             factor = self.uncertainty.factor(normal)
             return normal @ self.gain, factor.T @ factor
@@ -78,13 +78,13 @@ class Predictor:
         return normal @ self.gain, np.einsum("aib,i->ab", blocks @ normal, normal)
 
     def root_along(self, normal: Vector) -> Matrix:
-        """R, with ``R' R`` the covariance of ``normal @ gain``, and as many rows as its rank: none for a known gain."""
+        """Return R, with ``R' R`` the covariance of ``normal @ gain``, and as many rows as its rank (maybe none)."""
         if isinstance(self.uncertainty, np.ndarray):
             return full_rank_factor(self.along(normal)[1])
         return with_independent_rows(self.uncertainty.factor(normal))
 
     def variance_along(self, normal: Vector, regressors: Matrix) -> Vector:
-        """The variance of ``normal @ gain @ z`` for each row z of ``regressors``."""
+        """Return the variance of ``normal @ gain @ z`` for each row z of ``regressors``."""
         if isinstance(self.uncertainty, np.ndarray):
             return np.maximum(np.einsum("ti,ti->t", regressors @ self.along(normal)[1], regressors), 0.0)
         factor = self.uncertainty.factor(normal)
@@ -101,7 +101,7 @@ def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predic
 
 @dataclass(frozen=True)
 class NoiseSample:
-    """Rows of the log in time order, outliers and upsets included. NaN marks a missing value, or a cut between runs."""
+    """A log's noise in time order, outliers and upsets included. NaN marks a missing value, or a cut between runs."""
 
     innovations: Matrix  # (rows, outputs): the model's e[t]
     disturbances: Matrix  # (rows, measured disturbances)
@@ -109,7 +109,7 @@ class NoiseSample:
 
 @dataclass(frozen=True)
 class Checks:
-    """How the predictors did on rows that they were not fitted to. Arrays are (horizon, outputs)."""
+    """The predictors' scores on rows that they were not fitted to. Arrays are (horizon, outputs)."""
 
     rows: int  # held-out rows; with 0 the arrays hold NaN
     level: float  # of the two-sided band that was checked
@@ -130,7 +130,7 @@ class Checks:
 
 @dataclass(frozen=True)
 class Identified:
-    """All that a log says about its plant."""
+    """A plant's model, with its predictors, their uncertainty and their checks."""
 
     drives: Scaling  # inputs, then disturbances
     outputs: Scaling
@@ -146,7 +146,7 @@ class Identified:
     sample: NoiseSample | None = None
     # Second moments of the measured disturbances' d[t+i] - d[t], stacked for i below the horizon; i varies slowest.
     disturbance_changes: Matrix | None = None
-    # For a plant that bends. It then takes the place of the linear model above, and `checks` are its own.
+    # If there is one, it takes the place of the linear model above, and `checks` are its own.
     nonlinear: "Nonlinear | None" = None
 
     @property
@@ -163,10 +163,11 @@ class Identified:
 
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
-    """Maps take each signal to the model's units, in which a linear model holds near each knot of one signal.
+    """A static map on each signal, around linear models that are scheduled on one signal.
 
-    Between two knots every matrix is interpolated, and beyond the last it is held. Signals are numbered with the
-    inputs first, then the disturbances, then the outputs. A signal without a curve has a map of two points.
+    A local model belongs to each knot of that signal. Between two knots every matrix is interpolated, and beyond the
+    last it is constant. Signals are numbered with the inputs first, then the disturbances, then the outputs. A signal
+    without a curve has a map of two points.
     """
 
     maps: tuple[Map, ...]
@@ -194,7 +195,7 @@ class Nonlinear:
 
     @cached_property
     def tables(self) -> Matrix:
-        """``[A, K, B, drift]`` at each knot."""
+        """The matrix ``[A, K, B, drift]`` at each knot."""
         models = [local.model for local in self.local]
         return np.array([np.column_stack([model.A, model.K, model.B, model.drift]) for model in models])
 
@@ -212,7 +213,7 @@ class Nonlinear:
         return self.tables[..., : self.C.shape[1]]
 
     def secants(self, points: Matrix) -> Matrix:
-        """Each map's slope at rows of signals, over a stretch that is wide enough to pass over a kink."""
+        """Return each map's slope at rows of signals, over an interval that is wide enough to pass over a kink."""
         return secants(self.maps, points)
 
     @cached_property
@@ -222,9 +223,9 @@ class Nonlinear:
 
     @property
     def watched(self) -> int:
-        """The output that schedules, or -1."""
+        """The index of the scheduling signal among the outputs, or -1 if it is a drive."""
         return max(self.schedule - self.drives, -1)
 
     def position(self, given: ArrayLike, predicted: Matrix) -> Matrix:
-        """The scheduling signal in the user's units: as given if it is a drive, and else from predicted outputs."""
+        """Return the scheduling signal in the user's units: ``given`` for a drive, or else the predicted output."""
         return np.asarray(given) if self.watched < 0 else self.maps[self.schedule].back(predicted[..., self.watched])

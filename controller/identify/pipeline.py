@@ -1,4 +1,4 @@
-"""From a log to predictors that have been checked."""
+"""The steps of identification in order, from a log to checked predictors."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -111,18 +111,18 @@ def _scaling(values: Matrix) -> Scaling:
 
 
 def _rounded(scaled: Matrix) -> Matrix:
-    """On a grid far finer than any noise, the same log in other units is the same numbers, and gets the same fit."""
+    """Round to a grid far finer than any noise, so that the same log in other units gets exactly the same fit."""
     return np.round(scaled / _GRID) * _GRID
 
 
 def _search_ticker(progress: Progress) -> Callable[[], None]:
-    """The number of trial fits is not known beforehand, so each takes a share of what is left of the bar."""
+    """Return a callback for each trial fit. Their number is unknown, so each fills a share of the rest of the bar."""
     fits = count(1)
     return lambda: progress("Choosing order and dead time", _SEARCH_SHARE * (1 - 0.5 ** (next(fits) / _USUAL_FITS)))
 
 
 def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Choice, list[Finding]]:
-    """The estimator to use, why, and a warning if the user's own choice does not suit the log."""
+    """Return the estimator to use, and a warning if the user's own choice does not suit the log."""
     if wanted == "auto":
         return choose(evidence, feedback), []
     if wanted != "propagated" and evidence.rows_per_gain < 1.5:

@@ -38,7 +38,7 @@ def plausible_directions(models: Iterable[tuple[Model, ModelJacobian]]) -> Matri
 
 
 def _prediction_changes(model: Model, jacobian: ModelJacobian) -> Matrix:
-    """A row for each parameter: how it changes the one-step predictions that follow each innovation, all whitened."""
+    """Return a row for each parameter: its effect on the whitened one-step predictions after each innovation."""
     A, C, K, noise = model.A, model.C, model.K, np.linalg.cholesky(model.S)
     fading, whitening = _FADING / max(spectral_radius(A), 1.0), np.linalg.inv(noise)
     state, changes = K @ noise, []

@@ -1,4 +1,4 @@
-"""Fits that are refused, since the log cannot support them or they would exhaust time or memory."""
+"""Checks that refuse a fit which the log cannot support, or which would exhaust time or memory."""
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _STABLE = 1 + 1e-7  # an integrator counts
 
 
 def check_order(record: SignalRecord, order: int | None) -> None:
+    """Refuse a given order that has too many parameters for the log, or for the limit on them."""
     outputs = record.outputs.shape[1]
     each = parameter_count(1, record.filled.shape[1], outputs)
     supported, affordable = max(record.rows * outputs // (2 * each), 1), MAX_PARAMETERS // each
@@ -34,7 +35,7 @@ def check_order(record: SignalRecord, order: int | None) -> None:
 
 
 def check_direct_size(estimator: str, outputs: int, drives: int, states: int, horizon: int) -> None:
-    """A direct fit keeps a full covariance for each step."""
+    """Refuse a direct estimator whose full covariances, one for each step, would take too much memory."""
     if estimator not in ("gls", "ols") or direct_bytes(outputs, drives, states, horizon) <= MAX_DIRECT_BYTES:
         return
     longest = sum(direct_bytes(outputs, drives, states, k) <= MAX_DIRECT_BYTES for k in range(1, horizon))
@@ -46,7 +47,7 @@ def check_direct_size(estimator: str, outputs: int, drives: int, states: int, ho
 
 
 def check_dead_time(fitted: Fitted) -> None:
-    """Each step of an input's longest dead time is a state of the model."""
+    """Refuse dead times that make the model too large. Each step of a drive's longest one is a state."""
     core, delay = fitted.core, sum(dict(fitted.taps).values())
     parameters = parameter_count(core.order, len(fitted.taps), len(core.C))
     if parameters * (core.order + delay) ** 2 > MAX_DERIVATIVES:
@@ -58,7 +59,7 @@ def check_dead_time(fitted: Fitted) -> None:
 
 
 def check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None:
-    """Where a controller alone moved the inputs, any plant may fit; only a clear, stable response rules that out."""
+    """Refuse a log in which only a controller moved the inputs, unless it shows a clear and stable response."""
     inputs = len(log.input_names)
     alone = (feedback.reacting & (feedback.own_share < NO_EXCITATION))[:inputs].all()
     if alone and (spectral_radius(surrogate.core.A) > _STABLE or not responding(surrogate)[:, :inputs].any()):

@@ -20,7 +20,7 @@ _PATIENCE = 8  # steps; a fit that would need more at its present rate to reach 
 
 @dataclass(frozen=True)
 class Expansion(Generic[Point]):
-    """The cost near a point: ``cost + gradient @ step + step @ information @ step``."""
+    """A quadratic model of the cost near a point: ``cost + gradient @ step + step @ information @ step``."""
 
     point: Point
     cost: float
@@ -46,7 +46,7 @@ class Minimum(NamedTuple):
 def minimise(
     point: Point, cost: float, expand: Callable[[Point, float], Expansion[Point]], settings: ScoringSettings
 ) -> tuple[Point, Minimum]:
-    """The most likely point near ``point``. ``expand`` may first move to one that is at least as likely."""
+    """Find the most likely point near ``point``. ``expand`` may first move to one that is at least as likely."""
     damping, last_gain = settings.first_damping, np.inf
     for _ in range(settings.iterations):
         local = expand(point, cost)
@@ -61,7 +61,7 @@ def minimise(
 
 
 def _step(local: Expansion[Point], damping: float, settings: ScoringSettings) -> tuple[Point, float, float]:
-    """A point that costs less if there is one nearby, its cost, and the damping to try next."""
+    """Take one damped step if any lowers the cost. Return the point, its cost and the damping to try next."""
     values, vectors = np.linalg.eigh(local.information)
     values, along = np.maximum(values, 0.0), vectors.T @ local.gradient
     for attempt in range(_ATTEMPTS):

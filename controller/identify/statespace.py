@@ -53,12 +53,12 @@ class ModelJacobian:
     offset: Matrix
 
     def along(self, directions: Matrix) -> "ModelJacobian":
-        """The derivatives along each column of ``directions``, such as a root of the parameters' covariance."""
+        """Return the derivatives along each column of ``directions``, such as a root of the parameters' covariance."""
         return ModelJacobian(*(np.tensordot(directions, getattr(self, part.name), (0, 0)) for part in fields(self)))
 
 
 def observability_derivatives(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[tuple[Matrix, Matrix]]:
-    """``C A^k`` and its derivatives, for k from 0."""
+    """Yield ``C A^k`` and its derivatives, for k from 0."""
     seen, change = model.C, jacobian.C
     varying = jacobian.A.any(axis=(0, 2))  # the states that hold a dead time are exact, and may be most of them
     by_A = jacobian.A[:, varying]
@@ -68,7 +68,7 @@ def observability_derivatives(model: Model, jacobian: ModelJacobian, horizon: in
 
 
 def impulse_derivatives(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[Matrix]:
-    """Those of ``C A^k B``, as (parameters, outputs, drives), for k from 0."""
+    """Yield the derivatives of ``C A^k B``, as (parameters, outputs, drives), for k from 0."""
     return (
         change @ model.B + seen @ jacobian.B for seen, change in observability_derivatives(model, jacobian, horizon)
     )

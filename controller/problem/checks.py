@@ -1,4 +1,4 @@
-"""Whether a problem makes sense. Types are checked where it is read; this checks the values."""
+"""Checks of a problem's values. Its types are checked where it is read."""
 
 import math
 import re
@@ -37,12 +37,12 @@ def check_problem(problem: Problem, source: str = "") -> None:
 
 
 def log_patterns(data: Data) -> tuple[str, ...]:
-    """The paths or glob patterns in ``data.file``."""
+    """Return the paths or glob patterns in ``data.file``."""
     return (data.file,) if isinstance(data.file, str) else data.file or ()
 
 
 def without_infinite_bounds(problem: Problem) -> Problem:
-    """``min = -inf`` and ``max = inf`` say the same as no bound."""
+    """Return the problem without any ``min = -inf`` or ``max = inf``, which mean no bound."""
 
     def opened(table: Any) -> Any:
         infinite = {key: None for key, end in (("min", -math.inf), ("max", math.inf)) if getattr(table, key) == end}
@@ -57,7 +57,7 @@ def without_infinite_bounds(problem: Problem) -> Problem:
 
 
 def _faults(problem: Problem) -> Faults:
-    """Lazily, so that each check may rely on those before it."""
+    """Yield the key and the message of each fault. It is lazy, so each check may rely on those before it."""
     yield from number_faults(problem, ())
     yield from _size_faults(problem)
     yield from _name_faults(problem)
@@ -78,6 +78,7 @@ def _faults(problem: Problem) -> Faults:
 
 
 def number_faults(value: Any, key: Key) -> Faults:
+    """Yield a fault for each number in nested tables that is not finite, or is too large."""
     if isinstance(value, msgspec.Struct):
         value = msgspec.structs.asdict(value)
     if isinstance(value, dict | tuple | list):
@@ -116,7 +117,7 @@ def _size_faults(problem: Problem) -> Faults:
 
 
 def name_fault(name: str) -> str | None:
-    """Why the wire, the plant's log or the command line could not carry a signal's name."""
+    """Return why the wire, the plant's log or the command line could not carry a signal's name, or None."""
     if not name or name != name.strip() or not name.isprintable():
         return "a name must be printable text, with no space at either end"
     if len(name) > size_limits.MAX_NAME_LENGTH:

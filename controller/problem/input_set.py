@@ -10,19 +10,19 @@ _ROUNDING = 1e-12  # relative to the terms of a row
 
 
 def is_input_limit(problem: Problem, limit: Limit) -> bool:
-    """Whether a limit is a hard one over inputs, and not a chance constraint over outputs."""
+    """Return whether a limit is a hard one over inputs, and not a chance constraint over outputs."""
     return all(name in problem.inputs for name in limit.coefficients)
 
 
 def input_bounds(problem: Problem) -> tuple[Vector, Vector]:
-    """Each input's lowest and highest value; infinite where none is given."""
+    """Return each input's lowest and highest value, which is infinite where none is given."""
     low = [-np.inf if signal.min is None else signal.min for signal in problem.inputs.values()]
     high = [np.inf if signal.max is None else signal.max for signal in problem.inputs.values()]
     return np.array(low, dtype=float), np.array(high, dtype=float)
 
 
 def input_polytope(problem: Problem) -> tuple[Matrix, Vector]:
-    """The ``[[limits]]`` over inputs as ``normals @ u <= offsets``. The inputs' own bounds are not among them."""
+    """Return the ``[[limits]]`` over inputs as ``normals @ u <= offsets``, without the inputs' own bounds."""
     normals, offsets = [], []
     for limit in problem.limits:
         if is_input_limit(problem, limit):
@@ -35,7 +35,7 @@ def input_polytope(problem: Problem) -> tuple[Matrix, Vector]:
 
 
 def nearest_allowed(point: Vector, low: Vector, high: Vector, normals: Matrix, offsets: Vector) -> Vector | None:
-    """The point within the bounds and ``normals @ u <= offsets`` that is nearest ``point``; None if there is none.
+    """Project ``point`` onto the bounds and ``normals @ u <= offsets``. Return None if they allow no point.
 
     Distance is measured in each input's range, so that its unit does not matter. ``low == high`` pins an input.
     """
@@ -56,7 +56,7 @@ def nearest_allowed(point: Vector, low: Vector, high: Vector, normals: Matrix, o
 
 
 def safe_input(problem: Problem) -> Vector:
-    """The ``safe`` values that are given, and for the other inputs the allowed values nearest 0."""
+    """Return the ``safe`` values that are given, and for the other inputs the allowed values nearest 0."""
     low, high = input_bounds(problem)
     for place, signal in enumerate(problem.inputs.values()):
         if signal.safe is not None:
@@ -73,7 +73,7 @@ def _inside(point: Vector, normals: Matrix, offsets: Vector, travel: Vector | fl
 
 
 def _shortest_step(rows: Matrix, right_side: Vector) -> Vector:
-    """The shortest x with ``rows @ x <= right_side``, if there is one (Lawson and Hanson's least-distance program)."""
+    """Find the shortest x with ``rows @ x <= right_side``, if any, by Lawson and Hanson's least-distance program."""
     from scipy.optimize import nnls
 
     if not len(right_side) or right_side.min() >= 0:

@@ -10,7 +10,7 @@ from controller.problem.tables import Limit, Output, Problem
 
 @dataclass(frozen=True)
 class ChanceLimit:
-    """``low <= sum(coefficient * output) <= high`` with ``probability``. Both are finite only if it is two-sided."""
+    """The limit ``low <= sum(coefficient * output) <= high``, with its probability. One end may be infinite."""
 
     name: str  # such as "x3 <= 0.05"; unique in its problem
     coefficients: dict[str, float]
@@ -25,12 +25,12 @@ class ChanceLimit:
 
     @property
     def sides(self) -> list[tuple[float, float]]:
-        """Each finite side as ``(sign, bound)``, meaning ``sign * sum <= bound``."""
+        """Each finite end as a one-sided limit ``(sign, bound)``, meaning ``sign * sum <= bound``."""
         return [(sign, bound) for sign, bound in ((1.0, self.high), (-1.0, -self.low)) if math.isfinite(bound)]
 
 
 def chance_limits(problem: Problem) -> tuple[ChanceLimit, ...]:
-    """The outputs' own limits, then the ``[[limits]]`` over outputs."""
+    """Return the outputs' own limits, then the ``[[limits]]`` over outputs."""
     tables: list[tuple[dict[str, float], Output | Limit]] = [({name: 1.0}, y) for name, y in problem.outputs.items()]
     tables += [(limit.coefficients, limit) for limit in problem.limits if not is_input_limit(problem, limit)]
     limits: dict[str, ChanceLimit] = {}
@@ -46,7 +46,7 @@ def chance_limits(problem: Problem) -> tuple[ChanceLimit, ...]:
 
 
 def width(limit: ChanceLimit, limits: tuple[ChanceLimit, ...]) -> float:
-    """The distance between the tightest lower and upper limit on the same sum; infinite if one side is open."""
+    """Return the distance between the tightest lower and upper limit on the same sum; infinite if either is absent."""
     alike = [other for other in limits if other.coefficients == limit.coefficients]
     return min(other.high for other in alike) - max(other.low for other in alike)
 

@@ -22,10 +22,10 @@ MAX_COLUMNS = 2_000
 
 
 def longest_horizon(drives: int, outputs: int) -> int:
-    """The longest horizon for so many signals. The work of a design, and the size of a step's program, set it."""
+    """Return the longest horizon for so many signals. A design's work and the size of a step's program set it."""
     return min(MAX_HORIZON, int((_HORIZON_WORK / (drives * outputs) ** 2) ** (1 / 3)))
 
 
 def direct_bytes(outputs: int, drives: int, states: int, horizon: int) -> int:
-    """The memory that the covariances of a direct fit (gls or ols) take."""
+    """Return the memory that the covariances of a direct fit (gls or ols) take."""
     return sum(8 * (outputs * (1 + states + k * drives)) ** 2 for k in range(1, horizon + 1))

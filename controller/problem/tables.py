@@ -1,4 +1,4 @@
-"""What the user asks for: the tables of a problem file, in the user's own units.
+"""The tables of a problem file, in the user's own units.
 
 ``None`` means "not given". A design holds a copy in which the defaults have been filled in.
 """
@@ -128,5 +128,5 @@ class Problem(ProblemTable, frozen=True, kw_only=True):
 
 
 def designed_setpoints(problem: Problem) -> dict[str, float]:
-    """One for each output that the design tracks."""
+    """Return the set-point of each output that has one."""
     return {name: y.setpoint for name, y in problem.outputs.items() if y.setpoint is not None}

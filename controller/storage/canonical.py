@@ -1,4 +1,4 @@
-"""The bytes that identify a problem. They stay the same when a later release adds a key that the problem does not use.
+"""The canonical bytes of a problem. They stay the same when a later release adds a key that it does not use.
 
 Run logs and saved settings name their design by a hash of these bytes, and would be orphaned otherwise.
 """

@@ -37,7 +37,12 @@ class _Description(ModelDescription):
 
 
 def save_design(design: Design, path: Path | str) -> None:
-    """Write a design, whole or not at all."""
+    """Write a design to a file, whole or not at all. ``load_design`` and every command read it.
+
+    Args:
+        design: What ``design`` or ``load_design`` returned.
+        path: The file, usually ending in ``.npz``. One that exists is replaced.
+    """
     found = design.identified
     model = found.estimator, found.reason, int(found.checks.rows), float(found.checks.level), found.findings
     description = _Description(
@@ -53,7 +58,7 @@ def save_design(design: Design, path: Path | str) -> None:
 
 
 def fingerprint(design: Design) -> str:
-    """A short text that two designs share only if they control alike."""
+    """Return a short hash of a design's problem and predictors. Run logs and saved settings name a design by it."""
     digest = hashlib.sha256(problem_bytes(design.problem))
     for predictor in design.identified.predictors:
         digest.update(predictor.gain.tobytes() + predictor.noise.tobytes())
@@ -63,7 +68,7 @@ def fingerprint(design: Design) -> str:
 
 
 def load_design(path: Path | str) -> Design:
-    """The design in a file. One that is damaged, oversized or no design is refused."""
+    """Read a design of any format from a file. Raise InputError if it is damaged, oversized or not a design."""
     try:
         file = io.FileIO(path)
     except OSError as error:
@@ -111,7 +116,7 @@ def _read(archive: Archive, version: int) -> Design:
 
 
 def _with_tuning(design: Design) -> Design:
-    """A design of an earlier format keeps its weights, and gets a filter that is tuned for the default tolerance."""
+    """Tune a design of an earlier format: it keeps its weights, and gets a filter for the default tolerance."""
     weights = [output.weight for output in design.problem.outputs.values()]
     were_defaults = np.allclose(np.array(weights) * design.identified.outputs.spread**2, 1.0)
     return tuned(design, [False] * len(design.problem.inputs), were_defaults)

@@ -1,4 +1,4 @@
-"""What identification found, as the named arrays of a design file. Reading checks each array's values.
+"""An identified model as the named arrays of a design file. Reading checks each array's values.
 
 Format 1 holds each step's covariance in full. Format 2 holds its lower triangle, or none at all where it follows from
 the model's Jacobian. It adds that Jacobian, a sample of the log's noise, and the moments of the disturbances' changes.
@@ -51,7 +51,7 @@ def identified_arrays(found: Identified) -> dict[str, Any]:
 
 
 def _shared_propagation(found: Identified) -> Propagation | None:
-    """What every step's covariance comes from, if the stored model, Jacobian and dead times will give it again."""
+    """Return the source of every step's covariance, if the stored model, Jacobian and dead times reproduce it."""
     first = found.predictors[0].uncertainty
     if not isinstance(first, PropagatedCovariance):
         return None
@@ -66,14 +66,14 @@ def _shared_propagation(found: Identified) -> Propagation | None:
 
 
 def _packed(name: str, matrix: Matrix) -> dict[str, Matrix]:
-    """The lower triangle, if that loses nothing."""
+    """Store a matrix as its lower triangle if it is exactly symmetric, and else in full."""
     if np.array_equal(matrix, matrix.T):
         return {f"{name}.lower": matrix[np.tri(len(matrix), dtype=bool)]}
     return {name: matrix}
 
 
 def read_identified(arrays: Arrays, sizes: Sizes, text: ModelDescription) -> Identified:
-    """Build what was identified from arrays of the ``identified_shapes``. A wrong value raises ValueError."""
+    """Build an identified model from arrays of the ``identified_shapes``. A wrong value raises ValueError."""
     horizon, scalings = sizes.horizon, (_scaling(arrays, "drives"), _scaling(arrays, "outputs"))
     model, delays = read_model(arrays), checked_array(arrays, "delays").astype(np.int64)
     jacobian = read_jacobian(arrays) if "jacobian.A" in arrays else None

@@ -1,4 +1,4 @@
-"""A design: a problem, and the predictors that were identified for it."""
+"""A design, and how it is built from a problem and an identified model."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ from controller.tighten.rows import margins, stack_constants
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Design:
-    """All that the controller needs, and what is known of how far it can be trusted."""
+    """A problem with its identified model and its tuning: everything that a controller needs."""
 
     problem: Problem  # with the defaults filled in
     identified: Identified
@@ -48,7 +48,7 @@ class Design:
 
     @property
     def lookahead(self) -> int:
-        """The furthest step at which a preview is read."""
+        """The furthest step ahead at which the controller reads a preview."""
         return self.horizon + constants.LONGEST_PREVIEW * (self.tuning is not None)
 
     @property
@@ -63,7 +63,7 @@ class Design:
 
 @dataclass(frozen=True)
 class RoomTaken:
-    """How far inside a limit the predicted mean must stay at each step, in the user's units.
+    """The back-off from one limit: how far inside it the predicted mean must stay at each step, in the user's units.
 
     In the loop law it is the same at every step. In the plan law the model's share depends on the plan, and is given
     for inputs that move as widely as they did in the log.
@@ -94,7 +94,7 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
 def assemble(
     problem: Problem, identified: Identified, log_sha256: str = "", findings: Iterable[Finding] = ()
 ) -> Design:
-    """A design from predictors of any origin. ``data.period`` must be set; ``findings`` are those of the log."""
+    """Build a design from any identified model. ``data.period`` must be set; ``findings`` are those of the log."""
     return with_limit_findings(tuned_design(problem, identified, log_sha256, findings))
 
 
@@ -109,7 +109,10 @@ def tuned_design(
 
 
 def tuned(design: Design, free: Sequence[bool], firm: bool) -> Design:
-    """The design with a loop that is tuned for its tolerance. ``free`` says which move weights may be changed."""
+    """Return the design with its loop tuned for its tolerance.
+
+    ``free`` says which move weights may be changed, and ``firm`` that set-points come before prices.
+    """
     if design.problem.control.promise != "loop":
         return design
     from controller.synthesis.search import tune_loop  # it loads SciPy, which a stored design does not need
@@ -131,7 +134,7 @@ def _reduced_tolerance(tuning: LoopTuning, inputs: int) -> list[Finding]:
 
 
 def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
-    """The back-off from each limit, with a settled filter. For a nonlinear design, it is that near the limit."""
+    """Return the back-off from each limit with a settled filter. A nonlinear design gives that near the limit."""
     problem, identified = design.problem, design.identified
     if identified.nonlinear is not None:
         knots = [_knot_at(limit, problem, identified.nonlinear) for limit in chance_limits(problem)]
@@ -150,7 +153,7 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
 
 
 def _knot_at(limit: ChanceLimit, problem: Problem, model: Nonlinear) -> int:
-    """Within the log, the one whose steady state is nearest to the limit."""
+    """Return the knot within the logged range whose steady state is nearest to the limit."""
     sums = model.points[1:-1, model.drives :] @ [limit.coefficients.get(name, 0.0) for name in problem.outputs]
     return 1 + int(np.argmin(np.min([np.abs(sign * sums - bound) for sign, bound in limit.sides], axis=0)))
 

@@ -40,16 +40,16 @@ class LinearModel:
 
 
 def scaled_plant(plant: LinearModel, drives: Vector, outputs: Vector) -> LinearModel:
-    """The same plant and the same state, with each signal divided by its scale."""
+    """Return the plant with each signal divided by its scale. Its state stays the same."""
     sensor_noise = plant.sensor_noise / np.outer(outputs, outputs)
     return replace(plant, B=plant.B * drives, C=plant.C / outputs[:, None], sensor_noise=sensor_noise)
 
 
 def innovation_form(plant: LinearModel, near: Model | None = None) -> Model:
-    """The plant's steady Kalman filter, equation (7). The model's ``x`` is the estimate of the plant's own state.
+    """Return the plant's steady Kalman filter, equation (7). The model's ``x`` estimates the plant's own state.
 
-    ``near`` is the form of a plant that differs by a hair. Its gain is then optimal to first order, which turns the
-    Riccati equation into a much cheaper linear one.
+    ``near`` is the filter of a plant that differs only slightly. Its gain is then optimal to first order, which turns
+    the Riccati equation into a much cheaper linear one.
     """
     A, C = plant.A, plant.C
     if near is None:

@@ -38,6 +38,8 @@ _SCORING = ScoringSettings(iterations=200, first_damping=_DEPENDENT, least_dampi
 
 @dataclass(frozen=True)
 class StructuredFit:
+    """The fitted plant of a given form, with the uncertainty of its parameters."""
+
     plant: LinearModel  # in the log's units
     drives: Scaling
     outputs: Scaling
@@ -48,7 +50,7 @@ class StructuredFit:
 
 @dataclass(frozen=True)
 class _Point:
-    """How well some parameters explain the log."""
+    """A vector of parameters, with the innovations that its model leaves on the log."""
 
     parameters: Vector
     model: Model
@@ -95,7 +97,7 @@ class _Likelihood:
             return trial, trial.cost
 
     def slope(self, point: _Point) -> tuple[Vector, Matrix, ModelJacobian]:
-        """The log-likelihood's gradient, Fisher's information and the model's derivatives, by forward differences."""
+        """Return the log-likelihood's gradient, Fisher's information and the model's Jacobian, by differences."""
         steps = _DIFFERENCE * np.maximum(np.abs(point.parameters), self.sizes)
         near = [self.at(point.parameters + step, point.model) for step in np.diag(steps)]
 
@@ -111,7 +113,7 @@ class _Likelihood:
 
 
 def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFit:
-    """The most likely plant of the form ``structure(parameters)``, searched for from ``guess``."""
+    """Fit the most likely plant of the form ``structure(parameters)``, starting from ``guess``."""
     drives, outputs = _scaling(log.drives), _scaling(log.outputs)
     record = SignalRecord.of(drives.scaled(log.drives), outputs.scaled(log.outputs))
     stretches = record.stretches(tuple((drive, 0) for drive in range(log.drives.shape[1])))
@@ -138,7 +140,7 @@ def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFi
 
 
 def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: Estimator) -> Identified:
-    """Predictors from the fit and the log that it was made from."""
+    """Build the predictors from a fit and the log that it was made from."""
     reason = "The problem asks for it."
     if estimator == "auto":
         estimator, reason = "propagated", "The structure is given, and this estimator makes the most of it."
@@ -169,7 +171,7 @@ def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> 
 
 
 def _scaling(values: Matrix) -> Scaling:
-    """About zero, since the given form has no constant."""
+    """Scale the signals about zero, since the given form has no constant."""
     size = np.sqrt(np.nanmean(values**2, axis=0))
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
     return Scaling(np.zeros(len(size)), np.where(size > 0, size, 1.0), low, high)
@@ -185,7 +187,7 @@ def _check_length(stretches: list[Stretch], order: int, parameters: int) -> None
 
 
 def _check_noise(model: Model) -> None:
-    """Without noise the likelihood has no maximum, and the fit would run into rounding."""
+    """Refuse a log without noise: its likelihood has no maximum, and the fit would run into rounding."""
     if np.trace(model.S) < _NOISELESS:
         raise InputError(
             "the structure explains the log exactly, so there is no noise to fit. If the log is simulated, add noise "
@@ -202,7 +204,7 @@ def _with_best_noise_level(likelihood: _Likelihood, point: _Point) -> _Point:
 
 
 def _expansion(likelihood: _Likelihood, point: _Point, gradient: Vector, information: Matrix) -> Expansion[_Point]:
-    """In parameters that are scaled to unit information, so that the damping means the same for each."""
+    """Expand the cost in parameters that are scaled to unit information, so that the damping suits them all."""
     scale = _scale(information)
 
     def moved(scaled: Vector) -> tuple[_Point, float]:

@@ -24,7 +24,7 @@ _REMEDY = "Correct the structure, count the signals from their operating point, 
 
 
 def form_findings(model: Model, filtered: Filtered, drives: Matrix, names: tuple[str, ...]) -> Iterator[Finding]:
-    """With the right form, each output's innovations have the model's variance and nothing predicts them."""
+    """Warn of each output whose innovations are predictable, or larger than the model says."""
     errors = (filtered.innovations / np.sqrt(np.diag(model.S)))[:_MOST_ROWS]
     errors[np.roll(filtered.unsettled, 1)[:_MOST_ROWS] >= _SETTLED] = errors[0] = np.nan
     past = lagged(np.nan_to_num(np.hstack([errors, drives[:_MOST_ROWS]])), _LAGS).reshape(len(errors), -1)
@@ -47,7 +47,7 @@ def _contradiction(errors: Vector, past: Matrix) -> str | None:
 
 
 def estimator_findings(model: Model, filtered: Filtered, drives: Matrix, horizon: int, estimator: str) -> list[Finding]:
-    """A warning where the covariance of a direct estimator cannot be trusted on this log."""
+    """Warn if the covariance of a direct estimator cannot be trusted on this log."""
     if estimator != "propagated" and find_feedback(filtered, drives, model.C @ model.B).reacting.any():
         cause = "the log was taken under feedback"
     elif estimator == "gls" and any(moving_average_radius(model, step) >= 1 for step in range(1, horizon + 1)):

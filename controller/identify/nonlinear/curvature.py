@@ -23,7 +23,7 @@ _ROWS_PER_TERM = 5
 
 @dataclass(frozen=True)
 class Curvature:
-    """For each signal, drives first, the largest share that it explains beyond chance; 0 if none."""
+    """For each signal, drives first, the largest significant share of the innovations that it explains, or 0."""
 
     mean: Vector
     variance: Vector
@@ -51,7 +51,7 @@ def find_curvature(fitted: Fitted) -> Curvature:
 
 
 def _regressors(fitted: Fitted) -> tuple[Matrix, Matrix, Matrix]:
-    """The signals that lead to each row, those of the row before, and the row's whitened innovations."""
+    """Return the signals that lead to each row, those of the row before, and the row's whitened innovations."""
     core, drives = fitted.core, [drive for drive, _ in fitted.taps]
     first_taps = [drives.index(drive) for drive in sorted(set(drives))]
     parts = []
@@ -70,7 +70,7 @@ def _orthonormal(columns: Matrix) -> Matrix:
 
 
 def _explained(targets: Matrix, basis: Matrix, terms: Matrix, signals: int) -> float:
-    """The largest share of a target that the terms explain beyond the basis, if an F test finds that significant."""
+    """Return the largest share of a target that the terms explain beyond the basis, or 0 if an F test rejects it."""
     targets, terms = targets - basis @ (basis.T @ targets), _orthonormal(terms - basis @ (basis.T @ terms))
     if not (added := terms.shape[1]):
         return 0.0

@@ -17,7 +17,7 @@ _DRIVE_WEIGHT = 0.1  # beside a reading's, in the choice of a steady state to st
 
 @dataclass(frozen=True)
 class NonlinearFiltered:
-    """Row by row. States and innovations are NaN inside a long gap."""
+    """The result of filtering a log, row by row. States and innovations are NaN inside a long gap."""
 
     blend: kernels.Blend
     spans: list[slice]
@@ -28,7 +28,7 @@ class NonlinearFiltered:
 
 
 def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix) -> NonlinearFiltered:
-    """It runs on while the drives are known, with or without readings. ``watch`` has a matrix for each knot."""
+    """Filter a log wherever its drives are known, with or without readings. ``watch`` has a matrix for each knot."""
     filled, hold_variance = hold_missing(drives)
     (count, order), drive, item = model.C.shape, min(model.schedule, model.drives - 1), model.maps[model.schedule]
     driven = np.isfinite(drives).all(axis=1, keepdims=True)
@@ -60,7 +60,7 @@ def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: M
 
 
 def _start(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
-    """The steady state that is nearest to the first readings, or else to the drives; and a wide covariance."""
+    """Return the steady state nearest to the first readings, or else to the drives, and a wide covariance."""
     distances = forward(model.maps, model.points) - np.r_[drives, outputs]
     distances[:, : model.drives] *= _DRIVE_WEIGHT
     knot = int(np.argmin(np.nansum(distances**2, axis=1)))
@@ -71,7 +71,7 @@ def _start(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, M
 def _step(
     model: Nonlinear, where: Matrix, signals: Vector, innovation: Vector, P: Matrix, hold_variance: Vector
 ) -> tuple[Vector, Matrix]:
-    """Update a row ``[s, e, v, 1]`` in place. Gives the next state, and its covariance, which is zero once settled."""
+    """Update a row ``[s, e, v, 1]`` in place. Return the next state and its covariance, which is 0 once settled."""
     (count, order), seen = model.C.shape, np.isfinite(innovation)
     table, S = interpolate(model.knots, model.tables, where), interpolate(model.knots, model.noise, where)
     A, K, B, C = table[:, :order], table[:, order : order + count], table[:, order + count : -1], model.C[seen]

@@ -18,9 +18,9 @@ _VAST = 1e12  # a variance in the model's units that says nothing is known
 
 
 def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Each row's prediction from ``ahead`` rows before, and the ends of its band, in the user's units.
+    """Predict each row from ``ahead`` rows before. Return the mean and the ends of its band, in the user's units.
 
-    It serves any design. A map makes the band lopsided.
+    The model may be linear or not. A map on an output makes its band asymmetric.
     """
     if (model := found.nonlinear) is None:
         mean, deviation = forecast(found, log, ahead)
@@ -29,7 +29,7 @@ def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[M
 
 
 def free_run(found: Identified, log: Log, known: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
-    """The same for a simulation, which gets the readings of only the first ``known`` rows."""
+    """Return the same as ``bands`` for a simulation that gets the readings of only the first ``known`` rows."""
     outputs = np.where(np.arange(len(log.outputs))[:, None] < known, log.outputs, np.nan)
     return _mapped_bands(found.nonlinear or constant_model(found), replace(log, outputs=outputs), 1, deviations)
 
@@ -42,9 +42,10 @@ def _mapped_bands(model: Nonlinear, log: Log, ahead: int, deviations: float) -> 
 
 
 def predict_steps(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: range) -> Predictions:
-    """The mean follows the blended models. The variances are those of the local model where it arrives.
+    """Predict each row from each of ``steps`` rows before.
 
-    Beyond the horizon the parameters' share is left out, and the last step's widening holds.
+    The mean follows the interpolated models. The variances are those of the local model where it arrives. Beyond the
+    horizon the parameters' share is left out, and the last step's widening applies.
     """
     count, horizon = len(model.C), len(model.local[0].predictors)
     widening = np.array([local.checks.widening[min(steps[-1], horizon) - 1] for local in model.local])
@@ -70,7 +71,7 @@ def predict_steps(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: rang
 
 
 def _noise(model: Nonlinear, step: int) -> Matrix:
-    """(knots, outputs)"""
+    """Return the noise's variance after so many steps, as (knots, outputs)."""
     if step <= len(model.local[0].predictors):
         return np.array([local.predictors[step - 1].noise.diagonal() for local in model.local])
     with np.errstate(over="ignore", invalid="ignore"):

@@ -24,7 +24,7 @@ class Blend(NamedTuple):
 
 @njit(cache=True)
 def _cell(knots: Vector, value: float) -> tuple[int, float]:
-    """The interval that holds a value, or the nearest, and how far along it the value lies."""
+    """Return the interval that holds a value, or the nearest, and the fraction of the way along it."""
     cell = min(max(int(np.searchsorted(knots, value)) - 1, 0), len(knots) - 2)
     return cell, (value - knots[cell]) / (knots[cell + 1] - knots[cell])
 
@@ -71,7 +71,7 @@ def steady_filter(blend: Blend, given: Vector, outputs: Matrix, signals: Matrix)
 
 @njit(cache=True)
 def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, predicted: Matrix) -> None:
-    """``predicted[k, t]`` gets the outputs of row t as they were expected ``first + k`` rows before."""
+    """Fill ``predicted[k, t]`` with the outputs of row t as they were predicted ``first + k`` rows before."""
     count, order = blend.C.shape
     row, following = np.empty(signals.shape[1]), np.empty(order)
     for origin in range(len(signals)):
@@ -87,7 +87,7 @@ def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, predicte
 
 @njit(cache=True)
 def propagate_derivatives(transitions: Matrix, values: Matrix) -> None:
-    """In place and in rising order of t: ``values[t + 1] += transitions[t] @ values[t]``."""
+    """Run ``values[t + 1] += transitions[t] @ values[t]`` in place, forwards in t."""
     for t in range(len(values) - 1):
         for i in range(values.shape[1]):
             for j in range(values.shape[1]):

@@ -1,4 +1,4 @@
-"""A nonlinear model, as identification hands it on. It needs NumPy alone, since `run` loads it."""
+"""Builders of a nonlinear model's parts. This module needs NumPy alone, since `run` loads it."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ _REASON = "The predictors come from the local state-space model."
 def local_model(
     linear: Identified, maps: tuple[Map, ...], model: Model, jacobian: ModelJacobian, delays: Indices, widening: Matrix
 ) -> Identified:
-    """A local model with its predictors. ``linear`` gives the log's ranges, and how its disturbances moved."""
+    """Build a local model's predictors. ``linear`` gives the log's ranges, and how its disturbances moved."""
     (horizon, outputs), drives, changes = widening.shape, model.B.shape[1], linear.disturbance_changes
     predictors = widened(Propagation(model, jacobian, horizon, delays).predictors(), widening)
     if changes is not None:
@@ -31,7 +31,7 @@ def local_model(
 
 
 def constant_model(linear: Identified) -> Nonlinear:
-    """A linear model in the same form: straight maps, and two knots that are alike."""
+    """Express a linear model as a nonlinear one, with straight maps and two equal knots."""
     centre, spread = linear.signals.centre, linear.signals.spread
     maps = tuple(Map(np.array([c, c + s]), np.array([0.0, 1.0])) for c, s in zip(centre, spread, strict=True))
     points, states = np.tile(centre, (2, 1)), np.zeros((2, len(linear.model.A)))

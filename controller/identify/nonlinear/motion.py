@@ -1,4 +1,4 @@
-"""A nonlinear model as a plant. It needs NumPy alone."""
+"""Simulation of a nonlinear model, step by step. This module needs NumPy alone."""
 
 from collections import deque
 
@@ -13,9 +13,10 @@ _STABLE = 1 - 1e-3
 
 
 class NonlinearMotion:
-    """Call ``read``, then ``advance``, in the user's units. It starts at rest in the middle of the logged range.
+    """A nonlinear model that runs as a plant, from rest in the middle of the logged range.
 
-    With ``random``, the parameters are one draw from their covariance, the same at every knot.
+    Call ``read``, then ``advance``, in the user's units. With ``random``, the parameters are one draw from their
+    covariance, the same at every knot.
     """
 
     def __init__(self, model: Nonlinear, random: np.random.Generator | None = None) -> None:
@@ -33,14 +34,14 @@ class NonlinearMotion:
         self._innovation = np.zeros(len(model.C))
 
     def _drawn_rest(self, knot: int) -> Vector:
-        """The state at which the drawn plant's filter rests with the model's steady drives and outputs."""
+        """Return the state at which the drawn plant's filter rests with the model's steady drives and outputs."""
         table, C, state = self.tables[knot], self._C[knot], self.model.states[knot]
         A, K, driven = np.split(table, [len(table), len(table) + len(C)], axis=1)
         pushed = K @ self.model.C @ state + driven @ np.append(self.in_model_units(self.drives), 1.0)
         return np.asarray(np.linalg.lstsq(np.eye(len(A)) - A + K @ C, pushed)[0], float)
 
     def read(self, noise: Vector) -> Vector:
-        """The outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
+        """Return the outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
         model = self.model
         self._position = model.position(self._position, model.C @ self._state[: model.C.shape[1]])
         predicted = interpolate(model.knots, self._C, self._position) @ self._state
@@ -51,7 +52,7 @@ class NonlinearMotion:
         return forward(self.model.drive_maps, drives)
 
     def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
-        """Go on by one period. ``added`` acts on the drives behind their curves, in the model's units."""
+        """Advance by one period. ``added`` is a load on the drives after their maps, in the model's units."""
         model = self.model
         if model.watched < 0:
             self._pending.append(drives[model.schedule])
@@ -61,7 +62,7 @@ class NonlinearMotion:
 
 
 def _drawn(model: Nonlinear, random: np.random.Generator) -> tuple[Matrix, Matrix]:
-    """The tables and C at each knot, over ``[s, δs]``: the model's filter, and its change to first order.
+    """Draw a plant. Return its tables and C at each knot over ``[s, δs]``: the filter, and its first-order change.
 
     Adding the changes to the matrices would leave products of large ones that cancel, and so plants that the log rules
     out. A draw that is unstable where the model is stable is made again.

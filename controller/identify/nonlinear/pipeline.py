@@ -1,4 +1,4 @@
-"""Whether a log calls for a nonlinear model, and the identification of one."""
+"""The decision whether a log calls for a search for a nonlinear model."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -24,7 +24,7 @@ def with_nonlinear_model(
     feedback: bool,
     done: Callable[[float], None],
 ) -> Identified:
-    """``linear`` itself, unless held-out rows reward a nonlinear model: then with that model, and with its checks."""
+    """Add a nonlinear model with its own checks if it predicts held-out rows better, or else keep ``linear``."""
 
     def stays_linear(note: Finding) -> Identified:
         return replace(linear, findings=(*linear.findings, note)) if request.insist else linear

@@ -7,16 +7,16 @@ from controller.problem.tables import Disturbance, Input, Output, Problem
 
 @dataclass(frozen=True)
 class NonlinearRequest:
-    """What the problem allows. Signals are numbered with the inputs first, then the disturbances, then the outputs."""
+    """The allowed nonlinear parts. Signals are numbered: the inputs, then the disturbances, then the outputs."""
 
     mappable: frozenset[int]
     schedule: int | None = None
-    insist: bool = False  # search even if the quick test finds no curvature
+    insist: bool = False  # search for a model even if the quick test finds no curvature
     fixed_order: bool = False
 
     @staticmethod
     def of(problem: Problem) -> "NonlinearRequest | None":
-        """None if the model must be linear. A signal gets no map where that would bend a limit on a sum."""
+        """Return None if the model must be linear. A signal in a limit on a sum gets no map, which would bend it."""
         settings = problem.model
         if settings.nonlinear is False or settings.estimator in ("ols", "gls") or problem.control.promise == "plan":
             return None

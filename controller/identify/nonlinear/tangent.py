@@ -1,4 +1,4 @@
-"""A nonlinear model near one operating point, as a linear one in the user's units. It needs NumPy alone."""
+"""Linearisations of a nonlinear model, in the user's units. This module needs NumPy alone."""
 
 from dataclasses import replace
 
@@ -10,14 +10,14 @@ from controller.identify.model import Identified, NoiseSample, Nonlinear
 
 
 def nearest_knot(model: Nonlinear, outputs: Vector, inputs: Vector) -> int:
-    """Of those within the log. If a disturbance schedules, it is the middle one."""
+    """Return the knot within the logged range nearest to these values; the middle one if a disturbance schedules."""
     signals = np.r_[inputs, np.full(model.drives - len(inputs), np.nan), outputs]
     value = signals[model.schedule]
     return 1 + int(np.argmin(np.abs(model.knots[1:-1] - value))) if np.isfinite(value) else len(model.knots) // 2
 
 
 def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identified:
-    """A knot's local model, with each map replaced by its tangent at ``point``: by default the knot's steady state."""
+    """Return a knot's local model with each map replaced by its tangent at ``point``, or at the knot's steady state."""
     model = found.nonlinear
     assert model is not None
     point = model.points[knot] if point is None else point
@@ -36,7 +36,7 @@ def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identi
 
 
 def tangent_near(found: Identified, outputs: Vector, inputs: Vector) -> Identified:
-    """The linear model that holds near these values, in the user's units. A linear design's is its own."""
+    """Return the linearisation near these values, in the user's units. A linear model is returned as it is."""
     if (model := found.nonlinear) is None:
         return found
     knot = nearest_knot(model, outputs, inputs)
@@ -45,7 +45,7 @@ def tangent_near(found: Identified, outputs: Vector, inputs: Vector) -> Identifi
 
 
 def tangents(found: Identified, count: int = 5) -> list[tuple[float | None, Identified]]:
-    """Linear models across the logged range, each with its value of the scheduling signal. A linear design has one."""
+    """Return linearisations across the logged range, each with its scheduling value. A linear model gives one."""
     if (model := found.nonlinear) is None:
         return [(None, found)]
     knots = np.linspace(1, len(model.knots) - 2, count).round().astype(int)

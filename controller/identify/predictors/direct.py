@@ -24,7 +24,7 @@ _BLOCK = 4_000_000  # numbers in the largest array that is built at once
 
 @dataclass(frozen=True)
 class Regression:
-    """The rows t at which x[t] is known, and the drives and outputs for ``horizon`` steps from there."""
+    """The data of a direct fit. ``origins`` are the rows with a known x, and no gap in the next ``horizon`` steps."""
 
     x: Matrix
     drives: Matrix
@@ -45,7 +45,7 @@ class Regression:
 
 
 def regressors(x: Matrix, drives: Matrix, origins: Indices, step: int) -> Matrix:
-    """``z = [1, x[t], v[t], ..., v[t + step - 1]]`` for each t in ``origins``."""
+    """Return ``z = [1, x[t], v[t], ..., v[t + step - 1]]`` for each t in ``origins``."""
     count, head = drives.shape[1], 1 + x.shape[1]
     z = np.ones((len(origins), head + step * count))
     if len(origins):
@@ -54,7 +54,7 @@ def regressors(x: Matrix, drives: Matrix, origins: Indices, step: int) -> Matrix
 
 
 def error_autocovariances(model: Model, horizon: int) -> Iterator[Matrix]:
-    """For each step from 1, ``E[error[t + lag] error[t]']`` of its predictor for each lag below it: equation (11)."""
+    """Yield ``E[error[t + lag] error[t]']`` of each step's predictor, for the lags below the step: equation (11)."""
     response = noise_response(model, horizon)
     total = np.zeros_like(response)
     for k, weighted in enumerate(response @ model.S):
@@ -63,7 +63,7 @@ def error_autocovariances(model: Model, horizon: int) -> Iterator[Matrix]:
 
 
 def moving_average_radius(model: Model, step: int) -> float:
-    """The spectral radius of the inverse of the step's moving average. Whitening is harmless only below 1."""
+    """Return the spectral radius of the inverse of a step's moving average. Whitening is harmless only below 1."""
     if step == 1:
         return 0.0
     outputs = len(model.C)
@@ -73,13 +73,13 @@ def moving_average_radius(model: Model, step: int) -> float:
 
 
 def _ridged(moments: Matrix) -> Matrix:
-    """The ridge turns a direction that the log never moved in into a huge variance rather than a failure."""
+    """Add a ridge, so that a direction which the log never excited gets a huge variance and causes no failure."""
     diagonal = np.diag(moments)
     return moments + np.diag(1e-11 * diagonal + 1e-14 * diagonal.max())
 
 
 def _inverse(information: Matrix, free: Mask) -> Matrix:
-    """The inverse over the free entries of vec(gain), with zeros for the others."""
+    """Invert the information over the free entries of vec(gain), and leave zeros for the others."""
     index = np.flatnonzero(free.T)
     factor = cho_factor(_ridged(information[np.ix_(index, index)]), check_finite=False)
     inverse = np.zeros_like(information)
@@ -93,13 +93,13 @@ def _predictor(estimate: Matrix, covariance: Matrix, noise: Matrix) -> Predictor
 
 
 def _independent_blocks(origins: Indices, size: int, step: int) -> Iterator[Indices]:
-    """Blocks of origins, with enough left out between them for their errors to share no innovation."""
+    """Yield blocks of origins, far enough apart for their errors to share no innovation."""
     for first in range(0, len(origins), size + step):
         yield origins[first : first + size]
 
 
 def _error_band(autocovariance: Matrix, origins: Indices) -> Matrix:
-    """The covariance of the errors at ``origins``, in LAPACK's lower banded storage."""
+    """Return the covariance of the errors at ``origins``, in LAPACK's lower banded storage."""
     step, outputs = autocovariance.shape[:2]
     lags = np.full((len(origins), step + 1), step)
     for ahead in range(min(step, len(origins))):
@@ -111,7 +111,7 @@ def _error_band(autocovariance: Matrix, origins: Indices) -> Matrix:
 
 
 def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
-    """The Gram matrix of the whitened ``[z' ⊗ I, y]``."""
+    """Return the Gram matrix of the whitened ``[z' ⊗ I, y]``."""
     step, outputs = autocovariance.shape[:2]
     size = data.width(step) * outputs + 1
     moments = np.zeros((size, size))
@@ -130,7 +130,7 @@ def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
 def gls_predictors(
     model: Model, data: Regression, delays: Indices | None = None, constant: bool = True
 ) -> tuple[Predictor, ...]:
-    """Generalised least squares for each step: Proposition 1, equation (8).
+    """Fit each step's predictor by generalised least squares: Proposition 1, equation (8).
 
     Without ``constant``, z's leading 1 gets no gain and no variance.
     """
@@ -143,7 +143,7 @@ def gls_predictors(
 
 
 def _lagged_moments(data: Regression) -> tuple[Matrix, Matrix]:
-    """Sums of ``z[t + lag] z[t]'`` and of ``z[t] y[t + 1 + lag]'`` for the longest z, which holds all the others."""
+    """Sum ``z[t + lag] z[t]'`` and ``z[t] y[t + 1 + lag]'`` for the longest z, which contains all the others."""
     horizon, width = data.horizon, data.width(data.horizon)
     products, targets = np.zeros((horizon, width, width)), np.zeros((horizon, width, data.outputs.shape[1]))
     size = _BLOCK // width
@@ -163,7 +163,7 @@ def _lagged_moments(data: Regression) -> tuple[Matrix, Matrix]:
 def ols_predictors(
     model: Model, data: Regression, delays: Indices | None = None, constant: bool = True
 ) -> tuple[Predictor, ...]:
-    """Ordinary least squares for each step, with the sandwich covariance that the moving average implies."""
+    """Fit each step's predictor by ordinary least squares, with the moving average's sandwich covariance."""
     products, targets = _lagged_moments(data)
     outputs, predictors = len(model.C), []
     for step, autocovariance in enumerate(error_autocovariances(model, data.horizon), start=1):

@@ -1,4 +1,4 @@
-"""The error that comes of holding each measured disturbance at its last reading."""
+"""The error of forecasting that each measured disturbance stays at its last reading."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ _MOST_ORIGINS = 100_000
 def with_holding_error(
     predictors: tuple[Predictor, ...], drives: Matrix, inputs: int, moments: Matrix | None = None
 ) -> tuple[Predictor, ...]:
-    """The predictors with ``forecast`` set to the mean square of the error that holding would have made in the log.
+    """Set each predictor's ``forecast`` to the mean square of the error that this would have made in the log.
 
     ``moments`` are the disturbances' ``change_moments``, if the caller has them.
     """
@@ -29,7 +29,7 @@ def with_holding_error(
 
 
 def change_moments(disturbances: Matrix, horizon: int) -> Matrix:
-    """Second moments of ``d[t + i] - d[t]``, stacked for i below the horizon; each over the rows that know both."""
+    """Return the second moments of ``d[t + i] - d[t]``, stacked for i below the horizon. Gaps are skipped."""
     rows, width = len(disturbances), horizon * disturbances.shape[1]
     padded = np.pad(disturbances, ((0, horizon), (0, 0)), constant_values=np.nan)
     sums, counts = np.zeros((2, width, width))

@@ -36,7 +36,7 @@ class Choice:
 
 @dataclass(frozen=True)
 class Evidence:
-    """A surrogate, and the scaled signals that it was fitted to."""
+    """A surrogate with the scaled signals that it was fitted to. Each estimator's predictors come from these."""
 
     surrogate: Surrogate
     record: SignalRecord
@@ -68,7 +68,7 @@ class Evidence:
 
     @property
     def rows_per_gain(self) -> float:
-        """Unbroken windows for each coefficient that a direct fit of the last step has."""
+        """The number of unbroken windows for each coefficient of a direct fit of the last step."""
         return len(self.regression.origins) / self.regression.width(self.horizon)
 
     def predictors(self, estimator: str, corrected: bool = False) -> tuple[Predictor, ...]:
@@ -77,13 +77,13 @@ class Evidence:
         return gls_predictors(self.surrogate.model, self.regression, self.delays) if estimator == "gls" else self._ols
 
     def uncertainty(self, estimator: str, corrected: bool = False) -> float:
-        """The largest share that the gains add to an output's noise variance at the last step, for white drives."""
+        """Return the largest share that the gains add to a noise variance at the last step, for white drives."""
         last, head = self.predictors(estimator, corrected)[-1], 1 + len(self.surrogate.model.readout)
         variances = np.array([last.along(normal)[1].diagonal()[head:].sum() for normal in np.eye(len(last.noise))])
         return float(np.max(variances / last.noise.diagonal()))
 
     def radius(self) -> float:
-        """The largest spectral radius of any step's inverse moving average, or the first that rules out gls."""
+        """Return the largest spectral radius of a step's inverse moving average, or the first that rules out gls."""
         largest = 0.0
         for step in range(2, self.horizon + 1):
             largest = max(largest, moving_average_radius(self.surrogate.model, step))
@@ -93,7 +93,7 @@ class Evidence:
 
 
 def choose(evidence: Evidence, feedback: Feedback) -> Choice:
-    """A valid estimator, and why. A direct one comes first, since it does not rest on the surrogate's order."""
+    """Choose a valid estimator. A direct one is preferred, since it does not rest on the surrogate's order."""
     if obstacle := _direct_obstacle(evidence, feedback):
         reason = f"{obstacle}, so the predictors come from the state-space model"
         if _correctable(evidence):
@@ -112,7 +112,7 @@ def choose(evidence: Evidence, feedback: Feedback) -> Choice:
 
 
 def objection(evidence: Evidence, estimator: str, feedback: Feedback) -> str | None:
-    """Why the covariance of an estimator that the user asked for cannot be trusted on this log."""
+    """Return why the covariance of the estimator that the user asked for cannot be trusted on this log, or None."""
     if estimator == "propagated":
         return None
     if feedback.reacting.any():
@@ -144,13 +144,13 @@ def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
 
 
 def _seldom_moved(record: SignalRecord) -> bool:
-    """Whether some drive owes its movement to a handful of steps, whose errors are too few to average out."""
+    """Return whether some drive moves in only a handful of steps, whose errors are too few to average out."""
     squares = np.diff(record.filled, axis=0) ** 2
     return bool(np.any(squares.sum(axis=0) ** 2 < _LEAST_MOVES * np.sum(squares**2, axis=0)))
 
 
 def _correctable(evidence: Evidence) -> bool:
-    """Whether the log is rich enough to pin down a free term for each step, input and output."""
+    """Return whether the log is rich enough to determine a free term for each step, input and output."""
     enough = evidence.record.rows >= _ROWS_PER_GAIN * evidence.horizon * evidence.drives.shape[1]
     few = evidence.horizon * evidence.delays.size <= MOST_TERMS
     moved = not _seldom_moved(evidence.record)

@@ -1,4 +1,4 @@
-"""Whether the drives reacted to the outputs while the log was taken."""
+"""A test for feedback: whether the drives reacted to the outputs while the log was taken."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from controller.identify.surrogate.record import lagged
 
 NO_EXCITATION = 0.02  # an own share below which a controller alone moved the drive
 _FALSE_ALARM = 1e-4  # for each drive of an open-loop log
-_SUSPICION = 1e-2  # a false one only changes the estimator
+_SUSPICION = 1e-2  # a looser level, since a false suspicion only changes the estimator
 _ROUNDING = 1e-6
 _OWN_LAGS = 8
 _LAG_GROUPS = (0, 1, 2, 4, 12)  # innovations are summed from each of these lags up to the next
@@ -23,11 +23,11 @@ _SETTLED = 1.0
 
 @dataclass(frozen=True)
 class Feedback:
-    """Each array has an entry for each drive."""
+    """The evidence of feedback. Each array has an entry for each drive."""
 
-    suspected: Mask  # enough of a link to the innovations to avoid the estimators that it would bias
-    reacting: Mask  # a link that is significant
-    same_row: Mask  # a link that looks more like the drive showing at once in the outputs than like a controller
+    suspected: Mask  # correlated with the innovations enough to avoid the estimators that this would bias
+    reacting: Mask  # significantly correlated
+    same_row: Mask  # more likely because the drive shows at once in the outputs than because of a controller
     own_share: Vector  # of the drive's unforeseen moves, the share of variance that innovations do not explain
 
 
@@ -65,7 +65,7 @@ def _unexplained(targets: Matrix, regressors: Matrix) -> Matrix:
 
 
 def _chance(moves: Vector, causes: Matrix) -> float:
-    """The p-value of a score test that allows for uneven variance, so that a few large steps prove nothing."""
+    """Return the p-value of a score test that allows for uneven variance, so that a few large steps prove nothing."""
     scores = causes * moves[:, None]
     explained = len(scores) - np.sum(_unexplained(np.ones(len(scores)), scores) ** 2)
     return float(chdtrc(causes.shape[1], max(explained, 0.0)))

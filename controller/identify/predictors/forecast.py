@@ -24,11 +24,12 @@ class Predictions:
 
 
 def state_gain(predictor: Predictor, states: int) -> Matrix:
+    """Return the part of a predictor's gain that acts on x."""
     return predictor.gain[:, 1 : 1 + states]
 
 
 def predict(predictor: Predictor, x: Matrix, drives: Matrix, origins: Indices, step: int) -> tuple[Matrix, Matrix]:
-    """The outputs ``step`` rows after each origin, and the variance that the gain's uncertainty gives them."""
+    """Predict the outputs ``step`` rows after each origin. Return their mean, and the variance from the gain."""
     outputs = len(predictor.gain)
     mean, variance = np.empty((len(origins), outputs)), np.empty((len(origins), outputs))
     size = _BLOCK // predictor.gain.shape[1]
@@ -41,7 +42,7 @@ def predict(predictor: Predictor, x: Matrix, drives: Matrix, origins: Indices, s
 
 
 def forecast(identified: Identified, log: Log, ahead: int) -> tuple[Matrix, Matrix]:
-    """Mean and standard deviation of each row's outputs, (rows, outputs) in the user's units.
+    """Predict a log's outputs. Return their mean and standard deviation, (rows, outputs) in the user's units.
 
     Row r is predicted from the outputs up to row ``r - ahead`` and the drives up to row ``r - 1``; it is NaN where a
     drive in between is missing. The deviation covers noise, the predictor's uncertainty, start-up and gaps.
@@ -63,7 +64,7 @@ def forecast(identified: Identified, log: Log, ahead: int) -> tuple[Matrix, Matr
 
 
 def step_responses(identified: Identified) -> tuple[Matrix, Matrix]:
-    """Mean and standard deviation of the predictors' response to a unit step of each drive, in the user's units.
+    """Return the mean and standard deviation of the predictors' unit step responses, in the user's units.
 
     Both are (horizon, outputs, drives); entry k - 1 is the response k steps after the step.
     """

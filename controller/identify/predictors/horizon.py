@@ -1,4 +1,4 @@
-"""How far ahead a controller must look to see what its inputs do."""
+"""The default horizon: how far ahead a controller must look to see what its inputs do."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _INVERSE_SHARE = 0.05  # of the steady response; a smaller dip does not mislead
 
 
 class Aims(NamedTuple):
-    """What the controller has to look ahead for."""
+    """What a problem asks for that needs a longer horizon: prices on the inputs, or set-points to follow."""
 
     prices: bool = False
     paths: bool = False
@@ -30,12 +30,12 @@ class Aims(NamedTuple):
 
 
 def dead_steps(surrogate: Surrogate, delays: Indices, inputs: int) -> Indices:
-    """For each output and input, the dead time if the pair responds at all, and otherwise 0."""
+    """Return the dead time of each output and input, or 0 where the pair does not respond at all."""
     return (delays * responding(surrogate))[:, :inputs]
 
 
 def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
-    """The steps for which some output's strongest step response goes clearly the wrong way on balance."""
+    """Count the steps for which the integral of some output's strongest step response has the wrong sign."""
     mean, deviation = (part[..., :inputs] for part in step_response(surrogate, MAX_HORIZON))
     strongest = np.arange(mean.shape[1]), np.abs(mean).max(axis=0).argmax(axis=1)
     mean, deviation = mean[:, *strongest], deviation[:, *strongest]
@@ -48,7 +48,7 @@ def inverse_steps(surrogate: Surrogate, inputs: int) -> int:
 
 
 def gathers_speed(surrogate: Surrogate, inputs: int) -> bool:
-    """Whether some output still accelerates well after the usual horizon, as a motor's angle does, but not unstably."""
+    """Return whether an output still accelerates well after the usual horizon, as a motor's angle does, but stably."""
     mean, deviation = (part[..., :inputs] for part in step_response(surrogate, 3 * _USUAL))
     if len(mean) < 3 * _USUAL:
         return False
@@ -58,7 +58,7 @@ def gathers_speed(surrogate: Surrogate, inputs: int) -> bool:
 
 
 def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, aims: Aims) -> int:
-    """Twenty steps, or more for its aims, or where dead time or an inverse response would take up most of them."""
+    """Return twenty steps, or more for the aims, for a long dead time or for an inverse response."""
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
     past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
     for_paths = _GATHERING * (aims.paths and gathers_speed(surrogate, inputs))

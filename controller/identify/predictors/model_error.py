@@ -18,7 +18,7 @@ _MOST_ROWS = 30_000
 
 
 def model_error(surrogate: Surrogate, record: SignalRecord, delays: Indices, horizon: int) -> tuple[Matrix, Matrix]:
-    """What the free terms add to the surrogate's impulse response; nothing within a dead time.
+    """Estimate the correction to the surrogate's impulse response. It is zero within a dead time.
 
     The mean is (horizon, outputs, drives). Its derivatives along independent unit-variance terms have a leading axis.
     """
@@ -39,7 +39,7 @@ def model_error(surrogate: Surrogate, record: SignalRecord, delays: Indices, hor
 
 
 def _moments(surrogate: Surrogate, record: SignalRecord, lags: Taps, terms: Indices) -> tuple[Matrix, Vector]:
-    """``J' J`` and ``J' e`` for the whitened innovations e, with J over the free entries and then the terms."""
+    """Return ``J' J`` and ``J' e`` for the whitened innovations e, with J over the free entries and then the terms."""
     core = surrogate.core
     rows, columns = free_entries(core)
     lag, output = np.divmod(terms, len(core.C))

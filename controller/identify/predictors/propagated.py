@@ -18,23 +18,23 @@ from controller.identify.statespace import Model, ModelJacobian, impulse_derivat
 
 
 def advance_matrix(model: Model) -> Matrix:
-    """The matrix that takes x[t] to its part of s[t+1]."""
+    """Return the matrix that takes x[t] to its part of s[t+1]."""
     return np.hstack([model.A, model.K]) @ np.linalg.pinv(model.readout, rcond=1e-13)
 
 
 def noise_response(model: Model, horizon: int) -> Matrix:
-    """``H[i]``, the effect of an innovation on the outputs i steps later, as (horizon, outputs, outputs)."""
+    """Return ``H[i]``, the effect of an innovation on the outputs i steps later, as (horizon, outputs, outputs)."""
     return np.concatenate([np.eye(len(model.C))[None], observability(model.A, model.C, horizon)[:-1] @ model.K])
 
 
 def noise_covariances(model: Model, horizon: int) -> Matrix:
-    """The covariance of the error that noise causes in 1 to ``horizon`` steps."""
+    """Return the covariance of the error that noise causes in 1 to ``horizon`` steps."""
     response = noise_response(model, horizon)
     return np.cumsum(response @ model.S @ response.mT, axis=0)
 
 
 def free_gains(model: Model, step: int, delays: Indices | None, constant: bool = True) -> NDArray[np.bool_]:
-    """Which entries of a step's gain may differ from zero: none within a pair's dead time."""
+    """Mark the entries of a step's gain that may differ from zero: all but those within a pair's dead time."""
     outputs, drives = len(model.C), model.B.shape[1]
     delays = np.zeros((outputs, drives), dtype=np.int64) if delays is None else delays
     arrived = np.arange(step - 1, -1, -1)[:, None] >= delays[:, None, :]
@@ -45,7 +45,7 @@ def free_gains(model: Model, step: int, delays: Indices | None, constant: bool =
 
 @dataclass(frozen=True, eq=False)
 class Propagation:
-    """A model with uncertain parameters, seen over a horizon."""
+    """The source of a model's predictors over a horizon, and of their derivatives by its parameters."""
 
     model: Model
     jacobian: ModelJacobian
@@ -55,7 +55,7 @@ class Propagation:
     correction: Matrix | None = None
 
     def predictors(self, impulse_shift: Matrix | float = 0.0) -> tuple[Predictor, ...]:
-        """For steps 1 to ``horizon``, by equation (4). ``impulse_shift`` is added to the model's impulse response."""
+        """Return the predictors of equation (4). ``impulse_shift`` is added to the model's impulse response."""
         model = self.model
         seen, noises = observability(model.A, model.C, self.horizon), noise_covariances(model, self.horizon)
         constants, on_state = np.cumsum(seen @ model.drift, axis=0), seen @ advance_matrix(model)
@@ -102,7 +102,7 @@ class PropagatedCovariance:
     step: int
 
     def factor(self, normal: Vector) -> Matrix:
-        """R, with ``R' R`` the covariance of ``normal @ gain``."""
+        """Return R, with ``R' R`` the covariance of ``normal @ gain``."""
         head, tail = self.source.head_changes[self.step - 1], self.source.impulse_changes
         (parameters, first), count = head.shape[1:], self.step * self.source.model.B.shape[1]
         factor = np.zeros((tail.shape[1], first + count))

@@ -7,7 +7,7 @@ from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps, 
 
 
 def _moments(record: SignalRecord, lags: int, depth: int) -> tuple[Matrix, int]:
-    """The Gram matrix of ``[outputs, 1, past outputs, each drive's last depth values]``, and the rows in it."""
+    """Return the Gram matrix of ``[outputs, 1, past outputs, each drive's last depth values]``, and its row count."""
     blocks = []
     for start, stop in record.spans:
         outputs = bridged(record.outputs[start:stop])
@@ -21,14 +21,14 @@ def _moments(record: SignalRecord, lags: int, depth: int) -> tuple[Matrix, int]:
 
 
 def _left_over(gram: Matrix, windows: Indices) -> Vector:
-    """The squared error of column 0 after regression on each row of ``windows``."""
+    """Return the squared error of column 0 after regression on the columns in each row of ``windows``."""
     cross = gram[0, windows]
     fitted = np.linalg.solve(gram[windows[:, :, None], windows[:, None, :]], cross[..., None])[..., 0]
     return np.maximum(gram[0, 0] - np.sum(cross * fitted, axis=1), 1e-12 * gram[0, 0])
 
 
 def _scan(gram: Matrix, rows: int, window: int) -> int | None:
-    """The first lag at which the drive in columns 1 onwards explains column 0, or None if it never does."""
+    """Return the first lag at which the drive in columns 1 onwards explains column 0, or None if it never does."""
     starts = np.arange(len(gram) - window)
     penalty = np.log(rows)
     # Each start gets its best length, so that a window neither begins early for free nor pays for idle lags.
@@ -41,7 +41,7 @@ def _scan(gram: Matrix, rows: int, window: int) -> int | None:
 
 
 def pair_delays(record: SignalRecord) -> list[list[int | None]]:
-    """For each output, each drive's dead time in steps, or None where the drive does not show."""
+    """Estimate the dead time in steps for each output and drive. It is None where the drive has no visible effect."""
     outputs, drives = record.outputs.shape[1], record.filled.shape[1]
     lags = int(np.clip(record.rows // (12 * (outputs + drives)), 1, 8))
     depth = min(MAX_DELAY, record.rows // 4, 1600 // drives) + lags
@@ -60,7 +60,7 @@ def pair_delays(record: SignalRecord) -> list[list[int | None]]:
 
 
 def candidate_taps(record: SignalRecord) -> list[Taps]:
-    """Sets of delayed drives worth a fit: each drive's shortest delay, all its distinct delays, and no delay."""
+    """Return the sets of delayed drives to fit: each drive's shortest delay, all its distinct delays, and no delay."""
     shortest, distinct = [], []
     for drive, column in enumerate(zip(*pair_delays(record), strict=True)):
         delays = sorted(delay for delay in column if delay is not None) or [0]

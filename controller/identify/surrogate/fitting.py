@@ -24,6 +24,8 @@ _CLEANINGS = 3
 
 @dataclass(frozen=True)
 class Fitted:
+    """A fitted core, with its dead times and the signals that it was fitted to."""
+
     core: Core
     taps: Taps
     record: SignalRecord  # without its outliers
@@ -33,7 +35,7 @@ class Fitted:
         return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
 
     def refitted(self, record: SignalRecord) -> "Fitted":
-        """The most likely model of the same structure for other rows."""
+        """Fit a model of the same structure to other rows."""
         stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
         core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25, only=self.free)
         return replace(self, core=core, record=record)
@@ -44,13 +46,13 @@ def _search_excerpt(record: SignalRecord) -> SignalRecord:
 
 
 def _is_step_test(record: SignalRecord) -> bool:
-    """Whether some drive owes its movement to so few steps that the level it started from matters."""
+    """Return whether some drive has so few steps that its level before the first row matters."""
     squares = np.diff(record.filled[MAX_DELAY:], axis=0) ** 2
     return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
 
 
 def _best_start(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> tuple[ScoredFit, SignalRecord]:
-    """The best structure, and the record with or without a rest before its first row, whichever is more likely.
+    """Search for the best structure, with and without assuming that the plant rested before the first row.
 
     From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
     """
@@ -61,7 +63,7 @@ def _best_start(record: SignalRecord, order: int | None, tick: Callable[[], None
 
 
 def _cleaned(fit: ScoredFit, record: SignalRecord) -> SignalRecord:
-    """The record without its outliers; itself if it has none. Large ones hide small ones, so it takes passes."""
+    """Return the record without its outliers, or itself if it has none. Large ones hide small ones, so it repeats."""
     core = fit.core
     for _ in range(_CLEANINGS):
         outliers = find_outliers(core, fit.taps, record)

@@ -1,4 +1,4 @@
-"""From a fitted core to the surrogate that others use: dead time as states, a stable filter, and its uncertainty."""
+"""The full surrogate of a fitted core: its dead times as states, a stable filter, and its uncertainty."""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ _SUDDEN = 8.0  # growth in one step that no chain of two or three lags shows
 
 @dataclass(frozen=True)
 class Surrogate:
-    """A model, and how it varies with parameters that are independent and of unit variance."""
+    """A model, with its derivatives along independent parameters of unit variance."""
 
     model: Model
     jacobian: ModelJacobian
@@ -40,14 +40,14 @@ class Surrogate:
 
     @cached_property
     def first_effects(self) -> Matrix:
-        """For each output and drive, the step response where it is clearest; 0 where it never is."""
+        """Each pair's step response at the step where it is most significant, or 0 if it never is."""
         mean, deviation = step_response(self, _SLOW_ONSET)
         clarity = np.abs(mean) / (deviation + 1e-12)
         return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
 
 
 def _with_process_noise(core: Core, share: float) -> Core:
-    """The innovation form after each state gets noise that shows in the outputs as ``share`` of the innovations."""
+    """Return the core with added noise on each state, which shows in the outputs as ``share`` of the innovations."""
     size = np.trace(core.S)
     S = core.S / size
     seen = observability_gramian(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
@@ -59,7 +59,7 @@ def _with_process_noise(core: Core, share: float) -> Core:
 
 
 def with_converging_filter(core: Core) -> Core:
-    """The core with the least extra process noise that makes its filter converge and track a load disturbance.
+    """Add the least process noise with which the core's filter converges and tracks a load disturbance.
 
     A log without process noise favours a Kalman gain of zero, which is of no use on a plant.
     A small gain adds about 1 % to the innovations' variance.
@@ -75,12 +75,12 @@ def with_converging_filter(core: Core) -> Core:
 
 
 def shift_registers(taps: Taps) -> list[tuple[int, int]]:
-    """The (drive, delay) that each state after the core's holds."""
+    """Return the (drive, delay) that each state after the core's own stores."""
     return [(drive, delay) for drive, longest in dict(taps).items() for delay in range(1, longest + 1)]
 
 
 def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
-    """The core's share of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
+    """Return the core's part of the full A, B, C and drift. Leading axes of a stack of cores are kept."""
     registers, order, lead = shift_registers(taps), core.A.shape[-1], core.A.shape[:-2]
     size = order + len(registers)
     A, B = np.zeros((*lead, size, size)), np.zeros((*lead, size, len(dict(taps))))
@@ -95,12 +95,12 @@ def _embedded(core: Core, taps: Taps) -> tuple[Matrix, Matrix, Matrix, Matrix]:
 
 
 def _read_states(order: int, taps: Taps) -> list[int]:
-    """The entries of s[t+1] that x[t] stands for: all but those that only v[t] fills."""
+    """Return the entries of s[t+1] that x[t] stands for: all but those that only v[t] fills."""
     return [*range(order), *(order + i for i, (_, delay) in enumerate(shift_registers(taps)) if delay > 1)]
 
 
 def full_model(core: Core, taps: Taps) -> Model:
-    """The core with a shift register for each delayed drive; x[t] is s[t+1] before v[t] and the drift act."""
+    """Add a shift register for each delayed drive to the core. x[t] is s[t+1] before v[t] and the drift act."""
     A, B, C, drift = _embedded(core, taps)
     for state, (drive, delay) in enumerate(shift_registers(taps), start=core.order):
         if delay == 1:
@@ -119,7 +119,7 @@ def full_jacobian(changes: Core, shift: Matrix, taps: Taps) -> ModelJacobian:
 
 
 def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: Entries, changes: Core) -> Matrix:
-    """How x itself moves with each free entry, as (entries, order, 1 + len(x)) coefficients on ``[1, x]``.
+    """Return the derivative of x by each free entry, as (entries, order, 1 + len(x)) coefficients on ``[1, x]``.
 
     Other parameters would have filtered the same log to another x. Without this term the variance of a prediction
     would depend on the basis in which the parameters happen to be counted.
@@ -143,7 +143,7 @@ def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: Entries, 
 
 
 def surrogate_of(core: Core, taps: Taps, record: SignalRecord) -> Surrogate:
-    """The surrogate for a normalised core that has been fitted to ``record``."""
+    """Build the surrogate from a normalised core that has been fitted to ``record``."""
     # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
     used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
     core = with_converging_filter(replace(core, S=core.S / (1 - used)))
@@ -157,9 +157,9 @@ def surrogate_of(core: Core, taps: Taps, record: SignalRecord) -> Surrogate:
 
 
 def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
-    """Mean and standard deviation of the response to a unit step, as (steps, outputs, drives).
+    """Return the mean and standard deviation of the unit step responses, as (steps, outputs, drives).
 
-    That of an unstable model ends early, before it can overflow.
+    Those of an unstable model end early, before they can overflow.
     """
     growth = np.log(max(spectral_radius(surrogate.core.A), 1 + 1e-9))
     steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
@@ -169,12 +169,12 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
 
 
 def responding(surrogate: Surrogate) -> Mask:
-    """For each output and drive, whether the log shows a significant response."""
+    """Return, for each output and drive, whether the log shows a significant response."""
     return surrogate.first_effects != 0
 
 
 def dead_times(surrogate: Surrogate) -> Indices:
-    """For each output and drive, the steps without a response, where the response then sets in at once.
+    """Return each pair's dead time: the steps without a response, if the response then sets in abruptly.
 
     A response that starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
     """

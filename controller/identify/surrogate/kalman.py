@@ -20,7 +20,7 @@ _SETTLED = 1e-6  # share of the innovations' variance below which the state's ow
 
 @dataclass(frozen=True)
 class Stretch:
-    """Consecutive rows. A missing drive is held at its last value, with a variance ``hold_variance``."""
+    """Consecutive rows of signals. A missing drive keeps its last value, with an error of ``hold_variance``."""
 
     drives: Matrix
     hold_variance: Matrix
@@ -44,7 +44,7 @@ class Sweep:
 
 @dataclass(frozen=True)
 class Filtered:
-    """What a model makes of a log, row by row."""
+    """The result of filtering a whole log, row by row."""
 
     x: Matrix  # the model's readout; NaN inside a long gap
     innovations: Matrix  # NaN where the output is missing
@@ -53,7 +53,7 @@ class Filtered:
 
 
 def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
-    """``matrices[slot[t]] @ vectors[t]`` for every row t."""
+    """Return ``matrices[slot[t]] @ vectors[t]`` for every row t."""
     result = vectors @ matrices[0].T
     result[slot > 0] = np.einsum("tij,tj->ti", matrices[1:], vectors[slot > 0])
     return result
@@ -67,25 +67,25 @@ def first_order_lag(values: Matrix, pole: float) -> Matrix:
 
 
 def observability_gramian(A: Matrix, C: Matrix) -> Matrix:
-    """The matrix W for which ``s' W s`` is the mean square of the free response from s."""
+    """Return the matrix W for which ``s' W s`` is the mean square of the free response from s."""
     blocks = observability(A, C, len(A) + START_WINDOW)
     flat = blocks.reshape(-1, len(A))
     return flat.T @ flat / len(blocks) + 1e-8 * np.eye(len(A))
 
 
 def start_covariance(model: InnovationModel) -> Matrix:
-    """A wide prior for the state of a model of scaled signals, which means the same in any basis."""
+    """Return a wide prior covariance for the state of a model of scaled signals. It is the same in any basis."""
     return START_VARIANCE * np.linalg.inv(observability_gramian(model.A, model.C))
 
 
 def age(present: Mask) -> Indices:
-    """Rows since each column was last known, counting from before the first row if it never was."""
+    """Count the rows since each column was last true, from before the first row if it never was."""
     index = np.arange(len(present)).reshape(-1, *[1] * (present.ndim - 1))
     return index - np.maximum.accumulate(np.where(present, index, -1), axis=0)
 
 
 def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
-    """Drives with each missing value held at the last known one, and the variance of the error in that."""
+    """Fill each missing drive with its last value. Return the drives, and the variance of the error in that."""
     present = np.isfinite(drives)
     filled, hold_variance = np.where(present, drives, 0.0), np.zeros(drives.shape)
     for j in np.flatnonzero(~present.all(axis=0)):
@@ -103,7 +103,7 @@ def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
 
 
 def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
-    """The ranges of rows between gaps so long that nothing carries over them."""
+    """Return the ranges of rows between gaps that are too long for the state to carry over."""
     read = np.asarray(np.isfinite(outputs).any(axis=1))
     lost = (age(read | np.isfinite(drives).all(axis=1)) >= LONG_GAP) | (age(read) >= LONG_BLINDNESS)
     edges = np.flatnonzero(np.diff(np.r_[0, ~lost, 0])).reshape(-1, 2)
@@ -133,7 +133,7 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
 
 
 def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Iterator[tuple[slice, Sweep]]:
-    """Passes over pieces of the log, each short enough for its covariances to take little memory."""
+    """Filter the log in pieces, each short enough for its covariances to take little memory."""
     filled, hold_variance = hold_missing(drives)
     piece = max(16, 2_000_000 // sum(model.K.shape) ** 2)
     for first, stop in spans(drives, outputs):

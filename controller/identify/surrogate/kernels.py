@@ -72,7 +72,7 @@ def riccati(
     A: Matrix, B: Matrix, C: Matrix, K: Matrix, S: Matrix, seen: Mask, hold_variance: Matrix, regular: Mask,
     settled: float, slot: Indices, excess: Matrix, gain: Matrix, root: Matrix,
 ) -> int:  # fmt: skip
-    """Run the covariance from ``excess[1]``, filling the last four arrays. Returns the number of slots used.
+    """Run the Riccati recursion from ``excess[1]``, fill the last four arrays, and return the number of slots used.
 
     ``excess[slots]`` is left holding the covariance for the row after the last.
     """
@@ -113,7 +113,7 @@ def riccati(
 
 @njit(cache=True)
 def propagate_states(transition: Matrix, slot: Indices, values: Matrix) -> None:
-    """In place and in rising order of t: ``values[t + 1] += transition[slot[t]] @ values[t]``."""
+    """Run ``values[t + 1] += transition[slot[t]] @ values[t]`` in place, forwards in t."""
     size = values.shape[1]
     for t in range(len(slot)):
         for i in range(size):
@@ -125,7 +125,7 @@ def propagate_states(transition: Matrix, slot: Indices, values: Matrix) -> None:
 
 @njit(cache=True)
 def accumulate_information(transition: Matrix, linked: Mask, values: Matrix) -> None:
-    """In place and in falling order of t: ``values[t] += transition[t].T @ values[t + 1] @ transition[t]``."""
+    """Run ``values[t] += transition[t].T @ values[t + 1] @ transition[t]`` in place, backwards in t."""
     for t in range(len(values) - 2, -1, -1):
         if linked[t]:
             _add(values[t], np.dot(np.dot(transition[t].T, values[t + 1]), transition[t]), 1.0)

@@ -31,6 +31,7 @@ _BLOCK = 2_000_000  # derivatives that are held at once
 
 
 def floored(S: Matrix) -> Matrix:
+    """Return a covariance with no eigenvalue below the noise floor."""
     values, vectors = np.linalg.eigh((S + S.T) / 2)
     return vectors * np.maximum(values, NOISE_FLOOR) @ vectors.T
 
@@ -44,7 +45,7 @@ class Core(InnovationModel):
         return len(self.A)
 
     def table(self) -> Matrix:
-        """``[[A, K, B, drift], [C, 0, 0, 0]]``, which takes ``[s, e, v, 1]`` to the next state and the prediction."""
+        """Return ``[[A, K, B, drift], [C, 0, 0, 0]]``, which maps ``[s, e, v, 1]`` to the next state and output."""
         top = np.column_stack([self.A, self.K, self.B, self.drift])
         table = np.zeros((self.order + len(self.C), top.shape[1]))
         table[: self.order], table[self.order :, : self.order] = top, self.C
@@ -52,18 +53,18 @@ class Core(InnovationModel):
 
     @staticmethod
     def from_table(table: Matrix, S: Matrix) -> "Core":
-        """The inverse of ``table``. Leading axes of a stack of tables are kept."""
+        """Split a ``table`` into a core. Leading axes of a stack of tables are kept."""
         stacked = table.shape[-2]
         order = stacked - len(S)
         top, C = table[..., :order, :], table[..., order:, :order]
         return Core(top[..., :order], top[..., stacked:-1], C, top[..., order:stacked], S, top[..., -1])
 
     def projected(self, left: Matrix, right: Matrix) -> "Core":
-        """The model for the state ``left @ s``, from which ``right`` leads back."""
+        """Return the model for the state ``left @ s``, from which ``right`` leads back to s."""
         return Core(left @ self.A @ right, left @ self.B, self.C @ right, left @ self.K, self.S, left @ self.drift)
 
     def normalised(self) -> "Core":
-        """The same model in the nearest basis in which every state shows equally in the outputs."""
+        """Return the same model in the nearest basis in which every state shows equally in the outputs."""
         return self.projected(*self.normalising(1e-12))
 
     def normalising(self, floor: float) -> tuple[Matrix, Matrix]:
@@ -77,7 +78,7 @@ Entries = tuple[Indices, Indices]  # rows and columns in a core's table
 
 
 def free_entries(core: Core, modes: int = 0) -> Entries:
-    """Entries of the table that span every change of the model other than a change of basis.
+    """Choose entries of the table that span every change of the model other than a change of basis.
 
     The first ``modes`` states are modes, and stay so: their rows of A change only on the diagonal.
     """
@@ -105,14 +106,14 @@ def entries_of(free: Mask) -> Entries:
 
 
 def sweeps(core: Core, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
-    """Each stretch, with the filter's pass over it from an unknown start."""
+    """Yield each stretch with the filter's pass over it, from an unknown start."""
     start = start_covariance(core)
     for stretch in stretches:
         yield stretch, sweep(core, stretch, np.zeros(core.order), start)
 
 
 def cost(core: Core, stretches: list[Stretch]) -> float:
-    """Minus twice the log-likelihood; infinite for a model whose filter overflows."""
+    """Return minus twice the log-likelihood, or infinity for a model whose filter overflows."""
     total = 0.0
     with np.errstate(all="ignore"):
         try:
@@ -155,7 +156,7 @@ def smooth(core: Core, stretch: Stretch, done: Sweep) -> Smoothed:
 
 
 def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix, Matrix, Matrix]:
-    """Derivatives of the innovations' log-determinants by the table, by S and by the start's covariance."""
+    """Differentiate the innovations' log-determinants by the table, by S and by the start's covariance."""
     rows = np.flatnonzero(done.slot)  # never empty: the first row always has a slot of its own
     precision = done.root.mT @ done.root
     L, P, gain = done.transition[1:], done.excess[1:], done.gain[1:]
@@ -182,7 +183,7 @@ def _start_gradient(core: Core, start: Matrix, by_start: Matrix) -> Matrix:
 
 
 def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> Iterator[tuple[slice, Matrix, Matrix]]:
-    """For blocks of rows t, the derivatives of the whitened prediction of ``y[t]`` and of ``s[t + 1]``.
+    """Yield blocks of rows t, with the derivatives of the whitened prediction of ``y[t]`` and of ``s[t + 1]``.
 
     Both are (rows, signals, free entries).
     """
@@ -200,7 +201,7 @@ def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> It
 
 @dataclass(frozen=True)
 class Slope:
-    """The cost near a model: ``cost + gradient @ step + step @ information @ step`` over the free entries."""
+    """The gradient of the cost and Fisher's information, over the free entries."""
 
     gradient: Vector
     information: Matrix

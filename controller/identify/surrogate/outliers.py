@@ -1,4 +1,4 @@
-"""Single readings that the model and all their neighbours contradict."""
+"""Detection of single readings that contradict both the model and their neighbours."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ _BULK, _BULK_DEVIATIONS = 0.95, 1.96
 
 
 def _deviation(values: Matrix) -> Vector:
-    """Each column's standard deviation, judged without its largest values."""
+    """Estimate each column's standard deviation, without its largest values."""
     return np.nanquantile(np.abs(values), _BULK, axis=0) / _BULK_DEVIATIONS
 
 
@@ -22,7 +22,7 @@ def _resolution(readings: Vector) -> float:
 
 
 def find_outliers(core: Core, taps: Taps, record: SignalRecord) -> Mask:
-    """Which of the record's outputs are far from what the readings on both sides of them imply."""
+    """Mark the readings that are far from what those before and after them imply."""
     scores, innovations = np.full(record.outputs.shape, np.nan), np.zeros(record.outputs.shape)
     for (start, stop), (stretch, done) in zip(record.spans, sweeps(core, record.stretches(taps)), strict=True):
         score = np.where(np.isfinite(stretch.outputs), smooth(core, stretch, done).output_score, np.nan)

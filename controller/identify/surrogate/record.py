@@ -16,7 +16,11 @@ Taps = tuple[tuple[int, int], ...]  # (drive, delay) for each column of a core's
 
 @dataclass(frozen=True)
 class SignalRecord:
-    """``filled`` and ``hold_variance`` begin MAX_DELAY rows before ``outputs``, so that any delay can be looked up."""
+    """A log's scaled signals, and the spans of rows that a fit uses.
+
+    ``filled`` holds the drives with their gaps filled. It and ``hold_variance`` begin MAX_DELAY rows before
+    ``outputs``, so that any delay can be looked up.
+    """
 
     filled: Matrix
     hold_variance: Matrix
@@ -32,15 +36,15 @@ class SignalRecord:
 
     @property
     def rows(self) -> int:
-        """Rows with a reading."""
+        """The number of rows with a reading."""
         return sum(int(np.isfinite(self.outputs[start:stop]).any(axis=1).sum()) for start, stop in self.spans)
 
     def lead(self, start: int) -> int:
-        """Rows at rest that precede the span which begins at ``start``."""
+        """Return the number of rows at rest before the span that begins at ``start``."""
         return self.rest if start == 0 else 0
 
     def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
-        """A column of ``filled`` or ``hold_variance`` for each tap, over a span and its lead."""
+        """Return a column of ``filled`` or ``hold_variance`` for each tap, over a span and its lead."""
         drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
         rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
         return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
@@ -59,7 +63,7 @@ class SignalRecord:
         return replace(self, spans=tuple((start, stop) for start, stop in sides if start < stop))
 
     def excerpt(self, rows: int) -> "SignalRecord":
-        """About ``rows`` rows, in pieces chosen one by one for what they add to the movement of the drives."""
+        """Keep about ``rows`` rows, in the pieces that add most to the movement of the drives."""
         if sum(stop - start for start, stop in self.spans) <= 1.25 * rows:
             return self
         pieces = [piece for span in self.spans for piece in _cut(span, rows // 3)]
@@ -79,7 +83,7 @@ def _cut(span: tuple[int, int], longest: int) -> list[tuple[int, int]]:
 
 
 def bridged(outputs: Matrix) -> Matrix:
-    """Outputs with straight lines across missing readings. Good enough for a first guess, never for a fit."""
+    """Interpolate linearly across missing readings. That is good enough for a first guess, but never for a fit."""
     result, rows = np.zeros(outputs.shape), np.arange(len(outputs))
     for j, present in enumerate(np.isfinite(outputs).T):
         if present.any():
@@ -88,5 +92,5 @@ def bridged(outputs: Matrix) -> Matrix:
 
 
 def lagged(values: Matrix, lags: int) -> Matrix:
-    """(rows, lags, columns): entry ``[t, i]`` is ``values[t - 1 - i]``, or the first row where that lies before it."""
+    """Return past values as (rows, lags, columns): ``[t, i]`` is ``values[t - 1 - i]``, or else the first row."""
     return values[np.maximum(np.arange(len(values))[:, None] - 1 - np.arange(lags), 0)]

@@ -1,4 +1,4 @@
-"""The most likely black-box model of a given order and dead times."""
+"""Maximum-likelihood refinement of a black-box model whose order and dead times are fixed."""
 
 from itertools import count
 
@@ -22,7 +22,7 @@ def refine(
     target: float = np.inf,
     only: Entries | None = None,
 ) -> tuple[Core, float]:
-    """The most likely model near ``core``, and its cost.
+    """Return the most likely model near ``core``, and its cost.
 
     It stops once two steps in a row gain less than ``tolerance``, or too little to bring the cost below ``target``.
     The result is normalised, unless ``only`` names the entries that may change: then the basis is kept.
@@ -60,6 +60,6 @@ def _expansion(core: Core, current: float, stretches: list[Stretch], free: Entri
 
 
 def parameter_covariance(core: Core, stretches: list[Stretch], free: Entries) -> Matrix:
-    """The covariance of the free entries of a normalised model at the likelihood's maximum."""
+    """Return the covariance of the free entries of a normalised model at the likelihood's maximum."""
     values, vectors = np.linalg.eigh(slope(core, stretches, free).information)
     return vectors / (np.maximum(values, 0.0) + PRIOR_PRECISION) @ vectors.T

@@ -35,7 +35,7 @@ class _Pinned:
 
 
 def _slow_modes(A: Matrix) -> Matrix:
-    """The left eigenvectors of the slow real poles as rows, slowest first."""
+    """Return the left eigenvectors of the slow real poles as rows, slowest first."""
     poles, vectors = np.linalg.eig(A.T)
     slow = [i for i in np.argsort(-poles.real) if poles[i].imag == 0 and poles[i].real > _SLOW]
     while slow and np.linalg.cond(vectors[:, slow]) > _ILL_CONDITIONED:
@@ -48,7 +48,7 @@ def _pinned(core: Core, free: Mask, stretches: list[Stretch], reached: float) ->
 
 
 def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: float) -> _Pinned:
-    """The fit with one entry held at a value, or as it was if that costs too much."""
+    """Fix one entry at a value and refit, or return ``fit`` if that raises the cost too much."""
     table, free = fit.core.table(), fit.free.copy()
     moves = np.zeros(table.shape)  # how the other entries make up for this one
     moves[free] = fit.covariance[free.ravel()[: np.ravel_multi_index(entry, free.shape)].sum()]
@@ -63,7 +63,7 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
 
 
 def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
-    """The model with K = 0 and its free entries, unless K lowers the information criterion or A is unstable."""
+    """Refit with K = 0. Return None if A is unstable, or if K lowers the information criterion."""
     if spectral_radius(core.A) >= 1:
         return None
     rows, columns = free_entries(core)
@@ -79,16 +79,16 @@ def _readings(stretches: list[Stretch]) -> int:
 
 
 def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
-    """The core with each restriction that the log allows, and the entries that a refit may change without undoing that.
+    """Apply each restriction that the log allows.
 
-    The entries are None if there is none.
+    Return the core, and the entries that a refit may change without undoing that: None if nothing was restricted.
     """
     core, free = _without_process_noise(core, stretches) or (core, None)
     return _with_restricted_cluster(core, stretches) or _with_restricted_slow_modes(core, stretches) or (core, free)
 
 
 def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
-    """The same restrictions for poles near 1 that cannot be taken one by one.
+    """Apply the restrictions to a cluster of poles near 1 that cannot be told apart.
 
     A double integrator is estimated as a complex pair, or as a stable and an unstable pole. So are two drifts.
     """
@@ -111,7 +111,7 @@ def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core
 
 
 def _integrators(change: Matrix) -> Iterator[Matrix]:
-    """Matrices near ``I + change`` whose poles are all 1: with no double integrator, then with one, and so on."""
+    """Yield matrices near ``I + change`` whose poles are all 1: with no double integrator, then one, and so on."""
     identity, directions = np.eye(len(change)), np.linalg.svd(change)[2]
     for doubles in range(len(change) // 2 + 1):
         onto_rates = directions[:doubles].T @ directions[:doubles]
@@ -119,7 +119,7 @@ def _integrators(change: Matrix) -> Iterator[Matrix]:
 
 
 def _pin_block(fit: _Pinned, stretches: list[Stretch], column: int, values: Matrix) -> _Pinned | None:
-    """The fit with a block in the table's first rows held at ``values``, or None if the test rejects that."""
+    """Fix a block in the table's first rows at ``values`` and refit. Return None if the test rejects that."""
     table, free, place = fit.core.table(), fit.free.copy(), np.s_[: len(values), column : column + values.shape[1]]
     table[place], free[place] = values, False
     target = fit.cost + chdtri(values.size, chdtrc(1, _THRESHOLD))
@@ -128,7 +128,7 @@ def _pin_block(fit: _Pinned, stretches: list[Stretch], column: int, values: Matr
 
 
 def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
-    """The core with its integrators made exact and its drift cut off from the drives."""
+    """Make the core's integrators exact, and cut its drift off from the drives."""
     modes = _slow_modes(core.A)
     if not len(modes):
         return None

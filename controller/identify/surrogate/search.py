@@ -26,12 +26,12 @@ class ScoredFit:
 
 
 def parameter_count(order: int, columns: int, outputs: int) -> int:
-    """Free parameters of a core whose B has so many columns."""
+    """Count the free parameters of a core whose B has so many columns."""
     return order * (2 * outputs + columns + 1)
 
 
 class _Search:
-    """Fits of one record, of which the best for each structure is kept."""
+    """A search over orders and dead times, which keeps the best fit of each structure."""
 
     def __init__(self, record: SignalRecord, order: int | None, tick: Callable[[], None]) -> None:
         self.record, self.tick = record, tick
@@ -47,14 +47,14 @@ class _Search:
         return min((fit for fit in self.fits.values() if taps in (None, fit.taps)), key=lambda fit: fit.score)
 
     def penalty(self, taps: Taps, order: int) -> float:
-        """Hannan and Quinn's penalty for each parameter, and one for each dead time that grows with its length."""
+        """Return Hannan and Quinn's penalty for the parameters, plus one that grows with each dead time."""
         each = 2 * np.log(np.log(max(self.rows, 16)))
         delays = np.array(taps)[:, 1]
         dead_time = np.sum(each * (delays > 0) + 2 * np.log1p(delays) + _STATE_PENALTY * delays)
         return float(each * parameter_count(order, len(taps), self.outputs) + dead_time)
 
     def guesses(self, taps: Taps, order: int) -> list[Core]:
-        """Subspace estimates from a short and a long past."""
+        """Return subspace estimates from a short and a long past."""
         if taps not in self.subspaces:
             width, least = self.outputs + len(taps), -(-self.orders[0] // self.outputs) + 1
             longest = max(least, min(40, 300 // width, self.rows // (5 * width)))
@@ -63,7 +63,7 @@ class _Search:
         return [space.model(order) for space in self.subspaces[taps] if order <= space.states.shape[1]]
 
     def attempt(self, taps: Taps, starts: list[Core], target: float) -> bool:
-        """Refine the best of some starts of one order. True if that beats the score ``target``."""
+        """Refine the best of some starts of one order, and return whether that beats the score ``target``."""
         if not starts:
             return False
         stretches, order = self.record.stretches(taps), starts[0].order
@@ -107,7 +107,7 @@ class _Search:
                     break
 
     def vary_taps(self) -> bool:
-        """Move one delay at a time for as long as that pays. True if any did."""
+        """Move one delay at a time for as long as the score improves, and return whether any moved."""
         first = self.best()
         for drive in range(self.record.filled.shape[1]):
             while any(self.attempt(taps, [core], self.best().score) for taps, core in self._moves(drive)):
@@ -130,7 +130,7 @@ class _Search:
 
 
 def _tap_moves(fit: ScoredFit, drive: int) -> Iterator[tuple[Taps, Core]]:
-    """The fit with one of a drive's delays shifted, dropped, or joined by its neighbour (a fractional dead time)."""
+    """Yield the fit with one of a drive's delays shifted, dropped, or joined by the next (a fractional dead time)."""
     columns = dict(zip(fit.taps, fit.core.B.T, strict=True))
     own = [tap for tap in fit.taps if tap[0] == drive]
     variants = []
@@ -150,7 +150,7 @@ def _tap_moves(fit: ScoredFit, drive: int) -> Iterator[tuple[Taps, Core]]:
 
 
 def search_upwards(record: SignalRecord, fit: ScoredFit, tick: Callable[[], None]) -> ScoredFit:
-    """The best model of a longer record than ``fit`` was chosen on, in which fainter modes show."""
+    """Try higher orders on a longer record than ``fit`` was chosen on, in which fainter modes show."""
     state = _Search(record, None, tick)
     state.attempt(fit.taps, [fit.core], np.inf)
     state.vary_order(fit.taps, directions=(1,))
@@ -158,7 +158,7 @@ def search_upwards(record: SignalRecord, fit: ScoredFit, tick: Callable[[], None
 
 
 def search(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> ScoredFit:
-    """The best model of a record, of the given order if there is one. ``tick`` is called after each fit."""
+    """Find the best model of a record, of the given order if there is one. ``tick`` is called after each fit."""
     state = _Search(record, order, tick)
     candidates = candidate_taps(record)
     for taps in candidates:

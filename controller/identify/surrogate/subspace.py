@@ -44,7 +44,7 @@ class Subspace:
 
 
 def _pasts(stretches: list[Stretch], lags: int) -> tuple[Matrix, Matrix]:
-    """Each row's ``[outputs, drives]``, and those of the ``lags`` rows before it."""
+    """Return each row's ``[outputs, drives]``, and those of the ``lags`` rows before it."""
     presents, pasts = [], []
     for stretch in stretches:
         signals = np.hstack([bridged(stretch.outputs), stretch.drives])
@@ -74,13 +74,13 @@ def subspace(stretches: list[Stretch], lags: int) -> Subspace:
 
 
 def blank(order: int, columns: int, outputs: int) -> Core:
-    """A model that predicts nothing yet: the start of last resort, whose filter cannot overflow."""
+    """Return a model that predicts nothing. It is the start of last resort, since its filter cannot overflow."""
     A, C = 0.9 * np.roll(np.eye(order), 1, axis=1), np.eye(order)[np.arange(outputs) % order]
     return Core(A, np.zeros((order, columns)), C, np.zeros((order, outputs)), np.eye(outputs), np.zeros(order))
 
 
 def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
-    """The model with one more state, at ``pole``, aimed at what its innovations leave unexplained."""
+    """Add a state with this ``pole``, aimed at what the model's innovations leave unexplained."""
     filtered, errors = [], []
     root = np.linalg.cholesky(core.S)
     for stretch, done in sweeps(core, stretches):
@@ -98,7 +98,7 @@ def grown(core: Core, stretches: list[Stretch], pole: float) -> Core:
 
 
 def shrunk(core: Core, stretches: list[Stretch], order: int) -> Core:
-    """The model cut down to the states that matter most to its predictions of the log."""
+    """Reduce the model to the ``order`` states that matter most to its predictions of the log."""
     states = np.vstack([done.states for _, done in sweeps(core, stretches)])
     root = np.linalg.cholesky(states.T @ states / len(states) + _RIDGE * np.eye(core.order))
     whitened = solve_triangular(np.linalg.cholesky(core.S), core.C, lower=True)

@@ -1,1 +1,1 @@
-"""How far the predictors can be trusted."""
+"""Checks of the predictors on held-out rows, and the findings about a fit."""

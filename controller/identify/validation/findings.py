@@ -1,4 +1,4 @@
-"""What the fit says about a log, in plain words and with the remedy."""
+"""The notes and warnings that a linear fit gives about its log, each with its remedy."""
 
 from collections.abc import Iterator, Sequence
 

@@ -1,4 +1,4 @@
-"""Checks on rows that the parameters were not fitted to."""
+"""Cross-validation of the linear predictors over blocks of consecutive rows."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -45,7 +45,7 @@ def held_out_checks(
 
 
 def _blocks(record: SignalRecord, horizon: int) -> list[range]:
-    """Blocks with equal numbers of readings, but for those without which a drive would hardly have moved."""
+    """Split the log into blocks with equally many readings. Drop any that holds most of a drive's movement."""
     read = np.flatnonzero(np.isfinite(record.outputs).any(axis=1))
     parts = np.array_split(read, _FOLDS)
     longest = max(_MOST_PREDICTIONS // (horizon * record.outputs.shape[1]), 5 * horizon)

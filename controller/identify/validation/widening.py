@@ -1,4 +1,4 @@
-"""How much wider the bands must be for held-out rows to fall within them."""
+"""The scoring of held-out predictions, and the widening that their bands need to cover the readings."""
 
 import numpy as np
 from scipy.special import chdtrc, ndtri
@@ -41,11 +41,11 @@ def judge_predictions(
 
 
 def _needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[slice], model: Model) -> Matrix:
-    """The factor on the noise's standard deviation for each step and output.
+    """Return the factor on the noise's standard deviation for each step and output.
 
     The arrays are (horizon, rows, outputs); ``noise + rest`` is the variance that the model claims for ``errors``.
-    Every factor is 1 unless the errors contradict that claim beyond chance. If they do, the model is not to be taken
-    at its word, and the bands must cover each block: a plant that was noisier for a while will be so again.
+    Every factor is 1 unless the errors contradict that claim beyond chance. If they do, the claim is not trusted,
+    and the bands must cover each block: a plant that was noisier for a while will be so again.
     """
     persistence = np.array([_persistence(lags) for lags in error_autocovariances(model, len(errors))])
     parts = [(slice(None), len(blocks)), *((block, 1) for block in blocks)]
@@ -57,7 +57,7 @@ def _needed_widening(errors: Matrix, noise: Matrix, rest: Matrix, blocks: list[s
 
 
 def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, fits: int) -> tuple[Matrix, Matrix]:
-    """For each step and output, the factor that these rows need, and how significant their shortfall is."""
+    """Return the factor that these rows need at each step and output, and the significance of their shortfall."""
     needed, shortfall = np.ones(persistence.shape), np.zeros(persistence.shape)
     for k, j in np.argwhere(np.isfinite(errors).sum(axis=1) >= LEAST_ROWS):
         present = np.isfinite(errors[k, :, j])
@@ -73,7 +73,7 @@ def _compare(errors: Matrix, noise: Matrix, rest: Matrix, persistence: Matrix, f
 
 
 def _is_uneven(squares: Matrix) -> bool:
-    """Bartlett's test of whether any output's one-step errors change in size along the log."""
+    """Test whether any output's one-step errors change in size along the log, by Bartlett's test."""
     for column in squares.T:
         present = column[np.isfinite(column)] + _FAINT
         if len(present) >= 2 * _SPELL:
@@ -85,13 +85,13 @@ def _is_uneven(squares: Matrix) -> bool:
 
 
 def _persistence(lags: Matrix) -> Vector:
-    """For each output, the rows that together say as much about the errors' size as one independent row."""
+    """Return how many correlated rows say as much about each output's error size as one independent row."""
     autocovariance = lags.diagonal(axis1=1, axis2=2)
     return 2 * np.sum((autocovariance / autocovariance[0]) ** 2, axis=0) - 1
 
 
 def _shortfall(scores: Vector, independent: float) -> float:
-    """By how many standard errors the errors are too large, in mean square or in how often they leave the band."""
+    """Return by how many standard errors the errors are too large, in mean square or in misses of the band."""
     variance = 2 / (9 * independent)  # Wilson and Hilferty's normal approximation to chi-squared
     by_size = (np.cbrt(np.mean(scores**2)) - 1 + variance) / np.sqrt(variance)
     missed, allowed = np.mean(np.abs(scores) > _BAND), 1 - CHECKED_LEVEL

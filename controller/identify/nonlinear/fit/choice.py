@@ -42,6 +42,7 @@ def identify_nonlinear(
     feedback: bool,
     done: Callable[[float], None],
 ) -> Identified | None:
+    """Return the result with the best nonlinear model, or None if none is clearly better than the linear one."""
     if fitted.core.table().size > _MOST_PARAMETERS:
         return None
     rows, core = _rows(fitted, _SEARCH_ROWS), fitted.core.normalised()
@@ -87,7 +88,7 @@ def _rows(fitted: Fitted, most: int) -> JoinedRows:
 
 
 def _options(rows: JoinedRows, request: NonlinearRequest, curvature: Curvature, horizon: int) -> SearchOptions:
-    """A signal with only two values has no curve to show. Outputs are tried as the schedule before drives."""
+    """Choose the candidates. A signal with two values gets no map, and outputs are tried as the schedule first."""
     varied = {j for j, column in enumerate(rows.signals.T) if len(np.unique(column[np.isfinite(column)])) > 2}
     strongest = sorted(varied, key=lambda j: -curvature.mean[j])[:_SCHEDULES]
     schedules = sorted(strongest, key=lambda j: j < rows.drives) if request.schedule is None else [request.schedule]
@@ -95,14 +96,14 @@ def _options(rows: JoinedRows, request: NonlinearRequest, curvature: Curvature, 
 
 
 def _rewarded(trial: ScoredStructure, plain: ScoredStructure) -> bool:
-    """Clearly better than the best linear model, in all blocks but at most one, and worse for no output."""
+    """Return whether a trial clearly beats the linear model, in all blocks but one, and is worse for no output."""
     gains = np.log(plain.errors / trial.errors)
     steady = np.sum(gains.mean(axis=(1, 2)) <= 0) <= 1 and gains.mean(axis=(0, 1)).min() > -_MOST_LOSS
     return bool(not trial.structure.linear and trial.merit < plain.merit - _LEAST_GAIN and steady)
 
 
 def _final_fit(model: Smooth, rows: JoinedRows) -> Estimate:
-    """On more rows, if the log has them, and without maps that are as good as straight."""
+    """Refit on more rows if the log has them, and without the maps that are nearly straight."""
     curvatures = {
         j: np.abs(model.maps[j].model - grid).max() / np.ptp(grid)
         for j, grid in enumerate(model.rows.grids)
@@ -117,7 +118,7 @@ def _final_fit(model: Smooth, rows: JoinedRows) -> Estimate:
 
 
 def _noise_gains(fit: Estimate) -> Vector:
-    """For each signal, the held-out log-likelihood that a reading gains if the noise varies along it.
+    """Return, for each signal, the held-out log-likelihood that a reading gains if the noise varies along it.
 
     It is the second least over the blocks, since a noise that was just larger for a while suits one of them by chance.
     """

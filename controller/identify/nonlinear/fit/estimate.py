@@ -41,7 +41,7 @@ class Estimate:
         return [_whitening(view) for view in (self.model, *self.model.views)]
 
     def residuals(self, model: Smooth) -> Matrix:
-        """Whitened, with a column for each output of each view."""
+        """Return the whitened errors, with a column for each output of each view."""
         readings = model.rows.outputs
         errors = (np.where(np.isfinite(readings), readings - view.predicted, 0) for view in (model, *model.views))
         return np.hstack([np.einsum("tij,tj->ti", *pair) for pair in zip(self.whitening, errors, strict=True)])
@@ -54,14 +54,14 @@ class Estimate:
 
     @cached_property
     def jacobian(self) -> Matrix:
-        """Of the whitened predictions, with a row for each reading."""
+        """The derivatives of the whitened predictions, with a row for each reading."""
         views = zip(self.whitening, (self.model, *self.model.views), strict=True)
         parts = [whitening @ prediction_derivatives(view, self.free)[0] for whitening, view in views]
         return (np.hstack(parts) if self.model.views else parts[0]).reshape(-1, self.free.count)
 
     @cached_property
     def information(self) -> Matrix:
-        """In each block of rows."""
+        """Fisher's information in each block of rows."""
         by_row = self.jacobian.reshape(len(self.model.rows.outputs), -1, self.free.count)
         parts = (by_row[block].reshape(-1, self.free.count) for block in self.blocks)
         return np.array([part.T @ part for part in parts])
@@ -83,7 +83,7 @@ class Estimate:
         return cho_solve(self._factor(model), np.eye(self.free.count))
 
     def descend(self, model: Smooth, damping: float, without: int | None = None) -> tuple[Smooth, float]:
-        """The best of a few damped steps on all blocks or all but one, and what it gains.
+        """Take a few damped steps on all blocks, or all but one. Return the best model and its fall in cost.
 
         The steps share one Jacobian, so they are cheap, and the later ones bring the first back into a curved valley.
         """
@@ -100,7 +100,7 @@ class Estimate:
         return best, first - least
 
     def with_new_scales(self) -> Smooth:
-        """The model under the prior that makes the log most likely, as far as one update finds it."""
+        """Return the model with the prior's scales updated once towards those that make the log most likely."""
         model = self.model
         if not self.free.groups:
             return model
@@ -116,7 +116,7 @@ class Estimate:
 
     @cached_property
     def refits(self) -> list[Smooth]:
-        """For each block, the model that the others give. So near the optimum, one Jacobian serves for the refit."""
+        """For each block, the model refitted to the others. So near the optimum, one Jacobian serves for that."""
         models = []
         for number in range(len(self.blocks)):
             for damping in 0.0, 3e1, 1e3, 3e4, 1e6, 3e7:
@@ -127,7 +127,7 @@ class Estimate:
         return models
 
     def held_out(self, steps: int) -> Matrix:
-        """(steps, rows, outputs): each block's predictions 1 to ``steps`` rows ahead, by its refit."""
+        """Predict each block 1 to ``steps`` rows ahead by its refit, as (steps, rows, outputs)."""
         pairs = zip(self.refits, self.blocks, strict=True)
         return np.concatenate([back(model.output_maps, model.ahead(steps, block)) for model, block in pairs], axis=1)
 
@@ -137,12 +137,12 @@ class Estimate:
 
     @property
     def effective_parameters(self) -> float:
-        """How many the log determines, rather than the prior."""
+        """The number of parameters that the log determines, and not the prior."""
         return float(np.sum(self.covariance(self.model) * self.information.sum(axis=0)))
 
 
 def _whitening(model: Smooth) -> Matrix:
-    """(rows, outputs, outputs): what makes each row's errors uncorrelated and of unit variance."""
+    """Return the matrices that make each row's errors uncorrelated with unit variance, as (rows, outputs, outputs)."""
     errors = model.rows.outputs - model.predicted
     seen, deviations = np.isfinite(errors), np.empty(errors.shape)
     for j, grid in enumerate(model.rows.grids[model.rows.drives :]):
@@ -161,9 +161,10 @@ def _whitening(model: Smooth) -> Matrix:
 
 
 def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate, int]:
-    """The best model near ``model``, and the steps taken. It stops when two in a row gain less than ``tolerance``.
+    """Return the best model near ``model``, and the number of steps taken.
 
-    It raises LinAlgError or ValueError if the filter overflows.
+    It stops when two steps in a row gain less than ``tolerance``. It raises LinAlgError or ValueError if the filter
+    overflows.
     """
     damping, last_gain = 100.0, np.inf
     for iteration in range(iterations):

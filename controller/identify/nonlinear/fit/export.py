@@ -1,4 +1,4 @@
-"""From the chosen fit to the model that a design keeps, checked on held-out rows."""
+"""Conversion of the chosen fit to the model that a design keeps, and its checks on held-out rows."""
 
 from dataclasses import replace
 
@@ -22,7 +22,7 @@ _BEYOND, _GROWTH = 0.5, 2.0
 
 
 def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
-    """In the units of the user's signals, whose scaling ``linear`` gives. Its bands are not yet widened."""
+    """Convert a fit to the user's units, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
     centre, spread = linear.signals.centre, linear.signals.spread
@@ -54,7 +54,7 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
 
 
 def checked(fit: Estimate, model: Nonlinear, linear: Identified) -> tuple[Nonlinear, Checks]:
-    """The model with its bands widened as held-out rows ask, and with a sample of its noise."""
+    """Check the model on held-out rows. Return it with its bands widened as they require, and the checks."""
     smooth, rows, horizon = fit.model, fit.model.rows, len(linear.predictors)
     drives = forward(smooth.maps[: rows.drives], rows.past(tuple((drive, 0) for drive in range(rows.drives))))
     outputs, predicted = forward(smooth.output_maps, rows.outputs), fit.held_out(horizon)
@@ -79,7 +79,7 @@ def checked(fit: Estimate, model: Nonlinear, linear: Identified) -> tuple[Nonlin
 
 
 def whitened_sample(model: Nonlinear, drives: Matrix, outputs: Matrix, inputs: int) -> NoiseSample:
-    """The log's innovations, each row's whitened by the local covariance, and its disturbances."""
+    """Return the log's innovations, each row's whitened by the local covariance, and its disturbances."""
     watch = np.tile(model.C, (len(model.knots), 1, 1))
     filtered = filter_nonlinear(model, drives, outputs, watch)
     where = np.nan_to_num(model.position(filtered.given, outputs - filtered.innovations))

@@ -1,4 +1,4 @@
-"""From a smooth model to local linear ones: its linearisations at steady states along the scheduling signal."""
+"""Linearisations of a smooth model at steady states along its scheduling signal."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -33,7 +33,7 @@ class SteadyStates:
 
 
 def steady_states(model: Smooth) -> SteadyStates:
-    """At each knot, the steady state nearest to the log's rows there. If it is far from them, a point on the way."""
+    """Find the steady state nearest to the log's rows at each knot. If it is far from them, stop on the way."""
     rows, order, grid = model.rows, model.order, model.knots
     assert model.schedule is not None
     index = np.arange(len(grid))
@@ -60,9 +60,9 @@ def steady_states(model: Smooth) -> SteadyStates:
 
 
 def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix, Matrix]:
-    """The table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
+    """Return the table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
 
-    Other maps than those add a constant to the outputs, which a shift of the state takes up. That is given too.
+    Other maps add a constant to the outputs, which a shift of the state absorbs. Those shifts are returned too.
     """
     rows, order, head, schedule = model.rows, model.order, len(model.table), model.schedule
     assert schedule is not None
@@ -91,7 +91,7 @@ def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix
 
 
 def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Model, ModelJacobian]]:
-    """The model at each knot, and how it varies with the parameters, whose covariance is ``root' root``."""
+    """Return the model at each knot, with its Jacobian for parameters whose covariance is ``root' root``."""
     smooth, rows, order = fit.model, fit.model.rows, fit.model.order
     tables, _ = linearised(smooth, smooth, at)
     nudged = [linearised(fit.free.moved(smooth, _NUDGE * direction), smooth, at) for direction in root]
@@ -124,7 +124,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
 
 
 def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
-    """A scheduling output's noise is averaged in its own units, in which a steep map does not make it vary."""
+    """Estimate S at each knot. A scheduling output is averaged in its own units, so that its map adds no variation."""
     model, watched = fit.model, fit.model.blend.watched
     errors = np.where(np.isfinite(model.rows.outputs), model.signals[:, model.order : len(model.table)], np.nan)
     units = np.ones((KNOTS, len(model.C)))
@@ -137,7 +137,7 @@ def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
 
 
 def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[ModelJacobian]:
-    """Of each knot, along parameters that they all share. With long dead times only the weightiest are kept."""
+    """Yield each knot's Jacobian along parameters that all share. With long dead times, keep only the largest."""
     most = _MOST_ENTRIES // (KNOTS * (smooth.order + len(shift_registers(smooth.rows.taps))) ** 2)
     flat = np.hstack([part.reshape(len(part), -1) for part in (changes, shifts)])
     flat /= np.linalg.norm(flat, axis=0) + 1e-300
@@ -149,5 +149,5 @@ def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[Mode
 
 
 def parameter_root(fit: Estimate) -> Matrix:
-    """R, with ``R' R`` the parameters' covariance. Only one-step errors count: a free run's are made of the same."""
+    """Return R, with ``R' R`` the parameters' covariance. A free run's errors do not count: they repeat the others."""
     return full_rank_factor(Estimate(model := replace(fit.model, free_run=False), fit.free).covariance(model))

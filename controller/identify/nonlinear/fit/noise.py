@@ -1,4 +1,4 @@
-"""How the size of an error varies along a signal."""
+"""Kernel smoothing along a signal, which shows how the size of the noise varies with it."""
 
 import numpy as np
 
@@ -9,13 +9,13 @@ _PRIOR_ROWS = 15.0  # at the mean over all rows; they decide where the log has n
 
 
 def nearness(grid: Vector, position: Vector, width: float = _WIDTH) -> Matrix:
-    """(grid, rows): the weight of each row at each point of a grid, 1 where they coincide."""
+    """Return the weight of each row at each point of a grid, as (grid, rows). It is 1 where they coincide."""
     index = np.arange(len(grid))
     return np.exp(-0.5 * ((index[:, None] - np.interp(position, grid, index)) / width) ** 2)
 
 
 def local_mean(grid: Vector, position: Vector, values: Matrix) -> Matrix:
-    """The mean of ``values``, one for each row and NaN where unknown, near each point of the grid."""
+    """Return the mean of ``values`` near each point of the grid. They have an entry for each row, NaN if unknown."""
     flat = values.reshape(len(values), -1)
     present = np.isfinite(flat) & np.isfinite(position)[:, None]
     cell = np.rint(np.interp(np.nan_to_num(position), grid, np.arange(len(grid)))).astype(int)

@@ -15,7 +15,7 @@ _PLACES = 8  # along the schedule, at which the filter's stability is checked
 
 
 class FitParameters:
-    """In order: the table's free entries, the starts, the maps' coefficients, and the terms of the schedule."""
+    """The layout of the vector: the table's free entries, the starts, the maps' terms, and the schedule's terms."""
 
     def __init__(self, model: Smooth) -> None:
         rows, columns = (index + model.walks * (index >= model.driven) for index in free_entries(model.driven_core()))
@@ -50,7 +50,7 @@ class FitParameters:
         )
 
     def precision(self, model: Smooth) -> Vector:
-        """Of the prior. It is zero outside the groups."""
+        """Return the prior's precision for each parameter. It is zero outside the groups."""
         precision = np.zeros(self.count)
         for name, members in self.groups.items():
             precision[members] = model.scales.get(name, _MAP_SCALE if name.startswith("map") else _SCHEDULE_SCALE) ** -2
@@ -58,7 +58,7 @@ class FitParameters:
 
 
 def prediction_derivatives(model: Smooth, free: FitParameters) -> tuple[Matrix, Matrix]:
-    """Derivatives of the one-step predictions and of the filter's states, each as (rows, signals, parameters)."""
+    """Differentiate the one-step predictions and the filter's states. Each result is (rows, signals, parameters)."""
     rows, order, signals, blend = model.rows, model.order, model.signals, model.blend
     tables = interpolate(blend.knots, blend.tables, model.position)
     K = tables[..., order : len(model.table)] * np.isfinite(model.readings)[:, None]
@@ -103,7 +103,7 @@ def prediction_derivatives(model: Smooth, free: FitParameters) -> tuple[Matrix, 
 
 
 def by_position(model: Smooth, position: Vector, signals: Matrix) -> Matrix:
-    """The derivative of the next state by the scheduling signal, for each row ``[s, e, f(v), 1]`` of ``signals``."""
+    """Differentiate the next state by the scheduling signal, for each row ``[s, e, f(v), 1]`` of ``signals``."""
     knots, tables = model.blend.knots, model.blend.tables
     cell, share = locate(knots, position)
     rates = (np.diff(tables, axis=0) / np.diff(knots)[:, None, None])[cell]
@@ -111,7 +111,7 @@ def by_position(model: Smooth, position: Vector, signals: Matrix) -> Matrix:
 
 
 def filter_radius(model: Smooth) -> float:
-    """The largest spectral radius of the filter's linearisation, over the log's range of the scheduling signal."""
+    """Return the largest spectral radius of the linearised filter over the logged range of the scheduling signal."""
     if not np.isfinite(model.signals).all():
         return np.inf
     blend, order = model.blend, model.order

@@ -37,6 +37,8 @@ class SearchOptions:
 
 @dataclass(frozen=True, eq=False)
 class ScoredStructure:
+    """A fit of one structure, with its errors on held-out rows."""
+
     structure: ModelStructure
     model: Smooth
     errors: Matrix  # (blocks, some steps ahead, outputs): mean absolute errors on held-out rows
@@ -58,12 +60,12 @@ class ScoredStructure:
 
     @cached_property
     def score(self) -> float:
-        """What ranks the trials."""
+        """The merit plus a price for a slow mode. It ranks the trials, and lower is better."""
         return self.merit + self.slow * (_PRICE_OF_SECOND_DRIFT if self.structure.drifts else _PRICE_OF_SLOW_MODE)
 
     @cached_property
     def merit(self) -> float:
-        """What compares with a linear model, whose own fit guards its slow modes. Lower is better."""
+        """The logarithm of the held-out error plus a price for each part. It is compared with a linear model's."""
         maps, schedule, order, drifts = self.structure
         price = self.optimism + _PRICE * (len(maps) + order + drifts)
         if schedule is not None:
@@ -75,6 +77,8 @@ class ScoredStructure:
 
 
 class Search:
+    """A search that starts from the lowest adequate order of a linear model."""
+
     def __init__(self, start: Smooth, options: SearchOptions, done: Callable[[float], None]) -> None:
         self.options, self.done, self.work, self.drives = options, done, 0.0, start.rows.drives
         self.trials: dict[ModelStructure, ScoredStructure | None] = {}
@@ -123,12 +127,12 @@ class Search:
             self.done(min(self.work / _BUDGET, 1.0))
 
     def _plain(self, structure: ModelStructure) -> ModelStructure:
-        """A schedule on an input can already bend that input's effect, so the input gets no map beside it."""
+        """Drop the map of a scheduling input, since the schedule can already curve that input's effect."""
         scheduling = {structure.schedule} & set(range(self.drives))
         return structure._replace(maps=structure.maps - scheduling)
 
     def _neighbours(self, trial: ScoredStructure) -> Iterator[ModelStructure]:
-        """The cheapest and the likeliest to gain come first."""
+        """Yield the structures one change away, the cheapest and the likeliest to gain first."""
         here, options = trial.structure, self.options
         outputs = {signal for signal in options.maps if signal >= trial.model.rows.drives}
         lower = here._replace(order=here.order - 1)

@@ -34,7 +34,7 @@ _MAP_BASIS = np.column_stack([2 * _ALONG - 1, np.cos(np.pi * np.outer(_ALONG, _W
 
 @dataclass(frozen=True, eq=False)
 class JoinedRows:
-    """The spans of a record, end to end."""
+    """The spans of a record, joined end to end."""
 
     record: SignalRecord
     taps: Taps
@@ -50,7 +50,7 @@ class JoinedRows:
 
     @cached_property
     def delayed(self) -> Matrix:
-        """A column for each tap."""
+        """The delayed drives, with a column for each tap."""
         return self.past(self.taps)
 
     @cached_property
@@ -83,7 +83,7 @@ class JoinedRows:
 
 
 def map_points(grid: Vector, shape: Vector) -> tuple[Vector, Matrix]:
-    """A map's values on its grid, whose ends it keeps, and their derivatives by its coefficients."""
+    """Return a map's values on its grid, whose ends it keeps, and their derivatives by its coefficients."""
     bounded = np.tanh(_MAP_BASIS @ shape / _STEEPEST)
     rises = np.diff(grid) * np.exp(_STEEPEST * bounded)
     shares = np.r_[0, np.cumsum(rises)] / rises.sum()
@@ -95,6 +95,8 @@ def map_points(grid: Vector, shape: Vector) -> tuple[Vector, Matrix]:
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
+    """The parameters of the model above, with the rows that it is filtered on."""
+
     rows: JoinedRows
     table: Matrix  # as that of a ``Core``
     starts: Matrix  # the state at the first row of each span
@@ -118,7 +120,7 @@ class Smooth:
         return self.core().projected(np.eye(self.driven, self.order), np.eye(self.order, self.driven))
 
     def with_driven_states(self, left: Matrix, right: Matrix) -> "Smooth":
-        """As ``projected``, with the random walks left as they are."""
+        """Change the basis as ``projected`` does, but leave the random walks as they are."""
         return self.projected(block_diag(left, np.eye(self.walks)), block_diag(right, np.eye(self.walks)))
 
     @property
@@ -126,7 +128,7 @@ class Smooth:
         return self.table[self.order :, : self.order]
 
     def core(self) -> Core:
-        """The mean of the scheduled models."""
+        """Return the mean of the scheduled models."""
         return Core.from_table(self.table, np.eye(len(self.C)))
 
     @cached_property
@@ -146,7 +148,7 @@ class Smooth:
 
     @cached_property
     def basis(self) -> Matrix:
-        """(knots, terms). Each term has a mean of zero, and the higher ones are smaller, as for a map.
+        """The schedule's basis functions, as (knots, terms). Each has zero mean, and the higher ones are smaller.
 
         A drive can jump beyond the log in one step, so it gets a line and cosines, which stay tame at the ends.
         """
@@ -170,7 +172,7 @@ class Smooth:
 
     @cached_property
     def readings(self) -> Matrix:
-        """Those that the filter gets."""
+        """The readings that the filter gets."""
         readings = self.rows.outputs.copy()
         for span in self.rows.spans if self.blind else ():
             readings[span][_SIGHTED:] = np.nan
@@ -178,7 +180,7 @@ class Smooth:
 
     @cached_property
     def signals(self) -> Matrix:
-        """``[s, e, f(v), 1]`` for each row, from the filter."""
+        """The filter's ``[s, e, f(v), 1]`` in each row."""
         rows, outputs = self.rows, forward(self.output_maps, self.readings)
         signals = np.ones((len(outputs), self.table.shape[1]))
         signals[:, len(self.table) : -1] = forward(tuple(self.maps[drive] for drive, _ in rows.taps), rows.delayed)
@@ -197,7 +199,7 @@ class Smooth:
         return self.given if self.blend.watched < 0 else self.predicted[:, self.blend.watched]
 
     def ahead(self, steps: int, rows: slice) -> Matrix:
-        """(steps, rows, outputs): what was expected of some rows, 1 to ``steps`` rows before. NaN at a span's start."""
+        """Predict some rows from 1 to ``steps`` rows before, as (steps, rows, outputs). A span starts with NaN."""
         result = np.full((steps, rows.stop - rows.start, len(self.C)), np.nan)
         for span in self.rows.spans:
             first, stop = max(span.start, rows.start), min(span.stop, rows.stop)
@@ -214,7 +216,7 @@ class Smooth:
         return (replace(self, blind=True),) if self.free_run else ()
 
     def projected(self, left: Matrix, right: Matrix) -> "Smooth":
-        """The model for the state ``left @ s``, from which ``right`` leads back."""
+        """Return the model for the state ``left @ s``, from which ``right`` leads back to s."""
         varying = self.varying
         if len(varying):
             varying = left @ np.concatenate([varying[..., : self.order] @ right, varying[..., self.order :]], axis=2)
@@ -222,7 +224,7 @@ class Smooth:
         return replace(self, table=table, varying=varying, starts=self.starts @ left.T)
 
     def on(self, rows: JoinedRows) -> "Smooth":
-        """The model for other rows. Each span starts as near rest as its first readings allow."""
+        """Return the model for other rows. Each span starts as near to rest as its first readings allow."""
         model = replace(self, rows=rows)
         core, starts = self.core(), []
         drives = forward(tuple(model.maps[drive] for drive, _ in rows.taps), rows.delayed)

@@ -27,13 +27,13 @@ class ModelStructure(NamedTuple):
 
 
 def schedule_terms(model: Smooth) -> int:
-    """Fewer for a large model, and none for a very large one."""
+    """Return the number of terms in the schedule: fewer for a large model, and none for a very large one."""
     size = model.order * model.table.shape[1]
     return min(_SCHEDULE_TERMS, max(_SCHEDULE_PARAMETERS // size, int(size <= 2 * _SCHEDULE_PARAMETERS)))
 
 
 def restructured(model: Smooth, structure: ModelStructure) -> Smooth:
-    """Of several ways to that structure, the one whose model best predicts the log as it stands."""
+    """Convert a model to another structure in several ways, and return the one that predicts the log best."""
     starts = [model]
     if structure.order != model.driven:
         starts = _reduced(model) if structure.order < model.driven else [_extended(model)]
@@ -59,7 +59,7 @@ def _with_parts(model: Smooth, structure: ModelStructure) -> Smooth:
 
 
 def _reduced(model: Smooth) -> list[Smooth]:
-    """Without the direction of the state that matters least to the model or to its filter, or without its slowest."""
+    """Return models with one state fewer: without the least important to the model or its filter, or the slowest."""
     core, states = model.driven_core(), model.signals[:, : model.driven]
     root = np.linalg.cholesky(states.T @ states / len(states) + 1e-9 * np.eye(core.order))
     candidates = []
@@ -76,7 +76,7 @@ def _reduced(model: Smooth) -> list[Smooth]:
 
 
 def _with_quick_filter(model: Smooth) -> Smooth:
-    """With a constant Kalman gain that trusts the readings, which keeps a poor first guess near the log."""
+    """Give the model a constant Kalman gain that trusts the readings, which keeps a poor guess near the log."""
     core = model.core()
     P = solve_discrete_are(core.A.T, core.C.T, np.linalg.inv(observability_gramian(core.A, core.C)), core.S)
     K = core.A @ P @ core.C.T @ np.linalg.inv(core.C @ P @ core.C.T + core.S)
@@ -86,7 +86,7 @@ def _with_quick_filter(model: Smooth) -> Smooth:
 
 
 def _extended(model: Smooth) -> Smooth:
-    """With one more state, a short lag of the innovations that hardly changes the predictions as yet."""
+    """Add a state: a short lag of the innovations, which hardly changes the predictions as yet."""
     order, core = model.order, model.core()
     padded = model.projected(np.eye(order + 1, order, -1), np.eye(order, order + 1, 1))
     table = padded.table.copy()
