@@ -34,7 +34,8 @@ _DISTURBANCE_SHARE = 1 / 3  # of the inputs' effect, so that they can counter th
 _NOISE_SHARE = 0.01  # of an output's scale
 _NOISE_SHARE_OF_BAND = 0.02  # the most, of the distance between its limits
 _LEAST_NOISE = 1e-4  # of an output's scale, as in a fit; a finer sensor is lost to rounding in the Riccati equations
-_PROCESS_NOISE = 0.03  # the mean square of the response to one step's noise on a drive, in the sensors' variances
+_PROCESS_NOISE = 0.1  # the mean square of the early response to one step's noise on a drive, in the sensors' variances
+_LEAST_RESPONSE = 1e-4  # of a scaled impulse response, as a mean square; one that starts more slowly grows later
 _DEVIATIONS = 3.0  # standard deviations of a gain that fit within its tolerance
 
 
@@ -49,6 +50,7 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
     drives, outputs = _scalings(problem, system, delays)
     noise = _sensor_noise(problem, outputs.spread)
     scaled = minimal(System(system.A, system.B * drives.spread, system.C / outputs.spread[:, None]))
+    minimal(scaled._replace(B=scaled.B[:, : len(problem.inputs)]))  # an unstable mode needs an input, not a disturbance
     model = _with_noise(scaled, np.maximum(noise / outputs.spread, _LEAST_NOISE))
     core = Core(model.A, model.B, model.C, model.K, model.S, model.drift)
     taps = tuple((drive, 0) for drive in range(model.B.shape[1]))
@@ -142,7 +144,8 @@ def _with_noise(system: System, sensor: Vector) -> Model:
     """
     A, B, C = system
     effect = np.trace(B.T @ observability_gramian(A / system.growth, C / sensor[:, None]) @ B) / B.shape[1]
-    plant = LinearModel(A, B, C, _PROCESS_NOISE / effect * B @ B.T, np.diag(sensor**2))
+    variance = _PROCESS_NOISE / max(effect, _LEAST_RESPONSE / sensor.min() ** 2)
+    plant = LinearModel(A, B, C, variance * B @ B.T, np.diag(sensor**2))
     return replace(innovation_form(plant), state_error=None)  # the balanced state is not the user's own
 
 
