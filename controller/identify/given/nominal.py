@@ -34,8 +34,10 @@ _DISTURBANCE_SHARE = 1 / 3  # of the inputs' effect, so that they can counter th
 _NOISE_SHARE = 0.01  # of an output's scale
 _NOISE_SHARE_OF_BAND = 0.02  # the most, of the distance between its limits
 _LEAST_NOISE = 1e-4  # of an output's scale, as in a fit; a finer sensor is lost to rounding in the Riccati equations
-_PROCESS_NOISE = 0.1  # the mean square of the early response to one step's noise on a drive, in the sensors' variances
+_PROCESS_NOISE = 0.03  # the mean square of the early response to one step's noise on a drive, in sensor variances
 _LEAST_RESPONSE = 1e-4  # of a scaled impulse response, as a mean square; one that starts more slowly grows later
+_HARDLY_BEGUN = 0.02  # of an output's scale: a smaller step response after _RAMP_STEPS means a very short period
+_EXTREME_GAIN = 1e50  # its square, and that of its inverse, are still far from overflow
 _DEVIATIONS = 3.0  # standard deviations of a gain that fit within its tolerance
 
 
@@ -59,6 +61,7 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
     found = identify_exact(drives, outputs, model, horizon, len(problem.disturbances), delays)
     findings = (
         *_noise_findings(problem, noise),
+        *_period_findings(problem, scaled, delays),
         *horizon_findings(surrogate, delays, horizon, [*problem.inputs], [*problem.outputs]),
     )
     return replace(found, findings=(*found.findings, *findings))
@@ -112,9 +115,15 @@ def _input_ranges(problem: Problem) -> Matrix:
 def _effects(system: System, delays: Indices) -> Matrix:
     """Return the peak of each pair's unit step response. If it never settles, only its first steps count."""
     responses = np.abs(np.cumsum(system.impulses(_SETTLING_STEPS), axis=0))
-    peaks = np.maximum.accumulate(responses, axis=0)
-    endless = (peaks[-1] > _STILL_RISING * peaks[len(peaks) // 2]) | (system.growth > 1 + 1 / _SETTLING_STEPS)
-    return np.where(endless, np.take_along_axis(peaks, delays[None] + _RAMP_STEPS, axis=0)[0], peaks[-1])
+    peaks, earlier = responses.max(axis=0), responses[: _SETTLING_STEPS // 2].max(axis=0)
+    endless = (peaks > _STILL_RISING * earlier) | (system.growth > 1 + 1 / _SETTLING_STEPS)
+    return np.where(endless, _early_effects(system, delays), peaks)
+
+
+def _early_effects(system: System, delays: Indices) -> Matrix:
+    """Return the peak of each pair's unit step response in the first steps after its dead time."""
+    responses = np.abs(np.cumsum(system.impulses(delays.max() + _RAMP_STEPS + 1), axis=0))
+    return np.take_along_axis(np.maximum.accumulate(responses, axis=0), delays[None] + _RAMP_STEPS, axis=0)[0]
 
 
 def _check_effects(problem: Problem, effects: Matrix) -> None:
@@ -125,6 +134,8 @@ def _check_effects(problem: Problem, effects: Matrix) -> None:
     for name, row in zip(problem.outputs, effects, strict=True):
         if not row.any():
             raise InputError(f"{toml_key('outputs', name)}: in the model, no input moves this output. {remedy}")
+        if not 1 / _EXTREME_GAIN < row.max() < _EXTREME_GAIN:
+            raise InputError(f"{toml_key('outputs', name)}: its gain in the model is {row.max():.3g}. Change its unit.")
 
 
 def _sensor_noise(problem: Problem, scales: Vector) -> Vector:
@@ -157,3 +168,15 @@ def _noise_findings(problem: Problem, noise: Vector) -> Iterator[Finding]:
         message = f"With no log to show the sensors' noise, its standard deviation is assumed to be {values}."
         message += " The back-off from the limits rests on that." * limited
         yield Finding("noise_assumed", "warning" if limited else "note", message, "Give each output its `noise`.")
+
+
+def _period_findings(problem: Problem, scaled: System, delays: Indices) -> Iterator[Finding]:
+    """Warn where the default tuning, which goes by the first steps of the response, would saturate the inputs."""
+    early = _early_effects(scaled, delays)[:, : len(problem.inputs)].max(axis=1)
+    slow = [quoted(name) for name, size in zip(problem.outputs, early, strict=True) if size < _HARDLY_BEGUN]
+    if slow:
+        message = (
+            f"In {_RAMP_STEPS} periods, {listed(slow)} makes under {_HARDLY_BEGUN:.0%} of its response. The loop is "
+            "tuned to be far faster than the plant, so it may swing between the inputs' bounds."
+        )
+        yield Finding("fast_sampling", "warning", message, "Choose a longer data.period.")
