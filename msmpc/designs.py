@@ -181,10 +181,10 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
     from controller.data.load import advised
     from controller.synthesis.design import build_design
     from msmpc.designing import as_problem, with_log
-    from msmpc.formats.problemfile import placeholder_findings
+    from msmpc.formats.problemfile import read_problem
 
+    problem, guesses = read_problem(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else (problem, [])
     checked, samples = with_log(as_problem(problem), log)
-    guesses = placeholder_findings(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else []
     assessment = assess(build_design(checked, advised(checked, samples, guesses)), checked)
     return public_design(assessment.design, samples, assessment)
 

@@ -16,6 +16,7 @@ from controller.data.diagnosis.excitation import level_findings
 from controller.data.experiment import Experiment, by_own_names, read_experiment, signals_of, wanted_columns
 from controller.data.formats.sources import choose_table, log_paths, read_logs, tables_from_arrays
 from controller.data.formats.table import Table
+from controller.data.formats.text import code_pages_for
 from controller.data.log import Log
 from controller.data.signals.corrections import turns_off
 from controller.data.time.grid import Grid, check_length
@@ -32,7 +33,7 @@ def load_log(problem: Problem) -> Log:
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
     wanted = list(wanted_columns(problem).values())
-    logs, sha256 = read_logs(log_paths(log_patterns(problem.data)))
+    logs, sha256 = read_logs(log_paths(log_patterns(problem.data)), _code_pages(problem))
     tables = [choose_table(tables, problem.data.sheet, wanted) for tables in logs]
     return replace(diagnosed_log(problem, tables), sha256=sha256)
 
@@ -55,7 +56,7 @@ def advised(problem: Problem, log: Log, findings: Sequence[Finding] = ()) -> Log
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     """Read all rows of a log, without diagnosis. Also return the data row of each sample, or -1."""
     wanted = list(wanted_columns(problem).values())
-    tables = read_logs(log_paths([str(path)]))[0][0]
+    tables = read_logs(log_paths([str(path)]), _code_pages(problem))[0][0]
     sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
     table = choose_table(tables, sheet, wanted)
     experiment = read_experiment(_for_table(problem, table, by_number=True), table, range(table.rows))
@@ -169,3 +170,9 @@ def _joined(problem: Problem, grids: Sequence[Grid], findings: Sequence[Finding]
         output_names=tuple(problem.outputs),
         findings=tuple(findings),
     )
+
+
+def _code_pages(problem: Problem) -> tuple[str, ...]:
+    if problem.data.encoding:
+        return (problem.data.encoding,)
+    return code_pages_for("".join(map(str, wanted_columns(problem).values())))

@@ -26,6 +26,7 @@ class Data(ProblemTable, frozen=True, kw_only=True):
     tag: Column | None = None
     value: Column | None = None
     on_change: bool | None = None
+    encoding: str | None = None
 
 
 class Input(ProblemTable, frozen=True, kw_only=True):

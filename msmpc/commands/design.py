@@ -21,10 +21,10 @@ def command(
     """Identify the predictors from a log, check them, and compute the tightening."""
     from controller.data.formats.sources import log_paths
     from controller.problem.checks import log_patterns
-    from msmpc.formats.problemfile import load_problem, placeholder_findings
+    from msmpc.formats.problemfile import read_problem
     from msmpc.terminal.progress import progress_bar
 
-    problem = load_problem(problem_file)
+    problem, guesses = read_problem(problem_file)
     if problem.data.file is None:
         raise InputError(f'{problem_file}: data.file: this is missing. Add it under [data], as file = "log.csv".')
     for target in filter(None, (out, report)):
@@ -36,7 +36,7 @@ def command(
         from controller.data.load import advised, load_log
 
         # Before the slow imports, so that a bad log is refused at once.
-        log = advised(problem, load_log(problem), placeholder_findings(problem_file))
+        log = advised(problem, load_log(problem), guesses)
 
         from controller.assess.assessment import assess
         from controller.storage.designfile import save_design

@@ -51,11 +51,6 @@ def read_problem(path: Path | str) -> tuple[Problem, list[Finding]]:
     ]
 
 
-def placeholder_findings(path: Path | str) -> list[Finding]:
-    """Return only the warnings of ``read_problem``. A pipe cannot be read again, and has none."""
-    return read_problem(path)[1] if os.path.isfile(path) else []
-
-
 def _beside(problem_file: Path, name: str) -> str:
     """Resolve a log's path from the problem file's folder. Backslashes count as slashes if that finds the file."""
     as_written, from_windows = (

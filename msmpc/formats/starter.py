@@ -31,7 +31,7 @@ from msmpc.formats.tomlfile import convert_tables
 from protocol.errors import InputError
 
 _ROLES = ("input", "disturbance", "output")
-_READING_KEYS = ("column", "quality", "shift", "sheet", "time", "time_unit", "tag", "value", "on_change")
+_READING_KEYS = ("column", "quality", "shift", "sheet", "encoding", "time", "time_unit", "tag", "value", "on_change")
 
 
 @dataclass(frozen=True)

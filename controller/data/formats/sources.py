@@ -19,7 +19,7 @@ from controller.data.formats.firmware import read_text
 from controller.data.formats.lines import TextLines
 from controller.data.formats.runs import run_tables
 from controller.data.formats.table import Cells, Header, Table, check_size, memory_table
-from controller.data.formats.text import decode_text, read_bytes
+from controller.data.formats.text import CODE_PAGES, decode_text, read_bytes
 from controller.problem import size_limits
 from controller.problem.tables import Column
 from controller.runlog.reading import is_run_log
@@ -53,7 +53,7 @@ def read_tables(path: Path) -> list[Table]:
     return read_logs([path])[0][0]
 
 
-def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[list[Table]], str]:
+def read_logs(paths: Sequence[Path], code_pages: Sequence[str] = CODE_PAGES) -> tuple[list[list[Table]], str]:
     """Return the tables of each log, and a SHA-256 of the files. The kind of a file is told from its content.
 
     The parts of a rotated run log become one log, and a copy of a file counts once.
@@ -71,7 +71,7 @@ def read_logs(paths: Sequence[Path], encoding: str | None = None) -> tuple[list[
         if tables := _binary_tables(content, path):
             logs[path] = tables
             continue
-        content = decode_text(content, source, encoding).encode()
+        content = decode_text(content, source, code_pages).encode()
         check_size(source, content.count(b"\n") - layout.HEAD, 0)
         if is_run_log(content):
             run_logs[path] = content

@@ -131,6 +131,8 @@ class Table:
             cause = f"columns {numbers} are all called {quoted(column)}. Give the number of the one that you mean."
         elif names:
             cause = f"there is no {noun} {quoted(column)}. {suggestion(column, names, noun + 's')}"
+            if not (column + "".join(names)).isascii():
+                cause += " If letters look wrong, set data.encoding, or save the log as UTF-8."
         else:
             cause = f"there is no header that names a column {quoted(column)}. Give its number, counted from 1."
         raise InputError(f"{self.source}: {key}: {cause}")

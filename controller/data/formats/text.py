@@ -1,17 +1,19 @@
 """Reading a file within a size limit, and decoding its bytes to text."""
 
 import io
+from collections.abc import Sequence
 from itertools import filterfalse
 from pathlib import Path
 from typing import IO
 
 import chardet
 
+from controller.wording import quoted
 from protocol.errors import InputError
 
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# DOS's cp850 and Korean cp949 must be stated, since chardet often takes the µs and °C of cp1252 for theirs.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "mac_roman", "cp932", "gb18030")
+# Those that are detected. Others must be stated, since chardet often takes the µs, °C and m³ of cp1252 for theirs.
+CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman")
 _BLOCK = 1 << 24
 
 
@@ -43,19 +45,28 @@ def read_at_most(stream: IO[bytes] | io.BufferedIOBase, limit: int) -> bytes | N
     return whole.getvalue()
 
 
-def decode_text(content: bytes, source: str, encoding: str | None = None) -> str:
-    """Decode a text file, and give it ``\\n`` line ends. ``encoding`` is that of a file that is not in Unicode."""
+def code_pages_for(names: str) -> tuple[str, ...]:
+    """Return the code pages that a log with these column names can be in."""
+    pages = CODE_PAGES if names.isascii() else (*CODE_PAGES, "cp1250")
+    return tuple(page for page in pages if names.encode(page, "ignore").decode(page) == names) or CODE_PAGES
+
+
+def decode_text(content: bytes, source: str, code_pages: Sequence[str] = CODE_PAGES) -> str:
+    """Decode a text file that is in Unicode or one of the ``code_pages``, and give it ``\\n`` line ends."""
     # The first line that is not ASCII is the evidence. Rows of digits after it would drown it in the statistics.
     lines = io.BytesIO(content)
     next(filterfalse(bytes.isascii, lines), None)
-    detected = chardet.detect(
-        content,
-        max_bytes=max(lines.tell(), 1),
-        include_encodings=(*_UNICODE, *([encoding] if encoding else _CODE_PAGES)),
-        no_match_encoding=encoding or "cp1252",
-    )
+    try:
+        detected = chardet.detect(
+            content,
+            max_bytes=max(lines.tell(), 1),
+            include_encodings=(*_UNICODE, *code_pages),
+            no_match_encoding=code_pages[0],
+        )
+    except ValueError:
+        raise InputError(f'data.encoding: {quoted(code_pages[0])} is unknown. Give one such as "cp1252".') from None
     # chardet names no encoding for text with many control characters, such as a terminal's colour codes.
-    text = content.decode(detected["encoding"] or encoding or "utf-8", "replace")
+    text = content.decode(detected["encoding"] or "utf-8", "replace")
     # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:

@@ -122,9 +122,20 @@ def test_without_a_header_columns_go_by_number(tmp_path, separator, number, abov
     assert_clean(read(tmp_path, content, UNTIMED, u=1, y=2))
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Температура", "cp1251"), ("温度", "cp932"), ("Ciśnienie", "cp1250")])
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Температура", "cp1251"), ("温度", "cp932"), ("Ciśnienie", "cp1250"), ("m/s²", "cp1252")]
+)
 def test_the_header_tells_the_code_page(tmp_path, name, encoding):
     assert_clean(read(tmp_path, text(header=[*NAMES[:2], name]).encode(encoding), y=name))
+
+
+def test_data_encoding_settles_a_code_page_that_is_not_detected(tmp_path):
+    content = CLEAN.encode("cp850")
+    with pytest.raises(InputError, match=r"set data\.encoding"):
+        read(tmp_path, content)
+    assert_clean(read(tmp_path, content, {"time": "Time", "encoding": "cp850"}))
+    with pytest.raises(InputError, match=r'data\.encoding: "dos" is unknown'):
+        read(tmp_path, content, {"time": "Time", "encoding": "dos"})
 
 
 @pytest.mark.parametrize("cell", ["", " ", "NaN", "n/a", "#N/A", "#DIV/0!", "-", "null", "inf", "Bad", "9.9e37", "?"])

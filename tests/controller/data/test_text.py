@@ -14,7 +14,7 @@ TEXTS = st.text(st.characters(codec="utf-8", exclude_characters="\0\r\x1a\ufeff"
 @given(TEXTS, st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]), st.sampled_from([None, "cp1251"]))
 def test_utf8_and_text_with_a_byte_order_mark_are_read_right(text, encoding, stated):
     for whole in (text, text + ROWS, ROWS + text):
-        assert decode_text(whole.encode(encoding), "log", stated) == whole
+        assert decode_text(whole.encode(encoding), "log", [stated or "cp1252"]) == whole
 
 
 @pytest.mark.parametrize("end", ["\n", "\r"])
@@ -34,9 +34,17 @@ def test_noise_on_a_serial_line_does_not_spoil_the_header(encoding):
     [("Flow (m³/h)", "cp1252"), ("Temp °C", "cp850"), ("온도", "cp949"), ("溫度", "big5"), ("温", "gbk")],
 )
 def test_a_stated_encoding_settles_the_code_page(header, encoding):
-    assert decode_text(f"{header}\n{ROWS}".encode(encoding), "log", encoding) == f"{header}\n{ROWS}"
+    assert decode_text(f"{header}\n{ROWS}".encode(encoding), "log", [encoding]) == f"{header}\n{ROWS}"
 
 
-@pytest.mark.parametrize("header", ["t (µs),u,y", "Time [µs],heater,Temp °C", "Zeit_µs;Spannung (V);Strom (A)"])
-def test_microseconds_in_the_western_code_page_keep_their_unit(header):
+@pytest.mark.parametrize(
+    "header",
+    [
+        "time (s),flow (m³/h),valve (%)",
+        "t (µs),u,y",
+        "Time [µs],heater,Temp °C",
+        "Zeit_µs;Spannung (V);Strom (A)",
+    ],
+)
+def test_units_in_the_western_code_page_are_read_right(header):
     assert decode_text(f"{header}\n{ROWS}".encode("cp1252"), "log") == f"{header}\n{ROWS}"
