@@ -162,6 +162,8 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
             your units. A log without times needs the problem's ``data.period``, in seconds.
         model: A SciPy or python-control system, continuous or discrete, in place of a log. Its inputs are the
             problem's inputs and then its disturbances, and its outputs are the problem's, all in the problem's order.
+            They count from the operating point, which is each signal's ``at``. Each input needs ``min`` and ``max``,
+            and the problem's ``tolerance`` says how uncertain the model is.
 
     Returns:
         The design.
@@ -176,7 +178,15 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
         ...     "outputs": {"T": {"setpoint": 50, "max": 55}},
         ... }
         >>> design = msmpc.design(problem, pandas.read_csv("log.csv"))
+        >>> design = msmpc.design(problem, model=scipy.signal.TransferFunction([0.8], [90, 1]))
     """
+    if model is not None:
+        if log is not None:
+            raise InputError("design got both a log and a model. Give only one of them.")
+        from msmpc.modelling import design_from_model
+
+        return public_design(design_from_model(problem, model))
+
     from controller.assess.assessment import assess
     from controller.data.load import advised
     from controller.synthesis.design import build_design

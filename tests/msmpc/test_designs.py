@@ -120,6 +120,17 @@ def test_a_stored_design_of_any_format_has_a_model_and_pictures(path):
     assert "<img" in (html := design._repr_html_()) and "None" not in re.sub('base64,[^"]+', "", html)
 
 
+def test_a_design_from_a_model_gives_that_model_back_and_speaks_of_no_log():
+    problem = {"inputs": {"u": {"min": 0, "max": 10}}, "outputs": {"y": {"setpoint": 6, "max": 8}}}
+    plant = StateSpace([[0.9, 1.0], [0.0, 0.0]], [[0.0], [0.3]], [[1.0, 0.0]], [[0.0]], dt=2.0)
+    design, inputs = msmpc.design(problem, model=plant), np.random.default_rng(0).normal(size=50)
+    assert dlsim(design.state_space(), inputs)[1] == pytest.approx(dlsim(plant, inputs)[1], abs=1e-6)
+    assert msmpc.simulate(design, plant, steps=150).to_pandas()["y"].iloc[-1] == pytest.approx(6, abs=0.01)
+    assert design.plot().axes and not re.search("the log|Held-out", design._repr_html_())
+    with pytest.raises(msmpc.InputError, match="both a log and a model"):
+        msmpc.design(problem, {"u": [0.0], "y": [0.0]}, model=plant)
+
+
 def test_a_changed_copy_does_not_show_the_originals_log_or_checks(design):
     assert "(output)" not in replace(design, findings=()).plot().axes[0].get_title("left")
 
