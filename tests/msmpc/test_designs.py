@@ -126,7 +126,7 @@ def test_a_design_from_a_model_gives_that_model_back_and_speaks_of_no_log():
     design, inputs = msmpc.design(problem, model=plant), np.random.default_rng(0).normal(size=50)
     assert dlsim(design.state_space(), inputs)[1] == pytest.approx(dlsim(plant, inputs)[1], abs=1e-6)
     assert msmpc.simulate(design, plant, steps=150).to_pandas()["y"].iloc[-1] == pytest.approx(6, abs=0.01)
-    assert design.plot().axes and not re.search("the log|Held-out", design._repr_html_())
+    assert design.plot().axes and not re.search("the log|[Hh]eld-out", design._repr_html_())
     with pytest.raises(msmpc.InputError, match="both a log and a model"):
         msmpc.design(problem, {"u": [0.0], "y": [0.0]}, model=plant)
 

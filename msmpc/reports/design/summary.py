@@ -68,7 +68,7 @@ def summarise_design(design: Design, log: Log | None, assessment: Assessment | N
     design, loop = assessment.design, assessment.loop
     found, checks, outputs = design.identified, design.identified.checks, output_checks(design)
     return DesignSummary(
-        verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings),
+        verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings, design.has_log),
         has_log=design.has_log,
         rows=int(np.isfinite(log.outputs).any(axis=1).sum()) if log else None,
         period=design.period,
