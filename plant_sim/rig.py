@@ -32,10 +32,6 @@ class Rig(Simulator):
         self._newest_delivered = -1
 
     @property
-    def plant(self) -> Simulator:
-        return self
-
-    @property
     def mode(self) -> PlantMode:
         """The mode that the plant itself asks for at this step."""
         return scheduled(self.spec.link.mode, self.k, self.spec.period) or "auto"

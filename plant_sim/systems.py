@@ -18,7 +18,8 @@ Realisation = tuple[Array, Array, Array, Array]  # A, B, C and D
 
 def is_system(candidate: object) -> bool:
     """Return whether the object looks like a system of SciPy or python-control, even one that would be refused."""
-    return hasattr(candidate, "dt") and any(hasattr(candidate, name) for name in ("A", "num", "gain", "ninputs"))
+    described = any(hasattr(candidate, name) for name in ("A", "num", "gain", "ninputs"))
+    return described and hasattr(candidate, "dt") and not hasattr(candidate, "read")  # the user's own may have A too
 
 
 def discrete_matrices(

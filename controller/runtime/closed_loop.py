@@ -18,6 +18,7 @@ from protocol.wire.values import as_floats
 
 ByStep = Callable[[int], Mapping[str, Any] | None]  # from a step's number to the values that change at it
 Values = Mapping[str, Any] | ByStep | None  # in a mapping, each name has a number or a list with an entry a step
+SeenReadings = Callable[[int, dict[str, float]], Mapping[str, float]]
 
 
 class Plant(Protocol):
@@ -64,7 +65,7 @@ def closed_loop(
     *,
     setpoints: Values = None,
     parameters: Values = None,
-    readings: Callable[[int, dict[str, float]], Mapping[str, float]] | None = None,
+    readings: SeenReadings | None = None,
 ) -> Iterator[LoopStep]:
     """Run the loop for ``steps`` periods, or without end, and yield each step once the plant has advanced.
 
@@ -79,17 +80,15 @@ def closed_loop(
     ``readings(k, measured)`` gets a copy of the readings, and returns those that the controller is to see.
     """
     answerer = _Answerer(controller, _parameters_by_step(controller, parameters), readings)
-    setpoints_at, tracked = _setpoints_by_step(setpoints), controller.setpoints.keys()
-    wired = plant if isinstance(plant, WiredPlant) else None
+    setpoints_at, wired = _setpoints_by_step(setpoints), plant if isinstance(plant, WiredPlant) else None
     for k in count() if steps is None else range(steps):
         if changes := setpoints_at(k):
             check_setpoints(controller.design.problem, changes := as_floats(changes, "setpoints"))
             answerer.setpoints = answerer.setpoints | changes
-        measured, aims = plant.measured, answerer.setpoints
+        measured, aims = plant.measured, answerer.setpoints if wired is None else answerer.aims(wired.setpoints)
         if wired is None:
             plant.advance(answerer.decide(k, measured, plant.applied, aims).inputs)
         else:
-            aims = aims | {name: value for name, value in wired.setpoints.items() if name in tracked}
             wired.step(answerer.command)
         decision, obeyed = answerer.decision, wired is None or wired.source == "command"
         status = decision.status if decision is not None and obeyed else "unanswered"
@@ -99,12 +98,7 @@ def closed_loop(
 class _Answerer:
     """The controller's end of the loop. It passes on a set-point only when that changes."""
 
-    def __init__(
-        self,
-        controller: Controller,
-        parameters_at: ByStep,
-        readings: Callable[[int, dict[str, float]], Mapping[str, float]] | None,
-    ) -> None:
+    def __init__(self, controller: Controller, parameters_at: ByStep, readings: SeenReadings | None) -> None:
         self._controller, self._parameters_at, self._readings = controller, parameters_at, readings
         self.setpoints: dict[str, float] = {}  # the caller's
         self.decision: Decision | None = None
@@ -121,10 +115,12 @@ class _Answerer:
         self._sent = aims
         return self.decision
 
-    def command(self, sample: Sample) -> Command:
+    def aims(self, from_plant: Mapping[str, float]) -> dict[str, float]:
         tracked = self._controller.stepper.setpoints
-        aims = self.setpoints | {name: value for name, value in sample.setpoints.items() if name in tracked}
-        steps = 1 if self.decision is None else sample.k - self._last_k
+        return self.setpoints | {name: value for name, value in from_plant.items() if name in tracked}
+
+    def command(self, sample: Sample) -> Command:
+        aims, steps = self.aims(sample.setpoints), 1 if self.decision is None else sample.k - self._last_k
         decision = self.decide(
             sample.k, sample.measured, sample.applied, aims, steps=steps, held=sample.held or None, mode=sample.mode
         )

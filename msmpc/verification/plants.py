@@ -84,7 +84,7 @@ def plant_source(design: Design, plant: Any) -> PlantSource:
         spec = load_plant(os.fspath(plant), design)
     elif isinstance(plant, PlantSpec | Design):
         spec = plant if isinstance(plant, PlantSpec) else plant_of_design(plant)
-    elif is_system(plant) and not hasattr(plant, "read"):
+    elif is_system(plant):
         spec = _plant_of_system(design, plant)
     elif callable(plant) or hasattr(plant, "read") or hasattr(plant, "write"):
         source = PythonObject(plant, design.period, list(design.problem.inputs))

@@ -16,6 +16,7 @@ from msmpc.verification.plants import is_local, whole_number
 from msmpc.verification.text import result_text
 from msmpc.verification.verdict import VerificationFigures, judge
 from msmpc.verification.workers import run_trials
+from plant_sim.systems import is_system
 from protocol.errors import InputError
 from protocol.wire.values import as_float, as_floats
 
@@ -121,4 +122,5 @@ def verify(
 def _name_of(plant: Any) -> str | None:
     if isinstance(plant, str | os.PathLike):
         return str(plant).encode(errors="replace").decode()
-    return None if plant is None else f"the given {getattr(plant, '__name__', type(plant).__name__)}"
+    kind = "system, without noise" if is_system(plant) else getattr(plant, "__name__", type(plant).__name__)
+    return None if plant is None else f"the given {kind}"

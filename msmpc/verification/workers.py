@@ -34,7 +34,8 @@ def run_trials(
     """Run a loop of stress trials for each of the campaign's corners, and then ``count`` ordinary trials."""
     finished: dict[int, Finished] = {}
     count += len(campaign.corners)
-    source = _on_cores(campaign, count, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
+    calls, jobs = ((number, campaign) for number in range(count)), min(jobs or cpu_count(), count)
+    source = on_cores(_numbered_trial, calls, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
     with closing(source):
         for number, trial in source:
             finished[number] = trial
@@ -48,11 +49,6 @@ def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Finished]:
         return number, run_trial(campaign, number - len(campaign.corners))
     with repeatable():
         return number, run_stress(campaign, number)
-
-
-def _on_cores(campaign: Campaign, count: int, jobs: int | None) -> Generator[tuple[int, Finished]]:
-    calls = ((number, campaign) for number in range(count))
-    return on_cores(_numbered_trial, calls, min(jobs or cpu_count(), count))
 
 
 def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Finished]]:
