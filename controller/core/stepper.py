@@ -132,10 +132,6 @@ class Stepper:
         )
         return self._decision
 
-    def decision(self) -> Decision:
-        """Return the latest decision."""
-        return self._decision
-
     def prepare(self) -> None:
         """Learn from the step that was just decided, and complete its decision with ``predicted`` and ``targets``."""
         self._prepare()
