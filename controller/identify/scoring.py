@@ -38,26 +38,24 @@ class ScoringSettings(NamedTuple):
     target: float = np.inf  # stop once the gains are too small to bring the cost below this
 
 
-class Minimum(NamedTuple):
-    cost: float  # infinite if the derivatives overflowed
-    converged: bool
-
-
 def minimise(
     point: Point, cost: float, expand: Callable[[Point, float], Expansion[Point]], settings: ScoringSettings
-) -> tuple[Point, Minimum]:
-    """Find the most likely point near ``point``. ``expand`` may first move to one that is at least as likely."""
+) -> tuple[Point, float, bool]:
+    """Find the most likely point near ``point``. Return it, its cost, and whether the search converged.
+
+    ``expand`` may first move to a point that is at least as likely. The cost is infinite if the derivatives overflow.
+    """
     damping, last_gain = settings.first_damping, np.inf
     for _ in range(settings.iterations):
         local = expand(point, cost)
         if not (np.isfinite(local.gradient).all() and np.isfinite(local.information).all()):
-            return local.point, Minimum(np.inf, False)
+            return local.point, np.inf, False
         point, cost, damping = _step(local, damping, settings)
         gain = local.cost - cost
         if gain == 0 or max(gain, last_gain) < max(settings.tolerance, (cost - settings.target) / _PATIENCE):
-            return point, Minimum(cost, True)
+            return point, cost, True
         last_gain = gain
-    return point, Minimum(cost, False)
+    return point, cost, False
 
 
 def _step(local: Expansion[Point], damping: float, settings: ScoringSettings) -> tuple[Point, float, float]:

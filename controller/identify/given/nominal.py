@@ -64,7 +64,8 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
         *_period_findings(problem, scaled, delays),
         *horizon_findings(surrogate, delays, horizon, [*problem.inputs], [*problem.outputs]),
     )
-    return replace(found, findings=(*found.findings, *findings))
+    constant = (replace(one, remedy="If they move much, design from a log.") for one in found.findings)
+    return replace(found, findings=(*constant, *findings))
 
 
 def with_uncertain_gains(exact: Identified, inputs: int, tolerance: Tolerance) -> Identified:

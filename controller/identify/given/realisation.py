@@ -40,7 +40,7 @@ def minimal(system: System) -> System:
     A, B, C = system
     damped, steps = A / system.growth, 2 * len(A) + _WINDOW
     seen, reached = (
-        np.linalg.qr(observability(transition, rows, steps).reshape(-1, len(A)), mode="r")
+        np.asarray(np.linalg.qr(observability(transition, rows, steps).reshape(-1, len(A)), mode="r"))
         for transition, rows in ((damped, C), (damped.T, B.T))
     )
     U, values, Vt = np.linalg.svd(seen @ reached.T)

@@ -33,7 +33,8 @@ _LARGEST_LOG_STEP = 2.0  # scoring overshoots wildly on a noise factor that star
 _FACTOR_RIDGE = 1e-2  # where one noise vanishes beside the other, its factor is arbitrary and harmless
 _NOISELESS = 1e-14  # of the outputs' variance
 _DEPENDENT = 1e-9  # an eigenvalue of the information's correlation matrix that is zero but for rounding
-_SCORING = ScoringSettings(iterations=200, first_damping=_DEPENDENT, least_damping=_DEPENDENT, negligible=1e-2)
+_ITERATIONS = 200
+_SCORING = ScoringSettings(_ITERATIONS, first_damping=_DEPENDENT, least_damping=_DEPENDENT, negligible=1e-2)
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,9 @@ def fit_structure(log: Log, structure: Structure, guess: Vector) -> StructuredFi
         slopes[:] = likelihood.slope(point)
         return _expansion(likelihood, point, *slopes[:2])
 
-    point, minimum = minimise(start, start.cost, expand, _SCORING)
-    if not minimum.converged:
-        raise MsmpcError(
-            f"the fit of the structure did not settle in {_SCORING.iterations} steps. Give a better guess."
-        )
+    point, _, converged = minimise(start, start.cost, expand, _SCORING)
+    if not converged:
+        raise MsmpcError(f"the fit of the structure did not settle in {_ITERATIONS} steps. Give a better guess.")
     _, information, jacobian = slopes  # the last are those at the maximum
     plant = likelihood.plant(point.parameters)
     return StructuredFit(plant, drives, outputs, point.model, jacobian, _covariance(information))

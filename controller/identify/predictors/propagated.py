@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.identify.linear import covariance_root as covariance_root
 from controller.identify.linear import observability
 from controller.identify.model import Predictor
 from controller.identify.statespace import Model, ModelJacobian, impulse_derivatives, observability_derivatives

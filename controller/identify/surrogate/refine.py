@@ -39,7 +39,7 @@ def refine(
         return _expansion(core, current, stretches, free)
 
     settings = ScoringSettings(iterations, _FIRST_DAMPING, PRIOR_PRECISION, tolerance, target=target)
-    core, (current, _) = minimise(core, current, expand, settings)
+    core, current, _ = minimise(core, current, expand, settings)
     if only is not None or not np.isfinite(current):
         return core, current
     core = core.normalised()

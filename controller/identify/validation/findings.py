@@ -87,7 +87,7 @@ def horizon_findings(
 ) -> Iterator[Finding]:
     inputs = len(input_names)
     dead = dead_steps(surrogate, delays, inputs)
-    output, drive = np.unravel_index(dead.argmax(), dead.shape)
+    output, drive = divmod(int(dead.argmax()), inputs)
     if horizon <= dead.max():
         code = "horizon_within_dead_time"
         pair = f"{quoted(input_names[drive])} to {quoted(output_names[output])}"
