@@ -4,13 +4,14 @@ import logging
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from functools import partial
 from time import perf_counter, sleep
 from typing import TypeVar
 
 from msmpc.drivers.claim import Claim
 from msmpc.drivers.connection import Alarms
-from msmpc.drivers.device import Device, Reading
+from msmpc.drivers.device import Device
 from msmpc.drivers.driver import Driver
 from msmpc.drivers.worker import DeviceWorker
 from protocol.errors import MsmpcError
@@ -52,7 +53,7 @@ class Bridge:
         device.quiet = True
         reading = self._wait(device.read, perf_counter() + START_SECONDS, self._stopped)
         deadline = perf_counter() + min(SETTLE_SECONDS, 2 * self._spec.period + 1.0)
-        while not polled and reading and not self._is_complete(reading) and device.connection.is_open:
+        while not polled and reading is not None and not self._is_complete(reading) and device.connection.is_open:
             sleep(0.01)
             reading = self._wait(device.read, deadline, self._stopped)
         device.quiet = False
@@ -102,7 +103,7 @@ class Bridge:
         # Once a silent controller's plan is used up, write the safe input at once, with no wait until the cut-off.
         plan_exhausted = 0 < spec.plan_steps == self._unanswered
         inputs = link.exchange(
-            dict.fromkeys(device.points.measured) | reading.measured,
+            dict.fromkeys(device.points.measured) | reading,
             applied=positions,
             held=positions,
             mode="track" if device.track or self._claim.contested else "auto",
@@ -138,29 +139,25 @@ class Bridge:
         if not claim.contested:
             self._device.write(inputs if claim.taken else {}, safe=safe, beat=beat)
 
-    def _read(self, tick: float) -> Reading:
+    def _read(self, tick: float) -> dict[str, float]:
         budget = READ_SHARE * self._spec.cutoff * self._spec.period
         reading = self._wait(self._device.read, tick + budget, self._stopped)
         if reading is not None:
             self._reading_times.add(perf_counter() - tick)
         if self._device.connection.fault is None and not self._stopped():
-            late = None if reading else f"they took more than {budget:g} s. If that lasts, lengthen the period"
+            late = (
+                None if reading is not None else f"they took more than {budget:g} s. If that lasts, lengthen the period"
+            )
             self._alarms.update("late readings", late)
-        return reading or Reading({}, {})
+        return reading or {}
 
-    def _is_complete(self, reading: Reading) -> bool:
-        return len(reading.measured) == len(self._device.points.measured)
+    def _is_complete(self, reading: dict[str, float]) -> bool:
+        return len(reading) == len(self._device.points.measured)
 
     def _wait(self, job: Callable[[], T], deadline: float, stopped: Callable[[], bool]) -> T | None:
         """Run a job on the device's thread. Return its result, or None at the deadline or on a stop."""
         future = self._worker.submit(job, deadline)
-        while not stopped():
-            left = deadline - perf_counter()
-            try:
-                return future.result(min(max(left, 0.0), STOP_CHECK_SECONDS))
-            except CancelledError:
-                break
-            except TimeoutError:
-                if left <= STOP_CHECK_SECONDS:
-                    break
-        return None
+        while not (future.done() or stopped()) and (left := deadline - perf_counter()) > 0:
+            with suppress(CancelledError, TimeoutError):
+                future.exception(min(left, STOP_CHECK_SECONDS))  # this only waits
+        return future.result() if future.done() and not future.cancelled() else None

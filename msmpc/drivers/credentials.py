@@ -1,7 +1,6 @@
 """A device file's [security] table, with its password fetched and its files checked."""
 
 import os
-from dataclasses import dataclass, field
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -12,28 +11,18 @@ from protocol.errors import InputError
 MAX_PASSWORD_BYTES = 1_000_000
 
 
-@dataclass(frozen=True)
 class Credentials:
-    user: str | None
-    password: str | None = field(repr=False)
-    certificate: Path | None
-    key: Path | None
-    server_certificate: Path | None
-    insecure: bool
-
-    @classmethod
-    def of(cls, table: SecurityTable | None, folder: Path) -> "Credentials":
+    def __init__(self, table: SecurityTable | None, folder: Path) -> None:
         table = table or SecurityTable()
         if (table.certificate is None) != (table.key is None):
             raise InputError("security: `certificate` and `key` go together. Give both, or neither.")
-        password = _password(table, folder)
-        if password is not None and not table.user:
+        self.user, self.password, self.insecure = table.user, _password(table, folder), table.insecure
+        if self.password is not None and not self.user:
             raise InputError("security.user: this is missing. Add the user whose password is given.")
-        paths = [
+        self.certificate, self.key, self.server_certificate = (
             None if (name := getattr(table, key)) is None else _readable(folder, name, key)
             for key in ("certificate", "key", "server_certificate")
-        ]
-        return cls(table.user, password, paths[0], paths[1], paths[2], table.insecure)
+        )
 
     def refuse_clear_text(self, host: str, remedy: str) -> None:
         """Raise InputError if an unencrypted connection to ``host`` would expose the password."""

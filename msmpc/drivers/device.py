@@ -1,7 +1,6 @@
 """Reading and writing a device in the user's units, with the rules for when it may be written."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from math import isfinite
 
 from msmpc.drivers.connection import Alarms, Connection
@@ -11,12 +10,6 @@ from msmpc.drivers.points import Point
 GRACE_READS = 3  # without a warning, for the first messages on a new connection
 LAST_BEAT = 32_767  # the heartbeat then starts again at 1, so that it fits a PLC's INT
 _SHORT_COUNTERS: dict[str | None, int] = {"bool": 2, "int8": 2**7, "uint8": 2**8}  # where it wraps in smaller types
-
-
-@dataclass(frozen=True)
-class Reading:
-    measured: dict[str, float]  # those that could be read
-    positions: dict[str, float]  # of the inputs that could be read back
 
 
 class Device:
@@ -38,13 +31,14 @@ class Device:
         self._beats = self._grace_reads = 0
         self._refusing = False
 
-    def read(self) -> Reading:
+    def read(self) -> dict[str, float]:
+        """Return the outputs and disturbances that could be read, and update the mode and the positions."""
         results = self.connection.read()
         if not self.quiet:
             self._alarms.update(f"no answer from {self._driver.spec.url}", self.connection.fault)
         if results is None:
             self._grace_reads = 0 if self._driver.polled else GRACE_READS
-            return Reading({}, {})
+            return {}
         self._grace_reads -= 1
         values: dict[Point, float] = {}
         for point, raw in results.items():
@@ -54,9 +48,8 @@ class Device:
                 self._alarms.update(f"no reading of {point.key}", value.cause if isinstance(value, Failed) else None)
         if self.points.mode in values:
             self.track = self.in_charge = values[self.points.mode] == 0
-        reading = Reading(_named(self.points.measured, values), _named(self.points.readbacks, values))
-        self.positions = reading.positions if self.track else self.positions | reading.positions
-        return reading
+        self.positions = ({} if self.track else self.positions) | _named(self.points.readbacks, values)
+        return _named(self.points.measured, values)
 
     def write(self, inputs: Mapping[str, float], *, safe: bool, beat: bool) -> bool:
         """Write the inputs, unless the device is in charge. Return whether it accepted all of them.

@@ -36,7 +36,7 @@ class Failed:
 
 
 Results = dict[Point, float | Failed]  # raw numbers
-Slot = tuple[str | int, ...]  # a path to a number in the device; it contains the slots whose paths begin with it
+SlotPath = tuple[str | int, ...]  # a path to a number in the device; it contains the slots whose paths begin with it
 
 
 class Location(NamedTuple):
@@ -66,7 +66,7 @@ class Driver(ABC):
     polled = True  # false if the device sends without being asked
 
     def __init__(self, spec: DeviceSpec, folder: Path) -> None:
-        self.spec, self.points, self.timeout = spec, Points.of(spec), spec.reply_timeout
+        self.spec, self.points, self.timeout = spec, Points(spec), spec.reply_timeout
         self.folder = folder  # the device file's, from which its paths start
         self.to_read = self.points.read
         self.location = self.configure()
@@ -76,7 +76,7 @@ class Driver(ABC):
         """Check the protocol's settings, with no I/O to the device, and return where it is. May raise InputError."""
 
     @abstractmethod
-    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+    def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         """Return what the point occupies in the device. Raise InputError if its address does not suit its use."""
 
     def kind(self, point: Point) -> str | None:

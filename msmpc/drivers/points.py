@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import ceil, floor, inf
 
 from controller.wording import toml_key
-from msmpc.drivers.spec import AddressTable, DeviceSpec, InputTable, SignalTable
+from msmpc.drivers.spec import SIGNAL_GROUPS, AddressTable, DeviceSpec, InputTable, SignalTable
 
 MAX_AGE_PERIODS = 2.0  # a sensor that sends once a period may be a whole period late
 ROUNDING = 1e-9  # of one count: 0.3 / 0.1 is 3
@@ -62,18 +62,10 @@ class Point:
         return min(max(raw, low), high) if low <= high else None
 
 
-@dataclass(frozen=True)
 class Points:
-    """The points of one device file, by signal name."""
+    """The points of one device file, by signal name. ``read`` and ``written`` list those that each step uses."""
 
-    measured: dict[str, Point]
-    inputs: dict[str, Point]
-    readbacks: dict[str, Point]  # by input
-    heartbeat: Point | None
-    mode: Point | None
-
-    @classmethod
-    def of(cls, spec: DeviceSpec) -> "Points":
+    def __init__(self, spec: DeviceSpec) -> None:
         def point(table: AddressTable, *key: str) -> Point:
             address = (toml_key(*key), table.address, table.type, table.word_order, table.field)
             if not isinstance(table, SignalTable):
@@ -81,30 +73,21 @@ class Points:
             max_age = table.max_age or MAX_AGE_PERIODS * spec.period
             if not isinstance(table, InputTable):
                 return Point(*address, table.scale, table.offset, max_age=max_age)
-            low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
-            return Point(*address, table.scale, table.offset, low, high, max_age, optional=True)
+            return Point(*address, table.scale, table.offset, *table.limits, max_age, optional=True)
 
-        inputs = {name: point(table, "inputs", name) for name, table in spec.inputs.items()}
-        return cls(
-            {name: point(table, "outputs", name) for name, table in spec.outputs.items()}
-            | {name: point(table, "disturbances", name) for name, table in spec.disturbances.items()},
-            inputs,
-            {
-                name: inputs[name] if table.readback is True else point(table.readback, "inputs", name, "readback")
-                for name, table in spec.inputs.items()
-                if table.readback is not False
-            },
-            None if spec.heartbeat is None else point(spec.heartbeat, "heartbeat"),
-            None if spec.mode is None else point(spec.mode, "mode"),
+        self.inputs, outputs, disturbances = (
+            {name: point(table, group, name) for name, table in getattr(spec, group).items()} for group in SIGNAL_GROUPS
         )
-
-    @property
-    def read(self) -> list[Point]:
-        return [*self.measured.values(), *self.readbacks.values(), *filter(None, [self.mode])]
-
-    @property
-    def written(self) -> list[Point]:
-        return [*self.inputs.values(), *filter(None, [self.heartbeat])]
+        self.measured = outputs | disturbances
+        self.readbacks = {
+            name: self.inputs[name] if table.readback is True else point(table.readback, "inputs", name, "readback")
+            for name, table in spec.inputs.items()
+            if table.readback is not False
+        }
+        self.heartbeat = None if spec.heartbeat is None else point(spec.heartbeat, "heartbeat")
+        self.mode = None if spec.mode is None else point(spec.mode, "mode")
+        self.read = [*self.measured.values(), *self.readbacks.values(), *filter(None, [self.mode])]
+        self.written = [*self.inputs.values(), *filter(None, [self.heartbeat])]
 
 
 def _whole_limit(limit: float, inward: Callable[[float], int]) -> int:

@@ -1,10 +1,13 @@
 """The schema of a device file. docs/reference/device-file.md explains each key."""
 
+from math import inf
 from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
 from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
+
+SIGNAL_GROUPS = ("inputs", "outputs", "disturbances")
 
 
 class DeviceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -33,6 +36,10 @@ class InputTable(SignalTable, frozen=True, kw_only=True):
     min: float | None = None
     max: float | None = None
     readback: SignalTable | bool = True  # true: at the input's own address, if it can be read
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return -inf if self.min is None else self.min, inf if self.max is None else self.max
 
 
 class SecurityTable(DeviceTable, frozen=True, kw_only=True):

@@ -4,14 +4,14 @@ import logging
 import re
 from collections.abc import Iterator
 from itertools import combinations
-from math import inf, isfinite
+from math import isfinite
 from pathlib import Path
 
 from controller.problem.checks import name_fault, number_faults
 from controller.wording import toml_key
-from msmpc.drivers.driver import Driver, Slot, driver_class
+from msmpc.drivers.driver import Driver, SlotPath, driver_class
 from msmpc.drivers.points import RANGES, Point
-from msmpc.drivers.spec import AddressTable, DeviceSpec, InputTable
+from msmpc.drivers.spec import SIGNAL_GROUPS, AddressTable, DeviceSpec, InputTable
 from msmpc.formats.tomlfile import read_toml
 from protocol.errors import InputError
 from protocol.wire.messages import MAX_SIGNALS
@@ -61,7 +61,7 @@ def _faults(spec: DeviceSpec, driver: type[Driver]) -> Iterator[str]:
         if abs(getattr(table, "scale", 1.0)) < 1e-30:
             yield f"{key}.scale: this would make every value the same. Give what one count stands for."
         if isinstance(table, InputTable):
-            low, high = -inf if table.min is None else table.min, inf if table.max is None else table.max
+            low, high = table.limits
             if low > high:
                 yield f"{key}.min: min = {low:g} is above max = {high:g}. Swap them."
             if table.safe != "hold" and not low <= table.safe <= high:
@@ -72,7 +72,7 @@ def _name_faults(spec: DeviceSpec) -> Iterator[str]:
     if max(len(spec.inputs), len(spec.outputs) + len(spec.disturbances)) > MAX_SIGNALS:
         yield f"outputs: the wire carries {MAX_SIGNALS} inputs and as many readings. Leave some signals out."
     seen: dict[str, str] = {}
-    for table in ("inputs", "outputs", "disturbances"):
+    for table in SIGNAL_GROUPS:
         if not getattr(spec, table) and table != "disturbances":
             yield f"{table}: there is none. Add at least one table [{table}.NAME]."
         for name in getattr(spec, table):
@@ -83,7 +83,7 @@ def _name_faults(spec: DeviceSpec) -> Iterator[str]:
 
 
 def _tables(spec: DeviceSpec) -> Iterator[tuple[str, AddressTable]]:
-    for group in ("inputs", "outputs", "disturbances"):
+    for group in SIGNAL_GROUPS:
         for name, table in getattr(spec, group).items():
             yield toml_key(group, name), table
             if isinstance(readback := getattr(table, "readback", None), AddressTable):
@@ -93,7 +93,7 @@ def _tables(spec: DeviceSpec) -> Iterator[tuple[str, AddressTable]]:
 
 def _check_slots(driver: Driver) -> None:
     points = driver.points
-    slots: dict[Point, set[Slot]] = {}
+    slots: dict[Point, set[SlotPath]] = {}
     for point in (*points.written, *points.read):
         try:
             slots[point] = set(driver.slots(point, point in points.written))

@@ -2,14 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
-from typing import TypeVar
+from collections.abc import Collection, Iterable, Iterator
+from itertools import pairwise
 
 from controller.wording import quoted, suggestion
 from protocol.errors import InputError
 
-T = TypeVar("T")
-
+_LARGEST = 1e100
 _WITHDRAWING = ("auto", "default")
 _SMALLEST_PART = 1000  # bytes
 
@@ -25,26 +24,15 @@ def parse_changes(words: Iterable[str]) -> dict[str, float | None]:
 
 def parse_by_input(flag: str, words: Iterable[str], inputs: Collection[str], positive: bool) -> dict[str, float]:
     """Parse an option's ``[NAME=]VALUE`` words into a number for each input that they cover."""
-
-    def number(text: str) -> float:
-        if not abs(value := _float(text)) < 1e100 or (positive and value <= 0):
-            wanted = "a number above 0" if positive else "a finite number"
-            raise InputError(f"{flag}: {quoted(text)} is not allowed. Give {wanted}, alone or as NAME=VALUE.")
-        return value
-
-    return _by_input(flag, words, inputs, number)
+    remedy = f"Give {'a number above 0' if positive else 'a finite number'}, alone or as NAME=VALUE."
+    values = _by_input(flag, words, inputs, 1, 0.0 if positive else -_LARGEST, remedy)
+    return {name: value for name, (value,) in values.items()}
 
 
 def parse_ranges(words: Iterable[str], inputs: Collection[str]) -> dict[str, tuple[float, float]]:
     """Parse the ``[NAME=]LOW:HIGH`` words of ``--range``."""
-
-    def ends(text: str) -> tuple[float, float]:
-        low, _, high = text.partition(":")
-        if not -1e100 < _float(low) < _float(high) < 1e100:
-            raise InputError(f"--range: {quoted(text)} is not allowed. Give LOW:HIGH, alone or as NAME=LOW:HIGH.")
-        return float(low), float(high)
-
-    return _by_input("--range", words, inputs, ends)
+    values = _by_input("--range", words, inputs, 2, -_LARGEST, "Give LOW:HIGH, alone or as NAME=LOW:HIGH.")
+    return {name: (low, high) for name, (low, high) in values.items()}
 
 
 def check_mode(mode: str | None) -> None:
@@ -63,14 +51,19 @@ def parse_size(text: str, option: str) -> int:
     return size
 
 
-def _by_input(flag: str, words: Iterable[str], inputs: Collection[str], parse: Callable[[str], T]) -> dict[str, T]:
-    """Return each input's value. One with no name is for all inputs, and one with a name overrides it."""
-    values: dict[str, T] = {}
+def _by_input(
+    flag: str, words: Iterable[str], inputs: Collection[str], count: int, above: float, remedy: str
+) -> dict[str, list[float]]:
+    """Return ``count`` rising numbers for each input. A word with no name is for all; one with a name overrides it."""
+    values: dict[str, list[float]] = {}
     for word in sorted(words, key=lambda word: "=" in word):
         name, equals, text = word.rpartition("=")
         if equals and name not in inputs:
             raise InputError(f"{flag}: {quoted(name)} is not an input. {suggestion(name, inputs, 'inputs')}")
-        values |= dict.fromkeys([name] if equals else inputs, parse(text))
+        numbers = [_float(part) for part in text.split(":")]
+        if len(numbers) != count or not all(a < b for a, b in pairwise([above, *numbers, _LARGEST])):
+            raise InputError(f"{flag}: {quoted(text)} is not allowed. {remedy}")
+        values |= dict.fromkeys([name] if equals else inputs, numbers)
     return values
 
 

@@ -19,7 +19,7 @@ __all__ = ["LineLog", "check_new_log", "parts"]
 
 MAX_WAITING_BYTES = 3 * 2**20
 FLUSH_SECONDS = 0.05
-CLOSE_SECONDS = 0.3
+HURRIED_CLOSE_SECONDS = 0.3
 UNHURRIED_CLOSE_SECONDS = 5.0
 
 Amend = Callable[[int, bool], bytes]
@@ -44,7 +44,7 @@ class LineLog:
     A log is a series of parts, a file each. A new one is due once the present one holds ``rotate`` bytes, or was
     deleted, truncated or moved; the caller then calls ``start_part``. ``keep`` files are left, the live one included.
 
-    ``close`` waits ``CLOSE_SECONDS`` for the disk, or ``UNHURRIED_CLOSE_SECONDS`` as long as ``hurried()`` is false.
+    ``close`` waits briefly for the disk, or up to ``UNHURRIED_CLOSE_SECONDS`` while ``hurried()`` is false.
     """
 
     def __init__(
@@ -125,7 +125,7 @@ class LineLog:
             return
         self._closing.set()
         deadline = monotonic() + UNHURRIED_CLOSE_SECONDS
-        self._thread.join(CLOSE_SECONDS)
+        self._thread.join(HURRIED_CLOSE_SECONDS)
         while self._thread.is_alive() and not self._hurried() and monotonic() < deadline:
             self._thread.join(FLUSH_SECONDS)
         if self.dropped:

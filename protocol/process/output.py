@@ -68,22 +68,17 @@ class _Relay:
         os.close(target)
 
 
-class _DroppingStream(io.RawIOBase):
+class _DroppingStream(io.FileIO):
     """A stream that drops what does not fit in the pipe, where Python's own would raise."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._terminal = descriptor, os.isatty(descriptor)
+        super().__init__(descriptor, "w", closefd=False)
+        self._terminal = os.isatty(descriptor)
 
     def write(self, data: Any) -> int:
         with suppress(OSError):
-            os.write(self._descriptor, data)
+            os.write(self.fileno(), data)
         return len(data)
-
-    def writable(self) -> bool:
-        return True
-
-    def fileno(self) -> int:
-        return self._descriptor
 
     def isatty(self) -> bool:
         return self._terminal
@@ -96,7 +91,7 @@ def _dropping_stream(descriptor: int) -> Iterator[None]:
     if stream is not None and stream is getattr(sys, f"__{name}__"):
         with suppress(OSError):
             stream.flush()
-        raw: Any = _DroppingStream(descriptor)
+        raw = _DroppingStream(descriptor)
         setattr(sys, name, io.TextIOWrapper(raw, stream.encoding, "backslashreplace", write_through=True))
     try:
         yield

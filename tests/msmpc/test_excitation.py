@@ -8,7 +8,7 @@ import pytest
 from controller.problem.tables import Output, Problem
 from msmpc.experiment.excitation import Excitation
 from msmpc.experiment.trips import MAX_BLIND_STEPS, Trips
-from msmpc.operating.assignments import parse_ranges
+from msmpc.operating.assignments import parse_by_input, parse_ranges
 from protocol.errors import InputError
 
 
@@ -103,3 +103,10 @@ def test_a_trip_fires_at_the_last_of_these_readings(output, readings):
     trips = Trips({"y": output, "free": Output()})
     fired = [trips.check({"y": value, "free": math.nan}) is not None for value in readings]
     assert fired == [False] * (len(readings) - 1) + [True]
+
+
+def test_a_value_with_a_name_overrides_one_without_and_must_be_one_allowed_number():
+    assert parse_by_input("--centre", ["a=-1", "5", "2"], ["a", "b"], positive=False) == {"a": -1, "b": 2}
+    for word in ("0", "a=-1", "1:2", "nan", "inf", "a="):
+        with pytest.raises(InputError, match=r"--hold: .* a number above 0"):
+            parse_by_input("--hold", [word], ["a", "b"], positive=True)

@@ -15,7 +15,7 @@ from pymodbus.client import ModbusSerialClient, ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Location, Results, Slot, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Results, SlotPath, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
 from protocol.errors import InputError
@@ -64,7 +64,7 @@ class _Modbus(Driver):
     def _unit(self) -> int:
         return DEFAULT_UNIT if self.spec.unit is None else self.spec.unit
 
-    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+    def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         if not _ADDRESS.fullmatch(point.address) or (block := _block(point)).end > 2**16:
             raise InputError(
                 f"{quoted(point.address)} is not a Modbus address. Give holding, input, coil or discrete, and a "

@@ -20,7 +20,16 @@ from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Location, Refused, Results, Slot, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import (
+    Driver,
+    Failed,
+    Location,
+    Refused,
+    Results,
+    SlotPath,
+    drop_unsent_on_close,
+    host_and_port,
+)
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import NOT_A_NUMBER, LatestMessages, parse_number, plain_number
 from protocol.errors import InputError
@@ -39,7 +48,7 @@ class Mqtt(Driver):
     _session: "_Session | None" = None
 
     def configure(self) -> Location:
-        self._credentials = given = Credentials.of(self.spec.security, self.folder)
+        self._credentials = given = Credentials(self.spec.security, self.folder)
         encrypted = self.spec.url.lower().startswith("mqtts") or given.server_certificate or given.certificate
         self._address = host_and_port(self.spec.url, MQTT_TLS_PORT if encrypted else MQTT_PORT)
         self._tls = _tls_context(given) if encrypted else None
@@ -47,7 +56,7 @@ class Mqtt(Driver):
             given.refuse_clear_text(self._address[0], "Use mqtts://")
         return Location(*self._address)
 
-    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+    def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         topic = point.address
         if not 0 < len(topic) < 10_000 or not topic.isprintable() or {"+", "#"} & set(topic):
             raise InputError(f"{quoted(topic)} is not one topic. Give its whole name, without + or #.")

@@ -11,7 +11,7 @@ from asyncua import Client, ua
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import Driver, Failed, Location, Results, Slot, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import Driver, Failed, Location, Results, SlotPath, drop_unsent_on_close, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.opcua_security import Certificates, refusal, refuse_if_encrypted
 from protocol.errors import InputError
@@ -33,10 +33,10 @@ class OpcUa(Driver):
         host, port = host_and_port(self.spec.url, OPCUA_PORT)
         path = "".join(self.spec.url.partition("://")[2].partition("/")[1:])
         self._url = f"opc.tcp://{f'[{host}]' if ':' in host else host}:{port}{path}"
-        self._credentials = Credentials.of(self.spec.security, self.folder)
-        self._certificates = Certificates.of(self._credentials)
+        self._credentials = given = Credentials(self.spec.security, self.folder)
+        self._certificates = Certificates(given) if given.certificate or given.server_certificate else None
         if self._certificates is None:
-            self._credentials.refuse_clear_text(host, "Give `certificate`, `key` and `server_certificate`")
+            given.refuse_clear_text(host, "Give `certificate`, `key` and `server_certificate`")
         self._nodes: dict[Point, ua.NodeId] = {}
         self._kinds: dict[Point, str] = {}
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -44,7 +44,7 @@ class OpcUa(Driver):
         self._start_timeout = SESSION_SECONDS  # for starting the next session; 0 once one has started
         return Location(host, port)
 
-    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+    def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         return [(str(_node_name(point)),)]
 
     def kind(self, point: Point) -> str | None:

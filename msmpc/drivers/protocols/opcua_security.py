@@ -1,6 +1,5 @@
 """The certificates of an OPC UA connection. The server must present exactly the one that the file names."""
 
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -25,26 +24,18 @@ _DER = serialization.Encoding.DER
 _WRONG_USER = ("BadUserAccessDenied", "BadIdentityTokenInvalid", "BadIdentityTokenRejected")
 
 
-@dataclass(frozen=True)
 class Certificates:
-    own: x509.Certificate
-    key: RSAPrivateKey = field(repr=False)
-    server: x509.Certificate
-    uri: str  # the client's application URI, which a server compares with that in its certificate
-
-    @classmethod
-    def of(cls, given: Credentials) -> "Certificates | None":
-        if given.certificate is None and given.server_certificate is None:
-            return None
+    def __init__(self, given: Credentials) -> None:
         if given.certificate is None or given.key is None or given.server_certificate is None:
             raise InputError(
                 "security: encryption needs `certificate`, `key` and `server_certificate`. Give all three."
             )
-        own = _certificate(given.certificate, "certificate")
-        names = [item.value for item in own.extensions if isinstance(item.value, x509.SubjectAlternativeName)]
+        self.own = _certificate(given.certificate, "certificate")
+        names = [item.value for item in self.own.extensions if isinstance(item.value, x509.SubjectAlternativeName)]
         if not (uris := [uri for name in names for uri in name.get_values_for_type(x509.UniformResourceIdentifier)]):
             raise InputError("security.certificate: it has no URI. Make one with subjectAltName=URI:urn:msmpc:bridge.")
-        return cls(own, _key(given.key, own), _certificate(given.server_certificate, "server_certificate"), uris[0])
+        self.uri = uris[0]  # the client's application URI, which a server compares with that in its certificate
+        self.key, self.server = _key(given.key, self.own), _certificate(given.server_certificate, "server_certificate")
 
     def apply(self, client: Any, endpoints: list[ua.EndpointDescription]) -> None:
         """Set up the client's encryption. The unsigned ``endpoints`` only choose the policy and explain a refusal."""

@@ -9,7 +9,7 @@ from time import monotonic, sleep
 import serial
 
 from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Location, Results, Silent, Slot
+from msmpc.drivers.driver import Driver, Failed, Location, Results, Silent, SlotPath
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import LatestMessages, parse_number, plain_number
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
@@ -29,7 +29,7 @@ class SerialLine(Driver):
         self._longest_silence = max(point.max_age for point in self.to_read if point.max_age < inf)
         return Location(None, port_name(self.spec.url))
 
-    def slots(self, point: Point, written: bool) -> Collection[Slot]:
+    def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         name = point.address
         if not name or name != name.strip() or not name.isprintable() or {",", ":"} & set(name):
             raise InputError(f'{quoted(name)} is not a field\'s name. Give the text before the colon, such as "T".')
