@@ -10,7 +10,7 @@ def export_figures(export: Export) -> list[tuple[str, str]]:
     """Return each figure's label and its text."""
     cost, trial, budget = export.cost, export.trial, export.tuning.tables.c.budget
     work = f"the trial's median {trial.median_work:,}, most {trial.most_work:,}"
-    agreement = f"inputs within {trial.difference:.1e} of their range from the desk's"
+    agreement = f"inputs within {trial.difference:.1e} of their range from msmpc's own"
     return [
         ("Flash", f"{cost.flash:,} bytes: {cost.tables:,} of tables and about {cost.code:,} of code"),
         ("RAM", f"{cost.ram:,} bytes: {cost.state:,} of state and up to {cost.stack:,} of stack"),
@@ -38,7 +38,7 @@ def _trial_warning(export: Export) -> str | None:
     allowed = INPUT_TOLERANCE[export.precision]
     found = (
         f"{export.precision} precision does not reproduce this design's loop: {quoted(trial.worst_input)} differs from "
-        f"the desk's by up to {trial.difference:.2%} of its range, where {allowed:.2%} is allowed."
+        f"msmpc's own by up to {trial.difference:.2%} of its range, where {allowed:.2%} is allowed."
     )
     if export.precision == "single":
         return f"{found} Export with --precision double."

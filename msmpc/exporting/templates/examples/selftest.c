@@ -32,9 +32,9 @@ int {{ prefix }}_selftest(void) {
 int main(void) {
     const int step = {{ prefix }}_selftest();
     if (step)
-        printf("FAILED: the inputs differ from the desk's at step %d of %d\n", step, STEPS);
+        printf("FAILED: the inputs differ from msmpc's own at step %d of %d\n", step, STEPS);
     else
-        printf("passed: %d steps agree with the desk\n", STEPS);
+        printf("passed: %d steps agree with msmpc\n", STEPS);
     return step != 0;
 }
 #endif
