@@ -15,6 +15,9 @@ import msmpc.cli
 import msmpc.research
 
 PLAIN = (bool, int, float, str, type(None))
+# What the daemon and replay use of Controller. The manual does not show these, so they may change.
+INTERNAL = {"advance", "awaited_weights", "change", "decide", "offer", "prepare", "retune", "snapshot"}
+INTERNAL_ARGUMENTS = {"patience", "precision", "shadow"}
 
 
 def arguments(function):
@@ -39,7 +42,12 @@ def described(thing):
     if issubclass(thing, Exception):
         return {"calls": {}, "members": [], "bases": [base.__name__ for base in thing.__mro__]}
     calls = {name: arguments(member) for name in members if inspect.isfunction(member := getattr(thing, name, None))}
-    return {"calls": calls | {"": arguments(thing)}, "members": sorted(members), "bases": []}
+    calls[""] = arguments(thing)
+    if thing is msmpc.Controller:
+        members -= INTERNAL
+        calls = {name: call for name, call in calls.items() if name not in INTERNAL}
+        calls[""] = [argument for argument in calls[""] if argument["name"] not in INTERNAL_ARGUMENTS]
+    return {"calls": calls, "members": sorted(members), "bases": []}
 
 
 def python_surface():
