@@ -18,40 +18,25 @@ check_own_packages()
 
 TYPE_CHECKING = False  # importing typing would triple the time before a command can handle Ctrl-C
 if TYPE_CHECKING:
-    from controller.decision import Decision
-    from controller.problem.tables import Problem
-    from controller.runtime.controller import Controller
-    from controller.storage.designfile import save_design
-    from msmpc.designs import Design, design, load_design
-    from msmpc.exporting.exporter import export
-    from msmpc.formats.problemfile import load_problem
-    from msmpc.research import plan_open_loop
-    from msmpc.runs import Run, read_run
-    from msmpc.simulation import simulate
-    from msmpc.verification.verifying import verify
-    from protocol.errors import InputError, MsmpcError
-    from protocol.transport.plant_link import PlantLink
+    from controller.decision import Decision as Decision
+    from controller.problem.tables import Problem as Problem
+    from controller.runtime.controller import Controller as Controller
+    from controller.storage.designfile import save_design as save_design
+    from msmpc.designs import Design as Design
+    from msmpc.designs import design as design
+    from msmpc.designs import load_design as load_design
+    from msmpc.exporting.exporter import export as export
+    from msmpc.formats.problemfile import load_problem as load_problem
+    from msmpc.research import plan_open_loop as plan_open_loop
+    from msmpc.runs import Run as Run
+    from msmpc.runs import read_run as read_run
+    from msmpc.simulation import simulate as simulate
+    from msmpc.verification.verifying import verify as verify
+    from protocol.errors import InputError as InputError
+    from protocol.errors import MsmpcError as MsmpcError
+    from protocol.transport.plant_link import PlantLink as PlantLink
 
 __version__ = "0.2.0"
-__all__ = [
-    "Controller",
-    "Decision",
-    "Design",
-    "InputError",
-    "MsmpcError",
-    "PlantLink",
-    "Problem",
-    "Run",
-    "design",
-    "export",
-    "load_design",
-    "load_problem",
-    "plan_open_loop",
-    "read_run",
-    "save_design",
-    "simulate",
-    "verify",
-]
 
 _NAMES_BY_MODULE = {
     "controller.decision": ("Decision",),
@@ -68,6 +53,7 @@ _NAMES_BY_MODULE = {
     "protocol.errors": ("InputError", "MsmpcError"),
     "protocol.transport.plant_link": ("PlantLink",),
 }
+__all__ = sorted(name for names in _NAMES_BY_MODULE.values() for name in names)
 
 if not TYPE_CHECKING:  # a type checker that saw this function would accept any misspelt name
 
