@@ -12,6 +12,7 @@ from controller.problem.checks import check_problem, without_infinite_bounds
 from controller.problem.tables import Problem
 from msmpc.formats.problemfile import load_problem
 from msmpc.formats.tomlfile import convert_tables
+from protocol.errors import InputError
 
 ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -29,8 +30,10 @@ def as_problem(problem: ProblemLike) -> Problem:
     """Return a checked problem, from its file, its tables or itself."""
     if isinstance(problem, str | os.PathLike):
         return load_problem(os.fspath(problem))
-    if not isinstance(problem, Problem):
+    if isinstance(problem, Mapping):
         problem = convert_tables(_plain(problem), Problem, "the problem")
+    elif not isinstance(problem, Problem):
+        raise InputError(f"problem: {type(problem).__name__} is not a problem. Give its file, or its tables as dicts.")
     problem = without_infinite_bounds(problem)
     check_problem(problem, "the problem")
     return problem

@@ -103,8 +103,7 @@ class Design(BareDesign):
         from msmpc.reports.design.summary import summarise_design
         from msmpc.reports.user_figure import user_figure
 
-        summary = summarise_design(self, self._log, self._assessment)
-        charts = design_charts(self, self._log, summary, self._assessment.loop)
+        charts = design_charts(self._assessment, self._log, summarise_design(self._assessment, self._log))
         return user_figure([chart._replace(heading=heading) for heading, chart in charts.items() if chart])
 
     def _repr_html_(self) -> str:
@@ -112,8 +111,7 @@ class Design(BareDesign):
         from msmpc.reports.design.page import design_page
         from msmpc.reports.design.summary import summarise_design
 
-        summary = summarise_design(self, self._log, self._assessment)
-        return design_page(self, self._log, summary, self._assessment.loop, embedded=True)
+        return design_page(self._assessment, self._log, summarise_design(self._assessment, self._log), embedded=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave the log and the assessment behind when the design is sent to a worker process."""
@@ -131,7 +129,8 @@ class Design(BareDesign):
         names = [*problem.inputs, *problem.disturbances, *problem.outputs]
         for name, value in at.items():
             if name not in names:
-                raise InputError(f"at: there is no signal {quoted(name)}. {suggestion(name, names, 'signals')}")
+                remedy = suggestion(str(name), names, "signals")
+                raise InputError(f"at: there is no signal {quoted(str(name))}. {remedy}")
             if not isfinite(value):
                 raise InputError(f"at: {quoted(name)} is {value}. Give a finite number.")
         scales = np.r_[found.drives.spread, found.outputs.spread]
@@ -192,7 +191,10 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
     from controller.synthesis.design import build_design
     from msmpc.designing import as_problem, with_log
     from msmpc.formats.problemfile import read_problem
+    from plant_sim.systems import is_system
 
+    if is_system(log):
+        raise InputError("design got a linear system as its log. Give it as model=system.")
     problem, guesses = read_problem(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else (problem, [])
     checked, samples = with_log(as_problem(problem), log)
     assessment = assess(build_design(checked, advised(checked, samples, guesses)), checked)
@@ -214,6 +216,8 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     Example:
         >>> controller = msmpc.Controller(msmpc.load_design("design.npz"))
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"load_design: {type(path).__name__} is not a path. Give that of a design's .npz file.")
     return public_design(designfile.load_design(os.fspath(path)))
 
 

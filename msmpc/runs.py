@@ -129,4 +129,6 @@ def read_run(path: str | os.PathLike[str]) -> Run:
     Example:
         >>> msmpc.read_run("run.jsonl").to_pandas()["status"].value_counts()
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_run: {type(path).__name__} is not a path. Give that of one run log, as run.jsonl.")
     return Run(load_run(Path(path)))

@@ -51,18 +51,17 @@ def command(
             assessment = assess(design, problem)
         except InputError as error:
             raise InputError(f"{problem_file}: {error}") from None
-        design = assessment.design
-        summary = summarise_design(design, log, assessment)
+        summary = summarise_design(assessment, log)
         if report is not None:
             from msmpc.reports.design.page import design_page
 
             progress("Drawing the report", 0.99)
-            write_whole(report, design_page(design, log, summary, assessment.loop))
-        save_design(design, out)
+            write_whole(report, design_page(assessment, log, summary))
+        save_design(assessment.design, out)
 
     if json:
         deliver(as_json(summary))
     else:
         say(summary_text(summary))
         say(f"\nSaved {out}" + (f" and {report}." if report else ". Add --report F.html to see the checks as plots."))
-    print_findings(design.findings)
+    print_findings(summary.findings)

@@ -9,6 +9,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import TransferFunction
 
 import msmpc
 from scripts.studies.lab.processes import ROOT, environment
@@ -73,6 +74,28 @@ def test_a_file_a_frame_and_an_array_give_one_design(design, tmp_path):
     for log in (tmp_path / "log.csv", frame, frame.to_numpy()):
         gain = msmpc.design(chain_tables({"max": np.float64(2.5)}), log).identified.predictors[-1].gain
         assert gain == pytest.approx(design.identified.predictors[-1].gain, abs=1e-6)
+
+
+@pytest.mark.parametrize("read", ["load_design", "read_run"])
+@pytest.mark.parametrize("given", [None, 3, ["run.jsonl"]])
+def test_a_reader_refuses_what_is_not_a_path(read, given):
+    with pytest.raises(msmpc.InputError, match=f"{read}: {type(given).__name__} is not a path"):
+        getattr(msmpc, read)(given)
+
+
+def test_a_system_given_as_the_log_is_sent_to_its_keyword():
+    with pytest.raises(msmpc.InputError, match="model=system"):
+        msmpc.design(chain_tables(), TransferFunction([1], [1, 1]))
+
+
+def test_a_log_given_as_the_problem_is_refused_by_its_type():
+    with pytest.raises(msmpc.InputError, match="problem: DataFrame is not a problem"):
+        msmpc.design(pd.DataFrame(chain_log()), chain_tables())
+
+
+def test_an_operating_point_needs_names(design):
+    with pytest.raises(msmpc.InputError, match='at: there is no signal "0"'):
+        design.state_space(at={0: 1.0})
 
 
 def test_a_mistyped_key_is_refused_with_the_nearest():

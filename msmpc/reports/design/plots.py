@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from controller.arrays import Vector
+from controller.assess.assessment import Assessment
 from controller.assess.grading import OutputChecks
-from controller.assess.loop import LoopChecks
 from controller.data.log import Log
 from controller.identify.nonlinear.tangent import tangent
 from controller.identify.predictors.forecast import step_responses
@@ -25,11 +25,9 @@ _CLOSE_UP_ROWS = 200
 _ROLE_COLOURS = {"output": BLUE, "input": ORANGE, "disturbance": GREEN}
 
 
-def design_charts(
-    design: Design, log: Log | None, summary: DesignSummary, loop: LoopChecks | None
-) -> dict[str, Chart | None]:
+def design_charts(assessment: Assessment, log: Log | None, summary: DesignSummary) -> dict[str, Chart | None]:
     """Return each chart under its heading, in the report's order. One that does not apply is None."""
-    found = design.identified
+    design, found, loop = assessment.design, assessment.design.identified, assessment.loop
     return {
         "Data": _data_chart(log) if log else None,
         "Nonlinear model": curves_chart(design, log) if found.nonlinear else None,

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from controller.assess.assessment import Assessment, assess
+from controller.assess.assessment import Assessment
 from controller.assess.grading import DesignGrade, OutputChecks, grade_design, output_checks
 from controller.assess.loop import LoopChecks, Tracking
 from controller.assess.safe_inputs import SafeOutcome
@@ -13,7 +13,7 @@ from controller.assess.stability import Margins
 from controller.data.log import Log
 from controller.problem.findings import Finding
 from controller.problem.tables import Problem, Tolerance
-from controller.synthesis.design import Design, RoomTaken, tightening_profile
+from controller.synthesis.design import RoomTaken, tightening_profile
 
 
 class LimitBackoff(Struct):
@@ -62,9 +62,8 @@ class DesignSummary(Struct):
     problem: Problem  # with the defaults filled in
 
 
-def summarise_design(design: Design, log: Log | None, assessment: Assessment | None = None) -> DesignSummary:
-    """Collect a design's figures. Its closed loop is assessed here unless ``assessment`` is given."""
-    assessment = assessment or assess(design)
+def summarise_design(assessment: Assessment, log: Log | None) -> DesignSummary:
+    """Collect the figures of an assessed design."""
     design, loop = assessment.design, assessment.loop
     found, checks, outputs = design.identified, design.identified.checks, output_checks(design)
     return DesignSummary(

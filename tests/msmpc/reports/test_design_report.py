@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import msmpc
+from controller.assess.assessment import assess
 from controller.assess.grading import OutputChecks, grade_design
 from controller.data.load import log_from_table
 from controller.identify.model import Checks
@@ -45,7 +46,8 @@ def case():
 
 
 def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(case):
-    html = design_page(*case, summarise_design(*case))
+    assessment, log = assess(case[0]), case[1]
+    html = design_page(assessment, log, summarise_design(assessment, log))
     page = Page(html)
     assert re.findall("<h2>(.*)</h2>", html) == [
         "This design passed its checks",
@@ -62,9 +64,10 @@ def test_the_page_stands_alone_leads_with_the_verdict_and_keeps_names_as_text(ca
 def test_a_design_without_held_out_rows_says_so(case):
     design, log = case
     design = replace(design, identified=replace(design.identified, checks=Checks.empty(3, 1)))
-    summary = summarise_design(design, log)
+    assessment = assess(design)
+    summary = summarise_design(assessment, log)
     assert "No held-out row checks" in summary_text(summary) and "NaN" not in as_json(summary)
-    assert "No rows could be held out" in design_page(design, log, summary)
+    assert "No rows could be held out" in design_page(assessment, log, summary)
 
 
 @pytest.mark.parametrize(

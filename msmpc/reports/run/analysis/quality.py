@@ -17,8 +17,7 @@ _ABSURD = 1e3  # times a signal's usual size
 _TAKEOVER = 5  # horizons in which to bring back an output that was beyond its limit when track ended
 _SMALL_EXCURSION = 0.02  # of a signal's range in the run: a smaller excursion is not far, however quiet the signal
 _LONGEST_SPIKE = 2  # steps
-
-_USUAL_HORIZON = 20
+_USUAL_HORIZON = 20  # steps, for a log whose problem names none
 
 PromiseOutcome = Literal["kept", "close", "broken", "unread"]
 
@@ -122,7 +121,7 @@ def signal_figures(run: RunData, name: str) -> SignalFigures:
     readings, plausible = run.measured[name], plausible_readings(run, name)
     missing = int(np.sum(np.isnan(readings) & (run.in_force["expected", name] == 1)))
     setpoints = run.setpoints.get(name, np.full(run.steps, nan)).clip(-HUGE, HUGE)
-    errors = _present((readings.clip(-HUGE, HUGE) - setpoints)[plausible & run.controlled])
+    errors = (readings.clip(-HUGE, HUGE) - setpoints)[plausible & run.controlled & ~np.isnan(setpoints)]
     tracking = (errors.mean(), sqrt(np.mean(errors**2)), np.abs(errors).max()) if errors.size else (nan, nan, nan)
     rejected, frozen = (int(np.nansum(flags[name])) for flags in (run.rejected, run.frozen))
     absurd = int(np.sum(~np.isnan(readings) & ~plausible))
@@ -152,11 +151,6 @@ def _horizon(run: RunData) -> int:
     return run.problem.control.horizon or _USUAL_HORIZON
 
 
-def _present(values: Vector) -> Vector:
-    return values[~np.isnan(values)]
-
-
 def extremes(values: Vector) -> tuple[float, float]:
     """Return the least and the greatest value that is not NaN, or two NaNs if there is none."""
-    present = _present(values)
-    return (float(present.min()), float(present.max())) if present.size else (nan, nan)
+    return float(np.fmin.reduce(values, initial=nan)), float(np.fmax.reduce(values, initial=nan))

@@ -29,7 +29,7 @@ from msmpc.reports.run.plots.scale import view_range
 from protocol.wire.messages import STATUSES
 
 _BINS = 600  # across the time axis, with at most one mark in each; more would lie on top of each other
-_MOST_LINE_STEPS = 2000  # steps
+_MOST_LINE_STEPS = 2000  # a longer noisy signal is drawn as its local mean and range
 _MOST_RESTARTS = 50
 
 
