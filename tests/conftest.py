@@ -5,11 +5,19 @@ from pathlib import Path
 import pytest
 
 from scripts.studies.lab.processes import private_wire
+from tests.quick import QUICK
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 collect_ignore = [] if "MSMPC_SANITIZED" in os.environ else ["c/test_sanitizers.py"]  # scripts/sanitize runs it
 REAL_LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
+
+
+def pytest_collection_modifyitems(config, items):
+    """In a parallel run, put the quick files last, so that no worker is left alone with a long file at the end."""
+    if hasattr(config, "workerinput"):
+        files = tuple(entry for entry in QUICK if "::" not in entry)
+        items.sort(key=lambda item: item.nodeid.startswith(files))
 
 
 @pytest.fixture(scope="session")
