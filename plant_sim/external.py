@@ -32,6 +32,8 @@ class Outline:
 class ExternalModel(Protocol):
     """One run of a simulator."""
 
+    def outline(self) -> Outline: ...
+
     def read(self) -> Mapping[str, float | None]:
         """Return the readings. None, or a name that is left out, is no reading."""
 
@@ -43,8 +45,6 @@ class ExternalModel(Protocol):
 
 class SimulatorSource(Protocol):
     """The user's simulator, from which runs can be started."""
-
-    def outline(self) -> Outline: ...
 
     def open(self, seed: int, period: float, outputs: Collection[str]) -> ExternalModel:
         """Start a run. An FMU needs to be told the period and the variables to read."""

@@ -1,6 +1,5 @@
-"""Deciding which faults act at each step."""
+"""Deciding when a fault acts."""
 
-from collections.abc import Sequence
 from math import inf
 
 import numpy as np
@@ -8,20 +7,10 @@ import numpy as np
 from plant_sim.spec import TIME_ROUNDING, Fault
 
 
-class FaultTimetable:
-    """The times of all faults. Call ``active`` once a step. Each has its own random stream, so none shifts another."""
+class FaultTimer:
+    """The times of one fault, in steps. Each timer has its own random stream, so that no fault shifts another."""
 
-    def __init__(self, faults: Sequence[Fault], period: float, seed: np.random.SeedSequence) -> None:
-        self._timers = [_Timer(*pair, period) for pair in zip(faults, seed.spawn(len(faults)), strict=True)]
-
-    def active(self, k: int) -> list[Fault]:
-        return [timer.fault for timer in self._timers if timer.acts(k + TIME_ROUNDING)]
-
-
-class _Timer:
-    """The times of one fault, counted in steps."""
-
-    def __init__(self, fault: Fault, seed: np.random.SeedSequence, period: float) -> None:
+    def __init__(self, fault: Fault, period: float, seed: np.random.SeedSequence) -> None:
         self.fault = fault
         self._random = np.random.default_rng(seed)
         self._start = fault.start / period
@@ -31,11 +20,12 @@ class _Timer:
         if fault.rate is None and fault.duration is not None:
             self._end = min(self._end, self._start + self._length)
 
-    def acts(self, step: float) -> bool:
-        if not self._start <= step < self._end:
+    def acts(self, k: int) -> bool:
+        """Return whether the fault acts at step ``k``. Call it once a step."""
+        if not self._start <= (step := k + TIME_ROUNDING) < self._end:
             return False
         if self.fault.rate is None:
             return True
         if step >= self._episode_end and self._random.random() < self.fault.rate:
-            self._episode_end = int(step) + self._length
+            self._episode_end = k + self._length
         return step < self._episode_end

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import zipfile
 from collections.abc import Collection, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from math import ceil, isfinite
 from pathlib import Path
@@ -34,27 +34,12 @@ class FmuFile:
     parameters: dict[str, Any]
     step: float | None  # the longest communication step
 
-    def open(self, seed: int, period: float = 1.0, outputs: Collection[str] = ()) -> "FmuModel":
+    def open(self, seed: int, period: float, outputs: Collection[str]) -> "FmuModel":
         return FmuModel(self, seed, period, outputs)
 
     def settable(self) -> dict[str, str]:
         """Return the FMI type of each variable that can be given a start value."""
         return {v.name: v.type for v in self.description().modelVariables if v.start is not None and not v.dimensions}
-
-    def outline(self) -> Outline:
-        description = self.description()
-        numbers = {v.name: v for v in description.modelVariables if v.type in _NUMERIC and not v.dimensions}
-        inputs = {name: variable for name, variable in numbers.items() if variable.causality == "input"}
-        start = {name: _number(self.parameters.get(name, variable.start)) or 0.0 for name, variable in inputs.items()}
-        with closing(self.open(0)):  # so that an FMU which cannot start is refused here, and not in each worker
-            return Outline(
-                {name: _input(variable, start[name]) for name, variable in inputs.items()},
-                start,
-                [name for name, variable in numbers.items() if variable.causality == "output"],
-                numbers.keys(),
-                _default_step(description),
-                fixed_period=False,
-            )
 
     def description(self) -> Any:
         try:
@@ -70,11 +55,13 @@ class FmuModel:
     """One run of an FMU. It has its own copy of the library, so that no run sees another's global state."""
 
     def __init__(self, file: FmuFile, seed: int, period: float, outputs: Collection[str]) -> None:
-        self._path, description = file.path, file.description()
+        self._file, self._path, description = file, file.path, file.description()
+        step = _number(getattr(description.defaultExperiment, "stepSize", None))
+        self._default_step = step if step and step > 0 else None
         self._variables = {variable.name: variable for variable in description.modelVariables}
         self._outputs, self._fmi3 = outputs, description.fmiVersion[0] == "3"
         fixed = not description.coSimulation.canHandleVariableCommunicationStepSize
-        longest = file.step or (_default_step(description) if fixed else None) or period
+        longest = file.step or (self._default_step if fixed else None) or period
         self._substeps = max(ceil(period / longest - TIME_ROUNDING), 1)
         self._step, self._steps_done = period / self._substeps, 0
         self._complaint = ""
@@ -82,10 +69,18 @@ class FmuModel:
         self._folder = tempfile.mkdtemp(prefix="msmpc-fmu-")
         seeded = {"seed": seed} if getattr(self._variables.get("seed"), "causality", "") == "parameter" else {}
         try:
-            self._start(file, description, seeded | file.parameters)
+            self._start(description, seeded | file.parameters)
         except BaseException:
             self.close()
             raise
+
+    def outline(self) -> Outline:
+        numbers = {name: v for name, v in self._variables.items() if v.type in _NUMERIC and not v.dimensions}
+        inputs = {name: variable for name, variable in numbers.items() if variable.causality == "input"}
+        start = {name: _number(self._file.parameters.get(name, v.start)) or 0.0 for name, v in inputs.items()}
+        signals = {name: _input(variable, start[name]) for name, variable in inputs.items()}
+        outputs = [name for name, variable in numbers.items() if variable.causality == "output"]
+        return Outline(signals, start, outputs, numbers.keys(), self._default_step, fixed_period=False)
 
     def read(self) -> dict[str, float | None]:
         with self._calling():
@@ -110,10 +105,10 @@ class FmuModel:
         self._fmu = None
         shutil.rmtree(self._folder, ignore_errors=True)
 
-    def _start(self, file: FmuFile, description: Any, parameters: dict[str, Any]) -> None:
+    def _start(self, description: Any, parameters: dict[str, Any]) -> None:
         here = os.getcwd()
         try:
-            with zipfile.ZipFile(io.BytesIO(file.content)) as archive:
+            with zipfile.ZipFile(io.BytesIO(self._file.content)) as archive:
                 archive.extractall(self._folder)
             if not Path(self._folder, "binaries", fmpy.platform_tuple if self._fmi3 else fmpy.platform).is_dir():
                 raise InputError(f"it has no binary for {fmpy.platform_tuple}")
@@ -171,11 +166,6 @@ def _number(text: Any) -> float | None:
         number = float({"true": 1, "false": 0}.get(text, text))
         return number if isfinite(number) and abs(number) < 1e30 else None
     return None
-
-
-def _default_step(description: Any) -> float | None:
-    step = _number(getattr(description.defaultExperiment, "stepSize", None))
-    return step if step and step > 0 else None
 
 
 def _sentence(error: Exception) -> str:

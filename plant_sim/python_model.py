@@ -3,7 +3,7 @@
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from math import inf, isfinite
 from pathlib import Path
@@ -44,10 +44,6 @@ class PythonFile:
             )
         return model
 
-    def outline(self) -> Outline:
-        with closing(self.open(0)) as model:
-            return model.outline()
-
 
 class PythonObject:
     """An object with ``read`` and ``write``, or a function from a seed to one, that a Python program has passed.
@@ -68,10 +64,6 @@ class PythonObject:
             raise model.fault(f"it has no {missing}. Give an object with read() and write(inputs).")
         self._model = model if self._shared else None
         return model
-
-    def outline(self) -> Outline:
-        with closing(self.open(0)) as model:
-            return model.outline()
 
 
 class PythonModel:

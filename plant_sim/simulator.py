@@ -8,7 +8,7 @@ import numpy as np
 from plant_sim.body import Body
 from plant_sim.drives import DisturbanceSignals, Drives
 from plant_sim.external import ExternalBody, ExternalPlant
-from plant_sim.faults import FaultTimetable
+from plant_sim.faults import FaultTimer
 from plant_sim.instruments import Sensors, actuate
 from plant_sim.spec import PlantSpec, scheduled
 
@@ -34,12 +34,12 @@ class Simulator:
         outputs = spec.all_outputs
         self._names = tuple(outputs)
         self._offsets = np.array([output.offset for output in outputs.values()])
-        self._schedules = {name: output.setpoint for name, output in outputs.items() if output.setpoint is not None}
+        self._profiles = {name: output.setpoint for name, output in outputs.items() if output.setpoint is not None}
         self._body = ExternalBody(spec, seed, body) if isinstance(spec, ExternalPlant) else Body(spec, body)
         self._drives = Drives(spec)
         self._sensors = Sensors(self._names, sensors)
         self._disturbance_signals = DisturbanceSignals(spec.disturbances, spec.period, disturbances)
-        self._timetable = FaultTimetable(spec.faults, spec.period, faults)
+        self._timers = [FaultTimer(fault, spec.period, faults.spawn(1)[0]) for fault in spec.faults]
         self.k = 0
         self.applied = self.held = {name: spec.initial[name] for name in spec.all_inputs}
         self._read()
@@ -58,14 +58,11 @@ class Simulator:
 
     def _read(self) -> None:
         k, period = self.k, self.spec.period
-        self.faults = self._timetable.active(k)
+        self.faults = [timer.fault for timer in self._timers if timer.acts(k)]
         self._disturbances = self._disturbance_signals.at(k)
         values = (self._body.observe(self.faults) + self._offsets).tolist()
         self.outputs: dict[str, float] = dict(zip(self._names, values, strict=True))
         unread = dict.fromkeys(self._body.unread, nan)
         self.measured = self._sensors.read(self.outputs | unread | self._disturbances, self.faults)
-        self.setpoints = {
-            name: value
-            for name, schedule in self._schedules.items()
-            if (value := scheduled(schedule, k, period)) is not None
-        }
+        due = ((name, scheduled(profile, k, period)) for name, profile in self._profiles.items())
+        self.setpoints = {name: value for name, value in due if value is not None}

@@ -1,6 +1,7 @@
 """Joining a plant file, the user's simulator and perhaps a design into one plant. Each outranks those after it."""
 
 import dataclasses
+from contextlib import closing
 from math import isclose
 from pathlib import Path
 
@@ -32,7 +33,8 @@ def join_simulator(
     table = given.simulator
     assert table is not None
     source = source or _read(table, path)
-    outline = _renamed(source.outline(), table, path)
+    with closing(source.open(0, 1.0, ())) as model:  # one that cannot start is refused here, and not in each worker
+        outline = _renamed(model.outline(), table, path)
     _check_names(given, outline, path)
     period = _period(period, outline, designed, path)
     inputs, disturbances, start = {}, {}, {}
