@@ -32,9 +32,9 @@ def command(
 
     if solver not in SOLVERS:
         raise InputError(f"--solver: there is no solver {solver!r}. Choose one of: {', '.join(SOLVERS)}.")
-    from msmpc.demo.tour import DemoOptions, tour
+    from msmpc.demo.tour import tour
 
-    tour(DemoOptions(steps, lockstep, solver, out, plant))
+    tour(steps, lockstep, solver, out, plant)
 
 
 def _leave(number: int, _: object) -> None:

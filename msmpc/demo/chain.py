@@ -1,7 +1,5 @@
 """The demo's plant and problem, and the experiment on it."""
 
-import csv
-import io
 from pathlib import Path
 
 from controller.problem.tables import Problem
@@ -74,14 +72,12 @@ def plant_text(steps: int) -> str:
 def experiment_log(problem: Problem) -> str:
     """Return the CSV text that ``msmpc excite`` would log on the chain without faults."""
     plant, excitation = Simulator(PlantSpec(), EXPERIMENT_SEED), Excitation(problem, {}, {}, {}, EXPERIMENT_SEED)
-    text = io.StringIO()
-    rows = csv.writer(text, lineterminator="\n")
-    rows.writerow(["time", *plant.applied, *plant.measured])
+    rows = [["time", *plant.applied, *plant.measured]]
     for k in range(ROWS):
         measured = list(plant.measured.values())
         plant.advance(excitation.next_inputs(plant.applied))
-        rows.writerow([k * CHAIN_PERIOD, *(f"{value:.6f}" for value in (*plant.applied.values(), *measured))])
-    return text.getvalue()
+        rows.append([str(k * CHAIN_PERIOD), *(f"{value:.6f}" for value in (*plant.applied.values(), *measured))])
+    return "".join(",".join(row) + "\n" for row in rows)
 
 
 def load_scenario(path: Path) -> PlantSpec:

@@ -46,7 +46,7 @@ class WindowsGroup:
     _NEW_PROCESS_GROUP, _CTRL_BREAK_EVENT = 0x200, 1
     _EXTENDED_LIMITS, _KILL_ON_CLOSE = 9, 0x2000
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self) -> None:
         kernel = ctypes.CDLL("kernel32")
         kernel.CreateJobObjectW.restype = kernel.GetCurrentProcess.restype = ctypes.c_void_p
         job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
@@ -69,10 +69,3 @@ class WindowsGroup:
 
     def close(self) -> None:
         """Do nothing: the job ends with the demo."""
-
-
-Group = PosixGroup | WindowsGroup
-
-
-def new_group(folder: Path) -> Group:
-    return WindowsGroup(folder) if os.name == "nt" else PosixGroup(folder)

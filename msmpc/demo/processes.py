@@ -7,11 +7,10 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Self
 
-from msmpc.demo.groups import Group, new_group
+from msmpc.demo.groups import PosixGroup, WindowsGroup
 from protocol.errors import MsmpcError
 
 _POLL_SECONDS = 0.02
@@ -22,7 +21,7 @@ _LONGEST_FOLDER = 80  # bytes; the path of an ipc endpoint may have about 100
 class Child:
     """One command of the demo. What it prints goes to files, so that it never waits for a reader."""
 
-    def __init__(self, name: str, command: list[str], folder: Path, group: Group) -> None:
+    def __init__(self, name: str, command: list[str], folder: Path, group: PosixGroup | WindowsGroup) -> None:
         self.name, self._out, self._err = name, folder / f"{name}.out", folder / f"{name}.err"
         self._group = group
         environment = _environment() | {"XDG_STATE_HOME": str(folder)}  # a demo leaves no record of its loop behind
@@ -61,30 +60,23 @@ class Child:
         return MsmpcError(f"the demo's `{self.name}` process {how}.\n{self.warnings}".strip())
 
 
-class Processes:
-    """The demo's children, in a process group of their own, with a private folder for their sockets."""
+class Processes(ExitStack):
+    """A context for the demo's children, with a process group of their own and a private folder for their sockets."""
 
     def __init__(self) -> None:
+        super().__init__()
         short = len(os.fsencode(tempfile.gettempdir())) + len("/msmpc-12345678") <= _LONGEST_FOLDER
         self.folder = Path(tempfile.mkdtemp(prefix="msmpc-", dir=None if short or os.name == "nt" else "/tmp"))
-        self._children: list[Child] = []
-        self.group = new_group(self.folder)
+        self.group = WindowsGroup() if os.name == "nt" else PosixGroup(self.folder)
+        self.callback(self.group.close)  # an interrupt may come while a child is starting
+        self.callback(shutil.rmtree, self.folder, ignore_errors=True)
 
     def start(self, name: str, *arguments: object) -> Child:
         """Start the command ``msmpc NAME``."""
         # -P keeps a user's own controller.py, in the folder that they are in, from shadowing the package.
-        command = [sys.executable, "-P", "-m", "msmpc", name, *map(str, arguments)]
-        self._children.append(Child(name, command, self.folder, self.group))
-        return self._children[-1]
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for child in reversed(self._children):
-            child.stop()
-        shutil.rmtree(self.folder, ignore_errors=True)
-        self.group.close()  # an interrupt may have come while a child was starting
+        child = Child(name, [sys.executable, "-P", "-m", "msmpc", name, *map(str, arguments)], self.folder, self.group)
+        self.callback(child.stop)
+        return child
 
 
 def wait_until(condition: Callable[[], bool]) -> None:

@@ -6,7 +6,7 @@ import shlex
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from collections.abc import Iterator
 from importlib import import_module
 from pathlib import Path
 
@@ -33,32 +33,22 @@ LOOP_SECONDS = 4.5
 USUAL_STEPS, FEWEST_STEPS, MOST_SCENARIO_STEPS = 900, 150, 6000
 
 
-@dataclass(frozen=True)
-class DemoOptions:
-    steps: int | None
-    lockstep: bool
-    solver: str
-    out: Path
-    scenario: Path | None
-
-
-def tour(options: DemoOptions) -> None:
-    scenario_steps = 0 if options.scenario is None else chain.steps_to_cover(chain.load_scenario(options.scenario))
-    folder = claim_folder(options.out)
-    if folder != options.out:
-        say(plain(f"{options.out} holds earlier files, which stay as they are. This demo writes to {folder}."))
+def tour(steps: int | None, lockstep: bool, solver: str, out: Path, scenario: Path | None) -> None:
+    """Run the demo. The arguments are the command's options, with ``scenario`` for --plant."""
+    scenario_steps = 0 if scenario is None else chain.steps_to_cover(chain.load_scenario(scenario))
+    folder = claim_folder(out)
+    if folder != out:
+        say(plain(f"{out} holds earlier files, which stay as they are. This demo writes to {folder}."))
     with Processes() as processes:
-        _experiment(folder, options.solver)
-        design = _design(processes, folder)
-        pace = None if options.lockstep else measure_pace(design, options.solver, *processes.group.endpoints("probe"))
-        steps = options.steps or max(
-            _usual_steps(design, options.solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS)
-        )
-        if options.scenario is None:
+        _experiment(folder, solver)
+        design = _design(processes, folder.absolute())
+        pace = None if lockstep else measure_pace(design, solver, *processes.group.endpoints("probe"))
+        steps = steps or max(_usual_steps(design, solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS))
+        if scenario is None:
             write_whole(folder / PLANT, chain.plant_text(steps))
-        _loop(processes, folder, options, steps, pace)
+        _loop(processes, folder.absolute(), (scenario or folder / PLANT).absolute(), solver, steps, pace)
     _report(folder)
-    say(_next_steps(folder, options))
+    say(_next_steps(folder, PLANT if scenario is None else _quoted(scenario.absolute())))
 
 
 def _experiment(folder: Path, solver: str) -> None:
@@ -69,8 +59,7 @@ def _experiment(folder: Path, solver: str) -> None:
 
 def _design(processes: Processes, folder: Path) -> Design:
     say("[2/4] Design: from that log alone, to keep each position under 0.05 with probability 0.9")
-    here = folder.absolute()
-    designer = processes.start("design", here / PROBLEM, "-o", here / DESIGN)
+    designer = processes.start("design", folder / PROBLEM, "-o", folder / DESIGN)
     with progress_bar("Designing; the first time, this also compiles"):
         import_module("msmpc.reports.run.page")  # now, while there is only waiting to do
         wait_until(designer.is_done)
@@ -85,26 +74,23 @@ def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
     return max(round(LOOP_SECONDS * pace.speed / design.period), FEWEST_STEPS)
 
 
-def _loop(processes: Processes, folder: Path, options: DemoOptions, steps: int, pace: Pace | None) -> None:
+def _loop(processes: Processes, folder: Path, file: Path, solver: str, steps: int, pace: Pace | None) -> None:
     how = "in lockstep" if pace is None else f"at {pace.speed:g} times real time, budget {duration(pace.budget)}"
     say(f"[3/4] Loop: `msmpc run` and `msmpc plant` as two processes, {counted(steps, 'step')} {how}")
-    here = folder.absolute()
     samples, commands = processes.group.endpoints("samples", "commands")
     wire = [f"--samples={samples}", f"--commands={commands}"]
     budget = [] if pace is None else ["--budget", pace.budget]
-    arguments = [here / DESIGN, "--solver", options.solver, "--log", here / RUN, *budget, *wire]
-    controller = processes.start("run", *arguments)
+    controller = processes.start("run", folder / DESIGN, "--solver", solver, "--log", folder / RUN, *budget, *wire)
     with progress_bar("Starting the controller") as progress:
         wait_until(controller.is_ready)  # first, since a plant in real time waits for nobody
         clock = ["--lockstep"] if pace is None else ["--speed", pace.speed]
-        file = (options.scenario or folder / PLANT).absolute()
-        arguments = [file, "--steps", steps, "--seed", chain.RUN_SEED, "--timing", here / TIMING, *clock, *wire]
+        arguments = [file, "--steps", steps, "--seed", chain.RUN_SEED, "--timing", folder / TIMING, *clock, *wire]
         plant = processes.start("plant", *arguments)
-        ticks = _LineCounter(here / TIMING)
+        ticks = _line_counts(folder / TIMING)
 
         def is_over() -> bool:
             controller.check_alive()
-            progress("Controlling", ticks.count() / (steps + 1))
+            progress("Controlling", next(ticks) / (steps + 1))
             return plant.is_done()
 
         wait_until(is_over)
@@ -127,8 +113,7 @@ def _report(folder: Path) -> None:
     write_whole(folder / REPORT, run_page([run], [timing], [summary]))
 
 
-def _next_steps(folder: Path, options: DemoOptions) -> str:
-    plant = PLANT if options.scenario is None else _quoted(options.scenario.absolute())
+def _next_steps(folder: Path, plant: str) -> str:
     setup, msmpc = _invocation()
     lines = [
         f"Open {folder / REPORT}, or the picture {folder / PICTURE}. To go on from here:",
@@ -164,16 +149,13 @@ def _pass_on(child: Child) -> None:
             complain(f"      {child.name}: {line}")
 
 
-class _LineCounter:
-    """A count of the lines in a file that grows, and may not be there yet."""
-
-    def __init__(self, path: Path) -> None:
-        self._path, self._bytes, self._lines = path, 0, 0
-
-    def count(self) -> int:
-        if self._path.exists():
-            with self._path.open("rb") as file:
-                file.seek(self._bytes)
-                new = file.read()
-            self._bytes, self._lines = self._bytes + len(new), self._lines + new.count(b"\n")
-        return self._lines
+def _line_counts(path: Path) -> Iterator[int]:
+    """Yield, each time that it is asked, the number of lines in a file that grows and may not be there yet."""
+    position = lines = 0
+    while True:
+        if path.exists():
+            with path.open("rb") as file:
+                file.seek(position)
+                lines += file.read().count(b"\n")
+                position = file.tell()
+        yield lines
