@@ -45,10 +45,9 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
-    import msgspec
-
     from msmpc.operating.assignments import parse_setpoints
     from msmpc.terminal.progress import progress_bar
+    from msmpc.terminal.tables import as_json
     from msmpc.verification.verifying import verify
 
     for name in ("SIGTERM", "SIGHUP"):  # unwinding ends the workers too; the default action would leave them
@@ -69,6 +68,6 @@ def command(
             scheduler=scheduler,
             progress=progress,
         )
-    deliver(msgspec.json.format(msgspec.json.encode(result)).decode() if json else repr(result))
+    deliver(as_json(result) if json else repr(result))
     if result.verdict != "pass":
         raise typer.Exit(1)

@@ -4,7 +4,7 @@ from array import array
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 from uuid import UUID
 
 import numpy as np
@@ -22,6 +22,9 @@ from msmpc.verification.plants import start_plant
 from plant_sim.body import Diverged
 
 _SENT_STEPS = 2000  # of a schedule, at one time
+
+# "drifted": the plant differed from its log. "suffered": control itself was poor. Either counts at any step.
+TrialEvent = Literal["drifted", "suffered", "shut_down", "diverged"]
 
 _controllers: dict[UUID, dict[bool, Controller]] = {}
 
@@ -42,24 +45,19 @@ class History:
     lead_in: int  # steps before the first row
     upsets: list[int]  # the rows at which a drawn plant met one of the log's upsets
     margins: dict[str, float]  # the adaptive ones, at the end
-    drifted: bool  # this and the next two are true if they were so at any step
-    suffered: bool
-    shut_down: bool
-    cut_short: bool  # the plant ran away
+    events: set[TrialEvent]
 
-    def value(self, signal: str, key: str) -> Vector | float | None:
-        """Return a parameter's value at each step, or the design's one value for all."""
+    def value(self, signal: str, key: str) -> Vector | float:
+        """Return a parameter's value at each step, or the design's one value for all, or 0 if it has none."""
         table = self.problem.outputs.get(signal) or self.problem.inputs[signal]
-        return self.parameters.get((signal, key), getattr(table, key))
+        return self.parameters.get((signal, key), getattr(table, key) or 0.0)
 
     def problem_at(self, row: int) -> Problem:
         """Return the problem with the parameters that are in force at a row."""
         inputs, outputs = dict(self.problem.inputs), dict(self.problem.outputs)
         for (signal, key), values in self.parameters.items():
-            if signal in inputs:
-                inputs[signal] = replace(inputs[signal], **{key: float(values[row])})
-            elif signal in outputs:
-                outputs[signal] = replace(outputs[signal], **{key: float(values[row])})
+            tables: dict[str, Any] = inputs if signal in inputs else outputs
+            tables[signal] = replace(tables[signal], **{key: float(values[row])})
         return replace(self.problem, inputs=inputs, outputs=outputs)
 
 
@@ -67,6 +65,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
     """Run the closed loop of one trial.
 
     Steps count from the first whose plan keeps every limit, since no promise is made for a plant that starts outside.
+    A plant that runs away ends the trial early.
     """
     design, controller, scheduled = campaign.design, fresh_controller(campaign), campaign.scheduled
     outputs, inputs, bounds = list(design.problem.outputs), list(design.problem.inputs), runaway_bounds(design)
@@ -78,7 +77,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
     start = np.array([plant.outputs[name] for name in outputs])
     last: Mapping[str, float] = plant.applied
     rows, statuses, lead_in, commanded = array("d"), list[str](), 0, last
-    drifted = suffered = False
+    events: set[TrialEvent] = set()
     with suppress(Diverged):
         for step in closed_loop(controller, plant, setpoints=fixed_aims, parameters=_previews(campaign)):
             if not all(abs(plant.outputs[name]) < most for name, most in bounds.items()):
@@ -91,9 +90,11 @@ def record_trial(campaign: Campaign, number: int) -> History:
             rows.extend([values[name] for values in (plant.outputs, plant.measured) for name in outputs])
             rows.extend([values[name] for values in (last, commanded, before) for name in inputs])
             rows.extend(step.setpoints.values())
-            drifted |= controller.health != "ok"
+            if controller.health != "ok":
+                events.add("drifted")
             # The controller remembers the violations of a lead-in for a while, and they are not its doing.
-            suffered |= controller.suffering and (not lead_in or len(statuses) > 2 * CONTROL_WINDOW)
+            if controller.suffering and (not lead_in or len(statuses) > 2 * CONTROL_WINDOW):
+                events.add("suffered")
             if len(statuses) == campaign.steps:
                 break
     widths = [len(outputs)] * 2 + [len(inputs)] * 3 + [len(campaign.setpoints)]
@@ -106,8 +107,9 @@ def record_trial(campaign: Campaign, number: int) -> History:
             parameters[signal, key] = values[lead_in + (signal in outputs) :][: len(statuses)]
     signals = sound, read, applied, commands, applied - previous
     upsets = [k - lead_in - 1 for k in plant.upsets] if isinstance(plant, DrawnPlant) else []
-    ending = controller.margins, drifted, suffered, controller.shutdown, len(statuses) < campaign.steps
-    return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, *ending)
+    if controller.shutdown:
+        events.add("shut_down")
+    return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, controller.margins, events)
 
 
 def _previews(campaign: Campaign) -> ByStep | None:

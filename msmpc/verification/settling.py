@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -29,7 +29,7 @@ Obstacle = Literal["limit", "input_bound", "input_cost", "other_setpoints"]
 MissCause = Literal[
     "unstable", "no_control", "sensor", "actuator", "oscillation", "slow", "wrong_way", "not_offset_free", "offset"
 ]
-OBSTACLES = ("limit", "input_bound", "input_cost", "other_setpoints")
+OBSTACLES = get_args(Obstacle)
 
 
 @dataclass(frozen=True)

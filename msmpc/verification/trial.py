@@ -1,15 +1,11 @@
 """Reducing one trial to the few figures that a verdict needs."""
 
-import logging
-import threading
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 from msgspec.structs import replace
-from threadpoolctl import threadpool_limits
 
 from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
@@ -17,7 +13,7 @@ from controller.problem.limits import chance_limits
 from controller.synthesis.limits import limit_coefficients
 from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
-from msmpc.verification.loop import History, record_trial
+from msmpc.verification.loop import History, TrialEvent, record_trial
 from msmpc.verification.settling import Settled, settled
 from msmpc.verification.yardsticks import explained_excursion, linear_near, reachable_range
 
@@ -25,8 +21,6 @@ PARTS = 10  # of a trial, that are counted apart
 # A trial that ends so many of the log's standard deviations beyond every expected value has run away. The first is
 # for a stable model, and for a controller that has stopped believing its sensors and may so have halted a runaway.
 RUNAWAY, FAR_RUNAWAY = 10.0, 50.0
-
-_alone = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -46,35 +40,28 @@ class TrialFigures:
     bill: float  # the part of it that prices make
     statuses: Counter[str]
     lead_in: int
-    drifted: bool  # at some step, the plant differed from its log
-    suffered: bool  # or control itself was poor
-    shut_down: bool
-    diverged: bool
+    events: set[TrialEvent]
 
 
 def run_trial(campaign: Campaign, number: int) -> TrialFigures:
-    with repeatable():
-        history = record_trial(campaign, number)
-        diverged = history.cut_short or _has_run_away(campaign, history)
-        errors = {
-            name: history.outputs[:, i] - history.parameters[name, "setpoint"]
-            for i, name in enumerate(history.problem.outputs)
-            if name in campaign.setpoints
-        }
-        cost, bill = _totals(history, errors)
-        return TrialFigures(
-            limits=list(_limits(campaign, history)),
-            squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
-            settled={} if diverged else settled(campaign.design, history, campaign.wander[: len(history.start)]),
-            cost=cost / campaign.steps,
-            bill=bill / campaign.steps,
-            statuses=Counter(history.statuses),
-            lead_in=history.lead_in,
-            drifted=history.drifted,
-            suffered=history.suffered,
-            shut_down=history.shut_down,
-            diverged=diverged,
-        )
+    history = record_trial(campaign, number)
+    diverged = len(history.statuses) < campaign.steps or _has_run_away(campaign, history)
+    errors = {
+        name: history.outputs[:, i] - history.parameters[name, "setpoint"]
+        for i, name in enumerate(history.problem.outputs)
+        if name in campaign.setpoints
+    }
+    cost, bill = _totals(history, errors)
+    return TrialFigures(
+        limits=list(_limits(campaign, history)),
+        squared_errors={name: float(error @ error) / campaign.steps for name, error in errors.items()},
+        settled={} if diverged else settled(campaign.design, history, campaign.wander[: len(history.start)]),
+        cost=cost / campaign.steps,
+        bill=bill / campaign.steps,
+        statuses=Counter(history.statuses),
+        lead_in=history.lead_in,
+        events=history.events | {"diverged"} if diverged else history.events,
+    )
 
 
 def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
@@ -107,11 +94,7 @@ def _after_upsets(violations: Indices, upsets: list[int], horizon: int) -> int:
 
 def _totals(history: History, errors: dict[str, Vector]) -> tuple[float, float]:
     """Return the problem's cost over the trial, and the part of it that prices make."""
-
-    def value(name: str, key: str) -> Vector | float:
-        found = history.value(name, key)
-        return 0.0 if found is None else found
-
+    value = history.value
     cost, bill = sum(np.sum(value(name, "weight") * error**2) for name, error in errors.items()), 0.0
     for name, level, move in zip(history.problem.inputs, history.inputs.T, history.moves.T, strict=True):
         cost += np.sum(value(name, "weight") * (level - value(name, "target")) ** 2)
@@ -132,18 +115,3 @@ def _has_run_away(campaign: Campaign, history: History) -> bool:
         np.maximum(last - np.nanmax(expected, axis=0), np.nanmin(expected, axis=0) - last) / logged.spread
     ).max()
     return bool(distance > (RUNAWAY if bounded is not None or history.statuses[-1] == "safe" else FAR_RUNAWAY))
-
-
-@contextmanager
-def repeatable() -> Iterator[None]:
-    """Run a trial with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
-
-    Both settings are the whole process's, so trials in threads take turns.
-    """
-    logger = logging.getLogger("msmpc")
-    with _alone, threadpool_limits(1):
-        disabled, logger.disabled = logger.disabled, True
-        try:
-            yield
-        finally:
-            logger.disabled = disabled

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from math import isfinite, sqrt
 from statistics import fmean
+from typing import get_args
 
 from msgspec import Struct
 
@@ -15,6 +16,7 @@ from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
 from msmpc.verification.grades import Verdict, worst
 from msmpc.verification.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
+from msmpc.verification.loop import TrialEvent
 from msmpc.verification.settling import OBSTACLES, MissCause, Obstacle, Settled
 from msmpc.verification.stress.result import StressResult, judge_stress
 from msmpc.verification.stress.trials import StressTrial
@@ -89,7 +91,7 @@ def judge(
     """Return the figures and the verdict of what ``run_trials`` gave."""
     trials = [one for one in finished if isinstance(one, TrialFigures)]
     stress = judge_stress(campaign, [trial for one in finished if isinstance(one, list) for trial in one])
-    problem, sound = campaign.design.problem, [trial for trial in trials if not trial.diverged]
+    problem, sound = campaign.design.problem, [trial for trial in trials if "diverged" not in trial.events]
     limits = [
         _judge_limit(limit, [trial.limits[place] for trial in trials], campaign)
         for place, limit in enumerate(chance_limits(problem))
@@ -100,9 +102,9 @@ def judge(
         for name in campaign.setpoints
         if (judged := [trial.settled[name] for trial in sound if name in trial.settled])
     ]
-    findings, shut_down = unstable + _extrapolations(campaign), sum(trial.shut_down for trial in trials)
+    findings, events = unstable + _extrapolations(campaign), Counter(e for trial in trials for e in trial.events)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
-    if len(sound) < len(trials) or shut_down:
+    if events["diverged"] or events["shut_down"]:
         verdicts.append("fail")
     if stress:
         verdicts.append(stress.verdict)
@@ -126,10 +128,7 @@ def judge(
             name: sqrt(fmean(trial.squared_errors[name] for trial in sound))
             for name in (campaign.setpoints if sound else ())
         },
-        diverged=len(trials) - len(sound),
-        shut_down=shut_down,
-        drifted=sum(trial.drifted for trial in trials),
-        suffered=sum(trial.suffered for trial in trials),
+        **{event: events[event] for event in get_args(TrialEvent)},
         longest_lead_in=max(trial.lead_in for trial in trials),
         logged_upsets=_upsets(campaign),
         findings=findings,

@@ -2,19 +2,21 @@
 
 import logging
 import re
+import threading
 from collections.abc import Callable, Generator
 from concurrent.futures import CancelledError
 from contextlib import closing
 from typing import Any
 
 from joblib import cpu_count
+from threadpoolctl import threadpool_limits
 
 from controller.wording import counted, quoted
 from msmpc import __version__
 from msmpc.verification.campaign import Campaign
 from msmpc.verification.cores import on_cores
 from msmpc.verification.stress.trials import StressTrial, run_stress
-from msmpc.verification.trial import TrialFigures, repeatable, run_trial
+from msmpc.verification.trial import TrialFigures, run_trial
 from protocol.errors import InputError, MsmpcError
 
 CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first worker
@@ -22,6 +24,7 @@ CLUSTER_SECONDS = 10.0  # for the scheduler to answer, and again for a first wor
 Finished = TrialFigures | list[StressTrial]  # what one closed loop gives
 
 _ADDRESS = re.compile(r"((tcp|tls|wss?|ucx)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):(?P<port>[0-9]{1,5})", re.ASCII)
+_alone = threading.Lock()
 
 
 def run_trials(
@@ -32,26 +35,33 @@ def run_trials(
     progress: Callable[[str, float], None] | None = None,
 ) -> list[Finished]:
     """Run a loop of stress trials for each of the campaign's corners, and then ``count`` ordinary trials."""
-    finished: dict[int, Finished] = {}
+    finished: list[Finished] = []
     count += len(campaign.corners)
     calls, jobs = ((number, campaign) for number in range(count)), min(jobs or cpu_count(), count)
-    source = on_cores(_numbered_trial, calls, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
+    source = on_cores(_run_loop, calls, jobs) if scheduler is None else _on_cluster(campaign, count, scheduler)
     with closing(source):
-        for number, trial in source:
-            finished[number] = trial
+        for trial in source:
+            finished.append(trial)
             if progress is not None:
                 progress(f"{len(finished):,} of {counted(count, 'loop')}", len(finished) / count)
-    return [finished[number] for number in range(count)]
+    return finished
 
 
-def _numbered_trial(number: int, campaign: Campaign) -> tuple[int, Finished]:
-    if number >= len(campaign.corners):
-        return number, run_trial(campaign, number - len(campaign.corners))
-    with repeatable():
-        return number, run_stress(campaign, number)
+def _run_loop(number: int, campaign: Campaign) -> Finished:
+    """Run one loop with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
+
+    Both settings are the whole process's, so loops in threads take turns.
+    """
+    logger, corners = logging.getLogger("msmpc"), len(campaign.corners)
+    with _alone, threadpool_limits(1):
+        disabled, logger.disabled = logger.disabled, True
+        try:
+            return run_stress(campaign, number) if number < corners else run_trial(campaign, number - corners)
+        finally:
+            logger.disabled = disabled
 
 
-def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple[int, Finished]]:
+def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[Finished]:
     try:
         import distributed
     except ImportError as error:
@@ -61,8 +71,7 @@ def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[tuple
         _check_workers(client, address)
         try:
             shared = client.scatter([campaign], hash=False)[0]
-            futures = client.map(_numbered_trial, range(count), campaign=shared, pure=False)
-            for future in distributed.as_completed(futures, loop=client.loop):
+            for future in client.map(_run_loop, range(count), campaign=shared, pure=False):
                 yield future.result()
         except (distributed.KilledWorker, CancelledError, OSError, RuntimeError, ImportError) as error:
             raise MsmpcError(
