@@ -1,9 +1,7 @@
 """Loading a simulated plant from a plant file, a design, or the user's own simulator."""
 
-import os
 from pathlib import Path
 from typing import TYPE_CHECKING
-from zipfile import is_zipfile
 
 import numpy as np
 from msgspec.structs import asdict, replace
@@ -26,6 +24,8 @@ from protocol.errors import InputError
 
 if TYPE_CHECKING:
     from controller.synthesis.design import Design
+
+_ZIP_MAGIC = b"PK\x03\x04"
 
 
 class _PlantFile(PlantSpec, frozen=True, kw_only=True):
@@ -95,4 +95,12 @@ def plant_of_design(design: "Design") -> PlantSpec:
 
 
 def _is_design(path: Path) -> bool:
-    return path.suffix.lower() == ".npz" or (os.path.isfile(path) and is_zipfile(path))  # a look would empty a pipe
+    if path.suffix.lower() == ".npz":
+        return True
+    try:
+        if not path.is_file():  # to look into a pipe would empty it
+            return False
+        with path.open("rb") as file:
+            return file.read(4) == _ZIP_MAGIC
+    except OSError:
+        return False  # reading it as TOML gives the cause

@@ -88,3 +88,10 @@ def test_a_design_file_is_its_model_with_its_noise_and_input_limits(tmp_path):
         state = model.A @ state + model.B[:, 0] * u + model.K @ innovations[-1]
         plant.advance({"u": u})
     assert np.mean(np.square(innovations)) == pytest.approx(model.S[0, 0], rel=0.08)
+
+
+def test_a_truncated_design_is_told_by_its_first_bytes(tmp_path):
+    (tmp_path / "design.bin").write_bytes(b"PK\x03\x04" + bytes(100))
+    with pytest.raises(InputError) as caught:
+        load_plant(tmp_path / "design.bin")
+    assert "plain text" not in str(caught.value)
