@@ -45,7 +45,7 @@ class Oven:
     """In lockstep, through bare sockets."""
 
     def __init__(self, plant):
-        self._plant, self._random = plant, random.Random(0)
+        self.plant, self._random = plant, random.Random(0)
         self.k, self.run, self.level, self.heat = 0, "r", 0.0, 0.0
         self.commands = []
 
@@ -54,7 +54,7 @@ class Oven:
         reading = self.level + self._random.gauss(0, 0.01) if reading is None else reading
         usual = {"run": self.run, "t": 0.5 * self.k, "lockstep": True}
         usual |= {"measured": {"T": reading, "room": 0.0}, "applied": {"heat": self.heat}}
-        command = self._plant.ask(sample(self.k, **usual | fields))
+        command = self.plant.ask(sample(self.k, **usual | fields))
         self.heat = command["inputs"]["heat"] if drive is None else drive
         self.k, self.level = self.k + 1, 0.8 * self.level + 0.2 * self.heat
         self.commands.append(command)

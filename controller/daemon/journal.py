@@ -108,6 +108,7 @@ class Journal:
     def change_design(self, supervisor: Supervisor) -> None:
         """Follow another controller from now on. All the old one's steps must have been flushed."""
         self._supervisor, controller = supervisor, supervisor.controller
+        self.decision = None  # its prediction has the old design's horizon and outputs
         self.tally.change_design(controller.stepper.limits, controller.budget)
         if self._writer is not None:
             problem, lookahead = controller.design.problem, controller.design.lookahead

@@ -195,6 +195,7 @@ class Supervisor:
             controller.offer(law.result())
             return
         self._refused = weights
+        controller.keep_law()
         self._warn("weights", f"the weights of the plant and the schedule are dropped: {error}")
         source: Source
         for source in ("plant", "schedule"):

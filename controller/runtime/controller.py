@@ -72,7 +72,7 @@ class Controller:
         self._initial_state = self.stepper.snapshot()
         self._measured = [*design.problem.outputs, *design.problem.disturbances]
         self._steps = 1  # periods between the last step and the one under way
-        self._weights: Weights = {}  # that the law in use was made for
+        self._law = Retuned({}, self.stepper.tuning)  # the one in use
         self._offered: Retuned | None = None
 
     @property
@@ -208,6 +208,10 @@ class Controller:
         """Hand over a law from ``retune``. It takes effect together with the pending parameters."""
         self._offered = law
 
+    def keep_law(self) -> None:
+        """Let the other pending parameters take effect at the next step, although their weights have no law."""
+        self._offered = self._offered or self._law
+
     def awaited_weights(self) -> Weights | None:
         """Return the pending weights if they have no law yet. Until one is offered, all pending parameters wait."""
         if self.parameters.weight_names.isdisjoint(self.parameters.pending):
@@ -215,17 +219,17 @@ class Controller:
         return None if self._has_law(weights := self.parameters.weights()) else weights
 
     def _has_law(self, weights: Weights) -> bool:
-        return weights == self._weights or (self._offered is not None and weights == self._offered.weights)
+        return weights == self._law.weights or (self._offered is not None and weights == self._offered.weights)
 
     def _apply_parameters(self) -> Updates:
         parameters, stepper = self.parameters, self.stepper
         if not parameters.weight_names.isdisjoint(parameters.pending):
             law, self._offered = self._offered, None
-            if parameters.weights() != self._weights:
+            if law is not self._law and parameters.weights() != self._law.weights:
                 if law is None:
                     return NOTHING
                 stepper.adopt(law.tuning)
-                self._weights = law.weights
+                self._law = law
                 parameters.pending.update(parameters.weight_names)
         updates: Updates = {}
         pending, parameters.pending = parameters.pending, set()
@@ -239,7 +243,7 @@ class Controller:
             elif parameter.key not in WEIGHTS:
                 stepper.set_parameter(parameter.signal, parameter.key, value)
             else:
-                in_use = self._weights.get((parameter.signal, parameter.key), parameter.designed)
+                in_use = self._law.weights.get((parameter.signal, parameter.key), parameter.designed)
                 if in_use != parameters.value(parameter):  # it changed again while its law was computed
                     updates[name] = in_use, source
                     parameters.pending.add(name)

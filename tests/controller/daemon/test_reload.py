@@ -1,21 +1,25 @@
 import gc
+import io
 import threading
 import weakref
 
 import numpy as np
 import pytest
+from rich.console import Console
 
 from controller.daemon import setup
 from controller.daemon.operator import tasks
 from controller.daemon.settings_file import SettingsFiles
+from controller.runlog import read_steps
 from controller.storage.designfile import fingerprint
 from msmpc import load_design, save_design
 from msmpc.operating.client import OperatorClient
+from msmpc.operating.view import dashboard
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
 from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed, small_design
-from tests.peers import repeating
+from tests.peers import repeating, sample
 
 
 def reload(loop, design):
@@ -135,3 +139,37 @@ def test_replay_follows_reloads_under_a_running_plant(tmp_path):
     assert "no step was taken with" in replayed(oven_design(gain=0.3), log)[1]
     (tmp_path / f"design-{fingerprint(designs[1])}.npz").unlink()
     assert "Name its file with --design" in replayed(designs[0], log)[1]
+
+
+@pytest.mark.parametrize("shadow", [False, True])
+def test_weights_previews_and_dither_go_on_through_a_reload_and_replay(tmp_path, shadow):
+    log, dither = tmp_path / "run.jsonl", {} if shadow else {"heat": 0.1}
+    with oven_loop(log=log, rotate=8000, shadow=shadow, dither=dither) as loop:
+
+        def steps(first, last, **fields):
+            for k in range(first, last):
+                message = sample(k, t=k / 2, measured={"T": 0.01 * (k % 7), "room": 0.0}, applied={"heat": 0.1})
+                while loop.daemon.tally.steps <= k:  # in shadow there is no answer to wait for
+                    loop.oven.plant.send(message | {"lockstep": True} | fields)
+                    loop.operator.status()
+
+        loop.operator.change({"heat.move_weight": 2.0})
+        steps(0, 1, parameters={"T.setpoint": [0.01 * k for k in range(60)]})
+        steps(1, 30)
+        reload(loop, oven_design(gain=0.24))
+        steps(30, 40)
+    logged = list(read_steps(log)[1])
+    assert [step.setpoints["T"] for step in logged] == pytest.approx([0.01 * k for k in range(40)])
+    assert all({name: abs(offset) for name, offset in step.dither.items()} == dither for step in logged)
+    assert logged[30].checkpoint.reloaded and logged[30].parameters["heat.move_weight"].value == 2.0
+    summary, faults = replayed(oven_design(), log)
+    assert summary.startswith("40 steps replayed") and not faults
+
+
+def test_the_old_prediction_is_not_shown_with_the_new_designs_band():
+    with oven_loop() as loop:
+        loop.oven.steps(3)
+        status = reload(loop, oven_design(control={"horizon": 3})).status
+    console = Console(file=io.StringIO(), width=120)
+    console.print(dashboard(status, console))
+    assert not status.predicted

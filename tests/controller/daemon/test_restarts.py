@@ -6,11 +6,12 @@ import signal
 
 import pytest
 
+from controller.core.stepper import Stepper
 from controller.daemon import keeping
 from controller.daemon import settings_file as setpointfile
 from msmpc import save_design
 from scripts.studies.lab.processes import Process, wait_until
-from tests.operating import Oven, oven_design, oven_loop
+from tests.operating import Oven, oven_design, oven_loop, replayed
 from tests.peers import BarePlant
 
 
@@ -119,3 +120,23 @@ def test_a_restart_with_a_new_design_is_a_reload_and_manual_stays_manual(wire, c
     if how == "restart":
         with oven_loop(oven_design(**new), wire=wire) as loop:
             check(loop)
+
+
+@pytest.mark.parametrize("lockstep", [True, False])
+def test_restored_weights_that_have_no_law_do_not_hold_up_the_other_settings(wire, monkeypatch, caplog, lockstep):
+    with oven_loop(wire=wire) as loop:
+        loop.operator.change({"heat": -1.5, "heat.move_weight": 2.0})
+    monkeypatch.setattr(Stepper, "retune", lambda *_: 1 / 0)
+    with oven_loop(wire=wire) as loop:
+        assert loop.oven.step(lockstep=lockstep)["inputs"] == {"heat": -1.5}
+    assert "no controller has these weights" in caplog.text
+
+
+def test_a_bound_acts_at_once_when_the_weights_sent_with_it_are_dropped(monkeypatch, tmp_path):
+    retune = Stepper.retune
+    monkeypatch.setattr(Stepper, "retune", lambda self, given: 1 / 0 if 9 in given.values() else retune(self, given))
+    with oven_loop(log=(log := tmp_path / "run.jsonl")) as loop:
+        loop.oven.steps(3, parameters={"heat.move_weight": 2.0})
+        assert loop.oven.step(parameters={"heat.move_weight": 9.0, "heat.max": -1.0})["inputs"] == {"heat": -1.0}
+        loop.oven.steps(3, parameters={"heat.max": None})
+    assert replayed(oven_design(), log) == ("7 steps replayed; the largest difference is 0 of an input's range.", "")
