@@ -26,7 +26,7 @@ from controller.synthesis.monitoring import own_sides
 _STATUSES: tuple[Status, ...] = ("optimal", "softened", "fallback", "safe")
 _CAUSES: tuple[Cause | None, ...] = (None, "late", "failed", "blind", "shutdown")
 _DISTRUSTS: tuple[Distrust | None, ...] = (None, "frozen", "low", "high")
-VIOLATED = (None, False, True, None, None, None, None)
+_VIOLATED = (None, False, True, None, None, None, None)
 _REJECTIONS = {
     enumerated("INVALID"): "it is outside `valid`",
     enumerated("TOO_FAST"): "it is further than `max_rate` from the last accepted reading",
@@ -142,7 +142,7 @@ class Stepper:
         if self._flags.solved:
             self._decision.predicted = dict(zip(self._outputs, self._predicted(), strict=False))
             self._decision.targets = dict(zip(self._aimed, self._aim(), strict=False))
-        self.violated = [VIOLATED[verdict] for verdict in self._limit_verdicts()]
+        self.violated = [_VIOLATED[verdict] for verdict in self._limit_verdicts()]
         verdicts = self._sensor_verdicts()
         if self.rejected or max(verdicts) in _REJECTIONS:
             named = zip(self._measured, verdicts, strict=True)
@@ -161,19 +161,17 @@ class Stepper:
         self._read_alerts()
 
     def warm_up(self) -> None:
-        """Take a few steps and forget them, so that none is slow the first time that it counts."""
+        """Take a few steps and forget them, so that none is slow when it counts. Call it before any other step."""
         logged, count = self.design.identified, len(self._inputs)
         centres = [*logged.outputs.centre.tolist(), *logged.drives.centre[count:].tolist()]
-        at_rest, latched = dict(zip(self._measured, centres, strict=True)), self.shutdown
-        distrusted = self.sensors.distrusted
-        self.distrust({})
+        at_rest, sensors = dict(zip(self._measured, centres, strict=True)), self._memory["sensors"]
         for deadline in (inf, perf_counter() + 60.0):
-            self._memory["sensors"].c.latched = False
             self.feedback(at_rest, {}, 1, deadline)
             self.prepare()
-        self._memory["sensors"]["raw"][:], self._memory["sensors"].c.latched = nan, latched
+            sensors.c.latched = False
+        sensors["raw"][:] = nan
         self.reset()
-        self.distrust(distrusted)
+        self.distrust({})
 
     # ---- What the user sets ----
 
@@ -227,6 +225,16 @@ class Stepper:
         self._solve = self._solve_by_reference if tuning.solvers else native
         core.msmpc_core_retuned(*self._both)
 
+    def limit_work(self, budget: int, small_budget: int) -> None:
+        """Solve as exported code does, until the next ``adopt``: in one piece, and with no regard to a deadline.
+
+        The plan's solve gets ``budget`` multiplications, and the target's and each projection's get ``small_budget``.
+        """
+        tables, state, solve = self.tuning.tables, self.engine.state, self.engine.core.msmpc_core_solve
+        tables.c.budget, tables.c.small_budget = budget, small_budget
+        pointers = tables["plan_program"].pointer, state["plan_instance"].pointer, state["plan_solver"].pointer
+        self._solve = lambda _deadline: solve(*pointers, budget)
+
     # ---- The latches ----
 
     @property
@@ -273,11 +281,7 @@ class Stepper:
         for place, limit in enumerate(self.limits):
             kind = limit.coefficients, [sign for sign, _ in limit.sides]
             alike = [other.name for other in old.limits if (other.coefficients, [s for s, _ in other.sides]) == kind]
-            if (
-                alike
-                and (margin := old.margins[alike[0]] / tables["unit"][place])
-                and self.tuning.tables["limits"].c.adapts
-            ):
+            if alike and tables.c.adapts and (margin := old.margins[alike[0]] / tables["unit"][place]):
                 grace, gain, growth, most = (tables[name][place] for name in ("grace", "gain", "growth", "most_excess"))
                 margins["excess"][place] = excess = min(grace + np.log1p(growth * margin / gain) / growth, most)
                 margins["margin"][place] = gain / growth * np.expm1(growth * (excess - grace))

@@ -7,10 +7,9 @@ import re
 import subprocess
 import sys
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from functools import partial
 from time import monotonic
-from typing import Self
 
 import msgspec
 
@@ -34,7 +33,7 @@ def parse_address(text: str) -> tuple[str, int]:
     return {"": "127.0.0.1", "localhost": "127.0.0.1", "*": "0.0.0.0"}.get(host, host), int(found[2])
 
 
-class Exporter:
+class Exporter(AbstractContextManager["Exporter"]):
     """Starts the metrics server, and feeds it. The server ends when its pipe closes, even if the daemon is killed."""
 
     def __init__(self, address: str) -> None:
@@ -75,9 +74,6 @@ class Exporter:
             return
         self._due = monotonic() + REFRESH_SECONDS
         self._sending = self._worker.submit(partial(self._send, self._encode(board.status())))
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self._server.kill()

@@ -12,7 +12,7 @@ import msgspec
 
 from controller.runlog.lines import FORMAT_VERSION, RunHeader, Step
 from protocol.errors import InputError
-from protocol.process.linelog import parts
+from protocol.process.logfiles import parts
 
 _LONGEST_HEADER = 2**22
 # A checkpoint of the largest design fits in a line, and so do the zeros that a power cut leaves at the end of a file.

@@ -100,7 +100,7 @@ class RunWriter:
     @property
     def capacity(self) -> int:
         """The number of steps that are sure to fit in the present part."""
-        return 1 if self._checkpoint or not self._longest else max(self._log.room // (2 * self._longest), 1)
+        return 1 if self._checkpoint or not self._longest else max(self._log.free_bytes // (2 * self._longest), 1)
 
     def write(self, step: Step, updates: Updates, now: int) -> None:
         """Write a step with its parameter ``updates``, whose previews count from step ``now``."""
@@ -120,7 +120,7 @@ class RunWriter:
     def end_batch(self, controller: Checkpointed) -> None:
         """Prepare a checkpoint for the next step if it is the first, begins a part, or follows lost lines."""
         log = self._log
-        self._part_due = log.new_part_due or (self._last is not None and log.room < 1.25 * self._longest)
+        self._part_due = log.new_part_due or (self._last is not None and log.free_bytes < 1.25 * self._longest)
         if self._checkpoint is None and (self._part_due or self._last is None or log.dropped != self._dropped):
             self._dropped = log.dropped
             self._checkpoint = self._checkpoint_of(controller)

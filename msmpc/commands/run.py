@@ -90,7 +90,7 @@ def command(
     from controller.decision import Patience
     from msmpc import __version__
     from msmpc.operating.assignments import check_mode, parse_setpoints, parse_size
-    from protocol.process.linelog import check_new_log
+    from protocol.process.logfiles import check_new_log
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread
     from protocol.transport.security import load_security

@@ -54,9 +54,8 @@ def build_export(
         ) from error
     candidate = Controller(design, precision=precision)
     small = [tuning.tables[f"{name}_program"] for name in ("target", "projection")]
-    for tables in (tuning.tables.c, candidate.stepper.tuning.tables.c):
-        tables.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
-        tables.budget = budget or MOST_BUDGET
+    tuning.tables.c.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
+    candidate.stepper.limit_work(budget or MOST_BUDGET, tuning.tables.c.small_budget)
     state, trial = state_layout(tuning), try_export(reference, candidate, precision)
     cold_start = 2 * newton_work(tuning.tables["plan_program"])
     tuning.tables.c.budget = budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET)

@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from controller.arrays import Matrix, Vector
 from controller.core.engine import Tuning
 from controller.core.library import Precision
-from controller.core.stepper import Stepper
 from controller.problem.tables import designed_setpoints
 from controller.runtime.closed_loop import LoopStep, closed_loop
 from controller.runtime.controller import Controller
@@ -45,16 +44,8 @@ class ExportTrial:
     recording: Recording
 
 
-def _solve_as_exported(stepper: Stepper) -> None:
-    """Have each solve run in one piece, within the tables' budget of work, in place of slices within a deadline."""
-    tables, state = stepper.tuning.tables, stepper.engine.state
-    pointers = tables["plan_program"].pointer, state["plan_instance"].pointer, state["plan_solver"].pointer
-    stepper._solve = lambda deadline: stepper.engine.core.msmpc_core_solve(*pointers, tables.c.budget)
-
-
 def try_export(reference: Controller, candidate: Controller, precision: Precision) -> ExportTrial:
     """Compare the inputs of ``candidate``, which has the exported precision and budgets, with ``reference``'s."""
-    _solve_as_exported(candidate.stepper)
     plants, problem = DrawnPlants(reference.design), reference.design.problem
     ranges, tolerance = input_ranges(reference.stepper.tuning), INPUT_TOLERANCE[precision]
     designed = dict(zip(problem.outputs, reference.stepper.tuning.tables["parameters"], strict=False))  # set-points

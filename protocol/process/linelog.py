@@ -5,17 +5,15 @@ import sys
 import threading
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
 from time import monotonic
-from typing import Any, Self
+from typing import Any
 
 from protocol.errors import InputError
 from protocol.process.logfiles import LogFiles, check_new_log, is_stream, parts
-
-__all__ = ["LineLog", "check_new_log", "parts"]
 
 MAX_WAITING_BYTES = 3 * 2**20
 FLUSH_SECONDS = 0.05
@@ -35,7 +33,7 @@ class _Part:
     earlier: int = 0  # the same for parts before it in the same file
 
 
-class LineLog:
+class LineLog(AbstractContextManager["LineLog"]):
     """Appends lines to a new file from a thread of its own. When the disk is slow or full, lines are dropped.
 
     The thread wakes on a timer, not for each line, and does little but one ``write``: so the loop pays for no system
@@ -92,12 +90,12 @@ class LineLog:
         return self._on_disk is self._newest and self._files.displaced
 
     @property
-    def room(self) -> int:
+    def free_bytes(self) -> int:
         """Bytes that the present part can take without exceeding ``rotate``."""
         return self._rotate - self._part_bytes
 
     def start_part(self, header: bytes, amend: Amend | None = None) -> None:
-        """Begin a new file with ``header``, for the lines from here on. A header is never dropped to make room.
+        """Begin a new file with ``header``, for the lines from here on. A header is never dropped.
 
         When the part ends, and whenever lines are lost, the log's thread overwrites the header with ``amend(lines
         offered to the part, whether it has ended)``, which must be as long. That works on a full disk too.
@@ -133,9 +131,6 @@ class LineLog:
         if not (self._begun or self._offered_lines or self._files.displaced or is_stream(self._path)):
             with suppress(OSError):
                 self._path.unlink()
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()

@@ -9,7 +9,8 @@ import pytest
 from protocol.errors import InputError
 from protocol.process import linelog
 from protocol.process.csvlog import SignalLog, escape_cell, unescape_cell
-from protocol.process.linelog import MAX_WAITING_BYTES, LineLog, parts
+from protocol.process.linelog import MAX_WAITING_BYTES, LineLog
+from protocol.process.logfiles import parts
 from scripts.studies.lab.processes import PATIENCE, environment, wait_until
 
 
@@ -169,7 +170,7 @@ def test_a_header_comes_to_say_how_many_lines_its_part_was_given(tmp_path, monke
     with LineLog(path, unhurried, rotate=100) as log:
         log.start_part(counted(0, False), counted)
         log.write(b"a\n")
-        assert log.room == 92
+        assert log.free_bytes == 92
         log.start_part(counted(0, False), counted)
         log.write(b"b\n")
         monkeypatch.setattr(linelog, "MAX_WAITING_BYTES", -1)

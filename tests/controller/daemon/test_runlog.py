@@ -10,8 +10,7 @@ import pytest
 from controller.parameters.previews import Preview
 from controller.runlog import InForce, find_runs
 from controller.runlog.writing import ChangeEncoder
-from protocol.process.linelog import parts
-from protocol.process.logfiles import LogFiles
+from protocol.process.logfiles import LogFiles, parts
 from scripts.studies.lab.processes import wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed
 from tests.runlogs import header, step
