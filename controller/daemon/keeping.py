@@ -30,9 +30,8 @@ def restore(supervisor: Supervisor, files: SettingsFiles, mode: str | None) -> N
     record = files.read(supervisor.fingerprint)
     _apply(supervisor, record, mode)
     faults = [f"{fault}. Check the mode, the inputs in manual and the limits." for fault in record.faults]
-    latch = (
-        supervisor.controller.stepper.latch if not files.shadow else lambda: None
-    )  # in shadow there is nothing to protect
+    stepper = supervisor.controller.stepper
+    latch = stepper.latch if not files.shadow else lambda: None  # in shadow there is nothing to protect
     if faults:
         latch()
     try:
@@ -48,7 +47,7 @@ def restore(supervisor: Supervisor, files: SettingsFiles, mode: str | None) -> N
         latch()
     for fault in faults:
         logger.warning("the loop's record: %s", fault)
-    if supervisor.controller.shutdown:
+    if stepper.shutdown:
         source = "since the record cannot be relied on" if faults else f"as {record.paths[-1]} says"
         logger.warning("a shutdown is latched, %s. The safe input is sent %s.", source, _UNTIL_CLEARED)
     elif supervisor.track and mode is None:

@@ -3,8 +3,9 @@
 import os
 import signal
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from math import nan
 from time import monotonic
 from typing import Any
@@ -77,19 +78,17 @@ def metrics(status: Status, age: float) -> Iterator[Metric]:
         )
 
 
-def _count(name: str, meaning: str, values: Any, label: str = "") -> Metric:
-    return _filled(CounterMetricFamily(f"msmpc_{name}", meaning, labels=[label] if label else []), values)
-
-
-def _gauge(name: str, meaning: str, values: Any, label: str = "") -> Metric:
-    return _filled(GaugeMetricFamily(f"msmpc_{name}", meaning, labels=[label] if label else []), values)
-
-
-def _filled(family: CounterMetricFamily | GaugeMetricFamily, values: Any) -> Metric:
-    pairs = [([key], value) for key, value in values.items()] if isinstance(values, Mapping) else [([], values)]
-    for labels, value in pairs:
-        family.add_metric(labels, nan if value is None else float(value))
+def _metric(
+    kind: type[CounterMetricFamily | GaugeMetricFamily], name: str, meaning: str, values: Any, label: str = ""
+) -> Metric:
+    """Return a metric of one number, or with a ``label``, of a mapping from that label's values to numbers."""
+    family = kind(f"msmpc_{name}", meaning, labels=[label] if label else [])
+    for key, value in values.items() if label else [("", values)]:
+        family.add_metric([key] if label else [], nan if value is None else float(value))
     return family
+
+
+_count, _gauge = partial(_metric, CounterMetricFamily), partial(_metric, GaugeMetricFamily)
 
 
 def serve_metrics(host: str, port: int) -> None:

@@ -1,12 +1,12 @@
 """A device file's [security] table, with its password fetched and its files checked."""
 
 import os
-from ipaddress import ip_address
 from pathlib import Path
 
 from controller.wording import quoted
 from msmpc.drivers.spec import SecurityTable
 from protocol.errors import InputError
+from protocol.transport.endpoints import is_loopback
 
 MAX_PASSWORD_BYTES = 1_000_000
 
@@ -26,7 +26,7 @@ class Credentials:
 
     def refuse_clear_text(self, host: str, remedy: str) -> None:
         """Raise InputError if an unencrypted connection to ``host`` would expose the password."""
-        if self.password is not None and not self.insecure and not _is_loopback(host):
+        if self.password is not None and not self.insecure and not is_loopback(host):
             raise InputError(
                 f"security: the password would cross the network unencrypted. {remedy}, or add insecure = true."
             )
@@ -62,10 +62,3 @@ def _readable(folder: Path, name: str, key: str) -> Path:
             f"({getattr(error, 'strerror', error)}). Give a file's path, from the device file's folder."
         ) from None
     return path
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        return ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"

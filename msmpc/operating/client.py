@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from math import inf
 from time import monotonic
-from typing import Any, Self
+from typing import Any
 
 import msgspec
 import zmq
@@ -22,17 +22,14 @@ _POLL_SECONDS = 0.05
 _ASK_AGAIN_SECONDS = 1.0  # a request is lost if the controller restarts just then
 
 
-class OperatorClient:
+class OperatorClient(Sockets):
     """Sends an operator's requests. It connects whenever a controller appears, and again after each restart."""
 
     def __init__(self, address: str, security: Security | None = None) -> None:
         self.address = address
-        self._sockets = Sockets(security)
-        try:
-            self._socket = self._sockets.connect(zmq.DEALER, address)
-        except BaseException:
-            self._sockets.close()
-            raise
+        super().__init__(security)
+        with self.closed_on_error():
+            self._socket = self.connect(zmq.DEALER, address)
         self._id = 0
 
     def status(self, timeout: float = PATIENCE_SECONDS) -> Status | None:
@@ -62,12 +59,6 @@ class OperatorClient:
             f"{self.address}: no controller answers. `msmpc run` opens this endpoint only when it is given "
             f"--operator {self.address}. If it has another, give that here with --operator."
         )
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._sockets.close()
 
     def _command(self, request: Request, timeout: float) -> Reply:
         # Ask for the status first: a hung controller would apply the change on waking, after the operator has given up.
@@ -99,7 +90,7 @@ class OperatorClient:
         if len(frame) > MAX_REQUEST_BYTES:
             raise InputError(f"the request has more than {MAX_REQUEST_BYTES} bytes. Check the names.")
         while (now := monotonic()) < deadline:
-            self._sockets.poll_events()
+            self.poll_events()
             if now >= send_at:
                 with suppress(zmq.Again):  # not connected yet
                     self._socket.send(frame, zmq.DONTWAIT)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter, thread_time
-from typing import Any, Self
+from typing import Any
 
 import zmq
 from zmq.backend import zmq_poll
@@ -42,7 +42,7 @@ class Arrival:
     reset: bool  # it does not continue the last arrival; otherwise its k is higher, by MAX_JUMP at most
 
 
-class ControllerLink:
+class ControllerLink(Sockets):
     """Connects to a plant, whenever that appears. Call ``receive`` and ``answer`` in turn, from one thread.
 
     Bad, unfitting, old and overtaken samples are counted in ``dropped``, and repeats are answered again from here:
@@ -64,14 +64,11 @@ class ControllerLink:
             raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
         self._fit = SampleFilter(period, measured, inputs)
         self._drops = Drops()
-        self._sockets = Sockets(security)
-        try:
+        super().__init__(security)
+        with self.closed_on_error():
             # An XPUB is a PUB that tells when the plant has subscribed; what is sent before that is lost.
-            self._commands = self._sockets.connect(zmq.XPUB, commands)
-            subscriber = self._sockets.connect(zmq.SUB, samples)
-        except BaseException:
-            self._sockets.close()
-            raise
+            self._commands = self.connect(zmq.XPUB, commands)
+            subscriber = self.connect(zmq.SUB, samples)
         self._encode = Encoder().command
         self._inbox = Inbox(subscriber, decode_sample, self._drops, busy_poll)
         self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
@@ -105,7 +102,7 @@ class ControllerLink:
         deadline = now + timeout
         if now >= self._next_poll:
             self._next_poll = now + POLL_SECONDS
-            self._sockets.poll_events()
+            self.poll_events()
             self._greet_subscriber()
         if now < self._resend_until:
             while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
@@ -129,15 +126,6 @@ class ControllerLink:
         self._send(frame)
         if not self._subscribed:
             self._note_unheard()
-
-    def close(self) -> None:
-        self._sockets.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def _newest(self, latest: Arrival, last_k: int) -> Arrival:
         """Read the messages that are waiting, and return the newest sample among them and ``latest``."""

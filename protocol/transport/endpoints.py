@@ -40,7 +40,7 @@ def parse_endpoint(text: str) -> Endpoint:
             f"such as {DEFAULT_SAMPLES}, or ipc://PATH."
         )
     host = "127.0.0.1" if match[1].lower() == "localhost" else match[1]  # ZeroMQ binds no host name
-    return Endpoint(f"tcp://{host}:{match[2]}", local=_is_loopback(host))
+    return Endpoint(f"tcp://{host}:{match[2]}", local=is_loopback(host))
 
 
 def check_reach(endpoint: Endpoint, *, secured: bool, insecure: bool, key_flags: str) -> None:
@@ -76,8 +76,9 @@ def in_use(endpoint: Endpoint) -> InputError:
     )
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
+    """Return whether a host's name or address can only mean this machine."""
     try:
         return ipaddress.ip_address(host.strip("[]")).is_loopback
     except ValueError:
-        return False
+        return host == "localhost"

@@ -36,13 +36,10 @@ class Inbox(Generic[Message]):
         self._drops = drops
         self._busy_poll = busy_poll
 
-    def spin(self, until: float) -> bool:
+    def spin(self, until: float) -> None:
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
-        while not zmq_poll(self._items, 0):
-            if perf_counter() >= until:
-                return False
+        while not zmq_poll(self._items, 0) and perf_counter() < until:
             _give_way()
-        return True
 
     def next_frame(self, deadline: float) -> "zmq.Frame | None":
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""

@@ -1,7 +1,6 @@
 """A passive end of the wire, which receives every sample and cannot send."""
 
 from time import perf_counter
-from typing import Self
 
 import zmq
 
@@ -14,17 +13,14 @@ from protocol.wire.messages import Sample, decode_sample
 POLL_SECONDS = 0.1
 
 
-class Listener:
+class Listener(Sockets):
     """Connects to a plant, whenever that appears. Messages that are not valid samples are counted in ``drops``."""
 
     def __init__(self, samples: str, security: Security | None = None) -> None:
         self.drops = Drops()
-        self._sockets = Sockets(security)
-        try:
-            self._inbox = Inbox(self._sockets.connect(zmq.SUB, samples), decode_sample, self.drops, busy_poll=False)
-        except BaseException:
-            self._sockets.close()
-            raise
+        super().__init__(security)
+        with self.closed_on_error():
+            self._inbox = Inbox(self.connect(zmq.SUB, samples), decode_sample, self.drops, busy_poll=False)
         self._next_poll = 0.0
 
     def receive(self, timeout: float) -> Sample | None:
@@ -32,12 +28,6 @@ class Listener:
         now = perf_counter()
         if now >= self._next_poll:
             self._next_poll = now + POLL_SECONDS
-            self._sockets.poll_events()
+            self.poll_events()
         frame = self._inbox.next_frame(now + timeout)
         return None if frame is None else self._inbox.message(frame)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._sockets.close()

@@ -22,7 +22,7 @@ WAITING_COMMANDS = 64  # from each peer; nobody reads them between an answer and
 GRACE_CPU_SECONDS = 0.002  # for messages that are already there when a deadline has passed
 
 
-class PlantEnd:
+class PlantEnd(Sockets):
     """Publishes samples and reads commands. The ``follower`` decides what to do with each command."""
 
     def __init__(
@@ -38,14 +38,11 @@ class PlantEnd:
         self.follower = follower
         self.stopped = stopped
         self.round_trip = nan  # of the last step in lockstep; NaN for the first, which waits for a controller to start
-        self._sockets = Sockets(security)
-        try:
-            subscriber = self._sockets.bind(zmq.SUB, commands, queue=WAITING_COMMANDS)
+        super().__init__(security)
+        with self.closed_on_error():
+            subscriber = self.bind(zmq.SUB, commands, queue=WAITING_COMMANDS)
             self._inbox = Inbox(subscriber, decode_command, follower.drops, busy_poll)
-            self.publish = fast_sender(self._sockets.bind(zmq.PUB, samples))
-        except BaseException:
-            self._sockets.close()
-            raise
+            self.publish = fast_sender(self.bind(zmq.PUB, samples))
         self._answered = False
         self._grace = (0.0, 0.0)  # a deadline that has passed, and the thread_time() at which its grace ends
 
@@ -96,9 +93,6 @@ class PlantEnd:
             if for_newcomer is not None:
                 frame, for_newcomer = for_newcomer(), None
         return None
-
-    def close(self) -> None:
-        self._sockets.close()
 
     def _in_grace(self, deadline: float) -> bool:
         """Return whether to read on past a deadline, so that a slow process loses no command that came in time."""

@@ -5,7 +5,8 @@ import logging
 import os
 import socket as net
 import struct
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, Self
 
@@ -30,7 +31,7 @@ logger = logging.getLogger("msmpc")
 
 
 class Sockets:
-    """Opens sockets of any type and closes them together. They belong to one thread.
+    """Opens sockets of any type and closes them together. They belong to one thread. Each end of the wire is one.
 
     With keys, ``bind`` admits only the allowed clients and ``connect`` accepts only the named server.
     """
@@ -96,6 +97,15 @@ class Sockets:
         """Revive connections that ZeroMQ has given up, and say why one is refused. Call it a few times a second."""
         for connection in self._connections:
             connection.poll_events()
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """Close all the sockets if the block raises. It is for a constructor, whose caller cannot close them."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
         while self._files:
