@@ -45,7 +45,7 @@ def command(
     from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
     from msmpc.reports.run.summary import summarise_run
-    from msmpc.reports.run.text import plain, report_text
+    from msmpc.reports.run.text import printable, report_text
     from msmpc.reports.run.timing import load_timings
     from msmpc.terminal.progress import progress_bar
     from msmpc.terminal.tables import as_json
@@ -53,7 +53,7 @@ def command(
     with progress_bar("Reading") as progress:
         runs: list[RunData] = []
         for run in find_runs(run_files):
-            progress(f"Reading {plain(run.path.name)}", 0.5 * len(runs) / len(run_files))
+            progress(f"Reading {printable(run.path.name)}", 0.5 * len(runs) / len(run_files))
             runs.append(load_run(run))
         timings = load_timings(timing or [], runs)
         predicted: list[list[Prediction]] = [[] for _ in runs]
@@ -81,7 +81,7 @@ def command(
         return
     notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
     notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []
-    deliver(f"{report_text(summaries)}\n\n{plain(' '.join(notes))}")
+    deliver(f"{report_text(summaries)}\n\n{printable(' '.join(notes))}")
 
 
 def _check_result(target: Path, sources: Sequence[Path]) -> None:

@@ -21,7 +21,7 @@ from msmpc.demo.processes import Child, Processes, wait_until
 from msmpc.formats.problemfile import load_problem
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
-from msmpc.reports.run.text import plain, run_text
+from msmpc.reports.run.text import printable, run_text
 from msmpc.reports.run.timing import load_timings
 from msmpc.terminal.console import complain, say
 from msmpc.terminal.progress import progress_bar
@@ -38,7 +38,7 @@ def tour(steps: int | None, lockstep: bool, solver: str, out: Path, scenario: Pa
     scenario_steps = 0 if scenario is None else chain.steps_to_cover(chain.load_scenario(scenario))
     folder = claim_folder(out)
     if folder != out:
-        say(plain(f"{out} holds earlier files, which stay as they are. This demo writes to {folder}."))
+        say(printable(f"{out} holds earlier files, which stay as they are. This demo writes to {folder}."))
     with Processes() as processes:
         _experiment(folder, solver)
         design = _design(processes, folder.absolute())
@@ -100,8 +100,7 @@ def _loop(processes: Processes, folder: Path, file: Path, solver: str, steps: in
 
 
 def _report(folder: Path) -> None:
-    from msmpc.reports.run.page import run_page
-    from msmpc.reports.run.picture import picture
+    from msmpc.reports.run.page import picture, run_page
 
     run = load_run(folder / RUN)
     if not run.steps:
@@ -125,7 +124,7 @@ def _next_steps(folder: Path, plant: str) -> str:
         f"  {msmpc} report {RUN} mine.jsonl -o compared.html",
         f"For a plant of your own, begin with: {msmpc} init YOUR_LOG.csv -o PROBLEM.toml",
     ]
-    return "\n".join(map(plain, lines))
+    return "\n".join(map(printable, lines))
 
 
 def _invocation() -> tuple[list[str], str]:

@@ -1,9 +1,9 @@
-"""The run report as HTML: the verdict, then the evidence."""
+"""The run report as an HTML page or as one picture: the verdict, then the evidence."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from msmpc.reports.charts import MOST_PANELS, Chart
+from msmpc.reports.charts import MOST_PANELS, Chart, draw_charts, png
 from msmpc.reports.page import render_page
 from msmpc.reports.run import tables
 from msmpc.reports.run.analysis.figures import RunSummary
@@ -12,6 +12,7 @@ from msmpc.reports.run.plots.latency import latency_histogram, latency_tails
 from msmpc.reports.run.plots.timeline import TimelinePlot
 from msmpc.reports.run.text import run_labels
 from msmpc.reports.run.timing import PlantTiming
+from msmpc.terminal.tables import duration
 
 
 def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], summaries: Sequence[RunSummary]) -> str:
@@ -25,6 +26,17 @@ def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], sum
         tables=tables,
         most=MOST_PANELS,
     )
+
+
+def picture(run: RunData, timing: PlantTiming | None, summary: RunSummary) -> bytes:
+    """Return the verdict, the signals and the latency as one PNG. The run must have at least one step."""
+    verdict, latency = summary.verdict, summary.timing.latency_s
+    signals = TimelinePlot(run).signals()._replace(columns=1, heading=verdict.headline, caption=verdict.reasons[0])
+    title = (
+        f"Latency: median {duration(latency.p50)}, p99 {duration(latency.p99)}, "
+        f"max {duration(latency.max)}; budget {duration(run.header.budget_s)}"
+    )
+    return png(draw_charts([signals, Chart([latency_histogram(run, timing)._replace(title=title)])]))
 
 
 def _run_context(run: RunData, timing: PlantTiming | None, summary: RunSummary, label: str) -> dict[str, Any]:

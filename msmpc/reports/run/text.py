@@ -13,7 +13,7 @@ def report_text(summaries: Sequence[RunSummary]) -> str:
     if len(summaries) == 1:
         return run_text(summaries[0])
     labels = run_labels(summaries)
-    parts = [f"== {plain(summary.file)} ==\n{run_text(summary)}" for summary in summaries]
+    parts = [f"== {printable(summary.file)} ==\n{run_text(summary)}" for summary in summaries]
     return "\n\n".join([*parts, f"== Compared ==\n{_grid(tables.comparison_rows(summaries, labels))}"])
 
 
@@ -33,18 +33,18 @@ def run_labels(summaries: Sequence[RunSummary]) -> list[str]:
     """Return the runs' file names without the folders that they share."""
     paths = [os.path.abspath(summary.file) for summary in summaries]
     shared = os.path.commonpath([os.path.dirname(path) for path in paths])
-    return [plain(os.path.relpath(path, shared)) for path in paths]
+    return [printable(os.path.relpath(path, shared)) for path in paths]
 
 
-def plain(text: str) -> str:
+def printable(text: str) -> str:
     """Escape the characters that are not printable, which a terminal might obey and an SVG cannot hold."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _grid(rows: tables.Rows) -> str:
-    return aligned([[plain(cell) for cell in row] for row in rows]) if len(rows) > 1 else ""
+    return aligned([[printable(cell) for cell in row] for row in rows]) if len(rows) > 1 else ""
 
 
 def _facts(facts: Mapping[str, str]) -> str:
     width = max(map(len, facts)) + 2
-    return "\n".join(f"{name:<{width}}{plain(value)}" for name, value in facts.items())
+    return "\n".join(f"{name:<{width}}{printable(value)}" for name, value in facts.items())
