@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import msgspec
 
-from controller.data.formats.text import decode_text, read_bytes
+from controller.data.formats.text import as_utf8, read_bytes
 from controller.wording import quoted
 from msmpc.formats.schema_faults import explain
 from protocol.errors import InputError
@@ -41,7 +41,8 @@ def read_toml(path: Path | str, kind: type[_T]) -> _T:
 
 def read_toml_text(path: Path | str) -> str:
     """Return a TOML file's text, without the code fence and odd spaces that come with settings copied from a page."""
-    text = decode_text(read_bytes(Path(path), _MAX_BYTES, "Check that it is the TOML file that you meant."), str(path))
+    content = read_bytes(Path(path), _MAX_BYTES, "Check that it is the TOML file that you meant.")
+    text = as_utf8(content, str(path)).decode()
     return _QUOTED_OR_SPACE.sub(lambda found: found[1] or " ", re.sub(r"(?m)^```\w*[ \t]*$", "", text))
 
 

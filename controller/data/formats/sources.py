@@ -19,7 +19,7 @@ from controller.data.formats.firmware import read_text
 from controller.data.formats.lines import TextLines
 from controller.data.formats.runs import run_tables
 from controller.data.formats.table import Cells, Header, Table, check_size, memory_table
-from controller.data.formats.text import CODE_PAGES, decode_text, read_bytes
+from controller.data.formats.text import CODE_PAGES, as_utf8, read_bytes
 from controller.problem import size_limits
 from controller.problem.tables import Column
 from controller.runlog.reading import is_run_log
@@ -71,7 +71,7 @@ def read_logs(paths: Sequence[Path], code_pages: Sequence[str] = CODE_PAGES) -> 
         if tables := _binary_tables(content, path):
             logs[path] = tables
             continue
-        content = decode_text(content, source, code_pages).encode()
+        content = as_utf8(content, source, code_pages)
         check_size(source, content.count(b"\n") - layout.HEAD, 0)
         if is_run_log(content):
             run_logs[path] = content
@@ -136,7 +136,7 @@ def _is_table(data: Any) -> bool:
 
 
 def _table_from_arrays(data: Any, source: str) -> Table:
-    """Convert one of those. A DataFrame's index becomes a last column."""
+    """Convert a DataFrame, a mapping of vectors or a 2-D array. A DataFrame's index becomes a last column."""
     if isinstance(data, Sequence) and data and isinstance(data[0], Mapping):
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):

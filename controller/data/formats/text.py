@@ -1,7 +1,9 @@
-"""Reading a file within a size limit, and decoding its bytes to text."""
+"""Reading a file within a size limit, and converting its text to UTF-8."""
 
+import codecs
 import io
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import filterfalse
 from pathlib import Path
 from typing import IO
@@ -14,7 +16,7 @@ from protocol.errors import InputError
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 # Those that are detected. Others must be stated, since chardet often takes the µs, °C and m³ of cp1252 for theirs.
 CODE_PAGES = ("cp1252", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "mac_roman")
-_BLOCK = 1 << 24
+_BLOCK = 1 << 20
 
 
 def read_bytes(path: Path, limit: int, remedy: str) -> bytes:
@@ -51,26 +53,34 @@ def code_pages_for(names: str) -> tuple[str, ...]:
     return tuple(page for page in pages if names.encode(page, "ignore").decode(page) == names) or CODE_PAGES
 
 
-def decode_text(content: bytes, source: str, code_pages: Sequence[str] = CODE_PAGES) -> str:
-    """Decode a text file that is in Unicode or one of the ``code_pages``, and give it ``\\n`` line ends."""
+def as_utf8(content: bytes, source: str, code_pages: Sequence[str] = CODE_PAGES) -> bytes:
+    """Convert text in Unicode or one of the ``code_pages`` to UTF-8 with ``\\n`` line ends, copying only if needed."""
     # The first line that is not ASCII is the evidence. Rows of digits after it would drown it in the statistics.
     lines = io.BytesIO(content)
-    next(filterfalse(bytes.isascii, lines), None)
+    evidence = lines.tell() if next(filterfalse(bytes.isascii, lines), None) else _BLOCK
     try:
         detected = chardet.detect(
-            content,
-            max_bytes=max(lines.tell(), 1),
-            include_encodings=(*_UNICODE, *code_pages),
-            no_match_encoding=code_pages[0],
+            content, max_bytes=evidence, include_encodings=(*_UNICODE, *code_pages), no_match_encoding=code_pages[0]
         )
     except ValueError:
         raise InputError(f'data.encoding: {quoted(code_pages[0])} is unknown. Give one such as "cp1252".') from None
     # chardet names no encoding for text with many control characters, such as a terminal's colour codes.
-    text = content.decode(detected["encoding"] or "utf-8", "replace")
+    encoding = detected["encoding"] or "utf-8"
+    if encoding not in ("ascii", "utf-8") or not _is_utf8(content):
+        content = content.decode(encoding, "replace").encode()
+    while content.startswith(codecs.BOM_UTF8):
+        content = content.removeprefix(codecs.BOM_UTF8)
     # A logger that loses power leaves NULs at the end, and DOS tools leave Ctrl-Z.
-    text = text.lstrip("\ufeff").rstrip("\0\x1a")
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
+    content = content.rstrip(b"\0\x1a")
+    if b"\0" in content:
+        line = content.count(b"\n", 0, content.index(b"\0")) + 1
         raise InputError(f"{source}, line {line}: this is binary data, not text. Save the file again as plain text.")
     # CR CR LF is one line end that went through two conversions.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def _is_utf8(content: bytes) -> bool:
+    blocks = (content[start : start + _BLOCK] for start in range(0, len(content), _BLOCK))
+    with suppress(UnicodeDecodeError):
+        return all(codecs.iterdecode(blocks, "utf-8"))
+    return False
