@@ -16,8 +16,8 @@ from controller.data.signals.long_form import long_form
 from controller.data.time.alignment import merge_scans
 from controller.data.time.grid import Grid, staggered_grid, timed_grid, untimed_grid
 from controller.data.time.on_change import logged_on_change, on_change_grid
-from controller.data.time.timeline import LOST_VALUE
-from controller.data.time.timing import SignalRows, Timed, time_samples
+from controller.data.time.timeline import LOST_VALUE, Timeline
+from controller.data.time.timing import SignalRows, time_samples
 from controller.problem.findings import Finding
 from controller.problem.tables import Column, Data, Input, Problem
 from controller.wording import counted, listed, quoted, toml_key
@@ -36,24 +36,23 @@ class Experiment:
 
     table: Table
     problem: Problem  # as it applies to this table
-    timed: Timed
+    timeline: Timeline  # with all findings about the table
     units: tuple[str, ...]  # that each signal's cells name
-    findings: tuple[Finding, ...]
 
     def grid(self, period: float | None) -> Grid:
         """Sample the signals at ``period``, or at the log's own period if that is None."""
-        timeline, unit, inputs = self.timed.timeline, self.timed.unit, len(self.problem.inputs)
+        timeline, inputs = self.timeline, len(self.problem.inputs)
         with naming(self.table):
             if self.problem.data.on_change:
-                grid = on_change_grid(timeline, period or self.timed.period, inputs, unit)
-            elif self.timed.period is not None and period in (None, self.timed.period):
-                grid = untimed_grid(timeline, self.timed.period)
-            elif _is_staggered(self.timed, self.problem):
-                grid = staggered_grid(timeline, period, inputs, len(self.problem.outputs), unit)
+                grid = on_change_grid(timeline, period or timeline.period, inputs)
+            elif timeline.period is not None and period in (None, timeline.period):
+                grid = untimed_grid(timeline, timeline.period)
+            elif _is_staggered(timeline, self.problem):
+                grid = staggered_grid(timeline, period, inputs, len(self.problem.outputs))
             else:
-                grid = timed_grid(timeline, period, inputs, unit)
+                grid = timed_grid(timeline, period, inputs)
         values = np.where(np.isfinite(grid.values), grid.values, np.nan)
-        return replace(grid, values=values, findings=(*self.findings, *grid.findings))
+        return replace(grid, values=values, findings=(*timeline.findings, *grid.findings))
 
 
 def signals_of(problem: Problem) -> dict[str, Signal]:
@@ -78,7 +77,7 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
     if table.run_of is not None:
         problem = by_own_names(problem, table)
     places, time = _places(problem, table, rows)
-    keys, signals, taken = list(wanted_columns(problem)), signals_of(problem), {column for _, column in places}
+    keys, signals, taken = wanted_columns(problem), signals_of(problem), {column for _, column in places}
     samples, units, findings = [], [], list(table.findings)
     for key, (name, signal), (part, column) in zip(keys, signals.items(), places, strict=False):
         part.fetch([*taken, *([] if time is None else [time])])
@@ -91,19 +90,19 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
         samples.append(SignalRows(part, column, values))
         units.append(unit)
     data, inputs = problem.data, len(problem.inputs)
-    found = time_samples(samples, inputs, data, time)
-    if found.period is None and len(found.timeline.times) < 2:
+    timeline = time_samples(samples, inputs, data, time)
+    if timeline.period is None and len(timeline.times) < 2:
         cause = "the column has fewer than two different times"
         raise InputError(f"{table.source}: data.time: {cause}. Name another, or leave it out.")
-    if data.on_change is None and (sparse := logged_on_change(found.timeline, inputs)):
+    if data.on_change is None and (sparse := logged_on_change(timeline, inputs)):
         names = listed(quoted(list(signals)[column]) for column in sparse)
         message = f"The log seems to have only the changes of {names}. The samples between them count as unknown."
         findings.append(Finding("on_change", "warning", message, f"{_ON_CHANGE_REMEDY} If not, set it to false."))
-    if not data.on_change and found.period is None:
-        found = replace(found, timeline=merge_scans(found.timeline))
-    findings += [*_missing_values(found, problem, table), *found.timeline.findings]
-    timeline = corrected(found.timeline, list(signals.values()), found.own_times, bool(data.on_change))
-    return Experiment(table, problem, replace(found, timeline=timeline), tuple(units), tuple(findings))
+    if not data.on_change and timeline.period is None:
+        timeline = merge_scans(timeline)
+    findings += [*_missing_values(timeline, problem, table), *timeline.findings]
+    timeline = corrected(timeline, list(signals.values()), bool(data.on_change))
+    return Experiment(table, problem, replace(timeline, findings=tuple(findings)), tuple(units))
 
 
 def by_own_names(problem: Problem, table: Table) -> Problem:
@@ -173,21 +172,20 @@ def _rejections(samples: SignalRows, signal: Signal, key: str, taken: set[int]) 
         yield "invalid_readings", f"is outside valid = [{low:g}, {high:g}]", remedy, outside
 
 
-def _is_staggered(found: Timed, problem: Problem) -> bool:
+def _is_staggered(timeline: Timeline, problem: Problem) -> bool:
     """Tell whether inputs and outputs were logged at different times or rates, so that no row is a whole sample."""
-    shares = 1 - np.isnan(found.timeline.values).mean(axis=0)
-    return found.own_times and min(*shares[: len(problem.inputs)], *shares[-len(problem.outputs) :]) < 0.6
+    shares = 1 - np.isnan(timeline.values).mean(axis=0)
+    return timeline.own_times and min(*shares[: len(problem.inputs)], *shares[-len(problem.outputs) :]) < 0.6
 
 
-def _missing_values(found: Timed, problem: Problem, table: Table) -> Iterator[Finding]:
-    rows = found.timeline.rows
-    empty_is_missing = not problem.data.on_change and not _is_staggered(found, problem)
-    for name, values in zip(signals_of(problem), found.timeline.values.T, strict=True):
+def _missing_values(timeline: Timeline, problem: Problem, table: Table) -> Iterator[Finding]:
+    empty_is_missing = not problem.data.on_change and not _is_staggered(timeline, problem)
+    for name, values in zip(signals_of(problem), timeline.values.T, strict=True):
         missing = (values == LOST_VALUE) | (np.isnan(values) & empty_is_missing)
         if table.run_of is not None and name in problem.inputs:  # no step says what acted after a run's last
-            missing &= ~np.isin(rows + 1, [*table.restarts, table.rows])
+            missing &= ~np.isin(timeline.rows + 1, [*table.restarts, table.rows])
         remedy = _ON_CHANGE_REMEDY if np.isnan(values[missing]).any() else "Check the sensor and the logger."
-        yield from _lost("missing_values", f"{quoted(name)} has no value", remedy, missing, rows, table)
+        yield from _lost("missing_values", f"{quoted(name)} has no value", remedy, missing, timeline.rows, table)
 
 
 def _lost(code: str, cause: str, remedy: str, lost: Mask, rows: Indices, table: Table) -> Iterator[Finding]:

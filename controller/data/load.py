@@ -3,7 +3,6 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from controller.data.formats.sources import choose_table, log_paths, read_logs, 
 from controller.data.formats.table import Table
 from controller.data.formats.text import code_pages_for
 from controller.data.log import Log
-from controller.data.signals.corrections import turns_off
+from controller.data.signals.corrections import excess_turns
 from controller.data.time.grid import Grid, check_length
 from controller.data.time.timeline import LONGEST_GAP
 from controller.problem.checks import log_patterns
@@ -39,7 +38,7 @@ def load_log(problem: Problem) -> Log:
 
 
 def log_from_table(problem: Problem, table: Any) -> Log:
-    """Read and diagnose a DataFrame, a mapping of vectors, a 2-D array with a row a sample, or a list of those.
+    """Read and diagnose a DataFrame, a mapping of vectors, a 2-D array with a row for each sample, or a list of those.
 
     Where an array's columns have no names, signals without a ``column`` take the free ones in the problem's order:
     inputs, disturbances, outputs.
@@ -69,25 +68,34 @@ def diagnosed_log(problem: Problem, tables: Sequence[Table]) -> Log:
     chosen = list(_chosen_rows(problem, tables))
     experiments = [read_experiment(_for_table(problem, t, len(tables) > 1), t, rows) for t, rows in chosen]
     _check_units(problem, experiments)
-    with _hinting(experiments):
-        grids = [experiment.grid(problem.data.period) for experiment in experiments]
-        slowest = max(grid.period for grid in grids)
-        grids = [g if g.period == slowest else e.grid(slowest) for g, e in zip(grids, experiments, strict=True)]
-        starts = np.cumsum([0, *(len(grid.rows) + LONGEST_GAP for grid in grids)])
+    try:
+        return _diagnosed_together(problem, experiments, [rows for _, rows in chosen])
+    except InputError as error:
+        # A log of changes is often refused as too slow or too short.
+        hints = [found for e in experiments for found in e.timeline.findings if found.code == "on_change"]
+        raise InputError(f"{error} But note: {hints[0].message} {hints[0].remedy}" if hints else str(error)) from None
 
-        def place(sample: int) -> str:
-            part = int(np.searchsorted(starts, sample, side="right")) - 1
-            (table, rows), before = chosen[part], grids[part].rows[: sample - starts[part] + 1]
-            where = table.place(int(before[before >= 0][-1]) if (before >= 0).any() else rows.start)
-            return f"{where} of {table.source}" if len(grids) > 1 else where
 
-        try:
-            check_length(starts[-1] - LONGEST_GAP - 1)
-            log = _joined(problem, grids, _findings([table for table, _ in chosen], grids))
-            return diagnosed(log, place, on_change=bool(problem.data.on_change))
-        except InputError as error:
-            others = f" and {counted(len(grids) - 1, 'other log')}" * (len(grids) > 1)
-            raise InputError(f"{chosen[0][0].source}{others}: {error}") from None
+def _diagnosed_together(problem: Problem, experiments: Sequence[Experiment], rows: Sequence[range]) -> Log:
+    tables = [experiment.table for experiment in experiments]
+    grids = [experiment.grid(problem.data.period) for experiment in experiments]
+    slowest = max(grid.period for grid in grids)
+    grids = [g if g.period == slowest else e.grid(slowest) for g, e in zip(grids, experiments, strict=True)]
+    starts = np.cumsum([0, *(len(grid.rows) + LONGEST_GAP for grid in grids)])
+
+    def place(sample: int) -> str:
+        part = int(np.searchsorted(starts, sample, side="right")) - 1
+        before = grids[part].rows[: sample - starts[part] + 1]
+        where = tables[part].place(int(before[before >= 0][-1]) if (before >= 0).any() else rows[part].start)
+        return f"{where} of {tables[part].source}" if len(grids) > 1 else where
+
+    try:
+        check_length(starts[-1] - LONGEST_GAP - 1)
+        log = _joined(problem, grids, _findings(tables, grids))
+        return diagnosed(log, place, on_change=bool(problem.data.on_change))
+    except InputError as error:
+        others = f" and {counted(len(grids) - 1, 'other log')}" * (len(grids) > 1)
+        raise InputError(f"{tables[0].source}{others}: {error}") from None
 
 
 def _chosen_rows(problem: Problem, tables: Sequence[Table]) -> Iterator[tuple[Table, range]]:
@@ -105,25 +113,15 @@ def _chosen_rows(problem: Problem, tables: Sequence[Table]) -> Iterator[tuple[Ta
 
 
 def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
-    """Look the signals up by name, if msmpc wrote the table and the problem's columns are another log's.
+    """Adapt the problem to a table that `excite` or `record` wrote, if its ``column`` keys were meant for another log.
 
-    ``by_number`` says whether to take a column that is given by its number for another log's.
+    With ``by_number``, any column that the problem gives by its number is taken to be meant for another log.
     """
     headers = [header.name for header in table.headers]
     if set(headers) != {"time", *signals_of(problem)} or headers[0] != "time":
         return problem
     fits = (table.matches(c) if isinstance(c, str) else not by_number for c in wanted_columns(problem).values())
     return problem if all(fits) else by_own_names(problem, table)
-
-
-@contextmanager
-def _hinting(experiments: Sequence[Experiment]) -> Iterator[None]:
-    """Add the finding ``on_change`` to a refusal, since a log of changes is often refused as too slow or too short."""
-    try:
-        yield
-    except InputError as error:
-        hints = [found for experiment in experiments for found in experiment.findings if found.code == "on_change"]
-        raise InputError(f"{error} But note: {hints[0].message} {hints[0].remedy}" if hints else str(error)) from None
 
 
 def _check_units(problem: Problem, experiments: Sequence[Experiment]) -> None:
@@ -157,7 +155,7 @@ def _joined(problem: Problem, grids: Sequence[Grid], findings: Sequence[Finding]
     for column, signal in enumerate(signals_of(problem).values()):
         centre = getattr(signal, "setpoint", None)
         for angles in (grid.values[:, column] for grid in grids if signal.wrap):
-            angles -= turns_off(angles, signal.wrap or 0.0, centre)
+            angles -= excess_turns(angles, signal.wrap or 0.0, centre)
             centre = float(np.nanmedian(angles)) if centre is None and np.isfinite(angles).any() else centre
     values = np.vstack([part for grid in grids for part in (gap, grid.values)][1:])
     drives = len(problem.inputs) + len(problem.disturbances)

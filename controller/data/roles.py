@@ -131,10 +131,12 @@ def _with_roles(guesses: list[Guess]) -> list[Guess]:
 def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is_tag: bool = False) -> Guess:
     """Guess a column's role from its own header and values. The role is None if those leave it open."""
     words = header.words
-    timely = not is_tag and (header.bare == "T" or clocks.is_timely(header))
+    has_time_name = not is_tag and (header.bare == "T" or clocks.suggests_time(header))
     if stamps.is_spelled_time(cells):
         varies = len(set(map(str, cells[:: max(1, len(cells) // 50)]))) > 1
-        return Guess(column, "unused" if is_tag else "time", "its name" if timely and varies else "it holds times")
+        return Guess(
+            column, "unused" if is_tag else "time", "its name" if has_time_name and varies else "it holds times"
+        )
     try:
         values = parse_numbers(cells, decimal)
     except CellError as error:
@@ -147,7 +149,7 @@ def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is
         return Guess(column, "unused", f"it is constant at {finite[0]:g}")
     steps = np.diff(finite) * np.sign(np.median(np.diff(finite)) or 1)
     even = np.mean(np.abs(steps - np.median(steps)) < 0.5 * np.median(steps)) > 0.9
-    if timely and np.mean(steps >= 0) > 0.98 and (even or header.bare != "T"):
+    if has_time_name and np.mean(steps >= 0) > 0.98 and (even or header.bare != "T"):
         return Guess(column, "time", "its name")
     if np.all(steps == 1) and len(finite) > 2:
         return Guess(column, "unused", "it counts the rows")

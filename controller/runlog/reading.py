@@ -1,12 +1,12 @@
 """The one reader of run logs. It joins a log's parts, and counts the steps that are missing from them."""
 
+import codecs
 import io
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
@@ -33,20 +33,23 @@ class _Part:
 
     def __init__(self, path: Path, content: bytes | None = None) -> None:
         self.path, self._content = path, content
-        self._file: BinaryIO | None = None
-        self.header = self._open()
-        if path.is_file():  # a pipe can be opened only once, and a log may have more parts than a process has files
-            self._close()
+        self._pipe: Generator[bytes, None, None] | None = None
+        with ExitStack() as opened:
+            lines = opened.enter_context(closing(_lines(path, content)))
+            self.header = _header(path, next(lines))
+            # A pipe can be opened only once. A file is closed, since a log may have more parts than can be open.
+            if content is None and not path.is_file():
+                self._pipe = lines
+                opened.pop_all()
 
     def steps(self) -> Iterator[tuple[int, Step]]:
         """Yield each step with its line number. A last line that was cut short is left out."""
-        if self._file is None and self._open().part != self.header.part:
-            self._close()
-            raise InputError(f"{self.path}: the log was rotated while it was read. Try again, or read a copy.")
-        assert self._file is not None
         decode = msgspec.json.Decoder(Step).decode
-        try:
-            for number, line in enumerate(iter(partial(self._file.readline, LONGEST_LINE + 1), b""), start=2):
+        with closing(self._pipe or _lines(self.path, self._content)) as lines:
+            if not self._pipe and _header(self.path, next(lines)).part != self.header.part:
+                raise InputError(f"{self.path}: the log was rotated while it was read. Try again, or read a copy.")
+            self._pipe = None
+            for number, line in enumerate(lines, start=2):
                 if len(line) > MOST_VALUES:
                     _check_size(self.path, number, line)
                 try:
@@ -57,24 +60,16 @@ class _Part:
                     if line.endswith(b"\n") and line.strip() and not is_header:
                         cause = f"this is not a step ({error})"
                         raise InputError(f"{self.path}: line {number}: {cause}. Remove the line.") from error
-        finally:
-            self._close()
 
-    def _open(self) -> RunHeader:
-        try:
-            self._file = self.path.open("rb") if self._content is None else io.BytesIO(self._content)
-        except OSError as error:
-            raise InputError(f"{self.path}: cannot read the run log ({error.strerror}). Check the path.") from error
-        try:
-            return _header(self.path, self._file.readline(_LONGEST_HEADER).removeprefix(b"\xef\xbb\xbf"))
-        except BaseException:
-            self._close()
-            raise
 
-    def _close(self) -> None:
-        if self._file is not None:
-            self._file.close()
-            self._file = None
+def _lines(path: Path, content: bytes | None) -> Generator[bytes, None, None]:
+    """Yield the header's line and then the others, each cut off at its limit."""
+    try:
+        with path.open("rb") if content is None else io.BytesIO(content) as file:
+            yield file.readline(_LONGEST_HEADER).removeprefix(codecs.BOM_UTF8)
+            yield from iter(partial(file.readline, LONGEST_LINE + 1), b"")
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the run log ({error.strerror}). Check the path.") from error
 
 
 class RunLog:

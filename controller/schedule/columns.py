@@ -4,7 +4,6 @@ import logging
 import re
 from collections import Counter
 from datetime import UTC, datetime
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from controller.arrays import Indices, Vector
 from controller.data.formats.cells import CellError, kind_of, naming, parse_numbers
 from controller.data.formats.table import Cells, Header, Table
 from controller.data.time import day_numbers
-from controller.data.time.clocks import is_evident, is_timely
+from controller.data.time.clocks import is_evident, suggests_time
 from controller.data.time.stamps import is_spelled_time, joined, read_times, stated_unit
 from controller.parameters.names import Names, Parameter
 from controller.problem.tables import Problem
@@ -28,33 +27,27 @@ _DAY_WORDS = {"day", "days", "weekday", "wochentag"}
 logger = logging.getLogger("msmpc")
 
 
-class ScheduleColumns(NamedTuple):
-    """The columns of a schedule by kind, counted from 0."""
-
-    parameters: dict[Parameter, int]
-    others: list[int]  # the time, and whatever is unknown
-    remarks: list[int]  # words, or nothing at all, as after a trailing separator
-
-
-def find_columns(table: Table, names: Names, problem: Problem) -> ScheduleColumns:
-    """Sort a schedule's columns. The case of a name counts only where it tells two of them apart."""
+def find_columns(table: Table, names: Names, problem: Problem) -> tuple[dict[Parameter, int], list[int], list[int]]:
+    """Return the column of each parameter, the columns of the time or of unknown names, and those of remarks."""
+    # The case of a name counts only where it tells two of them apart.
     spellings = [name for name in dict.fromkeys([*names.by_name, *problem.outputs]) if names.get(name)]
-    found, timely = ScheduleColumns({}, [], []), sum(map(is_timely, table.headers))
+    parameters, others, remarks = dict[Parameter, int](), list[int](), list[int]()
+    time_names = sum(map(suggests_time, table.headers))
     for place, header in enumerate(table.headers):
         parameter = names.get(header.name) or names.get(header.bare)
-        if parameter is None and not (is_evident(header) and timely == 1):  # beside an output T, `t` is still the time
+        if parameter is None and not (is_evident(header) and time_names == 1):  # `t` is the time even beside a T
             alike = [name for name in spellings if name.casefold() in (header.name.casefold(), header.bare.casefold())]
             parameter = names.get(alike[0]) if len(alike) == 1 else None
         if parameter is None or parameter.key == "manual":
             is_remark = parameter is None and _holds_remarks(header, table.read([place])[0], spellings)
-            (found.remarks if is_remark else found.others).append(place)
-        elif found.parameters.setdefault(parameter, place) != place:
+            (remarks if is_remark else others).append(place)
+        elif parameters.setdefault(parameter, place) != place:
             raise InputError(f"{table.source}: two columns give {quoted(parameter.name)}. Remove one.")
-    if not found.others:
+    if not others:
         raise InputError(f"{table.source}: there is no time column. Add one, before the parameters.")
     if len(table.headers) < 2 or not any(header.name for header in table.headers):
         raise InputError(f"{table.source}: it names no parameter. Head the columns as in `time,T.setpoint,T.max`.")
-    return found
+    return parameters, others, remarks
 
 
 def _holds_remarks(header: Header, cells: Cells, parameters: list[str]) -> bool:
@@ -126,12 +119,6 @@ def _check_no_weekdays(table: Table, remarks: list[int]) -> None:
                 f"{table.source}: {table.label(place)} gives days of the week, which a schedule cannot follow. "
                 "Give the dates of one week in its place, and --repeat 604800."
             )
-
-
-def read_values(table: Table, place: int) -> Vector:
-    """Parse a parameter's column, with NaN for each cell that has no value."""
-    with naming(table, place, range(table.rows)):
-        return parse_numbers(table.read([place])[0], table.decimal)
 
 
 def filled_column(table: Table, parameter: Parameter, column: Vector, rows: Indices, cyclic: bool) -> Vector:

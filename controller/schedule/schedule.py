@@ -66,8 +66,9 @@ class Schedule:
 def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> Schedule:
     """Read and check a schedule from any kind of file that a log may be. Times of day repeat daily by default."""
     # These load pandas, which a controller without a schedule does not need.
+    from controller.data.formats.cells import naming, parse_numbers
     from controller.data.formats.sources import read_tables
-    from controller.schedule.columns import filled_column, find_columns, read_schedule_times, read_values
+    from controller.schedule.columns import filled_column, find_columns, read_schedule_times
 
     if repeat is not None and not 0 < repeat < inf:
         raise InputError(f"--repeat: {repeat:g} is not allowed. Give a finite number of seconds above 0.")
@@ -82,7 +83,10 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
         logger.warning("%s: %s %s", path, finding.message, finding.remedy)
     places, others, remarks = find_columns(table, names, problem)
     kind, start, times = read_schedule_times(table, others, remarks, names)
-    values = {parameter: read_values(table, place) for parameter, place in places.items()}
+    values = {}
+    for parameter, place in places.items():
+        with naming(table, place, range(table.rows)):
+            values[parameter] = parse_numbers(table.read([place])[0], table.decimal)
     if (untimed := np.isnan(times) & np.isfinite(list(values.values())).any(axis=0)).any():
         raise InputError(f"{path}, {table.place(int(np.argmax(untimed)))}: the row has no time. Give it one.")
     order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]
@@ -95,11 +99,9 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
             return tuple(columns[parameter][1:].tolist())
         return () if parameter is None or parameter.designed is None else (parameter.designed,)
 
-    try:
+    with naming(table):
         bounded = dict.fromkeys(parameter.signal for parameter in columns if parameter.key in ("min", "max"))
         Consistency(problem).check(bounded, lookup, lambda row: f" at {table.place(int(order[row]))}")
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
     if repeat is not None and (late := int(np.sum(times[order] > times[order[0]] + repeat))):
         logger.warning("%s: %s beyond --repeat %g will never be used.", path, counted(late, "row"), repeat)
     assert problem.data.period is not None

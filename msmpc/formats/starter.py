@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +59,7 @@ def start_problem(logs: Path | Sequence[Path], folder: Path) -> Starter:
     try:
         columns = [signal.settings.get("column", signal.name) for signal in draft.signals]
         tables = [choose_table(tables, data.get("sheet"), columns) for tables in files]
-        draft, warnings = _tried(replace(draft, rows=sum(table.rows for table in tables)), tables)
+        warnings = _try_out(draft, tables)
     except InputError as error:
         warnings = [f"`design` will refuse the file as it stands: {error}"]
     return Starter(draft_text(draft), overview, (*_time_warnings(draft, table), *warnings))
@@ -80,17 +80,17 @@ def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
     if found.form:
         data |= {"tag": _column(table, found.form.tag), "value": _column(table, found.form.value)}
     draft = Draft(data, signals, unused, table.rows)
-    if found.time is None:
-        if table.step:  # one without a unit is left to `design`, which warns of it
-            return replace(draft, data=data | {"period": table.step.seconds}) if table.step.has_unit else draft
-        return replace(draft, data=data | {"period": 1.0}, unconfirmed="period")
-    data["time"] = _column(table, found.time)
-    with suppress(InputError):  # trying the problem will name the fault
-        clock = read_clock([(Excerpt(table, found.rows).preview, found.time)], None)
-        if tick_step(clock):
-            data["time_unit"] = "s"
-            draft = replace(draft, unconfirmed="time_unit")
-        draft = replace(draft, has_unit=clock.unit is not None or not clock.is_numeric)
+    if found.time is not None:
+        data["time"] = _column(table, found.time)
+        with suppress(InputError):  # trying the problem will name the fault
+            clock = read_clock([(Excerpt(table, found.rows).preview, found.time)], None)
+            draft.has_unit = clock.unit is not None or not clock.is_numeric
+            if tick_step(clock):
+                data["time_unit"], draft.unconfirmed = "s", "time_unit"
+    elif table.step is None:
+        data["period"], draft.unconfirmed = 1.0, "period"
+    elif table.step.has_unit:  # one without a unit is left to `design`, which warns of it
+        data["period"] = table.step.seconds
     return draft
 
 
@@ -118,24 +118,25 @@ def _from_run(table: Table, problem: Problem, data: dict[str, Any], has_others: 
         for name, signal in getattr(problem, f"{role}s").items():
             (values,) = table.read([table.find(name, name)])
             signals.append(SignalDraft(name, role, "as in the run", values[np.isfinite(values)], given(signal)))
-    draft = Draft(data | given(problem.data, "file", "rows"), signals, [], table.rows)
-    control = given(problem.control, "offset_free", "promise")
-    draft = replace(draft, limits=[given(limit) for limit in problem.limits], control=control)
+    limits, control = list(map(given, problem.limits)), given(problem.control, "offset_free", "promise")
+    draft = Draft(data | given(problem.data, "file", "rows"), signals, [], table.rows, limits=limits, control=control)
     return draft, "\n".join(f"  {signal.role:<13}{quoted(signal.name)}  as in the run" for signal in signals)
 
 
-def _tried(draft: Draft, tables: list[Table]) -> tuple[Draft, list[str]]:
-    """Load the logs by the draft. Return it with the settings that they need, and what ``design`` will warn of."""
+def _try_out(draft: Draft, tables: list[Table]) -> list[str]:
+    """Load the logs by the draft, and add the settings that they need. Return what ``design`` will warn of."""
 
     def problem() -> Problem:
         return convert_tables(tomllib.loads(draft_text(draft)), Problem, tables[0].source)
 
     warnings = []
-    if "on_change" in {found.code for found in read_experiment(problem(), tables[0], range(tables[0].rows)).findings}:
+    first = read_experiment(problem(), tables[0], range(tables[0].rows))
+    if any(found.code == "on_change" for found in first.timeline.findings):
         draft.data["on_change"] = True
         cause = "The log seems to have only the changes"
         warnings.append(f"{cause}, so data.on_change is set. If samples were lost, remove it.")
     log = diagnosed_log(problem(), tables)
+    draft.rows, draft.period = sum(table.rows for table in tables), log.period
     if draft.data.get("on_change"):
         draft.data["period"] = log.period
     inputs = {signal.name: signal for signal in draft.signals if signal.role == "input"}
@@ -148,7 +149,7 @@ def _tried(draft: Draft, tables: list[Table]) -> tuple[Draft, list[str]]:
             warnings.append(f"{cause}. If the outputs were read after it was written, give it shift = -1.")
     found = (found for found in log.findings if found.level == "warning")
     warnings += [f"{f.message} {f.remedy}" for f in found if f.code != "time_unit" or draft.has_unit]
-    return replace(draft, period=log.period), warnings
+    return warnings
 
 
 def _time_warnings(draft: Draft, table: Table) -> list[str]:

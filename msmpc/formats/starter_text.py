@@ -30,7 +30,7 @@ class SignalDraft:
     settings: dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Draft:
     """All that a first problem file says."""
 

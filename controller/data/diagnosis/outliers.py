@@ -83,7 +83,7 @@ def _leaps(values: Vector, departure: Vector) -> Mask:
     extent = np.ptp(np.quantile(values, [0.05, 0.95]))
     usual = max(np.quantile(departure, 0.9), np.quantile(moves, 0.8), np.quantile(moves[moves > 0], 0.1))
     leaps = departure > max(_SPIKE * usual, 0.1 * extent)
-    # Where the signal varies strongly all around, as sunshine is between clouds, a leap is no fault.
+    # Where the signal varies strongly all around, as sunshine does between clouds, a leap is no fault.
     around = np.pad(departure, _NEIGHBOURS, mode="reflect")
     nearby = np.quantile(sliding_window_view(around, 2 * _NEIGHBOURS + 1)[leaps], 0.7, axis=1)
     leaps[leaps] = departure[leaps] > 2 * _SPIKE * nearby

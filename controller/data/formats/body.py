@@ -5,7 +5,6 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -47,20 +46,11 @@ def too_wide(source: str, number: int, cells: int, columns: int) -> str:
     )
 
 
-@dataclass(frozen=True)
 class TableBody:
     """The lines of a delimited text that are data rows, checked and ready for pandas."""
 
-    source: str
-    lines: TextLines
-    separator: str
-    width: int
-    numbers: Indices  # of the lines that are data rows
-    header_lines: Indices  # the preamble's, and their repeats among the rows
-    blanks: tuple[int, ...]  # the rows below a skipped remark or empty row
-
-    @staticmethod
-    def of(
+    def __init__(
+        self,
         lines: TextLines,
         numbers: Indices,
         preamble: list[str],
@@ -69,7 +59,7 @@ class TableBody:
         width: int,
         usual: int,
         source: str,
-    ) -> "TableBody":
+    ) -> None:
         """Pick the data rows from the filled lines ``numbers``. Most have ``usual`` cells, and at most ``width``."""
         cells = lines.count(lambda block: _cell_starts(block, separator)) + (separator != SPACES)
         is_row = np.zeros(len(lines), dtype=bool)
@@ -91,13 +81,15 @@ class TableBody:
         if b'"' in lines:
             unusual |= lines.count(lambda block: block == ord('"')) % 2 == 1
         changes = {n: _checked(lines[n], n, separator, width, usual, source) for n in rows[unusual[rows]].tolist()}
-        blanks = layout.rows_below(rows, [*remarks, *np.setdiff1d(empty, lost)])
-        return TableBody(source, lines.replaced(changes), separator, width, rows, header_lines, blanks)
+        self._source, self._lines, self._separator, self._width = source, lines.replaced(changes), separator, width
+        self._header_lines = header_lines  # the preamble's, and their repeats among the rows
+        self.numbers = rows  # of the lines that are data rows
+        self.blanks = layout.rows_below(rows, [*remarks, *np.setdiff1d(empty, lost)])
 
     def restarts(self, step: StatedStep | None) -> tuple[int, ...]:
         """Return the rows below a repeated header, unless a time in it shows that they follow on."""
-        rows, firsts = np.unique(np.searchsorted(self.numbers, self.header_lines), return_index=True)
-        headers = [[self.lines[n] for n in block] for block in np.split(self.header_lines, firsts[1:])]
+        rows, firsts = np.unique(np.searchsorted(self.numbers, self._header_lines), return_index=True)
+        headers = [[self._lines[n] for n in block] for block in np.split(self._header_lines, firsts[1:])]
         return tuple(
             int(rows[i])
             for i in range(1, len(rows))
@@ -108,7 +100,7 @@ class TableBody:
     def columns(self, decimal: str | None, wanted: Sequence[int], rows: Indices | slice) -> list[Cells]:
         """Parse some columns: as numbers where pandas can, and else as text."""
         numbers, columns = self.numbers[rows], sorted(set(wanted))
-        mark = "," if decimal == "," != self.separator else "."
+        mark = "," if decimal == "," != self._separator else "."
         found: dict[int, Cells] = {}
         # Pandas converts a column piece by piece, so one that is not all numbers is read again as it is spelled.
         for part in (numbers[:1000], numbers)[len(numbers) <= 1000 :]:
@@ -119,17 +111,17 @@ class TableBody:
 
     def _parsed(self, numbers: Indices, columns: list[int], **options: object) -> dict[int, Cells]:
         # A first row of full width tells pandas how many columns there are, however short the real ones are.
-        first = self.separator.join(["0"] * self.width).encode() + b"\n"
+        first = self._separator.join(["0"] * self._width).encode() + b"\n"
         blocks: dict[int, list[Cells]] = {column: [] for column in columns}
         for start in range(0, max(len(numbers), 1) if columns else 0, _BLOCK):
             part = numbers[start : start + _BLOCK]
             try:
                 with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):
                     frame = pd.read_csv(
-                        io.BytesIO(first + self.lines.joined(part)),
-                        sep=r"\s+" if self.separator == SPACES else self.separator,
+                        io.BytesIO(first + self._lines.joined(part)),
+                        sep=r"\s+" if self._separator == SPACES else self._separator,
                         header=0,
-                        names=range(self.width),
+                        names=range(self._width),
                         usecols=columns,
                         index_col=False,
                         skipinitialspace=True,
@@ -140,7 +132,7 @@ class TableBody:
                     raise pd.errors.ParserError("a quote is not closed")
             except (pd.errors.ParserError, OverflowError) as error:
                 cause = f"the table is malformed ({str(error).strip()})"
-                raise InputError(f"{self.source}: {cause}. Export it again.") from error
+                raise InputError(f"{self._source}: {cause}. Export it again.") from error
             for column in columns:
                 blocks[column].append(frame[column].to_numpy())
         return {column: np.concatenate(parts) for column, parts in blocks.items()}

@@ -53,7 +53,7 @@ def read_delimited(lines: TextLines, source: str) -> Table:
     footer = [lines[n] for n in range(numbers[-1] + 1, min(len(lines), numbers[-1] + layout.HEAD))]
     step = settings.stated_step([*preamble, *settings.stacked(above), *footer])
     heading = [lines[n] for n in filled[:start]]
-    body = TableBody.of(lines, numbers, heading, separator, cells, len(headers), width, source)
+    body = TableBody(lines, numbers, heading, separator, cells, len(headers), width, source)
     outside = [*filled[:start], *filled[start + len(numbers) + len(cut_short) :]]
     around = [split(lines[n], separator) for n in outside]
     decimal = decimal_mark(cell for row in cells for cell in row)
@@ -171,7 +171,7 @@ def _header_cells(line: str, separator: str, data: Row) -> Row:
 def _without_footer(
     lines: TextLines, body: Indices, separator: str, shape: RowShape, width: int
 ) -> tuple[Indices, tuple[Finding, ...]]:
-    """Drop totals, remarks or an incomplete line from the end of ``body``, with a finding for the last."""
+    """Drop totals, remarks or an incomplete line from the end of ``body``. An incomplete line gets a finding."""
     tail = [split(uncommented(lines[n]), separator) for n in body[-layout.TAIL :]]
     if footer := layout.footer_rows(tail, shape):
         return body[:-footer], ()

@@ -105,7 +105,5 @@ class TextLines:
 
 def one_of(block: Bytes, characters: bytes) -> Mask:
     """Mark the bytes that are among ``characters``."""
-    found = np.zeros(len(block), dtype=bool)
-    for character in characters:
-        found |= block == character
-    return found
+    # For so few characters this kind compares with each in turn. The default would copy the block into wider integers.
+    return np.isin(block, np.frombuffer(characters, dtype=np.uint8), kind="sort")

@@ -53,8 +53,9 @@ class Header:
         last_word = re.findall(r"(?<=[\s_/(\[])[^\W_]+(?=\W*$)", self.name)
         return [loose(text) for text in (*last_word, *re.findall(r"(?<=[a-z])(?:Ms|Us|Sec)$", self.name), *self.others)]
 
+    @cached_property
     def spellings(self) -> tuple[set[str], ...]:
-        """Return the sets of names that refer to the column, from the most exact to the least."""
+        """The sets of names that refer to the column, from the most exact to the least."""
         joined = [text for other in self.others for text in (self.name + other, other + self.name)]
         return (
             {self.name},
@@ -110,13 +111,9 @@ class Table:
         if isinstance(column, int):
             return [column - 1] if 1 <= column <= len(self.headers) else []
         for tier, wanted in enumerate((column, loose(column), loose(column))):
-            if wanted and (found := [place for place, own in enumerate(self._spellings) if wanted in own[tier]]):
+            if wanted and (found := [at for at, own in enumerate(self.headers) if wanted in own.spellings[tier]]):
                 return found
         return []
-
-    @cached_property
-    def _spellings(self) -> list[tuple[set[str], ...]]:
-        return [header.spellings() for header in self.headers]
 
     def find(self, column: Column, key: str, noun: str = "column") -> int:
         """Return the one column that the problem's ``key`` names, or raise InputError."""

@@ -13,7 +13,7 @@ from controller.problem.tables import Disturbance, Input, Output
 Signal = Input | Disturbance | Output
 
 
-def corrected(timeline: Timeline, signals: Sequence[Signal], own_times: bool, on_change: bool) -> Timeline:
+def corrected(timeline: Timeline, signals: Sequence[Signal], on_change: bool) -> Timeline:
     """Unwrap and shift the signals that ask for it, within each experiment."""
     if not any(signal.wrap or signal.shift for signal in signals):
         return timeline
@@ -24,7 +24,7 @@ def corrected(timeline: Timeline, signals: Sequence[Signal], own_times: bool, on
                 finite = np.isfinite(column)
                 column[finite] = np.unwrap(column[finite], period=signal.wrap)
             if signal.shift:
-                own = ~np.isnan(column) if own_times or on_change else slice(None)
+                own = ~np.isnan(column) if timeline.own_times or on_change else slice(None)
                 column[own] = _shifted(timeline.times[first:end][own], column[own], signal.shift, on_change)
     return replace(timeline, values=values)
 
@@ -39,8 +39,8 @@ def _shifted(times: Vector, values: Vector, shift: int, on_change: bool) -> Vect
     return np.where(inside, values[source], LOST_VALUE)
 
 
-def turns_off(angles: Vector, turn: float, centre: float | None) -> float:
-    """Return the whole turns by which an unwrapped angle is off ``centre``, or else off its logged range."""
+def excess_turns(angles: Vector, turn: float, centre: float | None) -> float:
+    """Return the whole turns, as an angle, between an unwrapped angle and ``centre``, or else its logged range."""
     finite = angles[np.isfinite(angles)]
     if not len(finite):
         return 0.0

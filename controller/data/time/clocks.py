@@ -40,7 +40,7 @@ def is_evident(header: Header) -> bool:
     return any(_EVIDENT.fullmatch(name) for name in (header.bare, *header.others))
 
 
-def is_timely(header: Header) -> bool:
+def suggests_time(header: Header) -> bool:
     """Tell whether a header may mean the time."""
     return is_evident(header) or bool(re.fullmatch(r"t_?\d+|t_\w+", header.bare) or _time_words(header))
 
@@ -92,7 +92,7 @@ def _is_clock(head: Excerpt, column: int) -> bool:
         return False
     is_even = np.mean(np.abs(steps - np.median(steps)) < 0.1 * np.median(steps)) > 0.9
     has_unit = stamps.stated_unit(header, cells) is not None or _unit_by_settings(head, column) is not None
-    return is_timely(header) or bool(is_even and has_unit)
+    return suggests_time(header) or bool(is_even and has_unit)
 
 
 def _finite_numbers(head: Excerpt, column: int) -> Vector:
@@ -196,7 +196,7 @@ def _implied_unit(head: Excerpt, column: int, named: str | None) -> tuple[str | 
     by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
     unit = named or table.time_unit or _unit_by_settings(head, column) or by_dates
     counts = len(values) > 1 and np.median(np.diff(values)) == 1
-    if unit is None and table.step and table.step.has_unit and counts and not is_timely(table.headers[column]):
+    if unit is None and table.step and table.step.has_unit and counts and not suggests_time(table.headers[column]):
         return "s", table.step.seconds, ()
     message = f'The times in {table.label(column)} were taken to be in "{unit or "s"}"'
     if dates is not None and np.isfinite(span * _duration(values)) and by_dates != (unit or "s"):

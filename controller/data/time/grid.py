@@ -34,14 +34,14 @@ def untimed_grid(timeline: Timeline, period: float) -> Grid:
     return Grid(period, *_placed(timeline, timeline.times / period), ())
 
 
-def timed_grid(timeline: Timeline, period: float | None, inputs: int, unit: str | None) -> Grid:
-    """Put a log with time stamps on the grid, resampling it if need be. Its numeric times were read in ``unit``."""
+def timed_grid(timeline: Timeline, period: float | None, inputs: int) -> Grid:
+    """Put a log with time stamps on the grid, resampling it if need be."""
     even = even_ticks(timeline.times, period)
     step = even[1] if even else usual_step(timeline.times)
     period = period or (step if even else roundest(step, 1.0))
     elapsed = timeline.times - timeline.times[0]
     periods = shorten_gaps(np.multiply(even[0], step / period) if even else elapsed / period)
-    _check_rate(step, period, periods, unit)
+    _check_rate(step, period, periods, timeline.unit)
     span = _EVEN_GAP if even else _UNEVEN_GAP
     findings = []
     if even and step == period:
@@ -53,7 +53,7 @@ def timed_grid(timeline: Timeline, period: float | None, inputs: int, unit: str 
     return Grid(period, values, rows, (*findings, *_gap_note(timeline.times, periods, span * (step / period))))
 
 
-def staggered_grid(timeline: Timeline, period: float | None, inputs: int, outputs: int, unit: str | None) -> Grid:
+def staggered_grid(timeline: Timeline, period: float | None, inputs: int, outputs: int) -> Grid:
     """Resample signals that were logged at different times or rates. The default period is the slowest output's."""
     steps = own_steps(timeline)
     finite = steps[-outputs:][np.isfinite(steps[-outputs:])]
@@ -61,7 +61,7 @@ def staggered_grid(timeline: Timeline, period: float | None, inputs: int, output
     period = period or roundest(step, 1.0)
     periods = shorten_gaps((timeline.times - timeline.times[0]) / period)
     fastest = float(finite.min(initial=step))
-    _check_rate(fastest, period, periods, unit)
+    _check_rate(fastest, period, periods, timeline.unit)
     # The grid is aligned with the inputs' moves, which show only once each input is held between its own rows.
     filled = pd.DataFrame(timeline.values[:, :inputs]).ffill().to_numpy()
     periods = from_origin(periods, filled, periods[0])

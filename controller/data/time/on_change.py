@@ -15,7 +15,7 @@ _JITTER = 0.25  # of the logger's step
 _LEAST_GAPS = 15  # fewer cannot show a deadband
 
 
-def on_change_grid(timeline: Timeline, period: float | None, inputs: int, unit: str | None) -> Grid:
+def on_change_grid(timeline: Timeline, period: float | None, inputs: int) -> Grid:
     """Sample a log in which each value, or the word that it is lost, holds until the signal's next one."""
     step = _logging_step(timeline)
     message = "Each value was held until the next, since the log has only the changes."
@@ -24,7 +24,7 @@ def on_change_grid(timeline: Timeline, period: float | None, inputs: int, unit: 
     period = period or step
     spans = list(pairwise([0, *timeline.starts, len(timeline.times)]))
     periods = sum(np.ptp(timeline.times[first:end]) for first, end in spans) / period
-    check_span(step, period, periods, len(timeline.times), unit)
+    check_span(step, period, periods, len(timeline.times), timeline.unit)
     check_length(periods + LONGEST_GAP * len(timeline.starts))
     values, rows = [], []
     for first, end in spans:

@@ -18,13 +18,16 @@ RATE_TOLERANCE = 0.03  # a log whose step is this close to the period was logged
 
 @dataclass(frozen=True)
 class Timeline:
-    """Samples at strictly rising times."""
+    """Samples at strictly rising times, and how those times were found."""
 
     times: Vector
     values: Matrix
     rows: Indices  # the data row that each sample came from
     findings: tuple[Finding, ...] = ()
     starts: tuple[int, ...] = ()  # the samples at which another experiment begins
+    period: float | None = None  # of a log without a time column, whose rows are one period apart
+    unit: str | None = None  # that numeric times were read in
+    own_times: bool = False  # each signal has its own time stamps
 
 
 def in_order(

@@ -31,17 +31,7 @@ class SignalRows:
     values: Vector
 
 
-@dataclass(frozen=True)
-class Timed:
-    """A table's timeline, and how its times were found."""
-
-    timeline: Timeline
-    period: float | None = None  # of a log without a time column, whose rows are one period apart
-    unit: str | None = None  # that numeric times were read in
-    own_times: bool = False  # each signal has its own time stamps
-
-
-def time_samples(signals: Sequence[SignalRows], inputs: int, data: Data, column: int | None) -> Timed:
+def time_samples(signals: Sequence[SignalRows], inputs: int, data: Data, column: int | None) -> Timeline:
     """Find the time of each sample. ``column`` is the time column that the problem names. Inputs come first."""
     part, taken = max((signal.part for signal in signals), key=lambda part: len(part.rows)), [s.column for s in signals]
     if any(signal.part is not part for signal in signals):
@@ -71,7 +61,7 @@ def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
     return found + [column for column in evident if column not in (*found, *taken)]
 
 
-def _by_own_times(signals: Sequence[SignalRows], columns: list[int], data: Data, named: bool) -> Timed:
+def _by_own_times(signals: Sequence[SignalRows], columns: list[int], data: Data, named: bool) -> Timeline:
     clock = read_clock([(signal.part, column) for signal, column in zip(signals, columns, strict=True)], data.time_unit)
     table = signals[0].part.table
     series = [(times, signal.values, signal.part.rows) for times, signal in zip(clock.seconds, signals, strict=True)]
@@ -80,7 +70,7 @@ def _by_own_times(signals: Sequence[SignalRows], columns: list[int], data: Data,
     return replace(_with_clock(timeline, data, clock, named), own_times=True)
 
 
-def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timed:
+def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timeline:
     kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
     with naming(part.table):
         timeline = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
@@ -89,7 +79,7 @@ def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: Tim
     return replace(_with_clock(timeline, data, clock, named), own_times=own_times)
 
 
-def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timed:
+def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timeline:
     """Add the findings about what was assumed of a time column."""
     findings = list(clock.findings)
     if not named and data.period is None:
@@ -102,7 +92,7 @@ def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) ->
         message = f"The times in {clock.label} were taken to be seconds, but may be a spreadsheet's day numbers."
         findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "d".'))
     unit = (clock.unit or "s") if clock.is_numeric else None
-    return Timed(replace(timeline, findings=(*findings, *timeline.findings)), unit=unit)
+    return replace(timeline, findings=(*findings, *timeline.findings), unit=unit)
 
 
 def tick_step(clock: TimeAxis) -> float | None:
@@ -122,7 +112,7 @@ def _may_be_days(clock: TimeAxis) -> bool:
     return is_open and day_numbers.epoch_of(times) is not None and day_numbers.are_whole(times, 3600)
 
 
-def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timed:
+def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timeline:
     """Use the first of ``columns`` that works as a time. With a given period it only shows the gaps."""
     for column in columns:
         with suppress(InputError):  # the user did not ask for this column, so its faults refuse nothing
@@ -137,7 +127,7 @@ def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, co
     return _untimed(part, values, data.period)
 
 
-def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timed:
+def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timeline:
     """Scale a time column so that its usual step is the period, with a finding if the two disagree."""
     (seconds,) = clock.seconds
     times = np.unique(seconds[np.isfinite(seconds)])
@@ -156,16 +146,16 @@ def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: f
     return _by_clock(part, values, inputs, data, scaled, named=False)
 
 
-def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timed:
+def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timeline:
     """Time the steps of a run log. Each run of the plant is an experiment of its own."""
     times = part.cells(0)
     steps = np.diff(times, prepend=times[0])
     steps[np.isin(part.rows, part.table.restarts)] = (LONGEST_GAP + 1) * usual_step(times)
     with naming(part.table):
-        return Timed(in_order(np.cumsum(steps), values, part.rows, inputs, part.table.place))
+        return in_order(np.cumsum(steps), values, part.rows, inputs, part.table.place)
 
 
-def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timed:
+def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timeline:
     """Time a table without a time column: its rows are one period apart."""
     table, rows, stated = part.table, part.rows, part.table.step
     findings = []
@@ -190,4 +180,4 @@ def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timed:
         findings.append(Finding("empty_rows", "note", message, "If a sample was lost there, write NaN in its cells."))
     ticks = np.arange(len(rows)) + LONGEST_GAP * np.searchsorted(restarts, rows, side="right")
     starts = tuple(int(row - rows[0]) for row in restarts)
-    return Timed(Timeline(ticks * np.float64(period), values, rows, tuple(findings), starts), period)
+    return Timeline(ticks * np.float64(period), values, rows, tuple(findings), starts, period)
