@@ -94,7 +94,7 @@ class Predictor:
         return np.einsum("ti,ti->t", errors, errors)
 
 
-def widened(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
+def with_wider_noise(predictors: tuple[Predictor, ...], widening: Matrix) -> tuple[Predictor, ...]:
     """Return the predictors with the noise's standard deviations multiplied by ``widening``, (horizon, outputs)."""
     return tuple(replace(p, noise=p.noise * np.outer(w, w)) for p, w in zip(predictors, widening, strict=True))
 

@@ -11,7 +11,7 @@ from controller.arrays import Matrix
 from controller.data.log import Log
 from controller.identify import refusals
 from controller.identify.log_statistics import with_log_statistics
-from controller.identify.model import Identified, Scaling, widened
+from controller.identify.model import Identified, Scaling, with_wider_noise
 from controller.identify.nonlinear.pipeline import with_nonlinear_model
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
@@ -82,7 +82,7 @@ def _linear(
     refusals.check_excitation(log, surrogate, feedback)
     choice, warnings = _estimator(evidence, estimator, feedback)
     checks = held_out_checks(fitted, evidence, choice, output_scaling, _stage(progress, _CHECKING, _CHECK_SHARE))
-    predictors = widened(evidence.predictors(choice.estimator, choice.corrected), checks.widening)
+    predictors = with_wider_noise(evidence.predictors(choice.estimator, choice.corrected), checks.widening)
     found = (
         *findings.feedback_findings(log, feedback),
         *warnings,

@@ -15,7 +15,7 @@ from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.storage.canonical import problem_bytes
 from controller.storage.files import write_whole
-from controller.storage.identified import ModelDescription, identified_arrays, read_identified
+from controller.storage.identified import ModelDescription, identified_arrays, read_arrays, read_identified
 from controller.storage.nonlinear import nonlinear_arrays, read_nonlinear
 from controller.storage.npz import Archive, OversizedError
 from controller.storage.shapes import LONGEST_DESCRIPTION, Sizes, identified_shapes, nonlinear_shapes
@@ -78,7 +78,7 @@ def load_design(path: Path | str) -> Design:
             raise InputError(f"{path}: this is not a design file. Make one with `msmpc design PROBLEM.toml -o FILE`.")
         try:
             archive = Archive(file)
-            version = int(archive.numbers({"format_version": ()})["format_version"])
+            version = int(dict(archive.numbers({"format_version": ()}))["format_version"])
             design = _read(archive, version) if 1 <= version <= FORMAT_VERSION else None
         except OversizedError as error:
             raise InputError(f"{path}: the design is damaged or too large ({error}). {_REMEDY}") from error
@@ -102,10 +102,9 @@ def _read(archive: Archive, version: int) -> Design:
     _check_filled(problem)
     sizes = Sizes(len(problem.inputs), len(problem.disturbances), len(problem.outputs), problem.control.horizon or 0)
     nonlinear = text.nonlinear or version == _NONLINEAR_VERSION
-    arrays = archive.numbers(
-        identified_shapes(archive, sizes) | (nonlinear_shapes(archive, sizes) if nonlinear else {})
-    )
-    found = read_identified(arrays, sizes, text)
+    shapes = identified_shapes(archive, sizes) | (nonlinear_shapes(archive, sizes) if nonlinear else {})
+    arrays = read_arrays(archive, shapes)
+    found = read_identified(arrays, sizes.horizon, text)
     if nonlinear:
         found = dataclasses.replace(found, nonlinear=read_nonlinear(arrays, sizes, found))
     if text.tuning is not None:

@@ -6,9 +6,8 @@ An array can be read only once ``identified_shapes`` gives its shape.
 """
 
 import math
-from collections.abc import Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from msgspec import Struct
@@ -17,9 +16,13 @@ from controller.arrays import Matrix
 from controller.identify.model import Checks, Identified, Model, ModelJacobian, NoiseSample, Predictor, Scaling
 from controller.identify.predictors.propagated import PropagatedCovariance, Propagation
 from controller.problem.findings import Finding
-from controller.storage.shapes import CHECKS, Sizes
+from controller.storage.npz import Archive, Shapes
+from controller.storage.shapes import CHECKS, NONLINEAR
 
-Arrays = Mapping[str, Any]
+Arrays = dict[str, Any]
+Part = TypeVar("Part", Scaling, Model, ModelJacobian, NoiseSample)
+
+_COVARIANCES = ("S", "state_error", "noise", "forecast", "covariance", "disturbance_changes")  # by a name's last part
 
 
 class ModelDescription(Struct):
@@ -32,12 +35,21 @@ class ModelDescription(Struct):
     model_findings: tuple[Finding, ...]
 
 
-def identified_arrays(found: Identified) -> dict[str, Any]:
-    arrays: dict[str, Any] = {"delays": found.delays}
-    for prefix in ("drives", "outputs", "model", "checks", "jacobian", "sample"):
-        if (part := getattr(found, prefix)) is not None:
-            values = {field.name: getattr(part, field.name) for field in fields(part)}
-            arrays |= {f"{prefix}.{name}": value for name, value in values.items() if isinstance(value, np.ndarray)}
+def part_arrays(owner: object, *prefixes: str) -> Arrays:
+    """Return the arrays in some of an object's dataclasses, under names such as ``model.A``. None is left out."""
+    parts = {prefix: part for prefix in prefixes if (part := getattr(owner, prefix)) is not None}
+    values = {f"{prefix}.{f.name}": getattr(part, f.name) for prefix, part in parts.items() for f in fields(part)}
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def read_part(kind: type[Part], arrays: Arrays, prefix: str) -> Part:
+    """Rebuild a dataclass from its ``part_arrays``."""
+    values: list[Any] = [arrays.get(f"{prefix}.{field.name}") for field in fields(kind)]
+    return kind(*values)
+
+
+def identified_arrays(found: Identified) -> Arrays:
+    arrays = {"delays": found.delays} | part_arrays(found, "drives", "outputs", "model", "checks", "jacobian", "sample")
     if found.disturbance_changes is not None:
         arrays |= _packed("disturbance_changes", found.disturbance_changes)
     source = _shared_propagation(found)
@@ -61,7 +73,7 @@ def _shared_propagation(found: Identified) -> Propagation | None:
         for k, predictor in enumerate(found.predictors, start=1)
     )
     same_model = source.model is found.model and source.jacobian is found.jacobian
-    same_delays = np.all(found.delays == (0 if source.delays is None else source.delays))
+    same_delays = np.all(found.delays == source.delays)
     return source if shared and same_model and same_delays and source.horizon == len(found.predictors) else None
 
 
@@ -72,88 +84,65 @@ def _packed(name: str, matrix: Matrix) -> dict[str, Matrix]:
     return {name: matrix}
 
 
-def read_identified(arrays: Arrays, sizes: Sizes, text: ModelDescription) -> Identified:
-    """Build an identified model from arrays of the ``identified_shapes``. A wrong value raises ValueError."""
-    horizon, scalings = sizes.horizon, (_scaling(arrays, "drives"), _scaling(arrays, "outputs"))
-    model, delays = read_model(arrays), checked_array(arrays, "delays").astype(np.int64)
-    jacobian = read_jacobian(arrays) if "jacobian.A" in arrays else None
+def read_arrays(archive: Archive, shapes: Shapes) -> Arrays:
+    """Unpack the arrays of these shapes as floats, with each triangle made whole. A wrong value raises ValueError."""
+    arrays = {}
+    for name, stored in archive.numbers(shapes):
+        array = np.ascontiguousarray(stored, dtype=float)
+        if name.endswith(".lower"):
+            name, array = name.removesuffix(".lower"), _symmetric(array)
+        _check_values(name, array)
+        arrays[name] = array
+    return arrays
+
+
+def _symmetric(triangle: Matrix) -> Matrix:
+    size = math.isqrt(2 * len(triangle))
+    matrix, lower = np.empty((size, size)), np.tri(size, dtype=bool)
+    matrix[lower] = matrix.T[lower] = triangle
+    return matrix
+
+
+def _check_values(name: str, array: Matrix) -> None:
+    """Check an array, or a stack of them. The checks may hold any value, and the sample of the log NaN for a gap."""
+    prefix, _, part = name.removeprefix(NONLINEAR).rpartition(".")
+    if prefix == "sample" and np.isinf(array).any():
+        raise ValueError("its sample of the log holds an infinite value")
+    if prefix not in ("checks", "sample") and not np.isfinite(array).all():
+        raise ValueError(f"{name} holds a value that is not finite")
+    if part in _COVARIANCES:
+        variances = array.diagonal(axis1=-2, axis2=-1)
+        if np.any(variances.min(axis=-1) < -1e-9 * np.abs(variances.max(axis=-1))):
+            raise ValueError(f"{name} has a negative variance")
+    if part == "S" and np.linalg.eigvalsh(array).min() <= 0:
+        raise ValueError(f"{name} is not positive definite")
+    if part == "spread" and array.min() <= 0:
+        raise ValueError(f"{name} is not positive")
+
+
+def read_identified(arrays: Arrays, horizon: int, text: ModelDescription) -> Identified:
+    """Build an identified model from the arrays that ``identified_shapes`` names."""
+    model, delays = read_part(Model, arrays, "model"), arrays["delays"].astype(np.int64)
+    jacobian = read_part(ModelJacobian, arrays, "jacobian") if "jacobian.A" in arrays else None
     source = None
-    if jacobian is not None and not _has_covariance(arrays, "step1.covariance"):
-        correction = checked_array(arrays, "correction") if "correction" in arrays else None
-        source = Propagation(model, jacobian, horizon, delays, correction)
-    fit, raw_coverage, coverage, widening = (checked_array(arrays, f"checks.{name}", finite=False) for name in CHECKS)
+    if jacobian is not None and "step1.covariance" not in arrays:
+        source = Propagation(model, jacobian, horizon, delays, arrays.get("correction"))
     return Identified(
-        *scalings,
+        read_part(Scaling, arrays, "drives"),
+        read_part(Scaling, arrays, "outputs"),
         model,
         tuple(_predictor(arrays, k, source) for k in range(1, horizon + 1)),
         delays,
         text.estimator,
         text.reason,
-        Checks(text.held_out_rows, text.checked_level, fit, raw_coverage, coverage, widening),
+        Checks(text.held_out_rows, text.checked_level, *(arrays[f"checks.{name}"] for name in CHECKS)),
         text.model_findings,
         jacobian,
-        read_sample(arrays) if "sample.innovations" in arrays else None,
-        _covariance(arrays, "disturbance_changes") if _has_covariance(arrays, "disturbance_changes") else None,
+        read_part(NoiseSample, arrays, "sample") if "sample.innovations" in arrays else None,
+        arrays.get("disturbance_changes"),
     )
-
-
-def _scaling(arrays: Arrays, prefix: str) -> Scaling:
-    scaling = Scaling(*(checked_array(arrays, f"{prefix}.{field.name}") for field in fields(Scaling)))
-    if scaling.spread.min() <= 0:
-        raise ValueError(f"{prefix}.spread is not positive")
-    return scaling
-
-
-def read_model(arrays: Arrays) -> Model:
-    noise = _covariance(arrays, "model.S")
-    if np.linalg.eigvalsh(noise).min() <= 0:
-        raise ValueError("model.S is not positive definite")
-    A, B, C, K, drift, readout = (
-        checked_array(arrays, f"model.{name}") for name in ("A", "B", "C", "K", "drift", "readout")
-    )
-    state_error = _covariance(arrays, "model.state_error") if "model.state_error" in arrays else None
-    return Model(A, B, C, K, noise, drift, readout, state_error)
-
-
-def read_jacobian(arrays: Arrays) -> ModelJacobian:
-    return ModelJacobian(*(checked_array(arrays, f"jacobian.{field.name}") for field in fields(ModelJacobian)))
-
-
-def read_sample(arrays: Arrays) -> NoiseSample:
-    parts = [checked_array(arrays, f"sample.{field.name}", finite=False) for field in fields(NoiseSample)]
-    if any(np.isinf(part).any() for part in parts):
-        raise ValueError("its sample of the log holds an infinite value")
-    return NoiseSample(*parts)
 
 
 def _predictor(arrays: Arrays, k: int, source: Propagation | None) -> Predictor:
-    return Predictor(
-        checked_array(arrays, f"step{k}.gain"),
-        PropagatedCovariance(source, k) if source else _covariance(arrays, f"step{k}.covariance"),
-        _covariance(arrays, f"step{k}.noise"),
-        _covariance(arrays, f"step{k}.forecast"),
-    )
-
-
-def _has_covariance(arrays: Arrays, name: str) -> bool:
-    return name in arrays or f"{name}.lower" in arrays
-
-
-def _covariance(arrays: Arrays, name: str) -> Matrix:
-    if f"{name}.lower" in arrays:
-        entries = checked_array(arrays, f"{name}.lower")
-        size = math.isqrt(2 * len(entries))
-        matrix, lower = np.empty((size, size)), np.tri(size, dtype=bool)
-        matrix[lower] = matrix.T[lower] = entries
-    else:
-        matrix = checked_array(arrays, name)
-    if matrix.diagonal().min() < -1e-9 * abs(matrix.diagonal().max()):
-        raise ValueError(f"{name} has a negative variance")
-    return matrix
-
-
-def checked_array(arrays: Arrays, name: str, finite: bool = True) -> Matrix:
-    array = arrays[name]
-    if finite and not np.isfinite(array).all():
-        raise ValueError(f"{name} holds a value that is not finite")
-    return np.ascontiguousarray(array, dtype=float)
+    uncertainty = PropagatedCovariance(source, k) if source else arrays[f"step{k}.covariance"]
+    return Predictor(arrays[f"step{k}.gain"], uncertainty, arrays[f"step{k}.noise"], arrays[f"step{k}.forecast"])

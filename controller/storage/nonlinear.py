@@ -1,35 +1,27 @@
-"""A nonlinear model, as the named arrays that format 3 adds to a design file. Reading checks their values.
+"""A nonlinear model, as the named arrays that it adds to a design file from format 3 on. Reading checks their values.
 
 The local models are stacked along a first axis of knots. Their predictors follow from them, and are not stored.
 """
-
-from dataclasses import fields
-from typing import Any
 
 import numpy as np
 
 from controller.arrays import Vector
 from controller.identify.maps import Map
-from controller.identify.model import Identified, Nonlinear
+from controller.identify.model import Identified, Model, ModelJacobian, NoiseSample, Nonlinear
 from controller.identify.nonlinear.model import local_model
-from controller.storage.identified import Arrays, checked_array, read_jacobian, read_model, read_sample
+from controller.storage.identified import Arrays, part_arrays, read_part
 from controller.storage.shapes import NONLINEAR, Sizes
 
 
-def nonlinear_arrays(model: Nonlinear) -> dict[str, Any]:
-    arrays: dict[str, Any] = {name: getattr(model, name) for name in ("schedule", "delay", "knots", "points", "states")}
+def nonlinear_arrays(model: Nonlinear) -> Arrays:
+    arrays = {name: getattr(model, name) for name in ("schedule", "delay", "knots", "points", "states")}
     arrays |= {"varying": int(model.varying), "delays": model.local[0].delays}
     for j, (item, deviation) in enumerate(zip(model.maps, model.map_deviations, strict=True)):
         arrays[f"map{j}"] = np.array([item.user, item.model, deviation])
-    for part in "model", "jacobian":
-        for field in fields(first := getattr(model.local[0], part)):
-            if getattr(first, field.name) is not None:
-                stack = [getattr(getattr(local, part), field.name) for local in model.local]
-                arrays[f"local.{part}.{field.name}"] = np.array(stack)
+    parts = [part_arrays(local, "model", "jacobian") for local in model.local]
+    arrays |= {f"local.{name}": np.array([part[name] for part in parts]) for name in parts[0]}
     arrays["widening"] = np.array([local.checks.widening for local in model.local])
-    if model.sample is not None:
-        arrays |= {f"sample.{field.name}": getattr(model.sample, field.name) for field in fields(model.sample)}
-    return {NONLINEAR + name: value for name, value in arrays.items()}
+    return {NONLINEAR + name: value for name, value in (arrays | part_arrays(model, "sample")).items()}
 
 
 def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinear:
@@ -37,30 +29,31 @@ def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinea
     arrays = {name.removeprefix(NONLINEAR): stored[name] for name in stored if name.startswith(NONLINEAR)}
     drives, count = sizes.drives, len(arrays["knots"])
     signals = range(drives + sizes.outputs)
-    curves = [checked_array(arrays, f"map{j}") for j in signals]
+    curves = [arrays[f"map{j}"] for j in signals]
     maps = tuple(Map(_rising(user, "a map"), _rising(model, "a map")) for user, model, _ in curves)
     if len({len(item.user) for item in maps if item.curved}) > 1:
         raise ValueError("its maps differ in their number of points")
-    schedule, delay, varying = (int(checked_array(arrays, name).item()) for name in ("schedule", "delay", "varying"))
-    widening = checked_array(arrays, "widening")
+    schedule, delay, varying = (int(arrays[name].item()) for name in ("schedule", "delay", "varying"))
+    widening = arrays["widening"]
     longest = len(arrays["local.model.A"].T) - 1 if schedule < drives else 0
     if schedule not in signals or not 0 <= delay <= longest or widening.min() <= 0 or count < 3:
         raise ValueError("its nonlinear model has a value out of range")
-    delays, local = checked_array(arrays, "delays").astype(np.int64), []
+    delays, local = arrays["delays"].astype(np.int64), []
     for knot in range(count):
         own = {name.removeprefix("local."): stack[knot] for name, stack in arrays.items() if name.startswith("local.")}
-        local.append(local_model(linear, maps, read_model(own), read_jacobian(own), delays, widening[knot]))
+        model, jacobian = read_part(Model, own, "model"), read_part(ModelJacobian, own, "jacobian")
+        local.append(local_model(linear, maps, model, jacobian, delays, widening[knot]))
     return Nonlinear(
         maps,
         tuple(curve[2] for curve in curves),
         schedule,
         delay,
-        _rising(checked_array(arrays, "knots"), "the schedule"),
-        checked_array(arrays, "points"),
-        checked_array(arrays, "states"),
+        _rising(arrays["knots"], "the schedule"),
+        arrays["points"],
+        arrays["states"],
         tuple(local),
         bool(varying),
-        read_sample(arrays) if "sample.innovations" in arrays else None,
+        read_part(NoiseSample, arrays, "sample") if "sample.innovations" in arrays else None,
     )
 
 

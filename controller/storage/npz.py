@@ -6,7 +6,7 @@ A few megabytes of compressed zeros unpack to gigabytes, and ``numpy.load`` beli
 import io
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -69,13 +69,13 @@ class Archive:
         at_most(dtype.itemsize // np.dtype("U1").itemsize, longest, f"characters in its {name}")
         return str(self._read(name))
 
-    def numbers(self, shapes: Shapes) -> Mapping[str, NDArray[Any]]:
-        """Check that all these arrays hold numbers and have these shapes. Each is unpacked when it is looked up."""
+    def numbers(self, shapes: Shapes) -> Iterator[tuple[str, NDArray[Any]]]:
+        """Check that all these arrays hold numbers and have these shapes. Only then unpack them, one at a time."""
         for name, expected in shapes.items():
             shape, dtype = self._header(name)
             if shape != expected or dtype.kind not in "fi":
                 raise ValueError(f"{name} is not an array of numbers of shape {expected}")
-        return _Checked(self, shapes)
+        return ((name, self._read(name)) for name in shapes)
 
     def _header(self, name: str) -> tuple[Shape, np.dtype[Any]]:
         if name not in self._members:
@@ -92,22 +92,3 @@ class Archive:
     def _read(self, name: str) -> NDArray[Any]:
         with self._zip.open(self._members[name]) as file:
             return npy.read_array(file, allow_pickle=False)
-
-
-class _Checked(Mapping[str, NDArray[Any]]):
-    def __init__(self, archive: Archive, shapes: Shapes) -> None:
-        self._archive, self._shapes = archive, shapes
-
-    def __getitem__(self, name: str) -> NDArray[Any]:
-        if name not in self._shapes:
-            raise KeyError(f"the shape of {name} has not been checked")
-        return self._archive._read(name)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._shapes
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._shapes)
-
-    def __len__(self) -> int:
-        return len(self._shapes)

@@ -16,7 +16,7 @@ from controller.problem.tables import Problem, Tolerance
 from controller.synthesis import constants
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.backoff import LoopBackoff
-from controller.synthesis.limits import TightenedLimit, tightened_limits
+from controller.synthesis.limits import TightenedLimit, coefficient_vector, tightened_limits
 from controller.synthesis.tolerance import filled_tolerance, in_words
 from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import margins, stack_constants
@@ -154,7 +154,7 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
 
 def _knot_at(limit: ChanceLimit, problem: Problem, model: Nonlinear) -> int:
     """Return the knot within the logged range whose steady state is nearest to the limit."""
-    sums = model.points[1:-1, model.drives :] @ [limit.coefficients.get(name, 0.0) for name in problem.outputs]
+    sums = model.points[1:-1, model.drives :] @ coefficient_vector(limit.coefficients, problem)
     return 1 + int(np.argmin(np.min([np.abs(sign * sums - bound) for sign, bound in limit.sides], axis=0)))
 
 

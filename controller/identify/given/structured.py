@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.data.log import Log
 from controller.identify.given.known import LinearModel, innovation_form, scaled_plant
 from controller.identify.given.structured_findings import estimator_findings, form_findings
@@ -19,7 +19,8 @@ from controller.identify.model import Checks, Identified, Model, ModelJacobian, 
 from controller.identify.predictors.direct import Regression, gls_predictors, ols_predictors
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.scoring import Expansion, ScoringSettings, minimise
-from controller.identify.surrogate.kalman import Stretch, filter_log, start_covariance, sweep
+from controller.identify.surrogate.kalman import Stretch, filter_log
+from controller.identify.surrogate.likelihood import sweeps
 from controller.identify.surrogate.record import SignalRecord
 from controller.problem.tables import Estimator
 from controller.wording import counted, listed
@@ -79,12 +80,10 @@ class _Likelihood:
 
     def at(self, parameters: Vector, near: Model | None = None) -> _Point:
         model = innovation_form(scaled_plant(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
-        order, start = len(model.A), start_covariance(model)
         whitened, roots = [], []
-        for stretch in self.stretches:
-            done = sweep(model, stretch, np.zeros(order), start)
+        for stretch, done in sweeps(model, self.stretches):
             # The first rows only find the state; counting them would let the arbitrary start bias the fit.
-            scored = np.isfinite(stretch.outputs) & (np.arange(len(stretch.outputs)) >= order)[:, None]
+            scored = np.isfinite(stretch.outputs) & (np.arange(len(stretch.outputs)) >= len(model.A))[:, None]
             whitened.append(done.whitened[scored])
             roots.append(np.diagonal(done.root, axis1=1, axis2=2)[done.slot][scored])
         return _Point(parameters, model, np.concatenate(whitened), np.log(np.concatenate(roots)))
@@ -146,27 +145,27 @@ def identify_structured(fit: StructuredFit, log: Log, horizon: int, estimator: E
     drives, outputs = fit.drives.scaled(log.drives), fit.outputs.scaled(log.outputs)
     filtered = filter_log(fit.model, drives, outputs)
     jacobian = fit.jacobian.along(covariance_root(fit.covariance))
+    # Any dead time is among the form's own states, and no rows are held out.
+    delays, checks = np.zeros((outputs.shape[1], drives.shape[1]), np.int64), Checks.empty(horizon, outputs.shape[1])
     if estimator == "propagated":
-        predictors = Propagation(fit.model, jacobian, horizon).predictors()
+        predictors = Propagation(fit.model, jacobian, horizon, delays).predictors()
     else:
-        predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), estimator)
+        predictors = _direct_predictors(fit.model, Regression.of(filtered, drives, outputs, horizon), delays, estimator)
     warnings = (
         *form_findings(fit.model, filtered, drives, log.output_names),
         *estimator_findings(fit.model, filtered, drives, horizon, estimator),
     )
-    # Any dead time is among the form's own states, and no rows are held out.
-    delays, checks = np.zeros((outputs.shape[1], drives.shape[1]), np.int64), Checks.empty(horizon, outputs.shape[1])
     found = Identified(fit.drives, fit.outputs, fit.model, predictors, delays, estimator, reason, checks, warnings)
     return with_log_statistics(replace(found, jacobian=jacobian), drives, outputs, len(log.input_names))
 
 
-def _direct_predictors(model: Model, data: Regression, estimator: Estimator) -> tuple[Predictor, ...]:
+def _direct_predictors(model: Model, data: Regression, delays: Indices, estimator: Estimator) -> tuple[Predictor, ...]:
     if len(data.origins) < (needed := data.width(data.horizon)):
         raise InputError(
             f"model.estimator: the log has {counted(len(data.origins), 'unbroken window')}, and {estimator} needs "
             f'{needed} for this horizon. Choose "auto", shorten control.horizon, or log a longer experiment.'
         )
-    return (gls_predictors if estimator == "gls" else ols_predictors)(model, data, constant=False)
+    return (gls_predictors if estimator == "gls" else ols_predictors)(model, data, delays, constant=False)
 
 
 def _scaling(values: Matrix) -> Scaling:

@@ -28,9 +28,9 @@ def bands(found: Identified, log: Log, ahead: int, deviations: float) -> tuple[M
     return _mapped_bands(model, log, ahead, deviations)
 
 
-def free_run(found: Identified, log: Log, known: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Return the same as ``bands`` for a simulation that gets the readings of only the first ``known`` rows."""
-    outputs = np.where(np.arange(len(log.outputs))[:, None] < known, log.outputs, np.nan)
+def free_run(found: Identified, log: Log, sighted: int, deviations: float) -> tuple[Matrix, Matrix, Matrix]:
+    """Return the same as ``bands`` for a simulation that gets the readings of only the first ``sighted`` rows."""
+    outputs = np.where(np.arange(len(log.outputs))[:, None] < sighted, log.outputs, np.nan)
     return _mapped_bands(found.nonlinear or constant_model(found), replace(log, outputs=outputs), 1, deviations)
 
 

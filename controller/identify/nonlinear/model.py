@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Indices, Matrix
 from controller.identify.maps import Map, forward
-from controller.identify.model import Checks, Identified, Model, ModelJacobian, Nonlinear, Scaling, widened
+from controller.identify.model import Checks, Identified, Model, ModelJacobian, Nonlinear, Scaling, with_wider_noise
 from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.propagated import Propagation
 
@@ -18,7 +18,7 @@ def local_model(
 ) -> Identified:
     """Build a local model's predictors. ``linear`` gives the log's ranges, and how its disturbances moved."""
     (horizon, outputs), drives, changes = widening.shape, model.B.shape[1], linear.disturbance_changes
-    predictors = widened(Propagation(model, jacobian, horizon, delays).predictors(), widening)
+    predictors = with_wider_noise(Propagation(model, jacobian, horizon, delays).predictors(), widening)
     if changes is not None:
         predictors = with_holding_error(predictors, np.empty((0, drives)), drives - len(changes) // horizon, changes)
     scalings = [

@@ -12,11 +12,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import cho_factor, cho_solve, cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 
-from controller.arrays import Indices, Matrix, spectral_radius
+from controller.arrays import Indices, Mask, Matrix, spectral_radius
 from controller.identify.model import Model, Predictor
 from controller.identify.predictors.propagated import free_gains, noise_response
 from controller.identify.surrogate.kalman import Filtered, age
-from controller.identify.surrogate.kernels import Mask
 
 _SETTLED = 0.1  # a state whose own error adds a larger share to the innovations is left out
 _BLOCK = 4_000_000  # numbers in the largest array that is built at once
@@ -92,12 +91,6 @@ def _predictor(estimate: Matrix, covariance: Matrix, noise: Matrix) -> Predictor
     return Predictor(gain, (covariance + covariance.T) / 2, noise, np.zeros_like(noise))
 
 
-def _independent_blocks(origins: Indices, size: int, step: int) -> Iterator[Indices]:
-    """Yield blocks of origins, far enough apart for their errors to share no innovation."""
-    for first in range(0, len(origins), size + step):
-        yield origins[first : first + size]
-
-
 def _error_band(autocovariance: Matrix, origins: Indices) -> Matrix:
     """Return the covariance of the errors at ``origins``, in LAPACK's lower banded storage."""
     step, outputs = autocovariance.shape[:2]
@@ -115,7 +108,9 @@ def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
     step, outputs = autocovariance.shape[:2]
     size = data.width(step) * outputs + 1
     moments = np.zeros((size, size))
-    for origins in _independent_blocks(data.origins, max(20 * step, _BLOCK // (size * outputs)), step):
+    block = max(20 * step, _BLOCK // (size * outputs))
+    for first in range(0, len(data.origins), block + step):  # so far apart, two blocks' errors share no innovation
+        origins = data.origins[first : first + block]
         factor = cholesky_banded(_error_band(autocovariance, origins), lower=True, check_finite=False)
         columns = np.zeros((size, len(origins), outputs))
         z = regressors(data.x, data.drives, origins, step).T
@@ -127,9 +122,7 @@ def _whitened_moments(data: Regression, autocovariance: Matrix) -> Matrix:
     return moments
 
 
-def gls_predictors(
-    model: Model, data: Regression, delays: Indices | None = None, constant: bool = True
-) -> tuple[Predictor, ...]:
+def gls_predictors(model: Model, data: Regression, delays: Indices, constant: bool = True) -> tuple[Predictor, ...]:
     """Fit each step's predictor by generalised least squares: Proposition 1, equation (8).
 
     Without ``constant``, z's leading 1 gets no gain and no variance.
@@ -160,9 +153,7 @@ def _lagged_moments(data: Regression) -> tuple[Matrix, Matrix]:
     return products, targets
 
 
-def ols_predictors(
-    model: Model, data: Regression, delays: Indices | None = None, constant: bool = True
-) -> tuple[Predictor, ...]:
+def ols_predictors(model: Model, data: Regression, delays: Indices, constant: bool = True) -> tuple[Predictor, ...]:
     """Fit each step's predictor by ordinary least squares, with the moving average's sandwich covariance."""
     products, targets = _lagged_moments(data)
     outputs, predictors = len(model.C), []

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Mask, Matrix, Vector
 from controller.data.diagnosis.same_row import jumps_with
 from controller.identify.surrogate.kalman import Filtered
-from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.record import lagged
 
 NO_EXCITATION = 0.02  # an own share below which a controller alone moved the drive

@@ -8,9 +8,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.identify.linear import observability
 from controller.identify.model import Predictor
 from controller.identify.statespace import Model, ModelJacobian, impulse_derivatives, observability_derivatives
@@ -32,10 +31,9 @@ def noise_covariances(model: Model, horizon: int) -> Matrix:
     return np.cumsum(response @ model.S @ response.mT, axis=0)
 
 
-def free_gains(model: Model, step: int, delays: Indices | None, constant: bool = True) -> NDArray[np.bool_]:
+def free_gains(model: Model, step: int, delays: Indices, constant: bool = True) -> Mask:
     """Mark the entries of a step's gain that may differ from zero: all but those within a pair's dead time."""
-    outputs, drives = len(model.C), model.B.shape[1]
-    delays = np.zeros((outputs, drives), dtype=np.int64) if delays is None else delays
+    outputs = len(model.C)
     arrived = np.arange(step - 1, -1, -1)[:, None] >= delays[:, None, :]
     head = np.ones((outputs, 1 + len(model.readout)), dtype=bool)
     head[:, 0] = constant
@@ -49,7 +47,7 @@ class Propagation:
     model: Model
     jacobian: ModelJacobian
     horizon: int
-    delays: Indices | None = None
+    delays: Indices
     # Derivatives of the impulse response along further parameters, as (terms, horizon, outputs, drives).
     correction: Matrix | None = None
 

@@ -8,12 +8,11 @@ from itertools import accumulate
 import numpy as np
 from scipy.linalg import solve_discrete_are, solve_triangular
 
-from controller.arrays import Indices, Matrix, spectral_radius
+from controller.arrays import Indices, Mask, Matrix, spectral_radius
 from controller.identify.linear import covariance_root, observability
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian
-from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import SignalRecord, Taps
 from controller.identify.surrogate.refine import parameter_covariance

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.identify.linear import observability
 from controller.identify.statespace import InnovationModel, Model
 from controller.identify.surrogate import kernels
-from controller.identify.surrogate.kernels import Mask
 
 START_VARIANCE = 4.0  # of each mode's free response at an unknown start, in squared scaled outputs
 START_WINDOW = 20  # steps, beyond the order, over which that response is measured
@@ -132,10 +131,10 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
     return Sweep(slot, P[:used], gain, root, transition, states, innovations, whitened, P[used])
 
 
-def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Iterator[tuple[slice, Sweep]]:
+def _sweeps(model: Model, drives: Matrix, outputs: Matrix) -> Iterator[tuple[slice, Sweep]]:
     """Filter the log in pieces, each short enough for its covariances to take little memory."""
     filled, hold_variance = hold_missing(drives)
-    piece = max(16, 2_000_000 // sum(model.K.shape) ** 2)
+    start, piece = start_covariance(model), max(16, 2_000_000 // sum(model.K.shape) ** 2)
     for first, stop in spans(drives, outputs):
         state, excess = np.zeros(len(model.A)), start
         for row in range(first, stop, piece):
@@ -145,21 +144,18 @@ def _sweeps(model: Model, drives: Matrix, outputs: Matrix, start: Matrix) -> Ite
             yield rows, done
 
 
-def filter_log(
-    model: Model, drives: Matrix, outputs: Matrix, start: Matrix | None = None, watch: Matrix | None = None
-) -> Filtered:
-    """Run the model's filter over signals in the model's units, in which NaN marks a missing value.
+def filter_log(model: Model, drives: Matrix, outputs: Matrix, watch: Matrix | None = None) -> Filtered:
+    """Run the model's filter over scaled signals, in which NaN marks a missing value.
 
-    ``start`` is the covariance of the state, about zero, at the first row and after each long gap; the default suits
-    scaled signals. ``watch`` holds combinations of x whose variance is wanted.
+    The state is unknown at the first row and after each long gap. ``watch`` holds combinations of x whose variance is
+    wanted.
     """
     rows, order = len(outputs), len(model.A)
-    start = start_covariance(model) if start is None else start
     watch = np.zeros((0, len(model.readout))) if watch is None else watch
     x, innovations = np.full((rows, len(model.readout)), np.nan), np.full(outputs.shape, np.nan)
     unsettled, watched = np.full(rows, np.inf), np.full((rows, len(watch)), np.nan)
     of_state, of_noise = model.readout[:, :order], model.readout[:, order:]
-    for at, done in _sweeps(model, drives, outputs, start):
+    for at, done in _sweeps(model, drives, outputs):
         precision = done.root.mT @ done.root
         update = (of_state @ done.excess @ model.C.T + of_noise @ model.S) @ precision
         x[at] = done.states[:-1] @ of_state.T + per_row(update, done.slot, done.innovations)

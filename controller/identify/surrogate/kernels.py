@@ -6,11 +6,8 @@ at which the filter has settled share slot 0.
 
 import numpy as np
 from numba import njit
-from numpy.typing import NDArray
 
-from controller.arrays import Indices, Matrix
-
-Mask = NDArray[np.bool_]
+from controller.arrays import Indices, Mask, Matrix
 
 _WORTH_BLAS = 100  # multiplications; fewer take less time than the call
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import qr
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.identify.linear import observability
 from controller.identify.statespace import InnovationModel
 from controller.identify.surrogate import kernels
@@ -23,7 +23,6 @@ from controller.identify.surrogate.kalman import (
     start_covariance,
     sweep,
 )
-from controller.identify.surrogate.kernels import Mask
 
 NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
 _OVERFLOW = 1e16  # a variance of the state beside which the noise is lost to rounding
@@ -105,11 +104,11 @@ def entries_of(free: Mask) -> Entries:
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
 
-def sweeps(core: Core, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
+def sweeps(model: InnovationModel, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
     """Yield each stretch with the filter's pass over it, from an unknown start."""
-    start = start_covariance(core)
+    start = start_covariance(model)
     for stretch in stretches:
-        yield stretch, sweep(core, stretch, np.zeros(core.order), start)
+        yield stretch, sweep(model, stretch, np.zeros(len(model.A)), start)
 
 
 def cost(core: Core, stretches: list[Stretch]) -> float:

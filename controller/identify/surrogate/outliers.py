@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
-from controller.identify.surrogate.kernels import Mask
+from controller.arrays import Mask, Matrix, Vector
 from controller.identify.surrogate.likelihood import Core, smooth, sweeps
 from controller.identify.surrogate.record import SignalRecord, Taps
 

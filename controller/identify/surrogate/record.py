@@ -58,9 +58,9 @@ class SignalRecord:
         return result
 
     def without(self, rows: range) -> "SignalRecord":
-        sides = [(start, min(stop, rows.start)) for start, stop in self.spans]
-        sides += [(max(start, rows.stop), stop) for start, stop in self.spans]
-        return replace(self, spans=tuple((start, stop) for start, stop in sides if start < stop))
+        parts = [(start, min(stop, rows.start)) for start, stop in self.spans]
+        parts += [(max(start, rows.stop), stop) for start, stop in self.spans]
+        return replace(self, spans=tuple((start, stop) for start, stop in parts if start < stop))
 
     def excerpt(self, rows: int) -> "SignalRecord":
         """Keep about ``rows`` rows, in the pieces that add most to the movement of the drives."""

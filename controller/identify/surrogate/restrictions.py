@@ -12,9 +12,8 @@ import numpy as np
 from scipy.linalg import null_space, schur
 from scipy.special import chdtrc, chdtri
 
-from controller.arrays import Matrix, spectral_radius
+from controller.arrays import Mask, Matrix, spectral_radius
 from controller.identify.surrogate.kalman import Stretch
-from controller.identify.surrogate.kernels import Mask
 from controller.identify.surrogate.likelihood import Core, Entries, cost, entries_of, free_entries
 from controller.identify.surrogate.refine import parameter_covariance, refine
 

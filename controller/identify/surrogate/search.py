@@ -9,7 +9,7 @@ from controller.identify.surrogate.deadtime import candidate_taps
 from controller.identify.surrogate.likelihood import Core, cost
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
-from controller.identify.surrogate.subspace import Subspace, blank, grown, shrunk, subspace
+from controller.identify.surrogate.subspace import Subspace, blank, grown, shrunk
 
 MAX_AUTO_ORDER = 24
 _MAX_PARAMETERS = 700
@@ -59,7 +59,7 @@ class _Search:
             width, least = self.outputs + len(taps), -(-self.orders[0] // self.outputs) + 1
             longest = max(least, min(40, 300 // width, self.rows // (5 * width)))
             pasts = sorted({longest, max(least, longest // 3)})
-            self.subspaces[taps] = [subspace(self.record.stretches(taps), lags) for lags in pasts]
+            self.subspaces[taps] = [Subspace(self.record.stretches(taps), lags) for lags in pasts]
         return [space.model(order) for space in self.subspaces[taps] if order <= space.states.shape[1]]
 
     def attempt(self, taps: Taps, starts: list[Core], target: float) -> bool:

@@ -3,8 +3,6 @@
 The subspace estimate starts from a long ARX model, so it also holds for logs taken under feedback.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.linalg import block_diag, solve_triangular
 
@@ -23,14 +21,25 @@ def _regress(regressors: Matrix, targets: Matrix) -> Matrix:
     return np.asarray(np.linalg.solve(gram, regressors.T @ targets)).T
 
 
-@dataclass(frozen=True)
 class Subspace:
-    """Estimated states, the most predictive first, with the signals of the same rows."""
+    """States that are estimated from ``lags`` past rows, the most predictive first, with the same rows' signals."""
 
-    states: Matrix
-    following: Matrix
-    drives: Matrix
-    outputs: Matrix
+    def __init__(self, stretches: list[Stretch], lags: int) -> None:
+        present, past = _pasts(stretches, lags)
+        width, outputs = present.shape[1], stretches[0].outputs.shape[1]
+        self.outputs, self.drives = present[:, :outputs], present[:, outputs:]
+        regressors = np.column_stack([past, np.ones(len(past))])
+        arx = _regress(regressors, self.outputs)
+        errors = self.outputs - regressors @ arx.T
+        root = np.linalg.cholesky(floored(errors.T @ errors / len(errors)))
+        whitened = solve_triangular(root, arx[:, :-1], lower=True)
+        # Block i holds what the past adds to the prediction i steps on; together the blocks span the state.
+        predictions = np.vstack([np.pad(whitened[:, i * width :], ((0, 0), (0, i * width))) for i in range(lags)])
+        directions = np.linalg.eigh(predictions @ np.atleast_2d(np.cov(past.T)) @ predictions.T)[1][:, ::-1]
+        directions = directions * np.sign(directions.sum(axis=0) + 1e-300)
+        to_state = directions.T @ predictions
+        to_state /= (past @ to_state.T).std(axis=0)[:, None] + 1e-12
+        self.states, self.following = past @ to_state.T, np.hstack([present, past[:, :-width]]) @ to_state.T
 
     def model(self, order: int) -> Core:
         states = self.states[:, :order]
@@ -52,25 +61,6 @@ def _pasts(stretches: list[Stretch], lags: int) -> tuple[Matrix, Matrix]:
         presents.append(signals[rows])
         pasts.append(lagged(signals, lags)[rows].reshape(-1, lags * signals.shape[1]))
     return np.vstack(presents), np.vstack(pasts)
-
-
-def subspace(stretches: list[Stretch], lags: int) -> Subspace:
-    outputs = stretches[0].outputs.shape[1]
-    present, past = _pasts(stretches, lags)
-    width, readings = present.shape[1], present[:, :outputs]
-    regressors = np.column_stack([past, np.ones(len(past))])
-    arx = _regress(regressors, readings)
-    errors = readings - regressors @ arx.T
-    root = np.linalg.cholesky(floored(errors.T @ errors / len(errors)))
-    whitened = solve_triangular(root, arx[:, :-1], lower=True)
-    # Block i holds what the past adds to the prediction i steps on; together the blocks span the state.
-    predictions = np.vstack([np.pad(whitened[:, i * width :], ((0, 0), (0, i * width))) for i in range(lags)])
-    directions = np.linalg.eigh(predictions @ np.atleast_2d(np.cov(past.T)) @ predictions.T)[1][:, ::-1]
-    directions = directions * np.sign(directions.sum(axis=0) + 1e-300)
-    to_state = directions.T @ predictions
-    to_state /= (past @ to_state.T).std(axis=0)[:, None] + 1e-12
-    following = np.hstack([present, past[:, :-width]]) @ to_state.T
-    return Subspace(past @ to_state.T, following, present[:, outputs:], readings)
 
 
 def blank(order: int, columns: int, outputs: int) -> Core:

@@ -46,7 +46,7 @@ def test_gls(step):
     data = regression()
     X, y, errors = dense_problem(data, step)
     covariance = np.linalg.inv(X.T @ np.linalg.solve(errors, X))
-    predictor = gls_predictors(MODEL, data)[step - 1]
+    predictor = gls_predictors(MODEL, data, np.zeros((len(MODEL.C), MODEL.B.shape[1]), int))[step - 1]
     assert predictor.gain.T.ravel() == pytest.approx(covariance @ X.T @ np.linalg.solve(errors, y), abs=1e-7)
     assert predictor.covariance == pytest.approx(covariance, abs=1e-9)
     assert predictor.noise == pytest.approx(errors[:2, :2])
@@ -58,7 +58,7 @@ def test_ols_has_the_sandwich_covariance(step, block, monkeypatch):
     monkeypatch.setattr(direct, "_BLOCK", block)
     data = regression()
     X, y, errors = dense_problem(data, step)
-    predictor = ols_predictors(MODEL, data)[step - 1]
+    predictor = ols_predictors(MODEL, data, np.zeros((len(MODEL.C), MODEL.B.shape[1]), int))[step - 1]
     assert predictor.gain.T.ravel() == pytest.approx(np.linalg.pinv(X) @ y, abs=1e-7)
     assert predictor.covariance == pytest.approx(np.linalg.pinv(X) @ errors @ np.linalg.pinv(X).T, abs=1e-9)
 

@@ -15,7 +15,7 @@ from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.export import checked, nonlinear_model, whitened_sample
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters
-from controller.identify.nonlinear.fit.search import ScoredStructure, Search, SearchOptions
+from controller.identify.nonlinear.fit.search import ScoredStructure, Search
 from controller.identify.nonlinear.fit.smooth import JoinedRows, Smooth
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.surrogate.fitting import Fitted
@@ -23,7 +23,6 @@ from controller.identify.validation.findings import widening_findings
 
 _SEARCH_ROWS, _FIT_READINGS, _MOST_SPANS = 3000, 12_000, 24
 _MOST_PARAMETERS = 400  # of the linear model; a larger one would take minutes
-_SCHEDULES = 4  # that are tried
 _LEAST_GAIN = 0.1  # in the logarithm of the held-out error, beyond the prices
 _MOST_LOSS = 0.03  # for any one output
 _NOISE_GAIN = 0.05  # in log-likelihood for each reading, from which a varying noise is modelled
@@ -49,7 +48,7 @@ def identify_nonlinear(
     integrates = any(finding.code == "integrating" for finding in linear.findings)
     settles = not feedback and spectral_radius(core.A) < 1 + 1e-7 and not integrates
     start = Smooth(rows, core.table(), np.zeros((1, core.order)), free_run=settles).on(rows)
-    search = Search(start, _options(rows, request, curvature, len(linear.predictors)), done)
+    search = Search(start, request, curvature.mean, len(linear.predictors), done)
     if curvature.mean.any() or request.insist:
         search.run()
     plain = min((t for t in search.ranked() if t.structure.linear), key=lambda t: t.merit, default=None)
@@ -85,14 +84,6 @@ def _rows(fitted: Fitted, most: int) -> JoinedRows:
     record = fitted.record.excerpt(most)
     longest = sorted(record.spans, key=lambda span: span[0] - span[1])[:_MOST_SPANS]
     return JoinedRows(replace(record, spans=tuple(sorted(longest))), fitted.taps)
-
-
-def _options(rows: JoinedRows, request: NonlinearRequest, curvature: Curvature, horizon: int) -> SearchOptions:
-    """Choose the candidates. A signal with two values gets no map, and outputs are tried as the schedule first."""
-    varied = {j for j, column in enumerate(rows.signals.T) if len(np.unique(column[np.isfinite(column)])) > 2}
-    strongest = sorted(varied, key=lambda j: -curvature.mean[j])[:_SCHEDULES]
-    schedules = sorted(strongest, key=lambda j: j < rows.drives) if request.schedule is None else [request.schedule]
-    return SearchOptions(request.mappable & varied, tuple(schedules), request.fixed_order, horizon)
 
 
 def _rewarded(trial: ScoredStructure, plain: ScoredStructure) -> bool:

@@ -72,7 +72,7 @@ def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix
     ratios = slopes / secants(nominal.maps, at.signals)
 
     grid, tables = model.knots, interpolate(model.knots, model.blend.tables, at.knots)
-    low, high = (np.clip(at.knots + side * SECANT * np.ptp(grid), grid[0], grid[-1]) for side in (-1, 1))
+    low, high = (np.clip(at.knots + sign * SECANT * np.ptp(grid), grid[0], grid[-1]) for sign in (-1, 1))
     rates = interpolate(grid, model.blend.tables, high) - interpolate(grid, model.blend.tables, low)
     signals = np.column_stack([at.states, 0 * own[:, outputs], own[:, drives], np.ones(KNOTS)])
     pull = np.einsum("kij,kj->ki", rates, signals) / ((high - low) * slopes[:, schedule])[:, None]

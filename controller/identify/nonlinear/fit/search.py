@@ -7,15 +7,17 @@ from functools import cached_property
 
 import numpy as np
 
-from controller.arrays import Matrix, spectral_radius
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
 from controller.identify.nonlinear.fit.starts import FAR_OFF, ModelStructure, restructured, schedule_terms
+from controller.identify.nonlinear.request import NonlinearRequest
 
 # What each part must take off the logarithm of the held-out error.
 _PRICE = 0.015
 _PRICE_OF_UNSTABLE_END, _STABLE = 0.1, 1.005  # such a model runs away outside the log, where nothing can check it
 _HIGHEST_ORDER = 12
+_SCHEDULES = 4  # that are tried
 _ITERATIONS, _TOLERANCE = 20, 2.0
 # Work is counted, not timed, so that a log gives the same design on any machine. A unit is about a second.
 _BUDGET = 9.0
@@ -25,14 +27,6 @@ _AT_THE_NOISE = 1.1
 _SLOW = 10.0  # a mode is slow if the log lasts fewer of its time constants
 _PRICE_OF_SLOW_MODE = 0.3  # if it stands in for drift, its faint link to an input can turn the steady gain's sign
 _PRICE_OF_SECOND_DRIFT = 1.0  # beside a random walk, a slow mode only lets a free run copy the path that the drift took
-
-
-@dataclass(frozen=True)
-class SearchOptions:
-    maps: frozenset[int]  # the signals that may have one
-    schedules: tuple[int, ...]  # the most promising first
-    fixed_order: bool
-    horizon: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,14 +71,22 @@ class ScoredStructure:
 
 
 class Search:
-    """A search that starts from the lowest adequate order of a linear model."""
+    """A search that starts from the lowest adequate order of a linear model. ``curvature`` ranks the signals."""
 
-    def __init__(self, start: Smooth, options: SearchOptions, done: Callable[[float], None]) -> None:
-        self.options, self.done, self.work, self.drives = options, done, 0.0, start.rows.drives
+    def __init__(
+        self, start: Smooth, request: NonlinearRequest, curvature: Vector, horizon: int, done: Callable[[float], None]
+    ) -> None:
+        self.fixed_order, self.horizon, self.done = request.fixed_order, horizon, done
+        self.work, self.drives = 0.0, start.rows.drives
+        # A signal with two values gets no map. Of those with most curvature, outputs are tried as the schedule first.
+        varied = {j for j, signal in enumerate(start.rows.signals.T) if len(np.unique(signal[np.isfinite(signal)])) > 2}
+        strongest = sorted(sorted(varied, key=lambda j: -curvature[j])[:_SCHEDULES], key=lambda j: j < self.drives)
+        self.schedules = strongest if request.schedule is None else [request.schedule]
+        self.mappable = request.mappable & varied
         self.trials: dict[ModelStructure, ScoredStructure | None] = {}
         self._attempt(root := ModelStructure(frozenset(), None, start.order), start)
         # A linear fit spends states on curvature, and it is safer to add a state than to take one away.
-        while not options.fixed_order and root.order > 1 and (larger := self.trials[root]):
+        while not self.fixed_order and root.order > 1 and (larger := self.trials[root]):
             self._attempt(lower := root._replace(order=root.order - 1), larger.model)
             smaller = self.trials[lower]
             if smaller is None or smaller.score > self.ranked()[0].score + _ADEQUATE:
@@ -133,25 +135,25 @@ class Search:
 
     def _neighbours(self, trial: ScoredStructure) -> Iterator[ModelStructure]:
         """Yield the structures one change away, the cheapest and the likeliest to gain first."""
-        here, options = trial.structure, self.options
-        outputs = {signal for signal in options.maps if signal >= trial.model.rows.drives}
+        here = trial.structure
+        outputs = {signal for signal in self.mappable if signal >= self.drives}
         lower = here._replace(order=here.order - 1)
-        reducible = not options.fixed_order and lower.order >= self.lowest
+        reducible = not self.fixed_order and lower.order >= self.lowest
         if trial.slow and not here.linear:
             yield (lower if reducible else here)._replace(drifts=True)
         if reducible and not here.linear:
             yield lower
-        yield from (here._replace(maps=here.maps | group) for group in (outputs, options.maps - outputs))
+        yield from (here._replace(maps=here.maps | group) for group in (outputs, self.mappable - outputs))
         if schedule_terms(trial.model):
-            yield from (here._replace(schedule=signal) for signal in options.schedules)
+            yield from (here._replace(schedule=signal) for signal in self.schedules)
         if not here.linear and not trial.at_the_noise:
             yield here._replace(drifts=True)
-        if not options.fixed_order and here.order < _HIGHEST_ORDER and not here.linear:
+        if not self.fixed_order and here.order < _HIGHEST_ORDER and not here.linear:
             yield here._replace(order=here.order + 1)
         weakest_first = sorted(here.maps, key=lambda signal: trial.model.scales.get(f"map {signal}", 0.0))
         yield from (here._replace(maps=here.maps - {signal}) for signal in weakest_first)
         yield here._replace(schedule=None)
-        if here.schedule in options.maps:
+        if here.schedule in self.mappable:
             yield here._replace(schedule=None, maps=here.maps | {here.schedule})
 
     def _attempt(self, structure: ModelStructure, parent: Smooth) -> None:
@@ -163,10 +165,10 @@ class Search:
             each = 3e-3 + rows * (1e-6 + parameters * (1.2e-8 * len(start.table) + 2e-11 * outputs * parameters))
             each *= 1 + start.free_run
             fit, iterations = estimate(start, int(np.clip(_BUDGET / 4 / each, 4, _ITERATIONS)), _TOLERANCE)
-            self.trials[structure] = _scored(structure, fit, self.options.horizon)
+            self.trials[structure] = _scored(structure, fit, self.horizon)
         except (np.linalg.LinAlgError, ValueError):  # the filter overflowed
             pass
-        self.work += (iterations + 3) * each + 3e-8 * rows * self.options.horizon * parent.table.size**0.5
+        self.work += (iterations + 3) * each + 3e-8 * rows * self.horizon * parent.table.size**0.5
 
 
 def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> ScoredStructure:
