@@ -177,3 +177,18 @@ def test_the_tolerance_is_the_uncertainty_and_survives_the_file(tmp_path):
 def test_what_cannot_work_is_refused(tables, model, message):
     with pytest.raises(msmpc.InputError, match=message):
         design_from_model(problem() | tables, model)
+
+
+@pytest.mark.parametrize(
+    ("plant", "output", "reach"),
+    [
+        (-2 / (5 * s + 1), {"setpoint": 50}, "between -2 and 2"),
+        (-2 / (5 * s + 1), {"setpoint": 50, "at": 49}, None),
+        (-2 / (5 * s + 1), {"setpoint": 50, "max": 1}, None),  # the loop stops at the limit
+        (0.1 / s, {"setpoint": 50}, None),
+    ],
+)
+def test_a_set_point_that_no_input_can_hold_gets_a_warning(plant, output, reach):
+    findings = design_from_model(problem(**output), plant).findings
+    messages = [finding.message for finding in findings if finding.code == "setpoint_unreachable"]
+    assert [reach in message for message in messages] == [True] * (reach is not None)

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Indices, Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector, spectral_radius
 from controller.identify.given.known import LinearModel, exact_jacobian, identify_exact, innovation_form
 from controller.identify.given.realisation import System, exact_delays, minimal
 from controller.identify.model import Identified, Model, Scaling
@@ -38,6 +38,7 @@ _PROCESS_NOISE = 0.03  # the mean square of the early response to one step's noi
 _LEAST_RESPONSE = 1e-4  # of a scaled impulse response, as a mean square; one that starts more slowly grows later
 _HARDLY_BEGUN = 0.02  # of an output's scale: a smaller step response after _RAMP_STEPS means a very short period
 _EXTREME_GAIN = 1e50  # its square, and that of its inverse, are still far from overflow
+_SETTLES = 1 - 1e-6  # a spectral radius below which the steady gains are finite, whatever the rounding
 _DEVIATIONS = 3.0  # standard deviations of a gain that fit within its tolerance
 
 
@@ -62,6 +63,7 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
     findings = (
         *_noise_findings(problem, noise),
         *_period_findings(problem, scaled, delays),
+        *_setpoint_findings(problem, scaled, drives, outputs),
         *horizon_findings(surrogate, delays, horizon, [*problem.inputs], [*problem.outputs]),
     )
     constant = (replace(one, remedy="If they move much, design from a log.") for one in found.findings)
@@ -169,6 +171,27 @@ def _noise_findings(problem: Problem, noise: Vector) -> Iterator[Finding]:
         message = f"With no log to show the sensors' noise, its standard deviation is assumed to be {values}."
         message += " The back-off from the limits rests on that." * limited
         yield Finding("noise_assumed", "warning" if limited else "note", message, "Give each output its `noise`.")
+
+
+def _setpoint_findings(problem: Problem, scaled: System, drives: Scaling, outputs: Scaling) -> Iterator[Finding]:
+    """Warn of each set-point of a stable plant that no input within its bounds holds. An `at` is then often missing."""
+    if spectral_radius(scaled.A) > _SETTLES:
+        return
+    count, (A, B, C) = len(problem.inputs), scaled
+    gains = C @ np.linalg.solve(np.eye(len(A)) - A, B[:, :count])
+    effects = gains * drives.scaled(np.array([drives.low, drives.high]))[:, None, :count]
+    reach = outputs.physical(np.sort(effects, axis=0).sum(axis=2))
+    for (name, y), (low, high), scale in zip(problem.outputs.items(), reach.T, outputs.spread, strict=True):
+        if y.setpoint is None:
+            continue
+        aim = np.clip(y.setpoint, -np.inf if y.min is None else y.min, y.max)  # the loop stops at a limit
+        if max(low - aim, aim - high) > _LEAST_NOISE * scale:
+            message = (
+                f"The set-point takes {quoted(name)} to {aim:.6g}, but in the model the inputs' bounds can only hold "
+                f"it between {low:.4g} and {high:.4g}."
+            )
+            remedy = "Give each signal the `at` from which the model counts it, and check the model's units."
+            yield Finding("setpoint_unreachable", "warning", message, remedy)
 
 
 def _period_findings(problem: Problem, scaled: System, delays: Indices) -> Iterator[Finding]:
