@@ -1,10 +1,11 @@
-"""The main tuning constants of the laws, the score and the step. Other files have private ones at their tops.
+"""The main tuning constants of the laws, the score and the step's tables.
 
+Other files have private ones at their tops. So do the core's C files, for most that only the step uses.
 A size is in scaled signals, where 1 is a signal's standard deviation in the log, unless its comment names another unit.
 The cost is the problem's, divided by what it charges for a value of 1 in every signal at one step.
 """
 
-LAW_REVISION = 2  # Run logs record it. Raise it with any change that gives a stored design other inputs
+LAW_REVISION = 2  # Run logs record it. Raise it with any change, here or in C, that alters a design's inputs
 
 # The cost
 MOVE_REGULARISER = 1e-6  # added to each move's weight, which makes the plan unique
@@ -14,8 +15,7 @@ PRICE_REGULARISER = 0.02  # the same as a share of the prices, without which the
 PLAN_PENALTY = 1e3  # of a unit of slack in the plan law, where it only ranks plans that all break a limit
 LOOP_PENALTY = 50.0  # in the loop law: a higher one makes the input fight violations that it can hardly change
 PULL_STEPS = 40  # for which a far reference is taken to pull against a limit; the penalty rises by that much
-EMPHASIS = 50.0  # times the penalty, beside a limit that is broken later: more than its rows, less than a priority
-MOST_SURCHARGE = 500.0  # times the penalty, from both, which the solver's digits must span
+MOST_SURCHARGE = 500.0  # times the penalty: the most that a step raises it, since the solver's digits must span that
 TARGET_PENALTY = 1e4  # of the target's slack, so that a limit outbids a set-point
 PRIORITY_RATIO = 100.0  # between the penalties of one priority and the next, so that the higher always wins
 WIDEST_PRIORITIES = 1e6  # and between the lowest and the highest, which the solver's digits must span
@@ -32,7 +32,6 @@ CLEAR = 3.5  # standard deviations beyond which an effect is not chance
 SPARE_STEPS = 20  # over which an input that the set-points leave free returns to its target
 DOUBT = 10.0  # a spare input's weight, for each unit of its unclear effect: it then chases a tenth of an error
 ECONOMY = 1e-4  # the share of its weight that a price has in the target, where set-points come first
-PRICE_LEVERAGE = 10.0  # times the sum of the prices: the most that a limit or a bound is taken to be worth
 OUTPUT_INERTIA = 1e-3  # of the inputs', so that it decides only for an output that integrates
 
 # The search for a tolerant loop. A pair is for no tolerance, and for the default one
@@ -57,8 +56,6 @@ SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
 
 # The loop law's rows
 ORDINARY = 3.5  # standard deviations of the error that noise leaves, which a row lets pass
-ORDINARY_INNOVATION = 2.0  # standard deviations. Larger ones that a changed plant explains let as much more pass
-SWING_SHARE = 5.0  # and of an error that swings both ways beyond ORDINARY, so many times the excess
 LEEWAY = 0.25  # added to a row's bound, in the limit's standard deviations, so that not all rows nearly bind
 CONE_ALLOWANCE = 2.0  # and for the cone's root, times its root mean square under ordinary noise
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out
@@ -80,22 +77,11 @@ SETTLED_COST = 0.01  # share of a set-point step's cost that is left when the lo
 LEADS, LONGEST_PREVIEW = 32, 400  # steps beyond the horizon at which a set-point is read, and the furthest
 PREVIEW_SETTLINGS = 6  # times the loop's settling, after which a set-point no longer matters
 
-# Readings
+# Readings and the filter
 IMPLAUSIBLE = 50.0  # beyond the range that a signal is known to reach, a reading is taken for a sensor's fault
-IMPLAUSIBLE_JUMP = 10.0  # the same for an output that was being followed, and is as far from its prediction too
-FARTHEST_SETPOINT = 1e4  # one beyond this asks for no more, and would cost the solver its digits
-EARLY_SURPRISE, SURPRISE = 4.5, 10.0  # standard deviations of a prediction. At first the plant is only assumed to rest
-SURPRISE_OFFSET = 1.0  # added later on, so that a quiet log does not make every real change look like an outlier
-OUTLIER_RUN = 2  # surprising readings in a row that are taken for outliers; the next is believed
 UPSET_DEVIATIONS = 5.0  # of an innovation that follows one of half that size, and so shows an upset
 UPSET_STEPS = 2  # that the push behind it is taken to have lasted
-UPSET_REACH = 8.0  # such innovations from a limit, within which an upset is worth a quicker filter
 MODEL_ERROR = 3.0  # times the drives' own effect: a changed plant may cause a smaller innovation, so it is no surprise
-
-# The filter
-SETTLED = 0.01  # an excess covariance that adds less than this share to the predictions' variance is dropped
-LOST = 1e10  # and one that adds more than this leaves no estimate worth keeping
-UNKNOWN_LEVEL = 10.0  # the standard deviation of an output before its first reading: wide, so that the reading decides
 LONGEST_UNREAD = 100  # steps after which a prediction is worth less than a fresh start
 
 # The plan law's disturbance observer
@@ -103,11 +89,6 @@ BIAS_RATE = 0.01  # the share of an innovation that the bias takes up; a quicker
 QUICKEST = 0.15  # the most for the change detector's average,
 ADDED_VARIANCE = 0.2  # whose noise, in the plan law's trend, must not add more than this share to a prediction's
 CHANGE_DEVIATIONS = 4.0  # of that average, at which a change is declared
-SCATTER_RATE = 0.04  # of the innovations' recent variance, by which a noisier plant is told from a pushed one
-
-# Forecasts
-FORECAST_RATE = 0.005  # the least rate at which their error is learned
-FORECAST_PRIOR = 5.0  # readings that the error of holding the last reading counts for at first
 
 # The adaptive margin
 PLAN_AIM, LOOP_AIM = 0.8, 0.93  # of the allowed violations: aiming at all of them would overshoot half of the time
@@ -119,17 +100,10 @@ MARGIN_SMOOTHING = 0.02  # the rate at which the loop law's margin follows, so t
 LEAST_DEVIATION = 1e-3  # of a limit's noise, so that the margin of a noiseless plant can still grow
 CAP_DEVIATIONS, LEAST_CAP = 6.0, 2.0  # the margin's cap is the larger, but never closes the gap between two limits
 
-# Fallback
-FALLBACK_STEPS = 5  # for which the last good plan is trusted, since it knows nothing of later readings
-FOLLOWED_STEPS = 3  # for which a plant that hears nothing is taken to follow the last plan
-
 # Health
-HEALTH_WINDOW, HEALTH_BATCH = 200, 20  # steps that the running means remember, and between two verdicts
+HEALTH_WINDOW = 200  # steps that the running means remember
 HEALTH_DEVIATIONS = 4.5  # of a running mean, that chance alone is allowed
 NOISE_ALLOWANCE, BIAS_ALLOWANCE = 0.2, 0.1  # what is not worth a new experiment, in the innovations' own units
 LARGEST_INNOVATION = 5.0  # one counts for at most so many standard deviations, so that an outlier is no verdict
-RECOVERED = 0.7  # share of its threshold below which a verdict is taken back
-FROZEN_STEPS, FROZEN_DEVIATIONS = 8, 5.0  # equal readings in a row, and how far their prediction must have moved
 CONTROL_DEVIATIONS, LEAST_CONTROL_ERROR = 4.0, 0.05  # a tracked output is far from its target beyond the larger
 CONTROL_WINDOW = 50  # steps over which control is judged, so that one transient is no verdict
-PROGRESS = 0.9  # an error is shrinking while its recent mean is below this share of that over the window

@@ -1,4 +1,4 @@
-"""The tables and constants by which a step tests that each reading answers the inputs, in doubt.c and probe.c."""
+"""The tables by which a step tests that each reading answers the inputs, in doubt.c and probe.c."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,11 +12,8 @@ from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import known_range
 from controller.synthesis.tuning import LoopTuning
 
-GAIN_MARGIN = 4.0  # a reading answers if it moves by the model's response over this
-DEVIATIONS = 5.0  # of its noise, beyond which a reading has moved
 # The unanswered response that calls for a probe. A lasting load of that size gets one too, so it is far from small.
 NOISY_RESPONSE, NOISY_SHARE = 6.0, 0.2  # the first is scaled; the second is of the output's reachable range
-SLOWEST_SENSOR = 40  # steps for which any reading may repeat, since an analyser may have taken a quick sensor's place
 
 _BEGUN = 0.1  # of its peak, at which a step response has clearly begun
 _MEMORIES = 1000 / 2 ** np.arange(7)  # steps over which a plant that never settles may be taken to forget an input
@@ -42,9 +39,6 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     effects = np.where(np.abs(gains[:, :inputs]) > np.abs(peaks) / 2, gains[:, :inputs], peaks)
     radius, far = spectral_radius(model.A), np.minimum(NOISY_RESPONSE, NOISY_SHARE * (high - low))
     return {
-        "gain_margin": GAIN_MARGIN,
-        "deviations": DEVIATIONS,
-        "slowest_sensor": SLOWEST_SENSOR,
         "leak": [leak],
         "settling": [3 / max(1 - leak * radius, 1 / _MEMORIES[0])],
         "gains": gains,

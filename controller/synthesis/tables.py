@@ -133,8 +133,6 @@ def _input_tables(made: Synthesis) -> Tables:
     levels = [sorted(set(signal.levels or ())) for signal in problem.inputs.values()]
     return {
         "shadow": 0,
-        "fallback_steps": constants.FALLBACK_STEPS,
-        "followed_steps": constants.FOLLOWED_STEPS,
         "centre": logged.centre[:count],
         "scale": logged.spread[:count],
         "bounds": np.array([low, high]),
@@ -160,8 +158,6 @@ def _backoff_tables(made: Synthesis) -> Tables:
     # The weighted error is scaled so that a forecast as good as holding gives the variance that holding does.
     usual = np.sum(backoff.forecast_weight * np.sqrt(holding), axis=(1, 2))[backoff.limit] ** 2
     return vars(backoff) | {
-        "forecast_rate": constants.FORECAST_RATE,
-        "forecast_prior": constants.FORECAST_PRIOR,
         "forecast_share": np.divide(backoff.disturbance, usual, out=np.ones(len(usual)), where=usual > 1e-18),
         "factors": backoff.factors.T,
         "holding_error": holding,
@@ -174,7 +170,6 @@ def _target_tables(made: Synthesis) -> Tables:
         "steady": made.law.target.steady,
         "priced": any(signal.price is not None for signal in made.problem.inputs.values()),
         "facets": scaled_facets(made.problem, made.identified)[0],
-        "price_leverage": constants.PRICE_LEVERAGE,
     }
 
 
@@ -198,8 +193,6 @@ def _law_tables(law: Law, count: int) -> Tables:
         "row_group": rows.group,
         "row_steps": rows.steps,
         "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],
-        "swing_share": constants.SWING_SHARE,
-        "emphasis": constants.EMPHASIS,
         "most_surcharge": constants.MOST_SURCHARGE,
         "linear_signal": linear_rows.signal,
         "linear_step": linear_rows.step,

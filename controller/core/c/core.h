@@ -1,6 +1,7 @@
 /* The step that runs every period: readings in, a checked plan out.
  *
  * C99 with no heap, no globals, no clock and no I/O. Python works out the tables (controller/synthesis).
+ * Most tuning constants that no table depends on are defined at the top of the file that uses them.
  *
  * This file is also the only description of the memory: the binding and the export read it. So each field stands on
  * a line of its own, and each pointer's comment starts with its shape. A shape's names are the int fields of
@@ -180,10 +181,7 @@ typedef struct {
 typedef struct {
     int blind_steps;        /* without any reading, after which the inputs go safe */
     int partly_blind_steps; /* without one output's reading, after which it is lost */
-    int outlier_run;        /* surprising readings in a row that are taken for outliers */
     real implausible;       /* the distance beyond the known range at which a reading is refused */
-    real implausible_jump;  /* the same for an output that was being followed */
-    real farthest;          /* the largest size that a set-point counts for */
     const real *centre;     /* [outputs+disturbances] raw */
     const real *scale;      /* [outputs+disturbances] raw */
     const real *low;        /* [outputs+disturbances] of the range that the log and the inputs' bounds show */
@@ -199,9 +197,6 @@ typedef struct {
 } msmpc_sensor_tables;
 
 typedef struct {
-    int slowest_sensor;          /* steps for which any reading may repeat */
-    real gain_margin;            /* a reading answers if it moves by the model's response over this */
-    real deviations;             /* of its noise, beyond which it has moved */
     const real *leak;            /* [1] the factor on A that makes the model stable */
     const real *settling;        /* [1] steps that it then takes */
     const real *gains;           /* [outputs][inputs+disturbances] and its steady gains */
@@ -217,23 +212,14 @@ typedef struct {
 } msmpc_response_tables;
 
 typedef struct {
-    int early_steps;    /* until any motion at the start has shown */
-    int longest_unread; /* steps without a reading, after which the filter starts afresh */
-    real time_constant; /* of the filter's error, in steps */
-    real settled;       /* an excess covariance below this share of the predictions' variance is dropped */
-    real lost;          /* and one above this share leaves no estimate */
-    real unknown_level;
-    real early_surprise; /* standard deviations */
-    real surprise;
-    real surprise_offset;  /* added to the bound that `surprise` gives */
+    int early_steps;       /* until any motion at the start has shown */
+    int longest_unread;    /* steps without a reading, after which the filter starts afresh */
+    real time_constant;    /* of the filter's error, in steps */
     real upset_deviations; /* 0 where upsets are not looked for */
-    real upset_reach;      /* innovations from a limit, within which an upset threatens it */
-    real mismatch_share;   /* 1 over an ordinary innovation, in standard deviations */
     real bias_rate;
     real quick_rate; /* of the change detector's average; 0 without one */
     real trend_rate;
     real change_threshold;
-    real scatter_rate;
     const real *noise;     /* [outputs][outputs] of e. This and each table of [carried][carried] is a square root */
     const real *deviation; /* [outputs] */
     const real *measure;   /* [outputs][estimates] a row for each output */
@@ -252,9 +238,7 @@ typedef struct {
 } msmpc_filter_tables;
 
 typedef struct {
-    int shadow; /* nothing that is decided reaches the plant */
-    int fallback_steps;
-    int followed_steps;
+    int shadow;               /* nothing that is decided reaches the plant */
     const real *centre;       /* [inputs] raw */
     const real *scale;        /* [inputs] raw */
     const real *bounds;       /* [2][inputs] raw, as designed */
@@ -286,8 +270,6 @@ typedef struct {
 } msmpc_limit_tables;
 
 typedef struct {
-    real forecast_rate;
-    real forecast_prior;         /* readings that the error of holding counts for */
     const int *limit;            /* [groups] */
     const real *noise;           /* [groups] variance */
     const real *disturbance;     /* [groups] variance from holding the measured disturbances */
@@ -303,7 +285,6 @@ typedef struct {
 typedef struct {
     int steady; /* the loop law: the target is a steady state within the limits. Otherwise it is the set-points */
     int priced;
-    real price_leverage;        /* the most that a limit or a bound is taken to be worth, in the sum of the prices */
     const real *constant;       /* [targets] */
     const real *by_estimate;    /* [estimates][targets] */
     const real *by_disturbance; /* [disturbances][targets] */
@@ -317,33 +298,31 @@ typedef struct {
 } msmpc_target_tables;
 
 typedef struct {
-    const real *constant;       /* [n_theta] */
-    const real *by_estimate;    /* [estimates][n_theta] */
-    const real *by_trend;       /* [trends][n_theta] */
-    const real *by_disturbance; /* [disturbances][n_theta] */
-    const real *by_previous;    /* [inputs][n_theta] */
-    const real *by_remainder;   /* [inputs][n_theta] of rounding to levels */
-    const real *by_target;      /* [targets][n_theta] */
-    const real *gradient;       /* [n_theta][variables] */
-    const real *rows;           /* [n_theta][rows] */
-    const real *linear_rows;    /* [n_theta][linear_rows] */
-    const real *inputs;         /* [n_theta+variables][inputs*horizon] by input, then step */
-    const real *outputs;        /* [n_theta+variables][outputs*horizon] likewise, from step 1 */
-    const real *far_outputs;    /* [variables][outputs*leads] summed over the steps that a lead weighs */
-    const int *lead_steps;      /* [leads] */
-    const real *output_weight;  /* [outputs] twice the weight, in the program's cost */
-    const real *input_weight;   /* [inputs] */
-    const real *price_weight;   /* [inputs] from a raw price */
-    const real *dither;         /* [inputs][variables] the gradient that moves the first input by 1 */
-    const int *row_side;        /* [rows] */
-    const int *row_group;       /* [rows] */
-    const int *row_steps;       /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_allowance; /* [rows] added to rhs, for what ordinary noise adds to the cone's root */
-    const real *leeway;         /* [rows] more still, so that a target on the limit leaves the row slack */
-    const real *pull_price;     /* [1] the surcharge for a unit of the references' pull */
-    real swing_share;           /* of the error's swing beyond what noise leaves, which a row lets pass too */
-    real emphasis;              /* the factor on the penalty of every side but one that yields */
-    real most_surcharge;
+    const real *constant;        /* [n_theta] */
+    const real *by_estimate;     /* [estimates][n_theta] */
+    const real *by_trend;        /* [trends][n_theta] */
+    const real *by_disturbance;  /* [disturbances][n_theta] */
+    const real *by_previous;     /* [inputs][n_theta] */
+    const real *by_remainder;    /* [inputs][n_theta] of rounding to levels */
+    const real *by_target;       /* [targets][n_theta] */
+    const real *gradient;        /* [n_theta][variables] */
+    const real *rows;            /* [n_theta][rows] */
+    const real *linear_rows;     /* [n_theta][linear_rows] */
+    const real *inputs;          /* [n_theta+variables][inputs*horizon] by input, then step */
+    const real *outputs;         /* [n_theta+variables][outputs*horizon] likewise, from step 1 */
+    const real *far_outputs;     /* [variables][outputs*leads] summed over the steps that a lead weighs */
+    const int *lead_steps;       /* [leads] */
+    const real *output_weight;   /* [outputs] twice the weight, in the program's cost */
+    const real *input_weight;    /* [inputs] */
+    const real *price_weight;    /* [inputs] from a raw price */
+    const real *dither;          /* [inputs][variables] the gradient that moves the first input by 1 */
+    const int *row_side;         /* [rows] */
+    const int *row_group;        /* [rows] */
+    const int *row_steps;        /* [2][rows] the first and the last step whose limit the row keeps */
+    const real *cone_allowance;  /* [rows] added to rhs, for what ordinary noise adds to the cone's root */
+    const real *leeway;          /* [rows] more still, so that a target on the limit leaves the row slack */
+    const real *pull_price;      /* [1] the surcharge for a unit of the references' pull */
+    real most_surcharge;         /* the largest factor on a penalty */
     const real *error_allowance; /* [rows] the most that indirect feedback moves the row */
     const real *error_rows;      /* [errors][rows] */
     const real *error_advance;   /* [errors][errors] */
@@ -354,17 +333,12 @@ typedef struct {
 } msmpc_law_tables;
 
 typedef struct {
-    int batch; /* steps between two verdicts */
-    int frozen_steps;
     real rate;
     real largest; /* standard deviations that one innovation counts for */
     real bias_bound;
     real bias_variance;
-    real recovered;
-    real frozen_deviations;
     real quick_rate; /* of the control error's two averages */
     real slow_rate;
-    real progress;              /* the quick average must stay below this share of the slow one */
     const real *deviation;      /* [outputs] of the one-step prediction */
     const real *whiten;         /* [outputs][outputs] */
     const real *own_innovation; /* [order][outputs] what `gap` adds to b + e in the surrogate's own filter */

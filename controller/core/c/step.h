@@ -7,6 +7,8 @@
 #define MOST_STEPS 100000000 /* at which a count stops, so that it cannot overflow */
 #define QUICK_RATE R(0.5)    /* at which the quick slope of a reading follows its changes */
 #define SURE_CHANGES 3       /* of a reading, from which on its sensor's interval and resolution are known */
+#define FARTHEST R(1e4)      /* a set-point beyond this asks for no more, and would cost the solver its digits */
+#define FOLLOWED_STEPS 3     /* for which a plant that hears nothing is taken to follow the last plan */
 
 enum { NO_PLAN, SOFTENED_PLAN, OPTIMAL_PLAN }; /* the values of work.solved */
 
@@ -29,7 +31,7 @@ static inline real estimated_output(const msmpc_tables *t, const msmpc_filter_st
 /* Return the raw input that a plant applies `ahead` steps after the last command, if it gets no other. */
 static inline real presumed_input(const msmpc_tables *t, const msmpc_input_state *inputs, int input, int ahead) {
     if (t->inputs.shadow) return inputs->acted[input];
-    const int followed = ahead < t->n.horizon && ahead <= t->inputs.followed_steps;
+    const int followed = ahead < t->n.horizon && ahead <= FOLLOWED_STEPS;
     return followed ? inputs->sent[input * t->n.horizon + ahead] : t->inputs.safe[input];
 }
 

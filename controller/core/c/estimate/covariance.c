@@ -6,7 +6,9 @@
  */
 #include "../step.h"
 
-#define NEGLIGIBLE R(1e-24) /* a variance that counts as none, before its square underflows */
+#define NEGLIGIBLE R(1e-24)   /* a variance that counts as none, before its square underflows */
+#define SETTLED_SHARE R(0.01) /* an excess that adds less than this share to the predictions' variance is dropped */
+#define LOST_SHARE R(1e10)    /* and one that adds more than this leaves no estimate worth keeping */
 
 /* If the filter was settled, set filter->root to its prior's: zero in [s, b], and the noise in e. */
 static void make_unsettled(const msmpc_tables *t, msmpc_filter_state *filter) {
@@ -111,6 +113,6 @@ static int advance_covariance(const msmpc_tables *t, msmpc_core_state *s) {
         combine(shown, row + i, row_of(t->filter.visibility, i, carried), carried - i, carried);
         visible += dot(shown, shown, carried);
     }
-    filter->unsettled = !(visible < t->filter.settled);
-    return visible < t->filter.lost;
+    filter->unsettled = !(visible < SETTLED_SHARE);
+    return visible < LOST_SHARE;
 }

@@ -45,7 +45,7 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
     real found = 0;
     for (int up = 0; up < 2; up++) {
         const real direction = up ? 1 : -1, far = far_response(t, s, i, direction);
-        const real reading = direction * r->reading[i], step = far / t->response.gain_margin;
+        const real reading = direction * r->reading[i], step = far / GAIN_MARGIN;
         real *model_from = row_in(r->model_from, up, t->n.outputs) + i;
         real *reading_from = row_in(r->reading_from, up, t->n.outputs) + i;
         const int is_spike = s->memory.sensors.verdict[i] == MSMPC_OUTLIER;
@@ -84,12 +84,12 @@ static real frozen_direction(const msmpc_tables *t, const msmpc_core_state *s, i
      * since a load could do harm with no move of the inputs. The probe then leads away from a limit. */
     const int guarded = is_finite(lesser(way_to_shutdown(t, s, i, 1), way_to_shutdown(t, s, i, -1)));
     const int has_ceiling = is_finite(way_to_limit(t, s, i, 1));
-    if (r->still[i] > t->response.slowest_sensor && (r->lively[i] || (guarded && is_unstable(t, i))))
+    if (r->still[i] > SLOWEST_SENSOR && (r->lively[i] || (guarded && is_unstable(t, i))))
         return has_ceiling || !is_finite(way_to_limit(t, s, i, -1)) ? 1 : -1;
     /* Friction may hold any other reading still, and an early probe would only make the loop hunt. */
     const int sooner = r->lively[i] && (direction > 0 || !has_ceiling);
     real needed = sooner ? 0 : plain_response(t, s, i, direction);
-    needed = greater(needed, greater(t->response.gain_margin * resolution_of(t, r, i), 2 * least_motion(t, r, i)));
+    needed = greater(needed, greater(GAIN_MARGIN * resolution_of(t, r, i), 2 * least_motion(t, r, i)));
     return magnitude(push) > needed ? direction : 0;
 }
 
@@ -104,7 +104,7 @@ static real steps_before_probe(const msmpc_tables *t, const msmpc_core_state *s,
     if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
     /* A probe of a secondary output upsets those that have set-points. */
     const int any_tracked = dot(t->response.tracked, t->response.tracked, t->n.outputs) > 0;
-    return any_tracked && !is_primary(t, s, i, direction) ? wait + (real)t->response.slowest_sensor : wait;
+    return any_tracked && !is_primary(t, s, i, direction) ? wait + (real)SLOWEST_SENSOR : wait;
 }
 
 /* Go on with an output's probe, or begin one if its reading has been in doubt for long enough. */
@@ -140,7 +140,7 @@ static void watch_responses(const msmpc_tables *t, msmpc_core_state *s) {
         const real model = response_of(t, r->state, i), reading = scaled_signal(t, i, sensors->accepted[i]);
         r->still[i] = fewer(r->still[i] + s->work.steps, MOST_STEPS);
         if (verdict != MSMPC_USED && verdict != MSMPC_OUTLIER && verdict != MSMPC_DISTRUSTED) continue;
-        if (!(magnitude(reading) < t->sensors.farthest)) continue;
+        if (!(magnitude(reading) < FARTHEST)) continue;
         follow_reading(t, s, i, reading, model);
         const int is_high =
             sensors->distrust[i] && sensors->distrust[i] != MSMPC_READS_HIGH && way_to_limit(t, s, i, 1) < 0;

@@ -8,6 +8,14 @@
 #include "../step.h"
 
 #define OLD_AGE 1000000000
+#define OUTLIER_RUN 2              /* surprising readings in a row that are taken for outliers; the next is believed */
+#define EARLY_SURPRISE R(4.5)      /* standard deviations of a prediction, while the plant is only assumed to rest */
+#define SURPRISE R(10.0)           /* standard deviations of a prediction after that */
+#define SURPRISE_OFFSET R(1.0)     /* added to that, so that a quiet log does not make every change an outlier */
+#define IMPLAUSIBLE_JUMP R(10.0)   /* `implausible` for a followed output that is as far from its prediction too */
+#define UPSET_REACH R(8.0)         /* innovations from a limit, within which an upset threatens it */
+#define ORDINARY_INNOVATION R(2.0) /* standard deviations; a changed plant's larger ones loosen the rows */
+#define SCATTER_RATE R(0.04)       /* of the innovations' recent variance, which tells more noise from a push */
 
 static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
     const msmpc_sizes *n = &t->n;
@@ -47,7 +55,7 @@ static void detect_change(const msmpc_tables *t, msmpc_filter_state *filter) {
         filter->change_rate = tables->quick_rate;
     else if (extra > 0)
         filter->change_rate /= 1 + filter->change_rate / 2;
-    filter->scatter += tables->scatter_rate * (square / (real)t->n.outputs - filter->scatter);
+    filter->scatter += SCATTER_RATE * (square / (real)t->n.outputs - filter->scatter);
 }
 
 /* Update the low-passed [s, b + e, v], by which the plan law makes a steady state predict itself. */
@@ -84,7 +92,7 @@ static void bridge_lost_samples(const msmpc_tables *t, msmpc_core_state *s, int 
     real *difference = scratch(t, s, 2), *effect = scratch(t, s, 3);
     for (int lost = 0; lost < steps - 1 && filter->started; lost++) {
         for (int j = 0; j < t->n.inputs; j++) {
-            const real guess = lost <= t->inputs.followed_steps ? presumed_input(t, inputs, j, lost) : inputs->acted[j];
+            const real guess = lost <= FOLLOWED_STEPS ? presumed_input(t, inputs, j, lost) : inputs->acted[j];
             filter->drives[j] = scaled_input(t, j, guess);
             difference[j] = filter->drives[j] - scaled_input(t, j, inputs->acted[j]);
         }
@@ -103,7 +111,7 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
     const msmpc_sizes *n = &t->n;
     msmpc_sensor_state *sensors = &s->memory.sensors;
     msmpc_filter_state *filter = &s->memory.filter;
-    const real far = t->sensors.implausible, jump = t->sensors.implausible_jump;
+    const real far = t->sensors.implausible, jump = IMPLAUSIBLE_JUMP;
     for (int i = 0; i < n->outputs; i++) {
         const real value = scaled_signal(t, i, sensors->valid[i]);
         const real innovation = value - estimated_output(t, filter, i);
@@ -135,7 +143,7 @@ static void follow_activity(const msmpc_tables *t, msmpc_filter_state *filter, c
     filter->mismatch *= 1 - rate;
     for (int i = 0; i < t->n.outputs; i++) {
         const real explained = lesser(magnitude(innovations[i]), t->filter.model_error[i] * filter->activity);
-        filter->mismatch = greater(filter->mismatch, t->filter.mismatch_share * explained / t->filter.deviation[i]);
+        filter->mismatch = greater(filter->mismatch, explained / ORDINARY_INNOVATION / t->filter.deviation[i]);
     }
 }
 
@@ -157,8 +165,7 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
     for (int i = 0; i < t->n.outputs; i++) {
         if (sensors->verdict[i] == MSMPC_USED) {
             const real deviation = root_of(innovation_variance(t, s, i));
-            const real bound =
-                early ? tables->early_surprise * deviation : tables->surprise * deviation + tables->surprise_offset;
+            const real bound = early ? EARLY_SURPRISE * deviation : SURPRISE * deviation + SURPRISE_OFFSET;
             const real jump = innovations[i] - (sensors->surprises[i] ? 0 : filter->last_score[i] * deviation);
             const int surprising = lesser(magnitude(innovations[i]), magnitude(jump)) > bound &&
                                    is_unexplained(t, filter, i, innovations[i]);
@@ -166,7 +173,7 @@ static void check_surprises(const msmpc_tables *t, msmpc_core_state *s, const re
             any |= sensors->surprises[i] > 0;
             filter->reliability[i] = tables->deviation[i] / deviation;
         }
-        lasting |= sensors->surprises[i] > t->sensors.outlier_run;
+        lasting |= sensors->surprises[i] > OUTLIER_RUN;
         widening = greater(widening, innovations[i] * innovations[i] / tables->widening_shows[i]);
     }
     if (any && (early || lasting)) {
@@ -190,7 +197,7 @@ static int threatens_limit(const msmpc_tables *t, const msmpc_core_state *s, int
         const real *normal = row_of(t->limits.normals, side, t->n.outputs);
         const real push = magnitude(normal[output] * innovation);
         const real value = inner_product(normal, s->memory.filter.readings, t->n.outputs);
-        threatens |= push > 0 && value + t->filter.upset_reach * push > side_bound_at(t, &s->settings, side, 0);
+        threatens |= push > 0 && value + UPSET_REACH * push > side_bound_at(t, &s->settings, side, 0);
     }
     return threatens;
 }
@@ -210,7 +217,7 @@ static void detect_upset(const msmpc_tables *t, msmpc_core_state *s, const real 
         filter->last_score[i] = score;
         square += score * score;
     }
-    filter->scatter += t->filter.scatter_rate * (square / (real)t->n.outputs - filter->scatter);
+    filter->scatter += SCATTER_RATE * (square / (real)t->n.outputs - filter->scatter);
     if (size > 0) add_to_prior(t, s, size, t->filter.upset);
 }
 

@@ -5,6 +5,9 @@
  */
 #include "../step.h"
 
+#define FORECAST_RATE R(0.005) /* the least rate at which the error is learned */
+#define FORECAST_PRIOR R(5.0)  /* readings that the error of holding the last reading counts for at first */
+
 static void forget_forecast(const msmpc_tables *t, msmpc_forecast_state *forecast, int j) {
     const int horizon = t->n.horizon;
     forecast->stored_steps[j] = 0;
@@ -66,7 +69,7 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
         for (int k = 1; read && k <= fewer(forecast->stored_steps[j], horizon - 1); k++) {
             const real *then = row_of(issued, forecast->slot - k + (forecast->slot < k ? horizon : 0), horizon);
             const real error = s->memory.filter.drives[t->n.inputs + j] - then[k] - mean[k];
-            const real rate = greater(1 / (t->backoff.forecast_prior + count[k]), t->backoff.forecast_rate);
+            const real rate = greater(1 / (FORECAST_PRIOR + count[k]), FORECAST_RATE);
             count[k] += 1;
             mean[k] += rate * error;
             square[k] += rate * (error * error - square[k]);

@@ -4,7 +4,12 @@
 
 #define COARSEST R(3.4641016151377544) /* sqrt(12) standard deviations: no coarser sensor gives the log's noise */
 #define LONGEST_STUCK 1000000
-#define SWINGS 5 /* that are counted; all but one of them make a limit cycle */
+#define SWINGS 5                 /* that are counted; all but one of them make a limit cycle */
+#define VERDICT_STEPS 20         /* between two verdicts on the model */
+#define RECOVERED R(0.7)         /* of its threshold, below which a verdict is taken back */
+#define FROZEN_STEPS 8           /* equal readings in a row that may be frozen */
+#define FROZEN_DEVIATIONS R(5.0) /* by which their prediction must have moved */
+#define PROGRESS R(0.9)          /* an error is shrinking while its quick mean is below this share of its slow one */
 
 static void reset_health(const msmpc_tables *t, msmpc_health_state *health) {
     const msmpc_sizes *n = &t->n;
@@ -42,8 +47,8 @@ static void watch_reading(const msmpc_tables *t, msmpc_core_state *s, int i, rea
     health->stuck_steps[i] = fewer(health->stuck_steps[i] + 1, LONGEST_STUCK);
     const real steps = (real)health->stuck_steps[i];
     health->stuck_error[i] += innovation - health->stuck_bias[i];
-    const real explained = t->health.frozen_deviations * root_of(steps) + steps * health->resolution[i] / 2;
-    if (health->stuck_steps[i] >= t->health.frozen_steps && magnitude(health->stuck_error[i]) > explained)
+    const real explained = FROZEN_DEVIATIONS * root_of(steps) + steps * health->resolution[i] / 2;
+    if (health->stuck_steps[i] >= FROZEN_STEPS && magnitude(health->stuck_error[i]) > explained)
         report(s, &health->frozen[i], 1);
 }
 
@@ -66,7 +71,7 @@ static void give_verdict(const msmpc_tables *t, msmpc_core_state *s) {
     const real biased =
         root_of(dot(product, product, outputs)) / (tables->bias_bound + root_of(tables->bias_variance + explained));
     health->mismatch = greater(biased, noisy);
-    health->drifted = health->mismatch >= (health->drifted ? tables->recovered : 1);
+    health->drifted = health->mismatch >= (health->drifted ? RECOVERED : 1);
     health->worst = biased > noisy ? most_biased : noisiest;
     health->biased = biased > noisy ? (bias[most_biased] > 0) - (bias[most_biased] <= 0) : 0;
     s->work.alerts = 1;
@@ -120,7 +125,7 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < n->estimates; i++) follow(&health->regressor[1 + i], filter->estimate[i], tables->rate);
     for (int j = 0; j < n->inputs + n->disturbances; j++)
         follow(&health->regressor[1 + n->estimates + j], filter->drives[j], tables->rate);
-    if (++health->count < tables->batch) return;
+    if (++health->count < VERDICT_STEPS) return;
     health->count = 0;
     give_verdict(t, s);
 }
@@ -131,7 +136,7 @@ static int is_swinging(const msmpc_tables *t, msmpc_health_state *health, int i,
     real *peak = &health->peak[i];
     health->swing_steps[i] = fewer(health->swing_steps[i] + 1, LONGEST_STUCK);
     if (magnitude(error) > 1 && error * *peak < 0) {
-        const int sustained = magnitude(*peak) > t->health.progress * t->health.progress * health->last_peak[i];
+        const int sustained = magnitude(*peak) > PROGRESS * PROGRESS * health->last_peak[i];
         health->swings[i] =
             sustained ? fewer(health->swings[i] + 1, SWINGS) : health->swings[i] - (health->swings[i] > 0);
         health->last_peak[i] = magnitude(*peak);
@@ -169,7 +174,7 @@ static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
     follow(&health->quick_error, error, tables->quick_rate);
     follow(&health->slow_error, error, tables->slow_rate);
     if (new_aim) health->slow_error = greater(health->slow_error, 2 * error);
-    poor |= error > 1 && health->quick_error > tables->progress * health->slow_error;
+    poor |= error > 1 && health->quick_error > PROGRESS * health->slow_error;
     follow(&health->poor_share, poor ? 1 : 0, tables->slow_rate);
-    report(s, &health->suffering, health->poor_share > (health->suffering ? tables->recovered : 1) / 2);
+    report(s, &health->suffering, health->poor_share > (health->suffering ? RECOVERED : 1) / 2);
 }

@@ -162,7 +162,7 @@ static real patience(const msmpc_tables *t, const msmpc_core_state *s, int outpu
     const msmpc_response_state *r = &s->memory.response;
     const real late = t->response.window[output] + 2 * (t->response.lateness[output] + (real)interval_of(r, output));
     const int may_be_slow = r->changes[output] < SURE_CHANGES || t->sensors.runaway[output] == 0;
-    return s->memory.probe.frozen && may_be_slow ? greater(late, (real)t->response.slowest_sensor) : late;
+    return s->memory.probe.frozen && may_be_slow ? greater(late, (real)SLOWEST_SENSOR) : late;
 }
 
 /* Whether the reading has turned from its latest tangent in the probe's direction. This sees an answer that the
@@ -174,14 +174,14 @@ static int bends(const msmpc_tables *t, msmpc_core_state *s, int i) {
     const real bend = probe->direction * (probe->tangent + probe->tangent_slope * steps - r->reading[i]);
     if (bend < 0 && s->memory.sensors.verdict[i] != MSMPC_OUTLIER) take_tangent(r, probe, i);
     const real noise = least_motion(t, r, i) * (R(1.5) + QUICK_RATE * steps);
-    return bend > greater(noise, (probe->peak - probe->tangent_peak) / (2 * t->response.gain_margin));
+    return bend > greater(noise, (probe->peak - probe->tangent_peak) / (2 * GAIN_MARGIN));
 }
 
 /* Whether a reading that is not frozen has answered. A dead one keeps between its extrapolated course and where it
  * stood, since at most it cools off. A live one goes with the probe, or is at least thrown far off by something. */
 static int shows_life(const msmpc_tables *t, msmpc_core_state *s, int i, real response, real noise) {
     msmpc_probe_state *probe = &s->memory.probe;
-    const real margin = t->response.gain_margin, far = far_response(t, s, i, probe->direction) / margin;
+    const real margin = GAIN_MARGIN, far = far_response(t, s, i, probe->direction) / margin;
     const real moved = s->memory.response.reading[i] - probe->reading, course = probe->slope * (real)probe->steps;
     const real outside = moved - between(moved, 0, course);
     const real off_course = probe->direction * response > 0 ? outside : moved - course;
@@ -255,7 +255,7 @@ static void continue_probe(const msmpc_tables *t, msmpc_core_state *s) {
         acquit(t, s, i);
     } else if (probe->shown_at) {
         await_answer(t, s, i);
-    } else if (is_spent(t, s, i) || probe->peak > greater(t->response.gain_margin * noise, clear_response(t, s, i))) {
+    } else if (is_spent(t, s, i) || probe->peak > greater(GAIN_MARGIN * noise, clear_response(t, s, i))) {
         probe->shown_at = probe->steps;
     } else if (steps >= (real)(probe->doublings + 1) * (t->response.window[i] + 1)) {
         probe->doublings++;

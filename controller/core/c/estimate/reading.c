@@ -9,7 +9,7 @@ static void note_change(const msmpc_tables *t, msmpc_core_state *s, int i, real 
     msmpc_response_state *r = &s->memory.response;
     const real surprise = change - (model - r->model_then[i]);
     const int jumped = lesser(magnitude(change), magnitude(surprise)) >
-                       plain_response(t, s, i, -surprise) + t->response.gain_margin * least_motion(t, r, i);
+                       plain_response(t, s, i, -surprise) + GAIN_MARGIN * least_motion(t, r, i);
     r->jump[i] = jumped ? surprise : 0;
     r->changes[i] = fewer(r->changes[i] + 1, SURE_CHANGES);
     /* A coarse sensor also repeats, but at times only briefly. So the interval falls at once, and rises slowly. */
@@ -52,7 +52,7 @@ static void review_distrust(const msmpc_tables *t, msmpc_core_state *s, int i, r
         sound = slow || r->revived[i] == LIVE_CHANGES;
     } else {
         const int up = *distrust == MSMPC_READS_LOW;
-        const real direction = up ? 1 : -1, needed = far_response(t, s, i, direction) / t->response.gain_margin;
+        const real direction = up ? 1 : -1, needed = far_response(t, s, i, direction) / GAIN_MARGIN;
         real *from = row_in(r->reading_from, up, t->n.outputs) + i;
         /* It must come back to stay, and a spike the other way must not make all that follows look like a return. */
         *from =

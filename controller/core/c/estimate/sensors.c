@@ -111,7 +111,7 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
         if (side < 0) continue;
         const real level =
             i < 2 ? t->limits.sign[side] * side_bound_at(t, settings, side, 0) : setpoint_at(t, settings, signal, 0);
-        if (magnitude(level) < t->sensors.farthest) {
+        if (magnitude(level) < FARTHEST) {
             low = lesser(low, level);
             high = greater(high, level);
         }

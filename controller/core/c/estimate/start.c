@@ -2,6 +2,7 @@
 #include "../step.h"
 
 #define SINGULAR BY_PRECISION(1e-9, 1e-5) /* a smaller pivot is rounding */
+#define UNKNOWN_LEVEL R(10.0) /* an unread output's standard deviation: wide, so that its first reading decides */
 
 /* Fill `parts` with the equilibrium [s, innovation]: a row for each output's reading, and a last for all the rest.
  * An output without a reading is taken to be what the model says: its innovation is zero, which eliminates it. */
@@ -44,7 +45,7 @@ static void start_filter(const msmpc_tables *t, msmpc_core_state *s) {
     add_to_prior(t, s, 1, tables->initial);
     for (int i = 0; i < n->outputs; i++) {
         clear(level, n->carried);
-        for (int j = 0; j < n->carried; j++) level[j] = tables->unknown_level * row_of(parts, i, length)[j];
+        for (int j = 0; j < n->carried; j++) level[j] = UNKNOWN_LEVEL * row_of(parts, i, length)[j];
         add_outer_to_prior(t, filter, level);
         square += rest[n->order + i] * rest[n->order + i];
         least = lesser(least, tables->deviation[i]);

@@ -4,15 +4,19 @@
  */
 #include "../step.h"
 
+#define GAIN_MARGIN R(4.0)       /* a reading answers if it moves by the model's response over this */
+#define MOTION_DEVIATIONS R(5.0) /* of its noise, beyond which a reading has moved */
+#define SLOWEST_SENSOR 40        /* steps for which any reading may repeat, since an analyser may be that slow */
+
 /* Return the step of a coarse sensor. Its first changes may be faults, so they count for little. */
 static real resolution_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
     if (!is_finite(r->resolution[i])) return 0;
-    return r->changes[i] < SURE_CHANGES ? lesser(r->resolution[i], 1 / t->response.gain_margin) : r->resolution[i];
+    return r->changes[i] < SURE_CHANGES ? lesser(r->resolution[i], 1 / GAIN_MARGIN) : r->resolution[i];
 }
 
 /* Return the least change of a reading that neither noise nor rounding explains. */
 static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i) {
-    return greater(t->response.deviations * greater(r->noise[i], t->health.deviation[i]), resolution_of(t, r, i));
+    return greater(MOTION_DEVIATIONS * greater(r->noise[i], t->health.deviation[i]), resolution_of(t, r, i));
 }
 
 /* Return the steps that a sensor is known to take for a new reading. */
@@ -62,7 +66,7 @@ static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int 
 
 /* Return the size of unanswered response that puts a noisy reading in doubt. */
 static real far_response(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
-    const real least = 2 * t->response.gain_margin * least_motion(t, &s->memory.response, i);
+    const real least = 2 * GAIN_MARGIN * least_motion(t, &s->memory.response, i);
     return greater(lesser(t->response.far[i], way_to_shutdown(t, s, i, direction)), least);
 }
 

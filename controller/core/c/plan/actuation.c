@@ -3,6 +3,7 @@
 
 #define SAME R(1e-3) /* of an input's range: an actuator this near to the command has followed it */
 #define LONGEST_AGE 1000000
+#define FALLBACK_STEPS 5 /* for which the last good plan is trusted, since it knows nothing of later readings */
 
 static void reset_inputs(const msmpc_tables *t, msmpc_input_state *inputs) {
     const msmpc_sizes *n = &t->n;
@@ -106,7 +107,7 @@ static void send_safe(const msmpc_tables *t, msmpc_core_state *s, int cause, msm
 static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
     const msmpc_input_state *inputs = &s->memory.inputs;
     const int horizon = t->n.horizon;
-    const int usable = inputs->has_plan && inputs->age <= fewer(t->inputs.fallback_steps, horizon - 1);
+    const int usable = inputs->has_plan && inputs->age <= fewer(FALLBACK_STEPS, horizon - 1);
     for (int j = 0; j < t->n.inputs && usable; j++)
         for (int k = 0; k < horizon; k++)
             command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];

@@ -2,6 +2,8 @@
 #include "../step.h"
 
 #define BROKEN BY_PRECISION(1e-4, 1e-2) /* a row that is violated by less may merely bind */
+#define SWING_SHARE R(5.0)              /* a row lets pass this multiple of a swing's excess over ordinary noise */
+#define EMPHASIS R(50.0)                /* the factor on the penalty of every side but one that yields */
 
 /* Update the error of indirect feedback: what noise would have left under the feedback that keeps the limits. The
  * rows apply to the prediction less this error, so ordinary noise does not make them bind. */
@@ -65,7 +67,7 @@ static real passed_error(const msmpc_tables *t, msmpc_core_state *s, int side, r
     real *down = s->memory.law.swing + side, *up = row_in(s->memory.law.swing, 1, t->n.sides) + side;
     *down = greater(fading * *down, -error);
     *up = greater(fading * *up, error);
-    return greater(s->memory.filter.mismatch, 1) + t->law.swing_share * greater(lesser(*down, *up) - 1, 0);
+    return greater(s->memory.filter.mismatch, 1) + SWING_SHARE * greater(lesser(*down, *up) - 1, 0);
 }
 
 static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
@@ -96,12 +98,12 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
 
 /* Raise the price of slack where needed. It is low, so that the input does not fight violations that it can hardly
  * change. Two things raise it, so that a limit which can be kept is never given up: the pull of a far reference, and
- * another limit that is going to be broken later on. */
+ * another limit that is going to be broken later on. EMPHASIS outweighs that limit's rows, but not a priority. */
 static void fill_surcharges(const msmpc_tables *t, msmpc_core_state *s) {
     const int yielding = s->settings.previews ? s->memory.law.yielding - 1 : -1;
     const real factor = 1 + t->law.pull_price[0] * s->work.pull;
     for (int row = 0; row < t->n.rows; row++) {
-        const real own = yielding < 0 || t->law.row_side[row] == yielding ? factor : factor * t->law.emphasis;
+        const real own = yielding < 0 || t->law.row_side[row] == yielding ? factor : factor * EMPHASIS;
         s->plan_instance.surcharge[row] = lesser(own, t->law.most_surcharge) - 1;
     }
 }

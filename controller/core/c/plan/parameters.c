@@ -55,7 +55,7 @@ static real input_target_at(const msmpc_tables *t, const msmpc_settings *setting
 static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings, int side, int step) {
     const int limit = t->limits.limit[side];
     const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_LIMIT, side), step);
-    const real far = t->sensors.farthest * t->sensors.farthest;
+    const real far = FARTHEST * FARTHEST;
     const int output = t->maps.limited[limit];
     if (output < 0)
         return clip(t->limits.sign[side] * (raw - t->limits.centre[limit]) / t->limits.unit[limit], -far, far);
@@ -68,7 +68,7 @@ static real setpoint_at(const msmpc_tables *t, const msmpc_settings *settings, i
     const msmpc_sensor_tables *sensors = &t->sensors;
     const int below = sensors->own_sides[output], above = sensors->own_sides[t->n.outputs + output];
     const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_SETPOINT, output), step);
-    real aim = clip(scaled_signal(t, output, raw), -sensors->farthest, sensors->farthest);
+    real aim = clip(scaled_signal(t, output, raw), -FARTHEST, FARTHEST);
     if (below >= 0) aim = greater(aim, -side_bound_at(t, settings, below, step) - sensors->implausible);
     if (above >= 0) aim = lesser(aim, side_bound_at(t, settings, above, step) + sensors->implausible);
     return aim;

@@ -5,6 +5,8 @@
  */
 #include "../step.h"
 
+#define PRICE_LEVERAGE R(10.0) /* times the sum of the prices: the most that a limit or a bound is worth */
+
 /* Return an input's price in the program's cost. A preview counts with its mean over the horizon: its last entry may
  * fall in a peak, and would then make stored energy look worth that much. */
 static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int input) {
@@ -162,7 +164,7 @@ static void add_target_prices(const msmpc_tables *t, const msmpc_core_state *s, 
     const real scale = t->target.price_scale[0];
     real most = 0;
     if (!t->target.steady || !t->target.priced || s->work.target_slack || !s->memory.law.aimed) return;
-    for (int j = 0; j < n->inputs; j++) most += t->target.price_leverage * magnitude(steady_price(t, s, j));
+    for (int j = 0; j < n->inputs; j++) most += PRICE_LEVERAGE * magnitude(steady_price(t, s, j));
     for (int side = 0; side < n->sides; side++)
         add(on_outputs, -lesser(scale * multipliers[side], most), row_of(t->limits.normals, side, n->outputs),
             n->outputs);
