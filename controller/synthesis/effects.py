@@ -11,7 +11,7 @@ from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
 from controller.identify.statespace import impulse_derivatives
 from controller.synthesis import constants
-from controller.synthesis.laws.riccati import stationary
+from controller.synthesis.riccati import stationary
 from controller.synthesis.tuning import Pairs, Reliance
 
 _STABLE = 1 - 1e-6  # a model with a pole beyond this has no steady gain

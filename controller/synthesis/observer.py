@@ -15,7 +15,7 @@ from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.effects import model_step_responses
-from controller.synthesis.laws.riccati import lqr, stationary
+from controller.synthesis.riccati import lqr, stationary
 from controller.synthesis.tuning import NoiseModel
 
 _DOUBLINGS = 10  # a step response is followed for up to 2^10 steps

@@ -27,9 +27,9 @@ from controller.synthesis.laws import law
 from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.laws.blocking import block_ends, interpolation, lead_steps
 from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps
-from controller.synthesis.laws.riccati import stationary
 from controller.synthesis.limits import one_sided_limits, tightened_limits
 from controller.synthesis.program import Program
+from controller.synthesis.riccati import stationary
 from controller.synthesis.tuning import LoopTuning
 
 _COASTING = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon

@@ -12,9 +12,9 @@ from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Model
 from controller.synthesis import constants
-from controller.synthesis.laws.riccati import lqr, stationary
 from controller.synthesis.laws.steady import SteadyMap
 from controller.synthesis.observer import Observer
+from controller.synthesis.riccati import lqr, stationary
 from protocol.errors import InputError
 
 _RESPONSE_STEPS = 100  # within which a closed-loop response is taken to have peaked

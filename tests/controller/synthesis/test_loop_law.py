@@ -9,8 +9,8 @@ import msmpc
 from controller.arrays import spectral_radius
 from controller.core.stepper import Stepper
 from controller.synthesis.laws.blocking import block_ends
-from controller.synthesis.laws.riccati import lqr, stationary
 from controller.synthesis.linear import linear_loop
+from controller.synthesis.riccati import lqr, stationary
 from tests.designs import ModelPlant, design_of, innovation_model, random_model
 
 WIDE = {"min": -1e3, "max": 1e3}
