@@ -1,4 +1,4 @@
-"""``ellipsoid``: keep the limit for all parameters in their confidence ellipsoid (Proposition 2, equation 13)."""
+"""The size of the parameters' confidence ellipsoid."""
 
 import math
 import weakref
@@ -7,24 +7,12 @@ import numpy as np
 
 from controller.arrays import Matrix
 from controller.identify.model import Predictor
-from controller.tighten.promise import Factors, Promise
-from controller.tighten.quadratic import SquaredNorm, maximum
 
 RANK_TOLERANCE = 1e-10  # the share of a parameter's variance, left unexplained by the others, that is only rounding
 _LARGEST_FORMED = 1000  # rows of a factored covariance beyond which the smaller Gram matrix stands in for it
 
 # Every limit asks for the same ranks, which cost far more than the rest of a row. Predictors cannot be hashed.
 _ranks: dict[int, int] = {}
-
-
-def factors(promise: Promise, predictor: Predictor) -> Factors:
-    size = radius(degrees_of_freedom(predictor), promise.delta)
-    return Factors(cone=size, noise=promise.quantile(promise.probability / promise.delta), reach=size)
-
-
-def state_variance(promise: Promise, factors: Factors, variance: SquaredNorm) -> float:
-    """Return the maximum over the ellipsoid, equation (14)."""
-    return maximum(variance, factors.cone)
 
 
 def radius(degrees: int, level: float) -> float:

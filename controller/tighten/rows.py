@@ -13,18 +13,12 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Predictor
 from controller.problem.tables import RuleName
-from controller.tighten import ellipsoid, halfspace, nominal, predictive
-from controller.tighten.promise import Factors, Promise, Rule
+from controller.tighten.promise import Factors, Promise
 from controller.tighten.quadratic import SquaredNorm, square_root
 
 __all__ = ["RULES", "ChanceRow", "Promise", "chance_rows", "exact_margins", "margins", "stack_constants"]
 
-RULES: dict[RuleName, Rule] = {
-    "nominal": nominal,
-    "ellipsoid": ellipsoid,
-    "halfspace": halfspace,
-    "predictive": predictive,
-}
+RULES: tuple[RuleName, ...] = ("nominal", "ellipsoid", "halfspace", "predictive")
 
 
 @dataclass(frozen=True)
@@ -62,7 +56,7 @@ class ChanceRow:
 
     @cached_property
     def factors(self) -> Factors:
-        return RULES[self.promise.rule].factors(self.promise, self.predictor)
+        return self.promise.factors(self.predictor)
 
     @property
     def cone(self) -> float:
@@ -99,7 +93,7 @@ def exact_margins(rows: Sequence[ChanceRow], state_covariance: Matrix) -> tuple[
 def _state_variance(row: ChanceRow, root: Matrix) -> float:
     state = slice(1, 1 + len(root))
     variance = SquaredNorm.of(row.slope[state] @ root, root.T @ row.covariance[state, state] @ root)
-    return RULES[row.promise.rule].state_variance(row.promise, row.factors, variance)
+    return row.promise.state_variance(row.factors, variance)
 
 
 def _place(constants: Matrix, variance: Vector) -> tuple[Vector, Vector]:
