@@ -3,9 +3,8 @@
 from statistics import NormalDist
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Vector
+from controller.arrays import Mask, Vector
 
 FAR = 10.0  # standard deviations of the noise, beyond which an excursion is not the noise's doing
 
@@ -24,7 +23,7 @@ def noise_level(values: Vector, horizon: int) -> float:
     return float(min(max(slow, rounding), np.sqrt(lag) * max(fast, rounding)))
 
 
-def excursions(beyond: Vector, inherited: NDArray[np.bool_]) -> Vector:
+def excursions(beyond: Vector, inherited: Mask) -> Vector:
     """Return how far each step is ``beyond`` a limit through the controller's doing: 0 within it, NaN if unread.
 
     At an ``inherited`` step the controller takes over, or the limit moves. Until the signal is next within the limit,

@@ -1,9 +1,8 @@
 """The outputs that a linear model's inputs move without end, as a position or a level. It loads NumPy alone."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Vector
+from controller.arrays import Mask, Vector
 from controller.identify.model import Identified
 
 _NEAR, _FAR = 1e-6, 1e-5  # beyond a pole at 1. An integrator's gain differs tenfold between them, and a lag's hardly
@@ -12,7 +11,7 @@ _FAINT = 1e-3  # a smaller gain at the nearer point is rounding
 _SINGULAR = 1e-7  # a smaller singular value of A - I belongs to a pole at 1
 
 
-def integrating_outputs(identified: Identified, inputs: int) -> NDArray[np.bool_]:
+def integrating_outputs(identified: Identified, inputs: int) -> Mask:
     """Mark each output that the inputs move through a pole at exactly 1, so that a constant input makes it ramp.
 
     Such an output rests at any value with the same inputs, so the log's range of it says nothing of the plant. That

@@ -4,9 +4,8 @@ from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Matrix, Vector, spectral_radius
+from controller.arrays import Mask, Matrix, Vector, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
 from controller.identify.statespace import impulse_derivatives
@@ -70,11 +69,11 @@ def fading_pairs(identified: Identified, tracked: Vector, inputs: int) -> Pairs:
     return _pairs((clear < constants.CLEAR) & (gains < peaks / 2) & ~needed)
 
 
-def _pairs(chosen: NDArray[np.bool_]) -> Pairs:
+def _pairs(chosen: Mask) -> Pairs:
     return tuple((output, drive) for output, drive in np.argwhere(chosen).tolist())
 
 
-def marked(pairs: Pairs, shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def marked(pairs: Pairs, shape: tuple[int, ...]) -> Mask:
     """Return the pairs as a mask over outputs and drives."""
     mask = np.zeros(shape, bool)
     for pair in pairs:
@@ -90,7 +89,7 @@ def feedforward_reach(clear: Matrix, inputs: int) -> Vector:
     return np.clip(clear[:, inputs:].max(axis=0) - constants.CLEAR, 0.0, constants.IMPLAUSIBLE)
 
 
-def without_gains(model: Model, pairs: NDArray[np.bool_]) -> Model:
+def without_gains(model: Model, pairs: Mask) -> Model:
     """Remove these pairs' steady gains from a model, by the change of B whose response has the least energy."""
     if not pairs.any() or spectral_radius(model.A) > _STABLE:
         return model

@@ -49,14 +49,6 @@ class RegulatorResponse:
     by_setpoint: Response
 
 
-@dataclass(frozen=True)
-class LoopResponse:
-    """The closed loop's responses to the set-points, the loads and the noise, in adjacent columns."""
-
-    inputs: Response
-    errors: Response
-
-
 class Spectrum:
     """A surrogate on a grid of frequencies that is finer around its resonances."""
 
@@ -123,11 +115,12 @@ class Spectrum:
         turns = np.angle(locus[:, 1:] / locus[:, :-1])
         return bool(np.abs(turns).max() < 2 and np.abs(np.angle(locus[:, 0]) + turns.sum(axis=1)).max() < 1)
 
-    def closed(self, commands: Response, changes: Response) -> LoopResponse:
+    def closed(self, commands: Response, changes: Response) -> tuple[Response, Response]:
+        """Return how the inputs and the errors answer the set-points, the loads and the noise, in adjacent columns."""
         outputs = len(self._model.C)
         inputs = _solved(self._return_difference(commands, changes), commands)
         unmoved = [np.broadcast_to(-np.eye(outputs), self.noise.shape), self._plant, self.noise]
-        return LoopResponse(inputs, self._plant @ (changes[..., None] * inputs) + np.concatenate(unmoved, axis=2))
+        return inputs, self._plant @ (changes[..., None] * inputs) + np.concatenate(unmoved, axis=2)
 
     def _return_difference(self, commands: Response, changes: Response) -> Response:
         first = len(self._model.C)

@@ -76,22 +76,23 @@ class Loops:
 
     def costs(self, candidate: Candidate, commands: Response, changes: Response) -> Costs:
         """Return a candidate's costs over the corners' ``changes``, of which the first is the model itself."""
-        loop, cost, outputs = self.spectrum.closed(commands, changes), self._cost, len(self._whitening)
+        inputs, errors = self.spectrum.closed(commands, changes)
+        cost, outputs = self._cost, len(self._whitening)
         on_inputs, on_outputs = np.split(cost.weight.diagonal(), [cost.count])
         steps, moving = slice(-outputs), np.abs(self.spectrum.z[:, 0] - 1) ** 2
-        density = _power(loop.errors[..., steps], on_outputs) + _power(loop.inputs[..., steps], on_inputs)
-        density += moving * _power(loop.inputs[..., steps], cost.on_moves)
+        density = _power(errors[..., steps], on_outputs) + _power(inputs[..., steps], on_inputs)
+        density += moving * _power(inputs[..., steps], cost.on_moves)
         setpoints, loads = np.split(self._steps @ density.mean(axis=0), [outputs])
         innovations = self._whitening @ self._filtered(candidate[:-1]).innovations[..., -outputs:]
         surprise = _power(innovations, np.ones(outputs)).sum(axis=1)
         return Costs(
             setpoints=setpoints[cost.tracked].sum(),
             loads=loads.sum(),
-            shifts=np.sum(self._steps @ _power(loop.errors[0, ..., -outputs:] @ self._shifts, on_outputs)),
+            shifts=np.sum(self._steps @ _power(errors[0, ..., -outputs:] @ self._shifts, on_outputs)),
             misses=self._steps @ surprise,
             innovations=self.spectrum.widths @ surprise / outputs,
-            doubt=self._doubt(changes[..., None] * loop.inputs[..., -outputs:]),
-            noise=self._noise(candidate[-1], loop.errors[0], loop.inputs[0]),
+            doubt=self._doubt(changes[..., None] * inputs[..., -outputs:]),
+            noise=self._noise(candidate[-1], errors[0], inputs[0]),
             least_noise=self._least_noise(candidate[-1]),
         )
 
@@ -115,8 +116,8 @@ class Loops:
 
     def _noise_under_lqg(self, exponent: float) -> Vector:
         commands = self.spectrum.commands(self._logged, self._regulated(exponent, False))
-        loop = self.spectrum.closed(commands, np.ones((1, len(commands), self._cost.count)))
-        return self._noise(exponent, loop.errors[0], loop.inputs[0])
+        inputs, errors = self.spectrum.closed(commands, np.ones((1, len(commands), self._cost.count)))
+        return self._noise(exponent, errors[0], inputs[0])
 
     def _regulator(self, exponent: float, indirect: bool = False) -> Regulator:
         """Return the tracking regulator or the indirect one. Without a set-point there is only the second."""

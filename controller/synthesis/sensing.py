@@ -1,9 +1,8 @@
 """The tables by which a step tests that each reading answers the inputs, in doubt.c and probe.c."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from controller.arrays import Matrix, spectral_radius
+from controller.arrays import Mask, Matrix, spectral_radius
 from controller.identify.linear import observability
 from controller.identify.model import Identified, Model
 from controller.problem.tables import Problem
@@ -23,7 +22,7 @@ _WEAKEST = 0.05  # of the largest singular value of the gains: a weaker directio
 _UNATTENDED = 200  # steps. A step response that then still grows by a quarter is that of a level, or worse
 
 
-def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning | None, runaway: np.ndarray) -> Tables:
+def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning | None, runaway: Mask) -> Tables:
     """Return the tables of ``msmpc_response_tables``. ``runaway`` is from ``runaway_outputs``."""
     model, inputs, period = identified.model, len(problem.inputs), problem.data.period
     assert period is not None
@@ -55,7 +54,7 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     }
 
 
-def runaway_outputs(model: Model, inputs: int) -> NDArray[np.bool_]:
+def runaway_outputs(model: Model, inputs: int) -> Mask:
     """Mark each output whose step response is still growing after hundreds of steps.
 
     A small error of an input carries such an output away unless it is controlled. That is so for an integrator, for an

@@ -1,6 +1,6 @@
 """The squared length of a normal vector (a generalised chi-squared): its quantiles, and its maximum over an ellipsoid.
 
-SciPy's root finder is imported where it is used, since the daemon loads this module but needs neither.
+SciPy's root finder is imported where it is used, since the daemon loads this module and never calls it.
 """
 
 import math

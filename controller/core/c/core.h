@@ -274,7 +274,7 @@ typedef struct {
     const real *noise;           /* [groups] variance */
     const real *disturbance;     /* [groups] variance from holding the measured disturbances */
     const real *forecast_share;  /* [groups] variance for each unit of the square of a forecast's weighted error */
-    const real *factors;         /* [4][groups] cone, noise, state and pooled, of controller/tighten */
+    const real *factors;         /* [4][groups] cone, noise, reach and pooled, of controller/tighten */
     const real *state_slopes;    /* [groups][estimates] */
     const real *state_traces;    /* [traces][estimates][estimates] */
     const real *holding_error;   /* [disturbances][horizon] mean square, by steps ahead */

@@ -12,7 +12,7 @@
 
 enum { NO_PLAN, SOFTENED_PLAN, OPTIMAL_PLAN }; /* the values of work.solved */
 
-/* Return one of four vectors for intermediate results. No function keeps anything in them beyond its own call. */
+/* Return one of four vectors for intermediate results. Nothing in them lasts from one step to the next. */
 static inline real *scratch(const msmpc_tables *t, const msmpc_core_state *s, int which) {
     const msmpc_sizes *n = &t->n;
     return row_in(s->work.vectors, which, 1 + n->estimates + n->inputs + n->disturbances + n->targets + n->errors);

@@ -71,7 +71,7 @@ def test_a_jump_that_lasts_is_believed(design):
     assert run["force"][120:].mean() > -0.4
 
 
-def known(stepper):
+def theta_of(stepper):
     return stepper.engine.state["work"]["theta"][: stepper.tuning.sizes["n_theta"]]
 
 
@@ -82,12 +82,12 @@ def test_predicting_blind_takes_more_room_from_a_limit():
     stepper = Stepper(design_of(model, tables))
     for reading in [0.8] * 50 + [math.nan] * 8:
         stepper.feedback({"y": reading}, {"u": 0.16})
-        room = stepper.instance.rhs[0] + stepper.tuning.made.law.rows.means[0] @ known(stepper)
+        rhs = stepper.instance.rhs[0] + stepper.tuning.made.law.rows.means[0] @ theta_of(stepper)
         stepper.prepare()
     variance = (model.S - 1e-3).item()  # of the state one step ahead; it now grows by the plant's own recursion
     for _ in range(8):
         variance = 0.98**2 * variance + 1e-2
-    assert room == pytest.approx(1.0 - 1.2815516 * math.sqrt(variance + 1e-3), abs=1e-6)
+    assert rhs == pytest.approx(1.0 - 1.2815516 * math.sqrt(variance + 1e-3), abs=1e-6)
 
 
 def test_lost_samples_are_bridged_with_the_plan_that_the_plant_followed():

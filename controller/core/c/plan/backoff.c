@@ -1,18 +1,18 @@
 /* The back-off of each group of rows, in the closed form of controller/tighten/rows.py:
  *
- *   variance = noise + forecast + (sqrt(g' P g) + state sqrt(trace(V P)))^2 + pooled trace(V P)
+ *   variance = noise + forecast + (sqrt(g' P g) + reach sqrt(trace(V P)))^2 + pooled trace(V P)
  *
  * with P the filter's excess covariance. A rule puts that variance under the cone's root, or beside it.
  */
 #include "../step.h"
 
-static real state_variance(const msmpc_tables *t, msmpc_core_state *s, int group, real state, real pooled) {
+static real state_variance(const msmpc_tables *t, msmpc_core_state *s, int group, real reach, real pooled) {
     const int m = t->n.estimates, entries = m * padded(m);
     const real *slope = row_of(t->backoff.state_slopes, group, m), *covariance = s->work.product;
     real trace = 0;
     if (group < t->n.traces)
         trace = greater(dot(t->backoff.state_traces + (ptrdiff_t)group * entries, covariance, entries), 0);
-    const real deviation = root_of(variance_along(t, s, slope)) + state * root_of(trace);
+    const real deviation = root_of(variance_along(t, s, slope)) + reach * root_of(trace);
     return deviation * deviation + pooled * trace;
 }
 
@@ -21,7 +21,7 @@ static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
     const int groups = t->n.groups, unsettled = s->memory.filter.unsettled;
     const int forecasting = s->memory.forecast.forecasting;
     const real *cone = tables->factors, *noise = row_of(cone, 1, groups);
-    const real *state = row_of(cone, 2, groups), *pooled = row_of(cone, 3, groups);
+    const real *reach = row_of(cone, 2, groups), *pooled = row_of(cone, 3, groups);
     real error = 0;
     if (s->work.backoff_settled && !unsettled && !forecasting) return;
     s->work.backoff_settled = !unsettled && !forecasting;
@@ -31,7 +31,7 @@ static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
             error = weighted_forecast_error(t, &s->memory.forecast, tables->limit[g]);
         real variance = tables->noise[g];
         variance += forecasting ? tables->forecast_share[g] * error * error : tables->disturbance[g];
-        if (unsettled) variance += state_variance(t, s, g, state[g], pooled[g]);
+        if (unsettled) variance += state_variance(t, s, g, reach[g], pooled[g]);
         s->work.floor[g] = cone[g] * cone[g] * pooled[g] * variance;
         s->work.beside[g] = noise[g] * root_of(variance);
     }
