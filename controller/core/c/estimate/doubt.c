@@ -89,7 +89,7 @@ static real frozen_direction(const msmpc_tables *t, const msmpc_core_state *s, i
     /* Friction may hold any other reading still, and an early probe would only make the loop hunt. */
     const int sooner = r->lively[i] && (direction > 0 || !has_ceiling);
     real needed = sooner ? 0 : plain_response(t, s, i, direction);
-    needed = greater(needed, greater(GAIN_MARGIN * resolution_of(t, r, i), 2 * least_motion(t, r, i)));
+    needed = greater(needed, greater(GAIN_MARGIN * resolution_of(r, i), 2 * least_motion(t, r, i)));
     return magnitude(push) > needed ? direction : 0;
 }
 

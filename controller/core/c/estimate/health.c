@@ -132,7 +132,7 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
 
 /* Whether an output swings about its target and does not calm down. `error` is in tolerances, with its sign.
  * A swing ends when the error passes the tolerance on the other side, so the period may be of any length. */
-static int is_swinging(const msmpc_tables *t, msmpc_health_state *health, int i, real error) {
+static int is_swinging(msmpc_health_state *health, int i, real error) {
     real *peak = &health->peak[i];
     health->swing_steps[i] = fewer(health->swing_steps[i] + 1, LONGEST_STUCK);
     if (magnitude(error) > 1 && error * *peak < 0) {
@@ -169,7 +169,7 @@ static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
         if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
         const real own = (s->memory.filter.readings[i] - target) / tables->tolerance[i];
         error = greater(error, magnitude(own));
-        poor |= is_swinging(t, health, i, own);
+        poor |= is_swinging(health, i, own);
     }
     follow(&health->quick_error, error, tables->quick_rate);
     follow(&health->slow_error, error, tables->slow_rate);

@@ -9,14 +9,14 @@
 #define SLOWEST_SENSOR 40        /* steps for which any reading may repeat, since an analyser may be that slow */
 
 /* Return the step of a coarse sensor. Its first changes may be faults, so they count for little. */
-static real resolution_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
+static real resolution_of(const msmpc_response_state *r, int i) {
     if (!is_finite(r->resolution[i])) return 0;
     return r->changes[i] < SURE_CHANGES ? lesser(r->resolution[i], 1 / GAIN_MARGIN) : r->resolution[i];
 }
 
 /* Return the least change of a reading that neither noise nor rounding explains. */
 static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, int i) {
-    return greater(MOTION_DEVIATIONS * greater(r->noise[i], t->health.deviation[i]), resolution_of(t, r, i));
+    return greater(MOTION_DEVIATIONS * greater(r->noise[i], t->health.deviation[i]), resolution_of(r, i));
 }
 
 /* Return the steps that a sensor is known to take for a new reading. */
