@@ -23,7 +23,7 @@ from controller.synthesis import openloop, reachable
 from controller.synthesis.defaults import confidence
 from controller.synthesis.design import Design, assemble
 from controller.synthesis.openloop import Situation
-from controller.tighten.rows import RULES, Promise
+from controller.tighten.rows import RULES, Promise, exact_margins
 from controller.wording import counted, quoted, suggestion, toml_key
 from msmpc import designs
 from msmpc import research_checks as checks
@@ -144,11 +144,11 @@ def plan_open_loop(
     """
     state, uncertainty = _start(design, mean, covariance)
     problem, scaling = design.problem, design.identified.outputs
-    formulation = openloop.formulate(design, first_move=previous is not None)
+    formulation = openloop.Formulation(design, first_move=previous is not None)
     setpoints = np.array([output.setpoint or 0.0 for output in problem.outputs.values()])
     before = formulation.scaled_inputs(_allowed(problem, 0.0 if previous is None else previous))
     situation = Situation(state, _scaled_disturbances(design, disturbances), before, scaling.scaled(setpoints))
-    margins = openloop.backoff(formulation, uncertainty)
+    margins = exact_margins(formulation.rows, uncertainty)
     plan = openloop.plan(formulation, make_solver(solver, formulation.program), situation, margins)
     if plan is None:
         return OpenLoopPlan(None, None)

@@ -19,7 +19,7 @@ from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.limits import TightenedLimit, coefficient_vector, tightened_limits
 from controller.synthesis.tolerance import filled_tolerance, in_words
 from controller.synthesis.tuning import LoopTuning
-from controller.tighten.rows import margins, stack_constants
+from controller.tighten.rows import margins
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,9 +117,9 @@ def tuned(design: Design, free: Sequence[bool], firm: bool) -> Design:
         return design
     from controller.synthesis.search import tune_loop  # it loads SciPy, which a stored design does not need
 
-    found = tune_loop(design.problem, design.identified, free, firm)
-    findings = (*design.findings, *_reduced_tolerance(found.tuning, len(free)))
-    return replace(design, problem=found.problem, tuning=found.tuning, findings=findings)
+    problem, tuning = tune_loop(design.problem, design.identified, free, firm)
+    findings = (*design.findings, *_reduced_tolerance(tuning, len(free)))
+    return replace(design, problem=problem, tuning=tuning, findings=findings)
 
 
 def _reduced_tolerance(tuning: LoopTuning, inputs: int) -> list[Finding]:
@@ -159,8 +159,8 @@ def _knot_at(limit: ChanceLimit, problem: Problem, model: Nonlinear) -> int:
 
 
 def _open_loop_backoff(item: TightenedLimit, first_drive: int) -> tuple[Vector, Vector]:
-    none, cone = np.zeros(len(item.rows)), np.array([row.cone for row in item.rows])
-    floor, beside = margins(stack_constants(item.rows), np.array([row.noise for row in item.rows]), none, none)
+    cone = np.array([row.cone for row in item.rows])
+    floor, beside = margins(item.rows, np.array([row.noise for row in item.rows]))
     variance = np.array([np.sum(row.root[:, 0] ** 2) + np.sum(row.root[:, first_drive:] ** 2) for row in item.rows])
     return beside + cone * np.sqrt(floor), cone * (np.sqrt(variance + floor) - np.sqrt(floor))
 

@@ -9,14 +9,12 @@ from controller.identify.linear import observability
 from controller.identify.model import Identified, Model, Predictor
 from controller.identify.surrogate.kalman import filter_log
 from controller.problem.input_set import input_bounds
-from controller.problem.tables import Problem
 from controller.synthesis.design import Design
 from controller.synthesis.laws.law import scaled_facets
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import one_sided_limits
 from controller.synthesis.program import Instance, Solver
 from controller.tighten.quadratic import square_root
-from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
 
 RowMargins = tuple[Vector, Vector]  # (v, m) of controller.tighten.rows, for each of ``Formulation.rows``
@@ -64,7 +62,9 @@ class Formulation:
     Without ``first_move``, no input comes before the plan: its first step is free of move weights and ``max_move``.
     """
 
-    def __init__(self, problem: Problem, identified: Identified, first_move: bool = True) -> None:
+    def __init__(self, design: Design, first_move: bool = False) -> None:
+        problem = design.problem
+        identified = replace(design.identified, predictors=open_loop_predictors(design.identified))
         self._problem, self._identified, self._first_move = problem, identified, first_move
         builder = PlanLaw(problem, identified, False, first_move)
         self.limits, self._law = builder.limits, builder.law()
@@ -105,16 +105,6 @@ class Formulation:
         if self._first_move:
             bounds[:, :count] = np.clip([previous - reach, previous + reach], low, high)
         return bounds
-
-
-def formulate(design: Design, first_move: bool = False) -> Formulation:
-    identified = replace(design.identified, predictors=open_loop_predictors(design.identified))
-    return Formulation(design.problem, identified, first_move)
-
-
-def backoff(formulation: Formulation, covariance: Matrix) -> RowMargins:
-    """Return the margins for an initial state of this covariance, by each rule's exact formula."""
-    return exact_margins(formulation.rows, covariance)
 
 
 def plan(

@@ -1,7 +1,6 @@
 """The search for a filter and move weights that control well on every plant within the tolerance."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from msgspec import structs
@@ -37,14 +36,8 @@ _SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15, 0.0)  # of the tolerance, in the orde
 _OPERATING_POINTS = 3  # of a nonlinear model
 
 
-@dataclass(frozen=True)
-class Tuned:
-    problem: Problem  # with the move weights that go with the tuning
-    tuning: LoopTuning
-
-
-def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], firm: bool) -> Tuned:
-    """Search for the best tuning. ``problem`` has its defaults; ``free`` marks the move weights that may change."""
+def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], firm: bool) -> tuple[Problem, LoopTuning]:
+    """Return the best tuning, after the problem (which has its defaults) with the ``free`` move weights to match."""
     wanted, settling_time = filled_tolerance(problem, identified), problem.control.settling_time
     with threadpool_limits(1), np.errstate(all="ignore"):
         reliance = reliance_on(identified, tracking_weights(problem), len(free), firm)
@@ -65,7 +58,7 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
         for (name, signal), own in zip(problem.inputs.items(), free, strict=True)
     }
     tuning = LoopTuning(wanted, tolerance, noise_model(best[:-1]), 10**indirect, reliance)
-    return Tuned(structs.replace(problem, inputs=inputs), tuning)
+    return structs.replace(problem, inputs=inputs), tuning
 
 
 def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: Sequence[bool]) -> list[Loops]:

@@ -16,7 +16,7 @@ from controller.problem.tables import RuleName
 from controller.tighten.promise import Factors, Promise
 from controller.tighten.quadratic import SquaredNorm, square_root
 
-__all__ = ["RULES", "ChanceRow", "Promise", "chance_rows", "exact_margins", "margins", "stack_constants"]
+__all__ = ["RULES", "ChanceRow", "Promise", "chance_rows", "exact_margins", "margins"]
 
 RULES: tuple[RuleName, ...] = ("nominal", "ellipsoid", "halfspace", "predictive")
 
@@ -69,33 +69,19 @@ def chance_rows(predictors: Sequence[Predictor], normal: Vector, promise: Promis
     return tuple(ChanceRow(predictor, normal, promise) for predictor in predictors)
 
 
-def stack_constants(rows: Sequence[ChanceRow]) -> Matrix:
-    """Return the factors that ``margins`` needs, as (rows, 3). The rows may have different rules."""
-    return np.array([(row.factors.noise, row.factors.reach, row.factors.pooled) for row in rows], float).reshape(-1, 3)
-
-
-def margins(constants: Matrix, noise: Vector, f_bar: Vector, trace: Vector) -> tuple[Vector, Vector]:
-    """Return ``(v, m)`` in closed form from ``d``, ``g0 @ Sigma0 @ g0`` and ``trace(V0 @ Sigma0)``, for use online.
-
-    Never below ``exact_margins``, and equal to them where ``Sigma0`` is zero or the rule is not a robust one.
-    """
-    f_bar, trace = np.maximum(f_bar, 0.0), np.maximum(trace, 0.0)  # rounding can leave either just below zero
-    reach, pooled = constants[:, 1], constants[:, 2]
-    return _place(constants, noise + (np.sqrt(f_bar) + reach * np.sqrt(trace)) ** 2 + pooled * trace)
+def margins(rows: Sequence[ChanceRow], variances: Vector) -> tuple[Vector, Vector]:
+    """Return ``(v, m)``: each row's variance ``d + f``, put under the cone's root or beside it as its rule says."""
+    factors = [row.factors for row in rows]
+    return variances * [one.pooled for one in factors], np.sqrt(variances) * [one.noise for one in factors]
 
 
 def exact_margins(rows: Sequence[ChanceRow], state_covariance: Matrix) -> tuple[Vector, Vector]:
     """Return ``(v, m)`` with each rule's own ``f``, which takes a root search for each row."""
     root = square_root(state_covariance)
-    return _place(stack_constants(rows), np.array([row.noise + _state_variance(row, root) for row in rows]))
+    return margins(rows, np.array([row.noise + _state_variance(row, root) for row in rows]))
 
 
 def _state_variance(row: ChanceRow, root: Matrix) -> float:
     state = slice(1, 1 + len(root))
     variance = SquaredNorm.of(row.slope[state] @ root, root.T @ row.covariance[state, state] @ root)
     return row.promise.state_variance(row.factors, variance)
-
-
-def _place(constants: Matrix, variance: Vector) -> tuple[Vector, Vector]:
-    """Put each row's variance ``d + f`` under the cone's root or beside it."""
-    return constants[:, 2] * variance, constants[:, 0] * np.sqrt(variance)

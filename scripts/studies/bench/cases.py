@@ -17,6 +17,7 @@ from controller.identify.model import Identified
 from controller.synthesis import openloop
 from controller.synthesis.design import Design, assemble
 from controller.synthesis.program import Instance, Program
+from controller.tighten.rows import exact_margins
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from scripts.studies.lab.loops import experiment
@@ -149,8 +150,8 @@ def cold_start() -> Recording:
     """Record the paper's one open-loop plan, from means that scatter about its initial state as its estimate would."""
     log = chain.experiment(1000, rng := np.random.default_rng(0))
     identified = identify_structured(chain.fit(log), log, chain.HORIZON, "gls")
-    formulation = openloop.formulate(assemble(chain.problem("halfspace"), identified))
-    margins = openloop.backoff(formulation, chain.INITIAL_COVARIANCE)
+    formulation = openloop.Formulation(assemble(chain.problem("halfspace"), identified))
+    margins = exact_margins(formulation.rows, chain.INITIAL_COVARIANCE)
     means = rng.multivariate_normal(chain.INITIAL_MEAN, chain.INITIAL_COVARIANCE, 300)
     situations = [openloop.Situation(x, np.zeros(0), np.zeros(1), np.zeros(3)) for x in means]
     return make_case(formulation.program, [formulation.instance(at, margins) for at in situations], 0, cold=True)

@@ -18,6 +18,7 @@ from controller.synthesis import openloop
 from controller.synthesis.design import assemble
 from controller.synthesis.openloop import Formulation, RowMargins, Situation
 from controller.tighten.ellipsoid import radius
+from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
 from scripts.studies.paper import chain, sequential
 
@@ -113,8 +114,8 @@ def noise_factor(two_sided: bool) -> float:
 def _attempts(name: str, rule: RuleName, identified: Identified, seconds: float, solver_name: str) -> Attempts:
     """Plan by the rule, and by its published form if it has one. ``seconds`` is what the predictors took."""
     began = time.process_time()
-    formulation = openloop.formulate(assemble(chain.problem(rule), identified))
-    margins = openloop.backoff(formulation, chain.INITIAL_COVARIANCE)
+    formulation = Formulation(assemble(chain.problem(rule), identified))
+    margins = exact_margins(formulation.rows, chain.INITIAL_COVARIANCE)
     seconds += time.process_time() - began
     solver = make_solver(solver_name, formulation.program)
     situation = Situation(chain.INITIAL_MEAN, np.zeros(0), np.zeros(1), np.zeros(chain.MASSES))

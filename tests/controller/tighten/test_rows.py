@@ -8,7 +8,7 @@ from scipy import stats
 
 from controller.identify.model import Predictor
 from controller.tighten.ellipsoid import degrees_of_freedom
-from controller.tighten.rows import RULES, Promise, chance_rows, exact_margins, margins, stack_constants
+from controller.tighten.rows import RULES, Promise, chance_rows, exact_margins, margins
 
 STATES, OUTPUTS, WIDTH = 3, 2, 6
 STATE = slice(1, 1 + STATES)
@@ -110,13 +110,14 @@ def test_online_margins_bound_the_exact_ones(seed):
     rows = [case.row(Promise(rule, p, delta, epsilon, bool(seed % 2))) for rule in RULES]
     f_bar = np.array([row.slope[STATE] @ case.state_covariance @ row.slope[STATE] for row in rows])
     trace = np.array([np.trace(row.covariance[STATE, STATE] @ case.state_covariance) for row in rows])
-    constants, noise = stack_constants(rows), np.array([row.noise for row in rows])
-    online = np.array(margins(constants, noise, f_bar, trace))
+    noise, (_, _, reach, pooled) = np.array([row.noise for row in rows]), np.transpose([row.factors for row in rows])
+    closed_form = (np.sqrt(f_bar) + reach * np.sqrt(trace)) ** 2 + pooled * trace  # that of backoff.c
+    online = np.array(margins(rows, noise + closed_form))
     exact = np.array(exact_margins(rows, case.state_covariance))
     robust = np.array([rule in ("halfspace", "ellipsoid") for rule in RULES])
     assert np.all(online[:, robust] >= exact[:, robust] * (1 - 1e-9))
     assert np.allclose(online[:, ~robust], exact[:, ~robust])
-    assert np.allclose(margins(constants, noise, 0 * f_bar, 0 * trace), exact_margins(rows, np.zeros((STATES, STATES))))
+    assert np.allclose(margins(rows, noise), exact_margins(rows, np.zeros((STATES, STATES))))
 
 
 @pytest.mark.parametrize("rank", [0, 1, 7, 12])

@@ -1,4 +1,4 @@
-/* The back-off of each group of rows, in the closed form of controller/tighten/rows.py:
+/* The back-off of each group of rows, in a closed form that is never below the exact one of controller/tighten:
  *
  *   variance = noise + forecast + (sqrt(g' P g) + reach sqrt(trace(V P)))^2 + pooled trace(V P)
  *
