@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 from collections.abc import Iterable
+from math import isfinite
 
 _LONGEST_QUOTE = 60
 _MOST_LISTED = 20
@@ -12,7 +13,20 @@ _MOST_LISTED = 20
 def quoted(text: str) -> str:
     """Put a user's text in quotes, shortened, and with its control characters escaped."""
     shown = text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "..."
-    return '"' + "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in shown) + '"'
+    return f'"{printable(shown)}"'
+
+
+def printable(text: str) -> str:
+    """Escape the characters that are not printable, which a terminal might obey and an SVG cannot hold."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def duration(seconds: float) -> str:
+    """Format a time in s, ms or µs, to three digits."""
+    if not isfinite(seconds):
+        return "-"
+    size, unit = (1.0, "s") if seconds >= 0.9995 else (1e-3, "ms") if seconds >= 0.9995e-3 else (1e-6, "µs")
+    return f"{seconds:,.0f} s" if seconds >= 999.5 else f"{seconds / size:.3g} {unit}"
 
 
 def listed(words: Iterable[str], last: str = "and") -> str:

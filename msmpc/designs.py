@@ -133,7 +133,7 @@ class Design(BareDesign):
                 raise InputError(f"at: there is no signal {quoted(str(name))}. {remedy}")
             if not isfinite(value):
                 raise InputError(f"at: {quoted(name)} is {value}. Give a finite number.")
-        scales = np.r_[found.drives.spread, found.outputs.spread]
+        scales = np.r_[found.drives.std, found.outputs.std]
         if (model := found.nonlinear) is None:
             return found.model.A, found.model.B, found.model.C, scales
         at = at or designed_setpoints(problem) or {names[model.schedule]: model.knots[len(model.knots) // 2]}
@@ -182,9 +182,9 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
     if model is not None:
         if log is not None:
             raise InputError("design got both a log and a model. Give only one of them.")
-        from msmpc.modelling import design_from_model
+        from msmpc.modelling import design_from_system
 
-        return public_design(design_from_model(problem, model))
+        return public_design(design_from_system(problem, model))
 
     from controller.assess.assessment import assess
     from controller.data.load import advised

@@ -18,7 +18,7 @@ from plant_sim.systems import discrete_matrices, is_system
 from protocol.errors import InputError
 
 
-def design_from_model(problem: ProblemLike, model: Any) -> Design:
+def design_from_system(problem: ProblemLike, model: Any) -> Design:
     """Design a controller for a linear system, and check its loop. The problem's tolerance is the uncertainty.
 
     Args:

@@ -117,8 +117,8 @@ def estimate_state(design: Design, inputs: ArrayLike, outputs: ArrayLike) -> tup
     out. NaN marks a value that is not known.
     """
     found = _design(design).identified
-    drives = checks.signals("inputs", inputs, len(found.drives.spread), "input", missing=True)
-    readings = checks.signals("outputs", outputs, len(found.outputs.spread), "output", missing=True)
+    drives = checks.signals("inputs", inputs, len(found.drives.std), "input", missing=True)
+    readings = checks.signals("outputs", outputs, len(found.outputs.std), "output", missing=True)
     if len(readings) - len(drives) not in (0, 1):
         cause = f"there are {len(drives):,} rows, and {len(readings):,} of outputs"
         raise InputError(f"inputs: {cause}. Give as many, or one fewer.")
@@ -222,7 +222,7 @@ def _drives(design: Design, inputs: ArrayLike, disturbances: ArrayLike | None) -
     steps, count = chosen.shape
     if not 1 <= steps <= design.horizon:
         raise InputError(f"inputs: there are {steps:,} steps. Give 1 to {design.horizon}, the design's horizon.")
-    scaled = (chosen - scaling.centre[:count]) / scaling.spread[:count]
+    scaled = (chosen - scaling.centre[:count]) / scaling.std[:count]
     return np.hstack([scaled, np.tile(_scaled_disturbances(design, disturbances), (steps, 1))])
 
 

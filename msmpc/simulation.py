@@ -13,13 +13,12 @@ from controller.problem.tables import designed_setpoints
 from controller.runlog import FORMAT_VERSION, Change, RunHeader, Step
 from controller.runtime.closed_loop import Plant, closed_loop, series_by_name
 from controller.runtime.controller import Controller
+from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
-from msmpc.designs import load_design
 from msmpc.reports.run.columns import TIMES
 from msmpc.reports.run.data import collect_run
 from msmpc.runs import Run
 from msmpc.verification.plants import open_plant, whole_number
-from protocol.errors import InputError
 
 _Series = dict[str, list[Any]]  # by name, a value for each step; the last one holds
 
@@ -67,10 +66,7 @@ def simulate(
         >>> run = msmpc.simulate(design, steps=300, setpoints={"T": [40] * 100 + [50]}, parameters={"T.max": 52})
         >>> run.plot()
     """
-    if isinstance(design, str | os.PathLike):
-        design = load_design(design)
-    elif not isinstance(design, Design):
-        raise InputError("simulate takes a design, or the path of its file. Get one from msmpc.design.")
+    design = as_design(design, "simulate")
     steps = whole_number("steps", steps, 1)
     aims, given = _setpoint_series(design, setpoints), series_by_name(parameters, "parameters")
     simulated = open_plant(design, plant, seed, setpoints=aims, parameters=given)

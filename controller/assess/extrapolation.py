@@ -15,12 +15,12 @@ from controller.wording import quoted
 FAR_SETPOINT, FAR_LIMIT = 0.5, 1.0
 SETPOINT_CODE, LIMIT_CODE = "setpoint_extrapolated", "limit_extrapolated"
 
-Parameters = Mapping[tuple[str, str], float | Sequence[float] | None]  # by (signal, key); a sequence is a preview
+KeyedValues = Mapping[tuple[str, str], float | Sequence[float] | None]  # by (signal, key); a sequence is a preview
 
 _KEYS = ("setpoint", "min", "max")
 
 
-def extrapolations(design: Design, changes: Parameters | None = None) -> list[Finding]:
+def extrapolations(design: Design, changes: KeyedValues | None = None) -> list[Finding]:
     """Return a warning for each value of the design, or else of ``changes``, that is far from the log's range.
 
     Of the changes only an output's ``setpoint``, ``min`` and ``max`` matter, and None is the design's own. No value is

@@ -10,11 +10,11 @@ from controller.synthesis.design import Design
 from protocol.errors import InputError
 
 
-def refuse_unstable(design: Design, path: Path) -> None:
+def refuse_unstable(design: Design, source: Path | str) -> None:
     """Raise InputError if the design's closed loop is unstable on its own model."""
     for finding in _findings(design):
         if finding.code == "loop_unstable":
-            raise InputError(f"{path}: {finding.message} {finding.remedy} To use it as it is, add --force.")
+            raise InputError(f"{source}: {finding.message} {finding.remedy} To use it as it is, add --force.")
 
 
 def design_warnings(design: Design) -> list[str]:

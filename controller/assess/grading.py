@@ -79,7 +79,7 @@ def output_checks(design: Design) -> dict[str, OutputChecks]:
             raw_coverage=checks.raw_coverage[:, place].tolist(),
             coverage=checks.coverage[:, place].tolist(),
             widening=checks.widening[:, place].tolist(),
-            band=(band[:, place] * found.outputs.spread[place]).tolist(),
+            band=(band[:, place] * found.outputs.std[place]).tolist(),
             dead_time=dict(zip(drives, found.delays[place].tolist(), strict=True)),
         )
         for place, name in enumerate(design.problem.outputs)

@@ -55,7 +55,7 @@ def model_motion_of(
 def runaway_bounds(design: Design) -> dict[str, float]:
     """Return the size of each output from which a closed loop is not worth simulating any further."""
     logged = design.identified.outputs
-    return dict(zip(design.problem.outputs, (np.abs(logged.centre) + _HOPELESS * logged.spread).tolist(), strict=True))
+    return dict(zip(design.problem.outputs, (np.abs(logged.centre) + _HOPELESS * logged.std).tolist(), strict=True))
 
 
 class AlteredPlant:

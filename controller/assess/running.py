@@ -79,12 +79,12 @@ class _MarginBench:
         plant.alter(gain**chosen, delay, chosen)
         self._controller.stepper.restore(self._memory)
         self._controller.parameters.repeat()  # the restored state has the first set-points
-        step, window = size * self._design.identified.outputs.spread[output], self._window + 3 * int(delay)
+        step, window = size * self._design.identified.outputs.std[output], self._window + 3 * int(delay)
         return all(self._settles(plant, {name: self._aims[name] + s}, window, _CALM * size) for s in (-step, step))
 
     def _settles(self, plant: AlteredPlant, changed: dict[str, float], window: int, calm: float) -> bool:
         """Return whether the outputs' swing dies out, or at least halves twice, after a change of the set-points."""
-        swings, scale = list[float](), self._design.identified.outputs.spread
+        swings, scale = list[float](), self._design.identified.outputs.std
         while len(swings) < _WINDOWS and not (len(swings) > 1 and swings[-1] < calm):
             if len(signals := plant.run(self._controller, window, self._aims | changed)) < window:
                 return False

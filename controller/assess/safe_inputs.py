@@ -69,7 +69,7 @@ def safe_outcome(design: Design, asked: Problem | None = None) -> SafeOutcome:
     with np.errstate(all="ignore"):
         late, doubt = _late_outputs(design.identified, np.array(list(inputs.values())))
         courses = {
-            name: _course(late[:, i] - logged.centre[i], np.abs(doubt[:, i]).sum(axis=1), logged.spread[i])
+            name: _course(late[:, i] - logged.centre[i], np.abs(doubt[:, i]).sum(axis=1), logged.std[i])
             for i, name in enumerate(problem.outputs)
         }
         exceeded = [
@@ -109,7 +109,7 @@ def _late_outputs(identified: Identified, inputs: Vector) -> tuple[Matrix, Matri
     """Return the outputs late in the run (points, outputs), and their change with each input's doubt (..., inputs)."""
     count, logged = len(inputs), identified.drives
     drives = np.r_[inputs, logged.centre[count:]]
-    tried = drives + np.vstack([np.zeros(len(drives)), np.diag(INPUT_DOUBT * logged.spread)[:count]])
+    tried = drives + np.vstack([np.zeros(len(drives)), np.diag(INPUT_DOUBT * logged.std)[:count]])
     runs = _linear_runs(identified, tried) if identified.nonlinear is None else _nonlinear_runs(identified, tried)
     late = runs[len(runs) // 2 :]
     return late[..., 0], late[..., 1:] - late[..., :1]

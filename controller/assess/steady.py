@@ -26,7 +26,7 @@ def steady_changes(identified: Identified, inputs: int) -> tuple[Matrix, Matrix]
     balance = np.hstack([model.A - np.eye(len(model.A)), model.B[:, :inputs]])
     states, moves = np.split(np.linalg.svd(balance)[2][-inputs:].T, [len(model.A)])
     basis = np.linalg.qr(np.vstack([model.C @ states, moves]))[0]
-    basis *= np.concatenate([identified.outputs.spread, identified.drives.spread[:inputs]])[:, None]
+    basis *= np.concatenate([identified.outputs.std, identified.drives.std[:inputs]])[:, None]
     return basis[: len(model.C)], basis[len(model.C) :]
 
 

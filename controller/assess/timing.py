@@ -12,6 +12,7 @@ from controller.problem.findings import Finding
 from controller.runtime.closed_loop import closed_loop
 from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
+from controller.wording import duration
 
 _USABLE = 0.8  # of the budget; the rest is for checking the plan and sending it
 _STEPS, _FEWEST_STEPS = 60, 8
@@ -49,14 +50,10 @@ def timing_findings(design: Design, answer: float, whole: float) -> Iterator[Fin
     """Yield a warning if the times of ``time_steps`` do not fit the period or the budget."""
     budget = design.problem.control.budget or design.period
     if whole > design.period:
-        size, remedy = f"{_micro(whole)}, and the period is {_micro(design.period)}", "or lengthen the period"
+        size, remedy = f"{duration(whole)}, and the period is {duration(design.period)}", "or lengthen the period"
     elif answer > _USABLE * budget:
-        size, remedy = f"{_micro(answer)}, and its budget is {_micro(budget)}", "or raise `budget` under [control]"
+        size, remedy = f"{duration(answer)}, and its budget is {duration(budget)}", "or raise `budget` under [control]"
     else:
         return
     message = f"On this machine a step takes about {size}. In real time, most plans would come too late."
     yield Finding("over_budget", "warning", message, f"Shorten the horizon, drop limits that cannot bind, {remedy}.")
-
-
-def _micro(seconds: float) -> str:
-    return f"{1e6 * seconds:.3g} µs" if seconds < 0.9995e-3 else f"{1e3 * seconds:.3g} ms"

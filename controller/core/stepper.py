@@ -298,7 +298,7 @@ class Stepper:
     def band(self) -> dict[str, list[float]]:
         """Return each output's standard deviation about its prediction, at each step ahead."""
         made = self.tuning.laws[self._knot]
-        deviations = made.law.band * made.identified.outputs.spread
+        deviations = made.law.band * made.identified.outputs.std
         return dict(zip(self._outputs, deviations.T.tolist(), strict=True))
 
     def _tuning(self, problem: Problem, structure: LawStructure | None) -> Tuning:

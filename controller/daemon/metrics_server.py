@@ -16,7 +16,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from controller.daemon.metrics import LENGTH_BYTES
-from controller.daemon.operator.messages import Status
+from controller.daemon.operator.messages import DaemonStatus
 from protocol.wire.messages import STATUSES
 
 
@@ -24,7 +24,7 @@ class Latest(Collector):
     """Gives Prometheus the metrics of the last status that arrived."""
 
     def __init__(self) -> None:
-        self.heard: tuple[Status, float] | None = None  # and when
+        self.heard: tuple[DaemonStatus, float] | None = None  # and when
 
     def collect(self) -> Iterator[Metric]:
         if self.heard is not None:
@@ -32,7 +32,7 @@ class Latest(Collector):
             yield from metrics(status, monotonic() - when)
 
 
-def metrics(status: Status, age: float) -> Iterator[Metric]:
+def metrics(status: DaemonStatus, age: float) -> Iterator[Metric]:
     """Yield the metrics of a status that the daemon sent ``age`` seconds ago."""
     last, latency = status.last, status.latency_s
     names = {"controller": status.controller, "design": status.design, "fingerprint": status.fingerprint}
@@ -105,7 +105,7 @@ def serve_metrics(host: str, port: int) -> None:
     print("ready", flush=True)
     read = sys.stdin.buffer.read
     while (length := int.from_bytes(read(LENGTH_BYTES))) and len(frame := read(length)) == length:
-        latest.heard = msgspec.msgpack.decode(frame, type=Status), monotonic()
+        latest.heard = msgspec.msgpack.decode(frame, type=DaemonStatus), monotonic()
 
 
 if __name__ == "__main__":

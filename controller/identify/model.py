@@ -1,4 +1,4 @@
-"""The results of identification, in scaled signals: ``(value - centre) / spread``.
+"""The results of identification, in scaled signals: ``(value - centre) / std``.
 
 Equation numbers here and in the modules beside this one are those of the paper (Balim et al.).
 """
@@ -23,18 +23,18 @@ _MANY = 4  # regressors for each row of a factor, from which reducing it to its 
 
 @dataclass(frozen=True)
 class Scaling:
-    """The mean (``centre``), standard deviation (``spread``) and range that some signals had in the log."""
+    """The mean (``centre``), standard deviation (``std``) and range that some signals had in the log."""
 
     centre: Vector
-    spread: Vector
+    std: Vector
     low: Vector
     high: Vector
 
     def scaled(self, values: Matrix) -> Matrix:
-        return (values - self.centre) / self.spread
+        return (values - self.centre) / self.std
 
     def physical(self, values: Matrix) -> Matrix:
-        return values * self.spread + self.centre
+        return values * self.std + self.centre
 
 
 class FactoredCovariance(Protocol):

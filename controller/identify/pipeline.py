@@ -105,9 +105,9 @@ def _stage(progress: Progress, doing: str, share: float) -> Callable[[float], No
 
 
 def _scaling(values: Matrix) -> Scaling:
-    spread = np.nanstd(values, axis=0)
+    std = np.nanstd(values, axis=0)
     low, high = np.nanmin(values, axis=0), np.nanmax(values, axis=0)
-    return Scaling(np.nanmean(values, axis=0), np.where(high > low, spread, 1.0), low, high)
+    return Scaling(np.nanmean(values, axis=0), np.where(high > low, std, 1.0), low, high)
 
 
 def _rounded(scaled: Matrix) -> Matrix:

@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector
 
-Point = TypeVar("Point")
+Iterate = TypeVar("Iterate")
 
 _ATTEMPTS = 9  # steps that are tried from one point, each with ten times the damping of the last
 _LEAST_EFFECTIVE = 1e-5  # a smaller damping would repeat the step that has just failed
@@ -19,14 +19,14 @@ _PATIENCE = 8  # steps; a fit that would need more at its present rate to reach 
 
 
 @dataclass(frozen=True)
-class Expansion(Generic[Point]):
+class Expansion(Generic[Iterate]):
     """A quadratic model of the cost near a point: ``cost + gradient @ step + step @ information @ step``."""
 
-    point: Point
+    point: Iterate
     cost: float
     gradient: Vector
     information: Matrix
-    moved: Callable[[Vector], tuple[Point, float]]  # the point after a step, and its true cost
+    moved: Callable[[Vector], tuple[Iterate, float]]  # the point after a step, and its true cost
 
 
 class ScoringSettings(NamedTuple):
@@ -39,8 +39,8 @@ class ScoringSettings(NamedTuple):
 
 
 def minimise(
-    point: Point, cost: float, expand: Callable[[Point, float], Expansion[Point]], settings: ScoringSettings
-) -> tuple[Point, float, bool]:
+    point: Iterate, cost: float, expand: Callable[[Iterate, float], Expansion[Iterate]], settings: ScoringSettings
+) -> tuple[Iterate, float, bool]:
     """Find the most likely point near ``point``. Return it, its cost, and whether the search converged.
 
     ``expand`` may first move to a point that is at least as likely. The cost is infinite if the derivatives overflow.
@@ -58,7 +58,7 @@ def minimise(
     return point, cost, False
 
 
-def _step(local: Expansion[Point], damping: float, settings: ScoringSettings) -> tuple[Point, float, float]:
+def _step(local: Expansion[Iterate], damping: float, settings: ScoringSettings) -> tuple[Iterate, float, float]:
     """Take one damped step if any lowers the cost. Return the point, its cost and the damping to try next."""
     values, vectors = np.linalg.eigh(local.information)
     values, along = np.maximum(values, 0.0), vectors.T @ local.gradient

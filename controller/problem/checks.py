@@ -14,8 +14,8 @@ from controller.problem.tables import Control, Data, Disturbance, Input, Limit, 
 from controller.wording import listed, quoted, suggestion, toml_key
 from protocol.errors import InputError
 
-Key = tuple[str | int, ...]
-Faults = Iterator[tuple[Key, str]]
+KeyPath = tuple[str | int, ...]
+Faults = Iterator[tuple[KeyPath, str]]
 
 _LARGEST_NUMBER = 1e100  # its square is still far from overflow
 _PERIODS = (1e-9, 1e9)
@@ -77,7 +77,7 @@ def _faults(problem: Problem) -> Faults:
         yield ("limits",), "no input keeps all the limits over inputs and each input's min and max. Loosen one of them."
 
 
-def number_faults(value: Any, key: Key) -> Faults:
+def number_faults(value: Any, key: KeyPath) -> Faults:
     """Yield a fault for each number in nested tables that is not finite, or is too large."""
     if isinstance(value, msgspec.Struct):
         value = msgspec.structs.asdict(value)
@@ -140,7 +140,7 @@ def _name_faults(problem: Problem) -> Faults:
             yield from _logging_faults(signal, (table, name))
 
 
-def _logging_faults(signal: Input | Output | Disturbance, key: Key) -> Faults:
+def _logging_faults(signal: Input | Output | Disturbance, key: KeyPath) -> Faults:
     yield from _column_faults(signal.column, (*key, "column"))
     yield from _column_faults(signal.quality, (*key, "quality"))
     if signal.quality is not None and signal.quality == signal.column:
@@ -159,7 +159,7 @@ def _model_faults(problem: Problem) -> Faults:
         yield ("model", "schedule"), "a scheduled model is nonlinear, but nonlinear = false. Remove one of the two."
 
 
-def _column_faults(column: str | int | None, key: Key) -> Faults:
+def _column_faults(column: str | int | None, key: KeyPath) -> Faults:
     if isinstance(column, int) and column < 1:
         yield key, f"there is no column {column}. Columns are numbered from 1."
     if isinstance(column, str) and not column.strip():
@@ -185,7 +185,7 @@ def _data_faults(data: Data) -> Faults:
         yield ("data", "rows"), f"{list(data.rows)} holds no rows. Give [first, end] with 0 <= first < end."
 
 
-def _input_faults(signal: Input, key: Key) -> Faults:
+def _input_faults(signal: Input, key: KeyPath) -> Faults:
     yield from _order_faults(signal, key)
     yield from _weight_faults(signal.weight, (*key, "weight"))
     yield from _weight_faults(signal.move_weight, (*key, "move_weight"))
@@ -200,7 +200,7 @@ def _input_faults(signal: Input, key: Key) -> Faults:
         yield from _level_faults(signal, signal.levels, (*key, "levels"))
 
 
-def _level_faults(signal: Input, levels: tuple[float, ...], key: Key) -> Faults:
+def _level_faults(signal: Input, levels: tuple[float, ...], key: KeyPath) -> Faults:
     ordered = sorted(set(levels))
     if not 2 <= len(ordered) <= size_limits.MAX_LEVELS:
         yield key, f"give from 2 to {size_limits.MAX_LEVELS} different values, as in [0, 100]."
@@ -212,18 +212,18 @@ def _level_faults(signal: Input, levels: tuple[float, ...], key: Key) -> Faults:
         yield key, f"two levels are {gap:g} apart, which max_move = {signal.max_move:g} cannot cross. Raise max_move."
 
 
-def _sensor_faults(signal: Output | Disturbance, key: Key) -> Faults:
+def _sensor_faults(signal: Output | Disturbance, key: KeyPath) -> Faults:
     yield from _range_faults(signal.valid, (*key, "valid"))
     if signal.max_rate is not None and signal.max_rate <= 0:
         yield (*key, "max_rate"), f"{signal.max_rate:g} would refuse every change. Give a number above 0."
 
 
-def _range_faults(ends: float | tuple[float, float] | None, key: Key) -> Faults:
+def _range_faults(ends: float | tuple[float, float] | None, key: KeyPath) -> Faults:
     if isinstance(ends, tuple) and ends[0] >= ends[1]:
         yield key, f"{list(ends)} is an empty range. Give [low, high] with low < high."
 
 
-def _output_faults(output: Output, key: Key) -> Faults:
+def _output_faults(output: Output, key: KeyPath) -> Faults:
     yield from _order_faults(output, key)
     yield from _weight_faults(output.weight, (*key, "weight"))
     yield from _chance_faults(output, key)
@@ -234,7 +234,7 @@ def _output_faults(output: Output, key: Key) -> Faults:
         yield (*key, "noise"), f"{output.noise:g} is not allowed. Give the sensor's standard deviation, above 0."
 
 
-def _limit_faults(problem: Problem, limit: Limit, key: Key) -> Faults:
+def _limit_faults(problem: Problem, limit: Limit, key: KeyPath) -> Faults:
     signals = [*problem.inputs, *problem.outputs]
     where = (*key, "coefficients")
     for name in limit.coefficients:
@@ -289,17 +289,17 @@ def _tolerance_faults(tolerance: Tolerance) -> Faults:
         yield ("tolerance", "delay"), f"{delay:g} is negative. Give the added dead time in seconds, or 0 for none."
 
 
-def _order_faults(table: Input | Output | Limit, key: Key) -> Faults:
+def _order_faults(table: Input | Output | Limit, key: KeyPath) -> Faults:
     if table.min is not None and table.max is not None and table.min >= table.max:
         yield (*key, "min"), f"min = {table.min:g} is not below max = {table.max:g}. Swap them, or widen the range."
 
 
-def _weight_faults(weight: float | None, key: Key) -> Faults:
+def _weight_faults(weight: float | None, key: KeyPath) -> Faults:
     if weight is not None and weight < 0:
         yield key, f"{weight:g} is negative. Give a weight of 0 or more."
 
 
-def _chance_faults(table: Output | Limit, key: Key) -> Faults:
+def _chance_faults(table: Output | Limit, key: KeyPath) -> Faults:
     yield from _probability_faults(table.probability, (*key, "probability"))
     if not 1 <= table.priority <= size_limits.MAX_PRIORITY:
         yield (*key, "priority"), f"{table.priority} is not allowed. Give 1 to {size_limits.MAX_PRIORITY}."
@@ -307,7 +307,7 @@ def _chance_faults(table: Output | Limit, key: Key) -> Faults:
         yield (*key, "two_sided"), "this needs both min and max. Give both, or remove two_sided."
 
 
-def _probability_faults(probability: float | None, key: Key) -> Faults:
+def _probability_faults(probability: float | None, key: KeyPath) -> Faults:
     # Closer to 1, the quantiles of delta and epsilon are lost to rounding.
     if probability is not None and not 0.5 <= probability <= 1 - 1e-9:
         yield key, f"{probability:.12g} is not allowed. Give a fraction of at least 0.5 and below 1, such as 0.9."

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import io
+import os
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def save_design(design: Design, path: Path | str) -> None:
         design: What ``design`` or ``load_design`` returned.
         path: The file, usually ending in ``.npz``. One that exists is replaced.
     """
+    if not isinstance(design, Design) or not isinstance(path, str | os.PathLike):
+        raise InputError('save_design takes a design and then a path, as in save_design(design, "design.npz").')
     found = design.identified
     model = found.estimator, found.reason, int(found.checks.rows), float(found.checks.level), found.findings
     description = _Description(
@@ -65,6 +68,15 @@ def fingerprint(design: Design) -> str:
     if (nonlinear := design.identified.nonlinear) is not None:
         digest.update(nonlinear.tables.tobytes() + b"".join(item.model.tobytes() for item in nonlinear.maps))
     return digest.hexdigest()[:16]
+
+
+def as_design(given: object, function: str) -> Design:
+    """Return the design that a public ``function`` was given, either as it is or as the path of its file."""
+    if isinstance(given, str | os.PathLike):
+        return load_design(Path(given))
+    if not isinstance(given, Design):
+        raise InputError(f"{function} takes a design, or the path of its file. Get one from msmpc.design.")
+    return given
 
 
 def load_design(path: Path | str) -> Design:
@@ -117,7 +129,7 @@ def _read(archive: Archive, version: int) -> Design:
 def _with_tuning(design: Design) -> Design:
     """Tune a design of an earlier format: it keeps its weights, and gets a filter for the default tolerance."""
     weights = [output.weight for output in design.problem.outputs.values()]
-    were_defaults = np.allclose(np.array(weights) * design.identified.outputs.spread**2, 1.0)
+    were_defaults = np.allclose(np.array(weights) * design.identified.outputs.std**2, 1.0)
     return tuned(design, [False] * len(design.problem.inputs), were_defaults)
 
 

@@ -38,14 +38,18 @@ class ModelDescription(Struct):
 def part_arrays(owner: object, *prefixes: str) -> Arrays:
     """Return the arrays in some of an object's dataclasses, under names such as ``model.A``. None is left out."""
     parts = {prefix: part for prefix in prefixes if (part := getattr(owner, prefix)) is not None}
-    values = {f"{prefix}.{f.name}": getattr(part, f.name) for prefix, part in parts.items() for f in fields(part)}
+    values = {_key(prefix, f.name): getattr(part, f.name) for prefix, part in parts.items() for f in fields(part)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
 
 def read_part(kind: type[Part], arrays: Arrays, prefix: str) -> Part:
     """Rebuild a dataclass from its ``part_arrays``."""
-    values: list[Any] = [arrays.get(f"{prefix}.{field.name}") for field in fields(kind)]
+    values: list[Any] = [arrays.get(_key(prefix, field.name)) for field in fields(kind)]
     return kind(*values)
+
+
+def _key(prefix: str, field: str) -> str:
+    return f"{prefix}.{'spread' if field == 'std' else field}"
 
 
 def identified_arrays(found: Identified) -> Arrays:

@@ -4,10 +4,8 @@ The problem fixes most lengths. The others, such as the model's order, are taken
 no design reaches. A length beyond its limit raises OversizedError.
 """
 
-from dataclasses import fields
 from typing import NamedTuple
 
-from controller.identify.model import Scaling
 from controller.problem.size_limits import MAX_DERIVATIVES, MAX_DIRECT_BYTES, direct_bytes
 from controller.storage.npz import Archive, Shape, Shapes, at_most
 
@@ -44,8 +42,8 @@ def identified_shapes(archive: Archive, sizes: Sizes) -> Shapes:
     """Return the shapes of the linear model, its predictors and its checks."""
     drives, outputs, horizon = sizes.drives, sizes.outputs, sizes.horizon
     shapes: Shapes = {"delays": (outputs, drives)} | {f"checks.{name}": (horizon, outputs) for name in CHECKS}
-    for field in fields(Scaling):
-        shapes |= {f"drives.{field.name}": (drives,), f"outputs.{field.name}": (outputs,)}
+    for key in ("centre", "spread", "low", "high"):
+        shapes |= {f"drives.{key}": (drives,), f"outputs.{key}": (outputs,)}
     shapes |= _model_shapes(archive, sizes, "", ()) | _sample_shapes(archive, sizes, "")
     shapes |= _covariance_shape(archive, "disturbance_changes", horizon * sizes.disturbances, optional=True)
     if "correction" in archive:

@@ -23,7 +23,7 @@ def fill_defaults(problem: Problem, identified: Identified) -> tuple[Problem, tu
     """Return the problem with every default written out, and notes on surprising ones. ``data.period`` must be set."""
     outputs = {
         name: replace(output, weight=float(std**-2) if output.weight is None else output.weight)
-        for (name, output), std in zip(problem.outputs.items(), identified.outputs.spread, strict=True)
+        for (name, output), std in zip(problem.outputs.items(), identified.outputs.std, strict=True)
     }
     # The design travels to other machines, where the log's folder means nothing.
     data = replace(problem.data, file=_file_names(problem.data.file))
@@ -84,7 +84,7 @@ def _bounded_inputs(problem: Problem, identified: Identified) -> dict[str, Input
     inside = safe_input(problem) if inside is None else inside
     low = np.where(np.isfinite(given_low), given_low, np.minimum(tried_low, inside))
     high = np.where(np.isfinite(given_high), given_high, np.maximum(tried_high, inside))
-    lacking = np.where(high > low, 0.0, identified.drives.spread[:count])
+    lacking = np.where(high > low, 0.0, identified.drives.std[:count])
     low, high = low - lacking * np.isinf(given_low), high + lacking * np.isinf(given_high)
     return {
         name: replace(signal, min=float(low[place]), max=float(high[place]))
@@ -117,9 +117,9 @@ def _share_of_step_cost(identified: Identified, responses: Matrix, on_outputs: M
 
 
 def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
-    count, drives = len(problem.inputs), len(identified.drives.spread)
-    on_outputs = np.diag(tracking_weights(problem) * identified.outputs.spread**2)
-    std = identified.drives.spread[:count]
+    count, drives = len(problem.inputs), len(identified.drives.std)
+    on_outputs = np.diag(tracking_weights(problem) * identified.outputs.std**2)
+    std = identified.drives.std[:count]
     if problem.control.promise == "loop":
         scaled = calm_move_weights(identified, on_outputs, count)
     else:

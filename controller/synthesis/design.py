@@ -62,7 +62,7 @@ class Design:
 
 
 @dataclass(frozen=True)
-class RoomTaken:
+class BackoffProfile:
     """The back-off from one limit: how far inside it the predicted mean must stay at each step, in the user's units.
 
     In the loop law it is the same at every step. In the plan law the model's share depends on the plan, and is given
@@ -133,7 +133,7 @@ def _reduced_tolerance(tuning: LoopTuning, inputs: int) -> list[Finding]:
     return [Finding("tolerance_reduced", "warning", message, remedy)]
 
 
-def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
+def tightening_profile(design: Design) -> tuple[BackoffProfile, ...]:
     """Return the back-off from each limit with a settled filter. A nonlinear design gives that near the limit."""
     problem, identified = design.problem, design.identified
     if identified.nonlinear is not None:
@@ -147,7 +147,7 @@ def tightening_profile(design: Design) -> tuple[RoomTaken, ...]:
     else:
         parts = [_open_loop_backoff(item, 1 + len(identified.model.readout)) for item in limits]
     return tuple(
-        RoomTaken(item.limit, item.unit * item.width, item.unit * by_noise, item.unit * by_model)
+        BackoffProfile(item.limit, item.unit * item.width, item.unit * by_noise, item.unit * by_model)
         for item, (by_noise, by_model) in zip(limits, parts, strict=True)
     )
 

@@ -51,7 +51,7 @@ def coefficient_vector(coefficients: Mapping[str, float], problem: Problem) -> V
 
 def limit_normals(problem: Problem, identified: Identified) -> Matrix:
     """Return a row of length 1 for each limit, over the scaled outputs."""
-    scaled = limit_coefficients(problem) * identified.outputs.spread
+    scaled = limit_coefficients(problem) * identified.outputs.std
     return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
 
 
@@ -63,7 +63,7 @@ def tightened_limits(problem: Problem, identified: Identified) -> tuple[Tightene
     tightened = []
     for limit, normal in zip(limits, limit_normals(problem, identified), strict=True):
         coefficients = coefficient_vector(limit.coefficients, problem)
-        unit, centre = float(np.linalg.norm(coefficients * scaling.spread)), float(coefficients @ scaling.centre)
+        unit, centre = float(np.linalg.norm(coefficients * scaling.std)), float(coefficients @ scaling.centre)
         delta, epsilon = confidence(problem.control, limit.probability)
         promise = Promise(problem.control.tightening, limit.probability, delta, epsilon, limit.two_sided)
         weight, rows = ratio ** priorities.index(limit.priority), chance_rows(identified.predictors, normal, promise)

@@ -40,7 +40,7 @@ def sensor_tables(
         "partly_blind_steps": 0,
         "implausible": constants.IMPLAUSIBLE,
         "centre": np.r_[identified.outputs.centre, identified.drives.centre[count:]],
-        "scale": np.r_[identified.outputs.spread, identified.drives.spread[count:]],
+        "scale": np.r_[identified.outputs.std, identified.drives.std[count:]],
         "low": low,
         "high": high,
         "followed": [low[outputs:] - reach, high[outputs:] + reach],

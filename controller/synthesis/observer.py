@@ -147,7 +147,7 @@ def known_range(problem: Problem, identified: Identified) -> tuple[Vector, Vecto
     count, scalings = len(problem.inputs), (identified.outputs, identified.drives)
     low = np.concatenate([scaling.scaled(scaling.low) for scaling in scalings])
     high = np.concatenate([scaling.scaled(scaling.high) for scaling in scalings])
-    bounds = (np.array(input_bounds(problem)) - identified.drives.centre[:count]) / identified.drives.spread[:count]
+    bounds = (np.array(input_bounds(problem)) - identified.drives.centre[:count]) / identified.drives.std[:count]
     gains = _final_step_response(identified.model)[:, :count]
     ends, outputs = gains * bounds[:, None], slice(len(gains))
     low[outputs] = np.minimum(low[outputs], ends.min(axis=0).sum(axis=1).clip(min=-_FARTHEST))

@@ -72,7 +72,7 @@ class Formulation:
         self.rows = [row for side in sides for row in self.limits[side.limit].rows]
         self._bounds = np.repeat([side.bound for side in sides], len(identified.predictors))
         count = len(problem.inputs)
-        self._centre, self._std = identified.drives.centre[:count], identified.drives.spread[:count]
+        self._centre, self._std = identified.drives.centre[:count], identified.drives.std[:count]
 
     def instance(self, situation: Situation, margins: RowMargins) -> Instance:
         law, theta, (floor, beside) = self._law, self._theta(situation), margins

@@ -84,7 +84,7 @@ def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Lo
     slow_poles = np.sum(np.abs(np.linalg.eigvals(identified.model.A)) > constants.SLOW_POLE)
     if count == 1 and slow_poles < 2:
         return 0.0
-    travel = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.spread[:count]
+    travel = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.std[:count]
     step = constants.UNSATURATED_STEPS[count > 1]
     exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
     fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < travel).all() for one in loops))

@@ -13,11 +13,11 @@ from controller.synthesis.laws.law import Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LawStructure, LoopLaw
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits
+from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
 from controller.synthesis.tuning import LoopTuning
 
-Tables = monitoring.Tables
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
 
 
@@ -129,12 +129,12 @@ def _parameters(made: Synthesis) -> list[float]:
 def _input_tables(made: Synthesis) -> Tables:
     problem, logged, count = made.problem, made.identified.drives, len(made.problem.inputs)
     (low, high), (normals, offsets) = input_bounds(problem), input_polytope(problem)
-    beyond = constants.IMPLAUSIBLE * logged.spread[:count]
+    beyond = constants.IMPLAUSIBLE * logged.std[:count]
     levels = [sorted(set(signal.levels or ())) for signal in problem.inputs.values()]
     return {
         "shadow": 0,
         "centre": logged.centre[:count],
-        "scale": logged.spread[:count],
+        "scale": logged.std[:count],
         "bounds": np.array([low, high]),
         "credible": [np.minimum(low, logged.low[:count]) - beyond, np.maximum(high, logged.high[:count]) + beyond],
         "safe": [signal.safe for signal in problem.inputs.values()],
@@ -161,7 +161,7 @@ def _backoff_tables(made: Synthesis) -> Tables:
         "forecast_share": np.divide(backoff.disturbance, usual, out=np.ones(len(usual)), where=usual > 1e-18),
         "factors": backoff.factors.T,
         "holding_error": holding,
-        "dither_gain": backoff.dither_gain / made.identified.drives.spread[:count],
+        "dither_gain": backoff.dither_gain / made.identified.drives.std[:count],
     }
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from controller.storage.designfile import load_design
 from controller.storage.files import write_whole
 from controller.synthesis.design import Design
-from controller.wording import counted
+from controller.wording import counted, duration, printable
 from msmpc.demo import chain
 from msmpc.demo.folder import DESIGN, LOG, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING, claim_folder
 from msmpc.demo.pace import Pace, measure_pace
@@ -21,11 +21,10 @@ from msmpc.demo.processes import Child, Processes, wait_until
 from msmpc.formats.problemfile import load_problem
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
-from msmpc.reports.run.text import printable, run_text
+from msmpc.reports.run.text import run_text
 from msmpc.reports.run.timing import load_timings
 from msmpc.terminal.console import complain, say
 from msmpc.terminal.progress import progress_bar
-from msmpc.terminal.tables import duration
 from protocol.errors import MsmpcError
 
 # Without --steps:

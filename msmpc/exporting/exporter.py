@@ -9,7 +9,7 @@ from typing import Any, cast
 
 from controller.assess.fitness import refuse_unstable
 from controller.core.library import Precision
-from controller.storage.designfile import load_design
+from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
 from controller.wording import quoted
 from msmpc.exporting.build import MOST_BUDGET, build_export
@@ -89,11 +89,7 @@ def export(
     budget, preview = _count("--budget", budget, MOST_BUDGET), _count("--preview", preview, MAX_PREVIEW)
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder: {reprlib.repr(folder)} is not a path. Give that of the folder to write.")
-    source = Path("the design")
-    if isinstance(design, str | os.PathLike):
-        design = load_design(source := Path(design))
-    elif not isinstance(design, Design):
-        raise InputError("export takes a design, or the path of its file. Get one from msmpc.design.")
+    source, design = str(design) if isinstance(design, str | os.PathLike) else "the design", as_design(design, "export")
     if not force:
         refuse_unstable(design, source)
 

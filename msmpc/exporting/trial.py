@@ -90,7 +90,7 @@ def _reference_run(controller: Controller, plants: DrawnPlants, seed: int) -> It
     for k in range(_STEPS):
         lost.append((random.random(len(plant.measured)) < _MISSING) | (k in _OUTAGE))
         if k and not k % _DWELL:
-            moves = zip(problem.outputs, logged.spread * random.uniform(-1, 1, len(problem.outputs)), strict=True)
+            moves = zip(problem.outputs, logged.std * random.uniform(-1, 1, len(problem.outputs)), strict=True)
             setpoints[k] = {name: designed[name] + move for name, move in moves if name in designed}
 
     def readings(k: int, measured: Mapping[str, float]) -> dict[str, float]:
@@ -101,7 +101,7 @@ def _reference_run(controller: Controller, plants: DrawnPlants, seed: int) -> It
     for step in closed_loop(controller, plant, _STEPS, setpoints=setpoints.get, readings=readings):
         yield step, readings(step.k, step.measured)
         outputs = np.array([*plant.outputs.values()])
-        if not (np.maximum(logged.low - outputs, outputs - logged.high) / logged.spread).max() < _RUNAWAY:
+        if not (np.maximum(logged.low - outputs, outputs - logged.high) / logged.std).max() < _RUNAWAY:
             return
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from controller.problem.checks import Faults, Key, name_fault, number_faults
+from controller.problem.checks import Faults, KeyPath, name_fault, number_faults
 from controller.wording import counted, suggestion, toml_key
 from plant_sim import spec as tables
 from plant_sim.body import correlation
@@ -126,18 +126,18 @@ def _motion_faults(spec: PlantSpec) -> Faults:
         yield (key,), f"its numbers overflow within one period of {spec.period:g} s. Check their signs and units."
 
 
-def _length_faults(values: Any, length: int, each: str, key: Key, noun: str = "value") -> Faults:
+def _length_faults(values: Any, length: int, each: str, key: KeyPath, noun: str = "value") -> Faults:
     if isinstance(values, list) and len(values) != length:
         yield key, f"this has {counted(len(values), noun)}. Give {length}: one for each {each}."
 
 
-def _matrix_faults(matrix: Any, rows: tuple[int, str], columns: tuple[int, str], key: Key) -> Faults:
+def _matrix_faults(matrix: Any, rows: tuple[int, str], columns: tuple[int, str], key: KeyPath) -> Faults:
     yield from _length_faults(matrix, *rows, key, "row")
     for place, row in enumerate(matrix or ()):
         yield from _length_faults(row, *columns, (*key, place))
 
 
-def _covariance_faults(given: tables.Covariance, size: int, each: str, key: Key) -> Faults:
+def _covariance_faults(given: tables.Covariance, size: int, each: str, key: KeyPath) -> Faults:
     if not isinstance(given, list) or not any(isinstance(row, list) for row in given):
         yield from _length_faults(given, size, each, key)
         return
@@ -149,12 +149,12 @@ def _covariance_faults(given: tables.Covariance, size: int, each: str, key: Key)
         yield key, "this is not a covariance. Give a symmetric matrix with no negative eigenvalue."
 
 
-def _range_faults(table: tables.PlantInput | tables.Saturation, key: Key) -> Faults:
+def _range_faults(table: tables.PlantInput | tables.Saturation, key: KeyPath) -> Faults:
     if table.min is not None and table.max is not None and table.min > table.max:
         yield (*key, "min"), f"min = {table.min:g} is above max = {table.max:g}. Swap them."
 
 
-def _dead_time_faults(seconds: float, period: float, key: Key) -> Faults:
+def _dead_time_faults(seconds: float, period: float, key: KeyPath) -> Faults:
     steps = seconds / period
     if steps > MAX_DEAD_STEPS:
         yield key, f"{seconds:g} s is more than {MAX_DEAD_STEPS:,} periods. Give a shorter time."
@@ -162,12 +162,12 @@ def _dead_time_faults(seconds: float, period: float, key: Key) -> Faults:
         yield key, f"{seconds:g} s is not a whole number of periods. The nearest is {round(steps) * period:.12g}."
 
 
-def _schedule_faults(schedule: Any, key: Key) -> Faults:
+def _schedule_faults(schedule: Any, key: KeyPath) -> Faults:
     if isinstance(schedule, list) and any(later[0] <= earlier[0] for earlier, later in pairwise(schedule)):
         yield key, "the times do not rise. Give [time, value] pairs in the order of time."
 
 
-def _fault_faults(spec: PlantSpec, fault: tables.Fault, key: Key) -> Faults:
+def _fault_faults(spec: PlantSpec, fault: tables.Fault, key: KeyPath) -> Faults:
     if fault.end is not None and fault.end <= fault.start:
         yield (*key, "end"), f"{fault.end:g} is not after start = {fault.start:g}. Give a later time, in seconds."
     if isinstance(fault, tables.ChainFault) and not spec.is_chain:

@@ -75,13 +75,13 @@ def plant_of_design(design: "Design") -> PlantSpec:
         period=problem.data.period,
         model=StateSpace(
             A=model.A.tolist(),
-            B=(model.B / drives.spread).tolist(),
-            C=(outputs.spread[:, None] * model.C).tolist(),
-            K=(model.K / outputs.spread).tolist(),
+            B=(model.B / drives.std).tolist(),
+            C=(outputs.std[:, None] * model.C).tolist(),
+            K=(model.K / outputs.std).tolist(),
             drift=model.drift.tolist(),
             # Where the model's filter rests at the log's mean. The model alone has no such place if it integrates.
             initial=np.linalg.lstsq(np.eye(len(model.A)) - model.A + model.K @ model.C, model.drift)[0].tolist(),
-            sensor_noise=(model.S * np.outer(outputs.spread, outputs.spread)).tolist(),
+            sensor_noise=(model.S * np.outer(outputs.std, outputs.std)).tolist(),
         ),
         inputs={
             name: PlantInput(min=signal.min, max=signal.max, safe=safe, offset=offsets[name])

@@ -9,7 +9,7 @@ from typing import Any
 import msgspec
 import zmq
 
-from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, Reply, Request, Status
+from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, DaemonStatus, Reply, Request
 from controller.wording import quoted
 from protocol.errors import InputError, MsmpcError
 from protocol.transport.inbox import wait_for_news
@@ -32,14 +32,14 @@ class OperatorClient(Sockets):
             self._socket = self.connect(zmq.DEALER, address)
         self._id = 0
 
-    def status(self, timeout: float = PATIENCE_SECONDS) -> Status | None:
+    def status(self, timeout: float = PATIENCE_SECONDS) -> DaemonStatus | None:
         """Return the controller's status, or None if none answers in time."""
         reply = self._ask(Request(v=VERSION, type="status"), timeout)
         if reply is not None and reply.status is None:
             raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
         return None if reply is None else reply.status
 
-    def status_or_error(self, timeout: float = PATIENCE_SECONDS) -> Status:
+    def status_or_error(self, timeout: float = PATIENCE_SECONDS) -> DaemonStatus:
         if (status := self.status(timeout)) is None:
             raise MsmpcError(self.nobody_answers())
         return status

@@ -8,7 +8,7 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.text import Text
 
-from controller.daemon.operator.messages import Status
+from controller.daemon.operator.messages import DaemonStatus
 from msmpc.operating.client import OperatorClient
 from msmpc.operating.view import dashboard
 from msmpc.terminal.console import deliver
@@ -37,7 +37,7 @@ def show_live(client: OperatorClient, console: Console, stopped: Callable[[], bo
         console.print(dashboard(last, console))
 
 
-def print_lines(client: OperatorClient, line_of: Callable[[Status], str], stopped: Callable[[], bool]) -> None:
+def print_lines(client: OperatorClient, line_of: Callable[[DaemonStatus], str], stopped: Callable[[], bool]) -> None:
     due, absent = 0.0, False
     for status in _statuses(client, stopped):
         if status is None and not absent:
@@ -49,7 +49,7 @@ def print_lines(client: OperatorClient, line_of: Callable[[Status], str], stoppe
                 return
 
 
-def _statuses(client: OperatorClient, stopped: Callable[[], bool]) -> Iterator[Status | None]:
+def _statuses(client: OperatorClient, stopped: Callable[[], bool]) -> Iterator[DaemonStatus | None]:
     """Yield the status every ``ASK_SECONDS``, or None while the controller has been silent for a while."""
     heard = monotonic()
     while not stopped():

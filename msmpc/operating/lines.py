@@ -7,17 +7,17 @@ from time import strftime
 
 import msgspec
 
-from controller.daemon.operator.messages import LimitStatus, Reply, Status
+from controller.daemon.operator.messages import DaemonStatus, LimitStatus, Reply
 from protocol.errors import MsmpcError
 
 _SILENT_PERIODS, _SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
 
 
-def json_line(status: Status) -> str:
+def json_line(status: DaemonStatus) -> str:
     return msgspec.json.encode(status).decode()
 
 
-def plain_line(status: Status) -> str:
+def plain_line(status: DaemonStatus) -> str:
     clock, step = strftime("%H:%M:%S"), status.last
     if step is None:
         return f"{clock} {silence(status)}"
@@ -46,7 +46,7 @@ def plain_line(status: Status) -> str:
     return " | ".join(filter(None, parts))
 
 
-def mode_line(status: Status) -> str:
+def mode_line(status: DaemonStatus) -> str:
     return f"mode = {status.mode}" + (f" (from the {status.mode_source})" if status.mode_source else "")
 
 
@@ -56,7 +56,7 @@ def limit_name(limit: LimitStatus) -> str:
     return f"{limit.name} (now {' to '.join(f'{end:g}' for end in (limit.min, limit.max) if end is not None)})"
 
 
-def sensor_faults(status: Status) -> list[str]:
+def sensor_faults(status: DaemonStatus) -> list[str]:
     faults = [f"{name} is not used: {why}" for name, why in status.rejected.items()]
     if (last := status.last) is not None:
         faults += [f"{name} is frozen" for name in last.frozen]
@@ -66,7 +66,7 @@ def sensor_faults(status: Status) -> list[str]:
     return faults
 
 
-def settings_lines(status: Status, given: Mapping[str, float | None] | None, with_mode: bool) -> Iterator[str]:
+def settings_lines(status: DaemonStatus, given: Mapping[str, float | None] | None, with_mode: bool) -> Iterator[str]:
     """Yield the value now in force of each name in ``given``; after a reset, with None, of all that remain."""
     inputs = [signal.name for signal in status.signals if signal.role == "input"]
     in_force = status.setpoints | status.parameters
@@ -93,7 +93,7 @@ def report_warnings(reply: Reply, given: Mapping[str, float | None], mode: str |
         raise MsmpcError(f"{done}, but does not act: {reply.status.ignored}")
 
 
-def _settings_warnings(status: Status, given: Mapping[str, float | None], mode: str | None) -> Iterator[str]:
+def _settings_warnings(status: DaemonStatus, given: Mapping[str, float | None], mode: str | None) -> Iterator[str]:
     for signal in status.signals:
         names = {signal.name, *(f"{signal.name}.{key}" for key in ("setpoint", "min", "max"))}
         if (setpoint := status.setpoints.get(signal.name)) is not None and names & given.keys():
@@ -108,7 +108,7 @@ def _settings_warnings(status: Status, given: Mapping[str, float | None], mode: 
         yield "the mode is track, so the manual value acts only once it is auto."
 
 
-def silence(status: Status) -> str:
+def silence(status: DaemonStatus) -> str:
     """Return why no samples arrive, or an empty text while they do."""
     if status.last is None and status.dropped.get("misfit"):
         return "samples arrive but do not fit the design; the controller's terminal says why"

@@ -8,7 +8,7 @@ from rich.styled import Styled
 from rich.table import Table
 from rich.text import Text
 
-from controller.daemon.operator.messages import LimitStatus, SignalStatus, Status
+from controller.daemon.operator.messages import DaemonStatus, LimitStatus, SignalStatus
 from controller.wording import counted
 from msmpc.operating.lines import limit_name, number, sensor_faults, share, silence
 from protocol.process.diagnostics import harmless
@@ -22,7 +22,7 @@ _BAND = 1.645  # standard deviations on either side, for 90 %
 _AHEAD_WIDTH = 18  # characters of one prediction with its band
 
 
-def dashboard(status: Status, console: Console, stale: bool = False) -> RenderableType:
+def dashboard(status: DaemonStatus, console: Console, stale: bool = False) -> RenderableType:
     """Return the whole screen. The summary comes before the tables, which a small terminal may cut off."""
     parts: list[RenderableType] = [_headline(status), _summary(status), Text(), _signals(status, console)]
     if status.limits:
@@ -50,7 +50,7 @@ def _is_beyond(value: float, signal: SignalStatus) -> bool:
     return (signal.min is not None and value < signal.min) or (signal.max is not None and value > signal.max)
 
 
-def _headline(status: Status) -> Text:
+def _headline(status: DaemonStatus) -> Text:
     line = Text.assemble((harmless(status.design), "bold"), f"  period {status.period_s:g} s")
     if (step := status.last) is not None:
         cause = f" ({step.cause})" if step.cause else ""
@@ -66,7 +66,7 @@ def _headline(status: Status) -> Text:
     return line
 
 
-def _summary(status: Status) -> Table:
+def _summary(status: DaemonStatus) -> Table:
     table = Table.grid(padding=(0, 2))
     table.add_column(style="bold", no_wrap=True)
     table.add_column(overflow="fold")
@@ -109,7 +109,7 @@ def _table(first: str, *figures: str) -> Table:
     return table
 
 
-def _signals(status: Status, console: Console) -> Table:
+def _signals(status: DaemonStatus, console: Console) -> Table:
     titles = ("signal", "now", "set-point", "target", "min", "max")
     table, newest = _table(*titles), status.trend[-1] if status.trend else [math.nan] * len(status.signals)
     table.columns[1].min_width = 11  # the widest usual number, so that the columns stand still
@@ -126,7 +126,7 @@ def _signals(status: Status, console: Console) -> Table:
     return table
 
 
-def _signal_cells(signal: SignalStatus, value: float, status: Status) -> list[Text]:
+def _signal_cells(signal: SignalStatus, value: float, status: DaemonStatus) -> list[Text]:
     in_force = status.setpoints.get(signal.name)
     setpoint = (
         ""
@@ -145,7 +145,7 @@ def _signal_cells(signal: SignalStatus, value: float, status: Status) -> list[Te
     ]
 
 
-def _limits(status: Status) -> Table:
+def _limits(status: DaemonStatus) -> Table:
     table = _table("limit", "allowed", "violated", "lately", "margin", "")
     for limit in status.limits:
         table.add_row(
@@ -159,7 +159,7 @@ def _limits(status: Status) -> Table:
     return table
 
 
-def _prediction(status: Status, console: Console) -> Table:
+def _prediction(status: DaemonStatus, console: Console) -> Table:
     """Return a table of each output's predicted mean and 90 % band at a few steps ahead, with its whole course."""
     signals = [signal for signal in status.signals if signal.name in status.predicted]
     horizon = len(status.predicted[signals[0].name])

@@ -8,13 +8,13 @@ from contextlib import contextmanager
 from msmpc.terminal.console import complain
 from protocol.process.diagnostics import harmless
 
-Progress = Callable[[str, float], None]
+ShowProgress = Callable[[str, float], None]
 
 _LINE_INTERVAL = 5.0  # seconds between plain lines
 
 
 @contextmanager
-def progress_bar(stage: str) -> Iterator[Progress]:
+def progress_bar(stage: str) -> Iterator[ShowProgress]:
     """Show progress, through a function to call with the present stage and the finished share, from 0 to 1.
 
     On a terminal the bar vanishes when the work ends. Elsewhere only long work writes, a plain line now and then.
@@ -37,7 +37,7 @@ def progress_bar(stage: str) -> Iterator[Progress]:
         yield lambda doing, share: bar.update(task, description=harmless(doing), completed=share)
 
 
-def _plain_lines() -> Progress:
+def _plain_lines() -> ShowProgress:
     due = time.monotonic() + _LINE_INTERVAL
 
     def write(doing: str, share: float) -> None:

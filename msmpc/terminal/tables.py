@@ -1,7 +1,5 @@
 """Results as text: tables, durations and JSON."""
 
-from math import isfinite
-
 import msgspec
 from rich.cells import cell_len
 
@@ -11,14 +9,6 @@ Rows = list[list[str]]  # the first is the header
 def as_json(result: object) -> str:
     """Format a result as indented JSON, with null for NaN. It may hold NumPy's numbers."""
     return msgspec.json.format(msgspec.json.encode(result, enc_hook=lambda number: number.item())).decode()
-
-
-def duration(seconds: float) -> str:
-    """Format a time in s, ms or µs, to three digits."""
-    if not isfinite(seconds):
-        return "-"
-    size, unit = (1.0, "s") if seconds >= 0.9995 else (1e-3, "ms") if seconds >= 0.9995e-3 else (1e-6, "µs")
-    return f"{seconds:,.0f} s" if seconds >= 999.5 else f"{seconds / size:.3g} {unit}"
 
 
 def aligned(rows: Rows) -> str:

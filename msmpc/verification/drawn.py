@@ -84,5 +84,5 @@ def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Ve
     drives, first = source.design.identified.drives, len(source.design.problem.inputs)
     while True:
         innovations, disturbances, upsets = source.noise.draw(_CHUNK, random)
-        physical = disturbances * drives.spread[first:] + drives.centre[first:]
+        physical = disturbances * drives.std[first:] + drives.centre[first:]
         yield from zip(innovations, physical, upsets.tolist(), strict=True)

@@ -62,7 +62,7 @@ class GaussianNoise:
 
     def __init__(self, identified: Identified, inputs: int, covariance: Matrix) -> None:
         self._covariance = covariance
-        self.memories = _memories(identified, inputs) if len(identified.drives.spread) > inputs else np.zeros(0)
+        self.memories = _memories(identified, inputs) if len(identified.drives.std) > inputs else np.zeros(0)
 
     def draw(self, steps: int, random: np.random.Generator) -> NoiseDraw:
         innovations = random.multivariate_normal(np.zeros(len(self._covariance)), self._covariance, steps)
@@ -91,7 +91,7 @@ def _filled(values: Matrix) -> Matrix:
 
 def _memories(identified: Identified, inputs: int) -> Vector:
     """Fit a first-order filter's pole to each disturbance, so that the design's errors of forecasting are met."""
-    drives, predictors = len(identified.drives.spread), identified.predictors
+    drives, predictors = len(identified.drives.std), identified.predictors
     gains = [p.gain[:, -k * drives :].reshape(-1, k, drives)[..., inputs:] for k, p in enumerate(predictors, start=1)]
     found, noise = (np.array([getattr(p, name).diagonal() for p in predictors]) for name in ("forecast", "noise"))
     ahead = np.arange(len(predictors))

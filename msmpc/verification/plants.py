@@ -160,9 +160,7 @@ def _operating_point(design: Design) -> dict[str, float]:
     signals = np.vstack([np.eye(count, balance.shape[1], len(model.A)), np.pad(model.C, ((0, 0), (0, count)))])
     steady, free = signals @ np.linalg.lstsq(balance, model.drift)[0], signals @ null_space(balance)
     inputs, outputs = np.split(steady - free @ np.linalg.lstsq(free, steady)[0], [count])
-    values = np.append(
-        found.drives.centre[:count] + found.drives.spread[:count] * inputs, found.outputs.physical(outputs)
-    )
+    values = np.append(found.drives.centre[:count] + found.drives.std[:count] * inputs, found.outputs.physical(outputs))
     return dict(zip([*problem.inputs, *problem.outputs], values.tolist(), strict=True))
 
 

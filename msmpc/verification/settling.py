@@ -76,7 +76,7 @@ class _Window:
         self._deviation = robust_deviation(self._outputs)
         self._local = linear_near(design, self._level, self._used)
         noise = np.array([noise_deviation(self._local, normal) for normal in np.eye(len(self._aims))])
-        close = CLOSE * design.identified.outputs.spread
+        close = CLOSE * design.identified.outputs.std
         self._swinging = self._deviation > np.max([SWING * noise, WANDER * wander, 2 * close], axis=0)
         self._swinging &= not any(signal.levels for signal in self._problem.inputs.values())  # they always ripple
         self._tolerance = np.max([close, WANDER * wander, 2 * np.clip(self._deviation, noise, SWING * noise)], axis=0)
@@ -117,7 +117,7 @@ class _Window:
         if np.median(np.nan_to_num(np.abs(history.readings[rows, i] - self._outputs[:, i]))) > self._tolerance[i] / 2:
             return "sensor"
         unheeded = np.abs(np.median(history.commands[rows] - self._inputs, axis=0))
-        if (unheeded > CLOSE * self._design.identified.drives.spread[: len(unheeded)]).any():
+        if (unheeded > CLOSE * self._design.identified.drives.std[: len(unheeded)]).any():
             return "actuator"
         errors = self._outputs[:, i] - self._aims[i]
         early, late = (np.sqrt(np.mean(half**2)) for half in np.array_split(errors, 2))
@@ -140,5 +140,5 @@ class _Window:
 
     def _went_wrong_way(self) -> bool:
         """Return whether the loop ended further from these set-points than the plant began."""
-        began = np.abs(self._history.start - self._aims) + self._tolerance + self._design.identified.outputs.spread / 2
+        began = np.abs(self._history.start - self._aims) + self._tolerance + self._design.identified.outputs.std / 2
         return bool(self._weights @ (self._level - self._aims) ** 2 > self._weights @ began**2)

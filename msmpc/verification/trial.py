@@ -111,7 +111,5 @@ def _has_run_away(campaign: Campaign, history: History) -> bool:
     asked = np.array([[y.min, y.max, y.setpoint] for y in problem.outputs.values()], dtype=float).T
     expected = np.vstack([[logged.low, logged.high] if bounded is None else bounded, asked])
     last = history.outputs[-1]
-    distance = (
-        np.maximum(last - np.nanmax(expected, axis=0), np.nanmin(expected, axis=0) - last) / logged.spread
-    ).max()
+    distance = (np.maximum(last - np.nanmax(expected, axis=0), np.nanmin(expected, axis=0) - last) / logged.std).max()
     return bool(distance > (RUNAWAY if bounded is not None or history.statuses[-1] == "safe" else FAR_RUNAWAY))

@@ -8,7 +8,7 @@ from typing import get_args
 
 from msgspec import Struct
 
-from controller.assess.extrapolation import SETPOINT_CODE, Parameters, extrapolations
+from controller.assess.extrapolation import SETPOINT_CODE, KeyedValues, extrapolations
 from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
 from controller.problem.findings import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
@@ -151,7 +151,7 @@ def _extrapolations(campaign: Campaign) -> list[Finding]:
     if not isinstance(campaign.plants, DrawnPlants):
         return []
     outputs = campaign.design.problem.outputs
-    tried: Parameters = {
+    tried: KeyedValues = {
         **{(name, key): getattr(output, key) for name, output in outputs.items() for key in ("min", "max")},
         **{(name, "setpoint"): value for name, value in campaign.setpoints.items()},
         **{parameter: values.tolist() for parameter, values in campaign.scheduled.items()},

@@ -9,7 +9,7 @@ import msgspec
 
 from controller.parameters.names import check_setpoints
 from controller.schedule.schedule import read_schedule
-from controller.storage.designfile import load_design
+from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
 from msmpc.verification.campaign import plan_campaign
 from msmpc.verification.plants import is_local, whole_number
@@ -101,10 +101,7 @@ def verify(
         raise InputError("--repeat: there is no schedule to repeat. Give one with --schedule FILE.csv.")
     if not isinstance(schedule, str | os.PathLike | None):
         raise InputError(f"schedule: {type(schedule).__name__} is not a path. Give that of a CSV file.")
-    if isinstance(design, str | os.PathLike):
-        design = load_design(Path(design))
-    elif not isinstance(design, Design):
-        raise InputError("verify takes a design, or the path of its file. Get one from msmpc.design.")
+    design = as_design(design, "verify")
     chosen = {} if setpoints is None else as_floats(setpoints, "setpoints")
     check_setpoints(design.problem, chosen)
     repeat = None if repeat is None else as_float(repeat, "repeat")

@@ -33,7 +33,7 @@ def noise_deviation(design: Design, normal: Vector) -> float:
     """Return the standard deviation of ``normal @ outputs`` that arises before feedback can answer."""
     predictor, scaled = (
         design.identified.predictors[reaction_steps(design) - 1],
-        normal * design.identified.outputs.spread,
+        normal * design.identified.outputs.std,
     )
     return float(np.sqrt(scaled @ (predictor.noise + predictor.forecast) @ scaled))
 
@@ -43,7 +43,7 @@ def explained_excursion(design: Design, normal: Vector) -> float:
     found, by_noise = design.identified, FAR * noise_deviation(design, normal)
     if found.sample is None:
         return by_noise
-    model, scaled, steps = found.model, normal * found.outputs.spread, reaction_steps(design)
+    model, scaled, steps = found.model, normal * found.outputs.std, reaction_steps(design)
     sees = np.array([scaled @ model.C @ np.linalg.matrix_power(model.A, k) for k in range(steps)])
     to_innovations = np.vstack([scaled, sees[:-1] @ model.K])
     to_changes = np.cumsum(sees @ model.B[:, len(design.problem.inputs) :], axis=0)
@@ -61,7 +61,7 @@ def reachable_range(design: Design) -> Matrix | None:
     state, power = found.model.B[:, :count], found.model.A
     for _ in range(_DOUBLINGS):
         state, power = state + power @ state, power @ power
-    bounds = (np.array(input_bounds(design.problem)) - found.drives.centre[:count]) / found.drives.spread[:count]
+    bounds = (np.array(input_bounds(design.problem)) - found.drives.centre[:count]) / found.drives.std[:count]
     ends = found.model.C @ state * bounds[:, None]
     low, high = (found.outputs.physical(end.sum(axis=1)) for end in (ends.min(axis=0), ends.max(axis=0)))
     return np.array([np.minimum(low, found.outputs.low), np.maximum(high, found.outputs.high)])
@@ -73,7 +73,7 @@ def loop_deviations(design: Design) -> Vector:
     It is the linear loop's, with measured disturbances as unmeasured. All are 0 if there is no stable one.
     """
     found, count = design.identified, len(design.problem.inputs)
-    scales = np.concatenate([found.outputs.spread, found.drives.spread[:count]])
+    scales = np.concatenate([found.outputs.std, found.drives.std[:count]])
     if not designed_setpoints(design.problem):
         return 0 * scales
     found = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)

@@ -11,7 +11,7 @@ MODES = ("auto", "track")
 _KINDS = {str: "text", bytes: "binary data", bool: "true or false", dict: "a map"}
 
 # A number, a preview, or None to withdraw it. Text describes an entry that was none of these.
-Parameter = float | list[float] | str | None
+WireParameter = float | list[float] | str | None
 
 
 class BadMessage(MsmpcError):
@@ -85,14 +85,14 @@ def as_max_move(values: object) -> dict[str, float]:
     return moves
 
 
-def as_parameters(values: object) -> dict[str, Parameter]:
+def as_parameters(values: object) -> dict[str, WireParameter]:
     """Return a sample's parameters. A malformed one becomes the text of its fault, for the controller to report."""
     if type(values) is not dict or len(values) > MAX_SIGNALS:
         return {"parameters": f"not a map of at most {MAX_SIGNALS} names"}
     return {name if type(name) is str else "(not a name)": _parameter(value) for name, value in values.items()}
 
 
-def _parameter(value: Any) -> Parameter:
+def _parameter(value: Any) -> WireParameter:
     if value is None:
         return None
     if type(value) in (int, float):

@@ -14,7 +14,7 @@ import msgpack
 from protocol.wire.fields import (
     MAX_K,
     BadMessage,
-    Parameter,
+    WireParameter,
     as_finite,
     as_finite_only,
     as_flag,
@@ -53,7 +53,7 @@ class Sample:
     lockstep: bool = False
     held: dict[str, float] = field(default_factory=dict)  # where actuators stand now, if not at ``applied``; finite
     mode: str = "auto"
-    parameters: dict[str, Parameter] = field(default_factory=dict)  # unchecked: names may be unknown, numbers NaN
+    parameters: dict[str, WireParameter] = field(default_factory=dict)  # unchecked: names may be unknown, numbers NaN
     safe: dict[str, float] = field(default_factory=dict)  # the plant's own, NaN for "hold"; for a new controller
     obeys: str | None = None  # the controller whose command the plant took at the last step
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from math import isfinite
 from typing import Any
 
-from protocol.wire.messages import MAX_SIGNALS, Parameter
+from protocol.wire.messages import MAX_SIGNALS, WireParameter
 
 MAX_PREVIEW = 10_000  # entries
 SENT_ENTRIES = 5_000  # of all previews in one sample, at 9 bytes each; the rest of a message is for the other keys
 
 
-def advanced(value: Parameter, steps: int) -> Parameter:
+def advanced(value: WireParameter, steps: int) -> WireParameter:
     """Return ``value`` as it stands ``steps`` later. A preview moves on, and its last entry holds."""
     return value[steps:] or value[-1:] if isinstance(value, list) else value
 
@@ -24,7 +24,7 @@ class ParameterSender:
     """
 
     def __init__(self) -> None:
-        self._given: dict[str, tuple[int, Parameter]] = {}  # name: (the step at which it was given, its value)
+        self._given: dict[str, tuple[int, WireParameter]] = {}  # name: (the step at which it was given, its value)
         self._due: dict[str, int] = {}  # name: the step from which it must be sent
         self._in_flight: dict[str, int | None] = {}  # name: when it is due again if the last sample is answered
         self._controller: str | None = None
@@ -41,7 +41,7 @@ class ParameterSender:
                 faults.append(f"the parameter {reprlib.repr(name)} is dropped: it {error}")
         return faults
 
-    def to_send(self, k: int, *, everything: bool = False) -> dict[str, Parameter]:
+    def to_send(self, k: int, *, everything: bool = False) -> dict[str, WireParameter]:
         """Return the ``parameters`` of sample ``k``."""
         names = self._given if everything else [name for name, due in self._due.items() if due <= k]
         values = {name: advanced(self._given[name][1], k - self._given[name][0]) for name in names}
@@ -70,7 +70,7 @@ class ParameterSender:
                     self._due[name] = again
 
 
-def _checked(value: Any) -> Parameter:
+def _checked(value: Any) -> WireParameter:
     if value is None:
         return None
     value = value.tolist() if hasattr(value, "tolist") else value

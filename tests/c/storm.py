@@ -90,9 +90,9 @@ class Storm:
         self.standing, self.k, self.given, self.story = self.safe, 0, {}, []
         scalings = design.identified.drives, design.identified.outputs
         names = [*self.inputs, *self.problem.disturbances, *self.problem.outputs]
-        self.centre, self.spread = (
+        self.centre, self.std = (
             dict(zip(names, np.concatenate([getattr(s, part) for s in scalings]).tolist(), strict=True))
-            for part in ("centre", "spread")
+            for part in ("centre", "std")
         )
 
     def step(self, wildness):
@@ -175,7 +175,7 @@ class Storm:
     def _wild(self, name, extremes=EXTREMES):
         if self.rng.random() < 0.3:
             return float(self.rng.choice(extremes) * self.rng.choice([-1, 1]))
-        return self.centre[name] + self.spread[name] * self.rng.normal() * 10 ** self.rng.uniform(-1, 3)
+        return self.centre[name] + self.std[name] * self.rng.normal() * 10 ** self.rng.uniform(-1, 3)
 
     def _set(self, name, key, value):
         self.story.append((name, key, value if not isinstance(value, tuple) else (len(value), value[:4])))
@@ -199,7 +199,7 @@ class Storm:
             return self._set(name, key, None)
         if key == "max_move":
             share = 10 ** rng.uniform(-6, 0) if signal.levels is None or rng.random() < 0.3 else 1.0
-            return self._set(name, key, share * (signal.max_move or self.spread[name]))
+            return self._set(name, key, share * (signal.max_move or self.std[name]))
         if signal and key in ("min", "max"):  # the safe input stays inside, so that some input is always allowed
             share = np.clip(rng.uniform(-0.2, 1.2, length), 0, 1)
             values = np.clip(
@@ -217,7 +217,7 @@ class Storm:
         self.stepper.set_manual(name, value)
 
     def _dither(self):
-        offsets = {name: self.spread[name] * self.rng.normal() for name in self.inputs if self.rng.random() < 0.4}
+        offsets = {name: self.std[name] * self.rng.normal() for name in self.inputs if self.rng.random() < 0.4}
         self.story.append(("dither", offsets))
         self.stepper.dither(offsets)
 
@@ -228,7 +228,7 @@ class Storm:
             stepper.restore(stepper.snapshot())
         elif action == "retune" and not self.seen["retuned"]:  # once, since it takes as long as a hundred steps
             self.seen["retuned"] += 1
-            weight = 10 ** self.rng.uniform(-8, 8) / self.spread[self.inputs[0]] ** 2
+            weight = 10 ** self.rng.uniform(-8, 8) / self.std[self.inputs[0]] ** 2
             try:
                 stepper.adopt(stepper.retune({(self.inputs[0], "move_weight"): weight}))
             except InputError:

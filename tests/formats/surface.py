@@ -16,7 +16,7 @@ import msmpc.research
 
 PLAIN = (bool, int, float, str, type(None))
 # What the daemon and replay use of Controller. The manual does not show these, so they may change.
-INTERNAL = {"advance", "awaited_weights", "change", "decide", "offer", "prepare", "retune", "snapshot"}
+INTERNAL = {"advance", "awaited_weights", "change", "decide", "keep_law", "offer", "prepare", "retune", "snapshot"}
 INTERNAL_ARGUMENTS = {"patience", "precision", "shadow"}
 
 

@@ -9,7 +9,7 @@ from scipy import signal
 
 import msmpc
 from controller.storage.designfile import fingerprint
-from msmpc.modelling import design_from_model
+from msmpc.modelling import design_from_system
 
 s = ct.tf("s")
 STEPS = 300  # before the load, and again after it
@@ -52,7 +52,7 @@ def problem(count=1, **output):
 
 @cache
 def designed(name, **output):
-    return design_from_model(problem(PLANTS[name].ninputs, **output), PLANTS[name])
+    return design_from_system(problem(PLANTS[name].ninputs, **output), PLANTS[name])
 
 
 def controlled(design):
@@ -120,8 +120,8 @@ def test_an_assumed_noise_is_a_warning_where_a_limit_rests_on_it():
 
 def test_fast_sampling_is_warned_of_and_a_longer_period_cures_it():
     plant, tables = 1 / (100 * s + 1) ** 3, problem(max=0.27)
-    assert [finding.code for finding in design_from_model(tables, plant).findings] == ["fast_sampling"]
-    design = design_from_model(tables | {"data": {"period": 10}}, plant)
+    assert [finding.code for finding in design_from_system(tables, plant).findings] == ["fast_sampling"]
+    design = design_from_system(tables | {"data": {"period": 10}}, plant)
     readings = readings_under(controlled(design), ct.c2d(ct.ss(plant), 10), 1.5)[-100:]
     assert not design.findings and 0.24 < readings.mean() < 0.27 and readings.std() < 0.01
 
@@ -132,14 +132,14 @@ def test_units_and_operating_points_change_nothing_physical():
         "outputs": {"y0": {"setpoint": -7 + 0.3e-4, "noise": 0.005e-4, "at": -7}},
     }
     plant = PLANTS["lag"]
-    law = controlled(design_from_model(tables, ct.ss(plant.A, plant.B / 1e6, plant.C / 1e4, 0, 1)))
+    law = controlled(design_from_system(tables, ct.ss(plant.A, plant.B / 1e6, plant.C / 1e4, 0, 1)))
     converted = readings_under(lambda readings: (law(readings / 1e4 - 7) - 5e6) / 1e6, plant)
     np.testing.assert_allclose(converted, readings_under(controlled(designed("lag")), plant), atol=1e-5)
 
 
 def test_a_measured_disturbance_is_countered_before_it_shows():
     tables = problem(setpoint=0.0) | {"disturbances": {"d": {"at": 20}}}
-    controller = msmpc.Controller(design_from_model(tables, signal.lti(-0.1, [[0.1, 0.01]], 1, [[0, 0]])))
+    controller = msmpc.Controller(design_from_system(tables, signal.lti(-0.1, [[0.1, 0.01]], 1, [[0, 0]])))
     inputs = [controller.step({"y0": 0.0, "d": value}).inputs["u0"] for value in [20.0] * 30 + [23.0]]
     assert abs(inputs[-2]) < 1e-6 and inputs[-1] < -0.15
 
@@ -152,7 +152,7 @@ def test_the_tolerance_is_the_uncertainty_and_survives_the_file(tmp_path):
     assert loaded.identified.delays.tolist() == [[1, 3], [7, 3]]
     before, after = (one.identified.predictors[-1].covariance for one in (design, loaded))
     np.testing.assert_allclose(after, before)
-    exact = design_from_model(problem() | {"tolerance": {"gain": 1}}, PLANTS["lag"])
+    exact = design_from_system(problem() | {"tolerance": {"gain": 1}}, PLANTS["lag"])
     assert before.any() and not exact.identified.predictors[-1].covariance.any()
 
 
@@ -176,7 +176,7 @@ def test_the_tolerance_is_the_uncertainty_and_survives_the_file(tmp_path):
 )
 def test_what_cannot_work_is_refused(tables, model, message):
     with pytest.raises(msmpc.InputError, match=message):
-        design_from_model(problem() | tables, model)
+        design_from_system(problem() | tables, model)
 
 
 @pytest.mark.parametrize(
@@ -189,6 +189,6 @@ def test_what_cannot_work_is_refused(tables, model, message):
     ],
 )
 def test_a_set_point_that_no_input_can_hold_gets_a_warning(plant, output, reach):
-    findings = design_from_model(problem(**output), plant).findings
+    findings = design_from_system(problem(**output), plant).findings
     messages = [finding.message for finding in findings if finding.code == "setpoint_unreachable"]
     assert [reach in message for message in messages] == [True] * (reach is not None)

@@ -56,7 +56,7 @@ class Percentiles(Struct):
     max: float
 
 
-class Status(Struct, kw_only=True):
+class DaemonStatus(Struct, kw_only=True):
     """The state of a running daemon, as `watch --json` prints it."""
 
     controller: str
@@ -99,4 +99,4 @@ class Reply(Struct, kw_only=True):
     id: int = 0
     error: str | None = None  # why nothing was changed
     warning: str | None = None  # one a line
-    status: Status | None = None
+    status: DaemonStatus | None = None

@@ -7,7 +7,7 @@ from time import monotonic
 from msgspec.structs import replace
 
 from controller.daemon.loop import Daemon
-from controller.daemon.operator.messages import LimitStatus, ParameterStatus, Percentiles, SignalStatus, Status
+from controller.daemon.operator.messages import DaemonStatus, LimitStatus, ParameterStatus, Percentiles, SignalStatus
 from controller.runlog import Step
 
 TREND_POINTS = 60
@@ -40,7 +40,7 @@ class StatusBoard:
             while tally.steps - marks[1][0] >= LATELY_STEPS:
                 marks.popleft()
 
-    def status(self, bad_requests: int = 0) -> Status:
+    def status(self, bad_requests: int = 0) -> DaemonStatus:
         """Return the status as of the last logged step."""
         daemon = self._daemon
         tally, supervisor, decision = daemon.tally, daemon.supervisor, daemon.journal.decision
@@ -55,7 +55,7 @@ class StatusBoard:
         values = {name: parameter.value for name, parameter in changed.items()}
         measured = [*problem.outputs, *problem.disturbances]
         by_plant = last is not None and last.mode_source == "plant"
-        return Status(
+        return DaemonStatus(
             controller=daemon.identity,
             design=self._design_name,
             period_s=stepper.design.period,

@@ -12,13 +12,13 @@ from protocol.errors import InputError
 
 SAVE_SECONDS = 2.0  # for which the reply to a change waits for the disk
 
-Result = TypeVar("Result")
+JobResult = TypeVar("JobResult")
 Task = Generator[None, None, list[str]]  # it returns warnings, and refuses with InputError
 
 logger = logging.getLogger("msmpc")
 
 
-def awaited(future: Future[Result]) -> Generator[None, None, Result]:
+def awaited(future: Future[JobResult]) -> Generator[None, None, JobResult]:
     """Yield until a worker's job is done, and return its result."""
     while not future.done():
         yield

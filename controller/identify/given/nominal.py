@@ -51,10 +51,10 @@ def identify_nominal(problem: Problem, system: System) -> Identified:
         )
     delays = exact_delays(system)
     drives, outputs = _scalings(problem, system, delays)
-    noise = _sensor_noise(problem, outputs.spread)
-    scaled = minimal(System(system.A, system.B * drives.spread, system.C / outputs.spread[:, None]))
+    noise = _sensor_noise(problem, outputs.std)
+    scaled = minimal(System(system.A, system.B * drives.std, system.C / outputs.std[:, None]))
     minimal(scaled._replace(B=scaled.B[:, : len(problem.inputs)]))  # an unstable mode needs an input, not a disturbance
-    model = _with_noise(scaled, np.maximum(noise / outputs.spread, _LEAST_NOISE))
+    model = _with_noise(scaled, np.maximum(noise / outputs.std, _LEAST_NOISE))
     core = Core(model.A, model.B, model.C, model.K, model.S, model.drift)
     taps = tuple((drive, 0) for drive in range(model.B.shape[1]))
     surrogate = Surrogate(model, exact_jacobian(model), core, taps, np.zeros((0, 1)))
@@ -181,7 +181,7 @@ def _setpoint_findings(problem: Problem, scaled: System, drives: Scaling, output
     gains = C @ np.linalg.solve(np.eye(len(A)) - A, B[:, :count])
     effects = gains * drives.scaled(np.array([drives.low, drives.high]))[:, None, :count]
     reach = outputs.physical(np.sort(effects, axis=0).sum(axis=2))
-    for (name, y), (low, high), scale in zip(problem.outputs.items(), reach.T, outputs.spread, strict=True):
+    for (name, y), (low, high), scale in zip(problem.outputs.items(), reach.T, outputs.std, strict=True):
         if y.setpoint is None:
             continue
         aim = np.clip(y.setpoint, -np.inf if y.min is None else y.min, y.max)  # the loop stops at a limit

@@ -79,7 +79,7 @@ class _Likelihood:
         return replace(plant, process_noise=process * plant.process_noise, sensor_noise=sensor * plant.sensor_noise)
 
     def at(self, parameters: Vector, near: Model | None = None) -> _Point:
-        model = innovation_form(scaled_plant(self.plant(parameters), self.drives.spread, self.outputs.spread), near)
+        model = innovation_form(scaled_plant(self.plant(parameters), self.drives.std, self.outputs.std), near)
         whitened, roots = [], []
         for stretch, done in sweeps(model, self.stretches):
             # The first rows only find the state; counting them would let the arbitrary start bias the fit.

@@ -22,7 +22,7 @@ def local_model(
     if changes is not None:
         predictors = with_holding_error(predictors, np.empty((0, drives)), drives - len(changes) // horizon, changes)
     scalings = [
-        Scaling(0 * part.centre, np.ones_like(part.spread), *forward(items, np.array([part.low, part.high])))
+        Scaling(0 * part.centre, np.ones_like(part.std), *forward(items, np.array([part.low, part.high])))
         for part, items in ((linear.drives, maps[:drives]), (linear.outputs, maps[drives:]))
     ]
     checks = replace(Checks.empty(horizon, outputs), widening=widening)
@@ -32,7 +32,7 @@ def local_model(
 
 def constant_model(linear: Identified) -> Nonlinear:
     """Express a linear model as a nonlinear one, with straight maps and two equal knots."""
-    centre, spread = linear.signals.centre, linear.signals.spread
-    maps = tuple(Map(np.array([c, c + s]), np.array([0.0, 1.0])) for c, s in zip(centre, spread, strict=True))
+    centre, std = linear.signals.centre, linear.signals.std
+    maps = tuple(Map(np.array([c, c + s]), np.array([0.0, 1.0])) for c, s in zip(centre, std, strict=True))
     points, states = np.tile(centre, (2, 1)), np.zeros((2, len(linear.model.A)))
     return Nonlinear(maps, (np.zeros(2),) * len(maps), 0, 0, maps[0].user, points, states, (linear, linear), False)

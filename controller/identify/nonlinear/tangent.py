@@ -21,16 +21,16 @@ def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identi
     model = found.nonlinear
     assert model is not None
     point = model.points[knot] if point is None else point
-    spread = 1 / model.secants(point)
-    centre, first = point - spread * forward(model.maps, point), model.drives
+    std = 1 / model.secants(point)
+    centre, first = point - std * forward(model.maps, point), model.drives
     local, sample = model.local[knot], model.sample
     if sample is not None:
         root = np.linalg.cholesky(local.model.S)
         sample = NoiseSample(sample.innovations @ root.T, sample.disturbances)
     return replace(
         local,
-        drives=replace(found.drives, centre=centre[:first], spread=spread[:first]),
-        outputs=replace(found.outputs, centre=centre[first:], spread=spread[first:]),
+        drives=replace(found.drives, centre=centre[:first], std=std[:first]),
+        outputs=replace(found.outputs, centre=centre[first:], std=std[first:]),
         sample=sample,
     )
 

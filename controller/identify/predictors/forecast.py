@@ -60,7 +60,7 @@ def forecast(identified: Identified, log: Log, ahead: int) -> tuple[Matrix, Matr
     mean, variance = np.full(outputs.shape, np.nan), np.full(outputs.shape, np.nan)
     mean[ahead:], variance[ahead:] = predict(predictor, filtered.x, drives, origins, ahead)
     variance[ahead:] += filtered.watched[origins] + np.diag(predictor.noise)
-    return identified.outputs.physical(mean), np.sqrt(variance) * identified.outputs.spread
+    return identified.outputs.physical(mean), np.sqrt(variance) * identified.outputs.std
 
 
 def step_responses(identified: Identified) -> tuple[Matrix, Matrix]:
@@ -75,5 +75,5 @@ def step_responses(identified: Identified) -> tuple[Matrix, Matrix]:
         means.append(predictor.gain[:, head:].reshape(outputs, step, drives).sum(axis=1))
         unit_steps = np.hstack([np.zeros((drives, head)), np.tile(np.eye(drives), step)])
         variances.append([predictor.variance_along(normal, unit_steps) for normal in np.eye(outputs)])
-    units = identified.outputs.spread[:, None] / identified.drives.spread
+    units = identified.outputs.std[:, None] / identified.drives.std
     return np.array(means) * units, np.sqrt(variances) * units

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.identify.surrogate.full_model import Surrogate, surrogate_of
-from controller.identify.surrogate.likelihood import Core, Entries
+from controller.identify.surrogate.likelihood import Core, TableEntries
 from controller.identify.surrogate.outliers import find_outliers
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
@@ -29,7 +29,7 @@ class Fitted:
     core: Core
     taps: Taps
     record: SignalRecord  # without its outliers
-    free: Entries | None = None  # of the core's table, where restrictions have fixed some entries
+    free: TableEntries | None = None  # of the core's table, where restrictions have fixed some entries
 
     def surrogate(self) -> Surrogate:
         return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))

@@ -13,7 +13,7 @@ from controller.identify.linear import covariance_root, observability
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian
-from controller.identify.surrogate.likelihood import Core, Entries, free_entries, sensitivities, smooth, sweeps
+from controller.identify.surrogate.likelihood import Core, TableEntries, free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import SignalRecord, Taps
 from controller.identify.surrogate.refine import parameter_covariance
 
@@ -117,7 +117,7 @@ def full_jacobian(changes: Core, shift: Matrix, taps: Taps) -> ModelJacobian:
     return ModelJacobian(A, B, C, drift, shift[..., 1:].copy(), shift[..., 0].copy())
 
 
-def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: Entries, changes: Core) -> Matrix:
+def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: TableEntries, changes: Core) -> Matrix:
     """Return the derivative of x by each free entry, as (entries, order, 1 + len(x)) coefficients on ``[1, x]``.
 
     Other parameters would have filtered the same log to another x. Without this term the variance of a prediction

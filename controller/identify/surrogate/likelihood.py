@@ -73,10 +73,10 @@ class Core(InnovationModel):
         return vectors * root @ vectors.T, vectors / root @ vectors.T
 
 
-Entries = tuple[Indices, Indices]  # rows and columns in a core's table
+TableEntries = tuple[Indices, Indices]  # rows and columns in a core's table
 
 
-def free_entries(core: Core, modes: int = 0) -> Entries:
+def free_entries(core: Core, modes: int = 0) -> TableEntries:
     """Choose entries of the table that span every change of the model other than a change of basis.
 
     The first ``modes`` states are modes, and stay so: their rows of A change only on the diagonal.
@@ -99,7 +99,7 @@ def free_entries(core: Core, modes: int = 0) -> Entries:
     return entries_of(free)
 
 
-def entries_of(free: Mask) -> Entries:
+def entries_of(free: Mask) -> TableEntries:
     rows, columns = np.nonzero(free)
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
@@ -181,7 +181,9 @@ def _start_gradient(core: Core, start: Matrix, by_start: Matrix) -> Matrix:
     return np.vstack([np.sum(blocks[:-1].mT @ by_blocks[1:], axis=0), by_blocks[0]])
 
 
-def sensitivities(core: Core, done: Sweep, signals: Matrix, free: Entries) -> Iterator[tuple[slice, Matrix, Matrix]]:
+def sensitivities(
+    core: Core, done: Sweep, signals: Matrix, free: TableEntries
+) -> Iterator[tuple[slice, Matrix, Matrix]]:
     """Yield blocks of rows t, with the derivatives of the whitened prediction of ``y[t]`` and of ``s[t + 1]``.
 
     Both are (rows, signals, free entries).
@@ -207,7 +209,7 @@ class Slope:
     S: Matrix  # a better innovation covariance: one step of expectation maximisation
 
 
-def slope(core: Core, stretches: list[Stretch], free: Entries) -> Slope:
+def slope(core: Core, stretches: list[Stretch], free: TableEntries) -> Slope:
     order, start = core.order, start_covariance(core)
     by_table, by_S, by_start = np.zeros_like(core.table()), np.zeros_like(core.S), np.zeros_like(start)
     information = np.zeros((len(free[0]), len(free[0])))

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.identify.scoring import Expansion, ScoringSettings, minimise
 from controller.identify.surrogate.kalman import Stretch
-from controller.identify.surrogate.likelihood import Core, Entries, cost, free_entries, slope
+from controller.identify.surrogate.likelihood import Core, TableEntries, cost, free_entries, slope
 
 PRIOR_PRECISION = 1.0  # entries of a normalised table are of order 1 or less, whatever the log leaves open
 _FIRST_DAMPING = 100.0
@@ -20,7 +20,7 @@ def refine(
     tolerance: float,
     iterations: int,
     target: float = np.inf,
-    only: Entries | None = None,
+    only: TableEntries | None = None,
 ) -> tuple[Core, float]:
     """Return the most likely model near ``core``, and its cost.
 
@@ -46,7 +46,7 @@ def refine(
     return core, cost(core, stretches)  # a model on the edge of overflow may not survive the change of basis
 
 
-def _expansion(core: Core, current: float, stretches: list[Stretch], free: Entries) -> Expansion[Core]:
+def _expansion(core: Core, current: float, stretches: list[Stretch], free: TableEntries) -> Expansion[Core]:
     with np.errstate(all="ignore"):
         local = slope(core, stretches, free)
 
@@ -59,7 +59,7 @@ def _expansion(core: Core, current: float, stretches: list[Stretch], free: Entri
     return Expansion(core, current, local.gradient, local.information, moved)
 
 
-def parameter_covariance(core: Core, stretches: list[Stretch], free: Entries) -> Matrix:
+def parameter_covariance(core: Core, stretches: list[Stretch], free: TableEntries) -> Matrix:
     """Return the covariance of the free entries of a normalised model at the likelihood's maximum."""
     values, vectors = np.linalg.eigh(slope(core, stretches, free).information)
     return vectors / (np.maximum(values, 0.0) + PRIOR_PRECISION) @ vectors.T

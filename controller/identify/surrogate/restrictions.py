@@ -14,7 +14,7 @@ from scipy.special import chdtrc, chdtri
 
 from controller.arrays import Mask, Matrix, spectral_radius
 from controller.identify.surrogate.kalman import Stretch
-from controller.identify.surrogate.likelihood import Core, Entries, cost, entries_of, free_entries
+from controller.identify.surrogate.likelihood import Core, TableEntries, cost, entries_of, free_entries
 from controller.identify.surrogate.refine import parameter_covariance, refine
 
 _SLOW = 0.95
@@ -61,7 +61,7 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
     return _pinned(core, free, stretches, reached) if reached < fit.cost + _THRESHOLD else fit
 
 
-def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, TableEntries] | None:
     """Refit with K = 0. Return None if A is unstable, or if K lowers the information criterion."""
     if spectral_radius(core.A) >= 1:
         return None
@@ -77,7 +77,7 @@ def _readings(stretches: list[Stretch]) -> int:
     return sum(int(np.isfinite(stretch.outputs).any(axis=1).sum()) for stretch in stretches)
 
 
-def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries | None]:
+def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, TableEntries | None]:
     """Apply each restriction that the log allows.
 
     Return the core, and the entries that a refit may change without undoing that: None if nothing was restricted.
@@ -86,7 +86,7 @@ def with_restrictions(core: Core, stretches: list[Stretch]) -> tuple[Core, Entri
     return _with_restricted_cluster(core, stretches) or _with_restricted_slow_modes(core, stretches) or (core, free)
 
 
-def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+def _with_restricted_cluster(core: Core, stretches: list[Stretch]) -> tuple[Core, TableEntries] | None:
     """Apply the restrictions to a cluster of poles near 1 that cannot be told apart.
 
     A double integrator is estimated as a complex pair, or as a stable and an unstable pole. So are two drifts.
@@ -126,7 +126,7 @@ def _pin_block(fit: _Pinned, stretches: list[Stretch], column: int, values: Matr
     return _pinned(core, free, stretches, reached) if reached < target else None
 
 
-def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, Entries] | None:
+def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[Core, TableEntries] | None:
     """Make the core's integrators exact, and cut its drift off from the drives."""
     modes = _slow_modes(core.A)
     if not len(modes):

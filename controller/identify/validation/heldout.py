@@ -40,7 +40,7 @@ def held_out_checks(
         return Checks.empty(horizon, outputs)
     checks, deviation = judge_predictions(found, errors, readings, errors, within, evidence.surrogate.model)
     tail = max(len(readings) - SHOWN_ROWS, 0)
-    trace = scaling.physical(found.mean[checks.shown_step - 1, tail:]), deviation[tail:] * scaling.spread
+    trace = scaling.physical(found.mean[checks.shown_step - 1, tail:]), deviation[tail:] * scaling.std
     return replace(checks, first_row=first + tail, trace=trace)
 
 

@@ -11,7 +11,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.defaults import calm_move_weights
 from controller.synthesis.effects import marked, model_step_responses, span, without_gains
-from controller.synthesis.laws.law import Weights
+from controller.synthesis.laws.law import CostWeights
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.laws.steady import cheapest_equilibrium, drifting_modes
 from controller.synthesis.tuning import Reliance
@@ -30,7 +30,7 @@ class Feedbacks:
         gainless = self.unclear | marked(reliance.fading, identified.delays.shape)
         identified = replace(identified, model=without_gains(identified.model, gainless))
         self.identified, self._count = identified, len(problem.inputs)
-        self.weights = weights = Weights.of(problem, identified)
+        self.weights = weights = CostWeights.of(problem, identified)
         self._drifting = drifting_modes(identified.model, self._count)
         self.economy = constants.ECONOMY if reliance.firm and weights.outputs.any() and weights.price_share else 1.0
         # The target is slower to change an input whose moves cost more. An output resists only if it integrates.
@@ -79,4 +79,4 @@ def _opposed_inputs(problem: Problem, identified: Identified, gains: Matrix) -> 
     sizes = np.linalg.norm(effects, axis=0)
     effects *= (sizes > _OFF * sizes.max()) / (sizes + 1e-300)
     opposed = (effects.T @ effects < -0.5).any(axis=0) & (count > gains.any(axis=1).sum())
-    return {j: float(-logged.centre[j] / logged.spread[j]) for j in np.flatnonzero(opposed).tolist()}
+    return {j: float(-logged.centre[j] / logged.std[j]) for j in np.flatnonzero(opposed).tolist()}

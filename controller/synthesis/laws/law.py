@@ -14,7 +14,7 @@ from controller.synthesis.program import Program
 
 
 @dataclass(frozen=True)
-class Weights:
+class CostWeights:
     """The problem's cost for scaled signals, normalised so that a value of 1 in every signal costs 1 in all."""
 
     outputs: Vector
@@ -24,16 +24,16 @@ class Weights:
     price_share: float  # of the prices in that total
 
     @staticmethod
-    def of(problem: Problem, identified: Identified) -> "Weights":
-        signals, std = problem.inputs.values(), identified.drives.spread[: len(problem.inputs)]
-        outputs = tracking_weights(problem) * identified.outputs.spread**2
+    def of(problem: Problem, identified: Identified) -> "CostWeights":
+        signals, std = problem.inputs.values(), identified.drives.std[: len(problem.inputs)]
+        outputs = tracking_weights(problem) * identified.outputs.std**2
         inputs = np.array([signal.weight for signal in signals]) * std**2
         moves = np.array([signal.move_weight for signal in signals]) * std**2
         prices = float(np.abs([signal.price or 0.0 for signal in signals]) @ std)
         if not prices and not outputs.any() and not inputs.any():  # prices of 0, which a schedule is to replace
             prices = float([signal.price is not None for signal in signals] @ std)
         scale = outputs.sum() + inputs.sum() + moves.sum() + prices or 1.0
-        return Weights(outputs / scale, inputs / scale, moves / scale, std / scale, prices / scale)
+        return CostWeights(outputs / scale, inputs / scale, moves / scale, std / scale, prices / scale)
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Law:
     """All that differs between the control laws, so that no user of a law need ask which one it is."""
 
     program: Program
-    weights: Weights
+    weights: CostWeights
     cost_scale: float  # the program's cost over that of ``weights``
     theta: ThetaMaps
     gradient: Matrix  # (variables, n_theta)
@@ -157,7 +157,7 @@ class Law:
 def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vector]:
     """Return the input polytope as ``normals @ u <= rhs``, with normals of length 1."""
     count = len(problem.inputs)
-    centre, std = identified.drives.centre[:count], identified.drives.spread[:count]
+    centre, std = identified.drives.centre[:count], identified.drives.std[:count]
     normals, offsets = input_polytope(problem)
     length = np.linalg.norm(normals * std, axis=1)
     has_interior = nearest_allowed(centre, *input_bounds(problem), normals, offsets - 1e-6 * length) is not None
@@ -167,7 +167,7 @@ def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vec
 def rounding_variance(problem: Problem, identified: Identified) -> Vector:
     """Return the variance of each input's error of rounding to a level: uniform over the widest gap."""
     gaps = [np.diff(sorted(signal.levels or (0, 0))).max() for signal in problem.inputs.values()]
-    return (gaps / identified.drives.spread[: len(gaps)]) ** 2 / 12
+    return (gaps / identified.drives.std[: len(gaps)]) ** 2 / 12
 
 
 def holding_error(identified: Identified, disturbances: int) -> Matrix:

@@ -16,7 +16,16 @@ from controller.identify.predictors.propagated import noise_response
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import law
-from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps, Weights
+from controller.synthesis.laws.law import (
+    Backoff,
+    ChanceRows,
+    CostWeights,
+    Law,
+    LinearRows,
+    MarginRule,
+    Target,
+    ThetaMaps,
+)
 from controller.synthesis.limits import TightenedLimit, one_sided_limits, tightened_limits
 from controller.synthesis.observer import FilterGain, make_observer
 from controller.synthesis.program import Program
@@ -49,7 +58,7 @@ class PlanLaw:
 
     def law(self) -> Law:
         identified, n_theta = self._identified, self._n_theta
-        weights = Weights.of(self._problem, identified)
+        weights = CostWeights.of(self._problem, identified)
         z = np.vstack([self._one, self._x, *np.concatenate([self._u, self._d + self._forecast], axis=1)])
         outputs = np.array([p.gain @ z[: p.gain.shape[1]] for p in identified.predictors]) + self._offsets()
         moves = np.diff(self._u, axis=0, prepend=self._previous[None])
@@ -119,7 +128,7 @@ class PlanLaw:
             state = model.A @ state + push
         return np.array(gaps) + self._lasting @ self._bias
 
-    def _cost(self, weights: Weights, outputs: Matrix, moves: Matrix) -> Matrix:
+    def _cost(self, weights: CostWeights, outputs: Matrix, moves: Matrix) -> Matrix:
         """Return the cost's gradient in u, as a map of [theta, u]."""
         on_moves = np.tile(weights.moves, (self._horizon, 1))
         on_moves[0] *= self._first_move

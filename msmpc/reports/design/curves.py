@@ -45,6 +45,6 @@ def curves_chart(design: Design, log: Log | None) -> Chart:
     for i, output in enumerate(problem.outputs):
         for j, drive in enumerate(names[: model.drives]):
             panels.append(Panel(f"{drive} → {output}: gain by {schedule}", partial(scheduled, *gains[:, :, i, j].T)))
-        noise = np.array([np.sqrt(item.predictors[0].noise[i, i]) * item.outputs.spread[i] for item in local])
+        noise = np.array([np.sqrt(item.predictors[0].noise[i, i]) * item.outputs.std[i] for item in local])
         panels.append(Panel(f"{output}: noise by {schedule}", partial(scheduled, noise, 0 * noise)))
     return Chart(panels[:MOST_PANELS], columns=3, height=1.8)

@@ -60,7 +60,7 @@ def _step_chart(design: Design) -> Chart:
     drives, outputs = [*problem.inputs, *problem.disturbances], list(problem.outputs)
     local = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)
     mean, deviation = (np.concatenate([np.zeros_like(part[:1]), part]) for part in step_responses(local))
-    strength = np.abs(mean).max(axis=0) * found.drives.spread / found.outputs.spread[:, None]
+    strength = np.abs(mean).max(axis=0) * found.drives.std / found.outputs.std[:, None]
     pairs = [divmod(int(pair), len(drives)) for pair in np.sort(np.argsort(-strength, axis=None)[:MOST_RESPONSES])]
     times, label = time_axis(np.arange(design.horizon + 1) * design.period)
 

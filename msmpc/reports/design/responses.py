@@ -19,7 +19,7 @@ def loop_chart(design: Design, loop: LoopChecks) -> Chart:
     outputs, inputs, found = list(design.problem.outputs), list(design.problem.inputs), loop.identified
     slowest = max(tracking.settling or len(loop.responses) for tracking in loop.tracking.values())
     responses, shown = loop.responses, max(_SETTLING_TIMES * slowest, 2 * design.horizon)
-    scales, first_input = np.append(found.outputs.spread, found.drives.spread[: len(inputs)]), len(outputs)
+    scales, first_input = np.append(found.outputs.std, found.drives.std[: len(inputs)]), len(outputs)
     times, label = time_axis(np.arange(len(responses)) * design.period)
 
     def draw(signal: int, cause: int, axes: Axes) -> None:

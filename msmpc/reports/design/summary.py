@@ -13,7 +13,7 @@ from controller.assess.stability import Margins
 from controller.data.log import Log
 from controller.problem.findings import Finding
 from controller.problem.tables import Problem, Tolerance
-from controller.synthesis.design import RoomTaken, tightening_profile
+from controller.synthesis.design import BackoffProfile, tightening_profile
 
 
 class LimitBackoff(Struct):
@@ -93,7 +93,7 @@ def _loop_figures(loop: LoopChecks) -> LoopFigures:
     return LoopFigures(loop.stable, loop.where.strip(), loop.pole, loop.unstable_share, loop.margins, loop.tracking)
 
 
-def _limit_backoff(backoff: RoomTaken, log: Log | None) -> LimitBackoff:
+def _limit_backoff(backoff: BackoffProfile, log: Log | None) -> LimitBackoff:
     limit, closed = backoff.limit, bool(np.isfinite(backoff.width) and backoff.width > 0)
     whole = backoff.width if closed else np.nan
     if log and not closed:

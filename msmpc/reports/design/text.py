@@ -9,10 +9,10 @@ import numpy as np
 from controller.assess.loop import SETTLED
 from controller.problem.findings import Finding
 from controller.synthesis.tolerance import in_words
-from controller.wording import counted
+from controller.wording import counted, duration
 from msmpc.reports.design.summary import DesignSummary
 from msmpc.terminal.console import complain
-from msmpc.terminal.tables import Rows, aligned, duration
+from msmpc.terminal.tables import Rows, aligned
 
 
 def summary_text(summary: DesignSummary) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from controller.wording import duration
 from msmpc.reports.charts import MOST_PANELS, Chart, draw_charts, png
 from msmpc.reports.page import render_page
 from msmpc.reports.run import tables
@@ -12,7 +13,6 @@ from msmpc.reports.run.plots.latency import latency_histogram, latency_tails
 from msmpc.reports.run.plots.timeline import TimelinePlot
 from msmpc.reports.run.text import run_labels
 from msmpc.reports.run.timing import PlantTiming
-from msmpc.terminal.tables import duration
 
 
 def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], summaries: Sequence[RunSummary]) -> str:

@@ -6,11 +6,11 @@ from math import isfinite, nan
 
 from msgspec.structs import astuple
 
-from controller.wording import counted
+from controller.wording import counted, duration
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.columns import PHASES
-from msmpc.terminal.tables import Rows, duration
+from msmpc.terminal.tables import Rows
 from protocol.wire.drops import describe_drops
 
 _RAN_ON = {
@@ -65,7 +65,9 @@ def limit_rows(summary: RunSummary) -> Rows:
     of_violations = "violated", "promised", "95 % interval", "longest streak"
     rows = [["Limit", *of_violations, "worst excursion", "largest margin", "promise"]]
     for limit in summary.limits:
-        interval = " to ".join(map(percent, limit.interval)).replace(" % to", " to") if limit.read else "-"
+        interval = (
+            " to ".join(percent(round(end, 6)) for end in limit.interval).replace(" % to", " to") if limit.read else "-"
+        )
         shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
         verdict = "-" if summary.shadow else limit.promise
         sizes = f"{limit.longest_streak:,}", _figure(limit.worst_excursion), _figure(limit.largest_margin)

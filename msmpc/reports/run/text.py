@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 
+from controller.wording import printable
 from msmpc.reports.run import tables
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.terminal.tables import aligned
@@ -34,11 +35,6 @@ def run_labels(summaries: Sequence[RunSummary]) -> list[str]:
     paths = [os.path.abspath(summary.file) for summary in summaries]
     shared = os.path.commonpath([os.path.dirname(path) for path in paths])
     return [printable(os.path.relpath(path, shared)) for path in paths]
-
-
-def printable(text: str) -> str:
-    """Escape the characters that are not printable, which a terminal might obey and an SVG cannot hold."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _grid(rows: tables.Rows) -> str:

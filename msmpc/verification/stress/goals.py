@@ -23,7 +23,7 @@ class Goals:
         self._bounds, self._priorities = (np.array([getattr(s, key) for s in pushes]) for key in ("bound", "priority"))
         local = linear_near(design, rest, inputs)
         noise = [noise_deviation(local, normal) for normal in np.eye(len(rest))]
-        self._tolerance = np.maximum(CLOSE * design.identified.outputs.spread, noise)
+        self._tolerance = np.maximum(CLOSE * design.identified.outputs.std, noise)
         self._leeway = np.abs(self._normals) @ self._tolerance
         self._backoffs = np.array(
             [taken.total.max() for taken in tightening_profile(design) for _ in taken.limit.sides]

@@ -94,7 +94,7 @@ class _StressLoop:
         found, count = design.identified, len(problem.inputs)
         # An output with neither a set-point nor a limit may go where it likes.
         watched = np.any([tracking_weights(problem), *(push.normal for push in limit_pushes(design))], axis=0)
-        floors = _STILL * np.r_[np.where(watched, found.outputs.spread, np.inf), found.drives.spread[:count]]
+        floors = _STILL * np.r_[np.where(watched, found.outputs.std, np.inf), found.drives.std[:count]]
         late = max(dead_time(found, count), found.delays[:, :count].max()) + self._corners[number].delay
         shortest = max(3 * ceil(late + REACTION), 2 * design.horizon)
         usual = max(_STEPS // len(self._corners), 4 * shortest)
@@ -170,7 +170,7 @@ class _StressLoop:
 
     def _while_overloaded(self, push: Push) -> Matrix | None:
         """Return the signals until the outputs level off, or are far away if they never would."""
-        scale, count, rule = self._design.identified.outputs.spread, len(self._aims), self._rule
+        scale, count, rule = self._design.identified.outputs.std, len(self._aims), self._rule
         near = max(float(push.normal @ self._upsets.outputs), -np.inf if push.bound is None else push.bound)
         far = near + _FAR * float(np.abs(push.normal) @ scale) if reachable_range(self._design) is None else np.inf
         signals = self._run(rule.shortest)

@@ -55,7 +55,7 @@ def growth(design: Design) -> float:
 def input_responses(design: Design) -> Matrix:
     """Return a linear design's responses, as (steps, outputs, inputs), to a step of 1 in the model's units."""
     scaled = model_step_responses(design.identified.model, _RESPONSE_STEPS)[..., : len(design.problem.inputs)]
-    return scaled * design.identified.outputs.spread[:, None]
+    return scaled * design.identified.outputs.std[:, None]
 
 
 class Upsets:
@@ -87,13 +87,13 @@ class Upsets:
         """Return set-points above and below the output by half the log's range, or as far as the inputs can hold."""
         logged, tracked = self._design.identified.outputs, np.flatnonzero(tracking_weights(self._design.problem))
         on_outputs, on_inputs = steady_changes(self._local, len(self.inputs))
-        unit = (tracked == output) / logged.spread[tracked]
-        per_unit = on_inputs @ np.linalg.lstsq(on_outputs[tracked] / logged.spread[tracked, None], unit)[0]
+        unit = (tracked == output) / logged.std[tracked]
+        per_unit = on_inputs @ np.linalg.lstsq(on_outputs[tracked] / logged.std[tracked, None], unit)[0]
         now, half = self.outputs[output], (logged.high[output] - logged.low[output]) / 2
         aims = [now + step * self._fitting(step * per_unit / self._gains / self._share) for step in (half, -half)]
         if self._design.identified.nonlinear is not None:  # its curves are known only within the log
             aims = np.clip(aims, min(now, logged.low[output]), max(now, logged.high[output])).tolist()
-        return [float(aim) for aim in aims if abs(aim - now) > _LEAST_STEP * logged.spread[output]]
+        return [float(aim) for aim in aims if abs(aim - now) > _LEAST_STEP * logged.std[output]]
 
     def load(self, push: Push) -> Vector:
         """Return a load of the inputs' standard deviation in the log, or up to their range there to pass the limit.
@@ -132,7 +132,7 @@ class Upsets:
     def _to_pass(self, push: Push, responses: Matrix) -> float:
         """Return the load on every input whose largest response is a standard deviation of the log beyond the limit."""
         gap = 0.0 if push.bound is None else max(push.bound - float(push.normal @ self.outputs), 0.0)
-        gap += float(np.abs(push.normal) @ self._design.identified.outputs.spread)
+        gap += float(np.abs(push.normal) @ self._design.identified.outputs.std)
         return float(gap / max(np.abs(push.normal @ responses).sum(axis=1).max(), 1e-12 * gap))
 
     def _fitting(self, change: Vector) -> float:

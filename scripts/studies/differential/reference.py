@@ -18,7 +18,7 @@ class Costs:
         problem = case.design.problem
         self.errors = np.array([y.weight * (y.setpoint is not None) for y in problem.outputs.values()])
         self.moves = np.array([u.move_weight for u in problem.inputs.values()])
-        self.violations = 1 / case.design.identified.outputs.spread
+        self.violations = 1 / case.design.identified.outputs.std
 
 
 class TrueModelMpc:

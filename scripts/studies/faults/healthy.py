@@ -54,7 +54,7 @@ class RoughPlant(VectorPlant):
         self._most_move = system.bound * (rng.uniform(0.02, 0.2) if actuator == "slow" else np.inf)
         self._ceiling = system.bound * (rng.uniform(0.1, 0.6) if actuator == "limited" else np.inf)
         self._dead_band = system.bound * (rng.uniform(0.01, 0.08) if actuator == "sticky" else 0.0)
-        self._farthest = np.inf if settles else _RUNAWAY * design.identified.outputs.spread
+        self._farthest = np.inf if settles else _RUNAWAY * design.identified.outputs.std
         self._state = np.zeros(len(system.A))
         self._positions = [np.zeros(len(system.inputs))] * (int(self._corner.delay) + 2)
 
@@ -85,7 +85,7 @@ def healthy_run(case: Case, design: msmpc.Design, seed: int, steps: int, watched
     plant, controller = RoughPlant(case, design, seed, steps), msmpc.Controller(design)
     outcome, stepper = HealthyRun(plant.sensor, plant.actuator), controller.stepper
     stepper.tuning.tables["sensors"]["watched"][:] *= watched
-    before, deviation = stepper.sensors, float(design.identified.outputs.spread[0])
+    before, deviation = stepper.sensors, float(design.identified.outputs.std[0])
     try:
         for step in closed_loop(controller, plant, steps, setpoints=plant.setpoints.get):
             faults = stepper.sensors
@@ -117,7 +117,7 @@ def _events(
         level = largest * rng.uniform(-1, 1, len(plant.inputs)) * rng.choice([0.1, 0.3, 1.0])
         before, length = loads[start - 1], plant.settling * rng.uniform(0.3, 3)
         if kind == "set-point":
-            size = design.identified.outputs.spread[: plant.tracked] * (3 if settles else 1)
+            size = design.identified.outputs.std[: plant.tracked] * (3 if settles else 1)
             aims = size * rng.uniform(-1, 1, plant.tracked) + plant.output_level
             setpoints[start] = dict(zip(plant.outputs, aims.tolist(), strict=False))
         elif kind == "step":

@@ -44,7 +44,7 @@ def _healthy(kinds: list[str], seeds: range, folder: Path | None) -> int:
     print(f"{'':20}" + "".join(f"{field:>10}" for field in (*fields, "error")))
     for kind in kinds:
         case = Case(kind, seeds.start // 1000, folder)  # each thousand seeds have a plant of their own
-        deviation = float(case.design().identified.outputs.spread[0])
+        deviation = float(case.design().identified.outputs.std[0])
         designs = case.design(), case.design(limit=3 * deviation)
         outcomes = {seed: healthy_run(case, designs[seed % 2], seed, HEALTHY_STEPS) for seed in seeds}
         row = [sum(getattr(outcome, field) for outcome in outcomes.values()) for field in fields]

@@ -54,7 +54,7 @@ INVALID = (
 
 def statistic(identified: Identified, plant: Plant) -> float:
     """Return the mean over steps of ``error' pinv(covariance) error / rank``, for the coefficients of the inputs."""
-    truth = plant.impulses(len(identified.predictors)) * identified.drives.spread / identified.outputs.spread[:, None]
+    truth = plant.impulses(len(identified.predictors)) * identified.drives.std / identified.outputs.std[:, None]
     by_step = []
     for step, predictor in enumerate(identified.predictors, start=1):
         true_gain = np.hstack(list(truth[step - 1 :: -1]))

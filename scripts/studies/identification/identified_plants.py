@@ -37,7 +37,7 @@ def row(kind: str, seed: int) -> list[object]:
     scores = (mean - true)[deviation > 0] / deviation[deviation > 0]
     gain = "-"
     if not _integrators(plant.A):
-        units = found.outputs.spread[:, None] / found.drives.spread
+        units = found.outputs.std[:, None] / found.drives.std
         gain = _relative(_steady_gain(model.A, model.B, model.C) * units, _steady_gain(plant.A, plant.B, plant.C))
     return [
         kind,

@@ -37,7 +37,7 @@ def bands(seed: int, rows: int) -> dict[str, Band]:
         found["sequential"] = Band(centres[:, -1], half_widths[:, -1])
 
     predictors = open_loop_predictors(identify_structured(fit, log, chain.HORIZON, "gls"))
-    drives, unit = fit.drives.scaled(forces), fit.outputs.spread[-1]
+    drives, unit = fit.drives.scaled(forces), fit.outputs.std[-1]
     centre = unit * reachable.centres(predictors, rest, drives)[:, -1]
     for rule in _RULES:
         half_widths = reachable.half_widths(predictors, rest, covariance, drives, chain.promise(rule, two_sided=True))

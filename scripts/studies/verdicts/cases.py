@@ -39,7 +39,7 @@ class Subject:
         range.
         """
         logged = self.design.identified.outputs
-        return float(min(2 * logged.spread[0], (logged.high[0] - logged.low[0]) / 2))
+        return float(min(2 * logged.std[0], (logged.high[0] - logged.low[0]) / 2))
 
 
 def of_kind(kind: str, seed: int, cache: Path | None) -> Subject:

@@ -77,7 +77,7 @@ def _errors(subject: Subject, controller: msmpc.Controller, corner: Corner) -> V
             errors[stage - stage // 3 : stage, 0].mean(), limit - subject.output_level - subject.step
         )
     tracked = [output.setpoint is not None for output in outputs.values()]
-    errors = (errors / design.identified.outputs.spread)[:, tracked]
+    errors = (errors / design.identified.outputs.std)[:, tracked]
     ends = errors.reshape(3, stage, -1)[:, -stage // 3 :]
     late, first_half, second_half = (np.sqrt(np.mean(part**2, axis=1)) for part in (ends, *np.array_split(ends, 2, 1)))
     lasting = late.max(where=second_half > _FALLING * first_half, initial=0.0)

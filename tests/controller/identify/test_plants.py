@@ -32,7 +32,7 @@ def step_error(identified, plant):
 def steady_gain(identified):
     model = identified.model
     gain = model.C @ np.linalg.solve(np.eye(len(model.A)) - model.A, model.B)
-    return gain * identified.outputs.spread[:, None] / identified.drives.spread
+    return gain * identified.outputs.std[:, None] / identified.drives.std
 
 
 def codes(identified):
@@ -93,7 +93,7 @@ def test_drift_leaves_the_steady_gain_alone():
     found = identify(replace(log, outputs=log.outputs + 0.02 * np.cumsum(white(1500, seed=7), axis=0)))
     model = found.model
     late = model.C @ sum(np.linalg.matrix_power(model.A, k) for k in range(2000)) @ model.B
-    assert late.item() * found.outputs.spread / found.drives.spread == pytest.approx(1, abs=0.05)
+    assert late.item() * found.outputs.std / found.drives.std == pytest.approx(1, abs=0.05)
     assert "drift" in codes(found)
 
 
@@ -151,7 +151,7 @@ def test_outliers_do_not_count_as_noise():
     log.outputs[50::120] += 1.0
     found = identify(log)
     assert codes(found) == {"stray_readings"}
-    noise, clean_noise = (f.predictors[0].noise * f.outputs.spread**2 for f in (found, clean))
+    noise, clean_noise = (f.predictors[0].noise * f.outputs.std**2 for f in (found, clean))
     assert noise == pytest.approx(clean_noise, rel=0.05)
 
 
@@ -159,7 +159,7 @@ def test_holding_a_disturbance_adds_its_error():
     plant = Plant(np.diag([0.9, 0.8]), np.diag([0.1, 0.2]), np.ones((1, 2)), 0.01, 0.03)
     walk = 0.1 * np.cumsum(white(3000, seed=5), axis=0)
     found = identify(plant.log(np.hstack([held(3000, 5), walk]), disturbances=1), horizon=10)
-    added = np.array([predictor.forecast.item() for predictor in found.predictors]) * found.outputs.spread**2
+    added = np.array([predictor.forecast.item() for predictor in found.predictors]) * found.outputs.std**2
     # Each later step of the walk acts as a step input.
     assert added[0] == 0
     assert added[1:] == pytest.approx(0.01 * np.cumsum(plant.steps(9)[:, 0, 1] ** 2), rel=0.15)
@@ -224,6 +224,6 @@ def test_two_drifting_outputs_keep_their_steady_gains(seed):
     inputs = np.repeat(rng.uniform(-1, 1, (300, 2)), 5, axis=0)
     outputs = lfilter([0, 0.2], [1, -0.8], inputs @ gain.T, axis=0) + np.cumsum(rng.normal(0, 0.02, (1500, 2)), axis=0)
     found = identify(as_log(inputs, outputs + rng.normal(0, 0.03, (1500, 2))), horizon=3)
-    model, units = found.model, found.outputs.spread[:, None] / found.drives.spread
+    model, units = found.model, found.outputs.std[:, None] / found.drives.std
     near_one = (1 + 1e-7) * np.eye(len(model.A))
     assert model.C @ np.linalg.solve(near_one - model.A, model.B) * units == pytest.approx(gain, abs=0.05)

@@ -54,8 +54,8 @@ def test_every_estimators_covariance_matches_its_error():
     for seed in range(80):
         log = logged(400, seed)
         fit = fit_structure(log, form, np.array([POLE, GAIN]))
-        impulses = GAIN * POLE ** np.arange(horizon)[::-1] * fit.drives.spread
-        truth = np.r_[0.0, POLE**horizon, impulses] / fit.outputs.spread
+        impulses = GAIN * POLE ** np.arange(horizon)[::-1] * fit.drives.std
+        truth = np.r_[0.0, POLE**horizon, impulses] / fit.outputs.std
         for estimator, values in statistics.items():
             identified = identify_structured(fit, log, horizon, estimator)
             assert not identified.findings
@@ -86,7 +86,7 @@ def test_a_disturbance_adds_the_error_of_holding_it():
     fit = fit_structure(log, lambda p: replace(form(p), B=p[None, 1:]), np.array([0.5, 0.5, 0.5]))
     first, second = identify_structured(fit, log, 2, "auto").predictors
     assert first.forecast == 0
-    assert second.forecast[0, 0] * fit.outputs.spread[0] ** 2 == pytest.approx(2.0, rel=0.15)
+    assert second.forecast[0, 0] * fit.outputs.std[0] ** 2 == pytest.approx(2.0, rel=0.15)
 
 
 def test_a_direct_estimator_is_warned_of_a_log_under_feedback():

@@ -76,7 +76,7 @@ def designed(estimator, every=1):
 def test_a_design_keeps_the_noise_of_its_log():
     design, e, d = designed("auto")
     found = design.identified
-    innovations = found.sample.innovations[:, 0] * found.outputs.spread
+    innovations = found.sample.innovations[:, 0] * found.outputs.std
     assert innovations[OUTLIER] == pytest.approx(2.0 + e[OUTLIER], abs=0.03)
     assert np.corrcoef(innovations[:OUTLIER], e[:OUTLIER])[0, 1] > 0.97
     assert found.sample.disturbances[:, 0] == pytest.approx((d - d.mean()) / d.std(), abs=1e-5)

@@ -116,7 +116,7 @@ def test_noise_that_grows_with_the_level_is_followed():
     found = identify(as_log(u, y + 0.02 * np.exp(y) * rng.standard_normal(y.shape)), nonlinear=ANY)
     for knot in 3, 9, 15:
         local, level = tangent(found, knot), found.nonlinear.points[knot, 1]
-        assert np.sqrt(local.model.S[0, 0]) * local.outputs.spread[0] == pytest.approx(0.02 * np.exp(level), rel=0.2)
+        assert np.sqrt(local.model.S[0, 0]) * local.outputs.std[0] == pytest.approx(0.02 * np.exp(level), rel=0.2)
 
 
 def test_drift_does_not_turn_a_steady_gain():
@@ -128,7 +128,7 @@ def test_drift_does_not_turn_a_steady_gain():
         model = local.model
         gain = sum(model.C @ np.linalg.matrix_power(model.A, k) @ model.B for k in range(1000)).item()
         truth = valve_curve(found.nonlinear.points[knot, 0]) * np.log(40) / 100
-        assert gain * local.outputs.spread[0] / local.drives.spread[0] == pytest.approx(truth, rel=0.3)
+        assert gain * local.outputs.std[0] / local.drives.std[0] == pytest.approx(truth, rel=0.3)
 
 
 def test_the_problem_says_what_may_bend():

@@ -25,8 +25,8 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     """Convert a fit to the user's units, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
-    centre, spread = linear.signals.centre, linear.signals.spread
-    maps = tuple(Map(item.user * spread[j] + centre[j], item.model) for j, item in enumerate(smooth.maps))
+    centre, std = linear.signals.centre, linear.signals.std
+    maps = tuple(Map(item.user * std[j] + centre[j], item.model) for j, item in enumerate(smooth.maps))
     deviations = [np.zeros(2) for _ in maps]
     for j, place in fit.free.shapes.items():
         deviations[j] = np.linalg.norm(map_points(rows.grids[j], smooth.shapes[j])[1] @ root[:, place].T, axis=1)
@@ -37,7 +37,7 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     for (model, jacobian), factor in zip((models[k] for k in repeated), growth, strict=True):
         widening, wider = np.full_like(linear.checks.fit, factor), jacobian.along(factor * np.eye(len(jacobian.A)))
         local.append(local_model(linear, maps, model, wider, delays, widening))
-    knots = at.knots * spread[smooth.schedule] + centre[smooth.schedule]
+    knots = at.knots * std[smooth.schedule] + centre[smooth.schedule]
     reach = _BEYOND * (knots[-1] - knots[0])
     queued = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
     return Nonlinear(
@@ -46,7 +46,7 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
         smooth.schedule,
         shortest[smooth.schedule] if smooth.schedule < rows.drives else 0,
         np.r_[knots[0] - reach, knots, knots[-1] + reach],
-        (at.signals * spread + centre)[repeated],
+        (at.signals * std + centre)[repeated],
         np.hstack([at.states, queued])[repeated],
         tuple(local),
         bool(len(smooth.varying)),

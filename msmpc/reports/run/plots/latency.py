@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
 from controller.arrays import Vector
+from controller.wording import duration
 from msmpc.reports.charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart, Panel, plain_ticks
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
-from msmpc.terminal.tables import duration
 
 FASTEST = 1e-7  # seconds; a logarithmic axis has no place for 0
 _RUN_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#17a2b8", "#8c564b", "#d662a8", GREY)
