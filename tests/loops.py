@@ -10,7 +10,6 @@ import msmpc
 from controller.runtime.closed_loop import closed_loop
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
-from scripts.studies.lab.heaters import Heaters as Heaters
 from scripts.studies.lab.loops import experiment
 
 OUTPUTS = ("x1", "x2", "x3")

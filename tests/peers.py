@@ -1,8 +1,6 @@
 """Both ends of the wire in bare pyzmq and msgpack. They share no code with msmpc, so they can judge it."""
 
-import threading
 import time
-from contextlib import contextmanager
 from uuid import uuid4
 
 import msgpack
@@ -108,21 +106,3 @@ def enqueue(inbox, *messages):
         assert sender.recv() == b"\x01"
         for message in messages:
             sender.send(msgpack.packb(message))
-
-
-@contextmanager
-def repeating(work):
-    """Call ``work`` over and over in a thread, which owns whatever sockets it uses until the block ends."""
-    done = threading.Event()
-
-    def loop():
-        while not done.is_set():
-            work()
-
-    thread = threading.Thread(target=loop, daemon=True)
-    thread.start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()

@@ -20,6 +20,9 @@ from controller.problem.findings import Finding
 CHECKED_LEVEL = 0.9
 _MANY = 4  # regressors for each row of a factor, from which reducing it to its rank saves time
 
+_RANK_TOLERANCE = 1e-10  # the share of a parameter's variance, left unexplained by the others, that is only rounding
+_LARGEST_FORMED = 1000  # rows of a factored covariance beyond which the smaller Gram matrix stands in for it
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -60,6 +63,25 @@ class Predictor:
             return self.uncertainty
         root = self.root()
         return root.T @ root
+
+    @cached_property
+    def degrees_of_freedom(self) -> int:
+        """The rank of the covariance, which is len(θ) for a regression.
+
+        A propagated covariance has only as many directions as the surrogate has parameters. Its ellipsoid is flat, and
+        len(θ) degrees would inflate it far beyond the level asked for.
+        """
+        from scipy.linalg.lapack import dpstrf  # Cholesky with pivoting, which stops at the rank
+
+        if isinstance(self.uncertainty, np.ndarray):
+            uncertain = np.flatnonzero(self.covariance.diagonal() > 0)
+            deviation = np.sqrt(self.covariance.diagonal()[uncertain])
+            correlation = self.covariance[np.ix_(uncertain, uncertain)] / np.outer(deviation, deviation)
+        else:
+            deviation = np.linalg.norm(root := self.root(), axis=0)
+            unit = root[:, deviation > 0] / deviation[deviation > 0]
+            correlation = unit.T @ unit if unit.shape[1] <= max(len(unit), _LARGEST_FORMED) else unit @ unit.T
+        return int(dpstrf(correlation, tol=_RANK_TOLERANCE)[2]) if len(correlation) else 0
 
     def root(self) -> Matrix:
         """Return R, with ``R' R`` the covariance of vec(gain)."""

@@ -2,7 +2,7 @@
 
 from controller.runlog.in_force import InForce
 from controller.runlog.lines import FORMAT_VERSION, Change, Checkpoint, RunHeader, Step, encode_line
-from controller.runlog.reading import RunLog, find_runs, read_steps
+from controller.runlog.reading import RunLog, find_runs
 
 __all__ = [
     "FORMAT_VERSION",
@@ -14,5 +14,4 @@ __all__ = [
     "Step",
     "encode_line",
     "find_runs",
-    "read_steps",
 ]

@@ -127,12 +127,6 @@ def find_runs(paths: Iterable[Path], contents: Mapping[Path, bytes] = {}) -> lis
     return [RunLog(group.values()) for group in groups]
 
 
-def read_steps(path: Path) -> tuple[RunHeader, Iterator[Step]]:
-    """Return a run log's header, and an iterator over its steps."""
-    (run,) = find_runs([path])
-    return run.header, run.steps()
-
-
 def is_run_log(content: bytes) -> bool:
     """Tell whether a text starts with the header of a run log, in any format."""
     found = _signature(io.BytesIO(content).readline(_LONGEST_HEADER))

@@ -92,7 +92,7 @@ def closed_loop(
             wired.step(answerer.command)
         decision, obeyed = answerer.decision, wired is None or wired.source == "command"
         status = decision.status if decision is not None and obeyed else "unanswered"
-        yield LoopStep(k, measured, controller.stepper.setpoints | aims, decision, status, plant.applied)
+        yield LoopStep(k, measured, controller.setpoints | aims, decision, status, plant.applied)
 
 
 class _Answerer:
@@ -116,7 +116,7 @@ class _Answerer:
         return self.decision
 
     def aims(self, from_plant: Mapping[str, float]) -> dict[str, float]:
-        tracked = self._controller.stepper.setpoints
+        tracked = self._controller.setpoints
         return self.setpoints | {name: value for name, value in from_plant.items() if name in tracked}
 
     def command(self, sample: Sample) -> Command:

@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from controller.identify.model import Predictor
 from controller.problem.tables import RuleName
-from controller.tighten.ellipsoid import degrees_of_freedom, radius
 from controller.tighten.quadratic import SquaredNorm, maximum, quantile
 
 # From this point on, no weighted mean of squared standard normals has a heavier tail than a single one
@@ -53,7 +52,7 @@ class Promise:
             case "predictive":
                 return Factors(cone=self.quantile(self.probability), noise=0.0, reach=0.0, pooled=True)
             case "ellipsoid":
-                cone = reach = radius(degrees_of_freedom(predictor), self.delta)
+                cone = reach = radius(predictor.degrees_of_freedom, self.delta)
             case "halfspace":
                 single = NormalDist().inv_cdf((1 + self._variance_level) / 2)
                 cone, reach = self.quantile(self.epsilon), max(single, math.sqrt(_SINGLE_SQUARE_DOMINATES))
@@ -75,3 +74,10 @@ class Promise:
     def _variance_level(self) -> float:
         """The level at which, by Boole's inequality, the variance's bound and the mean's hold together at delta."""
         return 1 + self.delta - self.epsilon
+
+
+def radius(degrees: int, level: float) -> float:
+    """Return the norm that a standard normal vector of ``degrees`` entries stays within with probability ``level``."""
+    from scipy.special import chdtri
+
+    return math.sqrt(chdtri(degrees, 1 - level)) if degrees else 0.0

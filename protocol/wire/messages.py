@@ -5,7 +5,8 @@ keys) and raises ``BadMessage`` for all else. These functions run once a step, s
 """
 
 import os
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from math import inf, isfinite
 from typing import Any
 
@@ -49,7 +50,7 @@ class Sample:
     period: float
     measured: dict[str, float]  # NaN: no reading. May be infinite or implausible: that is for the filter to judge
     applied: dict[str, float]  # from k-1 to k; NaN or left out where the plant does not know
-    setpoints: dict[str, float]  # finite
+    setpoints: dict[str, float] = field(default_factory=dict)  # finite
     lockstep: bool = False
     held: dict[str, float] = field(default_factory=dict)  # where actuators stand now, if not at ``applied``; finite
     mode: str = "auto"
@@ -85,59 +86,25 @@ class Encoder:
     """Turns messages into frames, reusing one buffer; so it belongs to one thread. Values must be Python's own."""
 
     def __init__(self) -> None:
-        self._pack = msgpack.Packer().pack
+        pack = msgpack.Packer().pack
+        self.sample: Callable[[Sample], bytes] = _encoder(pack, "sample", Sample)
+        self.command: Callable[[Command], bytes] = _encoder(pack, "command", Command)
 
-    def sample(self, sample: Sample) -> bytes:
-        fields = {
-            "v": VERSION,
-            "type": "sample",
-            "run": sample.run,
-            "k": sample.k,
-            "t": sample.t,
-            "period": sample.period,
-            "measured": sample.measured,
-            "applied": sample.applied,
-        }
-        if sample.setpoints:
-            fields["setpoints"] = sample.setpoints
-        if sample.lockstep:
-            fields["lockstep"] = True
-        if sample.held:
-            fields["held"] = sample.held
-        if sample.mode != "auto":
-            fields["mode"] = sample.mode
-        if sample.parameters:
-            fields["parameters"] = sample.parameters
-        if sample.safe:
-            fields["safe"] = sample.safe
-        if sample.obeys is not None:
-            fields["obeys"] = sample.obeys
-        return self._pack(fields)
 
-    def command(self, command: Command) -> bytes:
-        fields = {
-            "v": VERSION,
-            "type": "command",
-            "run": command.run,
-            "k": command.k,
-            "inputs": command.inputs,
-            "plan": command.plan,
-            "status": command.status,
-            "controller": command.controller,
-        }
-        if command.max_move:
-            fields["max_move"] = command.max_move
-        if command.mode != "auto":
-            fields["mode"] = command.mode
-        if command.shutdown:
-            fields["shutdown"] = True
-        if command.rejected:
-            fields["rejected"] = command.rejected
-        if command.safe:
-            fields["safe"] = command.safe
-        if command.override_hold:
-            fields["override_hold"] = True
-        return self._pack(fields)
+def _encoder(pack: Callable[[Any], bytes], kind: str, message_type: type) -> Callable[[Any], bytes]:
+    """Return a function that packs a message's fields, but for those that have their default."""
+    defaults = [
+        (f.name, f.default_factory() if callable(f.default_factory) else f.default) for f in fields(message_type)
+    ]
+
+    def encode(message: Any) -> bytes:
+        keys = {"v": VERSION, "type": kind}
+        for name, default in defaults:
+            if (value := getattr(message, name)) != default:
+                keys[name] = value
+        return pack(keys)
+
+    return encode
 
 
 def decode_sample(frame: Any) -> Sample:
@@ -205,21 +172,21 @@ def _envelope(frame: Any, kind: str) -> Any:
     if len(frame) > MAX_BYTES:
         raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {MAX_BYTES}")
     try:
-        fields = msgpack.unpackb(frame, strict_map_key=False, max_array_len=_SHORT_ARRAY)
+        keys = msgpack.unpackb(frame, strict_map_key=False, max_array_len=_SHORT_ARRAY)
     except _NOT_MSGPACK:
-        fields = _unpack_warily(frame)
-    if type(fields) is not dict:
+        keys = _unpack_warily(frame)
+    if type(keys) is not dict:
         raise BadMessage("malformed", "not a msgpack map")
-    version, run = fields.get("v"), fields.get("run")
+    version, run = keys.get("v"), keys.get("run")
     if version != VERSION or version is True:
         raise BadMessage("wrong_version", f"`v` is not {VERSION}")
-    if fields.get("type") != kind:
+    if keys.get("type") != kind:
         raise BadMessage("wrong_type", f'`type` is not "{kind}"')
     if type(run) is not str or len(run) > MAX_TEXT:
         raise BadMessage("bad_field", f"`run` is not a string of at most {MAX_TEXT} characters")
     if _NOT_UTF8 in run and run.encode() not in bytes(frame):
         raise BadMessage("bad_field", "`run` is not UTF-8, so no answer could repeat it")
-    return fields
+    return keys
 
 
 def _unpack_warily(frame: Any) -> Any:

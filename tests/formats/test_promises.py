@@ -14,11 +14,11 @@ from controller.daemon import settings_file
 from controller.daemon.audit import Designs, audit
 from controller.runlog import find_runs
 from controller.storage import designfile
-from scripts.studies.lab.processes import PATIENCE
+from scripts.studies.lab.processes import PATIENCE, repeating
 from scripts.studies.lab.processes import msmpc as command
 from tests.formats.surface import command_surface, python_surface
 from tests.operating import served_loop
-from tests.peers import BareController, BarePlant, repeating
+from tests.peers import BareController, BarePlant
 
 HERE = Path(__file__).parent
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from controller.runlog import read_steps
+from controller.runlog import find_runs
 from msmpc.demo import chain
 from msmpc.demo.folder import FILES, claim_folder
 from msmpc.demo.pace import fitting_pace
@@ -100,7 +100,7 @@ def test_killing_the_demo_ends_its_loop_and_keeps_the_log(tmp_path):
         demo.stop(signal.SIGKILL)
     wait_until(lambda: living().keys().isdisjoint(children), "the children's end", timeout=20)
     assert not socket_folder(children).exists()
-    assert len(list(read_steps(tmp_path / "out" / "run.jsonl")[1])) >= 5
+    assert len(list(find_runs([tmp_path / "out" / "run.jsonl"])[0].steps())) >= 5
 
 
 @needs_ps

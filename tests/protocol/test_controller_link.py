@@ -8,8 +8,8 @@ from protocol.transport import controller_link
 from protocol.transport.controller_link import ControllerLink
 from protocol.wire.messages import Command
 from protocol.wire.sequence import MAX_JUMP
-from scripts.studies.lab.processes import PATIENCE, wait_until
-from tests.peers import BarePlant, enqueue, repeating, sample
+from scripts.studies.lab.processes import PATIENCE, repeating, wait_until
+from tests.peers import BarePlant, enqueue, sample
 
 
 def link_on(wire, **options):

@@ -12,8 +12,8 @@ import pytest
 from protocol.errors import InputError
 from protocol.transport import plant_end
 from protocol.transport.plant_link import PlantLink
-from scripts.studies.lab.processes import environment, wait_until
-from tests.peers import BareController, command, enqueue, repeating, sample
+from scripts.studies.lab.processes import environment, repeating, wait_until
+from tests.peers import BareController, command, enqueue, sample
 
 SAFE = {"force": -0.5}
 
@@ -123,9 +123,10 @@ def test_after_a_stall_k_jumps_and_the_tick_is_counted(wire):
         ticks = link.ticks()
         assert next(ticks) == 0
         link.exchange({})
-        time.sleep(0.1)
+        before = link.late_ticks
+        time.sleep(0.1)  # the stall
         assert next(ticks) >= 9
-        assert link.late_ticks == 1
+        assert link.late_ticks == before + 1
 
 
 def test_each_start_has_its_own_run_and_leaves_no_socket_file(wire):

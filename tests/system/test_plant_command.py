@@ -8,8 +8,8 @@ import pytest
 
 from msmpc.formats.plantfile import load_plant
 from plant_sim.simulator import Simulator
-from scripts.studies.lab.processes import Process, free_port, msmpc, read_csv, refusal, wait_until
-from tests.peers import BareController, repeating, sample
+from scripts.studies.lab.processes import Process, free_port, msmpc, read_csv, refusal, repeating, wait_until
+from tests.peers import BareController, sample
 from tests.system.records import sources_of, whole_lines
 
 

@@ -14,7 +14,7 @@ from time import perf_counter
 
 import numpy as np
 
-from controller.runlog import Step, read_steps
+from controller.runlog import Step, find_runs
 from msmpc import save_design
 from scripts.studies.bench.cases import chain_design
 from scripts.studies.bench.processes import (
@@ -131,7 +131,7 @@ def endurance(workspace: Workspace) -> str:
         before = _resident_megabytes(process.pid)
         plant.round_trips(steps)
         after = _resident_megabytes(process.pid)
-    latency = [step.latency_s for step in read_steps(log)[1]]
+    latency = [step.latency_s for step in find_runs([log])[0].steps()]
     early, late = np.median(latency[1000 : 1000 + tenth]), np.median(latency[-tenth:])
     return (
         f"Over {steps:,} steps the memory went from {before:.1f} to {after:.1f} MB. The median latency went from "
@@ -151,7 +151,7 @@ def _library_modules(design: Path, folder: Path) -> list[str]:
 
 
 def _steps(log: Path) -> list[Step]:
-    return list(read_steps(log)[1])
+    return list(find_runs([log])[0].steps())
 
 
 def _stages(log: Path) -> str:

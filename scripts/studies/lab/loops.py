@@ -66,7 +66,6 @@ class Rival:
 
     def __init__(self, law: Law) -> None:
         self._law, self.setpoints, self.seconds = law, dict[str, float](), list[float]()
-        self.stepper = self  # ``closed_loop`` reads the set-points in force from there
 
     def step(self, measured: Mapping[str, float], applied: Mapping[str, float], *_: Any, **__: Any) -> Decision:
         readings, began = np.array(list(measured.values())), perf_counter()

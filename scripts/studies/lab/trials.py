@@ -63,7 +63,7 @@ def endure(lab: Lab, wire: Wire, outage: int = 8) -> dict[str, Any]:
         "garbage": (lambda: lab.panel(noisy=True), lab.panel),
         "killed": (lab.kill, lab.start),
     }
-    figures = {}
+    figures, unheard = {}, []
     with Process("bridge", lab.file, *wire.flags).ready() as bridge, Recorder(_numbered).on(wire) as controller:
 
         def first_good_write(since: float) -> tuple[float, float] | None:
@@ -82,7 +82,9 @@ def endure(lab: Lab, wire: Wire, outage: int = 8) -> dict[str, Any]:
             begin()
             controller.until(is_blind)
             controller.next(2)  # a read that was only late may have been taken for the start
-            assert all(map(is_blind, controller.next(outage))), name
+            blind = controller.next(outage)
+            assert all(map(is_blind, blind)), name
+            unheard += blind[: outage // 2]  # the last ones may be answered once the server is back
             back = end()
             written, _ = wait_until(lambda back=back: first_good_write(back), "control")
             figures[name] = (written - back) / lab.period
@@ -90,9 +92,10 @@ def endure(lab: Lab, wire: Wire, outage: int = 8) -> dict[str, Any]:
         assert bridge.stop() == 0 and "Traceback" not in bridge.stderr
         figures["summary"], figures["warnings"] = bridge.stdout, bridge.stderr
     samples = controller.samples
-    sent = {round(_numbered(sample)["inputs"]["heat"], 1): sample["at"] for sample in samples}
-    ages = [at - sent.get(round(value, 1), at) for at, value in lab.events("heat")]
-    figures["old writes"] = sum(age > outage / 2 * lab.period for age in ages)
+    # The commands of an outage must never reach the oven. Their values repeat only after 980 steps.
+    stale = {round(_numbered(sample)["inputs"]["heat"], 1): sample["at"] for sample in unheard}
+    ages = [at - stale[round(value, 1)] for at, value in lab.events("heat") if round(value, 1) in stale]
+    figures["old writes"] = sum(0 < age < 490 * lab.period for age in ages)
     figures["range"] = min(lab.values("heat")), max(lab.values("heat"))
     figures["skipped ticks"] = sum(b["k"] - a["k"] - 1 for a, b in pairwise(samples))
     return figures

@@ -17,7 +17,7 @@ from controller.problem.tables import Estimator, RuleName
 from controller.synthesis import openloop
 from controller.synthesis.design import assemble
 from controller.synthesis.openloop import Formulation, RowMargins, Situation
-from controller.tighten.ellipsoid import radius
+from controller.tighten.promise import radius
 from controller.tighten.rows import exact_margins
 from protocol.errors import MsmpcError
 from scripts.studies.paper import chain, sequential

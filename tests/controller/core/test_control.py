@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import msmpc
+from scripts.studies.lab.heaters import Heaters
 from tests.designs import ModelPlant, design_of, innovation_model
 from tests.loops import (
     OUTPUTS,
-    Heaters,
     chain_design,
     chain_log,
     chain_tables,

@@ -7,7 +7,7 @@ from math import nan
 import msgpack
 import pytest
 
-from controller.runlog import read_steps
+from controller.runlog import find_runs
 from msmpc import Controller
 from protocol.process.realtime import no_collection
 from tests.operating import oven_design, oven_loop, replayed, served_loop
@@ -69,7 +69,7 @@ def test_the_daemon_the_controller_and_replay_agree(tmp_path, seed):
         )
         last_k = message["k"]
 
-    steps = list(read_steps(log)[1])
+    steps = list(find_runs([log])[0].steps())
     assert [step.inputs for step in steps] == [command["inputs"] for _, command in exchanges]
     assert any(step.rejected for step in steps) and sum(step.checkpoint is not None for step in steps) > 1
     for step in steps:

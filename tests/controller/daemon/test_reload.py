@@ -10,7 +10,7 @@ from rich.console import Console
 from controller.daemon import setup
 from controller.daemon.operator import tasks
 from controller.daemon.settings_file import SettingsFiles
-from controller.runlog import read_steps
+from controller.runlog import find_runs
 from controller.storage.designfile import fingerprint
 from msmpc import load_design, save_design
 from msmpc.operating.client import OperatorClient
@@ -158,7 +158,7 @@ def test_weights_previews_and_dither_go_on_through_a_reload_and_replay(tmp_path,
         steps(1, 30)
         reload(loop, oven_design(gain=0.24))
         steps(30, 40)
-    logged = list(read_steps(log)[1])
+    logged = list(find_runs([log])[0].steps())
     assert [step.setpoints["T"] for step in logged] == pytest.approx([0.01 * k for k in range(40)])
     assert all({name: abs(offset) for name, offset in step.dither.items()} == dither for step in logged)
     assert logged[30].checkpoint.reloaded and logged[30].parameters["heat.move_weight"].value == 2.0

@@ -10,7 +10,6 @@ import msmpc
 from controller.identify.log_statistics import noise_sample
 from controller.identify.model import ModelJacobian, Predictor
 from controller.identify.predictors.propagated import Propagation
-from controller.tighten.ellipsoid import degrees_of_freedom
 from tests.designs import innovation_model, random_model
 
 OUTLIER = 400
@@ -50,7 +49,7 @@ def test_a_factor_has_the_covariance_and_its_rank(parameters, horizon):
         assert np.allclose(root.T @ root, wanted) and np.allclose(predictor.along(normal)[1], wanted)
         assert abs(len(root) - np.linalg.matrix_rank(wanted)) <= 1
         assert predictor.variance_along(normal, z) == pytest.approx(np.diag(z @ wanted @ z.T))
-        assert degrees_of_freedom(predictor) == np.linalg.matrix_rank(factored.covariance, hermitian=True)
+        assert predictor.degrees_of_freedom == np.linalg.matrix_rank(factored.covariance, hermitian=True)
 
 
 def test_a_known_gain_has_a_factor_without_rows():
@@ -58,7 +57,7 @@ def test_a_known_gain_has_a_factor_without_rows():
     factored = replace(source, jacobian=source.jacobian.along(np.zeros((2, 1)))).predictors()[-1]
     for predictor in (factored, replace(factored, uncertainty=factored.covariance)):
         assert predictor.root_along(np.ones(2)).shape == (0, factored.gain.shape[1])
-        assert degrees_of_freedom(predictor) == 0
+        assert predictor.degrees_of_freedom == 0
 
 
 def designed(estimator, every=1):

@@ -21,7 +21,7 @@ from controller.identify.model import ModelJacobian
 from controller.identify.nonlinear.fit.local import KNOTS
 from controller.identify.predictors.model_error import MOST_TERMS
 from controller.problem import size_limits
-from controller.runlog import read_steps, reading
+from controller.runlog import find_runs, reading
 from controller.storage import designfile
 from controller.storage import shapes as design_shapes
 from controller.storage.npz import Archive
@@ -147,7 +147,7 @@ def test_full_covariances_may_be_as_large_as_design_makes_them(tmp_path):
 
 
 def steps_of(path):
-    return list(read_steps(path)[1])
+    return list(find_runs([path])[0].steps())
 
 
 def test_a_run_log_with_a_tail_of_zeros_is_read_or_refused_in_little_memory(tmp_path):

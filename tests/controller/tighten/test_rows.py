@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from controller.identify.model import Predictor
-from controller.tighten.ellipsoid import degrees_of_freedom
 from controller.tighten.rows import RULES, Promise, chance_rows, exact_margins, margins
 
 STATES, OUTPUTS, WIDTH = 3, 2, 6
@@ -124,7 +123,7 @@ def test_online_margins_bound_the_exact_ones(seed):
 def test_degrees_of_freedom_ignore_the_parameters_units(rank):
     predictor = Case(0, rank=rank).predictor
     units = np.logspace(-6, 6, WIDTH * OUTPUTS)
-    assert degrees_of_freedom(replace(predictor, uncertainty=predictor.covariance * np.outer(units, units))) == rank
+    assert replace(predictor, uncertainty=predictor.covariance * np.outer(units, units)).degrees_of_freedom == rank
 
 
 def test_rows_load_without_scipy():

@@ -4,7 +4,7 @@ import math
 import numpy as np
 import pytest
 
-from controller.runlog import read_steps
+from controller.runlog import find_runs
 from controller.wording import duration
 from msmpc.reports.run.analysis.latency import percentiles
 from msmpc.reports.run.analysis.verdict import percent
@@ -45,7 +45,9 @@ def test_figures_of_a_run_worked_out_by_hand(summary_of):
 def test_violations_are_those_of_a_count_step_by_step(tmp_path):
     path = write_run(tmp_path / "run.jsonl", rough_steps(WIDE, 4500), header(WIDE))  # more than one batch
     run = load_run(path)
-    readings = [{name: math.nan if y is None else y for name, y in s.measured.items()} for s in read_steps(path)[1]]
+    readings = [
+        {name: math.nan if y is None else y for name, y in s.measured.items()} for s in find_runs([path])[0].steps()
+    ]
     summary = summarise_run(run)
     for limit, figures in zip(run.limits, summary.limits, strict=True):
         totals = [sum(weight * row[name] for name, weight in limit.coefficients.items()) for row in readings]
