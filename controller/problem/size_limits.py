@@ -1,4 +1,4 @@
-"""The sizes of problems and logs that are accepted. docs/reference/logs.md states them."""
+"""The sizes of problems and logs that are accepted. docs/reference/files.md states them."""
 
 MAX_INPUTS = 20
 MAX_DISTURBANCES = 20

@@ -12,7 +12,7 @@ from controller.storage.npz import Archive, Shape, Shapes, at_most
 CHECKS = ("fit", "raw_coverage", "coverage", "widening")
 NONLINEAR = "nonlinear."  # starts the name of each array of a nonlinear model
 
-# docs/reference/logs.md states these limits.
+# docs/reference/files.md states these limits.
 LONGEST_DESCRIPTION = 2_000_000
 MOST_STATES = 2_500  # each step of an input's dead time is a state
 MOST_PARAMETERS = 20_000  # an input that has several dead times has parameters for each

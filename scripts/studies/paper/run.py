@@ -7,7 +7,7 @@ from pathlib import Path
 from statistics import median
 
 from controller.storage.files import write_whole
-from msmpc.terminal.progress import Progress
+from msmpc.terminal.progress import ShowProgress
 from msmpc.verification.cores import on_cores
 from scripts.studies.paper import figures, tables
 from scripts.studies.paper.bands import Band, bands
@@ -53,7 +53,7 @@ def sequential_count(trials: int) -> int:
     return min(trials, max(FEWEST_SEQUENTIAL, trials // 10))
 
 
-def run_study(trials: int, out: Path, seed: int, jobs: int, progress: Progress) -> Study:
+def run_study(trials: int, out: Path, seed: int, jobs: int, progress: ShowProgress) -> Study:
     """Run every trial. ``out`` gets the results so far now and then, so that an interrupted run leaves them."""
     counts, reach = trial_counts(trials), bands(seed, PAPER_ROWS)
     done: dict[int, list[Trial]] = {}
