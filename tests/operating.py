@@ -75,7 +75,7 @@ def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **optio
     with ExitStack() as stack:
         wire = wire or stack.enter_context(private_wire())
         save_design(design, wire.folder / "small.npz")
-        options = ControllerOptions(wire.folder / "small.npz", budget=0.05, **options)
+        options = ControllerOptions(wire.folder / "small.npz", **{"budget": 0.05} | options)
         address = operator_address(wire)
         ends = Connections(wire.samples, wire.commands, operator=address, log=log, rotate=rotate, keep=keep)
         daemon = stack.enter_context(open_daemon(options.start(), options, ends, __version__, lambda: False))

@@ -170,6 +170,23 @@ def test_fuzzed_bytes_give_a_sound_message_or_a_refusal(good, decode, check):
     assert 100 < accepted < 5000  # the mutants reach both outcomes
 
 
+@pytest.mark.parametrize("value", [b"\xa2\xb0C", b"\x81\x91\x01\x02", b"\xd4\x80\x00"], ids=["latin-1", "key", "ext"])
+def test_an_unknown_key_is_ignored_whatever_it_holds(value):
+    plain = msgpack.packb(sample())
+    assert decode_sample(msgpack.packb(sample(z=0))[:-1] + value) == decode_sample(plain)
+    assert reason_for(decode_sample, plain.replace(b"run\xa1r", b"run" + value)) == "bad_field"
+
+
+def test_deep_nesting_under_an_unknown_key_is_refused():
+    assert reason_for(decode_sample, msgpack.packb(sample(z=0))[:-1] + b"\x91" * 60_000 + b"\x00") == "malformed"
+
+
+def test_every_optional_key_of_a_command_survives_the_wire():
+    optional = {"é": 2.0}, "track", True, ("x3",), {"é": 1.0}, True
+    message = Command("r", 300, {"é": 0.1}, {"é": [0.5] * 70}, "safe", "c", *optional)
+    assert decode_command(Encoder().command(message)) == message
+
+
 def test_a_frame_that_only_claims_long_arrays_takes_little_memory():
     tracemalloc.start()
     try:

@@ -78,6 +78,17 @@ def test_the_daemon_the_controller_and_replay_agree(tmp_path, seed):
     assert replayed(design, log) == ("600 steps replayed; the largest difference is 0 of an input's range.", "")
 
 
+def test_a_step_without_time_to_solve_follows_the_last_plan_and_replays(tmp_path):
+    design, log = oven_design(), tmp_path / "run.jsonl"
+    with oven_loop(design, log=log, budget=1e-9) as loop:  # in lockstep the budget does not apply
+        planned = loop.oven.steps(5)["plan"]["heat"]
+        late = [loop.oven.step(lockstep=False) for _ in range(2)]
+        assert loop.oven.step()["status"] == "optimal"
+    assert [command["status"] for command in late] == ["fallback"] * 2
+    assert [command["inputs"]["heat"] for command in late] == pytest.approx(planned[:2], abs=0.1)
+    assert replayed(design, log) == ("8 steps replayed; the largest difference is 0 of an input's range.", "")
+
+
 def test_steps_leave_no_garbage():
     """The daemon runs without the cycle collector."""
     with oven_loop() as loop:
