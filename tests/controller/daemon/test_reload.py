@@ -17,9 +17,9 @@ from msmpc.operating.client import OperatorClient
 from msmpc.operating.view import dashboard
 from protocol.errors import InputError
 from protocol.process.realtime import no_collection
-from scripts.studies.lab.processes import PATIENCE, wait_until
+from scripts.studies.lab.processes import PATIENCE, repeating, wait_until
 from tests.operating import lines_of, oven_design, oven_loop, replayed, small_design
-from tests.peers import repeating, sample
+from tests.peers import sample
 
 
 def reload(loop, design):

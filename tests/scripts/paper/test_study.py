@@ -69,7 +69,7 @@ def test_the_bands_of_figure_1_nest():
 
 
 def test_violations_are_averaged_over_feasible_trials_before_the_maximum():
-    results = [chain.Result(np.array([[0.2, 0.0]]), 1.0), chain.Result(np.array([[0.0, 0.1]]), 3.0), None]
+    results = [chain.PlanResult(np.array([[0.2, 0.0]]), 1.0), chain.PlanResult(np.array([[0.0, 0.1]]), 3.0), None]
     score = summarise([Trial({"exact": Attempt(result)}, 0.0) for result in results])["exact"]
     assert (score.feasible, score.violation, score.cost) == pytest.approx((2 / 3, 0.1, 2.0))
 
