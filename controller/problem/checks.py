@@ -198,6 +198,11 @@ def _input_faults(signal: Input, key: KeyPath) -> Faults:
             yield (*key, "safe"), f"{signal.safe:g} is above max = {signal.max:g}. Give a value within the bounds."
     if signal.levels is not None:
         yield from _level_faults(signal, signal.levels, (*key, "levels"))
+    for name in ("min_on", "min_off"):
+        if (time := getattr(signal, name)) is not None and time < 0:
+            yield (*key, name), f"{time:g} is not a time. Give seconds, from 0."
+        if time is not None and signal.levels is None:
+            yield (*key, name), "only an input with levels is on or off. Give them, as in levels = [0, 100]."
 
 
 def _level_faults(signal: Input, levels: tuple[float, ...], key: KeyPath) -> Faults:
@@ -232,6 +237,10 @@ def _output_faults(output: Output, key: KeyPath) -> Faults:
     yield from _range_faults(output.shutdown, (*key, "shutdown"))
     if output.noise is not None and output.noise <= 0:
         yield (*key, "noise"), f"{output.noise:g} is not allowed. Give the sensor's standard deviation, above 0."
+    if output.interval is not None and output.interval <= 0:
+        yield (*key, "interval"), f"{output.interval:g} is not allowed. Give the seconds between readings, above 0."
+    if output.age is not None and output.age < 0:
+        yield (*key, "age"), f"{output.age:g} would be a reading from the future. Give seconds, from 0."
 
 
 def _limit_faults(problem: Problem, limit: Limit, key: KeyPath) -> Faults:

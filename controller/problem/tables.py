@@ -40,6 +40,8 @@ class Input(ProblemTable, frozen=True, kw_only=True):
     safe: float | None = None
     price: float | None = None
     levels: tuple[float, ...] | None = None
+    min_on: float | None = None  # the least time away from the lowest level, in seconds
+    min_off: float | None = None  # the least time at it
     quality: Column | None = None
     shift: int = 0
     wrap: float | None = None
@@ -59,6 +61,8 @@ class Output(ProblemTable, frozen=True, kw_only=True):
     valid: tuple[float, float] | None = None
     max_rate: float | None = None
     priority: int = 1
+    interval: float | None = None  # between readings, in seconds
+    age: float | None = None  # how old a reading is when it arrives, in seconds
     noise: float | None = None  # the sensor's standard deviation, for a design from a model
     quality: Column | None = None
     shift: int = 0
@@ -87,11 +91,23 @@ class Limit(ProblemTable, frozen=True, kw_only=True):
     priority: int = 1
 
 
+class Known(ProblemTable, frozen=True, kw_only=True):
+    """What the engineer knows of how one input or disturbance moves one output: numbers, or ``(low, high)``."""
+
+    input: str
+    output: str
+    gain: float | tuple[float, float] | None = None  # with ``integrating``, the slope per second
+    dead_time: float | tuple[float, float] | None = None
+    time_constants: float | tuple[float | tuple[float, float], ...] | None = None
+    integrating: bool | None = None
+
+
 class ModelSettings(ProblemTable, frozen=True, kw_only=True):
     order: int | Literal["auto"] = "auto"
     estimator: Estimator = "auto"
     nonlinear: Literal["auto"] | bool = "auto"
     schedule: str | None = None
+    known: tuple[Known, ...] = ()
 
 
 class Control(ProblemTable, frozen=True, kw_only=True):
