@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import inf
+from math import inf, isnan, nan
 from time import perf_counter, thread_time
 from typing import Any
 
@@ -170,6 +170,8 @@ class ControllerLink(Sockets):
                 carried = {name: advanced(value, steps) for name, value in earlier.parameters.items()}
                 if len(merged := carried | sample.parameters) <= MAX_SIGNALS:
                     sample.parameters = merged
+            if earlier.age and earlier.run == sample.run and sample.k > earlier.k:
+                _carry_readings(earlier, sample)
         return Arrival(sample, received, reset)
 
     def _greet_subscriber(self) -> None:
@@ -195,3 +197,12 @@ class ControllerLink(Sockets):
                 "Give both sides the same --commands.",
                 self._address,
             )
+
+
+def _carry_readings(earlier: Sample, sample: Sample) -> None:
+    """Hand the dated readings of an overtaken sample on to a later one that has none newer, since they are rare."""
+    for name, age in earlier.age.items():
+        reading, later = earlier.measured.get(name, nan), sample.measured.get(name, nan)
+        if not isnan(reading) and (isnan(later) or (later == reading and name not in sample.age)):
+            sample.measured[name] = reading
+            sample.age[name] = age + (sample.k - earlier.k) * sample.period

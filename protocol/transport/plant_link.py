@@ -21,7 +21,7 @@ from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Fallback
 from protocol.wire.messages import MAX_BYTES, Command, Encoder, Sample, new_identity
 from protocol.wire.parameters import ParameterSender
 from protocol.wire.readback import Readback
-from protocol.wire.values import as_floats
+from protocol.wire.values import as_floats, as_reading_ages
 
 
 class PlantLink:
@@ -173,6 +173,7 @@ class PlantLink:
         setpoints: Mapping[str, float] | None = None,
         mode: str = "auto",
         parameters: Mapping[str, Any] | None = None,
+        age: Mapping[str, float | None] | None = None,
         deadline: float | None = None,
     ) -> dict[str, float]:
         """Publish the readings (None for a missing one), and return the inputs to write now.
@@ -185,10 +186,11 @@ class PlantLink:
             mode: "track" while something other than msmpc drives the inputs.
             parameters: Limits, set-points, weights and forecasts by name. A number holds until it is changed, a list
                 is a preview from this step on, and None withdraws it. The link repeats them as needed.
+            age: For a reading that is new in this call, how many seconds ago the plant was as it says.
             deadline: The ``time.perf_counter()`` until which to wait for the command, in place of the cut-off.
         """
         began, k, follower = perf_counter(), self.k, self._follower
-        sample = self._sample(measured, applied, held, setpoints, mode, parameters)
+        sample = self._sample(measured, applied, held, setpoints, mode, parameters, age)
         earlier = follower.command
         if self._lockstep:
             answer = self._end.repeat_until_answered(self._frame(sample), k, lambda: self._complete_frame(sample))
@@ -220,11 +222,14 @@ class PlantLink:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _sample(self, measured: Any, applied: Any, held: Any, setpoints: Any, mode: Any, parameters: Any) -> Sample:
+    def _sample(
+        self, measured: Any, applied: Any, held: Any, setpoints: Any, mode: Any, parameters: Any, age: Any
+    ) -> Sample:
         k, drops = self.k, self._follower.drops
         if mode is not None and mode not in MODES:
             raise InputError(f'`mode` is {mode!r}. Give "auto" or "track".')
         readings = as_floats(measured, "measured")
+        ages = {} if age is None else as_reading_ages(age, readings)
         wanted = {} if setpoints is None else as_floats(setpoints, "setpoints")
         if parameters is not None:
             if not isinstance(parameters, Mapping):
@@ -248,6 +253,7 @@ class PlantLink:
             self._parameters.to_send(k),
             self._follower.introduction,
             self._follower.obeys,
+            ages,
         )
 
     def _frame(self, sample: Sample) -> bytes:

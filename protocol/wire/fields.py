@@ -1,6 +1,6 @@
 """Checking the fields of a message, one function for each kind. Each returns Python's own types, or raises."""
 
-from math import isfinite, nan
+from math import inf, isfinite, isnan, nan
 from typing import Any
 
 from protocol.errors import MsmpcError
@@ -51,6 +51,14 @@ def as_readings(values: object, key: str) -> dict[str, float]:
 def as_finite_only(values: object, key: str) -> dict[str, float]:
     """Check a map of optional values, and leave out those that are not finite, so that the sample still counts."""
     return {name: value for name, value in as_readings(values, key).items() if isfinite(value)}
+
+
+def as_ages(values: object) -> dict[str, float]:
+    """Check a map of the ages of readings, and leave out those that are nil or NaN."""
+    ages = {name: age for name, age in as_readings(values, "age").items() if not isnan(age)}
+    if not all(0.0 <= age < inf for age in ages.values()):
+        raise BadMessage("bad_field", "`age` holds a value that is negative or infinite")
+    return ages
 
 
 def as_safe_values(values: object) -> dict[str, float]:

@@ -16,6 +16,7 @@ from protocol.wire.fields import (
     MAX_K,
     BadMessage,
     WireParameter,
+    as_ages,
     as_finite,
     as_finite_only,
     as_flag,
@@ -57,6 +58,7 @@ class Sample:
     parameters: dict[str, WireParameter] = field(default_factory=dict)  # unchecked: names may be unknown, numbers NaN
     safe: dict[str, float] = field(default_factory=dict)  # the plant's own, NaN for "hold"; for a new controller
     obeys: str | None = None  # the controller whose command the plant took at the last step
+    age: dict[str, float] = field(default_factory=dict)  # seconds, for readings that are new; finite, from 0
 
 
 @dataclass(slots=True)
@@ -135,6 +137,7 @@ def decode_sample(frame: Any) -> Sample:
         {} if parameters is None or parameters == [] else as_parameters(parameters),
         {} if (safe := get("safe")) is None else as_safe_values(safe),
         obeys if type(obeys := get("obeys")) is str and len(obeys) <= MAX_TEXT else None,
+        {} if (age := get("age")) is None or age == [] else as_ages(age),
     )
 
 

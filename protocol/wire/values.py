@@ -2,7 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
-from math import nan
+from math import inf, isnan, nan
 from typing import Any
 
 from protocol.errors import InputError
@@ -25,3 +25,14 @@ def as_floats(values: Mapping[str, Any], argument: str) -> dict[str, float]:
     except AttributeError:
         raise InputError(f'`{argument}` is {reprlib.repr(values)}. Give a dict by name: {{"T": 21.5}}.') from None
     return {name: value if type(value) is float else as_float(value, f"{argument}[{name!r}]") for name, value in items}
+
+
+def as_reading_ages(age: Mapping[str, Any], measured: Mapping[str, float]) -> dict[str, float]:
+    """Return the ages of readings in seconds, as floats. One that is None or NaN is left out."""
+    ages = {name: seconds for name, seconds in as_floats(age, "age").items() if not isnan(seconds)}
+    for name, seconds in ages.items():
+        if name not in measured:
+            raise InputError(f"`age` names {name!r}, which `measured` lacks. Give an age only with its reading.")
+        if not 0.0 <= seconds < inf:
+            raise InputError(f"age[{name!r}] is {seconds:g}. Give how old the reading is, in seconds from 0.")
+    return ages

@@ -70,6 +70,20 @@ def test_of_the_samples_that_wait_the_newest_is_shown(pair):
     assert link.dropped == {"overtaken": 2, "old": 1}
 
 
+@pytest.mark.parametrize(
+    ("later", "age", "expected"),
+    [(None, {}, (7, 11.5)), (7, {}, (7, 11.5)), (8, {"x3": 2}, (8, 2)), (8, {}, (8, None))],
+    ids=["missing", "repeated", "newer", "undated"],
+)
+def test_a_dated_reading_is_not_lost_when_its_sample_is_overtaken(pair, later, age, expected):
+    link, _ = pair
+    first = sample(1, measured={"x1": 0, "x3": 7}, age={"x3": 10})
+    rest = [sample(k, measured={"x1": k, "x3": later}, age=age) for k in (2, 4)]
+    enqueue(link._inbox, first, *rest)
+    newest = link.receive(0).sample
+    assert newest.measured["x1"] == 4 and (newest.measured["x3"], newest.age.get("x3")) == expected
+
+
 def test_a_reset_is_not_lost_when_its_sample_is_overtaken(pair):
     link, _ = pair
     enqueue(link._inbox, *(sample(k, run="restarted") for k in range(3)))

@@ -35,6 +35,7 @@ def check_sample(decoded):
     for signals in (decoded.measured, decoded.applied, decoded.setpoints):
         assert all(type(name) is str and type(value) is float for name, value in signals.items())
     assert all(map(math.isfinite, decoded.setpoints.values()))
+    assert all(type(age) is float and 0 <= age < math.inf for age in decoded.age.values())
 
 
 def check_command(decoded):
@@ -48,7 +49,7 @@ BOTH = pytest.mark.parametrize(
     ("good", "decode", "check"),
     [
         (
-            sample(3, setpoints={"x3": 0.1}, held={"force": 1}, mode="track", parameters={"a": [1]}),
+            sample(3, setpoints={"x3": 0.1}, held={"force": 1}, mode="track", parameters={"a": [1]}, age={"x3": 2}),
             decode_sample,
             check_sample,
         ),
@@ -94,6 +95,11 @@ def test_the_largest_design_fits_in_a_command():
     assert decode_command(Encoder().command(message)) == message
 
 
+def test_an_age_is_kept_unless_it_is_nil():
+    assert decode_sample(msgpack.packb(sample(age={"x1": 1500, "x2": None, "x3": 0.0}))).age == {"x1": 1500, "x3": 0}
+    assert decode_sample(msgpack.packb(sample(age=[]))).age == {}
+
+
 def test_what_other_languages_send_is_understood():
     message = sample(7.0, t=3, period=1, measured={"a": 2, "b": None, "c": 0.5}, applied=[], extra={1: [None] * 999})
     decoded = decode_sample(msgpack.packb(message | {"setpoints": {"a": 1, "b": None}}, use_single_float=True))
@@ -119,6 +125,10 @@ def test_what_other_languages_send_is_understood():
         (sample(lockstep="yes"), "bad_field"),
         (sample(mode="manual"), "bad_field"),
         (sample(held={"force": "0"}), "bad_field"),
+        (sample(age={"x1": "2"}), "bad_field"),
+        (sample(age={"x1": -1}), "bad_field"),
+        (sample(age={"x1": math.inf}), "bad_field"),
+        (sample(age=2), "bad_field"),
         (sample(padding=bytes(MAX_BYTES)), "oversized"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

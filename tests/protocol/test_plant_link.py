@@ -81,6 +81,16 @@ def test_a_device_publishes_numpy_values_and_gets_inputs_within_its_limits(wire)
     assert seen[2] == sample(2, run=seen[0]["run"], t=0.04, period=0.02, lockstep=True, obeys="c", **signals)
 
 
+def test_a_reading_is_sent_with_its_age_and_a_senseless_age_is_refused(wire):
+    with link_on(wire, lockstep=True) as link, answering(wire, lambda peer, message: peer.answer(message, 0)) as seen:
+        link.exchange({"a": 1, "b": 2}, age={"a": np.int64(1500), "b": None})
+        link.exchange({"a": None, "b": 2}, age={})
+        for age, words in [({"a": -1}, "from 0"), ({"a": math.inf}, "from 0"), ({"c": 1}, "lacks"), (3, "dict")]:
+            with pytest.raises(InputError, match=words):
+                link.exchange({"a": 1}, age=age)
+    assert seen[0]["age"] == {"a": 1500} and "age" not in seen[1]
+
+
 def test_when_the_controller_dies_the_plan_is_followed_and_then_the_safe_input(wire):
     with link_on(wire) as link:
         assert link.exchange({}) == SAFE
