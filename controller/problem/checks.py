@@ -10,6 +10,7 @@ import numpy as np
 
 from controller.problem import size_limits
 from controller.problem.input_set import input_bounds, input_polytope, is_input_limit, nearest_allowed, safe_input
+from controller.problem.known import known_faults, with_open_ends
 from controller.problem.tables import Control, Data, Disturbance, Input, Limit, Output, Problem, Tolerance
 from controller.wording import listed, quoted, suggestion, toml_key
 from protocol.errors import InputError
@@ -42,7 +43,7 @@ def log_patterns(data: Data) -> tuple[str, ...]:
 
 
 def without_infinite_bounds(problem: Problem) -> Problem:
-    """Return the problem without any ``min = -inf`` or ``max = inf``, which mean no bound."""
+    """Return the problem without any ``min = -inf``, ``max = inf`` or infinite end of a known range."""
 
     def opened(table: Any) -> Any:
         infinite = {key: None for key, end in (("min", -math.inf), ("max", math.inf)) if getattr(table, key) == end}
@@ -53,6 +54,7 @@ def without_infinite_bounds(problem: Problem) -> Problem:
         inputs={name: opened(signal) for name, signal in problem.inputs.items()},
         outputs={name: opened(signal) for name, signal in problem.outputs.items()},
         limits=tuple(map(opened, problem.limits)),
+        model=msgspec.structs.replace(problem.model, known=tuple(map(with_open_ends, problem.model.known))),
     )
 
 
@@ -71,6 +73,7 @@ def _faults(problem: Problem) -> Faults:
     for place, limit in enumerate(problem.limits):
         yield from _limit_faults(problem, limit, ("limits", place))
     yield from _model_faults(problem)
+    yield from known_faults(problem)
     yield from _control_faults(problem.control)
     yield from _tolerance_faults(problem.tolerance)
     if nearest_allowed(np.zeros(len(problem.inputs)), *input_bounds(problem), *input_polytope(problem)) is None:

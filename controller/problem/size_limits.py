@@ -9,6 +9,7 @@ MAX_PRIORITY = 1000
 MAX_HORIZON = 200
 MAX_ORDER = 60
 MAX_GIVEN_STATES = 200  # of a system that is given in place of a log, with those that hold its dead times
+MAX_TIME_CONSTANTS = 10  # of one known pair
 MAX_NAME_LENGTH = 64
 MAX_PARAMETERS = 1500  # of a surrogate whose order is given; the fit's work grows with their square
 MAX_DIRECT_BYTES = 1_000_000_000  # of the covariances of an estimator that is given; designing holds three such sets

@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec import Struct, field
 
 Column = str | int
+NumberOrRange = float | tuple[float | None, float | None]  # an end that is None is open
 Estimator = Literal["auto", "gls", "ols", "propagated"]
 RuleName = Literal["halfspace", "predictive", "ellipsoid", "nominal"]
 
@@ -96,9 +97,9 @@ class Known(ProblemTable, frozen=True, kw_only=True):
 
     input: str
     output: str
-    gain: float | tuple[float, float] | None = None  # with ``integrating``, the slope per second
-    dead_time: float | tuple[float, float] | None = None
-    time_constants: float | tuple[float | tuple[float, float], ...] | None = None
+    gain: NumberOrRange | None = None  # with ``integrating``, the slope per second
+    dead_time: NumberOrRange | None = None
+    time_constants: float | tuple[NumberOrRange, ...] | None = None
     integrating: bool | None = None
 
 
