@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Indices, Mask
+from controller.data.diagnosis.slow_sensors import is_seldom_read
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming, parse_quantities
 from controller.data.formats.table import Table
@@ -182,6 +183,8 @@ def _missing_values(timeline: Timeline, problem: Problem, table: Table) -> Itera
     empty_is_missing = not problem.data.on_change and not _is_staggered(timeline, problem)
     for name, values in zip(signals_of(problem), timeline.values.T, strict=True):
         missing = (values == LOST_VALUE) | (np.isnan(values) & empty_is_missing)
+        if name in problem.outputs and is_seldom_read(np.isfinite(values)):
+            continue
         if table.run_of is not None and name in problem.inputs:  # no step says what acted after a run's last
             missing &= ~np.isin(timeline.rows + 1, [*table.restarts, table.rows])
         remedy = _ON_CHANGE_REMEDY if np.isnan(values[missing]).any() else "Check the sensor and the logger."

@@ -12,6 +12,7 @@ import numpy as np
 from controller.arrays import Indices
 from controller.data.diagnosis.diagnose import diagnosed
 from controller.data.diagnosis.excitation import level_findings
+from controller.data.diagnosis.slow_sensors import with_slow_sensors
 from controller.data.experiment import Experiment, by_own_names, read_experiment, signals_of, wanted_columns
 from controller.data.formats.sources import choose_table, log_paths, read_logs, tables_from_arrays
 from controller.data.formats.table import Table
@@ -91,7 +92,7 @@ def _diagnosed_together(problem: Problem, experiments: Sequence[Experiment], row
 
     try:
         check_length(starts[-1] - LONGEST_GAP - 1)
-        log = _joined(problem, grids, _findings(tables, grids))
+        log = with_slow_sensors(problem, _joined(problem, grids, _findings(tables, grids)))
         return diagnosed(log, place, on_change=bool(problem.data.on_change))
     except InputError as error:
         others = f" and {counted(len(grids) - 1, 'other log')}" * (len(grids) > 1)

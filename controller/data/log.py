@@ -23,6 +23,12 @@ class Log:
     output_names: tuple[str, ...]
     sha256: str = ""  # of the file or the arrays that it came from
     findings: tuple[Finding, ...] = ()
+    intervals: tuple[float, ...] = ()  # rows from one reading of each output to the next, once that is known
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        """The rows from one reading of each output to the next, which is 1 for an ordinary sensor."""
+        return self.intervals or (1.0,) * len(self.output_names)
 
     @property
     def names(self) -> tuple[str, ...]:

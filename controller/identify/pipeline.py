@@ -17,7 +17,8 @@ from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.predictors.estimators import Choice, Evidence, choose, objection
 from controller.identify.predictors.feedback import Feedback, find_feedback
 from controller.identify.predictors.horizon import Aims, default_horizon
-from controller.identify.surrogate.fitting import Fitted, fit_surrogate
+from controller.identify.slow.fitting import fit_with_slow_outputs
+from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.record import SignalRecord
 from controller.identify.validation import findings
@@ -69,7 +70,7 @@ def _linear(
     refusals.check_order(record, order)
     sizes = outputs.shape[1], drives.shape[1]
     refusals.check_direct_size(estimator, *sizes, order or 1, horizon or 1)
-    fitted = fit_surrogate(record, order, _search_ticker(progress))
+    fitted = fit_with_slow_outputs(record, log.spacing, order, _search_ticker(progress))
 
     progress("Fitting the predictors", _SEARCH_SHARE)
     refusals.check_dead_time(fitted)

@@ -33,8 +33,19 @@ def check_problem(problem: Problem, source: str = "") -> None:
         for key, message in _faults(problem):
             raise InputError(f"{toml_key(*key)}: {message}")
         safe_input(problem)
+        if problem.data.period is not None:
+            check_sensor_timing(problem, problem.data.period)
     except InputError as error:
         raise InputError(f"{source}: {error}" if source else str(error)) from None
+
+
+def check_sensor_timing(problem: Problem, period: float) -> None:
+    """Raise InputError for an ``interval`` or an ``age`` of more periods than its limit."""
+    for name, output in problem.outputs.items():
+        for key, most in (("interval", size_limits.MAX_INTERVAL), ("age", size_limits.MAX_AGE)):
+            if (seconds := getattr(output, key) or 0.0) > (most + 0.5) * period:
+                cause = f"{seconds:g} s is over the limit of {most:,} periods of {period:g} s"
+                raise InputError(f"{toml_key('outputs', name, key)}: {cause}. Choose a longer data.period.")
 
 
 def log_patterns(data: Data) -> tuple[str, ...]:

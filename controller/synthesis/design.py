@@ -84,11 +84,13 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     from controller.identify.nonlinear.request import NonlinearRequest
     from controller.identify.pipeline import identify
     from controller.identify.predictors.horizon import Aims
+    from controller.identify.slow.age import dated
 
     model, horizon, nonlinear = problem.model, problem.control.horizon, NonlinearRequest.of(problem)
-    identified = identify(log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(problem))
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
-    return assemble(timed, identified, log.sha256, log.findings)
+    known = dated(timed, log)
+    identified = identify(known.log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(known.problem))
+    return assemble(known.problem, known.as_logged(identified), log.sha256, known.log.findings)
 
 
 def assemble(

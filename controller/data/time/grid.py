@@ -60,7 +60,7 @@ def staggered_grid(timeline: Timeline, period: float | None, inputs: int, output
     step = float(finite.max()) if len(finite) else usual_step(timeline.times)
     period = period or roundest(step, 1.0)
     periods = shorten_gaps((timeline.times - timeline.times[0]) / period)
-    fastest = float(finite.min(initial=step))
+    fastest = min(float(finite.min(initial=step)), max(period, steps[:inputs].max()))  # every sensor may be a slow one
     _check_rate(fastest, period, periods, timeline.unit)
     # The grid is aligned with the inputs' moves, which show only once each input is held between its own rows.
     filled = pd.DataFrame(timeline.values[:, :inputs]).ffill().to_numpy()

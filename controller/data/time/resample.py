@@ -28,7 +28,8 @@ def onto_grid(timeline: Timeline, periods: Vector, step: float, span: float, inp
             own_step = float(np.median(np.diff(times)))  # a signal may be logged less often than the others
             own_span = max(span, 1.5 * own_step if own_step < 1.25 else 0.0, 0.5)
             sample = period_means if column < inputs else _readings
-            values[:, column] = sample(times, signal[finite], grid, step, own_span)
+            is_slow = column >= inputs and own_step > own_span  # each of its readings goes to the nearest period
+            values[:, column] = sample(times, signal[finite], grid, 1.0 if is_slow else step, own_span)
     return values, nearest_rows(periods, grid, timeline.rows)
 
 

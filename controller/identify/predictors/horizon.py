@@ -22,11 +22,13 @@ class Aims(NamedTuple):
 
     prices: bool = False
     paths: bool = False
+    unread: int = 0  # the steps from one reading of the slowest sensor to the next
 
     @staticmethod
     def of(problem: Problem) -> "Aims":
         prices = any(signal.price is not None for signal in problem.inputs.values())
-        return Aims(prices, problem.control.promise != "plan" and bool(designed_setpoints(problem)))
+        unread = round(max(output.interval or 0.0 for output in problem.outputs.values()) / (problem.data.period or 1))
+        return Aims(prices, problem.control.promise != "plan" and bool(designed_setpoints(problem)), unread)
 
 
 def dead_steps(surrogate: Surrogate, delays: Indices, inputs: int) -> Indices:
@@ -62,5 +64,5 @@ def default_horizon(surrogate: Surrogate, delays: Indices, inputs: int, aims: Ai
     past_dead_time = int(dead_steps(surrogate, delays, inputs).max()) + _BEYOND_DEAD_TIME
     past_inverse = min(3 * inverse_steps(surrogate, inputs), _LONGEST_FOR_INVERSE)
     for_paths = _GATHERING * (aims.paths and gathers_speed(surrogate, inputs))
-    wanted = max(_PRICED if aims.prices else _USUAL, for_paths, past_dead_time, past_inverse)
+    wanted = max(_PRICED if aims.prices else _USUAL, for_paths, past_dead_time, past_inverse, min(aims.unread, _PRICED))
     return min(wanted, longest_horizon(delays.shape[1], delays.shape[0]))

@@ -12,7 +12,7 @@ from controller.arrays import Indices, Mask, Matrix, spectral_radius
 from controller.identify.linear import covariance_root, observability
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.statespace import impulse_derivatives
-from controller.identify.surrogate.kalman import observability_gramian
+from controller.identify.surrogate.kalman import observability_gramian, usual_gap
 from controller.identify.surrogate.likelihood import Core, TableEntries, free_entries, sensitivities, smooth, sweeps
 from controller.identify.surrogate.record import SignalRecord, Taps
 from controller.identify.surrogate.refine import parameter_covariance
@@ -57,15 +57,15 @@ def _with_process_noise(core: Core, share: float) -> Core:
     return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
 
 
-def with_converging_filter(core: Core) -> Core:
+def with_converging_filter(core: Core, interval: float = 1.0) -> Core:
     """Add the least process noise with which the core's filter converges and tracks a load disturbance.
 
     A log without process noise favours a Kalman gain of zero, which is of no use on a plant.
-    A small gain adds about 1 % to the innovations' variance.
+    A small gain adds about 1 % to the innovations' variance. Its speed counts in readings, ``interval`` rows apart.
     """
     result = core
     for share in 10.0 ** np.arange(-7, 3, 0.5):
-        slowest = _SLOWEST_FILTER if share <= _HARMLESS_NOISE else 1 - 1e-5
+        slowest = _SLOWEST_FILTER ** (1 / interval) if share * interval <= _HARMLESS_NOISE else 1 - 1e-5
         if spectral_radius(result.A - result.K @ result.C) < slowest:
             break
         with suppress(np.linalg.LinAlgError, ValueError):  # more noise makes the equation easier
@@ -145,7 +145,9 @@ def surrogate_of(core: Core, taps: Taps, record: SignalRecord) -> Surrogate:
     """Build the surrogate from a normalised core that has been fitted to ``record``."""
     # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
     used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
-    core = with_converging_filter(replace(core, S=core.S / (1 - used)))
+    core = with_converging_filter(
+        replace(core, S=core.S / (1 - used)), max(map(usual_gap, np.isfinite(record.outputs).T))
+    )
     free = free_entries(core)
     root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
     units = np.zeros((len(root), *core.table().shape))

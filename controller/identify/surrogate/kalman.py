@@ -14,6 +14,7 @@ START_VARIANCE = 4.0  # of each mode's free response at an unknown start, in squ
 START_WINDOW = 20  # steps, beyond the order, over which that response is measured
 LONG_GAP = 8  # rows with nothing known after which the state is unknown too; the log may have shortened the gap
 LONG_BLINDNESS = 100  # the same for rows with drives but no output
+_LOST_READINGS = 10  # and a slow sensor may stay silent for so many of its intervals
 _SETTLED = 1e-6  # share of the innovations' variance below which the state's own error is dropped
 
 
@@ -83,6 +84,11 @@ def age(present: Mask) -> Indices:
     return index - np.maximum.accumulate(np.where(present, index, -1), axis=0)
 
 
+def usual_gap(present: Mask) -> float:
+    """Return the median number of rows from one value to the next."""
+    return float(np.median(np.diff(np.flatnonzero(present)))) if present.sum() > 1 else 1.0
+
+
 def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
     """Fill each missing drive with its last value. Return the drives, and the variance of the error in that."""
     present = np.isfinite(drives)
@@ -104,7 +110,8 @@ def hold_missing(drives: Matrix) -> tuple[Matrix, Matrix]:
 def spans(drives: Matrix, outputs: Matrix) -> list[tuple[int, int]]:
     """Return the ranges of rows between gaps that are too long for the state to carry over."""
     read = np.asarray(np.isfinite(outputs).any(axis=1))
-    lost = (age(read | np.isfinite(drives).all(axis=1)) >= LONG_GAP) | (age(read) >= LONG_BLINDNESS)
+    blindness = max(LONG_BLINDNESS, _LOST_READINGS * usual_gap(read))
+    lost = (age(read | np.isfinite(drives).all(axis=1)) >= LONG_GAP) | (age(read) >= blindness)
     edges = np.flatnonzero(np.diff(np.r_[0, ~lost, 0])).reshape(-1, 2)
     return [(int(start), int(stop)) for start, stop in edges if read[start:stop].any()]
 

@@ -44,10 +44,12 @@ def _data_chart(log: Log) -> Chart:
     times, label = time_axis(np.arange(len(log.outputs)) * log.period)
     roles = {"output": log.output_names, "input": log.input_names, "disturbance": log.disturbance_names}
     columns = dict(zip(chain(*roles.values()), (*log.outputs.T, *log.drives.T), strict=True))
+    slow = {name for name, interval in zip(log.output_names, log.spacing, strict=True) if interval > 1}
 
     def draw(name: str, role: str, axes: Axes) -> None:
         style = "steps-post" if role == "input" else "default"
-        axes.plot(*thinned(times, columns[name]), color=_ROLE_COLOURS[role], linewidth=0.8, drawstyle=style)
+        line: dict[str, Any] = {"marker": ".", "markersize": 2.5} if name in slow else {"drawstyle": style}
+        axes.plot(*thinned(times, columns[name]), color=_ROLE_COLOURS[role], linewidth=0.8, **line)
         axes.set_xlim(times[0], times[-1])
 
     panels = [Panel(f"{name} ({role})", partial(draw, name, role)) for role, names in roles.items() for name in names]

@@ -48,7 +48,7 @@ FAULTS = {
     "coarse_sensor": lambda: siso(y=np.round(Y * 4) / 4),
     "stuck_sensor": lambda: siso(y=changed(Y, slice(300, 360), Y[300])),
     "outliers": lambda: siso(y=changed(Y, [100, 500, 501], [3, -4, -4])),
-    "missing_values": lambda: siso(y=changed(Y, slice(None, None, 2), np.nan)),
+    "missing_values": lambda: siso(y=changed(Y, slice(None, None, 3), np.nan)),
 }
 
 

@@ -1,0 +1,1 @@
+"""Identification for outputs that are read seldom or late."""
