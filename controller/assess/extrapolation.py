@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from controller.assess.integrators import integrating_outputs
+from controller.identify.integrators import integrating_outputs
 from controller.problem.findings import Finding
 from controller.problem.input_set import is_input_limit
 from controller.synthesis.design import Design

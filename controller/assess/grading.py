@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
+from controller.identify.nonlinear.tangent import tangents
 from controller.problem.findings import Finding
 from controller.synthesis.design import Design
 from controller.wording import counted, listed, quoted
@@ -64,7 +65,7 @@ class OutputChecks(Struct):
     raw_coverage: list[float]
     coverage: list[float]
     widening: list[float]
-    band: list[float]  # half its width that noise accounts for, in the output's units
+    band: list[float]  # half its width that noise accounts for, in the output's units; the median along a schedule
     dead_time: dict[str, int]  # steps, for each input and disturbance
 
 
@@ -72,14 +73,15 @@ def output_checks(design: Design) -> dict[str, OutputChecks]:
     """Return how each output's predictions did on the held-out rows."""
     found, checks = design.identified, design.identified.checks
     drives = (*design.problem.inputs, *design.problem.disturbances)
-    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.sqrt([p.noise.diagonal() for p in found.predictors])
+    deviations = [np.sqrt([p.noise.diagonal() for p in one.predictors]) * one.outputs.std for _, one in tangents(found)]
+    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.median(deviations, axis=0)
     return {
         name: OutputChecks(
             fit=checks.fit[:, place].tolist(),
             raw_coverage=checks.raw_coverage[:, place].tolist(),
             coverage=checks.coverage[:, place].tolist(),
             widening=checks.widening[:, place].tolist(),
-            band=(band[:, place] * found.outputs.std[place]).tolist(),
+            band=band[:, place].tolist(),
             dead_time=dict(zip(drives, found.delays[place].tolist(), strict=True)),
         )
         for place, name in enumerate(design.problem.outputs)

@@ -58,7 +58,7 @@ def runaway_outputs(model: Model, inputs: int) -> Mask:
     """Mark each output whose step response is still growing after hundreds of steps.
 
     A small error of an input carries such an output away unless it is controlled. That is so for an integrator, for an
-    unstable plant and for a very slow lag. ``assess.integrators`` tests for the first alone.
+    unstable plant and for a very slow lag. ``identify.integrators`` tests for the first alone.
     """
     growth = max(spectral_radius(model.A) / 1.05, 1.0)  # so much growth shows a runaway, and more would overflow
     impulses = observability(model.A / growth, model.C, 2 * _UNATTENDED) @ model.B[:, :inputs]

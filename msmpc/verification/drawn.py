@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from controller.arrays import Vector
-from controller.assess.integrators import shifted_rest
 from controller.assess.plants import model_motion_of
+from controller.identify.integrators import shifted_rest
 from controller.synthesis.design import Design
 from msmpc.verification.noise import noise_of
 from plant_sim.spec import bounds

@@ -27,22 +27,33 @@ class NonlinearFiltered:
     watched: Matrix  # variance of ``watch @ s[t + 1]`` that comes from start-up and missing values
 
 
+def blend_of(model: Nonlinear) -> kernels.Blend:
+    item = model.maps[model.schedule]
+    return kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model)
+
+
+def scheduling_drive(model: Nonlinear, drives: Matrix) -> Vector:
+    """Return the scheduling drive as it acts in each row, in the user's units. It is unused if the state schedules."""
+    drive = min(model.schedule, model.drives - 1)
+    return model.maps[drive].back(drives[np.maximum(np.arange(len(drives)) - model.delay, 0), drive])
+
+
 def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: Matrix) -> NonlinearFiltered:
     """Filter a log wherever its drives are known, with or without readings. ``watch`` has a matrix for each knot."""
     filled, hold_variance = hold_missing(drives)
-    (count, order), drive, item = model.C.shape, min(model.schedule, model.drives - 1), model.maps[model.schedule]
+    count, order = model.C.shape
     driven = np.isfinite(drives).all(axis=1, keepdims=True)
     found = NonlinearFiltered(
-        kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model),
+        blend_of(model),
         [slice(*span) for span in spans(drives, np.where(driven, 0.0, outputs))],
-        model.maps[drive].back(filled[np.maximum(np.arange(len(filled)) - model.delay, 0), drive]),
+        scheduling_drive(model, filled),
         np.column_stack([np.full((len(filled), order + count), np.nan), filled, np.ones(len(filled))]),
         np.full(outputs.shape, np.nan),
         np.zeros((len(filled), watch.shape[1])),
     )
     irregular = np.flatnonzero(np.r_[~np.isfinite(outputs).all(axis=1) | hold_variance.any(axis=1), True])
     for span in found.spans:
-        row, (state, excess) = span.start, _start(model, filled[span.start], outputs[span.start])
+        row, (state, excess) = span.start, starting_point(model, filled[span.start], outputs[span.start])
         while row < span.stop:
             found.signals[row, :order] = state
             steady = slice(row, row if excess.any() else min(irregular[np.searchsorted(irregular, row)], span.stop))
@@ -53,13 +64,13 @@ def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: M
             found.innovations[row] = outputs[row] - model.C @ found.signals[row, :order]
             state, excess = _step(model, where, found.signals[row], found.innovations[row], excess, hold_variance[row])
             if not np.trace(excess) + state @ state < _LOST:
-                state, excess = _start(model, filled[row], outputs[row])
+                state, excess = starting_point(model, filled[row], outputs[row])
             seen = interpolate(model.knots, watch, where)
             found.watched[row], row = np.sum(seen @ excess * seen, axis=1), row + 1
     return found
 
 
-def _start(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
+def starting_point(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
     """Return the steady state nearest to the first readings, or else to the drives, and a wide covariance."""
     distances = forward(model.maps, model.points) - np.r_[drives, outputs]
     distances[:, : model.drives] *= _DRIVE_WEIGHT

@@ -29,7 +29,7 @@ NO_BETTER = Finding(
 
 
 def model_findings(model: Nonlinear, log: Log, error_ratio: float) -> Iterator[Finding]:
-    """Describe the chosen model. ``error_ratio`` is its held-out error over that of the best linear model."""
+    """Describe the chosen model. ``error_ratio`` is its held-out error over that of the linear design."""
     names = [quoted(name) for name in (*log.input_names, *log.disturbance_names, *log.output_names)]
     schedule, knots = names[model.schedule], model.knots[1:-1]
     parts = [

@@ -10,8 +10,9 @@ import numpy as np
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.nonlinear.fit.estimate import Estimate, estimate
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
-from controller.identify.nonlinear.fit.starts import FAR_OFF, ModelStructure, restructured, schedule_terms
+from controller.identify.nonlinear.fit.starts import ModelStructure, restructured, schedule_terms
 from controller.identify.nonlinear.request import NonlinearRequest
+from controller.identify.nonlinear.runs import FAR_OFF
 
 # What each part must take off the logarithm of the held-out error.
 _PRICE = 0.015
@@ -23,6 +24,7 @@ _ITERATIONS, _TOLERANCE = 20, 2.0
 _BUDGET = 9.0
 _WITHIN_REACH, _PRICE_OF_FAILURE = 0.4, 0.08
 _ADEQUATE, _HOPELESS = 0.25, 1.0  # how much worse a linear model of lower order may score
+_PRICE_OF_POSITION = 0.3  # a drive's position stands in for its direction wherever the log repeats one path
 _AT_THE_NOISE = 1.1
 _SLOW = 10.0  # a mode is slow if the log lasts fewer of its time constants
 _PRICE_OF_SLOW_MODE = 0.3  # if it stands in for drift, its faint link to an input can turn the steady gain's sign
@@ -37,6 +39,7 @@ class ScoredStructure:
     model: Smooth
     errors: Matrix  # (blocks, some steps ahead, outputs): mean absolute errors on held-out rows
     optimism: float  # parameters for each independent error; the refits start from the optimum, and remember it
+    on_position: bool  # whether it is scheduled on an output that integrates
 
     @property
     def log_error(self) -> float:
@@ -61,7 +64,7 @@ class ScoredStructure:
     def merit(self) -> float:
         """The logarithm of the held-out error plus a price for each part. It is compared with a linear model's."""
         maps, schedule, order, drifts = self.structure
-        price = self.optimism + _PRICE * (len(maps) + order + drifts)
+        price = self.optimism + _PRICE * (len(maps) + order + drifts) + _PRICE_OF_POSITION * self.on_position
         if schedule is not None:
             # A plan can follow an input's map exactly, and a schedule on an input only a step late.
             price += _PRICE * (5 if schedule < self.model.rows.drives else 2)
@@ -71,11 +74,21 @@ class ScoredStructure:
 
 
 class Search:
-    """A search that starts from the lowest adequate order of a linear model. ``curvature`` ranks the signals."""
+    """A search that starts from the lowest adequate order of a linear model.
+
+    ``curvature`` ranks the signals, and ``positions`` are the outputs that integrate.
+    """
 
     def __init__(
-        self, start: Smooth, request: NonlinearRequest, curvature: Vector, horizon: int, done: Callable[[float], None]
+        self,
+        start: Smooth,
+        request: NonlinearRequest,
+        curvature: Vector,
+        positions: frozenset[int],
+        horizon: int,
+        done: Callable[[float], None],
     ) -> None:
+        self.positions = positions - {request.schedule}
         self.fixed_order, self.horizon, self.done = request.fixed_order, horizon, done
         self.work, self.drives = 0.0, start.rows.drives
         # A signal with two values gets no map. Of those with most curvature, outputs are tried as the schedule first.
@@ -165,13 +178,13 @@ class Search:
             each = 3e-3 + rows * (1e-6 + parameters * (1.2e-8 * len(start.table) + 2e-11 * outputs * parameters))
             each *= 1 + start.free_run
             fit, iterations = estimate(start, int(np.clip(_BUDGET / 4 / each, 4, _ITERATIONS)), _TOLERANCE)
-            self.trials[structure] = _scored(structure, fit, self.horizon)
+            self.trials[structure] = _scored(structure, fit, self.horizon, structure.schedule in self.positions)
         except (np.linalg.LinAlgError, ValueError):  # the filter overflowed
             pass
         self.work += (iterations + 3) * each + 3e-8 * rows * self.horizon * parent.table.size**0.5
 
 
-def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> ScoredStructure:
+def _scored(structure: ModelStructure, fit: Estimate, horizon: int, on_position: bool) -> ScoredStructure:
     rows, reach = fit.model.rows, 2 * horizon
     predicted = fit.held_out(reach)[[0, reach // 4, reach // 2, reach - 1]]
     if fit.model.free_run:
@@ -184,4 +197,4 @@ def _scored(structure: ModelStructure, fit: Estimate, horizon: int) -> ScoredStr
     # An error is as good as a new one after half the rows that its sign lasts.
     independent = 2 * np.sum(errors[:, 1:] * errors[:, :-1] < 0, axis=(1, 2)) + 1
     optimism = 0.5 * fit.effective_parameters * float(np.mean(1 / independent))
-    return ScoredStructure(structure, replace(fit.model), np.array(means) + 1e-4, optimism)
+    return ScoredStructure(structure, replace(fit.model), np.array(means) + 1e-4, optimism, on_position)

@@ -8,9 +8,9 @@ from scipy.linalg import block_diag, null_space, solve_discrete_are
 
 from controller.identify.linear import observability
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
+from controller.identify.nonlinear.runs import FAR_OFF
 from controller.identify.surrogate.kalman import observability_gramian
 
-FAR_OFF = 5.0  # an error in scaled outputs at which a prediction has simply failed
 _SCHEDULE_TERMS, _SCHEDULE_PARAMETERS = 5, 220
 _WALK_GAIN = 0.05
 
@@ -78,7 +78,8 @@ def _reduced(model: Smooth) -> list[Smooth]:
 def _with_quick_filter(model: Smooth) -> Smooth:
     """Give the model a constant Kalman gain that trusts the readings, which keeps a poor guess near the log."""
     core = model.core()
-    P = solve_discrete_are(core.A.T, core.C.T, np.linalg.inv(observability_gramian(core.A, core.C)), core.S)
+    pushes = np.linalg.inv(observability_gramian(core.A, core.C))
+    P = solve_discrete_are(core.A.T, core.C.T, (pushes + pushes.T) / 2, core.S)
     K = core.A @ P @ core.C.T @ np.linalg.inv(core.C @ P @ core.C.T + core.S)
     varying = model.varying.copy()
     varying[..., model.order : len(model.table)] = 0.0
