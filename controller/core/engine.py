@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.core.layout import enumerated
+from controller.core.layout import enumerated, structs
 from controller.core.library import FLAVOURS, Flavour, Precision, load_core
 from controller.core.memory import Block
 from controller.core.packing import pack_tables
@@ -18,6 +18,8 @@ from controller.synthesis.program import Solver
 from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_maps
 from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
 from protocol.errors import InputError
+
+_LAST_OF_FIRST_PARTS = "schedule"  # of the memory, which every stored snapshot has
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Engine:
         self.sample = Block("msmpc_sample", flavour, tuning.sizes)
         self.command = Block("msmpc_command", flavour, tuning.sizes)
         self.core.msmpc_core_init(tuning.tables.pointer, self.state.pointer)
+        self._initial = self.snapshot()
 
     def snapshot(self) -> bytes:
         """Return all that the steps have learned, as little-endian doubles."""
@@ -91,11 +94,13 @@ class Engine:
 
     def restore(self, data: bytes, horizon: int, outputs: int) -> None:
         """Load a snapshot. It comes from a file, so each number that the core uses as an index is checked."""
-        if len(data) != len(self.snapshot()):
+        if len(data) not in self._stored_lengths():
             raise InputError("the stored state is not one of this design.")
-        values, found = np.frombuffer(data, "<f8"), []
+        values, found = np.frombuffer(data + self._initial[len(data) :], "<f8"), []
+        history = self.state["memory"]["sampling"]["past"].shape[1]
         below = {"slot": horizon, "stored_steps": horizon + 1, "worst": outputs, "probed": outputs + 1}
-        below |= {"verdict": enumerated("DISTRUSTED") + 1, "distrust": enumerated("READS_HIGH") + 1}
+        below |= {"newest": history, "remembered": history + 1}
+        below |= {"verdict": enumerated("AWAITED") + 1, "distrust": enumerated("READS_HIGH") + 1}
         for block, field in self._memory():
             part, values = np.split(values, [block[field.name].size if field.pointers else 1])
             lowest, beyond = -(field.name == "biased"), below.get(field.name, 2**30)
@@ -108,6 +113,12 @@ class Engine:
                 block[field.name][...] = part.reshape(block[field.name].shape)
             else:
                 setattr(block.c, field.name, int(part[0]) if field.type == "int" else part[0])
+
+    def _stored_lengths(self) -> list[int]:
+        """Return the bytes that a snapshot may have. That of an earlier release lacks the memory's last parts."""
+        memory, parts = self.state["memory"], [field.name for field in structs()["msmpc_memory"]]
+        sizes = [sum(b[one.name].size if one.pointers else 1 for b, one in memory[part].leaves()) for part in parts]
+        return (8 * np.cumsum(sizes)[parts.index(_LAST_OF_FIRST_PARTS) :]).tolist()
 
     def _memory(self) -> list:
         return list(self.state["memory"].leaves())

@@ -33,6 +33,7 @@ _REJECTIONS = {
     enumerated("IMPLAUSIBLE"): "it is implausibly far from all that the log and the model show",
     enumerated("OUTLIER"): "it is an outlier",
     enumerated("DISTRUSTED"): "it does not answer the inputs",
+    enumerated("TOO_OLD"): "its age is beyond what the controller remembers",
 }
 _INHERITED = (  # the part of the memory, its field, and the attribute that names its entries
     *(("sensors", field, "_measured") for field in ("accepted", "refused", "elapsed", "standing")),
@@ -71,7 +72,7 @@ class Stepper:
             partial(Struct(f"{len(view)}{view.dtype.char}").pack_into, view.data, 0)
             for view in (engine.sample[name] for name in ("measured", "applied", "held"))
         )
-        self._unreported, self._has_held = [nan] * len(self._inputs), True
+        self._unreported, self._has_held, self._has_ages = [nan] * len(self._inputs), True, True
         plan = engine.command["plan"].reshape(len(self._inputs), -1)
         self._first_inputs, self._later_inputs = plan[:, 0].tolist, plan[:, 1:].tolist
         self._predicted = self._work["predicted"].reshape(len(self._outputs), -1).tolist
@@ -103,11 +104,13 @@ class Stepper:
         discard: Cause | None = None,
         held: Mapping[str, float] | None = None,
         track: bool = False,
+        age: Mapping[str, float] | None = None,
     ) -> Decision:
         """Return the decision for the readings of a step that comes ``steps`` after the last one.
 
         ``measured`` has every output and disturbance, with NaN for no reading. ``deadline`` is a time of
         ``perf_counter``. With ``discard``, the solver's plan is set aside for that cause, as a replay needs.
+        ``age`` has the seconds by which some outputs' readings are late.
         """
         names, sample = self._inputs, self._sample
         self._write_measured(*map(measured.__getitem__, self._measured))
@@ -115,6 +118,9 @@ class Stepper:
         if held or self._has_held:
             self._write_held(*map((held or {}).get, names, self._unreported))
             self._has_held = bool(held)
+        if age or self._has_ages:
+            self.engine.sample["age"][:] = [(age or {}).get(name, nan) / self.design.period for name in self._outputs]
+            self._has_ages = bool(age)
         sample.steps, sample.track = steps, track
         filled = self._fill()
         self.solve_began = perf_counter()
@@ -144,7 +150,7 @@ class Stepper:
             self._decision.targets = dict(zip(self._aimed, self._aim(), strict=False))
         self.violated = [_VIOLATED[verdict] for verdict in self._limit_verdicts()]
         verdicts = self._sensor_verdicts()
-        if self.rejected or max(verdicts) in _REJECTIONS:
+        if self.rejected or not _REJECTIONS.keys().isdisjoint(verdicts):
             named = zip(self._measured, verdicts, strict=True)
             self.rejected = {name: _REJECTIONS[verdict] for name, verdict in named if verdict in _REJECTIONS}
         if self._moving_setpoints:

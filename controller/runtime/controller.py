@@ -113,6 +113,7 @@ class Controller:
         *,
         steps: int = 1,
         held: Mapping[str, float | None] | None = None,
+        age: Mapping[str, float | None] | None = None,
         mode: str | None = "auto",
         parameters: Mapping[str, Any] | None = None,
     ) -> Decision:
@@ -124,6 +125,7 @@ class Controller:
             setpoints: New set-points by output. They hold until they are changed again.
             steps: The periods since the last call.
             held: Where an actuator stands now, if not at ``applied``. Moves are counted from there.
+            age: For some outputs, how many seconds ago the plant was as this step's reading describes it.
             mode: "track" while something else drives the inputs.
             parameters: Such as ``{"T.max": 18, "T.setpoint": [50, 51, 52]}``. A number holds until it is changed,
                 entry i of a list is for i steps from now, and None goes back to the design's value.
@@ -138,6 +140,7 @@ class Controller:
         readings = _numbers("measured", measured, self._measured)
         acted = NOTHING if applied is None else _numbers("applied", applied, self.design.problem.inputs)
         positions = None if held is None else self._positions(held)
+        ages = None if age is None else self._ages(age)
         if type(steps) is not int or steps < 1:
             steps = _whole(steps)
         if mode is not None and (type(mode) is not str or mode not in ("auto", "track")):
@@ -145,7 +148,7 @@ class Controller:
         if setpoints is not None or parameters is not None:
             self.change("plant", self._requested(setpoints, parameters, self.parameters.now + steps))
         self.advance(steps, restart=steps > MAX_JUMP)
-        decision = self.decide(readings, acted, positions, mode == "track", deadline)
+        decision = self.decide(readings, acted, positions, mode == "track", deadline, None, ages)
         self.prepare()
         return decision
 
@@ -176,10 +179,11 @@ class Controller:
         track: bool = False,
         deadline: float = inf,
         discard: Cause | None = None,
+        age: Mapping[str, float] | None = None,
     ) -> Decision:
         """Put the pending parameters in force, and return this step's inputs. The arguments are ``feedback``'s."""
         self.updates = self._apply_parameters() if self.parameters.pending else NOTHING
-        return self.stepper.feedback(measured, applied, self._steps, deadline, discard, held, track)
+        return self.stepper.feedback(measured, applied, self._steps, deadline, discard, held, track, age)
 
     def prepare(self) -> None:
         """Do the work that can wait until the inputs have been sent."""
@@ -264,6 +268,16 @@ class Controller:
         for name in values.keys() - inputs.keys():
             raise InputError(f"held: there is no input {quoted(str(name))}. {suggestion(str(name), inputs, 'inputs')}")
         return {name: value for name, value in values.items() if isfinite(value)}
+
+    def _ages(self, age: Mapping[str, float | None]) -> dict[str, float]:
+        values, outputs = as_floats(age, "age"), self.design.problem.outputs
+        for name, seconds in values.items():
+            if name not in self._measured:
+                hint = suggestion(str(name), outputs, "outputs")
+                raise InputError(f"age: there is no output {quoted(str(name))}. {hint}")
+            if seconds < 0:
+                raise InputError(f"age: {seconds:g} for {quoted(name)} lies in the future. Give seconds, from 0.")
+        return values
 
 
 def _numbers(argument: str, given: Mapping[str, Any], names: Iterable[str]) -> dict[str, float]:

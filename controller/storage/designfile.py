@@ -35,6 +35,7 @@ class _Description(ModelDescription):
     findings: tuple[Finding, ...]
     nonlinear: bool = False
     tuning: LoopTuning | None = None
+    found_ages: tuple[str, ...] = ()
 
 
 def save_design(design: Design, path: Path | str) -> None:
@@ -48,9 +49,8 @@ def save_design(design: Design, path: Path | str) -> None:
         raise InputError('save_design takes a design and then a path, as in save_design(design, "design.npz").')
     found = design.identified
     model = found.estimator, found.reason, int(found.checks.rows), float(found.checks.level), found.findings
-    description = _Description(
-        *model, design.problem, design.log_sha256, design.findings, found.nonlinear is not None, design.tuning
-    )
+    law = found.nonlinear is not None, design.tuning, design.found_ages
+    description = _Description(*model, design.problem, design.log_sha256, design.findings, *law)
     text = msgspec.json.encode(description, enc_hook=lambda number: number.item()).decode()
     arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, "description": text, **identified_arrays(found)}
     if found.nonlinear is not None:
@@ -123,7 +123,7 @@ def _read(archive: Archive, version: int) -> Design:
         text.tuning.check(sizes.inputs, sizes.disturbances, sizes.outputs)
     if version == FORMAT_VERSION and (text.tuning is None) != (problem.control.promise == "plan"):
         raise ValueError("its tuning is not that of its control law")
-    return Design(problem, found, text.log_sha256, text.findings, text.tuning)
+    return Design(problem, found, text.log_sha256, text.findings, text.tuning, text.found_ages)
 
 
 def _with_tuning(design: Design) -> Design:

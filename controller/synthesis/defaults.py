@@ -13,6 +13,7 @@ from controller.problem.findings import Finding
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Control, Input, Problem
 from controller.synthesis import constants
+from controller.synthesis.sampling import paced
 from controller.synthesis.tolerance import filled_tolerance
 from controller.wording import listed, quoted
 
@@ -119,7 +120,8 @@ def _share_of_step_cost(identified: Identified, responses: Matrix, on_outputs: M
 def _default_move_weights(problem: Problem, identified: Identified) -> Vector:
     count, drives = len(problem.inputs), len(identified.drives.std)
     on_outputs = np.diag(tracking_weights(problem) * identified.outputs.std**2)
-    std = identified.drives.std[:count]
+    shares, factor = paced(problem, identified, on_outputs.diagonal())
+    on_outputs, std = factor * shares * on_outputs, identified.drives.std[:count]
     if problem.control.promise == "loop":
         scaled = calm_move_weights(identified, on_outputs, count)
     else:

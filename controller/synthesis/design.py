@@ -31,6 +31,7 @@ class Design:
     log_sha256: str
     findings: tuple[Finding, ...]  # of the log, the identification and the limits
     tuning: LoopTuning | None = None  # the loop law's; the plan law has none
+    found_ages: tuple[str, ...] = ()  # outputs whose ``age`` comes from the log, and so may be partly dead time
 
     @property
     def period(self) -> float:
@@ -90,7 +91,9 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     known = dated(timed, log)
     identified = identify(known.log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(known.problem))
-    return assemble(known.problem, known.as_logged(identified), log.sha256, known.log.findings)
+    design = assemble(known.problem, known.as_logged(identified), log.sha256, known.log.findings)
+    found = [name for name, y in problem.outputs.items() if y.age is None and known.problem.outputs[name].age]
+    return replace(design, found_ages=tuple(found))
 
 
 def assemble(

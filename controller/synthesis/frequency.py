@@ -16,6 +16,7 @@ from controller.identify.linear import covariance_root
 from controller.identify.model import Model, ModelJacobian
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.observer import FilterGain
+from controller.synthesis.sampling import SampledFilter
 from controller.synthesis.tolerance import Corner
 
 Response = np.ndarray  # complex
@@ -64,11 +65,18 @@ class Spectrum:
         self._seen = self._through(model.C)
         self._plant = self._seen @ model.B[:, :inputs]
         self.noise = (np.eye(len(model.C)) + self._seen @ model.K) @ covariance_root(model.S)
+        self._unexplained = np.concatenate([self._plant, self.noise], axis=2)
 
     def of_filter(self, gain: FilterGain) -> FilterResponse:
-        bias = gain.bias / (self.z - 1)
-        whitening = np.eye(len(gain.bias)) + bias + self._seen @ gain.state + self._seen @ self._model.K @ bias
-        return FilterResponse(gain, _solved(whitening, np.concatenate([self._plant, self.noise], axis=2)))
+        return FilterResponse(gain, _solved(self._whitening(gain), self._unexplained))
+
+    def of_sampled(self, sampled: SampledFilter) -> FilterResponse:
+        """Return a filter's response with slow or late sensors. The punctual ones make up for late corrections."""
+        on_time, late = sampled.on_time, sampled.delays > 0
+        arrived = self.of_filter(on_time.split(on_time.gain)).innovations * self.z ** -sampled.delays[:, None]
+        gain, chosen = on_time.split(sampled.gain), late[:, None]
+        whitening = np.where(chosen, np.eye(len(late)), self._whitening(gain))
+        return FilterResponse(gain, _solved(whitening, np.where(chosen, arrived, self._unexplained)))
 
     def of_regulator(self, regulator: Regulator) -> RegulatorResponse:
         model, count, z, steady = self._model, self._inputs, self.z, regulator.steady
@@ -125,6 +133,11 @@ class Spectrum:
     def _return_difference(self, commands: Response, changes: Response) -> Response:
         first = len(self._model.C)
         return np.eye(self._inputs) - commands[..., first : first + self._inputs] * (changes[:, :, None] - 1)
+
+    def _whitening(self, gain: FilterGain) -> Response:
+        """Return the response of the outputs to a filter's innovations."""
+        bias = gain.bias / (self.z - 1)
+        return np.eye(len(gain.bias)) + bias + self._seen @ gain.state + self._seen @ self._model.K @ bias
 
     def _through(self, rows: Matrix) -> Response:
         """Return ``rows (z I - A)⁻¹``."""

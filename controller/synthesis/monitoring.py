@@ -12,6 +12,7 @@ from controller.synthesis import constants
 from controller.synthesis.laws.law import Law
 from controller.synthesis.limits import OneSidedLimit, TightenedLimit, limit_coefficients, one_sided_limits
 from controller.synthesis.observer import Observer, accumulated, equilibrium, excited, known_range
+from controller.synthesis.sampling import SampledFilter, Sampling, intervals_and_ages
 from controller.synthesis.tuning import LoopTuning
 
 Tables = dict[str, Any]
@@ -56,7 +57,17 @@ def sensor_tables(
     }
 
 
-def filter_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
+def sampling_tables(sampling: Sampling, sampled: SampledFilter, found: list[bool]) -> Tables:
+    """Return the sensors' timing. An age that was ``found`` may hide dead time, so no reading counts as younger."""
+    return {
+        "interval": sampling.intervals,
+        "age": sampling.ages,
+        "least_age": sampling.ages * found,
+        "deviation": np.sqrt(sampled.innovation_variances()),
+    }
+
+
+def filter_tables(identified: Identified, observer: Observer, law: Law, sampled: SampledFilter) -> Tables:
     model, horizon, carried = identified.model, len(identified.predictors), observer.carried
     bias, rest, quick = (0, carried - len(model.A)), equilibrium(model), law.quick_rate
     seen = observer.measure[:, :carried]
@@ -69,7 +80,8 @@ def filter_tables(identified: Identified, observer: Observer, law: Law) -> Table
     moving, level = np.pad(excited(model, horizon), bias) + initial, rest[:carried, 1 : 1 + len(model.C)]
     widening = np.sum([part / max(shown(part).max(), 1e-12) for part in (moving, level @ level.T)], axis=0)
     upset = np.pad(_recent_push(identified, len(law.weights.inputs)), bias)
-    unmodelled = observability(observer.error, seen, carried + constants.MOVE_STEPS) @ observer.drive
+    showing = carried + constants.MOVE_STEPS + 2 * int(sampled.delays.max())
+    unmodelled = observability(sampled.on_time.error, seen, showing) @ observer.drive
     slowest = spectral_radius(model.A - model.K @ model.C)
     return {
         "early_steps": max(horizon, len(model.A)),
@@ -111,19 +123,23 @@ def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law)
     cap = np.maximum(constants.CAP_DEVIATIONS * rule.widest_deviation, constants.LEAST_CAP)
     cap = np.minimum(cap, np.maximum([item.width for item in limits], 0.0) / 2)
     # Violations that come in runs are one piece of evidence a run.
-    gain = constants.MARGIN_GAIN * np.maximum(rule.deviation, constants.LEAST_DEVIATION) / rule.persistence
-    grace = constants.GRACE + constants.RUN_GRACE * (rule.persistence - 1)
-    growth = constants.MARGIN_GROWTH / rule.persistence
+    coefficients = limit_coefficients(problem)
+    intervals = np.max((coefficients != 0) * intervals_and_ages(problem)[0], axis=1)
+    persistence = 1 + (rule.persistence - 1) / intervals
+    gain = constants.MARGIN_GAIN * np.maximum(rule.deviation, constants.LEAST_DEVIATION) / persistence
+    grace = constants.GRACE + constants.RUN_GRACE * (persistence - 1)
+    growth = constants.MARGIN_GROWTH / persistence
     return {
         "adapts": problem.control.adapt_margin,
         "smoothing": rule.smoothing,
-        "coefficients": limit_coefficients(problem),
+        "coefficients": coefficients,
         "centre": [item.centre for item in limits],
         "unit": [item.unit for item in limits],
         "normals": np.reshape([side.normal for side in sides], (-1, len(problem.outputs))),
         "limit": [side.limit for side in sides],
         "sign": [side.sign for side in sides],
         "opposite": [_opposite(side, sides) for side in sides],
+        "interval": intervals,
         "allowed": [rule.aim * (1 - item.limit.probability) for item in limits],
         "grace": grace,
         "gain": gain,

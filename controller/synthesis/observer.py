@@ -55,6 +55,11 @@ class Observer:
     def next_bias(self) -> Matrix:
         return self.advance[len(self.plain) - len(self.measure) :]
 
+    def split(self, gain: Matrix) -> FilterGain:
+        """Return a gain over ``[s, b]`` in its two parts."""
+        order = len(self.plain) - len(self.measure)
+        return FilterGain(*np.vsplit(np.pad(gain, ((0, len(self.plain) - len(gain)), (0, 0))), [order]))
+
 
 def make_observer(model: Model, gain: FilterGain) -> Observer:
     outputs, order = model.C.shape

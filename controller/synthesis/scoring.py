@@ -19,7 +19,8 @@ from controller.synthesis.frequency import FilterResponse, RegulatorResponse, Re
 from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.limits import limit_normals
-from controller.synthesis.observer import FilterGain, NoiseShapes
+from controller.synthesis.observer import FilterGain, NoiseShapes, make_observer
+from controller.synthesis.sampling import Sampling
 from controller.synthesis.tolerance import corners, tolerance_values, widened
 from controller.synthesis.tuning import NoiseModel, Reliance
 from protocol.errors import InputError
@@ -62,8 +63,13 @@ class Loops:
         self._normals = normals if len(normals) else np.eye(len(model.C))
         self.regulator, self._regulated = cache(self._regulator), cache(self._regulate)
         self._filtered, self._least_noise = cache(self._filter), cache(self._noise_under_lqg)
-        self._cost, self._whitening = self.regulator(0.0), np.linalg.inv(np.linalg.cholesky(model.S))
-        self._logged = spectrum.of_filter(FilterGain(model.K, 0 * model.S))
+        self._model, self._sampling = model, Sampling(problem, model)
+        self._cost, folded = self.regulator(0.0), np.diag(self._sampling.folded)
+        self._whitening = np.linalg.inv(np.linalg.cholesky(model.S + folded))
+        self._logged = self._response(FilterGain(model.K, 0 * model.S))
+        weights = self._feedbacks.weights  # an error counts in full, however slow its sensor
+        self._weights = self._cost.weight.diagonal() + np.pad(weights.steady_outputs - weights.outputs, (len(free), 0))
+        self._folded = np.sqrt(folded)[:, self._sampling.intervals > 1]
         self._steps = spectrum.widths / np.abs(spectrum.z.ravel() - _LASTING) ** 2
         self._shifts = np.linalg.inv(spectrum.noise)
         self._fast, self._errors = spectrum.frequencies > constants.FAST, None
@@ -78,7 +84,7 @@ class Loops:
         """Return a candidate's costs over the corners' ``changes``, of which the first is the model itself."""
         inputs, errors = self.spectrum.closed(commands, changes)
         cost, outputs = self._cost, len(self._whitening)
-        on_inputs, on_outputs = np.split(cost.weight.diagonal(), [cost.count])
+        on_inputs, on_outputs = np.split(self._weights, [cost.count])
         steps, moving = slice(-outputs), np.abs(self.spectrum.z[:, 0] - 1) ** 2
         density = _power(errors[..., steps], on_outputs) + _power(inputs[..., steps], on_inputs)
         density += moving * _power(inputs[..., steps], cost.on_moves)
@@ -110,8 +116,13 @@ class Loops:
 
     def _noise(self, exponent: float, errors: Response, inputs: Response) -> Vector:
         regulator, noise = self.regulator(exponent), slice(-len(self._whitening), None)
-        levels = _power(np.concatenate([inputs, errors], axis=1)[..., noise], self._cost.weight.diagonal())
-        moves = _power((self.spectrum.z - 1) * inputs[..., noise], regulator.on_moves)
+        inputs, errors = inputs[..., noise], errors[..., noise]
+        if self._folded.size:  # that noise is in the readings, but not in the outputs
+            as_noise = self._shifts @ self._folded
+            inputs = np.concatenate([inputs, inputs @ as_noise], axis=2)
+            errors = np.concatenate([errors, errors @ as_noise - self._folded], axis=2)
+        levels = _power(np.concatenate([inputs, errors], axis=1), self._weights)
+        moves = _power((self.spectrum.z - 1) * inputs, regulator.on_moves)
         return np.sum(self.spectrum.widths @ np.array([levels, moves]), axis=1)
 
     def _noise_under_lqg(self, exponent: float) -> Vector:
@@ -129,7 +140,12 @@ class Loops:
         return self.spectrum.of_regulator(self.regulator(exponent, True) if indirect else self.regulator(exponent))
 
     def _filter(self, exponents: Candidate) -> FilterResponse:
-        return self.spectrum.of_filter(self._shapes.filter_gain(noise_model(exponents)))
+        return self._response(self._shapes.filter_gain(noise_model(exponents)))
+
+    def _response(self, gain: FilterGain) -> FilterResponse:
+        if not self._sampling.sampled.any():
+            return self.spectrum.of_filter(gain)
+        return self.spectrum.of_sampled(self._sampling.equivalent(make_observer(self._model, gain)))
 
 
 def _power(response: Response, weights: Vector) -> Matrix:

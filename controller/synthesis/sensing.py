@@ -9,6 +9,7 @@ from controller.problem.tables import Problem
 from controller.synthesis.effects import model_step_responses, span
 from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import known_range
+from controller.synthesis.sampling import intervals_and_ages
 from controller.synthesis.tuning import LoopTuning
 
 # The unanswered response that calls for a probe. A lasting load of that size gets one too, so it is far from small.
@@ -37,6 +38,8 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
     peaks = np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], axis=0)[0]
     effects = np.where(np.abs(gains[:, :inputs]) > np.abs(peaks) / 2, gains[:, :inputs], peaks)
     radius, far = spectral_radius(model.A), np.minimum(NOISY_RESPONSE, NOISY_SHARE * (high - low))
+    lateness = np.maximum(identified.delays[:, :inputs].min(axis=1) / 2, max(delay / period, 1.0))
+    intervals, ages = intervals_and_ages(problem)
     return {
         "leak": [leak],
         "settling": [3 / max(1 - leak * radius, 1 / _MEMORIES[0])],
@@ -45,9 +48,9 @@ def response_tables(problem: Problem, identified: Identified, tuning: LoopTuning
         "inverse": np.linalg.pinv(gains[:, :inputs], _WEAKEST).T,
         # 1 for a plant that settles, 0 for a level, and about -1 for an unstable plant.
         "self_regulation": np.where(runaway, (1 - radius) / (1 - leak * radius), 1.0),
-        "window": window,
+        "window": window + ages + intervals - 1,
         "promptness": reached / np.maximum(np.abs(effects).sum(axis=1), 1e-12),
-        "lateness": np.maximum(identified.delays[:, :inputs].min(axis=1) / 2, max(delay / period, 1.0)),
+        "lateness": lateness + ages + intervals - 1,
         "far": far,
         "farthest": np.clip(NOISY_SHARE * (high - low), far, _LEISURE * NOISY_RESPONSE),
         "tracked": [output.setpoint is not None for output in problem.outputs.values()],

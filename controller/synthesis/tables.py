@@ -16,6 +16,7 @@ from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided
 from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
+from controller.synthesis.sampling import Sampling
 from controller.synthesis.tuning import LoopTuning
 
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
@@ -32,6 +33,7 @@ class Synthesis:
     limits: tuple[TightenedLimit, ...]
     law: Law
     structure: LawStructure | None
+    found_ages: tuple[str, ...]
 
     @property
     def sides(self) -> list[OneSidedLimit]:
@@ -43,9 +45,10 @@ def synthesise(design: Design, structure: LawStructure | None = None) -> Synthes
     problem, identified = design.problem, design.identified
     if design.tuning is None:
         plan = PlanLaw(problem, identified, bool(problem.control.offset_free))
-        return Synthesis(problem, identified, None, plan.observer, plan.limits, plan.law(), None)
+        return Synthesis(problem, identified, None, plan.observer, plan.limits, plan.law(), None, design.found_ages)
     loop = LoopLaw(problem, identified, design.tuning, structure)
-    return Synthesis(problem, identified, design.tuning, loop.observer, loop.limits, loop.law(), loop.structure)
+    parts = loop.observer, loop.limits, loop.law(), loop.structure
+    return Synthesis(problem, identified, design.tuning, *parts, design.found_ages)
 
 
 def step_tables(made: Synthesis) -> Tables:
@@ -53,6 +56,8 @@ def step_tables(made: Synthesis) -> Tables:
     problem, identified, law = made.problem, made.identified, made.law
     parameters, inputs = _parameters(made), _input_tables(made)
     count, outputs = len(problem.inputs), len(problem.outputs)
+    sampling = Sampling(problem, identified.model)
+    sampled = sampling.equivalent(made.observer)
     sizes = {
         "inputs": count,
         "outputs": outputs,
@@ -77,6 +82,8 @@ def step_tables(made: Synthesis) -> Tables:
         "variables": law.program.size,
         "rows": len(law.rows.side),
         "linear_rows": len(law.linear_rows.step),
+        "history": max(constants.LONGEST_UNREAD, 3 * int(np.max(sampling.intervals + sampling.ages))),
+        "sampled": int(sampling.sampled.any()),
     } | dict.fromkeys(("maps", "map_points", "knots", "weightings", "blend_entries"), 0)
     runaway = sensing.runaway_outputs(identified.model, count)
     ranges = np.diff(inputs["bounds"], axis=0)
@@ -86,13 +93,14 @@ def step_tables(made: Synthesis) -> Tables:
         "small_budget": _SMALL_WORK,
         "n": sizes,
         "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning) | {"runaway": runaway},
+        "sampling": monitoring.sampling_tables(sampling, sampled, [y in made.found_ages for y in problem.outputs]),
         "response": sensing.response_tables(problem, identified, made.tuning, runaway),
-        "filter": monitoring.filter_tables(identified, made.observer, law),
+        "filter": monitoring.filter_tables(identified, made.observer, law, sampled),
         "inputs": inputs,
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),
         "target": _target_tables(made),
-        "law": _law_tables(law, count),
+        "law": _law_tables(law, count) | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
         "health": monitoring.health_tables(identified, made.observer, law),
         **_without_schedule(sizes),
         "plan_program": law.program,

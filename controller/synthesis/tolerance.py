@@ -6,9 +6,10 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.identify.model import Identified
-from controller.problem.tables import Problem, Tolerance
+from controller.problem.tables import Problem, Tolerance, designed_setpoints
 from controller.synthesis import constants
 from controller.synthesis.effects import dead_time
+from controller.synthesis.sampling import intervals_and_ages
 from controller.wording import listed
 from protocol.errors import InputError
 
@@ -35,7 +36,12 @@ def filled_tolerance(problem: Problem, identified: Identified) -> Tolerance:
     tuned = problem.control.promise == "loop"
     gain, imbalance, delay = (constants.GAIN, constants.IMBALANCE, 0.0) if tuned else (1.0, 0.0, 0.0)
     if tuned and given.delay is None:
-        delay = max(dead_time(identified, len(problem.inputs)) / 2, 1.0) * period
+        # The delay is added at the inputs, so one late sensor beside punctual ones must not slow every loop.
+        ages = dict(zip(problem.outputs, intervals_and_ages(problem)[1], strict=True))
+        late = dead_time(identified, len(problem.inputs)) + min(
+            ages[name] for name in designed_setpoints(problem) or ages
+        )
+        delay = max(float(late) / 2, 1.0) * period
     return Tolerance(
         gain=gain if given.gain is None else given.gain,
         imbalance=imbalance if given.imbalance is None else given.imbalance,

@@ -165,3 +165,21 @@ def test_a_stepped_input_is_left_a_level(need, tmp_path):
     assert change(compiled, "u.max", [1.0, 0.9]) == CONFLICT
     assert compiled.call("set_manual", 0, 0.5) == BAD_VALUE
     assert compiled.step([0.0]).tolist() == [1.0]
+
+
+def test_slow_and_late_readings_give_the_desks_inputs(need, tmp_path):
+    need("cc")
+    design = lag(outputs={"y": {"setpoint": 0.5, "max": 0.6, "interval": 3.0, "age": 2.0}})
+    compiled, desk = Compiled(build_export(design, "double"), tmp_path, "-O0"), msmpc.Controller(design)
+    plant, rng, outputs = ModelPlant(design.identified.model), np.random.default_rng(0), []
+    assert [compiled.call("set_age", *given) for given in ((1, 1.0), (0, -1.0))] == [BAD_ARGUMENT, BAD_VALUE]
+    for k in range(200):
+        outputs.append(plant.read()[0])
+        age = int(rng.integers(0, 9)) if k % 12 == 0 else None
+        if k % 6 == 0:
+            shown = outputs[max(k - (4 if age is None else age), 0)]
+        if age is not None:
+            assert compiled.call("set_age", 0, age / 2) == ACCEPTED
+        expected = desk.step({"y": shown}, age=None if age is None else {"y": age / 2}).inputs["u"]
+        assert compiled.step([shown]) == pytest.approx([expected], abs=1e-6)
+        plant.drive([expected])

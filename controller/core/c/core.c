@@ -13,6 +13,7 @@
 #include "plan/levels.c"
 #include "plan/projection.c"
 /* Faults of sensors and actuators */
+#include "estimate/sampling.c"
 #include "estimate/thresholds.c"
 #include "estimate/reading.c"
 #include "estimate/sensors.c"
@@ -22,6 +23,7 @@
 #include "estimate/doubt.c"
 /* The filter, and what is learned beside it */
 #include "estimate/covariance.c"
+#include "estimate/late.c"
 #include "estimate/forecast.c"
 #include "estimate/start.c"
 #include "estimate/filter.c"

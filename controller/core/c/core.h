@@ -32,7 +32,17 @@ enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };             
 enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN };   /* why there is no fresh plan */
 enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED }; /* a solve's outcome */
 /* What became of a reading. */
-enum { MSMPC_USED, MSMPC_MISSING, MSMPC_INVALID, MSMPC_TOO_FAST, MSMPC_IMPLAUSIBLE, MSMPC_OUTLIER, MSMPC_DISTRUSTED };
+enum {
+    MSMPC_USED,
+    MSMPC_MISSING,
+    MSMPC_INVALID,
+    MSMPC_TOO_FAST,
+    MSMPC_IMPLAUSIBLE,
+    MSMPC_OUTLIER,
+    MSMPC_DISTRUSTED,
+    MSMPC_TOO_OLD,
+    MSMPC_AWAITED
+};
 enum { MSMPC_TRUSTED, MSMPC_FROZEN_READING, MSMPC_READS_LOW, MSMPC_READS_HIGH }; /* an output's sensor */
 enum { MSMPC_UNJUDGED, MSMPC_KEPT, MSMPC_VIOLATED };                             /* a limit, by the readings */
 /* Parameters are numbered by kind, and within a kind by signal. MSMPC_LIMIT has one for each side of a limit. */
@@ -171,7 +181,9 @@ typedef struct {
     int variables; /* of the program */
     int rows;
     int linear_rows;
-    int maps; /* signals that have one; this and the rest are 0 in a linear design */
+    int history; /* steps for which the outputs' estimates are remembered */
+    int sampled; /* 1 if an output is slow or late by design, and otherwise 0 */
+    int maps;    /* signals that have one; this and the rest are 0 in a linear design */
     int map_points;
     int knots;
     int weightings; /* of the moves, for each of which every knot has a law */
@@ -195,6 +207,13 @@ typedef struct {
     const real *runaway;    /* [outputs] 1 if it runs away without control, as a level does */
     const int *own_sides;   /* [2][outputs] the side that is its min, and its max; -1 for none */
 } msmpc_sensor_tables;
+
+typedef struct {
+    const int *interval;   /* [outputs] steps between two readings */
+    const int *age;        /* [outputs] steps by which a reading is late, unless it comes with an age of its own */
+    const int *least_age;  /* [outputs] and the least that such an age counts for */
+    const real *deviation; /* [outputs] of an innovation, at that interval and with the log's noise */
+} msmpc_sampling_tables;
 
 typedef struct {
     const real *leak;            /* [1] the factor on A that makes the model stable */
@@ -262,6 +281,7 @@ typedef struct {
     const int *limit;         /* [sides] */
     const real *sign;         /* [sides] 1 for an upper side, -1 for a lower */
     const int *opposite;      /* [sides] the side that bounds the same sum the other way; -1 for none */
+    const int *interval;      /* [limits] steps between two verdicts */
     const real *allowed;      /* [limits] the share of violations that the adaptive margin aims at */
     const real *grace;        /* [limits] excess violations that are left to chance */
     const real *gain;         /* [limits] */
@@ -327,6 +347,7 @@ typedef struct {
     const real *error_rows;      /* [errors][rows] */
     const real *error_advance;   /* [errors][errors] */
     const real *error_drive;     /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
+    const real *error_jump;      /* [sampled*carried][errors] and by the filter's `correction` */
     const int *linear_signal;    /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
     const int *linear_step;      /* [linear_rows] */
     int moves_from;              /* the first linear row that limits a move */
@@ -376,6 +397,7 @@ typedef struct {
     int small_budget; /* and for the target's solve, and for each projection */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
+    msmpc_sampling_tables sampling;
     msmpc_response_tables response;
     msmpc_filter_tables filter;
     msmpc_input_tables inputs;
@@ -572,7 +594,16 @@ typedef struct {
     real weighting; /* likewise */
 } msmpc_schedule_state;
 
-/* All that a step learns. */
+typedef struct {
+    int newest;     /* the slot of `past` for the last step */
+    int remembered; /* steps in `past` */
+    real *past;     /* [outputs][history] the filter's estimates, in a ring */
+    real *last;     /* [outputs] raw: the last new reading; NAN for none */
+    int *waited;    /* [outputs] steps since it came */
+    int *lag;       /* [outputs] steps by which it was late */
+} msmpc_sampling_state;
+
+/* All that a step learns. Run logs store it, so a new part goes at the end, where an older log lacks it. */
 typedef struct {
     msmpc_sensor_state sensors;
     msmpc_response_state response;
@@ -585,6 +616,7 @@ typedef struct {
     msmpc_forecast_state forecast;
     msmpc_law_state law;
     msmpc_schedule_state schedule;
+    msmpc_sampling_state sampling;
 } msmpc_memory;
 
 /* What the user has set. It outlives a reset. */
@@ -608,6 +640,8 @@ typedef struct {
     int solved;         /* whether this step has a fresh plan, and of which kind; see step.h */
     real pull;          /* of the references on the outputs, in the program's cost */
     real *theta;        /* [n_theta+variables] theta, then the solution v */
+    real *innovations;  /* [outputs] of the readings that are used */
+    real *correction;   /* [carried] what they added to [s, b]. In a settled filter they only set e */
     real *final_drives; /* [disturbances] at the end of the horizon */
     real *pivot;        /* [targets] the steady state from which the plan counts */
     real *aim_offset;   /* [outputs] the aim less the target, where the bounds force that */
@@ -645,6 +679,7 @@ typedef struct {
     int steps;            /* since the last sample */
     int track;            /* something else drives the inputs */
     const real *measured; /* [outputs+disturbances] raw; NAN for no reading */
+    const real *age;      /* [outputs] of each reading, in steps; NAN for the usual one */
     const real *applied;  /* [inputs] raw; NAN where it is not reported */
     const real *held;     /* [inputs] raw; NAN where it is `applied` */
 } msmpc_sample;

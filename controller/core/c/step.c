@@ -10,6 +10,7 @@ MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
 MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_memory *memory = &s->memory;
     reset_sensors(t, &memory->sensors);
+    reset_sampling(t, &memory->sampling);
     reset_response(t, &memory->response);
     reset_probe(t, &memory->probe);
     reset_readbacks(t, &memory->readbacks);
@@ -41,7 +42,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     s->work.steps = sample->steps;
     s->work.solved = 0;
     move_previews_on(t, &s->settings, sample->steps);
-    screen_readings(t, s, sample->measured, sample->steps);
+    screen_readings(t, s, sample);
     hear_inputs(t, s, sample);
     if (t->n.knots) schedule_for_feedback(t, s);
     bridge_lost_samples(t, s, sample->steps);
@@ -50,6 +51,8 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     update_filter(t, s);
     if (s->memory.sensors.latched) {
         send_safe(t, s, MSMPC_SHUTDOWN, command);
+    } else if (awaits_first_reading(t, &s->memory)) {
+        send_constant(t, s, s->memory.inputs.standing, command);
     } else if (is_blind(t, &s->memory)) {
         send_safe(t, s, MSMPC_BLIND, command);
     } else if (sample->track) {

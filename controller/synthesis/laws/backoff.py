@@ -21,6 +21,7 @@ from controller.synthesis.laws.law import rounding_variance
 from controller.synthesis.laws.regulator import LoopNoise, Stationary
 from controller.synthesis.limits import TightenedLimit, limit_normals
 from controller.synthesis.observer import NoiseShapes, make_observer
+from controller.synthesis.sampling import Sampling
 from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import ChanceRow
 
@@ -62,8 +63,9 @@ class LoopBackoff:
         self.weights, self.regulator = self.feedbacks.weights, self.feedbacks.tracking()
         gain = NoiseShapes(problem, identified).filter_gain(tuning.noise)
         changes = _change_autocovariance(identified, len(problem.disturbances))
-        observer = make_observer(identified.model, gain)
-        self.noise = LoopNoise(self._widened_noise(), observer, rounding_variance(problem, identified), changes)
+        self.observer = make_observer(identified.model, gain)
+        sampled = Sampling(problem, identified.model).equivalent(self.observer)
+        self.noise = LoopNoise(self._widened_noise(), sampled, rounding_variance(problem, identified), changes)
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
         self.indirect = self._needs_indirect(priced) if indirect is None else indirect
@@ -149,7 +151,7 @@ class LoopBackoff:
         moving = np.diag(stationary.regulator.inputs @ stationary.state @ stationary.regulator.inputs.T)
         variance = np.sum(of_state @ stationary.state[:order, :order] * of_state)
         variance += np.sum(of_drives[..., : self._count] ** 2 @ moving)
-        if not len(self.noise.observer.next_bias):  # no bias takes up the error of an operating point 1 off centre
+        if not len(self.observer.next_bias):  # no bias takes up the error of an operating point 1 off centre
             variance += np.sum(row.root[:, 0] ** 2) + np.sum(of_drives.sum(axis=1) ** 2)
         return max(float(variance), 0.0)
 

@@ -14,6 +14,7 @@ from controller.synthesis.effects import marked, model_step_responses, span, wit
 from controller.synthesis.laws.law import CostWeights
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.laws.steady import cheapest_equilibrium, drifting_modes
+from controller.synthesis.sampling import paced
 from controller.synthesis.tuning import Reliance
 
 _OFF = 0.05  # of an input's range, or of the largest effect: less counts as none
@@ -29,7 +30,7 @@ class Feedbacks:
         self.unclear = marked(reliance.unclear, identified.delays.shape)
         gainless = self.unclear | marked(reliance.fading, identified.delays.shape)
         identified = replace(identified, model=without_gains(identified.model, gainless))
-        self.identified, self._count = identified, len(problem.inputs)
+        self._problem, self.identified, self._count = problem, identified, len(problem.inputs)
         self.weights = weights = CostWeights.of(problem, identified)
         self._drifting = drifting_modes(identified.model, self._count)
         self.economy = constants.ECONOMY if reliance.firm and weights.outputs.any() and weights.price_share else 1.0
@@ -44,7 +45,7 @@ class Feedbacks:
         """Return the LQR of the problem's own cost, with these factors on its move weights."""
         weights, model, count = self.weights, self.identified.model, self._count
         inertia = constants.TARGET_REGULARISER + constants.PRICE_REGULARISER * weights.price_share * self.economy
-        steady_weight = np.diag(np.r_[self.economy * weights.inputs, weights.outputs])
+        steady_weight = np.diag(np.r_[self.economy * weights.inputs, weights.steady_outputs])
         steady = cheapest_equilibrium(model, count, self._drifting, steady_weight, inertia * self._inertia)
         weight, moves = np.diag(np.r_[weights.inputs, weights.outputs]), factors * weights.moves
         if weights.outputs.any() and (self.economy < 1 or not weights.price_share):
@@ -57,13 +58,15 @@ class Feedbacks:
 
     def indirect(self, normals: Matrix, factor: float) -> Regulator:
         """Return the LQR that weighs these limits as much as the tracked outputs, with ``factor`` on its moves."""
-        outputs, model, count = self.weights.outputs, self.identified.model, self._count
+        outputs, model, count = self.weights.steady_outputs, self.identified.model, self._count
         limited = normals.T @ normals
         on_outputs = limited / np.trace(limited) + np.diag(outputs) / (outputs.sum() or 1.0)
         weight, inertia = np.pad(on_outputs, (count, 0)), constants.TARGET_REGULARISER * self._inertia
         steady = cheapest_equilibrium(model, count, self._drifting, weight, inertia)
-        moves = factor * calm_move_weights(self.identified, on_outputs, count)
-        return Regulator(model, self._drifting, steady, weight, moves)
+        shares, slower = paced(self._problem, self.identified, on_outputs.diagonal())
+        on_outputs = on_outputs * np.sqrt(np.outer(shares, shares))
+        moves = factor * slower * calm_move_weights(self.identified, on_outputs, count)
+        return Regulator(model, self._drifting, steady, np.pad(on_outputs, (count, 0)), moves)
 
 
 def _opposed_inputs(problem: Problem, identified: Identified, gains: Matrix) -> dict[int, float]:

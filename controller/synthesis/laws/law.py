@@ -11,6 +11,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.program import Program
+from controller.synthesis.sampling import paced
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class CostWeights:
     moves: Vector
     prices: Vector  # the factors on the raw prices
     price_share: float  # of the prices in that total
+    steady_outputs: Vector  # between steady states. On the way there, an output with a slow sensor counts for less
 
     @staticmethod
     def of(problem: Problem, identified: Identified) -> "CostWeights":
@@ -32,8 +34,9 @@ class CostWeights:
         prices = float(np.abs([signal.price or 0.0 for signal in signals]) @ std)
         if not prices and not outputs.any() and not inputs.any():  # prices of 0, which a schedule is to replace
             prices = float([signal.price is not None for signal in signals] @ std)
+        steady, outputs = outputs, outputs * paced(problem, identified, outputs)[0]
         scale = outputs.sum() + inputs.sum() + moves.sum() + prices or 1.0
-        return CostWeights(outputs / scale, inputs / scale, moves / scale, std / scale, prices / scale)
+        return CostWeights(outputs / scale, inputs / scale, moves / scale, std / scale, prices / scale, steady / scale)
 
 
 @dataclass(frozen=True)
@@ -94,6 +97,7 @@ class ChanceRows:
     error_rows: Matrix
     error_advance: Matrix
     error_drive: Matrix
+    error_jump: Matrix
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ class LoopLaw:
         self._horizon, self._count = len(identified.predictors), len(problem.inputs)
         indirect = like.indirect if like else None
         self._backoff = backoff = LoopBackoff(problem, identified, self.limits, tuning, indirect)
-        self._identified, self.observer = backoff.identified, backoff.noise.observer
+        self._identified, self.observer = backoff.identified, backoff.observer
         self._regulator = regulator = backoff.regulator
         self.structure = like or self._choose_structure()
         measured, self._states = len(problem.disturbances), len(regulator.closed)
@@ -236,6 +236,7 @@ class LoopLaw:
         ]
         errors, news = len(kinds) * self._states, sum(self._identified.delays.shape)
         advance = [np.kron(row, regulator.closed) for row, regulator in zip(unit, regulators, strict=True)]
+        free = self.observer.advance[:, : self.observer.carried]
         return ChanceRows(
             means=means,
             side=np.repeat(np.arange(len(sides)), blocks),
@@ -247,6 +248,7 @@ class LoopLaw:
             error_rows=np.reshape(error_rows, (len(means), errors)),
             error_advance=np.reshape(advance, (errors, errors)),
             error_drive=np.reshape([np.hstack(one.drives(self.observer)) for one in regulators], (errors, news)),
+            error_jump=np.reshape([one.by_correction(free) for one in regulators], (errors, len(free))),
         )
 
     def _theta_maps(self) -> ThetaMaps:
@@ -326,7 +328,7 @@ class LoopLaw:
         """Estimate how long a violation lasts, by the sum of the squared autocorrelations of the limit's sum."""
         backoff, normal = self._backoff, self.limits[place].normal
         noise, innovations = backoff.limit_noise[place], backoff.noise.innovations
-        joint, entry, view = backoff.of_limit(place).regulator.with_filter(self.observer)
+        joint, entry, view = backoff.of_limit(place).regulator.with_filter(backoff.noise.filter)
         cross = joint @ stationary(joint, entry @ innovations @ entry.T) @ view.T + entry @ innovations
         lagged = normal @ observability(joint, view, self.structure.ends[-1]) @ cross @ normal
         return 1 + float(np.sum((lagged / (noise.noise + noise.disturbance)).clip(0, 1) ** 2))

@@ -27,8 +27,9 @@ from controller.synthesis.laws.law import (
     ThetaMaps,
 )
 from controller.synthesis.limits import TightenedLimit, one_sided_limits, tightened_limits
-from controller.synthesis.observer import FilterGain, make_observer
+from controller.synthesis.observer import FilterGain, accumulated, make_observer
 from controller.synthesis.program import Program
+from controller.synthesis.sampling import intervals_and_ages
 
 
 class PlanLaw:
@@ -155,7 +156,7 @@ class PlanLaw:
         side, step = np.divmod(np.arange(len(means)), horizon)
         group = np.array([side.limit for side in sides], dtype=np.int64)[side] * horizon + step
         none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
-        no_feedback = np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news))
+        no_feedback = np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news)), np.zeros((0, 0))
         return ChanceRows(means, side, group, np.array([step + 1, step + 1]), none, none, none, *no_feedback)
 
     def _theta_maps(self) -> ThetaMaps:
@@ -191,16 +192,26 @@ class PlanLaw:
         traces = [root.T @ root for root in roots]
         forecasts = along[..., self._n_theta - horizon * measured :].reshape(len(limits), horizon, measured, horizon)
         bias_noise = np.einsum("li,kij,lj->lk", normals, self._bias_noise, normals).ravel()
+        slopes = (along @ self._theta_maps().by_estimate).reshape(-1, estimates)
         return Backoff(
             limit=np.repeat(np.arange(len(limits)), horizon),
-            noise=np.array([row.noise - row.forecast for row in rows]) + bias_noise + self._ripple(),
+            noise=np.array([row.noise - row.forecast for row in rows])
+            + bias_noise
+            + self._ripple()
+            + self._stale(slopes),
             disturbance=np.array([row.forecast for row in rows]),
             factors=np.reshape([row.factors for row in rows], (-1, 4)),
-            state_slopes=(along @ self._theta_maps().by_estimate).reshape(-1, estimates),
+            state_slopes=slopes,
             state_traces=np.reshape(traces if len(traces) == len(rows) else [], (-1, estimates, estimates)),
             forecast_weight=np.abs(forecasts).max(axis=1),
             dither_gain=np.zeros((len(limits), self._count)),
         )
+
+    def _stale(self, slopes: Matrix) -> Vector:
+        """Return the variance that each row gets from the noise since the moment that the latest readings describe."""
+        model, age = self._identified.model, int(intervals_and_ages(self._problem)[1].max())
+        unread, of_state = accumulated(model, model.K @ model.S @ model.K.T, age), slopes[:, : len(model.A)]
+        return np.sum(of_state @ unread * of_state, axis=1) * (age > 0)
 
     def _ripple(self) -> Vector:
         """Return the variance that rounding to levels adds to each row. Each remainder is taken back a step later."""

@@ -15,6 +15,7 @@ from controller.synthesis import constants
 from controller.synthesis.laws.steady import SteadyMap
 from controller.synthesis.observer import Observer
 from controller.synthesis.riccati import lqr, stationary
+from controller.synthesis.sampling import SampledFilter
 from protocol.errors import InputError
 
 _RESPONSE_STEPS = 100  # within which a closed-loop response is taken to have peaked
@@ -26,7 +27,7 @@ class LoopNoise:
     """The noises that disturb the loop, and the filter through which they act."""
 
     innovations: Matrix  # the covariance of the surrogate's own
-    observer: Observer
+    filter: SampledFilter
     rounding: Vector  # the variance of each input's remainder
     changes: Matrix  # (lags, disturbances, disturbances): the autocovariance of the measured disturbances' changes
 
@@ -71,30 +72,36 @@ class Regulator:
         """Return what an innovation, a change of the disturbances and a remainder of rounding add to the state."""
         model, steady, count = self.model, self.steady, self.count
         measured, below = model.B[:, count:], ((0, count), (0, 0))
-        on_state, on_bias = np.vsplit(observer.gain, [len(model.A)])
-        by_innovation = steady.by_state @ on_state + steady.by_bias[:, : len(on_bias)] @ on_bias
         return (
-            np.pad(on_state, below) - self._as_state(by_innovation),
+            self.by_correction(observer.gain),
             np.pad(measured, below) - self._as_state(steady.by_state @ measured + steady.by_disturbance),
             np.pad(self.B - self.A @ self.B, below),
         )
 
-    def with_filter(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
+    def by_correction(self, corrections: Matrix) -> Matrix:
+        """Return what these corrections of the filter's next ``[s, b]`` add to the state."""
+        on_state, on_bias = np.vsplit(corrections, [len(self.A)])
+        target = self.steady.by_state @ on_state + self.steady.by_bias[:, : len(on_bias)] @ on_bias
+        return np.pad(on_state, ((0, self.count), (0, 0))) - self._as_state(target)
+
+    def with_filter(self, sampled: SampledFilter) -> tuple[Matrix, Matrix, Matrix]:
         """Return ``(A, B, C)`` over the state and the filter's error, from the innovation to the next y.
 
         The plant is taken to be the surrogate, so the bias estimate is noise too.
         """
-        by_innovation, seen = self.drives(observer)[0], observer.measure[:, : observer.carried]
+        by_innovation, seen, observer = self.by_correction(sampled.gain), sampled.seen, sampled.on_time
         below = np.zeros((len(seen.T), len(self.closed)))
         joint = np.block([[self.closed, by_innovation @ seen], [below, observer.error]])
-        missed = np.pad(self.model.K, ((0, observer.carried - len(self.A)), (0, 0))) - observer.gain
-        return joint, np.vstack([by_innovation, missed]), np.hstack([self.outputs, seen])
+        return joint, np.vstack([by_innovation, sampled.entry - observer.gain]), np.hstack([self.outputs, sampled.view])
 
     def covariances(self, noise: LoopNoise) -> Stationary:
-        (joint, entry, view), size = self.with_filter(noise.observer), len(self.closed)
-        _, by_change, by_remainder = self.drives(noise.observer)
+        (joint, entry, view), size = self.with_filter(noise.filter), len(self.closed)
+        _, by_change, by_remainder = self.drives(noise.filter.on_time)
         rounded = np.pad(by_remainder * noise.rounding @ by_remainder.T, (0, len(joint) - size))
-        state, ripple = stationary(joint, entry @ noise.innovations @ entry.T + rounded), self.model.C @ self.B
+        by_reading = np.vstack([entry[:size], -noise.filter.on_time.gain])
+        driven = entry @ noise.innovations @ entry.T + rounded + by_reading * noise.filter.folded @ by_reading.T
+        state, ripple = stationary(joint, driven), self.model.C @ self.B
+        unforeseen = noise.innovations + noise.filter.unseen(noise.innovations)
         pushes, later = by_change @ noise.changes[0] @ by_change.T, by_change
         for lag in noise.changes[1:]:
             later = self.closed @ later
@@ -103,7 +110,7 @@ class Regulator:
         return Stationary(
             self,
             state[:size, :size] + changed,
-            view @ state @ view.T + noise.innovations + ripple * noise.rounding @ ripple.T,
+            view @ state @ view.T + unforeseen + ripple * noise.rounding @ ripple.T,
             self.outputs @ changed @ self.outputs.T,
         )
 

@@ -7,10 +7,13 @@ static real *preview_of(msmpc_state *state, const msmpc_rule *rule, int length) 
     return state->previews[rule->slot] + (MSMPC_LONGEST_PREVIEW - length);
 }
 
+static void forget_ages(msmpc_state *state) { fill(state->ages, UNKNOWN, MSMPC_OUTPUTS); }
+
 void msmpc_init(msmpc_state *state) {
     unsigned char *bytes = (unsigned char *)state;
     for (size_t i = 0; i < sizeof *state; i++) bytes[i] = 0;
     point_to_arrays(state);
+    forget_ages(state);
     state->self = state;
 {% if "tables" in state.members %}
     copy(state->tables.schedule.blended, designed.schedule.stack + {{ state.first_blend }}, designed.n.blend_entries);
@@ -50,9 +53,11 @@ int msmpc_feedback(msmpc_state *state, const real *measured, const real *applied
     sample.steps = steps > 1 && steps <= LONGEST_GAP ? steps : 1;
     sample.track = state->mode == MSMPC_TRACK;
     sample.measured = measured ? measured : unknown;
+    sample.age = state->ages;
     sample.applied = applied ? applied : unknown;
     sample.held = held ? held : unknown;
     msmpc_core_feedback(tables_of(state), &state->core, &sample, &state->command);
+    forget_ages(state);
     state->stepped = state->unprepared = 1;
     for (int j = 0; j < MSMPC_INPUTS; j++) inputs[j] = state->command.plan[j * MSMPC_HORIZON];
     return state->command.status;
@@ -137,6 +142,14 @@ int msmpc_set(msmpc_state *state, int parameter, real value) {
     const int refused = refusal(state, rules + parameter, &value, 1);
     if (!refused) msmpc_core_set(&state->core, number_of(rules + parameter), value);
     return refused;
+}
+
+int msmpc_set_age(msmpc_state *state, int output, real seconds) {
+    if (!is_index(output, MSMPC_OUTPUTS)) return MSMPC_BAD_ARGUMENT;
+    if (!(seconds >= 0)) return MSMPC_BAD_VALUE;
+    msmpc_prepare(state);
+    state->ages[output] = seconds / (real)MSMPC_PERIOD;
+    return MSMPC_ACCEPTED;
 }
 
 int msmpc_preview(msmpc_state *state, int parameter, const real *values, int length) {

@@ -77,6 +77,9 @@ int msmpc_feedback(msmpc_state *state, const msmpc_real *measured, const msmpc_r
                    int steps, msmpc_real *inputs);
 void msmpc_prepare(msmpc_state *state);
 
+/* Say that an output's reading in the next step describes the plant as it was so many seconds before. */
+int msmpc_set_age(msmpc_state *state, int output, msmpc_real seconds);
+
 /* ---- Parameters and modes ---- */
 
 /* Set a parameter. The value holds until it is changed. */
@@ -121,6 +124,7 @@ msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);
     int mode;
     int stepped;
     int unprepared;
+    msmpc_real ages[MSMPC_OUTPUTS]; /* of the next readings, in steps */
 {% for name, type in state.members.items() %}
     {{ type }} {{ name }};
 {% endfor %}

@@ -73,16 +73,15 @@ static void multiply_out_covariance(const msmpc_tables *t, msmpc_core_state *s) 
     }
 }
 
-/* Do Potter's measurement update for one output. Its noise is part of the estimate, so the update is a projection. */
-static void update_by_reading(const msmpc_tables *t, msmpc_core_state *s, int output) {
+/* Do Potter's update for a reading, and set its gain. Its noise is part of the estimate, so this is a projection. */
+static void update_covariance(const msmpc_tables *t, msmpc_core_state *s, int output, real *gain) {
     msmpc_filter_state *filter = &s->memory.filter;
     const int m = t->n.estimates;
     const real *measure = row_of(t->filter.measure, output, m), deviation = t->filter.deviation[output];
     const real variance = greater(variance_along(t, s, measure), EPSILON * deviation * deviation);
-    real *parts = scratch(t, s, 0), *gain = scratch(t, s, 1);
+    const real *parts = scratch(t, s, 0);
     combine(gain, parts, filter->root, m, m);
     assign(gain, 1 / variance, gain, m);
-    add(filter->estimate, filter->readings[output] - dot(measure, filter->estimate, m), gain, m);
     for (int i = 0; i < m; i++) add(row_in(filter->root, i, m), -parts[i], gain, m);
 }
 

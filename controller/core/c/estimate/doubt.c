@@ -78,13 +78,13 @@ static real frozen_direction(const msmpc_tables *t, const msmpc_core_state *s, i
     const real push = model - r->model_then[i] - r->jump[i], direction = push > 0 ? 1 : -1;
     /* A slow sensor is waited for, unless the model is half way from the set-point to a shutdown. */
     const real past = direction * (r->reading[i] + push - setpoint_at(t, &s->settings, i, 0));
-    const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(r, i);
+    const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(t, r, i);
     if (r->still[i] <= interval + interval / 2) return 0;
     /* Neither a sensor that resolves its own noise nor an unstable plant repeats. There a long repeat is enough,
      * since a load could do harm with no move of the inputs. The probe then leads away from a limit. */
     const int guarded = is_finite(lesser(way_to_shutdown(t, s, i, 1), way_to_shutdown(t, s, i, -1)));
     const int has_ceiling = is_finite(way_to_limit(t, s, i, 1));
-    if (r->still[i] > SLOWEST_SENSOR && (r->lively[i] || (guarded && is_unstable(t, i))))
+    if (r->still[i] > SLOWEST_SENSOR + usual_wait(t, i) && (r->lively[i] || (guarded && is_unstable(t, i))))
         return has_ceiling || !is_finite(way_to_limit(t, s, i, -1)) ? 1 : -1;
     /* Friction may hold any other reading still, and an early probe would only make the loop hunt. */
     const int sooner = r->lively[i] && (direction > 0 || !has_ceiling);
@@ -98,7 +98,7 @@ static real steps_before_probe(const msmpc_tables *t, const msmpc_core_state *s,
     const msmpc_response_state *r = &s->memory.response;
     /* The plant's dead time may be longer than the model's, but that explains no jump. */
     real wait = frozen && r->jump[i] != 0 ? 0 : t->response.lateness[i];
-    if (!frozen) wait += (real)interval_of(r, i);
+    if (!frozen) wait += (real)interval_of(t, r, i);
     /* An unstable plant that its inputs barely hold would be lost in a probe. Only a shutdown is worth that risk. */
     const int plainly_dead = frozen && (r->lively[i] || r->jump[i] != 0);
     if (is_unstable(t, i) && !plainly_dead && !is_shutdown_near(t, s, i, direction)) wait += t->response.settling[0];
@@ -139,7 +139,8 @@ static void watch_responses(const msmpc_tables *t, msmpc_core_state *s) {
         const int verdict = sensors->verdict[i];
         const real model = response_of(t, r->state, i), reading = scaled_signal(t, i, sensors->accepted[i]);
         r->still[i] = fewer(r->still[i] + s->work.steps, MOST_STEPS);
-        if (verdict != MSMPC_USED && verdict != MSMPC_OUTLIER && verdict != MSMPC_DISTRUSTED) continue;
+        const int is_read = verdict == MSMPC_USED || verdict == MSMPC_OUTLIER || verdict == MSMPC_DISTRUSTED;
+        if (!is_read && verdict != MSMPC_AWAITED) continue; /* a slow sensor's last reading stands until its next */
         if (!(magnitude(reading) < FARTHEST)) continue;
         follow_reading(t, s, i, reading, model);
         const int is_high =

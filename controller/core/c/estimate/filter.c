@@ -25,6 +25,7 @@ static void reset_filter(const msmpc_tables *t, msmpc_filter_state *filter) {
     filter->scatter = 1;
     clear(filter->change_average, n->outputs);
     clear(filter->last_score, n->outputs);
+    clear(filter->readings, n->outputs);
     clear(filter->drives, n->inputs + n->disturbances);
     clear(filter->prior, n->carried);
     clear(filter->estimate, n->estimates);
@@ -97,6 +98,7 @@ static void bridge_lost_samples(const msmpc_tables *t, msmpc_core_state *s, int 
             difference[j] = filter->drives[j] - scaled_input(t, j, inputs->acted[j]);
         }
         predict_estimate(t, filter);
+        remember_outputs(t, &s->memory);
         follow_trend(t, filter);
         advance_mean(t, filter);
         combine(effect, difference, t->filter.drive, t->n.inputs, t->n.carried);
@@ -114,11 +116,11 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
     const real far = t->sensors.implausible, jump = IMPLAUSIBLE_JUMP;
     for (int i = 0; i < n->outputs; i++) {
         const real value = scaled_signal(t, i, sensors->valid[i]);
-        const real innovation = value - estimated_output(t, filter, i);
+        const real innovation = value - expected_reading(t, &s->memory, i);
         if (sensors->verdict[i] == MSMPC_USED && !(filter->started && magnitude(innovation) < jump) &&
             !(beyond_known_range(t, &s->settings, i, value) < (sensors->has_followed ? jump : far)))
             sensors->verdict[i] = MSMPC_IMPLAUSIBLE;
-        filter->readings[i] = sensors->verdict[i] == MSMPC_USED ? value : 0;
+        if (sensors->verdict[i] != MSMPC_AWAITED) filter->readings[i] = sensors->verdict[i] == MSMPC_USED ? value : 0;
         innovations[i] = sensors->verdict[i] == MSMPC_USED ? innovation : 0;
     }
     for (int j = 0, i = n->outputs; j < n->disturbances; j++, i++) {
@@ -143,7 +145,7 @@ static void follow_activity(const msmpc_tables *t, msmpc_filter_state *filter, c
     filter->mismatch *= 1 - rate;
     for (int i = 0; i < t->n.outputs; i++) {
         const real explained = lesser(magnitude(innovations[i]), t->filter.model_error[i] * filter->activity);
-        filter->mismatch = greater(filter->mismatch, explained / ORDINARY_INNOVATION / t->filter.deviation[i]);
+        filter->mismatch = greater(filter->mismatch, explained / ORDINARY_INNOVATION / t->sampling.deviation[i]);
     }
 }
 
@@ -226,8 +228,8 @@ static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     msmpc_sensor_state *sensors = &s->memory.sensors;
     msmpc_filter_state *filter = &s->memory.filter;
-    real *innovations = scratch(t, s, 2);
-    int used = 0;
+    real *innovations = s->work.innovations, *correction = s->work.correction;
+    int used = 0, late = 0;
     for (int j = 0; j < n->inputs; j++) filter->drives[j] = scaled_input(t, j, s->memory.inputs.acted[j]);
     predict_estimate(t, filter);
     check_plausibility(t, s, innovations);
@@ -236,15 +238,18 @@ static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
     if (filter->started && t->filter.upset_deviations > 0) detect_upset(t, s, innovations);
     for (int i = 0; i < n->outputs; i++) {
         used += sensors->verdict[i] == MSMPC_USED;
+        late |= lateness(&s->memory, i);
         sensors->unread[i] = sensors->verdict[i] == MSMPC_USED ? 0 : fewer(sensors->unread[i] + 1, OLD_AGE);
     }
     if (!filter->started && used) start_filter(t, s);
     if (!filter->started) return;
-    if (filter->unsettled || used < n->outputs) {
+    if (filter->unsettled || used < n->outputs || late) {
         make_unsettled(t, filter);
-        for (int i = 0; i < n->outputs; i++)
-            if (sensors->verdict[i] == MSMPC_USED) update_by_reading(t, s, i);
+        copy(correction, filter->estimate, n->carried);
+        update_by_readings(t, s);
+        for (int i = 0; i < n->carried; i++) correction[i] = filter->estimate[i] - correction[i];
     } else {
+        clear(correction, n->carried);
         copy(filter->estimate + n->carried, innovations, n->outputs);
     }
     follow_trend(t, filter);
@@ -253,9 +258,11 @@ static void update_filter(const msmpc_tables *t, msmpc_core_state *s) {
 static void advance_filter(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_filter_state *filter = &s->memory.filter;
     int recent = 0;
+    remember_outputs(t, &s->memory);
     advance_mean(t, filter);
     filter->age = fewer(filter->age + 1, OLD_AGE);
-    for (int i = 0; i < t->n.outputs; i++) recent |= s->memory.sensors.unread[i] <= t->filter.longest_unread;
+    for (int i = 0; i < t->n.outputs; i++)
+        recent |= s->memory.sensors.unread[i] <= t->filter.longest_unread + usual_wait(t, i);
     filter->started = advance_covariance(t, s) && recent;
     if (!is_finite(dot(filter->prior, filter->prior, t->n.carried))) reset_filter(t, filter);
 }

@@ -85,6 +85,7 @@ static void follow_own_filter(const msmpc_tables *t, msmpc_core_state *s, real *
     const msmpc_sizes *n = &t->n;
     const real *estimate = s->memory.filter.estimate;
     real *gap = s->memory.health.gap, *last = scratch(t, s, 1);
+    for (int i = 0; i < n->order && n->sampled; i++) gap[i] += s->work.correction[i];
     combine(innovations, gap, t->health.own_innovation, n->order, n->outputs);
     for (int i = 0; i < n->outputs; i++)
         innovations[i] += (n->carried > n->order ? estimate[n->order + i] : 0) + estimate[n->carried + i];
@@ -107,11 +108,15 @@ static void judge_model(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < n->outputs; i++) {
         all &= s->memory.sensors.verdict[i] == MSMPC_USED;
         if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
-        const real innovation = normalised[i] / tables->deviation[i];
+        /* The surrogate's own filter knows nothing of slow or late readings, so they go by the running one. */
+        const int sampled = is_slow(t, i) || s->memory.sampling.lag[i];
+        const real innovation =
+            sampled ? s->work.innovations[i] / t->sampling.deviation[i] : normalised[i] / tables->deviation[i];
+        const real reliability = sampled ? 1 : filter->reliability[i];
         watch_reading(t, s, i, judged ? innovation : health->stuck_bias[i]);
         if (!judged) continue;
         const real coarse = root_of(1 + health->resolution[i] * health->resolution[i] / 6);
-        normalised[i] = clip(innovation * filter->reliability[i] / coarse, -tables->largest, tables->largest);
+        normalised[i] = clip(innovation * reliability / coarse, -tables->largest, tables->largest);
         follow(&health->squares[i], normalised[i] * normalised[i], tables->rate);
         follow(&health->bias[i], normalised[i], tables->rate);
     }
@@ -166,7 +171,9 @@ static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
             health->swings[i] = 0;
         }
         health->last_aim[i] = aim;
-        if (s->memory.sensors.verdict[i] != MSMPC_USED) continue;
+        const int awaited = s->memory.sensors.verdict[i] == MSMPC_AWAITED && is_finite(s->memory.sampling.last[i]);
+        if (s->memory.sensors.verdict[i] != MSMPC_USED && !awaited) continue;
+        poor |= awaited && lesser(way_to_limit(t, s, i, 1), way_to_limit(t, s, i, -1)) < 0;
         const real own = (s->memory.filter.readings[i] - target) / tables->tolerance[i];
         error = greater(error, magnitude(own));
         poor |= is_swinging(health, i, own);

@@ -57,14 +57,16 @@ static void adapt_margins(const msmpc_tables *t, msmpc_core_state *s) {
             margins->streak[i] = 0;
             margins->excess[i] = greater(before - tables->allowed[i], 0);
         } else {
-            margins->streak[i] += margins->streak[i] > horizon + 1 ? -1 : margins->streak[i] <= horizon;
+            const int way = horizon + 1 - margins->streak[i], steps = tables->interval[i];
+            margins->streak[i] += way < 0 ? -fewer(-way, steps) : fewer(way, steps);
             if (margins->streak[i] <= horizon + !margins->struggled)
                 margins->excess[i] = lesser(before + 1 - tables->allowed[i], tables->most_excess[i]);
         }
         if (margins->excess[i] > tables->grace[i] || margins->margin[i] > 0) {
             const real beyond = greater(margins->excess[i] - tables->grace[i], 0);
             const real wanted = tables->gain[i] / tables->growth[i] * (MATH(exp)(tables->growth[i] * beyond) - 1);
-            margins->margin[i] += tables->smoothing * (wanted - margins->margin[i]);
+            margins->margin[i] +=
+                lesser(tables->smoothing * (real)tables->interval[i], 1) * (wanted - margins->margin[i]);
             if (!(beyond > 0) && margins->margin[i] < FADED * tables->gain[i]) margins->margin[i] = 0;
             s->work.alerts = 1;
         }

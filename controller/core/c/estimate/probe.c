@@ -147,7 +147,7 @@ static void advance_probe(const msmpc_tables *t, msmpc_core_state *s) {
     if (!probe->probed) return;
     if (s->work.track || s->memory.sensors.latched || is_blind(t, &s->memory) ||
         s->memory.sensors.distrust[probe->probed - 1] ||
-        s->memory.sensors.unread[probe->probed - 1] > t->sensors.partly_blind_steps) {
+        is_lost(t, &s->memory.sensors, probe->probed - 1, t->sensors.partly_blind_steps)) {
         end_probe(t, s);
         return;
     }
@@ -160,7 +160,7 @@ static void advance_probe(const msmpc_tables *t, msmpc_core_state *s) {
 /* Return the steps for which an answer is awaited, once the model's response has been large enough. */
 static real patience(const msmpc_tables *t, const msmpc_core_state *s, int output) {
     const msmpc_response_state *r = &s->memory.response;
-    const real late = t->response.window[output] + 2 * (t->response.lateness[output] + (real)interval_of(r, output));
+    const real late = t->response.window[output] + 2 * (t->response.lateness[output] + (real)interval_of(t, r, output));
     const int may_be_slow = r->changes[output] < SURE_CHANGES || t->sensors.runaway[output] == 0;
     return s->memory.probe.frozen && may_be_slow ? greater(late, (real)SLOWEST_SENSOR) : late;
 }

@@ -47,7 +47,7 @@ static int is_contradicted(const msmpc_tables *t, msmpc_core_state *s, int j, re
         const real reading = scaled_signal(t, i, s->memory.sensors.valid[i]);
         const real innovation = (reading - inner_product(measure, prior, n->carried)) / deviation;
         const real rest = innovation - inner_product(measure, error, n->carried) / deviation;
-        if (!is_finite(innovation)) continue;
+        if (!is_finite(innovation) || is_slow(t, i) || s->memory.sampling.lag[i]) continue;
         r->as_reported[j] += innovation * innovation;
         r->as_commanded[j] += rest * rest;
     }

@@ -7,7 +7,10 @@ static void reset_sensors(const msmpc_tables *t, msmpc_sensor_state *sensors) {
     fill(sensors->valid, UNKNOWN, signals);
     for (int i = 0; i < signals; i++) /* a restart of the plant does not mend a sensor that `max_rate` refuses */
         if (sensors->verdict[i] != MSMPC_TOO_FAST) sensors->accepted[i] = sensors->refused[i] = UNKNOWN;
-    for (int i = 0; i < t->n.outputs; i++) sensors->unread[i] = sensors->surprises[i] = sensors->lost[i] = 0;
+    for (int i = 0; i < t->n.outputs; i++) {
+        sensors->unread[i] = sensors->surprises[i] = sensors->lost[i] = 0;
+        if (sensors->verdict[i] != MSMPC_TOO_FAST) sensors->verdict[i] = MSMPC_MISSING;
+    }
 }
 
 static int is_beyond_shutdown(const msmpc_tables *t, const real *raw) {
@@ -62,7 +65,8 @@ static int passes_max_rate(const msmpc_tables *t, msmpc_sensor_state *sensors, i
  * restart. */
 static void note_refusal(const msmpc_tables *t, msmpc_core_state *s, int i, real value) {
     msmpc_sensor_state *sensors = &s->memory.sensors;
-    const int lasting = is_finite(sensors->refused[i]) && sensors->elapsed[i] > t->sensors.blind_steps;
+    const int lasting =
+        is_finite(sensors->refused[i]) && sensors->elapsed[i] > t->sensors.blind_steps + usual_wait(t, i);
     if (i < t->n.outputs && lasting && !sensors->distrust[i]) {
         set_distrust(t, s, i, value < sensors->accepted[i] ? MSMPC_READS_LOW : MSMPC_READS_HIGH);
         sensors->jumped[i] = 1;
@@ -71,23 +75,37 @@ static void note_refusal(const msmpc_tables *t, msmpc_core_state *s, int i, real
     sensors->verdict[i] = MSMPC_TOO_FAST;
 }
 
+/* Return the verdict on a signal without a new reading. That on a rejected reading stands until the next is due. */
+static int verdict_without_reading(const msmpc_tables *t, const msmpc_memory *memory, int i) {
+    const int last = memory->sensors.verdict[i];
+    if (i >= t->n.outputs || !is_awaited(t, &memory->sampling, i)) return MSMPC_MISSING;
+    return last == MSMPC_USED || last == MSMPC_MISSING ? MSMPC_AWAITED : last;
+}
+
 /* Give each raw reading its verdict, and latch a shutdown. sensors->raw keeps each signal's last finite reading, so
  * that a dead sensor does not clear a shutdown. */
-static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const real *measured, int steps) {
+static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample) {
+    const real *measured = sample->measured;
     msmpc_sensor_state *sensors = &s->memory.sensors;
     const int signals = t->n.outputs + t->n.disturbances;
     const real *low = t->sensors.valid, *high = row_of(low, 1, signals);
     for (int i = 0; i < signals; i++) {
         sensors->valid[i] = UNKNOWN;
-        sensors->verdict[i] = MSMPC_MISSING;
-        sensors->elapsed[i] = fewer(sensors->elapsed[i] + steps, MOST_STEPS);
-        if (!is_finite(measured[i])) continue;
+        sensors->elapsed[i] = fewer(sensors->elapsed[i] + sample->steps, MOST_STEPS);
+        const int waited = i < t->n.outputs ? take_reading(t, &s->memory.sampling, sample, i) : is_finite(measured[i]);
+        if (!waited) {
+            sensors->verdict[i] = verdict_without_reading(t, &s->memory, i);
+            continue;
+        }
+        const int steps = usual_wait(t, i) ? fewer(waited, usual_wait(t, i)) : sample->steps;
         const real value = unwrapped(&t->sensors, i, measured[i], sensors->accepted[i]);
         /* The last reading of a sensor that does not answer is no measure of where its next one may be. */
         const int unanchored = i < t->n.outputs && sensors->distrust[i] && !sensors->jumped[i];
         sensors->raw[i] = measured[i];
         if (measured[i] < low[i] || measured[i] > high[i]) {
             sensors->verdict[i] = MSMPC_INVALID;
+        } else if (i < t->n.outputs && s->memory.sampling.lag[i] > t->n.history) {
+            sensors->verdict[i] = MSMPC_TOO_OLD;
         } else if (!unanchored && !passes_max_rate(t, sensors, i, value, steps)) {
             note_refusal(t, s, i, value);
         } else {
@@ -120,13 +138,14 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
 }
 
 /* Whether the controller must do without an output's reading for the time being. */
-static int is_lost(const msmpc_sensor_state *sensors, int output, int patience) {
-    return sensors->unread[output] > patience || (sensors->distrust[output] && !sensors->heeded[output]);
+static int is_lost(const msmpc_tables *t, const msmpc_sensor_state *sensors, int output, int patience) {
+    const int overdue = sensors->unread[output] - usual_wait(t, output);
+    return overdue > patience || (sensors->distrust[output] && !sensors->heeded[output]);
 }
 
 static void report_lost_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < t->n.outputs; i++)
-        report(s, &s->memory.sensors.lost[i], is_lost(&s->memory.sensors, i, t->sensors.partly_blind_steps));
+        report(s, &s->memory.sensors.lost[i], is_lost(t, &s->memory.sensors, i, t->sensors.partly_blind_steps));
 }
 
 /* Whether too little is read to go on. A lost output is predicted, unless it has a `shutdown`, which could then not
@@ -135,8 +154,8 @@ static int is_blind(const msmpc_tables *t, const msmpc_memory *memory) {
     const real *low = t->sensors.shutdown, *high = row_of(low, 1, t->n.outputs);
     int all = 1, vital = 0;
     for (int i = 0; i < t->n.outputs; i++) {
-        all &= is_lost(&memory->sensors, i, t->sensors.blind_steps);
-        if (is_lost(&memory->sensors, i, t->sensors.partly_blind_steps))
+        all &= is_lost(t, &memory->sensors, i, t->sensors.blind_steps);
+        if (is_lost(t, &memory->sensors, i, t->sensors.partly_blind_steps))
             vital |= is_finite(low[i]) || is_finite(high[i]) || (t->sensors.watched[i] && t->sensors.runaway[i] > 0);
     }
     return !memory->filter.started || all || vital;

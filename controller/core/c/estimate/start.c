@@ -55,5 +55,5 @@ static void start_filter(const msmpc_tables *t, msmpc_core_state *s) {
     filter->offset = root_of(square);
     filter->quiet_steps = (real)tables->early_steps + tables->time_constant * MATH(log)(1 + filter->offset / least);
     filter->started = filter->at_rest = s->memory.sensors.has_followed = 1;
-    filter->age = 0;
+    filter->age = s->memory.sampling.remembered = 0;
 }

@@ -20,8 +20,9 @@ static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, i
 }
 
 /* Return the steps that a sensor is known to take for a new reading. */
-static int interval_of(const msmpc_response_state *r, int i) {
-    return r->changes[i] < SURE_CHANGES ? 1 : r->interval[i];
+static int interval_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
+    const int designed = t->sampling.interval[i];
+    return r->changes[i] < SURE_CHANGES || r->interval[i] < designed ? designed : r->interval[i];
 }
 
 /* Return the distance to the `shutdown`: from the set-point or, if that lies beyond it, from the log's mean. */
@@ -75,7 +76,7 @@ static real far_response(const msmpc_tables *t, const msmpc_core_state *s, int i
 static int may_run_away(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     const msmpc_response_state *r = &s->memory.response;
     const real motion = least_motion(t, r, i), ceiling = way_to_limit(t, s, i, 1);
-    const int heading = r->still[i] < interval_of(r, i) && -direction * r->slope[i] * t->response.window[i] > motion;
+    const int heading = r->still[i] < interval_of(t, r, i) && -direction * r->slope[i] * t->response.window[i] > motion;
     if (direction < 0) return ceiling < motion || (heading && is_finite(ceiling));
     return heading && !is_finite(ceiling) && is_finite(way_to_limit(t, s, i, -1));
 }

@@ -16,9 +16,17 @@ static real state_variance(const msmpc_tables *t, msmpc_core_state *s, int group
     return deviation * deviation + pooled * trace;
 }
 
+/* Whether the filter is less sure than the back-off allows for. The loop law's includes the usual wait for slow
+ * sensors, so that the inputs do not follow a saw-tooth. */
+static int is_unusually_unsure(const msmpc_tables *t, const msmpc_memory *memory) {
+    int overdue = !(t->n.sampled && t->target.steady);
+    for (int i = 0; i < t->n.outputs && !overdue; i++) overdue = memory->sensors.unread[i] > usual_wait(t, i);
+    return memory->filter.unsettled && overdue;
+}
+
 static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_backoff_tables *tables = &t->backoff;
-    const int groups = t->n.groups, unsettled = s->memory.filter.unsettled;
+    const int groups = t->n.groups, unsettled = is_unusually_unsure(t, &s->memory);
     const int forecasting = s->memory.forecast.forecasting;
     const real *cone = tables->factors, *noise = row_of(cone, 1, groups);
     const real *reach = row_of(cone, 2, groups), *pooled = row_of(cone, 3, groups);

@@ -21,6 +21,7 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
     assign(last, 1, error, n->errors);
     combine(error, last, t->law.error_advance, n->errors, n->errors);
     accumulate(error, news, t->law.error_drive, n->outputs + n->disturbances + n->inputs, n->errors);
+    accumulate(error, s->work.correction, t->law.error_jump, n->sampled * n->carried, n->errors);
     if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
 }
 
