@@ -22,8 +22,8 @@ from controller.synthesis.riccati import lqr, stationary
 # The folded noise slows a filter by a third of the interval. This share more makes up the half that holding takes.
 _HOLDING = 0.25
 _FOLDED_POINTS = 24  # frequencies at which the part of a signal that sampling folds is summed
-# A move costs this share of its squared effect within so many intervals, times the squared interval. That puts the
-# bandwidth of a loop around a slow lag at half the readings' Nyquist frequency.
+# A move costs this share of its squared effect within so many intervals, times the squared interval. That keeps the
+# regulator's bandwidth below the readings' Nyquist frequency.
 _PACE, _JUDGED_INTERVALS = 0.003, 8
 _MOST_SLUGGISH = 1e8  # beyond this the weights would differ by more than the Riccati equation resolves
 
@@ -144,3 +144,22 @@ def paced(problem: Problem, identified: Identified, weights: Vector) -> tuple[Ve
     factors = sluggishness(problem, identified)
     least = float(factors[weights > 0].min()) if weights.any() else 1.0
     return least / np.maximum(factors, least), least
+
+
+def textbook_moves(problem: Problem, identified: Identified) -> Matrix:
+    """Return, for each slow output and each input, the factor from the variance of the moves that the output's white
+    noise causes to the square of their travel over a textbook PI's.
+
+    That PI's gain would take the output to its set-point within twice the loop's delay, at the response's steepest
+    slope, and is no less than the inverse of the response's size. The delay includes half the interval, and a third of
+    the time to that slope for a second lag. The PI moves once for each reading.
+    """
+    (intervals, ages), count, rows = intervals_and_ages(problem), len(problem.inputs), []
+    for output in np.flatnonzero(intervals > 1).tolist():
+        interval, delay = int(intervals[output]), identified.delays[output, :count].min() + ages[output]
+        responses = model_step_responses(identified.model, int(delay) + _JUDGED_INTERVALS * interval)[:, output, :count]
+        slopes = np.abs(np.diff(responses, axis=0, prepend=0))
+        late = delay + interval / 2 + (slopes.argmax(axis=0) - identified.delays[output, :count]).clip(min=0) / 3
+        reach = np.minimum(np.abs(responses).max(axis=0), 2 * late * slopes.max(axis=0))
+        rows.append(interval**3 * reach**2 / 2)
+    return np.reshape(rows, (-1, count))

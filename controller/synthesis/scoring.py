@@ -20,7 +20,7 @@ from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.limits import limit_normals
 from controller.synthesis.observer import FilterGain, NoiseShapes, make_observer
-from controller.synthesis.sampling import Sampling
+from controller.synthesis.sampling import Sampling, paced, textbook_moves
 from controller.synthesis.tolerance import corners, tolerance_values, widened
 from controller.synthesis.tuning import NoiseModel, Reliance
 from protocol.errors import InputError
@@ -49,6 +49,7 @@ class Costs:
     doubt: float  # the largest relative standard deviation of the return difference, from the model's uncertainty
     noise: Vector  # at one step on the model: what the errors cost, and the moves
     least_noise: Vector  # the same under the LQG controller with these weights
+    restlessness: float  # the squared travel from noise, over that controller's or, for a slow sensor, a textbook PI's
 
 
 class Loops:
@@ -69,6 +70,8 @@ class Loops:
         self._logged = self._response(FilterGain(model.K, 0 * model.S))
         weights = self._feedbacks.weights  # an error counts in full, however slow its sensor
         self._weights = self._cost.weight.diagonal() + np.pad(weights.steady_outputs - weights.outputs, (len(free), 0))
+        self._textbook = textbook_moves(problem, identified)
+        self._is_quick = paced(problem, identified, weights.outputs)[1] == 1
         self._folded = np.sqrt(folded)[:, self._sampling.intervals > 1]
         self._steps = spectrum.widths / np.abs(spectrum.z.ravel() - _LASTING) ** 2
         self._shifts = np.linalg.inv(spectrum.noise)
@@ -91,6 +94,7 @@ class Loops:
         setpoints, loads = np.split(self._steps @ density.mean(axis=0), [outputs])
         innovations = self._whitening @ self._filtered(candidate[:-1]).innovations[..., -outputs:]
         surprise = _power(innovations, np.ones(outputs)).sum(axis=1)
+        noise, least = self._noise(candidate[-1], errors[0], inputs[0]), self._least_noise(candidate[-1])
         return Costs(
             setpoints=setpoints[cost.tracked].sum(),
             loads=loads.sum(),
@@ -98,9 +102,18 @@ class Loops:
             misses=self._steps @ surprise,
             innovations=self.spectrum.widths @ surprise / outputs,
             doubt=self._doubt(changes[..., None] * inputs[..., -outputs:]),
-            noise=self._noise(candidate[-1], errors[0], inputs[0]),
-            least_noise=self._least_noise(candidate[-1]),
+            noise=noise,
+            least_noise=least,
+            restlessness=max(self._kicks(inputs[0]), self._is_quick * noise[1] / (least[1] + 1e-12 * least.sum())),
         )
+
+    def _kicks(self, inputs: Response) -> float:
+        """Return the squared travel that a slow sensor's noise causes, over a textbook PI's."""
+        if not self._textbook.size:
+            return 0.0
+        moves = (self.spectrum.z - 1) * inputs[..., -len(self._whitening) :] @ self._shifts
+        variances = np.tensordot(self.spectrum.widths, np.abs(moves[..., self._sampling.intervals > 1]) ** 2, 1)
+        return float(np.sum(self._textbook * variances.T, axis=1).max())
 
     def _doubt(self, by_noise: Response) -> float:
         """Return ``Costs.doubt``.
@@ -215,5 +228,5 @@ class Judge:
             + (max(costs.doubt - constants.SURE, 0.0) / (constants.UNSURE - constants.SURE)) ** 2
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)
-            + constants.BUSY * max(1 - self._calm / travel, 0.0) / quietness
+            + constants.BUSY * max(1 - self._calm / max(costs.restlessness, 1e-300), 0.0) / quietness
         )

@@ -14,7 +14,6 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import reliance_on
-from controller.synthesis.sampling import paced
 from controller.synthesis.scoring import Candidate, Judge, Loops, noise_model
 from controller.synthesis.tolerance import filled_tolerance, widened
 from controller.synthesis.tuning import LoopTuning, Reliance
@@ -46,9 +45,8 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
         tracks = loops[0].tracks
         movable = any(free) or not tracks
         lightest = _lightest_moves(problem, identified, loops) if any(free) and tracks else 0.0
-        calm = any(free) and paced(problem, identified, tracking_weights(problem))[1] == 1  # a slow pace is calm enough
         for share in _SHARES:
-            judge = Judge(loops, problem, tolerance := widened(wanted, share), calm)
+            judge = Judge(loops, problem, tolerance := widened(wanted, share), any(free))
             if best := _best(judge, lightest, movable):
                 break
         best = best or (*_STARTS[0], 0.0)  # all but the log's own filter, with which the loop is stable on the model
