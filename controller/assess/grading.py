@@ -19,6 +19,7 @@ _FAULTS = {
     "loop_unstable": "The closed loop is unstable.",
     "setpoint_extrapolated": "A set-point lies far outside what the log covered.",
     "limits_too_close": "The limits are too close for the noise.",
+    "cycle_too_wide": "The limits are too close for the shortest cycle of an input.",
     "horizon_within_dead_time": "The horizon ends before an input takes effect.",
 }
 # How the verdict names a warning, where its code would not do.

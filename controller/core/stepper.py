@@ -39,7 +39,7 @@ _INHERITED = (  # the part of the memory, its field, and the attribute that name
     *(("sensors", field, "_measured") for field in ("accepted", "refused", "elapsed", "standing")),
     ("sensors", "jumped", "_outputs"),
     *(("readbacks", field, "_inputs") for field in ("value", "stuck")),
-    ("inputs", "remainder", "_inputs"),
+    *(("switching", field, "_switched") for field in ("level", "running", "since_start", "since_stop")),
 )
 
 
@@ -63,6 +63,7 @@ class Stepper:
         self._solver_name, self._precision = solver, precision
         self._inputs, self._outputs = list(problem.inputs), list(problem.outputs)
         self._measured = [*problem.outputs, *problem.disturbances]
+        self._switched = self._inputs if any(u.levels for u in problem.inputs.values()) else []
         tuning = self._tuning(problem, None)
         self.engine = engine = Engine(tuning, precision)
         self.limits = [item.limit for item in tuning.made.limits]

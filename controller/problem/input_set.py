@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.problem.tables import Limit, Problem
 from protocol.errors import InputError
 
 _ROUNDING = 1e-12  # relative to the terms of a row
+_MOST_STEPS = 10**8  # at which the core stops counting
 
 
 def is_input_limit(problem: Problem, limit: Limit) -> bool:
@@ -19,6 +20,14 @@ def input_bounds(problem: Problem) -> tuple[Vector, Vector]:
     low = [-np.inf if signal.min is None else signal.min for signal in problem.inputs.values()]
     high = [np.inf if signal.max is None else signal.max for signal in problem.inputs.values()]
     return np.array(low, dtype=float), np.array(high, dtype=float)
+
+
+def minimum_steps(problem: Problem, period: float | None = None) -> tuple[Indices, Indices]:
+    """Return each input's ``min_on`` and ``min_off``, rounded up to whole periods: by default, the problem's."""
+    seconds = np.array([[signal.min_on or 0.0, signal.min_off or 0.0] for signal in problem.inputs.values()])
+    steps = np.ceil(seconds / (period or problem.data.period or 1.0) * (1 - 1e-9))
+    on, off = np.minimum(steps, _MOST_STEPS).astype(np.int64).T
+    return on, off
 
 
 def input_polytope(problem: Problem) -> tuple[Matrix, Vector]:

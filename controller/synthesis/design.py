@@ -17,6 +17,7 @@ from controller.synthesis import constants
 from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws.backoff import LoopBackoff
 from controller.synthesis.limits import TightenedLimit, coefficient_vector, tightened_limits
+from controller.synthesis.switching import cycle_findings
 from controller.synthesis.tolerance import filled_tolerance, in_words
 from controller.synthesis.tuning import LoopTuning
 from controller.tighten.rows import margins
@@ -171,8 +172,8 @@ def _open_loop_backoff(item: TightenedLimit, first_drive: int) -> tuple[Vector, 
 
 
 def with_limit_findings(design: Design) -> Design:
-    """Return the design with a warning for each pair of limits that their back-offs would make cross."""
-    findings = []
+    """Return the design with a warning for each pair of limits that are too close for the noise or for a cycle."""
+    findings = cycle_findings(design.problem, design.identified)
     profile = tightening_profile(design)
     for upper in (taken for taken in profile if np.isfinite(taken.limit.high) and np.isfinite(taken.width)):
         lower = next(t for t in profile if t.limit.coefficients == upper.limit.coefficients and t.limit.low > -np.inf)

@@ -148,7 +148,7 @@ def limit_tables(problem: Problem, limits: tuple[TightenedLimit, ...], law: Law)
     }
 
 
-def health_tables(identified: Identified, observer: Observer, law: Law) -> Tables:
+def health_tables(identified: Identified, observer: Observer, law: Law, ripple: Vector) -> Tables:
     model, predictor, window = identified.model, identified.predictors[0], constants.HEALTH_WINDOW
     (outputs, drives), (states, estimates) = identified.delays.shape, observer.state.shape
     deviation, chance = np.sqrt(predictor.noise.diagonal()), constants.HEALTH_DEVIATIONS / np.sqrt(2 * window)
@@ -171,7 +171,7 @@ def health_tables(identified: Identified, observer: Observer, law: Law) -> Table
         "own_advance": np.hstack([model.A - model.K @ model.C, observer.gain[: len(model.A)] - model.K]).T,
         "noise_bounds": constants.NOISE_ALLOWANCE + chance * np.sqrt(2 / np.array([*[1] * outputs, outputs])),
         "uncertainty": regressor.T @ sum(predictor.along(row / deviation)[1] for row in whiten) @ regressor,
-        "tolerance": np.where(law.weights.outputs > 0, tolerance, np.inf),
+        "tolerance": np.where(law.weights.outputs > 0, tolerance + 2 * ripple, np.inf),
     }
 
 

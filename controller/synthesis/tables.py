@@ -17,6 +17,7 @@ from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import Observer
 from controller.synthesis.program import Program
 from controller.synthesis.sampling import Sampling
+from controller.synthesis.switching import switching_tables
 from controller.synthesis.tuning import LoopTuning
 
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
@@ -58,6 +59,7 @@ def step_tables(made: Synthesis) -> Tables:
     count, outputs = len(problem.inputs), len(problem.outputs)
     sampling = Sampling(problem, identified.model)
     sampled = sampling.equivalent(made.observer)
+    switching, ripple = switching_tables(problem, identified, made.limits, law)
     sizes = {
         "inputs": count,
         "outputs": outputs,
@@ -76,6 +78,8 @@ def step_tables(made: Synthesis) -> Tables:
         "traces": len(law.backoff.state_traces),
         "facets": len(inputs["offsets"]),
         "levels": len(inputs["levels"]),
+        "switched": len(switching["gap"]),
+        "ripples": made.observer.carried * bool(inputs["levels"]),
         "errors": len(law.rows.error_advance),
         "leads": len(law.leads),
         "parameters": len(parameters),
@@ -97,11 +101,12 @@ def step_tables(made: Synthesis) -> Tables:
         "response": sensing.response_tables(problem, identified, made.tuning, runaway),
         "filter": monitoring.filter_tables(identified, made.observer, law, sampled),
         "inputs": inputs,
+        "switching": switching,
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),
         "target": _target_tables(made),
         "law": _law_tables(law, count) | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
-        "health": monitoring.health_tables(identified, made.observer, law),
+        "health": monitoring.health_tables(identified, made.observer, law, ripple),
         **_without_schedule(sizes),
         "plan_program": law.program,
         "target_program": law.target.program,

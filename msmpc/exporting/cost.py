@@ -8,8 +8,11 @@ tests/export holds them against the emulated processor.
 from dataclasses import dataclass
 from math import ceil
 
+import numpy as np
+
 from controller.core.library import Precision
 from controller.core.memory import Block
+from controller.synthesis.constants import LONGEST_PREVIEW
 
 # The code of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no
 # use for, unless its tables are scheduled.
@@ -22,6 +25,7 @@ _ITEM = 40  # operations of the scalar code for one row, signal or parameter, ov
 _MAP = 20  # operations of a search in a signal's map
 _BLENDS = 4  # blends of the tables in a step of a scheduled design
 _PROJECTIONS = 4  # attempts for each input vector
+_TRIED_LEVELS, _LONGEST_FORESIGHT = 4, 4000  # as in plan/foresight.c
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,21 @@ def fixed_operations(tables: Block) -> int:
         * (n.horizon * (4 * signals + n.sides) + 4 * n.linear_rows + n.rows + previewed + 16 * signals)
     )
     starts = sum(_start(tables[f"{name}_program"]) for name in ("plan", "target"))
-    return 2 * sum(sweeps) + covariance + _ITEM * items + starts + blends + maps
+    return 2 * sum(sweeps) + covariance + _ITEM * items + starts + blends + maps + _foresight(tables)
+
+
+def _foresight(tables: Block) -> int:
+    """Return the operations of trying levels against the limits, and of predicting the outputs under them."""
+    n, switching = tables["n"].c, tables["switching"]
+    drives, levels = n.inputs + n.disturbances, np.diff(tables["inputs"]["first_level"])[: n.switched]
+    step = (n.carried + _CALL) * (n.estimates + drives + n.outputs + 2) + _ITEM * (drives + 2)
+    held = np.minimum(np.maximum(switching["min_on"], switching["min_off"]), _LONGEST_FORESIGHT)
+    tried = np.minimum(levels, _TRIED_LEVELS) * np.count_nonzero(switching["relief"], axis=0)
+    choosing = 2 * _ITEM + 4 * _CALL * levels + _CALL * held.clip(max=n.horizon + LONGEST_PREVIEW)
+    rounding = 2 * n.horizon * choosing @ (levels > 0)
+    return ceil(
+        tried * (held + switching["turning"]) @ (step + choosing) + rounding + n.horizon * step * bool(n.switched)
+    )
 
 
 def counted_operations(program: Block, work: int) -> int:

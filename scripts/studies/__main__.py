@@ -17,6 +17,7 @@ STUDIES = {
     "ablation": ("plants.ablation", "what each adaptive mechanism contributes"),
     "process": ("process.main", "process loops beside a textbook PI"),
     "limits": ("limits.main", "limits under overloads and jumping set-points"),
+    "on-off": ("on_off.main", "on/off and stepped actuators, beside a thermostat"),
     "differential": ("differential.main", "random problems, beside an MPC that knows the true plant"),
     "foreign-plants": ("foreign_plants", "other people's simulators"),
     "nonlinear": ("nonlinear.main", "nonlinear plants, beside nonlinear MPC with the true model"),

@@ -35,6 +35,8 @@
 #include "plan/target.c"
 #include "plan/previews.c"
 #include "plan/instance.c"
+#include "plan/foresight.c"
+#include "plan/switching.c"
 #include "plan/actuation.c"
 #include "step.c"
 /* clang-format on */

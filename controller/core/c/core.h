@@ -171,12 +171,14 @@ typedef struct {
     int forecasts; /* the last of those: each step's disturbances less the final ones */
     int limits;
     int sides;
-    int groups; /* of chance rows with one back-off */
-    int traces; /* groups whose back-off knows how uncertain the state's gain is */
-    int facets; /* of the input polytope */
-    int levels; /* of all stepped inputs together */
-    int errors; /* of the state that indirect feedback keeps */
-    int leads;  /* steps beyond the horizon at which a set-point is read */
+    int groups;   /* of chance rows with one back-off */
+    int traces;   /* groups whose back-off knows how uncertain the state's gain is */
+    int facets;   /* of the input polytope */
+    int levels;   /* of all stepped inputs together */
+    int switched; /* the inputs, if any of them has levels; otherwise 0 */
+    int ripples;  /* likewise `carried` */
+    int errors;   /* of the state that indirect feedback keeps */
+    int leads;    /* steps beyond the horizon at which a set-point is read */
     int parameters;
     int variables; /* of the program */
     int rows;
@@ -271,6 +273,23 @@ typedef struct {
     const int *first_level;   /* [inputs+1] */
 } msmpc_input_tables;
 
+/* See plan/switching.c. The entries of an input without levels are not used. */
+typedef struct {
+    int spare;          /* there are more inputs than set-points, so one with levels may be able to rest at a level */
+    const int *min_on;  /* [switched] steps */
+    const int *min_off; /* [switched] steps */
+    const real *gap;    /* [switched] raw: the widest between two levels */
+    const real *hysteresis;  /* [switched] raw, times steps: the remainder at which the input switches */
+    const real *least_pulse; /* [switched] and what of the remainder's swing a limit cannot take away */
+    const real *turning;     /* [switched] steps within which the outputs have turned after a switch */
+    const real *leak;        /* [1] the factor on A that makes the ripple fade */
+    const real *fading;      /* [1] and its slowest pole then */
+    const real *relief;      /* [sides][switched] the direction in which the input helps the side, or 0 */
+    const real *weight;      /* [sides] of a breach, by priority */
+    const real *reserve;     /* [sides] that the ripple keeps beyond the back-off, for a plant that has changed */
+    const int *group;        /* [sides] whose back-off that is */
+} msmpc_switching_tables;
+
 typedef struct {
     int adapts;
     real smoothing;           /* the rate at which a margin follows its excess */
@@ -323,7 +342,6 @@ typedef struct {
     const real *by_trend;        /* [trends][n_theta] */
     const real *by_disturbance;  /* [disturbances][n_theta] */
     const real *by_previous;     /* [inputs][n_theta] */
-    const real *by_remainder;    /* [inputs][n_theta] of rounding to levels */
     const real *by_target;       /* [targets][n_theta] */
     const real *gradient;        /* [n_theta][variables] */
     const real *rows;            /* [n_theta][rows] */
@@ -346,7 +364,7 @@ typedef struct {
     const real *error_allowance; /* [rows] the most that indirect feedback moves the row */
     const real *error_rows;      /* [errors][rows] */
     const real *error_advance;   /* [errors][errors] */
-    const real *error_drive;     /* [outputs+disturbances+inputs][errors] by e, a disturbance's surprise, a remainder */
+    const real *error_drive;     /* [outputs+disturbances][errors] by e, and by a disturbance's surprise */
     const real *error_jump;      /* [sampled*carried][errors] and by the filter's `correction` */
     const int *linear_signal;    /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
     const int *linear_step;      /* [linear_rows] */
@@ -401,6 +419,7 @@ typedef struct {
     msmpc_response_tables response;
     msmpc_filter_tables filter;
     msmpc_input_tables inputs;
+    msmpc_switching_tables switching;
     msmpc_limit_tables limits;
     msmpc_backoff_tables backoff;
     msmpc_target_tables target;
@@ -528,7 +547,7 @@ typedef struct {
     real *standing;  /* [inputs] raw: the allowed input nearest to where the actuators stand */
     real *previous;  /* [inputs] raw: the same before rounding and dither, from which the cost of a move counts */
     real *unrounded; /* [inputs] raw: the last command before rounding and dither */
-    real *remainder; /* [inputs] raw */
+    real *remainder; /* [inputs] raw: the sum of what was planned, less the levels that were sent */
     real *sent;      /* [inputs*horizon] raw */
     real *good;      /* [inputs*horizon] raw */
 } msmpc_input_state;
@@ -603,6 +622,16 @@ typedef struct {
     int *lag;       /* [outputs] steps by which it was late */
 } msmpc_sampling_state;
 
+typedef struct {
+    real *level;      /* [switched] raw: the last command; NAN after a reset */
+    real *ripple;     /* [ripples] what rounding to levels has added to [s, b] */
+    real *overshoot;  /* [switched][sides] by how much more the ripple keeps from a side, since it has broken it */
+    int *running;     /* [switched] the actuator was last reported to be on */
+    int *since_start; /* [switched] steps */
+    int *since_stop;  /* [switched] steps */
+    int *forced;      /* [switched] a limit chose the present level */
+} msmpc_switching_state;
+
 /* All that a step learns. Run logs store it, so a new part goes at the end, where an older log lacks it. */
 typedef struct {
     msmpc_sensor_state sensors;
@@ -617,6 +646,7 @@ typedef struct {
     msmpc_law_state law;
     msmpc_schedule_state schedule;
     msmpc_sampling_state sampling;
+    msmpc_switching_state switching;
 } msmpc_memory;
 
 /* What the user has set. It outlives a reset. */

@@ -16,6 +16,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_readbacks(t, &memory->readbacks);
     reset_filter(t, &memory->filter);
     reset_inputs(t, &memory->inputs);
+    reset_switching(t, memory);
     reset_margins(t, &memory->margins);
     reset_health(t, &memory->health);
     reset_forecast(t, &memory->forecast);
@@ -87,6 +88,7 @@ MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, c
 
 MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     if (s->work.solved) predict_outputs(t, s);
+    if (s->work.solved && t->n.switched) follow_switching(t, s);
     find_yielding_side(t, s);
     adapt_margins(t, s);
     judge_control(t, s);

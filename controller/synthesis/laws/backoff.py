@@ -17,7 +17,6 @@ from controller.identify.predictors.propagated import advance_matrix, noise_cova
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws.feedbacks import Feedbacks
-from controller.synthesis.laws.law import rounding_variance
 from controller.synthesis.laws.regulator import LoopNoise, Stationary
 from controller.synthesis.limits import TightenedLimit, limit_normals
 from controller.synthesis.observer import NoiseShapes, make_observer
@@ -65,7 +64,7 @@ class LoopBackoff:
         changes = _change_autocovariance(identified, len(problem.disturbances))
         self.observer = make_observer(identified.model, gain)
         sampled = Sampling(problem, identified.model).equivalent(self.observer)
-        self.noise = LoopNoise(self._widened_noise(), sampled, rounding_variance(problem, identified), changes)
+        self.noise = LoopNoise(self._widened_noise(), sampled, changes)
         self.stationary = self.regulator.covariances(self.noise)
         priced = any(signal.price is not None for signal in problem.inputs.values())
         self.indirect = self._needs_indirect(priced) if indirect is None else indirect

@@ -48,7 +48,6 @@ class ThetaMaps:
     by_trend: Matrix
     by_disturbance: Matrix
     by_previous: Matrix
-    by_remainder: Matrix
     by_target: Matrix
 
 
@@ -166,12 +165,6 @@ def scaled_facets(problem: Problem, identified: Identified) -> tuple[Matrix, Vec
     length = np.linalg.norm(normals * std, axis=1)
     has_interior = nearest_allowed(centre, *input_bounds(problem), normals, offsets - 1e-6 * length) is not None
     return normals * std / length[:, None], (offsets - normals @ centre) / length - constants.FACET_INSET * has_interior
-
-
-def rounding_variance(problem: Problem, identified: Identified) -> Vector:
-    """Return the variance of each input's error of rounding to a level: uniform over the widest gap."""
-    gaps = [np.diff(sorted(signal.levels or (0, 0))).max() for signal in problem.inputs.values()]
-    return (gaps / identified.drives.std[: len(gaps)]) ** 2 / 12
 
 
 def holding_error(identified: Identified, disturbances: int) -> Matrix:

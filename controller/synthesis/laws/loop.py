@@ -234,7 +234,7 @@ class LoopLaw:
             np.kron(unit[kinds.index(backoff.indirect[side.limit])], side.sign * part.error_rows)
             for side, part in zip(sides, parts, strict=True)
         ]
-        errors, news = len(kinds) * self._states, sum(self._identified.delays.shape)
+        errors, news = len(kinds) * self._states, sum(self._identified.delays.shape) - self._count
         advance = [np.kron(row, regulator.closed) for row, regulator in zip(unit, regulators, strict=True)]
         free = self.observer.advance[:, : self.observer.carried]
         return ChanceRows(
@@ -261,7 +261,6 @@ class LoopLaw:
             by_trend=pending[:, :0],
             by_disturbance=pending @ model.B[:, count:],
             by_previous=previous,
-            by_remainder=pending @ self._regulator.B,
             by_target=np.hstack([steady - np.pad(previous, ((0, 0), (0, len(model.C)))), -pending]),
         )
 

@@ -169,7 +169,6 @@ class PlanLaw:
             by_trend=into(self._trend),
             by_disturbance=into(self._d),
             by_previous=into(self._previous),
-            by_remainder=0 * into(self._previous),
             by_target=into(np.vstack([self._aim, self._setpoint])),
         )
 
@@ -195,10 +194,7 @@ class PlanLaw:
         slopes = (along @ self._theta_maps().by_estimate).reshape(-1, estimates)
         return Backoff(
             limit=np.repeat(np.arange(len(limits)), horizon),
-            noise=np.array([row.noise - row.forecast for row in rows])
-            + bias_noise
-            + self._ripple()
-            + self._stale(slopes),
+            noise=np.array([row.noise - row.forecast for row in rows]) + bias_noise + self._stale(slopes),
             disturbance=np.array([row.forecast for row in rows]),
             factors=np.reshape([row.factors for row in rows], (-1, 4)),
             state_slopes=slopes,
@@ -212,15 +208,6 @@ class PlanLaw:
         model, age = self._identified.model, int(intervals_and_ages(self._problem)[1].max())
         unread, of_state = accumulated(model, model.K @ model.S @ model.K.T, age), slopes[:, : len(model.A)]
         return np.sum(of_state @ unread * of_state, axis=1) * (age > 0)
-
-    def _ripple(self) -> Vector:
-        """Return the variance that rounding to levels adds to each row. Each remainder is taken back a step later."""
-        variance, ripple = law.rounding_variance(self._problem, self._identified), []
-        for item in self.limits:
-            for step, row in enumerate(item.rows, start=1):
-                gains = row.slope[1 + self._states :].reshape(step, -1)[:, : self._count]
-                ripple.append(np.sum(np.diff(gains, axis=0, prepend=0, append=0) ** 2 @ variance))
-        return np.array(ripple)
 
 
 def _quick_rate(covariance: Matrix, identified: Identified) -> float:

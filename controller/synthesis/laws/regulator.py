@@ -28,7 +28,6 @@ class LoopNoise:
 
     innovations: Matrix  # the covariance of the surrogate's own
     filter: SampledFilter
-    rounding: Vector  # the variance of each input's remainder
     changes: Matrix  # (lags, disturbances, disturbances): the autocovariance of the measured disturbances' changes
 
 
@@ -38,7 +37,7 @@ class Stationary:
 
     regulator: "Regulator"
     state: Matrix
-    noise: Matrix  # of the outputs, from the innovations and from rounding
+    noise: Matrix  # of the outputs, from the innovations
     disturbance: Matrix  # and from the measured disturbances
 
 
@@ -68,14 +67,13 @@ class Regulator:
             )
         self.inputs, self.outputs = np.vsplit(signals - direct @ self.gain, [count])  # u and the next y
 
-    def drives(self, observer: Observer) -> tuple[Matrix, Matrix, Matrix]:
-        """Return what an innovation, a change of the disturbances and a remainder of rounding add to the state."""
+    def drives(self, observer: Observer) -> tuple[Matrix, Matrix]:
+        """Return what an innovation and a change of the disturbances add to the state."""
         model, steady, count = self.model, self.steady, self.count
         measured, below = model.B[:, count:], ((0, count), (0, 0))
         return (
             self.by_correction(observer.gain),
             np.pad(measured, below) - self._as_state(steady.by_state @ measured + steady.by_disturbance),
-            np.pad(self.B - self.A @ self.B, below),
         )
 
     def by_correction(self, corrections: Matrix) -> Matrix:
@@ -96,11 +94,9 @@ class Regulator:
 
     def covariances(self, noise: LoopNoise) -> Stationary:
         (joint, entry, view), size = self.with_filter(noise.filter), len(self.closed)
-        _, by_change, by_remainder = self.drives(noise.filter.on_time)
-        rounded = np.pad(by_remainder * noise.rounding @ by_remainder.T, (0, len(joint) - size))
+        by_change = self.drives(noise.filter.on_time)[1]
         by_reading = np.vstack([entry[:size], -noise.filter.on_time.gain])
-        driven = entry @ noise.innovations @ entry.T + rounded + by_reading * noise.filter.folded @ by_reading.T
-        state, ripple = stationary(joint, driven), self.model.C @ self.B
+        state = stationary(joint, entry @ noise.innovations @ entry.T + by_reading * noise.filter.folded @ by_reading.T)
         unforeseen = noise.innovations + noise.filter.unseen(noise.innovations)
         pushes, later = by_change @ noise.changes[0] @ by_change.T, by_change
         for lag in noise.changes[1:]:
@@ -110,7 +106,7 @@ class Regulator:
         return Stationary(
             self,
             state[:size, :size] + changed,
-            view @ state @ view.T + unforeseen + ripple * noise.rounding @ ripple.T,
+            view @ state @ view.T + unforeseen,
             self.outputs @ changed @ self.outputs.T,
         )
 

@@ -35,6 +35,7 @@ static void start_filter(const msmpc_tables *t, msmpc_core_state *s) {
     real square = 0, least = UNBOUNDED;
     fill_equilibrium(t, &s->memory, parts);
     accumulate(rest, filter->readings, parts, n->outputs, length);
+    rest_between_levels(t, s, rest);
     clear(filter->estimate, n->estimates);
     copy(filter->estimate, rest, n->carried);
     if (n->trends) {

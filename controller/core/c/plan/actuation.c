@@ -9,7 +9,6 @@ static void reset_inputs(const msmpc_tables *t, msmpc_input_state *inputs) {
     const msmpc_sizes *n = &t->n;
     inputs->age = inputs->has_plan = inputs->planned = 0;
     copy(inputs->acted, t->inputs.safe, n->inputs);
-    clear(inputs->remainder, n->inputs);
     for (int j = 0; j < n->inputs; j++) fill(inputs->sent + (ptrdiff_t)j * n->horizon, t->inputs.safe[j], n->horizon);
 }
 
@@ -32,11 +31,14 @@ static void hear_inputs(const msmpc_tables *t, msmpc_core_state *s, const msmpc_
     if (!project_input(t, s, low, high, inputs->standing)) copy(inputs->standing, t->inputs.safe, n->inputs);
     for (int j = 0; j < n->inputs; j++) {
         const real sent = inputs->sent[(ptrdiff_t)j * n->horizon];
-        if (has_levels(t, j)) inputs->standing[j] = nearest_level(t, j, inputs->standing[j], low[j], high[j]);
         const int followed = inputs->planned && magnitude(inputs->standing[j] - sent) <= SAME * (high[j] - low[j]);
         inputs->previous[j] = inputs->standing[j] + (followed ? inputs->unrounded[j] - sent : 0);
-        if (!followed) inputs->remainder[j] = 0;
+        if (!has_levels(t, j)) continue;
+        inputs->standing[j] = nearest_level(t, j, inputs->standing[j], low[j], high[j]);
+        inputs->previous[j] = inputs->has_plan ? inputs->unrounded[j] : inputs->standing[j];
+        time_input(t, s, j, sample->steps);
     }
+    if (!inputs->has_plan) forget_ripple(t, &s->memory);
     inputs->age = fewer(inputs->age + sample->steps, LONGEST_AGE);
 }
 
@@ -84,6 +86,7 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
 
 static void note_sent(const msmpc_tables *t, msmpc_core_state *s, int status, int cause, msmpc_command *command) {
     assign(s->memory.inputs.sent, 1, command->plan, t->n.inputs * t->n.horizon);
+    note_levels(t, s, command->plan);
     s->memory.inputs.planned = status <= MSMPC_SOFTENED && s->work.solved;
     command->status = status;
     command->cause = cause;
@@ -112,7 +115,7 @@ static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause,
         for (int k = 0; k < horizon; k++)
             command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];
     if (usable && project_plan(t, s, command->plan)) {
-        round_plan(t, s, command->plan, 0);
+        round_old_plan(t, s, command->plan);
         note_sent(t, s, MSMPC_FALLBACK, cause, command);
     } else {
         send_safe(t, s, cause, command);
@@ -137,7 +140,7 @@ static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, ms
     for (int j = 0; j < n->inputs; j++)
         inputs->unrounded[j] =
             plan[(ptrdiff_t)j * n->horizon] - (is_finite(s->settings.manual[j]) ? 0 : s->settings.dither[j]);
-    round_plan(t, s, plan, 1);
+    if (n->switched && !round_fresh_plan(t, s, plan)) status = MSMPC_SOFTENED;
     assign(inputs->good, 1, plan, planned);
     inputs->has_plan = 1;
     inputs->age = 0;

@@ -16,11 +16,9 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
         const real surprise = s->memory.filter.drives[n->inputs + j] - s->memory.forecast.expected[j];
         news[n->outputs + j] = is_finite(surprise) ? surprise : 0;
     }
-    for (int j = 0; j < n->inputs; j++)
-        news[n->outputs + n->disturbances + j] = s->memory.inputs.remainder[j] / t->inputs.scale[j];
     assign(last, 1, error, n->errors);
     combine(error, last, t->law.error_advance, n->errors, n->errors);
-    accumulate(error, news, t->law.error_drive, n->outputs + n->disturbances + n->inputs, n->errors);
+    accumulate(error, news, t->law.error_drive, n->outputs + n->disturbances, n->errors);
     accumulate(error, s->work.correction, t->law.error_jump, n->sampled * n->carried, n->errors);
     if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
 }
@@ -29,17 +27,15 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
 static void fill_theta(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
-    real *theta = s->work.theta, *previous = scratch(t, s, 0), *remainder = scratch(t, s, 1);
-    for (int j = 0; j < n->inputs; j++) {
-        previous[j] = scaled_input(t, j, s->memory.inputs.previous[j]);
-        remainder[j] = s->memory.inputs.remainder[j] / t->inputs.scale[j];
-    }
+    real *theta = s->work.theta, *previous = scratch(t, s, 0), *ripple = scratch(t, s, 1);
+    for (int j = 0; j < n->inputs; j++) previous[j] = scaled_input(t, j, s->memory.inputs.previous[j]);
+    assign(ripple, -1, s->memory.switching.ripple, n->ripples);
     add(theta, 1, law->constant, n->n_theta);
     accumulate(theta, s->memory.filter.estimate, law->by_estimate, n->estimates, n->n_theta);
     accumulate(theta, s->memory.filter.trend, law->by_trend, n->trends, n->n_theta);
     accumulate(theta, s->work.final_drives, law->by_disturbance, n->disturbances, n->n_theta);
     accumulate(theta, previous, law->by_previous, n->inputs, n->n_theta);
-    accumulate(theta, remainder, law->by_remainder, n->levels ? n->inputs : 0, n->n_theta);
+    accumulate(theta, ripple, law->by_estimate, n->ripples, n->n_theta);
     accumulate(theta, s->work.pivot, law->by_target, n->targets, n->n_theta);
 }
 

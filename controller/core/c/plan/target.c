@@ -52,6 +52,7 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     real *target = s->memory.law.target, *last = scratch(t, s, 0), *reference = s->work.signals;
     for (int j = 0; j < n->inputs; j++) {
         last[j] = s->memory.law.aimed ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
+        if (has_levels(t, j)) last[j] = scaled_input(t, j, s->memory.switching.level[j]); /* so as not to switch */
         reference[j] = input_target_at(t, &s->settings, j, 0);
         reference[n->inputs + n->outputs + j] = steady_price(t, s, j);
     }

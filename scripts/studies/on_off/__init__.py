@@ -1,0 +1,1 @@
+"""On/off and stepped actuators, beside a thermostat."""
