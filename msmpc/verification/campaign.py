@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Vector
+from controller.problem.input_set import minimum_steps
 from controller.problem.tables import Tolerance, designed_setpoints
 from controller.schedule.schedule import Schedule
 from controller.synthesis.design import Design
@@ -23,8 +24,9 @@ from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
 
 _USUAL_STEPS, _LONGEST_DEFAULT = 1000, 10_000
+_CYCLES = 20  # times an input's minimum times together, so that a third of a trial shows the mean of its ripple
 _AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
-LONGEST_LEAD_IN = 5  # horizons
+_LONGEST_LEAD_IN = 5  # horizons
 
 ParameterKey = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
 
@@ -46,11 +48,17 @@ class Campaign:
     identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property
+    def longest_lead_in(self) -> int:
+        """The most steps that a trial leaves uncounted at its start, where a minimum time may hold an input too."""
+        held = min(int(np.max(minimum_steps(self.design.problem))), _LONGEST_DEFAULT)
+        return _LONGEST_LEAD_IN * self.design.horizon + 2 * held
+
+    @cached_property
     def scheduled(self) -> dict[ParameterKey, Vector]:
         """The schedule's values at each step of a trial, from the start of its lead-in."""
         if self.schedule is None:
             return {}
-        rows = self.schedule.rows(0.0, self.steps + LONGEST_LEAD_IN * self.design.horizon + 1)
+        rows = self.schedule.rows(0.0, self.steps + self.longest_lead_in + 1)
         return {(parameter.signal, parameter.key): column[rows] for parameter, column in self.schedule.columns.items()}
 
     @cached_property
@@ -60,7 +68,10 @@ class Campaign:
         A guard would trip or not by the size of an upset, which is the trial's choice and says nothing of the loop.
         """
         problem = self.design.problem
-        inputs = {name: structs.replace(signal, levels=None) for name, signal in problem.inputs.items()}
+        inputs = {
+            name: structs.replace(signal, levels=None, min_on=None, min_off=None)
+            for name, signal in problem.inputs.items()
+        }
         outputs = {
             name: structs.replace(signal, shutdown=None, valid=None, max_rate=None)
             for name, signal in problem.outputs.items()
@@ -100,8 +111,11 @@ def plan_campaign(
         schedule = replace(schedule, columns=columns)
         last_event = max(last_event, min(float(schedule.times[-1]), schedule.repeat or math.inf))
     if steps is None:
+        cycles = min(_CYCLES * int(np.sum(minimum_steps(design.problem), axis=0).max()), _LONGEST_DEFAULT)
         steps = max(
-            _USUAL_STEPS, math.ceil(min(last_event / design.period, _LONGEST_DEFAULT)) + _AFTERMATH * design.horizon
+            _USUAL_STEPS,
+            cycles,
+            math.ceil(min(last_event / design.period, _LONGEST_DEFAULT)) + _AFTERMATH * design.horizon,
         )
     if last_event >= steps * design.period:
         logger.warning(

@@ -16,7 +16,7 @@ from controller.problem.tables import Problem
 from controller.runtime.closed_loop import ByStep, closed_loop
 from controller.runtime.controller import Controller
 from controller.synthesis.constants import CONTROL_WINDOW
-from msmpc.verification.campaign import LONGEST_LEAD_IN, Campaign, ParameterKey
+from msmpc.verification.campaign import Campaign, ParameterKey
 from msmpc.verification.drawn import DrawnPlant
 from msmpc.verification.plants import start_plant
 from plant_sim.body import Diverged
@@ -83,7 +83,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
             if not all(abs(plant.outputs[name]) < most for name, most in bounds.items()):
                 break
             before, last, commanded = last, step.applied, commanded if step.decision is None else step.decision.inputs
-            if not statuses and step.status != "optimal" and lead_in < LONGEST_LEAD_IN * design.horizon:
+            if not statuses and step.status != "optimal" and lead_in < campaign.longest_lead_in:
                 lead_in += 1
                 continue
             statuses.append(step.status)

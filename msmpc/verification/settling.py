@@ -13,6 +13,7 @@ from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design, tightening_profile
 from controller.synthesis.limits import limit_coefficients
+from controller.synthesis.switching import Switching
 from msmpc.verification.loop import History
 from msmpc.verification.yardsticks import linear_near, noise_deviation, robust_deviation
 
@@ -77,9 +78,12 @@ class _Window:
         self._local = linear_near(design, self._level, self._used)
         noise = np.array([noise_deviation(self._local, normal) for normal in np.eye(len(self._aims))])
         close = CLOSE * design.identified.outputs.std
-        self._swinging = self._deviation > np.max([SWING * noise, WANDER * wander, 2 * close], axis=0)
-        self._swinging &= not any(signal.levels for signal in self._problem.inputs.values())  # they always ripple
+        self._ripple = Switching(design.problem, self._local.identified).ripple * design.identified.outputs.std
+        self._swinging = (
+            self._deviation > np.max([SWING * noise, WANDER * wander, 2 * close], axis=0) + 2 * self._ripple
+        )
         self._tolerance = np.max([close, WANDER * wander, 2 * np.clip(self._deviation, noise, SWING * noise)], axis=0)
+        self._tolerance += self._ripple / 2  # the median of a ripple is not its mean
 
     def judge(self) -> dict[str, Settled]:
         errors, causes = self._level - self._aims, dict[str, Settled]()
@@ -132,7 +136,10 @@ class _Window:
 
     def _backoffs(self) -> list[float]:
         """Return the distance from each limit within which the limit may be what holds an output back."""
-        leeways, margins = 1.5 * np.abs(limit_coefficients(self._problem)) @ self._tolerance, self._history.margins
+        leeways, margins = (
+            1.5 * np.abs(limit_coefficients(self._problem)) @ (self._tolerance + self._ripple),
+            self._history.margins,
+        )
         return [
             float(taken.total.max() + margins.get(taken.limit.name, 0.0) + leeway)
             for taken, leeway in zip(tightening_profile(self._local), leeways, strict=True)

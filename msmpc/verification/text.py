@@ -79,6 +79,8 @@ def _figures(result: VerificationFigures) -> Iterator[tuple[str, str]]:
         yield "error", ", ".join(f"{name} {rms:.3g}" for name, rms in result.rms_errors.items()) + " (rms)"
     if result.setpoints:
         yield "settled", ", ".join(f"{one.name} {one.settled_error:+.3g}" for one in result.setpoints)
+    if result.cycles:
+        yield "starts", ", ".join(f"{one.name} {one.starts_per_hour:.3g}" for one in result.cycles) + " an hour"
     yield "health", f"drifted in {_of_trials(result.drifted, result)}, control suffered in {result.suffered:,}"
     if result.longest_lead_in:
         lead_in = counted(result.longest_lead_in, "step")
@@ -108,6 +110,11 @@ def _failures(result: VerificationFigures) -> Iterator[str]:
         return
     if result.shut_down:
         yield f"In {_of_trials(result.shut_down, result)} an output passed its shutdown value."
+    for cycle in (cycle for cycle in result.cycles if cycle.cut_short):
+        yield (
+            f"{quoted(cycle.name)} switched before its min_on or min_off was over, {counted(cycle.cut_short, 'time')}. "
+            "Check what else drives it, such as the plant's fallback, and that it follows its commands."
+        )
     remedy = "a longer experiment" if result.plant is None and result.has_log else "an experiment on this plant"
     for limit in (limit for limit in result.limits if limit.far_trials):
         yield (

@@ -8,7 +8,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.arrays import Indices, Vector
+from controller.assess.cycling import cut_short, is_on
 from controller.assess.excursions import FAR, excursions, noise_level
+from controller.problem.input_set import minimum_steps
 from controller.problem.limits import chance_limits
 from controller.synthesis.limits import limit_coefficients
 from msmpc.verification.campaign import Campaign
@@ -40,6 +42,7 @@ class TrialFigures:
     bill: float  # the part of it that prices make
     statuses: Counter[str]
     lead_in: int
+    cycles: dict[str, tuple[int, int]]  # by input with levels: its starts, and the minimum times that were cut short
     events: set[TrialEvent]
 
 
@@ -60,6 +63,7 @@ def run_trial(campaign: Campaign, number: int) -> TrialFigures:
         bill=bill / campaign.steps,
         statuses=Counter(history.statuses),
         lead_in=history.lead_in,
+        cycles=dict(_cycles(history)),
         events=history.events | {"diverged"} if diverged else history.events,
     )
 
@@ -83,6 +87,18 @@ def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
         inherited &= history.statuses[:1] != ["optimal"]
         after_upsets = _after_upsets(np.flatnonzero(beyond > 0), history.upsets, design.horizon)
         yield LimitTrial(parts.tolist(), after_upsets, float(excursions(beyond, inherited).max(initial=0.0)), explained)
+
+
+def _cycles(history: History) -> Iterator[tuple[str, tuple[int, int]]]:
+    """Count what each actuator with levels did. The safe input may end a minimum time, and a bound may end min_on."""
+    problem, (min_on, min_off) = history.problem, minimum_steps(history.problem)
+    uncontrolled = np.isin(history.statuses, ("safe", "unanswered"))
+    for j, (name, signal) in enumerate(problem.inputs.items()):
+        if signal.levels is not None:
+            lowest, next_level = sorted(set(signal.levels))[:2]
+            on = is_on(history.inputs[:, j], lowest, next_level)
+            exempt = (uncontrolled & (on == (signal.safe != lowest))) | (history.value(name, "max") < next_level)
+            yield name, (int(np.sum(np.diff(on) > 0)), cut_short(on, min_on[j], min_off[j], exempt, np.arange(len(on))))
 
 
 def _after_upsets(violations: Indices, upsets: list[int], horizon: int) -> int:

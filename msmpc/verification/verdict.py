@@ -54,6 +54,12 @@ class SetpointResult(Struct):
     verdict: Verdict
 
 
+class CycleResult(Struct):
+    name: str  # of an input with levels
+    starts_per_hour: float
+    cut_short: int  # times on or off below their minimum, in all trials
+
+
 class Cost(Struct):
     mean: float  # of a step
     low: float | None
@@ -71,6 +77,7 @@ class VerificationFigures(Struct, kw_only=True):
     confidence: float = CONFIDENCE
     limits: list[LimitResult]
     setpoints: list[SetpointResult]  # those that stayed the same for long enough
+    cycles: list[CycleResult]
     statuses: dict[str, float]  # shares of the steps that were reached
     cost: Cost | None  # this, the bill and the errors leave out the trials that diverged
     bill: Cost | None  # None without a price
@@ -104,7 +111,12 @@ def judge(
     ]
     findings, events = unstable + _extrapolations(campaign), Counter(e for trial in trials for e in trial.events)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
-    if events["diverged"] or events["shut_down"]:
+    hours = max(sum(trial.statuses.total() for trial in trials), 1) * campaign.design.period / 3600
+    cycles = [
+        CycleResult(name, sum(t.cycles[name][0] for t in trials) / hours, sum(t.cycles[name][1] for t in trials))
+        for name in trials[0].cycles
+    ]
+    if events["diverged"] or events["shut_down"] or any(cycle.cut_short for cycle in cycles):
         verdicts.append("fail")
     if stress:
         verdicts.append(stress.verdict)
@@ -121,6 +133,7 @@ def judge(
         seed=campaign.seed,
         limits=limits,
         setpoints=setpoints,
+        cycles=cycles,
         statuses={status: statuses[status] / max(statuses.total(), 1) for status in (*STATUSES, "unanswered")},
         cost=_mean([trial.cost for trial in sound]),
         bill=_mean([trial.bill for trial in sound]) if priced else None,

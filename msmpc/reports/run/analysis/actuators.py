@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Vector
+from controller.assess.cycling import cut_short, is_on
 from msmpc.reports.run.analysis.quality import HUGE, extremes
 from msmpc.reports.run.data import RunData
 from protocol.wire.messages import STATUSES
@@ -24,6 +25,8 @@ class InputFigures(Struct):
     largest_move: float  # as the device made it, by its own reports
     largest_commanded_move: float  # from where the actuator stood
     over_max_move: int  # moves of the device; those to the safe input are exempt
+    starts: int  # of a device with levels, from the lowest
+    cut_short: int  # its times on or off below min_on or min_off; the safe input and a bound may end one
     manual_steps: int
     bill: float  # NaN without a price
 
@@ -45,6 +48,7 @@ def input_figures(run: RunData, name: str) -> InputFigures:
     moves, limited = _device_moves(run, name, position, tolerance)
     acted = run.following(run.applied[name])
     charges = run.in_force["price", name] * np.where(np.isnan(acted), run.inputs[name], acted).clip(-HUGE, HUGE)
+    starts, short = _cycles(run, name, position)
     return InputFigures(
         min=least,
         max=most,
@@ -53,9 +57,24 @@ def input_figures(run: RunData, name: str) -> InputFigures:
         largest_move=extremes(commanded if run.header.shadow or np.isnan(moves).all() else moves)[1],
         largest_commanded_move=extremes(commanded)[1],
         over_max_move=0 if run.header.shadow else int(np.sum(limited > _MOVE_SLACK * run.in_force["max_move", name])),
+        starts=starts,
+        cut_short=short,
         manual_steps=int(manual.sum()),
         bill=nan if np.isnan(charges).all() else float(np.nansum(charges)),
     )
+
+
+def _cycles(run: RunData, name: str, position: Vector) -> tuple[int, int]:
+    """Count the device's starts, and the minimum times that it cut short outside track. Its own reports tell."""
+    lowest, lowest_on = run.in_force["designed_min", name], run.in_force["lowest_on", name]
+    reported = np.where(np.isnan(position).all() and not run.header.shadow, run.inputs[name], run.following(position))
+    on = is_on(reported, lowest, lowest_on)
+    # A sample shows what the step before it did, so a gap after a step may hide the plant's own safe input.
+    uncontrolled = (run.status == STATUSES.index("safe")) | (np.append(run.advance[1:], 1)[: run.steps] > 1)
+    to_safe = on == (run.in_force["designed_safe", name] > lowest)
+    exempt = run.track | run.header.shadow | (uncontrolled & to_safe) | (run.in_force["max", name] < lowest_on)
+    min_on, min_off = (run.in_force[key, name] / run.period * (1 - 1e-9) for key in ("min_on", "min_off"))
+    return int(np.sum(np.diff(on) > 0)), cut_short(on, min_on, min_off, exempt, np.cumsum(run.advance))
 
 
 def _device_moves(run: RunData, name: str, position: Vector, tolerance: Vector) -> tuple[Vector, Vector]:

@@ -103,6 +103,8 @@ def _concerns(summary: RunSummary) -> Iterator[str]:
     for name, figures in summary.inputs.items():
         if figures.over_max_move:
             yield f"The device moved {name} by more than its max_move on {counted(figures.over_max_move, 'step')}."
+        if figures.cut_short:
+            yield f"The device switched {name} within its min_on or min_off {counted(figures.cut_short, 'time')}."
     if frozen := [name for name, signal in summary.signals.items() if signal.frozen]:
         yield f"Readings of {listed(frozen)} were stuck, so they may hide violations."
     if statuses["safe"]:
