@@ -5,7 +5,7 @@ A size is in scaled signals, where 1 is a signal's standard deviation in the log
 The cost is the problem's, divided by what it charges for a value of 1 in every signal at one step.
 """
 
-LAW_REVISION = 2  # Run logs record it. Raise it with any change, here or in C, that alters a design's inputs
+LAW_REVISION = 3  # Run logs record it. Raise it with any change, here or in C, that alters a design's inputs
 
 # The cost
 MOVE_REGULARISER = 1e-6  # added to each move's weight, which makes the plan unique

@@ -49,7 +49,7 @@ class Costs:
     doubt: float  # the largest relative standard deviation of the return difference, from the model's uncertainty
     noise: Vector  # at one step on the model: what the errors cost, and the moves
     least_noise: Vector  # the same under the LQG controller with these weights
-    restlessness: float  # the squared travel from noise, over that controller's or, for a slow sensor, a textbook PI's
+    restlessness: float  # the squared travel from noise, over that controller's or, with only slow sensors, a PI's
 
 
 class Loops:
@@ -104,13 +104,11 @@ class Loops:
             doubt=self._doubt(changes[..., None] * inputs[..., -outputs:]),
             noise=noise,
             least_noise=least,
-            restlessness=max(self._kicks(inputs[0]), self._is_quick * noise[1] / (least[1] + 1e-12 * least.sum())),
+            restlessness=noise[1] / (least[1] + 1e-12 * least.sum()) if self._is_quick else self._kicks(inputs[0]),
         )
 
     def _kicks(self, inputs: Response) -> float:
         """Return the squared travel that a slow sensor's noise causes, over a textbook PI's."""
-        if not self._textbook.size:
-            return 0.0
         moves = (self.spectrum.z - 1) * inputs[..., -len(self._whitening) :] @ self._shifts
         variances = np.tensordot(self.spectrum.widths, np.abs(moves[..., self._sampling.intervals > 1]) ** 2, 1)
         return float(np.sum(self._textbook * variances.T, axis=1).max())
