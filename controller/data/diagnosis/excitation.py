@@ -1,6 +1,7 @@
 """Checking that the inputs and disturbances moved enough, and independently enough, to show their effects."""
 
 from collections.abc import Iterator
+from itertools import pairwise, starmap
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -14,6 +15,9 @@ from controller.wording import counted, listed, quoted
 from protocol.errors import InputError
 
 _FEW_MOVES = 3
+_RISE = 3  # rows on each side of a step
+_WHITE_NOISE = 0.06  # of the steps' range: the most that is noise, if it changes from row to row
+_ANY_NOISE = 0.01  # and the most that is noise or ripple of any kind
 _FEW_LEVELS = 8
 _RAMP = 0.5  # the slope's standard deviation, over its mean
 _SINE_SHARE = 0.97  # of the variance; a square wave's first harmonic has 0.81
@@ -59,8 +63,8 @@ def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:
     finite = np.flatnonzero(np.isfinite(signal))
     slopes = np.diff(signal[finite]) / np.diff(finite)
     moves = int(np.count_nonzero(slopes))
-    if moves <= _FEW_MOVES:
-        code, fault = "few_steps", f"is constant but for {counted(moves, 'step')}. "
+    if steps := moves if moves <= _FEW_MOVES else _steps_under_noise(signal[finite]):
+        code, fault = "few_steps", f"is constant but for {counted(steps, 'step')}{' and noise' * (steps < moves)}. "
         fault += "That gives a rough model, and cannot tell the plant's response from drift."
     elif slopes.std() < _RAMP * abs(slopes.mean()):
         code, fault = "single_ramp", "is a single ramp, which shows next to nothing of how fast the plant is."
@@ -70,6 +74,31 @@ def _poor_input(name: str, signal: Vector, period: float) -> Iterator[Finding]:
     else:
         return
     yield Finding(code, "warning", f"The input {quoted(name)} {fault}", _RICHER)
+
+
+def _steps_under_noise(signal: Vector) -> int:
+    """Return the number of a measured input's steps, if a few of them leave nothing but noise; and else 0."""
+    sums, edges = np.append(0.0, np.cumsum(signal - signal.mean())), [0, len(signal)]
+
+    def best_split(first: int, end: int) -> tuple[float, int]:
+        """Return the most that one step between two edges takes from the sum of squares, and where it is."""
+        count, left = end - first, np.arange(1.0, end - first)
+        gains = (sums[first + 1 : end] - sums[first] - left / count * (sums[end] - sums[first])) ** 2
+        gains *= count / (left * (count - left))
+        return (float(gains.max()), first + 1 + int(gains.argmax())) if count > 1 else (0.0, first)
+
+    for steps in range(1, _FEW_MOVES + 1):
+        edges = sorted({*edges, max(starmap(best_split, pairwise(edges)))[1]})
+        levels = np.diff(sums[edges]) / np.diff(edges)
+        # A measured input takes a few rows to make its step.
+        rest = np.delete(
+            signal - signal.mean() - np.repeat(levels, np.diff(edges)),
+            np.clip(np.add.outer(edges[1:-1], np.arange(-_RISE, _RISE)), 0, len(signal) - 1),
+        )
+        is_white = len(rest) > 2 and np.var(np.diff(rest)) > np.var(rest)
+        if len(rest) > 2 and rest.std() < (_WHITE_NOISE if is_white else _ANY_NOISE) * np.ptp(levels):
+            return steps
+    return 0
 
 
 def _sine_cycle(signal: Vector) -> float | None:

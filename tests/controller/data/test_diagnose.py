@@ -116,3 +116,22 @@ def test_where_no_sound_design_exists_the_log_is_refused(make, cause):
 
 def test_disturbances_that_move_together_are_no_reason_to_refuse():
     assert codes(from_columns({"u": U}, {"y": Y}, {"c": OTHER, "f": 32 + 1.8 * OTHER})) == {"collinear_inputs"}
+
+
+NOISE = np.random.default_rng(0).normal(size=ROWS)
+MEASURED_STEPS = {
+    "a little noise": (K > 100) + 1e-4 * NOISE,
+    "much noise": (K > 500) + 0.04 * NOISE,
+    "up and down": 1.0 * (K > 100) - 0.6 * (K > 600) + 0.01 * NOISE,
+    "a rise time and ripple": lfilter([0.7], [1, -0.3], 1.0 * (K > 20)) + 0.005 * np.sin(K / 3),
+}
+
+
+@pytest.mark.parametrize("name", MEASURED_STEPS)
+def test_noise_does_not_make_a_step_a_rich_input(name):
+    assert "few_steps" in codes(siso(MEASURED_STEPS[name]))
+
+
+@pytest.mark.parametrize("u", [(K > 100) + 0.05 * U, (K > 100) + 0.15 * NOISE, K // 150 + 0.01 * NOISE])
+def test_a_step_with_a_test_signal_on_it_and_a_staircase_are_more_than_a_step(u):
+    assert "few_steps" not in codes(siso(u))
