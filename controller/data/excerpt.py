@@ -4,7 +4,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from controller.arrays import Indices
+import numpy as np
+
+from controller.arrays import Indices, Vector
+from controller.data.formats.cells import CellError, parse_numbers
 from controller.data.formats.table import Cells, Table
 
 _PREVIEW_ROWS = 300
@@ -17,6 +20,8 @@ class Excerpt:
     table: Table
     rows: Indices
     _columns: dict[int, Cells] = field(default_factory=dict)
+    seconds: dict[int, tuple[Vector, str | None]] = field(default_factory=dict)  # of columns read as times
+    _heads: dict[int, "Excerpt"] = field(default_factory=dict)
 
     def fetch(self, columns: Iterable[int]) -> None:
         """Parse several columns in one pass."""
@@ -27,9 +32,22 @@ class Excerpt:
         self.fetch([column])
         return self._columns[column]
 
+    def numbers(self, column: int) -> Vector:
+        """Return a column as numbers, which are all NaN if it holds anything else."""
+        try:
+            return parse_numbers(self.cells(column), self.table.decimal)
+        except CellError:
+            return np.full(len(self.rows), np.nan)
+
+    def first(self, count: int) -> "Excerpt":
+        """Return the first rows, or this excerpt if it has no more."""
+        if count >= len(self.rows):
+            return self
+        return self._heads.setdefault(count, Excerpt(self.table, self.rows[:count]))
+
     @cached_property
     def preview(self) -> "Excerpt":
         """The first rows, with all columns: enough to tell what each column is."""
-        preview = Excerpt(self.table, self.rows[:_PREVIEW_ROWS])
+        preview = self.first(_PREVIEW_ROWS)
         preview.fetch(range(len(self.table.headers)))
         return preview

@@ -10,15 +10,15 @@ from controller.arrays import Indices, Mask
 from controller.data.diagnosis.slow_sensors import is_seldom_read
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming, parse_quantities
-from controller.data.formats.table import Table
+from controller.data.formats.table import JointTable, Table
 from controller.data.signals import quality
 from controller.data.signals.corrections import Signal, corrected
 from controller.data.signals.long_form import long_form
 from controller.data.time.alignment import merge_scans
 from controller.data.time.grid import Grid, staggered_grid, timed_grid, untimed_grid
 from controller.data.time.on_change import logged_on_change, on_change_grid
-from controller.data.time.timeline import LOST_VALUE, Timeline
-from controller.data.time.timing import SignalRows, time_samples
+from controller.data.time.timeline import LOST_VALUE, REJECTED, Timeline
+from controller.data.time.timing import SignalRows, time_parts, time_samples
 from controller.problem.findings import Finding
 from controller.problem.tables import Column, Data, Input, Problem
 from controller.wording import counted, listed, quoted, toml_key
@@ -27,7 +27,6 @@ from protocol.errors import InputError
 _KINDS = ("inputs", "disturbances", "outputs")
 _TIME_KEY = "data.time"
 _MANY = 0.2  # the share of lost values from which a note becomes a warning
-_REJECTED = -LOST_VALUE  # as unknown as a lost value, but with a finding of its own
 _ON_CHANGE_REMEDY = "If a value holds until the next one, set data.on_change = true."
 
 
@@ -71,6 +70,11 @@ def wanted_columns(problem: Problem) -> dict[str, Column]:
     return wanted if problem.data.time is None else {**wanted, _TIME_KEY: problem.data.time}
 
 
+def signal_columns(problem: Problem) -> list[Column]:
+    """Return the column of each signal."""
+    return [column for key, column in wanted_columns(problem).items() if key != _TIME_KEY]
+
+
 def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
     """Read the problem's signals from some rows of a table, without the values that are flagged or invalid."""
     if not rows:
@@ -78,20 +82,27 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
     if table.run_of is not None:
         problem = by_own_names(problem, table)
     places, time = _places(problem, table, rows)
-    keys, signals, taken = wanted_columns(problem), signals_of(problem), {column for _, column in places}
+    keys, signals = wanted_columns(problem), signals_of(problem)
     samples, units, findings = [], [], list(table.findings)
     for key, (name, signal), (part, column) in zip(keys, signals.items(), places, strict=False):
+        taken = {other for own, other in places if own.table is part.table}
         part.fetch([*taken, *([] if time is None else [time])])
-        with naming(table, column, part.rows):
-            values, unit = parse_quantities(part.cells(column), table.decimal)
+        with naming(part.table, column, part.rows):
+            values, unit = parse_quantities(part.cells(column), part.table.decimal)
         values[np.isnan(values) & ~is_empty(part.cells(column))] = LOST_VALUE
         for code, cause, remedy, rejected in _rejections(SignalRows(part, column, values), signal, key, taken):
-            findings += _lost(code, f"{quoted(name)} {cause}", remedy, rejected & np.isfinite(values), part.rows, table)
-            values[rejected & ~np.isnan(values)] = _REJECTED
+            findings += _lost(
+                code, f"{quoted(name)} {cause}", remedy, rejected & np.isfinite(values), part.rows, part.table
+            )
+            values[rejected & ~np.isnan(values)] = REJECTED
         samples.append(SignalRows(part, column, values))
         units.append(unit)
     data, inputs = problem.data, len(problem.inputs)
-    timeline = time_samples(samples, inputs, data, time)
+    timeline = (
+        time_parts(samples, table, inputs, data)
+        if isinstance(table, JointTable)
+        else time_samples(samples, inputs, data, time)
+    )
     if timeline.period is None and len(timeline.times) < 2:
         cause = "the column has fewer than two different times"
         raise InputError(f"{table.source}: data.time: {cause}. Name another, or leave it out.")
@@ -119,7 +130,11 @@ def by_own_names(problem: Problem, table: Table) -> Problem:
 def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Excerpt, int]], int | None]:
     """Return each signal's rows and column, and the time column if the problem names one."""
     wanted = wanted_columns(problem)
-    form = long_form(table, problem.data, [column for key, column in wanted.items() if key != _TIME_KEY])
+    if isinstance(table, JointTable):
+        wanted.pop(_TIME_KEY, None)
+        parts = [Excerpt(own, np.array(rows if own.rows == table.rows else range(own.rows))) for own in table.parts]
+        return [(parts[n], column) for n, column in map(table.locate, _distinct(table, wanted, "column"))], None
+    form = long_form(table, problem.data, signal_columns(problem))
     if form is None:
         columns, part = _distinct(table, _in_free_columns(wanted, table), "column"), Excerpt(table, np.array(rows))
         time = columns.pop() if _TIME_KEY in wanted else None

@@ -13,12 +13,20 @@ from controller.arrays import Indices
 from controller.data.diagnosis.diagnose import diagnosed
 from controller.data.diagnosis.excitation import level_findings
 from controller.data.diagnosis.slow_sensors import with_slow_sensors
-from controller.data.experiment import Experiment, by_own_names, read_experiment, signals_of, wanted_columns
-from controller.data.formats.sources import choose_table, log_paths, read_logs, tables_from_arrays
+from controller.data.experiment import (
+    Experiment,
+    by_own_names,
+    read_experiment,
+    signal_columns,
+    signals_of,
+    wanted_columns,
+)
+from controller.data.formats.sources import log_paths, read_logs, tables_from_arrays
 from controller.data.formats.table import Table
 from controller.data.formats.text import code_pages_for
 from controller.data.log import Log
 from controller.data.signals.corrections import excess_turns
+from controller.data.signals.joint import choose_tables
 from controller.data.time.grid import Grid, check_length
 from controller.data.time.timeline import LONGEST_GAP
 from controller.problem.checks import log_patterns
@@ -32,9 +40,8 @@ def load_log(problem: Problem) -> Log:
     """Read and diagnose the problem's log files. Raise InputError if no sound design can come from them."""
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
-    wanted = list(wanted_columns(problem).values())
     logs, sha256 = read_logs(log_paths(log_patterns(problem.data)), _code_pages(problem))
-    tables = [choose_table(tables, problem.data.sheet, wanted) for tables in logs]
+    tables = choose_tables(logs, problem.data.sheet, signal_columns(problem), problem.data.time)
     return replace(diagnosed_log(problem, tables), sha256=sha256)
 
 
@@ -44,7 +51,8 @@ def log_from_table(problem: Problem, table: Any) -> Log:
     Where an array's columns have no names, signals without a ``column`` take the free ones in the problem's order:
     inputs, disturbances, outputs.
     """
-    log = diagnosed_log(problem, tables_from_arrays(table))
+    logs = [[own] for own in tables_from_arrays(table)]
+    log = diagnosed_log(problem, choose_tables(logs, None, signal_columns(problem)))
     return replace(log, sha256=hashlib.sha256(log.stacked().tobytes()).hexdigest())
 
 
@@ -55,10 +63,9 @@ def advised(problem: Problem, log: Log, findings: Sequence[Finding] = ()) -> Log
 
 def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     """Read all rows of a log, without diagnosis. Also return the data row of each sample, or -1."""
-    wanted = list(wanted_columns(problem).values())
     tables = read_logs(log_paths([str(path)]), _code_pages(problem))[0][0]
     sheet = problem.data.sheet if any(table.sheet == problem.data.sheet for table in tables) else None
-    table = choose_table(tables, sheet, wanted)
+    table = choose_tables([tables], sheet, signal_columns(problem), problem.data.time)[0]
     experiment = read_experiment(_for_table(problem, table, by_number=True), table, range(table.rows))
     grid = experiment.grid(problem.data.period)
     return _joined(problem, [grid], grid.findings), grid.rows

@@ -2,16 +2,18 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from controller.arrays import Indices, Mask, Matrix, Vector
+from controller.arrays import Mask, Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import CellError, parse_numbers
-from controller.data.formats.table import Cells, Header, Table
+from controller.data.formats.table import Cells, Header, JointTable, Table
 from controller.data.signals.long_form import LongForm, long_form
 from controller.data.signals.quality import flag_column, flagged_bad
 from controller.data.time import clocks, stamps
@@ -29,7 +31,7 @@ _LAGS = 5
 _EXAMINED_ROWS = 5_000
 # Words in a header; the first role that has one wins.
 _WORDS: dict[Role, str] = {
-    "unused": r"sp|setpoint|set|ref|reference|target|unnamed|index|id|status|mode|flag|quality",
+    "unused": r"sp|setpoint|set|ref|reference|target|unnamed|index|id|status|mode|flag|quality|der|seq",
     "disturbance": r"d|dist|disturbance|amb|tamb|ambient|outdoor|outside|solar|wind|weather",
     "input": r"u|in|input|mv|op|cmd|command|control|pwm|duty|heater|valve|throttle|force|torque",
     "output": r"x|y|out|output|pv|temp|temperature|level|pos|position|angle|heading|speed|velocity",
@@ -58,8 +60,7 @@ class Survey:
 
     signals: Table  # with a column for each guess; of a long table, one for each tag
     guesses: list[Guess]
-    time: int | None  # the table's own time column
-    rows: Indices  # those that hold one signal
+    clock: tuple[Excerpt, int] | None  # the rows that hold one signal, and their time column
     form: LongForm | None = None
 
     @property
@@ -72,33 +73,66 @@ class Survey:
 
 def survey(table: Table) -> Survey:
     """Guess a role for every column or tag that has a name or values. Two signals give an input and an output."""
+    if isinstance(table, JointTable):
+        return _joint_survey(table)
     form = long_form(table, Data())
     if form is not None:
-        rows = form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0]))))
-        if times := clocks.time_columns(Excerpt(table, rows), (form.tag, form.value)):
-            return Survey(form.tags, _with_roles(_tag_guesses(table, form, times[0], rows)), times[0], rows, form)
+        part = Excerpt(table, form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0])))))
+        if times := clocks.time_columns(part, (form.tag, form.value)):
+            return Survey(form.tags, _with_roles(_tag_guesses(table, form, times[0])), (part, times[0]), form)
     part = Excerpt(table, np.arange(table.rows))
+    guesses = _column_guesses(part)
+    time = next((guess.column for guess in guesses if guess.role == "time"), None)
+    return Survey(table, _shown(table, guesses), None if time is None else (part, time))
+
+
+def _shown(table: Table, guesses: list[Guess]) -> list[Guess]:
+    return [guess for guess in _with_roles(guesses) if guess.reason != _EMPTY or table.headers[guess.column].name]
+
+
+def _joint_survey(table: JointTable) -> Survey:
+    """Judge the columns of each part, and compare them at common times."""
+    guesses: list[Guess] = []
+    columns: list[tuple[Excerpt, int] | None] = []
+    for own in table.parts:
+        part, first = Excerpt(own, np.arange(own.rows)), len(guesses)
+        found, times = _column_guesses(part), clocks.own_time_columns(part, ())[:1]
+        for column in times:
+            found[column] = Guess(column, "time", f"it is the time of {Path(own.source).name}")
+        guesses += [replace(guess, column=first + guess.column) for guess in found]
+        columns += [(part, times[0]) if times else None] * len(found)
+    used = {g.column: clock for g, clock in zip(guesses, columns, strict=True) if g.values is not None and clock}
+    return Survey(table, _shown(table, _aligned(guesses, used)), next(iter(used.values()), None))
+
+
+def _column_guesses(part: Excerpt) -> list[Guess]:
+    """Judge each column by itself, and then find the time and the flags."""
+    table = part.table
     part.fetch(range(len(table.headers)))
     guesses = [_own_role(n, header, part.cells(n), table.decimal) for n, header in enumerate(table.headers)]
     own_reasons = {guess.column: guess.reason for guess in guesses if guess.role == "time"}
     times = [column for column in clocks.time_columns(part) if column in own_reasons or clocks.is_certain(part, column)]
-    times += sorted((n for n in own_reasons if n not in times), key=lambda n: own_reasons[n] != "its name")
+    fractions = clocks.fraction_columns(part, times).values()
+    times += sorted(
+        (n for n in own_reasons if n not in (*times, *fractions)), key=lambda n: own_reasons[n] != "its name"
+    )
     for column in times[:1]:
-        guesses[column] = Guess(column, "time", own_reasons.get(column, "its step is the one that the file states"))
+        guesses[column] = Guess(column, "time", own_reasons.get(column, "its values are times"))
     for column in times[1:]:
         guesses[column] = Guess(column, "unused", "it is a time too")
+    for column in fractions:
+        guesses[column] = Guess(column, "unused", "it holds the time's fractions of a second, which are heeded")
     for guess in guesses:
         if guess.values is None:
             continue
         if (flags := flag_column(part, guess.column, times, guess.role == "input")) is not None:
             guesses[flags] = Guess(flags, "unused", "it holds quality flags, which are heeded")
             guess.values[flagged_bad(part.cells(flags), table.headers[flags])] = np.nan
-    shown = [guess for guess in _with_roles(guesses) if guess.reason != _EMPTY or table.headers[guess.column].name]
-    return Survey(table, shown, times[0] if times else None, part.rows)
+    return guesses
 
 
-def _tag_guesses(table: Table, form: LongForm, time: int, busiest: Indices) -> list[Guess]:
-    """Judge each tag by its own values, and sample it at the busiest tag's times for comparison with the others."""
+def _tag_guesses(table: Table, form: LongForm, time: int) -> list[Guess]:
+    """Judge each tag by its own values, and compare them at common times."""
     part = Excerpt(table, np.arange(table.rows))
     order = np.argsort(form.codes, kind="stable")
     groups = np.split(order, np.searchsorted(form.codes[order], np.arange(len(form.tags.headers))))[1:]
@@ -106,13 +140,17 @@ def _tag_guesses(table: Table, form: LongForm, time: int, busiest: Indices) -> l
         _own_role(tag, header, part.cells(form.value)[rows], table.decimal, is_tag=True)
         for tag, (header, rows) in enumerate(zip(form.tags.headers, groups, strict=True))
     ]
-    used = [guess for guess in guesses if guess.values is not None]
-    if len(used) > sum(_MOST.values()):  # too many to compare
+    used = {guess.column: (Excerpt(table, groups[guess.column]), time) for guess in guesses if guess.values is not None}
+    return _aligned(guesses, used)
+
+
+def _aligned(guesses: list[Guess], used: dict[int, tuple[Excerpt, int]]) -> list[Guess]:
+    """Sample the signals at the times of the busiest. ``used`` has the rows and the time column of each."""
+    if not 0 < len(used) <= sum(_MOST.values()):  # too many to compare
         return guesses
-    pieces = [Excerpt(table, rows) for rows in (busiest, *(groups[guess.column] for guess in used))]
-    grid, *own = read_clock([(piece, time) for piece in pieces], None).seconds
-    grid = np.sort(grid[np.isfinite(grid)])
-    for guess, times in zip(used, own, strict=True):
+    own = read_clock(list(used.values()), None).seconds
+    grid = np.sort((busiest := max(own, key=len))[np.isfinite(busiest)])
+    for guess, times in zip([guesses[column] for column in used], own, strict=True):
         order = np.argsort(times)
         latest = np.searchsorted(times[order], grid + usual_step(grid) / 4, side="right") - 1
         aligned = np.where(latest >= 0, np.asarray(guess.values)[order][latest], np.nan)
@@ -157,7 +195,8 @@ def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is
     rises = np.mean(steps >= 0) > 0.999 and (even or (column == 0 and np.mean(steps > 0) > 0.9))
     if named is None and rises and len(finite) >= size_limits.MIN_ROWS:
         return Guess(column, "unused" if is_tag else "time", "it rises steadily")
-    if named is None and _is_stepped(finite):
+    # A controller's output is the plant's input.
+    if (named is None or (named == "output" and {"out", "output"} & set(words))) and _is_stepped(finite):
         return Guess(column, "input", _JUMPS, values)
     return Guess(column, named, "its name", None if named == "unused" else values)
 
@@ -209,7 +248,7 @@ def _with_both_kinds(guesses: list[Guess], is_sure: list[bool], following: Vecto
         roles = [guess.role for guess in guesses]
         if role not in roles:
             is_last = [other in ("input", "output") and roles.count(other) == 1 for other in roles]
-            place = min(range(len(guesses)), key=lambda place: (is_last[place], is_sure[place], order[place]))
+            place = min(range(len(guesses)), key=lambda n: (is_last[n], order[n] > 0, is_sure[n], order[n]))
             guesses[place] = replace(guesses[place], role=role, reason=f"it is the likeliest {role}")
     return guesses
 
@@ -235,8 +274,10 @@ def _within_limits(signals: list[Guess]) -> list[Guess]:
     """Mark as unused the copies of earlier columns, and the signals beyond a problem's size limits."""
     kept: list[Guess] = []
     for guess in signals:
-        earlier = (other.values for other in kept if other.values is not None)
-        if any(np.array_equal(np.asarray(guess.values), values, equal_nan=True) for values in earlier):
+        # A model's variable often has a twin with the opposite sign, as the flows into and out of a joint have.
+        earlier = [other.values for other in kept if other.values is not None]
+        twins = (-other.values for other in kept if other.values is not None and other.role == guess.role)
+        if any(np.array_equal(np.asarray(guess.values), values, equal_nan=True) for values in chain(earlier, twins)):
             guess = Guess(guess.column, "unused", "it repeats an earlier column")
         elif guess.role and sum(other.role == guess.role for other in kept) >= _MOST[guess.role]:
             guess = Guess(guess.column, "unused", f"a problem has at most {_MOST[guess.role]} {guess.role}s")

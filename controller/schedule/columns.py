@@ -13,12 +13,12 @@ from controller.data.formats.table import Cells, Header, Table
 from controller.data.time import day_numbers
 from controller.data.time.clocks import is_evident, suggests_time
 from controller.data.time.stamps import is_spelled_time, joined, read_times, stated_unit
+from controller.data.time.unitless import UNIX_TIMES
 from controller.parameters.names import Names, Parameter
 from controller.problem.tables import Problem
 from controller.wording import counted, nearest, quoted
 from protocol.errors import InputError
 
-_SINCE_1970 = (9e8, 4e9)  # seconds; a plain number between these is a date
 _REMARK_WORD = re.compile(r"(remark|comment|note|description)s?|bemerkung(en)?|kommentare?", re.I)
 _WEEKDAY = r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(days?)?|week(day|end)s?"
 _WEEKDAYS = re.compile(rf"(({_WEEKDAY})\W*)+", re.I)
@@ -77,12 +77,12 @@ def read_schedule_times(table: Table, others: list[int], remarks: list[int], nam
     with naming(table, others[0], range(table.rows)):
         unit = stated_unit(table.headers[others[0]], cells) or _unstated_unit(cells, table.decimal)
         found = read_times(cells, unit, table.decimal, calendar=True)
-        if found.kind == "elapsed" and (late := found.seconds >= _SINCE_1970[1]).any():
+        if found.kind == "elapsed" and (late := found.seconds >= UNIX_TIMES[1]).any():
             raise CellError(int(np.argmax(late)), "the time is over a century away. Write a date as 2025-01-31 13:45.")
     if not np.isfinite(found.seconds).any() or len(others) + len(remarks) == len(table.headers):
         raise InputError(f"{table.source}: no row has a time and a parameter. Give a time column, then one for each.")
     first = float(np.nanmin(found.seconds))
-    if found.kind == "elapsed" and first > _SINCE_1970[0]:
+    if found.kind == "elapsed" and first > UNIX_TIMES[0]:
         return "utc", first, found.seconds - first
     if found.kind in ("local", "utc"):
         if not is_spelled_time(cells):

@@ -73,7 +73,9 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
     if repeat is not None and not 0 < repeat < inf:
         raise InputError(f"--repeat: {repeat:g} is not allowed. Give a finite number of seconds above 0.")
     names = Names(problem)
-    table = read_tables(path)[0]
+    table, *others_in_file = read_tables(path)
+    if any(not other.needs_choice and other.rows > 1 for other in others_in_file):
+        raise InputError(f"{path}: it holds several tables. Give one, with a time and a column for each parameter.")
     if table.skipped:  # a log can spare a row, and a schedule cannot
         raise InputError(
             f"{path}, line {table.skipped[0]}: words in or below this row make it look like a heading or a footer. "
@@ -86,7 +88,7 @@ def read_schedule(path: Path, problem: Problem, repeat: float | None = None) -> 
     values = {}
     for parameter, place in places.items():
         with naming(table, place, range(table.rows)):
-            values[parameter] = parse_numbers(table.read([place])[0], table.decimal)
+            values[parameter] = parse_numbers(table.read([place])[0], table.decimal, marks=False)
     if (untimed := np.isnan(times) & np.isfinite(list(values.values())).any(axis=0)).any():
         raise InputError(f"{path}, {table.place(int(np.argmax(untimed)))}: the row has no time. Give it one.")
     order = np.argsort(times, kind="stable")[: np.isfinite(times).sum()]

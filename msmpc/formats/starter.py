@@ -4,7 +4,6 @@ import os
 import re
 import tomllib
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,21 +15,24 @@ from controller.data.diagnosis.same_row import same_row_inputs
 from controller.data.diagnosis.sensors import full_turn
 from controller.data.excerpt import Excerpt
 from controller.data.experiment import read_experiment
-from controller.data.formats.sources import choose_table, log_paths, read_logs
+from controller.data.formats.sources import log_paths, read_logs
 from controller.data.formats.table import Table
 from controller.data.load import diagnosed_log
 from controller.data.roles import Guess, Survey, survey
+from controller.data.signals.joint import choose_tables, joined, with_named_value
+from controller.data.signals.long_form import long_form
 from controller.data.time.clocks import read_clock
-from controller.data.time.timing import tick_step
+from controller.data.time.unitless import UnknownUnitError, unit_warning
 from controller.problem import size_limits
 from controller.problem.checks import name_fault
-from controller.problem.tables import Column, Problem
+from controller.problem.tables import Column, Data, Problem
 from controller.wording import listed, quoted
 from msmpc.formats.starter_text import Draft, SignalDraft, draft_text
 from msmpc.formats.tomlfile import convert_tables
 from protocol.errors import InputError
 
 _ROLES = ("input", "disturbance", "output")
+_EXAMINED_ROWS = 30_000
 _READING_KEYS = ("column", "quality", "shift", "sheet", "encoding", "time", "time_unit", "tag", "value", "on_change")
 
 
@@ -50,19 +52,46 @@ def start_problem(logs: Path | Sequence[Path], folder: Path) -> Starter:
     sheets = next((tables for tables in reversed(files) if tables[0].run_of), files[0])
     table = max(sheets, key=lambda table: table.rows)
     data: dict[str, Any] = {"file": [_relative(log, folder) for log in patterns]}
-    data |= {"sheet": table.sheet} if len(sheets) > 1 else {}
+    found = None if table.run_of else survey(table)
+    if found and (parts := _parts(found, table, files)):
+        table = joined(parts)
+        found = survey(table)
+    elif len(sheets) > 1 and table.needs_choice:
+        data["sheet"] = table.sheet
     if table.run_of:
         draft, overview = _from_run(table, table.run_of, data, any(not tables[0].run_of for tables in files))
     else:
-        found = survey(table)
+        assert found is not None
         draft, overview = _from_survey(table, found, data), _overview(found)
     try:
         columns = [signal.settings.get("column", signal.name) for signal in draft.signals]
-        tables = [choose_table(tables, data.get("sheet"), columns) for tables in files]
-        warnings = _try_out(draft, tables)
+        warnings = _try_out(draft, choose_tables(files, data.get("sheet"), columns))
     except InputError as error:
         warnings = [f"`design` will refuse the file as it stands: {error}"]
-    return Starter(draft_text(draft), overview, (*_time_warnings(draft, table), *warnings))
+    if draft.question:  # seconds served for the trial, but they are too unlikely to stand in the file
+        draft.period = None
+        for key in ("time_unit", "period"):
+            draft.data.pop(key, None)
+    return Starter(draft_text(draft), overview, (*_time_warnings(draft), *warnings))
+
+
+def _parts(found: Survey, first: Table, files: list[list[Table]]) -> list[Table]:
+    """Return the tables that make one experiment together, or none if the ``first`` is one by itself."""
+    signals = [guess.column for guess in found.guesses if guess.role in _ROLES]
+    tables = [table for own in files for table in own if table.rows > 1]
+    if len(signals) > 1:
+        columns = [_column(found.signals, column) for column in signals]
+        logs = files if first.needs_choice else [[table] for table in tables if table.rows >= size_limits.MIN_ROWS]
+
+        def has_signals(table: Table) -> bool:
+            return sum(bool(table.matches(column)) for column in columns) > 1 or long_form(table, Data()) is not None
+
+        if found.form or all(any(map(has_signals, own)) for own in logs):
+            return []
+    # Tables with the same columns are further experiments, unless there are no others.
+    kinds = {tuple(header.name for header in with_named_value(table).headers): table for table in reversed(tables)}
+    parts = [table for table in tables if any(table is kind for kind in kinds.values())]
+    return parts if len(parts) > 1 else tables * (len(tables) > 1)
 
 
 def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
@@ -80,18 +109,29 @@ def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
     if found.form:
         data |= {"tag": _column(table, found.form.tag), "value": _column(table, found.form.value)}
     draft = Draft(data, signals, unused, table.rows)
-    if found.time is not None:
-        data["time"] = _column(table, found.time)
-        with suppress(InputError):  # trying the problem will name the fault
-            clock = read_clock([(Excerpt(table, found.rows).preview, found.time)], None)
-            draft.has_unit = clock.unit is not None or not clock.is_numeric
-            if tick_step(clock):
-                data["time_unit"], draft.unconfirmed = "s", "time_unit"
+    if found.clock:
+        part, column = found.clock
+        data["time"], draft.time_label = _column(part.table, column), part.table.label(column)
+        _ask_for_unit(draft, part, column)
     elif table.step is None:
         data["period"], draft.unconfirmed = 1.0, "period"
     elif table.step.has_unit:  # one without a unit is left to `design`, which warns of it
         data["period"] = table.step.seconds
     return draft
+
+
+def _ask_for_unit(draft: Draft, part: Excerpt, column: int) -> None:
+    """Give the draft a placeholder for the unit of a time column, if the file leaves that in doubt."""
+    try:
+        clock = read_clock([(part.first(_EXAMINED_ROWS), column)], None)
+        draft.has_unit = clock.unit is not None or not clock.is_numeric
+        if draft.has_unit or not unit_warning(clock.seconds[0], clock.label, named=False):
+            return
+    except UnknownUnitError as error:
+        draft.question = f"`design` will refuse the file as it stands: {error}"
+    except InputError:  # trying the problem will name the fault
+        return
+    draft.data["time_unit"], draft.unconfirmed = "s", "time_unit"
 
 
 def _signal(name: str, guess: Guess, found: Survey) -> SignalDraft:
@@ -152,13 +192,14 @@ def _try_out(draft: Draft, tables: list[Table]) -> list[str]:
     return warnings
 
 
-def _time_warnings(draft: Draft, table: Table) -> list[str]:
+def _time_warnings(draft: Draft) -> list[str]:
+    if draft.question:
+        return [draft.question]
     if draft.unconfirmed == "period":
         return ["The log has no time column, so data.period is a placeholder. Set it."]
     if draft.has_unit or draft.period is None:
         return []
-    label = table.label(table.find(draft.data["time"], "data.time"))
-    cause = f"The times in {label} were taken for seconds, which gives a row every {draft.period:.4g} s"
+    cause = f"The times in {draft.time_label} were taken for seconds, which gives a row every {draft.period:.4g} s"
     return [f"{cause}. If that is wrong, set data.time_unit."]
 
 

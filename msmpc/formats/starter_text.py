@@ -13,6 +13,7 @@ from msmpc.formats.problemfile import UNCONFIRMED
 
 Offer = tuple[Any, str]  # a key's value unless one is given, or None to leave it out; and its comment
 
+_UNKNOWN_UNIT = 'the log does not say, so set this: "ns", "us", "ms", "s" or "d"'
 _HEAD = """\
 # Check which columns are inputs (what the controller sets), outputs and measured disturbances,
 # then set the limits and set-points. All values are in the log's own units.
@@ -39,8 +40,10 @@ class Draft:
     unused: list[str]
     rows: int
     period: float | None = None  # the log's own
+    time_label: str = ""  # names the time column in a message
     has_unit: bool = True  # whether the file says what its times are in
     unconfirmed: str | None = None  # the key of `data` whose value the log does not support
+    question: str | None = None  # about that key, if `design` will insist on an answer
     limits: list[dict[str, Any]] = field(default_factory=list)
     control: dict[str, Any] = field(default_factory=dict)
 
@@ -105,7 +108,7 @@ def _data_table(draft: Draft) -> str:
     files, is_timed = draft.data["file"], "time" in draft.data
     period = "seconds; default: the log's own. A faster log is resampled" if is_timed else "the seconds between rows"
     offers: dict[str, Offer] = {
-        "file": (None, "relative to this file; in a list, each log is an experiment of its own"),
+        "file": (None, "relative to this file; in a list, each log that has all signals is an experiment of its own"),
         "sheet": (None, ""),
         "tag": (None, "the column of the signals' names, and that of their values"),
         "value": (None, ""),
@@ -116,7 +119,9 @@ def _data_table(draft: Draft) -> str:
         "rows": ([0, draft.rows], f"use only some of the {counted(draft.rows, 'data row')}"),
     }
     if draft.unconfirmed:
-        offers[draft.unconfirmed] = (None, UNCONFIRMED[draft.unconfirmed][1])
+        offers[draft.unconfirmed] = (
+            ("ms", _UNKNOWN_UNIT) if draft.question else (None, UNCONFIRMED[draft.unconfirmed][1])
+        )
     return "[data]\n" + _settings(draft.data | {"file": files if len(files) > 1 else files[0]}, offers)
 
 

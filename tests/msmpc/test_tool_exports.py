@@ -10,11 +10,16 @@ from controller.data.load import load_log
 from msmpc.designing import as_problem
 from msmpc.formats.problemfile import load_problem
 from msmpc.formats.starter import start_problem
+from tests.controller.data.reading import gain as fitted_gain
+from tests.controller.data.reading import warnings as warnings_of
 
 
 @pytest.fixture
 def cases(real_logs):
-    folder = real_logs.parent / "cases"
+    return cases_in(real_logs.parent / "cases")
+
+
+def cases_in(folder):
     if not folder.is_dir():
         pytest.skip("the exports are not here")
     found = json.loads((folder / "index.json").read_text(encoding="utf-8"))
@@ -52,3 +57,12 @@ def test_init_alone_reads_each_as_its_problem_does(cases, tmp_path):
         own, given = load_log(load_problem(tmp_path / "p.toml")), load_log(as_problem(case["problem"]))
         assert own.period == given.period
         np.testing.assert_array_equal(np.c_[own.drives, own.outputs], np.c_[given.drives, given.outputs], case["form"])
+
+
+def test_further_exports_give_their_period_and_gain_by_their_problem_and_by_init(real_logs, tmp_path):
+    for case in cases_in(real_logs.parent / "exports"):
+        if (file := case["problem"]["data"]["file"]).name != "slow_sensor.csv":  # which needs more than one row's past
+            (tmp_path / "p.toml").write_text(start_problem(file, tmp_path).text, encoding="utf-8")
+            for log in map(load_log, (as_problem(case["problem"]), load_problem(tmp_path / "p.toml"))):
+                assert (log.period, warnings_of(log)) == (case["period"], []), case["form"]
+                assert fitted_gain(log)[0] == pytest.approx(case["gain"], rel=0.02), case["form"]

@@ -20,6 +20,7 @@ from protocol.errors import InputError
 CellKind = Literal["empty", "missing", "value", "text"]
 
 MARKS = ".,"
+LETTER = r"[^\x00-\x60\x7b-\xbf]"  # in lower case, of any script, or one of the marks that some put on letters
 SPREADSHEET_ERROR = r"#(?:n/a|nv|div/0!|value!|wert!|ref!|num!|name\?|null!|#+(?=$|[,;\t|]))"
 
 _NO_READING = re.compile(
@@ -34,14 +35,24 @@ _STATUS = re.compile(
     r"|no (sample|value|result|signal|reading|good data[a-z ]*)|out of (serv(ice)?|range)"
     r"|(over|under) ?(range|flow|load)?|offline|ovf|ovld|ol|burnout|open t/?c|doubtful|questionable)[\W_]*"
 )
+# What else recorders write for a reading that is out of range or lost: signs, capitals, a limit, or a fault's name.
+_RECORDER_MARK = re.compile(
+    r"[\W_]+|[^a-z\d]*[A-Z][^a-z\d]*|[-+*<>#][^\d]+|[<>] ?[-+]?[\d.,]+|(?i:e(rr(or)?)?[-. _:#]*\d+"
+    r"|[^\d]*(over|under|burn|open|short|br[eo]a?k|range|fault|fail|err|bruch|fehler|[üu]ber|unter|st[öo]r)[^\d]*)"
+)
 _REPEATED_STATUS = 3  # words that come this often among numbers are a status too, and not a typing error
 _QUICK = 1000  # with more distinct cells than this, pandas' faster parser is tried first
 _SWITCHES = {"true": 1.0, "on": 1.0, "yes": 1.0, "false": 0.0, "off": 0.0, "no": 0.0}
+_WORD = rf"{LETTER}{{1,14}}\.?"
+_DATE = (
+    rf"\d{{1,4}}[-/. ]+(\d\d?|({_WORD} ){{0,2}}{_WORD}( \d\d?,)?)[-/., ]+\d{{1,4}}|{_WORD} \d\d?,? \d{{4}}"
+    r"|\d{2,4}[年년] ?\d\d?[月월] ?\d\d?[日일]|[a-z]{3} +\d\d?|\d\d?/\d\d?(?= )|\d+ ?d(ays?)?|\d+\.(?=\d\d:)|\d{8}"
+)
+_BETWEEN = rf"(?<=[\d日일])\.?(,? ?{_WORD}){{1,3}}(?=,? ?\d+[:.時时시h])|[上下午오]\w|\.| г\."  # "at", or PM
+_CLOCK = r"\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d?[-.h]?\d\d[-.]?\d\d|\d+[時时시] ?\d+[分분]( ?\d+[秒초])?"
 _CLOCK_OR_DATE = re.compile(
-    r"(\w{3,9},? )?(\d{1,4}[-/. ]+(\d\d?|[a-z]{3,9})[-/., ]+\d{1,4}|[a-z]{3,9}\.? \d\d?,? \d{4}"
-    r"|[a-z]{3} +\d\d?|\d\d?/\d\d?(?= )|\d+ ?d(ays?)?|\d+\.(?=\d\d:)|\d{8})?"
-    r"[t ,_]*((\d+:\d\d?(:\d\d?)?|(?<=[t _])\d\d[-.]?\d\d[-.]?\d\d)([.,:]\d+|;\d{3})?"
-    r" ?([ap]\.? ?m\.?)? ?([a-z]{1,5})? ?([-+][\d:]+)?( ?[(\[][\w/ ]+[)\]]| [a-z]{3,5})?( \d{4})?)?"
+    rf"({_WORD},? )?({_DATE})?({_BETWEEN})?[t ,_]*(({_CLOCK})([.,:]\d+|;\d{{3}})?"
+    rf"( ?{LETTER}{{1,6}}+\.?){{0,3}} ?([-+][\d:]+)?( ?[(\[][\w/ ]+[)\]]| [a-z]{{3,5}})?( \d{{4}})?)?"
 )
 _WITH_UNIT = re.compile(r"(.*\d\.?) ?([^\d\s.,;:|()+-][^\s.,;:|]{0,9})")
 _NOISE = re.compile(r"\x1b\[[\d;]*m|[\u200b\u200e\ufeff]")
@@ -63,7 +74,7 @@ def naming(table: Table, column: int = 0, rows: range | Indices = range(0)) -> I
     except CellError as error:
         raise InputError(f"{table.source}, {table.place(rows[error.row])}, {table.label(column)}: {error}") from None
     except InputError as error:
-        raise InputError(f"{table.source}: {error}") from None
+        raise type(error)(f"{table.source}: {error}") from None
 
 
 def normalized(cell: str) -> str:
@@ -116,19 +127,23 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return max(MARKS, key=votes.count) if votes else None
 
 
-def parse_numbers(cells: Cells, decimal: str | None) -> Vector:
-    """Parse a column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not."""
-    return parse_quantities(cells, decimal)[0]
+def parse_numbers(cells: Cells, decimal: str | None, marks: bool = True) -> Vector:
+    """Parse a column as numbers, with NaN for no reading. ``decimal`` decides where the column itself does not.
+
+    Without ``marks`` the column was typed by a person, so that what looks like a recorder's mark is a mistake.
+    """
+    return parse_quantities(cells, decimal, marks)[0]
 
 
-def parse_quantities(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+def parse_quantities(cells: Cells, decimal: str | None, marks: bool = True) -> tuple[Vector, str]:
     """Parse a column as numbers and their unit. If the unit's prefix varies, the numbers are in the unprefixed unit."""
-    values, unit = (cells.astype(float), "") if cells.dtype.kind in "fiub" else _parsed(cells.astype(object), decimal)
+    is_numeric = cells.dtype.kind in "fiub"
+    values, unit = (cells.astype(float), "") if is_numeric else _parsed(cells.astype(object), decimal, marks)
     # Instruments write 9.9e37, or the largest float, for an overload.
     return np.where(np.abs(values) < 9e37, values, np.nan), unit
 
 
-def _parsed(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
+def _parsed(cells: Cells, decimal: str | None, marks: bool) -> tuple[Vector, str]:
     codes, distinct = pd.factorize(cells)
     values = np.array([cell if isinstance(cell, Real | np.bool_) else np.nan for cell in distinct], dtype=float)
     if len(distinct) > _QUICK and decimal != ",":
@@ -137,7 +152,7 @@ def _parsed(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
             return np.append(quick, np.nan)[codes], ""
     counts = np.bincount(codes[codes >= 0], minlength=len(distinct))
     spelled = [int(place) for place in np.flatnonzero(np.isnan(values)) if not is_missing(str(distinct[place]))]
-    words = [place for place in spelled if counts[place] >= _REPEATED_STATUS and _is_words(str(distinct[place]))]
+    words = [place for place in spelled if _is_no_value(str(distinct[place]).strip(), counts[place], marks)]
     if 2 * counts[words].sum() < counts.sum():
         spelled = sorted(set(spelled) - set(words))
     try:
@@ -148,8 +163,11 @@ def _parsed(cells: Cells, decimal: str | None) -> tuple[Vector, str]:
     return np.append(values, np.nan)[codes], unit
 
 
-def _is_words(cell: str) -> bool:
-    return not any(map(str.isdigit, cell)) and normalized(cell) not in _SWITCHES
+def _is_no_value(cell: str, count: int, marks: bool) -> bool:
+    """Tell whether a cell that comes ``count`` times among numbers stands for a lost reading."""
+    is_word = count >= _REPEATED_STATUS and not any(map(str.isdigit, cell))
+    is_mark = marks and len(cell) < 40 and _RECORDER_MARK.fullmatch(cell) is not None
+    return (is_word or is_mark) and normalized(cell) not in _SWITCHES
 
 
 def _spelled_quantities(cells: list[str], decimal: str | None) -> tuple[Vector, str]:

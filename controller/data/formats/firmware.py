@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from controller.data.formats import layout
 from controller.data.formats.delimited import read_delimited
 from controller.data.formats.lines import TextLines
 from controller.data.formats.table import Cells, Header, Table, check_size, cut_short_note, sparse_table
+from controller.data.formats.units import time_unit
 from controller.problem.findings import Finding
 from protocol.errors import InputError
 
@@ -27,6 +29,11 @@ _STAMPS = {
     # Only white space separates this stamp from a row that has a separator of its own.
     "spaced": re.compile(rf"\s*({_CLOCK})\s+"),
     "any": re.compile(rf"\s*(?:{_MARKED}|({_CLOCK}|{_COUNT})(?: *->|[:,;|\s]))\s*"),
+    # After words, as in "Stats 1000.3:" or "[INFO] 12:00:01". What follows "Sample" counts the rows, and not the time.
+    "worded": re.compile(
+        r"(?:(?!(?i:step|sample|iter|count|cycle|loop|frame|line|seq|row|n\b))(?:\[\w+\]:?|[A-Za-z_]+) +){1,3}"
+        rf"(?:{_MARKED}|({_CLOCK}|{_COUNT})(?: *->|[:,;|\s]))\s*"
+    ),
 }
 _OWN_ROW = re.compile(r"(?=.*(\.|;|,.*,))[-+.\d]+([,;] ?[-+.\w]*)+")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
@@ -42,6 +49,7 @@ _PAIR = re.compile(
     r"(?= *(?:$|[,;|\t])))?)"
     rf'(?=$|[\s,;|"}}\])])|(?P<text>[^\s,;|:="}}]++)(?! *[:=]))'
 )
+_SECTION = re.compile(rf"({_WORD}): +(?={_WORD}=|$)")
 _LOOSE_NUMBER = re.compile(rf"(?<![\w.]){_NUMBER}(?!\w)")
 _EPOCH = re.compile(r"\s(\d{10,19})$")  # ends a line of InfluxDB's line protocol
 _LABELLED_SHARE = 0.4  # of the lines; the others may be messages
@@ -50,8 +58,14 @@ _LABELLED_SHARE = 0.4  # of the lines; the others may be messages
 def read_text(lines: TextLines, source: str) -> Table:
     """Return the table in a text of labelled values, of stamped rows or of plain delimited rows."""
     sample = [line for n in layout.sample_rows(len(lines), 120) if (line := _COLOUR.sub("", lines[n]).strip())]
-    if sum(_is_labelled(_split_stamp(line, "any")[1]) for line in sample) > _LABELLED_SHARE * len(sample):
-        return _read_labelled(lines, source)
+    # The number after a word is a stamp if it rises, and otherwise a value or a part of a name, as in "Zone 2:".
+    worded = [[*map(float, re.findall(r"\d+\.?\d*", _split_stamp(line, "worded")[0]))] for line in sample]
+    rises = sum(earlier < later for earlier, later in pairwise(filter(None, worded)))
+    stamped = sum(bool(_split_stamp(line, "any")[0]) for line in sample)
+    is_worded = rises > max(stamped, 0.9 * sum(map(bool, worded)) - 1, _LABELLED_SHARE * len(sample))
+    for form in ("worded", "any")[not is_worded :]:
+        if sum(_is_labelled(_split_stamp(line, form)[1]) for line in sample) > _LABELLED_SHARE * len(sample):
+            return _read_labelled(lines, source, form)
     for form in ("marked", "spaced"):
         rests = [rest for stamp, rest in (_split_stamp(line, form) for line in sample) if stamp]
         rows = sum(bool(_OWN_ROW.fullmatch(rest) if form == "spaced" else rest[:1] not in ",;|") for rest in rests)
@@ -68,6 +82,9 @@ def _split_stamp(line: str, form: str) -> tuple[str, str]:
         return "", line
     stamp = re.sub(r"(\.\d+),(\d{3})$", r"\1\2", found[found.lastindex or 0])
     unit = " ms" if found.lastindex == 3 else " s" if re.fullmatch(r"\d+\.\d+", stamp) and found[1] else ""
+    if form == "worded" and stamp[-1].isdigit() and ":" not in stamp:
+        word = line[: found.start(found.lastindex or 0)].split()[-1]
+        unit = f" {time_unit(word) or 's' * ('.' in stamp)}".rstrip()
     return stamp + unit, line[found.end() :]
 
 
@@ -97,18 +114,27 @@ def _with_stamps(table: Table, stamps: Cells) -> Table:
     return replace(table, headers=(Header(name), *table.headers), reader=reader)
 
 
-def _read_labelled(lines: TextLines, source: str) -> Table:
+def _labels(pairs: Sequence[re.Match[str]], line: str) -> list[str]:
+    """Return the label of each pair. One that comes twice gets the name of its section, as in ``bed: temp=60``."""
+    labels = [pair["words"] or pair["word"] or pair["sign"] for pair in pairs]
+    if len(set(labels)) == len(labels):
+        return labels
+    sections = [["", *_SECTION.findall(line[: pair.start()])][-1] for pair in pairs]
+    return [f"{own}.{n}" if own and labels.count(n) > 1 else n for own, n in zip(sections, labels, strict=True)]
+
+
+def _read_labelled(lines: TextLines, source: str, form: str) -> Table:
     """Return a table with a column for each label. A row ends when a label comes again or the stamp changes."""
     columns: dict[str, dict[int, str]] = defaultdict(dict)
     stamps: dict[int, str] = {}
     starts: list[int] = []
     findings: tuple[Finding, ...] = ()
     for number, line in enumerate(lines):
-        stamp, rest = _split_stamp(_COLOUR.sub("", line).strip(), "any")
+        stamp, rest = _split_stamp(_COLOUR.sub("", line).strip(), form)
         if not stamp and (epoch := _EPOCH.search(rest)) and not rest[: epoch.start()].endswith((":", "=")):
             stamp, rest = epoch[1], rest[: epoch.start()]
         found = list(_PAIR.finditer(rest))
-        pairs = {pair["words"] or pair["word"] or pair["sign"]: pair["value"] or pair["text"] for pair in found}
+        pairs = dict(zip(_labels(found, rest), (pair["value"] or pair["text"] for pair in found), strict=True))
         stamp = next((f"{pair['stamp']} ms" for pair in found if pair["stamp"]), stamp)
         if not pairs or rest.startswith(("#", "//")):
             continue
@@ -129,5 +155,5 @@ def _read_labelled(lines: TextLines, source: str) -> Table:
         raise InputError(f"{source}: there are no rows of numbers. Print each sample as label:value pairs on a line.")
     check_size(source, len(starts), len(kept))
     kept = ({_stamp_header(list(kept)): stamps} if stamps else {}) | kept
-    headers = [Header(label, aliases=tuple(label.split()[-1:])) for label in kept]
+    headers = [Header(label, aliases=(*label.split()[-1:], label.rpartition(".")[2])) for label in kept]
     return replace(sparse_table(source, headers, list(kept.values()), np.array(starts)), findings=findings)

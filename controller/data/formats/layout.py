@@ -69,7 +69,7 @@ class RowShape:
         return self.count(row, "value") == len(self.valued) > 1 and bool(_STAMP.match(row[self.valued[0]].strip()))
 
     def _all_missing(self, row: Row) -> bool:
-        return self.count(row, "missing") > 0 and not any(_UNIT.fullmatch(cell.strip()) for cell in row)
+        return self.count(row, "missing") > 0 and not any(map(is_unit, row))
 
 
 def sample_rows(count: int, most: int = 60) -> list[int]:
@@ -135,7 +135,7 @@ def names_row(preamble: Sequence[Row], shape: RowShape) -> int | None:
 
     def merit(place: int) -> tuple[int, bool, int]:
         cells = [preamble[place][column].strip() for column in shape.valued if column < len(preamble[place])]
-        units = sum(bool(_UNIT.fullmatch(cell)) for cell in cells)
+        units = sum(map(is_unit, cells))
         only_units = place > 0 and units > len(cells) / 2 and all(preamble[place - 1][1:2] or [""])
         return len(set(cells) - {""}) - only_units * len(cells) // 2, not only_units, -place
 
@@ -224,6 +224,11 @@ def lost_samples(empty: Indices) -> Indices:
     """Select those of the empty rows, given by their rising numbers, that stand for samples without readings."""
     runs = np.cumsum(np.diff(empty, prepend=-2) > 1)
     return empty[np.bincount(runs)[runs] >= _LOST_ROWS]
+
+
+def is_unit(cell: str) -> bool:
+    """Tell whether a cell above the data holds a unit."""
+    return _UNIT.fullmatch(cell.strip()) is not None
 
 
 def is_words(cell: str) -> bool:

@@ -38,8 +38,11 @@ def stated_step(lines: Iterable[str]) -> StatedStep | None:
 
 def stated_time_unit(lines: Iterable[str]) -> str | None:
     """Find the unit of time in a line such as ``Time unit: ms`` or ``Horizontal Units,s``."""
-    found = (_TIME_UNIT.search(line[:_LONGEST_SETTING]) for line in lines)
-    return next((time_unit(match[1]) for match in found if match), None)
+    texts = [line[:_LONGEST_SETTING] for line in lines]
+    if texts and texts[0].startswith("[key];"):  # a CODESYS trace, in which one of the flags means microseconds
+        flags = (int(found[1]) for text in texts if (found := re.fullmatch(r"Flags; *(\d+)\s*", text)))
+        return "us" if next(flags, 0) & 0x20 else "ms"
+    return next((time_unit(match[1]) for match in map(_TIME_UNIT.search, texts) if match), None)
 
 
 def stacked(rows: Sequence[Sequence[str]]) -> list[str]:

@@ -13,17 +13,17 @@ import pandas as pd
 
 from controller.data.formats import layout, records
 from controller.data.formats.binary import hdf5, parquet, workbook
-from controller.data.formats.binary.matfile import read_matfile
+from controller.data.formats.binary.matfile import MODELICA, read_matfile
 from controller.data.formats.binary.packed import unpacked
+from controller.data.formats.blocks import read_blocks
 from controller.data.formats.firmware import read_text
 from controller.data.formats.lines import TextLines
 from controller.data.formats.runs import run_tables
 from controller.data.formats.table import Cells, Header, Table, check_size, memory_table
 from controller.data.formats.text import CODE_PAGES, as_utf8, read_bytes
 from controller.problem import size_limits
-from controller.problem.tables import Column
 from controller.runlog.reading import is_run_log
-from controller.wording import listed, quoted, suggestion
+from controller.wording import listed, quoted
 from protocol.errors import InputError
 from protocol.process import logfiles
 
@@ -49,14 +49,17 @@ def log_paths(patterns: Iterable[str]) -> list[Path]:
 
 
 def read_tables(path: Path) -> list[Table]:
-    """Return the tables of one log: one, or one for each sheet."""
-    return read_logs([path])[0][0]
+    """Return the tables of a file that a person wrote, in which words between the rows are only remarks."""
+    return read_logs([path], blocks=False)[0][0]
 
 
-def read_logs(paths: Sequence[Path], code_pages: Sequence[str] = CODE_PAGES) -> tuple[list[list[Table]], str]:
+def read_logs(
+    paths: Sequence[Path], code_pages: Sequence[str] = CODE_PAGES, blocks: bool = True
+) -> tuple[list[list[Table]], str]:
     """Return the tables of each log, and a SHA-256 of the files. The kind of a file is told from its content.
 
-    The parts of a rotated run log become one log, and a copy of a file counts once.
+    The parts of a rotated run log become one log, and a copy of a file counts once. With ``blocks``, a text may have
+    a table for each variable.
     """
     logs: dict[Path, list[Table]] = {}
     run_logs: dict[Path, bytes] = {}
@@ -78,7 +81,8 @@ def read_logs(paths: Sequence[Path], code_pages: Sequence[str] = CODE_PAGES) -> 
             queue += [part for part in logfiles.parts(path) if part not in queue]
         else:
             lines = TextLines(content)
-            logs[path] = [records.read_records(lines, source) or read_text(lines, source)]
+            tables = records.read_json(lines, source) or (read_blocks(lines, source) if blocks else [])
+            logs[path] = tables or [read_text(lines, source)]
     logs |= {path: [table] for path, table in run_tables(run_logs).items()}
     sha256 = digest if len(digests) == 1 else hashlib.sha256("".join(digests).encode()).hexdigest()
     return [logs[path] for path in digests.values() if path in logs], sha256
@@ -88,9 +92,8 @@ def _binary_tables(content: bytes, path: Path) -> list[Table]:
     """Return the tables of a binary file, or none for a text file."""
     if content.startswith(workbook.SIGNATURES):
         return workbook.read_workbook(content, str(path))
-    if content.startswith((b"MATLAB ", hdf5.HDF5_SIGNATURE)) or (
-        path.suffix.lower() == ".mat" and b"\0" in content[:20]
-    ):
+    is_version_4 = content.startswith(MODELICA, 20) or (path.suffix.lower() == ".mat" and b"\0" in content[:20])
+    if is_version_4 or content.startswith((b"MATLAB ", hdf5.HDF5_SIGNATURE)):
         return read_matfile(content, str(path))
     if content.startswith(parquet.PARQUET_SIGNATURE) and b"\0" in content[:200]:
         return [parquet.read_parquet(content, str(path))]
@@ -100,25 +103,6 @@ def _binary_tables(content: bytes, path: Path) -> list[Table]:
         remedy = "Export the log as CSV, or load it in Python and design from the arrays."
         raise InputError(f"{path}: {kind} files cannot be read. {remedy}")
     return []
-
-
-def choose_table(tables: Sequence[Table], sheet: str | None, wanted: Sequence[Column]) -> Table:
-    """Return the sheet that is named, or else the only one that has all the wanted columns."""
-    if len(tables) == 1 and (sheet is None or not tables[0].sheet):
-        return tables[0]
-    source, sheets = tables[0].source, [table.sheet for table in tables]
-    if sheet is not None:
-        if sheet not in sheets:
-            remedy = suggestion(sheet, sheets, "sheets")
-            raise InputError(f"{source}: data.sheet: {quoted(sheet)} holds no table. {remedy}")
-        return tables[sheets.index(sheet)]
-    found = [sum(bool(table.matches(column)) for column in wanted) for table in tables]
-    best = [table for table, count in zip(tables, found, strict=True) if count == max(found)]
-    longest = max(best, key=lambda table: table.rows)
-    rivals = [quoted(table.sheet) for table in best if table.rows >= min(size_limits.MIN_ROWS, longest.rows)]
-    if len(rivals) > 1 and max(found) == len(wanted):
-        raise InputError(f"{source}: {listed(rivals)} each have the problem's columns. Name one as data.sheet.")
-    return longest
 
 
 def tables_from_arrays(data: Any) -> list[Table]:

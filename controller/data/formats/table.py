@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ from protocol.errors import InputError
 Cells = NDArray[Any]  # numbers, dates or durations if the reader parsed them; else objects, mostly text
 
 _BRACKETED_UNIT = re.compile(r"(\s*[(\[][^()\[\]]*[)\]])+\s*$")
+_CAMEL = re.compile(r"(?<=[a-z]{2})(?=[A-Z])|(?<=\bt)(?=[A-Z])")
+_GLUED = re.compile(r"(?:time|stamp|zeit|elapsed|^t)([mnuμ]s|[a-z]{3,})$", re.I)  # as in TIMEMS
+# "Time of day" is not in days, and neither "x10 ms" nor "hh:mm:ss" names the unit.
+_NO_UNIT = re.compile(r"(?<![a-z])(of|per|since)[ _]?(the )?day|[(\[] *[x×*]? *(?!1 *[^\d.e/])\d[^()\[\]]*", re.I)
+_VALUE_NAME = re.compile(
+    r"(var|tag|float|num(eric)?|real|double|measured)?(values?|val|wert)|state|payload|reading|v|data|(data)?points"
+)
 _VALUE_WORD = re.compile(r"(?<=.)[\s._:/-]+(value ?y?|val|wert)$", re.I)
 
 
@@ -49,9 +57,12 @@ class Header:
 
     @property
     def units(self) -> list[str]:
-        """The texts that may be the column's unit."""
-        last_word = re.findall(r"(?<=[\s_/(\[])[^\W_]+(?=\W*$)", self.name)
-        return [loose(text) for text in (*last_word, *re.findall(r"(?<=[a-z])(?:Ms|Us|Sec)$", self.name), *self.others)]
+        """The texts that may be the column's unit, the likeliest first: the name's words from the last, and others."""
+        name = _NO_UNIT.sub("", unicodedata.normalize("NFKC", self.name))
+        words = [word for word in re.findall(r"\d*[^\W\d_]+", _CAMEL.sub(" ", name)) if len(name) > 1]
+        # A single letter is a unit only at the end or in brackets: `time_h`, but not `h_tank`.
+        words = [word for word in words[:-1] if len(word) > 1 or f"({word} " in name] + words[-1:]
+        return [loose(text) for text in (*words[-1:], *self.others, *reversed(words[:-1]), *_GLUED.findall(name))]
 
     @cached_property
     def spellings(self) -> tuple[set[str], ...]:
@@ -90,6 +101,7 @@ class Table:
     findings: tuple[Finding, ...] = ()
     step: StatedStep | None = None
     time_unit: str | None = None  # as the settings give it
+    needs_choice: bool = True  # if others in its file have its columns; else they are further experiments
     sparse: bool = False  # a row holds only what its line printed, which may be none of the problem's signals
     run_of: Problem | None = None  # for msmpc's own run log, the problem that was controlled
 
@@ -135,6 +147,33 @@ class Table:
         raise InputError(f"{self.source}: {key}: {cause}")
 
 
+@dataclass(frozen=True)
+class JointTable(Table):
+    """Tables of one experiment, each with its own signals and times. Their columns and their rows are numbered on.
+
+    ``rows`` are those of the longest part, which are the ones that ``data.rows`` counts.
+    """
+
+    parts: tuple[Table, ...] = ()
+
+    def locate(self, column: int) -> tuple[int, int]:
+        """Return the number of the part that has a column, and the column's number in it."""
+        return _split(column, [len(part.headers) for part in self.parts])
+
+    def first_row(self, part: int) -> int:
+        return sum(earlier.rows for earlier in self.parts[:part])
+
+    def place(self, row: int) -> str:
+        number, own = _split(row, [part.rows for part in self.parts])
+        part = self.parts[number]
+        return part.place(own) + f" of {Path(part.source).name}" * (part.source != self.source)
+
+
+def _split(number: int, sizes: Sequence[int]) -> tuple[int, int]:
+    part = int(np.searchsorted(np.cumsum(sizes), number, side="right"))
+    return part, number - sum(sizes[:part])
+
+
 def check_size(source: str, rows: int, columns: int) -> None:
     """Refuse a table with more rows or columns than the limits allow."""
     for count, most, noun in ((rows, size_limits.MAX_ROWS, "row"), (columns, size_limits.MAX_COLUMNS, "column")):
@@ -172,6 +211,11 @@ def sparse_table(
         return [filled(columns[column])[at] for column in wanted]
 
     return Table(source, tuple(headers), rows, reader, lines, sparse=True)
+
+
+def is_value_name(name: str) -> bool:
+    """Tell whether a name only says that it stands above values, and not what they are of."""
+    return _VALUE_NAME.fullmatch(loose(name)) is not None
 
 
 def loose(text: str) -> str:

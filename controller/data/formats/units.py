@@ -5,14 +5,15 @@ from collections.abc import Collection
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
+_SECOND = r"(s|se[ckg]s?|s[eé][ckg][ou]nd\w{0,3}|с|сек\w*)"
 _TIME_UNITS = {
-    "ns": r"ns|nsec|nanos(econds)?",
-    "us": r"[uμ]s|[uμ]secs?|micros(econds)?",
-    "ms": r"ms|msecs?|millis(ec(ond)?s?)?",
-    "s": r"s|secs?|seconds?",
-    "min": r"mins?|minutes?",
-    "h": r"h|hrs?|hours?",
-    "d": r"days?",
+    "ns": rf"(n|nano|н|нано){_SECOND}|nanos|纳秒",
+    "us": rf"([uμ]|mi[ck]ro|мк|микро){_SECOND}|micros|微秒",
+    "ms": rf"(m|mill?i|м|милли){_SECOND}|millis|毫秒|ミリ秒",
+    "s": rf"{_SECOND}|秒|초",
+    "min": r"mins?|minut\w{0,3}|мин\w*|分钟?|분",
+    "h": r"h|hrs?|hours?|std|stunden?|heures?|horas?|ч|часы?|小时",
+    "d": r"days?|tage|jours|d[ií]as",
 }
 _PREFIXES = {"p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "c": -2, "h": 2, "": 0, "k": 3, "K": 3, "M": 6, "G": 9}
 

@@ -10,7 +10,7 @@ import pandas as pd
 from controller.arrays import Indices
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import kind_of
-from controller.data.formats.table import Cells, Header, Table, loose
+from controller.data.formats.table import Cells, Header, Table, is_value_name, loose
 from controller.data.signals.quality import is_flag_name
 from controller.data.time import clocks, stamps
 from controller.problem.tables import Column, Data
@@ -20,7 +20,6 @@ _TAG = re.compile(
     r"(tag|var(iable)?|signal|point|item|channel|sensor|metric|entity|series|node|param(eter)?|attribute)"
     r"(name|id|index|path|key)?|name|field|topic|key|measurement|id"
 )
-_VALUE = re.compile(r"(var|tag|float|num(eric)?|real|double|measured)?(value|val|wert)|state|payload|reading|v")
 _SAMPLED_ROWS = 2000
 _MOST_TAGS = 100_000
 
@@ -71,9 +70,12 @@ def _form(table: Table, tag: int, value: int) -> LongForm:
         raise InputError(f"{table.source}: data.tag: {cause}. Name the column that holds the signals' names.")
     texts = [f"{name:.0f}" if isinstance(name, float) and name % 1 == 0 else str(name).strip() for name in names]
     merged, distinct = pd.factorize(np.array(texts, dtype=object))
-    # A tag also goes by the end of its path, as in \\server\tag or plant/oven/tag.
-    headers = tuple(Header(name, aliases=tuple(re.split(r"[\\/:=]|\.(?=[^.]*$)", name)[-1:])) for name in distinct)
-    return LongForm(tag, value, replace(table, headers=headers), np.append(merged, -1)[codes])
+    return LongForm(tag, value, replace(table, headers=tuple(map(tag_header, distinct))), np.append(merged, -1)[codes])
+
+
+def tag_header(name: str) -> Header:
+    """Return the header of a tag, which also goes by the end of its path, as in ``plant/oven/tag``."""
+    return Header(name, aliases=tuple(re.split(r"[\\/:=]|\.(?=[^.]*$)", name)[-1:]))
 
 
 def _share(cells: Cells, kind: str) -> float:
@@ -82,16 +84,17 @@ def _share(cells: Cells, kind: str) -> float:
     return float(np.mean([kind_of(str(cell)) == kind for cell in cells]))
 
 
-def _is_called(header: Header, names: re.Pattern[str]) -> bool:
-    return names.fullmatch(loose(header.bare)) is not None
+def is_tag_name(header: Header) -> bool:
+    """Tell whether a column is called "tag", "variable" or the like."""
+    return _TAG.fullmatch(loose(header.bare)) is not None
 
 
 def _tag_columns(sample: Excerpt) -> list[int]:
     """Return the columns of recurring names, the likeliest first. Numbers count under a header such as "Tag"."""
     headers, found = sample.table.headers, []
-    has_values = any(_is_called(header, _VALUE) for header in headers)
+    has_values = any(is_value_name(header.bare) for header in headers)
     for column, header in enumerate(headers):
-        cells, called = sample.cells(column), _is_called(header, _TAG)
+        cells, called = sample.cells(column), is_tag_name(header)
         count = len(pd.unique(cells))
         if not 1 < count < 0.7 * len(cells) or is_flag_name(header):
             continue
@@ -105,6 +108,7 @@ def _value_column(sample: Excerpt, tag: int) -> int | None:
     table = sample.table
     own = Excerpt(table, sample.rows[sample.cells(tag) == pd.Series(sample.cells(tag)).mode()[0]])
     times = clocks.time_columns(own)
+    times += clocks.fraction_columns(Excerpt(table, np.arange(table.rows)), times).values()
     numeric = [
         column
         for column, header in enumerate(table.headers)
@@ -114,8 +118,8 @@ def _value_column(sample: Excerpt, tag: int) -> int | None:
         and not stamps.is_spelled_time(cells)
         and not (cells.dtype.kind == "i" and np.all(np.diff(cells) > 0))  # the rows' index
     ]
-    called = [column for column in numeric if _is_called(table.headers[column], _VALUE)]
-    if called and _is_called(table.headers[tag], _TAG):
+    called = [column for column in numeric if is_value_name(table.headers[column].bare)]
+    if called and is_tag_name(table.headers[tag]):
         return max(called, key=lambda column: _share(sample.cells(column), "value"))
     others = [column for column in numeric if column in called or not is_flag_name(table.headers[column])]
     return others[0] if len(others) == 1 else None

@@ -2,24 +2,28 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Vector
+from controller.arrays import Mask, Vector
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import CellError, naming, parse_numbers
-from controller.data.formats.table import Cells, Header
+from controller.data.formats.table import Header
 from controller.data.formats.units import SECONDS
 from controller.data.time import stamps
+from controller.data.time.clock_changes import without_clock_changes
+from controller.data.time.fractions import fraction_column
+from controller.data.time.unitless import unix_unit
 from controller.problem.findings import Finding
 
+_TIME = r"time|zeit|temps|tiempo|tijd|czas|aika|время|时间|時間|時刻|시간"
 _EVIDENT = re.compile(
-    r"t|(?i:_?(time|time ?stamp|date ?[_/]?time|elapsed( time)?|zeit|uptime|line time|t(?=_[mun]?s$))(_[a-z]+)?"
-    r"|millis|micros|ms|tout|x_value)"
+    rf"t|(?i:_?(({_TIME})(?<!temps)|time ?stamp|date ?[_/]?time|elapsed( time)?|uptime|line time|t(?=_[mun]?s$))"
+    r"(_[a-z]+|[mun]s)?|millis|micros|ms|tout|x_value)"
 )
 _TIME_WORD = re.compile(
-    r"time|timestamp|datetime|date|stamp|elapsed|zeit|temps|tiempo|tout|secs?|seconds|millis|micros|minutes|hours|ts|ticks?"
+    rf"{_TIME}|timestamp|date(time|num)?|stamp|elapsed|uptime|tout|secs?|seconds|millis|micros|minutes|hours|ts|ticks?"
 )
 _AGREEMENT = 0.05  # between two statements of the same time
 
@@ -33,6 +37,9 @@ class TimeAxis:
     is_numeric: bool
     unit: str | None  # as the problem or the file states it
     findings: tuple[Finding, ...] = ()
+    origin: float = 0.0  # of dates, in seconds from 1970
+    is_local: bool = False  # the times are dates without a zone
+    unplaced: list[Mask] | None = None  # the rows of each column whose true time is not known
 
 
 def is_evident(header: Header) -> bool:
@@ -56,21 +63,42 @@ def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
     it is steadier, as it is beside the stamps of a serial monitor.
     """
     head = part.preview
-    found = [column for column in range(len(head.table.headers)) if column not in taken and _is_clock(head, column)]
+    free = [column for column in range(len(head.table.headers)) if column not in taken]
+    fractions = fraction_columns(part, free)
+    found = [n for n in free if n in fractions or (n not in fractions.values() and _is_clock(head, n))]
     spelled = [column for column in found if stamps.is_spelled_time(head.cells(column))]
-    reference = _preview_seconds(head, spelled[0]) if spelled else None
+    reference = stamps.excerpt_seconds(head, spelled[0])[0] if spelled else None
 
     def rank(column: int) -> tuple[int, bool]:
         header, unit = head.table.headers[column], None
         if column not in spelled:
             unit = stamps.stated_unit(header, head.cells(column))
             if unit and reference is not None:
-                own = _preview_seconds(head, column)
+                own = stamps.excerpt_seconds(head, column)[0]
                 if _agree(_duration(own), _duration(reference)) and _jitter(own) < 0.5 * _jitter(reference):
                     return 0, False
         return (1 if column in spelled else 2 if unit else 3), not is_evident(header)
 
     return sorted(found, key=rank)
+
+
+def own_time_columns(part: Excerpt, taken: Collection[int]) -> list[int]:
+    """Return the time columns of a table that must have one, so that a first column that only rises will do."""
+    head = part.preview
+    rising = (n for n in range(min(2, len(part.table.headers) - 1)) if n not in taken)
+    rising = (n for n in rising if len(steps := np.diff(_finite_numbers(head, n))) and np.all(steps > 0))
+    return time_columns(part, taken) or list(rising)[:1]
+
+
+def fraction_columns(part: Excerpt, columns: Collection[int]) -> dict[int, int]:
+    """Return those of ``columns`` that are times in whole seconds, each with the column of its fractions."""
+    head = part.preview
+    times = (n for n in columns if suggests_time(head.table.headers[n]) or _is_date(head, n) or n == 0)
+    return {column: found[0] for column in times if (found := fraction_column(part, column))}
+
+
+def _is_date(head: Excerpt, column: int) -> bool:
+    return stamps.is_spelled_time(head.cells(column)) or unix_unit(_finite_numbers(head, column)) == "s"
 
 
 def is_certain(part: Excerpt, column: int) -> bool:
@@ -96,20 +124,8 @@ def _is_clock(head: Excerpt, column: int) -> bool:
 
 
 def _finite_numbers(head: Excerpt, column: int) -> Vector:
-    try:
-        values = parse_numbers(head.cells(column), head.table.decimal)
-    except CellError:
-        return np.zeros(0)
+    values = head.numbers(column)
     return values[np.isfinite(values)]
-
-
-def _preview_seconds(head: Excerpt, column: int) -> Vector:
-    try:
-        cells = _whole_stamps(head, column)
-        unit = stamps.stated_unit(head.table.headers[column], cells)
-        return stamps.read_times(cells, unit, head.table.decimal).seconds
-    except CellError:
-        return np.full(len(head.rows), np.nan)
 
 
 def _duration(seconds: Vector) -> float:
@@ -158,9 +174,28 @@ def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
 
 
 def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
-    """Read time columns onto one axis. ``unit`` is the problem's own, which outranks what the file says."""
+    """Read time columns onto one axis. ``unit`` is the problem's own, which outranks what the files say."""
+    tables = [id(part.table) for part, _ in columns]
+    groups = [[n for n, own in enumerate(tables) if own == table] for table in dict.fromkeys(tables)]
+    axes = [_read_columns([columns[n] for n in group], unit) for group in groups]
+    found = {
+        n: own + (axis.origin - axes[0].origin)
+        for group, axis in zip(groups, axes, strict=True)
+        for n, own in zip(group, axis.seconds, strict=True)
+    }
+    seconds, unplaced = [found[n] for n in range(len(columns))], None
+    findings = tuple({finding.code: finding for axis in axes for finding in axis.findings}.values())
+    if all(axis.is_local for axis in axes):
+        seconds, unplaced, changes = without_clock_changes(seconds, axes[0].origin)
+        findings += changes
+    least_known = min(axes, key=lambda axis: bool(axis.unit) or not axis.is_numeric)
+    return replace(least_known, seconds=seconds, origin=axes[0].origin, findings=findings, unplaced=unplaced)
+
+
+def _read_columns(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
+    """Read the time columns of one table together, so that their dates have one order of day and month."""
     (first, column), table = columns[0], columns[0][0].table
-    parts = [_whole_stamps(part, place) for part, place in columns]
+    parts = [stamps.whole_stamps(part, place) for part, place in columns]
     if len({cells.dtype.kind in "fiu" for cells in parts}) > 1:
         parts = [cells.astype(object) for cells in parts]
     cells, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
@@ -171,28 +206,26 @@ def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Time
     elif unit is None:
         unit = stamps.stated_unit(table.headers[column], cells)
     try:
-        seconds = stamps.read_times(cells, unit, table.decimal, starts[1:-1]).seconds * size
+        times = stamps.read_times(cells, unit, table.decimal, starts[1:-1])
     except CellError as error:
         piece = int(np.searchsorted(starts, error.row, side="right")) - 1
         with naming(table, columns[piece][1], columns[piece][0].rows):
             raise CellError(error.row - int(starts[piece]), str(error)) from None
-    return TimeAxis(label, np.split(seconds, starts[1:-1]), is_numeric, unit, findings)
-
-
-def _whole_stamps(part: Excerpt, column: int) -> Cells:
-    """Return a column's cells, joined with a neighbour's if one has the dates and the other the times of day."""
-    cells = part.cells(column)
-    for other in (column - 1, column + 1):
-        if stamps.stamp_half(cells) and 0 <= other < len(part.table.headers):
-            cells = stamps.joined(cells, part.cells(other))
-    return cells
+    seconds = np.split(times.seconds * size, starts[1:-1])
+    for own, (part, place) in zip(seconds, columns, strict=True):
+        # All signals of a long table share the column, and the one with the most rows shows best what it is.
+        if fraction := fraction_column(max((p for p, n in columns if n == place), key=lambda p: len(p.rows)), place):
+            with naming(table, fraction[0], part.rows):
+                own += parse_numbers(part.cells(fraction[0]), table.decimal) * fraction[1]
+            unit = unit or "s"
+    return TimeAxis(label, seconds, is_numeric, unit, findings, times.origin, times.kind == "local")
 
 
 def _implied_unit(head: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
     """Return a numeric time's unit by its header, the settings or the dates beside it, a factor, and findings."""
     table, values = head.table, _finite_numbers(head, column)
     dates = next((other for other in time_columns(head) if stamps.is_spelled_time(head.cells(other))), None)
-    span = np.nan if dates is None else _duration(_preview_seconds(head, dates))
+    span = np.nan if dates is None else _duration(stamps.excerpt_seconds(head, dates)[0])
     by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
     unit = named or table.time_unit or _unit_by_settings(head, column) or by_dates
     counts = len(values) > 1 and np.median(np.diff(values)) == 1

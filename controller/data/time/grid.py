@@ -37,7 +37,7 @@ def untimed_grid(timeline: Timeline, period: float) -> Grid:
 def timed_grid(timeline: Timeline, period: float | None, inputs: int) -> Grid:
     """Put a log with time stamps on the grid, resampling it if need be."""
     even = even_ticks(timeline.times, period)
-    step = even[1] if even else usual_step(timeline.times)
+    step = even[1] if even else _commonest_step(timeline.times)
     period = period or (step if even else roundest(step, 1.0))
     elapsed = timeline.times - timeline.times[0]
     periods = shorten_gaps(np.multiply(even[0], step / period) if even else elapsed / period)
@@ -53,9 +53,20 @@ def timed_grid(timeline: Timeline, period: float | None, inputs: int) -> Grid:
     return Grid(period, values, rows, (*findings, *_gap_note(timeline.times, periods, span * (step / period))))
 
 
+def _commonest_step(times: Vector) -> float:
+    """Return the step of an uneven log: that of its schedule if most rows keep to one, as between a solver's events."""
+    steps = np.diff(times)
+    longest = np.quantile(steps, 0.75, method="lower")
+    regular = np.abs(steps / longest - 1) < 0.002
+    return float(steps[regular].mean()) if regular.mean() > 0.4 else usual_step(times)
+
+
 def staggered_grid(timeline: Timeline, period: float | None, inputs: int, outputs: int) -> Grid:
     """Resample signals that were logged at different times or rates. The default period is the slowest output's."""
     steps = own_steps(timeline)
+    for column, logged in enumerate(~np.isnan(timeline.values.T)):
+        if logged.sum() > 2 and (even := even_ticks(timeline.times[logged], None)):  # lost rows lengthen a mean
+            steps[column] = even[1]
     finite = steps[-outputs:][np.isfinite(steps[-outputs:])]
     step = float(finite.max()) if len(finite) else usual_step(timeline.times)
     period = period or roundest(step, 1.0)
@@ -65,7 +76,8 @@ def staggered_grid(timeline: Timeline, period: float | None, inputs: int, output
     # The grid is aligned with the inputs' moves, which show only once each input is held between its own rows.
     filled = pd.DataFrame(timeline.values[:, :inputs]).ffill().to_numpy()
     periods = from_origin(periods, filled, periods[0])
-    values, rows = onto_grid(timeline, periods, min(steps.min(), fastest) / period, 1.5 * fastest / period, inputs)
+    shortest, drives = min(steps.min(), fastest) / period, len(steps) - outputs
+    values, rows = onto_grid(timeline, periods, shortest, 1.5 * fastest / period, inputs, drives)
     message = f"The signals have their own time stamps, and were resampled to {len(rows):,} rows {period:g} s apart."
     note = Finding("resampled", "note", message, "To choose another period, set data.period.")
     return Grid(period, values, rows, (note, *_gap_note(timeline.times, periods, _UNEVEN_GAP * (step / period))))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices, Matrix, Vector
+from controller.data.formats.units import SECONDS
 from controller.data.time import resample
 from controller.data.time.grid import Grid, check_length, check_span
 from controller.data.time.timeline import LONGEST_GAP, Timeline, centred_on_ticks, roundest
@@ -33,7 +34,19 @@ def on_change_grid(timeline: Timeline, period: float | None, inputs: int) -> Gri
         values += [np.full((LONGEST_GAP, timeline.values.shape[1]), np.nan), part[0]]
         rows += [np.full(LONGEST_GAP, -1), part[1]]
     note = Finding("held", "note", message, "An outage of the logger looks the same: leave it out with data.rows.")
-    return Grid(period, np.vstack(values[1:]), np.concatenate(rows[1:]), (note,))
+    return Grid(period, np.vstack(values[1:]), np.concatenate(rows[1:]), (note, *_silent_hour(timeline)))
+
+
+def _silent_hour(timeline: Timeline) -> list[Finding]:
+    """Warn of a lone hour without rows, which may be one that the clock skipped."""
+    steps = np.diff(timeline.times) * ~np.isinf(timeline.values[:-1]).any(axis=1)  # a lost value is not held
+    usual, longest = np.sort(np.append(steps, 0.0))[-2:]
+    if not 4 * usual < SECONDS["h"] <= longest <= SECONDS["h"] + 2 * usual:
+        return []
+    start = timeline.times[np.argmax(steps)] - timeline.times[0]
+    message = f"No signal has a row for {longest / 60:.0f} minutes, from {start:.6g} s in, and each value was held."
+    remedy = "If the clock changed there, as for summer time, export the time in UTC. Leave out an outage by data.rows."
+    return [Finding("clock_change", "warning", message, remedy)]
 
 
 def _logging_step(timeline: Timeline) -> float:
@@ -97,6 +110,8 @@ def logged_on_change(timeline: Timeline, inputs: int) -> list[int]:
         if column < inputs:
             # An input that is logged seldom, and then with a new value, stood still in between.
             has_changes_only = logged[:, column].sum() < 0.6 * len(busiest) and np.mean(changes == 0) < 0.2
+            # Unless it just has a slower rate of its own, and nothing in the log is out of step.
+            has_changes_only &= not (timeline.own_times and all(resample.is_steady(t, 1.0) for t in (times, busiest)))
         else:
             # After a silence the change is just the deadband, however long the silence; after lost samples it varies.
             silent = np.diff(times) > 1.5 * step

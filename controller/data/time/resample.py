@@ -5,6 +5,7 @@ import numpy as np
 from controller.arrays import Indices, Matrix, Vector
 from controller.data.time.timeline import LONGEST_GAP, Timeline, moves
 
+_STEADY_STEPS = 10  # fewer may be even by chance
 _ROUNDING = 1e-6  # periods
 
 
@@ -14,11 +15,14 @@ def shorten_gaps(periods: Vector) -> Vector:
     return periods - np.cumsum(excess)
 
 
-def onto_grid(timeline: Timeline, periods: Vector, step: float, span: float, inputs: int) -> tuple[Matrix, Indices]:
+def onto_grid(
+    timeline: Timeline, periods: Vector, step: float, span: float, inputs: int, drives: int = 0
+) -> tuple[Matrix, Indices]:
     """Return the values at 0, 1, 2, ... periods, and the data row of each or -1.
 
     ``step`` is the log's usual step, and ``span`` the longest that is no gap. A reading is the value at the start of a
     period, as the controller will see it. An input is its mean over the period that follows, held from row to row.
+    Those of the first ``drives`` columns that were logged at a steady, slower rate are known between their rows too.
     """
     grid = np.arange(max(np.floor(periods[-1]), 0) + 1)
     values = np.full((len(grid), timeline.values.shape[1]), np.nan)
@@ -26,11 +30,18 @@ def onto_grid(timeline: Timeline, periods: Vector, step: float, span: float, inp
         if (finite := np.isfinite(signal)).sum() > 1:
             times = periods[finite]
             own_step = float(np.median(np.diff(times)))  # a signal may be logged less often than the others
-            own_span = max(span, 1.5 * own_step if own_step < 1.25 else 0.0, 0.5)
+            is_known = own_step < 1.25 or (column < drives and is_steady(times))
+            own_span = max(span, 1.5 * own_step * is_known, 0.5)
             sample = period_means if column < inputs else _readings
             is_slow = column >= inputs and own_step > own_span  # each of its readings goes to the nearest period
             values[:, column] = sample(times, signal[finite], grid, 1.0 if is_slow else step, own_span)
     return values, nearest_rows(periods, grid, timeline.rows)
+
+
+def is_steady(times: Vector, share: float = 0.85) -> bool:
+    """Tell whether a signal was logged at a rate of its own, which this share of its steps keeps to."""
+    steps = np.diff(times)
+    return len(steps) >= _STEADY_STEPS and bool(np.mean(np.abs(steps / np.median(steps) - 1) < 0.4) >= share)
 
 
 def nearest_rows(periods: Vector, grid: Vector, rows: Indices) -> Indices:

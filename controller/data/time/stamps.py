@@ -4,17 +4,21 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
+from functools import lru_cache
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices, Vector
-from controller.data.formats.cells import CellError, is_missing, normalized, parse_numbers, parse_quantities
+from controller.data.excerpt import Excerpt
+from controller.data.formats.cells import LETTER, CellError, is_missing, normalized, parse_numbers, parse_quantities
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS, time_unit
 from controller.data.time import day_numbers
 from controller.data.time.dates import DateColumn
+from controller.data.time.languages import translator
+from controller.data.time.unitless import unix_unit
 from controller.data.time.zones import UTC_OFFSETS
 from controller.wording import quoted
 
@@ -23,10 +27,14 @@ _CLOCK = re.compile(
     r" ?(?P<half>[ap]m\b)? ?(?P<zone>[a-z]{1,5})? ?(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
     r"(?: ?[(\[](?P<bracketed>[\w/ ]+)[)\]]| [a-z]{3,5})?(?P<year> \d{4})?"
 )
-_SPELLED = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\. ?\d\d?\. ?\d|[a-z]{3}.* \d{4}|\d{8}t\d")
+_SPELLED = re.compile(r"\d:\d|\d[-/]\w+[-/]\d|^\d\d?\. ?\d\d?\. ?\d|[^\W\d]{3}.* \d{4}|\d{8}t\d|\d[年년]")
 # 20250131134500 and 31.01.2025 13.45.00: the date, then the hours, minutes and seconds.
 _WITHOUT_COLONS = re.compile(
     r"^((?:19|20)\d\d[01]\d[0-3]\d|\d+[-./]\d+[-./]\d+(?=[ t_]))[ t_-]?([0-2]\d)[-.]?([0-5]\d)[-.]?([0-5]\d)(?!\d)"
+)
+# The same after the words of a date, and with the signs of Chinese, Japanese and Korean.
+_IN_WORDS = re.compile(
+    r"(?:(?<=\d{4})([^\d]+)|())(\d\d?)(?(1)[.h時时시]|[時时시]) ?(\d\d?)[.分분] ?(\d\d?)(?:[秒초]|\b)(?!\.\d{4})"
 )
 _DAY = SECONDS["d"]
 _SHEET_EPOCH = date(1899, 12, 31).toordinal()
@@ -59,34 +67,62 @@ def joined(cells: Cells, neighbour: Cells) -> Cells:
     return np.array(["" if any(map(is_missing, pair)) else " ".join(pair) for pair in pairs], dtype=object)
 
 
+def whole_stamps(part: Excerpt, column: int) -> Cells:
+    """Return a column's cells, joined with a neighbour's if one has the dates and the other the times of day."""
+    cells = part.cells(column)
+    for other in (column - 1, column + 1):
+        if stamp_half(cells) and 0 <= other < len(part.table.headers):
+            cells = joined(cells, part.cells(other))
+    return cells
+
+
+def excerpt_seconds(part: Excerpt, column: int) -> tuple[Vector, str | None]:
+    """Try a column as the time. Return its seconds, which are all NaN if it is none, and the unit that it states."""
+    if column not in part.seconds:
+        cells = whole_stamps(part, column)
+        unit = stated_unit(part.table.headers[column], cells)
+        try:
+            part.seconds[column] = read_times(cells, unit, part.table.decimal).seconds, unit
+        except CellError:
+            part.seconds[column] = np.full(len(cells), np.nan), unit
+    return part.seconds[column]
+
+
 def stamp_half(cells: Cells) -> str | None:
     """Return "date" for a column of only dates, "clock" for one of only times of day, and else None."""
     if cells.dtype.kind != "O" or not is_spelled_time(cells):
         return None
-    clocks = [_CLOCK.fullmatch(text) for text in _sample(cells)]
+    clocks = [re.search(r"(\d\D+)?\d+:\d", text) for text in _sample(cells)]
     if not any(clocks):
         return "date"
-    return None if any(found and found["date"] for found in clocks) else "clock"
+    return None if any(found and found[1] for found in clocks) else "clock"
 
 
 def _sample(cells: Cells) -> list[str]:
-    return [_spelling(str(cell)) for cell in cells[:: max(1, len(cells) // 50)] if not is_missing(str(cell))]
+    return _spellings(tuple(map(str, cells[:: max(1, len(cells) // 50)])))
+
+
+@lru_cache(maxsize=256)  # every guess about a table asks again what its columns hold
+def _spellings(cells: tuple[str, ...]) -> list[str]:
+    return [_spelling(cell) for cell in cells if not is_missing(cell)]
 
 
 def _spelling(cell: str) -> str:
     text = normalized(cell)[:100]
-    if "m" in text:
-        text = re.sub(r"(?<=[\d ])([ap])\. ?m\.?", r"\1m", text)
-    return _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", text)
+    if "m" in text or not text.isascii():  # the dots of "p. m." and its like
+        text = re.sub(rf"(?<=[\d ])({LETTER})\. ?({LETTER})\b\.?", r"\1\2", text)
+    if ":" in text[:-3]:  # the colon of an offset aside
+        return text
+    return _IN_WORDS.sub(r"\1 \3:\4:\5", _WITHOUT_COLONS.sub(r"\1 \2:\3:\4", text))
 
 
 def stated_unit(header: Header, cells: Cells) -> str | None:
     """Return the unit that the header or the cells name, or that Unix times and day numbers show by their size."""
-    words = [w for w in (*header.units, header.name) if len(w) > 1 or w.casefold() != header.name.casefold()]
+    words = header.units
     if cells.dtype.kind == "O" and not is_spelled_time(cells):
         with suppress(CellError):
             cells, unit = parse_quantities(cells, None)
-            words.insert(0, unit)
+            words = [unit, *words]
     if named := next(filter(None, map(time_unit, words)), None):
         return named
     return _evident_unit(header, cells[np.isfinite(cells)]) if cells.dtype.kind in "fiu" else None
@@ -95,8 +131,7 @@ def stated_unit(header: Header, cells: Cells) -> str | None:
 def _evident_unit(header: Header, times: Vector) -> str | None:
     if day_numbers.are_evident(times) or (_DATE_WORDS & set(header.words) and day_numbers.epoch_of(times)):
         return "d"
-    unix = (unit for unit in ("s", "ms", "us", "ns") if len(times) > 1 and 9e8 < times[0] * SECONDS[unit] < 4e9)
-    return next(unix, None)  # those are the years 1998 to 2096
+    return unix_unit(times)
 
 
 def read_times(
@@ -150,7 +185,7 @@ def _spelled_times(texts: list[str], unit: str | None, calendar: bool) -> Times:
     clock, dates = np.full(len(texts), np.nan), np.full(len(texts), None, dtype=object)
     zones: dict[str, int] = {}  # the first row of each name that stands in place of an offset
     has_zone = False
-    for row, text in enumerate(map(_spelling, texts)):
+    for row, text in enumerate(map(translator(texts, _spelling), texts)):
         if found := _CLOCK.fullmatch(text):
             dates[row] = found["date"] + (found["year"] or "")
             clock[row] = _clock_seconds(found, unit, row)

@@ -13,7 +13,10 @@ from protocol.errors import InputError
 
 LONGEST_GAP = 200  # periods; a longer gap is shortened to this, which no horizon or dead time spans
 LOST_VALUE = np.inf  # a value that was logged as lost; NaN is one that was not logged
+REJECTED = -LOST_VALUE  # as unknown as a lost value, but with a finding of its own
 RATE_TOLERANCE = 0.03  # a log whose step is this close to the period was logged at the period
+_MANY_REPEATS = 15  # times in a row that each have two different readings show a clock that was set back
+_MORE_DIGITS = "Export the time with more digits."
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,10 @@ def in_order(
         rows = rows[::-1]
     times = times[rows]
     if _is_coarse(times, values[rows, inputs:]):
-        times = _evenly_spaced(times)
+        times, is_even = _evenly_spaced(times)
         message = "The time stamps are coarser than the sampling, so rows that share one were spread evenly over it."
-        findings.append(Finding("coarse_time", "note", message, "Export the time with more digits."))
+        message += " Their number varies, so rows seem to be lost, and the period may be too long." * (not is_even)
+        findings.append(Finding("coarse_time", "note" if is_even else "warning", message, _MORE_DIGITS))
     if len(back := np.flatnonzero(np.diff(times) < 0)):
         where = place(int(data_rows[rows[back[0] + 1]]))
         times, rows, restarts, finding = _untangled(times, rows, values, where, leap)
@@ -64,7 +68,10 @@ def in_order(
     unique = _merged(times, values[rows], rows, inputs)
     if (merged := len(rows) - len(unique.rows)) > 0:
         message = f"{counted(merged, 'row')} with the time of the row before: the last value of each signal counts."
-        findings.append(Finding("repeated_time", "note", message, "Check the logger's clock if that is unexpected."))
+        remedy = "Check the logger's clock if that is unexpected. If it was set back, export the time in UTC."
+        differing = np.flatnonzero((np.diff(times) == 0) & moves(values[rows, inputs:])[1:])
+        is_stretch = np.any(differing[_MANY_REPEATS:] - differing[:-_MANY_REPEATS] <= 2 * _MANY_REPEATS)
+        findings.append(Finding("repeated_time", "warning" if is_stretch else "note", message, remedy))
     starts = tuple(np.searchsorted(unique.times, restarts).tolist())
     return Timeline(unique.times, unique.values, data_rows[unique.rows], tuple(findings), starts)
 
@@ -145,8 +152,8 @@ def _is_coarse(times: Vector, readings: Matrix) -> bool:
     return bool(len(shared) and 0.15 < shared.mean() < 1 and differ[shared].mean() > 0.25 * differ[~shared].mean())
 
 
-def _evenly_spaced(times: Vector) -> Vector:
-    """Space the rows that share a stamp evenly over its resolution."""
+def _evenly_spaced(times: Vector) -> tuple[Vector, bool]:
+    """Space the rows that share a stamp evenly over its resolution. Also tell whether their number is steady."""
     starts = np.flatnonzero(np.diff(times, prepend=np.nan) != 0)
     counts = np.diff(starts, append=len(times))
     resolution = float(np.median(np.abs(np.diff(times[starts]))))
@@ -156,7 +163,8 @@ def _evenly_spaced(times: Vector) -> Vector:
     slots[[0, -1]] = np.maximum(counts[[0, -1]], np.round(usual))
     within = np.arange(len(times)) - np.repeat(starts, counts).astype(float)
     within[: counts[0]] += slots[0] - counts[0]
-    return times + resolution * within / np.repeat(slots, counts)
+    is_even = len(counts) < 3 or np.mean(np.abs(counts[1:-1] - np.median(counts[1:-1])) > 1 + 0.02 * usual) < 0.05
+    return times + resolution * within / np.repeat(slots, counts), bool(is_even)
 
 
 def _untangled(

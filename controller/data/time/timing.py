@@ -1,25 +1,31 @@
 """Putting a table's samples on a timeline, by its time columns, its settings or the problem's period."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming
+from controller.data.formats.table import JointTable, Table
 from controller.data.formats.units import SECONDS
-from controller.data.time import alignment, clocks, day_numbers
-from controller.data.time.clocks import TimeAxis, read_clock
-from controller.data.time.timeline import LONGEST_GAP, RATE_TOLERANCE, Timeline, even_ticks, in_order, usual_step
+from controller.data.time import alignment, clocks
+from controller.data.time.clocks import TimeAxis, own_time_columns, read_clock
+from controller.data.time.timeline import (
+    LONGEST_GAP,
+    RATE_TOLERANCE,
+    REJECTED,
+    Timeline,
+    even_ticks,
+    in_order,
+    usual_step,
+)
+from controller.data.time.unitless import UnknownUnitError, unit_warning
 from controller.problem.findings import Finding
 from controller.problem.tables import Data
 from controller.wording import quoted
 from protocol.errors import InputError
-
-_TICKS = 5  # whole numbers this far apart may as well be milliseconds as seconds, unless they make whole minutes
-_MANY_TICKS = 100  # from here on they more likely are
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,34 @@ def time_samples(signals: Sequence[SignalRows], inputs: int, data: Data, column:
     return _by_unnamed_clock(part, values, inputs, data, own[:1] if own else _unnamed(part, taken, data))
 
 
+def time_parts(signals: Sequence[SignalRows], table: JointTable, inputs: int, data: Data) -> Timeline:
+    """Find the time of each sample where the signals are in several tables, each with its own time column."""
+    columns: dict[Excerpt, list[int]] = {}
+    for part in dict.fromkeys(signal.part for signal in signals):
+        taken = [signal.column for signal in signals if signal.part is part]
+        named = [n for n in part.table.matches(data.time or "") if n not in taken]
+        columns[part] = named or own_time_columns(part, taken)
+    if untimed := [part.table for part, found in columns.items() if not found]:
+        if len({len(part.rows) for part in columns}) > 1:
+            cause = f"{untimed[0].sheet or untimed[0].source} has no time column, and not as many rows as the others"
+            raise InputError(f"{table.source}: data.time: {cause}. Export each signal with its times.")
+        part = max(columns, key=lambda part: bool(columns[part]))
+        return _by_unnamed_clock(part, np.column_stack([s.values for s in signals]), inputs, data, columns[part])
+    clock = read_clock([(signal.part, columns[signal.part][0]) for signal in signals], data.time_unit)
+    starts = [np.fmin.reduce(times) for times in clock.seconds]
+    ends = [np.fmax.reduce(times) for times in clock.seconds]
+    if max(starts) >= min(ends) and not data.on_change:
+        remedy = "Give the files of one experiment, with their times on one clock, or logs that each have all signals."
+        raise InputError(f"{table.source}: the signals have no time in common. {remedy}")
+    unplaced = clock.unplaced or [np.zeros(len(times), dtype=bool) for times in clock.seconds]
+    for signal, start, end in zip(signals, starts, ends, strict=True):
+        if len(signal.part.rows) < signal.part.table.rows:  # data.rows has cut this one, and the others follow
+            unplaced = [own | (t < start) | (t > end) for own, t in zip(unplaced, clock.seconds, strict=True)]
+    firsts = {id(part): table.first_row(n) for n, part in enumerate(table.parts)}
+    rows = [signal.part.rows + firsts[id(signal.part.table)] for signal in signals]
+    return _merged(signals, rows, table, replace(clock, unplaced=unplaced), data, data.time is not None)
+
+
 def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
     """Return the columns that may stand in for data.time. If there is a period, only certain ones count."""
     found = clocks.time_columns(part, taken)
@@ -63,20 +97,35 @@ def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
 
 def _by_own_times(signals: Sequence[SignalRows], columns: list[int], data: Data, named: bool) -> Timeline:
     clock = read_clock([(signal.part, column) for signal, column in zip(signals, columns, strict=True)], data.time_unit)
-    table = signals[0].part.table
-    series = [(times, signal.values, signal.part.rows) for times, signal in zip(clock.seconds, signals, strict=True)]
+    return _merged(signals, [signal.part.rows for signal in signals], signals[0].part.table, clock, data, named)
+
+
+def _merged(
+    signals: Sequence[SignalRows], rows: Sequence[Indices], table: Table, clock: TimeAxis, data: Data, named: bool
+) -> Timeline:
+    series = [(clock.seconds[n], _placed(signal.values, clock, n), rows[n]) for n, signal in enumerate(signals)]
     with naming(table):
         timeline = alignment.merge_signals(series, table.place)
-    return replace(_with_clock(timeline, data, clock, named), own_times=True)
+        return replace(_with_clock(timeline, data, clock, named), own_times=True)
+
+
+def _placed(values: Matrix, clock: TimeAxis, column: int = 0) -> Matrix:
+    """Reject the values in the rows whose true time is not known."""
+    if clock.unplaced is None or not clock.unplaced[column].any():
+        return values
+    return np.where(clock.unplaced[column] & ~np.isnan(values.T), REJECTED, values.T).T
 
 
 def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timeline:
     kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
     with naming(part.table):
-        timeline = in_order(clock.seconds[0][kept], values[kept], part.rows[kept], inputs, part.table.place)
+        timeline = in_order(
+            clock.seconds[0][kept], _placed(values, clock)[kept], part.rows[kept], inputs, part.table.place
+        )
+        timeline = _with_clock(timeline, data, clock, named)
     # A table that joins the signals by time, with each value on a row of its own, is a long one in all but form.
     own_times = bool(np.isnan(timeline.values).sum(axis=0).min() > 0.25 * len(timeline.rows))
-    return replace(_with_clock(timeline, data, clock, named), own_times=own_times)
+    return replace(timeline, own_times=own_times)
 
 
 def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) -> Timeline:
@@ -85,37 +134,16 @@ def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) ->
     if not named and data.period is None:
         message = f"There is neither data.time nor data.period, so {clock.label} was taken for the time."
         findings.insert(0, Finding("time_column", "note", message, "Name it as data.time."))
-    if data.period is None and (step := tick_step(clock)) and (not named or step >= _MANY_TICKS):
-        message = f"The file does not say what unit {clock.label} is in. In seconds, there is a row every {step:.4g} s."
-        findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "ms".'))
-    elif data.period is None and _may_be_days(clock):
-        message = f"The times in {clock.label} were taken to be seconds, but may be a spreadsheet's day numbers."
-        findings.append(Finding("time_unit", "warning", message, 'Set data.time_unit: "s" if that is right, or "d".'))
+    if data.period is None and clock.is_numeric and not clock.unit:
+        findings += filter(None, [unit_warning(max(clock.seconds, key=len), clock.label, named)])
     unit = (clock.unit or "s") if clock.is_numeric else None
     return replace(timeline, findings=(*findings, *timeline.findings), unit=unit)
-
-
-def tick_step(clock: TimeAxis) -> float | None:
-    """Return the step of a time column that has no unit and counts in whole numbers, as a millisecond timer does."""
-    times = np.unique(max(clock.seconds, key=len))
-    times = times[np.isfinite(times)]
-    if clock.unit or not clock.is_numeric or len(times) < 2 or np.any(times % 1):
-        return None
-    step = float(np.median(np.diff(times)))
-    return step if step >= _TICKS and step % 60 else None
-
-
-def _may_be_days(clock: TimeAxis) -> bool:
-    """Tell whether a time column without a unit would make as much sense in days: whole hours of present dates."""
-    times = max(clock.seconds, key=len)
-    is_open = clock.is_numeric and not clock.unit
-    return is_open and day_numbers.epoch_of(times) is not None and day_numbers.are_whole(times, 3600)
 
 
 def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timeline:
     """Use the first of ``columns`` that works as a time. With a given period it only shows the gaps."""
     for column in columns:
-        with suppress(InputError):  # the user did not ask for this column, so its faults refuse nothing
+        try:
             clock = read_clock([(part, column)], data.time_unit)
             steps = np.diff(clock.seconds[0])
             has_own_times = data.on_change or np.isnan(values).mean(axis=0).min() > 0.25
@@ -124,6 +152,10 @@ def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, co
                     return _by_clock(part, values, inputs, data, clock, named=False)
             elif max(np.sum(steps > 0), np.sum(steps < 0)) > 0.85 * len(values):
                 return _at_period(part, values, inputs, data, data.period, clock)
+        except UnknownUnitError:
+            raise
+        except InputError:  # the user did not ask for this column, so its faults refuse nothing
+            continue
     return _untimed(part, values, data.period)
 
 

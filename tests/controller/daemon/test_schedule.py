@@ -113,6 +113,16 @@ def test_seconds_and_times_of_day_stay_what_they_are(schedule, header, times, se
     assert (found.start, found.times.tolist()) == (0, seconds)
 
 
+def test_a_word_in_capitals_is_a_mistake_here_and_no_recorders_mark(schedule):
+    with pytest.raises(InputError, match=r'line 3, .*"HIGH" is not a number'):
+        schedule("time,T\n0,0.1\n1,HIGH\n2,0.3\n3,0.4\n")
+
+
+def test_remarks_between_the_rows_make_no_blocks(schedule):
+    found = schedule("time,T\n# day\n06:00,0.1\n18:00,0.2\n# night\n00:00,0.3\n03:00,0.4\n")
+    assert len(found.times) == 4
+
+
 def test_one_row_will_do(schedule):
     assert schedule("time,T.max\n0,0.5\n").previews(7.0, 1) == {"T.max": [0.5]}
 
