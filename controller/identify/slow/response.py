@@ -6,6 +6,7 @@ form: up to three modes that all drives share, a dead time for each drive, white
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ _QUICKEST = 0.3  # rows; a shorter time constant is no different
 _DAMPINGS = (0.05, 30.0)
 _GRID_RATIO = 2.0  # between the time constants that a search starts from
 _DRIFT_DOUBT = 2.0  # the prior's deviation for the log of a drift's variance in one interval, over the sensor's
+_MODE_PENALTY = 3.0  # a quick mode can stand in for some dead time, and by chance fit a little better
 _CLEARLY = 9.0  # the fall in a score that three standard deviations make
 _SETTINGS = {"ftol": 1e-4, "xtol": 1e-4, "gtol": None, "diff_step": 1e-5, "max_nfev": 25}  # far finer than the noise
 _DRIFT_PENALTY = 4.0  # Akaike's, for its two parameters: a drift that is wrongly left out narrows the bands
@@ -69,7 +71,7 @@ class Response:
     numerators: Matrix | None = None  # (drives with an effect and then the constant 1, order), highest power first
     sensor_variance: float = 1.0
 
-    @property
+    @cached_property
     def poles(self) -> Vector:
         """The poles for one row."""
         times = np.exp(self.shape)
@@ -78,7 +80,7 @@ class Response:
             roots += list(np.roots([1, 2 * times[-1], 1]) / times[-2])
         return np.exp(roots)
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """The modes' mean speed, which keeps the polynomials' coefficients near 1."""
         distances = np.abs(1 - self.poles[self.form.integrator :])
@@ -193,7 +195,13 @@ class _Fit:
             return np.full(np.shape(squares), np.inf)
         variance = squares / max(spare, 1) + NOISE_FLOOR
         each = np.log(count) + 2 * (parameters + 1) / max(spare - parameters - 1, 1)  # more where readings are few
-        return count * np.log(variance) + self.whiten.log_determinant + each * parameters + delays
+        return (
+            count * np.log(variance)
+            + self.whiten.log_determinant
+            + each * parameters
+            + _MODE_PENALTY * form.order
+            + delays
+        )
 
     def scored(self, delays: dict[int, float]) -> Response:
         errors = self.solve(delays)[1]
