@@ -1,8 +1,11 @@
 """Keeping account of the steps. A step is only noted when it is taken, and logged later in a batch."""
 
 from collections import deque
+from math import isnan
 from time import perf_counter
 from typing import Any, NamedTuple
+
+from msgspec.structs import replace
 
 from controller.daemon.notices import Notices
 from controller.daemon.supervisor import Supervisor
@@ -14,6 +17,7 @@ from controller.runlog.writing import RunWriter
 from protocol.transport.controller_link import Arrival
 
 HISTORY_STEPS = 1000  # that a reloaded design tracks before it takes over; enough for a slow disturbance observer
+_STANDING = 1.5  # intervals for which a slow sensor's reading is shown; the next may come a little late
 
 
 class PastStep(NamedTuple):
@@ -47,6 +51,7 @@ class Journal:
         self._supervisor, self._writer = supervisor, writer
         self._notices = Notices()
         self._dropped: dict[str, int] = {}
+        self._slow_readings: dict[str, tuple[float, float]] = {}  # by output: the last one, and until when it stands
         self._began = perf_counter()
 
     def note(self, arrival: Arrival, decision: Decision, decoded: float, sent: float) -> None:
@@ -77,7 +82,7 @@ class Journal:
         )
         step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", supervisor.rearmed
         step.reset, step.lockstep, step.held = arrival.reset, sample.lockstep, sample.held
-        step.manual, step.dither = stepper.manual, stepper.offsets
+        step.age, step.manual, step.dither = sample.age, stepper.manual, stepper.offsets
         step.rejected, step.suffering = tuple(stepper.rejected), stepper.health.suffering
         step.frozen, step.lost, step.distrusted, step.probed, step.readbacks = stepper.sensors
         if decision.mode == "track":
@@ -88,7 +93,13 @@ class Journal:
     def flush(self, dropped: dict[str, int]) -> None:
         """Count, announce and log the noted steps. ``dropped`` counts the messages that were dropped so far."""
         notes, self.notes, stepper = self.notes, [], self._supervisor.controller.stepper
+        slow = [(name, y.interval) for name, y in stepper.design.problem.outputs.items() if y.interval]
         for step, updates, now, violated, rejected, health_cause in notes:
+            if step.reset:
+                self._slow_readings.clear()
+            for name, interval in slow:
+                if (reading := step.measured[name]) is not None and not isnan(reading):
+                    self._slow_readings[name] = reading, step.t + _STANDING * interval
             if dropped != self._dropped:
                 step.dropped = self._dropped = dropped
             if (last := self.tally.last) is None or step.reset:
@@ -104,6 +115,11 @@ class Journal:
         if self._writer is not None:
             self._writer.end_batch(self._supervisor.controller)
             self.capacity = self._writer.capacity
+
+    def as_shown(self, step: Step) -> Step:
+        """Return the last logged step with each slow sensor's latest reading, unless the next one is overdue."""
+        standing = {name: reading for name, (reading, until) in self._slow_readings.items() if step.t <= until}
+        return replace(step, measured=step.measured | standing) if standing else step
 
     def change_design(self, supervisor: Supervisor) -> None:
         """Follow another controller from now on. All the old one's steps must have been flushed."""

@@ -84,6 +84,8 @@ class Daemon:
             sample.held,
             supervisor.track or sample.mode == "track",
             inf if sample.lockstep else arrival.received + self._allowance,
+            None,
+            sample.age,
         )
         if not stepper.shadow:
             self.link.answer(command_for(controller, sample, decision, self.identity))

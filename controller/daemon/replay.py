@@ -92,6 +92,7 @@ def repeat_step(
         step.held,
         track,
         discard=step.cause if step.cause in ("late", "failed") else None,
+        age=step.age,
     )
     controller.prepare()
     return decision

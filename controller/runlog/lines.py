@@ -94,6 +94,7 @@ class Step(Struct, omit_defaults=True, gc=False):
     shutdown: bool = False
     rearmed: bool = False  # `set --mode auto` came just before this step
     held: dict[str, float] = {}  # where an actuator stood, if not at ``applied``
+    age: dict[str, float] = {}  # in seconds, of the readings that the plant dated
     manual: dict[str, float] = {}
     dither: dict[str, float] = {}
     rejected: tuple[str, ...] = ()  # signals whose reading was not used

@@ -17,6 +17,7 @@ from protocol.errors import InputError
 
 DEFAULT_SWING = 0.8  # the default amplitude, as a share of the way from the centre to the nearer bound
 LONGEST_HOLD = 32  # times the shortest
+_READINGS_A_HOLD = 8  # of a slow sensor, in the longest hold
 OPERATING_POINTS = 7  # in a range, its ends included
 _RANGE_SWING = 0.15  # the default amplitude about each operating point, as a share of the range
 _STREAM = 0x4558  # keeps the levels unrelated to a simulated plant's noise of the same seed
@@ -101,6 +102,8 @@ class Excitation:
             if signal.levels:
                 self._dwells[j] = dwell = _Dwell(signal.levels, *(int(least[j]) for least in minimum_steps(problem)))
                 self.swings[name] = _slowed(self.swings[name], max(dwell.min_on, dwell.min_off))
+            if name not in holds:
+                self.swings[name] = replace(self.swings[name], holds=_for_sensors(self.swings[name].holds, problem))
         self._low, self._high = input_bounds(problem)
         self._polytope = input_polytope(problem)
         self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
@@ -193,3 +196,11 @@ def _holds(signal: Input, amplitude: float, hold: int | None) -> tuple[int, ...]
         return (hold,)
     shortest = 1 if signal.max_move is None else max(1, math.ceil(min(amplitude / signal.max_move, 1e9)))
     return tuple(range(shortest, shortest * LONGEST_HOLD + 1, shortest))
+
+
+def _for_sensors(holds: tuple[int, ...], problem: Problem) -> tuple[int, ...]:
+    """Lengthen the holds until the longest spans a few readings of the slowest sensor."""
+    slowest = max(output.interval or 0.0 for output in problem.outputs.values()) / (problem.data.period or 1.0)
+    factor = max(1, round(_READINGS_A_HOLD * slowest / holds[-1]))
+    longer = {factor * hold for hold in holds}
+    return tuple(sorted(longer if all(y.interval for y in problem.outputs.values()) else longer.union(holds)))

@@ -36,7 +36,7 @@ class OpenLoopExperiment:
         self, link: ControllerLink, excitation: Excitation, problem: Problem, log: SignalLog, stop: StopFlag
     ) -> None:
         self._link, self._excitation, self._log, self._stop = link, excitation, log, stop
-        self._trips = Trips(problem.outputs)
+        self._trips = Trips(problem.outputs, problem.data.period or 1.0)
         self._max_move = {name: signal.max_move for name, signal in problem.inputs.items() if signal.max_move}
         self._without_safe = [name for name, signal in problem.inputs.items() if signal.safe is None]
         self._final_inputs = dict(excitation.safe)  # the inputs on which the plant is left

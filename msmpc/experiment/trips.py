@@ -9,6 +9,7 @@ from controller.problem.tables import Output
 from controller.wording import quoted
 
 MAX_BLIND_STEPS = 5
+_SILENT_INTERVALS = 2  # of a slow sensor, on top of those steps, so that one reading may be lost
 
 _NARROWER = "Lower --amplitude, or move --centre"
 
@@ -21,7 +22,8 @@ class Stop(NamedTuple):
 class Trips:
     """Watches each output that has a ``trip`` or a ``shutdown``."""
 
-    def __init__(self, outputs: Mapping[str, Output]) -> None:
+    def __init__(self, outputs: Mapping[str, Output], period: float = 1.0) -> None:
+        self._period = period
         self._outputs = {name: y for name, y in outputs.items() if y.trip is not None or y.shutdown is not None}
         self._ranges: dict[str, tuple[float, float]] = {}
         self._blind: Counter[str] = Counter()
@@ -42,9 +44,10 @@ class Trips:
             low, high = self._ranges.get(name, (-inf, inf))
             value = nan if low < value < high else value  # beyond the trip, even a doubtful reading stops it
         self._blind[name] = self._blind[name] + 1 if isnan(value) else 0
-        if self._blind[name] > MAX_BLIND_STEPS:
+        if self._blind[name] > MAX_BLIND_STEPS + _SILENT_INTERVALS * (output.interval or 0.0) / self._period:
             guard = "shutdown" if output.trip is None else "trip"
-            return f"{quoted(name)} has a {guard} but no reading for {self._blind[name]} steps. Check its sensor"
+            remedy = "Check its sensor" + ", or give it an `interval` if it reports seldom" * (output.interval is None)
+            return f"{quoted(name)} has a {guard} but no reading for {self._blind[name]} steps. {remedy}"
         if isnan(value) or output.trip is None:
             return None
         first = name not in self._ranges

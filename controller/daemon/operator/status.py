@@ -34,7 +34,7 @@ class StatusBoard:
         if tally.last is None or tally.steps == self._seen_steps:
             return
         self._seen_steps, self._seen_at = tally.steps, monotonic()
-        self._trend.append(tally.last)
+        self._trend.append(self._daemon.journal.as_shown(tally.last))
         if tally.steps - marks[-1][0] >= LATELY_STEPS // LATELY_MARKS:
             marks.append((tally.steps, self._counts()))
             while tally.steps - marks[1][0] >= LATELY_STEPS:
@@ -73,7 +73,7 @@ class StatusBoard:
             statuses=dict(tally.statuses),
             missed=tally.missed,
             latency_s=self._percentiles(),
-            last=last and _brief(last, measured, list(problem.inputs)),
+            last=last and _brief(daemon.journal.as_shown(last), measured, list(problem.inputs)),
             age_s=monotonic() - self._seen_at,
             health_cause=stepper.health.cause,
             dropped=daemon.link.dropped,
@@ -146,6 +146,7 @@ def _brief(step: Step, measured: list[str], inputs: list[str]) -> Step:
         measured={name: step.measured.get(name) for name in measured},
         applied={name: step.applied.get(name) for name in inputs},
         held={name: step.held[name] for name in inputs if name in step.held},
+        age={name: step.age[name] for name in measured if name in step.age},
         parameters={},
         checkpoint=None,
     )

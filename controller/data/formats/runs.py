@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from controller.arrays import Vector
 from controller.data.formats.table import Header, Table, memory_table
 from controller.runlog import RunLog, Step, find_runs
 
@@ -32,13 +33,16 @@ def _table(path: Path, runs: list[RunLog]) -> Table:
             *(step.inputs.get(name) if step.mode == "auto" and not shadow else None for name in inputs),
             *map(step.applied.get, inputs),
             *(None if name in step.rejected else step.measured.get(name) for name in readings),
+            *map(step.age.get, readings),
         )
 
     rows = (row(line, s) for run in runs for line, s in run.numbered_steps() if max(abs(s.k), abs(s.n)) < 2**53)
-    steps = np.fromiter(rows, dtype=np.dtype((float, 6 + 2 * len(inputs) + len(readings))))
+    steps = np.fromiter(rows, dtype=np.dtype((float, 6 + 2 * len(inputs) + 2 * len(readings))))
     steps = steps[np.unique(steps[:, 1], return_index=True)[1]]
     lines, _, plant_run, k, t, unreported = steps[:, :6].T
-    sent, reported, measured = np.hsplit(steps[:, 6:], [len(inputs), 2 * len(inputs)])
+    sent, reported, measured, ages = np.hsplit(steps[:, 6:], np.cumsum([len(inputs), len(inputs), len(readings)]))
+    for values, age in zip(measured.T, ages.T, strict=True):
+        _even_out_ages(values, np.round(age / (problem.data.period or 1.0)), k, plant_run)
     # A step's `applied` acted over the period before it. A plant that reports none is taken to have obeyed.
     applied = np.full(sent.shape, np.nan)
     follows = (np.diff(plant_run) == 0) & (np.diff(k) == 1)
@@ -52,3 +56,18 @@ def _table(path: Path, runs: list[RunLog]) -> Table:
         restarts=tuple((np.flatnonzero((np.diff(plant_run) != 0) | (np.diff(k) <= 0)) + 1).tolist()),
         run_of=problem,
     )
+
+
+def _even_out_ages(values: Vector, ages: Vector, k: Vector, plant_run: Vector) -> None:
+    """Move each dated reading, in place, to the step at which it would have come with the least age of all.
+
+    So one delay holds for the whole signal. Ages are in steps, and a repeat of the row before is dropped.
+    """
+    dated = np.flatnonzero(np.isfinite(ages + values))
+    if not len(dated) or not np.ptp(ages[dated]):
+        return
+    early = (ages[dated] - ages[dated].min()).clip(max=len(values)).astype(int)
+    rows, readings = np.maximum(dated - early, 0), values[dated]
+    fits = (k[dated] - k[rows] == early) & (plant_run[dated] == plant_run[rows])
+    values[1:][values[1:] == values[:-1]] = values[dated] = np.nan
+    values[rows[fits]] = readings[fits]

@@ -25,6 +25,7 @@ Signals = dict[str, Vector]  # NaN where there is no value
 
 LONGEST_SECONDS = 1e9
 _LARGEST_JUMP = 2**31  # of k; a larger one is a restart
+_OVERDUE = 1.5  # intervals; a slow sensor's reading may come a little late
 BATCH = 4096  # steps that are kept as Python objects at one time
 
 
@@ -58,7 +59,7 @@ class RunData:
     reloaded: Flags
     mismatch: Vector
     seconds: Signals  # "received", "latency" and the ``PHASES``
-    measured: Signals
+    measured: Signals  # of a slow sensor, only the new readings
     rejected: Signals  # 1 where the reading was not used
     frozen: Signals  # 1 where it was stuck
     applied: Signals
@@ -89,6 +90,17 @@ class RunData:
     def controlled(self) -> Flags:
         """The steps whose readings the controller answers for: neither they nor the step before were in track."""
         return ~(self.track | np.append(self.track[:1], self.track[:-1]))
+
+    def interval(self, name: str) -> float:
+        """Return the steps from one reading of a signal to the next, as the design expects them."""
+        output = self.problem.outputs.get(name)
+        return max(((output and output.interval) or 0.0) / self.period, 1.0)
+
+    def unread(self, name: str) -> Flags:
+        """Flag the steps at which a signal lacks a reading. A slow sensor does so only once the next is overdue."""
+        absent, steps = np.isnan(self.measured[name]), np.cumsum(self.advance)
+        waited = steps - np.maximum.accumulate(np.where(absent & ~self.restart, 0, steps))
+        return absent if self.interval(name) == 1 else absent & (waited > _OVERDUE * self.interval(name))
 
     def following(self, values: Vector) -> Vector:
         """Shift values one step back, so that each step has the next one's. It is NaN where the log lacks that."""
@@ -124,11 +136,15 @@ def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
     restart, advance = _continuity(joined["k"], joined["plant"], joined["reset"])
     by_field: dict[str, Any] = {field.name: joined[field.name] for field in fields(RunData) if field.name in joined}
     by_field |= {field: {name: joined[field, name] for name in names} for field, names in columns.names().items()}
+    period = header.problem.data.period
+    for name, output in columns.problem.outputs.items():
+        if output.interval:
+            by_field["measured"][name] = _without_repeats(joined["measured", name], advance, output.interval / period)
     return RunData(
         name=path,
         header=header,
         problem=columns.problem,
-        period=header.problem.data.period,
+        period=period,
         limits=tuple(columns.limits.values()),
         designs=columns.designs,
         plants=list(columns.plants),
@@ -141,6 +157,17 @@ def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
         in_force=joined,
         **by_field,
     )
+
+
+def _without_repeats(values: Vector, advance: Indices, interval: float) -> Vector:
+    """Return a slow sensor's values with NaN for each repeat, other than one in each ``interval`` steps."""
+    rows = np.flatnonzero(~np.isnan(values))
+    steps, changed = np.cumsum(advance)[rows], np.diff(values[rows], prepend=np.nan) != 0
+    intervals = np.floor((steps - np.maximum.accumulate(steps * changed) + 0.5) / interval)
+    kept = np.full(len(values), np.nan)
+    fresh = rows[changed | (np.diff(intervals, prepend=0) > 0)]
+    kept[fresh] = values[fresh]
+    return kept
 
 
 def _continuity(k: Indices, plant: Indices, reset: Flags) -> tuple[Flags, Indices]:

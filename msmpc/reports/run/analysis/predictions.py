@@ -11,6 +11,7 @@ from controller.arrays import Vector
 from controller.data.log import Log
 from controller.identify.model import CHECKED_LEVEL
 from controller.identify.nonlinear.forecast import bands
+from controller.identify.slow.age import moved_back
 from controller.storage.designfile import fingerprint
 from controller.synthesis.design import Design
 from controller.wording import listed, quoted
@@ -73,4 +74,5 @@ def _as_log(run: RunData, design: Design, path: Path) -> Log:
         usable = plausible_readings(run, name) & np.isnan(run.rejected[name])
         column[rows] = np.where(usable, run.measured[name], np.nan)
     names = tuple(problem.inputs), tuple(problem.disturbances), tuple(problem.outputs)
-    return Log(run.period, drives[1:], outputs[1:], *names)
+    ages = [round((output.age or 0.0) / run.period) for output in problem.outputs.values()]
+    return Log(run.period, drives[1:], moved_back(outputs[1:], ages), *names)

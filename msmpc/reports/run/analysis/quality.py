@@ -1,6 +1,6 @@
 """How well a run controlled: its limits and its tracking."""
 
-from math import nan, sqrt
+from math import ceil, nan, sqrt
 from typing import Literal
 
 import numpy as np
@@ -67,7 +67,7 @@ def excess(run: RunData, limit: ChanceLimit) -> Vector:
     distance = np.fmax(total - run.in_force["high", limit.name], run.in_force["low", limit.name] - total)
     distance[~run.controlled] = nan
     for first in np.flatnonzero(np.diff(run.controlled.astype(int)) > 0) + 1:
-        taking_over = distance[first : first + _TAKEOVER * _horizon(run)]
+        taking_over = distance[first : first + _TAKEOVER * _memory(run, limit)]
         taking_over[: np.argmax(np.append(taking_over, 0) <= 0)] = nan
     return distance
 
@@ -81,7 +81,7 @@ def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
     size = _excursion(run, limit)
     if not violated.size:
         return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin, *size)
-    share, interval = float(violated.mean()), run_interval(violated, _horizon(run))
+    share, interval = float(violated.mean()), run_interval(violated, ceil(_memory(run, limit) / _interval(run, limit)))
     promise: PromiseOutcome = "kept" if share <= promised else "close" if interval[0] <= promised else "broken"
     streak = int(_streaks(violated).max())
     return LimitFigures(
@@ -99,7 +99,9 @@ def _excursion(run: RunData, limit: ChanceLimit) -> tuple[float, int | None, flo
     inherited = moved | run.restart | ~run.controlled | (np.arange(run.steps) == 0)
     own = np.nan_to_num(excursions(np.fmax(total - high, low - total), inherited))
     least, most = extremes(total)
-    explained = max(FAR * noise_level(total, _horizon(run)), _SMALL_EXCURSION * (most - least))
+    slow = _interval(run, limit) > 1
+    noise = noise_level(total[~np.isnan(total)] if slow else total, ceil(_memory(run, limit) / _interval(run, limit)))
+    explained = max(FAR * noise, _SMALL_EXCURSION * (most - least))
     far = own > explained
     # Format 1 does not say which readings the controller took for spikes.
     doubted = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
@@ -119,7 +121,7 @@ def _streaks(flags: Flags) -> Indices:
 
 def signal_figures(run: RunData, name: str) -> SignalFigures:
     readings, plausible = run.measured[name], plausible_readings(run, name)
-    missing = int(np.sum(np.isnan(readings) & (run.in_force["expected", name] == 1)))
+    missing = int(np.sum(run.unread(name) & (run.in_force["expected", name] == 1)))
     setpoints = run.setpoints.get(name, np.full(run.steps, nan)).clip(-HUGE, HUGE)
     errors = (readings.clip(-HUGE, HUGE) - setpoints)[plausible & run.controlled & ~np.isnan(setpoints)]
     tracking = (errors.mean(), sqrt(np.mean(errors**2)), np.abs(errors).max()) if errors.size else (nan, nan, nan)
@@ -147,8 +149,14 @@ def plausible_readings(run: RunData, name: str) -> Flags:
     return sizes < (min(_ABSURD * usual, HUGE) if usual else HUGE)
 
 
-def _horizon(run: RunData) -> int:
-    return run.problem.control.horizon or _USUAL_HORIZON
+def _interval(run: RunData, limit: ChanceLimit) -> float:
+    return max(map(run.interval, limit.coefficients))
+
+
+def _memory(run: RunData, limit: ChanceLimit) -> int:
+    """Return the steps over which one event shows in a limit: the horizon, and the time for which it goes unseen."""
+    age = max(run.problem.outputs[name].age or 0.0 for name in limit.coefficients) / run.period
+    return (run.problem.control.horizon or _USUAL_HORIZON) + ceil(_interval(run, limit) - 1 + age)
 
 
 def extremes(values: Vector) -> tuple[float, float]:

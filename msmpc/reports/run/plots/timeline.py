@@ -165,7 +165,7 @@ class TimelinePlot:
         run = self._run
         rows = {status: (run.status == code) & ~run.track for code, status in enumerate(STATUSES)}
         rows |= {"over budget": run.missed, "after a gap": run.advance > 1}
-        rows["no reading"] = np.isnan(list(run.measured.values())).any(axis=0)
+        rows["no reading"] = np.any([run.unread(name) for name in run.measured], axis=0)
         rows |= {name: flags for name in ("suffering", "shutdown") if (flags := getattr(run, name)).any()}
         colours = (GREEN, ORANGE, PURPLE, RED, RED, GREY, GREY, RED, RED)
         for place, (flags, colour) in enumerate(zip(rows.values(), colours, strict=False)):
@@ -192,6 +192,10 @@ class TimelinePlot:
 
     def _noisy(self, axes: Axes, values: Vector, label: str = "") -> None:
         """Draw a noisy signal. A long one would be a solid block of ink, so it becomes its local mean and range."""
+        read = ~np.isnan(values)
+        if read.sum() <= _MOST_LINE_STEPS and 2 * np.sum(read[1:] & read[:-1]) < read.sum() - 1:  # no line would show
+            axes.plot(self._times[read], values[read], ".", color=BLUE, markersize=3, label=label)
+            return
         if len(values) <= _MOST_LINE_STEPS:
             self._line(axes, values, color=BLUE, label=label)
             return
