@@ -116,6 +116,7 @@ def _logged_steps(design: Design, plant: Plant, steps: int, setpoints: _Series, 
             margins={},
             mismatch=nan,
             missed=False,
+            age=dict(step.age),
             **untimed,
         )
         applied = dict(step.applied)

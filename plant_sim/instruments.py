@@ -1,14 +1,16 @@
-"""The faults of sensors and actuators."""
+"""The faults of sensors and actuators, and the timing of slow sensors."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from math import isfinite, nan, remainder
 
 import numpy as np
 
 from plant_sim.spec import (
+    AssumedSensor,
     Bias,
     Dropout,
     Fault,
+    PlantOutput,
     Quantisation,
     Saturation,
     SensorFault,
@@ -17,6 +19,7 @@ from plant_sim.spec import (
     StuckSensor,
     bounds,
 )
+from protocol.process.slow_sensor import SlowSensors, Timing
 
 
 class Sensors:
@@ -49,6 +52,28 @@ class Sensors:
             case Quantisation(size=size) if isfinite(value):
                 return value - remainder(value, size)
         return value
+
+
+class Reports:
+    """The readings as they reach the wire: those of a slow sensor seldom and late."""
+
+    def __init__(self, outputs: Mapping[str, PlantOutput], period: float) -> None:
+        self._period = period
+        self.slow = SlowSensors({name: Timing.of(period, y.interval, y.age, y.hold) for name, y in outputs.items()})
+        # The last two values of each output that has not yet changed at two steps in a row, as only a fast sensor does.
+        self._unproven = {name: (nan, nan) for name, y in outputs.items() if isinstance(y, AssumedSensor)}
+
+    def of(self, sampled: dict[str, float]) -> tuple[dict[str, float], dict[str, float]]:
+        """Return this step's readings, and the age in seconds of those that are new."""
+        readings = self.slow.read(sampled)
+        ages = {name: steps * self._period for name, steps in self.slow.ages.items()}
+        for name, (before, last) in list(self._unproven.items()):
+            if abs(sampled[name] - last) > 0 and abs(last - before) > 0:
+                del self._unproven[name]
+            else:
+                self._unproven[name], readings[name] = (last, sampled[name]), sampled[name]
+                ages.pop(name, None)
+        return readings, ages
 
 
 def actuate(wanted: dict[str, float], last: dict[str, float], faults: Sequence[Fault]) -> dict[str, float]:

@@ -42,7 +42,7 @@ class Rig(Simulator):
         sample = Sample(
             run, k, k * period, period, self.measured, self.applied, self.setpoints, lockstep, held, self.mode
         )
-        sample.safe, sample.obeys = self.follower.introduction, self.follower.obeys
+        sample.safe, sample.obeys, sample.age = self.follower.introduction, self.follower.obeys, self.age
         return sample
 
     def step(self, ask: Callable[[Sample], Command | None]) -> None:
@@ -73,7 +73,8 @@ class Rig(Simulator):
         """Apply the command that came after the share ``arrival`` of the period; with none, the plan or safe input."""
         link = self.spec.link
         self.follower.actuators.held = self.held  # a faulty actuator is not where it was told to be
-        inputs, self.source = self.follower.decide(self.k, self.mode, self.measured)
+        shown = self.measured | self._reports.slow.latest  # the plant's own PID goes by a slow sensor's last reading
+        inputs, self.source = self.follower.decide(self.k, self.mode, shown)
         after = link.cutoff if arrival is None else min(max(arrival, 0.0), link.cutoff)
         self.advance(inputs, after if link.true_arrival else 0.0)
         self.sources[self.source] += 1

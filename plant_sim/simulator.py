@@ -9,7 +9,7 @@ from plant_sim.body import Body
 from plant_sim.drives import DisturbanceSignals, Drives
 from plant_sim.external import ExternalBody, ExternalPlant
 from plant_sim.faults import FaultTimer
-from plant_sim.instruments import Sensors, actuate
+from plant_sim.instruments import Reports, Sensors, actuate
 from plant_sim.spec import PlantSpec, scheduled
 
 _STREAM = 0x504C  # keeps the noise unrelated to whatever else is drawn from the same seed
@@ -21,7 +21,8 @@ class Simulator:
     Attributes:
         k: The step.
         measured: The readings of outputs and disturbances at ``k``; NaN for none.
-        outputs: The outputs at ``k``, noise included, as sound sensors would have read them.
+        age: The seconds by which each slow or late reading that is new at ``k`` is old.
+        outputs: The outputs at ``k``, noise included, as sound and prompt sensors would have read them.
         applied: What the actuators did from ``k - 1`` to ``k``, as a mean.
         held: The actuators' positions at ``k``.
         setpoints: The set-points that the plant sends at ``k``.
@@ -38,6 +39,7 @@ class Simulator:
         self._body = ExternalBody(spec, seed, body) if isinstance(spec, ExternalPlant) else Body(spec, body)
         self._drives = Drives(spec)
         self._sensors = Sensors(self._names, sensors)
+        self._reports = Reports(outputs, spec.period)
         self._disturbance_signals = DisturbanceSignals(spec.disturbances, spec.period, disturbances)
         self._timers = [FaultTimer(fault, spec.period, faults.spawn(1)[0]) for fault in spec.faults]
         self.k = 0
@@ -63,6 +65,7 @@ class Simulator:
         values = (self._body.observe(self.faults) + self._offsets).tolist()
         self.outputs: dict[str, float] = dict(zip(self._names, values, strict=True))
         unread = dict.fromkeys(self._body.unread, nan)
-        self.measured = self._sensors.read(self.outputs | unread | self._disturbances, self.faults)
+        sampled = self._sensors.read(self.outputs | unread | self._disturbances, self.faults)
+        self.measured, self.age = self._reports.of(sampled)
         due = ((name, scheduled(profile, k, period)) for name, profile in self._profiles.items())
         self.setpoints = {name: value for name, value in due if value is not None}

@@ -95,6 +95,13 @@ class PlantInput(PlantTable, frozen=True, kw_only=True):
 class PlantOutput(PlantTable, frozen=True, kw_only=True):
     offset: float = 0.0
     setpoint: Profile | None = None
+    interval: Positive | None = None  # between readings
+    age: NotNegative | None = None  # of a reading when it is reported
+    hold: bool = False  # the last reading is repeated until the next
+
+
+class AssumedSensor(PlantOutput, frozen=True, kw_only=True):
+    """An output whose timing is a design's. It applies once the simulator has shown that its own sensor is fast."""
 
 
 class PlantDisturbance(PlantTable, frozen=True, kw_only=True):

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Mapping
 from copy import copy
+from math import ceil
 from operator import lt
 from typing import Self
 
@@ -15,6 +16,7 @@ from controller.identify.nonlinear.motion import NonlinearMotion
 from controller.runtime.closed_loop import closed_loop
 from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
+from protocol.process.slow_sensor import SlowSensors, Timing
 
 _HOPELESS = 1e6  # standard deviations of the log from its mean
 
@@ -58,11 +60,23 @@ def runaway_bounds(design: Design) -> dict[str, float]:
     return dict(zip(design.problem.outputs, (np.abs(logged.centre) + _HOPELESS * logged.std).tolist(), strict=True))
 
 
+def sensor_timings(design: Design) -> dict[str, Timing]:
+    """Return the timing of each output's sensor, as the design expects it."""
+    return {name: Timing.of(design.period, y.interval, y.age) for name, y in design.problem.outputs.items()}
+
+
+def unseen_steps(design: Design) -> int:
+    """Return the most steps for which a change of the plant can go unseen, which is 0 with ordinary sensors."""
+    return max(ceil(timing.interval) - 1 + timing.age for timing in sensor_timings(design).values())
+
+
 class AlteredPlant:
     """The design's model as a ``Plant``, with the share ``noise`` of the log's noise and the disturbances at rest.
 
+    Its sensors are as slow and late as the design expects.
+
     Attributes:
-        outputs: The present ones, in the user's units.
+        outputs: The present and true ones, in the user's units.
         inputs: The last that were given, in the user's units.
         load: It adds to the inputs in the model's units. So it acts behind a nonlinear model's curves, as gains do.
         status: The controller's, at the last step of ``run``.
@@ -77,7 +91,7 @@ class AlteredPlant:
         self.applied: Mapping[str, float] = dict(zip(problem.inputs, self.inputs.tolist(), strict=True))
         self._names, self._resting = [*problem.outputs, *problem.disturbances], self._disturbances.tolist()
         self.load, self._added = np.zeros(self._count), np.zeros(len(self._motion.drives))
-        self.status = "unanswered"
+        self.status, self._sensors = "unanswered", SlowSensors(sensor_timings(design))
         self.alter(1.0, 0.0)
         self._read()
 
@@ -98,7 +112,7 @@ class AlteredPlant:
     def branch(self) -> Self:
         """Return a copy of a linear plant, for ``alter`` to change while this one stays as it is."""
         other = copy(self)
-        other._motion = copy(self._motion)
+        other._motion, other._sensors = copy(self._motion), self._sensors.branch()
         return other
 
     def in_model_units(self, inputs: Vector) -> Vector:
@@ -119,12 +133,12 @@ class AlteredPlant:
     def run(self, controller: Controller, steps: int, setpoints: Mapping[str, float]) -> Matrix:
         """Close the loop, and return a row of outputs and then inputs for each step. A runaway gives fewer rows."""
         rows, loop = list[list[float]](), closed_loop(controller, self, setpoints=setpoints)
-        while len(rows) < steps and all(map(lt, map(abs, self.measured.values()), self._bounds)):
-            outputs, self.status = self.outputs.tolist(), next(loop).status
+        while len(rows) < steps and all(map(lt, map(abs, outputs := self.outputs.tolist()), self._bounds)):
+            self.status = next(loop).status
             rows.append([*outputs, *self.applied.values()])
         return np.array(rows)
 
     def _read(self) -> None:
         noise = self._noise if self._random is None else self._noise * self._random.standard_normal(len(self._noise))
         self.outputs = self._motion.read(noise)
-        self.measured = dict(zip(self._names, self.outputs.tolist() + self._resting, strict=True))
+        self.measured = self._sensors.read(dict(zip(self._names, self.outputs.tolist() + self._resting, strict=True)))

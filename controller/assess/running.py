@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.assess.loop import LoopChecks
-from controller.assess.plants import AlteredPlant
+from controller.assess.plants import AlteredPlant, unseen_steps
 from controller.assess.stability import Margins
 from controller.problem.tables import designed_setpoints
 from controller.runtime.controller import Controller
@@ -49,6 +49,7 @@ class _MarginBench:
         self._aims = designed_setpoints(design.problem)
         settling = [one.settling or 0 for one in checks.tracking.values()]
         self._window = min(max(_SHORTEST_WINDOW, 2 * max(settling, default=0)), constants.LONGEST_TAIL)
+        self._window = max(self._window, 4 * unseen_steps(design))  # a whole cycle of a loop that the sensor limits
         responses = model_step_responses(found.model, int(found.delays.max()) + constants.MOVE_STEPS)
         self._effects = np.abs(responses).max(axis=0) * [[name in self._aims] for name in design.problem.outputs]
         self._at_rest = AlteredPlant(design)

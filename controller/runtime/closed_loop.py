@@ -1,7 +1,7 @@
 """The closed loop between a ``Controller`` and any simulated plant, in lockstep and without sockets."""
 
 import reprlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from itertools import count
 from typing import Any, Literal, Protocol, runtime_checkable
 
@@ -10,7 +10,7 @@ from msgspec import Struct
 from controller.decision import Decision, Status
 from controller.parameters.names import Names, check_setpoints
 from controller.runtime.commands import command_for
-from controller.runtime.controller import Controller
+from controller.runtime.controller import NOTHING, Controller
 from controller.wording import quoted
 from protocol.errors import InputError
 from protocol.wire.messages import Command, Sample
@@ -22,7 +22,10 @@ SeenReadings = Callable[[int, dict[str, float]], Mapping[str, float]]
 
 
 class Plant(Protocol):
-    """A plant that is stepped by hand. Signals go by name, in the user's units, and each step gives new mappings."""
+    """A plant that is stepped by hand. Signals go by name, in the user's units, and each step gives new mappings.
+
+    One whose sensors date their readings also has ``age``, as ``Controller.step`` takes it.
+    """
 
     @property
     def measured(self) -> Mapping[str, float]:
@@ -56,6 +59,7 @@ class LoopStep(Struct, gc=False):
     decision: Decision | None  # the controller's latest, or None if no sample has reached it yet
     status: Status | Literal["unanswered"]  # the decision's, unless the plant did not apply this step's command
     applied: Mapping[str, float]  # the inputs that acted over the period
+    age: Mapping[str, float]  # in seconds, of the readings that came with one
 
 
 def closed_loop(
@@ -86,13 +90,14 @@ def closed_loop(
             check_setpoints(controller.design.problem, changes := as_floats(changes, "setpoints"))
             answerer.setpoints = answerer.setpoints | changes
         measured, aims = plant.measured, answerer.setpoints if wired is None else answerer.aims(wired.setpoints)
+        age = getattr(plant, "age", NOTHING)
         if wired is None:
-            plant.advance(answerer.decide(k, measured, plant.applied, aims).inputs)
+            plant.advance(answerer.decide(k, measured, plant.applied, aims, age).inputs)
         else:
             wired.step(answerer.command)
         decision, obeyed = answerer.decision, wired is None or wired.source == "command"
         status = decision.status if decision is not None and obeyed else "unanswered"
-        yield LoopStep(k, measured, controller.setpoints | aims, decision, status, plant.applied)
+        yield LoopStep(k, measured, controller.setpoints | aims, decision, status, plant.applied, age)
 
 
 class _Answerer:
@@ -105,12 +110,24 @@ class _Answerer:
         self._sent: dict[str, float] = {}
         self._last_k = 0
 
+    @property
+    def _outputs(self) -> Collection[str]:
+        return self._controller.design.problem.outputs
+
     def decide(
-        self, k: int, measured: Mapping[str, float], applied: Mapping[str, float], aims: dict[str, float], **more: Any
+        self,
+        k: int,
+        measured: Mapping[str, float],
+        applied: Mapping[str, float],
+        aims: dict[str, float],
+        age: Mapping[str, float],
+        **more: Any,
     ) -> Decision:
         changed = None if aims == self._sent else {n: aim for n, aim in aims.items() if self._sent.get(n) != aim}
         if self._readings is not None:
             measured = self._readings(k, dict(measured))
+        if age:  # a plant may have outputs that the design lacks
+            more["age"] = {name: seconds for name, seconds in age.items() if name in self._outputs}
         self.decision = self._controller.step(measured, applied, changed, parameters=self._parameters_at(k), **more)
         self._sent = aims
         return self.decision
@@ -122,7 +139,14 @@ class _Answerer:
     def command(self, sample: Sample) -> Command:
         aims, steps = self.aims(sample.setpoints), 1 if self.decision is None else sample.k - self._last_k
         decision = self.decide(
-            sample.k, sample.measured, sample.applied, aims, steps=steps, held=sample.held or None, mode=sample.mode
+            sample.k,
+            sample.measured,
+            sample.applied,
+            aims,
+            sample.age,
+            steps=steps,
+            held=sample.held or None,
+            mode=sample.mode,
         )
         self._last_k = sample.k
         return command_for(self._controller, sample, decision, "simulation")

@@ -49,6 +49,7 @@ def _faults(spec: PlantSpec) -> Faults:
     yield from _schedule_faults(spec.link.mode, ("link", "mode"))
     for name, output in spec.outputs.items():
         yield from _schedule_faults(output.setpoint, ("outputs", name, "setpoint"))
+        yield from _dead_time_faults(output.age or 0.0, spec.period, ("outputs", name, "age"))
     for name, disturbance in spec.disturbances.items():
         yield from _schedule_faults(disturbance.value, ("disturbances", name, "value"))
         yield from _dead_time_faults(disturbance.dead_time, spec.period, ("disturbances", name, "dead_time"))

@@ -88,7 +88,8 @@ def plant_of_design(design: "Design") -> PlantSpec:
             for (name, signal), safe in zip(problem.inputs.items(), safe_input(problem).tolist(), strict=True)
         },
         outputs={
-            name: PlantOutput(offset=at) for name, at in zip(problem.outputs, outputs.centre.tolist(), strict=True)
+            name: PlantOutput(offset=at, interval=output.interval, age=output.age)
+            for (name, output), at in zip(problem.outputs.items(), outputs.centre.tolist(), strict=True)
         },
         disturbances={name: PlantDisturbance(offset=offsets[name]) for name in problem.disturbances},
     )

@@ -12,6 +12,7 @@ import numpy as np
 from msgspec import structs
 
 from controller.arrays import Vector
+from controller.assess.plants import unseen_steps
 from controller.problem.input_set import minimum_steps
 from controller.problem.tables import Tolerance, designed_setpoints
 from controller.schedule.schedule import Schedule
@@ -19,7 +20,7 @@ from controller.synthesis.design import Design
 from controller.synthesis.tolerance import Corner, corners, filled_tolerance
 from controller.wording import quoted
 from msmpc.verification.plants import PlantSource, place_of, plant_source
-from msmpc.verification.yardsticks import loop_deviations
+from msmpc.verification.yardsticks import loop_deviations, memory_steps
 from plant_sim.spec import PlantSpec
 from protocol.errors import InputError
 
@@ -27,6 +28,7 @@ _USUAL_STEPS, _LONGEST_DEFAULT = 1000, 10_000
 _CYCLES = 20  # times an input's minimum times together, so that a third of a trial shows the mean of its ripple
 _AFTERMATH = 10  # horizons that are simulated after the last thing that a plant file schedules
 _LONGEST_LEAD_IN = 5  # horizons
+_SLOW_RESPONSES = 30  # times a slow sensor's interval and age: enough for the loop to settle, and then be judged
 
 ParameterKey = tuple[str, str]  # a signal, and its key in the problem file or "forecast"
 
@@ -51,7 +53,7 @@ class Campaign:
     def longest_lead_in(self) -> int:
         """The most steps that a trial leaves uncounted at its start, where a minimum time may hold an input too."""
         held = min(int(np.max(minimum_steps(self.design.problem))), _LONGEST_DEFAULT)
-        return _LONGEST_LEAD_IN * self.design.horizon + 2 * held
+        return _LONGEST_LEAD_IN * memory_steps(self.design) + 2 * held
 
     @cached_property
     def scheduled(self) -> dict[ParameterKey, Vector]:
@@ -112,11 +114,9 @@ def plan_campaign(
         last_event = max(last_event, min(float(schedule.times[-1]), schedule.repeat or math.inf))
     if steps is None:
         cycles = min(_CYCLES * int(np.sum(minimum_steps(design.problem), axis=0).max()), _LONGEST_DEFAULT)
-        steps = max(
-            _USUAL_STEPS,
-            cycles,
-            math.ceil(min(last_event / design.period, _LONGEST_DEFAULT)) + _AFTERMATH * design.horizon,
-        )
+        aftermath = _AFTERMATH * memory_steps(design)
+        steps = max(_USUAL_STEPS, math.ceil(min(last_event / design.period, _LONGEST_DEFAULT)) + aftermath)
+        steps = max(steps, cycles, _SLOW_RESPONSES * unseen_steps(design))
     if last_event >= steps * design.period:
         logger.warning(
             "a change is scheduled at %g s, but a trial lasts %g s. Raise --steps to reach it.",

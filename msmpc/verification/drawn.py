@@ -5,11 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from controller.arrays import Vector
-from controller.assess.plants import model_motion_of
+from controller.assess.plants import model_motion_of, sensor_timings
 from controller.identify.integrators import shifted_rest
 from controller.synthesis.design import Design
 from msmpc.verification.noise import noise_of
 from plant_sim.spec import bounds
+from protocol.process.slow_sensor import SlowSensors
 
 _STREAM = 0x4452
 _CHUNK = 5000  # steps of noise that are drawn at once
@@ -44,7 +45,7 @@ def starting_outputs(design: Design, setpoints: Mapping[str, float]) -> Vector:
 
 
 class DrawnPlant:
-    """One drawn plant, as a ``Plant``. Its sensors are sound, so ``outputs`` has the same values as ``measured``."""
+    """One drawn plant, as a ``Plant``. Its sensors are sound, but as slow and late as the design expects."""
 
     def __init__(
         self, source: DrawnPlants, random: np.random.Generator, forecasts: Mapping[str, Vector], start: Vector | None
@@ -52,6 +53,7 @@ class DrawnPlant:
         self._problem, self._forecasts, found = source.design.problem, forecasts, source.design.identified
         self.motion = model_motion_of(found, random, start)
         self._noise = _rows(source, random)
+        self._sensors = SlowSensors(sensor_timings(source.design))
         self.k = 0
         self.upsets: list[int] = []  # the steps at which one of the log's upsets came
         self.applied = {
@@ -76,7 +78,7 @@ class DrawnPlant:
         ]
         outputs = self.motion.read(innovation)
         self.outputs: dict[str, float] = dict(zip(self._problem.outputs, outputs.tolist(), strict=True))
-        self.measured = self.outputs | dict(zip(names, self._disturbances, strict=True))
+        self.measured = self._sensors.read(self.outputs | dict(zip(names, self._disturbances, strict=True)))
 
 
 def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector, bool]]:

@@ -34,7 +34,7 @@ class History:
     """The counted steps of a trial, in the user's units. A row has a step's inputs and the outputs that followed."""
 
     problem: Problem
-    outputs: Matrix  # as sound sensors would read them
+    outputs: Matrix  # as sound and prompt sensors would read them
     readings: Matrix  # as the controller got them
     inputs: Matrix  # as the actuators applied them
     commands: Matrix
@@ -46,6 +46,7 @@ class History:
     upsets: list[int]  # the rows at which a drawn plant met one of the log's upsets
     margins: dict[str, float]  # the adaptive ones, at the end
     events: set[TrialEvent]
+    safe_steps: int = 0  # on the safe input, whether the controller ordered it or the plant fell back on it
 
     def value(self, signal: str, key: str) -> Vector | float:
         """Return a parameter's value at each step, or the design's one value for all, or 0 if it has none."""
@@ -78,6 +79,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
     last: Mapping[str, float] = plant.applied
     rows, statuses, lead_in, commanded = array("d"), list[str](), 0, last
     events: set[TrialEvent] = set()
+    safe_steps = 0
     with suppress(Diverged):
         for step in closed_loop(controller, plant, setpoints=fixed_aims, parameters=_previews(campaign)):
             if not all(abs(plant.outputs[name]) < most for name, most in bounds.items()):
@@ -87,6 +89,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
                 lead_in += 1
                 continue
             statuses.append(step.status)
+            safe_steps += "safe" in (step.status, getattr(plant, "source", None))
             rows.extend([values[name] for values in (plant.outputs, plant.measured) for name in outputs])
             rows.extend([values[name] for values in (last, commanded, before) for name in inputs])
             rows.extend(step.setpoints.values())
@@ -109,7 +112,9 @@ def record_trial(campaign: Campaign, number: int) -> History:
     upsets = [k - lead_in - 1 for k in plant.upsets] if isinstance(plant, DrawnPlant) else []
     if controller.shutdown:
         events.add("shut_down")
-    return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, controller.margins, events)
+    return History(
+        design.problem, *signals, statuses, parameters, start, lead_in, upsets, controller.margins, events, safe_steps
+    )
 
 
 def _previews(campaign: Campaign) -> ByStep | None:

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.model import Identified, NoiseSample
+from controller.identify.surrogate.kalman import age, usual_gap
 
 FEWEST_ROWS = 100  # a shorter sample has no tails to speak of, and a Gaussian serves better
 BLOCK = 200  # rows in a block of the bootstrap, on average; longer than most upsets
@@ -23,7 +24,8 @@ class LoggedNoise:
 
     def __init__(self, sample: NoiseSample, covariance: Matrix) -> None:
         """Widen the sample's innovations until their variances are at least those of ``covariance``."""
-        rows = np.isfinite(sample.innovations).any(axis=1)
+        read = np.isfinite(sample.innovations).any(axis=1)
+        rows = age(read) < usual_gap(read)  # the rows between a slow sensor's readings get Gaussian noise
         innovations = sample.innovations[rows]
         self.innovations = innovations * np.sqrt(covariance.diagonal() / np.nanmean(innovations**2, axis=0)).clip(1.0)
         self._disturbances = _filled(sample.disturbances)[rows]

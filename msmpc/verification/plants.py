@@ -22,10 +22,11 @@ from msmpc.formats.plant_checks import check_plant
 from msmpc.formats.plantfile import load_plant, plant_of_design
 from msmpc.formats.simulator_plant import join_simulator
 from msmpc.verification.drawn import DrawnPlant, DrawnPlants, starting_outputs
+from msmpc.verification.sensors import with_designed_sensors
 from plant_sim.external import ExternalPlant
 from plant_sim.python_model import PythonObject
 from plant_sim.rig import Rig
-from plant_sim.spec import External, PlantSpec, StateSpace
+from plant_sim.spec import External, PlantOutput, PlantSpec, StateSpace
 from plant_sim.systems import discrete_matrices, is_system
 from protocol.errors import InputError
 from protocol.wire.fitting import PERIOD_TOLERANCE
@@ -99,7 +100,7 @@ def plant_source(design: Design, plant: Any) -> PlantSource:
         _check_fit(design, spec)
     except InputError as error:
         raise InputError(f"{place_of(plant)}: {error}") from None
-    return spec
+    return with_designed_sensors(spec, design)
 
 
 def start_plant(
@@ -143,7 +144,7 @@ def _plant_of_system(design: Design, system: Any) -> PlantSpec:
         period=design.period,
         model=StateSpace(A=A.tolist(), B=B.tolist(), C=C.tolist()),
         inputs={name: replace(signal, offset=at[name]) for name, signal in designed.inputs.items()},
-        outputs={name: replace(signal, offset=at[name]) for name, signal in designed.outputs.items()},
+        outputs={name: PlantOutput(offset=at[name]) for name in designed.outputs},
         disturbances=designed.disturbances,
     )
 

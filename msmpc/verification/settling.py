@@ -15,7 +15,7 @@ from controller.synthesis.design import Design, tightening_profile
 from controller.synthesis.limits import limit_coefficients
 from controller.synthesis.switching import Switching
 from msmpc.verification.loop import History
-from msmpc.verification.yardsticks import linear_near, noise_deviation, robust_deviation
+from msmpc.verification.yardsticks import linear_near, memory_steps, noise_deviation, robust_deviation
 
 SHORTEST, SHORTEST_HORIZONS = 100, 5  # steps for which the parameters must stay the same; the last third is judged
 CLOSE = 0.05  # of an output's standard deviation in the log: a smaller error is no miss, however quiet the loop
@@ -56,7 +56,7 @@ def settled(design: Design, history: History, wander: Vector) -> dict[str, Settl
         np.flatnonzero(np.diff(np.nan_to_num(list(history.parameters.values())).reshape(-1, steps)).any(axis=0)) + 1
     )
     for first, end in pairwise([0, *changes.tolist(), steps]):
-        if end - first >= min(max(SHORTEST, SHORTEST_HORIZONS * design.horizon), max(SHORTEST, steps)):
+        if end - first >= min(max(SHORTEST, SHORTEST_HORIZONS * memory_steps(design)), max(SHORTEST, steps)):
             for name, found in _Window(design, history, slice(end - (end - first) // 3, end), wander).judge().items():
                 # More steps would not help a stretch that the next change ends.
                 if found.cause != "slow" or end == steps:

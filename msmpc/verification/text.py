@@ -8,7 +8,7 @@ from controller.wording import counted, listed, quoted
 from msmpc.terminal.tables import aligned
 from msmpc.verification.settling import OBSTACLES
 from msmpc.verification.stress.text import stress_notes, stress_reasons, stress_table
-from msmpc.verification.verdict import RATE_ALLOWANCE, Cost, LimitResult, SetpointResult, VerificationFigures
+from msmpc.verification.verdict import MOST_SAFE, RATE_ALLOWANCE, Cost, LimitResult, SetpointResult, VerificationFigures
 
 _UNCONTROLLED = 0.1  # a share of steps without a fresh plan that deserves a word
 _CAUSES = {
@@ -114,6 +114,11 @@ def _failures(result: VerificationFigures) -> Iterator[str]:
         yield (
             f"{quoted(cycle.name)} switched before its min_on or min_off was over, {counted(cycle.cut_short, 'time')}. "
             "Check what else drives it, such as the plant's fallback, and that it follows its commands."
+        )
+    if result.safe_share > MOST_SAFE and not result.shut_down:
+        yield (
+            f"The plant was on its safe input for {result.safe_share:.0%} of the steps, since the controller was blind "
+            "or cut off. If a sensor reports seldom, give its output an `interval`, and design again."
         )
     remedy = "a longer experiment" if result.plant is None and result.has_log else "an experiment on this plant"
     for limit in (limit for limit in result.limits if limit.far_trials):

@@ -17,7 +17,7 @@ from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
 from msmpc.verification.loop import History, TrialEvent, record_trial
 from msmpc.verification.settling import Settled, settled
-from msmpc.verification.yardsticks import explained_excursion, linear_near, reachable_range
+from msmpc.verification.yardsticks import explained_excursion, linear_near, memory_steps, reachable_range
 
 PARTS = 10  # of a trial, that are counted apart
 # A trial that ends so many of the log's standard deviations beyond every expected value has run away. The first is
@@ -44,6 +44,7 @@ class TrialFigures:
     lead_in: int
     cycles: dict[str, tuple[int, int]]  # by input with levels: its starts, and the minimum times that were cut short
     events: set[TrialEvent]
+    safe_steps: int = 0
 
 
 def run_trial(campaign: Campaign, number: int) -> TrialFigures:
@@ -65,6 +66,7 @@ def run_trial(campaign: Campaign, number: int) -> TrialFigures:
         lead_in=history.lead_in,
         cycles=dict(_cycles(history)),
         events=history.events | {"diverged"} if diverged else history.events,
+        safe_steps=history.safe_steps,
     )
 
 
@@ -85,7 +87,7 @@ def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
         explained = max(explained_excursion(local, normal), FAR * noise_level(total, design.horizon))
         # Only a plant that no plan could bring inside during the lead-in is not the controller's doing.
         inherited &= history.statuses[:1] != ["optimal"]
-        after_upsets = _after_upsets(np.flatnonzero(beyond > 0), history.upsets, design.horizon)
+        after_upsets = _after_upsets(np.flatnonzero(beyond > 0), history.upsets, memory_steps(design))
         yield LimitTrial(parts.tolist(), after_upsets, float(excursions(beyond, inherited).max(initial=0.0)), explained)
 
 

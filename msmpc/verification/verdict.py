@@ -21,12 +21,14 @@ from msmpc.verification.settling import OBSTACLES, MissCause, Obstacle, Settled
 from msmpc.verification.stress.result import StressResult, judge_stress
 from msmpc.verification.stress.trials import StressTrial
 from msmpc.verification.trial import PARTS, LimitTrial, TrialFigures
+from msmpc.verification.yardsticks import memory_steps
 from protocol.wire.messages import STATUSES
 
 _FORMAT_VERSION = 1
 # The predictive rule aims at the allowed share itself, and no number of trials can show that a rate is not a hair
 # above that. So a limit passes up to this much more, as a part of the allowed share.
 RATE_ALLOWANCE = 0.1
+MOST_SAFE = 0.1  # of the steps; a loop that spends more on the safe input is not controlling its plant
 ODD_TRIALS = 0.1  # the share of trials that may miss a set-point, as after a late upset
 
 
@@ -79,6 +81,7 @@ class VerificationFigures(Struct, kw_only=True):
     setpoints: list[SetpointResult]  # those that stayed the same for long enough
     cycles: list[CycleResult]
     statuses: dict[str, float]  # shares of the steps that were reached
+    safe_share: float = 0.0  # of those steps, on the controller's safe input or the plant's own
     cost: Cost | None  # this, the bill and the errors leave out the trials that diverged
     bill: Cost | None  # None without a price
     rms_errors: dict[str, float]
@@ -116,13 +119,14 @@ def judge(
         CycleResult(name, sum(t.cycles[name][0] for t in trials) / hours, sum(t.cycles[name][1] for t in trials))
         for name in trials[0].cycles
     ]
-    if events["diverged"] or events["shut_down"] or any(cycle.cut_short for cycle in cycles):
+    statuses = sum((trial.statuses for trial in trials), Counter[str]())
+    safe_share = sum(trial.safe_steps for trial in trials) / max(statuses.total(), 1)
+    if events["diverged"] or events["shut_down"] or safe_share > MOST_SAFE or any(cycle.cut_short for cycle in cycles):
         verdicts.append("fail")
     if stress:
         verdicts.append(stress.verdict)
     if isinstance(campaign.plants, DrawnPlants) and any(one.code in (SETPOINT_CODE, UNSTABLE_CODE) for one in findings):
         verdicts.append("undecided")
-    statuses = sum((trial.statuses for trial in trials), Counter[str]())
     priced = any(signal.price is not None for signal in problem.inputs.values())
     return VerificationFigures(
         verdict=worst(verdicts),
@@ -135,6 +139,7 @@ def judge(
         setpoints=setpoints,
         cycles=cycles,
         statuses={status: statuses[status] / max(statuses.total(), 1) for status in (*STATUSES, "unanswered")},
+        safe_share=safe_share,
         cost=_mean([trial.cost for trial in sound]),
         bill=_mean([trial.bill for trial in sound]) if priced else None,
         rms_errors={
@@ -177,7 +182,9 @@ def _judge_limit(limit: ChanceLimit, trials: list[LimitTrial], campaign: Campaig
     allowed = round(1 - limit.probability, 12)
     threshold = round(allowed * (1 + RATE_ALLOWANCE), 12)
     rate, by_upsets = fmean(counts) / steps, fmean(trial.after_upsets for trial in trials) / steps
-    low, high = with_upsets(rate_interval(counts, steps, campaign.design.horizon), rate, by_upsets, _upsets(campaign))
+    low, high = with_upsets(
+        rate_interval(counts, steps, memory_steps(campaign.design)), rate, by_upsets, _upsets(campaign)
+    )
     lengths = Counter(step * PARTS // steps for step in range(steps))
     by_part = [sum(t.violations[part] for t in trials) / (length * len(trials)) for part, length in lengths.items()]
     far = sum(trial.excursion > trial.explained for trial in trials)

@@ -10,8 +10,10 @@ from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.draws import INTEGRATING
 from controller.assess.excursions import FAR
 from controller.assess.loop import GROWING
+from controller.assess.plants import unseen_steps
 from controller.assess.stability import ClosedLoop
 from controller.identify.nonlinear.tangent import tangent, tangent_near
+from controller.identify.predictors.propagated import noise_covariances
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import designed_setpoints
 from controller.synthesis.design import Design
@@ -31,11 +33,12 @@ def linear_near(design: Design, outputs: Vector, inputs: Vector) -> Design:
 
 def noise_deviation(design: Design, normal: Vector) -> float:
     """Return the standard deviation of ``normal @ outputs`` that arises before feedback can answer."""
-    predictor, scaled = (
-        design.identified.predictors[reaction_steps(design) - 1],
-        normal * design.identified.outputs.std,
-    )
-    return float(np.sqrt(scaled @ (predictor.noise + predictor.forecast) @ scaled))
+    found, steps, scaled = design.identified, reaction_steps(design), normal * design.identified.outputs.std
+    predictor = found.predictors[:steps][-1]
+    covariance = predictor.noise + predictor.forecast
+    if steps > design.horizon:
+        covariance = covariance + np.subtract(*noise_covariances(found.model, steps)[[-1, design.horizon - 1]])
+    return float(np.sqrt(scaled @ covariance @ scaled))
 
 
 def explained_excursion(design: Design, normal: Vector) -> float:
@@ -95,6 +98,12 @@ def robust_deviation(values: Matrix) -> Vector:
     return np.subtract(*np.quantile(values, [0.75, 0.25], axis=0)) / 1.349
 
 
+def memory_steps(design: Design) -> int:
+    """Return the steps over which one event shows in a loop: the horizon, and the time for which it goes unseen."""
+    return design.horizon + unseen_steps(design)
+
+
 def reaction_steps(design: Design) -> int:
     """Return the steps in which feedback is taken to catch an upset."""
-    return min(design.horizon, int(design.identified.delays[:, : len(design.problem.inputs)].max()) + REACTION)
+    dead = int(design.identified.delays[:, : len(design.problem.inputs)].max())
+    return min(design.horizon, dead + REACTION) + unseen_steps(design)

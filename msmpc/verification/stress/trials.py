@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Matrix, Vector
-from controller.assess.plants import AlteredPlant
+from controller.assess.plants import AlteredPlant, unseen_steps
 from controller.problem.tables import Problem
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.effects import dead_time
@@ -96,7 +96,7 @@ class _StressLoop:
         watched = np.any([tracking_weights(problem), *(push.normal for push in limit_pushes(design))], axis=0)
         floors = _STILL * np.r_[np.where(watched, found.outputs.std, np.inf), found.drives.std[:count]]
         late = max(dead_time(found, count), found.delays[:, :count].max()) + self._corners[number].delay
-        shortest = max(3 * ceil(late + REACTION), 2 * design.horizon)
+        shortest = max(3 * ceil(late + REACTION + unseen_steps(design)), 2 * design.horizon)
         usual = max(_STEPS // len(self._corners), 4 * shortest)
         own = input_responses(linear_near(design, self._plant.outputs, self._plant.inputs))
         own = own.reshape(len(own), -1)
