@@ -16,6 +16,7 @@ STUDIES = {
     "plants": ("plants.main", "14 kinds of plant, beside the LQG that knows the true plant"),
     "ablation": ("plants.ablation", "what each adaptive mechanism contributes"),
     "process": ("process.main", "process loops beside a textbook PI"),
+    "slow-sensors": ("slow_sensors", "loops whose readings come seldom and late, beside a textbook PI"),
     "limits": ("limits.main", "limits under overloads and jumping set-points"),
     "on-off": ("on_off.main", "on/off and stepped actuators, beside a thermostat"),
     "differential": ("differential.main", "random problems, beside an MPC that knows the true plant"),
