@@ -24,6 +24,7 @@ MOST_PANELS = 24  # in a chart of a run, or of a model's curves
 # In inches. The margins are fixed, so that the time axes of all the charts line up.
 _PAGE, _INDENT, _RIGHT, _BETWEEN_COLUMNS = 10.5, 0.95, 0.3, 0.75  # the width, and the margins across it
 _TEXT_ROW, _TITLE_ROW, _TICK_ROW = 0.22, 0.3, 0.25
+_NOTE_SIZE, _NOTE_ROW = 8, 0.14  # in points, and in inches
 _LEGEND_CHARACTERS = 150  # that fit in a row
 _MOST_POINTS = 2_000  # of a line; more would only make the page heavier
 _STYLE: dict[Any, Any] = {
@@ -54,10 +55,11 @@ _STYLE: dict[Any, Any] = {
 
 
 class Panel(NamedTuple):
-    """One plot: its title, and the function that fills its axes."""
+    """One plot: its title, the function that fills its axes, and any short lines that stand below the title."""
 
     title: str
     draw: Callable[[Axes], None]
+    notes: Sequence[str] = ()
 
 
 class Chart(NamedTuple):
@@ -88,11 +90,13 @@ def draw_charts(charts: Sequence[Chart], figure: Figure | None = None) -> Figure
                     depth += size / 44
                     figure.text(_INDENT / _PAGE, 1, text, size=size, weight=weight, c=colour, transform=lowered(depth))
             columns = min(chart.columns, len(chart.panels))
-            plots = [_add_panel(figure, panel, 96 // columns) for panel in chart.panels]
+            notes = max((len(panel.notes) for panel in chart.panels), default=0)
+            plots = [_add_panel(figure, panel, 96 // columns, notes) for panel in chart.panels]
             depth += _TEXT_ROW * _add_legend(figure, plots, lowered(depth + 0.05))
             pitch = (_PAGE - _INDENT - _RIGHT + _BETWEEN_COLUMNS) / columns
             for row in (plots[first : first + columns] for first in range(0, len(plots), columns)):
-                depth += _TITLE_ROW + _TEXT_ROW * any("\n" in axes.get_title("left") for axes in row) + chart.height
+                depth += _TITLE_ROW + _TEXT_ROW * any("\n" in axes.get_title("left") for axes in row)
+                depth += _NOTE_ROW * notes + chart.height
                 for column, axes in enumerate(row):
                     boxes[axes] = _INDENT + column * pitch, depth, pitch - _BETWEEN_COLUMNS, chart.height
                 depth += _TICK_ROW
@@ -161,12 +165,16 @@ def _saved(figure: Figure, kind: str, dpi: int, **options: Any) -> bytes:
     return content.getvalue()
 
 
-def _add_panel(figure: Figure, panel: Panel, characters: int) -> Axes:
-    """Add a panel's axes. A title of more than so many characters breaks at an arrow or a colon."""
+def _add_panel(figure: Figure, panel: Panel, characters: int, notes: int) -> Axes:
+    """Add a panel's axes, with room for so many notes. A title of more characters breaks at an arrow or a colon."""
     axes, lines = figure.add_axes((0, 0, 1, 1)), [panel.title]
     if len(panel.title) > characters:
         lines = re.split(r" (?=→ )|(?<=:) (?!.*: )", panel.title, maxsplit=1)
-    axes.set_title("\n".join(_elided(line, characters) for line in lines), y=1.0)  # a given y spares a slow search
+    title, pad = "\n".join(_elided(line, characters) for line in lines), 6 + 72 * _NOTE_ROW * notes
+    axes.set_title(title, y=1.0, pad=pad)  # a given y spares a slow search
+    for row, note in enumerate(panel.notes, start=1):
+        above = axes.transAxes + ScaledTranslation(0, 0.07 + _NOTE_ROW * (notes - row), figure.dpi_scale_trans)
+        axes.text(0, 1, note, size=_NOTE_SIZE, color=INK, transform=above)
     panel.draw(axes)
     return axes
 

@@ -10,17 +10,19 @@ from matplotlib.ticker import MaxNLocator
 
 from controller.arrays import Vector
 from controller.assess.assessment import Assessment
+from controller.assess.gains import PlantResponses
 from controller.assess.grading import OutputChecks
 from controller.data.log import Log
-from controller.identify.nonlinear.tangent import tangent
-from controller.identify.predictors.forecast import step_responses
 from controller.synthesis.design import Design
 from msmpc.reports.charts import BLUE, GREEN, GREY, INK, ORANGE, RED, Chart, Panel, draw_band, thinned, time_axis
 from msmpc.reports.design.curves import curves_chart
+from msmpc.reports.design.plant import pair_lines
 from msmpc.reports.design.responses import loop_chart, sensitivity_chart
 from msmpc.reports.design.summary import DesignSummary, LimitBackoff
 
 MOST_RESPONSES = 36  # panels of step responses, and of limits
+MOST_COLUMNS = 6  # of step responses
+_FAINT = 0.1  # of an output's strongest scaled response: below it, a panel keeps that height
 _CLOSE_UP_ROWS = 200
 _ROLE_COLOURS = {"output": BLUE, "input": ORANGE, "disturbance": GREEN}
 
@@ -31,7 +33,7 @@ def design_charts(assessment: Assessment, log: Log | None, summary: DesignSummar
     return {
         "Data": _data_chart(log) if log else None,
         "Nonlinear model": curves_chart(design, log) if found.nonlinear else None,
-        "Step responses": _step_chart(design),
+        "Step responses": _step_chart(design, summary),
         "Held-out predictions": _prediction_chart(design, log) if log and found.checks.trace else None,
         "Fit and coverage": _checks_chart(summary) if summary.held_out_rows else None,
         "Closed loop": loop_chart(design, loop) if loop and loop.stable else None,
@@ -56,23 +58,36 @@ def _data_chart(log: Log) -> Chart:
     return Chart(panels, label, columns=1 + (len(panels) > 5), height=0.85)
 
 
-def _step_chart(design: Design) -> Chart:
-    """Chart the strongest step responses. Those of a nonlinear model are for the middle of its range."""
-    found, problem = design.identified, design.problem
+def _step_chart(design: Design, summary: DesignSummary) -> Chart:
+    """Chart a row for each output and a column for each drive, or the strongest that fit."""
+    responses, problem = PlantResponses.of(design.identified), design.problem
     drives, outputs = [*problem.inputs, *problem.disturbances], list(problem.outputs)
-    local = found if found.nonlinear is None else tangent(found, len(found.nonlinear.knots) // 2)
-    mean, deviation = (np.concatenate([np.zeros_like(part[:1]), part]) for part in step_responses(local))
-    strength = np.abs(mean).max(axis=0) * found.drives.std / found.outputs.std[:, None]
-    pairs = [divmod(int(pair), len(drives)) for pair in np.sort(np.argsort(-strength, axis=None)[:MOST_RESPONSES])]
-    times, label = time_axis(np.arange(design.horizon + 1) * design.period)
+    mean, deviation = (
+        np.concatenate([np.zeros_like(part[:1]), part]) * responses.units
+        for part in (responses.mean, responses.deviation)
+    )
+    strength = np.abs(responses.mean).max(axis=0)
+    columns = np.sort(np.argsort(-strength.max(axis=0), kind="stable")[:MOST_COLUMNS])
+    rows = np.sort(np.argsort(-strength.max(axis=1), kind="stable")[: MOST_RESPONSES // len(columns)])
+    times, label = time_axis(np.arange(len(mean)) * design.period)
 
     def draw(output: int, drive: int, axes: Axes) -> None:
         axes.axhline(0, color=GREY, linewidth=0.6)
-        draw_band(axes, times, mean[:, output, drive], deviation[:, output, drive], found.checks.level, "response")
+        draw_band(axes, times, mean[:, output, drive], deviation[:, output, drive], summary.level, "response")
+        # An effect that is faint beside the output's others must look faint.
+        least = _FAINT * strength[output].max() * responses.units[output, drive]
+        if np.max(np.abs(mean[:, output, drive]) + 2 * deviation[:, output, drive]) < least:
+            axes.set_ylim(-least, least)
 
-    panels = [Panel(f"{drives[drive]} → {outputs[output]}", partial(draw, output, drive)) for output, drive in pairs]
-    columns = len(drives) if 1 < len(drives) <= 4 else 3
-    return Chart(panels, label, columns, height=1.8 if len(pairs) <= columns else 1.15)
+    panels = [
+        Panel(
+            f"{drives[j]} → {outputs[i]}", partial(draw, i, j), pair_lines(summary.plant.pairs[outputs[i]][drives[j]])
+        )
+        for i in rows.tolist()
+        for j in columns.tolist()
+    ]
+    across = len(columns) if len(columns) > 1 else 3
+    return Chart(panels, label, across, height=1.8 if len(panels) <= min(across, 3) else 1.15)
 
 
 def _prediction_chart(design: Design, log: Log) -> Chart:

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from controller.assess.assessment import Assessment
+from controller.assess.gains import PlantResponses
 from controller.assess.grading import DesignGrade, OutputChecks, grade_design, output_checks
 from controller.assess.loop import LoopChecks, Tracking
 from controller.assess.safe_inputs import SafeOutcome
@@ -14,6 +15,7 @@ from controller.data.log import Log
 from controller.problem.findings import Finding
 from controller.problem.tables import Problem, Tolerance
 from controller.synthesis.design import BackoffProfile, tightening_profile
+from msmpc.reports.design.plant import PlantFigures, plant_figures
 
 
 class LimitBackoff(Struct):
@@ -52,6 +54,7 @@ class DesignSummary(Struct):
     held_out_rows: int
     level: float
     outputs: dict[str, OutputChecks]
+    plant: PlantFigures
     limits: list[LimitBackoff]
     closed_loop: LoopFigures | None  # None without a set-point
     tolerance: Tolerance  # that the loop is tuned for
@@ -78,6 +81,7 @@ def summarise_design(assessment: Assessment, log: Log | None) -> DesignSummary:
         held_out_rows=int(checks.rows),
         level=float(checks.level),
         outputs=outputs,
+        plant=plant_figures(design, PlantResponses.of(found)),
         limits=[_limit_backoff(backoff, log) for backoff in tightening_profile(design)],
         closed_loop=_loop_figures(loop) if loop else None,
         tolerance=design.tolerance,
