@@ -64,8 +64,9 @@ def _step(local: Expansion[Iterate], damping: float, settings: ScoringSettings) 
     values, along = np.maximum(values, 0.0), vectors.T @ local.gradient
     for attempt in range(_ATTEMPTS):
         step = -vectors @ (along / (values + damping)) / 2
-        if -step @ local.gradient / 2 < settings.negligible:
-            return local.point, local.cost, damping
+        with np.errstate(over="ignore", invalid="ignore"):  # a trial model may be on the edge of overflow
+            if -step @ local.gradient / 2 < settings.negligible:
+                return local.point, local.cost, damping
         trial, reached = local.moved(step)
         if reached < local.cost:
             return trial, reached, max(damping / (3 if attempt else 10), settings.least_damping)

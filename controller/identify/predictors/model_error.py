@@ -31,7 +31,8 @@ def model_error(surrogate: Surrogate, record: SignalRecord, delays: Indices, hor
     coupling = np.linalg.solve(information[:own, :own], information[:own, own:])
     schur = information[own:, own:] - information[own:, :own] @ coupling
     changes = np.array(list(impulse_derivatives(surrogate.model, surrogate.jacobian, horizon))).transpose(0, 3, 2, 1)
-    effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ np.linalg.solve(surrogate.root, coupling)
+    adjusted = np.linalg.lstsq(surrogate.root, coupling)[0]  # a very clean log leaves the root singular
+    effect = np.eye(len(arrived))[:, arrived] - changes.reshape(-1, own) @ adjusted
     values, vectors = np.linalg.eigh(schur)
     root = vectors / np.sqrt(np.maximum(values, PRIOR_PRECISION))
     factor = (arrived[:, None] * effect @ root).T.reshape(-1, horizon, *delays.T.shape).swapaxes(2, 3).copy()
