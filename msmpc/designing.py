@@ -17,6 +17,11 @@ from protocol.errors import InputError
 ProblemLike = Problem | Mapping[str, Any] | str | os.PathLike[str]
 
 
+def describes_plant(problem: Problem) -> bool:
+    """Return whether the design is to come from ``[[model.known]]`` alone, since the problem names no log."""
+    return problem.data.file is None and bool(problem.model.known)
+
+
 def with_log(problem: Problem, log: Any) -> tuple[Problem, Log]:
     """Read a log in any form that ``design`` takes. If it is files, the problem that is returned names them."""
     if isinstance(log, str | os.PathLike):

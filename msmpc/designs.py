@@ -154,7 +154,8 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
     tunes the loop and checks it. Read the result's ``findings`` before you rely on it.
 
     Args:
-        problem: The path of a problem file, its tables as nested dicts, or what ``load_problem`` gives.
+        problem: The path of a problem file, its tables as nested dicts, or what ``load_problem`` gives. With no
+            log and no ``model``, its ``[[model.known]]`` tables must give the whole plant.
         log: The experiment, in place of the problem's ``data.file``. It is a path, a DataFrame, a mapping of names
             to vectors, or an array of the shape (samples, inputs + disturbances + outputs). In a list of those, each
             is an experiment of its own. Row k holds the readings at step k and the inputs written after them, in
@@ -189,14 +190,20 @@ def design(problem: "ProblemLike", log: Any = None, *, model: Any = None) -> Des
     from controller.assess.assessment import assess
     from controller.data.load import advised
     from controller.synthesis.design import build_design
-    from msmpc.designing import as_problem, with_log
+    from msmpc.designing import as_problem, describes_plant, with_log
     from msmpc.formats.problemfile import read_problem
     from plant_sim.systems import is_system
 
     if is_system(log):
         raise InputError("design got a linear system as its log. Give it as model=system.")
     problem, guesses = read_problem(os.fspath(problem)) if isinstance(problem, str | os.PathLike) else (problem, [])
-    checked, samples = with_log(as_problem(problem), log)
+    checked = as_problem(problem)
+    if log is None and describes_plant(checked):
+        from msmpc.modelling import design_from_known
+
+        assessment = design_from_known(checked)
+        return public_design(assessment.design, None, assessment)
+    checked, samples = with_log(checked, log)
     assessment = assess(build_design(checked, advised(checked, samples, guesses)), checked)
     return public_design(assessment.design, samples, assessment)
 

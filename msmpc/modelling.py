@@ -1,4 +1,4 @@
-"""A design from a SciPy or python-control system, with no log."""
+"""A design with no log: from a SciPy or python-control system, or from the problem's ``[[model.known]]`` tables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,15 +7,24 @@ from typing import Any
 from msgspec import structs
 from threadpoolctl import threadpool_limits
 
-from controller.assess.assessment import assess
-from controller.identify.given.nominal import identify_nominal, with_uncertain_gains
+from controller.assess.assessment import Assessment, assess
+from controller.identify.given.nominal import GivenPlant
+from controller.identify.given.pairs import known_system, tolerance_of_ranges
 from controller.identify.given.realisation import System
-from controller.problem.checks import check_problem
-from controller.problem.tables import Data, Problem
+from controller.problem.checks import WIDEST_GAIN, check_problem
+from controller.problem.findings import Finding
+from controller.problem.tables import Data, Problem, Tolerance
+from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.design import Design, tuned_design, with_limit_findings
+from controller.synthesis.tolerance import in_words, tolerance_values
 from msmpc.designing import ProblemLike, as_problem
 from plant_sim.systems import discrete_matrices, is_system
 from protocol.errors import InputError
+
+_HEAVIER = 2.0  # times the move weights under quiet noise, beyond which the assumed noise has slowed the loop
+_KNOWN_UNUSED = Finding(
+    "known_unused", "note", "The system that was given takes the place of [[model.known]].", "Leave those tables out."
+)
 
 
 def design_from_system(problem: ProblemLike, model: Any) -> Design:
@@ -31,29 +40,85 @@ def design_from_system(problem: ProblemLike, model: Any) -> Design:
     Returns:
         An ordinary design. Its ``findings`` say what had to be assumed.
     """
-    problem = _without_log(as_problem({"data": {}, **problem} if isinstance(problem, Mapping) else problem), model)
-    assert problem.data.period is not None
-    drives = [*problem.inputs, *problem.disturbances]
-    with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
-        system = System(*discrete_matrices(model, problem.data.period, drives, problem.outputs, "model"))
-        # The tuning tries the corners of the tolerance itself, so it gets the exact model.
-        design = tuned_design(problem, identify_nominal(problem, system))
-        identified = with_uncertain_gains(design.identified, len(problem.inputs), design.tolerance)
-    return assess(with_limit_findings(replace(design, identified=identified)), problem).design
-
-
-def _without_log(problem: Problem, model: Any) -> Problem:
-    """Return the problem with nothing under ``[data]`` but the period, which is the model's unless it is given."""
+    problem = as_problem({"data": {}, **problem} if isinstance(problem, Mapping) else problem)
     if not is_system(model):
         raise InputError(
             f"model: {type(model).__name__} is not a linear system. Give a state-space model or a transfer function "
             "of scipy.signal or python-control."
         )
+    if problem.data.period is None and (not model.dt or model.dt is True):
+        raise InputError("data.period: this is missing, and the model has no sampling time. Give it in seconds.")
+    period = float(problem.data.period or model.dt)
+    problem, drives = _without_log(problem, period), [*problem.inputs, *problem.disturbances]
+    with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
+        plant = GivenPlant(problem, System(*discrete_matrices(model, period, drives, problem.outputs, "model")))
+        design = _tuned(problem, plant, [_KNOWN_UNUSED] if problem.model.known else [])
+        design = replace(design, identified=plant.uncertain(design.identified, design.tolerance))
+    return assess(with_limit_findings(design), problem).design
+
+
+def design_from_known(problem: Problem) -> Assessment:
+    """Design a controller for the plant that a checked problem's ``[[model.known]]`` tables give, and check its loop.
+
+    The uncertainty is the tolerance and the ranges. A tolerance that is not stated grows to cover the ranges.
+    """
+    if problem.data.period is None:
+        raise InputError("data.period: this is missing, and there is no log to show it. Give it in seconds.")
+    problem = _without_log(problem, problem.data.period)
+    with threadpool_limits(1):
+        plant = GivenPlant(problem, *known_system(problem))
+        own = fill_defaults(problem, plant.exact(plant.process_noises[0]))[0]
+        covering, findings = _covering(problem, own, tolerance_of_ranges(problem, plant.input_effects))
+        design = _tuned(structs.replace(problem, tolerance=covering), plant, findings)
+        # The ranges count once, as themselves.
+        beside = structs.replace(design.tolerance, gain=min(own.tolerance.gain or 1, design.tolerance.gain or 1))
+        design = replace(design, identified=plant.uncertain(design.identified, beside))
+    return assess(with_limit_findings(design), problem)
+
+
+def _without_log(problem: Problem, period: float) -> Problem:
+    """Return the problem with nothing under ``[data]`` but the period."""
     if problem.model.nonlinear is True or problem.model.schedule is not None:
         key = "nonlinear" if problem.model.schedule is None else "schedule"
         raise InputError(f"model.{key}: a nonlinear model can only be fitted to a log. Leave the key out.")
-    if problem.data.period is None and (not model.dt or model.dt is True):
-        raise InputError("data.period: this is missing, and the model has no sampling time. Give it in seconds.")
-    problem = structs.replace(problem, data=Data(period=float(problem.data.period or model.dt)))
+    problem = structs.replace(problem, data=Data(period=period))
     check_problem(problem, "the problem")
     return problem
+
+
+def _covering(problem: Problem, filled: Problem, ranges: Tolerance) -> tuple[Tolerance, list[Finding]]:
+    """Return the tolerance to tune for, with a warning if the problem states one that is narrower than its ranges."""
+    stated, (gain, _, delay) = problem.tolerance, tolerance_values(filled.tolerance)
+    assert ranges.gain is not None and ranges.delay is not None
+    if filled.control.promise == "plan":
+        return stated, []
+    gain = min(max(gain, ranges.gain), WIDEST_GAIN) if stated.gain is None else gain
+    delay = max(delay, ranges.delay) if stated.delay is None else delay
+    covering = structs.replace(stated, gain=gain, delay=delay)
+    if round(ranges.gain / gain, 2) <= 1 and ranges.delay <= delay:
+        return covering, []
+    needed = in_words(structs.replace(ranges, imbalance=0.0), len(problem.inputs))
+    message = f"The ranges in [[model.known]] allow for {needed}, but the loop is tuned only for [tolerance]."
+    return covering, [Finding("ranges_beyond_tolerance", "warning", message, "Widen [tolerance], or leave it out.")]
+
+
+def _tuned(problem: Problem, plant: GivenPlant, findings: list[Finding]) -> Design:
+    """Tune the loop on the exact model, since the tuning tries the corners of the tolerance itself.
+
+    More noise on the drives gives a loop that rejects loads sooner. But it is only assumed, so it may cost neither
+    speed nor tolerance.
+    """
+    preferred, safest = plant.process_noises[0], plant.process_noises[-1]
+    lively = tuned_design(problem, plant.exact(preferred), findings=findings)
+    untuned = fill_defaults(problem, lively.identified)[0]
+    if preferred == safest or _no_worse(lively, untuned, untuned.tolerance):
+        return lively
+    quiet = tuned_design(problem, plant.exact(safest), findings=findings)
+    return lively if _no_worse(lively, quiet.problem, quiet.tolerance) else quiet
+
+
+def _no_worse(design: Design, other: Problem, tolerance: Tolerance) -> bool:
+    """Return whether a design covers this tolerance, with move weights that are hardly heavier than the ``other``'s."""
+    moves = zip(design.problem.inputs.values(), other.inputs.values(), strict=True)
+    slower = any((own.move_weight or 0) > _HEAVIER * (theirs.move_weight or 0) for own, theirs in moves)
+    return not slower and tolerance_values(design.tolerance) >= tolerance_values(tolerance)

@@ -21,7 +21,7 @@ Faults = Iterator[tuple[KeyPath, str]]
 _LARGEST_NUMBER = 1e100  # its square is still far from overflow
 _PERIODS = (1e-9, 1e9)
 _LONGEST_SHIFT = 1000  # rows
-_WIDEST_GAIN = 100
+WIDEST_GAIN = 100
 
 
 def check_problem(problem: Problem, source: str = "") -> None:
@@ -302,8 +302,8 @@ def _control_faults(control: Control) -> Faults:
 
 def _tolerance_faults(tolerance: Tolerance) -> Faults:
     gain, imbalance, delay = tolerance.gain, tolerance.imbalance, tolerance.delay
-    if gain is not None and not 1 <= gain <= _WIDEST_GAIN:
-        remedy = f"Give a factor from 1 to {_WIDEST_GAIN}: 1.5 allows for two thirds to 1.5 times the model's gain."
+    if gain is not None and not 1 <= gain <= WIDEST_GAIN:
+        remedy = f"Give a factor from 1 to {WIDEST_GAIN}: 1.5 allows for two thirds to 1.5 times the model's gain."
         yield ("tolerance", "gain"), f"{gain:g} is not allowed. {remedy}"
     if imbalance is not None and not 0 <= imbalance < 1:
         remedy = "Give a share of at least 0 and below 1: 0.2 allows each input 20 % more or less effect."

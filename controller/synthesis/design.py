@@ -83,6 +83,7 @@ class BackoffProfile:
 
 def build_design(problem: Problem, log: Log, progress: Callable[[str, float], None] | None = None) -> Design:
     """Identify the predictors from a log and check the problem against them."""
+    from controller.identify.given.clean_logs import with_usable_noise
     from controller.identify.nonlinear.request import NonlinearRequest
     from controller.identify.pipeline import identify
     from controller.identify.predictors.horizon import Aims
@@ -92,7 +93,8 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     known = dated(timed, log)
     identified = identify(known.log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(known.problem))
-    design = assemble(known.problem, known.as_logged(identified), log.sha256, known.log.findings)
+    identified = with_usable_noise(known.problem, known.as_logged(identified))
+    design = assemble(known.problem, identified, log.sha256, known.log.findings)
     found = [name for name, y in problem.outputs.items() if y.age is None and known.problem.outputs[name].age]
     return replace(design, found_ages=tuple(found))
 

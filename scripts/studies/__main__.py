@@ -15,6 +15,7 @@ STUDIES = {
     "paper": ("paper.main", "the paper's numerical study"),
     "plants": ("plants.main", "14 kinds of plant, beside the LQG that knows the true plant"),
     "ablation": ("plants.ablation", "what each adaptive mechanism contributes"),
+    "model-only": ("plants.model_only", "designs from a model alone, beside those from a good log"),
     "process": ("process.main", "process loops beside a textbook PI"),
     "slow-sensors": ("slow_sensors", "loops whose readings come seldom and late, beside a textbook PI"),
     "limits": ("limits.main", "limits under overloads and jumping set-points"),
