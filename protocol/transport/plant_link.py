@@ -174,6 +174,7 @@ class PlantLink:
         mode: str = "auto",
         parameters: Mapping[str, Any] | None = None,
         age: Mapping[str, float | None] | None = None,
+        last: Mapping[str, float] | None = None,
         deadline: float | None = None,
     ) -> dict[str, float]:
         """Publish the readings (None for a missing one), and return the inputs to write now.
@@ -187,10 +188,13 @@ class PlantLink:
             parameters: Limits, set-points, weights and forecasts by name. A number holds until it is changed, a list
                 is a preview from this step on, and None withdraws it. The link repeats them as needed.
             age: For a reading that is new in this call, how many seconds ago the plant was as it says.
+            last: For a signal with no new reading, the last one if it still holds. It is taken as a repeat.
             deadline: The ``time.perf_counter()`` until which to wait for the command, in place of the cut-off.
         """
         began, k, follower = perf_counter(), self.k, self._follower
         sample = self._sample(measured, applied, held, setpoints, mode, parameters, age)
+        if last:
+            sample.last = as_floats(last, "last")
         earlier = follower.command
         if self._lockstep:
             answer = self._end.repeat_until_answered(self._frame(sample), k, lambda: self._complete_frame(sample))

@@ -7,7 +7,7 @@ keys) and raises ``BadMessage`` for all else. These functions run once a step, s
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from math import inf, isfinite
+from math import inf, isfinite, isnan
 from typing import Any
 
 import msgpack
@@ -59,6 +59,7 @@ class Sample:
     safe: dict[str, float] = field(default_factory=dict)  # the plant's own, NaN for "hold"; for a new controller
     obeys: str | None = None  # the controller whose command the plant took at the last step
     age: dict[str, float] = field(default_factory=dict)  # seconds, for readings that are new; finite, from 0
+    last: dict[str, float] = field(default_factory=dict)  # earlier readings that still hold; decoded into `measured`
 
 
 @dataclass(slots=True)
@@ -122,12 +123,15 @@ def decode_sample(frame: Any) -> Sample:
         if period <= 0.0:
             raise BadMessage("bad_field", "`period` is not positive")
     applied, setpoints, held, parameters = get("applied"), get("setpoints"), get("held"), get("parameters")
+    measured = as_readings(get("measured"), "measured")
+    if last := get("last"):
+        measured |= {name: x for name, x in as_readings(last, "last").items() if isnan(measured.get(name, 0.0))}
     return Sample(
         get("run"),
         k,
         t,
         period,
-        as_readings(get("measured"), "measured"),
+        measured,
         # Lua and PHP cannot tell an empty map from an empty array.
         {} if applied is None or applied == [] else as_readings(applied, "applied"),
         {} if setpoints is None or setpoints == [] else as_finite_only(setpoints, "setpoints"),
