@@ -27,6 +27,8 @@ class Outline:
     readable: Collection[str]  # the outputs, and whatever else can be read on request
     period: float | None
     fixed_period: bool  # otherwise ``period`` is only the default
+    internal_step: float | None = None  # it advances only by multiples of this
+    usual_step: float | None = None  # it cannot vary its step, and was exported for this one
 
 
 class ExternalModel(Protocol):

@@ -8,7 +8,7 @@ import zipfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from math import ceil, isfinite
+from math import ceil, isfinite, isqrt
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +61,10 @@ class FmuModel:
         self._variables = {variable.name: variable for variable in description.modelVariables}
         self._outputs, self._fmi3 = outputs, description.fmiVersion[0] == "3"
         fixed = not description.coSimulation.canHandleVariableCommunicationStepSize
-        longest = file.step or (self._default_step if fixed else None) or period
-        self._substeps = max(ceil(period / longest - TIME_ROUNDING), 1)
+        self._internal_step = max(_number(description.coSimulation.fixedInternalStepSize) or 0.0, 0.0) or None
+        self._usual_step = self._default_step if fixed and not (file.step or self._internal_step) else None
+        self._substeps = _substeps(period, file.step or (self._default_step if fixed else None), self._internal_step)
+        self._start_time = _number(getattr(description.defaultExperiment, "startTime", None)) or 0.0
         self._step, self._steps_done = period / self._substeps, 0
         self._complaint = ""
         self._fmu: Any = None
@@ -80,7 +82,8 @@ class FmuModel:
         start = {name: _number(self._file.parameters.get(name, v.start)) or 0.0 for name, v in inputs.items()}
         signals = {name: _input(variable, start[name]) for name, variable in inputs.items()}
         outputs = [name for name, variable in numbers.items() if variable.causality == "output"]
-        return Outline(signals, start, outputs, numbers.keys(), self._default_step, fixed_period=False)
+        period, steps = self._default_step or self._internal_step, (self._internal_step, self._usual_step)
+        return Outline(signals, start, outputs, numbers.keys(), period, False, *steps)
 
     def read(self) -> dict[str, float | None]:
         with self._calling():
@@ -92,7 +95,7 @@ class FmuModel:
                 self._set(name, value)
             for _ in range(self._substeps):
                 self._steps_done += 1
-                outcome = self._fmu.doStep((self._steps_done - 1) * self._step, self._step)
+                outcome = self._fmu.doStep(self._step_began, self._step)
                 if self._fmi3 and outcome[1]:
                     raise MsmpcError(f"{self._path}: the FMU ended the simulation at {outcome[3]:g} s.")
 
@@ -104,6 +107,11 @@ class FmuModel:
                 self._fmu.freeInstance()
         self._fmu = None
         shutil.rmtree(self._folder, ignore_errors=True)
+
+    @property
+    def _step_began(self) -> float:
+        """The FMU's own time at the start of the last step."""
+        return self._start_time + (self._steps_done - 1) * self._step
 
     def _start(self, description: Any, parameters: dict[str, Any]) -> None:
         here = os.getcwd()
@@ -123,9 +131,11 @@ class FmuModel:
         with self._calling():
             for name, value in parameters.items():
                 self._set(name, value)
-            if not self._fmi3:
-                self._fmu.setupExperiment(startTime=0.0)
-            self._fmu.enterInitializationMode()
+            if self._fmi3:
+                self._fmu.enterInitializationMode(startTime=self._start_time)
+            else:
+                self._fmu.setupExperiment(startTime=self._start_time)
+                self._fmu.enterInitializationMode()
             self._fmu.exitInitializationMode()
 
     def _set(self, name: str, value: Any) -> None:
@@ -151,7 +161,17 @@ class FmuModel:
             cause = f"{_sentence(error)}: {self._complaint}" if self._complaint else _sentence(error)
             if not self._steps_done:
                 raise InputError(f"{self._path}: the FMU does not start ({cause}).") from None
-            raise MsmpcError(f"{self._path}: at {(self._steps_done - 1) * self._step:g} s, {cause}") from None
+            raise MsmpcError(f"{self._path}: at {self._step_began:g} s, {cause}") from None
+
+
+def _substeps(period: float, longest: float | None, internal: float | None) -> int:
+    """Return the fewest equal steps in a period that are at most ``longest``, and are whole internal steps."""
+    fewest = max(ceil(period / (longest or period) - TIME_ROUNDING), 1)
+    if internal is None:
+        return fewest
+    count = max(round(period / internal), 1)
+    divisors = (d for small in range(1, isqrt(count) + 1) if count % small == 0 for d in (small, count // small))
+    return min((divisor for divisor in divisors if divisor >= fewest), default=count)
 
 
 def _input(variable: Any, start: float) -> PlantInput:

@@ -1,6 +1,7 @@
 """Joining a plant file, the user's simulator and perhaps a design into one plant. Each outranks those after it."""
 
 import dataclasses
+import logging
 from contextlib import closing
 from math import isclose
 from pathlib import Path
@@ -129,6 +130,13 @@ def _period(given: float | None, outline: Outline, designed: PlantSpec | None, p
         return outline.period
     if (period := given or (designed and designed.period) or outline.period) is None:
         raise InputError(f"{path}: period: the FMU suggests no step size. Give --period, or `period` in a plant file.")
+    step = outline.internal_step or outline.usual_step
+    if step and not isclose(period, nearest := max(round(period / step), 1) * step, rel_tol=1e-6):
+        cause = f"{path}: period: {period:g} s is not a multiple of the FMU's fixed step, {step:g} s"
+        remedy = f"Use a period such as {nearest:g} s, or export the FMU with a step that divides it."
+        if outline.internal_step:
+            raise InputError(f"{cause}, so it would advance unevenly. {remedy}")
+        logging.getLogger("msmpc").warning("%s, so it is given shorter steps. %s", cause, remedy)
     return period
 
 

@@ -68,6 +68,41 @@ def test_an_fmu_of_fmi_3_with_names_steps_disturbances_and_seeds(fmi3, tmp_path,
     assert not list(tmp_path.glob("msmpc-fmu-*"))
 
 
+def edited(fmu, folder, *changes, table=""):
+    """Return a plant file for a copy of an FMU with changes to its description."""
+    with zipfile.ZipFile(fmu) as old, zipfile.ZipFile(folder / "edited.fmu", "w") as new:
+        for name in old.namelist():
+            content = old.read(name)
+            for change in changes if name == "modelDescription.xml" else ():
+                assert change[0] in content
+                content = content.replace(*change)
+            new.writestr(name, content)
+    (folder / "plant.toml").write_text(f'[simulator]\nfile = "edited.fmu"\n{table}')
+    return folder / "plant.toml"
+
+
+def test_an_fmu_starts_at_its_own_time_and_takes_whole_internal_steps(fmi3, tmp_path):
+    changes = (
+        (b"<CoSimulation", b'<CoSimulation fixedInternalStepSize="0.5"'),
+        (b"stepSize", b'startTime="90" stepSize'),
+    )
+    file = edited(fmi3, tmp_path, *changes, table="step = 2\n[outputs.step]\n[outputs.began]\n[outputs.clock]")
+    plant = Simulator(load_plant(file, period=4.5))
+    assert outputs(plant, {"coolant": 295, "feed": 350}, "clock", 2) == [94.5, 99]
+    assert (plant.measured["began"], plant.measured["step"]) == (90, 1.5)
+    assert outputs(Simulator(load_plant(file, period=5)), {"coolant": 295, "feed": 350}, "step", 1) == [1]
+    with pytest.raises(InputError, match=r"1.2 s is not a multiple of the FMU's fixed step, 0.5 s.*such as 1 s"):
+        load_plant(file, period=1.2)
+
+
+def test_a_step_that_an_fmu_was_not_exported_for_gets_a_warning(fmi3, tmp_path, caplog):
+    file = edited(fmi3, tmp_path, (b'StepSize="true"', b'StepSize="false"'))
+    load_plant(file, period=6)
+    assert not caplog.text
+    load_plant(file, period=4)
+    assert "not a multiple of the FMU's fixed step, 3 s" in caplog.text
+
+
 def test_an_fmu_that_fails_gives_its_own_words(fmi3, tmp_path):
     (tmp_path / "plant.toml").write_text(f'[simulator]\nfile = "{fmi3}"\nparameters = {{ fails_at = 9 }}')
     with pytest.raises(MsmpcError, match=r"at 9 s.*the stirrer has stopped"):

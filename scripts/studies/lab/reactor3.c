@@ -4,7 +4,7 @@
 
 #include "fmi3Functions.h"
 
-enum { COOLANT = 1, T, CONCENTRATION, FEED_TEMPERATURE, FAILS_AT, STEP, COUNT };
+enum { COOLANT = 1, T, CONCENTRATION, FEED_TEMPERATURE, FAILS_AT, STEP, SEED, START, CLOCK, COUNT };
 
 typedef struct {
     double value[COUNT], temperature;
@@ -33,6 +33,7 @@ fmi3Status fmi3Terminate(fmi3Instance r) { return fmi3OK; }
 
 fmi3Status fmi3EnterInitializationMode(fmi3Instance r, fmi3Boolean has_tolerance, fmi3Float64 tolerance,
                                        fmi3Float64 start, fmi3Boolean has_stop, fmi3Float64 stop) {
+    ((Reactor *)r)->value[START] = start;
     return fmi3OK;
 }
 
@@ -68,6 +69,7 @@ fmi3Status fmi3DoStep(fmi3Instance instance, fmi3Float64 time, fmi3Float64 perio
     }
     v[T] = r->temperature + 0.05 * normal(r);
     v[STEP] = period;
+    v[CLOCK] = time + period;
     *event = *terminate = *early = fmi3False;
     *reached = time + period;
     return fmi3OK;

@@ -51,6 +51,8 @@ _DESCRIPTION = """<?xml version="1.0" encoding="UTF-8"?>
     <Float64 name="fails_at" valueReference="5" causality="parameter" variability="fixed" start="1e30"/>
     <Float64 name="step" valueReference="6"/>
     <Int32 name="seed" valueReference="7" causality="parameter" variability="fixed" start="0"/>
+    <Float64 name="began" valueReference="8"/>
+    <Float64 name="clock" valueReference="9"/>
   </ModelVariables>
   <ModelStructure><Output valueReference="2"/><InitialUnknown valueReference="2"/></ModelStructure>
 </fmiModelDescription>
