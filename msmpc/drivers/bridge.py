@@ -6,13 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
-from time import perf_counter, sleep
+from math import inf
+from time import monotonic, perf_counter, sleep
 from typing import TypeVar
 
+from msmpc.drivers.actuator import Reading
 from msmpc.drivers.claim import Claim
 from msmpc.drivers.connection import Alarms
 from msmpc.drivers.device import Device
 from msmpc.drivers.driver import Driver
+from msmpc.drivers.freshness import Freshness
+from msmpc.drivers.leaving import SafeExit
 from msmpc.drivers.worker import DeviceWorker
 from protocol.errors import MsmpcError
 from protocol.process.clock import STOP_CHECK_SECONDS
@@ -25,7 +29,7 @@ T = TypeVar("T")
 READ_SHARE = 0.625  # of the time to the cut-off, which by default is half a period; the rest is the controller's
 START_SECONDS = 10.0  # for the first connection, before the loop starts without it
 SETTLE_SECONDS = 3.0  # for the first messages of a device that sends unasked
-EXIT_SECONDS = 2.0  # for the safe input to be written, if need be on a new connection
+CLOSE_SECONDS = 1.0  # for a last look at the device and for closing the connection
 
 logger = logging.getLogger("msmpc")
 
@@ -39,6 +43,7 @@ class Bridge:
     def __init__(self, driver: Driver, link: PlantLink, stopped: Callable[[], bool]) -> None:
         self._spec, self._device, self._link, self._stopped = driver.spec, Device(driver), link, stopped
         self._worker, self._alarms, self._claim = DeviceWorker(), Alarms(), Claim(driver)
+        self._freshness = Freshness(driver)
         self._handed_over_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
         self._safe = {name: signal.safe for name, signal in self._spec.inputs.items() if signal.safe != "hold"}
         self._sources: Counter[str] = Counter()  # steps, by where their inputs came from
@@ -54,6 +59,8 @@ class Bridge:
         reading = self._wait(device.read, perf_counter() + START_SECONDS, self._stopped)
         deadline = perf_counter() + min(SETTLE_SECONDS, 2 * self._spec.period + 1.0)
         while not polled and reading is not None and not self._is_complete(reading) and device.connection.is_open:
+            if perf_counter() > deadline:
+                break
             sleep(0.01)
             reading = self._wait(device.read, deadline, self._stopped)
         device.quiet = False
@@ -63,23 +70,24 @@ class Bridge:
             self._step(perf_counter())
 
     def leave(self) -> None:
-        """Write the safe input, if this bridge has taken over and the device is not in charge."""
-        device, claim = self._device, self._claim
+        """Write the safe input, if this bridge has taken over and the device is not in charge.
+
+        Raises:
+            MsmpcError: There is no good reason to believe that the actuators are safe.
+        """
+        device, claim, safe_exit = self._device, self._claim, SafeExit(self._device, self._safe)
 
         def finish() -> None:
             if claim.taken and self._safe:
-                device.connection.be_patient()
-                device.read()  # for the mode, and a new connection if the old one has gone
-                if device.in_charge or (not device.track and device.write(self._safe, safe=True, beat=False)):
-                    claim.release()
-            else:
+                safe_exit.run()
+            if not (self._safe and safe_exit.doubt):
+                device.set_will({})
                 claim.release()
             device.connection.close()
 
-        self._wait(finish, perf_counter() + EXIT_SECONDS, lambda: False)
-        if claim.taken and self._safe and not device.track and device.connection.ever_answered:
-            cause = device.connection.fault or "it did not take it"
-            raise MsmpcError(f"{self._spec.url}: the safe input was not written ({cause}). Check the actuators.")
+        self._wait(finish, inf, lambda: monotonic() > safe_exit.deadline + CLOSE_SECONDS)
+        if claim.taken and self._safe and safe_exit.doubt and not device.in_charge:
+            raise MsmpcError(f"{self._spec.url}: the safe input {safe_exit.doubt}. Check the actuators.")
 
     def summary(self) -> str:
         sources, link = self._sources, self._link
@@ -102,8 +110,11 @@ class Bridge:
         positions = device.positions
         # Once a silent controller's plan is used up, write the safe input at once, with no wait until the cut-off.
         plan_exhausted = 0 < spec.plan_steps == self._unanswered
+        measured, age, last = self._freshness.sort(reading)
         inputs = link.exchange(
-            dict.fromkeys(device.points.measured) | reading,
+            measured,
+            age=age,
+            last=last,
             applied=positions,
             held=positions,
             mode="track" if device.track or self._claim.contested else "auto",
@@ -136,10 +147,11 @@ class Bridge:
         if displaced:
             claim.release()
         claim.update(commanded)
+        self._device.set_will(self._safe if claim.taken else {})
         if not claim.contested:
             self._device.write(inputs if claim.taken else {}, safe=safe, beat=beat)
 
-    def _read(self, tick: float) -> dict[str, float]:
+    def _read(self, tick: float) -> dict[str, Reading]:
         budget = READ_SHARE * self._spec.cutoff * self._spec.period
         reading = self._wait(self._device.read, tick + budget, self._stopped)
         if reading is not None:
@@ -151,7 +163,7 @@ class Bridge:
             self._alarms.update("late readings", late)
         return reading or {}
 
-    def _is_complete(self, reading: dict[str, float]) -> bool:
+    def _is_complete(self, reading: dict[str, Reading]) -> bool:
         return len(reading) == len(self._device.points.measured)
 
     def _wait(self, job: Callable[[], T], deadline: float, stopped: Callable[[], bool]) -> T | None:

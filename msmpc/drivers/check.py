@@ -27,9 +27,10 @@ def check_device(driver: Driver) -> tuple[str, list[str]]:
     rows = [("signal", "address", "raw", "value", "")]
     for point in dict.fromkeys([*points.inputs.values(), *driver.to_read]):
         raw = results.get(point, _ONLY_WRITTEN)
-        raw = _ONLY_WRITTEN if isinstance(raw, Failed) and point not in needed else raw
+        raw = _ONLY_WRITTEN if isinstance(raw, Failed) and point not in needed and point in points.written else raw
         value = in_user_units(point, raw)
         address = point.address + (f" {point.field}" if point.field else "")
+        address += "".join(f" {key} {n}" for key, n in (("bit", point.bit), ("unit", point.unit)) if n is not None)
         notes = [_note(point, value, points), "" if isinstance(raw, Failed) else driver.remark(point, raw)]
         address = address if address.isprintable() else quoted(address)
         rows.append((point.key, address, _shown(raw), _shown(value), "; ".join(filter(None, notes))))

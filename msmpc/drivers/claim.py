@@ -37,11 +37,14 @@ class Claim:
     def __init__(self, driver: Driver) -> None:
         self.taken = self.contested = False
         self._url, self._alarms, self._next_probe = driver.spec.url, Alarms(), -inf
-        slots = [slot for point in driver.points.inputs.values() for slot in driver.slots(point, True)]
-        given, resolved = driver.location, _resolved(driver.location)
+        points = driver.points.inputs.values()
+        slots = [(driver.locate(point), slot) for point in points for slot in driver.slots(point, True)]
+        resolved = _resolved(driver.location)
         # A name may resolve otherwise after a restart, so the records go by the name alone.
-        self._records = [_record_path(f"bridge-{file_key(*given, slot)}.txt") for slot in slots]
-        keys = sorted({file_key(*location, slot) for location in (given, resolved) for slot in slots})
+        self._records = [_record_path(f"bridge-{file_key(*given, slot)}.txt") for given, slot in slots]
+        keys = sorted(
+            {file_key(*place, slot) for given, slot in slots for place in (given, resolved._replace(unit=given.unit))}
+        )
         self._locks = [
             FileLock(Path(tempfile.gettempdir(), f"msmpc-{key}.lock"), mode=0o666, thread_local=False) for key in keys
         ]

@@ -8,6 +8,7 @@ from time import monotonic
 
 from msmpc.drivers.driver import Driver, Failed, Refused, Results, Silent
 from msmpc.drivers.points import Point
+from protocol.process.throttle import Throttle
 
 FIRST_TIMEOUT = 3.0  # seconds for connecting, until it is known how long that takes
 CONNECT_MARGIN = 3.0  # times as long as the last connection took
@@ -24,15 +25,18 @@ class Connection:
     Attributes:
         fault: Why the last call got no answer, or None.
         losses: How often an answering device has stopped answering.
+        write_failed: The last write was sent on a working connection, and got no answer.
     """
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self.fault: str | None = "it has not answered yet"
         self.losses = 0
-        self.is_open = self._ever_open = False
+        self.is_open = self._ever_open = self.write_failed = False
         self._connect_timeout = max(FIRST_TIMEOUT, driver.timeout)
         self._next_try = -inf
+        self._will_fault: str | None = None
+        self._will_tries = Throttle()
 
     @property
     def ever_answered(self) -> bool:
@@ -56,11 +60,28 @@ class Connection:
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed] | None:
         """Return the points that the device refused, or None if it did not answer. Only ``read`` reconnects."""
+        self.write_failed = False
         try:
             return self.driver.write(raws) if self.is_open else None
         except Exception as error:
+            self.write_failed = self.fault is None
             self._record_failure(error)
             return None
+
+    def set_will(self, raws: Mapping[Point, float]) -> str | None:
+        """Set the last will, or withdraw it with no points. Return why that has failed, or None.
+
+        A broker that refuses it is asked ever more rarely, so that control goes on without.
+        """
+        if raws and (self.fault is not None or (self._will_fault and not self._will_tries.allows("will"))):
+            return self._will_fault
+        try:
+            self.driver.set_will(raws, self._connect_timeout)
+        except Exception as error:
+            self._will_fault = _cause(error)
+        else:
+            self._will_fault, self._will_tries = None, Throttle()
+        return self._will_fault
 
     def be_patient(self) -> None:
         """Lengthen the time-outs, since no control loop is waiting."""

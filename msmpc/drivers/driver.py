@@ -5,8 +5,9 @@ import logging
 import socket
 import struct
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
+from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import urlsplit
@@ -60,15 +61,20 @@ class Driver(ABC):
 
     Any exception from ``open``, ``read`` or ``write`` but ``Silent`` means that the connection is lost, and ``close``
     follows. A driver keeps no value for later: what cannot be written now is never written.
+
+    Attributes:
+        times: The ``monotonic`` time that each result of the last ``read`` describes, where that is not the present.
     """
 
     keys: Collection[str] = ()  # the protocol-specific keys of the device file that it accepts
     polled = True  # false if the device sends without being asked
+    refresh = inf  # the default for the longest time between two writes of an input
 
     def __init__(self, spec: DeviceSpec, folder: Path) -> None:
         self.spec, self.points, self.timeout = spec, Points(spec), spec.reply_timeout
         self.folder = folder  # the device file's, from which its paths start
         self.to_read = self.points.read
+        self.times: Mapping[Point, float] = {}
         self.location = self.configure()
 
     @abstractmethod
@@ -78,6 +84,25 @@ class Driver(ABC):
     @abstractmethod
     def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         """Return what the point occupies in the device. Raise InputError if its address does not suit its use."""
+
+    def locate(self, point: Point) -> Location:
+        """Return the device that has the point. Several may share one line or gateway."""
+        return self.location if point.unit is None else self.location._replace(unit=point.unit)
+
+    def message_of(self, point: Point) -> Hashable:
+        """Return a key that is equal for points that must be written together."""
+        return point
+
+    def is_echo(self, point: Point) -> bool:
+        """Return whether reading this point only shows what was sent, and not what the device made of it."""
+        return False
+
+    def doubt(self, point: Point) -> str | None:
+        """Return a reason to doubt that the device got the last write of a point, although the write succeeded."""
+        return None
+
+    def set_will(self, raws: Mapping[Point, float], timeout: float) -> None:  # noqa: B027
+        """Arrange for just these numbers to be written if this process dies, where the protocol can do that."""
 
     def kind(self, point: Point) -> str | None:
         """Return the point's number type, a key of ``RANGES``, or None until the device has reported it."""

@@ -3,7 +3,7 @@
 import struct
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, floor, inf
 
 from controller.wording import toml_key
@@ -14,13 +14,13 @@ ROUNDING = 1e-9  # of one count: 0.3 / 0.1 is 3
 TEXT_DIGITS = 9  # all that a float32 holds, and short enough for a small board's line buffer
 
 _FLOAT32_MAX = 3.4028234663852886e38
-_INTEGERS = {
+INTEGERS = {
     "bool": (0, 1),
     **{f"uint{bits}": (0, 2**bits - 1) for bits in (8, 16, 32, 64)},
     **{f"int{bits}": (-(2 ** (bits - 1)), 2 ** (bits - 1) - 1) for bits in (8, 16, 32, 64)},
 }
 RANGES: dict[str, tuple[float, float]] = {
-    **_INTEGERS,
+    **INTEGERS,
     "float32": (-_FLOAT32_MAX, _FLOAT32_MAX),
     "float64": (-sys.float_info.max, sys.float_info.max),
     "text": (-sys.float_info.max, sys.float_info.max),
@@ -35,12 +35,18 @@ class Point:
     address: str
     type: str | None = None
     word_order: str | None = None
+    byte_order: str | None = None
+    bit: int | None = None
+    unit: int | None = None
     field: str | None = None
+    words: tuple[str | bool, str | bool] | None = None  # what stands for 0 and for 1
     scale: float = 1.0
     offset: float = 0.0
     low: float = -inf
     high: float = inf
-    max_age: float = inf  # seconds for which a message counts; infinite for a state, such as the mode
+    max_age: float = inf  # seconds for which a message is current
+    has_max_age: bool = False  # the device file gives it
+    state: bool = False  # a message holds until the next, and a retained one counts
     optional: bool = False  # the device need not offer it for reading
 
     def value(self, raw: float) -> float:
@@ -53,7 +59,7 @@ class Point:
         if low > high + ROUNDING:
             return None
         raw = min(max((value - self.offset) / self.scale, low), high)
-        if kind in _INTEGERS:
+        if kind in INTEGERS:
             low, high, raw = _whole_limit(low, ceil), _whole_limit(high, floor), round(raw)
         elif kind == "float32":
             low, high, raw = _float32(low, +1), _float32(high, -1), _float32(raw)
@@ -66,28 +72,37 @@ class Points:
     """The points of one device file, by signal name. ``read`` and ``written`` list those that each step uses."""
 
     def __init__(self, spec: DeviceSpec) -> None:
-        def point(table: AddressTable, *key: str) -> Point:
-            address = (toml_key(*key), table.address, table.type, table.word_order, table.field)
-            if not isinstance(table, SignalTable):
-                return Point(*address, optional=key == ("heartbeat",))
-            max_age = table.max_age or MAX_AGE_PERIODS * spec.period
-            if not isinstance(table, InputTable):
-                return Point(*address, table.scale, table.offset, max_age=max_age)
-            return Point(*address, table.scale, table.offset, *table.limits, max_age, optional=True)
-
         self.inputs, outputs, disturbances = (
-            {name: point(table, group, name) for name, table in getattr(spec, group).items()} for group in SIGNAL_GROUPS
+            {name: _point(spec, table, group, name) for name, table in getattr(spec, group).items()}
+            for group in SIGNAL_GROUPS
         )
         self.measured = outputs | disturbances
-        self.readbacks = {
-            name: self.inputs[name] if table.readback is True else point(table.readback, "inputs", name, "readback")
-            for name, table in spec.inputs.items()
-            if table.readback is not False
-        }
-        self.heartbeat = None if spec.heartbeat is None else point(spec.heartbeat, "heartbeat")
-        self.mode = None if spec.mode is None else point(spec.mode, "mode")
+        self.readbacks: dict[str, Point] = {}
+        for name, table in spec.inputs.items():
+            if table.readback is True:
+                self.readbacks[name] = self.inputs[name]
+            elif table.readback is not False:
+                point, own = _point(spec, table.readback, "inputs", name, "readback"), self.inputs[name]
+                unit = own.unit if point.unit is None else point.unit
+                self.readbacks[name] = replace(point, unit=unit, words=point.words or own.words)
+        self.heartbeat = None if spec.heartbeat is None else _point(spec, spec.heartbeat, "heartbeat")
+        self.mode = None if spec.mode is None else _point(spec, spec.mode, "mode")
         self.read = [*self.measured.values(), *self.readbacks.values(), *filter(None, [self.mode])]
         self.written = [*self.inputs.values(), *filter(None, [self.heartbeat])]
+
+
+def _point(spec: DeviceSpec, table: AddressTable, *key: str) -> Point:
+    words = None if table.off is None or table.on is None else (table.off, table.on)
+    form = table.type, table.word_order, table.byte_order, table.bit, table.unit, table.field, words
+    point = Point(toml_key(*key), table.address, *form)
+    if not isinstance(table, SignalTable):
+        return replace(point, state=True, optional=key == ("heartbeat",))
+    max_age, has_max_age = table.max_age or MAX_AGE_PERIODS * spec.period, table.max_age is not None
+    point = replace(point, scale=table.scale, offset=table.offset, max_age=max_age, has_max_age=has_max_age)
+    point = replace(point, state=key[0] == "inputs" and not has_max_age)
+    if isinstance(table, InputTable):
+        return replace(point, low=table.limits[0], high=table.limits[1], optional=True)
+    return point
 
 
 def _whole_limit(limit: float, inward: Callable[[float], int]) -> int:

@@ -9,6 +9,8 @@ from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS
 
 SIGNAL_GROUPS = ("inputs", "outputs", "disturbances")
 
+Unit = Annotated[int, Meta(ge=0, le=255)]
+
 
 class DeviceTable(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A table of a device file, which refuses unknown keys."""
@@ -18,9 +20,14 @@ class AddressTable(DeviceTable, frozen=True, kw_only=True):
     """Where the device keeps a number, and in which form."""
 
     address: str
-    type: Literal["uint16", "int16", "int32", "uint32", "float32"] | None = None
+    type: Literal["uint16", "int16", "int32", "uint32", "int64", "uint64", "float32", "float64"] | None = None
     word_order: Literal["big", "little"] | None = None
+    byte_order: Literal["big", "little"] | None = None
+    bit: Annotated[int, Meta(ge=0, le=15)] | None = None
+    unit: Unit | None = None
     field: str | None = None
+    on: str | bool | None = None
+    off: str | bool | None = None
 
 
 class SignalTable(AddressTable, frozen=True, kw_only=True):
@@ -36,6 +43,7 @@ class InputTable(SignalTable, frozen=True, kw_only=True):
     min: float | None = None
     max: float | None = None
     readback: SignalTable | bool = True  # true: at the input's own address, if it can be read
+    refresh: Annotated[float, Meta(ge=0)] | None = None
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -64,7 +72,7 @@ class DeviceSpec(DeviceTable, frozen=True, kw_only=True):
     cutoff: Annotated[float, Meta(gt=0, le=1)] = DEFAULT_CUTOFF
     plan_steps: Annotated[int, Meta(ge=0)] = DEFAULT_PLAN_STEPS
     timeout: Annotated[float, Meta(gt=0, le=600)] | None = None
-    unit: Annotated[int, Meta(ge=0, le=255)] | None = None
+    unit: Unit | None = None
     baud: Annotated[int, Meta(ge=50, le=20_000_000)] | None = None
     parity: Literal["none", "even", "odd"] | None = None
     stop_bits: Literal[1, 2] | None = None

@@ -17,7 +17,7 @@ from protocol.errors import InputError
 from protocol.wire.messages import MAX_SIGNALS
 
 _DRIVER_KEYS = ("security", "unit", "baud", "parity", "stop_bits")
-_POINT_KEYS = ("type", "word_order", "field", "max_age")
+_POINT_KEYS = ("type", "word_order", "byte_order", "bit", "unit", "field", "on", "off", "max_age")
 _SECRET = re.compile(r"security\.password:|line \d+: \"(password|url)", re.IGNORECASE)
 
 logger = logging.getLogger("msmpc")
@@ -58,6 +58,10 @@ def _faults(spec: DeviceSpec, driver: type[Driver]) -> Iterator[str]:
         for name in _POINT_KEYS:
             if getattr(table, name, None) is not None and name not in driver.keys:
                 yield f"{key}.{name}: {foreign}"
+        if (table.on is None) != (table.off is None):
+            yield f"{key}.{'on' if table.on is None else 'off'}: this is missing. Give `on` and `off` together."
+        elif table.on is not None and str(table.on).strip().lower() == str(table.off).strip().lower():
+            yield f"{key}.off: it is the same as `on`. Give the text that stands for each."
         if abs(getattr(table, "scale", 1.0)) < 1e-30:
             yield f"{key}.scale: this would make every value the same. Give what one count stands for."
         if isinstance(table, InputTable):
@@ -100,7 +104,8 @@ def _check_slots(driver: Driver) -> None:
         except InputError as error:
             raise InputError(f"{point.key}.address: {error}") from None
     for one, other in combinations([*points.written, *filter(None, [points.mode])], 2):
-        if any(a[: len(b)] == b[: len(a)] for a in slots[one] for b in slots[other]):
+        is_one_device = driver.locate(one) == driver.locate(other)
+        if is_one_device and any(a[: len(b)] == b[: len(a)] for a in slots[one] for b in slots[other]):
             raise InputError(f"{other.key}.address: it overlaps {one.key}. Give each a place of its own.")
 
 

@@ -34,43 +34,69 @@ class InlineWorker:
         return future
 
 
-class SteppedBridge:
-    def __init__(self, lab, driver, link, controller):
-        self._lab, self._link, self._controller = lab, link, controller
+class Stepper:
+    def __init__(self, driver, link, controller):
+        self._link, self._controller = link, controller
         with patch("msmpc.drivers.bridge.DeviceWorker", InlineWorker):
             self._bridge = Bridge(driver, link, lambda: False)
         self._bridge.connect()
+        self.leave = self._bridge.leave
 
     @property
     def sample(self):
         return self._controller.samples[-1]
 
-    def answered(self, steps, heat=40.0, **fields):
-        """Take steps that each wait for this command, and return what the oven was sent."""
-        self._controller.answer = lambda _: {"inputs": {"heat": heat}} | fields
-        with written_to(self._lab) as written, patch.object(self._link, "_lockstep", True):
+    def command(self, inputs, steps=1, **fields):
+        """Take steps that each wait for this command, and return the last sample."""
+        self._controller.answer = lambda _: {"inputs": {name: float(u) for name, u in inputs.items()}} | fields
+        with patch.object(self._link, "_lockstep", True):
             self._bridge.serve(steps)
+        return self.sample
+
+    def ignore(self, steps):
+        self._controller.answer = lambda _: None
+        self._bridge.serve(steps)
+
+
+@contextmanager
+def stepped(file, wire):
+    driver = load_device(file)
+    safe = {name: signal.safe for name, signal in driver.spec.inputs.items()}
+    link = PlantLink(driver.spec.period, safe, samples=wire.samples, commands=wire.commands)
+    with link, Recorder().on(wire) as controller:
+        try:
+            yield Stepper(driver, link, controller)
+        finally:
+            driver.close()
+
+
+class SteppedBridge:
+    """A stepper whose calls return what a Modbus oven was sent."""
+
+    def __init__(self, lab, stepper):
+        self._lab, self._stepper = lab, stepper
+
+    @property
+    def sample(self):
+        return self._stepper.sample
+
+    def answered(self, steps, heat=40.0, **fields):
+        with written_to(self._lab) as written:
+            self._stepper.command({"heat": heat}, steps, **fields)
         return written
 
     def unanswered(self, steps):
-        self._controller.answer = lambda _: None
         with written_to(self._lab) as written:
-            self._bridge.serve(steps)
+            self._stepper.ignore(steps)
         return written
 
     def leave(self):
         with written_to(self._lab) as written:
-            self._bridge.leave()
+            self._stepper.leave()
         return written
 
 
 @contextmanager
 def stepped_bridge(lab, wire, file=None):
-    driver = load_device(file or lab.file)
-    safe = {name: signal.safe for name, signal in driver.spec.inputs.items()}
-    link = PlantLink(lab.period, safe, samples=wire.samples, commands=wire.commands)
-    with link, Recorder().on(wire) as controller:
-        try:
-            yield SteppedBridge(lab, driver, link, controller)
-        finally:
-            driver.close()
+    with stepped(file or lab.file, wire) as stepper:
+        yield SteppedBridge(lab, stepper)

@@ -79,6 +79,10 @@ def test_a_limit_that_is_a_whole_number_of_counts_is_reached():
         ("safe = 0", "safe = 101", "outside min and max"),
         ("safe = 0", "safe = 0\noffset = 4", "safe: 0 cannot be written"),
         ("safe = 0", "safe = 0\noffset = 400", "nothing between min and max"),
+        ('"input:0"', '"input:0"\nbit = 16', "outputs.T.bit"),
+        ('"input:0"', '"input:0"\nbit = 1\ntype = "int16"', "Remove `type`"),
+        ('"input:0"', '"coil:0"\nbit = 1', "Remove `bit`"),
+        ("safe = 0", 'safe = 0\n[heartbeat]\naddress = "holding:10"\nbit = 3\nunit = 1', "overlaps inputs.heat"),
         ("min = 0", "min = 200", "Swap them"),
         ("safe = 0", 'safe = 0\ntype = "int32"\n[heartbeat]\naddress = "holding:11"', "overlaps inputs.heat"),
         ("safe = 0", 'safe = 0\n[mode]\naddress = "holding:10"', "overlaps inputs.heat"),
@@ -129,8 +133,11 @@ def test_the_examples_and_the_stored_format_load(path):
 
 
 def test_lines_and_payloads():
-    from msmpc.drivers.protocols.mqtt import parse_payload
+    from msmpc.drivers.protocols.mqtt import payload_text, text_number
     from msmpc.drivers.protocols.serial_line import parse_line
+
+    def parse_payload(payload, field):
+        return None if (text := payload_text(payload, field)) is None else text_number(text)
 
     assert parse_line(b" T : 21.5, b:-1e3,") == {"T": 21.5, "b": -1000}
     assert parse_line(b"T:21.5,\xff:1") == parse_line(b"T:2T:21.5") == parse_line(b"booting") == {}

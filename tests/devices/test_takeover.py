@@ -9,7 +9,7 @@ from scripts.studies.lab.devices import Lab, Recorder
 from scripts.studies.lab.processes import Process, private_wire, wait_until
 from tests.devices.stepping import PATIENT, stepped_bridge
 
-SAFE_7 = ("safe = 0", "safe = 7")
+SAFE_7 = ("safe = 0", "safe = 7\nrefresh = 0")  # so that each step in which the bridge drives shows as a write
 
 
 @pytest.fixture
@@ -80,7 +80,7 @@ def test_nothing_is_written_while_the_mode_has_never_been_read(lab, wire, caplog
     assert "no reading of mode: Modbus exception 2" in caplog.text
 
 
-def test_the_heartbeat_stops_while_an_input_is_refused(lab, wire, caplog):
+def test_the_heartbeat_stops_while_an_input_is_refused(lab, wire, caplog, short_exit):
     lab.describe(PATIENT, ("holding:10", "holding:99"))
     with stepped_bridge(lab, wire) as bridge:
         assert bridge.answered(8)["beat"] == [1]

@@ -1,40 +1,51 @@
 """Modbus TCP and RTU, through pymodbus."""
 
-import re
 import socket
-import struct
 from abc import abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from math import isnan
+from math import inf
 from time import monotonic, sleep
 from typing import Any
 
-from pymodbus.client import ModbusSerialClient, ModbusTcpClient
+from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ConnectionException, ModbusException
+from pymodbus.pdu import ModbusPDU, bit_message, register_message
 
-from controller.wording import quoted
-from msmpc.drivers.driver import Driver, Failed, Location, Results, SlotPath, drop_unsent_on_close, host_and_port
+from msmpc.drivers.driver import (
+    Driver,
+    Failed,
+    Location,
+    Results,
+    Silent,
+    SlotPath,
+    drop_unsent_on_close,
+    host_and_port,
+)
 from msmpc.drivers.points import Point
+from msmpc.drivers.protocols import registers
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
+from msmpc.drivers.protocols.registers import BIT_TABLES, Block, block_of, blocks_of
+from msmpc.drivers.protocols.rtu_line import RtuLine
 from protocol.errors import InputError
 
 MODBUS_PORT, RTU_BAUD, DEFAULT_UNIT = 502, 19_200, 1
-LONGEST_BLOCK = 120  # registers or bits; a request may read 125 registers, and write 123
-QUIET_CHARACTERS = 3.5  # between two frames on a serial line
-SHORTEST_QUIET = 0.00175  # seconds; what the standard fixes above 19,200 baud
-PLAUSIBLE = (1e-4, 1e7)  # sizes of a float32 that a sensor is likely to give
+BOOT_SECONDS = 2.0  # for a board that resets when its port is opened
+# A reply is overdue after this many times the slowest recent one, but not before this share of the period.
+OVERDUE_FACTOR, OVERDUE_SHARE = 4.0, 0.125
+SLOWEST_DECAY = 0.9  # at each reply, so that one stall is forgotten
 
-_ADDRESS = re.compile(r"(holding|input|coil|discrete):([0-9]{1,5})")
-_BITS = ("coil", "discrete")
 _READ = {
-    "coil": (1, "read_coils"),
-    "discrete": (2, "read_discrete_inputs"),
-    "holding": (3, "read_holding_registers"),
-    "input": (4, "read_input_registers"),
+    "coil": bit_message.ReadCoilsRequest,
+    "discrete": bit_message.ReadDiscreteInputsRequest,
+    "holding": register_message.ReadHoldingRegistersRequest,
+    "input": register_message.ReadInputRegistersRequest,
 }
-_FORMATS = {"bool": ">H", "uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i", "float32": ">f"}
+_WRITE = {  # for one word, and for several
+    "coil": (bit_message.WriteSingleCoilRequest, bit_message.WriteMultipleCoilsRequest),
+    "holding": (register_message.WriteSingleRegisterRequest, register_message.WriteMultipleRegistersRequest),
+}
 _EXCEPTIONS = {
     1: "illegal function",
     2: "illegal address; addresses count from 0",
@@ -45,137 +56,189 @@ _EXCEPTIONS = {
     11: "no reply behind the gateway; check `unit`",
 }
 _ILLEGAL = (1, 2, 3)  # exception codes: the request is at fault, so another form of it may succeed
-
-
-@dataclass
-class _Block:
-    """Points at neighbouring addresses, which one request can read or write."""
-
-    table: str
-    start: int
-    end: int
-    points: list[Point]
+_UNSUPPORTED = (*_ILLEGAL, 4)  # what devices answer to a function that they lack
 
 
 class _Modbus(Driver):
-    _client: Any = None
+    """What both transports share. A unit that falls silent does not cost the readings of the others."""
 
-    @property
-    def _unit(self) -> int:
-        return DEFAULT_UNIT if self.spec.unit is None else self.spec.unit
+    keys: tuple[str, ...] = ("unit", "type", "word_order", "byte_order", "bit")
+    _silence: type[Exception]  # what is raised when nothing replies
+
+    def _configure_units(self) -> int:
+        """Set up what is learnt about the units, and return the default one."""
+        self._unit = DEFAULT_UNIT if self.spec.unit is None else self.spec.unit
+        self._silent: set[int] = set()  # units that did not answer the last read
+        self._slowest: dict[tuple[int, int], float] = {}  # seconds of a recent reply, by unit and function
+        self._failures: dict[tuple[int, int], float] = defaultdict(float)  # of a write function; -inf once it worked
+        self._unanswered: dict[Point, float] = defaultdict(lambda: -inf)  # when a write last got no reply
+        return self._unit
 
     def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
-        if not _ADDRESS.fullmatch(point.address) or (block := _block(point)).end > 2**16:
-            raise InputError(
-                f"{quoted(point.address)} is not a Modbus address. Give holding, input, coil or discrete, and a "
-                'number from 0 to 65535: register 40011 is "holding:10".'
-            )
-        if written and block.table not in ("holding", "coil"):
-            raise InputError(f"{quoted(point.address)} can only be read. Give a holding register or a coil.")
-        if block.table in _BITS and point.type:
-            raise InputError(f"{quoted(point.address)} is one bit. Remove `type`, or give a register.")
-        return [(block.table, number) for number in range(block.start, block.end)]
+        registers.check_address(point, written)
+        block = block_of(point, self._unit)
+        bit = () if point.bit is None else (point.bit ^ 8 * (point.byte_order == "little"),)
+        return [(block.table, number, *bit) for number in range(block.start, block.end)]
 
     def kind(self, point: Point) -> str:
-        return _kind(point)
+        return registers.kind_of(point)
 
     def remark(self, point: Point, raw: float) -> str:
-        if len(words := _encode(point, raw)) != 2:
-            return ""
-        order, other = "big" if point.word_order == "little" else "little", _decode(point, words[::-1])
-        if isnan(raw):
-            return f'if the device shows a number, try word_order = "{order}"'
-        if point.type == "float32":
-            likely = not PLAUSIBLE[0] <= abs(raw) <= PLAUSIBLE[1] and PLAUSIBLE[0] <= abs(other) <= PLAUSIBLE[1]
-        else:  # the high word of a count is usually the small one
-            likely = abs(raw) >= 2**16 and (abs(other) < 2**16 or abs(raw) > 100 * abs(other))
-        return f'the word order looks wrong: word_order = "{order}" gives {point.value(other):.7g}' if likely else ""
+        return registers.order_hint(point, raw)
 
     def open(self, timeout: float) -> None:
-        self._blocks = _blocks(self.to_read)
+        self._blocks = blocks_of(self.to_read, self._unit)
         self._connect(timeout)
 
     @abstractmethod
     def _connect(self, timeout: float) -> None:
-        """Make the client. Open its socket or port here, since pymodbus does not report why it cannot."""
+        """Open the socket or port. That is done here, since pymodbus does not report why it cannot."""
+
+    @abstractmethod
+    def _exchange(self, request: ModbusPDU, timeout: float, overdue: float) -> tuple[Any, float]:
+        """Return the reply to a request and when that was sent, or raise ``Silent`` after ``timeout`` seconds."""
 
     def read(self) -> Results:
         results: Results = {}
+        silent: dict[int, Failed] = {}
         for block in list(self._blocks):
-            code = self._read(block, results)
-            if code in _ILLEGAL and len(block.points) > 1:  # one bad address must not cost its neighbours
-                readable = [point for point in block.points if not self._read(_block(point), results)]
-                if readable:
-                    rest = [point for point in block.points if point not in readable]
-                    self._blocks.remove(block)
-                    self._blocks += (
-                        _blocks(readable) + [_block(point) for point in rest] if rest else map(_block, readable)
-                    )
+            if block.unit not in silent:
+                try:
+                    self._read_points(block, results)
+                except Silent as error:
+                    silent[block.unit] = Failed(str(error))
+            if block.unit in silent:
+                results.update(dict.fromkeys(block.points, silent[block.unit]))
+        self._silent = set(silent)
+        if not self._answering():
+            raise self._silence(next(iter(silent.values())).cause)
         return results
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
         refused = {}
-        for block in _blocks(raws):
-            code = self._write(block, raws)
-            one_by_one = code in _ILLEGAL and len(block.points) > 1
-            for point in block.points:
-                if point_code := self._write(_block(point), raws) if one_by_one else code:
-                    refused[point] = _failed(point_code)
+        # A write that gets no reply ends the call, so it goes last the next time.
+        for block in sorted(blocks_of(raws, self._unit), key=lambda b: max(self._unanswered[p] for p in b.points)):
+            if block.unit in self._silent:  # it may act on its backlog when it wakes
+                refused.update(dict.fromkeys(block.points, Failed(f"unit {block.unit} does not answer")))
+                continue
+            try:
+                code = self._write(block, raws)
+                parts = block.split() if code in _ILLEGAL else [block]
+                for part in parts:
+                    if part_code := self._write(part, raws) if len(parts) > 1 else code:
+                        refused.update(dict.fromkeys(part.points, _failed(part_code)))
+            except (Silent, OSError) as error:
+                self._unanswered.update(dict.fromkeys(block.points, monotonic()))
+                raise self._silence(str(error)) if isinstance(error, Silent) else error from None
         return refused
 
-    def _read(self, block: _Block, results: Results) -> int:
+    def _answering(self) -> set[int]:
+        return {block.unit for block in self._blocks} - self._silent
+
+    def _read_points(self, block: Block, results: Results) -> None:
+        """Read a block. If it is refused, read its points singly, so that a bad address costs only itself."""
+        if self._read(block, results) in _ILLEGAL and len(parts := block.split()) > 1:
+            refused = [part for part in parts if self._read(part, results)]
+            if readable := [point for part in parts if part not in refused for point in part.points]:
+                self._blocks.remove(block)
+                self._blocks += blocks_of(readable, self._unit) + refused if refused else parts
+
+    def _read(self, block: Block, results: Results) -> int:
         """Read a block into ``results``, and return the Modbus exception code, or 0."""
-        function, method = _READ[block.table]
-        count = block.end - block.start
-        reply = self._ask(function, method, block.start, count=count)
-        if reply.isError():
-            results.update(dict.fromkeys(block.points, _failed(reply.exception_code)))
-            return reply.exception_code
-        words = reply.bits if block.table in _BITS else reply.registers
-        if len(words) != (count + -count % 8 if block.table in _BITS else count):
-            raise ConnectionError("a reply has the wrong length")
+        code, words = self._read_words(block)
         for point in block.points:
-            single = _block(point)
-            results[point] = _decode(point, words[single.start - block.start : single.end - block.start])
-        return 0
+            results[point] = _failed(code) if code else registers.decode(point, words[block.words_of(point)])
+        return code
 
-    def _write(self, block: _Block, raws: Mapping[Point, float]) -> int:
-        words: list[Any] = [word for point in block.points for word in _encode(point, raws[point])]
-        one, many, method = (5, 15, "write_coil") if block.table == "coil" else (6, 16, "write_register")
-        words = list(map(bool, words)) if block.table == "coil" else words
-        reply = self._ask(one, method, block.start, words[0]) if len(words) == 1 else None
-        if reply is None or (reply.isError() and reply.exception_code == 1):  # some devices lack the single write
-            reply = self._ask(many, f"{method}s", block.start, words)
+    def _read_words(self, block: Block) -> tuple[int, list[int]]:
+        count, is_bits = block.end - block.start, block.table in BIT_TABLES
+        reply = self._ask(_READ[block.table](dev_id=block.unit, address=block.start, count=count))
         if reply.isError():
-            return reply.exception_code
-        if reply.address != block.start:
-            raise ConnectionError("a reply is for another address")
+            return reply.exception_code, []
+        words = reply.bits if is_bits else reply.registers
+        if len(words) != (count + -count % 8 if is_bits else count):
+            raise ConnectionError("a reply has the wrong length")
+        return 0, words
+
+    def _write(self, block: Block, raws: Mapping[Point, float]) -> int:
+        """Write a block, and return the Modbus exception code, or 0.
+
+        Many devices lack one of the two write functions, and show it by any exception, by silence or by hanging up.
+        So the one that has failed less is tried first.
+        """
+        has_bits = any(point.bit is not None for point in block.points)
+        code, words = self._read_words(block) if has_bits else (0, [0] * (block.end - block.start))
+        if code:
+            return code
+        for point in block.points:
+            place = block.words_of(point)
+            words[place] = registers.encode(point, raws[point], words[place])
+        single, multiple = _WRITE[block.table]
+        forms: list[Any] = [single, multiple] if len(words) == 1 else [multiple, single]
+        if any(part.end - part.start > 1 for part in block.split()):  # half a number must never be in force
+            forms = [multiple]
+        codes = []
+        for form in sorted(forms, key=lambda form: max(self._failures[block.unit, form.function_code], 0)):
+            self._failures[block.unit, form.function_code] += 1
+            if not (code := self._write_words(form, block, words, one_by_one=form is single)):
+                self._failures[block.unit, form.function_code] = -inf
+                return 0
+            codes.append(code)
+            if code not in _UNSUPPORTED:
+                break
+        return max(codes)  # "illegal function" says the least
+
+    def _write_words(self, form: Any, block: Block, words: Sequence[int], one_by_one: bool) -> int:
+        for offset, part in enumerate([[word] for word in words] if one_by_one else [list(words)]):
+            values = {"bits": list(map(bool, part))} if block.table == "coil" else {"registers": part}
+            reply = self._ask(form(dev_id=block.unit, address=block.start + offset, count=len(part), **values))
+            if reply.isError():
+                return reply.exception_code
+            if reply.address != block.start + offset:
+                raise ConnectionError("a reply is for another address")
         return 0
 
-    def _ask(self, function: int, method: str, *arguments: Any, **options: Any) -> Any:
+    def _ask(self, request: ModbusPDU) -> Any:
+        unit, function = key = request.dev_id, request.function_code
+        timeout, slowest = self.timeout, self._slowest.get(key)
+        overdue = max(OVERDUE_FACTOR * (slowest or 0.0), OVERDUE_SHARE * self.spec.period)
+        if unit in self._silent and self._answering():  # leave the others their share of the period
+            timeout = min(timeout, 2 * overdue)
         try:
-            reply = getattr(self._client, method)(*arguments, device_id=self._unit, **options)
-        except ConnectionException:
-            raise ConnectionError("the connection was closed") from None
-        except ModbusException:
-            raise ConnectionError(f"no valid reply from unit {self._unit} within {self.timeout:g} s") from None
+            reply, sent_at = self._exchange(
+                request, timeout, inf if slowest is None or unit in self._silent else overdue
+            )
+        except Silent:
+            raise Silent(f"no valid reply from unit {unit} to function {function} within {timeout:g} s") from None
         if reply.function_code & 0x7F != function or (reply.isError() and not reply.exception_code):
             raise ConnectionError("a reply does not fit its request")
+        self._slowest[key] = max(monotonic() - sent_at, SLOWEST_DECAY * (slowest or 0.0))
         return reply
 
 
 class ModbusTcp(_Modbus):
-    keys = ("unit", "type", "word_order")
+    _silence = ConnectionError
+    _client: Any = None
 
     def configure(self) -> Location:
         self._host, self._port = host_and_port(self.spec.url, MODBUS_PORT)
-        return Location(self._host, self._port, self._unit)
+        return Location(self._host, self._port, self._configure_units())
 
     def _connect(self, timeout: float) -> None:
         self._client = ModbusTcpClient(self._host, port=self._port, timeout=self.timeout, retries=0)
         self._client.socket = connection = socket.create_connection((self._host, self._port), timeout)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         drop_unsent_on_close(connection)
+
+    def _exchange(self, request: ModbusPDU, timeout: float, overdue: float) -> tuple[Any, float]:
+        self._client.comm_params.timeout_connect = self._client.transaction.comm_params.timeout_connect = timeout
+        sent_at = monotonic()
+        try:
+            return self._client.execute(False, request), sent_at
+        except ConnectionException:
+            raise ConnectionError("the connection was closed") from None
+        except ModbusException:
+            raise Silent from None
 
     def close(self) -> None:
         if self._client is not None:
@@ -185,74 +248,34 @@ class ModbusTcp(_Modbus):
 
 
 class ModbusRtu(_Modbus):
-    keys = (*PORT_KEYS, *ModbusTcp.keys)
+    keys = (*PORT_KEYS, *_Modbus.keys)
+    _silence = Silent  # the port stays open, since opening it again would reset a board
+    _line: RtuLine | None = None
 
     def configure(self) -> Location:
-        self._name, self._baud = port_name(self.spec.url), self.spec.baud or RTU_BAUD
-        if not 1 <= self._unit <= 247:
-            raise InputError("unit: on a serial line 0 addresses every device, and 248 up are reserved. Give 1 to 247.")
-        self._quiet = max(QUIET_CHARACTERS * 11 / self._baud, SHORTEST_QUIET)
-        return Location(None, self._name, self._unit)
+        units = {"unit": self._configure_units()}
+        units |= {f"{p.key}.unit": p.unit for p in (*self.points.written, *self.to_read) if p.unit is not None}
+        for key in (key for key, unit in units.items() if not 1 <= unit <= 247):
+            raise InputError(
+                f"{key}: on a serial line 0 addresses every device, and 248 up are reserved. Give 1 to 247."
+            )
+        return Location(None, port_name(self.spec.url), self._unit)
 
     def _connect(self, timeout: float) -> None:
-        """Open the port, ask once, and let late replies to older requests pass: a reply does not name its request."""
-        self._client = ModbusSerialClient(self._name, baudrate=self._baud, timeout=self.timeout, retries=0)
-        self._client.socket = port = open_port(self.spec, self._baud)
-        self._read(self._blocks[0], {})
-        deadline = monotonic() + timeout
-        while monotonic() < deadline:
-            sleep(max(self._quiet, self.timeout / 8))
-            if not port.in_waiting:
-                return
-            port.reset_input_buffer()
-        raise ConnectionError("the line is never quiet")
+        self._line, booted = RtuLine(open_port(self.spec, RTU_BAUD)), monotonic() + BOOT_SECONDS
+        try:
+            self._read_words(self._blocks[0])
+        except Silent:  # further requests could keep a board in its boot loader
+            sleep(max(booted - monotonic(), 0.0))
 
-    def _ask(self, function: int, method: str, *arguments: Any, **options: Any) -> Any:
-        sleep(self._quiet)
-        return super()._ask(function, method, *arguments, **options)
+    def _exchange(self, request: ModbusPDU, timeout: float, overdue: float) -> tuple[Any, float]:
+        assert self._line is not None
+        return self._line.ask(request, timeout, overdue), self._line.sent_at
 
     def close(self) -> None:
-        if self._client is not None and self._client.socket is not None:
-            close_port(self._client.socket)
-        self._client = None
-
-
-def _kind(point: Point) -> str:
-    return "bool" if point.address.startswith(_BITS) else point.type or "uint16"
-
-
-def _block(point: Point) -> _Block:
-    table, _, start = point.address.partition(":")
-    return _Block(table, int(start), int(start) + struct.calcsize(_FORMATS[_kind(point)]) // 2, [point])
-
-
-def _blocks(points: Iterable[Point]) -> list[_Block]:
-    """Group points into blocks. None spans a gap: a device may refuse to read it, and a write would change it."""
-    blocks: list[_Block] = []
-    for single in sorted(map(_block, points), key=lambda block: (block.table, block.start)):
-        last = blocks[-1] if blocks else None
-        if (
-            last
-            and last.table == single.table
-            and single.start <= last.end
-            and single.end - last.start <= LONGEST_BLOCK
-        ):
-            last.end = max(last.end, single.end)
-            last.points += single.points
-        else:
-            blocks.append(single)
-    return blocks
-
-
-def _decode(point: Point, words: Sequence[int]) -> float:
-    ordered = words[::-1] if point.word_order == "little" else words
-    return struct.unpack(_FORMATS[_kind(point)], struct.pack(f">{len(words)}H", *ordered))[0]
-
-
-def _encode(point: Point, raw: float) -> Sequence[int]:
-    packed = struct.pack(_FORMATS[_kind(point)], raw)
-    words = struct.unpack(f">{len(packed) // 2}H", packed)
-    return words[::-1] if point.word_order == "little" else words
+        if self._line is not None:
+            close_port(self._line.port)
+        self._line = None
 
 
 def _failed(code: int) -> Failed:

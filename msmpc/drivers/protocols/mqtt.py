@@ -1,60 +1,55 @@
-"""MQTT 3.1.1, through paho.
+"""MQTT 3.1.1.
 
 Each connection has a new client and a clean session, and commands go at QoS 0 and are not retained. So neither paho nor
 the broker keeps one to deliver later.
 """
 
 import json
-import os
-import socket
-import ssl
-import threading
-from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
-from math import inf
-from queue import Empty, SimpleQueue
+import re
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+from math import inf, isfinite
+from time import monotonic
 from typing import Any
 
-from paho.mqtt.client import Client, MQTTMessage
-from paho.mqtt.enums import CallbackAPIVersion, MQTTErrorCode
+from paho.mqtt.client import MQTTMessage
 
 from controller.wording import quoted
 from msmpc.drivers.credentials import Credentials
-from msmpc.drivers.driver import (
-    Driver,
-    Failed,
-    Location,
-    Refused,
-    Results,
-    SlotPath,
-    drop_unsent_on_close,
-    host_and_port,
-)
+from msmpc.drivers.driver import Driver, Failed, Location, Results, SlotPath, host_and_port
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols.messages import NOT_A_NUMBER, LatestMessages, parse_number, plain_number
+from msmpc.drivers.protocols.mqtt_session import Broker, Session, tls_context
 from protocol.errors import InputError
 
 MQTT_PORT, MQTT_TLS_PORT = 1883, 8883
-KEEPALIVE_SECONDS = 10
 LARGEST_PAYLOAD = 256_000  # bytes; parsing a larger one would hold up the tick
 
-_NOT_AUTHORISED = (134, 135)  # reason codes
-_UNUSED_TOPIC = "msmpc/unused"
+_SWITCH_WORDS = (("OFF", "ON"), ("off", "on"), ("Off", "On"))
+# The command topics of ESPHome's switches and Tasmota's relays, each with the topic of its state.
+_SWITCH_TOPICS = {r"(.+/switch/[^/]+)/command": r"\1/state", r"cmnd/(.+)/(?i:power)(\d*)": r"stat/\1/POWER\2"}
 
 
 class Mqtt(Driver):
-    keys = ("security", "type", "field", "max_age")
+    keys = ("security", "type", "field", "on", "off", "max_age")
     polled = False
-    _session: "_Session | None" = None
+    _session: Session | None = None
 
     def configure(self) -> Location:
-        self._credentials = given = Credentials(self.spec.security, self.folder)
+        given = Credentials(self.spec.security, self.folder)
         encrypted = self.spec.url.lower().startswith("mqtts") or given.server_certificate or given.certificate
-        self._address = host_and_port(self.spec.url, MQTT_TLS_PORT if encrypted else MQTT_PORT)
-        self._tls = _tls_context(given) if encrypted else None
+        address = host_and_port(self.spec.url, MQTT_TLS_PORT if encrypted else MQTT_PORT)
+        self._broker = Broker(address, tls_context(given) if encrypted else None, given)
         if not encrypted:
-            given.refuse_clear_text(self._address[0], "Use mqtts://")
-        return Location(*self._address)
+            given.refuse_clear_text(address[0], "Use mqtts://")
+        self._latest = LatestMessages()
+        self._topics: dict[str, list[Point]] = {}
+        self._wills: dict[str, Session] = {}  # by topic, since a connection has only one will
+        self._words = {point: point.words for point in self.points.written if point.words}
+        self._sent: dict[Point, tuple[float, float]] = {}  # each point's last raw number, and since when
+        self._continuous: set[Point] = set()  # those that have been sent something other than 0 and 1
+        self._recognise_switches()
+        return Location(*address)
 
     def slots(self, point: Point, written: bool) -> Collection[SlotPath]:
         topic = point.address
@@ -62,144 +57,124 @@ class Mqtt(Driver):
             raise InputError(f"{quoted(topic)} is not one topic. Give its whole name, without + or #.")
         return [_path(point)]
 
+    def kind(self, point: Point) -> str | None:
+        return "bool" if point in self._words else super().kind(point)
+
+    def message_of(self, point: Point) -> Hashable:
+        return point.address
+
+    def is_echo(self, point: Point) -> bool:
+        return any(_path(point) == _path(written) for written in self.points.written)
+
+    def doubt(self, point: Point) -> str | None:
+        results, times = self._latest.results([point])
+        if all(monotonic() - times.get(sensor, -inf) > sensor.max_age for sensor in self.points.measured.values()):
+            return "the device has sent no reading within max_age"
+        if point not in self.to_read:
+            return None
+        raw, since = self._sent[point]
+        if results[point] != raw or times[point] < since:
+            return f"the broker has not passed {point.key} on; check its access rules, or give a `readback`"
+        if _raw_limits(point) == [0, 1] and point not in self._continuous and point not in self._words:
+            return f"{point.key} may be a switch that ignores numbers; give a `readback`, or `on` and `off`"
+        return None
+
     def open(self, timeout: float) -> None:
-        self._session = session = _Session(self.to_read)
-        client = session.client
-        client.connect_timeout = timeout
-        if self._credentials.user:
-            client.username_pw_set(self._credentials.user, self._credentials.password)
-        try:
-            session.connect(self._address, self._tls, timeout)
-            answer = session.reply(timeout)
-        except ssl.SSLCertVerificationError as error:
-            raise Refused(
-                f"the broker's certificate is not trusted ({error.verify_message.rstrip('.')}). Give the certificate "
-                "of its authority as security.server_certificate, and in `url` the name that it was issued for."
-            ) from None
-        except ssl.SSLError as error:
-            if "ALERT" in (reason := error.reason or "") and ("CERTIFICATE" in reason or "UNKNOWN_CA" in reason):
-                raise Refused(
-                    f"the broker wants a client certificate that it trusts ({reason}). Check security.certificate."
-                ) from None
-            raise ConnectionError(f"TLS failed ({reason}); the port may not use it") from None
-        if answer.value in _NOT_AUTHORISED:
-            raise Refused("the broker refused the user or the password. Check them under [security].")
-        if answer.is_failure:
-            raise ConnectionError(f"the broker answered {quoted(str(answer))}")
-        client.subscribe([(topic, 0) for topic in session.topics])
-        for points, granted in zip(session.topics.values(), session.reply(timeout), strict=True):
+        topics: dict[str, list[Point]] = {}
+        for point in self.to_read:
+            topics.setdefault(point.address, []).append(point)
+        self._topics = topics
+        self._session = session = Session(self._on_message)
+        session.connect(self._broker, timeout)
+        session.client.subscribe([(topic, 0) for topic in topics])
+        for points, granted in zip(topics.values(), session.reply(timeout), strict=True):
             for point in points if granted.is_failure else ():
-                session.latest.put(point, Failed("the broker refused the subscription"))
+                self._latest.put(point, Failed("the broker refused the subscription"), age=inf)
 
     def read(self) -> Results:
         assert self._session is not None
         if not self._session.is_alive():
             raise ConnectionError("the connection was closed")
-        return self._session.latest.results(self.to_read)
+        results, self.times = self._latest.results(self.to_read)
+        return results
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
-        session = self._session
-        assert session is not None
-        session.latest.forget(raws)
-        for topic, payload in _payloads(raws).items():
-            session.client.publish(topic, json.dumps(payload))
-        # The reply to this shows that the broker has the commands, so they cannot pile up in front of a frozen broker.
-        session.client.unsubscribe(_UNUSED_TOPIC)
-        session.reply(self.timeout)
+        assert self._session is not None
+        for point, raw in raws.items():
+            if point not in self._sent or self._sent[point][0] != raw:
+                self._sent[point] = raw, monotonic()
+            if raw not in (0, 1):
+                self._continuous.add(point)
+        for topic, payload in self._payloads(raws).items():
+            self._session.client.publish(topic, payload)
+        self._session.synchronise(self.timeout)
         return {}
+
+    def set_will(self, raws: Mapping[Point, float], timeout: float) -> None:
+        """Keep a further connection open for each topic, since a will can only be set when one is made."""
+        wanted = self._payloads(raws)
+        for topic, session in list(self._wills.items()):
+            if session.will != (topic, wanted.get(topic)) or not session.is_alive():
+                del self._wills[topic]
+                session.end()
+                if session.is_alive():
+                    session.join(timeout)
+        missing = [(topic, payload) for topic, payload in wanted.items() if topic not in self._wills]
+        try:
+            for will in missing:
+                self._wills[will[0]] = session = Session(will=will)
+                session.connect(self._broker, timeout)
+                assert self._session is not None
+                self._session.synchronise(timeout)  # a broker may allow a user only one connection, and drop the first
+        except Exception:
+            self.set_will({}, timeout)
+            raise
 
     def close(self) -> None:
         if self._session is not None:
             self._session.end()
         self._session = None
 
+    def _recognise_switches(self) -> None:
+        """Give each input on a well-known switch's topic its words, and by default the read-back of its state."""
+        for name, point in self.points.inputs.items():
+            for command, state in _SWITCH_TOPICS.items():
+                if not point.field and _may_be_switch(point) and (found := re.fullmatch(command, point.address)):
+                    self._words.setdefault(point, _SWITCH_WORDS[0])
+                    if self.points.readbacks.get(name) is point:
+                        readback = replace(point, key=f"{point.key}.readback", address=found.expand(state))
+                        self.points.readbacks[name] = readback
+                        self.points.read.append(readback)
 
-class _TlsSocket(ssl.SSLSocket):
-    """A TLS socket that limits the handshake's time and keeps the broker's last alert. paho does neither."""
+    def _on_message(self, message: MQTTMessage) -> None:
+        for point in self._topics.get(message.topic, ()):
+            if (text := payload_text(message.payload, point.field)) is None or (message.retain and self.is_echo(point)):
+                continue
+            if words := next((pair for pair in _SWITCH_WORDS if text in pair), None):
+                for name, readback in self.points.readbacks.items():  # a switch is spoken to as it speaks
+                    if readback is point and _may_be_switch(self.points.inputs[name]):
+                        self._words.setdefault(self.points.inputs[name], words)
+            (self._latest.put_undated if message.retain else self._latest.put)(point, text_number(text, point.words))
 
-    handshake_timeout = 0.0
-    alert: ssl.SSLError | None = None
-
-    def do_handshake(self, block: bool = False) -> None:
-        self.settimeout(self.handshake_timeout)
-        super().do_handshake(block)
-
-    def recv(self, buflen: int = 1024, flags: int = 0) -> bytes:
-        try:
-            return super().recv(buflen, flags)
-        except ssl.SSLError as error:
-            if "ALERT" in (error.reason or ""):
-                self.alert = error
-            raise
-
-
-class _Session(threading.Thread):
-    """One connection, and the thread that serves it."""
-
-    def __init__(self, points: Sequence[Point]) -> None:
-        super().__init__(name="mqtt", daemon=True)
-        self.latest = LatestMessages()
-        self.topics: dict[str, list[Point]] = {}
-        for point in points:
-            self.topics.setdefault(point.address, []).append(point)
-        self._replies: SimpleQueue[Any] = SimpleQueue()  # None once the connection has ended
-        self._socket: Any = None
-        self.client = Client(CallbackAPIVersion.VERSION2, f"msmpc{os.urandom(8).hex()}", reconnect_on_failure=False)
-        self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self._on_acknowledgement
-        self.client.on_message = self._on_message
-        self.client.on_socket_register_write = lambda *_: None  # only this thread then writes to the socket
-
-    def connect(self, address: tuple[str, int], tls: ssl.SSLContext | None, timeout: float) -> None:
-        if tls is not None:
-            _TlsSocket.handshake_timeout = timeout
-            self.client.tls_set_context(tls)
-        self.client.connect(*address, keepalive=KEEPALIVE_SECONDS)
-        self._socket = self.client.socket()
-        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        drop_unsent_on_close(self._socket)
-        self.start()
-
-    def run(self) -> None:
-        with suppress(Exception):  # paho raises whatever parsing a malformed packet leads to
-            while self.client.loop() == MQTTErrorCode.MQTT_ERR_SUCCESS:
-                pass
-        with suppress(OSError):
-            self._socket.close()
-        # Break the reference cycle, so that the client and its own sockets are freed with the session.
-        self.client.on_connect = self.client.on_subscribe = self.client.on_unsubscribe = self.client.on_message = None
-        self._replies.put(None)
-
-    def reply(self, timeout: float) -> Any:
-        try:
-            if (reply := self._replies.get(timeout=timeout)) is not None:
-                return reply
-        except Empty:
-            raise TimeoutError from None
-        raise getattr(self._socket, "alert", None) or ConnectionError("the broker closed the connection")
-
-    def end(self) -> None:
-        if self.is_alive():
-            self.client.disconnect()
-
-    def _on_acknowledgement(self, _client: Any, _data: Any, _packet: Any, reasons: Any, _properties: Any) -> None:
-        self._replies.put(reasons)
-
-    def _on_message(self, _client: Any, _data: Any, message: MQTTMessage) -> None:
-        for point in self.topics.get(message.topic, ()):
-            if message.retain and point.max_age < inf:
-                self.latest.put(point, Failed("its only message is a retained one, of unknown age"))
-            elif (result := parse_payload(message.payload, point.field)) is not None:
-                self.latest.put(point, result)
+    def _payloads(self, raws: Mapping[Point, float]) -> dict[str, str]:
+        """Return each topic's payload. The fields of one topic share a message."""
+        items: dict[str, Any] = {}
+        for point, raw in raws.items():
+            table, (*path, last) = items, _path(point)
+            for part in path:
+                table = table.setdefault(part, {})
+            table[last] = self._words[point][raw >= 0.5] if point in self._words else plain_number(raw)
+        return {topic: item if isinstance(item, str) else json.dumps(item) for topic, item in items.items()}
 
 
-def parse_payload(payload: bytes | bytearray, field: str | None) -> float | Failed | None:
-    """Return a message's number, or None if it is JSON without the field: a topic may carry other messages too."""
+def payload_text(payload: bytes | bytearray, field: str | None) -> str | Failed | None:
+    """Return the text of a message or of its field, or None if it is JSON without it: a topic may carry others too."""
     if len(payload) > LARGEST_PAYLOAD:
         return Failed(f"the message has more than {LARGEST_PAYLOAD:,} bytes")
     if not field:
         if payload.lstrip().startswith(b"{"):
             return Failed("the message is JSON; name its `field`")
-        return parse_number(payload.decode(errors="replace"))
+        return payload.decode(errors="replace").strip()
     try:
         item = json.loads(payload, parse_int=str, parse_float=str)
     except (ValueError, RecursionError):
@@ -210,36 +185,25 @@ def parse_payload(payload: bytes | bytearray, field: str | None) -> float | Fail
         if not isinstance(item, dict) or part not in item:
             return None
         item = item[part]
-    return parse_number(str(item)) if isinstance(item, str | bool) else NOT_A_NUMBER
+    return str(item) if isinstance(item, str | bool) else NOT_A_NUMBER
+
+
+def text_number(text: str | Failed, words: tuple[str | bool, str | bool] | None = None) -> float | Failed:
+    """Return the number that a text stands for. ``words`` are the device's own for 0 and 1."""
+    if isinstance(text, Failed):
+        return text
+    known = [str(word).lower() for word in words or ()]
+    return float(known.index(text.lower())) if text.lower() in known else parse_number(text)
 
 
 def _path(point: Point) -> tuple[str, ...]:
     return (point.address, *point.field.split(".")) if point.field else (point.address,)
 
 
-def _payloads(raws: Mapping[Point, float]) -> dict[str, Any]:
-    """Return each topic's payload. The fields of one topic share a message."""
-    payloads: dict[str, Any] = {}
-    for point, raw in raws.items():
-        table, (*path, last) = payloads, _path(point)
-        for part in path:
-            table = table.setdefault(part, {})
-        table[last] = plain_number(raw)
-    return payloads
+def _raw_limits(point: Point) -> list[float]:
+    return sorted((limit - point.offset) / point.scale for limit in (point.low, point.high))
 
 
-def _tls_context(given: Credentials) -> ssl.SSLContext:
-    try:
-        context = ssl.create_default_context(cafile=given.server_certificate)
-    except ssl.SSLError:
-        raise InputError("security.server_certificate: this is no certificate. Give one in PEM form.") from None
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN  # the broker's own certificate will do as well
-    context.sslsocket_class = _TlsSocket
-    if given.certificate is not None:
-        try:
-            context.load_cert_chain(given.certificate, given.key, password="")
-        except ssl.SSLError:
-            raise InputError(
-                "security.key: it is not the certificate's key. Give both in PEM form, the key without a passphrase."
-            ) from None
-    return context
+def _may_be_switch(point: Point) -> bool:
+    """Return whether an input's limits leave room for it to be a switch. A dimmer's state may be ON too."""
+    return all(0 <= limit <= 1 for limit in _raw_limits(point) if isfinite(limit))

@@ -11,6 +11,9 @@ from protocol.errors import InputError
 
 PORT_KEYS = ("baud", "parity", "stop_bits")
 
+# On Windows pyserial gives no errno, but its message holds the name of the system's exception.
+_WINDOWS_ERRORS = {"PermissionError(": errno.EAGAIN, "FileNotFoundError(": errno.ENOENT}
+
 
 def port_name(url: str) -> str:
     scheme, _, name = url.partition("://")
@@ -31,9 +34,10 @@ def open_port(spec: DeviceSpec, default_baud: int) -> serial.Serial:
             exclusive=True,
         )
     except serial.SerialException as error:
-        if error.errno == errno.EAGAIN:
+        number = error.errno or next((code for name, code in _WINDOWS_ERRORS.items() if name in str(error)), None)
+        if number == errno.EAGAIN:
             raise ConnectionError("another program has the port") from None
-        raise ConnectionError(os.strerror(error.errno) if error.errno else "it is not a serial port") from None
+        raise ConnectionError(os.strerror(number) if number else "it is not a serial port") from None
 
 
 def close_port(port: serial.Serial) -> None:

@@ -1,7 +1,7 @@
 """A serial port that carries lines of ``name:value,name:value`` in both directions."""
 
 import threading
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from contextlib import suppress
 from math import inf
 from time import monotonic, sleep
@@ -23,6 +23,7 @@ MID_LINE_SECONDS = 0.05  # a line that was under way when the port opened goes o
 class SerialLine(Driver):
     keys = (*PORT_KEYS, "type", "max_age")
     polled = False
+    refresh = 0.0  # a board may speak only when it is spoken to, or take a pause for a dead host
     _listener: "_Listener | None" = None
 
     def configure(self) -> Location:
@@ -35,6 +36,9 @@ class SerialLine(Driver):
             raise InputError(f'{quoted(name)} is not a field\'s name. Give the text before the colon, such as "T".')
         return [(name,)]
 
+    def message_of(self, point: Point) -> Hashable:
+        return None  # a board may expect every field in each line
+
     def open(self, timeout: float) -> None:
         self._listener = _Listener(open_port(self.spec, LINE_BAUD), self.to_read)
         self._listener.start()
@@ -45,11 +49,11 @@ class SerialLine(Driver):
             raise ConnectionError("the port has gone")
         if monotonic() - self._listener.last_line_at > self._longest_silence:  # reopening would reset a board
             raise Silent(f"no line of name:value arrives at {self._listener.port.baudrate} baud")
-        return self._listener.latest.results(self.to_read)
+        results, self.times = self._listener.latest.results(self.to_read)
+        return results
 
     def write(self, raws: Mapping[Point, float]) -> dict[Point, Failed]:
         assert self._listener is not None
-        self._listener.latest.forget(raws)
         line = ",".join(f"{point.address}:{plain_number(raw)}" for point, raw in raws.items())
         self._listener.port.write(f"{line}\n".encode())
         return {}

@@ -43,7 +43,8 @@ def commission(lab: Lab, wire: Wire, rows: int, steps: int) -> dict[str, float]:
         settled = [value for at, value in lab.events("T", killed - steps / 2 * lab.period) if at < killed]
         figures["median"] = statistics.median(settled)
         figures["rms"] = statistics.fmean((value - SETPOINT) ** 2 for value in settled) ** 0.5
-        wait_until(lambda: lab.values("heat", killed).count(0.0) >= 5, "the safe input")
+        wait_until(lambda: 0.0 in lab.values("heat", killed), "the safe input")
+        wait_until(lambda: lab.events("T", killed + 10 * lab.period), "any further heartbeat")
         figures["steps to safe"] = (min(at for at, v in lab.events("heat", killed) if v == 0) - killed) / lab.period
         figures["later beats"] = len(lab.events("beat", killed))
         assert bridge.stop() == 0
