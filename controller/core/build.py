@@ -48,7 +48,7 @@ def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
 
 def system_compiler() -> list[str] | None:
     """Return the first of ``CC`` and the usual compilers that can build a library here, if any can."""
-    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+    for command in (_words(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
         if command and shutil.which(command[0]):
             with tempfile.TemporaryDirectory() as folder:
                 source = Path(folder, "probe.c")
@@ -83,9 +83,17 @@ def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
     return list(paths.values())
 
 
+def _words(command: str) -> list[str]:
+    """Split a command as this system's shell would. A program's path may hold spaces, and on Windows backslashes."""
+    if os.path.isfile(command):
+        return [command]
+    return shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
+
+
 def _compile(command: list[str], flags: tuple[str, ...], path: Path) -> None:
-    system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC"]
-    arguments = [*command, *FLAGS, *flags, *system, str(SOURCES / "host/host.c"), "-o", str(path), "-lm"]
+    # On Windows the mathematics is part of the C library, and Clang's MSVC target has no m.lib.
+    system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC", "-lm"]
+    arguments = [*command, *FLAGS, *flags, str(SOURCES / "host/host.c"), "-o", str(path), *system]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
         caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
         done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)

@@ -32,6 +32,7 @@ from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.constants import LAW_REVISION
 from protocol.errors import InputError
 from protocol.process.linelog import LineLog
+from protocol.process.service import ServiceManager
 from protocol.transport.controller_link import ControllerLink
 from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.security import Security
@@ -116,7 +117,8 @@ def open_daemon(
             writer = stack.enter_context(closing(RunWriter(lines, header, supervisor.controller.design.lookahead)))
         daemon = Daemon(supervisor, link, identity, writer)
         del supervisor  # so that a reload frees it
-        daemon.housekeeping = stack.enter_context(_housekeeping(daemon, options, ends, socket))
+        jobs = stack.enter_context(_housekeeping(daemon, options, ends, socket))
+        daemon.housekeeping = [*jobs, stack.enter_context(ServiceManager()).show_life]
         yield daemon
 
 

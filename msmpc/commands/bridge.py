@@ -34,6 +34,7 @@ def command(
     from msmpc.formats.devicefile import load_device
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import tune_thread
+    from protocol.process.service import ServiceManager
     from protocol.process.stopping import StopFlag
     from protocol.transport.plant_link import PlantLink
 
@@ -47,6 +48,12 @@ def command(
     spec = driver.spec
     safe = {name: signal.safe for name, signal in spec.inputs.items()}
     limits = {name: (signal.min, signal.max) for name, signal in spec.inputs.items()}
+    manager = ServiceManager()
+
+    def stopped() -> bool:
+        manager.show_life()  # every wait of the loop asks this, however long the period is
+        return stop.requested
+
     # The endpoints are bound first, so that a second bridge, started by mistake, ends before it touches the device.
     with (
         StopFlag() as stop,
@@ -61,17 +68,18 @@ def command(
             key=key,
             allow=allow or (),
             insecure=insecure,
-            stopped=stop.is_set,
+            stopped=stopped,
         ) as link,
     ):
-        bridge = Bridge(driver, link, stop.is_set)
+        bridge = Bridge(driver, link, stopped)
         bridge.connect()
         gc.freeze()  # the libraries make cycles, so the collector must run; this leaves it little to look through
         sys.setswitchinterval(SWITCH_SECONDS)
         tune_thread(cpu, priority)
         say(f"ready: {spec.url}, period {spec.period:g} s; samples on {samples}, commands on {commands}")
         try:
-            bridge.serve(steps)
+            with manager:
+                bridge.serve(steps)
         finally:
             try:
                 bridge.leave()

@@ -12,7 +12,7 @@
 
 #include "core.h"
 
-#ifdef __GNUC__ /* its built-ins need no header, and stay single instructions in a freestanding build */
+#if defined(__GNUC__) || defined(__clang__) /* their built-ins need no header, and are inlined if freestanding */
 #define LIBRARY(name) __builtin_##name
 #define UNBOUNDED ((real)__builtin_inff())
 #define UNKNOWN ((real)__builtin_nanf(""))
@@ -20,7 +20,11 @@
 #include <math.h>
 #define LIBRARY(name) name
 #define UNBOUNDED ((real)INFINITY)
+#ifdef _MSC_VER /* in recent Windows SDKs NAN is a call, which cannot initialise a table */
+#define UNKNOWN ((real)(INFINITY * 0.0f))
+#else
 #define UNKNOWN ((real)NAN)
+#endif
 #endif
 
 #ifdef MSMPC_SINGLE

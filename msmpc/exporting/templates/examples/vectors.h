@@ -1,6 +1,10 @@
 /* msmpc's own closed loop on the design's model, with set-point steps and missing readings. Each step has a row. */
 #define STEPS {{ trial.recording.inputs | length }}
+#ifdef _MSC_VER /* in recent Windows SDKs NAN is a call, which cannot initialise a table */
+#define UNKNOWN ((msmpc_real)(INFINITY * 0.0f))
+#else
 #define UNKNOWN ((msmpc_real)NAN)
+#endif
 #define TOLERANCE {{ tolerance | real }} /* of an input's range */
 
 static const msmpc_real ranges[MSMPC_INPUTS] = {
