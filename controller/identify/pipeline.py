@@ -18,9 +18,10 @@ from controller.identify.predictors.estimators import Choice, Evidence, choose, 
 from controller.identify.predictors.feedback import Feedback, find_feedback
 from controller.identify.predictors.horizon import Aims, default_horizon
 from controller.identify.slow.fitting import fit_with_slow_outputs
-from controller.identify.surrogate.fitting import Fitted
+from controller.identify.surrogate.fitting import Estimate, Fitted
 from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.record import SignalRecord
+from controller.identify.surrogate.regularised import regularised
 from controller.identify.validation import findings
 from controller.identify.validation.heldout import held_out_checks
 from controller.problem.findings import Finding
@@ -60,7 +61,12 @@ def identify(
 
 
 def _linear(
-    log: Log, horizon: int | None, order: int | None, estimator: str, progress: Progress, aims: Aims
+    log: Log,
+    horizon: int | None,
+    order: int | None,
+    estimator: str,
+    progress: Progress,
+    aims: Aims,
 ) -> tuple[Identified, Fitted, bool]:
     """Return the linear result, the fit behind it, and whether the log was taken under feedback."""
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
@@ -74,15 +80,20 @@ def _linear(
 
     progress("Fitting the predictors", _SEARCH_SHARE)
     refusals.check_dead_time(fitted)
+    estimate: Estimate = fitted
     surrogate = fitted.surrogate()
+    if order is None:
+        estimate = regularised(fitted, surrogate) or fitted
+    if estimate is not fitted:
+        surrogate = estimate.surrogate()
     delays = dead_times(surrogate)
     horizon = horizon or default_horizon(surrogate, delays, inputs, aims)
     refusals.check_direct_size(estimator, *sizes, len(surrogate.model.readout), horizon)
     evidence = Evidence(surrogate, fitted.record, drives, fitted.record.outputs, delays, horizon)
     feedback = find_feedback(evidence.filtered, drives, surrogate.first_effects)
     refusals.check_excitation(log, surrogate, feedback)
-    choice, warnings = _estimator(evidence, estimator, feedback)
-    checks = held_out_checks(fitted, evidence, choice, output_scaling, _stage(progress, _CHECKING, _CHECK_SHARE))
+    choice, warnings = _estimator(evidence, estimator, feedback, estimate.reason)
+    checks = held_out_checks(estimate, evidence, choice, output_scaling, _stage(progress, _CHECKING, _CHECK_SHARE))
     predictors = with_wider_noise(evidence.predictors(choice.estimator, choice.corrected), checks.widening)
     found = (
         *findings.feedback_findings(log, feedback),
@@ -122,10 +133,10 @@ def _search_ticker(progress: Progress) -> Callable[[], None]:
     return lambda: progress("Choosing order and dead time", _SEARCH_SHARE * (1 - 0.5 ** (next(fits) / _USUAL_FITS)))
 
 
-def _estimator(evidence: Evidence, wanted: str, feedback: Feedback) -> tuple[Choice, list[Finding]]:
+def _estimator(evidence: Evidence, wanted: str, feedback: Feedback, reason: str | None) -> tuple[Choice, list[Finding]]:
     """Return the estimator to use, and a warning if the user's own choice does not suit the log."""
     if wanted == "auto":
-        return choose(evidence, feedback), []
+        return Choice("propagated", reason) if reason else choose(evidence, feedback), []
     if wanted != "propagated" and evidence.rows_per_gain < 1.5:
         raise InputError(
             f"model.estimator: the log has {counted(len(evidence.regression.origins), 'unbroken window')} of "

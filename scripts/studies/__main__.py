@@ -31,6 +31,7 @@ STUDIES = {
     "exported": ("exported.main", "exported C on this machine and on an emulated Cortex-M4F"),
     "identified-plants": ("identification.identified_plants", "identified models, beside the true plants"),
     "calibration": ("identification.calibration", "the predictors' covariance, beside their true error"),
+    "short-logs": ("identification.short_logs", "step responses from short noisy logs, beside other methods"),
     "real-logs": ("identification.real_logs", "predictions on measured logs"),
     "design-cost": ("identification.design_cost", "the time and memory of `msmpc design`"),
     "log-cost": ("identification.log_cost", "the time and memory of reading large logs"),

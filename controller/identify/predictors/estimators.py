@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from controller.arrays import Indices, Matrix, spectral_radius
+from controller.identify.linear import with_independent_rows
 from controller.identify.model import Predictor
 from controller.identify.predictors.direct import Regression, gls_predictors, moving_average_radius, ols_predictors
 from controller.identify.predictors.feedback import Feedback
@@ -59,7 +60,13 @@ class Evidence:
 
     @cached_property
     def _propagation(self) -> Propagation:
-        return Propagation(self.surrogate.model, self.surrogate.jacobian, self.horizon, self.delays)
+        correction = None
+        if (beyond := self.surrogate.beyond) is not None and len(beyond):
+            steps = np.minimum(np.arange(self.horizon), beyond.shape[1] - 1)
+            impulses = np.diff(beyond[:, steps], axis=1, prepend=0)
+            terms = with_independent_rows(impulses.reshape(len(impulses), -1))
+            correction = terms.reshape(-1, *impulses.shape[1:]) if len(terms) else None
+        return Propagation(self.surrogate.model, self.surrogate.jacobian, self.horizon, self.delays, correction)
 
     @cached_property
     def _corrected(self) -> tuple[Predictor, ...]:
@@ -145,8 +152,7 @@ def _direct_obstacle(evidence: Evidence, feedback: Feedback) -> str | None:
 
 def _seldom_moved(record: SignalRecord) -> bool:
     """Return whether some drive moves in only a handful of steps, whose errors are too few to average out."""
-    squares = np.diff(record.filled, axis=0) ** 2
-    return bool(np.any(squares.sum(axis=0) ** 2 < _LEAST_MOVES * np.sum(squares**2, axis=0)))
+    return bool(np.any((record.moves > 0) & (record.moves < _LEAST_MOVES)))
 
 
 def _correctable(evidence: Evidence) -> bool:

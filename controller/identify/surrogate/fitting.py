@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from controller.identify.surrogate.full_model import Surrogate, surrogate_of
 from controller.identify.surrogate.likelihood import Core, TableEntries
 from controller.identify.surrogate.outliers import find_outliers
+from controller.identify.surrogate.posterior import Posterior
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
 from controller.identify.surrogate.restrictions import with_restrictions
@@ -15,11 +17,26 @@ from controller.identify.surrogate.search import ScoredFit, search, search_upwar
 
 _SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
 _ORDER_ROWS = 15_000
-_FIT_ROWS = 200_000
+FIT_ROWS = 200_000
 _STEP_TEST_MOVES = 3
 _SMALL_MOVE = 0.2  # of the largest
 _LONGEST_REST = 2000  # rows
 _CLEANINGS = 3
+
+
+class Estimate(Protocol):
+    """A way to get a surrogate from a record, which can be repeated on other rows."""
+
+    @property
+    def record(self) -> SignalRecord: ...
+
+    @property
+    def reason(self) -> str | None:
+        """Why the predictors must come from the surrogate, or None if they may be fitted directly."""
+
+    def surrogate(self) -> Surrogate: ...
+
+    def refitted(self, record: SignalRecord) -> "Estimate": ...
 
 
 @dataclass(frozen=True)
@@ -30,18 +47,23 @@ class Fitted:
     taps: Taps
     record: SignalRecord  # without its outliers
     free: TableEntries | None = None  # of the core's table, where restrictions have fixed some entries
+    reason = None
+
+    def posterior(self) -> Posterior:
+        """Return the core with the uncertainty of the entries that no restriction has fixed."""
+        return Posterior.of(self.core, self.taps, self.record.excerpt(FIT_ROWS), self.free)
 
     def surrogate(self) -> Surrogate:
-        return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(_FIT_ROWS))
+        return surrogate_of(self.core.normalised(), self.taps, self.record.excerpt(FIT_ROWS))
 
     def refitted(self, record: SignalRecord) -> "Fitted":
         """Fit a model of the same structure to other rows."""
-        stretches = record.excerpt(_FIT_ROWS).stretches(self.taps)
+        stretches = record.excerpt(FIT_ROWS).stretches(self.taps)
         core, _ = refine(self.core, stretches, tolerance=0.05, iterations=25, only=self.free)
         return replace(self, core=core, record=record)
 
 
-def _search_excerpt(record: SignalRecord) -> SignalRecord:
+def search_excerpt(record: SignalRecord) -> SignalRecord:
     return record.excerpt(int(np.clip(_SEARCH_READINGS // record.outputs.shape[1], *_SEARCH_ROWS)))
 
 
@@ -51,7 +73,9 @@ def _is_step_test(record: SignalRecord) -> bool:
     return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
 
 
-def _best_start(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> tuple[ScoredFit, SignalRecord]:
+def _best_start(
+    record: SignalRecord, order: int | None, tick: Callable[[], None], taps: Taps | None
+) -> tuple[ScoredFit, SignalRecord]:
     """Search for the best structure, with and without assuming that the plant rested before the first row.
 
     From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
@@ -59,7 +83,7 @@ def _best_start(record: SignalRecord, order: int | None, tick: Callable[[], None
     records = [record]
     if _is_step_test(record):
         records.append(replace(record, rest=min(2 * len(record.outputs), _LONGEST_REST)))
-    return min(((search(_search_excerpt(r), order, tick), r) for r in records), key=lambda pair: pair[0].score)
+    return min(((search(search_excerpt(r), order, tick, taps), r) for r in records), key=lambda pair: pair[0].score)
 
 
 def _cleaned(fit: ScoredFit, record: SignalRecord) -> SignalRecord:
@@ -70,19 +94,21 @@ def _cleaned(fit: ScoredFit, record: SignalRecord) -> SignalRecord:
         if not outliers.any():
             break
         record = replace(record, outputs=np.where(outliers, np.nan, record.outputs))
-        core, _ = refine(core, _search_excerpt(record).stretches(fit.taps), tolerance=0.5, iterations=15)
+        core, _ = refine(core, search_excerpt(record).stretches(fit.taps), tolerance=0.5, iterations=15)
     return record
 
 
-def fit_surrogate(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> Fitted:
-    """Choose the dead times, and the order unless it is given, and fit the model. ``tick`` follows each trial fit."""
-    fit, record = _best_start(record, order, tick)
+def fit_surrogate(
+    record: SignalRecord, order: int | None, tick: Callable[[], None], taps: Taps | None = None
+) -> Fitted:
+    """Choose the order and the taps, unless they are given, and fit the model. ``tick`` follows each trial fit."""
+    fit, record = _best_start(record, order, tick, taps)
     for _ in range(2):
         if (clean := _cleaned(fit, record)) is record:
             break
-        fit, record = _best_start(replace(clean, rest=0), order, tick)
-    if order is None and _search_excerpt(record) is not record:
+        fit, record = _best_start(replace(clean, rest=0), order, tick, taps)
+    if order is None and search_excerpt(record) is not record:
         fit = search_upwards(record.excerpt(_ORDER_ROWS), fit, tick)
     core = Fitted(fit.core, fit.taps, record).refitted(record).core
-    core, free = with_restrictions(core, record.excerpt(_FIT_ROWS).stretches(fit.taps))
+    core, free = with_restrictions(core, record.excerpt(FIT_ROWS).stretches(fit.taps))
     return Fitted(core, fit.taps, record, free)

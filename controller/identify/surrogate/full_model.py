@@ -14,11 +14,13 @@ from controller.identify.model import Model, ModelJacobian
 from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian, usual_gap
 from controller.identify.surrogate.likelihood import Core, TableEntries, free_entries, sensitivities, smooth, sweeps
-from controller.identify.surrogate.record import SignalRecord, Taps
+from controller.identify.surrogate.posterior import Posterior, with_unbiased_noise
+from controller.identify.surrogate.record import SignalRecord, Taps, shortest_delays
 from controller.identify.surrogate.refine import parameter_covariance
 
 _SLOWEST_FILTER = 0.98
 _HARMLESS_NOISE = 2e-3
+_FAINT_STATE = 0.03  # slow states that look alike at first would get so much noise that it swamps the outputs later
 _SENSITIVITY_ROWS = 4000
 CLEAR = 3.5  # standard deviations beyond which an estimate is not chance
 _ONSET = 50  # steps
@@ -36,6 +38,8 @@ class Surrogate:
     core: Core  # the leading states; the others hold past drives
     taps: Taps
     root: Matrix  # takes the parameters to the core's free entries
+    delays: Indices | None = None  # as in ``Posterior``, like the next
+    beyond: Matrix | None = None
 
     @cached_property
     def first_effects(self) -> Matrix:
@@ -45,23 +49,26 @@ class Surrogate:
         return np.take_along_axis(mean, clarity.argmax(axis=0)[None], axis=0)[0] * (clarity.max(axis=0) > CLEAR)
 
 
-def _with_process_noise(core: Core, share: float) -> Core:
+def _with_process_noise(core: Core, share: float, faint: float) -> Core:
     """Return the core with added noise on each state, which shows in the outputs as ``share`` of the innovations."""
     size = np.trace(core.S)
     S = core.S / size
     seen = observability_gramian(core.A, solve_triangular(np.linalg.cholesky(S), core.C, lower=True))
-    noise = core.K @ S @ core.K.T + share * np.linalg.inv(seen)
+    noise = core.K @ S @ core.K.T + share * np.linalg.inv(
+        seen + faint * np.trace(seen) / core.order * np.eye(core.order)
+    )
     P = solve_discrete_are(core.A.T, core.C.T, (noise + noise.T) / 2, S, s=core.K @ S)
     innovation = core.C @ P @ core.C.T + S
     K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
     return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
 
 
-def with_converging_filter(core: Core, interval: float = 1.0) -> Core:
+def with_converging_filter(core: Core, interval: float = 1.0, faint: float = 0.0) -> Core:
     """Add the least process noise with which the core's filter converges and tracks a load disturbance.
 
     A log without process noise favours a Kalman gain of zero, which is of no use on a plant.
     A small gain adds about 1 % to the innovations' variance. Its speed counts in readings, ``interval`` rows apart.
+    A state that shows less than ``faint`` times as much as the others gets no more noise than if it showed that much.
     """
     result = core
     for share in 10.0 ** np.arange(-7, 3, 0.5):
@@ -69,7 +76,7 @@ def with_converging_filter(core: Core, interval: float = 1.0) -> Core:
         if spectral_radius(result.A - result.K @ result.C) < slowest:
             break
         with suppress(np.linalg.LinAlgError, ValueError):  # more noise makes the equation easier
-            result = _with_process_noise(core, share)
+            result = _with_process_noise(core, share, faint)
     return result
 
 
@@ -141,20 +148,30 @@ def _readout_shift(core: Core, taps: Taps, record: SignalRecord, free: TableEntr
     return np.asarray(np.linalg.solve(gram, cross.reshape(width, -1))).reshape(cross.shape).T
 
 
+def _longest_gap(record: SignalRecord) -> float:
+    return max(map(usual_gap, np.isfinite(record.outputs).T))
+
+
 def surrogate_of(core: Core, taps: Taps, record: SignalRecord) -> Surrogate:
     """Build the surrogate from a normalised core that has been fitted to ``record``."""
-    # The fit has taken up a share of the noise: as many readings' worth as it has parameters.
-    used = min(len(free_entries(core)[0]) / (record.rows * len(core.S)), 0.5)
-    core = with_converging_filter(
-        replace(core, S=core.S / (1 - used)), max(map(usual_gap, np.isfinite(record.outputs).T))
-    )
+    core = with_converging_filter(with_unbiased_noise(core, len(free_entries(core)[0]), record), _longest_gap(record))
     free = free_entries(core)
     root = covariance_root(parameter_covariance(core, record.stretches(taps), free))
-    units = np.zeros((len(root), *core.table().shape))
-    units[np.arange(len(root)), *free] = 1.0
-    shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), free, Core.from_table(units, core.S))
-    changes, shift = Core.from_table(np.tensordot(root, units, (0, 0)), core.S), np.tensordot(root, shift, (0, 0))
-    return Surrogate(full_model(core, taps), full_jacobian(changes, shift, taps), core, taps, root)
+    return _surrogate(Posterior(core, taps, free, root), record)
+
+
+def surrogate_from(fit: Posterior, record: SignalRecord) -> Surrogate:
+    """Build the surrogate from an uncertain core, and the record from which its filtered state is to be judged."""
+    core = with_converging_filter(fit.core, _longest_gap(record), _FAINT_STATE)
+    return _surrogate(replace(fit, core=core), record)
+
+
+def _surrogate(fit: Posterior, record: SignalRecord) -> Surrogate:
+    core, taps = fit.core, fit.taps
+    units = replace(fit, root=np.eye(len(fit.root))).changes
+    shift = _readout_shift(core, taps, record.excerpt(_SENSITIVITY_ROWS), fit.free, units)
+    jacobian = full_jacobian(fit.changes, np.tensordot(fit.root, shift, (0, 0)), taps)
+    return Surrogate(full_model(core, taps), jacobian, core, taps, fit.root, fit.delays, fit.beyond)
 
 
 def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
@@ -179,6 +196,8 @@ def dead_times(surrogate: Surrogate) -> Indices:
 
     A response that starts slowly has no dead time, nor has one that never shows: those gains keep their variance.
     """
+    if surrogate.delays is not None:
+        return surrogate.delays
     mean, deviation = step_response(surrogate, max(tap[1] for tap in surrogate.taps) + surrogate.core.order + _ONSET)
     size = np.abs(mean)
     clear = size > CLEAR * deviation
@@ -188,5 +207,5 @@ def dead_times(surrogate: Surrogate) -> Indices:
     for drive, delay in surrogate.taps:
         sudden[delay, :, drive] = True
     sudden[1:] &= ~begun[:-1] & clear.any(axis=0)
-    shortest = [min(delay for other, delay in surrogate.taps if other == drive) for drive in range(size.shape[2])]
+    shortest = shortest_delays(surrogate.taps)
     return np.maximum((sudden * np.arange(len(size))[:, None, None]).max(axis=0), shortest).astype(np.int64)

@@ -104,6 +104,12 @@ def entries_of(free: Mask) -> TableEntries:
     return np.ascontiguousarray(rows), np.ascontiguousarray(columns)
 
 
+def of_drives(core: Core, entries: TableEntries) -> Mask:
+    """Mark those of a table's entries that belong to B."""
+    column = entries[1] - core.order - len(core.C)
+    return (column >= 0) & (column < core.B.shape[1])
+
+
 def sweeps(model: InnovationModel, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
     """Yield each stretch with the filter's pass over it, from an unknown start."""
     start = start_covariance(model)
@@ -128,6 +134,12 @@ def cost(core: Core, stretches: list[Stretch]) -> float:
         except np.linalg.LinAlgError:
             return np.inf
     return float(total) if np.isfinite(total) else np.inf
+
+
+def start_cost(core: Core) -> float:
+    """Return about how much of the cost comes from the unknown start alone, which grows with every state."""
+    noise = np.exp(np.linalg.slogdet(core.S)[1] / len(core.S))
+    return float(core.order * np.log1p(START_VARIANCE * START_WINDOW / noise))
 
 
 @dataclass(frozen=True)

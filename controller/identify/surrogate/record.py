@@ -1,11 +1,12 @@
 """Scaled signals cut into the stretches that models are fitted to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from controller.arrays import Matrix
+from controller.arrays import Matrix, Vector
 from controller.identify.surrogate.kalman import Stretch, hold_missing, spans
 
 MAX_DELAY = 200  # steps of dead time that are looked for
@@ -39,6 +40,12 @@ class SignalRecord:
         """The number of rows with a reading."""
         return sum(int(np.isfinite(self.outputs[start:stop]).any(axis=1).sum()) for start, stop in self.spans)
 
+    @property
+    def moves(self) -> Vector:
+        """The number of each drive's moves, in which small ones count for little."""
+        squares = np.diff(self.filled, axis=0) ** 2
+        return squares.sum(axis=0) ** 2 / (np.sum(squares**2, axis=0) + 1e-300)
+
     def lead(self, start: int) -> int:
         """Return the number of rows at rest before the span that begins at ``start``."""
         return self.rest if start == 0 else 0
@@ -56,6 +63,9 @@ class SignalRecord:
             drives, variance = (self.delayed(part, (start, stop), taps) for part in (self.filled, self.hold_variance))
             result.append(Stretch(drives, variance, outputs))
         return result
+
+    def only(self, outputs: Sequence[int]) -> "SignalRecord":
+        return replace(self, outputs=self.outputs[:, list(outputs)])
 
     def without(self, rows: range) -> "SignalRecord":
         parts = [(start, min(stop, rows.start)) for start, stop in self.spans]
@@ -75,6 +85,11 @@ class SignalRecord:
             worth[chosen] = -np.inf
             chosen.append(int(np.argmax(worth)))
         return replace(self, spans=tuple(pieces[i] for i in sorted(chosen)))
+
+
+def shortest_delays(taps: Taps) -> list[int]:
+    """Return the delay of each drive's first tap."""
+    return [delay for _, delay in sorted(dict(reversed(taps)).items())]
 
 
 def _cut(span: tuple[int, int], longest: int) -> list[tuple[int, int]]:

@@ -30,6 +30,11 @@ def parameter_count(order: int, columns: int, outputs: int) -> int:
     return order * (2 * outputs + columns + 1)
 
 
+def parameter_penalty(rows: int) -> float:
+    """Return what a parameter costs in Hannan and Quinn's criterion."""
+    return float(2 * np.log(np.log(max(rows, 16))))
+
+
 class _Search:
     """A search over orders and dead times, which keeps the best fit of each structure."""
 
@@ -48,7 +53,7 @@ class _Search:
 
     def penalty(self, taps: Taps, order: int) -> float:
         """Return Hannan and Quinn's penalty for the parameters, plus one that grows with each dead time."""
-        each = 2 * np.log(np.log(max(self.rows, 16)))
+        each = parameter_penalty(self.rows)
         delays = np.array(taps)[:, 1]
         dead_time = np.sum(each * (delays > 0) + 2 * np.log1p(delays) + _STATE_PENALTY * delays)
         return float(each * parameter_count(order, len(taps), self.outputs) + dead_time)
@@ -157,16 +162,16 @@ def search_upwards(record: SignalRecord, fit: ScoredFit, tick: Callable[[], None
     return state.best()
 
 
-def search(record: SignalRecord, order: int | None, tick: Callable[[], None]) -> ScoredFit:
-    """Find the best model of a record, of the given order if there is one. ``tick`` is called after each fit."""
+def search(record: SignalRecord, order: int | None, tick: Callable[[], None], given: Taps | None = None) -> ScoredFit:
+    """Find the best model of a record, with any order and taps that are given. ``tick`` is called after each fit."""
     state = _Search(record, order, tick)
-    candidates = candidate_taps(record)
+    candidates = [given] if given else candidate_taps(record)
     for taps in candidates:
         state.open(taps)
     for taps in candidates:
         state.vary_order(taps)
     for _ in range(3):
-        if not state.vary_taps():
+        if given or not state.vary_taps():
             break
         state.vary_order(state.best().taps)
     return state.best()

@@ -8,7 +8,7 @@ import numpy as np
 from controller.identify.model import Checks, Model, Predictor, Scaling
 from controller.identify.predictors.estimators import Choice, Evidence
 from controller.identify.predictors.forecast import Predictions, predict, state_gain
-from controller.identify.surrogate.fitting import Fitted
+from controller.identify.surrogate.fitting import Estimate
 from controller.identify.surrogate.kalman import filter_log
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord
 from controller.identify.validation.widening import LEAST_ROWS, SHOWN_ROWS, judge_predictions
@@ -21,7 +21,7 @@ _LEAD_IN = 1000  # rows for the filter to settle on
 
 
 def held_out_checks(
-    fitted: Fitted, evidence: Evidence, choice: Choice, scaling: Scaling, done: Callable[[float], None]
+    fitted: Estimate, evidence: Evidence, choice: Choice, scaling: Scaling, done: Callable[[float], None]
 ) -> Checks:
     """Leave out each block of rows in turn, fit the parameters to the others, and predict the block."""
     horizon, outputs = evidence.horizon, evidence.outputs.shape[1]
@@ -57,7 +57,7 @@ def _blocks(record: SignalRecord, horizon: int) -> list[range]:
 
 
 def _fitted_without(
-    block: range, fitted: Fitted, evidence: Evidence, choice: Choice
+    block: range, fitted: Estimate, evidence: Evidence, choice: Choice
 ) -> tuple[Model, tuple[Predictor, ...]]:
     record = fitted.record.without(block)
     surrogate = fitted.refitted(record).surrogate()

@@ -1,0 +1,67 @@
+"""The average over models that a short or noisy log gets."""
+
+import numpy as np
+import pytest
+from scipy.linalg import toeplitz
+
+from controller.identify.pipeline import identify
+from controller.identify.predictors.forecast import step_responses
+from controller.identify.surrogate import averaging
+from controller.identify.surrogate.fitting import fit_surrogate
+from controller.identify.surrogate.full_model import step_response
+from controller.identify.surrogate.record import SignalRecord
+from controller.identify.surrogate.regularised import regularised
+from scripts.studies.identification.known_plants import as_log, held, lag, white
+from scripts.studies.identification.short_plants import Group, short_log
+
+
+def test_a_kernels_members_are_those_of_gaussian_process_regression():
+    rng, ends = np.random.default_rng(0), np.arange(1, 9)
+    past, readings = toeplitz(rng.normal(size=60), np.zeros(8)), rng.normal(size=60)
+    columns = np.column_stack([readings, np.ones(60), np.cumsum(past, axis=1)])
+    members = list(averaging._members(columns.T @ columns, 60, np.ones(1, bool), np.zeros(9), ends))[1]
+    variances = np.exp(-np.arange(8) / 2) - np.exp(-8 / 2)
+    shape = past @ np.minimum.outer(variances, variances) @ past.T
+    largest = np.linalg.eigvals(np.linalg.solve(np.eye(60) + 1, shape)).real.max()
+    for size, cost, mean in zip(averaging._SIZES / largest, members.costs, members.means, strict=True):
+        covariance = np.eye(60) + 1 + size * shape
+        weights = np.linalg.solve(covariance, readings)
+        assert cost == pytest.approx(60 * np.log(readings @ weights / 60) + np.linalg.slogdet(covariance)[1], abs=1e-4)
+        assert columns[:, 1:] @ mean == pytest.approx(readings - weights, abs=1e-5)
+
+
+def test_noisy_logs_of_high_order_get_smaller_errors_and_truer_bands():
+    errors, covered = [], []
+    for seed in range(12):
+        inputs, outputs, truth = short_log(Group("high", 1), seed)
+        record = SignalRecord.of(*((one - one.mean())[:, None] / one.std() for one in (inputs, outputs)))
+        fitted, truth = fit_surrogate(record, None, lambda: None), truth[:30] * inputs.std() / outputs.std()
+        alone = fitted.surrogate()
+        for surrogate in (alone, (regularised(fitted, alone) or fitted).surrogate()):
+            mean, deviation = (part.ravel() for part in step_response(surrogate, 30))
+            beyond = 0 if surrogate.beyond is None else np.linalg.norm(surrogate.beyond[:, :30, 0, 0], axis=0)
+            errors.append(np.log(np.linalg.norm(mean - truth)))
+            covered.append(np.mean(np.abs(mean - truth) <= 1.645 * np.hypot(deviation, beyond)))
+    assert np.mean(errors[1::2]) < np.mean(errors[::2])
+    assert np.mean(covered[::2]) + 0.05 < np.mean(covered[1::2]) < 0.97
+
+
+def test_a_short_log_keeps_its_dead_time_and_its_integrator():
+    plant = lag(1.0, delay=4, sensor=0.1)
+    found = identify(plant.log(held(250, 5), seed=1))
+    mean, deviation = step_responses(found)
+    assert "average of models" in found.reason and found.delays.item() == 4 and not deviation[:4].any()
+    assert np.abs(np.linalg.eigvals(found.model.A)).max() == pytest.approx(1, abs=1e-9)
+    assert np.all(np.abs(mean - plant.steps(20)) <= 3 * deviation)
+
+
+def test_an_ample_log_a_precise_one_and_a_given_order_are_not_averaged():
+    precise = lag(process=0, sensor=1e-3).log(white(250))
+    for log, order in [(lag().log(white(900)), "auto"), (precise, "auto"), (lag().log(white(250)), 1)]:
+        assert "average of models" not in identify(log, 5, order).reason
+
+
+def test_an_input_with_no_effect_shows_none():
+    log = lag(sensor=0.2).log(held(250, 8))
+    found = identify(as_log(np.hstack([log.drives, held(250, 8, seed=1)]), log.outputs))
+    assert [finding.code for finding in found.findings if '"u2"' in finding.message] == ["no_effect"]
