@@ -1,6 +1,6 @@
 """The steps of identification in order, from a log to checked predictors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from controller.arrays import Matrix
 from controller.data.log import Log
 from controller.identify import refusals
+from controller.identify.knowledge.pipeline import with_knowledge
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling, with_wider_noise
 from controller.identify.nonlinear.pipeline import with_nonlinear_model
@@ -25,6 +26,7 @@ from controller.identify.surrogate.regularised import regularised
 from controller.identify.validation import findings
 from controller.identify.validation.heldout import held_out_checks
 from controller.problem.findings import Finding
+from controller.problem.known import KnownPair
 from controller.wording import counted
 from protocol.errors import InputError
 
@@ -45,6 +47,7 @@ def identify(
     progress: Progress | None = None,
     nonlinear: NonlinearRequest | None = None,
     aims: Aims = _NO_AIMS,
+    known: Sequence[KnownPair] = (),
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
 
@@ -52,10 +55,12 @@ def identify(
     """
     report, fixed_order = progress or (lambda doing, share: None), order if isinstance(order, int) else None
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
-        found, fitted, feedback = _linear(log, horizon, fixed_order, estimator, report, aims)
+        found, fitted, feedback = _linear(log, horizon, fixed_order, estimator, report, aims, known)
         if nonlinear is not None:
             searching = _stage(report, "Fitting nonlinear models", _CHECK_SHARE / 4)
             found = with_nonlinear_model(found, fitted, log, nonlinear, feedback, searching)
+    if known:
+        found = replace(found, findings=(*found.findings, *findings.unused_knowledge(found)))
     report(_CHECKING, 1.0)
     return found
 
@@ -67,6 +72,7 @@ def _linear(
     estimator: str,
     progress: Progress,
     aims: Aims,
+    known: Sequence[KnownPair],
 ) -> tuple[Identified, Fitted, bool]:
     """Return the linear result, the fit behind it, and whether the log was taken under feedback."""
     drive_scaling, output_scaling, inputs = _scaling(log.drives), _scaling(log.outputs), len(log.input_names)
@@ -81,8 +87,11 @@ def _linear(
     progress("Fitting the predictors", _SEARCH_SHARE)
     refusals.check_dead_time(fitted)
     estimate: Estimate = fitted
-    surrogate = fitted.surrogate()
-    if order is None:
+    surrogate, contradicted = fitted.surrogate(), list[Finding]()
+    if known:
+        units = output_scaling.std[:, None] / drive_scaling.std
+        estimate, contradicted = with_knowledge(fitted, known, units, log, order, lambda: None)
+    elif order is None:
         estimate = regularised(fitted, surrogate) or fitted
     if estimate is not fitted:
         surrogate = estimate.surrogate()
@@ -98,6 +107,7 @@ def _linear(
     found = (
         *findings.feedback_findings(log, feedback),
         *warnings,
+        *contradicted,
         *findings.pole_findings(surrogate, log),
         *findings.response_findings(surrogate, log),
         *findings.horizon_findings(surrogate, delays, horizon, log.input_names, log.output_names),

@@ -92,10 +92,11 @@ def build_design(problem: Problem, log: Log, progress: Callable[[str, float], No
     model, horizon, nonlinear = problem.model, problem.control.horizon, NonlinearRequest.of(problem)
     timed = msgspec.structs.replace(problem, data=msgspec.structs.replace(problem.data, period=float(log.period)))
     known = dated(timed, log)
-    identified = identify(known.log, horizon, model.order, model.estimator, progress, nonlinear, Aims.of(known.problem))
+    found = [name for name, y in problem.outputs.items() if y.age is None and known.problem.outputs[name].age]
+    aims, pairs = Aims.of(known.problem), known.pairs(found)
+    identified = identify(known.log, horizon, model.order, model.estimator, progress, nonlinear, aims, pairs)
     identified = with_usable_noise(known.problem, known.as_logged(identified))
     design = assemble(known.problem, identified, log.sha256, known.log.findings)
-    found = [name for name, y in problem.outputs.items() if y.age is None and known.problem.outputs[name].age]
     return replace(design, found_ages=tuple(found))
 
 

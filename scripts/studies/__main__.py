@@ -32,6 +32,7 @@ STUDIES = {
     "identified-plants": ("identification.identified_plants", "identified models, beside the true plants"),
     "calibration": ("identification.calibration", "the predictors' covariance, beside their true error"),
     "short-logs": ("identification.short_logs", "step responses from short noisy logs, beside other methods"),
+    "knowledge": ("identification.knowledge", "a column's loop from short logs, with and without [[model.known]]"),
     "real-logs": ("identification.real_logs", "predictions on measured logs"),
     "design-cost": ("identification.design_cost", "the time and memory of `msmpc design`"),
     "log-cost": ("identification.log_cost", "the time and memory of reading large logs"),

@@ -15,6 +15,7 @@ from controller.data.log import Log
 from controller.identify.model import Identified
 from controller.identify.surrogate.record import MAX_DELAY
 from controller.problem.findings import Finding
+from controller.problem.known import KnownPair, Range, known_pairs
 from controller.problem.size_limits import MAX_AGE
 from controller.problem.tables import Output, Problem
 from controller.wording import counted, duration, quoted, toml_key
@@ -27,6 +28,16 @@ class Dated:
     problem: Problem
     log: Log
     shifts: tuple[int, ...]  # the rows by which each output was moved
+
+    def pairs(self, found: Sequence[str]) -> list[KnownPair]:
+        """Return the known pairs. The age that was ``found`` for an output may hold any part of its dead times."""
+        names = list(self.problem.outputs)
+        return [
+            pair._replace(dead_time=Range(0.0, pair.dead_time.high))
+            if pair.dead_time and names[pair.output] in found
+            else pair
+            for pair in known_pairs(self.problem)
+        ]
 
     def as_logged(self, identified: Identified) -> Identified:
         """Move the held-out predictions to the rows at which their readings were logged."""

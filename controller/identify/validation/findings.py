@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from controller.arrays import Indices, Matrix
 from controller.data.log import Log
-from controller.identify.model import Checks
+from controller.identify.model import Checks, Identified
 from controller.identify.predictors.feedback import NO_EXCITATION, Feedback
 from controller.identify.predictors.horizon import Aims, dead_steps, default_horizon, inverse_steps
 from controller.identify.surrogate.full_model import Surrogate, responding
@@ -46,6 +46,16 @@ def feedback_findings(log: Log, feedback: Feedback) -> Iterator[Finding]:
 def invalid_estimator(estimator: str, cause: str) -> Finding:
     message = f'The estimator "{estimator}" is likely to be overconfident here: {cause}.'
     return Finding("estimator_invalid", "warning", message, 'Set model.estimator to "auto".')
+
+
+def unused_knowledge(found: Identified) -> Iterator[Finding]:
+    """Warn where the result of a problem with known pairs does not come from the model that keeps to them."""
+    if found.nonlinear is not None:
+        message = "The log calls for a nonlinear model, and that does not keep to [[model.known]]."
+        yield Finding("known_unused", "warning", message, "Set model.nonlinear to false for a linear one that does.")
+    elif found.estimator != "propagated":
+        message = f'Of [[model.known]], the estimator "{found.estimator}" keeps only to the dead times.'
+        yield Finding("known_unused", "warning", message, 'Set model.estimator to "auto".')
 
 
 def pole_findings(surrogate: Surrogate, log: Log) -> Iterator[Finding]:
