@@ -8,7 +8,7 @@ from typing import NamedTuple
 from msmpc.drivers.driver import Driver
 from msmpc.drivers.points import INTEGERS
 
-# A read-back agrees within this share of the input's range. One at another address may be a measured position.
+# A read-back agrees within this share of the input's range. Any but the written register may be a measured position.
 OWN_TOLERANCE, POSITION_TOLERANCE = 0.001, 0.02
 FOLLOW_PERIODS = 5  # for which a read-back may stand away from a steady command without a warning
 LAPSE_TOLERANCES = 3  # a read-back that jumps this far has not merely drifted or been noisy
@@ -38,8 +38,8 @@ class Actuator:
         self.written_at = self.changed_at = -inf
         self.report: Reading | None = None
         self._driver, self._period = driver, driver.spec.period
-        given = driver.spec.inputs[name].refresh
-        self._refresh = driver.refresh if given is None else given
+        table = driver.spec.inputs[name]
+        self._refresh, self._tolerance = driver.refresh if table.refresh is None else table.refresh, table.tolerance
         self._lowest, self._highest = inf, -inf  # of the values written, for an input without limits
         self._resting = Reading(inf, -inf)  # where and when the read-back last moved
         self._skipped = False  # a write has been left out since the last one
@@ -51,8 +51,9 @@ class Actuator:
         point, readback = self.point, self.readback or self.point
         span = point.high - point.low if isfinite(point.high - point.low) else max(self._highest - self._lowest, 0.0)
         rounding = abs(readback.scale) / 2 if self._driver.kind(readback) in INTEGERS else 0.0
-        share = OWN_TOLERANCE if readback is point else POSITION_TOLERANCE
-        return max(share * span, rounding, 1e-6 * abs(self.written or 0.0))  # the last is a float32's rounding
+        share = OWN_TOLERANCE if readback is point and self._driver.polled else POSITION_TOLERANCE
+        allowed = share * span if self._tolerance is None else self._tolerance
+        return max(allowed, rounding, 1e-6 * abs(self.written or 0.0))  # the last is a float32's rounding
 
     @property
     def gap(self) -> float:

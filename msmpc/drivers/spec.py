@@ -43,6 +43,7 @@ class InputTable(SignalTable, frozen=True, kw_only=True):
     min: float | None = None
     max: float | None = None
     readback: SignalTable | bool = True  # true: at the input's own address, if it can be read
+    tolerance: Annotated[float, Meta(ge=0)] | None = None
     refresh: Annotated[float, Meta(ge=0)] | None = None
 
     @property

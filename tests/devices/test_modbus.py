@@ -242,6 +242,22 @@ def test_a_valve_that_sticks_is_reported_and_fails_the_exit(units, describe, wir
             bridge.leave()
 
 
+def test_a_valve_that_does_not_quite_close_may_be_given_a_tolerance(units, describe, wire, patient_exit):
+    units.registers[1, 2] = 4
+    with stepped(describe(f"{POSITION}tolerance = 5"), wire) as bridge:
+        bridge.command(HEAT)
+        bridge.leave()
+    assert values(units) == [40, 0]
+
+
+def test_a_line_on_which_nothing_has_ever_answered_names_its_settings(units, describe, monkeypatch):
+    monkeypatch.setattr("msmpc.drivers.protocols.modbus.BOOT_SECONDS", 0.0)
+    monkeypatch.setattr("msmpc.drivers.connection.PATIENT_SECONDS", 0.0)
+    units.fault = lambda *_: b""
+    with pytest.raises(MsmpcError, match="19200 baud and parity none"):
+        check_device(load_device(describe(line=True, timeout=0.05)))
+
+
 def test_an_exit_fails_if_the_last_bridge_died_and_the_device_never_answers(units, describe, wire, short_exit):
     file = describe()
     with stepped(file, wire) as bridge:

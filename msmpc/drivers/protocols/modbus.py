@@ -36,7 +36,7 @@ BOOT_SECONDS = 2.0  # for a board that resets when its port is opened
 OVERDUE_FACTOR, OVERDUE_SHARE = 4.0, 0.125
 SLOWEST_DECAY = 0.9  # at each reply, so that one stall is forgotten
 
-_READ = {
+_READ: dict[str, Any] = {
     "coil": bit_message.ReadCoilsRequest,
     "discrete": bit_message.ReadDiscreteInputsRequest,
     "holding": register_message.ReadHoldingRegistersRequest,
@@ -267,6 +267,15 @@ class ModbusRtu(_Modbus):
             self._read_words(self._blocks[0])
         except Silent:  # further requests could keep a board in its boot loader
             sleep(max(booted - monotonic(), 0.0))
+
+    def read(self) -> Results:
+        try:
+            return super().read()
+        except Silent as error:
+            if self._slowest:
+                raise
+            form = f"{self.spec.baud or RTU_BAUD} baud and parity {self.spec.parity or 'none'}"
+            raise Silent(f"{error}, at {form}; many devices come set to even parity") from None
 
     def _exchange(self, request: ModbusPDU, timeout: float, overdue: float) -> tuple[Any, float]:
         assert self._line is not None

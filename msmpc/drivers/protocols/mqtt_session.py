@@ -123,7 +123,11 @@ class Session(threading.Thread):
     def synchronise(self, timeout: float) -> None:
         """Wait until the broker has all that was sent, so that commands cannot pile up in front of a frozen one."""
         self.client.unsubscribe(_UNUSED_TOPIC)
-        self.reply(timeout)
+        try:
+            self.reply(timeout)
+        except TimeoutError:
+            self.end()  # the late reply would be taken for that to the next request
+            raise
 
     def end(self) -> None:
         if self.is_alive():

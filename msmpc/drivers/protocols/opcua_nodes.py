@@ -124,7 +124,7 @@ class Nodes:
             content: Any = number
             if place.index is not None and place.node in arrays:
                 if _element(content := arrays[place.node], place.index) is None:
-                    refused[point] = ua.StatusCode(ua.StatusCodes.BadIndexRangeNoData)
+                    refused[point] = ua.StatusCode(ua.UInt32(ua.StatusCodes.BadIndexRangeNoData))
                     continue
                 content[place.index] = number
             elif place.index is not None:
@@ -171,7 +171,8 @@ class Nodes:
             return False
         item = ua.ReadValueId(place.node, ua.AttributeIds.Value, str(place.index))
         (value,) = await self._client.uaclient.read(ua.ReadParameters(NodesToRead=[item]))
-        return isinstance(value.Value.Value, list) and len(value.Value.Value) == 1
+        content = getattr(value.Value, "Value", None)
+        return isinstance(content, list) and len(content) == 1
 
     async def _read(self, nodes: list[ua.NodeId], attribute: ua.AttributeIds = ua.AttributeIds.Value) -> list[Any]:
         return await self._in_parts("read", lambda part: self._client.uaclient.read_attributes(part, attribute), nodes)
