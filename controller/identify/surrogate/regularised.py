@@ -10,6 +10,7 @@ from controller.identify.linear import covariance_root, observability
 from controller.identify.surrogate.averaging import ENDS, Responses, averaged_responses
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import Surrogate, dead_times, step_response, surrogate_from
+from controller.identify.surrogate.kalman import usual_gap
 from controller.identify.surrogate.likelihood import Core, TableEntries, entries_of, of_drives
 from controller.identify.surrogate.posterior import Posterior
 from controller.identify.surrogate.record import SignalRecord, Taps, shortest_delays
@@ -58,8 +59,9 @@ class Regularised:
 def regularised(fitted: Fitted, surrogate: Surrogate) -> Regularised | None:
     """Return the fit with averaging, or None if its log or its model does not suit that."""
     delays = dead_times(surrogate)
-    ample = np.isfinite(fitted.record.outputs).sum(axis=0).min() >= _AMPLE * delays.shape[1]
-    if ample or fitted.record.moves.min() < _LEAST_MOVES:
+    read = np.isfinite(fitted.record.outputs)
+    ample, slow = read.sum(axis=0).min() >= _AMPLE * delays.shape[1], max(map(usual_gap, read.T)) > 1
+    if ample or slow or fitted.record.moves.min() < _LEAST_MOVES:
         return None
     if delays.size * len(ENDS) > _MOST_TERMS or spectral_radius(fitted.core.A) > 1 + 1e-7:
         return None
