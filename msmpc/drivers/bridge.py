@@ -85,7 +85,8 @@ class Bridge:
                 claim.release()
             device.connection.close()
 
-        self._wait(finish, inf, lambda: monotonic() > safe_exit.deadline + CLOSE_SECONDS)
+        began = monotonic()
+        self._wait(finish, inf, lambda: monotonic() > (safe_exit.deadline if claim.taken else began) + CLOSE_SECONDS)
         if claim.taken and self._safe and safe_exit.doubt and not device.in_charge:
             raise MsmpcError(f"{self._spec.url}: the safe input {safe_exit.doubt}. Check the actuators.")
 

@@ -117,7 +117,7 @@ def test_a_switch_is_spoken_to_in_its_words_and_left_off(home, wire, address, st
     assert position == [words[0]] and set(home.settle()) == set(words)
 
 
-def test_a_switch_in_json_that_was_off_already_is_left_without_doubt(home, wire, short_exit):
+def test_a_switch_in_json_that_was_off_already_is_left_without_doubt(home, wire):
     home.client.publish("state", '{"state": "OFF", "power": 0}', retain=True)
     keys = f'{SWITCH}field = "state"\nreadback = {{ address = "state", field = "state" }}'
     home.settle()
