@@ -20,7 +20,7 @@ class Excerpt:
     table: Table
     rows: Indices
     _columns: dict[int, Cells] = field(default_factory=dict)
-    seconds: dict[int, tuple[Vector, str | None]] = field(default_factory=dict)  # of columns read as times
+    seconds: dict[int, Vector] = field(default_factory=dict)  # of columns read as times
     _heads: dict[int, "Excerpt"] = field(default_factory=dict)
 
     def fetch(self, columns: Iterable[int]) -> None:

@@ -195,6 +195,8 @@ def _own_role(column: int, header: Header, cells: Cells, decimal: str | None, is
     rises = np.mean(steps >= 0) > 0.999 and (even or (column == 0 and np.mean(steps > 0) > 0.9))
     if named is None and rises and len(finite) >= size_limits.MIN_ROWS:
         return Guess(column, "unused" if is_tag else "time", "it rises steadily")
+    if named == "input" and words[-1] in ("temp", "temperature") and not _is_stepped(finite):
+        named = "output"  # a heater's temperature is measured, and not set
     # A controller's output is the plant's input.
     if (named is None or (named == "output" and {"out", "output"} & set(words))) and _is_stepped(finite):
         return Guess(column, "input", _JUMPS, values)

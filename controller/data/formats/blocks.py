@@ -12,7 +12,7 @@ from controller.data.formats import layout, settings
 from controller.data.formats.cells import kind_of
 from controller.data.formats.delimited import read_delimited
 from controller.data.formats.lines import NEWLINE, TextLines, one_of
-from controller.data.formats.table import Header, Table, is_value_name
+from controller.data.formats.table import Header, StatedStep, Table, is_value_name
 from controller.problem import size_limits
 from protocol.errors import InputError
 
@@ -28,15 +28,17 @@ def read_blocks(lines: TextLines, source: str) -> list[Table]:
         return []
     columns = [_column_names(heading, lines[rows[0]]) for heading, (_, rows) in zip(headings, runs, strict=True)]
     named = [[name for name in _cells(row[0])[1:] if not is_value_name(name)] if row else [] for row in columns]
+    step = settings.stated_step(headings[0])
     if all(named) and len(set(chain(*named))) == sum(map(len, named)):
         names = [own[0] for own in named]
-    elif not all(_is_series(lines, rows, row) for (_, rows), row in zip(runs, columns, strict=True)):
-        return []
+    elif all(_is_series(lines, rows, row, step) for (_, rows), row in zip(runs, columns, strict=True)):
+        names = _distinct_names([own[: len(own) - len(row)] for own, row in zip(headings, columns, strict=True)])
     else:
-        names = _distinct_names(headings)
-    unit = settings.stated_time_unit(headings[0])
-    blocks = zip(names, columns, runs, strict=False)
-    return [replace(_table(lines, name, row, rows, source), time_unit=unit) for name, row, (_, rows) in blocks]
+        return []
+    unit, blocks = settings.stated_time_unit(headings[0]), zip(names, columns, runs, strict=False)
+    return [
+        replace(_table(lines, name, row, rows, source), time_unit=unit, step=step) for name, row, (_, rows) in blocks
+    ]
 
 
 def _runs(lines: TextLines) -> list[tuple[Indices, Indices]]:
@@ -60,7 +62,7 @@ def _cells(line: str) -> list[str]:
 
 def _form(line: str) -> str:
     """Return what the last lines of all headings have in common: the first of several cells, without digits."""
-    return re.sub(r"\d", "", _cells(line)[0]) if re.search(r"\w.*[;\t|,]", line) else ""
+    return re.sub(r"\d", "", _cells(line)[0]) if len(_cells(line)) > 1 and re.search(r"[;\t|,]", line) else ""
 
 
 def _time_key(line: str) -> list[float]:
@@ -85,8 +87,10 @@ def _column_names(heading: list[str], row: str) -> list[str]:
     return heading[-1 - has_units :] if fits[-1] and not re.match(r"\s*#|[^,;\t]*[:=]", heading[-1]) else []
 
 
-def _is_series(lines: TextLines, rows: Indices, names: list[str]) -> bool:
-    """Tell whether a block has rising times and one value, which has no name that says what it is."""
+def _is_series(lines: TextLines, rows: Indices, names: list[str], step: StatedStep | None) -> bool:
+    """Tell whether a block has times, or a step, and one value, which has no name that says what it is."""
+    if len(_cells(lines[rows[0]])) == 1:
+        return step is not None and all(map(is_value_name, names))
     keys = [_time_key(lines[n]) for n in rows[: layout.TAIL]]
     if not all(earlier < later for earlier, later in pairwise(keys)):
         return False
@@ -100,7 +104,9 @@ def _distinct_names(headings: list[list[str]]) -> list[str]:
     found: list[dict[str, str]] = [{} for _ in headings]
     for own, heading in zip(found, headings, strict=True):
         for line in heading:
-            setting = re.fullmatch(r'[\W_]*(?:([\w. ]+?)"? *[:=;,\t]+)?[ "]*(.*?)[\s"\];,*=-]*', line[:300])
+            setting = re.fullmatch(
+                r'[\W_]*(?:([\w. ]+?)"? *[:=;,\t]+)?[ "]*(.*?)[\s"\];,*=-]*', line[:300].rstrip(",;\t ")
+            )
             if setting and kind_of(setting[2]) == "text":
                 own[re.sub(r"\d", "", setting[1] or "")] = setting[2]
     labels = [label for label in found[0] if len({own.get(label) for own in found} - {None}) == len(found)]

@@ -94,7 +94,10 @@ class _Document:
             rows = [{"index": key} | {n: own[key] for n, own in members.items() if key in own} for key in keys]
             return self._keep([_record_table(rows, self._source)], name)
         rest = {k: self._rest(v, name if is_value_name(k) else k, members, depth - 1) for k, v in members.items()}
-        if any(TIME_FIELD.fullmatch(key) and isinstance(item, np.ndarray) for key, item in rest.items()):
+        vectors = {key: item for key, item in rest.items() if isinstance(item, np.ndarray)}
+        if set(vectors) == {"x", "y"} and _name(members):  # a chart's series
+            rest = vectors = {"time": vectors["x"], "value": vectors["y"]}
+        if any(map(TIME_FIELD.fullmatch, vectors)):
             return self._keep(variable_tables(rest, self._source), name)
         return rest
 
@@ -138,11 +141,16 @@ def _row_table(rows: list[list[Any]], source: str, beside: dict[str, Any] | None
     ]
     frame = pd.DataFrame(cells, dtype=object)
     frame = frame.T if len(frame) < MIN_ROWS <= width else frame  # an array for each signal
-    arrays = [item for item in (beside or {}).values() if isinstance(item, list)]
-    names = next((own for item in arrays if len(item) == frame.shape[1] and all(own := list(map(_name, item)))), None)
+    arrays = {
+        key: list(map(_name, item))
+        for key, item in (beside or {}).items()
+        if isinstance(item, list) and len(item) == frame.shape[1]
+    }
+    units = next((own for key, own in arrays.items() if "unit" in key.lower()), [""] * frame.shape[1])
+    names = next((own for own in arrays.values() if own is not units and all(own)), [""] * frame.shape[1])
     if len(frame) > 1 and all(isinstance(cell, str) and kind_of(cell) == "text" for cell in frame.iloc[0]):
         names, frame = list(frame.iloc[0]), frame.iloc[1:]
-    headers = [Header(name) for name in names or [""] * frame.shape[1]]
+    headers = [Header(name, (unit,) * bool(unit)) for name, unit in zip(names, units, strict=True)]
     columns = [column.infer_objects().to_numpy() for _, column in frame.items()]
     if isinstance(index := (beside or {}).get("index"), list) and len(index) == len(frame) and _are_scalars(index):
         headers, columns = [*headers, Header("index")], [*columns, pd.Series(index).to_numpy()]

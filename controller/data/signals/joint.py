@@ -88,7 +88,13 @@ def joined(tables: Sequence[Table]) -> JointTable:
     source = first + f" and {counted(len(others), 'other file')}" * bool(others)
     findings = tuple(finding for part in parts for finding in part.findings)
     whole = JointTable(
-        source, tuple(headers), max(p.rows for p in parts), reader, findings=findings, parts=tuple(parts)
+        source,
+        tuple(headers),
+        max(p.rows for p in parts),
+        reader,
+        findings=findings,
+        step=parts[0].step,
+        parts=tuple(parts),
     )
     return whole
 
@@ -102,7 +108,9 @@ def with_named_value(table: Table) -> Table:
     sample = Excerpt(table, np.array([0, *layout.sample_rows(table.rows)]))
     sample.fetch(range(len(table.headers)))
     values = [n for n, header in enumerate(table.headers) if is_value_name(header.bare)]
-    if not values and not any(header.name for header in table.headers):
+    if [header.name for header in table.headers] == ["x", "y"]:  # a chart's series
+        values = [1]
+    elif not values and not any(header.name for header in table.headers):
         whole = Excerpt(table, np.arange(table.rows))
         numeric = [n for n in range(len(table.headers)) if "value" in map(kind_of, map(str, sample.cells(n)))]
         values = [n for n in numeric if n not in clocks.own_time_columns(whole, ())[:1]]

@@ -14,7 +14,7 @@ from controller.data.formats.units import SECONDS
 from controller.data.time import stamps
 from controller.data.time.clock_changes import without_clock_changes
 from controller.data.time.fractions import fraction_column
-from controller.data.time.unitless import unix_unit
+from controller.data.time.unitless import are_windows_ticks, unix_unit
 from controller.problem.findings import Finding
 
 _TIME = r"time|zeit|temps|tiempo|tijd|czas|aika|время|时间|時間|時刻|시간"
@@ -67,14 +67,14 @@ def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
     fractions = fraction_columns(part, free)
     found = [n for n in free if n in fractions or (n not in fractions.values() and _is_clock(head, n))]
     spelled = [column for column in found if stamps.is_spelled_time(head.cells(column))]
-    reference = stamps.excerpt_seconds(head, spelled[0])[0] if spelled else None
+    reference = stamps.excerpt_seconds(head, spelled[0]) if spelled else None
 
     def rank(column: int) -> tuple[int, bool]:
         header, unit = head.table.headers[column], None
         if column not in spelled:
             unit = stamps.stated_unit(header, head.cells(column))
             if unit and reference is not None:
-                own = stamps.excerpt_seconds(head, column)[0]
+                own = stamps.excerpt_seconds(head, column)
                 if _agree(_duration(own), _duration(reference)) and _jitter(own) < 0.5 * _jitter(reference):
                     return 0, False
         return (1 if column in spelled else 2 if unit else 3), not is_evident(header)
@@ -107,7 +107,7 @@ def is_certain(part: Excerpt, column: int) -> bool:
     header, cells = head.table.headers[column], head.cells(column)
     if is_evident(header) or stamps.is_spelled_time(cells):
         return True
-    return bool(stamps.stated_unit(header, cells) or _unit_by_settings(head, column))
+    return bool(stamps.stated_unit(header, cells) or _unit_by_settings(head, column) or fraction_column(part, column))
 
 
 def _is_clock(head: Excerpt, column: int) -> bool:
@@ -224,8 +224,10 @@ def _read_columns(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> T
 def _implied_unit(head: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
     """Return a numeric time's unit by its header, the settings or the dates beside it, a factor, and findings."""
     table, values = head.table, _finite_numbers(head, column)
+    if named is None and are_windows_ticks(values):
+        return "ns", 100.0, ()
     dates = next((other for other in time_columns(head) if stamps.is_spelled_time(head.cells(other))), None)
-    span = np.nan if dates is None else _duration(stamps.excerpt_seconds(head, dates)[0])
+    span = np.nan if dates is None else _duration(stamps.excerpt_seconds(head, dates))
     by_dates = next((name for name, size in SECONDS.items() if _agree(_duration(values) * size, span)), None)
     unit = named or table.time_unit or _unit_by_settings(head, column) or by_dates
     counts = len(values) > 1 and np.median(np.diff(values)) == 1

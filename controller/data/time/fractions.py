@@ -45,11 +45,11 @@ def _may_be_fractions(values: Vector) -> bool:
 
 def _whole_seconds(part: Excerpt, column: int) -> Vector | None:
     """Return a column's times if they are whole seconds that seldom go back, and else None."""
-    seconds, unit = stamps.excerpt_seconds(part, column)
+    seconds = stamps.excerpt_seconds(part, column)
     finite = seconds[np.isfinite(seconds)]
     steps = np.diff(finite)
     is_ordered = len(steps) > 1 and min(np.mean(steps < 0), np.mean(steps > 0)) < 0.01
-    return seconds if is_ordered and unit in (None, "s") and not np.any(finite % 1) else None
+    return seconds if is_ordered and np.all(np.abs(finite - finite.round()) < 1e-6) else None
 
 
 def _unevenness(seconds: Vector) -> float:

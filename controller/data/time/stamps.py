@@ -18,7 +18,7 @@ from controller.data.formats.units import SECONDS, time_unit
 from controller.data.time import day_numbers
 from controller.data.time.dates import DateColumn
 from controller.data.time.languages import translator
-from controller.data.time.unitless import unix_unit
+from controller.data.time.unitless import UNIX_TIMES, unix_unit
 from controller.data.time.zones import UTC_OFFSETS
 from controller.wording import quoted
 
@@ -76,15 +76,15 @@ def whole_stamps(part: Excerpt, column: int) -> Cells:
     return cells
 
 
-def excerpt_seconds(part: Excerpt, column: int) -> tuple[Vector, str | None]:
-    """Try a column as the time. Return its seconds, which are all NaN if it is none, and the unit that it states."""
+def excerpt_seconds(part: Excerpt, column: int) -> Vector:
+    """Try a column as the time, and return its seconds, which are all NaN if it is none."""
     if column not in part.seconds:
         cells = whole_stamps(part, column)
         unit = stated_unit(part.table.headers[column], cells)
         try:
-            part.seconds[column] = read_times(cells, unit, part.table.decimal).seconds, unit
+            part.seconds[column] = read_times(cells, unit, part.table.decimal).seconds
         except CellError:
-            part.seconds[column] = np.full(len(cells), np.nan), unit
+            part.seconds[column] = np.full(len(cells), np.nan)
     return part.seconds[column]
 
 
@@ -123,9 +123,14 @@ def stated_unit(header: Header, cells: Cells) -> str | None:
         with suppress(CellError):
             cells, unit = parse_quantities(cells, None)
             words = [unit, *words]
-    if named := next(filter(None, map(time_unit, words)), None):
+    named = next(filter(None, map(time_unit, words)), None)
+    if cells.dtype.kind not in "fiu":
         return named
-    return _evident_unit(header, cells[np.isfinite(cells)]) if cells.dtype.kind in "fiu" else None
+    times = cells[np.isfinite(cells)]
+    # A name such as "sec" above numbers that would be thousands of years is left over from another export.
+    if named and not (len(times) and times[0] * SECONDS[named] > 100 * UNIX_TIMES[1]):
+        return named
+    return _evident_unit(header, times) or named
 
 
 def _evident_unit(header: Header, times: Vector) -> str | None:

@@ -39,8 +39,13 @@ def timed(times, **data):
 )
 def test_a_column_of_fractions_of_a_second_is_heeded(tmp_path, header, per_second, period):
     seconds, fractions = np.divmod(round(per_second * 0.01) + round(per_second * period) * K[KEPT], per_second)
-    content = table(header, 1736150400 + seconds, fractions, U[KEPT], Y[KEPT])
+    content = table(header, (1736150400 if header else 12) + seconds, fractions, U[KEPT], Y[KEPT])
     assert_read(both_ways(tmp_path, content, 3, 4), period, *LOSSY)
+
+
+def test_a_unit_that_would_make_thousands_of_years_yields_to_the_size_of_unix_times(tmp_path):
+    content = table("sec,nanosec,heater,temp", 1000 * (1736150400 + K // 20), K % 20 * 50_000_000, U, Y)
+    assert_read(both_ways(tmp_path, content), 0.05, U, Y)
 
 
 def test_fractions_beside_dates_and_in_a_long_table(tmp_path):
@@ -70,6 +75,7 @@ def test_whole_seconds_with_lost_rows_and_no_fractions_draw_a_warning():
         (13_550_000, 2),
         (13_550_000, 3000),
         (0, 1000),
+        (0, 2500.5),
         (0, 60_000),
         (1_200_000_000, 4000),
         (2 * 10**12, 250_000),
@@ -94,13 +100,16 @@ def test_a_count_that_is_hardly_seconds_is_refused_until_its_unit_is_given(tmp_p
         (0, 1, False),
         (0, 900, False),
         (13_550_400, 3600, False),
-        (1736150400, 30, False),
+        (1736150400, 150, False),
         (5231, 2, True),
+        (512, 20, True),
+        (13_550_000.25, 2.5, True),
+        (133_806_240_000_000_000, 10**7, False),
         (1234, 300, True),
     ],
 )
 def test_a_count_that_may_be_seconds_is_taken_for_them(first, step, warns):
-    assert_read([timed(first + step * K)], step, U, Y, ["time_unit"] * warns)
+    assert_read([timed(first + step * K)], step / 1e7 if first > 1e17 else step, U, Y, ["time_unit"] * warns)
 
 
 @pytest.mark.parametrize(

@@ -75,6 +75,8 @@ DOCUMENTS = {
     "rows under a header": [list(FRAME), *ROWS],
     "records in an object": {"meta": {"rig": "A"}, "samples": FRAME.to_dict("records")},
     "records with long arrays": [row | {"covariance": [0] * 36} for row in FRAME.to_dict("records")],
+    "units and names": {"units": ["ms", "%", "C"], "header": ["t", *SIGNALS], "data": np.c_[MS, U, Y].tolist()},
+    "a chart": {"data": [{"name": n, "x": list(UNIX), "y": list(v)} for n, v in SIGNALS.items()]},
     "pairs by key": SERIES,
     "records by key": {n: [{"ts": 1000 * t, "value": str(v)} for t, v in rows[::-1]] for n, rows in SERIES.items()},
     "InfluxDB": {"results": [{"series": [{"name": "oven", "columns": list(FRAME), "values": ROWS}]}]},
@@ -111,6 +113,9 @@ LAYOUTS = {
     "blocks under a header": blocks("time (s)\t{name}\n", lambda v: table("", T, v, separator="\t")),
     "blocks in brackets": blocks("[{name}]\n", lambda v: table("", UNIX, v, separator=";")),
     "blocks under a comment": blocks("# {name}\n", lambda v: table("", UNIX, v, separator=" ") + "\n\n"),
+    "blocks under a name and a header": blocks("{name}\nt [ms]\tvalue\n", lambda v: table("", MS, v, separator="\t")),
+    "blocks from a spreadsheet": blocks('"{name}",\n', lambda v: table("", STAMPS, v)),
+    "blocks with a step": blocks("Variable;{name}\nSample time;2000 ms\n", lambda v: table("", v)),
     "OpenModelica": modelica(),
     "Dymola": modelica(dtype=np.float32),
     "Modelica, not transposed": modelica(transposed=False),
@@ -259,6 +264,6 @@ def test_a_recorders_mark_is_a_lost_reading_even_if_it_comes_once(tmp_path):
     )
 
 
-@pytest.mark.parametrize("names", ["Out,Rate", "linear.x,twist.speed", "PID output,flow"])
-def test_init_takes_a_stepped_column_for_the_input_whatever_its_name(tmp_path, names):
+@pytest.mark.parametrize("names", ["Out,Rate", "linear.x,twist.speed", "PID output,flow", "heater.pwm,heater.temp"])
+def test_init_takes_the_stepped_column_for_the_input_where_names_mislead(tmp_path, names):
     assert_read(both_ways(tmp_path, table(f"t (s),{names}", T, U, Y), 2, 3), 2, U, Y)
