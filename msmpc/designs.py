@@ -136,7 +136,8 @@ class Design(BareDesign):
         scales = np.r_[found.drives.std, found.outputs.std]
         if (model := found.nonlinear) is None:
             return found.model.A, found.model.B, found.model.C, scales
-        at = at or designed_setpoints(problem) or {names[model.schedule]: model.knots[len(model.knots) // 2]}
+        middle = len(model.knots) // 2
+        at = at or designed_setpoints(problem) or {names[model.schedule]: model.points[middle, model.schedule]}
         given, values = [names.index(name) for name in at], list(at.values())
         schedule = np.linspace(model.knots[1], model.knots[-2], _STEADY_STATES)
         points = interpolate(model.knots, model.points, schedule)

@@ -69,7 +69,7 @@ def check_loop(design: Design) -> LoopChecks | None:
         results.append(_check_linear(replace(design, identified=local)))
         if nonlinear is not None:
             signal = [*problem.inputs, *problem.disturbances, *problem.outputs][nonlinear.schedule]
-            results[-1] = replace(results[-1], where=f" where {quoted(signal)} is {value:.4g}")
+            results[-1] = replace(results[-1], where=f" where {nonlinear.schedule_name(quoted(signal))} is {value:.4g}")
     return max(results, key=lambda checks: (not checks.stable, checks.unstable_share, -_gain_margin(checks)))
 
 

@@ -4,6 +4,7 @@ Equation numbers here and in the modules beside this one are those of the paper 
 """
 
 from dataclasses import astuple, dataclass, replace
+from enum import IntEnum
 from functools import cached_property
 from typing import Protocol
 
@@ -183,6 +184,15 @@ class Identified:
         return plausible_directions([(self.model, self.jacobian)])
 
 
+class InnerKind(IntEnum):
+    """How a nonlinear model depends on a weighted sum of its states, which is near an output or that output's rate."""
+
+    NONE = 0
+    CURVE = 1  # smoothly, as on a spring's deflection
+    SIGN = 2  # also on its sign, as on a speed that is measured
+    DIRECTION = 3  # the same for the rate, as on the speed of a position that is measured
+
+
 @dataclass(frozen=True, eq=False)
 class Nonlinear:
     """A static map on each signal, around linear models that are scheduled on one signal.
@@ -202,6 +212,8 @@ class Nonlinear:
     local: tuple[Identified, ...]  # in the model's units, so their scalings change nothing
     varying: bool  # whether the dynamics depend on the schedule, and not only the noise and the uncertainty
     sample: NoiseSample | None = None  # each row of innovations is whitened by the Cholesky factor of the local noise
+    inner: InnerKind = InnerKind.NONE  # with one, `schedule` only names the output that the signal is near
+    weights: Vector | None = None  # of that signal over [s, 1], in the user's units
 
     @property
     def drives(self) -> int:
@@ -248,6 +260,17 @@ class Nonlinear:
         """The index of the scheduling signal among the outputs, or -1 if it is a drive."""
         return max(self.schedule - self.drives, -1)
 
-    def position(self, given: ArrayLike, predicted: Matrix) -> Matrix:
-        """Return the scheduling signal in the user's units: ``given`` for a drive, or else the predicted output."""
-        return np.asarray(given) if self.watched < 0 else self.maps[self.schedule].back(predicted[..., self.watched])
+    @cached_property
+    def watch(self) -> tuple[Vector, Map]:
+        """The row that reads the scheduling signal from the state, and the map from the user's units to it."""
+        if self.weights is not None:
+            return self.weights[:-1], Map(self.weights[-1] + np.arange(2.0), np.arange(2.0))
+        return self.C[self.watched] * (self.watched >= 0), self.maps[self.schedule]
+
+    def position(self, given: ArrayLike, reading: ArrayLike) -> Matrix:
+        """Return the scheduling signal in the user's units: ``given`` for a drive, or else from ``watch``'s reading."""
+        return np.asarray(given) if self.watched < 0 else self.watch[1].back(reading)
+
+    def schedule_name(self, name: str) -> str:
+        """Describe the scheduling signal, given the name of signal number ``schedule``."""
+        return f"the rate of {name}" if self.inner == InnerKind.DIRECTION else name

@@ -7,7 +7,7 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.identify.maps import Map
-from controller.identify.model import Identified, Model, ModelJacobian, NoiseSample, Nonlinear
+from controller.identify.model import Identified, InnerKind, Model, ModelJacobian, NoiseSample, Nonlinear
 from controller.identify.nonlinear.model import local_model
 from controller.storage.identified import Arrays, part_arrays, read_part
 from controller.storage.shapes import NONLINEAR, Sizes
@@ -16,6 +16,9 @@ from controller.storage.shapes import NONLINEAR, Sizes
 def nonlinear_arrays(model: Nonlinear) -> Arrays:
     arrays = {name: getattr(model, name) for name in ("schedule", "delay", "knots", "points", "states")}
     arrays |= {"varying": int(model.varying), "delays": model.local[0].delays}
+    if model.weights is not None:
+        # A release that knows no inner signal finds this schedule out of range, and so refuses the design.
+        arrays |= {"weights": model.weights, "schedule": model.schedule + model.inner * len(model.maps)}
     for j, (item, deviation) in enumerate(zip(model.maps, model.map_deviations, strict=True)):
         arrays[f"map{j}"] = np.array([item.user, item.model, deviation])
     parts = [part_arrays(local, "model", "jacobian") for local in model.local]
@@ -34,9 +37,10 @@ def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinea
     if len({len(item.user) for item in maps if item.curved}) > 1:
         raise ValueError("its maps differ in their number of points")
     schedule, delay, varying = (int(arrays[name].item()) for name in ("schedule", "delay", "varying"))
-    widening = arrays["widening"]
+    (inner, schedule), widening = divmod(schedule, len(signals)), arrays["widening"]
     longest = len(arrays["local.model.A"].T) - 1 if schedule < drives else 0
-    if schedule not in signals or not 0 <= delay <= longest or widening.min() <= 0 or count < 3:
+    fitting = 0 < inner < len(InnerKind) and schedule >= drives if "weights" in arrays else inner == 0
+    if not fitting or not 0 <= delay <= longest or widening.min() <= 0 or count < 3:
         raise ValueError("its nonlinear model has a value out of range")
     delays, local = arrays["delays"].astype(np.int64), []
     for knot in range(count):
@@ -54,6 +58,8 @@ def read_nonlinear(stored: Arrays, sizes: Sizes, linear: Identified) -> Nonlinea
         tuple(local),
         bool(varying),
         read_part(NoiseSample, arrays, "sample") if "sample.innovations" in arrays else None,
+        InnerKind(inner),
+        arrays.get("weights"),
     )
 
 

@@ -75,6 +75,8 @@ def nonlinear_shapes(archive: Archive, sizes: Sizes) -> Shapes:
         "states": local[f"{NONLINEAR}local.model.drift"],
         "widening": (knots, sizes.horizon, sizes.outputs),
     }
+    if f"{NONLINEAR}weights" in archive:
+        shapes["weights"] = (shapes["states"][1] + 1,)
     for j in range(signals):
         shapes[f"map{j}"] = 3, at_most(archive.length(f"{NONLINEAR}map{j}", 1), MOST_MAP_POINTS, "points in a map")
     named = {NONLINEAR + name: shape for name, shape in shapes.items()}

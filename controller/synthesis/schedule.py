@@ -12,7 +12,7 @@ from msgspec import structs
 
 from controller.arrays import Vector, spectral_radius
 from controller.identify.maps import forward
-from controller.identify.model import Nonlinear
+from controller.identify.model import InnerKind, Nonlinear
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
@@ -22,6 +22,8 @@ from protocol.errors import InputError
 
 # The factors on the moves, each with the ratio of a map's steepest to its flattest slope from which it is needed.
 _BOOSTS = {0.08: 16.0, 0.4: 2.0, 1.0: 0.0, 4.0: 2.0}
+_BAND_MARGIN, _WIDEST_BAND = 2.0, 0.99  # the filter must bear this much more damping; a share of the next knot
+_FAINTEST_LOAD = 1e-2  # beside the plainest: a bias in such a direction is an error of the outputs, and no load
 
 
 def boosts(model: Nonlinear) -> tuple[float, ...]:
@@ -102,16 +104,42 @@ def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float])
     return {
         "signal": model.schedule,
         "immediate": model.watched < 0 and not model.delay,
-        "knots": model.knots,
+        "inner": bool(model.inner),
+        "rate": model.inner == InnerKind.DIRECTION,
+        "offset": [0.0 if model.weights is None else model.weights[-1]],
+        "knots": _running_knots(made, model),
         "boosts": factors,
         "weights": np.r_[tracking_weights(made.problem), [u.move_weight for u in made.problem.inputs.values()]],
         "watch": _watch(made, model),
     }
 
 
+def _running_knots(made: Synthesis, model: Nonlinear) -> Vector:
+    """Return the knots, with friction's band as wide as the running filter needs.
+
+    Within the band friction acts as strong damping. The filter is tuned for sliding, and with both it would ring.
+    """
+    knots, middle = model.knots.copy(), len(model.knots) // 2
+    if model.inner not in (InnerKind.SIGN, InnerKind.DIRECTION):
+        return knots
+    error, sides = made.observer.error, [middle - 1, middle + 1]
+    jump = np.pad(np.diff(model.tables[sides, :, -1], axis=0)[0], (0, len(error) - model.tables.shape[1]))
+    damping, room = np.outer(jump, _watch(made, model)), np.diff(knots[[middle - 2, middle, middle + 2]]).min()
+    bands = np.geomspace(knots[middle + 1] - knots[middle], _WIDEST_BAND * room, 12)
+    quiet = (band for band in bands if spectral_radius(error + _BAND_MARGIN * damping / (2 * band)) < 1)
+    knots[sides] = knots[middle] + np.array([-1, 1]) * next(quiet, bands[-1])
+    return knots
+
+
 def _watch(made: Synthesis, model: Nonlinear) -> Vector:
-    """Return the map from the filter's [s, b] to the scheduling signal: an output, or a delayed drive."""
+    """Return the map from the filter's [s, b] to the scheduling signal: an inner one, an output or a delayed drive."""
     observer, local = made.observer, made.identified.model
+    if model.weights is not None:
+        # The bias stands for a load at the inputs, under which the plant's state lies beside the filter's.
+        entry = local.B[:, : len(made.problem.inputs)]
+        shift = np.linalg.solve(np.eye(len(local.A)) - local.A + local.K @ local.C, entry)
+        by_bias = model.weights[:-1] @ shift @ np.linalg.pinv(local.C @ shift, rcond=_FAINTEST_LOAD)
+        return np.r_[model.weights[:-1], by_bias][: observer.carried]
     if model.watched >= 0:
         return observer.measure[model.watched, : observer.carried]
     watch = np.zeros(observer.carried)

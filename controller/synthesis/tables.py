@@ -120,6 +120,7 @@ def _without_schedule(n: dict[str, int]) -> Tables:
     mapped = {"of_input": n["inputs"], "of_signal": n["outputs"] + n["disturbances"], "limited": n["limits"]}
     schedule = {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "boosts": [], "stack": [], "blended": []}
     schedule |= {"watch": [0] * n["carried"], "weights": [0] * (n["outputs"] + n["inputs"]), "blended_at": [-1, -1]}
+    schedule |= {"inner": 0, "rate": 0, "offset": [0]}
     maps = {key: [-1] * size for key, size in mapped.items()}
     return {"maps": maps | {"raw": [], "scaled": []}, "schedule": schedule}
 

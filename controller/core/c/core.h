@@ -400,9 +400,12 @@ typedef struct {
 typedef struct {
     int signal;          /* it counts the inputs, then the disturbances, then the outputs */
     int immediate;       /* it is a drive without dead time. Any other follows from the filter's prior */
+    int inner;           /* it is a weighted sum of the states, near that output: see `offset` */
+    int rate;            /* or near that output's rate */
     int nearest;         /* take the nearest knot's tables as they are, for a solver that has a program for each */
     const real *knots;   /* [knots] raw, rising */
     const real *watch;   /* [carried] the signal, from the prior */
+    const real *offset;  /* [1] with this added, an inner signal is raw */
     const real *boosts;  /* [weightings] rising: the move weights are the user's over the square of this */
     const real *weights; /* [outputs+inputs] raw: of the tracked outputs, then of the moves */
     const real *stack;   /* [weightings*knots][blend_entries] */

@@ -1,7 +1,8 @@
 """A quick test of whether a linear model leaves anything that a nonlinear one could explain.
 
-It is a Lagrange-multiplier test: for each signal, the innovations are regressed on its powers and products, and their
-squares on the signal itself. A linear plant passes in a few milliseconds, and never loads the nonlinear fit.
+It is a Lagrange-multiplier test: for each signal, the innovations are regressed on its powers, products and
+direction, and their squares on the signal itself. A linear plant passes in a few milliseconds, and never loads the
+nonlinear fit.
 """
 
 from dataclasses import dataclass
@@ -41,7 +42,8 @@ def find_curvature(fitted: Fitted) -> Curvature:
         return Curvature(mean, variance)
     basis, sizes = _orthonormal(linear), np.abs(errors)
     for j, column in enumerate(signals.T):
-        powers = np.column_stack([column**2, column**3, np.abs(column)])
+        direction = np.sign(column - past[:, j]) * (j >= count - errors.shape[1])  # in which an output moves
+        powers = np.column_stack([column**2, column**3, np.abs(column), direction])
         terms = np.column_stack(
             [powers, first_order_lag(powers, _MEMORY), column[:, None] * signals, column * past[:, j]]
         )

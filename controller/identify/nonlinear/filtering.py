@@ -28,8 +28,9 @@ class NonlinearFiltered:
 
 
 def blend_of(model: Nonlinear) -> kernels.Blend:
-    item = model.maps[model.schedule]
-    return kernels.Blend(model.knots, model.tables, model.C.copy(), model.watched, item.user, item.model)
+    row, item = model.watch
+    watch = np.tile(row, (int(model.watched >= 0), 1))
+    return kernels.Blend(model.knots, model.tables, model.C.copy(), watch, item.user, item.model)
 
 
 def scheduling_drive(model: Nonlinear, drives: Matrix) -> Vector:
@@ -60,7 +61,7 @@ def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: M
             if steady.stop > row:
                 kernels.steady_filter(found.blend, found.given[steady], outputs[steady], found.signals[steady])
                 found.innovations[steady], row = found.signals[steady, order : order + count], steady.stop - 1
-            where = model.position(found.given[row], model.C @ found.signals[row, :order])
+            where = model.position(found.given[row], model.watch[0] @ found.signals[row, :order])
             found.innovations[row] = outputs[row] - model.C @ found.signals[row, :order]
             state, excess = _step(model, where, found.signals[row], found.innovations[row], excess, hold_variance[row])
             if not np.trace(excess) + state @ state < _LOST:

@@ -7,7 +7,7 @@ import numpy as np
 from controller.arrays import spectral_radius
 from controller.data.log import Log
 from controller.identify.maps import Map
-from controller.identify.model import Nonlinear
+from controller.identify.model import InnerKind, Nonlinear
 from controller.problem.findings import Finding
 from controller.wording import listed, quoted
 
@@ -31,13 +31,17 @@ NO_BETTER = Finding(
 def model_findings(model: Nonlinear, log: Log, error_ratio: float) -> Iterator[Finding]:
     """Describe the chosen model. ``error_ratio`` is its held-out error over that of the linear design."""
     names = [quoted(name) for name in (*log.input_names, *log.disturbance_names, *log.output_names)]
-    schedule, knots = names[model.schedule], model.knots[1:-1]
+    schedule, knots = model.schedule_name(names[model.schedule]), model.knots[1:-1]
     parts = [
         f"a curve on {name}, whose slope varies {_slope_ratio(item):.2g}-fold"
         for name, item in zip(names, model.maps, strict=True)
         if item.curved
     ]
-    if model.varying:
+    if model.inner in (InnerKind.SIGN, InnerKind.DIRECTION):
+        parts.append(f"a load that switches with the sign of {schedule}, as dry friction does")
+    elif model.inner:
+        parts.append(f"dynamics that vary with an inner signal near {schedule}")
+    elif model.varying:
         parts.append(f"dynamics that vary with {schedule}")
     deviations = np.sqrt(model.noise.diagonal(axis1=1, axis2=2)) / model.secants(model.points)[:, model.drives :]
     if (ratio := np.max(deviations.max(axis=0) / deviations.min(axis=0))) > _VARIES or not parts:

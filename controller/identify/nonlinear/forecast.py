@@ -54,15 +54,16 @@ def predict_steps(model: Nonlinear, drives: Matrix, outputs: Matrix, steps: rang
         watch = np.nan_to_num(watch, nan=_VAST).clip(-_VAST, _VAST) * widening[:, None, :, None]
         filtered = filter_nonlinear(model, drives, outputs, watch.reshape(len(watch), len(steps) * count, -1))
     found = Predictions(*np.full((3, len(steps), *outputs.shape), np.nan))
+    shown, watched = np.vstack([model.C, model.watch[0]]), np.full((len(steps), len(outputs)), np.nan)
     for span in filtered.spans:
-        mean = np.full((len(steps), span.stop - span.start, count), np.nan)
-        kernels.run_ahead(filtered.blend, filtered.given[span], filtered.signals[span], steps[0], mean)
-        found.mean[:, span] = mean
+        mean = np.full((len(steps), span.stop - span.start, count + 1), np.nan)
+        kernels.run_ahead(filtered.blend, filtered.given[span], filtered.signals[span], steps[0], shown, mean)
+        found.mean[:, span], watched[:, span] = mean[..., :-1], mean[..., -1]
     gaps = np.r_[0, np.cumsum(~np.isfinite(drives).all(axis=1))]
     for index, step in enumerate(steps):
         found.mean[index, step:][gaps[step:-1] > gaps[: max(len(outputs) - step, 0)]] = np.nan
         rows = np.flatnonzero(np.isfinite(found.mean[index]).all(axis=1))
-        where = model.position(filtered.given[rows - 1], found.mean[index, rows])
+        where = model.position(filtered.given[rows - 1], watched[index, rows])
         found.noise[index, rows] = interpolate(model.knots, _noise(model, step), where)
         found.rest[index, rows] = filtered.watched[rows - step, index * count : (index + 1) * count]
         if step <= horizon:

@@ -11,14 +11,14 @@ from controller.arrays import Matrix, Vector
 class Blend(NamedTuple):
     """``s[t+1] = table(p[t]) @ [s[t], e[t], v[t], 1]``, with the table interpolated between knots and held beyond them.
 
-    If ``watched`` is an output, p is its prediction, taken back through that output's map. Otherwise p is given.
+    p is ``watch @ s``, taken back through a map. If ``watch`` is empty, p is given.
     """
 
     knots: Vector
     tables: Matrix  # (knots, order, order + outputs + drives + 1)
     C: Matrix
-    watched: int  # or -1
-    user: Vector  # the points of the watched output's map
+    watch: Matrix  # one row or none
+    user: Vector  # the points of the map
     model: Vector
 
 
@@ -39,8 +39,8 @@ def _output(C: Matrix, row: int, state: Vector) -> float:
 
 @njit(cache=True)
 def _position(blend: Blend, state: Vector, given: float) -> tuple[int, float]:
-    if blend.watched >= 0:
-        cell, share = _cell(blend.model, _output(blend.C, blend.watched, state))
+    if len(blend.watch):
+        cell, share = _cell(blend.model, _output(blend.watch, 0, state))
         given = blend.user[cell] + share * (blend.user[cell + 1] - blend.user[cell])
     cell, share = _cell(blend.knots, given)
     return cell, min(max(share, 0.0), 1.0)
@@ -70,8 +70,8 @@ def steady_filter(blend: Blend, given: Vector, outputs: Matrix, signals: Matrix)
 
 
 @njit(cache=True)
-def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, predicted: Matrix) -> None:
-    """Fill ``predicted[k, t]`` with the outputs of row t as they were predicted ``first + k`` rows before."""
+def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, shown: Matrix, predicted: Matrix) -> None:
+    """Fill ``predicted[k, t]`` with ``shown @ s`` of row t as it was predicted ``first + k`` rows before."""
     count, order = blend.C.shape
     row, following = np.empty(signals.shape[1]), np.empty(order)
     for origin in range(len(signals)):
@@ -81,8 +81,8 @@ def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, predicte
             _advance(blend.tables, cell, share, row, following)
             for j in range(len(row)):
                 row[j] = following[j] if j < order else 0.0 if j < order + count else signals[origin + k + 1, j]
-            for i in range(count if k + 1 >= first else 0):
-                predicted[k + 1 - first, origin + k + 1, i] = _output(blend.C, i, row)
+            for i in range(len(shown) if k + 1 >= first else 0):
+                predicted[k + 1 - first, origin + k + 1, i] = _output(shown, i, row)
 
 
 @njit(cache=True)

@@ -43,7 +43,7 @@ class NonlinearMotion:
     def read(self, noise: Vector) -> Vector:
         """Return the outputs. ``noise`` has unit variance, and is scaled to the local innovations."""
         model = self.model
-        self._position = model.position(self._position, model.C @ self._state[: model.C.shape[1]])
+        self._position = model.position(self._position, model.watch[0] @ self._state[: model.C.shape[1]])
         predicted = interpolate(model.knots, self._C, self._position) @ self._state
         self._innovation = interpolate(model.knots, self._roots, self._position) @ noise
         return back(model.output_maps, predicted + self._innovation)

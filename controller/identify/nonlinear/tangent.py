@@ -6,14 +6,16 @@ import numpy as np
 
 from controller.arrays import Vector
 from controller.identify.maps import forward
-from controller.identify.model import Identified, NoiseSample, Nonlinear
+from controller.identify.model import Identified, InnerKind, NoiseSample, Nonlinear
 
 
 def nearest_knot(model: Nonlinear, outputs: Vector, inputs: Vector) -> int:
-    """Return the knot within the logged range nearest to these values; the middle one if a disturbance schedules."""
+    """Return the knot within the logged range nearest to these values; the middle one if they do not tell."""
+    if model.inner == InnerKind.DIRECTION:
+        return len(model.knots) // 2
     signals = np.r_[inputs, np.full(model.drives - len(inputs), np.nan), outputs]
-    value = signals[model.schedule]
-    return 1 + int(np.argmin(np.abs(model.knots[1:-1] - value))) if np.isfinite(value) else len(model.knots) // 2
+    value, along = signals[model.schedule], model.points[:, model.schedule] if model.inner else model.knots
+    return 1 + int(np.argmin(np.abs(along[1:-1] - value))) if np.isfinite(value) else len(model.knots) // 2
 
 
 def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identified:
@@ -50,3 +52,10 @@ def tangents(found: Identified, count: int = 5) -> list[tuple[float | None, Iden
         return [(None, found)]
     knots = np.linspace(1, len(model.knots) - 2, count).round().astype(int)
     return [(float(model.knots[knot]), tangent(found, knot)) for knot in knots]
+
+
+def tuning_points(found: Identified, count: int) -> list[Identified]:
+    """Return the linearisations that a loop is tuned on. One that holds a position against friction works at rest."""
+    if found.nonlinear is not None and found.nonlinear.inner == InnerKind.DIRECTION:
+        return [tangent(found, len(found.nonlinear.knots) // 2)]
+    return [local for _, local in tangents(found, count)]

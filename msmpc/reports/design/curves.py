@@ -23,16 +23,17 @@ def curves_chart(design: Design, log: Log | None) -> Chart:
     names = (*problem.inputs, *problem.disturbances, *problem.outputs)
     lows, highs = np.r_[found.drives.low, found.outputs.low], np.r_[found.drives.high, found.outputs.high]
 
-    def draw(signal: int, x: Vector, y: Vector, deviation: Vector, axes: Axes) -> None:
-        if log is not None:
+    def draw(signal: int | None, x: Vector, y: Vector, deviation: Vector, axes: Axes) -> None:
+        if log is not None and signal is not None:
             values = [*log.drives.T, *log.outputs.T][signal]
             counts, edges = np.histogram(values[np.isfinite(values)], 40)
             bars = axes.stairs(0.18 * counts / counts.max(), edges, fill=True, color=GREY, alpha=0.3)
             bars.set(transform=axes.get_xaxis_transform(), label="rows of the log")
         half = draw_band(axes, x, y, deviation, CHECKED_LEVEL, "estimate")
-        low, high, overhang = (y - half).min(), (y + half).max(), _OVERHANG * (highs[signal] - lows[signal])
+        low, high = (y - half).min(), (y + half).max()
+        first, last = x[[0, -1]] if signal is None else (lows[signal], highs[signal])
         axes.set_ylim(low - 0.25 * (high - low) if deviation.any() else 0, high + 0.08 * (high - low) + 1e-12)
-        axes.set_xlim(lows[signal] - overhang, highs[signal] + overhang)
+        axes.set_xlim(first - _OVERHANG * (last - first), last + _OVERHANG * (last - first))
 
     panels = []
     for signal, (curve, deviation) in enumerate(zip(model.maps, model.map_deviations, strict=True)):
@@ -41,7 +42,8 @@ def curves_chart(design: Design, log: Log | None) -> Chart:
             panels.append(Panel(f"{names[signal]}: its curve (%)", partial(draw, signal, curve.user, *percent)))
     local = [tangent(found, knot) for knot in range(1, len(model.knots) - 1)]
     gains = np.array([step_responses(item) for item in local])[:, :, -1]  # (knots, mean or deviation, outputs, drives)
-    scheduled, schedule = partial(draw, model.schedule, model.knots[1:-1]), names[model.schedule]
+    scheduled = partial(draw, None if model.inner else model.schedule, model.knots[1:-1])
+    schedule = model.schedule_name(names[model.schedule])
     for i, output in enumerate(problem.outputs):
         for j, drive in enumerate(names[: model.drives]):
             panels.append(Panel(f"{drive} → {output}: gain by {schedule}", partial(scheduled, *gains[:, :, i, j].T)))

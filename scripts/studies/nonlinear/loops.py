@@ -40,7 +40,7 @@ def closed_loop(
     setpoints: Matrix | None = None,
     seed: int = 0,
 ) -> TimedRun:
-    """TimedRun msmpc, or the rival that a function makes for the running plant and the set-points.
+    """Run msmpc, or the rival that a function makes for the running plant and the set-points.
 
     ``setpoints`` has one row a step. By default they are the plant's own, each for its dwell.
     """

@@ -20,6 +20,7 @@ from scripts.studies.command_line import add_names, at_least
 from scripts.studies.identification import known_plants
 from scripts.studies.lab.loops import TimedController
 from scripts.studies.nonlinear.loops import closed_loop
+from scripts.studies.nonlinear.mechanical import mechanical
 from scripts.studies.nonlinear.plants import PLANTS, NonlinearSystem
 from scripts.studies.nonlinear.reference import reference_run
 
@@ -30,7 +31,7 @@ _RIDDEN_STEPS, _ARRIVAL = 3000, 150
 def loops(seed: int, fresh: bool) -> Iterator[ReportLine]:
     """Compare each plant's closed loop with do-mpc's and with that of a linear design."""
     yield (
-        "| NonlinearSystem | Design | Cost | Settled error | ReportLinear design | Violations | Gap | Step | do-mpc |",
+        "| Plant | Design | Cost | Settled error | Linear design | Violations | Gap | Step | do-mpc |",
         True,
     )
     yield "|---|--:|--:|--:|--:|--:|--:|--:|--:|", True
@@ -115,13 +116,13 @@ def linear(count: int) -> Iterator[ReportLine]:
         identify(log)
         seconds[seed, 1] = time.process_time() - began
     ratios = seconds[1:, 0] / seconds[1:, 1]  # the first loads the compiled kernels
-    yield f"ReportLinear plants that keep a linear design: {kept} of {count}", kept >= 0.95 * count
+    yield f"Linear plants that keep a linear design: {kept} of {count}", kept >= 0.95 * count
     total = seconds[1:, 0].sum() / seconds[1:, 1].sum()
     yield f"Their time over that without the test: {total:.2f} in all, {ratios.max():.2f} at most", total <= 1.5
 
 
 def main(parser: ArgumentParser) -> bool:
-    add_names(parser, "parts", ("loops", "tanks", "linear"))
+    add_names(parser, "parts", ("loops", "mechanical", "tanks", "linear"))
     parser.add_argument("--seed", type=int, default=0, help="of the logs that the designs are made from")
     parser.add_argument("--fresh", action="store_true", help="run do-mpc again, so that both are timed alike")
     parser.add_argument("--count", type=at_least(2), default=40, help="of linear plants")
@@ -129,6 +130,7 @@ def main(parser: ArgumentParser) -> bool:
     options, missed = parser.parse_args(), False
     warnings.simplefilter("ignore", FutureWarning)
     parts = {"loops": loops(options.seed, options.fresh), "tanks": tanks(options.logs), "linear": linear(options.count)}
+    parts["mechanical"] = mechanical(options.seed)
     for part in options.parts:
         for text, met in parts[part]:
             print(text if met else f"{text} MISSED", flush=True)

@@ -99,6 +99,8 @@ static void schedule_for_feedback(const msmpc_tables *t, msmpc_core_state *s) {
     const real *valid = s->memory.sensors.valid;
     if (s->memory.filter.started)
         blend_tables(t, s);
+    else if (t->schedule.rate)
+        move_schedule(t, s, 0);
     else if (signal < n->inputs)
         move_schedule(t, s, s->memory.inputs.acted[signal]);
     else
@@ -125,8 +127,9 @@ static void schedule_by_drive(const msmpc_tables *t, msmpc_core_state *s) {
                                        : raw_drive(t, signal, s->memory.filter.drives[signal]));
 }
 
-/* Blend after the filter has advanced, by a predicted output or by a drive that leaves its dead time. The prior
- * lacks the coming input, whose effect is that of the last model, so it gets the difference from the next model's. */
+/* Blend after the filter has advanced, by a predicted output, an inner signal or a drive that leaves its dead time.
+ * The prior lacks the coming input, whose effect is that of the last model, so it gets the difference from the next
+ * model's. */
 static void schedule_by_state(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int signal = t->schedule.signal, drives = n->inputs + n->disturbances;
@@ -135,7 +138,10 @@ static void schedule_by_state(const msmpc_tables *t, msmpc_core_state *s) {
     for (int j = 0; j < n->inputs; j++) coming[j] = scaled_input(t, j, coming_input(t, s, j));
     accumulate(prior, coming, t->filter.drive, n->inputs, n->carried);
     const real value = dot(t->schedule.watch, prior, n->carried);
-    move_schedule(t, s, signal < drives ? raw_drive(t, signal, value) : raw_output(t, signal - drives, value));
+    if (t->schedule.inner)
+        move_schedule(t, s, value + t->schedule.offset[0]);
+    else
+        move_schedule(t, s, signal < drives ? raw_drive(t, signal, value) : raw_output(t, signal - drives, value));
     for (int j = 0; j < n->inputs; j++) coming[j] = -coming[j];
     accumulate(prior, coming, t->filter.drive, n->inputs, n->carried);
 }

@@ -18,7 +18,7 @@ from controller.identify.nonlinear.fit.export import checked, nonlinear_model, w
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters
 from controller.identify.nonlinear.fit.rival import MOST_LOSS, LinearRival
-from controller.identify.nonlinear.fit.search import ScoredStructure, Search
+from controller.identify.nonlinear.fit.search import Hints, ScoredStructure, Search
 from controller.identify.nonlinear.fit.smooth import JoinedRows, Smooth
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.nonlinear.runs import Runs
@@ -28,7 +28,7 @@ from controller.identify.validation.findings import widening_findings
 _SEARCH_ROWS, _FIT_READINGS, _MOST_SPANS = 3000, 12_000, 24
 _MOST_PARAMETERS = 400  # of the linear model; a larger one would take minutes
 _LEAST_GAIN = 0.1  # in the logarithm of the held-out error, beyond the prices
-_FINALISTS = 2  # structures that are fitted in full, until one holds up beside the linear design
+_FINALISTS = 3  # structures that are fitted in full, until one holds up beside the linear design
 _NOISE_GAIN = 0.05  # in log-likelihood for each reading, from which a varying noise is modelled
 _STRAIGHT = 0.004  # of a map's range
 _OUTLIER = 6.0  # standard deviations
@@ -55,13 +55,18 @@ def identify_nonlinear(
         return None
     positions = frozenset(rows.drives + int(j) for j in np.flatnonzero(integrating_outputs(linear, rows.drives)))
     start = Smooth(rows, core.table(), np.zeros((1, core.order)), free_run=rival.settles).on(rows)
-    search = Search(start, request, curvature.mean, positions, len(linear.predictors), done)
+    hints = Hints(curvature.mean, positions, linear.signals.scaled(np.zeros(len(curvature.mean))))
+    search = Search(start, request, hints, len(linear.predictors), done)
     if curvature.mean.any() or request.insist:
         search.run()
     plain = min((t for t in search.ranked() if t.structure.linear), key=lambda t: t.merit, default=None)
     if plain is None:
         return None
-    for trial in (*[trial for trial in search.ranked() if _rewarded(trial, plain)][:_FINALISTS], plain):
+    leaders: dict[object, ScoredStructure] = {}  # a line's other structures tend to fail as its best one does
+    for trial in search.ranked():
+        if _rewarded(trial, plain):
+            leaders.setdefault(trial.structure.line, trial)
+    for trial in (*list(leaders.values())[:_FINALISTS], plain):
         with suppress(np.linalg.LinAlgError, ValueError):  # the filter overflowed
             fit = _final_fit(trial.model, all_rows)
             gains = _noise_gains(fit)
@@ -69,7 +74,7 @@ def identify_nonlinear(
             if trial is plain and gains[schedule] < _NOISE_GAIN:
                 return None
             fit = Estimate(replace(fit.model, schedule=schedule), fit.free)
-            model, checks = checked(fit, nonlinear_model(fit, linear), linear)
+            model, checks = checked(fit, nonlinear_model(fit, linear, log.period), linear)
             if rival.loses_to(model, checks, noise_only=trial is plain):
                 return _result(linear, log, model, checks, 1.0 if trial is plain else rival.error_ratio(checks))
     return None

@@ -15,11 +15,12 @@ from controller.identify.maps import back
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters, filter_radius, prediction_derivatives
 from controller.identify.nonlinear.fit.smooth import Smooth
-from controller.identify.surrogate.likelihood import NOISE_FLOOR
+from controller.identify.nonlinear.fit.stability import StabilityPenalty
 
 FOLDS = 4
 _OUTLIER = 4.0  # standard deviations beyond which an error's weight falls
 _QUIETEST = 0.1  # of the mean variance; a sensor at its end stop must not outweigh all other rows
+_LEAST_VARIANCE = 1e-12  # a fine encoder shows friction in errors of a millionth of its travel
 _RIDGE = 1.0  # the precision of a parameter that the log leaves open
 _SMALLEST_SCALE, _LARGEST_SCALE = 1e-4, 3.0
 _LARGEST_GAIN_SCALE = 0.05  # a Kalman gain that varies more makes the filter unstable where the log has few rows
@@ -66,8 +67,13 @@ class Estimate:
         parts = (by_row[block].reshape(-1, self.free.count) for block in self.blocks)
         return np.array([part.T @ part for part in parts])
 
+    @cached_property
+    def _stability(self) -> StabilityPenalty:
+        return StabilityPenalty(self.model, self.free)
+
     def _factor(self, model: Smooth, damping: float = 0.0, without: int | None = None) -> tuple[Matrix, bool]:
         information = np.delete(self.information, [] if without is None else without, 0).sum(axis=0)
+        information = information + self._stability.jacobian.T @ self._stability.jacobian
         added = self.free.precision(model) + _RIDGE + damping + 1e-12 * information.diagonal()
         return cho_factor(information + np.diag(added))
 
@@ -75,9 +81,11 @@ class Estimate:
         residuals, values = self.residuals(model), self.free.of(model)
         if without is not None:
             residuals[self.blocks[without]] = 0.0
-        shrinking = self.free.precision(model) * values
-        total = np.sum(residuals**2) + shrinking @ values + _BARRIER * max(filter_radius(model) - 1, 0.0)
-        return float(total) if np.isfinite(total) else np.inf, residuals.ravel() @ self.jacobian - shrinking
+        shrinking, excess = self.free.precision(model) * values, self._stability.residuals(model)
+        total = np.sum(residuals**2) + shrinking @ values + excess @ excess
+        total += _BARRIER * max(filter_radius(model) - 1, 0.0)
+        pull = residuals.ravel() @ self.jacobian - shrinking - excess @ self._stability.jacobian
+        return float(total) if np.isfinite(total) else np.inf, pull
 
     def covariance(self, model: Smooth) -> Matrix:
         return cho_solve(self._factor(model), np.eye(self.free.count))
@@ -147,7 +155,7 @@ def _whitening(model: Smooth) -> Matrix:
     seen, deviations = np.isfinite(errors), np.empty(errors.shape)
     for j, grid in enumerate(model.rows.grids[model.rows.drives :]):
         variance = local_mean(grid, model.predicted[:, j], errors[:, j] ** 2)
-        variance = np.maximum(variance, max(_QUIETEST * np.median(variance), NOISE_FLOOR))
+        variance = np.maximum(variance, max(_QUIETEST * np.median(variance), _LEAST_VARIANCE))
         deviations[:, j] = np.sqrt(np.interp(model.predicted[:, j], grid, variance))
     scores = np.where(seen, errors / deviations, 0.0)
     weights = seen / deviations / np.maximum(np.abs(scores) / _OUTLIER, 1.0)
@@ -170,7 +178,7 @@ def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate
     for iteration in range(iterations):
         taken = iteration + 1
         if iteration % _NEW_BASIS_EVERY == 0:
-            model = model.with_driven_states(*model.driven_core().normalising(1e-6))
+            model = model.with_driven_states(*model.driven_core().normalising(1e-6)).with_exact_integrators()
             free = FitParameters(model)
         here = Estimate(model, free)
         model = here.with_new_scales()

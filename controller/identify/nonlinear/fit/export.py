@@ -6,7 +6,7 @@ import numpy as np
 
 from controller.arrays import Matrix
 from controller.identify.maps import Map, back, forward, interpolate
-from controller.identify.model import Checks, Identified, NoiseSample, Nonlinear
+from controller.identify.model import Checks, Identified, InnerKind, NoiseSample, Nonlinear
 from controller.identify.nonlinear.filtering import filter_nonlinear
 from controller.identify.nonlinear.fit.estimate import Estimate
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
@@ -21,7 +21,7 @@ from controller.identify.validation.widening import SHOWN_ROWS, judge_prediction
 _BEYOND, _GROWTH = 0.5, 2.0
 
 
-def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
+def nonlinear_model(fit: Estimate, linear: Identified, period: float) -> Nonlinear:
     """Convert a fit to the user's units, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
@@ -37,9 +37,14 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
     for (model, jacobian), factor in zip((models[k] for k in repeated), growth, strict=True):
         widening, wider = np.full_like(linear.checks.fit, factor), jacobian.along(factor * np.eye(len(jacobian.A)))
         local.append(local_model(linear, maps, model, wider, delays, widening))
-    knots = at.knots * std[smooth.schedule] + centre[smooth.schedule]
-    reach = _BEYOND * (knots[-1] - knots[0])
+    unit, origin, weights = std[smooth.schedule], centre[smooth.schedule], None
     queued = forward(smooth.maps, at.signals)[:, [drive for drive, _ in shift_registers(rows.taps)]]
+    if inner := smooth.inner:
+        rate = inner.kind == InnerKind.DIRECTION
+        unit, origin = (unit * inner.unit / period, 0.0) if rate else (unit * inner.unit, origin + unit * inner.origin)
+        weights = np.r_[unit * inner.weights[:-1], np.zeros(queued.shape[1]), unit * inner.weights[-1] + origin]
+    knots = at.knots * unit + origin
+    reach = _BEYOND * (knots[-1] - knots[0])
     return Nonlinear(
         maps,
         tuple(deviations),
@@ -49,7 +54,9 @@ def nonlinear_model(fit: Estimate, linear: Identified) -> Nonlinear:
         (at.signals * std + centre)[repeated],
         np.hstack([at.states, queued])[repeated],
         tuple(local),
-        bool(len(smooth.varying)),
+        bool(len(smooth.varying) or inner),
+        inner=inner.kind if inner else InnerKind.NONE,
+        weights=weights,
     )
 
 
@@ -82,7 +89,7 @@ def whitened_sample(model: Nonlinear, drives: Matrix, outputs: Matrix, inputs: i
     """Return the log's innovations, each row's whitened by the local covariance, and its disturbances."""
     watch = np.tile(model.C, (len(model.knots), 1, 1))
     filtered = filter_nonlinear(model, drives, outputs, watch)
-    where = np.nan_to_num(model.position(filtered.given, outputs - filtered.innovations))
+    where = np.nan_to_num(model.position(filtered.given, filtered.signals[:, : model.C.shape[1]] @ model.watch[0]))
     excess = np.roll(filtered.watched, 1, axis=0)[:, :, None] * np.eye(len(model.C))
     roots = np.linalg.cholesky(interpolate(model.knots, model.noise, where) + excess)
     whitened = np.linalg.solve(roots, np.nan_to_num(filtered.innovations)[..., None])[..., 0]

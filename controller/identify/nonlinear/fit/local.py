@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import solve_discrete_are
 
 from controller.arrays import Matrix, Vector
 from controller.identify.linear import full_rank_factor
@@ -20,6 +21,9 @@ KNOTS = 17
 _RARE = 0.003  # the share of rows that is left beyond each end knot
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
 _FARTHEST = 3.0  # standard deviations of the log's states, from those near the knot
+# At rest, friction is whatever holds the load, and no reading shows it. White noise of this size, beside the friction
+# in sliding, stands for that lasting doubt. Without it the running filter finds that a stuck plant has drifted.
+_AT_REST = 1.5
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
 _SHIFT_ROWS = 3000
 _MOST_ENTRIES, _FEWEST_PARAMETERS, _NEGLIGIBLE = 4_000_000, 16, 1e-8  # of the Jacobians
@@ -38,18 +42,23 @@ def steady_states(model: Smooth) -> SteadyStates:
     assert model.schedule is not None
     index = np.arange(len(grid))
     ends = np.interp(np.quantile(model.position, [_RARE, 1 - _RARE]), grid, index)
-    knots = np.interp(np.linspace(ends[0], max(ends[1], ends[0] + 1e-3), KNOTS), index, grid)
+    knots = grid if model.inner else np.interp(np.linspace(ends[0], max(ends[1], ends[0] + 1e-3), KNOTS), index, grid)
     logged = np.hstack([model.signals[:, :order], forward(model.maps[: rows.drives], rows.signals[:, : rows.drives])])
     covariance = np.atleast_2d(np.cov(logged.T)) + 1e-9 * np.eye(logged.shape[1])
     on_signals = np.vstack(
         [np.eye(rows.drives, order + rows.drives, order), np.pad(model.C, ((0, 0), (0, rows.drives)))]
     )
     slack = np.r_[_STEADY * np.diff(logged[:, :order], axis=0).std(axis=0), 0.0] ** 2
+    slack[: model.integrators] = 1e6  # a position moves on at a steady speed
+    if model.inner:
+        watch, wanted = np.pad(model.inner.weights[:-1], (0, rows.drives)), knots - model.inner.weights[-1]
+    else:
+        watch, wanted = on_signals[model.schedule], model.maps[model.schedule].forward(knots)
     means, found = interpolate(grid, local_mean(grid, model.position, logged), knots), []
-    for knot, mean, table in zip(knots, means, interpolate(grid, model.blend.tables, knots), strict=True):
+    for value, mean, table in zip(wanted, means, interpolate(grid, model.blend.tables, knots), strict=True):
         B = table[:, len(model.table) : -1] @ np.eye(rows.drives)[[drive for drive, _ in rows.taps]]
-        left = np.vstack([np.hstack([table[:, :order] - np.eye(order), B]), on_signals[model.schedule]])
-        missing = np.r_[-table[:, -1], model.maps[model.schedule].forward(knot)] - left @ mean
+        left = np.vstack([np.hstack([table[:, :order] - np.eye(order), B]), watch])
+        missing = np.r_[-table[:, -1], value] - left @ mean
         for looseness in 4.0 ** np.arange(16):
             pull = np.linalg.solve(left @ covariance @ left.T + np.diag(looseness * slack + 1e-12), missing)
             if pull @ left @ covariance @ left.T @ pull < _FARTHEST**2:
@@ -59,29 +68,35 @@ def steady_states(model: Smooth) -> SteadyStates:
     return SteadyStates(knots, points[:, :order], back(model.maps, points @ on_signals.T))
 
 
-def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix, Matrix]:
-    """Return the table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
-
-    Other maps add a constant to the outputs, which a shift of the state absorbs. Those shifts are returned too.
-    """
+def _tangent_tables(model: Smooth, at: SteadyStates) -> Matrix:
+    """Return ``[A, K, B, drift]`` at each knot, with the effect that a change of the scheduling signal has there."""
     rows, order, head, schedule = model.rows, model.order, len(model.table), model.schedule
     assert schedule is not None
     drives, outputs = [drive for drive, _ in rows.taps], slice(rows.drives, None)
-    own, usual = forward(model.maps, at.signals), forward(nominal.maps, at.signals)
-    slopes = secants(model.maps, at.signals)
-    ratios = slopes / secants(nominal.maps, at.signals)
-
+    own, slopes = forward(model.maps, at.signals), secants(model.maps, at.signals)
     grid, tables = model.knots, interpolate(model.knots, model.blend.tables, at.knots)
     low, high = (np.clip(at.knots + sign * SECANT * np.ptp(grid), grid[0], grid[-1]) for sign in (-1, 1))
     rates = interpolate(grid, model.blend.tables, high) - interpolate(grid, model.blend.tables, low)
-    signals = np.column_stack([at.states, 0 * own[:, outputs], own[:, drives], np.ones(KNOTS)])
+    signals = np.column_stack([at.states, 0 * own[:, outputs], own[:, drives], np.ones(len(own))])
     pull = np.einsum("kij,kj->ki", rates, signals) / ((high - low) * slopes[:, schedule])[:, None]
     if schedule < rows.drives:
         tables[..., head + rows.first_tap(schedule)] += pull
     else:
         tables[..., :order] += pull[..., None] * model.C[schedule - rows.drives]
     tables[..., -1] -= pull * own[:, schedule, None]
+    return tables
 
+
+def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix, Matrix]:
+    """Return the table of a ``Core`` at each knot, for signals that went through the maps of ``nominal``.
+
+    Other maps add a constant to the outputs, which a shift of the state absorbs. Those shifts are returned too.
+    """
+    rows, order, head = model.rows, model.order, len(model.table)
+    drives, outputs = [drive for drive, _ in rows.taps], slice(rows.drives, None)
+    own, usual = forward(model.maps, at.signals), forward(nominal.maps, at.signals)
+    ratios = secants(model.maps, at.signals) / secants(nominal.maps, at.signals)
+    tables = model.blend.tables.copy() if model.inner else _tangent_tables(model, at)
     tables[..., -1] += np.einsum("kij,kj->ki", tables[..., head:-1], (own - ratios * usual)[:, drives])
     tables[..., head:-1] *= ratios[:, None, drives]
     C = model.C / ratios[:, outputs, None]
@@ -108,8 +123,11 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     past = tuple((drive, delay - 1) for drive, delay in shift_registers(rows.taps) if delay > 1)
     queued = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
     models, regressed = [], []
-    for k in range(KNOTS):
-        core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
+    for k in range(len(at.knots)):
+        core = Core.from_table(tables[k], floored(noises[k]))
+        if smooth.inner and smooth.inner.switches and abs(k - len(at.knots) // 2) <= 1:
+            core = _with_random_load(core, _AT_REST * smooth.inner.effects[-1])
+        core = with_converging_filter(core)
         change = Core.from_table(changes[:, k], core.S)
         # Other parameters would have filtered the same rows to another x. That is regressed on [1, x] near the knot.
         z = np.column_stack(
@@ -123,11 +141,21 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     return list(zip(models, _jacobians(changes, np.stack(regressed, axis=1), smooth), strict=True))
 
 
+def _with_random_load(core: Core, push: Vector) -> Core:
+    """Return the core with white noise of this size and direction on its state."""
+    size = np.trace(core.S)
+    S, pushes = core.S / size, (core.K @ core.S @ core.K.T + np.outer(push, push)) / size
+    P = solve_discrete_are(core.A.T, core.C.T, (pushes + pushes.T) / 2, S, s=core.K @ S)
+    innovation = core.C @ P @ core.C.T + S
+    K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
+    return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
+
+
 def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
     """Estimate S at each knot. A scheduling output is averaged in its own units, so that its map adds no variation."""
-    model, watched = fit.model, fit.model.blend.watched
+    model, watched = fit.model, fit.model.watched
     errors = np.where(np.isfinite(model.rows.outputs), model.signals[:, model.order : len(model.table)], np.nan)
-    units = np.ones((KNOTS, len(model.C)))
+    units = np.ones((len(at.knots), len(model.C)))
     if watched >= 0:
         errors[:, watched] = (model.rows.outputs - model.predicted)[:, watched]
         units[:, watched] = secants(model.maps, at.signals)[:, model.rows.drives + watched]
@@ -138,12 +166,12 @@ def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
 
 def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[ModelJacobian]:
     """Yield each knot's Jacobian along parameters that all share. With long dead times, keep only the largest."""
-    most = _MOST_ENTRIES // (KNOTS * (smooth.order + len(shift_registers(smooth.rows.taps))) ** 2)
+    most = _MOST_ENTRIES // (changes.shape[1] * (smooth.order + len(shift_registers(smooth.rows.taps))) ** 2)
     flat = np.hstack([part.reshape(len(part), -1) for part in (changes, shifts)])
     flat /= np.linalg.norm(flat, axis=0) + 1e-300
     values, vectors = np.linalg.eigh(flat @ flat.T)
     kept = vectors[:, values > _NEGLIGIBLE * values[-1]][:, -max(most, _FEWEST_PARAMETERS) :]
-    for k in range(KNOTS):
+    for k in range(changes.shape[1]):
         change, shift = (np.tensordot(kept, part[:, k], (0, 0)) for part in (changes, shifts))
         yield full_jacobian(Core.from_table(change, smooth.core().S), shift, smooth.rows.taps)
 

@@ -4,7 +4,7 @@
     s[t+1]  = A(p[t]) s[t] + K(p[t]) e[t] + B(p[t]) f(v[t]) + drift(p[t])
 
 The logarithm of a map's slope is a cosine series, so the map rises whatever its coefficients. Each matrix is a short
-series in p. Signals are numbered with the drives first.
+series in p, unless p is an inner signal. Signals are numbered with the drives first.
 """
 
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ from scipy.linalg import block_diag
 from controller.arrays import Matrix, Vector
 from controller.identify.maps import Map, back, forward
 from controller.identify.nonlinear import kernels
+from controller.identify.nonlinear.fit.inner import InnerSignal
 from controller.identify.surrogate.likelihood import Core
 from controller.identify.surrogate.record import SignalRecord, Taps, bridged
 
@@ -79,7 +80,8 @@ class JoinedRows:
         return np.array(grids)
 
     def past(self, taps: Taps) -> Matrix:
-        return np.vstack([self.record.delayed(self.record.filled, span, taps) for span in self.record.spans])
+        record = self.record
+        return np.vstack([record.delayed(record.filled, span, taps)[record.lead(span[0]) :] for span in record.spans])
 
 
 def map_points(grid: Vector, shape: Vector) -> tuple[Vector, Matrix]:
@@ -107,6 +109,8 @@ class Smooth:
     walks: int = 0  # the last states are random walks, one for each output or none: only innovations drive them
     free_run: bool = False  # whether the fit counts the errors of a free run beside those of one step
     blind: bool = False  # whether this is that run: the filter gets only each span's first readings
+    inner: InnerSignal | None = None  # it schedules in place of the output that `schedule` names
+    integrators: int = 0  # the first states are positions: they stay where they are, and act on no other state
 
     @property
     def order(self) -> int:
@@ -122,6 +126,17 @@ class Smooth:
     def with_driven_states(self, left: Matrix, right: Matrix) -> "Smooth":
         """Change the basis as ``projected`` does, but leave the random walks as they are."""
         return self.projected(block_diag(left, np.eye(self.walks)), block_diag(right, np.eye(self.walks)))
+
+    def with_exact_integrators(self) -> "Smooth":
+        """Rotate the basis so that the directions which A changes least come first, and make A keep them exactly."""
+        if not (count := self.integrators):
+            return self
+        turn = np.linalg.svd(self.driven_core().A - np.eye(self.driven))[2][::-1]
+        model = self.with_driven_states(turn, turn.T)
+        assert model.inner is not None
+        table, weights = model.table.copy(), model.inner.weights.copy()
+        table[: self.order, :count], weights[:count] = np.eye(self.order, count), 0.0
+        return replace(model, table=table, inner=replace(model.inner, weights=weights))
 
     @property
     def C(self) -> Matrix:
@@ -144,7 +159,12 @@ class Smooth:
 
     @property
     def knots(self) -> Vector:
-        return self.rows.grids[self.schedule or 0]
+        return self.inner.knots if self.inner else self.rows.grids[self.schedule or 0]
+
+    @property
+    def watched(self) -> int:
+        """The output whose prediction schedules the model, or -1 for none."""
+        return -1 if self.inner else max((self.schedule or 0) - self.rows.drives, -1)
 
     @cached_property
     def basis(self) -> Matrix:
@@ -160,11 +180,15 @@ class Smooth:
 
     @cached_property
     def blend(self) -> kernels.Blend:
+        C, unit = np.array(self.C, order="C"), np.arange(2.0)
+        if inner := self.inner:
+            tables = inner.added_to(self.table[: self.order])
+            return kernels.Blend(self.knots, tables, C, inner.weights[None, :-1].copy(), inner.weights[-1] + unit, unit)
         tables = np.tile(self.table[: self.order], (len(self.knots), 1, 1))
         if len(self.varying):
             tables += np.tensordot(self.basis, self.varying, 1)
-        item, watched = self.maps[self.schedule or 0], max((self.schedule or 0) - self.rows.drives, -1)
-        return kernels.Blend(self.knots, tables, np.array(self.C, order="C"), watched, item.user, item.model)
+        item, watch = self.maps[self.schedule or 0], C[np.arange(len(C)) == self.watched]
+        return kernels.Blend(self.knots, tables, C, watch, item.user, item.model)
 
     @cached_property
     def given(self) -> Vector:
@@ -196,7 +220,9 @@ class Smooth:
     @property
     def position(self) -> Vector:
         """The scheduling signal in each row."""
-        return self.given if self.blend.watched < 0 else self.predicted[:, self.blend.watched]
+        if self.inner:
+            return self.inner.of(self.signals[:, : self.order])
+        return self.given if self.watched < 0 else self.predicted[:, self.watched]
 
     def ahead(self, steps: int, rows: slice) -> Matrix:
         """Predict some rows from 1 to ``steps`` rows before, as (steps, rows, outputs). A span starts with NaN."""
@@ -206,7 +232,7 @@ class Smooth:
             if first < stop:
                 run = slice(max(span.start, first - steps), stop)
                 predicted = np.full((steps, stop - run.start, len(self.C)), np.nan)
-                kernels.run_ahead(self.blend, self.given[run], self.signals[run], 1, predicted)
+                kernels.run_ahead(self.blend, self.given[run], self.signals[run], 1, self.blend.C, predicted)
                 result[:, first - rows.start : stop - rows.start] = predicted[:, first - run.start :]
         return result
 
@@ -220,8 +246,8 @@ class Smooth:
         varying = self.varying
         if len(varying):
             varying = left @ np.concatenate([varying[..., : self.order] @ right, varying[..., self.order :]], axis=2)
-        table = self.core().projected(left, right).table()
-        return replace(self, table=table, varying=varying, starts=self.starts @ left.T)
+        table, inner = self.core().projected(left, right).table(), self.inner and self.inner.projected(left, right)
+        return replace(self, table=table, varying=varying, starts=self.starts @ left.T, inner=inner)
 
     def on(self, rows: JoinedRows) -> "Smooth":
         """Return the model for other rows. Each span starts as near to rest as its first readings allow."""
