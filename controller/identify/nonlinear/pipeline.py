@@ -30,7 +30,8 @@ def with_nonlinear_model(
         return replace(linear, findings=(*linear.findings, note)) if request.insist else linear
 
     record = fitted.record
-    if record.rest or not linear.checks.rows or record.rows < max(_LEAST_ROWS, 10 * len(linear.predictors)):
+    one_step_test = record.rest and len(record.beginnings) == 1
+    if one_step_test or not linear.checks.rows or record.rows < max(_LEAST_ROWS, 10 * len(linear.predictors)):
         return stays_linear(findings.TOO_LITTLE)
     curvature = find_curvature(fitted)
     if not curvature and not request.insist:

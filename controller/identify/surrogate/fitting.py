@@ -18,9 +18,10 @@ from controller.identify.surrogate.search import ScoredFit, search, search_upwar
 _SEARCH_ROWS, _SEARCH_READINGS = (1200, 3000), 18_000
 _ORDER_ROWS = 15_000
 FIT_ROWS = 200_000
-_STEP_TEST_MOVES = 3
+_STEP_TEST_MOVES, _FIRST_ROWS = 3, 10
 _SMALL_MOVE = 0.2  # of the largest
 _LONGEST_REST = 2000  # rows
+_REST_ALLOWANCE = 0.2  # in the cost of each reading: errors that are a tenth larger
 _CLEANINGS = 3
 
 
@@ -67,10 +68,28 @@ def search_excerpt(record: SignalRecord) -> SignalRecord:
     return record.excerpt(int(np.clip(_SEARCH_READINGS // record.outputs.shape[1], *_SEARCH_ROWS)))
 
 
-def _is_step_test(record: SignalRecord) -> bool:
-    """Return whether some drive has so few steps that its level before the first row matters."""
-    squares = np.diff(record.filled[MAX_DELAY:], axis=0) ** 2
-    return bool(np.any(np.sum(squares > _SMALL_MOVE**2 * squares.max(axis=0), axis=0) <= _STEP_TEST_MOVES))
+def _from_rest(record: SignalRecord) -> SignalRecord | None:
+    """Return the record as starting from rest, if some drive has so few steps that its level before them matters.
+
+    That applies to the later experiments too if one of them has a step in its first rows.
+    """
+    squares, later = np.diff(record.filled[MAX_DELAY:], axis=0) ** 2, record.beginnings[1:]
+    squares[np.isin(np.arange(1, len(squares) + 1), [stop for _, stop in record.spans])] = 0.0
+    steps = squares > _SMALL_MOVE**2 * squares.max(axis=0)
+    beginnings = record.beginnings if any(steps[row : row + _FIRST_ROWS].any() for row in later) else (0,)
+    if steps.sum(axis=0).min() > _STEP_TEST_MOVES * len(beginnings):
+        return None
+    longest = int(np.diff([*beginnings, len(record.outputs)]).max())
+    return replace(record, rest=min(2 * longest, _LONGEST_REST // min(len(beginnings), 4)), beginnings=beginnings)
+
+
+def _start_score(fit: ScoredFit, record: SignalRecord) -> float:
+    """Return the fit's score, with an allowance for starts from rest where there are several experiments.
+
+    Each free start takes up some of what a linear model misses, such as friction. So free starts fit a little better,
+    even where the plant did rest, and they take the response to each early step with them.
+    """
+    return fit.score - _REST_ALLOWANCE * record.rows * (record.rest > 0 and len(record.beginnings) > 1)
 
 
 def _best_start(
@@ -80,10 +99,9 @@ def _best_start(
 
     From an unknown start, the response to a step in the first rows cannot be told from the start dying away.
     """
-    records = [record]
-    if _is_step_test(record):
-        records.append(replace(record, rest=min(2 * len(record.outputs), _LONGEST_REST)))
-    return min(((search(search_excerpt(r), order, tick, taps), r) for r in records), key=lambda pair: pair[0].score)
+    records = filter(None, (record, _from_rest(record)))
+    fits = ((search(search_excerpt(r), order, tick, taps), r) for r in records)
+    return min(fits, key=lambda pair: _start_score(*pair))
 
 
 def _cleaned(fit: ScoredFit, record: SignalRecord) -> SignalRecord:

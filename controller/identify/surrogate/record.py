@@ -27,13 +27,19 @@ class SignalRecord:
     hold_variance: Matrix
     outputs: Matrix
     spans: tuple[tuple[int, int], ...]
-    rest: int = 0  # rows before the first for which the drives are taken to have stood still
+    rest: int = 0  # rows before each experiment for which the drives are taken to have stood still
+    beginnings: tuple[int, ...] = (0,)  # the first row of each experiment
 
     @staticmethod
     def of(drives: Matrix, outputs: Matrix) -> "SignalRecord":
         filled, hold_variance = hold_missing(np.vstack([np.full((MAX_DELAY, drives.shape[1]), np.nan), drives]))
-        pieces = [piece for span in spans(drives, outputs) for piece in _cut(span, _LONGEST_STRETCH)]
-        return SignalRecord(filled, hold_variance, outputs, tuple(pieces))
+        whole, beginnings = spans(drives, outputs), [0]
+        for (_, stop), (start, _) in pairwise(whole):
+            if np.isnan(drives[start - 1]).all():  # its own first drives say more of its past than the last one's
+                filled[MAX_DELAY + stop : MAX_DELAY + start] = filled[MAX_DELAY + start]
+                beginnings.append(start)
+        pieces = [piece for span in whole for piece in _cut(span, _LONGEST_STRETCH)]
+        return SignalRecord(filled, hold_variance, outputs, tuple(pieces), beginnings=tuple(beginnings))
 
     @property
     def rows(self) -> int:
@@ -48,13 +54,14 @@ class SignalRecord:
 
     def lead(self, start: int) -> int:
         """Return the number of rows at rest before the span that begins at ``start``."""
-        return self.rest if start == 0 else 0
+        return self.rest if start in self.beginnings else 0
 
     def delayed(self, signal: Matrix, span: tuple[int, int], taps: Taps) -> Matrix:
         """Return a column of ``filled`` or ``hold_variance`` for each tap, over a span and its lead."""
         drive, delay = np.array(taps, dtype=int).reshape(-1, 2).T
         rows = np.arange(span[0] - self.lead(span[0]), span[1])[:, None] - delay
-        return signal[MAX_DELAY + (np.maximum(rows, 0) if self.rest else rows), drive]
+        first = max(row for row in self.beginnings if row <= span[0])
+        return signal[MAX_DELAY + (np.maximum(rows, first) if self.rest else rows), drive]
 
     def stretches(self, taps: Taps) -> list[Stretch]:
         result = []
