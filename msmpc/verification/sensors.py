@@ -15,8 +15,8 @@ logger = logging.getLogger("msmpc")
 def with_designed_sensors(plant: PlantSpec, design: Design) -> PlantSpec:
     """Return the plant with the design's timing on each output that has neither ``interval`` nor ``age``.
 
-    A design's age may include dead time, which a log cannot tell from it. So the plant's sensor gets only as much age
-    as makes the total delay the design's.
+    An age that was found in a log may include dead time. The plant's sensor then gets only as much age as
+    makes the total delay the design's.
     """
     outputs = dict(plant.outputs)
     for place, (name, designed) in enumerate(design.problem.outputs.items()):
@@ -25,9 +25,10 @@ def with_designed_sensors(plant: PlantSpec, design: Design) -> PlantSpec:
             continue
         if plant.simulator is not None and designed.interval is None:
             continue  # nothing shows whether its readings are late already
-        model = design.identified.model
-        modelled = _dead_steps(model.A, model.B, model.C[place]).min() * design.period
-        age = float(np.clip((designed.age or 0.0) + modelled - _dead_time(plant, name), 0.0, designed.age or 0.0))
+        model, age = design.identified.model, designed.age or 0.0
+        if name in design.found_ages:
+            modelled = _dead_steps(model.A, model.B, model.C[place]).min() * design.period
+            age = float(np.clip(age + modelled - _dead_time(plant, name), 0.0, age))
         kind = PlantOutput if plant.simulator is None else AssumedSensor
         outputs[name] = kind(**asdict(replace(own, interval=designed.interval, age=age)))
         logger.warning(
@@ -35,7 +36,7 @@ def with_designed_sensors(plant: PlantSpec, design: Design) -> PlantSpec:
             "To try another, set interval and age under [%s] in a plant file.",
             quoted(name),
             duration(designed.interval or design.period),
-            duration(age),
+            duration(age) if age else "never",
             "" if plant.simulator is None else " unless the simulator is slow itself",
             toml_key("outputs", name),
         )

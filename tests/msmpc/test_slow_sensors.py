@@ -3,6 +3,7 @@
 import logging
 import math
 from collections import deque
+from dataclasses import replace
 from functools import cache
 
 import msgspec
@@ -66,8 +67,9 @@ def test_a_drawn_plant_is_read_as_the_design_expects():
 )
 def test_a_plant_that_says_nothing_of_its_sensor_gets_the_designs_total_delay(plant, timing, caplog):
     with caplog.at_level(logging.WARNING, "msmpc"):
-        output = plant_source(slow_design(), plant).outputs["y"]
+        output = plant_source(replace(slow_design(), found_ages=("y",)), plant).outputs["y"]
     assert (output.interval, output.age) == timing and ("gives no timing" in caplog.text) == (timing[1] is not None)
+    assert plant_source(slow_design(), plant).outputs["y"].age == (timing[1] and 4)  # a given age is the sensor's own
 
 
 @pytest.mark.parametrize("every", [1, 7])

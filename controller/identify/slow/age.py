@@ -97,9 +97,11 @@ def _findings(
         else f"by the log's {counted(int(np.isfinite(values).sum()), 'reading')}"
     )
     message = f"{quoted(name)} is read {every}, {source}. "
-    if given.age is None:
+    if not filled.age:
+        message += "A reading describes the plant as it is when it arrives."
+    elif given.age is None:
         message += f"A reading is taken to be {duration(filled.age)} old when it arrives"
-        message += ", which includes the dead time that all inputs share." if filled.age else "."
+        message += ", which includes the dead time that all inputs share."
     else:
         message += f"A reading is {duration(filled.age)} old when it arrives, as given."
         if moved < filled.age - period / 2:

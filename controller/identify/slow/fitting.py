@@ -8,13 +8,26 @@ from scipy.linalg import block_diag
 
 from controller.arrays import Mask, Matrix
 from controller.identify.slow.response import Response, fit_response
-from controller.identify.surrogate.fitting import Fitted, fit_surrogate
+from controller.identify.surrogate.fitting import FIT_ROWS, Fitted, fit_surrogate
+from controller.identify.surrogate.full_model import Surrogate, surrogate_from
 from controller.identify.surrogate.likelihood import Core, cost, entries_of, free_entries
 from controller.identify.surrogate.outliers import find_outliers
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord
 
 _RIVAL_INTERVAL = 10  # rows; with readings further apart, the black box's search sees too few of them
 _COMPARED_ROWS = 30_000
+
+
+class _Joined(Fitted):
+    """A fit whose slow outputs have process models. Only what those leave free is uncertain.
+
+    With every entry free, the few readings would allow plants that are unstable between them.
+    """
+
+    reason = "A slow sensor leaves no unbroken rows, so the predictors come from a process model."  # type: ignore[assignment]
+
+    def surrogate(self) -> Surrogate:
+        return surrogate_from(self.posterior(), self.record.excerpt(FIT_ROWS))
 
 
 def fit_with_slow_outputs(
@@ -61,7 +74,7 @@ def _slow_part(drives: Matrix, output: Matrix) -> Fitted:
 
 
 def _realised(response: Response) -> tuple[Core, Mask]:
-    """Return a response in the observer form of δ, with a state for any drift, and the entries that were fitted."""
+    """Return a response in the observer form of δ, with any drift, and the entries that were fitted."""
     assert response.numerators is not None
     order, rate, (pole, share) = response.form.order, response.rate, response.drift
     A = np.eye(order) + rate * np.eye(order, k=1)
@@ -71,8 +84,12 @@ def _realised(response: Response) -> tuple[Core, Mask]:
         push = share * (1 - pole**2)
         middle = (push + pole**2 - 1) / 2
         error = middle + np.sqrt(middle**2 + push)  # of the drift's estimate: the root of its Riccati equation
-        A, C, gains = block_diag(A, pole), np.c_[C, 1.0], np.pad(gains, ((0, 1), (0, 0)))
-        K, S = np.r_[K, [[pole * error / (1 + error)]]], 1 + error
+        gain, S = pole * error / (1 + error), 1 + error
+        if response.form.integrator:  # the walk moves the state at which the plant rests
+            K = gain * response.denominator[:-1, None]
+        else:
+            A, C, gains = block_diag(A, pole), np.c_[C, 1.0], np.pad(gains, ((0, 1), (0, 0)))
+            K = np.r_[K, [[gain]]]
     core = Core(A, gains[:, :-1], C, K, np.array([[S * response.sensor_variance]]), gains[:, -1])
     free = np.zeros(core.table().shape, dtype=bool)
     free[: order - response.form.integrator, 0] = free[order - 1, -1] = True
@@ -83,23 +100,25 @@ def _realised(response: Response) -> tuple[Core, Mask]:
 def _joined(parts: list[Fitted], order: list[int], record: SignalRecord) -> Fitted:
     """Join models of separate outputs. ``order`` says which of their outputs is each of the record's."""
     taps = {tap for part in parts for tap in part.taps}
-    taps |= {(drive, 0) for drive in range(record.filled.shape[1]) if drive not in dict(taps)}
-    columns = sorted(taps)
-
-    def together(cores: list[Core]) -> Core:
-        A, C, K, S = (block_diag(*(getattr(core, name) for core in cores)) for name in "ACKS")
-        places = [np.eye(len(columns))[[columns.index(tap) for tap in part.taps]] for part in parts]
-        B = np.vstack([core.B @ place for core, place in zip(cores, places, strict=True)])
-        drift = np.concatenate([core.drift for core in cores])
-        return Core(A, B, C[order], K[:, order], S[np.ix_(order, order)], drift)
-
-    marks = []
+    columns = sorted(taps | {(drive, 0) for drive in range(record.filled.shape[1]) if drive not in dict(taps)})
+    cores, marks = [], []
     for part in parts:
+        place = np.eye(len(columns))[[columns.index(tap) for tap in part.taps]]
+        cores.append(replace(part.core, B=part.core.B @ place))
+        # A drive that showed no effect keeps an uncertain one.
+        place[0, [columns.index(tap) for tap in dict(columns).items() if tap[0] not in dict(part.taps)]] = 1.0
         table = np.zeros(part.core.table().shape)
         table[part.free or free_entries(part.core)] = 1.0
-        marks.append(Core.from_table(table, part.core.S))
+        marked = Core.from_table(table, part.core.S)
+        marks.append(replace(marked, B=marked.B @ place))
     outputs = np.hstack([part.record.outputs for part in parts])[:, order]
     record = replace(record, outputs=outputs, rest=parts[0].record.rest)
-    return Fitted(
-        together([part.core for part in parts]), tuple(columns), record, entries_of(together(marks).table() > 0)
-    )
+    free = entries_of(_side_by_side(marks, order).table() > 0)
+    return _Joined(_side_by_side(cores, order), tuple(columns), record, free)
+
+
+def _side_by_side(cores: list[Core], order: list[int]) -> Core:
+    """Return one core for several that have the same drives, with their outputs in this order."""
+    A, C, K, S = (block_diag(*(getattr(core, name) for core in cores)) for name in "ACKS")
+    B, drift = np.vstack([core.B for core in cores]), np.concatenate([core.drift for core in cores])
+    return Core(A, B, C[order], K[:, order], S[np.ix_(order, order)], drift)

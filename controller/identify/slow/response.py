@@ -25,6 +25,7 @@ _QUICKEST = 0.3  # rows; a shorter time constant is no different
 _DAMPINGS = (0.05, 30.0)
 _GRID_RATIO = 2.0  # between the time constants that a search starts from
 _DRIFT_DOUBT = 2.0  # the prior's deviation for the log of a drift's variance in one interval, over the sensor's
+_ENDLESS = 1e5  # intervals; a drift that lasts so long is a random walk
 _MODE_PENALTY = 3.0  # a quick mode can stand in for some dead time, and by chance fit a little better
 _CLEARLY = 9.0  # the fall in a score that three standard deviations make
 _SETTINGS = {"ftol": 1e-4, "xtol": 1e-4, "gtol": None, "diff_step": 1e-5, "max_nfev": 25}  # far finer than the noise
@@ -278,7 +279,7 @@ def _with_best_drift(readings: _Readings, model: Response) -> Response:
     """Return the model with the most likely drift, or with none if the errors show none.
 
     Far-apart readings cannot tell a sensor's noise from a quick drift. So a drift lasts at least one interval, and a
-    prior keeps it from taking all of the noise.
+    prior keeps it from taking all of the noise. That of an integrator is a random walk.
     """
     fit = _Fit(readings, model, _Whitener(readings, Drift()))
     both = np.column_stack([fit.regressors(model.delays), readings.values])
@@ -299,7 +300,8 @@ def _with_best_drift(readings: _Readings, model: Response) -> Response:
     def posterior(point: Vector) -> float:
         return cost(drift_at(point)) + (point[1] / _DRIFT_DOUBT) ** 2
 
-    bounds = [(0.0, np.log(max(len(both) / 2, 2))), (-8.0, 8.0)]
+    lasting = (_ENDLESS, _ENDLESS) if model.form.integrator else (1, max(len(both) / 2, 2))
+    bounds = [tuple(np.log(lasting)), (-8.0, 8.0)]
     start = min(map(np.array, product(np.linspace(*bounds[0], 3), (-3.0, 0.0, 3.0))), key=posterior)
     found = minimize(posterior, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5, "eps": 1e-4})
     drift = drift_at(found.x) if found.fun + _DRIFT_PENALTY < cost(Drift()) else Drift()

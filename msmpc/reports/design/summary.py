@@ -72,7 +72,7 @@ def summarise_design(assessment: Assessment, log: Log | None) -> DesignSummary:
     return DesignSummary(
         verdict=grade_design(outputs, int(checks.rows), checks.level, design.findings, design.has_log),
         has_log=design.has_log,
-        rows=int(np.isfinite(log.outputs).any(axis=1).sum()) if log else None,
+        rows=int(np.isfinite(log.drives if min(log.spacing) > 1 else log.outputs).any(axis=1).sum()) if log else None,
         period=design.period,
         horizon=design.horizon,
         order=len(found.model.A),

@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 from scipy import signal
 
+from controller.assess.draws import draw_model
 from controller.data.load import log_from_table
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.pipeline import identify
@@ -49,7 +50,7 @@ def step_error(known, found, system, delay, output=0, drive=0):
     return np.abs(fitted - true).max() / np.abs(true).max()
 
 
-@pytest.mark.parametrize(("system", "order"), [(LAG, 1), (SWING, 2), (RAMP, 1)], ids=["lag", "swing", "ramp"])
+@pytest.mark.parametrize(("system", "order"), [(LAG, 1), (SWING, 2)], ids=["lag", "swing"])
 def test_a_hundred_late_readings_give_the_plant_and_its_noise(system, order):
     u = moves(1)
     known, found = identified(problem_for(y={}), {"u": u + 5, "y": read(response(system, 25, u), 30)})
@@ -75,6 +76,16 @@ def test_a_drift_does_not_swallow_the_sensors_noise_and_a_wild_reading_is_left_o
     assert 0.5 * NOISE < first < 1.5 * NOISE and 1.1 * first < last < 2.5 * NOISE
     assert step_error(known, found, LAG, 25) < 0.08
     assert {"stray_readings", "outliers"} & {finding.code for finding in (*known.log.findings, *found.findings)}
+
+
+def test_an_integrator_takes_its_drift_as_a_walk_and_its_draws_stay_near_it():
+    u = moves(8)
+    load = signal.lfilter([1], [1, -0.99], 0.001 * np.random.default_rng(3).normal(size=ROWS))
+    known, found = identified(problem_for(y={}), {"u": u, "y": read(response(RAMP, 25, u + load), 30)})
+    assert step_error(known, found, RAMP, 25) < 0.05
+    assert found.model.A.tolist() == [[1.0]] and found.model.K[0, 0] > 0.02
+    draws = [draw_model(found, np.random.default_rng(seed)) for seed in range(20)]
+    assert max(np.abs(np.linalg.eigvals(draw.A)).max() for draw in draws) < 1 + 1e-9
 
 
 def test_fast_and_slow_outputs_mix_and_only_the_shared_delay_is_age():
