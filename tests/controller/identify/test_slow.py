@@ -116,6 +116,12 @@ def test_a_given_age_is_taken_from_the_log_only_if_the_log_has_it(every, delay, 
     assert known.shifts == (shift,) and known.problem.outputs["y"].age == given["age"]
 
 
+def test_a_curved_plant_is_found_through_a_slow_sensor():
+    u = np.repeat(np.random.default_rng(0).uniform(-0.5, 0.5, 80), 15)
+    y = response(([2], [12, 1]), 2, u + 1.5 * u**2) + 0.01 * np.random.default_rng(1).normal(size=len(u))
+    assert identified(problem_for(y={}), {"u": u, "y": y[np.arange(len(u)) // 4 * 4]})[1].nonlinear is not None
+
+
 def test_predict_gives_each_late_reading_in_the_row_where_it_arrived(tmp_path):
     problem, u, later = problem_for(y={}), moves(6), moves(7)
     design = build_design(problem, log_from_table(problem, {"u": u, "y": read(response(LAG, 25, u), 30)}))

@@ -50,7 +50,7 @@ class Estimate:
     @cached_property
     def blocks(self) -> list[slice]:
         read = np.flatnonzero(np.isfinite(self.model.rows.outputs).any(axis=1))
-        edges = [0, *(int(part[-1]) + 1 for part in np.array_split(read, FOLDS))]
+        edges = [0, *(int(part[-1]) + 1 for part in np.array_split(read, FOLDS)[:-1]), len(self.model.rows.outputs)]
         return [slice(edges[i], edges[i + 1]) for i in range(FOLDS)]
 
     @cached_property

@@ -269,6 +269,7 @@ def _scored(structure: ModelStructure, fit: Estimate, horizon: int, on_position:
     errors = np.nan_to_num(predicted - rows.outputs, nan=FAR_OFF).clip(-FAR_OFF, FAR_OFF) * scored
     means = [np.abs(errors[:, block]).sum(axis=1) / np.maximum(scored[block].sum(axis=0), 1) for block in fit.blocks]
     # An error is as good as a new one after half the rows that its sign lasts.
-    independent = 2 * np.sum(errors[:, 1:] * errors[:, :-1] < 0, axis=(1, 2)) + 1
+    read = errors[:, scored.any(axis=1)]  # a slow sensor has rows between its readings
+    independent = 2 * np.sum(read[:, 1:] * read[:, :-1] < 0, axis=(1, 2)) + 1
     optimism = 0.5 * fit.effective_parameters * float(np.mean(1 / independent))
     return ScoredStructure(structure, replace(fit.model), np.array(means) + 1e-4, optimism, on_position)
