@@ -24,7 +24,7 @@ class LoggedNoise:
 
     def __init__(self, sample: NoiseSample, covariance: Matrix) -> None:
         """Widen the sample's innovations until their variances are at least those of ``covariance``."""
-        read = np.isfinite(sample.innovations).any(axis=1)
+        read = np.asarray(np.isfinite(sample.innovations).any(axis=1))
         rows = age(read) < usual_gap(read)  # the rows between a slow sensor's readings get Gaussian noise
         innovations = sample.innovations[rows]
         self.innovations = innovations * np.sqrt(covariance.diagonal() / np.nanmean(innovations**2, axis=0)).clip(1.0)

@@ -45,7 +45,9 @@ def with_designed_sensors(plant: PlantSpec, design: Design) -> PlantSpec:
 
 def _dead_time(plant: PlantSpec, output: str) -> float:
     """Return the seconds before which no input or disturbance shows in an output, as far as the plant says."""
-    times = np.array([signal.dead_time for signal in (*plant.all_inputs.values(), *plant.disturbances.values())])
+    times = np.array(
+        [u.dead_time for u in plant.all_inputs.values()] + [d.dead_time for d in plant.disturbances.values()]
+    )
     if (model := plant.model) is not None:
         steps = _dead_steps(np.array(model.A), np.array(model.B), np.array(model.C[list(plant.outputs).index(output)]))
         times = times + (np.where(np.isinf(steps), np.inf, 0.0) if model.continuous else steps * plant.period)

@@ -144,7 +144,7 @@ def _coherence(gaps: Indices, interval: float) -> float:
 def _follows_moves(rows: Indices, drives: Matrix) -> bool:
     """Tell whether the changes come a fixed time after the drives' moves, as those of a very quick plant do."""
     rows = rows[:_MOST_COMPARED]
-    moved = (np.abs(np.diff(drives[: rows[-1] + 1], axis=0, prepend=np.nan)) > 0).any(axis=1)
+    moved = np.asarray((np.abs(np.diff(drives[: rows[-1] + 1], axis=0, prepend=np.nan)) > 0).any(axis=1))
     if moved.sum() > 3 * len(rows) or moved.mean() > _ADJACENT:
         return False
     if moved.mean() < _ADJACENT / 2:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Mask, Matrix, Vector
 from controller.data.log import Log
 from controller.identify.model import Identified
 from controller.identify.surrogate.record import MAX_DELAY
@@ -68,7 +68,7 @@ def dated(problem: Problem, log: Log) -> Dated:
     return Dated(structs.replace(problem, outputs=outputs), replace(log, findings=tuple(findings)), tuple(shifts))
 
 
-def moved_back(outputs: Matrix, shifts: Sequence[int], logged: Vector | bool = True) -> Matrix:
+def moved_back(outputs: Matrix, shifts: Sequence[int], logged: Mask | np.bool_ | bool = True) -> Matrix:
     """Move each column up by its shift, or down if that is negative. Values are kept only in the ``logged`` rows."""
     sources = np.arange(len(outputs))[:, None] + np.array(shifts)
     inside = (sources >= 0) & (sources < len(outputs))

@@ -212,15 +212,16 @@ class _Fit:
     def with_best_delays(self, longest: int) -> Response:
         """Try every delay for each drive in turn, and leaving the drive out. One drive always stays."""
         delays, count = dict(self.model.delays), self.readings.drives.shape[1]
-        tried = np.arange(0.0, longest + 1, np.clip(round(0.2 / self.model.rate), 1, 8))
+        tried: Vector = np.arange(0.0, longest + 1, np.clip(round(0.2 / self.model.rate), 1, 8))
         for drive in list(range(count)) * (1 + (count > 1 and not delays)):
             delays.pop(drive, None)
             basis, sizes, _ = np.linalg.svd(self.whiten(self.regressors(delays)), full_matrices=False)
             basis, columns = basis[:, sizes > 1e-9 * sizes[0]], self.columns(drive, tried)
             left = self.whiten(np.column_stack([self.readings.values, columns.reshape(len(columns), -1)]))
             left -= basis @ (basis.T @ left)
-            errors, columns = left[:, 0], left[:, 1:].reshape(columns.shape).transpose(1, 2, 0)
-            cross, gram = columns @ errors, columns @ columns.mT + 1e-9 * np.eye(columns.shape[1])
+            errors = left[:, 0]
+            terms = left[:, 1:].reshape(columns.shape).transpose(1, 2, 0)
+            cross, gram = terms @ errors, terms @ terms.mT + 1e-9 * np.eye(len(terms[0]))
             explained = np.sum(cross * np.linalg.solve(gram, cross[..., None])[..., 0], axis=1)
             scores = self.score(np.maximum(errors @ errors - explained, 0), _lateness(tried), len(delays) + 1)
             if not delays or scores.min() < self.score(errors @ errors, np.zeros(()), len(delays)):
@@ -301,7 +302,7 @@ def _with_best_drift(readings: _Readings, model: Response) -> Response:
         return cost(drift_at(point)) + (point[1] / _DRIFT_DOUBT) ** 2
 
     lasting = (_ENDLESS, _ENDLESS) if model.form.integrator else (1, max(len(both) / 2, 2))
-    bounds = [tuple(np.log(lasting)), (-8.0, 8.0)]
+    bounds = [(float(np.log(lasting[0])), float(np.log(lasting[1]))), (-8.0, 8.0)]
     start = min(map(np.array, product(np.linspace(*bounds[0], 3), (-3.0, 0.0, 3.0))), key=posterior)
     found = minimize(posterior, start, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-5, "eps": 1e-4})
     drift = drift_at(found.x) if found.fun + _DRIFT_PENALTY < cost(Drift()) else Drift()
@@ -338,7 +339,7 @@ def fit_response(drives: Matrix, output: Vector, longest: int) -> Response:
     # The first readings answer moves from before the log.
     informed = np.flatnonzero(every.rows - every.starts >= max(model.delays.values()))
     every = every.chosen(informed) if 2 * len(informed) > len(every.rows) else every
-    readings, tried = every.excerpt(_SEARCHED_READINGS), set()
+    readings, tried = every.excerpt(_SEARCHED_READINGS), set[Form]()
     # Forms are compared under one drift. A wrong form's errors look like a drift, so the best form has the last word.
     while model.form not in tried and len(tried) < 2:
         tried.add(model.form)

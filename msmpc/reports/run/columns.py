@@ -112,7 +112,7 @@ class Columns:
         for name, signal_table in force.problem.inputs.items():
             row |= {(f"designed_{key}", name): getattr(signal_table, key) for key in ("min", "max", "safe")}
             row |= {(key, name): getattr(signal_table, key) or 0.0 for key in ("min_on", "min_off")}
-            row["lowest_on", name] = sorted(set(signal_table.levels))[1] if signal_table.levels else None
+            row["lowest_on", name] = sorted(set(signal_table.levels))[1] if signal_table.levels else np.nan
         row |= {("expected", name): 1.0 for name in (*force.problem.outputs, *force.problem.disturbances)}
         for limit in force.limits:
             row |= {("low", limit.name): limit.low, ("high", limit.name): limit.high}
