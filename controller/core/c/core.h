@@ -281,12 +281,13 @@ typedef struct {
     const real *gap;    /* [switched] raw: the widest between two levels */
     const real *hysteresis;  /* [switched] raw, times steps: the remainder at which the input switches */
     const real *least_pulse; /* [switched] and what of the remainder's swing a limit cannot take away */
+    const real *halts;       /* [switched] 1 if a level between its others holds the plant wherever it is */
     const real *turning;     /* [switched] steps within which the outputs have turned after a switch */
     const real *leak;        /* [1] the factor on A that makes the ripple fade */
     const real *fading;      /* [1] and its slowest pole then */
     const real *relief;      /* [sides][switched] the direction in which the input helps the side, or 0 */
     const real *weight;      /* [sides] of a breach, by priority */
-    const real *reserve;     /* [sides] that the ripple keeps beyond the back-off, for a plant that has changed */
+    const real *ripple;      /* [sides] how far it may take the side's sum from its mean */
     const int *group;        /* [sides] whose back-off that is */
 } msmpc_switching_tables;
 
@@ -632,7 +633,8 @@ typedef struct {
     int *running;     /* [switched] the actuator was last reported to be on */
     int *since_start; /* [switched] steps */
     int *since_stop;  /* [switched] steps */
-    int *forced;      /* [switched] a limit chose the present level */
+    real *forced;     /* [switched] the direction in which a limit forced the last switch; 0 if none did */
+    int *timely;      /* [switched] by the model, that switch came in time to keep the limits */
 } msmpc_switching_state;
 
 /* All that a step learns. Run logs store it, so a new part goes at the end, where an older log lacks it. */

@@ -17,6 +17,8 @@ from scripts.studies.on_off.plants import KINDS, Case, Room, draw_case, thermost
 
 STEPS, SETTLING = 3000, 300  # of a run, and those at its start that are left out of the mean
 MOST_SWITCHES, MOST_OUTSIDE = 1.5, 0.1  # the targets: times the thermostat's, and the limits' default promise
+KEPT = 0.01  # of the steps. A thermostat that is outside for longer saves switches by that, and sets no target
+FEW_SWITCHES = 10  # the least that a thermostat counts with, since it may come to rest off its set-point
 
 
 class Figures(NamedTuple):
@@ -81,19 +83,31 @@ def main(parser: ArgumentParser) -> bool:
         cases = [draw_case(kind, seed) for seed in options.seeds]
         runs = [pair for case in cases for pair in compare(case, designed(case, options.cache)).values()]
         ours, theirs = (Figures(*np.max(side, axis=0)) for side in zip(*runs, strict=True))
-        ratios = [own.switches / max(other.switches, 1) for own, other in runs]
-        missed |= bool(ours.cut_short or ours.unplanned or ours.outside > MOST_OUTSIDE)
-        missed |= bool(np.isfinite(cases[0].limits).all() and max(ratios) > MOST_SWITCHES)
+        ratios = np.array([own.switches / max(other.switches, FEW_SWITCHES) for own, other in runs])
+        fair = ratios[[other.outside <= KEPT for _, other in runs]] if np.isfinite(cases[0].limits).all() else []
+        missed |= bool(
+            ours.cut_short or ours.unplanned or ours.outside > MOST_OUTSIDE or max(fair, default=0) > MOST_SWITCHES
+        )
         rows.append(
             [
                 kind,
                 f"{np.median(ratios):.2f}, {max(ratios):.2f}",
+                f"{max(fair):.2f}" if len(fair) else "",
                 f"{ours.outside:.1%}, {theirs.outside:.1%}",
                 *(f"{ours[place]:.2f}, {theirs[place]:.2f}" for place in (2, 3, 4)),
                 int(ours.cut_short),
             ]
         )
     print("After the switches, each pair is msmpc's and the thermostat's. Distances are in half bands.")
-    heads = ["kind", "switches: median, worst", "steps outside", "excursion", "offset", "deviation", "cut short"]
+    heads = [
+        "kind",
+        "switches: median, worst",
+        "where it keeps the band",
+        "steps outside",
+        "excursion",
+        "offset",
+        "deviation",
+        "cut short",
+    ]
     print(markdown_table(heads, rows))
     return missed

@@ -12,7 +12,7 @@ from controller.synthesis.switching import Switching, periodic_response
 from scripts.studies.lab.loops import trace
 from scripts.studies.on_off.main import figures
 from scripts.studies.on_off.plants import Case, Room, thermostat
-from tests.designs import design_of, innovation_model, random_model
+from tests.designs import ModelPlant, design_of, innovation_model, random_model
 
 STEPS = 1440
 COMPRESSOR = Case("lag", 0, lag=50, second_lag=0, delay=0, gain=1, duty=0.5, half_band=4, noise=0.03)
@@ -103,6 +103,48 @@ def test_design_warns_if_the_minimum_times_swing_further_than_the_band(seconds, 
     messages = [finding.message for finding in design.findings if finding.code == "cycle_too_wide"]
     assert (swing > 0.2) == bool(messages) == warned
     assert all(f"a swing of {swing:.3g}," in message for message in messages)
+
+
+def driven(design, steps, start=0.0):
+    """The outputs and inputs of a loop on the design's own model, without their first third."""
+    controller, plant, rows = msmpc.Controller(design), ModelPlant(design.identified.model), []
+    plant.state += start
+    for _ in range(steps):
+        outputs = plant.read()
+        inputs = list(controller.step(dict(zip(design.problem.outputs, outputs, strict=True))).inputs.values())
+        plant.drive(inputs)
+        rows.append([*outputs, *inputs])
+    return np.hsplit(np.array(rows[steps // 3 :]), [len(outputs)])
+
+
+def test_a_minimum_time_too_long_for_the_band_is_not_put_off_and_breaks_both_limits_alike():
+    outputs, _ = driven(lag(inputs={"min_on": 15}, min=0.4, max=0.6), 900)
+    assert np.ptp(outputs) < 1.1 * np.tanh(-np.log(0.98) * 15) and outputs.mean() == pytest.approx(0.5, abs=0.03)
+
+
+def test_each_of_two_coupled_rooms_is_kept_by_its_own_heater():
+    model = innovation_model([[0.96, 0.015], [0.015, 0.965]], np.diag([0.03, 0.0225]), np.eye(2), 1e-8, 1e-6)
+    tables = {
+        "inputs": {"a": {"levels": [0, 1], "min_on": 2, "min_off": 2}, "b": {"levels": [0, 1], "min_off": 2.5}},
+        "outputs": {"p": {"setpoint": 0.5, "min": 0.42, "max": 0.58}, "q": {"setpoint": 0.6, "min": 0.55, "max": 0.65}},
+    }
+    outputs, _ = driven(design_of(model, tables), 600, 0.55)
+    assert np.all(np.abs(outputs - [0.5, 0.6]) < [0.08, 0.05])
+
+
+def test_a_heater_is_not_started_to_stop_a_cooler():
+    tables = {
+        "inputs": {"heat": {"levels": [0, 1]}, "cool": {"levels": [0, 1], "min_on": 1.5}},
+        "outputs": {"y": {"setpoint": -0.25, "min": -0.33, "max": -0.17}},
+    }
+    outputs, inputs = driven(design_of(innovation_model([[0.98]], [[0.02, -0.02]], [[1]], 1e-8, 1e-6), tables), 600)
+    assert not inputs[:, 0].any() and np.abs(outputs + 0.25).max() < 0.08
+
+
+def test_a_motorised_valve_goes_to_its_set_point_and_stays_there():
+    tables = {"inputs": {"u": {"levels": [-1, 0, 1]}}, "outputs": {"y": {"setpoint": 0.303, "min": -1, "max": 1}}}
+    outputs, inputs = driven(design_of(innovation_model([[1.0]], [[0.02]], [[1]], 1e-12, 1e-7), tables), 600)
+    assert not inputs.any() and np.abs(outputs - 0.303).max() < 0.011
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -6,13 +6,14 @@
  */
 #include "../step.h"
 
-#define AT_LEVEL R(1e-3) /* of an input's range: a plan this near to a level asks for that level */
-#define RESTING R(0.02)  /* and a target this near lets the input rest there, while the other inputs do the work */
+#define AT_LEVEL R(1e-3)    /* of an input's range: a plan this near to a level asks for that level */
+#define ROOMY_PULSE R(0.55) /* of the whole pulse: the least, where the target is a ripple away from every limit */
+#define RESTING R(0.02)     /* of the widest gap: a target this near to a level lets the input rest there */
 
 static void forget_ripple(const msmpc_tables *t, msmpc_memory *memory) {
     clear(memory->inputs.remainder, t->n.inputs);
     clear(memory->switching.ripple, t->n.ripples);
-    for (int j = 0; j < t->n.switched; j++) memory->switching.forced[j] = 0;
+    clear(memory->switching.forced, t->n.switched);
 }
 
 static void reset_switching(const msmpc_tables *t, msmpc_memory *memory) {
@@ -21,7 +22,7 @@ static void reset_switching(const msmpc_tables *t, msmpc_memory *memory) {
     clear(memory->switching.overshoot, t->n.switched * padded(t->n.sides));
     for (int j = 0; j < t->n.switched; j++) {
         store_dwell(&memory->switching, j, unknown);
-        memory->switching.running[j] = 0;
+        memory->switching.running[j] = memory->switching.timely[j] = 0;
     }
 }
 
@@ -43,11 +44,14 @@ static real carried_on(const msmpc_tables *t, int j, msmpc_dwell dwell, real rem
     return held ? remainder + more : clip(remainder + more, -most, most);
 }
 
+static int may_rest(const msmpc_tables *t, const msmpc_core_state *s, int j, real level) {
+    return t->target.steady &&
+           magnitude(raw_input(t, j, s->memory.law.target[j]) - level) < RESTING * t->switching.gap[j];
+}
+
 /* Whether an input has no mean to keep between its levels: it is in manual, or the set-points can be met at `level`. */
 static int is_idle(const msmpc_tables *t, const msmpc_core_state *s, int j, real level) {
-    const real target = raw_input(t, j, s->memory.law.target[j]);
-    return is_finite(s->settings.manual[j]) ||
-           (t->switching.spare && magnitude(target - level) < RESTING * input_range(t, j));
+    return is_finite(s->settings.manual[j]) || (t->switching.spare && may_rest(t, s, j, level));
 }
 
 /* Round one input's plan to its levels, from the step `first` on. Earlier steps are levels already. */
@@ -56,7 +60,7 @@ static void modulate(const msmpc_tables *t, msmpc_core_state *s, real *plan, int
               pulse = (int)lesser(2 * t->switching.hysteresis[j] / t->switching.gap[j], (real)horizon);
     msmpc_dwell dwell = dwell_of(&s->memory.switching, j);
     real remainder = s->memory.inputs.remainder[j], total = 0;
-    int forced = s->memory.switching.forced[j];
+    int forced = s->memory.switching.forced[j] != 0;
     plan += (ptrdiff_t)j * horizon;
     for (int k = 0, end = first; k < horizon; k++) {
         if (k >= first) {
@@ -74,20 +78,36 @@ static void modulate(const msmpc_tables *t, msmpc_core_state *s, real *plan, int
     }
 }
 
+/* Return the swing of the remainder that a limit may not take away. It grows with the room about the target, so that
+ * an exact mean is not bought with many short pulses where the period is coarse. */
+static real least_pulse(const msmpc_tables *t, const msmpc_core_state *s, int j) {
+    const msmpc_switching_tables *tables = &t->switching;
+    real room = t->target.steady ? 1 : 0;
+    for (int side = 0; side < t->n.sides; side++) {
+        if (row_of(tables->relief, side, t->n.switched)[j] == 0 || !(tables->ripple[side] > 0)) continue;
+        const real mean = inner_product(row_of(t->limits.normals, side, t->n.outputs),
+                                        s->memory.law.target + t->n.inputs, t->n.outputs);
+        room = lesser(room, (s->work.target_bound[side] - mean) / tables->ripple[side] - RESERVE);
+    }
+    return greater(tables->least_pulse[j], ROOMY_PULSE * room * 2 * tables->hysteresis[j]);
+}
+
 /* Update an input's remainder for the level that is sent, and return what that adds to the ripple's drive.
  *
  * A level that a limit forces is given at least the least pulse, or the input would chatter along the limit. The mean
- * then gives way. While the plan rests at a level, the remainder fades as its ripple does. */
+ * then gives way. While the plan rests at a level, or that level halts the plant, the remainder fades as its ripple
+ * does. */
 static real carry(const msmpc_tables *t, msmpc_core_state *s, int j, real planned, real wish, real level) {
     const msmpc_switching_tables *tables = &t->switching;
     const msmpc_dwell dwell = dwell_of(&s->memory.switching, j);
-    const real edge = tables->hysteresis[j] - tables->least_pulse[j];
+    const real edge = tables->hysteresis[j] - least_pulse(t, s, j);
     real before = s->memory.inputs.remainder[j];
-    if (level != dwell.level) s->memory.switching.forced[j] = level != wish;
+    if (level != dwell.level) s->memory.switching.forced[j] = (real)((level > wish) - (level < wish));
     if (level != dwell.level && level != wish) before = level > wish ? greater(before, -edge) : lesser(before, edge);
     real remainder = is_idle(t, s, j, level) ? 0 : carried_on(t, j, dwell, before, planned - level);
     const real surplus = before - remainder;
-    if (magnitude(planned - level) < AT_LEVEL * input_range(t, j)) remainder *= tables->fading[0];
+    if (magnitude(planned - level) < AT_LEVEL * input_range(t, j) || (tables->halts[j] > 0 && may_rest(t, s, j, level)))
+        remainder *= tables->fading[0];
     s->memory.inputs.remainder[j] = remainder;
     return surplus / t->inputs.scale[j];
 }
@@ -96,15 +116,18 @@ static real carry(const msmpc_tables *t, msmpc_core_state *s, int j, real planne
 static int round_fresh_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
     const msmpc_sizes *n = &t->n;
     real *unrounded = s->work.signals, *surplus = scratch(t, s, 3), *ripple = s->memory.switching.ripple;
-    int broken = 0;
+    int kept = 1;
     copy(unrounded, plan, n->inputs * n->horizon);
     for (int j = 0; j < n->inputs; j++)
         if (has_levels(t, j)) modulate(t, s, plan, j, 0, 1);
     for (int j = 0, at = 0; j < n->inputs; j++, at += n->horizon) {
         surplus[j] = 0;
         if (!has_levels(t, j)) continue;
+        int broken = 0;
         const real wish = plan[at], level = safest_level(t, s, plan, j, wish, &broken);
         surplus[j] = carry(t, s, j, unrounded[at], wish, level);
+        kept &= !broken;
+        if (level != s->memory.switching.level[j]) s->memory.switching.timely[j] = !broken;
         if (level == wish) continue;
         copy(plan + at, unrounded + at, n->horizon);
         plan[at] = level;
@@ -116,7 +139,7 @@ static int round_fresh_plan(const msmpc_tables *t, msmpc_core_state *s, real *pl
     if (!is_finite(dot(ripple, ripple, n->ripples) +
                    dot(s->memory.inputs.remainder, s->memory.inputs.remainder, n->inputs)))
         forget_ripple(t, &s->memory);
-    return !broken;
+    return kept;
 }
 
 /* Do what can wait, after a fresh plan was rounded. */
