@@ -50,6 +50,7 @@ FAST = 0.12  # radians a step. Below this the model's uncertainty is one of gain
 QUIET = 1e-6  # share of a step's cost below which noise, as of a fine encoder, is no reason to be calm
 NOISIEST, NEGLIGIBLE_NOISES = 3.0, (1e-6, 1e-4)  # times its cost of noise, and beyond that shares of a step's cost
 UNSATURATED_STEPS = (0.4, 2.0)  # a set-point step that must not saturate a single input, and any of several
+MOST_OVERDRIVE = 3.0  # with only slow sensors: the peak input after a set-point step, over a textbook PI's first move
 GENTLEST = 2.0  # the greatest exponent of the factor on the moves that is taken to keep the inputs off their bounds
 PRICE_OF_SPEED = 3.0  # in the score: the most that a short `settling_time` may cost
 SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled

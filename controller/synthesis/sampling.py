@@ -146,13 +146,12 @@ def paced(problem: Problem, identified: Identified, weights: Vector) -> tuple[Ve
     return least / np.maximum(factors, least), least
 
 
-def textbook_moves(problem: Problem, identified: Identified) -> Matrix:
-    """Return, for each slow output and each input, the factor from the variance of the moves that the output's white
-    noise causes to the square of their travel over a textbook PI's.
+def textbook_reach(problem: Problem, identified: Identified) -> Matrix:
+    """Return, for each slow output and each input, the inverse of a textbook PI's gain.
 
     That PI's gain would take the output to its set-point within twice the loop's delay, at the response's steepest
     slope, and is no less than the inverse of the response's size. The delay includes half the interval, and a third of
-    the time to that slope for a second lag. The PI moves once for each reading.
+    the time to that slope for a second lag.
     """
     (intervals, ages), count, rows = intervals_and_ages(problem), len(problem.inputs), []
     for output in np.flatnonzero(intervals > 1).tolist():
@@ -160,6 +159,5 @@ def textbook_moves(problem: Problem, identified: Identified) -> Matrix:
         responses = model_step_responses(identified.model, int(delay) + _JUDGED_INTERVALS * interval)[:, output, :count]
         slopes = np.abs(np.diff(responses, axis=0, prepend=0))
         late = delay + interval / 2 + (slopes.argmax(axis=0) - identified.delays[output, :count]).clip(min=0) / 3
-        reach = np.minimum(np.abs(responses).max(axis=0), 2 * late * slopes.max(axis=0))
-        rows.append(interval**3 * reach**2 / 2)
+        rows.append(np.minimum(np.abs(responses).max(axis=0), 2 * late * slopes.max(axis=0)))
     return np.reshape(rows, (-1, count))

@@ -20,7 +20,7 @@ from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.limits import limit_normals
 from controller.synthesis.observer import FilterGain, NoiseShapes, make_observer
-from controller.synthesis.sampling import Sampling, paced, textbook_moves
+from controller.synthesis.sampling import Sampling, paced, textbook_reach
 from controller.synthesis.tolerance import corners, tolerance_values, widened
 from controller.synthesis.tuning import NoiseModel, Reliance
 from protocol.errors import InputError
@@ -70,7 +70,7 @@ class Loops:
         self._logged = self._response(FilterGain(model.K, 0 * model.S))
         weights = self._feedbacks.weights  # an error counts in full, however slow its sensor
         self._weights = self._cost.weight.diagonal() + np.pad(weights.steady_outputs - weights.outputs, (len(free), 0))
-        self._textbook = textbook_moves(problem, identified)
+        self._reach = textbook_reach(problem, identified)
         self._is_quick = paced(problem, identified, weights.outputs)[1] == 1
         self._folded = np.sqrt(folded)[:, self._sampling.intervals > 1]
         self._steps = spectrum.widths / np.abs(spectrum.z.ravel() - _LASTING) ** 2
@@ -108,10 +108,18 @@ class Loops:
         )
 
     def _kicks(self, inputs: Response) -> float:
-        """Return the squared travel that a slow sensor's noise causes, over a textbook PI's."""
+        """Return the squared travel that a slow sensor's noise causes, over a textbook PI's.
+
+        That PI moves by its gain times the difference of two readings, once in each interval.
+        """
+        slow = self._sampling.intervals > 1
         moves = (self.spectrum.z - 1) * inputs[..., -len(self._whitening) :] @ self._shifts
-        variances = np.tensordot(self.spectrum.widths, np.abs(moves[..., self._sampling.intervals > 1]) ** 2, 1)
-        return float(np.sum(self._textbook * variances.T, axis=1).max())
+        variances = np.tensordot(self.spectrum.widths, np.abs(moves[..., slow]) ** 2, 1)
+        return float(np.max(np.sum(self._reach**2 * variances.T, axis=1) * self._sampling.intervals[slow] ** 3 / 2))
+
+    def overdrive(self, exponent: float) -> float:
+        """Return the inputs' peak after a set-point step over a textbook PI's first move; 0 with a quick sensor."""
+        return 0.0 if self._is_quick else float(np.max(self._reach * self.regulator(exponent).peak_inputs()))
 
     def _doubt(self, by_noise: Response) -> float:
         """Return ``Costs.doubt``.

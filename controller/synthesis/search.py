@@ -44,7 +44,7 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
         loops = _loops(problem, identified, reliance, free)
         tracks = loops[0].tracks
         movable = any(free) or not tracks
-        lightest = _lightest_moves(problem, identified, loops) if any(free) and tracks else 0.0
+        lightest = max(_lightest_moves(problem, identified, loops), _patient(loops)) if any(free) and tracks else 0.0
         for share in _SHARES:
             judge = Judge(loops, problem, tolerance := widened(wanted, share), any(free))
             if best := _best(judge, lightest, movable):
@@ -89,6 +89,12 @@ def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Lo
     exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
     fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < travel).all() for one in loops))
     return next(fitting, constants.GENTLEST * (count == 1))
+
+
+def _patient(loops: Sequence[Loops]) -> float:
+    """Return the least exponent with which a set-point step does not race far ahead of a slow sensor, if any."""
+    exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
+    return next((e for e in exponents if all(one.overdrive(e) < constants.MOST_OVERDRIVE for one in loops)), 0.0)
 
 
 def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
