@@ -1,6 +1,7 @@
 """Parsing a time column into seconds, from numbers in some unit, dates, times of day or durations."""
 
 import re
+import sys
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date
@@ -190,14 +191,22 @@ def _spelled_times(texts: list[str], unit: str | None, calendar: bool) -> Times:
     clock, dates = np.full(len(texts), np.nan), np.full(len(texts), None, dtype=object)
     zones: dict[str, int] = {}  # the first row of each name that stands in place of an offset
     has_zone = False
-    for row, text in enumerate(map(translator(texts, _spelling), texts)):
+    spelling, minute, start = translator(texts, _spelling), None, 0.0
+    for row, cell in enumerate(texts):
+        # In a log of millions of rows, most stamps differ from the one before only in their last two digits.
+        if cell[:-2] == minute and cell[-2:].isdecimal():
+            dates[row], clock[row] = dates[row - 1], start + int(cell[-2:])
+            continue
+        text, minute = spelling(cell), None
         if found := _CLOCK.fullmatch(text):
-            dates[row] = found["date"] + (found["year"] or "")
+            dates[row] = sys.intern(found["date"] + (found["year"] or ""))
             clock[row] = _clock_seconds(found, unit, row)
             has_zone |= bool(found["sign"])
             if (zone := found["zone"] or found["bracketed"]) and not found["sign"]:
                 zones.setdefault(zone, row)
                 clock[row] -= 3600 * UTC_OFFSETS.get(zone, 0.0)
+            if found["third"] and found.end("third") == len(text) and cell[-3:] == f":{found['third']}":
+                minute, start = cell[:-2], clock[row] - int(found["third"])
         elif not is_missing(text):
             dates[row], clock[row] = text, 0.0
     if len(zones) > 1 and (unknown := [row for zone, row in zones.items() if zone not in UTC_OFFSETS]):
