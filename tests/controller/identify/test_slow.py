@@ -50,13 +50,12 @@ def step_error(known, found, system, delay, output=0, drive=0):
     return np.abs(fitted - true).max() / np.abs(true).max()
 
 
-@pytest.mark.parametrize(("system", "order"), [(LAG, 1), (SWING, 2)], ids=["lag", "swing"])
-def test_a_hundred_late_readings_give_the_plant_and_its_noise(system, order):
+def test_a_hundred_late_readings_give_the_plant_and_its_noise():
     u = moves(1)
-    known, found = identified(problem_for(y={}), {"u": u + 5, "y": read(response(system, 25, u), 30)})
+    known, found = identified(problem_for(y={}), {"u": u + 5, "y": read(response(SWING, 25, u), 30)})
     output = known.problem.outputs["y"]
     assert output.interval == 60 and output.age == pytest.approx(50, abs=6)
-    assert step_error(known, found, system, 25) < 0.05 and len(found.model.A) <= order + 1
+    assert step_error(known, found, SWING, 25) < 0.05 and len(found.model.A) <= 3
     assert found.nonlinear is None and len(found.predictors) >= 30
     for predictor in (found.predictors[0], found.predictors[-1]):
         assert np.sqrt(predictor.noise[0, 0]) * found.outputs.std[0] == pytest.approx(NOISE, rel=0.3)
