@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -90,7 +91,8 @@ def _linear(
     surrogate, contradicted = fitted.surrogate(), list[Finding]()
     if known:
         units = output_scaling.std[:, None] / drive_scaling.std
-        estimate, contradicted = with_knowledge(fitted, known, units, log, order, lambda: None)
+        tick = partial(progress, "Fitting what is known", _SEARCH_SHARE)
+        estimate, contradicted = with_knowledge(fitted, known, units, log, order, tick)
     elif order is None:
         estimate = regularised(fitted, surrogate) or fitted
     if estimate is not fitted:

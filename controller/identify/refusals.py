@@ -7,6 +7,7 @@ from controller.data.log import Log
 from controller.identify.predictors.feedback import NO_EXCITATION, Feedback
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import Surrogate, responding
+from controller.identify.surrogate.posterior import Posterior
 from controller.identify.surrogate.record import SignalRecord
 from controller.identify.surrogate.search import parameter_count
 from controller.problem.size_limits import MAX_DERIVATIVES, MAX_DIRECT_BYTES, MAX_PARAMETERS, direct_bytes
@@ -46,14 +47,14 @@ def check_direct_size(estimator: str, outputs: int, drives: int, states: int, ho
     )
 
 
-def check_dead_time(fitted: Fitted) -> None:
+def check_dead_time(fitted: Fitted | Posterior) -> None:
     """Refuse dead times that make the model too large. Each step of a drive's longest one is a state."""
     core, delay = fitted.core, sum(dict(fitted.taps).values())
     parameters = parameter_count(core.order, len(fitted.taps), len(core.C))
     if parameters * (core.order + delay) ** 2 > MAX_DERIVATIVES:
         most = int(np.sqrt(MAX_DERIVATIVES / parameters)) - core.order
         raise InputError(
-            f"the dead times in the log add up to {delay} steps, and a model of this size can hold {most}. "
+            f"the dead times add up to {delay} steps, and a model of this size can hold {most}. "
             "Choose a longer data.period, or split the problem."
         )
 

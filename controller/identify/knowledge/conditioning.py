@@ -140,7 +140,8 @@ def _truncated(
         if low > _FAR or high < -_FAR or high - low < _MET:
             shift, variance = np.clip(0, low, high), min(1 / _FAR, high - low) ** 2
         else:
-            shift, variance = truncnorm.stats(low, high)
+            with np.errstate(invalid="ignore"):  # it works out the skew too
+                shift, variance = truncnorm.stats(low, high)
         mean, shares[pair] = mean + shift * np.tensordot(along / deviation, derivatives, 1), np.clip(variance, 0, 1)
         fit = _narrowed(fit, along, shares[pair])
     return {pair: float(np.clip(mean[pair], *ends)) for pair, ends in ranges.items()}, shares

@@ -1,6 +1,7 @@
 """Tests of what is known against the log, and the warnings that they give."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +13,13 @@ from controller.identify.knowledge.statements import Statement, Statements
 from controller.identify.knowledge.transfer import Transfer
 from controller.identify.knowledge.transfer_fit import TransferFit, fit_transfers
 from controller.identify.surrogate.full_model import CLEAR
+from controller.identify.surrogate.kalman import usual_gap
 from controller.identify.surrogate.posterior import Posterior
 from controller.problem.findings import Finding
 from controller.problem.known import KnownPair
 from controller.wording import listed, quoted, toml_key
 
-_WORSE = 10.0  # the rise of the criterion that contradicts a statement: as unlikely as CLEAR standard deviations
+_WORSE = 12.0  # the rise of the criterion that contradicts a statement: as unlikely as CLEAR standard deviations
 _ANYWHERE = CLEAR + 0.5  # standard deviations, for the largest of a response's many steps
 _MISFIT = 0.3  # the logarithm of the innovations' variance over the black box's, beyond what overfitting explains
 _LATE = 2  # steps by which a black box may take a slow start for a dead time
@@ -48,7 +50,8 @@ def contradictions(
             # A black box that integrates just where it is said to needs no transfer function to agree.
             if key != "integrating" or excess < _MISFIT or ramps[i, drive] != known[i][drive].integrating:
                 found.append(Contradiction(i, drive, key, shown))
-        unsuited |= {i} if excess >= _MISFIT else set()
+        if excess >= _MISFIT and usual_gap(np.isfinite(held.record.outputs[:, 0])) == 1:
+            unsuited.add(i)  # between slow readings, the black box only guesses
     judged = [one for one in _by_black_box(box, delays, known) if one.output in unsuited]
     return list({one[:3]: one for one in (*found, *judged)}.values())
 
@@ -62,8 +65,11 @@ def _by_likelihood(
 ) -> Iterator[tuple[int, str | None, tuple[float, ...]]]:
     """Yield each of an output's statements that makes its fit clearly worse, while the others are released."""
 
+    def alone(drive: int, statement: Statement) -> list[Statement]:
+        return [statement if j == drive else other for j, other in enumerate(released.known)]
+
     def with_statement(drive: int, statement: Statement) -> TransferFit:
-        return _refitted(released, [statement if j == drive else s for j, s in enumerate(released.known)], delays)
+        return _refitted(released, alone(drive, statement), delays)
 
     stated = {drive: statement for drive, statement in enumerate(held.known) if statement.keys}
     for drive, statement in list(stated.items()):
@@ -76,7 +82,16 @@ def _by_likelihood(
                 del stated[drive]
                 yield drive, "integrating", ()
     allowed = released.misfit + _WORSE + allowance
-    if held.misfit < allowed:
+    # Any sign suits a response that turns round after the log has ended, so signs are tested in the form found.
+    for drive, statement in list(stated.items()):
+        (gain,) = _shown(released.model.transfers[drive], "gain")
+        opposed = (
+            statement.gain and not statement.no_effect and all(np.sign(end) != np.sign(gain) for end in statement.gain)
+        )
+        if opposed and replace(released, known=alone(drive, statement.only("gain"))).refined().misfit > allowed:
+            stated[drive] = statement._replace(gain=None)
+            yield drive, "gain", (gain,)
+    if held.misfit < allowed + sum(len(statement.keys) for statement in held.known):  # of many, one is off by chance
         return
     for drive, statement in stated.items():
         keys = [key for key in statement.keys if key != "integrating"]

@@ -7,6 +7,7 @@ from controller.data.log import Log
 from controller.identify.knowledge.contradictions import contradiction_findings, contradictions
 from controller.identify.knowledge.fitting import Informed, informed, transfer_fits
 from controller.identify.knowledge.statements import statements_of
+from controller.identify.refusals import check_dead_time
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import dead_times
 from controller.identify.surrogate.regularised import regularised
@@ -25,4 +26,6 @@ def with_knowledge(
     delays, box = dead_times(surrogate), (regularised(fitted, surrogate) or fitted).posterior()
     transfers = transfer_fits(fitted.record, known, delays)
     found = contradictions(box, delays, known, transfers)
-    return informed(fitted, delays, known, transfers, order, tick), [*contradiction_findings(found, pairs, units, log)]
+    estimate = informed(fitted, delays, known, transfers, order, tick)
+    check_dead_time(estimate.posterior())
+    return estimate, [*contradiction_findings(found, pairs, units, log)]

@@ -94,4 +94,4 @@ def first_guess(record: SignalRecord, known: Sequence[Statement], delays: Indice
         left -= np.transpose(fixed) @ np.linalg.lstsq(np.transpose(fixed), left)[0]
         colour = float(np.clip(left[1:] @ left[:-1] / (left @ left + 1e-300), 0.0, 0.98))
     variance = float(np.mean(whitened(left) ** 2)) + 1e-8
-    return OutputModel(model.transfers, 0.0, (3.0, max(colour, 0.1), 0.0), variance)
+    return OutputModel(model.transfers, 0.0, (5.0, max(colour, 0.1), 0.0), variance)

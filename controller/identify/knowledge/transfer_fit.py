@@ -25,10 +25,11 @@ from controller.identify.surrogate.search import parameter_penalty
 _SETTINGS = ScoringSettings(iterations=30, first_damping=1.0, least_damping=1e-6, tolerance=0.1)
 _NUDGE = 1e-6  # for the derivatives of the table, which is smooth in the parameters
 _TO_THE_END = 0.9  # the most that one step covers of the way to the end of a range
-_DAMPING, _ZERO = np.log([0.01, 30.0]), (-30.0, 30.0)  # the ranges of a resonant pair's last two parameters
-_DRIFT = (-1.0, 9.0), (0.0, 2.0)  # and those of the drift's
-_WEAK = 0.05  # the barrier's weight where no range is stated: a pair may well have no dead time at all
-_OFFSET = -1e4, 1e4
+_DAMPING, _ZERO = np.log([0.01, 5.0]), (-3.0, 30.0)  # the ranges of a resonant pair's last two parameters
+# The weights of a range's two barriers. They are weak where none is stated: a pair may well have no dead time at all.
+_FIRM, _WEAK = (1.0, 1.0), (0.05, 0.05)
+_OFFSET, _DRIFT_GAIN = (-1e4, 1e4, *_FIRM), (0.0, 2.0, *_FIRM)
+_DRIFT_TIME = -1.0, 9.0, 5.0, 1.0  # a short log mistakes a slow drift for a quick one, so the prior leans to slow
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,15 @@ class TransferFit:
 
     @cached_property
     def _priors(self) -> Matrix:
-        """Each parameter's lowest value, its highest, and the weight of its barrier, as three rows."""
+        """Each parameter's lowest and highest value, and the weight of the barrier at each, as four rows."""
         priors: list[Sequence[float]] = []
         for drive, one in self.model.acting:
             statement = self.known[drive]
             lags = (*lag_ranges(statement, len(self.record.outputs)), _DAMPING, _ZERO)[: len(one.shape)]
-            priors += [(*gain_range(statement), 1), (*dead_time_range(statement), 1 if statement.dead_time else _WEAK)]
-            priors += [(*lag, 1 if statement.shaped else _WEAK) for lag in lags]
-        return np.array(
-            [*priors, (*_OFFSET, 1), *((*ends, 1) for ends in _DRIFT), (0, self.model.integrating, _WEAK)]
-        ).T
+            priors.append((*gain_range(statement), *_FIRM))
+            priors.append((*dead_time_range(statement), *(_FIRM if statement.dead_time else _WEAK)))
+            priors += [(*lag, *(_FIRM if statement.shaped else _WEAK)) for lag in lags]
+        return np.array([*priors, _OFFSET, _DRIFT_TIME, _DRIFT_GAIN, (0, self.model.integrating, *_WEAK)]).T
 
     @property
     def ranges(self) -> Matrix:
@@ -84,7 +84,7 @@ class TransferFit:
         return np.abs(self.model.values - self.ranges)[:, self.unknown]
 
     def _with_prior(self) -> float:
-        return self.cost - 2 * float(np.sum(np.log(self._gaps()) @ self._priors[2, self.unknown]))
+        return self.cost - 2 * float(np.sum(np.log(self._gaps()) * self._priors[2:, self.unknown]))
 
     def _linearised(self) -> tuple[TableEntries, Matrix, Slope]:
         """Return the entries of the table that vary, their derivatives, and the slope of cost and prior."""
@@ -92,12 +92,12 @@ class TransferFit:
         nudged = model.values + _NUDGE * np.eye(len(model.values))[self.unknown]
         changes = np.array([model.with_values(values).core(taps).table() for values in nudged]) - core.table()
         free = entries_of(changes.any(axis=0))
-        by_parameter, (above, below) = changes[:, *free].T / _NUDGE, self._gaps()
+        by_parameter, gaps = changes[:, *free].T / _NUDGE, self._gaps()
         with np.errstate(all="ignore"):
             local = slope(core, self.record.stretches(taps), free)
-        weights = self._priors[2, self.unknown]
-        gradient = local.gradient @ by_parameter + 2 * weights * (1 / below - 1 / above)
-        information = by_parameter.T @ local.information @ by_parameter + np.diag(weights * (above**-2 + below**-2))
+        pushes = self._priors[2:, self.unknown] / gaps
+        gradient = local.gradient @ by_parameter + 2 * (pushes[1] - pushes[0])
+        information = by_parameter.T @ local.information @ by_parameter + np.diag(np.sum(pushes / gaps, axis=0))
         return free, by_parameter, Slope(gradient, information, local.S)
 
     def _expansion(self, current: float) -> Expansion["TransferFit"]:

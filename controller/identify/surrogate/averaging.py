@@ -27,6 +27,7 @@ _SIZES = 10.0 ** np.arange(-1, 7.5, 0.5)  # its variance over the log's, in the 
 _EARLY = 6  # steps by which the fit's dead time may be too long
 # The fit's order, dead times and noise model were chosen on the same rows, which overstates what those rows prove.
 _TEMPERATURE = 3.0
+_WIDER = 1.07  # for the choice of the noise model, which all share. Without it, 90 % bands hold 88 % on random plants
 
 
 class Responses(NamedTuple):
@@ -72,7 +73,7 @@ def averaged_responses(fit: Posterior, record: SignalRecord, steps: int) -> Resp
     own, by_entry = Posterior(core, fit.taps, fit.free, np.eye(count)).step_responses(np.arange(steps))
     effects = np.concatenate([by_entry, _term_responses(core.S, starts, ends, steps)]).reshape(len(alone), -1)
     root = with_independent_rows(covariance_root(covariance).T @ effects)
-    return Responses(own + (mean @ effects).reshape(own.shape), root.reshape(-1, *own.shape))
+    return Responses(own + (mean @ effects).reshape(own.shape), _WIDER * root.reshape(-1, *own.shape))
 
 
 def _members(gram: Matrix, readings: int, adjusted: Mask, centre: Vector, ends: Indices) -> Iterator[_Members]:

@@ -12,13 +12,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from controller.arrays import Vector
-from controller.identify.pipeline import identify
-from controller.identify.predictors.forecast import step_responses
 from controller.identify.surrogate.fitting import fit_surrogate
 from controller.identify.surrogate.full_model import step_response
 from controller.identify.surrogate.record import SignalRecord
+from controller.identify.surrogate.regularised import regularised
 from scripts.studies.command_line import at_least, markdown_table
-from scripts.studies.identification.known_plants import as_log
 from scripts.studies.identification.rivals import sippy, tc_kernel
 from scripts.studies.identification.short_plants import GROUPS, Group, short_log
 
@@ -26,18 +24,23 @@ STEPS = 30
 MARGIN, COVERAGE = 1.1, (0.87, 0.94)
 
 
-def one_model(inputs: Vector, outputs: Vector) -> Vector:
-    """Return the step response of the model that the criterion chooses, with no averaging."""
+def responses(inputs: Vector, outputs: Vector) -> tuple[Vector, Vector, Vector]:
+    """Return the step response of the one model that the criterion chooses, and the average's with its deviation."""
     record = SignalRecord.of(*((signal - signal.mean())[:, None] / signal.std() for signal in (inputs, outputs)))
-    mean = step_response(fit_surrogate(record, None, lambda: None).surrogate(), STEPS)[0].ravel()
-    return np.pad(mean, (0, STEPS - len(mean)), "edge") * outputs.std() / inputs.std()
+    fitted, unit = fit_surrogate(record, None, lambda: None), outputs.std() / inputs.std()
+    alone = fitted.surrogate()
+    averaged = (regularised(fitted, alone) or fitted).surrogate()
+    mean, deviation = step_response(averaged, STEPS)
+    if averaged.beyond is not None:
+        deviation = np.hypot(deviation, np.linalg.norm(averaged.beyond[:, :STEPS], axis=0))
+    return unit * step_response(alone, STEPS)[0].ravel(), unit * mean.ravel(), unit * deviation.ravel()
 
 
 def trial(group: Group, seed: int, methods: list[str]) -> tuple[float, dict[str, float]]:
     """Return the share of steps at which the band holds the truth, and each estimate's relative error."""
     inputs, outputs, response = short_log(group, seed)
-    mean, deviation = (part.ravel() for part in step_responses(identify(as_log(inputs, outputs), STEPS)))
-    estimates = {"msmpc": mean, "One model": one_model(inputs, outputs), "TC": tc_kernel(inputs, outputs, STEPS)}
+    alone, mean, deviation = responses(inputs, outputs)
+    estimates = {"msmpc": mean, "One model": alone, "TC": tc_kernel(inputs, outputs, STEPS)}
     estimates |= {method: sippy(inputs, outputs, STEPS, method) for method in methods}
     truth = response[:STEPS]
     errors = {name: float(np.linalg.norm(one - truth) / np.linalg.norm(truth)) for name, one in estimates.items()}
@@ -46,7 +49,7 @@ def trial(group: Group, seed: int, methods: list[str]) -> tuple[float, dict[str,
 
 def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--logs", type=at_least(1), default=96, help="in each group")
-    parser.add_argument("--first", type=at_least(0), default=1000, help="the first seed; those below were tuned on")
+    parser.add_argument("--first", type=at_least(0), default=2000, help="the first seed; those below were tuned on")
     parser.add_argument("--sippy", nargs="*", default=["N4SID"], help="its methods, such as N4SID, CVA and PARSIM-K")
     options = parser.parse_args()
     methods, rows, missed = options.sippy if find_spec("sippy_unipi") else [], [], False

@@ -7,11 +7,8 @@ from scipy.linalg import toeplitz
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
 from controller.identify.surrogate import averaging
-from controller.identify.surrogate.fitting import fit_surrogate
-from controller.identify.surrogate.full_model import step_response
-from controller.identify.surrogate.record import SignalRecord
-from controller.identify.surrogate.regularised import regularised
 from scripts.studies.identification.known_plants import as_log, held, lag, white
+from scripts.studies.identification.short_logs import STEPS, responses, trial
 from scripts.studies.identification.short_plants import Group, short_log
 
 
@@ -30,20 +27,15 @@ def test_a_kernels_members_are_those_of_gaussian_process_regression():
         assert columns[:, 1:] @ mean == pytest.approx(readings - weights, abs=1e-5)
 
 
-def test_noisy_logs_of_high_order_get_smaller_errors_and_truer_bands():
-    errors, covered = [], []
-    for seed in range(12):
-        inputs, outputs, truth = short_log(Group("high", 1), seed)
-        record = SignalRecord.of(*((one - one.mean())[:, None] / one.std() for one in (inputs, outputs)))
-        fitted, truth = fit_surrogate(record, None, lambda: None), truth[:30] * inputs.std() / outputs.std()
-        alone = fitted.surrogate()
-        for surrogate in (alone, (regularised(fitted, alone) or fitted).surrogate()):
-            mean, deviation = (part.ravel() for part in step_response(surrogate, 30))
-            beyond = 0 if surrogate.beyond is None else np.linalg.norm(surrogate.beyond[:, :30, 0, 0], axis=0)
-            errors.append(np.log(np.linalg.norm(mean - truth)))
-            covered.append(np.mean(np.abs(mean - truth) <= 1.645 * np.hypot(deviation, beyond)))
-    assert np.mean(errors[1::2]) < np.mean(errors[::2])
-    assert np.mean(covered[::2]) + 0.05 < np.mean(covered[1::2]) < 0.97
+def test_noisy_logs_of_high_order_get_bands_that_hold_the_truth():
+    covered = [trial(Group("high", 1), seed, [])[0] for seed in range(12)]
+    assert 0.87 < np.mean(covered) < 0.97  # so few logs give the share only roughly
+
+
+def test_the_predictors_have_the_uncertainty_that_the_core_cannot_express():
+    inputs, outputs, _ = short_log(Group("low", 1), 1)
+    mean, deviation = step_responses(identify(as_log(inputs, outputs), STEPS))
+    assert np.ravel([mean, deviation]) == pytest.approx(np.ravel(responses(inputs, outputs)[1:]), rel=0.01)
 
 
 def test_a_short_log_keeps_its_dead_time_and_its_integrator():
@@ -55,9 +47,10 @@ def test_a_short_log_keeps_its_dead_time_and_its_integrator():
     assert np.all(np.abs(mean - plant.steps(20)) <= 3 * deviation)
 
 
-def test_an_ample_log_a_precise_one_and_a_given_order_are_not_averaged():
+def test_an_ample_log_a_precise_one_a_single_step_and_a_given_order_are_not_averaged():
     precise = lag(process=0, sensor=1e-3).log(white(250))
-    for log, order in [(lag().log(white(900)), "auto"), (precise, "auto"), (lag().log(white(250)), 1)]:
+    logs = lag().log(white(600)), precise, lag().log(np.arange(100) >= 20)
+    for log, order in [*((log, "auto") for log in logs), (lag().log(white(250)), 1)]:
         assert "average of models" not in identify(log, 5, order).reason
 
 

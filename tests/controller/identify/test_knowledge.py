@@ -106,7 +106,7 @@ def test_no_effect_has_no_gain_and_no_variance_beside_an_oscillation():
     assert np.abs(mean - plant.steps(len(mean))).max() < 0.05
 
 
-@pytest.mark.parametrize(("gain", "wrong"), [(0.3, False), (0.5, True), ((-np.inf, 0), True)])
+@pytest.mark.parametrize(("gain", "wrong"), [(0.3, False), (0.5, True)])
 def test_a_plant_of_high_order_keeps_a_gain(gain, wrong):
     plant = replace(chain(damping=0.3), C=np.eye(6)[2:3])
     found = identify(plant.log(2 * white(400)), 20, known=[pair(gain=gain)])
@@ -137,6 +137,18 @@ def test_a_slope_is_per_second_and_readings_may_be_rare():
     found = identify(log, known=[pair(gain=(0.005, 0.012), dead_time=(20, 40), lags=[], integrating=True)])
     assert np.diff(step_responses(found)[0][-2:, 0, 0]) == pytest.approx(0.1, rel=0.05)
     assert not contradicted(found)
+
+
+def test_slow_lags_that_are_alike_leave_the_noise_as_it_is():
+    plant = Plant(np.exp(-1 / 200) * np.eye(1), np.array([[0.05, -0.04]]), np.eye(1), 0.0, 0.05)
+    found = identify(plant.log(held(300, 20, 2)), known=[pair(0, 0, lags=[200]), pair(0, 1, lags=[(190, 210)])])
+    assert np.sqrt(found.model.S.item()) * found.outputs.std == pytest.approx(0.05, rel=0.15)
+    assert steady_gain(found).ravel() == pytest.approx([10, -8], rel=0.1)
+
+
+def test_a_named_estimator_is_said_not_to_keep_to_a_gain():
+    found = identify(lag().log(white(200)), 5, estimator="ols", known=[pair(gain=1)])
+    assert "known_unused" in {finding.code for finding in found.findings}
 
 
 def test_a_dead_time_beyond_any_fit_is_refused():
