@@ -23,12 +23,21 @@ _CUT, _CUTS = 0.75, 8  # what is left of a margin that fails, and the most times
 _CALM = 0.02  # of the step: a smaller swing has settled
 _SHORTEST_WINDOW, _WINDOWS = 50, 12  # steps over which a swing is measured, and the most windows after a step
 _MOST_INPUTS = 6  # those with the least gain margins are tried
+_MOST_PAIRS = 256  # of inputs and outputs, over all that are tried: a large loop that cycles is slow to solve
+
+
+def tried_inputs(design: Design) -> int:
+    """Return the number of inputs whose margins are tried on the running controller."""
+    inputs = len(design.problem.inputs)
+    return min(inputs, _MOST_INPUTS, _MOST_PAIRS // (inputs * len(design.problem.outputs)))
 
 
 def confirmed(design: Design, checks: LoopChecks) -> LoopChecks:
     """Return the checks with each margin cut to what the running controller bears out."""
+    if not (tried := tried_inputs(design)):
+        return checks
     margins, bench = dict(checks.margins), _MarginBench(replace(design, identified=checks.identified), checks)
-    for name in sorted(margins, key=lambda name: margins[name].most_gain)[:_MOST_INPUTS]:
+    for name in sorted(margins, key=lambda name: margins[name].most_gain)[:tried]:
         margins[name] = bench.confirm(list(margins).index(name), margins[name])
     return replace(checks, margins=margins)
 

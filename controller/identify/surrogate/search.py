@@ -10,9 +10,11 @@ from controller.identify.surrogate.likelihood import Core, cost
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
 from controller.identify.surrogate.refine import refine
 from controller.identify.surrogate.subspace import Subspace, blank, grown, shrunk
+from controller.problem.size_limits import MAX_PARAMETERS
 
 MAX_AUTO_ORDER = 24
 _MAX_PARAMETERS = 700
+_FEWEST_STATES = 12  # that those parameters must allow; with more signals than that, the model would be cut short
 _READINGS_PER_PARAMETER = 5
 _STATE_PENALTY = 0.25  # each step of dead time is one more state for the controller to carry
 _SECOND_CHANCE = 20.0  # a score this far behind a neighbour's may be a local minimum
@@ -30,6 +32,11 @@ def parameter_count(order: int, columns: int, outputs: int) -> int:
     return order * (2 * outputs + columns + 1)
 
 
+def has_many_signals(record: SignalRecord) -> bool:
+    """Return whether a useful model has so many parameters that only a few fits of it can be afforded."""
+    return parameter_count(_FEWEST_STATES, record.filled.shape[1], record.outputs.shape[1]) > _MAX_PARAMETERS
+
+
 def parameter_penalty(rows: int) -> float:
     """Return what a parameter costs in Hannan and Quinn's criterion."""
     return float(2 * np.log(np.log(max(rows, 16))))
@@ -41,7 +48,8 @@ class _Search:
     def __init__(self, record: SignalRecord, order: int | None, tick: Callable[[], None]) -> None:
         self.record, self.tick = record, tick
         self.rows, self.outputs = record.rows, record.outputs.shape[1]
-        affordable = min(_MAX_PARAMETERS, self.rows * self.outputs // _READINGS_PER_PARAMETER)
+        allowed = MAX_PARAMETERS if has_many_signals(record) else _MAX_PARAMETERS
+        affordable = min(allowed, self.rows * self.outputs // _READINGS_PER_PARAMETER)
         most = affordable // parameter_count(1, record.filled.shape[1], self.outputs)
         self.orders = range(order, order + 1) if order else range(1, int(np.clip(most, 1, MAX_AUTO_ORDER)) + 1)
         self.fits: dict[tuple[Taps, int], ScoredFit] = {}
@@ -157,8 +165,11 @@ def _tap_moves(fit: ScoredFit, drive: int) -> Iterator[tuple[Taps, Core]]:
 def search_upwards(record: SignalRecord, fit: ScoredFit, tick: Callable[[], None]) -> ScoredFit:
     """Try higher orders on a longer record than ``fit`` was chosen on, in which fainter modes show."""
     state = _Search(record, None, tick)
-    state.attempt(fit.taps, [fit.core], np.inf)
-    state.vary_order(fit.taps, directions=(1,))
+    if has_many_signals(record):
+        state.open(fit.taps)
+    else:
+        state.attempt(fit.taps, [fit.core], np.inf)
+        state.vary_order(fit.taps, directions=(1,))
     return state.best()
 
 
@@ -168,6 +179,8 @@ def search(record: SignalRecord, order: int | None, tick: Callable[[], None], gi
     candidates = [given] if given else candidate_taps(record)
     for taps in candidates:
         state.open(taps)
+    if has_many_signals(record):  # the subspace estimates alone choose the order
+        return state.best()
     for taps in candidates:
         state.vary_order(taps)
     for _ in range(3):

@@ -11,10 +11,12 @@ from controller.identify.predictors.forecast import Predictions, predict, state_
 from controller.identify.surrogate.fitting import Estimate
 from controller.identify.surrogate.kalman import filter_log
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord
+from controller.identify.surrogate.search import has_many_signals
 from controller.identify.validation.widening import LEAST_ROWS, SHOWN_ROWS, judge_predictions
 
 _FOLDS = 4
 _LONG_LOG = 12_000  # rows from which the last fold alone is evidence enough
+_LONG_LOG_OF_MANY = 3000  # the same with many signals, where each fit takes long
 _MOST_PREDICTIONS = 2_000_000  # in one fold
 _LEAST_MOVEMENT = 0.2  # the share of each drive's movement that must be left to fit on
 _LEAD_IN = 1000  # rows for the filter to settle on
@@ -53,7 +55,8 @@ def _blocks(record: SignalRecord, horizon: int) -> list[range]:
     moves = np.diff(record.filled[MAX_DELAY - 1 :], axis=0) ** 2
     spare = (1 - _LEAST_MOVEMENT) * moves.sum(axis=0)
     blocks = [block for block in blocks if np.all(moves[block.start : block.stop].sum(axis=0) <= spare)]
-    return blocks[-1:] if len(record.outputs) > min(_LONG_LOG, _FOLDS * longest) else blocks
+    long = _LONG_LOG_OF_MANY if has_many_signals(record) else _LONG_LOG
+    return blocks[-1:] if len(record.outputs) > min(long, _FOLDS * longest) else blocks
 
 
 def _fitted_without(

@@ -8,6 +8,8 @@ import msmpc
 from controller.identify import pipeline
 from controller.identify.refusals import check_dead_time
 from controller.identify.surrogate.fitting import Fitted
+from controller.identify.surrogate.record import SignalRecord
+from controller.identify.surrogate.search import search
 from controller.identify.surrogate.subspace import blank
 
 
@@ -50,3 +52,12 @@ def test_dead_times_that_would_exhaust_the_memory_are_refused():
     check_dead_time(fitted(3))
     with pytest.raises(msmpc.InputError, match="add up to 1600 steps"):
         check_dead_time(fitted(8))
+
+
+def test_many_signals_do_not_cut_the_order_short():
+    rng, order, inputs, outputs = np.random.default_rng(0), 12, 6, 27
+    u, B, C = (rng.normal(size=shape) for shape in ((700, inputs), (order, inputs), (outputs, order)))
+    states = [lfilter([0, 1], [1, -pole], u @ row) for pole, row in zip(np.linspace(-0.5, 0.9, order), B, strict=True)]
+    y = (C @ states).T + 0.05 * rng.normal(size=(len(u), outputs))
+    fit = search(SignalRecord.of(u, y / y.std(axis=0)), None, lambda: None, tuple((j, 0) for j in range(inputs)))
+    assert fit.core.order == order and np.sqrt(fit.core.S.diagonal()) * y.std(axis=0) == pytest.approx(0.05, rel=0.15)
