@@ -40,7 +40,7 @@ def test_a_long_horizon_gives_a_small_file(tmp_path):
     ],
 )
 def test_too_large_a_fit_is_refused_before_it_starts(tables, message, monkeypatch):
-    monkeypatch.delattr(pipeline, "fit_surrogate")
+    monkeypatch.delattr(pipeline, "fit_with_slow_outputs")
     with pytest.raises(msmpc.InputError, match=message):
         design(10, 10, 1000, **tables)
 
@@ -56,7 +56,7 @@ def test_dead_times_that_would_exhaust_the_memory_are_refused():
 
 def test_many_signals_do_not_cut_the_order_short():
     rng, order, inputs, outputs = np.random.default_rng(0), 12, 6, 27
-    u, B, C = (rng.normal(size=shape) for shape in ((700, inputs), (order, inputs), (outputs, order)))
+    u, B, C = (rng.normal(size=shape) for shape in ((400, inputs), (order, inputs), (outputs, order)))
     states = [lfilter([0, 1], [1, -pole], u @ row) for pole, row in zip(np.linspace(-0.5, 0.9, order), B, strict=True)]
     y = (C @ states).T + 0.05 * rng.normal(size=(len(u), outputs))
     fit = search(SignalRecord.of(u, y / y.std(axis=0)), None, lambda: None, tuple((j, 0) for j in range(inputs)))
