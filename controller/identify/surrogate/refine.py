@@ -12,6 +12,8 @@ from controller.identify.surrogate.likelihood import Core, TableEntries, cost, f
 PRIOR_PRECISION = 1.0  # entries of a normalised table are of order 1 or less, whatever the log leaves open
 _FIRST_DAMPING = 100.0
 _NEW_BASIS_EVERY = 6
+_COSTLY = 700  # parameters, beyond which a step takes seconds
+_COSTLY_TOLERANCE = 0.05  # for each of them; chance alone moves the cost by 1 for each
 
 
 def refine(
@@ -38,6 +40,8 @@ def refine(
             free = free_entries(core)
         return _expansion(core, current, stretches, free)
 
+    if (parameters := core.B.size + 2 * core.C.size + core.order) > _COSTLY:
+        tolerance = max(tolerance, _COSTLY_TOLERANCE * parameters)
     settings = ScoringSettings(iterations, _FIRST_DAMPING, PRIOR_PRECISION, tolerance, target=target)
     core, current, _ = minimise(core, current, expand, settings)
     if only is not None or not np.isfinite(current):
