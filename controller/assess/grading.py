@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from msgspec import Struct
 
-from controller.identify.nonlinear.tangent import tangents
+from controller.identify.nonlinear.tangent import noise_deviations
 from controller.problem.findings import Finding
 from controller.synthesis.design import Design
 from controller.wording import counted, listed, quoted
@@ -74,8 +74,7 @@ def output_checks(design: Design) -> dict[str, OutputChecks]:
     """Return how each output's predictions did on the held-out rows."""
     found, checks = design.identified, design.identified.checks
     drives = (*design.problem.inputs, *design.problem.disturbances)
-    deviations = [np.sqrt([p.noise.diagonal() for p in one.predictors]) * one.outputs.std for _, one in tangents(found)]
-    band = NormalDist().inv_cdf((1 + checks.level) / 2) * np.median(deviations, axis=0)
+    band = NormalDist().inv_cdf((1 + checks.level) / 2) * noise_deviations(found)
     return {
         name: OutputChecks(
             fit=checks.fit[:, place].tolist(),

@@ -13,6 +13,7 @@ from msgspec import structs
 from controller.arrays import Vector, spectral_radius
 from controller.identify.maps import forward
 from controller.identify.model import InnerKind, Nonlinear
+from controller.identify.nonlinear.friction import friction_push
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
@@ -120,13 +121,13 @@ def _running_knots(made: Synthesis, model: Nonlinear) -> Vector:
     Within the band friction acts as strong damping. The filter is tuned for sliding, and with both it would ring.
     """
     knots, middle = model.knots.copy(), len(model.knots) // 2
-    if model.inner not in (InnerKind.SIGN, InnerKind.DIRECTION):
+    if (push := friction_push(model)) is None:
         return knots
     error, sides = made.observer.error, [middle - 1, middle + 1]
-    jump = np.pad(np.diff(model.tables[sides, :, -1], axis=0)[0], (0, len(error) - model.tables.shape[1]))
-    damping, room = np.outer(jump, _watch(made, model)), np.diff(knots[[middle - 2, middle, middle + 2]]).min()
+    push = np.pad(push, (0, len(error) - len(push)))
+    damping, room = np.outer(push, _watch(made, model)), np.diff(knots[[middle - 2, middle, middle + 2]]).min()
     bands = np.geomspace(knots[middle + 1] - knots[middle], _WIDEST_BAND * room, 12)
-    quiet = (band for band in bands if spectral_radius(error + _BAND_MARGIN * damping / (2 * band)) < 1)
+    quiet = (band for band in bands if spectral_radius(error + _BAND_MARGIN * damping / band) < 1)
     knots[sides] = knots[middle] + np.array([-1, 1]) * next(quiet, bands[-1])
     return knots
 

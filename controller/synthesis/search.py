@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix, Vector
 from controller.identify.model import Identified
-from controller.identify.nonlinear.tangent import tuning_points
+from controller.identify.nonlinear.tangent import tangents
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
@@ -64,7 +64,7 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
 def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: Sequence[bool]) -> list[Loops]:
     """Return the loops at each operating point. One that no feedback stabilises is left to a neighbour's law."""
     loops, refusals = [], []
-    for local in tuning_points(identified, _OPERATING_POINTS):
+    for _, local in tangents(identified, _OPERATING_POINTS):
         try:
             loops.append(Loops(problem, local, reliance, free))
         except InputError as error:

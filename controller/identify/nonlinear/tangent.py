@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from controller.arrays import Vector
+from controller.arrays import Matrix, Vector
 from controller.identify.maps import forward
 from controller.identify.model import Identified, InnerKind, NoiseSample, Nonlinear
+from controller.identify.nonlinear.friction import with_doubtful_friction
 
 
 def nearest_knot(model: Nonlinear, outputs: Vector, inputs: Vector) -> int:
@@ -25,7 +26,7 @@ def tangent(found: Identified, knot: int, point: Vector | None = None) -> Identi
     point = model.points[knot] if point is None else point
     std = 1 / model.secants(point)
     centre, first = point - std * forward(model.maps, point), model.drives
-    local, sample = model.local[knot], model.sample
+    local, sample = with_doubtful_friction(model, knot), model.sample
     if sample is not None:
         root = np.linalg.cholesky(local.model.S)
         sample = NoiseSample(sample.innovations @ root.T, sample.disturbances)
@@ -54,8 +55,9 @@ def tangents(found: Identified, count: int = 5) -> list[tuple[float | None, Iden
     return [(float(model.knots[knot]), tangent(found, knot)) for knot in knots]
 
 
-def tuning_points(found: Identified, count: int) -> list[Identified]:
-    """Return the linearisations that a loop is tuned on. One that holds a position against friction works at rest."""
-    if found.nonlinear is not None and found.nonlinear.inner == InnerKind.DIRECTION:
-        return [tangent(found, len(found.nonlinear.knots) // 2)]
-    return [local for _, local in tangents(found, count)]
+def noise_deviations(found: Identified) -> Matrix:
+    """Return the errors that noise causes, as (steps, outputs) in the user's units: the median along any schedule."""
+    parts = [(found, found.outputs.std)]
+    if (model := found.nonlinear) is not None:
+        parts = list(zip(model.local, 1 / model.secants(model.points)[:, model.drives :], strict=True))[1:-1]
+    return np.median([np.sqrt([p.noise.diagonal() for p in local.predictors]) * std for local, std in parts], axis=0)

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from controller.arrays import Matrix, Vector
 from controller.identify.linear import full_rank_factor
@@ -21,9 +20,6 @@ KNOTS = 17
 _RARE = 0.003  # the share of rows that is left beyond each end knot
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
 _FARTHEST = 3.0  # standard deviations of the log's states, from those near the knot
-# At rest, friction is whatever holds the load, and no reading shows it. White noise of this size, beside the friction
-# in sliding, stands for that lasting doubt. Without it the running filter finds that a stuck plant has drifted.
-_AT_REST = 1.5
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
 _SHIFT_ROWS = 3000
 _MOST_ENTRIES, _FEWEST_PARAMETERS, _NEGLIGIBLE = 4_000_000, 16, 1e-8  # of the Jacobians
@@ -124,10 +120,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     queued = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
     models, regressed = [], []
     for k in range(len(at.knots)):
-        core = Core.from_table(tables[k], floored(noises[k]))
-        if smooth.inner and smooth.inner.switches and abs(k - len(at.knots) // 2) <= 1:
-            core = _with_random_load(core, _AT_REST * smooth.inner.effects[-1])
-        core = with_converging_filter(core)
+        core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
         change = Core.from_table(changes[:, k], core.S)
         # Other parameters would have filtered the same rows to another x. That is regressed on [1, x] near the knot.
         z = np.column_stack(
@@ -139,16 +132,6 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
         regressed.append(cross @ np.linalg.inv(weighted.T @ z + 1e-9 * np.eye(z.shape[1])))
         models.append(full_model(core, rows.taps))
     return list(zip(models, _jacobians(changes, np.stack(regressed, axis=1), smooth), strict=True))
-
-
-def _with_random_load(core: Core, push: Vector) -> Core:
-    """Return the core with white noise of this size and direction on its state."""
-    size = np.trace(core.S)
-    S, pushes = core.S / size, (core.K @ core.S @ core.K.T + np.outer(push, push)) / size
-    P = solve_discrete_are(core.A.T, core.C.T, (pushes + pushes.T) / 2, S, s=core.K @ S)
-    innovation = core.C @ P @ core.C.T + S
-    K = np.linalg.solve(innovation, (core.A @ P @ core.C.T + core.K @ S).T).T
-    return replace(core, K=K, S=size * (innovation + innovation.T) / 2)
 
 
 def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
