@@ -112,7 +112,8 @@ def judge(
         for name in campaign.setpoints
         if (judged := [trial.settled[name] for trial in sound if name in trial.settled])
     ]
-    findings, events = unstable + _extrapolations(campaign), Counter(e for trial in trials for e in trial.events)
+    too_wide = [finding for finding in campaign.design.findings if finding.code == "cycle_too_wide"]
+    findings, events = unstable + too_wide + _extrapolations(campaign), Counter(e for t in trials for e in t.events)
     verdicts = [*(limit.verdict for limit in limits), *(setpoint.verdict for setpoint in setpoints)]
     hours = max(sum(trial.statuses.total() for trial in trials), 1) * campaign.design.period / 3600
     cycles = [

@@ -15,6 +15,7 @@ from msmpc.reports.run.data import collect_run
 from msmpc.verification.text import result_text
 from plant_sim.spec import PlantSpec
 from tests.c.test_minimum_times import OFF, ON, runs, timed
+from tests.controller.synthesis.test_switching import lag
 from tests.runlogs import TANK, header, step
 
 
@@ -52,6 +53,11 @@ def test_verify_fails_an_actuator_that_is_switched_within_its_minimum_time():
     result = msmpc.verify(timed(), room(dropouts), trials=1, steps=600, jobs=1, stress=False)
     assert result.verdict == "fail" and result.cycles[0].cut_short
     assert "switched before its min_on or min_off was over" in result_text(result)
+
+
+def test_verify_names_the_minimum_time_that_breaks_the_limits():
+    result = msmpc.verify(lag(inputs={"min_on": 20}, min=0.4, max=0.6), trials=3, steps=500, jobs=1, stress=False)
+    assert result.verdict == "fail" and "shorten min_on or min_off" in result_text(result)
 
 
 @pytest.mark.parametrize("seed", range(5))
