@@ -54,7 +54,7 @@ def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: M
     )
     irregular = np.flatnonzero(np.r_[~np.isfinite(outputs).all(axis=1) | hold_variance.any(axis=1), True])
     for span in found.spans:
-        row, (state, excess) = span.start, starting_point(model, filled[span.start], outputs[span.start])
+        row, (state, excess) = span.start, _start(model, filled[span.start], outputs[span.start])
         while row < span.stop:
             found.signals[row, :order] = state
             steady = slice(row, row if excess.any() else min(irregular[np.searchsorted(irregular, row)], span.stop))
@@ -65,13 +65,13 @@ def filter_nonlinear(model: Nonlinear, drives: Matrix, outputs: Matrix, watch: M
             found.innovations[row] = outputs[row] - model.C @ found.signals[row, :order]
             state, excess = _step(model, where, found.signals[row], found.innovations[row], excess, hold_variance[row])
             if not np.trace(excess) + state @ state < _LOST:
-                state, excess = starting_point(model, filled[row], outputs[row])
+                state, excess = _start(model, filled[row], outputs[row])
             seen = interpolate(model.knots, watch, where)
             found.watched[row], row = np.sum(seen @ excess * seen, axis=1), row + 1
     return found
 
 
-def starting_point(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
+def _start(model: Nonlinear, drives: Vector, outputs: Vector) -> tuple[Vector, Matrix]:
     """Return the steady state nearest to the first readings, or else to the drives, and a wide covariance."""
     distances = forward(model.maps, model.points) - np.r_[drives, outputs]
     distances[:, : model.drives] *= _DRIVE_WEIGHT

@@ -8,10 +8,11 @@ from controller.arrays import Matrix, Vector
 from controller.identify.maps import back, forward
 from controller.identify.model import Identified, Nonlinear
 from controller.identify.nonlinear import kernels
-from controller.identify.nonlinear.filtering import blend_of, scheduling_drive, starting_point
+from controller.identify.nonlinear.filtering import blend_of, filter_nonlinear, scheduling_drive
 from controller.identify.surrogate.record import SignalRecord, bridged
 
 FAR_OFF = 5.0  # an error in scaled outputs at which a prediction has simply failed
+_SETTLING = 300  # rows of the exact filter; the steady one alone may take the whole log to forget its start
 _SIGHTED = 50  # readings from which the filter knows the state; at most a quarter of a span's
 
 
@@ -53,8 +54,10 @@ def _run(model: Nonlinear, drives: Matrix, outputs: Matrix, length: int | None) 
     mapped, readings = forward(model.drive_maps, drives), forward(model.output_maps, outputs)
     given = scheduling_drive(model, mapped)
     signals = np.column_stack([np.zeros((len(drives), order + len(model.C))), mapped, np.ones(len(drives))])
-    signals[0, :order] = starting_point(model, mapped[0], bridged(readings)[0])[0]
-    kernels.steady_filter(blend, given, readings, signals)
+    unwatched = np.zeros((len(model.knots), 1, order))
+    head = filter_nonlinear(model, mapped[:_SETTLING], readings[:_SETTLING], unwatched).signals[:, :order]
+    signals[: len(head), :order], rest = np.nan_to_num(head), slice(len(head) - 1, None)
+    kernels.steady_filter(blend, given[rest], readings[rest], signals[rest])
     read = np.flatnonzero(np.isfinite(outputs).any(axis=1))
     first, step = int(read[min(_SIGHTED, len(read) // 4)]) if len(read) else 0, length or len(drives)
     for start in range(first, len(drives), step):
