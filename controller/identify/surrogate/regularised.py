@@ -19,7 +19,7 @@ from controller.identify.surrogate.refine import PRIOR_PRECISION, refine
 _AMPLE = 500  # readings of an output for each drive, from which the log settles the order
 _LEAST_MOVES = 5  # of each drive; fewer leave a response without an order open, and it then fits the log's flaws
 _PRECISE = 0.005  # a standard deviation of the step responses, over their size, that is not worth lowering
-_MOST_TERMS = 500
+_MOST_PAIRS, _FEW_PAIRS = 9, 2  # the work grows with their cube; with more than a few it is done only once
 _MOST_ROWS = 20_000
 _STEPS = (40, 300)  # the least and the most over which responses are matched, beyond the dead time
 _EARLY_STEPS = 20  # count in full; each later one counts less, so that a long flat tail does not decide the match
@@ -51,9 +51,10 @@ class Regularised:
     def surrogate(self) -> Surrogate:
         return surrogate_from(self.posterior(), self.record)
 
-    def refitted(self, record: SignalRecord) -> "Regularised":
-        """Fit a model of the same structure to other rows, and average it on those."""
-        return replace(self, fitted=self.fitted.refitted(record))
+    def refitted(self, record: SignalRecord) -> "Regularised | Fitted":
+        """Fit a model of the same structure to other rows, and average it on those if that is quick."""
+        fitted = self.fitted.refitted(record)
+        return replace(self, fitted=fitted) if self.delays.size <= _FEW_PAIRS else fitted
 
 
 def regularised(fitted: Fitted, surrogate: Surrogate) -> Regularised | None:
@@ -63,7 +64,7 @@ def regularised(fitted: Fitted, surrogate: Surrogate) -> Regularised | None:
     ample, slow = read.sum(axis=0).min() >= _AMPLE * delays.shape[1], max(map(usual_gap, read.T)) > 1
     if ample or slow or fitted.record.moves.min() < _LEAST_MOVES:
         return None
-    if delays.size * len(ENDS) > _MOST_TERMS or spectral_radius(fitted.core.A) > 1 + 1e-7:
+    if delays.size > _MOST_PAIRS or spectral_radius(fitted.core.A) > 1 + 1e-7:
         return None
     mean, deviation = step_response(surrogate, _STEPS[0] + int(delays.max()))
     precise = np.all(np.linalg.norm(deviation, axis=(0, 2)) < _PRECISE * np.linalg.norm(mean, axis=(0, 2)))
