@@ -17,6 +17,7 @@ from controller.identify.surrogate.record import SignalRecord, Taps, shortest_de
 from controller.identify.surrogate.refine import PRIOR_PRECISION, refine
 
 _AMPLE = 500  # readings of an output for each drive, from which the log settles the order
+_LONG = 900  # readings from which the gain is not worth the slower solves that a richer covariance brings
 _LEAST_MOVES = 5  # of each drive; fewer leave a response without an order open, and it then fits the log's flaws
 _PRECISE = 0.005  # a standard deviation of the step responses, over their size, that is not worth lowering
 _MOST_PAIRS, _FEW_PAIRS = 9, 2  # the work grows with their cube; with more than a few it is done only once
@@ -61,7 +62,7 @@ def regularised(fitted: Fitted, surrogate: Surrogate) -> Regularised | None:
     """Return the fit with averaging, or None if its log or its model does not suit that."""
     delays = dead_times(surrogate)
     read = np.isfinite(fitted.record.outputs)
-    ample, slow = read.sum(axis=0).min() >= _AMPLE * delays.shape[1], max(map(usual_gap, read.T)) > 1
+    ample, slow = read.sum(axis=0).min() >= min(_AMPLE * delays.shape[1], _LONG), max(map(usual_gap, read.T)) > 1
     if ample or slow or fitted.record.moves.min() < _LEAST_MOVES:
         return None
     if delays.size > _MOST_PAIRS or spectral_radius(fitted.core.A) > 1 + 1e-7:
