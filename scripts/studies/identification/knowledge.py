@@ -61,7 +61,7 @@ def trial(knowledge: str, rows: int, seed: int) -> tuple[float, float, bool]:
 
 
 def main(parser: ArgumentParser) -> bool:
-    parser.add_argument("--rows", type=at_least(50), default=85, help="of the shorter logs")
+    parser.add_argument("--rows", type=at_least(50), default=125, help="of the shorter logs")
     parser.add_argument("--seeds", type=at_least(1), default=12, help="logs of each length")
     parser.add_argument("--first", type=at_least(0), default=100, help="the first seed; those below 100 were tuned on")
     options = parser.parse_args()
