@@ -10,7 +10,7 @@ from msmpc.drivers.points import INTEGERS
 
 # A read-back agrees within this share of the input's range. Any but the written register may be a measured position.
 OWN_TOLERANCE, POSITION_TOLERANCE = 0.001, 0.02
-FOLLOW_PERIODS = 5  # for which a read-back may stand away from a steady command without a warning
+FOLLOW_PERIODS = 5  # for which a read-back may stand still, away from what is written, without a warning
 LAPSE_TOLERANCES = 3  # a read-back that jumps this far has not merely drifted or been noisy
 
 logger = logging.getLogger("msmpc")
@@ -30,6 +30,8 @@ class Actuator:
         written: The value that the device last accepted, or None if another may be in force.
         written_at, changed_at: When the input was last written, and when it was first written with that value.
         report: The read-back's last value, however old. A broker's echo of a command is none.
+        overtaken: A value that disagrees with ``report`` has been written since it came, so it may no longer hold.
+        commanded: The value that the device last accepted, even if another is in force now.
     """
 
     def __init__(self, driver: Driver, name: str) -> None:
@@ -37,11 +39,14 @@ class Actuator:
         self.written: float | None = None
         self.written_at = self.changed_at = -inf
         self.report: Reading | None = None
+        self.overtaken = False
+        self.commanded: float | None = None
         self._driver, self._period = driver, driver.spec.period
         table = driver.spec.inputs[name]
         self._refresh, self._tolerance = driver.refresh if table.refresh is None else table.refresh, table.tolerance
         self._lowest, self._highest = inf, -inf  # of the values written, for an input without limits
         self._resting = Reading(inf, -inf)  # where and when the read-back last moved
+        self._agreed_at = -inf  # when the read-back last had nothing to contradict
         self._skipped = False  # a write has been left out since the last one
         self._last_lapse = inf  # seconds after a write at which the device last let go of the value
 
@@ -66,7 +71,10 @@ class Actuator:
 
     def observe(self, report: Reading) -> None:
         """Take the read-back's latest value."""
+        self.overtaken &= report == self.report
         self.report = report
+        if self.written is None or self.agrees:
+            self._agreed_at = monotonic()
         if abs(report.value - self._resting.value) > self.tolerance:
             self._resting = report
         if self._skipped and not self.agrees:
@@ -74,12 +82,15 @@ class Actuator:
             if LAPSE_TOLERANCES * self.tolerance < self.gap < inf:
                 self._note_lapse(report.at - self.written_at)
 
-    def can_skip(self, value: float, read_at: float) -> bool:
-        """Return whether a write can be left out, since the read that began at ``read_at`` shows the value in force."""
+    def can_skip(self, value: float, read_at: float, lost_at: float) -> bool:
+        """Return whether a write can be left out, since the read that began at ``read_at`` shows the value in force.
+
+        A device that was lost after the write may have restarted, and show a stored value that it does not act on.
+        """
         if self.readback is None or self.report is None or value != self.written or not self.agrees:
             return False
         oldest = read_at - (0.0 if self._driver.polled else self.readback.max_age)
-        is_current = self.report.at >= max(oldest, self.written_at)
+        is_current = self.report.at >= max(oldest, self.written_at) and self.written_at >= lost_at
         self._skipped = is_current and monotonic() + self._period - self.written_at <= self._refresh
         return self._skipped
 
@@ -87,19 +98,21 @@ class Actuator:
         """Record a write that began at this time and was accepted."""
         if value != self.written:
             self.changed_at = at
-        self.written, self.written_at, self._skipped = value, at, False
+        self.written = self.commanded = value
+        self.written_at, self._skipped = at, False
         self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
+        self.overtaken |= not self.agrees
 
     def forget(self) -> None:
         """Record that what was last written may no longer be in force."""
         self.written, self._skipped = None, False
 
     def disobedience(self) -> str | None:
-        """Return a description of a read-back that has long stood away from a steady command, or None."""
+        """Return a description of a read-back that has long stood still, away from what is written, or None."""
         if self.readback is None or self.report is None or self.written is None or self.agrees:
             return None
         allowed = max(FOLLOW_PERIODS * self._period, self.readback.max_age)
-        if monotonic() - max(self.changed_at, self._resting.at) <= allowed:
+        if monotonic() - max(self._agreed_at, self._resting.at) <= allowed:
             return None
         return f"{self.written:g} is written, but it reads back {self.report.value:g}"
 

@@ -44,7 +44,7 @@ class Bridge:
         self._spec, self._device, self._link, self._stopped = driver.spec, Device(driver), link, stopped
         self._worker, self._alarms, self._claim = DeviceWorker(), Alarms(), Claim(driver)
         self._freshness = Freshness(driver)
-        self._handed_over_at: dict[str, float] | None = None  # where the inputs stood when the operator chose track
+        self._nearest: dict[str, float] = {}  # since the operator chose track, each input's closest to its last command
         self._safe = {name: signal.safe for name, signal in self._spec.inputs.items() if signal.safe != "hold"}
         self._sources: Counter[str] = Counter()  # steps, by where their inputs came from
         self._incomplete = 0  # steps that lacked a reading
@@ -138,9 +138,20 @@ class Bridge:
         self._tick_jitter.add(link.lateness)
 
     def _is_displaced(self, positions: dict[str, float], by_operator: bool) -> bool:
-        """Return whether something else has moved an input since the operator chose track, and so drives it now."""
-        self._handed_over_at = (self._handed_over_at or positions) if by_operator else None
-        return self._handed_over_at is not None and self._handed_over_at != positions
+        """Return whether something else has moved an input since the operator chose track, and so drives it now.
+
+        Noise on a read-back is no such move, and nor is a valve's travel to where this bridge last sent it.
+        """
+        if not by_operator:
+            self._nearest.clear()
+            return False
+        for name, position in positions.items():
+            actuator, nearest = self._device.actuators[name], self._nearest.setdefault(name, position)
+            goal = nearest if actuator.commanded is None else actuator.commanded
+            if not min(nearest, goal) - actuator.tolerance <= position <= max(nearest, goal) + actuator.tolerance:
+                return True
+            self._nearest[name] = min(nearest, position, key=lambda x: abs(x - goal))
+        return False
 
     def _write(self, inputs: dict[str, float], safe: bool, beat: bool, commanded: bool, displaced: bool) -> None:
         """On the device's thread: take over or give up the inputs if that is due, then write what is allowed."""

@@ -25,13 +25,14 @@ class Connection:
     Attributes:
         fault: Why the last call got no answer, or None.
         losses: How often an answering device has stopped answering.
+        lost_at: The ``monotonic`` time of the last call that got no answer.
         write_failed: The last write was sent on a working connection, and got no answer.
     """
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self.fault: str | None = "it has not answered yet"
-        self.losses = 0
+        self.losses, self.lost_at = 0, -inf
         self.is_open = self._ever_open = self.write_failed = False
         self._connect_timeout = max(FIRST_TIMEOUT, driver.timeout)
         self._next_try = -inf
@@ -106,7 +107,7 @@ class Connection:
 
     def _record_failure(self, error: Exception) -> None:
         self.losses += self.fault is None
-        self.fault = _cause(error)
+        self.fault, self.lost_at = _cause(error), monotonic()
         if not isinstance(error, Silent):
             self.close()
         if isinstance(error, Refused):

@@ -106,10 +106,11 @@ class Device:
     def _due(self, values: dict[Point, float]) -> dict[Point, float]:
         """Return the values that must be written. Those that share a message go together."""
         raws, message = self._to_raws(values)[0], self._driver.message_of
+        times = self._read_at, self.connection.lost_at
         in_force = {
             point
             for actuator in self.actuators.values()
-            if (point := actuator.point) in raws and actuator.can_skip(point.value(raws[point]), self._read_at)
+            if (point := actuator.point) in raws and actuator.can_skip(point.value(raws[point]), *times)
         }
         messages = set(map(message, values.keys() - in_force))
         return {point: value for point, value in values.items() if message(point) in messages}

@@ -12,6 +12,7 @@ EXIT_SECONDS = 2.0  # for the device to answer, and then for each sign of progre
 RETRY_SECONDS = 3.0  # at most, on top of that, for a first write that times out
 REPORT_SECONDS = 10.0  # at most, for a read-back that reports rarely
 TRAVEL_SECONDS = 60.0  # at most, for an actuator on its way; systemd kills a service 90 s after it asks it to stop
+HOLD_SECONDS = 0.25  # for which all must stay well, since a PLC may put its own value back at its next scan
 REWRITE_SECONDS, POLL_SECONDS = 0.5, 0.02
 PROGRESS = 0.25  # of a read-back's tolerance
 
@@ -34,7 +35,7 @@ class SafeExit:
         self._least_gaps: dict[str, float] = {}
 
     def run(self) -> None:
-        device, accepted, next_write = self._device, False, -inf
+        device, accepted, next_write, well_since = self._device, False, -inf, inf
         device.connection.be_patient()
         device.quiet = True
         while True:
@@ -44,18 +45,25 @@ class SafeExit:
                 return
             self._allow_for_progress(accepted)
             is_last = monotonic() >= self.deadline
-            if accepted:
-                self.doubt = next(filter(None, (self._doubt(name, is_last) for name in self._safe)), None)
-            if self.doubt is None or is_last:
-                break
+            doubts = (self._doubt(name, is_last) for name in self._safe) if accepted else [self.doubt]
+            if (doubt := next(filter(None, doubts), None)) is None:
+                well_since = min(well_since, monotonic())
+                if monotonic() - well_since >= HOLD_SECONDS:
+                    break
+                sleep(POLL_SECONDS)
+                continue
+            self.doubt, well_since = doubt, inf
+            if is_last:
+                return
             if monotonic() >= next_write and (device.connection.is_open or not accepted):
                 next_write = monotonic() + REWRITE_SECONDS * device.connection.is_open
                 accepted = not device.track and device.write(self._safe, safe=True, beat=False, always=True)
                 if not accepted:
                     self.doubt = f"was not written ({device.connection.fault or device.refusal or 'no mode is read'})"
             sleep(POLL_SECONDS)
+        self.doubt = None
         unconfirmed = [device.actuators[name].point.key for name in self._safe if not device.actuators[name].report]
-        if self.doubt is None and unconfirmed and not self._driver.polled:
+        if unconfirmed and not self._driver.polled:
             logger.warning("%s: the safe input was sent, but no read-back confirms it.", ", ".join(unconfirmed))
 
     def _allow_for_progress(self, accepted: bool) -> None:
@@ -83,7 +91,8 @@ class SafeExit:
             if actuator.agrees:
                 return None
             return f"has not taken effect ({key} reads back {report.value:g}, and not {self._safe[name]:g})"
-        if report is not None and not (actuator.agrees and is_last):  # some devices report nothing but changes
+        # Some devices report nothing but changes. One that has missed a change has a read-back that says nothing.
+        if report is not None and (actuator.overtaken or not (actuator.agrees and is_last)):
             cause: str | None = f"{key} last read back {report.value:g}, before it was written"
         elif report is None and readback and not (readback.optional or self._driver.is_echo(readback)):
             cause = f"there is no reading of {readback.key}"

@@ -39,7 +39,7 @@ class Point:
     bit: int | None = None
     unit: int | None = None
     field: str | None = None
-    words: tuple[str | bool, str | bool] | None = None  # what stands for 0 and for 1
+    words: tuple[str | int, str | int] | None = None  # what stands for 0 and for 1
     scale: float = 1.0
     offset: float = 0.0
     low: float = -inf

@@ -26,8 +26,8 @@ class AddressTable(DeviceTable, frozen=True, kw_only=True):
     bit: Annotated[int, Meta(ge=0, le=15)] | None = None
     unit: Unit | None = None
     field: str | None = None
-    on: str | bool | None = None
-    off: str | bool | None = None
+    on: str | bool | int | None = None
+    off: str | bool | int | None = None
 
 
 class SignalTable(AddressTable, frozen=True, kw_only=True):

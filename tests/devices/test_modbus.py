@@ -13,7 +13,7 @@ from msmpc.formats.devicefile import load_device
 from protocol.errors import MsmpcError
 from scripts.studies.lab.devices import is_blind, require_libraries
 from scripts.studies.lab.processes import wait_until
-from tests.devices.modbus_mock import HANG_UP, Units
+from tests.devices.modbus_mock import HANG_UP, Units, with_crc
 from tests.devices.stepping import stepped
 
 HEAT = {"heat": 40}
@@ -82,6 +82,15 @@ def test_a_position_that_already_agrees_does_not_replace_the_first_write(units, 
     with stepped(describe(POSITION), wire) as bridge:
         bridge.command(HEAT, 5)
     assert values(units) == [40]
+
+
+def test_a_device_that_was_lost_is_written_once_although_it_has_kept_the_value(units, describe, wire):
+    with stepped(describe(), wire) as bridge:
+        bridge.command(HEAT, 3)
+        faults = [HANG_UP]  # it has restarted between two steps
+        units.fault = lambda *_: faults.pop() if faults else None
+        bridge.command(HEAT, 5)
+    assert values(units) == [40, 40]
 
 
 @pytest.mark.parametrize(("refresh", "drops"), [("", 2), ("refresh = 4", 0)])
@@ -156,6 +165,14 @@ def test_one_damaged_reply_costs_no_reading_and_no_heartbeat(units, describe, wi
             assert bridge.command({"heat": heat})["measured"]["T"] == heat
             assert (units.registers[1, 10], units.registers[1, 20], units.damage) == (heat, heat + 3, [])
     assert not caplog.text
+
+
+def test_a_late_reply_to_another_write_is_passed_over(units, describe, wire, caplog):
+    with stepped(describe(line=True, timeout=4), wire) as bridge:
+        bridge.command(HEAT)
+        units.damage = [lambda frame: with_crc(bytes([1, 6, 0, 20, 0, 1])) + frame] * 9
+        bridge.command({"heat": 41})
+    assert units.registers[1, 10] == 41 and not caplog.text
 
 
 def test_an_echo_is_not_taken_for_the_reply_to_a_write(units, describe, wire, caplog):
@@ -240,6 +257,55 @@ def test_a_valve_that_sticks_is_reported_and_fails_the_exit(units, describe, wir
         wait_until(lambda: bridge.command(HEAT) and "40 is written, but it reads back 80" in caplog.text)
         with pytest.raises(MsmpcError, match=r"has not taken effect \(inputs.heat reads back 80"):
             bridge.leave()
+
+
+def test_a_valve_that_sticks_is_reported_while_the_command_keeps_moving(units, describe, wire, clock, caplog):
+    with stepped(describe(POSITION), wire) as bridge:
+        for clock[0] in range(20):
+            units.registers[1, 2] = units.registers[1, 10] // 2  # far behind, but on its way
+            bridge.command({"heat": 5 * clock[0]})
+        assert not caplog.text
+        for clock[0] in range(20, 30):
+            bridge.command({"heat": clock[0]})
+    assert "inputs.heat does not follow" in caplog.text
+
+
+def test_the_exit_fails_if_the_device_puts_its_own_value_back(units, describe, wire, monkeypatch):
+    now = [0.0]
+    for module in ("leaving", "device"):
+        monkeypatch.setattr(f"msmpc.drivers.{module}.monotonic", lambda: now[0])
+    monkeypatch.setattr("msmpc.drivers.leaving.POLL_SECONDS", 0.0)
+    reads = count()
+
+    def scan(_, function, __):  # the first look after a write comes before the PLC's next scan
+        nonlocal reads
+        now[0] += 0.02
+        if function == 6:
+            reads = count()
+        elif function == 3 and next(reads):
+            units.registers[1, 10] = 60
+
+    units.fault = scan
+    with stepped(describe(), wire) as bridge:
+        bridge.command(HEAT)
+        with pytest.raises(MsmpcError, match="reads back 60"):
+            bridge.leave()
+
+
+@pytest.mark.parametrize(
+    ("positions", "last"), [((40, 41, 39, 40), 0), ((10, 20, 30, 40), 0), ((40, 42, 44), 40), ((10, 30, 20), 40)]
+)
+def test_in_track_noise_and_travel_are_not_taken_for_another_controller(
+    units, describe, wire, patient_exit, positions, last
+):
+    with stepped(describe(POSITION), wire) as bridge:
+        units.registers[1, 2] = positions[0]
+        bridge.command(HEAT)
+        for units.registers[1, 2] in positions:
+            bridge.command(HEAT, mode="track")
+        units.registers[1, 2] = 0
+        bridge.leave()
+    assert units.registers[1, 10] == last
 
 
 def test_a_valve_that_does_not_quite_close_may_be_given_a_tolerance(units, describe, wire, patient_exit):

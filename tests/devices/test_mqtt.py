@@ -96,6 +96,7 @@ def home(unstarted):
         ("oven/switch/heat/command", "oven/switch/heat/state", "", ("OFF", "ON")),
         ("cmnd/oven/Power1", "stat/oven/POWER1", "", ("OFF", "ON")),
         ("set", "state", STATE, ("off", "on")),
+        ("set", "state", f"on = 255\noff = 0\n{STATE}", ("0", "255")),
         ("set", "state", f'on = "open"\noff = "shut"\n{STATE}', ("shut", "open")),
     ],
 )
@@ -135,6 +136,9 @@ def test_a_switch_in_json_that_was_off_already_is_left_without_doubt(home, wire)
         ("set", STATE, None, "no reading of inputs.heat.readback"),
         ("locked", "", None, "the broker has not passed inputs.heat on"),
         ("set", SWITCH, None, "may be a switch that ignores numbers|has not passed"),
+        ("set", "", None, "may be a switch that ignores numbers|has not passed"),
+        ("set", f"{SWITCH}readback = false", None, "may be a switch that ignores numbers"),
+        ("oven/switch/heat/command", "max = 100\nreadback = false", None, "has a switch's topic"),
     ],
 )
 def test_the_exit_fails_without_reason_to_believe_it(home, wire, address, keys, reported, cause, short_exit):
@@ -144,6 +148,26 @@ def test_the_exit_fails_without_reason_to_believe_it(home, wire, address, keys, 
         home.await_reading(bridge, {"heat": 1})
         with pytest.raises(MsmpcError, match=cause):
             bridge.leave()
+
+
+def test_a_retained_state_that_has_missed_a_change_does_not_confirm_the_exit(home, wire, short_exit):
+    home.client.publish("state", "OFF", retain=True)
+    home.settle()
+    with stepped(home.describe(SWITCH + STATE), wire) as bridge:
+        home.await_reading(bridge, {"heat": 0}, mode="track")
+        bridge.command({"heat": 1})
+        with pytest.raises(MsmpcError, match="last read back 0, before it was written"):
+            bridge.leave()
+
+
+def test_a_retained_command_shows_the_words_of_a_switch(home, wire, patient_exit):
+    home.client.publish("set", "ON", retain=True)
+    home.settle()
+    with stepped(home.describe(SWITCH), wire) as bridge:
+        home.await_reading(bridge, {"heat": 0}, mode="track")
+        bridge.command({"heat": 0})
+        bridge.leave()
+    assert home.settle()[-1] == "OFF"
 
 
 def test_without_a_read_back_the_exit_needs_a_living_device(home, wire, caplog, monkeypatch, short_exit):

@@ -70,12 +70,15 @@ class Mqtt(Driver):
         results, times = self._latest.results([point])
         if all(monotonic() - times.get(sensor, -inf) > sensor.max_age for sensor in self.points.measured.values()):
             return "the device has sent no reading within max_age"
-        if point not in self.to_read:
-            return None
         raw, since = self._sent[point]
-        if results[point] != raw or times[point] < since:
+        if point in self.to_read and (results[point] != raw or times[point] < since):
             return f"the broker has not passed {point.key} on; check its access rules, or give a `readback`"
-        if _raw_limits(point) == [0, 1] and point not in self._continuous and point not in self._words:
+        readback = next((self.points.readbacks.get(name) for name, p in self.points.inputs.items() if p is point))
+        if point in self._words or not (readback is None or self.is_echo(readback)):
+            return None
+        if _state_topic(point):
+            return f"{point.key} has a switch's topic, but is sent numbers; give min = 0 and max = 1"
+        if _may_be_switch(point) and point not in self._continuous:
             return f"{point.key} may be a switch that ignores numbers; give a `readback`, or `on` and `off`"
         return None
 
@@ -138,23 +141,24 @@ class Mqtt(Driver):
     def _recognise_switches(self) -> None:
         """Give each input on a well-known switch's topic its words, and by default the read-back of its state."""
         for name, point in self.points.inputs.items():
-            for command, state in _SWITCH_TOPICS.items():
-                if not point.field and _may_be_switch(point) and (found := re.fullmatch(command, point.address)):
-                    self._words.setdefault(point, _SWITCH_WORDS[0])
-                    if self.points.readbacks.get(name) is point:
-                        readback = replace(point, key=f"{point.key}.readback", address=found.expand(state))
-                        self.points.readbacks[name] = readback
-                        self.points.read.append(readback)
+            if (state := _state_topic(point)) and _may_be_switch(point):
+                self._words.setdefault(point, _SWITCH_WORDS[0])
+                if self.points.readbacks.get(name) is point:
+                    self.points.readbacks[name] = readback = replace(point, key=f"{point.key}.readback", address=state)
+                    self.points.read.append(readback)
 
     def _on_message(self, message: MQTTMessage) -> None:
         for point in self._topics.get(message.topic, ()):
-            if (text := payload_text(message.payload, point.field)) is None or (message.retain and self.is_echo(point)):
+            if (text := payload_text(message.payload, point.field)) is None:
                 continue
             if words := next((pair for pair in _SWITCH_WORDS if text in pair), None):
                 for name, readback in self.points.readbacks.items():  # a switch is spoken to as it speaks
                     if readback is point and _may_be_switch(self.points.inputs[name]):
                         self._words.setdefault(self.points.inputs[name], words)
-            (self._latest.put_undated if message.retain else self._latest.put)(point, text_number(text, point.words))
+            if not message.retain:
+                self._latest.put(point, text_number(text, point.words))
+            elif not self.is_echo(point):
+                self._latest.put_undated(point, text_number(text, point.words))
 
     def _payloads(self, raws: Mapping[Point, float]) -> dict[str, str]:
         """Return each topic's payload. The fields of one topic share a message."""
@@ -188,7 +192,7 @@ def payload_text(payload: bytes | bytearray, field: str | None) -> str | Failed 
     return str(item) if isinstance(item, str | bool) else NOT_A_NUMBER
 
 
-def text_number(text: str | Failed, words: tuple[str | bool, str | bool] | None = None) -> float | Failed:
+def text_number(text: str | Failed, words: tuple[str | int, str | int] | None = None) -> float | Failed:
     """Return the number that a text stands for. ``words`` are the device's own for 0 and 1."""
     if isinstance(text, Failed):
         return text
@@ -200,10 +204,12 @@ def _path(point: Point) -> tuple[str, ...]:
     return (point.address, *point.field.split(".")) if point.field else (point.address,)
 
 
-def _raw_limits(point: Point) -> list[float]:
-    return sorted((limit - point.offset) / point.scale for limit in (point.low, point.high))
+def _state_topic(point: Point) -> str | None:
+    """Return the topic on which a well-known switch reports its state, if the point is such a switch's command."""
+    found = ((re.fullmatch(command, point.address), state) for command, state in _SWITCH_TOPICS.items())
+    return next((match.expand(state) for match, state in found if match and not point.field), None)
 
 
 def _may_be_switch(point: Point) -> bool:
     """Return whether an input's limits leave room for it to be a switch. A dimmer's state may be ON too."""
-    return all(0 <= limit <= 1 for limit in _raw_limits(point) if isfinite(limit))
+    return all(0 <= (limit - point.offset) / point.scale <= 1 for limit in (point.low, point.high) if isfinite(limit))

@@ -82,9 +82,11 @@ class RtuLine:
     def _find_reply(self, data: bytes, request: ModbusPDU) -> ModbusPDU | None:
         """Return the first sound frame in the data that can be the reply to this request."""
         unit, function = request.dev_id, request.function_code
-        for code, length in ((function, _reply_bytes(request)), (function | 0x80, _ERROR_BYTES)):
+        address = b"" if function in _READS else request.address.to_bytes(2)  # the reply to a write repeats it
+        normal, error = bytes([unit, function]) + address, bytes([unit, function | 0x80])
+        for head, length in ((normal, _reply_bytes(request)), (error, _ERROR_BYTES)):
             start = -1
-            while 0 <= (start := data.find(bytes([unit, code]), start + 1)) <= len(data) - length:
+            while 0 <= (start := data.find(head, start + 1)) <= len(data) - length:
                 frame = data[start : start + length]
                 if FramerRTU.check_CRC(frame[:-2], int.from_bytes(frame[-2:])):
                     return self._framer.decoder.decode(frame[1:-2])
