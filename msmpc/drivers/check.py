@@ -13,6 +13,7 @@ from msmpc.drivers.points import Point, Points
 from protocol.errors import MsmpcError
 
 LISTEN_SECONDS = 3.0  # at least, for a device that sends unasked; an Arduino restarts when its port opens
+WAKE_SECONDS = 5.0  # for a silent board, which may join a network before it serves its port
 
 _ONLY_WRITTEN = Failed("only written")
 
@@ -44,7 +45,7 @@ def _read_once(driver: Driver, needed: list[Point]) -> Results:
     connection = Connection(driver)
     results: Results | None = None
     ages = [point.max_age for point in needed if point.max_age < inf]
-    deadline = monotonic() + max(LISTEN_SECONDS, *ages)
+    began, listening = monotonic(), 0.0 if driver.polled else max(LISTEN_SECONDS, *ages)
     connection.be_patient()
     try:
         while True:
@@ -52,7 +53,8 @@ def _read_once(driver: Driver, needed: list[Point]) -> Results:
                 heard = {point: raw for point, raw in (results or {}).items() if not isinstance(raw, Failed)}
                 results = latest | heard
             complete = results is not None and not any(isinstance(results[point], Failed) for point in needed)
-            if driver.polled or complete or not connection.is_open or monotonic() > deadline:
+            allowed = max(listening, WAKE_SECONDS) if results is None else listening
+            if complete or not connection.is_open or monotonic() - began >= allowed:
                 break
             sleep(min(0.02, *ages))
     finally:

@@ -12,7 +12,7 @@ from msmpc.drivers.check import check_device
 from msmpc.formats.devicefile import load_device
 from protocol.errors import MsmpcError
 from scripts.studies.lab.devices import is_blind, require_libraries
-from scripts.studies.lab.processes import wait_until
+from scripts.studies.lab.processes import PATIENCE, wait_until
 from tests.devices.modbus_mock import HANG_UP, Units, with_crc
 from tests.devices.stepping import stepped
 
@@ -319,9 +319,18 @@ def test_a_valve_that_does_not_quite_close_may_be_given_a_tolerance(units, descr
 def test_a_line_on_which_nothing_has_ever_answered_names_its_settings(units, describe, monkeypatch):
     monkeypatch.setattr("msmpc.drivers.protocols.modbus.BOOT_SECONDS", 0.0)
     monkeypatch.setattr("msmpc.drivers.connection.PATIENT_SECONDS", 0.0)
+    monkeypatch.setattr("msmpc.drivers.check.WAKE_SECONDS", 0.0)
     units.fault = lambda *_: b""
     with pytest.raises(MsmpcError, match="19200 baud and parity none"):
         check_device(load_device(describe(line=True, timeout=0.05)))
+
+
+def test_check_waits_for_a_board_that_is_slow_to_start(units, describe, monkeypatch):
+    monkeypatch.setattr("msmpc.drivers.protocols.modbus.BOOT_SECONDS", 0.0)
+    monkeypatch.setattr("msmpc.drivers.connection.PATIENT_SECONDS", 0.0)
+    monkeypatch.setattr("msmpc.drivers.check.WAKE_SECONDS", PATIENCE)
+    units.fault = lambda *_: b"" if len(units.requests) <= 3 else None
+    assert check_device(load_device(describe(line=True, timeout=BRIEF)))[1] == []
 
 
 def test_an_exit_fails_if_the_last_bridge_died_and_the_device_never_answers(units, describe, wire, short_exit):
