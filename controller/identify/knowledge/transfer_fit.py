@@ -25,7 +25,7 @@ from controller.identify.surrogate.search import parameter_penalty
 _SETTINGS = ScoringSettings(iterations=30, first_damping=1.0, least_damping=1e-6, tolerance=0.1)
 _NUDGE = 1e-6  # for the derivatives of the table, which is smooth in the parameters
 _TO_THE_END = 0.9  # the most that one step covers of the way to the end of a range
-_DAMPING, _ZERO = np.log([0.01, 5.0]), (-3.0, 30.0)  # the ranges of a resonant pair's last two parameters
+_DAMPING, _ZERO = (np.log(0.01), np.log(5.0)), (-3.0, 30.0)  # the ranges of a resonant pair's last two parameters
 # The weights of a range's two barriers. They are weak where none is stated: a pair may well have no dead time at all.
 _FIRM, _WEAK = (1.0, 1.0), (0.05, 0.05)
 _OFFSET, _DRIFT_GAIN = (-1e4, 1e4, *_FIRM), (0.0, 2.0, *_FIRM)
@@ -91,7 +91,7 @@ class TransferFit:
         model, core, taps = self.model, self.model.core(), self.model.taps
         nudged = model.values + _NUDGE * np.eye(len(model.values))[self.unknown]
         changes = np.array([model.with_values(values).core(taps).table() for values in nudged]) - core.table()
-        free = entries_of(changes.any(axis=0))
+        free = entries_of(np.asarray(changes.any(axis=0)))
         by_parameter, gaps = changes[:, *free].T / _NUDGE, self._gaps()
         with np.errstate(all="ignore"):
             local = slope(core, self.record.stretches(taps), free)
@@ -128,7 +128,7 @@ class TransferFit:
         core = with_unbiased_noise(self.model.core(), len(self.unknown), self.record)
         free, by_parameter, local = replace(self, model=replace(self.model, variance=core.S.item()))._linearised()
         delays = np.array([[one.delay if one else 0 for one in self.model.transfers]])
-        root = by_parameter @ covariance_root(np.linalg.inv(local.information))
+        root = by_parameter @ covariance_root(np.asarray(np.linalg.inv(local.information), float))
         return Posterior(core, self.model.taps, free, root, delays)
 
 

@@ -34,7 +34,7 @@ def with_doubtful_friction(model: Nonlinear, knot: int) -> Identified:
     pushes, P = cross @ local.K.T + _DOUBT**2 * np.outer(push, push), np.zeros_like(A)
     for _ in range(_MOST_STEPS):  # the Kalman filter's own recursion
         S = C @ P @ C.T + local.S
-        K = np.linalg.solve(S, (A @ P @ C.T + cross).T).T
+        K = np.asarray(np.linalg.solve(S, (A @ P @ C.T + cross).T).T, float)
         P, last = A @ P @ A.T + pushes - K @ S @ K.T, P
         P = (P + P.T) / 2
         if np.abs(P - last).max() < _SETTLED * np.abs(P).max():
