@@ -7,7 +7,7 @@ from msgspec import structs
 from threadpoolctl import threadpool_limits
 
 from controller.arrays import Matrix, Vector
-from controller.identify.model import Identified
+from controller.identify.model import Identified, InnerKind
 from controller.identify.nonlinear.tangent import tangents
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
@@ -34,6 +34,7 @@ _COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides of the compass search, in
 _WORTH_A_STEP = 5e-3  # the least gain in score for which the search moves
 _SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15, 0.0)  # of the tolerance, in the order in which they are tried
 _OPERATING_POINTS = 3  # of a nonlinear model
+_LIGHTER_WITH_FRICTION = 1.25  # decades, at most: with lighter moves yet, noise would move the input much more
 
 
 def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], firm: bool) -> tuple[Problem, LoopTuning]:
@@ -49,6 +50,10 @@ def tune_loop(problem: Problem, identified: Identified, free: Sequence[bool], fi
             judge = Judge(loops, problem, tolerance := widened(wanted, share), any(free))
             if best := _best(judge, lightest, movable):
                 break
+        if best and any(free) and tracks and _is_braked_by_friction(identified):
+            # The margin beyond the tolerance is there to damp the loop, and here friction does that.
+            judge = Judge(loops, problem, widened(tolerance, 1 / constants.WIDER), True)
+            best = _best(judge, max(lightest, best[-1] - _LIGHTER_WITH_FRICTION), True) or best
         best = best or (*_STARTS[0], 0.0)  # all but the log's own filter, with which the loop is stable on the model
         if settling_time is not None and movable:
             best = _for_settling_time(judge, loops, best, settling_time / (problem.data.period or 1.0))
@@ -72,6 +77,14 @@ def _loops(problem: Problem, identified: Identified, reliance: Reliance, free: S
     if not loops:
         raise refusals[0]
     return loops
+
+
+def _is_braked_by_friction(identified: Identified) -> bool:
+    """Return whether dry friction opposes every swing about a set-point, as it does if that is a position.
+
+    The local models lack this damping, which a linear model of the same log has in its poles.
+    """
+    return identified.nonlinear is not None and identified.nonlinear.inner == InnerKind.DIRECTION
 
 
 def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Loops]) -> float:

@@ -118,6 +118,19 @@ def test_a_stored_drive_reaches_its_set_points_and_rests_without_chatter(tmp_pat
         assert controller.health == "ok" or friction != 20
 
 
+def test_a_drive_follows_steps_at_least_as_closely_as_under_its_linear_design():
+    def integrated_error(design):
+        controller, rng, slide, total = msmpc.Controller(design), np.random.default_rng(0), Slide(), 0.0
+        for setpoint in np.repeat([0.05, -0.05, 0.2, 0.22], 150):
+            reading = slide.position + 1e-4 * rng.standard_normal()
+            slide.write(controller.step({"y": reading}, setpoints={"y": setpoint}).inputs["u"])
+            total += abs(slide.position - setpoint)
+        return total
+
+    linear = msmpc.design(problem(order=2, nonlinear=False), slide_log(1000, 0))
+    assert integrated_error(slide_design()) < integrated_error(linear)
+
+
 @pytest.mark.parametrize(("name", "value"), [("schedule", 1), ("schedule", 9), ("schedule", 6), ("weights", [1.0])])
 def test_a_damaged_inner_signal_is_refused(tmp_path, name, value):
     save_design(slide_design(), path := tmp_path / "design.npz")
