@@ -2,13 +2,19 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 from controller.assess.grading import output_checks
 from controller.identify.nonlinear.fit import choice
+from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
+from controller.identify.nonlinear.fit.parameters import FitParameters
+from controller.identify.nonlinear.fit.smooth import JoinedRows, Smooth
 from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.pipeline import identify
+from controller.identify.surrogate.record import SignalRecord
 from msmpc.designing import as_problem, with_log
 from scripts.studies.identification.known_plants import as_log, held
 from tests.controller.nonlinear.made import LAG, designed
@@ -38,6 +44,16 @@ def test_a_model_that_its_last_fit_spoils_is_not_kept(monkeypatch, spoil):
     monkeypatch.setattr("controller.identify.nonlinear.fit.search._BUDGET", 0.1)
     log = with_log(as_problem(LAG.problem()), LAG.log(500))[1]
     assert (identify(log, order=1, nonlinear=INPUT_CURVE).nonlinear is None) == (spoil is not None)
+
+
+def test_a_slow_mode_beside_a_random_walk_gets_a_moderate_filter_gain():
+    u = held(300, 10, 1)
+    y = lfilter([0, 0.02], [1, -0.9995], u, axis=0) + 0.01 * np.random.default_rng(0).standard_normal(u.shape)
+    table = np.array([[0.9995, 0, 0.5, 0.02, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 0]])
+    model = Smooth(JoinedRows(SignalRecord.of(u, y), ((0, 0),)), table, np.zeros((1, 2)), schedule=0, walks=1)
+    fit = Estimate(model, FitParameters(model))
+    for local, _ in local_models(fit, steady_states(model), parameter_root(fit)):
+        assert np.abs(local.K).max() < 1 and np.abs(np.linalg.eigvals(local.A - local.K @ local.C)).max() < 1
 
 
 @pytest.mark.parametrize("decimals", [4, 16])

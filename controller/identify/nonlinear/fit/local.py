@@ -21,6 +21,7 @@ _RARE = 0.003  # the share of rows that is left beyond each end knot
 _STEADY = 0.02  # of a state's usual step: the most that it may move at a steady state
 _FARTHEST = 3.0  # standard deviations of the log's states, from those near the knot
 _NUDGE = 1e-4  # standard deviations, for derivatives by differences
+_FAINT = 0.03  # where a slow mode looks like a random walk, a filter that had to tell them apart would have a huge gain
 _SHIFT_ROWS = 3000
 _MOST_ENTRIES, _FEWEST_PARAMETERS, _NEGLIGIBLE = 4_000_000, 16, 1e-8  # of the Jacobians
 
@@ -120,7 +121,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     queued = forward(tuple(smooth.maps[drive] for drive, _ in past), rows.past(past)[used]) if past else now[:, :0]
     models, regressed = [], []
     for k in range(len(at.knots)):
-        core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])))
+        core = with_converging_filter(Core.from_table(tables[k], floored(noises[k])), faint=_FAINT)
         change = Core.from_table(changes[:, k], core.S)
         # Other parameters would have filtered the same rows to another x. That is regressed on [1, x] near the knot.
         z = np.column_stack(
