@@ -63,7 +63,8 @@ def build_export(
     text, rules = TableText(tuning.tables), parameter_rules(tuning.made, precision)
     real = np.dtype(flavour.real).itemsize
     preview = preview or design.horizon + 1
-    state_bytes = state.bytes + _SCALARS * WORD + sum(rule.slot >= 0 for rule in rules) * preview * real
+    beside = len(design.problem.outputs) + sum(rule.slot >= 0 for rule in rules) * preview  # ages and previews
+    state_bytes = state.bytes + _SCALARS * WORD + beside * real
     names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in rules)
     table_bytes = text.bytes + len(rules) * (6 * WORD + 2 * real) + 2 * names
     cost = footprint(tuning.tables, precision, table_bytes, state_bytes)

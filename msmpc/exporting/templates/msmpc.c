@@ -60,11 +60,26 @@ static const msmpc_tables *tables_of(const msmpc_state *state) {
 }
 {% endif %}
 
+/* For each array of reals and of ints: where in the state its pointer lies, and where in its pool it starts. */
+{% set index = "unsigned short" if state.pools.values() | max < 65536 else "unsigned long" %}
+{% for pool in ("reals", "ints") %}
+static const {{ index }} places_of_{{ pool }}[][2] = {
+{% for member, own, offset in state.places if own == pool and not member.startswith("tables.") %}
+    {offsetof(msmpc_state, {{ member }}), {{ offset }}},
+{% endfor %}
+};
+{% endfor %}
+
 static void point_to_arrays(msmpc_state *state) {
+    char *bytes = (char *)state;
 {% if "tables" in state.members %}
     state->tables = designed;
 {% endif %}
-{% for member, pool, offset in state.places %}
+    for (size_t i = 0; i < sizeof places_of_reals / sizeof *places_of_reals; i++)
+        *(real **)(void *)(bytes + places_of_reals[i][0]) = state->reals + places_of_reals[i][1];
+    for (size_t i = 0; i < sizeof places_of_ints / sizeof *places_of_ints; i++)
+        *(int **)(void *)(bytes + places_of_ints[i][0]) = state->ints + places_of_ints[i][1];
+{% for member, pool, offset in state.places if pool == "pointers" or member.startswith("tables.") %}
     state->{{ member }} = state->{{ pool }} + {{ offset }};
 {% endfor %}
 }

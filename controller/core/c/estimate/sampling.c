@@ -9,7 +9,7 @@ static void reset_sampling(const msmpc_tables *t, msmpc_sampling_state *sampling
     for (int i = 0; i < t->n.outputs; i++) sampling->waited[i] = sampling->lag[i] = 0;
 }
 
-static int is_slow(const msmpc_tables *t, int output) { return t->sampling.interval[output] > 1; }
+static int is_slow(const msmpc_tables *t, int output) { return t->n.sampled && t->sampling.interval[output] > 1; }
 
 /* Return the steps without a reading that are no fault of a signal's sensor. */
 static int usual_wait(const msmpc_tables *t, int signal) {
