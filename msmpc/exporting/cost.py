@@ -18,7 +18,7 @@ from controller.synthesis.constants import LONGEST_PREVIEW
 # use for, unless its tables are scheduled.
 CODE_BYTES = {"single": 49_000, "double": 61_000}
 _SCHEDULED_CODE = 1.3
-STACK_BYTES = {"single": 1024, "double": 1536}
+STACK_BYTES = {"single": 1280, "double": 1792}  # with the static data of libm
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
 _CALL = 6  # operations that it takes to start a loop over one vector
 _ITEM = 40  # operations of the scalar code for one row, signal or parameter, over all its passes
