@@ -1,0 +1,1 @@
+"""Learning a plant while it runs."""
