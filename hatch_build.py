@@ -1,4 +1,4 @@
-"""The build hook: compiles the core into the wheel, or in place for an editable install.
+"""The build hook: compiles the C libraries into the wheel, or in place for an editable install.
 
 Where no compiler can be had, the package is built without the core: a device that only needs ``PlantLink`` can still
 install it, and loading the core says what is missing. ``MSMPC_CORE=skip`` asks for that, and ``MSMPC_CORE=require``
@@ -16,7 +16,7 @@ from typing import Any
 
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
-core = runpy.run_path(str(Path(__file__).parent / "controller/core/build.py"))
+core = runpy.run_path(str(Path(__file__).parent / "controller/native/build.py"))
 
 ZIG_MACHINES = ("x86_64", "AMD64", "i686", "aarch64", "arm64", "ARM64", "armv7l", "ppc64le", "s390x", "riscv64")
 ZIG = "ziglang==0.17.*; " + " or ".join(f"platform_machine == '{machine}'" for machine in ZIG_MACHINES)
@@ -54,10 +54,10 @@ class CoreHook(BuildHookInterface):
         except core["NoCompilerError"] as error:
             if wanted() == "require":
                 raise
-            self.app.display_warning(f"msmpc is built without its core, so it cannot control: {error}")
+            self.app.display_warning(f"msmpc is built without its core, so it cannot design or control: {error}")
             return
         if version != "editable":
-            build_data["force_include"] |= {str(path): f"controller/core/lib/{path.name}" for path in libraries}
+            build_data["force_include"] |= {str(path): f"controller/native/lib/{path.name}" for path in libraries}
             # The libraries do not use Python's C interface, so one wheel serves every Python on the platform.
             platform = self.build_config.builder.get_best_matching_tag().rsplit("-", 1)[1]
             build_data.update(pure_python=False, tag=f"py3-none-{platform}")

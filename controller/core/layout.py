@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from math import prod
 
-from controller.core.build import core_header
+from controller.native.build import core_header
 
 _STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
 # clang-format may break a field's line after its type.

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, Literal
 
-from controller.core.build import library_path
-from protocol.errors import MsmpcError
+from controller.native.build import library_path
+from controller.native.loading import load_library
 
 Precision = Literal["double", "single"]
 
@@ -35,10 +35,4 @@ def load_core(precision: Precision = "double") -> ctypes.PyDLL:
 
 
 def _load(variant: str) -> ctypes.PyDLL:
-    try:
-        return ctypes.PyDLL(str(library_path(variant)))
-    except OSError as error:
-        raise MsmpcError(
-            f"the controller's compiled core cannot be loaded ({error}). Install msmpc again with `pip install .`, "
-            "where there is a C compiler or pip can fetch ziglang."
-        ) from error
+    return load_library(ctypes.PyDLL, library_path(variant))

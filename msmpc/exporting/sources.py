@@ -4,8 +4,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from controller.core.build import SOURCES
 from controller.core.layout import structs
+from controller.native.build import SOURCES
 
 _INCLUDE = re.compile(r'^#include "(.+)"\n', re.M)
 _STRUCT = re.compile(r"^(?:/\*[^\n]*\*/\n)?typedef struct \{[^{}]*\} (\w+);\n\n?", re.M)

@@ -12,7 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from controller.core import build, library, memory
+from controller.core import library, memory
+from controller.native import build
 
 _libc = ctypes.CDLL(None)
 

@@ -10,7 +10,7 @@ import sys
 
 import pytest
 
-from controller.core import build
+from controller.native import build
 from msmpc.formats.devicefile import load_device
 from scripts.studies.lab.devices import require, require_libraries
 from scripts.studies.lab.processes import PATIENCE, ROOT, Process

@@ -1,11 +1,9 @@
 """The recursions of a scheduled model over rows. Drives and outputs are in the model's units, after their maps."""
 
-from typing import NamedTuple
-
-import numpy as np
-from numba import njit
+from typing import Any, NamedTuple
 
 from controller.arrays import Matrix, Vector
+from controller.identify.recursions.binding import call, read, room, written
 
 
 class Blend(NamedTuple):
@@ -22,75 +20,35 @@ class Blend(NamedTuple):
     model: Vector
 
 
-@njit(cache=True)
-def _cell(knots: Vector, value: float) -> tuple[int, float]:
-    """Return the interval that holds a value, or the nearest, and the fraction of the way along it."""
-    cell = min(max(int(np.searchsorted(knots, value)) - 1, 0), len(knots) - 2)
-    return cell, (value - knots[cell]) / (knots[cell + 1] - knots[cell])
+def _arguments(blend: Blend) -> tuple[Any, ...]:
+    """Return a blend's sizes and arrays as the C functions take them."""
+    (p, n), width = blend.C.shape, blend.tables.shape[2]
+    knots, points = len(blend.knots), len(blend.model) if len(blend.watch) else 0
+    if width < n + p:
+        raise ValueError(f"tables with {width} columns cannot take {n} states and {p} innovations")
+    return (
+        n, p, width, knots, points, read(blend.knots, 2), read(blend.tables, knots, n, width), read(blend.C, p, n),
+        read(blend.watch, 0, n), read(blend.user, points), read(blend.model, 2 if points else 0),
+    )  # fmt: skip
 
 
-@njit(cache=True)
-def _output(C: Matrix, row: int, state: Vector) -> float:
-    total = 0.0
-    for j in range(C.shape[1]):
-        total += C[row, j] * state[j]
-    return total
-
-
-@njit(cache=True)
-def _position(blend: Blend, state: Vector, given: float) -> tuple[int, float]:
-    if len(blend.watch):
-        cell, share = _cell(blend.model, _output(blend.watch, 0, state))
-        given = blend.user[cell] + share * (blend.user[cell + 1] - blend.user[cell])
-    cell, share = _cell(blend.knots, given)
-    return cell, min(max(share, 0.0), 1.0)
-
-
-@njit(cache=True)
-def _advance(tables: Matrix, cell: int, share: float, signals: Vector, following: Vector) -> None:
-    for i in range(len(following)):
-        below = above = 0.0
-        for j in range(len(signals)):
-            below += tables[cell, i, j] * signals[j]
-            above += tables[cell + 1, i, j] * signals[j]
-        following[i] = below + share * (above - below)
-
-
-@njit(cache=True)
 def steady_filter(blend: Blend, given: Vector, outputs: Matrix, signals: Matrix) -> None:
     """Fill in s and e in the rows ``[s, e, v, 1]`` of ``signals``, from the first s. A missing reading has e = 0."""
-    count, order = blend.C.shape
-    for t in range(len(signals)):
-        row = signals[t]
-        for i in range(count):
-            row[order + i] = outputs[t, i] - _output(blend.C, i, row) if np.isfinite(outputs[t, i]) else 0.0
-        if t + 1 < len(signals):
-            cell, share = _position(blend, row, given[t])
-            _advance(blend.tables, cell, share, row, signals[t + 1, :order])
+    rows, width = len(signals), blend.tables.shape[2]
+    readings = read(outputs, rows, len(blend.C))
+    call("steady_filter", *_arguments(blend), rows, read(given, rows - 1), readings, written(signals, rows, width))
 
 
-@njit(cache=True)
 def run_ahead(blend: Blend, given: Vector, signals: Matrix, first: int, shown: Matrix, predicted: Matrix) -> None:
     """Fill ``predicted[k, t]`` with ``shown @ s`` of row t as it was predicted ``first + k`` rows before."""
-    count, order = blend.C.shape
-    row, following = np.empty(signals.shape[1]), np.empty(order)
-    for origin in range(len(signals)):
-        row[:] = signals[origin]
-        for k in range(min(first - 1 + len(predicted), len(signals) - 1 - origin)):
-            cell, share = _position(blend, row, given[origin + k])
-            _advance(blend.tables, cell, share, row, following)
-            for j in range(len(row)):
-                row[j] = following[j] if j < order else 0.0 if j < order + count else signals[origin + k + 1, j]
-            for i in range(len(shown) if k + 1 >= first else 0):
-                predicted[k + 1 - first, origin + k + 1, i] = _output(shown, i, row)
+    rows, steps, count, (n, width) = len(signals), len(predicted), len(shown), blend.tables.shape[1:]
+    call(
+        "run_ahead", *_arguments(blend), rows, first, steps, count, read(given, rows - 1), read(signals, rows, width),
+        read(shown, count, n), written(predicted, steps, rows, count), room(width + n),
+    )  # fmt: skip
 
 
-@njit(cache=True)
 def propagate_derivatives(transitions: Matrix, values: Matrix) -> None:
     """Run ``values[t + 1] += transitions[t] @ values[t]`` in place, forwards in t."""
-    for t in range(len(values) - 1):
-        for i in range(values.shape[1]):
-            for j in range(values.shape[1]):
-                factor = transitions[t, i, j]
-                for k in range(values.shape[2]):
-                    values[t + 1, i, k] += factor * values[t, j, k]
+    rows, n, count = values.shape
+    call("propagate_derivatives", rows, n, count, read(transitions, rows - 1, n, n), written(values, rows, n, count))

@@ -16,7 +16,7 @@ from typing import Any, Self
 
 ROOT = Path(__file__).resolve().parents[3]
 MSMPC = (sys.executable, "-m", "msmpc")
-PATIENCE = 120.0  # seconds; a first `design` compiles its kernels, perhaps on a loaded machine
+PATIENCE = 120.0  # seconds; enough for a `design` on a loaded machine
 
 
 def environment() -> dict[str, str]:

@@ -115,7 +115,7 @@ def linear(count: int) -> Iterator[ReportLine]:
         seconds[seed, 0], began = time.process_time() - began, time.process_time()
         identify(log)
         seconds[seed, 1] = time.process_time() - began
-    ratios = seconds[1:, 0] / seconds[1:, 1]  # the first loads the compiled kernels
+    ratios = seconds[1:, 0] / seconds[1:, 1]  # the first loads the libraries
     yield f"Linear plants that keep a linear design: {kept} of {count}", kept >= 0.95 * count
     total = seconds[1:, 0].sum() / seconds[1:, 1].sum()
     yield f"Their time over that without the test: {total:.2f} in all, {ratios.max():.2f} at most", total <= 1.5

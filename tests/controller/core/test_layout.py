@@ -3,7 +3,7 @@
 import re
 
 from controller.core import layout
-from controller.core.build import core_header
+from controller.native.build import core_header
 
 
 def test_every_declared_field_is_read():

@@ -1,4 +1,4 @@
-"""Compiling the core, at installation. It needs only the standard library, since the build hook loads it alone."""
+"""Compiling the C, at installation. It needs only the standard library, since the build hook loads it alone."""
 
 import hashlib
 import importlib.util
@@ -12,7 +12,10 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-SOURCES, LIBRARIES = Path(__file__).parent / "c", Path(__file__).parent / "lib"
+SOURCES = Path(__file__).parents[1] / "core/c"
+RECURSIONS = Path(__file__).parents[1] / "identify/recursions/c"
+LIBRARIES = Path(__file__).parent / "lib"
+RECURSION_FLAGS = ("-std=c99", "-O2", "-fno-math-errno", "-shared")  # their large products go to BLAS
 FLAGS = (
     *("-std=c99", "-O3", "-fno-math-errno", "-shared"),
     # The loops are short and work on SIMD blocks already, so a vectorised loop or a call of memset only costs time.
@@ -42,8 +45,12 @@ def core_header() -> str:
 
 def library_path(variant: str, folder: Path = LIBRARIES) -> Path:
     """Return a library's path. It holds a hash of the header, so that no other memory layout is ever loaded."""
-    layout = hashlib.sha256(core_header().encode()).hexdigest()[:12]
-    return folder / f"core-{variant}-{layout}{'.dll' if sys.platform == 'win32' else '.so'}"
+    return folder / _file_name(f"core-{variant}", core_header().encode())
+
+
+def recursions_path(folder: Path = LIBRARIES) -> Path:
+    """Return the path of identification's library. It holds a hash of the sources, so that no stale one is loaded."""
+    return folder / _file_name("recursions", _text_of(RECURSIONS))
 
 
 def system_compiler() -> list[str] | None:
@@ -70,17 +77,32 @@ def compiler() -> list[str]:
 def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
     """Compile the libraries for this kind of processor, unless they are up to date, and return their paths."""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
-    paths = {variant: library_path(variant, folder) for variant in VARIANTS if variant != "avx2" or is_x86}
-    sources = b"".join(path.read_bytes() for path in [Path(__file__), *sorted(SOURCES.rglob("*.[ch]"))])
+    recipes = {
+        library_path(variant, folder): (SOURCES / "host/host.c", (*FLAGS, *VARIANTS[variant], *flags))
+        for variant in VARIANTS
+        if variant != "avx2" or is_x86
+    }
+    recipes[recursions_path(folder)] = (RECURSIONS / "recursions.c", (*RECURSION_FLAGS, *flags))
+    sources = Path(__file__).read_bytes() + _text_of(SOURCES)
     stamp, digest = folder / "built", f"{platform.machine()} {hashlib.sha256(sources).hexdigest()}"
-    if not (stamp.exists() and stamp.read_text() == digest and all(path.exists() for path in paths.values())):
+    is_current = stamp.exists() and stamp.read_text() == digest
+    if stale := [path for path in recipes if not (is_current and path.exists())]:
         command = compiler()
-        shutil.rmtree(folder, ignore_errors=True)
+        if not is_current:
+            shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(exist_ok=True)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(lambda variant: _compile(command, (*VARIANTS[variant], *flags), paths[variant]), paths))
+            list(pool.map(lambda path: _compile(command, *recipes[path], path), stale))
         stamp.write_text(digest)
-    return list(paths.values())
+    return list(recipes)
+
+
+def _text_of(sources: Path) -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(sources.rglob("*.[ch]")))
+
+
+def _file_name(stem: str, source: bytes) -> str:
+    return f"{stem}-{hashlib.sha256(source).hexdigest()[:12]}{'.dll' if sys.platform == 'win32' else '.so'}"
 
 
 def _words(command: str) -> list[str]:
@@ -90,12 +112,12 @@ def _words(command: str) -> list[str]:
     return shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
 
 
-def _compile(command: list[str], flags: tuple[str, ...], path: Path) -> None:
+def _compile(command: list[str], source: Path, flags: tuple[str, ...], path: Path) -> None:
     # On Windows the mathematics is part of the C library, and Clang's MSVC target has no m.lib.
     system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC", "-lm"]
-    arguments = [*command, *FLAGS, *flags, str(SOURCES / "host/host.c"), "-o", str(path), *system]
+    arguments = [*command, *flags, str(source), "-o", str(path), *system]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
         caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
         done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)
     if done.returncode:
-        raise BuildError(f"{command[0]} could not compile the core:\n{done.stderr[-2000:]}")
+        raise BuildError(f"{command[0]} could not compile {source.name}:\n{done.stderr[-2000:]}")

@@ -1,0 +1,1 @@
+"""Compiling and loading the C libraries: the core, and the recursions of identification."""
