@@ -13,6 +13,7 @@ from controller.runlog import find_runs
 from controller.storage.designfile import save_design
 from msmpc import __version__
 from msmpc.operating.client import OperatorClient
+from protocol.transport.security import Security
 from scripts.studies.lab.processes import PATIENCE, private_wire
 from tests.designs import design_of, innovation_model
 from tests.peers import BarePlant, sample
@@ -69,7 +70,7 @@ def operator_address(wire):
 
 
 @contextmanager
-def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **options):
+def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, security=None, **options):
     """The daemon, which does nothing until it is called. The design is ``small.npz``."""
     design = design or small_design()
     with ExitStack() as stack:
@@ -77,7 +78,8 @@ def small_loop(design=None, wire=None, log=None, rotate=None, keep=None, **optio
         save_design(design, wire.folder / "small.npz")
         options = ControllerOptions(wire.folder / "small.npz", **{"budget": 0.05} | options)
         address = operator_address(wire)
-        ends = Connections(wire.samples, wire.commands, operator=address, log=log, rotate=rotate, keep=keep)
+        security = security or Security()
+        ends = Connections(wire.samples, wire.commands, security, operator=address, log=log, rotate=rotate, keep=keep)
         daemon = stack.enter_context(open_daemon(options.start(), options, ends, __version__, lambda: False))
         serve_operator = daemon.housekeeping[1]
         yield SimpleNamespace(
@@ -106,12 +108,12 @@ def served_loop(design=None, **options):
 
 
 @contextmanager
-def oven_loop(design=None, **options):
-    """A served loop with its ``oven`` and an ``operator``."""
+def oven_loop(design=None, client=None, **options):
+    """A served loop with its ``oven`` and an ``operator``, whose keys are ``client``."""
     with (
         served_loop(design or oven_design(), **options) as loop,
         BarePlant(loop.wire) as plant,
-        OperatorClient(loop.address) as loop.operator,
+        OperatorClient(loop.address, client) as loop.operator,
     ):
         loop.oven = Oven(plant)
         yield loop

@@ -1,6 +1,7 @@
 """Keeping account of the steps. A step is only noted when it is taken, and logged later in a batch."""
 
 from collections import deque
+from collections.abc import Callable
 from math import isnan
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -48,6 +49,7 @@ class Journal:
         self.decision: Decision | None = None  # the latest
         self.notes: list[Note] = []
         self.capacity = 2**31  # notes that the present part of the run log has room for
+        self.on_flush: Callable[[list[Note]], object] = lambda notes: None  # before the controller goes on
         self._supervisor, self._writer = supervisor, writer
         self._notices = Notices()
         self._dropped: dict[str, int] = {}
@@ -115,6 +117,7 @@ class Journal:
         if self._writer is not None:
             self._writer.end_batch(self._supervisor.controller)
             self.capacity = self._writer.capacity
+        self.on_flush(notes)
 
     def as_shown(self, step: Step) -> Step:
         """Return the last logged step with each slow sensor's latest reading, unless the next one is overdue."""

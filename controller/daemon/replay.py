@@ -56,7 +56,7 @@ def replay(run: RunLog, controller_of: Callable[[str], Controller | None], exact
             controller = None
         begins = controller is None and (checkpoint is not None or step.reset)
         if begins:
-            controller = _resumed(controller_of(force.design), checkpoint, step.reset)
+            controller = resumed(controller_of(force.design), checkpoint, step.reset)
             after = checkpoint.after if checkpoint else None
         steps, last = 1 if step.reset else 0 if after is None else step.k - after, step
         if controller is None or not 0 < steps <= MAX_JUMP:
@@ -64,7 +64,7 @@ def replay(run: RunLog, controller_of: Callable[[str], Controller | None], exact
             controller = None
             continue
         try:
-            _set_as_logged(controller, step, force, begins or checkpoint is not None, version)
+            set_as_logged(controller, step, force, begins or checkpoint is not None, version)
         except InputError as error:
             raise InputError(f"step {step.k} has a parameter that does not fit: {error}") from None
         controller.parameters.now = force.now - steps
@@ -98,7 +98,7 @@ def repeat_step(
     return decision
 
 
-def _resumed(controller: Controller | None, checkpoint: Checkpoint | None, reset: bool) -> Controller | None:
+def resumed(controller: Controller | None, checkpoint: Checkpoint | None, reset: bool) -> Controller | None:
     """Put a fresh controller in the state before a step. Return None if the log does not tell that state."""
     if controller is None or checkpoint is None:
         return controller
@@ -113,7 +113,7 @@ def _resumed(controller: Controller | None, checkpoint: Checkpoint | None, reset
     return controller
 
 
-def _set_as_logged(controller: Controller, step: Step, force: InForce, everything: bool, version: int) -> None:
+def set_as_logged(controller: Controller, step: Step, force: InForce, everything: bool, version: int) -> None:
     """Give the controller the dither and the parameters that changed at this step, or all that are in force."""
     problem, parameters = controller.design.problem, controller.parameters
     if step.dither != controller.stepper.offsets:

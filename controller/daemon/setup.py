@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from controller.daemon.loop import Daemon, Job
 from controller.daemon.metrics import Exporter
 from controller.daemon.operator.changes import change
 from controller.daemon.operator.endpoint import CUT_BYTES, QUEUE, OperatorEndpoint
+from controller.daemon.operator.handout import DesignHandout
 from controller.daemon.operator.messages import Request
 from controller.daemon.operator.reloading import Reloader
 from controller.daemon.operator.status import StatusBoard
@@ -139,7 +140,7 @@ def operator_socket(
         )
     if parse_endpoint(address) in map(parse_endpoint, taken):
         raise InputError(f"{address}: this is one of the plant's endpoints. Give --operator its own.")
-    with Sockets(security) as sockets:
+    with Sockets(replace(security, watchers=frozenset())) as sockets:  # they get in, and the endpoint restricts them
         yield sockets.bind(zmq.ROUTER, address, cut_bytes=CUT_BYTES, queue=QUEUE)
 
 
@@ -153,7 +154,7 @@ def _housekeeping(
         files = SettingsFiles(options.design_file, ends.samples, options.shadow, inputs)
         restore(daemon.supervisor, files, options.mode)
         keeper = SettingsKeeper(files, disk, daemon.supervisor.settings)
-        board = StatusBoard(daemon, options.design_file.name.encode(errors="replace").decode())
+        board = StatusBoard(daemon, options.design_file, ends.log)
         reloader = Reloader(daemon, keeper, loader, options.build, ends.log)
 
         def keep_settings(at_once: bool = False) -> None:
@@ -167,7 +168,9 @@ def _housekeeping(
                 daemon.supervisor.timetable.watch(loader)
 
         jobs: list[Job] = [watch_schedule]
-        jobs += [] if socket is None else [OperatorEndpoint(socket, board, task_of).serve]
+        if socket is not None:
+            daemon.journal.on_flush = board.recent.follow
+            jobs.append(OperatorEndpoint(socket, ends.security, board, DesignHandout(daemon, loader), task_of).serve)
         jobs += [] if ends.exporter is None else [partial(ends.exporter.refresh, board)]
         daemon.on_latch = partial(keep_settings, at_once=True)
         try:

@@ -47,6 +47,11 @@ def save_design(design: Design, path: Path | str) -> None:
     """
     if not isinstance(design, Design) or not isinstance(path, str | os.PathLike):
         raise InputError('save_design takes a design and then a path, as in save_design(design, "design.npz").')
+    write_whole(Path(path), design_bytes(design))
+
+
+def design_bytes(design: Design) -> bytes:
+    """Return the content of a design's file."""
     found = design.identified
     model = found.estimator, found.reason, int(found.checks.rows), float(found.checks.level), found.findings
     law = found.nonlinear is not None, design.tuning, design.found_ages
@@ -57,7 +62,7 @@ def save_design(design: Design, path: Path | str) -> None:
         arrays |= nonlinear_arrays(found.nonlinear)
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **arrays)
-    write_whole(Path(path), buffer.getvalue())
+    return buffer.getvalue()
 
 
 def fingerprint(design: Design) -> str:

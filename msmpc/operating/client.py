@@ -9,7 +9,15 @@ from typing import Any
 import msgspec
 import zmq
 
-from controller.daemon.operator.messages import MAX_REQUEST_BYTES, VERSION, DaemonStatus, Reply, Request
+from controller.daemon.operator.messages import (
+    MAX_REQUEST_BYTES,
+    VERSION,
+    DaemonStatus,
+    Excerpt,
+    Reply,
+    Request,
+    TwinSettings,
+)
 from controller.wording import quoted
 from protocol.errors import InputError, MsmpcError
 from protocol.transport.inbox import wait_for_news
@@ -30,14 +38,25 @@ class OperatorClient(Sockets):
         super().__init__(security)
         with self.closed_on_error():
             self._socket = self.connect(zmq.DEALER, address)
-        self._id = 0
+        self._id, self._attachment = 0, b""  # the second frame of the last reply
 
     def status(self, timeout: float = PATIENCE_SECONDS) -> DaemonStatus | None:
         """Return the controller's status, or None if none answers in time."""
-        reply = self._ask(Request(v=VERSION, type="status"), timeout)
-        if reply is not None and reply.status is None:
-            raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
+        reply = self._read(Request(v=VERSION, type="status"), timeout)
         return None if reply is None else reply.status
+
+    def steps(self, since: int, timeout: float = PATIENCE_SECONDS, resume: bool = False) -> Excerpt | None:
+        """Return recent steps from the one numbered ``since`` on, or None if no controller answers in time.
+
+        With ``resume`` they begin at a checkpoint: the last one up to ``since``, or else the oldest.
+        """
+        reply = self._read(Request(v=VERSION, type="steps", since=since, resume=resume), timeout)
+        return None if reply is None else reply.excerpt
+
+    def design(self, timeout: float = PATIENCE_SECONDS) -> tuple[TwinSettings, bytes] | None:
+        """Return the running design's file with the daemon's settings, or None if no controller answers in time."""
+        reply = self._read(Request(v=VERSION, type="design"), timeout)
+        return None if reply is None or reply.twin is None else (reply.twin, self._attachment)
 
     def status_or_error(self, timeout: float = PATIENCE_SECONDS) -> DaemonStatus:
         if (status := self.status(timeout)) is None:
@@ -59,6 +78,11 @@ class OperatorClient(Sockets):
             f"{self.address}: no controller answers. `msmpc run` opens this endpoint only when it is given "
             f"--operator {self.address}. If it has another, give that here with --operator."
         )
+
+    def _read(self, request: Request, timeout: float) -> Reply | None:
+        if (reply := self._ask(request, timeout)) is not None and reply.error is not None:
+            raise MsmpcError(f"{self.address}: the controller refuses: {reply.error}")
+        return reply
 
     def _command(self, request: Request, timeout: float) -> Reply:
         # Ask for the status first: a hung controller would apply the change on waking, after the operator has given up.
@@ -94,11 +118,14 @@ class OperatorClient(Sockets):
             if now >= send_at:
                 with suppress(zmq.Again):  # not connected yet
                     self._socket.send(frame, zmq.DONTWAIT)
-                    send_at = now + _ASK_AGAIN_SECONDS if request and request.type == "status" else inf
+                    send_at = now + _ASK_AGAIN_SECONDS if request and request.type in ("status", "steps") else inf
             if not self._socket.poll(0):
                 wait_for_news([self._socket.fileno()], _POLL_SECONDS)
-            elif (reply := self._decode(self._socket.recv_multipart()[-1])).id in (self._id, also, 0):
-                return reply  # any other answers a request that was given up
+                continue
+            first, *others = self._socket.recv_multipart()
+            if (reply := self._decode(first)).id in (self._id, also, 0):  # any other answers one that was given up
+                self._attachment = b"".join(others)
+                return reply
         return None
 
     def _decode(self, frame: bytes) -> Reply:

@@ -1,7 +1,7 @@
 """A histogram of durations with logarithmic bins, which gives the percentiles of any run in fixed memory."""
 
 from collections import defaultdict
-from math import exp, log
+from math import exp, floor, log
 
 BINS_PER_E_FOLD = 100  # so a percentile is within half a percent
 _RESOLUTION = 1e-9  # seconds
@@ -28,6 +28,15 @@ class Durations:
             if seen >= self.count * percent / 100:
                 return min(exp(number / BINS_PER_E_FOLD), self.longest)
         return float("nan")
+
+    def histogram(self, per_decade: int) -> tuple[list[float], list[int]]:
+        """Return the edges in seconds and the counts of wider bins, from the first that is used to the last."""
+        counts: defaultdict[int, int] = defaultdict(int)
+        factor = per_decade / BINS_PER_E_FOLD / log(10)
+        for number, count in self._bins.items():
+            counts[floor(number * factor)] += count
+        used = range(min(counts, default=0), max(counts, default=-1) + 1)
+        return [10 ** (number / per_decade) for number in (*used, used.stop)], [counts[number] for number in used]
 
     def __str__(self) -> str:
         figures = {"median": self.percentile(50), "p99": self.percentile(99), "max": self.longest}

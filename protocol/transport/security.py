@@ -1,6 +1,7 @@
 """Making and reading the CURVE keys that secure the wire."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from protocol.errors import InputError
 
 PUBLIC_SUFFIX = ".key"
 SECRET_SUFFIX = ".key_secret"
+_WATCH_ONLY = "msmpc\n    rights = watch\n"  # a section of a public key's file
 
 PathLike = str | os.PathLike[str]
 
@@ -27,6 +29,7 @@ class Security:
     allowed: frozenset[bytes] = frozenset()  # clients of the sockets that it binds
     server: bytes | None = None  # the owner of the sockets that it connects to
     insecure: bool = False
+    watchers: frozenset[bytes] = frozenset()  # those of ``allowed`` that may only watch an operator endpoint
 
 
 def load_security(
@@ -54,9 +57,10 @@ def load_security(
         raise InputError(f"{key}: this is a public key. Give --key the {SECRET_SUFFIX} file.")
     if zmq.curve_public(secret) != public:
         raise InputError(f"{key}: its public and secret keys are not a pair. Make a new one with `msmpc keys NAME`.")
-    allowed = frozenset(_read_key(file)[0] for path in paths for file in _public_files(path))
+    clients = {file: _read_key(file)[0] for path in paths for file in _public_files(path)}
+    watchers = frozenset(client for file, client in clients.items() if _is_restricted(file))
     server = None if server_key is None else _read_key(Path(server_key))[0]
-    return Security(public, secret, allowed, server, insecure)
+    return Security(public, secret, frozenset(clients.values()), server, insecure, watchers)
 
 
 def check_new_keys(stem: Path) -> tuple[Path, Path]:
@@ -70,7 +74,7 @@ def check_new_keys(stem: Path) -> tuple[Path, Path]:
     return public, secret
 
 
-def make_keys(stem: Path) -> tuple[Path, Path]:
+def make_keys(stem: Path, watch_only: bool = False) -> tuple[Path, Path]:
     """Write ``stem.key`` and ``stem.key_secret``, which only its owner can read. Replaces neither."""
     public, secret = check_new_keys(stem)
     try:
@@ -78,6 +82,9 @@ def make_keys(stem: Path) -> tuple[Path, Path]:
         # The draft folder is private, so the secret is never readable by others, even for a moment.
         with tempfile.TemporaryDirectory(dir=stem.parent) as drafts:
             public_draft, secret_draft = zmq.auth.create_certificates(drafts, "draft")
+            if watch_only:
+                with open(public_draft, "a") as file:
+                    file.write(_WATCH_ONLY)
             os.chmod(secret_draft, 0o600)
             os.rename(secret_draft, secret)
             os.rename(public_draft, public)
@@ -93,6 +100,11 @@ def _public_files(path: Path) -> list[Path]:
     if not files:
         raise InputError(f"{path}: this folder has no {PUBLIC_SUFFIX} file. Copy each client's public key into it.")
     return files
+
+
+def _is_restricted(path: Path) -> bool:
+    """Return whether a key file states any rights. So a misspelt value gives the least rights, and not all."""
+    return re.search(rb"^\s*rights\s*=", path.read_bytes(), re.MULTILINE | re.IGNORECASE) is not None
 
 
 def _read_key(path: Path) -> tuple[bytes, bytes | None]:

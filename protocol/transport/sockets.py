@@ -149,7 +149,7 @@ class Sockets:
         from zmq.auth.thread import ThreadAuthenticator  # it loads asyncio, which only this case should wait for
 
         self._authenticator = ThreadAuthenticator(self._context)
-        self._authenticator.configure_curve_callback(credentials_provider=_AllowList(self._security.allowed))
+        self._authenticator.configure_curve_callback(credentials_provider=_AllowList(self._security))
         self._authenticator.start()
 
 
@@ -168,14 +168,15 @@ def _can_limit_retransmission() -> bool:
 
 
 class _AllowList:
-    def __init__(self, keys: frozenset[bytes]) -> None:
-        self._keys = keys
+    def __init__(self, security: Security) -> None:
+        self._keys, self._watchers = security.allowed - security.watchers, security.watchers
         self._warned = False
 
     def callback(self, _domain: str, key: bytes) -> bool:
         if key not in self._keys and not self._warned:
             self._warned = True
-            logger.warning("refused a client whose key is not in --allow: %s", key.decode())
+            why = "may only watch an operator endpoint" if key in self._watchers else "is not in --allow"
+            logger.warning("refused a client whose key %s: %s", why, key.decode())
         return key in self._keys
 
 

@@ -6,10 +6,11 @@ from typing import Any
 from controller.assess.extrapolation import extrapolations
 from controller.daemon.keeping import SettingsKeeper
 from controller.daemon.loop import Daemon
+from controller.daemon.operator.history import described
 from controller.daemon.operator.messages import Request
 from controller.daemon.operator.tasks import Task, awaited, concluded
 from controller.parameters.layers import Changes
-from controller.parameters.names import assignments, check_setpoints
+from controller.parameters.names import check_setpoints
 from controller.runtime.controller import Controller
 from controller.runtime.dither import check_dither
 from controller.wording import listed, quoted
@@ -26,7 +27,7 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     law, made_for = None, None
     while True:  # a reload or another change may come while the law for new weights is computed
         supervisor, controller = daemon.supervisor, daemon.supervisor.controller
-        parameters, changes = controller.parameters, _checked(controller, request)
+        parameters, changes = controller.parameters, checked_changes(controller, request)
         weights = parameters.weights("operator", changes)
         if weights == parameters.weights() or (law and law.weights == weights and made_for is controller):
             break
@@ -40,7 +41,7 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     parameters.take("operator", changes)
     if request.dither:
         supervisor.set_dither(request.dither)
-    logger.info("the operator %s.", _described(request))
+    logger.info("the operator %s.", described(request))
     keyed: Any = {(p.signal, p.key): changes[p.name] for p in map(parameters.names.by_name.__getitem__, changes)}
     far = [f"{found.message} {found.remedy}" for found in extrapolations(controller.design, keyed)]
     warnings = yield from concluded(far, keeper, supervisor)
@@ -51,7 +52,8 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     return warnings
 
 
-def _checked(controller: Controller, request: Request) -> Changes:
+def checked_changes(controller: Controller, request: Request) -> Changes:
+    """Return what a request would change among the operator's parameters, or refuse it with InputError."""
     parameters, problem = controller.parameters, controller.design.problem
     given: dict[str, float | None]
     if request.type == "reset":  # an input in manual stays so
@@ -77,14 +79,3 @@ def _rearm(daemon: Daemon) -> None:
         names = listed(map(quoted, outside))
         raise InputError(f"the shutdown stays, since {names} is not back inside its `shutdown` limit. Wait for that.")
     supervisor.rearmed = True
-
-
-def _described(request: Request) -> str:
-    if request.type == "reset":
-        return "went back to the design's parameters"
-    parts = [
-        assignments({**request.setpoints, **request.parameters}),
-        f"the mode to {request.mode}" * bool(request.mode),
-    ]
-    parts.append(f"the dither to {assignments(request.dither)}" * bool(request.dither))
-    return f"set {' and '.join(filter(None, parts))}"

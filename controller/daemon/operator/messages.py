@@ -4,7 +4,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from controller.decision import Mode
+from controller.decision import Mode, Patience, Status
 from controller.parameters.names import Source
 from controller.runlog import Step
 
@@ -13,16 +13,18 @@ MAX_REQUEST_BYTES = 16 * 1024
 
 
 class Request(Struct, kw_only=True, omit_defaults=True):
-    """What `watch`, `set` or `reload` asks of the daemon."""
+    """What a client asks of the daemon."""
 
     v: int
-    type: Literal["status", "set", "reset", "reload"]
+    type: Literal["status", "steps", "design", "set", "reset", "reload"]
     id: int = 0  # comes back in the reply
     setpoints: dict[str, float] = field(default_factory=dict)
     parameters: dict[str, float | None] = field(default_factory=dict)  # None withdraws the operator's value
     mode: Mode | None = None
     dither: dict[str, float] = field(default_factory=dict)  # amplitudes; 0 ends one
     force: bool = False  # a reload takes a design whose loop is unstable
+    since: int = 0  # the `n` of the first step that is wanted
+    resume: bool = False  # the steps are to begin at a checkpoint
 
 
 class SignalStatus(Struct):
@@ -30,6 +32,8 @@ class SignalStatus(Struct):
     role: Literal["output", "disturbance", "input"]
     min: float | None  # in force
     max: float | None
+    levels: list[float] | None = None  # of an input
+    shutdown: float | tuple[float, float] | None = None  # of an output, as in the problem file
 
 
 class ParameterStatus(Struct):
@@ -54,6 +58,34 @@ class Percentiles(Struct):
     median: float
     p99: float
     max: float
+
+
+class Histogram(Struct):
+    edges_s: list[float]  # one more than there are counts
+    counts: list[int]
+
+
+class SlowStep(Struct):
+    """One of the slowest steps. The keys are those of the run log."""
+
+    n: int
+    k: int
+    t: float
+    latency_s: float
+    decode_s: float
+    filter_s: float
+    solve_s: float
+    send_s: float
+    status: Status
+
+
+class PastChange(Struct):
+    time: float  # Unix time
+    n: int  # the step from which it acts
+    t: float | None  # the plant's time, if a sample had arrived
+    source: str  # "operator", "plant" or "schedule"
+    text: str
+    refused: str | None = None  # the reason
 
 
 class DaemonStatus(Struct, kw_only=True):
@@ -90,13 +122,41 @@ class DaemonStatus(Struct, kw_only=True):
     band: dict[str, list[float]] = {}  # and its standard deviation
     rejected: dict[str, str] = {}  # why a signal's last reading was not used
     ignored: str | None = None  # why the plant does not follow this controller
+    trend_k: list[int] = []  # the `k` of each row of ``trend``
+    planned: dict[str, list[float]] = {}  # each input, from the next step on
+    histogram: Histogram | None = None  # of the latency
+    slowest: list[SlowStep] = []
+    changes: list[PastChange] = []  # oldest first
+    log: str | None = None  # the run log's absolute path
+    watch_only: bool = False  # the key of the client that asked may change nothing
+
+
+class Excerpt(Struct):
+    """Consecutive recent steps, as the run log has them."""
+
+    controller: str
+    steps: list[Step]
+    more: bool  # later steps did not fit in this reply
+    reloads: int = 0
+
+
+class TwinSettings(Struct):
+    """What a client needs beside the design to build a controller like the daemon's."""
+
+    controller: str
+    reloads: int
+    fingerprint: str
+    patience: Patience
+    shadow: bool
 
 
 class Reply(Struct, kw_only=True):
-    """The daemon's answer to a request: an error, or the status after the change."""
+    """The daemon's answer to a request: an error, what was asked for, or the status after the change."""
 
     v: int
     id: int = 0
     error: str | None = None  # why nothing was changed
     warning: str | None = None  # one a line
     status: DaemonStatus | None = None
+    excerpt: Excerpt | None = None
+    twin: TwinSettings | None = None  # the design file follows in a second frame

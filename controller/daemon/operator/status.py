@@ -2,17 +2,28 @@
 
 from collections import deque
 from math import isfinite, nan
+from pathlib import Path
 from time import monotonic
 
 from msgspec.structs import replace
 
 from controller.daemon.loop import Daemon
-from controller.daemon.operator.messages import DaemonStatus, LimitStatus, ParameterStatus, Percentiles, SignalStatus
+from controller.daemon.operator.history import ChangeHistory
+from controller.daemon.operator.messages import (
+    DaemonStatus,
+    Histogram,
+    LimitStatus,
+    ParameterStatus,
+    Percentiles,
+    SignalStatus,
+)
+from controller.daemon.operator.recent import RecentSteps
 from controller.runlog import Step
 
 TREND_POINTS = 60
 LATELY_STEPS, LATELY_MARKS = 500, 10  # "lately" is counted from a mark, so it is a little longer than this
 PERCENTILE_SECONDS = 1.0  # between two updates of them, since they are the costliest part of a status
+BINS_PER_DECADE = 10  # of the latency's histogram
 
 Counts = dict[str, tuple[int, int]]  # by limit: steps violated, and steps judged
 
@@ -20,13 +31,21 @@ Counts = dict[str, tuple[int, int]]  # by limit: steps violated, and steps judge
 class StatusBoard:
     """Keeps a short trend and recent violation counts, and builds the status that `watch` and the metrics show."""
 
-    def __init__(self, daemon: Daemon, design_name: str) -> None:
-        self._daemon, self._design_name = daemon, design_name
+    def __init__(self, daemon: Daemon, design_file: Path, log: Path | None) -> None:
+        self._daemon, self._design_name = daemon, _as_text(design_file.name)
+        self._log = None if log is None else _as_text(log.absolute())
+        self.history = ChangeHistory()
+        self.recent = RecentSteps(daemon, self.history)
         self._trend: deque[Step] = deque(maxlen=TREND_POINTS)
         self._marks = deque([(0, self._counts())])
         self._seen_steps, self._seen_at = 0, monotonic()
         self._latency: Percentiles | None = None
+        self._histogram: Histogram | None = None
         self._latency_due = 0.0
+
+    @property
+    def last_step(self) -> Step | None:
+        return self._daemon.tally.last
 
     def refresh(self) -> None:
         """Note the newest step, if there is one. In a fast loop the trend thus skips steps, but the counts do not."""
@@ -91,11 +110,18 @@ class StatusBoard:
             band=stepper.band() if decision and decision.predicted else {},
             rejected=dict(stepper.rejected),
             ignored=daemon.plant.ignored,
+            trend_k=[step.k for step in self._trend],
+            planned=decision.plan if decision else {},
+            histogram=self._histogram,
+            slowest=self.recent.slowest(),
+            changes=self.history.changes(),
+            log=self._log,
         )
 
     def _signals(self, values: dict[str, float]) -> list[SignalStatus]:
         controller = self._daemon.supervisor.controller
         problem, by_key = controller.design.problem, controller.parameters.names.by_key
+        inputs = problem.inputs.items()
 
         def bounds(name: str) -> list[float | None]:
             found = [by_key.get((name, key)) for key in ("min", "max")]
@@ -104,9 +130,9 @@ class StatusBoard:
             ]
 
         return [
-            *(SignalStatus(name, "output", *bounds(name)) for name in problem.outputs),
+            *(SignalStatus(name, "output", *bounds(name), None, y.shutdown) for name, y in problem.outputs.items()),
             *(SignalStatus(name, "disturbance", None, None) for name in problem.disturbances),
-            *(SignalStatus(name, "input", *bounds(name)) for name in problem.inputs),
+            *(SignalStatus(name, "input", *bounds(name), u.levels and list(u.levels)) for name, u in inputs),
         ]
 
     def _limits(self, values: dict[str, float]) -> list[LimitStatus]:
@@ -131,7 +157,13 @@ class StatusBoard:
         if latency.count and monotonic() >= self._latency_due:
             self._latency_due = monotonic() + PERCENTILE_SECONDS
             self._latency = Percentiles(latency.percentile(50), latency.percentile(99), latency.longest)
+            self._histogram = Histogram(*latency.histogram(BINS_PER_DECADE))
         return self._latency
+
+
+def _as_text(path: Path | str) -> str:
+    """Return a path as valid text, which a file's name need not be."""
+    return str(path).encode(errors="replace").decode()
 
 
 def _row(step: Step, measured: list[str], inputs: list[str]) -> list[float]:

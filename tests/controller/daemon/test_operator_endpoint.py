@@ -129,6 +129,8 @@ BAD = [
     b"\x83\xa1v\x01\xa4type\xa3set\xa9setpoints\x81\xa2\xff\xfe\x01",
     b"\x83\xa1v\x01\xa4type\xa3set\xa9setpoints\xdf\xff\xff\xff\xff",
     bytes(MAX_REQUEST_BYTES + 1),
+    bytes(1_000_000),
+    {"type": "steps", "since": 0.5},
     {"v": 2, "type": "status"},
     {"type": "stop"},
     {"type": "set", "setpoints": {"a": "1"}},
@@ -150,6 +152,7 @@ def test_bad_requests_are_counted_and_leave_no_garbage(by_hand, caplog):
         assert caller.set(z=1)["error"] and caller.set()["error"] and not caller.set(a=0.5)["error"]
         caller.socket.send_multipart([b"x"] * 500)
         caller.socket.send_multipart([b"x", msgpack.packb({"v": 1, "type": "reset"})])
+        assert ["one frame" in caller.receive()["error"] for _ in range(2)] == [True, True]
         assert caller.status()["bad_requests"] == len(BAD) + 2
         assert gc.collect() == 0
     assert loop.daemon.supervisor.settings.values == {"a": 0.5}
