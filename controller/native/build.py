@@ -78,11 +78,11 @@ def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
     """Compile the libraries for this kind of processor, unless they are up to date, and return their paths."""
     is_x86 = platform.machine().lower() in ("x86_64", "amd64")
     recipes = {
-        library_path(variant, folder): (SOURCES / "host/host.c", (*FLAGS, *VARIANTS[variant], *flags))
+        library_path(variant, folder): ([SOURCES / "host/host.c"], (*FLAGS, *VARIANTS[variant], *flags))
         for variant in VARIANTS
         if variant != "avx2" or is_x86
     }
-    recipes[recursions_path(folder)] = (RECURSIONS / "recursions.c", (*RECURSION_FLAGS, *flags))
+    recipes[recursions_path(folder)] = ([RECURSIONS / "recursions.c"], (*RECURSION_FLAGS, *flags))
     sources = Path(__file__).read_bytes() + _text_of(SOURCES)
     stamp, digest = folder / "built", f"{platform.machine()} {hashlib.sha256(sources).hexdigest()}"
     is_current = stamp.exists() and stamp.read_text() == digest
@@ -92,7 +92,7 @@ def build(folder: Path = LIBRARIES, flags: tuple[str, ...] = ()) -> list[Path]:
             shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(exist_ok=True)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            list(pool.map(lambda path: _compile(command, *recipes[path], path), stale))
+            list(pool.map(lambda path: compile_library(command, *recipes[path], path), stale))
         stamp.write_text(digest)
     return list(recipes)
 
@@ -112,12 +112,13 @@ def _words(command: str) -> list[str]:
     return shlex.split(command.replace("\\", "\\\\") if sys.platform == "win32" else command)
 
 
-def _compile(command: list[str], source: Path, flags: tuple[str, ...], path: Path) -> None:
+def compile_library(command: list[str], sources: list[Path], flags: tuple[str, ...], path: Path) -> None:
+    """Compile the sources into the shared library at ``path``, or raise BuildError."""
     # On Windows the mathematics is part of the C library, and Clang's MSVC target has no m.lib.
     system = ["-DMSMPC_API=__declspec(dllexport)"] if sys.platform == "win32" else ["-fPIC", "-lm"]
-    arguments = [*command, *flags, str(source), "-o", str(path), *system]
+    arguments = [*command, *flags, *map(str, sources), "-o", str(path), *system]
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:  # zig's own is in a home that may not exist
         caches = {"ZIG_GLOBAL_CACHE_DIR": cache, "ZIG_LOCAL_CACHE_DIR": cache}
         done = subprocess.run(arguments, capture_output=True, text=True, errors="replace", env=caches | os.environ)
     if done.returncode:
-        raise BuildError(f"{command[0]} could not compile {source.name}:\n{done.stderr[-2000:]}")
+        raise BuildError(f"{command[0]} could not compile {sources[0].name}:\n{done.stderr[-2000:]}")

@@ -12,7 +12,7 @@ from protocol.wire.parameters import MAX_PREVIEW
 
 def command(
     design_file: Annotated[Path, typer.Argument(metavar="DESIGN.npz", help="A design, from `msmpc design`.")],
-    out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write.")],
+    out: Annotated[Path, typer.Option("-o", "--out", metavar="DIR", help="The folder to write, or the FMU's file.")],
     precision: Annotated[str, typer.Option(metavar="single|double", help="The type of all arithmetic.")] = "single",
     prefix: Annotated[
         str, typer.Option(metavar="NAME", help="The start of every C name, so that controllers can share a program.")
@@ -25,12 +25,17 @@ def command(
         int | None,
         typer.Option(min=1, max=MAX_PREVIEW, metavar="N", help="The longest preview. By default, the horizon plus 1."),
     ] = None,
+    format: Annotated[
+        str, typer.Option(metavar="c|fmu|arduino", help="C sources, a co-simulation FMU, or an Arduino library.")
+    ] = "c",
     force: options.Force = False,
 ) -> None:
     """Write the controller as C99 with no heap and no I/O, and print its flash, RAM and bound on a step's work."""
     from msmpc.exporting.exporter import export
 
-    result = export(design_file, out, precision=precision, prefix=prefix, budget=budget, preview=preview, force=force)
+    result = export(
+        design_file, out, format=format, precision=precision, prefix=prefix, budget=budget, preview=preview, force=force
+    )
     deliver(result.summary)
     for warning in result.warnings:
         complain(f"warning: {warning}")

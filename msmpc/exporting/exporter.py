@@ -12,19 +12,27 @@ from controller.core.library import Precision
 from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
 from controller.wording import quoted
+from msmpc.exporting.arduino import arduino_files
 from msmpc.exporting.build import MOST_BUDGET, build_export
+from msmpc.exporting.fmu import check_fmu_path, write_fmu
 from msmpc.exporting.folder import export_files, write_folder
 from msmpc.exporting.naming import DEFAULT_PREFIX
 from msmpc.exporting.text import export_figures, export_warnings
 from protocol.errors import InputError
 from protocol.wire.parameters import MAX_PREVIEW
 
+_NEXT_STEPS = {
+    "c": "Build {prefix}.c into your program; README.md there says how.",
+    "fmu": "It is for co-simulation by FMI 2.0, with a communication step of at most {period:g} s.",
+    "arduino": "Put it in your sketchbook's libraries/ or in PlatformIO's lib/; README.md there says more.",
+}
+
 
 @dataclass(frozen=True, repr=False)
 class ExportResult:
     """What ``export`` wrote, what the controller needs on a board, and how it did in its trial."""
 
-    folder: Path
+    folder: Path  # with the format "fmu", the file
     files: tuple[Path, ...]
     flash: int  # bytes: the tables, and an estimate of the code
     table_bytes: int
@@ -50,6 +58,7 @@ def export(
     design: Design | str | os.PathLike[str],
     folder: str | os.PathLike[str],
     *,
+    format: str = "c",
     precision: str = "single",
     prefix: str = DEFAULT_PREFIX,
     budget: int | None = None,
@@ -63,7 +72,9 @@ def export(
 
     Args:
         design: A design, or the path of its file.
-        folder: Where to write the C file, its header, a self-test, example firmware and a README.
+        folder: Where to write the C file, its header, a self-test, example firmware and a README. For an FMU, the
+            file to write.
+        format: "c", "arduino" for a library that PlatformIO takes too, or "fmu", which needs a C compiler.
         precision: "single" or "double", for all the arithmetic.
         prefix: Starts the files' names and every public C name, so that several controllers can share a program.
         budget: The multiplications after which a solve is given up. By default, at least four times the hardest
@@ -84,24 +95,35 @@ def export(
         >>> result.flash < 256_000 and not result.warnings
         True
     """
+    if not isinstance(format, str) or format not in _NEXT_STEPS:
+        raise InputError(f"--format: {quoted(str(format))} is not allowed. Give c, fmu or arduino.")
     if precision not in ("single", "double"):
         raise InputError(f"--precision: {quoted(str(precision))} is not allowed. Give single or double.")
     budget, preview = _count("--budget", budget, MOST_BUDGET), _count("--preview", preview, MAX_PREVIEW)
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder: {reprlib.repr(folder)} is not a path. Give that of the folder to write.")
+    folder = Path(folder)
+    if format == "fmu":
+        check_fmu_path(folder)
     source, design = str(design) if isinstance(design, str | os.PathLike) else "the design", as_design(design, "export")
     if not force:
         refuse_unstable(design, source)
 
-    built, folder = build_export(design, cast(Precision, precision), prefix, budget, preview), Path(folder)
-    files = export_files(built)
-    write_folder(folder, files)
+    built = build_export(design, cast(Precision, precision), prefix, budget, preview)
+    if format == "fmu":
+        write_fmu(built, folder)
+        files = [folder]
+    else:
+        texts = arduino_files(built) if format == "arduino" else export_files(built)
+        write_folder(folder, texts)
+        files = [folder / name for name in texts]
     lines = [f"{name + ':':8}{text}" for name, text in export_figures(built)]
-    saved = f"Saved {folder}, in {precision} precision. Build {prefix}.c into your program; README.md there says how."
+    next_step = _NEXT_STEPS[format].format(prefix=prefix, period=design.period)
+    saved = f"Saved {folder}, in {precision} precision. {next_step}"
     cost, trial = built.cost, built.trial
     return ExportResult(
         folder=folder,
-        files=tuple(folder / name for name in files),
+        files=tuple(files),
         flash=cost.flash,
         table_bytes=cost.tables,
         code_bytes=cost.code,

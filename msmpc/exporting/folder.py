@@ -1,4 +1,4 @@
-"""Rendering an export's files, and writing them all or none, but never over a user's own work."""
+"""An export's folder, whose files are written all or none, but never over a user's own work."""
 
 import hashlib
 import os
@@ -6,60 +6,24 @@ import re
 import tempfile
 from pathlib import Path
 
-import numpy as np
-from jinja2 import Environment, PackageLoader, StrictUndefined
-
-from controller.storage.designfile import fingerprint
-from msmpc import __version__
-from msmpc.exporting import naming
 from msmpc.exporting.build import Export
-from msmpc.exporting.data import literal, literals
-from msmpc.exporting.parameters import signal_constants
-from msmpc.exporting.sources import split_core
-from msmpc.exporting.text import export_figures, export_warnings
-from msmpc.exporting.trial import INPUT_TOLERANCE, input_ranges
+from msmpc.exporting.naming import DEFAULT_PREFIX
+from msmpc.exporting.rendering import render, templates_in
 from protocol.errors import InputError
-from protocol.wire.sequence import MAX_JUMP
 
-_INCLUDED = "calls.c"  # a template that msmpc.c includes
-_COMMENTS = {".md": "<!-- {} -->", ".txt": "# {}", ".cmake": "# {}"}
+_COMMENTS = {".md": "<!-- {} -->", **dict.fromkeys((".txt", ".cmake", ".toml", ".properties"), "# {}")}
 _STAMP = re.compile(r"Written by msmpc export\. Checksum ([0-9a-f]{12})")
 
 
 def export_files(export: Export) -> dict[str, str]:
-    """Return the text of each file, by its path in the folder."""
-    real = np.dtype(export.tuning.tables.flavour.real)
-    environment = Environment(
-        loader=PackageLoader("msmpc.exporting"),
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-        keep_trailing_newline=True,
-    )
-    environment.filters |= {
-        "c_string": naming.c_string,
-        "markdown": naming.markdown,
-        "real": lambda value: literal(real.type(value)),
-        "reals": lambda values: literals(np.ravel(values).astype(real)),
-    }
-    context = vars(export) | {
-        **split_core(export.state.members.values()),
-        "problem": export.design.problem,
-        "constants": signal_constants(export.tuning.made),
-        "version": __version__,
-        "fingerprint": fingerprint(export.design)[:16],
-        "max_jump": MAX_JUMP,
-        "ranges": input_ranges(export.tuning),
-        "tolerance": INPUT_TOLERANCE[export.precision],
-        "figures": export_figures(export),
-        "warning": " ".join(export_warnings(export)),
-    }
-    templates = environment.list_templates(filter_func=lambda name: name != _INCLUDED)
-    texts = {name: environment.get_template(name).render(context) for name in templates}
-    code = [name for name in texts if name.endswith((".c", ".h"))]
-    names = naming.renaming(texts["msmpc.h"], "".join(texts[name] for name in code), export.prefix)
-    texts |= {name: naming.renamed(texts[name], names) for name in code}
-    return {name.replace(naming.DEFAULT_PREFIX, export.prefix): _stamped(name, text) for name, text in texts.items()}
+    """Return the text of each file of the format "c", by its path in the folder."""
+    texts = render(export, ("CMakeLists.txt", "README.md", *templates_in("examples")))
+    return stamped({name.replace(DEFAULT_PREFIX, export.prefix): text for name, text in texts.items()})
+
+
+def stamped(files: dict[str, str]) -> dict[str, str]:
+    """Give each file a first line with its checksum, by which a later export knows that it was not edited."""
+    return {name: _stamped(name, text) for name, text in files.items()}
 
 
 def write_folder(folder: Path, files: dict[str, str]) -> None:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from controller.wording import quoted
 from protocol.errors import InputError
@@ -64,6 +64,13 @@ def constant_names(texts: Iterable[str]) -> list[str]:
             name += f"_{number}"
         names.append(name)
     return names
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """Return the name, with as many underscores added as it takes to be a new one."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def c_string(text: str) -> str:
