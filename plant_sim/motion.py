@@ -1,6 +1,7 @@
 """How a state moves through one period, without noise."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from plant_sim.spec import Chain, ChainFault, Damping, Mass, Spring, StateSpace,
 
 Array = NDArray[np.float64]
 Pieces = Sequence[tuple[float, Array]]  # a period, as (a share of it, the drives that act for that share)
+_REMEMBERED_SHARES = 16  # a constant delay cuts every period at nearly the same place
 
 
 class Motion(Protocol):
@@ -39,6 +41,7 @@ class Continuous:
         top = np.column_stack([A, B, drift]) * period
         self._states = len(A)
         self._generator = np.vstack([top, np.zeros((top.shape[1] - len(A), top.shape[1]))])
+        self._over = lru_cache(_REMEMBERED_SHARES)(self._discretised)
         self._whole = self._over(1.0)
 
     def advance(self, state: Array, pieces: Pieces) -> Array:
@@ -48,7 +51,7 @@ class Continuous:
             state = self._over(share).advance(state, [(1.0, drives)])
         return state
 
-    def _over(self, share: float) -> Discrete:
+    def _discretised(self, share: float) -> Discrete:
         n = self._states
         flow = expm(share * self._generator)[:n]
         return Discrete(flow[:, :n].copy(), flow[:, n:-1].copy(), flow[:, -1].copy())
