@@ -7,8 +7,10 @@ from typing import Annotated
 
 import typer
 
+from controller.storage.files import check_target, write_whole
 from msmpc.commands import options
 from msmpc.terminal.console import deliver
+from protocol.errors import InputError
 
 
 def command(
@@ -38,6 +40,10 @@ def command(
     stress: Annotated[
         bool, typer.Option(help="Also try steps, loads and overloads, on the model and its tolerance's corners.")
     ] = True,
+    sweep: Annotated[
+        str | None, typer.Option(metavar="delay|gain|loss", help="Instead, find how much of this fault the loop takes.")
+    ] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="F.png", help="Also draw the sweep, as PNG or SVG.")] = None,
     jobs: Annotated[
         int | None, typer.Option(min=1, max=1024, metavar="N", help="Processes. Default: one a core.")
     ] = None,
@@ -45,6 +51,13 @@ def command(
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Try a design in simulated closed loops. Exits with 1 unless they show that it keeps its promise."""
+    if plot is not None:
+        if sweep is None:
+            raise InputError("--plot: only a sweep has a plot. Add --sweep delay, gain or loss.")
+        if plot.suffix.lower() not in (".png", ".svg"):
+            raise InputError(f"--plot: {plot} does not name a picture. End it with .png or .svg.")
+        check_target(plot, [path for path in (design_file, plant, schedule) if path is not None])
+
     from msmpc.operating.assignments import parse_setpoints
     from msmpc.terminal.progress import progress_bar
     from msmpc.terminal.tables import as_json
@@ -64,10 +77,17 @@ def command(
             schedule=schedule,
             repeat=repeat,
             stress=stress,
+            sweep=sweep,
             jobs=jobs,
             scheduler=scheduler,
             progress=progress,
         )
-    deliver(as_json(result) if json else repr(result))
+        if plot is not None and result.sweep is not None:
+            from msmpc.reports.charts import draw_charts, png, svg
+            from msmpc.verification.sweep.chart import sweep_chart
+
+            write_whole(plot, (svg if plot.suffix.lower() == ".svg" else png)(draw_charts([sweep_chart(result.sweep)])))
+    advice = "" if sweep is None else f"\nSaved {plot}." if plot else "\nAdd --plot F.png to see the sweep as a plot."
+    deliver(as_json(result) if json else f"{result!r}{advice}")
     if result.verdict != "pass":
         raise typer.Exit(1)

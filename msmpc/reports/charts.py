@@ -111,9 +111,13 @@ def draw_charts(charts: Sequence[Chart], figure: Figure | None = None) -> Figure
 
 def image_source(chart: Chart) -> str:
     """Return a chart as an SVG, in the form that the ``src`` of an HTML image takes."""
+    return "data:image/svg+xml;base64," + base64.b64encode(svg(draw_charts([chart]))).decode()
+
+
+def svg(figure: Figure) -> bytes:
+    """Return a figure as an SVG."""
     # The resolution is that of the parts that are drawn with rasterized=True, to keep the page light.
-    svg = _saved(draw_charts([chart]), "svg", 170, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    return "data:image/svg+xml;base64," + base64.b64encode(svg).decode()
+    return _saved(figure, "svg", 170, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
 
 
 def png(figure: Figure) -> bytes:

@@ -47,13 +47,14 @@ class Campaign:
     schedule: Schedule | None
     corners: list[Corner]  # the plants of the stress trials, of which the first is the model itself
     wander: Vector  # the standard deviation that noise gives each output, and then each input, in a sound loop
+    lead_in: bool = True  # whether the steps before the first plan that keeps every limit go uncounted
     identity: UUID = field(default_factory=uuid4)  # a worker gets a new copy of the campaign with each trial
 
     @cached_property
     def longest_lead_in(self) -> int:
         """The most steps that a trial leaves uncounted at its start, where a minimum time may hold an input too."""
         held = min(int(np.max(minimum_steps(self.design.problem))), _LONGEST_DEFAULT)
-        return _LONGEST_LEAD_IN * memory_steps(self.design) + 2 * held
+        return _LONGEST_LEAD_IN * memory_steps(self.design) + 2 * held if self.lead_in else 0
 
     @cached_property
     def scheduled(self) -> dict[ParameterKey, Vector]:
@@ -62,6 +63,11 @@ class Campaign:
             return {}
         rows = self.schedule.rows(0.0, self.steps + self.longest_lead_in + 1)
         return {(parameter.signal, parameter.key): column[rows] for parameter, column in self.schedule.columns.items()}
+
+    @property
+    def forecasts(self) -> dict[str, Vector]:
+        """The schedule's value at each step for each disturbance that it forecasts."""
+        return {name: values for (name, key), values in self.scheduled.items() if key == "forecast"}
 
     @cached_property
     def stressed_design(self) -> Design:

@@ -47,6 +47,7 @@ class History:
     margins: dict[str, float]  # the adaptive ones, at the end
     events: set[TrialEvent]
     safe_steps: int = 0  # on the safe input, whether the controller ordered it or the plant fell back on it
+    own_steps: int = 0  # on the plant's own controller
 
     def value(self, signal: str, key: str) -> Vector | float:
         """Return a parameter's value at each step, or the design's one value for all, or 0 if it has none."""
@@ -70,16 +71,15 @@ def record_trial(campaign: Campaign, number: int) -> History:
     """
     design, controller, scheduled = campaign.design, fresh_controller(campaign), campaign.scheduled
     outputs, inputs, bounds = list(design.problem.outputs), list(design.problem.inputs), runaway_bounds(design)
-    forecasts = {name: values for (name, key), values in scheduled.items() if key == "forecast"}
     first_aims = {name: float(values[0]) for (name, key), values in scheduled.items() if key == "setpoint"}
-    plant = start_plant(campaign.plants, campaign.seed_of(number), campaign.setpoints | first_aims, forecasts)
+    plant = start_plant(campaign.plants, campaign.seed_of(number), campaign.setpoints | first_aims, campaign.forecasts)
     # The first step sends every set-point and scheduled parameter, so none is left from the trial before.
     fixed_aims = {name: aim for name, aim in campaign.setpoints.items() if name not in first_aims}
     start = np.array([plant.outputs[name] for name in outputs])
     last: Mapping[str, float] = plant.applied
     rows, statuses, lead_in, commanded = array("d"), list[str](), 0, last
     events: set[TrialEvent] = set()
-    safe_steps = 0
+    safe_steps = own_steps = 0
     with suppress(Diverged):
         for step in closed_loop(controller, plant, setpoints=fixed_aims, parameters=_previews(campaign)):
             if not all(abs(plant.outputs[name]) < most for name, most in bounds.items()):
@@ -89,7 +89,9 @@ def record_trial(campaign: Campaign, number: int) -> History:
                 lead_in += 1
                 continue
             statuses.append(step.status)
-            safe_steps += "safe" in (step.status, getattr(plant, "source", None))
+            source = getattr(plant, "source", None)
+            safe_steps += "safe" in (step.status, source)
+            own_steps += source == "fallback" and step.status != "safe"
             rows.extend([values[name] for values in (plant.outputs, plant.measured) for name in outputs])
             rows.extend([values[name] for values in (last, commanded, before) for name in inputs])
             rows.extend(step.setpoints.values())
@@ -112,9 +114,8 @@ def record_trial(campaign: Campaign, number: int) -> History:
     upsets = [k - lead_in - 1 for k in plant.upsets] if isinstance(plant, DrawnPlant) else []
     if controller.shutdown:
         events.add("shut_down")
-    return History(
-        design.problem, *signals, statuses, parameters, start, lead_in, upsets, controller.margins, events, safe_steps
-    )
+    ending = controller.margins, events, safe_steps, own_steps
+    return History(design.problem, *signals, statuses, parameters, start, lead_in, upsets, *ending)
 
 
 def _previews(campaign: Campaign) -> ByStep | None:

@@ -109,13 +109,16 @@ def start_plant(
     """Start one run. ``setpoints`` are the first ones, and ``forecasts`` has some disturbances' value at each step."""
     if isinstance(source, DrawnPlants):
         return source.draw(seed, forecasts, starting_outputs(source.design, setpoints))
-    if isinstance(source, _SystemPlant):
-        driven = {
-            name: replace(source.disturbances[name], value=[(k * source.period, v) for k, v in enumerate(ahead)])
-            for name, ahead in forecasts.items()
-        }
-        source = replace(source, disturbances=source.disturbances | driven)
-    return Rig(source, seed)
+    return Rig(following_forecasts(source, forecasts) if isinstance(source, _SystemPlant) else source, seed)
+
+
+def following_forecasts(plant: PlantSpec, forecasts: Mapping[str, Vector]) -> PlantSpec:
+    """Return the plant with these values of its disturbances, one for each step."""
+    driven = {
+        name: replace(plant.disturbances[name], value=[(k * plant.period, v) for k, v in enumerate(ahead)])
+        for name, ahead in forecasts.items()
+    }
+    return replace(plant, disturbances=plant.disturbances | driven)
 
 
 def place_of(plant: Any) -> str:

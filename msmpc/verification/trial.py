@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
-from controller.arrays import Indices, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.assess.cycling import cut_short, is_on
 from controller.assess.excursions import FAR, excursions, noise_level
 from controller.problem.input_set import minimum_steps
@@ -70,15 +70,23 @@ def run_trial(campaign: Campaign, number: int) -> TrialFigures:
     )
 
 
-def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
-    design, problem, reached = campaign.design, history.problem, len(history.outputs)
+def beyond_limits(history: History) -> Matrix:
+    """Return how far beyond each limit in force the outputs were, as (limits, steps). Within it, that is negative."""
+    problem, limits = history.problem, chance_limits(history.problem)
     own = len(chance_limits(replace(problem, limits=())))  # the outputs' own limits come first, and only they move
-    for place, (limit, normal) in enumerate(zip(chance_limits(problem), limit_coefficients(problem), strict=True)):
-        total, beyond, inherited = history.outputs @ normal, np.full(reached, -np.inf), np.arange(reached) == 0
+    beyond = np.full((len(limits), len(history.outputs)), -np.inf)
+    for place, (limit, normal) in enumerate(zip(limits, limit_coefficients(problem), strict=True)):
         for sign, bound in limit.sides:
             scheduled = history.parameters.get((next(iter(limit.coefficients)), "max" if sign > 0 else "min"))
-            bounds = np.full(reached, bound) if scheduled is None or place >= own else sign * scheduled
-            beyond = np.maximum(beyond, sign * total - bounds)
+            bounds = bound if scheduled is None or place >= own else sign * scheduled
+            beyond[place] = np.maximum(beyond[place], sign * (history.outputs @ normal) - bounds)
+    return beyond
+
+
+def _limits(campaign: Campaign, history: History) -> Iterator[LimitTrial]:
+    design, reached = campaign.design, len(history.outputs)
+    for beyond, normal in zip(beyond_limits(history), limit_coefficients(history.problem), strict=True):
+        total, inherited = history.outputs @ normal, np.arange(reached) == 0
         violated = np.append(beyond > 0, np.ones(campaign.steps - reached, bool))
         parts = np.bincount(np.flatnonzero(violated) * PARTS // campaign.steps, minlength=PARTS)
         # A nonlinear plant's noise is taken where the trial came nearest to the limit from within.

@@ -9,13 +9,13 @@ from typing import get_args
 from msgspec import Struct
 
 from controller.assess.extrapolation import SETPOINT_CODE, KeyedValues, extrapolations
+from controller.assess.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
 from controller.assess.loop import UNSTABLE_CODE, check_loop, loop_findings
 from controller.problem.findings import Finding
 from controller.problem.limits import ChanceLimit, chance_limits
 from msmpc.verification.campaign import Campaign
 from msmpc.verification.drawn import DrawnPlants
 from msmpc.verification.grades import Verdict, worst
-from msmpc.verification.intervals import CONFIDENCE, mean_interval, rate_interval, with_upsets
 from msmpc.verification.loop import TrialEvent
 from msmpc.verification.settling import OBSTACLES, MissCause, Obstacle, Settled
 from msmpc.verification.stress.result import StressResult, judge_stress
@@ -77,22 +77,22 @@ class VerificationFigures(Struct, kw_only=True):
     steps: int
     seed: int
     confidence: float = CONFIDENCE
-    limits: list[LimitResult]
-    setpoints: list[SetpointResult]  # those that stayed the same for long enough
-    cycles: list[CycleResult]
-    statuses: dict[str, float]  # shares of the steps that were reached
+    limits: list[LimitResult] = []
+    setpoints: list[SetpointResult] = []  # those that stayed the same for long enough
+    cycles: list[CycleResult] = []
+    statuses: dict[str, float] = {}  # shares of the steps that were reached
     safe_share: float = 0.0  # of those steps, on the controller's safe input or the plant's own
-    cost: Cost | None  # this, the bill and the errors leave out the trials that diverged
-    bill: Cost | None  # None without a price
-    rms_errors: dict[str, float]
-    diverged: int  # trials
-    shut_down: int
-    drifted: int  # trials in which the plant differed from its log
-    suffered: int  # and in which control itself was poor
-    longest_lead_in: int
-    logged_upsets: int  # that drawn plants replay
-    findings: list[Finding]  # what these trials cannot vouch for
-    stress: StressResult | None  # it counts in the verdict, and in no other figure
+    cost: Cost | None = None  # this, the bill and the errors leave out the trials that diverged
+    bill: Cost | None = None  # None without a price
+    rms_errors: dict[str, float] = {}
+    diverged: int = 0  # trials
+    shut_down: int = 0
+    drifted: int = 0  # trials in which the plant differed from its log
+    suffered: int = 0  # and in which control itself was poor
+    longest_lead_in: int = 0
+    logged_upsets: int = 0  # that drawn plants replay
+    findings: list[Finding] = []  # what these trials cannot vouch for
+    stress: StressResult | None = None  # it counts in the verdict, and in no other figure
 
 
 def judge(

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
@@ -11,14 +11,22 @@ from controller.parameters.names import check_setpoints
 from controller.schedule.schedule import read_schedule
 from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
-from msmpc.verification.campaign import plan_campaign
+from controller.wording import listed, quoted
+from msmpc.verification.campaign import Campaign, plan_campaign
 from msmpc.verification.plants import is_local, whole_number
+from msmpc.verification.sweep.faults import SWEEP_KINDS
+from msmpc.verification.sweep.scenario import plan_scenario
+from msmpc.verification.sweep.search import Sweep, run_sweep
+from msmpc.verification.sweep.text import sweep_text
 from msmpc.verification.text import result_text
 from msmpc.verification.verdict import VerificationFigures, judge
 from msmpc.verification.workers import run_trials
 from plant_sim.systems import is_system
 from protocol.errors import InputError
 from protocol.wire.values import as_float, as_floats
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Verification(VerificationFigures, kw_only=True):
@@ -31,10 +39,32 @@ class Verification(VerificationFigures, kw_only=True):
         setpoints: For each tracked output, its ``settled_error``, the ``cause`` of a miss and a ``verdict``.
         rms_errors: The root mean square distance from the set-point, by output.
         stress: The stress ``trials`` with their ``verdict``, or None if they were left out.
+        sweep: With ``sweep=``, its ``holds_up_to`` and its ``points``. The other figures are then empty.
     """
 
+    sweep: Sweep | None = None
+
     def __repr__(self) -> str:
-        return result_text(self)
+        return result_text(self) if self.sweep is None else sweep_text(self.sweep, self.plant, self.steps, self.seed)
+
+    def plot(self) -> "Figure":
+        """Plot a sweep: what the loop did against the amount of the fault, and the range that it holds.
+
+        Returns:
+            A matplotlib figure. A notebook shows it; a script calls its ``savefig``.
+
+        Raises:
+            InputError: If nothing was swept.
+
+        Example:
+            >>> msmpc.verify(design, sweep="delay").plot().savefig("delay.png")
+        """
+        from msmpc.reports.user_figure import user_figure
+        from msmpc.verification.sweep.chart import sweep_chart
+
+        if self.sweep is None:
+            raise InputError('plot: only a sweep has a plot. Call verify with sweep="delay", "gain" or "loss".')
+        return user_figure([sweep_chart(self.sweep)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return what ``verify --json`` prints, as dicts and lists."""
@@ -52,6 +82,7 @@ def verify(
     schedule: str | os.PathLike[str] | None = None,
     repeat: float | None = None,
     stress: bool = True,
+    sweep: str | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str, float], None] | None = None,
@@ -76,6 +107,8 @@ def verify(
         schedule: The path of a table of parameters over time, as ``msmpc run`` takes it.
         repeat: The seconds after which the schedule starts again.
         stress: Also try set-point steps, loads and overloads, on the model and the corners of its tolerance.
+        sweep: "delay", "gain" or "loss". In place of the other trials, find how much of that fault the loop takes, on
+            ``plant`` or else on the design's own model. The verdict is "pass" if it holds without the fault.
         jobs: The number of processes; by default, one a core. A function or an object as the plant stays in this one.
         scheduler: The address of a Dask scheduler, to run the trials on its cluster.
         progress: Called after each loop with a line of text and the share that is done.
@@ -101,19 +134,38 @@ def verify(
         raise InputError("--repeat: there is no schedule to repeat. Give one with --schedule FILE.csv.")
     if not isinstance(schedule, str | os.PathLike | None):
         raise InputError(f"schedule: {type(schedule).__name__} is not a path. Give that of a CSV file.")
+    if sweep is not None and sweep not in SWEEP_KINDS:
+        raise InputError(f"--sweep: {quoted(str(sweep))} cannot be swept. Choose {listed(SWEEP_KINDS, 'or')}.")
+    if sweep is not None and scheduler is not None:
+        raise InputError("--scheduler: a sweep runs its few trials in turn, and needs no cluster. Leave it out.")
     design = as_design(design, "verify")
     chosen = {} if setpoints is None else as_floats(setpoints, "setpoints")
     check_setpoints(design.problem, chosen)
     repeat = None if repeat is None else as_float(repeat, "repeat")
     table = None if schedule is None else read_schedule(Path(schedule), design.problem, repeat)
 
-    campaign = plan_campaign(design, plant, chosen, steps, seed, table, bool(stress))
+    campaign = plan_campaign(design, plant, chosen, steps, seed, table, bool(stress) and sweep is None)
+    if sweep is not None:
+        scenario = plan_scenario(campaign, steps)
+        return _swept(scenario.campaign, run_sweep(scenario, sweep, trials, progress), _name_of(plant))
     if is_local(campaign.plants):
         if scheduler is not None:
             raise InputError("scheduler: a function or an object cannot go to a cluster. Give the plant as MODEL.py.")
         jobs = 1
     finished = run_trials(campaign, trials, jobs, scheduler if scheduler is None else str(scheduler), progress)
     return Verification(**msgspec.structs.asdict(judge(campaign, finished, _name_of(plant))))
+
+
+def _swept(campaign: Campaign, sweep: Sweep, plant_name: str | None) -> Verification:
+    return Verification(
+        verdict="fail" if sweep.holds_up_to is None else "pass",
+        plant=plant_name,
+        has_log=campaign.design.has_log,
+        trials=sweep.trials,
+        steps=campaign.steps,
+        seed=campaign.seed,
+        sweep=sweep,
+    )
 
 
 def _name_of(plant: Any) -> str | None:

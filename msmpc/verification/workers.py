@@ -3,9 +3,9 @@
 import logging
 import re
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 from joblib import cpu_count
@@ -47,18 +47,25 @@ def run_trials(
     return finished
 
 
-def _run_loop(number: int, campaign: Campaign) -> Finished:
-    """Run one loop with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
+@contextmanager
+def quiet_and_repeatable() -> Iterator[None]:
+    """Run loops with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
 
     Both settings are the whole process's, so loops in threads take turns.
     """
-    logger, corners = logging.getLogger("msmpc"), len(campaign.corners)
+    logger = logging.getLogger("msmpc")
     with _alone, threadpool_limits(1):
         disabled, logger.disabled = logger.disabled, True
         try:
-            return run_stress(campaign, number) if number < corners else run_trial(campaign, number - corners)
+            yield
         finally:
             logger.disabled = disabled
+
+
+def _run_loop(number: int, campaign: Campaign) -> Finished:
+    corners = len(campaign.corners)
+    with quiet_and_repeatable():
+        return run_stress(campaign, number) if number < corners else run_trial(campaign, number - corners)
 
 
 def _on_cluster(campaign: Campaign, count: int, address: str) -> Generator[Finished]:

@@ -24,6 +24,7 @@ STUDIES = {
     "foreign-plants": ("foreign_plants", "other people's simulators"),
     "nonlinear": ("nonlinear.main", "nonlinear plants, beside nonlinear MPC with the true model"),
     "verdicts": ("verdicts.main", "the verdicts of `msmpc verify`, beside the truth"),
+    "sweeps": ("sweeps", "the amounts that `msmpc verify --sweep` finds, beside runs of two processes"),
     "faults": ("faults.main", "campaigns of faults, and of healthy runs"),
     "commissioning": ("commissioning", "transfers, live changes and crashes, between real processes"),
     "devices": ("devices", "`msmpc bridge` on simulated devices, and `msmpc verify` on FMUs"),

@@ -4,6 +4,7 @@ import math
 import numpy as np
 import pytest
 
+from controller.assess.intervals import rate_interval
 from controller.runlog import find_runs
 from controller.wording import duration
 from msmpc.reports.run.analysis.latency import percentiles
@@ -12,7 +13,6 @@ from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
 from msmpc.reports.run.timing import load_timings
 from msmpc.terminal.tables import as_json
-from msmpc.verification.intervals import rate_interval
 from protocol.errors import InputError
 from tests.runlogs import TANK, WIDE, header, rough_steps, step, write_run, write_timing
 

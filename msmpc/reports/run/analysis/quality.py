@@ -8,9 +8,9 @@ from msgspec import Struct
 
 from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
+from controller.assess.intervals import run_interval
 from controller.problem.limits import ChanceLimit
 from msmpc.reports.run.data import Flags, RunData
-from msmpc.verification.intervals import run_interval
 
 HUGE = 1e100  # no signal is this large in any unit, and below it squares stay finite
 _ABSURD = 1e3  # times a signal's usual size

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import signal, stats
 
-from msmpc.verification.intervals import mean_interval, rate_interval, run_interval, with_upsets
+from controller.assess.intervals import mean_interval, rate_interval, run_interval, with_upsets
 
 STEPS, BURST = 400, 20
 
