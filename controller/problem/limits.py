@@ -38,7 +38,7 @@ def chance_limits(problem: Problem) -> tuple[ChanceLimit, ...]:
         probability = problem.control.probability if table.probability is None else table.probability
         used = {name: value for name, value in coefficients.items() if value}
         for low, high in _ranges(table):
-            name = _spell(used, low, high)
+            name = spell_limit(used, low, high)
             if name in limits:
                 name += f" (limit {len(limits) + 1})"
             limits[name] = ChanceLimit(name, used, low, high, probability, table.priority)
@@ -61,7 +61,8 @@ def _ranges(table: Output | Limit) -> Iterator[tuple[float, float]]:
         yield -math.inf, table.max
 
 
-def _spell(coefficients: dict[str, float], low: float, high: float) -> str:
+def spell_limit(coefficients: dict[str, float], low: float, high: float) -> str:
+    """Spell a limit on a sum of signals, as in ``a - 2 b <= 5``."""
     terms = [
         f"{'-' if value < 0 else '+'} {'' if abs(value) == 1 else f'{abs(value):g} '}{name}"
         for name, value in coefficients.items()

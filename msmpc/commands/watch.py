@@ -18,11 +18,11 @@ def command(
     server_key: options.ServerKey = None,
     insecure: options.Insecure = False,
 ) -> None:
-    """Show a running loop: its mode, signals and limits, its prediction, health and latency."""
+    """Show a running loop: its mode, signals and limits, why it moves, its prediction, health and latency."""
     from rich.console import Console
 
     from msmpc.operating import follow, lines, view
-    from msmpc.operating.client import OperatorClient
+    from msmpc.operating.client import PATIENCE_SECONDS, OperatorClient
     from protocol.process.stopping import StopFlag
     from protocol.transport.security import load_security
 
@@ -30,11 +30,12 @@ def command(
     if once:
         with OperatorClient(operator, security) as client:
             status = client.status_or_error()
+            why = follow.Reasons(client, PATIENCE_SECONDS).of(status)
         if json:
-            deliver(lines.json_line(status))
+            deliver(lines.json_line(status, why))
         else:
             with delivering():
-                console.print(view.dashboard(status, console))
+                console.print(view.dashboard(status, console, why=why))
         return
     with StopFlag() as stop, OperatorClient(operator, security) as client:
         if json or not sys.stdout.isatty() or console.is_dumb_terminal:

@@ -8,16 +8,18 @@ from time import strftime
 import msgspec
 
 from controller.daemon.operator.messages import DaemonStatus, LimitStatus, Reply
+from controller.explain.results import Why
 from protocol.errors import MsmpcError
 
 _SILENT_PERIODS, _SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
 
 
-def json_line(status: DaemonStatus) -> str:
-    return msgspec.json.encode(status).decode()
+def json_line(status: DaemonStatus, why: Why | None = None) -> str:
+    """Return the status as JSON, with its explanation under the key `why`."""
+    return msgspec.json.encode(msgspec.structs.asdict(status) | {"why": why}).decode()
 
 
-def plain_line(status: DaemonStatus) -> str:
+def plain_line(status: DaemonStatus, why: Why | None = None) -> str:
     clock, step = strftime("%H:%M:%S"), status.last
     if step is None:
         return f"{clock} {silence(status)}"
@@ -42,6 +44,7 @@ def plain_line(status: DaemonStatus) -> str:
         *limits,
         f"health {step.health}" + ", control is suffering" * step.suffering,
         f"latency {step.latency_s * 1e3:.3f} ms, {status.missed} missed",
+        *(offset.text for offset in (why.offsets.values() if why else ()) if offset.holds),
     ]
     return " | ".join(filter(None, parts))
 
@@ -84,10 +87,16 @@ def settings_lines(status: DaemonStatus, given: Mapping[str, float | None] | Non
         yield mode_line(status)
 
 
+def change_warnings(reply: Reply, given: Mapping[str, float | None], mode: str | None) -> list[str]:
+    """Return the warnings about an accepted change: the daemon's, and those that its status calls for."""
+    assert reply.status is not None
+    return [*(reply.warning or "").splitlines(), *_settings_warnings(reply.status, given, mode)]
+
+
 def report_warnings(reply: Reply, given: Mapping[str, float | None], mode: str | None, done: str) -> None:
     """Log the warnings about an accepted change. Raise MsmpcError if the plant ignores the controller."""
     assert reply.status is not None
-    for warning in [*(reply.warning or "").splitlines(), *_settings_warnings(reply.status, given, mode)]:
+    for warning in change_warnings(reply, given, mode):
         logging.getLogger("msmpc").warning("%s", warning)
     if reply.status.ignored:
         raise MsmpcError(f"{done}, but does not act: {reply.status.ignored}")

@@ -9,6 +9,7 @@ from rich.table import Table
 from rich.text import Text
 
 from controller.daemon.operator.messages import DaemonStatus, LimitStatus, SignalStatus
+from controller.explain.results import Why
 from controller.wording import counted
 from msmpc.operating.lines import limit_name, number, sensor_faults, share, silence
 from protocol.process.diagnostics import harmless
@@ -22,11 +23,13 @@ _BAND = 1.645  # standard deviations on either side, for 90 %
 _AHEAD_WIDTH = 18  # characters of one prediction with its band
 
 
-def dashboard(status: DaemonStatus, console: Console, stale: bool = False) -> RenderableType:
+def dashboard(status: DaemonStatus, console: Console, stale: bool = False, why: Why | None = None) -> RenderableType:
     """Return the whole screen. The summary comes before the tables, which a small terminal may cut off."""
     parts: list[RenderableType] = [_headline(status), _summary(status), Text(), _signals(status, console)]
     if status.limits:
         parts += [Text(), _limits(status)]
+    if why is not None:
+        parts += [Text(), _reasons(why)]
     if status.predicted:
         parts += [Text(), _prediction(status, console)]
     return Styled(Group(*parts), "dim" if stale else "none")
@@ -156,6 +159,16 @@ def _limits(status: DaemonStatus) -> Table:
             Text(f"{status.last.margins.get(limit.name, 0.0):.3g}" if status.last else "-"),
             Text("active" * limit.active, "bold yellow"),
         )
+    return table
+
+
+def _reasons(why: Why) -> Table:
+    """Return the sentences on the outputs that are off, on the limits that bind, and on each input's move."""
+    table = _table(f"why, at step {why.k}")
+    for offset in why.offsets.values():
+        table.add_row(Text(harmless(offset.text), "yellow" if offset.holds else ""))
+    for reason in (*(backoff for backoff in why.backoffs.values() if backoff.active), *why.moves.values()):
+        table.add_row(Text(harmless(reason.text)))
     return table
 
 

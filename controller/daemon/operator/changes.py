@@ -9,10 +9,12 @@ from controller.daemon.loop import Daemon
 from controller.daemon.operator.history import described
 from controller.daemon.operator.messages import Request
 from controller.daemon.operator.tasks import Task, awaited, concluded
-from controller.parameters.layers import Changes
+from controller.parameters.layers import Changes, Parameters
 from controller.parameters.names import check_setpoints
+from controller.problem.tables import Problem
 from controller.runtime.controller import Controller
 from controller.runtime.dither import check_dither
+from controller.synthesis.design import Design
 from controller.wording import listed, quoted
 from protocol.errors import InputError
 
@@ -27,7 +29,10 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     law, made_for = None, None
     while True:  # a reload or another change may come while the law for new weights is computed
         supervisor, controller = daemon.supervisor, daemon.supervisor.controller
-        parameters, changes = controller.parameters, checked_changes(controller, request)
+        parameters, changes = (
+            controller.parameters,
+            checked_changes(controller.design.problem, controller.parameters, request),
+        )
         weights = parameters.weights("operator", changes)
         if weights == parameters.weights() or (law and law.weights == weights and made_for is controller):
             break
@@ -42,9 +47,7 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     if request.dither:
         supervisor.set_dither(request.dither)
     logger.info("the operator %s.", described(request))
-    keyed: Any = {(p.signal, p.key): changes[p.name] for p in map(parameters.names.by_name.__getitem__, changes)}
-    far = [f"{found.message} {found.remedy}" for found in extrapolations(controller.design, keyed)]
-    warnings = yield from concluded(far, keeper, supervisor)
+    warnings = yield from concluded(far_warnings(controller.design, parameters, changes), keeper, supervisor)
     if daemon.tally.last is None and supervisor.settings.values and not warnings:
         warnings.append(_UNHEARD)
     if daemon.plant.obeys_another and not daemon.plant.ignored:
@@ -52,9 +55,8 @@ def change(daemon: Daemon, keeper: SettingsKeeper, request: Request) -> Task:
     return warnings
 
 
-def checked_changes(controller: Controller, request: Request) -> Changes:
+def checked_changes(problem: Problem, parameters: Parameters, request: Request) -> Changes:
     """Return what a request would change among the operator's parameters, or refuse it with InputError."""
-    parameters, problem = controller.parameters, controller.design.problem
     given: dict[str, float | None]
     if request.type == "reset":  # an input in manual stays so
         given = {name: None for name in parameters.layers["operator"] if name not in problem.inputs}
@@ -71,11 +73,22 @@ def checked_changes(controller: Controller, request: Request) -> Changes:
     return parameters.checked("operator", given, parameters.now)
 
 
+def far_warnings(design: Design, parameters: Parameters, changes: Changes) -> list[str]:
+    """Return a warning for each changed set-point or limit that lies far outside the design's log."""
+    keyed: Any = {(p.signal, p.key): changes[p.name] for p in map(parameters.names.by_name.__getitem__, changes)}
+    return [f"{found.message} {found.remedy}" for found in extrapolations(design, keyed)]
+
+
+def rearm(controller: Controller) -> None:
+    """Clear the latches, or raise InputError if a reading is still beyond its `shutdown` limit."""
+    if outside := controller.stepper.rearm():
+        names = listed(map(quoted, outside))
+        raise InputError(f"the shutdown stays, since {names} is not back inside its `shutdown` limit. Wait for that.")
+
+
 def _rearm(daemon: Daemon) -> None:
     supervisor = daemon.supervisor
     if supervisor.controller.shutdown and daemon.tally.last is None:
         raise InputError("the shutdown stays until readings show the plant back inside, and no sample has arrived yet.")
-    if outside := supervisor.controller.stepper.rearm():
-        names = listed(map(quoted, outside))
-        raise InputError(f"the shutdown stays, since {names} is not back inside its `shutdown` limit. Wait for that.")
+    rearm(supervisor.controller)
     supervisor.rearmed = True

@@ -1,0 +1,1 @@
+"""The explanations and the what-ifs, beside what real plants then do."""

@@ -1,0 +1,81 @@
+"""Explanations of a running daemon, and of its run log."""
+
+import json
+
+import pytest
+
+from controller.daemon.operator import recent
+from controller.explain import what_if
+from controller.explain.logged import LogExplainer
+from controller.runlog import find_runs
+from controller.storage.designfile import fingerprint, save_design
+from msmpc.commands import watch
+from msmpc.operating.explaining import LiveExplainer
+from protocol.errors import InputError
+from tests.operating import oven_design, oven_loop
+
+
+@pytest.fixture(autouse=True)
+def quick(monkeypatch):
+    monkeypatch.setattr(what_if, "SECONDS", 0.0)
+    monkeypatch.setattr(recent, "CHECKPOINT_SECONDS", 0.0)
+
+
+def parts(why):
+    return {part.name or part.cause: part.amount for part in why.moves["heat"].parts}
+
+
+def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path):
+    designs, live_whys = [oven_design(), oven_design(gain=0.22)], []
+    with oven_loop(designs[0], log=tmp_path / "run.jsonl") as loop:
+        live = LiveExplainer(loop.operator)
+
+        def explain():
+            live_whys.append(why := live.why())
+            last, before = (command["inputs"]["heat"] for command in loop.oven.commands[:-3:-1])
+            assert why.n == len(loop.oven.commands) - 1 and sum(parts(why).values()) == pytest.approx(last - before)
+            assert "unexplained" not in parts(why)
+
+        assert live.why() is None
+        loop.oven.steps(700), explain()
+        loop.operator.change({"T": 1.3, "heat.move_weight": 0.3})
+        loop.oven.steps(2, parameters={"room": [0.0, 0.0, 0.1, 0.2]}), explain()
+        save_design(designs[1], loop.design_file)
+        loop.operator.reload()
+        loop.oven.steps(30), explain()
+        loop.oven.run = "restarted"
+        loop.oven.steps(5), explain()
+        assert live_whys[-1].offsets["T"].holds[0].name == "T.max"
+    past = LogExplainer(find_runs([tmp_path / "run.jsonl"])[0], {fingerprint(one): one for one in designs}.get)
+    for why in (*live_whys[1:], live_whys[0]):
+        assert parts(past.why(why.n)) == pytest.approx(parts(why), abs=2e-3)
+    assert past.what_if(650, {"T": 0.2}).changed["T"][-1] == pytest.approx(0.2, abs=0.01)
+    with pytest.raises(InputError, match="no step 5000"):
+        past.why(5000)
+    with pytest.raises(InputError, match="is needed"):
+        LogExplainer(find_runs([tmp_path / "run.jsonl"])[0], lambda _: None).why(3)
+
+
+def test_a_what_if_leaves_the_loop_alone_and_knows_of_changes_that_have_yet_to_act():
+    with oven_loop() as loop:
+        live = LiveExplainer(loop.operator)
+        with pytest.raises(InputError, match="no step"):
+            live.what_if({"T": 0.1})
+        loop.oven.steps(60)
+        loop.operator.change({"T": 0.9})
+        result = live.what_if({"T.max": 0.7})
+        assert result.present["T"][-1] == pytest.approx(0.9, abs=0.01) and 0.65 < result.changed["T"][-1] < 0.7
+        status = loop.operator.status()
+        assert (list(status.parameters), len(status.changes), status.steps) == (["T.setpoint"], 1, 60)
+
+
+def test_watch_shows_the_sentences_and_has_them_as_json(capfd):
+    with oven_loop() as loop:
+        loop.operator.change({"T": 1.3})
+        loop.oven.steps(30)
+        watch.command(loop.address, once=True, json=True)
+        why = json.loads(capfd.readouterr().out)["why"]
+        watch.command(loop.address, once=True)
+    shown = " ".join(capfd.readouterr().out.split())
+    assert why["n"] == 29 and "held by the limit T <= 1" in why["offsets"]["T"]["text"]
+    assert all(one["text"] in shown for one in (why["offsets"]["T"], why["moves"]["heat"], why["backoffs"]["T <= 1"]))
