@@ -17,7 +17,7 @@ from controller.synthesis.design import Design
 from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
 from protocol.wire.sequence import MAX_JUMP
-from protocol.wire.values import as_float, as_floats
+from protocol.wire.values import as_ages, as_float, as_floats
 
 NOTHING: Any = {}  # shared by all the steps that have nothing to report, and never changed
 
@@ -140,7 +140,7 @@ class Controller:
         readings = _numbers("measured", measured, self._measured)
         acted = NOTHING if applied is None else _numbers("applied", applied, self.design.problem.inputs)
         positions = None if held is None else self._positions(held)
-        ages = None if age is None else self._ages(age)
+        ages = None if age is None else as_ages(age, readings)
         if type(steps) is not int or steps < 1:
             steps = _whole(steps)
         if mode is not None and (type(mode) is not str or mode not in ("auto", "track")):
@@ -268,16 +268,6 @@ class Controller:
         for name in values.keys() - inputs.keys():
             raise InputError(f"held: there is no input {quoted(str(name))}. {suggestion(str(name), inputs, 'inputs')}")
         return {name: value for name, value in values.items() if isfinite(value)}
-
-    def _ages(self, age: Mapping[str, float | None]) -> dict[str, float]:
-        values, outputs = as_floats(age, "age"), self.design.problem.outputs
-        for name, seconds in values.items():
-            if name not in self._measured:
-                hint = suggestion(str(name), outputs, "outputs")
-                raise InputError(f"age: there is no output {quoted(str(name))}. {hint}")
-            if seconds < 0:
-                raise InputError(f"age: {seconds:g} for {quoted(name)} lies in the future. Give seconds, from 0.")
-        return values
 
 
 def _numbers(argument: str, given: Mapping[str, Any], names: Iterable[str]) -> dict[str, float]:

@@ -15,9 +15,10 @@ from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
+from protocol.wire.controller_codec import decode_sample, encode_command
 from protocol.wire.drops import Drops
 from protocol.wire.fitting import SampleFilter
-from protocol.wire.messages import MAX_SIGNALS, Command, Encoder, Sample, decode_sample
+from protocol.wire.messages import MAX_SIGNALS, Command, Sample
 from protocol.wire.parameters import advanced
 from protocol.wire.sequence import MAX_JUMP, Sequence
 
@@ -69,7 +70,6 @@ class ControllerLink(Sockets):
             # An XPUB is a PUB that tells when the plant has subscribed; what is sent before that is lost.
             self._commands = self.connect(zmq.XPUB, commands)
             subscriber = self.connect(zmq.SUB, samples)
-        self._encode = Encoder().command
         self._inbox = Inbox(subscriber, decode_sample, self._drops, busy_poll)
         self._both: Any = [(subscriber, POLLIN), (self._commands, POLLIN)]
         self._send = fast_sender(self._commands)
@@ -91,6 +91,11 @@ class ControllerLink(Sockets):
     def unheard(self) -> bool:
         """Whether samples have been answered for a while with no plant listening for commands."""
         return self._complain_at == inf
+
+    @property
+    def spun(self) -> float:
+        """The thread's CPU time when it last looked for a sample in vain, without going to sleep."""
+        return self._inbox.spun
 
     def expect(self, measured: Iterable[str]) -> None:
         """Require these readings in every sample from now on."""
@@ -122,10 +127,14 @@ class ControllerLink(Sockets):
 
     def answer(self, command: Command) -> None:
         """Send the command for the last arrival. It never blocks."""
-        self._answer = frame = self._encode(command)
+        self._answer = frame = encode_command(command)
         self._send(frame)
         if not self._subscribed:
             self._note_unheard()
+
+    def pause(self, seconds: float) -> bool:
+        """Leave the processor to others for so long, unless a message comes. Return whether none came."""
+        return self._inbox.pause(seconds)
 
     def _newest(self, latest: Arrival, last_k: int) -> Arrival:
         """Read the messages that are waiting, and return the newest sample among them and ``latest``."""

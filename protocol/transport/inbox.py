@@ -5,7 +5,7 @@ import select
 from collections.abc import Callable
 from functools import partial
 from math import inf
-from time import perf_counter, sleep
+from time import perf_counter, sleep, thread_time
 from typing import Any, Generic, TypeVar
 
 import zmq
@@ -35,11 +35,17 @@ class Inbox(Generic[Message]):
         self._decode = decode
         self._drops = drops
         self._busy_poll = busy_poll
+        self.spun = 0.0  # ``thread_time()`` after the last look that found nothing and was not followed by a sleep
 
     def spin(self, until: float) -> None:
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
         while not zmq_poll(self._items, 0) and perf_counter() < until:
             _give_way()
+            self.spun = thread_time()
+
+    def pause(self, seconds: float) -> bool:
+        """Sleep until a new message comes, and return whether none did in that time. A busy poll does not sleep."""
+        return not (self.pending() if self._busy_poll else wait_for_news(self._descriptors, seconds))
 
     def next_frame(self, deadline: float) -> "zmq.Frame | None":
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""
@@ -49,7 +55,9 @@ class Inbox(Generic[Message]):
                 return self.take()
             if left <= 0.0:
                 return None
-            if not self._busy_poll and wait_for_news(self._descriptors, left):
+            if self._busy_poll:
+                self.spun = thread_time()
+            elif wait_for_news(self._descriptors, left):
                 try:
                     return self.take()
                 except zmq.Again:  # a peer came or went

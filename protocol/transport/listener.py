@@ -7,8 +7,9 @@ import zmq
 from protocol.transport.inbox import Inbox
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
+from protocol.wire.controller_codec import decode_sample
 from protocol.wire.drops import Drops
-from protocol.wire.messages import Sample, decode_sample
+from protocol.wire.messages import Sample
 
 POLL_SECONDS = 0.1
 

@@ -21,7 +21,7 @@ from protocol.wire.following import DEFAULT_CUTOFF, DEFAULT_PLAN_STEPS, Fallback
 from protocol.wire.messages import MAX_BYTES, Command, Encoder, Sample, new_identity
 from protocol.wire.parameters import ParameterSender
 from protocol.wire.readback import Readback
-from protocol.wire.values import as_floats, as_reading_ages
+from protocol.wire.values import as_ages, as_floats
 
 
 class PlantLink:
@@ -233,7 +233,7 @@ class PlantLink:
         if mode is not None and mode not in MODES:
             raise InputError(f'`mode` is {mode!r}. Give "auto" or "track".')
         readings = as_floats(measured, "measured")
-        ages = {} if age is None else as_reading_ages(age, readings)
+        ages = {} if age is None else as_ages(age, readings)
         wanted = {} if setpoints is None else as_floats(setpoints, "setpoints")
         if parameters is not None:
             if not isinstance(parameters, Mapping):

@@ -1,6 +1,6 @@
 """Checking the fields of a message, one function for each kind. Each returns Python's own types, or raises."""
 
-from math import inf, isfinite, isnan, nan
+from math import isfinite, nan
 from typing import Any
 
 from protocol.errors import MsmpcError
@@ -28,12 +28,6 @@ def as_whole_step(value: object) -> int:
     raise BadMessage("bad_field", "`k` is not a whole number from 0 to 2^53")
 
 
-def as_finite(value: Any, key: str) -> float:
-    if type(value) in (int, float) and isfinite(value):
-        return float(value)
-    raise BadMessage("bad_field", f"`{key}` is not a finite number")
-
-
 def as_readings(values: object, key: str) -> dict[str, float]:
     """Check a map from names to numbers, and turn nil into NaN."""
     if type(values) is not dict or len(values) > MAX_SIGNALS:
@@ -46,19 +40,6 @@ def as_readings(values: object, key: str) -> dict[str, float]:
                 raise BadMessage("bad_field", f"a value in `{key}` is neither a number nor nil")
             values[name] = nan if value is None else float(value)
     return values
-
-
-def as_finite_only(values: object, key: str) -> dict[str, float]:
-    """Check a map of optional values, and leave out those that are not finite, so that the sample still counts."""
-    return {name: value for name, value in as_readings(values, key).items() if isfinite(value)}
-
-
-def as_ages(values: object) -> dict[str, float]:
-    """Check a map of the ages of readings, and leave out those that are nil or NaN."""
-    ages = {name: age for name, age in as_readings(values, "age").items() if not isnan(age)}
-    if not all(0.0 <= age < inf for age in ages.values()):
-        raise BadMessage("bad_field", "`age` holds a value that is negative or infinite")
-    return ages
 
 
 def as_safe_values(values: object) -> dict[str, float]:
@@ -87,7 +68,7 @@ def as_mode(value: Any) -> str:
 
 
 def as_max_move(values: object) -> dict[str, float]:
-    moves = as_finite_only(values, "max_move")
+    moves = {name: move for name, move in as_readings(values, "max_move").items() if isfinite(move)}
     if min(moves.values(), default=0.0) < 0.0:
         raise BadMessage("bad_field", "`max_move` holds a negative value")
     return moves

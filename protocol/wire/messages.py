@@ -1,13 +1,12 @@
-"""The two messages of wire version 1, and their codec.
+"""The two messages of wire version 1, and the codec of the plant's end. ``controller_codec`` has the other end's.
 
 A decoder accepts whatever a careful reader of the protocol might send (integers for reals, 32-bit floats, unknown
 keys) and raises ``BadMessage`` for all else. These functions run once a step, so the usual case is tested first.
 """
 
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from math import inf, isfinite, isnan
+from math import isfinite
 from typing import Any
 
 import msgpack
@@ -16,14 +15,10 @@ from protocol.wire.fields import (
     MAX_K,
     BadMessage,
     WireParameter,
-    as_ages,
-    as_finite,
-    as_finite_only,
     as_flag,
     as_max_move,
     as_mode,
     as_names,
-    as_parameters,
     as_plan,
     as_readings,
     as_safe_values,
@@ -86,68 +81,26 @@ def new_identity() -> str:
 
 
 class Encoder:
-    """Turns messages into frames, reusing one buffer; so it belongs to one thread. Values must be Python's own."""
+    """Turns samples into frames, reusing one buffer; so it belongs to one thread. Values must be Python's own."""
 
     def __init__(self) -> None:
-        pack = msgpack.Packer().pack
-        self.sample: Callable[[Sample], bytes] = _encoder(pack, "sample", Sample)
-        self.command: Callable[[Command], bytes] = _encoder(pack, "command", Command)
+        self._pack = msgpack.Packer().pack
+        self._defaults = [
+            (f.name, f.default_factory() if callable(f.default_factory) else f.default) for f in fields(Sample)
+        ]
 
-
-def _encoder(pack: Callable[[Any], bytes], kind: str, message_type: type) -> Callable[[Any], bytes]:
-    """Return a function that packs a message's fields, but for those that have their default."""
-    defaults = [
-        (f.name, f.default_factory() if callable(f.default_factory) else f.default) for f in fields(message_type)
-    ]
-
-    def encode(message: Any) -> bytes:
-        keys = {"v": VERSION, "type": kind}
-        for name, default in defaults:
-            if (value := getattr(message, name)) != default:
+    def sample(self, sample: Sample) -> bytes:
+        """Pack a sample's fields, but for those that have their default."""
+        keys = {"v": VERSION, "type": "sample"}
+        for name, default in self._defaults:
+            if (value := getattr(sample, name)) != default:
                 keys[name] = value
-        return pack(keys)
-
-    return encode
-
-
-def decode_sample(frame: Any) -> Sample:
-    """Return the sample in ``frame``, which is bytes or any other buffer."""
-    get = _envelope(frame, "sample").get
-    k, t, period = get("k"), get("t"), get("period")
-    if type(k) is not int or not 0 <= k <= MAX_K:
-        k = as_whole_step(k)
-    if type(t) is not float or not isfinite(t):
-        t = as_finite(t, "t")
-    if type(period) is not float or not 0.0 < period < inf:
-        period = as_finite(period, "period")
-        if period <= 0.0:
-            raise BadMessage("bad_field", "`period` is not positive")
-    applied, setpoints, held, parameters = get("applied"), get("setpoints"), get("held"), get("parameters")
-    measured = as_readings(get("measured"), "measured")
-    if last := get("last"):
-        measured |= {name: x for name, x in as_readings(last, "last").items() if isnan(measured.get(name, 0.0))}
-    return Sample(
-        get("run"),
-        k,
-        t,
-        period,
-        measured,
-        # Lua and PHP cannot tell an empty map from an empty array.
-        {} if applied is None or applied == [] else as_readings(applied, "applied"),
-        {} if setpoints is None or setpoints == [] else as_finite_only(setpoints, "setpoints"),
-        as_flag(get("lockstep"), "lockstep"),
-        {} if held is None or held == [] else as_finite_only(held, "held"),
-        as_mode(get("mode")),
-        {} if parameters is None or parameters == [] else as_parameters(parameters),
-        {} if (safe := get("safe")) is None else as_safe_values(safe),
-        obeys if type(obeys := get("obeys")) is str and len(obeys) <= MAX_TEXT else None,
-        {} if (age := get("age")) is None or age == [] else as_ages(age),
-    )
+        return self._pack(keys)
 
 
 def decode_command(frame: Any) -> Command:
     """Return the command in ``frame``, which is bytes or any other buffer."""
-    get = _envelope(frame, "command").get
+    get = unpack_message(frame, "command").get
     k, status, controller, plan = get("k"), get("status"), get("controller"), get("plan")
     if type(k) is not int or not 0 <= k <= MAX_K:
         k = as_whole_step(k)
@@ -174,7 +127,7 @@ def decode_command(frame: Any) -> Command:
     )
 
 
-def _envelope(frame: Any, kind: str) -> Any:
+def unpack_message(frame: Any, kind: str) -> Any:
     """Unpack a frame's map, and check the keys that both messages share."""
     if len(frame) > MAX_BYTES:
         raise BadMessage("oversized", f"{len(frame)} bytes, where a {kind} may have {MAX_BYTES}")

@@ -2,6 +2,7 @@
 
 import reprlib
 from collections.abc import Mapping
+from itertools import islice
 from math import inf, isnan, nan
 from typing import Any
 
@@ -27,12 +28,17 @@ def as_floats(values: Mapping[str, Any], argument: str) -> dict[str, float]:
     return {name: value if type(value) is float else as_float(value, f"{argument}[{name!r}]") for name, value in items}
 
 
-def as_reading_ages(age: Mapping[str, Any], measured: Mapping[str, float]) -> dict[str, float]:
-    """Return the ages of readings in seconds, as floats. One that is None or NaN is left out."""
-    ages = {name: seconds for name, seconds in as_floats(age, "age").items() if not isnan(seconds)}
+def as_ages(age: Mapping[str, Any], measured: Mapping[str, float]) -> dict[str, float]:
+    """Return the ages of some of the ``measured`` readings in seconds. One that is None or NaN is left out."""
+    ages = as_floats(age, "age")
     for name, seconds in ages.items():
         if name not in measured:
-            raise InputError(f"`age` names {name!r}, which `measured` lacks. Give an age only with its reading.")
-        if not 0.0 <= seconds < inf:
-            raise InputError(f"age[{name!r}] is {seconds:g}. Give how old the reading is, in seconds from 0.")
-    return ages
+            known = ", ".join(map(reprlib.repr, islice(measured, 12))) or "nothing"
+            raise InputError(
+                f"age: there is no output {reprlib.repr(name)}, since `measured` lacks it; it has {known}. "
+                "Give an age only with its reading."
+            )
+        if seconds < 0.0 or seconds == inf:
+            fault = "lies in the future" if seconds < 0.0 else "is not finite"
+            raise InputError(f"age: {seconds:g} for {name!r} {fault}. Give the reading's age in seconds, from 0.")
+    return {name: seconds for name, seconds in ages.items() if not isnan(seconds)}

@@ -11,7 +11,7 @@ import msgpack
 import pytest
 
 from protocol.errors import MsmpcError
-from protocol.wire.messages import decode_sample
+from protocol.wire.controller_codec import decode_sample
 from scripts.studies.lab.devices import MOSQUITTO, Recorder, is_blind, require, require_libraries
 from scripts.studies.lab.processes import PATIENCE, Process, free_port, wait_until
 from tests.devices.stepping import stepped

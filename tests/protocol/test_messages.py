@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.problem import size_limits
+from protocol.wire.controller_codec import decode_sample, encode_command
 from protocol.wire.messages import (
     MAX_BYTES,
     MAX_K,
@@ -19,7 +20,6 @@ from protocol.wire.messages import (
     Encoder,
     Sample,
     decode_command,
-    decode_sample,
 )
 from tests.bad_messages import TEXT, VALUES, mutated
 from tests.peers import command, sample
@@ -73,7 +73,7 @@ def test_the_encoder_writes_the_documented_maps():
     made = Sample("r", 4, 0.0, 0.5, {"x1": 0.0, "x2": 0.0, "x3": 0.0}, {"force": 0.0}, {})
     assert msgpack.unpackb(Encoder().sample(made)) == sample(4)
     answer = Command("r", 4, {"force": 0.25}, {"force": [0.2]}, "optimal", "c")
-    assert msgpack.unpackb(Encoder().command(answer)) == command(4, 0.25, [0.2])
+    assert msgpack.unpackb(encode_command(answer)) == command(4, 0.25, [0.2])
 
 
 @quick
@@ -85,14 +85,14 @@ def test_a_sample_survives_the_wire(message):
 @pytest.mark.parametrize("length", [0, 1, 64, 65, 200, 5000])
 def test_a_plan_of_any_length_survives_the_wire(length):
     message = Command("r", 1, {"u": 1.0}, {"u": [0.5 * i for i in range(length)]}, "softened", "c")
-    assert decode_command(Encoder().command(message)) == message
+    assert decode_command(encode_command(message)) == message
 
 
 def test_the_largest_design_fits_in_a_command():
     names = [f"{i:02}".ljust(size_limits.MAX_NAME_LENGTH, "🙂") for i in range(size_limits.MAX_INPUTS)]
     plan = {name: [0.1] * size_limits.MAX_HORIZON for name in names}
     message = Command("r" * 128, MAX_K, dict.fromkeys(names, 0.1), plan, "softened", "c" * 128)
-    assert decode_command(Encoder().command(message)) == message
+    assert decode_command(encode_command(message)) == message
 
 
 def test_an_age_is_kept_unless_it_is_nil():
@@ -194,7 +194,7 @@ def test_deep_nesting_under_an_unknown_key_is_refused():
 def test_every_optional_key_of_a_command_survives_the_wire():
     optional = {"é": 2.0}, "track", True, ("x3",), {"é": 1.0}, True
     message = Command("r", 300, {"é": 0.1}, {"é": [0.5] * 70}, "safe", "c", *optional)
-    assert decode_command(Encoder().command(message)) == message
+    assert decode_command(encode_command(message)) == message
 
 
 def test_a_frame_that_only_claims_long_arrays_takes_little_memory():

@@ -4,7 +4,8 @@ import random
 import numpy as np
 import pytest
 
-from protocol.wire.messages import Encoder, Sample, decode_sample
+from protocol.wire.controller_codec import decode_sample
+from protocol.wire.messages import Encoder, Sample
 from protocol.wire.parameters import ParameterSender
 
 
