@@ -38,6 +38,7 @@ class Note(NamedTuple):
     violated: list[bool | None]  # by limit
     rejected: dict[str, str]  # why a reading was not used
     health_cause: str
+    overdue: float  # seconds since the sample, or one that it overtook, should have come
 
 
 class Journal:
@@ -54,9 +55,9 @@ class Journal:
         self._notices = Notices()
         self._dropped: dict[str, int] = {}
         self._slow_readings: dict[str, tuple[float, float]] = {}  # by output: the last one, and until when it stands
-        self._began = perf_counter()
+        self.origin = perf_counter() if writer is None else writer.origin  # from which the steps' times count
 
-    def note(self, arrival: Arrival, decision: Decision, decoded: float, sent: float) -> None:
+    def note(self, arrival: Arrival, decision: Decision, decoded: float, sent: float, overdue: float) -> Step:
         """Note the step that the controller has just prepared. ``decoded`` and ``sent`` are by ``perf_counter``."""
         supervisor, sample, received = self._supervisor, arrival.sample, arrival.received
         controller, stepper, budget = supervisor.controller, supervisor.controller.stepper, supervisor.controller.budget
@@ -73,14 +74,14 @@ class Journal:
             stepper.margins,
             controller.health,
             stepper.health.mismatch,
-            received - self._began,
-            decoded - received,
-            stepper.solve_began - decoded,
-            stepper.solve_ended - stepper.solve_began,
-            sent - stepper.solve_ended,
-            sent - received,
+            round((received - self.origin) * 1e9) / 1e9,  # whole nanoseconds are shorter to write
+            round((decoded - received) * 1e9) / 1e9,
+            round((stepper.solve_began - decoded) * 1e9) / 1e9,
+            round((stepper.solve_ended - stepper.solve_began) * 1e9) / 1e9,
+            round((sent - stepper.solve_ended) * 1e9) / 1e9,
+            latency := round((sent - received) * 1e9) / 1e9,
             budget,
-            sent - received > budget,
+            latency > budget,
         )
         step.cause, step.shutdown, step.rearmed = decision.cause, decision.cause == "shutdown", supervisor.rearmed
         step.reset, step.lockstep, step.held = arrival.reset, sample.lockstep, sample.held
@@ -90,13 +91,16 @@ class Journal:
         if decision.mode == "track":
             step.mode, step.mode_source = "track", "operator" if supervisor.track else "plant"
         self.decision, now = decision, controller.parameters.now
-        self.notes.append(Note(step, controller.updates, now, stepper.violated, stepper.rejected, stepper.health.cause))
+        self.notes.append(
+            Note(step, controller.updates, now, stepper.violated, stepper.rejected, stepper.health.cause, overdue)
+        )
+        return step
 
     def flush(self, dropped: dict[str, int]) -> None:
         """Count, announce and log the noted steps. ``dropped`` counts the messages that were dropped so far."""
         notes, self.notes, stepper = self.notes, [], self._supervisor.controller.stepper
         slow = [(name, y.interval) for name, y in stepper.design.problem.outputs.items() if y.interval]
-        for step, updates, now, violated, rejected, health_cause in notes:
+        for step, updates, now, violated, rejected, health_cause, overdue in notes:
             if step.reset:
                 self._slow_readings.clear()
             for name, interval in slow:
@@ -109,7 +113,7 @@ class Journal:
             else:
                 acted = step.applied or ({} if stepper.shadow else last.inputs)
                 self.history.append(PastStep(step, acted, step.k - last.k))
-            self.tally.add(step, violated)
+            self.tally.add(step, violated, overdue)
             self.tally.changed.update(updates)
             self._notices.note(step, stepper.design.problem, rejected, health_cause)
             if self._writer is not None:

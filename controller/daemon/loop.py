@@ -4,8 +4,10 @@ from collections.abc import Callable, Mapping, Sequence
 from math import inf
 from time import perf_counter
 
+from controller.daemon.cadence import Cadence
 from controller.daemon.journal import Journal
 from controller.daemon.plant_view import PlantView
+from controller.daemon.stopwatch import Stopwatch
 from controller.daemon.supervisor import Supervisor
 from controller.runlog.writing import RunWriter
 from controller.runtime.commands import command_for, safe_values
@@ -17,6 +19,7 @@ HOUSEKEEPING_SECONDS, BUSY_SECONDS = 0.05, 0.004
 # Work between steps begins only after so long a pause, since ZeroMQ's thread and the plant may need this core to
 # deliver the answer.
 DELIVERY_SECONDS = 200e-6
+PAUSING_INTERVAL = 3 * DELIVERY_SECONDS  # where samples come further apart, even the step's own preparation waits
 SMALL_BATCH, LARGE_BATCH = 4, 16  # steps that are logged together: in a pause, and where the plant leaves none
 # The solver gives up this long before the budget ends, which leaves time for the fallback: a share, and a least time.
 RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
@@ -34,27 +37,38 @@ class Daemon:
         self.plant = PlantView(link, identity, supervisor.controller.stepper.shadow)
         self.housekeeping: Sequence[Job] = ()  # done some twenty times a second, never between a sample and its answer
         self.on_latch: Callable[[], object] = lambda: None  # called after a step that may have changed a latch
+        self._cadence, self._stopwatch = Cadence(), Stopwatch(self.journal.origin)
         self._run, self._k = "", -1  # of the last sample
         self._latches: tuple[bool, Mapping[str, str]] = False, {}  # the shutdown and the distrusted sensors after it
         self._allowance = _allowance(supervisor.controller.budget)
 
     def serve(self, stop: StopFlag, steps: int | None = None) -> None:
         """Answer samples until ``stop`` is set, or until so many ``steps`` have been taken."""
-        journal, link = self.journal, self.link
-        due, pause, left = 0.0, HOUSEKEEPING_SECONDS, inf if steps is None else steps
+        journal, link, stopwatch = self.journal, self.link, self._stopwatch
+        due, longest, left = 0.0, HOUSEKEEPING_SECONDS, inf if steps is None else steps
         try:
             journal.flush(link.dropped)
-            while left and not stop.requested:
-                has_work = len(journal.notes) >= SMALL_BATCH or perf_counter() >= due
-                if (arrival := link.receive(DELIVERY_SECONDS if has_work else pause)) is not None:
-                    self._answer(arrival)
-                    left -= 1
-                    if len(journal.notes) < min(journal.capacity, LARGE_BATCH):
-                        continue
-                journal.flush(link.dropped)
-                if perf_counter() >= due:
-                    pause = BUSY_SECONDS if self._keep_house() else HOUSEKEEPING_SECONDS
-                    due = perf_counter() + 0.8 * pause
+            with stopwatch:
+                while left and not stop.requested:
+                    now = perf_counter()
+                    has_work = len(journal.notes) >= SMALL_BATCH or now >= due
+                    timeout = DELIVERY_SECONDS if has_work else self._cadence.timeout(now, longest)
+                    if (arrival := link.receive(timeout)) is None:
+                        stopwatch.waited_in_vain(now + timeout)
+                    else:
+                        delivered = self._answer(arrival, now + timeout)
+                        left -= 1
+                        batch = min(journal.capacity, SMALL_BATCH if delivered else LARGE_BATCH)
+                        if len(journal.notes) < batch and not (delivered and perf_counter() >= due):
+                            continue
+                    has_notes = bool(journal.notes)
+                    journal.flush(link.dropped)
+                    if has_notes:
+                        stopwatch.worked("log")
+                    if perf_counter() >= due:
+                        longest = BUSY_SECONDS if self._keep_house() else HOUSEKEEPING_SECONDS
+                        stopwatch.worked("housekeeping")
+                        due = perf_counter() + 0.8 * longest
         finally:
             journal.flush(link.dropped)
 
@@ -72,12 +86,13 @@ class Daemon:
         busy = [job() for job in self.housekeeping]
         return any(busy)
 
-    def _answer(self, arrival: Arrival) -> None:
+    def _answer(self, arrival: Arrival, deadline: float) -> bool:
+        """Take the step for a sample that ended a wait until ``deadline``. Return whether a whole pause followed."""
         decoded = perf_counter()
         sample, supervisor = arrival.sample, self.supervisor
         controller, stepper = supervisor.controller, supervisor.controller.stepper
-        steps = sample.k - self._k if sample.run == self._run and sample.k > self._k else 1
-        supervisor.begin_step(sample, steps, arrival.reset)
+        steps = sample.k - self._k if sample.run == self._run and sample.k > self._k else 0
+        supervisor.begin_step(sample, steps or 1, arrival.reset)
         decision = controller.decide(
             sample.measured,
             sample.applied,
@@ -90,16 +105,22 @@ class Daemon:
         if not stepper.shadow:
             self.link.answer(command_for(controller, sample, decision, self.identity))
         sent = perf_counter()
+        pause = DELIVERY_SECONDS if self._cadence.interval > PAUSING_INTERVAL else 0.0
+        delivered = pause > 0.0 and self.link.pause(pause)
 
+        self._stopwatch.answered(deadline, self.link.spun, arrival.received, sent, pause)
+        overdue = self._cadence.note(arrival.received, steps)
         self._run, self._k = sample.run, sample.k
         self.plant.note(sample, arrival.reset)
         controller.prepare()
-        self.journal.note(arrival, decision, decoded, sent)
+        step = self.journal.note(arrival, decision, decoded, sent, overdue)
         latches = stepper.shutdown, stepper.sensors.distrusted
         if latches != self._latches or supervisor.rearmed:
             self._latches = latches
             self.on_latch()
         supervisor.look_ahead(sample)
+        self._stopwatch.complete(step)
+        return delivered
 
 
 def _allowance(budget: float) -> float:

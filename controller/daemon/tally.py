@@ -3,11 +3,33 @@
 from collections import Counter
 from collections.abc import Sequence
 
+from msgspec import Struct
+
 from controller.problem.limits import ChanceLimit
 from controller.runlog import Step
-from controller.wording import counted
+from controller.runlog.causes import PREDICATES, latency_cause, worst_stall
+from controller.wording import counted, duration
 from protocol.process.durations import Durations
 from protocol.wire.drops import describe_drops
+
+SLOWEST_STEPS = 10
+
+
+class SlowStep(Struct):
+    """One of a run's slowest steps. ``waited_s`` is how long its sample waited for a controller that was stalled."""
+
+    n: int
+    k: int
+    t: float
+    status: str
+    latency_s: float
+    decode_s: float
+    filter_s: float
+    solve_s: float
+    send_s: float
+    waited_s: float
+    cause: str  # of most of the wait and the latency
+    text: str  # the cause in words
 
 
 class Tally:
@@ -20,10 +42,15 @@ class Tally:
         self.verdicts = [Counter[bool | None]() for _ in limits]  # by limit: steps violated (True), kept, or not judged
         self.changed: set[str] = set()  # parameters that have not always been the design's
         self.latency, self.solve = Durations(), Durations()
+        self.slowest: list[SlowStep] = []  # by wait and latency together, slowest first; replaced and never changed
+        self._slow_from = 0.0
         self.last: Step | None = None
 
-    def add(self, step: Step, violated: Sequence[bool | None]) -> None:
-        """Count a step. ``violated`` has an entry for each limit, which is None where it could not be judged."""
+    def add(self, step: Step, violated: Sequence[bool | None], overdue: float = 0.0) -> None:
+        """Count a step, whose sample came ``overdue`` seconds late.
+
+        ``violated`` has an entry for each limit, which is None where it could not be judged.
+        """
         self.last = step
         self.steps += 1
         self.missed += step.missed
@@ -33,6 +60,8 @@ class Tally:
         self.solve.add(step.solve_s)
         for counts, verdict in zip(self.verdicts, violated, strict=True):
             counts[verdict] += 1
+        if step.latency_s + overdue > self._slow_from:
+            self._rank(step, overdue)
 
     def change_design(self, limits: Sequence[ChanceLimit], budget: float) -> None:
         """Switch to a new design's limits. One that the old design had too goes on counting."""
@@ -52,6 +81,10 @@ class Tally:
             f"  latency: {self.latency}; budget {self.budget * 1e3:g} ms, missed {self.missed} times",
             f"  solve: {self.solve}",
         ]
+        lines += [
+            f"  slowest: step {slow.k}, {duration(slow.waited_s + slow.latency_s)}; {slow.text}"
+            for slow in self.slowest[:1]
+        ]
         for limit, counts in zip(self.limits, self.verdicts, strict=True):
             judged = counts[True] + counts[False]
             keys = ["max" if sign > 0 else "min" for sign, _ in limit.sides]
@@ -64,3 +97,16 @@ class Tally:
         return "\n".join(
             [*lines, f"  model health: {self.last.health}", f"  dropped messages: {describe_drops(dropped)}"]
         )
+
+    def _rank(self, step: Step, overdue: float) -> None:
+        """Put a step among the slowest, if it belongs there."""
+        waited, cause = worst_stall(step, step.received_s - overdue, step.received_s)
+        if waited + step.latency_s <= self._slow_from:
+            return
+        cause = cause if waited > step.latency_s else latency_cause(step)
+        text = f"the controller {PREDICATES[cause]}" if cause in PREDICATES else "the cause is not known"
+        times = step.latency_s, step.decode_s, step.filter_s, step.solve_s, step.send_s, waited
+        ranked = [*self.slowest, SlowStep(step.n, step.k, step.t, step.status, *times, cause, text)]
+        self.slowest = sorted(ranked, key=lambda slow: -slow.waited_s - slow.latency_s)[:SLOWEST_STEPS]
+        if len(self.slowest) == SLOWEST_STEPS:
+            self._slow_from = self.slowest[-1].waited_s + self.slowest[-1].latency_s

@@ -9,6 +9,7 @@ from msgspec import Struct, field
 from controller.decision import Cause, Distrust, Mode, Patience, Status
 from controller.parameters.names import Source
 from controller.problem.tables import Problem
+from protocol.process.activity import Span
 
 FORMAT_VERSION = 2
 
@@ -30,6 +31,7 @@ class RunHeader(Struct, kw_only=True):
     part: int = 1  # of a rotated log
     first: int = 0  # the ``n`` of this part's first step
     checksum: int | None = None
+    clock_s: float | None = None  # the machine's monotonic clock at the time from which the steps' times count
     # These two are written in place later on, which even a full disk allows. So a lost tail shows.
     steps: int | None = None  # that belong in this part; while it has no ``end``, at least so many
     end: Literal["rotated", "closed"] | None = None
@@ -106,6 +108,12 @@ class Step(Struct, omit_defaults=True, gc=False):
     suffering: bool = False  # control itself is poor
     parameters: dict[str, Change] = {}  # only those that changed
     checkpoint: Checkpoint | None = None
+    cpu_s: float | None = None  # the part of the latency for which the loop's thread ran
+    preemptions: int = 0  # these two are counted from the wait for the sample until the work after the send
+    page_faults: int = 0
+    listened_s: float | None = None  # when a wait for this sample last ended in vain
+    spans: list[Span] = []  # the loop's other work and its stalls, since the line before
+    written: Span | None = None  # the log's last write before this line's own. Its thread adds this key
 
 
 encode_line = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode

@@ -3,8 +3,10 @@
 import zlib
 from math import isclose
 from pathlib import Path
+from time import perf_counter
 from typing import Protocol
 
+import msgspec
 from msgspec.structs import replace
 
 from controller.decision import Distrust
@@ -12,6 +14,7 @@ from controller.parameters.layers import Updates
 from controller.parameters.previews import Preview
 from controller.problem.tables import Problem
 from controller.runlog.lines import Change, Checkpoint, RunHeader, Step, encode_line
+from protocol.process.activity import Span, rounded_span
 from protocol.process.linelog import LineLog
 
 _HEADER_PADDING = 24  # spaces, for ``steps`` and ``end`` to be filled in
@@ -89,6 +92,8 @@ class RunWriter:
     """Writes a run log. ``write`` each step of a batch, then call ``end_batch`` before the controller goes on."""
 
     def __init__(self, log: LineLog, header: RunHeader, lookahead: int) -> None:
+        self.origin = perf_counter()  # from which the log's times count
+        header = replace(header, clock_s=self.origin)
         self._log, self._header, self._in_force = log, header, header
         self._encoder = ChangeEncoder(lookahead)
         self._checkpoint: Checkpoint | None = None  # for the next step
@@ -157,4 +162,9 @@ class RunWriter:
                 amended.end = "closed" if self._closed and header is self._header else "rotated"
             return encode_line(amended).ljust(length) + b"\n"
 
-        self._log.start_part(encode_line(header).ljust(length) + b"\n", amend)
+        self._log.start_part(encode_line(header).ljust(length) + b"\n", amend, self._stamp)
+
+    def _stamp(self, line: bytes, write: Span) -> bytes:
+        """Add a write to a step's line. The log's thread does this, since the loop's next lines may never get out."""
+        span = rounded_span(write.kind, write.start - self.origin, write.end - self.origin, write.seconds)
+        return b'%b,"written":%b}\n' % (line[:-2], msgspec.json.encode(span))

@@ -13,14 +13,17 @@ from time import monotonic
 from typing import Any
 
 from protocol.errors import InputError
+from protocol.process.activity import Meter, Span
 from protocol.process.logfiles import LogFiles, check_new_log, is_stream, parts
 
 MAX_WAITING_BYTES = 3 * 2**20
 FLUSH_SECONDS = 0.05
 HURRIED_CLOSE_SECONDS = 0.3
 UNHURRIED_CLOSE_SECONDS = 5.0
+_STAMP_BYTES = 2 * 72  # kept free in a part, for the stamps of the lines that are being written and that wait
 
 Amend = Callable[[int, bool], bytes]
+Stamp = Callable[[bytes, Span], bytes]
 
 logger = logging.getLogger("msmpc")
 
@@ -29,6 +32,8 @@ logger = logging.getLogger("msmpc")
 class _Part:
     header: bytes
     amend: Amend | None = None
+    stamp: Stamp | None = None
+    stamped: int = 0  # bytes that the stamps have added
     offered: int = 0  # lines after the header, whether they were written or not
     earlier: int = 0  # the same for parts before it in the same file
 
@@ -66,6 +71,7 @@ class LineLog(AbstractContextManager["LineLog"]):
         self._offered_lines = self._queued_bytes = self._refused_lines = self._part_bytes = 0
         self._taken_bytes = self._failed_lines = self._amended_losses = 0
         self._begun = self._warned = False
+        self._write: Span | None = None  # the last one, until a line has been stamped with it
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="log", daemon=True)
         self._thread.start()
@@ -92,15 +98,17 @@ class LineLog(AbstractContextManager["LineLog"]):
     @property
     def free_bytes(self) -> int:
         """Bytes that the present part can take without exceeding ``rotate``."""
-        return self._rotate - self._part_bytes
+        part = self._newest
+        return self._rotate - self._part_bytes - (0 if part.stamp is None else part.stamped + _STAMP_BYTES)
 
-    def start_part(self, header: bytes, amend: Amend | None = None) -> None:
+    def start_part(self, header: bytes, amend: Amend | None = None, stamp: Stamp | None = None) -> None:
         """Begin a new file with ``header``, for the lines from here on. A header is never dropped.
 
         When the part ends, and whenever lines are lost, the log's thread overwrites the header with ``amend(lines
         offered to the part, whether it has ended)``, which must be as long. That works on a full disk too.
+        It replaces the first line of each write with ``stamp(line, the write before)``, timed by ``perf_counter``.
         """
-        self._begun, self._newest = True, _Part(header, amend)
+        self._begun, self._newest = True, _Part(header, amend, stamp)
         self._queued_bytes += len(header)
         self._part_bytes = min(len(header), self._rotate - 1)  # so that each part has a line
         self._queue.append(self._newest)
@@ -136,11 +144,22 @@ class LineLog(AbstractContextManager["LineLog"]):
         self.close()
 
     def _serve(self) -> None:
-        while not self._closing.wait(FLUSH_SECONDS):
-            self._flush()
+        with Meter() as meter:
+            while not self._closing.wait(FLUSH_SECONDS):
+                self._timed_flush(meter)
         self._flush()
         self._amend(ended=True)
         self._files.close()
+
+    def _timed_flush(self, meter: Meter) -> None:
+        """Flush, and note for how long that waited for anything but a processor."""
+        has_lines = bool(self._queue)
+        meter.read()
+        self._flush()
+        used = meter.read()
+        waited = max(used.end - used.start - used.queued - (used.cpu if used.cpu > 0.0 else 0.0), 0.0)
+        if (has_lines or waited > FLUSH_SECONDS) and (self._write is None or waited > self._write.seconds):
+            self._write = Span("write", used.start, used.end, waited)
 
     def _flush(self) -> None:
         self._files.inspect()
@@ -171,13 +190,17 @@ class LineLog(AbstractContextManager["LineLog"]):
             self._files.rewrite_header(part.amend(part.earlier + part.offered, ended))
 
     def _append(self, lines: list[bytes]) -> None:
-        before = self._files.written
+        before, size, part = self._files.written, sum(map(len, lines)), self._on_disk
+        if lines and part.stamp is not None and self._write is not None:
+            stamped = part.stamp(lines[0], self._write)
+            part.stamped += len(stamped) - len(lines[0])
+            lines[0], self._write = stamped, None
         try:
             self._files.append(lines)
         except OSError as error:
             self._warn(error.strerror or "it cannot be written")
             self._failed_lines += len(lines) - (self._files.written - before)
-        self._taken_bytes += sum(map(len, lines))
+        self._taken_bytes += size
 
     def _warn(self, cause: str) -> None:
         if not self._warned:

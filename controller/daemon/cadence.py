@@ -1,0 +1,33 @@
+"""Foreseeing when the plant's next sample will come."""
+
+from math import inf
+
+# Near that time the loop wakes often, since a wait that ends late is the only sign that the process was paused.
+SHORTEST_WAIT = 1e-3
+_LEAD = 2e-3  # before the sample, at which the last long wait ends. That leaves time for housekeeping
+_SMOOTHING = 1 / 8  # so that one late sample hardly moves the estimate
+
+
+class Cadence:
+    """Follows the samples' times by ``perf_counter``. They need not keep the period, since a plant may be sped up."""
+
+    def __init__(self) -> None:
+        self.interval = 0.0  # seconds from one step to the next, lately
+        self.due = inf  # when the next sample should come
+        self._last = -inf
+
+    def note(self, received: float, steps: int) -> float:
+        """Take note of a sample ``steps`` after the last, or 0 of a new run. Return how long the first was overdue."""
+        overdue = max(received - self.due, 0.0) if steps and self.interval else 0.0
+        if steps:
+            interval = (received - self._last) / steps
+            self.interval += (interval - self.interval) * (_SMOOTHING if self.interval else 1.0)
+        self._last, self.due = received, received + self.interval
+        return overdue
+
+    def timeout(self, now: float, longest: float) -> float:
+        """Return how long to wait for the next sample before looking up, at most ``longest``."""
+        left = self.due - now
+        if left > _LEAD + SHORTEST_WAIT:
+            return min(left - _LEAD, longest)
+        return min(max(left, 0.0) + max(SHORTEST_WAIT, -left / 2), longest)

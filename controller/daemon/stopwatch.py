@@ -1,0 +1,42 @@
+"""Timing the daemon's loop beyond the phases of a step: its waits, its other work and its stalls."""
+
+from math import isnan
+
+from controller.runlog import Step
+from protocol.process.activity import Activity, overslept
+
+
+class Stopwatch(Activity):
+    """Adds to each step what the loop did since the step before. Its arguments are times of ``perf_counter``."""
+
+    def __init__(self, origin: float) -> None:
+        super().__init__(origin)
+        self._listened: float | None = None
+        self._cpu, self._faults, self._preemptions = 0.0, 0, 0
+
+    def waited_in_vain(self, deadline: float) -> None:
+        """End a wait that was to last until ``deadline``, and brought no sample."""
+        used = self.read()
+        self.explain(used, overslept(deadline, used.end))
+        self.forget_routine()
+        self._listened = round(used.end - self.origin, 6)
+
+    def answered(self, deadline: float, spun: float, received: float, sent: float, pause: float) -> None:
+        """End a wait that brought a sample, the step, and the pause after it.
+
+        ``spun`` is the thread's CPU time when it last polled in vain, which is no part of the step's.
+        """
+        used = self.read()
+        self._cpu = cpu = min(used.cpu, self.cpu - spun, sent - received)
+        self._faults, self._preemptions = used.faults, used.preemptions
+        wait, step = overslept(deadline, received), (received, sent, sent - received - cpu)
+        self.explain(used, wait, step, overslept(sent + pause, used.end), woke=wait[0])
+
+    def complete(self, step: Step) -> None:
+        """End the work after the send, and add all that has been measured to the step."""
+        self.worked("prepare")
+        step.cpu_s = None if isnan(self._cpu) else round(self._cpu * 1e6) / 1e6
+        step.preemptions, step.page_faults = self._preemptions, self._faults
+        step.listened_s, step.spans, self._listened = self._listened, self.take(), None
+        if not step.n:
+            self.watch_transport()

@@ -1,0 +1,34 @@
+import pytest
+
+from controller.daemon.cadence import SHORTEST_WAIT, Cadence
+from controller.daemon.tally import SLOWEST_STEPS, Tally
+from protocol.process.activity import Span
+from tests.runlogs import step
+
+
+def test_the_tally_ranks_steps_by_their_wait_and_latency_and_names_the_cause():
+    tally = Tally([], 1e-3)
+    for n in range(100):
+        tally.add(step(n, latency=1e-4 + 1e-6 * n, cpu_s=1e-4 + 1e-6 * n), [])
+    tally.add(step(100, latency=0.01, cpu_s=1e-4, spans=[Span("descheduled", 50.0, 50.01, 0.0099)]), [])
+    tally.add(step(101, cpu_s=1e-4, spans=[Span("stopped", 50.45, 50.5, 0.04)]), [], overdue=0.03)
+    tally.add(step(102, cpu_s=1e-4), [], overdue=0.2)  # the plant or the network was late
+    tally.add(step(103, cpu_s=1e-4, spans=[Span("stopped", 51.1, 51.2, 0.1)]), [], overdue=0.01)  # it delayed nothing
+    found = [(slow.n, slow.cause) for slow in tally.slowest]
+    assert found == [(101, "stopped"), (100, "descheduled"), *((99 - i, "computing") for i in range(SLOWEST_STEPS - 2))]
+    assert tally.slowest[0].waited_s == pytest.approx(0.03)
+    assert "step 101, 30.1 ms; the controller was stopped" in tally.summary({})
+
+
+@pytest.mark.parametrize("interval", [1e-3, 0.02, 10.0])
+def test_a_pause_that_holds_a_sample_up_makes_a_wait_end_late(interval):
+    cadence = Cadence()
+    for k in range(5):
+        cadence.note(k * interval, min(k, 1))
+    now, ends = 4 * interval, []
+    while now < 5 * interval + 1.0:
+        ends.append(now := now + cadence.timeout(now, 0.05))
+    overdue = [end - 5 * interval for end in ends if end > 5 * interval]
+    assert overdue[0] == pytest.approx(SHORTEST_WAIT)
+    assert len(ends) < 20 * (interval + 1.0) + 15  # and the loop still sleeps
+    assert cadence.note(7 * interval + 0.001, 3) == pytest.approx(2 * interval + 0.001)
