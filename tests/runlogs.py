@@ -7,7 +7,7 @@ from controller.decision import Patience
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.runlog import FORMAT_VERSION, RunHeader, Step, encode_line
-from plant_sim.serving import TIMING_HEADER
+from plant_sim.timing_log import TIMING_HEADER
 
 TANK = {
     "data": {"period": 0.5},

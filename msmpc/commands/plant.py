@@ -28,7 +28,7 @@ def command(
     period: Annotated[float | None, typer.Option(metavar="SECONDS", help="For an FMU. Default: its step size.")] = None,
     log: Annotated[Path | None, typer.Option(metavar="LOG.csv", help="Log the signals, for `design`.")] = None,
     timing: Annotated[
-        Path | None, typer.Option(metavar="TIMING.csv", help="Log each step's round trip and tick jitter.")
+        Path | None, typer.Option(metavar="TIMING.csv", help="Log each step's times and faults, for `report`.")
     ] = None,
     samples: options.Samples = DEFAULT_SAMPLES,
     commands: options.Commands = DEFAULT_COMMANDS,

@@ -22,7 +22,7 @@ def command(
         Path | None, typer.Option("-o", "--out", metavar="F.html", help="Also write a page with the plots.")
     ] = None,
     trace: Annotated[
-        Path | None, typer.Option(metavar="F.json", help="Also write each step's phases, for Perfetto.")
+        Path | None, typer.Option(metavar="F.json", help="Also write the time line, for Perfetto.")
     ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
     timing: Annotated[
@@ -74,7 +74,7 @@ def command(
             progress("Writing the trace", 0.8)
             from msmpc.reports.run.trace import chrome_trace
 
-            write_whole(trace, chrome_trace(runs))
+            write_whole(trace, chrome_trace(runs, timings))
 
     if json:
         deliver(as_json({"runs": summaries}))

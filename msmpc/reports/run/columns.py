@@ -13,6 +13,7 @@ from controller.parameters.previews import Preview
 from controller.problem.checks import check_problem
 from controller.problem.limits import ChanceLimit, chance_limits
 from controller.runlog import InForce, RunHeader, Step
+from msmpc.reports.run.spans import LoopCollector
 from protocol.wire.messages import STATUSES
 
 PHASES = ("decode", "filter", "solve", "send")
@@ -47,6 +48,7 @@ class Columns:
         self.dropped: dict[str, int] = {}
         self.changes = Counter[str]()  # by source
         self.events: deque[Event] = deque(maxlen=_LISTED_EVENTS)
+        self.loop = LoopCollector()
         self._force, self._last_problem = InForce(header), header.problem
         self._batches: list[dict[Any, np.ndarray]] = []
         self.add([])
@@ -68,6 +70,7 @@ class Columns:
                 columns |= {(field, name): np.array([values.get(name) for values in maps], float) for name in names}
         self.dropped = next((step.dropped for step in reversed(batch) if step.dropped is not None), self.dropped)
         self._batches.append(columns)
+        self.loop.add(batch)
 
     def names(self) -> Mapping[str, Iterable[str]]:
         """Return the names that may occur in each of a step's mappings and lists."""

@@ -17,13 +17,13 @@ from controller.problem.limits import ChanceLimit
 from controller.problem.tables import Problem
 from controller.runlog import RunHeader, RunLog, Step, find_runs
 from msmpc.reports.run.columns import TIMES, Columns, Event
+from msmpc.reports.run.spans import LONGEST_SECONDS, LoopRecord
 from protocol.errors import InputError
 from protocol.wire.messages import MAX_K
 
 Flags = NDArray[np.bool_]
 Signals = dict[str, Vector]  # NaN where there is no value
 
-LONGEST_SECONDS = 1e9
 _LARGEST_JUMP = 2**31  # of k; a larger one is a restart
 _OVERDUE = 1.5  # intervals; a slow sensor's reading may come a little late
 BATCH = 4096  # steps that are kept as Python objects at one time
@@ -59,6 +59,7 @@ class RunData:
     reloaded: Flags
     mismatch: Vector
     seconds: Signals  # "received", "latency" and the ``PHASES``
+    loop: LoopRecord
     measured: Signals  # of a slow sensor, only the new readings
     rejected: Signals  # 1 where the reading was not used
     frozen: Signals  # 1 where it was stuck
@@ -154,6 +155,7 @@ def collect_run(path: str, header: RunHeader, steps: Iterable[Step]) -> RunData:
         restart=restart,
         advance=advance,
         seconds=seconds,
+        loop=columns.loop.joined(),
         in_force=joined,
         **by_field,
     )

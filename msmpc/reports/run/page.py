@@ -6,10 +6,10 @@ from typing import Any
 from controller.wording import duration
 from msmpc.reports.charts import MOST_PANELS, Chart, draw_charts, png
 from msmpc.reports.page import render_page
-from msmpc.reports.run import tables
+from msmpc.reports.run import tables, timing_tables
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.plots.latency import latency_histogram, latency_tails
+from msmpc.reports.run.plots.latency import delay_bars, latency_histogram, latency_tails
 from msmpc.reports.run.plots.timeline import TimelinePlot
 from msmpc.reports.run.text import run_labels
 from msmpc.reports.run.timing import PlantTiming
@@ -24,6 +24,8 @@ def run_page(runs: Sequence[RunData], timings: Sequence[PlantTiming | None], sum
         comparison=tables.comparison_rows(summaries, labels) if compared else None,
         tails=latency_tails(runs, labels) if compared and any(run.steps for run in runs) else None,
         tables=tables,
+        timing_tables=timing_tables,
+        delay_bars=delay_bars,
         most=MOST_PANELS,
     )
 

@@ -9,7 +9,6 @@ from msgspec.structs import astuple
 from controller.wording import counted, duration
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.analysis.verdict import percent
-from msmpc.reports.run.columns import PHASES
 from msmpc.terminal.tables import Rows
 from protocol.wire.drops import describe_drops
 
@@ -118,14 +117,6 @@ def latency_rows(summary: RunSummary) -> Rows:
         times |= {"plant's round trip": timing.plant.round_trip_s, "plant's tick jitter": timing.plant.tick_jitter_s}
     rows = [[name, *map(duration, astuple(figures))] for name, figures in times.items() if isfinite(figures.max)]
     return [["Time", "median", "p90", "p99", "p99.9", "max"], *rows]
-
-
-def worst_rows(summary: RunSummary) -> Rows:
-    rows = [["Slowest steps", "status", "latency", *PHASES]]
-    for step in summary.timing.worst_steps:
-        which = f"k = {step.k}" + f", n = {step.n}" * bool(summary.restarts)
-        rows.append([which, step.status, *map(duration, (step.latency_s, *step.phases_s.values()))])
-    return rows
 
 
 def comparison_rows(summaries: Sequence[RunSummary], labels: Sequence[str]) -> Rows:

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 
 from controller.wording import printable
-from msmpc.reports.run import tables
+from msmpc.reports.run import tables, timing_tables
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.terminal.tables import aligned
 
@@ -26,7 +26,8 @@ def run_text(summary: RunSummary, brief: bool = False) -> str:
         parts += [] if brief else [_grid(tables.signal_rows(summary)), _grid(tables.input_rows(summary))]
         parts += [] if brief else [_grid(tables.event_rows(summary)), _grid(tables.prediction_rows(summary))]
         parts += [_grid(tables.latency_rows(summary)), _facts(tables.timing_facts(summary))]
-        parts += [] if brief else [_grid(tables.worst_rows(summary))]
+        parts += [] if brief else ["\n".join(map(printable, timing_tables.delay_sentences(summary)))]
+        parts += [] if brief else [_grid(timing_tables.delay_rows(summary)), _grid(timing_tables.worst_rows(summary))]
     return "\n\n".join(filter(None, parts))
 
 

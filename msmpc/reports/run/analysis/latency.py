@@ -6,6 +6,7 @@ import numpy as np
 from msgspec import Struct
 
 from controller.arrays import Vector
+from msmpc.reports.run.analysis.delays import DelayAnalysis, Delays
 from msmpc.reports.run.columns import PHASES
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
@@ -31,6 +32,11 @@ class SlowStep(Struct):
     status: str
     latency_s: float
     phases_s: dict[str, float]
+    cpu_s: float  # this and the two counts are missing from the log of an earlier release
+    preemptions: int | None
+    page_faults: int | None
+    cause: str  # of most of the latency
+    text: str
 
 
 class PlantFigures(Struct):
@@ -47,11 +53,12 @@ class LatencyFigures(Struct):
     worst_steps: list[SlowStep]
     shortest_period_s: float  # at which 999 answers in 1,000 would come before the plant's default cut-off
     plant: PlantFigures | None
+    delays: Delays
 
 
 def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
     latency = needed = run.seconds["latency"]
-    plant = None
+    plant, delays = None, DelayAnalysis(run, timing)
     if timing is not None:
         plant = PlantFigures(timing.sources, percentiles(timing.round_trip), percentiles(timing.jitter))
         # Of an answer that did not come in time, only the controller's own part is known.
@@ -61,9 +68,10 @@ def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
         int(run.missed.sum()),
         percentiles(latency),
         {phase: percentiles(run.seconds[phase]) for phase in PHASES},
-        [_slow_step(run, int(place)) for place in np.argsort(-latency, kind="stable")[:_WORST_STEPS]],
+        [_slow_step(run, delays, int(place)) for place in np.argsort(-latency, kind="stable")[:_WORST_STEPS]],
         percentiles(needed).p99_9 / DEFAULT_CUTOFF,
         plant,
+        delays.figures(),
     )
 
 
@@ -73,7 +81,8 @@ def percentiles(seconds: Vector) -> DurationPercentiles:
     return DurationPercentiles(*(float(ordered[rank - 1]) if rank else nan for rank in ranks))
 
 
-def _slow_step(run: RunData, place: int) -> SlowStep:
+def _slow_step(run: RunData, delays: DelayAnalysis, place: int) -> SlowStep:
     phases = {phase: float(run.seconds[phase][place]) for phase in PHASES}
     status, latency = STATUSES[run.status[place]], float(run.seconds["latency"][place])
-    return SlowStep(int(run.n[place]), int(run.k[place]), status, latency, phases)
+    usage = float(run.loop.cpu[place]), *delays.counts(place)
+    return SlowStep(int(run.n[place]), int(run.k[place]), status, latency, phases, *usage, *delays.latency_cause(place))

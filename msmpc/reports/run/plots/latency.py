@@ -1,6 +1,7 @@
 """The plots of how a run's latency is distributed."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from matplotlib.ticker import LogLocator
 from controller.arrays import Vector
 from controller.wording import duration
 from msmpc.reports.charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart, Panel, plain_ticks
+from msmpc.reports.run.analysis.delays import Delay
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
 
 FASTEST = 1e-7  # seconds; a logarithmic axis has no place for 0
+_VISIBLE = 0.01  # of the longest bar
 _RUN_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#17a2b8", "#8c564b", "#d662a8", GREY)
 
 
@@ -57,6 +60,25 @@ def latency_tails(runs: Sequence[RunData], labels: Sequence[str]) -> Chart:
 
     panel = Panel("Share of steps that took at least this long", draw)
     return Chart([panel], "latency; each run's budget is dashed", height=2.6)
+
+
+def delay_bars(delays: Sequence[Delay]) -> Chart:
+    """Chart each delay as a bar that is split by cause. A cause too small to see is left out of the legend."""
+    longest = max((delay.delay_s for delay in delays), default=0.0)
+    seen = {name: None for delay in delays for name, part in delay.causes_s.items() if part > _VISIBLE * longest}
+
+    def draw(axes: Axes) -> None:
+        rows, left = np.arange(len(delays)), np.zeros(len(delays))
+        axes.barh(rows, [delay.delay_s for delay in delays], 0.7, color="#d5dae0")
+        for name, colour in zip(seen, cycle(_RUN_COLOURS)):
+            widths = np.array([delay.causes_s.get(name, 0.0) for delay in delays])
+            axes.barh(rows, widths, 0.7, left, color=colour, label=name.replace(".", ": ").replace("_", " "))
+            left = left + widths
+        axes.set_yticks(rows, [f"k = {delay.k}" for delay in delays])
+        axes.invert_yaxis()
+        plain_ticks(axes.xaxis, lambda seconds, _: duration(seconds))
+
+    return Chart([Panel("The longest delays, by cause", draw)] * bool(seen), height=0.2 + 0.25 * len(delays))
 
 
 def time_range(series: Sequence[Vector], budget: float) -> tuple[float, float]:
