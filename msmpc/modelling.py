@@ -21,7 +21,6 @@ from msmpc.designing import ProblemLike, as_problem
 from plant_sim.systems import discrete_matrices, is_system
 from protocol.errors import InputError
 
-_HEAVIER = 2.0  # times the move weights under quiet noise, beyond which the assumed noise has slowed the loop
 _KNOWN_UNUSED = Finding(
     "known_unused", "note", "The system that was given takes the place of [[model.known]].", "Leave those tables out."
 )
@@ -52,7 +51,8 @@ def design_from_system(problem: ProblemLike, model: Any) -> Design:
     problem, drives = _without_log(problem, period), [*problem.inputs, *problem.disturbances]
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
         plant = GivenPlant(problem, System(*discrete_matrices(model, period, drives, problem.outputs, "model")))
-        design = _tuned(problem, plant, [_KNOWN_UNUSED] if problem.model.known else [])
+        # The tuning tries the corners of the tolerance itself, so it gets the exact model.
+        design = tuned_design(problem, plant.exact(), findings=[_KNOWN_UNUSED] if problem.model.known else [])
         design = replace(design, identified=plant.uncertain(design.identified, design.tolerance))
     return assess(with_limit_findings(design), problem).design
 
@@ -67,9 +67,10 @@ def design_from_known(problem: Problem) -> Assessment:
     problem = _without_log(problem, problem.data.period)
     with threadpool_limits(1):
         plant = GivenPlant(problem, *known_system(problem))
-        own = fill_defaults(problem, plant.exact(plant.process_noises[0]))[0]
+        exact = plant.exact()
+        own = fill_defaults(problem, exact)[0]
         covering, findings = _covering(problem, own, tolerance_of_ranges(problem, plant.input_effects))
-        design = _tuned(structs.replace(problem, tolerance=covering), plant, findings)
+        design = tuned_design(structs.replace(problem, tolerance=covering), exact, findings=findings)
         # The ranges count once, as themselves.
         beside = structs.replace(design.tolerance, gain=min(own.tolerance.gain or 1, design.tolerance.gain or 1))
         design = replace(design, identified=plant.uncertain(design.identified, beside))
@@ -100,25 +101,3 @@ def _covering(problem: Problem, filled: Problem, ranges: Tolerance) -> tuple[Tol
     needed = in_words(structs.replace(ranges, imbalance=0.0), len(problem.inputs))
     message = f"The ranges in [[model.known]] allow for {needed}, but the loop is tuned only for [tolerance]."
     return covering, [Finding("ranges_beyond_tolerance", "warning", message, "Widen [tolerance], or leave it out.")]
-
-
-def _tuned(problem: Problem, plant: GivenPlant, findings: list[Finding]) -> Design:
-    """Tune the loop on the exact model, since the tuning tries the corners of the tolerance itself.
-
-    More noise on the drives gives a loop that rejects loads sooner. But it is only assumed, so it may cost neither
-    speed nor tolerance.
-    """
-    preferred, safest = plant.process_noises[0], plant.process_noises[-1]
-    lively = tuned_design(problem, plant.exact(preferred), findings=findings)
-    untuned = fill_defaults(problem, lively.identified)[0]
-    if preferred == safest or _no_worse(lively, untuned, untuned.tolerance):
-        return lively
-    quiet = tuned_design(problem, plant.exact(safest), findings=findings)
-    return lively if _no_worse(lively, quiet.problem, quiet.tolerance) else quiet
-
-
-def _no_worse(design: Design, other: Problem, tolerance: Tolerance) -> bool:
-    """Return whether a design covers this tolerance, with move weights that are hardly heavier than the ``other``'s."""
-    moves = zip(design.problem.inputs.values(), other.inputs.values(), strict=True)
-    slower = any((own.move_weight or 0) > _HEAVIER * (theirs.move_weight or 0) for own, theirs in moves)
-    return not slower and tolerance_values(design.tolerance) >= tolerance_values(tolerance)

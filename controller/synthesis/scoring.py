@@ -169,7 +169,8 @@ class Loops:
 
 def _power(response: Response, weights: Vector) -> Matrix:
     """Return the weighted sum of squares of each column."""
-    return weights @ (response.real**2 + response.imag**2)
+    squares = weights @ np.square(np.ascontiguousarray(response, complex).view(float))
+    return squares[..., ::2] + squares[..., 1::2]
 
 
 class Judge:
@@ -222,7 +223,7 @@ class Judge:
 
     def _weighed(self, costs: Costs) -> float:
         noise, least = costs.noise.sum(), costs.least_noise.sum()
-        if noise > constants.NOISIEST * least + self._negligible * costs.setpoints:
+        if costs.noise[1] > constants.NOISIEST * least + self._negligible * costs.setpoints:
             return np.inf
         variance, travel = costs.noise / (costs.least_noise + 1e-12 * least)
         loads = np.log([costs.loads, costs.shifts, costs.misses]) @ [1.0, self._aside, constants.MISS_SHARE]
@@ -230,7 +231,8 @@ class Judge:
         return float(
             constants.SETPOINT_WEIGHT * np.log(costs.setpoints + constants.NOISE_STEPS * noise)
             + self._load_weight * loads
-            + variance**2 / 2
+            + np.log(costs.noise[0])
+            + constants.UNSTEADY * np.tanh((max(variance, 1.0) - 1) ** 2 / constants.UNSTEADY)
             + (max(costs.doubt - constants.SURE, 0.0) / (constants.UNSURE - constants.SURE)) ** 2
             + self._jitter_weight * costs.innovations
             + constants.TRAVEL_WEIGHT * np.log1p(travel)

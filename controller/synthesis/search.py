@@ -20,14 +20,14 @@ from controller.synthesis.tuning import LoopTuning, Reliance
 from protocol.errors import InputError
 
 # A candidate's entries are the exponents of: load, push, drift, aside, sensor, moves.
-_LOWEST, _HIGHEST = (-6.0, -4.0, -7.0, -6.0, -2.0, -4.0), (8.0, 6.0, 0.0, 4.0, 10.0, 12.0)
+_LOWEST, _HIGHEST = (-6.0, -4.0, -9.0, -6.0, -2.0, -4.0), (8.0, 6.0, 0.0, 4.0, 10.0, 12.0)
 _STARTS = [
-    (load, max(load + push, -4.0), -5.0, -2.0, sensor)
+    (load, max(load + push, -4.0), min(load - 3, -5.0), -2.0, sensor)
     for load in (-6.0, -4.0, -3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 3.5, 5.0)
     for push, sensor in ((-1.5, -1.0), (0.0, 2.0), (0.5, 6.0))
 ]
-_START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0), (4.5, 6.0, 8.0)  # above the lightest; the second only if the first fail
-_DESCENTS = 2  # from the best starts
+_START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0, 4.5, 6.0, 8.0)  # above the lightest
+_LEAP, _WORTH_A_LEAP = 2.25, 2.0  # decades to the heavy moves that are tried too, and what they must gain in score
 _ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]  # all noises together, and the moves alone
 _DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
 _COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides of the compass search, in decades
@@ -113,19 +113,26 @@ def _patient(loops: Sequence[Loops]) -> float:
 def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
     """Return the best candidate with this exponent of the move weights, or a greater one. None if none counts.
 
-    A quick filter with a slow regulator and the reverse may each be best among their neighbours, so both are tried.
+    A slow filter with a quick regulator and the reverse may each be best among their neighbours, with worse loops in
+    between. Where they score alike, the least change of the noise would tip the choice. So the search goes downhill
+    from the lightest moves, which follow a set-point sooner, and leaps to heavy ones only if they are far better.
     """
 
     def score(candidate: Candidate) -> float:
         return judge.score(candidate) if candidate[-1] >= moves else np.inf
 
+    def start(added: float) -> Candidate:
+        return min(((*noise, moves + added) for noise in _STARTS), key=score)
+
     directions = _DIRECTIONS if or_heavier else _DIRECTIONS[_DIRECTIONS[:, -1] == 0]
-    for added in _START_MOVES if or_heavier else [(0.0,)]:
-        starts = sorted((min(((*noise, moves + more) for noise in _STARTS), key=score) for more in added), key=score)
-        if score(starts[0]) < np.inf:
-            break
-    coarse = [_descend(score, start, directions, _COARSE) for start in starts[:_DESCENTS] if score(start) < np.inf]
-    return _descend(score, min(coarse, key=score), directions, _FINE) if coarse else None
+    lightest = next((one for one in map(start, _START_MOVES if or_heavier else [0.0]) if score(one) < np.inf), None)
+    if lightest is None:
+        return None
+    best = _descend(score, lightest, directions, _COARSE)
+    if or_heavier and score(heavy := start(lightest[-1] - moves + _LEAP)) < score(best):
+        heavy = _descend(score, heavy, directions, _COARSE)
+        best = heavy if score(heavy) < score(best) - _WORTH_A_LEAP else best
+    return _descend(score, best, directions, _FINE)
 
 
 def _descend(

@@ -64,7 +64,7 @@ def test_a_range_is_the_uncertainty_of_its_own_pair_even_where_pairs_share_a_pol
     known[3]["time_constants"] = [[5, 20]]
     problem = as_problem(tables(*known, count=2))
     plant = GivenPlant(problem, *known_system(problem))
-    responses = PlantResponses.of(plant.uncertain(plant.exact(0.01), Tolerance()))
+    responses = PlantResponses.of(plant.uncertain(plant.exact(), Tolerance()))
     np.testing.assert_allclose(responses.gains * responses.units, [[2, 1], [1, -2]])
     np.testing.assert_allclose(responses.gain_deviations * responses.units, [[0.5, 0], [0, 0]], atol=1e-4)
     # After one lag, a change of the lag by the share d moves the response by gain * d / e.

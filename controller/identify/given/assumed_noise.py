@@ -18,9 +18,9 @@ from controller.wording import listed, quoted
 NOISE_SHARE = 0.01  # of an output's scale
 LEAST_NOISE = 1e-4  # of an output's scale, as in a fit; a finer sensor is lost to rounding in the Riccati equations
 # The mean square of the early response to one step's noise on a drive, in sensor variances. The tuning takes this noise
-# as the measure of a calm input. With more it rejects a load sooner, until no tolerant filter can follow the noise.
+# as the measure of a calm input, so with more it rejects a load sooner.
 _PROCESS_NOISE = 0.03
-_UNSETTLED_SHARES = (2.0, 0.5)  # of that, to try where a load's effect keeps growing until the filter has caught it
+_UNSETTLED_NOISE = 0.06  # the same where a load's effect keeps growing until the filter has caught it
 _NOISE_SHARE_OF_BAND = 0.02  # the most, of the distance between an output's limits
 _LEAST_RESPONSE = 1e-4  # of a scaled impulse response, as a mean square; one that starts more slowly grows later
 
@@ -34,18 +34,14 @@ def sensor_noise(problem: Problem, scales: Vector) -> Vector:
     return np.array(noise)
 
 
-def process_noises(system: System) -> tuple[float, ...]:
-    """Return the amounts of noise on the drives that are worth trying. The first is preferred, and the last safest."""
-    return tuple(_PROCESS_NOISE * share for share in ((1.0,) if system.settles else _UNSETTLED_SHARES))
-
-
-def with_noise(system: System, sensor: Vector, process: float, other: Matrix | float = 0.0) -> Model:
+def with_noise(system: System, sensor: Vector, other: Matrix | float = 0.0) -> Model:
     """Return the innovation form of a scaled system whose sensors have these standard deviations.
 
-    ``process`` is the white noise on the drives, from ``process_noises``. ``other`` is a covariance that is added.
+    The drives get a little white noise. ``other`` is a covariance of the state's noise that is added.
     """
     (A, B, C), sensor = system, np.maximum(sensor, LEAST_NOISE)
     effect = np.trace(B.T @ observability_gramian(A / system.growth, C / sensor[:, None]) @ B) / B.shape[1]
+    process = _PROCESS_NOISE if system.settles else _UNSETTLED_NOISE
     variance = process / max(effect, _LEAST_RESPONSE / sensor.min() ** 2)
     plant = LinearModel(A, B, C, variance * B @ B.T + other, np.diag(sensor**2))
     return replace(innovation_form(plant), state_error=None)  # the state is not the user's own

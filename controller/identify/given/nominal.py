@@ -10,13 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Indices, Matrix
-from controller.identify.given.assumed_noise import (
-    LEAST_NOISE,
-    noise_findings,
-    process_noises,
-    sensor_noise,
-    with_noise,
-)
+from controller.identify.given.assumed_noise import LEAST_NOISE, noise_findings, sensor_noise, with_noise
 from controller.identify.given.known import exact_jacobian, identify_exact
 from controller.identify.given.pairs import DEVIATIONS
 from controller.identify.given.realisation import System, check_states, exact_delays, minimal
@@ -47,7 +41,6 @@ class GivenPlant:
         self._scaled, *self._changes = minimal(
             *(System(A, B * drives.std, C / outputs.std[:, None]) for A, B, C in (system, *changes))
         )
-        self.process_noises = process_noises(self._scaled)
         # An unstable mode needs an input, not a disturbance.
         minimal(self._scaled._replace(B=self._scaled.B[:, : len(problem.inputs)]))
 
@@ -56,11 +49,11 @@ class GivenPlant:
         """The size of each input's scaled effect on each output."""
         return step_effects(self._scaled, self._delays)[:, : len(self._problem.inputs)]
 
-    def exact(self, process_noise: float) -> Identified:
-        """Return predictors with no uncertainty, for this much noise on the drives."""
+    def exact(self) -> Identified:
+        """Return predictors with no uncertainty."""
         problem, drives, outputs, delays = self._problem, self._drives, self._outputs, self._delays
         noise = sensor_noise(problem, outputs.std)
-        model = with_noise(self._scaled, noise / outputs.std, process_noise)
+        model = with_noise(self._scaled, noise / outputs.std)
         core = Core(model.A, model.B, model.C, model.K, model.S, model.drift)
         taps = tuple((drive, 0) for drive in range(model.B.shape[1]))
         surrogate = Surrogate(model, exact_jacobian(model), core, taps, np.zeros((0, 1)))

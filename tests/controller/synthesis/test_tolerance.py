@@ -120,6 +120,16 @@ def test_a_delay_that_no_trial_could_hold_in_memory_is_refused(promise):
         _ = tracker(tolerance={"delay": 1e9}, control={"promise": promise}).tolerance
 
 
+@pytest.mark.parametrize("name", ["ball and beam", "lags"])
+def test_a_thousand_times_the_noise_hardly_changes_the_move_weight(name):
+    A, B = ([[1, 0.1, 0], [0, 1, 0.1], [0, 0, 0.67]], [[0], [0], [0.33]]) if name != "lags" else (LAGS.A, LAGS.B)
+    weights = []
+    for process in 1e-8 * 4.0 ** np.arange(6):
+        design = tracker(innovation_model(A, B, np.eye(1, len(A)), process, 1e-4), {"min": -4, "max": 4})
+        weights.append(design.problem.inputs["u0"].move_weight)
+    assert max(weights) < 4 * min(weights)
+
+
 def test_a_given_weight_is_kept():
     assert tracker(heat={"move_weight": 0.37}).problem.inputs["u0"].move_weight == 0.37
 

@@ -79,5 +79,5 @@ def test_the_page_shows_them(first):
 )
 def test_each_kind_of_response_is_named(A, C, lines):
     problem = as_problem({"data": {"period": PERIOD}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {}}})
-    exact = GivenPlant(problem, System(np.array(A, float), np.eye(2, 1), np.array([C], float))).exact(0.03)
+    exact = GivenPlant(problem, System(np.array(A, float), np.eye(2, 1), np.array([C], float))).exact()
     assert pair_lines(figures_of(Design(problem, exact, "", ())).pairs["y"]["u"]) == lines
