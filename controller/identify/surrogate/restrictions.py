@@ -61,6 +61,20 @@ def _pin(fit: _Pinned, stretches: list[Stretch], entry: tuple[int, int], value: 
     return _pinned(core, free, stretches, reached) if reached < fit.cost + _THRESHOLD else fit
 
 
+def _mirrored(fit: _Pinned, stretches: list[Stretch], mode: int) -> _Pinned:
+    """Move an unstable mode that no drive moves to its mirror image inside the unit circle, and refit.
+
+    Noise has the same spectrum through either. But no plant has the unstable one, since nothing could have held it.
+    """
+    core, free = fit.core, fit.free.copy()
+    A, drift, pole = core.A.copy(), core.drift.copy(), core.A[mode, mode]
+    A[mode, mode], drift[mode], free[mode, mode] = 1 / pole, -drift[mode] / pole, False
+    starts = (replace(core, A=A, drift=drift, K=K) for K in (core.K, 0 * core.K))
+    start = min(starts, key=lambda core: cost(core, stretches))
+    core, reached = refine(start, stretches, 0.1, 15, only=entries_of(free))
+    return _pinned(core, free, stretches, reached) if np.isfinite(reached) else fit
+
+
 def _without_process_noise(core: Core, stretches: list[Stretch]) -> tuple[Core, TableEntries] | None:
     """Refit with K = 0. Return None if A is unstable, or if K lowers the information criterion."""
     if spectral_radius(core.A) >= 1:
@@ -143,4 +157,6 @@ def _with_restricted_slow_modes(core: Core, stretches: list[Stretch]) -> tuple[C
             fit = _pin(fit, stretches, (mode, core.order + len(core.C) + column), 0.0)
         if fit.core.A[mode, mode] > 1 - 2 / rows:  # a time constant beyond half the log's length cannot show in it
             fit = _pin(fit, stretches, (mode, mode), 1.0)
+        if fit.core.A[mode, mode] > 1 and not fit.core.B[mode].any():
+            fit = _mirrored(fit, stretches, mode)
     return None if fit is first else (fit.core, entries_of(fit.free))

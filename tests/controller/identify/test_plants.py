@@ -7,8 +7,12 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from controller.arrays import spectral_radius
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import forecast, step_responses
+from controller.identify.surrogate.kalman import Stretch
+from controller.identify.surrogate.likelihood import Core
+from controller.identify.surrogate.restrictions import with_restrictions
 from scripts.studies.identification.known_plants import (
     Plant,
     as_log,
@@ -47,6 +51,14 @@ def test_the_papers_chain():
     assert steady_gain(found).ravel() == pytest.approx([0.1, 0.2, 0.3], abs=0.01)
     assert (found.checks.widening == 1).all()
     assert found.checks.coverage.mean() == pytest.approx(0.9, abs=0.02)
+
+
+def test_an_unstable_mode_that_no_drive_moves_is_mirrored():
+    drives, noise = np.random.default_rng(0).normal(size=(2, 500, 1))
+    outputs = lfilter([0, 1], [1, -0.5], drives, 0) + lfilter([1, -0.3], [1, -0.5], noise, 0)
+    core = Core(np.diag([0.5, 2.0]), np.eye(2, 1), np.ones((1, 2)), np.array([[0], [1.7]]), np.eye(1), np.zeros(2))
+    restricted, _ = with_restrictions(core, [Stretch(drives, 0 * drives, outputs)])
+    assert spectral_radius(restricted.A) == pytest.approx(0.5, abs=0.05)
 
 
 def test_a_moving_average_that_is_not_invertible_rules_out_gls():
