@@ -95,8 +95,10 @@ class _MarginBench:
     def _settles(self, plant: AlteredPlant, changed: dict[str, float], window: int, calm: float) -> bool:
         """Return whether the outputs' swing dies out, or at least halves twice, after a change of the set-points."""
         swings, scale = list[float](), self._design.identified.outputs.std
-        while len(swings) < _WINDOWS and not (len(swings) > 1 and swings[-1] < calm):
+        for _ in range(_WINDOWS):
             if len(signals := plant.run(self._controller, window, self._aims | changed)) < window:
                 return False
             swings.append(float((np.ptp(signals[:, : len(scale)], axis=0) / scale).max()))
-        return plant.status != "safe" and swings[-1] < max(calm, max(swings[2:5] or [0]) / 4)
+            if len(swings) > 1 and swings[-1] < max(calm, max(swings[2:5] or [0]) / 4):
+                return plant.status != "safe"
+        return False

@@ -9,10 +9,10 @@ _ROUNDING = 1e-14  # of the largest eigenvalue; a smaller one counts as zero
 
 def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
     """Return ``C A^k`` for k below ``steps``, as (steps, outputs, order)."""
-    blocks, power = C[None], A
-    while len(blocks) < steps:
-        blocks, power = np.concatenate([blocks, blocks[: steps - len(blocks)] @ power]), power @ power
-    return blocks
+    rows, power, wanted = C, A, max(steps, 1) * len(C)
+    while len(rows) < wanted:
+        rows, power = np.concatenate([rows, rows[: wanted - len(rows)] @ power]), power @ power
+    return rows.reshape(max(steps, 1), *C.shape)
 
 
 def covariance_root(covariance: Matrix) -> Matrix:

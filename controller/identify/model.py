@@ -111,7 +111,7 @@ class Predictor:
         if isinstance(self.uncertainty, np.ndarray):
             return np.maximum(np.einsum("ti,ti->t", regressors @ self.along(normal)[1], regressors), 0.0)
         factor = self.uncertainty.factor(normal)
-        if len(regressors) > _MANY * len(factor):
+        if len(regressors) > _MANY * min(factor.shape):
             factor = with_independent_rows(factor)
         errors = regressors @ factor.T
         return np.einsum("ti,ti->t", errors, errors)

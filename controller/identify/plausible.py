@@ -25,11 +25,11 @@ def plausible_directions(models: Iterable[tuple[Model, ModelJacobian]]) -> Matri
     """
     root = None
     for model, jacobian in models:
-        changes = _prediction_changes(model, jacobian)
-        root = np.eye(len(changes)) if root is None else root
-        changes, allowed = root.T @ changes, _LARGEST_CHANGE * len(model.C)
-        if np.sum(changes**2) > allowed:
-            variances, directions = np.linalg.eigh(changes @ changes.T)
+        products = _prediction_changes(model, jacobian)
+        root = np.eye(len(products)) if root is None else root
+        products, allowed = root.T @ products @ root, _LARGEST_CHANGE * len(model.C)
+        if np.trace(products) > allowed:
+            variances, directions = np.linalg.eigh(products)
             # With this cap on each direction's variance, they add up to what is allowed.
             cap = np.max((allowed - np.cumsum(variances) + variances) / np.arange(len(variances), 0, -1))
             root = root @ (directions * np.sqrt(cap / np.maximum(variances, cap))) @ directions.T
@@ -38,13 +38,14 @@ def plausible_directions(models: Iterable[tuple[Model, ModelJacobian]]) -> Matri
 
 
 def _prediction_changes(model: Model, jacobian: ModelJacobian) -> Matrix:
-    """Return a row for each parameter: its effect on the whitened one-step predictions after each innovation."""
+    """Return the Gram matrix of the parameters' effects on the whitened one-step predictions after each innovation."""
     A, C, K, noise = model.A, model.C, model.K, np.linalg.cholesky(model.S)
     fading, whitening = _FADING / max(spectral_radius(A), 1.0), np.linalg.inv(noise)
-    state, changes = K @ noise, []
+    state, products = K @ noise, np.zeros((len(jacobian.A), len(jacobian.A)))
     change = np.zeros((len(jacobian.A), *state.shape))
     for _ in range(_STEPS):
         predicted = jacobian.C @ state + C @ change
-        changes.append(whitening @ predicted)
+        effects = (whitening @ predicted).reshape(len(products), -1)
+        products += effects @ effects.T
         state, change = fading * A @ state, fading * (jacobian.A @ state + A @ change - K @ predicted)
-    return np.stack(changes, axis=1).reshape(len(change), -1)
+    return products

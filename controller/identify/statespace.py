@@ -61,10 +61,11 @@ def observability_derivatives(model: Model, jacobian: ModelJacobian, horizon: in
     """Yield ``C A^k`` and its derivatives, for k from 0."""
     seen, change = model.C, jacobian.C
     varying = jacobian.A.any(axis=(0, 2))  # the states that hold a dead time are exact, and may be most of them
-    by_A = jacobian.A[:, varying]
+    by_A = jacobian.A[:, varying].swapaxes(0, 1).reshape(varying.sum(), len(change) * len(model.A))
     for _ in range(horizon):
         yield seen, change
-        seen, change = seen @ model.A, np.tensordot(change, model.A, 1) + seen[:, varying] @ by_A
+        moved = (seen[:, varying] @ by_A).reshape(len(seen), len(change), -1).swapaxes(0, 1)
+        seen, change = seen @ model.A, (change.reshape(-1, len(model.A)) @ model.A).reshape(change.shape) + moved
 
 
 def impulse_derivatives(model: Model, jacobian: ModelJacobian, horizon: int) -> Iterator[Matrix]:

@@ -183,7 +183,7 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
     steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
     model, changes = surrogate.model, accumulate(impulse_derivatives(surrogate.model, surrogate.jacobian, steps))
     mean = np.cumsum(observability(model.A, model.C, steps) @ model.B, axis=0)
-    return mean, np.array([np.linalg.norm(change, axis=0) for change in changes])
+    return mean, np.sqrt([np.einsum("kij,kij->ij", change, change) for change in changes])
 
 
 def responding(surrogate: Surrogate) -> Mask:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from controller.arrays import Indices, Mask, Matrix, Vector
 from controller.identify.linear import observability
 from controller.identify.statespace import InnovationModel, Model
 from controller.identify.surrogate import kernels
+from controller.identify.surrogate.kernels import per_row
 
 START_VARIANCE = 4.0  # of each mode's free response at an unknown start, in squared scaled outputs
 START_WINDOW = 20  # steps, beyond the order, over which that response is measured
@@ -25,6 +27,20 @@ class Stretch:
     drives: Matrix
     hold_variance: Matrix
     outputs: Matrix  # NaN where missing
+
+    @cached_property
+    def seen(self) -> Mask:
+        return np.ascontiguousarray(np.isfinite(self.outputs))
+
+    @cached_property
+    def readings(self) -> Matrix:
+        """The outputs, with 0 where one is missing."""
+        return np.where(self.seen, self.outputs, 0.0)
+
+    @cached_property
+    def regular(self) -> Mask:
+        """The rows in which nothing is missing."""
+        return self.seen.all(axis=1) & ~self.hold_variance.any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -50,13 +66,6 @@ class Filtered:
     innovations: Matrix  # NaN where the output is missing
     unsettled: Vector  # variance of the next innovation beyond S, as a share of S
     watched: Matrix  # variance of ``watch @ x`` that comes from start-up and missing values
-
-
-def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
-    """Return ``matrices[slot[t]] @ vectors[t]`` for every row t."""
-    result = vectors @ matrices[0].T
-    result[slot > 0] = np.einsum("tij,tj->ti", matrices[1:], vectors[slot > 0])
-    return result
 
 
 def first_order_lag(values: Matrix, pole: float) -> Matrix:
@@ -120,16 +129,15 @@ def sweep(model: InnovationModel, stretch: Stretch, state: Vector, excess: Matri
     """Filter one stretch from a state and its covariance."""
     A, B, C, K, S = (np.ascontiguousarray(m, dtype=float) for m in (model.A, model.B, model.C, model.K, model.S))
     rows, order, outputs = len(stretch.outputs), len(A), len(C)
-    seen, hold_variance = map(np.ascontiguousarray, (np.isfinite(stretch.outputs), stretch.hold_variance))
+    seen, readings = stretch.seen, stretch.readings
     slot, P = np.empty(rows, dtype=np.int64), np.empty((rows + 2, order, order))
     gain, root = np.empty((rows + 1, order, outputs)), np.empty((rows + 1, outputs, outputs))
     P[0], P[1], gain[0], root[0] = 0.0, excess, K, np.linalg.inv(np.linalg.cholesky(S))
-    regular = seen.all(axis=1) & ~hold_variance.any(axis=1)
     settled = _SETTLED / float(np.sum((root[0] @ C) ** 2) + 1e-300)
-    used = kernels.riccati(A, B, C, K, S, seen, hold_variance, regular, settled, slot, P, gain, root)
+    used = kernels.riccati(A, B, C, K, S, seen, stretch.hold_variance, stretch.regular, settled, slot, P, gain, root)
     gain, root = gain[:used], root[:used]
 
-    readings, transition = np.where(seen, stretch.outputs, 0.0), A - gain @ C
+    transition = A - (gain.reshape(-1, outputs) @ C).reshape(used, order, order)
     states = np.empty((rows + 1, order))
     states[0], states[1:] = state, stretch.drives @ B.T + model.drift + per_row(gain, slot, readings)
     kernels.propagate_states(transition, slot, states)

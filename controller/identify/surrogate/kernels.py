@@ -29,6 +29,16 @@ def riccati(
     )  # fmt: skip
 
 
+def per_row(matrices: Matrix, slot: Indices, vectors: Matrix) -> Matrix:
+    """Return ``matrices[slot[t]] @ vectors[t]`` for every row t."""
+    rows, (slots, n, p) = len(slot), matrices.shape
+    results, chosen = np.empty((rows, n)), indices(slot, rows, slots)
+    call(
+        "multiply_rows", rows, n, p, read(matrices, 1, n, p), chosen, read(vectors, rows, p), written(results, rows, n)
+    )
+    return results
+
+
 def propagate_states(transition: Matrix, slot: Indices, values: Matrix) -> None:
     """Run ``values[t + 1] += transition[slot[t]] @ values[t]`` in place, forwards in t."""
     rows, n = len(slot), values.shape[1]

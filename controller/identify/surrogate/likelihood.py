@@ -3,8 +3,9 @@
 The cost is minus twice the log-likelihood, without its constant. The derivatives follow Durbin and Koopman's smoother.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import qr
@@ -19,14 +20,16 @@ from controller.identify.surrogate.kalman import (
     Stretch,
     Sweep,
     observability_gramian,
-    per_row,
     start_covariance,
     sweep,
 )
+from controller.identify.surrogate.kernels import per_row
 
 NOISE_FLOOR = 1e-8  # of a scaled output's variance; without one, a noise-free log has no most likely model
 _OVERFLOW = 1e16  # a variance of the state beside which the noise is lost to rounding
 _BLOCK = 2_000_000  # derivatives that are held at once
+_MANY_MORE, _WORTH_ROTATING = 1.2, 200  # outputs for each state, and free entries
+_MOST_KEPT = 4_000_000  # numbers in the filter's passes, beyond which they are run again in place of being kept
 
 
 def floored(S: Matrix) -> Matrix:
@@ -110,30 +113,81 @@ def of_drives(core: Core, entries: TableEntries) -> Mask:
     return (column >= 0) & (column < core.B.shape[1])
 
 
-def sweeps(model: InnovationModel, stretches: list[Stretch]) -> Iterator[tuple[Stretch, Sweep]]:
-    """Yield each stretch with the filter's pass over it, from an unknown start."""
-    start = start_covariance(model)
+Passes = Iterable[tuple[Stretch, Sweep]]
+
+
+def sweeps(model: InnovationModel, stretches: list[Stretch], start: Matrix | None = None) -> Passes:
+    """Yield each stretch with the filter's pass over it, from an unknown start, whose covariance may be at hand."""
+    start = start_covariance(model) if start is None else start
     for stretch in stretches:
         yield stretch, sweep(model, stretch, np.zeros(len(model.A)), start)
 
 
+class Likelihood:
+    """A core's likelihood on some stretches. The cost and its slope share the filter's passes, if those are small."""
+
+    def __init__(self, core: Core, stretches: list[Stretch]) -> None:
+        self.core, self._stretches = core, stretches
+        self._kept: Passes | None = None
+
+    @cached_property
+    def _gramian(self) -> Matrix:
+        return observability_gramian(self.core.A, self.core.C)
+
+    @cached_property
+    def _start(self) -> Matrix:
+        return START_VARIANCE * np.linalg.inv(self._gramian)
+
+    def _passes(self) -> Passes:
+        if self._kept is not None:
+            return self._kept
+        passes = sweeps(self.core, self._stretches, self._start)
+        if sum(len(stretch.outputs) for stretch in self._stretches) * sum(self.core.K.shape) ** 2 < _MOST_KEPT:
+            passes = self._kept = list(passes)
+        return passes
+
+    @cached_property
+    def cost(self) -> float:
+        """Minus twice the log-likelihood, or infinity for a model whose filter overflows."""
+        total = 0.0
+        with np.errstate(all="ignore"):
+            try:
+                if not np.isfinite(self._gramian).all():  # LAPACK prints if it meets a NaN
+                    return np.inf
+                values = np.linalg.eigvalsh(self._gramian)
+                if not values[-1] < 1e10 * values[0]:
+                    return np.inf
+                for _, done in self._passes():
+                    if not np.abs(done.excess).max() < _OVERFLOW:
+                        return np.inf
+                    diagonal = np.diagonal(done.root, axis1=1, axis2=2)
+                    log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
+                    total += np.vdot(done.whitened, done.whitened) - 2 * log_roots[done.slot].sum()
+            except np.linalg.LinAlgError:
+                return np.inf
+        return float(total) if np.isfinite(total) else np.inf
+
+    def slope(self, free: TableEntries, information: Matrix | None = None) -> "Slope":
+        """Return the derivatives by the ``free`` entries. An ``information`` that is given stands for this core's."""
+        core, start, total = self.core, self._start, np.zeros((len(free[0]), len(free[0])))
+        by_table, by_S, by_start = np.zeros_like(core.table()), np.zeros_like(core.S), np.zeros_like(start)
+        for stretch, done in self._passes():
+            seen = smooth(core, stretch, done)
+            volume_by_table, volume_by_S, volume_by_start = _volume_gradient(core, stretch, done)
+            by_table += volume_by_table - 2 * np.hstack([seen.costate[1:], seen.output_score]).T @ seen.signals
+            by_S += volume_by_S - seen.weighted_noise.T @ seen.weighted_noise
+            by_start += volume_by_start - np.outer(seen.costate[0], seen.costate[0])
+            if information is None:
+                total += _information(core, done, seen.signals, free)
+        by_table[:, : core.order] += _start_gradient(core, start, by_start)
+        S = core.S - core.S @ by_S @ core.S / sum(len(stretch.outputs) for stretch in self._stretches)
+        S = floored(S) if np.isfinite(S).all() else core.S
+        return Slope(by_table[free], total if information is None else information, S)
+
+
 def cost(core: Core, stretches: list[Stretch]) -> float:
     """Return minus twice the log-likelihood, or infinity for a model whose filter overflows."""
-    total = 0.0
-    with np.errstate(all="ignore"):
-        try:
-            seen = observability_gramian(core.A, core.C)
-            if not (np.isfinite(seen).all() and np.linalg.cond(seen) < 1e10):  # LAPACK prints if it meets a NaN
-                return np.inf
-            for _, done in sweeps(core, stretches):
-                if not np.abs(done.excess).max() < _OVERFLOW:
-                    return np.inf
-                diagonal = np.diagonal(done.root, axis1=1, axis2=2)
-                log_roots = np.log(np.where(diagonal == 0, 1.0, diagonal)).sum(axis=1)
-                total += np.sum(done.whitened**2) - 2 * log_roots[done.slot].sum()
-        except np.linalg.LinAlgError:
-            return np.inf
-    return float(total) if np.isfinite(total) else np.inf
+    return Likelihood(core, stretches).cost
 
 
 def start_cost(core: Core) -> float:
@@ -172,25 +226,34 @@ def _volume_gradient(core: Core, stretch: Stretch, done: Sweep) -> tuple[Matrix,
     precision = done.root.mT @ done.root
     L, P, gain = done.transition[1:], done.excess[1:], done.gain[1:]
     linked = np.r_[np.diff(rows) == 1, False]
-    information = core.C.T @ precision[1:] @ core.C
+    seen = (precision[1:].reshape(-1, len(core.C)) @ core.C).reshape(len(rows), *core.C.shape)
+    information = core.C.T @ seen
     kernels.accumulate_information(L, linked, information)
     later = np.roll(information, -1, axis=0) * linked[:, None, None]
     M = core.K - gain
     by_A, by_M = later @ L @ P, later @ M
-    by_B = np.einsum("tij,tj->ij", later @ core.B, stretch.hold_variance[rows])
-    by_C = np.sum(precision[1:] @ core.C @ P - gain.mT @ by_A, axis=0)
-    by_S = precision[0] * (len(done.slot) - len(rows)) + np.sum(precision[1:] + M.mT @ by_M, axis=0)
+    held = stretch.hold_variance[rows]
+    by_B = np.einsum("tij,tj->ij", later @ core.B, held) if held.any() else 0 * core.B
+    by_C = _summed(seen.mT, P) - _summed(gain, by_A)
+    by_S = precision[0] * (len(done.slot) - len(rows)) + precision[1:].sum(axis=0) + _summed(M, by_M)
     halves = Core(by_A.sum(axis=0), by_B, by_C, by_M.sum(axis=0) @ core.S, by_S, np.zeros(core.order))
     return 2 * halves.table(), by_S, information[0]
+
+
+def _summed(left: Matrix, right: Matrix) -> Matrix:
+    """Return the sum of ``left[t].T @ right[t]`` over t, as one product."""
+    return left.reshape(-1, left.shape[2]).T @ right.reshape(-1, right.shape[2])
 
 
 def _start_gradient(core: Core, start: Matrix, by_start: Matrix) -> Matrix:
     """Carry a derivative by the start's covariance on to the A and C that it is made from."""
     blocks = observability(core.A, core.C, core.order + START_WINDOW)
     by_blocks = -2 / (START_VARIANCE * len(blocks)) * blocks @ (start @ by_start @ start)
-    for k in range(len(blocks) - 2, -1, -1):
-        by_blocks[k] += by_blocks[k + 1] @ core.A.T
-    return np.vstack([np.sum(blocks[:-1].mT @ by_blocks[1:], axis=0), by_blocks[0]])
+    shift, power = 1, core.A.T
+    while shift < len(blocks):  # each block takes up all later ones, twice as many in each round
+        by_blocks[:-shift] += by_blocks[shift:] @ power
+        shift, power = 2 * shift, power @ power
+    return np.vstack([_summed(blocks[:-1], by_blocks[1:]), by_blocks[0]])
 
 
 def sensitivities(
@@ -221,19 +284,27 @@ class Slope:
     S: Matrix  # a better innovation covariance: one step of expectation maximisation
 
 
+def _information(core: Core, done: Sweep, signals: Matrix, free: TableEntries) -> Matrix:
+    """Return the information in one stretch about the free entries.
+
+    With many more outputs than states, the whitened outputs are rotated so that the states show only in the first few.
+    The rest tell only of C, which saves most of the work.
+    """
+    total, shown = np.zeros((len(free[0]), len(free[0]))), len(core.C)
+    if shown > _MANY_MORE * core.order and len(total) > _WORTH_ROTATING:
+        shown, of_C = core.order, np.flatnonzero(free[0] >= core.order)
+        done = replace(done, root=np.linalg.qr(done.root @ core.C, "complete")[0].mT @ done.root)
+        rest = done.root[:, shown:].mT @ done.root[:, shown:]
+        states, settled = signals[:, :shown], done.slot == 0
+        squares = states[~settled, :, None] * states[~settled, None]
+        squares = np.concatenate([(states[settled].T @ states[settled])[None], squares])
+        output, state = free[0][of_C] - shown, free[1][of_C]
+        total[np.ix_(of_C, of_C)] = np.tensordot(rest, squares, (0, 0))[output[:, None], output, state[:, None], state]
+    for _, whitened, _ in sensitivities(core, done, signals, free):
+        jacobian = whitened[:, :shown].reshape(-1, len(total))
+        total += jacobian.T @ jacobian
+    return total
+
+
 def slope(core: Core, stretches: list[Stretch], free: TableEntries) -> Slope:
-    order, start = core.order, start_covariance(core)
-    by_table, by_S, by_start = np.zeros_like(core.table()), np.zeros_like(core.S), np.zeros_like(start)
-    information = np.zeros((len(free[0]), len(free[0])))
-    for stretch, done in sweeps(core, stretches):
-        seen = smooth(core, stretch, done)
-        volume_by_table, volume_by_S, volume_by_start = _volume_gradient(core, stretch, done)
-        by_table += volume_by_table - 2 * np.hstack([seen.costate[1:], seen.output_score]).T @ seen.signals
-        by_S += volume_by_S - seen.weighted_noise.T @ seen.weighted_noise
-        by_start += volume_by_start - np.outer(seen.costate[0], seen.costate[0])
-        for _, whitened, _ in sensitivities(core, done, seen.signals, free):
-            jacobian = whitened.reshape(-1, len(information))
-            information += jacobian.T @ jacobian
-    by_table[:, :order] += _start_gradient(core, start, by_start)
-    S = core.S - core.S @ by_S @ core.S / sum(len(stretch.outputs) for stretch in stretches)
-    return Slope(by_table[free], information, floored(S) if np.isfinite(S).all() else core.S)
+    return Likelihood(core, stretches).slope(free)

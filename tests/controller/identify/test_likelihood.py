@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 from controller.identify.model import Model
 from controller.identify.surrogate.kalman import Stretch, filter_log, hold_missing, spans, start_covariance
-from controller.identify.surrogate.likelihood import Core, cost, free_entries, slope
+from controller.identify.surrogate.likelihood import Core, cost, free_entries, sensitivities, slope, smooth, sweeps
 
 ROWS = 40
 
@@ -59,6 +59,19 @@ def test_gradient_matches_differences(seed):
 
     differences = [(moved(entry, 1e-6) - moved(entry, -1e-6)) / 2e-6 for entry in zip(*free, strict=True)]
     assert slope(core, [stretch], free).gradient == pytest.approx(differences, rel=1e-3, abs=1e-2)
+
+
+def test_the_information_of_many_outputs_is_that_of_all_their_sensitivities():
+    rng, (order, outputs, rows) = np.random.default_rng(0), (5, 22, 120)
+    A, B, C, K = (0.1 * rng.normal(size=s) for s in [(order, order), (order, 2), (outputs, order), (order, outputs)])
+    core, readings = Core(A, B, C, K, np.eye(outputs) + 0.5, np.ones(order)), rng.normal(size=(rows, outputs))
+    readings[50:60, ::3] = np.nan
+    stretches, free = [Stretch(rng.normal(size=(rows, 2)), np.zeros((rows, 2)), readings)], free_entries(core)
+    ((stretch, done),) = sweeps(core, stretches)
+    ((_, whitened, _),) = sensitivities(core, done, smooth(core, stretch, done).signals, free)
+    expected = np.tensordot(whitened, whitened, ((0, 1), (0, 1)))
+    assert len(expected) > 200
+    np.testing.assert_allclose(slope(core, stretches, free).information, expected, atol=1e-8)
 
 
 def test_cost_does_not_depend_on_the_basis():

@@ -44,6 +44,8 @@ def test_the_linear_recursions(n, p):
     scheduled.propagate_derivatives(transitions, derivatives)
     kernels.accumulate_information(transitions, linked, information)
     close(states[1:], given[0][1:] + np.einsum("tij,tj->ti", transitions[slot], states[:-1]))
+    vectors, wide = rng.normal(size=(ROWS, p)), rng.normal(size=(3, p, n)).mT
+    close(kernels.per_row(wide, slot, vectors), np.einsum("tij,tj->ti", wide[slot], vectors))
     close(derivatives[1:], given[1][1:] + transitions @ derivatives[:-1])
     carried = transitions[:-1].mT @ information[1:] @ transitions[:-1]
     close(information[:-1], given[2][:-1] + linked[:-1, None, None] * carried)

@@ -71,6 +71,13 @@ MSMPC_API int msmpc_riccati(size rows, size n, size p, size m, const double *A, 
     return (int)used;
 }
 
+/* Each matrix has n rows and p columns. */
+MSMPC_API void msmpc_multiply_rows(size rows, size n, size p, const double *matrices, const int64_t *slot,
+                                   const double *vectors, double *results) {
+    for (size t = 0; t < rows; t++, vectors += p)
+        for (size i = 0; i < n; i++) *results++ = dot(matrices + (slot[t] * n + i) * p, vectors, p);
+}
+
 MSMPC_API void msmpc_propagate_states(size rows, size n, const double *transitions, const int64_t *slot,
                                       double *values) {
     for (size t = 0; t < rows; t++, values += n)
