@@ -1,6 +1,7 @@
 """``msmpc report``."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from pathlib import Path
 from typing import Annotated
 
@@ -34,22 +35,34 @@ def command(
             metavar="DESIGN.npz", help="Say how well it predicts the run. Repeat it for an old and a new one."
         ),
     ] = None,
+    require: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NEED", help="Exit with 1 unless it is met, as in 'latency.p99<200us'. May be repeated."),
+    ] = None,
+    junit: Annotated[Path | None, typer.Option(metavar="F.xml", help="Also write the needs' results, for CI.")] = None,
 ) -> None:
     """Report a run: control quality, violations against the promise, and latency."""
-    for target in filter(None, (out, trace)):
+    targets = {option: path for option, path in (("--junit", junit), ("--trace", trace), ("-o", out)) if path}
+    for target in targets.values():
         _check_result(target, [*run_files, *(timing or []), *(design or [])])
-    if out is not None and trace is not None and out.resolve() == trace.resolve():
-        raise InputError(f"{trace}: --trace and -o name the same file. Give each its own.")
+    for (option, path), (other, other_path) in combinations(targets.items(), 2):
+        if path.resolve() == other_path.resolve():
+            raise InputError(f"{path}: {option} and {other} name the same file. Give each its own.")
+    if junit is not None and not require:
+        raise InputError("--junit: there is no need to check. Give at least one, as in --require grade=good.")
 
     from controller.runlog import find_runs
     from msmpc.reports.run.analysis.figures import Prediction
     from msmpc.reports.run.data import RunData, load_run
+    from msmpc.reports.run.needs.checking import check_needs, junit_xml
+    from msmpc.reports.run.needs.parsing import parse_need
     from msmpc.reports.run.summary import summarise_run
-    from msmpc.reports.run.text import printable, report_text
+    from msmpc.reports.run.text import needs_text, printable, report_text
     from msmpc.reports.run.timing import load_timings
     from msmpc.terminal.progress import progress_bar
     from msmpc.terminal.tables import as_json
 
+    needs = [parse_need(text) for text in require or ()]
     with progress_bar("Reading") as progress:
         runs: list[RunData] = []
         for run in find_runs(run_files):
@@ -65,23 +78,30 @@ def command(
             designs = {path: load_design(path) for path in design}
             predicted = [list(predictions(run, designs)) for run in runs]
         summaries = [summarise_run(*each) for each in zip(runs, timings, predicted, strict=True)]
+        results = check_needs(needs, runs, timings, summaries)
+        if junit is not None:
+            write_whole(junit, junit_xml(results))
         if out is not None:
             progress("Drawing the page", 0.5)
             from msmpc.reports.run.page import run_page
 
-            write_whole(out, run_page(runs, timings, summaries))
+            write_whole(out, run_page(runs, timings, summaries, results))
         if trace is not None:
             progress("Writing the trace", 0.8)
             from msmpc.reports.run.trace import chrome_trace
 
             write_whole(trace, chrome_trace(runs, timings))
 
-    if json:
-        deliver(as_json({"runs": summaries}))
-        return
     notes = [f"Saved {out}." if out else "Add -o F.html to see the run as plots."]
-    notes += [f"Saved {trace}; open it at ui.perfetto.dev."] if trace else []
-    deliver(f"{report_text(summaries)}\n\n{printable(' '.join(notes))}")
+    notes += [f"Saved {trace}; open it at ui.perfetto.dev."] * bool(trace) + [f"Saved {junit}."] * bool(junit)
+    if json:
+        deliver(as_json({"runs": summaries, "needs": results}))
+    else:
+        deliver(
+            "\n\n".join([report_text(summaries), printable(" ".join(notes)), *([needs_text(results)] if needs else [])])
+        )
+    if any(result.outcome != "met" for result in results):
+        raise typer.Exit(1)
 
 
 def _check_result(target: Path, sources: Sequence[Path]) -> None:

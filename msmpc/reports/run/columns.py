@@ -64,7 +64,7 @@ class Columns:
         columns["reloaded"] = np.array([bool(step.checkpoint and step.checkpoint.reloaded) for step in batch], bool)
         for field, names in self.names().items():
             maps = [*map(attrgetter(field), batch)]
-            if field in ("rejected", "frozen"):
+            if field in ("rejected", "frozen", "distrusted"):
                 maps = [dict.fromkeys(listed, 1.0) if listed else {} for listed in maps] if any(maps) else []
             if any(maps):
                 columns |= {(field, name): np.array([values.get(name) for values in maps], float) for name in names}
@@ -76,7 +76,9 @@ class Columns:
         """Return the names that may occur in each of a step's mappings and lists."""
         problem = self.problem
         return {
-            **dict.fromkeys(["measured", "rejected", "frozen"], (*problem.outputs, *problem.disturbances)),
+            **dict.fromkeys(
+                ["measured", "rejected", "frozen", "distrusted"], (*problem.outputs, *problem.disturbances)
+            ),
             **dict.fromkeys(["applied", "inputs", "held", "manual"], problem.inputs),
             "setpoints": [name for name, output in problem.outputs.items() if output.setpoint is not None],
             "margins": self.limits,

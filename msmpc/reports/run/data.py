@@ -1,10 +1,11 @@
 """A run as arrays with an entry for each step."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from itertools import islice
-from math import inf
+from math import ceil, inf
 from pathlib import Path
 from typing import Any
 
@@ -26,6 +27,7 @@ Signals = dict[str, Vector]  # NaN where there is no value
 
 _LARGEST_JUMP = 2**31  # of k; a larger one is a restart
 _OVERDUE = 1.5  # intervals; a slow sensor's reading may come a little late
+_USUAL_HORIZON = 20  # steps, for a log whose problem names none
 BATCH = 4096  # steps that are kept as Python objects at one time
 
 
@@ -63,6 +65,7 @@ class RunData:
     measured: Signals  # of a slow sensor, only the new readings
     rejected: Signals  # 1 where the reading was not used
     frozen: Signals  # 1 where it was stuck
+    distrusted: Signals  # 1 where it did not answer the inputs
     applied: Signals
     held: Signals  # where an actuator stood, if not at ``applied``
     inputs: Signals
@@ -85,7 +88,31 @@ class RunData:
     def time(self) -> Vector:
         """The plant's time in seconds, which here runs on through its restarts."""
         first = self.k[0] if self.steps and self.k[0] < _LARGEST_JUMP else 0
-        return np.multiply(first - 1 + np.cumsum(self.advance), self.period, dtype=float)
+        return np.multiply(first + self.periods, self.period, dtype=float)
+
+    @cached_property
+    def periods(self) -> Indices:
+        """The periods from the first step to each, through gaps and restarts."""
+        return np.cumsum(self.advance) - 1
+
+    @property
+    def unanswered(self) -> Indices:
+        """The samples before each step that the controller did not answer. Steps that the log lacks are not counted."""
+        return (self.advance - 1 - (np.diff(self.n, prepend=self.n[:1]) - 1).clip(0)).clip(0)
+
+    @property
+    def horizon(self) -> int:
+        return self.problem.control.horizon or _USUAL_HORIZON
+
+    @property
+    def memory(self) -> int:
+        """The steps over which one event shows in any output."""
+        return self.memory_of(self.problem.outputs)
+
+    def memory_of(self, outputs: Collection[str]) -> int:
+        """Return the steps over which one event shows in outputs: the horizon, and the time for which it is unseen."""
+        age = max(self.problem.outputs[name].age or 0.0 for name in outputs) / self.period
+        return self.horizon + ceil(max(map(self.interval, outputs)) - 1 + age)
 
     @property
     def controlled(self) -> Flags:

@@ -7,7 +7,9 @@ import numpy as np
 
 from controller.arrays import Indices
 from msmpc.reports.run.analysis.actuators import input_figures
+from msmpc.reports.run.analysis.diagnosis import diagnose
 from msmpc.reports.run.analysis.figures import HealthFigures, Prediction, RunGrade, RunSummary
+from msmpc.reports.run.analysis.incidents import find_incidents
 from msmpc.reports.run.analysis.latency import latency_figures
 from msmpc.reports.run.analysis.quality import limit_figures, signal_figures
 from msmpc.reports.run.analysis.verdict import grade_run
@@ -22,7 +24,7 @@ def summarise_run(
 ) -> RunSummary:
     """Work out all the figures of a run, and the verdict on them."""
     header = run.header
-    lost = (np.diff(run.n, prepend=run.n[:1]) - 1).clip(0)
+    limits = [limit_figures(run, limit) for limit in run.limits]
     inputs = {name: input_figures(run, name) for name in run.inputs}
     bills = [figures.bill for figures in inputs.values() if isfinite(figures.bill)]
     summary = RunSummary(
@@ -44,7 +46,7 @@ def summarise_run(
         reloads=int(run.reloaded.sum()),
         changes=run.changes,
         events=run.events,
-        unanswered_samples=int((run.advance - 1 - lost).clip(0).sum()),
+        unanswered_samples=int(run.unanswered.sum()),
         lost_lines=run.lost,
         lost_at_end=run.lost_tail,
         earlier_steps=run.earlier,
@@ -53,7 +55,8 @@ def summarise_run(
         statuses=_counts(run.status[~run.track], STATUSES),
         causes=_counts(run.cause[~run.track], CAUSES),
         health=_health(run),
-        limits=[limit_figures(run, limit) for limit in run.limits],
+        diagnosis=diagnose(run, find_incidents(run, timing), limits),
+        limits=limits,
         signals={name: signal_figures(run, name) for name in run.measured},
         inputs=inputs,
         bill=sum(bills) if bills else None,

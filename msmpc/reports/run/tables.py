@@ -6,9 +6,9 @@ from math import isfinite, nan
 
 from msgspec.structs import astuple
 
-from controller.wording import counted, duration
+from controller.wording import counted, duration, listed
+from msmpc.reports.run.analysis.concerns import percent
 from msmpc.reports.run.analysis.figures import RunSummary
-from msmpc.reports.run.analysis.verdict import percent
 from msmpc.terminal.tables import Rows
 from protocol.wire.drops import describe_drops
 
@@ -26,6 +26,7 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
         "Run": f"{counted(summary.steps, 'step')} of {summary.period_s:g} s{mode}; solver {summary.solver}, "
         f"{summary.tightening} rule",
         "Statuses": _tally(summary.statuses) + (f" ({_tally(summary.causes)})" * any(summary.causes.values())),
+        **_plant_facts(summary),
         "Health": _health_words(summary),
         "Messages": f"{counted(summary.unanswered_samples, 'sample')} unanswered; "
         f"dropped: {describe_drops(summary.dropped)}",
@@ -48,6 +49,12 @@ def run_facts(summary: RunSummary) -> dict[str, str]:
     return facts
 
 
+def _plant_facts(summary: RunSummary) -> dict[str, str]:
+    if (plant := summary.timing.plant) is None:
+        return {}
+    return {"Plant": _tally({_RAN_ON[source]: count for source, count in plant.sources.items()})}
+
+
 def timing_facts(summary: RunSummary) -> dict[str, str]:
     timing = summary.timing
     share = f" ({percent(timing.missed / summary.steps)})" if timing.missed else ""
@@ -56,7 +63,6 @@ def timing_facts(summary: RunSummary) -> dict[str, str]:
     if timing.plant is not None:
         basis = "the plant's round trip" if isfinite(timing.plant.round_trip_s.max) else "the controller's latency"
         basis += " plus the tick jitter" * isfinite(timing.plant.tick_jitter_s.max)
-        facts["Plant"] = _tally({_RAN_ON[source]: count for source, count in timing.plant.sources.items()})
     return facts | {"Shortest period": f"{duration(timing.shortest_period_s)} on this machine, by p99.9 of {basis}"}
 
 
@@ -68,9 +74,18 @@ def limit_rows(summary: RunSummary) -> Rows:
             " to ".join(percent(round(end, 6)) for end in limit.interval).replace(" % to", " to") if limit.read else "-"
         )
         shares = [percent(limit.share), f"<= {percent(limit.promised)}", interval]
-        verdict = "-" if summary.shadow else limit.promise
+        spiked = ", but for a spike" * (limit.excursion == "spike" and limit.promise == "kept")
+        verdict = "-" if summary.shadow else limit.promise.replace("exceeded", "exceeded by far") + spiked
         sizes = f"{limit.longest_streak:,}", _figure(limit.worst_excursion), _figure(limit.largest_margin)
         rows.append([limit.name, *shares, *sizes, verdict])
+    return rows
+
+
+def incident_rows(summary: RunSummary) -> Rows:
+    rows = [["Incident", "steps", "episodes", "first at", "longest", "from"]]
+    for incident in summary.diagnosis.incidents:
+        counts = incident.steps, incident.episodes, incident.first_k, incident.longest_steps, incident.longest_k
+        rows.append([incident.text.partition(", as ")[0], *(f"{count:,}" for count in counts)])
     return rows
 
 
@@ -142,7 +157,8 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
         {status: percent(count / steps) for status, count in summary.statuses.items()},
         {f"{limit.name}: worst excursion": _figure(limit.worst_excursion) for limit in summary.limits},
         {} if summary.bill is None else {"bill": _figure(summary.bill, 5)},
-        {"model drifted": percent(summary.health.drifted_steps / steps)},
+        {"model drifted": percent(summary.health.drifted_steps * (summary.diagnosis.drift_k is not None) / steps)},
+        {"plant on its safe input": percent(summary.incident_steps("plant_safe") / steps)},
         {f"latency, {level}": duration(seconds) for level, seconds in levels},
         {"budget": duration(timing.budget_s), "budget missed": percent(timing.missed / steps)},
         {} if timing.plant is None else {"round trip, median": duration(timing.plant.round_trip_s.p50)},
@@ -152,10 +168,14 @@ def _compared(summary: RunSummary) -> list[dict[str, str]]:
 
 def _health_words(summary: RunSummary) -> str:
     health = summary.health
-    state = f"drifted on {percent(health.drifted_steps / summary.steps)} of steps" if health.drifted_steps else "ok"
+    state, diagnosis = "ok", summary.diagnosis
+    if health.drifted_steps:
+        share, causes = percent(health.drifted_steps / summary.steps), (one.label for one in diagnosis.mismatch)
+        upset = f"model errors high on {share} of steps, after {listed(dict.fromkeys(causes))}"
+        state = upset if diagnosis.drift_k is None else f"drifted on {share} of steps"
     if health.suffering_steps:
         state += f"; control suffering on {percent(health.suffering_steps / summary.steps)} of steps"
-    return f"{state}; largest mismatch {health.largest_mismatch:.2f}, where 1 means drifted"
+    return f"{state}; largest mismatch {health.largest_mismatch:.2f}, where 1 is the threshold"
 
 
 def _tally(counts: Mapping[str, int]) -> str:

@@ -40,11 +40,11 @@ def with_pump(**keys):
     return header(TANK | {"inputs": {"pump": TANK["inputs"]["pump"] | keys}})
 
 
-@pytest.mark.parametrize(("size", "grade"), [(0.05, "good"), (0.2, "poor")])
-def test_a_rare_excursion_is_poor_if_noise_does_not_explain_it(summary_of, size, grade):
+@pytest.mark.parametrize(("size", "promise", "grade"), [(0.05, "kept", "good"), (0.2, "exceeded", "poor")])
+def test_a_rare_excursion_is_poor_if_noise_does_not_explain_it(summary_of, size, promise, grade):
     summary = summary_of(noisy([0.98] * 500 + [1 + size] * 5 + [0.98] * 495))
     (limit,) = summary.limits
-    assert (limit.promise, summary.verdict.grade) == ("kept", grade)
+    assert (limit.promise, summary.verdict.grade) == (promise, grade)
     assert limit.worst_excursion == pytest.approx(size + NOISE[500:505].max()) and 500 <= limit.worst_excursion_k < 505
 
 

@@ -7,8 +7,8 @@ import pytest
 from controller.assess.intervals import rate_interval
 from controller.runlog import find_runs
 from controller.wording import duration
+from msmpc.reports.run.analysis.concerns import percent
 from msmpc.reports.run.analysis.latency import percentiles
-from msmpc.reports.run.analysis.verdict import percent
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
 from msmpc.reports.run.timing import load_timings

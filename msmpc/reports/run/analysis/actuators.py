@@ -8,7 +8,7 @@ from msgspec import Struct
 from controller.arrays import Vector
 from controller.assess.cycling import cut_short, is_on
 from msmpc.reports.run.analysis.quality import HUGE, extremes
-from msmpc.reports.run.data import RunData
+from msmpc.reports.run.data import Flags, RunData
 from protocol.wire.messages import STATUSES
 
 _AT_BOUND = 1e-6  # of an input's range: this near counts as at the bound
@@ -31,18 +31,29 @@ class InputFigures(Struct):
     bill: float  # NaN without a price
 
 
-def input_figures(run: RunData, name: str) -> InputFigures:
-    """Work out an input's figures. Steps in track count only towards the bill."""
-    values, manual = np.where(run.track, nan, run.inputs[name]), ~np.isnan(run.manual[name])
+def at_bounds(run: RunData, name: str) -> Flags:
+    """Flag the steps at which an input was commanded to a bound."""
+    values, low, high, tolerance = _within_bounds(run, name)
+    return (values <= low + tolerance) | (values >= high - tolerance)
+
+
+def _within_bounds(run: RunData, name: str) -> tuple[Vector, Vector, Vector, Vector]:
+    """Return an input's commands, with NaN in track, its two bounds, and the distance that counts as at a bound."""
+    values = np.where(run.track, nan, run.inputs[name])
     # The safe input and a manual one heed only the designed bounds.
-    exempt = manual | (run.status == STATUSES.index("safe"))
+    exempt = ~np.isnan(run.manual[name]) | (run.status == STATUSES.index("safe"))
     low, high = (
         np.nan_to_num(np.where(exempt, run.in_force[f"designed_{key}", name], run.in_force[key, name]), nan=missing)
         for key, missing in (("min", -HUGE), ("max", HUGE))
     )
     least, most = extremes(values)
-    tolerance = _AT_BOUND * np.where(high - low < HUGE, high - low, min(most - least, HUGE))
-    at_bound = (values <= low + tolerance) | (values >= high - tolerance)
+    return values, low, high, _AT_BOUND * np.where(high - low < HUGE, high - low, min(most - least, HUGE))
+
+
+def input_figures(run: RunData, name: str) -> InputFigures:
+    """Work out an input's figures. Steps in track count only towards the bill."""
+    values, low, high, tolerance = _within_bounds(run, name)
+    (least, most), at_bound, manual = extremes(values), at_bounds(run, name), ~np.isnan(run.manual[name])
     position = np.where(np.isnan(run.held[name]), run.applied[name], run.held[name]).clip(-HUGE, HUGE)
     commanded = np.abs(values.clip(-HUGE, HUGE) - position)
     moves, limited = _device_moves(run, name, position, tolerance)

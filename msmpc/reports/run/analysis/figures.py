@@ -5,6 +5,8 @@ from typing import Literal
 from msgspec import Struct
 
 from msmpc.reports.run.analysis.actuators import InputFigures
+from msmpc.reports.run.analysis.diagnosis import Diagnosis
+from msmpc.reports.run.analysis.incidents import IncidentKind
 from msmpc.reports.run.analysis.latency import LatencyFigures
 from msmpc.reports.run.analysis.quality import LimitFigures, SignalFigures
 from msmpc.reports.run.columns import Event
@@ -19,7 +21,7 @@ class RunGrade(Struct):
 
 
 class HealthFigures(Struct):
-    drifted_steps: int  # the plant differed from its log
+    drifted_steps: int  # as the controller reported it; the diagnosis says whether an incident explains that
     first_drifted_k: int | None
     drifted_at_end: bool
     largest_mismatch: float
@@ -68,9 +70,13 @@ class RunSummary(Struct, kw_only=True):
     statuses: dict[str, int]  # these two leave out the steps in track
     causes: dict[str, int]
     health: HealthFigures
+    diagnosis: Diagnosis
     limits: list[LimitFigures]
     signals: dict[str, SignalFigures]
     inputs: dict[str, InputFigures]
     bill: float | None
     predictions: list[Prediction]
     timing: LatencyFigures
+
+    def incident_steps(self, *kinds: IncidentKind) -> int:
+        return sum(incident.steps for incident in self.diagnosis.incidents if incident.kind in kinds)

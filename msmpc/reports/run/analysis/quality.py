@@ -10,6 +10,7 @@ from controller.arrays import Indices, Vector
 from controller.assess.excursions import FAR, excursions, noise_level
 from controller.assess.intervals import run_interval
 from controller.problem.limits import ChanceLimit
+from msmpc.reports.run.analysis.episodes import streaks
 from msmpc.reports.run.data import Flags, RunData
 
 HUGE = 1e100  # no signal is this large in any unit, and below it squares stay finite
@@ -17,9 +18,8 @@ _ABSURD = 1e3  # times a signal's usual size
 _TAKEOVER = 5  # horizons in which to bring back an output that was beyond its limit when track ended
 _SMALL_EXCURSION = 0.02  # of a signal's range in the run: a smaller excursion is not far, however quiet the signal
 _LONGEST_SPIKE = 2  # steps
-_USUAL_HORIZON = 20  # steps, for a log whose problem names none
 
-PromiseOutcome = Literal["kept", "close", "broken", "unread"]
+PromiseOutcome = Literal["kept", "close", "exceeded", "broken", "unread"]
 
 
 class LimitFigures(Struct):
@@ -31,7 +31,8 @@ class LimitFigures(Struct):
     violated: int
     share: float
     interval: tuple[float, float]  # of the share, at 95 %
-    promise: PromiseOutcome  # "close": above the promised share, but by no more than chance explains
+    # "close": above the promised share, but by no more than chance explains. "exceeded": seldom, but by far.
+    promise: PromiseOutcome
     longest_streak: int
     largest_margin: float
     worst_excursion: float  # beyond the limit, in its units
@@ -61,13 +62,18 @@ def limit_sum(run: RunData, limit: ChanceLimit) -> Vector:
     return np.where(np.isfinite(total), total, nan)
 
 
+def beyond(run: RunData, limit: ChanceLimit) -> Vector:
+    """Return how far each reading is beyond the limit in force, whoever's doing that is."""
+    total = limit_sum(run, limit)
+    return np.fmax(total - run.in_force["high", limit.name], run.in_force["low", limit.name] - total)
+
+
 def excess(run: RunData, limit: ChanceLimit) -> Vector:
     """Return how far each reading is beyond the limit in force: NaN with no reading, in track and in a takeover."""
-    total = limit_sum(run, limit)
-    distance = np.fmax(total - run.in_force["high", limit.name], run.in_force["low", limit.name] - total)
+    distance = beyond(run, limit)
     distance[~run.controlled] = nan
     for first in np.flatnonzero(np.diff(run.controlled.astype(int)) > 0) + 1:
-        taking_over = distance[first : first + _TAKEOVER * _memory(run, limit)]
+        taking_over = distance[first : first + _TAKEOVER * run.memory_of(limit.coefficients)]
         taking_over[: np.argmax(np.append(taking_over, 0) <= 0)] = nan
     return distance
 
@@ -81,9 +87,14 @@ def limit_figures(run: RunData, limit: ChanceLimit) -> LimitFigures:
     size = _excursion(run, limit)
     if not violated.size:
         return LimitFigures(limit.name, promised, 0, 0, nan, (nan, nan), "unread", 0, margin, *size)
-    share, interval = float(violated.mean()), run_interval(violated, ceil(_memory(run, limit) / _interval(run, limit)))
+    share, interval = (
+        float(violated.mean()),
+        run_interval(violated, ceil(run.memory_of(limit.coefficients) / _interval(run, limit))),
+    )
     promise: PromiseOutcome = "kept" if share <= promised else "close" if interval[0] <= promised else "broken"
-    streak = int(_streaks(violated).max())
+    if size[-1] == "far" and promise != "broken":
+        promise = "exceeded"
+    streak = int(_streak_lengths(violated).max())
     return LimitFigures(
         limit.name, promised, violated.size, int(violated.sum()), share, interval, promise, streak, margin, *size
     )
@@ -100,23 +111,24 @@ def _excursion(run: RunData, limit: ChanceLimit) -> tuple[float, int | None, flo
     own = np.nan_to_num(excursions(np.fmax(total - high, low - total), inherited))
     least, most = extremes(total)
     slow = _interval(run, limit) > 1
-    noise = noise_level(total[~np.isnan(total)] if slow else total, ceil(_memory(run, limit) / _interval(run, limit)))
+    noise = noise_level(
+        total[~np.isnan(total)] if slow else total, ceil(run.memory_of(limit.coefficients) / _interval(run, limit))
+    )
     explained = max(FAR * noise, _SMALL_EXCURSION * (most - least))
     far = own > explained
     # Format 1 does not say which readings the controller took for spikes.
     doubted = ~np.isnan([run.rejected[name] for name in names]).all(axis=0) | (run.header.format_version == 1)
-    lasting = far & ~(doubted & (_streaks(far) <= _LONGEST_SPIKE))
+    lasting = far & ~(doubted & (_streak_lengths(far) <= _LONGEST_SPIKE))
     worst = int(np.argmax(own * lasting if lasting.any() else own)) if own.any() else None
     size, k = (0.0, None) if worst is None else (float(own[worst]), int(run.k[worst]))
     return size, k, explained, "far" if lasting.any() else "spike" if far.any() else "noise"
 
 
-def _streaks(flags: Flags) -> Indices:
+def _streak_lengths(flags: Flags) -> Indices:
     """Return for each flagged step the length of the streak that it is in."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    lengths, streaks = edges[1::2] - edges[::2], np.zeros(len(flags), np.int64)
-    streaks[flags] = np.repeat(lengths, lengths)
-    return streaks
+    (first, end), lengths = streaks(flags), np.zeros(len(flags), np.int64)
+    lengths[flags] = np.repeat(end - first, end - first)
+    return lengths
 
 
 def signal_figures(run: RunData, name: str) -> SignalFigures:
@@ -151,12 +163,6 @@ def plausible_readings(run: RunData, name: str) -> Flags:
 
 def _interval(run: RunData, limit: ChanceLimit) -> float:
     return max(map(run.interval, limit.coefficients))
-
-
-def _memory(run: RunData, limit: ChanceLimit) -> int:
-    """Return the steps over which one event shows in a limit: the horizon, and the time for which it goes unseen."""
-    age = max(run.problem.outputs[name].age or 0.0 for name in limit.coefficients) / run.period
-    return (run.problem.control.horizon or _USUAL_HORIZON) + ceil(_interval(run, limit) - 1 + age)
 
 
 def extremes(values: Vector) -> tuple[float, float]:

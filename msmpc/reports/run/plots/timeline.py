@@ -22,6 +22,7 @@ from msmpc.reports.charts import (
     thinned,
     time_axis,
 )
+from msmpc.reports.run.analysis.incidents import Incident
 from msmpc.reports.run.analysis.quality import HUGE, excess, extremes, limit_sum
 from msmpc.reports.run.data import Flags, RunData
 from msmpc.reports.run.plots.latency import FASTEST, time_range, time_ticks
@@ -31,12 +32,14 @@ from protocol.wire.messages import STATUSES
 _BINS = 600  # across the time axis, with at most one mark in each; more would lie on top of each other
 _MOST_LINE_STEPS = 2000  # a longer noisy signal is drawn as its local mean and range
 _MOST_RESTARTS = 50
+_MOST_INCIDENTS = 16
 
 
 class TimelinePlot:
     """The charts of a run of at least one step, on one time axis. A chart with nothing to show has no panels."""
 
-    def __init__(self, run: RunData, most_panels: int | None = MOST_PANELS) -> None:
+    def __init__(self, run: RunData, most_panels: int | None = MOST_PANELS, incidents: Sequence[Incident] = ()) -> None:
+        self._incidents = incidents
         times, self._label = time_axis(np.append(run.time, run.time[-1] + run.period))
         self._run, self._times, self._end, self._most_panels = run, times[:-1], times[-1], most_panels
 
@@ -72,6 +75,10 @@ class TimelinePlot:
         panels = [self._panel("Events", self._events), self._panel("Model mismatch", self._health)]
         return self._chart(panels, height=1.25)
 
+    def incidents(self) -> Chart:
+        shown = self._incidents[:_MOST_INCIDENTS]
+        return self._chart([self._panel("Incidents", self._bars, shown)] * bool(shown), height=0.1 + 0.32 * len(shown))
+
     def latency(self) -> Chart:
         return self._chart([self._panel("Latency of each step", self._latency)], height=1.4)
 
@@ -79,7 +86,7 @@ class TimelinePlot:
         return Chart(panels[: self._most_panels], self._label, **layout)
 
     def _panel(self, title: str, draw: Callable[..., None], *arguments: Any) -> Panel:
-        """Return a panel that ``draw`` fills, with the restarts, the reloads and the time in track marked."""
+        """Return a panel that ``draw`` fills, with the restarts, the reloads, the outages and track marked."""
 
         def framed(axes: Axes) -> None:
             draw(axes, *arguments)
@@ -89,6 +96,9 @@ class TimelinePlot:
                 axes.axvline(time, color=GREEN, linewidth=0.8, linestyle=":", label="reload")
             for start, length in self._stretches(self._run.track):
                 axes.axvspan(start, start + length, color=GREY, alpha=0.12, linewidth=0, label="track")
+            for outage in (incident for incident in self._incidents if incident.kind == "outage"):
+                for start, length in self._episodes(outage)[:_MOST_RESTARTS]:
+                    axes.axvspan(start, start + length, color=ORANGE, alpha=0.25, linewidth=0, label="outage")
             axes.set_xlim(self._times[0], self._end)
 
         return Panel(title, framed)
@@ -173,10 +183,17 @@ class TimelinePlot:
         axes.set_yticks(range(len(rows)), list(rows))
         axes.set_ylim(len(rows) - 0.4, -0.6)
 
+    def _bars(self, axes: Axes, incidents: Sequence[Incident]) -> None:
+        for place, incident in enumerate(incidents):
+            axes.broken_barh(self._episodes(incident), (place + 0.1, 0.3), color=PURPLE, linewidth=0.4)
+            words = incident.clause.partition(", as ")[0]
+            axes.text(0.004, place, words, transform=axes.get_yaxis_transform(), color=INK, size=8, clip_on=True)
+        axes.set(yticks=[], ylim=(len(incidents) - 0.45, -0.45))
+
     def _health(self, axes: Axes) -> None:
         mismatch = self._run.mismatch.clip(0, HUGE)
         self._line(axes, mismatch, color=BLUE, linewidth=1.2)
-        axes.axhline(1, color=RED, linewidth=1, linestyle="--", label="drifted")
+        axes.axhline(1, color=RED, linewidth=1, linestyle="--", label="threshold")
         axes.set_ylim(0, 1.15 * max(mismatch.max(), 1.0))
 
     def _latency(self, axes: Axes) -> None:
@@ -225,6 +242,14 @@ class TimelinePlot:
 
     def _bins(self, times: Vector) -> Indices:
         return ((times - self._times[0]) / (self._end - self._times[0]) * _BINS).astype(np.int64)
+
+    def _episodes(self, incident: Incident) -> list[tuple[float, float]]:
+        """Return an incident as bars of (start, length), at least a bin wide, with the longest in each bin."""
+        span, episodes = self._end - self._times[0], incident.episodes
+        starts, lengths = (span / self._run.advance.sum() * periods for periods in (episodes.start, episodes.lengths))
+        order = np.argsort(-lengths, kind="stable")
+        order = order[np.unique(self._bins(self._times[0] + starts[order]), return_index=True)[1]]
+        return [(self._times[0] + starts[place], max(lengths[place], span / _BINS)) for place in order]
 
     def _stretches(self, flags: Flags) -> list[tuple[float, float]]:
         """Return the flagged steps as bars of (start, length), with neighbours joined."""
