@@ -27,6 +27,7 @@ STUDIES = {
     "sweeps": ("sweeps", "the amounts that `msmpc verify --sweep` finds, beside runs of two processes"),
     "faults": ("faults.main", "campaigns of faults, and of healthy runs"),
     "commissioning": ("commissioning", "transfers, live changes and crashes, between real processes"),
+    "explain": ("explain.main", "the bands of what-ifs on true plants, and what the explanations cost"),
     "devices": ("devices", "`msmpc bridge` on simulated devices, and `msmpc verify` on FMUs"),
     "outage": ("outage", "the recovery from a network outage"),
     "exported": ("exported.main", "exported C on this machine and on an emulated Cortex-M4F"),
