@@ -203,10 +203,6 @@ class CoreView:
         """Return R, with ``R' R`` the covariance that the filter's state has beyond that of a settled one."""
         return np.asarray(self._filter["root"][:, : len(self.prior)] * bool(self._filter.c.unsettled))
 
-    def noise_ratios(self) -> Vector:
-        """Return each output's recent variance of the innovations, over that in the log."""
-        return np.asarray(self._memory["health"]["squares"][:-1])
-
     def forecast_ratios(self) -> Vector:
         """Return each disturbance's mean square error of forecasting, over that of holding its last reading."""
         holding = self._stepper.tuning.tables["backoff"]["holding_error"].sum(axis=1)

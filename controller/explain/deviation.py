@@ -1,8 +1,9 @@
 """How one plausible plant departs from what a twin's filter expects of it.
 
-That plant has the log's noise, a state that the filter knows only so well, disturbances that wander as they did in the
-log, and parameters that are drawn from the model's covariance. The load estimate already explains what these
-parameters do at the present operating point, so only their effect on changes counts.
+That plant has the log's noise or any more that there has lately been, a state that the filter knows only so well,
+disturbances that wander as they did in the log, and parameters that are drawn from the model's covariance. The load
+estimate already explains what these parameters do at the present operating point, so only their effect on changes
+counts.
 """
 
 from collections.abc import Mapping
@@ -14,6 +15,8 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.explain.twin import Twin
 from controller.synthesis.riccati import stationary
+
+_NORMAL_MEDIAN = 1.4826  # a normal variable's standard deviation, over the median of its size
 
 
 class _Errors(NamedTuple):
@@ -31,7 +34,9 @@ class Uncertainty:
     def __init__(self, twin: Twin) -> None:
         self.twin, view, made = twin, twin.view, twin.view.local
         model, observer = made.identified.model, made.observer
-        self.louder = np.sqrt(np.maximum(view.noise_ratios(), 1.0))
+        # The median passes over an upset, which says nothing of the noise to come.
+        lately = _NORMAL_MEDIAN * np.median(np.abs(twin.innovations), axis=0)
+        self.louder = np.maximum(lately / np.sqrt(observer.innovations.diagonal()), 1.0)
         self.forecast_factors = np.sqrt(view.forecast_ratios())
         missed = np.pad(model.K, ((0, observer.carried - len(model.A)), (0, 0))) - observer.gain
         noise = made.identified.predictors[0].noise * np.outer(self.louder, self.louder)

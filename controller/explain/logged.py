@@ -1,6 +1,7 @@
 """Explaining any step of a run log."""
 
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from itertools import islice
 
 from controller.explain.results import WhatIf, Why
@@ -14,6 +15,16 @@ from protocol.errors import InputError
 _BATCH = 1000  # steps that are held in memory together
 
 
+@dataclass
+class _Stretch:
+    """Consecutive steps of one design, with those from which a replay can start."""
+
+    design: str
+    first: int
+    last: int
+    starts: list[int]
+
+
 class LogExplainer:
     """Replays a run log up to the step that is asked about. ``design_of`` finds a design by its fingerprint.
 
@@ -25,6 +36,7 @@ class LogExplainer:
         self._twins: dict[str, Twin] = {}
         self._twin: Twin | None = None
         self._rest: Iterator[Step] = iter(())  # the steps after the twin's
+        self._stretches, self._unscanned = list[_Stretch](), run.steps()
 
     def why(self, n: int) -> Why:
         """Explain the step with this ``n``. Raise InputError if the log cannot tell."""
@@ -39,38 +51,45 @@ class LogExplainer:
 
     def _at(self, n: int) -> Twin:
         twin, self._twin = self._twin, None
-        first, fingerprint = self._last_start(n)
+        first, fingerprint = self._start_for(n)
         if twin is None or twin.step is None or not first <= twin.step.n <= n:
             twin = self._twin_of(fingerprint)
             twin.begin()
             self._rest = (step for step in self._run.steps() if step.n >= first)
         while (left := n - (first - 1 if twin.step is None else twin.step.n)) > 0:
-            if not (batch := list(islice(self._rest, min(left, _BATCH)))):
-                raise InputError(f"{self._run.path}: there is no step {n}. Choose one that the log has.")
-            twin.follow(batch)
+            if not (batch := list(islice(self._rest, min(left - HISTORY, _BATCH) if left > HISTORY else left))):
+                raise InputError(f"{self._run.path}: the log has changed while it was read. Open it again.")
+            twin.follow(batch, with_causes=left <= HISTORY)
         self._twin = twin
         return twin
 
-    def _last_start(self, n: int) -> tuple[int, str]:
+    def _start_for(self, n: int) -> tuple[int, str]:
         """Return the step from which to replay up to step ``n``, and its design."""
-        fingerprint, start, last = self._run.header.design, None, -1
-        for step in self._run.steps():
-            if step.n > n:
-                break
-            checkpoint = step.checkpoint
-            if step.n != last + 1 or (checkpoint and (checkpoint.reloaded or checkpoint.design != fingerprint)):
-                start = None
-            fingerprint, last = checkpoint.design if checkpoint else fingerprint, step.n
-            # A later checkpoint saves time, but leaves too few steps in which to see the causes of the move.
-            if (start is None and (checkpoint or step.n == 0)) or (checkpoint and step.n <= n - HISTORY):
-                start = step.n
-        if last != n:
+        self._scan(n)
+        stretch = next((one for one in self._stretches if one.first <= n <= one.last), None)
+        if stretch is None:
             raise InputError(f"{self._run.path}: there is no step {n}. Choose one that the log has.")
-        if start is None:
-            raise InputError(
-                f"{self._run.path}: lines before step {n} are lost. Choose a step after the next checkpoint."
-            )
-        return start, fingerprint
+        if not (starts := [start for start in stretch.starts if start <= n]):
+            raise InputError(f"{self._run.path}: lines before step {n} are lost. Choose one after the next checkpoint.")
+        # The last checkpoint saves most time, but may leave too few steps in which to see the causes of the move.
+        return max((start for start in starts if start <= n - HISTORY), default=starts[0]), stretch.design
+
+    def _scan(self, n: int) -> None:
+        """Find the log's stretches up to step ``n``. Each line is read for that only once."""
+        stretches = self._stretches
+        while (not stretches or stretches[-1].last < n) and (step := next(self._unscanned, None)) is not None:
+            checkpoint, known = step.checkpoint, stretches[-1].design if stretches else self._run.header.design
+            design = checkpoint.design if checkpoint else known
+            if (
+                not stretches
+                or step.n != stretches[-1].last + 1
+                or design != known
+                or (checkpoint and checkpoint.reloaded)
+            ):
+                stretches.append(_Stretch(design, step.n, step.n, []))
+            stretches[-1].last = step.n
+            if checkpoint or step.n == 0:
+                stretches[-1].starts.append(step.n)
 
     def _twin_of(self, fingerprint: str) -> Twin:
         if fingerprint not in self._twins:

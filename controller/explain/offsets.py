@@ -1,6 +1,6 @@
 """What keeps an output from its set-point. Each suspect is relaxed on the twin, to see where it then settles."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from math import isnan
 from typing import NamedTuple
@@ -21,7 +21,8 @@ from controller.synthesis.limits import coefficient_vector
 _OFF_NOW, _OFF_FOR_GOOD = 3.0, 0.25
 _FINEST = 1e-3  # of an output's scale: an offset that does not count, however quiet the output is
 _WORTHWHILE = 0.05  # of the offset: a smaller gain is not listed
-_MOST_HOLDS = 5
+_MOST = 0.5  # of the offset: where no single hold gains this much, they are also tried together
+_MOST_HOLDS, _MOST_ROUNDS = 5, 6
 _SETTLING_WORK = 1_000_000  # steps times the square of the program's size, for one run of the plan law
 
 
@@ -40,6 +41,14 @@ class _Trial(NamedTuple):
     outputs: Vector
 
 
+class _Joint(NamedTuple):
+    """Where the outputs settle with all lifted that binds now, and all that then binds."""
+
+    first: list[Constraint]
+    later: list[Constraint]
+    outputs: Vector
+
+
 def explain_offsets(twin: Twin) -> dict[str, Offset]:
     """Return the outputs that are off their set-points at the twin's last step, or that will settle off them."""
     step, view, stepper = twin.step, twin.view, twin.controller.stepper
@@ -52,12 +61,14 @@ def explain_offsets(twin: Twin) -> dict[str, Offset]:
     scales = made.identified.outputs.std
     deviations = np.maximum(made.law.band[-1 if made.law.target.steady else 0], _FINEST) * scales
     least = np.maximum(_OFF_FOR_GOOD * deviations, _FINEST * scales)
-    constraints = constraints_of(twin.controller)
+    constraints = [one for one in constraints_of(twin.controller) if one.kind not in ("max_move", "probe")]  # lasting
     steady, binding = _settled(twin, {}, {}, constraints) if driven else (_Steady(view.standing, estimated), [])
     errors = np.array([setpoints.get(name, y) - y for name, y in zip(names, steady.outputs, strict=True)])
     stays_off = np.abs(errors) > least
-    trials = cache(lambda: [*_without_constraints(twin, steady, binding), *_without_wishes(twin, steady, stays_off)])
-    offsets = {}
+    trials = cache(
+        lambda: [*_without_constraints(twin, steady, binding, constraints), *_without_wishes(twin, steady, stays_off)]
+    )
+    jointly, offsets = cache(lambda: _without_all(twin, binding, constraints)), {}
     for place, name in enumerate(names):
         reading = None if name in step.rejected or twin.design.problem.outputs[name].age else step.measured.get(name)
         value = float(estimated[place]) if reading is None or isnan(reading) else reading
@@ -66,21 +77,40 @@ def explain_offsets(twin: Twin) -> dict[str, Offset]:
             continue
         holds = [Hold("mode", None, abs(value - setpoints[name]), None, sentences.idle(decision))]
         if driven:
-            holds = _holds(trials(), place, setpoints[name], errors[place]) if stays_off[place] else []
+            holds = _holds(trials(), jointly, place, setpoints[name], errors[place]) if stays_off[place] else []
         offset = Offset(setpoints[name], value, float(steady.outputs[place]), holds, "")
         offset.text = sentences.offset(name, offset, bool(stays_off[place]), twin.design.problem)
         offsets[name] = offset
     return offsets
 
 
-def _holds(trials: list[_Trial], place: int, setpoint: float, error: float) -> list[Hold]:
-    """Return what is worth relaxing for one output. If nothing is by itself, the constraints hold it together."""
+def _holds(
+    trials: list[_Trial], jointly: Callable[[], _Joint], place: int, setpoint: float, error: float
+) -> list[Hold]:
+    """Return what is worth relaxing for one output, the largest gain first."""
     holds = [_hold(one, setpoint - one.outputs[place], error) for one in trials]
+    best = max((hold.gain for hold in holds), default=0.0)
+    if best < _MOST * abs(error):
+        (first, later, outputs), settles_at = jointly(), setpoint - error
+        effects = {one.name: abs(one.outputs[place] - settles_at) for one in trials if one.cause != "backoff"}
+        named = sorted(first, key=lambda one: -effects.get(one.parameter or one.subject, 0.0)) + later
+        label = sentences.together(named)
+        joint = _hold(_Trial("together", None, None, label, outputs), setpoint - outputs[place], error)
+        joint.gain = abs(error) if (setpoint - outputs[place]) * error < 0 else joint.gain
+        holds += [joint] * (len(named) > 1 and _MOST * joint.gain > best)
     worth = [hold for hold in holds if hold.gain > _WORTHWHILE * abs(error)]
-    together = [
-        one for one in holds if one.cause in ("limit", "bound", "manual") and one.gain > -_WORTHWHILE * abs(error)
-    ]
-    return sorted(worth or together, key=lambda hold: -hold.gain)[:_MOST_HOLDS]
+    return sorted(worth, key=lambda hold: -hold.gain)[:_MOST_HOLDS]
+
+
+def _without_all(twin: Twin, binding: list[Constraint], constraints: list[Constraint]) -> _Joint:
+    """Lift all that binds, and then whatever binds in its place, as a limit does that stands just behind another."""
+    lifted, others = list(binding), [one for one in constraints if one not in binding]
+    for _ in range(_MOST_ROUNDS):
+        steady, newly = _settled(twin, dict.fromkeys(lifted), None, others)
+        if not newly:
+            break
+        lifted, others = lifted + newly, [one for one in others if one not in newly]
+    return _Joint(binding, lifted[len(binding) :], steady.outputs)
 
 
 def _hold(trial: _Trial, left: float, error: float) -> Hold:
@@ -92,19 +122,19 @@ def _hold(trial: _Trial, left: float, error: float) -> Hold:
     return Hold(trial.cause, trial.name, float(abs(error) - abs(left)), float(relax_to), trial.label)
 
 
-def _without_constraints(twin: Twin, steady: _Steady, binding: list[Constraint]) -> Iterator[_Trial]:
+def _without_constraints(
+    twin: Twin, steady: _Steady, binding: list[Constraint], constraints: list[Constraint]
+) -> Iterator[_Trial]:
     made = twin.controller.stepper.tuning.made
     for one in binding:
-        if one.kind in ("max_move", "probe"):  # neither lasts
-            continue
         name, label = one.parameter or one.subject, sentences.constraint(one)
-        freed, relax_to = _settled(twin, {one: None})[0], None
+        (freed, then_binding), relax_to = _settled(twin, {one: None}, None, constraints), None
         if one.kind == "limit":
             row = coefficient_vector(made.limits[made.sides[one.place].limit].limit.coefficients, made.problem)
             kept = one.value - float(row @ steady.outputs)
             relax_to = float(row @ freed.outputs) + one.sign * max(one.sign * kept, 0.0)
             freed, is_inside = _settled(twin, {one: relax_to})[0], one.sign * (one.value - row @ freed.outputs) >= 0
-            if is_inside:  # the limit itself is not in the way
+            if is_inside and {*then_binding} <= {*binding}:  # the limit itself is not in the way
                 yield _Trial("backoff", name, (one.value, relax_to), sentences.backoff_from(one), freed.outputs)
                 continue
             if one.sign * kept > 0:

@@ -64,6 +64,11 @@ def backoff_from(limit: Constraint) -> str:
     return f"the back-off from {constraint(limit)}"
 
 
+def together(constraints: list[Constraint]) -> str:
+    more = [f"{len(constraints) - _MOST_NAMED} more"] * (len(constraints) > _MOST_NAMED)
+    return f"{listed([*map(constraint, constraints[:_MOST_NAMED]), *more])} together"
+
+
 def wish(key: str, signal: str) -> str:
     return f"the {'set-point' if key == 'setpoint' else key} of {signal}"
 
@@ -111,11 +116,9 @@ def offset(name: str, found: Offset, stays_off: bool, problem: Problem) -> str:
         return f"{name} is {off(found.value)}. No limit holds it, but without `offset_free` a load leaves an offset."
     if not stays_off:
         return f"{name} is {off(found.value)} and on its way there. No limit is expected to stop it."
-    start, error = f"{name} will settle {off(found.settles_at)}", abs(found.setpoint - found.settles_at)
+    start = f"{name} will settle {off(found.settles_at)}"
     if not found.holds:
-        return f"{start}: the inputs cannot bring it nearer."
-    if found.holds[0].gain <= _MINOR * error:
-        return f"{start}, held by {listed(hold.label for hold in found.holds)}. Relaxing just one would gain little."
+        return f"{start}: no limit or bound that could be relaxed would bring it nearer."
     first, *others = found.holds
     return " ".join(
         [f"{start}, held by {first.label}.", _remedy(first, "it"), *(_remedy(one, one.label) for one in others[:1])]
@@ -125,6 +128,8 @@ def offset(name: str, found: Offset, stays_off: bool, problem: Problem) -> str:
 def _remedy(hold: Hold, it: str) -> str:
     gain = f"would gain {hold.gain:.3g}."
     match hold.cause:
+        case "together":
+            return f"Relaxing {'them all' if it == 'it' else it} {gain}"
         case "backoff":
             return f"Doing without {it} {gain}"
         case "manual":

@@ -1,5 +1,6 @@
 """A second controller that follows logged steps, and can take the last one again under other conditions."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -8,6 +9,7 @@ from math import inf, nan
 import numpy as np
 from msgspec import structs
 
+from controller.arrays import Vector
 from controller.daemon.replay import resumed, set_as_logged
 from controller.decision import Decision, Patience
 from controller.explain.causes import Causes
@@ -26,6 +28,7 @@ from protocol.wire.sequence import MAX_JUMP
 # A constraint is lifted by moving it this many scales or ranges away. Further would cost the solver its digits.
 _FAR = 1e4
 _KEPT_LAWS = 4
+_NOISE_STEPS = 200  # whose innovations show the present noise
 HISTORY = 500  # steps before the one in question that are worth following, for the causes of its move
 
 Relaxations = Mapping[Constraint, float | None]  # each one's other value; None lifts it
@@ -38,6 +41,7 @@ class Twin:
 
     Attributes:
         step: The last step that it has followed, or None before the first.
+        innovations: The filter's at the last steps, scaled.
         force: The parameters in force at that step.
     """
 
@@ -56,10 +60,16 @@ class Twin:
         """Forget the steps so far. The next one must have a checkpoint, or be the first of a run."""
         self.step: Step | None = None
         self.force = InForce(structs.replace(self._header, problem=self.design.problem))
+        self.innovations: deque[Vector] = deque(maxlen=_NOISE_STEPS)
         self.causes.forget()
 
-    def follow(self, steps: Sequence[Step]) -> None:
-        """Take these consecutive steps. Raise InputError if the controller's state at the first is not known."""
+    def follow(self, steps: Sequence[Step], with_causes: bool = True) -> None:
+        """Take these consecutive steps. Raise InputError if the controller's state at the first is not known.
+
+        It is twice as quick without the causes, which steps long before the one in question do not need.
+        """
+        if not with_causes:
+            self.causes.forget()
         if steps and self.step is not None:
             self.again(as_logged=True)
             self.controller.prepare()
@@ -69,7 +79,9 @@ class Twin:
                 self.view.save()
                 self._layer = dict(self._logged)
             decision = self._decide(inf, as_logged=True)
-            self.causes.note(self._elapsed, decision.mode == "auto" and decision.status != "safe")
+            if with_causes:
+                self.causes.note(self._elapsed, decision.mode == "auto" and decision.status != "safe")
+                self.innovations.append(self.view.estimate[len(self.view.prior) :].copy())
             self.controller.prepare()
 
     def again(self, as_logged: bool = False) -> Decision:

@@ -20,6 +20,7 @@ from protocol.process.linelog import LineLog
 _HEADER_PADDING = 24  # spaces, for ``steps`` and ``end`` to be filled in
 _SAME = 1e-10  # of a preview's size. A plant that works out its preview at each step rounds it differently each time
 _AHEAD = 2  # windows of a long preview that are written at one time
+CHECKPOINT_STEPS = 20_000  # between two checkpoints, so that explaining a step never takes a longer replay than this
 
 
 class Checkpointed(Protocol):
@@ -98,7 +99,7 @@ class RunWriter:
         self._encoder = ChangeEncoder(lookahead)
         self._checkpoint: Checkpoint | None = None  # for the next step
         self._part_due = self._closed = False
-        self._longest = self._dropped = 0
+        self._longest = self._dropped = self._checkpointed = 0
         self._last: Step | None = None
         self._start_part(header)
 
@@ -111,6 +112,7 @@ class RunWriter:
         """Write a step with its parameter ``updates``, whose previews count from step ``now``."""
         checkpoint, self._checkpoint = self._checkpoint, None
         if checkpoint is not None:
+            self._checkpointed = step.n
             if self._part_due:
                 self._start_part(replace(self._in_force, part=self._header.part + 1, first=step.n))
             if checkpoint.design != self._header.design:
@@ -123,10 +125,11 @@ class RunWriter:
         self._log.write(line)
 
     def end_batch(self, controller: Checkpointed) -> None:
-        """Prepare a checkpoint for the next step if it is the first, begins a part, or follows lost lines."""
+        """Prepare a checkpoint for the next step if it is the first, begins a part, follows lost lines or is due."""
         log = self._log
         self._part_due = log.new_part_due or (self._last is not None and log.free_bytes < 1.25 * self._longest)
-        if self._checkpoint is None and (self._part_due or self._last is None or log.dropped != self._dropped):
+        is_due = self._last is None or self._last.n + 1 - self._checkpointed >= CHECKPOINT_STEPS
+        if self._checkpoint is None and (self._part_due or is_due or log.dropped != self._dropped):
             self._dropped = log.dropped
             self._checkpoint = self._checkpoint_of(controller)
         elif self._checkpoint is not None and self._last is None:

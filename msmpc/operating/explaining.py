@@ -15,7 +15,6 @@ from msmpc.operating.client import PATIENCE_SECONDS, OperatorClient
 from protocol.errors import InputError, MsmpcError
 
 HISTORY_SECONDS = 0.25  # of the daemon's own time, for the steps that the twin repeats to catch up
-DESIGN_SECONDS = 60.0  # that the daemon may take to pack a large design
 _NEAR = 50  # steps, as between two checkpoints: it costs no more to go on from this far back than to start anew
 _ATTEMPTS = 3  # a restart or a reload may come between two requests
 
@@ -66,7 +65,7 @@ class LiveExplainer:
     def _twin_of(self, status: DaemonStatus) -> Twin | None:
         if self._of != (status.controller, status.reloads):
             self._twin, self._why, self._of = None, None, ("", 0)
-            if (handed := self._client.design(DESIGN_SECONDS)) is None:
+            if (handed := self._client.design()) is None:
                 return None
             with tempfile.TemporaryDirectory() as folder:
                 (path := Path(folder) / "design.npz").write_bytes(handed[1])

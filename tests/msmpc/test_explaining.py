@@ -5,14 +5,14 @@ import json
 import pytest
 
 from controller.daemon.operator import recent
-from controller.explain import what_if
+from controller.explain import logged, what_if
 from controller.explain.logged import LogExplainer
-from controller.runlog import find_runs
+from controller.runlog import find_runs, writing
 from controller.storage.designfile import fingerprint, save_design
 from msmpc.commands import watch
 from msmpc.operating.explaining import LiveExplainer
 from protocol.errors import InputError
-from tests.operating import oven_design, oven_loop
+from tests.operating import oven_design, oven_loop, replayed
 
 
 @pytest.fixture(autouse=True)
@@ -54,6 +54,22 @@ def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path
         past.why(5000)
     with pytest.raises(InputError, match="is needed"):
         LogExplainer(find_runs([tmp_path / "run.jsonl"])[0], lambda _: None).why(3)
+
+
+def test_a_long_log_is_explained_from_a_recent_checkpoint_and_still_replays(tmp_path, monkeypatch):
+    monkeypatch.setattr(writing, "CHECKPOINT_STEPS", 40)
+    monkeypatch.setattr(logged, "HISTORY", 30)
+    with oven_loop(log=(log := tmp_path / "run.jsonl")) as loop:
+        loop.operator.change({"T": 1.3})
+        loop.oven.steps(200)
+    assert not replayed(oven_design(), log)[1]
+    whole = LogExplainer(find_runs([log])[0], lambda _: oven_design()).why(199)
+    lines = log.read_text().splitlines(keepends=True)
+    log.write_text("".join(lines[:10] + lines[20:]))
+    damaged = LogExplainer(find_runs([log])[0], lambda _: oven_design())
+    assert damaged.why(199) == whole and "unexplained" not in parts(whole)
+    with pytest.raises(InputError, match="are lost"):
+        damaged.why(25)
 
 
 def test_a_what_if_leaves_the_loop_alone_and_knows_of_changes_that_have_yet_to_act():

@@ -4,7 +4,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from controller.decision import Mode, Patience, Status
+from controller.daemon.tally import SlowStep
+from controller.decision import Mode, Patience
 from controller.parameters.names import Source
 from controller.runlog import Step
 
@@ -63,20 +64,6 @@ class Percentiles(Struct):
 class Histogram(Struct):
     edges_s: list[float]  # one more than there are counts
     counts: list[int]
-
-
-class SlowStep(Struct):
-    """One of the slowest steps. The keys are those of the run log."""
-
-    n: int
-    k: int
-    t: float
-    latency_s: float
-    decode_s: float
-    filter_s: float
-    solve_s: float
-    send_s: float
-    status: Status
 
 
 class PastChange(Struct):

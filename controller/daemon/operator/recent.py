@@ -3,7 +3,6 @@
 import zlib
 from collections import deque
 from collections.abc import Sequence
-from heapq import heappush, heappushpop
 from itertools import islice
 from time import monotonic
 
@@ -12,32 +11,31 @@ from msgspec.structs import replace
 from controller.daemon.journal import Note
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.history import ChangeHistory
-from controller.daemon.operator.messages import Excerpt, SlowStep
+from controller.daemon.operator.messages import Excerpt
 from controller.runlog import Change, Checkpoint, Step
 from controller.runlog.writing import ChangeEncoder
 
-KEPT_STEPS, KEPT_CHECKPOINTS, KEPT_SLOWEST = 2000, 12, 10
+KEPT_STEPS, KEPT_CHECKPOINTS = 2000, 12
 # A checkpoint costs as much as several steps. So two are at least so many steps and seconds apart, unless a loop in
 # lockstep would then run through all the kept steps without one.
-CHECKPOINT_STEPS, CHECKPOINT_SECONDS, LONGEST_GAP = 50, 0.25, KEPT_STEPS // 4
+CHECKPOINT_STEPS, CHECKPOINT_SECONDS, LONGEST_GAP = 50, 0.5, KEPT_STEPS // 4
 REPLY_VALUES = 4000  # in one excerpt, roughly. They take a fifth of a millisecond to encode
 _OTHER_VALUES = 20  # of a step, beside its signals
 
 
 class RecentSteps:
-    """Keeps the last steps with their parameters, some checkpoints among them, and the slowest steps of the run."""
+    """Keeps the last steps with their parameters, and some checkpoints among them."""
 
     def __init__(self, daemon: Daemon, history: ChangeHistory) -> None:
         self._daemon, self._history = daemon, history
         self._steps: deque[tuple[Step, dict[str, Change]]] = deque(maxlen=KEPT_STEPS)
         self._checkpoints: deque[tuple[int, Checkpoint]] = deque(maxlen=KEPT_CHECKPOINTS)  # by the `n` that follows
-        self._slowest: list[tuple[float, int, Step]] = []  # a heap
         self._next, self._taken_at, self._reloads = 0, 0.0, -1
         self.follow(())
 
     def follow(self, notes: Sequence[Note]) -> None:
         """Take the steps that were just logged. The controller must be in its state after the last of them."""
-        daemon, checkpoints, slowest = self._daemon, self._checkpoints, self._slowest
+        daemon, checkpoints = self._daemon, self._checkpoints
         if self._reloads != daemon.tally.reloads:
             self._reloads, self._encoder = daemon.tally.reloads, ChangeEncoder(self._lookahead())
             checkpoints.clear()
@@ -48,18 +46,9 @@ class RecentSteps:
             self._next = step.n + 1
             if note.updates:
                 self._history.note_updates(step, note.updates)
-            if len(slowest) < KEPT_SLOWEST:
-                heappush(slowest, (step.latency_s, step.n, step))
-            elif step.latency_s > slowest[0][0]:
-                heappushpop(slowest, (step.latency_s, step.n, step))
         gap = self._next - complete if checkpoints else LONGEST_GAP
         if gap >= LONGEST_GAP or (gap >= CHECKPOINT_STEPS and monotonic() >= self._taken_at + CHECKPOINT_SECONDS):
             self._take_checkpoint()
-
-    def slowest(self) -> list[SlowStep]:
-        """Return the steps with the longest latency, the slowest first."""
-        steps = (step for *_, step in sorted(self._slowest, reverse=True))
-        return [SlowStep(*(getattr(step, key) for key in SlowStep.__struct_fields__)) for step in steps]
 
     def excerpt(self, since: int, resume: bool) -> Excerpt:
         """Return as many steps from ``since`` on as are cheap to send.

@@ -113,7 +113,7 @@ class StatusBoard:
             trend_k=[step.k for step in self._trend],
             planned=decision.plan if decision else {},
             histogram=self._histogram,
-            slowest=self.recent.slowest(),
+            slowest=tally.slowest,
             changes=self.history.changes(),
             log=self._log,
         )

@@ -76,7 +76,7 @@ def latency() -> tuple[str, bool]:
             with Process("watch", "--json", "--operator", operator) as watch:
                 plant.round_trips(2 * _BLOCK, 1e-3)
                 for turn in range(2 * _TURNS):
-                    os.kill(watch.pid, signal.SIGCONT if turn % 2 else signal.SIGSTOP)
+                    watch.send(signal.SIGCONT if turn % 2 else signal.SIGSTOP)
                     plant.round_trips(_BLOCK, 1e-3)
                 explained = watch.stdout.count('"moves"')
         seconds = np.array([step.latency_s for step in find_runs([folder / "run.jsonl"])[0].steps()])

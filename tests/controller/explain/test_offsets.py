@@ -42,6 +42,16 @@ def test_several_things_can_hold_an_output():
     assert {hold.cause for hold in offset.holds} >= {"limit", "manual"}
 
 
+def test_limits_that_stand_one_behind_the_other_are_named_together():
+    outputs = {"a": {"setpoint": 1.5, "max": 1.0}, "b": {"max": 1.01}}
+    tables = {"inputs": {"u": {"min": -2, "max": 2, "move_weight": 0.1}}, "outputs": outputs, "control": {"horizon": 6}}
+    loop = loop_of(design_of(innovation_model([[0.8]], [[0.2]], [[1.0], [1.0]], 1e-5, 1e-4), tables))
+    offset = explain_offsets(loop.twin)["a"]
+    assert "the limit a <= 1" in offset.holds[0].label and "the limit b <= 1.01" in offset.holds[0].label
+    loop.set({"a.max": 3.0, "b.max": 3.0})
+    assert offset.holds[0].gain == pytest.approx(loop.run(60)[-1, 0] - offset.settles_at, rel=0.01)
+
+
 def test_an_output_that_is_only_on_its_way_or_not_controlled():
     loop = loop_of(oven(max_move=0.05), noise=1.0)
     assert explain_offsets(loop.twin) == {}
