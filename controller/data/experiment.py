@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Indices, Mask
+from controller.arrays import Indices, Mask, Vector
 from controller.data.diagnosis.slow_sensors import is_seldom_read
 from controller.data.excerpt import Excerpt
 from controller.data.formats.cells import is_empty, naming, parse_quantities
+from controller.data.formats.runs import even_out_ages
 from controller.data.formats.table import JointTable, Table
 from controller.data.signals import quality
 from controller.data.signals.corrections import Signal, corrected
@@ -23,6 +24,7 @@ from controller.problem.findings import Finding
 from controller.problem.tables import Column, Data, Input, Problem
 from controller.wording import counted, listed, quoted, toml_key
 from protocol.errors import InputError
+from protocol.process.csvlog import AGE
 
 _KINDS = ("inputs", "disturbances", "outputs")
 _TIME_KEY = "data.time"
@@ -95,6 +97,7 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
                 code, f"{quoted(name)} {cause}", remedy, rejected & np.isfinite(values), part.rows, part.table
             )
             values[rejected & ~np.isnan(values)] = REJECTED
+        _even_out(part, name, values)
         samples.append(SignalRows(part, column, values))
         units.append(unit)
     data, inputs = problem.data, len(problem.inputs)
@@ -115,6 +118,18 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
     findings += [*_missing_values(timeline, problem, table), *timeline.findings]
     timeline = corrected(timeline, list(signals.values()), bool(data.on_change))
     return Experiment(table, problem, replace(timeline, findings=tuple(findings)), tuple(units))
+
+
+def _even_out(part: Excerpt, name: str, values: Vector) -> None:
+    """Give all of a signal's readings the same age, in place, if msmpc has logged their ages beside them."""
+    headers = [header.name for header in part.table.headers]
+    if headers[:1] != ["time"] or name + AGE not in headers or len(values) < 2:
+        return
+    part.fetch(columns := [0, headers.index(name + AGE)])
+    with naming(part.table):
+        times, ages = (parse_quantities(part.cells(column), part.table.decimal)[0] for column in columns)
+    if (period := np.median(np.diff(times))) > 0:
+        even_out_ages(values, np.round(ages / period), np.round((times - times[0]) / period), np.zeros(len(times)))
 
 
 def by_own_names(problem: Problem, table: Table) -> Problem:

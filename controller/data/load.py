@@ -34,15 +34,16 @@ from controller.problem.findings import Finding
 from controller.problem.tables import Problem
 from controller.wording import counted, quoted
 from protocol.errors import InputError
+from protocol.process.csvlog import AGE
 
 
-def load_log(problem: Problem) -> Log:
-    """Read and diagnose the problem's log files. Raise InputError if no sound design can come from them."""
+def load_log(problem: Problem, more: Sequence[Table] = ()) -> Log:
+    """Read and diagnose the problem's log files, and ``more``. Raise InputError if no sound design can come of them."""
     if problem.data.file is None:
         raise InputError('data.file: this is missing. Add it under [data], as file = "log.csv".')
     logs, sha256 = read_logs(log_paths(log_patterns(problem.data)), _code_pages(problem))
     tables = choose_tables(logs, problem.data.sheet, signal_columns(problem), problem.data.time)
-    return replace(diagnosed_log(problem, tables), sha256=sha256)
+    return replace(diagnosed_log(problem, tables, more), sha256=sha256)
 
 
 def log_from_table(problem: Problem, table: Any) -> Log:
@@ -71,10 +72,15 @@ def read_whole(problem: Problem, path: Path) -> tuple[Log, Indices]:
     return _joined(problem, [grid], grid.findings), grid.rows
 
 
-def diagnosed_log(problem: Problem, tables: Sequence[Table]) -> Log:
-    """Join and diagnose the problem's rows of some tables, each of which is an experiment of its own."""
+def diagnosed_log(problem: Problem, tables: Sequence[Table], more: Sequence[Table] = ()) -> Log:
+    """Join and diagnose the problem's rows of some tables, each of which is an experiment of its own.
+
+    ``more`` are tables that msmpc has just logged, which count whole.
+    """
     chosen = list(_chosen_rows(problem, tables))
     experiments = [read_experiment(_for_table(problem, t, len(tables) > 1), t, rows) for t, rows in chosen]
+    experiments += [read_experiment(by_own_names(problem, table), table, range(table.rows)) for table in more]
+    chosen += [(table, range(table.rows)) for table in more]
     _check_units(problem, experiments)
     try:
         return _diagnosed_together(problem, experiments, [rows for _, rows in chosen])
@@ -126,7 +132,10 @@ def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
     With ``by_number``, any column that the problem gives by its number is taken to be meant for another log.
     """
     headers = [header.name for header in table.headers]
-    if set(headers) != {"time", *signals_of(problem)} or headers[0] != "time":
+    if (
+        set(headers) - {name + AGE for name in problem.outputs} != {"time", *signals_of(problem)}
+        or headers[0] != "time"
+    ):
         return problem
     fits = (table.matches(c) if isinstance(c, str) else not by_number for c in wanted_columns(problem).values())
     return problem if all(fits) else by_own_names(problem, table)

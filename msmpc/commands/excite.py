@@ -45,13 +45,13 @@ def command(
 
     --centre, --amplitude, --hold and --range take one value for all inputs, or NAME=VALUE for one, and may be repeated.
     """
-    from controller.daemon.settings_file import SettingsFiles
+    from msmpc.experiment.driving import SIGNALLED, Experiment, first_sample, refuse_latched
     from msmpc.experiment.excitation import Excitation
-    from msmpc.experiment.open_loop import OpenLoopExperiment
+    from msmpc.experiment.open_loop import OpenLoop
+    from msmpc.experiment.recording import signal_log
     from msmpc.formats.problemfile import load_problem
     from msmpc.operating.assignments import parse_by_input, parse_ranges
     from msmpc.terminal.progress import progress_bar
-    from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
     from protocol.process.output import unblocked_output
     from protocol.process.stopping import StopFlag
@@ -72,16 +72,7 @@ def command(
         parse_ranges(ranges or (), inputs),
         steps,
     )
-    record = SettingsFiles(file, samples, False, inputs).read("")
-    remedy = "with `msmpc run --operator` and `msmpc set --mode auto`, and then stop that controller."
-    if record.settings.shutdown or record.faults:
-        reason = record.faults[0] if record.faults else f"{record.paths[-1]} holds a shutdown"
-        raise InputError(f"this loop counts as shut down, since {reason}. Clear that {remedy}")
-    for name in record.settings.distrusted:
-        raise InputError(
-            f"the reading of {name!r} did not answer the inputs, as {record.paths[-1]} says, so nothing would end the "
-            f"experiment in time. Check the sensor. Clear the latch {remedy}"
-        )
+    refuse_latched(file, samples, problem)
     security = load_security(key, None, server_key, insecure)
     with (
         StopFlag() as stop,
@@ -92,11 +83,13 @@ def command(
         say(f"ready: listening for the plant on {samples}")
         for name, swing in excitation.swings.items():
             say(f"{name}: {swing.describe(period)}")
-        log = SignalLog(lines, inputs, measured)
+        log = signal_log(lines, problem)
         with progress_bar("Waiting for the plant") as progress:
-            cause = OpenLoopExperiment(link, excitation, problem, log, stop).run(steps, progress)
+            experimenter = OpenLoop(excitation, problem, lambda: progress("Exciting", log.rows / steps))
+            first = first_sample(link, stop)
+            end = SIGNALLED if first is None else Experiment(link, problem, log, stop).run(first, experimenter, steps)
     log.check_complete(out)
-    if cause is not None:
+    if end is not None:
         kept = f"{out} keeps {log.rows:,} of {counted(steps, 'row')}, so give the next try another name."
-        raise MsmpcError(f"{cause}. {kept if log.rows else 'Nothing was logged.'}")
+        raise MsmpcError(f"{end.cause}. {kept if log.rows else 'Nothing was logged.'}")
     say(f"wrote {counted(log.rows, 'row')} to {out}")

@@ -26,9 +26,8 @@ def command(
     insecure: options.Insecure = False,
 ) -> None:
     """Log a plant that something else drives, such as its present PID. It sends nothing."""
-    from msmpc.experiment.recording import Recorder
+    from msmpc.experiment.recording import Recorder, signal_log
     from msmpc.formats.problemfile import load_problem
-    from protocol.process.csvlog import SignalLog
     from protocol.process.linelog import LineLog
     from protocol.process.output import unblocked_output
     from protocol.process.stopping import StopFlag
@@ -41,7 +40,7 @@ def command(
     security = load_security(key, None, server_key, insecure)
     with StopFlag() as stop, unblocked_output():
         with LineLog(out, stop.is_set) as lines, Listener(samples, security) as listener:
-            log = SignalLog(lines, inputs, measured)
+            log = signal_log(lines, problem)
             recorder = Recorder(listener, SampleFilter(problem.data.period, measured, inputs), inputs, log, stop)
             say(f"ready: listening for the plant on {samples}, sending nothing")
             recorder.run(steps)

@@ -9,10 +9,10 @@ from itertools import repeat
 
 import numpy as np
 
-from controller.arrays import Vector
-from controller.problem.input_set import input_bounds, input_polytope, minimum_steps, nearest_allowed, safe_input
+from controller.problem.input_set import minimum_steps, safe_input
 from controller.problem.tables import Input, Problem
 from controller.wording import quoted
+from msmpc.experiment.actuation import Actuation
 from protocol.errors import InputError
 
 DEFAULT_SWING = 0.8  # the default amplitude, as a share of the way from the centre to the nearer bound
@@ -45,33 +45,6 @@ class Swing:
         return f"levels from {self.extent[0]:g} to {self.extent[1]:g}, each held for {seconds} s"
 
 
-class _Dwell:
-    """Keeps one input's minimum times, counted from each command and again from its report, as the controller does."""
-
-    def __init__(self, levels: tuple[float, ...], min_on: int, min_off: int) -> None:
-        self._levels, self.min_on, self.min_off = np.unique(levels), min_on, min_off
-        self._on: bool | None = None  # as last commanded
-        self._running = False  # as last reported
-        self._left = 0  # steps for which it must stay as it is
-
-    def allowed(self, position: float) -> Vector:
-        """Return the levels that the next step allows, for an actuator that stands at this position."""
-        running = bool(position > self._levels[:2].mean())
-        self._left -= 1
-        if self._on is None:
-            self.command(self._levels[int(running)])
-        elif self._running and not running and self.min_off > 1:
-            self._on, self._left = False, self.min_off - 1
-        elif running and not self._running and self._on:
-            self._left = self.min_on - 1
-        self._running = running
-        return self._levels if self._left <= 0 else self._levels[1:] if self._on else self._levels[:1]
-
-    def command(self, level: float) -> None:
-        if (on := bool(level > self._levels[0])) != self._on:
-            self._on, self._left = on, self.min_on if on else self.min_off
-
-
 class Excitation:
     """A random signal for each input. Call ``next_inputs`` once a step.
 
@@ -90,7 +63,7 @@ class Excitation:
         steps: int = 3000,
     ) -> None:
         self.safe = dict(zip(problem.inputs, safe_input(problem).tolist(), strict=True))
-        self.swings, self._dwells = {}, {}
+        self.swings = {}
         for j, (name, signal) in enumerate(problem.inputs.items()):
             given = amplitudes.get(name), holds.get(name)
             if not (ranges and name in ranges):
@@ -100,36 +73,16 @@ class Excitation:
             else:
                 self.swings[name] = _swing_over_range(name, signal, ranges[name], steps, *given)
             if signal.levels:
-                self._dwells[j] = dwell = _Dwell(signal.levels, *(int(least[j]) for least in minimum_steps(problem)))
-                self.swings[name] = _slowed(self.swings[name], max(dwell.min_on, dwell.min_off))
+                self.swings[name] = _slowed(self.swings[name], max(int(least[j]) for least in minimum_steps(problem)))
             if name not in holds:
                 self.swings[name] = replace(self.swings[name], holds=_for_sensors(self.swings[name].holds, problem))
-        self._low, self._high = input_bounds(problem)
-        self._polytope = input_polytope(problem)
-        self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
+        self._actuation = Actuation(problem)
         seeds = np.random.SeedSequence([_STREAM, seed]).spawn(len(self.swings))
         self._levels = list(map(_levels, self.swings.values(), seeds))
-        self._last = np.array(list(self.safe.values()))
-        if len(self._polytope[1]):
-            import scipy.optimize  # noqa: F401 - the projection needs it, and no step should wait for that
 
     def next_inputs(self, applied: Mapping[str, float]) -> dict[str, float]:
         """Return the next inputs. Moves count from ``applied``, or from the last input where that is not known."""
-        reported = np.array([applied.get(name, math.nan) for name in self.safe])
-        start = self._nearest(np.where(np.isfinite(reported), reported, self._last), self._low, self._high, self._last)
-        low, high = np.maximum(self._low, start - self._max_move), np.minimum(self._high, start + self._max_move)
-        self._last = self._nearest(np.array([next(levels) for levels in self._levels]), low, high, start).copy()
-        for index, dwell in self._dwells.items():
-            allowed = dwell.allowed(start[index])
-            reached = allowed[np.abs(allowed - start[index]) <= self._max_move[index] * (1 + 1e-9)]
-            allowed = reached if len(reached) else allowed
-            self._last[index] = allowed[np.abs(allowed - self._last[index]).argmin()]
-            dwell.command(self._last[index])
-        return dict(zip(self.safe, self._last.tolist(), strict=True))
-
-    def _nearest(self, point: Vector, low: Vector, high: Vector, otherwise: Vector) -> Vector:
-        found = nearest_allowed(point, low, high, *self._polytope)
-        return otherwise if found is None else found
+        return self._actuation.nearest(np.array([next(levels) for levels in self._levels]), applied)
 
 
 def _levels(swing: Swing, seed: np.random.SeedSequence) -> Iterator[float]:

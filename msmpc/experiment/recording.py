@@ -4,11 +4,14 @@ import logging
 from collections.abc import Collection, Iterator, Mapping
 from math import ceil, inf, isfinite, nan
 from time import perf_counter
+from typing import Protocol
 
+from controller.problem.tables import Problem
 from controller.wording import listed, quoted
 from protocol.errors import InputError
 from protocol.process.clock import STOP_CHECK_SECONDS
 from protocol.process.csvlog import SignalLog
+from protocol.process.linelog import LineLog
 from protocol.process.stopping import StopFlag
 from protocol.transport.listener import Listener
 from protocol.wire.fitting import SampleFilter
@@ -21,8 +24,24 @@ UNREPORTED_STEPS = 10  # in a row without an input's value, before a warning
 logger = logging.getLogger("msmpc")
 
 
+class RowLog(Protocol):
+    """Whatever takes the rows of an experiment, as ``SignalLog`` does."""
+
+    rows: int
+
+    def write(
+        self, time: float, inputs: Mapping[str, float], measured: Mapping[str, float], ages: Mapping[str, float]
+    ) -> None: ...
+
+
+def signal_log(lines: LineLog, problem: Problem) -> SignalLog:
+    """Return the writer of an experiment's log. It keeps the ages of the outputs that are slow or late."""
+    dated = {name: bool(output.interval or output.age) for name, output in problem.outputs.items()}
+    return SignalLog(lines, problem.inputs, [*problem.outputs, *problem.disturbances], dated)
+
+
 def log_step(
-    log: SignalLog, sample: Sample, following: Sample | None, sent: Mapping[str, float], most: float, gap: int = 0
+    log: RowLog, sample: Sample, following: Sample | None, sent: Mapping[str, float], most: float, gap: int = 0
 ) -> None:
     """Log a sample's row, and an empty one for each sample that was lost after it, up to ``most`` rows in all.
 
@@ -33,7 +52,7 @@ def log_step(
     reported = {} if following is None else {name: u for name, u in following.applied.items() if isfinite(u)}
     for row in range(int(min(lost + 1, most - log.rows))):
         inputs = {**(sent if row == 0 else {}), **(reported if row == lost else {})}
-        log.write((log.rows + gap) * sample.period, inputs, sample.measured if row == 0 else {})
+        log.write((log.rows + gap) * sample.period, inputs, *((sample.measured, sample.age) if row == 0 else ({}, {})))
 
 
 class Recorder:

@@ -46,6 +46,7 @@ class LineLog(AbstractContextManager["LineLog"]):
 
     A log is a series of parts, a file each. A new one is due once the present one holds ``rotate`` bytes, or was
     deleted, truncated or moved; the caller then calls ``start_part``. ``keep`` files are left, the live one included.
+    With ``append``, the first part is a file that exists and has its header.
 
     ``close`` waits briefly for the disk, or up to ``UNHURRIED_CLOSE_SECONDS`` while ``hurried()`` is false.
     """
@@ -57,20 +58,22 @@ class LineLog(AbstractContextManager["LineLog"]):
         *,
         rotate: int | None = None,
         keep: int | None = None,
+        append: bool = False,
     ) -> None:
-        check_new_log(path)
+        if not append:
+            check_new_log(path)
         if rotate is not None and is_stream(path):
             raise InputError(f"{path}: a pipe or a device cannot be rotated. Give a file, or leave out --rotate.")
         if rotate is not None and (earlier := parts(path)):
             raise InputError(f"{earlier[0]}: this is part of an earlier log of that name. Move it, or choose another.")
         self._path, self._hurried, self._rotate = path, hurried, rotate or sys.maxsize
-        self._files = LogFiles(path, keep)
+        self._files = LogFiles(path, keep, append)
         self._queue: deque[bytes | _Part] = deque()
         self._newest = self._on_disk = _Part(b"")  # as the loop sees it, and as the thread does
         # Each count has one writer, the loop or the thread, so none needs a lock.
         self._offered_lines = self._queued_bytes = self._refused_lines = self._part_bytes = 0
         self._taken_bytes = self._failed_lines = self._amended_losses = 0
-        self._begun = self._warned = False
+        self._begun, self._warned = append, False
         self._write: Span | None = None  # the last one, until a line has been stamped with it
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="log", daemon=True)

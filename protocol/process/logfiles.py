@@ -47,7 +47,7 @@ class LogFiles:
         displaced: The live part is no longer whole and under the log's name, so a new one should begin.
     """
 
-    def __init__(self, path: Path, keep: int | None) -> None:
+    def __init__(self, path: Path, keep: int | None, append: bool = False) -> None:
         self.written = self.vanished = 0
         self.displaced = False
         self._path, self._keep, self._stream = path, keep, is_stream(path)
@@ -59,7 +59,10 @@ class LogFiles:
         self._warned: set[str] = set()
         if not self._stream:  # opening a pipe waits for its reader, so that is left to ``append``
             try:
-                self._descriptor = os.open(path, _WRITE | os.O_CREAT | os.O_EXCL | os.O_APPEND, 0o666)
+                self._descriptor = os.open(
+                    path, _WRITE | os.O_APPEND | (0 if append else os.O_CREAT | os.O_EXCL), 0o666
+                )
+                self._size = os.fstat(self._descriptor).st_size
             except OSError as error:
                 raise InputError(f"{path}: cannot create the log ({error.strerror}). Choose another path.") from error
 

@@ -47,7 +47,7 @@ class ControllerLink(Sockets):
     """Connects to a plant, whenever that appears. Call ``receive`` and ``answer`` in turn, from one thread.
 
     Bad, unfitting, old and overtaken samples are counted in ``dropped``, and repeats are answered again from here:
-    the caller sees none of them. A sample fits if it has the ``period`` and at least the names given.
+    the caller sees none of them. A sample fits if it has the ``period``, if one is given, and at least the names given.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class ControllerLink(Sockets):
         samples: str,
         commands: str,
         *,
-        period: float,
+        period: float | None,
         measured: Iterable[str],
         inputs: Iterable[str],
         security: Security | None = None,

@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 import msmpc
+from controller.data.load import read_whole
+from msmpc.designing import as_problem
+from msmpc.experiment.recording import signal_log
+from protocol.process.linelog import LineLog
 from tests.controller.data.samples import steps
 
 PROBLEM = {"data": {"period": 1}, "inputs": {"u": {}}, "outputs": {"y": {}}, "control": {"horizon": 5}}
@@ -39,3 +43,16 @@ def test_a_thermostat_is_still_called_feedback():
     log = simulated(1500, 0, law=lambda y, last: -np.sign(y) if abs(y) > 0.4 else np.sign(last))
     found = warnings(msmpc.design(PROBLEM, log))
     assert "feedback" in found and "input_in_same_row" not in found
+
+
+def test_a_log_keeps_the_ages_of_slow_readings_and_they_are_read_as_if_all_were_equally_old(tmp_path):
+    signals = {"inputs": {"u": {}}, "outputs": {"fast": {}, "slow": {}}}
+    problem, ages = as_problem({"data": {"period": 2.0}, **signals}), {10: 4.0, 20: 12.0, 30: 8.0}
+    with LineLog(tmp_path / "log.csv", lambda: False) as lines:
+        log = signal_log(lines, problem)
+        for k in range(40):
+            slow = {"slow": k - ages[k] / 2} if k in ages else {}  # the step that it describes
+            log.write(2.0 * k, {"u": k % 3.0}, {"fast": 1.0 * k} | slow, dict.fromkeys(slow, ages.get(k)))
+    assert (tmp_path / "log.csv").read_text().startswith("time,u,fast,slow,slow.age\n")
+    slow = read_whole(problem, tmp_path / "log.csv")[0].outputs[:, 1]
+    assert {int(row): slow[row] for row in np.flatnonzero(np.isfinite(slow))} == {10: 8, 16: 14, 28: 26}

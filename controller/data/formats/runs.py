@@ -42,7 +42,7 @@ def _table(path: Path, runs: list[RunLog]) -> Table:
     lines, _, plant_run, k, t, unreported = steps[:, :6].T
     sent, reported, measured, ages = np.hsplit(steps[:, 6:], np.cumsum([len(inputs), len(inputs), len(readings)]))
     for values, age in zip(measured.T, ages.T, strict=True):
-        _even_out_ages(values, np.round(age / (problem.data.period or 1.0)), k, plant_run)
+        even_out_ages(values, np.round(age / (problem.data.period or 1.0)), k, plant_run)
     # A step's `applied` acted over the period before it. A plant that reports none is taken to have obeyed.
     applied = np.full(sent.shape, np.nan)
     follows = (np.diff(plant_run) == 0) & (np.diff(k) == 1)
@@ -58,7 +58,7 @@ def _table(path: Path, runs: list[RunLog]) -> Table:
     )
 
 
-def _even_out_ages(values: Vector, ages: Vector, k: Vector, plant_run: Vector) -> None:
+def even_out_ages(values: Vector, ages: Vector, k: Vector, plant_run: Vector) -> None:
     """Move each dated reading, in place, to the step at which it would have come with the least age of all.
 
     So one delay holds for the whole signal. Ages are in steps, and a repeat of the row before is dropped.
