@@ -5,6 +5,7 @@ import sys
 # In the order in which a user meets them. Each is a module of ``msmpc.commands``.
 COMMANDS = (
     "demo",
+    "learn",
     "init",
     "excite",
     "record",

@@ -199,10 +199,13 @@ class Stepper:
         self._settings["manual"][self._inputs.index(name)] = nan if value is None else value
         self.manual = {key: given for key, given in (self.manual | {name: value}).items() if given is not None}
 
-    def dither(self, offsets: dict[str, float]) -> None:
-        """Add these offsets to the inputs that the cost asks for, until they are changed. Limits still come first."""
+    def dither(self, offsets: dict[str, float], backed_off: bool = True) -> None:
+        """Add these offsets to the inputs that the cost asks for, until they are changed. Limits still come first.
+
+        Unless it is ``backed_off``, the target leaves no room for them, and the caller's set-points must.
+        """
         self.offsets, values = offsets, [offsets.get(name, 0.0) for name in self._inputs]
-        self._settings["dither"][:], self._settings["dither_peak"][:] = values, np.abs(values)
+        self._settings["dither"][:], self._settings["dither_peak"][:] = values, np.abs(values) * backed_off
 
     def retune(self, weights: Mapping[tuple[str, str], float]) -> Tuning:
         """Compute the design's law with these weights. This changes nothing, so it can run beside the loop."""

@@ -4,11 +4,11 @@ import os
 import re
 from pathlib import Path
 
-from msgspec.structs import replace
+from msgspec.structs import asdict, replace
 
 from controller.problem.checks import check_problem, log_patterns, without_infinite_bounds
 from controller.problem.findings import Finding
-from controller.problem.tables import Problem
+from controller.problem.tables import Data, Problem
 from msmpc.formats.tomlfile import parse_toml, read_toml_text
 
 # What `init` writes where the log does not tell: the placeholder, and the comment that marks it.
@@ -16,6 +16,12 @@ UNCONFIRMED = {
     "period": ("1.0", "SET THIS: the seconds between rows. Then delete this comment"),
     "time_unit": ('"s"', 'SET THIS: "s", "ms", "us", "min" or "h". Then delete this comment'),
 }
+
+
+class _DataOptional(Problem, frozen=True, kw_only=True):
+    """A problem for `learn`, to which the plant tells its period."""
+
+    data: Data = Data()
 
 
 def load_problem(path: Path | str) -> Problem:
@@ -33,10 +39,11 @@ def load_problem(path: Path | str) -> Problem:
     return read_problem(path)[0]
 
 
-def read_problem(path: Path | str) -> tuple[Problem, list[Finding]]:
+def read_problem(path: Path | str, needs_data: bool = True) -> tuple[Problem, list[Finding]]:
     """Return the checked problem in a file, and a warning for each placeholder that stands as ``init`` left it."""
     text = read_toml_text(path)
-    problem = without_infinite_bounds(parse_toml(text, Problem, str(path)))
+    tables = parse_toml(text, Problem if needs_data else _DataOptional, str(path))
+    problem = without_infinite_bounds(Problem(**asdict(tables)))
     check_problem(problem, str(path))
     if problem.data.file is not None:
         files = tuple(_beside(Path(path), name) for name in log_patterns(problem.data))

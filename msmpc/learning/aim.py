@@ -4,7 +4,7 @@ The excitation is a series of square waves on the set-points or on the dither. E
 allows, and is chosen greedily by its Fisher information about the parameters on which the loop depends.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -26,6 +26,7 @@ _HARMONICS, _PHASES = 8, 48  # odd harmonics of a square wave, and the points at
 _INFORMING = 3  # of those harmonics carry nearly all the power
 _HOLD_RATIO = 1.5  # between two holds that are tried. A wave's own holds vary by less
 _CAUTION = 2.5  # standard deviations of the model's error that a wave leaves room for
+_SURVEY_PACES, _FAR = 3, 0.8  # the least hold of a survey, and the share of the largest swing that will do
 _FEWEST_STEPS, _MOST_BURSTS = 16, 6
 
 
@@ -131,10 +132,19 @@ class LoopDoubt:
             bursts.append(self._burst(waves[best], int(lengths[best])))
         return bursts, float(np.sum(self._cost * covariance) / (np.trace(self._cost) + 1e-300))
 
-    def survey(self, room: Room, hold: int, outputs: Sequence[int], inputs: Sequence[int]) -> list[Burst]:
-        """Return one cycle on the set-point of each of these outputs, and one on the dither of each of these inputs."""
-        units = np.eye(self._driven.shape[2])[[*outputs, *(self._plant.shape[1] + j for j in inputs)]]
-        return [self._burst(wave, 2 * hold) for wave in self._waves(units, hold, room)] if len(units) else []
+    def survey(self, room: Room, name: str, longest: int) -> Burst:
+        """Return one cycle that takes an output by its set-point, or an input by its dither, far into its room.
+
+        The hold is no longer than that needs, nor than ``longest``. A set-point moves by ramps.
+        """
+        names, outputs = [*self._problem.outputs, *self._problem.inputs], self._plant.shape[1]
+        unit, shortest = np.eye(len(names))[[names.index(name)]], min(round(_SURVEY_PACES * (self.pace + 2)), longest)
+        holds = (
+            np.geomspace(shortest, longest, 6).round().astype(int).tolist() if unit[0, :outputs].any() else [shortest]
+        )
+        bursts = [self._burst(self._waves(unit, hold, room, ramped=True)[0], 2 * hold) for hold in holds]
+        burst = next(one for one in bursts if one.peaks[name] >= _FAR * max(one.peaks[name] for one in bursts))
+        return structs.replace(burst, ramp=burst.hold // 2)
 
     def _holds(self, steps: int) -> list[int]:
         problem, period = self._problem, self._problem.data.period or 1.0
@@ -161,11 +171,11 @@ class LoopDoubt:
         units = np.eye(len(own), self._driven.shape[2]) * np.where(np.isfinite(own), own, 1.0)[:, None]
         return _singles_and_pairs(units[self._tracked])
 
-    def _waves(self, drives: Matrix, hold: int, room: Room) -> list[_Wave]:
+    def _waves(self, drives: Matrix, hold: int, room: Room, ramped: bool = False) -> list[_Wave]:
         """Return a wave of this hold along each row of ``drives``, as large as the room allows."""
         found, count, outputs = self._found, self._plant.shape[2], self._plant.shape[1]
         sums = np.vstack([room.sums, np.eye(outputs)]) * found.outputs.std
-        peaks = np.maximum(*(self._peaks(drives, one, sums) for one in (hold, round(hold * _HOLD_RATIO**0.5))))
+        peaks = np.maximum(*(self._peaks(drives, one, sums, ramped) for one in (hold, round(hold * _HOLD_RATIO**0.5))))
         moves = np.array([u.max_move or np.inf for u in self._problem.inputs.values()]) * max(hold / 3, 0.5)
         allowed = np.r_[np.minimum(room.inputs, moves), room.outputs]
         sizes = np.min(allowed / np.maximum(peaks[:, : len(allowed)], 1e-300), axis=1)
@@ -182,10 +192,13 @@ class LoopDoubt:
             for size, drive, root, peak in zip(sizes, drives, roots, peaks, strict=True)
         ]
 
-    def _peaks(self, drives: Matrix, hold: int, sums: Matrix) -> Matrix:
+    def _peaks(self, drives: Matrix, hold: int, sums: Matrix, ramped: bool) -> Matrix:
         """Return the peaks of the inputs and of these sums of outputs, under a unit wave along each drive."""
         at, amplitudes, orders = self._harmonics(hold)
         inputs = amplitudes[:, None, None] * self._driven[at] @ drives.T
+        if ramped:  # the set-points take half of each hold to switch
+            by_setpoint = drives[:, : self._plant.shape[1]].any(axis=1)
+            inputs *= np.where(by_setpoint, np.sinc(orders / 4)[:, None, None], 1.0)
         turns = np.exp(1j * np.pi * np.outer(np.arange(_PHASES) / _PHASES, orders))
         units = self._found.drives.std[: inputs.shape[1], None]
         signals = np.concatenate([units * inputs, sums @ self._plant[at] @ inputs], axis=1)

@@ -17,6 +17,7 @@ class Burst(Struct, frozen=True, kw_only=True):
     hold: int  # steps from one switch to the next
     steps: int
     peaks: dict[str, float]  # how far each input and output may move either way, by the model and its uncertainty
+    ramp: int = 0  # steps that the set-points take to switch
 
 
 def played(
@@ -29,13 +30,14 @@ def played(
     """
     chance, dither = random.Random(seed), dict[str, float]()
     for burst in bursts:
-        sign = chance.choice((-1.0, 1.0))
+        sign, ramped = chance.choice((-1.0, 1.0)), 0.0
         for _ in range(max(round(burst.steps / (2 * burst.hold)), 1)):
             hold = int(burst.hold * _JITTER ** chance.uniform(-1, 1) + chance.random()) or 1
             for level in [sign] * (hold - hold // 2) + [-sign] * hold + [sign] * (hold // 2):
                 wanted = dict.fromkeys(dither, 0.0) | {name: level * size for name, size in burst.dither.items()}
                 dither = {u: _towards(dither.get(u, 0.0), value, max_move.get(u, inf)) for u, value in wanted.items()}
-                yield {name: level * size for name, size in burst.setpoints.items()}, dither
+                ramped = _towards(ramped, level, 2 / max(burst.ramp, 1))
+                yield {name: ramped * size for name, size in burst.setpoints.items()}, dither
 
 
 def _towards(start: float, end: float, most: float) -> float:

@@ -17,6 +17,8 @@ STUDIES = {
     "ablation": ("plants.ablation", "what each adaptive mechanism contributes"),
     "model-only": ("plants.model_only", "designs from a model alone, beside those from a good log"),
     "process": ("process.main", "process loops beside a textbook PI"),
+    "learning": ("learning.main", "`msmpc learn` on unknown plants, beside `excite` and a long ideal log"),
+    "learning-real-time": ("learning.real_time", "the steps and the memory that learning costs a loop at 100 Hz"),
     "slow-sensors": ("slow_sensors", "loops whose readings come seldom and late, beside a textbook PI"),
     "limits": ("limits.main", "limits under overloads and jumping set-points"),
     "on-off": ("on_off.main", "on/off and stepped actuators, beside a thermostat"),

@@ -1,0 +1,221 @@
+"""The experiment before there is a model: doublets that grow from tiny, until the outputs answer.
+
+A doublet moves an input one way and then as far the other, so an integrating plant ends where it began. While nothing
+shows, the doublets grow so slowly that a response which a dead time still hides will fit within the limits.
+"""
+
+import random
+from collections import deque
+from collections.abc import Mapping
+
+import numpy as np
+
+from controller.arrays import Indices, Mask, Vector
+from controller.problem.known import known_pairs
+from controller.problem.tables import Problem
+from msmpc.experiment.actuation import Actuation
+from msmpc.learning.detection import noise_of, responses
+from msmpc.learning.fences import Fences, input_range
+from msmpc.learning.rows import Rows, intervals, recent
+
+LISTENING_STEPS, _LISTENING_READINGS = 10, 3  # before the first move, to measure the noise
+_NOTICED = 6.0  # standard deviations of the noise: the size of a response by the time that it is seen
+_CLEAR = 5.0  # standard deviations of the test, which chance does not reach in its few thousand trials
+_SUSPECTED, _WARY = 3.7, 0.3  # from so many on, moves grow at only this share of their rate
+_STRONGEST = 300.0  # times the room of an output: the largest effect of an input's whole range that is expected
+_FIRST_MOVES = 3e-5, 1e-3  # the least and the most, as shares of an input's range
+_FIRST_DUTY = 0.02  # the same for an input with levels, which can only be moved for a share of the time
+_HIDDEN_STEPS, _HIDDEN_SHARE = 35.0, 0.8  # the dead time that is allowed for: these steps, and this share of all so far
+_HIDDEN_GROWTH = 4.0, 40.0  # the least and the most by which moves grow in that time
+_FIRST_HOLD, _HOLD_SHARE, _LONGEST_HOLD = 2.0, 0.08, 0.2  # steps, and shares of all steps so far
+_WIDEST = 0.25  # of an input's range. Beyond it the doublets grow longer instead
+_SWING = 0.5  # of an output's room, to which the height of a response that has been seen is brought
+_KNOWN_SWING, _UNKNOWN = 0.15, 1e100  # of that room, for the first moves by a stated gain; and one that is not stated
+_LEAST_ROOM = 6.0  # standard deviations of the noise, since no smaller response would ever be seen
+_QUICKEST = 2.0  # growth from one review to the next
+_AMPLE_MOVE, _AMPLE_SWING = 0.02, 25.0  # of the input's range, and standard deviations: enough for a first model
+_WINDOW = 300  # readings that the test looks back
+
+
+class Probe:
+    """Moves each input about ``rest``. Call ``next_inputs`` once a step, and ``review`` once its row is in ``rows``.
+
+    Attributes:
+        sizes: Those of ``moves``, and beyond the widest move the factor by which the doublets are longer.
+        seen: Whether each input has shown in each output, as (outputs, inputs).
+        ready: Whether the rows should now be enough for a first model.
+    """
+
+    def __init__(self, problem: Problem, rows: Rows, rest: Vector, seed: int) -> None:
+        self.rest, self.ready, count = rest, False, len(problem.inputs)
+        self.sizes, self.seen = np.zeros(count), np.zeros((len(problem.outputs), count), dtype=bool)
+        self._problem, self._rows, self._first = problem, rows, rows.rows
+        self._actuation, self._chance = Actuation(problem), random.Random(seed)
+        self._low, self._high = input_range(problem)
+        self._stepped = np.array([signal.levels is not None for signal in problem.inputs.values()])
+        self._queues = [deque[float]() for _ in range(count)]
+        self._owed, self._moments = np.zeros(count), np.zeros(count)
+        self._fences: Fences | None = None
+        self._noise, self._least = np.zeros(len(problem.outputs)), np.zeros(count)
+        self._dead_times, self._seen_at = np.zeros(count, dtype=np.int64), np.full(count, np.inf)
+        self._history: list[tuple[int, Vector]] = []  # each review's step, and the sizes from then on
+        self._interval, self._hidden, self._due = 1.0, _HIDDEN_STEPS, LISTENING_STEPS
+
+    @property
+    def steps(self) -> int:
+        """The steps since the first move."""
+        return self._rows.rows - self._history[0][0] if self._history else 0
+
+    @property
+    def moves(self) -> Vector:
+        """Each input's present amplitude, as a share of its range."""
+        return np.minimum(self.sizes, _WIDEST)
+
+    def next_inputs(self, position: Mapping[str, float], paused: bool = False) -> dict[str, float]:
+        """Return this step's inputs, for actuators at this position. While ``paused``, no new doublet begins."""
+        for j, queue in enumerate(self._queues):
+            if not queue and self.sizes[j] and not paused:
+                queue.extend(self._doublet(j))
+        offsets = np.array([queue.popleft() if queue else 0.0 for queue in self._queues])
+        # An input with levels is switched so that its mean is the wanted value.
+        wanted = np.clip(self.rest + offsets, self._low, self._high) + self._owed
+        inputs = self._actuation.nearest(wanted, position)
+        self._owed = (wanted - list(inputs.values())) * self._stepped
+        return inputs
+
+    def insist(self) -> None:
+        """Go on with larger moves, if the rows seemed enough for a model and were not."""
+        if self.ready:
+            self._least, self.ready = np.minimum(1.5 * np.maximum(self._least, self.sizes), _WIDEST), False
+
+    def review(self) -> None:
+        """Look at the readings if it is time, and size the next doublets."""
+        now = self._rows.rows
+        if now < self._first + self._due or not (self._history or self._begin()):
+            return
+        self._due = now - self._first + max(round(self._hold()), 3)
+        suspected = self._detect()
+        use, swings, is_urgent = self._use()
+        seen, (before, sizes) = self.seen.any(axis=0), self._history[-1]
+        growth = np.clip(self._clearance() / _NOTICED, *_HIDDEN_GROWTH)
+        # Whatever moves the outputs that far may be an input that the test has missed.
+        rate = 1 / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 0.5
+        blind = sizes * growth ** (rate * (now - before) * np.where(suspected, _WARY, 1.0))
+        shown = self._sizes_at(now - self._dead_times - round(3 * self._hold()))
+        ample = (sizes >= _AMPLE_MOVE) & (swings >= _AMPLE_SWING)
+        sighted = np.clip(shown / use, sizes / 2, sizes * np.where(ample, 1.0, _QUICKEST))
+        sighted = np.minimum(sighted, np.maximum(sizes, _WIDEST) * blind / sizes)
+        self.sizes = np.minimum(np.where(seen, np.maximum(sighted, self._least), blind), 1e3)
+        self._history.append((now, self.sizes))
+        watched = now - self._seen_at >= 3 * self._hold()
+        sized = watched & (ample | (use > 0.5) | (shown >= _WIDEST))
+        overdue = self.steps > 2 * (self._seen_at.min() - self._history[0][0]) + self._hidden
+        self.ready = bool(sized.all() or (sized.any() and overdue) or (is_urgent and seen.all()))
+
+    def _begin(self) -> bool:
+        """Measure the noise and choose the first moves, once every output has been read a few times."""
+        problem, outputs = self._problem, self._rows.outputs
+        readings = recent(outputs, 2 * LISTENING_STEPS)
+        if min(map(len, readings)) < _LISTENING_READINGS:
+            return False
+        self._noise = np.array([noise_of(own) for own in readings])
+        self._fences = Fences.of(problem, np.array([own[0] for own in readings]))
+        period, pairs = problem.data.period or 1.0, known_pairs(problem)
+        self._interval = max(
+            intervals(outputs).max(), *((y.interval or 0.0) / period for y in problem.outputs.values())
+        )
+        ages = [*np.nan_to_num(self._rows.ages).max(axis=0), *(y.age or 0.0 for y in problem.outputs.values())]
+        known = [end for pair in pairs for end in pair.dead_time or () if np.isfinite(end)]
+        self._hidden = max(_HIDDEN_STEPS, 1.5 * max(known, default=0.0) / period)
+        self._hidden += 3 * (self._interval - 1) + max(ages) / period
+        first = np.clip(_NOTICED / self._clearance() / _STRONGEST, *_FIRST_MOVES)
+        first = first if len(self._fences.bounds) else _FIRST_MOVES[1]
+        self.sizes = np.where(self._stepped, _FIRST_DUTY, np.maximum(first, self._known_sizes()))
+        self._history.append((self._rows.rows, self.sizes))
+        return True
+
+    def _known_sizes(self) -> Vector:
+        """Return the moves that the stated gains show to be harmless, with 0 where one of them is missing."""
+        assert self._fences is not None
+        gains, count = np.full(self.seen.shape, _UNKNOWN), len(self.sizes)
+        for pair in known_pairs(self._problem):
+            if pair.drive < count and pair.gain and pair.gain.bounded and not pair.integrating:
+                gains[pair.output, pair.drive] = np.abs(pair.gain).max()
+        rooms = self._rooms(np.array([own.mean() for own in recent(self._rows.outputs, 4)]))[:, None]
+        effects = np.abs(self._fences.sums) @ gains * (self._high - self._low) / np.maximum(rooms, 1e-100)
+        return _KNOWN_SWING / count / effects.max(axis=0, initial=_KNOWN_SWING / _AMPLE_MOVE) * (len(rooms) > 0)
+
+    def _hold(self) -> float:
+        return _FIRST_HOLD * self._interval + _HOLD_SHARE * self.steps
+
+    def _doublet(self, j: int) -> list[float]:
+        """Return an input's offsets over its next doublet. Its sign also takes a double integrator back."""
+        signal, size = list(self._problem.inputs.values())[j], min(self.sizes[j], _WIDEST)
+        amplitude = size * (self._high[j] - self._low[j]) * (1 + self._stepped[j])
+        hold = max(min(self._hold() * self.sizes[j] / size, _LONGEST_HOLD * self.steps), self._hold())
+        hold = max(round(hold * self._chance.uniform(0.5, 1.5)), 1)
+        # Near a bound the move is as far as it can be undone. At the bound, it can only be taken back.
+        free = min(self.rest[j] - self._low[j], self._high[j] - self.rest[j])
+        amplitude = min(amplitude, free) if free > amplitude / 4 and not self._stepped[j] else amplitude
+        half = np.full(hold, amplitude)
+        if signal.max_move and not self._stepped[j]:
+            half = np.minimum(half, signal.max_move * (np.minimum(np.arange(hold), np.arange(hold)[::-1]) + 0.5))
+        moment = half.sum() * hold
+        sign = -np.sign(self._moments[j] + moment * self._chance.uniform(-1, 1))
+        self._moments[j] += sign * moment
+        return [*(sign * half).tolist(), *(-sign * half).tolist()]
+
+    def _detect(self) -> Mask:
+        """Note each response that has become clear, and return which inputs may be about to show their first."""
+        rows, now = self._rows, self._rows.rows
+        if self.seen.all():
+            return np.zeros(len(self.sizes), dtype=bool)
+        window = slice(max(self._first, now - round(_WINDOW * self._interval)), None)
+        clarity, dead_times = responses(
+            rows.inputs[window], rows.outputs[window], rows.disturbances[window], self._hold()
+        )
+        new: Mask = (clarity > _CLEAR) & ~self.seen
+        first = new.any(axis=0) & ~self.seen.any(axis=0)
+        self._dead_times = np.maximum(self._dead_times, (dead_times * new).max(axis=0))
+        self._least = np.where(first, np.minimum(self._sizes_at(now - self._dead_times), _WIDEST) / 2, self._least)
+        self._seen_at[first], self.seen = now, self.seen | new
+        return np.asarray((clarity > _SUSPECTED).any(axis=0) & ~self.seen.any(axis=0))
+
+    def _sizes_at(self, steps: Indices) -> Vector:
+        """Return each input's size at its own step."""
+        places = np.searchsorted([step for step, _ in self._history], steps, side="right") - 1
+        return np.array([self._history[max(place, 0)][1][j] for j, place in enumerate(places)])
+
+    def _rooms(self, level: Vector) -> Vector:
+        """Return how far each bound lets the outputs move from here. One that is already broken may get no worse."""
+        assert self._fences is not None
+        return np.maximum(np.abs(self._fences.distances(level)), _LEAST_ROOM * self._fences.deviations(self._noise))
+
+    def _clearance(self) -> float:
+        """Return the least room, in standard deviations of the noise."""
+        assert self._fences is not None
+        level = np.array([own.mean() for own in recent(self._rows.outputs, 4)])
+        ratios = self._rooms(level) / np.maximum(self._fences.deviations(self._noise), 1e-300)
+        return float(np.min(ratios, initial=np.inf))
+
+    def _use(self) -> tuple[float, float, bool]:
+        """Return the outputs' swing from peak to peak: over what is allowed, and over the noise.
+
+        The last value says whether the trend will soon reach a bound.
+        """
+        assert self._fences is not None
+        outputs, steps = self._rows.outputs, max(round(4 * self._hold()), LISTENING_STEPS)
+        swings, levels, slopes = np.zeros((3, outputs.shape[1]))
+        for i, values in enumerate(outputs.T):
+            at = np.flatnonzero(np.isfinite(values))
+            at = at[min(np.searchsorted(at, len(values) - steps), len(at) - _LISTENING_READINGS) :]
+            slopes[i], levels[i] = line = np.polyfit(at - len(values), values[at], 1)
+            # Once an output answers, its trend may be the inputs' doing too.
+            swings[i] = np.ptp(values[at] - np.polyval(line, at - len(values)) * ~self.seen[i].any())
+        swings = np.maximum(swings - 3 * self._noise, 2 * self._noise)
+        fences = self._fences
+        use = np.max(np.abs(fences.sums) @ swings / np.maximum(_SWING * self._rooms(levels), 1e-300), initial=1e-9)
+        is_urgent = (fences.distances(levels + 2 * steps * slopes) < 0) & (fences.distances(levels) > 0)
+        answering = self.seen.any(axis=1)
+        ratios = swings[answering] / np.maximum(self._noise[answering], 1e-300)
+        return float(use), float(ratios.min()) if len(ratios) else 0.0, bool(is_urgent.any())

@@ -1,0 +1,1 @@
+"""`msmpc learn` on plants of which it knows nothing."""
