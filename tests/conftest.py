@@ -6,11 +6,19 @@ import pytest
 
 from scripts.studies.lab.processes import private_wire
 from tests.quick import QUICK
+from tests.shared_designs import FOLDER_VARIABLE
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 collect_ignore = [] if "MSMPC_SANITIZED" in os.environ else ["c/test_sanitizers.py"]  # scripts/sanitize runs it
 REAL_LOGS = Path(__file__).resolve().parents[2] / "shared" / "logs"
+
+
+def pytest_configure(config):
+    if FOLDER_VARIABLE not in os.environ:  # the workers inherit it
+        folder = tempfile.TemporaryDirectory(prefix="msmpc-designs-")
+        os.environ[FOLDER_VARIABLE] = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def pytest_collection_modifyitems(config, items):

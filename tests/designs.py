@@ -9,6 +9,7 @@ from scipy.linalg import solve_discrete_are
 from controller.identify.model import Checks, Identified, Model, Predictor, Scaling
 from controller.problem.tables import Problem
 from controller.synthesis.design import assemble
+from tests.shared_designs import shared_design
 
 
 def innovation_model(A, B, C, process=1e-3, sensor=1e-3):
@@ -42,12 +43,11 @@ def predictors_of(model, horizon, rng, doubt, rank):
     return tuple(made)
 
 
-def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
-    """Design for a model and the tables of a problem file. Signals are in the model's own units."""
-    problem = msgspec.convert({"data": {"period": 0.5}, **tables}, Problem)
-    horizon, (outputs, drives) = problem.control.horizon or 20, (len(model.C), model.B.shape[1])
+def identified_of(model, horizon, seed, doubt, rank):
+    """Return what a log of the model might have given, in the model's own units."""
+    outputs, drives = len(model.C), model.B.shape[1]
     unknown = np.full((horizon, outputs), np.nan)
-    identified = Identified(
+    return Identified(
         *(Scaling(np.zeros(count), np.ones(count), -np.ones(count), np.ones(count)) for count in (drives, outputs)),
         model,
         predictors_of(model, horizon, np.random.default_rng(seed), doubt, rank),
@@ -56,10 +56,16 @@ def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
         "The model is known.",
         Checks(0, 0.9, unknown, unknown, unknown, unknown),
     )
-    return assemble(problem, identified)
+
+
+def design_of(model, tables, seed=0, doubt=0.005, rank=10_000):
+    """Design for a model and the tables of a problem file. Signals are in the model's own units."""
+    problem = msgspec.convert({"data": {"period": 0.5}, **tables}, Problem)
+    return assemble(problem, identified_of(model, problem.control.horizon or 20, seed, doubt, rank))
 
 
 @cache
+@shared_design
 def random_design(seed, **control):
     """Draw a model and any mix of what a problem file can ask for."""
     rng = np.random.default_rng(seed)

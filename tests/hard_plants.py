@@ -8,9 +8,11 @@ import msmpc
 from scripts.studies.lab.loops import VectorPlant, log_of, trace
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.experiment import random_steps
+from tests.shared_designs import shared_design
 
 
 @cache
+@shared_design
 def benchmark_design(kind, promise):
     return _case(kind).design(promise=promise)
 
@@ -79,6 +81,7 @@ class Reactor:
 
 
 @cache
+@shared_design
 def reactor_design(setpoint=355.0):
     """Design from a log between 316 and 325 K."""
     reactor, log = (

@@ -11,6 +11,7 @@ from controller.runtime.closed_loop import closed_loop
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from scripts.studies.lab.loops import experiment
+from tests.shared_designs import shared_design
 
 OUTPUTS = ("x1", "x2", "x3")
 
@@ -35,6 +36,7 @@ def paper_tables(**control):
     return tables
 
 
+@shared_design
 def chain_design(tables, seed=0):
     return msmpc.design(tables, chain_log(seed))
 

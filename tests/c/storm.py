@@ -14,12 +14,14 @@ from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.tables import Problem
 from controller.synthesis.design import assemble
 from protocol.errors import InputError
-from tests.designs import ModelPlant, design_of, innovation_model
+from tests.designs import ModelPlant, identified_of, innovation_model
+from tests.shared_designs import shared_design
 
 EXTREMES = (0.0, 5e-324, 1e-40, 1e9, 1e19, 3e38, 1e39, 1e100)
 WORSE = (*EXTREMES, 1e154, 1.7e308, inf, nan)  # only readings can be these
 
 
+@shared_design
 def random_design(seed, promise):
     """Stable, integrating or unstable, in units far from 1, with any mix of the problem file's keys."""
     rng = np.random.default_rng(seed)
@@ -49,8 +51,7 @@ def random_design(seed, promise):
     tables["control"] = {"horizon": horizon, "tightening": rule, "promise": promise}
     tables["control"] |= {"offset_free": bool(rng.random() < 0.7), "adapt_margin": bool(rng.random() < 0.7)}
     check_problem(problem := msgspec.convert(tables, Problem))
-    plain = {group: {name: {} for name in tables[group]} for group in ("inputs", "outputs", "disturbances")}
-    known = design_of(model, plain | {"control": tables["control"]}, seed, 10 ** rng.uniform(-3, -1.5), 20).identified
+    known = identified_of(model, horizon, seed, 10 ** rng.uniform(-3, -1.5), 20)
     drives, read = (
         Scaling(centre[part], spread[part], (centre - 2 * spread)[part], (centre + 2 * spread)[part])
         for part in (slice(-outputs), slice(-outputs, None))

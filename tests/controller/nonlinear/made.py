@@ -8,12 +8,14 @@ from msgspec import structs
 
 import msmpc
 from scripts.studies.nonlinear.plants import VALVE
+from tests.shared_designs import shared_design
 
 ROWS = 1200
 LAG = replace(VALVE, name="valve and one lag", sensed=lambda x, m: [x[0]])
 
 
 @cache
+@shared_design
 def designed(plant):
     limits = {"min": -1e3, "max": 1e3}
     return msmpc.design(plant.problem(**limits), plant.log(ROWS))
