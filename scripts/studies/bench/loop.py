@@ -5,10 +5,12 @@ import csv
 import re
 import subprocess
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import packages_distributions
+from math import nan
 from pathlib import Path
 from time import perf_counter
 
@@ -31,7 +33,6 @@ from scripts.studies.command_line import markdown_table, microseconds
 
 BLOCKS, BLOCK = 20, 250  # all take turns, so that a change in the machine's load hits each
 OWN_PACKAGES = ("msmpc", "controller", "protocol")
-NEW_SETPOINTS = "msmpc, a new set-point each step"
 STAGES = ("decode_s", "filter_s", "solve_s", "send_s")
 
 
@@ -49,30 +50,40 @@ class Workspace:
 
 
 def round_trip(workspace: Workspace) -> str:
-    """Measure the round trip that the plant sees, back to back and at 1 kHz."""
-    daemons = {"msmpc": workspace.design(), "msmpc, the paper's program": workspace.design("plan")}
-    daemons[NEW_SETPOINTS] = daemons["msmpc"]
+    """Measure the round trip that the plant sees, at 1 kHz and back to back."""
+    design = workspace.design()
+    daemons = {
+        "msmpc": (design, ""),
+        "msmpc, a new set-point in each sample": (design, "set-point"),
+        "msmpc, a new preview in each sample": (design, "preview"),
+        "msmpc, the paper's program": (workspace.design("plan"), ""),
+    }
     rows = []
-    for pace, period in (("back to back", 0.0), ("at 1 kHz", 1e-3)):
+    for pace, period in (("at 1 kHz", 1e-3), ("back to back", 0.0)):
         logs = {name: workspace.folder / f"round-trip-{period}-{number}.jsonl" for number, name in enumerate(daemons)}
-        answerers = {"plain echo": echo, "echo with the daemon's codec": partial(echo, kind="codec")}
-        answerers |= {name: partial(controller, path, log=logs[name]) for name, path in daemons.items()}
+        answerers: dict[str, tuple[Callable[[tuple[str, str]], list[str]], str]] = {
+            "plain echo": (echo, ""),
+            "plain echo, given the previews": (echo, "preview"),
+            "echo with the daemon's codec": (partial(echo, kind="codec"), ""),
+        }
+        answerers |= {name: (partial(controller, path, log=logs[name]), news) for name, (path, news) in daemons.items()}
         with ExitStack() as stack:
-            plants = []
-            for name, command in answerers.items():
-                plants.append(
-                    plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), name == NEW_SETPOINTS)))
-                )
-                stack.enter_context(started(command(wire)))
+            plants, processes = [], []
+            for command, news in answerers.values():
+                plants.append(plant := stack.enter_context(closing(TimingPlant(wire := endpoints(), news))))
+                processes.append(stack.enter_context(started(command(wire))))
                 plant.meet()
                 plant.round_trips(BLOCK, period)
             turns = range(round(BLOCKS * workspace.share))
+            before = [_cpu_seconds(process.pid) for process in processes]
             blocks = [[plant.round_trips(BLOCK, period) for plant in plants] for _ in turns]
+            spent = np.subtract([_cpu_seconds(process.pid) for process in processes], before) / (len(turns) * BLOCK)
         figures = np.percentile(blocks, [50, 99], axis=(0, 2)).T
-        for name, own in zip(answerers, figures, strict=True):
-            ratios = [", ".join(f"{ratio:.2f}" for ratio in own / bare) for bare in figures[:2]]
-            rows.append([name, pace, *map(microseconds, own), *ratios, _stages(logs[name]) if name in logs else ""])
-    heads = ["answered by", "pace", "median µs", "p99 µs", "to the plain echo", "to the codec echo"]
+        for name, own, cpu in zip(answerers, figures, spent, strict=True):
+            ratios = ", ".join(f"{ratio:.2f}" for ratio in own / figures[0])
+            stages = _stages(logs[name]) if name in logs else ""
+            rows.append([name, pace, *map(microseconds, own), ratios, microseconds(cpu), stages])
+    heads = ["answered by", "pace", "median µs", "p99 µs", "to the plain echo", "CPU µs a step"]
     return "Round trip, seen from the plant (ratios: median, p99)\n\n" + markdown_table(
         [*heads, "decode + filter + solve + send"], rows
     )
@@ -158,6 +169,12 @@ def _stages(log: Path) -> str:
     return " + ".join(
         map(microseconds, np.median([[getattr(step, s) for s in STAGES] for step in _steps(log)], axis=0))
     )
+
+
+def _cpu_seconds(pid: int) -> float:
+    """Return the CPU time of a process's threads so far, or NaN on a system other than Linux."""
+    counts = [int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")]
+    return sum(counts) * 1e-9 if counts else nan
 
 
 def _resident_megabytes(pid: int) -> float:

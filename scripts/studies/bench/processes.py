@@ -17,6 +17,7 @@ from scripts.studies.bench.cases import plant
 from scripts.studies.lab.processes import ROOT
 
 ISOLATED_MSMPC = [sys.executable, "-P", "-m", "msmpc"]
+PREVIEW_STEPS = 21  # the whole horizon
 
 
 def endpoints() -> tuple[str, str]:
@@ -59,11 +60,11 @@ def started(command: list[str], errors: IO[bytes] | None = None) -> Iterator["su
 class TimingPlant:
     """The chain on bare sockets, so that the plant's side adds as little as can be to either round trip.
 
-    With ``new_setpoints``, each sample has a new set-point, which the controller must check and apply.
+    ``news`` is what each sample has anew, for the controller to check and apply: "set-point", "preview" or nothing.
     """
 
-    def __init__(self, wire: tuple[str, str], new_setpoints: bool = False) -> None:
-        self._new_setpoints = new_setpoints
+    def __init__(self, wire: tuple[str, str], news: str = "") -> None:
+        self._news = news
         context, self._chain = zmq.Context.instance(), plant(1)
         self._samples, self._commands = context.socket(zmq.PUB), context.socket(zmq.SUB)
         self._commands.subscribe(b"")
@@ -104,6 +105,8 @@ class TimingPlant:
     def _sample(self) -> dict[str, object]:
         chain = self._chain
         head = {"v": 1, "type": "sample", "run": "0123456789ab", "k": chain.k, "t": chain.k / 2, "period": 0.5}
-        if self._new_setpoints:
+        if self._news == "set-point":
             head["setpoints"] = {"x3": -1e-6 * (chain.k % 2)}
+        elif self._news == "preview":
+            head["parameters"] = {"x3.setpoint": [-1e-6 * ((chain.k + i * i) % 7) for i in range(PREVIEW_STEPS)]}
         return head | {"measured": chain.measured, "applied": chain.applied}
