@@ -17,12 +17,14 @@ class Slot:
         self.number, self.is_preview = number, False
         self._core, self._state, self._real = engine.core, engine.state.pointer, engine.state.flavour.real
         self._length = 0
+        self._value = self._real()
+        self._set_number = partial(self._core.msmpc_core_set, self._state, number, self._value)
 
     def set(self, value: float | Sequence[float]) -> float:
         """Set a number or a preview, and return the value for the next step."""
         if isinstance(value, _NUMBERS):
-            self.is_preview = False
-            self._core.msmpc_core_set(self._state, self.number, self._real(value))
+            self.is_preview, self._value.value = False, value
+            self._set_number()
             return value
         if len(value) != self._length:
             self._length = len(value)

@@ -74,8 +74,8 @@ class Stepper:
             for view in (engine.sample[name] for name in ("measured", "applied", "held"))
         )
         self._unreported, self._has_held, self._has_ages = [nan] * len(self._inputs), True, True
-        plan = engine.command["plan"].reshape(len(self._inputs), -1)
-        self._first_inputs, self._later_inputs = plan[:, 0].tolist, plan[:, 1:].tolist
+        plans = engine.command["plan"].reshape(len(self._inputs), -1)
+        self._plans = [(name, plan.data.tolist) for name, plan in zip(self._inputs, plans, strict=True)]
         self._predicted = self._work["predicted"].reshape(len(self._outputs), -1).tolist
         self._aim, self._aimed = self._work["aim"].tolist, [*self._inputs, *self._outputs]
         self._limit_verdicts = self._memory["margins"]["verdict"].tolist
@@ -129,14 +129,12 @@ class Stepper:
         self.solve_ended = perf_counter()
         if filled:
             self._check(outcome if discard is None else OUTCOMES.index(discard), self.engine.command.pointer)
-        command = self._command
-        self._decision = Decision(
-            dict(zip(names, self._first_inputs(), strict=False)),
-            dict(zip(names, self._later_inputs(), strict=False)),
-            _STATUSES[command.status],
-            _CAUSES[command.cause],
-            "track" if track else "auto",
-        )
+        command, inputs, plans = self._command, {}, {}
+        for name, read in self._plans:  # with cold caches, this loop is quicker than NumPy and ``zip``
+            plans[name] = plan = read()
+            inputs[name] = plan.pop(0)
+        status, cause = _STATUSES[command.status], _CAUSES[command.cause]
+        self._decision = Decision(inputs, plans, status, cause, "track" if track else "auto")
         return self._decision
 
     def prepare(self) -> None:

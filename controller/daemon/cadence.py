@@ -1,11 +1,12 @@
 """Foreseeing when the plant's next sample will come."""
 
+from collections import deque
 from math import inf
 
 # Near that time the loop wakes often, since a wait that ends late is the only sign that the process was paused.
 SHORTEST_WAIT = 1e-3
 _LEAD = 2e-3  # before the sample, at which the last long wait ends. That leaves time for housekeeping
-_SMOOTHING = 1 / 8  # so that one late sample hardly moves the estimate
+_REMEMBERED = 9  # intervals, whose median a late sample or a pause of the plant does not move
 
 
 class Cadence:
@@ -15,13 +16,14 @@ class Cadence:
         self.interval = 0.0  # seconds from one step to the next, lately
         self.due = inf  # when the next sample should come
         self._last = -inf
+        self._intervals: deque[float] = deque(maxlen=_REMEMBERED)
 
     def note(self, received: float, steps: int) -> float:
         """Take note of a sample ``steps`` after the last, or 0 of a new run. Return how long the first was overdue."""
         overdue = max(received - self.due, 0.0) if steps and self.interval else 0.0
         if steps:
-            interval = (received - self._last) / steps
-            self.interval += (interval - self.interval) * (_SMOOTHING if self.interval else 1.0)
+            self._intervals.append((received - self._last) / steps)
+            self.interval = sorted(self._intervals)[len(self._intervals) // 2]
         self._last, self.due = received, received + self.interval
         return overdue
 

@@ -19,7 +19,9 @@ HOUSEKEEPING_SECONDS, BUSY_SECONDS = 0.05, 0.004
 # Work between steps begins only after so long a pause, since ZeroMQ's thread and the plant may need this core to
 # deliver the answer.
 DELIVERY_SECONDS = 200e-6
-PAUSING_INTERVAL = 3 * DELIVERY_SECONDS  # where samples come further apart, even the step's own preparation waits
+# The loop wakes ahead of samples that come so many seconds apart. A faster one would never sleep, and in a slower one
+# the 30 µs that it takes to wake for a sample do not matter.
+POLLED_FROM, POLLED_UP_TO = 0.4e-3, 5e-3
 SMALL_BATCH, LARGE_BATCH = 4, 16  # steps that are logged together: in a pause, and where the plant leaves none
 # The solver gives up this long before the budget ends, which leaves time for the fallback: a share, and a least time.
 RESERVE_SHARE, LEAST_RESERVE = 0.2, 20e-6
@@ -53,13 +55,12 @@ class Daemon:
                     now = perf_counter()
                     has_work = len(journal.notes) >= SMALL_BATCH or now >= due
                     timeout = DELIVERY_SECONDS if has_work else self._cadence.timeout(now, longest)
-                    if (arrival := link.receive(timeout)) is None:
+                    if (arrival := link.receive(timeout, self._expected(now))) is None:
                         stopwatch.waited_in_vain(now + timeout)
                     else:
-                        delivered = self._answer(arrival, now + timeout)
+                        self._answer(arrival, now + timeout)
                         left -= 1
-                        batch = min(journal.capacity, SMALL_BATCH if delivered else LARGE_BATCH)
-                        if len(journal.notes) < batch and not (delivered and perf_counter() >= due):
+                        if len(journal.notes) < min(journal.capacity, LARGE_BATCH):
                             continue
                     has_notes = bool(journal.notes)
                     journal.flush(link.dropped)
@@ -79,6 +80,11 @@ class Daemon:
         self.journal.change_design(supervisor)
         self.link.expect([*problem.outputs, *problem.disturbances])
 
+    def _expected(self, now: float) -> float:
+        """Return when to be awake for the next sample, or infinity if that is not worth the processor's time."""
+        worthwhile = POLLED_FROM < self._cadence.interval < POLLED_UP_TO and now > self._stopwatch.crowded_until
+        return self._cadence.due if worthwhile else inf
+
     def _keep_house(self) -> bool:
         """Do each job once, and return whether any has work under way."""
         self.supervisor.warn_of_extrapolation()
@@ -86,8 +92,8 @@ class Daemon:
         busy = [job() for job in self.housekeeping]
         return any(busy)
 
-    def _answer(self, arrival: Arrival, deadline: float) -> bool:
-        """Take the step for a sample that ended a wait until ``deadline``. Return whether a whole pause followed."""
+    def _answer(self, arrival: Arrival, deadline: float) -> None:
+        """Take the step for a sample that ended a wait until ``deadline``."""
         decoded = perf_counter()
         sample, supervisor = arrival.sample, self.supervisor
         controller, stepper = supervisor.controller, supervisor.controller.stepper
@@ -105,10 +111,8 @@ class Daemon:
         if not stepper.shadow:
             self.link.answer(command_for(controller, sample, decision, self.identity))
         sent = perf_counter()
-        pause = DELIVERY_SECONDS if self._cadence.interval > PAUSING_INTERVAL else 0.0
-        delivered = pause > 0.0 and self.link.pause(pause)
 
-        self._stopwatch.answered(deadline, self.link.spun, arrival.received, sent, pause)
+        self._stopwatch.answered(deadline, self.link.spun, arrival.received, sent)
         overdue = self._cadence.note(arrival.received, steps)
         self._run, self._k = sample.run, sample.k
         self.plant.note(sample, arrival.reset)
@@ -120,7 +124,6 @@ class Daemon:
             self.on_latch()
         supervisor.look_ahead(sample)
         self._stopwatch.complete(step)
-        return delivered
 
 
 def _allowance(budget: float) -> float:

@@ -5,12 +5,17 @@ from math import isnan
 from controller.runlog import Step
 from protocol.process.activity import Activity, overslept
 
+# A thread that polls loses its turn to others where one that sleeps would not. After it has waited so long for a
+# processor, it does not poll for so many times that wait, which keeps this loss to a fiftieth of the time.
+_CROWDED_SECONDS, _CROWDED_FOR = 1e-3, 50
+
 
 class Stopwatch(Activity):
     """Adds to each step what the loop did since the step before. Its arguments are times of ``perf_counter``."""
 
     def __init__(self, origin: float) -> None:
         super().__init__(origin)
+        self.crowded_until = 0.0  # others want the loop's processor, as far as can be told
         self._listened: float | None = None
         self._cpu, self._faults, self._preemptions = 0.0, 0, 0
 
@@ -21,16 +26,18 @@ class Stopwatch(Activity):
         self.forget_routine()
         self._listened = round(used.end - self.origin, 6)
 
-    def answered(self, deadline: float, spun: float, received: float, sent: float, pause: float) -> None:
-        """End a wait that brought a sample, the step, and the pause after it.
+    def answered(self, deadline: float, spun: float, received: float, sent: float) -> None:
+        """End a wait that brought a sample, and the step up to its send.
 
         ``spun`` is the thread's CPU time when it last polled in vain, which is no part of the step's.
         """
         used = self.read()
         self._cpu = cpu = min(used.cpu, self.cpu - spun, sent - received)
         self._faults, self._preemptions = used.faults, used.preemptions
+        if used.queued > _CROWDED_SECONDS:
+            self.crowded_until = used.end + _CROWDED_FOR * used.queued
         wait, step = overslept(deadline, received), (received, sent, sent - received - cpu)
-        self.explain(used, wait, step, overslept(sent + pause, used.end), woke=wait[0])
+        self.explain(used, wait, step, overslept(sent, used.end), woke=wait[0])
 
     def complete(self, step: Step) -> None:
         """End the work after the send, and add all that has been measured to the step."""

@@ -85,13 +85,16 @@ class Supervisor:
             self._take_parameters(sample.parameters)
         if self.timetable is not None:
             self._follow(self.timetable, parameters.now, sample.t, sample.lockstep)
-        if parameters.pending:
+        if parameters.pending and (self._retuning or not parameters.weight_names.isdisjoint(parameters.pending)):
             self._await_law(can_wait=sample.lockstep or restart or not self._has_stepped or controller.budget == inf)
 
     def look_ahead(self, sample: Sample) -> None:
         """Advance the dither and the schedule now, so that the next step need not do so before its answer."""
         controller = self.controller
         self.rearmed, self._has_stepped = False, True
+        for name, (_, source) in controller.updates.items():
+            if source == "plant":
+                self._unassessed.add(name)
         if self._dither is not None and self._dither.advance():
             controller.stepper.dither(self._dither.offsets)
         if self.timetable is not None:
@@ -145,11 +148,7 @@ class Supervisor:
     def _take_setpoints(self, sent: dict[str, float]) -> None:
         """Take the set-points that the design can use, and warn of the others."""
         self._setpoints, parameters = sent, self.controller.parameters
-        by_key = parameters.names.by_key
-        usable: Any = {p.name: value for name, value in sent.items() if (p := by_key.get((name, "setpoint")))}
-        parameters.take("plant", usable)
-        self._unassessed.update(usable)
-        if len(usable) < len(sent):
+        if not parameters.take_setpoints("plant", sent):
             try:
                 check_setpoints(self.controller.design.problem, sent)
             except InputError as error:
@@ -169,7 +168,6 @@ class Supervisor:
         if changes:
             parameters.take("plant", changes)
             self._setpoints = {}  # the changes may have replaced one of them
-            self._unassessed.update(changes)
 
     def _follow(self, timetable: Timetable, step: int, t: float, lockstep: bool) -> None:
         """Renew the schedule's previews from ``step`` on, if that is due."""

@@ -59,6 +59,17 @@ class Parameters:
                 layer[name] = value
         self.pending.update(changes)
 
+    def take_setpoints(self, source: Source, setpoints: Mapping[str, float]) -> bool:
+        """Store the finite set-points of those outputs that have one. Return whether there was no other name."""
+        layer, names, all_known = self.layers[source], self.names.setpoints, True
+        for output, value in setpoints.items():
+            if (name := names.get(output)) is None:
+                all_known = False
+            elif value != layer.get(name):
+                layer[name] = value
+                self.pending.add(name)
+        return all_known
+
     def withdraw(self, source: Source) -> None:
         """Remove all of a source's values."""
         self.take(source, dict.fromkeys(self.layers[source]))

@@ -42,11 +42,13 @@ class Parameter:
 
     def read(self, given: Any, now: int) -> Value:
         """Return a number, or a preview that begins at step ``now``. Anything else raises InputError."""
-        given = given.tolist() if hasattr(given, "tolist") else given
-        is_preview = hasattr(given, "__len__")
+        is_preview = type(given) is list
         try:
-            if type(given) not in _USUAL and isinstance(given, str | bytes | bool | Mapping | set):
-                raise TypeError
+            if type(given) not in _USUAL:
+                given = given.tolist() if hasattr(given, "tolist") else given
+                is_preview = hasattr(given, "__len__")
+                if isinstance(given, str | bytes | bool | Mapping | set):
+                    raise TypeError
             values = tuple(map(float, given if is_preview else [given]))
         except (TypeError, ValueError, OverflowError):
             shown = quoted(given) if isinstance(given, str) else reprlib.repr(given)
@@ -97,6 +99,7 @@ class Names:
         self.by_key = {(parameter.signal, parameter.key): parameter for parameter in self._parameters()}
         self.by_name = {parameter.name: parameter for parameter in self.by_key.values()}
         self._spellings = self.by_name | {name: self.by_key[name, "setpoint"] for name in designed_setpoints(problem)}
+        self.setpoints = {output: self.by_key[output, "setpoint"].name for output in designed_setpoints(problem)}
         self._limits = chance_limits(problem)
         self._own_limits = len(chance_limits(structs.replace(problem, limits=())))  # they come first
 

@@ -12,6 +12,8 @@ class Preview(Struct, frozen=True, gc=False):
 
     def ahead(self, now: int, most: int | None = None) -> tuple[float, ...]:
         """Return at ``most`` so many entries from step ``now`` on, or none once a forecast has run out."""
+        if now <= self.start and most is None:
+            return self.values
         first = max(now - self.start, 0)
         rest = self.values[first : None if most is None else first + most]
         return rest or (self.values[-1:] if self.holds else ())

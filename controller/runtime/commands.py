@@ -1,9 +1,11 @@
 """Turning a controller's decision into the wire's command."""
 
 from math import inf, nan
+from typing import Any
 
 from controller.decision import Decision
 from controller.runtime.controller import NOTHING, Controller
+from protocol.wire.controller_codec import CommandKeys
 from protocol.wire.messages import Command, Sample
 
 
@@ -12,7 +14,7 @@ def command_for(controller: Controller, sample: Sample, decision: Decision, iden
     stepper = controller.stepper
     if decision.mode == "track" or decision.status == "safe":
         stepper.observe()  # the plant's fallback may get these very readings, so it must hear now which are rejected
-    return Command(
+    keys: Any = CommandKeys(  # it stands in for a Command
         sample.run,
         sample.k,
         decision.inputs,
@@ -22,9 +24,10 @@ def command_for(controller: Controller, sample: Sample, decision: Decision, iden
         stepper.max_move and _move_limits(stepper.max_move, sample, decision),
         decision.mode,
         decision.cause == "shutdown",
-        tuple(stepper.rejected),
+        tuple(stepper.rejected) if stepper.rejected else (),
         safe_values(controller) if sample.safe else NOTHING,
     )
+    return keys
 
 
 def safe_values(controller: Controller) -> dict[str, float]:

@@ -240,7 +240,7 @@ class Controller:
         for name in pending:
             parameter = parameters.names.by_name[name]
             value, source = updates[name] = parameters.in_force(name)
-            if isinstance(value, Preview):
+            if type(value) is Preview:
                 stepper.set_parameter(parameter.signal, parameter.key, value.ahead(parameters.now) or None)
             elif parameter.key == "manual":
                 stepper.set_manual(parameter.signal, value)

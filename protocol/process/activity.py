@@ -88,25 +88,30 @@ class Meter(AbstractContextManager["Meter"]):
                     self._io = os.open(task / "schedstat", os.O_RDONLY)
                     self._last = (*self._last[:4], _queued(self._io), *self._last[5:])
 
-    def read(self) -> Usage:
-        """Return the usage since the last reading."""
-        start, cpu0, all0, queued0, io0, minor0, major0, sleeps0, preemptions0 = self._last
+    def read(self, brief: bool = False) -> Usage:
+        """Return the usage since the last reading.
+
+        A ``brief`` one, of a thread that has run nearly all that time, leaves the waits and the other threads to the
+        next reading. They take as long to read as all the rest.
+        """
+        start, cpu0, other0, queued0, io0, minor0, major0, sleeps0, preemptions0 = self._last
         minor = major = sleeps = preemptions = 0
-        io = _queued(self._io)
         if sys.platform == "linux":
             counts = getrusage(RUSAGE_THREAD)
             minor, major, sleeps, preemptions = counts[6], counts[7], counts[14], counts[15]
-        # Reading the CPU time can end a time slice, so the clock and the wait for a processor are read after it.
-        cpu, all_cpu = (nan, nan) if sys.platform == "win32" else (thread_time(), process_time())
-        queued, end = _queued(self._own), perf_counter()
-        self._last = end, cpu, all_cpu, queued, io, minor, major, sleeps, preemptions
+        cpu, end = nan if sys.platform == "win32" else thread_time(), perf_counter()
+        other, queued, io = other0, queued0, io0
+        if not (brief and end - start - (cpu - cpu0) < SHORTEST_STALL):
+            other, io = process_time() - cpu, _queued(self._io)
+            queued, end = _queued(self._own), perf_counter()  # last, since any call can end a time slice
+        self._last = end, cpu, other, queued, io, minor, major, sleeps, preemptions
         return Usage(
             start,
             end,
             cpu - cpu0,
-            all_cpu - all0 - cpu + cpu0,
+            other - other0,
             (queued - queued0) * 1e-9,
-            max(io - io0, 0) * 1e-9,
+            (io - io0) * 1e-9,
             minor + major - minor0 - major0,
             major - major0,
             sleeps - sleeps0,
@@ -152,7 +157,7 @@ class Activity(Meter):
 
     def worked(self, kind: str) -> None:
         """End a stretch of work, in which the thread did not mean to sleep."""
-        used = self.read()
+        used = self.read(brief=True)
         length = used.end - used.start
         self._add(kind, used.start, used.end, used.cpu if used.cpu < length else length)
         if length - used.cpu >= SHORTEST_STALL or used.io_queued >= SHORTEST_STALL:

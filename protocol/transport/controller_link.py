@@ -2,12 +2,12 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
 from math import inf, isnan, nan
 from time import perf_counter, thread_time
 from typing import Any
 
 import zmq
+from msgspec import Struct
 from zmq.backend import zmq_poll
 
 from protocol.errors import InputError
@@ -28,14 +28,15 @@ DRAIN_CPU_SECONDS = 0.05
 POLL_SECONDS = 0.1
 # If the last sample came this soon, waking from sleep for the next would take longer than waiting.
 BACK_TO_BACK_SECONDS = 2e-4
+# A sample that is expected is polled for from so long before its time, which covers a late wake, until so long after.
+POLL_LEAD, POLL_LAG = 200e-6, 100e-6
 RESEND_SECONDS = 1.0  # for which an answer waits for the plant to subscribe
 UNHEARD_SECONDS = 2.0
 
 logger = logging.getLogger("msmpc")
 
 
-@dataclass(slots=True)
-class Arrival:
+class Arrival(Struct, gc=False):
     """A sample that has not been answered yet."""
 
     sample: Sample
@@ -101,8 +102,11 @@ class ControllerLink(Sockets):
         """Require these readings in every sample from now on."""
         self._fit.measured = frozenset(measured)
 
-    def receive(self, timeout: float) -> Arrival | None:
-        """Return the newest sample, or None after ``timeout`` seconds, even under a flood. Keep it at 0.1 or less."""
+    def receive(self, timeout: float, expected: float = inf) -> Arrival | None:
+        """Return the newest sample, or None after ``timeout`` seconds, even under a flood. Keep it at 0.1 or less.
+
+        If one is ``expected`` at a time of ``perf_counter``, the thread wakes for it beforehand.
+        """
         now = perf_counter()
         deadline = now + timeout
         if now >= self._next_poll:
@@ -113,16 +117,23 @@ class ControllerLink(Sockets):
             while not zmq_poll(self._both, 0) and (left := deadline - perf_counter()) > 0.0:
                 wait_for_news([socket.fileno() for socket, _ in self._both], left)
             self._greet_subscriber()
+        inbox, frame, punctual = self._inbox, None, False
         if self._back_to_back:
-            self._inbox.spin(min(now + BACK_TO_BACK_SECONDS, deadline))
+            frame = inbox.spin(min(now + BACK_TO_BACK_SECONDS, deadline))
+        elif now < expected < deadline and inbox.stays_empty(expected - POLL_LEAD):
+            frame, punctual = inbox.spin(min(expected + POLL_LAG, deadline)), True
         self._back_to_back = False
-        while (frame := self._inbox.next_frame(deadline)) is not None:
+        while frame is not None or (frame := inbox.next_frame(deadline)) is not None:
             last_k = self._sequence.k
             if (arrival := self._admit(frame, None)) is not None:
-                self._back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS
-                return self._newest(arrival, last_k) if self._inbox.pending() else arrival
+                self._back_to_back = arrival.received - now < BACK_TO_BACK_SECONDS and not punctual
+                # The next sample cannot have overtaken one that came on time.
+                if punctual and arrival.received < expected + POLL_LAG and arrival.sample.k == last_k + 1:
+                    return arrival
+                return self._newest(arrival, last_k) if inbox.pending() else arrival
             if perf_counter() >= deadline:
                 break
+            frame = None
         return None
 
     def answer(self, command: Command) -> None:
@@ -131,10 +142,6 @@ class ControllerLink(Sockets):
         self._send(frame)
         if not self._subscribed:
             self._note_unheard()
-
-    def pause(self, seconds: float) -> bool:
-        """Leave the processor to others for so long, unless a message comes. Return whether none came."""
-        return self._inbox.pause(seconds)
 
     def _newest(self, latest: Arrival, last_k: int) -> Arrival:
         """Read the messages that are waiting, and return the newest sample among them and ``latest``."""

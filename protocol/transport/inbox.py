@@ -37,15 +37,21 @@ class Inbox(Generic[Message]):
         self._busy_poll = busy_poll
         self.spun = 0.0  # ``thread_time()`` after the last look that found nothing and was not followed by a sleep
 
-    def spin(self, until: float) -> None:
+    def spin(self, until: float) -> "zmq.Frame | None":
         """Wait for a message without going to sleep, but give way to any thread that wants the processor."""
-        while not zmq_poll(self._items, 0) and perf_counter() < until:
-            _give_way()
+        while not zmq_poll(self._items, 0):
+            if perf_counter() >= until:
+                return None
             self.spun = thread_time()
+            _give_way()
+        return self.take()
 
-    def pause(self, seconds: float) -> bool:
-        """Sleep until a new message comes, and return whether none did in that time. A busy poll does not sleep."""
-        return not (self.pending() if self._busy_poll else wait_for_news(self._descriptors, seconds))
+    def stays_empty(self, until: float) -> bool:
+        """Sleep until that time unless a message comes, and return whether none did. A busy poll returns False."""
+        if self._busy_poll or self.pending():
+            return False
+        left = until - perf_counter()
+        return left <= 0.0 or not wait_for_news(self._descriptors, left)
 
     def next_frame(self, deadline: float) -> "zmq.Frame | None":
         """Wait for a message until ``perf_counter()`` reaches ``deadline``. One that is there is always returned."""

@@ -22,7 +22,7 @@ _Preview = Annotated[list[float], Meta(max_length=MAX_BYTES)]  # so that a lengt
 
 
 class _SampleKeys(Struct, gc=False):
-    """The keys of a sample, and what each may hold."""
+    """The keys of a sample, and what each may hold. It has all that a ``Sample`` has, and stands in for one."""
 
     v: Literal[1]
     type: Literal["sample"]
@@ -31,34 +31,34 @@ class _SampleKeys(Struct, gc=False):
     t: _Finite
     period: Annotated[float, Meta(gt=0, le=_LARGEST)]
     measured: _Readings
-    applied: _Readings | None = None
-    setpoints: Annotated[dict[str, _Finite], _FEW] | None = None
-    lockstep: bool | None = None
-    held: Annotated[dict[str, _Finite], _FEW] | None = None
-    mode: Literal["auto", "track"] | None = None
-    parameters: Annotated[dict[str, float | _Preview | None], _FEW] | None = None
-    safe: _Readings | None = None
+    applied: _Readings = {}
+    setpoints: Annotated[dict[str, _Finite], _FEW] = {}
+    lockstep: bool = False
+    held: Annotated[dict[str, _Finite], _FEW] = {}
+    mode: Literal["auto", "track"] = "auto"
+    parameters: Annotated[dict[str, float | _Preview | None], _FEW] = {}
+    safe: _Readings = {}
     obeys: _Text | None = None
-    age: Annotated[dict[str, Annotated[float, Meta(ge=0, le=_LARGEST)]], _FEW] | None = None
-    last: _Readings | None = None
+    age: Annotated[dict[str, Annotated[float, Meta(ge=0, le=_LARGEST)]], _FEW] = {}
+    last: _Readings = {}
 
 
-class _CommandKeys(Struct, tag_field="type", tag="command", omit_defaults=True, gc=False):
-    """The keys of a command. One that has its default is left out."""
+class CommandKeys(Struct, tag_field="type", tag="command", omit_defaults=True, gc=False):
+    """A command that is ready to be encoded. It has all that a ``Command`` has, and is far quicker to make."""
 
-    v: int
     run: str
     k: int
     inputs: dict[str, float]
     plan: dict[str, list[float]]
     status: str
     controller: str
-    max_move: dict[str, float] = field(default_factory=dict)
+    max_move: dict[str, float] = {}
     mode: str = "auto"
     shutdown: bool = False
     rejected: tuple[str, ...] = ()
-    safe: dict[str, float] = field(default_factory=dict)
+    safe: dict[str, float] = {}
     override_hold: bool = False
+    v: int = field(default_factory=VERSION.__int__)  # a factory's default is written too
 
 
 _decode = msgspec.msgpack.Decoder(_SampleKeys).decode
@@ -73,51 +73,23 @@ def decode_sample(frame: Any) -> Sample:
         keys = None
     if keys is None:
         keys = _tidied(unpack_message(frame, "sample"))
-    measured, applied = keys.measured, keys.applied or {}
-    if None in measured.values():
-        measured = _nil_as_nan(measured)
-    if None in applied.values():
-        applied = _nil_as_nan(applied)
+    if None in keys.measured.values():
+        keys.measured = _nil_as_nan(keys.measured)
+    if None in keys.applied.values():
+        keys.applied = _nil_as_nan(keys.applied)
+    if keys.safe:
+        keys.safe = _nil_as_nan(keys.safe)
     if keys.last:
-        measured |= {name: x for name, x in _nil_as_nan(keys.last).items() if isnan(measured.get(name, 0.0))}
-    return Sample(
-        keys.run,
-        keys.k,
-        keys.t,
-        keys.period,
-        measured,
-        applied,
-        keys.setpoints or {},
-        keys.lockstep or False,
-        keys.held or {},
-        keys.mode or "auto",
-        keys.parameters or {},
-        _nil_as_nan(keys.safe) if keys.safe else {},
-        keys.obeys,
-        keys.age or {},
-        {},
-    )
+        measured, last, keys.last = keys.measured, _nil_as_nan(keys.last), {}
+        measured |= {name: x for name, x in last.items() if isnan(measured.get(name, 0.0))}
+    return keys
 
 
-def encode_command(command: Command) -> bytes:
+def encode_command(command: Command | CommandKeys) -> bytes:
     """Return a command's frame. Its values must be Python's own."""
-    return _encode(
-        _CommandKeys(
-            VERSION,
-            command.run,
-            command.k,
-            command.inputs,
-            command.plan,
-            command.status,
-            command.controller,
-            command.max_move,
-            command.mode,
-            command.shutdown,
-            command.rejected,
-            command.safe,
-            command.override_hold,
-        )
-    )
+    if type(command) is not CommandKeys:
+        command = CommandKeys(*[getattr(command, name) for name in Command.__match_args__])
+    return _encode(command)
 
 
 def _tidied(given: dict[Any, Any]) -> _SampleKeys:
@@ -143,7 +115,7 @@ def _tidied(given: dict[Any, Any]) -> _SampleKeys:
         checked: Any = msgspec.convert(keys, _SampleKeys)
     except msgspec.ValidationError as error:
         raise BadMessage("bad_field", str(error)[:200]) from None
-    checked.parameters = None if parameters is None else as_parameters(parameters)
+    checked.parameters = {} if parameters is None else as_parameters(parameters)
     return checked
 
 

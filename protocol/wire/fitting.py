@@ -24,10 +24,13 @@ class SampleFilter:
                 f"the plant's period is {sample.period:g} s, not {self._period:g} s. "
                 "Change the plant's period, or `period` in the problem file."
             )
-        if not sample.measured.keys() >= self.measured:
-            return _lacks("measured", self.measured, sample.measured)
-        if sample.applied and not sample.applied.keys() >= self._inputs:
-            return _lacks("applied", self._inputs, sample.applied)
+        measured, applied = sample.measured, sample.applied
+        for name in self.measured:
+            if name not in measured:
+                return _lacks("measured", self.measured, measured)
+        for name in self._inputs if applied else ():
+            if name not in applied:
+                return _lacks("applied", self._inputs, applied)
         return None
 
 

@@ -4,7 +4,7 @@ import msgpack
 import pytest
 
 from protocol.errors import InputError
-from protocol.transport import controller_link
+from protocol.transport import controller_link, inbox
 from protocol.transport.controller_link import ControllerLink
 from protocol.wire.messages import Command
 from protocol.wire.sequence import MAX_JUMP
@@ -172,3 +172,23 @@ def test_the_parameters_of_an_overtaken_sample_are_not_lost(pair):
     earlier = sample(1, parameters={"x3": [1, 2, 3], "x3.max": 1, "force.max": 1})
     enqueue(link._inbox, earlier, sample(2, parameters={"x3.max": None}))
     assert link.receive(0).sample.parameters == {"x3": [2, 3], "x3.max": None, "force.max": 1}
+
+
+@pytest.mark.parametrize("waiting", [(), (1,), (1, 2)])
+def test_expecting_a_sample_changes_neither_the_timeout_nor_which_is_shown(pair, waiting):
+    link, _ = pair
+    link.receive(0)
+    enqueue(link._inbox, *map(sample, waiting))
+    began = time.perf_counter()
+    arrival = link.receive(0.02, expected=began + 0.01)
+    assert (arrival.sample.k == waiting[-1]) if waiting else (not arrival and time.perf_counter() - began >= 0.02)
+
+
+@pytest.mark.parametrize(("arriving", "shown"), [((1,), 1), ((2, 3), 3)])
+def test_a_sample_that_comes_while_it_is_polled_for_is_shown(pair, monkeypatch, arriving, shown):
+    link, _ = pair
+    link.receive(0)
+    monkeypatch.setattr(controller_link, "POLL_LAG", PATIENCE)
+    monkeypatch.setattr(inbox, "_give_way", lambda: enqueue(link._inbox, *map(sample, arriving)))
+    monkeypatch.setattr(inbox, "wait_for_news", lambda *_: False)
+    assert link.receive(PATIENCE, expected=time.perf_counter() + PATIENCE / 2).sample.k == shown

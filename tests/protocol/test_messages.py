@@ -1,8 +1,11 @@
 import gc
 import math
 import random
+import subprocess
+import sys
 import tracemalloc
 from contextlib import suppress
+from dataclasses import fields
 
 import msgpack
 import pytest
@@ -10,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from controller.problem import size_limits
-from protocol.wire.controller_codec import decode_sample, encode_command
+from protocol.wire.controller_codec import CommandKeys, decode_sample, encode_command
 from protocol.wire.messages import (
     MAX_BYTES,
     MAX_K,
@@ -21,6 +24,7 @@ from protocol.wire.messages import (
     Sample,
     decode_command,
 )
+from scripts.studies.lab.processes import environment
 from tests.bad_messages import TEXT, VALUES, mutated
 from tests.peers import command, sample
 
@@ -79,13 +83,28 @@ def test_the_encoder_writes_the_documented_maps():
 @quick
 @given(st.builds(Sample, TEXT, st.integers(0, MAX_K), NUMBERS, st.floats(1e-9, 1e9), *[SIGNALS] * 3, st.booleans()))
 def test_a_sample_survives_the_wire(message):
-    assert decode_sample(Encoder().sample(message)) == message
+    decoded = decode_sample(Encoder().sample(message))
+    assert Sample(*(getattr(decoded, field.name) for field in fields(Sample))) == message
 
 
 @pytest.mark.parametrize("length", [0, 1, 64, 65, 200, 5000])
 def test_a_plan_of_any_length_survives_the_wire(length):
     message = Command("r", 1, {"u": 1.0}, {"u": [0.5 * i for i in range(length)]}, "softened", "c")
     assert decode_command(encode_command(message)) == message
+
+
+def test_the_keys_of_a_command_stand_in_for_it():
+    required = "r", 1, {"u": 1.0}, {}, "optimal", "c"
+    assert CommandKeys.__struct_fields__[:-1] == Command.__match_args__
+    assert decode_command(encode_command(CommandKeys(*required))) == Command(*required)
+
+
+def test_nil_stands_for_a_key_that_is_left_out():
+    nothing = dict.fromkeys(["setpoints", "lockstep", "held", "mode", "parameters", "safe", "obeys", "age", "last"])
+    assert decode_sample(msgpack.packb(sample(**nothing))) == decode_sample(msgpack.packb(sample()))
+    assert decode_sample(msgpack.packb(sample(obeys={}, safe=[1], lockstep=0))) == decode_sample(
+        msgpack.packb(sample())
+    )
 
 
 def test_the_largest_design_fits_in_a_command():
@@ -200,6 +219,8 @@ def test_every_optional_key_of_a_command_survives_the_wire():
 def test_a_frame_that_only_claims_long_arrays_takes_little_memory():
     tracemalloc.start()
     try:
+        claims = msgpack.packb(sample(parameters={"a": 0}))[:-1] + b"\xdd\x7f\xff\xff\xff"
+        assert reason_for(decode_sample, claims) == "malformed"
         for frame in (b"\xdc\x27\x10" * 1000, b"\xdc\x00\x40" * 1000, b"\xdd\x7f\xff\xff\xff", b"\xdb\x7f\xff\xff\xff"):
             assert reason_for(decode_sample, frame) == "malformed"
         assert tracemalloc.get_traced_memory()[1] < 2e6
@@ -238,3 +259,8 @@ def test_a_bad_parameter_reaches_the_controller_with_its_sample():
     assert "not a map" in decode_sample(msgpack.packb(sample(parameters=5))).parameters["parameters"]
     longest = msgpack.packb(sample(parameters={"a": [0.5] * 10_000}), use_single_float=True)
     assert decode_sample(longest).parameters == {"a": [0.5] * 10_000}
+
+
+def test_a_plant_needs_no_library_but_pyzmq_and_msgpack():
+    program = "import sys, protocol.transport.plant_link; sys.exit(bool({'msgspec', 'numpy'} & set(sys.modules)))"
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment())

@@ -1,8 +1,11 @@
+from math import inf
+
 import pytest
 
 from controller.daemon.cadence import SHORTEST_WAIT, Cadence
 from controller.daemon.tally import SLOWEST_STEPS, Tally
-from protocol.process.activity import Span
+from protocol.process.activity import Span, Usage
+from tests.operating import small_loop
 from tests.runlogs import step
 
 
@@ -32,3 +35,19 @@ def test_a_pause_that_holds_a_sample_up_makes_a_wait_end_late(interval):
     assert overdue[0] == pytest.approx(SHORTEST_WAIT)
     assert len(ends) < 20 * (interval + 1.0) + 15  # and the loop still sleeps
     assert cadence.note(7 * interval + 0.001, 3) == pytest.approx(2 * interval + 0.001)
+
+
+def test_the_loop_wakes_ahead_of_samples_only_at_a_high_rate_and_with_a_processor_to_spare(monkeypatch):
+    with small_loop() as loop:
+        daemon = loop.daemon
+
+        def expected(interval, now):
+            for k in range(10):
+                daemon._cadence.note(k * interval, 1)
+            return daemon._expected(now)
+
+        assert (expected(1e-4, 1.0), expected(0.1, 1.0), expected(1e-3, 1.0)) == (inf, inf, pytest.approx(0.01))
+        waited = dict.fromkeys(Usage._fields, 0) | {"start": 0.99, "end": 1.0, "queued": 0.004}
+        monkeypatch.setattr(daemon._stopwatch, "read", lambda: Usage(**waited))
+        daemon._stopwatch.answered(1.0, 0.0, 0.999, 1.0)
+        assert (expected(1e-3, 1.1), expected(1e-3, 1.3)) == (inf, pytest.approx(0.01))
