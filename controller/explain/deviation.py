@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.assess.draws import draw_model
 from controller.explain.twin import Twin
 from controller.synthesis.riccati import stationary
 
@@ -123,7 +124,7 @@ class Deviation:
         return np.concatenate([scaled, self._view.drives[len(scaled) :]])
 
     def _local_errors(self) -> _Errors:
-        """Return the drawn error of the nearest knot's model. The same parameters are drawn for every knot."""
+        """Return the drawn error of the nearest knot's model. Every knot's comes from the same random numbers."""
         knot = self._view.knot
         if knot not in self._errors:
             self._errors[knot] = _drawn_errors(self._twin, knot, np.random.default_rng(self._seed))
@@ -143,10 +144,10 @@ def _drawn_errors(twin: Twin, knot: int, random: np.random.Generator) -> _Errors
         constant, on_state, on_drives = np.split(error, [1, 1 + len(model.readout)], axis=1)
         push = np.hstack([on_state @ model.readout[:, :order], on_drives, constant])
         return _Errors(np.zeros((outputs, outputs)), push, np.eye(outputs), np.zeros_like(push))
-    draw = (found.nonlinear or found).plausible_directions @ random.standard_normal(len(jacobian.A))
-    dA, dB, dC, d_drift = (np.tensordot(draw, part, 1) for part in (jacobian.A, jacobian.B, jacobian.C, jacobian.drift))
-    push = np.column_stack([dA - model.K @ dC, dB, d_drift])
-    return _Errors(model.A - model.K @ model.C, push, model.C, np.pad(dC, ((0, 0), (0, dB.shape[1] + 1))))
+    drawn = draw_model(local, random)  # its state is the model's, followed by the extra state
+    push = np.column_stack([drawn.A[order:, :order], drawn.B[order:], drawn.drift[order:]])
+    direct = np.pad(drawn.C[:, :order] - model.C, ((0, 0), (0, model.B.shape[1] + 1)))
+    return _Errors(drawn.A[order:, order:], push, drawn.C[:, order:], direct)
 
 
 def _root(covariance: Matrix) -> Matrix:

@@ -77,7 +77,7 @@ def explain_offsets(twin: Twin) -> dict[str, Offset]:
             continue
         holds = [Hold("mode", None, abs(value - setpoints[name]), None, sentences.idle(decision))]
         if driven:
-            holds = _holds(trials(), jointly, place, setpoints[name], errors[place]) if stays_off[place] else []
+            holds = _holds(trials(), jointly, place, setpoints[name], float(errors[place])) if stays_off[place] else []
         offset = Offset(setpoints[name], value, float(steady.outputs[place]), holds, "")
         offset.text = sentences.offset(name, offset, bool(stays_off[place]), twin.design.problem)
         offsets[name] = offset
@@ -97,7 +97,8 @@ def _holds(
         label = sentences.together(named)
         joint = _hold(_Trial("together", None, None, label, outputs), setpoint - outputs[place], error)
         joint.gain = abs(error) if (setpoint - outputs[place]) * error < 0 else joint.gain
-        holds += [joint] * (len(named) > 1 and _MOST * joint.gain > best)
+        if len(named) > 1 and _MOST * joint.gain > best:
+            holds.append(joint)
     worth = [hold for hold in holds if hold.gain > _WORTHWHILE * abs(error)]
     return sorted(worth, key=lambda hold: -hold.gain)[:_MOST_HOLDS]
 
