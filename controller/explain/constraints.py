@@ -22,6 +22,15 @@ class Constraint(NamedTuple):
     parameter: str | None  # its name for `set`, if it has one
     value: float  # in force
 
+    @property
+    def name(self) -> str:
+        return self.parameter or self.subject
+
+    @property
+    def cause(self) -> str:
+        """Its kind, as the explanations give it."""
+        return "bound" if self.kind == "facet" else self.kind
+
 
 def constraints_of(controller: Controller) -> list[Constraint]:
     """Return the constraints in force, in the order in which a move's parts are taken: the limits come last."""

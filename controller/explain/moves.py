@@ -68,7 +68,7 @@ def _shares(twin: Twin, decision: Decision, logged: Vector) -> Iterator[Share]:
     for one in binding:
         lifted = {other: None for other in lifted if not _comes_with(one, other)}
         earlier, inputs = inputs, _inputs_without(twin, lifted, inputs)
-        yield "bound" if one.kind == "facet" else one.kind, one, inputs - earlier
+        yield one.cause, one, inputs - earlier
     yield "limit", None, chosen - inputs  # one that does not bind can still hurry the filter, or cut a preview short
     added = (sent - chosen) - (standing - previous)
     stepped = np.array([signal.levels is not None for signal in twin.design.problem.inputs.values()])
@@ -98,7 +98,7 @@ def _parts(shares: list[Share], place: int, least: float) -> list[Part]:
     ranked = sorted(shares, key=lambda share: -abs(share[2][place]))
     kept = max(sum(abs(amounts[place]) > least for *_, amounts in ranked), 1)
     parts = [
-        Part(cause, one and (one.parameter or one.subject), float(amounts[place]), sentences.part_label(cause, one))
+        Part(cause, one and one.name, float(amounts[place]), sentences.part_label(cause, one))
         for cause, one, amounts in ranked[:kept]
     ]
     parts[0].amount += float(sum(amounts[place] for *_, amounts in ranked[kept:]))

@@ -6,6 +6,7 @@ from controller.decision import Decision
 from controller.explain.constraints import Constraint
 from controller.explain.results import Backoff, Hold, Mover, Offset, Part, WhatIf
 from controller.parameters.layers import Parameters
+from controller.parameters.names import Parameter
 from controller.problem.tables import Problem
 from controller.runlog import Step
 from controller.wording import duration, listed
@@ -64,13 +65,13 @@ def backoff_from(limit: Constraint) -> str:
     return f"the back-off from {constraint(limit)}"
 
 
-def together(constraints: list[Constraint]) -> str:
-    more = [f"{len(constraints) - _MOST_NAMED} more"] * (len(constraints) > _MOST_NAMED)
-    return f"{listed([*map(constraint, constraints[:_MOST_NAMED]), *more])} together"
+def together(labels: list[str]) -> str:
+    more = [f"{len(labels) - _MOST_NAMED} more"] * (len(labels) > _MOST_NAMED)
+    return f"{listed([*labels[:_MOST_NAMED], *more])} together"
 
 
-def wish(key: str, signal: str) -> str:
-    return f"the {'set-point' if key == 'setpoint' else key} of {signal}"
+def wish(parameter: Parameter) -> str:
+    return f"the {'set-point' if parameter.key == 'setpoint' else parameter.key} of {parameter.signal}"
 
 
 def idle(decision: Decision) -> str:
@@ -118,7 +119,7 @@ def offset(name: str, found: Offset, stays_off: bool, problem: Problem) -> str:
         return f"{name} is {off(found.value)} and on its way there. No limit is expected to stop it."
     start = f"{name} will settle {off(found.settles_at)}"
     if not found.holds:
-        return f"{start}: no limit or bound that could be relaxed would bring it nearer."
+        return f"{start}: the inputs cannot bring it nearer."
     first, *others = found.holds
     return " ".join(
         [f"{start}, held by {first.label}.", _remedy(first, "it"), *(_remedy(one, one.label) for one in others[:1])]

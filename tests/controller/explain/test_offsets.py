@@ -52,6 +52,15 @@ def test_limits_that_stand_one_behind_the_other_are_named_together():
     assert offset.holds[0].gain == pytest.approx(loop.run(60)[-1, 0] - offset.settles_at, rel=0.01)
 
 
+def test_a_manual_input_and_another_set_point_can_hold_an_output_only_together():
+    loop = loop_of(small_design(), 5)
+    loop.set({"a": 0.5, "b": -0.5, "u": 0.0}), loop.run(20)
+    (hold,) = explain_offsets(loop.twin)["b"].holds
+    assert hold.label == "the set-point of a and u being in manual together"
+    loop.set({"u": None, "a.weight": 0.0})
+    assert hold.gain == pytest.approx(-loop.run(60)[-1, 1], rel=0.01)
+
+
 def test_an_output_that_is_only_on_its_way_or_not_controlled():
     loop = loop_of(oven(max_move=0.05), noise=1.0)
     assert explain_offsets(loop.twin) == {}
