@@ -54,7 +54,8 @@ def audit(run: RunLog, designs: Designs, solver: str | None) -> tuple[str, list[
         raise InputError(str(error) if named else f"{run.path}: {error}") from None
     faults = list(_edits(run, designs, found))
     stand_in = None
-    if designs.fingerprint != header.design and designs.fingerprint not in found:
+    used = {header.design, *found, *(part.stands_in_for for part in found.values())}
+    if designs.fingerprint not in used:
         if not fits:
             raise InputError(
                 f"{run.path}: this run has other signals than {designs.path}. Give the design that it used."

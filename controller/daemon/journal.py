@@ -14,6 +14,7 @@ from controller.daemon.tally import Tally
 from controller.decision import Decision
 from controller.parameters.layers import Updates
 from controller.runlog import Step
+from controller.runlog.lines import Adaptation
 from controller.runlog.writing import RunWriter
 from protocol.transport.controller_link import Arrival
 
@@ -49,6 +50,7 @@ class Journal:
         self.history: deque[PastStep] = deque(maxlen=HISTORY_STEPS)
         self.decision: Decision | None = None  # the latest
         self.notes: list[Note] = []
+        self.adaptations: tuple[Adaptation, ...] = ()  # for the next step's line
         self.capacity = 2**31  # notes that the present part of the run log has room for
         self.on_flush: Callable[[list[Note]], object] = lambda notes: None  # before the controller goes on
         self._supervisor, self._writer = supervisor, writer
@@ -88,6 +90,7 @@ class Journal:
         step.age, step.manual, step.dither = sample.age, stepper.manual, stepper.offsets
         step.rejected, step.suffering = tuple(stepper.rejected), stepper.health.suffering
         step.frozen, step.lost, step.distrusted, step.probed, step.readbacks = stepper.sensors
+        step.adaptation, self.adaptations = self.adaptations, ()
         if decision.mode == "track":
             step.mode, step.mode_source = "track", "operator" if supervisor.track else "plant"
         self.decision, now = decision, controller.parameters.now

@@ -40,6 +40,9 @@ class Daemon:
         self.housekeeping: Sequence[Job] = ()  # done some twenty times a second, never between a sample and its answer
         self.on_latch: Callable[[], object] = lambda: None  # called after a step that may have changed a latch
         self._cadence, self._stopwatch = Cadence(), Stopwatch(self.journal.origin)
+        # After so many steps this is called, and no sample is taken for as long as it returns True. It is for lockstep.
+        self.appointment: float = inf
+        self.on_appointment: Callable[[], bool] = lambda: False
         self._run, self._k = "", -1  # of the last sample
         self._latches: tuple[bool, Mapping[str, str]] = False, {}  # the shutdown and the distrusted sensors after it
         self._allowance = _allowance(supervisor.controller.budget)
@@ -52,6 +55,9 @@ class Daemon:
             journal.flush(link.dropped)
             with stopwatch:
                 while left and not stop.requested:
+                    if self.tally.steps + len(journal.notes) >= self.appointment:
+                        self._keep_appointment(stop)
+                        stopwatch.worked("housekeeping")
                     now = perf_counter()
                     has_work = len(journal.notes) >= SMALL_BATCH or now >= due
                     timeout = DELIVERY_SECONDS if has_work else self._cadence.timeout(now, longest)
@@ -84,6 +90,13 @@ class Daemon:
         """Return when to be awake for the next sample, or infinity if that is not worth the processor's time."""
         worthwhile = POLLED_FROM < self._cadence.interval < POLLED_UP_TO and now > self._stopwatch.crowded_until
         return self._cadence.due if worthwhile else inf
+
+    def _keep_appointment(self, stop: StopFlag) -> None:
+        self.journal.flush(self.link.dropped)
+        due = perf_counter() + HOUSEKEEPING_SECONDS
+        while not stop.requested and self.on_appointment():
+            if perf_counter() >= due:
+                due = perf_counter() + (BUSY_SECONDS if self._keep_house() else HOUSEKEEPING_SECONDS)
 
     def _keep_house(self) -> bool:
         """Do each job once, and return whether any has work under way."""

@@ -32,6 +32,7 @@ class Comparison:
     largest: float = 0.0  # difference, as a share of the input's range
     first: str = ""  # what differed first
     problems: list[Problem] = field(default_factory=list)  # that the log states for this design
+    stands_in_for: str | None = None  # the user's design, if the run began with one that had been adapted from it
 
 
 def replay(run: RunLog, controller_of: Callable[[str], Controller | None], exact: bool = True) -> dict[str, Comparison]:
@@ -50,6 +51,9 @@ def replay(run: RunLog, controller_of: Callable[[str], Controller | None], exact
         comparison = comparisons.setdefault(force.design, Comparison())
         if force.problem not in comparison.problems[-1:]:
             comparison.problems.append(force.problem)
+        for adaptation in step.adaptation:
+            if adaptation.event == "resumed":
+                comparison.stands_in_for = adaptation.design
         checkpoint, after = step.checkpoint, last.k if last else None
         follows = last is not None and step.n == last.n + 1
         if not follows or force.design != design or (checkpoint and checkpoint.reloaded):

@@ -16,6 +16,7 @@ from pathlib import Path
 
 import msgspec
 
+from controller.daemon.adapted import Adapted
 from controller.daemon.supervisor import Settings
 from controller.decision import Distrust, Mode
 from controller.storage.files import write_whole
@@ -41,6 +42,7 @@ class Saved(msgspec.Struct, kw_only=True):
     shutdown: bool = False
     designed: dict[str, float | None] = {}  # that design's own value for each of the operator's bounds
     distrusted: dict[str, Distrust] = {}  # by output
+    adapted: Adapted | None = None
 
 
 class _Version(msgspec.Struct):
@@ -97,7 +99,8 @@ class SettingsFiles:
         if newest.format_version < FORMAT_VERSION:  # a design's own parameters were kept for its return
             for saved in [saved for saved, _, _ in found if saved.design == fingerprint][-1:]:
                 values = {name: v for name, v in saved.setpoints.items() if name not in self._inputs} | values
-        settings = Settings(values, newest.mode == "track", newest.shutdown, newest.designed, newest.distrusted)
+        latches = newest.shutdown, newest.designed, newest.distrusted
+        settings = Settings(values, newest.mode == "track", *latches, newest.adapted)
         return SavedSettings(settings, newest.design, [path for _, _, path in found], faults)
 
     def write(self, fingerprint: str, settings: Settings) -> str | None:
@@ -118,6 +121,7 @@ class SettingsFiles:
             shutdown=settings.shutdown,
             designed=dict(settings.designed),
             distrusted=dict(settings.distrusted),
+            adapted=settings.adapted,
         )
         content, failures = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", dict[Path, str]()
         for path in self._damaged:  # the user may want to look into it

@@ -1,5 +1,6 @@
 """Assembling the daemon from its files, sockets and threads."""
 
+import logging
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
@@ -10,6 +11,8 @@ from pathlib import Path
 import zmq
 
 from controller.assess.fitness import design_warnings, refuse_unstable
+from controller.daemon.adaptation import Attach, Attachment
+from controller.daemon.adapted import Adapted
 from controller.daemon.keeping import SettingsKeeper, restore
 from controller.daemon.loop import Daemon, Job
 from controller.daemon.metrics import Exporter
@@ -31,6 +34,7 @@ from controller.runtime.controller import Controller
 from controller.runtime.dither import check_dither
 from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.constants import LAW_REVISION
+from controller.synthesis.design import Design
 from protocol.errors import InputError
 from protocol.process.linelog import LineLog
 from protocol.process.service import ServiceManager
@@ -39,6 +43,8 @@ from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.security import Security
 from protocol.transport.sockets import Sockets
 from protocol.wire.messages import new_identity
+
+logger = logging.getLogger("msmpc")
 
 
 @dataclass(frozen=True)
@@ -55,24 +61,58 @@ class ControllerOptions:
     dither: dict[str, float] = field(default_factory=dict)  # these three apply only at the start
     mode: str | None = None
     force: bool = False
+    adapt: Attach | None = None
     tuner: Worker = field(default_factory=partial(Worker, "tuning"))
 
-    def start(self) -> Supervisor:
-        """Build the first controller."""
-        supervisor = self.build(self.force)
+    def start(self, samples: str | None = None) -> Supervisor:
+        """Build the first controller. An adapting loop at the endpoint ``samples`` keeps the design that it had."""
+        design = load_design(self.design_file)
+        files = (
+            None if samples is None else SettingsFiles(self.design_file, samples, self.shadow, design.problem.inputs)
+        )
+        adapted = None if files is None else files.read(fingerprint(design)).settings.adapted
+        supervisor = self._resumed(design, adapted) or self._supervise_given(design, self.force)
         check_dither(supervisor.controller.design.problem, self.dither)
         supervisor.set_dither(self.dither)
         return supervisor
 
-    def build(self, force: bool) -> Supervisor:
-        """Read the design file, and build a controller for it. Only with ``force`` may its loop be unstable."""
+    def build(self, force: bool, proposed: Adapted | None = None) -> Supervisor:
+        """Read the design file, and build a controller for it. Only with ``force`` may its loop be unstable.
+
+        A ``proposed`` design takes its place, unless the user has put another in the file since.
+        """
         design = load_design(self.design_file)
-        if not force:
-            refuse_unstable(design, self.design_file)
+        if proposed is not None and proposed.base == fingerprint(design):
+            return self.supervise(load_design(proposed.path(self.design_file)), proposed)
+        return self._supervise_given(design, force)
+
+    def supervise(self, design: Design, adapted: Adapted | None) -> Supervisor:
+        """Build a controller for a design, which is the user's unless it is ``adapted``."""
         timetable = None if self.schedule is None else Timetable(self.schedule, self.repeat, design)
         budget = self.budget or design.problem.control.budget
         controller = Controller(design, self.solver, budget=budget, patience=self.patience, shadow=self.shadow)
-        return Supervisor(controller, fingerprint(design), self.tuner, timetable, design_warnings(design))
+        supervisor = Supervisor(controller, fingerprint(design), self.tuner, timetable, design_warnings(design))
+        supervisor.adapted = adapted
+        return supervisor
+
+    def _supervise_given(self, design: Design, force: bool) -> Supervisor:
+        if not force:
+            refuse_unstable(design, self.design_file)
+        return self.supervise(design, None)
+
+    def _resumed(self, design: Design, adapted: Adapted | None) -> Supervisor | None:
+        """Return a controller for the design that last stood in for this one, if it is to do so again."""
+        if adapted is None or adapted.base != fingerprint(design):
+            return None
+        path, stale = adapted.path(self.design_file), f"{self.design_file}, which may no longer fit the plant"
+        if self.adapt is None:
+            logger.warning("this loop last ran %s. Without --adapt it starts with %s.", path, stale)
+            return None
+        try:
+            return self.supervise(load_design(path), adapted)
+        except InputError as error:
+            logger.warning("the adapted design is lost, so the loop starts with %s: %s", stale, error)
+            return None
 
 
 @dataclass(frozen=True)
@@ -118,7 +158,7 @@ def open_daemon(
             writer = stack.enter_context(closing(RunWriter(lines, header, supervisor.controller.design.lookahead)))
         daemon = Daemon(supervisor, link, identity, writer)
         del supervisor  # so that a reload frees it
-        jobs = stack.enter_context(_housekeeping(daemon, options, ends, socket))
+        jobs = stack.enter_context(housekeeping(daemon, options, ends, socket))
         daemon.housekeeping = [*jobs, stack.enter_context(ServiceManager()).show_life]
         yield daemon
 
@@ -145,23 +185,33 @@ def operator_socket(
 
 
 @contextmanager
-def _housekeeping(
+def housekeeping(
     daemon: Daemon, options: ControllerOptions, ends: Connections, socket: "zmq.Socket[bytes] | None"
 ) -> Iterator[list[Job]]:
     """Restore the saved settings, and yield the jobs that the daemon does between steps."""
-    with closing(options.tuner), closing(Worker("settings")) as disk, closing(Worker("loading")) as loader:
+    with ExitStack() as stack:
+        stack.enter_context(closing(options.tuner))
+        disk, loader = (stack.enter_context(closing(Worker(name))) for name in ("settings", "loading"))
         inputs = daemon.supervisor.controller.design.problem.inputs
         files = SettingsFiles(options.design_file, ends.samples, options.shadow, inputs)
         restore(daemon.supervisor, files, options.mode)
         keeper = SettingsKeeper(files, disk, daemon.supervisor.settings)
         board = StatusBoard(daemon, options.design_file, ends.log)
-        reloader = Reloader(daemon, keeper, loader, options.build, ends.log)
+        reloader = Reloader(daemon, keeper, loader, ends.log)
+        attachment = Attachment(daemon, reloader, loader, options.design_file, options.supervise)
+        adapting = None if options.adapt is None else stack.enter_context(options.adapt(attachment))
 
         def keep_settings(at_once: bool = False) -> None:
             keeper.keep(daemon.supervisor.fingerprint, daemon.supervisor.settings, at_once)
 
         def task_of(request: Request) -> Task:
-            return reloader.reload(request.force) if request.type == "reload" else change(daemon, keeper, request)
+            if request.type == "reload":
+                return reloader.reload(partial(options.build, request.force, adapting.proposed() if adapting else None))
+            if request.type != "reject":
+                return change(daemon, keeper, request)
+            if adapting is None:
+                raise InputError("there is no proposal, since `run` was started without --adapt.")
+            return adapting.reject()
 
         def watch_schedule() -> None:
             if daemon.supervisor.timetable is not None:
@@ -172,6 +222,9 @@ def _housekeeping(
             daemon.journal.on_flush = board.recent.follow
             jobs.append(OperatorEndpoint(socket, ends.security, board, DesignHandout(daemon, loader), task_of).serve)
         jobs += [] if ends.exporter is None else [partial(ends.exporter.refresh, board)]
+        if adapting is not None:
+            board.adaptation = adapting.status
+            jobs.append(adapting.keep_house)
         daemon.on_latch = partial(keep_settings, at_once=True)
         try:
             yield [*jobs, keep_settings]

@@ -8,6 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from controller.assess.extrapolation import extrapolations
+from controller.daemon.adapted import Adapted
 from controller.daemon.timetable import Timetable
 from controller.daemon.worker import Worker
 from controller.decision import Distrust
@@ -34,6 +35,7 @@ class Settings(NamedTuple):
     shutdown: bool = False
     designed: Mapping[str, float | None] = {}  # the design's own value for each of the operator's bounds
     distrusted: Mapping[str, Distrust] = {}  # by output
+    adapted: Adapted | None = None  # the design that stands in for the user's
 
 
 class Supervisor:
@@ -56,7 +58,9 @@ class Supervisor:
         self.track = False  # whether the operator asks for that mode
         self.rearmed = False  # whether the operator has cleared the latches since the last step
         self._worker = worker
-        self._dither: Dither | None = None
+        self.adapted: Adapted | None = None  # where this design is, if it stands in for the user's
+        self.dither: Dither | None = None
+        self._amplitudes: dict[str, float] = {}  # of the operator's dither
         self._run: str | None = None  # the plant's
         self._retuning: tuple[Weights, Future[Retuned]] | None = None
         self._refused: Weights | None = None  # the last weights for which there was no law
@@ -71,7 +75,7 @@ class Supervisor:
         chosen = {parameters.names.by_name[name]: value for name, value in parameters.layers["operator"].items()}
         values: Any = {p.signal if p.key == "setpoint" else p.name: value for p, value in chosen.items()}
         designed = {parameter.name: parameter.designed for parameter in chosen if parameter.key in LIMIT_KEYS}
-        return Settings(values, self.track, stepper.shutdown, designed, stepper.sensors.distrusted)
+        return Settings(values, self.track, stepper.shutdown, designed, stepper.sensors.distrusted, self.adapted)
 
     def begin_step(self, sample: Sample, steps: int, restart: bool) -> None:
         """Advance the controller by ``steps``, and give it the parameters of this sample and of the schedule."""
@@ -95,15 +99,15 @@ class Supervisor:
         for name, (_, source) in controller.updates.items():
             if source == "plant":
                 self._unassessed.add(name)
-        if self._dither is not None and self._dither.advance():
-            controller.stepper.dither(self._dither.offsets)
+        if self.dither is not None and self.dither.advance():
+            controller.stepper.dither(self.dither.offsets)
         if self.timetable is not None:
             next_time = sample.t + controller.design.period
             self._follow(self.timetable, controller.parameters.now + 1, next_time, sample.lockstep)
 
     def take_over(self, old: "Supervisor") -> None:
         """Continue the count of steps, the dither and the schedule of the supervisor that this one replaces."""
-        self._run, self.rearmed, self._dither = old._run, old.rearmed, old._dither
+        self._run, self.rearmed, self.dither, self._amplitudes = old._run, old.rearmed, old.dither, old._amplitudes
         self.controller.parameters.now = old.controller.parameters.now
         self.controller.parameters.repeat()
         self.controller.stepper.dither(old.controller.stepper.offsets)
@@ -112,11 +116,14 @@ class Supervisor:
 
     def set_dither(self, amplitudes: dict[str, float]) -> None:
         """Dither these inputs with checked amplitudes. An amplitude of 0 ends one, and the other inputs keep theirs."""
-        stepper = self.controller.stepper
-        others = {name: abs(offset) for name, offset in stepper.offsets.items()}
-        dither = Dither(others | amplitudes, stepper.design.horizon)
-        stepper.dither(dither.offsets)
-        self._dither = dither if dither.offsets else None
+        self._amplitudes = {name: size for name, size in (self._amplitudes | amplitudes).items() if size}
+        waves = [{name: size} for name, size in self._amplitudes.items()]
+        self.excite(Dither(waves, self.controller.design.horizon) if waves else None)
+
+    def excite(self, dither: Dither | None) -> None:
+        """Put this dither in force in place of any other, or with None end it."""
+        self.dither = dither
+        self.controller.stepper.dither({} if dither is None else dither.offsets)
 
     def retune(self, weights: Weights) -> Future[Retuned]:
         """Have the worker compute the law for these weights."""

@@ -27,7 +27,8 @@ class Parameters:
 
     def __init__(self, problem: Problem) -> None:
         self.names, self._consistency = Names(problem), Consistency(problem)
-        self.layers: dict[Source, Layer] = {"plant": {}, "operator": {}, "schedule": {}}  # the highest first
+        # The highest comes first. Adaptation only ever sets move weights.
+        self.layers: dict[Source, Layer] = {"plant": {}, "operator": {}, "schedule": {}, "adaptation": {}}
         self.now = 0  # the present step, from which previews are counted
         self.pending: set[str] = set()  # names whose change has not yet reached the core
         self.weight_names = frozenset(name for name, p in self.names.by_name.items() if p.key in WEIGHTS)
@@ -134,7 +135,7 @@ class Parameters:
             return () if value is None else entries(value, now)
 
         signals = {self.names.by_name[name].signal: None for name in changes if name in self._bound_names}
-        plant, operator, schedule = self._layers_after(source, changes)
+        plant, operator, schedule, _ = self._layers_after(source, changes)
         self._consistency.check(signals, partial(lookup, [plant, operator, schedule]))
         if source != "plant" and plant:  # the plant's values may lapse at any step
             self._consistency.check(signals, partial(lookup, [operator, schedule]))

@@ -15,7 +15,7 @@ from controller.wording import listed, quoted, suggestion
 from protocol.errors import InputError
 from protocol.wire.parameters import MAX_PREVIEW
 
-Source = Literal["design", "schedule", "operator", "plant"]  # each outranks those before it
+Source = Literal["design", "adaptation", "schedule", "operator", "plant"]  # each outranks those before it
 
 WEIGHTS = ("weight", "move_weight")
 _NO_PREVIEW = (*WEIGHTS, "max_move", "manual")

@@ -64,6 +64,33 @@ class Checkpoint(Struct, omit_defaults=True, kw_only=True):
     state: bytes | None = None  # the controller's after that step, compressed
 
 
+AdaptationEvent = Literal[
+    "detected",
+    "detuned",
+    "exciting",
+    "paused",
+    "failed",
+    "kept",
+    "proposed",
+    "accepted",
+    "rejected",
+    "withdrawn",
+    "changed_over",
+    "confirmed",
+    "went_back",
+    "overruled",
+    "resumed",
+]
+
+
+class Adaptation(Struct, omit_defaults=True):
+    """A decision of `run --adapt`."""
+
+    event: AdaptationEvent
+    reason: str
+    design: str | None = None  # the fingerprint of the design that it is about; for "resumed", that of the user's
+
+
 class Step(Struct, omit_defaults=True, gc=False):
     """One step's line in a run log."""
 
@@ -114,6 +141,7 @@ class Step(Struct, omit_defaults=True, gc=False):
     listened_s: float | None = None  # when a wait for this sample last ended in vain
     spans: list[Span] = []  # the loop's other work and its stalls, since the line before
     written: Span | None = None  # the log's last write before this line's own. Its thread adds this key
+    adaptation: tuple[Adaptation, ...] = ()  # what was decided since the step before
 
 
 encode_line = msgspec.json.Encoder(enc_hook=lambda number: number.item()).encode

@@ -1,7 +1,7 @@
 """Exciting a plant while it is controlled, so that its run log can be designed from."""
 
 import random
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from controller.problem.tables import Problem
 from controller.wording import quoted, suggestion
@@ -25,27 +25,34 @@ def check_dither(problem: Problem, amplitudes: Mapping[str, float]) -> None:
 
 
 class Dither:
-    """An independent random square wave of ±amplitude for each input.
+    """The sum of independent random square waves, each of which moves some inputs by ±their amplitudes.
 
-    The time between two switches is log-uniform from one step to the horizon, so that the log shows both the first
-    response and the gain. The waves are the same in every run.
+    The time between two switches is log-uniform from one step to ``longest``, so that the log shows both the first
+    response and the gain. With the same seed the waves are the same in every run.
     """
 
-    def __init__(self, amplitudes: Mapping[str, float], horizon: int) -> None:
-        self.offsets = {name: size for name, size in amplitudes.items() if size}  # replaced at each switch
-        self._longest = max(horizon, 4)
-        self._random = random.Random(0)
-        self._left = {name: self._hold() for name in self.offsets}
+    def __init__(self, waves: Sequence[Mapping[str, float]], longest: int, seed: int = 0) -> None:
+        self._waves, self._longest, self._random = waves, max(longest, 4), random.Random(seed)
+        self._signs, self._left = [1.0] * len(waves), [self._hold() for _ in waves]
+        self.offsets = self._summed()  # replaced at each switch
 
     def advance(self) -> bool:
         """Move on by one step, and return whether an offset has changed."""
-        before = self.offsets
-        for name in self._left:
-            self._left[name] -= 1
-            if not self._left[name]:
-                self._left[name] = self._hold()
-                self.offsets = self.offsets | {name: -self.offsets[name]}
-        return self.offsets is not before
+        switched = False
+        for place, left in enumerate(self._left):
+            self._left[place] = left - 1 or self._hold()
+            if left == 1:
+                self._signs[place], switched = -self._signs[place], True
+        if switched:
+            self.offsets = self._summed()
+        return switched
+
+    def _summed(self) -> dict[str, float]:
+        offsets: dict[str, float] = {}
+        for sign, wave in zip(self._signs, self._waves, strict=True):
+            for name, amplitude in wave.items():
+                offsets[name] = offsets.get(name, 0.0) + sign * amplitude
+        return offsets
 
     def _hold(self) -> int:
         return round(self._longest ** self._random.random())

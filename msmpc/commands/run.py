@@ -4,12 +4,15 @@ import gc
 import math
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from controller.daemon.operator import DEFAULT_OPERATOR
+from controller.wording import quoted
 from msmpc.commands import options
 from msmpc.terminal.console import say
 from protocol.errors import InputError
@@ -41,6 +44,12 @@ def command(
     ] = None,
     mode: Annotated[
         str | None, typer.Option(metavar="auto|track", help="Start in this mode. Default: the last one, at first auto.")
+    ] = None,
+    adapt: Annotated[
+        str | None,
+        typer.Option(
+            metavar="propose|apply", help="Learn again when the plant changes, and propose or apply the result."
+        ),
     ] = None,
     shadow: Annotated[bool, typer.Option("--shadow", help="Compute and log, but send nothing.")] = False,
     force: options.Force = False,
@@ -85,6 +94,10 @@ def command(
             raise InputError(f"{option}: it needs {needed}. Add that, or leave it out.")
     if dither and shadow:
         raise InputError("--dither: with --shadow nothing is sent, so nothing would be excited. Leave one out.")
+    if adapt not in (None, "propose", "apply"):
+        raise InputError(f"--adapt: {quoted(adapt)} is not allowed. Give propose or apply.")
+    if adapt and shadow:
+        raise InputError("--adapt: with --shadow nothing is sent, so the plant could not be excited. Leave one out.")
     from controller.daemon.metrics import Exporter
     from controller.daemon.setup import Connections, ControllerOptions, open_daemon
     from controller.decision import Patience
@@ -102,10 +115,14 @@ def command(
         check_new_log(log)
     patience, amplitudes = Patience(blind_steps, partly_blind_steps), parse_setpoints(dither or ())
     chosen = ControllerOptions(design_file, solver, budget, patience, shadow, schedule, repeat, amplitudes, mode, force)
+    if adapt is not None:
+        from msmpc.adapting.host import adapting
+
+        chosen = replace(chosen, adapt=partial(adapting, "apply" if adapt == "apply" else "propose", None))
 
     with ExitStack() as resources:
         resources.enter_context(unblocked_output())
-        supervisor = chosen.start()
+        supervisor = chosen.start(samples)
         exporter = None if metrics is None else resources.enter_context(Exporter(metrics))
         stop = resources.enter_context(StopFlag())
         connections = Connections(samples, commands, security, busy_poll, operator, exporter, log, size, keep)

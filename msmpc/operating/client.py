@@ -73,6 +73,10 @@ class OperatorClient(Sockets):
     def reload(self, timeout: float = PATIENCE_SECONDS, force: bool = False) -> Reply:
         return self._command(Request(v=VERSION, type="reload", force=force), timeout)
 
+    def reject(self, timeout: float = PATIENCE_SECONDS) -> Reply:
+        """Drop the design that `run --adapt` proposes."""
+        return self._command(Request(v=VERSION, type="reject"), timeout)
+
     def nobody_answers(self) -> str:
         return (
             f"{self.address}: no controller answers. `msmpc run` opens this endpoint only when it is given "

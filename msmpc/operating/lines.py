@@ -10,6 +10,7 @@ import msgspec
 from controller.daemon.operator.messages import DaemonStatus, LimitStatus, Reply
 from controller.explain.results import Why
 from protocol.errors import MsmpcError
+from protocol.process.diagnostics import harmless
 
 _SILENT_PERIODS, _SILENT_SECONDS = 3, 1.0  # a plant is silent once both have passed without a sample
 
@@ -43,6 +44,7 @@ def plain_line(status: DaemonStatus, why: Why | None = None) -> str:
         " ".join(signals),
         *limits,
         f"health {step.health}" + ", control is suffering" * step.suffering,
+        adaptation_line(status) and f"adaptation: {adaptation_line(status)}",
         f"latency {step.latency_s * 1e3:.3f} ms, {status.missed} missed",
         *(offset.text for offset in (why.offsets.values() if why else ()) if offset.holds),
     ]
@@ -51,6 +53,14 @@ def plain_line(status: DaemonStatus, why: Why | None = None) -> str:
 
 def mode_line(status: DaemonStatus) -> str:
     return f"mode = {status.mode}" + (f" (from the {status.mode_source})" if status.mode_source else "")
+
+
+def adaptation_line(status: DaemonStatus) -> str:
+    """Return what `run --adapt` is doing and what it last decided, or an empty text without it."""
+    if (adaptation := status.adaptation) is None:
+        return ""
+    last = "" if adaptation.last is None else f". {adaptation.last.reason}"
+    return harmless(adaptation.phase + ", detuned" * adaptation.detuned + last)
 
 
 def limit_name(limit: LimitStatus) -> str:

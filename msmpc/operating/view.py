@@ -11,7 +11,7 @@ from rich.text import Text
 from controller.daemon.operator.messages import DaemonStatus, LimitStatus, SignalStatus
 from controller.explain.results import Why
 from controller.wording import counted
-from msmpc.operating.lines import limit_name, number, sensor_faults, share, silence
+from msmpc.operating.lines import adaptation_line, limit_name, number, sensor_faults, share, silence
 from protocol.process.diagnostics import harmless
 from protocol.wire.drops import describe_drops
 
@@ -92,6 +92,8 @@ def _summary(status: DaemonStatus) -> Table:
         table.add_row("model", health)
         if step.suffering:
             table.add_row("control", Text(f"suffering: {status.health_cause}", "bold red"))
+        if adapting := adaptation_line(status):
+            table.add_row("adaptation", Text(adapting))
         counts = [Text(f"{n:,} {name}", _STATUS_STYLES.get(name, "")) for name, n in status.statuses.items()]
         table.add_row("steps", Text(", ").join(counts))
     if (latency := status.latency_s) is not None:

@@ -20,6 +20,8 @@ STUDIES = {
     "learning": ("learning.main", "`msmpc learn` on unknown plants, beside `excite` and a long ideal log"),
     "learning-real-time": ("learning.real_time", "the steps and the memory that learning costs a loop at 100 Hz"),
     "slow-sensors": ("slow_sensors", "loops whose readings come seldom and late, beside a textbook PI"),
+    "adapting": ("adapting.main", "`run --adapt` on plants that change, beside a fresh design, and on others"),
+    "adapting-real-time": ("adapting.real_time", "the steps and the memory that redesigns cost a loop at 100 Hz"),
     "limits": ("limits.main", "limits under overloads and jumping set-points"),
     "on-off": ("on_off.main", "on/off and stepped actuators, beside a thermostat"),
     "differential": ("differential.main", "random problems, beside an MPC that knows the true plant"),

@@ -53,7 +53,12 @@ def described(request: Request) -> str:
     settings = f"set {' and '.join(filter(None, parts))}" if any(parts) else ""
     if request.type == "set":
         return settings or "set nothing"
-    what = {"reset": "reset to the design's parameters", "reload": "reload the design"}.get(request.type, request.type)
+    kinds = {
+        "reset": "reset to the design's parameters",
+        "reload": "reload the design",
+        "reject": "reject the proposal",
+    }
+    what = kinds.get(request.type, request.type)
     return f"{what}, and {settings}" if settings else what
 
 

@@ -8,6 +8,7 @@ from controller.daemon.tally import SlowStep
 from controller.decision import Mode, Patience
 from controller.parameters.names import Source
 from controller.runlog import Step
+from controller.runlog.lines import Adaptation
 
 VERSION = 1
 MAX_REQUEST_BYTES = 16 * 1024
@@ -17,7 +18,7 @@ class Request(Struct, kw_only=True, omit_defaults=True):
     """What a client asks of the daemon."""
 
     v: int
-    type: Literal["status", "steps", "design", "set", "reset", "reload"]
+    type: Literal["status", "steps", "design", "set", "reset", "reload", "reject"]
     id: int = 0  # comes back in the reply
     setpoints: dict[str, float] = field(default_factory=dict)
     parameters: dict[str, float | None] = field(default_factory=dict)  # None withdraws the operator's value
@@ -75,6 +76,38 @@ class PastChange(Struct):
     refused: str | None = None  # the reason
 
 
+class ProposedResponse(Struct):
+    """One pair's response to a unit step, by the present design's model and by the proposed one's."""
+
+    input: str
+    output: str
+    seconds: list[float]
+    present: list[float]
+    proposed: list[float]
+
+
+class Proposal(Struct):
+    """A design that `run --adapt` has made."""
+
+    file: str
+    fingerprint: str
+    grade: str
+    verdict: str  # of `verify`
+    error_ratio: float  # of its one-step prediction errors on fresh rows to the present design's
+    responses: list[ProposedResponse]
+
+
+Phase = Literal["watching", "exciting", "designing", "comparing", "proposed", "probation"]
+
+
+class AdaptationStatus(Struct):
+    mode: Literal["propose", "apply"]
+    phase: Phase
+    detuned: bool
+    last: Adaptation | None
+    proposal: Proposal | None  # that waits for the operator
+
+
 class DaemonStatus(Struct, kw_only=True):
     """The state of a running daemon, as `watch --json` prints it."""
 
@@ -116,6 +149,7 @@ class DaemonStatus(Struct, kw_only=True):
     changes: list[PastChange] = []  # oldest first
     log: str | None = None  # the run log's absolute path
     watch_only: bool = False  # the key of the client that asked may change nothing
+    adaptation: AdaptationStatus | None = None
 
 
 class Excerpt(Struct):

@@ -30,36 +30,28 @@ logger = logging.getLogger("msmpc")
 
 
 class Reloader:
-    """Replaces the daemon's design, and keeps copies of both designs beside the run ``log``.
+    """Replaces the daemon's design, and keeps copies of both designs beside the run ``log``."""
 
-    ``build(force)`` reads the design file, and gives a controller for it that has taken no step. The worker calls it.
-    """
-
-    def __init__(
-        self,
-        daemon: Daemon,
-        keeper: SettingsKeeper,
-        worker: Worker,
-        build: Callable[[bool], Supervisor],
-        log: Path | None,
-    ) -> None:
-        self._daemon, self._keeper, self._worker, self._build, self._log = daemon, keeper, worker, build, log
+    def __init__(self, daemon: Daemon, keeper: SettingsKeeper, worker: Worker, log: Path | None) -> None:
+        self._daemon, self._keeper, self._worker, self._log = daemon, keeper, worker, log
         self._busy = False
+        if log is not None and daemon.supervisor.adapted is not None:  # `replay` is given the user's design
+            worker.submit(partial(_keep_designs, log, daemon.supervisor))
 
-    def reload(self, force: bool) -> Task:
-        """Load the design file again, and let its controller take over. Only one reload runs at a time."""
+    def reload(self, build: Callable[[], Supervisor]) -> Task:
+        """Let the worker ``build`` a controller that has taken no step, and let that take over. One runs at a time."""
         if self._busy:
             raise InputError("another reload is under way. Wait for it.")
         self._busy = True
         try:
-            return (yield from self._reload(force))
+            return (yield from self._reload(build))
         finally:
             self._busy = False
             self._worker.submit(collect_garbage)
 
-    def _reload(self, force: bool) -> Task:
+    def _reload(self, build: Callable[[], Supervisor]) -> Task:
         daemon, old = self._daemon, self._daemon.supervisor
-        new = yield from awaited(self._worker.submit(partial(self._build, force)))
+        new = yield from awaited(self._worker.submit(build))
         controller = new.controller
         self._check_fit(controller.design)
         tracked, dropped = 0, _carry(old, new)
@@ -78,6 +70,8 @@ class Reloader:
         daemon.change_design(new)
         carried = f", with the operator's {assignments(new.settings.values)}" * bool(new.settings.values)
         logger.info("reloaded: design %s has taken over%s.", new.fingerprint, carried)
+        if old.adapted is not None and new.adapted is None and new.fingerprint == old.adapted.base:
+            dropped.append(f"the adapted design {old.adapted.file} is no longer in force.")
         warnings = yield from concluded(dropped + new.opening_warnings(), self._keeper, new)
         if self._log is not None and new.fingerprint != old.fingerprint:
             warnings += yield from awaited(self._worker.submit(partial(_keep_designs, self._log, old, new)))

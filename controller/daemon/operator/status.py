@@ -1,6 +1,7 @@
 """The status of a running daemon. It is gathered between steps, so that a step pays nothing for it."""
 
 from collections import deque
+from collections.abc import Callable
 from math import isfinite, nan
 from pathlib import Path
 from time import monotonic
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 from controller.daemon.loop import Daemon
 from controller.daemon.operator.history import ChangeHistory
 from controller.daemon.operator.messages import (
+    AdaptationStatus,
     DaemonStatus,
     Histogram,
     LimitStatus,
@@ -35,6 +37,7 @@ class StatusBoard:
         self._daemon, self._design_name = daemon, _as_text(design_file.name)
         self._log = None if log is None else _as_text(log.absolute())
         self.history = ChangeHistory()
+        self.adaptation: Callable[[], AdaptationStatus | None] = lambda: None
         self.recent = RecentSteps(daemon, self.history)
         self._trend: deque[Step] = deque(maxlen=TREND_POINTS)
         self._marks = deque([(0, self._counts())])
@@ -116,6 +119,7 @@ class StatusBoard:
             slowest=tally.slowest,
             changes=self.history.changes(),
             log=self._log,
+            adaptation=self.adaptation(),
         )
 
     def _signals(self, values: dict[str, float]) -> list[SignalStatus]:

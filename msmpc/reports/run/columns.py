@@ -30,10 +30,10 @@ _STEP_FIELDS: dict[str, type] = {
 
 
 class Event(Struct):
-    """A change by the operator, or a reload."""
+    """A change by the operator, a reload, or a decision of `run --adapt`."""
 
     k: int
-    name: str  # a parameter, or "design"
+    name: str  # a parameter, "design" or "adaptation"
     value: float | str | None  # now; None is the design's own, and a text is the new design's fingerprint
 
 
@@ -98,7 +98,7 @@ class Columns:
         force, rows, places, values, limits = self._force, list[dict[Any, float]](), list[int](), None, None
         for step in batch:
             force.follow(step)
-            if step.parameters or step.checkpoint:
+            if step.parameters or step.checkpoint or step.adaptation:
                 self._record_changes(step)
             if force.values is not values or force.limits is not limits or step.parameters:
                 values, limits = force.values, force.limits
@@ -136,6 +136,7 @@ class Columns:
             self.problem = structs.replace(before, outputs=outputs, disturbances=disturbances)
         if force.design not in self.designs:
             self.designs.append(force.design)
+        self.events.extend(Event(step.k, "adaptation", f"{one.event}: {one.reason}") for one in step.adaptation)
         if step.checkpoint:  # its parameters are all that are in force, not changes
             if step.checkpoint.reloaded:
                 self.events.append(Event(step.k, "design", force.design))

@@ -1,0 +1,1 @@
+"""Learning again while controlling: `run --adapt`."""

@@ -1,0 +1,1 @@
+"""`run --adapt` on plants that change, and on plants that do not."""

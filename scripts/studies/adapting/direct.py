@@ -1,0 +1,82 @@
+"""The daemon of `run --adapt` in this process, joined to a simulated plant by calls in place of sockets."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+from unittest.mock import patch
+
+from controller.daemon.loop import Daemon
+from controller.daemon.setup import Connections, ControllerOptions, housekeeping
+from controller.runlog.lines import Adaptation
+from controller.runtime.closed_loop import Plant
+from controller.synthesis.design import Design
+from msmpc.adapting.host import adapting
+from msmpc.learning.worker import InProcess, Jobs
+from protocol.process.stopping import StopFlag
+from protocol.transport.controller_link import Arrival
+from protocol.wire.messages import Command, Sample
+
+
+class DirectLink:
+    """Stands in for the ``ControllerLink``: each answer advances the plant, in lockstep."""
+
+    dropped: dict[str, int] = {}
+    unheard, spun = False, 0.0
+
+    def __init__(self, plant: Plant, period: float, setpoints: Callable[[int], Mapping[str, float]]) -> None:
+        self._plant, self._period, self._setpoints, self._k = plant, period, setpoints, 0
+
+    def receive(self, timeout: float, expected: float = 0.0) -> Arrival:
+        k, plant = self._k, self._plant
+        measured, applied, aims = dict(plant.measured), dict(plant.applied), dict(self._setpoints(k))
+        sample = Sample("direct", k, k * self._period, self._period, measured, applied, aims, True)
+        return Arrival(sample, perf_counter(), not k)
+
+    def answer(self, command: Command) -> None:
+        self._plant.advance(command.inputs)
+        self._k += 1
+
+    def expect(self, measured: Any) -> None:
+        pass
+
+
+@dataclass
+class Outcome:
+    """What a run decided, each with its step, and the design that it ended with."""
+
+    design: Design
+    decisions: list[tuple[int, Adaptation]] = field(default_factory=list)
+
+    @property
+    def events(self) -> list[str]:
+        return [decision.event for _, decision in self.decisions]
+
+
+def run_directly(
+    design_file: Path,
+    plant: Plant,
+    steps: int,
+    setpoints: Callable[[int], Mapping[str, float]] = lambda k: {},
+    mode: Any = "apply",
+    jobs: Jobs | None = None,
+) -> Outcome:
+    """Control a plant for so many steps. Without a ``mode`` nothing adapts. Files go beside the design."""
+    options = ControllerOptions(design_file, adapt=mode and partial(adapting, mode, jobs or InProcess()))
+    supervisor, ends = options.start(), Connections("tcp://127.0.0.1:1", "tcp://127.0.0.1:2")  # they name the loop
+    link: Any = DirectLink(plant, supervisor.controller.design.period, setpoints)
+    daemon, outcome = Daemon(supervisor, link, "direct", None), Outcome(supervisor.controller.design)
+    with (
+        patch.dict(os.environ, XDG_STATE_HOME=str(design_file.parent)),
+        housekeeping(daemon, options, ends, None) as work,
+    ):
+        daemon.housekeeping = work
+        for done in range(0, steps, 500):
+            daemon.serve(StopFlag(), count := min(500, steps - done))
+            recent = list(daemon.journal.history)[-count:]
+            outcome.decisions += [(past.step.k, one) for past in recent for one in past.step.adaptation]
+    outcome.design = daemon.supervisor.controller.design
+    return outcome
