@@ -33,6 +33,7 @@ STUDIES = {
     "commissioning": ("commissioning", "transfers, live changes and crashes, between real processes"),
     "explain": ("explain.main", "the bands of what-ifs on true plants, and what the explanations cost"),
     "devices": ("devices", "`msmpc bridge` on simulated devices, and `msmpc verify` on FMUs"),
+    "console": ("console.main", "what the console costs a loop, and how soon its page is ready"),
     "outage": ("outage", "the recovery from a network outage"),
     "exported": ("exported.main", "exported C on this machine and on an emulated Cortex-M4F"),
     "identified-plants": ("identification.identified_plants", "identified models, beside the true plants"),

@@ -36,6 +36,7 @@ class SignalStatus(Struct):
     max: float | None
     levels: list[float] | None = None  # of an input
     shutdown: float | tuple[float, float] | None = None  # of an output, as in the problem file
+    interval: float | None = None  # the seconds between a slow sensor's readings
 
 
 class ParameterStatus(Struct):

@@ -125,7 +125,7 @@ class StatusBoard:
     def _signals(self, values: dict[str, float]) -> list[SignalStatus]:
         controller = self._daemon.supervisor.controller
         problem, by_key = controller.design.problem, controller.parameters.names.by_key
-        inputs = problem.inputs.items()
+        inputs, outputs = problem.inputs.items(), problem.outputs.items()
 
         def bounds(name: str) -> list[float | None]:
             found = [by_key.get((name, key)) for key in ("min", "max")]
@@ -134,7 +134,7 @@ class StatusBoard:
             ]
 
         return [
-            *(SignalStatus(name, "output", *bounds(name), None, y.shutdown) for name, y in problem.outputs.items()),
+            *(SignalStatus(name, "output", *bounds(name), None, y.shutdown, y.interval) for name, y in outputs),
             *(SignalStatus(name, "disturbance", None, None) for name in problem.disturbances),
             *(SignalStatus(name, "input", *bounds(name), u.levels and list(u.levels)) for name, u in inputs),
         ]

@@ -1,0 +1,49 @@
+// Requests to the console's server.
+
+const address = new URL(location.href);
+
+export const loop = Number(address.searchParams.get("loop")) || 0;
+
+// The token leaves the address bar. This tab keeps its own, and a new tab takes the one that was opened last.
+let token = address.searchParams.get("token");
+try {
+  if (token) localStorage.setItem("token", token);
+  token ??= sessionStorage.getItem("token") ?? localStorage.getItem("token") ?? "";
+  sessionStorage.setItem("token", token);
+  address.searchParams.delete("token");
+  history.replaceState(null, "", address);
+} catch {
+  token ??= ""; // the browser allows no storage, so the token stays in the address
+}
+
+/** The server's refusal of a request. Any other error means that no answer came. */
+export class Refusal extends Error {
+  constructor(status, reason) {
+    super(reason);
+    this.status = status;
+  }
+}
+
+export function get(route, query = [], seconds = 10) {
+  return request(route, query, { signal: AbortSignal.timeout(1000 * seconds) });
+}
+
+export function post(route, body) {
+  return request(route, [], { method: "POST", body: JSON.stringify(body) }, { "Content-Type": "application/json" });
+}
+
+async function request(route, query, options, headers = {}) {
+  const url = `api/${route}?${new URLSearchParams([["loop", loop], ...query])}`;
+  const response = await fetch(url, { ...options, headers: { Authorization: `Bearer ${token}`, ...headers } });
+  if (!response.ok) throw new Refusal(response.status, await response.text());
+  return response.json();
+}
+
+/** Return the reason for a failed request as a sentence. */
+export function reason(error) {
+  return sentence(error instanceof Refusal ? error.message : "The console does not answer.");
+}
+
+export function sentence(text) {
+  return text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
+}

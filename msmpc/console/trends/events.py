@@ -1,0 +1,71 @@
+"""The events that are marked on the trends: changes of the loop's condition, and the operator's changes."""
+
+from collections import deque
+from collections.abc import Container, Mapping, Sequence
+from itertools import groupby
+from operator import attrgetter
+from typing import NamedTuple
+
+from controller.runlog import Step
+
+MOST_EVENTS = 2000
+
+_DRIFTED = "The plant has drifted"  # which is only a warning
+_condition = attrgetter("shutdown", "cause", "mode", "health", "lost", "distrusted", "run")
+
+
+class Event(NamedTuple):
+    tick: int
+    text: str
+    alarm: bool = False
+
+
+class Events:
+    """Keeps the latest events of a loop. Give ``follow`` its steps in order; they need not be all."""
+
+    def __init__(self) -> None:
+        self.latest: deque[Event] = deque(maxlen=MOST_EVENTS)
+        self._faults: dict[str, str] = {}
+        self._last: Step | None = None
+        self._settings: dict[str, object] | None = None
+
+    def follow(self, ticks: Sequence[int], steps: Sequence[Step]) -> None:
+        """Note where the loop's condition changes."""
+        place = 0
+        for _, alike in groupby(map(_condition, steps)):
+            self._compare(int(ticks[place]), steps[place])
+            place += len(list(alike))
+
+    def note(self, tick: int, text: str) -> None:
+        self.latest.append(Event(int(tick), text))
+
+    def follow_settings(self, tick: int, settings: Mapping[str, object], inputs: Container[str]) -> None:
+        """Note how the operator's values in force have changed. The first that are given are no change."""
+        before, self._settings = settings if self._settings is None else self._settings, dict(settings)
+        for name, value in settings.items():
+            if before.get(name) != value:
+                self.note(tick, f"{name} in manual at {value}" if name in inputs else f"{name} = {value}")
+        for name in before.keys() - settings.keys():
+            self.note(tick, f"{name} in auto" if name in inputs else f"{name} back to its default")
+
+    def _compare(self, tick: int, step: Step) -> None:
+        faults, last = _faults(step), self._last
+        if last is not None and step.run != last.run:
+            self.note(tick, "The plant restarted")
+        if step.mode != (last.mode if last else "auto"):
+            self.note(tick, f"Mode {step.mode}")
+        self.latest.extend(Event(tick, text, alarm=text != _DRIFTED) for text in faults if text not in self._faults)
+        self.latest.extend(Event(tick, end) for text, end in self._faults.items() if text not in faults)
+        self._faults, self._last = faults, step
+
+
+def _faults(step: Step) -> dict[str, str]:
+    """Return what is wrong at a step, each with the words for its end."""
+    faults = {f"{name} lost": f"{name} is read again" for name in (*step.lost, *step.distrusted)}
+    if step.shutdown:
+        faults["Shutdown"] = "Shutdown cleared"
+    if step.cause == "blind":
+        faults["No readings: safe input"] = "Control resumed"
+    if step.health != "ok":
+        faults[_DRIFTED] = "The model fits again"
+    return faults
