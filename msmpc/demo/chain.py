@@ -35,7 +35,7 @@ max = 0.05
 
 [outputs.x3]
 max = 0.05
-setpoint = 0.0  # unless the plant sends one
+{x3}
 
 [control]
 horizon = 20
@@ -56,11 +56,13 @@ setpoint = {schedule}
 """
 
 
-def chain_problem_text(solver: str) -> str:
+def chain_problem_text(solver: str, live: bool = False) -> str:
+    """Return the problem file. The ``live`` demo's starts well inside its limits, and can shut down."""
+    x3 = "setpoint = -0.3\nshutdown = 1.0" if live else "setpoint = 0.0  # unless the plant sends one"
     rule, remark = "halfspace", 'or "predictive", "ellipsoid", "nominal"'
     if solver == "osqp":
         rule, remark = "nominal", "osqp takes no cones, so the model's uncertainty is ignored"
-    return _PROBLEM.format(problem=PROBLEM, design=DESIGN, log=LOG, rule=rule, remark=remark)
+    return _PROBLEM.format(problem=PROBLEM, design=DESIGN, log=LOG, rule=rule, remark=remark, x3=x3)
 
 
 def plant_text(steps: int) -> str:

@@ -1,6 +1,7 @@
 """Child processes that never outlive the demo."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from msmpc.demo.groups import PosixGroup, WindowsGroup
+from msmpc.terminal.console import complain
 from protocol.errors import MsmpcError
 
 _POLL_SECONDS = 0.02
@@ -33,6 +35,11 @@ class Child:
     @property
     def warnings(self) -> str:
         return self._err.read_text(errors="replace").strip()
+
+    def pass_on_warnings(self) -> None:
+        for line in self.warnings.splitlines():
+            if not re.match(r" *\d+% ", line):  # its progress is no news by now
+                complain(f"      {self.name}: {line}")
 
     def is_ready(self) -> bool:
         self.check_alive()
@@ -71,10 +78,11 @@ class Processes(ExitStack):
         self.callback(self.group.close)  # an interrupt may come while a child is starting
         self.callback(shutil.rmtree, self.folder, ignore_errors=True)
 
-    def start(self, name: str, *arguments: object) -> Child:
-        """Start the command ``msmpc NAME``."""
+    def start(self, name: str, *arguments: object, module: str | None = None) -> Child:
+        """Start the command ``msmpc NAME``, or else a ``module`` that goes by that name."""
+        program = ["msmpc", name] if module is None else [module]
         # -P keeps a user's own controller.py, in the folder that they are in, from shadowing the package.
-        child = Child(name, [sys.executable, "-P", "-m", "msmpc", name, *map(str, arguments)], self.folder, self.group)
+        child = Child(name, [sys.executable, "-P", "-m", *program, *map(str, arguments)], self.folder, self.group)
         self.callback(child.stop)
         return child
 

@@ -1,13 +1,11 @@
 """The demo from start to end: experiment, design, loop, report."""
 
 import os
-import re
 import shlex
 import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
-from importlib import import_module
 from pathlib import Path
 
 from controller.storage.designfile import load_design
@@ -15,15 +13,15 @@ from controller.storage.files import write_whole
 from controller.synthesis.design import Design
 from controller.wording import counted, duration, printable
 from msmpc.demo import chain
-from msmpc.demo.folder import DESIGN, LOG, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING, claim_folder
+from msmpc.demo.folder import DESIGN, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING
 from msmpc.demo.pace import Pace, measure_pace
-from msmpc.demo.processes import Child, Processes, wait_until
-from msmpc.formats.problemfile import load_problem
+from msmpc.demo.preparing import make_design, own_folder
+from msmpc.demo.processes import Processes, wait_until
 from msmpc.reports.run.data import load_run
 from msmpc.reports.run.summary import summarise_run
 from msmpc.reports.run.text import run_text
 from msmpc.reports.run.timing import load_timings
-from msmpc.terminal.console import complain, say
+from msmpc.terminal.console import say
 from msmpc.terminal.progress import progress_bar
 from protocol.errors import MsmpcError
 
@@ -35,12 +33,10 @@ USUAL_STEPS, FEWEST_STEPS, MOST_SCENARIO_STEPS = 900, 150, 6000
 def tour(steps: int | None, lockstep: bool, solver: str, out: Path, scenario: Path | None) -> None:
     """Run the demo. The arguments are the command's options, with ``scenario`` for --plant."""
     scenario_steps = 0 if scenario is None else chain.steps_to_cover(chain.load_scenario(scenario))
-    folder = claim_folder(out)
-    if folder != out:
-        say(printable(f"{out} holds earlier files, which stay as they are. This demo writes to {folder}."))
+    folder = own_folder(out)
     with Processes() as processes:
-        _experiment(folder, solver)
-        design = _design(processes, folder.absolute())
+        make_design(processes, folder.absolute(), chain.chain_problem_text(solver), "msmpc.reports.run.page")
+        design = load_design(folder / DESIGN)
         pace = None if lockstep else measure_pace(design, solver, *processes.group.endpoints("probe"))
         steps = steps or max(_usual_steps(design, solver, pace), min(scenario_steps, MOST_SCENARIO_STEPS))
         if scenario is None:
@@ -48,22 +44,6 @@ def tour(steps: int | None, lockstep: bool, solver: str, out: Path, scenario: Pa
         _loop(processes, folder.absolute(), (scenario or folder / PLANT).absolute(), solver, steps, pace)
     _report(folder)
     say(_next_steps(folder, PLANT if scenario is None else _quoted(scenario.absolute())))
-
-
-def _experiment(folder: Path, solver: str) -> None:
-    say(f"[1/4] Experiment: pushing a simulated chain of three masses at random, for {chain.ROWS:,} samples")
-    write_whole(folder / PROBLEM, chain.chain_problem_text(solver))
-    write_whole(folder / LOG, chain.experiment_log(load_problem(folder / PROBLEM)))
-
-
-def _design(processes: Processes, folder: Path) -> Design:
-    say("[2/4] Design: from that log alone, to keep each position under 0.05 with probability 0.9")
-    designer = processes.start("design", folder / PROBLEM, "-o", folder / DESIGN)
-    with progress_bar("Designing; the first time, this also compiles"):
-        import_module("msmpc.reports.run.page")  # now, while there is only waiting to do
-        wait_until(designer.is_done)
-    _pass_on(designer)
-    return load_design(folder / DESIGN)
 
 
 def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
@@ -94,8 +74,8 @@ def _loop(processes: Processes, folder: Path, file: Path, solver: str, steps: in
 
         wait_until(is_over)
     controller.stop()
-    _pass_on(controller)
-    _pass_on(plant)
+    controller.pass_on_warnings()
+    plant.pass_on_warnings()
 
 
 def _report(folder: Path) -> None:
@@ -138,13 +118,6 @@ def _invocation() -> tuple[list[str], str]:
 
 def _quoted(path: Path | str) -> str:
     return subprocess.list2cmdline([path]) if os.name == "nt" else shlex.quote(str(path))
-
-
-def _pass_on(child: Child) -> None:
-    """Print a child's warnings."""
-    for line in child.warnings.splitlines():
-        if not re.match(r" *\d+% ", line):  # its progress is no news by now
-            complain(f"      {child.name}: {line}")
 
 
 def _line_counts(path: Path) -> Iterator[int]:
