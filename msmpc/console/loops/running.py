@@ -110,7 +110,7 @@ class RunningLoop(ExitStack):
         with turn(self._changing, "another change"):
             if _proposed(client.status_or_error()) != ruling.fingerprint:
                 raise InputError("this proposal no longer waits. Nothing was changed.")
-            reply = client.reload() if ruling.answer == "accept" else client.reject()  # type: ignore[attr-defined]
+            reply = client.reload() if ruling.answer == "accept" else client.reject()
         warnings = self._warnings(reply, Order())
         if ruling.answer == "accept" and reply.status and reply.status.fingerprint != ruling.fingerprint:
             warnings.append("the design file had been replaced, so that took over, and not the proposal.")
@@ -174,5 +174,5 @@ class RunningLoop(ExitStack):
 
 def _proposed(status: DaemonStatus) -> str | None:
     """Return the fingerprint of the design that `run --adapt` proposes, if there is one."""
-    adaptation = getattr(status, "adaptation", None)
-    return adaptation and adaptation.proposal and adaptation.proposal.fingerprint
+    proposal = status.adaptation and status.adaptation.proposal
+    return proposal.fingerprint if proposal else None

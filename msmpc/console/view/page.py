@@ -37,7 +37,7 @@ def loop_view(status: DaemonStatus, why: Why | None, trends: Trends) -> dict[str
         ],
         "why": why,
         "changes": status.changes,
-        "adaptation": getattr(status, "adaptation", None),
+        "adaptation": status.adaptation,
         "timing": {
             "steps": status.steps,
             "missed": status.missed,
