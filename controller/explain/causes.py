@@ -59,7 +59,7 @@ def _maps_of(made: Synthesis) -> _Maps:
         np.hstack([constant, both(0.0, target.by_reference[:, :signals])]),
         by_disturbance,
         np.pad(first[:, n_theta - measured * len(law.inputs) :], ((0, signals), (0, 0))),
-        np.linalg.pinv(on_variables @ on_variables.T),
+        np.asarray(np.linalg.pinv(on_variables @ on_variables.T), float),
         made.observer.advance,
         made.observer.drive,
     )

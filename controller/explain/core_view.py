@@ -100,7 +100,7 @@ class CoreView:
         sides |= {*np.flatnonzero(target[: len(law.target.program.slopes)] > 0).tolist()}
         found: set[tuple[str, int, float]] = {("limit", side, 0.0) for side in sides}
         rows = [(row + count * (row >= count), on_target[row], False) for row in np.flatnonzero(on_target).tolist()]
-        rows += [(law.linear_rows.signal[row], on_plan[row], row < count) for row in np.flatnonzero(on_plan)]
+        rows += [(law.linear_rows.signal[row], on_plan[row], bool(row < count)) for row in np.flatnonzero(on_plan)]
         for signal, multiplier, is_first in rows:
             sign = float(np.sign(multiplier))
             if signal >= 2 * count:

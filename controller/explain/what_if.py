@@ -57,9 +57,11 @@ def what_if(twin: Twin, request: Request, steps: int | None = None, pending: Req
         runs.append(_course(twin, as_asked, length, drawn=(uncertainty, np.random.default_rng([step.n, len(runs)]))))
     low, high = _band(twin, changed, np.array(runs))
     names = [*design.problem.outputs, *design.problem.inputs]
-    courses = (dict(zip(names, rows.T.tolist(), strict=True)) for rows in (present, changed, low, high))
+    courses = {"present": present, "changed": changed, "low": low, "high": high}
+    named = {key: dict(zip(names, rows.T.tolist(), strict=True)) for key, rows in courses.items()}
     times = (step.t + design.period * np.arange(length + 1)).tolist()
-    result = WhatIf(step.n, step.t, times, LEVEL, *courses, far_warnings(design, parameters, as_asked[-1][0]), "")
+    warnings = far_warnings(design, parameters, as_asked[-1][0])
+    result = WhatIf(step.n, step.t, times, LEVEL, **named, warnings=warnings, text="")
     sentences.conclude(result, design.problem, parameters, twin.controller.stepper.shadow)
     return result
 

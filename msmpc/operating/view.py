@@ -169,8 +169,8 @@ def _reasons(why: Why) -> Table:
     table = _table(f"why, at step {why.k}")
     for offset in why.offsets.values():
         table.add_row(Text(harmless(offset.text), "yellow" if offset.holds else ""))
-    for reason in (*(backoff for backoff in why.backoffs.values() if backoff.active), *why.moves.values()):
-        table.add_row(Text(harmless(reason.text)))
+    for text in (*(one.text for one in why.backoffs.values() if one.active), *(one.text for one in why.moves.values())):
+        table.add_row(Text(harmless(text)))
     return table
 
 

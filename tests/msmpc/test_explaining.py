@@ -1,6 +1,7 @@
 """Explanations of a running daemon, and of its run log."""
 
 import json
+from functools import cache
 
 import pytest
 
@@ -14,6 +15,8 @@ from msmpc.operating.explaining import LiveExplainer
 from protocol.errors import InputError
 from tests.operating import oven_design, oven_loop, replayed
 
+oven = cache(oven_design)
+
 
 @pytest.fixture(autouse=True)
 def quick(monkeypatch):
@@ -26,7 +29,7 @@ def parts(why):
 
 
 def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path):
-    designs, live_whys = [oven_design(), oven_design(gain=0.22)], []
+    designs, live_whys = [oven(), oven(gain=0.22)], []
     with oven_loop(designs[0], log=tmp_path / "run.jsonl") as loop:
         live = LiveExplainer(loop.operator)
 
@@ -37,7 +40,7 @@ def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path
             assert "unexplained" not in parts(why)
 
         assert live.why() is None
-        loop.oven.steps(700), explain()
+        loop.oven.steps(600), explain()
         loop.operator.change({"T": 1.3, "heat.move_weight": 0.3})
         loop.oven.steps(2, parameters={"room": [0.0, 0.0, 0.1, 0.2]}), explain()
         save_design(designs[1], loop.design_file)
@@ -49,7 +52,7 @@ def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path
     past = LogExplainer(find_runs([tmp_path / "run.jsonl"])[0], {fingerprint(one): one for one in designs}.get)
     for why in (*live_whys[1:], live_whys[0]):
         assert parts(past.why(why.n)) == pytest.approx(parts(why), abs=2e-3)
-    assert past.what_if(650, {"T": 0.2}).changed["T"][-1] == pytest.approx(0.2, abs=0.01)
+    assert past.what_if(550, {"T": 0.2}).changed["T"][-1] == pytest.approx(0.2, abs=0.01)
     with pytest.raises(InputError, match="no step 5000"):
         past.why(5000)
     with pytest.raises(InputError, match="is needed"):
@@ -59,21 +62,21 @@ def test_the_live_loop_and_its_log_are_explained_alike_through_a_reload(tmp_path
 def test_a_long_log_is_explained_from_a_recent_checkpoint_and_still_replays(tmp_path, monkeypatch):
     monkeypatch.setattr(writing, "CHECKPOINT_STEPS", 40)
     monkeypatch.setattr(logged, "HISTORY", 30)
-    with oven_loop(log=(log := tmp_path / "run.jsonl")) as loop:
+    with oven_loop(oven(), log=(log := tmp_path / "run.jsonl")) as loop:
         loop.operator.change({"T": 1.3})
         loop.oven.steps(200)
-    assert not replayed(oven_design(), log)[1]
-    whole = LogExplainer(find_runs([log])[0], lambda _: oven_design()).why(199)
+    assert not replayed(oven(), log)[1]
+    whole = LogExplainer(find_runs([log])[0], lambda _: oven()).why(199)
     lines = log.read_text().splitlines(keepends=True)
     log.write_text("".join(lines[:10] + lines[20:]))
-    damaged = LogExplainer(find_runs([log])[0], lambda _: oven_design())
+    damaged = LogExplainer(find_runs([log])[0], lambda _: oven())
     assert damaged.why(199) == whole and "unexplained" not in parts(whole)
     with pytest.raises(InputError, match="are lost"):
         damaged.why(25)
 
 
 def test_a_what_if_leaves_the_loop_alone_and_knows_of_changes_that_have_yet_to_act():
-    with oven_loop() as loop:
+    with oven_loop(oven()) as loop:
         live = LiveExplainer(loop.operator)
         with pytest.raises(InputError, match="no step"):
             live.what_if({"T": 0.1})
@@ -86,7 +89,7 @@ def test_a_what_if_leaves_the_loop_alone_and_knows_of_changes_that_have_yet_to_a
 
 
 def test_watch_shows_the_sentences_and_has_them_as_json(capfd):
-    with oven_loop() as loop:
+    with oven_loop(oven()) as loop:
         loop.operator.change({"T": 1.3})
         loop.oven.steps(30)
         watch.command(loop.address, once=True, json=True)

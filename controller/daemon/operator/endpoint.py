@@ -79,7 +79,7 @@ class OperatorEndpoint:
             self._drops.warn("operator", str(error))
             self._refuse(route, 0, str(error))
             return
-        watch_only = self._operators is not None and frame.get("User-Id") not in self._operators  # type: ignore[arg-type]
+        watch_only = self._operators is not None and frame.get("User-Id") not in self._operators
         self._handle(route, request, watch_only)
 
     def _handle(self, route: list[zmq.Frame], request: Request, watch_only: bool) -> None:

@@ -60,7 +60,7 @@ class RecentSteps:
             current = self._checkpoints if self._reloads == self._daemon.tally.reloads else ()
             usable = [pair for pair in current if pair[0] >= oldest]
             earlier = [pair for pair in usable if pair[0] <= since]
-            since, checkpoint = (earlier[-1:] or usable or [(self._next, None)])[0]
+            since, checkpoint = earlier[-1] if earlier else usable[0] if usable else (self._next, None)
         steps, values = list[Step](), 0
         for step, changes in islice(self._steps, min(max(since - oldest, 0), len(self._steps)), None):
             steps.append(replace(step, parameters=changes, checkpoint=None if steps else checkpoint))

@@ -127,11 +127,9 @@ class StatusBoard:
         problem, by_key = controller.design.problem, controller.parameters.names.by_key
         inputs, outputs = problem.inputs.items(), problem.outputs.items()
 
-        def bounds(name: str) -> list[float | None]:
-            found = [by_key.get((name, key)) for key in ("min", "max")]
-            return [
-                None if parameter is None else values.get(parameter.name, parameter.designed) for parameter in found
-            ]
+        def bounds(name: str) -> tuple[float | None, float | None]:
+            low, high = (by_key.get((name, key)) for key in ("min", "max"))
+            return low and values.get(low.name, low.designed), high and values.get(high.name, high.designed)
 
         return [
             *(SignalStatus(name, "output", *bounds(name), None, y.shutdown, y.interval) for name, y in outputs),

@@ -1,6 +1,7 @@
 """A closed loop without sockets, whose steps a twin follows as it would a daemon's."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ class RecordedLoop:
         self.design, self.plant, self.controller = design, plant, Controller(design)
         self.steps: list[Step] = []
         self.track = False
-        self._encoder, self._twin = ChangeEncoder(design.lookahead), Twin(design, header_for(design, Patience(), False))
+        self._encoder = ChangeEncoder(design.lookahead)
 
     def set(self, values: Mapping[str, Any], source: Any = "operator") -> None:
         """Change parameters from the next step on."""
@@ -47,6 +48,10 @@ class RecordedLoop:
             plant.advance(decision.inputs)
         rows = [[*map(one.measured.get, problem.outputs), *one.inputs.values()] for one in self.steps[-count:]]
         return np.array(rows, dtype=float)
+
+    @cached_property
+    def _twin(self) -> Twin:
+        return Twin(self.design, header_for(self.design, Patience(), False))
 
     @property
     def twin(self) -> Twin:

@@ -1,6 +1,7 @@
 """What the endpoint hands to the console: recent steps, the design, timing, the history, and keys that only watch."""
 
 from dataclasses import replace
+from functools import cache
 
 import pytest
 import zmq
@@ -16,6 +17,8 @@ from protocol.transport.sockets import Sockets
 from scripts.studies.lab.processes import PATIENCE, private_wire, wait_until
 from tests.operating import oven_design, oven_loop
 
+oven = cache(oven_design)
+
 
 def all_steps(client, since, resume=False):
     excerpt = client.steps(since, PATIENCE, resume)
@@ -23,7 +26,7 @@ def all_steps(client, since, resume=False):
 
 
 def test_the_status_and_the_steps_agree_with_the_run_log(tmp_path):
-    with oven_loop(log=tmp_path / "run.jsonl") as loop:
+    with oven_loop(oven(), log=tmp_path / "run.jsonl") as loop:
         loop.oven.steps(100)
         loop.operator.change({"T": 0.25})
         with pytest.raises(InputError):
@@ -51,7 +54,7 @@ def test_the_status_and_the_steps_agree_with_the_run_log(tmp_path):
 
 
 def test_a_plant_that_ramps_a_set_point_leaves_the_operators_changes_in_the_history():
-    with oven_loop() as loop:
+    with oven_loop(oven()) as loop:
         loop.operator.change({"T.max": 0.8}, mode="auto")
         for k in range(80):
             loop.oven.step(setpoints={"T": k / 200})
@@ -62,7 +65,7 @@ def test_a_plant_that_ramps_a_set_point_leaves_the_operators_changes_in_the_hist
 def test_old_steps_go_and_a_checkpoint_has_every_parameter(monkeypatch):
     monkeypatch.setattr(recent, "KEPT_STEPS", 120)
     monkeypatch.setattr(recent, "LONGEST_GAP", 30)
-    with oven_loop() as loop:
+    with oven_loop(oven()) as loop:
         loop.operator.change({"T": 0.25})
         loop.oven.steps(200)
         assert all_steps(loop.operator, -5)[0].n == 80
@@ -72,12 +75,12 @@ def test_old_steps_go_and_a_checkpoint_has_every_parameter(monkeypatch):
 
 
 def test_the_design_that_is_handed_out_is_the_one_that_runs(tmp_path):
-    with oven_loop() as loop:
-        save_design(oven_design(gain=0.3), loop.design_file)
-        for gain, reloads in ((0.2, 0), (0.3, 1)):
+    with oven_loop(oven()) as loop:
+        save_design(oven(gain=0.3), loop.design_file)
+        for reloads, design in enumerate((oven(), oven(gain=0.3))):
             settings, content = loop.operator.design(PATIENCE)
             (tmp_path / "copy.npz").write_bytes(content)
-            assert fingerprint(load_design(tmp_path / "copy.npz")) == fingerprint(oven_design(gain=gain))
+            assert fingerprint(load_design(tmp_path / "copy.npz")) == fingerprint(design)
             assert (settings.reloads, settings.fingerprint) == (reloads, loop.operator.status().fingerprint)
             loop.operator.reload()
 
@@ -95,7 +98,7 @@ def keyring(tmp_path):
 def test_a_key_that_may_only_watch_changes_nothing(keyring, with_operator):
     own, desk, wall = keyring
     own = own if with_operator else replace(own, allowed=own.watchers)
-    with oven_loop(security=own, client=wall) as loop:
+    with oven_loop(oven(), security=own, client=wall) as loop:
         watcher = loop.operator
         loop.oven.steps(3)
         assert watcher.status().watch_only and len(watcher.steps(0).steps) == 3 and watcher.design(PATIENCE)

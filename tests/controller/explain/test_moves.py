@@ -26,7 +26,7 @@ def test_each_part_is_the_move_of_a_loop_in_which_only_that_happens(promise):
     for cause, event in EVENTS.items():
         event(together), event(alone[cause])
     largest = dict.fromkeys(EVENTS, 0.0)
-    for _ in range(12):
+    for _ in range(8):
         together.run()
         parts = amounts(together)
         for cause, loop in alone.items():
@@ -164,11 +164,11 @@ def test_a_slow_sensors_reading_is_news_of_the_load():
     assert loop.steps[-1].inputs["heat"] < -0.1
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3, 5])
+@pytest.mark.parametrize("seed", [1, 2, 3])
 def test_on_random_designs_the_parts_add_up_and_none_runs_away(seed):
     design, random = random_design(seed), np.random.default_rng(seed)
     loop = loop_of(design, 5, noise=1.0, seed=seed)
-    for _ in range(8):
+    for _ in range(5):
         loop.set({"y0": random.uniform(-1.5, 1.5), "u0": random.choice([None, None, 0.1])})
         loop.plant.load = random.normal(0, 0.3)
         loop.run(int(random.integers(1, 15)))

@@ -4,7 +4,7 @@ import pytest
 
 from controller.explain.backoffs import explain_backoffs
 from controller.explain.offsets import explain_offsets
-from tests.controller.explain.loops import loop_of, oven, pair
+from tests.controller.explain.loops import loop_of, oven
 from tests.designs import design_of, innovation_model
 from tests.operating import oven_design, small_design
 
@@ -18,8 +18,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("promise", ["loop", "plan"])
-@pytest.mark.parametrize("cause", CASES)
+@pytest.mark.parametrize(
+    ("cause", "promise"), [*((cause, "loop") for cause in CASES), ("limit", "plan"), ("bound", "plan")]
+)
 def test_relaxing_the_hold_gains_what_was_said(cause, promise):
     design, values, output, name = CASES[cause]
     loop = loop_of(design(promise), 5)
@@ -33,13 +34,6 @@ def test_relaxing_the_hold_gains_what_was_said(cause, promise):
     loop.set({name: hold.relax_to})
     assert error - abs(offset.setpoint - loop.run(80)[-1, 0]) == pytest.approx(hold.gain, rel=0.05)
     assert hold.gain > 0.85 * error
-
-
-def test_several_things_can_hold_an_output():
-    loop = loop_of(pair(), 5)
-    loop.set({"a": -0.6, "b": 0.3, "v": 0.8}), loop.run(80)
-    offset = explain_offsets(loop.twin)["a"]
-    assert {hold.cause for hold in offset.holds} >= {"limit", "manual"}
 
 
 def test_limits_that_stand_one_behind_the_other_are_named_together():

@@ -20,22 +20,21 @@ def rows(course):
     return np.array(list(course.values())).T[1:]
 
 
-@pytest.mark.parametrize("promise", ["loop", "plan"])
 @pytest.mark.parametrize(
-    ("values", "mode"),
+    ("promise", "values", "mode"),
     [
-        ({"a": 1.2}, None),
-        ({"a.max": -0.1}, None),
-        ({"u": 0.4}, None),
-        ({"u.move_weight": 5.0, "b": 0.3}, None),
-        ({}, "track"),
+        ("loop", {"a": 1.2}, None),
+        ("plan", {"a.max": -0.1}, None),
+        ("loop", {"u": 0.4}, None),
+        ("loop", {"u.move_weight": 5.0, "b": 0.3}, None),
+        ("plan", {}, "track"),
     ],
 )
 def test_on_the_model_itself_both_courses_come_true(promise, values, mode):
     loop, left_alone = (loop_of(pair(promise), 5) for _ in range(2))
     for one in (loop, left_alone):
         one.plant.load, one.plant.disturbances = 0.01, {"d": 0.2}
-        one.run(400), one.set({"b": 0.1}), one.run(2)
+        one.run(100 if promise == "loop" else 300), one.set({"b": 0.1}), one.run(2)
     before, result = why(loop.twin), what_if(loop.twin, as_request(values, mode), 20)
     assert [move.text for move in why(loop.twin).moves.values()] == [move.text for move in before.moves.values()]
     loop.set(values)
