@@ -59,12 +59,11 @@ def run_course(
 
 
 def _dither(twin: Twin, deviation: Deviation | None) -> Dither:
-    """Go on with the dither from a random phase. The model's own course is its mean, and has none."""
-    stepper = twin.controller.stepper
-    amplitudes = {name: abs(offset) for name, offset in stepper.offsets.items() if deviation is not None}
-    dither = Dither(amplitudes, twin.design.horizon)
-    for _ in range(deviation.random.integers(MOST_STEPS) if deviation and amplitudes else 0):
-        dither.advance()
+    """Go on with the dither, which switches at other random times. The model's own course is its mean, and has none."""
+    dither, offsets = Dither([], 0), twin.controller.stepper.offsets
+    if deviation is not None and offsets:
+        waves = [{name: offset} for name, offset in offsets.items()]
+        dither = Dither(waves, twin.design.horizon, int(deviation.random.integers(2**31)))
     twin.view.set_dither([dither.offsets.get(name, 0.0) for name in twin.design.problem.inputs])
     return dither
 

@@ -2,6 +2,7 @@
 
 import json
 from functools import cache
+from random import Random
 
 import pytest
 
@@ -73,6 +74,23 @@ def test_a_long_log_is_explained_from_a_recent_checkpoint_and_still_replays(tmp_
     assert damaged.why(199) == whole and "unexplained" not in parts(whole)
     with pytest.raises(InputError, match="are lost"):
         damaged.why(25)
+
+
+def test_the_twin_keeps_up_through_lost_samples_bad_readings_dither_and_a_schedule(tmp_path):
+    (schedule := tmp_path / "schedule.csv").write_text("time,T.max\n0,1\n20,0.4\n40,0.9\n")
+    random = Random(1)
+    with oven_loop(oven(), schedule=schedule, dither={"heat": 0.05}) as loop:
+        live, causes = LiveExplainer(loop.operator), set()
+        for _ in range(12):
+            for _ in range(random.randint(1, 12)):
+                loop.oven.k += random.choice([0, 0, 0, 2])
+                faults = [{}, {}, {"applied": {}}, {"held": {"heat": 0.3}}, {"mode": "track"}, {"reading": 30.0}]
+                command = loop.oven.step(**random.choice(faults))
+            move = live.why().moves["heat"]
+            assert move.before + sum(part.amount for part in move.parts) == pytest.approx(command["inputs"]["heat"])
+            causes |= {part.cause for part in move.parts}
+        assert "unexplained" not in causes and causes >= {"setpoint", "load", "state", "limit", "track"}
+        assert live.what_if({"T": 0.2}, "auto", 20).changed["T"][-1] == pytest.approx(0.2, abs=0.05)
 
 
 def test_a_what_if_leaves_the_loop_alone_and_knows_of_changes_that_have_yet_to_act():
