@@ -20,7 +20,9 @@ LEAST_NOISE = 1e-4  # of an output's scale, as in a fit; a finer sensor is lost 
 # The mean square of the early response to one step's noise on a drive, in sensor variances. The tuning takes this noise
 # as the measure of a calm input, so with more it rejects a load sooner.
 _PROCESS_NOISE = 0.03
-_UNSETTLED_NOISE = 0.06  # the same where a load's effect keeps growing until the filter has caught it
+# Factors on that where a load's effect keeps growing until the filter has caught it. A given model's doubt is in the
+# tolerance, so its loop can be quick. A fit's doubt slows the loop, and more noise would only widen the back-off.
+GIVEN_MODEL, FITTED_MODEL = 2.0, 0.5
 _NOISE_SHARE_OF_BAND = 0.02  # the most, of the distance between an output's limits
 _LEAST_RESPONSE = 1e-4  # of a scaled impulse response, as a mean square; one that starts more slowly grows later
 
@@ -34,14 +36,15 @@ def sensor_noise(problem: Problem, scales: Vector) -> Vector:
     return np.array(noise)
 
 
-def with_noise(system: System, sensor: Vector, other: Matrix | float = 0.0) -> Model:
+def with_noise(system: System, sensor: Vector, unsettled: float, other: Matrix | float = 0.0) -> Model:
     """Return the innovation form of a scaled system whose sensors have these standard deviations.
 
-    The drives get a little white noise. ``other`` is a covariance of the state's noise that is added.
+    The drives get a little white noise, ``unsettled`` times as much if the system does not settle. ``other`` is a
+    covariance of the state's noise that is added.
     """
     (A, B, C), sensor = system, np.maximum(sensor, LEAST_NOISE)
     effect = np.trace(B.T @ observability_gramian(A / system.growth, C / sensor[:, None]) @ B) / B.shape[1]
-    process = _PROCESS_NOISE if system.settles else _UNSETTLED_NOISE
+    process = _PROCESS_NOISE * (1.0 if system.settles else unsettled)
     variance = process / max(effect, _LEAST_RESPONSE / sensor.min() ** 2)
     plant = LinearModel(A, B, C, variance * B @ B.T + other, np.diag(sensor**2))
     return replace(innovation_form(plant), state_error=None)  # the state is not the user's own

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Vector
-from controller.identify.given.assumed_noise import LEAST_NOISE, noise_findings, sensor_noise, with_noise
+from controller.identify.given.assumed_noise import FITTED_MODEL, LEAST_NOISE, noise_findings, sensor_noise, with_noise
 from controller.identify.given.realisation import System
 from controller.identify.given.scales import early_effects
 from controller.identify.model import Identified, Model, NoiseSample, with_wider_noise
@@ -73,7 +73,7 @@ def _with_assumed_noise(problem: Problem, found: Identified) -> Identified:
     fitted, jacobian, noise = found.model, found.jacobian, sensor_noise(problem, found.outputs.std)
     assert jacobian is not None
     system, faint = System(fitted.A, fitted.B, fitted.C), _FAINT * fitted.K @ fitted.S @ fitted.K.T
-    model = with_noise(system, noise / found.outputs.std, faint)
+    model = with_noise(system, noise / found.outputs.std, FITTED_MODEL, faint)
     jacobian = replace(jacobian, advance=jacobian.A, offset=0 * jacobian.offset)  # x is now the filtered state
     found = _with_model(found, replace(model, drift=fitted.drift), jacobian)
     findings = (

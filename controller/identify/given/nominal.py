@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from controller.arrays import Indices, Matrix
-from controller.identify.given.assumed_noise import LEAST_NOISE, noise_findings, sensor_noise, with_noise
+from controller.identify.given.assumed_noise import GIVEN_MODEL, LEAST_NOISE, noise_findings, sensor_noise, with_noise
 from controller.identify.given.known import exact_jacobian, identify_exact
 from controller.identify.given.pairs import DEVIATIONS
 from controller.identify.given.realisation import System, check_states, exact_delays, minimal
@@ -53,7 +53,7 @@ class GivenPlant:
         """Return predictors with no uncertainty."""
         problem, drives, outputs, delays = self._problem, self._drives, self._outputs, self._delays
         noise = sensor_noise(problem, outputs.std)
-        model = with_noise(self._scaled, noise / outputs.std)
+        model = with_noise(self._scaled, noise / outputs.std, GIVEN_MODEL)
         core = Core(model.A, model.B, model.C, model.K, model.S, model.drift)
         taps = tuple((drive, 0) for drive in range(model.B.shape[1]))
         surrogate = Surrogate(model, exact_jacobian(model), core, taps, np.zeros((0, 1)))
