@@ -13,7 +13,7 @@ from controller.problem.findings import Finding
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
 from controller.problem.tables import Control, Input, Problem
 from controller.synthesis import constants
-from controller.synthesis.sampling import paced
+from controller.synthesis.pace import paced
 from controller.synthesis.tolerance import filled_tolerance
 from controller.wording import listed, quoted
 

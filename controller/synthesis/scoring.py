@@ -20,7 +20,8 @@ from controller.synthesis.laws.feedbacks import Feedbacks
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.limits import limit_normals
 from controller.synthesis.observer import FilterGain, NoiseShapes, make_observer
-from controller.synthesis.sampling import Sampling, paced, textbook_reach
+from controller.synthesis.pace import paced, textbook_reach
+from controller.synthesis.sampling import Sampling
 from controller.synthesis.tolerance import corners, tolerance_values, widened
 from controller.synthesis.tuning import NoiseModel, Reliance
 from protocol.errors import InputError

@@ -14,7 +14,7 @@ from controller.synthesis.effects import marked, model_step_responses, span, wit
 from controller.synthesis.laws.law import CostWeights
 from controller.synthesis.laws.regulator import Regulator
 from controller.synthesis.laws.steady import cheapest_equilibrium, drifting_modes
-from controller.synthesis.sampling import paced
+from controller.synthesis.pace import paced
 from controller.synthesis.tuning import Reliance
 
 _OFF = 0.05  # of an input's range, or of the largest effect: less counts as none

@@ -10,8 +10,8 @@ from controller.problem.input_set import input_bounds, input_polytope, nearest_a
 from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.defaults import tracking_weights
+from controller.synthesis.pace import paced
 from controller.synthesis.program import Program
-from controller.synthesis.sampling import paced
 
 
 @dataclass(frozen=True)
