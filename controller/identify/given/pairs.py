@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from controller.arrays import Matrix
 from controller.identify.given.realisation import System, check_states
+from controller.identify.lags import chain, sampled
 from controller.problem.known import KnownPair, Range, known_pairs
 from controller.problem.tables import Problem, Tolerance
 from controller.wording import toml_key
@@ -133,8 +133,10 @@ class _Layout:
         """Return ``[A, B]`` with only this pair's rows filled in. The last of its states is its share of the output."""
         table, own = np.zeros((self._order, self._order + self._drives)), self._own[pair.place]
         whole = math.floor(self.middle(pair).dead_time)
-        table[own, own], *arrivals = _sampled(values.lags, bool(pair.integrating), values.dead_time - whole)
-        for column, arrival in zip(self._past[pair.drive][whole:], arrivals, strict=False):
+        arrivals = np.eye(1, 2)  # with no lag, a state holds the reading
+        if values.lags or pair.integrating:
+            table[own, own], arrivals = sampled(chain(values.lags), bool(pair.integrating), values.dead_time - whole)
+        for column, arrival in zip(self._past[pair.drive][whole:], arrivals.T, strict=False):
             table[own, column] = values.gain * arrival
         return table
 
@@ -152,19 +154,3 @@ class _Layout:
 
     def _lags(self, pair: KnownPair) -> list[Range]:
         return [lag for lag in pair.time_constants or () if _middle(lag) > _INSTANT * self._period]
-
-
-def _sampled(lags: Sequence[float], integrating: bool, late: float) -> tuple[Matrix, Matrix, Matrix]:
-    """Sample a chain of lags whose input arrives the share ``late`` into each period.
-
-    Return its transition, and the effects of the newer and the older input. With no lag, a state holds the reading.
-    """
-    if not (size := len(lags) + integrating):
-        return np.zeros((1, 1)), np.ones(1), np.zeros(1)
-    flow = np.zeros((size + 1, size + 1))  # the input comes first
-    for state, lag in enumerate(lags, start=1):
-        flow[state, state - 1 : state + 1] = 1 / lag, -1 / lag
-    if integrating:
-        flow[-1, -2] = 1.0
-    first, rest = expm(flow * late)[1:], expm(flow * (1 - late))[1:]
-    return rest[:, 1:] @ first[:, 1:], rest[:, 0], rest[:, 1:] @ first[:, 0]

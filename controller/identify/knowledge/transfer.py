@@ -7,9 +7,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import expm
 
 from controller.arrays import Matrix, Vector
+from controller.identify.lags import chain, sampled
 from controller.identify.surrogate.likelihood import Core
 from controller.identify.surrogate.record import Taps
 
@@ -37,20 +37,11 @@ class Transfer(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _sampled(fraction: float, shape: tuple[float, ...], integrating: bool, resonant: bool) -> tuple[Matrix, Matrix]:
+def _unit_block(fraction: float, shape: tuple[float, ...], integrating: bool, resonant: bool) -> tuple[Matrix, Matrix]:
     """Return A, and the columns of B for a tap and the next, for a unit gain. The last state is the output."""
     times = np.exp(shape if shape or integrating else [math.log(SHORTEST_LAG)])
-    lags = 2 if resonant else len(times)
-    flow = np.zeros((1 + lags + integrating,) * 2)  # of the held drive, followed by the states
-    if resonant:
-        flow[1:3, :3] = np.array([[1, 0, -1], [shape[2], 1, -2 * times[1]]]) / times[0]
-    else:
-        flow[1 : 1 + lags, : 1 + lags] = (np.eye(lags, 1 + lags) - np.eye(lags, 1 + lags, 1)) / times[:, None]
-    if integrating:
-        flow[-1, -2] = 1.0
-    whole = expm(flow)[1:]
-    early = expm(flow * (1 - fraction))[1:, 0] if fraction else whole[:, 0]
-    return whole[:, 1:], np.column_stack([early, whole[:, 0] - early])
+    rates = np.array([[1, 0, -1], [shape[2], 1, -2 * times[1]]]) / times[0] if resonant else chain(times)
+    return sampled(rates, integrating, fraction)
 
 
 @dataclass(frozen=True)
@@ -101,7 +92,7 @@ class OutputModel:
         size, blocks = int(integrating), []  # all integrating pairs share state 0
         for drive, one in self.acting:
             fraction = one.dead_time - taps[2 * drive][1]
-            block, columns = _sampled(fraction * (abs(fraction) > _INSTANT), *one[2:])
+            block, columns = _unit_block(fraction * (abs(fraction) > _INSTANT), *one[2:])
             own = len(block) - one.integrating
             blocks.append((drive, one.gain, [*range(size, size + own), *[0] * one.integrating], block, columns))
             size += own

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from controller.arrays import Mask, Matrix
+from controller.arrays import Indices, Mask, Matrix
 from controller.identify.slow.response import Response, fit_response
 from controller.identify.surrogate.fitting import FIT_ROWS, Fitted, fit_surrogate
 from controller.identify.surrogate.full_model import Surrogate, surrogate_from
+from controller.identify.surrogate.joining import placed, side_by_side
 from controller.identify.surrogate.likelihood import Core, cost, entries_of, free_entries
 from controller.identify.surrogate.outliers import find_outliers
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord
@@ -63,7 +64,7 @@ def _by_output(record: SignalRecord, slow: Mask, tick: Callable[[], None]) -> Fi
             part = _slow_part(drives, np.where(outliers, np.nan, part.record.outputs))
         parts.append(part)
         tick()
-    return _joined(parts, np.argsort(np.r_[np.flatnonzero(~slow), np.flatnonzero(slow)]).tolist(), record)
+    return _joined(parts, np.argsort(np.r_[np.flatnonzero(~slow), np.flatnonzero(slow)]), record)
 
 
 def _slow_part(drives: Matrix, output: Matrix) -> Fitted:
@@ -97,28 +98,19 @@ def _realised(response: Response) -> tuple[Core, Mask]:
     return core, free
 
 
-def _joined(parts: list[Fitted], order: list[int], record: SignalRecord) -> Fitted:
+def _joined(parts: list[Fitted], order: Indices, record: SignalRecord) -> Fitted:
     """Join models of separate outputs. ``order`` says which of their outputs is each of the record's."""
-    taps = {tap for part in parts for tap in part.taps}
-    columns = sorted(taps | {(drive, 0) for drive in range(record.filled.shape[1]) if drive not in dict(taps)})
-    cores, marks = [], []
+    used = {tap for part in parts for tap in part.taps}
+    taps = tuple(sorted(used | {(drive, 0) for drive in range(record.filled.shape[1]) if drive not in dict(used)}))
+    core = side_by_side([part.core for part in parts], [placed(part.taps, taps) for part in parts], order)
+    marks, places = [], []
     for part in parts:
-        place = np.eye(len(columns))[[columns.index(tap) for tap in part.taps]]
-        cores.append(replace(part.core, B=part.core.B @ place))
-        # A drive that showed no effect keeps an uncertain one.
-        place[0, [columns.index(tap) for tap in dict(columns).items() if tap[0] not in dict(part.taps)]] = 1.0
-        table = np.zeros(part.core.table().shape)
+        table, place = np.zeros(part.core.table().shape), placed(part.taps, taps)
         table[part.free or free_entries(part.core)] = 1.0
-        marked = Core.from_table(table, part.core.S)
-        marks.append(replace(marked, B=marked.B @ place))
+        # A drive that showed no effect keeps an uncertain one.
+        place[0, [taps.index(tap) for tap in dict(taps).items() if tap[0] not in dict(part.taps)]] = 1.0
+        marks.append(Core.from_table(table, part.core.S))
+        places.append(place)
     outputs = np.hstack([part.record.outputs for part in parts])[:, order]
     record = replace(record, outputs=outputs, rest=parts[0].record.rest)
-    free = entries_of(_side_by_side(marks, order).table() > 0)
-    return _Joined(_side_by_side(cores, order), tuple(columns), record, free)
-
-
-def _side_by_side(cores: list[Core], order: list[int]) -> Core:
-    """Return one core for several that have the same drives, with their outputs in this order."""
-    A, C, K, S = (block_diag(*(getattr(core, name) for core in cores)) for name in "ACKS")
-    B, drift = np.vstack([core.B for core in cores]), np.concatenate([core.drift for core in cores])
-    return Core(A, B, C[order], K[:, order], S[np.ix_(order, order)], drift)
+    return _Joined(core, taps, record, entries_of(side_by_side(marks, places, order).table() > 0))
