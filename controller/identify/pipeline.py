@@ -11,6 +11,8 @@ from threadpoolctl import threadpool_limits
 from controller.arrays import Matrix
 from controller.data.log import Log
 from controller.identify import refusals
+from controller.identify.knowledge.agreement import disagreement
+from controller.identify.knowledge.fitting import by_pair
 from controller.identify.knowledge.pipeline import with_knowledge
 from controller.identify.log_statistics import with_log_statistics
 from controller.identify.model import Identified, Scaling, with_wider_noise
@@ -52,14 +54,17 @@ def identify(
 ) -> Identified:
     """Identify a plant from its log. Whatever is left open is chosen from the log.
 
-    The model is linear, unless ``nonlinear`` allows another and that predicts held-out rows better.
+    The model is linear, unless ``nonlinear`` allows another and that predicts held-out rows better and keeps to
+    what is ``known``.
     """
     report, fixed_order = progress or (lambda doing, share: None), order if isinstance(order, int) else None
     with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
         found, fitted, feedback = _linear(log, horizon, fixed_order, estimator, report, aims, known)
         if nonlinear is not None:
             searching = _stage(report, "Fitting nonlinear models", _CHECK_SHARE / 4)
-            found = with_nonlinear_model(found, fitted, log, nonlinear, feedback, searching)
+            linear, found = found, with_nonlinear_model(found, fitted, log, nonlinear, feedback, searching)
+            if known and found.nonlinear is not None and (warning := disagreement(found, known, log.period)):
+                found = replace(linear, findings=(*linear.findings, warning))
     if known:
         found = replace(found, findings=(*found.findings, *findings.unused_knowledge(found)))
     report(_CHECKING, 1.0)
@@ -94,7 +99,7 @@ def _linear(
         tick = partial(progress, "Fitting what is known", _SEARCH_SHARE)
         estimate, contradicted = with_knowledge(fitted, known, units, log, order, tick)
     elif order is None:
-        estimate = regularised(fitted, surrogate) or fitted
+        estimate = by_pair(fitted, surrogate) or regularised(fitted, surrogate) or fitted
     if estimate is not fitted:
         surrogate = estimate.surrogate()
     delays = dead_times(surrogate)

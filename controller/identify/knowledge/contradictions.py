@@ -22,7 +22,7 @@ from controller.wording import listed, quoted, toml_key
 _WORSE = 12.0  # the rise of the criterion that contradicts a statement: as unlikely as CLEAR standard deviations
 _ANYWHERE = CLEAR + 0.5  # standard deviations, for the largest of a response's many steps
 _MISFIT = 0.3  # the logarithm of the innovations' variance over the black box's, beyond what overfitting explains
-_LATE = 2  # steps by which a black box may take a slow start for a dead time
+LATE = 2  # steps by which a black box may take a slow start for a dead time
 
 
 class Contradiction(NamedTuple):
@@ -134,7 +134,7 @@ def _by_black_box(box: Posterior, delays: Indices, known: Statements) -> Iterato
             wrong = abs(gain - np.clip(gain, low, high)) > CLEAR * np.linalg.norm(by_parameter[:, i, j]) + 1e-9
         if wrong:
             yield Contradiction(i, j, "gain", (gain,) if comparable else ())
-        late = statement.dead_time and clear[:, i, j].any() and delays[i, j] > statement.dead_time.high + _LATE
+        late = statement.dead_time and clear[:, i, j].any() and delays[i, j] > statement.dead_time.high + LATE
         if statement.dead_time and (early[i, j] or late):
             yield Contradiction(i, j, "dead_time", (float(delays[i, j]),))
 

@@ -6,24 +6,26 @@ black box, which is conditioned on the knowledge.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from controller.arrays import Indices, Matrix
-from controller.identify.knowledge.conditioning import conditioned
+from controller.identify.knowledge.conditioning import conditioned, integrating
 from controller.identify.knowledge.statements import Statement, Statements
 from controller.identify.knowledge.transfer_fit import TransferFit, fit_transfers
 from controller.identify.surrogate.fitting import FIT_ROWS, Fitted, fit_surrogate, search_excerpt
 from controller.identify.surrogate.full_model import Surrogate, dead_times, surrogate_from
+from controller.identify.surrogate.joining import placed, side_by_side
 from controller.identify.surrogate.likelihood import Core, cost, entries_of, slope, start_cost, sweeps
 from controller.identify.surrogate.posterior import Posterior
 from controller.identify.surrogate.record import MAX_DELAY, SignalRecord, Taps
-from controller.identify.surrogate.regularised import Regularised, rebased, regularised
+from controller.identify.surrogate.regularised import Regularised, is_short, rebased, regularised
 from controller.identify.surrogate.search import parameter_penalty
 
 MOST_PAIRS = 36  # that get transfer functions by choice; each adds a state or two
+_BY_PAIR = "The log is short, and lags with a dead time for each pair suit it best, so the predictors come from those."
 _UNSEEN = 1e-9  # of the largest entry of B
 
 
@@ -64,7 +66,7 @@ class Informed:
     record: SignalRecord
     known: Statements
     parts: _Parts
-    reason = "Only the state-space model can keep to [[model.known]], so the predictors come from it."
+    reason: str = "Only the state-space model can keep to [[model.known]], so the predictors come from it."
 
     def posterior(self) -> Posterior:
         fit = joined({outputs: part.posterior() for outputs, part in self.parts.items()}, self.record)
@@ -114,6 +116,23 @@ def informed(
             one = transfers.get(i) or fit_transfers(search_excerpt(record).only([i]), known[i], delays[i])
             parts[i,] = one.refitted(record.only([i]))
     return Informed(record, known, parts)
+
+
+def by_pair(fitted: Fitted, surrogate: Surrogate) -> Informed | None:
+    """Return a transfer function for each pair, with nothing known, if the criterion prefers that to the black box.
+
+    The black box delays a drive alike for all outputs, unless the log pays for a whole further column of B. A short
+    log seldom does, although it shows each pair's dead time to a model with few parameters.
+    """
+    if len(fitted.core.C) == 1 or not is_short(fitted) or integrating(box := fitted.posterior()).any():
+        return None
+    delays = dead_times(surrogate)
+    known, record = ((Statement(),) * delays.shape[1],) * len(delays), fitted.record
+    fits = transfer_fits(record, known, delays)
+    if not all(np.isfinite(one.cost) for one in fits.values()):
+        return None
+    rival, part = Informed(record, known, {(i,): one for i, one in fits.items()}, _BY_PAIR), search_excerpt(record)
+    return rival if _criterion(rival.posterior(), part) < _criterion(box, part) else None
 
 
 def _criterion(fit: Posterior, record: SignalRecord) -> float:
@@ -170,13 +189,7 @@ def joined(parts: dict[tuple[int, ...], Posterior], record: SignalRecord) -> Pos
     """Join independent models of separate outputs. Their innovations are correlated as they are in the record."""
     fits, order = list(parts.values()), np.argsort(np.concatenate(list(parts)))
     taps = _used_taps(fits)
-
-    def together(cores: Sequence[Core]) -> Core:
-        A, C, K, S = (block_diag(*(getattr(core, name) for core in cores)) for name in "ACKS")
-        places = [np.array([[own == tap for tap in taps] for own in fit.taps]) for fit in fits]
-        B = np.vstack([core.B @ place for core, place in zip(cores, places, strict=True)])
-        drift = np.concatenate([core.drift for core in cores])
-        return Core(A, B, C[order], K[:, order], S[np.ix_(order, order)], drift)
+    together = partial(side_by_side, places=[placed(fit.taps, taps) for fit in fits], order=order)
 
     def numbered(fit: Posterior, first: int) -> Core:
         table = np.zeros(fit.core.table().shape)

@@ -58,15 +58,18 @@ class Regularised:
         return replace(self, fitted=fitted) if self.delays.size <= _FEW_PAIRS else fitted
 
 
+def is_short(fitted: Fitted) -> bool:
+    """Return whether a log leaves the model's form open, and the plant is one for which other forms are tried."""
+    read, drives = np.isfinite(fitted.record.outputs), fitted.record.filled.shape[1]
+    ample, slow = read.sum(axis=0).min() >= min(_AMPLE * drives, _LONG), max(map(usual_gap, read.T)) > 1
+    return not (ample or slow or drives * read.shape[1] > _MOST_PAIRS or spectral_radius(fitted.core.A) > 1 + 1e-7)
+
+
 def regularised(fitted: Fitted, surrogate: Surrogate) -> Regularised | None:
     """Return the fit with averaging, or None if its log or its model does not suit that."""
+    if not is_short(fitted) or fitted.record.moves.min() < _LEAST_MOVES:
+        return None
     delays = dead_times(surrogate)
-    read = np.isfinite(fitted.record.outputs)
-    ample, slow = read.sum(axis=0).min() >= min(_AMPLE * delays.shape[1], _LONG), max(map(usual_gap, read.T)) > 1
-    if ample or slow or fitted.record.moves.min() < _LEAST_MOVES:
-        return None
-    if delays.size > _MOST_PAIRS or spectral_radius(fitted.core.A) > 1 + 1e-7:
-        return None
     mean, deviation = step_response(surrogate, _STEPS[0] + int(delays.max()))
     precise = np.all(np.linalg.norm(deviation, axis=(0, 2)) < _PRECISE * np.linalg.norm(mean, axis=(0, 2)))
     return None if precise else Regularised(fitted, delays)

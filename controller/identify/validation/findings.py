@@ -50,10 +50,7 @@ def invalid_estimator(estimator: str, cause: str) -> Finding:
 
 def unused_knowledge(found: Identified) -> Iterator[Finding]:
     """Warn where the result of a problem with known pairs does not come from the model that keeps to them."""
-    if found.nonlinear is not None:
-        message = "The log calls for a nonlinear model, and that does not keep to [[model.known]]."
-        yield Finding("known_unused", "warning", message, "Set model.nonlinear to false for a linear one that does.")
-    elif found.estimator != "propagated":
+    if found.nonlinear is None and found.estimator != "propagated":
         message = f'Of [[model.known]], the estimator "{found.estimator}" keeps only to the dead times.'
         yield Finding("known_unused", "warning", message, 'Set model.estimator to "auto".')
 

@@ -8,10 +8,12 @@ from scipy import signal
 from scipy.stats import truncnorm
 
 import msmpc
+from controller.identify.knowledge.agreement import disagreement
 from controller.identify.knowledge.conditioning import conditioned, gains
 from controller.identify.knowledge.statements import Statement
 from controller.identify.knowledge.transfer import OutputModel, Transfer
 from controller.identify.linear import observability
+from controller.identify.nonlinear.request import NonlinearRequest
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
 from controller.identify.surrogate.full_model import full_model
@@ -19,7 +21,16 @@ from controller.identify.surrogate.likelihood import Core, entries_of
 from controller.identify.surrogate.posterior import Posterior
 from controller.problem.known import KnownPair, Range
 from protocol.errors import InputError
-from scripts.studies.identification.column import DEAD_TIMES, GAINS, INPUTS, LAGS, OUTPUTS, PERIOD, column_log
+from scripts.studies.identification.column import (
+    DEAD_TIMES,
+    GAINS,
+    INPUTS,
+    LAGS,
+    OUTPUTS,
+    PERIOD,
+    column_log,
+    true_steps,
+)
 from scripts.studies.identification.knowledge import column_design
 from scripts.studies.identification.known_plants import Plant, as_log, chain, held, lag, side_by_side, white
 
@@ -144,6 +155,34 @@ def test_slow_lags_that_are_alike_leave_the_noise_as_it_is():
     found = identify(plant.log(held(300, 20, 2)), known=[pair(0, 0, lags=[200]), pair(0, 1, lags=[(190, 210)])])
     assert np.sqrt(found.model.S.item()) * found.outputs.std == pytest.approx(0.05, rel=0.15)
     assert steady_gain(found).ravel() == pytest.approx([10, -8], rel=0.1)
+
+
+def test_a_short_log_shows_a_dead_time_for_each_pair_with_nothing_known():
+    log = column_log(250, 1)
+    found = identify(as_log(*(np.transpose([log[name] for name in names]) for names in (INPUTS, OUTPUTS))))
+    assert np.abs(found.delays - DEAD_TIMES[:, :2]).max() <= 1
+    truth = true_steps(len(found.predictors))
+    assert np.linalg.norm(step_responses(found)[0] - truth) < 0.06 * np.linalg.norm(truth)
+
+
+def test_a_nonlinear_model_is_chosen_only_if_it_keeps_to_what_is_known():
+    rng = np.random.default_rng(0)
+    inputs = rng.uniform(-1, 1, 60).repeat(8)[:, None]  # the gain runs from 0.5 to 1.5, and the lag is 4.5 steps
+    outputs = signal.lfilter([0, 0, 0, 0.2], [1, -0.8], inputs + inputs**2 / 4, 0) + 0.01 * rng.normal(size=(480, 1))
+    log, request = replace(as_log(inputs, outputs), period=1.0), NonlinearRequest(frozenset({0}))
+    curved = identify(log, 10, nonlinear=request, known=[pair(gain=(0.3, 2), dead_time=2, lags=[(4, 5)])])
+    assert curved.nonlinear is not None and "known_unused" not in {finding.code for finding in curved.findings}
+    wrong = {
+        "gain": [pair(gain=(0.9, 1.1)), pair(gain=(-np.inf, 0)), pair(gain=0)],
+        "dead_time": [pair(dead_time=6)],
+        "time_constants": [pair(dead_time=2, lags=[9])],
+        "integrating": [pair(integrating=True)],
+    }
+    for key, pairs in wrong.items():
+        assert all(disagreement(curved, [one], 1.0).message.endswith(f"model.known[1].{key}.") for one in pairs)
+    found = identify(log, 10, nonlinear=request, known=wrong["gain"][:1])
+    assert found.nonlinear is None and 0.9 <= steady_gain(found).item() <= 1.1
+    assert ("stays_linear", "warning") in {(finding.code, finding.level) for finding in found.findings}
 
 
 def test_a_named_estimator_is_said_not_to_keep_to_a_gain():
