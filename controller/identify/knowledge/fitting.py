@@ -16,7 +16,7 @@ from controller.identify.knowledge.conditioning import conditioned, integrating
 from controller.identify.knowledge.statements import Statement, Statements
 from controller.identify.knowledge.transfer_fit import TransferFit, fit_transfers
 from controller.identify.surrogate.fitting import FIT_ROWS, Fitted, fit_surrogate, search_excerpt
-from controller.identify.surrogate.full_model import Surrogate, dead_times, surrogate_from
+from controller.identify.surrogate.full_model import Surrogate, dead_times, responding, surrogate_from
 from controller.identify.surrogate.joining import placed, side_by_side
 from controller.identify.surrogate.likelihood import Core, cost, entries_of, slope, start_cost, sweeps
 from controller.identify.surrogate.posterior import Posterior
@@ -124,7 +124,10 @@ def by_pair(fitted: Fitted, surrogate: Surrogate) -> Informed | None:
     The black box delays a drive alike for all outputs, unless the log pays for a whole further column of B. A short
     log seldom does, although it shows each pair's dead time to a model with few parameters.
     """
-    if len(fitted.core.C) == 1 or not is_short(fitted) or integrating(box := fitted.posterior()).any():
+    if len(fitted.core.C) == 1 or not is_short(fitted):
+        return None
+    shown, box = responding(surrogate), fitted.posterior()
+    if shown.sum(axis=0).max() < 2 or integrating(box).any():
         return None
     delays = dead_times(surrogate)
     known, record = ((Statement(),) * delays.shape[1],) * len(delays), fitted.record
@@ -132,7 +135,10 @@ def by_pair(fitted: Fitted, surrogate: Surrogate) -> Informed | None:
     if not all(np.isfinite(one.cost) for one in fits.values()):
         return None
     rival, part = Informed(record, known, {(i,): one for i, one in fits.items()}, _BY_PAIR), search_excerpt(record)
-    return rival if _criterion(rival.posterior(), part) < _criterion(box, part) else None
+    if not _criterion(rival.posterior(), part) < _criterion(box, part):
+        return None
+    # Of the many dead times that were tried for a pair with no effect, one may fit well by chance.
+    return rival if shown.all() or not (responding(rival.surrogate()) & ~shown).any() else None
 
 
 def _criterion(fit: Posterior, record: SignalRecord) -> float:
