@@ -14,6 +14,7 @@ from controller.problem.findings import Finding
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.synthesis.design import Design
+from controller.synthesis.laws.steady import drifting_modes
 from controller.synthesis.limits import coefficient_vector
 from controller.wording import listed, quoted, toml_key
 from protocol.errors import InputError
@@ -124,7 +125,10 @@ def _linear_runs(identified: Identified, tried: Matrix) -> Matrix:
     """Return the outputs (points, outputs, runs) at evenly spaced steps, with each row of ``tried`` as the drives."""
     model, order = identified.model, len(identified.model.A)
     step = np.eye(order + tried.shape[1] + 1)
-    step[:order] = np.column_stack([model.A, model.B, model.drift])
+    # A drift that no input moves is none of the safe input's doing, so it stays where it is, as in the loop's target.
+    drifting = drifting_modes(model, model.B.shape[1])
+    step[:order] = (np.eye(order) - drifting) @ np.column_stack([model.A, model.B, model.drift])
+    step[:order, :order] += drifting
     stride = np.linalg.matrix_power(step, 1 + _steps(model.A) // _POINTS)
     states, outputs = np.array([[*resting_state(model), *row, 1.0] for row in identified.drives.scaled(tried)]), []
     for _ in range(_POINTS):

@@ -44,6 +44,12 @@ def test_a_guess_is_refused_only_where_it_ends_above_a_ceiling(pole, gain, cours
             safe_findings(found)
 
 
+def test_a_slow_drift_that_no_input_moves_is_not_blamed_on_the_safe_input():
+    model = innovation_model(np.diag([0.9, 0.9997]), [[0.1], [0.0]], [[1.0, 1.0]], sensor=0.1)
+    tables = {"inputs": {"u": {"min": -1.0, "max": 1.0}}, "outputs": {"y": {"setpoint": 0.0}}}
+    assert safe_outcome(design_of(replace(model, drift=np.array([0.1, 0.0])), tables)).courses == {"y": "settles"}
+
+
 @pytest.mark.parametrize("least", [0.0, 0.01])
 @pytest.mark.parametrize("pole", [1.0, 1.05])
 def test_an_input_that_all_but_balances_the_plant_is_not_refused(pole, least):
