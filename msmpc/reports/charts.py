@@ -24,7 +24,7 @@ MOST_PANELS = 24  # in a chart of a run, or of a model's curves
 # In inches. The margins are fixed, so that the time axes of all the charts line up.
 _PAGE, _INDENT, _RIGHT, _BETWEEN_COLUMNS = 10.5, 0.95, 0.3, 0.75  # the width, and the margins across it
 _TEXT_ROW, _TITLE_ROW, _TICK_ROW = 0.22, 0.3, 0.25
-_NOTE_SIZE, _NOTE_ROW = 8, 0.14  # in points, and in inches
+_NOTE_SIZE, _NOTE_ROW = 9, 0.17  # in points, and in inches
 _LEGEND_CHARACTERS = 150  # that fit in a row
 _MOST_POINTS = 2_000  # of a line; more would only make the page heavier
 _STYLE: dict[Any, Any] = {

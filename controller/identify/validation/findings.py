@@ -129,9 +129,13 @@ def widening_findings(log: Log, checks: Checks) -> Iterator[Finding]:
     most = checks.widening.max(axis=0)
     factors = [f"{quoted(n)} by up to {w:.2f} times" for n, w in zip(log.output_names, most, strict=True) if w > 1]
     if factors:
+        least = np.nanmin(checks.raw_coverage)
+        held = f"as little as {least:.0%} of the readings"
+        if round(least, 2) >= checks.level:
+            held = "too few readings in a part of the log"
         message = (
-            f"On held-out rows the model's {checks.level:.0%} bands held as little as "
-            f"{np.nanmin(checks.raw_coverage):.0%} of the readings, so the noise is widened: {listed(factors)}."
+            f"On held-out rows the model's {checks.level:.0%} bands held {held}, "
+            f"so the noise is widened: {listed(factors)}."
         )
         remedy = "Drift and nonlinearity cause this. A longer log near the operating point gives narrower bands."
         yield Finding("widened", "warning" if most.max() > _WIDE else "note", message, remedy)

@@ -11,6 +11,7 @@ from controller.wording import counted, listed, quoted
 from msmpc.terminal.tables import Rows
 
 _NEGLIGIBLE = 1e-9  # of a scaled gain: what rounding leaves of no effect
+_PLAIN_POWER = 4  # of ten, beyond which a gain is written with an exponent
 _WORTH_MOVING = 0.05  # of the largest scaled move in an experiment
 
 
@@ -141,8 +142,12 @@ def _time(seconds: float) -> str:
 
 
 def _with_error(value: float, half: float) -> str:
-    """Format a value with as many digits as its error of two digits warrants, and at most four."""
+    """Format a value and its error to the same last digit: the error's second, or else the value's fourth."""
     if not half:
         return f"{value:.4g}"
-    digits = min(max(math.floor(math.log10(abs(value) or half)) - math.floor(math.log10(half)) + 2, 1), 4)
-    return f"{float(f'{value:.{digits}g}'):g} ± {float(f'{half:.2g}'):g}"
+    size = math.floor(math.log10(max(abs(value), half)))
+    last = max(math.floor(math.log10(half)) - 1, size - 3)
+    power = size if abs(size) > _PLAIN_POWER else 0
+    shown = (round(number, -last) / 10.0**power + 0.0 for number in (value, max(half, 10.0**last)))
+    text = " ± ".join(f"{number:.{max(power - last, 0)}f}" for number in shown)
+    return f"({text})e{power}" if power else text

@@ -10,7 +10,7 @@ from controller.identify.given.nominal import GivenPlant
 from controller.identify.given.realisation import System
 from controller.synthesis.design import Design
 from msmpc.designing import as_problem
-from msmpc.reports.design.plant import pair_lines, plant_figures
+from msmpc.reports.design.plant import Estimate, PairFigures, pair_lines, plant_figures
 from scripts.studies.plants.experiment import random_steps
 
 PERIOD, DELAYS = 10.0, (2, 0)  # of each output
@@ -81,3 +81,18 @@ def test_each_kind_of_response_is_named(A, C, lines):
     problem = as_problem({"data": {"period": PERIOD}, "inputs": {"u": {"min": -1, "max": 1}}, "outputs": {"y": {}}})
     exact = GivenPlant(problem, System(np.array(A, float), np.eye(2, 1), np.array([C], float))).exact()
     assert pair_lines(figures_of(Design(problem, exact, "", ())).pairs["y"]["u"]) == lines
+
+
+@pytest.mark.parametrize(
+    ("gain", "half", "text"),
+    [
+        (-17.8, 0.85, "-17.80 ± 0.85"),
+        (6.7, 1.0, "6.7 ± 1.0"),
+        (12345.0, 678.0, "12340 ± 680"),
+        (2.0, 1e-7, "2.000 ± 0.001"),
+        (-1e-4, 0.5, "0.00 ± 0.50"),
+        (3.21e-7, 4.4e-8, "(3.21 ± 0.44)e-7"),
+    ],
+)
+def test_a_gain_and_its_error_end_at_the_same_digit(gain, half, text):
+    assert pair_lines(PairFigures("settles", Estimate(gain, gain - half, gain + half), None))[0] == f"gain {text}"
