@@ -39,7 +39,8 @@ class Pace(ABC):
         """End the stretch of the last exchange, and name the stalls in its two waits."""
         used = activity.read()
         answer = overslept(self._cutoff, used.end)
-        activity.explain(used, overslept(max(self._due, used.start), self.tick), answer, woke=answer[0])
+        ready = max(self._due, used.start, used.start + used.cpu)  # the plant's own work is no stall
+        activity.explain(used, overslept(ready, self.tick), answer, woke=answer[0])
 
     def _note(self, kind: str, k: int, time: float) -> None:
         if len(self.passages) < MOST_PASSAGES:

@@ -38,11 +38,11 @@ class Server:
                 self._round_trips.add(pace.round_trip)
                 self._tick_jitter.add(pace.tick_jitter)
                 if timing is not None:
+                    if k == 0:
+                        activity.watch_transport()
                     activity.worked("simulate")
                     times = pace.round_trip, pace.tick_jitter, pace.tick
                     timing.write(k, rig.source, *times, faults, pace.passages, activity.take())
-                    if k == 0:
-                        activity.watch_transport()
 
     def summary(self) -> str:
         sources, follower = self._rig.sources, self._rig.follower

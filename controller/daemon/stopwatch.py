@@ -41,9 +41,9 @@ class Stopwatch(Activity):
 
     def complete(self, step: Step) -> None:
         """End the work after the send, and add all that has been measured to the step."""
+        if not step.n:
+            self.watch_transport()
         self.worked("prepare")
         step.cpu_s = None if isnan(self._cpu) else round(self._cpu * 1e6) / 1e6
         step.preemptions, step.page_faults = self._preemptions, self._faults
         step.listened_s, step.spans, self._listened = self._listened, self.take(), None
-        if not step.n:
-            self.watch_transport()

@@ -61,6 +61,7 @@ class Meter(AbstractContextManager["Meter"]):
     def __init__(self) -> None:
         self._own: int | None = None  # descriptors of the scheduler's statistics
         self._io: int | None = None
+        self._counts_cpu = thread_time() != thread_time()  # Windows and some sandboxes count in ticks of 10 ms or more
         self._last: tuple[Any, ...] = (perf_counter(), nan, nan, 0, 0, 0, 0, 0, 0)
 
     @property
@@ -81,12 +82,15 @@ class Meter(AbstractContextManager["Meter"]):
         self._own = self._io = None
 
     def watch_transport(self) -> None:
-        """Read the counters of ZeroMQ's first thread too. Call it after a message, since only then is it named."""
+        """Read the counters of ZeroMQ's first thread too. It is sure to be found only once a message has passed."""
+        if self._io is not None:
+            return
         with suppress(OSError):
             for task in sorted(Path("/proc/self/task").iterdir(), key=lambda task: int(task.name)):
-                if self._io is None and (task / "comm").read_bytes().startswith(b"ZMQbg/IO"):
+                if (task / "comm").read_bytes().startswith(b"ZMQbg/IO"):
                     self._io = os.open(task / "schedstat", os.O_RDONLY)
                     self._last = (*self._last[:4], _queued(self._io), *self._last[5:])
+                    break
 
     def read(self, brief: bool = False) -> Usage:
         """Return the usage since the last reading.
@@ -99,7 +103,7 @@ class Meter(AbstractContextManager["Meter"]):
         if sys.platform == "linux":
             counts = getrusage(RUSAGE_THREAD)
             minor, major, sleeps, preemptions = counts[6], counts[7], counts[14], counts[15]
-        cpu, end = nan if sys.platform == "win32" else thread_time(), perf_counter()
+        cpu, end = thread_time() if self._counts_cpu else nan, perf_counter()
         other, queued, io = other0, queued0, io0
         if not (brief and end - start - (cpu - cpu0) < SHORTEST_STALL):
             other, io = process_time() - cpu, _queued(self._io)
@@ -143,6 +147,7 @@ class Activity(Meter):
     def __enter__(self) -> Self:
         with suppress(AttributeError, ValueError):  # only on POSIX, and in the main thread
             self._handler = signal.signal(signal.SIGCONT, self._note_continued)
+        self.watch_transport()
         return super().__enter__()
 
     def __exit__(self, *_: object) -> None:

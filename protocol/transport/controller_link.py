@@ -11,6 +11,7 @@ from msgspec import Struct
 from zmq.backend import zmq_poll
 
 from protocol.errors import InputError
+from protocol.process.realtime import fine_timers
 from protocol.transport.endpoints import parse_endpoint
 from protocol.transport.inbox import POLLIN, Inbox, fast_sender, wait_for_news
 from protocol.transport.security import Security
@@ -66,6 +67,7 @@ class ControllerLink(Sockets):
             raise InputError(f"{samples}: --samples and --commands are the same. Give each its own endpoint.")
         self._fit = SampleFilter(period, measured, inputs)
         self._drops = Drops()
+        fine_timers()
         super().__init__(security)
         with self.closed_on_error():
             # An XPUB is a PUB that tells when the plant has subscribed; what is sent before that is lost.

@@ -23,7 +23,7 @@ class Journeys:
     """
 
     first_k: Indices
-    timed: Flags  # the plant's log has the step. If not, it was due one interval after the last step was received
+    timed: Flags  # the plant's times are known. If not, the step was due one interval after the last was received
     due: Vector
     ticked: Vector
     published: Vector  # after any injected delay
@@ -56,7 +56,9 @@ def trace_journeys(run: RunData, timing: PlantTiming | None) -> Journeys:
         if clock is not None and timing is not None:
             ticked = record.at(record.time, first_k[own])
             outward = ticked - record.at(_new_lateness(record), first_k[own]), ticked
-            published = np.where(np.isnan(sample_times), nan, record.passages["sent"].from_on(first_k[own]))
+            # Until a command has got through, messages wait for the controller to start and the sockets to connect.
+            joining = np.arange(len(k)) <= np.argmax(~np.isnan(bounds[0]))
+            published = np.where(np.isnan(sample_times) | joining, nan, record.passages["sent"].from_on(first_k[own]))
             times[:, own] = clock(np.array([*outward, published, *(passages.from_on(k) for passages in arrivals)]))
             tick_times[timing.ticks.plant == place] = clock(timing.ticks.time[timing.ticks.plant == place])
             spans.append({kind: one.shifted(clock) for kind, one in record.spans.items()})

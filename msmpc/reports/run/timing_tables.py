@@ -1,6 +1,6 @@
 """A run's slowest steps and their causes as words and tables, for the terminal and the page alike."""
 
-from controller.wording import duration
+from controller.wording import counted, duration
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.columns import PHASES
 from msmpc.terminal.tables import Rows
@@ -11,8 +11,13 @@ _ESTIMATED = "The two processes have different clocks, so the split between samp
 def delay_sentences(summary: RunSummary) -> list[str]:
     """Return a sentence for each cause of late steps, and for each other trouble that the logs show."""
     delays = summary.timing.delays
-    sentences = [cause.text for cause in delays.causes] or ["No step was late."]
+    sentences = [cause.text for cause in delays.causes] or ["The logs show no late step."]
     sentences += [*delays.stops, *filter(None, [delays.disk])]
+    if delays.unlogged_ticks:
+        sentences.append(
+            f"The plant got {counted(delays.unlogged_ticks, 'more command')} after the log's last line. The log's disk "
+            "or pipe was too slow to take the rest, unless the log was read while it was written, or cut short."
+        )
     if delays.shared_clock is None and not summary.lockstep:
         sentences.append("Without the plant's --timing, a delay of the commands or a steady delay cannot be seen.")
     return sentences + [_ESTIMATED] * (delays.shared_clock is False)

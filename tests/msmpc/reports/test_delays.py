@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections import defaultdict
 from itertools import pairwise
 
@@ -112,6 +113,23 @@ def test_a_slow_disk_is_named_and_delays_no_step(tmp_path):
     summary = loaded(*logs(tmp_path, "disk", 0.4))[2]
     assert not summary.timing.delays.causes
     assert "disk or pipe was slow: 1 write took 400 ms" in run_text(summary)
+
+
+def test_a_log_that_ends_long_before_the_commands_do_is_pointed_out(tmp_path):
+    run_file, timing_file = logs(tmp_path, "none")
+    lines = run_file.read_text().replace('"end":"closed"', '"end":null').splitlines(keepends=True)
+    for kept, unlogged in ((395, 0), (100, 300)):
+        run_file.write_text("".join(lines[: kept + 1]))
+        summary = loaded(run_file, timing_file)[2]
+        assert summary.timing.delays.unlogged_ticks == unlogged
+    assert "got 300 more commands after the log's last line" in run_text(summary)
+
+
+@pytest.mark.parametrize(("lost", "causes"), [("[0-4]", []), ("[1-5]", ["network"])])
+def test_commands_that_are_lost_before_the_sockets_have_connected_are_not_the_networks(tmp_path, lost, causes):
+    run_file, timing_file = logs(tmp_path, "none")
+    timing_file.write_text(re.sub(rf";taken {lost} [0-9.]+", "", timing_file.read_text()))
+    assert [one.cause for one in loaded(run_file, timing_file)[2].timing.delays.causes] == causes
 
 
 def test_a_short_delay_is_the_networks_only_if_it_lasts(tmp_path):

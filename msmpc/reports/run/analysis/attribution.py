@@ -112,8 +112,9 @@ def share_out(run: RunData, timing: PlantTiming | None, way: Journeys) -> Shares
     transit = np.minimum(outward.left + inward.left, outward.length + inward.length - sum(doubts))
     around = np.convolve(np.append(transit > LASTING_TRANSIT, np.zeros(NEIGHBOURS)), np.ones(NEIGHBOURS), "same")
     lasting = (transit > LASTING_TRANSIT) & (around[: run.steps] >= MOST_NEIGHBOURS)
+    watched = run.header.clock_s is not None  # an earlier release logged no stalls
     for leg in (outward, inward):
-        leg.close(NETWORK, way.timed & recorded & (lasting | (transit >= SURELY_NETWORK)))
+        leg.close(NETWORK, way.timed & watched & (lasting | (transit >= SURELY_NETWORK)))
         leg.close(TRANSIT, way.timed)
         leg.close(UNTIMED, ~run.lockstep)  # in lockstep, the plant may take as long as it likes
     return {cause: seconds for cause, seconds in shares.items() if seconds.any()}

@@ -29,6 +29,7 @@ from protocol.wire.following import DEFAULT_CUTOFF
 
 LATE_SECONDS = 2e-3  # from tick to command. An idle machine stays below this, so a longer delay has a cause to name
 SLOW_WRITE_SECONDS = 20e-3  # a write to a sound disk goes to the cache, in far less
+RESTART_SECONDS = 0.5  # a controller takes longer to start, and loses less of its log when it is killed
 LISTED_DELAYS = 5
 _SEARCHED = 2000  # of the longest delays, for those that do not overlap
 
@@ -87,6 +88,7 @@ class Delays(Struct):
     stops: list[str]  # a sentence for each process that a signal stopped
     disk: str | None  # a sentence, if the log's disk was slow
     longest_write_s: float
+    unlogged_ticks: int  # for which the plant went on getting commands after the end of a log that is not closed
     shared_clock: bool | None  # of the two logs. If not, the split between the two ways is an estimate
 
 
@@ -112,7 +114,8 @@ class DelayAnalysis:
         groups.sort(key=lambda steps: -np.square(self._delay[steps]).sum())
         disk, longest_write = self._disk()
         causes, longest = list(map(self._summed_up, groups)), list(map(self._delay_of, self._longest()))
-        return Delays(late_from, causes, longest, self._stops(), disk, longest_write, self.way.shared_clock)
+        unlogged, shared = self._unlogged_ticks(), self.way.shared_clock
+        return Delays(late_from, causes, longest, self._stops(), disk, longest_write, unlogged, shared)
 
     def latency_cause(self, place: int) -> tuple[str, str]:
         """Return what took most of a step's own latency, as a code and in words."""
@@ -134,10 +137,11 @@ class DelayAnalysis:
     def _missed_ticks(self) -> Indices:
         """Count for each step the ticks that it stands for and that had no command in time."""
         run, way, timing = self._run, self.way, self._timing
-        # Samples also overtake each other where a plant sends them in a burst, which no delay here has caused.
-        missed = np.where(self._delay > way.interval / 2, run.k - way.first_k, 0) * (not run.header.shadow)
-        if timing is None or run.header.shadow:
-            return missed
+        # Ticks are also missed for reasons that no delay shows, as when a plant sends its samples in a burst.
+        explained = (way.timed | (self._delay > way.interval / 2)) & (not run.header.shadow)
+        missed = run.k - way.first_k
+        if timing is None:
+            return missed * explained
         ticks = timing.ticks
         injected = injected_during(timing, way, way.tick_times, way.tick_times) if run.lockstep.any() else False
         unanswered = np.isnan(ticks.round_trip) & ~np.isnan(ticks.jitter)
@@ -145,7 +149,7 @@ class DelayAnalysis:
         for place in timing.records:
             own, k = run.plant == place, ticks.k[without & (ticks.plant == place)]
             missed[own] = np.searchsorted(k, run.k[own], "right") - np.searchsorted(k, way.first_k[own])
-        return missed
+        return missed * explained
 
     def _longest(self) -> list[int]:
         """Return the steps with the longest delays. Of those that one event held up together, only the first is."""
@@ -229,6 +233,16 @@ class DelayAnalysis:
                     f"for at most {duration(stops.seconds[worst])} (after k = {k})."
                 )
         return sentences
+
+    def _unlogged_ticks(self) -> int:
+        """Count the plant's steps on a command after the log's last line, up to a silence that a restart would make."""
+        run, timing = self._run, self._timing
+        if run.ended is not False or timing is None or (record := timing.records.get(int(run.plant[-1]))) is None:
+            return 0
+        times = record.time[(record.k >= run.k[-1]) & (record.source == SOURCES.index("command"))]
+        longest_gap = max(RESTART_SECONDS, 1.5 * float(np.median(np.diff(record.time)))) if times.size > 1 else 0.0
+        count = int(np.argmin(np.append(np.diff(times) < longest_gap, False)))
+        return count if count and times[count] - times[0] > RESTART_SECONDS and not run.header.shadow else 0
 
     def _disk(self) -> tuple[str | None, float]:
         """Return a sentence if the log's disk was slow, and the longest time that a write took."""
