@@ -57,7 +57,7 @@ class Daemon:
                 while left and not stop.requested:
                     if self.tally.steps + len(journal.notes) >= self.appointment:
                         self._keep_appointment(stop)
-                        stopwatch.worked("housekeeping")
+                        stopwatch.waited("housekeeping")
                     now = perf_counter()
                     has_work = len(journal.notes) >= SMALL_BATCH or now >= due
                     timeout = DELIVERY_SECONDS if has_work else self._cadence.timeout(now, longest)

@@ -1,8 +1,11 @@
 """Values that are known some steps ahead."""
 
+from typing import final
+
 from msgspec import Struct
 
 
+@final
 class Preview(Struct, frozen=True, gc=False):
     """A parameter's value at each step from ``start`` on."""
 

@@ -134,7 +134,7 @@ def _queued(descriptor: int | None) -> int:
 class Activity(Meter):
     """Collects the spans of the thread that enters it. Their times are counted from ``origin``, a ``perf_counter``.
 
-    End each stretch of the loop with ``worked``, or with ``read`` and ``explain``.
+    End each stretch of the loop with ``worked`` or ``waited``, or with ``read`` and ``explain``.
     """
 
     def __init__(self, origin: float = 0.0) -> None:
@@ -168,6 +168,11 @@ class Activity(Meter):
         if length - used.cpu >= SHORTEST_STALL or used.io_queued >= SHORTEST_STALL:
             self.explain(used, (used.start, used.end, length - used.cpu))
 
+    def waited(self, kind: str) -> None:
+        """End a stretch in which the thread chose to wait for some work, so that all of it counts as that work."""
+        used = self.read()
+        self._add(kind, used.start, used.end, used.end - used.start)
+
     def explain(self, used: Usage, *gaps: Gap, woke: float = nan) -> None:
         """Name the stalls in a stretch.
 
@@ -185,6 +190,7 @@ class Activity(Meter):
             self._add("stopped", since, stop[1], max(0.0, stop[2] - queued))
         for gap in gaps:
             start, end, lost = gap
+            lost = min(lost, used.end - used.start - used.cpu)  # a wait also ends late if it reads a flood
             if lost >= SHORTEST_STALL and gap is not stop:
                 self._add(self._cause(used, lost, queued), start, end, lost)
             if lost > -TIMER_SLACK:

@@ -50,6 +50,17 @@ def test_a_stop_is_put_in_the_longest_gap_before_its_signal_was_handled():
     ]
 
 
+def test_a_wait_that_ends_late_because_the_thread_was_busy_is_no_stall():
+    assert not named(overslept(1.001, 1.05), cpu=0.04995, other_cpu=0.04)
+
+
+def test_a_wait_that_the_loop_chose_is_no_stall():
+    with Activity() as activity:
+        time.sleep(0.002)
+        activity.waited("housekeeping")
+        assert [(span.kind, span.seconds >= 0.002) for span in activity.take()] == [("housekeeping", True)]
+
+
 def test_a_stretch_with_no_stall_has_no_span():
     assert not named(WAIT, (1.002, 1.0021, 2e-5), overslept(1.0023, 1.0024), woke=1.002, queued=5e-5, sleeps=2)
 
