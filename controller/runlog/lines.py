@@ -67,6 +67,7 @@ class Checkpoint(Struct, omit_defaults=True, kw_only=True):
 AdaptationEvent = Literal[
     "detected",
     "detuned",
+    "rescaled",
     "exciting",
     "paused",
     "failed",

@@ -1,4 +1,4 @@
-"""The heavier move weights that calm a loop on a changed plant."""
+"""First aid for a loop on a changed plant: heavier move weights, or else inputs in other scales."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ from controller.problem.tables import designed_setpoints
 from controller.synthesis.defaults import calm_move_weights, tracking_weights
 from controller.synthesis.design import Design
 from controller.synthesis.linear import linear_loop
-from msmpc.adapting.judging import Change, Reference
+from msmpc.adapting.judging import DEAD, Change, Reference
 from protocol.errors import InputError
 
 _FACTORS = 10 ** np.arange(0.0, 7.1, 0.5)  # on the move weights
@@ -30,7 +30,7 @@ def by_input(reference: Reference, change: Change) -> tuple[Vector, Indices]:
 
 
 def gentler_moves(reference: Reference, change: Change, place: int) -> dict[str, float]:
-    """Return move weights by input that control the changed plant much better or more safely than the design's, or none.
+    """Return move weights by input that control the changed plant much better or more safely, or none.
 
     The loop must stay stable on the model too. That bounds the detuning of an unstable plant.
     """
@@ -56,6 +56,23 @@ def gentler_moves(reference: Reference, change: Change, place: int) -> dict[str,
     if not scores or (best := min(scores))[0] or (best[1] == scores[0][1] and best[2] > _HELPS * scores[0][2]):
         return {}
     return dict(zip(design.problem.inputs, (best[3] * base).tolist(), strict=True))
+
+
+def rescaled(reference: Reference, change: Change) -> Design | None:
+    """Return the design with each input's effect multiplied by its change of gain, so that its loop is the first again.
+
+    It is None if the gains are not what has changed, or if the loop would be unstable all the same.
+    """
+    design, found, (gains, delays) = reference.design, reference.design.identified, by_input(reference, change)
+    if found.nonlinear is not None or gains.min() < DEAD or np.abs(np.log(gains)).max() < np.log(_RESERVE):
+        return None
+    if designed_setpoints(design.problem):
+        loop = ClosedLoop.of(linear_loop(design), _changed(found.model, np.ones(len(gains)), delays))
+        if spectral_radius(loop.A) > GROWING:
+            return None
+    scales = found.drives.std / np.pad(gains, (0, len(found.drives.std) - len(gains)), constant_values=1.0)
+    found = replace(found, drives=replace(found.drives, std=scales))
+    return replace(_with_moves(design, _move_weights(design) * gains**2), identified=found)
 
 
 def _move_weights(design: Design) -> Vector:

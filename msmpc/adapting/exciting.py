@@ -10,7 +10,7 @@ from msmpc.adapting.detuning import by_input
 from msmpc.adapting.judging import Change, Reference
 
 LOUDNESS = 3.0  # standard deviations of the noise, by which a first dither would move the outputs without feedback
-_QUIETEST = 0.02  # of an output's scale. It stands in for less noise than that, beside which other errors matter
+_QUIETEST = 0.01  # of an output's scale. It stands in for less noise than that, beside which other errors matter
 _NOISIEST = 3.0  # times the model's noise. Larger errors are more likely the remains of a misfit
 _LARGEST = 0.15  # of an input's range
 _ROOM = 0.25  # of the width between two limits, or of the way to a shutdown

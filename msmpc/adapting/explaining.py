@@ -5,7 +5,7 @@ each family gets its own best disturbance: noise of any low-pass spectrum at the
 and spikes, and a sine. What is left to tell two families apart is the plant itself.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft
@@ -18,7 +18,6 @@ EVENT_PRICE = 20.0  # of a step, a spike or a sine, in twice the log-likelihood.
 _MOST_EVENTS = 8
 _CORNERS = (0.0, 0.7, 0.93, 0.995)  # poles of the lags that may colour each noise
 _FADING = 0.995  # keeps an integrator's spectrum finite
-_LEAST_NOISE = 1e-3  # of a scale. No model is more exact than this
 _ROUNDS, _NOISE_UPDATES = 3, 20
 
 
@@ -41,10 +40,11 @@ class Explanation:
     count: int  # of steps and spikes. A sine is free, since some plant can be made to ring at any frequency
     powers: Vector  # of the noise's parts
     errors: Vector  # of the one-step prediction
+    floor: float  # a standard deviation below which errors count as equal
 
     @property
     def variance(self) -> float:
-        return _variance(self.errors)
+        return _variance(self.errors, self.floor)
 
     @property
     def cost(self) -> float:
@@ -53,10 +53,10 @@ class Explanation:
 
 
 class Explainer:
-    """Fits families of plants to one series."""
+    """Fits families of plants to one series. Errors below ``floor`` count as equal, since no model is exact."""
 
-    def __init__(self, series: Series) -> None:
-        self._series, self._length = series, len(series.readings)
+    def __init__(self, series: Series, floor: float) -> None:
+        self._series, self._length, self._floor = series, len(series.readings), floor
         self._size = size = fft.next_fast_len(2 * self._length, True)
         fading, z = _FADING ** np.arange(series.pulses.shape[1]), np.exp(-2j * np.pi * fft.rfftfreq(size))
         taper = fading * np.hanning(2 * len(fading) + 1)[len(fading) : -1]
@@ -79,7 +79,7 @@ class Explainer:
             whitener = self._whitener(powers)
             errors = _without(self._whitened(left, whitener), _basis(self._whitened(self._unknown, whitener)))
             powers = self._refitted(errors, whitener)
-        return Explanation(np.ones(len(delays)), delays, np.zeros((0, self._length)), 0, powers, errors)
+        return Explanation(np.ones(len(delays)), delays, np.zeros((0, self._length)), 0, powers, errors, self._floor)
 
     def glance(self, families: list[Family], given: Explanation) -> list[Explanation]:
         """Return each family's best plant under the disturbance of ``given``."""
@@ -87,7 +87,7 @@ class Explainer:
         basis = _basis(self._whitened(np.vstack([self._unknown, fft.rfft(given.events, self._size)]), whitener))
         readings, *effects = (_without(self._whitened(s, whitener), basis) for s in (self._readings, *self._effects))
         found = [self._plant(family, readings, effects, given.delays) for family in families]
-        return [Explanation(g, d, given.events, given.count, given.powers, errors) for g, d, errors in found]
+        return [replace(given, gains=g, delays=d, errors=errors) for g, d, errors in found]
 
     def fit(self, family: Family, given: Explanation) -> Explanation:
         """Return the family's best explanation, by turns of the plant, the events and the noise from ``given`` on."""
@@ -106,7 +106,7 @@ class Explainer:
                     chosen = zip(effects, self._series.delays, delays, strict=True)
                     left = readings - gains @ np.array([effect[added == d][0] for effect, added, d in chosen])
                     events, count = self._events(left, _basis(unknown), whitener)
-            found = Explanation(gains, delays, events, count, powers, errors)
+            found = Explanation(gains, delays, events, count, powers, errors, self._floor)
             best = found if best is None or found.cost < best.cost else best
             powers = self._refitted(errors, whitener)
         assert best is not None
@@ -127,7 +127,7 @@ class Explainer:
         # Neighbours are pooled, more of them at higher frequencies.
         edges = np.unique(np.geomspace(1, len(seen) + 1, 80).astype(int)) - 1
         counts = np.diff(edges)
-        seen = np.add.reduceat(seen, edges[:-1]) / counts + _LEAST_NOISE**2
+        seen = np.add.reduceat(seen, edges[:-1]) / counts + self._floor**2
         parts = np.add.reduceat((self._parts * np.abs(whitener) ** 2)[:, 1:], edges[:-1], axis=1) / counts
         powers = 1 / ((parts / seen) @ counts / counts.sum()) / len(parts)
         for _ in range(_NOISE_UPDATES):
@@ -166,7 +166,7 @@ class Explainer:
         spectra, sizes = fft.rfft(kinds, self._size).conj(), np.cumsum(kinds**2, axis=1)[:, ::-1]
         sizes += 1e-6 * sizes[:, :1] + 1e-300
         errors, has_sine = _without(left, basis), False
-        costs = [length * np.log(_variance(errors))]
+        costs = [length * np.log(_variance(errors, self._floor))]
         while len(events) < _MOST_EVENTS and costs[-1] < min(costs) + EVENT_PRICE / 2:
             spectrum = fft.rfft(errors, self._size)
             saved = fft.irfft(spectrum * spectra, self._size)[:, :length] ** 2 / sizes
@@ -180,13 +180,13 @@ class Explainer:
             added = _without(self._whitened(fft.rfft(event, self._size), whitener), basis)
             basis = np.vstack([basis, _basis(added)])
             errors = _without(errors, basis)
-            costs.append(length * np.log(_variance(errors)) + EVENT_PRICE * len(events))
+            costs.append(length * np.log(_variance(errors, self._floor)) + EVENT_PRICE * len(events))
         count = int(np.argmin(costs))
         return np.vstack([np.zeros((0, length)), *events[:count]]), sum(len(event) == 1 for event in events[:count])
 
 
-def _variance(errors: Vector) -> float:
-    return float(errors @ errors) / len(errors) + _LEAST_NOISE**2
+def _variance(errors: Vector, floor: float) -> float:
+    return float(errors @ errors) / len(errors) + floor**2
 
 
 def _basis(rows: Matrix) -> Matrix:

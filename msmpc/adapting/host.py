@@ -16,6 +16,7 @@ from controller.daemon.adaptation import Attachment
 from controller.daemon.adapted import Adapted, store_adapted
 from controller.daemon.operator.messages import AdaptationStatus, Proposal
 from controller.daemon.operator.tasks import Task
+from controller.parameters.layers import Weights
 from controller.runlog.lines import Adaptation, AdaptationEvent
 from controller.runtime.controller import Controller
 from controller.runtime.dither import Dither
@@ -170,6 +171,11 @@ class Host:
     @property
     def dither(self) -> Dither | None:
         return self._daemon.supervisor.dither
+
+    @property
+    def live_weights(self) -> Weights:
+        parameters = self.controller.parameters
+        return parameters.weights("adaptation", dict.fromkeys(parameters.layers["adaptation"]))
 
     def excite(self, dither: Dither | None) -> None:
         self._daemon.supervisor.excite(dither)

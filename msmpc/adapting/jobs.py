@@ -10,8 +10,9 @@ from controller.arrays import Matrix, spectral_radius
 from controller.daemon.operator.messages import Proposal, ProposedResponse
 from controller.identify.linear import observability
 from controller.identify.model import Identified
-from controller.storage.designfile import load_design
-from msmpc.adapting.detuning import by_input, gentler_moves
+from controller.parameters.layers import Weights
+from controller.storage.designfile import fingerprint, load_design
+from msmpc.adapting.detuning import by_input, gentler_moves, rescaled
 from msmpc.adapting.exciting import waves
 from msmpc.adapting.judging import FEWEST_READINGS, Change, Contest, Reference, contest, find_change
 from msmpc.adapting.rows import MOST_ROWS, Rows
@@ -33,6 +34,7 @@ class Pace(Struct, frozen=True):
     history: int  # that come before the rows which are judged
     window: int  # the most that a look judges
     batch: int  # of dither, for one try at a design
+    fresh: int  # on which two designs are compared
     hold: int  # the longest between two switches of the dither
 
 
@@ -55,8 +57,9 @@ def pace_of(file: Path) -> Pace:
     settling, readings = reference.settling, FEWEST_READINGS * max(reference.intervals)
     look = max(FEWEST_READINGS + 10, settling // 3, round(_LEAST_SECONDS / reference.design.period))
     window = min(max(8 * settling, 10 * FEWEST_READINGS, 3 * readings, 4 * look), MOST_ROWS // 4)
-    batch = round(max(6 * settling, 400, 3 * readings) * np.sqrt(reference.inputs))
-    return Pace(look, reference.history, window, min(batch, MOST_ROWS // 5), reference.hold)
+    batch = round(max(6 * settling, 400, 5 * readings) * np.sqrt(reference.inputs))
+    batch = min(batch, MOST_ROWS // 5)
+    return Pace(look, reference.history, window, batch, max(batch // 3, min(2 * readings, batch)), reference.hold)
 
 
 def look(file: Path, rows: Rows, first: int) -> Change | None:
@@ -70,6 +73,14 @@ def detune(file: Path, change: Change, rows: Rows) -> dict[str, float]:
     return gentler_moves(reference, change, reference.nearest(rows))
 
 
+def rescale(file: Path, change: Change) -> Proposal | None:
+    """Write the design with its gains corrected beside ``file``, if that can calm the loop."""
+    if (design := rescaled(_reference(file), change)) is None:
+        return None
+    summary = saved(design, out := file.with_name(f"{fingerprint(design)}.npz"))
+    return Proposal(str(out), summary.fingerprint, summary.grade, "undecided", 1.0, [])
+
+
 def aim(file: Path, change: Change, rows: Rows, loudness: float) -> Matrix:
     """Return the dither's waves, for a plant that stands where these rows end."""
     reference = _reference(file)
@@ -77,19 +88,20 @@ def aim(file: Path, change: Change, rows: Rows, loudness: float) -> Matrix:
     return waves(reference, change, reference.nearest(rows), outputs, loudness)
 
 
-def renew(file: Path, change: Change, rows: Rows, setpoints: dict[str, float], last_try: bool) -> Candidate:
+def renew(
+    file: Path, change: Change, rows: Rows, setpoints: dict[str, float], live: Weights, last_try: bool
+) -> Candidate:
     """Design from the rows. If the model is sure enough, or on the last try, verify it and write it beside ``file``.
 
     Raises InputError if the rows allow no design, or only one that is not fit to drive the plant.
     """
-    from controller.storage.designfile import fingerprint
     from msmpc.adapting.renewing import renewed
     from msmpc.learning.aim import LoopDoubt
     from msmpc.verification.verifying import verify
 
     reference = _reference(file)
     try:
-        design = renewed(reference, rows, int(by_input(reference, change)[1].max()))
+        design = renewed(reference, rows, int(by_input(reference, change)[1].max()), live)
     except InputError:
         if last_try:
             raise

@@ -22,6 +22,7 @@ DEAD = 0.12  # of the model's gain. So little response is a failed sensor or act
 INNER = 0.7  # of the tolerance. Only a plant that is clearly beyond this much of it counts as changed
 FEWEST_READINGS = 30
 _WIDEST = 2.0  # of a stated tolerance's gain: a loop may be stable beyond it, but a new design is then much better
+_EXACT = 1e-3  # of a scale: a smaller misfit is no sign of a change, even where there is no noise
 _OVERWHELMING = 100.0
 _MOST_GAIN = 30.0
 _WORTH_A_FIT = 5.0  # the evidence at first glance, when the noise still takes up most of any misfit
@@ -104,12 +105,18 @@ class Reference:
         knots = np.array([value for value, _ in tangents(self.design.identified)])
         return int(np.argmin(np.abs(knots - np.nanmean(values))))
 
-    def explainer(self, place: int, rows: Rows, output: int, first: int, latest: int) -> Explainer | None:
-        """Return the explainer of an output's rows from ``first`` on, or None if they have too few readings."""
+    def explainer(self, place: int, rows: Rows, output: int, first: int, latest: int, floor: float) -> Explainer | None:
+        """Return the explainer of an output's rows from ``first`` on, or None if they have too few readings.
+
+        ``floor`` is in the output's own units.
+        """
         if np.isfinite(rows.outputs[first:, output]).sum() < FEWEST_READINGS:
             return None
         responses = self.responses(place, len(rows.outputs))
-        return Explainer(series_of(responses, rows, output, first, self.intervals[output], latest))
+        return Explainer(
+            series_of(responses, rows, output, first, self.intervals[output], latest),
+            floor / self.models[place].outputs.std[output],
+        )
 
     def tolerated(self, strong: Mask) -> Family:
         """Return the plants that count as unchanged, for an output with these ``strong`` inputs."""
@@ -136,9 +143,10 @@ def find_change(reference: Reference, rows: Rows, first: int) -> Change | None:
 def _change_from(reference: Reference, place: int, rows: Rows, first: int) -> Change | None:
     shape = rows.outputs.shape[1], reference.inputs
     change = Change(np.ones(shape), np.zeros(shape, dtype=int), np.zeros(shape, dtype=bool))
-    evidence, noise = 0.0, 1.0
+    evidence, noise = 0.0, 0.0
     for output, strong in enumerate(reference.responses(place, len(rows.outputs)).strong):
-        explainer, same = reference.explainer(place, rows, output, first, reference.latest), reference.tolerated(strong)
+        floor, same = _EXACT * reference.design.identified.outputs.std[output], reference.tolerated(strong)
+        explainer = reference.explainer(place, rows, output, first, reference.latest, floor)
         if explainer is not None and (other := _other_plant(explainer, same, strong)) is not None:
             found, evidence = other[0], evidence + other[1]
             noise = max(noise, float(np.sqrt(found.variance / reference.models[place].model.S[output, output])))
@@ -182,10 +190,10 @@ def contest(present: Reference, challenger: Reference, rows: Rows, first: int) -
     exact = Family(np.ones(present.inputs), np.ones(present.inputs), np.zeros(present.inputs))
     evidence, ratios = 0.0, []
     for output in range(rows.outputs.shape[1]):
-        fits = []
+        fits, floor = [], _EXACT / 10 * present.design.identified.outputs.std[output]
         for reference in (present, challenger):
             place = reference.nearest(rows)
-            if (explainer := reference.explainer(place, rows, output, first, 0)) is not None:
+            if (explainer := reference.explainer(place, rows, output, first, 0, floor)) is not None:
                 found, scale = explainer.fit(exact, explainer.start()), reference.models[place].outputs.std[output]
                 fits.append((found.cost / len(found.errors) + 2 * np.log(scale), found.variance * scale**2))
         if fits:

@@ -13,6 +13,7 @@ from typing import Any, Literal, Protocol, TypeVar
 from msgspec.structs import replace
 
 from controller.daemon.operator.messages import Phase, Proposal
+from controller.parameters.layers import Weights
 from controller.runlog.lines import AdaptationEvent
 from controller.runtime.controller import Controller
 from controller.runtime.dither import Dither
@@ -25,10 +26,9 @@ from msmpc.adapting.wording import described
 from protocol.errors import MsmpcError
 
 TRIES = 3  # at a design from one dither, each after another batch of rows
-LOUDER = 4.0  # the most by which the dither grows after a try
+LOUDER = 5.0  # the most by which the dither grows after a try
 LONGEST_REST = 256  # batches. The rest after a failure doubles with each one in a row, up to this
 WORSE = 2.0  # times the mean square error before a change-over, from which poor control is the new design's fault
-_FRESH = 1 / 3  # of a batch: the rows on which two designs are compared
 _ATTENTIVE = 5  # steps between two checks that the dither may go on
 _REMEMBERED = 20  # windows for which one sign of a change waits for a second
 _SELDOM = 4  # while the controller finds its model healthy, only one look in so many is taken
@@ -48,6 +48,10 @@ class Loop(Protocol):
     @property
     def dither(self) -> Dither | None:
         """The dither in force, which may be the operator's."""
+
+    @property
+    def live_weights(self) -> Weights:
+        """The weights that the operator, the plant or the schedule has changed."""
 
     def excite(self, dither: Dither | None) -> None:
         """Put this dither in force, or with None end it."""
@@ -97,7 +101,8 @@ class Adapter:
         self._dither: Dither | None = None
         self._since = recorder.end  # earlier rows say nothing about the design in force
         self._detuned_for: Change | None = None
-        self._pace = Pace(0, 0, 0, 0, 0)
+        self._pace = Pace(0, 0, 0, 0, 0, 0)
+        self._basis: Path | None = None  # the design that the one in force was rescaled from, if it was
 
     def run(self) -> Waiting[None]:
         """Adapt without end. Closing the generator ends its dither."""
@@ -141,7 +146,8 @@ class Adapter:
                 return change
             if change is None:
                 self._loop.announce("detected", described(found, self._loop.controller.design))
-            yield from self._detune(change := found)
+            yield from self._detune(found)
+            change = yield from self._rescale(found)
 
     def _watch(self, file: Path | None, done: Callable[[], bool]) -> Waiting[Change | None]:
         """Return how the plant has left a design, by default that in force, or None as soon as ``done()``.
@@ -200,6 +206,24 @@ class Adapter:
         except _Setback as setback:
             self._loop.announce(setback.event, setback.reason)
 
+    def _rescale(self, change: Change) -> Waiting[Change]:
+        """Correct the design's gains if that is urgent and no detuning helps. Return the change that is left."""
+        is_urgent = self._rows.is_suffering or change.is_alarming
+        if self._mode != "apply" or self._basis is not None or self.detuning or not is_urgent:
+            return change
+        try:
+            if (proposal := (yield from self._ask(jobs.rescale, change))) is None:
+                return change
+            basis = yield from self._acting(self._loop.filed())
+            yield from self._change_over(proposal := (yield from self._acting(self._loop.keep(proposal))))
+        except _Setback as setback:
+            self._loop.announce(setback.event, setback.reason)
+            return change
+        self._basis, self._since = basis, self._rows.end
+        reason = f"No detuning helps, so {proposal.file} stands in, which has the estimated gains."
+        self._loop.announce("rescaled", reason, proposal.fingerprint)
+        return replace(change, gains=change.gains**0, noise=1.0)
+
     # ---- An attempt ----
 
     def _attempt(self, change: Change) -> Waiting[None]:
@@ -237,12 +261,16 @@ class Adapter:
             batch = max(self._pace.batch, 6 * int(change.delays.max()))
             for share in (tried - 2 / 3, tried):
                 yield from self._gather(start, start, share * batch)
-                yield from self._detune(change := (yield from self._look(None, start)) or change)
-            self.phase, aims = "designing", self._loop.controller.setpoints
-            candidate = yield from self._ask(jobs.renew, change, rows.rows(start), aims, tried == TRIES, start=start)
+                if (found := (yield from self._look(None, start))) is not None:
+                    yield from self._detune(found)
+                    change = yield from self._rescale(found)
+            self.phase, given = "designing", (self._loop.controller.setpoints, self._loop.live_weights, tried == TRIES)
+            candidate = yield from self._ask(
+                jobs.renew, change, rows.rows(start), *given, file=self._basis, start=start
+            )
             if candidate.proposal is not None:
                 break
-            loudness *= min(2 * sqrt(candidate.excess), LOUDER)  # the tuning hides part of a doubt, by being cautious
+            loudness *= min(3 * sqrt(candidate.excess), LOUDER)  # the tuning hides part of a doubt, by being cautious
         return candidate
 
     def _excite(self, change: Change, start: int, loudness: float, seed: int) -> Waiting[None]:
@@ -283,9 +311,13 @@ class Adapter:
     def _compare(self, file: Path, start: int) -> Waiting[float]:
         """Return a design's error ratio on rows that it has not seen. Raise ``_Setback`` unless it is the better."""
         self.phase, fresh = "comparing", self._rows.end
-        yield from self._gather(start, fresh, _FRESH * self._pace.batch)
-        contest = yield from self._ask(jobs.compare, file, *self._excerpt(fresh), start=start)
-        if contest.evidence > EVIDENCE:
+        needed = EVIDENCE if self._basis is None else -EVIDENCE  # a rescaled design is only first aid
+        for tried in range(1, TRIES + 1):
+            yield from self._gather(start, fresh, tried * self._pace.fresh)
+            contest = yield from self._ask(jobs.compare, file, *self._excerpt(fresh), start=start)
+            if not 0 < contest.evidence <= needed:  # a small lead may grow
+                break
+        if contest.evidence > needed:
             if (yield from self._ask(jobs.look, *self._excerpt(fresh), file=file, start=start)) is not None:
                 raise _Setback("failed", "Fresh rows do not fit the new design either.")
             return contest.error_ratio
@@ -327,7 +359,7 @@ class Adapter:
 
     def _change_over(self, proposal: Proposal | None) -> Waiting[None]:
         yield from self._acting(self._loop.change_over(proposal))
-        self.detuning, self._detuned_for = {}, None
+        self.detuning, self._detuned_for, self._basis = {}, None, None
         yield from self._take_pace()
 
     def _weigh(self, weights: Mapping[str, float]) -> Waiting[None]:

@@ -19,6 +19,7 @@ from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.horizon import Aims
 from controller.identify.predictors.propagated import Propagation
 from controller.identify.slow.age import dated, moved_back
+from controller.parameters.layers import Weights
 from controller.synthesis.design import Design, assemble
 from msmpc.adapting.judging import Reference
 from msmpc.adapting.reopening import reopened
@@ -28,9 +29,9 @@ _QUIET = 0.2  # of its scale: a disturbance that moved less has not shown its ef
 _LONG_SATURATION = 8  # rows, from which the readings are left out as well as the inputs
 
 
-def renewed(reference: Reference, rows: Rows, added_delay: int) -> Design:
+def renewed(reference: Reference, rows: Rows, added_delay: int, live: Weights) -> Design:
     """Design from the rows, for the problem of the ``reference``. Raise InputError if they allow no design."""
-    problem, old = reopened(reference.design, added_delay), reference.models[reference.nearest(rows)]
+    problem, old = reopened(reference.design, added_delay, live), reference.models[reference.nearest(rows)]
     log = diagnosed(with_slow_sensors(problem, _log(reference, old, rows)), lambda row: f"row {row + 1}")
     known, order = dated(problem, log), problem.model.order
     found = identify(

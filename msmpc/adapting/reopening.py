@@ -1,10 +1,12 @@
 """The problem that a design was made from, with what the design filled in left open again for a changed plant."""
 
 from math import isclose, log10
+from typing import Any
 
 import numpy as np
 from msgspec import structs
 
+from controller.parameters.layers import Weights
 from controller.problem.known import known_pairs
 from controller.problem.tables import Data, Known, Problem
 from controller.synthesis.defaults import fill_defaults
@@ -15,11 +17,12 @@ _GRID = 64  # the tuning multiplies a default move weight by a power of ten whos
 _TYPED_DIGITS = 9  # a number with more was computed
 
 
-def reopened(design: Design, added_delay: int) -> Problem:
+def reopened(design: Design, added_delay: int, live: Weights) -> Problem:
     """Return the problem to design again from, for a plant whose dead time has grown by about so many steps.
 
     A design does not say which settings were given. Those that equal its own defaults are taken to be defaults, so the
-    weights, the horizon and the tolerated delay follow the plant as they would in a design by hand.
+    weights, the horizon and the tolerated delay follow the plant as they would in a design by hand. The ``live``
+    weights will outlast the change-over, so they count as given.
     """
     problem, found = design.problem, design.identified
     own = all(
@@ -37,7 +40,11 @@ def reopened(design: Design, added_delay: int) -> Problem:
         )
         for (name, u), default in zip(problem.inputs.items(), defaults.inputs.values(), strict=True)
     }
-    outputs = {n: structs.replace(y, at=None, weight=None if own else y.weight) for n, y in problem.outputs.items()}
+    is_open = own and all(key != "weight" for _, key in live)
+    outputs = {n: structs.replace(y, at=None, weight=None if is_open else y.weight) for n, y in problem.outputs.items()}
+    for (name, key), weight in live.items():
+        signals: dict[str, Any] = inputs if name in inputs else outputs
+        signals[name] = structs.replace(signals[name], **{key: weight})
     dead_time = int(found.delays[:, : len(inputs)].max())
     horizon: int | None = design.horizon + added_delay * (design.horizon < dead_time + added_delay + _BEYOND_DEAD_TIME)
     if _USUAL_HORIZON <= design.horizon <= max(_USUAL_HORIZON, dead_time + _BEYOND_DEAD_TIME):

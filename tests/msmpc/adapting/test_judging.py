@@ -9,7 +9,7 @@ from msgspec import structs
 from scipy import signal
 
 import msmpc
-from msmpc.adapting.detuning import gentler_moves
+from msmpc.adapting.detuning import gentler_moves, rescaled
 from msmpc.adapting.exciting import waves
 from msmpc.adapting.judging import EVIDENCE, Change, Reference, contest, find_change
 from msmpc.adapting.responses import Responses
@@ -111,6 +111,13 @@ def test_detuning_calms_a_loop_that_oscillates_and_leaves_a_weakened_one_alone()
 
 def test_an_unstable_plant_whose_gain_has_fallen_is_not_detuned():
     assert gentler_moves(unstable(), change_of(0.2), 0) == {}
+
+
+def test_a_rescaled_design_gives_the_changed_plant_the_first_loop():
+    design = rescaled(reference(), change_of(3.0))
+    first, later = loop_rows(), loop_rows(design=design, alterations={0: Alteration(3.0)})
+    np.testing.assert_allclose(later.outputs, first.outputs, atol=0.1)
+    assert rescaled(reference(), change_of(1.0, 5)) is None and rescaled(reference(), change_of(3.0, 40)) is None
 
 
 def test_the_dither_shrinks_with_the_gain_and_keeps_away_from_a_shutdown():

@@ -27,10 +27,12 @@ class Script:
     def __init__(self, mode="apply", **answers):
         self.controller = SimpleNamespace(design=SimpleNamespace(problem=PROBLEM, period=1.0), setpoints={})
         self.dither, self.weights, self.design, self.decisions, self.learned = None, {}, "old", [], []
+        self.live_weights = {}
         self.answers = {
-            "pace_of": lambda file: Pace(10, 5, 60, 90, 8),
+            "pace_of": lambda file: Pace(10, 5, 60, 90, 30, 8),
             "look": lambda file, rows, first: TRIPLED if file.name == "old" else None,
             "detune": lambda *_: {"u": 100.0},
+            "rescale": lambda *_: None,
             "aim": lambda file, change, rows, loudness: np.array([[0.01 * loudness]]),
             "renew": self.renew,
             "compare": lambda present, challenger, *_: Contest(500.0 if challenger.name == "new" else -500.0, 0.2),
@@ -101,11 +103,22 @@ def test_one_sign_or_two_that_disagree_are_not_enough_but_an_alarming_one_is():
         assert bool(Script(look=lambda *_, s=signs: next(s, None)).steps(30, suffering=suffering).events) == suffering
 
 
+def test_where_no_detuning_helps_a_suffering_loop_is_rescaled_and_then_designed_from_the_first_design():
+    def run(mode):
+        bases, stand_in = [], Proposal("scaled", "s", "good", "undecided", 1.0, [])
+        loop = Script(mode, detune=lambda *_: {}, rescale=lambda *_: stand_in, compare=lambda *_: Contest(0.0, 1.0))
+        loop.answers["renew"] = lambda file, *given: bases.append(file.name) or loop.renew(file, *given)
+        return loop.steps(170, suffering=True).events[:4], bases
+
+    assert run("apply") == (["detected", "rescaled", "exciting", "changed_over"], ["old"])
+    assert "rescaled" not in run("propose")[0]
+
+
 def test_an_unsure_model_gets_a_louder_dither():
-    tries = iter([Candidate(2.25, None)])
+    tries = iter([Candidate(1.44, None)])
     loop = Script(renew=lambda *given: next(tries, None) or loop.renew(*given)).steps(1000, "exciting")
     first = abs(loop.dither.offsets["u"])
-    assert abs(loop.steps(100).dither.offsets["u"]) == pytest.approx(3 * first)
+    assert abs(loop.steps(100).dither.offsets["u"]) == pytest.approx(3.6 * first)
     assert loop.steps(1000).design == "new"
 
 

@@ -19,12 +19,14 @@ from tests.adapting import LAG, lag_design, model_design
 
 
 def test_what_the_design_filled_in_is_open_again_and_what_was_given_stays():
-    problem = reopened(lag_design(), 4)
+    problem = reopened(lag_design(), 4, {})
     open_keys = problem.inputs["u1"].move_weight, problem.outputs["y1"].weight, problem.tolerance.delay
     assert (*open_keys, problem.control.horizon) == (None, None, None, None)
+    problem = reopened(lag_design(), 4, {("y1", "weight"): 7.0})
+    assert (problem.outputs["y1"].weight, problem.inputs["u1"].move_weight) == (7.0, None)
     tables = tables_of(LAG) | {"tolerance": {"delay": 3.0}, "control": {"horizon": 40, "promise": "plan"}}
     tables["inputs"]["u1"]["move_weight"], tables["outputs"]["y1"]["weight"] = 1 / 3, 2.0
-    problem = reopened(model_design(tables), 4)
+    problem = reopened(model_design(tables), 4, {})
     given = problem.inputs["u1"].move_weight, problem.outputs["y1"].weight, problem.tolerance.delay
     assert (*given, problem.control.horizon) == (1 / 3, 2.0, 3.0, 40)
 
@@ -33,7 +35,7 @@ def test_what_the_design_filled_in_is_open_again_and_what_was_given_stays():
     "file", sorted(Path(__file__).parents[2].glob("formats/design-v*.npz")), ids=lambda file: file.name
 )
 def test_a_stored_design_of_each_format_can_be_reopened(file):
-    problem = reopened(design := msmpc.load_design(file), 0)
+    problem = reopened(design := msmpc.load_design(file), 0, {})
     assert problem.inputs.keys() == design.problem.inputs.keys() and problem.data.file is None
     assert Reference(design).responses(0, 50).strong.any(axis=1).all()
 
@@ -46,7 +48,7 @@ def test_the_new_design_drops_outdated_knowledge_skips_saturated_rows_and_keeps_
     u, saturated = np.repeat(random.choice([-0.05, 0.05], 80), 5), np.arange(400) // 30 == 5
     y = signal.lfilter([0, 3 * (1 - pole)], [1, -pole], u) + 0.01 * random.standard_normal(400)
     u[saturated] = 5.0  # which the plant never got
-    new = renewed(Reference(old), Rows(np.c_[u, 0 * u], y[:, None], saturated), 0)
+    new = renewed(Reference(old), Rows(np.c_[u, 0 * u], y[:, None], saturated), 0, {})
     model = public_design(new).state_space()
     gains = model.C @ np.linalg.solve(np.eye(len(model.A)) - model.A, model.B)
     np.testing.assert_allclose(gains.ravel(), [3.0, 0.5], rtol=0.08)
@@ -61,4 +63,4 @@ def test_which_pairs_integrate_or_have_no_effect_is_still_known():
     for given, kept in (({"gain": 0.1, "integrating": True}, {"integrating": True}), ({"gain": 0.0}, {"gain": 0.0})):
         settings = structs.replace(design.problem.model, known=(Known(**pair, **given),))
         problem = structs.replace(design.problem, model=settings)
-        assert reopened(type(design)(problem, design.identified, "", ()), 0).model.known == (Known(**pair, **kept),)
+        assert reopened(type(design)(problem, design.identified, "", ()), 0, {}).model.known == (Known(**pair, **kept),)

@@ -49,7 +49,7 @@ def test_apply_recovers_from_a_tripled_gain_replays_and_resumes_after_a_restart(
     command = "run", file, "--adapt", "apply", "--operator", operator_address(wire), *wire.flags
     with link_to(wire) as link, OperatorClient(operator_address(wire)) as operator:
         with Process(*command, "--log", log).ready() as run:
-            operator.change({"u1.max": 4.0})
+            operator.change({"u1.max": 4.0, "y1.weight": 2.0})
             drive(link, plant, 1400)
             status = operator.status()
             assert run.stop() == 0
@@ -58,7 +58,7 @@ def test_apply_recovers_from_a_tripled_gain_replays_and_resumes_after_a_restart(
             assert run.stop() == 0
     events = dict(events_of(log))
     assert [event for _, event in events_of(log)] == ["detected", "detuned", "exciting", "changed_over", "confirmed"]
-    assert list(status.parameters) == ["y1.setpoint", "u1.max"] and not status.dither
+    assert set(status.parameters) == {"y1.setpoint", "u1.max", "y1.weight"} and not status.dither
     wanted = np.array([setpoints(k)["y1"] for k in range(1500)])
     settled = (np.arange(1500) % 60 > 45) & (np.arange(1500) > max(events) - 200)
     assert np.abs(plant.truth[:-1, 0] - wanted)[settled].max() < 0.1
