@@ -41,7 +41,13 @@ def reopened(design: Design, added_delay: int, live: Weights) -> Problem:
         for (name, u), default in zip(problem.inputs.items(), defaults.inputs.values(), strict=True)
     }
     is_open = own and all(key != "weight" for _, key in live)
-    outputs = {n: structs.replace(y, at=None, weight=None if is_open else y.weight) for n, y in problem.outputs.items()}
+    # The sensors have not changed, so their timing is not looked for again.
+    outputs = {
+        name: structs.replace(
+            y, at=None, weight=None if is_open else y.weight, interval=y.interval or design.period, age=y.age or 0.0
+        )
+        for name, y in problem.outputs.items()
+    }
     for (name, key), weight in live.items():
         signals: dict[str, Any] = inputs if name in inputs else outputs
         signals[name] = structs.replace(signals[name], **{key: weight})
