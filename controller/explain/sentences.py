@@ -1,6 +1,7 @@
 """The explanations in words that an operator knows."""
 
 from collections.abc import Iterator
+from math import floor, inf, log10
 
 from controller.decision import Decision
 from controller.explain.constraints import Constraint
@@ -142,11 +143,15 @@ def _remedy(hold: Hold, it: str) -> str:
 
 def backoff(side: Constraint, found: Backoff, has_log: bool) -> str:
     """Say how far the controller keeps from a limit, and why."""
-    parts = [f"{found.noise:.3g} for noise", f"{found.model:.3g} for the model's uncertainty"]
-    parts += [f"{found.margin:.3g} for recent violations"] * (found.margin > 0)
+    parts = [
+        f"{_beside(found.noise, found.total)} for noise",
+        f"{_beside(found.model, found.total)} for the model's uncertainty",
+    ]
+    parts += [f"{_beside(found.margin, found.total)} for recent violations"] * (found.margin > 0)
     text = f"The controller keeps {found.total:.3g} inside {constraint(side)}: {listed(parts)}."
     if found.model > _MINOR * found.total:
-        return f"{text} {'A longer log' if has_log else 'A log of the plant'} could gain up to {found.model:.3g}."
+        data = "A longer log" if has_log else "A log of the plant"
+        return f"{text} {data} could gain up to {_beside(found.model, found.total)}."
     return f"{text} More data would gain little."
 
 
@@ -156,8 +161,8 @@ def conclude(result: WhatIf, problem: Problem, parameters: Parameters, shadow: b
     for name in result.changed:
         course, present = result.changed[name], result.present[name]
         effect, half = course[-1] - present[-1], (result.high[name][-1] - result.low[name][-1]) / 2
-        if abs(effect) > _MINOR * max(half, max(course) - min(course)) and f"{course[-1]:.4g}" != f"{present[-1]:.4g}":
-            effects.append(f"{name} would be {course[-1]:.4g} instead of {present[-1]:.4g}")
+        if abs(effect) > _MINOR * max(half, max(course) - min(course), _STILL * abs(course[-1])):
+            effects.append(f"{name} would be {_beside(course[-1], effect)} instead of {_beside(present[-1], effect)}")
     after = f"After {duration(result.times[-1] - result.t)}"
     more = [f"{len(effects) - _MOST_NAMED} more signals would differ"] * (len(effects) > _MOST_NAMED)
     result.text = f"{after}, {listed(effects[:_MOST_NAMED] + more) or 'every signal would be much as without it'}."
@@ -177,3 +182,8 @@ def _breaches(result: WhatIf, problem: Problem, parameters: Parameters) -> Itera
             elif limit is not None and (steps := sum(sign * (value - limit) > 0 for value in ahead)):
                 seconds = steps * (result.times[1] - result.times[0])
                 yield f"{name} would be beyond its limit of {limit:g} for {duration(seconds)}."
+
+
+def _beside(value: float, size: float) -> str:
+    """Format a value to the decimal place of the third digit of ``size``."""
+    return f"{round(value, 2 - floor(log10(abs(size)))) + 0.0 if 0 < abs(size) < inf else value:.10g}"

@@ -58,7 +58,7 @@ def test_the_band_holds_nine_tenths_of_what_then_happens():
 
 def test_by_default_it_runs_until_the_loop_has_settled_and_says_what_comes_of_it():
     result = what_if(loop_of(oven(max_move=0.02)).twin, as_request({"T": 0.8, "T.min": 0.4}, None))
-    assert 40 < len(result.times) < 100 and "T would be 0.8 instead of" in result.text
+    assert 40 < len(result.times) < 100 and "T would be 0.8 instead of 0 and" in result.text
     assert any("beyond its limit of 0.4" in warning for warning in result.warnings)
 
 
