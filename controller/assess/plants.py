@@ -19,6 +19,7 @@ from controller.synthesis.design import Design
 from protocol.process.slow_sensor import SlowSensors, Timing
 
 _HOPELESS = 1e6  # standard deviations of the log from its mean
+_ONE = np.ones(1)
 
 
 class LinearMotion:
@@ -29,20 +30,25 @@ class LinearMotion:
 
     def __init__(self, identified: Identified, random: np.random.Generator | None, start: Vector | None) -> None:
         self._identified, self.drives = identified, identified.drives.centre
-        self._model = model = identified.model if random is None else draw_model(identified, random)
+        model = identified.model if random is None else draw_model(identified, random)
         self.state, self._innovation = resting_state(model, start), np.zeros(len(model.C))
+        # Each call is then one product, since NumPy's calls take longer than their arithmetic at this size.
+        outputs = identified.outputs
+        self._observation = np.column_stack([outputs.std[:, None] * model.C, np.diag(outputs.std), outputs.centre])
+        self._transition = np.column_stack([model.A, model.K, model.drift, model.B / identified.drives.std])
 
     def read(self, innovation: Vector) -> Vector:
         self._innovation = innovation
-        return self._identified.outputs.physical(self._model.C.dot(self.state) + innovation)
+        return self._observation.dot(np.concatenate((self.state, innovation, _ONE)))
 
     def in_model_units(self, drives: Vector) -> Vector:
         return self._identified.drives.scaled(drives)
 
-    def advance(self, drives: Vector, added: Vector | float = 0.0) -> None:
+    def advance(self, drives: Vector, added: Vector | None = None) -> None:
         """Go on by one period. ``added`` acts on the drives in the model's units."""
-        model, scaled = self._model, self.in_model_units(drives) + added
-        self.state = model.A.dot(self.state) + model.B.dot(scaled) + model.drift + model.K.dot(self._innovation)
+        scaling = self._identified.drives
+        change = drives - scaling.centre if added is None else drives - scaling.centre + scaling.std * added
+        self.state = self._transition.dot(np.concatenate((self.state, self._innovation, _ONE, change)))
 
 
 def model_motion_of(

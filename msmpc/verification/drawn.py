@@ -64,27 +64,26 @@ class DrawnPlant:
 
     def advance(self, inputs: Mapping[str, float]) -> None:
         self.applied = dict(inputs)
-        self.motion.advance(np.array([*map(inputs.get, self._problem.inputs), *self._disturbances]))
+        self.motion.advance(np.array([*map(inputs.get, self._problem.inputs), *self._disturbances.values()]))
         self.k += 1
         self._read()
 
     def _read(self) -> None:
         innovation, drawn, is_upset = next(self._noise)
-        self.upsets += [self.k] * is_upset
-        names = self._problem.disturbances
-        self._disturbances = [
-            float(self._forecasts[name].take(self.k, mode="clip")) if name in self._forecasts else value
-            for name, value in zip(names, drawn.tolist(), strict=True)
-        ]
-        outputs = self.motion.read(innovation)
-        self.outputs: dict[str, float] = dict(zip(self._problem.outputs, outputs.tolist(), strict=True))
-        self.measured = self._sensors.read(self.outputs | dict(zip(names, self._disturbances, strict=True)))
+        if is_upset:
+            self.upsets.append(self.k)
+        self._disturbances = dict(zip(self._problem.disturbances, drawn, strict=False))
+        for name, values in self._forecasts.items():
+            self._disturbances[name] = float(values.take(self.k, mode="clip"))
+        outputs = self.motion.read(innovation).tolist()
+        self.outputs: dict[str, float] = dict(zip(self._problem.outputs, outputs, strict=False))
+        self.measured = self._sensors.read(self.outputs | self._disturbances)
 
 
-def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, Vector, bool]]:
+def _rows(source: DrawnPlants, random: np.random.Generator) -> Iterator[tuple[Vector, list[float], bool]]:
     """Yield each step's scaled innovations, its disturbances in the user's units, and whether it is an upset."""
     drives, first = source.design.identified.drives, len(source.design.problem.inputs)
     while True:
         innovations, disturbances, upsets = source.noise.draw(_CHUNK, random)
         physical = disturbances * drives.std[first:] + drives.centre[first:]
-        yield from zip(innovations, physical, upsets.tolist(), strict=True)
+        yield from zip(innovations, physical.tolist(), upsets.tolist(), strict=True)

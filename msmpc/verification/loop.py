@@ -4,6 +4,7 @@ from array import array
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import lt
 from typing import Any, Literal
 from uuid import UUID
 
@@ -70,7 +71,7 @@ def record_trial(campaign: Campaign, number: int) -> History:
     A plant that runs away ends the trial early.
     """
     design, controller, scheduled = campaign.design, fresh_controller(campaign), campaign.scheduled
-    outputs, inputs, bounds = list(design.problem.outputs), list(design.problem.inputs), runaway_bounds(design)
+    outputs, inputs, bounds = list(design.problem.outputs), list(design.problem.inputs), runaway_bounds(design).values()
     first_aims = {name: float(values[0]) for (name, key), values in scheduled.items() if key == "setpoint"}
     plant = start_plant(campaign.plants, campaign.seed_of(number), campaign.setpoints | first_aims, campaign.forecasts)
     # The first step sends every set-point and scheduled parameter, so none is left from the trial before.
@@ -82,7 +83,8 @@ def record_trial(campaign: Campaign, number: int) -> History:
     safe_steps = own_steps = 0
     with suppress(Diverged):
         for step in closed_loop(controller, plant, setpoints=fixed_aims, parameters=_previews(campaign)):
-            if not all(abs(plant.outputs[name]) < most for name, most in bounds.items()):
+            row = [*map(plant.outputs.__getitem__, outputs)]
+            if not all(map(lt, map(abs, row), bounds)):
                 break
             before, last, commanded = last, step.applied, commanded if step.decision is None else step.decision.inputs
             if not statuses and step.status != "optimal" and lead_in < campaign.longest_lead_in:
@@ -92,9 +94,11 @@ def record_trial(campaign: Campaign, number: int) -> History:
             source = getattr(plant, "source", None)
             safe_steps += "safe" in (step.status, source)
             own_steps += source == "fallback" and step.status != "safe"
-            rows.extend([values[name] for values in (plant.outputs, plant.measured) for name in outputs])
-            rows.extend([values[name] for values in (last, commanded, before) for name in inputs])
-            rows.extend(step.setpoints.values())
+            row += map(plant.measured.__getitem__, outputs)
+            for values in (last, commanded, before):
+                row += map(values.__getitem__, inputs)
+            row += step.setpoints.values()
+            rows.fromlist(row)
             if controller.health != "ok":
                 events.add("drifted")
             # The controller remembers the violations of a lead-in for a while, and they are not its doing.
@@ -107,9 +111,9 @@ def record_trial(campaign: Campaign, number: int) -> History:
         np.array(rows).reshape(-1, sum(widths)), np.cumsum(widths[:-1])
     )
     parameters = {(name, "setpoint"): values for name, values in zip(controller.setpoints, aims.T, strict=True)}
-    for (signal, key), values in scheduled.items():
+    for (signal, key), series in scheduled.items():
         if signal in outputs or signal in inputs:
-            parameters[signal, key] = values[lead_in + (signal in outputs) :][: len(statuses)]
+            parameters[signal, key] = series[lead_in + (signal in outputs) :][: len(statuses)]
     signals = sound, read, applied, commands, applied - previous
     upsets = [k - lead_in - 1 for k in plant.upsets] if isinstance(plant, DrawnPlant) else []
     if controller.shutdown:

@@ -2,12 +2,10 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.model import Identified, NoiseSample
-from controller.identify.surrogate.kalman import age, usual_gap
+from controller.identify.surrogate.kalman import age, first_order_lag, usual_gap
 
 FEWEST_ROWS = 100  # a shorter sample has no tails to speak of, and a Gaussian serves better
 BLOCK = 200  # rows in a block of the bootstrap, on average; longer than most upsets
@@ -70,7 +68,9 @@ class GaussianNoise:
         innovations = random.multivariate_normal(np.zeros(len(self._covariance)), self._covariance, steps)
         disturbances = random.standard_normal((steps, len(self.memories)))
         for column, memory in zip(disturbances.T, self.memories, strict=True):
-            column[:] = lfilter([np.sqrt(1 - memory**2)], [1, -memory], column, zi=[memory * random.normal()])[0]
+            column *= np.sqrt(1 - memory**2)
+            column[0] += memory * random.normal()
+            column[:] = first_order_lag(column[:, None], memory)[:, 0]
         return innovations, disturbances, np.zeros(steps, bool)
 
 
@@ -103,5 +103,7 @@ def _memories(identified: Identified, inputs: int) -> Vector:
         changes = 1 + kept[:, np.abs(ahead[:, None] - ahead)] - kept[:, :, None] - kept[:, None, :]
         errors = [np.einsum("oid,dij,ojd->o", g, changes[:, :k, :k], g) for k, g in enumerate(gains, start=1)]
         return ((np.array(errors) - found) / (found + noise)).ravel()
+
+    from scipy.optimize import least_squares  # slow to import, and seldom needed
 
     return np.asarray(least_squares(misfit, np.full(drives - inputs, 0.9), bounds=_MEMORIES).x)

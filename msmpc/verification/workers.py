@@ -6,10 +6,11 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
+from functools import cache
 from typing import Any
 
 from joblib import cpu_count
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from controller.wording import counted, quoted
 from msmpc import __version__
@@ -47,6 +48,12 @@ def run_trials(
     return finished
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Find the loaded BLAS libraries, once, since that takes as long as a short trial."""
+    return ThreadpoolController()
+
+
 @contextmanager
 def quiet_and_repeatable() -> Iterator[None]:
     """Run loops with one thread in BLAS, since more would let the rounding vary, and without the rig's messages.
@@ -54,7 +61,7 @@ def quiet_and_repeatable() -> Iterator[None]:
     Both settings are the whole process's, so loops in threads take turns.
     """
     logger = logging.getLogger("msmpc")
-    with _alone, threadpool_limits(1):
+    with _alone, _thread_pools().limit(limits=1):
         disabled, logger.disabled = logger.disabled, True
         try:
             yield

@@ -4,7 +4,6 @@ from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.assess.draws import INTEGRATING
@@ -52,7 +51,8 @@ def explained_excursion(design: Design, normal: Vector) -> float:
     to_changes = np.cumsum(sees @ model.B[:, len(design.problem.inputs) :], axis=0)
     changes = np.diff(found.sample.disturbances, axis=0, prepend=np.nan)
     surprises = np.nan_to_num(np.hstack([found.sample.innovations, changes]))
-    errors = fftconvolve(surprises, np.hstack([to_innovations, to_changes]), axes=0).sum(axis=1)
+    responses = np.hstack([to_innovations, to_changes])
+    errors = sum(map(np.convolve, surprises.T, responses.T)) if len(surprises) else 0.0
     return max(by_noise, UPSETS * float(np.abs(errors).max(initial=0.0)))
 
 

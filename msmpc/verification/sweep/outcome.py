@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 from msgspec import Struct
-from scipy.ndimage import maximum_filter1d
+from numpy.lib.stride_tricks import sliding_window_view
 
 from controller.arrays import Mask, Matrix, Vector
 from controller.assess.excursions import FAR, noise_level
@@ -120,7 +120,8 @@ class Baseline:
             explained = max(FAR * noise_level(total, memory), REST_BAND * np.ptp(total))
             often = run_interval(after > 0, memory)[0] > max(1 - limit.probability, np.mean(before > 0))
             # A late loop repeats an excursion a little later, as at a start beyond the limit.
-            far = bool(np.any(after > explained + maximum_filter1d(before.clip(0.0), 2 * memory + 1)))
+            own = sliding_window_view(np.pad(before.clip(0.0), memory), 2 * memory + 1).max(axis=1)
+            far = bool(np.any(after > explained + own))
             yield limit.name, float(np.mean(after > 0)), "excursion" if far else "violations" if often else "holds"
 
     def _judged_steps(self) -> Mask:
