@@ -25,6 +25,7 @@ from msmpc.verification.yardsticks import memory_steps
 # Times a signal's own standard deviation. A plan that is four steps old lets a random walk go twice as far as a fresh
 # one, and a cycle of an on/off input differs from itself in another phase by √2 times; neither is a failure.
 _RESTLESS = 3.0
+_APPROACHING = 0.5  # the share of an offset that counts while it shrinks, since the loop is then only slow
 
 SweepOutcome = Literal[
     "holds", "diverged", "shut_down", "no_control", "oscillation", "offset", "excursion", "violations"
@@ -95,10 +96,10 @@ class Baseline:
             for rows in self._windows:
                 length = rows.stop - rows.start
                 early, late = (_offset(half) for half in np.array_split(after[rows, :count] - aims[rows], 2))
-                stays = self._tracked & (late > SHRINKING * early)  # an output that is on its way is only slow
+                counted = self._tracked * np.where(late > SHRINKING * early, 1.0, _APPROACHING)
                 added = (late - _offset(before[rows, :count] - aims[rows])).clip(0.0)
                 variances.append(length * np.var(after[rows] - before[rows], axis=0))
-                offsets.append(length * (stays * added) ** 2)
+                offsets.append(length * (counted * added) ** 2)
                 own.append(length * np.var(before[rows], axis=0))
         steps = len(histories) * sum(rows.stop - rows.start for rows in self._windows)
         swing, offset, usual = (np.sqrt(np.sum(parts, axis=0) / steps) for parts in (variances, offsets, own))

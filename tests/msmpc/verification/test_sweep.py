@@ -82,7 +82,7 @@ def test_a_part_of_a_period_counts_only_where_commands_act_as_they_arrive(tmp_pa
 
 
 def test_two_processes_hold_at_the_sweeps_delay_and_fail_a_period_later(tmp_path, wire):
-    link, worst = "[link]\nplan_steps = 14\ntrue_arrival = true\n", []
+    link, errors = "[link]\nplan_steps = 14\ntrue_arrival = true\n", []
     found = sweep("delay", plant_file(tmp_path, link, 0.36))
     assert 1 < found.holds_up_to / 0.5 < 12  # so it is the loop that fails, and not the link
     msmpc.save_design(design(), tmp_path / "design.npz")
@@ -94,8 +94,8 @@ def test_two_processes_hold_at_the_sweeps_delay_and_fail_a_period_later(tmp_path
                 "plant", file, "--lockstep", "--steps", STEPS, "--seed", 5, "--log", log, *wire.flags
             ) as plant:
                 assert plant.wait() == 0
-            worst.append(np.abs([row["y"] - 0.3 for row in read_csv(log)[-60:]]).max())
-    assert worst[0] < 0.05 < worst[1]
+            errors.append(np.sqrt(np.mean([(row["y"] - 0.3) ** 2 for row in read_csv(log)[-60:]])))
+    assert errors[0] < 0.4 / 4 and errors[1] > 0.4  # the set-point's last step is 0.4
 
 
 def test_a_longer_plan_bridges_more_loss(tmp_path):
