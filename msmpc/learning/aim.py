@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Matrix, Vector
+from controller.arrays import Indices, Matrix, Vector
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.design import Design, tuned_design
 from controller.synthesis.frequency import Response, Spectrum
@@ -20,6 +20,7 @@ from msmpc.learning.waves import Burst
 
 _LASTING = 1 - 5e-4  # a step fades this slowly, so that its cost is finite even with an offset
 _BAND = 8.0  # times the loop's response time: the slowest variation about which the loop needs to know
+_SLOW_FADING = 1 / 3  # the power of the frequency by which a slower error counts less, since feedback removes it
 _SLOWEST = 300.0  # steps; a response that takes longer is one that the loop does not give at all
 _ASIDE = 0.1  # the weight of an output without a set-point, whose model serves only its limits
 _HARMONICS, _PHASES = 8, 48  # odd harmonics of a square wave, and the points at which their sum is looked at
@@ -55,6 +56,7 @@ class LoopDoubt:
         excess: The mean square change that the model's error makes to the responses to set-point steps and loads, as a
             share of their cost.
         loop_gain: The largest relative standard deviation of the loop's gain, over the frequencies that matter to it.
+            At the slowest of them it counts half.
             With several inputs it is that of the determinant, which shows an error in the weakest direction.
         pace: The steps that the slowest set-point response takes, as its integrated squared error.
 
@@ -106,6 +108,7 @@ class LoopDoubt:
         self.excess = float(np.trace(self._cost))
 
         shares = np.einsum("fji,fkij->fk", feedback[band], self._errors[band])
+        shares *= np.minimum(self._frequencies[band, None] * self.pace, 1.0) ** _SLOW_FADING
         self.loop_gain = float(np.linalg.norm(shares, axis=1).max())
         self._cost += _gram(shares) / len(shares)
         for output in set(range(outputs)) - set(self._tracked.tolist()):
@@ -180,7 +183,7 @@ class LoopDoubt:
         allowed = np.r_[np.minimum(room.inputs, moves), room.outputs]
         sizes = np.min(allowed / np.maximum(peaks[:, : len(allowed)], 1e-300), axis=1)
         sizes *= sizes * np.abs(drives).max(axis=1) < 1e6  # a set-point that moves no input is no experiment
-        at, amplitudes, _ = (part[:_INFORMING] for part in self._harmonics(hold))
+        at, amplitudes, _ = self._harmonics(hold, _INFORMING)
         period = self._problem.data.period or 1.0
         seldom = np.sqrt([max((y.interval or 0.0) / period, 1.0) for y in self._problem.outputs.values()])
         acting = amplitudes[:, None, None] * self._driven[at] @ (drives.T * sizes)
@@ -194,7 +197,7 @@ class LoopDoubt:
 
     def _peaks(self, drives: Matrix, hold: int, sums: Matrix, ramped: bool) -> Matrix:
         """Return the peaks of the inputs and of these sums of outputs, under a unit wave along each drive."""
-        at, amplitudes, orders = self._harmonics(hold)
+        at, amplitudes, orders = self._harmonics(hold, _HARMONICS)
         inputs = amplitudes[:, None, None] * self._driven[at] @ drives.T
         if ramped:  # the set-points take half of each hold to switch
             by_setpoint = drives[:, : self._plant.shape[1]].any(axis=1)
@@ -206,9 +209,9 @@ class LoopDoubt:
         doubt = np.linalg.norm(sums @ self._sensitivity[at[0]] @ self._errors[at[0]] @ inputs[0], axis=0)
         return peaks.T + np.pad(_CAUTION * doubt.T, ((0, 0), (len(units), 0)))
 
-    def _harmonics(self, hold: int) -> tuple[np.ndarray, Vector, Vector]:
+    def _harmonics(self, hold: int, most: int) -> tuple[Indices, Vector, Indices]:
         """Return a unit square wave's harmonics: their places among the frequencies, their amplitudes and orders."""
-        orders = np.arange(1, min(hold, 2 * _HARMONICS) + 1, 2)
+        orders = np.arange(1, min(hold, 2 * most) + 1, 2)
         at = np.abs(np.log(self._frequencies[:, None] * hold / (np.pi * orders))).argmin(axis=0)
         return at, np.where(orders == hold, 1, 2) / (hold * np.sin(np.pi * orders / (2 * hold))), orders
 

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from msgspec import structs
 
+from controller.arrays import Mask, Vector
 from controller.daemon.worker import Worker
 from controller.decision import Decision
 from controller.problem.input_set import safe_input
@@ -131,9 +132,8 @@ class Learner:
         if self._pilot is not None:
             decision = self._piloted(self._pilot, sample, measured, steps)
         elif self._probe is not None:
-            decision = Decision(
-                self._probe.next_inputs(self._position, self._unread(_PAUSE).any()), {}, "optimal", None
-            )
+            inputs = self._probe.next_inputs(self._position, paused=bool(self._unread(_PAUSE).any()))
+            decision = Decision(inputs, {}, "optimal", None)
         else:
             decision = Decision(self._position, {}, "optimal", None, "track")
         self._last = sample, decision
@@ -203,7 +203,7 @@ class Learner:
         # The safe input may be far from here. Unless the sensors stay silent, that upset is not called for.
         return Decision(self._actuation.nearest(self._rest, self._position), {}, "fallback", None)
 
-    def _unread(self, patience: tuple[int, int]) -> np.ndarray:
+    def _unread(self, patience: tuple[int, int]) -> Mask:
         """Return whether each output has gone without a reading for so many steps and so many of its intervals."""
         if self._silent.max() <= patience[0]:
             return np.zeros(len(self._silent), dtype=bool)
@@ -303,7 +303,7 @@ class Learner:
         else:
             self._say(f"the verdict is {finished.verdict}, so the experiment goes on for as long again.")
             self._final, self._least_rows = None, 2 * self._rows.rows
-            self._earliest = self._overdue = self._least_rows
+            self._earliest = round(_RETRY * self._rows.rows)
 
     def _go_on_without(self, error: MsmpcError, was_final: bool) -> None:
         """Carry on after a job that gave nothing, and try again when the log has grown."""
@@ -311,8 +311,9 @@ class Learner:
         self._earliest, self._overdue = round(_RETRY * rows) + _LEAST_NEWS, 2 * rows + _FIRST_FIT
         if isinstance(error, WorkerError):
             self._say(f"a fit was lost, and will be tried again: {cause}.")
-            self._lost_jobs, self._earliest = self._lost_jobs + 1, rows + _LEAST_NEWS
-            self._overdue = self._earliest
+            # If it is lost again, the rows themselves may be the cause.
+            self._overdue = self._earliest = self._earliest if self._lost_jobs else rows + _LEAST_NEWS
+            self._lost_jobs += 1
             if self._lost_jobs == _MOST_LOST_JOBS:
                 self._end = Stop(f"{_MOST_LOST_JOBS} fits in a row were lost: {cause}", alarm=False)
         elif was_final:
@@ -329,7 +330,7 @@ class Learner:
     def _fences(self) -> Fences:
         return Fences.of(self._problem, np.array([own[0] for own in recent(self._rows.outputs, self._rows.rows)]))
 
-    def _usual_inputs(self, rows: int) -> np.ndarray:
+    def _usual_inputs(self, rows: int) -> Vector:
         known = zip(recent(self._rows.inputs, rows), self._position.values(), strict=True)
         return np.array([own.mean() if len(own) else now for own, now in known])
 

@@ -34,6 +34,8 @@ _KNOWN_SWING, _UNKNOWN = 0.15, 1e100  # of that room, for the first moves by a s
 _LEAST_ROOM = 6.0  # standard deviations of the noise, since no smaller response would ever be seen
 _QUICKEST = 2.0  # growth from one review to the next
 _AMPLE_MOVE, _AMPLE_SWING = 0.02, 25.0  # of the input's range, and standard deviations: enough for a first model
+# A plant that will reach a bound by itself in so many steps, and is not slowing down, cannot wait for slow growth.
+_URGENT_STEPS, _UNSLOWED, _HURRY = 150, 0.9, 2.5
 _WINDOW = 300  # readings that the test looks back
 
 
@@ -100,6 +102,7 @@ class Probe:
         growth = np.clip(self._clearance() / _NOTICED, *_HIDDEN_GROWTH)
         # Whatever moves the outputs that far may be an input that the test has missed.
         rate = 1 / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 0.5
+        rate *= _HURRY if is_urgent and self._is_ramping() else 1.0
         blind = sizes * growth ** (rate * (now - before) * np.where(suspected, _WARY, 1.0))
         shown = self._sizes_at(now - self._dead_times - round(3 * self._hold()))
         ample = (sizes >= _AMPLE_MOVE) & (swings >= _AMPLE_SWING)
@@ -110,7 +113,7 @@ class Probe:
         watched = now - self._seen_at >= 3 * self._hold()
         sized = watched & (ample | (use > 0.5) | (shown >= _WIDEST))
         overdue = self.steps > 2 * (self._seen_at.min() - self._history[0][0]) + self._hidden
-        self.ready = bool(sized.all() or (sized.any() and overdue) or (is_urgent and seen.all()))
+        self.ready = bool(sized.all() or (sized.any() and overdue) or (is_urgent and seen.all() and self._is_ramping()))
 
     def _begin(self) -> bool:
         """Measure the noise and choose the first moves, once every output has been read a few times."""
@@ -181,6 +184,14 @@ class Probe:
         self._seen_at[first], self.seen = now, self.seen | new
         return np.asarray((clarity > _SUSPECTED).any(axis=0) & ~self.seen.any(axis=0))
 
+    def _is_ramping(self) -> bool:
+        """Return whether an output moves as fast as ever, which one that is only settling does not."""
+        for own, noise in zip(recent(self._rows.outputs[self._first :], _WINDOW), self._noise, strict=True):
+            early, late = np.diff([part.mean() for part in np.array_split(own, 3)]) if len(own) > 2 else (0.0, 0.0)
+            if abs(early) > _NOTICED * noise and late / early > _UNSLOWED:
+                return True
+        return False
+
     def _sizes_at(self, steps: Indices) -> Vector:
         """Return each input's size at its own step."""
         places = np.searchsorted([step for step, _ in self._history], steps, side="right") - 1
@@ -215,7 +226,9 @@ class Probe:
         swings = np.maximum(swings - 3 * self._noise, 2 * self._noise)
         fences = self._fences
         use = np.max(np.abs(fences.sums) @ swings / np.maximum(_SWING * self._rooms(levels), 1e-300), initial=1e-9)
-        is_urgent = (fences.distances(levels + 2 * steps * slopes) < 0) & (fences.distances(levels) > 0)
+        is_urgent = (
+            fences.distances(levels + _URGENT_STEPS * slopes * (np.abs(slopes) * steps > _NOTICED * self._noise)) < 0
+        ) & (fences.distances(levels) > 0)
         answering = self.seen.any(axis=1)
         ratios = swings[answering] / np.maximum(self._noise[answering], 1e-300)
         return float(use), float(ratios.min()) if len(ratios) else 0.0, bool(is_urgent.any())

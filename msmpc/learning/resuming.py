@@ -40,6 +40,9 @@ class EarlierLog:
             content = path.read_bytes()
         except OSError as error:
             raise InputError(f"{path}: cannot read the log ({error.strerror}). {_OTHER_NAME}") from None
+        if not content:  # as a program leaves it that was killed before its first row
+            path.unlink()
+            return None
         whole = content[: content.rfind(b"\n") + 1]
         lines = csv.reader(io.StringIO(whole.decode("utf-8-sig", "replace"), newline=""))
         names, outputs = column_names(problem), len(problem.outputs)

@@ -8,7 +8,7 @@ from msgspec import structs
 
 from controller.arrays import Matrix, Vector
 from controller.data.log import Log
-from controller.problem.tables import Problem
+from controller.problem.tables import Disturbance, Output, Problem
 from protocol.process.csvlog import AGE
 
 
@@ -81,7 +81,7 @@ class Rows:
 
 def believed(problem: Problem, measured: Mapping[str, float]) -> list[float]:
     """Return the readings of the outputs and then the disturbances, with NaN for one that is missing or not valid."""
-    signals = [*problem.outputs.items(), *problem.disturbances.items()]
+    signals: list[tuple[str, Output | Disturbance]] = [*problem.outputs.items(), *problem.disturbances.items()]
     ranges = ((measured.get(name, nan), *(signal.valid or (-1e300, 1e300))) for name, signal in signals)
     return [value if low <= value <= high else nan for value, low, high in ranges]
 

@@ -95,7 +95,7 @@ CASES: dict[str, Awkward] = {
     "near_limit": Awkward(_OVEN, [band(setpoint=48, above=0.2)]),
     "beyond_limit": Awkward(_OVEN, [{"min": 60, "max": 70, "setpoint": 65, "shutdown": 75}], start=0.0),
     "settling": Awkward(_OVEN, [band()], load=7.0),
-    "filling": Awkward(_LEVEL, [band(10)], load=4.0),
+    "filling": Awkward(_LEVEL, [band(10)], load=9.0),
     "late_level": Awkward([[(0.05, (inf,), 25.0)]], [band(10)], wander=0.1),
     "slew": Awkward(_OVEN, [band()], [{"max_move": 0.5}]),
     "on_off": Awkward(_OVEN, [{"setpoint": 65, "max": 72, "shutdown": 80}], [{"levels": [0, 100]}], start=0.0),

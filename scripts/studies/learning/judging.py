@@ -8,7 +8,7 @@ from msgspec import structs
 import msmpc
 from controller.assess.gains import PlantResponses
 from controller.runtime.closed_loop import closed_loop
-from controller.synthesis.design import assemble
+from controller.synthesis.design import Design, assemble
 from msmpc.designing import as_problem
 from scripts.studies.lab.loops import Runaway, columns
 from scripts.studies.learning.plants import Subject
@@ -25,7 +25,7 @@ class Yardstick:
     def __init__(self, subject: Subject, cache: Path | None) -> None:
         self._subject = subject
         if cache is None or not cache.exists():
-            self.ideal = msmpc.design(subject.problem(), subject.ideal_log())
+            self.ideal: Design = msmpc.design(subject.problem(), subject.ideal_log())
             if cache is not None:
                 cache.parent.mkdir(parents=True, exist_ok=True)
                 msmpc.save_design(self.ideal, cache)
@@ -33,18 +33,22 @@ class Yardstick:
             self.ideal = assemble(as_problem(subject.problem()), msmpc.load_design(cache).identified)
         self._least = self._cost(self.ideal)
 
-    def ratio(self, design: msmpc.Design) -> float:
-        """Return a design's cost over the ideal one's. With several outputs, both get the same weights on them."""
-        if len(design.problem.outputs) > 1:
-            problem, weights = as_problem(self._subject.problem()), self.ideal.problem.outputs
+    def ratio(self, design: Design, same_moves: bool = False) -> float:
+        """Return a design's cost over the ideal one's. With several outputs, both get the same weights on them.
+
+        Each design tunes its own move weights, unless it is given the ``same_moves`` as the ideal one.
+        """
+        if len(design.problem.outputs) > 1 or same_moves:
+            problem, ideal = as_problem(self._subject.problem()), self.ideal.problem
             outputs = {
-                name: structs.replace(design.problem.outputs[name], weight=weights[name].weight)
-                for name in problem.outputs
+                name: structs.replace(y, weight=ideal.outputs[name].weight)
+                for name, y in design.problem.outputs.items()
             }
-            design = assemble(structs.replace(problem, outputs=outputs), design.identified)
+            inputs = ideal.inputs if same_moves else problem.inputs
+            design = assemble(structs.replace(problem, inputs=inputs, outputs=outputs), design.identified)
         return self._cost(design) / self._least
 
-    def _cost(self, design: msmpc.Design) -> float:
+    def _cost(self, design: Design) -> float:
         subject, problem = self._subject, self.ideal.problem
         steps = [sign * step for step in np.diag(_STEP * subject.room) for sign in (1, 0, -1, 0)]
         aims = np.repeat([0 * steps[0]] * 2 + steps, subject.settling, axis=0) + list(subject.setpoints.values())
@@ -62,7 +66,7 @@ class Yardstick:
         return float(errors + moves)
 
 
-def determinant(design: msmpc.Design) -> float:
+def determinant(design: Design) -> float:
     """Return the determinant of a design's steady gains, in the user's units."""
     responses = PlantResponses.of(design.identified)
     return float(np.linalg.det(responses.gains * responses.units))

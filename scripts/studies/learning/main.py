@@ -62,6 +62,8 @@ def _benchmark(name: str, seed: int, cache: Path | None, costed: bool, savings: 
         if session.design is not None and costed:
             yardstick = Yardstick(subject, cache and cache / f"{name}-{seed}.npz")
             cost = yardstick.ratio(session.design)
+            if cost > MOST_COST:  # two tunings of much the same model can be far apart
+                more += f"  {yardstick.ratio(session.design, same_moves=True):.3f} with the ideal design's move weights"
             if savings is not None and subject.starts_at_setpoints:
                 savings.append(steps_of_excite(subject, yardstick, session.rows.rows, cost, excursion, seed))
                 more += f"  `excite` needs {savings[-1]:g} times the steps"

@@ -1,7 +1,7 @@
 """The plants that are learned, each with a problem that has only signals, bounds and limits, and an ideal log."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -113,7 +113,7 @@ def _shell(seed: int) -> Subject:
         *from_channels(rows, 240.0), 240.0, vary(0.003), np.full(3, vary(0.005)), 0.06, 0.5, 120, 7, 3
     )
     subject = _linear(system, seed)
-    return Subject(**vars(subject) | {"room": np.full(3, 0.5)})
+    return replace(subject, room=np.full(3, 0.5))
 
 
 def _skogestad(seed: int) -> Subject:
@@ -123,7 +123,7 @@ def _skogestad(seed: int) -> Subject:
     system = LinearSystem(*from_channels(rows, 120.0), 120.0, vary(3e-4), np.full(2, vary(0.02)), 0.01, 1.0, 200, 0, 2)
     levels = 0.3 * random_steps(np.random.default_rng([seed, 0]), ROWS, 2, 60) @ np.linalg.inv(SKOGESTAD).T
     subject = _linear(system, seed, system.simulate(lambda k, _: levels[k], *system.noise(ROWS, [seed, 1])))
-    return Subject(**vars(subject) | {"room": np.full(2, 0.5)})
+    return replace(subject, room=np.full(2, 0.5))
 
 
 def _tclab(seed: int) -> Subject:

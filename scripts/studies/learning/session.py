@@ -56,7 +56,7 @@ def learn(
     """Learn a plant in lockstep, for at most so many steps. The plant is in track while ``own_law`` gives inputs."""
     rows, period, end = Rows(problem), problem.data.period or 1.0, None
     with TemporaryDirectory() as folder:
-        learner = Learner(problem, rows, jobs or InProcess(), Path(folder), **{"trials": 0} | options)
+        learner = Learner(problem, rows, jobs or InProcess(), Path(folder), trials=0, **options)
         for k in range(steps):
             own = own_law(k)
             sample = Sample("", k, k * period, period, dict(plant.measured), dict(plant.applied), lockstep=True)
