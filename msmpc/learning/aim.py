@@ -149,6 +149,11 @@ class LoopDoubt:
         burst = next(one for one in bursts if one.peaks[name] >= _FAR * max(one.peaks[name] for one in bursts))
         return structs.replace(burst, ramp=burst.hold // 2)
 
+    def along(self, room: Room, moves: Vector, hold: int) -> Burst:
+        """Return one cycle of dither in this direction of the inputs, as large as the room allows."""
+        drive = np.pad(moves / self._found.drives.std[: len(moves)], (self._plant.shape[1], 0))
+        return self._burst(self._waves(drive[None], hold, room)[0], 2 * hold)
+
     def _holds(self, steps: int) -> list[int]:
         problem, period = self._problem, self._problem.data.period or 1.0
         seconds = [min(y.interval or 0.0 for y in problem.outputs.values())]

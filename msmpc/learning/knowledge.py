@@ -1,5 +1,7 @@
 """What a design's model knows of its plant, in a process engineer's terms."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from controller.assess.gains import QUANTILE, PlantResponses
@@ -36,5 +38,9 @@ def least_known(design: Design) -> str:
     weakest = weakest_direction(design.problem, PlantResponses.of(design.identified))
     if weakest is None or len(weakest.moves) < 2 or weakest.relative_error < GOOD_ENOUGH:
         return ""
-    moves = listed(f"{quoted(name)} by {move:+.2g}" for name, move in weakest.moves.items())
-    return f", most of all for a move of {moves}"
+    return f", most of all for {spelled_move(weakest.moves)}"
+
+
+def spelled_move(moves: Mapping[str, float]) -> str:
+    """Return a move of several inputs together as a phrase."""
+    return "a move of " + listed(f"{quoted(name)} by {move:+.2g}" for name, move in moves.items())

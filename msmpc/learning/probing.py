@@ -26,12 +26,13 @@ _STRONGEST = 300.0  # times the room of an output: the largest effect of an inpu
 _FIRST_MOVES = 3e-5, 1e-3  # the least and the most, as shares of an input's range
 _FIRST_DUTY = 0.02  # the same for an input with levels, which can only be moved for a share of the time
 _HIDDEN_STEPS, _HIDDEN_SHARE = 35.0, 0.8  # the dead time that is allowed for: these steps, and this share of all so far
-_HIDDEN_GROWTH = 4.0, 40.0  # the least and the most by which moves grow in that time
+_HIDDEN_GROWTH = 5.0, 40.0  # the least and the most by which moves grow in that time
 _FIRST_HOLD, _HOLD_SHARE, _LONGEST_HOLD = 2.0, 0.08, 0.2  # steps, and shares of all steps so far
 _WIDEST = 0.25  # of an input's range. Beyond it the doublets grow longer instead
 _SWING = 0.5  # of an output's room, to which the height of a response that has been seen is brought
 _KNOWN_SWING, _UNKNOWN = 0.15, 1e100  # of that room, for the first moves by a stated gain; and one that is not stated
-_LEAST_ROOM = 6.0  # standard deviations of the noise, since no smaller response would ever be seen
+# A limit leaves at least so many noises of room, and so many of the output's own swings, or no response would be seen.
+_LEAST_ROOM, _LEAST_SWINGS = 6.0, 1.5
 _QUICKEST = 2.0  # growth from one review to the next
 _AMPLE_MOVE, _AMPLE_SWING = 0.02, 25.0  # of the input's range, and standard deviations: enough for a first model
 # A plant that will reach a bound by itself in so many steps, and is not slowing down, cannot wait for slow growth.
@@ -61,6 +62,8 @@ class Probe:
         self._noise, self._least = np.zeros(len(problem.outputs)), np.zeros(count)
         self._dead_times, self._seen_at = np.zeros(count, dtype=np.int64), np.full(count, np.inf)
         self._history: list[tuple[int, Vector]] = []  # each review's step, and the sizes from then on
+        self._unforced: list[tuple[int, Vector]] = []  # the same for the outputs' swings, until a move has shown
+        self._own_swings = self._noise
         self._interval, self._hidden, self._due = 1.0, _HIDDEN_STEPS, LISTENING_STEPS
 
     @property
@@ -101,7 +104,7 @@ class Probe:
         seen, (before, sizes) = self.seen.any(axis=0), self._history[-1]
         growth = np.clip(self._clearance() / _NOTICED, *_HIDDEN_GROWTH)
         # Whatever moves the outputs that far may be an input that the test has missed.
-        rate = 1 / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 0.5
+        rate = 1 / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 2
         rate *= _HURRY if is_urgent and self._is_ramping() else 1.0
         blind = sizes * growth ** (rate * (now - before) * np.where(suspected, _WARY, 1.0))
         shown = self._sizes_at(now - self._dead_times - round(3 * self._hold()))
@@ -145,7 +148,7 @@ class Probe:
             if pair.drive < count and pair.gain and pair.gain.bounded and not pair.integrating:
                 gains[pair.output, pair.drive] = np.abs(pair.gain).max()
         rooms = self._rooms(np.array([own.mean() for own in recent(self._rows.outputs, 4)]))[:, None]
-        effects = np.abs(self._fences.sums) @ gains * (self._high - self._low) / np.maximum(rooms, 1e-100)
+        effects = np.abs(self._fences.sums) @ gains * (self._high - self._low) / rooms
         return _KNOWN_SWING / count / effects.max(axis=0, initial=_KNOWN_SWING / _AMPLE_MOVE) * (len(rooms) > 0)
 
     def _hold(self) -> float:
@@ -200,7 +203,9 @@ class Probe:
     def _rooms(self, level: Vector) -> Vector:
         """Return how far each bound lets the outputs move from here. One that is already broken may get no worse."""
         assert self._fences is not None
-        return np.maximum(np.abs(self._fences.distances(level)), _LEAST_ROOM * self._fences.deviations(self._noise))
+        least = np.maximum(_LEAST_ROOM * self._noise, _LEAST_SWINGS * self._own_swings)
+        floors = self._fences.deviations(least) * (self._fences.probabilities < 1)
+        return np.maximum(np.abs(self._fences.distances(level)), floors + 1e-100)
 
     def _clearance(self) -> float:
         """Return the least room, in standard deviations of the noise."""
@@ -223,9 +228,14 @@ class Probe:
             slopes[i], levels[i] = line = np.polyfit(at - len(values), values[at], 1)
             # Once an output answers, its trend may be the inputs' doing too.
             swings[i] = np.ptp(values[at] - np.polyval(line, at - len(values)) * ~self.seen[i].any())
-        swings = np.maximum(swings - 3 * self._noise, 2 * self._noise)
+        if not self.seen.any():
+            self._unforced.append((len(outputs), swings))
+        # What the plant did before any move showed is not the moves' doing.
+        before = min(self._seen_at.min(), len(outputs)) - self._dead_times.max() - steps
+        self._own_swings = np.max([3 * self._noise, *(own for step, own in self._unforced if step <= before)], axis=0)
+        swings = np.sqrt(np.maximum(swings**2 - self._own_swings**2, self._own_swings**2 / 4))
         fences = self._fences
-        use = np.max(np.abs(fences.sums) @ swings / np.maximum(_SWING * self._rooms(levels), 1e-300), initial=1e-9)
+        use = np.max(np.abs(fences.sums) @ swings / (_SWING * self._rooms(levels)), initial=1e-9)
         is_urgent = (
             fences.distances(levels + _URGENT_STEPS * slopes * (np.abs(slopes) * steps > _NOTICED * self._noise)) < 0
         ) & (fences.distances(levels) > 0)

@@ -13,6 +13,8 @@ from msgspec import Struct, structs
 from scipy.optimize import lsq_linear
 
 from controller.arrays import Matrix, Vector
+from controller.assess.gains import PlantResponses
+from controller.assess.weakest_direction import weakest_direction
 from controller.data.load import read_whole
 from controller.data.log import Log
 from controller.problem.checks import log_patterns
@@ -24,7 +26,7 @@ from controller.synthesis.effects import clarity
 from controller.wording import listed, quoted
 from msmpc.learning.aim import LoopDoubt, Room
 from msmpc.learning.fences import Fences, input_range
-from msmpc.learning.knowledge import described, least_known
+from msmpc.learning.knowledge import described, least_known, spelled_move
 from msmpc.learning.rows import evidence, recent
 from msmpc.learning.waves import Burst
 from protocol.errors import InputError
@@ -39,6 +41,7 @@ _WIDEST, _ONE_SIDED = 0.2, 0.1  # of an input's range: the largest wave, and the
 _TRUST = 4.0  # times the range that an input has covered: as far as a round may take it
 _FOR_WAVES = 0.6  # of that; feedback needs the rest
 _EXPLORED = 2.0  # a signal has covered enough of its room once a wave could only be so many times as large
+_UNCLEAR, _BRIEF = 0.4, 0.05  # an effect's interval over its size; and a share of the rows that covers no range
 _LEAKING = 1e-3  # a step: what makes an integrator's steady gain finite
 # A model is good enough with this little excess cost, error of the loop's gain, and back-off for its uncertainty.
 ENOUGH_EXCESS, ENOUGH_GAIN = 0.02, 0.1
@@ -189,6 +192,8 @@ class _Planner:
         shortfalls = {lack: float(shortfall / lenience) for lack, shortfall in self._shortfalls().items()}
         steps = max(_SHORTEST_ROUND, 4 * self._pace)
         survey = [doubt.survey(self._room, name, longest) for name in unexplored]
+        weak = None if passive else self._weak_direction(longest)
+        survey += [] if weak is None else [doubt.along(self._room, weak, longest)]
         if not survey:
             # The variances fall as the information grows, so the share that a doubling leaves tells what is needed.
             left = min(doubt.aimed(self._room, max(rows, steps))[1], 0.9)
@@ -199,6 +204,8 @@ class _Planner:
             lacks.append("there are too few readings to check the model")
         if unexplored:
             lacks.append(f"{listed(map(quoted, unexplored))} could move much further than so far")
+        if weak is not None:
+            lacks.append(f"the effect of {spelled_move(dict(zip(problem.inputs, weak, strict=True)))} is not clear")
         if not passive and (away := self._away()):
             lacks.append(f"the log does not reach the set-point of {listed(away)}")
         worst = max(*shortfalls.values(), 1 + self._missing_rows(), 1.0) * (2.0 if survey else 1.0)
@@ -224,6 +231,23 @@ class _Planner:
         covered = dict(zip(names, _EXPLORED * (found.signals.high - found.signals.low) / 2, strict=True))
         chosen = [*compress(problem.outputs, self._tracked), *compress(problem.inputs, clarity(found).max(0) < _PLAIN)]
         return [name for name in chosen if self._doubt.survey(self._full, name, longest).peaks[name] > covered[name]]
+
+    def _weak_direction(self, hold: int) -> Vector | None:
+        """Return the direction of the inputs whose effect is least clear, if they could go much further along it.
+
+        A model that has seen no effect there has no parameter for one, so its own uncertainty would never ask for it.
+        """
+        problem, span = self._design.problem, self._high - self._low
+        if min(len(span), self._tracked.sum()) < 2:
+            return None
+        weakest = weakest_direction(problem, PlantResponses.of(self._design.identified))
+        if weakest is None or weakest.relative_error < _UNCLEAR or not any(weakest.moves.values()):
+            return None
+        dither = self._doubt.along(self._full, np.array(list(weakest.moves.values())), hold).dither
+        moves = np.array([dither.get(name, 0.0) for name in problem.inputs])
+        shares = self._log.drives[:, : len(span)] / span @ (moves / span) / (np.sum((moves / span) ** 2) + 1e-300)
+        low, high = np.nanquantile(shares, [_BRIEF, 1 - _BRIEF])
+        return moves if moves.any() and _EXPLORED * (high - low) / 2 < 1 else None
 
     def _away(self) -> list[str]:
         """Return the outputs whose next centre lies outside all that the log has seen."""

@@ -56,6 +56,11 @@ def test_a_known_dead_time_slows_the_probe_enough_for_it():
     assert np.abs(np.array(probed(spec, problem=problem).truth) - 50).max() < 5
 
 
+def test_a_plant_that_ramps_towards_its_limit_is_probed_in_time():
+    plant = probed(CASES["filling"])
+    assert 52 < plant.truth[plant.probed_steps] < 58
+
+
 def test_a_known_gain_shortens_the_probe():
     spec = CASES["gaps"]
     problem = spec.problem([{"input": "u0", "output": "y0", "gain": [0.2, 0.8]}])
