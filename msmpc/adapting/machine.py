@@ -29,6 +29,7 @@ TRIES = 3  # at a design from one dither, each after another batch of rows
 LOUDER = 5.0  # the most by which the dither grows after a try
 LONGEST_REST = 256  # batches. The rest after a failure doubles with each one in a row, up to this
 WORSE = 2.0  # times the mean square error before a change-over, from which poor control is the new design's fault
+_EXCUSED = 2  # interruptions in a row that do not count as failures
 _ATTENTIVE = 5  # steps between two checks that the dither may go on
 _REMEMBERED = 20  # windows for which one sign of a change waits for a second
 _SELDOM = 4  # while the controller finds its model healthy, only one look in so many is taken
@@ -108,15 +109,17 @@ class Adapter:
         """Adapt without end. Closing the generator ends its dither."""
         try:
             yield from self._take_pace()
-            change, rest = None, self._rest()
+            change, rest, interruptions = None, self._rest(), 0
             while True:
                 change = yield from self._await_start(change, self._rows.end + rest)
                 try:
                     yield from self._attempt(change)
-                    change, self.failures, rest = None, 0, 0
+                    change, self.failures, rest, interruptions = None, 0, 0, 0
                 except _Setback as setback:
-                    self.failures += not setback.interrupted
-                    rest, change = 0 if setback.interrupted else self._rest(), None if setback.doubted else change
+                    interruptions += setback.interrupted
+                    has_failed = not setback.interrupted or interruptions > _EXCUSED
+                    self.failures += has_failed
+                    rest, change = self._rest() if has_failed else 0, None if setback.doubted else change
                     again = f" No new attempt begins for {rest:,} steps." * bool(rest)
                     self._loop.announce(setback.event, setback.reason + again)
                 self._end_dither()

@@ -16,7 +16,8 @@ AT_BOUND = 1e-6  # of an input's range
 ASTRAY = 0.01  # of its range: an actuator that stays further than this from its commands is stuck or clipped
 _CREEPING = 0.02  # of that distance: one that closes more of it in a step is only slow
 _COMMANDS = 3  # a read-back may lie anywhere among so many recent commands
-_SKIPPED = 5  # steps without a sample that the rows can bridge
+_SKIPPED = 50  # steps without a sample that the rows can bridge
+_GUESSED = 3  # and those over which the inputs are taken to have been as they are at the end
 _UNREAD = 10  # steps beyond three intervals without a reading, after which a sensor counts as failed
 
 
@@ -25,7 +26,7 @@ class Rows(Struct, frozen=True):
 
     drives: Matrix  # the inputs that acted, and then the disturbances
     outputs: Matrix  # each reading stands in the row that it describes; NaN where there is none
-    saturated: Mask  # the loop was open: too many inputs were at their bounds, or one did not follow its command
+    saturated: Mask  # the loop was open: inputs were at their bounds, did not follow their commands, or got none
 
 
 class Recorder:
@@ -108,7 +109,7 @@ class Recorder:
             value if (value := step.applied.get(name)) is not None and isfinite(value) else last.inputs[name]
             for name in self._inputs
         ]
-        saturated, self._acted = self._is_saturated(acted, bounds), acted
+        saturated, self._acted = steps > _GUESSED or self._is_saturated(acted, bounds), acted
         for _ in range(steps - 1):
             self._values[self.end % MOST_ROWS] = nan
             self.end += 1
@@ -135,6 +136,9 @@ class Recorder:
             value, (row, before) = _reading(step, name), self._read.setdefault(name, (self.end, nan))
             interval = (output.interval or 0.0) / self._period
             is_repeat = value == before and name not in step.age and self.end - row < 1.25 * interval
+            if name in step.frozen:  # a coarse sensor may seem so for a moment, so this is a fault only if it lasts
+                self._forget_repeats(column, value)
+                value = nan
             if isfinite(value) and not is_repeat:
                 self._read[name] = self.end, value
                 age = round(step.age.get(name, output.age or 0.0) / self._period)
@@ -144,6 +148,12 @@ class Recorder:
                 complaint = "a sensor gave no usable reading"
         return complaint
 
+    def _forget_repeats(self, column: int, value: float) -> None:
+        row = self.end - 1
+        while row >= max(self.sound_from, self.end - MOST_ROWS) and self._values[row % MOST_ROWS, column] == value:
+            self._values[row % MOST_ROWS, column] = nan
+            row -= 1
+
 
 def _reading(step: Step, name: str) -> float:
     value = step.measured.get(name)
@@ -152,7 +162,7 @@ def _reading(step: Step, name: str) -> float:
 
 def _fault(step: Step) -> str:
     """Say what is wrong at this step, or return an empty text."""
-    if step.frozen or step.lost or step.distrusted:
+    if step.lost or step.distrusted:
         return "a sensor has failed"
     if step.readbacks:
         return "a read-back is stuck"

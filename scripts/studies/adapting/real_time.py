@@ -24,6 +24,11 @@ def megabytes(pid: int) -> float:
     return int(re.findall(r"VmRSS:\s*(\d+)", Path(f"/proc/{pid}/status").read_text())[0]) / 1024
 
 
+def children(pid: int) -> list[int]:
+    """Return the processes that any thread of this one has started."""
+    return [int(child) for task in Path(f"/proc/{pid}/task").glob("*/children") for child in task.read_text().split()]
+
+
 def main(parser: ArgumentParser) -> bool:
     parser.add_argument("--redesigns", type=at_least(1), default=4)
     parser.add_argument(
@@ -51,7 +56,8 @@ def main(parser: ArgumentParser) -> bool:
                 lost += step > _JOINING and link.source != "command"
                 if step % 100 == 0 and run.stderr.count("adaptation, confirmed") > len(sizes):
                     sizes.append(megabytes(run.popen.pid))
-                    print(f"redesign {len(sizes):2} by step {k:6}: {sizes[-1]:.1f} MB, {lost} steps lost", flush=True)
+                    memory = f"{sizes[-1]:.1f} MB, and {sum(map(megabytes, children(run.popen.pid))):.0f} in the worker"
+                    print(f"redesign {len(sizes):2} by step {k:6}: {memory}; {lost} steps lost", flush=True)
                     plant.alterations[step + 1] = Alteration(1.0 if len(sizes) % 2 else 3.0)
                 if len(sizes) == options.redesigns:
                     break

@@ -144,6 +144,13 @@ def test_an_upset_stops_the_dither_and_nothing_is_learned_until_it_is_over(upset
     assert loop.learned[0].outputs[0, 0] >= 1e-6 * over and not loop.learned[0].saturated.any()
 
 
+def test_a_fault_that_keeps_coming_back_gets_ever_less_dither():
+    loop = Script()
+    for _ in range(60):
+        loop.steps(60).steps(1, status="safe")
+    assert 4 < loop.events.count("exciting") < 12
+
+
 def test_the_operator_s_dither_is_left_alone_and_the_operator_can_end_ours():
     loop = Script()
     loop.dither = theirs = object()

@@ -40,7 +40,7 @@ def test_a_row_has_the_input_that_acted_after_its_reading():
 @pytest.mark.parametrize(
     ("fields", "by_fault"),
     [
-        *(({key: ("y",)}, True) for key in ("frozen", "lost", "readbacks")),
+        *(({key: ("y",)}, True) for key in ("lost", "readbacks")),
         ({"distrusted": {"y": "low"}}, True),
         ({"status": "safe"}, True),
         ({"mode": "track"}, False),
@@ -52,9 +52,22 @@ def test_no_row_up_to_a_fault_or_to_the_operator_s_driving_is_given_out(fields, 
     assert (recorder.rows(0).outputs.ravel().tolist(), recorder.by_fault) == ([6.0, 7.0], by_fault)
 
 
+def test_a_frozen_reading_is_forgotten_from_its_first_repeat_and_is_a_fault_if_it_lasts():
+    def frozen_until(end):
+        return recorded(step(k, 2.0 if 2 <= k < end else k, frozen=("y",) * (5 <= k < end)) for k in range(end + 1))
+
+    np.testing.assert_array_equal(frozen_until(7).rows(0).outputs.ravel(), [0, 1, *[np.nan] * 5, 7])
+    assert frozen_until(30).rows(0).outputs.ravel().tolist() == [30]
+
+
+def test_a_stall_costs_only_its_own_rows():
+    recorder = recorded(step(k + 20 * (k >= 4)) for k in range(8))
+    assert (recorder.sound_from, recorder.end, recorder.usable(0)) == (0, 28, 6)
+
+
 def test_a_long_silence_and_a_gap_interrupt_the_rows():
     assert recorded(step(k, None if 3 < k < 20 else 1.0) for k in range(25)).sound_from == 20
-    assert recorded(step(k + 50 * (k >= 4)) for k in range(8)).sound_from == 4
+    assert recorded(step(k + 500 * (k >= 4)) for k in range(8)).sound_from == 4
 
 
 def test_saturation_is_a_bound_in_force_or_an_actuator_that_stays_away_from_its_command():
