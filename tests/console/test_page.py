@@ -5,11 +5,12 @@ import re
 import shutil
 import signal
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import pytest
 from playwright.sync_api import expect
 
+from controller.daemon.operator.messages import AdaptationStatus, Proposal, ProposedResponse
 from controller.storage.designfile import save_design
 from scripts.studies.console.browsing import addresses, chromium
 from scripts.studies.lab.processes import PATIENCE, Process, free_port, private_wire, wait_until
@@ -156,14 +157,19 @@ def test_the_demos_upsets_reach_the_plant_and_a_viewer_sees_them_but_has_no_cont
         expect(viewer.get_by_role("alert")).not_to_contain_text("no reading")
 
 
-def test_stale_values_say_so_and_the_page_recovers_from_a_restart_of_either_process(browser):
+def test_the_page_shows_a_proposal_marks_stale_values_and_recovers_from_a_restart_of_either_process(browser):
     with private_wire() as wire:
         command = ("console", "--operator", operator_address(wire), "--listen", free_port())
         with Process(*command) as console, opened(browser, addresses(console)[0]) as page:
             banner, value = page.get_by_role("alert"), row(page, "T").locator("b")
             expect(banner).to_contain_text("No controller answers")
-            with stepping_oven(wire=wire):
+            with stepping_oven(wire=wire, adapt=lambda _: nullcontext(Proposing())):
                 expect(row(page, "T")).to_contain_text("Normal")
+                button(page, "Compare").click()
+                expect(region(page, "Adaptation")).to_contain_text(re.compile(r"<b>new.npz.*31 %.*1.00, proposed 1.70"))
+                button(page, "Reject").click()
+                confirm(page)
+                expect(banner).not_to_contain_text("proposed")
             expect(banner).to_contain_text("The controller is silent")
             expect(row(page, "T")).to_contain_text("Stale")
             with stepping_oven(wire=wire) as loop:
@@ -180,6 +186,28 @@ def test_stale_values_say_so_and_the_page_recovers_from_a_restart_of_either_proc
                     confirm(page)
                 assert loop.operator.status().setpoints["T"].value == 0.2
                 assert {command["status"] for command in loop.oven.commands} <= {"optimal", "fallback"}
+
+
+class Proposing:
+    """Stands in for `run --adapt`, with a proposal that waits until it is rejected."""
+
+    def __init__(self):
+        response = ProposedResponse("heat", "T", [0.0, 1.0, 2.0], [0.0, 0.6, 1.0], [0.0, 1.0, 1.7])
+        self.proposal = Proposal("<b>new.npz", "f", "good", "pass", 0.31, [response])
+
+    def keep_house(self):
+        return False
+
+    def status(self):
+        return AdaptationStatus("propose", "proposed" if self.proposal else "watching", False, None, self.proposal)
+
+    def proposed(self):
+        return None
+
+    def reject(self):
+        self.proposal = None
+        yield
+        return []
 
 
 def test_names_stay_text_and_a_log_zooms_and_is_explained(browser, tmp_path):

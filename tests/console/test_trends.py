@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from controller.daemon.operator.messages import SignalStatus
-from controller.runlog import Change, encode_line, find_runs
+from controller.runlog import Change, Checkpoint, encode_line, find_runs
 from msmpc.console.trends import cursor, logged
 from msmpc.console.trends.chart import chart_data
 from msmpc.console.trends.envelope import History
@@ -15,7 +15,7 @@ from msmpc.console.trends.live import LiveTrends
 from msmpc.console.trends.logged import LoggedTrends
 from msmpc.reports.run.data import load_run
 from protocol.errors import InputError
-from tests.runlogs import ODD_NAMES, WIDE, header, rough_steps, step, write_run
+from tests.runlogs import ODD_NAMES, TANK, WIDE, header, rough_steps, step, write_run
 
 LEVEL = [("value", "level")]
 
@@ -69,6 +69,18 @@ def test_a_log_gives_the_columns_that_the_report_reads(tmp_path):
     texts = [event.text for event in trends.events]
     assert texts.count("The plant restarted") == 2
     assert {f"{name}.max = 0.7", f"{name}.max back to its default", "No readings: safe input"} <= set(texts)
+
+
+def test_a_reload_may_add_a_signal_of_any_name(tmp_path):
+    name = 'a "quoted\\ name'
+    problem = header(TANK | {"disturbances": {name: {}}}).problem
+    steps = [step(n, measured={"level": 0.5} | ({name: n} if n >= 60 else {})) for n in range(200)]
+    steps[60].checkpoint = Checkpoint(design="new", problem=problem, reloaded=True)
+    trends = read(write_run(tmp_path / "run.jsonl", steps))
+    np.testing.assert_array_equal(
+        trends.window(0, 200, [("value", name)]).high[:, 0], [np.nan] * 60 + [*range(60, 200)]
+    )
+    assert [(event.tick, event.text) for event in trends.events] == [(60, "A new design took over")]
 
 
 def test_a_spike_shows_at_every_zoom_and_an_old_stretch_comes_back_step_by_step(tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ class Poller:
         self.answered = threading.Event()
         self.trends = LiveTrends()
         self._client, self._log_is_current, self._complaint = client, False, ""
+        self._shape: tuple[float, set[str]] | None = None
         self._expected = 0  # the steps that the log should have by now
 
     def poll(self, stop: threading.Event) -> None:
@@ -61,11 +62,11 @@ class Poller:
     def _poll_once(self, due: float) -> None:
         if (status := self._client.status(_WAIT_SECONDS)) is None:
             return
-        now = monotonic()
-        if self.heard is not None and _shape(self.heard[0]) != _shape(status):
-            self.trends = LiveTrends()
+        if self._shape != (shape := _shape(status)):
+            self.trends, self._shape = LiveTrends(), shape
         self._fetch_steps(status, due)
-        self.heard = status, now
+        if self.heard is None or self.heard[1] < due - POLL_SECONDS:  # or else a change has brought a newer one
+            self.heard = status, monotonic()
         self.answered.set()
 
     def _fetch_steps(self, status: DaemonStatus, due: float) -> None:

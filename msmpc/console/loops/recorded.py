@@ -29,6 +29,7 @@ from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.design import Design
 from msmpc.console.loops.loop import turn
 from msmpc.console.trends.columns import NUMBER
+from msmpc.console.trends.cursor import Batch
 from msmpc.console.trends.logged import LoggedTrends
 from msmpc.console.view.notices import Notice
 from msmpc.console.view.page import loop_view
@@ -77,12 +78,13 @@ class RecordedLoop:
         self.trends, self._log = LoggedTrends(log, CAPACITY), log
         self._explainer, self._explaining = LogExplainer(log, design_of), threading.Lock()
         size, timing = sum(map(os.path.getsize, log.headers)), _Timing()
+        batch = None
         for batch in self.trends.read_on():
-            timing.add(batch.steps)
+            timing.add(batch)
             progress(self.trends.cursor.bytes_read / size)
-        if (last := self.trends.cursor.last_step()) is None:
+        if batch is None or not (ending := batch.whole_steps()):
             raise InputError(f"{log.path}: the log has no steps. Give one of a run that the plant's samples reached.")
-        self._status = self._last_status(last, timing)
+        self._status = self._last_status(ending[-1], timing)
         self._view = {"kind": "log", "source": self.name, "stale": False, "changeable": False}
         self._view |= loop_view(self._status, None, self.trends)
 
@@ -169,14 +171,15 @@ class _Timing:
         self.statuses, self.missed, self.slowest = Counter[str](), 0, list[Step]()
         self._counts = np.zeros(len(_EDGES) - 1, int)
 
-    def add(self, steps: Sequence[Step]) -> None:
+    def add(self, batch: Batch) -> None:
+        steps = batch.steps
         seconds = np.array([step.latency_s for step in steps])
         bins = np.searchsorted(_EDGES[1:-1], seconds)
         self._counts += np.bincount(bins, minlength=len(self._counts))
         self.statuses.update([step.status for step in steps])
         self.missed += sum([step.missed for step in steps])
-        slow = [steps[place] for place in np.argsort(seconds)[-SLOWEST:]]
-        self.slowest = nlargest(SLOWEST, self.slowest + slow, key=_latency)
+        if len(self.slowest) < SLOWEST or seconds.max() > self.slowest[-1].latency_s:
+            self.slowest = nlargest(SLOWEST, self.slowest + batch.whole_steps(), key=_latency)
 
     def percentiles(self) -> Percentiles:
         longest, seen = self.slowest[0].latency_s, np.cumsum(self._counts)

@@ -116,9 +116,9 @@ class RunningLoop(ExitStack):
             warnings.append("the design file had been replaced, so that took over, and not the proposal.")
         return warnings
 
-    @staticmethod
-    def _warnings(reply: Reply, order: Order) -> list[str]:
+    def _warnings(self, reply: Reply, order: Order) -> list[str]:
         assert reply.status is not None
+        self._poller.heard = reply.status, monotonic()  # so that the page's next view has the change
         ignored = [f"it does not act: {reply.status.ignored}"] * bool(reply.status.ignored)
         return [*change_warnings(reply, order.parameters, order.mode), *ignored]
 

@@ -1,6 +1,6 @@
 // Changing the loop: the bar with what has been typed, the confirmation, the outcome and the history.
 
-import { Refusal, post, reason, sentence } from "./api.js";
+import { Refusal, get, post, reason, sentence } from "./api.js";
 import { button, h, render, scrolling, table } from "./dom.js";
 import * as draft from "./draft.js";
 import { clock } from "./format.js";
@@ -52,6 +52,7 @@ async function send(lines, route, body, afterwards) {
   show(null, "Sending…", lines);
   try {
     const warnings = await post(route, body);
+    state.view = await get("view").catch(() => state.view); // so that no field shows its old value again
     afterwards();
     const shown = show(warnings.length ? "warning" : null, "Applied", [...lines, ...warnings.map(sentence)]);
     setTimeout(() => outcome === shown && dismiss(), CONFIRMED_MS * (1 + warnings.length));

@@ -12,8 +12,8 @@ import { paintTrends, refreshTrends } from "./trends.js";
 import { paintWhatIf } from "./whatif.js";
 import { paintWhy } from "./why.js";
 
-const POLL_MS = 500;
-const SILENT_MS = 3000; // with no answer, after which the values are stale
+const POLL_MS = 1000; // digits that change more often cannot be read
+const SILENT_MS = 3500; // with no answer, after which the values are stale
 const TALL = 12; // signals, beyond which the overview has its column almost to itself
 const SILENT = {
   level: "alarm",
@@ -40,7 +40,7 @@ onChange((view) => {
 
 async function poll() {
   try {
-    state.view = await get("view", [["why", Boolean(state.view)]]);
+    state.view = await get("view", [["why", Boolean(state.view) && !document.hidden]]);
     [state.fault, heard] = [null, performance.now()];
   } catch (error) {
     const refused = error instanceof Refusal && error.status < 500;
@@ -48,7 +48,7 @@ async function poll() {
   }
   setTimeout(poll, POLL_MS);
   changed();
-  if (!state.fault) refreshTrends();
+  if (!state.fault && !document.hidden) refreshTrends();
 }
 
 function checkAge() {
@@ -64,7 +64,7 @@ for (const [bar, side] of [["#banner", "Top"], ["footer", "Bottom"]]) {
   new ResizeObserver(pad).observe(document.querySelector(bar));
 }
 
-setInterval(checkAge, POLL_MS);
+setInterval(checkAge, POLL_MS / 2);
 document.addEventListener("visibilitychange", checkAge); // a hidden page's timers may have stood still
 addEventListener("resize", changed);
 poll();

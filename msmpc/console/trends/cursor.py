@@ -1,10 +1,11 @@
 """A place in a run log, from which its steps are read on as columns, while it grows and rotates."""
 
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import BinaryIO, NamedTuple, TypeVar
 
 import msgspec
 import numpy as np
@@ -16,27 +17,15 @@ from controller.problem.tables import designed_setpoints
 from controller.runlog import InForce, RunHeader, RunLog, Step, find_runs
 from controller.runlog.reading import LONGEST_LINE, MOST_VALUES
 from msmpc.console.trends.clock import PlantClock
-from msmpc.console.trends.columns import signal_columns
+from msmpc.console.trends.columns import Layout, brief_decoder, signal_columns
 from msmpc.console.trends.envelope import Key
 from protocol.errors import InputError
-from protocol.wire.messages import MAX_K
 
 CHUNK_BYTES = 2**19
 _BOUNDS = ("min", "max")
 _UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 
-# Only these keys of a step are decoded, which takes half the time.
-_READ = {
-    *("k", "t", "run", "n", "reset", "measured", "applied", "setpoints", "inputs", "parameters", "checkpoint"),
-    *("status", "cause", "mode", "shutdown", "health", "lost", "distrusted"),
-    *("latency_s", "decode_s", "filter_s", "solve_s", "send_s", "missed"),
-}
-_FIELDS = [
-    (f.name, f.type, msgspec.field(default=f.default, default_factory=f.default_factory))  # type: ignore[call-overload]
-    for f in msgspec.structs.fields(Step)
-    if f.name in _READ
-]
-_steps: "msgspec.json.Decoder[Any]" = msgspec.json.Decoder(msgspec.defstruct("Step", _FIELDS, kw_only=True, gc=False))
+Decoded = TypeVar("Decoded")
 
 
 class _PartLabel(msgspec.Struct):
@@ -47,11 +36,16 @@ class _PartLabel(msgspec.Struct):
 
 
 class Batch(NamedTuple):
-    """Some steps of a log, which have only the keys that the console uses."""
+    """Some lines of a log, with their steps in brief."""
 
+    lines: bytes
     steps: list[Step]
     ticks: Indices
     columns: dict[Key, Vector]
+
+    def whole_steps(self) -> list[Step]:
+        """Return the steps with all their keys. A line that has only those of a brief step is left out."""
+        return [step for line in self.lines.split(b"\n") if (step := _decoded(line, Step)) is not None]
 
 
 class LogCursor:
@@ -63,30 +57,26 @@ class LogCursor:
     def __init__(self, log: RunLog) -> None:
         self.header: RunHeader = log.header
         self.clock, self.force = PlantClock(), InForce(log.header)  # which follows only the signals' bounds
-        self.bytes_read, self._last_lines = 0, b""
+        self.bytes_read = 0
         self._path, self._paths = log.path, _by_part(log)
-        self._part, self._offset, self._line = log.header.part, 0, 1
+        self._part, self._offset = log.header.part, 0
 
     def fork(self) -> "LogCursor":
         twin = copy(self)
         twin.clock, twin.force = copy(self.clock), copy(self.force)
-        twin.force.given, twin._last_lines = dict(self.force.given), b""
+        twin.force.given = dict(self.force.given)
         return twin
 
     def batches(self) -> Iterator[Batch]:
         """Yield the steps up to the present end of the log. A damaged line raises InputError."""
         while chunk := self._chunk():
-            if steps := self._decoded(chunk):
-                self._last_lines = chunk
+            layout = self._layout()
+            if steps := self._steps(chunk, brief_decoder(layout)):
                 ticks = self.clock.advance([step.run for step in steps], [step.k for step in steps])
-                yield Batch(steps, ticks, self._bounds(steps) | self._signals(steps))
-
-    def last_step(self) -> Step | None:
-        """Return the last whole step that has been read, with all its keys."""
-        for line in reversed(self._last_lines.splitlines()):
-            with suppress(*_UNREADABLE):
-                return msgspec.json.decode(line, type=Step)
-        return None
+                columns = self._bounds(steps) | signal_columns(steps, layout)
+                if (reloaded := self._layout()) != layout:
+                    columns |= signal_columns(self._steps(chunk, brief_decoder(reloaded)), reloaded)
+                yield Batch(chunk, steps, ticks, columns)
 
     def _chunk(self) -> bytes:
         """Return the next whole lines, or nothing at the end of the last part."""
@@ -101,7 +91,7 @@ class LogCursor:
         while chunk == b"" or self._part not in self._paths:
             if not (later := [part for part in self._paths if part > self._part]):
                 break
-            self._part, self._offset, self._line = min(later), 0, 1
+            self._part, self._offset = min(later), 0
             chunk = self._read()
         return chunk or b""
 
@@ -116,44 +106,40 @@ class LogCursor:
         chunk = file.read(CHUNK_BYTES) + file.readline(LONGEST_LINE)
         whole = chunk.rfind(b"\n") + 1
         if not whole and len(chunk) > LONGEST_LINE:
-            raise self._damaged(self._line + 1, f"it is longer than the limit of {LONGEST_LINE / 1e6:g} MB")
-        if not whole and _is_json(chunk):  # a last line that lacks only its end
+            raise self._damaged(start, f"it is longer than the limit of {LONGEST_LINE / 1e6:g} MB")
+        if not whole and _decoded(chunk, msgspec.Raw):  # a last line that lacks only its end
             whole = len(chunk)
         self._offset, self.bytes_read = start + whole, self.bytes_read + whole
         return chunk[:whole]
 
-    def _decoded(self, chunk: bytes) -> list[Step]:
+    def _steps(self, chunk: bytes, decoder: "msgspec.json.Decoder[Step]") -> list[Step]:
+        """Decode a chunk at once, or if that fails or is unsafe, line by line."""
         if len(chunk) <= 2 * CHUNK_BYTES:
             with suppress(*_UNREADABLE):
-                steps = _steps.decode_lines(chunk)
-                if all(0 <= step.k <= MAX_K for step in steps):
-                    self._line += chunk.count(b"\n")
-                    return steps
-        return [step for line in chunk.removesuffix(b"\n").split(b"\n") if (step := self._checked(line)) is not None]
+                return decoder.decode_lines(chunk)
+        steps, offset = [], self._offset - len(chunk)
+        for line in chunk.split(b"\n"):
+            if line.count(b",") > MOST_VALUES:
+                raise self._damaged(offset, f"it has more than the limit of {MOST_VALUES:,} values")
+            try:
+                steps.append(decoder.decode(line))
+            except _UNREADABLE as error:  # parts that were concatenated keep their headers
+                if line.strip() and getattr(_label(line), "controller", None) != self.header.controller:
+                    raise self._damaged(offset, str(error)) from None
+            offset += len(line) + 1
+        return steps
 
-    def _checked(self, line: bytes) -> Step | None:
-        """Return a line's step, or None for a blank line or the header of a part that was appended."""
-        self._line += 1
-        if line.count(b",") > MOST_VALUES:
-            raise self._damaged(self._line, f"it has more than the limit of {MOST_VALUES:,} values")
-        try:
-            step = _steps.decode(line)
-        except _UNREADABLE as error:
-            if line.strip() and getattr(_label(line), "controller", None) != self.header.controller:
-                raise self._damaged(self._line, str(error)) from None
-            return None
-        if not 0 <= step.k <= MAX_K:
-            raise self._damaged(self._line, f"k cannot be {step.k}")
-        return step
+    def _damaged(self, offset: int, cause: str) -> InputError:
+        """Return the error for the line that begins at this byte of the present part."""
+        path, line = self._paths[self._part], 1
+        with suppress(OSError), path.open("rb") as file:
+            while block := file.read(min(offset - file.tell(), CHUNK_BYTES)):
+                line += block.count(b"\n")
+        return InputError(f"{path}: line {line}: this is not a step ({cause}). Remove the line.")
 
-    def _damaged(self, line: int, cause: str) -> InputError:
-        return InputError(f"{self._paths[self._part]}: line {line}: this is not a step ({cause}). Remove the line.")
-
-    def _signals(self, steps: list[Step]) -> dict[Key, Vector]:
+    def _layout(self) -> Layout:
         problem = self.force.problem
-        return signal_columns(
-            steps, [*problem.outputs, *problem.disturbances], problem.inputs, designed_setpoints(problem)
-        )
+        return Layout((*problem.outputs, *problem.disturbances), (*problem.inputs,), (*designed_setpoints(problem),))
 
     def _bounds(self, steps: list[Step]) -> dict[Key, Vector]:
         """Return the columns of the bounds in force. Other parameters are passed over, since they may never rest."""
@@ -188,14 +174,10 @@ def _by_part(log: RunLog) -> dict[int, Path]:
 
 
 def _label(line: bytes) -> _PartLabel | None:
+    return _decoded(line.removeprefix(BOM_UTF8), _PartLabel)
+
+
+def _decoded(line: bytes, kind: type[Decoded]) -> Decoded | None:
     with suppress(*_UNREADABLE):
-        return msgspec.json.decode(
-            line[line.find(b"{") :], type=_PartLabel
-        )  # an editor may have added a byte-order mark
+        return msgspec.json.decode(line, type=kind)
     return None
-
-
-def _is_json(line: bytes) -> bool:
-    with suppress(*_UNREADABLE):
-        return msgspec.json.decode(line, type=msgspec.Raw) is not None
-    return False

@@ -2,8 +2,7 @@
 
 from collections import deque
 from collections.abc import Container, Mapping, Sequence
-from itertools import groupby
-from operator import attrgetter
+from itertools import pairwise
 from typing import NamedTuple
 
 from controller.runlog import Step
@@ -11,7 +10,6 @@ from controller.runlog import Step
 MOST_EVENTS = 2000
 
 _DRIFTED = "The plant has drifted"  # which is only a warning
-_condition = attrgetter("shutdown", "cause", "mode", "health", "lost", "distrusted", "run")
 
 
 class Event(NamedTuple):
@@ -31,10 +29,14 @@ class Events:
 
     def follow(self, ticks: Sequence[int], steps: Sequence[Step]) -> None:
         """Note where the loop's condition changes."""
-        place = 0
-        for _, alike in groupby(map(_condition, steps)):
+        changes = [
+            place
+            for place, (a, b) in enumerate(pairwise(steps), start=1)
+            if a.shutdown != b.shutdown or a.mode != b.mode or a.health != b.health or a.run != b.run
+            or (a.status == "safe") != (b.status == "safe") or a.lost != b.lost or a.distrusted != b.distrusted
+        ]  # fmt: skip
+        for place in [0, *changes]:
             self._compare(int(ticks[place]), steps[place])
-            place += len(list(alike))
 
     def note(self, tick: int, text: str) -> None:
         self.latest.append(Event(int(tick), text))

@@ -10,7 +10,7 @@ import numpy as np
 from controller.daemon.operator.messages import DaemonStatus
 from controller.runlog import Step
 from msmpc.console.trends.clock import PlantClock
-from msmpc.console.trends.columns import signal_columns
+from msmpc.console.trends.columns import Layout, signal_columns
 from msmpc.console.trends.envelope import Envelope, History, Key, joined
 from msmpc.console.trends.events import Event, Events
 from msmpc.console.trends.logged import LoggedTrends
@@ -63,10 +63,10 @@ class LiveTrends:
         """Add those of a controller's steps that are new. They need not be all that it took."""
         if not (steps := [step for step in steps if step.n >= self.next_step(status.controller)]):
             return
-        inputs = [signal.name for signal in status.signals if signal.role == "input"]
-        measured = [signal.name for signal in status.signals if signal.role != "input"]
+        inputs = tuple(signal.name for signal in status.signals if signal.role == "input")
+        measured = tuple(signal.name for signal in status.signals if signal.role != "input")
         bounds = {(key, s.name): getattr(s, key) for s in status.signals for key in ("min", "max")}
-        columns = signal_columns(steps, measured, inputs, status.setpoints)
+        columns = signal_columns(steps, Layout(measured, inputs, tuple(status.setpoints)))
         settings = {name: given.value for name, given in status.parameters.items() if given.source == "operator"}
         with self._lock:
             restarted, before = status.controller != self._controller, self._clock.tick

@@ -41,7 +41,7 @@ def opened(browser: "Browser", address: str) -> "Page":
 def fast_loop(folder: Path, seconds: float, browser: "Browser") -> list[Figure]:
     """Run a loop at 1 kHz alone, then with the console and its pages, and then alone again."""
     design, log = lags_design(folder / "fast.npz", 2, 3, 0.001), folder / "fast.jsonl"
-    with private_wire() as wire, running(design, wire, "--log", log) as operator, OperatorClient(operator) as client:
+    with private_wire() as wire, running(design, wire, "--log", log, "--budget", 8e-4) as operator, OperatorClient(operator) as client:
 
         def stretch(length: float) -> slice:
             first = client.status_or_error().steps
