@@ -24,7 +24,7 @@ COMMANDS = (
     "export",
     "keys",
 )
-SERVICES = ("run", "plant", "bridge", "record", "watch", "console")  # for these a signal is the normal way to end
+SERVICES = ("run", "plant", "bridge", "record", "watch")  # for these a signal is the normal way to end
 
 
 def main() -> None:

@@ -51,12 +51,13 @@ def command(
     from msmpc.console.loops.running import RunningLoop
     from msmpc.console.serving import serve
     from msmpc.console.tokens import stored_tokens
+    from protocol.process.stopping import unwinding_signals
     from protocol.transport.security import load_security
 
     security = load_security(key, None, server_key, insecure)
     endpoints = list(dict.fromkeys(operators or ([] if run_files else [DEFAULT_OPERATOR])))
     listener = listen(address, tls_cert, tls_key, insecure)
-    with listener.socket, ExitStack() as running:
+    with unwinding_signals(), listener.socket, ExitStack() as running:
         loops: list[Loop] = [running.enter_context(RunningLoop(endpoint, security)) for endpoint in endpoints]
         loops += open_logs(run_files or [], designs or [])
         shown = endpoints, [str(path.absolute()) for path in run_files or ()]

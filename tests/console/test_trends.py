@@ -8,7 +8,7 @@ import pytest
 
 from controller.daemon.operator.messages import SignalStatus
 from controller.runlog import Change, Checkpoint, encode_line, find_runs
-from msmpc.console.trends import cursor, logged
+from msmpc.console.trends import chunks, logged
 from msmpc.console.trends.chart import chart_data
 from msmpc.console.trends.envelope import History
 from msmpc.console.trends.live import LiveTrends
@@ -22,13 +22,13 @@ LEVEL = [("value", "level")]
 
 @pytest.fixture(autouse=True)
 def _small_chunks(monkeypatch):
-    monkeypatch.setattr(cursor, "CHUNK_BYTES", 20_000)
+    monkeypatch.setattr(chunks, "CHUNK_BYTES", 20_000)
     monkeypatch.setattr(logged, "CHUNK_BYTES", 20_000)
 
 
-def read(path, capacity=4096):
+def read(path, capacity=4096, jobs=1):
     trends = LoggedTrends(find_runs([path])[0], capacity)
-    for _ in trends.read_on():
+    for _ in trends.read_on(jobs):
         pass
     return trends
 
@@ -53,14 +53,15 @@ def test_each_row_of_a_history_has_the_extremes_of_its_steps_in_bounded_memory(s
     assert np.array_equal(rows.high[-32:, 0], values[-32:])
 
 
-def test_a_log_gives_the_columns_that_the_report_reads(tmp_path):
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_a_log_gives_the_columns_that_the_report_reads(tmp_path, jobs):
     steps = list(rough_steps(WIDE, 900))
     name = ODD_NAMES[0]
     steps[200].parameters = {f"{name}.max": Change(0.7, "operator")}
     steps[400].parameters = {"u0.min": Change((-0.5, -0.4, -0.3), "schedule")}
     steps[700].parameters = {f"{name}.max": Change(None, "design")}
     path = write_run(tmp_path / "run.jsonl", steps, header(WIDE))
-    run, trends = load_run(path), read(path)
+    run, trends = load_run(path), read(path, jobs=jobs)
     rows = trends.window(0, 10**6, [("value", name), ("value", "u1"), ("setpoint", name), ("max", name), ("min", "u0")])
     expected = [run.measured[name], run.inputs["u1"], run.setpoints[name]]
     expected += [run.in_force["high", f"{name} <= 1"], run.in_force["min", "u0"]]

@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import numpy as np
+from joblib import cpu_count
+from joblib.externals.loky import get_reusable_executor
 
 from controller.daemon.operator.messages import (
     DaemonStatus,
@@ -29,7 +31,7 @@ from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.design import Design
 from msmpc.console.loops.loop import turn
 from msmpc.console.trends.columns import NUMBER
-from msmpc.console.trends.cursor import Batch
+from msmpc.console.trends.digest import SLOWEST, Digest
 from msmpc.console.trends.logged import LoggedTrends
 from msmpc.console.view.notices import Notice
 from msmpc.console.view.page import loop_view
@@ -39,7 +41,8 @@ from protocol.errors import InputError
 from protocol.process.logfiles import is_stream
 
 CAPACITY = 16384  # rows of a tier of the trends
-SLOWEST = 10
+BYTES_A_JOB = 100e6  # of a log, that are worth the start of another process
+MOST_JOBS = 4
 _EDGES = np.geomspace(1e-7, 1e3, 2001)  # seconds, 200 to a decade: a percentile is then within 0.6 %
 _MERGED = 20  # of those bins make one bar
 
@@ -78,13 +81,15 @@ class RecordedLoop:
         self.trends, self._log = LoggedTrends(log, CAPACITY), log
         self._explainer, self._explaining = LogExplainer(log, design_of), threading.Lock()
         size, timing = sum(map(os.path.getsize, log.headers)), _Timing()
-        batch = None
-        for batch in self.trends.read_on():
-            timing.add(batch)
-            progress(self.trends.cursor.bytes_read / size)
-        if batch is None or not (ending := batch.whole_steps()):
+        jobs, batch = max(min(int(size / BYTES_A_JOB), cpu_count(), MOST_JOBS), 1), None
+        for batch in self.trends.read_on(jobs):
+            timing.add(batch.digest)
+            progress(self.trends.cursor.place.passed / size)
+        if jobs > 1:
+            get_reusable_executor(reuse=True).shutdown()  # or else its processes would wait for more
+        if batch is None:
             raise InputError(f"{log.path}: the log has no steps. Give one of a run that the plant's samples reached.")
-        self._status = self._last_status(ending[-1], timing)
+        self._status = self._last_status(batch.digest.notable[len(batch.ticks) - 1], timing)
         self._view = {"kind": "log", "source": self.name, "stale": False, "changeable": False}
         self._view |= loop_view(self._status, None, self.trends)
 
@@ -171,15 +176,11 @@ class _Timing:
         self.statuses, self.missed, self.slowest = Counter[str](), 0, list[Step]()
         self._counts = np.zeros(len(_EDGES) - 1, int)
 
-    def add(self, batch: Batch) -> None:
-        steps = batch.steps
-        seconds = np.array([step.latency_s for step in steps])
-        bins = np.searchsorted(_EDGES[1:-1], seconds)
-        self._counts += np.bincount(bins, minlength=len(self._counts))
-        self.statuses.update([step.status for step in steps])
-        self.missed += sum([step.missed for step in steps])
-        if len(self.slowest) < SLOWEST or seconds.max() > self.slowest[-1].latency_s:
-            self.slowest = nlargest(SLOWEST, self.slowest + batch.whole_steps(), key=_latency)
+    def add(self, digest: Digest) -> None:
+        self._counts += np.bincount(np.searchsorted(_EDGES[1:-1], digest.latency), minlength=len(self._counts))
+        self.statuses += digest.statuses
+        self.missed += digest.missed
+        self.slowest = nlargest(SLOWEST, self.slowest + digest.slowest, key=_latency)
 
     def percentiles(self) -> Percentiles:
         longest, seen = self.slowest[0].latency_s, np.cumsum(self._counts)

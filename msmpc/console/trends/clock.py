@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from controller.arrays import Indices
+from controller.arrays import Indices, Mask
 
 _LARGEST_JUMP = 2**31  # of k; a larger one is a restart
 
@@ -23,14 +24,21 @@ class PlantClock:
         """The tick at which the present run of the plant had ``k = 0``."""
         return self.tick - self.k
 
-    def advance(self, runs: Sequence[str], ks: Sequence[int]) -> Indices:
-        """Return the ticks of further steps, of which there must be one or more."""
+    def advance(self, ks: Indices, restarted: Mask, first_run: str, last_run: str) -> Indices:
+        """Return the ticks of one or more further steps. ``restarted`` flags those whose run is not the last one's."""
         if self.run is None:
-            self.run, self.k, self.tick = runs[0], ks[0] - 1, (ks[0] if ks[0] < _LARGEST_JUMP else 0) - 1
-        jumps = np.diff(np.array([self.k, *ks], np.int64))
-        restarts = (jumps < 1) | (jumps > _LARGEST_JUMP)
-        if runs.count(self.run) < len(runs):
-            restarts |= np.array([run != before for run, before in zip(runs, [self.run, *runs], strict=False)])
-        ticks = self.tick + np.cumsum(np.where(restarts, 1, jumps))
-        self.run, self.k, self.tick = runs[-1], ks[-1], int(ticks[-1])
+            k = int(ks[0])
+            self.run, self.k, self.tick = first_run, k - 1, (k if k < _LARGEST_JUMP else 0) - 1
+        jumps = np.diff(ks, prepend=self.k)
+        anew = restarted | (jumps < 1) | (jumps > _LARGEST_JUMP)
+        anew[0] |= first_run != self.run
+        ticks = self.tick + np.cumsum(np.where(anew, 1, jumps))
+        self.run, self.k, self.tick = last_run, int(ks[-1]), int(ticks[-1])
         return ticks
+
+
+def restarts(runs: Sequence[str]) -> Mask:
+    """Flag each of some steps whose run of the plant is another than that of the step before it."""
+    if runs.count(runs[0]) == len(runs):
+        return np.zeros(len(runs), bool)
+    return np.array([False, *(run != before for before, run in pairwise(runs))])

@@ -11,6 +11,7 @@ import msgspec
 import numpy as np
 
 from controller.arrays import Vector
+from controller.problem.tables import Problem, designed_setpoints
 from controller.runlog import Step
 from msmpc.console.trends.envelope import Key
 from protocol.wire.messages import MAX_K
@@ -33,6 +34,10 @@ class Layout(NamedTuple):
     measured: tuple[str, ...]
     inputs: tuple[str, ...]
     tracked: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Layout":
+        return cls((*problem.outputs, *problem.disturbances), (*problem.inputs,), (*designed_setpoints(problem),))
 
     def maps(self) -> Iterator[tuple[str, str, tuple[str, ...]]]:
         """Yield each key of a step that has signals, with the kind of their columns, and their names."""

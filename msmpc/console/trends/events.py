@@ -19,24 +19,13 @@ class Event(NamedTuple):
 
 
 class Events:
-    """Keeps the latest events of a loop. Give ``follow`` its steps in order; they need not be all."""
+    """Keeps the latest events of a loop. Give ``follow`` its ``turning_points`` in order."""
 
     def __init__(self) -> None:
         self.latest: deque[Event] = deque(maxlen=MOST_EVENTS)
         self._faults: dict[str, str] = {}
         self._last: Step | None = None
         self._settings: dict[str, object] | None = None
-
-    def follow(self, ticks: Sequence[int], steps: Sequence[Step]) -> None:
-        """Note where the loop's condition changes."""
-        changes = [
-            place
-            for place, (a, b) in enumerate(pairwise(steps), start=1)
-            if a.shutdown != b.shutdown or a.mode != b.mode or a.health != b.health or a.run != b.run
-            or (a.status == "safe") != (b.status == "safe") or a.lost != b.lost or a.distrusted != b.distrusted
-        ]  # fmt: skip
-        for place in [0, *changes]:
-            self._compare(int(ticks[place]), steps[place])
 
     def note(self, tick: int, text: str) -> None:
         self.latest.append(Event(int(tick), text))
@@ -50,7 +39,8 @@ class Events:
         for name in before.keys() - settings.keys():
             self.note(tick, f"{name} in auto" if name in inputs else f"{name} back to its default")
 
-    def _compare(self, tick: int, step: Step) -> None:
+    def follow(self, tick: int, step: Step) -> None:
+        """Note how the loop's condition has changed since the last step that was given."""
         faults, last = _faults(step), self._last
         if last is not None and step.run != last.run:
             self.note(tick, "The plant restarted")
@@ -59,6 +49,16 @@ class Events:
         self.latest.extend(Event(tick, text, alarm=text != _DRIFTED) for text in faults if text not in self._faults)
         self.latest.extend(Event(tick, end) for text, end in self._faults.items() if text not in faults)
         self._faults, self._last = faults, step
+
+
+def turning_points(steps: Sequence[Step]) -> list[int]:
+    """Return the place of the first step, and of each at which the loop's condition may have changed."""
+    return [0] + [
+        place
+        for place, (a, b) in enumerate(pairwise(steps), start=1)
+        if a.shutdown != b.shutdown or a.mode != b.mode or a.health != b.health or a.run != b.run
+        or (a.cause == "blind") != (b.cause == "blind") or a.lost != b.lost or a.distrusted != b.distrusted
+    ]  # fmt: skip
 
 
 def _faults(step: Step) -> dict[str, str]:

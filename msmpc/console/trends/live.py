@@ -9,10 +9,10 @@ import numpy as np
 
 from controller.daemon.operator.messages import DaemonStatus
 from controller.runlog import Step
-from msmpc.console.trends.clock import PlantClock
+from msmpc.console.trends.clock import PlantClock, restarts
 from msmpc.console.trends.columns import Layout, signal_columns
 from msmpc.console.trends.envelope import Envelope, History, Key, joined
-from msmpc.console.trends.events import Event, Events
+from msmpc.console.trends.events import Event, Events, turning_points
 from msmpc.console.trends.logged import LoggedTrends
 
 CAPACITY = 4096  # rows of a tier. Half of them, thinned, still outnumber the pixels of most charts
@@ -70,7 +70,8 @@ class LiveTrends:
         settings = {name: given.value for name, given in status.parameters.items() if given.source == "operator"}
         with self._lock:
             restarted, before = status.controller != self._controller, self._clock.tick
-            ticks = self._clock.advance([step.run for step in steps], [step.k for step in steps])
+            runs = [step.run for step in steps]
+            ticks = self._clock.advance(np.array([step.k for step in steps]), restarts(runs), runs[0], runs[-1])
             unseen = np.diff([steps[0].n - 1 if restarted else self._n, *(step.n for step in steps)]) - 1
             first = ticks - np.minimum(unseen, np.diff(ticks, prepend=min(before, ticks[0] - 1)) - 1)
             self._seen.add(first, ticks, columns | {key: bound for key, bound in bounds.items() if bound is not None})
@@ -78,7 +79,8 @@ class LiveTrends:
                 self._events.note(before + 1, "The controller restarted")
             elif not restarted and status.fingerprint != self._fingerprint:
                 self._events.note(ticks[-1], "A new design took over")
-            self._events.follow(ticks, steps)
+            for place in turning_points(steps):
+                self._events.follow(int(ticks[place]), steps[place])
             self._events.follow_settings(ticks[-1], settings, inputs)
             self._controller, self._n, self._fingerprint = status.controller, steps[-1].n, status.fingerprint
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from controller.runlog import RunLog
-from msmpc.console.trends.cursor import CHUNK_BYTES, Batch, LogCursor
+from msmpc.console.trends.chunks import CHUNK_BYTES
+from msmpc.console.trends.cursor import Batch, LogCursor
 from msmpc.console.trends.envelope import Envelope, History, Key
 from msmpc.console.trends.events import Event, Events
 
@@ -38,24 +39,24 @@ class LoggedTrends:
         with self._lock:
             return list(self._events.latest)
 
-    def read_on(self) -> Iterator[Batch]:
-        """Take in what the log has gained, and yield each batch."""
-        for batch in self.cursor.batches():
+    def read_on(self, jobs: int = 1) -> Iterator[Batch]:
+        """Take in what the log has gained, with ``jobs`` processes, and yield each batch."""
+        for batch in self.cursor.batches(jobs):
             with self._lock:
                 self._outline.add(batch.ticks, batch.ticks, batch.columns)
                 self._note_events(batch)
                 self._bookmark()
-            self.steps = batch.steps[-1].n + 1
+            self.steps = batch.digest.notable[len(batch.ticks) - 1].n + 1
             yield batch
 
     def window(self, start: int, end: int, keys: Sequence[Key]) -> Envelope:
         """Return the rows from tick ``start`` to ``end``: from the outline, or from the files if that is coarse."""
         with self._lock:
-            rows, marks, read = self._outline.window(start, end, keys), list(self._bookmarks), self.cursor.bytes_read
+            rows, marks, read = self._outline.window(start, end, keys), list(self._bookmarks), self.cursor.place.passed
         if np.max(rows.last - rows.first, initial=0) * COARSEST <= end - start:
             return rows
         first, after = (bisect_left(marks, tick, 1, key=lambda mark: mark.clock.tick) for tick in (start, end))
-        span = marks[first - 1].bytes_read, marks[after].bytes_read if after < len(marks) else read
+        span = marks[first - 1].place.passed, marks[after].place.passed if after < len(marks) else read
         if span[1] - span[0] > DETAIL_BYTES:
             return rows
         with self._rereading:
@@ -70,7 +71,7 @@ class LoggedTrends:
         batches = []
         for batch in cursor.batches():
             batches.append((batch.ticks, batch.columns))
-            if cursor.bytes_read >= until:
+            if cursor.place.passed >= until:
                 break
         detail = History(2 * sum(len(ticks) for ticks, _ in batches) + 2)
         for ticks, columns in batches:
@@ -79,9 +80,8 @@ class LoggedTrends:
 
     def _note_events(self, batch: Batch) -> None:
         events, inputs = self._events, self.cursor.force.problem.inputs
-        events.follow(batch.ticks, batch.steps)
-        for place in [place for place, step in enumerate(batch.steps) if step.parameters or step.checkpoint]:
-            step, tick = batch.steps[place], batch.ticks[place]
+        for place, step in batch.digest.notable.items():
+            events.follow(tick := int(batch.ticks[place]), step)
             before = self._settings
             if step.checkpoint:  # its parameters are all that are in force
                 before = {}
@@ -94,7 +94,7 @@ class LoggedTrends:
                 events.follow_settings(tick, self._settings, inputs)
 
     def _bookmark(self) -> None:
-        if self.cursor.bytes_read - self._bookmarks[-1].bytes_read >= self._spacing:
+        if self.cursor.place.passed - self._bookmarks[-1].place.passed >= self._spacing:
             self._bookmarks.append(self.cursor.fork())
         if len(self._bookmarks) > MOST_BOOKMARKS:
             self._bookmarks, self._spacing = self._bookmarks[::2], 2 * self._spacing

@@ -41,7 +41,11 @@ def opened(browser: "Browser", address: str) -> "Page":
 def fast_loop(folder: Path, seconds: float, browser: "Browser") -> list[Figure]:
     """Run a loop at 1 kHz alone, then with the console and its pages, and then alone again."""
     design, log = lags_design(folder / "fast.npz", 2, 3, 0.001), folder / "fast.jsonl"
-    with private_wire() as wire, running(design, wire, "--log", log, "--budget", 8e-4) as operator, OperatorClient(operator) as client:
+    with (
+        private_wire() as wire,
+        running(design, wire, "--log", log, "--budget", 8e-4) as operator,
+        OperatorClient(operator) as client,
+    ):
 
         def stretch(length: float) -> slice:
             first = client.status_or_error().steps
@@ -100,7 +104,7 @@ def long_log(folder: Path, _: float, browser: "Browser") -> list[Figure]:
         assert page.get_by_text("of 1,000,000").count() == 1
         return [
             (f"seconds to open a million steps, {long.stat().st_size / 1e6:.0f} MB", seconds, 10),
-            ("megabytes for that, at the most", memory(console, "VmHWM"), 1000),
+            ("the most megabytes that the console's own process took for that", memory(console, "VmHWM"), 1000),
         ]
 
 
@@ -113,11 +117,11 @@ def main(parser: ArgumentParser) -> bool:
     options = parser.parse_args()
     if unknown := set(options.cases) - CASES.keys():
         parser.error(f"there is no case {unknown.pop()}")
-    figures = []
+    missed = False
     with tempfile.TemporaryDirectory(prefix="msmpc-") as folder, chromium() as browser:
         os.environ["XDG_STATE_HOME"] = folder
         for name in options.cases or CASES:
-            figures += CASES[name](Path(folder), options.seconds, browser)
-    for what, value, most in figures:
-        print(f"{what}: {value:.3g} (at most {most:g}){'' if value <= most else ' MISSED'}")
-    return any(value > most for _, value, most in figures)
+            for what, value, most in CASES[name](Path(folder), options.seconds, browser):
+                print(f"{what}: {value:.3g} (at most {most:g}){' MISSED' * bool(value > most)}", flush=True)
+                missed |= value > most
+    return missed
