@@ -1,5 +1,7 @@
 """Packing of a step's tables into the core's memory, and of each cone program into the native solver's layout."""
 
+from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -7,13 +9,13 @@ import numpy as np
 from controller.arrays import Indices, Matrix, Vector
 from controller.core.library import Flavour
 from controller.core.memory import Block
-from controller.synthesis.program import Program
+from controller.synthesis.program import Program, is_multiple
 from controller.synthesis.tables import Tables
 from protocol.errors import InputError
 
 PROGRAMS = ("plan", "target", "projection")
 _STAGES = 3  # each raises the penalty a hundredfold
-_BAND = 4  # rows of a cone that cones.c multiplies together
+_BANDS = {1: 8, 4: 24}  # columns of a cone that cones.c stores together, by the SIMD width
 _MOST_CONE_ENTRIES = 160_000_000
 
 
@@ -42,12 +44,17 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
     reaches = _reach(program)
     normals, reach = by_row(program.slopes, program.linear_rows, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
     block_reach = reach.reshape(-1, flavour.simd_width).max(axis=1)
-    cones, starts = _cones(program, flavour.simd_width, block_reach.tolist())
-    cones_by_id = {id(root): root for root in program.roots if root is not None}
+    stored, normal_start, signs = _normals(normals, chances, block_reach.repeat(flavour.simd_width), flavour)
+    roots = _shared_roots(program.roots)
+    cones, cone_start, theta_start, lanes_start = _cones(roots, n_theta, block_reach, flavour)
+    cones_by_id = {id(root): root for root in roots if root is not None}
     norms = {key: (_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for key, root in cones_by_id.items()}
-    lipschitz, theta_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in program.roots], (-1, 2)).T
+    lipschitz, theta_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in roots], (-1, 2)).T
     continued = 0 if program.continued_rows is None else program.continued_rows
     later_linear = 0 if program.later_linear is None else program.later_linear - np.arange(linear)
+    later, earlier = np.arange(rows) + by_row(continued, later_linear), np.full(rows, -1)
+    moved = np.flatnonzero(later > np.arange(rows))
+    earlier[later[moved]] = moved
     return {
         "size": size,
         "span": flavour.padded(size),
@@ -57,23 +64,30 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "first_linear": first_linear,
         "rows": rows,
         "blocks": len(block_reach),
+        "chance_blocks": len(theta_start),
+        "lane_blocks": len(lanes_start),
+        "simd_width": flavour.simd_width,
+        "normal_entries": len(stored),
         "cone_entries": len(cones),
-        "triangle": _cone_entries(0, size),
         "stride": program.stride,
         "boxes": program.boxes,
         "stages": _STAGES * program.hard_first,
         "inverse_rows": size * program.hard_first,
-        "normals": normals,
+        "normals": stored,
+        "normal_start": normal_start,
+        "sign": signs[:first_linear],
         "length": np.maximum(np.linalg.norm(normals, axis=1), 1e-6),
         "cones": cones,
-        "cone_start": starts,
+        "cone_start": by_row(cone_start, -1, -1)[:first_linear],
+        "theta_start": theta_start,
+        "lanes_start": lanes_start,
         "reach": reach,
         "block_reach": block_reach,
-        "by_reach": np.lexsort((-np.arange(rows), reach)),  # of rows that depend on each other, a linear row stays
         "lipschitz": by_row(lipschitz, 0, 0.0),
         "theta_lipschitz": by_row(theta_lipschitz, 0, 0.0)[:first_linear],
         "penalty": by_row(program.penalties, program.linear_penalties, np.inf),
-        "later": np.arange(rows) + by_row(continued, later_linear),
+        "later": later,
+        "earlier": earlier,
         "inverse": np.linalg.inv(program.linear_rows[:size]) if program.hard_first else np.zeros((0, size)),
     }
 
@@ -83,42 +97,100 @@ def _reach(program: Program) -> list[int]:
     normals = np.vstack([program.slopes, program.linear_rows])
     reach = [int(np.flatnonzero(normal).max(initial=0)) + 1 for normal in normals]
     roots = [*program.roots, *[None] * len(program.linear_rows)]
-    return [own if root is None else root.shape[1] - program.n_theta for own, root in zip(reach, roots, strict=True)]
+    return [
+        own if root is None else max(root.shape[1] - program.n_theta, 1) for own, root in zip(reach, roots, strict=True)
+    ]
 
 
-def _cones(program: Program, simd_width: int, block_reach: list[int]) -> tuple[Vector, list[int]]:
-    """Return the table of cones.c, and where each block starts in it. The two sides of a limit share theirs."""
-    blocks = [program.roots[block * simd_width :][:simd_width] for block in range(len(block_reach))]
-    keys = [(reach, *map(id, roots)) for reach, roots in zip(block_reach, blocks, strict=True)]
-    curved = {key: roots for key, roots in zip(keys, blocks, strict=True) if any(root is not None for root in roots)}
-    ends = np.cumsum([0, *(simd_width * _cone_entries(program.n_theta, key[0]) for key in curved)])
-    if ends[-1] > _MOST_CONE_ENTRIES:
+def _normals(normals: Matrix, chances: int, lengths: Indices, flavour: Flavour) -> tuple[Vector, Indices, Vector]:
+    """Return the rows one after another, each of at least its length, with where each starts and its sign.
+
+    A chance row whose slope is the negative of an earlier one's shares that.
+    """
+    source, signs = np.arange(len(normals)), np.ones(len(normals))
+    marks = normals[:chances] @ _probe(normals.shape[1])
+    for row, other in _close_pairs(np.abs(marks)):
+        if marks[row] * marks[other] < 0 and source[other] == other and is_multiple(normals[row], normals[other], -1):
+            source[row], signs[row] = other, -1
+    room = np.zeros(len(normals), np.int64)
+    np.maximum.at(room, source, [flavour.padded(length) for length in lengths.tolist()])
+    padded = np.pad(normals, ((0, 0), (0, flavour.simd_width)))
+    return padded[np.arange(padded.shape[1]) < room[:, None]], (np.cumsum(room) - room)[source], signs
+
+
+def _shared_roots(roots: Sequence[Matrix | None]) -> list[Matrix | None]:
+    """Return the roots with one object for each distinct cone. A min and a max of one signal have the same."""
+    rows, shared = [row for row, root in enumerate(roots) if root is not None], list(roots)
+    given = [root for root in roots if root is not None]
+    marks = np.array([np.linalg.norm(root @ _probe(root.shape[1])) for root in given])
+    for later, earlier in _close_pairs(marks):
+        one, other = given[later], given[earlier]
+        if one is other or (one.shape == other.shape and is_multiple(one.T @ one, other.T @ other, 1)):
+            shared[rows[later]] = shared[rows[earlier]]
+    return shared
+
+
+def _probe(length: int) -> Vector:
+    """Return a vector with no pattern, whose product with a table tells it from most others."""
+    return np.cos(np.arange(1, length + 1) ** 2)
+
+
+def _close_pairs(marks: Vector) -> Iterator[tuple[int, int]]:
+    """Yield each place whose mark is that of an earlier place but for rounding, and the first such place."""
+    order = np.argsort(marks)
+    for group in np.split(order, 1 + np.flatnonzero(np.diff(marks[order]) > 1e-10 * marks[order][1:])):
+        yield from ((place, int(group.min())) for place in sorted(group.tolist())[1:])
+
+
+def _cones(
+    roots: Sequence[Matrix | None], n_theta: int, block_reach: Indices, flavour: Flavour
+) -> tuple[Vector, list[int], list[int], list[int]]:
+    """Return the table of cones.c, and where in it each row's bands, and each block's triangle and lanes start."""
+    width, distinct = flavour.simd_width, {id(root): root for root in roots if root is not None}
+    reaches = [root.shape[1] - n_theta for root in distinct.values()]
+    entries = sum(reach * (n_theta + (reach + min(reach, _BANDS[width])) // 2) for reach in reaches)
+    if entries > _MOST_CONE_ENTRIES:
         raise InputError(
-            f"the design's cones would take {ends[-1] * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
+            f"the design's cones would take {entries * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
             'horizon, with promise = "loop", or with tightening = "nominal".'
         )
-    packed, order = np.zeros(ends[-1]), _cone_order(program.n_theta, max((key[0] for key in curved), default=0))
-    for start, end, (key, roots) in zip(ends[:-1], ends[1:], curved.items(), strict=True):
-        for lane, root in enumerate(roots):
+    parts: dict[Any, Vector] = {key: _bands(root, n_theta, flavour) for key, root in distinct.items()}
+    blocks = [
+        (int(block_reach[first // width]), *map(id, roots[first : first + width]))
+        for first in range(0, len(roots), width)
+    ]
+    is_short = width > 1 and max(reaches, default=0) <= _BANDS[width]
+    for block in dict.fromkeys(block for block in blocks if not distinct.keys().isdisjoint(block[1:])):
+        size = n_theta + flavour.padded(block[0]) * is_short
+        lanes = np.zeros((size, size, width))
+        for lane, root in enumerate(map(distinct.get, block[1:])):
             if root is not None:
-                cone = np.zeros((program.n_theta + key[0] + _BAND,) * 2)
-                cone[: root.shape[1], : root.shape[1]] = root.T @ root
-                packed[start + lane : end : simd_width] = cone[tuple(order[:, : (end - start) // simd_width])]
-    starts = dict(zip(curved, ends.tolist(), strict=False))
-    return packed, [starts.get(key, -1) for key in keys]
+                lanes[: root.shape[1], : root.shape[1], lane] = root[:, :size].T @ root[:, :size]
+        parts["theta", block] = lanes[np.tril_indices(n_theta)].ravel()
+        if is_short:
+            parts["lanes", block] = lanes[_lane_order(n_theta, size)].ravel()
+    starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
+    thetas, lanes_start = ([starts.get((kind, block), -1) for block in blocks] for kind in ("theta", "lanes"))
+    table = np.concatenate([np.zeros(0), *parts.values()])
+    return table, [starts.get(id(root), -1) for root in roots], thetas, lanes_start if width > 1 else []
 
 
-def _cone_entries(n_theta: int, reach: int) -> int:
-    rows = n_theta + reach + -reach % _BAND
-    return rows * (rows + 1) // 2
+def _lane_order(n_theta: int, size: int) -> tuple[Indices, Indices]:
+    """Return the row and the column of each entry in a block's table of short cones."""
+    row, column = np.nonzero(np.tri(size)[n_theta:])
+    order = np.lexsort((row, column, row // 4))
+    return n_theta + row[order], column[order]
 
 
-def _cone_order(n_theta: int, reach: int) -> Indices:
-    """Return the row and the column of each stored entry of a cone. One of less reach has the first of them."""
-    row, column = np.tril_indices(n_theta + reach + -reach % _BAND)
-    band = np.where(row < n_theta, row, row - (row - n_theta) % _BAND)
-    order = np.lexsort((row, column, band))
-    return np.array([row, column])[:, order]
+def _bands(root: Matrix, n_theta: int, flavour: Flavour) -> Vector:
+    """Return a cone's columns of v, band by band."""
+    root = np.pad(root, ((0, 0), (0, int(root.shape[1] == n_theta))))  # every row reaches at least one entry of v
+    cone, band, bands = root.T @ root, _BANDS[flavour.simd_width], []
+    for first in range(n_theta, len(cone), band):
+        part = cone[: first + band, first : first + band]
+        bands.append(np.zeros((len(part), flavour.padded(part.shape[1]))))
+        bands[-1][:, : part.shape[1]] = part
+    return np.concatenate(bands, axis=None)
 
 
 def _norm(matrix: Matrix) -> float:

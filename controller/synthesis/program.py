@@ -18,6 +18,7 @@ import numpy as np
 from controller.arrays import Indices, Matrix, Vector
 
 Outcome = Literal["optimal", "softened", "late", "failed"]
+_ROUNDING = 1e-12  # of a table's largest entry
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,11 @@ class Instance:
         """Whether its numbers are finite and its bounds are in order."""
         finite = all(np.isfinite(part).all() for part in (self.gradient, self.theta, self.rhs, self.floor))
         return finite and bool((self.low <= self.high).all())
+
+
+def is_multiple(one: Matrix, other: Matrix, factor: float) -> bool:
+    """Whether one table is this multiple of another but for rounding, so that only one of them need be stored."""
+    return bool(np.abs(one - factor * other).max(initial=0) <= _ROUNDING * np.abs(one).max(initial=0))
 
 
 class Solver(Protocol):

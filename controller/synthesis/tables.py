@@ -9,13 +9,13 @@ from controller.problem.input_set import input_bounds, input_polytope
 from controller.problem.tables import Problem
 from controller.synthesis import constants, monitoring, sensing
 from controller.synthesis.design import Design
-from controller.synthesis.laws.law import Law, holding_error, scaled_facets
+from controller.synthesis.laws.law import ChanceRows, Law, holding_error, scaled_facets
 from controller.synthesis.laws.loop import LawStructure, LoopLaw
 from controller.synthesis.laws.plan import PlanLaw
 from controller.synthesis.limits import OneSidedLimit, TightenedLimit, one_sided_limits
 from controller.synthesis.monitoring import Tables
 from controller.synthesis.observer import Observer
-from controller.synthesis.program import Program
+from controller.synthesis.program import Program, is_multiple
 from controller.synthesis.sampling import Sampling
 from controller.synthesis.switching import switching_tables
 from controller.synthesis.tuning import LoopTuning
@@ -60,6 +60,8 @@ def step_tables(made: Synthesis) -> Tables:
     sampling = Sampling(problem, identified.model)
     sampled = sampling.equivalent(made.observer)
     switching, ripple = switching_tables(problem, identified, made.limits, law)
+    forecasts = len(problem.disturbances) * len(identified.predictors)
+    rows, row_sizes = _row_tables(law.rows, len(made.sides))
     sizes = {
         "inputs": count,
         "outputs": outputs,
@@ -71,7 +73,8 @@ def step_tables(made: Synthesis) -> Tables:
         "trends": law.theta.by_trend.shape[1],
         "targets": len(law.target.constant),
         "n_theta": len(law.theta.constant),
-        "forecasts": len(problem.disturbances) * len(identified.predictors),
+        "forecasts": forecasts,
+        "gradient_thetas": forecasts if law.target.steady else len(law.theta.constant),
         "limits": len(made.limits),
         "sides": len(made.sides),
         "groups": len(law.backoff.limit),
@@ -85,6 +88,7 @@ def step_tables(made: Synthesis) -> Tables:
         "parameters": len(parameters),
         "variables": law.program.size,
         "rows": len(law.rows.side),
+        **row_sizes,
         "linear_rows": len(law.linear_rows.step),
         "history": max(constants.LONGEST_UNREAD, 3 * int(np.max(sampling.intervals + sampling.ages))),
         "sampled": int(sampling.sampled.any()),
@@ -105,7 +109,9 @@ def step_tables(made: Synthesis) -> Tables:
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),
         "target": _target_tables(made),
-        "law": _law_tables(law, count) | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
+        "law": _law_tables(law, count, sizes["gradient_thetas"])
+        | rows
+        | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
         "health": monitoring.health_tables(identified, made.observer, law, ripple),
         **_without_schedule(sizes),
         "plan_program": law.program,
@@ -187,13 +193,31 @@ def _target_tables(made: Synthesis) -> Tables:
     }
 
 
-def _law_tables(law: Law, count: int) -> Tables:
+def _row_tables(rows: ChanceRows, sides: int) -> tuple[Tables, dict[str, int]]:
+    """Return the tables that fill the chance rows side by side, and their sizes. A band's two sides share theirs."""
+    count, states = len(rows.side) // max(sides, 1), len(rows.error_advance) // max(len(set(rows.error_from)), 1)
+    means = rows.means.reshape(sides, count, rows.means.shape[1])
+    errors = rows.error_rows.reshape(sides, count, rows.error_rows.shape[1])
+    maps = np.concatenate([means, errors], axis=2)
+    mirrors = [side > 0 and is_multiple(maps[side], maps[side - 1], -1) for side in range(sides)]
+    own = [side for side in range(sides) if not mirrors[side]]
+    tables = {
+        "mirrors": mirrors,
+        "rows": means[own].mT.reshape(len(own) * means.shape[2], count),
+        "error_rows": [column for side in own for column in errors[side].T[rows.error_from[side] :][:states]],
+        "cone_allowance": rows.cone_allowance.reshape(sides, count),
+        "error_allowance": rows.error_allowance.reshape(sides, count),
+        "leeway": rows.leeway[:: max(count, 1)],
+    }
+    return tables, {"side_rows": count, "own_sides": len(own), "error_states": states}
+
+
+def _law_tables(law: Law, count: int, gradient_thetas: int) -> Tables:
     n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
     first_inputs = law.inputs[0, :, n_theta:]
     maps = _transposed(law.theta) | _transposed(rows)
     return maps | {
-        "gradient": law.gradient.T,
-        "rows": rows.means.T,
+        "gradient": law.gradient.T[n_theta - gradient_thetas :],
         "linear_rows": linear_rows.normals[:, :n_theta].T,
         "inputs": law.inputs.T.reshape(law.inputs.shape[2], -1),
         "outputs": law.outputs.T.reshape(law.outputs.shape[2], -1),
@@ -203,7 +227,6 @@ def _law_tables(law: Law, count: int) -> Tables:
         "input_weight": 2 * scale * law.weights.inputs,
         "price_weight": scale * law.weights.prices,
         "dither": -np.linalg.pinv(first_inputs).T,
-        "row_side": rows.side,
         "row_group": rows.group,
         "row_steps": rows.steps,
         "pull_price": [constants.PULL_STEPS / constants.LOOP_PENALTY / scale],

@@ -66,23 +66,30 @@ typedef struct {
     int first_linear; /* among the rows */
     int rows;
     int blocks;
+    int chance_blocks;
+    int lane_blocks; /* the same with SIMD, and 0 without */
+    int simd_width;
+    int normal_entries;
     int cone_entries;
-    int triangle; /* entries of a cone in all of v */
-    int stride;   /* entries of v for each step; 0 if one instance does not follow the last in time */
-    int boxes;    /* the first linear rows, which are inputs: convergence is measured on them */
-    int stages;   /* times that the penalty is raised in search of a plan without slack */
+    int stride; /* entries of v for each step; 0 if one instance does not follow the last in time */
+    int boxes;  /* the first linear rows, which are inputs: convergence is measured on them */
+    int stages; /* times that the penalty is raised in search of a plan without slack */
     int inverse_rows;
-    const real *normals;         /* [rows][size] the chance rows' slopes, then the linear rows' normals */
+    const real *normals;         /* [normal_entries] the chance rows' slopes, then the linear rows' normals */
+    const int *normal_start;     /* [rows] each goes on for as far as its block reaches */
+    const real *sign;            /* [first_linear] -1 for a row that shares the slope of its opposite side; else 1 */
     const real *length;          /* [rows] of the normal, and above 0 */
     const real *cones;           /* [cone_entries] see cones.c */
-    const int *cone_start;       /* [blocks] -1 for a block without cones */
+    const int *cone_start;       /* [first_linear] -1 for a row without a cone */
+    const int *theta_start;      /* [chance_blocks] of a block's cones in theta alone; -1 for none */
+    const int *lanes_start;      /* [lane_blocks] and of the rest of them, if they are short; else -1 */
     const int *reach;            /* [rows] entries of v that the row involves */
     const int *block_reach;      /* [blocks] the most of its rows */
-    const int *by_reach;         /* [rows] in rising order of it */
     const real *lipschitz;       /* [rows] of the root, in v */
     const real *theta_lipschitz; /* [first_linear] and in theta */
     const real *penalty;         /* [rows] of a unit of slack; infinite for a hard row */
     const int *later;            /* [rows] the same constraint one step later, or the row itself */
+    const int *earlier;          /* [rows] a row before it whose `later` it is; -1 for none */
     const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
@@ -100,24 +107,34 @@ typedef struct {
 typedef struct {
     int work; /* multiplications since the solve began, roughly */
     int stage;
-    int iteration; /* Newton steps in this stage */
-    int pivots;    /* changes of the working set in this Newton step */
-    int enforcing; /* a Newton step's QP is under way */
-    int n_active;  /* rows in the working set */
-    int stale;     /* the basis must be built afresh */
-    int slow;      /* this solve's Newton steps have failed to shrink fast, or are likely to */
-    int curved;    /* the basis is that of `curvature`, not of the identity */
-    int inherited; /* it comes from an earlier solve */
-    int paired;    /* `theta_pairs` are this solve's */
+    int iteration;    /* Newton steps in this stage */
+    int newton_steps; /* and begun in all stages */
+    int pivots;       /* changes of the working set in this Newton step */
+    int enforcing;    /* a Newton step's QP is under way */
+    int warm;         /* a multiplier may be other than 0 */
+    int n_active;     /* rows in the working set */
+    int extent;       /* entries of v that the basis involves */
+    int plan_reach;   /* and beyond which the plan is 0 */
+    int point_reach;  /* likewise `point` */
+    int stale;        /* the basis must be built afresh */
+    int ignoring;     /* and some row outside the working set is not being looked at */
+    int slow;         /* this solve's Newton steps have failed to shrink fast, or are likely to */
+    int curved;       /* entries of v for which the basis allows for the cones' curvature */
+    int inherited;    /* it comes from an earlier solve */
+    int paired;       /* `theta_pairs` are this solve's */
+    int touching;     /* a cone has a tangent */
+    int capping;      /* a multiplier has been at its cap */
+    int n_loaded;
     int n_candidates;
     int retried; /* this solve has failed once, and started afresh */
     int outcome;
     real boost;                 /* factor on the chance rows' penalty */
     real step;                  /* length of the last Newton step, in the boxes */
-    real travel;                /* length of the plan's path in this one, in v */
+    real travel;                /* of `point` in this one, in v */
     real curvature_bound;       /* a bound on what the cones add to the Hessian */
     real used_bound;            /* what it was when `curvature` was added up; 0 without that */
-    real theta_norm;            /* |theta| */
+    real skew;                  /* the square of the basis's loss of orthogonality, in roundings */
+    real plan_norm;             /* |v| */
     real *plan;                 /* [size] v */
     real *multipliers;          /* [rows] negative on a lower bound. A QP under way keeps the working rows' by slot */
     real *last_gradient;        /* [size] */
@@ -125,23 +142,25 @@ typedef struct {
     real *seen;                 /* [size] the plan that `clearance` is for */
     real *least;                /* [rows] value that the row may have, with its multiplier as it is */
     real *most;                 /* [rows] */
-    real *values;               /* [rows] */
+    real *distances;            /* [rows] from being violated, at the last look */
     real *clearance;            /* [blocks] how far the plan can move before one of these rows is violated */
-    int *loaded;                /* [blocks] one of them was in the working set or had a multiplier at `start` */
-    int *candidates;            /* [blocks+1] blocks that were violated at the last look */
-    int *linearised;            /* [blocks] they have tangents */
+    real *free_radius;          /* [blocks] and how far it can be from 0 */
+    int *loaded;                /* [rows] those that have a multiplier or are in the working set */
+    int *candidates;            /* [blocks+3] blocks that were violated at the last look */
+    int *linearised;            /* [chance_blocks] a bit for each row that has a tangent */
+    int *touched_in;            /* [chance_blocks] the Newton step in which they got them together */
+    int *refined;               /* [chance_blocks] `theta_root` is exact */
     real *tangents;             /* [first_linear][size] */
-    real *bounds;               /* [first_linear] of the tangent, or of a row without a cone */
+    real *bounds;               /* [first_linear] of the tangent; rhs for a row without one */
     real *root;                 /* [first_linear] at the point of linearisation */
-    real *theta_square;         /* [first_linear] theta' cone theta; negative until it is needed */
-    real *theta_pairs;          /* [n_theta*n_theta] products of theta's entries, as a cone weighs them */
+    real *theta_root;           /* [first_linear] at least the root of theta' cone theta */
+    real *theta_pairs;          /* [n_theta*n_theta+3] products of theta's entries, as a cone weighs them */
     real *trust;                /* [first_linear] the share of the exact curvature that is used */
-    real *point;                /* [size+3] of linearisation */
-    real *root_gradients;       /* [size+3][1] of one block, with a SIMD lane for each row */
-    real *curvature;            /* [size][size] the Hessian of the Lagrangian */
-    real *curvature_sums;       /* [triangle][1] as it is added up */
+    real *point;                /* [size] of linearisation */
+    real *root_gradient;        /* [simd_width][size] of one cone, or of a block with a cone in each lane */
+    real *curvature;            /* [span][size] the Hessian of the Lagrangian, and then its inverse factor */
     real *basis;                /* [span][size] see basis.c */
-    int *guessed;               /* [rows+1] those with a multiplier, as a working set is built from them */
+    real *duals;                /* [span][size] */
     int *working;               /* [size] the row in each slot */
     real *active_multipliers;   /* [size] by slot */
     real *active_low;           /* [size] their bounds, which are infinite for an empty slot */
@@ -151,6 +170,8 @@ typedef struct {
     real *softened_multipliers; /* [rows] */
     real *coordinates;          /* [size] */
     real *direction;            /* [size] */
+    real *freed;                /* [size] */
+    real *parts;                /* [size] */
     real *overlaps;             /* [size] */
     real *spare;                /* [size] */
 } msmpc_solver;
@@ -162,13 +183,14 @@ typedef struct {
     int outputs;
     int disturbances;
     int horizon;
-    int order;     /* of the surrogate's state s */
-    int carried;   /* [s, b], with b the disturbance observer's bias */
-    int estimates; /* [s, b, e], with e the white part of the innovation */
-    int trends;    /* entries of the plan law's low-passed state */
-    int targets;   /* the steady [inputs, outputs], and in the loop law the state that goes with them */
-    int n_theta;   /* the program's parameters */
-    int forecasts; /* the last of those: each step's disturbances less the final ones */
+    int order;           /* of the surrogate's state s */
+    int carried;         /* [s, b], with b the disturbance observer's bias */
+    int estimates;       /* [s, b, e], with e the white part of the innovation */
+    int trends;          /* entries of the plan law's low-passed state */
+    int targets;         /* the steady [inputs, outputs], and in the loop law the state that goes with them */
+    int n_theta;         /* the program's parameters */
+    int forecasts;       /* the last of those: each step's disturbances less the final ones */
+    int gradient_thetas; /* and the last of them that the gradient involves, which are at least the forecasts */
     int limits;
     int sides;
     int groups;   /* of chance rows with one back-off */
@@ -180,8 +202,11 @@ typedef struct {
     int errors;   /* of the state that indirect feedback keeps */
     int leads;    /* steps beyond the horizon at which a set-point is read */
     int parameters;
-    int variables; /* of the program */
-    int rows;
+    int variables;    /* of the program */
+    int rows;         /* chance rows, side by side */
+    int side_rows;    /* of each side */
+    int own_sides;    /* that do not mirror the side before them */
+    int error_states; /* the entries of `errors` that one side's rows involve */
     int linear_rows;
     int history; /* steps for which the outputs' estimates are remembered */
     int sampled; /* 1 if an output is slow or late by design, and otherwise 0 */
@@ -344,8 +369,9 @@ typedef struct {
     const real *by_disturbance;  /* [disturbances][n_theta] */
     const real *by_previous;     /* [inputs][n_theta] */
     const real *by_target;       /* [targets][n_theta] */
-    const real *gradient;        /* [n_theta][variables] */
-    const real *rows;            /* [n_theta][rows] */
+    const real *gradient;        /* [gradient_thetas][variables] */
+    const int *mirrors;          /* [sides] its rows are those of the side before, with the other sign */
+    const real *rows;            /* [own_sides*n_theta][side_rows] */
     const real *linear_rows;     /* [n_theta][linear_rows] */
     const real *inputs;          /* [n_theta+variables][inputs*horizon] by input, then step */
     const real *outputs;         /* [n_theta+variables][outputs*horizon] likewise, from step 1 */
@@ -355,15 +381,15 @@ typedef struct {
     const real *input_weight;    /* [inputs] */
     const real *price_weight;    /* [inputs] from a raw price */
     const real *dither;          /* [inputs][variables] the gradient that moves the first input by 1 */
-    const int *row_side;         /* [rows] */
     const int *row_group;        /* [rows] */
     const int *row_steps;        /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_allowance;  /* [rows] added to rhs, for what ordinary noise adds to the cone's root */
-    const real *leeway;          /* [rows] more still, so that a target on the limit leaves the row slack */
+    const real *cone_allowance;  /* [sides][side_rows] added to rhs, for what ordinary noise adds to the cone's root */
+    const real *leeway;          /* [sides] more still, so that a target on the limit leaves the rows slack */
     const real *pull_price;      /* [1] the surcharge for a unit of the references' pull */
     real most_surcharge;         /* the largest factor on a penalty */
-    const real *error_allowance; /* [rows] the most that indirect feedback moves the row */
-    const real *error_rows;      /* [errors][rows] */
+    const real *error_allowance; /* [sides][side_rows] the most that indirect feedback moves the row */
+    const int *error_from;       /* [sides] the first entry of the error that its rows involve */
+    const real *error_rows;      /* [own_sides*error_states][side_rows] */
     const real *error_advance;   /* [errors][errors] */
     const real *error_drive;     /* [outputs+disturbances][errors] by e, and by a disturbance's surprise */
     const real *error_jump;      /* [sampled*carried][errors] and by the filter's `correction` */
@@ -661,6 +687,8 @@ typedef struct {
     const real **preview; /* [parameters] raw; the caller's memory, from the present step on */
     int *length;          /* [parameters] of what is left of the preview; 0 without one */
     int *fresh;           /* [parameters] set since the last step */
+    real *side_bounds;    /* [sides] of the last step, scaled: see side_bound_at */
+    real *setpoints;      /* [outputs] likewise */
     real *manual;         /* [inputs] raw; NAN in auto */
     real *dither;         /* [inputs] raw */
     real *dither_peak;    /* [inputs] raw */
@@ -672,6 +700,9 @@ typedef struct {
     int target_slack; /* no steady state keeps every tightened limit */
     int backoff_settled;
     int alerts;         /* set when the health, a margin or a flag changes; the host clears it */
+    int varying;        /* steps after which `low`, `high` and `reach` stay as they are */
+    int new_bounds;     /* beyond the first step they differ from the last plan's */
+    int planned;        /* entries of `theta` beyond which it is 0, once the solution is in it */
     int solved;         /* whether this step has a fresh plan, and of which kind; see step.h */
     real pull;          /* of the references on the outputs, in the program's cost */
     real *theta;        /* [n_theta+variables] theta, then the solution v */
@@ -684,12 +715,15 @@ typedef struct {
     real *far_slopes;   /* [outputs*leads] */
     real *beside;       /* [groups] the back-off beside the cone's root */
     real *floor;        /* [groups] and under it */
+    real *row_shift;    /* [sides][side_rows] what the back-off and the cone's allowance add to rhs */
+    real *row_parts;    /* [3][side_rows] */
     real *side_bound;   /* [sides] the least that a row's bound is */
     real *target_bound; /* [sides] on the steady mean */
     real *low;          /* [inputs*horizon] raw */
     real *high;         /* [inputs*horizon] raw */
     real *reach;        /* [inputs*horizon] raw: the largest move */
-    real *signals;      /* [inputs*horizon+outputs*horizon+rows+linear_rows+2*inputs+outputs] */
+    real *signals;      /* [inputs*horizon+outputs*horizon+rows+linear_rows+2*inputs+outputs+3] */
+    real *row_bounds;   /* [2][linear_rows] lower and upper */
     real *column;       /* [5][inputs] */
     real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] */
     real *product;      /* [estimates+1][estimates] */

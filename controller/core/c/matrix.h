@@ -5,111 +5,140 @@
 #include "simd.h"
 
 #if MSMPC_SIMD_WIDTH == 4
-/* Each product works on strips of up to STRIP blocks. A strip's width is a constant in each case of the switch, so its
- * loops unroll and one operand stays in registers. */
-#define STRIP 6
-#define BY_WIDTH(blocks, call, ...)                                                                                    \
+/* Each product works on strips of up to STRIP blocks. A strip's width is a constant in each case of a switch, so its
+ * loops unroll and one operand stays in registers. The switch has a function to itself, which keeps a call cheap. */
+#define STRIP 12
+#define NARROW 4 /* blocks of a strip that takes two rows at a time, so that it does not wait for each sum */
+#define APART static __attribute__((noinline))
+#define WIDTH(blocks, call, ...)                                                                                       \
+    case blocks:                                                                                                       \
+        call(blocks, __VA_ARGS__);                                                                                     \
+        break
+#define BY_WIDTH(blocks, ...)                                                                                          \
     switch (blocks) {                                                                                                  \
-    case 1:                                                                                                            \
-        call(1, __VA_ARGS__);                                                                                          \
-        break;                                                                                                         \
-    case 2:                                                                                                            \
-        call(2, __VA_ARGS__);                                                                                          \
-        break;                                                                                                         \
-    case 3:                                                                                                            \
-        call(3, __VA_ARGS__);                                                                                          \
-        break;                                                                                                         \
-    case 4:                                                                                                            \
-        call(4, __VA_ARGS__);                                                                                          \
-        break;                                                                                                         \
-    case 5:                                                                                                            \
-        call(5, __VA_ARGS__);                                                                                          \
-        break;                                                                                                         \
+        WIDTH(1, __VA_ARGS__);                                                                                         \
+        WIDTH(2, __VA_ARGS__);                                                                                         \
+        WIDTH(3, __VA_ARGS__);                                                                                         \
+        WIDTH(4, __VA_ARGS__);                                                                                         \
+        WIDTH(5, __VA_ARGS__);                                                                                         \
+        WIDTH(6, __VA_ARGS__);                                                                                         \
+        WIDTH(7, __VA_ARGS__);                                                                                         \
+        WIDTH(8, __VA_ARGS__);                                                                                         \
+        WIDTH(9, __VA_ARGS__);                                                                                         \
+        WIDTH(10, __VA_ARGS__);                                                                                        \
+        WIDTH(11, __VA_ARGS__);                                                                                        \
+        WIDTH(STRIP, __VA_ARGS__);                                                                                     \
     default:                                                                                                           \
-        call(STRIP, __VA_ARGS__);                                                                                      \
         break;                                                                                                         \
     }
-#define AT(b) ((ptrdiff_t)(b) * MSMPC_SIMD_WIDTH)
+#define ROW(rows) ((const block *)(rows))
 
-KERNEL void dots_strip(int blocks, real *__restrict out, const real *rows, ptrdiff_t stride, int count, const real *x) {
-    int i = 0;
-    for (; i + 4 <= count; i += 4, rows += 4 * stride) {
-        block totals[4];
-        for (int r = 0; r < 4; r++) totals[r] = READ(rows + r * stride) * READ(x);
-        for (int b = 1; b < blocks; b++)
-            for (int r = 0; r < 4; r++) totals[r] += READ(rows + r * stride + AT(b)) * READ(x + AT(b));
-        BLOCK(out + i) = sums_of(totals);
+static inline int blocks_in(int length) { return (length + 3) >> 2; }
+
+KERNEL void dots_strip(ptrdiff_t blocks, real *__restrict out, const real *rows, ptrdiff_t stride, ptrdiff_t count,
+                       const block *x) {
+    for (const real *end = out + count; out < end; out += 4, rows += 4 * stride) {
+        const block *a = ROW(rows), *b = ROW(rows + stride), *c = ROW(rows + 2 * stride), *d = ROW(rows + 3 * stride);
+        block totals[4] = {a[0] * x[0], b[0] * x[0], c[0] * x[0], d[0] * x[0]};
+        for (ptrdiff_t i = 1; i < blocks; i++) {
+            totals[0] += a[i] * x[i];
+            totals[1] += b[i] * x[i];
+            totals[2] += c[i] * x[i];
+            totals[3] += d[i] * x[i];
+        }
+        BLOCK(out) = sums_of(totals);
     }
-    for (; i < count; i++, rows += stride) out[i] = dot(rows, x, blocks * MSMPC_SIMD_WIDTH);
 }
 
-/* out[i] = rows[i] . x, for a length above 0 */
-static void dots(real *__restrict out, const real *rows, int stride, int count, const real *x, int length) {
-    const int blocks = padded(length) / MSMPC_SIMD_WIDTH;
-    if (blocks > STRIP)
-        dots_strip(blocks, out, rows, stride, count, x);
-    else
-        BY_WIDTH(blocks, dots_strip, out, rows, stride, count, x)
+APART void dots_of_strip(real *out, const real *rows, ptrdiff_t stride, ptrdiff_t count, const real *x,
+                         int blocks){BY_WIDTH(blocks, dots_strip, out, rows, stride, count, ROW(x))}
+
+APART
+    void dots_of_long_rows(real *out, const real *rows, ptrdiff_t stride, ptrdiff_t count, const real *x, int blocks) {
+    dots_strip(blocks, out, rows, stride, count, ROW(x));
 }
 
-/* A narrow strip takes two rows at a time, so that it does not wait for each sum. */
-KERNEL void accumulate_strip(int blocks, real *out, const real *weights, const real *rows, ptrdiff_t stride, int count,
-                             int adding) {
+/* out[i] = rows[i] . x, for a length above 0. The count is rounded up to whole blocks. */
+KERNEL void padded_dots(real *out, const real *rows, int stride, int count, const real *x, int length) {
+    (blocks_in(length) > STRIP ? dots_of_long_rows : dots_of_strip)(out, rows, stride, count, x, blocks_in(length));
+}
+
+KERNEL void accumulate_strip(ptrdiff_t blocks, block *out, const real *weights, const real *last, const real *rows,
+                             ptrdiff_t stride, int adding) {
     const block zero = ZERO;
-    block total[STRIP], other[STRIP];
-    int j = 0;
-    for (int b = 0; b < blocks; b++) {
-        total[b] = other[b] = zero;
-        if (adding) total[b] = READ(out + AT(b));
+    block total[STRIP], other[NARROW];
+    if (adding)
+        for (int b = 0; b < blocks; b++) total[b] = out[b];
+    else
+        for (int b = 0; b < blocks; b++) total[b] = zero;
+    if (blocks <= NARROW) {
+        for (int b = 0; b < blocks; b++) other[b] = zero;
+        for (; last - weights > 1; weights += 2, rows += 2 * stride) {
+            for (int b = 0; b < blocks; b++) total[b] += weights[0] * ROW(rows)[b];
+            for (int b = 0; b < blocks; b++) other[b] += weights[1] * ROW(rows + stride)[b];
+        }
+        for (int b = 0; b < blocks && weights < last; b++) total[b] += *weights * ROW(rows)[b];
+        for (int b = 0; b < blocks; b++) out[b] = total[b] + other[b];
+        return;
     }
-    for (; j + 2 <= count; j += 2, rows += 2 * stride) {
-        for (int b = 0; b < blocks; b++) total[b] += weights[j] * READ(rows + AT(b));
-        for (int b = 0; b < blocks; b++) other[b] += weights[j + 1] * READ(rows + stride + AT(b));
-    }
-    for (int b = 0; b < blocks && j < count; b++) total[b] += weights[j] * READ(rows + AT(b));
-    for (int b = 0; b < blocks; b++) BLOCK(out + AT(b)) = total[b] + other[b];
+    for (; weights != last; weights++, rows += stride)
+        for (int b = 0; b < blocks; b++) total[b] += *weights * ROW(rows)[b];
+    for (int b = 0; b < blocks; b++) out[b] = total[b];
+}
+
+APART void set_to_strip(real *out, const real *weights, const real *rows, ptrdiff_t stride, ptrdiff_t count,
+                        int blocks){
+    BY_WIDTH(blocks, accumulate_strip, (block *)out, weights, weights + count, rows, stride, 0)}
+
+APART void add_strip(real *out, const real *weights, const real *rows, ptrdiff_t stride, ptrdiff_t count, int blocks){
+    BY_WIDTH(blocks, accumulate_strip, (block *)out, weights, weights + count, rows, stride, 1)}
+
+APART void accumulate_strips(real *out, const real *weights, const real *rows, int stride, int count, int blocks,
+                             int adding) {
+    for (ptrdiff_t at = 0; blocks > 0; blocks -= STRIP, at += (ptrdiff_t)STRIP * MSMPC_SIMD_WIDTH)
+        (adding ? add_strip : set_to_strip)(out + at, weights, rows + at, stride, count, fewer(blocks, STRIP));
 }
 
 /* out = weights' rows, plus what it was if `adding` */
-static void accumulate_apart(real *out, const real *weights, const real *rows, int stride, int count, int length,
+KERNEL void accumulate_apart(real *out, const real *weights, const real *rows, int stride, int count, int length,
                              int adding) {
-    for (int i = 0; i < length; i += STRIP * MSMPC_SIMD_WIDTH)
-        BY_WIDTH(padded(length - i) >> 2, accumulate_strip, out + i, weights, rows + i, stride, count, adding)
+    if (blocks_in(length) > STRIP)
+        accumulate_strips(out, weights, rows, stride, count, blocks_in(length), adding);
+    else
+        (adding ? add_strip : set_to_strip)(out, weights, rows, stride, count, blocks_in(length));
 }
 
-KERNEL void add_outer_strip(int blocks, real *rows, ptrdiff_t stride, int count, const real *weights, real factor,
-                            const real *x) {
+KERNEL void outer_strip(ptrdiff_t blocks, real *rows, ptrdiff_t stride, const real *weights, const real *last,
+                        const block *x) {
     block parts[STRIP];
-    for (int b = 0; b < blocks; b++) parts[b] = factor * READ(x + AT(b));
-    for (int i = 0; i < count; i++, rows += stride) {
-        const real weight = weights[i];
-        for (int b = 0; b < blocks; b++) BLOCK(rows + AT(b)) += weight * parts[b];
+    for (int b = 0; b < blocks; b++) parts[b] = x[b];
+    for (; weights != last; weights++, rows += stride) {
+        const real weight = *weights;
+        for (int b = 0; b < blocks; b++) ((block *)rows)[b] += weight * parts[b];
     }
 }
 
-/* rows[i] += weights[i] * factor * x */
-static void add_outer(real *rows, int stride, int count, const real *weights, real factor, const real *x, int length) {
-    int i = 0;
-    if (length <= STRIP * MSMPC_SIMD_WIDTH) {
-        BY_WIDTH(padded(length) >> 2, add_outer_strip, rows, stride, count, weights, factor, x)
-        return;
-    }
-    for (; i + 2 <= count; i += 2, rows += (ptrdiff_t)2 * stride) { /* long rows go in the order of the memory */
-        const real first = factor * weights[i], second = factor * weights[i + 1];
-        for (int j = 0; j < length; j += MSMPC_SIMD_WIDTH) {
-            const block part = READ(x + j);
-            BLOCK(rows + j) += first * part;
-            BLOCK(rows + stride + j) += second * part;
-        }
-    }
-    if (i < count) add(rows, factor * weights[i], x, length);
+APART void add_outer_strip(real *rows, ptrdiff_t stride, ptrdiff_t count, const real *weights, const real *x,
+                           int blocks){BY_WIDTH(blocks, outer_strip, rows, stride, weights, weights + count, ROW(x))}
+
+/* rows[i] += weights[i] * x */
+KERNEL void add_outer(real *rows, int stride, int count, const real *weights, const real *x, int length) {
+    for (int at = 0; at < length; at += STRIP * MSMPC_SIMD_WIDTH)
+        add_outer_strip(rows + at, stride, count, weights, x + at, fewer(blocks_in(length - at), STRIP));
 }
 
-#define BY_LENGTH(length, call, ...)                                                                                   \
-    if ((length) > STRIP * MSMPC_SIMD_WIDTH)                                                                           \
-        call(0, __VA_ARGS__);                                                                                          \
-    else                                                                                                               \
-        BY_WIDTH(padded(length) >> 2, call, __VA_ARGS__)
+/* BY_LENGTH calls a function with the blocks in a short vector as a constant, or with 0 for a long one. */
+#define BY_LENGTH(length, ...)                                                                                         \
+    switch (blocks_in(length)) {                                                                                       \
+        WIDTH(1, __VA_ARGS__);                                                                                         \
+        WIDTH(2, __VA_ARGS__);                                                                                         \
+        WIDTH(3, __VA_ARGS__);                                                                                         \
+        WIDTH(4, __VA_ARGS__);                                                                                         \
+        WIDTH(5, __VA_ARGS__);                                                                                         \
+        WIDTH(6, __VA_ARGS__);                                                                                         \
+    default:                                                                                                           \
+        LONG(__VA_ARGS__);                                                                                             \
+    }
 #define IN_ONE_STRIP(blocks, call, ...)                                                                                \
     if (blocks) {                                                                                                      \
         call(blocks, __VA_ARGS__);                                                                                     \
@@ -117,12 +146,13 @@ static void add_outer(real *rows, int stride, int count, const real *weights, re
     }
 
 #else
-#define BY_LENGTH(length, call, ...) call(0, __VA_ARGS__);
+#define BY_LENGTH(length, ...) LONG(__VA_ARGS__);
 #define IN_ONE_STRIP(blocks, call, ...) (void)(blocks);
 
-/* The same in plain C, four reals at a time, which stay in registers with no help from the optimiser. */
+/* The same in plain C, four rows at a time. They share each load of the other operand, and a compiler can vectorise the
+ * loops that write a vector. */
 
-static void dots(real *out, const real *rows, int stride, int count, const real *x, int length) {
+static void padded_dots(real *out, const real *rows, int stride, int count, const real *x, int length) {
     int i = 0;
     for (; i + 4 <= count; i += 4) {
         const real *first = rows + (ptrdiff_t)i * stride;
@@ -144,68 +174,49 @@ static void dots(real *out, const real *rows, int stride, int count, const real 
 
 static void accumulate_apart(real *out, const real *weights, const real *rows, int stride, int count, int length,
                              int adding) {
-    if (!adding) clear(out, length);
-    const real *const last = weights + count;
     int i = 0;
-    for (; i + 4 <= length; i += 4) {
-        real a = out[i], b = out[i + 1], c = out[i + 2], d = out[i + 3];
-        ptrdiff_t at = i;
-        for (const real *weight = weights; weight < last; weight++, at += stride) {
-            const real *row = rows + at;
-            a += *weight * row[0];
-            b += *weight * row[1];
-            c += *weight * row[2];
-            d += *weight * row[3];
-        }
-        out[i] = a;
-        out[i + 1] = b;
-        out[i + 2] = c;
-        out[i + 3] = d;
+    if (!adding) clear(out, length);
+    for (; i + 4 <= count; i += 4) {
+        const real *first = rows + (ptrdiff_t)i * stride;
+        const real *second = first + stride, *third = second + stride, *fourth = third + stride;
+        const real a = weights[i], b = weights[i + 1], c = weights[i + 2], d = weights[i + 3];
+        for (int j = 0; j < length; j++) out[j] = out[j] + a * first[j] + b * second[j] + c * third[j] + d * fourth[j];
     }
-    for (; i < length; i++) {
-        real total = out[i];
-        ptrdiff_t at = i;
-        for (const real *weight = weights; weight < last; weight++, at += stride) total += *weight * rows[at];
-        out[i] = total;
-    }
+    for (; i < count; i++) add(out, weights[i], rows + (ptrdiff_t)i * stride, length);
 }
 
-static void add_outer(real *rows, int stride, int count, const real *weights, real factor, const real *x, int length) {
-    int j = 0;
-    for (; j + 4 <= length; j += 4) {
-        const real a = factor * x[j], b = factor * x[j + 1], c = factor * x[j + 2], d = factor * x[j + 3];
-        ptrdiff_t at = j;
-        for (int i = 0; i < count; i++, at += stride) {
-            const real weight = weights[i];
-            real *row = rows + at;
-            row[0] += weight * a;
-            row[1] += weight * b;
-            row[2] += weight * c;
-            row[3] += weight * d;
-        }
-    }
-    for (; j < length; j++)
-        for (int i = 0; i < count; i++) rows[(ptrdiff_t)i * stride + j] += weights[i] * (factor * x[j]);
+static void add_outer(real *rows, int stride, int count, const real *weights, const real *x, int length) {
+    for (int i = 0; i < count; i++) add(rows + (ptrdiff_t)i * stride, weights[i], x, length);
 }
 #endif
 
-/* For a caller that gets `blocks` from BY_LENGTH: those in a row as a constant, or 0 if they are more than one strip.
- * One strip is inlined, which matters for short rows. It is then square in `dots_by`, whatever the count and length. */
+#define LONG(call, ...) call(0, __VA_ARGS__)
+
+/* These are for a function that BY_LENGTH calls. A short product is inlined, and has `blocks` whatever the length. */
+KERNEL int length_by(int blocks, int length) { return blocks ? blocks * MSMPC_SIMD_WIDTH : length; }
+
 KERNEL void dots_by(int blocks, real *out, const real *rows, int stride, int count, const real *x, int length) {
-    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, blocks * MSMPC_SIMD_WIDTH, x)
-    dots(out, rows, stride, count, x, length);
+    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, count, ROW(x))
+    padded_dots(out, rows, stride, count, x, length);
 }
 
-KERNEL void combine_by(int blocks, real *out, const real *weights, const real *rows, int stride, int count,
-                       int length) {
-    IN_ONE_STRIP(blocks, accumulate_strip, out, weights, rows, stride, count, 0)
-    accumulate_apart(out, weights, rows, stride, count, length, 0);
+KERNEL void accumulate_by(int blocks, real *out, const real *weights, const real *rows, int stride, int count,
+                          int length, int adding) {
+    IN_ONE_STRIP(blocks, accumulate_strip, (block *)out, weights, weights + count, rows, stride, adding)
+    accumulate_apart(out, weights, rows, stride, count, length, adding);
 }
 
-KERNEL void add_outer_by(int blocks, real *rows, int stride, int count, const real *weights, real factor, const real *x,
+KERNEL void add_outer_by(int blocks, real *rows, int stride, int count, const real *weights, const real *x,
                          int length) {
-    IN_ONE_STRIP(blocks, add_outer_strip, rows, stride, count, weights, factor, x)
-    add_outer(rows, stride, count, weights, factor, x, length);
+    IN_ONE_STRIP(blocks, outer_strip, rows, stride, weights, weights + count, ROW(x))
+    add_outer(rows, stride, count, weights, x, length);
+}
+
+/* out[i] = rows[i] . x, for exactly `count` rows and a length above 0 */
+static void dots(real *out, const real *rows, int stride, int count, const real *x, int length) {
+    const int whole = count & -MSMPC_SIMD_WIDTH;
+    padded_dots(out, rows, stride, whole, x, length);
+    for (int i = whole; i < count; i++) out[i] = dot(rows + (ptrdiff_t)i * stride, x, length);
 }
 
 /* out += weights' rows, for `count` rows of this length */

@@ -12,18 +12,14 @@ KERNEL block all_of(real x) { return (block){x, x, x, x}; }
 /* Lane by lane, a < b ? then : otherwise */
 KERNEL block if_below(block a, block b, block then, block otherwise) {
     const lane_mask below = (lane_mask)(a < b);
+#ifdef __AVX__
+    return __builtin_ia32_blendvpd256(otherwise, then, (block)below);
+#else
     return (block)(((lane_mask)then & below) | ((lane_mask)otherwise & ~below));
+#endif
 }
 
 KERNEL block magnitudes(block b) { return (block)((lane_mask)b & 0x7FFFFFFFFFFFFFFF); }
-KERNEL block roots_of(block b) { return (block){root_of(b[0]), root_of(b[1]), root_of(b[2]), root_of(b[3])}; }
-KERNEL real least_lane(block b) { return lesser(lesser(b[0], b[2]), lesser(b[1], b[3])); }
-
-/* The first lane that is at most x, or else the last. */
-KERNEL int lane_within(block b, real x) {
-    const int past_first = !(b[0] <= x), past_second = past_first & !(b[1] <= x);
-    return past_first + past_second + (past_second & !(b[2] <= x));
-}
 
 /* Lane i is the sum of t[i]. */
 KERNEL block sums_of(const block *t) {
@@ -42,26 +38,53 @@ KERNEL void transpose(block *t) {
 }
 
 #else
+KERNEL void transpose(const block *t) { (void)t; }
 KERNEL block all_of(real x) { return x; }
 KERNEL block if_below(block a, block b, block then, block otherwise) { return a < b ? then : otherwise; }
 KERNEL block magnitudes(block b) { return magnitude(b); }
-KERNEL block roots_of(block b) { return root_of(b); }
-KERNEL real least_lane(block b) { return b; }
-KERNEL int lane_within(block b, real x) { return (void)b, (void)x, 0; }
-KERNEL block sums_of(const block *t) { return *t; }
-KERNEL void transpose(const block *t) { (void)t; }
 #endif
 
-KERNEL real sum_of(block b) { return SUM(b); }
-
-/* As `lesser` and `greater`, these give b where either is not a number. */
+/* As `lesser` and `greater`, `lessers` and `greaters` give b where either is not a number.
+ * `lanes_above` has bit i set if a > b in lane i, and `first_lane` is the lowest bit that is set. */
 #if MSMPC_SIMD_WIDTH == 4 && defined(__AVX__)
 KERNEL block lessers(block a, block b) { return __builtin_ia32_minpd256(a, b); }
 KERNEL block greaters(block a, block b) { return __builtin_ia32_maxpd256(a, b); }
+KERNEL block roots_of(block b) { return __builtin_ia32_sqrtpd256(b); }
+KERNEL int lanes_above(block a, block b) { return __builtin_ia32_movmskpd256((block)(a > b)); }
+KERNEL int lanes_not_zero(block b) { return __builtin_ia32_movmskpd256((block)(b != 0)); }
+KERNEL real least_lane(block b) {
+    const half_block halves = __builtin_ia32_minpd((half_block){b[0], b[1]}, (half_block){b[2], b[3]});
+    return lesser(halves[0], halves[1]);
+}
 #else
 KERNEL block lessers(block a, block b) { return if_below(a, b, a, b); }
 KERNEL block greaters(block a, block b) { return if_below(b, a, a, b); }
+#if MSMPC_SIMD_WIDTH == 4
+KERNEL block roots_of(block b) { return (block){root_of(b[0]), root_of(b[1]), root_of(b[2]), root_of(b[3])}; }
+KERNEL int lanes_above(block a, block b) {
+    return (a[0] > b[0]) | (a[1] > b[1]) << 1 | (a[2] > b[2]) << 2 | (a[3] > b[3]) << 3;
+}
+KERNEL int lanes_not_zero(block b) { return (b[0] != 0) | (b[1] != 0) << 1 | (b[2] != 0) << 2 | (b[3] != 0) << 3; }
+KERNEL real least_lane(block b) { return lesser(lesser(b[0], b[2]), lesser(b[1], b[3])); }
+#else
+KERNEL block roots_of(block b) { return root_of(b); }
+KERNEL int lanes_above(block a, block b) { return a > b; }
+KERNEL int lanes_not_zero(block b) { return b != 0; }
+KERNEL real least_lane(block b) { return b; }
 #endif
+#endif
+
+#define EVERY_LANE ((1 << MSMPC_SIMD_WIDTH) - 1)
+#if MSMPC_SIMD_WIDTH == 4
+KERNEL int first_lane(int bits) { return __builtin_ctz((unsigned)bits); }
+#else
+KERNEL int first_lane(int bits) { return (void)bits, 0; }
+#endif
+
+/* The first lane that is at most x, or else the last. */
+KERNEL int lane_within(block b, real x) {
+    return first_lane(~lanes_above(lessers(b, all_of(UNBOUNDED)), all_of(x)) | 1 << (MSMPC_SIMD_WIDTH - 1));
+}
 
 /* The sum of so many blocks, each times its weight. */
 KERNEL block weighted_sum(const block *blocks, const real *weights, int count) {
@@ -75,13 +98,52 @@ KERNEL block weighted_sum(const block *blocks, const real *weights, int count) {
     return even + odd;
 }
 
-/* Lane i is row i's product with x, for a block of rows that lie `stride` reals apart. */
-KERNEL block products(const real *rows, ptrdiff_t stride, const real *x, int length) {
+/* Lane i is the product of rows[i] with x. Either way four sums run side by side. */
+#if MSMPC_SIMD_WIDTH == 4
+KERNEL block products(const real *const *rows, const real *x, int length) {
     block totals[MSMPC_SIMD_WIDTH];
-    for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] = READ(rows + r * stride) * READ(x);
-    for (int i = MSMPC_SIMD_WIDTH; i < length; i += MSMPC_SIMD_WIDTH)
-        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] += READ(rows + r * stride + i) * READ(x + i);
+    for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] = READ(rows[r]) * READ(x);
+    for (ptrdiff_t i = MSMPC_SIMD_WIDTH; i < length; i += MSMPC_SIMD_WIDTH) {
+        const block part = READ(x + i);
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) totals[r] += READ(rows[r] + i) * part;
+    }
     return sums_of(totals);
+}
+#else
+static block products(const real *const *rows, const real *x, int length) {
+    const real *row = *rows, *const end = x + length;
+    real a = 0, b = 0, c = 0, d = 0;
+    for (; end - x >= 4; x += 4, row += 4) {
+        a += row[0] * x[0];
+        b += row[1] * x[1];
+        c += row[2] * x[2];
+        d += row[3] * x[3];
+    }
+    for (; x < end; x++, row++) a += *row * *x;
+    return (a + c) + (b + d);
+}
+#endif
+
+/* Return the length of x without the whole blocks of zeros at its end. */
+static inline int reach_of(const real *x, int length) {
+    int reach = padded(length);
+    while (reach && !lanes_not_zero(READ(x + reach - MSMPC_SIMD_WIDTH))) reach -= MSMPC_SIMD_WIDTH;
+    return fewer(reach, length);
+}
+
+static inline real distance_between(const real *a, const real *b, int length) {
+    block square = ZERO;
+    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH)
+        square += (READ(a + i) - READ(b + i)) * (READ(a + i) - READ(b + i));
+    return root_of(sum_of(square));
+}
+
+/* Set exactly `length` entries, so this also serves for a part of a vector. */
+static inline void fill(real *out, real value, int length) {
+    if (length >= MSMPC_SIMD_WIDTH) BLOCK(out + (length - MSMPC_SIMD_WIDTH)) = all_of(value);
+    for (ptrdiff_t i = 0; i < length - MSMPC_SIMD_WIDTH; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = all_of(value);
+    if (length >= MSMPC_SIMD_WIDTH) return;
+    for (int i = 0; i < length; i++) out[i] = value;
 }
 
 #endif

@@ -2,7 +2,8 @@
 #include "step.h"
 
 MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
-    s->work.backoff_settled = 0;
+    s->work.backoff_settled = s->work.varying = 0;
+    scale_settings(t, &s->settings);
     msmpc_core_forget(&t->plan_program, &s->plan_solver);
     msmpc_core_forget(&t->target_program, &s->target_solver);
 }
@@ -43,6 +44,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     s->work.steps = sample->steps;
     s->work.solved = 0;
     move_previews_on(t, &s->settings, sample->steps);
+    scale_settings(t, &s->settings);
     screen_readings(t, s, sample);
     hear_inputs(t, s, sample);
     if (t->n.knots) schedule_for_feedback(t, s);

@@ -41,14 +41,18 @@
 
 #if MSMPC_SIMD_WIDTH == 4
 typedef real block __attribute__((vector_size(4 * sizeof(real)), aligned(sizeof(real))));
-#define SUM(b) (((b)[0] + (b)[2]) + ((b)[1] + (b)[3]))
 #define ZERO {0, 0, 0, 0}
 #define KERNEL static inline __attribute__((always_inline))
+typedef real half_block __attribute__((vector_size(2 * sizeof(real))));
+KERNEL real sum_of(block b) {
+    const half_block halves = (half_block){b[0], b[1]} + (half_block){b[2], b[3]};
+    return halves[0] + halves[1];
+}
 #else
 typedef real block;
-#define SUM(b) (b)
 #define ZERO 0
 #define KERNEL static inline
+KERNEL real sum_of(block b) { return b; }
 #endif
 #define BLOCK(pointer) (*(block *)(pointer))
 #define READ(pointer) (*(const block *)(pointer))
@@ -61,6 +65,7 @@ static inline real clip(real x, real low, real high) { return lesser(greater(x, 
 static inline real between(real x, real a, real b) { return clip(x, lesser(a, b), greater(a, b)); }
 static inline int is_finite(real x) { return magnitude(x) < UNBOUNDED; }
 static inline int fewer(int a, int b) { return a < b ? a : b; }
+static inline int more(int a, int b) { return a > b ? a : b; }
 
 /* The length of a vector with its padding. */
 static inline int padded(int length) { return (length + MSMPC_SIMD_WIDTH - 1) & -MSMPC_SIMD_WIDTH; }
@@ -71,10 +76,7 @@ static inline const real *row_of(const real *matrix, int i, int columns) {
 }
 static inline real *row_in(real *matrix, int i, int columns) { return matrix + (ptrdiff_t)i * padded(columns); }
 
-/* These two touch exactly `length` entries, so they also serve for a part of a vector. */
-static inline void fill(real *out, real value, int length) {
-    for (int i = 0; i < length; i++) out[i] = value;
-}
+/* Copy exactly `length` entries, so this also serves for a part of a vector. */
 static inline void copy(real *out, const real *x, int length) {
     for (int i = 0; i < length; i++) out[i] = x[i];
 }
@@ -88,23 +90,23 @@ static inline real inner_product(const real *a, const real *b, int length) {
 
 KERNEL void clear(real *out, int length) {
     const block zero = ZERO;
-    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = zero;
+    for (ptrdiff_t i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = zero;
 }
 
 KERNEL real dot(const real *a, const real *b, int length) {
     block total = ZERO;
-    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) total += READ(a + i) * READ(b + i);
-    return SUM(total);
+    for (ptrdiff_t i = 0; i < length; i += MSMPC_SIMD_WIDTH) total += READ(a + i) * READ(b + i);
+    return sum_of(total);
 }
 
 /* out = factor * x */
 KERNEL void assign(real *out, real factor, const real *x, int length) {
-    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = factor * READ(x + i);
+    for (ptrdiff_t i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) = factor * READ(x + i);
 }
 
 /* out += factor * x */
 KERNEL void add(real *out, real factor, const real *x, int length) {
-    for (int i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) += factor * READ(x + i);
+    for (ptrdiff_t i = 0; i < length; i += MSMPC_SIMD_WIDTH) BLOCK(out + i) += factor * READ(x + i);
 }
 
 #endif

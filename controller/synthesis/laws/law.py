@@ -93,6 +93,7 @@ class ChanceRows:
     cone_allowance: Vector  # added for what ordinary noise adds to the cone's root
     leeway: Vector  # added so that a target on the limit leaves no row on the verge of binding
     error_allowance: Vector  # the most that indirect feedback moves the row; the rest is for that feedback too
+    error_from: Indices  # for each side: where the part of the error that its rows involve begins. All are as long
     error_rows: Matrix
     error_advance: Matrix
     error_drive: Matrix
@@ -140,7 +141,7 @@ class Law:
     weights: CostWeights
     cost_scale: float  # the program's cost over that of ``weights``
     theta: ThetaMaps
-    gradient: Matrix  # (variables, n_theta)
+    gradient: Matrix  # (variables, n_theta). With a steady target only the forecasts enter it
     inputs: Matrix  # (horizon, inputs, n_theta + variables)
     outputs: Matrix  # (horizon, outputs, n_theta + variables), from step 1
     leads: Indices  # steps beyond the horizon at which the set-points are read

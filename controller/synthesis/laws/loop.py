@@ -245,6 +245,7 @@ class LoopLaw:
             cone_allowance=np.ravel([part.cone_allowance for part in parts]),
             leeway=np.ravel([part.leeway for part in parts]),
             error_allowance=np.ravel([part.error_allowance for part in parts]),
+            error_from=np.array([kinds.index(backoff.indirect[side.limit]) for side in sides], np.int64) * self._states,
             error_rows=np.reshape(error_rows, (len(means), errors)),
             error_advance=np.reshape(advance, (errors, errors)),
             error_drive=np.reshape([np.hstack(one.drives(self.observer)) for one in regulators], (errors, news)),

@@ -156,7 +156,13 @@ class PlanLaw:
         side, step = np.divmod(np.arange(len(means)), horizon)
         group = np.array([side.limit for side in sides], dtype=np.int64)[side] * horizon + step
         none, news = np.zeros(len(means)), sum(self._identified.delays.shape)
-        no_feedback = np.zeros((len(means), 0)), np.zeros((0, 0)), np.zeros((0, news)), np.zeros((0, 0))
+        no_feedback = (
+            side[::horizon] * 0,
+            np.zeros((len(means), 0)),
+            np.zeros((0, 0)),
+            np.zeros((0, news)),
+            np.zeros((0, 0)),
+        )
         return ChanceRows(means, side, group, np.array([step + 1, step + 1]), none, none, none, *no_feedback)
 
     def _theta_maps(self) -> ThetaMaps:

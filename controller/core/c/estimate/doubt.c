@@ -12,7 +12,7 @@ static int is_unstable(const msmpc_tables *t, int i) { return t->response.self_r
 static void excuse_load(const msmpc_tables *t, msmpc_core_state *s, int i) {
     msmpc_response_state *r = &s->memory.response;
     if (t->response.tracked[i] == 0) return;
-    const real error = r->reading[i] - setpoint_at(t, &s->settings, i, 0);
+    const real error = r->reading[i] - s->settings.setpoints[i];
     if (error * r->away[i] < 0 || s->work.track) {
         r->excused[i] = t->response.settling[0];
         r->away[i] = 0;
@@ -26,7 +26,7 @@ static void excuse_load(const msmpc_tables *t, msmpc_core_state *s, int i) {
  * model stands still as well, so a sensor that passed one probe would never get another. */
 static int is_stalled(const msmpc_tables *t, msmpc_core_state *s, int i, real direction, real far) {
     msmpc_response_state *r = &s->memory.response;
-    const real shortfall = direction * (setpoint_at(t, &s->settings, i, 0) - r->reading[i]);
+    const real shortfall = direction * (s->settings.setpoints[i] - r->reading[i]);
     if (!(t->response.tracked[i] > 0 && shortfall > far && is_finite(way_to_shutdown(t, s, i, direction)))) return 0;
     if (!(way_to_limit(t, s, i, direction) > far)) return 0;
     r->stalled[i] = fewer(r->stalled[i] + 1, MOST_STEPS);
@@ -63,7 +63,7 @@ static real unanswered_direction(const msmpc_tables *t, msmpc_core_state *s, int
          * Otherwise they push for other outputs' sake, and a probe would only upset those. */
         if (!(is_primary(t, s, i, direction) || way_to_limit(t, s, i, -direction) < least_motion(t, r, i))) continue;
         /* Only an earlier probe moves the model on in a direction in which the reading is far beyond its set-point. */
-        if (t->response.tracked[i] > 0 && reading - direction * setpoint_at(t, &s->settings, i, 0) > far) continue;
+        if (t->response.tracked[i] > 0 && reading - direction * s->settings.setpoints[i] > far) continue;
         /* A probe upsets a sound loop. It can wait where no limit is at stake, or the reading shows no error. */
         const int pressing = is_finite(way_to_limit(t, s, i, direction)) && !is_at_setpoint(t, s, i, direction);
         if (pressing || unanswered > lesser(t->response.farthest[i], way_to_shutdown(t, s, i, direction)))
@@ -77,7 +77,7 @@ static real frozen_direction(const msmpc_tables *t, const msmpc_core_state *s, i
     const msmpc_response_state *r = &s->memory.response;
     const real push = model - r->model_then[i] - r->jump[i], direction = push > 0 ? 1 : -1;
     /* A slow sensor is waited for, unless the model is half way from the set-point to a shutdown. */
-    const real past = direction * (r->reading[i] + push - setpoint_at(t, &s->settings, i, 0));
+    const real past = direction * (r->reading[i] + push - s->settings.setpoints[i]);
     const int interval = past > way_to_shutdown(t, s, i, direction) / 2 ? 1 : interval_of(t, r, i);
     if (r->still[i] <= interval + interval / 2) return 0;
     /* Neither a sensor that resolves its own noise nor an unstable plant repeats. There a long repeat is enough,

@@ -128,7 +128,7 @@ static void check_plausibility(const msmpc_tables *t, msmpc_core_state *s, real 
         if (sensors->verdict[i] == MSMPC_USED && !(beyond_known_range(t, &s->settings, i, value) < far))
             sensors->verdict[i] = MSMPC_IMPLAUSIBLE;
         if (sensors->verdict[i] != MSMPC_USED)
-            value = scaled_signal(t, i, parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_FORECAST, j), 0));
+            value = scaled_signal(t, i, parameter_at(&s->settings, parameter_of(t, MSMPC_FORECAST, j), 0));
         if (is_finite(value) && beyond_known_range(t, &s->settings, i, value) < far)
             filter->drives[n->inputs + j] = followed_part(t, j, value);
     }
@@ -199,7 +199,7 @@ static int threatens_limit(const msmpc_tables *t, const msmpc_core_state *s, int
         const real *normal = row_of(t->limits.normals, side, t->n.outputs);
         const real push = magnitude(normal[output] * innovation);
         const real value = inner_product(normal, s->memory.filter.readings, t->n.outputs);
-        threatens |= push > 0 && value + UPSET_REACH * push > side_bound_at(t, &s->settings, side, 0);
+        threatens |= push > 0 && value + UPSET_REACH * push > s->settings.side_bounds[side];
     }
     return threatens;
 }

@@ -23,7 +23,7 @@ static void reset_forecast(const msmpc_tables *t, msmpc_forecast_state *forecast
 }
 
 static int has_forecast(const msmpc_tables *t, const msmpc_settings *settings, int j) {
-    const int parameter = msmpc_core_parameter(t, MSMPC_FORECAST, j);
+    const int parameter = parameter_of(t, MSMPC_FORECAST, j);
     return settings->length[parameter] ? settings->length[parameter] > 1 : is_finite(settings->value[parameter]);
 }
 
@@ -33,7 +33,7 @@ static real followed_part(const msmpc_tables *t, int j, real value) {
 }
 
 static real forecast_at(const msmpc_tables *t, const msmpc_settings *settings, int j, int step) {
-    const real raw = parameter_at(settings, msmpc_core_parameter(t, MSMPC_FORECAST, j), step);
+    const real raw = parameter_at(settings, parameter_of(t, MSMPC_FORECAST, j), step);
     return followed_part(t, j, scaled_signal(t, t->n.outputs + j, raw));
 }
 

@@ -164,7 +164,7 @@ static void judge_control(const msmpc_tables *t, msmpc_core_state *s) {
     int poor = 0, new_aim = 0;
     for (int i = 0; i < t->n.limits; i++) poor |= s->memory.margins.verdict[i] == MSMPC_VIOLATED;
     for (int i = 0; i < t->n.outputs && s->work.solved; i++) {
-        const real aim = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_SETPOINT, i), 0);
+        const real aim = parameter_at(&s->settings, parameter_of(t, MSMPC_SETPOINT, i), 0);
         const real target = scaled_signal(t, i, s->work.aim[t->n.inputs + i]);
         if (aim != health->last_aim[i]) {
             new_aim = 1;

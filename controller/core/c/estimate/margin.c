@@ -26,7 +26,7 @@ static void judge_limits(const msmpc_tables *t, msmpc_core_state *s) {
         if (t->limits.limit[side] != limit) verdict = MSMPC_KEPT;
         limit = t->limits.limit[side];
         const real *coefficients = row_of(t->limits.coefficients, limit, t->n.outputs);
-        const real bound = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_LIMIT, side), 0);
+        const real bound = parameter_at(&s->settings, parameter_of(t, MSMPC_LIMIT, side), 0);
         real total = 0;
         for (int i = 0; i < t->n.outputs; i++)
             if (coefficients[i] != 0) total += coefficients[i] * s->memory.sensors.valid[i];

@@ -81,7 +81,7 @@ static void check_readback(const msmpc_tables *t, msmpc_core_state *s, int j, in
     msmpc_input_state *inputs = &s->memory.inputs;
     const real reported = inputs->acted[j], commanded = presumed_input(t, inputs, j, steps - 1);
     const real range = input_range(t, j);
-    const real max_move = parameter_at(&s->settings, msmpc_core_parameter(t, MSMPC_MAX_MOVE, j), 0);
+    const real max_move = parameter_at(&s->settings, parameter_of(t, MSMPC_MAX_MOVE, j), 0);
     const real tolerance = lesser(STANDING * range, max_move / 2);
     const int differs = magnitude(reported - commanded) > tolerance, driven = !s->work.track && !t->inputs.shadow;
     int testable = driven && inputs->planned && steps == 1 && s->memory.filter.started;

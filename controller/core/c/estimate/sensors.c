@@ -127,8 +127,7 @@ static real beyond_known_range(const msmpc_tables *t, const msmpc_settings *sett
     for (int i = 0; i < 3 && signal < t->n.outputs && (value < low || value > high); i++) {
         const int side = i < 2 ? t->sensors.own_sides[i * t->n.outputs + signal] : 0;
         if (side < 0) continue;
-        const real level =
-            i < 2 ? t->limits.sign[side] * side_bound_at(t, settings, side, 0) : setpoint_at(t, settings, signal, 0);
+        const real level = i < 2 ? t->limits.sign[side] * settings->side_bounds[side] : settings->setpoints[signal];
         if (magnitude(level) < FARTHEST) {
             low = lesser(low, level);
             high = greater(high, level);

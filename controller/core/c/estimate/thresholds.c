@@ -28,7 +28,7 @@ static int interval_of(const msmpc_tables *t, const msmpc_response_state *r, int
 /* Return the distance to the `shutdown`: from the set-point or, if that lies beyond it, from the log's mean. */
 static real way_to_shutdown(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     const real end = row_of(t->sensors.shutdown, direction > 0, t->n.outputs)[i];
-    const real way = direction * (scaled_signal(t, i, end) - setpoint_at(t, &s->settings, i, 0));
+    const real way = direction * (scaled_signal(t, i, end) - s->settings.setpoints[i]);
     const real from_mean = direction * scaled_signal(t, i, end);
     if (!is_finite(end)) return UNBOUNDED;
     return way > 0 ? way : from_mean > 0 ? from_mean : UNBOUNDED;
@@ -45,7 +45,7 @@ static real way_to_limit(const msmpc_tables *t, const msmpc_core_state *s, int i
         if (!(direction * normal[i] > 0)) continue;
         for (int j = 0; j < t->n.outputs; j++)
             if (normal[j] != 0) value += normal[j] * readings[j];
-        way = lesser((side_bound_at(t, &s->settings, side, 0) - value) / magnitude(normal[i]), way);
+        way = lesser((s->settings.side_bounds[side] - value) / magnitude(normal[i]), way);
     }
     return way;
 }
@@ -62,7 +62,7 @@ static real plain_response(const msmpc_tables *t, const msmpc_core_state *s, int
 static int is_at_setpoint(const msmpc_tables *t, const msmpc_core_state *s, int i, real direction) {
     const msmpc_response_state *r = &s->memory.response;
     const real near = greater(2 * least_motion(t, r, i), plain_response(t, s, i, direction) / 2);
-    return t->response.tracked[i] > 0 && magnitude(r->reading[i] - setpoint_at(t, &s->settings, i, 0)) < near;
+    return t->response.tracked[i] > 0 && magnitude(r->reading[i] - s->settings.setpoints[i]) < near;
 }
 
 /* Return the size of unanswered response that puts a noisy reading in doubt. */

@@ -57,15 +57,21 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_settings *settings = &s->settings;
     const msmpc_probe_state *probe = &s->memory.probe;
-    for (int j = 0, at = 0; j < n->inputs; j++) {
-        const int min = msmpc_core_parameter(t, MSMPC_MIN, j), max = msmpc_core_parameter(t, MSMPC_MAX, j);
-        const int max_move = msmpc_core_parameter(t, MSMPC_MAX_MOVE, j);
+    s->work.new_bounds = s->work.varying != 1;
+    s->work.varying = 0;
+    for (int j = 0; j < n->inputs; j++) {
+        const int min = parameter_of(t, MSMPC_MIN, j), max = parameter_of(t, MSMPC_MAX, j);
+        const int max_move = parameter_of(t, MSMPC_MAX_MOVE, j);
         const real floor = input_min(t, j), ceiling = input_max(t, j);
         /* A little less than max_move, so that the difference of two rounded inputs does not exceed it. */
         const real rounding = has_levels(t, j) ? 0 : 4 * EPSILON * greater(magnitude(floor), magnitude(ceiling));
         const real reach = greater(lesser(parameter_at(settings, max_move, 0), t->parameters[max_move]) - rounding, 0);
         real lowest = s->memory.inputs.standing[j], highest = lowest;
-        for (int k = 0; k < n->horizon; k++, at++) {
+        const int ramps = is_finite(settings->manual[j]) || probe->ceiling[j] < ceiling || probe->floor[j] > floor;
+        const int previewed = more(more(settings->length[min], settings->length[max]), 1);
+        const int varying = fewer(ramps ? n->horizon : previewed, n->horizon - 1), rest = n->horizon - 1 - varying;
+        int at = j * n->horizon;
+        for (int k = 0; k <= varying; k++, at++) {
             real low = clip(parameter_at(settings, min, k), floor, ceiling);
             real high = greater(lesser(parameter_at(settings, max, k), ceiling), low);
             if (is_finite(settings->manual[j]))
@@ -77,10 +83,17 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
             const real needed = greater(reach, greater(low - highest, lowest - high));
             lowest = clip(lowest - needed, low, high);
             highest = clip(highest + needed, low, high);
+            s->work.new_bounds |=
+                k && (k > 1 || s->work.low[at] != low || s->work.high[at] != high || s->work.reach[at] != needed);
             s->work.low[at] = low;
             s->work.high[at] = high;
             s->work.reach[at] = needed;
         }
+        s->work.varying = more(s->work.varying, varying);
+        if (!s->work.new_bounds) continue;
+        fill(s->work.low + at, s->work.low[at - 1], rest);
+        fill(s->work.high + at, s->work.high[at - 1], rest);
+        fill(s->work.reach + at, s->work.reach[at - 1], rest);
     }
 }
 
@@ -128,10 +141,13 @@ static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, ms
     const int planned = n->inputs * n->horizon;
     msmpc_input_state *inputs = &s->memory.inputs;
     real *plan = command->plan;
-    copy(s->work.theta + n->n_theta, s->plan_solver.plan, n->variables);
-    combine(plan, s->work.theta, t->law.inputs, n->n_theta + n->variables, planned);
-    for (int j = 0, at = 0; j < n->inputs; j++)
-        for (int k = 0; k < n->horizon; k++, at++) plan[at] = raw_input(t, j, plan[at]);
+    const int reach = reach_of(s->plan_solver.plan, n->variables);
+    copy(s->work.theta + n->n_theta, s->plan_solver.plan, reach);
+    s->work.planned = reach ? n->n_theta + reach : theta_used(t, s);
+    combine(plan, s->work.theta, t->law.inputs, s->work.planned, planned);
+    for (int j = 0; j < n->inputs; j++)
+        to_raw(t, t->maps.of_input[j], t->inputs.scale[j], t->inputs.centre[j], plan + (ptrdiff_t)j * n->horizon,
+               n->horizon);
     fill(plan + planned, 0, padded(planned) - planned);
     if (!project_plan(t, s, plan)) {
         send_fallback(t, s, MSMPC_FAILED, command);

@@ -24,14 +24,15 @@ static int is_unusually_unsure(const msmpc_tables *t, const msmpc_memory *memory
     return memory->filter.unsettled && overdue;
 }
 
-static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
+/* Set each group's back-off. Returns 0 if it is as it was. */
+static int fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_backoff_tables *tables = &t->backoff;
     const int groups = t->n.groups, unsettled = is_unusually_unsure(t, &s->memory);
     const int forecasting = s->memory.forecast.forecasting;
     const real *cone = tables->factors, *noise = row_of(cone, 1, groups);
     const real *reach = row_of(cone, 2, groups), *pooled = row_of(cone, 3, groups);
     real error = 0;
-    if (s->work.backoff_settled && !unsettled && !forecasting) return;
+    if (s->work.backoff_settled && !unsettled && !forecasting) return 0;
     s->work.backoff_settled = !unsettled && !forecasting;
     if (unsettled && t->n.traces) multiply_out_covariance(t, s);
     for (int g = 0; g < groups; g++) {
@@ -42,5 +43,18 @@ static void fill_backoff(const msmpc_tables *t, msmpc_core_state *s) {
         if (unsettled) variance += state_variance(t, s, g, reach[g], pooled[g]);
         s->work.floor[g] = cone[g] * cone[g] * pooled[g] * variance;
         s->work.beside[g] = noise[g] * root_of(variance);
+    }
+    return 1;
+}
+
+/* Hand each row its group's back-off. */
+static void spread_backoff(const msmpc_tables *t, msmpc_core_state *s) {
+    for (int side = 0, row = 0; side < t->n.sides; side++) {
+        const real *allowance = row_of(t->law.cone_allowance, side, t->n.side_rows);
+        real *shift = row_in(s->work.row_shift, side, t->n.side_rows);
+        for (int k = 0; k < t->n.side_rows; k++, row++) {
+            s->plan_instance.floor[row] = s->work.floor[t->law.row_group[row]];
+            shift[k] = allowance[k] - s->work.beside[t->law.row_group[row]];
+        }
     }
 }

@@ -132,7 +132,7 @@ static void learn_overshoot(const msmpc_tables *t, msmpc_core_state *s, int j) {
     for (int side = 0; side < t->n.sides; side++) {
         const real value =
             inner_product(row_of(t->limits.normals, side, t->n.outputs), s->memory.filter.readings, t->n.outputs);
-        const real beyond = value + RESERVE / 2 * tables->ripple[side] - side_bound_at(t, &s->settings, side, 0);
+        const real beyond = value + RESERVE / 2 * tables->ripple[side] - s->settings.side_bounds[side];
         const int is_for_side = row_of(tables->relief, side, t->n.switched)[j] * s->memory.switching.forced[j] > 0;
         overshoot[side] *= 1 - (1 - tables->fading[0]) / OVERSHOOT_MEMORY;
         if (is_for_side && s->memory.switching.timely[j] && beyond > 0 &&

@@ -46,7 +46,8 @@ static int theta_used(const msmpc_tables *t, const msmpc_core_state *s) {
 static void fill_gradient(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     real *gradient = s->plan_instance.gradient;
-    combine(gradient, s->work.theta, t->law.gradient, theta_used(t, s), n->variables);
+    const int first = n->n_theta - n->gradient_thetas;
+    combine(gradient, s->work.theta + first, t->law.gradient, theta_used(t, s) - first, n->variables);
     if (s->settings.previews || t->target.priced) add_previews(t, s);
     for (int j = 0; j < n->inputs; j++)
         if (s->settings.dither[j] != 0)
@@ -67,30 +68,58 @@ static real passed_error(const msmpc_tables *t, msmpc_core_state *s, int side, r
     return greater(s->memory.filter.mismatch, 1) + SWING_SHARE * greater(lesser(*down, *up) - 1, 0);
 }
 
+/* Return a side's tightened bounds, less the `level` that is common to them. They may be put in `own`.
+ * A row keeps the tightest limit of its steps, and is relaxed where the target breaks it. */
+static const real *side_shifts(const msmpc_tables *t, const msmpc_core_state *s, int side, real *level, real *own) {
+    const msmpc_law_tables *law = &t->law;
+    const int count = t->n.side_rows, previewed = s->settings.length[parameter_of(t, MSMPC_LIMIT, side)];
+    const real *shift = row_of(s->work.row_shift, side, count);
+    const real beyond =
+        (s->work.target_slack ? 0 : law->leeway[side]) - s->memory.margins.margin[t->limits.limit[side]];
+    *level = s->settings.side_bounds[side] + beyond;
+    if (!previewed && !s->work.target_slack) return shift;
+    const real last = side_bound_at(t, &s->settings, side, previewed);
+    for (int k = 0, row = side * count; k < count; k++, row++) {
+        const int group = law->row_group[row], first = law->row_steps[row];
+        real bound = first < previewed ? UNBOUNDED : last;
+        for (int step = first; step <= law->row_steps[t->n.rows + row] && step < previewed; step++)
+            bound = lesser(bound, side_bound_at(t, &s->settings, side, step));
+        bound += beyond;
+        if (s->work.target_slack)
+            bound = greater(bound, s->work.side_bound[side] + root_of(s->work.floor[group]) + s->work.beside[group]);
+        own[k] = bound + shift[k];
+    }
+    *level = 0;
+    return own;
+}
+
+/* Fill the chance rows' right-hand sides. A side's last SIMD block spills over, so they are put together elsewhere. */
 static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
-    real *rhs = s->plan_instance.rhs, *error = s->work.signals, bound = 0, ordinary = 1;
-    combine(rhs, s->work.theta, law->rows, theta_used(t, s), n->rows);
-    combine(error, s->memory.law.error, law->error_rows, n->errors, n->rows);
-    for (int row = 0, last_side = -1; row < n->rows; row++) {
-        const int side = law->row_side[row], group = law->row_group[row];
-        const int previewed = s->settings.length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
-        const real floor = s->plan_instance.floor[row] = s->work.floor[group];
-        if (side != last_side || previewed) bound = side_bound_at(t, &s->settings, side, law->row_steps[row]);
-        for (int k = law->row_steps[row] + 1; k <= law->row_steps[n->rows + row] && k < previewed; k++)
-            bound = lesser(bound, side_bound_at(t, &s->settings, side, k));
-        if (side != last_side && law->error_allowance[row] > 0)
-            ordinary = passed_error(t, s, side, error[row] / law->error_allowance[row]);
-        last_side = side;
-        real right = bound - s->work.beside[group] - s->memory.margins.margin[t->limits.limit[side]];
-        if (s->work.target_slack)
-            right = greater(right, s->work.side_bound[side] + root_of(floor));
-        else
-            right += law->leeway[row];
-        const real most = ordinary * law->error_allowance[row];
-        rhs[row] = right + law->cone_allowance[row] + clip(error[row], -most, most) - rhs[row];
+    const int count = n->side_rows;
+    real *means = s->work.row_parts, *errors = row_in(means, 1, count), *bounds = row_in(means, 2, count);
+    real *rhs = s->work.signals, sign = 1;
+    for (int side = 0, own = 0; side < n->sides; side++, rhs += count) {
+        const real *allowance = row_of(law->error_allowance, side, count);
+        sign = law->mirrors[side] ? -sign : 1;
+        if (!law->mirrors[side]) {
+            combine(means, s->work.theta, row_of(law->rows, own * n->n_theta, count), theta_used(t, s), count);
+            combine(errors, s->memory.law.error + law->error_from[side],
+                    row_of(law->error_rows, own * n->error_states, count), n->error_states, count);
+            own++;
+        }
+        const real ordinary = allowance[0] > 0 ? passed_error(t, s, side, sign * errors[0] / allowance[0]) : 1;
+        real level;
+        const real *shift = side_shifts(t, s, side, &level, bounds);
+        for (ptrdiff_t k = 0; k < count; k += MSMPC_SIMD_WIDTH) {
+            const block most = ordinary * READ(allowance + k),
+                        passed = lessers(greaters(READ(errors + k), -most), most);
+            BLOCK(rhs + k) = level + READ(shift + k) + sign * (passed - READ(means + k));
+        }
     }
+    fill(rhs, 0, padded(n->rows) - n->rows);
+    assign(s->plan_instance.rhs, 1, s->work.signals, n->rows);
 }
 
 /* Raise the price of slack where needed. It is low, so that the input does not fight violations that it can hardly
@@ -99,10 +128,11 @@ static void fill_rows(const msmpc_tables *t, msmpc_core_state *s) {
 static void fill_surcharges(const msmpc_tables *t, msmpc_core_state *s) {
     const int yielding = s->settings.previews ? s->memory.law.yielding - 1 : -1;
     const real factor = 1 + t->law.pull_price[0] * s->work.pull;
-    for (int row = 0; row < t->n.rows; row++) {
-        const real own = yielding < 0 || t->law.row_side[row] == yielding ? factor : factor * EMPHASIS;
-        s->plan_instance.surcharge[row] = lesser(own, t->law.most_surcharge) - 1;
-    }
+    const real most = t->law.most_surcharge;
+    fill(s->plan_instance.surcharge, lesser(yielding < 0 ? factor : factor * EMPHASIS, most) - 1, t->n.rows);
+    if (yielding >= 0 && yielding < t->n.sides)
+        fill(s->plan_instance.surcharge + (ptrdiff_t)yielding * t->n.side_rows, lesser(factor, most) - 1,
+             t->n.side_rows);
 }
 
 /* Record the one-sided limit that this plan breaks last. It is needed if the next step has a preview. */
@@ -112,10 +142,11 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
     if (s->work.solved != SOFTENED_PLAN || !t->target.steady) return;
     for (int row = 0, latest = 0; row < t->n.rows; row++) {
         if (t->law.row_steps[row] <= latest) continue;
-        const real value = inner_product(row_of(p->normals, row, p->size), s->work.theta + t->n.n_theta, p->reach[row]);
+        const real value =
+            p->sign[row] * inner_product(stored_normal(p, row), s->work.theta + t->n.n_theta, p->reach[row]);
         if (value + root_of(s->plan_instance.floor[row]) - s->plan_instance.rhs[row] < BROKEN) continue;
         latest = t->law.row_steps[row];
-        s->memory.law.yielding = t->law.row_side[row] + 1;
+        s->memory.law.yielding = row / t->n.side_rows + 1;
     }
 }
 
@@ -127,30 +158,44 @@ static real scaled_move(const msmpc_tables *t, const msmpc_core_state *s, int in
     return scaled_input(t, input, from + move) - scaled_input(t, input, from);
 }
 
+/* Return the lower or the upper bound of the linear rows on a signal, at a step. */
+static real linear_bound(const msmpc_tables *t, const msmpc_core_state *s, int signal, int step, int upper) {
+    const int inputs = t->n.inputs, horizon = t->n.horizon;
+    if (signal < inputs) return scaled_input(t, signal, (upper ? s->work.high : s->work.low)[signal * horizon + step]);
+    if (signal >= 2 * inputs) return upper ? t->inputs.facet_rhs[signal - 2 * inputs] : -UNBOUNDED;
+    const real reach = s->work.reach[(signal - inputs) * horizon + step];
+    return scaled_move(t, s, signal - inputs, upper ? reach : -reach);
+}
+
+/* Set the bounds of the linear rows, in the model's units. They seldom change from one step to the next. */
+static void fill_row_bounds(const msmpc_tables *t, msmpc_core_state *s) {
+    const int signals = 2 * t->n.inputs + t->n.facets, varying = s->work.varying;
+    real *final = s->work.signals;
+    for (int upper = 0; upper < 2; upper++) {
+        real *bounds = row_in(s->work.row_bounds, upper, t->n.linear_rows);
+        for (int signal = 0; signal < signals; signal++) final[signal] = linear_bound(t, s, signal, varying, upper);
+        for (int row = 0; row < t->n.linear_rows; row++) {
+            const int signal = t->law.linear_signal[row], step = t->law.linear_step[row];
+            bounds[row] = step < varying ? linear_bound(t, s, signal, step, upper) : final[signal];
+        }
+    }
+}
+
 static void fill_linear_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_workspace *work = &s->work;
+    const real *row_low = work->row_bounds, *row_high = row_of(row_low, 1, n->linear_rows);
     msmpc_instance *in = &s->plan_instance;
     real *free_value = work->signals;
-    in->linear_used = t->law.moves_from;
+    int used = t->law.moves_from;
     for (int j = 0; j < n->inputs; j++)
-        if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) in->linear_used = n->linear_rows;
-    combine(free_value, work->theta, t->law.linear_rows, theta_used(t, s), n->linear_rows);
-    for (int row = 0; row < in->linear_used; row++) {
-        const int signal = t->law.linear_signal[row], step = fewer(t->law.linear_step[row], n->horizon - 1);
-        real low = -UNBOUNDED, high;
-        if (signal < n->inputs) {
-            low = scaled_input(t, signal, work->low[signal * n->horizon + step]);
-            high = scaled_input(t, signal, work->high[signal * n->horizon + step]);
-        } else if (signal < 2 * n->inputs) {
-            const real reach = work->reach[(signal - n->inputs) * n->horizon + step];
-            high = scaled_move(t, s, signal - n->inputs, reach);
-            low = scaled_move(t, s, signal - n->inputs, -reach);
-        } else {
-            high = t->inputs.facet_rhs[signal - 2 * n->inputs];
-        }
-        in->low[row] = low - free_value[row];
-        in->high[row] = high - free_value[row];
+        if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) used = n->linear_rows;
+    in->linear_used = used;
+    if (work->new_bounds || n->knots || n->maps) fill_row_bounds(t, s);
+    accumulate_apart(free_value, work->theta, t->law.linear_rows, padded(n->linear_rows), theta_used(t, s), used, 0);
+    for (ptrdiff_t row = 0; row < used; row += MSMPC_SIMD_WIDTH) {
+        BLOCK(in->low + row) = READ(row_low + row) - READ(free_value + row);
+        BLOCK(in->high + row) = READ(row_high + row) - READ(free_value + row);
     }
     for (int j = 0; j < n->inputs; j++) { /* these rows are the first step's inputs, which max_move narrows */
         const int first = j * n->horizon;
@@ -165,9 +210,10 @@ static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     clear(s->work.theta, n->n_theta + n->variables);
     fill_forecast(t, s, s->work.theta + (n->n_theta - n->forecasts));
-    fill_backoff(t, s);
+    const int backed_off = fill_backoff(t, s);
     find_target(t, s);
     if (n->knots) schedule_by_target(t, s);
+    if (backed_off || n->knots) spread_backoff(t, s);
     find_pivot(t, s);
     fill_theta(t, s);
     copy(s->plan_instance.theta, s->work.theta, t->plan_program.n_theta);
@@ -183,9 +229,9 @@ static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     const int horizon = n->horizon, steady = t->target.steady;
     const real *target = s->memory.law.target;
     real *predicted = s->work.predicted;
-    combine(predicted, s->work.theta, t->law.outputs, n->n_theta + n->variables, n->outputs * horizon);
+    combine(predicted, s->work.theta, t->law.outputs, s->work.planned, n->outputs * horizon);
     for (int i = 0; i < n->outputs; i++, predicted += horizon) {
-        for (int k = 0; k < horizon; k++) predicted[k] = raw_output(t, i, predicted[k]);
+        to_raw(t, t->maps.of_signal[i], t->sensors.scale[i], t->sensors.centre[i], predicted, horizon);
         s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];
     }
     for (int j = 0; j < n->inputs; j++)
@@ -193,6 +239,6 @@ static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     for (int limit = 0; limit < n->limits; limit++) s->work.active[limit] = 0;
     for (int side = 0; side < n->sides && steady; side++)
         s->work.active[t->limits.limit[side]] |= s->target_solver.multipliers[side] > 0;
-    for (int row = 0; row < n->rows; row++)
-        if (s->plan_solver.multipliers[row] > 0) s->work.active[t->limits.limit[t->law.row_side[row]]] = 1;
+    for (int row = 0; row < n->rows && s->plan_solver.warm; row++)
+        if (s->plan_solver.multipliers[row] > 0) s->work.active[t->limits.limit[row / n->side_rows]] = 1;
 }

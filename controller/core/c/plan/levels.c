@@ -102,7 +102,7 @@ static real allowed_level(const msmpc_tables *t, const msmpc_core_state *s, int 
                           real wish) {
     const msmpc_settings *settings = &s->settings;
     const int at = j * t->n.horizon + fewer(k, t->n.horizon - 1), on = is_on(t, j, dwell.level);
-    const int min = msmpc_core_parameter(t, MSMPC_MIN, j), max = msmpc_core_parameter(t, MSMPC_MAX, j);
+    const int min = parameter_of(t, MSMPC_MIN, j), max = parameter_of(t, MSMPC_MAX, j);
     const real off = input_min(t, j), lowest_on = level_beyond(t, j, off, 1);
     const real last = k ? dwell.level : s->memory.inputs.standing[j], reach = s->work.reach[at] * (1 + 4 * EPSILON);
     const real low = s->work.low[at], high = s->work.high[at];

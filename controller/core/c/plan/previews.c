@@ -15,10 +15,10 @@ static real reference_change(const msmpc_tables *t, const msmpc_core_state *s, i
 
 /* Return the length of the longest preview that moves a weighted output's reference, or 0 for none. */
 static int reference_length(const msmpc_tables *t, const msmpc_settings *settings, int output) {
-    int length = settings->length[msmpc_core_parameter(t, MSMPC_SETPOINT, output)];
+    int length = settings->length[parameter_of(t, MSMPC_SETPOINT, output)];
     for (int i = 0; i < 2; i++) {
         const int side = t->sensors.own_sides[i * t->n.outputs + output];
-        const int own = side < 0 ? 0 : settings->length[msmpc_core_parameter(t, MSMPC_LIMIT, side)];
+        const int own = side < 0 ? 0 : settings->length[parameter_of(t, MSMPC_LIMIT, side)];
         if (own > length) length = own;
     }
     return t->law.output_weight[output] > 0 ? length : 0;
@@ -62,10 +62,10 @@ static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const r
     const int horizon = n->horizon, planned = n->inputs * horizon;
     real *slope = s->work.signals;
     int any = t->target.priced;
-    for (int j = 0; j < n->inputs; j++) any |= s->settings.length[msmpc_core_parameter(t, MSMPC_TARGET, j)];
+    for (int j = 0; j < n->inputs; j++) any |= s->settings.length[parameter_of(t, MSMPC_TARGET, j)];
     if (!any) return;
     for (int j = 0; j < n->inputs; j++) {
-        const int price = msmpc_core_parameter(t, MSMPC_PRICE, j);
+        const int price = parameter_of(t, MSMPC_PRICE, j);
         const real last = input_target_at(t, &s->settings, j, horizon - 1);
         for (int k = 0; k < horizon; k++)
             slope[j * horizon + k] = constant[j] + t->law.price_weight[j] * parameter_at(&s->settings, price, k) -

@@ -78,9 +78,14 @@ static int project_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) 
     real *low = row_in(work->column, 1, inputs), *high = row_in(work->column, 2, inputs);
     real *input = row_in(work->column, 3, inputs);
     if (!is_finite(dot(plan, plan, inputs * horizon))) return 0;
-    for (int j = 0; j < inputs; j++)
+    int coupled = t->n.facets; /* each input and each step cannot be clipped on its own */
+    for (int at = 0; at < inputs * horizon && !coupled; at += MSMPC_SIMD_WIDTH)
+        BLOCK(plan + at) = lessers(greaters(READ(plan + at), READ(work->low + at)), READ(work->high + at));
+    for (int j = 0; j < inputs; j++) {
         input[j] = has_levels(t, j) ? s->memory.inputs.previous[j] : s->memory.inputs.standing[j];
-    for (int k = 0; k < horizon; k++) {
+        coupled |= is_finite(work->reach[(ptrdiff_t)j * horizon]);
+    }
+    for (int k = 0; k < horizon && coupled; k++) {
         for (int j = 0, at = k; j < inputs; j++, at += horizon) {
             low[j] = clip(input[j] - work->reach[at], work->low[at], work->high[at]);
             high[j] = clip(input[j] + work->reach[at], work->low[at], work->high[at]);

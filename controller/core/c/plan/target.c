@@ -10,7 +10,7 @@
 /* Return an input's price in the program's cost. A preview counts with its mean over the horizon: its last entry may
  * fall in a peak, and would then make stored energy look worth that much. */
 static real steady_price(const msmpc_tables *t, const msmpc_core_state *s, int input) {
-    const int price = msmpc_core_parameter(t, MSMPC_PRICE, input), steps = s->settings.length[price] ? t->n.horizon : 1;
+    const int price = parameter_of(t, MSMPC_PRICE, input), steps = s->settings.length[price] ? t->n.horizon : 1;
     real total = 0;
     for (int k = 0; k < steps; k++) total += parameter_at(&s->settings, price, k);
     return t->law.price_weight[input] * total / (real)steps;
@@ -23,13 +23,12 @@ static real filtered_output(const msmpc_tables *t, const msmpc_core_state *s, in
 
 /* Return a set-point at some step ahead. The loop law clips it to the output's own tightened limits. */
 static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int output, int step) {
-    real aim = setpoint_at(t, &s->settings, output, step);
+    real aim = step ? setpoint_at(t, &s->settings, output, step) : s->settings.setpoints[output];
     for (int i = 0; i < 2 && t->target.steady; i++) {
         const int side = t->sensors.own_sides[i * t->n.outputs + output];
         if (side < 0) continue;
         const real sign = t->limits.sign[side];
-        const real change =
-            step ? side_bound_at(t, &s->settings, side, step) - side_bound_at(t, &s->settings, side, 0) : 0;
+        const real change = step ? side_bound_at(t, &s->settings, side, step) - s->settings.side_bounds[side] : 0;
         aim = sign * lesser(sign * aim, s->work.target_bound[side] + change);
     }
     return aim;
@@ -38,7 +37,7 @@ static real reference_at(const msmpc_tables *t, const msmpc_core_state *s, int o
 /* Start a bumpless transfer from track: the target begins where the plant is, and eases to the set-point. */
 static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
     for (int i = 0; i < t->n.outputs && t->target.steady; i++) {
-        const real way = filtered_output(t, s, i) - setpoint_at(t, &s->settings, i, 0);
+        const real way = filtered_output(t, s, i) - s->settings.setpoints[i];
         s->memory.law.transfer[i] =
             t->target.transfer_decay[0] * clip(way, -t->sensors.implausible, t->sensors.implausible);
     }
@@ -58,7 +57,7 @@ static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     }
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
         last[at] = s->memory.law.aimed ? target[at] : estimated_output(t, &s->memory.filter, i);
-        reference[at] = setpoint_at(t, &s->settings, i, 0) + s->memory.law.transfer[i];
+        reference[at] = s->settings.setpoints[i] + s->memory.law.transfer[i];
         s->memory.law.transfer[i] *= magnitude(s->memory.law.transfer[i]) > EPSILON ? tables->transfer_decay[0] : 0;
     }
     assign(target, 1, tables->constant, n->targets);
@@ -74,7 +73,7 @@ static void fill_target_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     for (int side = 0; side < t->n.sides; side++) {
         const int limit = t->limits.limit[side];
         const real *dither_gain = row_of(t->backoff.dither_gain, limit, t->n.inputs);
-        bound[side] = side_bound_at(t, &s->settings, side, 0) - s->work.beside[limit] - root_of(s->work.floor[limit]) -
+        bound[side] = s->settings.side_bounds[side] - s->work.beside[limit] - root_of(s->work.floor[limit]) -
                       s->memory.margins.margin[limit];
         s->work.side_bound[side] = bound[side];
         bound[side] -= dot(dither_gain, s->settings.dither_peak, t->n.inputs);
@@ -145,7 +144,7 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
         now[i] = forced ? filtered_output(t, s, i) : outputs[i];
         s->work.aim_offset[i] = t->law.output_weight[i] > 0 ? between(now[i], wish, outputs[i]) - outputs[i] : 0;
         s->work.shortfall[i] =
-            outputs[i] + s->work.aim_offset[i] - s->work.shortfall[i] - (wish - setpoint_at(t, &s->settings, i, 0));
+            outputs[i] + s->work.aim_offset[i] - s->work.shortfall[i] - (wish - s->settings.setpoints[i]);
     }
     for (int side = 0; side < n->sides; side++) {
         const real *normal = row_of(t->limits.normals, side, n->outputs);

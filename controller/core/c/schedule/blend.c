@@ -39,6 +39,7 @@ static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
     at[0] = position;
     at[1] = weighting;
     s->work.backoff_settled = 0;
+    scale_settings(t, &s->settings);
 }
 
 /* Move a place among rising `points` to where `value` lies, unless that is nearer than `least`. */

@@ -48,3 +48,12 @@ static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
     if (t->maps.of_input[input] >= 0) return back_through_map(t, t->maps.of_input[input], scaled);
     return scaled * t->inputs.scale[input] + t->inputs.centre[input];
 }
+
+/* Convert exactly `count` values of one signal to the user's units: by its map, or with none by its scale and centre.
+ */
+static void to_raw(const msmpc_tables *t, int map, real scale, real centre, real *values, int count) {
+    int k = 0;
+    for (; map < 0 && k + MSMPC_SIMD_WIDTH <= count; k += MSMPC_SIMD_WIDTH)
+        BLOCK(values + k) = READ(values + k) * scale + centre;
+    for (; k < count; k++) values[k] = map < 0 ? values[k] * scale + centre : back_through_map(t, map, values[k]);
+}

@@ -33,10 +33,10 @@ static void fill_slot(const msmpc_program *p, const msmpc_instance *in, msmpc_so
 }
 
 /* Put the row just resolved in the working set. */
-static void activate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real sign, real schur,
-                     int extent) {
+static void activate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real sign,
+                     real schur) {
     fill_slot(p, in, w, w->n_active, row, sign, w->multipliers[row]);
-    add_to_basis(p, w, schur, extent);
+    add_to_basis(p, w, schur);
 }
 
 /* Take a row out of the working set, and move the last slot's to its place. Returns the factor of `free_slot`. */
@@ -56,66 +56,81 @@ static void cap_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     place_row(p, in, w, row, w->multipliers[row] > 0 ? cap_of(p, in, w, row) : -cap_of(p, in, w, row));
 }
 
-/* Factorise afresh, with each row whose multiplier is between its bounds in the working set. Rows that involve only
- * the first steps come first, and leave the rest of the unit vectors as they are. */
-static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    int count = 0;
-    start_basis(p, w);
-    if (w->iteration || w->stage) free_all_rows(p, in, w);
-    for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
+static void empty_working_set(const msmpc_program *p, msmpc_solver *w) {
+    for (int i = 0; i < w->n_active; i += MSMPC_SIMD_WIDTH) {
         BLOCK(w->active_low + i) = all_of(-UNBOUNDED);
         BLOCK(w->active_high + i) = all_of(UNBOUNDED);
     }
-    for (int i = 0; i < p->rows; i++) {
-        w->guessed[count] = p->by_reach[i];
-        count += magnitude(w->multipliers[p->by_reach[i]]) > 0;
+    empty_basis(p, w);
+}
+
+/* Sort the loaded rows by their reach. Among equals the last comes first, so that of rows which depend on each other a
+ * linear one stays. */
+static void sort_loaded(const msmpc_program *p, msmpc_solver *w) {
+    for (int i = 1; i < w->n_loaded; i++) {
+        const int row = w->loaded[i], reach = p->reach[row];
+        int at = i;
+        for (; at && p->reach[w->loaded[at - 1]] >= reach + (w->loaded[at - 1] > row); at--)
+            w->loaded[at] = w->loaded[at - 1];
+        w->loaded[at] = row;
+        w->work += i - at;
     }
-    for (int i = 0; i < count; i++) {
-        const int row = w->guessed[i], extent = p->reach[row];
+}
+
+/* Fill an empty working set with each row whose multiplier is between its bounds. Rows that involve only the first
+ * steps come first, and cost little. */
+static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    if (w->ignoring) free_all_rows(p, in, w);
+    sort_loaded(p, w);
+    for (int i = 0; i < w->n_loaded; i++) {
+        const int row = w->loaded[i];
         const real multiplier = w->multipliers[row];
         if (magnitude(multiplier) >= cap_of(p, in, w, row)) {
             cap_row(p, in, w, row);
             continue;
         }
-        const real schur = resolve_row(p, w, row, extent);
+        const real schur = multiplier != 0 ? resolve_row(p, w, row) : 0;
         const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->n_active));
-        if (is_independent(p, w, row, schur, GUESS_CONDITION / growth))
-            activate(p, in, w, row, multiplier, schur, extent);
+        if (is_independent(p, w, row, in_plan(p, w, w->direction), schur, GUESS_CONDITION / growth))
+            activate(p, in, w, row, multiplier, schur);
         else
-            w->multipliers[row] = 0;
+            place_row(p, in, w, row, 0);
     }
 }
 
 /* Take over the last solve's working set and basis. Every row must be free when this is called. */
 static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    for (int row = 0, rows = rows_used(p, in); row < rows; row++)
-        if (w->multipliers[row] != 0) cap_row(p, in, w, row);
     for (int slot = 0; slot < w->n_active; slot++) {
         const int row = w->working[slot];
         const real cap = cap_of(p, in, w, row);
         fill_slot(p, in, w, slot, row, w->active_high[slot], clip(w->active_multipliers[slot], -cap, cap));
+        w->multipliers[row] = 0;
     }
+    find_loaded(p, in, w);
+    for (int i = 0; i < w->n_loaded - w->n_active; i++) cap_row(p, in, w, w->loaded[i]);
     store_multipliers(w);
 }
 
-/* Move the plan to where the working rows are tight and the rest is optimal, with the multipliers in w->optimum.
- * It starts from the true residuals, so repeating it removes the error of a basis that is out of date. */
+/* Move the plan to where the working rows are tight and the rest is optimal, with the multipliers in w->optimum,
+ * which are w->coordinates less than the present ones. It starts from the true residuals, so repeating it removes the
+ * error of a basis that is out of date. */
 static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const int n = p->size, n_active = w->n_active;
-    real *residual = w->direction;
-    for (int i = 0; i < n; i += MSMPC_SIMD_WIDTH) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
-    add_weighted_normals(p, in, w, residual);
-    assign(residual, -1, residual, n);
-    const int first_free = n_active & -MSMPC_SIMD_WIDTH;
-    dots(w->coordinates + first_free, row_of(w->basis, first_free, n), p->span, p->span - first_free, residual, n);
+    real *residual = w->direction, *gaps = w->optimum, *closing = w->overlaps;
+    clear(gaps, n_active);
     for (int i = 0; i < n_active; i++)
-        w->coordinates[i] = bound_of(p, in, w, w->working[i], w->active_high[i]) - w->values[w->working[i]];
-    combine(w->spare, w->coordinates, w->basis, n, n);
-    add(w->plan, 1, w->spare, n);
-    add(residual, -1, times_curvature(p, w, w->spare, w->coordinates), n);
-    dots(w->optimum, w->basis, p->span, padded(n_active), residual, n);
-    add(w->optimum, 1, w->active_multipliers, n_active);
-    w->work += 5 * n * n;
+        gaps[i] = value_of(p, w, w->working[i]) - bound_of(p, in, w, w->working[i], w->active_high[i]);
+    for (int i = 0; i < n; i += MSMPC_SIMD_WIDTH) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
+    add_weighted_normals(p, w, residual);
+    to_basis_units(p, w, residual);
+    if (n_active) {
+        padded_dots(closing, w->duals, p->span, n_active, gaps, n_active);
+        project(p, w, residual, dot(residual, residual, w->extent), closing);
+    }
+    for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH)
+        BLOCK(w->optimum + i) = READ(w->active_multipliers + i) - READ(w->coordinates + i);
+    add(w->plan, -1, in_plan(p, w, residual), n);
+    w->work += 4 * n + n_active * n_active;
 }
 
 /* Take up to `sign * length * w->coordinates` off the working multipliers, until one meets a bound. */
@@ -147,16 +162,17 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
 /* Go to the optimum on the working set, letting go of rows until every multiplier is within its bounds. */
 static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     step_on_working_set(p, in, w);
+    w->plan_reach = reach_of(w->plan, p->size);
     for (;;) { /* each pass but the last makes the working set smaller */
-        for (int i = 0; i < w->n_active; i += MSMPC_SIMD_WIDTH)
-            BLOCK(w->coordinates + i) = READ(w->active_multipliers + i) - READ(w->optimum + i);
         const blocking first = move_multipliers(w, 1, 1);
         if (first.slot < 0) return;
         const real change = first.bound - w->optimum[first.slot];
         w->optimum[first.slot] = w->optimum[w->n_active - 1];
         const real along = change * release(p, in, w, first);
         add(w->optimum, along, w->overlaps, w->n_active);
-        add(w->plan, -along, row_of(w->basis, w->n_active, p->size), p->size);
+        add(w->plan, -along, in_plan(p, w, w->freed), w->extent);
+        for (int i = 0; i < w->n_active; i += MSMPC_SIMD_WIDTH)
+            BLOCK(w->coordinates + i) = READ(w->active_multipliers + i) - READ(w->optimum + i);
     }
 }
 
@@ -166,34 +182,35 @@ static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     const int last = w->n_active - 1;
     real coordinate = w->coordinates[first.slot];
     w->coordinates[first.slot] = w->coordinates[last];
+    w->coordinates[last] = 0;
     coordinate *= release(p, in, w, first);
-    for (int i = 0; i < last; i++) w->coordinates[i] -= coordinate * w->overlaps[i];
-    w->coordinates[last] = coordinate;
-    add(w->direction, coordinate, row_of(w->basis, last, p->size), p->size);
+    add(w->coordinates, -coordinate, w->overlaps, last);
+    add(w->direction, coordinate, w->freed, w->extent);
     return coordinate * coordinate;
 }
 
 /* Move a violated row's multiplier off its bound until the row is tight or the multiplier reaches its other bound. */
 static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    const real value = w->values[row], sign = value > w->most[row] ? 1 : -1;
+    const real value = value_of(p, w, row), sign = value - w->most[row] > w->least[row] - value ? 1 : -1;
     const real side = w->multipliers[row] != 0 ? -sign : sign, last = side == sign ? sign * cap_of(p, in, w, row) : 0;
-    real excess = sign > 0 ? value - w->most[row] : w->least[row] - value;
-    real schur = resolve_row(p, w, row, p->size);
+    real excess = greater(sign > 0 ? value - w->most[row] : w->least[row] - value, 0);
+    real schur = resolve_row(p, w, row);
     for (;;) { /* each pass but the last makes the working set smaller */
-        const real to_tight = is_independent(p, w, row, schur, CONDITION) ? excess / schur : UNBOUNDED;
+        const real *motion = in_plan(p, w, w->direction);
+        const real to_tight = is_independent(p, w, row, motion, schur, CONDITION) ? excess / schur : UNBOUNDED;
         const real to_last = magnitude(last - w->multipliers[row]);
         const blocking first = move_multipliers(w, sign, lesser(to_tight, to_last));
         if (!(first.length < UNBOUNDED)) { /* hard rows leave some plan, so this one is violated by rounding alone */
             w->multipliers[row] = 0;
             ignore_row(w, row);
-            w->stale = 1;
+            w->stale = w->ignoring = 1;
             return;
         }
-        add(w->plan, -sign * first.length, w->direction, p->size);
+        add(w->plan, -sign * first.length, motion, w->extent);
         w->multipliers[row] += sign * first.length;
         if (first.slot < 0) {
             if (to_tight < to_last)
-                activate(p, in, w, row, side, schur, p->size);
+                activate(p, in, w, row, side, schur);
             else
                 place_row(p, in, w, row, last);
             return;

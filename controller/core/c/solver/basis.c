@@ -1,106 +1,156 @@
-/* The factorisation: a basis of conjugate directions, one for each row of w->basis.
+/* The factorisation of the working set. Its work grows with the rows in that set, and with how far they reach.
  *
- * With B the curvature and n_active rows in the working set, direction i < n_active changes working row i by one and
- * no other working row. The remaining, *free* directions change none. They are orthonormal in B, and orthogonal in B to
- * the first kind. A row joins or leaves by one rank-one update with no triangular solve, and the condition number of
- * the working rows is not squared. B is the identity until the Newton steps need the cones' curvature.
+ * The first n_active rows of w->basis are orthonormal, and span the working rows. Column i of w->duals has the
+ * coordinates in that basis of the *dual direction* that changes working row i by one, and no other working row. The
+ * rest of both is zero. A row joins by Gram-Schmidt and leaves by one reflection, with no triangular solve, and the
+ * condition number of the working rows is not squared.
+ *
+ * Once the Newton steps need the cones' curvature B, the basis has units in which B is the identity.
  */
 #include "solver.h"
 
-/* Return B x. The result is x itself, or is put in `buffer`. */
-static const real *times_curvature(const msmpc_program *p, const msmpc_solver *w, const real *x, real *buffer) {
-    if (!w->curved) return x;
-    combine(buffer, x, w->curvature, p->size, p->size);
-    return buffer;
-}
+#define MOST_SKEW BY_PRECISION(1e14, 16.0) /* beyond this, a row is made orthogonal twice */
 
-/* Set up the basis of an empty working set, without curvature. */
-static void start_basis(const msmpc_program *p, msmpc_solver *w) {
-    clear(w->basis, p->span * p->span);
-    for (int i = 0; i < p->size; i++) row_in(w->basis, i, p->span)[i] = 1;
-    w->n_active = w->curved = w->inherited = 0;
+static void empty_basis(const msmpc_program *p, msmpc_solver *w) {
+    const ptrdiff_t span = p->span, extent = w->extent, end = w->n_active * span;
+    real *basis = w->basis, *duals = w->duals;
+    for (ptrdiff_t i = 0; i < extent; i += MSMPC_SIMD_WIDTH)
+        for (ptrdiff_t at = i; at < end; at += span) BLOCK(basis + at) = BLOCK(duals + at) = all_of(0);
+    w->work += 2 * w->n_active * w->extent;
+    w->n_active = w->extent = w->curved = w->inherited = 0;
     w->used_bound = 0;
-    w->work += p->size * p->size;
+    w->skew = 1;
 }
 
-KERNEL void resolve_by(int blocks, const msmpc_program *p, msmpc_solver *w, const real *normal, int reach, int extent) {
-    const int n_active = w->n_active, span = p->span;
-    dots_by(blocks, w->coordinates, w->basis, span, padded(extent), normal, reach);
-    combine_by(blocks, w->direction, w->coordinates + n_active, row_of(w->basis, n_active, span), span,
-               extent - n_active, extent);
+/* Replace the lower triangle of B, in so many entries of v, by the inverse of its Cholesky factor. The basis must be
+ * empty. B is at least the identity, and so is each pivot, whatever rounding makes of it. */
+static void curve_basis(const msmpc_program *p, msmpc_solver *w, int size) {
+    const int stride = p->span;
+    for (int j = 0; j < padded(size); j++) {
+        real *row = w->curvature + (ptrdiff_t)j * stride, pivot = row[j];
+        fill(row + j, 0, padded(size) - j);
+        if (j) dots(w->parts, w->curvature, stride, j, row, j);
+        pivot = greater(pivot - inner_product(w->parts, w->parts, j), 1 + 4 * EPSILON * pivot);
+        accumulate_apart(row, w->parts, w->curvature, stride, j, j, 0);
+        assign(row, -1 / root_of(pivot), row, j);
+        row[j] = 1 / root_of(pivot);
+    }
+    w->curved = w->extent = size;
+    w->used_bound = w->curvature_bound;
+    w->work += size * size * size;
+}
+
+/* Convert a normal or a gradient to the units of the basis. */
+KERNEL void to_basis_units(const msmpc_program *p, msmpc_solver *w, real *x) {
+    if (!w->curved) return;
+    padded_dots(w->spare, w->curvature, p->span, w->curved, x, w->curved);
+    assign(x, 1, w->spare, w->curved);
+    w->work += w->curved * w->curved;
+}
+
+/* Return a direction of the basis as one of the plan. The result is x itself, or is put in w->spare. */
+KERNEL const real *in_plan(const msmpc_program *p, msmpc_solver *w, const real *x) {
+    if (!w->curved) return x;
+    assign(w->spare, 1, x, p->size);
+    accumulate_apart(w->spare, x, w->curvature, p->span, padded(w->curved), w->curved, 0);
+    w->work += w->curved * w->curved;
+    return w->spare;
+}
+
+KERNEL void project_by(int blocks, const msmpc_program *p, msmpc_solver *w, real *x, real *square, const real *kept) {
+    const int span = p->span, n_active = w->n_active, extent = length_by(blocks, w->extent);
+    const real whole = w->skew * *square;
+    real *parts = w->parts, *lost = w->spare;
+    for (int pass = 0; pass < 2; pass++) {
+        dots_by(blocks, parts, w->basis, span, n_active, x, extent);
+        for (ptrdiff_t i = 0; kept && i < n_active; i += MSMPC_SIMD_WIDTH) BLOCK(parts + i) -= READ(kept + i);
+        assign(lost, -1, parts, length_by(blocks, n_active));
+        accumulate_by(blocks, x, lost, w->basis, span, n_active, extent, 1);
+        accumulate_by(blocks, w->coordinates, parts, w->duals, span, n_active, n_active, pass);
+        *square = dot(x, x, extent);
+        w->work += (n_active + 2) * (2 * extent + n_active);
+        if (whole <= MOST_SKEW * *square) break;
+    }
+}
+
+/* Take from x its part in the basis, less `kept` if that is given, and return the square of what is left. That part is
+ * the working rows times the weights that are put in w->coordinates.
+ *
+ * `square` is that of x. A second pass follows where the first has lost digits. */
+KERNEL real project(const msmpc_program *p, msmpc_solver *w, real *x, real square, const real *kept) {
+    if (w->n_active) BY_LENGTH(w->extent, project_by, p, w, x, &square, kept)
+    return square;
 }
 
 /* Express a row in the basis, and return its Schur complement: how far it moves for a unit of its own multiplier.
- * That unit takes w->direction off the plan, and w->coordinates[i] off the multiplier of working row i.
- * From `extent` on, the row must be zero and the basis that of the unit vectors. */
-static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row, int extent) {
-    real schur = 0;
-    BY_LENGTH(extent, resolve_by, p, w, normal_of(p, w, row), p->reach[row], extent)
-    for (int i = w->n_active; i < extent; i++) schur += w->coordinates[i] * w->coordinates[i];
-    w->work += 3 * extent * extent;
-    return schur;
+ * That unit takes w->direction off the plan, and w->coordinates[i] off the multiplier of working row i. */
+static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row) {
+    const ptrdiff_t reach = p->reach[row], extent = w->extent = more(w->extent, p->reach[row]);
+    const real *normal = normal_of(p, w, row);
+    real *direction = w->direction;
+    block square = ZERO;
+    ptrdiff_t i = 0;
+    for (; i < reach; i += MSMPC_SIMD_WIDTH) {
+        const block part = BLOCK(direction + i) = READ(normal + i);
+        square += part * part;
+    }
+    for (; i < extent; i += MSMPC_SIMD_WIDTH) BLOCK(direction + i) = all_of(0);
+    to_basis_units(p, w, direction);
+    const real whole = w->curved ? dot(direction, direction, w->extent) : sum_of(square);
+    const real schur = project(p, w, direction, whole, NULL);
+    w->skew = lesser(w->skew * whole / schur, MOST_SKEW);
+    w->work += 4 * w->extent;
+    if (w->n_active < extent) return schur;
+    clear(direction, w->extent); /* the working rows span it, so what is left is rounding */
+    return 0;
 }
 
-/* Whether the row just resolved can join the working set without its condition number passing `condition`. */
-static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row, real schur, real condition) {
-    const real square = w->curved ? dot(w->direction, w->direction, p->size) : schur;
+/* Whether the row just resolved can join the working set without its condition number passing `condition`.
+ * `motion` is w->direction as one of the plan. */
+static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row, const real *motion, real schur,
+                          real condition) {
+    const real square = w->curved ? dot(motion, motion, w->extent) : schur;
     return root_of(square) * (p->length[row] + p->lipschitz[row]) < condition * schur;
 }
 
-KERNEL void add_by(int blocks, const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
-    const int n_active = w->n_active, span = p->span, width = blocks ? blocks * MSMPC_SIMD_WIDTH : extent;
-    const real inverse = 1 / schur, *coordinates = w->coordinates, *direction = w->direction;
-    real *mirror = row_in(w->basis, n_active, span);
-    add_outer_by(blocks, w->basis, span, n_active, coordinates, -inverse, direction, extent);
-    /* A Householder reflection leaves the row with a part in only the first free direction, which it takes over. */
-    const real length = coordinates[n_active] < 0 ? -root_of(schur) : root_of(schur);
-    const real scale = -1 / (schur + length * coordinates[n_active]);
-    for (int i = 0; i < width; i += MSMPC_SIMD_WIDTH)
-        BLOCK(mirror + i) = length * READ(mirror + i) + READ(direction + i);
-    add_outer_by(blocks, mirror + span, span, extent - n_active - 1, coordinates + n_active + 1, scale, mirror, extent);
-    assign(mirror, inverse, direction, width);
-}
-
 /* Update the basis so that the row just resolved takes the next slot. */
-static void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur, int extent) {
-    BY_LENGTH(extent, add_by, p, w, schur, extent)
-    w->n_active++;
+KERNEL void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur) {
+    const real inverse = 1 / root_of(schur);
+    real *duals = row_in(w->duals, w->n_active, p->size);
+    assign(row_in(w->basis, w->n_active, p->size), inverse, w->direction, w->extent);
+    assign(duals, -inverse, w->coordinates, w->n_active);
+    duals[w->n_active++] = inverse;
 }
 
-KERNEL void free_by(int blocks, const msmpc_program *p, msmpc_solver *w, int place, real *factor) {
-    const int n = blocks ? blocks * MSMPC_SIMD_WIDTH : p->size;
-    real *freed = row_in(w->basis, place, n);
-    const real *image = times_curvature(p, w, freed, w->spare);
-    *factor = 1 / root_of(greater(dot(freed, image, n), w->curved ? dot(freed, freed, n) : 0));
-    dots_by(blocks, w->overlaps, w->basis, padded(n), padded(place), image, n);
-    assign(w->overlaps, *factor, w->overlaps, blocks ? n : place);
-    assign(freed, *factor, freed, n);
-    add_outer_by(blocks, w->basis, padded(n), place, w->overlaps, -1, freed, n);
-}
-
-/* Scale a direction to a length of 1 in B, and make those before it orthogonal to it. Returns the scale factor. Each
- * of them loses its entry of w->overlaps times the scaled direction. */
-static real make_free(const msmpc_program *p, msmpc_solver *w, int place) {
-    real factor;
-    BY_LENGTH(p->size, free_by, p, w, place, &factor)
-    w->work += 3 * p->size * p->size;
-    return factor;
-}
-
-/* Swap a slot's direction with the last slot's, and make it a free one. */
-static real free_slot(const msmpc_program *p, msmpc_solver *w, int slot) {
-    real *freed = row_in(w->basis, --w->n_active, p->size), *moved = row_in(w->basis, slot, p->size);
-    for (int i = 0; i < p->size; i += MSMPC_SIMD_WIDTH) {
-        const block kept = READ(freed + i);
-        BLOCK(freed + i) = READ(moved + i);
-        BLOCK(moved + i) = kept;
+/* Reflect the first n_active rows of a matrix, by the reflection that takes w->parts to the row after them, and clear
+ * that row. `along` is set to the rows' sum with w->parts as the weights. */
+KERNEL void reflect(int blocks, const msmpc_program *p, msmpc_solver *w, real *rows, int length, real *along) {
+    const int last = w->n_active;
+    const real part = w->parts[last], sign = part < 0 ? -1 : 1, scale = -1 / (1 + magnitude(part));
+    real *dropped = rows + (ptrdiff_t)last * p->span, *mirror = w->spare;
+    accumulate_by(blocks, along, w->parts, rows, p->span, last + 1, length, 0);
+    for (ptrdiff_t i = 0; i < length_by(blocks, length); i += MSMPC_SIMD_WIDTH) {
+        BLOCK(mirror + i) = scale * (READ(along + i) + sign * READ(dropped + i));
+        BLOCK(dropped + i) = all_of(0);
     }
-    return make_free(p, w, w->n_active);
+    add_outer_by(blocks, rows, p->span, last, w->parts, mirror, length);
+    w->work += 2 * (last + 2) * length;
 }
 
-/* Make the free directions orthonormal in w->curvature, by Gram-Schmidt. */
-static void curve_basis(const msmpc_program *p, msmpc_solver *w) {
-    w->curved = 1;
-    w->used_bound = w->curvature_bound;
-    for (int place = p->size - 1; place >= w->n_active; place--) make_free(p, w, place);
+/* Take a slot's row out of the basis, and give its place to the last slot's. Its dual direction, times the factor that
+ * is returned, is w->freed, which has a length of 1. Every other loses its entry of w->overlaps times w->freed. */
+static real free_slot(const msmpc_program *p, msmpc_solver *w, ptrdiff_t slot) {
+    const int last = --w->n_active;
+    real *duals = w->duals, *parts = w->parts, square = 0;
+    for (ptrdiff_t j = 0; j <= last; j++, duals += p->span) {
+        const real part = parts[j] = duals[slot];
+        square += part * part;
+        duals[slot] = duals[last];
+        duals[last] = 0;
+    }
+    const real factor = 1 / root_of(square);
+    assign(parts, factor, parts, last + 1);
+    BY_LENGTH(w->extent, reflect, p, w, w->basis, w->extent, w->freed)
+    BY_LENGTH(last + 1, reflect, p, w, w->duals, last + 1, w->overlaps)
+    return factor;
 }

@@ -1,175 +1,222 @@
 /* Chance rows as the QP sees them: a tangent plane each, and curvature for those with a multiplier.
  *
- * A row is `slope'v + root <= rhs`, with root = sqrt(z' cone z + floor). The functions work on the block that starts
- * at `row`, with one cone in each SIMD lane. The table stores each cone's lower triangle, with the lanes interleaved:
- * theta's rows one by one, then those of v in bands of BAND rows, column by column. Zeros fill the last band.
+ * A row is `slope'v + root <= rhs`, with root = sqrt(z' cone z + floor). The table has each cone in two parts. The
+ * triangle in theta alone is stored for a block of rows at a time, with a cone in each SIMD lane. The columns of v are
+ * stored for one cone at a time, in bands of up to BAND columns. A band has theta's rows, and then those of v down to
+ * the end of its square on the diagonal. What lies below is the mirror image of later bands.
+ *
+ * For a short cone the loops cost more than the arithmetic. So where every cone fits one band, a block has its columns
+ * of v stored once more with a cone in each lane, and gets its tangents together.
  */
 #include "solver.h"
 
 /* Near a tip the Newton steps can go round in a cycle. After so many, the trust is cut by this factor. */
 #define PATIENCE 12
 #define DISTRUST R(0.7)
-#define BAND 4                                    /* as in packing.py */
+#define BAND (MSMPC_SIMD_WIDTH == 1 ? 8 : 24)     /* as in packing.py */
 #define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6)    /* rounds off the tip of a cone, where it has no tangent */
 #define MOST_TRUST (1 - BY_PRECISION(1e-9, 1e-3)) /* keeps the curvature positive despite rounding */
-#define FAR_FROM_BINDING R(1.5) /* a row that is slack with its bound this much larger needs no closer one */
 
-static const block *cone_of(const msmpc_program *p, int row) {
-    return (const block *)(p->cones + p->cone_start[block_of(row)]);
-}
+static inline int has_cone(const msmpc_program *p, int row) { return row < p->first_linear && p->cone_start[row] >= 0; }
 
-static const block *cone_of_plan(const msmpc_program *p, int row) {
-    return cone_of(p, row) + p->n_theta * (p->n_theta + 1) / 2;
-}
-
-/* Compute theta' cone theta for a block, if this solve has not yet done so. */
-KERNEL void need_theta_square(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    if (w->theta_square[row] >= 0) return;
+/* Replace a block's bounds on the root of theta' cone theta by its values. */
+static void refine_theta_roots(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
     const int count = p->n_theta * (p->n_theta + 1) / 2;
     real *pair = w->theta_pairs;
+    w->refined[b] = 1;
+    if (p->theta_start[b] < 0) return;
     for (int i = 0; i < p->n_theta && !w->paired; i++) {
-        for (int j = 0; j < i; j++) *pair++ = 2 * in->theta[i] * in->theta[j];
+        assign(pair, 2 * in->theta[i], in->theta, i);
+        pair += i;
         *pair++ = in->theta[i] * in->theta[i];
     }
     w->paired = 1;
-    BLOCK(w->theta_square + row) = greaters(weighted_sum(cone_of(p, row), w->theta_pairs, count), all_of(0));
+    const block square = weighted_sum((const block *)(p->cones + p->theta_start[b]), w->theta_pairs, count);
+    BLOCK(w->theta_root + (ptrdiff_t)b * MSMPC_SIMD_WIDTH) = roots_of(greaters(square, all_of(0)));
     w->work += MSMPC_SIMD_WIDTH * count;
 }
 
-/* Return the block's clearance, given that z' cone z is at most `most` squared. */
-KERNEL real clearance_within(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row,
-                             block values, block most) {
-    const block left = READ(in->rhs + row) - values - roots_of(READ(in->floor + row) + most * most);
-    const block distance = left / (READ(p->length + row) + READ(p->lipschitz + row));
-    return least_lane(if_below(READ(w->most + row), all_of(UNBOUNDED), distance, all_of(UNBOUNDED)));
-}
-
-/* Return the clearance that the triangle inequality proves, for a plan whose norm is `length`. */
-static real screen_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, real length) {
-    const int reach = p->block_reach[block_of(row)];
-    const block values = products(row_of(p->normals, row, p->span), p->span, w->plan, length > 0 ? reach : 1);
-    const block from_plan = length * READ(p->lipschitz + row);
-    const block roughly = w->theta_norm * READ(p->theta_lipschitz + row) + from_plan;
-    const real clearance = clearance_within(p, in, w, row, values, FAR_FROM_BINDING * roughly);
-    w->work += MSMPC_SIMD_WIDTH * reach;
-    if (clearance > 0) return clearance;
-    need_theta_square(p, in, w, row);
-    return clearance_within(p, in, w, row, values, roots_of(READ(w->theta_square + row)) + from_plan);
-}
-
-/* Set w->root_gradients to v's rows of `cone z`, at w->point. Returns the cross term of theta and v. */
-KERNEL block multiply_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int reach) {
-    const block *entry = cone_of_plan(p, row);
-    const real *v = w->point, *theta = in->theta;
-    const ptrdiff_t n_theta = p->n_theta;
-    block *gradient = (block *)w->root_gradients, coupling = ZERO;
-    for (ptrdiff_t i = 0; i < reach; i += BAND, entry += BAND * (BAND + 1) / 2) {
-        const real va = v[i], vb = v[i + 1], vc = v[i + 2], vd = v[i + 3];
-        block a = ZERO, b = ZERO, c = ZERO, d = ZERO;
-        for (ptrdiff_t k = 0; k < n_theta; k++, entry += BAND) {
-            a += entry[0] * theta[k];
-            b += entry[1] * theta[k];
-            c += entry[2] * theta[k];
-            d += entry[3] * theta[k];
+/* Set w->root_gradient to v's rows of `cone z`, at w->point, which is 0 from `used` on. Returns the cross term of theta
+ * and v. */
+KERNEL real multiply_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int used) {
+    const int n_theta = p->n_theta, reach = p->reach[row];
+    const real *band = p->cones + p->cone_start[row], *v = w->point;
+    real *gradient = w->root_gradient, coupling = 0;
+    for (int first = 0; first < reach; first += BAND) {
+        const int columns = fewer(reach - first, BAND), stride = padded(columns);
+        const real *of_plan = row_of(band, n_theta, stride);
+        accumulate_apart(gradient + first, in->theta, band, stride, n_theta, columns, 0);
+        coupling += dot(gradient + first, v + first, columns);
+        accumulate_apart(gradient + first, v, of_plan, stride, fewer(used, first + columns), columns, 1);
+        if (first && used > first) {
+            padded_dots(w->spare, of_plan, stride, first, v + first, fewer(used - first, columns));
+            add(gradient, 1, w->spare, first);
         }
-        coupling += a * va + b * vb + c * vc + d * vd;
-        for (ptrdiff_t band = 0; band < i; band += BAND) {
-            for (ptrdiff_t j = band; j < band + BAND; j++, entry += BAND) { /* each entry is also its mirror image */
-                const block ea = entry[0], eb = entry[1], ec = entry[2], ed = entry[3];
-                a += ea * v[j];
-                b += eb * v[j];
-                c += ec * v[j];
-                d += ed * v[j];
-                gradient[j] = gradient[j] + ea * va + eb * vb + ec * vc + ed * vd;
-            }
-        }
-        a = a + entry[0] * va + entry[1] * vb + entry[2] * vc + entry[3] * vd;
-        b = b + entry[1] * va + entry[4] * vb + entry[5] * vc + entry[6] * vd;
-        c = c + entry[2] * va + entry[5] * vb + entry[7] * vc + entry[8] * vd;
-        d = d + entry[3] * va + entry[6] * vb + entry[8] * vc + entry[9] * vd;
-        gradient[i] = a;
-        gradient[i + 1] = b;
-        gradient[i + 2] = c;
-        gradient[i + 3] = d;
+        band = row_of(of_plan, first + columns, stride);
     }
+    w->work += (reach + BAND / 2) * (used + n_theta + 4);
     return coupling;
 }
 
-/* Replace a block's cones by their tangents at w->point, and set w->values to the tangents' values there. */
-static void linearise_cones(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    const int reach = p->block_reach[block_of(row)], span = p->span;
-    const real *slopes = row_of(p->normals, row, span), *v = w->point;
-    const block *gradient = (const block *)w->root_gradients;
-    real *tangents = row_in(w->tangents, row, span);
-    need_theta_square(p, in, w, row);
-    const block coupling = multiply_cones(p, in, w, row, reach);
-    const block from_plan = weighted_sum(gradient, v, reach);
-    const block square = READ(w->theta_square + row) + READ(in->floor + row) + coupling + from_plan;
-    const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
-    const block values = products(slopes, span, v, reach) + from_plan * inverse;
-    const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
-    /* Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only
-     * as far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
-    BLOCK(w->trust + row) = all_of(MOST_TRUST);
-    if (w->linearised[block_of(row)] && w->slow) {
-        const block error = values - bounds - (products(tangents, span, v, reach) - READ(w->bounds + row));
-        BLOCK(w->trust + row) = lessers(greaters(1 - error * inverse, all_of(0)), all_of(MOST_TRUST));
-        if (w->iteration > PATIENCE) BLOCK(w->trust + row) *= DISTRUST;
+/* Give a chance row a tangent with this bound, which makes it a linear one. */
+KERNEL void bound_tangent(msmpc_solver *w, int row, real bound) {
+    w->bounds[row] = bound;
+    if (w->least[row] > -UNBOUNDED) w->least[row] = bound;
+    if (w->most[row] < UNBOUNDED) w->most[row] = bound;
+    w->linearised[block_of(row)] |= bit_of(row);
+}
+
+/* Return the share of the exact curvature to use at a new point, where a cone has this root.
+ *
+ * Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only as
+ * far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
+static real trust_in(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real root) {
+    const real *v = w->point;
+    const real foretold = dot(normal_of(p, w, row), v, p->reach[row]) - w->bounds[row];
+    const real error = p->sign[row] * dot(stored_normal(p, row), v, p->reach[row]) + root - in->rhs[row] - foretold;
+    return clip(1 - error / root, 0, MOST_TRUST) * (w->iteration > PATIENCE ? DISTRUST : 1);
+}
+
+/* Replace a cone by its tangent at w->point. Its block must have been refined. */
+static void touch_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    const int reach = p->reach[row], used = fewer(w->point_reach, reach);
+    const real *slope = stored_normal(p, row), *gradient = w->root_gradient, sign = p->sign[row];
+    real *tangent = w->tangents + (ptrdiff_t)row * p->span;
+    const real coupling = multiply_cone(p, in, w, row, used), from_plan = dot(gradient, w->point, used);
+    const real square = w->theta_root[row] * w->theta_root[row] + in->floor[row] + coupling + from_plan;
+    const real root = w->root[row] = root_of(greater(square, 0) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
+    w->trust[row] = w->slow && has_tangent(w, row) ? trust_in(p, in, w, row, root) : MOST_TRUST;
+    for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH)
+        BLOCK(tangent + i) = sign * READ(slope + i) + inverse * READ(gradient + i);
+    bound_tangent(w, row, in->rhs[row] - root + from_plan * inverse);
+    w->touching = 1;
+}
+
+static inline int has_short_cones(const msmpc_program *p, int b) {
+    return MSMPC_SIMD_WIDTH > 1 && p->lanes_start[b] >= 0;
+}
+
+/* As multiply_cone, for a block of short cones. Its table has the lower triangle in bands of four rows, column by
+ * column, and zeros fill the last band. */
+KERNEL block multiply_lanes(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
+    const block *entry = (const block *)(p->cones + p->lanes_start[b]);
+    const real *v = w->point, *theta = in->theta;
+    const ptrdiff_t n_theta = p->n_theta, reach = p->block_reach[b];
+    block *gradient = (block *)w->root_gradient, coupling = ZERO;
+    for (ptrdiff_t i = 0; i < reach; i += 4, entry += 10) {
+        const real v0 = v[i], v1 = v[i + 1], v2 = v[i + 2], v3 = v[i + 3];
+        block g0 = ZERO, g1 = ZERO, g2 = ZERO, g3 = ZERO;
+        for (ptrdiff_t k = 0; k < n_theta; k++, entry += 4) {
+            g0 += entry[0] * theta[k];
+            g1 += entry[1] * theta[k];
+            g2 += entry[2] * theta[k];
+            g3 += entry[3] * theta[k];
+        }
+        coupling = coupling + g0 * v0 + g1 * v1 + g2 * v2 + g3 * v3;
+        for (ptrdiff_t band = 0; band < i; band += 4) {
+            for (ptrdiff_t j = band; j < band + 4; j++, entry += 4) { /* each entry is also its mirror image */
+                const block e0 = entry[0], e1 = entry[1], e2 = entry[2], e3 = entry[3];
+                g0 += e0 * v[j];
+                g1 += e1 * v[j];
+                g2 += e2 * v[j];
+                g3 += e3 * v[j];
+                gradient[j] = gradient[j] + e0 * v0 + e1 * v1 + e2 * v2 + e3 * v3;
+            }
+        }
+        gradient[i] = g0 + entry[0] * v0 + entry[1] * v1 + entry[2] * v2 + entry[3] * v3;
+        gradient[i + 1] = g1 + entry[1] * v0 + entry[4] * v1 + entry[5] * v2 + entry[6] * v3;
+        gradient[i + 2] = g2 + entry[2] * v0 + entry[5] * v1 + entry[7] * v2 + entry[8] * v3;
+        gradient[i + 3] = g3 + entry[3] * v0 + entry[6] * v1 + entry[8] * v2 + entry[9] * v3;
     }
-    for (int i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
+    w->work += (int)(MSMPC_SIMD_WIDTH * (reach + 1) * (reach + n_theta + 4));
+    return coupling;
+}
+
+/* As touch_cone, for a block of short cones. */
+static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
+    const int reach = p->block_reach[b], row = b * MSMPC_SIMD_WIDTH;
+    const block *gradient = (const block *)w->root_gradient, coupling = multiply_lanes(p, in, w, b);
+    const block from_plan = weighted_sum(gradient, w->point, padded(reach)), from_theta = READ(w->theta_root + row);
+    const block square = from_theta * from_theta + READ(in->floor + row) + coupling + from_plan;
+    const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
+    const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
+    BLOCK(w->root + row) = root;
+    BLOCK(w->trust + row) = all_of(MOST_TRUST);
+    for (int bits = w->slow ? w->linearised[b] : 0; bits; bits &= bits - 1)
+        w->trust[row + first_lane(bits)] = trust_in(p, in, w, row + first_lane(bits), w->root[row + first_lane(bits)]);
+    const real *slopes[MSMPC_SIMD_WIDTH];
+    real signs[MSMPC_SIMD_WIDTH];
+    real *tangents = row_in(w->tangents, row, p->size);
+    const ptrdiff_t span = p->span;
+    for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) {
+        slopes[r] = p->normals + (p->normal_start + row)[r];
+        signs[r] = (p->sign + row)[r];
+    }
+    for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
         block part[MSMPC_SIMD_WIDTH];
         for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) part[r] = gradient[i + r] * inverse;
         transpose(part);
         for (int r = 0; r < MSMPC_SIMD_WIDTH; r++)
-            BLOCK(tangents + r * span + i) = READ(slopes + r * span + i) + part[r];
+            BLOCK(tangents + r * span + i) = signs[r] * READ(slopes[r] + i) + part[r];
     }
     BLOCK(w->least + row) = if_below(all_of(-UNBOUNDED), READ(w->least + row), bounds, READ(w->least + row));
     BLOCK(w->most + row) = if_below(READ(w->most + row), all_of(UNBOUNDED), bounds, READ(w->most + row));
-    BLOCK(w->values + row) = values;
     BLOCK(w->bounds + row) = bounds;
-    BLOCK(w->root + row) = root;
-    w->linearised[block_of(row)] = 1;
-    w->work += MSMPC_SIMD_WIDTH * (reach + 1) * (reach + p->n_theta + 4);
+    w->linearised[b] = EVERY_LANE;
+    w->touched_in[b] = w->newton_steps;
+    w->touching = 1;
 }
 
-/* Add a block's part of the Hessian to w->curvature_sums, which is laid out as the rows of v of a cone.
- * A root r with the gradient g has the curvature (cone - g g') / r. */
-static void add_curvatures(const msmpc_program *p, msmpc_solver *w, int row) {
-    const int reach = p->block_reach[block_of(row)], span = p->span;
-    const real *slopes = row_of(p->normals, row, span), *tangents = row_of(w->tangents, row, span);
-    const block *entry = cone_of_plan(p, row), weight = READ(w->multipliers + row) / READ(w->root + row);
-    const block trusted = weight * READ(w->trust + row);
-    block *gradient = (block *)w->root_gradients, *total = (block *)w->curvature_sums;
-    for (int i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
-        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++)
-            gradient[i + r] = READ(tangents + r * span + i) - READ(slopes + r * span + i);
-        transpose(gradient + i);
+/* Give a chance row its tangent at w->point, or without a cone its slope. */
+KERNEL void linearise_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    if (p->cone_start[row] >= 0) {
+        if (!w->refined[block_of(row)]) refine_theta_roots(p, in, w, block_of(row));
+        if (has_short_cones(p, block_of(row)))
+            touch_block(p, in, w, block_of(row));
+        else
+            touch_cone(p, in, w, row);
+    } else if (!has_tangent(w, row)) {
+        assign(row_in(w->tangents, row, p->size), p->sign[row], stored_normal(p, row), p->reach[row]);
+        bound_tangent(w, row, in->rhs[row] - root_of(in->floor[row]));
     }
-    for (int i = reach; i % BAND; i++) gradient[i] = all_of(0);
-    for (int i = 0; i < reach; i += BAND) {
-        block along[BAND];
-        for (int r = 0; r < BAND; r++) along[r] = trusted * gradient[i + r];
-        entry += (ptrdiff_t)BAND * p->n_theta;
-        for (int j = 0; j < i; j++, entry += BAND, total += BAND) {
-            const block across = gradient[j];
-            for (int r = 0; r < BAND; r++) total[r] = total[r] + weight * entry[r] - along[r] * across;
+}
+
+/* Add a row's part of the Hessian to the upper triangle of w->curvature. A root r with the gradient g has the curvature
+ * (cone - g g') / r. */
+static void add_curvature(const msmpc_program *p, msmpc_solver *w, int row) {
+    const int reach = p->reach[row];
+    const real *entries = p->cones + p->cone_start[row], weight = w->multipliers[row] / w->root[row];
+    const real trusted = weight * w->trust[row];
+    real *gradient = w->root_gradient;
+    assign(gradient, 1, normal_of(p, w, row), reach);
+    add(gradient, -p->sign[row], stored_normal(p, row), reach);
+    for (int first = 0; first < reach; first += BAND) {
+        const ptrdiff_t stride = padded(fewer(reach - first, BAND));
+        real *total = w->curvature + first;
+        entries += p->n_theta * stride;
+        for (int i = 0; i < fewer(first + BAND, reach); i++, entries += stride, total += p->span) {
+            const real along = trusted * gradient[i];
+            for (ptrdiff_t j = 0; j < stride; j += MSMPC_SIMD_WIDTH)
+                BLOCK(total + j) = READ(total + j) + weight * READ(entries + j) - along * READ(gradient + first + j);
         }
-        for (int j = 0; j < BAND; j++)
-            for (int r = j; r < BAND; r++) *total++ += weight * *entry++ - along[r] * gradient[i + j];
     }
-    w->work += 2 * MSMPC_SIMD_WIDTH * (reach + BAND) * (reach + BAND);
+    w->work += (reach + BAND) * (reach + 4);
 }
 
-/* Set w->curvature to the Hessian of the Lagrangian. */
-static void add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
-    const int n = p->size;
-    const block *total = (const block *)w->curvature_sums;
-    clear(w->curvature_sums, p->triangle * MSMPC_SIMD_WIDTH);
-    for (int row = 0; row < p->first_linear; row += MSMPC_SIMD_WIDTH)
-        if (w->loaded[block_of(row)] && w->linearised[block_of(row)]) add_curvatures(p, w, row);
-    for (int band = 0; band < n; band += BAND)
-        for (int j = 0; j < band + BAND; j++)
-            for (int i = j > band ? j : band; i < band + BAND; i++, total++)
-                if (i < n) row_in(w->curvature, i, n)[j] = row_in(w->curvature, j, n)[i] = SUM(*total) + (real)(i == j);
-    w->work += 2 * n * n;
+/* Set w->curvature to the Hessian of the Lagrangian. Returns the entries of v beyond which that is the identity. */
+static int add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
+    const ptrdiff_t span = p->span;
+    int size = 0;
+    for (int i = 0; i < w->n_loaded; i++)
+        if (has_cone(p, w->loaded[i])) size = more(size, p->reach[w->loaded[i]]);
+    for (int i = 0; i < padded(size); i++) {
+        clear(w->curvature + i * span, size);
+        w->curvature[i * span + i] = 1;
+    }
+    for (int i = 0; i < w->n_loaded; i++)
+        if (has_cone(p, w->loaded[i])) add_curvature(p, w, w->loaded[i]);
+    for (int i = 0; i < size; i++)
+        for (int j = 0; j < i; j++) w->curvature[i * span + j] = w->curvature[j * span + i];
+    w->work += 2 * size * size;
+    return size;
 }

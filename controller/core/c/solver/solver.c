@@ -20,46 +20,39 @@
  * added up anew for each step: one that is out of date could make a step look short. */
 #define FLAT R(0.1)
 #define SHARP R(10.0)
-#define FEW_ROWS 4                        /* are factorised faster than an inherited basis is checked */
-#define LONG_RUN 4                        /* rows, on average, in a working set that stands */
-#define RAISE R(100.0)                    /* the factor on the penalty from one stage to the next */
+#define EXACT_SKEW BY_PRECISION(1e8, 0.0) /* a basis that has lost less needs no second pass after many pivots */
+#define TURNING R(0.05) /* of a row's slope. A root that changes more slowly leaves its tangent much as it was */
+#define FEW_ROWS 4      /* are factorised faster than an inherited basis is checked */
+#define LONG_RUN 4      /* rows, on average, in a working set that stands */
+#define RAISE R(100.0)  /* the factor on the penalty from one stage to the next */
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4) /* less is rounding */
 
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
-    real *const vectors[] = {w->plan,
-                             w->last_gradient,
-                             w->start,
-                             w->seen,
-                             w->point,
-                             w->spare,
-                             w->optimum,
-                             w->coordinates,
-                             w->direction,
-                             w->overlaps,
-                             w->active_multipliers};
+    real *const vectors[] = {w->plan,      w->last_gradient, w->spare, w->optimum,  w->coordinates,
+                             w->direction, w->freed,         w->parts, w->overlaps, w->active_multipliers};
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++) clear(vectors[i], p->size);
-    clear(w->tangents, p->first_linear * p->span); /* another program's rows may have reached further */
     clear(w->multipliers, p->rows);
-    w->n_active = 0;
+    w->n_active = w->extent = p->size;
+    w->warm = 0;
+    empty_working_set(p, w);
 }
 
 static int is_sound(const msmpc_program *p, const msmpc_instance *in) {
-    int ordered = 1;
-    for (int row = 0; row < in->linear_used; row++) ordered &= in->low[row] <= in->high[row];
-    const real squares = dot(in->gradient, in->gradient, p->size) + dot(in->theta, in->theta, p->n_theta) +
-                         dot(in->rhs, in->rhs, p->chances) + dot(in->floor, in->floor, p->chances);
-    return ordered && is_finite(squares);
+    block squares = ZERO, crossing = ZERO;
+    int row = 0, ordered = 1;
+    for (; row + MSMPC_SIMD_WIDTH <= in->linear_used; row += MSMPC_SIMD_WIDTH)
+        crossing += greaters(all_of(0), READ(in->low + row) - READ(in->high + row));
+    for (; row < in->linear_used; row++) ordered &= in->low[row] <= in->high[row];
+    for (row = 0; row < p->chances; row += MSMPC_SIMD_WIDTH)
+        squares += READ(in->rhs + row) * READ(in->rhs + row) + READ(in->floor + row) * READ(in->floor + row);
+    const real others = dot(in->gradient, in->gradient, p->size) + dot(in->theta, in->theta, p->n_theta);
+    return ordered && sum_of(crossing) == 0 && is_finite(sum_of(squares) + others);
 }
 
-static int has_multipliers(const msmpc_program *p, const msmpc_solver *w) {
-    block total = ZERO;
-    for (int row = 0; row < p->rows; row += MSMPC_SIMD_WIDTH) total += magnitudes(READ(w->multipliers + row));
-    return !(SUM(total) <= 0);
-}
-
-/* Whether this instance has the bound at which a linear row's multiplier has this sign. */
-static int has_bound(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real sign) {
-    return row < p->first_linear + in->linear_used && is_finite(bound_of(p, in, w, row, sign));
+/* Whether this instance has the bound at which a row's multiplier has this sign. */
+static int has_bound(const msmpc_program *p, const msmpc_instance *in, int row, real sign) {
+    const int linear = row - p->first_linear;
+    return linear < 0 || (linear < in->linear_used && is_finite((sign > 0 ? in->high : in->low)[linear]));
 }
 
 /* Whether the last working set can be kept: it is long runs of rows, which a shift by a step would hardly change. */
@@ -69,7 +62,7 @@ static int is_standing(const msmpc_program *p, const msmpc_instance *in, const m
         return 0;
     for (int slot = 0; slot < w->n_active; slot++) {
         const int row = w->working[slot];
-        if (row >= p->first_linear && !has_bound(p, in, w, row, w->active_high[slot])) return 0;
+        if (!has_bound(p, in, row, w->active_high[slot])) return 0;
         ends += w->multipliers[p->later[row]] == 0;
     }
     return ends * LONG_RUN <= w->n_active;
@@ -79,49 +72,65 @@ static int is_standing(const msmpc_program *p, const msmpc_instance *in, const m
  * is the difference from the unconstrained one. */
 static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real *multipliers = w->multipliers;
+    const int stride = w->inherited ? 0 : p->stride;
+    int count = 0;
     add(w->plan, 1, w->last_gradient, p->size);
-    if (!w->inherited) {
-        for (int row = 0; row < p->rows; row++) multipliers[row] = multipliers[p->later[row]];
-        for (int i = 0; i < p->size - p->stride; i++) w->plan[i] = w->plan[i + p->stride];
-    }
+    for (int i = 0; stride && i < p->size - stride; i++) w->plan[i] = w->plan[i + stride];
     add(w->plan, -1, in->gradient, p->size);
-    for (int row = p->first_linear; row < p->rows; row++)
-        if (multipliers[row] != 0 && !has_bound(p, in, w, row, multipliers[row])) multipliers[row] = 0;
+    for (int first = 0; first < p->rows; first += MSMPC_SIMD_WIDTH) {
+        for (int bits = lanes_not_zero(READ(multipliers + first)); bits; bits &= bits - 1) {
+            const int row = first + first_lane(bits), earlier = stride ? p->earlier[row] : -1;
+            const real multiplier = multipliers[row];
+            const int stays = (!stride || p->later[row] == row) && has_bound(p, in, row, multiplier);
+            if (earlier >= 0 && has_bound(p, in, earlier, multiplier))
+                multipliers[w->loaded[count++] = earlier] = multiplier;
+            if (stays)
+                w->loaded[count++] = row;
+            else
+                multipliers[row] = 0;
+        }
+    }
+    w->n_loaded = count;
 }
 
-static void begin_stage(msmpc_solver *w, int stage, real boost) {
-    w->stage = stage;
-    w->boost = boost;
-    w->iteration = w->enforcing = 0;
-    w->stale = stage || !w->inherited;
-    if (w->stale) w->n_active = 0;
-}
-
+/* Start a solve. Without multipliers to go by, that takes it as far as its first pivot. */
 static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    const int warm = has_multipliers(p, w);
-    w->inherited = warm && is_standing(p, in, w);
-    w->theta_norm = root_of(dot(in->theta, in->theta, p->n_theta));
-    w->slow = 0;
-    begin_stage(w, 0, 1);
-    if (warm)
-        guess(p, in, w);
-    else
-        assign(w->plan, -1, in->gradient, p->size);
+    const real theta_norm = root_of(dot(in->theta, in->theta, p->n_theta));
+    const int at_zero = dot(in->gradient, in->gradient, p->size) == 0 && zero_keeps_every_row(p, in, theta_norm);
+    if (!at_zero && !is_sound(p, in)) return MSMPC_UNSOLVED;
+    if (at_zero && w->warm) clear(w->multipliers, p->rows);
+    w->inherited = w->warm && !at_zero && is_standing(p, in, w);
+    w->stage = w->iteration = w->enforcing = w->slow = w->n_loaded = w->plan_reach = 0;
+    w->boost = 1;
+    if (!w->inherited) empty_working_set(p, w);
+    if (w->warm && !at_zero) guess(p, in, w);
+    w->warm = w->n_loaded || w->inherited;
+    w->stale = w->warm && !w->inherited;
+    if (!w->warm) assign(w->plan, -1, in->gradient, p->size);
+    if (at_zero) return MSMPC_SOLVED;
     assign(w->last_gradient, 1, in->gradient, p->size);
-    if (!warm && keeps_every_row(p, in, w)) return MSMPC_SOLVED;
-    begin_rows(p, in, w);
+    w->plan_reach = reach_of(w->plan, p->size);
+    begin_rows(p, in, w, theta_norm);
     if (w->inherited) inherit(p, in, w);
-    return warm || worst_row(p, in, w) >= 0 ? MSMPC_UNFINISHED : MSMPC_SOLVED;
+    if (w->warm) return MSMPC_UNFINISHED;
+    start_at_plan(p, w);
+    const int row = worst_row(p, in, w);
+    if (row < 0) return MSMPC_SOLVED;
+    enforce(p, in, w, row);
+    w->curvature_bound = 0;
+    w->warm = w->enforcing = w->pivots = 1;
+    return MSMPC_UNFINISHED;
 }
 
 /* Whether the multipliers are a Farkas certificate: the weighted sum of the rows excludes every plan in the boxes. */
 static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real least = 0;
     clear(w->direction, p->size);
-    find_loaded(p, in, w);
-    add_weighted_normals(p, in, w, w->direction);
-    for (int row = 0, rows = rows_used(p, in); row < rows; row++)
-        if (w->multipliers[row] != 0) least -= w->multipliers[row] * bound_of(p, in, w, row, w->multipliers[row]);
+    add_weighted_normals(p, w, w->direction);
+    for (int i = 0; i < w->n_loaded; i++) {
+        const real multiplier = w->multipliers[w->loaded[i]];
+        if (multiplier != 0) least -= multiplier * bound_of(p, in, w, w->loaded[i], multiplier);
+    }
     combine(w->spare, w->direction, p->inverse, p->size, p->size);
     for (int i = 0; i < p->size; i++)
         if (w->spare[i] != 0) least += w->spare[i] * (w->spare[i] > 0 ? in->low[i] : in->high[i]);
@@ -131,6 +140,7 @@ static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in
 static int keep_softened(const msmpc_program *p, msmpc_solver *w) {
     assign(w->plan, 1, w->softened_plan, p->size);
     assign(w->multipliers, 1, w->softened_multipliers, p->rows);
+    w->plan_reach = p->size;
     return MSMPC_SOLVED_WITH_SLACK;
 }
 
@@ -138,9 +148,10 @@ static int is_capped(const msmpc_solver *w, int chance_row) { return w->least[ch
 
 static real largest_slack(const msmpc_program *p, const msmpc_solver *w) {
     real slack = 0;
-    for (int row = 0; row < p->chances; row++)
-        if (is_capped(w, row))
-            slack = greater(slack, dot(normal_of(p, w, row), w->plan, p->reach[row]) - w->bounds[row]);
+    for (int i = 0; i < w->n_loaded; i++) {
+        const int row = w->loaded[i];
+        if (row < p->first_linear && is_capped(w, row)) slack = greater(slack, value_of(p, w, row) - w->bounds[row]);
+    }
     return slack;
 }
 
@@ -153,23 +164,23 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
         assign(w->softened_plan, 1, w->plan, p->size);
         assign(w->softened_multipliers, 1, w->multipliers, p->rows);
     }
-    begin_stage(w, w->stage + 1, w->boost * RAISE);
+    w->stage++;
+    w->boost *= RAISE;
+    w->iteration = 0;
+    w->stale = 1;
     for (int row = 0; row < p->chances; row++)
         if (is_capped(w, row)) w->multipliers[row] = cap_of(p, in, w, row);
     return MSMPC_UNFINISHED;
 }
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
-    /* Without a cone near its limit, the last QP was the program itself. It needs a second pass only where it may have
-     * lost digits: to a basis that is not its own, to many pivots, or to the high penalties of stages. */
-    const int exact = !w->stale && !w->curved && !w->inherited && w->pivots <= 1;
-    if (!linearise(p, in, w) && exact && w->iteration > (p->stages > 0)) return end_stage(p, in, w);
-    assign(w->start, 1, w->plan, p->size);
-    if (w->stale) rebuild(p, in, w);
+    linearise_loaded(p, in, w);
     w->slow |= w->curvature_bound > SHARP;
-    if (w->slow && !w->curved && w->curvature_bound > FLAT) {
-        add_up_curvature(p, w);
-        curve_basis(p, w);
+    const int curving = w->slow && w->curvature_bound > FLAT;
+    if (w->stale || (curving && !w->curved)) {
+        empty_working_set(p, w);
+        if (curving) curve_basis(p, w, add_up_curvature(p, w));
+        rebuild(p, in, w);
     }
     w->stale = 0;
     settle(p, in, w);
@@ -180,29 +191,49 @@ static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_so
 
 /* Return the length of the last Newton step, measured in the inputs. */
 static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
-    real square = 0, *changes = w->values + p->first_linear;
     add(w->start, -1, w->plan, p->size);
-    dots(changes, row_of(p->normals, p->first_linear, p->size), p->span, padded(p->boxes), w->start, p->size);
-    for (int i = 0; i < p->boxes; i++) square += changes[i] * changes[i];
-    w->work += p->boxes * p->size;
-    return root_of(square);
+    const int reach = reach_of(w->start, p->size);
+    for (int i = 0; i < p->boxes; i += MSMPC_SIMD_WIDTH) {
+        const int row = p->first_linear + i;
+        BLOCK(w->distances + row) = linear_values(p, row, w->start, fewer(p->block_reach[block_of(row)], reach));
+    }
+    real *changes = w->distances + p->first_linear;
+    for (int i = p->boxes; i < padded(p->boxes); i++) changes[i] = 0;
+    w->work += p->boxes * reach;
+    return root_of(dot(changes, changes, p->boxes));
+}
+
+/* Whether a working row's tangent can turn by much as the plan moves. */
+static int has_turning_tangents(const msmpc_program *p, const msmpc_solver *w) {
+    int bent = 0;
+    for (int slot = 0; slot < w->n_active; slot++)
+        bent |= p->lipschitz[w->working[slot]] > TURNING * p->length[w->working[slot]];
+    return bent;
 }
 
 /* Test a Newton step for convergence, and decide whether the next needs curvature or a fresh factorisation. */
 static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
-    const real last = w->step, step = w->step = step_in_boxes(p, w);
     store_multipliers(w);
+    for (w->n_loaded = 0; w->n_loaded < w->n_active; w->n_loaded++) w->loaded[w->n_loaded] = w->working[w->n_loaded];
+    if (w->capping) find_loaded(p, in, w);
     w->enforcing = 0;
     w->iteration++;
+    /* Without a cone near its limit, the QP was the program itself. It needs a second pass only where it may have lost
+     * digits: to a basis that is not its own, to many pivots, or to the high penalties of stages. */
+    const int few_losses = w->pivots <= 1 || (w->skew < EXACT_SKEW && !w->capping);
+    const int exact = few_losses && !w->stale && !w->curved && !w->inherited;
+    const int sound = is_finite(w->plan_norm), doubt = drop_idle_tangents(p, in, w);
+    if (solved && sound && exact && !doubt && w->iteration > (p->stages > 0)) return end_stage(p, in, w);
+    const real last = w->step, step = w->step = step_in_boxes(p, w);
     /* The first step mends a guess, so the second's share of it may hide a curvature that is missing or out of date. */
     const real least_rate = w->iteration == 2 ? lesser(greater(w->curvature_bound, w->used_bound), 1) : 0;
     const int converged = step < STILL && step * least_rate <= LEFT_BY_CURVATURE &&
                           step * step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
     if (solved && converged && w->iteration > 1) return end_stage(p, in, w);
-    if (!is_finite(w->travel) || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
+    if (!sound || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
     if (w->iteration > 1 && step > SLOW * last && step > STILL) w->slow = 1;
     if (w->iteration > 1 && step > (w->inherited ? SLOW : STALE) * last) w->stale = w->slow = 1;
-    if (!solved || (step > FAR && p->cone_entries) || w->used_bound > SHARP) w->stale = 1;
+    if (!solved || (step > FAR && has_turning_tangents(p, w)) || w->used_bound > SHARP) w->stale = 1;
     return MSMPC_UNFINISHED;
 }
 
@@ -229,6 +260,6 @@ MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in
 
 MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
     w->retried = w->work = 0;
-    w->outcome = is_sound(p, in) ? begin(p, in, w) : MSMPC_UNSOLVED;
+    w->outcome = begin(p, in, w);
     return msmpc_core_resume(p, in, w, work - w->work);
 }

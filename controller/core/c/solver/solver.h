@@ -14,9 +14,19 @@ static inline int rows_used(const msmpc_program *p, const msmpc_instance *in) {
 
 static inline int block_of(int row) { return (int)((unsigned)row / MSMPC_SIMD_WIDTH); }
 
-/* Return a row's normal. For a cone that is its tangent, so the block must have been linearised. */
+static inline int bit_of(int row) { return 1 << (int)((unsigned)row % MSMPC_SIMD_WIDTH); }
+static inline int has_tangent(const msmpc_solver *w, int row) { return w->linearised[block_of(row)] & bit_of(row); }
+
+/* Return a row's normal as the table has it. A chance row's slope is that times its sign. */
+static inline const real *stored_normal(const msmpc_program *p, int row) { return p->normals + p->normal_start[row]; }
+
+/* Return a row's normal, which ends at its reach. A chance row must have been linearised. */
 static inline const real *normal_of(const msmpc_program *p, const msmpc_solver *w, int row) {
-    return (w->linearised[block_of(row)] ? w->tangents : p->normals) + (ptrdiff_t)row * p->span;
+    return row < p->first_linear ? w->tangents + (ptrdiff_t)row * p->span : stored_normal(p, row);
+}
+
+static inline real value_of(const msmpc_program *p, const msmpc_solver *w, int row) {
+    return dot(normal_of(p, w, row), w->plan, p->reach[row]);
 }
 
 /* Return the bound at which the row's multiplier has this sign. */
