@@ -15,7 +15,7 @@ from protocol.errors import InputError
 
 PROGRAMS = ("plan", "target", "projection")
 _STAGES = 3  # each raises the penalty a hundredfold
-_BANDS = {1: 8, 4: 24}  # columns of a cone that cones.c stores together, by the SIMD width
+_BANDS = {1: 4, 4: 24}  # columns of a cone that cones.c stores together, by the SIMD width
 _MOST_CONE_ENTRIES = 160_000_000
 
 

@@ -16,7 +16,7 @@ from controller.synthesis.constants import LONGEST_PREVIEW
 
 # The code of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no
 # use for, unless its tables are scheduled.
-CODE_BYTES = {"single": 49_000, "double": 61_000}
+CODE_BYTES = {"single": 54_000, "double": 66_000}
 _SCHEDULED_CODE = 1.3
 STACK_BYTES = {"single": 1280, "double": 1792}  # with the static data of libm
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles

@@ -176,6 +176,19 @@ static void accumulate_apart(real *out, const real *weights, const real *rows, i
                              int adding) {
     int i = 0;
     if (!adding) clear(out, length);
+    if (length == 4) { /* as in a band of a cone. The sums stay in registers */
+        real a = out[0], b = out[1], c = out[2], d = out[3];
+        for (ptrdiff_t at = 0; i < count; i++, at += stride) {
+            a += weights[i] * rows[at];
+            b += weights[i] * rows[at + 1];
+            c += weights[i] * rows[at + 2];
+            d += weights[i] * rows[at + 3];
+        }
+        out[0] = a;
+        out[1] = b;
+        out[2] = c;
+        out[3] = d;
+    }
     for (; i + 4 <= count; i += 4) {
         const real *first = rows + (ptrdiff_t)i * stride;
         const real *second = first + stride, *third = second + stride, *fourth = third + stride;

@@ -13,7 +13,7 @@
 /* Near a tip the Newton steps can go round in a cycle. After so many, the trust is cut by this factor. */
 #define PATIENCE 12
 #define DISTRUST R(0.7)
-#define BAND (MSMPC_SIMD_WIDTH == 1 ? 8 : 24)     /* as in packing.py */
+#define BAND (MSMPC_SIMD_WIDTH == 1 ? 4 : 24)     /* as in packing.py */
 #define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6)    /* rounds off the tip of a cone, where it has no tangent */
 #define MOST_TRUST (1 - BY_PRECISION(1e-9, 1e-3)) /* keeps the curvature positive despite rounding */
 
