@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from scripts.studies.bench.tracking import masses, rivals
 from scripts.studies.bench.tracking.contest import fastest_laps
@@ -20,21 +20,22 @@ def best_move(mpc, state, target):
             states.append(mpc.A @ states[-1] + mpc.B @ move)
         return np.array(states[1:])
 
+    free = path(start := np.zeros(2 * CASE.horizon))
+    effects = np.stack([path(unit) - free for unit in np.eye(len(start))], axis=-1)
+    weights, limited = np.array([mpc.Q] * (CASE.horizon - 1) + [mpc.P]), np.isfinite(mpc.most)
+
     def cost(moves):
-        errors = path(moves) - target
-        tracking = np.sum(errors[:-1, CASE.pushed] ** 2) + errors[-1] @ mpc.P @ errors[-1]
-        return tracking + masses.MOVE_WEIGHT * moves @ moves
+        errors = free + effects @ moves - target
+        weighted = np.einsum("kij,kj->ki", weights, errors)
+        slope = np.tensordot(weighted, effects) + masses.MOVE_WEIGHT * moves
+        return np.sum(weighted * errors) + masses.MOVE_WEIGHT * moves @ moves, 2 * slope
 
-    def room(moves):
-        limited = np.isfinite(mpc.most)
-        return np.ravel([mpc.most[limited] + sign * path(moves)[:, limited] for sign in (1, -1)])
-
-    start = np.zeros(2 * CASE.horizon)
-    return minimize(cost, start, method="SLSQP", constraints={"type": "ineq", "fun": room}, tol=1e-10).x[:2], 0.0
+    room = [(sign * mpc.most - free)[:, limited].ravel() for sign in (-1, 1)]
+    limits = LinearConstraint(effects[:, limited].reshape(-1, len(start)), *room)
+    return minimize(cost, start, jac=True, method="SLSQP", constraints=limits, tol=1e-10).x[:2], 0.0
 
 
-def test_both_forms_of_daqp_control_as_a_general_optimiser_does(tmp_path, need):
-    need("cc")
+def test_both_forms_of_daqp_control_as_a_general_optimiser_does(tmp_path):
     scenario, mpc, library = Scenario(CASE, 64, 0, tmp_path), rivals.Nominal(CASE), rivals.daqp_library(None, tmp_path)
     (bounds, active), (gradient, _) = (rivals.on_daqp(scenario, library, tmp_path, form) for form in (True, False))
     expected = scenario.lap(mpc.filtered(lambda: lambda state, target: best_move(mpc, state, target)))
