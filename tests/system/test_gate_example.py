@@ -14,24 +14,34 @@ from scripts.studies.lab.devices import require
 from scripts.studies.lab.processes import PATIENCE, ROOT, environment
 
 EXAMPLE = ROOT / "examples/gate"
+# Stands in for msmpc: every command succeeds, but for the one that is named in FAILING, in the first scenario.
+STAND_IN = """#!/bin/sh
+if [ "$1" = run ]; then trap 'exit 0' TERM; echo ready; while :; do sleep 0.05; done; fi
+case "$*" in "$FAILING "*/network.*) exit 1 ;; esac
+"""
 
 
-@pytest.fixture(scope="module")
-def oven(tmp_path_factory):
-    msmpc.save_design(msmpc.design(EXAMPLE / "problem.toml"), path := tmp_path_factory.mktemp("gate") / "oven.npz")
-    return path
-
-
-@pytest.mark.parametrize(("seconds", "failed"), [(60, []), (90, ["safe_steps=9"])])
-def test_the_campaign_fails_only_if_a_need_is_not_met(oven, tmp_path, seconds, failed):
+def campaign(design, results, scenarios, programs, **variables):
     require("bash and timeout", shutil.which("bash") and shutil.which("timeout"))
-    scenario = tmp_path / "outage.toml"
-    scenario.write_text((EXAMPLE / "scenarios/outage.toml").read_text().replace("= 60", f"= {seconds}"))
-    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    command = [EXAMPLE / "campaign.sh", oven, EXAMPLE / "plant.toml", tmp_path / "results", scenario]
-    done = subprocess.run(command, env=environment() | {"PATH": path}, capture_output=True, timeout=PATIENCE)
-    assert done.returncode == bool(failed), done.stderr
-    cases = list(ElementTree.parse(tmp_path / "results/outage.xml").iter("testcase"))
-    assert len(cases) == 4 and [case.get("name") for case in cases if case.find("failure") is not None] == failed
+    variables = environment() | variables | {"PATH": f"{programs}{os.pathsep}{os.environ['PATH']}"}
+    files = [EXAMPLE / f"scenarios/{name}.toml" for name in scenarios]
+    command = [EXAMPLE / "campaign.sh", design, EXAMPLE / "plant.toml", results, *files]
+    return subprocess.run(command, env=variables, capture_output=True, text=True, timeout=PATIENCE)
+
+
+def test_the_oven_meets_its_needs_in_an_outage(tmp_path):
+    msmpc.save_design(msmpc.design(EXAMPLE / "problem.toml"), tmp_path / "oven.npz")
+    done = campaign(tmp_path / "oven.npz", tmp_path / "results", ["outage"], Path(sys.executable).parent)
+    assert done.returncode == 0, done.stdout + done.stderr
+    suites = ElementTree.parse(tmp_path / "results/outage.xml").getroot()
+    assert (suites.get("tests"), suites.get("failures"), suites.get("errors")) == ("4", "0", "0")
     page = (tmp_path / "results/outage.html").read_text()
-    assert "the run had an outage" in page and ("Every need is met" in page) != bool(failed)
+    assert "the run had an outage" in page and "Every need is met" in page
+
+
+@pytest.mark.parametrize(("failing", "code"), [("report", 1), ("plant", 1), ("nothing", 0)])
+def test_one_scenario_that_fails_fails_the_job_and_the_rest_still_run(tmp_path, failing, code):
+    (tmp_path / "msmpc").write_text(STAND_IN)
+    (tmp_path / "msmpc").chmod(0o755)
+    done = campaign("oven.npz", tmp_path / "results", ["network", "sensor"], tmp_path, FAILING=failing)
+    assert done.returncode == code and (tmp_path / "results/sensor.txt").exists()
