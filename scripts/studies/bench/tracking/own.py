@@ -60,4 +60,4 @@ def from_python(case: Masses, design: msmpc.Design) -> Contender:
 
         return law
 
-    return Contender.in_python(case, start, 3)
+    return Contender.in_python(case, start, 5)

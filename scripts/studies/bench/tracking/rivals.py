@@ -23,7 +23,7 @@ from scripts.studies.exported.host import run
 Solve = Callable[
     [Vector, Vector], tuple[Vector, float]
 ]  # the first move and its seconds, from the state and its target
-_TINY_RHO, _TINY_ITERATIONS = 0.1, 100  # a larger rho raises its cost, and more iterations hardly lower it
+_TINY_RHO, _TINY_ITERATIONS = 0.3, 100  # a rho of a third or three times that raises its cost
 
 
 class Nominal:
@@ -79,7 +79,7 @@ class Nominal:
 
             return law
 
-        return Contender.in_python(self.case, start, 2)
+        return Contender.in_python(self.case, start, 5)
 
 
 def daqp_library(source: Path | None, folder: Path) -> str | None:
@@ -156,4 +156,4 @@ def on_hpipm(scenario: Scenario, folder: Path) -> Contender:
     pulls, most = (-mpc.Q @ mpc.target, -mpc.P @ mpc.target), mpc.most[limited]
     matrices = scenario.model.T, mpc.gain, mpc.A, mpc.B, mpc.Q, mpc.R, mpc.P, *pulls, most, -most
     tables = pointers(*map(np.asfortranarray, matrices), limited)
-    return Contender(lambda: (calls.start(tables), tables)[1], calls.feedback, calls.prepare, 3)
+    return Contender(lambda: (calls.start(tables), tables)[1], calls.feedback, calls.prepare, 5)
