@@ -138,7 +138,7 @@ def _remedy(hold: Hold, it: str) -> str:
             return f"Putting {hold.name} back in auto {gain}"
         case "price":
             return f"Ignoring {it} {gain}"
-    return f"Moving {it} to {hold.relax_to:.4g} {gain}"
+    return f"Moving {it} to {hold.relax_to:.5g} {gain}"
 
 
 def backoff(side: Constraint, found: Backoff, has_log: bool) -> str:

@@ -131,6 +131,7 @@ class Twin:
         self.step = None
         if last is None:
             controller.stepper.restore(self._fresh)
+            controller.stepper.dither({})
             if not (checkpoint or step.reset) or resumed(controller, checkpoint, step.reset) is None:
                 raise InputError(f"the controller's state before step {step.n} is not known.")
         after = last.k if last else checkpoint.after if checkpoint else None
