@@ -37,14 +37,29 @@ def loop_of(design, settle=40, noise=0.0, seed=0):
     return loop
 
 
-@cache
 def oven(promise="loop", **heat):
     """`T` follows `heat` with a gain of 1, and `room` with 0.5. It rests at its set-point of 0, below a limit of 1."""
+    return _oven(promise, **heat)
+
+
+@cache
+def _oven(promise, **heat):
     return oven_design(heat, {"setpoint": 0.0}, control={"horizon": 8, "promise": promise})
 
 
 @cache
-def pair(promise="loop", shared=None):
+def priced():
+    return oven_design({"price": 0.3}, {"setpoint": 0.0, "weight": 1.0})
+
+
+@cache
+def guarded():
+    """An oven with a safe input of -0.5, and a shutdown at 1.5."""
+    return oven_design({"safe": -0.5}, {"shutdown": 1.5})
+
+
+@cache
+def pair(promise, shared=None):
     """Two coupled inputs and outputs and a disturbance. ``shared`` bounds the sum of the inputs."""
     B = [[0.2, 0.08, 0.1], [0.05, 0.15, -0.05]]
     tables = {

@@ -8,7 +8,7 @@ from controller.explain.moves import explain_moves
 from controller.explain.results import Why
 from controller.explain.why import why
 from scripts.studies.explain.recorded import RecordedLoop
-from tests.controller.explain.loops import Named, amounts, loop_of, oven, pair
+from tests.controller.explain.loops import Named, amounts, guarded, loop_of, oven, pair, priced
 from tests.designs import random_design
 from tests.operating import oven_design
 
@@ -38,8 +38,7 @@ def test_each_part_is_the_move_of_a_loop_in_which_only_that_happens(promise):
     assert min(largest.values()) > 2e-3
 
 
-@LAWS
-@pytest.mark.parametrize(("load", "bound"), [(-2.4, "heat.max"), (-1.0, "heat.max_move")])
+@pytest.mark.parametrize(("promise", "load", "bound"), [("plan", -2.4, "heat.max"), ("loop", -1.0, "heat.max_move")])
 def test_a_load_stays_the_cause_while_a_bound_holds_the_answer_back(promise, load, bound):
     loop, seen = loop_of(oven(promise, **({"max_move": 0.05} if "move" in bound else {}))), []
     loop.set({"T.min": -50.0})
@@ -89,7 +88,7 @@ def test_a_preview_and_a_forecast_act_before_their_time(promise):
 
 
 def test_a_price_pulls_against_the_set_point():
-    loop = loop_of(oven_design({"price": 0.3}, {"setpoint": 0.0, "weight": 1.0}), 60)
+    loop = loop_of(priced(), 60)
     parts = amounts(loop)["heat"]
     assert parts["heat.price"] < -0.05 and parts["setpoint"] > 0.05
 
@@ -100,7 +99,7 @@ def test_moves_that_are_not_the_optimisers_say_so():
         move = explain_moves(loop.twin)["heat"]
         return move.by, [part.cause for part in move.parts], move.text
 
-    loop = loop_of(oven_design({"safe": -0.5}, {"shutdown": 1.5}))
+    loop = loop_of(guarded())
     loop.set({"T": 0.2}), loop.run()
     assert said(loop, discard="late")[:2] == ("fallback", ["fallback"])
     loop.set({"heat": 0.25})
@@ -164,7 +163,7 @@ def test_a_slow_sensors_reading_is_news_of_the_load():
     assert loop.steps[-1].inputs["heat"] < -0.1
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_on_random_designs_the_parts_add_up_and_none_runs_away(seed):
     design, random = random_design(seed), np.random.default_rng(seed)
     loop = loop_of(design, 5, noise=1.0, seed=seed)

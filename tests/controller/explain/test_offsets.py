@@ -4,9 +4,9 @@ import pytest
 
 from controller.explain.backoffs import explain_backoffs
 from controller.explain.offsets import explain_offsets
-from tests.controller.explain.loops import loop_of, oven
+from tests.controller.explain.loops import loop_of, oven, priced
 from tests.designs import design_of, innovation_model
-from tests.operating import oven_design, small_design
+from tests.operating import small_design
 
 CASES = {
     "limit": (oven, {"T": 1.4}, "T", "T.max"),
@@ -70,7 +70,7 @@ def test_an_output_that_is_only_on_its_way_or_not_controlled():
 
 
 def test_a_price_holds_an_output_off():
-    loop = loop_of(oven_design({"price": 0.3}, {"setpoint": 0.0, "weight": 1.0}), 80)
+    loop = loop_of(priced(), 80)
     (hold,) = explain_offsets(loop.twin)["T"].holds
     error = abs(loop.steps[-1].measured["T"])
     loop.set({"heat.price": 0.0})

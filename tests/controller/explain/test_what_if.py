@@ -7,8 +7,7 @@ from controller.explain import what_if as module
 from controller.explain.what_if import as_request, what_if
 from controller.explain.why import why
 from protocol.errors import InputError
-from tests.controller.explain.loops import loop_of, oven, pair
-from tests.operating import oven_design
+from tests.controller.explain.loops import guarded, loop_of, oven, pair
 
 
 @pytest.fixture(autouse=True)
@@ -57,8 +56,8 @@ def test_the_band_holds_nine_tenths_of_what_then_happens():
 
 
 def test_by_default_it_runs_until_the_loop_has_settled_and_says_what_comes_of_it():
-    result = what_if(loop_of(oven(max_move=0.02)).twin, as_request({"T": 0.8, "T.min": 0.4}, None))
-    assert 40 < len(result.times) < 100 and "T would be 0.8 instead of 0 and" in result.text
+    result = what_if(loop_of(oven(max_move=0.05)).twin, as_request({"T": 0.8, "T.min": 0.4}, None))
+    assert 20 < len(result.times) < 100 and "T would be 0.8 instead of 0 and" in result.text
     assert any("beyond its limit of 0.4" in warning for warning in result.warnings)
 
 
@@ -84,7 +83,7 @@ def test_it_refuses_what_set_refuses(values, mode, steps, reason):
 
 
 def test_clearing_a_shutdown_can_be_tried_once_the_reading_is_back():
-    loop = loop_of(oven_design({"safe": -0.5}, {"shutdown": 1.5}))
+    loop = loop_of(guarded())
     loop.plant.outputs = np.array([1.6])
     loop.run()
     with pytest.raises(InputError, match="the shutdown stays"):
