@@ -127,14 +127,17 @@ class StatusBoard:
         problem, by_key = controller.design.problem, controller.parameters.names.by_key
         inputs, outputs = problem.inputs.items(), problem.outputs.items()
 
+        def in_force(name: str, key: str) -> float | None:
+            parameter = by_key.get((name, key))
+            return None if parameter is None else values.get(parameter.name, parameter.designed)
+
         def bounds(name: str) -> tuple[float | None, float | None]:
-            low, high = (by_key.get((name, key)) for key in ("min", "max"))
-            return low and values.get(low.name, low.designed), high and values.get(high.name, high.designed)
+            return in_force(name, "min"), in_force(name, "max")
 
         return [
             *(SignalStatus(name, "output", *bounds(name), None, y.shutdown, y.interval) for name, y in outputs),
             *(SignalStatus(name, "disturbance", None, None) for name in problem.disturbances),
-            *(SignalStatus(name, "input", *bounds(name), u.levels and list(u.levels)) for name, u in inputs),
+            *(SignalStatus(name, "input", *bounds(name), list(u.levels) if u.levels else None) for name, u in inputs),
         ]
 
     def _limits(self, values: dict[str, float]) -> list[LimitStatus]:
