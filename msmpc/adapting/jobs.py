@@ -102,7 +102,7 @@ def renew(
     reference = _reference(file)
     try:
         design = renewed(reference, rows, int(by_input(reference, change)[1].max()), live)
-    except InputError:
+    except (InputError, np.linalg.LinAlgError):  # a louder dither may mend either
         if last_try:
             raise
         return Candidate(np.inf, None)
