@@ -21,7 +21,7 @@ def waves(reference: Reference, change: Change, place: int, outputs: Vector, lou
     """Return the amplitudes of the dither's independent square waves, with a row for each and a column for each input.
 
     Each moves the inputs along one singular direction of the plant, by as much as moves the outputs alike.
-    ``outputs`` is where the plant stands.
+    No output moves by more than its scale. ``outputs`` is where the plant stands.
     """
     problem, found, inputs = reference.design.problem, reference.models[place], reference.inputs
     gains = by_input(reference, change)[0].clip(min=0.2)
@@ -35,7 +35,11 @@ def waves(reference: Reference, change: Change, place: int, outputs: Vector, lou
     # Each wave is cut down by itself first, so that a large one in a weak direction does not silence the others.
     scaled /= np.maximum((np.abs(scaled) / (_LARGEST * spans + 1e-300)).max(axis=1, keepdims=True), 1.0)
     moved = np.abs(scaled @ furthest.T).sum(axis=0) * found.outputs.std
-    excess = max(1.0, *(moved / _room(problem, outputs)), *(np.abs(scaled).sum(axis=0) / (_LARGEST * spans + 1e-300)))
+    excess = max(
+        1.0,
+        *(moved / np.minimum(_room(problem, outputs), found.outputs.std)),
+        *(np.abs(scaled).sum(axis=0) / (_LARGEST * spans + 1e-300)),
+    )
     return scaled / excess * found.drives.std[:inputs]
 
 

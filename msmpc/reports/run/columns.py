@@ -136,7 +136,7 @@ class Columns:
             self.problem = structs.replace(before, outputs=outputs, disturbances=disturbances)
         if force.design not in self.designs:
             self.designs.append(force.design)
-        self.events.extend(Event(step.k, "adaptation", f"{one.event}: {one.reason}") for one in step.adaptation)
+        self.events.extend(Event(step.k, "adaptation", one.event.replace("_", " ")) for one in step.adaptation)
         if step.checkpoint:  # its parameters are all that are in force, not changes
             if step.checkpoint.reloaded:
                 self.events.append(Event(step.k, "design", force.design))

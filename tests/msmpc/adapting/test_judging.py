@@ -130,6 +130,7 @@ def test_the_dither_shrinks_with_the_gain_and_keeps_away_from_a_shutdown():
     assert amplitude(3.0) == pytest.approx(amplitude(1.0) / 3)
     assert 2 * amplitude(1.0, 0.1) < 0.05 < 2 * amplitude(1.0)  # the plant's gain is 2
     assert amplitude(1.0, None, 1e4) == pytest.approx(0.15 * 10)
+    assert 2 * 20 * amplitude(20.0, None, 1e4) < 1.2 * lag_design().identified.outputs.std.item()
 
 
 def test_the_dither_is_larger_along_a_weak_direction():
