@@ -40,7 +40,7 @@ class Stretch:
     @cached_property
     def regular(self) -> Mask:
         """The rows in which nothing is missing."""
-        return self.seen.all(axis=1) & ~self.hold_variance.any(axis=1)
+        return np.asarray(self.seen.all(axis=1) & ~self.hold_variance.any(axis=1))
 
 
 @dataclass(frozen=True)
