@@ -42,7 +42,7 @@ def test_a_name_loads_only_the_libraries_that_it_needs(tmp_path):
     code = f"""
 import sys, msmpc
 def heavy():
-    print(sorted({{"numpy", "scipy", "pandas", "matplotlib", "numba", "typer"}} & sys.modules.keys()))
+    print(sorted({{"numpy", "scipy", "pandas", "matplotlib", "typer"}} & sys.modules.keys()))
 msmpc.PlantLink, heavy()
 msmpc.load_design({str(ROOT / "tests/formats/design-v4.npz")!r}), msmpc.read_run, heavy()
 """
@@ -53,7 +53,7 @@ def test_a_type_checker_sees_the_public_names(tmp_path):
     """The packages are found as installed ones are, which mypy reads only if they have `py.typed`."""
     lines = ["import msmpc", *(f"reveal_type(msmpc.{name})" for name in msmpc.__all__), "msmpc.simulat"]
     (tmp_path / "user.py").write_text("\n".join(lines))
-    untyped = ["numpy", "scipy", "pandas", "matplotlib", "numba", "cvxpy", "dask", "distributed", "rich", "zmq"]
+    untyped = ["numpy", "scipy", "pandas", "matplotlib", "cvxpy", "dask", "distributed", "rich", "zmq"]
     libraries = ",".join(f"{name}.*" for name in untyped)  # reading them would take a minute
     settings = f"[mypy]\n[mypy-{libraries}]\nfollow_imports = skip\nfollow_imports_for_stubs = True\n"
     (tmp_path / "mypy.ini").write_text(settings)

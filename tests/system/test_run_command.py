@@ -109,7 +109,7 @@ def test_the_daemon_loads_no_heavy_library(designs):
         with Process(*arguments, program=(sys.executable, "-X", "importtime", "-m", "msmpc")).ready() as controller:
             loaded = {line.split("|")[-1].strip() for line in controller.stderr.splitlines()}
     assert "numpy" in loaded
-    assert not loaded & {"cvxpy", "scipy", "numba", "pandas", "matplotlib"}
+    assert not loaded & {"cvxpy", "scipy", "pandas", "matplotlib"}
 
 
 def test_the_hair_dryer_is_held_under_its_limit(real_logs, tmp_path):

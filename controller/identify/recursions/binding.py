@@ -11,7 +11,7 @@ from controller.native.build import recursions_path
 from controller.native.loading import load_library
 
 # An array's memory as a pointer. It refuses one that is not C-contiguous, and takes a fifth of the time of `.ctypes`.
-_pointer = (ctypes.c_char * 0).from_buffer
+_pointer: Any = (ctypes.c_char * 0).from_buffer
 _SIZES = (int, np.integer)
 
 
@@ -30,14 +30,14 @@ def _library() -> ctypes.CDLL:
 
 def call(name: str, *arguments: Any) -> int:
     """Call ``msmpc_NAME`` with sizes, C numbers, and arrays as the functions below give them."""
-    values = (ctypes.c_ssize_t(item) if isinstance(item, _SIZES) else item for item in arguments)
+    values = (ctypes.c_ssize_t(int(item)) if isinstance(item, _SIZES) else item for item in arguments)
     return int(getattr(_library(), f"msmpc_{name}")(*values))
 
 
 def read(array: NDArray[Any], *shape: int, kind: type = np.float64) -> Any:
     """Return a pointer to an array's values in C's order. It has this shape, but may have more rows."""
     _check_shape(array, shape)
-    values = np.ascontiguousarray(array, kind)
+    values: NDArray[Any] = np.ascontiguousarray(array, kind)
     return _pointer(values if values.flags.writeable else values.copy())
 
 

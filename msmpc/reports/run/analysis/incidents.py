@@ -162,7 +162,7 @@ def _of_controller(run: RunData) -> Iterator[Incident]:
     safe, planless = (Episodes.of_steps(run, _is(run, status) & ~run.track) for status in ("safe", "fallback"))
     yield Incident("controller_safe", None, "steps on the safe input", "the controller gave the safe input", safe)
     yield Incident(
-        "no_fresh_plan", None, "late or failed solves", "the controller had no fresh plan", planless, BRIDGED + 1
+        "no_fresh_plan", None, "late or failed solves", "the controller had no fresh plan", planless, bridged=True
     )
     if not run.track.all():  # a whole run in track is there to test the model
         yield Incident(
