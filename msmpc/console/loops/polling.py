@@ -9,6 +9,7 @@ from time import monotonic
 
 from controller.daemon.operator.messages import DaemonStatus
 from controller.runlog import find_runs
+from msmpc.console.trends.chunks import Rotated
 from msmpc.console.trends.live import CAPACITY, LiveTrends
 from msmpc.console.trends.logged import LoggedTrends
 from msmpc.operating.client import OperatorClient
@@ -55,6 +56,8 @@ class Poller:
             try:
                 if log is not None:
                     self._read_on(log, status, stop)
+            except Rotated:
+                continue  # the next round finds the part under its new name
             except InputError as error:
                 self._log_is_current, damaged = False, status.controller
                 self._complain(f"the trends go on without the run log. {error}")

@@ -19,6 +19,10 @@ UNREADABLE = (msgspec.DecodeError, UnicodeError, RecursionError)
 Decoded = TypeVar("Decoded")
 
 
+class Rotated(InputError):
+    """A part of a log was renamed or deleted between two readings of it."""
+
+
 class Place(NamedTuple):
     """The start of a line in a run log."""
 
@@ -72,7 +76,7 @@ class LogChunks:
         """Read one of the ``spans`` again."""
         chunk, size = next(self.after(start), None), end.passed - start.passed
         if chunk is None or chunk.end.part != end.part or len(chunk.lines) < size:
-            raise InputError(f"{self._path}: the log was rotated while it was read. Try again, or read a copy.")
+            raise Rotated(f"{self._path}: the log was rotated while it was read. Try again, or read a copy.")
         return chunk._replace(lines=chunk.lines[:size], end=end)
 
     def _find_parts(self) -> None:

@@ -3,6 +3,7 @@
 import threading
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from msmpc.console.trends.chunks import CHUNK_BYTES
 from msmpc.console.trends.cursor import Batch, LogCursor
 from msmpc.console.trends.envelope import Envelope, History, Key
 from msmpc.console.trends.events import Event, Events
+from protocol.errors import InputError
 
 MOST_BOOKMARKS = 2048
 DETAIL_BYTES = 32 * 2**20  # of the log, that one zoom may read again: some tenths of a second
@@ -53,7 +55,7 @@ class LoggedTrends:
         """Return the rows from tick ``start`` to ``end``: from the outline, or from the files if that is coarse."""
         with self._lock:
             rows, marks, read = self._outline.window(start, end, keys), list(self._bookmarks), self.cursor.place.passed
-        if np.max(rows.last - rows.first, initial=0) * COARSEST <= end - start:
+        if np.max(rows.last - rows.first, initial=0) * COARSEST <= max(end - start, 0):
             return rows
         first, after = (bisect_left(marks, tick, 1, key=lambda mark: mark.clock.tick) for tick in (start, end))
         span = marks[first - 1].place.passed, marks[after].place.passed if after < len(marks) else read
@@ -63,16 +65,18 @@ class LoggedTrends:
             if self._detail is None or self._detail[0] != span:
                 self._detail = span, self._reread(marks[first - 1].fork(), span[1])
             fine = self._detail[1].window(start, end, keys)
-        whole = len(fine.last) and fine.first[0] <= max(start, rows.first[0])  # the parts may have been deleted
+        wanted = max(start, rows.first[0]), min(end, rows.last[-1])  # parts may have been deleted since
+        whole = len(fine.last) and fine.first[0] <= wanted[0] and wanted[1] <= fine.last[-1]
         return fine if whole else rows
 
     @staticmethod
     def _reread(cursor: LogCursor, until: int) -> History:
         batches = []
-        for batch in cursor.batches():
-            batches.append((batch.ticks, batch.columns))
-            if cursor.place.passed >= until:
-                break
+        with suppress(InputError):  # the files have changed, and the outline must do
+            for batch in cursor.batches():
+                batches.append((batch.ticks, batch.columns))
+                if cursor.place.passed >= until:
+                    break
         detail = History(2 * sum(len(ticks) for ticks, _ in batches) + 2)
         for ticks, columns in batches:
             detail.add(ticks, ticks, columns)
