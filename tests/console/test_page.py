@@ -223,6 +223,7 @@ def test_names_stay_text_and_a_log_zooms_and_is_explained(browser, tmp_path):
         for name in ODD_NAMES:
             expect(page.get_by_role("rowheader", name=name, exact=True)).to_be_visible()
         expect(page.get_by_role("heading", level=1)).to_have_text("msmpc <i>odd.jsonl")
+        expect(region(page, "Changes")).to_contain_text("No readings: safe input")
         assert page.locator("body script").count() == 0 and fits(page)
 
         trends = region(page, "Trends")

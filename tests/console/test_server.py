@@ -5,16 +5,19 @@ import socket
 import ssl
 import subprocess
 import sys
+from pathlib import Path
 from shutil import which
 from types import SimpleNamespace
 
 import pytest
+from hatchling.builders.wheel import WheelBuilder
 
 from msmpc.console.listening import listen
+from msmpc.console.routes import STATIC
 from msmpc.console.tokens import stored_tokens
 from protocol.errors import InputError
 from scripts.studies.console.browsing import addresses
-from scripts.studies.lab.processes import Process, msmpc, refusal, wait_until
+from scripts.studies.lab.processes import ROOT, Process, msmpc, refusal, wait_until
 from tests.console.consoles import Client, stepping_oven
 from tests.runlogs import step, write_run
 
@@ -198,6 +201,11 @@ def test_the_tokens_outlive_a_restart_until_they_are_renewed_or_exposed(state):
     assert first != (second := token("a", renew=True)) == token("a")
     file.chmod(0o644)
     assert token("a") != second
+
+
+def test_the_wheel_has_the_page():
+    packed = {Path(file.path) for file in WheelBuilder(str(ROOT)).recurse_included_files()}
+    assert STATIC / "index.html" in packed and set(STATIC.iterdir()) <= packed
 
 
 def test_a_file_that_is_no_run_log_is_refused(tmp_path):

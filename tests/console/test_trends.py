@@ -98,6 +98,8 @@ def test_a_spike_shows_at_every_zoom_and_an_old_stretch_comes_back_step_by_step(
     assert whole["t"][values.index(50.0)] == pytest.approx(777 * 0.5, abs=25)
     near = chart_data(trends, 0.5, ["level"], 20.0, 400.0, 100)
     assert near["signals"][0]["value"] == levels[760:801].tolist()
+    (tmp_path / "run.jsonl").unlink()
+    assert min(chart_data(trends, 0.5, ["level"], 20.0, 1510.0, 100)["signals"][0]["value"]) == -60.0
 
 
 def test_a_log_is_followed_as_it_grows_rotates_and_loses_parts(tmp_path):
@@ -128,7 +130,7 @@ def test_a_damaged_line_is_refused_with_its_number(tmp_path, line):
     path = write_run(tmp_path / "run.jsonl", map(step, range(100)))
     path.write_bytes(path.read_bytes() + b"\r\n" + line + b"\n" + encode_line(step(101)) + b"\n")
     with pytest.raises(InputError, match=r"run\.jsonl: line 103: this is not a step"):
-        read(path)
+        read(path, jobs=2 if len(line) > 10_000 else 1)
 
 
 def test_a_log_as_an_editor_saves_it_reads_the_same(tmp_path):

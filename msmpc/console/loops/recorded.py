@@ -30,6 +30,7 @@ from controller.runlog.writing import design_beside
 from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.design import Design
 from msmpc.console.loops.loop import turn
+from msmpc.console.trends.chart import MOST_EVENTS
 from msmpc.console.trends.columns import NUMBER
 from msmpc.console.trends.digest import SLOWEST, Digest
 from msmpc.console.trends.logged import LoggedTrends
@@ -92,6 +93,7 @@ class RecordedLoop:
         self._status = self._last_status(batch.digest.notable[len(batch.ticks) - 1], timing)
         self._view = {"kind": "log", "source": self.name, "stale": False, "changeable": False}
         self._view |= loop_view(self._status, None, self.trends)
+        self._view["events"] = [(event.tick * self.period, event.text) for event in self.trends.events[-MOST_EVENTS:]]
 
     def notices(self) -> list[Notice]:
         advice = f"It began at {self._log.header.started}. The values are those of its last step."

@@ -36,7 +36,11 @@ export function askToChange(question, lines, route, body, afterwards = () => {})
     dialog,
     h("h2", { id: "confirm-title" }, question),
     h("p", { class: "quiet" }, `On ${state.view.design}, at ${state.view.source}`),
-    h("ul", null, listed.map((line) => h("li", null, line))),
+    h(
+      "ul",
+      null,
+      listed.map((line) => h("li", null, line)),
+    ),
     h(
       "div",
       { class: "row" },
@@ -91,13 +95,19 @@ export function paintChanges(view) {
         h("p", null, inForce.length ? `In force: ${inForce.join(", ")}.` : "All values are the design's."),
         mayOperate() && button("Reset to the design", reset),
       ),
-    history(view),
+    view.kind === "live" ? history(view) : loggedHistory(view),
   );
 }
 
 function outcomeRow({ level, title, lines }) {
   const items = lines.map((line) => h("li", null, withCode(line)));
-  return h("div", { class: `notice ${level ?? ""}` }, badge(title, level), h("ul", null, items), button("Dismiss", dismiss));
+  return h(
+    "div",
+    { class: `notice ${level ?? ""}` },
+    badge(title, level),
+    h("ul", null, items),
+    button("Dismiss", dismiss),
+  );
 }
 
 function draftRow(lines) {
@@ -106,7 +116,11 @@ function draftRow(lines) {
     "div",
     { class: "notice drafted", role: "group", "aria-label": "Not applied yet" },
     h("strong", null, "Not applied yet"),
-    h("ul", null, lines.map((line) => h("li", null, line))),
+    h(
+      "ul",
+      null,
+      lines.map((line) => h("li", null, line)),
+    ),
     h(
       "div",
       { class: "row" },
@@ -115,6 +129,12 @@ function draftRow(lines) {
       button("Discard", draft.discard),
     ),
   );
+}
+
+function loggedHistory({ events }) {
+  if (!events.length) return h("p", { class: "quiet" }, "The log has no changes or events.");
+  const rows = events.toReversed().map(([t, text], place) => [place, [clock(t), text]]);
+  return scrolling(table("Latest changes and events", [["Plant time", "nowrap"], "What"], rows));
 }
 
 function history(view) {

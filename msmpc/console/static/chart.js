@@ -59,7 +59,12 @@ export class Chart {
   }
 
   options(width) {
-    const axis = { stroke: colour("quiet"), font: FONT, grid: { stroke: colour("grid"), width: 1 }, ticks: { show: false } };
+    const axis = {
+      stroke: colour("quiet"),
+      font: FONT,
+      grid: { stroke: colour("grid"), width: 1 },
+      ticks: { show: false },
+    };
     const upper = 1 + this.lines.findIndex(({ label }) => !label);
     return {
       width,
@@ -68,7 +73,14 @@ export class Chart {
       legend: { show: false },
       scales: { x: { time: false, range: () => this.range }, y: { range: () => this.heightRange() } },
       axes: [
-        { ...axis, size: 22, gap: 4, space: 84, incrs: INCREMENTS, values: (_, times, i, j, step) => times.map((t) => this.spell(t, step)) },
+        {
+          ...axis,
+          size: 22,
+          gap: 4,
+          space: 84,
+          incrs: INCREMENTS,
+          values: (_, times, i, j, step) => times.map((t) => this.spell(t, step)),
+        },
         { ...axis, size: AXIS_WIDTH, gap: 4, space: 26, values: (_, values) => values.map(tickLabel) },
       ],
       series: [{}, ...this.lines.map(series)],
@@ -76,7 +88,11 @@ export class Chart {
       cursor: {
         y: false,
         points: { show: false },
-        sync: { key: this.group, setSeries: false, filters: { pub: (type) => ["mousemove", "mouseleave"].includes(type) } },
+        sync: {
+          key: this.group,
+          setSeries: false,
+          filters: { pub: (type) => ["mousemove", "mouseleave"].includes(type) },
+        },
         drag: { x: Boolean(this.onZoom), setScale: false, dist: 6 },
         bind: { dblclick: () => null },
       },
@@ -89,9 +105,13 @@ export class Chart {
   }
 
   heightRange() {
-    const [low, high] = extent(...this.data.slice(1).filter((_, line) => !this.fitted || this.lines[line].colour !== "limit"));
+    const [low, high] = extent(
+      ...this.data.slice(1).filter((_, line) => !this.fitted || this.lines[line].colour !== "limit"),
+    );
     const margin = Math.max(0.08 * (high - low), 1e-9 * Math.abs(high)) || 1;
-    return high > low ? [low - margin, high + margin] : [low - (Math.abs(low) / 10 || 1), high + (Math.abs(low) / 10 || 1)];
+    return high > low
+      ? [low - margin, high + margin]
+      : [low - (Math.abs(low) / 10 || 1), high + (Math.abs(low) / 10 || 1)];
   }
 
   zoom(plot) {
@@ -104,7 +124,11 @@ export class Chart {
   readOut() {
     const place = this.plot?.cursor.left >= 0 ? this.plot.cursor.idx : null;
     const values = place == null || place >= this.data[0].length ? [] : this.valuesAt(place);
-    render(this.caption, h("b", null, this.title), values.map((text) => h("span", null, text)));
+    render(
+      this.caption,
+      h("b", null, this.title),
+      values.map((text) => h("span", null, text)),
+    );
   }
 
   valuesAt(place) {
@@ -119,7 +143,9 @@ export class Chart {
 
 function tickLabel(value) {
   const size = Math.abs(value);
-  return size >= 1e7 || (size < 1e-4 && size > 0) ? Number(value.toPrecision(3)).toExponential() : String(Number(value.toPrecision(8)));
+  return size >= 1e7 || (size < 1e-4 && size > 0)
+    ? Number(value.toPrecision(3)).toExponential()
+    : String(Number(value.toPrecision(8)));
 }
 
 function series({ label, colour: name, dash, width = 1.25, stepped }) {

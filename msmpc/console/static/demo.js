@@ -8,9 +8,16 @@ import { changed, mayOperate } from "./state.js";
 export function paintDemo({ upsets }) {
   const shown = Boolean(upsets) && mayOperate();
   document.getElementById("demo").hidden = !shown;
-  const control = (upset) => button(upset.label, () => flip(upset), { "aria-pressed": String(upset.on), title: upset.effect });
+  const control = (upset) =>
+    button(upset.label, () => flip(upset), { "aria-pressed": String(upset.on), title: upset.effect });
   const acting = (upsets ?? []).filter(({ on }) => on).map(({ effect }) => effect);
-  render("demo-body", shown && [h("div", { class: "row" }, upsets.map(control)), acting.length > 0 && h("p", { class: "quiet" }, acting.join(" "))]);
+  render(
+    "demo-body",
+    shown && [
+      h("div", { class: "row" }, upsets.map(control)),
+      acting.length > 0 && h("p", { class: "quiet" }, acting.join(" ")),
+    ],
+  );
 }
 
 async function flip(upset) {

@@ -39,7 +39,9 @@ function kindOf(description) {
 
 function create(parent, { tag }) {
   if (!tag) return document.createTextNode("");
-  return tag === "svg" || parent.namespaceURI === SVG ? document.createElementNS(SVG, tag) : document.createElement(tag);
+  return tag === "svg" || parent.namespaceURI === SVG
+    ? document.createElementNS(SVG, tag)
+    : document.createElement(tag);
 }
 
 function patch(element, description) {
@@ -69,8 +71,20 @@ export function table(caption, columns, rows, kind = "") {
     "table",
     { key: caption, class: kind },
     h("caption", null, caption),
-    h("thead", null, h("tr", null, heads.map(([title, style]) => h("th", { scope: "col", class: style }, title)))),
-    h("tbody", null, rows.map(([key, cells, style]) => h("tr", { key, class: style }, cells.map(cell)))),
+    h(
+      "thead",
+      null,
+      h(
+        "tr",
+        null,
+        heads.map(([title, style]) => h("th", { scope: "col", class: style }, title)),
+      ),
+    ),
+    h(
+      "tbody",
+      null,
+      rows.map(([key, cells, style]) => h("tr", { key, class: style }, cells.map(cell))),
+    ),
   );
 }
 

@@ -30,7 +30,13 @@ export function allSettings(view) {
   const inForce = new Map(view.parameters.map(({ name, value }) => [name, exact(value)]));
   const other = ({ name }, [key, title]) =>
     setting("parameters", `${name}.${key}`, `${title} of ${name}`, inForce.get(`${name}.${key}`) ?? "");
-  const ofInput = { max_move: "Largest move", move_weight: "Move weight", weight: "Weight", target: "Target", price: "Price" };
+  const ofInput = {
+    max_move: "Largest move",
+    move_weight: "Move weight",
+    weight: "Weight",
+    target: "Target",
+    price: "Price",
+  };
   const lists = view.signals.map((signal) => {
     const own = ["setpoint", "min", "max"].map((key) => signalSetting(signal, key));
     if (signal.role !== "input") return [own, signal.setpoint && other(signal, ["weight", "Weight"])];
@@ -80,7 +86,8 @@ export function request() {
     const word = text.trim().toLowerCase() || withdrawn;
     const value = group === "parameters" && ["auto", "default"].includes(word) ? null : readNumber(word);
     if (group === "mode") mode = word;
-    else if (Number.isNaN(value)) throw new RangeError(`${label}: "${text}" is not a number. Write one such as 42 or -0.5.`);
+    else if (Number.isNaN(value))
+      throw new RangeError(`${label}: "${text}" is not a number. Write one such as 42 or -0.5.`);
     else groups[group].push([name, value]);
   }
   return { parameters: Object.fromEntries(groups.parameters), dither: Object.fromEntries(groups.dither), mode };

@@ -29,7 +29,14 @@ export function count(value) {
   return value.toLocaleString("en");
 }
 
-export const UNITS = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"], [1e-3, "ms"], [1e-6, "µs"]];
+export const UNITS = [
+  [86400, "d"],
+  [3600, "h"],
+  [60, "min"],
+  [1, "s"],
+  [1e-3, "ms"],
+  [1e-6, "µs"],
+];
 
 export function duration(seconds) {
   if (seconds == null) return NONE;

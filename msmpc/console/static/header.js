@@ -25,7 +25,8 @@ export function paintHeader(view) {
     h("nav", { key: "sections", "aria-label": "Sections" }, sections.map(link)),
     view && h("span", { class: "role" }, mayOperate() ? "Operating" : "View only"),
     button("Dark", flip, { "aria-pressed": String(isDark()) }),
-    view?.loops.length > 1 && h("nav", { key: "loops", class: "loops", "aria-label": "Loops" }, view.loops.map(loopLink)),
+    view?.loops.length > 1 &&
+      h("nav", { key: "loops", class: "loops", "aria-label": "Loops" }, view.loops.map(loopLink)),
   );
 }
 

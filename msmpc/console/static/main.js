@@ -34,7 +34,16 @@ onChange((view) => {
   if (!ready) return;
   const [why, column] = [document.getElementById("why"), document.getElementById("what-if").parentNode];
   if (view.signals.length > TALL && why.parentNode !== column) column.append(why);
-  const parts = [paintDemo, paintOverview, paintProposal, paintWhy, paintChanges, paintTrends, paintWhatIf, paintTiming];
+  const parts = [
+    paintDemo,
+    paintOverview,
+    paintProposal,
+    paintWhy,
+    paintChanges,
+    paintTrends,
+    paintWhatIf,
+    paintTiming,
+  ];
   for (const paint of parts) paint(view);
 });
 
@@ -59,8 +68,12 @@ function checkAge() {
 }
 
 // The banner and the bar at the bottom must not hide what has the focus.
-for (const [bar, side] of [["#banner", "Top"], ["footer", "Bottom"]]) {
-  const pad = ([{ target }]) => (document.documentElement.style[`scrollPadding${side}`] = `${target.offsetHeight + 12}px`);
+for (const [bar, side] of [
+  ["#banner", "Top"],
+  ["footer", "Bottom"],
+]) {
+  const pad = ([{ target }]) =>
+    (document.documentElement.style[`scrollPadding${side}`] = `${target.offsetHeight + 12}px`);
   new ResizeObserver(pad).observe(document.querySelector(bar));
 }
 

@@ -15,14 +15,27 @@ export function paintOverview(view) {
   const withRole = (role) => view.signals.filter((signal) => signal.role === role);
   const live = view.kind === "live";
   const steps = view.horizon;
-  const future = (title) => (live ? [[steps ? `${title}, ${duration(steps * view.period)}` : title, "future"], ["Target", "number"]] : []);
-  const bounds = [["Min", "number set"], ["Max", "number set"], ["State", "state"]];
+  const future = (title) =>
+    live
+      ? [
+          [steps ? `${title}, ${duration(steps * view.period)}` : title, "future"],
+          ["Target", "number"],
+        ]
+      : [];
+  const bounds = [
+    ["Min", "number set"],
+    ["Max", "number set"],
+    ["State", "state"],
+  ];
   const row = (settings) => (signal) => [
     signal.name,
     [signal.name, value(signal), ...(live ? ahead(signal) : []), ...settings(signal), stateOf(signal)],
   ];
   const fields = (signal, ...keys) => keys.map((key) => signalField(signal, key));
-  const disturbances = withRole("disturbance").map((signal) => [signal.name, [signal.name, value(signal), stateOf(signal)]]);
+  const disturbances = withRole("disturbance").map((signal) => [
+    signal.name,
+    [signal.name, value(signal), stateOf(signal)],
+  ]);
   render(
     "overview-body",
     h("p", { class: "mode" }, "Mode ", choice(draft.modeSetting(view), ["auto", "track"])),
@@ -38,7 +51,8 @@ export function paintOverview(view) {
       withRole("input").map(row((signal) => [inputMode(signal), ...fields(signal, "min", "max")])),
       "signals cards",
     ),
-    disturbances.length > 0 && table("Disturbances", ["Disturbance", ["Value", "number"], ["State", "state"]], disturbances, "narrow"),
+    disturbances.length > 0 &&
+      table("Disturbances", ["Disturbance", ["Value", "number"], ["State", "state"]], disturbances, "narrow"),
     view.limits.length > 0 && limits(view.limits),
   );
 }
@@ -71,11 +85,15 @@ function picture({ future, band, min, max, setpoint }) {
   const [lower, upper] = [-1, 1].map((sign) => future.map((mean, place) => mean + sign * (band[place] ?? 0)));
   const [low, high] = extent(lower, upper, min?.value, max?.value, setpoint?.value);
   const y = (each) => (high > low ? 2 + ((HEIGHT - 4) * (high - each)) / (high - low) : HEIGHT / 2);
-  const level = (given, style) => given && h("line", { class: style, x2: WIDTH, y1: y(given.value), y2: y(given.value) });
+  const level = (given, style) =>
+    given && h("line", { class: style, x2: WIDTH, y1: y(given.value), y2: y(given.value) });
   return h(
     "svg",
     { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, "aria-hidden": "true" },
-    h("polygon", { class: "band", points: [...points(lower, WIDTH, y), ...points(upper, WIDTH, y).reverse()].join(" ") }),
+    h("polygon", {
+      class: "band",
+      points: [...points(lower, WIDTH, y), ...points(upper, WIDTH, y).reverse()].join(" "),
+    }),
     [level(min, "limit"), level(max, "limit"), level(setpoint, "setpoint")],
     h("polyline", { class: "future", points: points(future, WIDTH, y).join(" ") }),
   );
@@ -86,7 +104,10 @@ function signalField(signal, key) {
   if (!given) return null;
   const mark = key === "setpoint" ? given.source : h("abbr", { title: `Set by the ${given.source}` }, "*");
   const editable = setting && mayOperate() && given.source !== "plant";
-  return [given.source !== "design" && h("small", null, mark), editable ? field(setting) : h("span", null, exact(given.value))];
+  return [
+    given.source !== "design" && h("small", null, mark),
+    editable ? field(setting) : h("span", null, exact(given.value)),
+  ];
 }
 
 function field(setting) {
@@ -109,7 +130,11 @@ function choice(setting, options, chosen = draft.textOf(setting), textFor = (opt
   if (!mayOperate()) return h("span", null, chosen);
   const onchange = (event) => draft.type(setting, textFor(event.target.value));
   const attributes = { "aria-label": label, class: draft.isDrafted(setting) && "drafted", value: chosen, onchange };
-  return h("select", attributes, options.map((option) => h("option", null, option)));
+  return h(
+    "select",
+    attributes,
+    options.map((option) => h("option", null, option)),
+  );
 }
 
 /** Describe an input's mode and manual value. Going to manual offers the present value, so that nothing jumps. */
@@ -120,12 +145,21 @@ function inputMode(signal) {
   const here = () => setting.present || exact(Number((signal.value ?? 0).toPrecision(4)));
   const textFor = (option) => (option === "auto" ? "" : here());
   const chosen = ["", "auto"].includes(text.trim()) ? "auto" : "manual";
-  return [choice(setting, ["auto", "manual"], chosen, textFor, `Mode of ${signal.name}`), field({ ...setting, withdrawn: "auto" })];
+  return [
+    choice(setting, ["auto", "manual"], chosen, textFor, `Mode of ${signal.name}`),
+    field({ ...setting, withdrawn: "auto" }),
+  ];
 }
 
 function limits(list) {
   const stateOfLimit = ({ broken, active }) =>
-    stateOf(broken ? { state: "Too often", level: "warning" } : active ? { state: "Binds", level: "note" } : { state: "Free" });
+    stateOf(
+      broken
+        ? { state: "Too often", level: "warning" }
+        : active
+          ? { state: "Binds", level: "note" }
+          : { state: "Free" },
+    );
   const rows = bindingFirst(list, ({ active, broken }) => active || broken).map((limit) => {
     const shares = [limit.violated, limit.lately].map((share) => h("span", { class: "reading" }, percent(share)));
     return [limit.name, [limit.name, percent(limit.allowed), ...shares, stateOfLimit(limit)]];

@@ -33,7 +33,11 @@ function comparison({ file, fingerprint, grade, verdict, error_ratio: ratio, res
   const ask = (question, effect, answer) => () => askToChange(question, [effect], "proposal", { answer, fingerprint });
   const shown = responses.toSorted((a, b) => difference(b) - difference(a)).slice(0, MOST_RESPONSES);
   return [
-    table("Proposal", ["Figure", "Present", "Proposed"], rows.map((row) => [row[0], row])),
+    table(
+      "Proposal",
+      ["Figure", "Present", "Proposed"],
+      rows.map((row) => [row[0], row]),
+    ),
     h("h3", null, "Step responses"),
     key(["value", "present"], ["future", "proposed"]),
     h("div", { key: "responses", class: "responses" }, shown.map(response)),
@@ -41,7 +45,9 @@ function comparison({ file, fingerprint, grade, verdict, error_ratio: ratio, res
       h(
         "div",
         { key: "answers", class: "row" },
-        button("Accept", ask("Accept the proposal?", `${file} takes over from the present design.`, "accept"), { class: "primary" }),
+        button("Accept", ask("Accept the proposal?", `${file} takes over from the present design.`, "accept"), {
+          class: "primary",
+        }),
         button("Reject", ask("Reject the proposal?", "The present design goes on.", "reject")),
       ),
   ];

@@ -24,7 +24,11 @@ export function paintTiming({ timing }) {
   const columns = ["Step", ...times, ["Status", "apart"], "Cause"];
   render(
     "timing-body",
-    h("dl", { class: "figures" }, facts.map(([title, text]) => h("div", null, h("dt", null, title), h("dd", { class: "reading" }, text)))),
+    h(
+      "dl",
+      { class: "figures" },
+      facts.map(([title, text]) => h("div", null, h("dt", null, title), h("dd", { class: "reading" }, text))),
+    ),
     histogram?.counts.length > 0 && bars(histogram, budget),
     rows.length > 0 && scrolling(table("Slowest steps", columns, rows, "cards")),
   );
@@ -44,12 +48,18 @@ function bars({ edges_s: edges, counts }, budget) {
     return steps > 0 && h("rect", { ...attributes, y: 16 + HEIGHT - height, height }, title);
   };
   const every = Math.ceil((last - first) / 6);
-  const decades = Array.from({ length: last - first + 1 }, (_, place) => 10 ** (first + place)).filter((_, place) => place % every === 0);
-  const upright = (seconds, style) => h("line", { class: style, x1: x(seconds), x2: x(seconds), y1: 16, y2: 16 + HEIGHT });
+  const decades = Array.from({ length: last - first + 1 }, (_, place) => 10 ** (first + place)).filter(
+    (_, place) => place % every === 0,
+  );
+  const upright = (seconds, style) =>
+    h("line", { class: style, x1: x(seconds), x2: x(seconds), y1: 16, y2: 16 + HEIGHT });
   return h(
     "svg",
     { class: "histogram", role: "img", "aria-label": "Histogram of the latency, against the budget" },
-    decades.map((seconds) => [upright(seconds, "grid"), h("text", { x: x(seconds), y: HEIGHT + 32 }, duration(seconds))]),
+    decades.map((seconds) => [
+      upright(seconds, "grid"),
+      h("text", { x: x(seconds), y: HEIGHT + 32 }, duration(seconds)),
+    ]),
     counts.map(bar),
     upright(budget, "limit"),
     h("text", { x: x(budget), y: 11 }, "budget"),

@@ -49,7 +49,14 @@ export function paintTrends(view) {
     h(
       "div",
       { class: "row aside" },
-      h("p", { class: "quiet" }, shown && (end == null && live ? `The last ${duration(width)}` : `${clock(shown.start, width / 100)} to ${clock(shown.end, width / 100)}`)),
+      h(
+        "p",
+        { class: "quiet" },
+        shown &&
+          (end == null && live
+            ? `The last ${duration(width)}`
+            : `${clock(shown.start, width / 100)} to ${clock(shown.end, width / 100)}`),
+      ),
       button("Earlier", () => move(-0.5), { busy }),
       button("Later", () => move(0.5), { busy: busy || end == null }),
       button("Zoom in", () => zoom(0.5), { busy }),
@@ -58,7 +65,13 @@ export function paintTrends(view) {
       button("All", () => look(null, null)),
       live && button("Now", () => look(undefined, null), { "aria-pressed": String(end == null) }),
     ),
-    charts.size > FEW && h("label", null, "Signals ", h("input", { class: "wide", type: "search", value: filter, placeholder: "all", oninput })),
+    charts.size > FEW &&
+      h(
+        "label",
+        null,
+        "Signals ",
+        h("input", { class: "wide", type: "search", value: filter, placeholder: "all", oninput }),
+      ),
     key(
       ["value", "measured or sent"],
       ["applied", "applied"],
@@ -70,7 +83,8 @@ export function paintTrends(view) {
     ),
   );
   const events = (shown?.events ?? []).slice(-MOST_EVENTS).reverse();
-  const item = ({ t, text, alarm }) => h("li", null, h("time", null, clock(t, Math.max(view.period, width / 100))), alarm ? badge(text, "alarm") : text);
+  const item = ({ t, text, alarm }) =>
+    h("li", null, h("time", null, clock(t, Math.max(view.period, width / 100))), alarm ? badge(text, "alarm") : text);
   render("trends-events", events.length > 0 && h("ul", { class: "events", "aria-label": "Events" }, events.map(item)));
 }
 
@@ -95,7 +109,15 @@ function makeCharts(view) {
     ];
     const decorate = (plot) => drawMarks(plot, chart.marks, place === 0);
     const onZoom = (from, to) => look(to - from, to);
-    const chart = new Chart(holder, name, { height: place ? height : height + 12, top: place ? 6 : 18, lines, band: "band", group: "trends", onZoom, decorate });
+    const chart = new Chart(holder, name, {
+      height: place ? height : height + 12,
+      top: place ? 6 : 18,
+      lines,
+      band: "band",
+      group: "trends",
+      onZoom,
+      decorate,
+    });
     charts.set(name, chart);
     observer.observe(chart.figure);
   }
@@ -119,15 +141,19 @@ export async function refreshTrends() {
   const purpose = JSON.stringify([query, fitted, end == null && [view.k, view.t, view.stale]]);
   if (purpose === drawnFor) return;
   fetching = true;
+  let data;
   try {
-    const data = await get("trends", query.filter(([, value]) => value != null));
-    drawnFor = purpose;
-    if (data) draw(data, view, wanted, query[1][1]);
+    data = await get(
+      "trends",
+      query.filter(([, value]) => value != null),
+    );
   } catch {
     return; // the banner tells of a console that does not answer, and the next poll tries again
   } finally {
     fetching = false;
   }
+  drawnFor = purpose;
+  if (data) draw(data, view, wanted, query[1][1]);
   paintTrends(state.view);
   if (state.view === view) refreshTrends(); // the user may have looked elsewhere meanwhile
 }
@@ -149,12 +175,20 @@ function draw(data, view, wanted, until) {
     if (!signal || !chart) continue;
     const future = (sign) => [...past(null), ...times.map((_, step) => foreseen(signal, first + step, sign))];
     const level = (name) => [...past(series[name]), ...times.map(() => signal[name]?.value ?? null)];
-    const [value, applied] = [series.value, series.applied].map((values) => [...past(values), ...times.map(() => null)]);
+    const [value, applied] = [series.value, series.applied].map((values) => [
+      ...past(values),
+      ...times.map(() => null),
+    ]);
     const course = future(0);
-    if (signal.role === "input" && times.length && signal.future.length) course[data.t.length - 1] = value[data.t.length - 1];
+    if (signal.role === "input" && times.length && signal.future.length)
+      course[data.t.length - 1] = value[data.t.length - 1];
     const band = [1, -1].map((sign) => (signal.band.length ? future(sign) : value.map(() => null)));
     Object.assign(chart, { marks, fitted });
-    chart.show([[...data.t, ...times], ...band, level("min"), level("max"), level("setpoint"), applied, value, course], range, label);
+    chart.show(
+      [[...data.t, ...times], ...band, level("min"), level("max"), level("setpoint"), applied, value, course],
+      range,
+      label,
+    );
   }
 }
 
@@ -172,17 +206,34 @@ function drawMarks(plot, { t, now, safe, track, events, live }, named) {
   const right = bbox.left + bbox.width;
   const x = (time) => Math.round(Math.min(Math.max(plot.valToPos(time, "x", true), bbox.left), right));
   const pixel = Math.round(devicePixelRatio);
-  const fill = (style, from, to) => ((ctx.fillStyle = style), ctx.fillRect(from, bbox.top, Math.max(to - from, pixel), bbox.height));
+  const fill = (style, from, to) => (
+    (ctx.fillStyle = style),
+    ctx.fillRect(from, bbox.top, Math.max(to - from, pixel), bbox.height)
+  );
   ctx.save();
-  for (const [flags, name] of [[track, "shade"], [safe, "alarm-tint"]]) {
+  for (const [flags, name] of [
+    [track, "shade"],
+    [safe, "alarm-tint"],
+  ]) {
     const style = colour(name);
-    flags.forEach((flag, place) => flag && fill(style, x(t[place]), x(t[place + 1] ?? t[place])));
+    let from = null;
+    [...flags, 0].forEach((flag, place) => {
+      if (!flag && from != null) fill(style, x(from), x(t[place] ?? t.at(-1)));
+      from = flag ? (from ?? t[place]) : null;
+    });
   }
   const labels = events.map((event) => ({ ...event, text: event.alarm ? `${MARKS.alarm} ${event.text}` : event.text }));
   if (live) fill(colour("shade"), x(now), right);
-  Object.assign(ctx, { font: `${11 * devicePixelRatio}px system-ui, sans-serif`, textAlign: "left", textBaseline: "top" });
+  Object.assign(ctx, {
+    font: `${11 * devicePixelRatio}px system-ui, sans-serif`,
+    textAlign: "left",
+    textBaseline: "top",
+  });
   const taken = [];
-  for (const { t: time, text, alarm } of [...(live ? [{ t: now, text: "now" }] : []), ...labels.reverse().sort(ALARMS_FIRST)]) {
+  for (const { t: time, text, alarm } of [
+    ...(live ? [{ t: now, text: "now" }] : []),
+    ...labels.reverse().sort(ALARMS_FIRST),
+  ]) {
     fill(colour(alarm ? "alarm" : "mark"), x(time), x(time));
     const width = ctx.measureText(text).width + 8 * pixel;
     const left = time === now && text === "now" ? x(time) : Math.max(x(time) - width, bbox.left);

@@ -18,7 +18,9 @@ let trial = null; // the lines that were tried, and then the result or the error
 export function paintWhatIf(view) {
   section.hidden = view.kind !== "live";
   if (section.hidden) return;
-  const settings = draft.allSettings(view).sort((a, b) => b.label.startsWith("Set-point") - a.label.startsWith("Set-point"));
+  const settings = draft
+    .allSettings(view)
+    .sort((a, b) => b.label.startsWith("Set-point") - a.label.startsWith("Set-point"));
   settings.push(draft.modeSetting(view));
   const setting = settings.find(({ id }) => id === chosen) ?? settings[0];
   const onchange = (event) => ((chosen = event.target.value), changed());
@@ -36,7 +38,13 @@ export function paintWhatIf(view) {
       h("button", null, "Try"),
       trial && button("Close", () => finish(null)),
     ),
-    h("div", { role: "status" }, trial ? outcome(trial) : h("p", { class: "quiet" }, "Try any values before you apply them. It never touches the loop.")),
+    h(
+      "div",
+      { role: "status" },
+      trial
+        ? outcome(trial)
+        : h("p", { class: "quiet" }, "Try any values before you apply them. It never touches the loop."),
+    ),
     trial?.result && chartKey(trial.result),
   );
   render("what-if-table", trial?.result && comparison(trial.result));
@@ -75,8 +83,15 @@ function finish(newTrial) {
 function outcome({ lines, result, error }) {
   if (error) return h("p", null, badge("Refused", "warning"), " ", withCode(error));
   if (!result) return h("p", { class: "quiet" }, "Simulating…");
-  const tried = h("p", null, h("strong", null, lines.join("; ")), h("span", { class: "quiet" }, `, from the state at ${clock(result.t)}`));
-  const warnings = result.warnings.map((text) => h("p", null, badge("Warning", "warning"), " ", withCode(sentence(text))));
+  const tried = h(
+    "p",
+    null,
+    h("strong", null, lines.join("; ")),
+    h("span", { class: "quiet" }, `, from the state at ${clock(result.t)}`),
+  );
+  const warnings = result.warnings.map((text) =>
+    h("p", null, badge("Warning", "warning"), " ", withCode(sentence(text))),
+  );
   return [tried, h("p", null, withCode(result.text)), warnings];
 }
 
@@ -92,12 +107,20 @@ function comparison(result) {
     const band = `${number(low[name]?.at(-1), scale)} to ${number(high[name]?.at(-1), scale)}`;
     return [name, [name, number(now, scale), number(then, scale), signed(then - now, scale), band]];
   });
-  const columns = ["Signal", ...["Present course", "With the change", "Difference", "Band"].map((title) => [title, "number"])];
+  const columns = [
+    "Signal",
+    ...["Present course", "With the change", "Difference", "Band"].map((title) => [title, "number"]),
+  ];
   return scrolling(table(`After ${duration(times.at(-1) - result.t)}`, columns, rows, "cards"));
 }
 
 function chartKey({ level }) {
-  return key(["value", "present course"], ["future", "with the change"], ["band", `its ${100 * level} % band`], ["limit", "limit"]);
+  return key(
+    ["value", "present course"],
+    ["future", "with the change"],
+    ["band", `its ${100 * level} % band`],
+    ["limit", "limit"],
+  );
 }
 
 function namesOf({ changed: tried }) {
@@ -111,20 +134,26 @@ function drawCharts(result) {
     const differences = tried[name].map((value, place) => Math.abs(value - present[name][place]));
     return extent(differences)[1] / (scaleOf(result, name) || 1);
   };
-  const most = new Set(namesOf(result).sort((a, b) => effect(b) - effect(a)).slice(0, MOST_CHARTS));
+  const most = new Set(
+    namesOf(result)
+      .sort((a, b) => effect(b) - effect(a))
+      .slice(0, MOST_CHARTS),
+  );
   const holder = document.getElementById("what-if-charts");
-  const made = state.view.signals.filter(({ name }) => most.has(name)).map((signal) => {
-    const stepped = signal.role === "input";
-    const lines = [
-      {},
-      {},
-      { label: "min", colour: "limit", dash: [8, 4] },
-      { label: "max", colour: "limit", dash: [8, 4] },
-      { label: "present", colour: "ink", stepped },
-      { label: "changed", colour: "future", width: 2, stepped },
-    ];
-    return [signal, new Chart(holder, signal.name, { height: 120, lines, band: "band", group: "what-if" })];
-  });
+  const made = state.view.signals
+    .filter(({ name }) => most.has(name))
+    .map((signal) => {
+      const stepped = signal.role === "input";
+      const lines = [
+        {},
+        {},
+        { label: "min", colour: "limit", dash: [8, 4] },
+        { label: "max", colour: "limit", dash: [8, 4] },
+        { label: "present", colour: "ink", stepped },
+        { label: "changed", colour: "future", width: 2, stepped },
+      ];
+      return [signal, new Chart(holder, signal.name, { height: 120, lines, band: "band", group: "what-if" })];
+    });
   for (const [signal, chart] of made) {
     const { name } = signal;
     const bound = (side) => times.map(() => triedBound(signal, side));

@@ -17,7 +17,11 @@ let [asked, note] = ["", ""]; // the time that is typed for a log, and how its r
 export function paintWhy(view) {
   const why = held ?? view.why;
   const controls = view.kind === "live" ? liveControls(view, why) : logControls(view, why);
-  render("why-body", controls, why && h("div", { class: "reading-block" }, offsets(why, view), moves(why), backoffs(why)));
+  render(
+    "why-body",
+    controls,
+    why && h("div", { class: "reading-block" }, offsets(why, view), moves(why), backoffs(why)),
+  );
 }
 
 function when(why) {
@@ -26,7 +30,13 @@ function when(why) {
 
 function liveControls(view, why) {
   const hold = () => ((held = held ? null : view.why), changed());
-  const standing = held ? " Held, and not live." : isStale() ? " Stale." : view.t - why?.t > OLD_STEPS * view.period ? ` That was ${duration(view.t - why.t)} ago.` : "";
+  const standing = held
+    ? " Held, and not live."
+    : isStale()
+      ? " Stale."
+      : view.t - why?.t > OLD_STEPS * view.period
+        ? ` That was ${duration(view.t - why.t)} ago.`
+        : "";
   return h(
     "div",
     { key: "controls", class: "row aside" },
@@ -80,12 +90,16 @@ function moves(why) {
   const block = ([name, { move, text, parts }]) => {
     const shown = parts.slice(0, parts.length > MOST_PARTS ? MOST_PARTS - 1 : MOST_PARTS);
     const rest = parts.slice(shown.length);
-    if (rest.length) shown.push({ label: `${rest.length} smaller parts`, amount: rest.reduce((sum, p) => sum + p.amount, 0) });
+    if (rest.length)
+      shown.push({ label: `${rest.length} smaller parts`, amount: rest.reduce((sum, p) => sum + p.amount, 0) });
     const scale = Math.max(Math.abs(move), ...shown.map(({ amount }) => Math.abs(amount)));
     const bars = [...shown.map((part) => bar(part, scale)), bar({ label: "The move", amount: move }, scale, "total")];
     return h("div", { key: name, class: "move" }, h("p", null, withCode(text)), h("dl", null, bars));
   };
-  return [h("h3", null, "The last move"), h("div", { key: "moves", class: "moves" }, Object.entries(why.moves).map(block))];
+  return [
+    h("h3", null, "The last move"),
+    h("div", { key: "moves", class: "moves" }, Object.entries(why.moves).map(block)),
+  ];
 }
 
 function bar({ label, amount }, scale, style = "") {
@@ -96,7 +110,12 @@ function bar({ label, amount }, scale, style = "") {
     h("rect", { class: "part", x: amount < 0 ? 50 - length : 50, y: 1.5, width: length, height: 7 }),
     h("line", { class: "axis", x1: 50, x2: 50, y2: 10 }),
   );
-  return h("div", { class: style }, h("dt", null, label), h("dd", null, picture, h("span", null, signed(amount, scale))));
+  return h(
+    "div",
+    { class: style },
+    h("dt", null, label),
+    h("dd", null, picture, h("span", null, signed(amount, scale))),
+  );
 }
 
 function backoffs(why) {
@@ -105,12 +124,25 @@ function backoffs(why) {
     return [name, [name, ...[total, noise, model, margin].map((part) => number(part, total)), stack(backoff)]];
   });
   if (!rows.length) return null;
-  const columns = ["Limit", ...["Back-off", "Noise", "Model", "Margin"].map((title) => [title, "number"]), ["Shares", "shares"]];
+  const columns = [
+    "Limit",
+    ...["Back-off", "Noise", "Model", "Margin"].map((title) => [title, "number"]),
+    ["Shares", "shares"],
+  ];
   const binding = Object.values(why.backoffs).filter(({ active }) => active);
   return [
     scrolling(table("Back-offs", columns, rows, "backoffs cards")),
-    key(["noise", "noise"], ["model", "model uncertainty, which more data would shrink"], ["margin", "adaptive margin"]),
-    binding.length > 0 && h("ul", { key: "binding", class: "sentences" }, binding.map(({ text }) => h("li", null, withCode(text)))),
+    key(
+      ["noise", "noise"],
+      ["model", "model uncertainty, which more data would shrink"],
+      ["margin", "adaptive margin"],
+    ),
+    binding.length > 0 &&
+      h(
+        "ul",
+        { key: "binding", class: "sentences" },
+        binding.map(({ text }) => h("li", null, withCode(text))),
+      ),
   ];
 }
 
@@ -118,6 +150,7 @@ function stack(backoff) {
   const parts = ["noise", "model", "margin"].map((part) => [part, Math.max(backoff[part], 0)]);
   const whole = parts.reduce((sum, [, size]) => sum + size, 0) || 1;
   let x = 0;
-  const piece = ([part, size]) => h("rect", { class: part, x: (x += size / whole) - size / whole, width: size / whole, height: 1 });
+  const piece = ([part, size]) =>
+    h("rect", { class: part, x: (x += size / whole) - size / whole, width: size / whole, height: 1 });
   return h("svg", { viewBox: "0 0 1 1", preserveAspectRatio: "none", "aria-hidden": "true" }, parts.map(piece));
 }

@@ -22,7 +22,7 @@ class Envelope(NamedTuple):
     high: Matrix
 
     def rows(self, chosen: slice | np.ndarray) -> "Envelope":
-        return Envelope(*(part[chosen] for part in self))
+        return Envelope(self.first[chosen], self.last[chosen], self.low[chosen], self.high[chosen])
 
     def merged(self, starts: Indices) -> "Envelope":
         """Return one row for each run of rows that begins at one of ``starts``."""
@@ -46,7 +46,7 @@ def joined(parts: Sequence[Envelope]) -> Envelope:
 
 
 def blank(rows: int, columns: int) -> Envelope:
-    return Envelope(*(np.empty(rows, np.int64) for _ in range(2)), *(np.empty((rows, columns)) for _ in range(2)))
+    return Envelope(*np.empty((2, rows), np.int64), *np.empty((2, rows, columns)))
 
 
 class History:
@@ -96,8 +96,8 @@ class History:
                 part[: count - half] = part[half:count]
             count -= half
         self._counts[level] = count + len(rows.last)
-        for part, new in zip(tier, rows, strict=True):
-            part[count : self._counts[level]] = new
+        for kept, new in zip(tier, rows, strict=True):
+            np.copyto(kept[count : self._counts[level]], new)
 
     def _widen(self, keys: list[Key]) -> None:
         self._columns |= {key: place for place, key in enumerate(keys, len(self._columns))}
