@@ -96,7 +96,8 @@ class Learner:
         self._setpoints: dict[str, float] = {}  # the plant's
         self._is_tracking = self._is_confirmed = False
         has_evidence = rows.earlier > 0 or problem.data.file is not None
-        self._overdue = LISTENING_STEPS if has_evidence else _UNSEEN_FIT  # rows at which to fit whatever happens
+        self._overdue: float = LISTENING_STEPS if has_evidence else _UNSEEN_FIT  # rows at which to fit in any case
+        self._taken_over = 0  # rows when the pilot began
         self._earliest = self._least_rows = self._lost_jobs = 0  # rows before which not to fit, and not to finish
         self._leeway, self._silent = 1.0, np.zeros(len(problem.outputs), dtype=int)
         self._distrusted: Counter[str] = Counter()
@@ -180,7 +181,9 @@ class Learner:
         elif self._is_tracking and not is_tracking:
             self._say("in auto.")
             self._rest = self._usual_inputs(LISTENING_STEPS)
-            self._overdue = self._earliest = max(rows, LISTENING_STEPS)
+            is_fresh = self._pilot is not None and rows < _RETRY * self._taken_over
+            self._earliest = max(rows, LISTENING_STEPS)
+            self._overdue = inf if is_fresh else self._earliest
             if self._pilot is not None:
                 self._pilot.take_over(self._fences(), self._leeway)
         elif self._last is None:
@@ -294,8 +297,8 @@ class Learner:
         pilot.take_over(self._fences(), self._leeway)
         self._pilot, self._probe, rows = pilot, None, self._rows.rows
         self._stand_by = self._stand_by and not pilot.plan.is_sound
-        self._earliest = rows + _LEAST_NEWS
-        self._overdue = round(_PASSIVE * rows) + _FIRST_FIT if self._is_tracking else 10 * rows + 10**4
+        self._taken_over, self._earliest = rows, rows + _LEAST_NEWS
+        self._overdue = round(_PASSIVE * rows) + _FIRST_FIT if self._is_tracking else inf
 
     def _take_design(self, finished: Finished) -> None:
         if finished.verdict in ("pass", None) or self._least_rows:

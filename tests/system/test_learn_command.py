@@ -11,8 +11,9 @@ import pytest
 import msmpc
 from controller.assess.gains import PlantResponses
 from controller.data.load import load_log
-from scripts.studies.lab.processes import ROOT, Process, read_csv, refusal, wait_until
-from scripts.studies.lab.processes import msmpc as run
+from msmpc.commands.learn import command
+from protocol.errors import InputError
+from scripts.studies.lab.processes import ROOT, Process, read_csv, wait_until
 from tests.peers import BarePlant, sample
 
 PROBLEM = """
@@ -47,10 +48,12 @@ def test_a_shutdown_and_a_signal_leave_the_plant_safe_and_the_log_goes_on(tmp_pa
     assert not (tmp_path / "design.npz").exists()
 
 
-def test_an_input_without_a_range_is_refused(tmp_path):
+def test_an_input_without_a_range_is_refused(tmp_path, monkeypatch):
     (tmp_path / "problem.toml").write_text(PROBLEM.replace("max = 2.5", ""))
-    message = refusal(run("learn", "problem.toml", "-o", "design.npz", "--log", "log.csv", cwd=tmp_path))
-    assert "inputs.force.max: this is missing" in message and not (tmp_path / "log.csv").exists()
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match=r"problem.toml: inputs.force.max: this is missing"):
+        command(Path("problem.toml"), Path("design.npz"), Path("log.csv"))
+    assert not (tmp_path / "log.csv").exists()
 
 
 def test_the_tutorials_command_learns_the_tclab_after_running_out_of_steps(tmp_path, wire):

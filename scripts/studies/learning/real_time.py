@@ -28,6 +28,7 @@ from msmpc.learning.rounds import Round, plan_round
 from msmpc.learning.rows import Rows
 from msmpc.learning.session import Paced, favour_the_loop
 from msmpc.learning.worker import WorkerProcess
+from protocol.errors import MsmpcError
 from protocol.process.linelog import LineLog
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import ControllerLink
@@ -97,9 +98,11 @@ def main(parser: ArgumentParser) -> bool:
             experiment = Experiment(link, problem, signal_log(lines, problem), stop)
             end = experiment.run(first, Counted(learner, stop, lambda *_: None), 10**6)
             plant.stop()
+        if end is None or end.cause != "done":
+            raise MsmpcError(f"it ended after {len(jobs.megabytes)} fits: {end and end.cause}.")
         sources = "".join("c" if ",command," in line else "-" for line in timing.read_text().splitlines()[1:])
     answered = re.sub(r"^.*?(?=ccc)|-*$", "", sources)  # from the loop's start to its end
     growth = jobs.megabytes[-1] - jobs.megabytes[_SETTLED_FITS]
     print(f"{len(jobs.megabytes) - 1} fits, {len(answered):,} steps at 100 Hz, {answered.count('-')} without a command")
     print(f"memory after {_SETTLED_FITS} fits: {jobs.megabytes[_SETTLED_FITS]:.0f} MB, and then {growth:+.1f} MB")
-    return end is None or end.cause != "done" or "-" in answered or growth > _MOST_GROWTH
+    return "-" in answered or growth > _MOST_GROWTH
