@@ -9,6 +9,7 @@ from controller.identify.surrogate.record import MAX_DELAY
 _LAGS = (0.0, 0.15, 0.5, 2.0)  # time constants that are tried, in holds
 _DELAYS_A_HOLD, _MOST_DELAYS = 4, 70  # dead times that are tried
 _OWN_PAST = 3  # readings that account for drift, for a ramp, and for a plant that is still settling
+_FEWEST_CHANGES = 5  # of a reading, since some move or other always fits the odd flicker of a coarse sensor
 _FEWEST = 8  # readings beyond the number of regressors
 
 
@@ -29,7 +30,8 @@ def responses(inputs: Matrix, outputs: Matrix, disturbances: Matrix, hold: float
     for i, values in enumerate(outputs.T):
         at = np.flatnonzero(np.isfinite(values))
         readings, at = values[at] - values[at[:1]], at[_OWN_PAST:]
-        if (spare := len(at) - 2 - _OWN_PAST - loads.shape[1]) < _FEWEST or not readings.any():
+        spare = len(at) - 2 - _OWN_PAST - loads.shape[1]
+        if spare < _FEWEST or np.count_nonzero(np.diff(readings)) < _FEWEST_CHANGES:
             continue
         past = [readings[_OWN_PAST - back : -back] for back in range(1, _OWN_PAST + 1)]
         known = np.column_stack([np.ones(len(at)), at, *past, loads[at - 1]])

@@ -116,7 +116,9 @@ class Probe:
         watched = now - self._seen_at >= 3 * self._hold()
         sized = watched & (ample | (use > 0.5) | (shown >= _WIDEST))
         overdue = self.steps > 2 * (self._seen_at.min() - self._history[0][0]) + self._hidden
-        self.ready = bool(sized.all() or (sized.any() and overdue) or (is_urgent and seen.all() and self._is_ramping()))
+        self.ready = bool(
+            sized.all() or (watched.any() and overdue) or (is_urgent and seen.all() and self._is_ramping())
+        )
 
     def _begin(self) -> bool:
         """Measure the noise and choose the first moves, once every output has been read a few times."""
@@ -174,15 +176,15 @@ class Probe:
     def _detect(self) -> Mask:
         """Note each response that has become clear, and return which inputs may be about to show their first."""
         rows, now = self._rows, self._rows.rows
-        if self.seen.all():
-            return np.zeros(len(self.sizes), dtype=bool)
         window = slice(max(self._first, now - round(_WINDOW * self._interval)), None)
         clarity, dead_times = responses(
             rows.inputs[window], rows.outputs[window], rows.disturbances[window], self._hold()
         )
         new: Mask = (clarity > _CLEAR) & ~self.seen
         first = new.any(axis=0) & ~self.seen.any(axis=0)
-        self._dead_times = np.maximum(self._dead_times, (dead_times * new).max(axis=0))
+        # The first sign of a response can suggest any dead time, so the latest counts.
+        clear = clarity > _CLEAR
+        self._dead_times = np.where(clear.any(axis=0), (dead_times * clear).max(axis=0), self._dead_times)
         self._least = np.where(first, np.minimum(self._sizes_at(now - self._dead_times), _WIDEST) / 2, self._least)
         self._seen_at[first], self.seen = now, self.seen | new
         return np.asarray((clarity > _SUSPECTED).any(axis=0) & ~self.seen.any(axis=0))

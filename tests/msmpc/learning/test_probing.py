@@ -75,3 +75,9 @@ def test_neither_drift_nor_a_measured_disturbance_passes_for_a_response():
     outputs = np.hstack([idle, np.roll(inputs, 31)]) + chance.normal(size=(200, 4))
     clarity, dead_times = responses(inputs, outputs, load, 8.0)
     assert clarity[:3].max() < 4.5 < 6 < clarity[3, 0] and abs(dead_times[3, 0] - 30) <= 2
+
+
+def test_one_flicker_of_a_coarse_sensor_is_no_response():
+    inputs, outputs = np.zeros((40, 1)), np.full((40, 1), 20.9)
+    inputs[20], outputs[26] = 1.0, 21.2
+    assert not responses(inputs, outputs, np.zeros((40, 0)), 2.0)[0].any()
