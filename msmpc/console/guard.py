@@ -17,6 +17,7 @@ from msmpc.console.tokens import ROLES, Tokens, same
 from protocol.transport.endpoints import is_loopback
 
 LONGEST_HEAD = 32 * 1024  # bytes of a request's address and headers
+HINT_LENGTH = 8  # of a token's 32 characters, as in static/api.js
 
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
@@ -34,6 +35,8 @@ class Guard:
 
     Opening an address with a token sets a cookie, which is enough to read. To operate, a request must also send the
     token as ``Authorization: Bearer``, since a browser hands its cookies to a server on any other port of the host.
+    A page's polls send only the token's beginning, as ``Token-Hint``. That sets ``request.state.shown_role``, which
+    decides what the page offers and grants nothing.
     """
 
     def __init__(self, app: ASGIApp, tokens: Tokens, listener: Listener, names: Iterable[str]) -> None:
@@ -99,6 +102,8 @@ class Guard:
             raise HTTPException(401, "A token is needed. Open the whole address that `msmpc console` printed.")
         bearer = tokens.role_of(request.headers.get("authorization", "").removeprefix("Bearer "))
         request.state.role = "operate" if bearer == "operate" and "operate" in held else "view"
+        is_hinted = same(request.headers.get("token-hint", ""), tokens.token("operate")[:HINT_LENGTH])
+        request.state.shown_role = "operate" if is_hinted and "operate" in held else request.state.role
         return {}
 
 

@@ -81,7 +81,7 @@ class _Api:
         return Response(await _aside(self._loop(request).status_json), media_type="application/json")
 
     async def view(self, request: Request) -> Response:
-        return await _json(self._view, self._loop(request), request.state.role, _query(request).why)
+        return await _json(self._view, self._loop(request), request.state.shown_role, _query(request).why)
 
     async def trends(self, request: Request) -> Response:
         loop, query, names = self._loop(request), _query(request), request.query_params.getlist("signal")

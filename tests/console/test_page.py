@@ -44,13 +44,16 @@ def demo(browser, tmp_path_factory):
 
 @contextmanager
 def opened(browser, address, width=1920, scheme="light"):
-    """A page that must raise no error, break no rule of its policy, and ask no other server."""
+    """A page that must raise no error, break no rule of its policy, ask no other server, and poll without its token."""
     with browser.new_page(viewport={"width": width, "height": 900}, color_scheme=scheme) as page:
         faults, origin = [], address.partition("/?")[0]
         page.set_default_timeout(1000 * PATIENCE)
         page.on("pageerror", faults.append)
         page.on("console", lambda line: "Content Security" in line.text and faults.append(line.text))
         page.on("request", lambda request: request.url.startswith(origin) or faults.append(request.url))
+        page.on(
+            "request", lambda sent: sent.method == "GET" and "authorization" in sent.headers and faults.append(sent)
+        )
         page.goto(address)
         yield page
         assert faults == []

@@ -1,5 +1,6 @@
 """`msmpc console` as a plain HTTP client sees it: who may do what, and what it refuses."""
 
+import json
 import signal
 import socket
 import ssl
@@ -86,6 +87,13 @@ def test_a_viewer_may_read_and_try_but_not_change(served, operator, unchanged):
 
 def test_a_cookie_alone_changes_nothing_since_other_ports_get_it_too(operator, unchanged):
     assert operator.ask("/api/change", CHANGE, Authorization=None)[0] == 403
+
+
+def test_the_hint_in_a_poll_shows_the_controls_and_grants_nothing(operator, unchanged):
+    hint = operator.token[:8]
+    roles = [json.loads(operator.ask("/api/view", Token_Hint=given)[1])["role"] for given in (hint, "0" * 8, None)]
+    assert roles == ["operate", "view", "view"]
+    assert operator.ask("/api/change", {"mode": "track"}, Authorization=f"Bearer {hint}", Token_Hint=hint)[0] == 403
 
 
 def test_without_a_token_nothing_is_read_or_changed(served, unchanged):

@@ -28,6 +28,7 @@ WHY_SECONDS = 1.0  # the least time between two explanations
 WHY_REST = 4  # times the processor time that the last one took, so that they use at most a fifth of a core
 WANTED_SECONDS = 5.0  # for which they go on after the last page has asked
 _FIRST_ANSWER_SECONDS = 2.0  # for which a request waits, just after the start
+_OLDEST_WHY_SECONDS = 15.0  # after which one is not shown, as when what-ifs keep the next from being made
 _CLOSING_SECONDS = 1.5
 
 logger = logging.getLogger("msmpc")
@@ -42,7 +43,7 @@ class RunningLoop(ExitStack):
         self._clients = [OperatorClient(address, security) for _ in range(3)]  # each serves one thread at a time
         self._poller, self._explainer = Poller(self._clients[0]), LiveExplainer(self._clients[1])
         self._explaining, self._changing = threading.Lock(), threading.Lock()
-        self._why: tuple[Why, str] | None = None  # and its controller
+        self._why: tuple[Why, str, float] | None = None  # with its controller, and when it was made
         self._explained, self._allows = threading.Event(), Throttle().allows
         self._wanted_until, self._started, self._stop = -inf, monotonic(), threading.Event()
         self._threads: list[threading.Thread] = []
@@ -137,8 +138,8 @@ class RunningLoop(ExitStack):
         return idle
 
     def _why_of(self, status: DaemonStatus) -> Why | None:
-        why, controller = self._why or (None, None)
-        return why if controller == status.controller else None
+        why, controller, made = self._why or (None, None, -inf)
+        return why if controller == status.controller and monotonic() - made < _OLDEST_WHY_SECONDS else None
 
     def _explain(self, stop: threading.Event) -> None:
         rest = 0.0
@@ -155,7 +156,7 @@ class RunningLoop(ExitStack):
             except Exception as error:  # a loop that cannot be explained is still shown
                 if self._allows("why"):
                     logger.warning("the moves cannot be explained: %s", error)
-            self._why = None if why is None else (why, heard[0].controller)
+            self._why = None if why is None else (why, heard[0].controller, monotonic())
             self._explained.set()
             rest = max(WHY_SECONDS, min(WHY_REST * (thread_time() - began), WANTED_SECONDS))
 

@@ -29,12 +29,14 @@ export function get(route, query = [], seconds = 10) {
 }
 
 export function post(route, body) {
-  return request(route, [], { method: "POST", body: JSON.stringify(body) }, { "Content-Type": "application/json" });
+  const headers = { "Content-Type": "application/json", Authorization: `Bearer ${token}` };
+  return request(route, [], { method: "POST", body: JSON.stringify(body) }, headers);
 }
 
-async function request(route, query, options, headers = {}) {
+// Polls go on while the console is down and anyone may have its port, so they show only the token's beginning.
+async function request(route, query, options, headers = { "Token-Hint": token.slice(0, 8) }) {
   const url = `api/${route}?${new URLSearchParams([["loop", loop], ...query])}`;
-  const response = await fetch(url, { ...options, headers: { Authorization: `Bearer ${token}`, ...headers } });
+  const response = await fetch(url, { ...options, headers });
   if (!response.ok) throw new Refusal(response.status, await response.text());
   return response.json();
 }
