@@ -63,7 +63,7 @@ class Probe:
         self._dead_times, self._seen_at = np.zeros(count, dtype=np.int64), np.full(count, np.inf)
         self._history: list[tuple[int, Vector]] = []  # each review's step, and the sizes from then on
         self._unforced: list[tuple[int, Vector]] = []  # the same for the outputs' swings, until a move has shown
-        self._own_swings = self._noise
+        self._own_swings, self._stands_out = self._noise, False  # and whether a response rises well above those
         self._interval, self._hidden, self._due = 1.0, _HIDDEN_STEPS, LISTENING_STEPS
 
     @property
@@ -111,6 +111,8 @@ class Probe:
         ample = (sizes >= _AMPLE_MOVE) & (swings >= _AMPLE_SWING)
         sighted = np.clip(shown / use, sizes / 2, sizes * np.where(ample, 1.0, _QUICKEST))
         sighted = np.minimum(sighted, np.maximum(sizes, _WIDEST) * blind / sizes)
+        if not self._stands_out:  # what was seen may have been chance
+            sighted = np.minimum(sighted, blind)
         self.sizes = np.minimum(np.where(seen, np.maximum(sighted, self._least), blind), 1e3)
         self._history.append((now, self.sizes))
         watched = now - self._seen_at >= 3 * self._hold()
@@ -235,6 +237,7 @@ class Probe:
         # What the plant did before any move showed is not the moves' doing.
         before = min(self._seen_at.min(), len(outputs)) - self._dead_times.max() - steps
         self._own_swings = np.max([3 * self._noise, *(own for step, own in self._unforced if step <= before)], axis=0)
+        self._stands_out = bool((swings > _LEAST_SWINGS * self._own_swings)[self.seen.any(axis=1)].any())
         swings = np.sqrt(np.maximum(swings**2 - self._own_swings**2, self._own_swings**2 / 4))
         fences = self._fences
         use = np.max(np.abs(fences.sums) @ swings / (_SWING * self._rooms(levels)), initial=1e-9)
