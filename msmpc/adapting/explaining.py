@@ -161,7 +161,7 @@ class Explainer:
 
     def _events(self, left: Vector, basis: Matrix, whitener: np.ndarray) -> tuple[Matrix, int]:
         """Choose events one by one, and keep as many as are worth their price. Return their rows and their number."""
-        length, events, times = self._length, [], np.arange(self._length)
+        length, events, times = self._length, list[Matrix](), np.arange(self._length)
         kinds = self._whitened(fft.rfft(self._kinds, self._size), whitener)
         spectra, sizes = fft.rfft(kinds, self._size).conj(), np.cumsum(kinds**2, axis=1)[:, ::-1]
         sizes += 1e-6 * sizes[:, :1] + 1e-300

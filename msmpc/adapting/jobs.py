@@ -20,7 +20,7 @@ from msmpc.learning.redesign import saved
 from protocol.errors import InputError
 
 ENOUGH = 0.02  # of the loop's cost: a model whose uncertainty is likely to add less needs no more rows,
-SURE = 0.1  # if the loop's gain is also known to this share
+SURE = 0.07  # if the loop's gain is also known to this share. Nearer to 0.13, the tuning has been cautious for that
 TRIALS = 8  # of `verify`
 _LINEAR_ENOUGH = 2.25  # the ratio of a nonlinear model's gains up to which one linear design, in the middle, covers all
 _POINTS = 40  # of a step response in the status
