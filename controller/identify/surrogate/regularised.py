@@ -47,7 +47,10 @@ class Regularised:
         record = self.record.excerpt(_MOST_ROWS)
         fit = replace(Posterior.of(self.fitted.core, self.fitted.taps, record, self.fitted.free), delays=self.delays)
         steps = int(np.clip(len(record.outputs), *_STEPS) + self.delays.max())
-        return _realised(fit, averaged_responses(fit, record, steps), record)
+        try:
+            return _realised(fit, averaged_responses(fit, record, steps), record)
+        except np.linalg.LinAlgError:  # the extended core's filter overflowed, as it can for a log under feedback
+            return fit
 
     def surrogate(self) -> Surrogate:
         return surrogate_from(self.posterior(), self.record)

@@ -1,12 +1,14 @@
 """The average over models that a short or noisy log gets."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import toeplitz
 
 from controller.identify.pipeline import identify
 from controller.identify.predictors.forecast import step_responses
-from controller.identify.surrogate import averaging
+from controller.identify.surrogate import averaging, regularised
 from scripts.studies.identification.known_plants import as_log, held, lag, white
 from scripts.studies.identification.short_logs import STEPS, responses, trial
 from scripts.studies.identification.short_plants import Group, short_log
@@ -30,6 +32,21 @@ def test_a_kernels_members_are_those_of_gaussian_process_regression():
 def test_noisy_logs_of_high_order_get_bands_that_hold_the_truth():
     covered = [trial(Group("high", 1), seed, [])[0] for seed in range(12)]
     assert 0.87 < np.mean(covered) < 0.97  # so few logs give the share only roughly
+
+
+def test_an_extended_core_that_overflows_leaves_the_single_model(monkeypatch):
+    inputs, outputs, _ = short_log(Group("low", 1), 1)
+    extended = regularised._extended
+
+    def overflowing(*arguments):
+        core, free = extended(*arguments)
+        return replace(core, A=1e200 * core.A), free
+
+    monkeypatch.setattr(regularised, "_extended", overflowing)
+    with np.errstate(all="ignore"):
+        found = step_responses(identify(as_log(inputs, outputs), STEPS))[0]
+    monkeypatch.setattr(regularised, "is_short", lambda fitted: False)
+    assert found == pytest.approx(step_responses(identify(as_log(inputs, outputs), STEPS))[0], rel=0.01)
 
 
 def test_the_predictors_have_the_uncertainty_that_the_core_cannot_express():
