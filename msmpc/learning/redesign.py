@@ -22,14 +22,6 @@ class Redesign(Struct, frozen=True, kw_only=True):
     verdict: str | None  # of `verify`: "pass", "fail" or "undecided". None if it was not asked for
 
 
-def redesign(problem: Problem, log: Log, out: Path, trials: int = 0) -> Redesign:
-    """Design from recorded rows, verify the design with so many ``trials``, and write it to the file ``out``.
-
-    Raises InputError if no sound design can come from the rows.
-    """
-    return saved(design_from_rows(problem, log), out, trials)
-
-
 def design_from_rows(problem: Problem, log: Log) -> Design:
     """Diagnose recorded rows, in which NaN is a value that is not known, and return the assessed design from them."""
     from controller.assess.assessment import assess

@@ -78,7 +78,7 @@ class WorkerProcess:
 
     Example:
         >>> with WorkerProcess() as worker:
-        ...     job = worker.submit(redesign, problem, log, "next.npz")
+        ...     job = worker.submit(fit, problem, log, "next.npz")
         ...     while not job.done():
         ...         step()
         ...     summary = job.result()

@@ -15,7 +15,7 @@ from controller.arrays import Matrix
 from controller.data.log import Log
 from controller.problem.tables import Data, Input, Output, Problem
 from controller.storage.designfile import fingerprint, load_design
-from msmpc.learning.redesign import redesign
+from msmpc.learning.redesign import design_from_rows, saved
 from msmpc.learning.worker import NICENESS, InProcess, WorkerError, WorkerProcess
 from protocol.errors import InputError
 
@@ -109,6 +109,10 @@ def test_the_worker_dies_with_its_parent_even_while_it_is_stopped():
     while lives():
         assert time.monotonic() < deadline
         time.sleep(0.01)
+
+
+def redesign(problem, log, out):
+    return saved(design_from_rows(problem, log), out)
 
 
 def test_a_redesign_writes_the_design_that_it_summarises(tmp_path):
