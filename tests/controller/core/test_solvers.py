@@ -179,6 +179,20 @@ def test_a_general_optimiser_finds_no_better_plan():
     assert np.abs(found.x - native.plan).max() < 1e-3
 
 
+def test_a_mildly_curved_cone_is_solved_in_few_steps_without_its_curvature():
+    """The limit is u + sqrt(1 + v^2) <= 1 with a multiplier of 0.45, at which plain steps would take fourteen."""
+    one, two = np.ones(1), np.ones(2)
+    program = Program(np.eye(1, 2), (np.array([[0.0, 0.0, 1.0]]),), 10 * one, np.eye(2), np.inf * two, 2, 1)
+    v = 0.1
+    root = math.hypot(1, v)
+    pull = np.array([1 - root + 0.45, v + 0.45 * v / root])
+    native = NativeSolver(program)
+    assert native.solve(Instance(-pull, 0 * one, one, one, -9 * two, 9 * two, 0 * one)) == "optimal"
+    assert native.plan == pytest.approx([1 - root, v], abs=2e-6)
+    assert native._solver.c.newton_steps <= 10
+    assert not native._solver.c.curved
+
+
 def scalar_problem(pull, rooms):
     """Minimise (u - pull)^2 / 2 with |u| <= 1 and u <= each room."""
     count, one = len(rooms), np.ones(1)

@@ -13,12 +13,13 @@
 #define LEFT_BY_CURVATURE BY_PRECISION(5e-6, 1e-3)
 /* The factorisation is kept from one Newton step to the next, unless one is longer than FAR, or STALE times the last.
  * A step that is SLOW times the last is worth the cones' curvature, or a basis that is not inherited. */
-#define FAR R(2.0)
+#define FAR R(0.5)
 #define STALE R(0.2)
 #define SLOW R(0.04)
-/* Even then the curvature is left out if its bound is below FLAT. Above SHARP it is used from the start, and
- * added up anew for each step: one that is out of date could make a step look short. */
-#define FLAT R(0.1)
+/* Even then the curvature is left out if its bound is below FLAT, as damping then keeps the rate within STALE. Above
+ * SHARP it is used from the start, and added up anew for each step: one that is out of date could make a step look
+ * short. */
+#define FLAT R(0.5)
 #define SHARP R(10.0)
 #define EXACT_SKEW BY_PRECISION(1e8, 0.0) /* a basis that has lost less needs no second pass after many pivots */
 #define TURNING R(0.05) /* of a row's slope. A root that changes more slowly leaves its tangent much as it was */
@@ -211,6 +212,15 @@ static int has_turning_tangents(const msmpc_program *p, const msmpc_solver *w) {
     return bent;
 }
 
+/* A step without the curvature is too long by a factor between 1 and 1 + its bound. Where that could keep the rate
+ * above STALE, divide it by the middle one. w->start must hold the step, negated. */
+static void damp_step(const msmpc_program *p, msmpc_solver *w) {
+    const real bound = w->curvature_bound;
+    if (w->curved || !(bound > STALE && bound <= FLAT)) return;
+    add(w->plan, bound / (2 + bound), w->start, p->size);
+    w->plan_reach = reach_of(w->plan, p->size);
+}
+
 /* Test a Newton step for convergence, and decide whether the next needs curvature or a fresh factorisation. */
 static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
     store_multipliers(w);
@@ -231,6 +241,7 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
                           step * step <= greater(LEFT_OVER * last, LEFT_OVER * LEFT_OVER);
     if (solved && converged && w->iteration > 1) return end_stage(p, in, w);
     if (!sound || w->iteration == ITERATIONS) return w->stage ? keep_softened(p, w) : MSMPC_UNSOLVED;
+    if (w->iteration > 1) damp_step(p, w);
     if (w->iteration > 1 && step > SLOW * last && step > STILL) w->slow = 1;
     if (w->iteration > 1 && step > (w->inherited ? SLOW : STALE) * last) w->stale = w->slow = 1;
     if (!solved || (step > FAR && has_turning_tangents(p, w)) || w->used_bound > SHARP) w->stale = 1;
