@@ -73,6 +73,7 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "boxes": program.boxes,
         "stages": _STAGES * program.hard_first,
         "inverse_rows": size * program.hard_first,
+        "staged_rows": rows * program.hard_first,
         "normals": stored,
         "normal_start": normal_start,
         "sign": signs[:first_linear],
@@ -178,7 +179,7 @@ def _cones(
 def _lane_order(n_theta: int, size: int) -> tuple[Indices, Indices]:
     """Return the row and the column of each entry in a block's table of short cones."""
     row, column = np.nonzero(np.tri(size)[n_theta:])
-    order = np.lexsort((row, column, row // 4))
+    order = np.lexsort((row, column, row // 4, column >= n_theta))
     return n_theta + row[order], column[order]
 
 

@@ -75,6 +75,7 @@ typedef struct {
     int boxes;  /* the first linear rows, which are inputs: convergence is measured on them */
     int stages; /* times that the penalty is raised in search of a plan without slack */
     int inverse_rows;
+    int staged_rows;             /* `rows` if there are stages, and else 0 */
     const real *normals;         /* [normal_entries] the chance rows' slopes, then the linear rows' normals */
     const int *normal_start;     /* [rows] each goes on for as far as its block reaches */
     const real *sign;            /* [first_linear] -1 for a row that shares the slope of its opposite side; else 1 */
@@ -148,12 +149,13 @@ typedef struct {
     int *loaded;                /* [rows] those that have a multiplier or are in the working set */
     int *candidates;            /* [blocks+3] blocks that were violated at the last look */
     int *linearised;            /* [chance_blocks] a bit for each row that has a tangent */
-    int *touched_in;            /* [chance_blocks] the Newton step in which they got them together */
+    int *touched_in;            /* [lane_blocks] the Newton step in which they got them together */
     int *refined;               /* [chance_blocks] `theta_root` is exact */
     real *tangents;             /* [first_linear][size] */
     real *bounds;               /* [first_linear] of the tangent; rhs for a row without one */
-    real *root;                 /* [first_linear] at the point of linearisation */
+    real *inverse_root;         /* [first_linear] 1 / root at the point of linearisation */
     real *theta_root;           /* [first_linear] at least the root of theta' cone theta */
+    real *theta_gradient;       /* [lane_blocks][simd_width][size] theta's part of `root_gradient`, for short cones */
     real *theta_pairs;          /* [n_theta*n_theta+3] products of theta's entries, as a cone weighs them */
     real *trust;                /* [first_linear] the share of the exact curvature that is used */
     real *point;                /* [size] of linearisation */
@@ -167,7 +169,7 @@ typedef struct {
     real *active_high;          /* [size] */
     real *optimum;              /* [size] what they are at the optimum on the working set */
     real *softened_plan;        /* [inverse_rows] */
-    real *softened_multipliers; /* [rows] */
+    real *softened_multipliers; /* [staged_rows] */
     real *coordinates;          /* [size] */
     real *direction;            /* [size] */
     real *freed;                /* [size] */

@@ -108,6 +108,20 @@ KERNEL void accumulate_apart(real *out, const real *weights, const real *rows, i
         (adding ? add_strip : set_to_strip)(out, weights, rows, stride, count, blocks_in(length));
 }
 
+/* out = weights' rows, or what it was less that if `subtracting`. The count is rounded up to an even one. */
+KERNEL void padded_strip(ptrdiff_t blocks, block *out, const real *weights, const real *rows, ptrdiff_t stride,
+                         ptrdiff_t count, int subtracting) {
+    const block zero = ZERO;
+    block total[STRIP];
+    for (int b = 0; b < blocks; b++) total[b] = subtracting ? out[b] : zero;
+    for (const real *end = weights + count; weights < end; weights += 2) {
+        for (int r = 0; r < 2; r++, rows += stride)
+            for (int b = 0; b < blocks; b++)
+                total[b] = subtracting ? total[b] - weights[r] * ROW(rows)[b] : total[b] + weights[r] * ROW(rows)[b];
+    }
+    for (int b = 0; b < blocks; b++) out[b] = total[b];
+}
+
 KERNEL void outer_strip(ptrdiff_t blocks, real *rows, ptrdiff_t stride, const real *weights, const real *last,
                         const block *x) {
     block parts[STRIP];
@@ -175,10 +189,11 @@ static void padded_dots(real *out, const real *rows, int stride, int count, cons
 static void accumulate_apart(real *out, const real *weights, const real *rows, int stride, int count, int length,
                              int adding) {
     int i = 0;
-    if (!adding) clear(out, length);
+    if (!adding && !count) clear(out, length);
+    if (!adding && count) assign(out, weights[i++], rows, length); /* `clear` would become a call of memset */
     if (length == 4) { /* as in a band of a cone. The sums stay in registers */
         real a = out[0], b = out[1], c = out[2], d = out[3];
-        for (ptrdiff_t at = 0; i < count; i++, at += stride) {
+        for (ptrdiff_t at = (ptrdiff_t)i * stride; i < count; i++, at += stride) {
             a += weights[i] * rows[at];
             b += weights[i] * rows[at + 1];
             c += weights[i] * rows[at + 2];
@@ -199,24 +214,40 @@ static void accumulate_apart(real *out, const real *weights, const real *rows, i
 }
 
 static void add_outer(real *rows, int stride, int count, const real *weights, const real *x, int length) {
-    for (int i = 0; i < count; i++) add(rows + (ptrdiff_t)i * stride, weights[i], x, length);
+    int i = 0;
+    for (; i + 4 <= count; i += 4) {
+        real *first = rows + (ptrdiff_t)i * stride, *second = first + stride, *third = second + stride;
+        real *fourth = third + stride;
+        const real a = weights[i], b = weights[i + 1], c = weights[i + 2], d = weights[i + 3];
+        for (int j = 0; j < length; j++) {
+            const real part = x[j];
+            first[j] += a * part;
+            second[j] += b * part;
+            third[j] += c * part;
+            fourth[j] += d * part;
+        }
+    }
+    for (; i < count; i++) add(rows + (ptrdiff_t)i * stride, weights[i], x, length);
 }
 #endif
 
 #define LONG(call, ...) call(0, __VA_ARGS__)
 
-/* These are for a function that BY_LENGTH calls. A short product is inlined, and has `blocks` whatever the length. */
+/* These are for a function that BY_LENGTH calls. A short product is inlined, and has `blocks` whatever the length.
+ * Where the count is odd, the row after the last must be 0, and its weight finite. */
 KERNEL int length_by(int blocks, int length) { return blocks ? blocks * MSMPC_SIMD_WIDTH : length; }
 
-KERNEL void dots_by(int blocks, real *out, const real *rows, int stride, int count, const real *x, int length) {
-    IN_ONE_STRIP(blocks, dots_strip, out, rows, stride, count, ROW(x))
-    padded_dots(out, rows, stride, count, x, length);
+KERNEL void combine_by(int blocks, real *out, const real *weights, const real *rows, int stride, int count,
+                       int length) {
+    IN_ONE_STRIP(blocks, padded_strip, (block *)out, weights, rows, stride, count, 0)
+    accumulate_apart(out, weights, rows, stride, count, length, 0);
 }
 
-KERNEL void accumulate_by(int blocks, real *out, const real *weights, const real *rows, int stride, int count,
-                          int length, int adding) {
-    IN_ONE_STRIP(blocks, accumulate_strip, (block *)out, weights, weights + count, rows, stride, adding)
-    accumulate_apart(out, weights, rows, stride, count, length, adding);
+KERNEL void subtract_by(int blocks, real *out, real *weights, const real *rows, int stride, int count, int length) {
+    IN_ONE_STRIP(blocks, padded_strip, (block *)out, weights, rows, stride, count, 1)
+    assign(weights, -1, weights, count);
+    accumulate_apart(out, weights, rows, stride, count, length, 1);
+    assign(weights, -1, weights, count);
 }
 
 KERNEL void add_outer_by(int blocks, real *rows, int stride, int count, const real *weights, const real *x,

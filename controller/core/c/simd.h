@@ -25,16 +25,24 @@ KERNEL block magnitudes(block b) { return (block)((lane_mask)b & 0x7FFFFFFFFFFFF
 KERNEL block sums_of(const block *t) {
     const block ab = (block){t[0][0], t[1][0], t[0][2], t[1][2]} + (block){t[0][1], t[1][1], t[0][3], t[1][3]};
     const block cd = (block){t[2][0], t[3][0], t[2][2], t[3][2]} + (block){t[2][1], t[3][1], t[2][3], t[3][3]};
-    return (block){ab[0], ab[1], cd[0], cd[1]} + (block){ab[2], ab[3], cd[2], cd[3]};
+    const half_block first = (half_block){ab[0], ab[1]} + (half_block){ab[2], ab[3]};
+    const half_block second = (half_block){cd[0], cd[1]} + (half_block){cd[2], cd[3]};
+    return (block){first[0], first[1], second[0], second[1]};
 }
 
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else /* from a list of lanes, gcc would move each one apart */
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (lane_mask){__VA_ARGS__})
+#endif
+
 KERNEL void transpose(block *t) {
-    const block a = {t[0][0], t[1][0], t[0][2], t[1][2]}, b = {t[0][1], t[1][1], t[0][3], t[1][3]};
-    const block c = {t[2][0], t[3][0], t[2][2], t[3][2]}, d = {t[2][1], t[3][1], t[2][3], t[3][3]};
-    t[0] = (block){a[0], a[1], c[0], c[1]};
-    t[1] = (block){b[0], b[1], d[0], d[1]};
-    t[2] = (block){a[2], a[3], c[2], c[3]};
-    t[3] = (block){b[2], b[3], d[2], d[3]};
+    const block a = SHUFFLE(t[0], t[1], 0, 4, 2, 6), b = SHUFFLE(t[0], t[1], 1, 5, 3, 7);
+    const block c = SHUFFLE(t[2], t[3], 0, 4, 2, 6), d = SHUFFLE(t[2], t[3], 1, 5, 3, 7);
+    t[0] = SHUFFLE(a, c, 0, 1, 4, 5);
+    t[1] = SHUFFLE(b, d, 0, 1, 4, 5);
+    t[2] = SHUFFLE(a, c, 2, 3, 6, 7);
+    t[3] = SHUFFLE(b, d, 2, 3, 6, 7);
 }
 
 #else

@@ -90,8 +90,8 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
             continue;
         }
         const real schur = multiplier != 0 ? resolve_row(p, w, row) : 0;
-        const real growth = root_of(1 + dot(w->coordinates, w->coordinates, w->n_active));
-        if (is_independent(p, w, row, in_plan(p, w, w->direction), schur, GUESS_CONDITION / growth))
+        const real growth = 1 + dot(w->coordinates, w->coordinates, w->n_active);
+        if (is_independent(p, w, row, in_plan(p, w, w->direction), schur, GUESS_CONDITION, growth))
             activate(p, in, w, row, multiplier, schur);
         else
             place_row(p, in, w, row, 0);
@@ -118,14 +118,17 @@ static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in
     const int n = p->size, n_active = w->n_active;
     real *residual = w->direction, *gaps = w->optimum, *closing = w->overlaps;
     clear(gaps, n_active);
-    for (int i = 0; i < n_active; i++)
-        gaps[i] = value_of(p, w, w->working[i]) - bound_of(p, in, w, w->working[i], w->active_high[i]);
     for (int i = 0; i < n; i += MSMPC_SIMD_WIDTH) BLOCK(residual + i) = READ(w->plan + i) + READ(in->gradient + i);
-    add_weighted_normals(p, w, residual);
+    for (int i = 0; i < n_active; i++) {
+        const int row = w->working[i];
+        gaps[i] = weigh_row(p, w, row, residual) - bound_of(p, in, w, row, w->active_high[i]);
+    }
+    for (int i = 0; w->capping && i < w->n_loaded; i++)
+        if (!is_ignored(w, w->loaded[i])) weigh_row(p, w, w->loaded[i], residual);
     to_basis_units(p, w, residual);
     if (n_active) {
         padded_dots(closing, w->duals, p->span, n_active, gaps, n_active);
-        project(p, w, residual, dot(residual, residual, w->extent), closing);
+        project(p, w, residual, w->extent, dot(residual, residual, w->extent), closing);
     }
     for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH)
         BLOCK(w->optimum + i) = READ(w->active_multipliers + i) - READ(w->coordinates + i);
@@ -197,7 +200,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     real schur = resolve_row(p, w, row);
     for (;;) { /* each pass but the last makes the working set smaller */
         const real *motion = in_plan(p, w, w->direction);
-        const real to_tight = is_independent(p, w, row, motion, schur, CONDITION) ? excess / schur : UNBOUNDED;
+        const real to_tight = is_independent(p, w, row, motion, schur, CONDITION, 1) ? excess / schur : UNBOUNDED;
         const real to_last = magnitude(last - w->multipliers[row]);
         const blocking first = move_multipliers(w, sign, lesser(to_tight, to_last));
         if (!(first.length < UNBOUNDED)) { /* hard rows leave some plan, so this one is violated by rounding alone */

@@ -9,7 +9,7 @@
  */
 #include "solver.h"
 
-#define MOST_SKEW BY_PRECISION(1e14, 16.0) /* beyond this, a row is made orthogonal twice */
+#define MOST_SKEW BY_PRECISION(1e18, 16.0) /* beyond this, a row is made orthogonal twice */
 
 static void empty_basis(const msmpc_program *p, msmpc_solver *w) {
     const ptrdiff_t span = p->span, extent = w->extent, end = w->n_active * span;
@@ -57,28 +57,36 @@ KERNEL const real *in_plan(const msmpc_program *p, msmpc_solver *w, const real *
     return w->spare;
 }
 
-KERNEL void project_by(int blocks, const msmpc_program *p, msmpc_solver *w, real *x, real *square, const real *kept) {
+KERNEL void project_by(int blocks, const msmpc_program *p, msmpc_solver *w, real *x, int reach, real *square,
+                       const real *kept) {
     const int span = p->span, n_active = w->n_active, extent = length_by(blocks, w->extent);
     const real whole = w->skew * *square;
-    real *parts = w->parts, *lost = w->spare;
-    for (int pass = 0; pass < 2; pass++) {
-        dots_by(blocks, parts, w->basis, span, n_active, x, extent);
+    real *parts = w->parts;
+    for (;;) { /* once or twice */
+        padded_dots(parts, w->basis, span, n_active, x, parts == w->parts ? reach : extent);
         for (ptrdiff_t i = 0; kept && i < n_active; i += MSMPC_SIMD_WIDTH) BLOCK(parts + i) -= READ(kept + i);
-        assign(lost, -1, parts, length_by(blocks, n_active));
-        accumulate_by(blocks, x, lost, w->basis, span, n_active, extent, 1);
-        accumulate_by(blocks, w->coordinates, parts, w->duals, span, n_active, n_active, pass);
+        subtract_by(blocks, x, parts, w->basis, span, n_active, extent);
         *square = dot(x, x, extent);
-        w->work += (n_active + 2) * (2 * extent + n_active);
-        if (whole <= MOST_SKEW * *square) break;
+        w->work += (n_active + 2) * 2 * extent;
+        if (parts != w->parts) add(w->parts, 1, parts, n_active);
+        if (parts != w->parts || whole <= MOST_SKEW * *square) break;
+        parts = w->spare;
     }
+}
+
+KERNEL void find_coordinates(int blocks, const msmpc_program *p, msmpc_solver *w) {
+    combine_by(blocks, w->coordinates, w->parts, w->duals, p->span, w->n_active, w->n_active);
+    w->work += (w->n_active + 2) * w->n_active;
 }
 
 /* Take from x its part in the basis, less `kept` if that is given, and return the square of what is left. That part is
  * the working rows times the weights that are put in w->coordinates.
  *
- * `square` is that of x. A second pass follows where the first has lost digits. */
-KERNEL real project(const msmpc_program *p, msmpc_solver *w, real *x, real square, const real *kept) {
-    if (w->n_active) BY_LENGTH(w->extent, project_by, p, w, x, &square, kept)
+ * `square` is that of x, which is 0 from `reach` on. A second pass follows where the first has lost digits. */
+KERNEL real project(const msmpc_program *p, msmpc_solver *w, real *x, int reach, real square, const real *kept) {
+    if (!w->n_active) return square;
+    BY_LENGTH(w->extent, project_by, p, w, x, reach, &square, kept)
+    BY_LENGTH(w->n_active, find_coordinates, p, w)
     return square;
 }
 
@@ -96,21 +104,28 @@ static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row) {
     }
     for (; i < extent; i += MSMPC_SIMD_WIDTH) BLOCK(direction + i) = all_of(0);
     to_basis_units(p, w, direction);
+    if (w->n_active >= extent) { /* the working rows span it, so only its coordinates are needed */
+        padded_dots(w->parts, w->basis, p->span, w->n_active, direction, w->extent);
+        find_coordinates(0, p, w);
+        clear(direction, w->extent);
+        w->skew = MOST_SKEW;
+        w->work += (w->n_active + 4) * w->extent;
+        return 0;
+    }
     const real whole = w->curved ? dot(direction, direction, w->extent) : sum_of(square);
-    const real schur = project(p, w, direction, whole, NULL);
+    const real schur = project(p, w, direction, more(p->reach[row], w->curved), whole, NULL);
     w->skew = lesser(w->skew * whole / schur, MOST_SKEW);
     w->work += 4 * w->extent;
-    if (w->n_active < extent) return schur;
-    clear(direction, w->extent); /* the working rows span it, so what is left is rounding */
-    return 0;
+    return schur;
 }
 
-/* Whether the row just resolved can join the working set without its condition number passing `condition`.
- * `motion` is w->direction as one of the plan. */
+/* Whether the row just resolved can join the working set without its condition number passing `condition`, when that
+ * is multiplied by the root of `growth`. `motion` is w->direction as one of the plan. */
 static int is_independent(const msmpc_program *p, const msmpc_solver *w, int row, const real *motion, real schur,
-                          real condition) {
+                          real condition, real growth) {
     const real square = w->curved ? dot(motion, motion, w->extent) : schur;
-    return root_of(square) * (p->length[row] + p->lipschitz[row]) < condition * schur;
+    const real length = p->length[row] + p->lipschitz[row], most = condition * schur;
+    return square * growth * length * length < most * most;
 }
 
 /* Update the basis so that the row just resolved takes the next slot. */
@@ -123,34 +138,39 @@ KERNEL void add_to_basis(const msmpc_program *p, msmpc_solver *w, real schur) {
 }
 
 /* Reflect the first n_active rows of a matrix, by the reflection that takes w->parts to the row after them, and clear
- * that row. `along` is set to the rows' sum with w->parts as the weights. */
-KERNEL void reflect(int blocks, const msmpc_program *p, msmpc_solver *w, real *rows, int length, real *along) {
-    const int last = w->n_active;
-    const real part = w->parts[last], sign = part < 0 ? -1 : 1, scale = -1 / (1 + magnitude(part));
-    real *dropped = rows + (ptrdiff_t)last * p->span, *mirror = w->spare;
-    accumulate_by(blocks, along, w->parts, rows, p->span, last + 1, length, 0);
+ * that row. `along` is set to the rows' sum with w->parts as the weights, which are 0 before `first`. */
+KERNEL void reflect(int blocks, const msmpc_program *p, msmpc_solver *w, int first, real *rows, int length,
+                    real *along) {
+    const int count = w->n_active - first;
+    const real *parts = w->parts + first;
+    const real sign = parts[count] < 0 ? -1 : 1, scale = -1 / (1 + magnitude(parts[count]));
+    rows += (ptrdiff_t)first * p->span;
+    real *dropped = rows + (ptrdiff_t)count * p->span, *mirror = w->spare;
+    combine_by(blocks, along, parts, rows, p->span, count + 1, length);
     for (ptrdiff_t i = 0; i < length_by(blocks, length); i += MSMPC_SIMD_WIDTH) {
         BLOCK(mirror + i) = scale * (READ(along + i) + sign * READ(dropped + i));
         BLOCK(dropped + i) = all_of(0);
     }
-    add_outer_by(blocks, rows, p->span, last, w->parts, mirror, length);
-    w->work += 2 * (last + 2) * length;
+    add_outer_by(blocks, rows, p->span, count, parts, mirror, length);
+    w->work += 2 * (count + 2) * length;
 }
 
 /* Take a slot's row out of the basis, and give its place to the last slot's. Its dual direction, times the factor that
  * is returned, is w->freed, which has a length of 1. Every other loses its entry of w->overlaps times w->freed. */
 static real free_slot(const msmpc_program *p, msmpc_solver *w, ptrdiff_t slot) {
     const int last = --w->n_active;
-    real *duals = w->duals, *parts = w->parts, square = 0;
+    real *duals = w->duals, *parts = w->parts;
+    BLOCK(parts + (last & -MSMPC_SIMD_WIDTH)) = all_of(0);
     for (ptrdiff_t j = 0; j <= last; j++, duals += p->span) {
-        const real part = parts[j] = duals[slot];
-        square += part * part;
+        parts[j] = duals[slot];
         duals[slot] = duals[last];
         duals[last] = 0;
     }
-    const real factor = 1 / root_of(square);
+    const real factor = 1 / root_of(dot(parts, parts, last + 1));
     assign(parts, factor, parts, last + 1);
-    BY_LENGTH(w->extent, reflect, p, w, w->basis, w->extent, w->freed)
-    BY_LENGTH(last + 1, reflect, p, w, w->duals, last + 1, w->overlaps)
+    int first = 0; /* the duals start out triangular, so the rows that joined before this one often take no part */
+    while (first + MSMPC_SIMD_WIDTH <= last && !lanes_not_zero(READ(parts + first))) first += MSMPC_SIMD_WIDTH;
+    BY_LENGTH(w->extent, reflect, p, w, first, w->basis, w->extent, w->freed)
+    BY_LENGTH(last + 1, reflect, p, w, first, w->duals, last + 1, w->overlaps)
     return factor;
 }

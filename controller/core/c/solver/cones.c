@@ -66,12 +66,12 @@ KERNEL void bound_tangent(msmpc_solver *w, int row, real bound) {
     w->linearised[block_of(row)] |= bit_of(row);
 }
 
-/* Return the share of the exact curvature to use at a new point, where a cone has this root.
+/* Return the share of the exact curvature to use at a new point, for which the cone's root has been set.
  *
  * Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only as
  * far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
-static real trust_in(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row, real root) {
-    const real *v = w->point;
+static real trust_in(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row) {
+    const real *v = w->point, root = 1 / w->inverse_root[row];
     const real foretold = dot(normal_of(p, w, row), v, p->reach[row]) - w->bounds[row];
     const real error = p->sign[row] * dot(stored_normal(p, row), v, p->reach[row]) + root - in->rhs[row] - foretold;
     return clip(1 - error / root, 0, MOST_TRUST) * (w->iteration > PATIENCE ? DISTRUST : 1);
@@ -84,8 +84,9 @@ static void touch_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_s
     real *tangent = w->tangents + (ptrdiff_t)row * p->span;
     const real coupling = multiply_cone(p, in, w, row, used), from_plan = dot(gradient, w->point, used);
     const real square = w->theta_root[row] * w->theta_root[row] + in->floor[row] + coupling + from_plan;
-    const real root = w->root[row] = root_of(greater(square, 0) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
-    w->trust[row] = w->slow && has_tangent(w, row) ? trust_in(p, in, w, row, root) : MOST_TRUST;
+    const real root = root_of(greater(square, 0) + SMALLEST_ROOT * SMALLEST_ROOT);
+    const real inverse = w->inverse_root[row] = 1 / root;
+    w->trust[row] = w->slow && has_tangent(w, row) ? trust_in(p, in, w, row) : MOST_TRUST;
     for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH)
         BLOCK(tangent + i) = sign * READ(slope + i) + inverse * READ(gradient + i);
     bound_tangent(w, row, in->rhs[row] - root + from_plan * inverse);
@@ -96,15 +97,14 @@ static inline int has_short_cones(const msmpc_program *p, int b) {
     return MSMPC_SIMD_WIDTH > 1 && p->lanes_start[b] >= 0;
 }
 
-/* As multiply_cone, for a block of short cones. Its table has the lower triangle in bands of four rows, column by
- * column, and zeros fill the last band. */
-KERNEL block multiply_lanes(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
+/* Set theta's part of the gradients of a block of short cones, which stays the same through a solve. The block's table
+ * has the rows of v in bands of four, column by column: every band's columns of theta, and then their lower triangle.
+ * Zeros fill the last band. */
+KERNEL void multiply_theta(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b, block *out) {
     const block *entry = (const block *)(p->cones + p->lanes_start[b]);
-    const real *v = w->point, *theta = in->theta;
+    const real *theta = in->theta;
     const ptrdiff_t n_theta = p->n_theta, reach = p->block_reach[b];
-    block *gradient = (block *)w->root_gradient, coupling = ZERO;
-    for (ptrdiff_t i = 0; i < reach; i += 4, entry += 10) {
-        const real v0 = v[i], v1 = v[i + 1], v2 = v[i + 2], v3 = v[i + 3];
+    for (ptrdiff_t i = 0; i < reach; i += 4) {
         block g0 = ZERO, g1 = ZERO, g2 = ZERO, g3 = ZERO;
         for (ptrdiff_t k = 0; k < n_theta; k++, entry += 4) {
             g0 += entry[0] * theta[k];
@@ -112,6 +112,25 @@ KERNEL block multiply_lanes(const msmpc_program *p, const msmpc_instance *in, ms
             g2 += entry[2] * theta[k];
             g3 += entry[3] * theta[k];
         }
+        out[i] = g0;
+        out[i + 1] = g1;
+        out[i + 2] = g2;
+        out[i + 3] = g3;
+    }
+    w->work += (int)(MSMPC_SIMD_WIDTH * (reach + 1) * n_theta);
+}
+
+/* As multiply_cone, for a block of short cones. `terms` is set to the sum of those in z' cone z that involve v. */
+KERNEL block multiply_lanes(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b, block *terms) {
+    const real *v = w->point;
+    const ptrdiff_t reach = p->block_reach[b], of_plan = (ptrdiff_t)p->n_theta * padded(p->block_reach[b]);
+    const block *entry = (const block *)(p->cones + p->lanes_start[b]) + of_plan;
+    block *gradient = (block *)w->root_gradient, coupling = ZERO, total = ZERO;
+    block *of_theta = (block *)w->theta_gradient + (ptrdiff_t)b * p->span;
+    if (!w->touched_in[b]) multiply_theta(p, in, w, b, of_theta);
+    for (ptrdiff_t i = 0; i < reach; i += 4, entry += 10) {
+        const real v0 = v[i], v1 = v[i + 1], v2 = v[i + 2], v3 = v[i + 3];
+        block g0 = of_theta[i], g1 = of_theta[i + 1], g2 = of_theta[i + 2], g3 = of_theta[i + 3];
         coupling = coupling + g0 * v0 + g1 * v1 + g2 * v2 + g3 * v3;
         for (ptrdiff_t band = 0; band < i; band += 4) {
             for (ptrdiff_t j = band; j < band + 4; j++, entry += 4) { /* each entry is also its mirror image */
@@ -127,23 +146,27 @@ KERNEL block multiply_lanes(const msmpc_program *p, const msmpc_instance *in, ms
         gradient[i + 1] = g1 + entry[1] * v0 + entry[4] * v1 + entry[5] * v2 + entry[6] * v3;
         gradient[i + 2] = g2 + entry[2] * v0 + entry[5] * v1 + entry[7] * v2 + entry[8] * v3;
         gradient[i + 3] = g3 + entry[3] * v0 + entry[6] * v1 + entry[8] * v2 + entry[9] * v3;
+        total = total + (g0 + gradient[i]) * v0 + (g1 + gradient[i + 1]) * v1 + (g2 + gradient[i + 2]) * v2 +
+                (g3 + gradient[i + 3]) * v3;
     }
-    w->work += (int)(MSMPC_SIMD_WIDTH * (reach + 1) * (reach + n_theta + 4));
+    *terms = total;
+    w->work += (int)(MSMPC_SIMD_WIDTH * (reach + 1) * (reach + 4));
     return coupling;
 }
 
 /* As touch_cone, for a block of short cones. */
 static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
     const int reach = p->block_reach[b], row = b * MSMPC_SIMD_WIDTH;
-    const block *gradient = (const block *)w->root_gradient, coupling = multiply_lanes(p, in, w, b);
-    const block from_plan = weighted_sum(gradient, w->point, padded(reach)), from_theta = READ(w->theta_root + row);
-    const block square = from_theta * from_theta + READ(in->floor + row) + coupling + from_plan;
+    block terms;
+    const block *gradient = (const block *)w->root_gradient, coupling = multiply_lanes(p, in, w, b, &terms);
+    const block from_plan = terms - coupling, from_theta = READ(w->theta_root + row);
+    const block square = from_theta * from_theta + READ(in->floor + row) + terms;
     const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
     const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
-    BLOCK(w->root + row) = root;
+    BLOCK(w->inverse_root + row) = inverse;
     BLOCK(w->trust + row) = all_of(MOST_TRUST);
     for (int bits = w->slow ? w->linearised[b] : 0; bits; bits &= bits - 1)
-        w->trust[row + first_lane(bits)] = trust_in(p, in, w, row + first_lane(bits), w->root[row + first_lane(bits)]);
+        w->trust[row + first_lane(bits)] = trust_in(p, in, w, row + first_lane(bits));
     const real *slopes[MSMPC_SIMD_WIDTH];
     real signs[MSMPC_SIMD_WIDTH];
     real *tangents = row_in(w->tangents, row, p->size);
@@ -185,7 +208,7 @@ KERNEL void linearise_row(const msmpc_program *p, const msmpc_instance *in, msmp
  * (cone - g g') / r. */
 static void add_curvature(const msmpc_program *p, msmpc_solver *w, int row) {
     const int reach = p->reach[row];
-    const real *entries = p->cones + p->cone_start[row], weight = w->multipliers[row] / w->root[row];
+    const real *entries = p->cones + p->cone_start[row], weight = w->multipliers[row] * w->inverse_root[row];
     const real trusted = weight * w->trust[row];
     real *gradient = w->root_gradient;
     assign(gradient, 1, normal_of(p, w, row), reach);

@@ -30,6 +30,10 @@ static void ignore_row(msmpc_solver *w, int row) {
     w->most[row] = UNBOUNDED;
 }
 
+static int is_ignored(const msmpc_solver *w, int row) {
+    return w->least[row] == -UNBOUNDED && w->most[row] == UNBOUNDED;
+}
+
 /* Reset every row to have no multiplier, and every clearance to be unknown. */
 static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     fill(w->least, -UNBOUNDED, p->first_linear);
@@ -63,7 +67,8 @@ static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_s
     free_all_rows(p, in, w);
     for (int row = 0; row < first_linear; row += MSMPC_SIMD_WIDTH) {
         w->free_radius[block_of(row)] = least_lane(distances_of(p, w, row, zero, root_bounds(p, in, w, row, 0)));
-        w->linearised[block_of(row)] = w->refined[block_of(row)] = w->touched_in[block_of(row)] = 0;
+        w->linearised[block_of(row)] = w->refined[block_of(row)] = 0;
+        if (MSMPC_SIMD_WIDTH > 1) w->touched_in[block_of(row)] = 0;
     }
     for (int row = first_linear; row < rows; row += MSMPC_SIMD_WIDTH)
         w->free_radius[block_of(row)] = least_lane(distances_of(p, w, row, zero, zero));
@@ -273,16 +278,21 @@ static void linearise_loaded(const msmpc_program *p, const msmpc_instance *in, m
         if (!has_short_cones(p, b) || w->touched_in[b] != w->newton_steps) linearise_row(p, in, w, row);
         if (w->least[row] > -UNBOUNDED) w->clearance[b] = 0;
         if (p->cone_start[row] >= 0)
-            curvature_bound += w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] / w->root[row];
+            curvature_bound += w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] * w->inverse_root[row];
     }
     w->curvature_bound = curvature_bound;
 }
 
-/* out += the normals of the loaded rows, each times its multiplier */
-static void add_weighted_normals(const msmpc_program *p, msmpc_solver *w, real *out) {
-    for (int i = 0; i < w->n_loaded; i++) {
-        const int row = w->loaded[i];
-        add(out, w->multipliers[row], normal_of(p, w, row), p->reach[row]);
-        w->work += 2 * p->reach[row];
+/* Add a row's normal times its multiplier to `out`, and return the row's value. */
+KERNEL real weigh_row(const msmpc_program *p, msmpc_solver *w, int row, real *out) {
+    const real *normal = normal_of(p, w, row), *plan = w->plan, multiplier = w->multipliers[row];
+    const ptrdiff_t reach = p->reach[row];
+    block value = ZERO;
+    for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
+        const block part = READ(normal + i);
+        value += part * READ(plan + i);
+        BLOCK(out + i) += multiplier * part;
     }
+    w->work += 2 * p->reach[row];
+    return sum_of(value);
 }

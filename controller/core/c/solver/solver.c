@@ -127,9 +127,9 @@ static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver 
 static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real least = 0;
     clear(w->direction, p->size);
-    add_weighted_normals(p, w, w->direction);
     for (int i = 0; i < w->n_loaded; i++) {
         const real multiplier = w->multipliers[w->loaded[i]];
+        weigh_row(p, w, w->loaded[i], w->direction);
         if (multiplier != 0) least -= multiplier * bound_of(p, in, w, w->loaded[i], multiplier);
     }
     combine(w->spare, w->direction, p->inverse, p->size, p->size);
@@ -224,7 +224,8 @@ static void damp_step(const msmpc_program *p, msmpc_solver *w) {
 /* Test a Newton step for convergence, and decide whether the next needs curvature or a fresh factorisation. */
 static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int solved) {
     store_multipliers(w);
-    for (w->n_loaded = 0; w->n_loaded < w->n_active; w->n_loaded++) w->loaded[w->n_loaded] = w->working[w->n_loaded];
+    const int n_active = w->n_loaded = w->n_active;
+    for (int slot = 0; slot < n_active; slot++) w->loaded[slot] = w->working[slot];
     if (w->capping) find_loaded(p, in, w);
     w->enforcing = 0;
     w->iteration++;
