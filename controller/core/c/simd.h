@@ -57,7 +57,6 @@ KERNEL block magnitudes(block b) { return magnitude(b); }
 #if MSMPC_SIMD_WIDTH == 4 && defined(__AVX__)
 KERNEL block lessers(block a, block b) { return __builtin_ia32_minpd256(a, b); }
 KERNEL block greaters(block a, block b) { return __builtin_ia32_maxpd256(a, b); }
-KERNEL block roots_of(block b) { return __builtin_ia32_sqrtpd256(b); }
 KERNEL int lanes_above(block a, block b) { return __builtin_ia32_movmskpd256((block)(a > b)); }
 KERNEL int lanes_not_zero(block b) { return __builtin_ia32_movmskpd256((block)(b != 0)); }
 KERNEL real least_lane(block b) {
@@ -68,18 +67,24 @@ KERNEL real least_lane(block b) {
 KERNEL block lessers(block a, block b) { return if_below(a, b, a, b); }
 KERNEL block greaters(block a, block b) { return if_below(b, a, a, b); }
 #if MSMPC_SIMD_WIDTH == 4
-KERNEL block roots_of(block b) { return (block){root_of(b[0]), root_of(b[1]), root_of(b[2]), root_of(b[3])}; }
 KERNEL int lanes_above(block a, block b) {
     return (a[0] > b[0]) | (a[1] > b[1]) << 1 | (a[2] > b[2]) << 2 | (a[3] > b[3]) << 3;
 }
 KERNEL int lanes_not_zero(block b) { return (b[0] != 0) | (b[1] != 0) << 1 | (b[2] != 0) << 2 | (b[3] != 0) << 3; }
 KERNEL real least_lane(block b) { return lesser(lesser(b[0], b[2]), lesser(b[1], b[3])); }
 #else
-KERNEL block roots_of(block b) { return root_of(b); }
 KERNEL int lanes_above(block a, block b) { return a > b; }
 KERNEL int lanes_not_zero(block b) { return b != 0; }
 KERNEL real least_lane(block b) { return b; }
 #endif
+#endif
+
+#if MSMPC_SIMD_WIDTH == 1
+KERNEL block roots_of(block b) { return root_of(b); }
+#elif defined(__AVX__) && !defined(__clang__) /* recent versions of clang lack this built-in */
+KERNEL block roots_of(block b) { return __builtin_ia32_sqrtpd256(b); }
+#else
+KERNEL block roots_of(block b) { return (block){root_of(b[0]), root_of(b[1]), root_of(b[2]), root_of(b[3])}; }
 #endif
 
 #define EVERY_LANE ((1 << MSMPC_SIMD_WIDTH) - 1)
