@@ -140,7 +140,10 @@ def test_of_values_that_nobody_can_correct_only_the_unfit_are_dropped():
 def test_no_sequence_of_changes_leaves_crossed_or_widened_bounds():
     rng, layers, taken = random.Random(0), parameters(), 0
     for _ in range(1500):
-        source, names = rng.choice(list(layers.layers)), rng.sample(["heat.min", "heat.max", "T.min", "T.max"], 2)
+        source, names = (
+            rng.choice(["plant", "operator", "schedule"]),
+            rng.sample(["heat.min", "heat.max", "T.min", "T.max"], 2),
+        )
         draws = [None, rng.uniform(-10, 110), [rng.uniform(0, 100) for _ in range(3)]]
         try:
             change(layers, source, {name: rng.choice(draws) for name in names})

@@ -170,7 +170,7 @@ def test_the_command_gives_the_same_result_on_one_core_on_two_and_on_a_cluster(d
         monkeypatch.setattr(workers, "__version__", "0.0.0")
         with pytest.raises(MsmpcError, match=r"the worker at .* has msmpc"):
             verified(None, scheduler=address)
-    assert (on_cores.returncode, json.loads(on_cores.stdout)) == (0, msgspec.to_builtins(alone))
+    assert (on_cores.returncode, json.loads(on_cores.stdout)) == (0, msgspec.to_builtins(alone) | {"sweep": None})
     assert verified(None, trials=8, seed=6).cost != alone.cost
 
 
