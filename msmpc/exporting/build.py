@@ -66,6 +66,6 @@ def build_export(
     beside = len(design.problem.outputs) + sum(rule.slot >= 0 for rule in rules) * preview  # ages and previews
     state_bytes = state.bytes + _SCALARS * WORD + beside * real
     names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in rules)
-    table_bytes = text.bytes + len(rules) * (6 * WORD + 2 * real) + 2 * names
+    table_bytes = text.bytes + len(rules) * (7 * WORD + 2 * real) + 2 * names
     cost = footprint(tuning.tables, precision, table_bytes, state_bytes)
     return Export(design, precision, prefix, tuning, text, state, rules, preview, trial, cost)

@@ -18,7 +18,8 @@ from controller.synthesis.constants import LONGEST_PREVIEW
 # use for, unless its tables are scheduled.
 CODE_BYTES = {"single": 54_000, "double": 66_000}
 _SCHEDULED_CODE = 1.3
-STACK_BYTES = {"single": 1280, "double": 1792}  # with the static data of libm
+# At any level of optimisation, -O0 included, and with libm's frames and static data.
+STACK_BYTES, _STACK_FOR_INPUT = {"single": 1664, "double": 2176}, 24
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
 _CALL = 6  # operations that it takes to start a loop over one vector
 _ITEM = 40  # operations of the scalar code for one row, signal or parameter, over all its passes
@@ -48,7 +49,8 @@ class Footprint:
 
 def footprint(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
     code, work = round(CODE_BYTES[precision] * (_SCHEDULED_CODE if tables["n"].c.knots else 1)), step_operations(tables)
-    return Footprint(table_bytes, code, state_bytes, STACK_BYTES[precision], work, work * INSTRUCTIONS[precision])
+    stack = STACK_BYTES[precision] + _STACK_FOR_INPUT * tables["n"].c.inputs
+    return Footprint(table_bytes, code, state_bytes, stack, work, work * INSTRUCTIONS[precision])
 
 
 def step_operations(tables: Block) -> int:

@@ -17,6 +17,7 @@ class ParameterRule:
     """One parameter with the values that it can take, as ``msmpc_rule`` in templates/msmpc.c has it."""
 
     name: str  # as `msmpc set` spells it
+    short_name: str  # a set-point's is its output's name
     constant: str
     kind: str  # the core's name for this kind of parameter
     index: int  # within that kind
@@ -47,6 +48,7 @@ def parameter_rules(made: Synthesis, precision: Precision) -> list[ParameterRule
         rules.append(
             ParameterRule(
                 item.name,
+                item.signal if item.key == "setpoint" else item.name,
                 constant,
                 item.key.upper() if limit is None else "LIMIT",
                 indices[item.signal] if limit is None else limit,

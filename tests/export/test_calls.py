@@ -83,6 +83,8 @@ def test_random_calls_are_answered_and_refused_as_on_the_desk(compiled, seed):
 def test_a_refused_call_changes_nothing(compiled):
     drive(compiled, 5)
     before, setpoint = bytes(compiled.state), compiled.find("T.setpoint")
+    assert compiled.find("T") == setpoint >= 0
+    assert compiled.find("wall") == compiled.find("heat") == compiled.find("") == -1
     assert compiled.find("T.weight") == compiled.find("T.setpoin") == compiled.find("wall.setpoint") == -1
     for arguments, verdict in [
         (("set", -1, 0.0), BAD_ARGUMENT),

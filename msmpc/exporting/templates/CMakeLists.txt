@@ -7,6 +7,8 @@ target_include_directories({{ prefix }} PUBLIC "${CMAKE_CURRENT_SOURCE_DIR}")
 target_compile_features({{ prefix }} PRIVATE c_std_99)
 if(CMAKE_C_COMPILER_ID MATCHES "GNU|Clang" AND NOT MSVC)
   target_compile_options({{ prefix }} PRIVATE -O2 -fno-math-errno -ffunction-sections -fdata-sections)
+endif()
+if(NOT WIN32) # there the mathematics is part of the C library, and Clang's MSVC target has no m.lib
   target_link_libraries({{ prefix }} PUBLIC m)
 endif()
 

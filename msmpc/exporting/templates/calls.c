@@ -9,8 +9,28 @@ static real *preview_of(msmpc_state *state, const msmpc_rule *rule, int length) 
 
 static void forget_ages(msmpc_state *state) { fill(state->ages, UNKNOWN, MSMPC_OUTPUTS); }
 
+/* Clang's -fno-honor-nans and -fno-honor-infinities define no macro to test. But its optimiser then claims to know that
+ * an unknown number is finite. The call below stays in the code only in that case, and it stops the build. */
+#ifdef __clang__
+void compile_the_controller_with_nans_and_infinities(void)
+#if __has_attribute(error)
+    __attribute__((error("The controller needs NAN and INFINITY. Compile it without -fno-honor-nans or -infinities.")))
+#endif
+    ;
+#endif
+
+static void require_ieee_arithmetic(void) {
+#ifdef __clang__
+    volatile real unknown = 0;
+    const real x = unknown;
+    if (__builtin_constant_p(__builtin_isnan(x)) || __builtin_constant_p(__builtin_isinf(x)))
+        compile_the_controller_with_nans_and_infinities();
+#endif
+}
+
 void msmpc_init(msmpc_state *state) {
     unsigned char *bytes = (unsigned char *)state;
+    require_ieee_arithmetic();
     for (size_t i = 0; i < sizeof *state; i++) bytes[i] = 0;
     point_to_arrays(state);
     forget_ages(state);
@@ -173,12 +193,15 @@ int msmpc_unset(msmpc_state *state, int parameter) {
     return MSMPC_ACCEPTED;
 }
 
+static int is_same_text(const char *a, const char *b) {
+    for (; *a && *a == *b; a++) b++;
+    return *a == *b;
+}
+
 int msmpc_find(const char *name) {
-    for (int parameter = 0; name && parameter < MSMPC_PARAMETERS; parameter++) {
-        int i = 0;
-        while (name[i] && name[i] == rules[parameter].name[i]) i++;
-        if (name[i] == rules[parameter].name[i]) return parameter;
-    }
+    for (int parameter = 0; name && parameter < MSMPC_PARAMETERS; parameter++)
+        if (is_same_text(name, rules[parameter].name) || is_same_text(name, rules[parameter].short_name))
+            return parameter;
     return -1;
 }
 

@@ -13,6 +13,7 @@
 /* gcc specialises the core for the design's sizes, and then warns about the bodies of loops that never run. */
 #if defined(__GNUC__) && !defined(__clang__)
 #pragma GCC diagnostic ignored "-Wpragmas"
+#pragma GCC diagnostic ignored "-Waggressive-loop-optimizations"
 #pragma GCC diagnostic ignored "-Warray-bounds"
 #pragma GCC diagnostic ignored "-Wstringop-overflow"
 #pragma GCC diagnostic ignored "-Wstringop-overread"
@@ -36,6 +37,7 @@ static const msmpc_tables designed = {{ tables.initialiser }};
 /* A parameter's kind and index in the core, and the values that it can take. */
 typedef struct {
     const char *name;
+    const char *short_name; /* a set-point also goes by its output's name */
     int kind;
     int index;
     int slot;  /* of its preview; -1 if it takes none */
@@ -47,7 +49,7 @@ typedef struct {
 
 static const msmpc_rule rules[MSMPC_PARAMETERS] = {
 {% for rule in rules %}
-    { {{- rule.name | c_string }}, MSMPC_{{ rule.kind }}, {{ rule.index }}, {{ rule.slot }}, {{ rule.lower }}, {{ rule.upper }}, {{ rule.low | real }}, {{ rule.high | real -}} },
+    { {{- rule.name | c_string }}, {{ rule.short_name | c_string }}, MSMPC_{{ rule.kind }}, {{ rule.index }}, {{ rule.slot }}, {{ rule.lower }}, {{ rule.upper }}, {{ rule.low | real }}, {{ rule.high | real -}} },
 {% endfor %}
 };
 

@@ -88,7 +88,7 @@ int msmpc_set(msmpc_state *state, int parameter, msmpc_real value);
 int msmpc_preview(msmpc_state *state, int parameter, const msmpc_real *values, int length);
 /* Go back to the design's value. */
 int msmpc_unset(msmpc_state *state, int parameter);
-/* Return the parameter with a name such as "T.max", or -1. */
+/* Return the parameter with a name such as "T.max", or -1. An output's own name, "T", gives its set-point. */
 int msmpc_find(const char *name);
 
 /* In MSMPC_TRACK something else drives the plant. Give `applied`; the inputs that come back are where they stand. */

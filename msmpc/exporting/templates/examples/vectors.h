@@ -1,6 +1,8 @@
 /* msmpc's own closed loop on the design's model, with set-point steps and missing readings. Each step has a row. */
 #define STEPS {{ trial.recording.inputs | length }}
-#ifdef _MSC_VER /* in recent Windows SDKs NAN is a call, which cannot initialise a table */
+#if defined(__GNUC__) || defined(__clang__)
+#define UNKNOWN ((msmpc_real)__builtin_nanf(""))
+#elif defined(_MSC_VER) /* in recent Windows SDKs NAN is a call, which cannot initialise a table */
 #define UNKNOWN ((msmpc_real)(INFINITY * 0.0f))
 #else
 #define UNKNOWN ((msmpc_real)NAN)
