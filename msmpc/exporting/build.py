@@ -37,6 +37,49 @@ class Export:
     cost: Footprint
 
 
+class Firmware:
+    """A design's tables and state as they would be exported, at any budget. Nothing is simulated here."""
+
+    def __init__(self, design: Design, precision: Precision, preview: int | None) -> None:
+        self.design, self.precision, flavour = design, precision, Flavour(FLAVOURS[precision].real, 1)
+        try:
+            self.tuning = tune(design, precision, partial(running_tables, patience=Patience()), flavour=flavour)
+        except InputError as error:
+            cause = "the design's tables hold numbers that are too large for single precision"
+            raise InputError(f"{cause}. Export with --precision double.") from error
+        self.state, self.rules = state_layout(self.tuning), parameter_rules(self.tuning.made, precision)
+        self.preview, real = preview or design.horizon + 1, np.dtype(flavour.real).itemsize
+        previews = sum(rule.slot >= 0 for rule in self.rules) * self.preview
+        self._state_bytes = self.state.bytes + _SCALARS * WORD + (len(design.problem.outputs) + previews) * real
+        names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in self.rules)
+        self._table_bytes = TableText(self.tuning.tables).bytes + len(self.rules) * (7 * WORD + 2 * real) + 2 * names
+
+    def footprint(self, budget: int) -> Footprint:
+        self._limit_work(budget)
+        return footprint(self.tuning.tables, self.precision, self._table_bytes, self._state_bytes)
+
+    def controller(self, budget: int) -> Controller:
+        """Return a controller that computes as the exported one would."""
+        self._limit_work(budget)
+        controller = Controller(self.design, precision=self.precision)
+        controller.stepper.limit_work(budget, self.tuning.tables.c.small_budget)
+        return controller
+
+    def export(self, prefix: str, budget: int | None) -> Export:
+        """Try the exported arithmetic, and complete the export. Without a budget, the trial sets an ample one."""
+        trial = try_export(Controller(self.design), self.controller(budget or MOST_BUDGET), self.precision)
+        cold_start = 2 * newton_work(self.tuning.tables["plan_program"])
+        cost = self.footprint(budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET))
+        parts = self.tuning, TableText(self.tuning.tables), self.state, self.rules, self.preview
+        return Export(self.design, self.precision, prefix, *parts, trial, cost)
+
+    def _limit_work(self, budget: int) -> None:
+        tables = self.tuning.tables
+        small = [tables[f"{name}_program"] for name in ("target", "projection")]
+        tables.c.budget = budget
+        tables.c.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
+
+
 def build_export(
     design: Design,
     precision: Precision = "single",
@@ -45,27 +88,4 @@ def build_export(
     preview: int | None = None,
 ) -> Export:
     check_prefix(prefix)
-    reference, flavour = Controller(design), Flavour(FLAVOURS[precision].real, 1)
-    try:
-        tuning = tune(design, precision, partial(running_tables, patience=Patience()), flavour=flavour)
-    except InputError as error:
-        raise InputError(
-            "the design's tables hold numbers that are too large for single precision. Export with --precision double."
-        ) from error
-    candidate = Controller(design, precision=precision)
-    small = [tuning.tables[f"{name}_program"] for name in ("target", "projection")]
-    tuning.tables.c.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
-    candidate.stepper.limit_work(budget or MOST_BUDGET, tuning.tables.c.small_budget)
-    state, trial = state_layout(tuning), try_export(reference, candidate, precision)
-    cold_start = 2 * newton_work(tuning.tables["plan_program"])
-    tuning.tables.c.budget = budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET)
-
-    text, rules = TableText(tuning.tables), parameter_rules(tuning.made, precision)
-    real = np.dtype(flavour.real).itemsize
-    preview = preview or design.horizon + 1
-    beside = len(design.problem.outputs) + sum(rule.slot >= 0 for rule in rules) * preview  # ages and previews
-    state_bytes = state.bytes + _SCALARS * WORD + beside * real
-    names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in rules)
-    table_bytes = text.bytes + len(rules) * (7 * WORD + 2 * real) + 2 * names
-    cost = footprint(tuning.tables, precision, table_bytes, state_bytes)
-    return Export(design, precision, prefix, tuning, text, state, rules, preview, trial, cost)
+    return Firmware(design, precision, preview).export(prefix, budget)
