@@ -30,7 +30,9 @@ _START_MOVES = (0.0, 0.75, 1.5, 2.25, 3.0, 4.5, 6.0, 8.0)  # above the lightest
 _LEAP, _WORTH_A_LEAP = 2.25, 2.0  # decades to the heavy moves that are tried too, and what they must gain in score
 _ALL, _MOVES = np.array([1, 1, 1, 1, 0, 0]), np.eye(6)[-1]  # all noises together, and the moves alone
 _DIRECTIONS = np.vstack([_ALL, np.eye(6), _ALL + _MOVES, _ALL - _MOVES, [1, -1, 0, 0, 0, 0]])
-_COARSE, _FINE = (0.5,), (2.0, 0.25, 0.125)  # strides of the compass search, in decades
+_OF_FILTER = _DIRECTIONS[_DIRECTIONS[:, -1] == 0]
+# Strides of the compass search, in decades. The wide one crosses plateaus of the noises. On the moves it would leap.
+_COARSE, _WIDE, _FINE = (0.5,), (2.0,), (0.25, 0.125)
 _WORTH_A_STEP = 5e-3  # the least gain in score for which the search moves
 _SHARES = (1.0, 0.8, 0.6, 0.45, 0.3, 0.15, 0.0)  # of the tolerance, in the order in which they are tried
 _OPERATING_POINTS = 3  # of a nonlinear model
@@ -99,9 +101,25 @@ def _lightest_moves(problem: Problem, identified: Identified, loops: Sequence[Lo
         return 0.0
     travel = np.abs(np.array(input_bounds(problem)) - logged.centre[:count]).min(axis=0) / logged.std[:count]
     step = constants.UNSATURATED_STEPS[count > 1]
+    if count > 1:
+        step = max(step, _step_to_a_limit(problem, identified))
     exponents = np.arange(0.0, constants.GENTLEST, 0.25).tolist()
     fitting = (e for e in exponents if all((step * one.regulator(e).peak_inputs() < travel).all() for one in loops))
     return next(fitting, constants.GENTLEST * (count == 1))
+
+
+def _step_to_a_limit(problem: Problem, identified: Identified) -> float:
+    """Return the largest scaled step of a set-point from the middle of its output's limits to one of them.
+
+    A log that kept well inside the limits understates the steps to come. But limits far beyond the logged range are
+    alarms, which say nothing of the set-points, so they count less the further away they are.
+    """
+    logged, steps = identified.outputs, [0.0]
+    for y, span, std in zip(problem.outputs.values(), logged.high - logged.low, logged.std, strict=True):
+        if y.setpoint is not None and y.min is not None and y.max is not None and y.max > y.min:
+            room = (y.max - y.min) / 2
+            steps.append(min(room, span**2 / room) / std)
+    return max(steps)
 
 
 def _patient(loops: Sequence[Loops]) -> float:
@@ -124,7 +142,7 @@ def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
     def start(added: float) -> Candidate:
         return min(((*noise, moves + added) for noise in _STARTS), key=score)
 
-    directions = _DIRECTIONS if or_heavier else _DIRECTIONS[_DIRECTIONS[:, -1] == 0]
+    directions = _DIRECTIONS if or_heavier else _OF_FILTER
     lightest = next((one for one in map(start, _START_MOVES if or_heavier else [0.0]) if score(one) < np.inf), None)
     if lightest is None:
         return None
@@ -132,7 +150,7 @@ def _best(judge: Judge, moves: float, or_heavier: bool) -> Candidate | None:
     if or_heavier and score(heavy := start(lightest[-1] - moves + _LEAP)) < score(best):
         heavy = _descend(score, heavy, directions, _COARSE)
         best = heavy if score(heavy) < score(best) - _WORTH_A_LEAP else best
-    return _descend(score, best, directions, _FINE)
+    return _descend(score, _descend(score, best, _OF_FILTER, _WIDE), directions, _FINE)
 
 
 def _descend(

@@ -10,13 +10,15 @@ from controller.arrays import spectral_radius
 from controller.assess.assessment import assess
 from controller.assess.stability import ClosedLoop
 from controller.storage.designfile import load_design, save_design
+from controller.synthesis.design import assemble
 from controller.synthesis.linear import linear_loop
 from controller.synthesis.scoring import Loops
 from controller.synthesis.tolerance import Corner, corners
+from msmpc.designing import as_problem
 from scripts.studies.plants.kinds import make_plant
 from scripts.studies.process.compare import compare, designed
 from scripts.studies.process.loops import make_loop
-from tests.designs import design_of, innovation_model, random_model
+from tests.designs import design_of, identified_of, innovation_model, random_model
 from tests.hard_plants import benchmark_design
 
 WIDE = {"min": -1e3, "max": 1e3}
@@ -128,6 +130,26 @@ def test_a_thousand_times_the_noise_hardly_changes_the_move_weight(name):
         design = tracker(innovation_model(A, B, np.eye(1, len(A)), process, 1e-4), {"min": -4, "max": 4})
         weights.append(design.problem.inputs["u0"].move_weight)
     assert max(weights) < 4 * min(weights)
+
+
+def test_a_drifting_load_does_not_tip_a_dead_times_loop_into_heavy_moves():
+    problem = designed(make_loop("long_delay", 0), "drift", 0).problem
+    assert problem.inputs["u0"].move_weight < problem.outputs["y0"].weight  # other logs give a fifth; a leap, 14 times
+
+
+def test_a_step_to_a_near_limit_saturates_no_input_and_a_far_limit_changes_nothing():
+    model = innovation_model(0.9 * np.eye(2), [[0.5, 0.1], [0.1, 0.5]], np.eye(2), 1e-4, 1e-4)
+    identified = identified_of(model, 20, 0, 0.001, 100)
+    identified = replace(identified, outputs=replace(identified.outputs, low=np.full(2, -2.5), high=np.full(2, 2.5)))
+
+    def first_move(room):
+        inputs = {name: {"min": -1.5, "max": 1.5} for name in ("u0", "u1")}
+        outputs = {name: {"setpoint": 0.0, "min": -room, "max": room} for name in ("y0", "y1")}
+        design = assemble(as_problem({"data": {"period": 1}, "inputs": inputs, "outputs": outputs}), identified)
+        controller = msmpc.Controller(design)
+        return [controller.step({"y0": 0, "y1": 0}, setpoints={"y0": k // 20}).inputs["u0"] for k in range(21)][-1]
+
+    assert 4.5 * first_move(4.5) < 1.5 < 4.5 * first_move(50.0) == pytest.approx(4.5 * first_move(500.0))
 
 
 def test_a_given_weight_is_kept():
