@@ -58,7 +58,8 @@ def identify(
     what is ``known``.
     """
     report, fixed_order = progress or (lambda doing, share: None), order if isinstance(order, int) else None
-    with threadpool_limits(1):  # the matrices are small, and threads would make the rounding vary
+    # The matrices are small, and threads would make the rounding vary.
+    with threadpool_limits(1), refusals.refusing_breakdown():
         found, fitted, feedback = _linear(log, horizon, fixed_order, estimator, report, aims, known)
         if nonlinear is not None:
             searching = _stage(report, "Fitting nonlinear models", _CHECK_SHARE / 4)

@@ -1,5 +1,8 @@
 """Checks that refuse a fit which the log cannot support, or which would exhaust time or memory."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from controller.arrays import spectral_radius
@@ -68,3 +71,15 @@ def check_excitation(log: Log, surrogate: Surrogate, feedback: Feedback) -> None
             "the log was taken under feedback (closed loop) and nothing else moved the inputs, so it shows the "
             "controller and not the plant. Log again with random steps added to the input or the set-point."
         )
+
+
+@contextmanager
+def refusing_breakdown() -> Iterator[None]:
+    """Refuse a log on which the fit's linear algebra fails, as it can where the log hardly determines a model."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            f"the log does not determine a model: the fit broke down ({str(error).rstrip('.')}). "
+            "Log a longer experiment with larger moves of each input, or give a low model.order."
+        ) from error

@@ -61,3 +61,9 @@ def test_many_signals_do_not_cut_the_order_short():
     y = (C @ states).T + 0.05 * rng.normal(size=(len(u), outputs))
     fit = search(SignalRecord.of(u, y / y.std(axis=0)), None, lambda: None, tuple((j, 0) for j in range(inputs)))
     assert fit.core.order == order and np.sqrt(fit.core.S.diagonal()) * y.std(axis=0) == pytest.approx(0.05, rel=0.15)
+
+
+def test_a_fit_that_breaks_down_is_a_refusal(monkeypatch):
+    monkeypatch.setattr(pipeline, "fit_with_slow_outputs", lambda *_: np.linalg.cholesky(-np.eye(2)))
+    with pytest.raises(msmpc.InputError, match=r"does not determine a model.*Log a longer experiment"):
+        design(1, 1, 200)
