@@ -28,13 +28,30 @@ def command(
     format: Annotated[
         str, typer.Option(metavar="c|fmu|arduino", help="C sources, a co-simulation FMU, or an Arduino library.")
     ] = "c",
+    flash: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="Exit with 1 unless it fits this flash, such as 96K.")
+    ] = None,
+    ram: Annotated[str | None, typer.Option(metavar="SIZE", help="Likewise this RAM, stack included.")] = None,
+    clock: Annotated[
+        str | None, typer.Option(metavar="HZ", help="Likewise its period at this clock, such as 168MHz.")
+    ] = None,
     force: options.Force = False,
 ) -> None:
     """Write the controller as C99 with no heap and no I/O, and print its flash, RAM and bound on a step's work."""
     from msmpc.exporting.exporter import export
 
     result = export(
-        design_file, out, format=format, precision=precision, prefix=prefix, budget=budget, preview=preview, force=force
+        design_file,
+        out,
+        format=format,
+        precision=precision,
+        prefix=prefix,
+        budget=budget,
+        preview=preview,
+        flash=flash,
+        ram=ram,
+        clock=clock,
+        force=force,
     )
     deliver(result.summary)
     for warning in result.warnings:

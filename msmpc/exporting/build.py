@@ -24,6 +24,16 @@ _SCALARS = 6  # words of msmpc_state beside its structs and pools, padding inclu
 
 
 @dataclass(frozen=True)
+class Fit:
+    """What was found in fitting an export to a board, in words. Whatever does not apply is empty."""
+
+    uses: str = ""  # of the board's memory and period
+    loop: str = ""  # how it controls with a budget that runs out
+    lowered: bool = False  # the period chose that budget, and the user did not
+    warning: str = ""
+
+
+@dataclass(frozen=True)
 class Export:
     design: Design
     precision: Precision
@@ -35,6 +45,7 @@ class Export:
     preview: int  # entries that a preview can have
     trial: ExportTrial
     cost: Footprint
+    fit: Fit = Fit()
 
 
 class Firmware:

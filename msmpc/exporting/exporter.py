@@ -13,10 +13,13 @@ from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
 from controller.wording import quoted
 from msmpc.exporting.arduino import arduino_files
-from msmpc.exporting.build import MOST_BUDGET, build_export
+from msmpc.exporting.build import MOST_BUDGET
+from msmpc.exporting.fitting.hardware import Amount, Hardware
+from msmpc.exporting.fitting.savings import Variant
+from msmpc.exporting.fitting.verdict import fitted
 from msmpc.exporting.fmu import check_fmu_path, write_fmu
 from msmpc.exporting.folder import export_files, write_folder
-from msmpc.exporting.naming import DEFAULT_PREFIX
+from msmpc.exporting.naming import DEFAULT_PREFIX, check_prefix
 from msmpc.exporting.text import export_figures, export_warnings
 from protocol.errors import InputError
 from protocol.wire.parameters import MAX_PREVIEW
@@ -63,6 +66,9 @@ def export(
     prefix: str = DEFAULT_PREFIX,
     budget: int | None = None,
     preview: int | None = None,
+    flash: Amount = None,
+    ram: Amount = None,
+    clock: Amount = None,
     force: bool = False,
 ) -> ExportResult:
     """Write a design's controller as C99 with no heap and no I/O, as ``msmpc export`` does.
@@ -80,6 +86,10 @@ def export(
         budget: The multiplications after which a solve is given up. By default, at least four times the hardest
             solve of the trial.
         preview: The most entries that a preview can have. By default, the horizon plus 1.
+        flash: The board's flash for the controller, in bytes or as a text such as "96K".
+        ram: Likewise its RAM.
+        clock: The board's clock, in hertz or as a text such as "168MHz". Without a ``budget``, that is lowered as far
+            as the period needs, if the loop then costs at most 5 % more and keeps its limits.
         force: Export a design even if its closed loop is unstable.
 
     Returns:
@@ -89,6 +99,8 @@ def export(
     Raises:
         InputError: An argument is not allowed, the loop is unstable, or a file that you have edited would be lost.
             Nothing has been written.
+        MsmpcError: It does not fit the board. The message names the settings that would make it fit, and what each
+            costs in closed loop. Nothing has been written.
 
     Example:
         >>> result = msmpc.export("design.npz", "firmware/oven", prefix="oven")
@@ -103,13 +115,15 @@ def export(
     if not isinstance(folder, str | os.PathLike):
         raise InputError(f"folder: {reprlib.repr(folder)} is not a path. Give that of the folder to write.")
     folder = Path(folder)
+    check_prefix(prefix)
     if format == "fmu":
         check_fmu_path(folder)
     source, design = str(design) if isinstance(design, str | os.PathLike) else "the design", as_design(design, "export")
+    hardware = Hardware.of(flash, ram, clock, design.period)
     if not force:
         refuse_unstable(design, source)
 
-    built = build_export(design, cast(Precision, precision), prefix, budget, preview)
+    built = fitted(Variant(design, cast(Precision, precision), preview), prefix, budget, hardware)
     if format == "fmu":
         write_fmu(built, folder)
         files = [folder]

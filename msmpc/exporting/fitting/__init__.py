@@ -1,0 +1,1 @@
+"""Whether an export fits a board, and which setting would make it fit."""
