@@ -29,7 +29,7 @@ def command(
         str, typer.Option(metavar="c|fmu|arduino", help="C sources, a co-simulation FMU, or an Arduino library.")
     ] = "c",
     flash: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Exit with 1 unless it fits this flash, such as 96K.")
+        str | None, typer.Option(metavar="SIZE", help="Exit with 1 unless it fits this flash, such as 96KiB.")
     ] = None,
     ram: Annotated[str | None, typer.Option(metavar="SIZE", help="Likewise this RAM, stack included.")] = None,
     clock: Annotated[

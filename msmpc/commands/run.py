@@ -102,14 +102,14 @@ def command(
     from controller.daemon.setup import Connections, ControllerOptions, open_daemon
     from controller.decision import Patience
     from msmpc import __version__
-    from msmpc.operating.assignments import check_mode, parse_setpoints, parse_size
+    from msmpc.operating.assignments import check_mode, parse_setpoints, part_size
     from protocol.process.logfiles import check_new_log
     from protocol.process.output import unblocked_output
     from protocol.process.realtime import no_collection, tune_thread
     from protocol.transport.security import load_security
 
     check_mode(mode)
-    size = None if rotate is None else parse_size(rotate, "--rotate")
+    size = None if rotate is None else part_size(rotate, "--rotate")
     security = load_security(key, allow, server_key, insecure)
     if log is not None:
         check_new_log(log)

@@ -12,9 +12,10 @@ from controller.core.library import Precision
 from controller.storage.designfile import as_design
 from controller.synthesis.design import Design
 from controller.wording import quoted
+from msmpc.amounts import Amount
 from msmpc.exporting.arduino import arduino_files
 from msmpc.exporting.build import MOST_BUDGET
-from msmpc.exporting.fitting.hardware import Amount, Hardware
+from msmpc.exporting.fitting.hardware import Hardware
 from msmpc.exporting.fitting.savings import Variant
 from msmpc.exporting.fitting.verdict import fitted
 from msmpc.exporting.fmu import check_fmu_path, write_fmu
@@ -66,9 +67,9 @@ def export(
     prefix: str = DEFAULT_PREFIX,
     budget: int | None = None,
     preview: int | None = None,
-    flash: Amount = None,
-    ram: Amount = None,
-    clock: Amount = None,
+    flash: Amount | None = None,
+    ram: Amount | None = None,
+    clock: Amount | None = None,
     force: bool = False,
 ) -> ExportResult:
     """Write a design's controller as C99 with no heap and no I/O, as ``msmpc export`` does.
@@ -86,7 +87,7 @@ def export(
         budget: The multiplications after which a solve is given up. By default, at least four times the hardest
             solve of the trial.
         preview: The most entries that a preview can have. By default, the horizon plus 1.
-        flash: The board's flash for the controller, in bytes or as a text such as "96K".
+        flash: The board's flash for the controller, in bytes or as a text such as "96KiB".
         ram: Likewise its RAM.
         clock: The board's clock, in hertz or as a text such as "168MHz". Without a ``budget``, that is lowered as far
             as the period needs, if the loop then costs at most 5 % more and keeps its limits.

@@ -1,11 +1,11 @@
 """Parsing values from the command line: NAME=VALUE words, modes and sizes."""
 
 import math
-import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import pairwise
 
 from controller.wording import quoted, suggestion
+from msmpc.amounts import parse_size
 from protocol.errors import InputError
 
 _LARGEST = 1e100
@@ -40,12 +40,9 @@ def check_mode(mode: str | None) -> None:
         raise InputError(f"--mode: {quoted(str(mode))} is no mode. Give auto or track.")
 
 
-def parse_size(text: str, option: str) -> int:
-    """Return the bytes of a size such as 500k, 100MB or 2GiB."""
-    found = re.fullmatch(r"(\d{1,18}(?:\.\d*)?(?:e\d\d?)?) ?(?:([kmgt])(i?))?b?", text.strip().lower())
-    if found is None:
-        raise InputError(f"{option}: {quoted(text)} is not a size. Write one such as 500kB, 100MB or 2GiB.")
-    size = int(float(found[1]) * (1024 if found[3] else 1000) ** " kmgt".index(found[2] or " "))
+def part_size(text: str, option: str) -> int:
+    """Return the bytes of a part of a run log."""
+    size = parse_size(text, option)
     if size < _SMALLEST_PART:
         raise InputError(f"{option}: {size} bytes would not hold a step. Give a size with its unit, such as 100MB.")
     return size

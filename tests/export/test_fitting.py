@@ -28,9 +28,9 @@ def two_lags(horizon=24, gain=0.2, **control):
 @pytest.mark.parametrize(
     ("text", "size"),
     [
-        *((text, 98_304) for text in (98_304, "98304", "96K", "96 KB", "96KiB", "96kiB", "0x18000", " 96 Kbytes ")),
-        *((text, 96_000) for text in ("96k", "96 kB", "96e3", 96e3)),
-        *((text, 524_288) for text in ("0.5M", "0.5 MiB", "0.5mb")),
+        *((text, 98_304) for text in (98_304, "98304", "96KiB", "96kiB", " 96 Ki ")),
+        *((text, 96_000) for text in ("96k", "96K", "96 kB", "96e3", 96e3)),
+        *((text, 524_288) for text in ("0.5Mi", "0.5 MiB")),
         (None, inf),
     ],
 )
@@ -79,7 +79,7 @@ def test_the_command_exits_with_1_and_keeps_the_last_export_when_nothing_fits(tm
     msmpc.save_design(lag(), tmp_path / "design.npz")
     header = msmpc.export(lag(), tmp_path / "out", precision="double").folder / "msmpc.h"
     command = sys.executable, "-m", "msmpc", "export", tmp_path / "design.npz", "-o", tmp_path / "out"
-    done = subprocess.run([*command, "--ram", "2K", "--clock", "1kHz"], capture_output=True, text=True)
+    done = subprocess.run([*command, "--ram", "2KiB", "--clock", "1kHz"], capture_output=True, text=True)
     assert done.returncode == 1 and "RAM, of 2,048" in done.stderr and "No setting makes it fit" in done.stderr
     assert "Traceback" not in done.stderr and "typedef double" in header.read_text()
 

@@ -14,7 +14,7 @@ import pytest
 
 from controller.daemon.setup import operator_socket
 from controller.storage.designfile import save_design
-from msmpc.operating.assignments import parse_changes, parse_setpoints, parse_size
+from msmpc.operating.assignments import parse_changes, parse_setpoints, part_size
 from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError, MsmpcError
 from protocol.transport.security import Security, load_security, make_keys
@@ -163,11 +163,11 @@ def test_words_withdraw_a_value():
 
 
 def test_sizes_are_parsed():
-    sizes = [parse_size(text, "--rotate") for text in ("20000", "500k", "1.5 MB", "2GiB", "1e6")]
+    sizes = [part_size(text, "--rotate") for text in ("20000", "500k", "1.5 MB", "2GiB", "1e6")]
     assert sizes == [20_000, 500_000, 1_500_000, 2**31, 10**6]
     for text in ("", "10", "-1MB", "5 apples", "nan", "9" * 400):
         with pytest.raises(InputError, match="--rotate"):
-            parse_size(text, "--rotate")
+            part_size(text, "--rotate")
 
 
 def test_set_and_reload_say_what_is_in_force():
