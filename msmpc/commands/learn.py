@@ -54,7 +54,7 @@ def command(
     from msmpc.learning.learner import Learner
     from msmpc.learning.resuming import EarlierLog, without_log
     from msmpc.learning.rounds import check_logs
-    from msmpc.learning.rows import Rows
+    from msmpc.learning.rows import LoggedRows
     from msmpc.learning.session import Paced, as_plant_has_it, favour_the_loop
     from msmpc.learning.worker import WorkerProcess
     from msmpc.terminal.progress import progress_bar
@@ -101,10 +101,10 @@ def command(
             if (first := first_sample(link, stop)) is None:
                 raise MsmpcError(f"{SIGNALLED.cause}. Nothing was logged.")
             problem = as_plant_has_it(problem, first, str(file))
-            log, rows = signal_log(lines, problem), Rows(problem)
+            log, rows = signal_log(lines, problem), LoggedRows(problem)
             if earlier is not None:
                 log.go_on(earlier.dated, began := earlier.next_time(first.period))
-                rows = Rows(problem, earlier.table, began)
+                rows = LoggedRows(problem, earlier.table, began)
                 say(f"going on from the {counted(rows.earlier, 'row')} of {log_file}")
             learner = Learner(problem, rows, worker, Path(folder), tell=say, stand_by=mode == "track", seed=seed)
             paced = Paced(learner, stop, progress)

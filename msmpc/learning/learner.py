@@ -30,7 +30,7 @@ from msmpc.learning.finishing import Finished, best_so_far, finish
 from msmpc.learning.piloting import Pilot
 from msmpc.learning.probing import LISTENING_STEPS, Probe
 from msmpc.learning.rounds import Round, plan_round
-from msmpc.learning.rows import Rows, believed, intervals, recent
+from msmpc.learning.rows import LoggedRows, believed, intervals, recent
 from msmpc.learning.worker import Jobs, WorkerError
 from protocol.errors import MsmpcError
 from protocol.wire.messages import Sample
@@ -68,7 +68,7 @@ class Learner:
     def __init__(
         self,
         problem: Problem,
-        rows: Rows,
+        rows: LoggedRows,
         jobs: Jobs,
         folder: Path,
         *,

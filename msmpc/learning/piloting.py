@@ -11,7 +11,7 @@ from controller.runtime.controller import Controller
 from controller.storage.designfile import load_design
 from msmpc.learning.fences import Fences
 from msmpc.learning.rounds import Round
-from msmpc.learning.rows import Rows, recent
+from msmpc.learning.rows import LoggedRows, recent
 from msmpc.learning.waves import played
 
 _WARM_UP = 300  # rows through which a new controller's filter is run, so that it takes over without a bump
@@ -31,7 +31,7 @@ class Pilot:
         surprise: What went against the model, if anything. The inputs then keep to the range that they had covered.
     """
 
-    def __init__(self, design_file: Path, plan: Round, rows: Rows, seed: int) -> None:
+    def __init__(self, design_file: Path, plan: Round, rows: LoggedRows, seed: int) -> None:
         self.plan, self.surprise = plan, ""
         self.controller = Controller(load_design(design_file))
         self._problem, self._rows = self.controller.design.problem, rows

@@ -16,7 +16,7 @@ from controller.problem.tables import Problem
 from msmpc.experiment.actuation import Actuation
 from msmpc.learning.detection import noise_of, responses
 from msmpc.learning.fences import Fences, input_range
-from msmpc.learning.rows import Rows, intervals, recent
+from msmpc.learning.rows import LoggedRows, intervals, recent
 
 LISTENING_STEPS, _LISTENING_READINGS = 10, 3  # before the first move, to measure the noise
 _NOTICED = 6.0  # standard deviations of the noise: the size of a response by the time that it is seen
@@ -49,7 +49,7 @@ class Probe:
         ready: Whether the rows should now be enough for a first model.
     """
 
-    def __init__(self, problem: Problem, rows: Rows, rest: Vector, seed: int) -> None:
+    def __init__(self, problem: Problem, rows: LoggedRows, rest: Vector, seed: int) -> None:
         self.rest, self.ready, count = rest, False, len(problem.inputs)
         self.sizes, self.seen = np.zeros(count), np.zeros((len(problem.outputs), count), dtype=bool)
         self._problem, self._rows, self._first = problem, rows, rows.rows

@@ -13,12 +13,12 @@ from protocol.process.csvlog import AGE
 
 
 def column_names(problem: Problem) -> list[str]:
-    """Return the names of the columns that ``Rows`` keeps: the time, the signals, and each output's ages."""
+    """Return the names of the columns that ``LoggedRows`` keeps: the time, the signals, and each output's ages."""
     signals = [*problem.inputs, *problem.outputs, *problem.disturbances]
     return ["time", *signals, *(name + AGE for name in problem.outputs)]
 
 
-class Rows:
+class LoggedRows:
     """Takes an experiment's rows as its log file does. They follow any ``earlier`` ones, from the time ``began``.
 
     Attributes:

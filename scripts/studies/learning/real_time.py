@@ -25,7 +25,7 @@ from msmpc.experiment.recording import signal_log
 from msmpc.experiment.trips import Stop
 from msmpc.learning.learner import Learner
 from msmpc.learning.rounds import Round, plan_round
-from msmpc.learning.rows import Rows
+from msmpc.learning.rows import LoggedRows
 from msmpc.learning.session import Paced, favour_the_loop
 from msmpc.learning.worker import WorkerProcess
 from protocol.errors import MsmpcError
@@ -93,7 +93,7 @@ def main(parser: ArgumentParser) -> bool:
             ControllerLink(wire.samples, wire.commands, period=0.01, measured=["y"], inputs=["u"]) as link,
             Process("plant", folder / "plant.toml", "--timing", timing, *wire.flags) as plant,
         ):
-            learner, first = Learner(problem, Rows(problem), jobs, folder), first_sample(link, stop)
+            learner, first = Learner(problem, LoggedRows(problem), jobs, folder), first_sample(link, stop)
             assert first is not None
             experiment = Experiment(link, problem, signal_log(lines, problem), stop)
             end = experiment.run(first, Counted(learner, stop, lambda *_: None), 10**6)

@@ -15,7 +15,7 @@ from controller.runtime.closed_loop import Plant
 from msmpc.experiment.trips import Stop
 from msmpc.learning.fences import Fences
 from msmpc.learning.learner import DONE, Learner
-from msmpc.learning.rows import Rows
+from msmpc.learning.rows import LoggedRows
 from msmpc.learning.worker import InProcess, Jobs
 from protocol.wire.messages import Sample
 
@@ -25,7 +25,7 @@ class Session:
     """What a learner did, and what came of it."""
 
     problem: Problem
-    rows: Rows
+    rows: LoggedRows
     end: Stop | None  # None if it ran out of steps
     design: msmpc.Design | None
 
@@ -54,7 +54,7 @@ def learn(
     **options: Any,
 ) -> Session:
     """Learn a plant in lockstep, for at most so many steps. The plant is in track while ``own_law`` gives inputs."""
-    rows, period, end = Rows(problem), problem.data.period or 1.0, None
+    rows, period, end = LoggedRows(problem), problem.data.period or 1.0, None
     with TemporaryDirectory() as folder:
         learner = Learner(problem, rows, jobs or InProcess(), Path(folder), trials=0, **options)
         for k in range(steps):

@@ -7,7 +7,7 @@ from msgspec import structs
 from msmpc.designing import as_problem
 from msmpc.experiment.recording import signal_log
 from msmpc.learning.resuming import EarlierLog, without_log
-from msmpc.learning.rows import Rows, evidence
+from msmpc.learning.rows import LoggedRows, evidence
 from protocol.errors import InputError
 from protocol.process.linelog import LineLog
 
@@ -45,7 +45,7 @@ def test_another_file_is_refused_and_left_alone(tmp_path, text, cause):
 
 
 def rows_of(problem, count):
-    rows, chance = Rows(problem), np.random.default_rng(0)
+    rows, chance = LoggedRows(problem), np.random.default_rng(0)
     for k in range(count):
         rows.write(2.0 * k, {"u": chance.random()}, {"y": chance.random(), "d": 7.0}, {})
     return rows.table
