@@ -1,14 +1,13 @@
 """A thread for work that must not delay a step."""
 
 import gc
-import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
+from protocol.process.realtime import allowed_cpus, step_aside
 from protocol.process.stopping import leave_signals_to_others
 
 CLOSE_SECONDS = 0.2
@@ -24,7 +23,7 @@ class Worker:
 
     def __init__(self, name: str) -> None:
         self._jobs: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
-        self._cpus = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+        self._cpus = allowed_cpus()
         self._thread = threading.Thread(target=self._work, name=name, daemon=True)
 
     def submit(self, job: Callable[[], Result]) -> Future[Result]:
@@ -46,20 +45,12 @@ class Worker:
         while self._do_next():
             pass
 
-    def _step_aside(self) -> None:
-        """Run just below a real-time loop. Any lower, another process could stall it with the interpreter's lock."""
-        with suppress(AttributeError, OSError):
-            os.sched_setaffinity(0, self._cpus)
-            if priority := os.sched_getparam(os.getpid()).sched_priority:  # the main thread's, which is the loop's
-                policy = os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER
-                os.sched_setscheduler(0, policy, os.sched_param(priority - 1))
-
     def _do_next(self) -> bool:
         """Do one job, or return False at the end. As a call of its own, it keeps no job in memory while waiting."""
         if (item := self._jobs.get()) is None:
             return False
         future, job = item
-        self._step_aside()
+        step_aside(self._cpus)
         try:
             future.set_result(job())
         except Exception as error:

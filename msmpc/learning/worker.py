@@ -16,6 +16,7 @@ from typing import Any, Protocol, TypeVar, get_type_hints
 
 from msmpc.learning.calls import Call, Message, pack, read_frames, unpack, write_frame
 from protocol.errors import InputError, MsmpcError
+from protocol.process.realtime import allowed_cpus, step_aside
 from protocol.process.stopping import leave_signals_to_others
 
 STALL_SECONDS = 30.0  # without any computing, after which a job counts as hung
@@ -86,7 +87,7 @@ class WorkerProcess:
 
     def __init__(self, stall_seconds: float = STALL_SECONDS, most_cpu_seconds: float = MOST_CPU_SECONDS) -> None:
         self._stall_seconds, self._most_cpu_seconds = stall_seconds, most_cpu_seconds
-        self._cpus = _cpus_of(0)
+        self._cpus = allowed_cpus()
         self._jobs: SimpleQueue[_Job | None] = SimpleQueue()
         self._process: _Process | None = None
         self._closed = False
@@ -122,7 +123,7 @@ class WorkerProcess:
 
     def _work(self) -> None:
         leave_signals_to_others()
-        _leave_the_loop(self._cpus)
+        step_aside(_spare_cpus(self._cpus))
         while self._do_next():
             pass
         self._end_process()
@@ -225,21 +226,6 @@ class _Process:
         self.messages.put(None)
 
 
-def _cpus_of(thread: int) -> set[int]:
-    return os.sched_getaffinity(thread) if hasattr(os, "sched_getaffinity") else set()
-
-
 def _spare_cpus(allowed: set[int]) -> set[int]:
     """Return the allowed CPUs without those to which the main thread is pinned, if that leaves any."""
-    return allowed - _cpus_of(os.getpid()) or allowed
-
-
-def _leave_the_loop(allowed: set[int]) -> None:
-    """Take the calling thread off the loop's CPU, and below its real-time priority.
-
-    It stays just below: any lower, another process could stall the loop while this thread has the interpreter's lock.
-    """
-    with suppress(AttributeError, OSError):
-        os.sched_setaffinity(0, _spare_cpus(allowed))
-        if priority := os.sched_getparam(os.getpid()).sched_priority:
-            os.sched_setscheduler(0, os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER, os.sched_param(priority - 1))
+    return allowed - allowed_cpus(os.getpid()) or allowed

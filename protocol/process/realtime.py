@@ -19,6 +19,22 @@ def tune_thread(cpu: int | None, priority: int | None) -> None:
         _prioritise(priority)
 
 
+def allowed_cpus(thread: int = 0) -> set[int]:
+    """Return the CPUs on which a thread may run, by default the calling one. It is empty if the system cannot say."""
+    return os.sched_getaffinity(thread) if hasattr(os, "sched_getaffinity") else set()
+
+
+def step_aside(cpus: set[int]) -> None:
+    """Move the calling thread to these CPUs, and just below the real-time priority of the main thread, the loop's.
+
+    Any lower, another process could stall the loop while this thread has the interpreter's lock.
+    """
+    with suppress(AttributeError, OSError):
+        os.sched_setaffinity(0, cpus)
+        if priority := os.sched_getparam(os.getpid()).sched_priority:
+            os.sched_setscheduler(0, os.SCHED_FIFO if priority > 1 else os.SCHED_OTHER, os.sched_param(priority - 1))
+
+
 @contextmanager
 def no_collection() -> Iterator[None]:
     """Switch off the cycle collector, for a loop that makes no cycles."""
