@@ -22,7 +22,9 @@ def test_each_target_can_be_missed():
     assert [met for *_, met in targets([Score("y", 54, 60, 74, 1, 0)])] == [False] * 4
 
 
-def test_the_hair_dryer_beats_its_baseline_and_stays_in_its_bands(real_logs):
+@pytest.mark.parametrize("name", ["hair_dryer.dat", "industrial_dryer.dat"])
+def test_a_dryer_beats_its_baseline_and_stays_in_its_bands(real_logs, name):
+    """For the second, a transfer function is fitted on the edge of overflow."""
     entries = json.loads((real_logs / "index.json").read_text(encoding="utf-8"))
-    (found,) = outcome_of(next(entry for entry in entries if entry["file"] == "hair_dryer.dat"), real_logs).scores
+    found = outcome_of(next(entry for entry in entries if entry["file"] == name), real_logs).scores[-1]
     assert found.fit > found.arx_fit and found.coverage >= 85

@@ -86,8 +86,11 @@ class TransferFit:
     def _with_prior(self) -> float:
         return self.cost - 2 * float(np.sum(np.log(self._gaps()) * self._priors[2:, self.unknown]))
 
-    def _linearised(self) -> tuple[TableEntries, Matrix, Slope]:
-        """Return the entries of the table that vary, their derivatives, and the slope of cost and prior."""
+    def _linearised(self, weight: float = 1.0) -> tuple[TableEntries, Matrix, Slope]:
+        """Return the entries of the table that vary, their derivatives, and the slope of cost and prior.
+
+        The log's information counts with this ``weight``.
+        """
         model, core, taps = self.model, self.model.core(), self.model.taps
         nudged = model.values + _NUDGE * np.eye(len(model.values))[self.unknown]
         changes = np.array([model.with_values(values).core(taps).table() for values in nudged]) - core.table()
@@ -97,7 +100,8 @@ class TransferFit:
             local = slope(core, self.record.stretches(taps), free)
         pushes = self._priors[2:, self.unknown] / gaps
         gradient = local.gradient @ by_parameter + 2 * (pushes[1] - pushes[0])
-        information = by_parameter.T @ local.information @ by_parameter + np.diag(np.sum(pushes / gaps, axis=0))
+        information = weight * by_parameter.T @ local.information @ by_parameter
+        information += np.diag(np.sum(pushes / gaps, axis=0))
         return free, by_parameter, Slope(gradient, information, local.S)
 
     def _expansion(self, current: float) -> Expansion["TransferFit"]:
@@ -126,7 +130,8 @@ class TransferFit:
 
     def posterior(self) -> Posterior:
         core = with_unbiased_noise(self.model.core(), len(self.unknown), self.record)
-        free, by_parameter, local = replace(self, model=replace(self.model, variance=core.S.item()))._linearised()
+        # The filter is known not to overflow only at the variance that was fitted.
+        free, by_parameter, local = self._linearised(self.model.variance / core.S.item())
         delays = np.array([[one.delay if one else 0 for one in self.model.transfers]])
         root = by_parameter @ covariance_root(np.asarray(np.linalg.inv(local.information), float))
         return Posterior(core, self.model.taps, free, root, delays)
