@@ -15,7 +15,7 @@ from controller.decision import Patience
 from controller.synthesis.design import Design
 from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.program import Solver
-from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_maps
+from controller.synthesis.schedule import boosts, local_laws, responses, schedule_tables, with_maps
 from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
 from protocol.errors import InputError
 
@@ -70,7 +70,7 @@ def tune(
         own = laws[factors.index(1.0) * len(model.knots) :][: len(model.knots)]
         made, local = own[len(own) // 2], [with_maps(tables_of(law), law, model) for law in laws]
         schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}
-        tuning = Tuning(made, *pack_schedule(local, schedule, flavour), own)
+        tuning = Tuning(made, *pack_schedule(local, responses(laws), schedule, flavour), own)
     if solver == "native":
         return tuning
     return replace(tuning, solvers=tuple(make_solver(solver, law.law.program) for law in tuning.laws))

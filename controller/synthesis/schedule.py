@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Vector, spectral_radius
+from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.maps import forward
 from controller.identify.model import InnerKind, Nonlinear
 from controller.identify.nonlinear.friction import friction_push
@@ -77,6 +77,21 @@ def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
     program = replace(program, slopes=program.slopes @ turn, linear_rows=program.linear_rows @ turn)
     target = replace(target, by_variable=target.by_variable @ turn, program=program)
     return replace(made, law=replace(made.law, target=target))
+
+
+def responses(laws: Sequence[Synthesis]) -> list[Matrix]:
+    """Return what tells the laws apart, with a row for each law.
+
+    These are each input's moves and each output's course over the horizon, from the state and from the variables.
+    """
+    moves, outputs, n_theta = [], [], len(laws[0].law.theta.constant)
+    for law in (made.law for made in laws):
+        previous = np.pad(law.theta.by_previous.T, ((0, 0), (0, law.program.size)))
+        moves.append(np.diff(law.inputs, axis=0, prepend=previous[None]))
+        outputs.append(law.outputs)
+    signals = np.moveaxis(np.concatenate([moves, outputs], axis=2), 2, 0)
+    causes = slice(laws[0].law.program.n_theta), slice(n_theta, None)
+    return [signal[..., cause].reshape(len(laws), -1) for signal in signals for cause in causes]
 
 
 def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:

@@ -21,6 +21,7 @@ from controller.synthesis.switching import switching_tables
 from controller.synthesis.tuning import LoopTuning
 
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
+_BLEND_SIZES = "parts", "blend_entries", "stack_entries", "blend_work"
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def step_tables(made: Synthesis) -> Tables:
         "linear_rows": len(law.linear_rows.step),
         "history": max(constants.LONGEST_UNREAD, 3 * int(np.max(sampling.intervals + sampling.ages))),
         "sampled": int(sampling.sampled.any()),
-    } | dict.fromkeys(("maps", "map_points", "knots", "weightings", "blend_entries"), 0)
+    } | dict.fromkeys(("maps", "map_points", "knots", "weightings", *_BLEND_SIZES), 0)
     runaway = sensing.runaway_outputs(identified.model, count)
     ranges = np.diff(inputs["bounds"], axis=0)
     projection = np.vstack([np.eye(count), inputs["facets"] * ranges / inputs["facet_length"][:, None]])
@@ -126,7 +127,7 @@ def _without_schedule(n: dict[str, int]) -> Tables:
     mapped = {"of_input": n["inputs"], "of_signal": n["outputs"] + n["disturbances"], "limited": n["limits"]}
     schedule = {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "boosts": [], "stack": [], "blended": []}
     schedule |= {"watch": [0] * n["carried"], "weights": [0] * (n["outputs"] + n["inputs"]), "blended_at": [-1, -1]}
-    schedule |= {"inner": 0, "rate": 0, "offset": [0]}
+    schedule |= {"inner": 0, "rate": 0, "offset": [0], "squared": 0, "lengths": [], "pairs": [], "shares": []}
     maps = {key: [-1] * size for key, size in mapped.items()}
     return {"maps": maps | {"raw": [], "scaled": []}, "schedule": schedule}
 

@@ -75,7 +75,7 @@ def fixed_operations(tables: Block) -> int:
     arrays = [
         (block.name, block.padded[field.name])
         for block, field in tables.leaves()
-        if field.pointers and field.name not in ("stack", "blended")
+        if field.pointers and field.name not in ("stack", "pairs", "shares", "blended")
     ]
     sweeps = [array.size + _CALL * len(array) for name, array in arrays if name != "msmpc_program"]
     square = n.estimates * (n.estimates + _CALL)
@@ -84,7 +84,7 @@ def fixed_operations(tables: Block) -> int:
     steps = n.horizon * (2 * signals + n.sides + n.levels + n.facets * n.inputs)
     previewed = int((tables["law"]["row_steps"][1] - tables["law"]["row_steps"][0]).sum())
     items = steps + previewed + n.rows + n.linear_rows + n.groups + n.parameters + n.estimates + 8 * (signals + n.sides)
-    blends = _BLENDS * 2 * min(n.weightings, 2) * n.blend_entries
+    blends = _BLENDS * n.blend_work
     maps = (
         _MAP
         * bool(n.maps)

@@ -83,7 +83,6 @@ class StateLayout:
     members: dict[str, str]  # its structs, with their types
     places: list[tuple[str, str, int]]  # the member that points to an array, its pool, and its offset
     pools: dict[str, int]  # their lengths
-    first_blend: int  # where in the stack of tables the blend's first values lie
     bytes: int
 
 
@@ -107,12 +106,7 @@ def state_layout(tuning: Tuning) -> StateLayout:
     pool_bytes = pools["reals"] * np.dtype(tables.flavour.real).itemsize + (pools["ints"] + pools["pointers"]) * WORD
     types = {name: block.name for name, block in members.items()}
     size = pool_bytes + sum(map(struct_bytes, members.values()))
-    return StateLayout(types, places, pools, _first_blend(tables["schedule"]), size)
-
-
-def _first_blend(schedule: Block) -> int:
-    stack, blended = schedule["stack"], schedule["blended"]
-    return next((row * len(blended) for row in range(len(stack)) if np.array_equal(stack[row], blended)), 0)
+    return StateLayout(types, places, pools, size)
 
 
 def _arrays(block: Block, path: str) -> Iterator[tuple[str, Field, np.ndarray]]:

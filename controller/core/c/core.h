@@ -216,7 +216,10 @@ typedef struct {
     int map_points;
     int knots;
     int weightings; /* of the moves, for each of which every knot has a law */
+    int parts;      /* of the blend */
     int blend_entries;
+    int stack_entries;
+    int blend_work; /* the most multiplications of one blend */
 } msmpc_sizes;
 
 typedef struct {
@@ -432,12 +435,16 @@ typedef struct {
     int inner;           /* it is a weighted sum of the states, near that output: see `offset` */
     int rate;            /* or near that output's rate */
     int nearest;         /* take the nearest knot's tables as they are, for a solver that has a program for each */
+    int squared;         /* the last entries of `blended`, of which the stack has the squares */
     const real *knots;   /* [knots] raw, rising */
     const real *watch;   /* [carried] the signal, from the prior */
     const real *offset;  /* [1] with this added, an inner signal is raw */
     const real *boosts;  /* [weightings] rising: the move weights are the user's over the square of this */
     const real *weights; /* [outputs+inputs] raw: of the tracked outputs, then of the moves */
-    const real *stack;   /* [weightings*knots][blend_entries] */
+    const int *lengths;  /* [parts] which follow one another in `blended` */
+    const int *pairs;    /* [parts*weightings*knots][2] for each law, where two rows of the part start in the stack */
+    const real *shares;  /* [parts*weightings*knots] and the second one's share in it */
+    const real *stack;   /* [stack_entries] */
     real *blended;       /* [blend_entries] */
     real *blended_at;    /* [2] the position and the weighting that `blended` holds; -1 for none */
 } msmpc_schedule_tables;

@@ -10,6 +10,7 @@ MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
 
 MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     msmpc_memory *memory = &s->memory;
+    reset_schedule(t, s);
     reset_sensors(t, &memory->sensors);
     reset_sampling(t, &memory->sampling);
     reset_response(t, &memory->response);
@@ -21,8 +22,6 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s) {
     reset_margins(t, &memory->margins);
     reset_health(t, &memory->health);
     reset_forecast(t, &memory->forecast);
-    memory->schedule.position = (real)(t->n.knots >> 1);
-    memory->schedule.weighting = (real)(t->n.weightings >> 1);
     memory->law.aimed = memory->law.yielding = s->work.solved = 0;
     clear(memory->law.error, t->n.errors);
     clear(memory->law.swing, 2 * padded(t->n.sides));

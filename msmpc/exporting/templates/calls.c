@@ -35,10 +35,6 @@ void msmpc_init(msmpc_state *state) {
     point_to_arrays(state);
     forget_ages(state);
     state->self = state;
-{% if "tables" in state.members %}
-    copy(state->tables.schedule.blended, designed.schedule.stack + {{ state.first_blend }}, designed.n.blend_entries);
-    fill(state->tables.schedule.blended_at, -1, {{ tuning.tables.schedule.blended_at | length }}); /* the first step blends afresh */
-{% endif %}
     msmpc_core_init(tables_of(state), &state->core);
 }
 

@@ -1,45 +1,84 @@
-/* Gain scheduling: the tables that vary are interpolated between those of two neighbouring knots.
+/* Gain scheduling: the tables that vary are interpolated between the laws of two knots and two weightings.
  *
- *   blended = (1 - share) stack[knot] + share stack[knot + 1],        position = knot + share
+ * Those tables fall into a few parts. The stack holds a part for only some of the laws, and for each law it is a mean
+ * of two of those. So a part's blend is a weighted mean of up to eight rows of the stack, and seldom of more than four.
  *
- * All of them point into `blended`, so the rest of the step does not know of this. The blend is part of the
+ * All the tables point into `blended`, so the rest of the step does not know of this. The blend is part of the
  * preparation phase; only a start, other tables or a restored state put it into the feedback phase.
  */
 #include "../step.h"
 
 #define SMALLEST_MOVE R(0.004) /* of the way between two knots: a blend that is so near is kept */
 #define URGENT_MOVE R(0.1)     /* and of the way between two weightings, in the feedback phase */
-#define SAME_BOOST R(0.05)     /* a factor so near to 1 is 1, which halves the work of a blend */
+#define SAME_BOOST R(0.05)     /* a factor so near to 1 is 1, which leaves fewer laws to blend */
 #define NEAR R(0.02)           /* scaled distance from the target, within which the tangents serve */
-#define HAIR R(1e-6)           /* keeps a share from 0 and 1, so that an infinite entry stays one */
+#define MOST_TERMS 8
 
-/* blended += weight * the tables of one weighting, at a position between two knots */
-static void add_weighting(const msmpc_tables *t, int weighting, real position, real weight, int first) {
-    const int entries = t->n.blend_entries, knot = fewer((int)position, t->n.knots - 2);
-    const real share = clip(position - (real)knot, HAIR, 1 - HAIR);
-    const real of_below = weight * (1 - share), of_above = weight * share;
-    const real *below = row_of(t->schedule.stack, weighting * t->n.knots + knot, entries);
-    const real *above = row_of(below, 1, entries);
-    real *blended = t->schedule.blended;
-    for (int i = 0; i < entries && first; i += MSMPC_SIMD_WIDTH)
-        BLOCK(blended + i) = of_below * READ(below + i) + of_above * READ(above + i);
-    for (int i = 0; i < entries && !first; i += MSMPC_SIMD_WIDTH)
-        BLOCK(blended + i) += of_below * READ(below + i) + of_above * READ(above + i);
+/* A weighted mean of rows of the stack. No weight is 0, so an infinite entry stays one. */
+typedef struct {
+    int count;
+    int starts[MOST_TERMS];
+    real weights[MOST_TERMS];
+} mixture;
+
+static void add_term(mixture *mix, int start, real weight) {
+    int term = 0;
+    if (!(weight > 0)) return;
+    while (term < mix->count && mix->starts[term] != start) term++;
+    mix->weights[term] = weight + (term < mix->count ? mix->weights[term] : 0);
+    mix->starts[term] = start;
+    mix->count = more(mix->count, term + 1);
+}
+
+/* Find the rows that make up a part, from the four laws around a position and a weighting. */
+static void find_mixture(const msmpc_tables *t, int part, real position, real weighting, mixture *mix) {
+    mix->count = 0;
+    for (int corner = 0; corner < 4; corner++) {
+        const int knot = (int)position + corner % 2, boost = (int)weighting + corner / 2;
+        const real weight = (1 - magnitude(position - (real)knot)) * (1 - magnitude(weighting - (real)boost));
+        if (!(weight > 0)) continue;
+        const ptrdiff_t law = (part * t->n.weightings + boost) * t->n.knots + knot;
+        add_term(mix, t->schedule.pairs[2 * law], weight * (1 - t->schedule.shares[law]));
+        add_term(mix, t->schedule.pairs[2 * law + 1], weight * t->schedule.shares[law]);
+    }
+}
+
+/* Add up a mixture, two rows at a time. A last row that is left over makes a pair with itself. */
+static void add_up(real *out, const real *stack, const mixture *mix, int length) {
+    for (int term = 0; term < mix->count; term += 2) {
+        const int next = fewer(term + 1, mix->count - 1);
+        const real share = next > term ? 1 : R(0.5), a = share * mix->weights[term], b = share * mix->weights[next];
+        const real *one = stack + mix->starts[term], *other = stack + mix->starts[next];
+        for (ptrdiff_t i = 0; i < length && !term; i += MSMPC_SIMD_WIDTH)
+            BLOCK(out + i) = a * READ(one + i) + b * READ(other + i);
+        for (ptrdiff_t i = 0; i < length && term; i += MSMPC_SIMD_WIDTH)
+            BLOCK(out + i) = READ(out + i) + a * READ(one + i) + b * READ(other + i);
+    }
 }
 
 static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
     const real position = clip(s->memory.schedule.position, 0, (real)(t->n.knots - 1));
     const real weighting = clip(s->memory.schedule.weighting, 0, (real)(t->n.weightings - 1));
-    const int whole = (int)weighting;
-    const real share = weighting - (real)whole;
-    real *at = t->schedule.blended_at;
+    real *at = t->schedule.blended_at, *out = t->schedule.blended;
     if (at[0] == position && at[1] == weighting) return;
-    add_weighting(t, whole, position, 1 - share, 1);
-    if (share > 0) add_weighting(t, whole + 1, position, share, 0);
+    for (int part = 0; part < t->n.parts; out += t->schedule.lengths[part++]) {
+        mixture mix;
+        find_mixture(t, part, position, weighting, &mix);
+        add_up(out, t->schedule.stack, &mix, t->schedule.lengths[part]);
+    }
+    for (real *square = out - t->schedule.squared; square < out; square += MSMPC_SIMD_WIDTH)
+        BLOCK(square) = roots_of(READ(square));
     at[0] = position;
     at[1] = weighting;
     s->work.backoff_settled = 0;
     scale_settings(t, &s->settings);
+}
+
+/* Start from the middle law. */
+static void reset_schedule(const msmpc_tables *t, msmpc_core_state *s) {
+    s->memory.schedule.position = (real)(t->n.knots >> 1);
+    s->memory.schedule.weighting = (real)(t->n.weightings >> 1);
+    if (t->n.knots) blend_tables(t, s);
 }
 
 /* Move a place among rising `points` to where `value` lies, unless that is nearer than `least`. */
