@@ -22,6 +22,7 @@ def test_each_target_can_be_missed():
     assert [met for *_, met in targets([Score("y", 54, 60, 74, 1, 0)])] == [False] * 4
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("name", ["hair_dryer.dat", "industrial_dryer.dat"])
 def test_a_dryer_beats_its_baseline_and_stays_in_its_bands(real_logs, name):
     """For the second, a transfer function is fitted on the edge of overflow."""

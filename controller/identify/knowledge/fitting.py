@@ -135,10 +135,11 @@ def by_pair(fitted: Fitted, surrogate: Surrogate) -> Informed | None:
     if not all(np.isfinite(one.cost) for one in fits.values()):
         return None
     rival, part = Informed(record, known, {(i,): one for i, one in fits.items()}, _BY_PAIR), search_excerpt(record)
-    try:
-        if not _criterion(rival.posterior(), part) < _criterion(box, part):
-            return None
-    except np.linalg.LinAlgError:  # a fit on the edge of overflow is no rival
+    try:  # a fit on the edge of overflow is no rival
+        with np.errstate(all="ignore"):
+            if not _criterion(rival.posterior(), part) < _criterion(box, part):
+                return None
+    except np.linalg.LinAlgError:
         return None
     # Of the many dead times that were tried for a pair with no effect, one may fit well by chance.
     return rival if shown.all() or not (responding(rival.surrogate()) & ~shown).any() else None
