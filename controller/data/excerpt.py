@@ -14,14 +14,14 @@ _PREVIEW_ROWS = 300
 
 
 @dataclass(frozen=True, eq=False)
-class Excerpt:
+class TableExcerpt:
     """Some rows of a table, in which each column is parsed at most once."""
 
     table: Table
     rows: Indices
     _columns: dict[int, Cells] = field(default_factory=dict)
     seconds: dict[int, Vector] = field(default_factory=dict)  # of columns read as times
-    _heads: dict[int, "Excerpt"] = field(default_factory=dict)
+    _heads: dict[int, "TableExcerpt"] = field(default_factory=dict)
 
     def fetch(self, columns: Iterable[int]) -> None:
         """Parse several columns in one pass."""
@@ -39,14 +39,14 @@ class Excerpt:
         except CellError:
             return np.full(len(self.rows), np.nan)
 
-    def first(self, count: int) -> "Excerpt":
+    def first(self, count: int) -> "TableExcerpt":
         """Return the first rows, or this excerpt if it has no more."""
         if count >= len(self.rows):
             return self
-        return self._heads.setdefault(count, Excerpt(self.table, self.rows[:count]))
+        return self._heads.setdefault(count, TableExcerpt(self.table, self.rows[:count]))
 
     @cached_property
-    def preview(self) -> "Excerpt":
+    def preview(self) -> "TableExcerpt":
         """The first rows, with all columns: enough to tell what each column is."""
         preview = self.first(_PREVIEW_ROWS)
         preview.fetch(range(len(self.table.headers)))

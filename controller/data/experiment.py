@@ -8,7 +8,7 @@ from msgspec import structs
 
 from controller.arrays import Indices, Mask, Vector
 from controller.data.diagnosis.slow_sensors import is_seldom_read
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import is_empty, naming, parse_quantities
 from controller.data.formats.runs import even_out_ages
 from controller.data.formats.table import JointTable, Table
@@ -33,7 +33,7 @@ _ON_CHANGE_REMEDY = "If a value holds until the next one, set data.on_change = t
 
 
 @dataclass(frozen=True)
-class Experiment:
+class LoggedExperiment:
     """The problem's signals in one table, with their times."""
 
     table: Table
@@ -77,7 +77,7 @@ def signal_columns(problem: Problem) -> list[Column]:
     return [column for key, column in wanted_columns(problem).items() if key != _TIME_KEY]
 
 
-def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
+def read_experiment(problem: Problem, table: Table, rows: range) -> LoggedExperiment:
     """Read the problem's signals from some rows of a table, without the values that are flagged or invalid."""
     if not rows:
         raise InputError(f"{table.source}: there are no rows. Give a table with one sample in each row.")
@@ -117,10 +117,10 @@ def read_experiment(problem: Problem, table: Table, rows: range) -> Experiment:
         timeline = merge_scans(timeline)
     findings += [*_missing_values(timeline, problem, table), *timeline.findings]
     timeline = corrected(timeline, list(signals.values()), bool(data.on_change))
-    return Experiment(table, problem, replace(timeline, findings=tuple(findings)), tuple(units))
+    return LoggedExperiment(table, problem, replace(timeline, findings=tuple(findings)), tuple(units))
 
 
-def _even_out(part: Excerpt, name: str, values: Vector) -> None:
+def _even_out(part: TableExcerpt, name: str, values: Vector) -> None:
     """Give all of a signal's readings the same age, in place, if msmpc has logged their ages beside them."""
     headers = [header.name for header in part.table.headers]
     if headers[:1] != ["time"] or name + AGE not in headers or len(values) < 2:
@@ -142,16 +142,18 @@ def by_own_names(problem: Problem, table: Table) -> Problem:
     return structs.replace(problem, data=Data(time="time", period=problem.data.period, on_change=False), **tables)
 
 
-def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Excerpt, int]], int | None]:
+def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[TableExcerpt, int]], int | None]:
     """Return each signal's rows and column, and the time column if the problem names one."""
     wanted = wanted_columns(problem)
     if isinstance(table, JointTable):
         wanted.pop(_TIME_KEY, None)
-        parts = [Excerpt(own, np.array(rows if own.rows == table.rows else range(own.rows))) for own in table.parts]
+        parts = [
+            TableExcerpt(own, np.array(rows if own.rows == table.rows else range(own.rows))) for own in table.parts
+        ]
         return [(parts[n], column) for n, column in map(table.locate, _distinct(table, wanted, "column"))], None
     form = long_form(table, problem.data, signal_columns(problem))
     if form is None:
-        columns, part = _distinct(table, _in_free_columns(wanted, table), "column"), Excerpt(table, np.array(rows))
+        columns, part = _distinct(table, _in_free_columns(wanted, table), "column"), TableExcerpt(table, np.array(rows))
         time = columns.pop() if _TIME_KEY in wanted else None
         return [(part, column) for column in columns], time
     time = table.find(wanted.pop(_TIME_KEY), _TIME_KEY) if _TIME_KEY in wanted else None
@@ -160,7 +162,7 @@ def _places(problem: Problem, table: Table, rows: range) -> tuple[list[tuple[Exc
         own = form.rows(tag)
         if not len(own := own[(own >= rows.start) & (own < rows.stop)]):
             raise InputError(f"{table.source}: {key}: its tag is in none of data.rows. Choose other rows.")
-        places.append((Excerpt(table, own), form.value))
+        places.append((TableExcerpt(table, own), form.value))
     return places, time
 
 

@@ -14,7 +14,7 @@ from controller.data.diagnosis.diagnose import diagnosed
 from controller.data.diagnosis.excitation import level_findings
 from controller.data.diagnosis.slow_sensors import with_slow_sensors
 from controller.data.experiment import (
-    Experiment,
+    LoggedExperiment,
     by_own_names,
     read_experiment,
     signal_columns,
@@ -90,7 +90,7 @@ def diagnosed_log(problem: Problem, tables: Sequence[Table], more: Sequence[Tabl
         raise InputError(f"{error} But note: {hints[0].message} {hints[0].remedy}" if hints else str(error)) from None
 
 
-def _diagnosed_together(problem: Problem, experiments: Sequence[Experiment], rows: Sequence[range]) -> Log:
+def _diagnosed_together(problem: Problem, experiments: Sequence[LoggedExperiment], rows: Sequence[range]) -> Log:
     tables = [experiment.table for experiment in experiments]
     grids = [experiment.grid(problem.data.period) for experiment in experiments]
     slowest = max(grid.period for grid in grids)
@@ -141,7 +141,7 @@ def _for_table(problem: Problem, table: Table, by_number: bool) -> Problem:
     return problem if all(fits) else by_own_names(problem, table)
 
 
-def _check_units(problem: Problem, experiments: Sequence[Experiment]) -> None:
+def _check_units(problem: Problem, experiments: Sequence[LoggedExperiment]) -> None:
     for place, name in enumerate(signals_of(problem)):
         sources = {e.units[place]: e.table.source for e in experiments if e.units[place]}
         if len(sources) > 1:

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from controller.arrays import Mask, Matrix, Vector
 from controller.data.diagnosis.sensors import is_constant
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import CellError, parse_numbers
 from controller.data.formats.table import Cells, Header, JointTable, Table
 from controller.data.signals.long_form import LongForm, long_form
@@ -60,7 +60,7 @@ class Survey:
 
     signals: Table  # with a column for each guess; of a long table, one for each tag
     guesses: list[Guess]
-    clock: tuple[Excerpt, int] | None  # the rows that hold one signal, and their time column
+    clock: tuple[TableExcerpt, int] | None  # the rows that hold one signal, and their time column
     form: LongForm | None = None
 
     @property
@@ -77,10 +77,10 @@ def survey(table: Table) -> Survey:
         return _joint_survey(table)
     form = long_form(table, Data())
     if form is not None:
-        part = Excerpt(table, form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0])))))
+        part = TableExcerpt(table, form.rows(int(np.argmax(np.bincount(form.codes[form.codes >= 0])))))
         if times := clocks.time_columns(part, (form.tag, form.value)):
             return Survey(form.tags, _with_roles(_tag_guesses(table, form, times[0])), (part, times[0]), form)
-    part = Excerpt(table, np.arange(table.rows))
+    part = TableExcerpt(table, np.arange(table.rows))
     guesses = _column_guesses(part)
     time = next((guess.column for guess in guesses if guess.role == "time"), None)
     return Survey(table, _shown(table, guesses), None if time is None else (part, time))
@@ -93,9 +93,9 @@ def _shown(table: Table, guesses: list[Guess]) -> list[Guess]:
 def _joint_survey(table: JointTable) -> Survey:
     """Judge the columns of each part, and compare them at common times."""
     guesses: list[Guess] = []
-    columns: list[tuple[Excerpt, int] | None] = []
+    columns: list[tuple[TableExcerpt, int] | None] = []
     for own in table.parts:
-        part, first = Excerpt(own, np.arange(own.rows)), len(guesses)
+        part, first = TableExcerpt(own, np.arange(own.rows)), len(guesses)
         found, times = _column_guesses(part), clocks.own_time_columns(part, ())[:1]
         for column in times:
             found[column] = Guess(column, "time", f"it is the time of {Path(own.source).name}")
@@ -105,7 +105,7 @@ def _joint_survey(table: JointTable) -> Survey:
     return Survey(table, _shown(table, _aligned(guesses, used)), next(iter(used.values()), None))
 
 
-def _column_guesses(part: Excerpt) -> list[Guess]:
+def _column_guesses(part: TableExcerpt) -> list[Guess]:
     """Judge each column by itself, and then find the time and the flags."""
     table = part.table
     part.fetch(range(len(table.headers)))
@@ -133,18 +133,20 @@ def _column_guesses(part: Excerpt) -> list[Guess]:
 
 def _tag_guesses(table: Table, form: LongForm, time: int) -> list[Guess]:
     """Judge each tag by its own values, and compare them at common times."""
-    part = Excerpt(table, np.arange(table.rows))
+    part = TableExcerpt(table, np.arange(table.rows))
     order = np.argsort(form.codes, kind="stable")
     groups = np.split(order, np.searchsorted(form.codes[order], np.arange(len(form.tags.headers))))[1:]
     guesses = [
         _own_role(tag, header, part.cells(form.value)[rows], table.decimal, is_tag=True)
         for tag, (header, rows) in enumerate(zip(form.tags.headers, groups, strict=True))
     ]
-    used = {guess.column: (Excerpt(table, groups[guess.column]), time) for guess in guesses if guess.values is not None}
+    used = {
+        guess.column: (TableExcerpt(table, groups[guess.column]), time) for guess in guesses if guess.values is not None
+    }
     return _aligned(guesses, used)
 
 
-def _aligned(guesses: list[Guess], used: dict[int, tuple[Excerpt, int]]) -> list[Guess]:
+def _aligned(guesses: list[Guess], used: dict[int, tuple[TableExcerpt, int]]) -> list[Guess]:
     """Sample the signals at the times of the busiest. ``used`` has the rows and the time column of each."""
     if not 0 < len(used) <= sum(_MOST.values()):  # too many to compare
         return guesses

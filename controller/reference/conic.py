@@ -52,7 +52,7 @@ def triangular_root(root: Matrix, n_theta: int) -> Matrix:
     return np.roll(np.linalg.qr(np.roll(root, -n_theta, axis=1), mode="r"), n_theta, axis=1)
 
 
-class Statement:
+class CvxpyProblems:
     """The cvxpy problems: the hard one, if it comes first, and the softened one. ``bounded`` marks finite bounds."""
 
     def __init__(self, program: Program, bounded: np.ndarray) -> None:
@@ -131,7 +131,7 @@ class ConicSolver:
                 f'`pip install ".[{name}]"` adds it. Or choose native or clarabel.'
             )
         self.plan, self._program = np.zeros(program.size), program
-        self._statements: dict[bytes, Statement] = {}
+        self._statements: dict[bytes, CvxpyProblems] = {}
         self._running: Future[Outcome] | None = None
         self._seconds: deque[float] = deque(maxlen=REMEMBERED_SOLVES)
         warnings.filterwarnings("ignore", message="Solution may be inaccurate|.*too many subexpressions")
@@ -161,10 +161,10 @@ class ConicSolver:
     def _ends(running: Future[Outcome], deadline: float) -> bool:
         return bool(wait([running], None if deadline == math.inf else max(deadline - time.perf_counter(), 0.0)).done)
 
-    def _statement(self, instance: Instance) -> Statement:
+    def _statement(self, instance: Instance) -> CvxpyProblems:
         bounded = np.isfinite([instance.high, instance.low])
         if bounded.tobytes() not in self._statements:
-            statement = self._statements[bounded.tobytes()] = Statement(self._program, bounded)
+            statement = self._statements[bounded.tobytes()] = CvxpyProblems(self._program, bounded)
             statement.assign(instance)
             for problem in statement.problems:
                 problem.get_problem_data(self._solver, enforce_dpp=True)
@@ -183,7 +183,7 @@ class ConicSolver:
                 return "softened" if (place if self._program.hard_first else slack > _NO_SLACK) else "optimal"
         return "failed"
 
-    def _find_plan(self, statement: Statement, place: int, instance: Instance) -> float | None:
+    def _find_plan(self, statement: CvxpyProblems, place: int, instance: Instance) -> float | None:
         """Solve one of the statement's problems into ``plan``. Return the rows' largest slack, or None for no plan."""
         softened, slack = place == len(statement.problems) - 1, None
         for options, balanced in self._attempts:

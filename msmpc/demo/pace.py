@@ -26,22 +26,22 @@ _NAPS, _NAP_SECONDS = 100, 5e-4
 
 
 @dataclass(frozen=True)
-class Pace:
+class DemoPace:
     speed: float  # times real time
     budget: float  # seconds
 
 
-def measure_pace(design: Design, solver: str, endpoint: str) -> Pace:
+def measure_pace(design: Design, solver: str, endpoint: str) -> DemoPace:
     """Return the fastest pace that the loop can keep. ``endpoint`` is a free one of the kind that it will use."""
     needed = _STEP_HEADROOM * _step_seconds(design, solver) + _DELAY_HEADROOM * _delay_seconds()
     return fitting_pace(design.period, needed + _TRIP_HEADROOM * _trip_seconds(endpoint))
 
 
-def fitting_pace(period: float, needed: float) -> Pace:
+def fitting_pace(period: float, needed: float) -> DemoPace:
     """Return the fastest round speed whose budget is at least ``needed`` seconds, even if below real time."""
     fitting = (speed for speed in SPEEDS if _BUDGET_SHARE * period / speed >= needed)
     speed = next(fitting, None) or 1 / ceil(needed / (_BUDGET_SHARE * period))
-    return Pace(speed, round(_BUDGET_SHARE * period / speed, 9))
+    return DemoPace(speed, round(_BUDGET_SHARE * period / speed, 9))
 
 
 def _step_seconds(design: Design, solver: str) -> float:

@@ -14,7 +14,7 @@ from controller.synthesis.design import Design
 from controller.wording import counted, duration, printable
 from msmpc.demo import chain
 from msmpc.demo.folder import DESIGN, PICTURE, PLANT, PROBLEM, REPORT, RUN, TIMING
-from msmpc.demo.pace import Pace, measure_pace
+from msmpc.demo.pace import DemoPace, measure_pace
 from msmpc.demo.preparing import make_design, own_folder
 from msmpc.demo.processes import Processes, wait_until
 from msmpc.reports.run.data import load_run
@@ -46,14 +46,14 @@ def tour(steps: int | None, lockstep: bool, solver: str, out: Path, scenario: Pa
     say(_next_steps(folder, PLANT if scenario is None else _quoted(scenario.absolute())))
 
 
-def _usual_steps(design: Design, solver: str, pace: Pace | None) -> int:
+def _usual_steps(design: Design, solver: str, pace: DemoPace | None) -> int:
     """Return some seconds' worth of steps. In lockstep the number is fixed, so that the run repeats anywhere."""
     if pace is None:
         return USUAL_STEPS if solver == "native" else FEWEST_STEPS
     return max(round(LOOP_SECONDS * pace.speed / design.period), FEWEST_STEPS)
 
 
-def _loop(processes: Processes, folder: Path, file: Path, solver: str, steps: int, pace: Pace | None) -> None:
+def _loop(processes: Processes, folder: Path, file: Path, solver: str, steps: int, pace: DemoPace | None) -> None:
     how = "in lockstep" if pace is None else f"at {pace.speed:g} times real time, budget {duration(pace.budget)}"
     say(f"[3/4] Loop: `msmpc run` and `msmpc plant` as two processes, {counted(steps, 'step')} {how}")
     samples, commands = processes.group.endpoints("samples", "commands")

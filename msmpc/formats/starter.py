@@ -13,7 +13,7 @@ import numpy as np
 
 from controller.data.diagnosis.same_row import same_row_inputs
 from controller.data.diagnosis.sensors import full_turn
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.experiment import read_experiment
 from controller.data.formats.sources import log_paths, read_logs
 from controller.data.formats.table import Table
@@ -120,7 +120,7 @@ def _from_survey(table: Table, found: Survey, data: dict[str, Any]) -> Draft:
     return draft
 
 
-def _ask_for_unit(draft: Draft, part: Excerpt, column: int) -> None:
+def _ask_for_unit(draft: Draft, part: TableExcerpt, column: int) -> None:
     """Give the draft a placeholder for the unit of a time column, if the file leaves that in doubt."""
     try:
         clock = read_clock([(part.first(_EXAMINED_ROWS), column)], None)

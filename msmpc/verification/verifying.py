@@ -16,7 +16,7 @@ from msmpc.verification.campaign import Campaign, plan_campaign
 from msmpc.verification.plants import is_local, whole_number
 from msmpc.verification.sweep.faults import SWEEP_KINDS
 from msmpc.verification.sweep.scenario import plan_scenario
-from msmpc.verification.sweep.search import Sweep, run_sweep
+from msmpc.verification.sweep.search import SweepFigures, run_sweep
 from msmpc.verification.sweep.text import sweep_text
 from msmpc.verification.text import result_text
 from msmpc.verification.verdict import VerificationFigures, judge
@@ -42,7 +42,7 @@ class Verification(VerificationFigures, kw_only=True):
         sweep: With ``sweep=``, its ``holds_up_to`` and its ``points``. The other figures are then empty.
     """
 
-    sweep: Sweep | None = None
+    sweep: SweepFigures | None = None
 
     def __repr__(self) -> str:
         return result_text(self) if self.sweep is None else sweep_text(self.sweep, self.plant, self.steps, self.seed)
@@ -156,7 +156,7 @@ def verify(
     return Verification(**msgspec.structs.asdict(judge(campaign, finished, _name_of(plant))))
 
 
-def _swept(campaign: Campaign, sweep: Sweep, plant_name: str | None) -> Verification:
+def _swept(campaign: Campaign, sweep: SweepFigures, plant_name: str | None) -> Verification:
     return Verification(
         verdict="fail" if sweep.holds_up_to is None else "pass",
         plant=plant_name,

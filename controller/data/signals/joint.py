@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from controller.arrays import Indices
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats import layout
 from controller.data.formats.cells import kind_of
 from controller.data.formats.table import Cells, Header, JointTable, Table, is_value_name
@@ -105,13 +105,13 @@ def _title(table: Table) -> str:
 
 def with_named_value(table: Table) -> Table:
     """Name the one signal of a table by its tag, sheet or file, if its column is just called "value" or nothing."""
-    sample = Excerpt(table, np.array([0, *layout.sample_rows(table.rows)]))
+    sample = TableExcerpt(table, np.array([0, *layout.sample_rows(table.rows)]))
     sample.fetch(range(len(table.headers)))
     values = [n for n, header in enumerate(table.headers) if is_value_name(header.bare)]
     if [header.name for header in table.headers] == ["x", "y"]:  # a chart's series
         values = [1]
     elif not values and not any(header.name for header in table.headers):
-        whole = Excerpt(table, np.arange(table.rows))
+        whole = TableExcerpt(table, np.arange(table.rows))
         numeric = [n for n in range(len(table.headers)) if "value" in map(kind_of, map(str, sample.cells(n)))]
         values = [n for n in numeric if n not in clocks.own_time_columns(whole, ())[:1]]
     if len(values) != 1:

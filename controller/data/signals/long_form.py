@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import kind_of
 from controller.data.formats.table import Cells, Header, Table, is_value_name, loose
 from controller.data.signals.quality import is_flag_name
@@ -44,7 +44,7 @@ def long_form(table: Table, data: Data, wanted: Sequence[Column] = ()) -> LongFo
     is_wide = wanted and all(map(table.matches, wanted)) and not table.matches(data.tag or data.value or 0)
     if is_wide or table.run_of or not table.rows:
         return None
-    sample = Excerpt(table, np.unique(np.random.default_rng(0).integers(table.rows, size=_SAMPLED_ROWS)))
+    sample = TableExcerpt(table, np.unique(np.random.default_rng(0).integers(table.rows, size=_SAMPLED_ROWS)))
     sample.fetch(range(len(table.headers)))
     tags = _tag_columns(sample) if data.tag is None else [table.find(data.tag, "data.tag")]
     forms = []
@@ -89,7 +89,7 @@ def is_tag_name(header: Header) -> bool:
     return _TAG.fullmatch(loose(header.bare)) is not None
 
 
-def _tag_columns(sample: Excerpt) -> list[int]:
+def _tag_columns(sample: TableExcerpt) -> list[int]:
     """Return the columns of recurring names, the likeliest first. Numbers count under a header such as "Tag"."""
     headers, found = sample.table.headers, []
     has_values = any(is_value_name(header.bare) for header in headers)
@@ -103,12 +103,12 @@ def _tag_columns(sample: Excerpt) -> list[int]:
     return [column for *_, column in sorted(found)]
 
 
-def _value_column(sample: Excerpt, tag: int) -> int | None:
+def _value_column(sample: TableExcerpt, tag: int) -> int | None:
     """Return the column that is called the value, or else the only one of varying numbers, times and flags aside."""
     table = sample.table
-    own = Excerpt(table, sample.rows[sample.cells(tag) == pd.Series(sample.cells(tag)).mode()[0]])
+    own = TableExcerpt(table, sample.rows[sample.cells(tag) == pd.Series(sample.cells(tag)).mode()[0]])
     times = clocks.time_columns(own)
-    times += clocks.fraction_columns(Excerpt(table, np.arange(table.rows)), times).values()
+    times += clocks.fraction_columns(TableExcerpt(table, np.arange(table.rows)), times).values()
     numeric = [
         column
         for column, header in enumerate(table.headers)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Mask
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import CellError, is_status, normalized
 from controller.data.formats.table import Cells, Header, loose
 
@@ -28,7 +28,7 @@ def is_flag_name(header: Header) -> bool:
     return found is not None and not found["signal"]
 
 
-def flag_column(part: Excerpt, column: int, taken: Collection[int], is_input: bool = False) -> int | None:
+def flag_column(part: TableExcerpt, column: int, taken: Collection[int], is_input: bool = False) -> int | None:
     """Return the column of a signal's flags: one named after it, or else a general one beside it or for the row.
 
     A column that is only called a status may as well say that a heater is on. For an input or for the whole row it

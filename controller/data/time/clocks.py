@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Mask, Vector
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import CellError, naming, parse_numbers
 from controller.data.formats.table import Header
 from controller.data.formats.units import SECONDS
@@ -56,7 +56,7 @@ def _time_words(header: Header) -> set[str]:
     return set(filter(_TIME_WORD.fullmatch, header.words))
 
 
-def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
+def time_columns(part: TableExcerpt, taken: Collection[int] = ()) -> list[int]:
     """Return the columns that look like the time in the first rows, the best first.
 
     Dates and times of day come first, since they need no unit. A device's own count is better where the two agree and
@@ -82,7 +82,7 @@ def time_columns(part: Excerpt, taken: Collection[int] = ()) -> list[int]:
     return sorted(found, key=rank)
 
 
-def own_time_columns(part: Excerpt, taken: Collection[int]) -> list[int]:
+def own_time_columns(part: TableExcerpt, taken: Collection[int]) -> list[int]:
     """Return the time columns of a table that must have one, so that a first column that only rises will do."""
     head = part.preview
     rising = (n for n in range(min(2, len(part.table.headers) - 1)) if n not in taken)
@@ -90,18 +90,18 @@ def own_time_columns(part: Excerpt, taken: Collection[int]) -> list[int]:
     return time_columns(part, taken) or list(rising)[:1]
 
 
-def fraction_columns(part: Excerpt, columns: Collection[int]) -> dict[int, int]:
+def fraction_columns(part: TableExcerpt, columns: Collection[int]) -> dict[int, int]:
     """Return those of ``columns`` that are times in whole seconds, each with the column of its fractions."""
     head = part.preview
     times = (n for n in columns if suggests_time(head.table.headers[n]) or _is_date(head, n) or n == 0)
     return {column: found[0] for column in times if (found := fraction_column(part, column))}
 
 
-def _is_date(head: Excerpt, column: int) -> bool:
+def _is_date(head: TableExcerpt, column: int) -> bool:
     return stamps.is_spelled_time(head.cells(column)) or unix_unit(_finite_numbers(head, column)) == "s"
 
 
-def is_certain(part: Excerpt, column: int) -> bool:
+def is_certain(part: TableExcerpt, column: int) -> bool:
     """Tell whether a time column can be nothing else, by its header, its cells or its unit."""
     head = part.preview
     header, cells = head.table.headers[column], head.cells(column)
@@ -110,7 +110,7 @@ def is_certain(part: Excerpt, column: int) -> bool:
     return bool(stamps.stated_unit(header, cells) or _unit_by_settings(head, column) or fraction_column(part, column))
 
 
-def _is_clock(head: Excerpt, column: int) -> bool:
+def _is_clock(head: TableExcerpt, column: int) -> bool:
     header, cells = head.table.headers[column], head.cells(column)
     if stamps.is_spelled_time(cells):
         return len(set(map(str, cells))) > 1 + (stamps.stamp_half(cells) == "date") * len(cells) // 2
@@ -123,7 +123,7 @@ def _is_clock(head: Excerpt, column: int) -> bool:
     return suggests_time(header) or bool(is_even and has_unit)
 
 
-def _finite_numbers(head: Excerpt, column: int) -> Vector:
+def _finite_numbers(head: TableExcerpt, column: int) -> Vector:
     values = head.numbers(column)
     return values[np.isfinite(values)]
 
@@ -143,7 +143,7 @@ def _agree(one: float, other: float) -> bool:
     return abs(one - other) < _AGREEMENT * other
 
 
-def _unit_by_settings(head: Excerpt, column: int) -> str | None:
+def _unit_by_settings(head: TableExcerpt, column: int) -> str | None:
     """Return the unit in which a numeric column has the step that the file's settings state."""
     stated = head.table.step
     if stated is None or not stated.has_unit or len(steps := np.diff(_finite_numbers(head, column))) == 0:
@@ -151,7 +151,7 @@ def _unit_by_settings(head: Excerpt, column: int) -> str | None:
     return next((unit for unit, size in SECONDS.items() if _agree(np.median(steps) * size, stated.seconds)), None)
 
 
-def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
+def own_clocks(part: TableExcerpt, columns: Sequence[int]) -> list[int] | None:
     """Return each signal's own time column, if the table has one beside each channel."""
     head, headers = part.preview, part.table.headers
     clocks = sorted(time_columns(part, columns))
@@ -173,7 +173,7 @@ def own_clocks(part: Excerpt, columns: Sequence[int]) -> list[int] | None:
     return own if set(own) <= set(alike) and len(alike) > 1 and np.diff(alike).min() > 1 else None
 
 
-def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
+def read_clock(columns: Sequence[tuple[TableExcerpt, int]], unit: str | None) -> TimeAxis:
     """Read time columns onto one axis. ``unit`` is the problem's own, which outranks what the files say."""
     tables = [id(part.table) for part, _ in columns]
     groups = [[n for n, own in enumerate(tables) if own == table] for table in dict.fromkeys(tables)]
@@ -192,7 +192,7 @@ def read_clock(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> Time
     return replace(least_known, seconds=seconds, origin=axes[0].origin, findings=findings, unplaced=unplaced)
 
 
-def _read_columns(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> TimeAxis:
+def _read_columns(columns: Sequence[tuple[TableExcerpt, int]], unit: str | None) -> TimeAxis:
     """Read the time columns of one table together, so that their dates have one order of day and month."""
     (first, column), table = columns[0], columns[0][0].table
     parts = [stamps.whole_stamps(part, place) for part, place in columns]
@@ -221,7 +221,7 @@ def _read_columns(columns: Sequence[tuple[Excerpt, int]], unit: str | None) -> T
     return TimeAxis(label, seconds, is_numeric, unit, findings, times.origin, times.kind == "local")
 
 
-def _implied_unit(head: Excerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
+def _implied_unit(head: TableExcerpt, column: int, named: str | None) -> tuple[str | None, float, tuple[Finding, ...]]:
     """Return a numeric time's unit by its header, the settings or the dates beside it, a factor, and findings."""
     table, values = head.table, _finite_numbers(head, column)
     if named is None and are_windows_ticks(values):

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from controller.arrays import Vector
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.time import stamps
 
 _TURNS = 5  # of the second, which are enough to judge by
@@ -15,7 +15,7 @@ _SIZES = (1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-7, 1e-9)
 _STEADIER = 0.8  # the share of the steps' variance that may remain; a column that is no fraction adds to it
 
 
-def fraction_column(part: Excerpt, column: int) -> tuple[int, float] | None:
+def fraction_column(part: TableExcerpt, column: int) -> tuple[int, float] | None:
     """Return the column of a time column's fractions of a second, and their size in seconds; or None.
 
     It stands beside the time or has a name such as "nanosec", and is known by making the steps more even.
@@ -43,7 +43,7 @@ def _may_be_fractions(values: Vector) -> bool:
     return len(finite) > 2 and 0 <= finite.min() < finite.max() < (1 if np.any(finite % 1) else 1e9)
 
 
-def _whole_seconds(part: Excerpt, column: int) -> Vector | None:
+def _whole_seconds(part: TableExcerpt, column: int) -> Vector | None:
     """Return a column's times if they are whole seconds that seldom go back, and else None."""
     seconds = stamps.excerpt_seconds(part, column)
     finite = seconds[np.isfinite(seconds)]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from controller.arrays import Indices, Vector
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import LETTER, CellError, is_missing, normalized, parse_numbers, parse_quantities
 from controller.data.formats.table import Cells, Header
 from controller.data.formats.units import SECONDS, time_unit
@@ -68,7 +68,7 @@ def joined(cells: Cells, neighbour: Cells) -> Cells:
     return np.array(["" if any(map(is_missing, pair)) else " ".join(pair) for pair in pairs], dtype=object)
 
 
-def whole_stamps(part: Excerpt, column: int) -> Cells:
+def whole_stamps(part: TableExcerpt, column: int) -> Cells:
     """Return a column's cells, joined with a neighbour's if one has the dates and the other the times of day."""
     cells = part.cells(column)
     for other in (column - 1, column + 1):
@@ -77,7 +77,7 @@ def whole_stamps(part: Excerpt, column: int) -> Cells:
     return cells
 
 
-def excerpt_seconds(part: Excerpt, column: int) -> Vector:
+def excerpt_seconds(part: TableExcerpt, column: int) -> Vector:
     """Try a column as the time, and return its seconds, which are all NaN if it is none."""
     if column not in part.seconds:
         cells = whole_stamps(part, column)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from controller.arrays import Indices, Matrix, Vector
-from controller.data.excerpt import Excerpt
+from controller.data.excerpt import TableExcerpt
 from controller.data.formats.cells import is_empty, naming
 from controller.data.formats.table import JointTable, Table
 from controller.data.formats.units import SECONDS
@@ -32,7 +32,7 @@ from protocol.errors import InputError
 class SignalRows:
     """A signal's values in some rows of a table: NaN where nothing was logged, and ``LOST_VALUE`` for no reading."""
 
-    part: Excerpt
+    part: TableExcerpt
     column: int
     values: Vector
 
@@ -60,7 +60,7 @@ def time_samples(signals: Sequence[SignalRows], inputs: int, data: Data, column:
 
 def time_parts(signals: Sequence[SignalRows], table: JointTable, inputs: int, data: Data) -> Timeline:
     """Find the time of each sample where the signals are in several tables, each with its own time column."""
-    columns: dict[Excerpt, list[int]] = {}
+    columns: dict[TableExcerpt, list[int]] = {}
     for part in dict.fromkeys(signal.part for signal in signals):
         taken = [signal.column for signal in signals if signal.part is part]
         named = [n for n in part.table.matches(data.time or "") if n not in taken]
@@ -86,7 +86,7 @@ def time_parts(signals: Sequence[SignalRows], table: JointTable, inputs: int, da
     return _merged(signals, rows, table, replace(clock, unplaced=unplaced), data, data.time is not None)
 
 
-def _unnamed(part: Excerpt, taken: list[int], data: Data) -> list[int]:
+def _unnamed(part: TableExcerpt, taken: list[int], data: Data) -> list[int]:
     """Return the columns that may stand in for data.time. If there is a period, only certain ones count."""
     found = clocks.time_columns(part, taken)
     if data.period is not None and not data.on_change:
@@ -116,7 +116,7 @@ def _placed(values: Matrix, clock: TimeAxis, column: int = 0) -> Matrix:
     return np.where(clock.unplaced[column] & ~np.isnan(values.T), REJECTED, values.T).T
 
 
-def _by_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timeline:
+def _by_clock(part: TableExcerpt, values: Matrix, inputs: int, data: Data, clock: TimeAxis, named: bool) -> Timeline:
     kept = ~np.isnan(values).all(axis=1) if part.table.sparse else slice(None)
     with naming(part.table):
         timeline = in_order(
@@ -140,7 +140,7 @@ def _with_clock(timeline: Timeline, data: Data, clock: TimeAxis, named: bool) ->
     return replace(timeline, findings=(*findings, *timeline.findings), unit=unit)
 
 
-def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timeline:
+def _by_unnamed_clock(part: TableExcerpt, values: Matrix, inputs: int, data: Data, columns: list[int]) -> Timeline:
     """Use the first of ``columns`` that works as a time. With a given period it only shows the gaps."""
     for column in columns:
         try:
@@ -159,7 +159,7 @@ def _by_unnamed_clock(part: Excerpt, values: Matrix, inputs: int, data: Data, co
     return _untimed(part, values, data.period)
 
 
-def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timeline:
+def _at_period(part: TableExcerpt, values: Matrix, inputs: int, data: Data, period: float, clock: TimeAxis) -> Timeline:
     """Scale a time column so that its usual step is the period, with a finding if the two disagree."""
     (seconds,) = clock.seconds
     times = np.unique(seconds[np.isfinite(seconds)])
@@ -178,7 +178,7 @@ def _at_period(part: Excerpt, values: Matrix, inputs: int, data: Data, period: f
     return _by_clock(part, values, inputs, data, scaled, named=False)
 
 
-def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timeline:
+def _by_steps(part: TableExcerpt, values: Matrix, inputs: int) -> Timeline:
     """Time the steps of a run log. Each run of the plant is an experiment of its own."""
     times = part.cells(0)
     steps = np.diff(times, prepend=times[0])
@@ -187,7 +187,7 @@ def _by_steps(part: Excerpt, values: Matrix, inputs: int) -> Timeline:
         return in_order(np.cumsum(steps), values, part.rows, inputs, part.table.place)
 
 
-def _untimed(part: Excerpt, values: Matrix, period: float | None) -> Timeline:
+def _untimed(part: TableExcerpt, values: Matrix, period: float | None) -> Timeline:
     """Time a table without a time column: its rows are one period apart."""
     table, rows, stated = part.table, part.rows, part.table.step
     findings = []

@@ -26,7 +26,7 @@ from msmpc.drivers.driver import (
 from msmpc.drivers.points import Point
 from msmpc.drivers.protocols import registers
 from msmpc.drivers.protocols.ports import PORT_KEYS, close_port, open_port, port_name
-from msmpc.drivers.protocols.registers import BIT_TABLES, Block, block_of, blocks_of
+from msmpc.drivers.protocols.registers import BIT_TABLES, RegisterBlock, block_of, blocks_of
 from msmpc.drivers.protocols.rtu_line import RtuLine
 from protocol.errors import InputError
 
@@ -135,7 +135,7 @@ class _Modbus(Driver):
     def _answering(self) -> set[int]:
         return {block.unit for block in self._blocks} - self._silent
 
-    def _read_points(self, block: Block, results: Results) -> None:
+    def _read_points(self, block: RegisterBlock, results: Results) -> None:
         """Read a block. If it is refused, read its points singly, so that a bad address costs only itself."""
         if self._read(block, results) in _ILLEGAL and len(parts := block.split()) > 1:
             refused = [part for part in parts if self._read(part, results)]
@@ -143,14 +143,14 @@ class _Modbus(Driver):
                 self._blocks.remove(block)
                 self._blocks += blocks_of(readable, self._unit) + refused if refused else parts
 
-    def _read(self, block: Block, results: Results) -> int:
+    def _read(self, block: RegisterBlock, results: Results) -> int:
         """Read a block into ``results``, and return the Modbus exception code, or 0."""
         code, words = self._read_words(block)
         for point in block.points:
             results[point] = _failed(code) if code else registers.decode(point, words[block.words_of(point)])
         return code
 
-    def _read_words(self, block: Block) -> tuple[int, list[int]]:
+    def _read_words(self, block: RegisterBlock) -> tuple[int, list[int]]:
         count, is_bits = block.end - block.start, block.table in BIT_TABLES
         reply = self._ask(_READ[block.table](dev_id=block.unit, address=block.start, count=count))
         if reply.isError():
@@ -160,7 +160,7 @@ class _Modbus(Driver):
             raise ConnectionError("a reply has the wrong length")
         return 0, words
 
-    def _write(self, block: Block, raws: Mapping[Point, float]) -> int:
+    def _write(self, block: RegisterBlock, raws: Mapping[Point, float]) -> int:
         """Write a block, and return the Modbus exception code, or 0.
 
         Many devices lack one of the two write functions, and show it by any exception, by silence or by hanging up.
@@ -188,7 +188,7 @@ class _Modbus(Driver):
                 break
         return max(codes)  # "illegal function" says the least
 
-    def _write_words(self, form: Any, block: Block, words: Sequence[int], one_by_one: bool) -> int:
+    def _write_words(self, form: Any, block: RegisterBlock, words: Sequence[int], one_by_one: bool) -> int:
         for offset, part in enumerate([[word] for word in words] if one_by_one else [list(words)]):
             values = {"bits": list(map(bool, part))} if block.table == "coil" else {"registers": part}
             reply = self._ask(form(dev_id=block.unit, address=block.start + offset, count=len(part), **values))

@@ -31,7 +31,7 @@ _OTHER_ORDER = {None: "little", "big": "little", "little": "big"}
 
 
 @dataclass
-class Block:
+class RegisterBlock:
     """Points at neighbouring addresses of one unit, which one request can read or write."""
 
     unit: int
@@ -45,9 +45,9 @@ class Block:
         own = block_of(point, self.unit)
         return slice(own.start - self.start, own.end - self.start)
 
-    def split(self) -> list["Block"]:
+    def split(self) -> list["RegisterBlock"]:
         """Return a block for each point. The bits of one register stay together."""
-        parts: dict[tuple[int, int], Block] = {}
+        parts: dict[tuple[int, int], RegisterBlock] = {}
         for point in self.points:
             own = block_of(point, self.unit)
             parts.setdefault((own.start, own.end), replace(own, points=[])).points.append(point)
@@ -73,15 +73,15 @@ def kind_of(point: Point) -> str:
     return "bool" if point.address.startswith(BIT_TABLES) or point.bit is not None else point.type or "uint16"
 
 
-def block_of(point: Point, default_unit: int) -> Block:
+def block_of(point: Point, default_unit: int) -> RegisterBlock:
     table, _, start = point.address.partition(":")
     end = int(start) + struct.calcsize(_FORMATS[kind_of(point)]) // 2
-    return Block(default_unit if point.unit is None else point.unit, table, int(start), end, [point])
+    return RegisterBlock(default_unit if point.unit is None else point.unit, table, int(start), end, [point])
 
 
-def blocks_of(points: Iterable[Point], default_unit: int) -> list[Block]:
+def blocks_of(points: Iterable[Point], default_unit: int) -> list[RegisterBlock]:
     """Group points into blocks. None spans a gap: a device may refuse to read it, and a write would change it."""
-    blocks: list[Block] = []
+    blocks: list[RegisterBlock] = []
     for single in sorted((block_of(p, default_unit) for p in points), key=lambda b: (b.unit, b.table, b.start)):
         last = blocks[-1] if blocks else None
         if (

@@ -34,7 +34,7 @@ class LoopScore:
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LoopComparison:
     lean: LoopScore
     own: LoopScore  # of the design as `msmpc run` has it
     allowed: float  # the share of violations that the strictest promise allows; 0 without limits
@@ -75,9 +75,9 @@ class Yardstick:
         self._dwell = int(np.clip(3 * memory_steps(design), *_DWELL))
         self._own = self._score(Controller(design))
 
-    def compare(self, controller: Controller) -> Comparison:
+    def compare(self, controller: Controller) -> LoopComparison:
         allowed = min((1 - limit.probability for limit in chance_limits(self._design.problem)), default=0.0)
-        return Comparison(self._score(controller), self._own, allowed)
+        return LoopComparison(self._score(controller), self._own, allowed)
 
     def _score(self, controller: Controller) -> LoopScore:
         problem, runs = self._design.problem, [self._run(controller, seed) for seed in range(_PLANTS)]

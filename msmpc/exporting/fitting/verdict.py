@@ -9,7 +9,7 @@ from math import inf
 from controller.wording import listed
 from msmpc.exporting.build import Export, Fit
 from msmpc.exporting.cost import Footprint
-from msmpc.exporting.fitting.comparison import Comparison, Yardstick
+from msmpc.exporting.fitting.comparison import LoopComparison, Yardstick
 from msmpc.exporting.fitting.hardware import Hardware
 from msmpc.exporting.fitting.savings import SAVINGS, Variant
 from protocol.errors import MsmpcError
@@ -30,7 +30,7 @@ class _Remedy:
     variant: Variant
     budget: int
     cost: Footprint
-    comparison: Comparison
+    comparison: LoopComparison
 
 
 def fitted(given: Variant, prefix: str, budget: int | None, hardware: Hardware) -> Export:

@@ -15,7 +15,7 @@ _PLAIN_POWER = 4  # of ten, beyond which a gain is written with an exponent
 _WORTH_MOVING = 0.05  # of the largest scaled move in an experiment
 
 
-class Estimate(Struct):
+class ValueWithInterval(Struct):
     """A value, and the interval that holds the truth with the summary's ``level``."""
 
     value: float
@@ -27,15 +27,15 @@ class PairFigures(Struct):
     """What a step of one input or disturbance does to one output."""
 
     kind: Kind
-    gain: Estimate | None  # the slope per second if it integrates, and None if it runs away
-    dead_time: Estimate | None  # in seconds; None where there is no clear effect
+    gain: ValueWithInterval | None  # the slope per second if it integrates, and None if it runs away
+    dead_time: ValueWithInterval | None  # in seconds; None where there is no clear effect
 
 
 class PlantFigures(Struct):
     """The model's figures. Each table is by output, and then by input or disturbance."""
 
     pairs: dict[str, dict[str, PairFigures]]
-    relative_gains: dict[str, dict[str, Estimate]] | None  # of the outputs with set-points, or of all if those are few
+    relative_gains: dict[str, dict[str, ValueWithInterval]] | None  # of the tracked outputs, or of all if few are
     weakest_direction: WeakestDirection | None  # None without a log
 
 
@@ -51,15 +51,19 @@ def plant_figures(design: Design, responses: PlantResponses) -> PlantFigures:
         scaled = responses.gains[i, j], QUANTILE * responses.gain_deviations[i, j]
         gain, half = (unit * float(value) if abs(value) > _NEGLIGIBLE else 0.0 for value in scaled)
         steps = responses.identified.delays[i, j], earliest[i, j], latest[i, j]
-        dead_time = Estimate(*(period * float(step) for step in steps)) if clear[i, j] else None
-        return PairFigures(kind, None if kind == "runs away" else Estimate(gain, gain - half, gain + half), dead_time)
+        dead_time = ValueWithInterval(*(period * float(step) for step in steps)) if clear[i, j] else None
+        return PairFigures(
+            kind, None if kind == "runs away" else ValueWithInterval(gain, gain - half, gain + half), dead_time
+        )
 
     pairs = {output: {drive: pair(i, j) for j, drive in enumerate(drives)} for i, output in enumerate(outputs)}
     tracked = [i for i, output in enumerate(problem.outputs.values()) if output.setpoint is not None]
     rows, relative = tracked if len(tracked) > 1 else list(range(len(outputs))), None
     if (arrays := responses.relative_gains(rows, len(problem.inputs))) is not None:
         relative = {
-            outputs[i]: {name: Estimate(*(float(a[row, j]) for a in arrays)) for j, name in enumerate(problem.inputs)}
+            outputs[i]: {
+                name: ValueWithInterval(*(float(a[row, j]) for a in arrays)) for j, name in enumerate(problem.inputs)
+            }
             for row, i in enumerate(rows)
         }
     return PlantFigures(pairs, relative, weakest_direction(problem, responses) if design.has_log else None)
@@ -93,8 +97,8 @@ def has_relative_gains(design: Design, plant: PlantFigures) -> bool:
     return min(len(rows), len(rows[0])) > 1 and not any("runs away" in row for row in rows)
 
 
-def relative_gain_rows(relative: dict[str, dict[str, Estimate]]) -> Rows:
-    def cell(one: Estimate) -> str:
+def relative_gain_rows(relative: dict[str, dict[str, ValueWithInterval]]) -> Rows:
+    def cell(one: ValueWithInterval) -> str:
         value, low, high = (f"{round(number, 2) + 0.0:.2f}" for number in (one.value, one.low, one.high))
         return value if low == high else f"{value} ({low} to {high})"
 

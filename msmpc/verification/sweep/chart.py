@@ -8,14 +8,14 @@ from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
 from msmpc.reports.charts import BLUE, GREEN, RED, Chart, Panel
 from msmpc.verification.sweep.outcome import SweepPoint
-from msmpc.verification.sweep.search import Sweep
+from msmpc.verification.sweep.search import SweepFigures
 from msmpc.verification.sweep.text import headline, reason
 from msmpc.verification.verdict import MOST_SAFE
 
 _MOST_OUTPUTS = 6
 
 
-def sweep_chart(sweep: Sweep) -> Chart:
+def sweep_chart(sweep: SweepFigures) -> Chart:
     """Chart the errors, the unrest, the violations and the uncontrolled steps against the amount of the fault."""
     unit, seconds = next(one for one in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 0)) if sweep.period >= one[1])
     scale, label = {

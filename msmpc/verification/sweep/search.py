@@ -15,7 +15,7 @@ from plant_sim.spec import AnyFault, Link
 _USUAL_POINTS = 9  # of a search in one direction, for the progress bar
 
 
-class Sweep(Struct):
+class SweepFigures(Struct):
     """How much of a fault a loop takes. Amounts are seconds of delay, factors on the gain, or shares of commands."""
 
     kind: SweepKind
@@ -30,7 +30,7 @@ class Sweep(Struct):
 
 def run_sweep(
     scenario: Scenario, kind: SweepKind, most_trials: int, progress: Callable[[str, float], None] | None = None
-) -> Sweep:
+) -> SweepFigures:
     """Find the first amount of a fault at which the loop fails, and the last before it at which it holds."""
     plant, campaign = scenario.plant, scenario.campaign
     swept = swept_fault(kind, plant)
@@ -53,7 +53,7 @@ def run_sweep(
 
     baseline = Baseline(scenario, run())
     points = [baseline.own_point(swept.none)]
-    result = Sweep(kind, None, None, swept.none, trials, plant.period, plant.link, points)
+    result = SweepFigures(kind, None, None, swept.none, trials, plant.period, plant.link, points)
     if points[0].outcome == "holds":
         ends = [([swept.none, *amounts, None], last_that_holds(amounts, holds) + 1) for amounts in swept.ladders]
         (result.holds_up_to, result.fails_at), *downwards = (amounts[last : last + 2] for amounts, last in ends)

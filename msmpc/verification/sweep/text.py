@@ -6,7 +6,7 @@ from controller.wording import counted, duration, printable
 from msmpc.terminal.tables import aligned
 from msmpc.verification.sweep.faults import spelled
 from msmpc.verification.sweep.outcome import SweepPoint
-from msmpc.verification.sweep.search import Sweep
+from msmpc.verification.sweep.search import SweepFigures
 
 _NOTABLE = 0.01  # a share of steps without control that deserves a word
 _FAILURES = {
@@ -20,7 +20,7 @@ _FAILURES = {
 }
 
 
-def sweep_text(sweep: Sweep, plant: str | None, steps: int, seed: int) -> str:
+def sweep_text(sweep: SweepFigures, plant: str | None, steps: int, seed: int) -> str:
     """Return what ``msmpc verify --sweep`` prints: a row for each amount that was tried, and the conclusion."""
     where = plant or "the design's own model"
     tracked = list(next((point.rms_errors for point in sweep.points if point.rms_errors), {}))
@@ -41,7 +41,7 @@ def sweep_text(sweep: Sweep, plant: str | None, steps: int, seed: int) -> str:
     return "\n".join([title, "", *table, "", verdict, *_notes(sweep)])
 
 
-def headline(sweep: Sweep) -> str:
+def headline(sweep: SweepFigures) -> str:
     if sweep.holds_up_to is None:
         return "The loop fails even with no fault added"
     most = spelled(sweep.kind, sweep.holds_up_to)
@@ -52,7 +52,7 @@ def headline(sweep: Sweep) -> str:
     return f"The loop holds with gains of {sweep.holds_down_to:g} to {most} times the plant's"
 
 
-def reason(sweep: Sweep) -> str:
+def reason(sweep: SweepFigures) -> str:
     """Say what goes wrong at the amounts next to those that hold."""
     if sweep.holds_up_to is None:
         return f"There {_outcome(sweep.points[0])}."
@@ -66,7 +66,7 @@ def _outcome(point: SweepPoint) -> str:
     return "holds" if point.outcome == "holds" else _FAILURES[point.outcome].format(printable(point.subject or ""))
 
 
-def _notes(sweep: Sweep) -> list[str]:
+def _notes(sweep: SweepFigures) -> list[str]:
     link, notes = sweep.link, []
     if sweep.kind == "gain" or sweep.holds_up_to is None:
         return []

@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 
 from controller.assess.grading import output_checks
 from controller.identify.nonlinear.fit import choice
-from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.estimate import SmoothFit
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
 from controller.identify.nonlinear.fit.parameters import FitParameters
 from controller.identify.nonlinear.fit.smooth import JoinedRows, Smooth
@@ -51,7 +51,7 @@ def test_a_slow_mode_beside_a_random_walk_gets_a_moderate_filter_gain():
     y = lfilter([0, 0.02], [1, -0.9995], u, axis=0) + 0.01 * np.random.default_rng(0).standard_normal(u.shape)
     table = np.array([[0.9995, 0, 0.5, 0.02, 0], [0, 1, 0, 0, 0], [1, 1, 0, 0, 0]])
     model = Smooth(JoinedRows(SignalRecord.of(u, y), ((0, 0),)), table, np.zeros((1, 2)), schedule=0, walks=1)
-    fit = Estimate(model, FitParameters(model))
+    fit = SmoothFit(model, FitParameters(model))
     for local, _ in local_models(fit, steady_states(model), parameter_root(fit)):
         assert np.abs(local.K).max() < 1 and np.abs(np.linalg.eigvals(local.A - local.K @ local.C)).max() < 1
 

@@ -10,7 +10,7 @@ from controller.identify.given.nominal import GivenPlant
 from controller.identify.given.realisation import System
 from controller.synthesis.design import Design
 from msmpc.designing import as_problem
-from msmpc.reports.design.plant import Estimate, PairFigures, pair_lines, plant_figures
+from msmpc.reports.design.plant import PairFigures, ValueWithInterval, pair_lines, plant_figures
 from scripts.studies.plants.experiment import random_steps
 
 PERIOD, DELAYS = 10.0, (2, 0)  # of each output
@@ -95,4 +95,6 @@ def test_each_kind_of_response_is_named(A, C, lines):
     ],
 )
 def test_a_gain_and_its_error_end_at_the_same_digit(gain, half, text):
-    assert pair_lines(PairFigures("settles", Estimate(gain, gain - half, gain + half), None))[0] == f"gain {text}"
+    assert (
+        pair_lines(PairFigures("settles", ValueWithInterval(gain, gain - half, gain + half), None))[0] == f"gain {text}"
+    )

@@ -13,7 +13,7 @@ from controller.identify.maps import forward, interpolate
 from controller.identify.model import Checks, Identified, Nonlinear
 from controller.identify.nonlinear import findings
 from controller.identify.nonlinear.curvature import Curvature
-from controller.identify.nonlinear.fit.estimate import Estimate, estimate
+from controller.identify.nonlinear.fit.estimate import SmoothFit, estimate
 from controller.identify.nonlinear.fit.export import checked, nonlinear_model, whitened_sample
 from controller.identify.nonlinear.fit.noise import local_mean
 from controller.identify.nonlinear.fit.parameters import FitParameters
@@ -73,7 +73,7 @@ def identify_nonlinear(
             schedule = _schedule(fit.model, request, gains, positions)
             if trial is plain and gains[schedule] < _NOISE_GAIN:
                 return None
-            fit = Estimate(replace(fit.model, schedule=schedule), fit.free)
+            fit = SmoothFit(replace(fit.model, schedule=schedule), fit.free)
             model, checks = checked(fit, nonlinear_model(fit, linear, log.period), linear)
             if rival.loses_to(model, checks, noise_only=trial is plain):
                 return _result(linear, log, model, checks, 1.0 if trial is plain else rival.error_ratio(checks))
@@ -120,7 +120,7 @@ def _rewarded(trial: ScoredStructure, plain: ScoredStructure) -> bool:
     return bool(not trial.structure.linear and trial.merit < plain.merit - _LEAST_GAIN and steady)
 
 
-def _final_fit(model: Smooth, rows: JoinedRows) -> Estimate:
+def _final_fit(model: Smooth, rows: JoinedRows) -> SmoothFit:
     """Refit on more rows if the log has them, and without the maps that are nearly straight."""
     curvatures = {
         j: np.abs(model.maps[j].model - grid).max() / np.ptp(grid)
@@ -130,12 +130,12 @@ def _final_fit(model: Smooth, rows: JoinedRows) -> Estimate:
     shapes = {j: shape for j, shape in model.shapes.items() if curvatures[j] > _STRAIGHT or model.schedule is None}
     same_rows = rows.record.spans == model.rows.record.spans
     if same_rows and len(shapes) == len(model.shapes):
-        return Estimate(model, FitParameters(model))
+        return SmoothFit(model, FitParameters(model))
     model = replace(model, shapes=shapes)
     return estimate(model if same_rows else model.on(rows), iterations=8, tolerance=2.0)[0]
 
 
-def _noise_gains(fit: Estimate) -> Vector:
+def _noise_gains(fit: SmoothFit) -> Vector:
     """Return, for each signal, the held-out log-likelihood that a reading gains if the noise varies along it.
 
     It is the second least over the blocks, since a noise that was just larger for a while suits one of them by chance.

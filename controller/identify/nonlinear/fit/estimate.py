@@ -31,7 +31,7 @@ _FREE_RUN_WEIGHT = 0.3  # at most; it is less where its errors persist so long t
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class SmoothFit:
     """A model, with the least-squares problem of its next step."""
 
     model: Smooth
@@ -168,7 +168,7 @@ def _whitening(model: Smooth) -> Matrix:
     return np.where(np.reshape(seen.all(axis=1), (-1, 1, 1)), full, np.eye(len(full))) * weights[:, None]
 
 
-def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate, int]:
+def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[SmoothFit, int]:
     """Return the best model near ``model``, and the number of steps taken.
 
     It stops when two steps in a row gain less than ``tolerance``. It raises LinAlgError or ValueError if the filter
@@ -180,7 +180,7 @@ def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate
         if iteration % _NEW_BASIS_EVERY == 0:
             model = model.with_driven_states(*model.driven_core().normalising(1e-6)).with_exact_integrators()
             free = FitParameters(model)
-        here = Estimate(model, free)
+        here = SmoothFit(model, free)
         model = here.with_new_scales()
         for attempt in range(10):
             model, gain = here.descend(model, damping)
@@ -191,4 +191,4 @@ def estimate(model: Smooth, iterations: int, tolerance: float) -> tuple[Estimate
         if gain == 0 or max(gain, last_gain) < tolerance:
             break
         last_gain = gain
-    return Estimate(model, free), taken
+    return SmoothFit(model, free), taken

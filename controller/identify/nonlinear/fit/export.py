@@ -8,7 +8,7 @@ from controller.arrays import Matrix
 from controller.identify.maps import Map, back, forward, interpolate
 from controller.identify.model import Checks, Identified, InnerKind, NoiseSample, Nonlinear
 from controller.identify.nonlinear.filtering import filter_nonlinear
-from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.estimate import SmoothFit
 from controller.identify.nonlinear.fit.local import local_models, parameter_root, steady_states
 from controller.identify.nonlinear.fit.smooth import map_points
 from controller.identify.nonlinear.forecast import predict_steps
@@ -21,7 +21,7 @@ from controller.identify.validation.widening import SHOWN_ROWS, judge_prediction
 _BEYOND, _GROWTH = 0.5, 2.0
 
 
-def nonlinear_model(fit: Estimate, linear: Identified, period: float) -> Nonlinear:
+def nonlinear_model(fit: SmoothFit, linear: Identified, period: float) -> Nonlinear:
     """Convert a fit to the user's units, whose scaling ``linear`` gives. Its bands are not yet widened."""
     smooth, rows, at, root = fit.model, fit.model.rows, steady_states(fit.model), parameter_root(fit)
     assert smooth.schedule is not None
@@ -60,7 +60,7 @@ def nonlinear_model(fit: Estimate, linear: Identified, period: float) -> Nonline
     )
 
 
-def checked(fit: Estimate, model: Nonlinear, linear: Identified) -> tuple[Nonlinear, Checks]:
+def checked(fit: SmoothFit, model: Nonlinear, linear: Identified) -> tuple[Nonlinear, Checks]:
     """Check the model on held-out rows. Return it with its bands widened as they require, and the checks."""
     smooth, rows, horizon = fit.model, fit.model.rows, len(linear.predictors)
     drives = forward(smooth.maps[: rows.drives], rows.past(tuple((drive, 0) for drive in range(rows.drives))))

@@ -9,7 +9,7 @@ from controller.arrays import Matrix, Vector
 from controller.identify.linear import full_rank_factor
 from controller.identify.maps import SECANT, back, forward, interpolate, secants
 from controller.identify.model import Model, ModelJacobian
-from controller.identify.nonlinear.fit.estimate import Estimate
+from controller.identify.nonlinear.fit.estimate import SmoothFit
 from controller.identify.nonlinear.fit.noise import local_mean, nearness
 from controller.identify.nonlinear.fit.parameters import prediction_derivatives
 from controller.identify.nonlinear.fit.smooth import Smooth
@@ -102,7 +102,7 @@ def linearised(model: Smooth, nominal: Smooth, at: SteadyStates) -> tuple[Matrix
     return np.hstack([tables, np.pad(C, ((0, 0), (0, 0), (0, tables.shape[2] - order)))]), shifts
 
 
-def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Model, ModelJacobian]]:
+def local_models(fit: SmoothFit, at: SteadyStates, root: Matrix) -> list[tuple[Model, ModelJacobian]]:
     """Return the model at each knot, with its Jacobian for parameters whose covariance is ``root' root``."""
     smooth, rows, order = fit.model, fit.model.rows, fit.model.order
     tables, _ = linearised(smooth, smooth, at)
@@ -135,7 +135,7 @@ def local_models(fit: Estimate, at: SteadyStates, root: Matrix) -> list[tuple[Mo
     return list(zip(models, _jacobians(changes, np.stack(regressed, axis=1), smooth), strict=True))
 
 
-def _innovation_covariances(fit: Estimate, at: SteadyStates) -> Matrix:
+def _innovation_covariances(fit: SmoothFit, at: SteadyStates) -> Matrix:
     """Estimate S at each knot. A scheduling output is averaged in its own units, so that its map adds no variation."""
     model, watched = fit.model, fit.model.watched
     errors = np.where(np.isfinite(model.rows.outputs), model.signals[:, model.order : len(model.table)], np.nan)
@@ -160,6 +160,6 @@ def _jacobians(changes: Matrix, shifts: Matrix, smooth: Smooth) -> Iterator[Mode
         yield full_jacobian(Core.from_table(change, smooth.core().S), shift, smooth.rows.taps)
 
 
-def parameter_root(fit: Estimate) -> Matrix:
+def parameter_root(fit: SmoothFit) -> Matrix:
     """Return R, with ``R' R`` the parameters' covariance. A free run's errors do not count: they repeat the others."""
-    return full_rank_factor(Estimate(model := replace(fit.model, free_run=False), fit.free).covariance(model))
+    return full_rank_factor(SmoothFit(model := replace(fit.model, free_run=False), fit.free).covariance(model))

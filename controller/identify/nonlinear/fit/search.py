@@ -11,7 +11,7 @@ import numpy as np
 
 from controller.arrays import Matrix, Vector, spectral_radius
 from controller.identify.model import InnerKind
-from controller.identify.nonlinear.fit.estimate import Estimate, estimate
+from controller.identify.nonlinear.fit.estimate import SmoothFit, estimate
 from controller.identify.nonlinear.fit.smooth import MAP_TERMS, Smooth
 from controller.identify.nonlinear.fit.starts import ModelStructure, restructured, schedule_terms, with_pursued_signal
 from controller.identify.nonlinear.request import NonlinearRequest
@@ -222,7 +222,7 @@ class Search:
         if here.schedule in self.mappable:
             yield fixed._replace(maps=here.maps | {here.schedule})
 
-    def _fit(self, structure: ModelStructure, parent: Smooth, most: int) -> Estimate | None:
+    def _fit(self, structure: ModelStructure, parent: Smooth, most: int) -> SmoothFit | None:
         """Fit a structure in at most so many steps, and count the work. Return None if that fails."""
         rows, outputs = parent.rows.outputs.shape
         integrators = max(len(self.hints.positions), min(_slow_modes(parent), outputs))
@@ -258,7 +258,7 @@ def _one_step_error(model: Smooth) -> float:
     return float(np.exp(np.log(np.nanmean((model.predicted - model.rows.outputs) ** 2, axis=0)).mean() / 2))
 
 
-def _scored(structure: ModelStructure, fit: Estimate, horizon: int, on_position: bool) -> ScoredStructure:
+def _scored(structure: ModelStructure, fit: SmoothFit, horizon: int, on_position: bool) -> ScoredStructure:
     rows, reach = fit.model.rows, 2 * horizon
     predicted = fit.held_out(reach)[[0, reach // 4, reach // 2, reach - 1]]
     if fit.model.free_run:

@@ -53,7 +53,7 @@ _UNRECORDED_WAIT = "This log cannot tell the plant, the network and a stall of t
 _UNEXPLAINED = (TRANSIT, UNTIMED, UNRECORDED)
 
 
-class Delay(Struct):
+class StepDelay(Struct):
     """A step's way from the plant's tick back to the plant. A part that the logs lack is NaN."""
 
     n: int
@@ -84,7 +84,7 @@ class DelayCause(Struct):
 class Delays(Struct):
     late_s: float  # a step is late beyond this, or if it missed its budget or the plant's cut-off
     causes: list[DelayCause]  # the worst first
-    longest: list[Delay]
+    longest: list[StepDelay]
     stops: list[str]  # a sentence for each process that a signal stopped
     disk: str | None  # a sentence, if the log's disk was slow
     longest_write_s: float
@@ -161,7 +161,7 @@ class DelayAnalysis:
                 chosen.append(place)
         return chosen
 
-    def _delay_of(self, place: int) -> Delay:
+    def _delay_of(self, place: int) -> StepDelay:
         run, way, cause = self._run, self.way, self._causes[self._largest[place]]
         phases = {phase: float(run.seconds[phase][place]) for phase in PHASES}
         phases["send"] = max(phases["send"] - (sum(phases.values()) - (way.sent - way.received)[place]), 0.0)
@@ -175,7 +175,7 @@ class DelayAnalysis:
         if not way.timed[place]:  # in lockstep, the wait counts only as far as a stall explains it
             parts["sample"] = max(self._delay[place] - sum(phases.values()), 0.0)
         causes = {".".join(one): float(seconds[place]) for one, seconds in self._shares.items() if seconds[place] > 0}
-        return Delay(
+        return StepDelay(
             int(run.n[place]),
             int(run.k[place]),
             int(way.first_k[place]),

@@ -26,7 +26,7 @@ class DurationPercentiles(Struct):
     max: float
 
 
-class SlowStep(Struct):
+class SlowStepFigures(Struct):
     n: int
     k: int
     status: str
@@ -39,7 +39,7 @@ class SlowStep(Struct):
     text: str
 
 
-class PlantFigures(Struct):
+class PlantSideFigures(Struct):
     sources: dict[str, int]
     round_trip_s: DurationPercentiles
     tick_jitter_s: DurationPercentiles
@@ -50,9 +50,9 @@ class LatencyFigures(Struct):
     missed: int
     latency_s: DurationPercentiles
     phases_s: dict[str, DurationPercentiles]
-    worst_steps: list[SlowStep]
+    worst_steps: list[SlowStepFigures]
     shortest_period_s: float  # at which 999 answers in 1,000 would come before the plant's default cut-off
-    plant: PlantFigures | None
+    plant: PlantSideFigures | None
     delays: Delays
 
 
@@ -60,7 +60,7 @@ def latency_figures(run: RunData, timing: PlantTiming | None) -> LatencyFigures:
     latency = needed = run.seconds["latency"]
     plant, delays = None, DelayAnalysis(run, timing)
     if timing is not None:
-        plant = PlantFigures(timing.sources, percentiles(timing.round_trip), percentiles(timing.jitter))
+        plant = PlantSideFigures(timing.sources, percentiles(timing.round_trip), percentiles(timing.jitter))
         # Of an answer that did not come in time, only the controller's own part is known.
         needed = np.fmax(timing.round_trip, latency) + np.nan_to_num(timing.jitter)
     return LatencyFigures(
@@ -81,8 +81,10 @@ def percentiles(seconds: Vector) -> DurationPercentiles:
     return DurationPercentiles(*(float(ordered[rank - 1]) if rank else nan for rank in ranks))
 
 
-def _slow_step(run: RunData, delays: DelayAnalysis, place: int) -> SlowStep:
+def _slow_step(run: RunData, delays: DelayAnalysis, place: int) -> SlowStepFigures:
     phases = {phase: float(run.seconds[phase][place]) for phase in PHASES}
     status, latency = STATUSES[run.status[place]], float(run.seconds["latency"][place])
     usage = float(run.loop.cpu[place]), *delays.counts(place)
-    return SlowStep(int(run.n[place]), int(run.k[place]), status, latency, phases, *usage, *delays.latency_cause(place))
+    return SlowStepFigures(
+        int(run.n[place]), int(run.k[place]), status, latency, phases, *usage, *delays.latency_cause(place)
+    )

@@ -11,7 +11,7 @@ from controller.wording import counted, duration, printable, quoted, suggestion
 from msmpc.reports.run.analysis.concerns import percent
 from msmpc.reports.run.analysis.figures import RunSummary
 from msmpc.reports.run.data import RunData
-from msmpc.reports.run.needs.figures import GRADES, Evidence, Measured, limits_named
+from msmpc.reports.run.needs.figures import GRADES, Measured, RunEvidence, limits_named
 from msmpc.reports.run.needs.parsing import COMPARISONS, Need, refusal
 from msmpc.reports.run.timing import PlantTiming
 
@@ -43,10 +43,10 @@ def check_needs(
             if need.part not in known:
                 hint = suggestion(need.part, known, "signals and limits")
                 raise refusal(need.text, f"there is no signal or limit {quoted(need.part)}. {hint}")
-    return [_check(need, Evidence(*each)) for each in zip(runs, timings, summaries, strict=True) for need in needs]
+    return [_check(need, RunEvidence(*each)) for each in zip(runs, timings, summaries, strict=True) for need in needs]
 
 
-def _check(need: Need, evidence: Evidence) -> NeedResult:
+def _check(need: Need, evidence: RunEvidence) -> NeedResult:
     summary = evidence.summary
     if not summary.steps:
         return NeedResult(need.text, summary.file, "not judged", None, "the log holds no steps")
@@ -77,7 +77,7 @@ def _outcome(need: Need, measured: Measured, lacking: str) -> NeedOutcome:
     return "not judged" if measured.doubt or lacking else "met"
 
 
-def _lacking(evidence: Evidence) -> str:
+def _lacking(evidence: RunEvidence) -> str:
     """Say which part of the run the logs lack, if any."""
     run, timing, summary = evidence
     if steps := summary.lost_lines + summary.earlier_steps:

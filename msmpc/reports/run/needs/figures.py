@@ -25,7 +25,7 @@ _NO_TIMING = "this needs the plant's view. Give its file with --timing"
 Unit = Literal["time", "count", "number", "grade"]
 
 
-class Evidence(NamedTuple):
+class RunEvidence(NamedTuple):
     run: RunData
     timing: PlantTiming | None
     summary: RunSummary
@@ -44,23 +44,23 @@ class Measured(NamedTuple):
 @dataclass(frozen=True)
 class Figure:
     unit: Unit
-    measure: Callable[[Evidence, str], list[Measured]]  # given what follows the dot; a need holds for each result
+    measure: Callable[[RunEvidence, str], list[Measured]]  # given what follows the dot; a need holds for each result
     part: Literal["", "level", "limit", "output"] = ""  # what follows the dot. Only a level cannot be left out
 
 
-def _duration(of: Callable[[Evidence], DurationPercentiles | str]) -> Figure:
-    def measure(evidence: Evidence, level: str) -> list[Measured]:
+def _duration(of: Callable[[RunEvidence], DurationPercentiles | str]) -> Figure:
+    def measure(evidence: RunEvidence, level: str) -> list[Measured]:
         found = of(evidence)
         return [Measured(nan, doubt=found) if isinstance(found, str) else Measured(getattr(found, LEVELS[level]))]
 
     return Figure("time", measure, "level")
 
 
-def _phase(phase: str, evidence: Evidence) -> DurationPercentiles:
+def _phase(phase: str, evidence: RunEvidence) -> DurationPercentiles:
     return evidence.summary.timing.phases_s[phase]
 
 
-def _jitter(evidence: Evidence) -> DurationPercentiles | str:
+def _jitter(evidence: RunEvidence) -> DurationPercentiles | str:
     if evidence.timing is None:
         return _NO_TIMING
     return (
@@ -68,7 +68,7 @@ def _jitter(evidence: Evidence) -> DurationPercentiles | str:
     )
 
 
-def _round_trip(evidence: Evidence, level: str) -> list[Measured]:
+def _round_trip(evidence: RunEvidence, level: str) -> list[Measured]:
     """Measure the round trip over all the plant's steps, since those with no answer in time are the slowest."""
     run, timing, _ = evidence
     if timing is None or run.header.shadow:
@@ -89,19 +89,19 @@ def _count(of: Callable[[RunSummary], int]) -> Figure:
     return Figure("count", lambda evidence, _: [Measured(of(evidence.summary), evidence.summary.steps)])
 
 
-def _lost_samples(evidence: Evidence, _: str) -> list[Measured]:
+def _lost_samples(evidence: RunEvidence, _: str) -> list[Measured]:
     summary = evidence.summary
     return [Measured(summary.unanswered_samples, summary.steps + summary.unanswered_samples)]
 
 
-def _missed_commands(evidence: Evidence, _: str) -> list[Measured]:
+def _missed_commands(evidence: RunEvidence, _: str) -> list[Measured]:
     _run, timing, summary = evidence
     if timing is None or summary.shadow:
         return [Measured(nan, doubt=_NO_TIMING if timing is None else "a shadow run sends no command")]
     return [Measured(summary.incident_steps("outage", "late_commands"), len(timing.ticks.k))]
 
 
-def _safe_steps(evidence: Evidence, _: str) -> list[Measured]:
+def _safe_steps(evidence: RunEvidence, _: str) -> list[Measured]:
     """Count the steps on either side's safe input. Without its timing, the plant must have shown that it obeyed."""
     run, timing, summary = evidence
     doubt = "a shadow run sends no command" * summary.shadow
@@ -112,7 +112,7 @@ def _safe_steps(evidence: Evidence, _: str) -> list[Measured]:
     return [Measured(summary.incident_steps("plant_safe", "controller_safe"), int(run.advance.sum()), doubt)]
 
 
-def _bad_readings(evidence: Evidence, output: str) -> list[Measured]:
+def _bad_readings(evidence: RunEvidence, output: str) -> list[Measured]:
     found = evidence.summary.diagnosis.incidents
     sensing = [one for one in found if one.kind in ("stuck_sensor", "rejected_readings", "no_readings")]
     return [
@@ -122,7 +122,7 @@ def _bad_readings(evidence: Evidence, output: str) -> list[Measured]:
     ]
 
 
-def _drifted(evidence: Evidence, _: str) -> list[Measured]:
+def _drifted(evidence: RunEvidence, _: str) -> list[Measured]:
     health, diagnosis = evidence.summary.health, evidence.summary.diagnosis
     explained = bool(health.drifted_steps) and diagnosis.drift_k is None
     remark = f"incidents explain the {counted(health.drifted_steps, 'step')} with large errors" * explained
@@ -136,7 +136,7 @@ def limits_named(run: RunData, name: str) -> list[str]:
 
 
 def _of_limits(unit: Unit, of: Callable[[LimitFigures], float]) -> Figure:
-    def measure(evidence: Evidence, name: str) -> list[Measured]:
+    def measure(evidence: RunEvidence, name: str) -> list[Measured]:
         run, wanted = evidence.run, limits_named(evidence.run, name)
         return [
             _by_readings(evidence, list(limit.coefficients), Measured(of(one), one.read, subject=one.name))
@@ -148,7 +148,7 @@ def _of_limits(unit: Unit, of: Callable[[LimitFigures], float]) -> Figure:
 
 
 def _of_errors(key: str) -> Figure:
-    def measure(evidence: Evidence, output: str) -> list[Measured]:
+    def measure(evidence: RunEvidence, output: str) -> list[Measured]:
         return [
             _by_readings(evidence, [name], Measured(getattr(evidence.summary.signals[name], key), subject=name))
             for name in evidence.run.setpoints
@@ -158,7 +158,7 @@ def _of_errors(key: str) -> Figure:
     return Figure("number", measure, "output")
 
 
-def _by_readings(evidence: Evidence, outputs: list[str], measured: Measured) -> Measured:
+def _by_readings(evidence: RunEvidence, outputs: list[str], measured: Measured) -> Measured:
     """Qualify a figure by the steps at which its outputs were not seen, or were not the controller's doing."""
     run = evidence.run
     if run.header.shadow or not run.controlled.any():
@@ -170,7 +170,7 @@ def _by_readings(evidence: Evidence, outputs: list[str], measured: Measured) -> 
     return measured._replace(doubt=words * (2 * unseen > total), remark=words * (0 < 2 * unseen <= total))
 
 
-def _grade(evidence: Evidence, _: str) -> list[Measured]:
+def _grade(evidence: RunEvidence, _: str) -> list[Measured]:
     verdict = evidence.summary.verdict
     if verdict.grade not in GRADES:
         return [Measured(nan, doubt=f"the run has no grade. {verdict.headline}")]

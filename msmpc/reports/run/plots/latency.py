@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 from controller.arrays import Vector
 from controller.wording import duration
 from msmpc.reports.charts import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, Chart, Panel, plain_ticks
-from msmpc.reports.run.analysis.delays import Delay
+from msmpc.reports.run.analysis.delays import StepDelay
 from msmpc.reports.run.data import RunData
 from msmpc.reports.run.timing import PlantTiming
 
@@ -62,7 +62,7 @@ def latency_tails(runs: Sequence[RunData], labels: Sequence[str]) -> Chart:
     return Chart([panel], "latency; each run's budget is dashed", height=2.6)
 
 
-def delay_bars(delays: Sequence[Delay]) -> Chart:
+def delay_bars(delays: Sequence[StepDelay]) -> Chart:
     """Chart each delay as a bar that is split by cause. A cause too small to see is left out of the legend."""
     longest = max((delay.delay_s for delay in delays), default=0.0)
     seen = {name: None for delay in delays for name, part in delay.causes_s.items() if part > _VISIBLE * longest}
