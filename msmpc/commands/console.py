@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Show loops in the browser: what each will do and why, with what-ifs, changes and timing."""
     check_installed()
-    from msmpc.console.loops.loop import Loop
+    from msmpc.console.loops.loop import ShownLoop
     from msmpc.console.loops.recorded import open_logs
     from msmpc.console.loops.running import RunningLoop
     from msmpc.console.serving import serve
@@ -58,7 +58,7 @@ def command(
     endpoints = list(dict.fromkeys(operators or ([] if run_files else [DEFAULT_OPERATOR])))
     listener = listen(address, tls_cert, tls_key, insecure)
     with unwinding_signals(), listener.socket, ExitStack() as running:
-        loops: list[Loop] = [running.enter_context(RunningLoop(endpoint, security)) for endpoint in endpoints]
+        loops: list[ShownLoop] = [running.enter_context(RunningLoop(endpoint, security)) for endpoint in endpoints]
         loops += open_logs(run_files or [], designs or [])
         shown = endpoints, [str(path.absolute()) for path in run_files or ()]
         serve(loops, listener, stored_tokens(listener.url, *shown, renew=new_tokens), hosts or ())

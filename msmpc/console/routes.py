@@ -17,7 +17,7 @@ from starlette.routing import Route
 
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES
 from controller.wording import quoted
-from msmpc.console.loops.loop import Loop, Order, Ruling, Trial
+from msmpc.console.loops.loop import Order, Ruling, ShownLoop, Supposition
 from msmpc.console.loops.recorded import RecordedLoop
 from msmpc.console.trends.chart import chart_data
 from protocol.errors import InputError, MsmpcError
@@ -54,7 +54,7 @@ class _Switch(Struct, forbid_unknown_fields=True):
     on: bool
 
 
-def application(loops: Sequence[Loop], upsets: Upsets | None = None) -> Starlette:
+def application(loops: Sequence[ShownLoop], upsets: Upsets | None = None) -> Starlette:
     """Return the routes for these loops. They rely on a ``Guard`` in front of them."""
     api = _Api(loops, upsets)
     routes = [
@@ -74,7 +74,7 @@ def application(loops: Sequence[Loop], upsets: Upsets | None = None) -> Starlett
 
 
 class _Api:
-    def __init__(self, loops: Sequence[Loop], upsets: Upsets | None) -> None:
+    def __init__(self, loops: Sequence[ShownLoop], upsets: Upsets | None) -> None:
         self._loops, self._upsets = loops, upsets
 
     async def status(self, request: Request) -> Response:
@@ -95,7 +95,7 @@ class _Api:
         return await _json(loop.why_at, _query(request).t)
 
     async def what_if(self, request: Request) -> Response:
-        return await _json(self._loop(request).what_if, await _body(request, Trial))
+        return await _json(self._loop(request).what_if, await _body(request, Supposition))
 
     async def change(self, request: Request) -> Response:
         _check_operator(request)
@@ -111,12 +111,12 @@ class _Api:
         switch = await _body(request, _Switch)
         return await _json(self._upsets.switch, switch.name, switch.on)
 
-    def _loop(self, request: Request) -> Loop:
+    def _loop(self, request: Request) -> ShownLoop:
         if (number := _query(request).loop) >= len(self._loops):
             raise HTTPException(404, f"There is no such loop. They count from 0 to {len(self._loops) - 1}.")
         return self._loops[number]
 
-    def _view(self, loop: Loop, role: str, explained: bool) -> dict[str, Any]:
+    def _view(self, loop: ShownLoop, role: str, explained: bool) -> dict[str, Any]:
         loops = [
             {"name": each.name, "notices": [notice._asdict() for notice in each.notices()]} for each in self._loops
         ]

@@ -12,7 +12,7 @@ import uvicorn
 
 from msmpc.console.guard import Guard
 from msmpc.console.listening import Listener
-from msmpc.console.loops.loop import Loop
+from msmpc.console.loops.loop import ShownLoop
 from msmpc.console.loops.running import RunningLoop
 from msmpc.console.routes import Upsets, application
 from msmpc.console.tokens import Tokens
@@ -27,7 +27,7 @@ _POLL_SECONDS = 0.05
 
 
 def serve(
-    loops: Sequence[Loop],
+    loops: Sequence[ShownLoop],
     listener: Listener,
     tokens: Tokens,
     names: Sequence[str] = (),

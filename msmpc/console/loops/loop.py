@@ -16,14 +16,14 @@ from protocol.errors import MsmpcError
 TURN_SECONDS = 10.0  # for which a request waits behind another of its kind
 
 
-class Trial(Struct, forbid_unknown_fields=True):
+class Supposition(Struct, forbid_unknown_fields=True):
     """A what-if: the values as `msmpc set` names them, where None withdraws one, and the mode."""
 
     parameters: dict[str, float | None] = {}
     mode: Mode | None = None
 
 
-class Order(Trial, forbid_unknown_fields=True):
+class Order(Supposition, forbid_unknown_fields=True):
     """A change, with the options of `msmpc set`."""
 
     dither: dict[str, float] = {}
@@ -37,7 +37,7 @@ class Ruling(Struct, forbid_unknown_fields=True):
     fingerprint: str
 
 
-class Loop(Protocol):
+class ShownLoop(Protocol):
     """A loop on the page. Any thread may call it. It refuses with InputError, and fails with MsmpcError."""
 
     @property
@@ -49,7 +49,7 @@ class Loop(Protocol):
     def notices(self) -> list[Notice]: ...
     def view(self, explained: bool) -> dict[str, Any]: ...
     def status_json(self) -> str: ...
-    def what_if(self, trial: Trial) -> WhatIf: ...
+    def what_if(self, supposed: Supposition) -> WhatIf: ...
     def change(self, order: Order) -> list[str]: ...
     def rule(self, ruling: Ruling) -> list[str]: ...
 

@@ -69,7 +69,7 @@ def open_logs(paths: Sequence[Path], design_files: Sequence[Path]) -> list["Reco
 
 
 class RecordedLoop:
-    """A ``Loop`` that shows a log's trends and timing, and the state at its last step. It reads the log at once."""
+    """A ``ShownLoop`` that shows a log's trends and timing, and the state at its last step. It reads the log at once."""
 
     def __init__(
         self, log: RunLog, design_of: Callable[[str], Design | None], progress: Callable[[float], None]

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from controller.daemon.operator.messages import DaemonStatus, Reply
 from controller.explain.results import WhatIf, Why
-from msmpc.console.loops.loop import Order, Ruling, Trial, turn
+from msmpc.console.loops.loop import Order, Ruling, Supposition, turn
 from msmpc.console.loops.polling import SILENT_SECONDS, Poller
 from msmpc.console.trends.chart import Trends
 from msmpc.console.view.notices import Notice, notices, silent_controller
@@ -35,7 +35,7 @@ logger = logging.getLogger("msmpc")
 
 
 class RunningLoop(ExitStack):
-    """A ``Loop`` that follows a controller through its restarts. Call ``start``, and close it at the end."""
+    """A ``ShownLoop`` that follows a controller through its restarts. Call ``start``, and close it at the end."""
 
     def __init__(self, address: str, security: Security) -> None:
         super().__init__()
@@ -93,9 +93,9 @@ class RunningLoop(ExitStack):
             raise MsmpcError(self._clients[0].nobody_answers())
         return json_line(status, self._why_of(status))
 
-    def what_if(self, trial: Trial) -> WhatIf:
+    def what_if(self, supposed: Supposition) -> WhatIf:
         with turn(self._explaining, "another explanation"):
-            return self._explainer.what_if(trial.parameters, trial.mode)
+            return self._explainer.what_if(supposed.parameters, supposed.mode)
 
     def change(self, order: Order) -> list[str]:
         if order.reset and order.parameters:
