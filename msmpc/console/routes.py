@@ -1,6 +1,7 @@
 """The console's HTTP routes. Only `/api/status` is meant for other programs than the page."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from contextlib import nullcontext
 from functools import partial
 from importlib.metadata import files
 from pathlib import Path
@@ -16,10 +17,11 @@ from starlette.responses import PlainTextResponse, Response
 from starlette.routing import Route
 
 from controller.daemon.operator.messages import MAX_REQUEST_BYTES
-from controller.wording import quoted
+from controller.wording import listed, quoted
 from msmpc.console.loops.loop import Order, Ruling, ShownLoop, Supposition
 from msmpc.console.loops.recorded import RecordedLoop
-from msmpc.console.trends.chart import chart_data
+from msmpc.console.queues import Ration, RestingQueue
+from msmpc.console.trends.chart import Window
 from protocol.errors import InputError, MsmpcError
 
 STATIC = Path(__file__).with_name("static")
@@ -47,6 +49,7 @@ class _Query(Struct):
     pixels: Annotated[int, Meta(ge=1, le=4000)] = 500
     t: Seconds = 0.0
     why: bool = False  # the view is to be explained, which a page asks for once it stands
+    charts: bool = False  # the view is to come with the trends, so that a page needs one request
 
 
 class _Switch(Struct, forbid_unknown_fields=True):
@@ -76,18 +79,22 @@ def application(loops: Sequence[ShownLoop], upsets: Upsets | None = None) -> Sta
 class _Api:
     def __init__(self, loops: Sequence[ShownLoop], upsets: Upsets | None) -> None:
         self._loops, self._upsets = loops, upsets
+        self._statuses, self._viewers = Ration(), RestingQueue("another viewer's what-if")
 
     async def status(self, request: Request) -> Response:
+        await self._statuses.take()
         return Response(await _aside(self._loop(request).status_json), media_type="application/json")
 
     async def view(self, request: Request) -> Response:
-        return await _json(self._view, self._loop(request), request.state.shown_role, _query(request).why)
+        query = _query(request)
+        window = _window(request, query) if query.charts else None
+        return await _json(self._view, self._loop(request), request.state.shown_role, query.why, window)
 
     async def trends(self, request: Request) -> Response:
-        loop, query, names = self._loop(request), _query(request), request.query_params.getlist("signal")
-        if len(names) > MOST_CHARTS:
-            raise InputError(f"one request may name {MOST_CHARTS} signals.")
-        return await _json(chart_data, loop.trends, loop.period, names, query.span, query.end, query.pixels)
+        loop, window = self._loop(request), _window(request, _query(request))
+        if (known := loop.signals) and (unknown := [name for name in window.names if name not in known]):
+            raise InputError(f"there is no signal {quoted(unknown[0])}. The loop has {listed(known)}.")
+        return await _json(loop.charts, window)
 
     async def why(self, request: Request) -> Response:
         if not isinstance(loop := self._loop(request), RecordedLoop):
@@ -95,7 +102,10 @@ class _Api:
         return await _json(loop.why_at, _query(request).t)
 
     async def what_if(self, request: Request) -> Response:
-        return await _json(self._loop(request).what_if, await _body(request, Supposition))
+        loop, supposed = self._loop(request), await _body(request, Supposition)
+        # What-ifs and explanations share one twin, of which viewers get half the time at most.
+        async with nullcontext() if request.state.role == "operate" else self._viewers.turn():
+            return await _json(loop.what_if, supposed)
 
     async def change(self, request: Request) -> Response:
         _check_operator(request)
@@ -116,12 +126,13 @@ class _Api:
             raise HTTPException(404, f"There is no such loop. They count from 0 to {len(self._loops) - 1}.")
         return self._loops[number]
 
-    def _view(self, loop: ShownLoop, role: str, explained: bool) -> dict[str, Any]:
+    def _view(self, loop: ShownLoop, role: str, explained: bool, window: Window | None) -> dict[str, Any]:
         loops = [
             {"name": each.name, "notices": [notice._asdict() for notice in each.notices()]} for each in self._loops
         ]
         upsets = self._upsets and self._upsets.states()
-        return {"role": role, "loops": loops, "upsets": upsets, **loop.view(explained)}
+        view = {"role": role, "loops": loops, "upsets": upsets, **loop.view(explained)}
+        return view if window is None else view | {"charts": loop.charts(window)}
 
 
 def _check_operator(request: Request) -> None:
@@ -134,6 +145,12 @@ def _query(request: Request) -> _Query:
         return msgspec.convert(dict(request.query_params), _Query, strict=False)
     except msgspec.ValidationError as error:
         raise InputError(f"the query does not fit: {quoted(str(error))}.") from None
+
+
+def _window(request: Request, query: _Query) -> Window:
+    if len(names := request.query_params.getlist("signal")) > MOST_CHARTS:
+        raise InputError(f"one request may name {MOST_CHARTS} signals.")
+    return Window(tuple(names), query.span, query.end, query.pixels)
 
 
 async def _body(request: Request, kind: type[Body]) -> Body:

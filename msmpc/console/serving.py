@@ -12,7 +12,9 @@ import uvicorn
 
 from msmpc.console.guard import Guard
 from msmpc.console.listening import Listener
+from msmpc.console.loops.beat import until_beat
 from msmpc.console.loops.loop import ShownLoop
+from msmpc.console.loops.polling import POLL_SECONDS
 from msmpc.console.loops.running import RunningLoop
 from msmpc.console.routes import Upsets, application
 from msmpc.console.tokens import Tokens
@@ -23,7 +25,6 @@ from protocol.process.stopping import StopFlag
 NICENESS = 10
 SWITCH_SECONDS = 5e-4  # so that an explanation, which computes for long, does not hold up the pages
 MOST_CONNECTIONS = 512
-_POLL_SECONDS = 0.05
 
 
 def serve(
@@ -68,7 +69,7 @@ def serve(
             if not thread.is_alive():
                 raise MsmpcError("the console's server has ended. Start it again; the loops are not affected.")
             meanwhile()
-            sleep(_POLL_SECONDS)
+            sleep(until_beat(POLL_SECONDS, 0.0))
         server.should_exit = True
         thread.join()
 

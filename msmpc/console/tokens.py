@@ -5,6 +5,7 @@ import logging
 import os
 import secrets
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
@@ -23,6 +24,7 @@ class Tokens:
 
     def __init__(self, secret: bytes | None = None) -> None:
         self._secret = secret or secrets.token_bytes(SECRET_BYTES)
+        self._derived = cache(self._derive)  # every request needs them all
 
     def token(self, role: Role) -> str:
         return self._derived(f"token {role}")
@@ -34,7 +36,7 @@ class Tokens:
     def role_of(self, token: str) -> Role | None:
         return next((role for role in ROLES if same(token, self.token(role))), None)
 
-    def _derived(self, purpose: str) -> str:
+    def _derive(self, purpose: str) -> str:
         return hmac.new(self._secret, purpose.encode(), "sha256").hexdigest()[:32]
 
 

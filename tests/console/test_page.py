@@ -5,17 +5,25 @@ import re
 import shutil
 import signal
 import subprocess
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
-from controller.daemon.operator.messages import AdaptationStatus, Proposal, ProposedResponse
+import msmpc
 from controller.storage.designfile import save_design
+from msmpc.adapting import jobs
+from msmpc.adapting.host import adapting
+from msmpc.learning.worker import InProcess
+from msmpc.operating.client import OperatorClient
+from scripts.studies.adapting.plants import Alteration, ChangingPlant
 from scripts.studies.console.browsing import addresses, chromium
 from scripts.studies.lab.processes import PATIENCE, Process, free_port, private_wire, wait_until
+from tests.adapting import LAG, lag_design, setpoints
 from tests.console.consoles import Client, stepping_oven
-from tests.operating import operator_address, oven_design
+from tests.operating import operator_address, oven_design, served_loop
 from tests.runlogs import ODD_NAMES, WIDE, header, rough_steps, write_run
 
 expect.set_options(timeout=1000 * PATIENCE)
@@ -117,6 +125,7 @@ def test_a_user_operates_the_demo_by_keyboard(browser, demo, width, scheme):
         press(button(page, "Apply"), "Enter")
         expect(page.get_by_role("dialog")).to_contain_text("Set-point of x3: -0.3 → 0.3")
         confirm(page)
+        expect(region(page, "What if")).to_contain_text("The loop has been changed since.")
         expect(region(page, "Why")).to_contain_text(re.compile(r"x3 will settle .* held by .*the limit x\d <= 0\.05"))
         expect(region(page, "Overview")).to_contain_text("Limit binds")
 
@@ -160,19 +169,18 @@ def test_the_demos_upsets_reach_the_plant_and_a_viewer_sees_them_but_has_no_cont
         expect(viewer.get_by_role("alert")).not_to_contain_text("no reading")
 
 
-def test_the_page_shows_a_proposal_marks_stale_values_and_recovers_from_a_restart_of_either_process(browser):
+def test_the_page_marks_stale_values_and_recovers_from_a_restart_of_either_process(browser):
     with private_wire() as wire:
         command = ("console", "--operator", operator_address(wire), "--listen", free_port())
         with Process(*command) as console, opened(browser, addresses(console)[0]) as page:
             banner, value = page.get_by_role("alert"), row(page, "T").locator("b")
             expect(banner).to_contain_text("No controller answers")
-            with stepping_oven(wire=wire, adapt=lambda _: nullcontext(Proposing())):
+            with stepping_oven(wire=wire) as loop:
+                page.get_by_label("Set-point of T", exact=True).fill("0.40")
+                expect(page.get_by_role("group", name="Not applied yet")).to_contain_text("0.5 → 0.40")
+                loop.operator.change({"T": 0.4})  # as another operator might
+                expect(page.get_by_role("group", name="Not applied yet")).to_be_hidden()
                 expect(row(page, "T")).to_contain_text("Normal")
-                button(page, "Compare").click()
-                expect(region(page, "Adaptation")).to_contain_text(re.compile(r"<b>new.npz.*31 %.*1.00, proposed 1.70"))
-                button(page, "Reject").click()
-                confirm(page)
-                expect(banner).not_to_contain_text("proposed")
             expect(banner).to_contain_text("The controller is silent")
             expect(row(page, "T")).to_contain_text("Stale")
             with stepping_oven(wire=wire) as loop:
@@ -191,26 +199,53 @@ def test_the_page_shows_a_proposal_marks_stale_values_and_recovers_from_a_restar
                 assert {command["status"] for command in loop.oven.commands} <= {"optimal", "fallback"}
 
 
-class Proposing:
-    """Stands in for `run --adapt`, with a proposal that waits until it is rejected."""
+def test_a_refresh_is_one_request_and_a_hidden_tab_keeps_only_its_title_up_to_date(browser, demo):
+    hide = """hidden => {
+        Object.defineProperty(document, "hidden", {value: hidden, configurable: true});
+        document.dispatchEvent(new Event("visibilitychange"));
+        return document.body.classList.contains("stale");
+    }"""
+    with opened(browser, demo[1]) as page:
+        expect(region(page, "Trends").locator("canvas")).to_have_count(4)
+        asked = [page.wait_for_event("request").url for _ in range(2)]
+        assert all("/api/view?" in url and "signal=force" in url for url in asked)
+        page.evaluate(hide, True)
+        with page.expect_response(re.compile(r"why=false$")):
+            pass
+        assert page.evaluate(hide, False)  # its values are old until the next answer
+        expect(page.get_by_text("Live", exact=True)).to_be_visible()
 
-    def __init__(self):
-        response = ProposedResponse("heat", "T", [0.0, 1.0, 2.0], [0.0, 0.6, 1.0], [0.0, 1.0, 1.7])
-        self.proposal = Proposal("<b>new.npz", "f", "good", "pass", 0.31, [response])
 
-    def keep_house(self):
-        return False
-
-    def status(self):
-        return AdaptationStatus("propose", "proposed" if self.proposal else "watching", False, None, self.proposal)
-
-    def proposed(self):
-        return None
-
-    def reject(self):
-        self.proposal = None
-        yield
-        return []
+def test_an_operator_rejects_one_proposal_of_a_real_adaptation_and_accepts_the_next(browser, wire, monkeypatch):
+    monkeypatch.setattr("msmpc.verification.verifying.verify", lambda *_, **__: SimpleNamespace(verdict="pass"))
+    first, renew = [], jobs.renew  # one design serves for both proposals
+    monkeypatch.setattr(jobs, "renew", lambda *given: first[0] if first else first.append(renew(*given)) or first[0])
+    plant, ends = (
+        ChangingPlant(LAG, 9000, 0, {0: Alteration(3.5)}),
+        {"samples": wire.samples, "commands": wire.commands},
+    )
+    with (
+        Process("console", "--operator", operator_address(wire), "--listen", 0) as console,
+        served_loop(lag_design(), wire=wire, adapt=partial(adapting, "propose", InProcess())) as loop,
+        msmpc.PlantLink(1.0, {"u1": 0.0}, lockstep=True, **ends) as link,
+        OperatorClient(loop.address) as operator,
+        opened(browser, addresses(console)[0]) as page,
+    ):
+        for answer, reloads in [("Reject", 0), ("Accept", 1)]:
+            while (proposal := operator.status_or_error(PATIENCE).adaptation.proposal) is None:
+                for _ in link.ticks(100):
+                    plant.advance(link.exchange(plant.measured, applied=plant.applied, setpoints=setpoints(link.k)))
+            button(page, "Compare").click()
+            expect(region(page, "Adaptation")).to_contain_text(proposal.file)
+            expect(region(page, "Adaptation")).to_contain_text(
+                re.compile(r"u1 → y1.*: (2\.0|1\.9)\d, proposed [67]\.\d")
+            )
+            button(page, answer).click()
+            confirm(page)
+            expect(page.get_by_role("alert")).not_to_contain_text("proposed")
+            status = operator.status_or_error(PATIENCE)
+            assert (status.adaptation.proposal, status.reloads) == (None, reloads)
+        assert status.fingerprint == proposal.fingerprint
 
 
 def test_names_stay_text_and_a_log_zooms_and_is_explained(browser, tmp_path):

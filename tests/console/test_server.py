@@ -141,6 +141,8 @@ def test_a_foreign_origin_or_host_reads_and_changes_nothing_even_with_the_token(
         ("/api/demo", {"name": "push", "on": True}, 404, "Not Found"),
         ("/api/status?loop=1", None, 503, "no controller answers"),
         ("/api/view?loop=3", None, 404, "no such loop"),
+        ("/api/trends?signal=zz", None, 400, 'no signal "zz". The loop has T, room and heat'),
+        ("/api/trends?loop=2&signal=zz", None, 400, 'no signal "zz"'),
         ("/api/trends?span=nan", None, 400, "$.span"),
         ("/api/trends?pixels=99999999", None, 400, "$.pixels"),
         ("/api/trends?" + "signal=T&" * 100, None, 400, "64 signals"),

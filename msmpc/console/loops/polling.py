@@ -9,6 +9,7 @@ from time import monotonic
 
 from controller.daemon.operator.messages import DaemonStatus
 from controller.runlog import find_runs
+from msmpc.console.loops.beat import until_beat
 from msmpc.console.trends.chunks import Rotated
 from msmpc.console.trends.live import CAPACITY, LiveTrends
 from msmpc.console.trends.logged import LoggedTrends
@@ -16,6 +17,8 @@ from msmpc.operating.client import OperatorClient
 from protocol.errors import InputError, MsmpcError
 
 POLL_SECONDS = 0.25
+# Seconds before the beat. Between the two the controller answers, and then writes its steps up to that answer.
+POLL_LEAD, LOG_LEAD = 0.14, 0.03
 SILENT_SECONDS = 2.0  # with no answer, after which the last status is stale
 _WAIT_SECONDS = 1.0  # for one answer
 
@@ -35,6 +38,7 @@ class Poller:
         self._client, self._log_is_current, self._complaint = client, False, ""
         self._shape: tuple[float, set[str]] | None = None
         self._expected = 0  # the steps that the log should have by now
+        self._logged, self._log_read = 0, threading.Condition()  # the steps that it has
 
     def poll(self, stop: threading.Event) -> None:
         while not stop.is_set():
@@ -43,12 +47,12 @@ class Poller:
                 self._poll_once(due)
             except MsmpcError as error:
                 self._complain(str(error))
-            stop.wait(due - monotonic())
+            stop.wait(min(until_beat(POLL_SECONDS, POLL_LEAD), due - monotonic()))
 
     def read_log(self, stop: threading.Event) -> None:
         log: LoggedTrends | None = None
         damaged = ""  # the controller whose log cannot be read on
-        while not stop.wait(POLL_SECONDS):
+        while not stop.wait(until_beat(POLL_SECONDS, LOG_LEAD)):
             if self.heard is None or (status := self.heard[0]).controller == damaged:
                 continue
             if log is None or log.cursor.header.controller != status.controller:
@@ -73,7 +77,10 @@ class Poller:
         self.answered.set()
 
     def _fetch_steps(self, status: DaemonStatus, due: float) -> None:
+        """Complete the trends up to a status, which is shown only then. A fast loop's would otherwise end in a gap."""
         trends = self.trends
+        with self._log_read:
+            self._log_read.wait_for(lambda: not self._log_is_current or self._logged >= status.steps, POLL_LEAD)
         while not self._log_is_current and (since := trends.next_step(status.controller)) < status.steps:
             excerpt = self._client.steps(since, _WAIT_SECONDS)
             if excerpt is None or excerpt.controller != status.controller or not excerpt.steps:
@@ -92,6 +99,9 @@ class Poller:
         self.trends.attach(log)
         self._log_is_current = self.trends.has(log) and log.steps >= self._expected
         self._expected = status.steps
+        with self._log_read:
+            self._logged = log.steps
+            self._log_read.notify()
 
     def _complain(self, text: str) -> None:
         if text != self._complaint:

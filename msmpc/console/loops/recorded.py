@@ -30,7 +30,7 @@ from controller.runlog.writing import design_beside
 from controller.storage.designfile import fingerprint, load_design
 from controller.synthesis.design import Design
 from msmpc.console.loops.loop import turn
-from msmpc.console.trends.chart import MOST_EVENTS
+from msmpc.console.trends.chart import MOST_EVENTS, Window, chart_data
 from msmpc.console.trends.columns import NUMBER
 from msmpc.console.trends.digest import SLOWEST, Digest
 from msmpc.console.trends.logged import LoggedTrends
@@ -69,7 +69,7 @@ def open_logs(paths: Sequence[Path], design_files: Sequence[Path]) -> list["Reco
 
 
 class RecordedLoop:
-    """A ``ShownLoop`` that shows a log's trends and timing, and the state at its last step. It reads the log at once."""
+    """A ``ShownLoop`` with a log's trends and timing, and the state at its last step. It reads the log at once."""
 
     def __init__(
         self, log: RunLog, design_of: Callable[[str], Design | None], progress: Callable[[float], None]
@@ -91,8 +91,9 @@ class RecordedLoop:
         if batch is None:
             raise InputError(f"{log.path}: the log has no steps. Give one of a run that the plant's samples reached.")
         self._status = self._last_status(batch.digest.notable[len(batch.ticks) - 1], timing)
+        self.signals = [signal.name for signal in self._status.signals]
         self._view = {"kind": "log", "source": self.name, "stale": False, "changeable": False}
-        self._view |= loop_view(self._status, None, self.trends)
+        self._view |= loop_view(self._status, self.trends)
         self._view["events"] = [(event.tick * self.period, event.text) for event in self.trends.events[-MOST_EVENTS:]]
 
     def notices(self) -> list[Notice]:
@@ -101,6 +102,9 @@ class RecordedLoop:
 
     def view(self, explained: bool) -> dict[str, Any]:
         return self._view
+
+    def charts(self, window: Window) -> dict[str, Any] | None:
+        return chart_data(self.trends, self.period, *window)
 
     def status_json(self) -> str:
         return json_line(self._status, None)

@@ -4,17 +4,18 @@ import logging
 import threading
 from contextlib import ExitStack
 from functools import partial
-from math import inf
+from math import ceil, inf
 from time import monotonic, thread_time
-from typing import Any
+from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
 from controller.daemon.operator.messages import DaemonStatus, Reply
 from controller.explain.results import WhatIf, Why
+from msmpc.console.loops.beat import SharedAnswers, until_beat
 from msmpc.console.loops.loop import Order, Ruling, Supposition, turn
-from msmpc.console.loops.polling import SILENT_SECONDS, Poller
-from msmpc.console.trends.chart import Trends
+from msmpc.console.loops.polling import POLL_LEAD, POLL_SECONDS, SILENT_SECONDS, Poller
+from msmpc.console.trends.chart import Window, chart_data
 from msmpc.console.view.notices import Notice, notices, silent_controller
 from msmpc.console.view.page import loop_view
 from msmpc.operating.client import OperatorClient
@@ -24,14 +25,21 @@ from protocol.errors import InputError, MsmpcError
 from protocol.process.throttle import Throttle
 from protocol.transport.security import Security
 
-WHY_SECONDS = 1.0  # the least time between two explanations
-WHY_REST = 4  # times the processor time that the last one took, so that they use at most a fifth of a core
+WHY_SECONDS, WHY_SHARE = 1.0, 0.02  # an explanation comes this often, unless it would take over that share of a core
+SLOWEST_WHY_SECONDS = 3.0  # between two costly ones
 WANTED_SECONDS = 5.0  # for which they go on after the last page has asked
 _FIRST_ANSWER_SECONDS = 2.0  # for which a request waits, just after the start
-_OLDEST_WHY_SECONDS = 15.0  # after which one is not shown, as when what-ifs keep the next from being made
+# A what-if can keep the next explanation from being made. The last is then marked as old, and at length not shown.
+_OLD_WHY_SECONDS, _OLDEST_WHY_SECONDS = 5.0, 15.0
 _CLOSING_SECONDS = 1.5
 
 logger = logging.getLogger("msmpc")
+
+
+class _Explained(NamedTuple):
+    why: Why | None = None
+    controller: str = ""
+    made: float = -inf
 
 
 class RunningLoop(ExitStack):
@@ -43,7 +51,7 @@ class RunningLoop(ExitStack):
         self._clients = [OperatorClient(address, security) for _ in range(3)]  # each serves one thread at a time
         self._poller, self._explainer = Poller(self._clients[0]), LiveExplainer(self._clients[1])
         self._explaining, self._changing = threading.Lock(), threading.Lock()
-        self._why: tuple[Why, str, float] | None = None  # with its controller, and when it was made
+        self._why, self._shared = _Explained(), SharedAnswers()
         self._explained, self._allows = threading.Event(), Throttle().allows
         self._wanted_until, self._started, self._stop = -inf, monotonic(), threading.Event()
         self._threads: list[threading.Thread] = []
@@ -60,38 +68,44 @@ class RunningLoop(ExitStack):
         return self.address if (heard := self._poller.heard) is None else heard[0].design
 
     @property
-    def period(self) -> float:
-        return 1.0 if (heard := self._poller.heard) is None else heard[0].period_s
-
-    @property
-    def trends(self) -> Trends:
-        return self._poller.trends
+    def signals(self) -> list[str]:
+        return [] if (heard := self._poller.heard) is None else [signal.name for signal in heard[0].signals]
 
     def notices(self) -> list[Notice]:
-        status, answers = self._status()
+        status, answers, version = self._status()
         if status is None or not answers:
             return [silent_controller(self.address, status is not None)]
         proposal = "A new design is proposed", "Compare it with the present one, and accept or reject it."
-        return notices(status) + [Notice("note", *proposal, "proposal")] * (_proposed(status) is not None)
+        found = self._shared.get(version, "notices", partial(notices, status))
+        return found + [Notice("note", *proposal, "proposal")] * (_proposed(status) is not None)
 
     def view(self, explained: bool) -> dict[str, Any]:
         if explained:
             self._want_why()
-        status, answers = self._status()
+        status, answers, version = self._status()
         about = {"kind": "live", "source": self.address, "stale": True, "changeable": False}
         if status is None:
             return about
-        about |= {"stale": not answers or bool(silence(status)), "age": status.age_s}
-        about["changeable"] = not status.watch_only
-        return about | loop_view(status, self._why_of(status), self.trends)
+        stale, (why, _, made) = not answers or bool(silence(status)), self._why_of(status)
+        about |= {"stale": stale, "age": status.age_s if stale else None, "changeable": not status.watch_only}
+        about |= {"why": why, "why_is_old": why is not None and monotonic() - made > _OLD_WHY_SECONDS}
+        return about | self._shared.get(version, "view", partial(loop_view, status, self._poller.trends))
+
+    def charts(self, window: Window) -> dict[str, Any] | None:
+        status, _, version = self._status()
+        if status is None:
+            return None
+        work = partial(chart_data, self._poller.trends, status.period_s, *window)
+        return self._shared.get(version, window, work) if window.end is None else work()  # which may read the log
 
     def status_json(self) -> str:
         if self._want_why():
             self._explained.wait(WHY_SECONDS)
-        status, answers = self._status()
+        status, answers, version = self._status()
         if status is None or not answers:
             raise MsmpcError(self._clients[0].nobody_answers())
-        return json_line(status, self._why_of(status))
+        why, _, made = self._why_of(status)
+        return self._shared.get(version, made, partial(json_line, status, why))
 
     def what_if(self, supposed: Supposition) -> WhatIf:
         with turn(self._explaining, "another explanation"):
@@ -123,30 +137,31 @@ class RunningLoop(ExitStack):
         ignored = [f"it does not act: {reply.status.ignored}"] * bool(reply.status.ignored)
         return [*change_warnings(reply, order.parameters, order.mode), *ignored]
 
-    def _status(self) -> tuple[DaemonStatus | None, bool]:
-        """Return the last status, aged to the present, and whether the controller still answers."""
+    def _status(self) -> tuple[DaemonStatus | None, bool, float]:
+        """Return the last status, aged to the present; whether the controller still answers; and when it last did."""
         self._poller.answered.wait(self._started + _FIRST_ANSWER_SECONDS - monotonic())
         if (heard := self._poller.heard) is None:
-            return None, False
+            return None, False, -inf
         status, since = heard[0], monotonic() - heard[1]
         answers = since < SILENT_SECONDS  # a short delay here must not be taken for a silent plant
-        return (status if answers else replace(status, age_s=status.age_s + since)), answers
+        return (status if answers else replace(status, age_s=status.age_s + since)), answers, heard[1]
 
     def _want_why(self) -> bool:
         """Keep the explanations coming for a while, and return whether they had stopped."""
         idle, self._wanted_until = monotonic() > self._wanted_until, monotonic() + WANTED_SECONDS
         return idle
 
-    def _why_of(self, status: DaemonStatus) -> Why | None:
-        why, controller, made = self._why or (None, None, -inf)
-        return why if controller == status.controller and monotonic() - made < _OLDEST_WHY_SECONDS else None
+    def _why_of(self, status: DaemonStatus) -> _Explained:
+        last = self._why
+        fits = last.controller == status.controller and monotonic() - last.made < _OLDEST_WHY_SECONDS
+        return last if fits else _Explained()
 
     def _explain(self, stop: threading.Event) -> None:
         rest = 0.0
         while not stop.wait(rest):
-            heard, rest = self._poller.heard, WHY_SECONDS / 10
+            heard, rest = self._poller.heard, until_beat(POLL_SECONDS, POLL_LEAD)
             if heard is None or monotonic() > self._wanted_until:
-                self._why = None
+                self._why = _Explained()
                 self._explained.clear()
                 continue
             began, why = thread_time(), None
@@ -156,9 +171,11 @@ class RunningLoop(ExitStack):
             except Exception as error:  # a loop that cannot be explained is still shown
                 if self._allows("why"):
                     logger.warning("the moves cannot be explained: %s", error)
-            self._why = None if why is None else (why, heard[0].controller, monotonic())
+            self._why = _Explained(why, heard[0].controller, monotonic())
             self._explained.set()
-            rest = max(WHY_SECONDS, min(WHY_REST * (thread_time() - began), WANTED_SECONDS))
+            cost = thread_time() - began
+            apart = min(WHY_SECONDS * max(ceil(cost / WHY_SHARE / WHY_SECONDS), 1), SLOWEST_WHY_SECONDS)
+            rest = cost + until_beat(apart, POLL_LEAD + cost)
 
     def _end(self) -> None:
         """Stop the threads, and close each client that none of them is still using."""

@@ -24,8 +24,14 @@ export class Refusal extends Error {
   }
 }
 
-export function get(route, query = [], seconds = 10) {
-  return request(route, query, { signal: AbortSignal.timeout(1000 * seconds) });
+export async function get(route, query = [], seconds = 10) {
+  const aborter = new AbortController();
+  const timer = setTimeout(() => aborter.abort(), 1000 * seconds);
+  try {
+    return await request(route, query, { signal: aborter.signal });
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
 export function post(route, body) {

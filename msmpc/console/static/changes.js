@@ -1,10 +1,11 @@
 // Changing the loop: the bar with what has been typed, the confirmation, the outcome and the history.
 
-import { Refusal, get, post, reason, sentence } from "./api.js";
+import { Refusal, post, reason, sentence } from "./api.js";
 import { button, h, render, scrolling, table } from "./dom.js";
 import * as draft from "./draft.js";
 import { clock } from "./format.js";
 import { badge, withCode } from "./marks.js";
+import { refresh } from "./polling.js";
 import { changed, mayOperate, state } from "./state.js";
 import { tryDraft } from "./whatif.js";
 
@@ -56,7 +57,7 @@ async function send(lines, route, body, afterwards) {
   show(null, "Sending…", lines);
   try {
     const warnings = await post(route, body);
-    state.view = await get("view").catch(() => state.view); // so that no field shows its old value again
+    await refresh(); // so that no field shows its old value again
     afterwards();
     const shown = show(warnings.length ? "warning" : null, "Applied", [...lines, ...warnings.map(sentence)]);
     setTimeout(() => outcome === shown && dismiss(), CONFIRMED_MS * (1 + warnings.length));
@@ -148,5 +149,5 @@ function history(view) {
       [text, refused && h("p", null, badge("Refused", "warning"), " ", withCode(sentence(refused)))],
     ],
   ]);
-  return scrolling(table("History", [["When", "nowrap"], ["Plant time", "nowrap"], "By", "Change"], rows, "cards"));
+  return scrolling(table("History", [["When", "nowrap"], ["Plant time", "nowrap"], ["By", "nowrap"], "Change"], rows, "cards"));
 }

@@ -30,16 +30,19 @@ export class Chart {
     this.area.setAttribute("role", "img");
     this.area.setAttribute("aria-label", `Chart of ${title}`);
     this.readOut();
+    // Asking for the width while drawing would have the browser lay the page out once more.
+    this.observer = new ResizeObserver(([{ contentRect }]) => ((this.width = Math.floor(contentRect.width)), this.refit()));
+    this.observer.observe(this.area);
   }
 
   /** Show `data`: the times, and values for each line. `spell` labels a time, given the distance between labels. */
   show(data, range, spell) {
     Object.assign(this, { data, range, spell });
-    const [width, dark] = [this.area.clientWidth, isDark()];
+    const [width, dark] = [this.width, isDark()];
     if (!width) return;
     if (this.plot && dark !== this.dark) this.plot = void this.plot.destroy();
     this.dark = dark;
-    this.plot ??= new uPlot(this.options(width), data, this.area);
+    if (!this.plot) return void (this.plot = new uPlot(this.options(width), data, this.area));
     this.plot.batch(() => {
       if (width !== this.plot.width) this.plot.setSize({ width, height: this.height });
       this.plot.setData(data);
@@ -48,12 +51,13 @@ export class Chart {
 
   /** Draw again if the width or the theme has changed. */
   refit() {
-    if (this.data && (this.area.clientWidth !== this.plot?.width || isDark() !== this.dark)) {
+    if (this.data && (this.width !== this.plot?.width || isDark() !== this.dark)) {
       this.show(this.data, this.range, this.spell);
     }
   }
 
   remove() {
+    this.observer.disconnect();
     this.plot?.destroy();
     this.figure.remove();
   }

@@ -2,39 +2,59 @@
 // focus and typed text survive an update. Text only ever becomes a text node or an attribute's value.
 
 const SVG = "http://www.w3.org/2000/svg";
-const rendered = new WeakMap(); // each element's last description
+const NONE = {};
+const RENDERED = Symbol("a node's last description");
 
 /** Describe an element. `key` tells it from its siblings, and `onclick` and the like take functions. */
 export function h(tag, attributes, ...children) {
-  const shown = children.flat(Infinity).filter((child) => child != null && child !== false && child !== "");
-  return { tag, attributes: attributes ?? {}, children: shown };
+  return { tag, attributes: attributes ?? NONE, children: shown(children, []) };
+}
+
+function shown(children, found) {
+  for (const child of children) {
+    if (Array.isArray(child)) shown(child, found);
+    else if (child != null && child !== false && child !== "") found.push(child);
+  }
+  return found;
 }
 
 /** Make the children of an element, or of the one with that id, match these descriptions. */
 export function render(parent, ...children) {
-  update(typeof parent === "string" ? document.getElementById(parent) : parent, h("", null, children).children);
+  update(typeof parent === "string" ? document.getElementById(parent) : parent, shown(children, []));
 }
 
 function update(parent, children) {
-  const spare = new Map();
-  for (const node of parent.childNodes) {
-    const kind = node.nodeType === Node.TEXT_NODE ? "" : kindOf(rendered.get(node));
+  let [node, place] = [parent.firstChild, 0];
+  // From one second to the next, nearly every element keeps its place.
+  for (; node && place < children.length && isSameKind(node[RENDERED], children[place]); node = node.nextSibling) {
+    patch(node, children[place++]);
+  }
+  if (node || place < children.length) rearrange(parent, node, children.slice(place));
+}
+
+/** Make the nodes from `first` on match these descriptions, and keep each that is of a kind that is wanted. */
+function rearrange(parent, first, children) {
+  const [spare, kept] = [new Map(), first ? first.previousSibling : parent.lastChild];
+  for (let node = first; node; node = node.nextSibling) {
+    const kind = kindOf(node[RENDERED]);
     spare.has(kind) ? spare.get(kind).push(node) : spare.set(kind, [node]);
   }
-  const nodes = children.map((child) => spare.get(child.tag ? kindOf(child) : "")?.shift() ?? create(parent, child));
+  const nodes = children.map((child) => spare.get(kindOf(child))?.shift() ?? create(parent, child));
   for (const node of [...spare.values()].flat()) node.remove();
-  let next = parent.firstChild;
+  let next = kept ? kept.nextSibling : parent.firstChild;
   nodes.forEach((node, place) => {
     if (node === next) next = next.nextSibling;
     else parent.insertBefore(node, next);
-    const child = children[place];
-    if (child.tag) patch(node, child);
-    else if (node.data !== String(child)) node.data = child;
+    patch(node, children[place]);
   });
 }
 
+function isSameKind(before, now) {
+  return before != null && before.tag === now.tag && before.attributes?.key === now.attributes?.key;
+}
+
 function kindOf(description) {
-  return description && `${description.tag} ${description.attributes.key ?? ""}`;
+  return description == null ? null : `${description.tag} ${description.attributes?.key}`;
 }
 
 function create(parent, { tag }) {
@@ -44,20 +64,26 @@ function create(parent, { tag }) {
     : document.createElement(tag);
 }
 
-function patch(element, description) {
-  const before = rendered.get(element)?.attributes ?? {};
-  const { attributes } = description;
-  for (const name of Object.keys({ ...before, ...attributes })) {
-    const value = attributes[name];
-    if (value === before[name] || name === "key" || name === "value") continue;
-    if (name.startsWith("on")) element[name] = value ?? null;
-    else if (value == null || value === false) element.removeAttribute(name);
-    else element.setAttribute(name, value === true ? "" : value);
+function patch(node, description) {
+  const last = node[RENDERED];
+  node[RENDERED] = description;
+  if (!description.tag) {
+    if (description !== last) node.data = description;
+    return;
   }
-  rendered.set(element, description);
-  update(element, description.children);
+  const [before, { attributes }] = [last?.attributes ?? NONE, description];
+  for (const name in before) if (!(name in attributes)) set(node, name, null);
+  for (const name in attributes) if (attributes[name] !== before[name]) set(node, name, attributes[name]);
+  update(node, description.children);
   const { value } = attributes;
-  if (value != null && (value !== before.value || element.value !== value)) element.value = value;
+  if (value != null && (value !== before.value || node.value !== value)) node.value = value;
+}
+
+function set(element, name, value) {
+  if (name === "key" || name === "value") return;
+  if (name.startsWith("on")) element[name] = value ?? null;
+  else if (value == null || value === false) element.removeAttribute(name);
+  else element.setAttribute(name, value === true ? "" : value);
 }
 
 /** Describe a table. A column is its title, or a title and a class; a row is a key, its cells and a class. */

@@ -27,9 +27,9 @@ export function signalSetting(signal, key) {
 
 /** Return all that can be set in a loop, other than its mode. */
 export function allSettings(view) {
-  const inForce = new Map(view.parameters.map(({ name, value }) => [name, exact(value)]));
+  const given = new Map(view.parameters.map(({ name, value }) => [name, exact(value)]));
   const other = ({ name }, [key, title]) =>
-    setting("parameters", `${name}.${key}`, `${title} of ${name}`, inForce.get(`${name}.${key}`) ?? "");
+    setting("parameters", `${name}.${key}`, `${title} of ${name}`, given.get(`${name}.${key}`) ?? "");
   const ofInput = {
     max_move: "Largest move",
     move_weight: "Move weight",
@@ -60,6 +60,26 @@ export function type(wanted, text) {
   changed();
 }
 
+/** Forget each typed value that someone has put in force meanwhile, or whose setting is gone. */
+export function dropApplied(view) {
+  const now = inForce(view);
+  for (const [id, { text, present, withdrawn }] of entries) {
+    const [word, value] = [text.trim().toLowerCase() || withdrawn, now.get(id)];
+    const isWithdrawn = word === withdrawn && !view.parameters.some(({ name }) => id === `parameters ${name}`);
+    const agrees = word === value || readNumber(word) === readNumber(value ?? "") || (isWithdrawn && id.startsWith("parameters"));
+    if (value === undefined || (value !== present && agrees)) entries.delete(id);
+  }
+}
+
+function inForce(view) {
+  return new Map(entries.size ? [modeSetting(view), ...allSettings(view)].map((s) => [s.id, s.present]) : []);
+}
+
+/** Return each typed text with its setting's id. */
+export function typed() {
+  return [...entries.values()].map(({ id, text }) => [id, text]);
+}
+
 /** Return the id of the last setting that was typed over. */
 export function newest() {
   return [...entries.keys()].at(-1);
@@ -72,7 +92,7 @@ export function discard() {
 
 /** Return a line for each value, with the one that is in force now. */
 export function lines(view) {
-  const now = new Map(entries.size ? [modeSetting(view), ...allSettings(view)].map((s) => [s.id, s.present]) : []);
+  const now = inForce(view);
   return [...entries.values()].map(({ id, label, text, withdrawn }) => {
     return `${label}: ${now.get(id) || withdrawn} → ${text.trim() || withdrawn}`;
   });

@@ -1,6 +1,7 @@
 // Numbers and times as the page spells them.
 
 const NONE = "–";
+const GROUPED = new Intl.NumberFormat("en");
 
 /** Spell a measured or computed value, with as many decimals as suit a signal that spans about `scale`. */
 export function number(value, scale) {
@@ -26,7 +27,7 @@ export function percent(share) {
 }
 
 export function count(value) {
-  return value.toLocaleString("en");
+  return GROUPED.format(value);
 }
 
 export const UNITS = [
@@ -68,8 +69,10 @@ export function readNumber(text) {
 /** Return the least and the greatest of some values, among which may be nulls and lists. */
 export function extent(...values) {
   let [low, high] = [Infinity, -Infinity];
-  for (const value of values.flat(2)) {
-    if (value != null) [low, high] = [Math.min(low, value), Math.max(high, value)];
-  }
+  const take = (value) => {
+    if (Array.isArray(value)) value.forEach(take);
+    else if (value != null) ((low = Math.min(low, value)), (high = Math.max(high, value)));
+  };
+  take(values);
   return low <= high ? [low, high] : [0, 0];
 }

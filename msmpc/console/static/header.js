@@ -14,7 +14,8 @@ const SECTIONS = ["Overview", "Trends", "Why", "What if", "Changes", "Timing"];
 export function paintHeader(view) {
   const own = view?.loops[loop];
   const worst = state.fault ?? own?.notices.find(({ level }) => level !== "note");
-  document.title = [worst && `${MARKS[worst.level]} ${worst.title}`, own?.name, "msmpc"].filter(Boolean).join(" · ");
+  const name = [worst && `${MARKS[worst.level]} ${worst.title}`, own?.name, "msmpc"].filter(Boolean).join(" · ");
+  if (name !== document.title) document.title = name;
   const sections = SECTIONS.filter((title) => view?.signals && (view.kind === "live" || title !== "What if"));
   const link = (title) => h("a", { href: `#${title.toLowerCase().replace(" ", "-")}` }, title);
   const flip = () => (setDark(!isDark()), changed());
@@ -31,7 +32,7 @@ export function paintHeader(view) {
 }
 
 function facts(view) {
-  const age = state.fault || view.k == null ? "" : ` for ${duration(Math.round(view.age))}`;
+  const age = state.fault || view.k == null || view.age == null ? "" : ` for ${duration(Math.round(view.age))}`;
   return [
     isStale() ? badge(`Stale${age}`, "alarm") : badge(view.kind === "live" ? "Live" : "Run log"),
     view.k != null && h("span", null, `step ${count(view.k)} at ${clock(view.t)}`),

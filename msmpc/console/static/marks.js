@@ -27,5 +27,6 @@ export function key(...entries) {
 
 /** Return the points of an SVG line through values that are spread evenly over a width. */
 export function points(values, width, y) {
-  return values.map((value, place) => `${(width * place) / Math.max(values.length - 1, 1)},${y(value).toFixed(1)}`);
+  const half = (pixels) => Math.round(2 * pixels) / 2; // a finer change would only have the line painted again
+  return values.map((value, place) => `${half((width * place) / Math.max(values.length - 1, 1))},${half(y(value))}`);
 }

@@ -1,7 +1,10 @@
 // Light or dark: as the system has it, until the user chooses.
 
+import { changed } from "./state.js";
+
 const system = matchMedia("(prefers-color-scheme: dark)");
 const root = document.documentElement;
+const colours = new Map(); // by theme and name, since asking for one has the browser work out all styles
 
 export function isDark() {
   return root.dataset.theme === "dark";
@@ -14,7 +17,9 @@ export function setDark(dark) {
 
 /** Return one of the style sheet's colours, for a canvas. */
 export function colour(name) {
-  return getComputedStyle(root).getPropertyValue(`--${name}`);
+  const key = `${root.dataset.theme} ${name}`;
+  if (!colours.has(key)) colours.set(key, getComputedStyle(root).getPropertyValue(`--${name}`));
+  return colours.get(key);
 }
 
 /** Return the user's choice, after storing a new one if that is given. A browser may allow no storage. */
@@ -31,5 +36,5 @@ function follow() {
   root.dataset.theme = remembered() || (system.matches ? "dark" : "light");
 }
 
-system.addEventListener("change", follow);
+system.addEventListener("change", () => (follow(), changed()));
 follow();

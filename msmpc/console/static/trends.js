@@ -5,7 +5,7 @@ import { Chart } from "./chart.js";
 import { button, h, render } from "./dom.js";
 import { clock, duration } from "./format.js";
 import { MARKS, badge, key } from "./marks.js";
-import { changed, isStale, state } from "./state.js";
+import { changed, isStale, leisurelyRound, state } from "./state.js";
 import { colour } from "./theme.js";
 
 const MOST_EVENTS = 6; // that are listed
@@ -18,14 +18,20 @@ const holder = document.getElementById("trends-charts");
 const charts = new Map(); // by signal
 const inSight = new Set();
 const observer = new IntersectionObserver(noteSight, { root: holder, rootMargin: "200px" });
+const sizer = new ResizeObserver(([{ contentRect }]) => (pixels = Math.max(Math.min(contentRect.width >> 1, 1000), 50)));
 
 let span; // in seconds; null for all, and undefined until the user chooses
 let end = null; // null follows now
 let shown = null; // the server's last answer, with the range that it is drawn over
 let filter = ""; // a part of the names that are shown
 let fitted = false;
+let pixels = 300; // for which the server gives a least and a greatest value
 let fetching = false;
-let drawnFor = ""; // the request and the step that the charts show
+let drawnFor = ""; // the request that the charts show
+let drawnIn = 0; // the leisurely round
+let offered = null; // the plant's time in the last answer, drawn or not
+
+sizer.observe(holder);
 
 function noteSight(entries) {
   for (const { target, isIntersecting } of entries) isIntersecting ? inSight.add(target) : inSight.delete(target);
@@ -37,6 +43,11 @@ export function paintTrends(view) {
   if (JSON.stringify(names) !== JSON.stringify([...charts.keys()])) makeCharts(view);
   for (const chart of charts.values()) if (inSight.has(chart.figure)) chart.refit();
   for (const [name, { figure }] of charts) figure.hidden = !name.toLowerCase().includes(filter.trim().toLowerCase());
+  paintAround(view);
+}
+
+/** Paint the controls above the charts, and the events below them. */
+function paintAround(view) {
   const oninput = (event) => ((filter = event.target.value), changed());
   const live = view.kind === "live";
   const width = shown ? shown.end - shown.start : 0;
@@ -129,36 +140,58 @@ function look(newSpan, newEnd) {
   refreshTrends();
 }
 
-/** Fetch and draw the charts in sight, unless they are up to date. */
-export async function refreshTrends() {
-  const { view } = state;
-  if (fetching || !view?.signals) return;
+/** Return what the charts in sight should show, with the query for it. */
+function request(view) {
   const names = [...charts.keys()].filter((name) => inSight.has(charts.get(name).figure)).slice(0, MOST_FETCHED);
   const horizon = Math.max(20, view.horizon) * view.period;
   const wanted = span !== undefined ? span : view.kind === "live" ? PAST_HORIZONS * horizon : null;
-  const pixels = Math.max(Math.min(holder.clientWidth >> 1, 1000), 50);
-  const query = [["span", wanted], ["end", end], ["pixels", pixels], ...names.map((name) => ["signal", name])];
-  const purpose = JSON.stringify([query, fitted, end == null && [view.k, view.t, view.stale]]);
-  if (purpose === drawnFor) return;
+  const pairs = [["span", wanted], ["end", end], ["pixels", pixels], ...names.map((name) => ["signal", name])];
+  const query = pairs.filter(([, value]) => value != null);
+  return { query, wanted, until: end, purpose: JSON.stringify([query, fitted]) };
+}
+
+/** Return the request for charts that follow now, which come with the view. Other charts do not change. */
+export function followingRequest(view) {
+  return view?.signals && view.kind === "live" && end == null ? request(view) : null;
+}
+
+/**
+ * Draw the charts that came with the view. Unless it is `urgent`, that waits for the next leisurely round where the eye
+ * could not follow: if they leap by more than their width each second, or creep by less than a pixel.
+ */
+export function follow(data, asked, urgent) {
+  const { view } = state;
+  if (!data || asked.purpose !== request(view).purpose) return;
+  if (!urgent && asked.purpose === drawnFor) {
+    const width = shown.end - shown.start;
+    const [leaps, creeps] = [data.now - offered > width, data.now - shown.now < width / (2 * pixels)];
+    offered = data.now;
+    if (data.now === shown.now || ((leaps || creeps) && leisurelyRound() === drawnIn)) return;
+  }
+  draw(data, view, asked);
+}
+
+/** Fetch and draw the charts in sight, if the user has asked for others than are drawn. */
+export async function refreshTrends() {
+  if (fetching || !state.view?.signals || !inSight.size) return;
+  const asked = request(state.view);
+  if (asked.purpose === drawnFor) return;
   fetching = true;
   let data;
   try {
-    data = await get(
-      "trends",
-      query.filter(([, value]) => value != null),
-    );
+    data = await get("trends", asked.query);
   } catch {
     return; // the banner tells of a console that does not answer, and the next poll tries again
   } finally {
     fetching = false;
   }
-  drawnFor = purpose;
-  if (data) draw(data, view, wanted, query[1][1]);
-  paintTrends(state.view);
-  if (state.view === view) refreshTrends(); // the user may have looked elsewhere meanwhile
+  if (!data) return;
+  draw(data, state.view, asked);
+  refreshTrends(); // the user may have looked elsewhere meanwhile
 }
 
-function draw(data, view, wanted, until) {
+function draw(data, view, { wanted, until, purpose }) {
+  [drawnFor, drawnIn, offered] = [purpose, leisurelyRound(), data.now];
   const live = view.kind === "live" && until == null;
   const last = until ?? data.now;
   const start = wanted == null ? data.begin : live ? last - wanted : Math.max(last - wanted, data.begin);
@@ -167,7 +200,7 @@ function draw(data, view, wanted, until) {
   const first = ahead.findIndex((t) => t > data.now); // the plan may be a step older than the past
   const times = first < 0 ? [] : ahead.slice(first);
   const range = [start, Math.max(Math.min(last + steps * view.period, 2 * last - start), start + view.period)];
-  const past = (values) => (Array.isArray(values) ? values : data.t.map(() => values));
+  const past = (values) => (Array.isArray(values) ? values : new Array(data.t.length).fill(values));
   const marks = { ...data, safe: past(data.safe), track: past(data.track), live };
   shown = { ...data, start, end: last };
   for (const series of data.signals) {
@@ -190,6 +223,7 @@ function draw(data, view, wanted, until) {
       label,
     );
   }
+  paintAround(view);
 }
 
 function foreseen({ future, band }, step, sign) {

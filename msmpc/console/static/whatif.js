@@ -9,6 +9,7 @@ import { badge, key, withCode } from "./marks.js";
 import { changed, state } from "./state.js";
 
 const MOST_CHARTS = 6; // of the signals that would change most
+const FRESH_MS = 60000; // for which a result counts at least, however soon the plant has run past its end
 
 const section = document.getElementById("what-if");
 let charts = [];
@@ -26,6 +27,8 @@ export function paintWhatIf(view) {
   const onchange = (event) => ((chosen = event.target.value), changed());
   const oninput = (event) => draft.type(setting, event.target.value);
   const options = settings.map(({ id, label }) => h("option", { key: id, value: id }, label));
+  const outdated = trialStanding(view);
+  section.classList.toggle("outdated", Boolean(outdated));
   const placeholder = setting.group === "mode" ? "auto or track" : setting.withdrawn;
   render(
     "what-if-body",
@@ -41,6 +44,7 @@ export function paintWhatIf(view) {
     h(
       "div",
       { role: "status" },
+      outdated && h("p", { key: "outdated" }, badge("Outdated", "note"), ` ${outdated} Try again.`),
       trial
         ? outcome(trial)
         : h("p", { class: "quiet" }, "Try any values before you apply them. It never touches the loop."),
@@ -51,11 +55,27 @@ export function paintWhatIf(view) {
   for (const chart of charts) chart.refit();
 }
 
+/** Return why the result on the page no longer tells what the typed values would do now, or "" if it does. */
+export function trialStanding(view) {
+  if (!trial?.result) return "";
+  if (basisOf(view) !== trial.basis) return "The loop has been changed since.";
+  const typed = JSON.stringify(draft.typed());
+  if (typed !== trial.typed) return "The typed values are no longer these.";
+  const isPast = view.t > trial.result.times.at(-1) && Date.now() - trial.made > FRESH_MS;
+  return isPast ? "The plant has run past its end." : "";
+}
+
+/** Return what a what-if's present course rests on. */
+function basisOf({ identity, mode, shutdown, changes }) {
+  const change = changes.findLast(({ refused }) => !refused);
+  return JSON.stringify([identity, mode, shutdown, change?.n, change?.text]);
+}
+
 /** Try the values that have been typed, and show the result. */
 export async function tryDraft() {
   if (trial && !trial.result && !trial.error) return;
   const lines = draft.lines(state.view);
-  const begun = { lines };
+  const begun = { lines, basis: basisOf(state.view), typed: JSON.stringify(draft.typed()), made: Date.now() };
   chosen = draft.newest() ?? chosen;
   finish(begun);
   if (!section.contains(document.activeElement)) section.focus({ preventScroll: true });
@@ -64,7 +84,7 @@ export async function tryDraft() {
     if (!lines.length) throw new RangeError("Type a new value first, here or in the overview.");
     const { parameters, mode, dither } = draft.request();
     if (Object.keys(dither).length) throw new RangeError("Dither is random, and cannot be tried. Leave it out.");
-    ended = { lines, parameters, result: await post("what-if", { parameters, mode }) };
+    ended = { ...begun, parameters, result: await post("what-if", { parameters, mode }) };
   } catch (error) {
     ended = { lines, error: error instanceof RangeError ? error.message : reason(error) };
   }
@@ -92,7 +112,7 @@ function outcome({ lines, result, error }) {
   const warnings = result.warnings.map((text) =>
     h("p", null, badge("Warning", "warning"), " ", withCode(sentence(text))),
   );
-  return [tried, h("p", null, withCode(result.text)), warnings];
+  return h("div", { class: "tried" }, tried, h("p", null, withCode(result.text)), warnings);
 }
 
 function scaleOf({ present, low, high }, name) {

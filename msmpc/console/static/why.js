@@ -9,7 +9,6 @@ import { changed, isStale } from "./state.js";
 import { tryDraft } from "./whatif.js";
 
 const MOST_PARTS = 4; // bars for one move; the rest are added up
-const OLD_STEPS = 10;
 
 let held = null; // an explanation that stays while it is read, or that of a logged step
 let [asked, note] = ["", ""]; // the time that is typed for a log, and how its request stands
@@ -34,7 +33,7 @@ function liveControls(view, why) {
     ? " Held, and not live."
     : isStale()
       ? " Stale."
-      : view.t - why?.t > OLD_STEPS * view.period
+      : view.why_is_old && view.t > why.t
         ? ` That was ${duration(view.t - why.t)} ago.`
         : "";
   return h(

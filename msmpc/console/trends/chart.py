@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from math import ceil, floor
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,6 +25,15 @@ class Trends(Protocol):
     @property
     def events(self) -> list[Event]: ...
     def window(self, start: int, end: int, keys: Sequence[Key]) -> Envelope: ...
+
+
+class Window(NamedTuple):
+    """What a page asks to see, as ``chart_data`` takes it."""
+
+    names: tuple[str, ...]
+    span: float | None
+    end: float | None
+    pixels: int
 
 
 def chart_data(

@@ -1,19 +1,19 @@
-"""All that the page shows of one loop, other than its trends."""
+"""All that the page shows of one loop, other than its trends and its explanation."""
 
 from typing import Any
 
 from controller.daemon.operator.messages import DaemonStatus
-from controller.explain.results import Why
 from msmpc.console.trends.chart import Trends
 from msmpc.console.view.notices import is_broken
 from msmpc.console.view.signals import signal_rows
 from msmpc.operating.lines import limit_name
 
 
-def loop_view(status: DaemonStatus, why: Why | None, trends: Trends) -> dict[str, Any]:
+def loop_view(status: DaemonStatus, trends: Trends) -> dict[str, Any]:
     last = status.last
     return {
         "design": status.design,
+        "identity": [status.controller, status.fingerprint],
         "period": status.period_s,
         "horizon": max((len(plan) + 1 for plan in status.planned.values() if plan), default=0),
         "k": last and last.k,
@@ -35,7 +35,6 @@ def loop_view(status: DaemonStatus, why: Why | None, trends: Trends) -> dict[str
             }
             for limit in status.limits
         ],
-        "why": why,
         "changes": status.changes,
         "adaptation": status.adaptation,
         "timing": {
