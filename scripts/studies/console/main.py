@@ -7,10 +7,13 @@ import os
 import re
 import tempfile
 from argparse import ArgumentParser
+from collections import defaultdict
+from contextlib import ExitStack
 from itertools import cycle, islice
 from pathlib import Path
 from time import perf_counter, sleep
 from typing import TYPE_CHECKING, Any
+from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import numpy as np
 
@@ -18,7 +21,8 @@ from controller.runlog import find_runs
 from msmpc.operating.client import OperatorClient
 from scripts.studies.console.browsing import addresses, chromium, memory
 from scripts.studies.console.loops import lags_design, running
-from scripts.studies.lab.processes import PATIENCE, Process, private_wire, wait_until
+from scripts.studies.console.processor import processor_seconds
+from scripts.studies.lab.processes import PATIENCE, Process, private_wire, repeating, wait_until
 
 if TYPE_CHECKING:
     from playwright.sync_api import Browser, Page
@@ -26,6 +30,8 @@ if TYPE_CHECKING:
 PAGES = 10
 SCREEN: Any = {"width": 1920, "height": 1080}
 FLAT = 1.05  # the factor by which memory may grow in the second half of the time
+ALONE, UNWATCHED = "alone", "with the console and no page"
+WATCHED, POLLED = f"with {PAGES} pages", f"with {PAGES} plain clients"
 
 Figure = tuple[str, float, float]  # what it is, its value, and the most that it may be
 
@@ -38,39 +44,82 @@ def opened(browser: "Browser", address: str) -> "Page":
     return page
 
 
+class Stretches:
+    """Stretches of a running loop under several conditions, with the processor time that each process took."""
+
+    def __init__(self, client: OperatorClient) -> None:
+        self._client = client
+        self.steps: defaultdict[str, list[int]] = defaultdict(list)
+        self._seconds = defaultdict[str, float](float)
+        self._used: defaultdict[str, defaultdict[str, float]] = defaultdict(lambda: defaultdict(float))
+
+    def run(self, condition: str, seconds: float) -> None:
+        before, began, first = processor_seconds(), perf_counter(), self._client.status_or_error().steps
+        sleep(seconds)
+        self.steps[condition] += range(first, self._client.status_or_error().steps)
+        self._seconds[condition] += perf_counter() - began
+        for name, used in processor_seconds().items():
+            self._used[condition][name] += used - before[name]
+
+    def shares(self, condition: str) -> str:
+        percents = {name: 100 * used / self._seconds[condition] for name, used in self._used[condition].items()}
+        return ", ".join(f"{name} {percent:.1f}" for name, percent in percents.items() if percent >= 0.1)
+
+
+def polling(address: str) -> ExitStack:
+    """Have as many plain clients as there are pages ask for the status, with no pause."""
+    opener, status = build_opener(ProxyHandler({}), HTTPCookieProcessor()), address.partition("?")[0] + "api/status"
+
+    def ask(url: str = status) -> None:
+        with opener.open(url, timeout=PATIENCE) as answer:
+            answer.read()
+
+    ask(address)
+    clients = ExitStack()
+    for _ in range(PAGES):
+        clients.enter_context(repeating(ask))
+    return clients
+
+
 def fast_loop(folder: Path, seconds: float, browser: "Browser") -> list[Figure]:
-    """Run a loop at 1 kHz alone, then with the console and its pages, and then alone again."""
+    """Run a loop at 1 kHz alone; with the console, then its pages, and then plain clients; and alone again."""
     design, log = lags_design(folder / "fast.npz", 2, 3, 0.001), folder / "fast.jsonl"
     with (
         private_wire() as wire,
         running(design, wire, "--log", log, "--budget", 8e-4) as operator,
         OperatorClient(operator) as client,
     ):
-
-        def stretch(length: float) -> slice:
-            first = client.status_or_error().steps
-            sleep(length)
-            return slice(first, client.status_or_error().steps)
-
-        stretch(1.0)
-        alone = [stretch(seconds / 4)]
+        stretches = Stretches(client)
+        sleep(1.0)
+        stretches.run(ALONE, seconds / 4)
         with Process("console", "--operator", operator, "--listen", 0) as console:
-            pages = [opened(browser, addresses(console)[0]) for _ in range(PAGES)]
-            first_half, halfway = stretch(seconds / 2), memory(console)
-            watched, in_the_end = [first_half, stretch(seconds / 2)], memory(console)
+            address = addresses(console)[0]
+            sleep(1.0)
+            stretches.run(UNWATCHED, seconds / 4)
+            pages = [opened(browser, address) for _ in range(PAGES)]
+            stretches.run(WATCHED, seconds / 2)
+            halfway = memory(console)
+            stretches.run(WATCHED, seconds / 2)
+            in_the_end = memory(console)
             live = sum(page.get_by_text("Live", exact=True).count() for page in pages)
             for page in pages:
                 page.close()
-        stretch(1.0)
-        alone.append(stretch(seconds / 4))
-    latency = np.array([step.latency_s for step in find_runs([log])[0].steps()]) * 1e6
-    without, under = (np.percentile(np.concatenate([latency[s] for s in part]), [50, 99]) for part in (alone, watched))
-    print(
-        f"latency alone: median {without[0]:.1f}, p99 {without[1]:.0f} µs; watched: {under[0]:.1f}, {under[1]:.0f} µs"
-    )
+            with polling(address):
+                sleep(1.0)
+                stretches.run(POLLED, seconds / 3)
+        sleep(1.0)
+        stretches.run(ALONE, seconds / 4)
+    latency, medians = np.array([step.latency_s for step in find_runs([log])[0].steps()]) * 1e6, {}
+    for condition, steps in stretches.steps.items():
+        medians[condition], p99 = np.percentile(latency[steps], [50, 99])
+        print(f"{condition}: median latency {medians[condition]:.1f} µs, p99 {p99:.0f} µs")
+        print(f"  % of a core: {stretches.shares(condition)}")
     print(f"the console's memory: {halfway:.1f} MB halfway, and {in_the_end:.1f} MB in the end")
     return [
-        (f"median latency with {PAGES} pages, over that with none", under[0] / without[0], 1.1),
+        *(
+            (f"median latency {condition}, over that alone", medians[condition] / medians[ALONE], 1.1)
+            for condition in (UNWATCHED, WATCHED, POLLED)
+        ),
         ("growth of the console's memory", in_the_end / halfway, FLAT),
         ("pages that were not live", PAGES - live, 0),
     ]
