@@ -1,3 +1,4 @@
+from functools import partial
 from math import inf
 
 import pytest
@@ -47,7 +48,15 @@ def test_the_loop_wakes_ahead_of_samples_only_at_a_high_rate_and_with_a_processo
             return daemon._expected(now)
 
         assert (expected(1e-4, 1.0), expected(0.1, 1.0), expected(1e-3, 1.0)) == (inf, inf, pytest.approx(0.01))
-        waited = dict.fromkeys(Usage._fields, 0) | {"start": 0.99, "end": 1.0, "queued": 0.004}
-        monkeypatch.setattr(daemon._stopwatch, "read", lambda: Usage(**waited))
-        daemon._stopwatch.answered(1.0, 0.0, 0.999, 1.0)
-        assert (expected(1e-3, 1.1), expected(1e-3, 1.3)) == (inf, pytest.approx(0.01))
+
+        def crowd(begin, seconds):
+            """Have the loop wait 4 ms for a processor in every 10 ms, and return the time of the last wait."""
+            for now in (begin + 0.01 * place for place in range(round(seconds / 0.01) + 1)):
+                waited = dict.fromkeys(Usage._fields, 0) | {"start": now - 0.01, "end": now, "queued": 0.004}
+                monkeypatch.setattr(daemon._stopwatch, "read", partial(Usage, **waited))
+                daemon._stopwatch.answered(now, 0.0, now - 0.001, now)
+            return now
+
+        for begin, seconds, pause in [(1.0, 0.0, 0.02), (2.0, 3.0, 0.2), (6.0, 0.2, 0.05)]:
+            end = crowd(begin, seconds)
+            assert (expected(1e-3, end + 0.9 * pause), expected(1e-3, end + 1.1 * pause)) == (inf, pytest.approx(0.01))
