@@ -17,11 +17,11 @@ class Decision(Struct):
     Attributes:
         inputs: The inputs to apply now.
         plan: Each input's planned values for the steps after this one.
-        status: "optimal"; "softened" if the limits could not all be kept; "fallback" if the last good plan is
-            followed; or "safe" for the safe input.
-        cause: Why there is no fresh plan: "late", "failed", "blind" or "shutdown". Otherwise None.
+        status: "optimal"; "softened" if the limits could not all be kept; "fallback" if the solve did not
+            finish, and these are the regulator's inputs; or "safe" for the safe input.
+        cause: Why there is no solved plan: "late", "failed", "blind" or "shutdown". Otherwise None.
         mode: "auto", or "track", in which the inputs are where the actuators stand.
-        predicted: Each output's predicted mean, from the next step to the horizon. It is empty without a fresh plan.
+        predicted: Each output's predicted mean, from the next step to the horizon. It is empty without a plan.
         targets: The steady state that is aimed at, for each output and input.
     """
 

@@ -236,12 +236,12 @@ class Stepper:
     def limit_work(self, budget: int, small_budget: int) -> None:
         """Solve as exported code does, until the next ``adopt``: in one piece, and with no regard to a deadline.
 
-        The plan's solve gets ``budget`` multiplications, and the target's and each projection's get ``small_budget``.
+        The plan's solve gets ``budget`` multiplications. The target has ``small_budget`` beside them, and so have the
+        projections.
         """
-        tables, state, solve = self.tuning.tables, self.engine.state, self.engine.core.msmpc_core_solve
+        tables, plan = self.tuning.tables, partial(self.engine.core.msmpc_core_plan, *self._both)
         tables.c.budget, tables.c.small_budget = budget, small_budget
-        pointers = tables["plan_program"].pointer, state["plan_instance"].pointer, state["plan_solver"].pointer
-        self._solve = lambda _deadline: solve(*pointers, budget)
+        self._solve = lambda _deadline: plan()
 
     # ---- The latches ----
 

@@ -58,7 +58,7 @@ class Notices:
             self._owes_all_clear = False
             logger.info("step %d: control has resumed.", step.k)
         elif step.cause in _CAUSES and self._allows(step.status + step.cause):
-            action = "sending the safe input" if step.status == "safe" else "following the last good plan"
+            action = "sending the safe input" if step.status == "safe" else "sending the regulator's input"
             logger.warning("step %d: %s: %s.", step.k, action, _CAUSES[step.cause])
             self._owes_all_clear |= step.status == "safe"
 

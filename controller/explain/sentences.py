@@ -26,7 +26,7 @@ _LABELS = {
     "manual": "the manual value",
     "track": "track mode",
     "safe": "the safe input",
-    "fallback": "the last good plan",
+    "fallback": "the regulator",
     "waiting": "waiting for a first reading",
     "unexplained": "what the replay does not reproduce",
 }
@@ -96,7 +96,7 @@ def move(name: str, before: float, after: float, by: Mover, parts: list[Part], s
         case "safe":
             return f"{what}: that is its safe value, since {_TROUBLES[step.cause]}."
         case "fallback":
-            return f"{what}: it follows the last good plan, since {_TROUBLES[step.cause]}."
+            return f"{what}: it follows the regulator, since {_TROUBLES[step.cause]}."
         case "waiting":
             return f"{what}: the controller waits for a first reading."
     main = [part for part in parts if abs(part.amount) > max(_MINOR * abs(parts[0].amount), least)][:_MOST_NAMED]

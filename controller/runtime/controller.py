@@ -38,8 +38,8 @@ class Controller:
     Args:
         design: From ``msmpc.design`` or ``msmpc.load_design``.
         solver: "native", or one of the reference solvers "ecos", "clarabel" and "osqp".
-        budget: Seconds after which a solve is given up for the last good plan. Without a budget, the same readings
-            always give the same inputs.
+        budget: Seconds after which a solve is given up for the regulator's inputs. Without a budget, the same
+            readings always give the same inputs.
         patience: For how many steps to go on without readings. This and the next two serve msmpc's own commands.
         shadow: Whether the inputs are only computed, while something else drives the plant.
         precision: "single" for the arithmetic of exported code.

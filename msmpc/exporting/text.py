@@ -36,7 +36,7 @@ def _trial_warning(export: Export) -> str | None:
     if trial.late:
         return (
             f"the solver's budget ran out on {counted(trial.late, 'step')} of {trial.steps:,} in the trial. Such a "
-            "step follows the last good plan, or else gives the safe input. Raise --budget, or leave it out."
+            "step gives the regulator's input, which may break a limit on the way. Raise --budget, or leave it out."
         )
     if trial.reproduces:
         return None

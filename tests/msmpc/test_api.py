@@ -131,9 +131,10 @@ def test_after_a_reset_a_run_repeats_exactly(design):
     assert (runs[0] == runs[1]).all()
 
 
-def test_a_budget_that_no_solve_meets_gives_the_safe_input(design):
+def test_a_budget_that_no_solve_meets_gives_the_regulators_input(design):
     decision = msmpc.Controller(design, budget=1e-9).step(AT_REST)
-    assert (decision.status, decision.cause, decision.inputs) == ("safe", "late", {"force": 0.0})
+    assert (decision.status, decision.cause) == ("fallback", "late")
+    assert decision.inputs["force"] != 0 and decision.targets
 
 
 def test_the_example_in_the_manual_runs(tmp_path):

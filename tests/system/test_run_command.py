@@ -56,10 +56,11 @@ def test_in_lockstep_a_miss_is_logged_and_the_answer_kept(designs, tmp_path):
 
 
 @pytest.mark.parametrize("solver", ["native", "ecos"])
-def test_in_real_time_a_budget_that_cannot_be_met_gives_the_safe_input(designs, tmp_path, solver):
+def test_in_real_time_a_budget_that_cannot_be_met_gives_the_regulators_input(designs, tmp_path, solver):
     log = tmp_path / "run.jsonl"
     steps, _ = loop(designs / "halfspace", log, ["--budget", "1e-6", "--solver", solver], real_time=True)
-    assert {(step["status"], step["cause"], step["inputs"]["force"]) for step in steps} == {("safe", "late", 0.0)}
+    assert {(step["status"], step["cause"]) for step in steps} == {("fallback", "late")}
+    assert np.abs(forces(steps)).max() > 0.05
     assert msmpc("replay", designs / "halfspace", log).returncode == 0
 
 

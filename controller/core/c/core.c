@@ -9,6 +9,7 @@
 #include "solver/solver.c"
 /* Units, parameters and the allowed inputs */
 #include "schedule/maps.c"
+#include "plan/budget.c"
 #include "plan/parameters.c"
 #include "plan/levels.c"
 #include "plan/projection.c"
@@ -37,6 +38,7 @@
 #include "plan/instance.c"
 #include "plan/foresight.c"
 #include "plan/switching.c"
+#include "plan/fallback.c"
 #include "plan/actuation.c"
 #include "step.c"
 /* clang-format on */

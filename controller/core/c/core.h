@@ -28,9 +28,10 @@ typedef float real;
 typedef double real;
 #endif
 
-enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };               /* a command's status */
-enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN };   /* why there is no fresh plan */
-enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED }; /* a solve's outcome */
+enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };             /* a command's status */
+enum { MSMPC_NO_CAUSE, MSMPC_LATE, MSMPC_FAILED, MSMPC_BLIND, MSMPC_SHUTDOWN }; /* why there is no fresh plan */
+/* A solve's outcome. One that is cut short is unfinished too, but leaves a plan that keeps the worst of the rows. */
+enum { MSMPC_SOLVED, MSMPC_SOLVED_WITH_SLACK, MSMPC_UNFINISHED, MSMPC_UNSOLVED, MSMPC_CUT_SHORT };
 /* What became of a reading. */
 enum {
     MSMPC_USED,
@@ -106,7 +107,8 @@ typedef struct {
 } msmpc_instance;
 
 typedef struct {
-    int work; /* multiplications since the solve began, roughly */
+    int work;  /* multiplications since the solve began, with the loops' overhead as so many more */
+    int limit; /* of `work`, at which the solve is abandoned wherever it is */
     int stage;
     int iteration;    /* Newton steps in this stage */
     int newton_steps; /* and begun in all stages */
@@ -127,7 +129,10 @@ typedef struct {
     int capping;      /* a multiplier has been at its cap */
     int n_loaded;
     int n_candidates;
-    int retried; /* this solve has failed once, and started afresh */
+    int has_iterate; /* `plan` is this instance's optimum under some of its rows, and no mere guess */
+    int starved;     /* solves in a row whose budget was spent before their first pivot */
+    int half_way;    /* 1 + the row whose pivot the budget has interrupted; 0 for none */
+    int retried;     /* this solve has failed once, and started afresh */
     int outcome;
     real boost;                 /* factor on the chance rows' penalty */
     real step;                  /* length of the last Newton step, in the boxes */
@@ -450,8 +455,8 @@ typedef struct {
 } msmpc_schedule_tables;
 
 typedef struct {
-    int budget;       /* of work for a solve, in multiplications */
-    int small_budget; /* and for the target's solve, and for each projection */
+    int budget;       /* of work for the plan's solve, in multiplications */
+    int small_budget; /* what a step has beside that for its target, and again for its projections */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
     msmpc_sampling_tables sampling;
@@ -579,16 +584,16 @@ typedef struct {
 } msmpc_filter_state;
 
 typedef struct {
-    int age; /* of the last good plan */
+    int age; /* of the last plan */
     int has_plan;
-    int planned;     /* the last command came from the solver */
-    real *acted;     /* [inputs] raw, over the last period */
-    real *standing;  /* [inputs] raw: the allowed input nearest to where the actuators stand */
-    real *previous;  /* [inputs] raw: the same before rounding and dither, from which the cost of a move counts */
-    real *unrounded; /* [inputs] raw: the last command before rounding and dither */
-    real *remainder; /* [inputs] raw: the sum of what was planned, less the levels that were sent */
-    real *sent;      /* [inputs*horizon] raw */
-    real *good;      /* [inputs*horizon] raw */
+    int planned;      /* the last command came from the solver */
+    real *acted;      /* [inputs] raw, over the last period */
+    real *standing;   /* [inputs] raw: the allowed input nearest to where the actuators stand */
+    real *previous;   /* [inputs] raw: the same before rounding and dither, from which the cost of a move counts */
+    real *unrounded;  /* [inputs] raw: the last command before rounding and dither */
+    real *remainder;  /* [inputs] raw: the sum of what was planned, less the levels that were sent */
+    real *sent;       /* [inputs*horizon] raw */
+    real *correction; /* [inputs*horizon] what the rows added to the first entries of the last plan's v */
 } msmpc_input_state;
 
 typedef struct {
@@ -713,6 +718,7 @@ typedef struct {
     int new_bounds;     /* beyond the first step they differ from the last plan's */
     int planned;        /* entries of `theta` beyond which it is 0, once the solution is in it */
     int solved;         /* whether this step has a fresh plan, and of which kind; see step.h */
+    int work_left;      /* of this step's budgets */
     real pull;          /* of the references on the outputs, in the program's cost */
     real *theta;        /* [n_theta+variables] theta, then the solution v */
     real *innovations;  /* [outputs] of the readings that are used */
@@ -781,7 +787,7 @@ MSMPC_API void msmpc_core_reset(const msmpc_tables *t, msmpc_core_state *s);
 /* Tell the state that `t` has changed. */
 MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s);
 
-/* The feedback phase: msmpc_core_fill, a solve within the tables' budget, and msmpc_core_check. */
+/* The feedback phase: msmpc_core_fill, msmpc_core_plan and msmpc_core_check. */
 MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
                                    msmpc_command *command);
 /* The preparation phase: all that can wait until the command is sent. */
@@ -790,6 +796,8 @@ MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s);
 /* Filter the sample and fill s->plan_instance. Returns 0 if the command is complete and there is nothing to solve. */
 MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
                               msmpc_command *command);
+/* Solve s->plan_instance as far as the tables' budget allows, and return the outcome. */
+MSMPC_API int msmpc_core_plan(const msmpc_tables *t, msmpc_core_state *s);
 /* Make the command from s->plan_solver.plan, whichever solver wrote it with this outcome. */
 MSMPC_API void msmpc_core_check(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command);
 

@@ -3,6 +3,7 @@
 
 MSMPC_API void msmpc_core_retuned(const msmpc_tables *t, msmpc_core_state *s) {
     s->work.backoff_settled = s->work.varying = 0;
+    s->work.work_left = NO_LIMIT;
     scale_settings(t, &s->settings);
     msmpc_core_forget(&t->plan_program, &s->plan_solver);
     msmpc_core_forget(&t->target_program, &s->target_solver);
@@ -42,6 +43,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     s->work.track = sample->track;
     s->work.steps = sample->steps;
     s->work.solved = 0;
+    grant_work(t, s);
     move_previews_on(t, &s->settings, sample->steps);
     scale_settings(t, &s->settings);
     screen_readings(t, s, sample);
@@ -71,20 +73,18 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     return 0;
 }
 
+MSMPC_API int msmpc_core_plan(const msmpc_tables *t, msmpc_core_state *s) {
+    const int budget = fewer(t->budget, s->work.work_left - reserved_work(t));
+    return solve_in_step(s, &t->plan_program, &s->plan_instance, &s->plan_solver, budget);
+}
+
 MSMPC_API void msmpc_core_check(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command) {
-    if (outcome == MSMPC_SOLVED && !s->work.target_slack)
-        send_plan(t, s, MSMPC_OPTIMAL, command);
-    else if (outcome == MSMPC_SOLVED || outcome == MSMPC_SOLVED_WITH_SLACK)
-        send_plan(t, s, MSMPC_SOFTENED, command);
-    else
-        send_fallback(t, s, outcome == MSMPC_UNFINISHED ? MSMPC_LATE : MSMPC_FAILED, command);
+    send_outcome(t, s, outcome, command);
 }
 
 MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, const msmpc_sample *sample,
                                    msmpc_command *command) {
-    if (msmpc_core_fill(t, s, sample, command))
-        msmpc_core_check(t, s, msmpc_core_solve(&t->plan_program, &s->plan_instance, &s->plan_solver, t->budget),
-                         command);
+    if (msmpc_core_fill(t, s, sample, command)) msmpc_core_check(t, s, msmpc_core_plan(t, s), command);
 }
 
 MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
@@ -96,6 +96,7 @@ MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     learn_forecast_error(t, s);
     report_lost_outputs(t, s);
     watch_responses(t, s);
+    s->work.work_left = NO_LIMIT; /* for the projections that check a new setting */
     if (!s->memory.filter.started) return;
     judge_model(t, s);
     advance_readbacks(t, s);

@@ -10,7 +10,7 @@
 #define FARTHEST R(1e4)      /* a set-point beyond this asks for no more, and would cost the solver its digits */
 #define FOLLOWED_STEPS 3     /* for which a plant that hears nothing is taken to follow the last plan */
 
-enum { NO_PLAN, SOFTENED_PLAN, OPTIMAL_PLAN }; /* the values of work.solved */
+enum { NO_PLAN, FALLBACK_PLAN, SOFTENED_PLAN, OPTIMAL_PLAN }; /* the values of work.solved */
 
 /* Return one of four vectors for intermediate results. Nothing in them lasts from one step to the next. */
 static inline real *scratch(const msmpc_tables *t, const msmpc_core_state *s, int which) {

@@ -132,5 +132,5 @@ def _input_state(signal: SignalStatus, status: DaemonStatus, value: float) -> St
         if bound is not None and isclose(value, bound, abs_tol=1e-6 * size):
             return f"At {key}", "note"
     if status.last.status == "fallback":
-        return "On the last plan", "warning"
+        return "On the regulator", "warning"
     return ("Dithered", "note") if signal.name in status.dither else ("Free", None)

@@ -105,7 +105,7 @@ def test_lost_samples_are_bridged_with_the_plan_that_the_plant_followed():
 
 
 @pytest.mark.parametrize("trouble", ["late", "failed", "nan"])
-def test_without_a_fresh_plan_it_follows_the_last_then_goes_safe_then_recovers(design, trouble, monkeypatch):
+def test_without_a_fresh_plan_it_follows_the_regulator_and_then_recovers(design, trouble, monkeypatch):
     stepper, plant = Stepper(design), simulated(1)
 
     def step(deadline=math.inf):
@@ -118,13 +118,13 @@ def test_without_a_fresh_plan_it_follows_the_last_then_goes_safe_then_recovers(d
         stepper.engine.state["plan_solver"]["plan"][3] = math.nan
         return OUTCOMES.index("optimal" if trouble == "nan" else "failed")
 
-    good = step()
+    step()
     with monkeypatch.context() as patch:
         if trouble != "late":
             patch.setattr(stepper, "_solve", broken)
-        answers = [step(0.0) for _ in range(7)]
-    assert [answer.status for answer in answers] == ["fallback"] * 5 + ["safe"] * 2
-    assert [answer.inputs["force"] for answer in answers] == [*good.plan["force"][:5], 0.5, 0.5]
+        answers = [step(0.0) for _ in range(30)]
+    assert {(answer.status, answer.cause) for answer in answers} == {("fallback", trouble.replace("nan", "failed"))}
+    assert len({answer.inputs["force"] for answer in answers[20:]}) == 10  # it still answers the readings
     assert step().status in USEFUL
 
 

@@ -25,6 +25,9 @@ def test_the_core_gives_the_recorded_inputs_statuses_and_margins(path):
         applied = dict(zip(problem.inputs, run["applied"][k], strict=True))
         decision = stepper.feedback(measured, applied, steps, discard="late" if run["late"][k] else None)
         stepper.prepare()
-        assert decision.status == run["status"][k], k
-        assert list(decision.inputs.values()) == pytest.approx(run["inputs"][k], abs=2e-5), k
+        if run["late"][k] and decision.cause == "late":  # that release followed its last plan, and then went safe
+            assert decision.status == "fallback", k
+        else:
+            assert decision.status == run["status"][k], k
+            assert list(decision.inputs.values()) == pytest.approx(run["inputs"][k], abs=2e-5), k
         assert list(stepper.margins.values()) == pytest.approx(run["margins"][k], abs=1e-9), k

@@ -37,6 +37,15 @@ static int take_reading(const msmpc_tables *t, msmpc_sampling_state *sampling, c
     return waited;
 }
 
+/* Whether a reading's correction can be carried from its moment to the present, by late.c. The bound on a step allows
+ * for the designed age, an interval and a step. The work for any more comes out of the plan's budget. */
+static int can_carry(const msmpc_tables *t, msmpc_core_state *s, int i) {
+    const msmpc_sizes *n = &t->n;
+    const int lag = s->memory.sampling.lag[i], extra = lag - (t->sampling.age[i] + t->sampling.interval[i] + 1);
+    const int work = (n->estimates + 4) * (n->carried + 4 * n->outputs + 4);
+    return lag <= n->history && (extra <= 0 || borrow_work(t, s, extra, work));
+}
+
 /* Whether a slow sensor is between two readings. */
 static int is_awaited(const msmpc_tables *t, const msmpc_sampling_state *sampling, int i) {
     return sampling->waited[i] > 0 && sampling->waited[i] <= usual_wait(t, i);

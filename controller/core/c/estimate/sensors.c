@@ -104,7 +104,7 @@ static void screen_readings(const msmpc_tables *t, msmpc_core_state *s, const ms
         sensors->raw[i] = measured[i];
         if (measured[i] < low[i] || measured[i] > high[i]) {
             sensors->verdict[i] = MSMPC_INVALID;
-        } else if (i < t->n.outputs && s->memory.sampling.lag[i] > t->n.history) {
+        } else if (i < t->n.outputs && !can_carry(t, s, i)) {
             sensors->verdict[i] = MSMPC_TOO_OLD;
         } else if (!unanchored && !passes_max_rate(t, sensors, i, value, steps)) {
             note_refusal(t, s, i, value);

@@ -3,7 +3,6 @@
 
 #define SAME R(1e-3) /* of an input's range: an actuator this near to the command has followed it */
 #define LONGEST_AGE 1000000
-#define FALLBACK_STEPS 5 /* for which the last good plan is trusted, since it knows nothing of later readings */
 
 static void reset_inputs(const msmpc_tables *t, msmpc_input_state *inputs) {
     const msmpc_sizes *n = &t->n;
@@ -100,7 +99,7 @@ static void fill_input_bounds(const msmpc_tables *t, msmpc_core_state *s) {
 static void note_sent(const msmpc_tables *t, msmpc_core_state *s, int status, int cause, msmpc_command *command) {
     assign(s->memory.inputs.sent, 1, command->plan, t->n.inputs * t->n.horizon);
     note_levels(t, s, command->plan);
-    s->memory.inputs.planned = status <= MSMPC_SOFTENED && s->work.solved;
+    s->memory.inputs.planned = s->work.solved != NO_PLAN;
     command->status = status;
     command->cause = cause;
 }
@@ -119,47 +118,33 @@ static void send_safe(const msmpc_tables *t, msmpc_core_state *s, int cause, msm
     command->cause = cause;
 }
 
-/* Command what is left of the last good plan, or the safe input once that is too old. */
-static void send_fallback(const msmpc_tables *t, msmpc_core_state *s, int cause, msmpc_command *command) {
-    const msmpc_input_state *inputs = &s->memory.inputs;
-    const int horizon = t->n.horizon;
-    const int usable = inputs->has_plan && inputs->age <= fewer(FALLBACK_STEPS, horizon - 1);
-    for (int j = 0; j < t->n.inputs && usable; j++)
-        for (int k = 0; k < horizon; k++)
-            command->plan[j * horizon + k] = inputs->good[j * horizon + fewer(k + inputs->age, horizon - 1)];
-    if (usable && project_plan(t, s, command->plan)) {
-        round_old_plan(t, s, command->plan);
-        note_sent(t, s, MSMPC_FALLBACK, cause, command);
-    } else {
-        send_safe(t, s, cause, command);
-    }
-}
-
-/* Command the solver's plan: in the user's units, projected onto the allowed inputs and rounded to levels. */
-static void send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, msmpc_command *command) {
+/* Command the solver's plan: in the user's units, projected onto the allowed inputs and rounded to levels.
+ * Returns 0 if that cannot be done. */
+static int send_plan(const msmpc_tables *t, msmpc_core_state *s, int status, int cause, msmpc_command *command) {
     const msmpc_sizes *n = &t->n;
-    const int planned = n->inputs * n->horizon;
     msmpc_input_state *inputs = &s->memory.inputs;
     real *plan = command->plan;
-    const int reach = reach_of(s->plan_solver.plan, n->variables);
-    copy(s->work.theta + n->n_theta, s->plan_solver.plan, reach);
-    s->work.planned = reach ? n->n_theta + reach : theta_used(t, s);
-    combine(plan, s->work.theta, t->law.inputs, s->work.planned, planned);
-    for (int j = 0; j < n->inputs; j++)
-        to_raw(t, t->maps.of_input[j], t->inputs.scale[j], t->inputs.centre[j], plan + (ptrdiff_t)j * n->horizon,
-               n->horizon);
-    fill(plan + planned, 0, padded(planned) - planned);
-    if (!project_plan(t, s, plan)) {
-        send_fallback(t, s, MSMPC_FAILED, command);
-        return;
-    }
+    expand_plan(t, s, plan);
+    if (!project_plan(t, s, plan)) return 0;
     for (int j = 0; j < n->inputs; j++)
         inputs->unrounded[j] =
             plan[(ptrdiff_t)j * n->horizon] - (is_finite(s->settings.manual[j]) ? 0 : s->settings.dither[j]);
-    if (n->switched && !round_fresh_plan(t, s, plan)) status = MSMPC_SOFTENED;
-    assign(inputs->good, 1, plan, planned);
+    if (n->switched && !round_plan(t, s, plan)) status = more(status, MSMPC_SOFTENED);
     inputs->has_plan = 1;
     inputs->age = 0;
-    s->work.solved = status == MSMPC_OPTIMAL ? OPTIMAL_PLAN : SOFTENED_PLAN;
-    note_sent(t, s, status, MSMPC_NO_CAUSE, command);
+    s->work.solved = cause ? FALLBACK_PLAN : status == MSMPC_OPTIMAL ? OPTIMAL_PLAN : SOFTENED_PLAN;
+    note_sent(t, s, status, cause, command);
+    return 1;
+}
+
+/* Command the solver's plan, or else the fallback. The safe input is left for one that is not even finite. */
+static void send_outcome(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command) {
+    const int status = outcome == MSMPC_SOLVED && !s->work.target_slack ? MSMPC_OPTIMAL : MSMPC_SOFTENED;
+    const int cause = outcome == MSMPC_UNFINISHED || outcome == MSMPC_CUT_SHORT ? MSMPC_LATE : MSMPC_FAILED;
+    if (outcome <= MSMPC_SOLVED_WITH_SLACK && send_plan(t, s, status, MSMPC_NO_CAUSE, command)) {
+        remember_correction(t, s);
+        return;
+    }
+    fall_back(t, s, outcome, command->plan);
+    if (!send_plan(t, s, MSMPC_FALLBACK, cause, command)) send_safe(t, s, cause, command);
 }

@@ -235,10 +235,10 @@ static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
         s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];
     }
     for (int j = 0; j < n->inputs; j++)
-        s->work.aim[j] = steady ? raw_input(t, j, target[j]) : s->memory.inputs.good[(j + 1) * horizon - 1];
+        s->work.aim[j] = steady ? raw_input(t, j, target[j]) : s->memory.inputs.sent[(j + 1) * horizon - 1];
     for (int limit = 0; limit < n->limits; limit++) s->work.active[limit] = 0;
     for (int side = 0; side < n->sides && steady; side++)
         s->work.active[t->limits.limit[side]] |= s->target_solver.multipliers[side] > 0;
-    for (int row = 0; row < n->rows && s->plan_solver.warm; row++)
+    for (int row = 0; row < n->rows && s->plan_solver.warm && s->work.solved != FALLBACK_PLAN; row++)
         if (s->plan_solver.multipliers[row] > 0) s->work.active[t->limits.limit[row / n->side_rows]] = 1;
 }

@@ -1,6 +1,6 @@
 /* The last check before a plan leaves: finite, and within the inputs' bounds, polytope and max_move.
  *
- * A solver keeps these only to its tolerance, and a fallback plan was made for another starting point.
+ * A solver keeps these only to its tolerance, and a fallback may not keep them at all.
  * All is raw here. Distance is measured in each input's range, so that its unit does not matter.
  */
 #include "../step.h"
@@ -52,15 +52,16 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
     }
     in->linear_used = linear_rows;
     msmpc_core_forget(&t->projection_program, &s->projection_solver);
-    if (msmpc_core_solve(&t->projection_program, in, &s->projection_solver, t->small_budget) != MSMPC_SOLVED) return;
+    if (solve_in_step(s, &t->projection_program, in, &s->projection_solver, s->work.work_left) != MSMPC_SOLVED) return;
     for (int j = 0; j < inputs; j++) input[j] += size * input_range(t, j) * s->projection_solver.plan[j];
 }
 
-/* Replace a finite `input` by the nearest one within these bounds and the polytope. Returns 0 if there is none. */
+/* Replace a finite `input` by the nearest one within these bounds and the polytope. Returns 0 if there is none, or
+ * no work is left to find it. */
 static int project_input(const msmpc_tables *t, msmpc_core_state *s, const real *low, const real *high, real *input) {
     const int inputs = t->n.inputs;
     real *clipped = s->work.column;
-    for (int attempt = 0; attempt <= ATTEMPTS; attempt++) {
+    for (int attempt = 0; attempt <= ATTEMPTS && (!attempt || s->work.work_left > 0); attempt++) {
         if (attempt) step_inside(t, s, low, high, attempt == 1 ? INSET : 0, input);
         for (int j = 0; j < inputs; j++) clipped[j] = clip(input[j], low[j], high[j]);
         if (is_within_polytope(t, clipped)) {
@@ -71,12 +72,13 @@ static int project_input(const msmpc_tables *t, msmpc_core_state *s, const real 
     return 0;
 }
 
-/* Project a plan onto the allowed inputs, step by step. Returns 0 if it is not finite or cannot be projected. */
+/* Project a plan onto the allowed inputs, step by step. Returns 0 if it is not finite or cannot be projected.
+ * Once no work is left, a step that leaves the polytope keeps the inputs of the one before. */
 static int project_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
     const int inputs = t->n.inputs, horizon = t->n.horizon;
     const msmpc_workspace *work = &s->work;
     real *low = row_in(work->column, 1, inputs), *high = row_in(work->column, 2, inputs);
-    real *input = row_in(work->column, 3, inputs);
+    real *input = row_in(work->column, 3, inputs), *last = row_in(work->column, 4, inputs);
     if (!is_finite(dot(plan, plan, inputs * horizon))) return 0;
     int coupled = t->n.facets; /* each input and each step cannot be clipped on its own */
     for (int at = 0; at < inputs * horizon && !coupled; at += MSMPC_SIMD_WIDTH)
@@ -89,9 +91,13 @@ static int project_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) 
         for (int j = 0, at = k; j < inputs; j++, at += horizon) {
             low[j] = clip(input[j] - work->reach[at], work->low[at], work->high[at]);
             high[j] = clip(input[j] + work->reach[at], work->low[at], work->high[at]);
+            last[j] = clip(input[j], low[j], high[j]);
             input[j] = clip(plan[at], low[j], high[j]);
         }
-        if (!is_within_polytope(t, input) && !project_input(t, s, low, high, input)) return 0;
+        if (!is_within_polytope(t, input) && !project_input(t, s, low, high, input)) {
+            if (work->work_left > 0 || (!k && !is_within_polytope(t, last))) return 0;
+            for (int j = 0; j < inputs; j++) input[j] = k ? plan[j * horizon + k - 1] : last[j];
+        }
         for (int j = 0; j < inputs; j++) plan[j * horizon + k] = input[j];
     }
     return 1;

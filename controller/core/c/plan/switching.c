@@ -55,7 +55,7 @@ static int is_idle(const msmpc_tables *t, const msmpc_core_state *s, int j, real
 }
 
 /* Round one input's plan to its levels, from the step `first` on. Earlier steps are levels already. */
-static void modulate(const msmpc_tables *t, msmpc_core_state *s, real *plan, int j, int first, int fresh) {
+static void modulate(const msmpc_tables *t, msmpc_core_state *s, real *plan, int j, int first) {
     const int horizon = t->n.horizon,
               pulse = (int)lesser(2 * t->switching.hysteresis[j] / t->switching.gap[j], (real)horizon);
     msmpc_dwell dwell = dwell_of(&s->memory.switching, j);
@@ -68,7 +68,7 @@ static void modulate(const msmpc_tables *t, msmpc_core_state *s, real *plan, int
             while (end < horizon && (end <= k || end < k + pulse)) total += plan[end++];
             const real wish =
                 modulated(t, j, dwell.level, total / (real)(end - k), remainder + planned - dwell.level, forced);
-            plan[k] = allowed_level(t, s, j, k, dwell, fresh ? wish : planned);
+            plan[k] = allowed_level(t, s, j, k, dwell, wish);
             remainder = is_idle(t, s, j, plan[k]) ? 0 : carried_on(t, j, dwell, remainder, planned - plan[k]);
             forced &= plan[k] == dwell.level;
             total -= planned;
@@ -112,14 +112,14 @@ static real carry(const msmpc_tables *t, msmpc_core_state *s, int j, real planne
     return surplus / t->inputs.scale[j];
 }
 
-/* Round a plan that has just been solved, and return whether its levels keep the limits. */
-static int round_fresh_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
+/* Round a plan, and return whether its levels keep the limits. */
+static int round_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
     const msmpc_sizes *n = &t->n;
     real *unrounded = s->work.signals, *surplus = scratch(t, s, 3), *ripple = s->memory.switching.ripple;
     int kept = 1;
     copy(unrounded, plan, n->inputs * n->horizon);
     for (int j = 0; j < n->inputs; j++)
-        if (has_levels(t, j)) modulate(t, s, plan, j, 0, 1);
+        if (has_levels(t, j)) modulate(t, s, plan, j, 0);
     for (int j = 0, at = 0; j < n->inputs; j++, at += n->horizon) {
         surplus[j] = 0;
         if (!has_levels(t, j)) continue;
@@ -131,7 +131,7 @@ static int round_fresh_plan(const msmpc_tables *t, msmpc_core_state *s, real *pl
         if (level == wish) continue;
         copy(plan + at, unrounded + at, n->horizon);
         plan[at] = level;
-        modulate(t, s, plan, j, 1, 1);
+        modulate(t, s, plan, j, 1);
     }
     assign(scratch(t, s, 0), t->switching.leak[0], ripple, n->ripples);
     combine(ripple, scratch(t, s, 0), t->filter.advance, n->ripples, n->ripples);
@@ -142,16 +142,10 @@ static int round_fresh_plan(const msmpc_tables *t, msmpc_core_state *s, real *pl
     return kept;
 }
 
-/* Do what can wait, after a fresh plan was rounded. */
+/* Do what can wait, after a plan was rounded. */
 static void follow_switching(const msmpc_tables *t, msmpc_core_state *s) {
     for (int j = 0; j < t->n.switched; j++) learn_overshoot(t, s, j);
     predict_ripple(t, s);
-}
-
-/* Make an old plan's levels keep the minimum times and the bounds of today. */
-static void round_old_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) {
-    for (int j = 0; j < t->n.switched; j++)
-        if (has_levels(t, j)) modulate(t, s, plan, j, 0, 0);
 }
 
 /* Start the minimum time of each input that this command switches. */

@@ -135,8 +135,9 @@ static void find_target(const msmpc_tables *t, msmpc_core_state *s) {
     copy(s->work.shortfall, outputs, n->outputs);
     fill_target_bounds(t, s);
     fill_target_instance(t, s);
-    const int outcome = msmpc_core_solve(&t->target_program, &s->target_instance, &s->target_solver, t->small_budget);
-    s->memory.law.aimed = outcome <= MSMPC_SOLVED_WITH_SLACK;
+    const int budget = s->work.work_left - reserved_work(t); /* if it runs out, the next step's solve goes on */
+    const int outcome = solve_in_step(s, &t->target_program, &s->target_instance, &s->target_solver, budget);
+    s->memory.law.aimed = outcome != MSMPC_UNSOLVED;
     if (s->memory.law.aimed) accumulate(target, s->target_solver.plan, t->target.by_variable, n->inputs, n->targets);
     const int forced = s->memory.law.aimed && is_forced(t, s);
     for (int i = 0; i < n->outputs; i++) {

@@ -78,7 +78,7 @@ static void sort_loaded(const msmpc_program *p, msmpc_solver *w) {
 }
 
 /* Fill an empty working set with each row whose multiplier is between its bounds. Rows that involve only the first
- * steps come first, and cost little. */
+ * steps come first, and cost little. The rows that the budget does not reach lose their multipliers. */
 static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (w->ignoring) free_all_rows(p, in, w);
     sort_loaded(p, w);
@@ -87,6 +87,10 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
         const real multiplier = w->multipliers[row];
         if (magnitude(multiplier) >= cap_of(p, in, w, row)) {
             cap_row(p, in, w, row);
+            continue;
+        }
+        if (is_over_budget(w)) {
+            w->multipliers[row] = 0;
             continue;
         }
         const real schur = multiplier != 0 ? resolve_row(p, w, row) : 0;
@@ -162,13 +166,14 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
     return first;
 }
 
-/* Go to the optimum on the working set, letting go of rows until every multiplier is within its bounds. */
-static void settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+/* Go to the optimum on the working set, letting go of rows until every multiplier is within its bounds.
+ * Returns 0 if the budget ran out first. */
+static int settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     step_on_working_set(p, in, w);
     w->plan_reach = reach_of(w->plan, p->size);
     for (;;) { /* each pass but the last makes the working set smaller */
         const blocking first = move_multipliers(w, 1, 1);
-        if (first.slot < 0) return;
+        if (first.slot < 0 || is_over_budget(w)) return first.slot < 0;
         const real change = first.bound - w->optimum[first.slot];
         w->optimum[first.slot] = w->optimum[w->n_active - 1];
         const real along = change * release(p, in, w, first);
@@ -216,6 +221,10 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
                 activate(p, in, w, row, side, schur);
             else
                 place_row(p, in, w, row, last);
+            return;
+        }
+        if (is_over_budget(w)) {
+            w->half_way = row + 1;
             return;
         }
         excess = greater(excess - first.length * schur, 0);

@@ -236,7 +236,7 @@ static int add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
         clear(w->curvature + i * span, size);
         w->curvature[i * span + i] = 1;
     }
-    for (int i = 0; i < w->n_loaded; i++)
+    for (int i = 0; i < w->n_loaded && !is_over_budget(w); i++)
         if (has_cone(p, w->loaded[i])) add_curvature(p, w, w->loaded[i]);
     for (int i = 0; i < size; i++)
         for (int j = 0; j < i; j++) w->curvature[i * span + j] = w->curvature[j * span + i];

@@ -133,8 +133,8 @@ KERNEL void measure_chances(const msmpc_program *p, const msmpc_instance *in, ms
  * above 0, so `most` caps it. */
 static void review_candidates(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, real most) {
     const int count = w->n_candidates, reach = w->plan_reach, chance_blocks = p->chance_blocks;
-    int kept = 0, work = 0, *candidates = w->candidates;
-    for (int i = 0; i < count; i++) {
+    int kept = 0, *candidates = w->candidates;
+    for (int i = 0; i < count && !is_over_budget(w); i++) {
         const int b = candidates[i], row = b * MSMPC_SIMD_WIDTH, length = fewer(p->block_reach[b], reach);
         if (b >= chance_blocks) {
             const block values = linear_values(p, row, w->plan, length);
@@ -148,10 +148,9 @@ static void review_candidates(const msmpc_program *p, const msmpc_instance *in, 
         w->clearance[b] = lesser(clearance, most);
         candidates[kept] = b;
         kept += clearance < -VIOLATION;
-        work += length + 4;
+        w->work += MSMPC_SIMD_WIDTH * (length + 4);
     }
     w->n_candidates = kept;
-    w->work += MSMPC_SIMD_WIDTH * work;
 }
 
 static void move_point_to_plan(const msmpc_program *p, msmpc_solver *w) {
@@ -165,7 +164,7 @@ static void move_point_to_plan(const msmpc_program *p, msmpc_solver *w) {
 /* Return the most violated row of the candidates, or -1. A row that only the bound on its root shows as violated is
  * linearised now. The first Newton step starts from a mere guess, so there the tangents touch at the current plan. */
 static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, real most) {
-    while (w->n_candidates) { /* each pass but the last linearises a row */
+    while (w->n_candidates && !is_over_budget(w)) { /* each pass but the last linearises a row */
         real worst = 0;
         int place = 0;
         for (int i = 0; i < w->n_candidates; i++) {
@@ -271,7 +270,7 @@ static void start_at_plan(const msmpc_program *p, msmpc_solver *w) {
 static void linearise_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real curvature_bound = 0;
     start_at_plan(p, w);
-    for (int i = 0, count = w->n_loaded; i < count; i++) {
+    for (int i = 0, count = w->n_loaded; i < count && !is_over_budget(w); i++) {
         const int row = w->loaded[i];
         if (row >= p->first_linear) continue;
         const int b = block_of(row);

@@ -2,6 +2,9 @@
  *
  * The softened program is solved first, as it always has an answer. If that answer needs slack and the program has
  * stages, the penalty is raised until a plan without slack appears or the multipliers prove that there is none.
+ *
+ * A solve that is abandoned hands its working set and factorisation to the next, so a hard program is solved over
+ * several steps.
  */
 #include "solver.h"
 
@@ -25,7 +28,10 @@
 #define TURNING R(0.05) /* of a row's slope. A root that changes more slowly leaves its tangent much as it was */
 #define FEW_ROWS 4      /* are factorised faster than an inherited basis is checked */
 #define LONG_RUN 4      /* rows, on average, in a working set that stands */
-#define RAISE R(100.0)  /* the factor on the penalty from one stage to the next */
+/* Solves in a row that spend their budget on the warm start alone, after which the next starts from nothing. */
+#define STARVED 2
+#define UNEXPLAINED R(4.0) /* the weight of the part of an unfinished plan that its multipliers do not explain */
+#define RAISE R(100.0)     /* the factor on the penalty from one stage to the next */
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4) /* less is rounding */
 
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
@@ -34,7 +40,7 @@ MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
     for (size_t i = 0; i < sizeof vectors / sizeof *vectors; i++) clear(vectors[i], p->size);
     clear(w->multipliers, p->rows);
     w->n_active = w->extent = p->size;
-    w->warm = 0;
+    w->warm = w->starved = 0;
     empty_working_set(p, w);
 }
 
@@ -56,17 +62,17 @@ static int has_bound(const msmpc_program *p, const msmpc_instance *in, int row, 
     return linear < 0 || (linear < in->linear_used && is_finite((sign > 0 ? in->high : in->low)[linear]));
 }
 
-/* Whether the last working set can be kept: it is long runs of rows, which a shift by a step would hardly change. */
+/* Whether the last working set can be kept: it is long runs of rows, which a shift by a step would hardly change, or
+ * the last solve had no time to finish it. */
 static int is_standing(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w) {
     int ends = 0;
-    if (w->outcome > MSMPC_SOLVED_WITH_SLACK || w->stage || w->stale || w->used_bound > SHARP || w->n_active < FEW_ROWS)
-        return 0;
+    if (w->stage || w->stale || w->used_bound > SHARP || w->n_active < FEW_ROWS) return 0;
     for (int slot = 0; slot < w->n_active; slot++) {
         const int row = w->working[slot];
         if (!has_bound(p, in, row, w->active_high[slot])) return 0;
         ends += w->multipliers[p->later[row]] == 0;
     }
-    return ends * LONG_RUN <= w->n_active;
+    return ends * LONG_RUN <= w->n_active || w->outcome == MSMPC_UNFINISHED;
 }
 
 /* Warm-start from the last answer, shifted by a step unless its working set is kept. Of the plan, what carries over
@@ -101,12 +107,13 @@ static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver 
     if (!at_zero && !is_sound(p, in)) return MSMPC_UNSOLVED;
     if (at_zero && w->warm) clear(w->multipliers, p->rows);
     w->inherited = w->warm && !at_zero && is_standing(p, in, w);
-    w->stage = w->iteration = w->enforcing = w->slow = w->n_loaded = w->plan_reach = 0;
+    w->stage = w->iteration = w->enforcing = w->pivots = w->slow = w->n_loaded = w->plan_reach = 0;
     w->boost = 1;
     if (!w->inherited) empty_working_set(p, w);
     if (w->warm && !at_zero) guess(p, in, w);
     w->warm = w->n_loaded || w->inherited;
     w->stale = w->warm && !w->inherited;
+    w->has_iterate = 0;
     if (!w->warm) assign(w->plan, -1, in->gradient, p->size);
     if (at_zero) return MSMPC_SOLVED;
     assign(w->last_gradient, 1, in->gradient, p->size);
@@ -115,11 +122,13 @@ static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver 
     if (w->inherited) inherit(p, in, w);
     if (w->warm) return MSMPC_UNFINISHED;
     start_at_plan(p, w);
+    if (is_over_budget(w)) return MSMPC_UNFINISHED;
     const int row = worst_row(p, in, w);
+    if (is_over_budget(w)) return MSMPC_UNFINISHED;
     if (row < 0) return MSMPC_SOLVED;
     enforce(p, in, w, row);
     w->curvature_bound = 0;
-    w->warm = w->enforcing = w->pivots = 1;
+    w->warm = w->enforcing = w->pivots = w->has_iterate = 1;
     return MSMPC_UNFINISHED;
 }
 
@@ -174,19 +183,38 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     return MSMPC_UNFINISHED;
 }
 
+/* Return at least the work of adding up the curvature and factorising it, which cannot be cut. */
+static int curving_work(const msmpc_program *p, const msmpc_solver *w) {
+    return (p->size + w->n_loaded) * p->size * p->size;
+}
+
+/* Return about the work of factorising the loaded rows. */
+static int rebuilding_work(const msmpc_program *p, const msmpc_solver *w) {
+    const int rows = fewer(w->n_loaded, p->size);
+    return rows * (rows + 8) * p->size;
+}
+
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     linearise_loaded(p, in, w);
+    if (is_over_budget(w)) return MSMPC_UNFINISHED;
     w->slow |= w->curvature_bound > SHARP;
-    const int curving = w->slow && w->curvature_bound > FLAT;
+    const int curving = w->slow && w->curvature_bound > FLAT && w->limit - w->work > curving_work(p, w);
     if (w->stale || (curving && !w->curved)) {
+        if (w->has_iterate && w->limit - w->work < rebuilding_work(p, w)) { /* half a basis is of less use */
+            w->limit = w->work;
+            return MSMPC_UNFINISHED;
+        }
         empty_working_set(p, w);
         if (curving) curve_basis(p, w, add_up_curvature(p, w));
         rebuild(p, in, w);
     }
     w->stale = 0;
-    settle(p, in, w);
     w->enforcing = 1;
     w->pivots = 0;
+    if (!is_over_budget(w) && settle(p, in, w))
+        w->has_iterate = 1;
+    else
+        assign(w->plan, 1, w->start, p->size);
     return MSMPC_UNFINISHED;
 }
 
@@ -253,25 +281,81 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
 static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (!w->enforcing) return begin_step(p, in, w);
     const int row = worst_row(p, in, w);
+    if (is_over_budget(w)) return MSMPC_UNFINISHED;
     if (row < 0 || w->pivots >= 10 * rows_used(p, in)) return end_step(p, in, w, row < 0);
     enforce(p, in, w, row);
     w->pivots++;
     return MSMPC_UNFINISHED;
 }
 
-MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
-    for (w->work = 0; w->outcome == MSMPC_UNFINISHED && w->work < work; w->work++) {
+/* Go on with a solve until it ends, or its work has come to `pause`. */
+static int go_on(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int pause) {
+    for (; w->outcome == MSMPC_UNFINISHED && w->work < fewer(pause, w->limit); w->work++) {
         w->outcome = advance_solve(p, in, w);
         if (w->outcome != MSMPC_UNSOLVED) continue;
         msmpc_core_forget(p, w); /* a solve that fails may have left anything. It gets one more try, from nothing */
-        if (!w->retried++) w->outcome = begin(p, in, w);
+        if (!w->retried++ && !is_over_budget(w)) w->outcome = begin(p, in, w);
     }
     if (w->outcome == MSMPC_UNFINISHED && w->enforcing) store_multipliers(w); /* for the next solve to start from */
     return w->outcome;
 }
 
-MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+static int start_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int pause, int limit) {
     w->retried = w->work = 0;
+    w->limit = limit;
     w->outcome = begin(p, in, w);
-    return msmpc_core_resume(p, in, w, work - w->work);
+    return go_on(p, in, w, pause);
+}
+
+/* Whether an unfinished plan is worth more than the unconstrained one: its multipliers explain it, and have a higher
+ * dual value than none at all. An inherited basis may be too far out of date for the first, and an inherited multiplier
+ * at its cap may push a row that no longer needs it. */
+static int is_worth_using(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    real *residual = w->direction;
+    assign(residual, 1, w->plan, p->size);
+    add(residual, 1, in->gradient, p->size);
+    real gain = dot(residual, residual, p->size) / 2;
+    find_loaded(p, in, w);
+    for (int i = 0; i < w->n_loaded; i++) {
+        const int row = w->loaded[i];
+        const real multiplier = w->multipliers[row];
+        if (is_over_budget(w)) return 0;
+        if (multiplier != 0)
+            gain += multiplier * (weigh_row(p, w, row, residual) - bound_of(p, in, w, row, multiplier));
+    }
+    return gain >= UNEXPLAINED * dot(residual, residual, p->size) && is_finite(gain);
+}
+
+/* Make the most of a solve whose budget has run out, with so much more work. Returns whether its plan can be used. */
+static int salvage(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+    if (w->stage) {
+        keep_softened(p, w);
+        w->half_way = 0;
+        return 1;
+    }
+    w->limit = w->work + work;
+    if (is_worth_using(p, in, w)) return 1;
+    w->starved = STARVED;
+    return 0;
+}
+
+/* Solve with at most so much work, and one short pass more. It cannot be resumed. */
+static int solve_within(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int budget) {
+    const int reserve = fewer(budget / 4, 2 * p->size * p->size);
+    if (w->starved >= STARVED) msmpc_core_forget(p, w);
+    const int outcome = start_solve(p, in, w, NO_LIMIT, budget - reserve);
+    w->starved = outcome == MSMPC_UNFINISHED && !w->iteration && !w->pivots && !w->stage ? w->starved + w->warm : 0;
+    const int salvaged = outcome == MSMPC_UNFINISHED && w->has_iterate && salvage(p, in, w, reserve);
+    if (w->half_way) w->multipliers[w->half_way - 1] = 0;
+    w->half_way = 0;
+    return salvaged ? MSMPC_CUT_SHORT : outcome;
+}
+
+MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+    return start_solve(p, in, w, work, NO_LIMIT);
+}
+
+MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+    w->work = 0;
+    return go_on(p, in, w, work);
 }

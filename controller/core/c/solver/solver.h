@@ -8,6 +8,12 @@
 
 #include "../matrix.h"
 
+#define NO_LIMIT 2000000000 /* on work */
+
+/* Whether the solve must be abandoned. Every loop that can run for long asks this, and leaves the solver fit for the
+ * next solve to start from. */
+static inline int is_over_budget(const msmpc_solver *w) { return w->work >= w->limit; }
+
 static inline int rows_used(const msmpc_program *p, const msmpc_instance *in) {
     return p->first_linear + padded(in->linear_used);
 }

@@ -62,7 +62,7 @@ def find_concerns(summary: RunSummary, harmed: bool) -> Iterator[str]:
         blind = ", for lack of readings" * (summary.causes["blind"] == statuses["safe"])
         yield f"The controller gave the safe input on {counted(statuses['safe'], 'step')}{blind}."
     if statuses["fallback"] > _NOTABLE * steps:
-        yield f"{percent(statuses['fallback'] / steps)} of steps had no fresh plan, and followed the last one."
+        yield f"{percent(statuses['fallback'] / steps)} of steps had no fresh plan, and followed the regulator."
     if statuses["softened"] > _OFTEN_SOFTENED * steps:
         yield f"On {percent(statuses['softened'] / steps)} of steps no plan could keep every limit."
     if timing.missed > _NOTABLE * steps:
