@@ -15,9 +15,8 @@ from controller.core.memory import Block
 from controller.synthesis.constants import LONGEST_PREVIEW
 
 # The code of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no
-# use for, unless its tables are scheduled.
-CODE_BYTES = {"single": 54_000, "double": 66_000}
-_SCHEDULED_CODE = 1.3
+# use for.
+CODE_BYTES = {"single": 48_000, "double": 60_000}
 # At any level of optimisation, -O0 included, and with libm's frames and static data.
 STACK_BYTES, _STACK_FOR_INPUT = {"single": 1664, "double": 2176}, 24
 INSTRUCTIONS = {"single": 7, "double": 130}  # for each operation. An M4F has no hardware for doubles
@@ -48,7 +47,7 @@ class Footprint:
 
 
 def footprint(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
-    code, work = round(CODE_BYTES[precision] * (_SCHEDULED_CODE if tables["n"].c.knots else 1)), step_operations(tables)
+    code, work = CODE_BYTES[precision], step_operations(tables)
     stack = STACK_BYTES[precision] + _STACK_FOR_INPUT * tables["n"].c.inputs
     return Footprint(table_bytes, code, state_bytes, stack, work, work * INSTRUCTIONS[precision])
 

@@ -36,8 +36,9 @@ def render(export: Export, templates: Iterable[str], **more: Any) -> dict[str, s
         "real": lambda value: literal(real.type(value)),
         "reals": lambda values: literals(np.ravel(values).astype(real)),
     }
+    blended = [path.removeprefix("tables.") for path, _, _ in export.state.places if path.startswith("tables.")]
     context = vars(export) | {
-        **split_core(export.state.members.values()),
+        **split_core(export.state.members.values(), blended),
         "problem": export.design.problem,
         "constants": signal_constants(export.tuning.made),
         "version": __version__,

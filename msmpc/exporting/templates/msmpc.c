@@ -19,13 +19,22 @@
 #pragma GCC diagnostic ignored "-Wstringop-overread"
 #endif
 
+/* On a microcontroller, all but the long loops is optimised for size. */
+#if defined(__GNUC__) && !defined(__clang__) && defined(__OPTIMIZE__) && __SIZEOF_POINTER__ == 4
+#define BEGIN_SMALL _Pragma("GCC push_options") _Pragma("GCC optimize(\"Os\")")
+#define END_SMALL _Pragma("GCC pop_options")
+#else
+#define BEGIN_SMALL
+#define END_SMALL
+#endif
+
 #undef MSMPC_SINGLE
 {% if precision == "single" %}
 #define MSMPC_SINGLE
 {% endif %}
 #define MSMPC_SIMD_WIDTH 1
 #define MSMPC_API static
-{{ core }}
+{{ basics }}
 /* ==== The design ==== */
 
 {% for array in tables.arrays %}
@@ -33,6 +42,12 @@
 {% endfor %}
 
 static const msmpc_tables designed = {{ tables.initialiser }};
+{% if "tables" in state.members %}
+#define FIXED(t) ((void)(t), &designed) /* for what is the same in the state's copy `t`, which has the blend */
+{% endif %}
+{{ core }}
+/* ==== The interface ==== */
+BEGIN_SMALL
 
 /* A parameter's kind and index in the core, and the values that it can take. */
 typedef struct {
@@ -89,3 +104,4 @@ static void point_to_arrays(msmpc_state *state) {
 #define LONGEST_GAP {{ max_jump }} /* the most missed steps that the filter predicts through */
 
 {% include "calls.c" %}
+END_SMALL

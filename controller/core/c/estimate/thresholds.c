@@ -21,8 +21,8 @@ static real least_motion(const msmpc_tables *t, const msmpc_response_state *r, i
 
 /* Return the steps that a sensor is known to take for a new reading. */
 static int interval_of(const msmpc_tables *t, const msmpc_response_state *r, int i) {
-    const int designed = t->sampling.interval[i];
-    return r->changes[i] < SURE_CHANGES || r->interval[i] < designed ? designed : r->interval[i];
+    const int usual = t->sampling.interval[i];
+    return r->changes[i] < SURE_CHANGES || r->interval[i] < usual ? usual : r->interval[i];
 }
 
 /* Return the distance to the `shutdown`: from the set-point or, if that lies beyond it, from the log's mean. */

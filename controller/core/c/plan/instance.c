@@ -154,7 +154,7 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
  * that is sent keeps max_move exactly all the same, since it is projected in the user's units. */
 static real scaled_move(const msmpc_tables *t, const msmpc_core_state *s, int input, real move) {
     const real from = s->memory.inputs.standing[input];
-    if (t->maps.of_input[input] < 0) return move / t->inputs.scale[input];
+    if (!is_map(t, t->maps.of_input[input])) return move / t->inputs.scale[input];
     return scaled_input(t, input, from + move) - scaled_input(t, input, from);
 }
 

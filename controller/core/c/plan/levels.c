@@ -13,13 +13,13 @@ typedef struct {
 } msmpc_dwell;
 
 static int has_levels(const msmpc_tables *t, int input) {
-    return t->inputs.first_level[input + 1] > t->inputs.first_level[input];
+    return t->n.levels && t->inputs.first_level[input + 1] > t->inputs.first_level[input];
 }
 
 /* Return the level nearest `value` among those from `low` to `high`, or else the one nearest that range. */
 static real nearest_level(const msmpc_tables *t, int input, real value, real low, real high) {
     real best = value, least_outside = UNBOUNDED, least_distance = UNBOUNDED;
-    for (int i = t->inputs.first_level[input]; i < t->inputs.first_level[input + 1]; i++) {
+    for (int i = t->inputs.first_level[input]; t->n.levels && i < t->inputs.first_level[input + 1]; i++) {
         const real level = t->inputs.levels[i], outside = magnitude(level - clip(level, low, high));
         if (outside < least_outside || (outside == least_outside && magnitude(level - value) < least_distance)) {
             best = level;

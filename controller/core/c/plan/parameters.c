@@ -59,7 +59,7 @@ static real side_bound_at(const msmpc_tables *t, const msmpc_settings *settings,
     const real raw = parameter_at(settings, parameter_of(t, MSMPC_LIMIT, side), step);
     const real far = FARTHEST * FARTHEST;
     const int output = t->maps.limited[limit];
-    if (output < 0)
+    if (!is_map(t, output))
         return clip(t->limits.sign[side] * (raw - t->limits.centre[limit]) / t->limits.unit[limit], -far, far);
     const real value = scaled_signal(t, output, raw / row_of(t->limits.coefficients, limit, t->n.outputs)[output]);
     return clip(row_of(t->limits.normals, side, t->n.outputs)[output] * value, -far, far);

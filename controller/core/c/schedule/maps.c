@@ -18,6 +18,9 @@ static real interpolate(const real *from, const real *to, int count, real value)
     return to[i] + (value - from[i]) * ((to[i + 1] - to[i]) / (from[i + 1] - from[i]));
 }
 
+/* The first test lets a compiler drop the maps' code from a design that has none. */
+static inline int is_map(const msmpc_tables *t, int map) { return t->n.maps && map >= 0; }
+
 static real through_map(const msmpc_tables *t, int map, real raw) {
     const int count = t->n.map_points;
     return interpolate(row_of(t->maps.raw, map, count), row_of(t->maps.scaled, map, count), count, raw);
@@ -30,22 +33,22 @@ static real back_through_map(const msmpc_tables *t, int map, real scaled) {
 
 /* Convert a reading to the model's units. `signal` counts the outputs, then the disturbances. */
 static inline real scaled_signal(const msmpc_tables *t, int signal, real raw) {
-    if (t->maps.of_signal[signal] >= 0) return through_map(t, t->maps.of_signal[signal], raw);
+    if (is_map(t, t->maps.of_signal[signal])) return through_map(t, t->maps.of_signal[signal], raw);
     return (raw - t->sensors.centre[signal]) / t->sensors.scale[signal];
 }
 
 static inline real raw_output(const msmpc_tables *t, int output, real scaled) {
-    if (t->maps.of_signal[output] >= 0) return back_through_map(t, t->maps.of_signal[output], scaled);
+    if (is_map(t, t->maps.of_signal[output])) return back_through_map(t, t->maps.of_signal[output], scaled);
     return scaled * t->sensors.scale[output] + t->sensors.centre[output];
 }
 
 static inline real scaled_input(const msmpc_tables *t, int input, real raw) {
-    if (t->maps.of_input[input] >= 0) return through_map(t, t->maps.of_input[input], raw);
+    if (is_map(t, t->maps.of_input[input])) return through_map(t, t->maps.of_input[input], raw);
     return (raw - t->inputs.centre[input]) / t->inputs.scale[input];
 }
 
 static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
-    if (t->maps.of_input[input] >= 0) return back_through_map(t, t->maps.of_input[input], scaled);
+    if (is_map(t, t->maps.of_input[input])) return back_through_map(t, t->maps.of_input[input], scaled);
     return scaled * t->inputs.scale[input] + t->inputs.centre[input];
 }
 
@@ -53,7 +56,8 @@ static inline real raw_input(const msmpc_tables *t, int input, real scaled) {
  */
 static void to_raw(const msmpc_tables *t, int map, real scale, real centre, real *values, int count) {
     int k = 0;
-    for (; map < 0 && k + MSMPC_SIMD_WIDTH <= count; k += MSMPC_SIMD_WIDTH)
+    for (; !is_map(t, map) && k + MSMPC_SIMD_WIDTH <= count; k += MSMPC_SIMD_WIDTH)
         BLOCK(values + k) = READ(values + k) * scale + centre;
-    for (; k < count; k++) values[k] = map < 0 ? values[k] * scale + centre : back_through_map(t, map, values[k]);
+    for (; k < count; k++)
+        values[k] = is_map(t, map) ? back_through_map(t, map, values[k]) : values[k] * scale + centre;
 }
