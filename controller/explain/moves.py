@@ -1,7 +1,8 @@
 """Splitting each input's last move into its causes.
 
 The twin takes the step with every constraint lifted, and that free move is split by ``Causes``. The binding
-constraints are then put back one by one, and each one's part is what that changes.
+constraints are then put back one by one, and each one's part is what that changes. Where the solve
+did not finish, the twin finishes it, and the fallback's part is what was sent beyond that.
 """
 
 from collections.abc import Iterator
@@ -18,6 +19,7 @@ from controller.explain.results import Move, Mover, Part
 from controller.explain.twin import Twin
 
 _SECANT = 1e-6  # scaled: a curve's slope is taken over at least this move
+_PLANNERS = ("optimiser", "fallback")
 
 Share = tuple[str, Constraint | None, Vector]  # a cause, and what it adds to each input
 
@@ -28,18 +30,21 @@ def explain_moves(twin: Twin) -> dict[str, Move]:
     assert step is not None
     decision = twin.again(as_logged=True)
     before, after = view.standing.copy(), np.array([step.inputs[name] for name in decision.inputs])
-    mover = _mover(decision, view.solved)
+    mover, repeated = _mover(decision, view.solved), _inputs(decision)
     movers: list[Mover] = [
-        mover if mover != "optimiser" else "manual" if name in step.manual else "probe" if is_probed else mover
+        mover if mover not in _PLANNERS else "manual" if name in step.manual else "probe" if is_probed else mover
         for place, name in enumerate(decision.inputs)
         for is_probed in [view.probes(place, 1) or view.probes(place, -1)]
     ]
-    shares = list(_shares(twin, decision, after)) if mover == "optimiser" else []
+    shares: list[Share] = []
+    if mover in _PLANNERS and (finished := twin.again() if mover == "fallback" else decision).cause is None:
+        shares = [*_shares(twin, finished), ("fallback", None, repeated - _inputs(finished))]
+        shares.append(("unexplained", None, after - repeated))
     moves = {}
     for place, (name, by) in enumerate(zip(decision.inputs, movers, strict=True)):
         start, end = float(before[place]), float(after[place])
         parts = [Part(by, None, end - start, sentences.part_label(by, None))]
-        if by in ("optimiser", "probe"):
+        if shares and by != "manual":
             parts = _parts(shares, place, TOLERANCE * twin.ranges[place])
         text = sentences.move(name, start, end, by, parts, step, float(twin.ranges[place]))
         moves[name] = Move(start, end, end - start, by, parts, text)
@@ -52,8 +57,12 @@ def _mover(decision: Decision, solved: bool) -> Mover:
     return "track" if decision.mode == "track" else "optimiser" if solved else "waiting"
 
 
-def _shares(twin: Twin, decision: Decision, logged: Vector) -> Iterator[Share]:
-    view, sent = twin.view, np.array(list(decision.inputs.values()))
+def _inputs(decision: Decision) -> Vector:
+    return np.array(list(decision.inputs.values()))
+
+
+def _shares(twin: Twin, decision: Decision) -> Iterator[Share]:
+    view, sent = twin.view, _inputs(decision)
     standing, previous, chosen = view.standing.copy(), view.previous.copy(), view.unrounded.copy()
     constraints = constraints_of(twin.controller)
     binding, lifted = view.binding(constraints), dict.fromkeys(constraints)
@@ -74,7 +83,6 @@ def _shares(twin: Twin, decision: Decision, logged: Vector) -> Iterator[Share]:
     stepped = np.array([signal.levels is not None for signal in twin.design.problem.inputs.values()])
     yield "levels", None, added * stepped
     yield "dither", None, added * ~stepped
-    yield "unexplained", None, logged - sent
 
 
 def _inputs_without(twin: Twin, lifted: dict[Constraint, None], otherwise: Vector) -> Vector:

@@ -26,7 +26,7 @@ _LABELS = {
     "manual": "the manual value",
     "track": "track mode",
     "safe": "the safe input",
-    "fallback": "the regulator",
+    "fallback": "the unfinished solve",
     "waiting": "waiting for a first reading",
     "unexplained": "what the replay does not reproduce",
 }
@@ -95,14 +95,13 @@ def move(name: str, before: float, after: float, by: Mover, parts: list[Part], s
             return f"{what}: the mode is track, so something else drives it."
         case "safe":
             return f"{what}: that is its safe value, since {_TROUBLES[step.cause]}."
-        case "fallback":
-            return f"{what}: it follows the regulator, since {_TROUBLES[step.cause]}."
         case "waiting":
             return f"{what}: the controller waits for a first reading."
     main = [part for part in parts if abs(part.amount) > max(_MINOR * abs(parts[0].amount), least)][:_MOST_NAMED]
-    if not main:
-        return f"{what}: nothing calls for a move."
-    return f"{what}: {listed(f'{part.amount:+.3g} for {part.label}' for part in main)}."
+    reasons = listed(f"{part.amount:+.3g} for {part.label}" for part in main) or "nothing calls for a move"
+    if by != "fallback":
+        return f"{what}: {reasons}."
+    return f"{what}: {reasons}. This is the regulator's input, since {_TROUBLES[step.cause]}."
 
 
 def offset(name: str, found: Offset, stays_off: bool, problem: Problem) -> str:

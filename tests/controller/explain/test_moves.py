@@ -101,7 +101,8 @@ def test_moves_that_are_not_the_optimisers_say_so():
 
     loop = loop_of(guarded())
     loop.set({"T": 0.2}), loop.run()
-    assert said(loop, discard="late")[:2] == ("fallback", ["fallback"])
+    by, _, text = said(loop, discard="late")
+    assert by == "fallback" and text.endswith("This is the regulator's input, since the solver ran out of time.")
     loop.set({"heat": 0.25})
     assert said(loop)[:2] == ("manual", ["manual"]) and "manual at 0.25" in said(loop)[2]
     loop.track = True
@@ -112,6 +113,21 @@ def test_moves_that_are_not_the_optimisers_say_so():
         ["safe"],
         "heat fell by 0.75 to -0.5: that is its safe value, since a shutdown is latched.",
     )
+
+
+@pytest.mark.parametrize("promise", ["loop", "plan"])
+def test_the_regulators_moves_have_the_optimisers_causes_and_a_part_where_the_two_differ(promise):
+    loops = [loop_of(oven(promise)) for _ in range(2)]
+    for loop, discard in zip(loops, (None, "late"), strict=True):
+        loop.plant.load = 0.1
+        loop.run(4, discard=discard)
+    solved, late = (amounts(loop)["heat"] for loop in loops)
+    assert late == pytest.approx(solved, abs=1e-6) and abs(late["load"]) > 1e-3
+
+    for loop, discard in zip(loops, (None, "late"), strict=True):
+        loop.set({"T": 3.0}), loop.run(discard=discard)
+    solved, late = (amounts(loop)["heat"] for loop in loops)
+    assert abs(late.pop("fallback")) > 1e-3 and late == pytest.approx(solved)
 
 
 def test_dither_and_what_follows_from_it():
