@@ -50,6 +50,13 @@ def demo(browser, tmp_path_factory):
                 os.kill(child, 0)
 
 
+@pytest.fixture(scope="module")
+def pages(browser, demo):
+    """An operator's two pages on the demo."""
+    with opened(browser, demo[0]) as wide, opened(browser, demo[0], 390, "dark") as narrow:
+        yield {"wide and light": wide, "narrow and dark": narrow}
+
+
 @contextmanager
 def opened(browser, address, width=1920, scheme="light"):
     """A page that must raise no error, break no rule of its policy, ask no other server, and poll without its token."""
@@ -101,60 +108,70 @@ def fits(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
-@pytest.mark.parametrize(("width", "scheme"), [(1920, "light"), (390, "dark")])
-def test_a_user_operates_the_demo_by_keyboard(browser, demo, width, scheme):
-    client = Client(demo[0])
+def status_of(client):
+    return wait_until(lambda: client.json("/api/status"), poll=0.1)
 
-    def status():
-        return wait_until(lambda: client.json("/api/status"), poll=0.1)
 
-    with opened(browser, demo[0], width, scheme) as page:
-        setpoint, banner = page.get_by_label("Set-point of x3", exact=True), page.get_by_role("alert")
-        press(setpoint, "Control+a", *"0.")
-        assert "token" not in page.url
-        step = page.locator("header").inner_text()
-        expect(page.locator("header")).not_to_have_text(step, use_inner_text=True)  # the page has been updated
-        page.keyboard.press("3")
-        expect(setpoint).to_have_value("0.3")
+@pytest.mark.parametrize("look", ["wide and light", "narrow and dark"])
+def test_a_user_operates_the_demo_by_keyboard(demo, pages, look):
+    page, client = pages[look], Client(demo[0])
+    setpoint = page.get_by_label("Set-point of x3", exact=True)
+    press(setpoint, "Control+a", *"0.")
+    assert "token" not in page.url
+    step = page.locator("header").inner_text()
+    expect(page.locator("header")).not_to_have_text(step, use_inner_text=True)  # the page has been updated
+    page.keyboard.press("3")
+    expect(setpoint).to_have_value("0.3")
 
-        press(button(page, "What if"), "Enter")
-        expect(region(page, "What if")).to_contain_text(re.compile(r"x3 would be -?0\.0\d* instead of"))
-        expect(region(page, "What if").get_by_role("img", name="Chart of x3").locator("canvas")).to_be_visible()
-        assert status()["setpoints"]["x3"]["value"] == -0.3
+    press(button(page, "What if"), "Enter")
+    expect(region(page, "What if")).to_contain_text(re.compile(r"x3 would be -?0\.0\d* instead of"))
+    expect(region(page, "What if").get_by_role("img", name="Chart of x3").locator("canvas")).to_be_visible()
+    assert status_of(client)["setpoints"]["x3"]["value"] == -0.3
 
-        press(button(page, "Apply"), "Enter")
-        expect(page.get_by_role("dialog")).to_contain_text("Set-point of x3: -0.3 → 0.3")
-        confirm(page)
-        expect(region(page, "What if")).to_contain_text("The loop has been changed since.")
-        expect(region(page, "Why")).to_contain_text(re.compile(r"x3 will settle .* held by .*the limit x\d <= 0\.05"))
-        expect(region(page, "Overview")).to_contain_text("Limit binds")
+    press(button(page, "Apply"), "Enter")
+    expect(page.get_by_role("dialog")).to_contain_text("Set-point of x3: -0.3 → 0.3")
+    confirm(page)
+    expect(region(page, "What if")).to_contain_text("The loop has been changed since.")
+    expect(region(page, "Why")).to_contain_text(re.compile(r"x3 will settle .* held by .*the limit x\d <= 0\.05"))
+    expect(region(page, "Overview")).to_contain_text("Limit binds")
 
-        manual = page.get_by_role("textbox", name="Manual value of force")
-        press(page.get_by_label("Mode of force"), "ArrowDown")
-        press(manual, "Control+a", "9", "Enter")
-        press(button(page, "Confirm"), "Enter")
-        expect(page.get_by_role("status").filter(has_text="Refused")).to_contain_text("designed bounds, -2.5 to 2.5")
-        press(manual, "Control+a", *"-1", "Enter")
-        confirm(page)
-        expect(row(page, "force")).to_contain_text(re.compile(r"-1\.00.*Manual"))
-        expect(region(page, "Changes")).to_contain_text(re.compile(r"force=-1.*force=9.*Refused.*x3=0\.3"))
-        press(page.get_by_label("Mode of force"), "ArrowUp")
-        press(setpoint, "Control+a", "Delete", "Enter")
-        confirm(page)
+    manual = page.get_by_role("textbox", name="Manual value of force")
+    press(page.get_by_label("Mode of force"), "ArrowDown")
+    press(manual, "Control+a", "9", "Enter")
+    press(button(page, "Confirm"), "Enter")
+    expect(page.get_by_role("status").filter(has_text="Refused")).to_contain_text("designed bounds, -2.5 to 2.5")
+    press(manual, "Control+a", *"-1", "Enter")
+    confirm(page)
+    expect(row(page, "force")).to_contain_text(re.compile(r"-1\.00.*Manual"))
+    expect(region(page, "Changes")).to_contain_text(re.compile(r"force=-1.*force=9.*Refused.*x3=0\.3"))
+    press(page.get_by_label("Mode of force"), "ArrowUp")
+    press(setpoint, "Control+a", "Delete", "Enter")
+    confirm(page)
+    assert fits(page) and status_of(client)["parameters"] == {}
 
-        press(button(page, "Cause a shutdown"), "Enter")
-        expect(banner).to_contain_text("Shutdown. x3")
+
+def test_a_user_clears_a_shutdown_by_keyboard_and_cancelling_does_not(demo, pages):
+    (wide, narrow), client = pages.values(), Client(demo[0])
+    press(button(wide, "Cause a shutdown"), "Enter")
+    for page in (wide, narrow):
+        expect(page.get_by_role("alert")).to_contain_text("Shutdown. x3")
         expect(row(page, "force")).to_contain_text("Safe input")
         assert fits(page)
-        wait_until(lambda: max(abs(values[2]) for values in status()["trend"][-9:]) < 1, "the swing's end", poll=0.2)
         press(button(page, "Clear shutdown"), "Enter")
-        confirm(page)
-        expect(banner).not_to_contain_text("Shutdown")
-        assert not status()["shutdown"] and status()["parameters"] == {}
+        expect(button(page, "Cancel")).to_be_focused()
+    wait_until(lambda: max(abs(row[2]) for row in status_of(client)["trend"][-9:]) < 1, "the swing's end", poll=0.2)
+    wide.keyboard.press("Enter")
+    expect(wide.get_by_role("dialog")).to_be_hidden()
+    assert status_of(client)["shutdown"]
+    confirm(narrow)
+    for page in (wide, narrow):
+        expect(page.get_by_role("alert")).not_to_contain_text("Shutdown")
+    assert not status_of(client)["shutdown"]
 
 
-def test_the_demos_upsets_reach_the_plant_and_a_viewer_sees_them_but_has_no_controls(browser, demo):
-    with opened(browser, demo[0], 390) as page, opened(browser, demo[1], scheme="dark") as viewer:
+def test_the_demos_upsets_reach_the_plant_and_a_viewer_sees_them_but_has_no_controls(browser, demo, pages):
+    page = pages["wide and light"]
+    with opened(browser, demo[1], 390, "dark") as viewer:
         for name, sign in [("Fail a sensor", "no reading: x2"), ("Delay the network", "does not follow: force")]:
             button(page, name).click()
             expect(viewer.get_by_role("alert")).to_contain_text(sign)
@@ -199,21 +216,20 @@ def test_the_page_marks_stale_values_and_recovers_from_a_restart_of_either_proce
                 assert {command["status"] for command in loop.oven.commands} <= {"optimal", "fallback"}
 
 
-def test_a_refresh_is_one_request_and_a_hidden_tab_keeps_only_its_title_up_to_date(browser, demo):
+def test_a_refresh_is_one_request_and_a_hidden_tab_keeps_only_its_title_up_to_date(pages):
     hide = """hidden => {
         Object.defineProperty(document, "hidden", {value: hidden, configurable: true});
         document.dispatchEvent(new Event("visibilitychange"));
         return document.body.classList.contains("stale");
     }"""
-    with opened(browser, demo[1]) as page:
-        expect(region(page, "Trends").locator("canvas")).to_have_count(4)
-        asked = [page.wait_for_event("request").url for _ in range(2)]
-        assert all("/api/view?" in url and "signal=force" in url for url in asked)
+    page = pages["wide and light"]
+    expect(region(page, "Trends").locator("canvas")).to_have_count(4)
+    asked = [page.wait_for_event("request").url for _ in range(2)]
+    assert all("/api/view?" in url and "signal=force" in url for url in asked)
+    with page.expect_response(re.compile(r"why=false$")):
         page.evaluate(hide, True)
-        with page.expect_response(re.compile(r"why=false$")):
-            pass
-        assert page.evaluate(hide, False)  # its values are old until the next answer
-        expect(page.get_by_text("Live", exact=True)).to_be_visible()
+    assert page.evaluate(hide, False)  # its values are old until the next answer
+    expect(page.get_by_text("Live", exact=True)).to_be_visible()
 
 
 def test_an_operator_rejects_one_proposal_of_a_real_adaptation_and_accepts_the_next(browser, wire, monkeypatch):
@@ -240,6 +256,7 @@ def test_an_operator_rejects_one_proposal_of_a_real_adaptation_and_accepts_the_n
             expect(region(page, "Adaptation")).to_contain_text(
                 re.compile(r"u1 → y1.*: (2\.0|1\.9)\d, proposed [67]\.\d")
             )
+            expect(page.get_by_role("alert")).not_to_contain_text("run with --adapt")
             button(page, answer).click()
             confirm(page)
             expect(page.get_by_role("alert")).not_to_contain_text("proposed")

@@ -55,6 +55,13 @@ def test_what_a_step_says_reaches_the_banner_and_the_row(calm, fields, titles, s
     assert found[0] == titles and states.items() <= found[1].items()
 
 
+def test_the_regulator_shows_in_the_row_at_once_and_in_the_banner_if_it_often_stands_in(calm):
+    late = at_step(calm, status="fallback", cause="late")
+    assert calm.trend_status[-1] == "optimal" and shown(late)[0] == []
+    assert shown(late)[1]["heat"] == "On the regulator"
+    assert shown(replace(late, trend_status=["optimal", "fallback"] * 3))[0] == ["Solves do not finish"]
+
+
 def test_a_silent_plant_is_an_alarm_and_alarms_come_first(calm):
     status = at_step(replace(calm, age_s=2.0, shadow=True), suffering=True)
     assert shown(status)[0] == ["The plant is silent", "Control is poor", "Shadow"]

@@ -144,6 +144,7 @@ class DaemonStatus(Struct, kw_only=True):
     rejected: dict[str, str] = {}  # why a signal's last reading was not used
     ignored: str | None = None  # why the plant does not follow this controller
     trend_k: list[int] = []  # the `k` of each row of ``trend``
+    trend_status: list[str] = []  # and its status
     planned: dict[str, list[float]] = {}  # each input, from the next step on
     histogram: Histogram | None = None  # of the latency
     slowest: list[SlowStep] = []

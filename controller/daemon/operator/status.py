@@ -114,6 +114,7 @@ class StatusBoard:
             rejected=dict(stepper.rejected),
             ignored=daemon.plant.ignored,
             trend_k=[step.k for step in self._trend],
+            trend_status=[step.status for step in self._trend],
             planned=decision.plan if decision else {},
             histogram=self._histogram,
             slowest=tally.slowest,

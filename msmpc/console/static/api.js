@@ -1,5 +1,7 @@
 // Requests to the console's server.
 
+import { state } from "./state.js";
+
 const address = new URL(location.href);
 
 export const loop = Number(address.searchParams.get("loop")) || 0;
@@ -52,6 +54,8 @@ export function reason(error) {
   return sentence(error instanceof Refusal ? error.message : "The console does not answer.");
 }
 
+/** Return a text with a capital, unless it begins with the name of a signal or a file. */
 export function sentence(text) {
-  return text.replace(/^[a-z]/, (letter) => letter.toUpperCase());
+  const isName = state.view?.signals?.some(({ name }) => text.startsWith(`${name} `));
+  return isName ? text : text.replace(/^[a-z](?=[a-z]*([ ,:]|$))/, (letter) => letter.toUpperCase());
 }

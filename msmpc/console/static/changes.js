@@ -3,7 +3,7 @@
 import { Refusal, post, reason, sentence } from "./api.js";
 import { button, h, render, scrolling, table } from "./dom.js";
 import * as draft from "./draft.js";
-import { clock } from "./format.js";
+import { clock, exact } from "./format.js";
 import { badge, withCode } from "./marks.js";
 import { refresh } from "./polling.js";
 import { changed, mayOperate, state } from "./state.js";
@@ -86,7 +86,7 @@ export function paintChanges(view) {
   render("draft", draftRow(draft.lines(view)));
   const effects = ["The set-points, limits and weights go back to the design's. Inputs in manual stay so."];
   const reset = () => askToChange("Reset to the design?", effects, "change", { reset: true });
-  const inForce = view.parameters.map(({ name, value, source }) => `${name} = ${value} (${source})`);
+  const inForce = view.parameters.map(({ name, value, source }) => `${name} = ${exact(value)} (${source})`);
   render(
     "changes-body",
     view.kind === "live" &&

@@ -26,6 +26,7 @@ const sections = [
   ["what-if", paintWhatIf, (view) => [view.parameters, trialStanding(view)]],
   ["timing", paintTiming, (view) => view.timing],
 ].map(([id, paint, shows]) => ({ element: document.getElementById(id), paint, shows, shown: "", inSight: true }));
+const trends = sections.find(({ paint }) => paint === paintTrends);
 
 let settings = ""; // as they were last painted
 let round = 0; // in which the sections off the screen were last painted
@@ -77,7 +78,7 @@ function paintAnswer(charts, asked) {
     for (const section of sections) if (section.inSight || round !== lastRound) paintIfNew(section, view);
   }
   if (!view?.signals || state.fault) return;
-  if (asked) follow(charts, asked, settings !== before);
+  if (asked) follow(charts, asked, settings !== before, trends.inSight);
   refreshTrends();
 }
 

@@ -47,7 +47,7 @@ export function paintOverview(view) {
     ),
     table(
       "Inputs",
-      ["Input", ["Value", "number"], ...future("Planned"), ["Mode", "number set"], ...bounds],
+      ["Input", ["Value", "number"], ...future("Planned"), ["Mode, manual value", "number set"], ...bounds],
       withRole("input").map(row((signal) => [inputMode(signal), ...fields(signal, "min", "max")])),
       "signals cards",
     ),

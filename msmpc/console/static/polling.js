@@ -6,6 +6,7 @@ import { followingRequest } from "./trends.js";
 
 const POLL_MS = 1000; // digits that change more often cannot be read
 const HIDDEN_POLL_MS = 5000; // a hidden tab shows only its title
+const LEAST_REST_MS = 250; // after an answer, in which the page is painted
 const SILENT_MS = 2500; // for which a request may go unanswered before the values are stale
 const SILENT = {
   level: "alarm",
@@ -53,6 +54,7 @@ async function ask() {
   state.dated = false;
   // All pages ask on the whole second, so that a loop on the same machine has it to itself for the rest.
   const every = document.hidden ? HIDDEN_POLL_MS : POLL_MS;
-  timer = setTimeout(refresh, every - (Date.now() % every));
+  const due = every * Math.ceil((Date.now() + LEAST_REST_MS) / every);
+  timer = setTimeout(refresh, due - Date.now());
   onAnswer(charts, asked);
 }

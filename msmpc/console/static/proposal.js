@@ -9,16 +9,24 @@ import { mayOperate } from "./state.js";
 
 const [WIDTH, HEIGHT] = [200, 70];
 const MOST_RESPONSES = 12; // those that differ most
+const PHASES = {
+  watching: "It is watching for a change in the plant.",
+  exciting: "It is moving the inputs a little, to learn how the plant has changed.",
+  designing: "It is making a new design.",
+  comparing: "It is comparing a new design with the present one on fresh data.",
+  proposed: "A new design waits for an operator's answer.",
+  probation: "A new design is in force, on probation.",
+};
 
 export function paintProposal({ adaptation, design }) {
   document.getElementById("proposal").hidden = !adaptation;
   if (!adaptation) return;
-  const { mode, phase, detuned, last, proposal } = adaptation;
+  const { phase, detuned, last, proposal } = adaptation;
   const gentler = detuned ? " A gentler copy of the design is in force for now." : "";
   render(
     "proposal-body",
-    h("p", null, `${sentence(phase)}, with `, h("code", null, `--adapt ${mode}`), `.${gentler}`),
-    last && h("p", { key: "last" }, withCode(sentence(last.reason))),
+    h("p", null, `${PHASES[phase] ?? `${sentence(phase)}.`}${gentler}`),
+    last && !proposal && h("p", { key: "last" }, withCode(sentence(last.reason))),
     proposal && comparison(proposal, design),
   );
 }

@@ -157,16 +157,16 @@ export function followingRequest(view) {
 
 /**
  * Draw the charts that came with the view. Unless it is `urgent`, that waits for the next leisurely round where the eye
- * could not follow: if they leap by more than their width each second, or creep by less than a pixel.
+ * could not follow: if they are off the screen, leap by over their width each second, or creep by under a pixel.
  */
-export function follow(data, asked, urgent) {
+export function follow(data, asked, urgent, onScreen) {
   const { view } = state;
   if (!data || asked.purpose !== request(view).purpose) return;
   if (!urgent && asked.purpose === drawnFor) {
     const width = shown.end - shown.start;
     const [leaps, creeps] = [data.now - offered > width, data.now - shown.now < width / (2 * pixels)];
     offered = data.now;
-    if (data.now === shown.now || ((leaps || creeps) && leisurelyRound() === drawnIn)) return;
+    if (data.now === shown.now || ((leaps || creeps || !onScreen) && leisurelyRound() === drawnIn)) return;
   }
   draw(data, view, asked);
 }
@@ -194,7 +194,9 @@ function draw(data, view, { wanted, until, purpose }) {
   [drawnFor, drawnIn, offered] = [purpose, leisurelyRound(), data.now];
   const live = view.kind === "live" && until == null;
   const last = until ?? data.now;
-  const start = wanted == null ? data.begin : live ? last - wanted : Math.max(last - wanted, data.begin);
+  // A young run fills the charts, unless the user has chosen their span.
+  const earliest = !live ? data.begin : span === undefined ? Math.min(data.begin, last - wanted / PAST_HORIZONS) : -Infinity;
+  const start = wanted == null ? data.begin : Math.max(last - wanted, earliest);
   const steps = live && !isStale() ? view.horizon : 0;
   const ahead = Array.from({ length: steps }, (_, step) => view.now + (step + 1) * view.period);
   const first = ahead.findIndex((t) => t > data.now); // the plan may be a step older than the past

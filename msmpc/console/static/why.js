@@ -9,6 +9,7 @@ import { changed, isStale } from "./state.js";
 import { tryDraft } from "./whatif.js";
 
 const MOST_PARTS = 4; // bars for one move; the rest are added up
+const NAMED_HOLDS = 2; // by the sentence about an output
 
 let held = null; // an explanation that stays while it is read, or that of a logged step
 let [asked, note] = ["", ""]; // the time that is typed for a log, and how its request stands
@@ -70,7 +71,7 @@ async function explainAt(seconds) {
 
 function offsets(why, view) {
   const items = Object.entries(why.offsets).map(([name, { text, holds }]) => {
-    const offers = view.kind === "live" ? holds.map((hold) => offer(hold, view)) : [];
+    const offers = view.kind === "live" ? holds.slice(0, NAMED_HOLDS).map((hold) => offer(hold, view)) : [];
     return h("li", { key: name }, withCode(text), offers);
   });
   const list = items.length ? h("ul", { class: "sentences" }, items) : h("p", null, "No output is off its set-point.");
@@ -113,7 +114,7 @@ function bar({ label, amount }, scale, style = "") {
     "div",
     { class: style },
     h("dt", null, label),
-    h("dd", null, picture, h("span", null, signed(amount, scale))),
+    h("dd", null, picture, h("span", null, signed(amount, Math.min(Math.max(10 * Math.abs(amount), scale / 100), scale)))),
   );
 }
 

@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Container, Mapping, Sequence
-from itertools import pairwise
+from itertools import compress, count
+from operator import attrgetter, ne
 from typing import NamedTuple
 
 from controller.runlog import Step
@@ -10,6 +11,7 @@ from controller.runlog import Step
 MOST_EVENTS = 2000
 
 _DRIFTED = "The plant has drifted"  # which is only a warning
+_condition = attrgetter("cause", "shutdown", "mode", "health", "run", "lost", "distrusted")
 
 
 class Event(NamedTuple):
@@ -53,12 +55,14 @@ class Events:
 
 def turning_points(steps: Sequence[Step]) -> list[int]:
     """Return the place of the first step, and of each at which the loop's condition may have changed."""
-    return [0] + [
-        place
-        for place, (a, b) in enumerate(pairwise(steps), start=1)
-        if a.shutdown != b.shutdown or a.mode != b.mode or a.health != b.health or a.run != b.run
-        or (a.cause == "blind") != (b.cause == "blind") or a.lost != b.lost or a.distrusted != b.distrusted
-    ]  # fmt: skip
+    conditions = [*map(_condition, steps)]
+    places = compress(count(1), map(ne, conditions, conditions[1:]))  # in C, since a log has millions of steps
+    return [0, *(place for place in places if _has_turned(steps[place - 1], steps[place]))]
+
+
+def _has_turned(before: Step, step: Step) -> bool:
+    """Return whether two conditions differ by more than a solve that was late or failed."""
+    return _condition(before)[1:] != _condition(step)[1:] or (before.cause == "blind") != (step.cause == "blind")
 
 
 def _faults(step: Step) -> dict[str, str]:

@@ -13,6 +13,7 @@ Level = Literal["alarm", "warning", "note"]
 LEVELS: tuple[Level, ...] = ("alarm", "warning", "note")
 
 _CHANCE = 3.0  # standard errors by which a share of violations must exceed its promise
+_RECENT_ROWS, _OFTEN = 10, 3  # of the status's trend: a late solve now and then needs no attention
 
 
 class Notice(NamedTuple):
@@ -100,12 +101,16 @@ def _of_control(step: Step, status: DaemonStatus) -> Iterator[Notice]:
         advice = "Control cannot go on without readings. It resumes when they do. Check the sensors."
         yield Notice("alarm", "Blind: the safe input is sent", advice)
     elif step.status == "safe" and step.cause != "shutdown":
-        advice = "The solver is late or fails. Look at the timing, and give it a larger budget or a quieter computer."
+        advice = "Neither the solver nor the regulator finds an input. Look for an absurd reading or setting."
         yield Notice("alarm", "No plan: the safe input is sent", advice)
+    elif status.trend_status[-_RECENT_ROWS:].count("fallback") >= _OFTEN:
+        advice = "The regulator stands in, and may overshoot a limit. Give a larger --budget or a quieter computer."
+        yield Notice("warning", "Solves do not finish", advice)
     if step.suffering:
         yield Notice("warning", "Control is poor", f"{cause} Check the actuators and sensors.".strip())
     if step.health != "ok":
-        advice = f"{cause} Log a new experiment and design again, or run with --adapt.".strip()
+        remedy = "Log a new experiment and design again, or run with --adapt."
+        advice = f"{cause} {'See what Adaptation is doing about it.' if status.adaptation else remedy}".strip()
         yield Notice("warning", "The plant has drifted from its model", advice)
     if broken := [limit.name for limit in status.limits if is_broken(limit)]:
         advice = "Look for a load that is too large, or an input at its bound or in manual."
