@@ -97,7 +97,9 @@ def move(name: str, before: float, after: float, by: Mover, parts: list[Part], s
             return f"{what}: that is its safe value, since {_TROUBLES[step.cause]}."
         case "waiting":
             return f"{what}: the controller waits for a first reading."
-    main = [part for part in parts if abs(part.amount) > max(_MINOR * abs(parts[0].amount), least)][:_MOST_NAMED]
+    largest = abs(parts[0].amount)
+    size = min(largest, max(abs(change), _MINOR * largest))  # where large parts cancel, a small one decides the move
+    main = [part for part in parts if abs(part.amount) > max(_MINOR * size, least)][:_MOST_NAMED]
     reasons = listed(f"{part.amount:+.3g} for {part.label}" for part in main) or "nothing calls for a move"
     if by != "fallback":
         return f"{what}: {reasons}."

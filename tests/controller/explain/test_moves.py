@@ -4,8 +4,9 @@ import msgspec
 import numpy as np
 import pytest
 
+from controller.explain import sentences
 from controller.explain.moves import explain_moves
-from controller.explain.results import Why
+from controller.explain.results import Part, Why
 from controller.explain.why import why
 from scripts.studies.explain.recorded import RecordedLoop
 from tests.controller.explain.loops import Named, amounts, guarded, loop_of, oven, pair, priced
@@ -115,7 +116,7 @@ def test_moves_that_are_not_the_optimisers_say_so():
     )
 
 
-@pytest.mark.parametrize("promise", ["loop", "plan"])
+@LAWS
 def test_the_regulators_moves_have_the_optimisers_causes_and_a_part_where_the_two_differ(promise):
     loops = [loop_of(oven(promise)) for _ in range(2)]
     for loop, discard in zip(loops, (None, "late"), strict=True):
@@ -128,6 +129,12 @@ def test_the_regulators_moves_have_the_optimisers_causes_and_a_part_where_the_tw
         loop.set({"T": 3.0}), loop.run(discard=discard)
     solved, late = (amounts(loop)["heat"] for loop in loops)
     assert abs(late.pop("fallback")) > 1e-3 and late == pytest.approx(solved)
+
+
+def test_the_sentence_names_a_small_part_that_decides_the_move():
+    parts = [Part("", None, amount, label) for amount, label in [(-1.36, "a"), (1.35, "b"), (0.06, "c"), (0.001, "d")]]
+    text = sentences.move("u", 0.0, 0.051, "optimiser", parts, None, 5.0)
+    assert text == "u rose by 0.051 to 0.051: -1.36 for a, +1.35 for b and +0.06 for c."
 
 
 def test_dither_and_what_follows_from_it():
