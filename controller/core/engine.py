@@ -94,6 +94,8 @@ class Engine:
 
     def restore(self, data: bytes, horizon: int, outputs: int) -> None:
         """Load a snapshot. It comes from a file, so each number that the core uses as an index is checked."""
+        if len(data) != len(self._initial):
+            data = self._with_rings(data)
         if len(data) not in self._stored_lengths():
             raise InputError("the stored state is not one of this design.")
         values, found = np.frombuffer(data + self._initial[len(data) :], "<f8"), []
@@ -113,6 +115,22 @@ class Engine:
                 block[field.name][...] = part.reshape(block[field.name].shape)
             else:
                 setattr(block.c, field.name, int(part[0]) if field.type == "int" else part[0])
+
+    def _with_rings(self, data: bytes) -> bytes:
+        """Convert an earlier release's snapshot, which has each of the last steps' forecasts in full."""
+        disturbances, rings, horizon = self.state["memory"]["forecast"]["issued"].shape
+        if len(data) - 8 * disturbances * (horizon - rings) * horizon not in self._stored_lengths():
+            return b""
+        sizes = [block[one.name].size if one.pointers else 1 for block, one in self._memory()]
+        starts = dict(zip((one.name for _, one in self._memory()), np.cumsum([0, *sizes]), strict=False))
+        values = np.frombuffer(data, "<f8")
+        before, full, after = np.split(values, starts["issued"] + np.array([0, disturbances * horizon**2]))
+        full, folded = full.reshape(disturbances, horizon, horizon), np.zeros((disturbances, rings, horizon))
+        slot = int(np.clip(np.nan_to_num(values[starts["slot"]]), 0, horizon))
+        for k in range(1, horizon):  # as issued_forecast in forecast.c
+            ring, made = min(k, horizon - k), slot - np.arange(1, k + 1)
+            folded[:, ring - 1, (made - ring * (k > ring)) % horizon] = full[:, made % horizon, k]
+        return np.concatenate([before, folded.ravel(), after]).tobytes()
 
     def _stored_lengths(self) -> list[int]:
         """Return the bytes that a snapshot may have. That of an earlier release lacks the memory's last parts."""

@@ -10,7 +10,7 @@ from controller.native.build import core_header
 
 _STRUCT = re.compile(r"typedef struct \{(.*?)\} (\w+);", re.S)
 # clang-format may break a field's line after its type.
-_FIELD = re.compile(r"^ +(const )?(\w+)\s+(\**)\s*(\w+);(?: */\* ((?:\[[\w+*]+\])*))?", re.M)
+_FIELD = re.compile(r"^ +(const )?(\w+)\s+(\**)\s*(\w+);(?: */\* ((?:\[[\w+*]+\])*)( scratch)?)?", re.M)
 
 
 @dataclass(frozen=True)
@@ -18,10 +18,11 @@ class Field:
     """One member of a struct of the core."""
 
     name: str
-    type: str  # "int", "real", or another struct
+    type: str  # "int", "real", "ordinal", or another struct
     pointers: int
     constant: bool
     dimensions: tuple[str, ...]  # sums of products of sizes
+    scratch: bool = False
 
     def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
         return tuple(
@@ -37,8 +38,8 @@ _header = cache(core_header)
 def structs() -> dict[str, tuple[Field, ...]]:
     return {
         name: tuple(
-            Field(field, kind, len(stars), bool(constant), tuple(re.findall(r"\[(.*?)\]", shape)))
-            for constant, kind, stars, field, shape in _FIELD.findall(body)
+            Field(field, kind, len(stars), bool(constant), tuple(re.findall(r"\[(.*?)\]", shape)), bool(scratch))
+            for constant, kind, stars, field, shape, scratch in _FIELD.findall(body)
         )
         for body, name in _STRUCT.findall(_header())
     }

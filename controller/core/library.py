@@ -18,6 +18,12 @@ class Flavour:
     real: Any  # the ctypes type
     simd_width: int
 
+    @property
+    def types(self) -> dict[str, Any]:
+        """The ctypes type of each of the core's plain types."""
+        index = ctypes.c_short if self.real is ctypes.c_float else ctypes.c_int
+        return {"int": ctypes.c_int, "real": self.real, "ordinal": index}
+
     def padded(self, length: int) -> int:
         return -(-length // self.simd_width) * self.simd_width
 

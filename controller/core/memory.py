@@ -22,8 +22,7 @@ def struct_type(name: str, flavour: Flavour) -> Any:
     """Return the ctypes type of one of the core's structs."""
 
     def member(field: Field) -> Any:
-        plain = {"int": ctypes.c_int, "real": flavour.real}
-        return ctypes.c_void_p if field.pointers else plain.get(field.type) or struct_type(field.type, flavour)
+        return ctypes.c_void_p if field.pointers else flavour.types.get(field.type) or struct_type(field.type, flavour)
 
     return type(name, (ctypes.Structure,), {"_fields_": [(field.name, member(field)) for field in structs()[name]]})
 
@@ -76,7 +75,7 @@ class Block:
 
     def _array(self, field: Field, shape: tuple[int, ...], value: Any) -> np.ndarray:
         is_real = field.type == "real" and field.pointers == 1
-        kind = np.dtype(self.flavour.real if is_real else np.intc if field.type == "int" else np.uintp)
+        kind = np.dtype(self.flavour.types[field.type] if field.pointers == 1 else np.uintp)
         padded = (*shape[:-1], self.flavour.padded(shape[-1])) if is_real else shape
         self.padded[field.name] = array = aligned_zeros(padded, kind)
         self._parts[field.name] = view = array[..., : shape[-1]]
@@ -88,6 +87,8 @@ class Block:
             with np.errstate(over="ignore"):
                 view[...] = given.reshape(shape)
             _checked(field, view)
+            if field.type == "ordinal" and not np.array_equal(view.ravel(), given.ravel()):
+                raise InputError("the design has too many constraints for single precision.")
         return array
 
 

@@ -17,6 +17,7 @@ PROGRAMS = ("plan", "target", "projection")
 _STAGES = 3  # each raises the penalty a hundredfold
 _BANDS = {1: 4, 4: 24}  # columns of a cone that cones.c stores together, by the SIMD width
 _MOST_CONE_ENTRIES = 160_000_000
+_TINY = 1e-300  # the size that a cone of zeros is divided by
 
 
 def pack_tables(tables: Tables, flavour: Flavour) -> tuple[Block, dict[str, dict[str, Any]]]:
@@ -45,11 +46,10 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
     normals, reach = by_row(program.slopes, program.linear_rows, 0.0), by_row(reaches[:chances], reaches[chances:], 1)
     block_reach = reach.reshape(-1, flavour.simd_width).max(axis=1)
     stored, normal_start, signs = _normals(normals, chances, block_reach.repeat(flavour.simd_width), flavour)
-    roots = _shared_roots(program.roots)
-    cones, cone_start, theta_start, lanes_start = _cones(roots, n_theta, block_reach, flavour)
-    cones_by_id = {id(root): root for root in roots if root is not None}
-    norms = {key: (_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for key, root in cones_by_id.items()}
-    lipschitz, theta_lipschitz = np.reshape([norms.get(id(root), (0.0, 0.0)) for root in roots], (-1, 2)).T
+    roots, cone, scales = _distinct_roots(program.roots)
+    cones, cone_start, theta_start, lanes_start = _cones(roots, cone, scales, n_theta, block_reach, flavour)
+    norms = np.array([*((_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for root in roots), (0.0, 0.0)])
+    lipschitz, theta_lipschitz = norms[cone].T * np.sqrt(scales)
     continued = 0 if program.continued_rows is None else program.continued_rows
     later_linear = 0 if program.later_linear is None else program.later_linear - np.arange(linear)
     later, earlier = np.arange(rows) + by_row(continued, later_linear), np.full(rows, -1)
@@ -59,6 +59,7 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "size": size,
         "span": flavour.padded(size),
         "n_theta": n_theta,
+        "theta_products": n_theta * (n_theta + 1) // 2,
         "chances": chances,
         "linear_rows": linear,
         "first_linear": first_linear,
@@ -66,9 +67,12 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "blocks": len(block_reach),
         "chance_blocks": len(theta_start),
         "lane_blocks": len(lanes_start),
+        "lane_rows": rows * (flavour.simd_width > 1),
+        "tangent_rows": first_linear if flavour.simd_width > 1 else 1,
         "simd_width": flavour.simd_width,
         "normal_entries": len(stored),
         "cone_entries": len(cones),
+        "cone_count": len(roots),
         "stride": program.stride,
         "boxes": program.boxes,
         "stages": _STAGES * program.hard_first,
@@ -79,7 +83,9 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
         "sign": signs[:first_linear],
         "length": np.maximum(np.linalg.norm(normals, axis=1), 1e-6),
         "cones": cones,
-        "cone_start": by_row(cone_start, -1, -1)[:first_linear],
+        "cone_start": cone_start,
+        "cone": by_row(cone, -1, -1)[:first_linear],
+        "cone_scale": by_row(scales, 0, 0.0)[:first_linear],
         "theta_start": theta_start,
         "lanes_start": lanes_start,
         "reach": reach,
@@ -119,16 +125,23 @@ def _normals(normals: Matrix, chances: int, lengths: Indices, flavour: Flavour) 
     return padded[np.arange(padded.shape[1]) < room[:, None]], (np.cumsum(room) - room)[source], signs
 
 
-def _shared_roots(roots: Sequence[Matrix | None]) -> list[Matrix | None]:
-    """Return the roots with one object for each distinct cone. A min and a max of one signal have the same."""
-    rows, shared = [row for row, root in enumerate(roots) if root is not None], list(roots)
+def _distinct_roots(roots: Sequence[Matrix | None]) -> tuple[list[Matrix], Indices, Vector]:
+    """Return the cones that are no multiples of each other, with a trace of 1, and each row's number and factor.
+
+    A row without a cone has the number -1.
+    """
+    rows = [row for row, root in enumerate(roots) if root is not None]
     given = [root for root in roots if root is not None]
-    marks = np.array([np.linalg.norm(root @ _probe(root.shape[1])) for root in given])
+    squares = np.array([np.einsum("ij,ij", root, root) for root in given]).clip(_TINY)
+    marks = np.array([np.sum((root @ _probe(root.shape[1])) ** 2) for root in given]) / squares
+    source = np.arange(len(given))
     for later, earlier in _close_pairs(marks):
-        one, other = given[later], given[earlier]
-        if one is other or (one.shape == other.shape and is_multiple(one.T @ one, other.T @ other, 1)):
-            shared[rows[later]] = shared[rows[earlier]]
-    return shared
+        one, other, factor = given[later], given[earlier], squares[later] / squares[earlier]
+        if one is other or (one.shape == other.shape and is_multiple(one.T @ one, other.T @ other, factor)):
+            source[later] = earlier
+    cone, scales = np.full(len(roots), -1), np.zeros(len(roots))
+    (firsts, cone[rows]), scales[rows] = np.unique(source, return_inverse=True), squares
+    return [given[first] / np.sqrt(squares[first]) for first in firsts], cone, scales
 
 
 def _probe(length: int) -> Vector:
@@ -144,36 +157,37 @@ def _close_pairs(marks: Vector) -> Iterator[tuple[int, int]]:
 
 
 def _cones(
-    roots: Sequence[Matrix | None], n_theta: int, block_reach: Indices, flavour: Flavour
+    roots: Sequence[Matrix], cone: Indices, scales: Vector, n_theta: int, block_reach: Indices, flavour: Flavour
 ) -> tuple[Vector, list[int], list[int], list[int]]:
-    """Return the table of cones.c, and where in it each row's bands, and each block's triangle and lanes start."""
-    width, distinct = flavour.simd_width, {id(root): root for root in roots if root is not None}
-    reaches = [root.shape[1] - n_theta for root in distinct.values()]
+    """Return the table of cones.c, and where in it each cone's bands, and each block's triangle and lanes start."""
+    width, reaches = flavour.simd_width, [root.shape[1] - n_theta for root in roots]
     entries = sum(reach * (n_theta + (reach + min(reach, _BANDS[width])) // 2) for reach in reaches)
     if entries > _MOST_CONE_ENTRIES:
         raise InputError(
             f"the design's cones would take {entries * 8e-9:.1f} GB. Design again with fewer limits or a shorter "
             'horizon, with promise = "loop", or with tightening = "nominal".'
         )
-    parts: dict[Any, Vector] = {key: _bands(root, n_theta, flavour) for key, root in distinct.items()}
-    blocks = [
-        (int(block_reach[first // width]), *map(id, roots[first : first + width]))
-        for first in range(0, len(roots), width)
-    ]
+    parts: dict[Any, Vector] = {number: _bands(root, n_theta, flavour) for number, root in enumerate(roots)}
     is_short = width > 1 and max(reaches, default=0) <= _BANDS[width]
-    for block in dict.fromkeys(block for block in blocks if not distinct.keys().isdisjoint(block[1:])):
-        size = n_theta + flavour.padded(block[0]) * is_short
+    keys = []
+    for first in range(0, len(cone), width):
+        numbers, factors = cone[first : first + width].tolist(), scales[first : first + width]
+        size = n_theta + flavour.padded(int(block_reach[first // width])) * is_short
+        keys.append((("theta", *numbers), ("lanes", size, *numbers, *factors.tolist())))
+        if max(numbers) < 0 or keys[-1][is_short] in parts:
+            continue
         lanes = np.zeros((size, size, width))
-        for lane, root in enumerate(map(distinct.get, block[1:])):
-            if root is not None:
-                lanes[: root.shape[1], : root.shape[1], lane] = root[:, :size].T @ root[:, :size]
-        parts["theta", block] = lanes[np.tril_indices(n_theta)].ravel()
+        for lane, root in ((lane, roots[number][:, :size]) for lane, number in enumerate(numbers) if number >= 0):
+            lanes[: root.shape[1], : root.shape[1], lane] = root.T @ root
+        parts[keys[-1][0]] = lanes[np.tril_indices(n_theta)].ravel()
         if is_short:
-            parts["lanes", block] = lanes[_lane_order(n_theta, size)].ravel()
+            parts[keys[-1][1]] = (
+                lanes[_lane_order(n_theta, size)] * np.pad(factors, (0, width - len(factors)))
+            ).ravel()
     starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
-    thetas, lanes_start = ([starts.get((kind, block), -1) for block in blocks] for kind in ("theta", "lanes"))
+    thetas, lanes_start = ([starts.get(key[kind], -1) for key in keys] for kind in range(2))
     table = np.concatenate([np.zeros(0), *parts.values()])
-    return table, [starts.get(id(root), -1) for root in roots], thetas, lanes_start if width > 1 else []
+    return table, [starts[number] for number in range(len(roots))], thetas, lanes_start if width > 1 else []
 
 
 def _lane_order(n_theta: int, size: int) -> tuple[Indices, Indices]:

@@ -22,7 +22,7 @@ from protocol.errors import InputError
 _MOST_ENTRIES = 100_000_000
 _ROUNDING = 1e-7  # of a table's largest entry: a table that varies by less is constant
 _UPPER_BOUNDS = {"lipschitz", "theta_lipschitz"}  # a mean of their squares holds for the same mean of the cones
-_CONES = {"cones", "cone_allowance", *_UPPER_BOUNDS}
+_CONES = {"cones", "cone_scale", "cone_allowance", *_UPPER_BOUNDS}
 _COVARIANCES = {"initial", "moving", "widening", "upset", "visibility", "uncertainty"}
 # The law's tables that do not grow with its plan
 _BESIDE_PLAN = {

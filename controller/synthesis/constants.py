@@ -5,7 +5,7 @@ A size is in scaled signals, where 1 is a signal's standard deviation in the log
 The cost is the problem's, divided by what it charges for a value of 1 in every signal at one step.
 """
 
-LAW_REVISION = 3  # Run logs record it. Raise it with any change, here or in C, that alters a design's inputs
+LAW_REVISION = 4  # Run logs record it. Raise it with any change, here or in C, that alters a design's inputs
 
 # The cost
 MOVE_REGULARISER = 1e-6  # added to each move's weight, which makes the plan unique
@@ -60,6 +60,7 @@ SETTLED_STEP = 0.05  # of a set-point step, within which an output has settled
 ORDINARY = 3.5  # standard deviations of the error that noise leaves, which a row lets pass
 LEEWAY = 0.25  # added to a row's bound, in the limit's standard deviations, so that not all rows nearly bind
 CONE_ALLOWANCE = 2.0  # and for the cone's root, times its root mean square under ordinary noise
+SHARED_FROM = 0.68  # the rows from this share of a block's number up to it share a cone, so all cones take 1.9 of one
 WEAKEST_ROW = 0.02  # a row that the inputs move less than this share of its limit's most is left out
 WORTH_INDIRECT = 0.67  # a limit gets indirect feedback if that leaves less than this share of its back-off
 CROWDED = 0.5  # share of a band that the back-off may take before such a feedback is tried for a tracked output
@@ -72,6 +73,10 @@ SLOW_POLE = 0.995  # a slower mode that no input moves is taken to stay where it
 MOST_BLOCKS, FEWEST_BLOCKS = 48, 20  # within the horizon: more cost time, and fewer make the plan coarse
 MOST_VARIABLES = 192  # the blocks are fewer where there are many inputs
 TAIL_BLOCKS = 6  # beyond the horizon, while the loop is still settling
+COARSE_BLOCKS, COARSE_STEPS = 10, 30  # for a plant that brakes quickly; more steps get more, by their square root
+SINGLE_SHARE, COARSE_TAIL_BLOCKS = 0.7, 2  # of those blocks that are single steps; and the blocks in its tail
+QUICK_BRAKING = 12  # steps within which a plant that drifts must brake. Any other has the whole horizon
+INVERSE_SHARE = 0.1  # of a step response. One that first goes further the wrong way needs the fine blocks
 LONGEST_TAIL, BRAKING_TAIL = 200, 40  # steps; a plant that does not come to rest by itself needs the second to stop
 SETTLED_COST = 0.01  # share of a set-point step's cost that is left when the loop counts as settled
 

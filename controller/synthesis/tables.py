@@ -63,6 +63,7 @@ def step_tables(made: Synthesis) -> Tables:
     switching, ripple = switching_tables(problem, identified, made.limits, law)
     forecasts = len(problem.disturbances) * len(identified.predictors)
     rows, row_sizes = _row_tables(law.rows, len(made.sides))
+    signals, signal_sizes = _signal_tables(law, forecasts)
     sizes = {
         "inputs": count,
         "outputs": outputs,
@@ -90,7 +91,9 @@ def step_tables(made: Synthesis) -> Tables:
         "variables": law.program.size,
         "rows": len(law.rows.side),
         **row_sizes,
+        **signal_sizes,
         "linear_rows": len(law.linear_rows.step),
+        "rings": len(identified.predictors) // 2,
         "history": max(constants.LONGEST_UNREAD, 3 * int(np.max(sampling.intervals + sampling.ages))),
         "sampled": int(sampling.sampled.any()),
     } | dict.fromkeys(("maps", "map_points", "knots", "weightings", *_BLEND_SIZES), 0)
@@ -112,6 +115,7 @@ def step_tables(made: Synthesis) -> Tables:
         "target": _target_tables(made),
         "law": _law_tables(law, count, sizes["gradient_thetas"])
         | rows
+        | signals
         | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
         "health": monitoring.health_tables(identified, made.observer, law, ripple),
         **_without_schedule(sizes),
@@ -213,6 +217,31 @@ def _row_tables(rows: ChanceRows, sides: int) -> tuple[Tables, dict[str, int]]:
     return tables, {"side_rows": count, "own_sides": len(own), "error_states": states}
 
 
+def _signal_tables(law: Law, forecasts: int) -> tuple[Tables, dict[str, int]]:
+    """Return the tables that give the planned inputs and outputs, and their sizes. See plan/signals.c."""
+    (horizon, count, columns), n_theta = law.inputs.shape, len(law.theta.constant)
+    mapped = law.program.n_theta if len(law.blocks) else columns
+    first_pushes = np.r_[n_theta : n_theta + count, n_theta - forecasts : n_theta : horizon][
+        : None if len(law.blocks) else 0
+    ]
+    responses = np.concatenate([law.inputs, law.outputs], axis=1)[..., first_pushes].cumsum(axis=0)
+    tables = {
+        "inputs": law.inputs.T[:mapped].reshape(mapped, -1),
+        "outputs": law.outputs.T[:mapped].reshape(mapped, -1),
+        "responses": responses.T.reshape(-1, horizon),
+        "block_starts": np.r_[0, law.blocks],
+        "far_states": law.far_states,
+        "far_outputs": law.far_outputs.T.reshape(len(law.far_states), len(law.leads) * law.outputs.shape[1]),
+    }
+    sizes = {
+        "mapped": mapped,
+        "pushes": len(first_pushes),
+        "blocks": len(law.blocks),
+        "far_states": len(law.far_states),
+    }
+    return tables, sizes
+
+
 def _law_tables(law: Law, count: int, gradient_thetas: int) -> Tables:
     n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
     first_inputs = law.inputs[0, :, n_theta:]
@@ -220,9 +249,6 @@ def _law_tables(law: Law, count: int, gradient_thetas: int) -> Tables:
     return maps | {
         "gradient": law.gradient.T[n_theta - gradient_thetas :],
         "linear_rows": linear_rows.normals[:, :n_theta].T,
-        "inputs": law.inputs.T.reshape(law.inputs.shape[2], -1),
-        "outputs": law.outputs.T.reshape(law.outputs.shape[2], -1),
-        "far_outputs": law.far_outputs.T.reshape(law.program.size, -1),
         "lead_steps": law.leads,
         "output_weight": 2 * scale * law.weights.outputs,
         "input_weight": 2 * scale * law.weights.inputs,

@@ -120,7 +120,7 @@ def pivot_work(program: Block) -> int:
 
 def newton_work(program: Block) -> int:
     """Return the work of a Newton step that adds each cone's tangent, factorises afresh and drops every row."""
-    p, reach = program.c, program["reach"][: program.c.first_linear][program["cone_start"] >= 0].astype(int)
+    p, reach = program.c, program["reach"][: program.c.first_linear][program["cone"] >= 0].astype(int)
     cones = int(((reach + p.n_theta + _CALL) ** 2 + 2 * (reach + _CALL) ** 2).sum())
     return cones + p.chances * p.rows + p.size**2 * (3 * p.rows + 6 * p.size + 8)
 

@@ -14,6 +14,8 @@ from controller.core.layout import Field, structs
 from controller.core.memory import Block
 
 WORD = 4  # bytes of an int and of a pointer on a 32-bit target
+_POOLS = {"real": "reals", "int": "ints", "ordinal": "indices"}
+_TAKING_TURNS = "core.work", "core.plan_solver"  # their scratch arrays share memory: see core.h
 
 
 def literal(value: Any) -> str:
@@ -75,7 +77,7 @@ class TableText:
 
 @dataclass(frozen=True)
 class StateLayout:
-    """Where each array of the exported state lies, in one of three pools: ``reals``, ``ints`` and ``pointers``.
+    """Where each array of the exported state lies, in the pool of ``reals``, ``ints``, ``indices`` or ``pointers``.
 
     The state of a scheduled design also holds the blend of its tables, and a struct of tables that points into it.
     """
@@ -89,6 +91,7 @@ class StateLayout:
 def state_layout(tuning: Tuning) -> StateLayout:
     """Lay out the state for a tuning, which must not have run yet."""
     tables, places, used = tuning.tables, [], Counter[str]()
+    scratch = []
     members = {
         "core": Block("msmpc_core_state", tables.flavour, tuning.sizes, scopes=tuning.program_sizes),
         "command": Block("msmpc_command", tables.flavour, tuning.sizes),
@@ -98,12 +101,19 @@ def state_layout(tuning: Tuning) -> StateLayout:
     for path, field, array in (found for name, block in members.items() for found in _arrays(block, name)):
         if (offset := blended_offset(tables, array)) is not None:
             places.append((path, "reals", offset))
+        elif field.scratch and (owner := path.rpartition(".")[0]) in _TAKING_TURNS:
+            scratch.append((path, used[owner]))
+            used[owner] += array.size
         elif not field.constant or field.pointers > 1:
-            pool = "pointers" if field.pointers > 1 else f"{field.type}s"
+            pool = "pointers" if field.pointers > 1 else _POOLS[field.type]
             places.append((path, pool, used[pool]))
             used[pool] += array.size
-    pools = {pool: used[pool] + 1 for pool in ("reals", "ints", "pointers")}  # one more, for an empty last array
-    pool_bytes = pools["reals"] * np.dtype(tables.flavour.real).itemsize + (pools["ints"] + pools["pointers"]) * WORD
+    places += [(path, "reals", used["reals"] + offset) for path, offset in scratch]
+    used["reals"] += max(used[owner] for owner in _TAKING_TURNS)
+    pools = {pool: used[pool] + 1 for pool in (*_POOLS.values(), "pointers")}  # one more, for an empty last array
+    pools["indices"] += pools["indices"] % 2  # whole words
+    pool_bytes = sum(pools[pool] * np.dtype(tables.flavour.types[kind]).itemsize for kind, pool in _POOLS.items())
+    pool_bytes += pools["pointers"] * WORD
     types = {name: block.name for name, block in members.items()}
     size = pool_bytes + sum(map(struct_bytes, members.values()))
     return StateLayout(types, places, pools, size)

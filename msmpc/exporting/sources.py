@@ -31,7 +31,7 @@ def split_core(members: Iterable[str], blended: Collection[str]) -> dict[str, st
     enums = re.sub(r"; +/\*", "; /*", "".join(_PUBLIC_ENUM.findall(text)))
     state = "".join(found[0] for found in _STRUCT.finditer(text) if found[1] in wanted)
     basics = _STRUCT.sub(lambda found: "" if found[1] in wanted else found[0], _PUBLIC_ENUM.sub("", text))
-    state = re.sub(r"^( +(?:const )?)real\b", r"\1msmpc_real", state, flags=re.M)
+    state = re.sub(r"^( +(?:const )?)(real|ordinal)\b", r"\1msmpc_\2", state, flags=re.M)
     return {"enums": enums, "state_types": state, "basics": basics, "core": _with_constants(core, blended)}
 
 

@@ -34,6 +34,7 @@
 #include "schedule/blend.c"
 #include "plan/backoff.c"
 #include "plan/target.c"
+#include "plan/signals.c"
 #include "plan/previews.c"
 #include "plan/instance.c"
 #include "plan/foresight.c"

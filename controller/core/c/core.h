@@ -8,6 +8,9 @@
  * msmpc_sizes, or of the msmpc_program that the array belongs to. The last dimension of an array of reals is padded
  * with zeros to a multiple of MSMPC_SIMD_WIDTH. A table of shape [a][b] maps a vector of length a to one of length b.
  *
+ * An array whose comment goes on with "scratch" holds nothing for long: a solver's only during a solve, and the
+ * workspace's never across the plan's solve. So an export puts the workspace's in the same memory as that solver's.
+ *
  * Signals are scaled, (value - centre) / scale, unless a comment says "raw": in the user's units. The scale is the
  * signal's standard deviation in the log. The *drives* are the inputs, then the measured disturbances. A *side* is a
  * one-sided limit, of which a limit has one or two. The *surrogate* is the identified state-space model.
@@ -24,8 +27,10 @@
 
 #ifdef MSMPC_SINGLE
 typedef float real;
+typedef short ordinal; /* the number of a row or a step */
 #else
 typedef double real;
+typedef int ordinal;
 #endif
 
 enum { MSMPC_OPTIMAL, MSMPC_SOFTENED, MSMPC_FALLBACK, MSMPC_SAFE };             /* a command's status */
@@ -62,16 +67,20 @@ typedef struct {
     int size; /* of v */
     int span; /* size, padded */
     int n_theta;
-    int chances; /* chance rows */
+    int theta_products; /* n_theta (n_theta + 1) / 2 */
+    int chances;        /* chance rows */
     int linear_rows;
     int first_linear; /* among the rows */
     int rows;
     int blocks;
     int chance_blocks;
-    int lane_blocks; /* the same with SIMD, and 0 without */
+    int lane_blocks;  /* the same with SIMD, and 0 without */
+    int lane_rows;    /* likewise `rows` */
+    int tangent_rows; /* `first_linear` with SIMD, and 1 without */
     int simd_width;
     int normal_entries;
     int cone_entries;
+    int cone_count;
     int stride; /* entries of v for each step; 0 if one instance does not follow the last in time */
     int boxes;  /* the first linear rows, which are inputs: convergence is measured on them */
     int stages; /* times that the penalty is raised in search of a plan without slack */
@@ -82,16 +91,18 @@ typedef struct {
     const real *sign;            /* [first_linear] -1 for a row that shares the slope of its opposite side; else 1 */
     const real *length;          /* [rows] of the normal, and above 0 */
     const real *cones;           /* [cone_entries] see cones.c */
-    const int *cone_start;       /* [first_linear] -1 for a row without a cone */
+    const int *cone_start;       /* [cone_count] */
+    const ordinal *cone;         /* [first_linear] its number; -1 for a row without one. Rows may share a cone */
+    const real *cone_scale;      /* [first_linear] the row's factor on it */
     const int *theta_start;      /* [chance_blocks] of a block's cones in theta alone; -1 for none */
     const int *lanes_start;      /* [lane_blocks] and of the rest of them, if they are short; else -1 */
-    const int *reach;            /* [rows] entries of v that the row involves */
-    const int *block_reach;      /* [blocks] the most of its rows */
+    const ordinal *reach;        /* [rows] entries of v that the row involves */
+    const ordinal *block_reach;  /* [blocks] the most of its rows */
     const real *lipschitz;       /* [rows] of the root, in v */
     const real *theta_lipschitz; /* [first_linear] and in theta */
     const real *penalty;         /* [rows] of a unit of slack; infinite for a hard row */
-    const int *later;            /* [rows] the same constraint one step later, or the row itself */
-    const int *earlier;          /* [rows] a row before it whose `later` it is; -1 for none */
+    const ordinal *later;        /* [rows] the same constraint one step later, or the row itself */
+    const ordinal *earlier;      /* [rows] a row before it whose `later` it is; -1 for none */
     const real *inverse; /* [inverse_rows][size] from a gradient in v to one in the boxes, if there are stages */
 } msmpc_program;
 
@@ -144,31 +155,34 @@ typedef struct {
     real *plan;                 /* [size] v */
     real *multipliers;          /* [rows] negative on a lower bound. A QP under way keeps the working rows' by slot */
     real *last_gradient;        /* [size] */
-    real *start;                /* [size] where the Newton step began */
-    real *seen;                 /* [size] the plan that `clearance` is for */
-    real *least;                /* [rows] value that the row may have, with its multiplier as it is */
-    real *most;                 /* [rows] */
-    real *distances;            /* [rows] from being violated, at the last look */
-    real *clearance;            /* [blocks] how far the plan can move before one of these rows is violated */
-    real *free_radius;          /* [blocks] and how far it can be from 0 */
-    int *loaded;                /* [rows] those that have a multiplier or are in the working set */
-    int *candidates;            /* [blocks+3] blocks that were violated at the last look */
-    int *linearised;            /* [chance_blocks] a bit for each row that has a tangent */
+    real *start;                /* [size] scratch: where the Newton step began */
+    real *seen;                 /* [size] scratch: the plan that `clearance` is for */
+    real *least;                /* [rows] scratch: value that the row may have, with its multiplier as it is */
+    real *most;                 /* [rows] scratch */
+    real *distances;            /* [lane_rows] from being violated, at the last look */
+    real *clearance;            /* [blocks] scratch: how far the plan can move before one of these rows is violated */
+    real *free_radius;          /* [blocks] scratch: and how far it can be from 0 */
+    ordinal *loaded;            /* [rows] those that have a multiplier or are in the working set */
+    ordinal *candidates;        /* [blocks+3] blocks that were violated at the last look */
+    ordinal *linearised;        /* [chance_blocks] a bit for each row that has a tangent */
     int *touched_in;            /* [lane_blocks] the Newton step in which they got them together */
-    int *refined;               /* [chance_blocks] `theta_root` is exact */
-    real *tangents;             /* [first_linear][size] */
-    real *bounds;               /* [first_linear] of the tangent; rhs for a row without one */
-    real *inverse_root;         /* [first_linear] 1 / root at the point of linearisation */
-    real *theta_root;           /* [first_linear] at least the root of theta' cone theta */
+    ordinal *refined;           /* [chance_blocks] `theta_root` is exact */
+    int *multiplied_in;         /* [cone_count] the Newton step in which a cone got the next two */
+    real *cone_gradients;       /* [cone_count][size] scratch: v's rows of `cone z` */
+    real *cone_terms;           /* [3*cone_count] scratch: see cone_terms */
+    real *tangents;             /* [tangent_rows][size] without SIMD, only the one that was last asked for */
+    real *bounds;               /* [first_linear] scratch: of the tangent; rhs for a row without one */
+    real *inverse_root;         /* [first_linear] scratch: 1 / root at the point of linearisation */
+    real *theta_root;           /* [first_linear] scratch: at least the root of theta' cone theta */
     real *theta_gradient;       /* [lane_blocks][simd_width][size] theta's part of `root_gradient`, for short cones */
-    real *theta_pairs;          /* [n_theta*n_theta+3] products of theta's entries, as a cone weighs them */
-    real *trust;                /* [first_linear] the share of the exact curvature that is used */
-    real *point;                /* [size] of linearisation */
+    real *theta_pairs;          /* [theta_products+3] scratch: products of theta's entries, as a cone weighs them */
+    real *trust;                /* [first_linear] scratch: the share of the exact curvature that is used */
+    real *point;                /* [size] scratch: of linearisation */
     real *root_gradient;        /* [simd_width][size] of one cone, or of a block with a cone in each lane */
     real *curvature;            /* [span][size] the Hessian of the Lagrangian, and then its inverse factor */
     real *basis;                /* [span][size] see basis.c */
     real *duals;                /* [span][size] */
-    int *working;               /* [size] the row in each slot */
+    ordinal *working;           /* [size] the row in each slot */
     real *active_multipliers;   /* [size] by slot */
     real *active_low;           /* [size] their bounds, which are infinite for an empty slot */
     real *active_high;          /* [size] */
@@ -200,14 +214,18 @@ typedef struct {
     int gradient_thetas; /* and the last of them that the gradient involves, which are at least the forecasts */
     int limits;
     int sides;
-    int groups;   /* of chance rows with one back-off */
-    int traces;   /* groups whose back-off knows how uncertain the state's gain is */
-    int facets;   /* of the input polytope */
-    int levels;   /* of all stepped inputs together */
-    int switched; /* the inputs, if any of them has levels; otherwise 0 */
-    int ripples;  /* likewise `carried` */
-    int errors;   /* of the state that indirect feedback keeps */
-    int leads;    /* steps beyond the horizon at which a set-point is read */
+    int groups;     /* of chance rows with one back-off */
+    int traces;     /* groups whose back-off knows how uncertain the state's gain is */
+    int facets;     /* of the input polytope */
+    int levels;     /* of all stepped inputs together */
+    int switched;   /* the inputs, if any of them has levels; otherwise 0 */
+    int ripples;    /* likewise `carried` */
+    int errors;     /* of the state that indirect feedback keeps */
+    int leads;      /* steps beyond the horizon at which a set-point is read */
+    int far_states; /* through which the plan acts on the outputs there */
+    int mapped;     /* the first entries of [theta, v], for which the planned signals have a table: see signals.c */
+    int pushes;     /* the inputs and the disturbances, if the other entries are pushes, and otherwise 0 */
+    int blocks;     /* of steps that share a variable for each input; likewise */
     int parameters;
     int variables;    /* of the program */
     int rows;         /* chance rows, side by side */
@@ -215,6 +233,7 @@ typedef struct {
     int own_sides;    /* that do not mirror the side before them */
     int error_states; /* the entries of `errors` that one side's rows involve */
     int linear_rows;
+    int rings;   /* of past forecasts, for each disturbance: half the horizon */
     int history; /* steps for which the outputs' estimates are remembered */
     int sampled; /* 1 if an output is slow or late by design, and otherwise 0 */
     int maps;    /* signals that have one; this and the rest are 0 in a linear design */
@@ -373,39 +392,42 @@ typedef struct {
 } msmpc_target_tables;
 
 typedef struct {
-    const real *constant;        /* [n_theta] */
-    const real *by_estimate;     /* [estimates][n_theta] */
-    const real *by_trend;        /* [trends][n_theta] */
-    const real *by_disturbance;  /* [disturbances][n_theta] */
-    const real *by_previous;     /* [inputs][n_theta] */
-    const real *by_target;       /* [targets][n_theta] */
-    const real *gradient;        /* [gradient_thetas][variables] */
-    const int *mirrors;          /* [sides] its rows are those of the side before, with the other sign */
-    const real *rows;            /* [own_sides*n_theta][side_rows] */
-    const real *linear_rows;     /* [n_theta][linear_rows] */
-    const real *inputs;          /* [n_theta+variables][inputs*horizon] by input, then step */
-    const real *outputs;         /* [n_theta+variables][outputs*horizon] likewise, from step 1 */
-    const real *far_outputs;     /* [variables][outputs*leads] summed over the steps that a lead weighs */
-    const int *lead_steps;       /* [leads] */
-    const real *output_weight;   /* [outputs] twice the weight, in the program's cost */
-    const real *input_weight;    /* [inputs] */
-    const real *price_weight;    /* [inputs] from a raw price */
-    const real *dither;          /* [inputs][variables] the gradient that moves the first input by 1 */
-    const int *row_group;        /* [rows] */
-    const int *row_steps;        /* [2][rows] the first and the last step whose limit the row keeps */
-    const real *cone_allowance;  /* [sides][side_rows] added to rhs, for what ordinary noise adds to the cone's root */
-    const real *leeway;          /* [sides] more still, so that a target on the limit leaves the rows slack */
-    const real *pull_price;      /* [1] the surcharge for a unit of the references' pull */
-    real most_surcharge;         /* the largest factor on a penalty */
-    const real *error_allowance; /* [sides][side_rows] the most that indirect feedback moves the row */
-    const int *error_from;       /* [sides] the first entry of the error that its rows involve */
-    const real *error_rows;      /* [own_sides*error_states][side_rows] */
-    const real *error_advance;   /* [errors][errors] */
-    const real *error_drive;     /* [outputs+disturbances][errors] by e, and by a disturbance's surprise */
-    const real *error_jump;      /* [sampled*carried][errors] and by the filter's `correction` */
-    const int *linear_signal;    /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
-    const int *linear_step;      /* [linear_rows] */
-    int moves_from;              /* the first linear row that limits a move */
+    const real *constant;         /* [n_theta] */
+    const real *by_estimate;      /* [estimates][n_theta] */
+    const real *by_trend;         /* [trends][n_theta] */
+    const real *by_disturbance;   /* [disturbances][n_theta] */
+    const real *by_previous;      /* [inputs][n_theta] */
+    const real *by_target;        /* [targets][n_theta] */
+    const real *gradient;         /* [gradient_thetas][variables] */
+    const int *mirrors;           /* [sides] its rows are those of the side before, with the other sign */
+    const real *rows;             /* [own_sides*n_theta][side_rows] */
+    const real *linear_rows;      /* [n_theta][linear_rows] */
+    const real *inputs;           /* [mapped][inputs*horizon] by input, then step */
+    const real *outputs;          /* [mapped][outputs*horizon] likewise, from step 1 */
+    const real *responses;        /* [pushes*inputs+pushes*outputs][horizon] of those signals to a step, by push */
+    const ordinal *block_starts;  /* [blocks+1] */
+    const real *far_states;       /* [far_states][variables] */
+    const real *far_outputs;      /* [far_states][outputs*leads] summed over the steps that a lead weighs */
+    const ordinal *lead_steps;    /* [leads] */
+    const real *output_weight;    /* [outputs] twice the weight, in the program's cost */
+    const real *input_weight;     /* [inputs] */
+    const real *price_weight;     /* [inputs] from a raw price */
+    const real *dither;           /* [inputs][variables] the gradient that moves the first input by 1 */
+    const ordinal *row_group;     /* [rows] */
+    const ordinal *row_steps;     /* [2][rows] the first and the last step whose limit the row keeps */
+    const real *cone_allowance;   /* [sides][side_rows] added to rhs, for what ordinary noise adds to the cone's root */
+    const real *leeway;           /* [sides] more still, so that a target on the limit leaves the rows slack */
+    const real *pull_price;       /* [1] the surcharge for a unit of the references' pull */
+    real most_surcharge;          /* the largest factor on a penalty */
+    const real *error_allowance;  /* [sides][side_rows] the most that indirect feedback moves the row */
+    const int *error_from;        /* [sides] the first entry of the error that its rows involve */
+    const real *error_rows;       /* [own_sides*error_states][side_rows] */
+    const real *error_advance;    /* [errors][errors] */
+    const real *error_drive;      /* [outputs+disturbances][errors] by e, and by a disturbance's surprise */
+    const real *error_jump;       /* [sampled*carried][errors] and by the filter's `correction` */
+    const ordinal *linear_signal; /* [linear_rows] an input, or inputs + an input for its move, or 2 inputs + a facet */
+    const ordinal *linear_step;   /* [linear_rows] */
+    int moves_from;               /* the first linear row that limits a move */
 } msmpc_law_tables;
 
 typedef struct {
@@ -637,7 +659,7 @@ typedef struct {
     int slot;
     int *stored_steps; /* [disturbances] for which past forecasts are stored */
     real *expected;    /* [disturbances] */
-    real *issued;      /* [disturbances][horizon][horizon] the last forecasts, in a ring */
+    real *issued;      /* [disturbances][rings][horizon] the last forecasts: see issued_forecast */
     real *mean;        /* [disturbances][horizon] of their error, by steps ahead */
     real *square;      /* [disturbances][horizon] about that mean */
     real *count;       /* [disturbances][horizon] */
@@ -727,21 +749,21 @@ typedef struct {
     real *pivot;        /* [targets] the steady state from which the plan counts */
     real *aim_offset;   /* [outputs] the aim less the target, where the bounds force that */
     real *shortfall;    /* [outputs] how far the limits and bounds keep the aim from the reference */
-    real *far_slopes;   /* [outputs*leads] */
+    real *far_slopes;   /* [outputs*leads] scratch */
     real *beside;       /* [groups] the back-off beside the cone's root */
     real *floor;        /* [groups] and under it */
     real *row_shift;    /* [sides][side_rows] what the back-off and the cone's allowance add to rhs */
-    real *row_parts;    /* [3][side_rows] */
+    real *row_parts;    /* [3][side_rows] scratch */
     real *side_bound;   /* [sides] the least that a row's bound is */
     real *target_bound; /* [sides] on the steady mean */
     real *low;          /* [inputs*horizon] raw */
     real *high;         /* [inputs*horizon] raw */
     real *reach;        /* [inputs*horizon] raw: the largest move */
-    real *signals;      /* [inputs*horizon+outputs*horizon+rows+linear_rows+2*inputs+outputs+3] */
+    real *signals;      /* [inputs*horizon+outputs*horizon+rows+linear_rows+2*inputs+outputs+far_states+3] scratch */
     real *row_bounds;   /* [2][linear_rows] lower and upper */
-    real *column;       /* [5][inputs] */
-    real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] */
-    real *product;      /* [estimates+1][estimates] */
+    real *column;       /* [5][inputs] scratch */
+    real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] scratch */
+    real *product;      /* [estimates+1][estimates] scratch */
     real *predicted;    /* [outputs*horizon] raw */
     real *aim;          /* [inputs+outputs] raw: the target */
     int *active;        /* [limits] */

@@ -1,12 +1,46 @@
 """Move blocking: the steps that share a variable, within the horizon and in a tail beyond it."""
 
+from math import sqrt
+
 import numpy as np
 
-from controller.arrays import Indices, Matrix
+from controller.arrays import Indices, Matrix, Vector
 from controller.synthesis import constants
 
 
-def block_ends(horizon: int, inputs: int, tail: int) -> Indices:
+def braking_steps(impulses: Matrix, delays: Indices, slewing: Vector) -> float:
+    """Estimate for how long the outputs go on once the inputs begin to reverse, beyond their dead times.
+
+    ``impulses`` is the impulse response, as (steps, outputs, inputs), and ``slewing`` the steps in which each input
+    crosses its range. An output turns when its strongest input has crossed half of that, and half of the input's
+    greatest effect has arrived. An inverse response cannot be braked in any time: each try first makes it worse.
+    """
+    steps, longest = np.cumsum(impulses, axis=0), 0.0
+    for output in range(impulses.shape[1]):
+        when, drive = np.unravel_index(np.argmax(np.abs(steps[:, output])), steps[:, output].shape)
+        effect = impulses[:, output, drive] * np.sign(steps[when, output, drive])
+        if -np.cumsum(effect).min() > constants.INVERSE_SHARE * abs(steps[when, output, drive]):
+            return np.inf
+        longest = max(longest, np.argmax(effect >= effect.max() / 2) - delays[output, drive] + slewing[drive] / 2)
+    return float(longest)
+
+
+def is_drifting(impulses: Matrix, steps: int) -> bool:
+    """Return whether some output's step response has gone less than half of its way after so many steps."""
+    sizes = np.abs(np.cumsum(impulses, axis=0)).max(axis=2)
+    return bool(np.any(2 * sizes[:steps].max(axis=0) < sizes.max(axis=0)))
+
+
+def coarse_ends(steps: int, inputs: int, tail: int) -> Indices:
+    """Return the step after each block, for a plant that brakes quickly. Only its first steps need be planned well."""
+    growth = sqrt(max(steps / constants.COARSE_STEPS, 1))
+    most = round(max(constants.COARSE_BLOCKS * growth, constants.FEWEST_BLOCKS / inputs))
+    singles = steps if steps <= most else round(constants.SINGLE_SHARE * most)
+    lengths = [1] * singles + _growing(steps - singles, most - singles, 2.0 if steps >= 2 * most - singles else 1.0)
+    return np.cumsum(lengths + _growing(tail, constants.COARSE_TAIL_BLOCKS, max(min(tail / 2, steps / 3), 2.0)))
+
+
+def fine_ends(horizon: int, inputs: int, tail: int) -> Indices:
     """Return the step after each block. A short horizon has a block for each step; a long one, for its first steps."""
     most = int(np.clip(constants.MOST_VARIABLES // inputs, constants.FEWEST_BLOCKS, constants.MOST_BLOCKS))
     singles = horizon if horizon <= most else most // 3

@@ -145,7 +145,11 @@ class Law:
     inputs: Matrix  # (horizon, inputs, n_theta + variables)
     outputs: Matrix  # (horizon, outputs, n_theta + variables), from step 1
     leads: Indices  # steps beyond the horizon at which the set-points are read
-    far_outputs: Matrix  # (leads, outputs, variables): the outputs, summed over the steps that each lead weighs
+    far_states: Matrix  # (far states, variables): the state at the horizon's end, and the variables that act later
+    far_outputs: Matrix  # (leads, outputs, far states): the outputs, summed over the steps that each lead weighs
+    # The step after each block, if v and the forecasts act alike at every step: a variable as an even push of length 1
+    # through its block. Otherwise it is empty.
+    blocks: Indices
     rows: ChanceRows
     linear_rows: LinearRows
     backoff: Backoff

@@ -23,9 +23,9 @@ from controller.identify.predictors.propagated import advance_matrix
 from controller.problem.input_set import input_bounds
 from controller.problem.tables import Problem
 from controller.synthesis import constants
-from controller.synthesis.laws import law
+from controller.synthesis.laws import blocking, law
 from controller.synthesis.laws.backoff import LoopBackoff
-from controller.synthesis.laws.blocking import block_ends, interpolation, lead_steps
+from controller.synthesis.laws.cones import Roots, shared_roots
 from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps
 from controller.synthesis.limits import one_sided_limits, tightened_limits
 from controller.synthesis.program import Program
@@ -33,6 +33,7 @@ from controller.synthesis.riccati import stationary
 from controller.synthesis.tuning import LoopTuning
 
 _COASTING = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
+_JUDGED_STEPS = 60  # beyond the horizon and the state's size, over which a plant's braking and drift are judged
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,14 @@ class LawStructure:
     dead_steps: Indices
     ends: Indices  # of the blocks
     leads: Indices
+    coarse: bool  # the blocks are those of a plant that brakes quickly
 
 
 @dataclass(frozen=True)
 class _LimitRows:
     steps: Indices  # from 1
     means: Matrix  # (rows, n_theta + variables)
-    roots: list[Matrix | None]
+    roots: Roots
     cone_allowance: Vector
     leeway: Vector
     error_rows: Matrix
@@ -77,7 +79,8 @@ class LoopLaw:
         self._v = parts[4].reshape(len(self.structure.ends), self._count, -1)
         factor = np.linalg.inv(np.linalg.cholesky(2 * regulator.curvature)).T
         self._scale = float(np.sum(factor**2) / self._count)
-        self._simulate(factor / np.sqrt(self._scale))
+        self._factor = factor / np.sqrt(self._scale)
+        self._simulate()
 
     def law(self) -> Law:
         backoff, n_theta, horizon, ends = self._backoff, self._n_theta, self._horizon, self.structure.ends
@@ -86,8 +89,12 @@ class LoopLaw:
         # One variable cannot follow a moving reference all through a block, so the bounds are on its mean input.
         bounded, lengths = inputs.copy(), np.diff(ends, prepend=0)
         bounded[ends - 1] = np.add.reduceat(inputs[: ends[-1]], ends - lengths) / lengths[:, None, None]
-        linear_rows = LinearRows.of(bounded, self._moves, facets, ends - 1, ends[:-1])
-        limits, sides = [self._limit_rows(place) for place in range(len(self.limits))], one_sided_limits(self.limits)
+        moves = self._moves.copy()
+        if self.structure.coarse:  # a limit on a block's first move alone would hide how far the input can get in it
+            moves[ends[:-1]] = np.diff(bounded[ends - 1], axis=0) / np.diff(ends - lengths / 2)[:, None, None]
+        linear_rows = LinearRows.of(bounded, moves, facets, ends - 1, ends[:-1])
+        roots = shared_roots([self.exact_roots(place) for place in range(len(self.limits))])
+        limits, sides = [self._limit_rows(*one) for one in enumerate(roots)], one_sided_limits(self.limits)
         means = np.vstack([self._state[:0], *(side.sign * limits[side.limit].means for side in sides)])
         rows = self._rows(limits, means[:, :n_theta])
         penalties = self._scale * constants.LOOP_PENALTY * np.array([item.weight for item in self.limits])
@@ -108,6 +115,7 @@ class LoopLaw:
         )
         deviations = np.sqrt([noise.noise + noise.disturbance for noise in backoff.limit_noise])
         persistence = np.array([self._persistence(place) for place in range(len(limits))])
+        far_states, far_outputs = self._far_outputs()
         return Law(
             program=program,
             weights=backoff.weights,
@@ -117,7 +125,9 @@ class LoopLaw:
             inputs=inputs[:horizon],
             outputs=outputs[:horizon],
             leads=self.structure.leads,
-            far_outputs=self._far_outputs(),
+            far_states=far_states,
+            far_outputs=far_outputs,
+            blocks=ends,
             rows=rows,
             linear_rows=linear_rows,
             backoff=self._backoff_groups(),
@@ -134,52 +144,81 @@ class LoopLaw:
         # The blocks go on beyond the horizon until the loop has settled, and the inputs have crossed half their range.
         slowest = regulator if tracks else backoff.indirect_stationary.regulator
         max_moves = [signal.max_move or np.inf for signal in self._problem.inputs.values()]
-        slewing = np.diff(input_bounds(self._problem), axis=0) / max_moves
+        slewing = np.diff(input_bounds(self._problem), axis=0)[0] / max_moves
         tail = max(2 * slowest.settling_steps, slewing.max() / 2) - horizon
         if spectral_radius(regulator.A) > _COASTING:
             tail = max(tail, constants.BRAKING_TAIL)
-        ends = block_ends(horizon, self._count, int(np.clip(tail, 0, constants.LONGEST_TAIL)))
+        tail = int(np.clip(tail, 0, constants.LONGEST_TAIL))
+        coarse = self._coarse_ends(tail, slewing)
+        ends = blocking.fine_ends(horizon, self._count, tail) if coarse is None else coarse
         # A set-point counts for as long as the loop's response to it lasts.
         last_lead = min(constants.PREVIEW_SETTLINGS * regulator.settling_steps, horizon + constants.LONGEST_PREVIEW)
-        return LawStructure(backoff.indirect, backoff.dead_steps, ends, lead_steps(horizon, last_lead * tracks))
+        leads = blocking.lead_steps(horizon, last_lead * tracks)
+        return LawStructure(backoff.indirect, backoff.dead_steps, ends, leads, coarse is not None)
 
-    def _far_outputs(self) -> Matrix:
-        """Return ``Law.far_outputs``. A reference is interpolated between the leads, and holds after the last."""
-        regulator, leads, variables = self._regulator, self.structure.leads, slice(self._n_theta, None)
-        state, simulated = self._final_state[:, variables], self._y[..., variables]
-        later = observability(regulator.closed, regulator.outputs, max(leads.max(initial=0) - len(simulated), 1))
-        outputs = np.concatenate([simulated, later @ state])
+    def _coarse_ends(self, tail: int, slewing: Vector) -> Indices | None:
+        """Return the ends of a few blocks, unless bounds shape the plan far ahead: with slow braking, or prices."""
+        model, horizon = self._identified.model, self._horizon
+        steps = max(horizon, min(horizon + tail, constants.FEWEST_BLOCKS))
+        impulses = observability(model.A, model.C, steps + len(model.A) + _JUDGED_STEPS) @ model.B[:, : self._count]
+        drifting = blocking.is_drifting(impulses, steps)
+        braking = blocking.braking_steps(impulses, self._identified.delays, slewing)
+        priced = any(signal.price is not None for signal in self._problem.inputs.values())
+        if priced or braking > (constants.QUICK_BRAKING if drifting else steps):
+            return None
+        return blocking.coarse_ends(steps, self._count, (horizon + tail - steps) * drifting)
+
+    def _far_outputs(self) -> tuple[Matrix, Matrix]:
+        """Return ``Law.far_states`` and ``Law.far_outputs``.
+
+        A reference is interpolated between the leads, and holds after the last.
+        """
+        regulator, leads, ends = self._regulator, self.structure.leads, self.structure.ends
+        late = self._v[ends > self._horizon].reshape(-1, self._v.shape[2])
+        state, pushes = np.vsplit(np.eye(self._states + len(late)), [self._states])
+        v, outputs = np.zeros((len(ends), self._count, len(state.T))), []
+        v[ends > self._horizon] = pushes.reshape(-1, *v.shape[1:])
+        for step in range(self._horizon, ends[-1]):
+            state, _, signals = self._advance(state, v, step, 0.0)
+            outputs.append(signals[self._count :])
+        later = observability(regulator.closed, regulator.outputs, max(leads.max(initial=0) - ends[-1], 1))
         rest = later[-1] @ regulator.closed @ np.linalg.solve(np.eye(len(state)) - regulator.closed, state)
-        shares = interpolation(np.r_[self._horizon, leads], len(outputs) + 1)[1:]
-        return np.tensordot(shares, np.concatenate([outputs, rest[None]]), 1)
+        outputs += [*(later @ state), rest]
+        shares = blocking.interpolation(np.r_[0, leads - self._horizon], len(outputs))[1:]
+        return np.vstack([self._last_state, late])[:, self._n_theta :], np.tensordot(shares, outputs, 1)
 
-    def _simulate(self, factor: Matrix) -> None:
+    def _advance(self, state: Matrix, v: Matrix, step: int, load: Matrix | float) -> tuple[Matrix, Matrix, Matrix]:
+        """Return the next state, the move, and the inputs with the next outputs. ``v`` has each block's variables."""
+        regulator, ends, order = self._regulator, self.structure.ends, len(self._regulator.A)
+        move, block = -regulator.gain @ state, int(np.searchsorted(ends, step, side="right"))
+        if block < len(ends):
+            move += self._factor @ v[block] / np.sqrt(ends[block] - (ends[block - 1] if block else 0))
+        u = state[order:] + move
+        s = state[:order] + regulator.B @ u + load
+        return np.vstack([regulator.A @ s, u]), move, np.vstack([u, self._identified.model.C @ s])
+
+    def _simulate(self) -> None:
         """Set the inputs, moves and outputs as deviations from the target, and the gradient that forecasts cause."""
         regulator, model, ends = self._regulator, self._identified.model, self.structure.ends
-        order, starts = len(model.A), np.r_[0, ends[:-1]]
         state, inputs, moves, outputs = self._state, [], [], []
         cost = np.zeros((self._variables, self._forecast.shape[1] * self._horizon))
         forecasts = slice(self._n_theta - cost.shape[1], self._n_theta)
         for step in range(ends[-1] + self.structure.dead_steps.max(initial=0)):
-            move, block = -regulator.gain @ state, int(np.searchsorted(ends, step, side="right"))
-            if block < len(ends):
-                move += factor @ self._v[block] / np.sqrt(ends[block] - starts[block])
-            u = state[order:] + move
-            s = state[:order] + regulator.B @ u
-            if step < self._horizon:
-                s += model.B[:, self._count :] @ self._forecast[step]
-            state, signals = np.vstack([regulator.A @ s, u]), np.vstack([u, model.C @ s])
+            load = model.B[:, self._count :] @ self._forecast[step] if step < self._horizon else 0.0
+            state, move, signals = self._advance(state, self._v, step, load)
             terms = [(signals, regulator.weight), (move, np.diag(regulator.on_moves))] * (step < self._horizon)
-            for rows, weight in terms + [(state, regulator.value)] * (step == self._horizon - 1):
+            if step == self._horizon - 1:
+                terms.append((state, regulator.value))
+                self._last_state = state
+            for rows, weight in terms:
                 cost += rows[:, self._n_theta :].T @ weight @ rows[:, forecasts]
-            inputs.append(u)
+            inputs.append(signals[: self._count])
             moves.append(move)
             outputs.append(signals[self._count :])
         self._u, self._moves, self._y = np.array(inputs), np.array(moves), np.array(outputs)
-        self._final_state = state
         self._gradient = np.pad(2 * self._scale * cost, ((0, 0), (forecasts.start, 0)))
         drives = np.concatenate([self._u[: self._horizon], self._forecast], axis=1)
-        self._z = np.vstack([0 * state[:1], self._backoff.state_of_pending @ self._state[:order], *drives])
+        self._z = np.vstack([0 * state[:1], self._backoff.state_of_pending @ self._state[: len(model.A)], *drives])
 
     def _unclear_part(self, normal: Vector, steps: Indices) -> Matrix:
         """Return what the inputs add to a limit's sum through effects that may be noise. No row relies on that."""
@@ -189,8 +228,21 @@ class LoopLaw:
         ages = steps[:, None] - 1 - np.arange(len(self._u))
         return np.tensordot(unclear[ages] * (ages >= 0)[..., None], self._u, 2)
 
-    def _limit_rows(self, place: int) -> _LimitRows:
-        """Build a limit's rows: the surrogate's closed-loop mean, plus each predictor's correction and cone."""
+    def exact_roots(self, place: int) -> Roots:
+        """Return the root of each row's own cone: its predictor's, less what feedback takes off that error."""
+        ends, attenuation = self.structure.ends, self._backoff.attenuation(place)
+        steps = ends + self.structure.dead_steps[place]
+        roots: Roots = [None] * len(steps)
+        for at, step in enumerate(steps[steps <= self._horizon].tolist()):
+            row = self.limits[place].rows[step - 1]
+            if row.cone and row.root.any():
+                reach = self._count * (int(np.searchsorted(ends, step - 1, side="right")) + 1)
+                columns = np.r_[: self._states, self._n_theta : self._n_theta + reach]
+                roots[at] = attenuation[step - 1] * row.cone * row.root @ self._z[: len(row.slope), columns]
+        return roots
+
+    def _limit_rows(self, place: int, roots: Roots) -> _LimitRows:
+        """Build a limit's rows: the surrogate's closed-loop mean, plus each predictor's correction and these cones."""
         backoff, item, model = self._backoff, self.limits[place], self._surrogate
         steps, stationary = self.structure.ends + self.structure.dead_steps[place], backoff.of_limit(place)
         means = item.normal @ self._y[steps - 1]
@@ -200,7 +252,6 @@ class LoopLaw:
         of_state, of_drives, attenuation = seen @ advance_matrix(model), seen @ model.B, backoff.attenuation(place)
         noise, relied = backoff.limit_noise[place], np.abs(item.normal) @ ~backoff.unclear > 0
         deviation = np.sqrt(noise.with_model + noise.disturbance)
-        roots: list[Matrix | None] = [None] * len(steps)
         cone_allowance = np.zeros(len(steps))
         for at, step in enumerate(steps[steps <= self._horizon].tolist()):
             row, share = item.rows[step - 1], attenuation[step - 1]
@@ -208,10 +259,7 @@ class LoopLaw:
             beyond = row.slope - np.r_[0, of_state[step - 1], of_drives[step - 1 :: -1].ravel()]
             beyond[-step * len(relied) :] *= np.tile(relied, step)
             means[at] += share * beyond @ z
-            if row.cone and row.root.any():
-                reach = self._count * (int(np.searchsorted(self.structure.ends, step - 1, side="right")) + 1)
-                columns = np.r_[: self._states, self._n_theta : self._n_theta + reach]
-                root = roots[at] = share * row.cone * row.root @ z[:, columns]
+            if (root := roots[at]) is not None:
                 usual = _variances(root[:, : self._states], stationary.state).sum()
                 floor = row.factors.pooled * row.cone * deviation
                 cone_allowance[at] = np.sqrt(floor**2 + constants.CONE_ALLOWANCE**2 * usual) - floor

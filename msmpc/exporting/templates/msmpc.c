@@ -77,9 +77,9 @@ static const msmpc_tables *tables_of(const msmpc_state *state) {
 }
 {% endif %}
 
-/* For each array of reals and of ints: where in the state its pointer lies, and where in its pool it starts. */
+/* For each array of numbers: where in the state its pointer lies, and where in its pool it starts. */
 {% set index = "unsigned short" if state.pools.values() | max < 65536 else "unsigned long" %}
-{% for pool in ("reals", "ints") %}
+{% for pool in ("reals", "ints", "indices") %}
 static const {{ index }} places_of_{{ pool }}[][2] = {
 {% for member, own, offset in state.places if own == pool and not member.startswith("tables.") %}
     {offsetof(msmpc_state, {{ member }}), {{ offset }}},
@@ -96,6 +96,8 @@ static void point_to_arrays(msmpc_state *state) {
         *(real **)(void *)(bytes + places_of_reals[i][0]) = state->reals + places_of_reals[i][1];
     for (size_t i = 0; i < sizeof places_of_ints / sizeof *places_of_ints; i++)
         *(int **)(void *)(bytes + places_of_ints[i][0]) = state->ints + places_of_ints[i][1];
+    for (size_t i = 0; i < sizeof places_of_indices / sizeof *places_of_indices; i++)
+        *(ordinal **)(void *)(bytes + places_of_indices[i][0]) = state->indices + places_of_indices[i][1];
 {% for member, pool, offset in state.places if pool == "pointers" or member.startswith("tables.") %}
     state->{{ member }} = state->{{ pool }} + {{ offset }};
 {% endfor %}

@@ -119,6 +119,8 @@ msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);
 
 /* ---- Private: declared here so that the caller can hold a state ---- */
 
+typedef {{ "short" if precision == "single" else "int" }} msmpc_ordinal;
+
 {{ state_types }}struct msmpc_state {
     msmpc_state *self; /* where the state was when its pointers were set */
     int mode;
@@ -130,6 +132,7 @@ msmpc_real msmpc_predicted(msmpc_state *state, int output, int ahead);
 {% endfor %}
     const msmpc_real *pointers[{{ state.pools.pointers }}];
     int ints[{{ state.pools.ints }}];
+    msmpc_ordinal indices[{{ state.pools.indices }}];
     msmpc_real reals[{{ state.pools.reals }}];
     msmpc_real previews[{{ [rules | rejectattr("slot", "lt", 0) | list | length, 1] | max }}][MSMPC_LONGEST_PREVIEW];
 };

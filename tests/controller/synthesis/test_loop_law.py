@@ -8,7 +8,7 @@ from scipy import linalg
 import msmpc
 from controller.arrays import spectral_radius
 from controller.core.stepper import Stepper
-from controller.synthesis.laws.blocking import block_ends
+from controller.synthesis.laws.blocking import fine_ends
 from controller.synthesis.linear import linear_loop
 from controller.synthesis.riccati import lqr, stationary
 from tests.designs import ModelPlant, design_of, innovation_model, random_model
@@ -29,7 +29,7 @@ def test_doubling_solves_the_riccati_and_lyapunov_equations(seed):
 @pytest.mark.parametrize("horizon", [1, 20, 48, 49, 200])
 @pytest.mark.parametrize("tail", [0, 3, 200])
 def test_blocks_cover_the_horizon_and_the_tail(horizon, tail):
-    ends = block_ends(horizon, 1, tail)
+    ends = fine_ends(horizon, 1, tail)
     assert horizon in ends
     assert ends[-1] == horizon + tail
     assert ends[0] == 1

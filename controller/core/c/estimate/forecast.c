@@ -54,6 +54,14 @@ static void fill_forecast(const msmpc_tables *t, msmpc_core_state *s, real *diff
     }
 }
 
+/* Return where the forecast for k steps ahead lies that was made so many steps ago, which are at most k.
+ *
+ * It is needed for k steps. So those for k and for horizon - k steps ahead follow each other round one ring. */
+static real *issued_forecast(const msmpc_tables *t, msmpc_forecast_state *forecast, int j, int k, int ago) {
+    const int horizon = t->n.horizon, ring = fewer(k, horizon - k), slot = forecast->slot - ago - (k > ring ? ring : 0);
+    return row_in(forecast->issued, j * t->n.rings + ring - 1, horizon) + (slot < 0 ? slot + horizon : slot);
+}
+
 static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
     const int horizon = t->n.horizon;
     msmpc_forecast_state *forecast = &s->memory.forecast;
@@ -63,19 +71,18 @@ static void learn_forecast_error(const msmpc_tables *t, msmpc_core_state *s) {
                 forget_forecast(t, forecast, j);
             continue;
         }
-        real *issued = row_in(forecast->issued, j * horizon, horizon), *count = row_in(forecast->count, j, horizon);
+        real *count = row_in(forecast->count, j, horizon);
         real *mean = row_in(forecast->mean, j, horizon), *square = row_in(forecast->square, j, horizon);
         const int read = s->memory.sensors.verdict[t->n.outputs + j] == MSMPC_USED;
         for (int k = 1; read && k <= fewer(forecast->stored_steps[j], horizon - 1); k++) {
-            const real *then = row_of(issued, forecast->slot - k + (forecast->slot < k ? horizon : 0), horizon);
-            const real error = s->memory.filter.drives[t->n.inputs + j] - then[k] - mean[k];
+            const real error =
+                s->memory.filter.drives[t->n.inputs + j] - *issued_forecast(t, forecast, j, k, k) - mean[k];
             const real rate = greater(1 / (FORECAST_PRIOR + count[k]), FORECAST_RATE);
             count[k] += 1;
             mean[k] += rate * error;
             square[k] += rate * (error * error - square[k]);
         }
-        for (int k = 1; k < horizon; k++)
-            row_in(issued, forecast->slot, horizon)[k] = forecast_at(t, &s->settings, j, k);
+        for (int k = 1; k < horizon; k++) *issued_forecast(t, forecast, j, k, 0) = forecast_at(t, &s->settings, j, k);
         forecast->stored_steps[j] = fewer(forecast->stored_steps[j] + 1, horizon);
     }
     forecast->slot = forecast->slot + 1 < horizon ? forecast->slot + 1 : 0;

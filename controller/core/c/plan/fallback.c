@@ -16,7 +16,7 @@ static void expand_plan(const msmpc_tables *t, msmpc_core_state *s, real *plan) 
     const int planned = n->inputs * n->horizon, reach = reach_of(variables, n->variables);
     copy(s->work.theta + n->n_theta, variables, reach);
     s->work.planned = reach ? n->n_theta + reach : theta_used(t, s);
-    combine(plan, s->work.theta, t->law.inputs, s->work.planned, planned);
+    expand_signals(t, s, plan, t->law.inputs, 0, n->inputs);
     for (int j = 0; j < n->inputs; j++)
         to_raw(t, t->maps.of_input[j], t->inputs.scale[j], t->inputs.centre[j], plan + (ptrdiff_t)j * n->horizon,
                n->horizon);

@@ -229,7 +229,7 @@ static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
     const int horizon = n->horizon, steady = t->target.steady;
     const real *target = s->memory.law.target;
     real *predicted = s->work.predicted;
-    combine(predicted, s->work.theta, t->law.outputs, s->work.planned, n->outputs * horizon);
+    expand_signals(t, s, predicted, t->law.outputs, n->inputs, n->outputs);
     for (int i = 0; i < n->outputs; i++, predicted += horizon) {
         to_raw(t, t->maps.of_signal[i], t->sensors.scale[i], t->sensors.centre[i], predicted, horizon);
         s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];

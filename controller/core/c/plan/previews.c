@@ -49,17 +49,9 @@ static void find_pivot(const msmpc_tables *t, msmpc_core_state *s) {
     accumulate(pivot, change, t->target.by_disturbance, n->disturbances, n->targets);
 }
 
-/* Add to the gradient a cost that has these slopes in some signals. `table` has their change with each variable. */
-static void add_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *table, real *slopes, int count) {
-    real *change = s->plan_solver.direction;
-    fill(slopes + count, 0, padded(count) - count);
-    dots(change, table, padded(count), t->n.variables, slopes, count);
-    add(s->plan_instance.gradient, 1, change, t->n.variables);
-}
-
 static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *constant) {
     const msmpc_sizes *n = &t->n;
-    const int horizon = n->horizon, planned = n->inputs * horizon;
+    const int horizon = n->horizon;
     real *slope = s->work.signals;
     int any = t->target.priced;
     for (int j = 0; j < n->inputs; j++) any |= s->settings.length[parameter_of(t, MSMPC_TARGET, j)];
@@ -71,13 +63,13 @@ static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const r
             slope[j * horizon + k] = constant[j] + t->law.price_weight[j] * parameter_at(&s->settings, price, k) -
                                      t->law.input_weight[j] * (input_target_at(t, &s->settings, j, k) - last);
     }
-    add_slopes(t, s, row_of(t->law.inputs, n->n_theta, planned), slope, planned);
+    add_signal_slopes(t, s, slope, t->law.inputs, 0, n->inputs);
 }
 
 /* Add the outputs' linear cost. Beyond the horizon a reference is interpolated between the `leads`. */
 static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *constant) {
     const msmpc_sizes *n = &t->n;
-    const int horizon = n->horizon, predicted = n->outputs * horizon;
+    const int horizon = n->horizon, far_count = n->outputs * n->leads;
     real *slope = s->work.signals, *far_slope = s->work.far_slopes;
     int any = t->target.priced, any_far = 0;
     for (int i = 0; i < n->outputs; i++) {
@@ -97,8 +89,10 @@ static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const 
         any |= length;
         any_far |= far;
     }
-    if (any) add_slopes(t, s, row_of(t->law.outputs, n->n_theta, predicted), slope, predicted);
-    if (any_far && n->leads) add_slopes(t, s, t->law.far_outputs, far_slope, n->outputs * n->leads);
+    if (any) add_signal_slopes(t, s, slope, t->law.outputs, n->inputs, n->outputs);
+    if (!any_far || !n->leads) return;
+    dots(slope, t->law.far_outputs, padded(far_count), n->far_states, far_slope, far_count);
+    accumulate(s->plan_instance.gradient, slope, t->law.far_states, n->far_states, n->variables);
 }
 
 /* Add the cost's linear terms to the gradient: prices, and how far each step's reference is from the pivot's. */

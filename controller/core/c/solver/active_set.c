@@ -25,7 +25,7 @@ static void store_multipliers(msmpc_solver *w) {
 static void fill_slot(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int slot, int row, real sign,
                       real multiplier) {
     const real cap = cap_of(p, in, w, row);
-    w->working[slot] = row;
+    w->working[slot] = (ordinal)row;
     w->active_multipliers[slot] = multiplier;
     w->active_low[slot] = sign > 0 ? 0 : -cap;
     w->active_high[slot] = sign > 0 ? cap : 0;
@@ -72,7 +72,7 @@ static void sort_loaded(const msmpc_program *p, msmpc_solver *w) {
         int at = i;
         for (; at && p->reach[w->loaded[at - 1]] >= reach + (w->loaded[at - 1] > row); at--)
             w->loaded[at] = w->loaded[at - 1];
-        w->loaded[at] = row;
+        w->loaded[at] = (ordinal)row;
         w->work += i - at;
     }
 }

@@ -1,12 +1,15 @@
 /* Chance rows as the QP sees them: a tangent plane each, and curvature for those with a multiplier.
  *
- * A row is `slope'v + root <= rhs`, with root = sqrt(z' cone z + floor). The table has each cone in two parts. The
- * triangle in theta alone is stored for a block of rows at a time, with a cone in each SIMD lane. The columns of v are
- * stored for one cone at a time, in bands of up to BAND columns. A band has theta's rows, and then those of v down to
- * the end of its square on the diagonal. What lies below is the mirror image of later bands.
+ * A row is `slope'v + root <= rhs`, with root = sqrt(scale z' cone z + floor). Rows that differ only in the scale
+ * share a cone, which is multiplied once in a Newton step for all of them.
+ *
+ * The table has each cone in two parts. The triangle in theta alone is stored for a block of rows at a time, with a
+ * cone in each SIMD lane. The columns of v are stored for one cone at a time, in bands of up to BAND columns. A band
+ * has theta's rows, and then those of v down to the end of its square on the diagonal. What lies below is the mirror
+ * image of later bands.
  *
  * For a short cone the loops cost more than the arithmetic. So where every cone fits one band, a block has its columns
- * of v stored once more with a cone in each lane, and gets its tangents together.
+ * of v stored once more, scaled and with a cone in each lane, and gets its tangents together.
  */
 #include "solver.h"
 
@@ -17,11 +20,21 @@
 #define SMALLEST_ROOT BY_PRECISION(1e-9, 1e-6)    /* rounds off the tip of a cone, where it has no tangent */
 #define MOST_TRUST (1 - BY_PRECISION(1e-9, 1e-3)) /* keeps the curvature positive despite rounding */
 
-static inline int has_cone(const msmpc_program *p, int row) { return row < p->first_linear && p->cone_start[row] >= 0; }
+/* What the rows of a cone share at a point of linearisation, beside its gradient. */
+enum {
+    WITH_PLAN, /* the terms of z' cone z that involve v */
+    FROM_PLAN, /* the gradient times v */
+    FORETOLD,  /* the last gradient times v */
+    CONE_TERMS
+};
+
+static inline real *cone_terms(const msmpc_program *p, msmpc_solver *w, int row) {
+    return w->cone_terms + (ptrdiff_t)CONE_TERMS * p->cone[row];
+}
 
 /* Replace a block's bounds on the root of theta' cone theta by its values. */
 static void refine_theta_roots(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int b) {
-    const int count = p->n_theta * (p->n_theta + 1) / 2;
+    const int count = p->theta_products;
     real *pair = w->theta_pairs;
     w->refined[b] = 1;
     if (p->theta_start[b] < 0) return;
@@ -32,16 +45,17 @@ static void refine_theta_roots(const msmpc_program *p, const msmpc_instance *in,
     }
     w->paired = 1;
     const block square = weighted_sum((const block *)(p->cones + p->theta_start[b]), w->theta_pairs, count);
-    BLOCK(w->theta_root + (ptrdiff_t)b * MSMPC_SIMD_WIDTH) = roots_of(greaters(square, all_of(0)));
+    const ptrdiff_t row = (ptrdiff_t)b * MSMPC_SIMD_WIDTH;
+    BLOCK(w->theta_root + row) = roots_of(greaters(READ(p->cone_scale + row) * square, all_of(0)));
     w->work += MSMPC_SIMD_WIDTH * count;
 }
 
-/* Set w->root_gradient to v's rows of `cone z`, at w->point, which is 0 from `used` on. Returns the cross term of theta
- * and v. */
-KERNEL real multiply_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row, int used) {
-    const int n_theta = p->n_theta, reach = p->reach[row];
-    const real *band = p->cones + p->cone_start[row], *v = w->point;
-    real *gradient = w->root_gradient, coupling = 0;
+/* Set the gradient and the terms of a row's cone, at w->point. */
+static void multiply_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
+    const int n_theta = p->n_theta, reach = p->reach[row], used = fewer(w->point_reach, reach);
+    const real *band = p->cones + p->cone_start[p->cone[row]], *v = w->point;
+    real *gradient = cone_gradient(p, w, row), *terms = cone_terms(p, w, row), coupling = 0;
+    if (w->slow) terms[FORETOLD] = dot(gradient, v, used);
     for (int first = 0; first < reach; first += BAND) {
         const int columns = fewer(reach - first, BAND), stride = padded(columns);
         const real *of_plan = row_of(band, n_theta, stride);
@@ -55,7 +69,9 @@ KERNEL real multiply_cone(const msmpc_program *p, const msmpc_instance *in, msmp
         band = row_of(of_plan, first + columns, stride);
     }
     w->work += (reach + BAND / 2) * (used + n_theta + 4);
-    return coupling;
+    terms[FROM_PLAN] = dot(gradient, v, used);
+    terms[WITH_PLAN] = coupling + terms[FROM_PLAN];
+    w->multiplied_in[p->cone[row]] = w->newton_steps;
 }
 
 /* Give a chance row a tangent with this bound, which makes it a linear one. */
@@ -63,34 +79,32 @@ KERNEL void bound_tangent(msmpc_solver *w, int row, real bound) {
     w->bounds[row] = bound;
     if (w->least[row] > -UNBOUNDED) w->least[row] = bound;
     if (w->most[row] < UNBOUNDED) w->most[row] = bound;
-    w->linearised[block_of(row)] |= bit_of(row);
+    w->linearised[block_of(row)] = (ordinal)(w->linearised[block_of(row)] | bit_of(row));
 }
 
-/* Return the share of the exact curvature to use at a new point, for which the cone's root has been set.
+/* Return the share of the exact curvature to use at a new point. `rise` is the last gradient of the root times it.
  *
  * Newton's curvature vanishes along the cone's ray, which sends a step far past a sharp tip. So it is trusted only as
  * far as the last tangent foretold this value. With no trust it is that of a parabola above the root. */
-static real trust_in(const msmpc_program *p, const msmpc_instance *in, const msmpc_solver *w, int row) {
-    const real *v = w->point, root = 1 / w->inverse_root[row];
-    const real foretold = dot(normal_of(p, w, row), v, p->reach[row]) - w->bounds[row];
-    const real error = p->sign[row] * dot(stored_normal(p, row), v, p->reach[row]) + root - in->rhs[row] - foretold;
+static real trust_in(const msmpc_instance *in, const msmpc_solver *w, int row, real root, real rise) {
+    const real error = root - rise - (in->rhs[row] - w->bounds[row]);
     return clip(1 - error / root, 0, MOST_TRUST) * (w->iteration > PATIENCE ? DISTRUST : 1);
 }
 
-/* Replace a cone by its tangent at w->point. Its block must have been refined. */
+/* Replace a cone by its tangent, where it was first touched in this Newton step. Its block must have been refined. */
 static void touch_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    const int reach = p->reach[row], used = fewer(w->point_reach, reach);
-    const real *slope = stored_normal(p, row), *gradient = w->root_gradient, sign = p->sign[row];
-    real *tangent = w->tangents + (ptrdiff_t)row * p->span;
-    const real coupling = multiply_cone(p, in, w, row, used), from_plan = dot(gradient, w->point, used);
-    const real square = w->theta_root[row] * w->theta_root[row] + in->floor[row] + coupling + from_plan;
+    if (w->multiplied_in[p->cone[row]] != w->newton_steps) multiply_cone(p, in, w, row);
+    const real *terms = cone_terms(p, w, row);
+    const real square =
+        w->theta_root[row] * w->theta_root[row] + in->floor[row] + p->cone_scale[row] * terms[WITH_PLAN];
     const real root = root_of(greater(square, 0) + SMALLEST_ROOT * SMALLEST_ROOT);
-    const real inverse = w->inverse_root[row] = 1 / root;
-    w->trust[row] = w->slow && has_tangent(w, row) ? trust_in(p, in, w, row) : MOST_TRUST;
-    for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH)
-        BLOCK(tangent + i) = sign * READ(slope + i) + inverse * READ(gradient + i);
-    bound_tangent(w, row, in->rhs[row] - root + from_plan * inverse);
+    const int judged = w->slow && has_tangent(w, row);
+    w->trust[row] = judged ? trust_in(in, w, row, root, cone_factor(p, w, row) * terms[FORETOLD]) : MOST_TRUST;
+    w->inverse_root[row] = 1 / root;
+    if (MSMPC_SIMD_WIDTH > 1) write_tangent(p, w, row, row_in(w->tangents, row, p->size));
+    bound_tangent(w, row, in->rhs[row] - root + cone_factor(p, w, row) * terms[FROM_PLAN]);
     w->touching = 1;
+    w->work += 16;
 }
 
 static inline int has_short_cones(const msmpc_program *p, int b) {
@@ -165,8 +179,12 @@ static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_
     const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
     BLOCK(w->inverse_root + row) = inverse;
     BLOCK(w->trust + row) = all_of(MOST_TRUST);
-    for (int bits = w->slow ? w->linearised[b] : 0; bits; bits &= bits - 1)
-        w->trust[row + first_lane(bits)] = trust_in(p, in, w, row + first_lane(bits));
+    for (int bits = w->slow ? w->linearised[b] : 0; bits; bits &= bits - 1) {
+        const int own = row + first_lane(bits), length = p->reach[own];
+        const real rise =
+            dot(normal_of(p, w, own), w->point, length) - p->sign[own] * dot(stored_normal(p, own), w->point, length);
+        w->trust[own] = trust_in(in, w, own, 1 / w->inverse_root[own], rise);
+    }
     const real *slopes[MSMPC_SIMD_WIDTH];
     real signs[MSMPC_SIMD_WIDTH];
     real *tangents = row_in(w->tangents, row, p->size);
@@ -192,24 +210,24 @@ static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_
 
 /* Give a chance row its tangent at w->point, or without a cone its slope. */
 KERNEL void linearise_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int row) {
-    if (p->cone_start[row] >= 0) {
+    if (p->cone[row] >= 0) {
         if (!w->refined[block_of(row)]) refine_theta_roots(p, in, w, block_of(row));
         if (has_short_cones(p, block_of(row)))
             touch_block(p, in, w, block_of(row));
         else
             touch_cone(p, in, w, row);
     } else if (!has_tangent(w, row)) {
-        assign(row_in(w->tangents, row, p->size), p->sign[row], stored_normal(p, row), p->reach[row]);
+        if (MSMPC_SIMD_WIDTH > 1) write_tangent(p, w, row, row_in(w->tangents, row, p->size));
         bound_tangent(w, row, in->rhs[row] - root_of(in->floor[row]));
     }
 }
 
 /* Add a row's part of the Hessian to the upper triangle of w->curvature. A root r with the gradient g has the curvature
- * (cone - g g') / r. */
+ * (scale cone - g g') / r. */
 static void add_curvature(const msmpc_program *p, msmpc_solver *w, int row) {
     const int reach = p->reach[row];
-    const real *entries = p->cones + p->cone_start[row], weight = w->multipliers[row] * w->inverse_root[row];
-    const real trusted = weight * w->trust[row];
+    const real *entries = p->cones + p->cone_start[p->cone[row]], weight = w->multipliers[row] * cone_factor(p, w, row);
+    const real trusted = w->multipliers[row] * w->inverse_root[row] * w->trust[row];
     real *gradient = w->root_gradient;
     assign(gradient, 1, normal_of(p, w, row), reach);
     add(gradient, -p->sign[row], stored_normal(p, row), reach);

@@ -9,6 +9,9 @@
 
 #define VIOLATION BY_PRECISION(1e-9, 2e-5) /* as a distance in v */
 
+/* Return each row's distance from being violated, at the last look. A block of one row needs only its clearance. */
+static inline real *distances_in(const msmpc_solver *w) { return MSMPC_SIMD_WIDTH > 1 ? w->distances : w->clearance; }
+
 /* Whether cheap bounds prove that v = 0 keeps every row. A row of padding passes, and no NaN does. */
 static int zero_keeps_every_row(const msmpc_program *p, const msmpc_instance *in, real theta_norm) {
     const block least = all_of(-(real)FLT_MIN);
@@ -72,6 +75,7 @@ static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_s
     }
     for (int row = first_linear; row < rows; row += MSMPC_SIMD_WIDTH)
         w->free_radius[block_of(row)] = least_lane(distances_of(p, w, row, zero, zero));
+    for (int cone = 0; cone < p->cone_count; cone++) w->multiplied_in[cone] = 0;
     w->newton_steps = w->paired = w->touching = w->capping = 0;
     clear(w->seen, p->size);
     w->work += 4 * rows;
@@ -98,7 +102,7 @@ KERNEL block linear_values(const msmpc_program *p, int row, const real *x, int l
 KERNEL void measure_tangent(const msmpc_program *p, msmpc_solver *w, int row) {
     const real value = value_of(p, w, row);
     w->work += p->reach[row];
-    w->distances[row] = lesser(w->most[row] - value, value - w->least[row]) / (p->length[row] + p->lipschitz[row]);
+    distances_in(w)[row] = lesser(w->most[row] - value, value - w->least[row]) / (p->length[row] + p->lipschitz[row]);
 }
 
 /* Whether each row of a block has a tangent that reaches as far as the block does. */
@@ -109,10 +113,14 @@ static inline int is_all_tangents(const msmpc_program *p, const msmpc_solver *w,
 KERNEL void measure_tangents(const msmpc_program *p, msmpc_solver *w, int b) {
     const int row = b * MSMPC_SIMD_WIDTH;
     const real *tangents[MSMPC_SIMD_WIDTH];
+    if (MSMPC_SIMD_WIDTH == 1) {
+        measure_tangent(p, w, row);
+        return;
+    }
     tangents[0] = w->tangents + (ptrdiff_t)row * p->span;
     for (int r = 1; r < MSMPC_SIMD_WIDTH; r++) tangents[r] = tangents[r - 1] + p->span;
     const block values = products(tangents, w->plan, fewer(p->block_reach[b], w->plan_reach));
-    BLOCK(w->distances + row) = distances_of(p, w, row, values, values);
+    BLOCK(distances_in(w) + row) = distances_of(p, w, row, values, values);
 }
 
 /* Set the distances of a block of chance rows: by its tangent for a row that has one, and else as they are at least. */
@@ -123,7 +131,7 @@ KERNEL void measure_chances(const msmpc_program *p, const msmpc_instance *in, ms
         refine_theta_roots(p, in, w, b);
         distances = distances_of(p, w, row, values, values + root_bounds(p, in, w, row, w->plan_norm));
     }
-    BLOCK(w->distances + row) = distances;
+    BLOCK(distances_in(w) + row) = distances;
     if (!w->linearised[b]) return;
     const int watched = lanes_above(all_of(UNBOUNDED), lessers(READ(w->most + row), -READ(w->least + row)));
     for (int bits = w->linearised[b] & watched; bits; bits &= bits - 1) measure_tangent(p, w, row + first_lane(bits));
@@ -133,20 +141,21 @@ KERNEL void measure_chances(const msmpc_program *p, const msmpc_instance *in, ms
  * above 0, so `most` caps it. */
 static void review_candidates(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, real most) {
     const int count = w->n_candidates, reach = w->plan_reach, chance_blocks = p->chance_blocks;
-    int kept = 0, *candidates = w->candidates;
+    ordinal *candidates = w->candidates;
+    int kept = 0;
     for (int i = 0; i < count && !is_over_budget(w); i++) {
         const int b = candidates[i], row = b * MSMPC_SIMD_WIDTH, length = fewer(p->block_reach[b], reach);
         if (b >= chance_blocks) {
             const block values = linear_values(p, row, w->plan, length);
-            BLOCK(w->distances + row) = distances_of(p, w, row, values, values);
+            BLOCK(distances_in(w) + row) = distances_of(p, w, row, values, values);
         } else if (is_all_tangents(p, w, b)) {
             measure_tangents(p, w, b);
         } else {
             measure_chances(p, in, w, b, READ(p->sign + row) * linear_values(p, row, w->plan, length));
         }
-        const real clearance = least_lane(READ(w->distances + row));
+        const real clearance = least_lane(READ(distances_in(w) + row));
         w->clearance[b] = lesser(clearance, most);
-        candidates[kept] = b;
+        candidates[kept] = (ordinal)b;
         kept += clearance < -VIOLATION;
         w->work += MSMPC_SIMD_WIDTH * (length + 4);
     }
@@ -173,7 +182,7 @@ static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msm
         }
         w->work += w->n_candidates;
         const int b = w->candidates[place], first = b * MSMPC_SIMD_WIDTH;
-        const int row = first + lane_within(READ(w->distances + first), worst);
+        const int row = first + lane_within(READ(distances_in(w) + first), worst);
         if (row >= p->first_linear || has_tangent(w, row)) return row;
         if (!w->iteration && has_cone(p, row)) move_point_to_plan(p, w);
         linearise_row(p, in, w, row);
@@ -181,9 +190,9 @@ static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msm
             measure_tangents(p, w, b);
         else
             measure_tangent(p, w, row);
-        const real clearance = least_lane(READ(w->distances + first));
+        const real clearance = least_lane(READ(distances_in(w) + first));
         w->clearance[b] = lesser(clearance, most);
-        if (w->distances[row] < -VIOLATION) return row;
+        if (distances_in(w)[row] < -VIOLATION) return row;
         if (!(clearance < -VIOLATION)) w->candidates[place] = w->candidates[--w->n_candidates];
     }
     return -1;
@@ -199,7 +208,7 @@ static void find_candidates(const msmpc_program *p, const msmpc_instance *in, ms
         const block clearance = greaters(READ(w->free_radius + b) - w->plan_norm, READ(w->clearance + b) - moved);
         BLOCK(w->clearance + b) = clearance;
         for (int spent = EVERY_LANE ^ lanes_above(clearance, all_of(0)); spent; spent &= spent - 1)
-            w->candidates[count++] = b + first_lane(spent);
+            w->candidates[count++] = (ordinal)(b + first_lane(spent));
     }
     while (count && w->candidates[count - 1] >= blocks) count--;
     w->n_candidates = count;
@@ -226,7 +235,7 @@ static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_
     int count = 0;
     for (int row = 0, rows = rows_used(p, in); row < rows; row += MSMPC_SIMD_WIDTH)
         for (int bits = lanes_not_zero(READ(w->multipliers + row)); bits; bits &= bits - 1)
-            w->loaded[count++] = row + first_lane(bits);
+            w->loaded[count++] = (ordinal)(row + first_lane(bits));
     for (int slot = 0; slot < w->n_active; slot++)
         if (w->multipliers[w->working[slot]] == 0) w->loaded[count++] = w->working[slot];
     w->n_loaded = count;
@@ -248,7 +257,7 @@ static int drop_idle_tangents(const msmpc_program *p, const msmpc_instance *in, 
         const int idle = lanes_above(all_of(UNBOUNDED), most);
         if (!(w->linearised[b] & idle)) continue;
         const real share = -least_lane(-lipschitz / (READ(p->length + row) + lipschitz));
-        w->linearised[b] &= ~idle;
+        w->linearised[b] = (ordinal)(w->linearised[b] & ~idle);
         BLOCK(w->bounds + row) = if_below(most, all_of(UNBOUNDED), READ(in->rhs + row), READ(w->bounds + row));
         BLOCK(w->most + row) = if_below(most, all_of(UNBOUNDED), READ(in->rhs + row), most);
         w->clearance[b] -= 2 * w->travel * share; /* a root and its tangent each change by `lipschitz` at most */
@@ -276,7 +285,7 @@ static void linearise_loaded(const msmpc_program *p, const msmpc_instance *in, m
         const int b = block_of(row);
         if (!has_short_cones(p, b) || w->touched_in[b] != w->newton_steps) linearise_row(p, in, w, row);
         if (w->least[row] > -UNBOUNDED) w->clearance[b] = 0;
-        if (p->cone_start[row] >= 0)
+        if (p->cone[row] >= 0)
             curvature_bound += w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] * w->inverse_root[row];
     }
     w->curvature_bound = curvature_bound;

@@ -90,9 +90,9 @@ static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver
             const real multiplier = multipliers[row];
             const int stays = (!stride || p->later[row] == row) && has_bound(p, in, row, multiplier);
             if (earlier >= 0 && has_bound(p, in, earlier, multiplier))
-                multipliers[w->loaded[count++] = earlier] = multiplier;
+                multipliers[w->loaded[count++] = (ordinal)earlier] = multiplier;
             if (stays)
-                w->loaded[count++] = row;
+                w->loaded[count++] = (ordinal)row;
             else
                 multipliers[row] = 0;
         }
@@ -222,14 +222,15 @@ static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_so
 static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
     add(w->start, -1, w->plan, p->size);
     const int reach = reach_of(w->start, p->size);
+    real square = 0, changes[MSMPC_SIMD_WIDTH];
     for (int i = 0; i < p->boxes; i += MSMPC_SIMD_WIDTH) {
         const int row = p->first_linear + i;
-        BLOCK(w->distances + row) = linear_values(p, row, w->start, fewer(p->block_reach[block_of(row)], reach));
+        BLOCK(changes) = linear_values(p, row, w->start, fewer(p->block_reach[block_of(row)], reach));
+        square += p->boxes - i < MSMPC_SIMD_WIDTH ? inner_product(changes, changes, p->boxes - i)
+                                                  : dot(changes, changes, MSMPC_SIMD_WIDTH);
     }
-    real *changes = w->distances + p->first_linear;
-    for (int i = p->boxes; i < padded(p->boxes); i++) changes[i] = 0;
     w->work += p->boxes * reach;
-    return root_of(dot(changes, changes, p->boxes));
+    return root_of(square);
 }
 
 /* Whether a working row's tangent can turn by much as the plan moves. */

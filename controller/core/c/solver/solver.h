@@ -26,13 +26,49 @@ static inline int has_tangent(const msmpc_solver *w, int row) { return w->linear
 /* Return a row's normal as the table has it. A chance row's slope is that times its sign. */
 static inline const real *stored_normal(const msmpc_program *p, int row) { return p->normals + p->normal_start[row]; }
 
-/* Return a row's normal, which ends at its reach. A chance row must have been linearised. */
-static inline const real *normal_of(const msmpc_program *p, const msmpc_solver *w, int row) {
-    return row < p->first_linear ? w->tangents + (ptrdiff_t)row * p->span : stored_normal(p, row);
+static inline int has_cone(const msmpc_program *p, int row) { return row < p->first_linear && p->cone[row] >= 0; }
+
+/* A linearised row's root has the gradient `cone_factor` times `cone_gradient`. */
+static inline real cone_factor(const msmpc_program *p, const msmpc_solver *w, int row) {
+    return p->cone_scale[row] * w->inverse_root[row];
+}
+static inline real *cone_gradient(const msmpc_program *p, const msmpc_solver *w, int row) {
+    return row_in(w->cone_gradients, p->cone[row], p->size);
 }
 
+/* Set `tangent` to the normal of a linearised chance row. */
+static void write_tangent(const msmpc_program *p, const msmpc_solver *w, int row, real *tangent) {
+    const int curved = p->cone[row] >= 0;
+    const real *slope = stored_normal(p, row), *gradient = curved ? cone_gradient(p, w, row) : slope;
+    const real sign = p->sign[row], factor = curved ? cone_factor(p, w, row) : 0;
+    for (ptrdiff_t i = 0, reach = p->reach[row]; i < reach; i += MSMPC_SIMD_WIDTH)
+        BLOCK(tangent + i) = sign * READ(slope + i) + factor * READ(gradient + i);
+}
+
+/* Return a row's normal, which ends at its reach. A chance row must have been linearised.
+ *
+ * The build with SIMD keeps every tangent, for speed. The other, which must fit a small board, puts one together when
+ * it is asked for, and the next call overwrites it. */
+static inline const real *normal_of(const msmpc_program *p, const msmpc_solver *w, int row) {
+    if (row >= p->first_linear) return stored_normal(p, row);
+    if (MSMPC_SIMD_WIDTH > 1) return w->tangents + (ptrdiff_t)row * p->span;
+    write_tangent(p, w, row, w->tangents);
+    return w->tangents;
+}
+
+/* Return the product of a row's normal with the plan. */
 static inline real value_of(const msmpc_program *p, const msmpc_solver *w, int row) {
-    return dot(normal_of(p, w, row), w->plan, p->reach[row]);
+    const int reach = p->reach[row];
+    if (MSMPC_SIMD_WIDTH > 1 || row >= p->first_linear) return dot(normal_of(p, w, row), w->plan, reach);
+    const real *slope = stored_normal(p, row), *plan = w->plan;
+    if (p->cone[row] < 0) return p->sign[row] * dot(slope, plan, reach);
+    const real *gradient = cone_gradient(p, w, row);
+    real mean = 0, rise = 0;
+    for (int i = 0; i < reach; i++) {
+        mean += slope[i] * plan[i];
+        rise += gradient[i] * plan[i];
+    }
+    return p->sign[row] * mean + cone_factor(p, w, row) * rise;
 }
 
 /* Return the bound at which the row's multiplier has this sign. */

@@ -1,0 +1,155 @@
+"""The loop law's tables are small, and what stands in for the large ones gives the same plans."""
+
+from itertools import chain
+
+import numpy as np
+import pytest
+
+import msmpc
+from controller.core.engine import tune
+from controller.core.stepper import Stepper
+from controller.synthesis.laws import blocking
+from controller.synthesis.laws.cones import shared_roots
+from controller.synthesis.laws.loop import LoopLaw
+from controller.synthesis.tables import step_tables, synthesise
+from msmpc.exporting.data import TableText, state_layout
+from tests.designs import ModelPlant, design_of, innovation_model, random_model
+
+BOUNDS, BAND = {"min": -1.0, "max": 1.0}, {"setpoint": 0.0, "min": -1.0, "max": 1.0}
+LAGS = [[0.8, 0.05], [0.1, 0.7]], [[0.3, 0.1, 0.2], [0.0, 0.4, -0.1]], np.eye(2)
+DOUBLE_INTEGRATOR = [[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]]
+
+
+def two_by_two(model, horizon, **keys):
+    inputs = {"a": BOUNDS | keys, "b": BOUNDS}
+    tables = {"inputs": inputs, "outputs": {"y": BAND, "z": BAND}, "disturbances": {"w": {}}}
+    return design_of(model, tables | {"control": {"horizon": horizon}}, rank=20)
+
+
+def norms(root, points):
+    return np.linalg.norm(points[:, : root.shape[1]] @ root.T, axis=1)
+
+
+def weakest_points(root, cover):
+    """Return the points at which a root is largest beside its cover."""
+    inverse = np.linalg.pinv(cover)
+    return np.linalg.svd(root @ inverse[: root.shape[1]], full_matrices=False)[2] @ inverse.T
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_shared_cone_understates_no_row_by_a_millionth_and_touches_each(seed):
+    rng = np.random.default_rng(seed)
+    blocks, units = rng.integers(1, 12), 10 ** rng.uniform(-2, 2, 30)
+
+    def root(at):
+        size = 10 ** rng.uniform(-6, 3)
+        return (
+            None
+            if rng.random() < 0.2
+            else size * rng.normal(size=(rng.integers(1, 9), 5 + 2 * at)) * units[: 5 + 2 * at]
+        )
+
+    exact = [[root(at) for at in range(blocks)] for _ in range(3)]
+    for own, cover in zip(chain(*exact), chain(*shared_roots(exact)), strict=True):
+        assert (own is None) == (cover is None)
+        if own is not None:
+            points = np.vstack([weakest_points(own, cover), rng.normal(size=(20, cover.shape[1]))])
+            assert np.max(norms(own, points) / norms(cover, points).clip(1e-300)) == pytest.approx(1, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_laws_cones_are_never_below_its_predictors_and_seldom_far_above(seed):
+    rng = np.random.default_rng(seed)
+    design = two_by_two(random_model(rng, 3, 3, 2), 20)
+    builder = LoopLaw(design.problem, design.identified, design.tuning, None)
+    program, ratios = builder.law().program, []
+    points = rng.normal(size=(50, program.n_theta + program.size))
+    exact = [root for limit in range(len(builder.limits)) for root in builder.exact_roots(limit)]
+    for own, cover in zip(exact, program.roots, strict=True):
+        ratios += [] if own is None else [norms(cover, points) / norms(own, points)]
+    assert np.min(ratios) > 1 - 1e-6
+    assert 1.01 < np.mean(ratios) < 2  # these made-up cones are unrelated, and a log's are much alike
+
+
+def test_the_tables_grow_about_as_the_horizon_does():
+    sizes = []
+    for horizon in (30, 90):
+        tuning = tune(two_by_two(innovation_model(*LAGS), horizon), "single", step_tables)
+        state = state_layout(tuning).bytes - 2 * horizon**2  # less the past forecasts
+        sizes.append((TableText(tuning.tables).bytes, state))
+    assert np.all(np.less(sizes[0], (40_000, 18_000)))
+    assert np.all(np.divide(sizes[1], sizes[0]) < 3.5)
+
+
+@pytest.mark.parametrize(("precision", "accuracy"), [("double", 1e-9), ("single", 1e-4)])
+@pytest.mark.parametrize("horizon", [3, 13, 31])
+def test_step_responses_give_the_outputs_and_the_gradient_that_the_whole_maps_do(horizon, precision, accuracy):
+    rng = np.random.default_rng(horizon)
+    stepper = Stepper(two_by_two(innovation_model(*LAGS), horizon, weight=0.1), precision=precision)
+    law, state, identified = stepper.tuning.made.law, stepper.engine.state, stepper.design.identified
+    setpoints, targets = 0.05 * rng.normal(size=(2, horizon + 1))
+    stepper.set_parameter("y", "setpoint", setpoints.tolist())
+    stepper.set_parameter("a", "target", targets.tolist())
+    stepper.set_parameter("w", "forecast", rng.normal(size=horizon).tolist())
+    stepper.feedback({"y": 0.2, "z": -0.1, "w": 0.0}, {"a": 0.0, "b": 0.0})
+    stepper.prepare()
+    both, n_theta = state["work"]["theta"], len(law.theta.constant)
+    assert np.count_nonzero(both[n_theta:]) > horizon / 2
+    predicted = identified.outputs.physical(law.outputs @ both)
+    assert state["work"]["predicted"] == pytest.approx(predicted.T.ravel(), abs=accuracy)
+    pulls = law.weights.outputs[0] * (setpoints[1:] - setpoints[-1]) @ law.outputs[:, 0, n_theta:]
+    pulls += law.weights.inputs[0] * (targets[:-1] - targets[-2]) @ law.inputs[:, 0, n_theta:]
+    gradient = law.gradient @ both[:n_theta] - 2 * law.cost_scale * pulls
+    assert state["plan_instance"]["gradient"] == pytest.approx(gradient, abs=accuracy)
+
+
+@pytest.mark.parametrize("inputs", [1, 2, 20])
+def test_coarse_blocks_cover_every_step_and_never_get_shorter(inputs):
+    for steps in (1, 10, 11, 12, 14, 21, 30, 200):
+        for tail in (0, 2, 3, 40):
+            lengths = np.diff(blocking.coarse_ends(steps, inputs, tail), prepend=0)
+            assert (lengths[0], lengths.sum()) == (1, steps + tail)
+            assert np.all(np.diff(lengths[lengths.cumsum() <= steps]) >= 0)
+            assert len(lengths) <= 28
+
+
+@pytest.mark.parametrize(
+    ("plant", "keys", "coarse", "tail"),
+    [
+        (([[0.9]], [[0.1]], [[1]]), {}, True, False),
+        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.07}, True, False),
+        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.02}, False, True),
+        (([[0.9]], [[0.1]], [[1]]), {"price": 1.0}, False, None),
+        (([[1.0]], [[0.1]], [[1]]), {"max_move": 0.1}, True, True),
+        (([[1.0]], [[0.1]], [[1]]), {"max_move": 0.07}, False, True),
+        (([[0.9, 0], [0, 0.6]], [[0.2], [0.8]], [[1, -0.7]]), {}, False, None),  # an inverse response
+        (DOUBLE_INTEGRATOR, {}, False, True),
+    ],
+)
+def test_only_a_plant_that_brakes_quickly_gets_coarse_blocks(plant, keys, coarse, tail):
+    tables = {"inputs": {"u": BOUNDS | keys}, "outputs": {"y": BAND}, "control": {"horizon": 20}}
+    structure = synthesise(design_of(innovation_model(*plant), tables)).structure
+    assert structure.coarse == coarse
+    assert tail is None or (structure.ends[-1] > 20) == tail
+
+
+def test_coarse_blocks_follow_a_preview_under_move_limits_nearly_as_well_as_fine_ones(monkeypatch):
+    model = innovation_model(np.diag([0.93, 0.9]), [[0.1, 0.03], [0.03, 0.12]], np.eye(2), process=1e-8, sensor=1e-6)
+    inputs = dict.fromkeys("ab", BOUNDS | {"max_move": 0.15, "move_weight": 0.01})
+    design = design_of(model, {"inputs": inputs, "outputs": {"y": BAND, "z": BAND}, "control": {"horizon": 30}})
+    path = np.repeat([0.0, 0.8, -0.8, -0.8], 40)
+
+    def cost():
+        controller, plant, errors = msmpc.Controller(design), ModelPlant(model), []
+        for k in range(120):
+            y, z = plant.read()
+            decision = controller.step({"y": y, "z": z}, parameters={"y.setpoint": path[k : k + 31].tolist()})
+            plant.drive(list(decision.inputs.values()))
+            errors.append((y - path[k], z))
+        return np.sum(np.square(errors)), controller.stepper.tuning.sizes["variables"]
+
+    coarse = cost()
+    monkeypatch.setattr(blocking, "braking_steps", lambda *_: np.inf)
+    fine = cost()
+    assert 3 * coarse[1] <= fine[1]
+    assert coarse[0] < 1.1 * fine[0]
