@@ -15,6 +15,11 @@ def observability(A: Matrix, C: Matrix, steps: int) -> Matrix:
     return rows.reshape(max(steps, 1), *C.shape)
 
 
+def unit_steps(A: Matrix, B: Matrix, C: Matrix, steps: int) -> Matrix:
+    """Return the responses to a unit step of each input, as (steps, outputs, inputs), from one step after it."""
+    return np.cumsum(observability(A, C, steps) @ B, axis=0)
+
+
 def covariance_root(covariance: Matrix) -> Matrix:
     """Return a square R with ``R R'`` equal to a covariance that may be singular."""
     scale = np.sqrt(np.diag(covariance))

@@ -7,7 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from controller.arrays import Matrix, Vector, spectral_radius
-from controller.identify.linear import observability
+from controller.identify.linear import unit_steps
 from controller.identify.model import Identified
 from controller.problem.findings import Finding
 from controller.problem.input_set import input_bounds, input_polytope, nearest_allowed, safe_input
@@ -105,7 +105,7 @@ def calm_move_weights(identified: Identified, on_outputs: Matrix, count: int) ->
     """Return the loop law's default move weights, for scaled signals, from the surrogate's step response."""
     model, weighted = identified.model, on_outputs.diagonal() > 0
     dead = int(identified.delays[weighted, :count].min(axis=1).max(initial=0))
-    responses = np.cumsum(observability(model.A, model.C, dead + constants.MOVE_STEPS) @ model.B[:, :count], axis=0)
+    responses = unit_steps(model.A, model.B[:, :count], model.C, dead + constants.MOVE_STEPS)
     return _share_of_step_cost(identified, responses, on_outputs)
 
 

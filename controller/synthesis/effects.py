@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from controller.arrays import Mask, Matrix, Vector, spectral_radius
-from controller.identify.linear import observability
+from controller.identify.linear import observability, unit_steps
 from controller.identify.model import Identified, Model
 from controller.identify.statespace import impulse_derivatives
 from controller.synthesis import constants
@@ -39,7 +39,7 @@ def clarity(identified: Identified) -> Matrix:
     model, jacobian, steps = identified.model, identified.jacobian, span(identified)
     if jacobian is None:
         return np.full(identified.delays.shape, np.inf)
-    mean = np.cumsum(observability(model.A, model.C, steps) @ model.B, axis=0)
+    mean = unit_steps(model.A, model.B, model.C, steps)
     changes = accumulate(impulse_derivatives(model, jacobian, steps))
     deviation = np.array([np.linalg.norm(change, axis=0) for change in changes])
     return np.max(np.abs(mean) / (deviation + 1e-12), axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import solve_discrete_are, solve_triangular
 
 from controller.arrays import Indices, Mask, Matrix, spectral_radius
-from controller.identify.linear import covariance_root, observability
+from controller.identify.linear import covariance_root, unit_steps
 from controller.identify.model import Model, ModelJacobian
 from controller.identify.statespace import impulse_derivatives
 from controller.identify.surrogate.kalman import observability_gramian, usual_gap
@@ -182,7 +182,7 @@ def step_response(surrogate: Surrogate, steps: int) -> tuple[Matrix, Matrix]:
     growth = np.log(max(spectral_radius(surrogate.core.A), 1 + 1e-9))
     steps = min(steps, max(delay for _, delay in surrogate.taps) + 2 + int(_MOST_GROWTH / growth))
     model, changes = surrogate.model, accumulate(impulse_derivatives(surrogate.model, surrogate.jacobian, steps))
-    mean = np.cumsum(observability(model.A, model.C, steps) @ model.B, axis=0)
+    mean = unit_steps(model.A, model.B, model.C, steps)
     return mean, np.sqrt([np.einsum("kij,kij->ij", change, change) for change in changes])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from controller.arrays import Indices, Mask, Matrix, spectral_radius
-from controller.identify.linear import covariance_root, observability
+from controller.identify.linear import covariance_root, unit_steps
 from controller.identify.surrogate.averaging import ENDS, Responses, averaged_responses
 from controller.identify.surrogate.fitting import Fitted
 from controller.identify.surrogate.full_model import Surrogate, dead_times, step_response, surrogate_from
@@ -162,7 +162,7 @@ def _modes(missed: Matrix, scales: Matrix, taps: Taps) -> Matrix:
 
 def _matched(core: Core, taps: Taps, driven: Mask, wanted: Matrix, scales: Matrix) -> tuple[Core, Matrix]:
     """Fit the ``driven`` entries of B to the wanted step responses. Return the core, and what it misses."""
-    rising, B, missed = np.cumsum(observability(core.A, core.C, len(wanted)), axis=0), core.B.copy(), wanted.copy()
+    rising, B, missed = unit_steps(core.A, np.eye(core.order), core.C, len(wanted)), core.B.copy(), wanted.copy()
     for drive in range(wanted.shape[2]):
         columns = [column for column, tap in enumerate(taps) if tap[0] == drive]
         delayed = [np.pad(rising, ((taps[column][1], 0), (0, 0), (0, 0)))[: len(wanted)] for column in columns]

@@ -5,7 +5,7 @@ from argparse import ArgumentParser
 import numpy as np
 
 from controller.arrays import Matrix
-from controller.identify.linear import observability
+from controller.identify.linear import unit_steps
 from controller.identify.predictors.forecast import step_responses
 from scripts.studies.command_line import add_names, at_least
 from scripts.studies.plants.case import Case
@@ -33,7 +33,7 @@ def row(kind: str, seed: int) -> list[object]:
     plant, design = case.plant, case.design()
     found, model = design.identified, design.identified.model
     mean, deviation = step_responses(found)
-    true = np.cumsum(observability(plant.A, plant.C, design.horizon) @ plant.B, axis=0)
+    true = unit_steps(plant.A, plant.B, plant.C, design.horizon)
     scores = (mean - true)[deviation > 0] / deviation[deviation > 0]
     gain = "-"
     if not _integrators(plant.A):
