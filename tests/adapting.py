@@ -6,7 +6,7 @@ import numpy as np
 from scipy import signal
 
 import msmpc
-from msmpc.adapting.rows import Rows
+from msmpc.adapting.rows import LoopRows
 from scripts.studies.adapting.plants import ChangingPlant, tables_of
 from scripts.studies.plants.plant import LinearSystem, from_channels
 
@@ -39,4 +39,4 @@ def loop_rows(steps=300, aims=setpoints, design=None, system=LAG, **changes):
     for k in range(steps):
         readings.append(list(plant.measured.values()))
         plant.advance(controller.step(plant.measured, plant.applied, aims(k)).inputs)
-    return Rows(plant.acted, np.array(readings), np.zeros(steps, dtype=bool))
+    return LoopRows(plant.acted, np.array(readings), np.zeros(steps, dtype=bool))

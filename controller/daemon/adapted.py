@@ -1,8 +1,9 @@
-"""The files of the designs that `run --adapt` has made. They lie beside the user's design, and never replace it."""
+"""What `run --adapt` keeps for the next start. Its designs lie beside the user's, and never replace it."""
 
 from pathlib import Path
+from typing import Annotated
 
-from msgspec import Struct
+from msgspec import Meta, Struct
 
 from controller.storage.files import write_whole
 from controller.storage.state import state_folder
@@ -18,6 +19,13 @@ class Adapted(Struct, frozen=True):
     def path(self, design_file: Path) -> Path:
         """Return where the file is."""
         return design_file.parent / self.file
+
+
+class Unlearned(Struct, frozen=True):
+    """A change of the plant that the design in force does not yet know, by output and input."""
+
+    gains: list[list[Annotated[float, Meta(ge=0, le=1000)]]]  # factors
+    delays: list[list[Annotated[int, Meta(ge=-5000, le=5000)]]]  # added steps
 
 
 def store_adapted(source: Path, design_file: Path, fingerprint: str) -> str:

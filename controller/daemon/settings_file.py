@@ -16,7 +16,7 @@ from pathlib import Path
 
 import msgspec
 
-from controller.daemon.adapted import Adapted
+from controller.daemon.adapted import Adapted, Unlearned
 from controller.daemon.supervisor import Settings
 from controller.decision import Distrust, Mode
 from controller.storage.files import write_whole
@@ -43,6 +43,7 @@ class Saved(msgspec.Struct, kw_only=True):
     designed: dict[str, float | None] = {}  # that design's own value for each of the operator's bounds
     distrusted: dict[str, Distrust] = {}  # by output
     adapted: Adapted | None = None
+    unlearned: Unlearned | None = None
 
 
 class _Version(msgspec.Struct):
@@ -100,7 +101,7 @@ class SettingsFiles:
             for saved in [saved for saved, _, _ in found if saved.design == fingerprint][-1:]:
                 values = {name: v for name, v in saved.setpoints.items() if name not in self._inputs} | values
         latches = newest.shutdown, newest.designed, newest.distrusted
-        settings = Settings(values, newest.mode == "track", *latches, newest.adapted)
+        settings = Settings(values, newest.mode == "track", *latches, newest.adapted, newest.unlearned)
         return SavedSettings(settings, newest.design, [path for _, _, path in found], faults)
 
     def write(self, fingerprint: str, settings: Settings) -> str | None:
@@ -122,6 +123,7 @@ class SettingsFiles:
             designed=dict(settings.designed),
             distrusted=dict(settings.distrusted),
             adapted=settings.adapted,
+            unlearned=settings.unlearned,
         )
         content, failures = msgspec.json.format(msgspec.json.encode(saved)) + b"\n", dict[Path, str]()
         for path in self._damaged:  # the user may want to look into it

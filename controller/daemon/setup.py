@@ -70,8 +70,11 @@ class ControllerOptions:
         files = (
             None if samples is None else SettingsFiles(self.design_file, samples, self.shadow, design.problem.inputs)
         )
-        adapted = None if files is None else files.read(fingerprint(design)).settings.adapted
+        record = None if files is None else files.read(fingerprint(design))
+        adapted = None if record is None else record.settings.adapted
         supervisor = self._resumed(design, adapted) or self._supervise_given(design, self.force)
+        if self.adapt is not None and record is not None and record.design == supervisor.fingerprint:
+            supervisor.unlearned = record.settings.unlearned
         check_dither(supervisor.controller.design.problem, self.dither)
         supervisor.set_dither(self.dither)
         return supervisor

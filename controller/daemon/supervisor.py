@@ -8,7 +8,7 @@ from math import inf
 from typing import Any, NamedTuple
 
 from controller.assess.extrapolation import extrapolations
-from controller.daemon.adapted import Adapted
+from controller.daemon.adapted import Adapted, Unlearned
 from controller.daemon.timetable import Timetable
 from controller.daemon.worker import Worker
 from controller.decision import Distrust
@@ -36,6 +36,7 @@ class Settings(NamedTuple):
     designed: Mapping[str, float | None] = {}  # the design's own value for each of the operator's bounds
     distrusted: Mapping[str, Distrust] = {}  # by output
     adapted: Adapted | None = None  # the design that stands in for the user's
+    unlearned: Unlearned | None = None
 
 
 class Supervisor:
@@ -59,6 +60,7 @@ class Supervisor:
         self.rearmed = False  # whether the operator has cleared the latches since the last step
         self._worker = worker
         self.adapted: Adapted | None = None  # where this design is, if it stands in for the user's
+        self.unlearned: Unlearned | None = None  # how the plant has been found to differ from this design
         self.dither: Dither | None = None
         self._amplitudes: dict[str, float] = {}  # of the operator's dither
         self._run: str | None = None  # the plant's
@@ -75,7 +77,8 @@ class Supervisor:
         chosen = {parameters.names.by_name[name]: value for name, value in parameters.layers["operator"].items()}
         values: Any = {p.signal if p.key == "setpoint" else p.name: value for p, value in chosen.items()}
         designed = {parameter.name: parameter.designed for parameter in chosen if parameter.key in LIMIT_KEYS}
-        return Settings(values, self.track, stepper.shutdown, designed, stepper.sensors.distrusted, self.adapted)
+        latches = stepper.shutdown, designed, stepper.sensors.distrusted
+        return Settings(values, self.track, *latches, self.adapted, self.unlearned)
 
     def begin_step(self, sample: Sample, steps: int, restart: bool) -> None:
         """Advance the controller by ``steps``, and give it the parameters of this sample and of the schedule."""

@@ -13,7 +13,7 @@ from controller.problem.tables import designed_setpoints
 from controller.synthesis.defaults import calm_move_weights, tracking_weights
 from controller.synthesis.design import Design
 from controller.synthesis.linear import linear_loop
-from msmpc.adapting.judging import DEAD, Change, Reference
+from msmpc.adapting.judging import DEAD, PlantChange, Reference
 from protocol.errors import InputError
 
 _FACTORS = 10 ** np.arange(0.0, 7.1, 0.5)  # on the move weights
@@ -21,7 +21,7 @@ _HELPS = 0.7  # of the present cost, below which detuning is worth it
 _RESERVE = 1.25  # on the gains, at which a detuned loop should still be stable, since they are only estimates
 
 
-def by_input(reference: Reference, change: Change) -> tuple[Vector, Indices]:
+def by_input(reference: Reference, change: PlantChange) -> tuple[Vector, Indices]:
     """Return each input's change of gain and of delay, as the changed output that it moves most shows them."""
     strengths = reference.responses(0, 0).strengths
     shares = strengths / (strengths.max(axis=1, keepdims=True) + 1e-300) + change.beyond.any(axis=1, keepdims=True)
@@ -29,7 +29,7 @@ def by_input(reference: Reference, change: Change) -> tuple[Vector, Indices]:
     return change.gains[pairs], change.delays[pairs].clip(min=0)
 
 
-def gentler_moves(reference: Reference, change: Change, place: int) -> dict[str, float]:
+def gentler_moves(reference: Reference, change: PlantChange, place: int) -> dict[str, float]:
     """Return move weights by input that control the changed plant much better or more safely, or none.
 
     The loop must stay stable on the model too. That bounds the detuning of an unstable plant.
@@ -58,18 +58,22 @@ def gentler_moves(reference: Reference, change: Change, place: int) -> dict[str,
     return dict(zip(design.problem.inputs, (best[3] * base).tolist(), strict=True))
 
 
-def rescaled(reference: Reference, change: Change) -> Design | None:
-    """Return the design with each input's effect multiplied by its change of gain, so that its loop is the first again.
+def needs_rescaling(reference: Reference, change: PlantChange) -> bool:
+    """Return whether the changed plant's loop is unstable or nearly so, and would be stable with the model's gains."""
+    design, (gains, delays) = reference.design, by_input(reference, change)
+    if design.identified.nonlinear is not None or not designed_setpoints(design.problem) or gains.min() < DEAD:
+        return False
+    controller, model = linear_loop(design), design.identified.model
+    worse, undone = (
+        spectral_radius(ClosedLoop.of(controller, _changed(model, factors, delays)).A)
+        for factors in (gains * _RESERVE ** np.sign(gains - 1), np.ones(len(gains)))
+    )
+    return undone <= GROWING < worse
 
-    It is None if the gains are not what has changed, or if the loop would be unstable all the same.
-    """
-    design, found, (gains, delays) = reference.design, reference.design.identified, by_input(reference, change)
-    if found.nonlinear is not None or gains.min() < DEAD or np.abs(np.log(gains)).max() < np.log(_RESERVE):
-        return None
-    if designed_setpoints(design.problem):
-        loop = ClosedLoop.of(linear_loop(design), _changed(found.model, np.ones(len(gains)), delays))
-        if spectral_radius(loop.A) > GROWING:
-            return None
+
+def rescaled(reference: Reference, change: PlantChange) -> Design:
+    """Return the design with each input's effect multiplied by its change of gain, which restores its first loop."""
+    design, found, gains = reference.design, reference.design.identified, by_input(reference, change)[0]
     scales = found.drives.std / np.pad(gains, (0, len(found.drives.std) - len(gains)), constant_values=1.0)
     found = replace(found, drives=replace(found.drives, std=scales))
     return replace(_with_moves(design, _move_weights(design) * gains**2), identified=found)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from controller.identify.linear import observability
+from controller.identify.linear import unit_steps
 from controller.identify.model import Identified
 from controller.problem.tables import Problem
 from msmpc.adapting.detuning import by_input
-from msmpc.adapting.judging import Change, Reference
+from msmpc.adapting.judging import PlantChange, Reference
 
 LOUDNESS = 3.0  # standard deviations of the noise, by which a first dither would move the outputs without feedback
 _QUIETEST = 0.01  # of an output's scale. It stands in for less noise than that, beside which other errors matter
@@ -17,7 +17,7 @@ _ROOM = 0.25  # of the width between two limits, or of the way to a shutdown
 _WEAKEST = 0.03  # of the strongest direction. A weaker one is not excited in proportion
 
 
-def waves(reference: Reference, change: Change, place: int, outputs: Vector, loudness: float) -> Matrix:
+def waves(reference: Reference, change: PlantChange, place: int, outputs: Vector, loudness: float) -> Matrix:
     """Return the amplitudes of the dither's independent square waves, with a row for each and a column for each input.
 
     Each moves the inputs along one singular direction of the plant, by as much as moves the outputs alike.
@@ -46,7 +46,7 @@ def waves(reference: Reference, change: Change, place: int, outputs: Vector, lou
 def _peaks(found: Identified, inputs: int, steps: int) -> Matrix:
     """Return the extreme of each pair's step response, up to so many steps beyond the dead time."""
     steps += int(found.delays[:, :inputs].max())
-    responses = np.cumsum(observability(found.model.A, found.model.C, steps) @ found.model.B[:, :inputs], axis=0)
+    responses = unit_steps(found.model.A, found.model.B[:, :inputs], found.model.C, steps)
     return np.take_along_axis(responses, np.abs(responses).argmax(axis=0)[None], axis=0)[0]
 
 

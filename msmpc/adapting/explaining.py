@@ -16,6 +16,7 @@ from msmpc.adapting.responses import Series
 
 EVENT_PRICE = 20.0  # of a step, a spike or a sine, in twice the log-likelihood. Noise alone seldom offers so much
 _MOST_EVENTS = 8
+_MOST_GAIN = 30.0
 _CORNERS = (0.0, 0.7, 0.93, 0.995)  # poles of the lags that may colour each noise
 _FADING = 0.995  # keeps an integrator's spectrum finite
 _ROUNDS, _NOISE_UPDATES = 3, 20
@@ -28,10 +29,16 @@ class Family:
     least: Vector  # by input
     most: Vector
     delay: Vector  # the most steps, either way
+    has_sine: bool = True  # whether its disturbance may have one
+
+    @classmethod
+    def anything(cls, inputs: int) -> "Family":
+        """Return the family with every plausible gain and dead time."""
+        return cls(np.zeros(inputs), np.full(inputs, _MOST_GAIN), np.full(inputs, np.inf))
 
 
 @dataclass(frozen=True)
-class Explanation:
+class Account:
     """A family's best plant, with its disturbance."""
 
     gains: Vector
@@ -52,6 +59,11 @@ class Explanation:
         return len(self.errors) * float(np.log(self.variance)) + EVENT_PRICE * self.count
 
 
+def best(*accounts: Account) -> Account:
+    """Return the account with the least cost."""
+    return min(accounts, key=lambda account: account.cost)
+
+
 class Explainer:
     """Fits families of plants to one series. Errors below ``floor`` count as equal, since no model is exact."""
 
@@ -69,7 +81,7 @@ class Explainer:
         self._kinds = np.vstack([np.cumsum(series.pulses, axis=1), series.pulses[-1]])  # of event
         self._taper = np.sin(np.pi * np.minimum(np.minimum(t := np.linspace(0, 1, self._length), 1 - t) * 5, 0.5)) ** 2
 
-    def start(self) -> Explanation:
+    def start(self) -> Account:
         """Return the model itself, with the noise that fits it and with no event."""
         delays, powers = np.zeros(len(self._effects), dtype=int), np.ones(len(self._parts))
         left = self._readings - sum(
@@ -79,9 +91,9 @@ class Explainer:
             whitener = self._whitener(powers)
             errors = _without(self._whitened(left, whitener), _basis(self._whitened(self._unknown, whitener)))
             powers = self._refitted(errors, whitener)
-        return Explanation(np.ones(len(delays)), delays, np.zeros((0, self._length)), 0, powers, errors, self._floor)
+        return Account(np.ones(len(delays)), delays, np.zeros((0, self._length)), 0, powers, errors, self._floor)
 
-    def glance(self, families: list[Family], given: Explanation) -> list[Explanation]:
+    def glance(self, families: list[Family], given: Account) -> list[Account]:
         """Return each family's best plant under the disturbance of ``given``."""
         whitener = self._whitener(given.powers)
         basis = _basis(self._whitened(np.vstack([self._unknown, fft.rfft(given.events, self._size)]), whitener))
@@ -89,9 +101,9 @@ class Explainer:
         found = [self._plant(family, readings, effects, given.delays) for family in families]
         return [replace(given, gains=g, delays=d, errors=errors) for g, d, errors in found]
 
-    def fit(self, family: Family, given: Explanation) -> Explanation:
+    def fit(self, family: Family, given: Account) -> Account:
         """Return the family's best explanation, by turns of the plant, the events and the noise from ``given`` on."""
-        delays, events, powers, best = given.delays, given.events, given.powers, None
+        delays, events, powers, found = given.delays, given.events, given.powers, []
         for _ in range(_ROUNDS):
             whitener = self._whitener(powers)
             readings, unknown, *effects = (
@@ -105,12 +117,25 @@ class Explainer:
                 if not turn:
                     chosen = zip(effects, self._series.delays, delays, strict=True)
                     left = readings - gains @ np.array([effect[added == d][0] for effect, added, d in chosen])
-                    events, count = self._events(left, _basis(unknown), whitener)
-            found = Explanation(gains, delays, events, count, powers, errors, self._floor)
-            best = found if best is None or found.cost < best.cost else best
+                    events, count = self._events(left, _basis(unknown), whitener, family.has_sine)
+            found.append(Account(gains, delays, events, count, powers, errors, self._floor))
             powers = self._refitted(errors, whitener)
-        assert best is not None
-        return best
+        return best(*found)
+
+    def upsets(self, given: Account) -> Vector:
+        """Return what the steps and spikes that stand out from the model's own noise have added to each reading.
+
+        The plant has the delays of ``given``. No other noise is tried, since a drift would hide all but large steps.
+        """
+        whitener, gains = self._whitener(np.eye(len(self._parts))[-len(_CORNERS)]), given.gains
+        chosen = zip(self._effects, self._series.delays, given.delays, strict=True)
+        spectra = self._readings, self._unknown, np.array([effect[added == d][0] for effect, added, d in chosen])
+        readings, unknown, effects = (self._whitened(part, whitener) for part in spectra)
+        for _ in range(_ROUNDS):
+            events, count = self._events(readings - gains @ effects, _basis(unknown), whitener, may_be_sine=False)
+            causes = np.vstack([self._whitened(fft.rfft(events, self._size), whitener), effects, unknown])
+            sizes, gains = np.split(np.linalg.lstsq(causes.T, readings)[0], [count, count + len(gains)])[:2]
+        return sizes @ events
 
     def _whitener(self, powers: Vector) -> np.ndarray:
         """Return the spectrum of the causal filter that leaves this noise's one-step errors, by Kolmogorov's method."""
@@ -152,27 +177,27 @@ class Explainer:
         for j in [*range(len(effects))] * min(len(effects), 3):
             left = errors + gains[j] * effects[j][places[j]]
             along, sizes = effects[j] @ left, np.einsum("dt,dt->d", effects[j], effects[j]) + 1e-300
-            best = np.clip(along / sizes, family.least[j], family.most[j])
-            saved = np.where(allowed[j], best * (2 * along - best * sizes), -np.inf)
+            fitting = np.clip(along / sizes, family.least[j], family.most[j])
+            saved = np.where(allowed[j], fitting * (2 * along - fitting * sizes), -np.inf)
             if saved.max() > saved[places[j]]:
                 places[j] = int(np.argmax(saved))
                 gains, errors = fitted()
         return gains, np.array([added[place] for added, place in zip(tried, places, strict=True)]), errors
 
-    def _events(self, left: Vector, basis: Matrix, whitener: np.ndarray) -> tuple[Matrix, int]:
+    def _events(self, left: Vector, basis: Matrix, whitener: np.ndarray, may_be_sine: bool) -> tuple[Matrix, int]:
         """Choose events one by one, and keep as many as are worth their price. Return their rows and their number."""
         length, events, times = self._length, list[Matrix](), np.arange(self._length)
         kinds = self._whitened(fft.rfft(self._kinds, self._size), whitener)
         spectra, sizes = fft.rfft(kinds, self._size).conj(), np.cumsum(kinds**2, axis=1)[:, ::-1]
         sizes += 1e-6 * sizes[:, :1] + 1e-300
-        errors, has_sine = _without(left, basis), False
+        errors = _without(left, basis)
         costs = [length * np.log(_variance(errors, self._floor))]
         while len(events) < _MOST_EVENTS and costs[-1] < min(costs) + EVENT_PRICE / 2:
             spectrum = fft.rfft(errors, self._size)
             saved = fft.irfft(spectrum * spectra, self._size)[:, :length] ** 2 / sizes
             kind, time = np.unravel_index(np.argmax(saved), saved.shape)
-            if not has_sine and 2 * np.abs(spectrum).max() ** 2 / length > saved[kind, time]:
-                rate, has_sine = _rate_of_sine(errors, int(np.argmax(np.abs(spectrum))), self._size), True
+            if may_be_sine and 2 * np.abs(spectrum).max() ** 2 / length > saved[kind, time]:
+                rate, may_be_sine = _rate_of_sine(errors, int(np.argmax(np.abs(spectrum))), self._size), False
                 event = np.array([np.cos(rate * times), np.sin(rate * times)])
             else:
                 event = np.pad(self._kinds[kind], (int(time), 0))[None, :length]

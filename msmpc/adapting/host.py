@@ -12,8 +12,10 @@ from tempfile import TemporaryDirectory
 from time import sleep
 from typing import Any, Literal
 
+import numpy as np
+
 from controller.daemon.adaptation import Attachment
-from controller.daemon.adapted import Adapted, store_adapted
+from controller.daemon.adapted import Adapted, Unlearned, store_adapted
 from controller.daemon.operator.messages import AdaptationStatus, Proposal
 from controller.daemon.operator.tasks import Task
 from controller.parameters.layers import Weights
@@ -22,10 +24,13 @@ from controller.runtime.controller import Controller
 from controller.runtime.dither import Dither
 from controller.storage.designfile import load_design, save_design
 from controller.synthesis.design import Design
-from msmpc.adapting.machine import Adapter, Result, Wait, Waiting
-from msmpc.adapting.rows import Recorder
+from msmpc.adapting.jobs import is_far_from_linear
+from msmpc.adapting.judging import PlantChange, Reference
+from msmpc.adapting.loop import Result, Wait, Waiting, awaited
+from msmpc.adapting.machine import Adapter
+from msmpc.adapting.rows import RowRecorder
 from msmpc.learning.worker import Jobs, WorkerProcess
-from protocol.errors import InputError, MsmpcError
+from protocol.errors import InputError
 
 FIRST_STEPS = 10  # that pass before anything is done, so that a start is as quick as without adaptation
 _PAUSE_SECONDS = 0.02  # for which a loop in lockstep waits for a job, between two rounds of housekeeping
@@ -43,7 +48,7 @@ def adapting(mode: Literal["propose", "apply"], jobs: Jobs | None, attachment: A
 
 
 class Host:
-    """Runs an ``Adapter`` between the daemon's steps, and is its ``Loop``.
+    """Runs an ``Adapter`` between the daemon's steps, and is its ``AdaptedLoop``.
 
     In real time the housekeeping drives it, and never waits. In lockstep it acts at steps of its own choosing and holds
     the plant meanwhile, so the outcome does not depend on the machine's speed.
@@ -56,8 +61,14 @@ class Host:
         self._last: Adaptation | None = None
         self._earlier: tuple[Design, Adapted | None] | None = None  # before the last change-over
         self._wait: Wait = None
-        self._begin(0)
+        self._begin(0, self._remembered())
         daemon.appointment, daemon.on_appointment = FIRST_STEPS, self._hold
+        design = self.controller.design
+        if mode == "apply" and design.identified.nonlinear is not None and is_far_from_linear(Reference(design)):
+            logger.warning(
+                "--adapt apply: this design is far from linear, and a new one would be linear. So a changed plant is "
+                "detuned, but its new design waits for `msmpc reload`, which needs --operator."
+            )
         if (adapted := daemon.supervisor.adapted) is not None:
             reason = f"{adapted.file} is in force, as it was when the controller last ran."
             self.announce("resumed", reason, adapted.base)
@@ -79,7 +90,9 @@ class Host:
         if self._daemon.tally.reloads != self._reloads and not self._changing:
             self._follow_operator()
         adapter = self._adapter
-        return AdaptationStatus(self._mode, adapter.phase, bool(adapter.detuning), self._last, adapter.proposal)
+        return AdaptationStatus(
+            self._mode, adapter.phase, bool(adapter.steadier.detuning), self._last, adapter.proposal
+        )
 
     def proposed(self) -> Adapted | None:
         """Return the design that a `reload` is to take, if one waits."""
@@ -99,11 +112,20 @@ class Host:
 
     # ---- Driving the state machine ----
 
-    def _begin(self, failures: int) -> None:
-        self._recorder, self._reloads = Recorder(self.controller.design.problem), self._daemon.tally.reloads
+    def _begin(self, failures: int, change: PlantChange | None = None) -> None:
+        self._recorder, self._reloads = RowRecorder(self.controller.design.problem), self._daemon.tally.reloads
         self._adapter = Adapter(self, self._recorder, self._mode, failures)
-        self._machine, self._changing = self._adapter.run(), False
+        self._machine, self._changing = self._adapter.run(change), False
         self._wait = FIRST_STEPS
+
+    def _remembered(self) -> PlantChange | None:
+        """Return the change that had been found when the controller last ran, unless its record is damaged."""
+        saved, problem = self._daemon.supervisor.unlearned, self.controller.design.problem
+        shape = [len(problem.inputs)] * len(problem.outputs)
+        if saved is None or any([*map(len, table)] != shape for table in (saved.gains, saved.delays)):
+            return None
+        gains, delays = np.array(saved.gains), np.array(saved.delays)
+        return PlantChange(gains, delays, (gains != 1) | (delays != 0))
 
     def _is_in_lockstep(self) -> bool:
         return (last := self._daemon.tally.last) is not None and last.lockstep
@@ -153,7 +175,7 @@ class Host:
         self._machine.close()
         if is_accepted:
             self.announce("accepted", "The operator has accepted the proposal.", supervisor.fingerprint)
-        elif is_overruled := adapter.phase != "watching" or bool(adapter.detuning) or self._was_adapted:
+        elif is_overruled := adapter.phase != "watching" or bool(adapter.steadier.detuning) or self._was_adapted:
             self.announce("overruled", "The operator has loaded the design file.", supervisor.fingerprint)
         self._seen, self._earlier = self._daemon.tally.steps, None
         self._begin(0 if is_accepted or not is_overruled else adapter.failures + 3)
@@ -162,7 +184,7 @@ class Host:
     def _was_adapted(self) -> bool:
         return self._last is not None and self._last.event in ("confirmed", "accepted", "resumed")
 
-    # ---- The state machine's ``Loop`` ----
+    # ---- The state machine's ``AdaptedLoop`` ----
 
     @property
     def controller(self) -> Controller:
@@ -196,7 +218,7 @@ class Host:
         }
         # The operator may change another weight while the law is computed.
         while (weights := parameters.weights("adaptation", changes)) not in (parameters.weights(), law and law.weights):
-            law = yield from _awaited(supervisor.retune(weights))
+            law = yield from awaited(supervisor.retune(weights))
         if law is not None and weights == law.weights:
             supervisor.controller.offer(law)
         parameters.take("adaptation", changes)
@@ -222,6 +244,9 @@ class Host:
             self._changing, self._reloads = False, self._daemon.tally.reloads
         self._earlier = earlier if proposal else None
 
+    def remember(self, change: PlantChange | None) -> None:
+        self._daemon.supervisor.unlearned = change and Unlearned(change.gains.tolist(), change.delays.tolist())
+
     def announce(self, event: AdaptationEvent, reason: str, design: str | None = None) -> None:
         self._last = Adaptation(event, reason, design)
         self._daemon.journal.adaptations += (self._last,)
@@ -234,15 +259,7 @@ class Host:
         return Adapted(supervisor.fingerprint if supervisor.adapted is None else supervisor.adapted.base, proposal.file)
 
     def _in_thread(self, job: Callable[[], Result]) -> Waiting[Result]:
-        return (yield from _awaited(self._attachment.loader.submit(job)))
-
-
-def _awaited(future: Future[Result]) -> Waiting[Result]:
-    while not future.done():
-        yield future
-    if (error := future.exception()) is not None:  # raising that very error would tie it into a reference cycle
-        raise MsmpcError(str(error))
-    return future.result()
+        return (yield from awaited(self._attachment.loader.submit(job)))
 
 
 def _supervised(attachment: Attachment, adapted: Adapted) -> Any:

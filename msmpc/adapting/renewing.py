@@ -12,37 +12,46 @@ from controller.data.diagnosis.diagnose import diagnosed
 from controller.data.diagnosis.slow_sensors import with_slow_sensors
 from controller.data.log import Log
 from controller.identify.given.clean_logs import with_usable_noise
-from controller.identify.linear import observability
+from controller.identify.linear import observability, unit_steps
 from controller.identify.model import Identified, NoiseSample, Scaling, with_wider_noise
 from controller.identify.pipeline import identify
 from controller.identify.predictors.disturbances import with_holding_error
 from controller.identify.predictors.horizon import Aims
 from controller.identify.predictors.propagated import Propagation
-from controller.identify.slow.age import dated, moved_back
+from controller.identify.slow.age import Dated, dated, moved_back
 from controller.parameters.layers import Weights
 from controller.synthesis.design import Design, assemble
-from msmpc.adapting.judging import Reference
+from msmpc.adapting.judging import EVIDENCE, Reference
 from msmpc.adapting.reopening import reopened
-from msmpc.adapting.rows import Rows
+from msmpc.adapting.rows import LoopRows
+from msmpc.adapting.unloading import Upsets, upsets_in
 
 _QUIET = 0.2  # of its scale: a disturbance that moved less has not shown its effect
 _LONG_SATURATION = 8  # rows, from which the readings are left out as well as the inputs
 
 
-def renewed(reference: Reference, rows: Rows, added_delay: int, live: Weights) -> Design:
+def renewed(reference: Reference, rows: LoopRows, added_delay: int, live: Weights) -> Design:
     """Design from the rows, for the problem of the ``reference``. Raise InputError if they allow no design."""
     problem, old = reopened(reference.design, added_delay, live), reference.models[reference.nearest(rows)]
-    log = diagnosed(with_slow_sensors(problem, _log(reference, old, rows)), lambda row: f"row {row + 1}")
-    known, order = dated(problem, log), problem.model.order
-    found = identify(
-        known.log, problem.control.horizon, order, "propagated", aims=Aims.of(problem), known=known.pairs([])
-    )
-    found = with_usable_noise(known.problem, _rescaled(known.as_logged(found), old, reference))
+
+    def fitted(upsets: Upsets) -> tuple[Log, Dated, Identified]:
+        log = _log(reference, old, LoopRows(rows.drives, rows.outputs - upsets.effects, rows.saturated))
+        log = diagnosed(with_slow_sensors(problem, log), lambda row: f"row {row + 1}")
+        known, horizon, order = dated(problem, log), problem.control.horizon, problem.model.order
+        found = identify(known.log, horizon, order, "propagated", aims=Aims.of(problem), known=known.pairs([]))
+        return log, known, known.as_logged(found)
+
+    log, known, found = fitted(first := upsets_in(rows, old, reference, added_delay))
+    # If more has changed than gains and dead times, the old model has taken some of its own errors for upsets.
+    second = upsets_in(rows, found, reference, added_delay)
+    if second.cost < first.cost - EVIDENCE and (first.effects.any() or second.effects.any()):
+        log, known, found = fitted(second)
+    found = with_usable_noise(known.problem, _in_first_scales(found, old, reference))
     design = assemble(known.problem, found, hashlib.sha256(log.stacked().tobytes()).hexdigest(), known.log.findings)
     return assess(replace(design, found_ages=reference.design.found_ages)).design
 
 
-def _log(reference: Reference, old: Identified, rows: Rows) -> Log:
+def _log(reference: Reference, old: Identified, rows: LoopRows) -> Log:
     """Return the rows as a log: without the saturated ones, and with each reading as late as it usually arrives."""
     problem, inputs = reference.design.problem, reference.inputs
     drives, outputs = _with_known_disturbances(old, rows, inputs)
@@ -55,7 +64,7 @@ def _log(reference: Reference, old: Identified, rows: Rows) -> Log:
     return Log(reference.design.period, drives, moved_back(outputs, ages), *names)
 
 
-def _with_known_disturbances(old: Identified, rows: Rows, inputs: int) -> tuple[Matrix, Matrix]:
+def _with_known_disturbances(old: Identified, rows: LoopRows, inputs: int) -> tuple[Matrix, Matrix]:
     """Add moves to each measured disturbance that was quiet, and the old model's response to them to the outputs.
 
     Nothing can dither a disturbance. This way the new model keeps the old one's feed-forward, and does not fit noise.
@@ -75,7 +84,7 @@ def _with_known_disturbances(old: Identified, rows: Rows, inputs: int) -> tuple[
     return drives, outputs
 
 
-def _rescaled(found: Identified, old: Identified, reference: Reference) -> Identified:
+def _in_first_scales(found: Identified, old: Identified, reference: Reference) -> Identified:
     """Return the fit in the scales that the first experiment would have now.
 
     Scales say what counts as an ordinary set-point step or a plausible reading, and a gentle dither's are too small.
@@ -83,7 +92,7 @@ def _rescaled(found: Identified, old: Identified, reference: Reference) -> Ident
     steps, inputs = reference.settling + reference.latest, reference.inputs
 
     def reach(one: Identified) -> Matrix:
-        responses = np.cumsum(observability(one.model.A, one.model.C, steps) @ one.model.B[:, :inputs], axis=0)
+        responses = unit_steps(one.model.A, one.model.B[:, :inputs], one.model.C, steps)
         responses /= max(spectral_radius(one.model.A), 1.0) ** np.arange(steps)[:, None, None]
         moved = responses * (old.drives.std / one.drives.std)[:inputs]
         return np.linalg.norm(moved, axis=2).max(axis=0) * one.outputs.std + 1e-300

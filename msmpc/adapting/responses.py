@@ -8,7 +8,7 @@ from scipy import fft, linalg
 from controller.arrays import Indices, Matrix, Vector
 from controller.identify.linear import observability
 from controller.identify.model import Identified
-from msmpc.adapting.rows import Rows
+from msmpc.adapting.rows import LoopRows
 
 _GROWING = 1.003  # a pole beyond this would swamp a simulation of some thousand rows
 _STRONG = 0.2  # of an output's strongest input. The gain of a weaker one says little about the loop
@@ -17,7 +17,7 @@ _MOST_MODES = 8  # of the free response from an unknown start
 _EVERY_DELAY, _SPACING = 12, 1.08  # every added delay is tried up to the first, and then ones that far apart
 
 
-class Responses:
+class ModelResponses:
     """The responses of a linear model over so many steps, in scaled signals.
 
     Each is passed through the polynomial ``cancelling``, whose roots are the model's unstable poles. So an unstable
@@ -25,7 +25,7 @@ class Responses:
     """
 
     def __init__(self, identified: Identified, inputs: int, steps: int) -> None:
-        self.identified, self.inputs, model = identified, inputs, identified.model
+        self.inputs, model = inputs, identified.model
         triangle, basis, kept = linalg.schur(model.A, sort=lambda real, imaginary: np.hypot(real, imaginary) < _GROWING)
         self.cancelling = np.atleast_1d(np.poly(linalg.eigvals(triangle[kept:, kept:])).real)
         entries = np.hstack([model.B, model.K @ np.linalg.cholesky(model.S)])
@@ -48,22 +48,23 @@ class Responses:
 class Series:
     """One output's readings, and the signals that may explain them. Each has an entry for every reading."""
 
+    times: Indices  # the rows of the readings
     readings: Vector
     delays: list[Indices]  # by input: the added dead times that are tried, in steps
     effects: list[Matrix]  # by input: its simulated effect, with a row for each of those delays
-    unknown: Matrix  # rows whose sizes are free: the start, the operating point and the measured disturbances
+    unknown: Matrix  # rows whose sizes are free: the start, the operating point, disturbances and unknown inputs
     pulses: Matrix  # the response to a pulse at each input, and last to one in the reading
     noise: Matrix  # the response to each of the model's own innovations
 
 
-def series_of(responses: Responses, rows: Rows, output: int, first: int, interval: int, latest: int) -> Series:
+def series_of(responses: ModelResponses, rows: LoopRows, output: int, first: int, interval: int, latest: int) -> Series:
     """Return an output's series from row ``first`` on, with added dead times of up to ``latest`` steps.
 
+    The rows are in the model's units. An input that is NaN may have been anything, so it says nothing about a gain.
     A missing reading is interpolated, and so is every simulated effect at that row. A slow sensor's series has an
     entry for each ``interval``. The output must have some readings.
     """
-    found, inputs = responses.identified, responses.inputs
-    values = found.outputs.scaled(rows.outputs)[:, output]
+    inputs, values = responses.inputs, rows.outputs[:, output]
     read = np.flatnonzero(np.isfinite(values))
     times = np.arange(read[-1], max(first, read[0] + len(responses.cancelling) - 1) - 1, -interval)[::-1]
     after = np.searchsorted(read, times)
@@ -74,7 +75,7 @@ def series_of(responses: Responses, rows: Rows, output: int, first: int, interva
         return signals[..., later] + share * (signals[..., earlier] - signals[..., later])
 
     length = len(values) + int(responses.dead_times.max())  # so that an effect can also come sooner
-    moves = np.array([_filled(drive, length) for drive in found.drives.scaled(rows.drives).T])
+    moves = np.array([_filled(drive, length) for drive in rows.drives.T])
     impulses = responses.drives[:length, output].T
     size = fft.next_fast_len(2 * length, True)
     simulated = fft.irfft(fft.rfft(moves - moves[:, :1], size) * fft.rfft(impulses, size), size)[:, :length]
@@ -88,10 +89,13 @@ def series_of(responses: Responses, rows: Rows, output: int, first: int, interva
     sizes, modes = np.linalg.svd(start, full_matrices=False)[1:]
     loads = np.cumsum(impulses[:inputs], axis=1)[:, times]
     unknown = [np.ones(len(times)), modes[sizes > 1e-6][:_MOST_MODES], loads, sampled(simulated[inputs:])]
+    blind, columns = np.nonzero(np.isnan(rows.drives[:, :inputs]))
+    unknown.append(sampled(impulses[columns[:, None], (np.arange(len(values)) - blind[:, None]).clip(min=0)]))
     reach = len(times) * interval
     own = np.pad(responses.cancelling, (0, reach))[:reach]
     pulses = np.vstack([impulses[:inputs, :reach], own])
     return Series(
+        times,
         readings,
         delays,
         effects,

@@ -16,20 +16,35 @@ AT_BOUND = 1e-6  # of an input's range
 ASTRAY = 0.01  # of its range: an actuator that stays further than this from its commands is stuck or clipped
 _CREEPING = 0.02  # of that distance: one that closes more of it in a step is only slow
 _COMMANDS = 3  # a read-back may lie anywhere among so many recent commands
+_MOST_UNKNOWN = 300  # inputs in some rows. Each is one more thing to fit
 _SKIPPED = 50  # steps without a sample that the rows can bridge
 _GUESSED = 3  # and those over which the inputs are taken to have been as they are at the end
 _UNREAD = 10  # steps beyond three intervals without a reading, after which a sensor counts as failed
 
 
-class Rows(Struct, frozen=True):
+class LoopRows(Struct, frozen=True):
     """Consecutive steps in the user's units. ``drives[t]`` first shows in ``outputs[t + 1]``."""
 
     drives: Matrix  # the inputs that acted, and then the disturbances
     outputs: Matrix  # each reading stands in the row that it describes; NaN where there is none
     saturated: Mask  # the loop was open: inputs were at their bounds, did not follow their commands, or got none
 
+    def between(self, start: int, stop: int | None = None) -> "LoopRows":
+        """Return some of the rows."""
+        return LoopRows(self.drives[start:stop], self.outputs[start:stop], self.saturated[start:stop])
 
-class Recorder:
+    def without_saturated(self, inputs: int, added_delay: int) -> "LoopRows":
+        """Return the rows with NaN for each saturated row's inputs, which may also act up to so many steps later.
+
+        They end before there are more of those than can be fitted quickly.
+        """
+        unknown = np.convolve(self.saturated, np.ones(added_delay + 1))[: len(self.saturated)] > 0
+        drives = np.where(unknown[:, None] & (np.arange(self.drives.shape[1]) < inputs), nan, self.drives)
+        end = int(np.searchsorted(inputs * np.cumsum(unknown), _MOST_UNKNOWN))
+        return LoopRows(drives, self.outputs, self.saturated).between(0, end)
+
+
+class RowRecorder:
     """Keeps the newest rows in a fixed amount of memory. Rows are numbered from the first step on."""
 
     def __init__(self, problem: Problem) -> None:
@@ -44,6 +59,7 @@ class Recorder:
         self._read: dict[str, tuple[int, float]] = {}  # by output: the row and the value of its last reading
         self.end = 0  # the number of the next row
         self.sound_from = 0  # the first row after the last interruption
+        self.steady_from = 0  # the first row after the last change of a set-point, and after the last saturated row
         self.interruption = ""  # what that was
         self.troubled_at = -MOST_ROWS  # the last row at which the controller doubted its model, or was suffering
         self.suffered = 0  # steps so far
@@ -60,6 +76,8 @@ class Recorder:
             self._commands.clear()
             self._acted, self._read = [], {}
             self.sound_from, self.interruption, self.by_fault = self.end, "samples were missing", False
+        if last is not None and (step.setpoints != last.setpoints or self._saturated[(self.end - 1) % MOST_ROWS]):
+            self.steady_from = self.end
         self._commands.append(step.inputs)
         row = self._values[self.end % MOST_ROWS]
         row[:] = [
@@ -90,11 +108,11 @@ class Recorder:
         """Whether the controller finds its own control poor."""
         return self._last is not None and self._last.suffering
 
-    def rows(self, start: int) -> Rows:
+    def rows(self, start: int) -> LoopRows:
         """Return a copy of the rows from this one on, as far as they are sound and remembered."""
         places = self._places(start)
         values = self._values[places]
-        return Rows(values[:, : self._drives], values[:, self._drives :], self._saturated[places])
+        return LoopRows(values[:, : self._drives], values[:, self._drives :], self._saturated[places])
 
     def usable(self, start: int) -> int:
         """Count those rows that are not saturated. That is not yet known of the newest."""

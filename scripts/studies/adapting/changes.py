@@ -11,6 +11,7 @@ import numpy as np
 import msmpc
 from controller.arrays import Matrix
 from scripts.studies.adapting.direct import Outcome, run_directly
+from scripts.studies.adapting.equipment import EQUIPMENT, Equipped, designed_with
 from scripts.studies.adapting.plants import Alteration, ChangingPlant, designed, system_of
 from scripts.studies.plants.plant import LinearSystem
 
@@ -21,7 +22,7 @@ CHANGES: dict[str, Callable[[LinearSystem], Alteration]] = {
     "both": lambda system: Alteration(gain=2.0, delay=system.dead_time),
     "one_input": lambda system: Alteration(gain=(3.0, 1.0)),
 }
-VARIANTS = "steps", "still", "limit", "model"
+VARIANTS = "steps", "still", "quiet", "limit", "model", *EQUIPMENT
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def aims(system: LinearSystem, setpoints: Matrix) -> Callable[[int], dict[str, f
     return lambda k: dict(zip(names, rows[k], strict=False))
 
 
-def controlled(file: Path, plant: ChangingPlant, setpoints: Matrix, mode: str | None) -> Outcome:
+def controlled(file: Path, plant: ChangingPlant | Equipped, setpoints: Matrix, mode: str | None) -> Outcome:
     """Run a copy of a design on a plant, in a folder of its own."""
     with TemporaryDirectory() as folder:
         copy = Path(shutil.copy(file, folder))
@@ -60,24 +61,31 @@ def controlled(file: Path, plant: ChangingPlant, setpoints: Matrix, mode: str | 
 def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "steps") -> Recovery:
     """Try one change of one plant.
 
-    In the ``variant`` "steps" the set-points jump, in "still" only loads act, in "limit" the set-points jump beyond a
-    limit, and in "model" the first design comes from a model alone.
+    In the ``variant`` "steps" the set-points jump, in "still" only loads act, in "quiet" only noise, in "limit" the
+    set-points jump beyond a limit, and in "model" the first design comes from a model alone. The others are
+    ``EQUIPMENT``, with jumping set-points.
     """
     system = system_of(name, seed)
     alteration, first = CHANGES[change](system), designed(system, seed, cache / f"{name}-{seed}.npz")
     span = max(1200, 8 * system.settling)  # over which the cost is taken
-    at, steps = span // 2 + 37, 4 * span
+    at, steps = span // 2 + 37, (6 if variant == "still" else 4) * span
     setpoints = square_wave(system, msmpc.load_design(first), steps, seed)
     limit, loads = 0.7 * float(setpoints[:, 0].max()) if variant == "limit" else None, 0.0
     tag = "-limit" * (limit is not None)
     if variant in ("limit", "model"):
         first = designed(system, seed, cache / f"{name}-{seed}-{variant}.npz", limit, variant != "model")
+    if variant in ("still", "quiet"):
+        setpoints = 0 * setpoints
     if variant == "still":
-        setpoints, random = 0 * setpoints, np.random.default_rng([seed, 4])
+        random = np.random.default_rng([seed, 4])
         loads = np.repeat(random.uniform(-0.3, 0.3, (steps, len(system.inputs))), 3 * system.settling, axis=0)[:steps]
         loads = loads * system.amplitude
     altered = alteration.of(system)
-    fresh = designed(altered, seed + 1, cache / f"{name}-{seed}-{change}{tag}.npz", limit)
+    if variant in EQUIPMENT:
+        first = designed_with(system, variant, seed, cache / f"{name}-{seed}-{variant}.npz")
+        fresh = designed_with(altered, variant, seed + 1, cache / f"{name}-{seed}-{change}-{variant}.npz")
+    else:
+        fresh = designed(altered, seed + 1, cache / f"{name}-{seed}-{change}{tag}.npz", limit)
     problem = msmpc.load_design(fresh).problem
     weights = np.array([y.weight for y in problem.outputs.values()])[: system.tracked]
     move_weights = np.array([u.move_weight for u in problem.inputs.values()])
@@ -86,7 +94,9 @@ def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "ste
         """Return the cost of the last span, by the fresh design's weights. Only the steps from ``begin`` are run."""
         plant = ChangingPlant(system, steps, seed, {0 if begin else at: alteration}, loads)
         plant.skip(begin)
-        outcome = controlled(file, plant, setpoints[begin:], mode)
+        outcome = controlled(
+            file, Equipped(plant, variant, begin) if variant in EQUIPMENT else plant, setpoints[begin:], mode
+        )
         wanted = setpoints[-span:].clip(max=[limit or np.inf, *[np.inf] * (system.tracked - 1)])
         errors, moves = plant.truth[-span - 1 : -1, : system.tracked] - wanted, np.diff(plant.acted, axis=0)[-span:]
         return float(np.sum(errors**2 @ weights) + np.sum(moves**2 @ move_weights)), outcome, plant

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -66,13 +67,13 @@ def run_directly(
 ) -> Outcome:
     """Control a plant for so many steps. Without a ``mode`` nothing adapts. Files go beside the design."""
     options = ControllerOptions(design_file, adapt=mode and partial(adapting, mode, jobs or InProcess()))
-    supervisor, ends = options.start(), Connections("tcp://127.0.0.1:1", "tcp://127.0.0.1:2")  # they name the loop
-    link: Any = DirectLink(plant, supervisor.controller.design.period, setpoints)
-    daemon, outcome = Daemon(supervisor, link, "direct", None), Outcome(supervisor.controller.design)
-    with (
-        patch.dict(os.environ, XDG_STATE_HOME=str(design_file.parent)),
-        housekeeping(daemon, options, ends, None) as work,
-    ):
+    ends = Connections("tcp://127.0.0.1:1", "tcp://127.0.0.1:2")  # they name the loop
+    with ExitStack() as stack:
+        stack.enter_context(patch.dict(os.environ, XDG_STATE_HOME=str(design_file.parent)))
+        supervisor = options.start(ends.samples)
+        link: Any = DirectLink(plant, supervisor.controller.design.period, setpoints)
+        daemon, outcome = Daemon(supervisor, link, "direct", None), Outcome(supervisor.controller.design)
+        work = stack.enter_context(housekeeping(daemon, options, ends, None))
         daemon.housekeeping = work
         for done in range(0, steps, 500):
             daemon.serve(StopFlag(), count := min(500, steps - done))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,10 +10,12 @@ from msgspec import structs
 from scipy import signal
 
 import msmpc
-from msmpc.adapting.detuning import gentler_moves, rescaled
+from msmpc.adapting import jobs
+from msmpc.adapting.detuning import gentler_moves, needs_rescaling, rescaled
 from msmpc.adapting.exciting import waves
-from msmpc.adapting.judging import EVIDENCE, Change, Reference, contest, find_change
-from msmpc.adapting.responses import Responses
+from msmpc.adapting.judging import EVIDENCE, PlantChange, Reference, contest, find_change
+from msmpc.adapting.responses import ModelResponses
+from msmpc.adapting.weakening import weakness_in
 from scripts.studies.adapting.plants import Alteration, ChangingPlant, tables_of
 from scripts.studies.plants.plant import from_channels
 from tests.adapting import LAG, lag_design, loop_rows, model_design
@@ -32,7 +35,7 @@ def unstable():
 
 
 def change_of(gain=1.0, delay=0):
-    return Change(np.array([[gain]]), np.array([[delay]]), np.array([[True]]))
+    return PlantChange(np.array([[gain]]), np.array([[delay]]), np.array([[True]]))
 
 
 @pytest.mark.parametrize(("gain", "delay"), [(3.0, 0), (0.35, 0), (1.0, 5), (2.0, 4)])
@@ -71,6 +74,21 @@ def test_an_upset_is_no_change(upset):
     assert find_change(reference(), loop_rows(**upset), 100) is None
 
 
+def test_the_recovery_from_a_load_tells_a_weaker_plant_from_an_unchanged_one_and_from_a_dead_sensor():
+    def weighed(**changes):
+        return weakness_in(reference(), loop_rows(aims=lambda k: {}, loads=0.5 * (K > 150), **changes), 100)
+
+    weak = weighed(alterations={0: Alteration(0.4)})
+    assert weak.evidence.item() > 10 and weak.gains.item() == pytest.approx(0.4, rel=0.2)
+    assert weighed().evidence.item() < -10 and weighed(sensor=dead_from_100).evidence.item() < -10
+
+
+def test_a_design_does_not_fit_rows_in_which_a_sensor_was_dead_for_a_while(monkeypatch):
+    monkeypatch.setattr(jobs, "_reference", lambda file: reference())
+    rows = loop_rows(400, sensor=lambda k, readings: dead_from_100(k, readings) if k < 200 else readings)
+    assert jobs.fits(None, loop_rows(400), 30, 100) and not jobs.fits(None, rows, 30, 100)
+
+
 def test_an_unstable_plant_is_judged_too():
     def found(gain):
         changes = {"alterations": {0: Alteration(gain)}, "loads": 0.3 * (K > 150)}
@@ -82,7 +100,7 @@ def test_an_unstable_plant_is_judged_too():
 
 def test_the_cancelled_responses_are_the_model_s_times_the_polynomial():
     found = unstable().design.identified
-    responses, model = Responses(found, 1, 30), found.model
+    responses, model = ModelResponses(found, 1, 30), found.model
     impulse = signal.dimpulse((model.A, model.B, model.C, 0, 1), n=30)[1][0].ravel()
     assert len(responses.cancelling) == 2
     np.testing.assert_allclose(responses.drives.ravel(), np.convolve(impulse, responses.cancelling)[:30], atol=1e-10)
@@ -117,7 +135,26 @@ def test_a_rescaled_design_gives_the_changed_plant_the_first_loop():
     design = rescaled(reference(), change_of(3.0))
     first, later = loop_rows(), loop_rows(design=design, alterations={0: Alteration(3.0)})
     np.testing.assert_allclose(later.outputs, first.outputs, atol=0.1)
-    assert rescaled(reference(), change_of(1.0, 5)) is None and rescaled(reference(), change_of(3.0, 40)) is None
+
+
+def test_only_a_loop_that_the_gains_make_unstable_is_rescaled():
+    changes = (4.0, 0), (1.3, 0), (0.4, 0), (1.0, 5), (4.0, 40)
+    assert [needs_rescaling(reference(), change_of(*change)) for change in changes] == [True, *[False] * 4]
+    assert needs_rescaling(unstable(), change_of(0.15))
+
+
+def test_a_stand_in_has_its_gain_from_the_steps_that_were_not_saturated(monkeypatch):
+    monkeypatch.setattr(jobs, "_reference", lambda file: reference())
+    monkeypatch.setattr("msmpc.adapting.admitting.admitted", lambda design, *_: (design, []))
+    # The loop swings ever wider. Beyond 0.6 the actuator does no more, though it reports 1.
+    rows = loop_rows(200, alterations={0: Alteration(4.0)}, actuator=lambda k, inputs: inputs.clip(-0.6, 0.6))
+    rows.saturated[:] = np.abs(rows.drives[:, 0]) == 0.6
+    rows.drives[rows.saturated] /= 0.6
+    assert find_change(reference(), rows, 30).gains.item() < 3.3
+    stand_in = jobs.rescale(Path("design.npz"), change_of(3.0), rows, 30, {})
+    assert lag_design().identified.drives.std / stand_in.identified.drives.std == pytest.approx(4.0, rel=0.1)
+    rows.saturated[:] = True
+    assert jobs.rescale(Path("design.npz"), change_of(3.0), rows, 30, {}) is None
 
 
 def test_the_dither_shrinks_with_the_gain_and_keeps_away_from_a_shutdown():
@@ -139,7 +176,7 @@ def test_the_dither_is_larger_along_a_weak_direction():
     tables = tables_of(system) | {"control": {"promise": "plan"}}
     for output in tables["outputs"].values():
         output["noise"] = 0.02
-    same = Change(np.ones((2, 2)), np.zeros((2, 2), dtype=int), np.ones((2, 2), dtype=bool))
+    same = PlantChange(np.ones((2, 2)), np.zeros((2, 2), dtype=int), np.ones((2, 2), dtype=bool))
     strong, weak = waves(Reference(model_design(tables, system)), same, 0, np.zeros(2), 1.0)
     assert strong[0] * strong[1] > 0 > weak[0] * weak[1]
     assert np.linalg.norm(weak) == pytest.approx(19 * np.linalg.norm(strong), rel=0.05)

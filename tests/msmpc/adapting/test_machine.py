@@ -9,37 +9,45 @@ import numpy as np
 import pytest
 
 from controller.daemon.operator.messages import Proposal
-from msmpc.adapting.jobs import Candidate, Pace
-from msmpc.adapting.judging import Change, Contest
+from msmpc.adapting.jobs import Candidate, Stretches
+from msmpc.adapting.judging import Contest, PlantChange
 from msmpc.adapting.machine import Adapter
-from msmpc.adapting.rows import Recorder
+from msmpc.adapting.rows import RowRecorder
+from msmpc.adapting.weakening import Weakness
 from msmpc.learning.worker import WorkerError
+from protocol.errors import InputError
 from tests.msmpc.adapting.test_rows import BOUNDS, PROBLEM, step
 
-TRIPLED = Change(np.array([[3.0]]), np.array([[0]]), np.array([[True]]), evidence=50.0)
-FALLEN = Change(np.array([[0.4]]), np.array([[0]]), np.array([[True]]), evidence=50.0)
+TRIPLED = PlantChange(np.array([[3.0]]), np.array([[0]]), np.array([[True]]), evidence=50.0)
+FALLEN = PlantChange(np.array([[0.4]]), np.array([[0]]), np.array([[True]]), evidence=50.0)
 UP_TO_A_DESIGN = ["detected", "detuned", "exciting"]
 
 
-class Script:
-    """A ``Loop``. The design "old" is wrong and "new" is right, unless a job's answer is replaced."""
+def weakness(evidence):
+    return Weakness(np.array([evidence]), FALLEN.gains)
 
-    def __init__(self, mode="apply", **answers):
+
+class Script:
+    """A ``AdaptedLoop``. The design "old" is wrong and "new" is right, unless a job's answer is replaced."""
+
+    def __init__(self, mode="apply", known=None, **answers):
         self.controller = SimpleNamespace(design=SimpleNamespace(problem=PROBLEM, period=1.0), setpoints={})
         self.dither, self.weights, self.design, self.decisions, self.learned = None, {}, "old", [], []
-        self.live_weights = {}
+        self.live_weights, self.remembered = {}, known
         self.answers = {
-            "pace_of": lambda file: Pace(10, 5, 60, 90, 30, 8),
+            "stretches_of": lambda file: Stretches(10, 5, 60, 90, 30, 8),
             "look": lambda file, rows, first: TRIPLED if file.name == "old" else None,
+            "weigh_weakness": lambda *_: weakness(0.0),
+            "fits": lambda *_: True,
             "detune": lambda *_: {"u": 100.0},
             "rescale": lambda *_: None,
             "aim": lambda file, change, rows, loudness: np.array([[0.01 * loudness]]),
             "renew": self.renew,
             "compare": lambda present, challenger, *_: Contest(500.0 if challenger.name == "new" else -500.0, 0.2),
         } | answers
-        self.recorder, self.wait = Recorder(PROBLEM), 0
+        self.recorder, self.wait = RowRecorder(PROBLEM), 0
         self.adapter = Adapter(self, self.recorder, mode)
-        self.machine = self.adapter.run()
+        self.machine = self.adapter.run(known)
 
     def renew(self, file, change, rows, *_):
         self.learned.append(rows)
@@ -68,6 +76,9 @@ class Script:
     def excite(self, dither):
         self.dither = dither
 
+    def remember(self, change):
+        self.remembered = change
+
     def announce(self, event, reason, design=None):
         self.decisions.append((self.recorder.end, event))
 
@@ -85,7 +96,7 @@ class Script:
 
     def change_over(self, proposal):
         yield from ()
-        self.design, self.weights = proposal.file if proposal else "old", {}
+        self.design, self.weights, self.remembered = proposal.file if proposal else "old", {}, None
 
 
 def test_a_change_is_learned_from_later_rows_alone_and_the_loop_is_left_clean():
@@ -99,7 +110,7 @@ def test_one_sign_or_two_that_disagree_are_not_enough_but_an_alarming_one_is():
     signs = iter([TRIPLED, None, FALLEN, TRIPLED])
     assert Script(look=lambda *_: next(signs, None)).steps(300).events == []
     for suffering in (False, True):
-        signs = iter([Change(TRIPLED.gains, TRIPLED.delays, TRIPLED.beyond, evidence=500.0)])
+        signs = iter([PlantChange(TRIPLED.gains, TRIPLED.delays, TRIPLED.beyond, evidence=500.0)])
         assert bool(Script(look=lambda *_, s=signs: next(s, None)).steps(30, suffering=suffering).events) == suffering
 
 
@@ -112,6 +123,49 @@ def test_where_no_detuning_helps_a_suffering_loop_is_rescaled_and_then_designed_
 
     assert run("apply") == (["detected", "rescaled", "exciting", "changed_over"], ["old"])
     assert "rescaled" not in run("propose")[0]
+
+
+def test_a_stand_in_that_is_refused_is_not_used():
+    loop = Script(detune=lambda *_: {}, rescale=lambda *_: InputError("it fails `verify`")).steps(40, suffering=True)
+    assert (loop.events[:3], loop.design) == (["detected", "failed", "exciting"], "old")
+
+
+def sluggish(*evidence, then=0.0):
+    """A loop in which no look finds a change, and whose windows give this evidence of a weaker plant."""
+    signs = iter(evidence)
+    return Script(look=lambda *_: None, detune=lambda *_: {}, weigh_weakness=lambda *_: weakness(next(signs, then)))
+
+
+def test_slow_recoveries_add_up_unless_quick_ones_come_between():
+    assert sluggish(12.0, 0.0, 12.0, -2.0, 12.0).steps(1000).events[:3] == ["detected", "exciting", "changed_over"]
+    assert sluggish(12.0, 12.0, -40.0, 12.0, 12.0).steps(1000).events == sluggish(500.0).steps(1000).events == []
+    assert sluggish(then=0.9).steps(3000).events == []
+
+
+@pytest.mark.parametrize("upset", [{"setpoint": 1.0}, {"command": 1.0, "applied": 1.0}], ids=["aim", "saturated"])
+def test_a_window_with_a_new_set_point_or_a_saturated_input_is_no_sign_of_a_weaker_plant(upset):
+    loop = sluggish(then=20.0)
+    for _ in range(20):
+        loop.steps(50).steps(2, **upset)
+    assert loop.events == []
+    assert loop.steps(200).events[:1] == ["detected"]
+
+
+def test_a_short_dither_clears_a_plant_that_only_seemed_weaker():
+    loop = sluggish(20.0, 20.0, then=-100.0).steps(1000)
+    assert (loop.events, loop.dither, loop.learned) == (["detected", "exciting", "kept"], None, [])
+    assert loop.decisions[2][0] - loop.decisions[1][0] < 45 and loop.remembered is None
+
+
+def test_a_change_is_remembered_until_it_is_learned_and_a_restart_detunes_at_once():
+    loop = Script(known=Script().steps(1000, "exciting").remembered, look=lambda *_: None).steps(1)
+    assert (loop.events, loop.weights) == (["detected", "detuned"], {"u": 100.0})
+    assert (loop.steps(1000).design, loop.remembered) == ("new", None)
+
+
+def test_looks_that_keep_failing_are_reported_once():
+    crash = {name: lambda *_: WorkerError("it crashed") for name in ("look", "weigh_weakness")}
+    assert Script(**crash).steps(500).events == ["failed"]
 
 
 def test_an_unsure_model_gets_a_louder_dither():
@@ -168,8 +222,8 @@ def test_a_design_that_predicts_no_better_is_not_taken():
     assert (loop.steps(1000).events[3:], loop.design, loop.weights) == (["kept"], "old", {})
 
 
-def test_a_design_that_fresh_rows_contradict_is_not_taken():
-    assert Script(look=lambda *_: TRIPLED).steps(170).events == [*UP_TO_A_DESIGN, "failed"]
+def test_a_design_that_some_rows_contradict_is_not_taken():
+    assert Script(fits=lambda *_: False).steps(170).events == [*UP_TO_A_DESIGN, "failed"]
 
 
 def test_it_goes_back_with_the_detuning_if_control_is_worse():
@@ -195,6 +249,6 @@ def test_a_proposal_waits_without_dither_until_it_is_rejected_or_outdated():
     assert (loop.steps(100, "withdrawn").events[4], loop.adapter.proposal) == ("withdrawn", None)
 
 
-def test_a_linear_design_for_a_far_from_linear_plant_is_only_proposed():
-    partial = Candidate(0.5, Proposal("new", "f", "good", "pass", 1.0, []), partial=True)
-    assert Script(renew=lambda *_: partial).steps(500).events[3:] == ["proposed"]
+def test_a_design_with_a_caveat_is_only_proposed():
+    doubtful = Candidate(0.5, Proposal("new", "f", "good", "fail", 1.0, []), "It fails `verify`.")
+    assert Script(renew=lambda *_: doubtful).steps(500).events[3:] == ["proposed"]

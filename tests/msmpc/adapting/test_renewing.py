@@ -1,6 +1,8 @@
 """The problem and the design that come from a dithered loop's rows."""
 
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,12 +10,17 @@ from msgspec import structs
 from scipy import signal
 
 import msmpc
+from controller.problem.findings import Finding
 from controller.problem.tables import Known
+from controller.storage.designfile import fingerprint
+from msmpc.adapting.admitting import admitted
 from msmpc.adapting.judging import Reference
 from msmpc.adapting.renewing import renewed
 from msmpc.adapting.reopening import reopened
-from msmpc.adapting.rows import Rows
+from msmpc.adapting.rows import LoopRows
+from msmpc.adapting.unloading import upsets_in
 from msmpc.designs import public_design
+from protocol.errors import InputError
 from scripts.studies.adapting.plants import tables_of
 from tests.adapting import LAG, lag_design, model_design
 
@@ -48,7 +55,7 @@ def test_the_new_design_drops_outdated_knowledge_skips_saturated_rows_and_keeps_
     u, saturated = np.repeat(random.choice([-0.05, 0.05], 80), 5), np.arange(400) // 30 == 5
     y = signal.lfilter([0, 3 * (1 - pole)], [1, -pole], u) + 0.01 * random.standard_normal(400)
     u[saturated] = 5.0  # which the plant never got
-    new = renewed(Reference(old), Rows(np.c_[u, 0 * u], y[:, None], saturated), 0, {})
+    new = renewed(Reference(old), LoopRows(np.c_[u, 0 * u], y[:, None], saturated), 0, {})
     model = public_design(new).state_space()
     gains = model.C @ np.linalg.solve(np.eye(len(model.A)) - model.A, model.B)
     np.testing.assert_allclose(gains.ravel(), [3.0, 0.5], rtol=0.08)
@@ -56,6 +63,41 @@ def test_the_new_design_drops_outdated_knowledge_skips_saturated_rows_and_keeps_
     np.testing.assert_allclose(new.identified.outputs.std, 3 * old.identified.outputs.std, rtol=0.08)
     noise = np.sqrt(new.identified.predictors[0].noise) * new.identified.outputs.std
     assert (noise.item(), new.problem.model.known) == (pytest.approx(0.01, rel=0.2), ())
+
+
+def test_a_step_of_the_load_is_taken_out_of_the_rows_and_noise_is_not():
+    random, judged = np.random.default_rng(0), Reference(lag_design())
+    u, load = np.repeat(random.choice([-0.1, 0.1], 80), 5), 0.3 * (np.arange(400) > 200)
+    y, by_load = (signal.dlsim((LAG.A, 0.4 * LAG.B, LAG.C, 0, 1), drive)[1] for drive in (u, load))
+    y += 0.02 * random.standard_normal(y.shape)
+    for effect in (by_load, 0 * by_load):
+        found = upsets_in(LoopRows(u[:, None], y + effect, np.zeros(400, dtype=bool)), judged.models[0], judged, 0)
+        np.testing.assert_allclose(found.effects, effect, atol=0.2 * effect.max())
+
+
+def test_a_design_may_fail_verify_only_where_the_present_one_fails_on_its_own_model(tmp_path, monkeypatch):
+    def failures(new, present):
+        results = (
+            SimpleNamespace(
+                verdict="fail",
+                limits=[SimpleNamespace(name="y1 <= 1", verdict=limit)],
+                stress=SimpleNamespace(verdict=stress),
+                setpoints=[],
+                diverged=0,
+                shut_down=0,
+            )
+            for limit, stress in (new, present)
+        )
+        monkeypatch.setattr("msmpc.adapting.admitting.verify", lambda *_, **__: next(results))
+        proposal, places = admitted(lag_design(), lag_design(), {}, tmp_path)
+        assert (proposal.verdict, fingerprint(msmpc.load_design(proposal.file))) == ("fail", proposal.fingerprint)
+        return places
+
+    assert failures(("fail", "fail"), ("fail", "pass")) == ["the stress trials"]
+    assert failures(("fail", "pass"), ("fail", "fail")) == []
+    unstable = replace(lag_design(), findings=(Finding("loop_unstable", "warning", "It is unstable.", ""),))
+    with pytest.raises(InputError, match="It is unstable"):
+        admitted(unstable, unstable, {}, tmp_path)
 
 
 def test_which_pairs_integrate_or_have_no_effect_is_still_known():

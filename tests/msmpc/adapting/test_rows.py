@@ -5,7 +5,7 @@ import pytest
 
 from controller.problem.tables import Data, Input, Output, Problem
 from controller.runlog import Step
-from msmpc.adapting.rows import MOST_ROWS, Recorder
+from msmpc.adapting.rows import MOST_ROWS, RowRecorder
 
 PROBLEM = Problem(
     data=Data(period=1.0), inputs={"u": Input(min=-1, max=1)}, outputs={"y": Output(setpoint=0.0, weight=1.0)}
@@ -13,13 +13,13 @@ PROBLEM = Problem(
 BOUNDS = {"u": (-1.0, 1.0)}
 
 
-def step(k, y=0.0, command=0.0, applied=0.0, **fields):
-    first = k, float(k), "r", k, {"y": y}, {"u": applied}, {"y": 0.0}, {"u": command}, fields.pop("status", "optimal")
-    return Step(*first, {}, "ok", *[0.0] * 8, False, **fields)
+def step(k, y=0.0, command=0.0, applied=0.0, setpoint=0.0, **fields):
+    first = k, float(k), "r", k, {"y": y}, {"u": applied}, {"y": setpoint}, {"u": command}
+    return Step(*first, fields.pop("status", "optimal"), {}, "ok", *[0.0] * 8, False, **fields)
 
 
 def recorded(steps, problem=PROBLEM, bounds=BOUNDS):
-    recorder = Recorder(problem)
+    recorder = RowRecorder(problem)
     for one in steps:
         recorder.add(one, bounds)
     return recorder

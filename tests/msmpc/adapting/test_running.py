@@ -2,7 +2,6 @@
 
 import threading
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -16,6 +15,7 @@ from msmpc.adapting.host import adapting
 from msmpc.learning.worker import InProcess
 from msmpc.operating.client import OperatorClient
 from msmpc.operating.lines import plain_line
+from msmpc.verification.verdict import VerificationFigures
 from protocol.errors import InputError
 from scripts.studies.adapting.direct import run_directly
 from scripts.studies.adapting.plants import Alteration, ChangingPlant
@@ -23,6 +23,8 @@ from scripts.studies.lab import processes
 from scripts.studies.lab.processes import Process, refusal
 from tests.adapting import LAG, lag_design, setpoints
 from tests.operating import lines_of, operator_address, replayed, served_loop
+
+PASSED = {"verdict": "pass", "plant": None, "has_log": True, "trials": 1, "steps": 1, "seed": 0}
 
 
 def drive(link, plant, steps):
@@ -71,7 +73,7 @@ def test_apply_recovers_from_a_tripled_gain_replays_and_resumes_after_a_restart(
 
 
 def test_a_proposal_waits_for_the_operator_whose_reload_always_wins(wire, monkeypatch):
-    monkeypatch.setattr("msmpc.verification.verifying.verify", lambda *_, **__: SimpleNamespace(verdict="pass"))
+    monkeypatch.setattr("msmpc.adapting.admitting.verify", lambda *_, **__: VerificationFigures(**PASSED))
     first, renew = [], jobs.renew
     monkeypatch.setattr(jobs, "renew", lambda *given: first[0] if first else first.append(renew(*given)) or first[0])
     plant, log = ChangingPlant(LAG, 9000, 0, {0: Alteration(3.5)}), wire.folder / "run.jsonl"
@@ -110,6 +112,13 @@ def test_on_a_plant_that_does_not_change_the_inputs_are_those_without_adaptation
     for plant, mode in zip(plants, ("apply", None), strict=True):
         assert run_directly(file, plant, 2000, setpoints, mode).events == []
     np.testing.assert_array_equal(plants[0].acted, plants[1].acted)
+
+
+def test_a_restart_before_the_new_design_detunes_before_the_loop_can_swing_again(tmp_path):
+    msmpc.save_design(lag_design(), file := tmp_path / "design.npz")
+    plant = ChangingPlant(LAG, 400, 0, {0: Alteration(3.5)})
+    assert run_directly(file, plant, 300, setpoints).events == ["detected", "detuned", "exciting"]
+    assert [(k, one.event) for k, one in run_directly(file, plant, 20).decisions] == [(10, "detected"), (10, "detuned")]
 
 
 def test_a_fault_of_the_adaptation_never_stops_the_loop(tmp_path, monkeypatch):

@@ -13,10 +13,7 @@ import pytest
 
 from controller.arrays import Matrix
 from controller.data.log import Log
-from controller.problem.tables import Data, Input, Output, Problem
-from controller.storage.designfile import fingerprint, load_design
-from msmpc.learning.redesign import design_from_rows, saved
-from msmpc.learning.worker import NICENESS, InProcess, WorkerError, WorkerProcess
+from msmpc.learning.worker import NICENESS, WorkerError, WorkerProcess
 from protocol.errors import InputError
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="it reads Linux's scheduling")
@@ -109,15 +106,3 @@ def test_the_worker_dies_with_its_parent_even_while_it_is_stopped():
     while lives():
         assert time.monotonic() < deadline
         time.sleep(0.01)
-
-
-def redesign(problem, log, out):
-    return saved(design_from_rows(problem, log), out)
-
-
-def test_a_redesign_writes_the_design_that_it_summarises(tmp_path):
-    problem = Problem(data=Data(), inputs={"u": Input(min=-2, max=2)}, outputs={"y": Output(setpoint=0.0)})
-    summary = InProcess().submit(redesign, problem, lag_log(), tmp_path / "d.npz").result()
-    assert (summary.fingerprint, summary.stable) == (fingerprint(load_design(tmp_path / "d.npz")), True)
-    with pytest.raises(InputError, match="too few rows"):
-        InProcess().submit(redesign, problem, lag_log(10), tmp_path / "e.npz").result()
