@@ -245,7 +245,8 @@ class Host:
         self._earlier = earlier if proposal else None
 
     def remember(self, change: PlantChange | None) -> None:
-        self._daemon.supervisor.unlearned = change and Unlearned(change.gains.tolist(), change.delays.tolist())
+        saved = None if change is None else Unlearned(change.gains.tolist(), change.delays.tolist())
+        self._daemon.supervisor.unlearned = saved
 
     def announce(self, event: AdaptationEvent, reason: str, design: str | None = None) -> None:
         self._last = Adaptation(event, reason, design)

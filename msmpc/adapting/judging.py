@@ -149,8 +149,7 @@ class Reference:
         tolerance = self.design.tolerance
         gain = float(np.clip(tolerance.gain or 1.0, constants.GAIN, _WIDEST)) ** INNER
         delay = max(INNER * (tolerance.delay or 0.0) / self.design.period, _HARMLESS_DELAY * self._margins[1])
-        bounds = (np.where(strong, own, other) for own, other in ((1 / gain, 0.0), (gain, 3.0), (delay, np.inf)))
-        return Family(*bounds)
+        return Family(np.where(strong, 1 / gain, 0.0), np.where(strong, gain, 3.0), np.where(strong, delay, np.inf))
 
 
 def find_change(reference: Reference, rows: LoopRows, first: int, dead_too: bool = False) -> PlantChange | None:

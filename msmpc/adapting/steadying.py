@@ -30,7 +30,8 @@ class Steadier:
         self.detuning: Mapping[str, float] = {}
         self.basis: Path | None = None
         self._detuned_for: PlantChange | None = None
-        self._earlier = self.change, self.detuning, self.basis  # before the last change-over
+        # Those three attributes before the last change-over.
+        self._earlier: tuple[PlantChange | None, Mapping[str, float], Path | None] = None, {}, None
 
     def note(self, change: PlantChange | None) -> None:
         """Take this as what is known of the plant, also after a restart."""

@@ -10,9 +10,10 @@ import numpy as np
 
 import msmpc
 from controller.arrays import Matrix
-from scripts.studies.adapting.direct import Outcome, run_directly
+from scripts.studies.adapting.direct import Decisions, run_directly
 from scripts.studies.adapting.equipment import EQUIPMENT, Equipped, designed_with
 from scripts.studies.adapting.plants import Alteration, ChangingPlant, designed, system_of
+from scripts.studies.adapting.wired import run_on_the_wire
 from scripts.studies.plants.plant import LinearSystem
 
 CHANGES: dict[str, Callable[[LinearSystem], Alteration]] = {
@@ -33,7 +34,7 @@ class Recovery:
     unadapted: float
     steps: int | None  # from the change to the last change-over
     violations: float  # the share of steps beyond the limit, from the change on
-    outcome: Outcome
+    decisions: Decisions
 
 
 def square_wave(system: LinearSystem, design: msmpc.Design, steps: int, seed: int) -> Matrix:
@@ -51,14 +52,17 @@ def aims(system: LinearSystem, setpoints: Matrix) -> Callable[[int], dict[str, f
     return lambda k: dict(zip(names, rows[k], strict=False))
 
 
-def controlled(file: Path, plant: ChangingPlant | Equipped, setpoints: Matrix, mode: str | None) -> Outcome:
-    """Run a copy of a design on a plant, in a folder of its own."""
+def controlled(
+    file: Path, plant: ChangingPlant | Equipped, setpoints: Matrix, mode: str | None, wired: bool = False
+) -> Decisions:
+    """Run a copy of a design on a plant, in a folder of its own. If ``wired``, an adapting run is a real process."""
     with TemporaryDirectory() as folder:
         copy = Path(shutil.copy(file, folder))
-        return run_directly(copy, plant, len(setpoints), aims(plant.system, setpoints), mode)
+        given = copy, plant, len(setpoints), aims(plant.system, setpoints)
+        return run_on_the_wire(*given, mode) if wired and mode else run_directly(*given, mode)
 
 
-def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "steps") -> Recovery:
+def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "steps", wired: bool = False) -> Recovery:
     """Try one change of one plant.
 
     In the ``variant`` "steps" the set-points jump, in "still" only loads act, in "quiet" only noise, in "limit" the
@@ -90,19 +94,19 @@ def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "ste
     weights = np.array([y.weight for y in problem.outputs.values()])[: system.tracked]
     move_weights = np.array([u.move_weight for u in problem.inputs.values()])
 
-    def cost(file: Path, mode: str | None, begin: int) -> tuple[float, Outcome, ChangingPlant]:
+    def cost(file: Path, mode: str | None, begin: int) -> tuple[float, Decisions, ChangingPlant]:
         """Return the cost of the last span, by the fresh design's weights. Only the steps from ``begin`` are run."""
         plant = ChangingPlant(system, steps, seed, {0 if begin else at: alteration}, loads)
         plant.skip(begin)
-        outcome = controlled(
-            file, Equipped(plant, variant, begin) if variant in EQUIPMENT else plant, setpoints[begin:], mode
+        decisions = controlled(
+            file, Equipped(plant, variant, begin) if variant in EQUIPMENT else plant, setpoints[begin:], mode, wired
         )
         wanted = setpoints[-span:].clip(max=[limit or np.inf, *[np.inf] * (system.tracked - 1)])
         errors, moves = plant.truth[-span - 1 : -1, : system.tracked] - wanted, np.diff(plant.acted, axis=0)[-span:]
-        return float(np.sum(errors**2 @ weights) + np.sum(moves**2 @ move_weights)), outcome, plant
+        return float(np.sum(errors**2 @ weights) + np.sum(moves**2 @ move_weights)), decisions, plant
 
-    (own, outcome, plant), begin = cost(first, "apply", 0), steps - 3 * span // 2
+    (own, decisions, plant), begin = cost(first, "apply", 0), steps - 3 * span // 2
     best, old = cost(fresh, None, begin)[0], cost(first, None, begin)[0]
-    taken = [k - at for k, decision in outcome.decisions if decision.event == "changed_over"]
+    taken = [k - at for k, decision in decisions if decision.event == "changed_over"]
     violations = float(np.mean(plant.truth[at:, 0] > (limit or np.inf)))
-    return Recovery(own / best, old / best, taken[-1] if taken else None, violations, outcome)
+    return Recovery(own / best, old / best, taken[-1] if taken else None, violations, decisions)

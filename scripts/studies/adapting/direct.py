@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from time import perf_counter
@@ -14,9 +13,8 @@ from controller.daemon.loop import Daemon
 from controller.daemon.setup import Connections, ControllerOptions, housekeeping
 from controller.runlog.lines import Adaptation
 from controller.runtime.closed_loop import Plant
-from controller.synthesis.design import Design
 from msmpc.adapting.host import adapting
-from msmpc.learning.worker import InProcess, Jobs
+from msmpc.learning.worker import InProcess
 from protocol.process.stopping import StopFlag
 from protocol.transport.controller_link import Arrival
 from protocol.wire.messages import Command, Sample
@@ -45,16 +43,12 @@ class DirectLink:
         pass
 
 
-@dataclass
-class Outcome:
-    """What a run decided, each with its step, and the design that it ended with."""
-
-    design: Design
-    decisions: list[tuple[int, Adaptation]] = field(default_factory=list)
+class Decisions(list[tuple[int, Adaptation]]):
+    """What a run decided, each with its step."""
 
     @property
     def events(self) -> list[str]:
-        return [decision.event for _, decision in self.decisions]
+        return [decision.event for _, decision in self]
 
 
 def run_directly(
@@ -63,21 +57,19 @@ def run_directly(
     steps: int,
     setpoints: Callable[[int], Mapping[str, float]] = lambda k: {},
     mode: Any = "apply",
-    jobs: Jobs | None = None,
-) -> Outcome:
+) -> Decisions:
     """Control a plant for so many steps. Without a ``mode`` nothing adapts. Files go beside the design."""
-    options = ControllerOptions(design_file, adapt=mode and partial(adapting, mode, jobs or InProcess()))
+    options = ControllerOptions(design_file, adapt=mode and partial(adapting, mode, InProcess()))
     ends = Connections("tcp://127.0.0.1:1", "tcp://127.0.0.1:2")  # they name the loop
     with ExitStack() as stack:
         stack.enter_context(patch.dict(os.environ, XDG_STATE_HOME=str(design_file.parent)))
         supervisor = options.start(ends.samples)
         link: Any = DirectLink(plant, supervisor.controller.design.period, setpoints)
-        daemon, outcome = Daemon(supervisor, link, "direct", None), Outcome(supervisor.controller.design)
+        daemon, decisions = Daemon(supervisor, link, "direct", None), Decisions()
         work = stack.enter_context(housekeeping(daemon, options, ends, None))
         daemon.housekeeping = work
         for done in range(0, steps, 500):
             daemon.serve(StopFlag(), count := min(500, steps - done))
             recent = list(daemon.journal.history)[-count:]
-            outcome.decisions += [(past.step.k, one) for past in recent for one in past.step.adaptation]
-    outcome.design = daemon.supervisor.controller.design
-    return outcome
+            decisions += [(past.step.k, one) for past in recent for one in past.step.adaptation]
+    return decisions

@@ -29,6 +29,7 @@ def main(parser: ArgumentParser) -> bool:
     parser.add_argument("cases", nargs="*", default=CASES, help=f"plants: {', '.join(NAMES)}")
     parser.add_argument("--seed", type=at_least(0), default=0)
     parser.add_argument("--steps", type=at_least(1000), default=100_000, help="for a plant that does not change")
+    parser.add_argument("--wire", action="store_true", help="meet each change with a real `msmpc run`, and replay it")
     add_cache(parser)
     options, missed = parser.parse_args(), False
     cases = [(*case.split(":"), "steps")[:3] for case in options.cases]
@@ -41,12 +42,12 @@ def main(parser: ArgumentParser) -> bool:
         cache = options.cache or Path(folder)
         for case, (name, change, variant) in zip(options.cases, cases, strict=True):
             if change == "none":
-                outcome, upsets = left_alone(name, options.seed, options.steps, cache, variant != "model")
-                acts = [f"{one.event} at {k} ({upsets[k]})" for k, one in outcome.decisions]
+                decisions, upsets = left_alone(name, options.seed, options.steps, cache, variant != "model")
+                acts = [f"{one.event} at {k} ({upsets[k]})" for k, one in decisions]
                 print(f"{case:28}{', '.join(acts) or 'no decision'} in {options.steps:,} steps", flush=True)
                 missed |= bool(acts)
             else:
-                found = recovery(name, change, options.seed, cache, variant)
+                found = recovery(name, change, options.seed, cache, variant, options.wire)
                 beyond = f"   {found.violations:.1%} of steps beyond the limit" * (variant == "limit")
                 print(
                     f"{case:28}{found.ratio:12.3f}{found.unadapted:14.3g}{found.steps or '-':>15}{beyond}", flush=True

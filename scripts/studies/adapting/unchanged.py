@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 import msmpc
 from controller.arrays import Matrix, Vector
 from scripts.studies.adapting.changes import controlled, square_wave
-from scripts.studies.adapting.direct import Outcome
+from scripts.studies.adapting.direct import Decisions
 from scripts.studies.adapting.plants import ChangingPlant, designed, system_of
 from scripts.studies.plants.plant import LinearSystem
 
@@ -98,8 +98,8 @@ def _faults(
     return sensor, actuator
 
 
-def left_alone(name: str, seed: int, steps: int, cache: Path, from_log: bool = True) -> tuple[Outcome, list[str]]:
-    """Run a plant through its upsets under `--adapt apply`. Return the outcome, and the upset at each step."""
+def left_alone(name: str, seed: int, steps: int, cache: Path, from_log: bool = True) -> tuple[Decisions, list[str]]:
+    """Run a plant through its upsets under `--adapt apply`. Return the decisions, and the upset at each step."""
     system = system_of(name, seed)
     file = designed(system, seed, cache / f"{name}-{seed}{'' if from_log else '-model'}.npz", None, from_log)
     plant, setpoints, upsets = upset_plant(system, msmpc.load_design(file), steps, seed)

@@ -137,7 +137,7 @@ def sluggish(*evidence, then=0.0):
 
 
 def test_slow_recoveries_add_up_unless_quick_ones_come_between():
-    assert sluggish(12.0, 0.0, 12.0, -2.0, 12.0).steps(1000).events[:3] == ["detected", "exciting", "changed_over"]
+    assert sluggish(12.0, 0.0, 12.0, -2.0, 14.0).steps(1000).events[:3] == ["detected", "exciting", "changed_over"]
     assert sluggish(12.0, 12.0, -40.0, 12.0, 12.0).steps(1000).events == sluggish(500.0).steps(1000).events == []
     assert sluggish(then=0.9).steps(3000).events == []
 

@@ -118,7 +118,7 @@ def test_a_restart_before_the_new_design_detunes_before_the_loop_can_swing_again
     msmpc.save_design(lag_design(), file := tmp_path / "design.npz")
     plant = ChangingPlant(LAG, 400, 0, {0: Alteration(3.5)})
     assert run_directly(file, plant, 300, setpoints).events == ["detected", "detuned", "exciting"]
-    assert [(k, one.event) for k, one in run_directly(file, plant, 20).decisions] == [(10, "detected"), (10, "detuned")]
+    assert [(k, one.event) for k, one in run_directly(file, plant, 20)] == [(10, "detected"), (10, "detuned")]
 
 
 def test_a_fault_of_the_adaptation_never_stops_the_loop(tmp_path, monkeypatch):
