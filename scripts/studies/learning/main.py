@@ -46,8 +46,9 @@ def main(parser: ArgumentParser) -> bool:
                 session = learn(spec.problem(), awkward.AwkwardPlant(spec, seed), MOST_STEPS)
                 missed += _print_row(own, seed, session, time.process_time() - began, "", own == "beyond_limit")
     if savings:
-        print(f"At the median, `excite` needs {np.median(savings):g} times the steps; the target is {LEAST_SAVING:g}.")
-        missed += bool(np.median(savings) < LEAST_SAVING)
+        median = np.median(savings)
+        print(f"At the median, `excite` needs over {median:g} times the steps. The target is {LEAST_SAVING:g}.")
+        missed += bool(median < LEAST_SAVING)
     print(f"Targets missed: {missed}")
     return missed > 0
 
@@ -64,9 +65,10 @@ def _benchmark(name: str, seed: int, cache: Path | None, costed: bool, savings: 
             cost = yardstick.ratio(session.design)
             if cost > MOST_COST:  # two tunings of much the same model can be far apart
                 more += f"  {yardstick.ratio(session.design, same_moves=True):.3f} with the ideal design's move weights"
-            if savings is not None and subject.starts_at_setpoints:
-                savings.append(steps_of_excite(subject, yardstick, session.rows.rows, cost, excursion, seed))
-                more += f"  `excite` needs {savings[-1]:g} times the steps"
+            if savings is not None:
+                least, most = steps_of_excite(subject, yardstick, session.rows.rows, cost, excursion, seed)
+                savings.append(least)
+                more += f"  `excite` needs {least:g} to {most:g} times the steps"
         if session.design is not None and name == "skogestad":
             share = determinant(session.design) / np.linalg.det(SKOGESTAD)
             more, missed = f"{more}  determinant {share:.2f}", not 1 / MOST_DETERMINANT < share < MOST_DETERMINANT

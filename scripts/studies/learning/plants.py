@@ -30,12 +30,12 @@ class Subject:
     start: Callable[[int], Plant]  # a new plant at rest, from a seed
     period: float
     bounds: dict[str, tuple[float, float]]
-    rest: dict[str, float]  # the inputs at which the outputs are at their set-points
+    rest: dict[str, float]  # the inputs at the start
     setpoints: dict[str, float]
     room: Vector
     settling: int  # steps that a loop may take to settle
     ideal_log: Callable[[], dict[str, Vector]]
-    starts_at_setpoints: bool = True
+    holding: dict[str, float] | None = None  # the inputs that hold the set-points, if it starts away from them
 
     def problem(self) -> dict[str, Any]:
         """Return the problem's tables. They say nothing of gains or times."""
@@ -44,7 +44,7 @@ class Subject:
             | {"shutdown": [aim - room * _SHUTDOWN / _LIMIT, aim + room * _SHUTDOWN / _LIMIT]}
             for (name, aim), room in zip(self.setpoints.items(), self.room.tolist(), strict=True)
         }
-        if not self.starts_at_setpoints:
+        if self.holding:
             outputs = {
                 y: {"setpoint": own["setpoint"], "max": own["max"], "shutdown": own["shutdown"][1]}
                 for y, own in outputs.items()
@@ -138,7 +138,7 @@ def _tclab(seed: int) -> Subject:
         np.full(2, 8.0),
         80,
         lambda: log_of(Heaters(10.0, seed), levels),
-        starts_at_setpoints=False,
+        holding={"Q1": 37.0, "Q2": 34.0},
     )
 
 
