@@ -19,8 +19,8 @@ class _Dwell:
         self._running = False  # as last reported
         self._left = 0  # steps for which it must stay as it is
 
-    def allowed(self, position: float) -> Vector:
-        """Return the levels that the next step allows, for an actuator that stands at this position."""
+    def allowed(self, position: float, low: float, high: float) -> Vector:
+        """Return the levels that the next step allows, for an actuator at this position. Bounds outrank the times."""
         running = bool(position > self._levels[:2].mean())
         self._left -= 1
         if self._on is None:
@@ -30,7 +30,9 @@ class _Dwell:
         elif running and not self._running and self._on:
             self._left = self.min_on - 1
         self._running = running
-        return self._levels if self._left <= 0 else self._levels[1:] if self._on else self._levels[:1]
+        within = self._levels[(self._levels >= low) & (self._levels <= high)]
+        kept = within[(within > self._levels[0]) == self._on]
+        return kept if self._left > 0 and len(kept) else within
 
     def command(self, level: float) -> None:
         if (on := bool(level > self._levels[0])) != self._on:
@@ -47,12 +49,16 @@ class Actuation:
             for j, signal in enumerate(signals)
             if signal.levels
         }
-        self._low, self._high = input_bounds(problem)
+        self.keep_to(problem)
         self._polytope = input_polytope(problem)
-        self._max_move = np.array([signal.max_move or math.inf for signal in signals])
         self._last = safe_input(problem)
         if len(self._polytope[1]):
             import scipy.optimize  # noqa: F401 - the projection needs it, and no step should wait for that
+
+    def keep_to(self, problem: Problem) -> None:
+        """Take this problem's bounds and ``max_move`` from now on."""
+        self._low, self._high = input_bounds(problem)
+        self._max_move = np.array([signal.max_move or math.inf for signal in problem.inputs.values()])
 
     def nearest(self, wanted: Vector, applied: Mapping[str, float]) -> dict[str, float]:
         """Return the next inputs. Moves count from ``applied``, or from the last input where that is not known."""
@@ -61,7 +67,7 @@ class Actuation:
         low, high = np.maximum(self._low, start - self._max_move), np.minimum(self._high, start + self._max_move)
         self._last = self._within(wanted, low, high, start).copy()
         for index, dwell in self._dwells.items():
-            allowed = dwell.allowed(start[index])
+            allowed = dwell.allowed(start[index], self._low[index], self._high[index])
             reached = allowed[np.abs(allowed - start[index]) <= self._max_move[index] * (1 + 1e-9)]
             allowed = reached if len(reached) else allowed
             self._last[index] = allowed[np.abs(allowed - self._last[index]).argmin()]

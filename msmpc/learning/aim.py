@@ -4,7 +4,7 @@ The excitation is a series of square waves on the set-points or on the dither. E
 allows, and is chosen greedily by its Fisher information about the parameters on which the loop depends.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -27,7 +27,8 @@ _HARMONICS, _PHASES = 8, 48  # odd harmonics of a square wave, and the points at
 _INFORMING = 3  # of those harmonics carry nearly all the power
 _HOLD_RATIO = 1.5  # between two holds that are tried. A wave's own holds vary by less
 _CAUTION = 2.5  # standard deviations of the model's error that a wave leaves room for
-_SURVEY_PACES, _FAR = 3, 0.8  # the least hold of a survey, and the share of the largest swing that will do
+_RAMPED = 0.6  # of a square wave's information, which one with ramps has
+_SURVEY_PACES, _FAR = 2, 0.8  # the least hold of a survey, and the share of the largest swing that will do
 _FEWEST_STEPS, _MOST_BURSTS = 16, 6
 
 
@@ -38,6 +39,14 @@ class Room:
     inputs: Vector
     sums: Matrix  # each row has the coefficients of a sum of outputs, such as one output alone
     outputs: Vector  # for each of those sums
+
+
+@dataclass(frozen=True)
+class Enough:
+    """When an excitation may end early: after so many steps, if it leaves only this share of the uncertainty's cost."""
+
+    steps: int
+    share: float
 
 
 @dataclass(frozen=True)
@@ -115,10 +124,12 @@ class LoopDoubt:
             size = np.maximum(np.linalg.norm(self._plant[band, output], axis=1), 1.0)
             self._cost += _ASIDE * _by_parameter(self._errors[band, :, output] / size[:, None, None]) / len(size)
 
-    def aimed(self, room: Room, steps: int, setpoints: bool = True) -> tuple[list[Burst], float]:
+    def aimed(
+        self, room: Room, steps: int, setpoints: bool = True, after: Sequence[Burst] = (), enough: Enough | None = None
+    ) -> tuple[list[Burst], float]:
         """Return the bursts that lower the uncertainty's cost most in about ``steps``, and the share of it they leave.
 
-        Without ``setpoints`` they are dither alone.
+        Without ``setpoints`` they are dither alone. They follow the bursts ``after``, which count too.
         """
         holds = self._holds(steps)
         drives = [*self._dither_directions(room), *(self._setpoint_directions(room) if setpoints else ())]
@@ -127,13 +138,21 @@ class LoopDoubt:
         least, bursts = max(steps // _MOST_BURSTS, _FEWEST_STEPS), list[Burst]()
         lengths = np.array([2 * wave.hold * max(round(least / (2 * wave.hold)), 1) for wave in waves])
         roots *= np.sqrt(lengths)[:, None, None]
-        while sum(burst.steps for burst in bursts) < steps - least / 2:
+        for burst in after:
+            root = self._information(self._drive(burst)[None], burst.hold)[0]
+            root *= np.sqrt(burst.steps * (_RAMPED if burst.ramp else 1.0))
+            seen = root @ covariance
+            covariance = covariance - seen.T @ np.linalg.solve(np.eye(len(root)) + seen @ root.T, seen)
+        while True:
+            taken = sum(burst.steps for burst in (*after, *bursts))
+            left = float(np.sum(self._cost * covariance) / (np.trace(self._cost) + 1e-300))
+            if taken >= steps - least / 2 or (enough and taken >= enough.steps and left <= enough.share):
+                return bursts, left
             seen = roots @ covariance
             gains = np.linalg.solve(np.eye(roots.shape[1]) + seen @ roots.mT, seen)
             best = int(np.argmax(np.sum(seen @ self._cost * gains, axis=(1, 2)) / lengths))
             covariance = covariance - seen[best].T @ gains[best]
             bursts.append(self._burst(waves[best], int(lengths[best])))
-        return bursts, float(np.sum(self._cost * covariance) / (np.trace(self._cost) + 1e-300))
 
     def survey(self, room: Room, name: str, longest: int) -> Burst:
         """Return one cycle that takes an output by its set-point, or an input by its dither, far into its room.
@@ -188,17 +207,21 @@ class LoopDoubt:
         allowed = np.r_[np.minimum(room.inputs, moves), room.outputs]
         sizes = np.min(allowed / np.maximum(peaks[:, : len(allowed)], 1e-300), axis=1)
         sizes *= sizes * np.abs(drives).max(axis=1) < 1e6  # a set-point that moves no input is no experiment
-        at, amplitudes, _ = self._harmonics(hold, _INFORMING)
-        period = self._problem.data.period or 1.0
-        seldom = np.sqrt([max((y.interval or 0.0) / period, 1.0) for y in self._problem.outputs.values()])
-        acting = amplitudes[:, None, None] * self._driven[at] @ (drives.T * sizes)
-        roots = np.einsum("hip,hkpj,hjd->dhik", self._whitening[at] / seldom, self._errors[at], acting, optimize=True)
-        roots = np.pad(roots, ((0, 0), (0, _INFORMING - len(at)), (0, 0), (0, 0))) / np.sqrt(2)
-        roots = np.concatenate([roots.real, roots.imag], axis=1).reshape(len(drives), -1, len(self._cost))
+        roots = self._information(drives * sizes[:, None], hold)
         return [
             _Wave(size * drive, hold, root, size * peak[:count], size * peak[-outputs:])
             for size, drive, root, peak in zip(sizes, drives, roots, peaks, strict=True)
         ]
+
+    def _information(self, drives: Matrix, hold: int) -> Matrix:
+        """Return ``_Wave.information`` for a wave of this hold along each row of ``drives``."""
+        at, amplitudes, _ = self._harmonics(hold, _INFORMING)
+        period = self._problem.data.period or 1.0
+        seldom = np.sqrt([max((y.interval or 0.0) / period, 1.0) for y in self._problem.outputs.values()])
+        acting = amplitudes[:, None, None] * self._driven[at] @ drives.T
+        roots = np.einsum("hip,hkpj,hjd->dhik", self._whitening[at] / seldom, self._errors[at], acting, optimize=True)
+        roots = np.pad(roots, ((0, 0), (0, _INFORMING - len(at)), (0, 0), (0, 0))) / np.sqrt(2)
+        return np.concatenate([roots.real, roots.imag], axis=1).reshape(len(drives), -1, len(self._cost))
 
     def _peaks(self, drives: Matrix, hold: int, sums: Matrix, ramped: bool) -> Matrix:
         """Return the peaks of the inputs and of these sums of outputs, under a unit wave along each drive."""
@@ -219,6 +242,12 @@ class LoopDoubt:
         orders = np.arange(1, min(hold, 2 * most) + 1, 2)
         at = np.abs(np.log(self._frequencies[:, None] * hold / (np.pi * orders))).argmin(axis=0)
         return at, np.where(orders == hold, 1, 2) / (hold * np.sin(np.pi * orders / (2 * hold))), orders
+
+    def _drive(self, burst: Burst) -> Vector:
+        found, problem = self._found, self._problem
+        setpoints = np.array([burst.setpoints.get(name, 0.0) for name in problem.outputs]) / found.outputs.std
+        dither = np.array([burst.dither.get(name, 0.0) for name in problem.inputs])
+        return np.concatenate([setpoints, dither / found.drives.std[: len(dither)]])
 
     def _burst(self, wave: _Wave, steps: int) -> Burst:
         found, problem, outputs = self._found, self._problem, len(self._problem.outputs)

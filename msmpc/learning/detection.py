@@ -10,11 +10,12 @@ _LAGS = (0.0, 0.15, 0.5, 2.0)  # time constants that are tried, in holds
 _DELAYS_A_HOLD, _MOST_DELAYS = 4, 70  # dead times that are tried
 _OWN_PAST = 3  # readings that account for drift, for a ramp, and for a plant that is still settling
 _FEWEST_CHANGES = 5  # of a reading, since some move or other always fits the odd flicker of a coarse sensor
+_AS_LIKELY = 9.0  # in squared standard deviations: how much worse than the best a dead time may fit
 _FEWEST = 8  # readings beyond the number of regressors
 
 
 def responses(inputs: Matrix, outputs: Matrix, disturbances: Matrix, hold: float) -> tuple[Matrix, Indices]:
-    """Return how clearly each input shows in each output, in standard deviations, and the dead time that fits best.
+    """Return how clearly each input shows in each output, in standard deviations, and the longest dead time that fits.
 
     Both are (outputs, inputs). It is a score test: of a delayed and lagged input, against a prediction of the output
     from its own past, a trend and the measured disturbances. NaN marks a value that is not known.
@@ -44,7 +45,8 @@ def responses(inputs: Matrix, outputs: Matrix, disturbances: Matrix, hold: float
         explained = np.minimum((left @ trials) ** 2 / (new + 1e-9 * squares + 1e-300) / (left @ left + rounding), 0.999)
         # As a likelihood ratio, which stays modest where few readings are left to judge by.
         scores = np.sqrt(-spare * np.log1p(-explained)).reshape(len(delays), count, -1).max(axis=2)
-        clarity[i], dead_times[i] = scores.max(axis=0), delays[scores.argmax(axis=0)] - 1
+        clarity[i] = scores.max(axis=0)
+        dead_times[i] = (delays[:, None] * (scores**2 >= clarity[i] ** 2 - _AS_LIKELY)).max(axis=0) - 1
     return clarity, dead_times
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from controller.arrays import Matrix, Vector
+from controller.problem.input_set import input_bounds
 from controller.problem.limits import chance_limits
 from controller.problem.tables import Problem
 from controller.wording import toml_key
@@ -53,16 +54,23 @@ class Fences:
         )
 
 
+def input_ends(problem: Problem) -> tuple[Vector, Vector]:
+    """Return each input's lowest and highest value, or its levels' within those. One that is not given is infinite."""
+    low, high = input_bounds(problem)
+    for j, signal in enumerate(problem.inputs.values()):
+        if levels := [level for level in signal.levels or () if low[j] <= level <= high[j]]:
+            low[j], high[j] = min(levels), max(levels)
+    return low, high
+
+
 def input_range(problem: Problem) -> tuple[Vector, Vector]:
-    """Return each input's lowest and highest value. Raise InputError if one has none, since they size every move."""
-    ranges = []
-    for name, signal in problem.inputs.items():
-        low, high = (min(signal.levels), max(signal.levels)) if signal.levels else (signal.min, signal.max)
-        if low is None or high is None:
-            key = toml_key("inputs", name, "min" if low is None else "max")
+    """Return ``input_ends``. Raise InputError if an input has no range, since that sizes every move."""
+    ends = input_ends(problem)
+    for name, low, high in zip(problem.inputs, *ends, strict=True):
+        if np.isinf(high - low):
+            key = toml_key("inputs", name, "min" if np.isinf(low) else "max")
             raise InputError(f"{key}: this is missing, and `learn` sizes its moves by it. Give the actuator's range.")
         if low == high:
             cause = "it has only one value, so its effect cannot be learned"
             raise InputError(f"{toml_key('inputs', name)}: {cause}. Give it a range, or leave it out.")
-        ranges.append((low, high))
-    return np.array([low for low, _ in ranges], dtype=float), np.array([high for _, high in ranges], dtype=float)
+    return ends

@@ -7,16 +7,15 @@ data would improve little. Each fit is a job, which is done at once in a simulat
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import Future
+from copy import copy
 from functools import partial
 from math import inf, isfinite, nan
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from msgspec import structs
 
 from controller.arrays import Mask, Vector
-from controller.daemon.worker import Worker
 from controller.decision import Decision
 from controller.problem.input_set import safe_input
 from controller.problem.tables import Problem, designed_setpoints
@@ -27,6 +26,8 @@ from msmpc.experiment.recording import log_step
 from msmpc.experiment.trips import Stop, Trips
 from msmpc.learning.fences import Fences, input_range
 from msmpc.learning.finishing import Finished, best_so_far, finish
+from msmpc.learning.helper import Helper
+from msmpc.learning.live import LiveProblem
 from msmpc.learning.piloting import Pilot
 from msmpc.learning.probing import LISTENING_STEPS, Probe
 from msmpc.learning.rounds import Round, plan_round
@@ -82,7 +83,7 @@ class Learner:
         self._problem, self._rows, self._jobs, self._tell = problem, rows, jobs, tell
         self._stand_by, self._trials, self._seed = stand_by, trials, seed
         self._trips = Trips(problem.outputs, blind=inf, remedy=_REMEDY)
-        self._actuation, self._loader = Actuation(problem), Worker("loader")
+        self._actuation, self._helper = Actuation(problem), Helper()
         self._position = dict(
             zip(problem.inputs, np.clip(safe_input(problem), *input_range(problem)).tolist(), strict=True)
         )
@@ -93,8 +94,9 @@ class Learner:
         self._final: Future[Finished] | None = None
         self._rest = np.zeros(len(problem.inputs))  # inputs at which the plant is known to do no harm
         self._tracked = list(designed_setpoints(problem))
-        self._setpoints: dict[str, float] = {}  # the plant's
-        self._is_tracking = self._is_confirmed = False
+        self._live = LiveProblem(problem)
+        self._review: Future[Mask] | None = None
+        self._is_tracking = self._is_confirmed = self._lockstep = False
         has_evidence = rows.earlier > 0 or problem.data.file is not None
         self._overdue: float = LISTENING_STEPS if has_evidence else _UNSEEN_FIT  # rows at which to fit in any case
         self._taken_over = 0  # rows when the pilot began
@@ -122,10 +124,15 @@ class Learner:
 
     def decide(self, sample: Sample) -> Decision | Stop:
         """Return this step's inputs, or why the experiment ends here."""
-        steps = self._note(sample)
+        self._helper.pause(sample.period)
+        steps, self._lockstep = self._note(sample), sample.lockstep
         readings = believed(self._problem, sample.measured)
         measured = dict(zip([*self._problem.outputs, *self._problem.disturbances], readings, strict=True))
         self._silent = np.where(np.isnan(readings[: len(self._silent)]), self._silent + steps, 0)
+        if self._live.follow(sample, steps):
+            for part in (self._actuation, self._probe, self._pilot):
+                if part is not None:
+                    part.keep_to(self._live.problem)
         self._collect()
         if stop := self._trips.check(sample.measured) or self._lost_sensor() or self._end:
             return stop
@@ -142,12 +149,8 @@ class Learner:
 
     def prepare(self) -> None:
         """Review the experiment, and ask for a fit if one is due."""
-        if (probe := self._probe) is not None:
-            seen = probe.seen
-            probe.review()
-            for i, j in np.argwhere(probe.seen & ~seen):
-                pair = quoted(list(self._problem.outputs)[i]), quoted(list(self._problem.inputs)[j])
-                self._say("{} answers {}".format(*pair) + f", at moves of {probe.moves[j]:.2%} of its range.")
+        if self._probe is not None:
+            self._look_back(self._probe)
         if self._job is None and self._end is None and self._is_fit_due():
             self._fit()
 
@@ -157,18 +160,27 @@ class Learner:
         return self._final or self._jobs.submit(best_so_far, *arguments, awaited=True)
 
     def close(self) -> None:
-        self._loader.close()
+        self._helper.close()
 
     def _note(self, sample: Sample) -> int:
         """Keep the last step's row, and note where the actuators stand. Return the steps since the last sample."""
         known = sample.safe if self._last is None else sent_inputs(*self._last)
         for source in (known, sample.applied, sample.held):
             self._position = {u: source[u] if isfinite(source.get(u, nan)) else at for u, at in self._position.items()}
-        self._setpoints.update(sample.setpoints)
         if self._last is None:
             return 1
         log_step(self._rows, self._last[0], sample, known, inf)
         return sample.k - self._last[0].k
+
+    def _look_back(self, probe: Probe) -> None:
+        """Have the probe review its rows when that is due, and tell of each response that it has found."""
+        if self._review is None and self._rows.rows >= probe.due:
+            self._review = self._helper.submit(partial(probe.review, copy(self._rows)), self._lockstep)
+        if self._review is not None and self._review.done():
+            found, self._review = self._review.result(), None
+            for i, j in np.argwhere(found):
+                pair = quoted(list(self._problem.outputs)[i]), quoted(list(self._problem.inputs)[j])
+                self._say("{} answers {}".format(*pair) + f", at moves of {probe.moves[j]:.2%} of its range.")
 
     def _switch(self, is_tracking: bool) -> None:
         """Follow a change of mode, and probe if there is nothing else to drive the plant."""
@@ -191,6 +203,7 @@ class Learner:
         self._is_tracking = is_tracking
         if not is_tracking and self._pilot is None and self._probe is None:
             self._probe = Probe(self._problem, self._rows, self._rest, self._seed + rows)
+            self._probe.keep_to(self._live.problem)
 
     def _piloted(self, pilot: Pilot, sample: Sample, measured: dict[str, float], steps: int) -> Decision:
         surprise, names, pilot.resting = pilot.surprise, self._problem.outputs, self._final is not None
@@ -229,7 +242,7 @@ class Learner:
         if rows < self._earliest or self._silent.max() >= rows:  # an output has never been read
             return False
         if pilot is not None and not self._is_tracking:
-            return pilot.finished or bool(pilot.surprise) or rows >= self._overdue
+            return pilot.finished or pilot.is_cramped or bool(pilot.surprise) or rows >= self._overdue
         return rows >= self._overdue or (self._probe is not None and self._probe.ready)
 
     def _tracked_outputs(self) -> list[str]:
@@ -243,27 +256,15 @@ class Learner:
         return self._tracked
 
     def _fit(self) -> None:
-        problem = self._problem
-        outputs = {
-            name: y if y.setpoint is None else structs.replace(y, setpoint=self._setpoints.get(name, y.setpoint))
-            for name, y in problem.outputs.items()
-        }
         passive, pilot = self._is_tracking and not self._stand_by, self._pilot
         # A model is not believed on the rows alone that it was fitted to.
         if pilot is not None:
             self._is_confirmed = not pilot.plan.lacks if passive else pilot.finished and not pilot.surprise
-        arguments = (
-            structs.replace(problem, outputs=outputs),
-            self._rows.table,
-            self._tracked_outputs(),
-            passive,
-            self._round_file,
-        )
+        arguments = self._live.for_design(), self._rows.table, self._tracked_outputs(), passive, self._round_file
         self._submit(plan_round, arguments, self._take_round)
 
     def _submit(self, function: Callable[..., Any], arguments: tuple[Any, ...], take: Callable[[Any], None]) -> None:
-        assert self._last is not None
-        self._job = self._jobs.submit(function, *arguments, awaited=self._last[0].lockstep), take
+        self._job = self._jobs.submit(function, *arguments, awaited=self._lockstep), take
 
     def _collect(self) -> None:
         """Take the result of each job that is done. One may start the next."""
@@ -280,21 +281,19 @@ class Learner:
         self._say(
             "\n    ".join(["the model so far:", *plan.knows, *(f"Not enough yet: {lack}." for lack in plan.lacks)])
         )
-        assert self._last is not None
         if not plan.lacks and self._is_confirmed and rows >= self._least_rows:
             self._say("more data would improve little. Designing and verifying.")
             self._submit(finish, (self._problem, self._rows.table, self._trials, self.design_file), self._take_design)
             self._final = self.job
-        elif self._last[0].lockstep:
-            self._take_pilot(Pilot(self._round_file, plan, self._rows, self._seed + rows))
-        else:  # making a controller takes many periods of a quick loop
+        else:
             load = partial(Pilot, self._round_file, plan, self._rows, self._seed + rows)
-            self._job = self._loader.submit(load), self._take_pilot
+            self._job = self._helper.submit(load, self._lockstep), self._take_pilot
 
     def _take_pilot(self, pilot: Pilot) -> None:
         if self._pilot is not None and self._pilot.finished and not self._pilot.surprise:
             self._rest = self._usual_inputs(sum(burst.steps for burst in self._pilot.plan.bursts) // 2)
         pilot.take_over(self._fences(), self._leeway)
+        pilot.keep_to(self._live.problem)
         self._pilot, self._probe, rows = pilot, None, self._rows.rows
         self._stand_by = self._stand_by and not pilot.plan.is_sound
         self._taken_over, self._earliest = rows, rows + _LEAST_NEWS
@@ -331,7 +330,7 @@ class Learner:
                 self._pilot, self._is_confirmed = None, False
 
     def _fences(self) -> Fences:
-        return Fences.of(self._problem, np.array([own[0] for own in recent(self._rows.outputs, self._rows.rows)]))
+        return Fences.of(self._live.problem, np.array([own[0] for own in recent(self._rows.outputs, self._rows.rows)]))
 
     def _usual_inputs(self, rows: int) -> Vector:
         known = zip(recent(self._rows.inputs, rows), self._position.values(), strict=True)

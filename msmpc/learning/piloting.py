@@ -1,12 +1,13 @@
 """One round of an experiment in closed loop: a controller that plays the round's waves, and watches for a surprise."""
 
 from collections.abc import Iterator, Mapping
-from math import isfinite
+from math import inf, isfinite
 from pathlib import Path
 
 import numpy as np
 
 from controller.decision import Decision
+from controller.problem.tables import Input, Output, Problem
 from controller.runtime.controller import Controller
 from controller.storage.designfile import load_design
 from msmpc.learning.fences import Fences
@@ -19,6 +20,7 @@ _DITHER_MOVES = 0.8  # of `max_move`; feedback needs the rest
 _OVERSHOOT, _SCATTER = 1.5, 5.0  # times a wave's peak, and standard deviations: beyond these an output is astray
 _BEYOND = 3.0  # standard deviations past a limit, which noise alone does not reach from inside it
 _ASTRAY_READINGS = 2  # in a row, since one may be an outlier
+_LEAST_SHARE = 0.5  # of the waves' size, with which a round is still worth playing
 
 _Offsets = tuple[dict[str, float], dict[str, float]]  # of the set-points, and the dither
 
@@ -40,6 +42,8 @@ class Pilot:
         self._waves: Iterator[_Offsets] = iter(())
         self._guard: Fences | None = None
         self._astray = self._steps = 0
+        self._inputs, self._limits = self._problem.inputs, dict[str, float]()  # as the plant has narrowed them
+        self._centre, self._share = plan.centre, 1.0  # and the share of the waves that then fits
         self._followed = max(rows.rows - _WARM_UP, 0)
         self.catch_up()
 
@@ -47,6 +51,28 @@ class Pilot:
     def finished(self) -> bool:
         """Whether the round's waves have all been played. They then repeat, until the next round is ready."""
         return self._repeats > 1
+
+    @property
+    def is_cramped(self) -> bool:
+        """Whether new limits leave the waves so little room that the round must be planned again."""
+        return self._share < _LEAST_SHARE
+
+    def keep_to(self, problem: Problem) -> None:
+        """Take new limits and bounds, where they are tighter than the round's own. The waves shrink to fit them."""
+        self._inputs, self._limits, self._centre, self._share = problem.inputs, {}, dict(self.plan.centre), 1.0
+        for name, own in self._problem.outputs.items():
+            (low, high), (own_low, own_high) = _ends(problem.outputs[name]), _ends(own)
+            if max(low, own_low) < min(high, own_high):  # or else the band has moved away altogether
+                low, high = max(low, own_low), min(high, own_high)
+            peak, centre = max(burst.peaks[name] for burst in self.plan.bursts), self.plan.centre.get(name)
+            for key, sign, end, planned in (("min", -1, low, own_low), ("max", 1, high, own_high)):
+                if isfinite(end):
+                    self._limits[f"{name}.{key}"] = end
+                if (lost := sign * (planned - end)) > 0:
+                    room = peak if centre is None else max(sign * (planned - centre), peak)
+                    self._share = min(self._share, max(1 - lost / (room or 1.0), 0.0))
+            if centre is not None:
+                self._centre[name] = min(max(centre, low), high)
 
     def catch_up(self) -> None:
         """Run the controller's filter through the rows that it has not seen."""
@@ -85,14 +111,11 @@ class Pilot:
         if not track:
             self._watch(measured)
         setpoints, dither = ({}, {}) if track or self.surprise or self.resting else self._next_offsets()
-        self.controller.stepper.dither(dither, backed_off=False)
-        wanted = {f"{name}.setpoint": centre + setpoints.get(name, 0.0) for name, centre in self.plan.centre.items()}
-        for name, signal in self._problem.inputs.items():
-            if signal.levels is None and signal.min is not None and signal.max is not None:
-                low, high = (self.plan.tried if self.surprise else self.plan.trusted)[name]
-                reach = signal.max_move or np.inf  # a bound would outrank it
-                wanted[f"{name}.min"] = np.clip(min(low, position[name] + reach), signal.min, signal.max).item()
-                wanted[f"{name}.max"] = np.clip(max(high, position[name] - reach), signal.min, signal.max).item()
+        self.controller.stepper.dither({name: self._share * size for name, size in dither.items()}, backed_off=False)
+        wanted = {f"{y}.setpoint": centre + self._share * setpoints.get(y, 0.0) for y, centre in self._centre.items()}
+        wanted |= self._limits
+        for name in self._inputs:
+            wanted |= self._bounds(name, position[name])
         changed = {name: value for name, value in wanted.items() if self._asked.get(name) != value}
         self._asked, mode = wanted, "track" if track else "auto"
         steps, self._steps = steps if self._steps else 1, self._steps + 1
@@ -100,9 +123,21 @@ class Pilot:
             measured, applied, steps=steps, held=position, age=age, mode=mode, parameters=changed or None
         )
 
+    def _bounds(self, name: str, position: float) -> dict[str, float]:
+        """Return an input's parameters: the range that the round allows it, within the plant's bounds."""
+        own, live = self._problem.inputs[name], self._inputs[name]
+        low, high = _ends(own)
+        lowest, highest = (min(max(end, low), high) for end in _ends(live))
+        reach = min(own.max_move or inf, live.max_move or inf)
+        if own.levels is None:
+            low, high = (self.plan.tried if self.surprise else self.plan.trusted)[name]
+            low, high = min(low, position + reach), max(high, position - reach)  # a bound would outrank `max_move`
+        bounds = {"min": min(max(low, lowest), highest), "max": min(max(high, lowest), highest)}
+        return {f"{name}.{key}": value for key, value in (bounds | {"max_move": reach}).items() if isfinite(value)}
+
     def _next_offsets(self) -> _Offsets:
         while (offsets := next(self._waves, None)) is None:
-            moves = {name: _DITHER_MOVES * u.max_move for name, u in self._problem.inputs.items() if u.max_move}
+            moves = {name: _DITHER_MOVES * u.max_move for name, u in self._inputs.items() if u.max_move}
             self._waves, self._repeats = played(self.plan.bursts, moves, self._seed + self._repeats), self._repeats + 1
         return offsets
 
@@ -120,3 +155,7 @@ class Pilot:
             self.surprise = f"{name} went further than the model expected"
         for name in self.controller.distrusted:
             self.surprise = self.surprise or f"{name} does not answer as the model expects"
+
+
+def _ends(signal: Input | Output) -> tuple[float, float]:
+    return -inf if signal.min is None else signal.min, inf if signal.max is None else signal.max

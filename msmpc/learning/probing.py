@@ -15,25 +15,29 @@ from controller.problem.known import known_pairs
 from controller.problem.tables import Problem
 from msmpc.experiment.actuation import Actuation
 from msmpc.learning.detection import noise_of, responses
-from msmpc.learning.fences import Fences, input_range
+from msmpc.learning.fences import Fences, input_ends, input_range
 from msmpc.learning.rows import LoggedRows, intervals, recent
 
 LISTENING_STEPS, _LISTENING_READINGS = 10, 3  # before the first move, to measure the noise
 _NOTICED = 6.0  # standard deviations of the noise: the size of a response by the time that it is seen
-_CLEAR = 5.0  # standard deviations of the test, which chance does not reach in its few thousand trials
-_SUSPECTED, _WARY = 3.7, 0.3  # from so many on, moves grow at only this share of their rate
+_CLEAR = 5.0  # standard deviations of the test, which chance seldom reaches in its few thousand trials
+_SUSPECTED, _WARY = 3.7, 0.6  # from so many on, moves grow at only this share of their rate
+_CERTAIN = 7.0  # and from so many on, a response is beyond doubt, so that moves may grow quickly
 _STRONGEST = 300.0  # times the room of an output: the largest effect of an input's whole range that is expected
 _FIRST_MOVES = 3e-5, 1e-3  # the least and the most, as shares of an input's range
 _FIRST_DUTY = 0.02  # the same for an input with levels, which can only be moved for a share of the time
-_HIDDEN_STEPS, _HIDDEN_SHARE = 35.0, 0.8  # the dead time that is allowed for: these steps, and this share of all so far
+_HIDDEN_STEPS, _HIDDEN_SHARE = 35.0, 0.5  # the dead time that is allowed for: these steps, and this share of all so far
 _HIDDEN_GROWTH = 5.0, 40.0  # the least and the most by which moves grow in that time
+_LATEST, _LEAST_LAG = 90, 10.0  # steps after which even the strongest plant may first answer, if it has this lag
+_LEAST_LATE_GROWTH = 3.0  # in those steps, or a noisy plant would never answer
 _FIRST_HOLD, _HOLD_SHARE, _LONGEST_HOLD = 2.0, 0.08, 0.2  # steps, and shares of all steps so far
+_JITTER = 0.4  # the share by which holds vary, so that no dead time can hide in a whole doublet
 _WIDEST = 0.25  # of an input's range. Beyond it the doublets grow longer instead
-_SWING = 0.5  # of an output's room, to which the height of a response that has been seen is brought
+_SWING = 0.6  # of an output's room, to which the height of a response that has been seen is brought
 _KNOWN_SWING, _UNKNOWN = 0.15, 1e100  # of that room, for the first moves by a stated gain; and one that is not stated
 # A limit leaves at least so many noises of room, and so many of the output's own swings, or no response would be seen.
 _LEAST_ROOM, _LEAST_SWINGS = 6.0, 1.5
-_QUICKEST = 2.0  # growth from one review to the next
+_QUICKEST, _REVIEWS_A_HOLD = 2.0, 1.5  # growth from one review to the next, and how often they come
 _AMPLE_MOVE, _AMPLE_SWING = 0.02, 25.0  # of the input's range, and standard deviations: enough for a first model
 # A plant that will reach a bound by itself in so many steps, and is not slowing down, cannot wait for slow growth.
 _URGENT_STEPS, _UNSLOWED, _HURRY = 150, 0.9, 2.5
@@ -41,20 +45,25 @@ _WINDOW = 300  # readings that the test looks back
 
 
 class Probe:
-    """Moves each input about ``rest``. Call ``next_inputs`` once a step, and ``review`` once its row is in ``rows``.
+    """Moves each input about ``rest``. Call ``next_inputs`` once a step, and ``review`` when ``due``.
+
+    Another thread may do the review while the steps go on.
 
     Attributes:
         sizes: Those of ``moves``, and beyond the widest move the factor by which the doublets are longer.
         seen: Whether each input has shown in each output, as (outputs, inputs).
         ready: Whether the rows should now be enough for a first model.
+        due: The number of rows at which to review them next.
     """
 
     def __init__(self, problem: Problem, rows: LoggedRows, rest: Vector, seed: int) -> None:
-        self.rest, self.ready, count = rest, False, len(problem.inputs)
+        self._home, self._rest, self.ready, count = rest, rest, False, len(problem.inputs)
         self.sizes, self.seen = np.zeros(count), np.zeros((len(problem.outputs), count), dtype=bool)
         self._problem, self._rows, self._first = problem, rows, rows.rows
+        self._now = rows.rows  # the step under way, which may be ahead of the rows of the last review
         self._actuation, self._chance = Actuation(problem), random.Random(seed)
         self._low, self._high = input_range(problem)
+        self._span = self._high - self._low
         self._stepped = np.array([signal.levels is not None for signal in problem.inputs.values()])
         self._queues = [deque[float]() for _ in range(count)]
         self._owed, self._moments = np.zeros(count), np.zeros(count)
@@ -63,8 +72,11 @@ class Probe:
         self._dead_times, self._seen_at = np.zeros(count, dtype=np.int64), np.full(count, np.inf)
         self._history: list[tuple[int, Vector]] = []  # each review's step, and the sizes from then on
         self._unforced: list[tuple[int, Vector]] = []  # the same for the outputs' swings, until a move has shown
-        self._own_swings, self._stands_out = self._noise, False  # and whether a response rises well above those
-        self._interval, self._hidden, self._due = 1.0, _HIDDEN_STEPS, LISTENING_STEPS
+        self._own_swings, self._start = self._noise, self._noise  # and the outputs' first readings
+        self._turns = [list[tuple[int, float]]() for _ in range(count)]  # each doublet's turn, and size times hold
+        self._certain = self._reported = self.seen  # what is seen beyond doubt, and what ever has been
+        self._doubled = self._least  # the sizes that may be taken at once, to settle a doubt
+        self._interval, self._hidden, self.due = 1.0, _HIDDEN_STEPS, rows.rows + LISTENING_STEPS
 
     @property
     def steps(self) -> int:
@@ -76,14 +88,23 @@ class Probe:
         """Each input's present amplitude, as a share of its range."""
         return np.minimum(self.sizes, _WIDEST)
 
+    def keep_to(self, problem: Problem) -> None:
+        """Take new limits and bounds. Sizes stay shares of the ranges that the inputs had at first."""
+        self._problem, (self._low, self._high) = problem, input_ends(problem)
+        self._rest = np.clip(self._home, self._low, self._high)
+        self._actuation.keep_to(problem)
+        if self._fences is not None:
+            self._fences = Fences.of(problem, self._start)
+
     def next_inputs(self, position: Mapping[str, float], paused: bool = False) -> dict[str, float]:
         """Return this step's inputs, for actuators at this position. While ``paused``, no new doublet begins."""
+        self._now += 1
         for j, queue in enumerate(self._queues):
             if not queue and self.sizes[j] and not paused:
                 queue.extend(self._doublet(j))
         offsets = np.array([queue.popleft() if queue else 0.0 for queue in self._queues])
         # An input with levels is switched so that its mean is the wanted value.
-        wanted = np.clip(self.rest + offsets, self._low, self._high) + self._owed
+        wanted = np.clip(self._rest + offsets, self._low, self._high) + self._owed
         inputs = self._actuation.nearest(wanted, position)
         self._owed = (wanted - list(inputs.values())) * self._stepped
         return inputs
@@ -93,34 +114,46 @@ class Probe:
         if self.ready:
             self._least, self.ready = np.minimum(1.5 * np.maximum(self._least, self.sizes), _WIDEST), False
 
-    def review(self) -> None:
-        """Look at the readings if it is time, and size the next doublets."""
-        now = self._rows.rows
-        if now < self._first + self._due or not (self._history or self._begin()):
-            return
-        self._due = now - self._first + max(round(self._hold()), 3)
+    def review(self, rows: LoggedRows) -> Mask:
+        """Size the next doublets from these rows, which must not grow meanwhile. Return the responses found anew."""
+        self._rows, now, known = rows, rows.rows, self._reported
+        if not (self._history or self._begin()):
+            return known & False
+        self.due = now + max(round(self._hold() / _REVIEWS_A_HOLD), 3)
         suspected = self._detect()
         use, swings, is_urgent = self._use()
         seen, (before, sizes) = self.seen.any(axis=0), self._history[-1]
-        growth = np.clip(self._clearance() / _NOTICED, *_HIDDEN_GROWTH)
+        growth, hurry = self._clearance() / _NOTICED, _HURRY if is_urgent and self._is_ramping() else 1.0
         # Whatever moves the outputs that far may be an input that the test has missed.
-        rate = 1 / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 2
-        rate *= _HURRY if is_urgent and self._is_ramping() else 1.0
-        blind = sizes * growth ** (rate * (now - before) * np.where(suspected, _WARY, 1.0))
-        shown = self._sizes_at(now - self._dead_times - round(3 * self._hold()))
+        rate = hurry / (self._hidden + _HIDDEN_SHARE * self.steps) / max(use, 1.0) ** 2
+        blind = sizes * np.clip(growth, *_HIDDEN_GROWTH) ** (rate * (now - before) * np.where(suspected, _WARY, 1.0))
+        if hurry == 1:
+            blind = np.minimum(blind, np.maximum(self._harmless(growth), sizes))
+        shown = self._shown(now - self._dead_times - round(self._hold() / 2))
         ample = (sizes >= _AMPLE_MOVE) & (swings >= _AMPLE_SWING)
         sighted = np.clip(shown / use, sizes / 2, sizes * np.where(ample, 1.0, _QUICKEST))
         sighted = np.minimum(sighted, np.maximum(sizes, _WIDEST) * blind / sizes)
-        if not self._stands_out:  # what was seen may have been chance
-            sighted = np.minimum(sighted, blind)
+        # What was seen may have been chance. If not, one doubling will soon make it certain.
+        sighted = np.minimum(sighted, np.where(self._certain.any(axis=0), np.inf, np.maximum(blind, self._doubled)))
         self.sizes = np.minimum(np.where(seen, np.maximum(sighted, self._least), blind), 1e3)
         self._history.append((now, self.sizes))
-        watched = now - self._seen_at >= 3 * self._hold()
-        sized = watched & (ample | (use > 0.5) | (shown >= _WIDEST))
+        watched = now - self._seen_at >= 2 * self._hold()
+        widest = self._sizes_at(now - self._dead_times - round(2 * self._hold())) >= _WIDEST
+        sized = watched & (ample | (use > 0.5) | widest)
         overdue = self.steps > 2 * (self._seen_at.min() - self._history[0][0]) + self._hidden
         self.ready = bool(
             sized.all() or (watched.any() and overdue) or (is_urgent and seen.all() and self._is_ramping())
         )
+        self._reported = known | self._certain
+        return self._certain & ~known
+
+    def _harmless(self, growth: float) -> Vector:
+        """Return the largest sizes that a very late plant can take, if its room is ``growth`` times what would show."""
+        unseen = self._sizes_at(np.full(len(self.sizes), self._rows.rows - _LATEST)) * (self.steps >= _LATEST)
+        longest = 2 * self._hold() / self._interval  # one doublet may begin the way that the last one ended
+        strongest = _STRONGEST * (1 - np.exp(-longest / _LEAST_LAG))
+        growth = np.clip(growth, _LEAST_LATE_GROWTH, _HIDDEN_GROWTH[1])
+        return np.asarray(np.maximum(growth * unseen, 1 / strongest))
 
     def _begin(self) -> bool:
         """Measure the noise and choose the first moves, once every output has been read a few times."""
@@ -129,7 +162,8 @@ class Probe:
         if min(map(len, readings)) < _LISTENING_READINGS:
             return False
         self._noise = np.array([noise_of(own) for own in readings])
-        self._fences = Fences.of(problem, np.array([own[0] for own in readings]))
+        self._start = np.array([own[0] for own in readings])
+        self._fences = Fences.of(problem, self._start)
         period, pairs = problem.data.period or 1.0, known_pairs(problem)
         self._interval = max(
             intervals(outputs).max(), *((y.interval or 0.0) / period for y in problem.outputs.values())
@@ -152,7 +186,7 @@ class Probe:
             if pair.drive < count and pair.gain and pair.gain.bounded and not pair.integrating:
                 gains[pair.output, pair.drive] = np.abs(pair.gain).max()
         rooms = self._rooms(np.array([own.mean() for own in recent(self._rows.outputs, 4)]))[:, None]
-        effects = np.abs(self._fences.sums) @ gains * (self._high - self._low) / rooms
+        effects = np.abs(self._fences.sums) @ gains * self._span / rooms
         return _KNOWN_SWING / count / effects.max(axis=0, initial=_KNOWN_SWING / _AMPLE_MOVE) * (len(rooms) > 0)
 
     def _hold(self) -> float:
@@ -161,11 +195,13 @@ class Probe:
     def _doublet(self, j: int) -> list[float]:
         """Return an input's offsets over its next doublet. Its sign also takes a double integrator back."""
         signal, size = list(self._problem.inputs.values())[j], min(self.sizes[j], _WIDEST)
-        amplitude = size * (self._high[j] - self._low[j]) * (1 + self._stepped[j])
+        amplitude = size * self._span[j] * (1 + self._stepped[j])
         hold = max(min(self._hold() * self.sizes[j] / size, _LONGEST_HOLD * self.steps), self._hold())
-        hold = max(round(hold * self._chance.uniform(0.5, 1.5)), 1)
+        hold = max(round(hold * (jitter := self._chance.uniform(1 - _JITTER, 1 + _JITTER))), 1)
+        amplitude /= max(jitter, 1.0)  # or a long doublet would take a slow plant further than those before it
+        self._turns[j].append((self._now + hold, self.sizes[j] * self._hold()))
         # Near a bound the move is as far as it can be undone. At the bound, it can only be taken back.
-        free = min(self.rest[j] - self._low[j], self._high[j] - self.rest[j])
+        free = min(self._rest[j] - self._low[j], self._high[j] - self._rest[j])
         amplitude = min(amplitude, free) if free > amplitude / 4 and not self._stepped[j] else amplitude
         half = np.full(hold, amplitude)
         if signal.max_move and not self._stepped[j]:
@@ -182,13 +218,17 @@ class Probe:
         clarity, dead_times = responses(
             rows.inputs[window], rows.outputs[window], rows.disturbances[window], self._hold()
         )
-        new: Mask = (clarity > _CLEAR) & ~self.seen
-        first = new.any(axis=0) & ~self.seen.any(axis=0)
+        self._certain = clarity > _CERTAIN  # a false alarm's score falls again, as larger moves bring no answer
+        clear, before = clarity > _CLEAR, self.seen.any(axis=0)
+        self.seen = clear | (self.seen & (clarity > _SUSPECTED))
+        answered, first = self.seen.any(axis=0), clear.any(axis=0) & ~before
         # The first sign of a response can suggest any dead time, so the latest counts.
-        clear = clarity > _CLEAR
-        self._dead_times = np.where(clear.any(axis=0), (dead_times * clear).max(axis=0), self._dead_times)
+        self._dead_times = np.where(clear.any(axis=0), (dead_times * clear).max(axis=0), self._dead_times * answered)
         self._least = np.where(first, np.minimum(self._sizes_at(now - self._dead_times), _WIDEST) / 2, self._least)
-        self._seen_at[first], self.seen = now, self.seen | new
+        self._doubled = np.where(first, _QUICKEST * self.sizes, self._doubled)
+        self._seen_at = np.where(first, now, np.where(answered, self._seen_at, np.inf))
+        if not answered.any():  # the few readings before the first move may understate the noise by half
+            self._noise = np.array([noise_of(own) for own in recent(rows.outputs[window], _WINDOW)])
         return np.asarray((clarity > _SUSPECTED).any(axis=0) & ~self.seen.any(axis=0))
 
     def _is_ramping(self) -> bool:
@@ -198,6 +238,17 @@ class Probe:
             if abs(early) > _NOTICED * noise and late / early > _UNSLOWED:
                 return True
         return False
+
+    def _shown(self, steps: Indices) -> Vector:
+        """Return the size of each input's latest doublet that had turned round by its own step.
+
+        Holds have grown since, so it is the size that would now take an integrator as far.
+        """
+        areas = (
+            next((area for turn, area in reversed(turns) if turn <= step), 0.0)
+            for turns, step in zip(self._turns, steps, strict=True)
+        )
+        return np.asarray(np.maximum(np.fromiter(areas, float) / self._hold(), self._history[0][1]))
 
     def _sizes_at(self, steps: Indices) -> Vector:
         """Return each input's size at its own step."""
@@ -237,7 +288,6 @@ class Probe:
         # What the plant did before any move showed is not the moves' doing.
         before = min(self._seen_at.min(), len(outputs)) - self._dead_times.max() - steps
         self._own_swings = np.max([3 * self._noise, *(own for step, own in self._unforced if step <= before)], axis=0)
-        self._stands_out = bool((swings > _LEAST_SWINGS * self._own_swings)[self.seen.any(axis=1)].any())
         swings = np.sqrt(np.maximum(swings**2 - self._own_swings**2, self._own_swings**2 / 4))
         fences = self._fences
         use = np.max(np.abs(fences.sums) @ swings / (_SWING * self._rooms(levels)), initial=1e-9)

@@ -5,7 +5,7 @@ stricter limits, but only set-points for a cost.
 """
 
 import math
-from itertools import compress
+from itertools import compress, islice
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +24,7 @@ from controller.storage.designfile import save_design
 from controller.synthesis.design import Design, build_design, tightening_profile
 from controller.synthesis.effects import clarity
 from controller.wording import listed, quoted
-from msmpc.learning.aim import LoopDoubt, Room
+from msmpc.learning.aim import Enough, LoopDoubt, Room
 from msmpc.learning.fences import Fences, input_range
 from msmpc.learning.knowledge import described, least_known, spelled_move
 from msmpc.learning.rows import evidence, recent
@@ -35,22 +35,28 @@ _CLEAR = 5.0  # standard deviations by which a response must show before a loop 
 _PLAIN = 15.0  # and by which an input's must, unless it has been tried as far as it may be
 _STRICTER = 0.98  # the least probability of each limit, which leaves the rest of its promise for surprises
 _NEVER, _SHORT_OF = 0.9999, 0.25  # the same for a trip or a shutdown, and the share of the way that is left unused
-_SWING = 0.6  # of the distance from the centre to a bound
+_SWING = 0.65  # of the distance from the centre to a bound
 _LEAST_SWING, _LEAST_MOVE = 15.0, 0.02  # for a set-point near a limit: noises, and the effect of this share of an input
 _WIDEST, _ONE_SIDED = 0.2, 0.1  # of an input's range: the largest wave, and the largest beside a bound
-_TRUST = 4.0  # times the range that an input has covered: as far as a round may take it
+# Times the range that an input has covered, as far as a round may take it: at least, as a rule, and on a sound model.
+_LEAST_TRUST, _TRUST, _SOUND_TRUST = 1.7, 4.0, 6.0
 _FOR_WAVES = 0.6  # of that; feedback needs the rest
-_EXPLORED = 2.0  # a signal has covered enough of its room once a wave could only be so many times as large
+_EXPLORED = 1.7  # a signal has covered enough of its room once a wave could only be so many times as large
 _UNCLEAR, _BRIEF = 0.4, 0.05  # an effect's interval over its size; and a share of the rows that covers no range
 _LEAKING = 1e-3  # a step: what makes an integrator's steady gain finite
 # A model is good enough with this little excess cost, error of the loop's gain, and back-off for its uncertainty.
-ENOUGH_EXCESS, ENOUGH_GAIN = 0.02, 0.1
+# With several inputs the gain is a determinant, all of whose error may lie in one direction.
+_ENOUGH_EXCESS, _ENOUGH_GAINS = 0.04, (0.14, 0.1)
 # Each further percent takes more steps than the last, so beyond so many rows those variances may be somewhat larger.
 _LONG_LOG, _MOST_LENIENCE = 1000, 2.5
 _SOUND_GAIN = 0.2  # an error of the loop's gain that the default tolerance covers twice over
 _ENOUGH_BACKOFF = 0.5, 0.05  # of the back-off for noise, or of the swing
 _READINGS_A_SIGNAL, _SLOW_READINGS_A_SIGNAL = 50, 25  # with fewer, `design` warns that it cannot check the model
-_SHORTEST_ROUND = 40  # steps
+# Of so many parts of the log, one with this share of an output's variance may widen its bands by this much.
+_FOLDS, _LOPSIDED, _WIDENED = 4, 0.6, 1.2
+_SHORTEST_ROUND, _ROUND_PACES, _LEAST_GROWTH = 30, 2, 0.2  # a round's least steps, response times, and share of the log
+_AIMED_WORTH = 2.0  # rows so far: the least that an aimed row is taken to be worth
+_TO_SPARE = 1.3  # the factor by which a round aims below the variances that are good enough
 _PACES_A_LOG = 8  # the fewest response times of the loop that the log is taken to span
 _SURVEY_SHARE = 0.2  # of the log: the longest hold with which an output is taken across its room
 
@@ -104,13 +110,23 @@ def _for_experiment(problem: Problem, fences: Fences, tracked: list[str], level:
     }
     outputs = {
         name: Output(
-            setpoint=now if name in tracked else None, interval=y.interval, age=y.age, noise=y.noise, wrap=y.wrap
+            setpoint=now if name in tracked else None,
+            min=y.min,
+            max=y.max,
+            probability=max(y.probability or problem.control.probability, _STRICTER),
+            interval=y.interval,
+            age=y.age,
+            noise=y.noise,
+            wrap=y.wrap,
         )
         for (name, y), now in zip(problem.outputs.items(), level.tolist(), strict=True)
     }
+    # The outputs keep their own limits, which come first among the fences, so that the plant can change them live.
+    own = sum((y.min is not None) + (y.max is not None) for y in outputs.values())
     limits = [limit for limit in problem.limits if is_input_limit(problem, limit)]
     bounds = fences.bounds - _SHORT_OF * np.maximum(fences.distances(level), 0) * (fences.probabilities == 1)
-    for sums, bound, probability in zip(fences.sums, bounds.tolist(), fences.probabilities.tolist(), strict=True):
+    sides = zip(fences.sums, bounds.tolist(), fences.probabilities.tolist(), strict=True)
+    for sums, bound, probability in islice(sides, own, None):
         if bound == bounds[(fences.sums == sums).all(axis=1)].min():
             coefficients = {name: value for name, value in zip(outputs, sums.tolist(), strict=True) if value}
             probability = _NEVER if probability == 1 else max(probability, _STRICTER)
@@ -142,7 +158,7 @@ class _Planner:
         self._tried = found.drives.low[:count], found.drives.high[:count]
         stepped = np.array([signal.levels is not None for signal in problem.inputs.values()])
         span, middle = self._high - self._low, np.mean(self._tried, axis=0)
-        reach = np.where(stepped, span, _TRUST * np.ptp(self._tried, axis=0) / 2)
+        reach = np.where(stepped, span, self._trust() * np.ptp(self._tried, axis=0) / 2)
         self._trusted = np.maximum(middle - reach, self._low), np.minimum(middle + reach, self._high)
 
         model, units = found.model, found.outputs.std[:, None] / found.drives.std[:count]
@@ -162,6 +178,21 @@ class _Planner:
         free = np.maximum(np.minimum(rest - self._low, self._high - rest), _ONE_SIDED * span)
         self._full = Room(np.minimum(_WIDEST * span * (1 + stepped), free + stepped * span), fences.sums, swings)
         self._room = Room(np.minimum(self._full.inputs, _FOR_WAVES * reach), fences.sums, swings)
+
+    def _trust(self) -> float:
+        """Return how many times as far as before the inputs may go.
+
+        A doubtful model may have far too low a gain, so a single input then goes by what the outputs have done so far.
+        Several inputs cannot, since their weak direction needs large moves just while it is in doubt.
+        """
+        if self._doubt.loop_gain < _SOUND_GAIN:
+            return _SOUND_TRUST
+        if len(self._design.problem.inputs) > 1:
+            return _TRUST
+        fences, logged = self._fences, self._design.identified.outputs
+        swings = np.abs(fences.sums) @ (logged.high - logged.low) / 2
+        rooms = np.abs(fences.distances((logged.high + logged.low) / 2))
+        return float(np.clip(np.min(rooms / (swings + 1e-300), initial=np.inf), _LEAST_TRUST, _TRUST))
 
     def _reachable(self, gains: Matrix) -> tuple[Vector, Vector]:
         """Return the outputs nearest to the goal that the trusted inputs reach with room to swing, and those inputs."""
@@ -186,22 +217,26 @@ class _Planner:
     def round(self, rows: int, passive: bool) -> Round:
         """Plan the round that follows so many rows."""
         problem, doubt = self._design.problem, self._doubt
-        longest = max(round(rows * _SURVEY_SHARE), 3 * self._pace)
+        longest = max(round(rows * _SURVEY_SHARE), _ROUND_PACES * self._pace)
         unexplored = [] if passive else self._unexplored(longest)
         lenience = np.clip(rows / _LONG_LOG, 1.0, _MOST_LENIENCE)
         shortfalls = {lack: float(shortfall / lenience) for lack, shortfall in self._shortfalls().items()}
-        steps = max(_SHORTEST_ROUND, 4 * self._pace)
-        survey = [doubt.survey(self._room, name, longest) for name in unexplored]
+        # The set-points take the inputs along, so these get their own turn only if that has not been enough.
+        steered = [name for name in unexplored if name in problem.outputs]
+        survey = [doubt.survey(self._room, name, longest) for name in steered or unexplored]
         weak = None if passive else self._weak_direction(longest)
         survey += [] if weak is None else [doubt.along(self._room, weak, longest)]
-        if not survey:
-            # The variances fall as the information grows, so the share that a doubling leaves tells what is needed.
-            left = min(doubt.aimed(self._room, max(rows, steps))[1], 0.9)
-            needed = (1.3 * max(shortfalls.values()) - 1) / (1 / left - 1)
-            steps = max(steps, round(rows * np.clip(max(needed, self._missing_rows()), 0.3, 1.0)))
+        # The round ends once it should have brought the variances down far enough. It at most doubles the log.
+        needed = _TO_SPARE * max(*shortfalls.values(), 1e-9)
+        least = max(_SHORTEST_ROUND, _ROUND_PACES * self._pace, rows * np.clip(self._missing_rows(), _LEAST_GROWTH, 1))
+        most = round(max(least, 2 * _ROUND_PACES * self._pace, rows * min((needed - 1) / _AIMED_WORTH, 1)))
+        enough = Enough(round(least), 1 / needed)
+        bursts = doubt.aimed(self._room, most, after=survey, enough=enough)[0]
         lacks = [lack for lack, shortfall in shortfalls.items() if shortfall > 1]
         if self._missing_rows() > 0:
             lacks.append("there are too few readings to check the model")
+        if unchecked := self._unchecked():
+            lacks.append(f"there are too few large moves of {listed(unchecked)} to check the model")
         if unexplored:
             lacks.append(f"{listed(map(quoted, unexplored))} could move much further than so far")
         if weak is not None:
@@ -213,7 +248,7 @@ class _Planner:
             centre={
                 y: now for y, now, own in zip(problem.outputs, self._centre.tolist(), self._tracked, strict=True) if own
             },
-            bursts=survey + doubt.aimed(self._room, steps)[0],
+            bursts=survey + bursts,
             trusted=dict(zip(problem.inputs, map(tuple, np.transpose(self._trusted).tolist()), strict=True)),
             tried=dict(zip(problem.inputs, map(tuple, np.transpose(self._tried).tolist()), strict=True)),
             scatter=dict(zip(problem.outputs, self._scatter.tolist(), strict=True)),
@@ -255,6 +290,14 @@ class _Planner:
         outside = self._tracked & ((self._centre < logged.low) | (self._centre > logged.high))
         return [quoted(name) for name, away in zip(self._design.problem.outputs, outside, strict=True) if away]
 
+    def _unchecked(self) -> list[str]:
+        """Return the outputs whose bands were widened only because the held-out rows had most of the large moves."""
+        outputs, widening = self._log.outputs, self._design.identified.checks.widening
+        squares = np.nan_to_num(outputs - np.nanmedian(outputs, axis=0)) ** 2
+        most = np.max([part.sum(axis=0) for part in np.array_split(squares, _FOLDS)], axis=0)
+        unchecked = (most > _LOPSIDED * squares.sum(axis=0)) & (widening > _WIDENED).any(axis=0)
+        return list(map(quoted, compress(self._design.problem.outputs, unchecked)))
+
     def _missing_rows(self) -> float:
         """Return the share by which the log must still grow, before there is enough of it to check a model on."""
         log, signals = self._log, len(self._log.names)
@@ -266,14 +309,14 @@ class _Planner:
         """Return each thing that is uncertain, with the factor by which its variance is above what is good enough."""
         doubt, problem = self._doubt, self._design.problem
         found = {
-            f"the model's error adds about {doubt.excess:.0%} to the loop's cost": doubt.excess / ENOUGH_EXCESS,
+            f"the model's error adds about {doubt.excess:.0%} to the loop's cost": doubt.excess / _ENOUGH_EXCESS,
             f"the loop's gain is uncertain by {doubt.loop_gain:.0%}{least_known(self._design)}": (
-                doubt.loop_gain / ENOUGH_GAIN
+                doubt.loop_gain / _ENOUGH_GAINS[len(problem.inputs) > 1]
             )
             ** 2,
         }
         for one in tightening_profile(self._design):
-            sums = np.array([one.limit.coefficients.get(name, 0.0) for name in problem.outputs])
+            sums = one.limit.sides[0][0] * np.array([one.limit.coefficients.get(y, 0.0) for y in problem.outputs])
             swing = self._full.outputs[(self._fences.sums == sums).all(axis=1)].min()
             allowed = max(_ENOUGH_BACKOFF[0] * one.by_noise[-1], _ENOUGH_BACKOFF[1] * swing)
             names = listed(map(quoted, one.limit.coefficients))

@@ -1,7 +1,6 @@
 """Learning a plant on the wire, from its first sample to the last design."""
 
 import gc
-import logging
 import sys
 from collections.abc import Callable
 from concurrent.futures import Future, wait
@@ -21,8 +20,6 @@ from protocol.process.stopping import StopFlag
 from protocol.wire.messages import Sample
 
 _SWITCH_SECONDS = 1e-4  # the longest that the thread which makes a controller may keep the loop from its step
-
-logger = logging.getLogger("msmpc")
 
 
 def favour_the_loop() -> None:
@@ -53,13 +50,10 @@ class Paced:
 
     def __init__(self, learner: Learner, stop: StopFlag, progress: Callable[[str, float], None]) -> None:
         self._learner, self._stop, self._progress = learner, stop, progress
-        self._lockstep = self._has_warned = False
+        self._lockstep = False
 
     def decide(self, sample: Sample) -> Decision | Stop:
         self._lockstep = sample.lockstep
-        if sample.parameters and not self._has_warned:
-            self._has_warned = True
-            logger.warning("the plant sends parameters, but `learn` keeps to the limits in the problem file.")
         return self._learner.decide(sample)
 
     def prepare(self) -> None:

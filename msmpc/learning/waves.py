@@ -25,15 +25,17 @@ def played(
 ) -> Iterator[tuple[dict[str, float], dict[str, float]]]:
     """Yield the offsets of the set-points and the dither at each step, until the bursts are over.
 
-    Each cycle begins and ends with half a hold, so that it leaves a slow or integrating plant where it found it. The
-    dither of an input changes by at most its ``max_move`` a step.
+    Each cycle begins and ends with half a hold, so that it leaves a slow or integrating plant where it found it.
+    Set-points that move by ramps have whole holds, to get there both ways. The dither of an input changes by at most
+    its ``max_move`` a step.
     """
     chance, dither = random.Random(seed), dict[str, float]()
     for burst in bursts:
         sign, ramped = chance.choice((-1.0, 1.0)), 0.0
         for _ in range(max(round(burst.steps / (2 * burst.hold)), 1)):
             hold = int(burst.hold * _JITTER ** chance.uniform(-1, 1) + chance.random()) or 1
-            for level in [sign] * (hold - hold // 2) + [-sign] * hold + [sign] * (hold // 2):
+            last = 0 if burst.ramp and burst.setpoints else hold // 2
+            for level in [sign] * (hold - last) + [-sign] * hold + [sign] * last:
                 wanted = dict.fromkeys(dither, 0.0) | {name: level * size for name, size in burst.dither.items()}
                 dither = {u: _towards(dither.get(u, 0.0), value, max_move.get(u, inf)) for u, value in wanted.items()}
                 ramped = _towards(ramped, level, 2 / max(burst.ramp, 1))

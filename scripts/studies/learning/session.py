@@ -51,9 +51,13 @@ def learn(
     *,
     jobs: Jobs | None = None,
     own_law: Callable[[int], dict[str, float] | None] = lambda k: None,
+    parameters: Callable[[int], dict[str, Any]] = lambda k: {},
     **options: Any,
 ) -> Session:
-    """Learn a plant in lockstep, for at most so many steps. The plant is in track while ``own_law`` gives inputs."""
+    """Learn a plant in lockstep, for at most so many steps.
+
+    The plant is in track while ``own_law`` gives inputs, and sends what ``parameters`` gives for each step.
+    """
     rows, period, end = LoggedRows(problem), problem.data.period or 1.0, None
     with TemporaryDirectory() as folder:
         learner = Learner(problem, rows, jobs or InProcess(), Path(folder), trials=0, **options)
@@ -61,6 +65,7 @@ def learn(
             own = own_law(k)
             sample = Sample("", k, k * period, period, dict(plant.measured), dict(plant.applied), lockstep=True)
             sample.age, sample.mode = dict(getattr(plant, "age", {})), "auto" if own is None else "track"
+            sample.parameters = parameters(k)
             if isinstance(decision := learner.decide(sample), Stop):
                 end = decision
                 break

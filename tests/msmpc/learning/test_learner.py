@@ -45,6 +45,21 @@ def test_a_plant_is_learned_within_its_limits_although_a_fit_is_lost():
     assert responses.gains * responses.units == pytest.approx(0.5, rel=0.03)
 
 
+def test_limits_and_bounds_that_the_plant_sends_are_kept_from_then_on():
+    plant, news, narrowed = AwkwardPlant(spec := replace(LAG, outputs=[band()]), 0), [], []
+
+    def parameters(k):
+        if not narrowed and any("the model so far" in line for line in news):
+            narrowed.append(k)
+        return {"y0.max": 51.0, "u0.max_move": 1.5} if narrowed else {"u0.min": 39.9 if k < 70 else None}
+
+    session = learn(quick(spec.problem()), plant, 800, parameters=parameters, tell=news.append)
+    assert session.end == DONE and session.design.problem.outputs["y0"].max == 55
+    assert min(plant.moves[:70]) == [39.9] and min(plant.moves) < [39]
+    assert 50.3 < max(plant.truth[narrowed[0] + 10 :]) < 51
+    assert np.abs(np.diff(plant.moves[narrowed[0] :], axis=0)).max() <= 1.5 + 1e-9
+
+
 def test_a_worker_that_never_answers_ends_the_experiment():
     session = learn(LAG.problem(), AwkwardPlant(LAG, 0), 800, jobs=Flaky(1, 2, 3, 4))
     assert "4 fits in a row were lost" in session.end.cause and not session.end.alarm
@@ -57,7 +72,7 @@ def test_a_plant_that_changes_under_the_loop_is_a_surprise_and_no_shutdown():
         if any("the model so far" in line for line in news):
             plant.gain = -1.0
 
-    session = learn(quick(spec.problem()), plant, 170, own_law=turn_round, tell=news.append)
+    session = learn(quick(spec.problem()), plant, 185, own_law=turn_round, tell=news.append)
     assert any("y0 went further than the model expected" in line for line in news)
     assert session.end is None
 

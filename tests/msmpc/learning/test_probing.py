@@ -42,6 +42,12 @@ def test_the_probe_keeps_the_limits_of_a_random_plant(seed):
     assert np.abs(np.array(plant.truth)[: plant.probed_steps + 60] - 50).max() < 5
 
 
+@pytest.mark.parametrize(("gain", "noise", "seed"), [(15.0, 0.3, 23), (6.0, 0.005, 9)])
+def test_a_strong_and_very_late_plant_is_safe_in_noise_and_after_a_false_alarm(gain, noise, seed):
+    spec = replace(CASES["very_late"], channels=[[(gain, (25.0,), 80.0)]], noise=noise)
+    assert np.abs(np.array(probed(spec, seed).truth) - 50).max() < 5
+
+
 def test_the_probe_keeps_to_max_move_and_to_levels_and_their_minimum_times():
     assert 0.4 < np.abs(np.diff(probed(CASES["slew"]).moves[:-100], axis=0)).max() <= 0.5 + 1e-9
     moves = np.ravel(probed(CASES["compressor"]).moves[:-100])
