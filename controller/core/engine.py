@@ -15,7 +15,7 @@ from controller.decision import Patience
 from controller.synthesis.design import Design
 from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.program import Solver
-from controller.synthesis.schedule import boosts, local_laws, responses, schedule_tables, with_maps
+from controller.synthesis.schedule import boosts, local_laws, schedule_tables, with_linear_previews, with_maps
 from controller.synthesis.tables import Synthesis, Tables, step_tables, synthesise
 from protocol.errors import InputError
 
@@ -65,12 +65,15 @@ def tune(
         packed, program_sizes = pack_tables(tables := tables_of(made), flavour)
         tuning = Tuning(made, packed, tables["n"], program_sizes, (made,))
     else:
-        factors = boosts(model) if solver == "native" else (1.0,)
-        laws = tuple(local_laws(design, factors, structure))
-        own = laws[factors.index(1.0) * len(model.knots) :][: len(model.knots)]
-        made, local = own[len(own) // 2], [with_maps(tables_of(law), law, model) for law in laws]
-        schedule = schedule_tables(made, model, factors) | {"nearest": solver != "native"}
-        tuning = Tuning(made, *pack_schedule(local, responses(laws), schedule, flavour), own)
+        knots = len(model.knots)
+        factors = boosts(model, len(design.problem.inputs)) if solver == "native" else np.ones((1, knots))
+        laws = local_laws(design, factors, structure)
+        own = tuple(laws[len(factors) // 2 * knots :][:knots])
+        made, local = own[knots // 2], [with_linear_previews(with_maps(tables_of(law), law, model)) for law in laws]
+        schedule = schedule_tables(made, model) | {"nearest": solver != "native"}
+        for number, one in enumerate(local):
+            one["schedule"] |= schedule | {"boosts": factors[:, number % knots]}
+        tuning = Tuning(made, *pack_schedule(local, [one.law for one in laws], flavour), own)
     if solver == "native":
         return tuning
     return replace(tuning, solvers=tuple(make_solver(solver, law.law.program) for law in tuning.laws))

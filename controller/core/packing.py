@@ -47,7 +47,7 @@ def program_tables(program: Program, flavour: Flavour) -> dict[str, Any]:
     block_reach = reach.reshape(-1, flavour.simd_width).max(axis=1)
     stored, normal_start, signs = _normals(normals, chances, block_reach.repeat(flavour.simd_width), flavour)
     roots, cone, scales = _distinct_roots(program.roots)
-    cones, cone_start, theta_start, lanes_start = _cones(roots, cone, scales, n_theta, block_reach, flavour)
+    cones, cone_start, theta_start, lanes_start = _cones(roots, cone, n_theta, block_reach, flavour)
     norms = np.array([*((_norm(root[:, n_theta:]), _norm(root[:, :n_theta])) for root in roots), (0.0, 0.0)])
     lipschitz, theta_lipschitz = norms[cone].T * np.sqrt(scales)
     continued = 0 if program.continued_rows is None else program.continued_rows
@@ -157,7 +157,7 @@ def _close_pairs(marks: Vector) -> Iterator[tuple[int, int]]:
 
 
 def _cones(
-    roots: Sequence[Matrix], cone: Indices, scales: Vector, n_theta: int, block_reach: Indices, flavour: Flavour
+    roots: Sequence[Matrix], cone: Indices, n_theta: int, block_reach: Indices, flavour: Flavour
 ) -> tuple[Vector, list[int], list[int], list[int]]:
     """Return the table of cones.c, and where in it each cone's bands, and each block's triangle and lanes start."""
     width, reaches = flavour.simd_width, [root.shape[1] - n_theta for root in roots]
@@ -171,9 +171,9 @@ def _cones(
     is_short = width > 1 and max(reaches, default=0) <= _BANDS[width]
     keys = []
     for first in range(0, len(cone), width):
-        numbers, factors = cone[first : first + width].tolist(), scales[first : first + width]
+        numbers = cone[first : first + width].tolist()
         size = n_theta + flavour.padded(int(block_reach[first // width])) * is_short
-        keys.append((("theta", *numbers), ("lanes", size, *numbers, *factors.tolist())))
+        keys.append((("theta", *numbers), ("lanes", size, *numbers)))
         if max(numbers) < 0 or keys[-1][is_short] in parts:
             continue
         lanes = np.zeros((size, size, width))
@@ -181,9 +181,7 @@ def _cones(
             lanes[: root.shape[1], : root.shape[1], lane] = root.T @ root
         parts[keys[-1][0]] = lanes[np.tril_indices(n_theta)].ravel()
         if is_short:
-            parts[keys[-1][1]] = (
-                lanes[_lane_order(n_theta, size)] * np.pad(factors, (0, width - len(factors)))
-            ).ravel()
+            parts[keys[-1][1]] = lanes[_lane_order(n_theta, size)].ravel()
     starts = dict(zip(parts, accumulate(map(len, parts.values()), initial=0), strict=False))
     thetas, lanes_start = ([starts.get(key[kind], -1) for key in keys] for kind in range(2))
     table = np.concatenate([np.zeros(0), *parts.values()])

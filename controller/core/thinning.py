@@ -1,6 +1,7 @@
-"""Choosing a few of many points, so that each of the others is near the straight line between two that are kept."""
+"""Choosing a few of many points, so that each of the others is near a weighted mean of those."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,62 +9,69 @@ import numpy as np
 from controller.arrays import Indices, Matrix, Vector
 
 _TINY = 1e-3  # beside a table's largest size among the points: where it is smaller, its error counts against that
+_RIDGE = 1e-13  # keeps the weights bounded where the kept points are nearly dependent
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How far a weighted mean may be from the point that it stands for."""
+
+    error: Matrix | float  # relative, in each table; it may differ by table and point
+    convex: bool = True  # no weight is negative, so a linear inequality that all the points meet holds for the mean
+    ample: int = 1  # while fewer points are kept, the error must shrink with the square of their number
 
 
 class Thinned(NamedTuple):
-    """Point i is near ``(1 - shares[i]) * pairs[i, 0] + shares[i] * pairs[i, 1]``, where ``pairs`` names points."""
+    """The points are near ``weights @ points[kept]``."""
 
-    pairs: Indices
-    shares: Vector
-
-
-def thin(tables: Sequence[Matrix], tolerance: float) -> Thinned:
-    """Keep few points, so that no table's relative error exceeds the tolerance. Each table has a row for each point."""
-    errors, shares = _segments(tables)
-    kept, points = np.array(_cover(errors / tolerance**2)), np.arange(len(errors))
-    best = errors[np.ix_(points, kept, kept)].reshape(len(points), -1).argmin(axis=1)
-    pairs = kept[np.column_stack(np.divmod(best, len(kept)))]
-    pairs[kept] = kept[:, None]
-    return Thinned(pairs, shares[points, pairs[:, 0], pairs[:, 1]])
+    kept: Indices
+    weights: Matrix
 
 
-def _segments(tables: Sequence[Matrix]) -> tuple[np.ndarray, np.ndarray]:
-    """Return at [i, a, b] the worst table's squared error if a mean of a and b stands for i, and b's share in it.
+def thin(tables: Sequence[Matrix], tolerance: Tolerance) -> Thinned:
+    """Keep few points, so that every other is within the tolerance. Each table has a row for each point.
 
-    The share is that of least squares over all the tables, each relative to its size at i.
+    A point's weights add up to 1, so a linear equation that all the points meet holds for their mean.
     """
-    apart = np.array([[np.sum((table - row) ** 2, axis=1) for row in table] for table in tables])
-    sizes = np.array([np.sum(table**2, axis=1) for table in tables])
-    weights = 1 / np.maximum(sizes, _TINY**2 * sizes.max(axis=1, keepdims=True) + np.finfo(np.float32).tiny)
-    lengths, to_ends = np.tensordot(weights.T, apart, 1), np.einsum("ti,tia->ia", weights, apart)
-    along = to_ends[:, :, None] - to_ends[:, None, :] + lengths
-    shares = np.divide(along, 2 * lengths, np.zeros_like(along), where=lengths > 0).clip(0, 1)
-    worst = np.zeros_like(shares)
-    for weight, one in zip(weights, apart, strict=True):
-        error = (1 - shares) * (one[:, :, None] - shares * one) + shares * one[:, None, :]
-        worst = np.maximum(worst, weight[:, None, None] * error)
-    return worst, shares
+    products = np.array([table @ table.T for table in tables])
+    squares = np.einsum("tii->ti", products)
+    floor = _TINY**2 * squares.max(axis=1, keepdims=True) + np.finfo(np.float32).tiny
+    importance = 1 / (np.maximum(squares, floor) * np.square(tolerance.error))
 
+    def misses(kept: list[int]) -> Vector:
+        return _fit(products, importance, kept, tolerance.convex)[1] * max(tolerance.ample / len(kept), 1) ** 4
 
-def _cover(errors: np.ndarray) -> list[int]:
-    """Return few points whose segments bring every error within 1. Each new point lets the others choose again."""
-    misses = np.log(np.maximum(errors, 1))
-    kept: list[int] = []
-    while not kept or misses[:, kept][:, :, kept].min(axis=(1, 2)).any():
-        kept.append(_most_useful(misses, kept))
-        for _ in range(2 * len(kept) * (len(kept) < 20)):
-            kept = [*kept[1:], _most_useful(misses, kept[1:])]
-    for point in kept.copy():
-        others = [other for other in kept if other != point]
-        if others and not misses[:, others][:, :, others].min(axis=(1, 2)).any():
+    apart = importance[..., None] * (squares[..., None] + squares[:, None] - 2 * products)
+    kept = [_first_largest(-apart.max(axis=(0, 1)))]
+    while (missed := misses(kept)).max() > 1:
+        kept.append(_first_largest(missed))
+    for point in kept[:-1]:  # an early choice may have become needless
+        if misses(others := [other for other in kept if other != point]).max() <= 1:
             kept = others
-    return sorted(kept)
+    return Thinned(np.sort(kept), _fit(products, importance, sorted(kept), tolerance.convex)[0])
 
 
-def _most_useful(misses: np.ndarray, kept: list[int]) -> int:
-    """Return the point that leaves the least to be missed, if it is added to those kept."""
-    reached = misses[:, kept]
-    with_each = np.minimum(reached.min(axis=1, initial=np.inf), np.einsum("iaa->ia", misses))
-    left = np.minimum(with_each, reached[:, :, kept].min(axis=(1, 2), initial=np.inf)[:, None]).sum(axis=0)
-    left[kept] = np.inf
-    return int(np.argmin(left.round(6)))
+def _first_largest(values: Vector) -> int:
+    """Return the first place whose value is the largest but for rounding, so that every machine chooses alike."""
+    return int(np.argmax(values >= values.max() - 1e-6 * abs(values.max())))
+
+
+def _fit(products: np.ndarray, importance: Matrix, kept: list[int], convex: bool) -> tuple[Matrix, Vector]:
+    """Return each point's weights by least squares, and the square of its worst table's error over the tolerance."""
+    among, across, squares = products[:, kept][:, :, kept], products[:, :, kept], np.einsum("tii->ti", products)
+    left, right = np.einsum("ti,tab->iab", importance, among), np.einsum("ti,tia->ia", importance, across)
+    unit, used = np.eye(len(kept)), np.ones(right.shape, bool)
+    left += _RIDGE * (left + np.sum(importance * squares, axis=0)[:, None, None] + _RIDGE) * unit
+    while True:
+        given = np.stack([right, np.ones_like(right)], axis=2) * used[..., None]
+        free, by_sum = np.linalg.solve(np.where(used[:, None] & used[..., None], left, unit), given).T
+        weights = (free + by_sum * (1 - free.sum(axis=0)) / by_sum.sum(axis=0)).T
+        weights /= weights.sum(axis=1, keepdims=True)
+        weights[kept] = unit
+        if not convex or weights.min() >= 0:
+            break
+        pulls = weights * np.sqrt(np.einsum("iaa->ia", left))
+        used &= (weights >= 0) | (pulls > pulls.min(axis=1, keepdims=True))  # each point drops its most negative
+    errors = squares + np.sum((weights @ among - 2 * across) * weights, axis=2)
+    errors[:, kept] = 0.0
+    return weights, np.max(importance * errors, axis=0)

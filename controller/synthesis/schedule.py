@@ -10,54 +10,67 @@ from dataclasses import replace
 import numpy as np
 from msgspec import structs
 
-from controller.arrays import Matrix, Vector, spectral_radius
+from controller.arrays import Indices, Matrix, Vector, spectral_radius
 from controller.identify.maps import forward
 from controller.identify.model import InnerKind, Nonlinear
 from controller.identify.nonlinear.friction import friction_push
 from controller.identify.nonlinear.tangent import tangent
 from controller.synthesis.defaults import tracking_weights
 from controller.synthesis.design import Design
+from controller.synthesis.laws.law import Law
 from controller.synthesis.laws.loop import LawStructure
 from controller.synthesis.tables import Synthesis, Tables, synthesise
 from protocol.errors import InputError
 
 # The factors on the moves, each with the ratio of a map's steepest to its flattest slope from which it is needed.
 _BOOSTS = {0.08: 16.0, 0.4: 2.0, 1.0: 0.0, 4.0: 2.0}
+_NARROWEST = 0.2  # of those factors' logarithms, so that the weightings stay apart
+_FAINTEST_PULL, _MOST_FACTOR = 1e-3, 2.0  # beside the strongest; a ratio of two small moves may be anything
 _BAND_MARGIN, _WIDEST_BAND = 2.0, 0.99  # the filter must bear this much more damping; a share of the next knot
 _FAINTEST_LOAD = 1e-2  # beside the plainest: a bias in such a direction is an error of the outputs, and no load
 
 
-def boosts(model: Nonlinear) -> tuple[float, ...]:
-    """Return the factors on the moves for which each knot gets a law: see ``weigh_moves`` in blend.c."""
+def boosts(model: Nonlinear, inputs: int) -> Matrix:
+    """Return the factors on the moves for which each knot gets a law, as (weightings, knots). The middle row is 1.
+
+    ``weigh_moves`` in blend.c asks for the ratio of a secant to the knot's tangent, and a secant lies between its map's
+    extreme slopes. So at each knot the factors are drawn in towards 1, as far as that allows.
+    """
     slopes = model.secants(np.array([np.linspace(item.user[0], item.user[-1], 9) for item in model.maps]).T)
     slope_ratio = np.max(slopes.max(axis=0) / slopes.min(axis=0))
-    return tuple(boost for boost, needed_from in _BOOSTS.items() if slope_ratio >= needed_from)
+    usual = np.log([boost for boost, needed_from in _BOOSTS.items() if slope_ratio >= needed_from])
+    ratios = np.log(slopes[:, None] / model.secants(model.points))
+    of_inputs, of_outputs = ratios[..., :inputs], -ratios[..., model.drives :]
+    shares = [
+        (sign * of_inputs).max(axis=(0, 2)) + (sign * of_outputs).max(axis=(0, 2)) for sign in np.sign(usual).tolist()
+    ] / np.abs(np.where(usual < 0, usual[0], np.log(max(_BOOSTS))))[:, None]
+    return np.exp(usual[:, None] * shares.clip(_NARROWEST, 1))
 
 
-def local_laws(design: Design, factors: Sequence[float], structure: LawStructure | None) -> list[Synthesis]:
-    """Build a law for each factor and, within that, each knot. By default all take the least stable one's structure."""
-    problem, laws = design.problem, {}
-    for factor in sorted(factors, key=lambda factor: factor != 1):
-        inputs = {
-            name: structs.replace(u, move_weight=(u.move_weight or 0.0) / factor**2)
-            for name, u in problem.inputs.items()
-        }
-        laws[factor] = _along_knots(replace(design, problem=structs.replace(problem, inputs=inputs)), structure)
-        structure = laws[factor][0].structure
-    own = laws[1.0]
+def local_laws(design: Design, factors: Matrix, structure: LawStructure | None) -> list[Synthesis]:
+    """Build a law for each weighting and, within that, each knot. The structure defaults to the least stable's."""
+    own = _along_knots(design, factors[len(factors) // 2], structure)
     for knot in range(1, len(own)):
         own[knot] = _aligned(own[knot], own[knot - 1])
-    return [_aligned(law, beside) for factor in factors for law, beside in zip(laws[factor], own, strict=True)]
+    laws = [own if (row == 1).all() else _along_knots(design, row, own[0].structure) for row in factors]
+    return [_aligned(law, beside) for row in laws for law, beside in zip(row, own, strict=True)]
 
 
-def _along_knots(design: Design, structure: LawStructure | None) -> list[Synthesis]:
-    model = design.identified.nonlinear
+def _along_knots(design: Design, factors: Vector, structure: LawStructure | None) -> list[Synthesis]:
+    problem, model = design.problem, design.identified.nonlinear
     assert model is not None
     laws: dict[int, Synthesis] = {}
     refusal = None
     for knot in np.argsort([-spectral_radius(A) for A in model.transitions], kind="stable").tolist():
+        inputs = {
+            name: structs.replace(u, move_weight=(u.move_weight or 0.0) / float(factors[knot]) ** 2)
+            for name, u in problem.inputs.items()
+        }
+        local = replace(
+            design, problem=structs.replace(problem, inputs=inputs), identified=tangent(design.identified, knot)
+        )
         try:
-            laws[knot] = synthesise(replace(design, identified=tangent(design.identified, knot)), structure)
+            laws[knot] = synthesise(local, structure)
             structure = laws[knot].structure
         except InputError as error:  # no feedback holds this local model, so a neighbour's serves
             refusal = error
@@ -77,21 +90,6 @@ def _aligned(made: Synthesis, neighbour: Synthesis) -> Synthesis:
     program = replace(program, slopes=program.slopes @ turn, linear_rows=program.linear_rows @ turn)
     target = replace(target, by_variable=target.by_variable @ turn, program=program)
     return replace(made, law=replace(made.law, target=target))
-
-
-def responses(laws: Sequence[Synthesis]) -> list[Matrix]:
-    """Return what tells the laws apart, with a row for each law.
-
-    These are each input's moves and each output's course over the horizon, from the state and from the variables.
-    """
-    moves, outputs, n_theta = [], [], len(laws[0].law.theta.constant)
-    for law in (made.law for made in laws):
-        previous = np.pad(law.theta.by_previous.T, ((0, 0), (0, law.program.size)))
-        moves.append(np.diff(law.inputs, axis=0, prepend=previous[None]))
-        outputs.append(law.outputs)
-    signals = np.moveaxis(np.concatenate([moves, outputs], axis=2), 2, 0)
-    causes = slice(laws[0].law.program.n_theta), slice(n_theta, None)
-    return [signal[..., cause].reshape(len(laws), -1) for signal in signals for cause in causes]
 
 
 def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
@@ -115,8 +113,51 @@ def with_maps(tables: Tables, made: Synthesis, model: Nonlinear) -> Tables:
     return tables | {"n": sizes, "maps": maps, "sensors": sensors}
 
 
-def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float]) -> Tables:
-    """Return the schedule's tables, but for the blended ones, whose layout depends on the core that takes them."""
+def blends_linearly(tables: Tables) -> bool:
+    """Return whether the first move of a mean of such laws can be the mean of their first moves, whatever is previewed.
+
+    With several inputs it is a product of two blended tables, and so is the effect of a price.
+    """
+    return tables["n"]["inputs"] == 1 and tables["target"]["steady"] and not tables["target"]["priced"]
+
+
+def with_linear_previews(tables: Tables) -> Tables:
+    """Return a law's tables with each product multiplied out by which a preview acts on the first move.
+
+    A distant step of a reference acts through the state and through the gradient, and the two nearly cancel. They
+    still do in a mean of very different laws, but only if both are linear in the tables.
+    """
+    if not blends_linearly(tables):
+        return tables
+    n, law = tables["n"], tables["law"]
+    weights, first = law["pull_weight"], np.eye(1, n["variables"])
+    states, outputs = law["far_states"], law["far_outputs"] * np.repeat(weights[1:], n["leads"])
+    linear = {
+        "pulls": law["pulls"] * np.tile(weights, n["pushes"])[:, None],
+        "pull_weight": np.ones(len(weights)),
+        "far_states": np.vstack([first, states * (1 - first)]),
+        "far_outputs": np.vstack([first @ states.T @ outputs, outputs]),
+    }
+    return tables | {"n": n | {"far_states": len(states) + 1}, "law": law | linear}
+
+
+def preview_factors(laws: Sequence[Law], kept: Indices, weights: Matrix) -> Matrix:
+    """Return each law's factors on the references' pulls, where its plan is the mean of the kept ones by its weights.
+
+    A reference moves each model's steady state in its own way. The mean's gain meets the law's own step, and the pull
+    that must cancel it is the mean of those for the kept laws' steps.
+    """
+    signals = sum(len(part[0]) for part in (laws[0].inputs, laws[0].outputs))
+    steps = np.array([law.theta.by_target @ law.target.by_reference[:, :signals] for law in laws])
+    gains = np.array([laws[law].inputs[0, 0, : steps.shape[1]] for law in kept])
+    weights = np.resize(weights, (len(laws), len(kept)))
+    own, pulled = np.einsum("it,its->is", weights @ gains, steps), weights @ np.einsum("kt,kts->ks", gains, steps[kept])
+    counts = np.abs(pulled) > _FAINTEST_PULL * np.abs(pulled).max(axis=1, keepdims=True)
+    return np.divide(own, pulled, out=np.ones_like(own), where=counts).clip(1 / _MOST_FACTOR, _MOST_FACTOR)
+
+
+def schedule_tables(made: Synthesis, model: Nonlinear) -> Tables:
+    """Return the schedule's tables, but for the boosts and the stack."""
     return {
         "signal": model.schedule,
         "immediate": model.watched < 0 and not model.delay,
@@ -124,7 +165,6 @@ def schedule_tables(made: Synthesis, model: Nonlinear, factors: Sequence[float])
         "rate": model.inner == InnerKind.DIRECTION,
         "offset": [0.0 if model.weights is None else model.weights[-1]],
         "knots": _running_knots(made, model),
-        "boosts": factors,
         "weights": np.r_[tracking_weights(made.problem), [u.move_weight for u in made.problem.inputs.values()]],
         "watch": _watch(made, model),
     }

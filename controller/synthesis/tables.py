@@ -21,7 +21,7 @@ from controller.synthesis.switching import switching_tables
 from controller.synthesis.tuning import LoopTuning
 
 _UNLIMITED_WORK, _SMALL_WORK = 2**30, 1_000_000  # of a plan, which the host times itself; of the small programs
-_BLEND_SIZES = "parts", "blend_entries", "stack_entries", "blend_work"
+_BLEND_SIZES = "parts", "blend_entries", "stack_entries", "share_entries", "blend_work"
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _without_schedule(n: dict[str, int]) -> Tables:
     mapped = {"of_input": n["inputs"], "of_signal": n["outputs"] + n["disturbances"], "limited": n["limits"]}
     schedule = {"signal": 0, "immediate": 0, "nearest": 0, "knots": [], "boosts": [], "stack": [], "blended": []}
     schedule |= {"watch": [0] * n["carried"], "weights": [0] * (n["outputs"] + n["inputs"]), "blended_at": [-1, -1]}
-    schedule |= {"inner": 0, "rate": 0, "offset": [0], "squared": 0, "lengths": [], "pairs": [], "shares": []}
+    schedule |= {"inner": 0, "rate": 0, "offset": [0], "squared": 0, "parts": [], "shares": []}
     maps = {key: [-1] * size for key, size in mapped.items()}
     return {"maps": maps | {"raw": [], "scaled": []}, "schedule": schedule}
 
@@ -228,7 +228,7 @@ def _signal_tables(law: Law, forecasts: int) -> tuple[Tables, dict[str, int]]:
     tables = {
         "inputs": law.inputs.T[:mapped].reshape(mapped, -1),
         "outputs": law.outputs.T[:mapped].reshape(mapped, -1),
-        "responses": responses.T.reshape(-1, horizon),
+        **dict.fromkeys(("responses", "pulls"), responses.T.reshape(-1, horizon)),
         "block_starts": np.r_[0, law.blocks],
         "far_states": law.far_states,
         "far_outputs": law.far_outputs.T.reshape(len(law.far_states), len(law.leads) * law.outputs.shape[1]),
@@ -251,7 +251,7 @@ def _law_tables(law: Law, count: int, gradient_thetas: int) -> Tables:
         "linear_rows": linear_rows.normals[:, :n_theta].T,
         "lead_steps": law.leads,
         "output_weight": 2 * scale * law.weights.outputs,
-        "input_weight": 2 * scale * law.weights.inputs,
+        "pull_weight": 2 * scale * np.r_[law.weights.inputs, law.weights.outputs],
         "price_weight": scale * law.weights.prices,
         "dither": -np.linalg.pinv(first_inputs).T,
         "row_group": rows.group,

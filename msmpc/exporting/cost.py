@@ -74,7 +74,7 @@ def fixed_operations(tables: Block) -> int:
     arrays = [
         (block.name, block.padded[field.name])
         for block, field in tables.leaves()
-        if field.pointers and field.name not in ("stack", "pairs", "shares", "blended")
+        if field.pointers and field.name not in ("stack", "shares", "blended")
     ]
     sweeps = [array.size + _CALL * len(array) for name, array in arrays if name != "msmpc_program"]
     square = n.estimates * (n.estimates + _CALL)

@@ -243,6 +243,7 @@ typedef struct {
     int parts;      /* of the blend */
     int blend_entries;
     int stack_entries;
+    int share_entries;
     int blend_work; /* the most multiplications of one blend */
 } msmpc_sizes;
 
@@ -405,12 +406,13 @@ typedef struct {
     const real *inputs;           /* [mapped][inputs*horizon] by input, then step */
     const real *outputs;          /* [mapped][outputs*horizon] likewise, from step 1 */
     const real *responses;        /* [pushes*inputs+pushes*outputs][horizon] of those signals to a step, by push */
+    const real *pulls;            /* [pushes*inputs+pushes*outputs][horizon] the same, for the cost's slopes */
+    const real *pull_weight;      /* [inputs+outputs] twice the weight, or 1 if `pulls` and `far_outputs` have that */
     const ordinal *block_starts;  /* [blocks+1] */
     const real *far_states;       /* [far_states][variables] */
     const real *far_outputs;      /* [far_states][outputs*leads] summed over the steps that a lead weighs */
     const ordinal *lead_steps;    /* [leads] */
     const real *output_weight;    /* [outputs] twice the weight, in the program's cost */
-    const real *input_weight;     /* [inputs] */
     const real *price_weight;     /* [inputs] from a raw price */
     const real *dither;           /* [inputs][variables] the gradient that moves the first input by 1 */
     const ordinal *row_group;     /* [rows] */
@@ -466,11 +468,10 @@ typedef struct {
     const real *knots;   /* [knots] raw, rising */
     const real *watch;   /* [carried] the signal, from the prior */
     const real *offset;  /* [1] with this added, an inner signal is raw */
-    const real *boosts;  /* [weightings] rising: the move weights are the user's over the square of this */
+    const real *boosts;  /* [weightings] rising, and blended: move weights are the user's over the square of this */
     const real *weights; /* [outputs+inputs] raw: of the tracked outputs, then of the moves */
-    const int *lengths;  /* [parts] which follow one another in `blended` */
-    const int *pairs;    /* [parts*weightings*knots][2] for each law, where two rows of the part start in the stack */
-    const real *shares;  /* [parts*weightings*knots] and the second one's share in it */
+    const int *parts;    /* [parts][3] each one's entries, its rows in the stack, and the laws after which it repeats */
+    const real *shares;  /* [share_entries] each law's weight on each row, for the parts with fewer rows than that */
     const real *stack;   /* [stack_entries] */
     real *blended;       /* [blend_entries] */
     real *blended_at;    /* [2] the position and the weighting that `blended` holds; -1 for none */

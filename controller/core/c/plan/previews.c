@@ -61,7 +61,7 @@ static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const r
         const real last = input_target_at(t, &s->settings, j, horizon - 1);
         for (int k = 0; k < horizon; k++)
             slope[j * horizon + k] = constant[j] + t->law.price_weight[j] * parameter_at(&s->settings, price, k) -
-                                     t->law.input_weight[j] * (input_target_at(t, &s->settings, j, k) - last);
+                                     t->law.pull_weight[j] * (input_target_at(t, &s->settings, j, k) - last);
     }
     add_signal_slopes(t, s, slope, t->law.inputs, 0, n->inputs);
 }
@@ -74,15 +74,15 @@ static void add_output_slopes(const msmpc_tables *t, msmpc_core_state *s, const 
     int any = t->target.priced, any_far = 0;
     for (int i = 0; i < n->outputs; i++) {
         const int length = reference_length(t, &s->settings, i), far = length > horizon + 1;
-        const real present = length ? reference_at(t, s, i, 0) : 0, weight = t->law.output_weight[i];
+        const real present = length ? reference_at(t, s, i, 0) : 0, weight = t->law.pull_weight[n->inputs + i];
         const real last = length ? reference_change(t, s, i, horizon, present) : 0;
         real most = 0;
         for (int k = 0; k < horizon; k++) {
-            const real pull = k + 1 < length ? weight * (reference_change(t, s, i, k + 1, present) - last) : 0;
-            slope[i * horizon + k] = constant[i] - pull;
-            most = greater(most, magnitude(pull));
+            const real apart = k + 1 < length ? reference_change(t, s, i, k + 1, present) - last : 0;
+            slope[i * horizon + k] = constant[i] - weight * apart;
+            most = greater(most, magnitude(apart));
         }
-        s->work.pull += most;
+        s->work.pull += t->law.output_weight[i] * most;
         for (int k = 0; k < n->leads; k++)
             far_slope[i * n->leads + k] =
                 far ? -weight * (reference_change(t, s, i, t->law.lead_steps[k], present) - last) : 0;

@@ -9,8 +9,8 @@
 #include "../step.h"
 
 /* Return a push's step responses, from that of the `first` signal on. The signals are the inputs, then the outputs. */
-static const real *responses_to(const msmpc_tables *t, int push, int first) {
-    return row_of(t->law.responses, push * (t->n.inputs + t->n.outputs) + first, t->n.horizon);
+static const real *responses_to(const msmpc_tables *t, const real *table, int push, int first) {
+    return row_of(table, push * (t->n.inputs + t->n.outputs) + first, t->n.horizon);
 }
 
 /* Return the push of a variable of 1, which has a length of 1 over its block. */
@@ -40,7 +40,7 @@ static void expand_signals(const msmpc_tables *t, const msmpc_core_state *s, rea
     accumulate_apart(signals, s->work.theta, table, padded(count * horizon), fewer(planned, n->mapped), count * horizon,
                      n->pushes > 0);
     for (int j = 0; j < n->pushes && planned > forecasts; j++) {
-        const real *responses = responses_to(t, j, first);
+        const real *responses = responses_to(t, t->law.responses, j, first);
         const int is_input = j < n->inputs, spans = is_input ? n->blocks : horizon, stride = is_input ? n->inputs : 1;
         int entry = is_input ? n->n_theta + j : forecasts + (j - n->inputs) * horizon;
         real last = 0;
@@ -77,10 +77,10 @@ static void add_signal_slopes(const msmpc_tables *t, msmpc_core_state *s, real *
         return;
     }
     for (int j = 0; j < n->inputs; j++) {
+        const real *pulls = responses_to(t, t->law.pulls, j, first);
         real later = 0;
         for (int b = n->blocks - 1; b >= 0; b--) {
-            const real cost =
-                cost_of_rise(slopes, responses_to(t, j, first), count, n->horizon, t->law.block_starts[b]);
+            const real cost = cost_of_rise(slopes, pulls, count, n->horizon, t->law.block_starts[b]);
             gradient[b * n->inputs + j] += push_in_block(t, b) * (cost - later);
             later = cost;
         }

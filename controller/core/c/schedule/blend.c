@@ -1,7 +1,7 @@
 /* Gain scheduling: the tables that vary are interpolated between the laws of two knots and two weightings.
  *
- * Those tables fall into a few parts. The stack holds a part for only some of the laws, and for each law it is a mean
- * of two of those. So a part's blend is a weighted mean of up to eight rows of the stack, and seldom of more than four.
+ * Those tables fall into a few parts. The stack has a small part's row for every law, or for every knot if it does not
+ * depend on the weighting. It has a large part's for only a few laws, and every law is a weighted mean of those.
  *
  * All the tables point into `blended`, so the rest of the step does not know of this. The blend is part of the
  * preparation phase; only a start, other tables or a restored state put it into the feedback phase.
@@ -12,59 +12,73 @@
 #define URGENT_MOVE R(0.1)     /* and of the way between two weightings, in the feedback phase */
 #define SAME_BOOST R(0.05)     /* a factor so near to 1 is 1, which leaves fewer laws to blend */
 #define NEAR R(0.02)           /* scaled distance from the target, within which the tangents serve */
-#define MOST_TERMS 8
+#define CORNERS 4
 
-/* A weighted mean of rows of the stack. No weight is 0, so an infinite entry stays one. */
+enum { ENTRIES, ROWS, PERIOD, PART_NUMBERS }; /* in schedule.parts */
+
+/* The laws around a position and a weighting, with their weights. */
 typedef struct {
-    int count;
-    int starts[MOST_TERMS];
-    real weights[MOST_TERMS];
-} mixture;
+    int laws[CORNERS];
+    real weights[CORNERS];
+} msmpc_cell;
 
-static void add_term(mixture *mix, int start, real weight) {
-    int term = 0;
-    if (!(weight > 0)) return;
-    while (term < mix->count && mix->starts[term] != start) term++;
-    mix->weights[term] = weight + (term < mix->count ? mix->weights[term] : 0);
-    mix->starts[term] = start;
-    mix->count = more(mix->count, term + 1);
-}
-
-/* Find the rows that make up a part, from the four laws around a position and a weighting. */
-static void find_mixture(const msmpc_tables *t, int part, real position, real weighting, mixture *mix) {
-    mix->count = 0;
-    for (int corner = 0; corner < 4; corner++) {
+static void find_cell(const msmpc_tables *t, real position, real weighting, msmpc_cell *cell) {
+    for (int corner = 0; corner < CORNERS; corner++) {
         const int knot = (int)position + corner % 2, boost = (int)weighting + corner / 2;
-        const real weight = (1 - magnitude(position - (real)knot)) * (1 - magnitude(weighting - (real)boost));
-        if (!(weight > 0)) continue;
-        const ptrdiff_t law = (part * t->n.weightings + boost) * t->n.knots + knot;
-        add_term(mix, t->schedule.pairs[2 * law], weight * (1 - t->schedule.shares[law]));
-        add_term(mix, t->schedule.pairs[2 * law + 1], weight * t->schedule.shares[law]);
+        cell->laws[corner] = boost * t->n.knots + knot; /* one that is off the grid has no weight */
+        cell->weights[corner] = (1 - magnitude(position - (real)knot)) * (1 - magnitude(weighting - (real)boost));
     }
 }
 
-/* Add up a mixture, two rows at a time. A last row that is left over makes a pair with itself. */
-static void add_up(real *out, const real *stack, const mixture *mix, int length) {
-    for (int term = 0; term < mix->count; term += 2) {
-        const int next = fewer(term + 1, mix->count - 1);
-        const real share = next > term ? 1 : R(0.5), a = share * mix->weights[term], b = share * mix->weights[next];
-        const real *one = stack + mix->starts[term], *other = stack + mix->starts[next];
-        for (ptrdiff_t i = 0; i < length && !term; i += MSMPC_SIMD_WIDTH)
-            BLOCK(out + i) = a * READ(one + i) + b * READ(other + i);
-        for (ptrdiff_t i = 0; i < length && term; i += MSMPC_SIMD_WIDTH)
-            BLOCK(out + i) = READ(out + i) + a * READ(one + i) + b * READ(other + i);
+/* Return the weight of a row in a part that has fewer rows than laws. */
+static real weight_of_row(const int *part, const real *shares, const msmpc_cell *cell, int row) {
+    real weight = 0;
+    for (int corner = 0; corner < CORNERS; corner++)
+        weight += cell->weights[corner] * shares[cell->laws[corner] % part[PERIOD] * part[ROWS] + row];
+    return weight;
+}
+
+/* out = the weighted sum of one or two rows, plus what it was if `adding` */
+static void add_rows(real *out, const real *weights, const real *const *rows, int count, int length, int adding) {
+    const real *one = rows[0], *other = rows[count - 1];
+    const real share = count > 1 ? 1 : R(0.5), a = share * weights[0], b = share * weights[count - 1];
+    for (ptrdiff_t i = 0; i < length && !adding; i += MSMPC_SIMD_WIDTH)
+        BLOCK(out + i) = a * READ(one + i) + b * READ(other + i);
+    for (ptrdiff_t i = 0; i < length && adding; i += MSMPC_SIMD_WIDTH)
+        BLOCK(out + i) = READ(out + i) + a * READ(one + i) + b * READ(other + i);
+}
+
+/* Add up a part's rows. Those without weight are left out, so that an infinite entry stays one. */
+static void blend_part(real *out, const int *part, const real *rows, const real *shares, const msmpc_cell *cell) {
+    const int thinned = part[ROWS] < part[PERIOD], terms = thinned ? part[ROWS] : CORNERS, length = part[ENTRIES];
+    const real *taken[2] = {rows, rows};
+    real weights[2] = {0, 0};
+    for (int term = 0, count = 0, adding = 0; term < terms; term++) {
+        weights[count] = thinned ? weight_of_row(part, shares, cell, term) : cell->weights[term];
+        taken[count] = row_of(rows, thinned ? term : cell->laws[term] % part[PERIOD], length);
+        count += weights[count] != 0;
+        if (count == 2 || (count && term == terms - 1)) {
+            add_rows(out, weights, taken, count, length, adding);
+            count = 0;
+            adding = 1;
+        }
     }
 }
 
 static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
     const real position = clip(s->memory.schedule.position, 0, (real)(t->n.knots - 1));
     const real weighting = clip(s->memory.schedule.weighting, 0, (real)(t->n.weightings - 1));
+    const real *rows = t->schedule.stack, *shares = t->schedule.shares;
+    const int *part = t->schedule.parts;
     real *at = t->schedule.blended_at, *out = t->schedule.blended;
+    msmpc_cell cell;
     if (at[0] == position && at[1] == weighting) return;
-    for (int part = 0; part < t->n.parts; out += t->schedule.lengths[part++]) {
-        mixture mix;
-        find_mixture(t, part, position, weighting, &mix);
-        add_up(out, t->schedule.stack, &mix, t->schedule.lengths[part]);
+    find_cell(t, position, weighting, &cell);
+    for (int i = 0; i < t->n.parts; i++, part += PART_NUMBERS) {
+        blend_part(out, part, rows, shares, &cell);
+        out += part[ENTRIES];
+        rows = row_of(rows, part[ROWS], part[ENTRIES]);
+        if (part[ROWS] < part[PERIOD]) shares += (ptrdiff_t)part[ROWS] * part[PERIOD];
     }
     for (real *square = out - t->schedule.squared; square < out; square += MSMPC_SIMD_WIDTH)
         BLOCK(square) = roots_of(READ(square));
@@ -74,10 +88,13 @@ static void blend_tables(const msmpc_tables *t, msmpc_core_state *s) {
     scale_settings(t, &s->settings);
 }
 
+/* Return the weighting whose boost is 1. */
+static real own_weighting(const msmpc_tables *t) { return (real)(t->n.weightings >> 1); }
+
 /* Start from the middle law. */
 static void reset_schedule(const msmpc_tables *t, msmpc_core_state *s) {
     s->memory.schedule.position = (real)(t->n.knots >> 1);
-    s->memory.schedule.weighting = (real)(t->n.weightings >> 1);
+    s->memory.schedule.weighting = own_weighting(t);
     if (t->n.knots) blend_tables(t, s);
 }
 
@@ -121,9 +138,11 @@ static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) 
         add_charges(moving, weights[n->outputs + j], raw_input(t, j, target[j]) - now,
                     target[j] - scaled_input(t, j, now), t->inputs.scale[j]);
     }
-    real boost = root_of(tracking[0] / tracking[1] * (moving[1] / moving[0]));
-    if (magnitude(boost - 1) < SAME_BOOST) boost = 1;
-    move_place(t, &s->memory.schedule.weighting, t->schedule.boosts, n->weightings, boost, boost == 1 ? 0 : least);
+    const real boost = root_of(tracking[0] / tracking[1] * (moving[1] / moving[0]));
+    if (magnitude(boost - 1) < SAME_BOOST)
+        s->memory.schedule.weighting = own_weighting(t);
+    else
+        move_place(t, &s->memory.schedule.weighting, t->schedule.boosts, n->weightings, boost, least);
 }
 
 /* Blend again once the target is known. In the feedback phase only a large change is worth that. */

@@ -9,7 +9,7 @@
  * image of later bands.
  *
  * For a short cone the loops cost more than the arithmetic. So where every cone fits one band, a block has its columns
- * of v stored once more, scaled and with a cone in each lane, and gets its tangents together.
+ * of v stored once more, with a cone in each lane, and gets its tangents together.
  */
 #include "solver.h"
 
@@ -173,10 +173,10 @@ static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_
     const int reach = p->block_reach[b], row = b * MSMPC_SIMD_WIDTH;
     block terms;
     const block *gradient = (const block *)w->root_gradient, coupling = multiply_lanes(p, in, w, b, &terms);
-    const block from_plan = terms - coupling, from_theta = READ(w->theta_root + row);
-    const block square = from_theta * from_theta + READ(in->floor + row) + terms;
+    const block scale = READ(p->cone_scale + row), from_theta = READ(w->theta_root + row);
+    const block square = from_theta * from_theta + READ(in->floor + row) + scale * terms;
     const block root = roots_of(greaters(square, all_of(0)) + SMALLEST_ROOT * SMALLEST_ROOT), inverse = 1 / root;
-    const block bounds = READ(in->rhs + row) - root + from_plan * inverse;
+    const block factor = scale * inverse, bounds = READ(in->rhs + row) - root + (terms - coupling) * factor;
     BLOCK(w->inverse_root + row) = inverse;
     BLOCK(w->trust + row) = all_of(MOST_TRUST);
     for (int bits = w->slow ? w->linearised[b] : 0; bits; bits &= bits - 1) {
@@ -195,7 +195,7 @@ static void touch_block(const msmpc_program *p, const msmpc_instance *in, msmpc_
     }
     for (ptrdiff_t i = 0; i < reach; i += MSMPC_SIMD_WIDTH) {
         block part[MSMPC_SIMD_WIDTH];
-        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) part[r] = gradient[i + r] * inverse;
+        for (int r = 0; r < MSMPC_SIMD_WIDTH; r++) part[r] = gradient[i + r] * factor;
         transpose(part);
         for (int r = 0; r < MSMPC_SIMD_WIDTH; r++)
             BLOCK(tangents + r * span + i) = signs[r] * READ(slopes[r] + i) + part[r];
