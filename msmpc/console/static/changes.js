@@ -149,5 +149,6 @@ function history(view) {
       [text, refused && h("p", null, badge("Refused", "warning"), " ", withCode(sentence(refused)))],
     ],
   ]);
-  return scrolling(table("History", [["When", "nowrap"], ["Plant time", "nowrap"], ["By", "nowrap"], "Change"], rows, "cards"));
+  const columns = [...["When", "Plant time", "By"].map((title) => [title, "nowrap"]), "Change"];
+  return scrolling(table("History", columns, rows, "cards"));
 }

@@ -31,7 +31,10 @@ export class Chart {
     this.area.setAttribute("aria-label", `Chart of ${title}`);
     this.readOut();
     // Asking for the width while drawing would have the browser lay the page out once more.
-    this.observer = new ResizeObserver(([{ contentRect }]) => ((this.width = Math.floor(contentRect.width)), this.refit()));
+    this.observer = new ResizeObserver(([{ contentRect }]) => {
+      this.width = Math.floor(contentRect.width);
+      this.refit();
+    });
     this.observer.observe(this.area);
   }
 

@@ -65,8 +65,9 @@ export function dropApplied(view) {
   const now = inForce(view);
   for (const [id, { text, present, withdrawn }] of entries) {
     const [word, value] = [text.trim().toLowerCase() || withdrawn, now.get(id)];
-    const isWithdrawn = word === withdrawn && !view.parameters.some(({ name }) => id === `parameters ${name}`);
-    const agrees = word === value || readNumber(word) === readNumber(value ?? "") || (isWithdrawn && id.startsWith("parameters"));
+    const isGiven = view.parameters.some(({ name }) => id === `parameters ${name}`);
+    const isWithdrawn = word === withdrawn && id.startsWith("parameters") && !isGiven;
+    const agrees = isWithdrawn || word === value || readNumber(word) === readNumber(value ?? "");
     if (value === undefined || (value !== present && agrees)) entries.delete(id);
   }
 }

@@ -2,7 +2,7 @@
 
 import { Refusal, get, reason } from "./api.js";
 import { changed, state } from "./state.js";
-import { followingRequest } from "./trends.js";
+import { followingRequest, hasDrawn } from "./trends.js";
 
 const POLL_MS = 1000; // digits that change more often cannot be read
 const HIDDEN_POLL_MS = 5000; // a hidden tab shows only its title
@@ -40,7 +40,8 @@ export function refresh() {
 async function ask() {
   clearTimeout(timer);
   const asked = document.hidden ? null : followingRequest(state.view);
-  const query = [["why", Boolean(state.view) && !document.hidden], ...(asked ? [["charts", true], ...asked.query] : [])];
+  const query = [["why", hasDrawn() && !document.hidden]]; // the first why takes long, so the page comes first
+  if (asked) query.push(["charts", true], ...asked.query);
   const alarm = setTimeout(() => ((state.fault ??= SILENT), onAnswer()), SILENT_MS);
   let charts;
   try {

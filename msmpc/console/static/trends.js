@@ -12,13 +12,13 @@ const MOST_EVENTS = 6; // that are listed
 const MOST_FETCHED = 24; // charts at one time
 const FEW = 6; // charts; more get a filter and a scroll bar
 const PAST_HORIZONS = 5; // the span at first
+const LONGEST_SPAN = 1e9; // seconds; the server would refuse the view that comes with an absurd one
 const ALARMS_FIRST = (a, b) => b.alarm - a.alarm;
 
 const holder = document.getElementById("trends-charts");
 const charts = new Map(); // by signal
 const inSight = new Set();
 const observer = new IntersectionObserver(noteSight, { root: holder, rootMargin: "200px" });
-const sizer = new ResizeObserver(([{ contentRect }]) => (pixels = Math.max(Math.min(contentRect.width >> 1, 1000), 50)));
 
 let span; // in seconds; null for all, and undefined until the user chooses
 let end = null; // null follows now
@@ -31,7 +31,9 @@ let drawnFor = ""; // the request that the charts show
 let drawnIn = 0; // the leisurely round
 let offered = null; // the plant's time in the last answer, drawn or not
 
-sizer.observe(holder);
+new ResizeObserver(([{ contentRect }]) => {
+  pixels = Math.max(Math.min(contentRect.width >> 1, 1000), 50);
+}).observe(holder);
 
 function noteSight(entries) {
   for (const { target, isIntersecting } of entries) isIntersecting ? inSight.add(target) : inSight.delete(target);
@@ -135,7 +137,7 @@ function makeCharts(view) {
 }
 
 function look(newSpan, newEnd) {
-  span = newSpan && Math.max(newSpan, 10 * state.view.period);
+  span = newSpan && Math.min(Math.max(newSpan, 10 * state.view.period), LONGEST_SPAN);
   end = newEnd == null || newEnd >= shown.now ? null : Math.max(newEnd, Math.min(shown.begin + span, shown.now));
   refreshTrends();
 }
@@ -148,6 +150,10 @@ function request(view) {
   const pairs = [["span", wanted], ["end", end], ["pixels", pixels], ...names.map((name) => ["signal", name])];
   const query = pairs.filter(([, value]) => value != null);
   return { query, wanted, until: end, purpose: JSON.stringify([query, fitted]) };
+}
+
+export function hasDrawn() {
+  return shown !== null;
 }
 
 /** Return the request for charts that follow now, which come with the view. Other charts do not change. */
@@ -195,7 +201,8 @@ function draw(data, view, { wanted, until, purpose }) {
   const live = view.kind === "live" && until == null;
   const last = until ?? data.now;
   // A young run fills the charts, unless the user has chosen their span.
-  const earliest = !live ? data.begin : span === undefined ? Math.min(data.begin, last - wanted / PAST_HORIZONS) : -Infinity;
+  const young = span === undefined ? Math.min(data.begin, last - wanted / PAST_HORIZONS) : -Infinity;
+  const earliest = live ? young : data.begin;
   const start = wanted == null ? data.begin : Math.max(last - wanted, earliest);
   const steps = live && !isStale() ? view.horizon : 0;
   const ahead = Array.from({ length: steps }, (_, step) => view.now + (step + 1) * view.period);

@@ -104,6 +104,7 @@ function moves(why) {
 
 function bar({ label, amount }, scale, style = "") {
   const length = scale ? (50 * Math.abs(amount)) / scale : 0;
+  const size = Math.min(Math.max(10 * Math.abs(amount), scale / 100), scale); // so that a small part has digits too
   const picture = h(
     "svg",
     { viewBox: "0 0 100 10", preserveAspectRatio: "none", "aria-hidden": "true" },
@@ -114,7 +115,7 @@ function bar({ label, amount }, scale, style = "") {
     "div",
     { class: style },
     h("dt", null, label),
-    h("dd", null, picture, h("span", null, signed(amount, Math.min(Math.max(10 * Math.abs(amount), scale / 100), scale)))),
+    h("dd", null, picture, h("span", null, signed(amount, size))),
   );
 }
 
