@@ -12,7 +12,8 @@ import numpy as np
 from controller.arrays import Matrix, Vector
 from controller.synthesis.laws.law import Law
 
-_NEGLIGIBLE_CONE = 0.1  # of what the same cause does to the rows' means: an error of a cone's root that does no harm
+# An error of a cone's root that does no harm, beside what the same cause does to the rows' means. They err as much.
+_NEGLIGIBLE_CONE = 0.25
 
 
 class Likeness(NamedTuple):
