@@ -75,6 +75,7 @@ def step_tables(made: Synthesis) -> Tables:
         "trends": law.theta.by_trend.shape[1],
         "targets": len(law.target.constant),
         "n_theta": len(law.theta.constant),
+        "present": len(law.theta.constant) - forecasts,
         "forecasts": forecasts,
         "gradient_thetas": forecasts if law.target.steady else len(law.theta.constant),
         "limits": len(made.limits),
@@ -113,7 +114,7 @@ def step_tables(made: Synthesis) -> Tables:
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),
         "target": _target_tables(made),
-        "law": _law_tables(law, count, sizes["gradient_thetas"])
+        "law": _law_tables(law, count, sizes["present"], sizes["gradient_thetas"])
         | rows
         | signals
         | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
@@ -242,10 +243,10 @@ def _signal_tables(law: Law, forecasts: int) -> tuple[Tables, dict[str, int]]:
     return tables, sizes
 
 
-def _law_tables(law: Law, count: int, gradient_thetas: int) -> Tables:
+def _law_tables(law: Law, count: int, present: int, gradient_thetas: int) -> Tables:
     n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
     first_inputs = law.inputs[0, :, n_theta:]
-    maps = _transposed(law.theta) | _transposed(rows)
+    maps = {name: table[..., :present] for name, table in _transposed(law.theta).items()} | _transposed(rows)
     return maps | {
         "gradient": law.gradient.T[n_theta - gradient_thetas :],
         "linear_rows": linear_rows.normals[:, :n_theta].T,

@@ -210,7 +210,8 @@ typedef struct {
     int trends;          /* entries of the plan law's low-passed state */
     int targets;         /* the steady [inputs, outputs], and in the loop law the state that goes with them */
     int n_theta;         /* the program's parameters */
-    int forecasts;       /* the last of those: each step's disturbances less the final ones */
+    int present;         /* the first of those, up to the forecasts */
+    int forecasts;       /* the rest: each step's disturbances less the final ones */
     int gradient_thetas; /* and the last of them that the gradient involves, which are at least the forecasts */
     int limits;
     int sides;
@@ -393,12 +394,12 @@ typedef struct {
 } msmpc_target_tables;
 
 typedef struct {
-    const real *constant;         /* [n_theta] */
-    const real *by_estimate;      /* [estimates][n_theta] */
-    const real *by_trend;         /* [trends][n_theta] */
-    const real *by_disturbance;   /* [disturbances][n_theta] */
-    const real *by_previous;      /* [inputs][n_theta] */
-    const real *by_target;        /* [targets][n_theta] */
+    const real *constant;         /* [present] */
+    const real *by_estimate;      /* [estimates][present] */
+    const real *by_trend;         /* [trends][present] */
+    const real *by_disturbance;   /* [disturbances][present] */
+    const real *by_previous;      /* [inputs][present] */
+    const real *by_target;        /* [targets][present] */
     const real *gradient;         /* [gradient_thetas][variables] */
     const int *mirrors;           /* [sides] its rows are those of the side before, with the other sign */
     const real *rows;             /* [own_sides*n_theta][side_rows] */
@@ -765,7 +766,7 @@ typedef struct {
     real *column;       /* [5][inputs] scratch */
     real *vectors;      /* [4][1+estimates+inputs+disturbances+targets+errors] scratch */
     real *product;      /* [estimates+1][estimates] scratch */
-    real *predicted;    /* [outputs*horizon] raw */
+    real *predicted;    /* [outputs*horizon] scratch: raw */
     real *aim;          /* [inputs+outputs] raw: the target */
     int *active;        /* [limits] */
 } msmpc_workspace;

@@ -31,13 +31,14 @@ def is_drifting(impulses: Matrix, steps: int) -> bool:
     return bool(np.any(2 * sizes[:steps].max(axis=0) < sizes.max(axis=0)))
 
 
-def coarse_ends(steps: int, inputs: int, tail: int) -> Indices:
+def coarse_ends(steps: int, inputs: int) -> Indices:
     """Return the step after each block, for a plant that brakes quickly. Only its first steps need be planned well."""
     growth = sqrt(max(steps / constants.COARSE_STEPS, 1))
     most = round(max(constants.COARSE_BLOCKS * growth, constants.FEWEST_BLOCKS / inputs))
     singles = steps if steps <= most else round(constants.SINGLE_SHARE * most)
-    lengths = [1] * singles + _growing(steps - singles, most - singles, 2.0 if steps >= 2 * most - singles else 1.0)
-    return np.cumsum(lengths + _growing(tail, constants.COARSE_TAIL_BLOCKS, max(min(tail / 2, steps / 3), 2.0)))
+    return np.cumsum(
+        [1] * singles + _growing(steps - singles, most - singles, 2.0 if steps >= 2 * most - singles else 1.0)
+    )
 
 
 def fine_ends(horizon: int, inputs: int, tail: int) -> Indices:

@@ -2,7 +2,8 @@
 
 A row's cone has as many entries as the square of the variables before it, so one for each row and limit grows with the
 cube of the horizon. But neighbouring steps and different outputs were fitted to the same inputs, and their cones differ
-mainly in size. So each run of rows shares one shape, which is at least each of theirs, and a row has only a factor.
+mainly in size. So a group of rows shares one shape, which is at least each of theirs, and a row has only a factor.
+A group is split where that would add much to a back-off, as it does for a model that is very uncertain.
 """
 
 from collections.abc import Sequence
@@ -13,24 +14,42 @@ from controller.arrays import Matrix
 from controller.synthesis import constants
 
 Roots = list[Matrix | None]
+Group = tuple[tuple[int, int], ...]  # the limit and the block of each row
 _RIDGE = 1e-8  # of the cones' mean size, added so that a direction which none of them has can be whitened
 
 
-def shared_roots(roots: Sequence[Roots]) -> list[Roots]:
-    """Return each limit's roots by block, with multiples of one root in each run of blocks."""
-    shared = [list(some) for some in roots]
-    end = max((at + 1 for some in roots for at, root in enumerate(some) if root is not None), default=0)
+def cone_groups(roots: Sequence[Roots], transients: Matrix) -> tuple[Group, ...]:
+    """Choose the rows that share a cone. The columns of ``transients`` are independent parts of a typical ``z``."""
+    rows = [(limit, at) for limit, some in enumerate(roots) for at, root in enumerate(some) if root is not None]
+
+    def size(root: Matrix) -> float:
+        return float(np.linalg.norm(root @ transients[: root.shape[1]]))
+
+    def split(group: Group) -> list[Group]:
+        own = [root for limit, at in group if (root := roots[limit][at]) is not None]
+        excess = max(size(cover) - size(root) for cover, root in zip(_covering(own), own, strict=True))
+        if not excess > constants.SHARING_EXCESS:
+            return [group]
+        part = int(len({at for _, at in group}) > 1)  # by blocks, and those of one block by limits
+        middle = np.mean([row[part] for row in group])
+        return split(tuple(r for r in group if r[part] < middle)) + split(tuple(r for r in group if r[part] >= middle))
+
+    groups, end = [], max((at + 1 for _, at in rows), default=0)
     while end:
         start = min(round(constants.SHARED_FROM * end), end - 1)
-        run = {
-            (limit, at): root
-            for at in range(start, end)
-            for limit, some in enumerate(roots)
-            if (root := some[at]) is not None
-        }
-        for (limit, at), root in zip(run, _covering(list(run.values())), strict=True):
-            shared[limit][at] = root
+        if group := tuple(row for row in rows if start <= row[1] < end):
+            groups += split(group)
         end = start
+    return tuple(groups)
+
+
+def shared_roots(roots: Sequence[Roots], groups: Sequence[Group]) -> list[Roots]:
+    """Return each limit's roots by block, with multiples of one root in each group."""
+    shared = [list(some) for some in roots]
+    for group in groups:
+        own = {(limit, at): root for limit, at in group if (root := roots[limit][at]) is not None}
+        for (limit, at), root in zip(own, _covering(list(own.values())), strict=True):
+            shared[limit][at] = root
     return shared
 
 
@@ -46,7 +65,7 @@ def _covering(roots: list[Matrix]) -> list[Matrix]:
     units = np.linalg.cholesky(total + _RIDGE * np.eye(width))
     cones = _whitened(cones, units)
     shapes = cones / _traces(cones).clip(np.finfo(float).tiny)
-    cover = _RIDGE * np.eye(width)
+    cover: Matrix = _RIDGE * np.eye(width)
     for shape in shapes[::-1]:  # add what each has beyond the cover so far
         values, vectors = np.linalg.eigh(shape - cover)
         cover += (vectors * values.clip(0)) @ vectors.T

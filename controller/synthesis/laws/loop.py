@@ -11,7 +11,7 @@ already known k steps ahead, and which feedback is still removing. The step foll
 off no more than ordinary noise explains. This is the indirect feedback of Hewing, Wabersich and Zeilinger (2020).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
 import numpy as np
@@ -25,7 +25,7 @@ from controller.problem.tables import Problem
 from controller.synthesis import constants
 from controller.synthesis.laws import blocking, law
 from controller.synthesis.laws.backoff import LoopBackoff
-from controller.synthesis.laws.cones import Roots, shared_roots
+from controller.synthesis.laws.cones import Group, Roots, cone_groups, shared_roots
 from controller.synthesis.laws.law import Backoff, ChanceRows, Law, LinearRows, MarginRule, Target, ThetaMaps
 from controller.synthesis.limits import one_sided_limits, tightened_limits
 from controller.synthesis.program import Program
@@ -33,7 +33,8 @@ from controller.synthesis.riccati import stationary
 from controller.synthesis.tuning import LoopTuning
 
 _COASTING = 0.98  # a plant with a slower pole does not come to rest by itself within a horizon
-_JUDGED_STEPS = 60  # beyond the horizon and the state's size, over which a plant's braking and drift are judged
+_UNSEEN = 1e-6  # a state that shows less in the signals is in no transient
+_JUDGED = 3  # horizons over which a plant's response is judged, so that a ramp gets only a third of the way in one
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class LawStructure:
     ends: Indices  # of the blocks
     leads: Indices
     coarse: bool  # the blocks are those of a plant that brakes quickly
+    cone_groups: tuple[Group, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -81,6 +83,9 @@ class LoopLaw:
         self._scale = float(np.sum(factor**2) / self._count)
         self._factor = factor / np.sqrt(self._scale)
         self._simulate()
+        self.exact_roots = [self._roots(place) for place in range(len(self.limits))]
+        if like is None:
+            self.structure = replace(self.structure, cone_groups=cone_groups(self.exact_roots, self._transients()))
 
     def law(self) -> Law:
         backoff, n_theta, horizon, ends = self._backoff, self._n_theta, self._horizon, self.structure.ends
@@ -93,7 +98,7 @@ class LoopLaw:
         if self.structure.coarse:  # a limit on a block's first move alone would hide how far the input can get in it
             moves[ends[:-1]] = np.diff(bounded[ends - 1], axis=0) / np.diff(ends - lengths / 2)[:, None, None]
         linear_rows = LinearRows.of(bounded, moves, facets, ends - 1, ends[:-1])
-        roots = shared_roots([self.exact_roots(place) for place in range(len(self.limits))])
+        roots = shared_roots(self.exact_roots, self.structure.cone_groups)
         limits, sides = [self._limit_rows(*one) for one in enumerate(roots)], one_sided_limits(self.limits)
         means = np.vstack([self._state[:0], *(side.sign * limits[side.limit].means for side in sides)])
         rows = self._rows(limits, means[:, :n_theta])
@@ -157,16 +162,16 @@ class LoopLaw:
         return LawStructure(backoff.indirect, backoff.dead_steps, ends, leads, coarse is not None)
 
     def _coarse_ends(self, tail: int, slewing: Vector) -> Indices | None:
-        """Return the ends of a few blocks, unless bounds shape the plan far ahead: with slow braking, or prices."""
+        """Return the ends of a few blocks, unless bounds may shape the plan far ahead: by prices, or in braking."""
         model, horizon = self._identified.model, self._horizon
         steps = max(horizon, min(horizon + tail, constants.FEWEST_BLOCKS))
-        impulses = observability(model.A, model.C, steps + len(model.A) + _JUDGED_STEPS) @ model.B[:, : self._count]
-        drifting = blocking.is_drifting(impulses, steps)
-        braking = blocking.braking_steps(impulses, self._identified.delays, slewing)
+        judged = len(model.A) + _JUDGED * max(steps, constants.COARSE_STEPS)
+        impulses = observability(model.A, model.C, judged) @ model.B[:, : self._count]
         priced = any(signal.price is not None for signal in self._problem.inputs.values())
-        if priced or braking > (constants.QUICK_BRAKING if drifting else steps):
+        braking = blocking.braking_steps(impulses, self._identified.delays, slewing)
+        if priced or braking > steps or blocking.is_drifting(impulses, steps):
             return None
-        return blocking.coarse_ends(steps, self._count, (horizon + tail - steps) * drifting)
+        return blocking.coarse_ends(steps, self._count)
 
     def _far_outputs(self) -> tuple[Matrix, Matrix]:
         """Return ``Law.far_states`` and ``Law.far_outputs``.
@@ -228,7 +233,16 @@ class LoopLaw:
         ages = steps[:, None] - 1 - np.arange(len(self._u))
         return np.tensordot(unclear[ages] * (ages >= 0)[..., None], self._u, 2)
 
-    def exact_roots(self, place: int) -> Roots:
+    def _transients(self) -> Matrix:
+        """Return the parts of a random ``[state, v]`` that moves the inputs and outputs by up to 1 in each block."""
+        ends, columns = self.structure.ends, np.r_[: self._states, self._n_theta : self._n_theta + self._variables]
+        lengths = np.diff(ends, prepend=0)
+        shares = np.r_[np.repeat(1 / lengths, lengths), np.ones(len(self._u) - ends[-1])]
+        signals = np.concatenate([self._u, self._y], axis=1)[..., columns] * np.sqrt(shares)[:, None, None]
+        rows = np.vstack([*signals, self._state[len(self._regulator.A) :, columns]])
+        return np.linalg.pinv(np.linalg.qr(rows, mode="r"), rcond=_UNSEEN)
+
+    def _roots(self, place: int) -> Roots:
         """Return the root of each row's own cone: its predictor's, less what feedback takes off that error."""
         ends, attenuation = self.structure.ends, self._backoff.attenuation(place)
         steps = ends + self.structure.dead_steps[place]

@@ -1,29 +1,47 @@
 """The loop law's tables are small, and what stands in for the large ones gives the same plans."""
 
+from dataclasses import replace
+from functools import cache
 from itertools import chain
 
+import msgspec
 import numpy as np
 import pytest
 
 import msmpc
 from controller.core.engine import tune
 from controller.core.stepper import Stepper
+from controller.problem.tables import Problem
+from controller.synthesis.defaults import fill_defaults
 from controller.synthesis.laws import blocking
-from controller.synthesis.laws.cones import shared_roots
+from controller.synthesis.laws.cones import cone_groups, shared_roots
 from controller.synthesis.laws.loop import LoopLaw
 from controller.synthesis.tables import step_tables, synthesise
 from msmpc.exporting.data import TableText, state_layout
-from tests.designs import ModelPlant, design_of, innovation_model, random_model
+from tests.designs import ModelPlant, design_of, identified_of, innovation_model, random_model
 
 BOUNDS, BAND = {"min": -1.0, "max": 1.0}, {"setpoint": 0.0, "min": -1.0, "max": 1.0}
 LAGS = [[0.8, 0.05], [0.1, 0.7]], [[0.3, 0.1, 0.2], [0.0, 0.4, -0.1]], np.eye(2)
 DOUBLE_INTEGRATOR = [[1, 0.1], [0, 1]], [[0.005], [0.1]], [[1, 0]]
 
 
+@cache
+def lag_design(disturbances):
+    model = innovation_model([[0.9]], [[0.1] * (1 + len(disturbances))], [[1]])
+    tables = {"inputs": {"u": BOUNDS}, "outputs": {"y": BAND}, "disturbances": {name: {} for name in disturbances}}
+    return design_of(model, tables, rank=2)
+
+
+def design_for(model, inputs, outputs, horizon, **tables):
+    """Return a design with a lag's tuning, since the search for one takes most of the time and no test needs it."""
+    tables |= {"inputs": inputs, "outputs": dict.fromkeys(outputs, BAND), "control": {"horizon": horizon}}
+    identified = identified_of(model, horizon, 0, 0.005, 20)
+    problem = fill_defaults(msgspec.convert(tables | {"data": {"period": 1.0}}, Problem), identified)[0]
+    return replace(lag_design(tuple(problem.disturbances)), problem=problem, identified=identified)
+
+
 def two_by_two(model, horizon, **keys):
-    inputs = {"a": BOUNDS | keys, "b": BOUNDS}
-    tables = {"inputs": inputs, "outputs": {"y": BAND, "z": BAND}, "disturbances": {"w": {}}}
-    return design_of(model, tables | {"control": {"horizon": horizon}}, rank=20)
+    return design_for(model, {"a": BOUNDS | keys, "b": BOUNDS}, "yz", horizon, disturbances={"w": {}})
 
 
 def norms(root, points):
@@ -50,7 +68,8 @@ def test_a_shared_cone_understates_no_row_by_a_millionth_and_touches_each(seed):
         )
 
     exact = [[root(at) for at in range(blocks)] for _ in range(3)]
-    for own, cover in zip(chain(*exact), chain(*shared_roots(exact)), strict=True):
+    shared = shared_roots(exact, cone_groups(exact, np.zeros((30, 1))))
+    for own, cover in zip(chain(*exact), chain(*shared), strict=True):
         assert (own is None) == (cover is None)
         if own is not None:
             points = np.vstack([weakest_points(own, cover), rng.normal(size=(20, cover.shape[1]))])
@@ -64,11 +83,22 @@ def test_a_laws_cones_are_never_below_its_predictors_and_seldom_far_above(seed):
     builder = LoopLaw(design.problem, design.identified, design.tuning, None)
     program, ratios = builder.law().program, []
     points = rng.normal(size=(50, program.n_theta + program.size))
-    exact = [root for limit in range(len(builder.limits)) for root in builder.exact_roots(limit)]
-    for own, cover in zip(exact, program.roots, strict=True):
+    for own, cover in zip(chain(*builder.exact_roots), program.roots, strict=True):
         ratios += [] if own is None else [norms(cover, points) / norms(own, points)]
     assert np.min(ratios) > 1 - 1e-6
     assert 1.01 < np.mean(ratios) < 2  # these made-up cones are unrelated, and a log's are much alike
+
+
+def test_rows_share_fewer_cones_where_that_would_add_much_to_their_back_off():
+    rng = np.random.default_rng(0)
+    exact = [[rng.normal(size=(1, 3 + at)) for at in range(10)] for _ in range(2)]
+    counts = []
+    for size in (1e-4, 0.06, 10.0):
+        groups = cone_groups(exact, size * np.eye(12))
+        pairs = zip(chain(*exact), chain(*shared_roots(exact, groups)), strict=True)
+        assert max(size * (np.linalg.norm(cover) - np.linalg.norm(own)) for own, cover in pairs) <= 0.15
+        counts.append(len(groups))
+    assert 6 == counts[0] < counts[1] < counts[2] == 20
 
 
 def test_the_tables_grow_about_as_the_horizon_does():
@@ -106,37 +136,33 @@ def test_step_responses_give_the_outputs_and_the_gradient_that_the_whole_maps_do
 @pytest.mark.parametrize("inputs", [1, 2, 20])
 def test_coarse_blocks_cover_every_step_and_never_get_shorter(inputs):
     for steps in (1, 10, 11, 12, 14, 21, 30, 200):
-        for tail in (0, 2, 3, 40):
-            lengths = np.diff(blocking.coarse_ends(steps, inputs, tail), prepend=0)
-            assert (lengths[0], lengths.sum()) == (1, steps + tail)
-            assert np.all(np.diff(lengths[lengths.cumsum() <= steps]) >= 0)
-            assert len(lengths) <= 28
+        lengths = np.diff(blocking.coarse_ends(steps, inputs), prepend=0)
+        assert (lengths[0], lengths.sum()) == (1, steps)
+        assert np.all(np.diff(lengths) >= 0)
+        assert len(lengths) <= 26
 
 
 @pytest.mark.parametrize(
-    ("plant", "keys", "coarse", "tail"),
+    ("plant", "keys", "horizon", "coarse"),
     [
-        (([[0.9]], [[0.1]], [[1]]), {}, True, False),
-        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.07}, True, False),
-        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.02}, False, True),
-        (([[0.9]], [[0.1]], [[1]]), {"price": 1.0}, False, None),
-        (([[1.0]], [[0.1]], [[1]]), {"max_move": 0.1}, True, True),
-        (([[1.0]], [[0.1]], [[1]]), {"max_move": 0.07}, False, True),
-        (([[0.9, 0], [0, 0.6]], [[0.2], [0.8]], [[1, -0.7]]), {}, False, None),  # an inverse response
-        (DOUBLE_INTEGRATOR, {}, False, True),
+        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.07}, 20, True),
+        (([[0.9]], [[0.1]], [[1]]), {"max_move": 0.02}, 20, False),
+        (([[0.9]], [[0.1]], [[1]]), {"price": 1.0}, 20, False),
+        (([[0.9, 0], [0, 0.6]], [[0.2], [0.8]], [[1, -0.7]]), {}, 20, False),  # an inverse response
+        (([[1.0]], [[0.1]], [[1]]), {}, 20, False),
+        (([[1.0]], [[0.1]], [[1]]), {}, 70, False),
+        (DOUBLE_INTEGRATOR, {}, 20, False),
     ],
 )
-def test_only_a_plant_that_brakes_quickly_gets_coarse_blocks(plant, keys, coarse, tail):
-    tables = {"inputs": {"u": BOUNDS | keys}, "outputs": {"y": BAND}, "control": {"horizon": 20}}
-    structure = synthesise(design_of(innovation_model(*plant), tables)).structure
+def test_only_a_plant_that_brakes_quickly_gets_coarse_blocks(plant, keys, horizon, coarse):
+    structure = synthesise(design_for(innovation_model(*plant), {"u": BOUNDS | keys}, "y", horizon)).structure
     assert structure.coarse == coarse
-    assert tail is None or (structure.ends[-1] > 20) == tail
 
 
 def test_coarse_blocks_follow_a_preview_under_move_limits_nearly_as_well_as_fine_ones(monkeypatch):
     model = innovation_model(np.diag([0.93, 0.9]), [[0.1, 0.03], [0.03, 0.12]], np.eye(2), process=1e-8, sensor=1e-6)
     inputs = dict.fromkeys("ab", BOUNDS | {"max_move": 0.15, "move_weight": 0.01})
-    design = design_of(model, {"inputs": inputs, "outputs": {"y": BAND, "z": BAND}, "control": {"horizon": 30}})
+    design = design_for(model, inputs, "yz", 30)
     path = np.repeat([0.0, 0.8, -0.8, -0.8], 40)
 
     def cost():

@@ -23,20 +23,20 @@ static void follow_error(const msmpc_tables *t, msmpc_core_state *s) {
     if (!is_finite(dot(error, error, n->errors))) clear(error, n->errors);
 }
 
-/* Add all but the forecasts to theta. Their columns in these tables are zero. */
+/* Add all but the forecasts to theta. */
 static void fill_theta(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_law_tables *law = &t->law;
     real *theta = s->work.theta, *previous = scratch(t, s, 0), *ripple = scratch(t, s, 1);
     for (int j = 0; j < n->inputs; j++) previous[j] = scaled_input(t, j, s->memory.inputs.previous[j]);
     assign(ripple, -1, s->memory.switching.ripple, n->ripples);
-    add(theta, 1, law->constant, n->n_theta);
-    accumulate(theta, s->memory.filter.estimate, law->by_estimate, n->estimates, n->n_theta);
-    accumulate(theta, s->memory.filter.trend, law->by_trend, n->trends, n->n_theta);
-    accumulate(theta, s->work.final_drives, law->by_disturbance, n->disturbances, n->n_theta);
-    accumulate(theta, previous, law->by_previous, n->inputs, n->n_theta);
-    accumulate(theta, ripple, law->by_estimate, n->ripples, n->n_theta);
-    accumulate(theta, s->work.pivot, law->by_target, n->targets, n->n_theta);
+    add(theta, 1, law->constant, n->present);
+    accumulate(theta, s->memory.filter.estimate, law->by_estimate, n->estimates, n->present);
+    accumulate(theta, s->memory.filter.trend, law->by_trend, n->trends, n->present);
+    accumulate(theta, s->work.final_drives, law->by_disturbance, n->disturbances, n->present);
+    accumulate(theta, previous, law->by_previous, n->inputs, n->present);
+    accumulate(theta, ripple, law->by_estimate, n->ripples, n->present);
+    accumulate(theta, s->work.pivot, law->by_target, n->targets, n->present);
 }
 
 static int theta_used(const msmpc_tables *t, const msmpc_core_state *s) {
