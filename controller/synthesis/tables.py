@@ -64,6 +64,7 @@ def step_tables(made: Synthesis) -> Tables:
     forecasts = len(problem.disturbances) * len(identified.predictors)
     rows, row_sizes = _row_tables(law.rows, len(made.sides))
     signals, signal_sizes = _signal_tables(law, forecasts)
+    moves_from = int(np.sum((law.linear_rows.signal < count) | (law.linear_rows.signal >= 2 * count)))
     sizes = {
         "inputs": count,
         "outputs": outputs,
@@ -94,6 +95,7 @@ def step_tables(made: Synthesis) -> Tables:
         **row_sizes,
         **signal_sizes,
         "linear_rows": len(law.linear_rows.step),
+        "tabled_rows": moves_from if made.structure and made.structure.coarse else len(law.linear_rows.step),
         "rings": len(identified.predictors) // 2,
         "history": max(constants.LONGEST_UNREAD, 3 * int(np.max(sampling.intervals + sampling.ages))),
         "sampled": int(sampling.sampled.any()),
@@ -114,7 +116,7 @@ def step_tables(made: Synthesis) -> Tables:
         "limits": monitoring.limit_tables(problem, made.limits, law),
         "backoff": _backoff_tables(made),
         "target": _target_tables(made),
-        "law": _law_tables(law, count, sizes["present"], sizes["gradient_thetas"])
+        "law": _law_tables(law, sizes, moves_from)
         | rows
         | signals
         | {"error_jump": law.rows.error_jump.T if sizes["sampled"] else []},
@@ -243,13 +245,13 @@ def _signal_tables(law: Law, forecasts: int) -> tuple[Tables, dict[str, int]]:
     return tables, sizes
 
 
-def _law_tables(law: Law, count: int, present: int, gradient_thetas: int) -> Tables:
+def _law_tables(law: Law, n: dict[str, int], moves_from: int) -> Tables:
     n_theta, rows, linear_rows, scale = len(law.theta.constant), law.rows, law.linear_rows, law.cost_scale
     first_inputs = law.inputs[0, :, n_theta:]
-    maps = {name: table[..., :present] for name, table in _transposed(law.theta).items()} | _transposed(rows)
+    maps = {name: table[..., : n["present"]] for name, table in _transposed(law.theta).items()} | _transposed(rows)
     return maps | {
-        "gradient": law.gradient.T[n_theta - gradient_thetas :],
-        "linear_rows": linear_rows.normals[:, :n_theta].T,
+        "gradient": law.gradient.T[n_theta - n["gradient_thetas"] :],
+        "linear_rows": linear_rows.normals[: n["tabled_rows"], :n_theta].T,
         "lead_steps": law.leads,
         "output_weight": 2 * scale * law.weights.outputs,
         "pull_weight": 2 * scale * np.r_[law.weights.inputs, law.weights.outputs],
@@ -261,5 +263,5 @@ def _law_tables(law: Law, count: int, present: int, gradient_thetas: int) -> Tab
         "most_surcharge": constants.MOST_SURCHARGE,
         "linear_signal": linear_rows.signal,
         "linear_step": linear_rows.step,
-        "moves_from": int(np.sum((linear_rows.signal < count) | (linear_rows.signal >= 2 * count))),
+        "moves_from": moves_from,
     }

@@ -234,10 +234,11 @@ typedef struct {
     int own_sides;    /* that do not mirror the side before them */
     int error_states; /* the entries of `errors` that one side's rows involve */
     int linear_rows;
-    int rings;   /* of past forecasts, for each disturbance: half the horizon */
-    int history; /* steps for which the outputs' estimates are remembered */
-    int sampled; /* 1 if an output is slow or late by design, and otherwise 0 */
-    int maps;    /* signals that have one; this and the rest are 0 in a linear design */
+    int tabled_rows; /* the first of those. The rest are moves from block to block, and follow from the inputs' rows */
+    int rings;       /* of past forecasts, for each disturbance: half the horizon */
+    int history;     /* steps for which the outputs' estimates are remembered */
+    int sampled;     /* 1 if an output is slow or late by design, and otherwise 0 */
+    int maps;        /* signals that have one; this and the rest are 0 in a linear design */
     int map_points;
     int knots;
     int weightings; /* of the moves, for each of which every knot has a law */
@@ -403,7 +404,7 @@ typedef struct {
     const real *gradient;         /* [gradient_thetas][variables] */
     const int *mirrors;           /* [sides] its rows are those of the side before, with the other sign */
     const real *rows;             /* [own_sides*n_theta][side_rows] */
-    const real *linear_rows;      /* [n_theta][linear_rows] */
+    const real *linear_rows;      /* [n_theta][tabled_rows] */
     const real *inputs;           /* [mapped][inputs*horizon] by input, then step */
     const real *outputs;          /* [mapped][outputs*horizon] likewise, from step 1 */
     const real *responses;        /* [pushes*inputs+pushes*outputs][horizon] of those signals to a step, by push */

@@ -113,9 +113,9 @@ def test_the_tables_grow_about_as_the_horizon_does():
 
 @pytest.mark.parametrize(("precision", "accuracy"), [("double", 1e-9), ("single", 1e-4)])
 @pytest.mark.parametrize("horizon", [3, 13, 31])
-def test_step_responses_give_the_outputs_and_the_gradient_that_the_whole_maps_do(horizon, precision, accuracy):
+def test_step_responses_and_differences_give_what_the_whole_maps_do(horizon, precision, accuracy):
     rng = np.random.default_rng(horizon)
-    stepper = Stepper(two_by_two(innovation_model(*LAGS), horizon, weight=0.1), precision=precision)
+    stepper = Stepper(two_by_two(innovation_model(*LAGS), horizon, weight=0.1, max_move=0.5), precision=precision)
     law, state, identified = stepper.tuning.made.law, stepper.engine.state, stepper.design.identified
     setpoints, targets = 0.05 * rng.normal(size=(2, horizon + 1))
     stepper.set_parameter("y", "setpoint", setpoints.tolist())
@@ -127,6 +127,9 @@ def test_step_responses_give_the_outputs_and_the_gradient_that_the_whole_maps_do
     assert np.count_nonzero(both[n_theta:]) > horizon / 2
     predicted = identified.outputs.physical(law.outputs @ both)
     assert state["work"]["predicted"] == pytest.approx(predicted.T.ravel(), abs=accuracy)
+    moves = law.linear_rows.signal == 2
+    free = law.linear_rows.normals[moves, :n_theta] @ both[:n_theta]
+    assert state["plan_instance"]["high"][moves] == pytest.approx(0.5 - free, abs=accuracy)
     pulls = law.weights.outputs[0] * (setpoints[1:] - setpoints[-1]) @ law.outputs[:, 0, n_theta:]
     pulls += law.weights.inputs[0] * (targets[:-1] - targets[-2]) @ law.inputs[:, 0, n_theta:]
     gradient = law.gradient @ both[:n_theta] - 2 * law.cost_scale * pulls

@@ -181,6 +181,20 @@ static void fill_row_bounds(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
+/* Set the values that so many linear rows have at v = 0. */
+static void fill_free_values(const msmpc_tables *t, const msmpc_core_state *s, real *values, int used) {
+    const int inputs = t->n.inputs, tabled = t->n.tabled_rows;
+    accumulate_apart(values, s->work.theta, t->law.linear_rows, padded(tabled), theta_used(t, s), fewer(used, tabled),
+                     0);
+    if (used <= tabled) return;
+    for (int b = 0; b + 1 < t->n.blocks; b++) {
+        const real rate = 2 / (real)(t->law.block_starts[b + 2] - t->law.block_starts[b]); /* from middle to middle */
+        for (int row = b * inputs; row < (b + 1) * inputs; row++)
+            values[tabled + row] = rate * (values[row + inputs] - values[row]);
+    }
+    fill(values + used, 0, padded(used) - used);
+}
+
 static void fill_linear_rows(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_workspace *work = &s->work;
@@ -192,7 +206,7 @@ static void fill_linear_rows(const msmpc_tables *t, msmpc_core_state *s) {
         if (is_finite(work->reach[(ptrdiff_t)j * n->horizon])) used = n->linear_rows;
     in->linear_used = used;
     if (work->new_bounds || n->knots || n->maps) fill_row_bounds(t, s);
-    accumulate_apart(free_value, work->theta, t->law.linear_rows, padded(n->linear_rows), theta_used(t, s), used, 0);
+    fill_free_values(t, s, free_value, used);
     for (ptrdiff_t row = 0; row < used; row += MSMPC_SIMD_WIDTH) {
         BLOCK(in->low + row) = READ(row_low + row) - READ(free_value + row);
         BLOCK(in->high + row) = READ(row_high + row) - READ(free_value + row);
