@@ -69,7 +69,7 @@ def _covering(roots: list[Matrix]) -> list[Matrix]:
     for shape in shapes[::-1]:  # add what each has beyond the cover so far
         values, vectors = np.linalg.eigh(shape - cover)
         cover += (vectors * values.clip(0)) @ vectors.T
-    factor = np.linalg.cholesky(cover)
+    factor = np.asarray(np.linalg.cholesky(cover), float)
     sizes = np.sqrt(np.linalg.eigvalsh(_whitened(cones, factor))[:, -1].clip(0))
     return [size * (units @ factor).T for size in sizes]
 
