@@ -245,18 +245,28 @@ class Adapter:
             steps = rows.end - mark
             is_worse = rows.suffered - suffered > steps / 2 and rows.squared_errors - errors > WORSE * before * steps
             poor = (poor + 1) * (is_worse and rows.sound_from <= mark and rows.usable(mark) > 0)
+            if not rows.probing and rows.troubled_at >= mark:
+                yield from self._reconsider(old, max(start, rows.end - watcher.stretches.window // 2))
             if poor > 1:
                 yield from self.steadier.go_back(as_it_was=True)
                 raise _Setback("went_back", "Control was worse with the new design.")
-            if rows.probing or rows.troubled_at < mark:
-                continue
-            excerpt, first = watcher.excerpt(max(start, rows.end - watcher.stretches.window // 2))
-            try:
-                contest = yield from ask(self._loop, jobs.compare, old, excerpt, first)
-            except MsmpcError:  # the next look gets a new worker
-                continue
-            needed = EVIDENCE + EVIDENCE_A_ROW * excerpt.outputs[first:].size
-            if contest.evidence > needed and (yield from watcher.look(start)) and rows.sound_from <= mark:
-                yield from self.steadier.go_back(as_it_was=False)
-                raise _Setback("went_back", "The earlier design predicts the plant better after all.", doubted=True)
         self._loop.announce("confirmed", "The new design has done well since it took over.")
+
+    def _reconsider(self, old: Path, start: int) -> Waiting[None]:
+        """Raise ``_Setback`` if the plant has changed back since this row, or has changed still further."""
+        rows, (excerpt, first) = self._rows, self._watcher.excerpt(start)
+        if (found := (yield from self._watcher.look(start))) is None:
+            return
+        try:
+            contest = yield from ask(self._loop, jobs.compare, old, excerpt, first)
+        except MsmpcError:  # the next look gets a new worker
+            return
+        if rows.sound_from > start:
+            return
+        if contest.evidence > EVIDENCE + EVIDENCE_A_ROW * excerpt.outputs[first:].size:
+            yield from self.steadier.go_back(as_it_was=False)
+            raise _Setback("went_back", "The earlier design predicts the plant better after all.", doubted=True)
+        if found.is_alarming and rows.is_suffering:  # the earlier design would be still further from this plant
+            self._loop.announce("detected", described(found, self._loop.controller.design))
+            yield from self.steadier.steady(found)
+            raise _Setback("paused", "The probation ends, since the plant has changed again.", interrupted=True)

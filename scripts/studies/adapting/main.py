@@ -15,14 +15,18 @@ from scripts.studies.command_line import add_cache, at_least
 
 MOST_COST = 1.15  # times a fresh design's
 CASES = [
-    *(f"{name}:{change}" for name in ("delayed_lag", "level", "column") for change in ("triple", "fall", "delay")),
+    *(f"{name}:triple" for name in ("delayed_lag", "dead_time", "level", "column", "resonant", "double_integrator")),
+    *(f"{name}:delay" for name in ("delayed_lag", "dead_time", "level")),
+    *(f"{name}:fall" for name in ("delayed_lag", "unstable")),
+    *(f"dead_time:{change}:{variant}" for change in ("triple", "delay") for variant in ("quiet", "still")),
     *(
-        f"{name}:triple"
-        for name in ("dead_time", "resonant", "inverse", "unstable", "double_integrator", "high_purity")
+        f"delayed_lag:triple:{variant}"
+        for variant in ("quiet", "still", "limit", "slow", "on_off", "measured", "curved")
     ),
-    *(f"two_lags:triple:{variant}" for variant in VARIANTS),
+    *(f"{name}:fall:still" for name in ("delayed_lag", "level")),
     *(f"{name}:none" for name in ("delayed_lag", "level", "column")),
 ]
+_USUAL = "detected", "detuned", "changed_over", "confirmed"  # decisions that are not printed
 
 
 def main(parser: ArgumentParser) -> bool:
@@ -49,8 +53,8 @@ def main(parser: ArgumentParser) -> bool:
             else:
                 found = recovery(name, change, options.seed, cache, variant, options.wire)
                 beyond = f"   {found.violations:.1%} of steps beyond the limit" * (variant == "limit")
-                print(
-                    f"{case:28}{found.ratio:12.3f}{found.unadapted:14.3g}{found.steps or '-':>15}{beyond}", flush=True
-                )
+                acts = [event for event in found.decisions.events if event not in _USUAL]
+                figures = f"{found.ratio:12.3f}{found.unadapted:14.3g}{found.steps or '-':>15}"
+                print(f"{case:28}{figures}   {', '.join(acts)}{beyond}", flush=True)
                 missed |= found.ratio > MOST_COST
     return missed

@@ -239,6 +239,13 @@ def test_it_goes_back_if_the_plant_does():
     assert (loop.steps(1000).events[4:], loop.design, loop.weights) == (["went_back"], "old", {})
 
 
+def test_it_does_not_go_back_if_the_plant_has_gone_further():
+    loop = Script().steps(1000, "changed_over")
+    loop.answers["look"] = lambda *_: PlantChange(TRIPLED.gains, TRIPLED.delays, TRIPLED.beyond, evidence=500.0)
+    loop.steps(30, y=0.5, suffering=True)
+    assert (loop.events[4:], loop.design) == (["detected", "detuned", "paused", "exciting"], "new")
+
+
 def test_a_proposal_waits_without_dither_until_it_is_rejected_or_outdated():
     loop = Script("propose").steps(2000)
     assert (loop.events[3:], loop.design, loop.dither) == (["proposed"], "old", None)
