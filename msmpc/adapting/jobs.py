@@ -32,7 +32,7 @@ class Stretches(Struct, frozen=True):
 
     look: int  # between two looks for a change
     history: int  # that come before the rows which are judged
-    window: int  # the most that a look judges
+    window: int  # that a look judges; some judge a third or three times as many
     batch: int  # of dither, for one try at a design
     fresh: int  # on which two designs are compared
     hold: int  # the longest between two switches of the dither

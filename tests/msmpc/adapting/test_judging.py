@@ -10,11 +10,13 @@ from msgspec import structs
 from scipy import signal
 
 import msmpc
+from controller.assess.plants import AlteredPlant
 from msmpc.adapting import jobs
 from msmpc.adapting.detuning import gentler_moves, needs_rescaling, rescaled
 from msmpc.adapting.exciting import waves
 from msmpc.adapting.judging import EVIDENCE, PlantChange, Reference, contest, find_change
 from msmpc.adapting.responses import ModelResponses
+from msmpc.adapting.rows import LoopRows
 from msmpc.adapting.weakening import weakness_in
 from scripts.studies.adapting.plants import Alteration, ChangingPlant, tables_of
 from scripts.studies.plants.plant import from_channels
@@ -87,6 +89,21 @@ def test_a_design_does_not_fit_rows_in_which_a_sensor_was_dead_for_a_while(monke
     monkeypatch.setattr(jobs, "_reference", lambda file: reference())
     rows = loop_rows(400, sensor=lambda k, readings: dead_from_100(k, readings) if k < 200 else readings)
     assert jobs.fits(None, loop_rows(400), 30, 100) and not jobs.fits(None, rows, 30, 100)
+
+
+def test_a_valve_is_judged_through_its_curve_whose_own_gain_varies_far_more():
+    valve = Reference(msmpc.load_design(Path(__file__).parents[2] / "formats" / "design-v3.npz"))
+
+    def found(gain):
+        plant, inputs, readings = AlteredPlant(valve.design, 1.0), 60 + 25 * np.sign(np.sin(K / 9)) * np.cos(K / 50), []
+        plant.alter(gain, 0.0)
+        for (value,) in inputs:
+            readings.append([plant.measured["y1"]])
+            plant.advance({"u1": value})
+        return find_change(valve, LoopRows(inputs, np.array(readings), np.zeros(300, dtype=bool)), 30)
+
+    assert found(1.0) is None and found(2.0).gains.item() == pytest.approx(2.0, rel=0.05)
+    assert jobs.is_far_from_linear(valve) and not jobs.is_far_from_linear(reference())
 
 
 def test_an_unstable_plant_is_judged_too():
