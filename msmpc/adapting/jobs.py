@@ -17,7 +17,7 @@ from msmpc.adapting.detuning import by_input, gentler_moves, needs_rescaling, re
 from msmpc.adapting.exciting import waves
 from msmpc.adapting.judging import FEWEST_READINGS, Contest, PlantChange, Reference, contest, find_change
 from msmpc.adapting.rows import MOST_ROWS, LoopRows
-from msmpc.adapting.weakening import Weakness, weakness_in
+from msmpc.adapting.weighing import GainEvidence, gain_evidence
 from protocol.errors import InputError
 
 ENOUGH = 0.02  # of the loop's cost: a model whose uncertainty is likely to add less needs no more rows,
@@ -67,9 +67,9 @@ def look(file: Path, rows: LoopRows, first: int) -> PlantChange | None:
     return find_change(_reference(file), rows, first)
 
 
-def weigh_weakness(file: Path, rows: LoopRows, first: int) -> Weakness:
-    """Return the evidence of the rows from ``first`` on that the plant has lost gain."""
-    return weakness_in(_reference(file), rows, first)
+def weigh_gain(file: Path, rows: LoopRows, first: int, stronger: bool) -> GainEvidence:
+    """Return the evidence of the rows from ``first`` on that the plant is weaker, or else ``stronger``."""
+    return gain_evidence(_reference(file), rows, first, stronger)
 
 
 def fits(file: Path, rows: LoopRows, first: int, stretch: int) -> bool:

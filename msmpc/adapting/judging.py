@@ -46,8 +46,8 @@ class PlantChange(Struct, frozen=True):
 
     @property
     def is_faint(self) -> bool:
-        """Whether the plant seems to have lost gain, though no one look has clearly shown that."""
-        return bool(not self.evidence and np.all(self.gains[self.beyond] < 1) and not self.delays.any())
+        """Whether the plant seems only weaker or only stronger, though no one look has clearly shown that."""
+        return not self.evidence and not self.delays.any() and len(set(self.gains[self.beyond] > 1)) == 1
 
     def agrees_with(self, other: "PlantChange") -> bool:
         """Return whether some pair has changed the same way in both."""
@@ -171,7 +171,7 @@ def _change_from(reference: Reference, place: int, rows: LoopRows, first: int, d
     evidence, noise = 0.0, 0.0
     for output, strong in enumerate(reference.responses(place, len(rows.outputs)).strong):
         same, explainer = reference.tolerated(strong), reference.explainer(place, rows, output, first, reference.latest)
-        dead = [] if dead_too else with_lost_gain(same, strong, 0.0, DEAD)
+        dead = [] if dead_too else with_gains(same, strong, 0.0, DEAD)
         if explainer is not None and (other := _other_plant(explainer, same, dead)) is not None:
             found, evidence = other[0], evidence + other[1]
             noise = max(noise, float(np.sqrt(found.variance / reference.models[place].model.S[output, output])))
@@ -181,7 +181,7 @@ def _change_from(reference: Reference, place: int, rows: LoopRows, first: int, d
     return structs.replace(change, noise=noise, evidence=evidence) if change.beyond.any() else None
 
 
-def with_lost_gain(same: Family, strong: Mask, least: Vector | float, most: Vector | float) -> list[Family]:
+def with_gains(same: Family, strong: Mask, least: Vector | float, most: Vector | float) -> list[Family]:
     """Return the families in which all inputs, or one of the ``strong`` ones, have a gain within these bounds."""
     count = len(strong)
     chosen = [np.ones(count, dtype=bool), *np.eye(count, dtype=bool)[strong & (count > 1)]]

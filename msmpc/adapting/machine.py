@@ -156,7 +156,7 @@ class Adapter:
                 if (found := (yield from self._watcher.look(self._start))) is not None:
                     change = yield from self.steadier.steady(found)
                 elif change.is_faint:
-                    yield from self._test_weakness(change)
+                    yield from self._test_gain(change)
             self.phase, is_last = "designing", tried == len(BATCHES)
             given = self._rows.rows(self._start), self._loop.controller.setpoints, self._loop.live_weights, is_last
             candidate = yield from self._ask(jobs.renew, change, *given, file=self.steadier.basis)
@@ -165,11 +165,12 @@ class Adapter:
             loudness *= min(3 * sqrt(candidate.excess), LOUDER)  # the tuning hides part of a doubt, by being cautious
         return candidate
 
-    def _test_weakness(self, change: PlantChange) -> Waiting[None]:
-        """End the attempt early if the dither clearly shows that the plant is not weaker after all."""
-        weakness = yield from self._ask(jobs.weigh_weakness, *self._watcher.excerpt(self._start))
-        if weakness.evidence[change.beyond.any(axis=1)].max() < -EVIDENCE:
-            yield from self._keep_design("Under the dither the plant does not answer as a weaker one would")
+    def _test_gain(self, change: PlantChange) -> Waiting[None]:
+        """End the attempt early if the dither clearly shows that the gain has not changed that way after all."""
+        stronger = bool(change.gains[change.beyond][0] > 1)
+        found = yield from self._ask(jobs.weigh_gain, *self._watcher.excerpt(self._start), stronger)
+        if found.evidence[change.beyond.any(axis=1)].max() < -EVIDENCE:
+            yield from self._keep_design("The dither has not borne out the change")
 
     def _keep_design(self, reason: str) -> Waiting[None]:
         yield from self.steadier.weigh({})

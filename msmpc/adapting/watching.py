@@ -1,6 +1,7 @@
 """When to hold the recent rows against a design, and when their evidence of a change is enough."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +15,22 @@ from msmpc.adapting.rows import LoopRows, RowRecorder
 from msmpc.adapting.wording import sentence
 from protocol.errors import MsmpcError
 
-MOST_AT_ONCE = 20.0  # of the evidence for a weaker plant, from one window. One odd load then never is enough
-_FORGOTTEN = 1.0  # of that evidence in each window, so that a slight lasting misfit never adds up
+MOST_AT_ONCE = 20.0  # of the evidence for another gain, from one stretch. One odd load then never is enough
+_FORGOTTEN = 1.0  # of that evidence in each stretch, so that a slight lasting misfit never adds up
 _REMEMBERED = 20  # windows for which one sign of a change waits for a second
 _SELDOM = 4  # while the controller finds its model healthy, only one look in so many is taken
 _SPAN = 3  # times as many rows as the next shorter look judges
 _TOLD_AFTER = 3  # looks that have failed in a row. One alone costs nothing, since the next gets a new worker
+
+
+@dataclass
+class _Sum:
+    """Page's cumulative sum of the evidence for a weaker or a ``stronger`` plant, by output."""
+
+    stronger: bool
+    length: int  # of each stretch of rows that is weighed
+    weighed: int  # the first row that has not been
+    total: Vector | float = 0.0
 
 
 class Watcher:
@@ -47,12 +58,12 @@ class Watcher:
         """Return how the plant has left a design, by default that in force, or None as soon as ``done()``.
 
         A change counts only if the rows after its first sign show it again by themselves, unless it is alarming.
-        At constant set-points, the evidence that the plant is weaker also adds up from window to window, as in Page's
-        cumulative sum: the recovery from one load is too little to go by.
+        At constant set-points, the evidence for another gain also adds up from one stretch of rows to the next.
         """
         rows, stretches, count = self._rows, self.stretches, 0
         suspected, since = None, self.since
-        weighed, total = self.since, np.zeros(1)
+        # A stronger plant shows in its ringing, which only a long stretch tells from a sine.
+        sums = _Sum(False, stretches.window, since), _Sum(True, _SPAN * stretches.window, since)
         while not done():
             yield rows.end + stretches.look
             if done():
@@ -62,12 +73,8 @@ class Watcher:
                 suspected = None
             if rows.probing:
                 continue
-            if rows.sound_from > weighed:
-                weighed, total = rows.sound_from, np.zeros(1)
-            if rows.end - (weighed := max(weighed, rows.steady_from)) >= stretches.window:
-                start, weighed = max(weighed, rows.end - 2 * stretches.window), rows.end
-                found, total = yield from self._add_up(file, start, total)
-                if found is not None and rows.sound_from <= start:
+            for one in sums:
+                if (found := (yield from self._add_up(one, file))) is not None:
                     self.since = rows.end
                     return found
             if suspected is None and rows.end - rows.troubled_at > stretches.look and count % _SELDOM:
@@ -94,13 +101,20 @@ class Watcher:
         rows, history = self._rows.rows(start - self.stretches.history), self.stretches.history
         return rows, max(len(rows.outputs) - (self._rows.end - start), history)
 
-    def _add_up(self, file: Path | None, start: int, total: Vector) -> Waiting[tuple[PlantChange | None, Vector]]:
-        """Add these rows' evidence of a weaker plant to each output's. Return the change if that is enough."""
-        self.looked_from = start
-        if (weakness := (yield from self._tried(jobs.weigh_weakness, *self.excerpt(start), file=file))) is None:
-            return None, total
-        total = (total + weakness.evidence.clip(max=MOST_AT_ONCE) - _FORGOTTEN).clip(min=0.0)
-        return weakness.change_of(total > EVIDENCE), total
+    def _add_up(self, running: _Sum, file: Path | None) -> Waiting[PlantChange | None]:
+        """Add the evidence of the rows at constant set-points, if there are enough. Return a change that it proves."""
+        rows = self._rows
+        if rows.sound_from > running.weighed:
+            running.weighed, running.total = rows.sound_from, 0.0
+        start = max(running.weighed, rows.steady_from, rows.end - 2 * running.length)
+        if rows.end - start < running.length:
+            return None
+        self.looked_from, running.weighed = start, rows.end
+        found = yield from self._tried(jobs.weigh_gain, *self.excerpt(start), running.stronger, file=file)
+        if found is None or rows.sound_from > start:
+            return None
+        running.total = np.maximum(running.total + found.evidence.clip(max=MOST_AT_ONCE) - _FORGOTTEN, 0.0)
+        return found.change_of(running.total > EVIDENCE)
 
     def _tried(
         self, function: Callable[..., Result], *arguments: Any, file: Path | None = None

@@ -17,7 +17,7 @@ from msmpc.adapting.exciting import waves
 from msmpc.adapting.judging import EVIDENCE, PlantChange, Reference, contest, find_change
 from msmpc.adapting.responses import ModelResponses
 from msmpc.adapting.rows import LoopRows
-from msmpc.adapting.weakening import weakness_in
+from msmpc.adapting.weighing import gain_evidence
 from scripts.studies.adapting.plants import Alteration, ChangingPlant, tables_of
 from scripts.studies.plants.plant import from_channels
 from tests.adapting import LAG, lag_design, loop_rows, model_design
@@ -78,11 +78,20 @@ def test_an_upset_is_no_change(upset):
 
 def test_the_recovery_from_a_load_tells_a_weaker_plant_from_an_unchanged_one_and_from_a_dead_sensor():
     def weighed(**changes):
-        return weakness_in(reference(), loop_rows(aims=lambda k: {}, loads=0.5 * (K > 150), **changes), 100)
+        return gain_evidence(reference(), loop_rows(aims=lambda k: {}, loads=0.5 * (K > 150), **changes), 100, False)
 
     weak = weighed(alterations={0: Alteration(0.4)})
     assert weak.evidence.item() > 10 and weak.gains.item() == pytest.approx(0.4, rel=0.2)
     assert weighed().evidence.item() < -10 and weighed(sensor=dead_from_100).evidence.item() < -10
+
+
+def test_ringing_under_noise_tells_a_stronger_plant_from_an_unchanged_one_under_a_sine():
+    def weighed(**changes):
+        return gain_evidence(reference(), loop_rows(930, lambda k: {}, **changes), 30, True).evidence.item()
+
+    assert (
+        weighed(loads=0.05 * np.sin(np.arange(930)[:, None] / 5)) < 0 < 10 < weighed(alterations={0: Alteration(2.4)})
+    )
 
 
 def test_a_design_does_not_fit_rows_in_which_a_sensor_was_dead_for_a_while(monkeypatch):

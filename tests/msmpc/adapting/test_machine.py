@@ -13,7 +13,7 @@ from msmpc.adapting.jobs import Candidate, Stretches
 from msmpc.adapting.judging import Contest, PlantChange
 from msmpc.adapting.machine import Adapter
 from msmpc.adapting.rows import RowRecorder
-from msmpc.adapting.weakening import Weakness
+from msmpc.adapting.weighing import GainEvidence
 from msmpc.learning.worker import WorkerError
 from protocol.errors import InputError
 from tests.msmpc.adapting.test_rows import BOUNDS, PROBLEM, step
@@ -24,7 +24,7 @@ UP_TO_A_DESIGN = ["detected", "detuned", "exciting"]
 
 
 def weakness(evidence):
-    return Weakness(np.array([evidence]), FALLEN.gains)
+    return GainEvidence(np.array([evidence]), FALLEN.gains)
 
 
 class Script:
@@ -37,7 +37,7 @@ class Script:
         self.answers = {
             "stretches_of": lambda file: Stretches(10, 5, 60, 90, 30, 8),
             "look": lambda file, rows, first: TRIPLED if file.name == "old" else None,
-            "weigh_weakness": lambda *_: weakness(0.0),
+            "weigh_gain": lambda *_: weakness(0.0),
             "fits": lambda *_: True,
             "detune": lambda *_: {"u": 100.0},
             "rescale": lambda *_: None,
@@ -133,7 +133,8 @@ def test_a_stand_in_that_is_refused_is_not_used():
 def sluggish(*evidence, then=0.0):
     """A loop in which no look finds a change, and whose windows give this evidence of a weaker plant."""
     signs = iter(evidence)
-    return Script(look=lambda *_: None, detune=lambda *_: {}, weigh_weakness=lambda *_: weakness(next(signs, then)))
+    weighed = lambda *given: weakness(0.0 if given[-1] else next(signs, then))  # noqa: E731
+    return Script(look=lambda *_: None, detune=lambda *_: {}, weigh_gain=weighed)
 
 
 def test_slow_recoveries_add_up_unless_quick_ones_come_between():
@@ -151,6 +152,13 @@ def test_a_window_with_a_new_set_point_or_a_saturated_input_is_no_sign_of_a_weak
     assert loop.steps(200).events[:1] == ["detected"]
 
 
+def test_ringing_adds_up_over_longer_stretches():
+    def weighed(file, rows, first, stronger):
+        return GainEvidence(np.array([25.0 * stronger * (len(rows.outputs) > 150)]), TRIPLED.gains)
+
+    assert Script(look=lambda *_: None, weigh_gain=weighed).steps(400).events == UP_TO_A_DESIGN
+
+
 def test_a_short_dither_clears_a_plant_that_only_seemed_weaker():
     loop = sluggish(20.0, 20.0, then=-100.0).steps(1000)
     assert (loop.events, loop.dither, loop.learned) == (["detected", "exciting", "kept"], None, [])
@@ -164,7 +172,7 @@ def test_a_change_is_remembered_until_it_is_learned_and_a_restart_detunes_at_onc
 
 
 def test_looks_that_keep_failing_are_reported_once():
-    crash = {name: lambda *_: WorkerError("it crashed") for name in ("look", "weigh_weakness")}
+    crash = {name: lambda *_: WorkerError("it crashed") for name in ("look", "weigh_gain")}
     assert Script(**crash).steps(500).events == ["failed"]
 
 
