@@ -208,7 +208,11 @@ class Host:
     def filed(self) -> Waiting[Path]:
         supervisor = self._daemon.supervisor
         path = self._scratch / f"{supervisor.fingerprint}.npz"
-        return (yield from self._in_thread(partial(_filed, supervisor.controller.design, path)))
+        return (
+            yield from self._in_thread(
+                partial(_filed, supervisor.controller.design, path, self._adapter.steadier.basis)
+            )
+        )
 
     def weigh(self, move_weights: Mapping[str, float]) -> Waiting[None]:
         supervisor, parameters, law = self._daemon.supervisor, self.controller.parameters, None
@@ -267,12 +271,12 @@ def _supervised(attachment: Attachment, adapted: Adapted) -> Any:
     return attachment.supervise(load_design(adapted.path(attachment.design_file)), adapted)
 
 
-def _filed(design: Design, path: Path) -> Path:
+def _filed(design: Design, path: Path, needed: Path | None) -> Path:
     """See that the design is in this file, which a cleaner of temporary files may have taken, and drop old ones."""
     path.parent.mkdir(mode=0o700, exist_ok=True)
     if not path.exists():
         save_design(design, path)
-    others = sorted(set(path.parent.glob("*.npz")) - {path}, key=lambda other: other.stat().st_mtime_ns)
+    others = sorted(set(path.parent.glob("*.npz")) - {path, needed}, key=lambda other: other.stat().st_mtime_ns)
     for other in others[:-_KEPT_FILES]:
         other.unlink(missing_ok=True)
     path.touch()

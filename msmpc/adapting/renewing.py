@@ -24,7 +24,7 @@ from controller.synthesis.design import Design, assemble
 from msmpc.adapting.judging import EVIDENCE, Reference
 from msmpc.adapting.reopening import reopened
 from msmpc.adapting.rows import LoopRows
-from msmpc.adapting.unloading import Upsets, upsets_in
+from msmpc.adapting.unloading import UpsetEffects, upsets_in
 
 _QUIET = 0.2  # of its scale: a disturbance that moved less has not shown its effect
 _LONG_SATURATION = 8  # rows, from which the readings are left out as well as the inputs
@@ -34,7 +34,7 @@ def renewed(reference: Reference, rows: LoopRows, added_delay: int, live: Weight
     """Design from the rows, for the problem of the ``reference``. Raise InputError if they allow no design."""
     problem, old = reopened(reference.design, added_delay, live), reference.models[reference.nearest(rows)]
 
-    def fitted(upsets: Upsets) -> tuple[Log, Dated, Identified]:
+    def fitted(upsets: UpsetEffects) -> tuple[Log, Dated, Identified]:
         log = _log(reference, old, LoopRows(rows.drives, rows.outputs - upsets.effects, rows.saturated))
         log = diagnosed(with_slow_sensors(problem, log), lambda row: f"row {row + 1}")
         known, horizon, order = dated(problem, log), problem.control.horizon, problem.model.order

@@ -30,6 +30,7 @@ class Steadier:
         self.detuning: Mapping[str, float] = {}
         self.basis: Path | None = None
         self._detuned_for: PlantChange | None = None
+        self._refused: PlantChange | None = None  # the last for which a stand-in failed its checks
         # Those three attributes before the last change-over.
         self._earlier: tuple[PlantChange | None, Mapping[str, float], Path | None] = None, {}, None
 
@@ -42,10 +43,12 @@ class Steadier:
         """Detune the loop for a change that the last look has found, or else rescale it. Return what is left of it."""
         yield from self.detune(change)
         is_urgent = self._rows.is_suffering or change.is_alarming
-        if self._may_change_over and is_urgent and self.basis is None and not self.detuning:
+        is_new = self._refused is None or not change.is_near(self._refused)
+        if self._may_change_over and is_urgent and is_new and self.basis is None and not self.detuning:
             try:
                 yield from self._rescale(change)
             except MsmpcError as error:
+                self._refused = change
                 self._loop.announce("failed", sentence("No copy with the estimated gains can stand in", error))
         return self.change or change
 
@@ -74,7 +77,7 @@ class Steadier:
         """Let a stored design take over with its own weights, or with None the one before the last change-over."""
         yield from self._loop.change_over(proposal)
         self._earlier = self.change, self.detuning, self.basis
-        self.change, self.detuning, self.basis, self._detuned_for = None, {}, None, None
+        self.change, self.detuning, self.basis, self._detuned_for, self._refused = None, {}, None, None, None
         yield from self._watcher.meet_design()
 
     def go_back(self, as_it_was: bool) -> Waiting[None]:

@@ -16,20 +16,20 @@ from msmpc.adapting.responses import ModelResponses, series_of
 from msmpc.adapting.rows import LoopRows
 
 
-class Upsets(NamedTuple):
+class UpsetEffects(NamedTuple):
     """One model's account of the steps and spikes in some rows."""
 
     effects: Matrix  # on each output at each row, in the user's units
     cost: float  # minus twice the log-likelihood of the rows, by which two models can be compared
 
 
-def upsets_in(rows: LoopRows, found: Identified, reference: Reference, added_delay: int) -> Upsets:
+def upsets_in(rows: LoopRows, found: Identified, reference: Reference, added_delay: int) -> UpsetEffects:
     """Return the upsets that a linear model leaves to explain, with any gains and with about so much more dead time."""
     count, inputs, effects, cost = len(rows.outputs), reference.inputs, np.zeros(rows.outputs.shape), 0.0
     first = int(reference.models[0].delays.max()) + added_delay
     responses = ModelResponses(found, inputs, count + int(found.delays.max()) + max(reference.intervals))
     if len(responses.cancelling) > 1:  # an upset of an unstable plant has no effect that could be taken out by itself
-        return Upsets(effects, np.inf)
+        return UpsetEffects(effects, np.inf)
     rows = rows.without_saturated(inputs, added_delay)
     scaled = LoopRows(found.drives.scaled(rows.drives), found.outputs.scaled(rows.outputs), rows.saturated)
     anything = Family.anything(inputs)
@@ -40,4 +40,4 @@ def upsets_in(rows: LoopRows, found: Identified, reference: Reference, added_del
             account = explainer.fit(anything, explainer.glance([anything], explainer.start())[0])
             effects[:, output] = unit * np.interp(np.arange(count), series.times, explainer.upsets(account))
             cost += account.cost + 2 * len(series.times) * np.log(unit)
-    return Upsets(effects, float(cost))
+    return UpsetEffects(effects, float(cost))

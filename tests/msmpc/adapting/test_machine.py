@@ -125,9 +125,9 @@ def test_where_no_detuning_helps_a_suffering_loop_is_rescaled_and_then_designed_
     assert "rescaled" not in run("propose")[0]
 
 
-def test_a_stand_in_that_is_refused_is_not_used():
-    loop = Script(detune=lambda *_: {}, rescale=lambda *_: InputError("it fails `verify`")).steps(40, suffering=True)
-    assert (loop.events[:3], loop.design) == (["detected", "failed", "exciting"], "old")
+def test_a_stand_in_that_is_refused_is_neither_used_nor_tried_again():
+    loop = Script(detune=lambda *_: {}, rescale=lambda *_: InputError("it fails `verify`")).steps(99, suffering=True)
+    assert (loop.events, loop.design) == (["detected", "failed", "exciting"], "old")
 
 
 def sluggish(*evidence, then=0.0):
