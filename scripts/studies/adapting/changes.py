@@ -72,7 +72,7 @@ def recovery(name: str, change: str, seed: int, cache: Path, variant: str = "ste
     system = system_of(name, seed)
     alteration, first = CHANGES[change](system), designed(system, seed, cache / f"{name}-{seed}.npz")
     span = max(1200, 8 * system.settling)  # over which the cost is taken
-    at, steps = span // 2 + 37, (6 if variant == "still" else 4) * span
+    at, steps = span // 2 + 37, (6 if variant in ("still", "quiet") else 4) * span
     setpoints = square_wave(system, msmpc.load_design(first), steps, seed)
     limit, loads = 0.7 * float(setpoints[:, 0].max()) if variant == "limit" else None, 0.0
     tag = "-limit" * (limit is not None)
