@@ -18,7 +18,7 @@ from protocol.errors import InputError
 SOLVERS = ("native", "ecos", "clarabel", "osqp")
 OUTCOMES: tuple[Outcome, ...] = ("optimal", "softened", "late", "failed")  # in the order of the core's own
 UNFINISHED = enumerated("UNFINISHED")
-SLICE = 300_000  # multiplications between two looks at the clock: some tens of microseconds
+SLICE = 300_000  # operations between two looks at the clock: some tens of microseconds
 
 
 def make_solver(name: str, program: Program) -> Solver:

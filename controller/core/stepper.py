@@ -233,14 +233,14 @@ class Stepper:
         self._solve = self._solve_by_reference if tuning.solvers else native
         core.msmpc_core_retuned(*self._both)
 
-    def limit_work(self, budget: int, small_budget: int) -> None:
+    def limit_work(self, budget: int, small_budget: int, preview_work: int = 0) -> None:
         """Solve as exported code does, until the next ``adopt``: in one piece, and with no regard to a deadline.
 
-        The plan's solve gets ``budget`` multiplications. The target has ``small_budget`` beside them, and so have the
-        projections.
+        The plan's solve gets ``budget`` operations, less ``preview_work`` in a step with a preview. The target has
+        ``small_budget`` beside them, and so have the projections.
         """
         tables, plan = self.tuning.tables, partial(self.engine.core.msmpc_core_plan, *self._both)
-        tables.c.budget, tables.c.small_budget = budget, small_budget
+        tables.c.budget, tables.c.small_budget, tables.c.preview_work = budget, small_budget, preview_work
         self._solve = lambda _deadline: plan()
 
     # ---- The latches ----

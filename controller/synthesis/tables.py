@@ -106,6 +106,7 @@ def step_tables(made: Synthesis) -> Tables:
     return {
         "budget": _UNLIMITED_WORK,
         "small_budget": _SMALL_WORK,
+        "preview_work": 0,
         "n": sizes,
         "sensors": monitoring.sensor_tables(problem, identified, made.limits, made.tuning) | {"runaway": runaway},
         "sampling": monitoring.sampling_tables(sampling, sampled, [y in made.found_ages for y in problem.outputs]),

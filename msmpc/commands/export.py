@@ -19,7 +19,7 @@ def command(
     ] = "msmpc",
     budget: Annotated[
         int | None,
-        typer.Option(min=1, max=2**30, metavar="N", help="Multiplications after which a solve is given up."),
+        typer.Option(min=1, max=2**30, metavar="N", help="Operations that a step may spend on its solve."),
     ] = None,
     preview: Annotated[
         int | None,

@@ -1,6 +1,6 @@
 """Computing the tables, the solver's budgets and the figures of a design's exported controller."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -10,16 +10,18 @@ from controller.core.library import FLAVOURS, Flavour, Precision
 from controller.decision import Patience
 from controller.runtime.controller import Controller
 from controller.synthesis.design import Design
-from msmpc.exporting.cost import Footprint, footprint, newton_work, pivot_work
+from msmpc.exporting.budget import ample_work
+from msmpc.exporting.cost import Footprint, footprint
 from msmpc.exporting.data import WORD, StateLayout, TableText, state_layout
 from msmpc.exporting.naming import DEFAULT_PREFIX, check_prefix
+from msmpc.exporting.operations import optional_work, preview_work, small_budget
 from msmpc.exporting.parameters import ParameterRule, parameter_rules
-from msmpc.exporting.trial import ExportTrial, try_export
+from msmpc.exporting.trial import ExportTrial, own_recording, try_export
 from protocol.errors import InputError
 
 MOST_BUDGET = 2**30  # the core counts in an int
-_HEADROOM = 4  # the default budget is this many times the trial's hardest solve
-_PIVOTS = 4  # the most for each row of the target's program and of the projection's
+# On the default budget. Double precision is for agreeing with the desk, and this machine counts its work with SIMD.
+_LAVISH = {"single": 1, "double": 3}
 _SCALARS = 6  # words of msmpc_state beside its structs and pools, padding included
 
 
@@ -64,31 +66,31 @@ class Firmware:
         self._state_bytes = self.state.bytes + _SCALARS * WORD + (len(design.problem.outputs) + previews) * real
         names = sum(len(rule.name.encode(errors="backslashreplace")) + 1 for rule in self.rules)
         self._table_bytes = TableText(self.tuning.tables).bytes + len(self.rules) * (7 * WORD + 2 * real) + 2 * names
+        tables = self.tuning.tables
+        tables.c.small_budget, tables.c.preview_work = small_budget(tables), preview_work(tables, self.preview)
 
     def footprint(self, budget: int) -> Footprint:
-        self._limit_work(budget)
+        self.tuning.tables.c.budget = budget
         return footprint(self.tuning.tables, self.precision, self._table_bytes, self._state_bytes)
 
     def controller(self, budget: int) -> Controller:
         """Return a controller that computes as the exported one would."""
-        self._limit_work(budget)
-        controller = Controller(self.design, precision=self.precision)
-        controller.stepper.limit_work(budget, self.tuning.tables.c.small_budget)
+        controller, budgets = Controller(self.design, precision=self.precision), self.tuning.tables.c
+        controller.stepper.limit_work(budget, budgets.small_budget, budgets.preview_work)
         return controller
 
     def export(self, prefix: str, budget: int | None) -> Export:
         """Try the exported arithmetic, and complete the export. Without a budget, the trial sets an ample one."""
-        trial = try_export(Controller(self.design), self.controller(budget or MOST_BUDGET), self.precision)
-        cold_start = 2 * newton_work(self.tuning.tables["plan_program"])
-        cost = self.footprint(budget or min(max(_HEADROOM * trial.most_work, cold_start), MOST_BUDGET))
+        candidate = self.controller(budget or MOST_BUDGET)
+        trial = try_export(Controller(self.design), candidate, self.precision)
+        if trial.late:
+            trial = replace(trial, recording=own_recording(self.controller(budget or MOST_BUDGET)))
+        if budget is None:
+            ample = _LAVISH[self.precision] * ample_work(candidate, trial.most_work)
+            budget = min(ample + optional_work(self.tuning.tables), MOST_BUDGET)
+        cost = self.footprint(budget)
         parts = self.tuning, TableText(self.tuning.tables), self.state, self.rules, self.preview
         return Export(self.design, self.precision, prefix, *parts, trial, cost)
-
-    def _limit_work(self, budget: int) -> None:
-        tables = self.tuning.tables
-        small = [tables[f"{name}_program"] for name in ("target", "projection")]
-        tables.c.budget = budget
-        tables.c.small_budget = max(_PIVOTS * (p.c.rows + 2) * pivot_work(p) for p in small)
 
 
 def build_export(

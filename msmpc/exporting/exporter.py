@@ -46,8 +46,8 @@ class ExportResult:
     stack_bytes: int
     instructions: int  # a bound on one step, on a Cortex-M4F
     operations: int  # the same bound in multiply-adds with their loads
-    budget: int  # multiplications after which a solve is given up
-    median_work: int  # multiplications of a solve in the trial
+    budget: int  # operations that a step may spend on its solve
+    median_work: int  # operations of a solve in the trial
     most_work: int
     trial_steps: int
     difference: float  # the trial's largest from ``Controller``'s inputs, as a share of an input's range
@@ -84,8 +84,8 @@ def export(
         format: "c", "arduino" for a library that PlatformIO takes too, or "fmu", which needs a C compiler.
         precision: "single" or "double", for all the arithmetic.
         prefix: Starts the files' names and every public C name, so that several controllers can share a program.
-        budget: The multiplications after which a solve is given up. By default, at least four times the hardest
-            solve of the trial.
+        budget: The operations that a step may spend on its solve, before it falls back on the regulator. By default,
+            enough for large set-point steps.
         preview: The most entries that a preview can have. By default, the horizon plus 1.
         flash: The board's flash for the controller, in bytes or as a text such as "96KiB".
         ram: Likewise its RAM.

@@ -15,7 +15,7 @@ def export_figures(export: Export) -> list[tuple[str, str]]:
         ("Flash", f"{cost.flash:,} bytes: {cost.tables:,} of tables and about {cost.code:,} of code"),
         ("RAM", f"{cost.ram:,} bytes: {cost.state:,} of state and up to {cost.stack:,} of stack"),
         ("Bound", f"{cost.instructions:,} instructions a step on a Cortex-M4F ({cost.operations:,} operations)"),
-        ("Solver", f"a budget of {budget:,} multiplications; {work}"),
+        ("Solver", f"a budget of {budget:,} operations; {work}"),
         ("Trial", f"{agreement}, over {trial.steps:,} simulated steps"),
         ("Loop", export.fit.loop),
         ("Board", export.fit.uses),

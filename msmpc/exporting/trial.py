@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 from controller.arrays import Matrix, Vector
 from controller.core.engine import Tuning
 from controller.core.library import Precision
+from controller.identify.model import Scaling
 from controller.problem.tables import designed_setpoints
 from controller.runtime.closed_loop import LoopStep, closed_loop
 from controller.runtime.controller import Controller
-from msmpc.verification.drawn import DrawnPlants
+from msmpc.verification.drawn import DrawnPlant, DrawnPlants
 
 INPUT_TOLERANCE = {"double": 1e-4, "single": 1e-2}  # of an input's range
 _RUNS, _STEPS, _DWELL = 6, 250, 50  # the set-points change every _DWELL steps
@@ -39,7 +40,7 @@ class ExportTrial:
     worst_input: str
     reproduces: bool
     late: int  # steps on which the budget ran out
-    median_work: int  # multiplications of a solve
+    median_work: int  # operations of a solve
     most_work: int
     recording: Recording
 
@@ -48,7 +49,7 @@ def try_export(reference: Controller, candidate: Controller, precision: Precisio
     """Compare the inputs of ``candidate``, which has the exported precision and budgets, with ``reference``'s."""
     plants, problem = DrawnPlants(reference.design), reference.design.problem
     ranges, tolerance = input_ranges(reference.stepper.tuning), INPUT_TOLERANCE[precision]
-    designed = dict(zip(problem.outputs, reference.stepper.tuning.tables["parameters"], strict=False))  # set-points
+    designed = _designed_setpoints(reference)
     stepped = np.array([signal.levels is not None for signal in problem.inputs.values()])
     differences, works, runs, late, tipped = [], [], [], 0, 0
     for seed in range(_RUNS):
@@ -82,6 +83,18 @@ def try_export(reference: Controller, candidate: Controller, precision: Precisio
     )
 
 
+def own_recording(controller: Controller) -> Recording:
+    """Record a controller in its own closed loop. One whose budget runs out does not give the desk's inputs."""
+    run, designed = _reference_run(controller, DrawnPlants(controller.design), 0), _designed_setpoints(controller)
+    rows = [(measured, designed | step.setpoints, step.applied) for step, measured in run]
+    return Recording(*(np.array([[*row.values()] for row in part]) for part in zip(*rows, strict=True)))
+
+
+def _designed_setpoints(controller: Controller) -> dict[str, float]:
+    """Return a set-point for every output, as the core has them."""
+    return dict(zip(controller.design.problem.outputs, controller.stepper.tuning.tables["parameters"], strict=False))
+
+
 def _reference_run(controller: Controller, plants: DrawnPlants, seed: int) -> Iterator[tuple[LoopStep, dict]]:
     """Control a drawn plant through set-point steps and lost readings. Yield each step with the readings it saw."""
     problem, logged = controller.design.problem, controller.design.identified.outputs
@@ -100,9 +113,14 @@ def _reference_run(controller: Controller, plants: DrawnPlants, seed: int) -> It
     controller.reset()
     for step in closed_loop(controller, plant, _STEPS, setpoints=setpoints.get, readings=readings):
         yield step, readings(step.k, step.measured)
-        outputs = np.array([*plant.outputs.values()])
-        if not (np.maximum(logged.low - outputs, outputs - logged.high) / logged.std).max() < _RUNAWAY:
+        if has_run_away(plant, logged):
             return
+
+
+def has_run_away(plant: DrawnPlant, logged: Scaling) -> bool:
+    """Return whether a plant is far beyond its log, where its model means nothing."""
+    outputs = np.array([*plant.outputs.values()])
+    return not (np.maximum(logged.low - outputs, outputs - logged.high) / logged.std).max() < _RUNAWAY
 
 
 def input_ranges(tuning: Tuning) -> Vector:

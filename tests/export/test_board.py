@@ -6,12 +6,13 @@ import numpy as np
 import pytest
 
 import msmpc
-from msmpc.exporting.build import build_export
-from msmpc.exporting.cost import INSTRUCTIONS, counted_operations, fixed_operations
+from msmpc.exporting.build import Firmware, build_export
 from msmpc.verification.drawn import DrawnPlants
 from scripts.studies.exported.board import Board
+from scripts.studies.exported.bound import LOOSEST, PERIOD, budget_within, loop_figures
 from scripts.studies.exported.cases import CASES
 from scripts.studies.exported.loops import closed_loop, violations
+from scripts.studies.exported.search import CALLS, Search
 from tests.export.designs import lag, oven
 
 
@@ -28,9 +29,13 @@ def check_printed_figures(export, board):
     assert board.flash - cost.tables == pytest.approx(cost.code, rel=0.25)
 
 
-def test_the_chain_keeps_its_promise_within_a_small_processor(tmp_path):
-    case = CASES["chain"]
-    design = case.design()
+@pytest.fixture(scope="module")
+def chain():
+    return CASES["chain"].design()
+
+
+def test_the_chain_keeps_its_promise_within_a_small_processor(tmp_path, chain):
+    case, design = CASES["chain"], chain
     export = build_export(design)
     board = Board(export, tmp_path)
     run = closed_loop(design, board.step, case.plant(1), case.setpoints(1000))
@@ -39,7 +44,17 @@ def test_the_chain_keeps_its_promise_within_a_small_processor(tmp_path):
     assert board.flash <= 128_000
     assert board.static_ram + board.stack <= 32_000
     assert 5_000 < np.median(board.instructions) <= 150_000
+    assert export.cost.instructions <= LOOSEST * max(board.instructions)
     check_printed_figures(export, board)
+
+
+def test_the_chain_controls_as_well_with_a_bound_of_a_millisecond(chain):
+    case, firmware = CASES["chain"], Firmware(chain, "single", None)
+    setpoints, budget = case.setpoints(900), budget_within(chain, PERIOD)
+    assert firmware.footprint(budget).instructions < PERIOD <= firmware.footprint(budget + 1).instructions
+    lean, desk = (loop_figures(case, one, setpoints) for one in (firmware.controller(budget), msmpc.Controller(chain)))
+    assert lean.cost == pytest.approx(desk.cost, rel=0.05)
+    assert 0 < lean.violations <= desk.violations + 0.01
 
 
 def test_a_scheduled_design_agrees_with_the_desk(tmp_path):
@@ -53,18 +68,10 @@ def test_a_scheduled_design_agrees_with_the_desk(tmp_path):
     check_printed_figures(export, board)
 
 
-@pytest.mark.parametrize(("make", "precision", "budget"), [(lag, "double", None), (oven, "single", 800_000)])
-def test_no_reading_takes_a_step_beyond_the_printed_bound(tmp_path, make, precision, budget):
-    design, rng = make(), np.random.default_rng(0)
-    export = build_export(design, precision, budget=budget)
-    board, statuses, outputs = Board(export, tmp_path), set(), len(design.problem.outputs)
-    for _ in range(100):
-        measured = rng.uniform(-4, 4, outputs + len(design.problem.disturbances))
-        board.step(np.where(rng.random(len(measured)) < 0.2, np.nan, measured), rng.uniform(-3, 3, outputs))
-        statuses.add(board.status)
-    assert budget is None or 2 in statuses  # the solver was cut short
+@pytest.mark.parametrize(("make", "precision", "budget"), [(lag, "double", 30_000), (oven, "single", 12_000)])
+def test_a_search_comes_near_the_printed_bound_and_does_not_pass_it(tmp_path, make, precision, budget):
+    export = build_export(make(), precision, budget=budget)
+    board = Board(export, tmp_path, CALLS)
+    worst = Search(export, board).run(300)
     check_printed_figures(export, board)
-    # The bound also allows for one longest pass of each solver. This holds without, so its factors are tested too.
-    tables = export.tuning.tables
-    counted = counted_operations(tables["plan_program"], tables.c.budget)
-    assert max(board.instructions) <= INSTRUCTIONS[precision] * (fixed_operations(tables) + counted)
+    assert export.cost.instructions <= LOOSEST * (worst.plain if precision == "single" else worst.any)

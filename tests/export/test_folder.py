@@ -141,6 +141,9 @@ def test_a_loop_that_single_precision_cannot_reproduce_is_named(tmp_path, capsys
     assert not capsys.readouterr().err
 
 
-def test_a_budget_that_runs_out_is_named(stored, tmp_path, capsys):
-    command(stored, tmp_path / "out", budget=1)
+def test_a_budget_that_runs_out_is_named_and_the_self_test_still_passes(need, stored, tmp_path, capsys):
+    need("cc")
+    command(stored, folder := tmp_path / "out", budget=1)
     assert "Raise --budget" in capsys.readouterr().err
+    run("cc", folder / "msmpc.c", folder / "examples" / "selftest.c", "-lm", "-o", folder / "test")
+    assert run(folder / "test").startswith("passed")

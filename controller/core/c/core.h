@@ -21,6 +21,9 @@
 #ifndef MSMPC_SIMD_WIDTH
 #define MSMPC_SIMD_WIDTH 1
 #endif
+#ifndef MSMPC_EXPORTED
+#define MSMPC_EXPORTED 0
+#endif
 #ifndef MSMPC_API
 #define MSMPC_API
 #endif
@@ -118,7 +121,7 @@ typedef struct {
 } msmpc_instance;
 
 typedef struct {
-    int work;  /* multiplications since the solve began, with the loops' overhead as so many more */
+    int work;  /* since the solve began: see solver.h */
     int limit; /* of `work`, at which the solve is abandoned wherever it is */
     int stage;
     int iteration;    /* Newton steps in this stage */
@@ -480,8 +483,9 @@ typedef struct {
 } msmpc_schedule_tables;
 
 typedef struct {
-    int budget;       /* of work for the plan's solve, in multiplications */
+    int budget;       /* of work for the plan's solve */
     int small_budget; /* what a step has beside that for its target, and again for its projections */
+    int preview_work; /* what previews take off `budget`, in a step that has any */
     msmpc_sizes n;
     msmpc_sensor_tables sensors;
     msmpc_sampling_tables sampling;
@@ -743,6 +747,8 @@ typedef struct {
     int new_bounds;     /* beyond the first step they differ from the last plan's */
     int planned;        /* entries of `theta` beyond which it is 0, once the solution is in it */
     int solved;         /* whether this step has a fresh plan, and of which kind; see step.h */
+    int has_predicted;  /* `predicted` is this step's */
+    int plan_budget;    /* of this step */
     int work_left;      /* of this step's budgets */
     real pull;          /* of the references on the outputs, in the program's cost */
     real *theta;        /* [n_theta+variables] theta, then the solution v */

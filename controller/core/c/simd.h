@@ -137,6 +137,15 @@ static block products(const real *const *rows, const real *x, int length) {
 }
 #endif
 
+/* As `dot`, but quicker for long vectors without SIMD. */
+KERNEL real long_dot(const real *a, const real *b, int length) {
+#if MSMPC_SIMD_WIDTH == 1
+    return products(&a, b, length);
+#else
+    return dot(a, b, length);
+#endif
+}
+
 /* Return the length of x without the whole blocks of zeros at its end. */
 static inline int reach_of(const real *x, int length) {
     int reach = padded(length);

@@ -43,8 +43,8 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
     s->work.track = sample->track;
     s->work.steps = sample->steps;
     s->work.solved = 0;
-    grant_work(t, s);
     move_previews_on(t, &s->settings, sample->steps);
+    grant_work(t, s);
     scale_settings(t, &s->settings);
     screen_readings(t, s, sample);
     hear_inputs(t, s, sample);
@@ -74,7 +74,7 @@ MSMPC_API int msmpc_core_fill(const msmpc_tables *t, msmpc_core_state *s, const 
 }
 
 MSMPC_API int msmpc_core_plan(const msmpc_tables *t, msmpc_core_state *s) {
-    const int budget = fewer(t->budget, s->work.work_left - reserved_work(t));
+    const int budget = fewer(s->work.plan_budget, s->work.work_left - reserved_work(t));
     return solve_in_step(s, &t->plan_program, &s->plan_instance, &s->plan_solver, budget);
 }
 
@@ -88,7 +88,7 @@ MSMPC_API void msmpc_core_feedback(const msmpc_tables *t, msmpc_core_state *s, c
 }
 
 MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
-    if (s->work.solved) predict_outputs(t, s);
+    if (s->work.solved) describe_plan(t, s);
     if (s->work.solved && t->n.switched) follow_switching(t, s);
     find_yielding_side(t, s);
     adapt_margins(t, s);
@@ -96,11 +96,12 @@ MSMPC_API void msmpc_core_prepare(const msmpc_tables *t, msmpc_core_state *s) {
     learn_forecast_error(t, s);
     report_lost_outputs(t, s);
     watch_responses(t, s);
+    const int schedules = t->n.knots && (s->memory.filter.age || may_blend_again(t, s)); /* a start has blended */
     s->work.work_left = NO_LIMIT; /* for the projections that check a new setting */
     if (!s->memory.filter.started) return;
     judge_model(t, s);
     advance_readbacks(t, s);
-    if (t->n.knots) schedule_by_drive(t, s);
+    if (schedules) schedule_by_drive(t, s);
     advance_filter(t, s);
-    if (t->n.knots) schedule_by_state(t, s);
+    if (schedules) schedule_by_state(t, s);
 }

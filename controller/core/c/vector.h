@@ -54,6 +54,11 @@ typedef real block;
 #define KERNEL static inline
 KERNEL real sum_of(block b) { return b; }
 #endif
+#if MSMPC_SIMD_WIDTH == 1 && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 8
+#define UNROLLED _Pragma("GCC unroll 4") /* for a long loop, in which a small processor's branches would count */
+#else
+#define UNROLLED
+#endif
 #define BLOCK(pointer) (*(block *)(pointer))
 #define READ(pointer) (*(const block *)(pointer))
 

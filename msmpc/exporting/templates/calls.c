@@ -280,5 +280,6 @@ real msmpc_planned(msmpc_state *state, int input, int ahead) {
 real msmpc_predicted(msmpc_state *state, int output, int ahead) {
     msmpc_prepare(state);
     if (!state->core.work.solved || !is_index(output, MSMPC_OUTPUTS) || ahead < 1 || ahead > MSMPC_HORIZON) return UNKNOWN;
+    predict_outputs(tables_of(state), &state->core);
     return state->core.work.predicted[output * MSMPC_HORIZON + ahead - 1];
 }

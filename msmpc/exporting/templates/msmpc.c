@@ -33,6 +33,7 @@
 #define MSMPC_SINGLE
 {% endif %}
 #define MSMPC_SIMD_WIDTH 1
+#define MSMPC_EXPORTED 1
 #define MSMPC_API static
 {{ basics }}
 /* ==== The design ==== */

@@ -1,6 +1,7 @@
 """The exported bare-metal example, run from its reset vector on an emulated Cortex-M4F."""
 
 import ctypes
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +28,15 @@ class _Counter(ctypes.Structure):
 class Board:
     """The firmware, built and started.
 
-    ``flash``, ``static_ram`` and ``stack`` are its bytes, and ``instructions`` has each period's count.
+    ``flash``, ``static_ram`` and ``stack`` are its bytes, and ``instructions`` has each period's count. ``calls``
+    names the functions that it is to keep for ``call``, without their prefix.
     """
 
-    def __init__(self, export: Export, folder: Path) -> None:
+    def __init__(self, export: Export, folder: Path, calls: Sequence[str] = ()) -> None:
         write_folder(folder, export_files(export))
         build = folder / "board"
-        run("cmake", "-S", folder, "-B", build, "-DCMAKE_TOOLCHAIN_FILE=examples/cortex_m4/toolchain.cmake")
+        kept = "-DCMAKE_EXE_LINKER_FLAGS=" + " ".join(f"-Wl,-u,msmpc_{name}" for name in calls)
+        run("cmake", "-S", folder, "-B", build, "-DCMAKE_TOOLCHAIN_FILE=examples/cortex_m4/toolchain.cmake", kept)
         run("cmake", "--build", build)
         run("arm-none-eabi-objcopy", "-O", "binary", build / "firmware.elf", build / "firmware.bin")
         symbols = [line.split() for line in run("arm-none-eabi-nm", "-S", build / "firmware.elf").splitlines()]
@@ -73,6 +76,41 @@ class Board:
         answer = bytes(self._cpu.mem_read(self._address["board"] + len(given), self._inputs * self._real.itemsize + 4))
         self.status = int.from_bytes(answer[-4:], "little")
         return np.frombuffer(answer[:-4], self._real).astype(float)
+
+    def call(self, name: str, *arguments: int | float | Vector) -> int:
+        """Call a function on the firmware's state between two periods, as an interrupt would."""
+        cpu, waiting = self._cpu, self._cpu.context_save()
+        top, words = cpu.reg_read(arm_const.UC_ARM_REG_SP) & -8, [self._address["state"]]
+        for argument in arguments:
+            if isinstance(argument, float):
+                cpu.reg_write(arm_const.UC_ARM_REG_D0, int.from_bytes(self._real.type(argument).tobytes(), "little"))
+            elif isinstance(argument, np.ndarray):
+                top = (top - argument.size * self._real.itemsize) & -8
+                cpu.mem_write(top, argument.astype(self._real).tobytes())
+                words.append(top)
+            else:
+                words.append(argument)
+        for register, word in enumerate(words[:4]):
+            cpu.reg_write(arm_const.UC_ARM_REG_R0 + register, word)
+        cpu.mem_write(top - 8, np.array(words[4:], "<u4").tobytes())
+        cpu.reg_write(arm_const.UC_ARM_REG_SP, top - 8)
+        cpu.reg_write(arm_const.UC_ARM_REG_LR, FLASH | 1)  # the vector table, which is never run
+        self._counter.instructions = 0
+        cpu.emu_start(self._address[f"msmpc_{name}"] | 1, FLASH)
+        if name == "step":
+            self.instructions.append(self._counter.instructions)
+        result: int = cpu.reg_read(arm_const.UC_ARM_REG_R0)
+        cpu.context_restore(waiting)
+        return result
+
+    @property
+    def memory(self) -> bytes:
+        """The controller's whole state, which can be set back."""
+        return bytes(self._cpu.mem_read(self._address["state"], self.sizes["state"]))
+
+    @memory.setter
+    def memory(self, state: bytes) -> None:
+        self._cpu.mem_write(self._address["state"], state)
 
     @property
     def stack(self) -> int:

@@ -22,6 +22,7 @@ class FirmwareRun:
     """A closed loop of exported code."""
 
     readings: Matrix  # before any was lost
+    inputs: Matrix
     difference: float  # the largest from the inputs of ``Controller``, as a share of their range
 
 
@@ -57,9 +58,8 @@ def closed_loop(design: msmpc.Design, firmware: FirmwareStep, plant: driver.Plan
 
     log = columns(driver.closed_loop(controller, plant, len(setpoints), readings=with_losses))
     ranges = [signal.max - signal.min for signal in problem.inputs.values()]
-    return FirmwareRun(
-        np.transpose([log[name] for name in signals]), float(np.max(np.abs(controller.differences) / ranges))
-    )
+    readings, inputs = (np.transpose([log[name] for name in names]) for names in (signals, problem.inputs))
+    return FirmwareRun(readings, inputs, float(np.max(np.abs(controller.differences) / ranges)))
 
 
 def violations(design: msmpc.Design, run: FirmwareRun) -> float:

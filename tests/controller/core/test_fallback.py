@@ -54,7 +54,7 @@ def test_with_no_solver_at_all_a_set_point_beyond_the_limit_is_held_inside_it(pr
 
 def test_every_budget_controls_and_a_small_one_keeps_the_limit_that_the_regulator_overshoots():
     setpoints = np.repeat([-3.0, 2.0, -1.0, 0.98], 90)
-    budgets = [1, *np.geomspace(500, 20_000, 8).astype(int).tolist(), 2**30]
+    budgets = [1, *np.geomspace(2000, 30_000, 8).astype(int).tolist(), 2**30]
     runs = {budget: drive(limited(axis(), budget), setpoints) for budget in budgets}
     costs = [np.mean((readings - setpoints) ** 2) for readings, _ in runs.values()]
     assert costs == pytest.approx([costs[-1]] * len(costs), rel=0.15)
@@ -91,7 +91,7 @@ def test_a_late_step_drops_a_correction_that_was_for_another_set_point():
     assert late.inputs["u"] == pytest.approx(solved.inputs["u"], abs=0.5) and abs(late.inputs["u"]) < 1
 
 
-@pytest.mark.parametrize("budget", [1, 2000])
+@pytest.mark.parametrize("budget", [1, 8000])
 def test_a_fallback_keeps_the_bounds_the_moves_the_polytope_and_a_manual_value(budget):
     controller, rng, last, statuses = limited(oven(), budget), np.random.default_rng(0), None, []
     normals, offsets = input_polytope(oven().problem)
@@ -111,7 +111,7 @@ def test_a_fallback_keeps_the_bounds_the_moves_the_polytope_and_a_manual_value(b
 def test_an_on_off_input_keeps_its_band_with_no_solver():
     readings, decisions = drive(msmpc.Controller(timed()), [0.5] * 400, late=range(400))
     assert {decision.inputs["u"] for decision in decisions} == {0, 1}
-    assert 0.25 < readings[100:].min() and readings[100:].max() < 0.75
+    assert readings[100:].min() > 0.25 and readings[100:].max() < 0.75
 
 
 def test_a_reading_that_is_older_than_designed_is_paid_for_from_the_budget():

@@ -145,6 +145,6 @@ static void send_outcome(const msmpc_tables *t, msmpc_core_state *s, int outcome
         remember_correction(t, s);
         return;
     }
-    fall_back(t, s, outcome, command->plan);
+    fall_back(t, s, outcome);
     if (!send_plan(t, s, MSMPC_FALLBACK, cause, command)) send_safe(t, s, cause, command);
 }

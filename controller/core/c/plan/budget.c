@@ -10,9 +10,13 @@ static int reserved_work(const msmpc_tables *t) { return t->n.facets ? t->small_
 
 static int small_budgets(const msmpc_tables *t) { return (t->target.steady ? t->small_budget : 0) + reserved_work(t); }
 
-static void grant_work(const msmpc_tables *t, msmpc_core_state *s) { s->work.work_left = t->budget + small_budgets(t); }
+/* Previews take the plan's place, so that a step without any has their time for its solve. */
+static void grant_work(const msmpc_tables *t, msmpc_core_state *s) {
+    s->work.plan_budget = more(t->budget - (s->settings.previews ? t->preview_work : 0), 0);
+    s->work.work_left = s->work.plan_budget + small_budgets(t);
+}
 
-/* Take so many pieces of work off the plan's budget, before the target is solved for. Returns 0 if it is too small. */
+/* Take so many pieces of work off the plan's budget. Returns 0 if too little of that is left. */
 static int borrow_work(const msmpc_tables *t, msmpc_core_state *s, int count, int each) {
     if (count > (s->work.work_left - small_budgets(t)) / each) return 0;
     s->work.work_left -= count * each;

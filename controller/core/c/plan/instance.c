@@ -140,6 +140,7 @@ static void find_yielding_side(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_program *p = &t->plan_program;
     s->memory.law.yielding = 0;
     if (s->work.solved != SOFTENED_PLAN || !t->target.steady) return;
+    if (!borrow_work(t, s, t->n.rows, t->n.variables + 12)) return;
     for (int row = 0, latest = 0; row < t->n.rows; row++) {
         if (t->law.row_steps[row] <= latest) continue;
         const real value =
@@ -237,17 +238,26 @@ static void fill_instance(const msmpc_tables *t, msmpc_core_state *s) {
     fill_linear_rows(t, s);
 }
 
-/* Compute for the host the outputs that the plan should give, its target, and the limits that bind. */
+/* Compute the outputs that the plan should give, unless that has been done. */
 static void predict_outputs(const msmpc_tables *t, msmpc_core_state *s) {
+    const msmpc_sizes *n = &t->n;
+    real *predicted = s->work.predicted;
+    if (s->work.has_predicted) return;
+    s->work.has_predicted = 1;
+    expand_signals(t, s, predicted, t->law.outputs, n->inputs, n->outputs);
+    for (int i = 0; i < n->outputs; i++, predicted += n->horizon)
+        to_raw(t, t->maps.of_signal[i], t->sensors.scale[i], t->sensors.centre[i], predicted, n->horizon);
+}
+
+/* Set the plan's target and the limits that bind. A small board predicts the outputs only if it needs them. */
+static void describe_plan(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const int horizon = n->horizon, steady = t->target.steady;
     const real *target = s->memory.law.target;
-    real *predicted = s->work.predicted;
-    expand_signals(t, s, predicted, t->law.outputs, n->inputs, n->outputs);
-    for (int i = 0; i < n->outputs; i++, predicted += horizon) {
-        to_raw(t, t->maps.of_signal[i], t->sensors.scale[i], t->sensors.centre[i], predicted, horizon);
-        s->work.aim[n->inputs + i] = steady ? raw_output(t, i, target[n->inputs + i]) : predicted[horizon - 1];
-    }
+    s->work.has_predicted = 0;
+    if (!MSMPC_EXPORTED || !steady || n->switched) predict_outputs(t, s);
+    for (int i = 0, at = n->inputs; i < n->outputs; i++, at++)
+        s->work.aim[at] = steady ? raw_output(t, i, target[at]) : s->work.predicted[(i + 1) * horizon - 1];
     for (int j = 0; j < n->inputs; j++)
         s->work.aim[j] = steady ? raw_input(t, j, target[j]) : s->memory.inputs.sent[(j + 1) * horizon - 1];
     for (int limit = 0; limit < n->limits; limit++) s->work.active[limit] = 0;

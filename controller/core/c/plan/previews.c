@@ -49,12 +49,18 @@ static void find_pivot(const msmpc_tables *t, msmpc_core_state *s) {
     accumulate(pivot, change, t->target.by_disturbance, n->disturbances, n->targets);
 }
 
+/* Whether an input's target is in the cost. A scheduled design may have its weight in `pulls`. */
+static int is_pulled(const msmpc_tables *t, int j) {
+    const int own = j * (t->n.inputs + t->n.outputs) + j;
+    return t->law.pull_weight[j] > 0 && (!t->n.pushes || row_of(t->law.pulls, own, t->n.horizon)[0] != 0);
+}
+
 static void add_input_slopes(const msmpc_tables *t, msmpc_core_state *s, const real *constant) {
     const msmpc_sizes *n = &t->n;
     const int horizon = n->horizon;
     real *slope = s->work.signals;
     int any = t->target.priced;
-    for (int j = 0; j < n->inputs; j++) any |= s->settings.length[parameter_of(t, MSMPC_TARGET, j)];
+    for (int j = 0; j < n->inputs; j++) any |= is_pulled(t, j) && s->settings.length[parameter_of(t, MSMPC_TARGET, j)];
     if (!any) return;
     for (int j = 0; j < n->inputs; j++) {
         const int price = parameter_of(t, MSMPC_PRICE, j);

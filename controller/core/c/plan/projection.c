@@ -51,6 +51,7 @@ static void step_inside(const msmpc_tables *t, msmpc_core_state *s, const real *
         in->high[row] /= size;
     }
     in->linear_used = linear_rows;
+    s->work.work_left -= 100 + linear_rows * (30 + 12 * inputs); /* for all but the solve */
     msmpc_core_forget(&t->projection_program, &s->projection_solver);
     if (solve_in_step(s, &t->projection_program, in, &s->projection_solver, s->work.work_left) != MSMPC_SOLVED) return;
     for (int j = 0; j < inputs; j++) input[j] += size * input_range(t, j) * s->projection_solver.plan[j];

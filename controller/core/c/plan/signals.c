@@ -23,7 +23,7 @@ static real push_in_block(const msmpc_tables *t, int b) {
 static void add_responses(real *signals, const real *responses, int count, int horizon, int step, real rise) {
     for (int i = 0; i < count; i++, signals += horizon, responses += padded(horizon)) {
         int k = horizon - MSMPC_SIMD_WIDTH; /* from the end, so that each call writes the same blocks */
-        for (; k >= step; k -= MSMPC_SIMD_WIDTH) BLOCK(signals + k) += rise * READ(responses + (k - step));
+        UNROLLED for (; k >= step; k -= MSMPC_SIMD_WIDTH) BLOCK(signals + k) += rise * READ(responses + (k - step));
         for (k += MSMPC_SIMD_WIDTH - 1; k >= step; k--) signals[k] += rise * responses[k - step];
     }
 }
@@ -58,7 +58,7 @@ static real cost_of_rise(const real *slopes, const real *responses, int count, i
     const int length = more(horizon - step, 0), whole = length & -MSMPC_SIMD_WIDTH;
     real cost = 0;
     for (int i = 0; i < count && length; i++, slopes += horizon, responses += padded(horizon))
-        cost += dot(slopes + step, responses, whole) +
+        cost += long_dot(slopes + step, responses, whole) +
                 inner_product(slopes + step + whole, responses + whole, length - whole);
     return cost;
 }

@@ -145,9 +145,16 @@ static void weigh_moves(const msmpc_tables *t, msmpc_core_state *s, real least) 
         move_place(t, &s->memory.schedule.weighting, t->schedule.boosts, n->weightings, boost, least);
 }
 
+/* The bound on a step allows for one blend. Whether the plan's budget can pay for another, which it then does. */
+static int may_blend_again(const msmpc_tables *t, msmpc_core_state *s) {
+    return borrow_work(t, s, 1, t->n.blend_work + t->n.blend_work / 8 + 300 * t->n.parts);
+}
+
 /* Blend again once the target is known. In the feedback phase only a large change is worth that. */
 static void schedule_by_target(const msmpc_tables *t, msmpc_core_state *s) {
+    const real before = s->memory.schedule.weighting;
     weigh_moves(t, s, URGENT_MOVE);
+    if (s->memory.schedule.weighting != before && !may_blend_again(t, s)) s->memory.schedule.weighting = before;
     blend_tables(t, s);
 }
 

@@ -37,6 +37,7 @@ static void activate(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
                      real schur) {
     fill_slot(p, in, w, w->n_active, row, sign, w->multipliers[row]);
     add_to_basis(p, w, schur);
+    w->work += 2 * (w->extent + w->n_active) + 30;
 }
 
 /* Take a row out of the working set, and move the last slot's to its place. Returns the factor of `free_slot`. */
@@ -67,13 +68,13 @@ static void empty_working_set(const msmpc_program *p, msmpc_solver *w) {
 /* Sort the loaded rows by their reach. Among equals the last comes first, so that of rows which depend on each other a
  * linear one stays. */
 static void sort_loaded(const msmpc_program *p, msmpc_solver *w) {
-    for (int i = 1; i < w->n_loaded; i++) {
+    for (int i = 1; i < w->n_loaded && !is_over_budget(w); i++) {
         const int row = w->loaded[i], reach = p->reach[row];
         int at = i;
         for (; at && p->reach[w->loaded[at - 1]] >= reach + (w->loaded[at - 1] > row); at--)
             w->loaded[at] = w->loaded[at - 1];
         w->loaded[at] = (ordinal)row;
-        w->work += i - at;
+        w->work += 4 * (i - at) + 8;
     }
 }
 
@@ -82,6 +83,7 @@ static void sort_loaded(const msmpc_program *p, msmpc_solver *w) {
 static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (w->ignoring) free_all_rows(p, in, w);
     sort_loaded(p, w);
+    w->work += 20 * w->n_loaded;
     for (int i = 0; i < w->n_loaded; i++) {
         const int row = w->loaded[i];
         const real multiplier = w->multipliers[row];
@@ -89,11 +91,12 @@ static void rebuild(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
             cap_row(p, in, w, row);
             continue;
         }
-        if (is_over_budget(w)) {
+        if (stops_before(w, pivot_work(p, w))) {
             w->multipliers[row] = 0;
             continue;
         }
         const real schur = multiplier != 0 ? resolve_row(p, w, row) : 0;
+        w->work += 2 * w->n_active + 16;
         const real growth = 1 + dot(w->coordinates, w->coordinates, w->n_active);
         if (is_independent(p, w, row, in_plan(p, w, w->direction), schur, GUESS_CONDITION, growth))
             activate(p, in, w, row, multiplier, schur);
@@ -113,6 +116,7 @@ static void inherit(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     find_loaded(p, in, w);
     for (int i = 0; i < w->n_loaded - w->n_active; i++) cap_row(p, in, w, w->loaded[i]);
     store_multipliers(w);
+    w->work += 24 * w->n_loaded + 20;
 }
 
 /* Move the plan to where the working rows are tight and the rest is optimal, with the multipliers in w->optimum,
@@ -137,7 +141,7 @@ static void step_on_working_set(const msmpc_program *p, const msmpc_instance *in
     for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH)
         BLOCK(w->optimum + i) = READ(w->active_multipliers + i) - READ(w->coordinates + i);
     add(w->plan, -1, in_plan(p, w, residual), n);
-    w->work += 4 * n + n_active * n_active;
+    w->work += 6 * n + n_active * (n_active + 14) + 60;
 }
 
 /* Take up to `sign * length * w->coordinates` off the working multipliers, until one meets a bound. */
@@ -153,6 +157,7 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
         shortest = lessers(lengths, shortest);
     }
     first.length = least_lane(shortest);
+    w->work += 18 * n_active + 8;
     if (first.length < length) {
         for (int i = 0; i < n_active; i += MSMPC_SIMD_WIDTH)
             first.slot = least_lane(READ(w->overlaps + i)) <= first.length ? i : first.slot;
@@ -169,14 +174,17 @@ static blocking move_multipliers(msmpc_solver *w, real sign, real length) {
 /* Go to the optimum on the working set, letting go of rows until every multiplier is within its bounds.
  * Returns 0 if the budget ran out first. */
 static int settle(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
+    const int capped = w->capping ? more(w->n_loaded - w->n_active, 0) : 0;
+    if (stops_before(w, pivot_work(p, w) + w->n_active * (2 * w->extent + 12) + capped * (3 * p->size + 12))) return 0;
     step_on_working_set(p, in, w);
     w->plan_reach = reach_of(w->plan, p->size);
     for (;;) { /* each pass but the last makes the working set smaller */
         const blocking first = move_multipliers(w, 1, 1);
-        if (first.slot < 0 || is_over_budget(w)) return first.slot < 0;
+        if (first.slot < 0 || stops_before(w, pivot_work(p, w))) return first.slot < 0;
         const real change = first.bound - w->optimum[first.slot];
         w->optimum[first.slot] = w->optimum[w->n_active - 1];
         const real along = change * release(p, in, w, first);
+        w->work += 2 * w->extent + 3 * w->n_active + 50;
         add(w->optimum, along, w->overlaps, w->n_active);
         add(w->plan, -along, in_plan(p, w, w->freed), w->extent);
         for (int i = 0; i < w->n_active; i += MSMPC_SIMD_WIDTH)
@@ -194,6 +202,7 @@ static real make_way(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     coordinate *= release(p, in, w, first);
     add(w->coordinates, -coordinate, w->overlaps, last);
     add(w->direction, coordinate, w->freed, w->extent);
+    w->work += 2 * (w->extent + last) + 40;
     return coordinate * coordinate;
 }
 
@@ -208,6 +217,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
         const real to_tight = is_independent(p, w, row, motion, schur, CONDITION, 1) ? excess / schur : UNBOUNDED;
         const real to_last = magnitude(last - w->multipliers[row]);
         const blocking first = move_multipliers(w, sign, lesser(to_tight, to_last));
+        w->work += 3 * w->extent + 40;
         if (!(first.length < UNBOUNDED)) { /* hard rows leave some plan, so this one is violated by rounding alone */
             w->multipliers[row] = 0;
             ignore_row(w, row);
@@ -223,7 +233,7 @@ static void enforce(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
                 place_row(p, in, w, row, last);
             return;
         }
-        if (is_over_budget(w)) {
+        if (stops_before(w, pivot_work(p, w))) {
             w->half_way = row + 1;
             return;
         }

@@ -16,11 +16,13 @@ static void empty_basis(const msmpc_program *p, msmpc_solver *w) {
     real *basis = w->basis, *duals = w->duals;
     for (ptrdiff_t i = 0; i < extent; i += MSMPC_SIMD_WIDTH)
         for (ptrdiff_t at = i; at < end; at += span) BLOCK(basis + at) = BLOCK(duals + at) = all_of(0);
-    w->work += 2 * w->n_active * w->extent;
+    w->work += 2 * w->n_active * w->extent + 8;
     w->n_active = w->extent = w->curved = w->inherited = 0;
     w->used_bound = 0;
     w->skew = 1;
 }
+
+static int curving_work(int size) { return size * size * (size / 2 + 6) + 80; }
 
 /* Replace the lower triangle of B, in so many entries of v, by the inverse of its Cholesky factor. The basis must be
  * empty. B is at least the identity, and so is each pivot, whatever rounding makes of it. */
@@ -37,7 +39,7 @@ static void curve_basis(const msmpc_program *p, msmpc_solver *w, int size) {
     }
     w->curved = w->extent = size;
     w->used_bound = w->curvature_bound;
-    w->work += size * size * size;
+    w->work += curving_work(size);
 }
 
 /* Convert a normal or a gradient to the units of the basis. */
@@ -45,7 +47,7 @@ KERNEL void to_basis_units(const msmpc_program *p, msmpc_solver *w, real *x) {
     if (!w->curved) return;
     padded_dots(w->spare, w->curvature, p->span, w->curved, x, w->curved);
     assign(x, 1, w->spare, w->curved);
-    w->work += w->curved * w->curved;
+    w->work += w->curved * w->curved + 20;
 }
 
 /* Return a direction of the basis as one of the plan. The result is x itself, or is put in w->spare. */
@@ -53,7 +55,7 @@ KERNEL const real *in_plan(const msmpc_program *p, msmpc_solver *w, const real *
     if (!w->curved) return x;
     assign(w->spare, 1, x, p->size);
     accumulate_apart(w->spare, x, w->curvature, p->span, padded(w->curved), w->curved, 0);
-    w->work += w->curved * w->curved;
+    w->work += w->curved * w->curved + p->size + 24;
     return w->spare;
 }
 
@@ -67,7 +69,7 @@ KERNEL void project_by(int blocks, const msmpc_program *p, msmpc_solver *w, real
         for (ptrdiff_t i = 0; kept && i < n_active; i += MSMPC_SIMD_WIDTH) BLOCK(parts + i) -= READ(kept + i);
         subtract_by(blocks, x, parts, w->basis, span, n_active, extent);
         *square = dot(x, x, extent);
-        w->work += (n_active + 2) * 2 * extent;
+        w->work += (n_active + 2) * (extent + extent / 2 + 2) + 52;
         if (parts != w->parts) add(w->parts, 1, parts, n_active);
         if (parts != w->parts || whole <= MOST_SKEW * *square) break;
         parts = w->spare;
@@ -76,7 +78,7 @@ KERNEL void project_by(int blocks, const msmpc_program *p, msmpc_solver *w, real
 
 KERNEL void find_coordinates(int blocks, const msmpc_program *p, msmpc_solver *w) {
     combine_by(blocks, w->coordinates, w->parts, w->duals, p->span, w->n_active, w->n_active);
-    w->work += (w->n_active + 2) * w->n_active;
+    w->work += (w->n_active + 1) * w->n_active + 16;
 }
 
 /* Take from x its part in the basis, less `kept` if that is given, and return the square of what is left. That part is
@@ -109,13 +111,13 @@ static real resolve_row(const msmpc_program *p, msmpc_solver *w, int row) {
         find_coordinates(0, p, w);
         clear(direction, w->extent);
         w->skew = MOST_SKEW;
-        w->work += (w->n_active + 4) * w->extent;
+        w->work += (w->n_active + 3) * w->extent + 30;
         return 0;
     }
     const real whole = w->curved ? dot(direction, direction, w->extent) : sum_of(square);
     const real schur = project(p, w, direction, more(p->reach[row], w->curved), whole, NULL);
     w->skew = lesser(w->skew * whole / schur, MOST_SKEW);
-    w->work += 4 * w->extent;
+    w->work += 2 * w->extent + 30;
     return schur;
 }
 
@@ -152,7 +154,7 @@ KERNEL void reflect(int blocks, const msmpc_program *p, msmpc_solver *w, int fir
         BLOCK(dropped + i) = all_of(0);
     }
     add_outer_by(blocks, rows, p->span, count, parts, mirror, length);
-    w->work += 2 * (count + 2) * length;
+    w->work += 2 * (count + 2) * length + 34;
 }
 
 /* Take a slot's row out of the basis, and give its place to the last slot's. Its dual direction, times the factor that
@@ -168,6 +170,7 @@ static real free_slot(const msmpc_program *p, msmpc_solver *w, ptrdiff_t slot) {
     }
     const real factor = 1 / root_of(dot(parts, parts, last + 1));
     assign(parts, factor, parts, last + 1);
+    w->work += 5 * last + 20;
     int first = 0; /* the duals start out triangular, so the rows that joined before this one often take no part */
     while (first + MSMPC_SIMD_WIDTH <= last && !lanes_not_zero(READ(parts + first))) first += MSMPC_SIMD_WIDTH;
     BY_LENGTH(w->extent, reflect, p, w, first, w->basis, w->extent, w->freed)

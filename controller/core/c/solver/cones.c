@@ -42,12 +42,19 @@ static void refine_theta_roots(const msmpc_program *p, const msmpc_instance *in,
         assign(pair, 2 * in->theta[i], in->theta, i);
         pair += i;
         *pair++ = in->theta[i] * in->theta[i];
+        w->work += 2 * i + 6;
     }
     w->paired = 1;
     const block square = weighted_sum((const block *)(p->cones + p->theta_start[b]), w->theta_pairs, count);
     const ptrdiff_t row = (ptrdiff_t)b * MSMPC_SIMD_WIDTH;
     BLOCK(w->theta_root + row) = roots_of(greaters(READ(p->cone_scale + row) * square, all_of(0)));
-    w->work += MSMPC_SIMD_WIDTH * count;
+    w->work += MSMPC_SIMD_WIDTH * (count + count / 4 + 20);
+}
+
+/* Return the most work of multiplying a row's cone, which is none if that has been done in this Newton step. */
+static inline int cone_work(const msmpc_program *p, const msmpc_solver *w, int row) {
+    if (w->limit == NO_LIMIT || p->cone[row] < 0 || w->multiplied_in[p->cone[row]] == w->newton_steps) return 0;
+    return (p->reach[row] + p->reach[row] / 4 + BAND) * (p->reach[row] + p->n_theta + 4);
 }
 
 /* Set the gradient and the terms of a row's cone, at w->point. */
@@ -68,7 +75,7 @@ static void multiply_cone(const msmpc_program *p, const msmpc_instance *in, msmp
         }
         band = row_of(of_plan, first + columns, stride);
     }
-    w->work += (reach + BAND / 2) * (used + n_theta + 4);
+    w->work += (reach + reach / 4 + BAND) * (used + n_theta + 4) + 30;
     terms[FROM_PLAN] = dot(gradient, v, used);
     terms[WITH_PLAN] = coupling + terms[FROM_PLAN];
     w->multiplied_in[p->cone[row]] = w->newton_steps;
@@ -104,7 +111,7 @@ static void touch_cone(const msmpc_program *p, const msmpc_instance *in, msmpc_s
     if (MSMPC_SIMD_WIDTH > 1) write_tangent(p, w, row, row_in(w->tangents, row, p->size));
     bound_tangent(w, row, in->rhs[row] - root + cone_factor(p, w, row) * terms[FROM_PLAN]);
     w->touching = 1;
-    w->work += 16;
+    w->work += 26;
 }
 
 static inline int has_short_cones(const msmpc_program *p, int b) {
@@ -241,7 +248,7 @@ static void add_curvature(const msmpc_program *p, msmpc_solver *w, int row) {
                 BLOCK(total + j) = READ(total + j) + weight * READ(entries + j) - along * READ(gradient + first + j);
         }
     }
-    w->work += (reach + BAND) * (reach + 4);
+    w->work += (reach + reach / 2 + 2 * BAND) * (reach + 4);
 }
 
 /* Set w->curvature to the Hessian of the Lagrangian. Returns the entries of v beyond which that is the identity. */
@@ -258,6 +265,6 @@ static int add_up_curvature(const msmpc_program *p, msmpc_solver *w) {
         if (has_cone(p, w->loaded[i])) add_curvature(p, w, w->loaded[i]);
     for (int i = 0; i < size; i++)
         for (int j = 0; j < i; j++) w->curvature[i * span + j] = w->curvature[j * span + i];
-    w->work += 2 * size * size;
+    w->work += 3 * size * (size + 2) + 8 * w->n_loaded;
     return size;
 }

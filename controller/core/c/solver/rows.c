@@ -47,6 +47,7 @@ static void free_all_rows(const msmpc_program *p, const msmpc_instance *in, msmp
     for (int row = p->first_linear + in->linear_used; row < rows_used(p, in); row++) ignore_row(w, row);
     clear(w->clearance, p->blocks);
     w->n_candidates = w->ignoring = 0;
+    w->work += 3 * rows_used(p, in) + 10;
 }
 
 /* Return how far each row of a block is from being violated, if these are the least and the most that its value is. */
@@ -78,7 +79,7 @@ static void begin_rows(const msmpc_program *p, const msmpc_instance *in, msmpc_s
     for (int cone = 0; cone < p->cone_count; cone++) w->multiplied_in[cone] = 0;
     w->newton_steps = w->paired = w->touching = w->capping = 0;
     clear(w->seen, p->size);
-    w->work += 4 * rows;
+    w->work += 6 * rows + p->size + 40;
 }
 
 /* Give a row a multiplier of 0 or at its cap. With the latter it must lie beyond its bound, and not within. */
@@ -101,7 +102,7 @@ KERNEL block linear_values(const msmpc_program *p, int row, const real *x, int l
 /* Set the distance of a row that has a tangent. */
 KERNEL void measure_tangent(const msmpc_program *p, msmpc_solver *w, int row) {
     const real value = value_of(p, w, row);
-    w->work += p->reach[row];
+    w->work += 2 * p->reach[row] + 18;
     distances_in(w)[row] = lesser(w->most[row] - value, value - w->least[row]) / (p->length[row] + p->lipschitz[row]);
 }
 
@@ -157,17 +158,17 @@ static void review_candidates(const msmpc_program *p, const msmpc_instance *in, 
         w->clearance[b] = lesser(clearance, most);
         candidates[kept] = (ordinal)b;
         kept += clearance < -VIOLATION;
-        w->work += MSMPC_SIMD_WIDTH * (length + 4);
+        w->work += MSMPC_SIMD_WIDTH * (length + (b < chance_blocks ? 32 : 22));
     }
     w->n_candidates = kept;
 }
 
-static void move_point_to_plan(const msmpc_program *p, msmpc_solver *w) {
+static void move_point_to_plan(msmpc_solver *w) {
     const int reach = more(w->point_reach, w->plan_reach);
     w->travel += distance_between(w->point, w->plan, reach);
     assign(w->point, 1, w->plan, reach);
     w->point_reach = w->plan_reach;
-    w->work += fewer(2 * reach, p->size);
+    w->work += 3 * reach + 16;
 }
 
 /* Return the most violated row of the candidates, or -1. A row that only the bound on its root shows as violated is
@@ -180,11 +181,12 @@ static int worst_candidate(const msmpc_program *p, const msmpc_instance *in, msm
             place = w->clearance[w->candidates[i]] < worst ? i : place;
             worst = lesser(w->clearance[w->candidates[i]], worst);
         }
-        w->work += w->n_candidates;
+        w->work += 3 * w->n_candidates + 24;
         const int b = w->candidates[place], first = b * MSMPC_SIMD_WIDTH;
         const int row = first + lane_within(READ(distances_in(w) + first), worst);
         if (row >= p->first_linear || has_tangent(w, row)) return row;
-        if (!w->iteration && has_cone(p, row)) move_point_to_plan(p, w);
+        if (stops_before(w, cone_work(p, w, row))) break;
+        if (!w->iteration && has_cone(p, row)) move_point_to_plan(w);
         linearise_row(p, in, w, row);
         if (is_all_tangents(p, w, b))
             measure_tangents(p, w, b);
@@ -212,7 +214,7 @@ static void find_candidates(const msmpc_program *p, const msmpc_instance *in, ms
     }
     while (count && w->candidates[count - 1] >= blocks) count--;
     w->n_candidates = count;
-    w->work += 2 * p->size + blocks;
+    w->work += 3 * p->size + 5 * blocks + 8;
 }
 
 /* Return a row that contradicts its multiplier, or -1 if the QP is solved. The blocks that were violated before come
@@ -220,6 +222,7 @@ static void find_candidates(const msmpc_program *p, const msmpc_instance *in, ms
 static int worst_row(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     w->plan_reach = more(w->plan_reach, w->extent);
     w->plan_norm = root_of(dot(w->plan, w->plan, w->plan_reach));
+    w->work += w->plan_reach + 14;
     if (w->n_candidates) {
         review_candidates(p, in, w, 0);
         const int row = worst_candidate(p, in, w, 0);
@@ -239,7 +242,7 @@ static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_
     for (int slot = 0; slot < w->n_active; slot++)
         if (w->multipliers[w->working[slot]] == 0) w->loaded[count++] = w->working[slot];
     w->n_loaded = count;
-    w->work += rows_used(p, in);
+    w->work += 4 * rows_used(p, in) + 8;
 }
 
 /* End a Newton step by dropping the tangent of each cone that is not loaded. Returns 0 if the QP's answer is known to
@@ -247,8 +250,9 @@ static void find_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_
 static int drop_idle_tangents(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     int doubt = 0;
     if (!w->touching) return 0;
-    move_point_to_plan(p, w);
+    move_point_to_plan(w);
     w->touching = 0;
+    w->work += 8 * p->chances;
     for (int i = 0; i < w->n_loaded && !w->touching; i++) w->touching = has_cone(p, w->loaded[i]);
     for (int b = 0; b < p->chance_blocks; b++) {
         const int row = b * MSMPC_SIMD_WIDTH;
@@ -272,23 +276,30 @@ static void start_at_plan(const msmpc_program *p, msmpc_solver *w) {
         BLOCK(w->start + i) = BLOCK(w->point + i) = READ(w->plan + i);
     w->point_reach = w->plan_reach;
     w->newton_steps++;
+    w->work += 2 * p->size + 6;
     w->travel = 0;
+}
+
+/* Return a bound on what a linearised cone adds to the Hessian. */
+static inline real curvature_of(const msmpc_program *p, const msmpc_solver *w, int row) {
+    return w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] * w->inverse_root[row];
 }
 
 /* Start a Newton step at the plan, with fresh tangents for the loaded rows. */
 static void linearise_loaded(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real curvature_bound = 0;
     start_at_plan(p, w);
-    for (int i = 0, count = w->n_loaded; i < count && !is_over_budget(w); i++) {
+    for (int i = 0, count = w->n_loaded; i < count; i++) {
         const int row = w->loaded[i];
         if (row >= p->first_linear) continue;
+        if (stops_before(w, cone_work(p, w, row))) break;
         const int b = block_of(row);
         if (!has_short_cones(p, b) || w->touched_in[b] != w->newton_steps) linearise_row(p, in, w, row);
         if (w->least[row] > -UNBOUNDED) w->clearance[b] = 0;
-        if (p->cone[row] >= 0)
-            curvature_bound += w->multipliers[row] * p->lipschitz[row] * p->lipschitz[row] * w->inverse_root[row];
+        if (p->cone[row] >= 0) curvature_bound += curvature_of(p, w, row);
     }
     w->curvature_bound = curvature_bound;
+    w->work += 14 * w->n_loaded;
 }
 
 /* Add a row's normal times its multiplier to `out`, and return the row's value. */
@@ -301,6 +312,6 @@ KERNEL real weigh_row(const msmpc_program *p, msmpc_solver *w, int row, real *ou
         value += part * READ(plan + i);
         BLOCK(out + i) += multiplier * part;
     }
-    w->work += 2 * p->reach[row];
+    w->work += 3 * p->reach[row] + 12;
     return sum_of(value);
 }

@@ -31,6 +31,7 @@
 /* Solves in a row that spend their budget on the warm start alone, after which the next starts from nothing. */
 #define STARVED 2
 #define UNEXPLAINED R(4.0) /* the weight of the part of an unfinished plan that its multipliers do not explain */
+#define BENT R(1.0)        /* a bound on the curvature from which a step without it may be twice too long */
 #define RAISE R(100.0)     /* the factor on the penalty from one stage to the next */
 #define NO_SLACK BY_PRECISION(1e-8, 1e-4) /* less is rounding */
 
@@ -41,6 +42,7 @@ MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w) {
     clear(w->multipliers, p->rows);
     w->n_active = w->extent = p->size;
     w->warm = w->starved = 0;
+    w->work += 12 * p->size + p->rows + 60;
     empty_working_set(p, w);
 }
 
@@ -98,12 +100,14 @@ static void guess(const msmpc_program *p, const msmpc_instance *in, msmpc_solver
         }
     }
     w->n_loaded = count;
+    w->work += 3 * p->rows + 5 * p->size + 14 * count;
 }
 
 /* Start a solve. Without multipliers to go by, that takes it as far as its first pivot. */
 static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     const real theta_norm = root_of(dot(in->theta, in->theta, p->n_theta));
     const int at_zero = dot(in->gradient, in->gradient, p->size) == 0 && zero_keeps_every_row(p, in, theta_norm);
+    w->work += 7 * rows_used(p, in) + 4 * p->size + 3 * p->n_theta + 60;
     if (!at_zero && !is_sound(p, in)) return MSMPC_UNSOLVED;
     if (at_zero && w->warm) clear(w->multipliers, p->rows);
     w->inherited = w->warm && !at_zero && is_standing(p, in, w);
@@ -126,6 +130,7 @@ static int begin(const msmpc_program *p, const msmpc_instance *in, msmpc_solver 
     const int row = worst_row(p, in, w);
     if (is_over_budget(w)) return MSMPC_UNFINISHED;
     if (row < 0) return MSMPC_SOLVED;
+    if (stops_before(w, pivot_work(p, w))) return MSMPC_UNFINISHED;
     enforce(p, in, w, row);
     w->curvature_bound = 0;
     w->warm = w->enforcing = w->pivots = w->has_iterate = 1;
@@ -144,6 +149,7 @@ static int is_proved_infeasible(const msmpc_program *p, const msmpc_instance *in
     combine(w->spare, w->direction, p->inverse, p->size, p->size);
     for (int i = 0; i < p->size; i++)
         if (w->spare[i] != 0) least += w->spare[i] * (w->spare[i] > 0 ? in->low[i] : in->high[i]);
+    w->work += (p->size + 12) * p->size + 16 * w->n_loaded;
     return least > 0;
 }
 
@@ -156,11 +162,13 @@ static int keep_softened(const msmpc_program *p, msmpc_solver *w) {
 
 static int is_capped(const msmpc_solver *w, int chance_row) { return w->least[chance_row] > -UNBOUNDED; }
 
-static real largest_slack(const msmpc_program *p, const msmpc_solver *w) {
+static real largest_slack(const msmpc_program *p, msmpc_solver *w) {
     real slack = 0;
     for (int i = 0; i < w->n_loaded; i++) {
         const int row = w->loaded[i];
-        if (row < p->first_linear && is_capped(w, row)) slack = greater(slack, value_of(p, w, row) - w->bounds[row]);
+        if (row >= p->first_linear || !is_capped(w, row)) continue;
+        slack = greater(slack, value_of(p, w, row) - w->bounds[row]);
+        w->work += 2 * p->reach[row] + 18;
     }
     return slack;
 }
@@ -175,6 +183,7 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
         assign(w->softened_multipliers, 1, w->multipliers, p->rows);
     }
     w->stage++;
+    w->work += 6 * p->rows;
     w->boost *= RAISE;
     w->iteration = 0;
     w->stale = 1;
@@ -183,35 +192,43 @@ static int end_stage(const msmpc_program *p, const msmpc_instance *in, msmpc_sol
     return MSMPC_UNFINISHED;
 }
 
-/* Return at least the work of adding up the curvature and factorising it, which cannot be cut. */
-static int curving_work(const msmpc_program *p, const msmpc_solver *w) {
-    return (p->size + w->n_loaded) * p->size * p->size;
+/* Return about the work of factorising the loaded rows. */
+static real rebuilding_work(const msmpc_program *p, const msmpc_solver *w) {
+    const int rows = fewer(w->n_loaded, p->size);
+    return (real)rows * (real)((rows + 4) * p->size + 200);
 }
 
-/* Return about the work of factorising the loaded rows. */
-static int rebuilding_work(const msmpc_program *p, const msmpc_solver *w) {
-    const int rows = fewer(w->n_loaded, p->size);
-    return rows * (rows + 8) * p->size;
+static int can_afford(const msmpc_solver *w, real work) {
+    return w->limit == NO_LIMIT || work < (real)(w->limit - w->work);
+}
+
+/* Factorise the loaded rows afresh, in the units of the cones' curvature if `curving` and the budget allows. */
+static void refactorise(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int curving) {
+    empty_working_set(p, w);
+    if (curving) {
+        const int size = add_up_curvature(p, w);
+        if (can_afford(w, (real)curving_work(size))) curve_basis(p, w, size);
+    }
+    rebuild(p, in, w);
 }
 
 static int begin_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     linearise_loaded(p, in, w);
     if (is_over_budget(w)) return MSMPC_UNFINISHED;
     w->slow |= w->curvature_bound > SHARP;
-    const int curving = w->slow && w->curvature_bound > FLAT && w->limit - w->work > curving_work(p, w);
+    const int curving = w->slow && w->curvature_bound > FLAT &&
+                        can_afford(w, 3 * rebuilding_work(p, w) + (real)(5 * p->size * p->size));
     if (w->stale || (curving && !w->curved)) {
-        if (w->has_iterate && w->limit - w->work < rebuilding_work(p, w)) { /* half a basis is of less use */
+        if (w->has_iterate && !can_afford(w, rebuilding_work(p, w))) { /* half a basis is of less use */
             w->limit = w->work;
             return MSMPC_UNFINISHED;
         }
-        empty_working_set(p, w);
-        if (curving) curve_basis(p, w, add_up_curvature(p, w));
-        rebuild(p, in, w);
+        refactorise(p, in, w, curving);
     }
     w->stale = 0;
     w->enforcing = 1;
     w->pivots = 0;
-    if (!is_over_budget(w) && settle(p, in, w))
+    if (settle(p, in, w))
         w->has_iterate = 1;
     else
         assign(w->plan, 1, w->start, p->size);
@@ -229,7 +246,7 @@ static real step_in_boxes(const msmpc_program *p, msmpc_solver *w) {
         square += p->boxes - i < MSMPC_SIMD_WIDTH ? inner_product(changes, changes, p->boxes - i)
                                                   : dot(changes, changes, MSMPC_SIMD_WIDTH);
     }
-    w->work += p->boxes * reach;
+    w->work += p->boxes * (reach + 12) + 3 * p->size + 20;
     return root_of(square);
 }
 
@@ -258,6 +275,7 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     if (w->capping) find_loaded(p, in, w);
     w->enforcing = 0;
     w->iteration++;
+    w->work += 8 * n_active + 60;
     /* Without a cone near its limit, the QP was the program itself. It needs a second pass only where it may have lost
      * digits: to a basis that is not its own, to many pivots, or to the high penalties of stages. */
     const int few_losses = w->pivots <= 1 || (w->skew < EXACT_SKEW && !w->capping);
@@ -278,12 +296,19 @@ static int end_step(const msmpc_program *p, const msmpc_instance *in, msmpc_solv
     return MSMPC_UNFINISHED;
 }
 
+/* Return the most work of ending a Newton step, beyond a look at each row. */
+static int ending_work(const msmpc_program *p, const msmpc_solver *w) {
+    const int passes = p->stages ? 3 : 1; /* a proof that the limits cannot be kept goes over it all again */
+    return passes * (p->size + 12) * (p->size + (w->capping ? 2 * p->chances : 0));
+}
+
 /* Do one pivot, or the beginning or the end of a Newton step. */
 static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     if (!w->enforcing) return begin_step(p, in, w);
     const int row = worst_row(p, in, w);
-    if (is_over_budget(w)) return MSMPC_UNFINISHED;
-    if (row < 0 || w->pivots >= 10 * rows_used(p, in)) return end_step(p, in, w, row < 0);
+    const int ends = row < 0 || w->pivots >= 10 * rows_used(p, in);
+    if (stops_before(w, ends ? ending_work(p, w) : pivot_work(p, w))) return MSMPC_UNFINISHED;
+    if (ends) return end_step(p, in, w, row < 0);
     enforce(p, in, w, row);
     w->pivots++;
     return MSMPC_UNFINISHED;
@@ -291,11 +316,11 @@ static int advance_solve(const msmpc_program *p, const msmpc_instance *in, msmpc
 
 /* Go on with a solve until it ends, or its work has come to `pause`. */
 static int go_on(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int pause) {
-    for (; w->outcome == MSMPC_UNFINISHED && w->work < fewer(pause, w->limit); w->work++) {
+    for (; w->outcome == MSMPC_UNFINISHED && w->work < fewer(pause, w->limit); w->work += 20) {
         w->outcome = advance_solve(p, in, w);
         if (w->outcome != MSMPC_UNSOLVED) continue;
         msmpc_core_forget(p, w); /* a solve that fails may have left anything. It gets one more try, from nothing */
-        if (!w->retried++ && !is_over_budget(w)) w->outcome = begin(p, in, w);
+        if (!w->retried++ && !stops_before(w, 20 * p->rows)) w->outcome = begin(p, in, w);
     }
     if (w->outcome == MSMPC_UNFINISHED && w->enforcing) store_multipliers(w); /* for the next solve to start from */
     return w->outcome;
@@ -310,21 +335,25 @@ static int start_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_s
 
 /* Whether an unfinished plan is worth more than the unconstrained one: its multipliers explain it, and have a higher
  * dual value than none at all. An inherited basis may be too far out of date for the first, and an inherited multiplier
- * at its cap may push a row that no longer needs it. */
+ * at its cap may push a row that no longer needs it. Nor is a plan used that leaves out a strong curvature: it is
+ * too bold, and can lose an unstable plant. */
 static int is_worth_using(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w) {
     real *residual = w->direction;
     assign(residual, 1, w->plan, p->size);
     add(residual, 1, in->gradient, p->size);
-    real gain = dot(residual, residual, p->size) / 2;
+    real gain = dot(residual, residual, p->size) / 2, bend = 0;
+    w->work += 4 * p->size + 30;
     find_loaded(p, in, w);
     for (int i = 0; i < w->n_loaded; i++) {
         const int row = w->loaded[i];
         const real multiplier = w->multipliers[row];
         if (is_over_budget(w)) return 0;
+        w->work += 20;
         if (multiplier != 0)
             gain += multiplier * (weigh_row(p, w, row, residual) - bound_of(p, in, w, row, multiplier));
+        if (multiplier != 0 && has_cone(p, row)) bend += curvature_of(p, w, row);
     }
-    return gain >= UNEXPLAINED * dot(residual, residual, p->size) && is_finite(gain);
+    return (w->curved || bend < BENT) && gain >= UNEXPLAINED * dot(residual, residual, p->size) && is_finite(gain);
 }
 
 /* Make the most of a solve whose budget has run out, with so much more work. Returns whether its plan can be used. */
@@ -340,10 +369,13 @@ static int salvage(const msmpc_program *p, const msmpc_instance *in, msmpc_solve
     return 0;
 }
 
-/* Solve with at most so much work, and one short pass more. It cannot be resumed. */
+/* Solve with at most so much work, and a few looks at each row more. It cannot be resumed. */
 static int solve_within(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int budget) {
-    const int reserve = fewer(budget / 4, 2 * p->size * p->size);
-    if (w->starved >= STARVED) msmpc_core_forget(p, w);
+    const int reserve = fewer(budget / 4, (3 * p->size + 40) * p->size + 4 * p->rows);
+    if (w->starved >= STARVED) {
+        clear(w->multipliers, p->rows);
+        w->warm = w->starved = 0;
+    }
     const int outcome = start_solve(p, in, w, NO_LIMIT, budget - reserve);
     w->starved = outcome == MSMPC_UNFINISHED && !w->iteration && !w->pivots && !w->stage ? w->starved + w->warm : 0;
     const int salvaged = outcome == MSMPC_UNFINISHED && w->has_iterate && salvage(p, in, w, reserve);

@@ -8,11 +8,24 @@
 
 #include "../matrix.h"
 
+/* A solve counts its work in multiply-adds with their loads. Each count includes its function's overhead, as measured
+ * on a Cortex-M4F, where one of them is about four instructions. An export's bound on a step rests on that. */
 #define NO_LIMIT 2000000000 /* on work */
 
 /* Whether the solve must be abandoned. Every loop that can run for long asks this, and leaves the solver fit for the
  * next solve to start from. */
 static inline int is_over_budget(const msmpc_solver *w) { return w->work >= w->limit; }
+
+/* Abandon the solve now if it cannot pay for a pass that takes up to this work. Returns whether it is abandoned. */
+static inline int stops_before(msmpc_solver *w, int work) {
+    if (work > w->limit - w->work) w->limit = w->work;
+    return is_over_budget(w);
+}
+
+/* Return the most work of resolving one row in the basis, or of taking one out. */
+static inline int pivot_work(const msmpc_program *p, const msmpc_solver *w) {
+    return (w->n_active + 4) * (3 * p->size + w->n_active + 30) + 2 * w->curved * w->curved + 150;
+}
 
 static inline int rows_used(const msmpc_program *p, const msmpc_instance *in) {
     return p->first_linear + padded(in->linear_used);

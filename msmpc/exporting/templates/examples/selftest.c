@@ -13,6 +13,7 @@ int {{ prefix }}_selftest(void);
 int {{ prefix }}_selftest(void) {
     static msmpc_state state;
     msmpc_real inputs[MSMPC_INPUTS];
+    int differing = 0;
     msmpc_init(&state);
     for (int k = 0; k < STEPS; k++) {
         const msmpc_real *expected = recorded_inputs + k * MSMPC_INPUTS, *applied = k ? expected - MSMPC_INPUTS : 0;
@@ -20,7 +21,9 @@ int {{ prefix }}_selftest(void) {
                    inputs);
         for (int j = 0; j < MSMPC_INPUTS; j++) {
             const msmpc_real difference = (inputs[j] - expected[j]) / ranges[j];
-            if (!(difference >= -TOLERANCE && difference <= TOLERANCE)) return k + 1;
+            if (difference >= -TOLERANCE && difference <= TOLERANCE) continue;
+            if (++differing > LENIENCE) return k + 1;
+            break;
         }
     }
     return 0;

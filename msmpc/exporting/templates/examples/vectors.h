@@ -8,6 +8,8 @@
 #define UNKNOWN ((msmpc_real)NAN)
 #endif
 #define TOLERANCE {{ tolerance | real }} /* of an input's range */
+/* Steps that may differ all the same. Where the budget runs out, rounding can decide how far a solve gets. */
+#define LENIENCE {{ "(STEPS / 10)" if trial.late else 0 }}
 
 static const msmpc_real ranges[MSMPC_INPUTS] = {
     {{ ranges | reals }}};
