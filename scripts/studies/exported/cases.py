@@ -17,11 +17,11 @@ from controller.runtime.closed_loop import Plant
 from plant_sim.simulator import Simulator
 from plant_sim.spec import PlantSpec
 from scripts.studies import slow_sensors
-from scripts.studies.bench.tracking import masses
 from scripts.studies.lab.heaters import Heaters
 from scripts.studies.lab.loops import VectorPlant, log_of
 from scripts.studies.nonlinear.plants import VALVE, Running
 from scripts.studies.on_off.plants import Room, draw_case
+from scripts.studies.plants import masses
 from scripts.studies.plants.case import Case
 from scripts.studies.plants.kinds import make_plant
 from scripts.studies.process.loops import Change

@@ -8,8 +8,8 @@ import numpy as np
 
 from scripts.studies.bench.tracking import own, rivals
 from scripts.studies.bench.tracking.loop import Contender, Lap, Scenario
-from scripts.studies.bench.tracking.masses import CASES, Masses
 from scripts.studies.command_line import markdown_table, microseconds
+from scripts.studies.plants.masses import CASES, Masses
 
 STEPS, PASSES, SEED = 2000, 15, 1
 _RIVAL = "DAQP, only its bounds updated"

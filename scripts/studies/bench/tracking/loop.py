@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from controller.arrays import Matrix, Vector
-from scripts.studies.bench.tracking.masses import LIMIT, MOVE_WEIGHT, Masses
 from scripts.studies.exported.host import run
+from scripts.studies.plants.masses import LIMIT, MOVE_WEIGHT, Masses
 
 SETTLING = 50  # steps at the start, which do not count
 FLAGS = "-O3", "-march=native", "-fno-math-errno", "-fno-semantic-interposition", "-shared", "-fPIC", "-Wl,-Bsymbolic"

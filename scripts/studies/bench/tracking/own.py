@@ -14,7 +14,7 @@ from controller.native.build import SOURCES
 from msmpc.exporting.build import build_export
 from msmpc.exporting.folder import export_files, write_folder
 from scripts.studies.bench.tracking.loop import Contender, library, pointers
-from scripts.studies.bench.tracking.masses import Masses
+from scripts.studies.plants.masses import Masses
 
 
 def native(case: Masses, design: msmpc.Design, folder: Path) -> Contender:

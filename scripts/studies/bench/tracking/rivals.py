@@ -15,10 +15,10 @@ from scipy.linalg import solve_discrete_are
 
 from controller.arrays import Matrix, Vector
 from protocol.errors import InputError
-from scripts.studies.bench.tracking import masses
 from scripts.studies.bench.tracking.loop import FLAGS, Contender, Scenario, library, pointers
-from scripts.studies.bench.tracking.masses import Masses
 from scripts.studies.exported.host import run
+from scripts.studies.plants import masses
+from scripts.studies.plants.masses import Masses
 
 Solve = Callable[
     [Vector, Vector], tuple[Vector, float]
