@@ -5,11 +5,9 @@ from math import ceil
 
 from controller.core.library import Precision
 from controller.core.memory import Block
+from msmpc.exporting.code_size import code_bytes
 from msmpc.exporting.operations import step_operations
 
-# The code of the core, the interface, and what they use of libm and libgcc. The compiler drops what a design has no
-# use for.
-CODE_BYTES = {"single": 48_000, "double": 60_000}
 # At any level of optimisation, -O0 included, and with libm's frames and static data.
 STACK_BYTES, _STACK_FOR_INPUT = {"single": 1664, "double": 2176}, 24
 # The most for each operation, by gcc -O2 on a Cortex-M4F, which has no hardware for doubles.
@@ -35,6 +33,6 @@ class Footprint:
 
 
 def footprint(tables: Block, precision: Precision, table_bytes: int, state_bytes: int) -> Footprint:
-    code, work = CODE_BYTES[precision], step_operations(tables)
+    code, work = code_bytes(tables, precision), step_operations(tables)
     stack = STACK_BYTES[precision] + _STACK_FOR_INPUT * tables["n"].c.inputs
     return Footprint(table_bytes, code, state_bytes, stack, work, ceil(work * INSTRUCTIONS[precision]))

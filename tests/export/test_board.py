@@ -26,7 +26,7 @@ def check_printed_figures(export, board):
     assert max(board.instructions) <= cost.instructions
     assert cost.state - 32 <= board.sizes["state"] <= cost.state
     assert board.static_ram + board.stack <= cost.ram
-    assert board.flash - cost.tables == pytest.approx(cost.code, rel=0.25)
+    assert board.flash <= cost.flash <= 1.03 * board.flash
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +65,7 @@ def test_a_scheduled_design_agrees_with_the_desk(tmp_path):
     assert export.tuning.sizes["knots"] > 1
     assert run.difference < 1e-2
     assert run.readings[115, 0] > 30
+    assert export.cost.flash <= 128_000 and export.cost.ram <= 32_000
     check_printed_figures(export, board)
 
 
