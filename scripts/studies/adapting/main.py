@@ -15,15 +15,10 @@ from scripts.studies.command_line import add_cache, at_least
 
 MOST_COST = 1.15  # times a fresh design's
 CASES = [
-    *(f"{name}:triple" for name in ("delayed_lag", "dead_time", "level", "column", "resonant", "double_integrator")),
-    *(f"{name}:delay" for name in ("delayed_lag", "dead_time", "level")),
-    *(f"{name}:fall" for name in ("delayed_lag", "unstable")),
-    *(f"dead_time:{change}:{variant}" for change in ("triple", "delay") for variant in ("quiet", "still")),
-    *(
-        f"delayed_lag:triple:{variant}"
-        for variant in ("quiet", "still", "limit", "slow", "on_off", "measured", "curved")
-    ),
-    *(f"{name}:fall:still" for name in ("delayed_lag", "level")),
+    *(f"{name}:triple" for name in ("dead_time", "level", "column", "double_integrator")),
+    *(f"delayed_lag:triple:{variant}" for variant in ("slow", "on_off", "measured", "curved")),
+    *("delayed_lag:delay", "unstable:fall", "dead_time:triple:quiet", "level:fall:still"),
+    *(f"delayed_lag:{change}:still" for change in ("triple", "delay", "fall")),
     *(f"{name}:none" for name in ("delayed_lag", "level", "column")),
 ]
 _USUAL = "detected", "detuned", "changed_over", "confirmed"  # decisions that are not printed
