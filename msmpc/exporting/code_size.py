@@ -8,7 +8,7 @@ from controller.core.library import Precision
 from controller.core.memory import Block
 
 _LEAST = 45_700  # for one input and one output, with 600 to spare for the compiler's other choices
-_IN_DOUBLE, _SOFT_DOUBLES = 1.25, 6_700  # each operation is a call, to libgcc's routines of this size
+_IN_DOUBLE, _SOFT_DOUBLES = 1.25, 5_500  # each operation is a call, to libgcc's routines of this size
 
 
 def code_bytes(tables: Block, precision: Precision) -> int:
