@@ -1,6 +1,6 @@
 """Fitting an export to a board: the budget that its period allows, or else the settings that would make it fit."""
 
-from bisect import bisect_right
+from bisect import bisect_left
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,6 +15,7 @@ from msmpc.exporting.fitting.savings import SAVINGS, Variant
 from protocol.errors import MsmpcError
 
 _CYCLES = 2  # that an instruction may take on a Cortex-M4F, as a load does
+_SHARES = (1 / _CYCLES, 0.75, 1.0)  # of the period. The bound stays under the first that controls as well
 _SPARE = 0.01  # of the memory, since a design with other settings is tuned afresh, and its tables may grow a little
 _SHOWN = 3  # remedies
 _TIGHT = (
@@ -114,9 +115,8 @@ class _Search:
             return None
         variant = next(filter(self._fits, steps))
         firmware, budgets, remedy = variant.firmware, range(1, self.most + 1), None
-        # It leaves room for slow instructions if it controls as well with that.
-        for most in (self._hardware.cycles / _CYCLES, self._hardware.cycles):
-            budget = bisect_right(budgets, most, key=lambda work: firmware.footprint(work).instructions)
+        for most in (share * self._hardware.cycles for share in _SHARES):
+            budget = bisect_left(budgets, most, key=lambda work: firmware.footprint(work).instructions)
             if budget and (remedy is None or (budget > remedy.budget and not remedy.comparison.is_as_good)):
                 comparison = self.yardstick.compare(firmware.controller(budget))
                 remedy = _Remedy(variant, budget, firmware.footprint(budget), comparison)
@@ -125,7 +125,7 @@ class _Search:
     def _fits(self, variant: Variant) -> bool:
         least, room, share = variant.firmware.footprint(1), self._hardware, 1 - _SPARE * bool(variant.keys)
         self._least.append(least)
-        return least.flash <= share * room.flash and least.ram <= share * room.ram and least.instructions <= room.cycles
+        return least.flash <= share * room.flash and least.ram <= share * room.ram and least.instructions < room.cycles
 
     def _in_words(self, remedy: _Remedy) -> str:
         options = [*remedy.variant.options, *[f"--budget {remedy.budget}"] * (remedy.budget < self.most)]
