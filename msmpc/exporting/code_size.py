@@ -1,4 +1,4 @@
-"""The bytes of an exported controller's code: the core, the example's calls, and what they use of libm and libgcc.
+"""The bytes of an exported controller's code: the core, its interface, and what they use of libm and libgcc.
 
 The compiler drops what a design has no use for, and the loops over a single signal. The figures were measured with
 arm-none-eabi-gcc 12 at plain -O2 for a Cortex-M4F, and tests/export holds them against the firmware.
@@ -8,6 +8,7 @@ from controller.core.library import Precision
 from controller.core.memory import Block
 
 _LEAST = 45_700  # for one input and one output, with 600 to spare for the compiler's other choices
+SETTING_CALLS = 2_000  # the calls that set parameters, which a linker drops from a program that has none
 _IN_DOUBLE, _SOFT_DOUBLES = 1.25, 5_500  # each operation is a call, to libgcc's routines of this size
 
 
@@ -29,5 +30,5 @@ def code_bytes(tables: Block, precision: Precision) -> int:
         (target.priced, 450),
         (not target.steady, -1_800),
     )
-    single = _LEAST + sum(size for present, size in features if present)
+    single = _LEAST + SETTING_CALLS + sum(size for present, size in features if present)
     return single if precision == "single" else round(_IN_DOUBLE * single + _SOFT_DOUBLES)

@@ -7,6 +7,7 @@ import pytest
 
 import msmpc
 from msmpc.exporting.build import Firmware, build_export
+from msmpc.exporting.code_size import SETTING_CALLS
 from msmpc.verification.drawn import DrawnPlants
 from scripts.studies.exported.board import Board
 from scripts.studies.exported.bound import LOOSEST, PERIOD, budget_within, loop_figures
@@ -21,12 +22,12 @@ def _tools(need):
     need("cc", "cmake", "arm-none-eabi-gcc")
 
 
-def check_printed_figures(export, board, for_more_calls=0):
+def check_printed_figures(export, board):
     cost = export.cost
     assert max(board.instructions) <= cost.instructions
     assert cost.state - 32 <= board.sizes["state"] <= cost.state
     assert board.static_ram + board.stack <= cost.ram
-    assert board.flash - for_more_calls <= cost.flash <= 1.03 * board.flash
+    assert board.flash <= cost.flash <= 1.03 * board.flash + SETTING_CALLS
 
 
 @pytest.fixture(scope="module")
@@ -74,5 +75,5 @@ def test_a_search_comes_near_the_printed_bound_and_does_not_pass_it(tmp_path, ma
     export = build_export(make(), precision, budget=budget)
     board = Board(export, tmp_path, CALLS)
     worst = Search(export, board).run(300)
-    check_printed_figures(export, board, for_more_calls=2_000)
+    check_printed_figures(export, board)
     assert export.cost.instructions <= LOOSEST * (worst.plain if precision == "single" else worst.any)
