@@ -15,7 +15,7 @@ from controller.core.layout import structs
 from controller.core.library import Flavour
 from controller.core.memory import Block
 from controller.core.packing import PROGRAMS, pack_tables, program_tables
-from controller.core.thinning import Thinned, Tolerance, thin
+from controller.core.thinning import Accuracy, Thinned, thin
 from controller.synthesis.laws.law import Law
 from controller.synthesis.likeness import Likeness, cone_likeness, plan_likeness
 from controller.synthesis.schedule import blends_linearly, preview_factors
@@ -27,15 +27,15 @@ _ROUNDING = 1e-7  # of a table's largest entry: a table that varies by less is c
 _BOUNDS = ("lipschitz", "theta_lipschitz")  # on the cones. The stack has their squares
 # The parts that may have an error. The others, such as the model and the back-off, are stored for every law.
 _TOLERANCES = {
-    "target": Tolerance(1e-4, convex=False),  # an error here would be an offset at rest
-    "covariances": Tolerance(0.15),  # of a start, an upset and the model, which are rough figures themselves
-    "penalties": Tolerance(0.05),  # they are nearly proportional to one another, so two laws serve
+    "target": Accuracy(1e-4, convex=False),  # an error here would be an offset at rest
+    "covariances": Accuracy(0.15),  # of a start, an upset and the model, which are rough figures themselves
+    "penalties": Accuracy(0.05),  # they are nearly proportional to one another, so two laws serve
     # At an optimum the cost grows only with the square of the error. Few laws take little room, so must be closer.
-    "plan": Tolerance(0.25, ample=5),
-    "cone shapes": Tolerance(0.5),  # this and the next are of the cones' squares, which vanish at the target
-    "cone sizes": Tolerance(0.4),
+    "plan": Accuracy(0.25, ample=5),
+    "cone shapes": Accuracy(0.5),  # this and the next are of the cones' squares, which vanish at the target
+    "cone sizes": Accuracy(0.4),
 }
-_CLOSE_PLAN = Tolerance(0.04)  # where previews do not blend linearly, so that an error spoils what should cancel
+_CLOSE_PLAN = Accuracy(0.04)  # where previews do not blend linearly, so that an error spoils what should cancel
 _PART_OF = {
     **dict.fromkeys(("initial", "moving", "widening", "upset", "visibility", "uncertainty"), "covariances"),
     **dict.fromkeys(("cone_scale", "cone_allowance", *_BOUNDS), "cone sizes"),
@@ -191,7 +191,7 @@ def _likeness(kind: str, stacks: Sequence[np.ndarray], laws: Sequence[Law]) -> L
     return Likeness([row for table in tables for row in table.swapaxes(0, 1)])
 
 
-def _thinned(part: _Part, likeness: Likeness, tolerance: Tolerance) -> _Part:
+def _thinned(part: _Part, likeness: Likeness, tolerance: Accuracy) -> _Part:
     """Return a part with as few laws as keep it within its tolerance."""
     figures = [figure[: part.period] for figure in likeness.figures]
     errors = np.atleast_2d(np.maximum(likeness.harmless, tolerance.error))[:, : part.period]

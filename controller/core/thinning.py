@@ -13,7 +13,7 @@ _RIDGE = 1e-13  # keeps the weights bounded where the kept points are nearly dep
 
 
 @dataclass(frozen=True)
-class Tolerance:
+class Accuracy:
     """How far a weighted mean may be from the point that it stands for."""
 
     error: Matrix | float  # relative, in each table; it may differ by table and point
@@ -28,7 +28,7 @@ class Thinned(NamedTuple):
     weights: Matrix
 
 
-def thin(tables: Sequence[Matrix], tolerance: Tolerance) -> Thinned:
+def thin(tables: Sequence[Matrix], tolerance: Accuracy) -> Thinned:
     """Keep few points, so that every other is within the tolerance. Each table has a row for each point.
 
     A point's weights add up to 1, so a linear equation that all the points meet holds for their mean.

@@ -7,7 +7,7 @@ import pytest
 
 from controller.core import engine, scheduling
 from controller.core.stepper import Stepper
-from controller.core.thinning import Tolerance, thin
+from controller.core.thinning import Accuracy, thin
 from controller.identify.maps import forward
 from controller.synthesis.schedule import boosts, local_laws, preview_factors
 from scripts.studies.nonlinear.plants import Running
@@ -27,7 +27,7 @@ def test_every_table_of_every_point_is_within_the_tolerance(seed, convex):
     rng = np.random.default_rng(seed)
     places = rng.uniform(0, 1, (40, 1 + seed % 2))
     tables = [10.0**size * np.exp(places @ rng.normal(0, 2, (places.shape[1], 6))) for size in (-4, 0, 3)]
-    thinned = thin(tables, Tolerance(0.1, convex))
+    thinned = thin(tables, Accuracy(0.1, convex))
     assert worst_error(tables, thinned) <= 0.1 and len(thinned.kept) < 25
     assert thinned.weights.sum(axis=1) == pytest.approx(1) and (thinned.weights.min() >= 0) == convex
 
@@ -35,13 +35,13 @@ def test_every_table_of_every_point_is_within_the_tolerance(seed, convex):
 def test_a_triangle_keeps_only_its_corners_and_a_point_only_itself():
     corners = np.array([[1.0, 1.0], [9.0, 2.0], [4.0, 7.0]])
     points = np.vstack([np.random.default_rng(0).dirichlet(np.ones(3), 30) @ corners, corners])
-    assert thin([points, np.zeros((33, 2))], Tolerance(1e-4)).kept.tolist() == [30, 31, 32]
-    assert thin([np.ones((5, 3)), np.zeros((5, 0))], Tolerance(1e-4)).kept.tolist() == [0]
+    assert thin([points, np.zeros((33, 2))], Accuracy(1e-4)).kept.tolist() == [30, 31, 32]
+    assert thin([np.ones((5, 3)), np.zeros((5, 0))], Accuracy(1e-4)).kept.tolist() == [0]
 
 
 def test_fewer_points_than_are_ample_must_be_closer():
     arc = [np.exp(np.linspace(0, 1, 20)[:, None] * [0, 2, 3.5])]
-    assert worst_error(arc, thin(arc, Tolerance(0.25))) > 0.1 > worst_error(arc, thin(arc, Tolerance(0.25, ample=5)))
+    assert worst_error(arc, thin(arc, Accuracy(0.25))) > 0.1 > worst_error(arc, thin(arc, Accuracy(0.25, ample=5)))
 
 
 def test_the_weightings_rise_and_span_the_secants_from_each_knot():
