@@ -113,7 +113,7 @@ def _target(tables: Block) -> float:
     backoff = (n.groups + m * bool(n.traces)) * (_product(m, m) + _vector(m) + 20) + 1.3 * n.traces * m * m
     forecasts = 2.5 * n.limits * n.disturbances * n.horizon
     target = _product(m + 2 * n.disturbances + 5 * inputs + 3 * outputs, n.targets) + 6 * _product(0, n.targets)
-    signals = n.sides * (35 + 3 * outputs + inputs) + outputs * (130 + 3 * _vector(m)) + (inputs + n.facets) * 80
+    signals = n.sides * (35 + 3 * outputs + inputs) + outputs * (130 + 3 * _vector(m)) + (inputs + n.facets) * 90
     theta = _product(m + n.trends + n.disturbances + inputs + n.ripples + n.targets, n.n_theta) + 10 * n.n_theta
     error = _product(n.errors + outputs + n.disturbances + n.sampled * n.carried, n.errors) + 7 * n.errors
     return backoff + forecasts + target + signals + theta + error + 160
@@ -197,7 +197,7 @@ def _schedule(tables: Block, preview: int) -> float:
     """Count one blend of a nonlinear design's tables, and the searches in its maps."""
     n, maps, steady = tables["n"].c, tables["maps"], tables["target"].c.steady
     of_inputs, of_signals = (np.count_nonzero(maps[name] >= 0) for name in ("of_input", "of_signal"))
-    searches = of_inputs * (2 * n.horizon + 4 * n.linear_rows / n.inputs + 24) + of_signals * (
+    searches = of_inputs * (2 * n.horizon + 4 * n.linear_rows / n.inputs + 25) + of_signals * (
         n.horizon * (not steady) + 3 * min(preview, n.horizon) + 24
     )
     searches += bool(of_signals) * (_previewed_steps(tables, preview) + 3 * n.leads * (preview > n.horizon + 1))

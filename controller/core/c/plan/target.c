@@ -43,20 +43,33 @@ static void track_target(const msmpc_tables *t, msmpc_core_state *s) {
     }
 }
 
+/* Whether the last target is one to start from. Its bounds are soft, so a wild parameter can leave it far beyond them,
+ * and it would take for ever to come back. */
+static int has_sound_target(const msmpc_tables *t, const msmpc_core_state *s) {
+    int sound = s->memory.law.aimed;
+    for (int j = 0; j < t->n.inputs && t->target.steady; j++) {
+        const real reach = input_range(t, j) / t->inputs.scale[j];
+        const real from_last = s->memory.law.target[j] - scaled_input(t, j, s->memory.inputs.previous[j]);
+        sound &= magnitude(from_last) < reach + t->sensors.implausible;
+    }
+    return sound;
+}
+
 /* Set the target to the optimum without limits. Where the cost leaves a choice, it stays where it or the plant was. */
 static void free_target(const msmpc_tables *t, msmpc_core_state *s) {
     const msmpc_sizes *n = &t->n;
     const msmpc_target_tables *tables = &t->target;
     const real *estimate = s->memory.filter.estimate;
     real *target = s->memory.law.target, *last = scratch(t, s, 0), *reference = s->work.signals;
+    const int stays = has_sound_target(t, s);
     for (int j = 0; j < n->inputs; j++) {
-        last[j] = s->memory.law.aimed ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
+        last[j] = stays ? target[j] : scaled_input(t, j, s->memory.inputs.previous[j]);
         if (has_levels(t, j)) last[j] = scaled_input(t, j, s->memory.switching.level[j]); /* so as not to switch */
         reference[j] = input_target_at(t, &s->settings, j, 0);
         reference[n->inputs + n->outputs + j] = steady_price(t, s, j);
     }
     for (int i = 0, at = n->inputs; i < n->outputs; i++, at++) {
-        last[at] = s->memory.law.aimed ? target[at] : estimated_output(t, &s->memory.filter, i);
+        last[at] = stays ? target[at] : estimated_output(t, &s->memory.filter, i);
         reference[at] = s->settings.setpoints[i] + s->memory.law.transfer[i];
         s->memory.law.transfer[i] *= magnitude(s->memory.law.transfer[i]) > EPSILON ? tables->transfer_decay[0] : 0;
     }
