@@ -832,9 +832,7 @@ MSMPC_API int msmpc_core_plan(const msmpc_tables *t, msmpc_core_state *s);
 /* Make the command from s->plan_solver.plan, whichever solver wrote it with this outcome. */
 MSMPC_API void msmpc_core_check(const msmpc_tables *t, msmpc_core_state *s, int outcome, msmpc_command *command);
 
-/* Start a solve, from the last solution moved on by a step, and go on with one. Each stops after about `work`. */
-MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work);
-MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work);
+/* Forget earlier solves. */
 MSMPC_API void msmpc_core_forget(const msmpc_program *p, msmpc_solver *w);
 
 /* Return the number of a parameter, from its kind and its signal or side. */

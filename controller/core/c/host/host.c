@@ -5,6 +5,16 @@
 #include <cpuid.h>
 #endif
 
+/* Start a solve, from the last solution moved on by a step, and go on with one. Each stops after about `work`. */
+MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+    return start_solve(p, in, w, work, NO_LIMIT);
+}
+
+MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
+    w->work = 0;
+    return go_on(p, in, w, work);
+}
+
 /* Whether both the processor and the operating system support AVX2 and FMA. */
 MSMPC_API int msmpc_host_has_avx2(void) {
 #if defined(__x86_64__)

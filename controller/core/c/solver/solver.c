@@ -383,12 +383,3 @@ static int solve_within(const msmpc_program *p, const msmpc_instance *in, msmpc_
     w->half_way = 0;
     return salvaged ? MSMPC_CUT_SHORT : outcome;
 }
-
-MSMPC_API int msmpc_core_solve(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
-    return start_solve(p, in, w, work, NO_LIMIT);
-}
-
-MSMPC_API int msmpc_core_resume(const msmpc_program *p, const msmpc_instance *in, msmpc_solver *w, int work) {
-    w->work = 0;
-    return go_on(p, in, w, work);
-}
