@@ -51,7 +51,7 @@ def test_a_table_can_hold_unknown_where_nan_is_a_call(tmp_path, compiler):
     )
     for start in (
         '#include "vector.h"\n',
-        f"#include <math.h>\n{re.search('(?s)#ifdef _MSC_VER.*?#endif', template)[0]}\n",
+        f"#include <math.h>\n{re.search('(?s)#if defined.__GNUC__.*?#endif', template)[0]}\n",
     ):
         (tmp_path / "table.c").write_text(
             f"{start}typedef double msmpc_real;\nstatic const double table[] = {{UNKNOWN}};\n"

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, minimize
 
+from scripts.studies.bench.tracking import rivals
 from scripts.studies.bench.tracking.contest import fastest_laps
 from scripts.studies.bench.tracking.loop import Scenario
-from scripts.studies.plants import masses, rivals
+from scripts.studies.plants import masses
 
 CASE = masses.Masses(3, (0, 2), 6, 20)
 

@@ -7,6 +7,7 @@
 #include "../step.h"
 
 #define COMPARED_STEPS 4 /* of the last plan, by which its correction is judged */
+#define SLIGHT R(0.03)   /* a correction with less effect on those steps is kept, so that rounding does not decide */
 #define FAINT R(0.1)     /* an effect of the references on a limit that is too faint to steer by */
 #define UNDONE R(0.05)   /* the share of a final excess that a correction may leave */
 #define SWEEPS 2         /* over the sides, when the plan law's references are moved inside them */
@@ -49,11 +50,11 @@ static void add_last_correction(const msmpc_tables *t, msmpc_core_state *s) {
         const real effect = inner_product(normal, correction, fewer(reach, count));
         real plain = inner_product(normal, variables, reach);
         for (int i = 0; i < n->n_theta; i++)
-            plain += s->work.theta[i] * row_of(t->law.linear_rows, i, n->linear_rows)[row];
+            plain += s->work.theta[i] * row_of(t->law.linear_rows, i, n->tabled_rows)[row];
         along += effect * (scaled_input(t, j, inputs->sent[j * n->horizon + step]) - plain);
         square += effect * effect;
     }
-    const real share = square > 0 ? clip(along / square, 0, 1) : 1;
+    const real share = clip((along + SLIGHT * SLIGHT) / (square + SLIGHT * SLIGHT), 0, 1);
     for (int i = 0; i < count; i++) variables[i] += share * correction[i];
 }
 
